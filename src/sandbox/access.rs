@@ -9,12 +9,7 @@ use super::tokens::{Grant, Kind};
 use super::world::World;
 
 const API_KEY: &str = "x-api-key";
-const HEADERS: [&str; 4] = [
-    API_KEY,
-    "x-user-token",
-    "x-package-token",
-    "x-transfer-token",
-];
+const HEADERS: [&str; 4] = [API_KEY, "x-user-token", "x-package-token", "x-transfer-token"];
 
 /// Each credential sent, as header name and value, in the order of `HEADERS`.
 fn credentials(call: &Call) -> impl Iterator<Item = (&'static str, &str)> {
@@ -72,11 +67,7 @@ pub fn token(world: &mut World, call: &Call, subject: &str, kinds: &[Kind]) -> O
     let grant = live_token(world, call, *kinds.first().unwrap_or(&Kind::Management))?;
     if grant.subject != subject {
         let status = world.settings.wrong_package_status;
-        return Err(refuse_token(
-            world,
-            status,
-            "the token is for something else",
-        ));
+        return Err(refuse_token(world, status, "the token is for something else"));
     }
     if !kinds.contains(&grant.kind) {
         return Err(wrong_variant(world));
@@ -111,12 +102,7 @@ pub fn forbid_api_key(call: &Call) -> Outcome<()> {
     ensure(!by_key, 403, "an API key cannot manage API keys")
 }
 
-pub fn resource<'a>(
-    world: &'a mut World,
-    call: &Call,
-    collection: &str,
-    id: &str,
-) -> Outcome<&'a Resource> {
+pub fn resource<'a>(world: &'a mut World, call: &Call, collection: &str, id: &str) -> Outcome<&'a Resource> {
     let teams = user(world, call)?;
     let found = world.resources.get(id)?;
     let visible = found.collection == collection && teams.contains(&found.team.as_str());

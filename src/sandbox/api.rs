@@ -35,10 +35,7 @@ pub fn answer(world: &mut World, call: &Call) -> Outcome {
         ensure(is_json, 400, "Content-Type must be application/json")?;
     }
     let post = (call.method() == "POST").then(|| (call.head.uri.clone(), body.clone()));
-    if world.settings.repeated_post == RepeatedPost::Conflict
-        && post.is_some()
-        && post == previous_post
-    {
+    if world.settings.repeated_post == RepeatedPost::Conflict && post.is_some() && post == previous_post {
         world.last_post = post;
         return Err(refuse(409, "this request was just made"));
     }
@@ -50,10 +47,7 @@ pub fn answer(world: &mut World, call: &Call) -> Outcome {
 fn limit_rate(world: &mut World) -> Outcome<()> {
     let limit = world.settings.rate_limit;
     let is_current = |(start, _): &(Instant, u64)| start.elapsed() < Duration::from_secs(1);
-    let (start, seen) = world
-        .window
-        .filter(is_current)
-        .unwrap_or((Instant::now(), 0));
+    let (start, seen) = world.window.filter(is_current).unwrap_or((Instant::now(), 0));
     world.window = (limit > 0).then_some((start, seen + 1));
     if limit > 0 && seen >= limit {
         return Err(too_many(1));
@@ -80,17 +74,9 @@ fn route(world: &mut World, call: &Call) -> Outcome {
         ("GET", ["v1", "portals", id, "packages"]) => lists::of_portal(world, call, id),
         ("POST", ["v1", "portals", id, "packages"]) => portals::receive(world, call, id),
         ("GET", ["v1", "cloud_connections", id, "files"]) => connections::bucket(world, call, id),
-        (
-            "GET",
-            [
-                "v1",
-                "cloud_connections",
-                "providers",
-                "storage_gateway",
-                id,
-                "files",
-            ],
-        ) => connections::gateway(world, call, id),
+        ("GET", ["v1", "cloud_connections", "providers", "storage_gateway", id, "files"]) => {
+            connections::gateway(world, call, id)
+        }
         ("GET", ["v1", "system", "packages", "spec"]) => ok(json!({
             "min_chunk_size": 1, "max_chunk_size": 128 << 20, "max_chunks_count": files::MAX_PARTS,
         })),
@@ -100,10 +86,7 @@ fn route(world: &mut World, call: &Call) -> Outcome {
 }
 
 /// The package if the path names one, the transfer, and the rest of the path.
-fn transfer_path<'a>(
-    style: TransferPaths,
-    path: &'a [&'a str],
-) -> Option<(Option<&'a str>, &'a str, &'a [&'a str])> {
+fn transfer_path<'a>(style: TransferPaths, path: &'a [&'a str]) -> Option<(Option<&'a str>, &'a str, &'a [&'a str])> {
     match (style, path) {
         (TransferPaths::Plural, ["v1", "transfers", id, rest @ ..])
         | (TransferPaths::Singular, ["v1", "transfer", id, rest @ ..])
@@ -126,15 +109,9 @@ fn team_route(world: &mut World, call: &Call, version: &str, team: &str, rest: &
         ("GET", "v1", ["members"]) => accounts::members(world, team),
         ("GET", "v1.1", ["activities"]) => activities::list(world, call, team),
         ("GET", "v1", ["activities", id, "events"]) => activities::events(world, team, id),
-        ("GET", "v1.1", [name @ ("portals" | "spaces")]) => {
-            resources::paged(world, call, team, name)
-        }
-        ("GET", "v1", [name]) if resources::exists(name) => {
-            ok(resources::list(world, call, team, name)?)
-        }
-        ("POST", "v1", [name]) if resources::exists(name) => {
-            resources::create(world, call, team, name)
-        }
+        ("GET", "v1.1", [name @ ("portals" | "spaces")]) => resources::paged(world, call, team, name),
+        ("GET", "v1", [name]) if resources::exists(name) => ok(resources::list(world, call, team, name)?),
+        ("POST", "v1", [name]) if resources::exists(name) => resources::create(world, call, team, name),
         _ => Err(missing("route")),
     }
 }

@@ -39,12 +39,7 @@ impl Call {
             Err(error) if error.is::<LengthLimitError>() => None,
             Err(error) => return Err(io::Error::other(error)),
         };
-        Ok(Self {
-            head,
-            area,
-            connection,
-            body,
-        })
+        Ok(Self { head, area, connection, body })
     }
 
     /// The method to route by: HEAD is a GET whose body is dropped later.

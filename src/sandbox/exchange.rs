@@ -25,9 +25,7 @@ pub async fn answer(
 ) -> io::Result<Response<Full<Bytes>>> {
     let call = Arc::new(Call::read(request, connection).await?);
     let mut reply = match call.area {
-        Area::Control => control::answer(&sandbox, &call)
-            .await
-            .unwrap_or_else(Refusal::into_reply),
+        Area::Control => control::answer(&sandbox, &call).await.unwrap_or_else(Refusal::into_reply),
         Area::Api | Area::Storage => observe(&sandbox, &call).await?,
     };
     let settings = lock(&sandbox.world).settings;

@@ -16,9 +16,7 @@ pub struct Refusal {
 
 impl Refusal {
     pub fn into_reply(self) -> Reply {
-        let Self {
-            status, message, ..
-        } = self;
+        let Self { status, message, .. } = self;
         let reason = status_code(status).canonical_reason().unwrap_or("error");
         let kind = reason.to_lowercase().replace(' ', "_");
         let errors = json!([{"code": status, "msg": message, "type": kind}]);
@@ -32,11 +30,7 @@ impl Refusal {
 }
 
 pub fn refuse(status: u16, message: impl Into<String>) -> Refusal {
-    Refusal {
-        status,
-        message: message.into(),
-        retry_after: None,
-    }
+    Refusal { status, message: message.into(), retry_after: None }
 }
 
 pub fn invalid(message: impl Into<String>) -> Refusal {
@@ -54,9 +48,7 @@ pub fn too_many(retry_after: u16) -> Refusal {
 }
 
 pub fn ensure(condition: bool, status: u16, message: &str) -> Outcome<()> {
-    condition
-        .then_some(())
-        .ok_or_else(|| refuse(status, message))
+    condition.then_some(()).ok_or_else(|| refuse(status, message))
 }
 
 pub fn ok(body: impl Into<Value>) -> Outcome {

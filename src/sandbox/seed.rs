@@ -35,17 +35,10 @@ fn main_account(world: &mut World) {
     let private = json!({
         "name": "Private portal", "subdomain": "private", "access_level": "private",
     });
-    for (id, portal) in [
-        (PORTAL, open),
-        ("portal-coded", coded),
-        ("portal-private", private),
-    ] {
+    for (id, portal) in [(PORTAL, open), ("portal-coded", coded), ("portal-private", private)] {
         world.add_resource(id, TEAM, "portals", fields(portal));
     }
-    for (id, provider) in [
-        (CONNECTION, "amazon_s3"),
-        ("connection-gateway", "storage_gateway"),
-    ] {
+    for (id, provider) in [(CONNECTION, "amazon_s3"), ("connection-gateway", "storage_gateway")] {
         let connection = json!({"name": id, "provider": provider, "state": "ok"});
         world.add_resource(id, TEAM, "cloud_connections", fields(connection));
     }
@@ -54,23 +47,13 @@ fn main_account(world: &mut World) {
     finish(sample, FILE, "hello.txt", "Hello from the sandbox.\n");
     let link = world.add_link("link-recipient", PACKAGE, "recipient-secret", None);
     link.email = Some("recipient@example.com".into());
-    world.add_transfer(
-        "transfer-sample",
-        PACKAGE,
-        Some(CONNECTION),
-        "masv_to_cloud",
-    );
+    world.add_transfer("transfer-sample", PACKAGE, Some(CONNECTION), "masv_to_cloud");
     package(world, "package-draft", TEAM, "Draft");
     let inbox = package(world, "package-inbox", TEAM, "Received");
     inbox.portal = Some(PORTAL.into());
     finish(inbox, "file-inbox", "inbox.txt", "Sent to a portal.\n");
     let second = package(world, "package-second", "team-second", "Second");
-    finish(
-        second,
-        "file-second",
-        "second.txt",
-        "From the second team.\n",
-    );
+    finish(second, "file-second", "second.txt", "From the second team.\n");
 }
 
 fn other_account(world: &mut World) {
@@ -85,12 +68,7 @@ fn other_account(world: &mut World) {
     let portal = json!({"name": "Foreign portal", "subdomain": "foreign"});
     world.add_resource("portal-foreign", "team-other", "portals", fields(portal));
     let foreign = package(world, "package-foreign", "team-other", "Foreign");
-    finish(
-        foreign,
-        "file-foreign",
-        "foreign.txt",
-        "Sent by someone else.\n",
-    );
+    finish(foreign, "file-foreign", "foreign.txt", "Sent by someone else.\n");
     let (secret, password) = ("foreign-secret", Some("foreign-password"));
     world.add_link("link-foreign", "package-foreign", secret, password);
 }

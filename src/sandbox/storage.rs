@@ -2,8 +2,8 @@
 
 use std::sync::Mutex;
 
+use aws_lc_rs::digest::{SHA256, digest};
 use http::{HeaderValue, header::ETAG};
-use ring::digest::{SHA256, digest};
 use serde_json::{Value, json};
 
 use super::call::Call;
@@ -45,10 +45,7 @@ pub fn answer(world: &Mutex<World>, call: &Call) -> Reply {
             413 => "EntityTooLarge",
             _ => "InvalidRequest",
         };
-        xml(
-            refusal.status,
-            &format!("<Error><Code>{code}</Code></Error>"),
-        )
+        xml(refusal.status, &format!("<Error><Code>{code}</Code></Error>"))
     })
 }
 
@@ -91,9 +88,7 @@ fn perform(world: &Mutex<World>, call: &Call) -> Outcome {
             file.parts.insert(number, (etag, body.clone()));
             Ok(reply)
         }
-        (Action::Download, Some(content)) => {
-            Ok(typed(200, "application/octet-stream", content.clone()))
-        }
+        (Action::Download, Some(content)) => Ok(typed(200, "application/octet-stream", content.clone())),
         _ => Err(missing("object")),
     }
 }

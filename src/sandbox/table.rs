@@ -12,10 +12,7 @@ pub struct Table<T> {
 
 impl<T> Default for Table<T> {
     fn default() -> Self {
-        Self {
-            positions: HashMap::new(),
-            rows: BTreeMap::new(),
-        }
+        Self { positions: HashMap::new(), rows: BTreeMap::new() }
     }
 }
 

@@ -2,8 +2,8 @@
 
 use std::collections::{HashMap, VecDeque};
 
+use aws_lc_rs::hmac;
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD as BASE64};
-use ring::hmac;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -24,13 +24,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub const ALL: [Self; 5] = [
-        Self::User,
-        Self::Write,
-        Self::Read,
-        Self::Management,
-        Self::Transfer,
-    ];
+    pub const ALL: [Self; 5] = [Self::User, Self::Write, Self::Read, Self::Management, Self::Transfer];
 
     pub fn header(self) -> &'static str {
         match self {
@@ -70,13 +64,7 @@ impl Default for Tokens {
 }
 
 impl Tokens {
-    pub fn issue(
-        &mut self,
-        settings: &Settings,
-        kind: Kind,
-        subject: &str,
-        link: Option<&str>,
-    ) -> String {
+    pub fn issue(&mut self, settings: &Settings, kind: Kind, subject: &str, link: Option<&str>) -> String {
         let seconds = u64::from(match kind {
             Kind::User => settings.user_token_seconds,
             _ => settings.token_seconds,
@@ -122,13 +110,7 @@ impl Tokens {
             None => decode(signed)?,
         };
         let (kind, subject, link, serial, expires_millis) = serde_json::from_value(grant).ok()?;
-        Some(Grant {
-            kind,
-            subject,
-            link,
-            serial,
-            expires_millis,
-        })
+        Some(Grant { kind, subject, link, serial, expires_millis })
     }
 
     pub fn is_live(&self, grant: &Grant) -> bool {

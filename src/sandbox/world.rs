@@ -76,13 +76,7 @@ impl World {
         self.packages.insert(id, package)
     }
 
-    pub fn add_link(
-        &mut self,
-        id: &str,
-        package: &str,
-        secret: &str,
-        password: Option<&str>,
-    ) -> &mut Link {
+    pub fn add_link(&mut self, id: &str, package: &str, secret: &str, password: Option<&str>) -> &mut Link {
         if let Ok(package) = self.packages.get_mut(package) {
             package.links.push(id.into());
         }
@@ -99,13 +93,7 @@ impl World {
         self.links.insert(id, link)
     }
 
-    pub fn add_transfer(
-        &mut self,
-        id: &str,
-        package: &str,
-        connection: Option<&str>,
-        direction: &str,
-    ) {
+    pub fn add_transfer(&mut self, id: &str, package: &str, connection: Option<&str>, direction: &str) {
         if let Ok(package) = self.packages.get_mut(package) {
             package.transfers.push(id.into());
         }
@@ -121,12 +109,7 @@ impl World {
 
     pub fn add_resource(&mut self, id: &str, team: &str, collection: &str, mut fields: Fields) {
         fields.insert("created_at".into(), timestamp(SystemTime::now()).into());
-        let resource = Resource {
-            id: id.into(),
-            team: team.into(),
-            collection: collection.into(),
-            fields,
-        };
+        let resource = Resource { id: id.into(), team: team.into(), collection: collection.into(), fields };
         self.resources.insert(id, resource);
     }
 }

@@ -13,38 +13,17 @@ type Activity<'a> = (&'a Package, &'a str, &'static str, &'static str);
 
 fn all<'a>(world: &'a World, team: &'a str) -> impl Iterator<Item = Activity<'a>> {
     let packages = world.packages.iter().rev();
-    packages
-        .filter(move |it| it.team == team)
-        .flat_map(|package| {
-            let state = if package.finalized {
-                "complete"
-            } else {
-                "pending"
-            };
-            let upload = (
-                package,
-                package.id.as_str(),
-                "package_upload_to_masv",
-                state,
-            );
-            let links = package.links.iter();
-            let links = links.map(move |id| (package, id.as_str(), "link_generation", "pending"));
-            let transfers = package
-                .transfers
-                .iter()
-                .flat_map(|id| world.transfers.get(id));
-            let transfers = transfers
-                .filter(|it| it.direction == "masv_to_cloud")
-                .map(move |it| {
-                    (
-                        package,
-                        it.id.as_str(),
-                        "package_transfer_masv_to_cloud",
-                        it.state,
-                    )
-                });
-            transfers.chain(links).chain([upload])
-        })
+    packages.filter(move |it| it.team == team).flat_map(|package| {
+        let state = if package.finalized { "complete" } else { "pending" };
+        let upload = (package, package.id.as_str(), "package_upload_to_masv", state);
+        let links = package.links.iter();
+        let links = links.map(move |id| (package, id.as_str(), "link_generation", "pending"));
+        let transfers = package.transfers.iter().flat_map(|id| world.transfers.get(id));
+        let transfers = transfers
+            .filter(|it| it.direction == "masv_to_cloud")
+            .map(move |it| (package, it.id.as_str(), "package_transfer_masv_to_cloud", it.state));
+        transfers.chain(links).chain([upload])
+    })
 }
 
 fn view((package, id, kind, state): Activity) -> Value {

@@ -18,9 +18,7 @@ const ENTRIES: [(&str, &str, Option<u64>); 4] = [
 
 fn entries(directory: Option<String>) -> Vec<Value> {
     let directory = directory.unwrap_or_default();
-    let inside = ENTRIES
-        .iter()
-        .filter(|it| it.0 == directory.trim_matches('/'));
+    let inside = ENTRIES.iter().filter(|it| it.0 == directory.trim_matches('/'));
     let views = inside.map(|(parent, name, size)| {
         let path = format!("{parent}/{name}");
         let kind = if size.is_some() { "file" } else { "directory" };
@@ -42,10 +40,7 @@ pub fn gateway(world: &mut World, call: &Call, id: &str) -> Outcome {
     let connection = access::resource(world, call, "cloud_connections", id)?;
     let is_gateway = text(&connection.fields, "provider") == Some("storage_gateway");
     ensure(is_gateway, 400, "the connection is not a storage gateway")?;
-    let (offset, count) = (
-        call.query_or("offset", 0)?,
-        call.query_or("count", usize::MAX)?,
-    );
+    let (offset, count) = (call.query_or("offset", 0)?, call.query_or("count", usize::MAX)?);
     let mut rest = entries(call.query("path")).into_iter().skip(offset);
     let files: Value = rest.by_ref().take(count).collect();
     ok(json!({"files": files, "more_data": rest.next().is_some()}))

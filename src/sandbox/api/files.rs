@@ -63,15 +63,7 @@ pub fn chunks(world: &mut World, call: &Call, package: &str, id: &str) -> Outcom
     let start: u64 = call.query_or("start", 0)?;
     let end = start.saturating_add(call.query_or("count", 1)?);
     ensure(end <= MAX_PARTS, 400, "a file has 10000 chunks at most")?;
-    let part = |index| {
-        blueprint(
-            world,
-            call,
-            package,
-            id,
-            Action::Part(&upload_id, index + 1),
-        )
-    };
+    let part = |index| blueprint(world, call, package, id, Action::Part(&upload_id, index + 1));
     ok((start..end).map(part).collect::<Value>())
 }
 
@@ -91,11 +83,7 @@ pub fn finalize(world: &mut World, call: &Call, package: &str, id: &str) -> Outc
             _ => return Err(invalid(format!("no part {previous} with that etag"))),
         }
     }
-    ensure(
-        body["size"] == content.len(),
-        400,
-        "size is not the sum of the chunks",
-    )?;
+    ensure(body["size"] == content.len(), 400, "size is not the sum of the chunks")?;
     file.content = Some(content.into());
     file.upload_id = None;
     file.parts.clear();

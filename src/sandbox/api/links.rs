@@ -47,11 +47,7 @@ pub fn create(world: &mut World, call: &Call, package: &str) -> Outcome {
     link.email = email.map(String::from);
     world.stats.links_created += 1;
     world.stats.emails_sent += u64::from(email.is_some());
-    created(view(
-        call,
-        world.packages.get(package)?,
-        world.links.get(&id)?,
-    ))
+    created(view(call, world.packages.get(package)?, world.links.get(&id)?))
 }
 
 pub fn disable(world: &mut World, call: &Call, package: Option<&str>, id: &str) -> Outcome {
@@ -76,9 +72,7 @@ pub fn open(world: &mut World, call: &Call, id: &str) -> Outcome {
     ensure(package.state() != "expired", 403, "the link has expired")?;
     pace_if_large(package)?;
     link.accesses += u64::from(world.settings.opening_spends_link);
-    let token = world
-        .tokens
-        .issue(&world.settings, Kind::Read, &package.id, Some(id));
+    let token = world.tokens.issue(&world.settings, Kind::Read, &package.id, Some(id));
     ok(json!({
         "id": id, "package_id": package.id, "package_token": token,
         "name": package.fields.get("name"), "expiry": package.expiry.map(timestamp),
@@ -92,11 +86,7 @@ pub fn download(world: &mut World, call: &Call, package: &str, file: &str) -> Ou
     if !is_usable(link) {
         return Err(access::refuse_token(world, 403, CLOSED));
     }
-    ensure(
-        stored.state() == "finalized",
-        400,
-        "the package is not finalized",
-    )?;
+    ensure(stored.state() == "finalized", 400, "the package is not finalized")?;
     let is_complete = stored.files.get(file)?.content.is_some();
     ensure(is_complete, 400, "the file is not finalized")?;
     link.accesses += 1;

@@ -57,11 +57,7 @@ fn records(world: &mut World, call: &Call, ids: &[String]) -> Outcome<Value> {
 pub fn paged(world: &mut World, call: &Call, team: &str, inbox: bool) -> Outcome {
     let status = call.query("status").unwrap_or("finalized,expired".into());
     let states: Vec<_> = status.split(',').collect();
-    ensure(
-        states.iter().all(|it| STATES.contains(it)),
-        400,
-        "invalid status",
-    )?;
+    ensure(states.iter().all(|it| STATES.contains(it)), 400, "invalid status")?;
     let [name, sender, from, until] =
         ["name", "sender", "created_at_start", "created_at_end"].map(|key| call.query(key));
     let wanted = world.packages.iter().filter(|it| {
@@ -74,9 +70,7 @@ pub fn paged(world: &mut World, call: &Call, team: &str, inbox: bool) -> Outcome
             && until.as_ref().is_none_or(|until| it.created_at < *until)
     });
     let mut rows: Vec<_> = wanted.collect();
-    sort(call, &mut rows, |it, key| {
-        text(&it.fields, key).map(String::from)
-    });
+    sort(call, &mut rows, |it, key| text(&it.fields, key).map(String::from));
     let (total, rows) = page(call, rows, 50)?;
     let ids = ids(rows);
     ok(json!({"metadata": {"total": total}, "records": records(world, call, &ids)?}))
@@ -89,15 +83,15 @@ pub fn unpaged(world: &mut World, call: &Call, team: &str, portal: Option<&str>)
             states.push(state);
         }
     }
-    let ids = ids(world.packages.iter().rev().filter(|it| {
-        it.team == team && it.portal.as_deref() == portal && states.contains(&it.state())
-    }));
+    let ids = ids(world
+        .packages
+        .iter()
+        .rev()
+        .filter(|it| it.team == team && it.portal.as_deref() == portal && states.contains(&it.state())));
     ok(records(world, call, &ids)?)
 }
 
 pub fn of_portal(world: &mut World, call: &Call, portal: &str) -> Outcome {
-    let team = access::resource(world, call, "portals", portal)?
-        .team
-        .clone();
+    let team = access::resource(world, call, "portals", portal)?.team.clone();
     unpaged(world, call, &team, Some(portal))
 }

@@ -27,10 +27,7 @@ fn access_code(fields: &Fields) -> Option<&str> {
 }
 
 fn find<'a>(world: &'a World, subdomain: &str) -> Option<&'a Resource> {
-    let mut portals = world
-        .resources
-        .iter()
-        .filter(|it| it.collection == "portals");
+    let mut portals = world.resources.iter().filter(|it| it.collection == "portals");
     portals.find(|it| text(&it.fields, "subdomain") == Some(subdomain))
 }
 
@@ -60,17 +57,10 @@ pub fn receive(world: &mut World, call: &Call, id: &str) -> Outcome {
     let portal = world.resources.get(id)?;
     ensure(portal.collection == "portals", 404, "portal not found")?;
     let (team, fields) = (portal.team.clone(), &portal.fields);
-    ensure(
-        flag(fields, "active") != Some(false),
-        403,
-        "the portal is inactive",
-    )?;
-    let admitted =
-        access_code(fields).is_none_or(|code| call.header("x-access-code") == Some(code));
+    ensure(flag(fields, "active") != Some(false), 403, "the portal is inactive")?;
+    let admitted = access_code(fields).is_none_or(|code| call.header("x-access-code") == Some(code));
     ensure(admitted, 401, "wrong access code")?;
-    if text(fields, "access_level") == Some("private")
-        || flag(fields, "user_authentication_required") == Some(true)
-    {
+    if text(fields, "access_level") == Some("private") || flag(fields, "user_authentication_required") == Some(true) {
         let is_member = access::user(world, call)?.contains(&team.as_str());
         ensure(is_member, 401, "the portal is for its team only")?;
     }

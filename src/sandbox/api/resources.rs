@@ -12,10 +12,7 @@ use crate::sandbox::table::{new_id, new_secret};
 use crate::sandbox::world::World;
 
 pub fn exists(collection: &str) -> bool {
-    matches!(
-        collection,
-        "api_keys" | "cloud_connections" | "custom_webhooks" | "portals" | "spaces" | "tags"
-    )
+    matches!(collection, "api_keys" | "cloud_connections" | "custom_webhooks" | "portals" | "spaces" | "tags")
 }
 
 fn view(resource: &Resource) -> Value {
@@ -23,10 +20,7 @@ fn view(resource: &Resource) -> Value {
     if resource.collection == "portals" {
         portals::complete(&mut fields);
     }
-    merged(
-        &fields,
-        json!({"id": resource.id, "team_id": resource.team}),
-    )
+    merged(&fields, json!({"id": resource.id, "team_id": resource.team}))
 }
 
 fn check_credential(call: &Call, collection: &str) -> Outcome<()> {

@@ -56,13 +56,7 @@ pub fn list(world: &mut World, call: &Call, package: &str) -> Outcome {
     ok(views.collect::<Outcome<Value>>()?)
 }
 
-pub fn act(
-    world: &mut World,
-    call: &Call,
-    package: Option<&str>,
-    id: &str,
-    rest: &[&str],
-) -> Outcome {
+pub fn act(world: &mut World, call: &Call, package: Option<&str>, id: &str, rest: &[&str]) -> Outcome {
     let next_state = match (call.method(), rest) {
         ("GET", []) => None,
         ("POST", ["retry"]) => Some("started"),

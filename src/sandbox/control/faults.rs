@@ -72,8 +72,7 @@ impl Faults {
         let is_method = |method: &str| method.eq_ignore_ascii_case(call.head.method.as_str());
         let mut waiting = lock(&self.waiting);
         let (index, fault) = waiting.iter_mut().enumerate().find(|(_, fault)| {
-            fault.method.as_deref().is_none_or(is_method)
-                && call.head.uri.path().contains(&fault.path)
+            fault.method.as_deref().is_none_or(is_method) && call.head.uri.path().contains(&fault.path)
         })?;
         let fault = match &mut fault.times {
             Some(times @ 2..) => {

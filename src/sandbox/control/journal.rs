@@ -69,7 +69,6 @@ impl Journal {
     }
 
     pub fn clear(&self) {
-        self.0
-            .send_modify(|entries| entries.gone += entries.kept.drain(..).len());
+        self.0.send_modify(|entries| entries.gone += entries.kept.drain(..).len());
     }
 }

@@ -1,0 +1,90 @@
+//! The bounded cache of tokens. All of them can be obtained again, from MASV or from the store.
+
+use std::cell::RefCell;
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use arc_swap::ArcSwapOption;
+use quick_cache::Equivalent;
+use quick_cache::sync::Cache;
+
+use super::Token;
+use super::need::{Key, Source};
+use crate::masv::TokenKind;
+
+#[derive(Clone, PartialEq, Eq)]
+struct OwnedKey {
+    source: Source,
+    id: Box<str>,
+    holder: Box<str>,
+}
+
+impl OwnedKey {
+    fn borrowed(&self) -> Key<'_> {
+        Key { source: self.source, id: &self.id, holder: &self.holder }
+    }
+}
+
+impl Hash for OwnedKey {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.borrowed().hash(state);
+    }
+}
+
+impl Equivalent<OwnedKey> for Key<'_> {
+    fn equivalent(&self, key: &OwnedKey) -> bool {
+        *self == key.borrowed()
+    }
+}
+
+pub(super) struct TokenCache {
+    /// Apart from the rest, so that no flood can evict it and cause a login.
+    user: ArcSwapOption<Token>,
+    tokens: Cache<OwnedKey, Arc<Token>>,
+}
+
+impl TokenCache {
+    pub fn new(capacity: usize) -> Self {
+        Self { user: ArcSwapOption::empty(), tokens: Cache::new(capacity) }
+    }
+
+    pub fn user_token(&self) -> Option<Arc<Token>> {
+        self.user.load_full()
+    }
+
+    /// Expired tokens are returned too: they are the last resort, and say where to look.
+    pub fn get(&self, key: Key) -> Option<Arc<Token>> {
+        if key.source == Source::Login { self.user_token() } else { self.tokens.get(&key) }
+    }
+
+    /// A slow reply's token does not replace one that was asked for later.
+    pub fn put(&self, key: Key, token: Arc<Token>) {
+        if key.source == Source::Login {
+            self.user.store(Some(token));
+        } else if self.tokens.peek(&key).is_none_or(|held| held.issue.asked <= token.issue.asked) {
+            self.tokens.insert(OwnedKey { source: key.source, id: key.id.into(), holder: key.holder.into() }, token);
+        }
+    }
+
+    pub fn remove(&self, key: Key) {
+        self.tokens.remove(&key);
+    }
+
+    pub fn census(&self, client: Option<&str>) -> [(TokenKind, usize); 5] {
+        use TokenKind::{Management, Read, Transfer, User, Write};
+        let users = usize::from(self.user.load().is_some());
+        let counts = RefCell::new([(User, users), (Write, 0), (Read, 0), (Management, 0), (Transfer, 0)]);
+        // Unlike `iter`, `retain` visits entries without cloning them.
+        self.tokens.retain(|key, token| {
+            if key.holder.is_empty() || client.is_none_or(|client| *key.holder == *client) {
+                counts
+                    .borrow_mut()
+                    .iter_mut()
+                    .filter(|(kind, _)| *kind == token.credential.kind)
+                    .for_each(|(_, count)| *count += 1);
+            }
+            true
+        });
+        counts.into_inner()
+    }
+}

@@ -1,0 +1,212 @@
+//! The command line. Values stay text here, so that flags and the file are judged by one parser.
+
+use std::ffi::OsString;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+use toml::Value;
+
+use crate::config::Inputs;
+
+const CREDENTIALS: &str = "\
+Credentials are never flags. Set MASV_API_KEY, or MASV_EMAIL and MASV_PASSWORD, or both;
+each also as ..._FILE.
+
+Examples:
+  masv-proxy --sandbox
+  MASV_API_KEY=... masv-proxy
+  MASV_API_KEY_FILE=key.txt masv-proxy --listen 0.0.0.0:8787 --allow 192.168.1.0/24
+
+Exit codes: 0 stopped by a signal, 1 cannot listen, 2 wrong flags or settings";
+
+/// A local authenticating reverse proxy for the MASV API: clients call it with no credentials
+#[derive(Parser)]
+#[command(version, args_conflicts_with_subcommands = true, after_help = CREDENTIALS)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Option<Command>,
+    #[command(flatten)]
+    pub serve: ServeArgs,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the proxy (the default)
+    #[command(after_help = CREDENTIALS)]
+    Serve(ServeArgs),
+    /// Check the settings, and test the proxy's assumptions against the account with read-only calls
+    #[command(
+        after_help = "Examples:\n  MASV_API_KEY=... masv-proxy check\n  masv-proxy check --offline --config gateway.toml\n\nExit codes: 0 the proxy can do its job, 1 it cannot, 2 wrong flags or settings"
+    )]
+    Check(CheckArgs),
+    /// Run a command with a proxy of its own, which it finds in MASV_BASE_URL
+    #[command(
+        after_help = "Example:\n  masv-proxy run --sandbox -- sh -c 'curl \"$MASV_BASE_URL/v1/teams\"'\n\nExit codes: the command's own, 128 + N if signal N ended it, 127 not found, 126 not executable,\n2 wrong flags or settings"
+    )]
+    Run(RunArgs),
+    /// Wait until a proxy is ready
+    #[command(
+        after_help = "Example:\n  masv-proxy wait --url http://127.0.0.1:8787 --timeout 10s\n\nExit codes: 0 ready, 1 not ready in time, 2 wrong flags"
+    )]
+    Wait(WaitArgs),
+    /// Show which token a call gets and which role it needs
+    #[command(
+        after_help = "Example:\n  masv-proxy explain GET /v1/packages/PACKAGE/files\n\nExit codes: 0 explained, 2 not a call that the proxy passes"
+    )]
+    Explain(ExplainArgs),
+    /// Run a stand-in for MASV, to test against without an account
+    #[command(
+        after_help = "Example:\n  masv-proxy sandbox --listen 127.0.0.1:8788\n\nExit codes: 0 stopped by a signal, 1 cannot listen, 2 wrong flags"
+    )]
+    Sandbox(SandboxArgs),
+    /// Print a completion script for a shell
+    #[command(after_help = "Example:\n  source <(masv-proxy completions bash)")]
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args, Default)]
+pub struct ConfigArg {
+    /// A TOML file of settings [variable: MASV_PROXY_CONFIG]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct ProxyArgs {
+    #[command(flatten)]
+    config: ConfigArg,
+    /// Where MASV is [default: https://api.massive.app]
+    #[arg(long, value_name = "ORIGIN")]
+    upstream: Option<String>,
+    /// More certificate authorities to trust for the upstream, as PEM
+    #[arg(long, value_name = "FILE")]
+    upstream_ca: Option<String>,
+    /// Use an embedded stand-in for MASV, which needs no account
+    #[arg(long, conflicts_with_all = ["upstream", "upstream_ca"])]
+    pub sandbox: bool,
+    /// Where to keep what cannot be obtained again [default: ~/.local/state/masv-proxy]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<String>,
+    /// Keep that in Redis instead (redis://... or rediss://...); needs MASV_PROXY_STORE_KEY
+    #[arg(long, value_name = "URL")]
+    store: Option<String>,
+    /// Threads that serve requests [default: one a core, up to 4]
+    #[arg(long, value_name = "N")]
+    workers: Option<String>,
+    /// Log each request to standard error [default: on; off for run]
+    #[arg(long, value_parser = ["on", "off"])]
+    access_log: Option<String>,
+    /// The form of log lines [default: text]
+    #[arg(long, value_parser = ["text", "json"])]
+    log_format: Option<String>,
+}
+
+#[derive(Args)]
+pub struct ServeArgs {
+    /// IP:PORT, tls:IP:PORT or unix:PATH; repeatable [default: 127.0.0.1:8787]
+    #[arg(long, value_name = "ADDR")]
+    listen: Vec<String>,
+    /// Let this network call, with the role manage; repeatable
+    #[arg(long, value_name = "CIDR", value_delimiter = ',')]
+    allow: Vec<String>,
+    /// A further address that serves only probes, metrics and the status page
+    #[arg(long, value_name = "ADDR")]
+    admin_listen: Option<String>,
+    #[command(flatten)]
+    pub proxy: ProxyArgs,
+}
+
+#[derive(Args)]
+pub struct CheckArgs {
+    /// Check the settings alone, with no network
+    #[arg(long)]
+    pub offline: bool,
+    /// Print JSON instead of a table
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub serve: ServeArgs,
+}
+
+#[derive(Args)]
+pub struct RunArgs {
+    #[command(flatten)]
+    pub proxy: ProxyArgs,
+    /// The command and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "CMD")]
+    pub command: Vec<OsString>,
+}
+
+#[derive(Args)]
+pub struct WaitArgs {
+    /// The proxy, as http://HOST:PORT or unix:PATH [default: where the MASV_PROXY_* variables make it listen]
+    #[arg(long)]
+    pub url: Option<String>,
+    /// How long to keep trying
+    #[arg(long, default_value = "30s", value_parser = humantime::parse_duration)]
+    pub timeout: Duration,
+}
+
+#[derive(Args)]
+pub struct ExplainArgs {
+    /// Such as GET or POST
+    pub method: String,
+    /// Such as /v1/packages/PACKAGE/files, or a whole URL
+    pub path: String,
+    #[command(flatten)]
+    pub config: ConfigArg,
+}
+
+#[derive(Args)]
+pub struct SandboxArgs {
+    /// Where to listen
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8788")]
+    pub listen: SocketAddr,
+    /// Serve HTTPS and HTTP/2 with this certificate, as PEM
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    pub tls_cert: Option<PathBuf>,
+    /// The certificate's key, as PEM
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
+}
+
+impl ConfigArg {
+    pub fn inputs(&self) -> Inputs {
+        let variables = std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
+        Inputs {
+            file: self.config.clone(),
+            variables: variables.filter(|(name, _)| name.starts_with("MASV_")).collect(),
+            flags: Vec::new(),
+            stand_in: None,
+            is_private: false,
+        }
+    }
+}
+
+impl ProxyArgs {
+    pub fn inputs(&self) -> Inputs {
+        let flags = [
+            ("upstream", &self.upstream),
+            ("upstream_ca", &self.upstream_ca),
+            ("state_dir", &self.state_dir),
+            ("store", &self.store),
+            ("workers", &self.workers),
+            ("access_log", &self.access_log),
+            ("log_format", &self.log_format),
+        ];
+        let flags = flags.into_iter().filter_map(|(key, value)| Some((key, Value::from(value.as_deref()?))));
+        Inputs { flags: flags.collect(), ..self.config.inputs() }
+    }
+}
+
+impl ServeArgs {
+    pub fn inputs(&self) -> Inputs {
+        let mut inputs = self.proxy.inputs();
+        let lists = [("listen", &self.listen), ("allow", &self.allow)].into_iter().filter(|(_, list)| !list.is_empty());
+        inputs.flags.extend(lists.map(|(key, list)| (key, Value::from(list.clone()))));
+        inputs.flags.extend(self.admin_listen.as_deref().map(|address| ("admin_listen", Value::from(address))));
+        inputs
+    }
+}

@@ -1,0 +1,62 @@
+//! `check`: the settings, and then the proxy's assumptions, tested against each account.
+
+mod credential;
+mod report;
+mod routes;
+
+use std::num::NonZeroUsize;
+
+use super::args::CheckArgs;
+use super::serve::Launch;
+use super::{Exit, print, run_on};
+use crate::config::Config;
+use crate::server;
+use crate::store::OpenError;
+use report::{Finding, Report};
+
+pub(super) fn check(args: &CheckArgs) -> Result<u8, Exit> {
+    let mut report = Report::default();
+    let outcome = examine(args, &mut report);
+    if let Err(exit) = &outcome {
+        report.add("settings", Finding::fatal(&exit.message));
+    }
+    print(&if args.json { report.json() } else { report.table() });
+    Ok(outcome.map_or_else(|exit| exit.code, |_| u8::from(!report.is_usable())))
+}
+
+fn examine(args: &CheckArgs, report: &mut Report) -> Result<u8, Exit> {
+    let mut launch = Launch::prepare(args.serve.inputs(), args.serve.proxy.sandbox)?;
+    let (api, store) = (server::api(&launch.config)?, server::store(&launch.config, true)?);
+    report.add("settings", Finding::held(summary(&launch.config)));
+    if args.offline {
+        return Ok(0);
+    }
+    run_on(Some(NonZeroUsize::MIN), async {
+        launch.start_stand_in()?;
+        // A state directory is left alone: files made here might not be the service's user's.
+        if launch.config.settings.store.is_some() {
+            let finding = match store.open().await {
+                Ok(()) => Finding::held(format!("{}, and the key fits", store.describe())),
+                Err(OpenError::WrongKey(fault)) => Finding::fatal(fault),
+                Err(OpenError::Unavailable(fault)) => {
+                    Finding::failed(format!("{fault}; the proxy would go on from memory"))
+                }
+            };
+            report.add("store", finding);
+        }
+        for (name, account) in &launch.config.accounts {
+            report.account = Some(name.clone());
+            if let Some((user, teams)) = credential::examine(&api, account, report).await {
+                routes::Examination { api: &api, user, report }.run(&teams).await;
+            }
+        }
+        Ok(0)
+    })
+}
+
+fn summary(config: &Config) -> String {
+    let listen: Vec<_> = config.settings.listen.iter().map(ToString::to_string).collect();
+    let clients: Vec<_> =
+        config.clients.iter().map(|client| format!("{} ({})", client.name, client.role.name())).collect();
+    format!("{} to {}, for {}", listen.join(", "), config.settings.upstream, clients.join(", "))
+}

@@ -1,0 +1,95 @@
+//! Checking that MASV takes the account's credentials, and what it says of its teams and clock.
+
+use std::time::SystemTime;
+
+use secrecy::ExposeSecret;
+
+use super::report::{Finding, Report};
+use crate::clock::unix_seconds;
+use crate::config::{Account, Login};
+use crate::masv::{Api, Call, Credential, Listing, Reply, TokenKind};
+
+const NOTABLE_SKEW_SECONDS: f64 = 60.0;
+
+/// A credential that works, and the reply that lists its teams.
+type Proof = Result<(Credential, Reply), String>;
+
+/// Returns a working credential and the ids of its teams.
+pub(super) async fn examine(api: &Api, account: &Account, report: &mut Report) -> Option<(Credential, Vec<String>)> {
+    let mut proofs = Vec::new();
+    if let Some(key) = account.api_key.as_ref().and_then(|key| Credential::new(TokenKind::ApiKey, key.expose_secret()))
+    {
+        proofs.push(("API key", try_key(api, key, account).await));
+    }
+    if let Some(login) = &account.login {
+        proofs.push(("sign-in", try_login(api, login).await));
+    }
+    let one_works = proofs.iter().any(|(_, proof)| proof.is_ok());
+    for (check, proof) in &proofs {
+        let finding = match proof {
+            Ok(_) => Finding::held("MASV accepts it"),
+            Err(fault) if one_works => Finding::failed(fault),
+            Err(fault) => Finding::fatal(fault),
+        };
+        report.add(check, finding);
+    }
+    let (credential, reply) = proofs.into_iter().find_map(|(_, proof)| proof.ok())?;
+    report.add("clock", clock(&reply));
+
+    let mut teams: Vec<String> = reply.teams().into_iter().map(|team| team.id).collect();
+    let finding = match (&account.team_id, teams.len()) {
+        (None, 0) => Finding::fatal("MASV names no team in a form that the proxy reads. Set MASV_TEAM_ID"),
+        (Some(_), 0) => {
+            Finding::failed("MASV names no team in a form that the proxy reads, so only MASV_TEAM_ID is searched")
+        }
+        (Some(own), count) if !teams.contains(own) => {
+            Finding::failed(format!("MASV_TEAM_ID is not among the account's {count}. Correct or unset it"))
+        }
+        (_, count) => Finding::held(format!("the account has {count}")),
+    };
+    report.add("teams", finding);
+    if teams.is_empty() {
+        teams.extend(account.team_id.clone());
+    }
+    Some((credential, teams))
+}
+
+async fn try_key(api: &Api, key: Credential, account: &Account) -> Proof {
+    let reply = api.send(&Call::teams(), Some(&key)).await.map_err(|failure| failure.detail)?;
+    let works_for_team = async |team| {
+        api.send(&Call::page(team, Listing::Sent, 1), Some(&key)).await.is_ok_and(|reply| reply.status.is_success())
+    };
+    match &account.team_id {
+        _ if reply.status.is_success() => Ok((key, reply)),
+        Some(team) if works_for_team(team).await => Ok((key, reply)),
+        _ if reply.is_denial() => Err(format!(
+            "MASV answered {}. Check MASV_API_KEY (or its file): the key may be mistyped, expired or deleted",
+            reply.status.as_u16()
+        )),
+        _ => Err(reply.unexpected().detail),
+    }
+}
+
+async fn try_login(api: &Api, login: &Login) -> Proof {
+    let reply = api
+        .send(&Call::sign_in(&login.email, login.password.expose_secret()), None)
+        .await
+        .map_err(|failure| failure.detail)?;
+    match reply.token(TokenKind::User) {
+        Some(token) => Ok((token, reply)),
+        None if reply.is_denial() || reply.status.is_success() => Err(reply.why_no_login()),
+        None => Err(reply.unexpected().detail),
+    }
+}
+
+fn clock(reply: &Reply) -> Finding {
+    match reply.date().map(|date| unix_seconds(date) - unix_seconds(SystemTime::now()).floor()) {
+        None => Finding::not_testable("MASV sent no Date, so this machine's clock must be right"),
+        Some(skew) if skew.abs() < NOTABLE_SKEW_SECONDS => {
+            Finding::held(format!("MASV's differs from this machine's by {skew:+} s"))
+        }
+        Some(skew) => {
+            Finding::failed(format!("MASV's differs from this machine's by {skew:+} s; the proxy makes up for that"))
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! Running the sandbox, alone or inside the proxy.
+
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::sync::Arc;
+
+use super::args::SandboxArgs;
+use super::serve::Signals;
+use super::{Exit, print, run_on};
+use crate::config::{self, Account, Inputs, Listen};
+use crate::sandbox::{self, seed};
+
+const NOTICE: &str = "This is a STAND-IN for MASV. Nothing reaches MASV, and all data is gone when it stops.";
+
+/// A sandbox that has its port, and does not serve yet.
+pub(super) struct StandIn {
+    listener: TcpListener,
+    address: SocketAddr,
+}
+
+impl StandIn {
+    fn bind(address: SocketAddr) -> Result<Self, Exit> {
+        let bound = || {
+            let listener = TcpListener::bind(address)?;
+            listener.set_nonblocking(true)?;
+            std::io::Result::Ok(Self { address: listener.local_addr()?, listener })
+        };
+        bound().map_err(|error| {
+            Exit::failed(format!(
+                "the sandbox cannot listen on {address}: {error}. Choose another address with --listen"
+            ))
+        })
+    }
+
+    /// Points `inputs` at a new sandbox, if one is wanted.
+    pub fn embed(is_wanted: bool, inputs: &mut Inputs) -> Result<Option<Self>, Exit> {
+        if !is_wanted {
+            return Ok(None);
+        }
+        let stand_in = Self::bind((Ipv4Addr::LOCALHOST, 0).into())?;
+        let account = Account {
+            api_key: Some(seed::API_KEY.into()),
+            login: Some(config::Login { email: seed::EMAIL.into(), password: seed::PASSWORD.into() }),
+            team_id: Some(seed::TEAM.into()),
+        };
+        inputs.stand_in = Some((format!("http://{}", stand_in.address).parse().map_err(Exit::failed)?, account));
+        Ok(Some(stand_in))
+    }
+
+    pub fn spawn(self, tls: Option<Arc<rustls::ServerConfig>>) -> Result<(), Exit> {
+        tokio::spawn(sandbox::serve(tokio::net::TcpListener::from_std(self.listener).map_err(Exit::failed)?, tls));
+        Ok(())
+    }
+}
+
+pub(super) fn sandbox(args: SandboxArgs) -> Result<u8, Exit> {
+    let tls = args.tls_cert.zip(args.tls_key).map(|(cert, key)| config::server_config(cert, key)).transpose()?;
+    let stand_in = StandIn::bind(args.listen)?;
+    let origin = format!("{}://{}", if tls.is_some() { "https" } else { "http" }, stand_in.address);
+    run_on(None, async {
+        let mut signals = Signals::new()?;
+        stand_in.spawn(tls)?;
+        let (key, team) = (seed::API_KEY, seed::TEAM);
+        print(&format!(
+            "{NOTICE}\nIt is listening on {origin}\n\nCall it as you would call MASV:\n\n  curl -H 'X-API-KEY: {key}' {origin}/v1.1/teams/{team}/packages\n\n\
+             Or put the proxy in front of it:\n\n  MASV_API_KEY={key} masv-proxy --upstream {origin}\n\nIts login is {} with the password {}.\n",
+            seed::EMAIL,
+            seed::PASSWORD
+        ));
+        signals.stop().await;
+        Ok(0)
+    })
+}
+
+/// What `--sandbox` prints once the proxy listens.
+pub(super) fn invitation(proxy: &Listen) -> String {
+    let (curl, base) = match proxy.for_local_client() {
+        Listen::Unix(path) => (format!("curl --unix-socket '{}'", path.display()), "http://localhost".to_owned()),
+        address => ("curl".to_owned(), address.to_string()),
+    };
+    let (team, package, file, portal, connection) =
+        (seed::TEAM, seed::PACKAGE, seed::FILE, seed::PORTAL, seed::CONNECTION);
+    format!(
+        "\n{NOTICE}\nTry these, with no credential:\n\n  \
+         {curl} {base}/v1.1/teams/{team}/packages\n  \
+         {curl} {base}/v1/packages/{package}/files\n  \
+         {curl} {base}/v1/packages/{package}/files/{file}/download\n  \
+         {curl} {base}/v1/portals/{portal}/packages -d '{{\"name\":\"Demo\",\"sender\":\"me@example.com\"}}'\n  \
+         {curl} {base}/v1/packages/{package}/transfer -d '{{\"cloud_connection_id\":\"{connection}\"}}'\n\n\
+         The status page is at {base}/_proxy/\n\n"
+    )
+}

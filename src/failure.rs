@@ -1,0 +1,118 @@
+//! The proxy's own errors: a stable reason for programs and a detail that tells people what to do.
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+macro_rules! reasons {
+    ($($variant:ident $name:literal $status:literal $proxy_error:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum Reason { $($variant,)* }
+
+        impl Reason {
+            #[cfg(test)]
+            const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+
+            pub fn status(self) -> StatusCode {
+                let code = match self { $(Self::$variant => $status,)* };
+                StatusCode::from_u16(code).expect("the table holds valid status codes")
+            }
+
+            /// The error type of RFC 9209, for the `Proxy-Status` header.
+            pub fn proxy_error(self) -> &'static str {
+                match self { $(Self::$variant => $proxy_error,)* }
+            }
+        }
+    };
+}
+
+reasons! {
+    ClientNotAllowed "client_not_allowed" 403 "http_request_denied",
+    HostNotAllowed "host_not_allowed" 403 "http_request_denied",
+    OriginNotAllowed "origin_not_allowed" 403 "http_request_denied",
+    RoleForbids "role_forbids" 403 "http_request_denied",
+    DeniedByPattern "denied_by_pattern" 403 "http_request_denied",
+    PackageNotOwned "package_not_owned" 403 "http_request_denied",
+    LinkCreationOff "link_creation_off" 403 "http_request_denied",
+    RateLimited "rate_limited" 429 "http_request_error",
+    MethodNotAllowed "method_not_allowed" 405 "http_request_error",
+    InvalidPath "invalid_path" 400 "http_request_error",
+    InvalidHost "invalid_host" 400 "http_request_error",
+    UnknownPath "unknown_path" 404 "http_request_error",
+    HeadersTooLarge "headers_too_large" 431 "http_request_error",
+    RequestTimeout "request_timeout" 408 "http_request_error",
+    InvalidBody "invalid_body" 400 "http_request_error",
+    TooManyConnections "too_many_connections" 503 "connection_limit_reached",
+    PackageNotFound "package_not_found" 404 "proxy_internal_response",
+    TransferNotFound "transfer_not_found" 404 "proxy_internal_response",
+    CredentialRejected "credential_rejected" 502 "proxy_configuration_error",
+    PasswordRequired "password_required" 502 "proxy_configuration_error",
+    LinkRefused "link_refused" 403 "proxy_internal_response",
+    LinkLimit "link_limit" 503 "proxy_internal_response",
+    TokenNotRenewable "token_not_renewable" 502 "proxy_internal_response",
+    LookupsBusy "lookups_busy" 503 "proxy_internal_response",
+    UpstreamRateLimited "upstream_rate_limited" 503 "destination_unavailable",
+    UpstreamUnreachable "upstream_unreachable" 502 "destination_unavailable",
+    UpstreamTls "upstream_tls" 502 "tls_protocol_error",
+    UpstreamInterrupted "upstream_interrupted" 502 "connection_terminated",
+    UpstreamTimeout "upstream_timeout" 504 "http_response_timeout",
+    UpstreamError "upstream_error" 502 "proxy_internal_response",
+    ReplyNotConcealable "reply_not_concealable" 502 "proxy_internal_response",
+    StoreUnavailable "store_unavailable" 503 "proxy_internal_error",
+    NotReady "not_ready" 503 "proxy_internal_response",
+    Internal "internal_error" 500 "proxy_internal_error",
+}
+
+impl Reason {
+    pub fn because(self, detail: impl Into<String>) -> Failure {
+        Failure { reason: self, detail: detail.into(), retry_after: None }
+    }
+}
+
+/// Shown to clients and written to logs, so `detail` never holds a secret.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{detail}")]
+pub struct Failure {
+    pub reason: Reason,
+    pub detail: String,
+    pub retry_after: Option<Duration>,
+}
+
+impl Failure {
+    pub fn retry_after(self, wait: Duration) -> Self {
+        Self { retry_after: Some(wait), ..self }
+    }
+
+    pub fn is_not_found(&self) -> bool {
+        matches!(self.reason, Reason::PackageNotFound | Reason::TransferNotFound)
+    }
+}
+
+/// An error and its causes on one line: the outermost alone rarely says what went wrong.
+pub fn with_causes(error: &(dyn std::error::Error + 'static)) -> String {
+    let mut parts: Vec<String> =
+        std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect();
+    parts.dedup();
+    parts.join(": ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_lists_exactly_these_reasons() {
+        let documented: Vec<_> = include_str!("../docs/errors.md")
+            .lines()
+            .filter_map(|line| line.strip_prefix("| `"))
+            .map(|row| row.split('|').take(2).collect::<String>())
+            .collect();
+        let defined: Vec<_> =
+            Reason::ALL.iter().map(|reason| format!("{}`  {} ", reason.name(), reason.status().as_u16())).collect();
+        assert_eq!(documented, defined);
+    }
+}

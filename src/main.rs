@@ -1,0 +1,35 @@
+//! A local authenticating reverse proxy for the MASV file transfer API.
+//!
+//! Each module uses only those listed after it in `docs/architecture.md`.
+
+mod admin;
+mod broker;
+mod cli;
+mod clock;
+mod config;
+mod failure;
+mod masv;
+mod proxy;
+mod sandbox;
+mod server;
+mod store;
+mod telemetry;
+mod upstream;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}
+
+/// Property tests run the same cases every time.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        rng_seed: proptest::test_runner::RngSeed::Fixed(8787),
+        cases: 512,
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

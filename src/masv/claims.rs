@@ -1,0 +1,74 @@
+//! What can be read from a token without its key. Tokens are opaque, so all of it is a hint.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::Deserialize;
+
+#[derive(Debug, Default, Deserialize)]
+pub struct Claims {
+    /// Unix seconds.
+    pub exp: Option<f64>,
+    pub typ: Option<String>,
+}
+
+impl Claims {
+    /// Empty for a token that is no JWT.
+    pub fn of(token: &str) -> Self {
+        payload(token).and_then(|json| serde_json::from_slice(&json).ok()).unwrap_or_default()
+    }
+
+    /// The names of all claims, which unlike their values are safe to print.
+    pub fn names(token: &str) -> Option<Vec<String>> {
+        let claims: serde_json::Map<_, _> = serde_json::from_slice(&payload(token)?).ok()?;
+        Some(claims.into_iter().map(|(name, _)| name).collect())
+    }
+}
+
+/// Whether `text` has the form of a signed or encrypted JWT: a JSON header and further parts.
+pub fn is_jwt(text: &str) -> bool {
+    let text = text.trim();
+    let text = text.strip_prefix("Bearer ").unwrap_or(text);
+    let mut parts = text.split('.');
+    let header = parts.next().and_then(decode).unwrap_or_default();
+    let header = header.trim_ascii();
+    header.starts_with(b"{") && header.ends_with(b"}") && parts.count() >= 2
+}
+
+fn payload(token: &str) -> Option<Vec<u8>> {
+    decode(token.split('.').nth(1)?)
+}
+
+fn decode(part: &str) -> Option<Vec<u8>> {
+    URL_SAFE_NO_PAD.decode(part.trim_end_matches('=')).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn jwt(claims: &str) -> String {
+        format!("{}.{}.c2ln", URL_SAFE_NO_PAD.encode(r#"{"alg":"HS256"}"#), URL_SAFE_NO_PAD.encode(claims))
+    }
+
+    #[test]
+    fn reads_whole_and_fractional_expiry() {
+        assert_eq!(Claims::of(&jwt(r#"{"exp":17}"#)).exp, Some(17.0));
+        assert_eq!(Claims::of(&jwt(r#"{"exp":17.5}"#)).exp, Some(17.5));
+    }
+
+    #[test]
+    fn odd_tokens_have_no_expiry() {
+        for token in ["", "opaque", "a.b.c", &jwt(r#"{"exp":"soon"}"#), &jwt("7")] {
+            assert_eq!(Claims::of(token).exp, None, "{token}");
+        }
+    }
+
+    #[test]
+    fn dotted_text_is_no_jwt() {
+        assert!(is_jwt(&jwt("{}")));
+        assert!(is_jwt(&format!("Bearer {}", jwt("{}"))));
+        for text in ["", "1.2.3", "www.example.com", "masv-proxy.package.read.P1", "e30.e30"] {
+            assert!(!is_jwt(text), "{text}");
+        }
+    }
+}

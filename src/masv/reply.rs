@@ -1,0 +1,101 @@
+//! MASV's reply to a call of the proxy's own.
+
+use std::time::{Duration, SystemTime};
+
+use http::header::{DATE, RETRY_AFTER};
+use http::{HeaderMap, StatusCode};
+use serde_json::Value;
+
+use super::{Credential, TokenKind};
+use crate::failure::{Failure, Reason};
+
+pub fn date_of(headers: &HeaderMap) -> Option<SystemTime> {
+    httpdate::parse_http_date(headers.get(DATE)?.to_str().ok()?).ok()
+}
+
+/// Has no `Debug`: the body holds tokens.
+pub struct Reply {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    /// `Null` if the reply is not JSON.
+    pub json: Value,
+    /// The tokens at the table's paths for this call, in the reply's order.
+    pub tokens: Vec<FoundToken>,
+    pub(super) purpose: &'static str,
+}
+
+pub struct FoundToken {
+    pub kind: TokenKind,
+    /// The package or transfer that it is for.
+    pub id: Option<String>,
+    pub secret: String,
+}
+
+pub struct Team {
+    pub id: String,
+    /// As MASV describes it.
+    pub json: Value,
+}
+
+impl Reply {
+    /// The items of a list, in either of MASV's shapes.
+    pub fn records(&self) -> &[Value] {
+        [&self.json, &self.json["records"], &self.json["teams"]]
+            .into_iter()
+            .find_map(Value::as_array)
+            .map_or(&[], Vec::as_slice)
+    }
+
+    /// The teams in a list of teams or in the answer to a sign-in.
+    pub fn teams(&self) -> Vec<Team> {
+        let team = |json: &Value| Some(Team { id: json["id"].as_str()?.to_owned(), json: json.clone() });
+        self.records().iter().filter_map(team).collect()
+    }
+
+    /// The first of this kind.
+    pub fn token(&self, kind: TokenKind) -> Option<Credential> {
+        self.tokens.iter().find(|found| found.kind == kind).and_then(|found| Credential::new(kind, &found.secret))
+    }
+
+    pub fn date(&self) -> Option<SystemTime> {
+        date_of(&self.headers)
+    }
+
+    pub fn retry_after(&self) -> Option<Duration> {
+        let text = self.headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
+        let until_date = || {
+            let until = httpdate::parse_http_date(text).ok()?;
+            Some(until.duration_since(self.date().unwrap_or_else(SystemTime::now)).unwrap_or_default())
+        };
+        text.parse().map(Duration::from_secs).ok().or_else(until_date)
+    }
+
+    /// Whether MASV said no to the call itself, as opposed to having trouble of its own.
+    pub fn is_denial(&self) -> bool {
+        self.status.is_client_error() && !matches!(self.status.as_u16(), 408 | 429)
+    }
+
+    /// MASV's text is only searched, never repeated: it could quote the password.
+    pub fn why_no_login(&self) -> String {
+        let text = self.json.to_string().to_lowercase();
+        let mentions =
+            |words: &[&str]| text.split(|letter: char| !letter.is_alphanumeric()).any(|word| words.contains(&word));
+        let cause = if mentions(&["mfa", "2fa", "otp", "factor"]) {
+            "The account uses MFA, so it cannot sign in by password. Set MASV_API_KEY instead."
+        } else if mentions(&["sso", "saml"]) {
+            "The account uses SSO, so it cannot sign in by password. Set MASV_API_KEY instead."
+        } else {
+            "Check MASV_EMAIL and MASV_PASSWORD. An account under MFA or SSO cannot sign in by password: set MASV_API_KEY instead."
+        };
+        format!("MASV refused the proxy's sign-in (status {}). {cause}", self.status.as_u16())
+    }
+
+    /// Leaves out MASV's own text, which could repeat a secret that the call carried.
+    pub fn unexpected(&self) -> Failure {
+        let (status, purpose) = (self.status.as_u16(), self.purpose);
+        let lack = if self.status.is_success() { ", but not with what was expected" } else { "" };
+        Reason::UpstreamError.because(format!(
+            "MASV answered {status} while the proxy was {purpose}{lack}. Try again; if it lasts, run `masv-proxy check`."
+        ))
+    }
+}

@@ -1,0 +1,156 @@
+//! One row of the route table, as written and as used.
+
+use std::sync::Arc;
+
+use serde::Deserialize;
+
+use super::{CallPattern, Site, Takes};
+
+/// The concealer tracks a row's sites in one word.
+const MAX_SITES: usize = 32;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Role {
+    ReadOnly,
+    Download,
+    Upload,
+    #[default]
+    Manage,
+    Admin,
+}
+
+impl Role {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::ReadOnly => "read-only",
+            Self::Download => "download",
+            Self::Upload => "upload",
+            Self::Manage => "manage",
+            Self::Admin => "admin",
+        }
+    }
+
+    /// The narrow roles may call only what the table lists for them.
+    pub fn is_narrow(self) -> bool {
+        !matches!(self, Self::Manage | Self::Admin)
+    }
+
+    pub fn may_call(self, row: &Row) -> bool {
+        match self {
+            Self::Admin => true,
+            Self::Manage => row.role != Self::Admin,
+            Self::Upload => row.role == Self::Upload || row.upload_too,
+            Self::Download => matches!(row.role, Self::ReadOnly | Self::Download),
+            Self::ReadOnly => row.role == Self::ReadOnly,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Evidence {
+    Doc,
+    Vendor,
+    Client,
+    Guess,
+    /// A row from the user's settings.
+    #[serde(skip)]
+    Settings,
+}
+
+impl Evidence {
+    pub fn meaning(self) -> &'static str {
+        match self {
+            Self::Doc => "doc (MASV's documentation shows it)",
+            Self::Vendor => "vendor (MASV's own client does it)",
+            Self::Client => "client (third-party clients do it)",
+            Self::Guess => "guess (assumed, not seen)",
+            Self::Settings => "your [[routes]] setting",
+        }
+    }
+}
+
+/// What a call does that the proxy must act on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Effect {
+    /// Answered by the proxy, never forwarded.
+    SignsIn,
+    CreatesPackage,
+    DeletesPackage,
+    CreatesLink,
+    OpensLink,
+}
+
+/// A row as `routes.toml` and `[[routes]]` write it.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RowSettings {
+    pub(super) method: String,
+    pub(super) path: String,
+    takes: Option<Vec<Takes>>,
+    tokens: Option<Vec<Site>>,
+    role: Option<Role>,
+    upload_too: Option<bool>,
+    effect: Option<Effect>,
+    evidence: Option<Evidence>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Row {
+    pub pattern: CallPattern,
+    /// The pattern as text, for metrics: it holds no id.
+    pub template: Arc<str>,
+    /// In order of preference.
+    pub takes: Vec<Takes>,
+    pub tokens: Arc<[Site]>,
+    /// The least role that may call it.
+    pub role: Role,
+    /// Whether `upload`, which stands beside the other narrow roles, may call it as well.
+    pub upload_too: bool,
+    pub effect: Option<Effect>,
+    pub evidence: Evidence,
+}
+
+impl Row {
+    /// `covering` is the row that the pattern's calls fall under without this one. What a row
+    /// leaves out it keeps from there, so that a correction never drops a guard by accident.
+    pub(super) fn new(settings: &RowSettings, pattern: CallPattern, covering: Option<&Row>) -> Result<Self, String> {
+        let replaced = covering.filter(|row| row.pattern.has_shape_of(&pattern));
+        let guarded = covering.filter(|row| replaced.is_some() || row.role == Role::Admin);
+        let row = Self {
+            template: pattern.to_string().into(),
+            takes: settings.takes.clone().or(covering.map(|row| row.takes.clone())).unwrap_or(vec![Takes::User]),
+            tokens: settings
+                .tokens
+                .clone()
+                .map(Arc::from)
+                .or(replaced.map(|row| row.tokens.clone()))
+                .unwrap_or_default(),
+            role: settings.role.or(guarded.map(|row| row.role)).unwrap_or_default(),
+            upload_too: settings
+                .upload_too
+                .or(replaced.map(|row| row.upload_too && settings.role.is_none()))
+                .unwrap_or_default(),
+            effect: settings.effect.or(replaced.and_then(|row| row.effect)),
+            evidence: settings.evidence.unwrap_or(Evidence::Settings),
+            pattern,
+        };
+        if row.takes.is_empty() {
+            return Err("takes is empty: for a call without a credential, write takes = [\"none\"]".into());
+        }
+        if row.tokens.len() > MAX_SITES {
+            return Err(format!("a row may list {MAX_SITES} places for tokens at most"));
+        }
+        Ok(row)
+    }
+
+    /// Whether the path leaves out an id that the row's token needs, so that a handle must give it.
+    pub fn needs_handle(&self) -> bool {
+        self.takes.iter().any(|takes| match takes {
+            Takes::Transfer => !self.pattern.names_transfer(),
+            other => other.is_package() && !self.pattern.names_package(),
+        })
+    }
+}

@@ -1,0 +1,124 @@
+//! The route table: which credential a call takes, where its reply has tokens, and who may make it.
+
+use std::borrow::Cow;
+use std::cmp::Reverse;
+
+use http::Method;
+use serde::Deserialize;
+
+use super::pattern::Ids;
+use super::{CallPattern, Row, RowSettings};
+
+#[derive(Debug)]
+pub struct Table {
+    /// Most specific first.
+    rows: Vec<Row>,
+    /// For a path in no row, in order. The last matches everything.
+    shapes: Vec<Row>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Route<'a> {
+    pub row: &'a Row,
+    pub ids: Ids<'a>,
+    /// False where only the path's shape decided.
+    pub known: bool,
+}
+
+#[derive(Deserialize)]
+struct BuiltIn {
+    routes: Vec<RowSettings>,
+    shapes: Vec<RowSettings>,
+}
+
+impl Table {
+    /// The built-in table, with the user's rows added to it or put in place of their like.
+    pub fn new(overrides: &[RowSettings]) -> Result<Self, String> {
+        let built_in: BuiltIn = toml::from_str(include_str!("routes.toml")).expect("the built-in table is valid");
+        let rows_of = |rows: &[RowSettings]| -> Result<Vec<Row>, String> {
+            rows.iter().map(|row| Row::new(row, CallPattern::new(&row.method, &row.path)?, None)).collect()
+        };
+        let mut table = Self { rows: rows_of(&built_in.routes)?, shapes: rows_of(&built_in.shapes)? };
+        table.sort();
+        let mut rows = Vec::new();
+        for (index, settings) in overrides.iter().enumerate() {
+            rows.push(table.user_row(settings).map_err(|fault| format!("[[routes]] number {}: {fault}", index + 1))?);
+        }
+        // The sort is stable, so the user's row stays ahead of a built-in one that is as specific.
+        table.rows.splice(0..0, rows);
+        table.sort();
+        Ok(table)
+    }
+
+    fn sort(&mut self) {
+        self.rows.sort_by_key(|row| Reverse(row.pattern.specificity()));
+    }
+
+    fn user_row(&self, settings: &RowSettings) -> Result<Row, String> {
+        let pattern = CallPattern::new(&settings.method, &settings.path)?;
+        let as_path: Vec<Cow<str>> = pattern.path().split('/').skip(1).map(|part| part.to_owned().into()).collect();
+        let covering = self.find(pattern.method().unwrap_or(&Method::POST), &as_path).row;
+        let row = Row::new(settings, pattern, Some(covering))?;
+        if row.needs_handle() && row.pattern.path().contains("{id}") {
+            return Err(
+                "write {package} or {transfer} in place of {id}, so that the proxy knows whose token to send".into()
+            );
+        }
+        Ok(row)
+    }
+
+    pub fn find<'a>(&'a self, method: &Method, segments: &'a [Cow<'_, str>]) -> Route<'a> {
+        let first = |rows: &'a [Row], known| {
+            rows.iter().find_map(|row| Some(Route { ids: row.pattern.matches(method, segments)?, row, known }))
+        };
+        first(&self.rows, true).or_else(|| first(&self.shapes, false)).expect("the last shape matches every path")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::masv::{ApiPath, Role, Takes};
+
+    fn with(rows: &str) -> Result<Table, String> {
+        Table::new(&toml::from_str::<BuiltIn>(&format!("shapes = []\nroutes = [{rows}]")).unwrap().routes)
+    }
+
+    fn row(table: &Table, method: Method, path: &str) -> Row {
+        table.find(&method, &ApiPath::parse(path).unwrap().normal).row.clone()
+    }
+
+    #[test]
+    fn unknown_paths_fall_back_by_shape() {
+        let table = with("").unwrap();
+        for (path, first) in [
+            ("/v2/packages/P/new", Takes::Management),
+            ("/v1/packages/P/transfer/T/new", Takes::Transfer),
+            ("/v1/transfers/T/new", Takes::Transfer),
+            ("/v1/transfer/T/new", Takes::Transfer),
+            ("/v1/new", Takes::User),
+            ("/v1", Takes::User),
+        ] {
+            let row = row(&table, Method::POST, path);
+            assert_eq!((row.takes[0], row.role), (first, Role::Manage), "{path}");
+        }
+    }
+
+    #[test]
+    fn an_override_keeps_what_it_leaves_out() {
+        let table = with(
+            r#"{ method = "GET", path = "/v1/teams/{t}/inbox", takes = ["user-token"] },
+               { method = "POST", path = "/teams/{team}/api_keys/rotate", takes = ["user"] }"#,
+        )
+        .unwrap();
+        let inbox = row(&table, Method::GET, "/v1.1/teams/T/inbox");
+        assert_eq!((&inbox.takes[..], inbox.role, inbox.tokens.len()), (&[Takes::UserToken][..], Role::ReadOnly, 2));
+        assert_eq!(row(&table, Method::POST, "/v1/teams/T/api_keys/rotate").role, Role::Admin);
+    }
+
+    #[test]
+    fn a_bad_override_is_named() {
+        let fault = with(r#"{ method = "GET", path = "/jobs/{id}", takes = ["transfer"] }"#).unwrap_err();
+        assert!(fault.starts_with("[[routes]] number 1: write {package} or {transfer}"), "{fault}");
+    }
+}

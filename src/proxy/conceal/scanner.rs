@@ -1,0 +1,289 @@
+//! Following strings and brackets through a stream, and noting the edits to make.
+//!
+//! Positions count from the first byte that has not been released.
+
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::slot::{IdKey, Slot, TokenKey, without_link_secrets};
+use super::{Found, Place, TokenHandler, unconcealable};
+use crate::failure::Failure;
+use crate::masv::{Site, is_usable_id};
+
+const MAX_DEPTH: usize = 256;
+
+/// An open object or array.
+struct Frame {
+    own: Slot,
+    /// Of the value that comes next.
+    next: Slot,
+    is_object: bool,
+    expects_key: bool,
+}
+
+/// A string that the input ended in.
+#[derive(Clone, Copy)]
+struct OpenString {
+    /// Of its opening quote. `None` if its text does not matter.
+    start: Option<usize>,
+    has_escape: bool,
+}
+
+/// A token whose id has not come yet.
+struct Waiting {
+    /// With its quotes, as all spans of strings here.
+    span: Range<usize>,
+    key: TokenKey,
+    depth: usize,
+}
+
+pub(super) struct Scanner {
+    sites: Option<Arc<[Site]>>,
+    redacts: bool,
+    is_declared_json: bool,
+    pub is_passing: bool,
+    position: usize,
+    frames: Vec<Frame>,
+    open_string: Option<OpenString>,
+    /// The ids of the open objects: depth, key, and where in `id_text`.
+    ids: Vec<(usize, IdKey, Range<usize>)>,
+    id_text: String,
+    waiting: Vec<Waiting>,
+    /// What to replace, and with which part of `replacements`.
+    edits: Vec<(Range<usize>, Range<usize>)>,
+    replacements: Vec<u8>,
+}
+
+impl Scanner {
+    pub fn new(sites: Option<Arc<[Site]>>, redacts: bool, is_declared_json: bool) -> Self {
+        Self {
+            sites,
+            redacts,
+            is_declared_json,
+            is_passing: false,
+            position: 0,
+            frames: Vec::new(),
+            open_string: None,
+            ids: Vec::new(),
+            id_text: String::new(),
+            waiting: Vec::new(),
+            edits: Vec::new(),
+            replacements: Vec::new(),
+        }
+    }
+
+    pub fn depth(&self) -> usize {
+        self.frames.len()
+    }
+
+    /// `data` is all that has not been released. Returns how much of it is settled.
+    pub fn scan(&mut self, data: &[u8], handler: &mut impl TokenHandler) -> Result<usize, Failure> {
+        let mut at = self.position;
+        if let Some(open) = self.open_string.take() {
+            at = self.string(data, at, open, handler);
+        }
+        while at < data.len() && !self.is_passing {
+            let byte = data[at];
+            at += 1;
+            match (byte, self.frames.last_mut()) {
+                (b'"', Some(frame)) => {
+                    let matters =
+                        frame.expects_key || self.redacts || frame.next.id.is_some() || frame.next.token().is_some();
+                    at = self.string(
+                        data,
+                        at,
+                        OpenString { start: matters.then_some(at - 1), has_escape: false },
+                        handler,
+                    );
+                }
+                (b',', Some(frame)) => frame.expects_key = frame.is_object,
+                (b'{' | b'[', _) => self.open(byte == b'{')?,
+                (b'}' | b']', Some(_)) => self.close(data, handler),
+                // White space, or a byte order mark.
+                (_, Some(_)) | (b' ' | b'\t' | b'\r' | b'\n' | 0xEF | 0xBB | 0xBF, None) => {}
+                (b'"', None) if self.is_declared_json => {
+                    at = self.string(data, at, OpenString { start: None, has_escape: false }, handler)
+                }
+                (_, None) => self.is_passing = !self.is_declared_json,
+            }
+        }
+        self.position = at.max(data.len());
+        let unsettled =
+            self.waiting.first().map(|token| token.span.start).or(self.open_string.and_then(|open| open.start));
+        Ok(unsettled.unwrap_or(data.len()))
+    }
+
+    fn open(&mut self, is_object: bool) -> Result<(), Failure> {
+        if self.depth() == MAX_DEPTH {
+            return Err(unconcealable("is JSON nested more than 256 deep"));
+        }
+        let sites = self.sites.as_deref().unwrap_or_default();
+        let own = self.frames.last().map_or_else(|| Slot::root(sites), |parent| parent.next);
+        let next = if is_object { Slot::default() } else { own.item(self.depth(), sites) };
+        self.frames.push(Frame { own, next, is_object, expects_key: is_object });
+        Ok(())
+    }
+
+    fn close(&mut self, data: &[u8], handler: &mut impl TokenHandler) {
+        let depth = self.depth();
+        while let Some(token) = self.waiting.pop_if(|token| token.depth == depth) {
+            self.replace(data, token, None, handler);
+        }
+        while let Some((.., text)) = self.ids.pop_if(|(own, ..)| *own == depth) {
+            self.id_text.truncate(text.start);
+        }
+        self.frames.pop();
+    }
+
+    /// Reads on from `at` inside a string, and returns the position after it.
+    #[inline]
+    fn string(&mut self, data: &[u8], mut at: usize, mut open: OpenString, handler: &mut impl TokenHandler) -> usize {
+        while let Some(offset) = data.get(at..).and_then(quote_or_backslash) {
+            at += offset + 1;
+            if data[at - 1] == b'"' {
+                if let Some(start) = open.start {
+                    self.take(data, start..at, open.has_escape, handler);
+                }
+                return at;
+            }
+            // May step past the end, into the input that is yet to come.
+            at += 1;
+            open.has_escape = true;
+        }
+        self.open_string = Some(open);
+        at.max(data.len())
+    }
+
+    #[inline]
+    fn take(&mut self, data: &[u8], span: Range<usize>, has_escape: bool, handler: &mut impl TokenHandler) {
+        let depth = self.depth();
+        let Some(frame) = self.frames.last_mut() else { return };
+        if !frame.expects_key {
+            let slot = frame.next;
+            return self.value(data, span, slot, handler);
+        }
+        let sites = self.sites.as_deref().unwrap_or_default();
+        frame.expects_key = false;
+        frame.next = if has_escape {
+            frame.own.member(decode(&data[span]).as_bytes(), depth - 1, sites, self.redacts)
+        } else {
+            frame.own.member(&data[span.start + 1..span.end - 1], depth - 1, sites, self.redacts)
+        };
+    }
+
+    fn value(&mut self, data: &[u8], span: Range<usize>, slot: Slot, handler: &mut impl TokenHandler) {
+        let (text, depth) = (decode(&data[span.clone()]), self.depth());
+        let is_token =
+            |key: &TokenKey| if matches!(key, TokenKey::Site(_)) { !text.is_empty() } else { handler.is_token(&text) };
+        if let Some(key) = slot.token().filter(is_token) {
+            let token = Waiting { span, key, depth };
+            match IdKey::of(key, self.sites.as_deref().unwrap_or_default()).map(|key| self.id(key)) {
+                Some(None) => self.waiting.push(token),
+                id => self.replace(data, token, id.flatten(), handler),
+            }
+            return;
+        }
+        if let Some(key) = slot.id.filter(|key| is_usable_id(&text) && self.id(*key).is_none()) {
+            let id = self.id_text.len()..self.id_text.len() + text.len();
+            self.id_text.push_str(&text);
+            self.ids.push((depth, key, id.clone()));
+            let sites = self.sites.as_deref().unwrap_or_default();
+            let named: Vec<_> = self
+                .waiting
+                .extract_if(.., |token| token.depth == depth && IdKey::of(token.key, sites) == Some(key))
+                .collect();
+            named.into_iter().for_each(|token| self.replace(data, token, Some(id.clone()), handler));
+        }
+        if self.redacts
+            && let Some(kept) = if slot.is_secret { Some(String::new()) } else { without_link_secrets(&text) }
+        {
+            let start = self.replacements.len();
+            self.replacements.extend(serde_json::Value::from(kept).to_string().as_bytes());
+            self.edits.push((span, start..self.replacements.len()));
+        }
+    }
+
+    /// The id under `key` in the innermost object.
+    fn id(&self, key: IdKey) -> Option<Range<usize>> {
+        let mut own = self.ids.iter().rev().take_while(|(depth, ..)| *depth == self.depth());
+        own.find(|(_, own_key, _)| *own_key == key).map(|(.., text)| text.clone())
+    }
+
+    fn replace(&mut self, data: &[u8], token: Waiting, id: Option<Range<usize>>, handler: &mut impl TokenHandler) {
+        let place = match token.key {
+            TokenKey::Site(index) => Place::Site(&self.sites.as_deref().unwrap_or_default()[usize::from(index)]),
+            TokenKey::Access => Place::AccessToken,
+            TokenKey::Package => Place::PackageToken,
+            TokenKey::User => Place::UserToken,
+        };
+        let found = Found { place, secret: &decode(&data[token.span.clone()]), id: id.map(|id| &self.id_text[id]) };
+        let start = self.replacements.len();
+        if handler.replace(found, &mut self.replacements) {
+            self.edits.push((token.span.start + 1..token.span.end - 1, start..self.replacements.len()));
+        }
+    }
+
+    /// The input has ended, perhaps in the middle.
+    pub fn finish(&mut self, data: &[u8], handler: &mut impl TokenHandler) -> Result<(), Failure> {
+        let ends_in_value = self.open_string.is_some_and(|open| open.start.is_some());
+        let may_be_secret =
+            |frame: &Frame| !frame.expects_key && (frame.next.token().is_some() || frame.next.is_secret);
+        if ends_in_value && self.frames.last().is_some_and(may_be_secret) {
+            return Err(unconcealable("ends in the middle of a token"));
+        }
+        self.open_string = None;
+        while let Some(token) = self.waiting.pop() {
+            self.replace(data, token, None, handler);
+        }
+        Ok(())
+    }
+
+    /// Forgets the settled input, and returns it with its edits made, if it has any.
+    pub fn release(&mut self, settled: &[u8]) -> Option<Vec<u8>> {
+        let length = settled.len();
+        if length == 0 {
+            return None;
+        }
+        let edited = self.apply_edits(settled);
+        self.position -= length;
+        let spans =
+            self.edits.iter_mut().map(|(span, _)| span).chain(self.waiting.iter_mut().map(|token| &mut token.span));
+        spans.for_each(|span| *span = span.start - length..span.end - length);
+        if let Some(OpenString { start: Some(start), .. }) = &mut self.open_string {
+            *start -= length;
+        }
+        edited
+    }
+
+    fn apply_edits(&mut self, settled: &[u8]) -> Option<Vec<u8>> {
+        self.edits.sort_unstable_by_key(|(span, _)| span.start);
+        let due = Some(self.edits.partition_point(|(span, _)| span.start < settled.len())).filter(|due| *due > 0)?;
+        let (mut edited, mut from) = (Vec::with_capacity(settled.len()), 0);
+        for (span, text) in self.edits.drain(..due) {
+            edited.extend_from_slice(&settled[from..span.start]);
+            edited.extend_from_slice(&self.replacements[text]);
+            from = span.end;
+        }
+        edited.extend_from_slice(&settled[from..]);
+        let earlier = std::mem::take(&mut self.replacements);
+        for (_, text) in &mut self.edits {
+            let start = self.replacements.len();
+            self.replacements.extend_from_slice(&earlier[text.clone()]);
+            *text = start..self.replacements.len();
+        }
+        Some(edited)
+    }
+}
+
+#[inline]
+fn quote_or_backslash(bytes: &[u8]) -> Option<usize> {
+    memchr::memchr2(b'"', b'\\', bytes)
+}
+
+/// The text of a JSON string, given with its quotes.
+fn decode(quoted: &[u8]) -> Cow<'_, str> {
+    let raw = &quoted[1..quoted.len() - 1];
+    let unescaped = memchr::memchr(b'\\', raw).and_then(|_| serde_json::from_slice::<String>(quoted).ok());
+    unescaped.map_or_else(|| str::from_utf8(raw).map_or_else(|_| String::from_utf8_lossy(raw), Cow::from), Cow::from)
+}

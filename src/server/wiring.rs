@@ -1,0 +1,99 @@
+//! Building the long-lived parts from the settings.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use etcetera::BaseStrategy;
+
+use crate::broker::Broker;
+use crate::config::{Config, ConfigError};
+use crate::failure::Reason;
+use crate::masv::Api;
+use crate::proxy::Parts;
+use crate::store::{Envelope, OpenError, Redis, Sqlite, Store};
+use crate::telemetry::Metrics;
+use crate::upstream::{Connector, Patience, Upstream};
+
+pub(super) async fn parts(
+    config: &Config,
+    is_stand_in: bool,
+    logs_access_by_default: bool,
+) -> Result<Parts, ConfigError> {
+    let store = store(config, is_stand_in)?;
+    // Any other trouble with the store may pass, so it does not stop the start.
+    if let Err(OpenError::WrongKey(fault)) = store.open().await {
+        return Err(ConfigError(format!("cannot use the store {}: {fault}", store.describe())));
+    }
+    let metrics = Metrics::new();
+    metrics.settings_current.set(1);
+    Ok(Parts {
+        api: api(config)?,
+        store: store.into(),
+        metrics: metrics.into(),
+        strangers: Arc::default(),
+        log_format: config.settings.log_format,
+        logs_access_by_default,
+        stall: config.settings.timeouts.stall,
+    })
+}
+
+pub fn api(config: &Config) -> Result<Api, ConfigError> {
+    let timeouts = &config.settings.timeouts;
+    let patience = Patience {
+        connect: timeouts.connect,
+        reply: timeouts.reply,
+        stall: timeouts.stall,
+        connection_age: timeouts.connection_age,
+    };
+    let connector = Connector::new(config.settings.upstream.clone(), &config.upstream_roots).map_err(ConfigError)?;
+    Ok(Api { upstream: Upstream::new(connector, patience).into(), table: ArcSwap::new(config.table.clone()).into() })
+}
+
+/// Touches neither disk nor network yet.
+pub fn store(config: &Config, is_stand_in: bool) -> Result<Store, ConfigError> {
+    let (settings, secrets) = (&config.settings, &config.store);
+    if let (Some(url), Some(key)) = (&settings.store, &secrets.key) {
+        let redis = Redis::new(url, secrets.password.as_ref(), secrets.authority.clone()).map_err(ConfigError)?;
+        return Ok(Store::new(Box::new(redis), Envelope::shared(key)));
+    }
+    // The embedded sandbox forgets everything when it stops, so its entries would be dead.
+    let directory = settings.state_dir.clone().or_else(|| if is_stand_in { None } else { default_state_directory() });
+    Ok(Store::new(Box::new(Sqlite::new(directory)), Envelope::private(secrets.key.as_ref())))
+}
+
+fn default_state_directory() -> Option<PathBuf> {
+    let directory =
+        etcetera::choose_base_strategy().ok().and_then(|base| base.state_dir()).map(|state| state.join("masv-proxy"));
+    if directory.is_none() {
+        tracing::warn!(
+            "this user has no home directory, so state is kept in memory only. Set --state-dir to keep it across restarts"
+        );
+    }
+    directory
+}
+
+/// Tries the credential until it has worked once, which is what makes the proxy ready.
+pub(super) fn prove_credential(broker: &Arc<Broker>) {
+    let broker = Arc::downgrade(broker);
+    tokio::spawn(async move {
+        let (mut pause, mut last_reason) = (Duration::from_secs(1), None);
+        while let Some(broker) = broker.upgrade() {
+            let failure = match broker.sign_in().await {
+                Ok(teams) => {
+                    return tracing::info!(account = broker.name(), teams = teams.len(), "the credential works");
+                }
+                Err(failure) => failure,
+            };
+            let is_rejection = failure.reason == Reason::CredentialRejected;
+            // The broker reports a rejection itself.
+            if last_reason.replace(failure.reason) != Some(failure.reason) && !is_rejection {
+                tracing::warn!(account = broker.name(), "not ready, and trying again: {failure}");
+            }
+            drop(broker);
+            tokio::time::sleep(failure.retry_after.unwrap_or(pause)).await;
+            pause = (pause * 2).min(Duration::from_secs(if is_rejection { 60 } else { 4 }));
+        }
+    });
+}

@@ -1,0 +1,124 @@
+//! Prometheus metrics. Labels come from the settings and the route table, never from a request.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use prometheus_client::encoding::EncodeLabelSet;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::Histogram;
+use prometheus_client::registry::Registry;
+
+use super::Exchange;
+
+const LATENCY_BUCKETS: [f64; 10] = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
+struct RequestLabels {
+    client: Arc<str>,
+    route: Arc<str>,
+    token: &'static str,
+    status: u16,
+}
+
+type ByAccount<M> = Family<[(&'static str, String); 1], M>;
+
+pub struct Metrics {
+    registry: Registry,
+    none: Arc<str>,
+    requests: Family<RequestLabels, Counter>,
+    latency: Family<RequestLabels, Histogram>,
+    errors: Family<[(&'static str, &'static str); 1], Counter>,
+    broker: [ByAccount<Counter>; 7],
+    // The rest is set when the metrics are read.
+    pub cached_tokens: Family<[(&'static str, String); 2], Gauge>,
+    pub user_token_seconds_left: ByAccount<Gauge<f64, AtomicU64>>,
+    pub credential_working: ByAccount<Gauge>,
+    pub ready: Gauge,
+    pub store_errors: Counter,
+    pub store_pending: Gauge,
+    pub settings_current: Gauge,
+}
+
+/// One account's counters, looked up once so that a request need not.
+pub struct BrokerCounters {
+    pub hits: Counter,
+    pub misses: Counter,
+    pub renewals: Counter,
+    pub replays: Counter,
+    pub lookups: Counter,
+    pub logins: Counter,
+    pub links: Counter,
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        fn add<M: prometheus_client::registry::Metric + Clone + Default>(
+            registry: &mut Registry,
+            name: &str,
+            help: &str,
+        ) -> M {
+            let metric = M::default();
+            registry.register(name, help, metric.clone());
+            metric
+        }
+        let mut registry = Registry::with_prefix("masv_proxy");
+        let latency = Family::new_with_constructor((|| Histogram::new(LATENCY_BUCKETS)) as fn() -> Histogram);
+        registry.register("request_duration_seconds", "Time until the reply's headers were ready", latency.clone());
+        Self {
+            none: "-".into(),
+            requests: add(&mut registry, "requests", "Requests answered"),
+            latency,
+            errors: add(&mut registry, "errors", "Requests answered with an error of the proxy's own"),
+            broker: [
+                ("cache_hits", "Requests whose credential was at hand"),
+                ("cache_misses", "Requests that waited for a token"),
+                ("renewals", "Tokens that were obtained in place of an earlier one"),
+                ("replays", "Requests sent again after MASV refused their token"),
+                ("lookups", "Calls to MASV in search of a package or transfer"),
+                ("logins", "Attempts to sign in with the password"),
+                ("links_created", "Download links that the proxy created"),
+            ]
+            .map(|(name, help)| add(&mut registry, name, help)),
+            cached_tokens: add(&mut registry, "cached_tokens", "Tokens in the cache"),
+            user_token_seconds_left: add(&mut registry, "user_token_seconds_left", "Life left in the user token"),
+            credential_working: add(
+                &mut registry,
+                "credential_working",
+                "0 while MASV rejects the account's credential, else 1",
+            ),
+            ready: add(&mut registry, "ready", "1 while readyz answers 200"),
+            store_errors: add(&mut registry, "store_errors", "Failed operations on the store"),
+            store_pending: add(&mut registry, "store_pending_writes", "Changes that are in memory only"),
+            settings_current: add(&mut registry, "settings_current", "0 while the last reload has failed, else 1"),
+            registry,
+        }
+    }
+
+    pub fn broker_counters(&self, account: &str) -> BrokerCounters {
+        let [hits, misses, renewals, replays, lookups, logins, links] =
+            self.broker.each_ref().map(|family| family.get_or_create_owned(&[("account", account.to_owned())]));
+        BrokerCounters { hits, misses, renewals, replays, lookups, logins, links }
+    }
+
+    pub fn record(&self, exchange: &Exchange) {
+        let labels = RequestLabels {
+            client: exchange.client.map_or(&self.none, |(client, _)| client).clone(),
+            route: exchange.template.unwrap_or(&self.none).clone(),
+            token: exchange.token,
+            status: exchange.status,
+        };
+        self.requests.get_or_create(&labels).inc();
+        self.latency.get_or_create(&labels).observe(exchange.elapsed.as_secs_f64());
+        if let Some(reason) = exchange.reason {
+            self.errors.get_or_create(&[("reason", reason.name())]).inc();
+        }
+    }
+
+    pub fn encode(&self) -> String {
+        let mut text = String::new();
+        prometheus_client::encoding::text::encode(&mut text, &self.registry).expect("writing to a String cannot fail");
+        text
+    }
+}
