@@ -43,6 +43,8 @@ pub(super) struct UserState {
     /// Whether MASV takes the credential at all.
     probes: Flights<Source, bool>,
     last_probe: Mutex<Option<(Arc<Token>, Instant, bool)>>,
+    /// The last token that was replaced without ever having worked.
+    last_unproven: Mutex<Option<(Arc<Token>, Instant)>>,
     key_rejected: Mutex<Option<Instant>>,
     needless_login: Mutex<Option<Instant>>,
     rejections: AtomicU32,
@@ -65,6 +67,7 @@ impl UserState {
             logins: Flights::new(),
             probes: Flights::new(),
             last_probe: Mutex::default(),
+            last_unproven: Mutex::default(),
             key_rejected: Mutex::default(),
             needless_login: Mutex::default(),
             rejections: 0.into(),
@@ -184,8 +187,18 @@ impl Broker {
             self.probe(token, if is_unauthorized { Duration::ZERO } else { TOO_YOUNG_TO_DOUBT }).await,
             Ok(false)
         );
-        // If MASV issues tokens that it never takes, more of them will not help either.
-        is_dead && (token.has_worked.load(Relaxed) || token.age(&Moment::now()) > TOO_YOUNG_TO_DOUBT)
+        is_dead && (token.has_worked.load(Relaxed) || self.may_replace_unproven(token))
+    }
+
+    /// If MASV issues tokens that it never takes, more of them will not help, so they are spaced out.
+    fn may_replace_unproven(&self, token: &Arc<Token>) -> bool {
+        match &mut *self.user.last_unproven.lock() {
+            Some((last, at)) if at.elapsed() < TOO_YOUNG_TO_DOUBT => Arc::ptr_eq(last, token),
+            last => {
+                *last = Some((token.clone(), Instant::now()));
+                true
+            }
+        }
     }
 
     async fn probe(self: &Arc<Self>, token: &Arc<Token>, max_age: Duration) -> Result<bool, Failure> {
