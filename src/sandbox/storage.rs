@@ -3,11 +3,11 @@
 use std::sync::Mutex;
 
 use aws_lc_rs::digest::{SHA256, digest};
-use http::{HeaderValue, header::ETAG};
+use http::{HeaderName, HeaderValue, header::ETAG};
 use serde_json::{Value, json};
 
 use super::call::Call;
-use super::reply::{Outcome, Reply, ensure, missing, typed};
+use super::reply::{Outcome, Reply, ensure, missing, no_content, typed};
 use super::server::lock;
 use super::table::new_secret;
 use super::world::World;
@@ -37,8 +37,10 @@ pub fn blueprint(world: &World, call: &Call, package: &str, file: &str, action: 
     json!({"method": method, "url": url, "headers": {}, "body": ""})
 }
 
+/// Any web page may call, so that browser uploaders can be tried: the signature is the guard.
 pub fn answer(world: &Mutex<World>, call: &Call) -> Reply {
-    perform(world, call).unwrap_or_else(|refusal| {
+    let outcome = if call.method() == "OPTIONS" { no_content() } else { perform(world, call) };
+    let mut reply = outcome.unwrap_or_else(|refusal| {
         let code = match refusal.status {
             403 => "SignatureDoesNotMatch",
             404 => "NoSuchKey",
@@ -46,7 +48,12 @@ pub fn answer(world: &Mutex<World>, call: &Call) -> Reply {
             _ => "InvalidRequest",
         };
         xml(refusal.status, &format!("<Error><Code>{code}</Code></Error>"))
-    })
+    });
+    for name in ["allow-origin", "allow-methods", "allow-headers", "expose-headers"] {
+        let name = HeaderName::try_from(format!("access-control-{name}")).expect("the names are plain");
+        reply.headers_mut().insert(name, HeaderValue::from_static("*"));
+    }
+    reply
 }
 
 fn perform(world: &Mutex<World>, call: &Call) -> Outcome {
