@@ -1,0 +1,65 @@
+//! The status page and the cross-site guard, in a real browser.
+
+use crate::support::process::{command, finish};
+use crate::support::*;
+
+/// The page's DOM once it has settled.
+async fn visit(url: &str) -> String {
+    let profile = tempfile::TempDir::new().unwrap();
+    let mut browser = command("chromium");
+    browser.env("HOME", profile.path()).arg(format!("--user-data-dir={}", profile.path().display()));
+    browser.args(["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]);
+    browser.args(["--disable-background-networking", "--disable-component-update", "--disable-dev-shm-usage"]);
+    browser.arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost");
+    browser.args(nix::unistd::geteuid().is_root().then_some("--no-sandbox"));
+    let finished = finish(browser.args(["--virtual-time-budget=20000", "--dump-dom", url])).await;
+    assert_eq!(finished.code, Some(0), "{}", finished.stderr);
+    finished.stdout
+}
+
+/// Serves `fixtures/app.js`, and returns its port.
+async fn web_app() -> u16 {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let port = listener.local_addr().unwrap().port();
+    const PAGE: &str = concat!("<output></output><script type=module>", include_str!("fixtures/app.js"), "</script>");
+    let page = axum::Router::new().fallback(async || axum::response::Html(PAGE));
+    tokio::spawn(axum::serve(listener, page).into_future());
+    port
+}
+
+#[tokio::test]
+#[ignore = "needs chromium"]
+async fn the_root_leads_to_the_status_page_where_text_stays_text() {
+    let sandbox = Sandbox::start().await;
+    let teams = json!([{ "id": "team-main", "name": "<img src=x><script>document.title='run'</script>" }]);
+    sandbox.fault(json!({ "path": "/v1/teams", "status": 200, "body": teams.to_string() })).await;
+    let proxy = Setup::new(&sandbox.origin).ready().await;
+    proxy.fetch(SAMPLE_FILES).await;
+    proxy.get("/v1/packages/%3Cb%3Ebold/files").await.problem(404, "package_not_found");
+
+    let page = visit(&proxy.origin).await;
+    let curl = format!("curl {}/v1/teams", proxy.origin);
+    for part in
+        ["<title>masv-proxy status<", "&lt;img src=x&gt;", "&lt;b&gt;bold", "package_not_found", SAMPLE_FILES, &curl]
+    {
+        assert!(page.contains(part), "{part} is not in {page}");
+    }
+    assert!(["<img", "<script", "<b>", "url(", "@import"].iter().all(|markup| !page.contains(markup)), "{page}");
+}
+
+#[tokio::test]
+#[ignore = "needs chromium"]
+async fn a_page_from_an_allowed_origin_uploads_and_downloads_and_another_reaches_nothing() {
+    let port = web_app().await;
+    let (sandbox, proxy) =
+        pair_with(|setup| setup.env("MASV_PROXY_ALLOWED_ORIGINS", &format!("http://localhost:{port}"))).await;
+
+    let refused = visit(&format!("http://127.0.0.1:{port}/#{}", proxy.origin)).await;
+    assert!(refused.contains("<output>TypeError: Failed to fetch<"), "{refused}");
+    proxy.process.lines_with("origin_not_allowed", 3).await;
+    assert_eq!(sandbox.take_calls().await, [""; 0]);
+
+    let allowed = visit(&format!("http://localhost:{port}/#{}", proxy.origin)).await;
+    assert!(allowed.contains("<output>Sent from a page.<"), "{allowed}");
+    assert_eq!(sandbox.stat("files_created").await, 1);
+}

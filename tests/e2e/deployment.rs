@@ -1,0 +1,175 @@
+//! Each manifest's arguments, variables and settings, given to the real parser.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use serde::Deserialize;
+
+use crate::support::process::BINARY;
+use crate::support::*;
+
+const SECRET: &str = "a-secret-of-at-least-32-characters";
+
+/// The proxy as a manifest starts it.
+#[derive(Default)]
+struct Launch {
+    args: Vec<String>,
+    variables: Vec<(String, String)>,
+    /// Absolute paths, and their contents.
+    files: Vec<(String, String)>,
+}
+
+impl Launch {
+    /// What `check` says of the settings, with the files moved under a directory of the test's.
+    async fn settings(self) -> String {
+        let setup = Setup::without_upstream().env("MASV_API_KEY", "").env("MASV_PROXY_LISTEN", "");
+        let root = setup.path("root");
+        let moved =
+            |text: &str| text.replace("/run/", &format!("{root}/run/")).replace("/etc/", &format!("{root}/etc/"));
+        for (path, content) in &self.files {
+            fs::create_dir_all(Path::new(&moved(path)).parent().unwrap()).unwrap();
+            fs::write(moved(path), moved(content)).unwrap();
+        }
+        let setup = self.variables.iter().fold(setup, |setup, (name, value)| setup.env(name, &moved(value)));
+        let setup = self.args.iter().fold(setup, |setup, arg| setup.args(&[&moved(arg)]));
+        let report = setup.finish(&["check", "--offline", "--json"]).await;
+        assert_eq!((report.code, report.stderr.as_str()), (Some(0), ""), "{}", report.stdout);
+        text(&serde_json::from_str::<Value>(&report.stdout).unwrap()["checks"][0]["detail"])
+    }
+}
+
+fn read(path: &str) -> String {
+    fs::read_to_string(project_file(path)).unwrap()
+}
+
+fn first_document(path: &str) -> Value {
+    Value::deserialize(serde_norway::Deserializer::from_str(&read(path)).next().unwrap()).unwrap()
+}
+
+fn text(value: &Value) -> String {
+    value.as_str().unwrap().to_owned()
+}
+
+fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+fn assignment(text: &str) -> (String, String) {
+    text.split_once('=').map(|(name, value)| (name.into(), value.into())).unwrap()
+}
+
+const SIDECAR: &str = "http://127.0.0.1:8787 to http://127.0.0.1:1, for local (manage)";
+
+#[tokio::test]
+async fn compose() {
+    for (name, expected) in [("sidecar", SIDECAR), ("gateway", "http://0.0.0.0:8787 to http://127.0.0.1:1, for ingest")]
+    {
+        let directory = format!("deploy/compose/{name}");
+        let service = &first_document(&format!("{directory}/compose.yaml"))["services"]["masv-proxy"];
+        let variables = service["environment"].as_object().unwrap().iter();
+        let mut launch = Launch {
+            args: items(&service["command"]).map(text).collect(),
+            variables: variables.map(|(name, value)| (name.clone(), text(value))).collect(),
+            files: items(&service["secrets"])
+                .map(|name| (format!("/run/secrets/{}", text(name)), SECRET.into()))
+                .collect(),
+        };
+        for volume in items(&service["volumes"]).map(text).filter(|volume| volume.starts_with('.')) {
+            let parts: Vec<_> = volume.split(':').collect();
+            for file in fs::read_dir(project_file(&directory).join(parts[0])).unwrap().map(Result::unwrap) {
+                let content = fs::read_to_string(file.path()).unwrap();
+                launch.files.push((format!("{}/{}", parts[1], file.file_name().display()), content));
+            }
+        }
+        assert!(launch.settings().await.starts_with(expected), "{name}");
+    }
+}
+
+#[tokio::test]
+async fn kubernetes() {
+    for (name, file, place, expected) in [
+        ("sidecar", "app.yaml", "initContainers", SIDECAR),
+        ("gateway", "proxy.yaml", "containers", "http://0.0.0.0:8787 to http://127.0.0.1:1, for pods (manage)"),
+    ] {
+        let path = |file: &str| format!("deploy/kubernetes/{name}/{file}");
+        let (pod, kustomization) =
+            (&first_document(&path(file))["spec"]["template"]["spec"], path("kustomization.yaml"));
+        let container = &pod[place][0];
+        let mut launch = Launch {
+            args: items(&container["args"]).map(text).collect(),
+            variables: items(&container["env"]).map(|entry| (text(&entry["name"]), text(&entry["value"]))).collect(),
+            files: Vec::new(),
+        };
+        for mount in items(&container["volumeMounts"]) {
+            let volume = items(&pod["volumes"]).find(|volume| volume["name"] == mount["name"]).unwrap();
+            let mut add =
+                |file: &str, content| launch.files.push((format!("{}/{file}", text(&mount["mountPath"])), content));
+            if volume["secret"].is_object() {
+                // The keys that the instructions at the top of the kustomization create.
+                for key in read(&kustomization).split("--from-file=").skip(1) {
+                    add(key.split(['=', ' ', '\n']).next().unwrap(), SECRET.into());
+                }
+            } else if volume["configMap"].is_object() {
+                for file in items(&first_document(&kustomization)["configMapGenerator"][0]["files"]).map(text) {
+                    add(&file, read(&path(&file)));
+                }
+            }
+        }
+        let admin_port =
+            items(&container["ports"]).find(|port| port["name"] == container["livenessProbe"]["httpGet"]["port"]);
+        let admin = format!("0.0.0.0:{}", admin_port.unwrap()["containerPort"]);
+        assert!(launch.args.iter().chain(launch.files.iter().map(|file| &file.1)).any(|text| text.contains(&admin)));
+        assert_eq!(launch.settings().await, expected);
+    }
+}
+
+#[tokio::test]
+async fn systemd() {
+    let unit = read("deploy/systemd/masv-proxy.service").replace("%d", "/run/credentials").replace("%S", "/var/lib");
+    let values = |key: &'static str| unit.lines().filter_map(move |line| line.strip_prefix(key));
+    let credential = |entry: &str| (format!("/run/credentials/{}", entry.split(':').next().unwrap()), SECRET.into());
+    let installed = assignment(&values("# install -D -m 644 ").next().unwrap().replace(' ', "="));
+    let launch = Launch {
+        args: shlex::split(values("ExecStart=").next().unwrap()).unwrap().split_off(1),
+        variables: values("Environment=").map(assignment).collect(),
+        files: values("LoadCredential=").map(credential).chain([(installed.1, read(&installed.0))]).collect(),
+    };
+    assert_eq!(launch.settings().await, SIDECAR);
+}
+
+#[tokio::test]
+async fn the_images_health_check_follows_the_containers_variables() {
+    let dockerfile = read("Dockerfile");
+    let health_check: Vec<&str> =
+        serde_json::from_str(dockerfile.split(" CMD ").nth(1).unwrap().lines().next().unwrap()).unwrap();
+    let (name, _) = assignment(dockerfile.lines().find_map(|line| line.strip_prefix("ENV ")).unwrap());
+    let (_sandbox, proxy) = pair_with(|setup| setup.env(&name, "volume")).await;
+    assert!(fs::exists(proxy.setup.path("volume/state.db")).unwrap());
+    let container = proxy.setup.clone().env("MASV_PROXY_LISTEN", &proxy.origin.replace("http://127.0.0.1", "0.0.0.0"));
+    assert_eq!(container.finish(&health_check[1..]).await.code, Some(0));
+}
+
+#[tokio::test]
+async fn it_needs_no_root_and_writes_only_to_its_state_directory() {
+    let sandbox = Sandbox::start().await;
+    let setup = Setup::new(&sandbox.origin).args(&["--state-dir", "state"]);
+    let (binary, state) = (setup.path("masv-proxy"), setup.path("state"));
+    // Not `fs::copy`: a file that this process has open for writing cannot be run.
+    assert!(std::process::Command::new("install").args([BINARY, &binary]).status().unwrap().success());
+    fs::create_dir(&state).unwrap();
+    let set_mode = |path: &str, mode| fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
+    set_mode(&state, 0o777);
+    set_mode(&setup.path(""), 0o555);
+
+    let mut command = setup.command(&binary, &[]);
+    command.env("TMPDIR", setup.path(""));
+    if nix::unistd::geteuid().is_root() {
+        command.uid(65532).gid(65532);
+    }
+    let proxy = setup.start_with(command).await;
+    journey::all(&proxy).await;
+    set_mode(&setup.path(""), 0o700);
+    assert_eq!(proxy.metric("store_errors_total").await, 0.0, "{}", proxy.process.output());
+    assert_eq!(fs::read_dir(state).unwrap().map(|file| file.unwrap().file_name()).collect::<Vec<_>>(), ["state.db"]);
+}

@@ -1,0 +1,26 @@
+//! The built binary, driven over real sockets against the sandbox or a scripted upstream.
+
+mod support;
+
+mod browser;
+mod commands;
+mod concealing;
+mod deployment;
+mod documentation;
+mod fidelity;
+mod gateway;
+mod guards;
+mod journeys;
+mod limits;
+mod listeners;
+mod logins;
+mod lookups;
+mod operations;
+mod reload;
+mod renewal;
+mod replicas;
+mod roles;
+mod secrecy;
+mod settings;
+mod state;
+mod upstream;

@@ -1,0 +1,163 @@
+//! Several proxies on one Redis.
+
+use nix::sys::signal::Signal;
+use tempfile::TempDir;
+
+use crate::support::certs::Certs;
+use crate::support::process::{Process, command, finish, free_port};
+use crate::support::*;
+
+const KEY: &str = "0123456789abcdef0123456789abcdef";
+
+struct Redis {
+    port: String,
+    directory: TempDir,
+    process: Process,
+}
+
+impl Redis {
+    async fn start() -> Self {
+        Self::launch(free_port().to_string(), TempDir::new().unwrap(), &[]).await
+    }
+
+    async fn launch(port: String, directory: TempDir, args: &[&str]) -> Self {
+        let basics =
+            ["--bind", "127.0.0.1", "--port", &port, "--save", "", "--appendonly", "yes", "--appendfsync", "always"];
+        let process = Process::spawn(command("redis-server").args(basics).args(args).current_dir(&directory));
+        process.line_with("Ready to accept").await;
+        Self { port, directory, process }
+    }
+
+    async fn ask(&self, args: &[&str]) -> String {
+        finish(command("redis-cli").args(["-h", "127.0.0.1", "-p", &self.port]).args(args)).await.stdout
+    }
+
+    fn replica(&self, sandbox: &Sandbox) -> Setup {
+        let url = format!("redis://127.0.0.1:{}", self.port);
+        Setup::new(&sandbox.origin).env("MASV_PROXY_STORE", &url).env("MASV_PROXY_STORE_KEY", KEY)
+    }
+
+    fn all_bytes_written(&self) -> String {
+        let files = std::fs::read_dir(self.directory.path().join("appendonlydir")).unwrap();
+        files.map(|file| String::from_utf8_lossy(&std::fs::read(file.unwrap().path()).unwrap()).into_owned()).collect()
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn any_replica_goes_on_with_what_another_began_and_they_share_one_link() {
+    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let (first, second) = (redis.replica(&sandbox).ready().await, redis.replica(&sandbox).ready().await);
+    let package = journey::create_portal_package(&first, "portal-foreign").await;
+    journey::upload(&second, &package, &journey::content(0)).await;
+    journey::open_foreign_link(&second).await;
+    first.fetch(FOREIGN_DOWNLOAD).await;
+
+    futures_util::future::join_all([&first, &second, &first, &second].map(|proxy| proxy.fetch(SAMPLE_DOWNLOAD))).await;
+    assert_eq!(sandbox.stat("links_created").await, 1);
+
+    let written = redis.all_bytes_written();
+    assert!(written.contains(&format!("|write|{package}")));
+    assert!(sandbox.secrets().await.iter().all(|secret| !written.contains(secret)));
+    assert!(!std::fs::exists(first.setup.path(".local")).unwrap());
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn warm_requests_never_touch_it() {
+    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let clients = [("app", ""), ("ingest", "role = \"upload\"")];
+    let proxy = redis.replica(&sandbox).clients(&clients, "").ready().await;
+    let (app, ingest) = (proxy.as_client(1), proxy.as_client(2));
+    let packages =
+        [journey::create_portal_package(&ingest, "portal-open").await, journey::create_team_package(&ingest).await];
+    let calls = async || {
+        journey::open_foreign_link(&app).await;
+        for path in [TEAM_PACKAGES, SAMPLE_FILES, SAMPLE_DOWNLOAD, FOREIGN_DOWNLOAD, "/v1/transfers/transfer-sample"] {
+            app.fetch(path).await;
+        }
+        app.fetch("/v1/packages/package-sample/transfer").await;
+        journey::add_file(&app, "package-draft").await.ok();
+        for package in &packages {
+            journey::add_file(&ingest, package).await.ok();
+        }
+    };
+    calls().await;
+    eventually("all is written", async || app.fetch("/_proxy/status").await["store"]["pending_writes"] == 0).await;
+    redis.ask(&["CONFIG", "RESETSTAT"]).await;
+    calls().await;
+    let statistics = redis.ask(&["INFO", "commandstats"]).await;
+    let commands: Vec<_> = statistics.lines().filter_map(|line| Some(line.split_once(':')?.0)).collect();
+    assert_eq!(commands, ["cmdstat_config|resetstat"]);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn while_it_is_down_the_proxy_works_and_writes_follow_later() {
+    let (sandbox, mut redis) = (Sandbox::start().await, Redis::start().await);
+    let (first, second) = (redis.replica(&sandbox).ready().await, redis.replica(&sandbox).ready().await);
+    let earlier = journey::create_portal_package(&first, "portal-foreign").await;
+    redis.process.kill().await;
+
+    journey::all(&first).await;
+    journey::add_file(&first, &earlier).await.ok();
+    let later = journey::create_portal_package(&first, "portal-foreign").await;
+    journey::add_file(&second, &later).await.problem(503, "store_unavailable");
+    first.process.line_with("cannot use the store").await;
+    assert!(first.metric("store_pending_writes").await > 0.0 && first.metric("store_errors_total").await > 0.0);
+    redis.replica(&sandbox).ready().await.fetch(SAMPLE_FILES).await;
+
+    let _redis = Redis::launch(redis.port, redis.directory, &[]).await;
+    first.process.line_with("works again").await;
+    for package in [earlier, later] {
+        eventually("the other replica has it", async || journey::add_file(&second, &package).await.status == 201).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_server_that_hangs_is_given_up_on() {
+    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let proxy = redis.replica(&sandbox).ready().await;
+    redis.process.signal(Signal::SIGSTOP);
+    journey::all(&proxy).await;
+    redis.process.signal(Signal::SIGCONT);
+    proxy.process.line_with("works again").await;
+    assert!(redis.all_bytes_written().contains("|write|"));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_wrong_key_is_an_error_and_destroys_nothing() {
+    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let package = journey::create_portal_package(&*redis.replica(&sandbox).ready().await, "portal-foreign").await;
+    let before = redis.all_bytes_written();
+    let stranger = redis.replica(&sandbox).env("MASV_PROXY_STORE_KEY", &KEY.to_uppercase());
+    let refusal = stranger.finish(&[]).await;
+    assert_eq!(refusal.code, Some(2));
+    assert!(refusal.stderr.contains("MASV_PROXY_STORE_KEY is not the key"), "{}", refusal.stderr);
+    assert_eq!(stranger.finish(&["check"]).await.code, Some(1));
+    assert_eq!(redis.all_bytes_written(), before);
+    journey::add_file(&*redis.replica(&sandbox).ready().await, &package).await.ok();
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn over_tls_with_a_password() {
+    let (sandbox, certs, port) = (Sandbox::start().await, Certs::generate(), free_port().to_string());
+    let (cert, key) = (certs.path("server.pem"), certs.path("server.key"));
+    let tls = ["--tls-port", &port, "--tls-cert-file", &cert, "--tls-key-file", &key, "--tls-auth-clients", "no"];
+    let args = [&tls[..], &["--requirepass", "redis-password"]].concat();
+    let redis = Redis::launch("0".into(), TempDir::new().unwrap(), &args).await;
+    let untrusting =
+        redis.replica(&sandbox).env("MASV_PROXY_STORE", &format!("rediss://:wrong-password@127.0.0.1:{port}"));
+    let trusting = untrusting.clone().env("MASV_PROXY_STORE_CA", &certs.path("ca.pem"));
+    for (setup, cause) in [(&untrusting, "certificate"), (&trusting, "WRONGPASS")] {
+        let warning = setup.start().await.process.line_with("cannot use the store").await;
+        assert!(warning.contains(cause) && !warning.contains("wrong-password"), "{warning}");
+    }
+    let mut proxy = trusting.env("MASV_PROXY_STORE_PASSWORD", "redis-password").ready().await;
+    let package = journey::create_portal_package(&proxy, "portal-foreign").await;
+    proxy.crash_and_restart().await;
+    journey::add_file(&proxy, &package).await.ok();
+}

@@ -1,0 +1,59 @@
+//! A throwaway certificate authority.
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use tempfile::TempDir;
+
+use super::Client;
+
+/// Its directory holds `ca.pem`, and `server.pem` and `server.key` for loopback.
+pub struct Certs {
+    directory: TempDir,
+    authority: CertifiedIssuer<'static, KeyPair>,
+}
+
+impl Certs {
+    pub fn generate() -> Self {
+        let mut params = CertificateParams::default();
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.distinguished_name.push(DnType::CommonName, "test authority");
+        let certs = Self {
+            directory: TempDir::new().unwrap(),
+            authority: CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap(),
+        };
+        let (cert, key) = certs.issue("test server", &["localhost", "127.0.0.1"]);
+        for (name, content) in [("ca.pem", certs.authority.pem()), ("server.pem", cert), ("server.key", key)] {
+            std::fs::write(certs.path(name), content).unwrap();
+        }
+        certs
+    }
+
+    pub fn path(&self, name: &str) -> String {
+        self.directory.path().join(name).to_str().unwrap().to_owned()
+    }
+
+    /// The `[tls]` section of a proxy that checks its callers against this authority.
+    pub fn server_settings(&self) -> String {
+        let [cert, key, authority] = ["server.pem", "server.key", "ca.pem"].map(|name| self.path(name));
+        format!("[tls]\ncert_file = {cert:?}\nkey_file = {key:?}\nclient_ca_file = {authority:?}")
+    }
+
+    /// A certificate and its key, as PEM.
+    pub fn issue(&self, common_name: &str, other_names: &[&str]) -> (String, String) {
+        let mut params =
+            CertificateParams::new(other_names.iter().map(ToString::to_string).collect::<Vec<_>>()).unwrap();
+        params.distinguished_name.push(DnType::CommonName, common_name);
+        let key = KeyPair::generate().unwrap();
+        (params.signed_by(&key, &self.authority).unwrap().pem(), key.serialize_pem())
+    }
+
+    /// Trusts this authority alone.
+    pub fn client(&self, origin: &str, identity: Option<(String, String)>) -> Client {
+        Client::built(origin, |builder| {
+            let builder =
+                builder.tls_certs_only([reqwest::Certificate::from_pem(self.authority.pem().as_bytes()).unwrap()]);
+            identity.into_iter().fold(builder, |builder, (cert, key)| {
+                builder.identity(reqwest::Identity::from_pem((cert + &key).as_bytes()).unwrap())
+            })
+        })
+    }
+}

@@ -1,0 +1,99 @@
+//! An HTTP client that sends no credential.
+
+use http::{HeaderMap, HeaderName, Method};
+use serde_json::Value;
+
+use super::HANG;
+
+#[derive(Clone)]
+pub struct Client {
+    pub origin: String,
+    http: reqwest::Client,
+    headers: HeaderMap,
+}
+
+#[derive(Debug)]
+pub struct Reply {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub bytes: Vec<u8>,
+    pub json: Value,
+}
+
+impl Client {
+    pub fn new(origin: &str) -> Self {
+        Self::built(origin, |builder| builder.tls_certs_only([]))
+    }
+
+    pub fn built(origin: &str, change: impl FnOnce(reqwest::ClientBuilder) -> reqwest::ClientBuilder) -> Self {
+        let builder = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none()).timeout(HANG);
+        Self { origin: origin.to_owned(), http: change(builder).build().unwrap(), headers: HeaderMap::new() }
+    }
+
+    pub fn with(&self, name: &'static str, value: &str) -> Self {
+        let mut client = self.clone();
+        client.headers.insert(HeaderName::from_static(name), value.parse().unwrap());
+        client
+    }
+
+    /// `target` is a path, or a whole URL.
+    pub fn request(&self, method: &str, target: &str) -> reqwest::RequestBuilder {
+        let url = if target.starts_with('/') { format!("{}{target}", self.origin) } else { target.to_owned() };
+        self.http.request(Method::from_bytes(method.as_bytes()).unwrap(), url).headers(self.headers.clone())
+    }
+
+    pub async fn send(&self, method: &str, target: &str, body: impl Into<reqwest::Body>) -> Reply {
+        let response = self.request(method, target).body(body).send().await.unwrap();
+        let (status, headers) = (response.status().as_u16(), response.headers().clone());
+        let bytes = response.bytes().await.unwrap().to_vec();
+        Reply { status, headers, json: serde_json::from_slice(&bytes).unwrap_or_default(), bytes }
+    }
+
+    pub async fn get(&self, target: &str) -> Reply {
+        self.send("GET", target, "").await
+    }
+
+    pub async fn post(&self, target: &str, body: Value) -> Reply {
+        self.send("POST", target, body.to_string()).await
+    }
+
+    /// Fails the test unless the call succeeds.
+    pub async fn fetch(&self, target: &str) -> Value {
+        self.get(target).await.ok()
+    }
+}
+
+impl Reply {
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(&self.bytes).into_owned()
+    }
+
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name).map(|value| value.to_str().unwrap())
+    }
+
+    #[track_caller]
+    pub fn ok(self) -> Value {
+        assert!((200..300).contains(&self.status), "{}: {}", self.status, self.text());
+        self.json
+    }
+
+    #[track_caller]
+    pub fn id(self) -> String {
+        self.ok()["id"].as_str().unwrap().to_owned()
+    }
+
+    /// Asserts that this is the proxy's own error, and returns its detail.
+    #[track_caller]
+    pub fn problem(&self, status: u16, reason: &str) -> String {
+        assert_eq!((self.status, self.json["reason"].as_str()), (status, Some(reason)), "{}", self.text());
+        assert_eq!(self.header("content-type"), Some("application/problem+json"));
+        assert!(self.header("proxy-status").unwrap().starts_with("masv-proxy; error="));
+        self.json["detail"].as_str().unwrap().to_owned()
+    }
+
+    #[track_caller]
+    pub fn assert_from_masv(&self, status: u16) {
+        assert_eq!((self.status, self.header("proxy-status")), (status, None), "{}", self.text());
+    }
+}

@@ -1,0 +1,50 @@
+//! What the tests, the soak and the benchmark share.
+
+pub mod certs;
+pub mod client;
+pub mod journey;
+pub mod process;
+pub mod proxy;
+pub mod raw;
+pub mod sandbox;
+
+use std::time::Duration;
+
+pub use client::{Client, Reply};
+pub use proxy::{Proxy, Setup};
+pub use sandbox::Sandbox;
+pub use serde_json::{Value, json};
+
+pub const SAMPLE_FILES: &str = "/v1/packages/package-sample/files";
+pub const SAMPLE_DOWNLOAD: &str = "/v1/packages/package-sample/files/file-hello/download";
+pub const TEAM_PACKAGES: &str = "/v1.1/teams/team-main/packages";
+pub const FOREIGN_DOWNLOAD: &str = "/v1/packages/package-foreign/files/file-foreign/download";
+
+/// Only turns a hang into a failure. No test depends on how long anything takes.
+pub const HANG: Duration = Duration::from_secs(60);
+
+/// A sandbox and a ready proxy in front of it that has an API key.
+pub async fn pair() -> (Sandbox, Proxy) {
+    pair_with(|setup| setup).await
+}
+
+pub async fn pair_with(change: impl FnOnce(Setup) -> Setup) -> (Sandbox, Proxy) {
+    let sandbox = Sandbox::start().await;
+    let proxy = change(Setup::new(&sandbox.origin)).ready().await;
+    sandbox.take_requests().await;
+    (sandbox, proxy)
+}
+
+/// For a change that announces itself in no other way.
+pub async fn eventually(what: &str, mut has_happened: impl AsyncFnMut() -> bool) {
+    let poll = async {
+        while !has_happened().await {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    };
+    tokio::time::timeout(HANG, poll).await.unwrap_or_else(|_| panic!("never happened: {what}"));
+}
+
+pub fn project_file(path: &str) -> std::path::PathBuf {
+    std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}

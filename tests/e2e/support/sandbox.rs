@@ -1,0 +1,97 @@
+//! A sandbox process and its control API.
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::Client;
+use super::certs::Certs;
+use super::process::{BINARY, Process, address_in, command};
+
+pub struct Sandbox {
+    pub origin: String,
+    pub direct: Client,
+    _process: Process,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct Received {
+    pub method: String,
+    pub path: String,
+    pub version: String,
+    pub connection: u64,
+    pub headers: Value,
+    pub body: String,
+    pub body_length: usize,
+    pub credential: String,
+    pub status: Option<u16>,
+}
+
+impl Sandbox {
+    pub async fn start() -> Self {
+        Self::launch("127.0.0.1:0", None).await
+    }
+
+    pub async fn launch(address: &str, certs: Option<&Certs>) -> Self {
+        let mut command = command(BINARY);
+        command.args(["sandbox", "--listen", address]);
+        if let Some(certs) = certs {
+            command.args(["--tls-cert", &certs.path("server.pem"), "--tls-key", &certs.path("server.key")]);
+        }
+        let process = Process::spawn(&mut command);
+        let origin = address_in(&process.line_with("listening on").await);
+        let direct = certs.map_or_else(|| Client::new(&origin), |certs| certs.client(&origin, None));
+        Self { origin, direct, _process: process }
+    }
+
+    pub async fn control(&self, action: &str, body: Value) -> Value {
+        self.direct.post(&format!("/_sandbox/{action}"), body).await.ok()
+    }
+
+    pub async fn set(&self, settings: Value) {
+        self.direct.send("PATCH", "/_sandbox/settings", settings.to_string()).await.ok();
+    }
+
+    pub async fn fault(&self, fault: Value) {
+        self.control("faults", fault).await;
+    }
+
+    pub async fn revoke(&self) {
+        self.control("revoke", json!({})).await;
+    }
+
+    pub async fn release(&self) {
+        self.control("release", json!({})).await;
+    }
+
+    pub async fn add_packages(&self, count: usize) -> Vec<String> {
+        serde_json::from_value(self.control("packages", json!({ "team": "team-main", "count": count })).await).unwrap()
+    }
+
+    pub async fn stat(&self, name: &str) -> u64 {
+        self.direct.fetch("/_sandbox/stats").await[name].as_u64().unwrap()
+    }
+
+    pub async fn wait_for_requests(&self, count: usize) {
+        let received = self.direct.fetch(&format!("/_sandbox/requests?at_least={count}")).await;
+        assert!(received.as_array().unwrap().len() >= count, "{received}");
+    }
+
+    /// What it has received since this was last asked.
+    pub async fn take_requests(&self) -> Vec<Received> {
+        let received = self.direct.fetch("/_sandbox/requests").await;
+        self.direct.send("DELETE", "/_sandbox/requests", "").await.ok();
+        serde_json::from_value(received).unwrap()
+    }
+
+    /// The same, each as `METHOD path credential status`.
+    pub async fn take_calls(&self) -> Vec<String> {
+        let line = |call: Received| {
+            format!("{} {} {} {}", call.method, call.path, call.credential, call.status.unwrap_or_default())
+        };
+        self.take_requests().await.into_iter().map(line).collect()
+    }
+
+    pub async fn secrets(&self) -> Vec<String> {
+        serde_json::from_value(self.direct.fetch("/_sandbox/secrets").await).unwrap()
+    }
+}

@@ -1,0 +1,176 @@
+//! Connections to MASV: trust, the egress proxy, and what may be sent again.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+
+use crate::support::certs::Certs;
+use crate::support::raw::{json_reply, scripted};
+use crate::support::*;
+
+#[tokio::test]
+async fn only_an_idempotent_request_is_repeated_when_its_connection_dies() {
+    let (mut script, proxy) = scripted(|setup| setup).await;
+    let die_then_answer = async {
+        drop(script.next().await);
+        script.answer(json_reply("{}")).await
+    };
+    tokio::join!(proxy.fetch("/v1/x"), die_then_answer);
+
+    let (reply, ()) = tokio::join!(proxy.post("/v1/x", json!({})), async { drop(script.next().await) });
+    assert!(reply.problem(502, "upstream_interrupted").contains("may have taken effect"));
+    assert!(script.is_idle());
+}
+
+#[tokio::test]
+async fn closed_idle_connections_and_goaway_cause_no_error_and_no_repeat() {
+    let certs = Certs::generate();
+    for tls in [None, Some(&certs)] {
+        let sandbox = Sandbox::launch("127.0.0.1:0", tls).await;
+        let proxy =
+            Setup::new(&sandbox.origin).args(&["--upstream-ca", &certs.path("ca.pem"), "--workers", "1"]).ready().await;
+        for _ in 0..20 {
+            sandbox.control("close-connections", json!({})).await;
+            // A round trip through both, so that the close is not still on its way.
+            sandbox.stat("requests").await;
+            proxy.fetch("/_proxy/healthz").await;
+            journey::create_team_package(&proxy).await;
+        }
+        sandbox.fault(json!({ "method": "POST", "drop": "after" })).await;
+        proxy.post("/v1/teams/team-main/packages", json!({})).await.problem(502, "upstream_interrupted");
+        assert_eq!(sandbox.stat("packages_created").await, 21);
+    }
+}
+
+#[tokio::test]
+async fn connections_are_reused_until_their_maximum_age() {
+    let (sandbox, proxy) = pair_with(|setup| setup.env("MASV_PROXY_TIMEOUTS__CONNECTION_AGE", "500ms")).await;
+    let mut connections = Vec::new();
+    eventually("a third connection", async || {
+        proxy.fetch("/v1/teams").await;
+        connections.extend(sandbox.take_requests().await.iter().map(|call| call.connection));
+        connections.chunk_by(PartialEq::eq).count() == 3
+    })
+    .await;
+    assert!(connections.len() > 3, "{connections:?}");
+}
+
+#[tokio::test]
+async fn an_untrusted_or_absent_upstream_is_explained() {
+    let certs = Certs::generate();
+    let sandbox = Sandbox::launch("127.0.0.1:0", Some(&certs)).await;
+    let proxy = Setup::new(&sandbox.origin).start().await;
+    assert!(proxy.get("/v1/teams").await.problem(502, "upstream_tls").contains("--upstream-ca"));
+    assert_eq!(sandbox.stat("requests").await, 0);
+    Setup::new(&sandbox.origin).env("SSL_CERT_FILE", &certs.path("ca.pem")).ready().await;
+
+    assert!(
+        Setup::without_upstream()
+            .start()
+            .await
+            .get("/v1/teams")
+            .await
+            .problem(502, "upstream_unreachable")
+            .contains("127.0.0.1:1")
+    );
+}
+
+#[tokio::test]
+async fn https_proxy_carries_every_call_unless_no_proxy_says_otherwise() {
+    let certs = Certs::generate();
+    let sandbox = Sandbox::launch("127.0.0.1:0", Some(&certs)).await;
+    let egress = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://user:pass@{}", egress.local_addr().unwrap());
+    let setup = Setup::new(&sandbox.origin)
+        .password_only()
+        .args(&["--upstream-ca", &certs.path("ca.pem")])
+        .env("HTTPS_PROXY", &url);
+    let target = sandbox.origin.trim_start_matches("https://").to_owned();
+    let tunnel = tokio::spawn(async move {
+        let (mut client, mut head) = (egress.accept().await.unwrap().0, Vec::new());
+        while !head.ends_with(b"\r\n\r\n") {
+            head.push(client.read_u8().await.unwrap());
+        }
+        let head = String::from_utf8(head).unwrap();
+        assert!(head.starts_with(&format!("CONNECT {target} ")) && head.contains("Basic dXNlcjpwYXNz"), "{head}");
+        client.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await.unwrap();
+        let _ = tokio::io::copy_bidirectional(&mut client, &mut TcpStream::connect(target).await.unwrap()).await;
+    });
+    let proxy = setup.ready().await;
+    proxy.fetch(SAMPLE_FILES).await;
+    tunnel.abort();
+    assert!(tunnel.await.unwrap_err().is_cancelled());
+    let detail = proxy.get(SAMPLE_FILES).await.problem(502, "upstream_unreachable");
+    assert!(detail.contains("through HTTPS_PROXY") && !detail.contains("pass"), "{detail}");
+
+    setup.env("NO_PROXY", "127.0.0.1").ready().await.fetch(SAMPLE_FILES).await;
+}
+
+/// Answers each `/v1/x` call on HTTP/2 as the next of `steps` says, and tells of each that it saw.
+async fn http2_upstream(
+    certs: &Certs,
+    steps: &'static [&'static str],
+) -> (String, tokio::sync::mpsc::UnboundedReceiver<&'static str>) {
+    let mut config = rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth()
+        .with_single_cert(
+            vec![CertificateDer::from_pem_file(certs.path("server.pem")).unwrap()],
+            PrivateKeyDer::from_pem_file(certs.path("server.key")).unwrap(),
+        )
+        .unwrap();
+    config.alpn_protocols = vec![b"h2".to_vec()];
+    let (acceptor, listener) =
+        (tokio_rustls::TlsAcceptor::from(Arc::new(config)), TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let (origin, (seen, receiver)) =
+        (format!("https://{}", listener.local_addr().unwrap()), tokio::sync::mpsc::unbounded_channel());
+    let steps = Arc::new(std::sync::Mutex::new(steps.iter()));
+    tokio::spawn(async move {
+        loop {
+            let mut connection =
+                h2::server::handshake(acceptor.accept(listener.accept().await.unwrap().0).await.unwrap())
+                    .await
+                    .unwrap();
+            let (steps, seen) = (steps.clone(), seen.clone());
+            tokio::spawn(async move {
+                while let Some(Ok((request, mut reply))) = connection.accept().await {
+                    let step =
+                        if request.uri().path() == "/v1/x" { *steps.lock().unwrap().next().unwrap() } else { "teams" };
+                    seen.send(step).unwrap();
+                    match step {
+                        "refuse" => reply.send_reset(h2::Reason::REFUSED_STREAM),
+                        "read, then go away" => connection.abrupt_shutdown(h2::Reason::NO_ERROR),
+                        _ => {
+                            let mut body = reply.send_response(http::Response::new(()), false).unwrap();
+                            body.send_data(Bytes::from_static(br#"[{"id":"T"}]"#), step != "cut").unwrap();
+                            if step == "cut" {
+                                tokio::task::yield_now().await;
+                                let _ = futures_util::FutureExt::now_or_never(connection.accept());
+                                body.send_reset(h2::Reason::NO_ERROR);
+                            }
+                        }
+                    }
+                }
+            });
+        }
+    });
+    (origin, receiver)
+}
+
+#[tokio::test]
+async fn http2_repeats_a_post_only_on_the_promise_that_it_was_not_read() {
+    let certs = Certs::generate();
+    let (origin, mut seen) = http2_upstream(&certs, &["refuse", "answer", "read, then go away", "cut"]).await;
+    let proxy = Setup::new(&origin).args(&["--upstream-ca", &certs.path("ca.pem")]).ready().await;
+    proxy.post("/v1/x", json!({})).await.ok();
+    proxy.post("/v1/x", json!({})).await.problem(502, "upstream_interrupted");
+    proxy.post("/v1/x", json!({})).await.problem(502, "upstream_interrupted");
+    let mut steps = Vec::new();
+    seen.recv_many(&mut steps, 10).await;
+    assert_eq!(steps, ["teams", "refuse", "answer", "read, then go away", "cut"]);
+}
