@@ -1,0 +1,21 @@
+# promtool test rules alerts.test.yaml
+rule_files: [alerts.yaml]
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'masv_proxy_ready{instance="bad"}', values: 0x20 }
+      - { series: 'masv_proxy_ready{instance="good"}', values: 1x20 }
+      - { series: 'masv_proxy_credential_working{instance="bad"}', values: 0x20 }
+      - { series: 'masv_proxy_credential_working{instance="good"}', values: 1x20 }
+      - { series: 'masv_proxy_requests_total{instance="bad",status="502"}', values: 0+10x20 }
+      - { series: 'masv_proxy_requests_total{instance="good",status="502"}', values: 0+1x20 }
+      - { series: 'masv_proxy_requests_total{instance="good",status="200"}', values: 0+100x20 }
+      - { series: 'masv_proxy_store_errors_total{instance="bad"}', values: 0+60x20 }
+      - { series: 'masv_proxy_store_errors_total{instance="good"}', values: 3x20 }
+      - { series: 'masv_proxy_settings_current{instance="bad"}', values: 0x20 }
+      - { series: 'masv_proxy_settings_current{instance="good"}', values: 1x20 }
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - { labels: '{instance="bad"}', value: 5 }

@@ -1,0 +1,36 @@
+# Scrape /_proxy/metrics on the admin listener, as the job "masv-proxy".
+groups:
+  - name: masv-proxy
+    rules:
+      - alert: MasvProxyDown
+        expr: up{job="masv-proxy"} == 0 or masv_proxy_ready == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: The proxy is down, or no credential has worked yet. See its log.
+      - alert: MasvProxyCredentialRejected
+        expr: masv_proxy_credential_working == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: MASV rejects the credential of the account {{ $labels.account }}. Run masv-proxy check.
+      - alert: MasvProxyManyErrors
+        expr: >-
+          sum by (instance) (rate(masv_proxy_requests_total{status=~"5.."}[5m]))
+          / sum by (instance) (rate(masv_proxy_requests_total[5m])) > 0.05
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Over 5 % of calls fail. masv_proxy_errors_total gives the reasons.
+      - alert: MasvProxyStoreFailing
+        expr: masv_proxy_store_pending_writes > 0 or increase(masv_proxy_store_errors_total[2m]) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The store is failing, so a restart would lose portal uploads under way.
+      - alert: MasvProxyReloadFailed
+        expr: masv_proxy_settings_current == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The changed settings are broken, and a restart would fail. See the log.
