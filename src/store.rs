@@ -107,6 +107,12 @@ impl Store {
 
     pub async fn open(&self) -> Result<(), OpenError> {
         self.backend.connect().await.map_err(OpenError::Unavailable)?;
+        let verdict = self.check_marker().await;
+        self.readable.store(verdict.is_ok(), Relaxed);
+        verdict
+    }
+
+    async fn check_marker(&self) -> Result<(), OpenError> {
         let marker = || self.envelope.seal(MARKER, "masv-proxy");
         let expires = SystemTime::now() + MARKER_LIFE;
         let mut found = self.backend.get(MARKER).await.map_err(OpenError::Unavailable)?;
@@ -122,7 +128,6 @@ impl Store {
                 self.backend.write(vec![change]).await.map_err(OpenError::Unavailable)?;
             }
         }
-        self.readable.store(true, Relaxed);
         Ok(())
     }
 
@@ -140,9 +145,11 @@ impl Store {
     }
 
     async fn reopen(&self) {
-        if !self.readable.load(Relaxed)
-            && let Err(OpenError::WrongKey(fault) | OpenError::Unavailable(fault)) = self.open().await
-        {
+        // After a failed write too: the file may have been moved aside, or the server replaced.
+        if self.readable.load(Relaxed) && self.fault.lock().is_none() {
+            return;
+        }
+        if let Err(OpenError::WrongKey(fault) | OpenError::Unavailable(fault)) = self.open().await {
             self.note_fault(fault);
         }
     }
@@ -189,7 +196,7 @@ impl Store {
             let value = self.envelope.open(key, &stored).ok();
             if value.is_none() {
                 self.errors.fetch_add(1, Relaxed);
-                tracing::warn!(entry = ?key, "ignoring a stored entry that is damaged or sealed with another key");
+                tracing::warn!(entry = key, "ignoring a stored entry that is damaged or sealed with another key");
             }
             value.map(Arc::from)
         }))
@@ -202,6 +209,11 @@ impl Store {
         if self.recent.get(&key).is_none_or(is_news) {
             self.stage(key, entry);
         }
+    }
+
+    /// While this holds, what is only nice to have should not be put, so that memory stays bounded.
+    pub fn is_backed_up(&self) -> bool {
+        self.staged.lock().len() > RECENT_ENTRIES
     }
 
     pub fn delete(&self, key: String) {

@@ -76,6 +76,10 @@ impl Broker {
 
     /// Staged only: the caller flushes the store.
     pub(super) async fn save(self: &Arc<Self>, slot: Slot<'_>, value: impl Serialize, life: Duration) {
+        // A search can find a parent again.
+        if matches!(slot, Slot::Parent(_)) && self.store.is_backed_up() {
+            return;
+        }
         let teams = self.teams(Duration::MAX).await.unwrap_or_default().iter().map(|team| team.id.clone()).collect();
         let record = serde_json::to_string(&Record { teams, value }).expect("records are plain data");
         self.store.put(self.entry_name(slot), &record, life);

@@ -104,7 +104,6 @@ impl Backend for Sqlite {
     async fn connect(&self) -> Result<(), String> {
         let directory = self.directory.clone();
         self.blocking(move |connection| {
-            *connection = None;
             *connection = Some(open(directory.as_deref())?);
             Ok(())
         })

@@ -232,3 +232,13 @@ async fn format_1_opens() {
         tokio::join!(async { proxy.as_client(client).send(method, path, "").await.ok() }, upstream);
     }
 }
+
+#[tokio::test]
+async fn a_file_that_is_moved_aside_is_replaced() {
+    let (_sandbox, mut proxy) = pair_with(|setup| setup.args(&["--state-dir", "."])).await;
+    std::fs::rename(proxy.setup.path("state.db"), proxy.setup.path("aside.db")).unwrap();
+    let package = journey::create_portal_package(&proxy, "portal-foreign").await;
+    proxy.process.line_with("works again").await;
+    proxy.crash_and_restart().await;
+    journey::add_file(&proxy, &package).await.ok();
+}
