@@ -24,6 +24,8 @@ const MAX_IDLE: Duration = Duration::from_secs(50);
 /// HTTP/1 cannot tell a request that crossed the server's close from one that was read. So a
 /// request that must not be repeated takes only a connection too fresh for any idle timeout.
 const MAX_IDLE_UNREPEATABLE: Duration = Duration::from_millis(900);
+/// A connection may still be writing a body that MASV has answered and will never read.
+const MAX_WINDING_UP: Duration = Duration::from_millis(100);
 
 pub(super) struct Pool {
     pub connector: ArcSwap<Connector>,
@@ -85,7 +87,11 @@ impl Pool {
         }
         while let Some(mut held) = self.take(repeatable) {
             if let Held::Exclusive(connection) = &mut held
-                && connection.sender.ready().await.is_err()
+                && !connection.sender.is_ready()
+                && !matches!(
+                    Box::pin(tokio::time::timeout(MAX_WINDING_UP, connection.sender.ready())).await,
+                    Ok(Ok(()))
+                )
             {
                 continue;
             }

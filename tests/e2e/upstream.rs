@@ -174,3 +174,20 @@ async fn http2_repeats_a_post_only_on_the_promise_that_it_was_not_read() {
     seen.recv_many(&mut steps, 10).await;
     assert_eq!(steps, ["teams", "refuse", "answer", "read, then go away", "cut"]);
 }
+
+#[tokio::test]
+async fn a_connection_stuck_in_an_answered_body_holds_up_no_other_call() {
+    let listener = tokio::net::TcpSocket::new_v4().unwrap();
+    listener.set_recv_buffer_size(1024).unwrap();
+    socket2::SockRef::from(&listener).set_tcp_mss(512).unwrap();
+    listener.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let (mut script, proxy) = raw::scripted_on(listener.listen(8).unwrap(), |setup| setup).await;
+    let refuse = async {
+        let mut call = script.next().await;
+        call.wire.send("HTTP/1.1 413 Too Large\r\ncontent-length: 0\r\n\r\n").await;
+        call
+    };
+    let (refusal, _unread) = tokio::join!(proxy.send("POST", "/v1/x", " ".repeat(1 << 20)), refuse);
+    refusal.assert_from_masv(413);
+    tokio::join!(proxy.fetch("/v1/x"), script.answer(json_reply("{}")));
+}

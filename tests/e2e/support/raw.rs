@@ -85,7 +85,10 @@ pub struct Call {
 }
 
 pub async fn scripted(change: impl FnOnce(Setup) -> Setup) -> (Script, Proxy) {
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    scripted_on(TcpListener::bind("127.0.0.1:0").await.unwrap(), change).await
+}
+
+pub async fn scripted_on(listener: TcpListener, change: impl FnOnce(Setup) -> Setup) -> (Script, Proxy) {
     let setup = change(Setup::new(&format!("http://{}", listener.local_addr().unwrap())));
     let (calls, received) = unbounded_channel();
     tokio::spawn(async move {
