@@ -6,6 +6,7 @@
 mod attempt;
 mod cache;
 mod calls;
+mod doubts;
 mod flights;
 mod lanes;
 mod lesson;
@@ -46,6 +47,7 @@ pub struct Broker {
     cache: cache::TokenCache,
     flights: flights::Flights<need::Job, Option<Arc<Token>>>,
     user: user::UserState,
+    doubts: doubts::Doubts,
     teams: teams::Teams,
     pace: calls::Pace,
     lanes: lanes::Lanes,
@@ -68,6 +70,7 @@ impl Broker {
             cache: cache::TokenCache::new(settings.max_tokens.get()),
             flights: flights::Flights::new(),
             user: user::UserState::new(&account),
+            doubts: doubts::Doubts::new(),
             teams: teams::Teams::new(),
             pace: calls::Pace::default(),
             lanes: lanes::Lanes::default(),

@@ -1,7 +1,6 @@
 //! The binary under measurement, and what Linux says of a process.
 
 use std::process::{Command, Stdio};
-use std::time::Duration;
 
 use crate::support::process::Process;
 
@@ -26,10 +25,4 @@ pub fn memory_mib(process: &Process, field: &str) -> f64 {
     let status = std::fs::read_to_string(format!("/proc/{}/status", process.id())).unwrap();
     let line = status.lines().find(|line| line.starts_with(field)).unwrap();
     line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
-}
-
-/// In the kernel and out of it, over all threads.
-pub fn cpu_time(process: &Process) -> Duration {
-    let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(process.id().cast_signed())).unwrap();
-    clock.now().unwrap().into()
 }

@@ -1,9 +1,10 @@
 //! Putting servers under load in turns.
 
-use crate::common::cpu_time;
+use std::time::Duration;
+
 use crate::median;
 use crate::rig::{LOAD_CORE, Server};
-use crate::support::process::{command, finish};
+use crate::support::process::{Process, command, finish};
 
 const ROUNDS: usize = 9;
 const DURATION: &str = "3s";
@@ -79,4 +80,10 @@ pub fn cpu(sample: &Sample) -> f64 {
 
 pub fn p99(sample: &Sample) -> f64 {
     sample.p99_millis
+}
+
+/// In the kernel and out of it, over all threads.
+fn cpu_time(process: &Process) -> Duration {
+    let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(process.id().cast_signed())).unwrap();
+    clock.now().unwrap().into()
 }

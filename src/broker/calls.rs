@@ -15,7 +15,9 @@ use crate::clock::{Moment, unix_seconds};
 use crate::failure::{Failure, Reason};
 use crate::masv::{Call, Credential, Reply, is_usable_id};
 
-/// Covers MASV's one known limit, a request in 5 seconds. A longer pause goes to the client.
+/// For a 429 that names no time: MASV's one known limit is a request in 5 seconds.
+const USUAL_PAUSE: Duration = Duration::from_secs(5);
+/// A longer pause goes to the client.
 const LONGEST_WAIT: Duration = Duration::from_secs(6);
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 const TRIES: u32 = 3;
@@ -56,8 +58,11 @@ impl Broker {
     }
 
     pub(super) async fn call(&self, call: &Call, credential: Option<&Credential>) -> Result<Answer, Failure> {
-        for tries in 0..TRIES {
-            match self.pace.pause_left() {
+        // A limit on one link, which may be someone else's, says nothing of the account.
+        let link_pace = Pace::default();
+        let pace = if credential.is_some() || call.is_sign_in() { &self.pace } else { &link_pace };
+        for _ in 0..TRIES {
+            match pace.pause_left() {
                 Duration::ZERO => {}
                 wait if wait <= LONGEST_WAIT => tokio::time::sleep(wait).await,
                 _ => break,
@@ -66,11 +71,13 @@ impl Broker {
             let reply = self.api.send(call, credential).await?;
             tracing::debug!(account = self.name, status = reply.status.as_u16(), "{}", call.purpose);
             match (reply.status, reply.retry_after()) {
+                // That may be a lock-out, which more tries would prolong.
+                (StatusCode::TOO_MANY_REQUESTS, None) if call.is_sign_in() => {}
                 (StatusCode::TOO_MANY_REQUESTS, pause) => {
-                    self.pace.pause(pause.unwrap_or(Duration::from_secs(1 << tries)));
+                    pace.pause(pause.unwrap_or(USUAL_PAUSE));
                     continue;
                 }
-                (StatusCode::SERVICE_UNAVAILABLE, Some(pause)) => self.pace.pause(pause),
+                (StatusCode::SERVICE_UNAVAILABLE, Some(pause)) => pace.pause(pause),
                 _ => {}
             }
             return Ok(Answer { issue: self.issue(asked, reply.date()), reply });
@@ -79,7 +86,7 @@ impl Broker {
             "MASV has told the proxy to slow down, so {} must wait. Try again after the time in Retry-After.",
             call.purpose
         );
-        Err(Reason::UpstreamRateLimited.because(detail).retry_after(self.pace.pause_left().max(Duration::from_secs(1))))
+        Err(Reason::UpstreamRateLimited.because(detail).retry_after(pace.pause_left().max(Duration::from_secs(1))))
     }
 
     /// With the same renewal and replay as a client's call. A 404 is left alone if `may_be_absent`.

@@ -136,7 +136,12 @@ impl Broker {
             });
         };
         self.counters.links.inc();
-        tracing::info!(account = self.name, package = ?key.id, link = ?id, "created a private link to download the account's own package");
+        tracing::info!(
+            account = self.name,
+            package = key.id,
+            link = id,
+            "created a private link to download the account's own package"
+        );
         let link = Link { id: id.to_owned(), secret: secret.to_owned(), password: Some(password.into_bytes()) };
         self.save(Slot::Secret(key), &link, KEPT).await;
         Ok(link)

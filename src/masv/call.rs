@@ -5,6 +5,8 @@ use serde_json::{Value, json};
 
 use super::path::encode_id;
 
+const SIGN_IN: &str = "/v1/auth";
+
 /// The two lists that together hold a team's packages.
 #[derive(Clone, Copy)]
 pub enum Listing {
@@ -37,7 +39,7 @@ impl Call {
     }
 
     pub fn sign_in(email: &str, password: &str) -> Self {
-        Self::post("signing in", "/v1/auth".into(), json!({ "email": email, "password": password }))
+        Self::post("signing in", SIGN_IN.into(), json!({ "email": email, "password": password }))
     }
 
     pub fn teams() -> Self {
@@ -76,6 +78,10 @@ impl Call {
         Self::get("listing a package's transfers", format!("/v1/packages/{}/transfer", encode_id(package)))
     }
 
+    pub fn package(package: &str) -> Self {
+        Self::get("reading a package", format!("/v1/packages/{}", encode_id(package)))
+    }
+
     pub fn files(package: &str) -> Self {
         Self::get("listing a package's files", format!("/v1/packages/{}/files", encode_id(package)))
     }
@@ -90,6 +96,10 @@ impl Call {
                 (form, Self::get("reading a transfer's status", target))
             },
         )
+    }
+
+    pub fn is_sign_in(&self) -> bool {
+        self.target == SIGN_IN
     }
 
     pub fn path(&self) -> &str {

@@ -71,3 +71,14 @@ async fn key_management_needs_the_password() {
     assert!(create(&proxy).await.ok()["key"].is_string());
     assert_eq!(sandbox.take_calls().await, ["POST /v1/auth none 200", "POST /v1/teams/team-main/api_keys user 201"]);
 }
+
+#[tokio::test]
+async fn a_429_that_names_no_time_may_be_a_lock_out() {
+    let sandbox = Sandbox::start().await;
+    sandbox.fault(json!({ "path": "/auth", "status": 429, "times": 100 })).await;
+    let proxy = Setup::new(&sandbox.origin).password_only().start().await;
+    let reply = proxy.get("/v1/teams").await;
+    assert!(reply.problem(502, "upstream_error").contains("429"));
+    assert!(reply.header("retry-after").unwrap().parse::<u32>().unwrap() > 5);
+    assert_eq!(sandbox.take_calls().await, ["POST /v1/auth none 429"]);
+}

@@ -85,7 +85,7 @@ async fn a_refusal_that_survives_a_fresh_token_passes_and_polling_it_causes_no_l
         for index in 0..30 {
             proxy.get(&format!("/v1/tags/{}", index % 7)).await.assert_from_masv(status);
         }
-        assert_eq!(sandbox.stat("logins").await, 2, "{status}");
+        assert_eq!(sandbox.stat("logins").await, if status == 404 { 1 } else { 2 }, "{status}");
 
         sandbox.revoke().await;
         proxy.fetch(TEAM_PACKAGES).await;
@@ -226,4 +226,54 @@ async fn while_renewal_hangs_or_fails_the_token_at_hand_is_used() {
         proxy.fetch("/v1/teams").await;
         assert_eq!((sandbox.stat("logins").await, proxy.metric("cache_misses_total").await), (1, 0.0));
     }
+}
+
+#[tokio::test]
+async fn a_call_that_was_forbidden_is_still_renewed_on_a_401() {
+    let (sandbox, proxy) = pair().await;
+    let path = "/v1/packages/package-sample/links";
+    sandbox.fault(json!({ "path": path, "status": 403, "delay_ms": 2050, "times": 2 })).await;
+    proxy.post(path, json!({})).await.assert_from_masv(403);
+    sandbox.revoke().await;
+    proxy.post(path, json!({})).await.ok();
+}
+
+#[tokio::test]
+async fn neither_a_failed_probe_nor_another_calls_keeps_a_dead_user_token() {
+    let (sandbox, proxy) = pair_with(Setup::password_only).await;
+    sandbox.set(json!({ "expired_status": 404 })).await;
+    age_next_call(&sandbox, "/portals").await;
+    proxy.get("/v1/portals/absent").await.assert_from_masv(404);
+    sandbox.revoke().await;
+    proxy.fetch(TEAM_PACKAGES).await;
+
+    sandbox.revoke().await;
+    sandbox.fault(json!({ "path": "/v1/teams", "status": 503 })).await;
+    age_next_call(&sandbox, TEAM_PACKAGES).await;
+    proxy.fetch(TEAM_PACKAGES).await;
+    assert_eq!(sandbox.stat("logins").await, 3);
+}
+
+#[tokio::test]
+async fn a_wrong_file_id_spends_no_link() {
+    let (sandbox, proxy) = pair().await;
+    proxy.fetch("/v1/links/link-recipient?secret=recipient-secret").await;
+    proxy.fetch("/v1/packages/package-second/files/file-second/download").await;
+    sandbox.take_calls().await;
+    age_next_call(&sandbox, "/download").await;
+    for package in ["package-sample", "package-second"] {
+        proxy.get(&format!("/v1/packages/{package}/files/mistyped/download")).await.assert_from_masv(404);
+    }
+    let calls = sandbox.take_calls().await;
+    assert!(!calls.iter().any(|call| call.contains("/links")), "{calls:?}");
+}
+
+#[tokio::test]
+async fn a_limit_on_one_link_holds_up_nothing_else() {
+    let (sandbox, proxy) = warm_pair().await;
+    sandbox.revoke().await;
+    sandbox.fault(json!({ "path": "/link-foreign", "status": 429, "headers": { "retry-after": "600" } })).await;
+    proxy.get(FOREIGN_DOWNLOAD).await.problem(503, "upstream_rate_limited");
+    proxy.fetch(SAMPLE_DOWNLOAD).await;
+    proxy.fetch(TEAM_PACKAGES).await;
 }
