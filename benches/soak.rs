@@ -104,6 +104,7 @@ async fn main() -> ExitCode {
         .await;
     proxy.fetch(&lasting_foreign_link(&sandbox).await).await;
 
+    proxy.fetch("/v1/packages/package-sample/transfer").await;
     let before = sandbox.direct.fetch("/_sandbox/stats").await;
 
     let (started, is_over) = (Instant::now(), Arc::new(AtomicBool::new(false)));

@@ -27,7 +27,6 @@ pub struct Attempt<'a> {
     replays: u8,
     /// Sources that have had their chance, one bit each.
     spent: u16,
-    /// A token that was asked for after this is certainly not the problem.
     first_refused: Option<Instant>,
     /// A refused token that cannot be renewed.
     doubted: Grant,

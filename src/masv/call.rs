@@ -82,6 +82,11 @@ impl Call {
         Self::get("reading a package", format!("/v1/packages/{}", encode_id(package)))
     }
 
+    /// At the likeliest of its paths.
+    pub fn transfer(transfer: &str) -> Self {
+        Self::get("reading a transfer's status", format!("/v1/transfers/{}", encode_id(transfer)))
+    }
+
     pub fn files(package: &str) -> Self {
         Self::get("listing a package's files", format!("/v1/packages/{}/files", encode_id(package)))
     }
@@ -90,9 +95,7 @@ impl Call {
     pub fn transfer_status_guesses(package: &str, transfer: &str) -> [(&'static str, Self); 3] {
         ["/v1/transfers/{transfer}", "/v1/transfer/{transfer}", "/v1/packages/{package}/transfer/{transfer}"].map(
             |form| {
-                let target = form
-                    .replace("{package}", &encode_id(package).to_string())
-                    .replace("{transfer}", &encode_id(transfer).to_string());
+                let target = form.replace("{package}", &encode_id(package)).replace("{transfer}", &encode_id(transfer));
                 (form, Self::get("reading a transfer's status", target))
             },
         )

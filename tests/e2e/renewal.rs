@@ -277,3 +277,28 @@ async fn a_limit_on_one_link_holds_up_nothing_else() {
     proxy.fetch(SAMPLE_DOWNLOAD).await;
     proxy.fetch(TEAM_PACKAGES).await;
 }
+
+#[tokio::test]
+async fn a_fresh_token_is_renewed_again_only_if_it_too_is_dead() {
+    for (path, is_revoked) in
+        [(TEAM_PACKAGES, true), (SAMPLE_FILES, true), ("/v1/transfers/transfer-sample", true), (SAMPLE_FILES, false)]
+    {
+        let (sandbox, proxy) = warm_pair().await;
+        sandbox.take_calls().await;
+        sandbox.fault(json!({ "path": path, "status": 401, "times": if is_revoked { 1 } else { 9 } })).await;
+        sandbox.fault(json!({ "path": path, "hold": true })).await;
+        if is_revoked {
+            let revoke_the_replay = async {
+                // The refused call, the renewal, and the replay.
+                sandbox.wait_for_requests(3).await;
+                sandbox.revoke().await;
+                sandbox.release().await;
+            };
+            tokio::join!(proxy.fetch(path), revoke_the_replay);
+        } else {
+            proxy.get(path).await.assert_from_masv(401);
+            let sent = sandbox.take_calls().await;
+            assert_eq!(sent.iter().filter(|call| call.contains("/files management")).count(), 2, "{sent:?}");
+        }
+    }
+}

@@ -16,6 +16,8 @@ use crate::masv::{Call, TokenKind};
 
 /// A token this young has not expired, so a 403 or a 404 is about the call.
 const TOO_YOUNG_TO_DOUBT: Duration = Duration::from_secs(2);
+const MAX_RENEWALS: u8 = 3;
+/// With renewed tokens and other variants together.
 const MAX_REPLAYS: u8 = 5;
 
 /// Which of these MASV answers to a bad token is not known, so each raises doubt.
@@ -40,7 +42,7 @@ impl Attempt<'_> {
         if let Some(token) = self.grant.clone() {
             if status == StatusCode::NOT_FOUND && source.kind() == Some(TokenKind::Read) {
                 // Most likely a wrong file id, which must neither use up a link nor create one.
-                if self.opens_its_package(&token).await {
+                if self.try_out(&token).await.is_some_and(|status| status.is_success()) {
                     return Ok(false);
                 }
                 self.spent |= 1 << Source::OwnLink as u16;
@@ -90,12 +92,16 @@ impl Attempt<'_> {
             Source::Login if token.issue.asked >= refused => self.broker.doubts.note_needless_login(),
             _ => {}
         }
+        // A token that was asked for after the first refusal is not the problem, unless it is shown dead too.
+        let is_fresh = token.issue.asked >= refused;
         // Our own link can lock at any moment, however young its token.
         let is_young = token.age(&now) < TOO_YOUNG_TO_DOUBT && !is_unauthorized && token.source != Source::OwnLink;
-        if token.issue.asked >= refused
-            || is_young
-            || (token.source == Source::Login && !self.broker.login_may_help(token, status, call).await)
-        {
+        let may_help = match token.source {
+            _ if is_young || (is_fresh && !(is_unauthorized && self.replays < MAX_RENEWALS)) => false,
+            Source::Login => self.broker.login_may_help(token, status, call).await,
+            _ => !is_fresh || self.try_out(token).await == Some(StatusCode::UNAUTHORIZED),
+        };
+        if !may_help {
             return Ok(None);
         }
         let Some(key) = self.need.key(token.source) else {
@@ -104,9 +110,11 @@ impl Attempt<'_> {
         self.obtain(key, Some(token.clone())).await
     }
 
-    async fn opens_its_package(&self, token: &Token) -> bool {
-        let call = Call::package(self.need.package.unwrap_or_default());
-        self.broker.call(&call, Some(&token.credential)).await.is_ok_and(|answer| answer.reply.status.is_success())
+    /// MASV's answer when a package or transfer token asks to read just that.
+    async fn try_out(&self, token: &Token) -> Option<StatusCode> {
+        let id = self.need.key(token.source)?.id;
+        let call = if token.credential.kind == TokenKind::Transfer { Call::transfer(id) } else { Call::package(id) };
+        Some(self.broker.call(&call, Some(&token.credential)).await.ok()?.reply.status)
     }
 
     fn replay_with(&mut self, grant: Grant) -> bool {
