@@ -4,6 +4,7 @@ mod connection;
 mod listener;
 mod pulse;
 mod reload;
+mod seldom;
 mod socket;
 mod wiring;
 

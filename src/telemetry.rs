@@ -18,7 +18,7 @@ use crate::config::{LogFormat, LogLevel};
 use crate::failure::Reason;
 pub use access::write_access_line;
 pub use activity::{Activity, Seen};
-pub use metrics::{BrokerCounters, Metrics};
+pub use metrics::{BrokerCounters, Metrics, Series};
 pub use sink::flush;
 
 /// One request, as the access log, the metrics and the status page see it.

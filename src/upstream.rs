@@ -3,23 +3,24 @@
 //! A request goes out again only if MASV cannot have read it, or if its method is idempotent and
 //! the connection was a reused one. Redirects are never followed.
 
+mod batching;
 mod connect;
 mod gunzip;
+mod http2;
 mod origin;
 mod payload;
 mod pool;
 mod reply_body;
 mod stall;
 
-use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
+use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING, VIA};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Uri};
 
-use crate::failure::{Failure, Reason, with_causes};
+use crate::failure::{Failure, Reason};
 pub use connect::Connector;
 pub use origin::Origin;
 pub use payload::Payload;
@@ -28,6 +29,8 @@ use pool::{Lease, Pool};
 pub use reply_body::ReplyBody;
 
 const MAX_ATTEMPTS: usize = 5;
+/// MASV may answer without reading a larger body, and the next call would be stuck behind its rest.
+const SURELY_SENT_BYTES: usize = 16 << 10;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Patience {
@@ -77,21 +80,19 @@ impl Upstream {
             // Where one pooled connection was dead, its neighbours often are too.
             let mut lease = self.pool.lease(repeatable, attempt > 2).await?;
             let (body, progress) = outgoing.payload.take();
-            let mut request = self.request(outgoing, body, &lease);
-            if let Some((name, value)) = &credential {
-                request.headers_mut().insert(name, (*value).clone());
-            }
-            let Some(result) = within(self.patience.reply, progress.as_deref(), lease.send(request)).await else {
+            let request = self.request(outgoing, body, credential.as_ref(), &lease);
+            let reply = std::pin::pin!(lease.send(request));
+            let Some(result) = within(self.patience.reply, progress.as_deref(), reply).await else {
                 lease.retire();
                 return Err(Reason::UpstreamTimeout.because(format!(
                     "MASV did not answer within {:?} (timeouts.reply). The call may have taken effect: check before repeating it.",
                     self.patience.reply
                 )));
             };
-            let mut error = match result {
+            let error = match result {
                 Ok(response) => {
-                    // A connection that is still taking a streamed body cannot serve the next call.
-                    lease.reusable = progress.is_none();
+                    lease.reusable =
+                        matches!(&outgoing.payload, Payload::Whole(body) if body.len() <= SURELY_SENT_BYTES);
                     return ReplyBody::wrap(response, &outgoing.method, lease, self.patience.stall);
                 }
                 Err(error) => error,
@@ -100,18 +101,33 @@ impl Upstream {
                 return Err(failure);
             }
             lease.retire();
-            let unsent = error.take_message().map(|request| outgoing.payload.restore(request.into_body())).is_some();
-            let unread = unsent || (outgoing.payload.is_whole() && was_left_unread(error.error()));
-            if attempt == MAX_ATTEMPTS || !(unread || (repeatable && lease.reused)) {
-                return Err(interrupted(error.error(), unread || outgoing.method.is_safe()));
+            let is_at_hand =
+                error.unsent.map(|body| outgoing.payload.restore(body)).is_some() || outgoing.payload.is_whole();
+            if attempt == MAX_ATTEMPTS || !((error.is_unread && is_at_hand) || (repeatable && lease.reused)) {
+                return Err(interrupted(&error.cause, error.is_unread || outgoing.method.is_safe()));
             }
         }
     }
 
-    fn request(&self, outgoing: &Outgoing, body: Sending, lease: &Lease) -> Request<Sending> {
+    fn request(
+        &self,
+        outgoing: &Outgoing,
+        body: Sending,
+        credential: Option<&(HeaderName, &HeaderValue)>,
+        lease: &Lease,
+    ) -> Request<Sending> {
         let mut request = Request::new(body);
         *request.method_mut() = outgoing.method.clone();
-        *request.headers_mut() = outgoing.headers.clone();
+        let headers = request.headers_mut();
+        // With room to spare, since hyper parses the reply into the same map.
+        headers.reserve(outgoing.headers.len() + 6);
+        for (name, value) in &outgoing.headers {
+            headers.append(name, value.clone());
+        }
+        headers.append(VIA, HeaderValue::from_static("1.1 masv-proxy"));
+        if let Some((name, value)) = credential {
+            headers.insert(name, (*value).clone());
+        }
         if let Payload::Whole(bytes) = &outgoing.payload
             && (!bytes.is_empty() || matches!(outgoing.method, Method::POST | Method::PUT | Method::PATCH))
         {
@@ -132,8 +148,11 @@ impl Upstream {
 }
 
 /// Waits for `reply`, starting the clock again for as long as the request's body moves.
-async fn within<T>(limit: Duration, progress: Option<&Progress>, reply: impl Future<Output = T>) -> Option<T> {
-    let mut reply = std::pin::pin!(reply);
+async fn within<T>(
+    limit: Duration,
+    progress: Option<&Progress>,
+    mut reply: impl Future<Output = T> + Unpin,
+) -> Option<T> {
     let mut wait = limit;
     loop {
         if let Ok(result) = tokio::time::timeout(wait, &mut reply).await {
@@ -143,15 +162,7 @@ async fn within<T>(limit: Duration, progress: Option<&Progress>, reply: impl Fut
     }
 }
 
-/// HTTP/2 promises that these requests were not processed (RFC 9113, section 8.7).
-fn was_left_unread(error: &hyper::Error) -> bool {
-    error.source().and_then(|cause| cause.downcast_ref::<h2::Error>()).is_some_and(|error| {
-        error.is_remote() && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))
-    })
-}
-
-fn interrupted(error: &hyper::Error, harmless: bool) -> Failure {
+fn interrupted(cause: &str, harmless: bool) -> Failure {
     let advice = if harmless { "Try again." } else { "The call may have taken effect: check before repeating it." };
-    Reason::UpstreamInterrupted
-        .because(format!("The connection to MASV ended before a reply came ({}). {advice}", with_causes(error)))
+    Reason::UpstreamInterrupted.because(format!("The connection to MASV ended before a reply came ({cause}). {advice}"))
 }

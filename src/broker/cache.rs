@@ -12,7 +12,7 @@ use super::Token;
 use super::need::{Key, Source};
 use crate::masv::TokenKind;
 
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, Eq)]
 struct OwnedKey {
     source: Source,
     id: Box<str>,
@@ -25,6 +25,12 @@ impl OwnedKey {
     }
 }
 
+impl PartialEq for OwnedKey {
+    fn eq(&self, other: &Self) -> bool {
+        self.borrowed().equivalent(other)
+    }
+}
+
 impl Hash for OwnedKey {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.borrowed().hash(state);
@@ -33,7 +39,8 @@ impl Hash for OwnedKey {
 
 impl Equivalent<OwnedKey> for Key<'_> {
     fn equivalent(&self, key: &OwnedKey) -> bool {
-        *self == key.borrowed()
+        // Comparing empty strings calls memcmp on a dangling pointer, which is slow with AVX-512.
+        self.source == key.source && self.id == &*key.id && (!self.source.is_private() || self.holder == &*key.holder)
     }
 }
 

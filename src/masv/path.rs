@@ -5,7 +5,6 @@
 //! and policy must allow both readings. A path that has further readings is refused.
 
 use std::borrow::Cow;
-use std::fmt::Display;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
@@ -54,14 +53,19 @@ type Segments<'a> = Vec<Cow<'a, str>>;
 
 /// The segments of a path that every server reads alike.
 fn plain_segments(raw: &str) -> Option<Segments<'_>> {
-    let mut segments = Vec::with_capacity(8);
-    for segment in raw.strip_prefix('/')?.split('/') {
-        let is_plain = |byte: u8| byte.is_ascii_graphic() && !matches!(byte, b'%' | b';' | b'\\');
-        if segment.is_empty() || is_dots(segment) || !segment.bytes().all(is_plain) {
-            return None;
+    let (path, mut segments, mut start) = (raw.strip_prefix('/')?, Vec::with_capacity(8), 0);
+    let mut take = |end: usize| {
+        let segment = &path[std::mem::replace(&mut start, end + 1)..end];
+        (!segment.is_empty() && !is_dots(segment)).then(|| segments.push(Cow::Borrowed(segment)))
+    };
+    for (at, byte) in path.bytes().enumerate() {
+        match byte {
+            b'/' => take(at)?,
+            ..=b' ' | b'%' | b';' | b'\\' | 0x7F.. => return None,
+            _ => {}
         }
-        segments.push(Cow::Borrowed(segment));
     }
+    take(path.len())?;
     Some(segments)
 }
 
@@ -136,9 +140,11 @@ pub fn is_usable_id(id: &str) -> bool {
     (1..=MAX_ID_BYTES).contains(&id.len()) && !is_dots(id)
 }
 
-pub(super) fn encode_id(id: &str) -> impl Display {
+pub(super) fn encode_id(id: &str) -> Cow<'_, str> {
     const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
-    utf8_percent_encode(id, RESERVED)
+    // Without a branch for each byte, the usual id is checked at once.
+    let is_plain = id.bytes().fold(true, |is_plain, byte| is_plain & byte.is_ascii_alphanumeric());
+    if is_plain { id.into() } else { utf8_percent_encode(id, RESERVED).into() }
 }
 
 #[cfg(test)]

@@ -75,6 +75,11 @@ impl CallPattern {
         (covered && match_parts(&self.parts, segments, &mut ids)).then_some(ids)
     }
 
+    /// The `bits_of` its literal segments. A path that lacks one of those bits cannot match.
+    pub(super) fn required_bits(&self) -> u64 {
+        bits_of(self.parts.iter().filter_map(|part| if let Part::Literal(name) = part { Some(&**name) } else { None }))
+    }
+
     pub fn method(&self) -> Option<&Method> {
         self.method.as_ref()
     }
@@ -104,6 +109,12 @@ impl CallPattern {
         let literals = self.parts.iter().filter(|part| matches!(part, Part::Literal(_))).count();
         (literals, !self.parts.contains(&Part::Many), self.method.is_some())
     }
+}
+
+/// A Bloom filter of segments, which ignores letter case.
+pub(super) fn bits_of<'a>(segments: impl Iterator<Item = &'a str>) -> u64 {
+    let hash = |segment: &str| segment.len() + 7 * usize::from(segment.bytes().next().unwrap_or_default() & 31);
+    segments.fold(0, |bits, segment| bits | 1 << (hash(segment) % 64))
 }
 
 fn parts_of(segment: &str) -> Result<Vec<Part>, String> {

@@ -6,13 +6,15 @@ use std::cmp::Reverse;
 use http::Method;
 use serde::Deserialize;
 
-use super::pattern::Ids;
+use super::pattern::{Ids, bits_of};
 use super::{CallPattern, Row, RowSettings};
 
 #[derive(Debug)]
 pub struct Table {
     /// Most specific first.
     rows: Vec<Row>,
+    /// For each row. Most rows are ruled out by these alone.
+    required_bits: Vec<u64>,
     /// For a path in no row, in order. The last matches everything.
     shapes: Vec<Row>,
 }
@@ -38,7 +40,8 @@ impl Table {
         let rows_of = |rows: &[RowSettings]| -> Result<Vec<Row>, String> {
             rows.iter().map(|row| Row::new(row, CallPattern::new(&row.method, &row.path)?, None)).collect()
         };
-        let mut table = Self { rows: rows_of(&built_in.routes)?, shapes: rows_of(&built_in.shapes)? };
+        let mut table =
+            Self { rows: rows_of(&built_in.routes)?, required_bits: Vec::new(), shapes: rows_of(&built_in.shapes)? };
         table.sort();
         let mut rows = Vec::new();
         for (index, settings) in overrides.iter().enumerate() {
@@ -52,6 +55,7 @@ impl Table {
 
     fn sort(&mut self) {
         self.rows.sort_by_key(|row| Reverse(row.pattern.specificity()));
+        self.required_bits = self.rows.iter().map(|row| row.pattern.required_bits()).collect();
     }
 
     fn user_row(&self, settings: &RowSettings) -> Result<Row, String> {
@@ -68,10 +72,13 @@ impl Table {
     }
 
     pub fn find<'a>(&'a self, method: &Method, segments: &'a [Cow<'_, str>]) -> Route<'a> {
-        let first = |rows: &'a [Row], known| {
-            rows.iter().find_map(|row| Some(Route { ids: row.pattern.matches(method, segments)?, row, known }))
-        };
-        first(&self.rows, true).or_else(|| first(&self.shapes, false)).expect("the last shape matches every path")
+        let route = |row: &'a Row, known| Some(Route { ids: row.pattern.matches(method, segments)?, row, known });
+        let absent = !bits_of(segments.iter().map(|segment| &**segment));
+        let mut candidates = self.rows.iter().zip(&self.required_bits).filter(|(_, required)| *required & absent == 0);
+        candidates
+            .find_map(|(row, _)| route(row, true))
+            .or_else(|| self.shapes.iter().find_map(|row| route(row, false)))
+            .expect("the last shape matches every path")
     }
 }
 

@@ -11,7 +11,7 @@ use super::Gateway;
 use crate::broker::Broker;
 use crate::config::Client;
 use crate::failure::{Failure, Reason};
-use crate::telemetry::Activity;
+use crate::telemetry::{Activity, Series};
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
@@ -62,6 +62,7 @@ pub struct Caller {
     pub client: Client,
     pub broker: Arc<Broker>,
     pub activity: Arc<Activity>,
+    pub(super) series: Series,
     limiter: Option<Arc<DefaultDirectRateLimiter>>,
 }
 
@@ -70,6 +71,7 @@ impl Caller {
         let same_limit = earlier.filter(|earlier| earlier.client.rate_limit == client.rate_limit);
         Self {
             activity: earlier.map(|earlier| earlier.activity.clone()).unwrap_or_default(),
+            series: Series::default(),
             limiter: same_limit.map_or_else(
                 || client.rate_limit.map(|limit| Arc::new(RateLimiter::direct(limit.0))),
                 |earlier| earlier.limiter.clone(),

@@ -4,14 +4,17 @@
 //! passes, and text that is not quite JSON goes through unchanged. A token's handle holds the id
 //! that stands beside it, which may come later, so output is held back from the token to its id.
 
+mod frame;
 mod scanner;
 mod slot;
 #[cfg(test)]
 mod tests;
+mod text;
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
+use memchr::memmem::Finder;
 
 use crate::failure::{Failure, Reason};
 use crate::masv::Site;
@@ -106,6 +109,13 @@ impl Concealer {
     pub fn is_inside_json(&self) -> bool {
         self.scanner.depth() > 0
     }
+}
+
+/// Whether a whole body lacks every key under which an unlisted token is concealed.
+pub(super) fn has_no_token_key(body: &[u8]) -> bool {
+    // The only other way to write a letter is `\u`.
+    static SIGNS: LazyLock<[Finder; 2]> = LazyLock::new(|| ["token", "\\u"].map(Finder::new));
+    SIGNS.iter().all(|sign| sign.find(body).is_none())
 }
 
 fn unconcealable(fault: &str) -> Failure {

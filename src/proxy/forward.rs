@@ -20,14 +20,14 @@ impl Gateway {
         &self,
         caller: &Caller,
         plan: &Plan<'_>,
-        mut outgoing: Outgoing,
+        outgoing: &mut Outgoing,
         record: &mut Record<'_>,
     ) -> Result<Response<Body>, Failure> {
         record.cache = "miss";
         let mut attempt = caller.broker.attempt(plan.need(caller, &outgoing.method)).await?;
         attempt.count_first();
         policy::check_creator(caller, attempt.transfer_parent()).await?;
-        let (response, asked) = self.exchange(&mut attempt, &mut outgoing, record).await?;
+        let (response, asked) = self.exchange(&mut attempt, outgoing, record).await?;
 
         let (row, is_success) = (plan.route.row, response.status().is_success());
         let mut naming = Naming::new(&caller.client, plan, &attempt);
@@ -38,7 +38,7 @@ impl Gateway {
                 date: date_of(response.headers()),
                 team: plan.route.ids.team,
                 package: plan.package.as_deref(),
-                link: (row.effect == Some(Effect::OpensLink)).then(|| opened_link(plan, &outgoing)),
+                link: (row.effect == Some(Effect::OpensLink)).then(|| opened_link(plan, outgoing)),
                 records_creator: row.effect == Some(Effect::CreatesPackage) && caller.client.role == Role::Upload,
             };
             naming.lesson = Some(Box::new(caller.broker.lesson(&attempt, provenance)));

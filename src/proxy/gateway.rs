@@ -8,7 +8,7 @@ use crate::broker::Broker;
 use crate::config::{Config, LogFormat, Network};
 use crate::masv::{Api, Table};
 use crate::store::Store;
-use crate::telemetry::{Activity, Metrics};
+use crate::telemetry::{Activity, Metrics, Series};
 
 /// What outlasts a reload.
 #[derive(Clone)]
@@ -27,6 +27,7 @@ pub struct Gateway {
     pub parts: Parts,
     pub brokers: Vec<Arc<Broker>>,
     pub(super) callers: Vec<Caller>,
+    pub(super) strangers_series: Series,
     pub(super) table: Arc<Table>,
     pub(super) allowed_hosts: Vec<String>,
     pub(super) allowed_origins: Vec<String>,
@@ -67,6 +68,7 @@ impl Gateway {
         parts.api.table.store(config.table.clone());
         Self {
             callers: callers.collect(),
+            strangers_series: Series::default(),
             brokers,
             table: config.table.clone(),
             allowed_hosts: settings.allowed_hosts.clone(),

@@ -1,6 +1,6 @@
 //! Which headers cross the proxy, each way.
 
-use http::header::{ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, Entry, TRANSFER_ENCODING, VIA};
+use http::header::{ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, Entry, TRANSFER_ENCODING};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
 
@@ -41,7 +41,6 @@ pub(super) fn outgoing(method: Method, uri: &Uri, mut headers: HeaderMap, payloa
             headers.insert(CONTENT_TYPE, JSON);
         }
     }
-    headers.append(VIA, HeaderValue::from_static("1.1 masv-proxy"));
     Outgoing {
         method,
         target: uri.path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/")),

@@ -95,7 +95,7 @@ impl Drop for Record<'_> {
             request_id,
             traceparent,
         };
-        parts.metrics.record(&exchange);
+        parts.metrics.record(&exchange, self.caller.map_or(&self.gateway.strangers_series, |caller| &caller.series));
         if self.gateway.logs_access {
             write_access_line(parts.log_format, &exchange);
         }

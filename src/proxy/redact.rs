@@ -15,8 +15,9 @@ const HARMLESS_FIELDS: [&str; 11] =
 /// Path and query, in ASCII, with no link secret.
 pub(super) fn target(uri: &Uri) -> Cow<'_, str> {
     let path = uri.path();
-    let is_plain = |byte: u8| byte.is_ascii_graphic() && !matches!(byte, b'=' | b'%');
-    if uri.query().is_none() && path.len() <= MAX_TARGET_BYTES && path.bytes().all(is_plain) {
+    // `Uri` has refused spaces and control characters already.
+    let is_plain = path.is_ascii() && memchr::memchr2(b'=', b'%', path.as_bytes()).is_none();
+    if uri.query().is_none() && path.len() <= MAX_TARGET_BYTES && is_plain {
         return path.into();
     }
     // A client that mistypes or encodes the `?` puts its secret in the path.

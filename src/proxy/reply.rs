@@ -7,11 +7,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::header::CONTENT_TYPE;
+use http::response::Parts;
 use http::{Method, Response, Version};
 use memchr::memmem;
 use tokio::time::Instant;
 
-use super::conceal::Concealer;
+use super::conceal::{Concealer, has_no_token_key};
 use super::naming::Naming;
 use super::{Body, headers};
 use crate::failure::{Failure, Reason};
@@ -42,10 +43,26 @@ pub(super) async fn relay(
     rules: Rules<'_>,
     naming: Naming<'_>,
 ) -> Result<Response<Body>, Failure> {
-    let (mut head, body) = response.into_parts();
+    let (mut head, mut body) = response.into_parts();
     head.version = Version::default();
     head.extensions.clear();
     headers::clean_reply(&mut head.headers);
+    let first = body.next().await?.unwrap_or_default();
+    let is_whole = body.is_done() && !body.ends_with_connection();
+    if is_whole && head.status.is_success() && rules.sites.is_empty() && !rules.redacts && has_no_token_key(&first) {
+        return Ok(Response::from_parts(head, Body::Whole(first)));
+    }
+    Box::pin(search(head, first, body, method, rules, naming)).await
+}
+
+async fn search(
+    mut head: Parts,
+    first: Bytes,
+    body: ReplyBody,
+    method: &Method,
+    rules: Rules<'_>,
+    naming: Naming<'_>,
+) -> Result<Response<Body>, Failure> {
     let is_json = head
         .headers
         .get(CONTENT_TYPE)
@@ -57,7 +74,7 @@ pub(super) async fn relay(
         Relay { body, concealer: Concealer::new(sites, rules.redacts, is_json), naming, is_json, has_ended: false };
 
     let is_error = !head.status.is_success();
-    let mut start = relay.gather(is_error).await?;
+    let mut start = relay.gather(first, is_error).await?;
     relay.save().await;
     if let Some(cleaned) = is_error.then(|| relay.without_echo(&start)).flatten() {
         (start, is_altered) = (cleaned, true);
@@ -71,9 +88,8 @@ pub(super) async fn relay(
 
 impl Relay<'_> {
     /// An error's text is waited for, so that it can be searched for the credential as a whole.
-    async fn gather(&mut self, is_error: bool) -> Result<Bytes, Failure> {
-        let input = self.body.next().await?;
-        let first = self.conceal(input)?;
+    async fn gather(&mut self, first: Bytes, is_error: bool) -> Result<Bytes, Failure> {
+        let first = self.conceal(Some(first))?;
         if self.has_ended {
             return Ok(first);
         }

@@ -5,6 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::{self, Either};
 use http::header::CONNECTION;
 use http::{HeaderValue, Request, Response, Version};
 use hyper::body::Incoming;
@@ -13,12 +14,13 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use rustls::pki_types::CertificateDer;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
 
 use super::Shared;
 use super::pulse::Pulse;
+use super::seldom::Seldom;
 use super::socket::{Socket, Stream};
 use crate::admin::{self, Admin};
 use crate::failure::Reason;
@@ -47,6 +49,11 @@ pub(super) struct Terms {
     pub is_admin: bool,
     /// Over `max_connections`.
     pub is_excess: bool,
+}
+
+enum Tick {
+    Closing,
+    Sample,
 }
 
 struct Connection {
@@ -92,33 +99,45 @@ impl Connection {
     async fn serve_http(self, io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
         let this = Arc::new(self);
         let shared = &this.shared;
-        let mut connection =
-            pin!(shared.http.serve_connection(TokioIo::new(io), service_fn(|request| this.clone().answer(request))));
+        let mut connection = pin!(
+            shared
+                .http
+                .serve_connection(TokioIo::new(io), service_fn(|request| this.clone().answer(request.map(Some))))
+        );
         let interval = if this.terms.is_excess { EXCESS_PATIENCE } else { shared.client_idle } / SAMPLES;
-        let (mut sample, mut closing) = (pin!(sleep(interval)), pin!(shared.closing.cancelled()));
         let (mut quiet_samples, mut is_closing) = (0, false);
         loop {
-            tokio::select! {
-                biased;
-                _ = &mut connection => return,
-                () = &mut closing, if !is_closing => {
-                    is_closing = true;
-                    connection.as_mut().graceful_shutdown();
+            let tick = pin!(async move {
+                tokio::select! {
+                    () = shared.closing.cancelled(), if !is_closing => Tick::Closing,
+                    () = sleep(interval) => Tick::Sample,
                 }
-                () = &mut sample => {
-                    sample.as_mut().reset(Instant::now() + interval);
+            });
+            match future::select(&mut connection, Seldom::new(tick)).await {
+                Either::Left(_) => return,
+                Either::Right((Tick::Closing, _)) => is_closing = true,
+                Either::Right((Tick::Sample, _)) => {
                     quiet_samples = if this.pulse.was_alive() && !this.terms.is_excess { 0 } else { quiet_samples + 1 };
                     match quiet_samples {
-                        ..SAMPLES => {}
-                        SAMPLES => connection.as_mut().graceful_shutdown(),
+                        ..SAMPLES => continue,
+                        SAMPLES => {}
                         _ => return,
                     }
                 }
             }
+            connection.as_mut().graceful_shutdown();
         }
     }
 
-    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Body>, Infallible> {
+    #[expect(clippy::manual_async_fn, reason = "an async fn would hold the request twice")]
+    fn answer(
+        self: Arc<Self>,
+        mut request: Request<Option<Incoming>>,
+    ) -> impl Future<Output = Result<Response<Body>, Infallible>> {
+        async move { Ok(self.dispatch(&mut request).await) }
+    }
+
+    async fn dispatch(&self, request: &mut Request<Option<Incoming>>) -> Response<Body> {
         let (wait, gateway) = (self.pulse.wait(), self.shared.gateway.load_full());
         if self.terms.is_excess {
             let detail = format!(
@@ -126,20 +145,20 @@ impl Connection {
                 self.shared.max_connections
             );
             let mut response = gateway.refuse(
-                &request,
+                request,
                 &self.peer,
                 Reason::TooManyConnections.because(detail).retry_after(Duration::from_secs(1)),
             );
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-            return Ok(response);
+            return response;
         }
         if self.terms.is_admin || admin::is_own_path(request.uri().path()) {
             let admin =
                 Admin { gateway: &gateway, readiness: self.shared.readiness(), is_admin_listener: self.terms.is_admin };
-            return Ok(admin.serve(&request, &self.peer));
+            return admin.serve(request, &self.peer);
         }
         let is_http_10 = request.version() == Version::HTTP_10;
-        Ok(gateway.serve(request, &self.peer).await.map(|body| wait.extend_over(body, is_http_10)))
+        gateway.serve(request, &self.peer).await.map(|body| wait.extend_over(body, is_http_10))
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+use parking_lot::Mutex;
 use prometheus_client::encoding::EncodeLabelSet;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -51,6 +52,13 @@ pub struct BrokerCounters {
     pub logins: Counter,
     pub links: Counter,
 }
+
+/// One client's request series, found without hashing their labels. A route goes by the address of
+/// its template, which the entry keeps alive.
+#[derive(Default)]
+pub struct Series(Mutex<foldhash::HashMap<SeriesKey, (Arc<str>, Counter, Histogram)>>);
+
+type SeriesKey = (usize, &'static str, u16);
 
 impl Metrics {
     pub fn new() -> Self {
@@ -102,15 +110,18 @@ impl Metrics {
         BrokerCounters { hits, misses, renewals, replays, lookups, logins, links }
     }
 
-    pub fn record(&self, exchange: &Exchange) {
-        let labels = RequestLabels {
-            client: exchange.client.map_or(&self.none, |(client, _)| client).clone(),
-            route: exchange.template.unwrap_or(&self.none).clone(),
-            token: exchange.token,
-            status: exchange.status,
-        };
-        self.requests.get_or_create(&labels).inc();
-        self.latency.get_or_create(&labels).observe(exchange.elapsed.as_secs_f64());
+    /// `series` must be that of the exchange's client.
+    pub fn record(&self, exchange: &Exchange, series: &Series) {
+        let route = exchange.template.unwrap_or(&self.none);
+        let mut series = series.0.lock();
+        let key = (route.as_ptr().addr(), exchange.token, exchange.status);
+        let (_, requests, latency) = series.entry(key).or_insert_with(|| {
+            let client = exchange.client.map_or(&self.none, |(client, _)| client).clone();
+            let labels = RequestLabels { client, route: route.clone(), token: exchange.token, status: exchange.status };
+            (route.clone(), self.requests.get_or_create_owned(&labels), self.latency.get_or_create_owned(&labels))
+        });
+        requests.inc();
+        latency.observe(exchange.elapsed.as_secs_f64());
         if let Some(reason) = exchange.reason {
             self.errors.get_or_create(&[("reason", reason.name())]).inc();
         }

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::uri::PathAndQuery;
-use hyper::client::conn::{http1, http2};
+use hyper::client::conn::http1;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::client::legacy::connect::proxy::Tunnel;
 use hyper_util::client::proxy::matcher::{Intercept, Matcher};
-use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::rt::TokioIo;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -16,18 +16,15 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tower_service::Service;
 
-use super::Origin;
 use super::payload::Sending;
+use super::{Origin, http2};
 use crate::failure::{Failure, Reason, with_causes};
 
-/// Calls at once on one HTTP/2 connection. More open another.
-pub(super) const MAX_STREAMS: usize = 100;
-const STREAM_WINDOW: u32 = 1 << 20;
-const BUFFER_BYTES: usize = 256 << 10;
+pub(super) const BUFFER_BYTES: usize = 256 << 10;
 
 pub(super) enum Sender {
     Http1(http1::SendRequest<Sending>),
-    Http2(http2::SendRequest<Sending>),
+    Http2(http2::Connection),
 }
 
 pub struct Connector {
@@ -80,8 +77,8 @@ impl Connector {
             std::io::ErrorKind::InvalidData => refused(error.to_string()),
             _ => self.unreachable(&error),
         })?;
-        let http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-        self.handshake(stream, http2).await
+        let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+        self.handshake(stream, is_http2).await
     }
 
     async fn tcp(&self) -> Result<TcpStream, Failure> {
@@ -103,27 +100,18 @@ impl Connector {
         Ok(stream.into_inner())
     }
 
-    async fn handshake<Io>(&self, io: Io, http2: bool) -> Result<Sender, Failure>
+    async fn handshake<Io>(&self, io: Io, is_http2: bool) -> Result<Sender, Failure>
     where
         Io: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     {
-        let io = TokioIo::new(io);
-        if http2 {
-            // Room for every stream's window, so that one slow client cannot hold up the others.
-            let (sender, connection) = http2::Builder::new(TokioExecutor::new())
-                .initial_stream_window_size(STREAM_WINDOW)
-                .initial_connection_window_size(STREAM_WINDOW * (MAX_STREAMS as u32 + 1))
-                .max_send_buf_size(BUFFER_BYTES)
-                .max_header_list_size(BUFFER_BYTES as u32)
-                .handshake(io)
-                .await
-                .map_err(|error| self.unreachable(&error))?;
-            tokio::spawn(connection);
-            Ok(Sender::Http2(sender))
+        if is_http2 {
+            http2::Connection::open(io).await.map(Sender::Http2).map_err(|error| self.unreachable(&error))
         } else {
+            // Copying a small body behind its head costs less than a vectored write.
             let (sender, connection) = http1::Builder::new()
                 .max_buf_size(BUFFER_BYTES)
-                .handshake(io)
+                .writev(false)
+                .handshake(TokioIo::new(io))
                 .await
                 .map_err(|error| self.unreachable(&error))?;
             tokio::spawn(connection);

@@ -12,7 +12,7 @@ use hyper::body::Incoming;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::stall::{Interruption, Watched};
+use super::stall::{Interruption, Source, Watched};
 use crate::failure::{Failure, Reason};
 
 const MAX_REPLAY_BYTES: usize = 1 << 20;
@@ -52,12 +52,12 @@ impl Progress {
 
 impl Payload {
     /// Reads a body of up to 1 MiB whole, and of a larger one no more than shows its size.
-    pub async fn read(body: Incoming, stall: Duration) -> Result<Self, Failure> {
-        if body.is_end_stream() {
+    pub async fn read(body: Option<Incoming>, stall: Duration) -> Result<Self, Failure> {
+        let Some(body) = body.filter(|body| !body.is_end_stream()) else {
             return Ok(Self::Whole(Bytes::new()));
-        }
+        };
         let enough = if body.size_hint().lower() > MAX_REPLAY_BYTES as u64 { 0 } else { MAX_REPLAY_BYTES };
-        let mut rest = Watched::new(body, stall);
+        let mut rest = Watched::new(Source::Hyper(body), stall);
         let mut start = BytesMut::new();
         while start.len() <= enough {
             match poll_fn(|cx| rest.poll_data(cx)).await.map_err(client_fault)? {

@@ -6,17 +6,19 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use futures_util::FutureExt;
 use futures_util::future::Either;
 use http::{Request, Response};
-use hyper::body::Incoming;
-use hyper::client::conn::{TrySendError, http1, http2};
+use hyper::client::conn::{TrySendError, http1};
 use parking_lot::Mutex;
 
 use super::Patience;
-use super::connect::{Connector, MAX_STREAMS, Sender};
+use super::connect::{Connector, Sender};
+use super::http2::{self, MAX_STREAMS};
 use super::payload::Sending;
+use super::stall::Source;
 use crate::clock::Moment;
-use crate::failure::{Failure, Reason};
+use crate::failure::{Failure, Reason, with_causes};
 
 const MAX_IDLE_CONNECTIONS: usize = 512;
 /// Under the minute after which load balancers commonly drop an idle connection.
@@ -24,8 +26,6 @@ const MAX_IDLE: Duration = Duration::from_secs(50);
 /// HTTP/1 cannot tell a request that crossed the server's close from one that was read. So a
 /// request that must not be repeated takes only a connection too fresh for any idle timeout.
 const MAX_IDLE_UNREPEATABLE: Duration = Duration::from_millis(900);
-/// A connection may still be writing a body that MASV has answered and will never read.
-const MAX_WINDING_UP: Duration = Duration::from_millis(100);
 
 pub(super) struct Pool {
     pub connector: ArcSwap<Connector>,
@@ -51,7 +51,7 @@ struct Exclusive {
 }
 
 struct Shared {
-    sender: Mutex<http2::SendRequest<Sending>>,
+    connection: http2::Connection,
     opened: Moment,
     used: Mutex<Moment>,
 }
@@ -67,6 +67,21 @@ pub(super) struct Lease {
     pool: Arc<Pool>,
     pub reused: bool,
     pub reusable: bool,
+    upload: Option<http2::Upload>,
+}
+
+pub(super) struct SendError {
+    pub cause: String,
+    /// The body, if the connection never touched it.
+    pub unsent: Option<Sending>,
+    /// Whether MASV cannot have acted on the request.
+    pub is_unread: bool,
+}
+
+impl SendError {
+    pub fn new(error: &(dyn std::error::Error + 'static), unsent: Option<Sending>) -> Self {
+        Self { cause: with_causes(error), is_unread: unsent.is_some(), unsent }
+    }
 }
 
 impl Pool {
@@ -87,15 +102,11 @@ impl Pool {
         }
         while let Some(mut held) = self.take(repeatable) {
             if let Held::Exclusive(connection) = &mut held
-                && !connection.sender.is_ready()
-                && !matches!(
-                    Box::pin(tokio::time::timeout(MAX_WINDING_UP, connection.sender.ready())).await,
-                    Ok(Ok(()))
-                )
+                && connection.sender.ready().await.is_err()
             {
                 continue;
             }
-            return Ok(Lease { held, pool: self.clone(), reused: true, reusable: false });
+            return Ok(Lease { held, pool: self.clone(), reused: true, reusable: false, upload: None });
         }
         // Boxed, so that the handshakes' state does not weigh on every request's future.
         let (held, reused) =
@@ -106,7 +117,7 @@ impl Pool {
                     self.patience.connect
                 ))
             })??;
-        Ok(Lease { held, pool: self.clone(), reused, reusable: false })
+        Ok(Lease { held, pool: self.clone(), reused, reusable: false, upload: None })
     }
 
     fn take(&self, repeatable: bool) -> Option<Held> {
@@ -115,7 +126,7 @@ impl Pool {
             now.since(opened) < self.patience.connection_age && now.since(used) < MAX_IDLE
         };
         let mut open = self.open.lock();
-        open.shared.retain(|shared| is_young(&shared.opened, &shared.used.lock()) && !shared.sender.lock().is_closed());
+        open.shared.retain(|shared| is_young(&shared.opened, &shared.used.lock()) && !shared.connection.is_closed());
         if let Some(shared) = open.shared.iter().find(|shared| Arc::strong_count(shared) <= MAX_STREAMS) {
             *shared.used.lock() = now;
             return Some(Held::Shared(shared.clone()));
@@ -145,8 +156,8 @@ impl Pool {
         let opened = Moment::now();
         let held = match sender {
             Sender::Http1(sender) => Held::Exclusive(Exclusive { sender, opened, used: opened }),
-            Sender::Http2(sender) => {
-                let shared = Arc::new(Shared { sender: sender.into(), opened, used: opened.into() });
+            Sender::Http2(connection) => {
+                let shared = Arc::new(Shared { connection, opened, used: opened.into() });
                 self.open.lock().shared.push(shared.clone());
                 Held::Shared(shared)
             }
@@ -164,10 +175,23 @@ impl Lease {
     pub fn send(
         &mut self,
         request: Request<Sending>,
-    ) -> impl Future<Output = Result<Response<Incoming>, TrySendError<Request<Sending>>>> + use<> {
+    ) -> impl Future<Output = Result<Response<Source>, SendError>> + use<> {
         match &mut self.held {
-            Held::Exclusive(connection) => Either::Left(connection.sender.try_send_request(request)),
-            Held::Shared(shared) => Either::Right(shared.sender.lock().try_send_request(request)),
+            Held::Exclusive(connection) => {
+                let failed = |mut error: TrySendError<Request<Sending>>| {
+                    let unsent = error.take_message().map(Request::into_body);
+                    SendError::new(error.error(), unsent)
+                };
+                let reply = connection.sender.try_send_request(request);
+                Either::Left(reply.map(move |reply| Ok(reply.map_err(failed)?.map(Source::Hyper))))
+            }
+            Held::Shared(shared) => {
+                let reply = shared.connection.send(request).map(|(reply, upload)| {
+                    self.upload = upload;
+                    reply
+                });
+                Either::Right(async { Ok(reply?.await?.map(Source::H2)) })
+            }
         }
     }
 
@@ -180,6 +204,8 @@ impl Lease {
 
     /// To be called once the reply has been read to its end.
     pub fn finish(self) {
+        // MASV may answer before it has read the whole body.
+        drop(self.upload.map(http2::Upload::detach));
         if let (Held::Exclusive(mut connection), true) = (self.held, self.reusable) {
             connection.used = Moment::now();
             let idle = &mut self.pool.open.lock().idle;

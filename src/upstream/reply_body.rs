@@ -7,12 +7,11 @@ use bytes::Bytes;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, ETAG, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 use http_body::Body;
-use hyper::body::Incoming;
 
 use super::gunzip::Gunzip;
 use super::pool::Lease;
-use super::stall::{Interruption, Watched};
-use crate::failure::{Failure, Reason, with_causes};
+use super::stall::{Interruption, Source, Watched};
+use crate::failure::{Failure, Reason};
 
 pub struct ReplyBody {
     watched: Watched,
@@ -24,7 +23,7 @@ pub struct ReplyBody {
 
 impl ReplyBody {
     pub(super) fn wrap(
-        response: Response<Incoming>,
+        response: Response<Source>,
         method: &Method,
         lease: Lease,
         stall: Duration,
@@ -50,7 +49,8 @@ impl ReplyBody {
             head.headers.remove(CONTENT_LENGTH);
         }
         let body = Self {
-            ends_with_connection: !lease.is_multiplexed() && !is_chunked && body.size_hint().exact().is_none(),
+            ends_with_connection: !is_chunked
+                && matches!(&body, Source::Hyper(body) if body.size_hint().exact().is_none()),
             gunzip: (gzipped && has_content).then(|| Box::new(Gunzip::new())),
             watched: Watched::new(body, stall),
             lease: Some(lease),
@@ -93,12 +93,10 @@ impl ReplyBody {
             Interruption::Stalled(limit) => Reason::UpstreamTimeout.because(format!(
                 "MASV's reply stopped for {limit:?} (timeouts.stall). The call may have taken effect."
             )),
-            Interruption::Broken(error) => Reason::UpstreamInterrupted.because(format!(
-                "MASV's reply was cut off ({}). The call may have taken effect.",
-                with_causes(&error)
-            )),
+            Interruption::Broken(cause) => Reason::UpstreamInterrupted
+                .because(format!("MASV's reply was cut off ({cause}). The call may have taken effect.")),
         })?;
-        if let Some(lease) = self.lease.take_if(|_| data.is_none() || self.watched.body.is_end_stream()) {
+        if let Some(lease) = self.lease.take_if(|_| data.is_none() || self.watched.body.has_ended()) {
             lease.finish();
         }
         Ok(data)

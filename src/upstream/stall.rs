@@ -9,30 +9,62 @@ use http_body::Body;
 use hyper::body::Incoming;
 use tokio::time::Sleep;
 
+use crate::failure::with_causes;
+
 pub(super) enum Interruption {
     Stalled(Duration),
-    Broken(hyper::Error),
+    Broken(String),
+}
+
+pub(super) enum Source {
+    Hyper(Incoming),
+    H2(h2::RecvStream),
+}
+
+impl Source {
+    pub fn has_ended(&self) -> bool {
+        match self {
+            Self::Hyper(body) => body.is_end_stream(),
+            Self::H2(stream) => stream.is_end_stream(),
+        }
+    }
+
+    /// Trailers count as an empty piece: they are dropped, as RFC 9112 allows.
+    fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, String>>> {
+        match self {
+            Self::Hyper(body) => Pin::new(body)
+                .poll_frame(cx)
+                .map_ok(|frame| frame.into_data().unwrap_or_default())
+                .map_err(|error| with_causes(&error)),
+            Self::H2(stream) => {
+                let piece = ready!(stream.poll_data(cx));
+                if let Some(Ok(data)) = &piece {
+                    let _ = stream.flow_control().release_capacity(data.len());
+                }
+                Poll::Ready(piece).map_err(|error| with_causes(&error))
+            }
+        }
+    }
 }
 
 pub(super) struct Watched {
-    pub body: Incoming,
+    pub body: Source,
     limit: Duration,
     /// Runs only while the sender is being waited for, not while the receiver is slow.
     timer: Option<Pin<Box<Sleep>>>,
 }
 
 impl Watched {
-    pub fn new(body: Incoming, limit: Duration) -> Self {
+    pub fn new(body: Source, limit: Duration) -> Self {
         Self { body, limit, timer: None }
     }
 
-    /// The next piece of data. Trailers are dropped, as RFC 9112 allows.
     pub fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Interruption>> {
-        while let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) {
+        while let Poll::Ready(piece) = self.body.poll_piece(cx) {
             self.timer = None;
-            match frame.transpose().map_err(Interruption::Broken)?.map(|frame| frame.into_data()) {
+            match piece.transpose().map_err(Interruption::Broken)? {
                 None => return Poll::Ready(Ok(None)),
-                Some(Ok(data)) if !data.is_empty() => return Poll::Ready(Ok(Some(data))),
+                Some(data) if !data.is_empty() => return Poll::Ready(Ok(Some(data))),
                 Some(_) => {}
             }
         }

@@ -191,3 +191,25 @@ async fn a_connection_stuck_in_an_answered_body_holds_up_no_other_call() {
     refusal.assert_from_masv(413);
     tokio::join!(proxy.fetch("/v1/x"), script.answer(json_reply("{}")));
 }
+
+#[tokio::test]
+async fn bodies_larger_than_any_window_cross_http2_both_ways() {
+    let certs = Certs::generate();
+    let sandbox = Sandbox::launch("127.0.0.1:0", Some(&certs)).await;
+    let proxy = Setup::new(&sandbox.origin).args(&["--upstream-ca", &certs.path("ca.pem")]).ready().await;
+    for bytes in [1 << 20, 5 << 20] {
+        let description = "x".repeat(bytes - 100);
+        let body = json!({ "name": "Large", "description": description }).to_string();
+        let reply = proxy.send("POST", "/v1/teams/team-main/tags", body).await.ok();
+        assert!(reply["description"] == description);
+    }
+
+    let mut client = raw::Wire::to(&proxy).await;
+    client
+        .send("POST /v1/teams/team-main/tags HTTP/1.1\r\nhost: localhost\r\ntransfer-encoding: chunked\r\n\r\n")
+        .await;
+    client.send(format!("200000\r\n{{\"name\":\"Cut\"}}{}\r\n", " ".repeat(0x200000 - 14))).await;
+    client.close_sending_side().await;
+    assert!(client.rest().await.unwrap().contains("invalid_body"));
+    assert!(!proxy.get("/v1/teams/team-main/tags").await.text().contains("Cut"));
+}

@@ -2,25 +2,17 @@
 //!
 //! Positions count from the first byte that has not been released.
 
-use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::slot::{IdKey, Slot, TokenKey, without_link_secrets};
+use super::frame::Frame;
+use super::slot::{IdKey, KeyFilter, Slot, TokenKey};
+use super::text::{decode, quote_or_backslash, without_link_secrets};
 use super::{Found, Place, TokenHandler, unconcealable};
 use crate::failure::Failure;
 use crate::masv::{Site, is_usable_id};
 
 const MAX_DEPTH: usize = 256;
-
-/// An open object or array.
-struct Frame {
-    own: Slot,
-    /// Of the value that comes next.
-    next: Slot,
-    is_object: bool,
-    expects_key: bool,
-}
 
 /// A string that the input ended in.
 #[derive(Clone, Copy)]
@@ -40,6 +32,7 @@ struct Waiting {
 
 pub(super) struct Scanner {
     sites: Option<Arc<[Site]>>,
+    keys: KeyFilter,
     redacts: bool,
     is_declared_json: bool,
     pub is_passing: bool,
@@ -58,6 +51,7 @@ pub(super) struct Scanner {
 impl Scanner {
     pub fn new(sites: Option<Arc<[Site]>>, redacts: bool, is_declared_json: bool) -> Self {
         Self {
+            keys: KeyFilter::new(sites.as_deref().unwrap_or_default()),
             sites,
             redacts,
             is_declared_json,
@@ -84,12 +78,14 @@ impl Scanner {
             at = self.string(data, at, open, handler);
         }
         while at < data.len() && !self.is_passing {
-            let byte = data[at];
+            if let Some(frame) = self.frames.last_mut().filter(|_| !self.redacts) {
+                at = frame.skim(data, at, self.keys);
+            }
+            let Some(&byte) = data.get(at) else { break };
             at += 1;
             match (byte, self.frames.last_mut()) {
                 (b'"', Some(frame)) => {
-                    let matters =
-                        frame.expects_key || self.redacts || frame.next.id.is_some() || frame.next.token().is_some();
+                    let matters = frame.expects_key || self.redacts || frame.next.matters();
                     at = self.string(
                         data,
                         at,
@@ -173,9 +169,11 @@ impl Scanner {
     }
 
     fn value(&mut self, data: &[u8], span: Range<usize>, slot: Slot, handler: &mut impl TokenHandler) {
-        let (text, depth) = (decode(&data[span.clone()]), self.depth());
-        let is_token =
-            |key: &TokenKey| if matches!(key, TokenKey::Site(_)) { !text.is_empty() } else { handler.is_token(&text) };
+        let (quoted, depth) = (&data[span.clone()], self.depth());
+        let is_token = |key: &TokenKey| match key {
+            TokenKey::Site(_) => quoted != b"\"\"",
+            _ => handler.is_token(&decode(quoted)),
+        };
         if let Some(key) = slot.token().filter(is_token) {
             let token = Waiting { span, key, depth };
             match IdKey::of(key, self.sites.as_deref().unwrap_or_default()).map(|key| self.id(key)) {
@@ -184,16 +182,19 @@ impl Scanner {
             }
             return;
         }
+        let text = decode(quoted);
         if let Some(key) = slot.id.filter(|key| is_usable_id(&text) && self.id(*key).is_none()) {
             let id = self.id_text.len()..self.id_text.len() + text.len();
             self.id_text.push_str(&text);
             self.ids.push((depth, key, id.clone()));
-            let sites = self.sites.as_deref().unwrap_or_default();
-            let named: Vec<_> = self
-                .waiting
-                .extract_if(.., |token| token.depth == depth && IdKey::of(token.key, sites) == Some(key))
-                .collect();
-            named.into_iter().for_each(|token| self.replace(data, token, Some(id.clone()), handler));
+            let mut index = self.waiting.len();
+            while index > 0 && self.waiting[index - 1].depth == depth {
+                index -= 1;
+                if IdKey::of(self.waiting[index].key, self.sites.as_deref().unwrap_or_default()) == Some(key) {
+                    let token = self.waiting.remove(index);
+                    self.replace(data, token, Some(id.clone()), handler);
+                }
+            }
         }
         if self.redacts
             && let Some(kept) = if slot.is_secret { Some(String::new()) } else { without_link_secrets(&text) }
@@ -274,16 +275,4 @@ impl Scanner {
         }
         Some(edited)
     }
-}
-
-#[inline]
-fn quote_or_backslash(bytes: &[u8]) -> Option<usize> {
-    memchr::memchr2(b'"', b'\\', bytes)
-}
-
-/// The text of a JSON string, given with its quotes.
-fn decode(quoted: &[u8]) -> Cow<'_, str> {
-    let raw = &quoted[1..quoted.len() - 1];
-    let unescaped = memchr::memchr(b'\\', raw).and_then(|_| serde_json::from_slice::<String>(quoted).ok());
-    unescaped.map_or_else(|| str::from_utf8(raw).map_or_else(|_| String::from_utf8_lossy(raw), Cow::from), Cow::from)
 }

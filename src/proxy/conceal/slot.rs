@@ -62,6 +62,10 @@ impl Slot {
         self.site.map(TokenKey::Site).or(self.unlisted)
     }
 
+    pub fn matters(&self) -> bool {
+        self.id.is_some() || self.token().is_some()
+    }
+
     /// The slot of the items of an array in this slot, which has `depth` containers around it.
     pub fn item(&self, depth: usize, sites: &[Site]) -> Self {
         self.step(depth, sites, |step| *step == Step::Each)
@@ -101,23 +105,34 @@ impl Slot {
     }
 }
 
+/// A Bloom filter of the keys that `Slot::member` looks for.
+#[derive(Clone, Copy)]
+pub(super) struct KeyFilter(u64);
+
+impl KeyFilter {
+    pub fn new(sites: &[Site]) -> Self {
+        let steps = sites.iter().flat_map(|site| &site.steps);
+        let listed = steps.filter_map(|step| if let Step::Key(key) = step { Some(key) } else { None });
+        let listed = listed.chain(sites.iter().map(|site| &site.id)).map(String::as_str);
+        let all = ["access_token", "package_token", "token", "id", "package_id"].into_iter().chain(listed);
+        Self(all.fold(0, |bits, key| bits | Self::bit(key.as_bytes())))
+    }
+
+    #[inline]
+    pub fn may_hold(self, key: &[u8]) -> bool {
+        self.0 & Self::bit(key) != 0
+    }
+
+    #[inline]
+    fn bit(key: &[u8]) -> u64 {
+        1 << ((key.len() + 5 * usize::from(*key.first().unwrap_or(&0))) % 64)
+    }
+}
+
 /// By part of the name, since MASV's replies are only partly known.
 fn names_secret(key: &[u8]) -> bool {
     let key = key.to_ascii_lowercase();
     ["secret", "password", "access_code", "accesscode", "credential"]
         .iter()
         .any(|word| memmem::find(&key, word.as_bytes()).is_some())
-}
-
-/// A link's URL carries its secret in the query.
-pub(super) fn without_link_secrets(text: &str) -> Option<String> {
-    let mut pieces = text.split("secret=");
-    let mut kept = pieces.next()?.to_owned();
-    for piece in pieces {
-        let is_query = kept.ends_with(['?', '&', ';', '_']);
-        let value =
-            piece.find(|letter: char| letter.is_whitespace() || "&#\"'<>".contains(letter)).unwrap_or(piece.len());
-        kept.extend(["secret=", if is_query { &piece[value..] } else { piece }]);
-    }
-    (kept.len() != text.len()).then_some(kept)
 }

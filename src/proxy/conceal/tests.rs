@@ -133,6 +133,7 @@ proptest! {
     fn no_token_survives_and_every_other_byte_does(json in json(), cut: Index, size in 1..9usize) {
         let (input, expected) = (written(&json, &[], &[], false), written(&json, &[], &[], true));
         prop_assert!(serde_json::from_str::<serde_json::Value>(&input).is_ok());
+        prop_assert!(!has_no_token_key(input.as_bytes()) || input.contains("records") || input == expected);
         let (start, rest) = input.as_bytes().split_at(cut.index(input.len()));
         prop_assert_eq!(&conceal([start, rest], false).unwrap(), &expected);
         prop_assert_eq!(&conceal(input.as_bytes().chunks(size), false).unwrap(), &expected);
