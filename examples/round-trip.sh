@@ -46,5 +46,6 @@ done
 api "$file/finalize" -d "{\"size\":$size,\"chunk_size\":$chunk_size,\"file_extras\":$upload,\"chunk_extras\":$parts}" >/dev/null
 api "/v1/packages/$package/finalize" -X POST >/dev/null
 
-storage "$(api "$file/download")" | cmp - "$source_file"
+blueprint=$(api "$file/download")
+storage "$blueprint" | cmp - "$source_file"
 echo "Package $package: $size bytes went up in $chunks chunks and came back the same."

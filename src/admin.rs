@@ -57,24 +57,37 @@ impl Admin<'_> {
         self.gateway.guard(request)?;
         let status = || Status::gather(self.gateway, viewer, self.readiness);
         match path {
-            "/_proxy/metrics" if viewer.is_some_and(|viewer| viewer.client.role.is_narrow()) => Err(Reason::RoleForbids
-                .because("The metrics cover every client, so they need role = \"manage\" in the [[clients]] entry. Or read them on --admin-listen.")),
+            "/_proxy/metrics" if viewer.is_some_and(|viewer| viewer.client.role.is_narrow()) => {
+                Err(Reason::RoleForbids.because(
+                    "The metrics cover every client, so they need role = \"manage\" in the [[clients]] entry. Or \
+                     read them on --admin-listen.",
+                ))
+            }
             "/_proxy/metrics" => Ok(self.metrics()),
-            "/_proxy/status" => Ok(Body::reply("application/json", serde_json::to_vec_pretty(&status()).expect("the status is plain data"))),
+            "/_proxy/status" => Ok(Body::reply(
+                "application/json",
+                serde_json::to_vec_pretty(&status()).expect("the status is plain data"),
+            )),
             "/_proxy/" => {
                 let curl = (!self.is_admin_listener).then(|| page::curl_line(request, peer));
-                let mut response = Body::reply("text/html; charset=utf-8", page::render(&status(), curl.as_deref()).into_string());
+                let mut response =
+                    Body::reply("text/html; charset=utf-8", page::render(&status(), curl.as_deref()).into_string());
                 response.headers_mut().insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(PAGE_POLICY));
                 Ok(response)
             }
             "/" | "/_proxy" => {
-                let mut response = Body::reply(TEXT, "This is masv-proxy. Its status is at /_proxy/ and MASV's paths start with /v1/.\n");
+                let mut response = Body::reply(
+                    TEXT,
+                    "This is masv-proxy. Its status is at /_proxy/ and MASV's paths start with /v1/.\n",
+                );
                 *response.status_mut() = StatusCode::FOUND;
                 response.headers_mut().insert(LOCATION, HeaderValue::from_static("/_proxy/"));
                 Ok(response)
             }
             _ => Err(Reason::UnknownPath.because(
-                "The proxy's own paths are /_proxy/, /_proxy/status, /_proxy/healthz, /_proxy/readyz and /_proxy/metrics, all for GET. MASV's paths start with /v1/ and are served on --listen, not on --admin-listen.",
+                "The proxy's own paths are /_proxy/, /_proxy/status, /_proxy/healthz, /_proxy/readyz and \
+                 /_proxy/metrics, all for GET. MASV's paths start with /v1/ and are served on --listen, not on \
+                 --admin-listen.",
             )),
         }
     }

@@ -12,6 +12,7 @@ use std::io::Write;
 use std::num::NonZeroUsize;
 use std::process::ExitCode;
 
+use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{CommandFactory, Parser};
 use tokio::runtime::{Builder, Runtime};
 
@@ -57,7 +58,10 @@ impl From<StartError> for Exit {
 }
 
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) => with_tip(error).exit(),
+    };
     let outcome = match cli.command.unwrap_or(Command::Serve(cli.serve)) {
         Command::Serve(args) => serve::serve(&args),
         Command::Check(args) => check::check(&args),
@@ -77,6 +81,21 @@ pub fn main() -> ExitCode {
         let _ = writeln!(std::io::stderr(), "masv-proxy: {}", exit.message);
         exit.code
     }))
+}
+
+fn with_tip(mut error: clap::Error) -> clap::Error {
+    let tip = match error.kind() {
+        ErrorKind::ArgumentConflict if error.get(ContextKind::InvalidSubcommand).is_some() => {
+            "flags go after the subcommand, as in: masv-proxy check --sandbox"
+        }
+        ErrorKind::UnknownArgument => {
+            "credentials are variables such as MASV_API_KEY, the port goes in --listen, and settings that have no \
+             flag go in --config or MASV_PROXY_<SETTING>"
+        }
+        _ => return error,
+    };
+    error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
+    error
 }
 
 /// Unlike `print!`, does not panic when the reader has gone, as with `| head`.

@@ -4,6 +4,7 @@ mod account;
 mod client;
 mod layers;
 mod listen;
+mod mistakes;
 mod settings;
 mod text;
 mod tls;
@@ -17,13 +18,13 @@ use rustls::pki_types::CertificateDer;
 use secrecy::{ExposeSecret, SecretString};
 
 use crate::masv::Table;
-pub use account::{Account, DEFAULT_ACCOUNT, Login};
+pub use account::{Account, DEFAULT_ACCOUNT, Login, setting_name};
 pub use client::{Client, Network, Tokens};
 pub use layers::{Inputs, is_own_variable};
 pub use listen::Listen;
 pub use settings::{BrokerSettings, LogFormat, LogLevel, Settings, Shutdown};
 pub use text::Files;
-pub use tls::server_config;
+pub use tls::{server_config, tls_remedy};
 
 const MIN_STORE_KEY_CHARS: usize = 32;
 
@@ -84,10 +85,16 @@ impl Config {
             (settings.listen, settings.admin_listen, settings.tls) =
                 (vec![Listen::Tcp(([127, 0, 0, 1], 0).into())], None, None);
             settings.clients.retain(|client| client.cert_names.is_empty());
+            let mut networks = settings.clients.iter().flat_map(|client| &client.from).chain(&settings.allow);
+            // A list that leaves out loopback is meant for other machines, and would shut out the command.
+            if !networks.any(|network| network.contains([127, 0, 0, 1].into())) {
+                (settings.clients, settings.allow) = Default::default();
+            }
             settings.shutdown.delay = Duration::ZERO;
         }
         settings.check()?;
         let clients = client::resolve(&settings)?;
+        warnings.extend(client::shadowed(&clients));
         let accounts = match &inputs.stand_in {
             None => account::resolve(&settings.accounts, inputs, files)?,
             Some((origin, account)) => {
@@ -103,7 +110,8 @@ impl Config {
         };
         if let Some(client) = clients.iter().find(|client| !accounts.contains_key(&client.account)) {
             return Err(format!(
-                "client {:?} uses the account {:?}, which has no credential. Add [accounts.{}], or list the client in [[clients]] with one of: {}",
+                "client {:?} uses the account {:?}, which has no credential. Add [accounts.{}], or list the client \
+                 in [[clients]] with one of: {}",
                 client.name,
                 client.account,
                 client.account,
@@ -144,11 +152,16 @@ fn store_secrets(settings: &Settings, files: &mut Files) -> Result<StoreSecrets,
     let key = files.secret("MASV_PROXY_STORE_KEY", &settings.store_key, &settings.store_key_file)?;
     if key.as_ref().is_some_and(|key| key.expose_secret().chars().count() < MIN_STORE_KEY_CHARS) {
         return Err(format!(
-            "MASV_PROXY_STORE_KEY needs {MIN_STORE_KEY_CHARS} characters or more. Make one with: openssl rand -base64 32"
+            "MASV_PROXY_STORE_KEY needs {MIN_STORE_KEY_CHARS} characters or more. Make one with: openssl rand \
+             -base64 32"
         ));
     }
     if settings.store.is_some() && key.is_none() {
-        return Err("--store needs MASV_PROXY_STORE_KEY (or MASV_PROXY_STORE_KEY_FILE), the same on every replica, to seal what it stores. Make one with: openssl rand -base64 32".into());
+        return Err(
+            "--store needs MASV_PROXY_STORE_KEY (or MASV_PROXY_STORE_KEY_FILE), the same on every replica, to seal \
+             what it stores. Make one with: openssl rand -base64 32"
+                .into(),
+        );
     }
     let read_authority = |path: &PathBuf| files.text("store_ca", path).map(String::into_bytes);
     let authority = settings.store_ca.as_ref().map(read_authority).transpose()?;

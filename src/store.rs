@@ -3,7 +3,9 @@
 //! Changes are staged in memory and written in batches. While the backend fails they stay staged,
 //! are served from there, and follow when it is back.
 
+mod backend;
 mod envelope;
+mod opening;
 mod redis;
 mod sqlite;
 #[cfg(test)]
@@ -14,46 +16,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
-use async_trait::async_trait;
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 
 pub use self::redis::Redis;
+use backend::{Backend, Change};
 pub use envelope::Envelope;
+pub use opening::OpenError;
 pub use sqlite::Sqlite;
 
-/// Written once, to learn before anything else whether the format and the key fit.
-const MARKER: &str = "format";
-const MARKER_LIFE: Duration = Duration::from_secs(100 * 365 * 86_400);
 const RECENT_ENTRIES: usize = 10_000;
 /// Writing the same value again only extends its life, which is not worth doing more often.
 const REWRITE_AFTER: Duration = Duration::from_secs(3600);
-
-/// `value: None` deletes.
-pub struct Change {
-    key: String,
-    value: Option<Vec<u8>>,
-    expires: SystemTime,
-}
-
-/// Errors are text for the log. They hold no value and no password.
-#[async_trait]
-pub trait Backend: Send + Sync {
-    fn describe(&self) -> String;
-    /// Called before first use and after a failure.
-    async fn connect(&self) -> Result<(), String>;
-    async fn get(&self, key: &str) -> Result<Option<Vec<u8>>, String>;
-    async fn write(&self, changes: Vec<Change>) -> Result<(), String>;
-    /// False if a live entry has the key already.
-    async fn insert_new(&self, key: &str, value: Vec<u8>, expires: SystemTime) -> Result<bool, String>;
-}
-
-#[derive(Debug, PartialEq)]
-pub enum OpenError {
-    /// Waiting cannot mend this one.
-    WrongKey(String),
-    Unavailable(String),
-}
 
 #[derive(Debug, PartialEq)]
 pub struct Unavailable;
@@ -105,52 +79,12 @@ impl Store {
         }
     }
 
-    pub async fn open(&self) -> Result<(), OpenError> {
-        self.backend.connect().await.map_err(OpenError::Unavailable)?;
-        let verdict = self.check_marker().await;
-        self.readable.store(verdict.is_ok(), Relaxed);
-        verdict
-    }
-
-    async fn check_marker(&self) -> Result<(), OpenError> {
-        let marker = || self.envelope.seal(MARKER, "masv-proxy");
-        let expires = SystemTime::now() + MARKER_LIFE;
-        let mut found = self.backend.get(MARKER).await.map_err(OpenError::Unavailable)?;
-        if found.is_none()
-            && !self.backend.insert_new(MARKER, marker(), expires).await.map_err(OpenError::Unavailable)?
-        {
-            found = self.backend.get(MARKER).await.map_err(OpenError::Unavailable)?;
-        }
-        if let Some(found) = found {
-            self.envelope.open(MARKER, &found)?;
-            if self.envelope.would_seal(&found) {
-                let change = Change { key: MARKER.into(), value: Some(marker()), expires };
-                self.backend.write(vec![change]).await.map_err(OpenError::Unavailable)?;
-            }
-        }
-        Ok(())
-    }
-
     /// Opens the store if it is not open, and writes what is staged. To be called every second or so.
     pub async fn maintain(&self) {
         self.opened().await;
         self.reopen().await;
         if self.readable.load(Relaxed) {
             self.write_staged().await;
-        }
-    }
-
-    async fn opened(&self) {
-        self.first_open.get_or_init(|| self.reopen()).await;
-    }
-
-    async fn reopen(&self) {
-        // After a failed write too: the file may have been moved aside, or the server replaced.
-        if self.readable.load(Relaxed) && self.fault.lock().is_none() {
-            return;
-        }
-        if let Err(OpenError::WrongKey(fault) | OpenError::Unavailable(fault)) = self.open().await {
-            self.note_fault(fault);
         }
     }
 
@@ -276,7 +210,8 @@ impl Store {
         self.errors.fetch_add(1, Relaxed);
         if self.fault.lock().replace(fault.clone()).is_none() {
             tracing::warn!(
-                "cannot use the store {}: {fault}. Going on from memory: until it works, a restart loses portal uploads under way and download links",
+                "cannot use the store {}: {fault}. Going on from memory: until it works, a restart loses portal \
+                 uploads under way and download links",
                 self.backend.describe()
             );
         }

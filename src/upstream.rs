@@ -85,7 +85,8 @@ impl Upstream {
             let Some(result) = within(self.patience.reply, progress.as_deref(), reply).await else {
                 lease.retire();
                 return Err(Reason::UpstreamTimeout.because(format!(
-                    "MASV did not answer within {:?} (timeouts.reply). The call may have taken effect: check before repeating it.",
+                    "MASV did not answer within {:?} (timeouts.reply). The call may have taken effect: check before \
+                     repeating it.",
                     self.patience.reply
                 )));
             };

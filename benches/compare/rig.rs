@@ -36,7 +36,12 @@ impl Rig {
         let token = parts.map(|part| URL_SAFE_NO_PAD.encode(part)).join(".");
         let (directory, ports) = (TempDir::new().unwrap(), [free_port(), free_port()]);
         let mut rig = Self { binary, directory, certs: Certs::generate(), token, ports, _upstream: None };
-        let file = |index| json!({ "id": format!("01J{index:023}"), "kind": "file", "name": format!("clip-{index}.mov"), "path": "day-1/camera-a", "size": 123_456_789, "completed": true });
+        let file = |index| {
+            json!({
+                "id": format!("01J{index:023}"), "kind": "file", "name": format!("clip-{index}.mov"),
+                "path": "day-1/camera-a", "size": 123_456_789, "completed": true,
+            })
+        };
         let values = [
             ("FILES", Value::from_iter((0..8).map(file)).to_string()),
             ("PLAIN", ports[0].to_string()),

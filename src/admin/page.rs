@@ -34,14 +34,18 @@ pub(super) fn render(status: &Status, curl: Option<&str>) -> Markup {
                     p.quiet {
                         "Version " (status.version) ", in front of " code { (status.upstream) } ". "
                         @if let Some(client) = &status.client {
-                            "You are the client " strong { (client.name) } " with the role " strong { (client.role) } "."
+                            "You are the client " strong { (client.name) }
+                            " with the role " strong { (client.role) } "."
                         } @else {
                             "This is the operator's view of all clients."
                         }
                     }
                 }
                 @if !status.store.working {
-                    p.problem { "The store is failing, and " (status.store.pending_writes) " changes are in memory only. The log names the cause." }
+                    p.problem {
+                        "The store is failing, and " (status.store.pending_writes) " changes are in memory only. "
+                        "The log names the cause."
+                    }
                 }
                 @for account in &status.accounts { (account_section(account)) }
                 @if let Some(curl) = curl {
@@ -73,7 +77,9 @@ fn account_section(account: &AccountStatus) -> Markup {
                 }
                 dt { "Teams" }
                 dd {
-                    @for team in &account.teams { div { (team.name.as_deref().unwrap_or_default()) " " code { (team.id) } } }
+                    @for team in &account.teams {
+                        div { (team.name.as_deref().unwrap_or_default()) " " code { (team.id) } }
+                    }
                     @if account.teams.is_empty() { span.quiet { "not known yet" } }
                 }
                 dt { "Cached tokens" }
@@ -99,7 +105,8 @@ fn entries(title: &str, entries: &[Entry], shows_client: bool) -> Markup {
                     tbody {
                         @for entry in entries {
                             tr {
-                                td { time datetime=(entry.time) title=(entry.time) { (entry.time.get(11..19).unwrap_or_default()) } }
+                                @let clock = entry.time.get(11..19).unwrap_or_default();
+                                td { time datetime=(entry.time) title=(entry.time) { (clock) } }
                                 @if shows_client { td { (entry.client) } }
                                 td.call {
                                     code { (entry.call) }

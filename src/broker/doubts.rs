@@ -12,6 +12,7 @@ use tokio::time::Instant;
 use super::flights::Flights;
 use super::need::Source;
 use super::{Broker, Token};
+use crate::config::setting_name;
 use crate::failure::Failure;
 use crate::masv::{Call, Listing};
 
@@ -49,7 +50,7 @@ impl Doubts {
         }
     }
 
-    pub fn suspend_key(&self) -> bool {
+    pub fn is_key_suspended(&self) -> bool {
         is_within(&self.key_rejected, KEY_SUSPENSION)
     }
 
@@ -77,9 +78,10 @@ impl Broker {
             return Ok(());
         }
         *self.doubts.key_rejected.lock() = Some(Instant::now());
-        Err(self.rejected(
-            "MASV rejects the proxy's API key. Check MASV_API_KEY (or its file): the key may be mistyped, expired or deleted.".into(),
-        ))
+        Err(self.rejected(format!(
+            "MASV rejects the proxy's API key. Check {} (or its file): the key may be mistyped, expired or deleted.",
+            setting_name(&self.name, "api_key")
+        )))
     }
 
     /// A 404 is too common to be worth a login unasked, and so is any refusal once a login has not helped.

@@ -36,7 +36,10 @@ impl LinkBudget {
             .get_or_insert_with(package, || Ok::<_, std::convert::Infallible>(Arc::new(RateLimiter::direct(quota))));
         limiter.check().map_err(|until| {
             Reason::LinkLimit
-                .because("The proxy's download links for this package keep being locked, disabled or refused, so it makes one a minute at most. Try again later, and check the package in MASV.")
+                .because(
+                    "The proxy's download links for this package keep being locked, disabled or refused, so it makes \
+                     one a minute at most. Try again later, and check the package in MASV.",
+                )
                 .retry_after(until.wait_time_from(limiter.clock().now()))
         })
     }
@@ -55,7 +58,8 @@ impl Broker {
         match self.open(key, &link).await? {
             Opening::Opened(token) => Ok(Some(token)),
             Opening::Denied(status) => Err(Reason::LinkRefused.because(format!(
-                "MASV no longer accepts the link that this client opened for the package (status {}). It may be expired, locked or disabled, or have a new password. Open a working link through the proxy.",
+                "MASV no longer accepts the link that this client opened for the package (status {}). It may be \
+                 expired, locked or disabled, or have a new password. Open a working link through the proxy.",
                 status.as_u16()
             ))),
         }
@@ -80,7 +84,8 @@ impl Broker {
         self.attempt(Need::management(key.id, client)).await?;
         if !self.settings.create_links {
             return Err(Reason::LinkCreationOff.because(
-                "Downloading the account's own package needs a link, and the proxy may not create one. Set broker.create_links = true, or open a link through the proxy first.",
+                "Downloading the account's own package needs a link, and the proxy may not create one. Set \
+                 broker.create_links = true, or open a link through the proxy first.",
             ));
         }
         let link = self.agree_on_link(key, client, dead.as_ref()).await?;
@@ -161,7 +166,8 @@ impl Broker {
 
 fn no_link(action: &str, status: StatusCode) -> Failure {
     Reason::UpstreamError.because(format!(
-        "MASV answered {} when the proxy tried to {action}. Only a package that is finalized and has not expired can be downloaded: check its state.",
+        "MASV answered {} when the proxy tried to {action}. Only a package that is finalized and has not expired can \
+         be downloaded: check its state.",
         status.as_u16()
     ))
 }

@@ -8,6 +8,7 @@ use super::flights::Work;
 use super::need::{Job, Key, Source};
 use super::{Broker, Need, Token};
 use crate::clock::Moment;
+use crate::config::setting_name;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Takes, is_usable_id};
 
@@ -38,7 +39,10 @@ impl Broker {
                 let outcome = broker.fetch(&job, &client, held.as_ref()).await;
                 match &outcome {
                     Ok(Some(_)) if held.is_some() => drop(broker.counters.renewals.inc()),
-                    Err(failure) => tracing::debug!(account = broker.name, source = ?job.source, reason = failure.reason.name(), "no token obtained"),
+                    Err(failure) => {
+                        let reason = failure.reason.name();
+                        tracing::debug!(account = broker.name, source = ?job.source, reason, "no token obtained");
+                    }
                     Ok(_) => {}
                 }
                 outcome
@@ -75,15 +79,22 @@ impl Broker {
     pub(super) fn nothing_fits(&self, need: &Need) -> Failure {
         match (need.takes.first(), need.package) {
             (Some(Takes::Transfer), _) => Reason::TransferNotFound.because(
-                "The path names no usable transfer id. Name the transfer with the header X-Transfer-Token: masv-proxy.transfer.<package id>.<transfer id>.",
+                "The path names no usable transfer id. Name the transfer with the header X-Transfer-Token: \
+                 masv-proxy.transfer.<package id>.<transfer id>.",
             ),
-            (Some(Takes::Write), Some(_)) => Reason::PackageNotFound
-                .because("This client holds no upload token for the package. Create the package on its portal through this proxy first."),
+            (Some(Takes::Write), Some(_)) => Reason::PackageNotFound.because(
+                "This client holds no upload token for the package. Create the package on its portal through this \
+                 proxy first.",
+            ),
             (Some(takes), _) if takes.is_package() => Reason::PackageNotFound.because(
-                "The path names no usable package id. Name the package with the header X-Package-Token: masv-proxy.package.management.<package id>.",
+                "The path names no usable package id. Name the package with the header X-Package-Token: \
+                 masv-proxy.package.management.<package id>.",
             ),
-            _ => Reason::PasswordRequired
-                .because("MASV does not take an API key for this call. Give the proxy MASV_EMAIL and MASV_PASSWORD as well."),
+            _ => Reason::PasswordRequired.because(format!(
+                "MASV does not take an API key for this call. Give the proxy {} and {} as well.",
+                setting_name(&self.name, "email"),
+                setting_name(&self.name, "password")
+            )),
         }
     }
 }

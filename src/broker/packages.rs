@@ -47,7 +47,8 @@ impl Broker {
             return Ok(token);
         }
         Err(search.give_up(Reason::PackageNotFound.because(format!(
-            "The account {:?} has no package with the id {id:?} in any of its teams. Check the id. For someone else's package, open its link through the proxy first: GET /v1/links/<link id>?secret=<secret>.",
+            "The account {:?} has no package with the id {id:?} in any of its teams. Check the id. For someone \
+             else's package, open its link through the proxy first: GET /v1/links/<link id>?secret=<secret>.",
             self.name
         ))))
     }

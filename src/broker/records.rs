@@ -57,7 +57,10 @@ struct Record<T> {
 }
 
 fn unavailable(_: Unavailable) -> Failure {
-    Reason::StoreUnavailable.because("The answer depends on the proxy's store, which cannot be read just now. Try again; the proxy's log names the cause.")
+    Reason::StoreUnavailable.because(
+        "The answer depends on the proxy's store, which cannot be read just now. Try again; the proxy's log names \
+         the cause.",
+    )
 }
 
 impl Broker {

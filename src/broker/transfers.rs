@@ -43,7 +43,8 @@ impl Broker {
             }
         }
         Err(search.give_up(Reason::TransferNotFound.because(format!(
-            "No transfer with the id {:?} is in {place}. Check the id, or name its package with the header X-Transfer-Token: masv-proxy.transfer.<package id>.<transfer id>.",
+            "No transfer with the id {:?} is in {place}. Check the id, or name its package with the header \
+             X-Transfer-Token: masv-proxy.transfer.<package id>.<transfer id>.",
             job.id
         ))))
     }

@@ -14,7 +14,7 @@ use super::need::{Job, Key, Source};
 use super::token::Issue;
 use super::{Broker, Token};
 use crate::clock::Moment;
-use crate::config::Account;
+use crate::config::{Account, setting_name};
 use crate::failure::{Failure, Reason};
 use crate::masv::{Call, TokenKind};
 
@@ -78,7 +78,7 @@ impl Broker {
     pub(super) fn offers(&self, source: Source) -> bool {
         let has_login = self.account.login.is_some();
         match source {
-            Source::ApiKey => self.user.api_key.is_some() && !(has_login && self.doubts.suspend_key()),
+            Source::ApiKey => self.user.api_key.is_some() && !(has_login && self.doubts.is_key_suspended()),
             Source::Login => has_login,
             _ => true,
         }
@@ -125,9 +125,19 @@ impl Broker {
         let found = reply.tokens.iter().find(|found| found.kind == TokenKind::User);
         let Some(token) = found.and_then(|found| Token::new(Source::Login, &found.secret, answer.issue, None)) else {
             return Err(match reply.is_denial() || reply.status.is_success() {
-                true => after(self.rejected(format!("{} Further tries are spaced out so as not to lock the account; a corrected secret file is tried at once.", reply.why_no_login())), &self.user.rejections, REJECTION_PAUSES),
-                false if reply.status == http::StatusCode::TOO_MANY_REQUESTS => after(reply.unexpected(), &self.user.rejections, REJECTION_PAUSES),
- false => after(reply.unexpected(), &self.user.troubles, TROUBLE_PAUSES),
+                true => after(
+                    self.rejected(format!(
+                        "{} Further tries are spaced out so as not to lock the account; a corrected secret file is \
+                         tried at once.",
+                        reply.why_no_login(|key| setting_name(&self.name, key))
+                    )),
+                    &self.user.rejections,
+                    REJECTION_PAUSES,
+                ),
+                false if reply.status == http::StatusCode::TOO_MANY_REQUESTS => {
+                    after(reply.unexpected(), &self.user.rejections, REJECTION_PAUSES)
+                }
+                false => after(reply.unexpected(), &self.user.troubles, TROUBLE_PAUSES),
             });
         };
         self.user.rejections.store(0, Relaxed);

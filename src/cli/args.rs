@@ -37,29 +37,26 @@ pub enum Command {
     #[command(after_help = CREDENTIALS)]
     Serve(ServeArgs),
     /// Check the settings, and test the proxy's assumptions against the account with read-only calls
-    #[command(
-        after_help = "Examples:\n  MASV_API_KEY=... masv-proxy check\n  masv-proxy check --offline --config gateway.toml\n\nExit codes: 0 the proxy can do its job, 1 it cannot, 2 wrong flags or settings"
-    )]
+    #[command(after_help = "Examples:\n  MASV_API_KEY=... masv-proxy check\n  \
+        masv-proxy check --offline --config gateway.toml\n\n\
+        Exit codes: 0 the proxy can do its job, 1 it cannot, 2 wrong flags or settings")]
     Check(CheckArgs),
     /// Run a command with a proxy of its own, which it finds in MASV_BASE_URL
-    #[command(
-        after_help = "Example:\n  masv-proxy run --sandbox -- sh -c 'curl \"$MASV_BASE_URL/v1/teams\"'\n\nExit codes: the command's own, 128 + N if signal N ended it, 127 not found, 126 not executable,\n2 wrong flags or settings"
-    )]
+    #[command(after_help = "Example:\n  masv-proxy run --sandbox -- sh -c 'curl \"$MASV_BASE_URL/v1/teams\"'\n\n\
+        Exit codes: the command's own, 128 + N if signal N ended it, 127 not found, 126 not executable,\n\
+        2 wrong flags or settings")]
     Run(RunArgs),
     /// Wait until a proxy is ready
-    #[command(
-        after_help = "Example:\n  masv-proxy wait --url http://127.0.0.1:8787 --timeout 10s\n\nExit codes: 0 ready, 1 not ready in time, 2 wrong flags"
-    )]
+    #[command(after_help = "Example:\n  masv-proxy wait --url http://127.0.0.1:8787 --timeout 10s\n\n\
+        Exit codes: 0 ready, 1 not ready in time, 2 wrong flags")]
     Wait(WaitArgs),
     /// Show which token a call gets and which role it needs
-    #[command(
-        after_help = "Example:\n  masv-proxy explain GET /v1/packages/PACKAGE/files\n\nExit codes: 0 explained, 2 not a call that the proxy passes"
-    )]
+    #[command(after_help = "Example:\n  masv-proxy explain GET /v1/packages/PACKAGE/files\n\n\
+        Exit codes: 0 explained, 2 not a call that the proxy passes")]
     Explain(ExplainArgs),
     /// Run a stand-in for MASV, to test against without an account
-    #[command(
-        after_help = "Example:\n  masv-proxy sandbox --listen 127.0.0.1:8788\n\nExit codes: 0 stopped by a signal, 1 cannot listen, 2 wrong flags"
-    )]
+    #[command(after_help = "Example:\n  masv-proxy sandbox --listen 127.0.0.1:8788\n\n\
+        Exit codes: 0 stopped by a signal, 1 cannot listen, 2 wrong flags")]
     Sandbox(SandboxArgs),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(masv-proxy completions bash)")]

@@ -39,14 +39,14 @@ fn examine(args: &CheckArgs, report: &mut Report) -> Result<u8, Exit> {
                 Ok(()) => Finding::held(format!("{}, and the key fits", store.describe())),
                 Err(OpenError::WrongKey(fault)) => Finding::fatal(fault),
                 Err(OpenError::Unavailable(fault)) => {
-                    Finding::failed(format!("{fault}; the proxy would go on from memory"))
+                    Finding::fatal(format!("{fault}; nothing would be stored or shared"))
                 }
             };
             report.add("store", finding);
         }
         for (name, account) in &launch.config.accounts {
             report.account = Some(name.clone());
-            if let Some((user, teams)) = credential::examine(&api, account, report).await {
+            if let Some((user, teams)) = credential::examine(&api, name, account, report).await {
                 routes::Examination { api: &api, user, report }.run(&teams).await;
             }
         }

@@ -51,13 +51,27 @@ pub(super) fn explain(args: &ExplainArgs) -> Result<u8, Exit> {
 fn describe(takes: Takes, is_first: bool) -> String {
     match takes {
         Takes::None => "none",
-        Takes::User => "user, as X-API-KEY or X-User-Token\nthe API key if there is one, otherwise a token from POST /v1/auth",
+        Takes::User => {
+            "user, as X-API-KEY or X-User-Token\nthe API key if there is one, otherwise a token from POST /v1/auth"
+        }
         Takes::UserToken => "user, as X-User-Token\nfrom POST /v1/auth; an API key will not do",
         Takes::Write => "package (write), as X-Package-Token\nstored when this client created the package on a portal",
-        Takes::Management => "package (management), as X-Package-Token\nlearned from lists, or looked up by id in each team, or found by walking the lists",
-        Takes::Read if is_first => "package (read), as X-Package-Token\nfrom the link that this client opened, or else from one private link that the proxy creates",
-        Takes::Read => "package (read), as X-Package-Token\nfrom the link that this client opened, or from the proxy's own if it has one",
-        Takes::Transfer => "transfer, as X-Transfer-Token\nlearned when the transfer starts, or from the list of its package's transfers",
+        Takes::Management => {
+            "package (management), as X-Package-Token\nlearned from lists, or looked up by id in each team, or found \
+             by walking the lists"
+        }
+        Takes::Read if is_first => {
+            "package (read), as X-Package-Token\nfrom the link that this client opened, or else from one private \
+             link that the proxy creates"
+        }
+        Takes::Read => {
+            "package (read), as X-Package-Token\nfrom the link that this client opened, or from the proxy's own if \
+             it has one"
+        }
+        Takes::Transfer => {
+            "transfer, as X-Transfer-Token\nlearned when the transfer starts, or from the list of its package's \
+             transfers"
+        }
     }
     .into()
 }

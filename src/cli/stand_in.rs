@@ -61,8 +61,9 @@ pub(super) fn sandbox(args: SandboxArgs) -> Result<u8, Exit> {
         stand_in.spawn(tls)?;
         let (key, team) = (seed::API_KEY, seed::TEAM);
         print(&format!(
-            "{NOTICE}\nIt is listening on {origin}\n\nCall it as you would call MASV:\n\n  curl -H 'X-API-KEY: {key}' {origin}/v1.1/teams/{team}/packages\n\n\
-             Or put the proxy in front of it:\n\n  MASV_API_KEY={key} masv-proxy --upstream {origin}\n\nIts login is {} with the password {}.\n",
+            "{NOTICE}\nIt is listening on {origin}\n\nCall it as you would call MASV:\n\n  curl -H 'X-API-KEY: \
+             {key}' {origin}/v1.1/teams/{team}/packages\n\nOr put the proxy in front of it:\n\n  MASV_API_KEY={key} \
+             masv-proxy --upstream {origin}\n\nIts login is {} with the password {}.\n",
             seed::EMAIL,
             seed::PASSWORD
         ));

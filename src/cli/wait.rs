@@ -13,6 +13,7 @@ use hyper_util::rt::TokioIo;
 use super::args::{ConfigArg, WaitArgs};
 use super::{Exit, run_on};
 use crate::config::{Config, Listen};
+use crate::failure::{Failure, Reason};
 use crate::upstream::{Connector, Origin, Outgoing, Patience, Payload, Upstream};
 
 const PATH: &str = "/_proxy/readyz";
@@ -50,6 +51,13 @@ pub(super) fn wait(args: &WaitArgs) -> Result<u8, Exit> {
                         "no MASV credential has worked yet, or it is shutting down. Its log says which".into()
                     }
                     Ok(status) => format!("{PATH} answered {status}. Check --url"),
+                    Err(error)
+                        if error
+                            .downcast_ref()
+                            .is_some_and(|failure: &Failure| failure.reason == Reason::UpstreamTls) =>
+                    {
+                        "its certificate is not trusted. Set admin_listen, and ask that address".into()
+                    }
                     Err(_) => "no connection could be made. Check that it runs, and --url".into(),
                 };
                 tokio::time::sleep(POLL).await;
@@ -68,7 +76,12 @@ pub(super) fn wait(args: &WaitArgs) -> Result<u8, Exit> {
 
 /// So that an image's health check follows the container's own settings.
 fn configured_url() -> Result<String, Exit> {
-    let settings = Config::settings_alone(&ConfigArg::default().inputs())?;
+    let mut inputs = ConfigArg::default().inputs();
+    let settings = Config::settings_alone(&inputs).or_else(|_| {
+        // The proxy outlasts a broken edit of its file, and so must its health check.
+        inputs.variables.remove("MASV_PROXY_CONFIG");
+        Config::settings_alone(&inputs)
+    })?;
     let listeners = settings.admin_listen.iter().chain(&settings.listen);
     let easiest = listeners.min_by_key(|listen| matches!(listen, Listen::Tls(_)));
     easiest

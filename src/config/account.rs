@@ -53,6 +53,15 @@ impl PartialEq for Account {
     }
 }
 
+/// What people know one of an account's secrets as.
+pub fn setting_name(account: &str, key: &str) -> String {
+    if account == DEFAULT_ACCOUNT {
+        format!("MASV_{}", key.to_uppercase())
+    } else {
+        format!("accounts.{account}.{key}")
+    }
+}
+
 pub(super) fn resolve(
     settings: &BTreeMap<String, AccountSettings>,
     inputs: &Inputs,
@@ -104,7 +113,8 @@ fn load(name: &str, settings: &AccountSettings, inputs: &Inputs, files: &mut Fil
     let is_sendable = |key: &str| !key.is_empty() && key.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ');
     if api_key.as_ref().is_some_and(|key| !is_sendable(key.expose_secret())) {
         return Err(format!(
-            "{key_place} is blank or holds a character that no API key has, such as a line break or a typographic quote. Copy it again"
+            "{key_place} is blank or holds a character that no API key has, such as a line break or a typographic \
+             quote. Copy it again"
         ));
     }
     let login = match (email, password) {

@@ -108,12 +108,28 @@ pub(super) fn resolve(settings: &Settings) -> Result<Vec<Client>, String> {
     if clients.is_empty() {
         if let Some(open) = settings.listen.iter().find(|listen| !listen.is_local()) {
             return Err(format!(
-                "listening on {open} would lend the MASV account to everyone who can reach it. Say who may call: add --allow CIDR (such as --allow 192.168.1.0/24), or [[clients]] in the settings file"
+                "listening on {open} would lend the MASV account to everyone who can reach it. Say who may call: add \
+                 --allow CIDR (such as --allow 192.168.1.0/24), or [[clients]] in the settings file"
             ));
         }
         clients.push(Client::built_in(LOCAL, Vec::new()));
     }
     Ok(clients)
+}
+
+/// A warning for each client that can never match, which may leave its callers with another's rights.
+pub(super) fn shadowed(clients: &[Client]) -> impl Iterator<Item = String> {
+    clients.iter().enumerate().filter_map(|(index, client)| {
+        let covers = |earlier: &&Client| {
+            let holds = |own: &Network| earlier.from.iter().any(|network| network.0.contains(&own.0));
+            earlier.cert_names.is_empty() && !client.from.is_empty() && client.from.iter().all(holds)
+        };
+        let earlier = &clients[..index].iter().find(covers)?.name;
+        Some(format!(
+            "the client {:?} never matches, since {earlier:?} comes first. Put it before that one",
+            client.name
+        ))
+    })
 }
 
 /// Names stand unquoted in logs, metrics and the store's keys.
@@ -178,15 +194,15 @@ impl<'de> Deserialize<'de> for UnixUser {
 
 /// So many calls a second, minute or hour, which may all come at once.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
-#[serde(try_from = "String")]
+#[serde(try_from = "toml::Value")]
 pub struct RateLimit(pub Quota);
 
-impl TryFrom<String> for RateLimit {
+impl TryFrom<toml::Value> for RateLimit {
     type Error = &'static str;
 
-    fn try_from(text: String) -> Result<Self, Self::Error> {
+    fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
         let quota = || {
-            let (calls, period) = text.split_once('/')?;
+            let (calls, period) = value.as_str()?.split_once('/')?;
             let calls: NonZeroU32 = calls.trim().parse().ok()?;
             let seconds = match period.trim() {
                 "s" => 1,

@@ -1,4 +1,4 @@
-//! Merging the file, the variables and the flags, and saying where a bad value came from.
+//! Merging the file, the variables and the flags.
 //!
 //! Figment's own readers are not used. Its variables turn `007` into 7, and its errors and those of
 //! the TOML parser quote values, any of which may be a secret.
@@ -13,6 +13,7 @@ use figment::value::{Dict, Map};
 use figment::{Figment, Metadata, Profile, Provider};
 use toml::Value;
 
+use super::mistakes::{closest, describe};
 use super::{Account, Files, Settings};
 use crate::upstream::Origin;
 
@@ -118,7 +119,9 @@ fn anchor_paths(table: &mut toml::Table, directory: &Path) {
         match value {
             Value::Table(inner) => anchor_paths(inner, directory),
             Value::String(path) if ["_file", "_dir", "_ca"].iter().any(|end| key.ends_with(end)) => {
-                *path = Path::new(".").join(directory).join(&path).to_string_lossy().into_owned();
+                let at_home = path.strip_prefix("~/").zip(std::env::home_dir()).map(|(rest, home)| home.join(rest));
+                let anchored = at_home.unwrap_or_else(|| Path::new(".").join(directory).join(&path));
+                *path = anchored.to_string_lossy().into_owned();
             }
             _ => {}
         }
@@ -126,6 +129,9 @@ fn anchor_paths(table: &mut toml::Table, directory: &Path) {
 }
 
 fn variable_layer(name: &str, inputs: &Inputs, warnings: &mut Vec<String>) -> Result<Option<Layer>, String> {
+    if name == "MASV_PROXY_PORT" && inputs.variable(name)?.is_some_and(|port| port.parse::<u16>().is_ok()) {
+        warnings.push(format!("ignoring {name}: the port goes in MASV_PROXY_LISTEN, as in 127.0.0.1:8787"));
+    }
     let Some(key) = name.strip_prefix(PREFIX).filter(|key| !is_injected(key)) else {
         return Ok(None);
     };
@@ -175,41 +181,6 @@ fn top_level_keys() -> &'static [&'static str] {
         Err(Kind::UnknownField(_, known)) => known,
         _ => &[],
     }
-}
-
-fn closest(key: &str, known: &[&'static str]) -> Option<&'static str> {
-    let distances =
-        known.iter().map(|candidate| (strsim::damerau_levenshtein(&key.to_lowercase(), candidate), *candidate));
-    distances.filter(|(distance, _)| *distance <= 2).min().map(|(_, candidate)| candidate)
-}
-
-fn describe(error: &figment::Error) -> String {
-    let cause = match &error.kind {
-        Kind::UnknownField(key, known) => match closest(key, known) {
-            Some(meant) => format!("there is no such setting. Did you mean {meant}?"),
-            None => format!("there is no such setting here. These exist: {}", known.join(", ")),
-        },
-        Kind::UnknownVariant(_, known) => format!("it must be one of: {}", known.join(", ")),
-        Kind::InvalidType(_, expected) | Kind::InvalidValue(_, expected) => match expected.as_str() {
-            "a string" | "path string" => "it must be text in quotes".into(),
-            "a sequence" => {
-                "it must be a list, as in [\"…\"], or a section in double brackets, as in [[clients]]".into()
-            }
-            "a nonzero usize" => "it must be a whole number above zero".into(),
-            "a boolean" => "it must be true or false".into(),
-            section if section.starts_with("struct ") || section == "a map" => {
-                "it must be a section with settings in it".into()
-            }
-            other => format!("it must be {other}"),
-        },
-        Kind::MissingField(key) => format!("{key} is missing"),
-        Kind::Message(message) => message.clone(),
-        _ => "its value does not fit".into(),
-    };
-    let step = |step: &String| step.parse::<usize>().map_or(format!(".{step}"), |index| format!("[{}]", index + 1));
-    let key: String = error.path.iter().map(step).collect();
-    let source = error.metadata.as_ref().map_or("settings", |metadata| &metadata.name);
-    format!("{source}: {}: {cause}", key.trim_start_matches('.').escape_debug())
 }
 
 #[cfg(test)]

@@ -202,7 +202,12 @@ impl Settings {
             let parsed = Origin::unguarded(origin)
                 .ok()
                 .filter(|_| !origin.contains('*') && origin.trim_end_matches('/').matches('/').count() == 2);
-            let parsed = parsed.ok_or_else(|| format!("allowed_origins: {origin:?} must be one origin such as \"https://app.example.com\", with no path or wildcard"))?;
+            let parsed = parsed.ok_or_else(|| {
+                format!(
+                    "allowed_origins: {origin:?} must be one origin such as \"https://app.example.com\", with no \
+                     path or wildcard"
+                )
+            })?;
             // Browsers leave out the default port.
             *origin = parsed.to_string().trim_end_matches(if parsed.is_tls() { ":443" } else { ":80" }).to_owned();
         }

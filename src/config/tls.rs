@@ -61,9 +61,10 @@ fn build(tls: &TlsSettings, files: &mut Files) -> Result<Arc<ServerConfig>, Stri
         .map_err(|error| error.to_string())?;
     let mut config = builder.with_client_cert_verifier(verifier).with_single_cert(chain, key).map_err(|error| {
         format!(
-            "{} and {} are no usable pair of certificate and key: {error}",
+            "{} and {} are no usable pair of certificate and key: {error}. {}",
             tls.cert_file.display(),
-            tls.key_file.display()
+            tls.key_file.display(),
+            tls_remedy(&error).unwrap_or("Check that they belong together")
         )
     })?;
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
@@ -80,4 +81,22 @@ pub(super) fn certificates(
         .ok()
         .filter(|found| !found.is_empty())
         .ok_or_else(|| format!("{place}: {} must hold certificates in PEM form (BEGIN CERTIFICATE)", path.display()))
+}
+
+/// What to do about an error of rustls, whose own words are for experts.
+pub fn tls_remedy(error: &dyn std::fmt::Display) -> Option<&'static str> {
+    let remedies = [
+        (
+            "UnsupportedCertVersion",
+            "That is an X.509 version 1 certificate: issue it again with an extension such as subjectAltName",
+        ),
+        ("CaUsedAsEndEntity", "That is an authority's certificate: issue one that the authority signs"),
+        (
+            "fatal alert",
+            "The caller does not trust the proxy's certificate: give it the authority, as with curl --cacert",
+        ),
+        ("corrupt message", "The caller must use https://"),
+    ];
+    let error = error.to_string();
+    remedies.into_iter().find(|(sign, _)| error.contains(sign)).map(|(_, remedy)| remedy)
 }

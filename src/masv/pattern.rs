@@ -50,6 +50,9 @@ impl CallPattern {
         if known.is_none() && method != "*" {
             return Err(format!("{method:?} is not a method: use GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS or *"));
         }
+        if path.starts_with(|first: char| first.is_ascii_digit()) || path.contains("::") {
+            return Err(format!("{path:?} is no path. A client's addresses go in from"));
+        }
         if !path.starts_with('/') {
             return Err(format!("the path {path:?} must start with /"));
         }

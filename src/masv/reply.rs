@@ -76,16 +76,21 @@ impl Reply {
     }
 
     /// MASV's text is only searched, never repeated: it could quote the password.
-    pub fn why_no_login(&self) -> String {
+    /// `setting` names one of the account's secrets for people.
+    pub fn why_no_login(&self, setting: impl Fn(&str) -> String) -> String {
         let text = self.json.to_string().to_lowercase();
         let mentions =
             |words: &[&str]| text.split(|letter: char| !letter.is_alphanumeric()).any(|word| words.contains(&word));
+        let [key, email, password] = ["api_key", "email", "password"].map(setting);
         let cause = if mentions(&["mfa", "2fa", "otp", "factor"]) {
-            "The account uses MFA, so it cannot sign in by password. Set MASV_API_KEY instead."
+            format!("The account uses MFA, so it cannot sign in by password. Set {key} instead.")
         } else if mentions(&["sso", "saml"]) {
-            "The account uses SSO, so it cannot sign in by password. Set MASV_API_KEY instead."
+            format!("The account uses SSO, so it cannot sign in by password. Set {key} instead.")
         } else {
-            "Check MASV_EMAIL and MASV_PASSWORD. An account under MFA or SSO cannot sign in by password: set MASV_API_KEY instead."
+            format!(
+                "Check {email} and {password}. An account under MFA or SSO cannot sign in by password: set {key} \
+                 instead."
+            )
         };
         format!("MASV refused the proxy's sign-in (status {}). {cause}", self.status.as_u16())
     }
@@ -95,7 +100,8 @@ impl Reply {
         let (status, purpose) = (self.status.as_u16(), self.purpose);
         let lack = if self.status.is_success() { ", but not with what was expected" } else { "" };
         Reason::UpstreamError.because(format!(
-            "MASV answered {status} while the proxy was {purpose}{lack}. Try again; if it lasts, run `masv-proxy check`."
+            "MASV answered {status} while the proxy was {purpose}{lack}. Try again; if it lasts, run `masv-proxy \
+             check`."
         ))
     }
 }

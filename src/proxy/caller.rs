@@ -98,7 +98,11 @@ impl Caller {
         };
         limiter.check().map_err(|until| {
             Reason::RateLimited
-                .because(format!("The client {:?} is over its rate_limit. Wait as Retry-After says, or raise rate_limit in its [[clients]] entry.", self.client.name))
+                .because(format!(
+                    "The client {:?} is over its rate_limit. Wait as Retry-After says, or raise rate_limit in its \
+                     [[clients]] entry.",
+                    self.client.name
+                ))
                 .retry_after(until.wait_time_from(limiter.clock().now()))
         })
     }
@@ -150,13 +154,24 @@ impl Gateway {
 
 fn not_a_client(peer: &Peer, address: Option<IpAddr>) -> Failure {
     Reason::ClientNotAllowed.because(match (peer.unix_user, address, peer.cert_names.first()) {
-        (Some(user), ..) => format!("No client matches the Unix user {user}. To let it call, add a [[clients]] entry with unix_users = [{user}]."),
-        (_, None, _) => "X-Forwarded-For from one of the trusted_proxies holds something that is no address. Correct that proxy.".into(),
+        (Some(user), ..) => format!(
+            "No client matches the Unix user {user}. To let it call, add a [[clients]] entry with unix_users = \
+             [{user}]."
+        ),
+        (_, None, _) => "X-Forwarded-For from one of the trusted_proxies holds something that is no address. Correct \
+                         that proxy."
+            .into(),
         (_, Some(address), Some(name)) => {
-            format!("No client matches the certificate {name:?} from {address}. To let it call, add a [[clients]] entry with cert_names = [{name:?}].")
+            format!(
+                "No client matches the certificate {name:?} from {address}. To let it call, add a [[clients]] entry \
+                 with cert_names = [{name:?}]."
+            )
         }
         (_, Some(address), None) => {
-            format!("No client matches the address {address}. To let it call, add --allow {address}, or a [[clients]] entry with from = [\"{address}\"].")
+            format!(
+                "No client matches the address {address}. To let it call, add --allow {address}, or a [[clients]] \
+                 entry with from = [\"{address}\"]."
+            )
         }
     })
 }

@@ -4,6 +4,7 @@
 //! passes, and text that is not quite JSON goes through unchanged. A token's handle holds the id
 //! that stands beside it, which may come later, so output is held back from the token to its id.
 
+mod edits;
 mod frame;
 mod scanner;
 mod slot;
@@ -120,6 +121,7 @@ pub(super) fn has_no_token_key(body: &[u8]) -> bool {
 
 fn unconcealable(fault: &str) -> Failure {
     Reason::ReplyNotConcealable.because(format!(
-        "MASV's reply {fault}, so the proxy cannot be sure to keep tokens out of it. Ask for less at a time; the call itself may have taken effect."
+        "MASV's reply {fault}, so the proxy cannot be sure to keep tokens out of it. Ask for less at a time; the \
+         call itself may have taken effect."
     ))
 }

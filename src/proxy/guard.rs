@@ -25,7 +25,8 @@ impl Gateway {
         }
         if !METHODS.contains(request.method()) {
             return Err(Reason::MethodNotAllowed.because(
-                "The proxy passes GET, HEAD, POST, PUT, PATCH, DELETE and OPTIONS to MASV, and is no forward proxy. Use it as the client's base URL, not as its HTTPS_PROXY.",
+                "The proxy passes GET, HEAD, POST, PUT, PATCH, DELETE and OPTIONS to MASV, and is no forward proxy. \
+                 Use it as the client's base URL, not as its HTTPS_PROXY.",
             ));
         }
         if headers.get_all(TRANSFER_ENCODING).iter().any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"chunked")) {
@@ -54,7 +55,9 @@ impl Gateway {
             if !is_allowed {
                 let name = shortened(name);
                 return Err(Reason::HostNotAllowed.because(format!(
-                    "The proxy does not answer to the host name {name:?}, which guards against DNS rebinding. If that is its name, set allowed_hosts = [{name:?}] (or MASV_PROXY_ALLOWED_HOSTS). Otherwise call it as localhost or by IP address."
+                    "The proxy does not answer to the host name {name:?}, which guards against DNS rebinding. If \
+                     that is its name, set allowed_hosts = [{name:?}] (or MASV_PROXY_ALLOWED_HOSTS). Otherwise call \
+                     it as localhost or by IP address."
                 )));
             }
         }
@@ -78,7 +81,8 @@ impl Gateway {
         }
         let origin = shortened(page.filter(|page| page.contains("://")).unwrap_or("https://its.origin"));
         Err(Reason::OriginNotAllowed.because(format!(
-            "A web page of another site made this request, and could use the MASV account through it. If the page is yours, set allowed_origins = [{origin:?}]. If you followed a link, type the address instead."
+            "A web page of another site made this request, and could use the MASV account through it. If the page is \
+             yours, set allowed_origins = [{origin:?}]. If you followed a link, type the address instead."
         )))
     }
 

@@ -57,7 +57,8 @@ fn stays_with_client(name: &str) -> bool {
             // A part of a reply cannot be searched for tokens.
             | "range" | "if-range"
             // These would make MASV run another call than the one that policy judged.
-            | "x-http-method-override" | "x-http-method" | "x-method-override" | "x-original-method" | "x-original-url" | "x-original-uri" | "x-rewrite-url"
+            | "x-http-method-override" | "x-http-method" | "x-method-override" | "x-original-method"
+            | "x-original-url" | "x-original-uri" | "x-rewrite-url"
             // These describe the inside network.
             | "origin" | "referer" | "forwarded" | "x-real-ip"
         )

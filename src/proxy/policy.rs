@@ -58,7 +58,8 @@ fn permit(caller: &Caller, method: &Method, segments: &[Cow<str>], route: &Route
     let client = &caller.client;
     if let Some(pattern) = client.deny.iter().find(|pattern| pattern.matches(method, segments).is_some()) {
         return Err(Reason::DeniedByPattern.because(format!(
-            "The client {:?} has \"{pattern}\" in its deny list. To allow the call, take that out of its [[clients]] entry.",
+            "The client {:?} has \"{pattern}\" in its deny list. To allow the call, take that out of its [[clients]] \
+             entry.",
             client.name
         )));
     }
@@ -66,12 +67,16 @@ fn permit(caller: &Caller, method: &Method, segments: &[Cow<str>], route: &Route
     {
         return Ok(());
     }
-    let (name, role, needed) = (&client.name, client.role.name(), route.row.role.name());
+    // Another narrow role would take away what the client may do now.
+    let needed =
+        if route.row.role.is_narrow() && client.role != Role::ReadOnly { Role::Manage } else { route.row.role };
+    let (name, role, needed) = (&client.name, client.role.name(), needed.name());
     let what = if route.row.role == Role::Admin { "account administration" } else { "this call" };
     let pattern =
-        if route.known { format!("{method} {}", route.row.pattern.path()) } else { format!("{method} /its/path") };
+        if route.known { format!("{method} {}", route.row.pattern.path()) } else { format!("{method} <its path>") };
     Err(Reason::RoleForbids.because(format!(
-        "The client {name:?} has the role {role}, which does not cover {what}. To allow it, give the caller a [[clients]] entry with role = \"{needed}\", or with allow = [\"{pattern}\"]."
+        "The client {name:?} has the role {role}, which does not cover {what}. To allow it, give the caller a \
+         [[clients]] entry with role = \"{needed}\", or with allow = [\"{pattern}\"]."
     )))
 }
 
@@ -102,7 +107,8 @@ pub(super) async fn check_creator(caller: &Caller, package: Option<&str>) -> Res
         return Ok(());
     }
     Err(Reason::PackageNotOwned.because(format!(
-        "The client {:?} has the role upload, which reaches only the packages that it created through the proxy. For others it needs role = \"manage\" in its [[clients]] entry.",
+        "The client {:?} has the role upload, which reaches only the packages that it created through the proxy. For \
+         others it needs role = \"manage\" in its [[clients]] entry.",
         caller.client.name
     )))
 }

@@ -23,6 +23,7 @@ use super::pulse::Pulse;
 use super::seldom::Seldom;
 use super::socket::{Socket, Stream};
 use crate::admin::{self, Admin};
+use crate::config::tls_remedy;
 use crate::failure::Reason;
 use crate::proxy::{Body, Peer};
 
@@ -89,7 +90,9 @@ impl Connection {
             Some(Ok(Err(error))) if error.kind() == std::io::ErrorKind::InvalidData => {
                 tracing::warn!(
                     peer = self.peer.label(),
-                    "refused a TLS handshake: {error}. Callers need https, and a certificate from tls.client_ca_file if that is set"
+                    "refused a TLS handshake: {error}. {}",
+                    tls_remedy(&error)
+                        .unwrap_or("The caller needs a valid certificate from an authority in tls.client_ca_file")
                 );
             }
             _ => {}

@@ -78,7 +78,8 @@ impl Listener {
                 Err(error) => {
                     if !std::mem::replace(&mut is_failing, true) {
                         tracing::warn!(
-                            "cannot accept connections on {} for now: {error}. If open files are short, raise the limit (ulimit -n)",
+                            "cannot accept connections on {} for now: {error}. If open files are short, raise the \
+                             limit (ulimit -n)",
                             self.address
                         );
                     }

@@ -73,6 +73,7 @@ fn apply(shared: &Shared, config: &Config, started_with: &Config) -> Result<(), 
     }
     *shared.shutdown.lock() = config.settings.shutdown;
 
+    config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let mut unapplied = config.settings.needing_restart(&started_with.settings);
     unapplied.extend((config.store != started_with.store).then_some("the store's key, password or authority"));
     if !unapplied.is_empty() {

@@ -68,7 +68,8 @@ fn default_state_directory() -> Option<PathBuf> {
         etcetera::choose_base_strategy().ok().and_then(|base| base.state_dir()).map(|state| state.join("masv-proxy"));
     if directory.is_none() {
         tracing::warn!(
-            "this user has no home directory, so state is kept in memory only. Set --state-dir to keep it across restarts"
+            "this user has no home directory, so state is kept in memory only. Set --state-dir to keep it across \
+             restarts"
         );
     }
     directory

@@ -66,7 +66,7 @@ impl Redis {
 }
 
 fn explain(error: redis::RedisError) -> String {
-    format!("{error} (check the server, --store and its password)")
+    format!("{error} (check the server, whether --store needs redis:// or rediss://, and MASV_PROXY_STORE_PASSWORD)")
 }
 
 fn set<'a>(commands: &'a mut Pipeline, key: &str, value: &[u8], expires: SystemTime) -> &'a mut Pipeline {

@@ -139,7 +139,8 @@ impl Backend for Sqlite {
     }
 
     async fn insert_new(&self, key: &str, value: Vec<u8>, expires: SystemTime) -> Result<bool, String> {
-        const INSERT: &str = "INSERT INTO entries VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET value = ?2, expires = ?3 WHERE expires <= ?4";
+        const INSERT: &str = "INSERT INTO entries VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET value = ?2, expires \
+                              = ?3 WHERE expires <= ?4";
         let key = key.to_owned();
         self.query(move |connection, now| {
             Ok(connection.execute(INSERT, params![key, value, unix_seconds(expires), now])? == 1)

@@ -56,9 +56,10 @@ pub struct BrokerCounters {
 /// One client's request series, found without hashing their labels. A route goes by the address of
 /// its template, which the entry keeps alive.
 #[derive(Default)]
-pub struct Series(Mutex<foldhash::HashMap<SeriesKey, (Arc<str>, Counter, Histogram)>>);
+pub struct Series(Mutex<foldhash::HashMap<SeriesKey, SeriesEntry>>);
 
 type SeriesKey = (usize, &'static str, u16);
+type SeriesEntry = (Arc<str>, Counter, Histogram);
 
 impl Metrics {
     pub fn new() -> Self {

@@ -42,7 +42,9 @@ impl Connector {
         }
         let egress = Matcher::from_env().intercept(&origin.uri(PathAndQuery::from_static("/")));
         if egress.as_ref().is_some_and(|egress| egress.uri().scheme_str() != Some("http")) {
-            return Err("HTTPS_PROXY (or ALL_PROXY) must name an http:// proxy. Change it, or list the upstream's host in NO_PROXY".into());
+            return Err("HTTPS_PROXY (or ALL_PROXY) must name an http:// proxy. Change it, or list the upstream's \
+                        host in NO_PROXY"
+                .into());
         }
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
@@ -68,7 +70,8 @@ impl Connector {
         };
         let refused = |cause: String| {
             Reason::UpstreamTls.because(format!(
-                "TLS with {} failed ({cause}). If a private authority signs its certificate, as behind an inspecting proxy, give it with --upstream-ca.",
+                "TLS with {} failed ({cause}). If a private authority signs its certificate, as behind an inspecting \
+                 proxy, give it with --upstream-ca.",
                 self.origin
             ))
         };

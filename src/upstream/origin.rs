@@ -20,7 +20,7 @@ impl Origin {
     /// Takes plain HTTP to any host, so it is only for calls that carry no credential.
     pub fn unguarded(text: &str) -> Result<Self, String> {
         // The text is never repeated: a mistaken URL may hold a password.
-        const FORM: &str = "it must be an origin such as https://api.massive.app or http://127.0.0.1:8787";
+        const FORM: &str = "it must be an origin such as https://api.massive.app or http://127.0.0.1:PORT";
         let uri: Uri = text.trim().parse().map_err(|_| FORM)?;
         let scheme = uri.scheme().filter(|scheme| [Scheme::HTTP, Scheme::HTTPS].contains(scheme)).ok_or(FORM)?;
         let authority = uri.authority().filter(|authority| !authority.host().is_empty()).ok_or(FORM)?;

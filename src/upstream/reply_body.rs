@@ -38,7 +38,8 @@ impl ReplyBody {
             _ if !has_content => false,
             _ => {
                 return Err(Reason::ReplyNotConcealable.because(
-                    "The reply is compressed with something other than gzip, which the proxy did not ask for, so it cannot be searched for tokens. Check what stands between the proxy and MASV.",
+                    "The reply is compressed with something other than gzip, which the proxy did not ask for, so it \
+                     cannot be searched for tokens. Check what stands between the proxy and MASV.",
                 ));
             }
         };

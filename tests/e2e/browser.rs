@@ -1,5 +1,9 @@
 //! The status page and the cross-site guard, in a real browser.
 
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+
 use crate::support::process::{command, finish};
 use crate::support::*;
 
@@ -22,8 +26,13 @@ async fn web_app() -> u16 {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let port = listener.local_addr().unwrap().port();
     const PAGE: &str = concat!("<output></output><script type=module>", include_str!("fixtures/app.js"), "</script>");
-    let page = axum::Router::new().fallback(async || axum::response::Html(PAGE));
-    tokio::spawn(axum::serve(listener, page).into_future());
+    let page =
+        service_fn(async |_| http::Response::builder().header("content-type", "text/html").body(PAGE.to_owned()));
+    tokio::spawn(async move {
+        while let Ok((stream, _)) = listener.accept().await {
+            tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), page));
+        }
+    });
     port
 }
 

@@ -52,7 +52,11 @@ async fn check_reports_wrong_guesses_and_fails_only_if_the_proxy_cannot_work() {
 #[tokio::test]
 async fn run_gives_its_command_a_proxy_and_no_secret() {
     let sandbox = Sandbox::start().await;
-    let setup = Setup::new(&sandbox.origin).with_login().env("COPY", "key=sandbox-api-key").env("KEPT", "yes");
+    let setup = Setup::new(&sandbox.origin)
+        .with_login()
+        .env("COPY", "key=sandbox-api-key")
+        .env("KEPT", "yes")
+        .clients(&[("elsewhere", "")], "");
     let mut process =
         Process::spawn(&mut setup.command(BINARY, &["run", "--", "sh", "-c", "env; echo END; exec sleep 600"]));
     process.line_with("END").await;

@@ -107,8 +107,8 @@ async fn kubernetes() {
                 |file: &str, content| launch.files.push((format!("{}/{file}", text(&mount["mountPath"])), content));
             if volume["secret"].is_object() {
                 // The keys that the instructions at the top of the kustomization create.
-                for key in read(&kustomization).split("--from-file=").skip(1) {
-                    add(key.split(['=', ' ', '\n']).next().unwrap(), SECRET.into());
+                for key in read(&kustomization).split("--from-file=secrets/").skip(1) {
+                    add(key.split_whitespace().next().unwrap(), SECRET.into());
                 }
             } else if volume["configMap"].is_object() {
                 for file in items(&first_document(&kustomization)["configMapGenerator"][0]["files"]).map(text) {
@@ -148,6 +148,7 @@ async fn the_images_health_check_follows_the_containers_variables() {
     assert!(fs::exists(proxy.setup.path("volume/state.db")).unwrap());
     let container = proxy.setup.clone().env("MASV_PROXY_LISTEN", &proxy.origin.replace("http://127.0.0.1", "0.0.0.0"));
     assert_eq!(container.finish(&health_check[1..]).await.code, Some(0));
+    assert_eq!(container.config("[broken").finish(&health_check[1..]).await.code, Some(0));
 }
 
 #[tokio::test]

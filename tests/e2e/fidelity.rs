@@ -119,7 +119,8 @@ async fn replies_without_a_body_and_redirects_pass_on_one_connection() {
 #[tokio::test]
 async fn hop_by_hop_headers_stop_and_others_pass() {
     let (mut script, proxy) = scripted(|setup| setup).await;
-    let hops = "connection: X-Hop, upgrade, x-api-key\r\nx-hop: 1\r\nkeep-alive: timeout=5\r\nupgrade: h2c\r\nhttp2-settings: AA\r\nproxy-authorization: x\r\nte: trailers\r\n";
+    let hops = "connection: X-Hop, upgrade, x-api-key\r\nx-hop: 1\r\nkeep-alive: timeout=5\r\nupgrade: \
+                h2c\r\nhttp2-settings: AA\r\nproxy-authorization: x\r\nte: trailers\r\n";
     let ends = "x-twice: 1\r\nx-twice: 2\r\nx-request-id: r-1\r\ntraceparent: 00-ab-cd-01\r\n";
     let request = format!("GET /v1/x HTTP/1.1\r\nhost: localhost\r\n{hops}{ends}\r\n");
     let (reply, (sent, _)) = tokio::join!(

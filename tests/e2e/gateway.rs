@@ -141,3 +141,12 @@ async fn a_path_or_header_cannot_forge_a_log_line() {
         }
     }
 }
+
+#[tokio::test]
+async fn advice_fits_the_client_and_its_account() {
+    let clients = [("ingest", "role = \"upload\""), ("archive", "account = \"other\"")];
+    let (_sandbox, proxy) = pair_with(|setup| setup.clients(&clients, "[accounts.other]\napi_key = \"wrong\"")).await;
+    assert!(proxy.as_client(1).get(TEAM_PACKAGES).await.problem(403, "role_forbids").contains("role = \"manage\""));
+    let detail = proxy.as_client(2).get(TEAM_PACKAGES).await.problem(502, "credential_rejected");
+    assert!(detail.contains("accounts.other.api_key"), "{detail}");
+}

@@ -15,7 +15,8 @@ async fn ordinary_clients_pass() {
         "HTTP/1.1\r\nHost: Masv.lan.:80",
         "HTTP/1.1\r\nHost: other.lan",
         "HTTP/1.1\r\nhost: localhost\r\nsec-fetch-mode: cors\r\naccept-language: *\r\nuser-agent: node",
-        "HTTP/1.1\r\nHost: localhost\r\nConnection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AAEAAEAA",
+        "HTTP/1.1\r\nHost: localhost\r\nConnection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: \
+         AAEAAEAA",
         "HTTP/1.1\r\nHost: localhost\r\nSec-Fetch-Site: none\r\nSec-Fetch-Mode: navigate",
         "HTTP/1.1\r\nHost: masv.lan\r\nReferer: http://masv.lan/_proxy/",
     ] {
@@ -39,7 +40,8 @@ async fn rebinding_cross_site_requests_and_tunnels_reach_nothing() {
         ("GET /v1/teams HTTP/1.1\r\nhost: 192.0.2.1\r\nreferer: http://evil.example/192.0.2.1", "origin_not_allowed"),
         ("POST /v1/teams/team-main/packages HTTP/1.1\r\nhost: localhost\r\norigin: null", "origin_not_allowed"),
         (
-            "OPTIONS /v1/teams HTTP/1.1\r\nhost: localhost:1\r\norigin: http://localhost:2\r\naccess-control-request-method: GET",
+            "OPTIONS /v1/teams HTTP/1.1\r\nhost: localhost:1\r\norigin: \
+             http://localhost:2\r\naccess-control-request-method: GET",
             "origin_not_allowed",
         ),
         ("CONNECT 127.0.0.1:1 HTTP/1.1\r\nhost: 127.0.0.1:1", "method_not_allowed"),

@@ -68,7 +68,11 @@ async fn a_required_certificate_must_come_from_the_authority_and_be_listed() {
     for identity in [None, Some(Certs::generate().issue("edit", &[]))] {
         certs.client(&proxy.origin, identity).request("GET", "/v1/teams").send().await.unwrap_err();
     }
-    proxy.process.lines_with("refused a TLS handshake", 2).await;
+    proxy.process.lines_with("needs a valid certificate", 2).await;
+    Certs::generate().client(&proxy.origin, None).request("GET", "/").send().await.unwrap_err();
+    proxy.process.line_with("curl --cacert").await;
+    Client::new(&proxy.origin.replace("https", "http")).request("GET", "/").send().await.unwrap_err();
+    proxy.process.line_with("must use https://").await;
     let unlisted = certs.client(&proxy.origin, Some(certs.issue("guest", &[])));
     assert!(unlisted.get("/v1/teams").await.problem(403, "client_not_allowed").contains("cert_names = [\"guest\"]"));
     certs.client(&proxy.origin, Some(certs.issue("edit", &[]))).fetch("/v1/teams").await;

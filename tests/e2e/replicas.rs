@@ -104,6 +104,7 @@ async fn while_it_is_down_the_proxy_works_and_writes_follow_later() {
     let later = journey::create_portal_package(&first, "portal-foreign").await;
     journey::add_file(&second, &later).await.problem(503, "store_unavailable");
     first.process.line_with("cannot use the store").await;
+    assert_eq!(first.setup.finish(&["check"]).await.code, Some(1));
     assert!(first.metric("store_pending_writes").await > 0.0 && first.metric("store_errors_total").await > 0.0);
     redis.replica(&sandbox).ready().await.fetch(SAMPLE_FILES).await;
 

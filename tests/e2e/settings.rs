@@ -99,6 +99,11 @@ async fn a_mistake_is_named_with_its_place_and_never_with_the_secret() {
         (setup().clients(&[("a", "account = \"b\"")], ""), "Add [accounts.b]"),
         (setup().clients(&[("a", ""), ("a", "")], ""), "two clients are named"),
         (setup().config("[[clients]]\nname = \"a\""), "Give it from, unix_users or cert_names"),
+        (setup().config("api_key = \"8675309\""), "credentials under [accounts.default]"),
+        (setup().clients(&[("a", "allow = [\"10.0.0.0/8\"]")], ""), "addresses go in from"),
+        (setup().clients(&[("a", "rate_limit = 50")], ""), "such as \"50/s\""),
+        (setup().args(&["--api-key", "8675309"]), "MASV_API_KEY"),
+        (setup().args(&["--sandbox", "check"]), "flags go after the subcommand"),
         (setup().env("MASV_PROXY_WORKER", "2"), "MASV_PROXY_WORKER: worker: there is no such setting"),
         (setup().env("MASV_PROXY_TIMEOUTS_REPLY", "1s"), "two underscores"),
         (setup().args(&["--allow", "192.168.1.*"]), "--allow: allow[1]: \"192.168.1.*\" is no address"),
@@ -117,4 +122,18 @@ async fn a_mistake_is_named_with_its_place_and_never_with_the_secret() {
 async fn credentials_go_over_plain_http_to_loopback_only() {
     let refusal = Setup::new("http://192.0.2.1").finish(&["check", "--offline"]).await;
     assert!(refusal.code == Some(2) && refusal.stdout.contains("use https"), "{}", refusal.stdout);
+}
+
+#[tokio::test]
+async fn what_would_have_no_effect_is_warned_of() {
+    let clients = "clients = [{ name = 'all', from = ['127.0.0.0/8'] }, { name = 'one', from = ['127.0.0.2'] }]";
+    let setup = Setup::without_upstream().config(clients).env("MASV_PROXY_PORT", "9000");
+    let warnings = setup.finish(&["check", "--offline"]).await.stderr;
+    assert!(warnings.contains("\"one\" never matches") && warnings.contains("MASV_PROXY_LISTEN"), "{warnings}");
+}
+
+#[tokio::test]
+async fn a_tilde_in_the_file_is_the_home_directory() {
+    let (_sandbox, proxy) = pair_with(|setup| setup.config("state_dir = \"~/state\"")).await;
+    assert!(std::fs::exists(proxy.setup.path("state/state.db")).unwrap());
 }

@@ -201,7 +201,8 @@ async fn format_1_opens() {
     let proxy = setup.ready().await;
 
     let opened = r#"{"package_id":"P2","package_token":"read-token"}"#;
-    let cases: [(usize, &str, &str, &[(&str, &str)]); 5] = [
+    type Headers<'a> = &'a [(&'a str, &'a str)];
+    let cases: [(usize, &str, &str, Headers); 5] = [
         (1, "POST", "/v1/packages/P1/finalize", &[("write-token", "{}")]),
         (2, "GET", "/v1/packages/P2/files/F/download", &[("/v1/links/L1?secret=S1", opened), ("read-token", "{}")]),
         (

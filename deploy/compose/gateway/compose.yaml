@@ -1,4 +1,4 @@
-# A LAN gateway with its state in Redis. Put your own networks in config/gateway.toml first.
+# A LAN gateway with its state in Redis. Put your own networks in ../../../config/gateway.toml first.
 #
 #   mkdir -m 700 secrets
 #   openssl rand -hex 32 > secrets/store_key
@@ -11,14 +11,15 @@ services:
     image: masv-proxy
     environment:
       MASV_PROXY_CONFIG: /etc/masv-proxy/gateway.toml
+      MASV_PROXY_ADMIN_LISTEN: 0.0.0.0:9787
       MASV_PROXY_STORE: redis://redis:6379
       MASV_PROXY_STORE_KEY_FILE: /run/secrets/store_key
       MASV_PROXY_STORE_PASSWORD_FILE: /run/secrets/redis_password
     secrets: [masv_api_key, store_key, redis_password]
     # The directory, not the file, so that an editor's save is seen and reloaded.
     volumes: ["../../../config:/etc/masv-proxy:ro"]
-    # IPv4 only: Docker would relay IPv6 callers under an address of its own.
-    ports: ["0.0.0.0:8787:8787"]
+    # IPv4 only: Docker would relay IPv6 callers under an address of its own. Metrics are for the host alone.
+    ports: ["0.0.0.0:8787:8787", "127.0.0.1:9787:9787"]
     networks: [default, store]
     read_only: true
     cap_drop: [ALL]

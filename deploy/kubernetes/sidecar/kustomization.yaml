@@ -1,7 +1,9 @@
 # An app with the proxy as a native sidecar. Put your own app and image names in.
 #
-#   kubectl create secret generic masv-proxy --from-file=masv_api_key=key.txt
-#   kubectl apply -k deploy/kubernetes/sidecar
+#   mkdir -m 700 secrets
+#   Save the API key as secrets/masv_api_key.
+#   kubectl create secret generic masv-proxy --from-file=secrets/masv_api_key
+#   kubectl apply -k .
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [app.yaml]

@@ -126,7 +126,13 @@ impl Attempt<'_> {
 
 fn not_renewable(source: Source) -> Failure {
     Reason::TokenNotRenewable.because(match source {
-        Source::Portal => "MASV no longer takes this portal package's upload token and gives none a second time, and the account's own rights do not reach the package. Create the package again and upload into that.",
-        _ => "MASV no longer takes the token of this transfer, and only the account that owns its package can get another. Ask the package's owner for the transfer's state.",
+        Source::Portal => {
+            "MASV no longer takes this portal package's upload token and gives none a second time, and the account's \
+             own rights do not reach the package. Create the package again and upload into that."
+        }
+        _ => {
+            "MASV no longer takes the token of this transfer, and only the account that owns its package can get \
+             another. Ask the package's owner for the transfer's state."
+        }
     })
 }

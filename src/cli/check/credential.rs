@@ -6,7 +6,7 @@ use secrecy::ExposeSecret;
 
 use super::report::{Finding, Report};
 use crate::clock::unix_seconds;
-use crate::config::{Account, Login};
+use crate::config::{Account, Login, setting_name};
 use crate::masv::{Api, Call, Credential, Listing, Reply, TokenKind};
 
 const NOTABLE_SKEW_SECONDS: f64 = 60.0;
@@ -15,14 +15,19 @@ const NOTABLE_SKEW_SECONDS: f64 = 60.0;
 type Proof = Result<(Credential, Reply), String>;
 
 /// Returns a working credential and the ids of its teams.
-pub(super) async fn examine(api: &Api, account: &Account, report: &mut Report) -> Option<(Credential, Vec<String>)> {
+pub(super) async fn examine(
+    api: &Api,
+    name: &str,
+    account: &Account,
+    report: &mut Report,
+) -> Option<(Credential, Vec<String>)> {
     let mut proofs = Vec::new();
     if let Some(key) = account.api_key.as_ref().and_then(|key| Credential::new(TokenKind::ApiKey, key.expose_secret()))
     {
-        proofs.push(("API key", try_key(api, key, account).await));
+        proofs.push(("API key", try_key(api, key, name, account).await));
     }
     if let Some(login) = &account.login {
-        proofs.push(("sign-in", try_login(api, login).await));
+        proofs.push(("sign-in", try_login(api, name, login).await));
     }
     let one_works = proofs.iter().any(|(_, proof)| proof.is_ok());
     for (check, proof) in &proofs {
@@ -54,7 +59,7 @@ pub(super) async fn examine(api: &Api, account: &Account, report: &mut Report) -
     Some((credential, teams))
 }
 
-async fn try_key(api: &Api, key: Credential, account: &Account) -> Proof {
+async fn try_key(api: &Api, key: Credential, name: &str, account: &Account) -> Proof {
     let reply = api.send(&Call::teams(), Some(&key)).await.map_err(|failure| failure.detail)?;
     let works_for_team = async |team| {
         api.send(&Call::page(team, Listing::Sent, 1), Some(&key)).await.is_ok_and(|reply| reply.status.is_success())
@@ -63,21 +68,24 @@ async fn try_key(api: &Api, key: Credential, account: &Account) -> Proof {
         _ if reply.status.is_success() => Ok((key, reply)),
         Some(team) if works_for_team(team).await => Ok((key, reply)),
         _ if reply.is_denial() => Err(format!(
-            "MASV answered {}. Check MASV_API_KEY (or its file): the key may be mistyped, expired or deleted",
-            reply.status.as_u16()
+            "MASV answered {}. Check {} (or its file): the key may be mistyped, expired or deleted",
+            reply.status.as_u16(),
+            setting_name(name, "api_key")
         )),
         _ => Err(reply.unexpected().detail),
     }
 }
 
-async fn try_login(api: &Api, login: &Login) -> Proof {
+async fn try_login(api: &Api, name: &str, login: &Login) -> Proof {
     let reply = api
         .send(&Call::sign_in(&login.email, login.password.expose_secret()), None)
         .await
         .map_err(|failure| failure.detail)?;
     match reply.token(TokenKind::User) {
         Some(token) => Ok((token, reply)),
-        None if reply.is_denial() || reply.status.is_success() => Err(reply.why_no_login()),
+        None if reply.is_denial() || reply.status.is_success() => {
+            Err(reply.why_no_login(|key| setting_name(name, key)))
+        }
         None => Err(reply.unexpected().detail),
     }
 }

@@ -166,7 +166,8 @@ impl Examination<'_> {
                     return Ok(Finding::held(format!("a transfer's status is at {form}")));
                 }
             }
-            let detail = "a transfer's status is at none of the assumed paths. Calls that echo its handle still work; for others, add:";
+            let detail = "a transfer's status is at none of the assumed paths. Calls that echo its handle still \
+                          work; for others, add:";
             return Ok(Finding::failed(detail).mended_by(TRANSFER_REMEDY));
         }
         Ok(Finding::not_testable("the newest packages list no transfer with a token"))

@@ -5,6 +5,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::edits::Edits;
 use super::frame::Frame;
 use super::slot::{IdKey, KeyFilter, Slot, TokenKey};
 use super::text::{decode, quote_or_backslash, without_link_secrets};
@@ -43,9 +44,7 @@ pub(super) struct Scanner {
     ids: Vec<(usize, IdKey, Range<usize>)>,
     id_text: String,
     waiting: Vec<Waiting>,
-    /// What to replace, and with which part of `replacements`.
-    edits: Vec<(Range<usize>, Range<usize>)>,
-    replacements: Vec<u8>,
+    edits: Edits,
 }
 
 impl Scanner {
@@ -62,8 +61,7 @@ impl Scanner {
             ids: Vec::new(),
             id_text: String::new(),
             waiting: Vec::new(),
-            edits: Vec::new(),
-            replacements: Vec::new(),
+            edits: Edits::default(),
         }
     }
 
@@ -199,9 +197,7 @@ impl Scanner {
         if self.redacts
             && let Some(kept) = if slot.is_secret { Some(String::new()) } else { without_link_secrets(&text) }
         {
-            let start = self.replacements.len();
-            self.replacements.extend(serde_json::Value::from(kept).to_string().as_bytes());
-            self.edits.push((span, start..self.replacements.len()));
+            self.edits.add(span, |text| serde_json::to_writer(text, &kept).is_ok());
         }
     }
 
@@ -219,10 +215,7 @@ impl Scanner {
             TokenKey::User => Place::UserToken,
         };
         let found = Found { place, secret: &decode(&data[token.span.clone()]), id: id.map(|id| &self.id_text[id]) };
-        let start = self.replacements.len();
-        if handler.replace(found, &mut self.replacements) {
-            self.edits.push((token.span.start + 1..token.span.end - 1, start..self.replacements.len()));
-        }
+        self.edits.add(token.span.start + 1..token.span.end - 1, |handle| handler.replace(found, handle));
     }
 
     /// The input has ended, perhaps in the middle.
@@ -246,33 +239,14 @@ impl Scanner {
         if length == 0 {
             return None;
         }
-        let edited = self.apply_edits(settled);
+        let edited = self.edits.apply(settled);
         self.position -= length;
-        let spans =
-            self.edits.iter_mut().map(|(span, _)| span).chain(self.waiting.iter_mut().map(|token| &mut token.span));
-        spans.for_each(|span| *span = span.start - length..span.end - length);
+        for Waiting { span, .. } in &mut self.waiting {
+            *span = span.start - length..span.end - length;
+        }
         if let Some(OpenString { start: Some(start), .. }) = &mut self.open_string {
             *start -= length;
         }
         edited
-    }
-
-    fn apply_edits(&mut self, settled: &[u8]) -> Option<Vec<u8>> {
-        self.edits.sort_unstable_by_key(|(span, _)| span.start);
-        let due = Some(self.edits.partition_point(|(span, _)| span.start < settled.len())).filter(|due| *due > 0)?;
-        let (mut edited, mut from) = (Vec::with_capacity(settled.len()), 0);
-        for (span, text) in self.edits.drain(..due) {
-            edited.extend_from_slice(&settled[from..span.start]);
-            edited.extend_from_slice(&self.replacements[text]);
-            from = span.end;
-        }
-        edited.extend_from_slice(&settled[from..]);
-        let earlier = std::mem::take(&mut self.replacements);
-        for (_, text) in &mut self.edits {
-            let start = self.replacements.len();
-            self.replacements.extend_from_slice(&earlier[text.clone()]);
-            *text = start..self.replacements.len();
-        }
-        Some(edited)
     }
 }
