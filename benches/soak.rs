@@ -93,7 +93,7 @@ async fn lasting_foreign_link(sandbox: &Sandbox) -> String {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
     let (binary, certs) = (common::release_binary(), Certs::generate());
-    let sandbox = Sandbox::launch("127.0.0.1:0", Some(&certs)).await;
+    let sandbox = Sandbox::launch_program(&binary, "127.0.0.1:0", Some(&certs)).await;
     sandbox.set(json!({ "token_seconds": 2, "user_token_seconds": 2 })).await;
     let proxy = Setup::new(&sandbox.origin)
         .program(&binary)

@@ -39,13 +39,14 @@ struct Lane {
 pub(super) struct Search {
     lane: Arc<Lane>,
     _place: OwnedSemaphorePermit,
+    is_renewal: bool,
     pub calls: u32,
     /// MASV's first trouble, which means that finding nothing proves nothing.
     pub trouble: Option<Failure>,
 }
 
 impl Lanes {
-    /// The renewal of a token is no guess at an id, so earlier misses do not count against it.
+    /// The renewal of a token is no guess at an id, so it neither suffers from misses nor counts as one.
     pub async fn enter(&self, client: &Arc<str>, quarry: Quarry, is_renewal: bool) -> Result<Search, Failure> {
         let new_lane =
             || Arc::new(Lane { places: Semaphore::new(SEARCHES_AT_ONCE).into(), in_debt_until: Instant::now().into() });
@@ -63,14 +64,16 @@ impl Lanes {
         if !overdrawn.is_zero() && !is_renewal {
             return Err(busy("asked for many packages or transfers that the account does not have", overdrawn));
         }
-        Ok(Search { lane, _place: place, calls: 0, trouble: None })
+        Ok(Search { lane, _place: place, is_renewal, calls: 0, trouble: None })
     }
 }
 
 impl Search {
     pub fn give_up(self, not_found: Failure) -> Failure {
-        let mut until = self.lane.in_debt_until.lock();
-        *until = (*until).max(Instant::now()) + COST_OF_CALL * self.calls;
+        if !self.is_renewal {
+            let mut until = self.lane.in_debt_until.lock();
+            *until = (*until).max(Instant::now()) + COST_OF_CALL * self.calls;
+        }
         self.trouble.unwrap_or(not_found)
     }
 }
@@ -82,9 +85,12 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn misses_hold_back_only_that_clients_guesses_and_only_for_a_while() {
         let (lanes, flooder, other) = (Lanes::default(), Arc::from("flooder"), Arc::from("other"));
-        let mut search = lanes.enter(&flooder, Quarry::Package, false).await.unwrap();
-        search.calls = 210;
-        search.give_up(Reason::PackageNotFound.because(""));
+        // The first is the renewal for a package that has been deleted.
+        for is_renewal in [true, false] {
+            let mut search = lanes.enter(&flooder, Quarry::Package, is_renewal).await.unwrap();
+            search.calls = 210;
+            search.give_up(Reason::PackageNotFound.because(""));
+        }
 
         let refusal = lanes.enter(&flooder, Quarry::Package, false).await.err().unwrap();
         assert_eq!((refusal.reason, refusal.retry_after), (Reason::LookupsBusy, Some(Duration::from_secs(2))));

@@ -32,7 +32,11 @@ impl Sandbox {
     }
 
     pub async fn launch(address: &str, certs: Option<&Certs>) -> Self {
-        let mut command = command(BINARY);
+        Self::launch_program(BINARY, address, certs).await
+    }
+
+    pub async fn launch_program(program: &str, address: &str, certs: Option<&Certs>) -> Self {
+        let mut command = command(program);
         command.args(["sandbox", "--listen", address]);
         if let Some(certs) = certs {
             command.args(["--tls-cert", &certs.path("server.pem"), "--tls-key", &certs.path("server.key")]);
