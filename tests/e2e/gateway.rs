@@ -150,3 +150,11 @@ async fn advice_fits_the_client_and_its_account() {
     let detail = proxy.as_client(2).get(TEAM_PACKAGES).await.problem(502, "credential_rejected");
     assert!(detail.contains("accounts.other.api_key"), "{detail}");
 }
+
+#[tokio::test]
+async fn json_logs_hold_ids_as_plain_strings() {
+    let (_sandbox, proxy) = pair_with(|setup| setup.args(&["--log-format", "json"])).await;
+    proxy.fetch(SAMPLE_DOWNLOAD).await;
+    let entry: Value = serde_json::from_str(&proxy.process.line_with("created a private link").await).unwrap();
+    assert_eq!(entry["package"], "package-sample");
+}

@@ -22,5 +22,6 @@ mod replicas;
 mod roles;
 mod secrecy;
 mod settings;
+mod stand_in;
 mod state;
 mod upstream;

@@ -132,16 +132,21 @@ async fn http2_upstream(
     let steps = Arc::new(std::sync::Mutex::new(steps.iter()));
     tokio::spawn(async move {
         loop {
-            let mut connection =
-                h2::server::handshake(acceptor.accept(listener.accept().await.unwrap().0).await.unwrap())
-                    .await
-                    .unwrap();
+            let mut connection = h2::server::Builder::new()
+                .max_concurrent_streams(1)
+                .handshake(acceptor.accept(listener.accept().await.unwrap().0).await.unwrap())
+                .await
+                .unwrap();
             let (steps, seen) = (steps.clone(), seen.clone());
             tokio::spawn(async move {
                 while let Some(Ok((request, mut reply))) = connection.accept().await {
                     let step =
                         if request.uri().path() == "/v1/x" { *steps.lock().unwrap().next().unwrap() } else { "teams" };
                     seen.send(step).unwrap();
+                    if step == "answer slowly and go away" {
+                        tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+                        connection.graceful_shutdown();
+                    }
                     match step {
                         "refuse" => reply.send_reset(h2::Reason::REFUSED_STREAM),
                         "read, then go away" => connection.abrupt_shutdown(h2::Reason::NO_ERROR),
@@ -212,4 +217,15 @@ async fn bodies_larger_than_any_window_cross_http2_both_ways() {
     client.close_sending_side().await;
     assert!(client.rest().await.unwrap().contains("invalid_body"));
     assert!(!proxy.get("/v1/teams/team-main/tags").await.text().contains("Cut"));
+}
+
+#[tokio::test]
+async fn a_post_that_is_queued_at_a_goaway_is_sent_once() {
+    let certs = Certs::generate();
+    let (origin, mut seen) = http2_upstream(&certs, &["answer slowly and go away", "answer", "answer"]).await;
+    let proxy = Setup::new(&origin).args(&["--upstream-ca", &certs.path("ca.pem")]).ready().await;
+    for reply in futures_util::future::join_all([0; 3].map(|_| proxy.send("POST", "/v1/x", ""))).await {
+        reply.ok();
+    }
+    assert_eq!(seen.recv_many(&mut Vec::new(), 10).await, 4, "the teams, and each POST once");
 }
