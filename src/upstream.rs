@@ -3,7 +3,6 @@
 //! A request goes out again only if MASV cannot have read it, or if its method is idempotent and
 //! the connection was a reused one. Redirects are never followed.
 
-mod batching;
 mod connect;
 mod gunzip;
 mod http2;

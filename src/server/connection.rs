@@ -13,7 +13,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use rustls::pki_types::CertificateDer;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, BufWriter};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
@@ -23,12 +23,16 @@ use super::pulse::Pulse;
 use super::seldom::Seldom;
 use super::socket::{Socket, Stream};
 use crate::admin::{self, Admin};
+use crate::batching::Batching;
 use crate::config::tls_remedy;
 use crate::failure::Reason;
 use crate::proxy::{Body, Peer};
 
 /// Twice the guard's limit, so that the guard can explain most refusals.
 const HEAD_BYTES: usize = 128 << 10;
+/// A reply that fits is copied behind its head, which costs less than a vectored write. hyper can do
+/// that too, but would copy large ones as well, and each connection would keep the room they took.
+const SMALL_REPLY_BYTES: usize = 4 << 10;
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
 const EXCESS_PATIENCE: Duration = Duration::from_secs(2);
 /// Idleness is sampled, which spares each request a timer.
@@ -102,6 +106,7 @@ impl Connection {
     async fn serve_http(self, io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
         let this = Arc::new(self);
         let shared = &this.shared;
+        let io = BufWriter::with_capacity(SMALL_REPLY_BYTES, Batching::new(io));
         let mut connection = pin!(
             shared
                 .http

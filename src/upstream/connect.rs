@@ -18,6 +18,7 @@ use tower_service::Service;
 
 use super::payload::Sending;
 use super::{Origin, http2};
+use crate::batching::Batching;
 use crate::failure::{Failure, Reason, with_causes};
 
 pub(super) const BUFFER_BYTES: usize = 256 << 10;
@@ -107,6 +108,7 @@ impl Connector {
     where
         Io: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     {
+        let io = Batching::new(io);
         if is_http2 {
             http2::Connection::open(io).await.map(Sender::Http2).map_err(|error| self.unreachable(&error))
         } else {

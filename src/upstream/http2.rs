@@ -12,7 +12,6 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::task::JoinHandle;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::batching::Batching;
 use super::connect::BUFFER_BYTES;
 use super::payload::Sending;
 use super::pool::SendError;
@@ -39,7 +38,7 @@ impl Connection {
             .initial_connection_window_size(STREAM_WINDOW * (MAX_STREAMS as u32 + 1))
             .max_send_buffer_size(BUFFER_BYTES)
             .max_header_list_size(BUFFER_BYTES as u32)
-            .handshake(Batching::new(io))
+            .handshake(io)
             .await?;
         Ok(Self { sender, driver: tokio::spawn(connection) })
     }

@@ -1,13 +1,15 @@
-//! Letting the calls that are ready share one write to an HTTP/2 connection.
+//! Putting a write off until the other tasks that are ready have run.
+//!
+//! Under load, the proxy's code then runs for many calls in a row and the kernel's after it, so that
+//! neither keeps pushing the other out of the CPU's caches. Over HTTP/2, calls also share one write.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-/// Yields once before each write, so that other tasks can add their frames to it.
-pub(super) struct Batching<Io> {
+pub struct Batching<Io> {
     io: Io,
     has_yielded: bool,
 }
@@ -15,6 +17,14 @@ pub(super) struct Batching<Io> {
 impl<Io> Batching<Io> {
     pub fn new(io: Io) -> Self {
         Self { io, has_yielded: false }
+    }
+
+    fn poll_turn(&mut self, cx: &Context<'_>) -> Poll<()> {
+        if std::mem::replace(&mut self.has_yielded, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
     }
 }
 
@@ -26,11 +36,21 @@ impl<Io: AsyncRead + Unpin> AsyncRead for Batching<Io> {
 
 impl<Io: AsyncWrite + Unpin> AsyncWrite for Batching<Io> {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
-        if !std::mem::replace(&mut self.has_yielded, true) {
-            cx.waker().wake_by_ref();
-            return Poll::Pending;
-        }
+        ready!(self.poll_turn(cx));
         Pin::new(&mut self.io).poll_write(cx, data)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        data: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        ready!(self.poll_turn(cx));
+        Pin::new(&mut self.io).poll_write_vectored(cx, data)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.io.is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
