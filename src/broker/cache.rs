@@ -7,6 +7,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwapOption;
 use quick_cache::Equivalent;
 use quick_cache::sync::Cache;
+use smallvec::SmallVec;
 
 use super::Token;
 use super::need::{Key, Source};
@@ -15,13 +16,25 @@ use crate::masv::TokenKind;
 #[derive(Clone, Eq)]
 struct OwnedKey {
     source: Source,
-    id: Box<str>,
+    /// Inline, which spares a look-up in a large cache one trip to memory.
+    id: SmallVec<[u8; 32]>,
     holder: Box<str>,
 }
 
+#[derive(Hash)]
+struct BorrowedKey<'a> {
+    source: Source,
+    id: &'a [u8],
+    holder: &'a str,
+}
+
+fn borrowed(key: Key<'_>) -> BorrowedKey<'_> {
+    BorrowedKey { source: key.source, id: key.id.as_bytes(), holder: key.holder }
+}
+
 impl OwnedKey {
-    fn borrowed(&self) -> Key<'_> {
-        Key { source: self.source, id: &self.id, holder: &self.holder }
+    fn borrowed(&self) -> BorrowedKey<'_> {
+        BorrowedKey { source: self.source, id: &self.id, holder: &self.holder }
     }
 }
 
@@ -37,7 +50,7 @@ impl Hash for OwnedKey {
     }
 }
 
-impl Equivalent<OwnedKey> for Key<'_> {
+impl Equivalent<OwnedKey> for BorrowedKey<'_> {
     fn equivalent(&self, key: &OwnedKey) -> bool {
         // Comparing empty strings calls memcmp on a dangling pointer, which is slow with AVX-512.
         self.source == key.source && self.id == &*key.id && (!self.source.is_private() || self.holder == &*key.holder)
@@ -61,20 +74,21 @@ impl TokenCache {
 
     /// Expired tokens are returned too: they are the last resort, and say where to look.
     pub fn get(&self, key: Key) -> Option<Arc<Token>> {
-        if key.source == Source::Login { self.user_token() } else { self.tokens.get(&key) }
+        if key.source == Source::Login { self.user_token() } else { self.tokens.get(&borrowed(key)) }
     }
 
     /// A slow reply's token does not replace one that was asked for later.
     pub fn put(&self, key: Key, token: Arc<Token>) {
         if key.source == Source::Login {
             self.user.store(Some(token));
-        } else if self.tokens.peek(&key).is_none_or(|held| held.issue.asked <= token.issue.asked) {
-            self.tokens.insert(OwnedKey { source: key.source, id: key.id.into(), holder: key.holder.into() }, token);
+        } else if self.tokens.peek(&borrowed(key)).is_none_or(|held| held.issue.asked <= token.issue.asked) {
+            let key = OwnedKey { source: key.source, id: key.id.as_bytes().into(), holder: key.holder.into() };
+            self.tokens.insert(key, token);
         }
     }
 
     pub fn remove(&self, key: Key) {
-        self.tokens.remove(&key);
+        self.tokens.remove(&borrowed(key));
     }
 
     pub fn census(&self, client: Option<&str>) -> [(TokenKind, usize); 5] {

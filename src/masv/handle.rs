@@ -83,14 +83,15 @@ impl<'a> Handle<'a> {
 /// Ids are percent-encoded, so a handle is safe in a header and in a JSON string as it is.
 impl fmt::Display for Handle<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::User => f.write_str("masv-proxy.user"),
-            Self::Concealed => f.write_str("masv-proxy.concealed"),
-            Self::Package(variant, id) => write!(f, "masv-proxy.package.{}.{}", variant.name(), encode_id(id)),
+        let parts: &[&str] = match self {
+            Self::User => &["masv-proxy.user"],
+            Self::Concealed => &["masv-proxy.concealed"],
+            Self::Package(variant, id) => &["masv-proxy.package.", variant.name(), ".", &encode_id(id)],
             Self::Transfer { package, transfer } => {
-                write!(f, "masv-proxy.transfer.{}.{}", encode_id(package), encode_id(transfer))
+                &["masv-proxy.transfer.", &encode_id(package), ".", &encode_id(transfer)]
             }
-        }
+        };
+        parts.iter().try_for_each(|part| f.write_str(part))
     }
 }
 

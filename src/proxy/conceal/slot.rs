@@ -72,7 +72,7 @@ impl Slot {
     }
 
     /// The slot of the value under `key` of an object in this slot.
-    #[inline]
+    #[inline(always)]
     pub fn member(&self, key: &[u8], depth: usize, sites: &[Site], redacts: bool) -> Self {
         let mut slot = self.step(depth, sites, |step| matches!(step, Step::Key(name) if name.as_bytes() == key));
         match key {
@@ -85,7 +85,7 @@ impl Slot {
         slot
     }
 
-    #[inline]
+    #[inline(always)]
     fn step(&self, depth: usize, sites: &[Site], is_taken: impl Fn(&Step) -> bool) -> Self {
         let mut slot = Self { unlisted: self.unlisted, is_secret: self.is_secret, ..Self::default() };
         let mut open = self.sites;

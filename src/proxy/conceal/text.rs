@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use simdutf8::basic::from_utf8;
 use wide::u8x16;
 
 /// Most strings are short, and end before a call to `memchr2` would have paid for itself.
@@ -23,7 +24,7 @@ pub(super) fn quote_or_backslash(bytes: &[u8]) -> Option<usize> {
 pub(super) fn decode(quoted: &[u8]) -> Cow<'_, str> {
     let raw = &quoted[1..quoted.len() - 1];
     let unescaped = memchr::memchr(b'\\', raw).and_then(|_| serde_json::from_slice::<String>(quoted).ok());
-    unescaped.map_or_else(|| str::from_utf8(raw).map_or_else(|_| String::from_utf8_lossy(raw), Cow::from), Cow::from)
+    unescaped.map_or_else(|| from_utf8(raw).map_or_else(|_| String::from_utf8_lossy(raw), Cow::from), Cow::from)
 }
 
 /// A link's URL carries its secret in the query.
