@@ -6,8 +6,9 @@ use crate::median;
 use crate::rig::{LOAD_CORE, Server};
 use crate::support::process::{Process, command, finish};
 
-const ROUNDS: usize = 9;
-const DURATION: &str = "3s";
+/// Many short turns, since a shared machine changes its speed within seconds.
+const ROUNDS: usize = 45;
+const DURATION: &str = "1s";
 
 /// `wrk_args` come after the options that all runs share, and hold the URL.
 pub struct Work<'a> {
