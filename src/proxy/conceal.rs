@@ -4,8 +4,10 @@
 //! passes, and text that is not quite JSON goes through unchanged. A token's handle holds the id
 //! that stands beside it, which may come later, so output is held back from the token to its id.
 
+mod blocks;
 mod edits;
 mod frame;
+mod lexer;
 mod scanner;
 mod slot;
 #[cfg(test)]

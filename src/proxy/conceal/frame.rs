@@ -1,65 +1,43 @@
-//! An open object or array, and passing quickly over what in it does not matter.
+//! An open object or array, and which of its strings need a look.
 
-use super::slot::{KeyFilter, Slot};
-use super::text::quote_or_backslash;
+use super::blocks::stands_out;
+use super::slot::Slot;
+use crate::masv::{Site, Step};
 
 pub(super) struct Frame {
     pub own: Slot,
     /// Of the value that comes next.
     pub next: Slot,
     pub is_object: bool,
-    pub expects_key: bool,
+    /// Whether any string may matter, and not only the keys that stand out and their values.
+    is_searched: bool,
 }
 
 impl Frame {
-    /// Returns the position of the next bracket, or of the next string that needs a closer look.
-    #[inline(never)]
-    pub fn skim(&mut self, data: &[u8], at: usize, keys: KeyFilter) -> usize {
-        if self.own.token().is_some() {
-            return at;
-        }
-        let (mut rest, mut expects_key, mut matters) = (&data[at..], self.expects_key, self.next.matters());
-        let mut has_passed_key = false;
-        while let [byte, after @ ..] = rest {
-            if *byte == b'"' {
-                if expects_key {
-                    let Some((key, [b'"', after @ ..])) = quote_or_backslash(after).map(|end| after.split_at(end))
-                    else {
-                        break;
-                    };
-                    if keys.may_hold(key) {
-                        break;
-                    }
-                    (expects_key, matters, has_passed_key) = (false, false, true);
-                    rest = after.strip_prefix(b":").unwrap_or(after);
-                } else if !matters && let Some(after) = after_string(after) {
-                    rest = after;
-                } else {
-                    break;
-                }
-            } else if *byte == b',' {
-                (expects_key, rest) = (self.is_object, after);
-            } else if matches!(byte, b'{' | b'}' | b'[' | b']') {
-                break;
-            } else {
-                rest = after;
-            }
-        }
-        self.expects_key = expects_key;
-        if has_passed_key {
-            self.next = Slot::default();
-        }
-        data.len() - rest.len()
+    #[inline]
+    pub fn new(own: Slot, next: Slot, is_object: bool, is_searched: bool) -> Self {
+        Self { own, next, is_object, is_searched: is_searched || own.may_be_token() }
+    }
+
+    /// Whether the next string needs a look even if it does not stand out: it may be a value that
+    /// matters, or a key that ends the claim of the one before it.
+    #[inline]
+    pub fn wants_all(&self) -> bool {
+        self.is_searched || if self.is_object { self.next != Slot::default() } else { self.next.matters() }
+    }
+
+    /// The slot of a string value that has just been read.
+    #[inline]
+    pub fn take_next(&mut self) -> Slot {
+        if self.is_object && !self.is_searched { std::mem::take(&mut self.next) } else { self.next }
     }
 }
 
-/// `None` if the string does not end within `text`.
-#[inline(always)]
-fn after_string(mut text: &[u8]) -> Option<&[u8]> {
-    loop {
-        match &text[quote_or_backslash(text)?..] {
-            [b'"', after @ ..] => return Some(after),
-            escape => text = escape.get(2..)?,
-        }
+/// How many containers deep `site` has keys that do not stand out.
+pub(super) fn searched_depth(site: &Site) -> usize {
+    if !stands_out(&site.id) {
+        return site.steps.len();
     }
+    let last = site.steps.iter().rposition(|step| matches!(step, Step::Key(key) if !stands_out(key)));
+    last.map_or(0, |index| index + 1)
 }

@@ -13,119 +13,125 @@ pub(super) enum TokenKey {
     User,
 }
 
-/// A key that holds the id of a token beside it.
+/// A key that holds the id of a token beside it, by a number that is not zero.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum IdKey {
-    Id,
-    PackageId,
-    /// The id key of this site, which is neither of those.
-    OfSite(u8),
-}
+pub(super) struct IdKey(u8);
 
 impl IdKey {
+    const ID: Self = Self(1);
+    const PACKAGE_ID: Self = Self(2);
+
+    #[inline(always)]
     fn named(name: &[u8], sites: &[Site]) -> Option<Self> {
         match name {
-            b"id" => Some(Self::Id),
-            b"package_id" => Some(Self::PackageId),
-            _ => sites.iter().position(|site| site.id.as_bytes() == name).map(|index| Self::OfSite(index as u8)),
+            b"id" => Some(Self::ID),
+            b"package_id" => Some(Self::PACKAGE_ID),
+            _ => sites.iter().position(|site| site.id.as_bytes() == name).map(|index| Self(3 + index as u8)),
         }
     }
 
+    #[inline(always)]
     pub fn of(token: TokenKey, sites: &[Site]) -> Option<Self> {
         match token {
             TokenKey::Site(index) => Self::named(sites[usize::from(index)].id.as_bytes(), sites),
-            TokenKey::Access => Some(Self::Id),
-            TokenKey::Package => Some(Self::PackageId),
+            TokenKey::Access => Some(Self::ID),
+            TokenKey::Package => Some(Self::PACKAGE_ID),
             TokenKey::User => None,
         }
     }
 }
 
+/// One word, since it is copied and tested at each bracket and key.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(super) struct Slot {
-    /// The sites whose path leads through this value, one bit each.
-    sites: u32,
-    /// The site that this value is.
-    site: Option<u8>,
-    /// Set under a token's key at any depth, since a token in a list or wrapper is still one.
-    unlisted: Option<TokenKey>,
-    pub id: Option<IdKey>,
-    pub is_secret: bool,
-}
+pub(super) struct Slot(u64);
+
+/// The sites whose path leads through this value, one bit each.
+const ON_PATHS: u64 = 0xFFFF_FFFF;
+/// The site that this value is, counting from 1.
+const SITE: u64 = 0xFF << 32;
+const ID_KEY: u64 = 0xFF << 40;
+/// Set under a token's key at any depth, since a token in a list or wrapper is still one.
+const UNLISTED: u64 = ACCESS | PACKAGE | USER;
+const ACCESS: u64 = 1 << 48;
+const PACKAGE: u64 = 1 << 49;
+const USER: u64 = 1 << 50;
+const SECRET: u64 = 1 << 51;
 
 impl Slot {
     pub fn root(sites: &[Site]) -> Self {
-        Self { sites: ((1u64 << sites.len()) - 1) as u32, ..Self::default() }
+        Self((1 << sites.len()) - 1)
     }
 
-    pub fn token(&self) -> Option<TokenKey> {
-        self.site.map(TokenKey::Site).or(self.unlisted)
+    #[inline(always)]
+    pub fn token(self) -> Option<TokenKey> {
+        match (self.field(SITE), self.0 & UNLISTED) {
+            (0, 0) => None,
+            (0, ACCESS) => Some(TokenKey::Access),
+            (0, PACKAGE) => Some(TokenKey::Package),
+            (0, _) => Some(TokenKey::User),
+            (site, _) => Some(TokenKey::Site(site - 1)),
+        }
     }
 
-    pub fn matters(&self) -> bool {
-        self.id.is_some() || self.token().is_some()
+    pub fn id(self) -> Option<IdKey> {
+        Some(IdKey(self.field(ID_KEY))).filter(|key| key.0 != 0)
+    }
+
+    pub fn is_secret(self) -> bool {
+        self.0 & SECRET != 0
+    }
+
+    pub fn may_be_token(self) -> bool {
+        self.0 & (SITE | UNLISTED) != 0
+    }
+
+    pub fn matters(self) -> bool {
+        self.0 & (SITE | UNLISTED | ID_KEY) != 0
     }
 
     /// The slot of the items of an array in this slot, which has `depth` containers around it.
-    pub fn item(&self, depth: usize, sites: &[Site]) -> Self {
+    pub fn item(self, depth: usize, sites: &[Site]) -> Self {
         self.step(depth, sites, |step| *step == Step::Each)
     }
 
     /// The slot of the value under `key` of an object in this slot.
     #[inline(always)]
-    pub fn member(&self, key: &[u8], depth: usize, sites: &[Site], redacts: bool) -> Self {
-        let mut slot = self.step(depth, sites, |step| matches!(step, Step::Key(name) if name.as_bytes() == key));
-        match key {
-            b"access_token" => slot.unlisted = Some(TokenKey::Access),
-            b"package_token" => slot.unlisted = Some(TokenKey::Package),
-            b"token" if depth == 0 => slot.unlisted = Some(TokenKey::User),
-            _ => slot.id = IdKey::named(key, if self.sites == 0 { &[] } else { sites }),
-        }
-        slot.is_secret |= redacts && names_secret(key);
-        slot
+    pub fn member(self, key: &[u8], depth: usize, sites: &[Site], redacts: bool) -> Self {
+        let slot = self.step(depth, sites, |step| matches!(step, Step::Key(name) if name.as_bytes() == key));
+        let slot = match key {
+            b"access_token" => Self(slot.0 & !UNLISTED | ACCESS),
+            b"package_token" => Self(slot.0 & !UNLISTED | PACKAGE),
+            b"token" if depth == 0 => Self(slot.0 & !UNLISTED | USER),
+            _ => IdKey::named(key, if self.0 & ON_PATHS == 0 { &[] } else { sites })
+                .map_or(slot, |id| slot.with_field(ID_KEY, id.0)),
+        };
+        if redacts && names_secret(key) { Self(slot.0 | SECRET) } else { slot }
     }
 
     #[inline(always)]
-    fn step(&self, depth: usize, sites: &[Site], is_taken: impl Fn(&Step) -> bool) -> Self {
-        let mut slot = Self { unlisted: self.unlisted, is_secret: self.is_secret, ..Self::default() };
-        let mut open = self.sites;
+    fn step(self, depth: usize, sites: &[Site], is_taken: impl Fn(&Step) -> bool) -> Self {
+        let (mut slot, mut open) = (Self(self.0 & (UNLISTED | SECRET)), self.0 & ON_PATHS);
         while open != 0 {
             let index = open.trailing_zeros();
             open &= open - 1;
             let steps = &sites[index as usize].steps;
             if is_taken(&steps[depth]) {
-                if steps.len() == depth + 1 {
-                    slot.site = slot.site.or(Some(index as u8));
-                } else {
-                    slot.sites |= 1 << index;
+                if steps.len() > depth + 1 {
+                    slot.0 |= 1 << index;
+                } else if slot.field(SITE) == 0 {
+                    slot = slot.with_field(SITE, index as u8 + 1);
                 }
             }
         }
         slot
     }
-}
 
-/// A Bloom filter of the keys that `Slot::member` looks for.
-#[derive(Clone, Copy)]
-pub(super) struct KeyFilter(u64);
-
-impl KeyFilter {
-    pub fn new(sites: &[Site]) -> Self {
-        let steps = sites.iter().flat_map(|site| &site.steps);
-        let listed = steps.filter_map(|step| if let Step::Key(key) = step { Some(key) } else { None });
-        let listed = listed.chain(sites.iter().map(|site| &site.id)).map(String::as_str);
-        let all = ["access_token", "package_token", "token", "id", "package_id"].into_iter().chain(listed);
-        Self(all.fold(0, |bits, key| bits | Self::bit(key.as_bytes())))
+    fn field(self, mask: u64) -> u8 {
+        (self.0 >> mask.trailing_zeros()) as u8
     }
 
-    #[inline]
-    pub fn may_hold(self, key: &[u8]) -> bool {
-        self.0 & Self::bit(key) != 0
-    }
-
-    #[inline]
-    fn bit(key: &[u8]) -> u64 {
-        1 << ((key.len() + 5 * usize::from(*key.first().unwrap_or(&0))) % 64)
+    fn with_field(self, mask: u64, value: u8) -> Self {
+        Self(self.0 | u64::from(value) << mask.trailing_zeros())
     }
 }
 

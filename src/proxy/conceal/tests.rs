@@ -5,6 +5,11 @@ use super::*;
 
 const TOKEN: &str = "tok/en.\u{e9}";
 
+/// Of a listed token and of its id.
+type Keys = (&'static str, &'static str);
+/// Keys that stand out are found another way than those that do not.
+const SITES: [Keys; 3] = [("key", "id"), ("token", "id"), ("token", "key")];
+
 /// Names each token by its place and id.
 struct Namer;
 
@@ -30,7 +35,15 @@ fn name(place: &str, id: Option<&str>) -> String {
 }
 
 fn conceal<'a>(pieces: impl IntoIterator<Item = &'a [u8]>, redacts: bool) -> Result<String, Reason> {
-    let site: Site = toml::from_str("at = \"records[*].key\"\nkind = \"management\"").unwrap();
+    conceal_at(SITES[0], pieces, redacts)
+}
+
+fn conceal_at<'a>(
+    (key, id): Keys,
+    pieces: impl IntoIterator<Item = &'a [u8]>,
+    redacts: bool,
+) -> Result<String, Reason> {
+    let site: Site = toml::from_str(&format!("at = 'records[*].{key}'\nid = '{id}'\nkind = 'management'")).unwrap();
     let (mut concealer, mut output) = (Concealer::new(Some([site].into()), redacts, true), Vec::new());
     for piece in pieces {
         output.extend(concealer.push(Bytes::copy_from_slice(piece), &mut Namer).map_err(|failure| failure.reason)?);
@@ -83,7 +96,7 @@ fn spelled((text, escapes): &Text) -> String {
 }
 
 /// The rules, stated on the tree. `path` has `*` for an array's item, and `beside` is the object's members.
-fn handle_for(text: &str, path: &[&str], beside: &[(Text, Json)]) -> Option<String> {
+fn handle_for(site: Keys, text: &str, path: &[&str], beside: &[(Text, Json)]) -> Option<String> {
     let unlisted = path.iter().enumerate().rev().find_map(|(depth, key)| match *key {
         "access_token" => Some(("access", "id")),
         "package_token" => Some(("package", "package_id")),
@@ -91,7 +104,7 @@ fn handle_for(text: &str, path: &[&str], beside: &[(Text, Json)]) -> Option<Stri
         _ => None,
     });
     let (place, id_key) = match path {
-        ["records", "*", "key"] => Some(("site", "id")).filter(|_| !text.is_empty()),
+        ["records", "*", key] if *key == site.0 => Some(("site", site.1)).filter(|_| !text.is_empty()),
         _ => unlisted.filter(|_| text == TOKEN),
     }?;
     let id = beside.iter().find_map(|((key, _), value)| match value {
@@ -107,12 +120,13 @@ fn is_wrapped(path: &[&str]) -> bool {
     above.first() == Some(&"token") || above.iter().any(|key| matches!(*key, "access_token" | "package_token"))
 }
 
-fn written(json: &Json, path: &[&str], beside: &[(Text, Json)], conceals: bool) -> String {
-    let inner = |value, step, beside| written(value, &[path, &[step]].concat(), beside, conceals);
+/// Concealed, if there is a `site`.
+fn written(json: &Json, path: &[&str], beside: &[(Text, Json)], site: Option<Keys>) -> String {
+    let inner = |value, step, beside| written(value, &[path, &[step]].concat(), beside, site);
     match json {
         Json::Other(text) => text.to_string(),
         Json::Text(text) => {
-            let handle = handle_for(&text.0, path, beside).filter(|_| conceals);
+            let handle = site.and_then(|site| handle_for(site, &text.0, path, beside));
             handle.map_or_else(|| spelled(text), |handle| format!("\"{handle}\""))
         }
         Json::Array(items) => {
@@ -130,13 +144,18 @@ proptest! {
     #![proptest_config(crate::seeded())]
 
     #[test]
-    fn no_token_survives_and_every_other_byte_does(json in json(), cut: Index, size in 1..9usize) {
-        let (input, expected) = (written(&json, &[], &[], false), written(&json, &[], &[], true));
+    fn no_token_survives_and_every_other_byte_does(
+        json in json(),
+        site in select(&SITES),
+        cut: Index,
+        size in 1..9usize,
+    ) {
+        let (input, expected) = (written(&json, &[], &[], None), written(&json, &[], &[], Some(site)));
         prop_assert!(serde_json::from_str::<serde_json::Value>(&input).is_ok());
         prop_assert!(!has_no_token_key(input.as_bytes()) || input.contains("records") || input == expected);
         let (start, rest) = input.as_bytes().split_at(cut.index(input.len()));
-        prop_assert_eq!(&conceal([start, rest], false).unwrap(), &expected);
-        prop_assert_eq!(&conceal(input.as_bytes().chunks(size), false).unwrap(), &expected);
+        prop_assert_eq!(&conceal_at(site, [start, rest], false).unwrap(), &expected);
+        prop_assert_eq!(&conceal_at(site, input.as_bytes().chunks(size), false).unwrap(), &expected);
     }
 
     #[test]
@@ -153,6 +172,23 @@ fn the_id_may_stand_before_or_after_its_token_but_not_in_another_object() {
     let input = r#"{"id":"x","records":[{"id":"ab","key":"t"},{"key":"t","of":{"id":"x"},"id":"abc"},{"key":"t"}]}"#;
     let expected = r#"{"id":"x","records":[{"id":"ab","key":"<site 2>"},{"key":"<site 3>","of":{"id":"x"},"id":"abc"},{"key":"<site 0>"}]}"#;
     assert_eq!(conceal([input.as_bytes()], false).unwrap(), expected);
+}
+
+#[test]
+fn keys_and_escapes_are_read_alike_at_every_place_in_a_block() {
+    for site in SITES {
+        for padding in (0..130).map(|length| "x".repeat(length)) {
+            let reply = |listed: &str, unlisted: &str| {
+                let (key, id) = site;
+                format!(
+                    r#"{{"records":[{{"a":"{padding}\\\"{{\\","{key}":"{listed}","b":"\"","{id}":"abc",
+                    "c":{{"\u0061ccess_toke\u006e":"{unlisted}","id":5,"d":"no id","id":"ab"}}}}]}}"#
+                )
+            };
+            let concealed = conceal_at(site, [reply("t", TOKEN).as_bytes()], false).unwrap();
+            assert_eq!(concealed, reply("<site 3>", "<access 2>"));
+        }
+    }
 }
 
 #[test]

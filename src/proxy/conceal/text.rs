@@ -1,30 +1,54 @@
 //! Reading the text of JSON strings.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use simdutf8::basic::from_utf8;
-use wide::u8x16;
 
-/// Most strings are short, and end before a call to `memchr2` would have paid for itself.
-#[inline(always)]
-pub(super) fn quote_or_backslash(bytes: &[u8]) -> Option<usize> {
-    let mut offset = 0;
-    while let Some(block) = bytes[offset..].first_chunk() {
-        let block = u8x16::from_array(*block);
-        let found = (block.simd_eq(u8x16::splat(b'"')) | block.simd_eq(u8x16::splat(b'\\'))).to_bitmask();
-        if found != 0 {
-            return Some(offset + found.trailing_zeros() as usize);
-        }
-        offset += 16;
-    }
-    bytes[offset..].iter().position(|byte| matches!(byte, b'"' | b'\\')).map(|rest| offset + rest)
+/// The input that has not been released.
+pub(super) struct Input<'a> {
+    pub bytes: &'a [u8],
+    /// How much of it has been scanned before.
+    pub seen: usize,
+    /// The rest as text, if it is valid. One check of it all costs less than one for each string.
+    text: &'a str,
+    text_start: usize,
 }
 
-/// The text of a JSON string, given with its quotes.
-pub(super) fn decode(quoted: &[u8]) -> Cow<'_, str> {
-    let raw = &quoted[1..quoted.len() - 1];
-    let unescaped = memchr::memchr(b'\\', raw).and_then(|_| serde_json::from_slice::<String>(quoted).ok());
-    unescaped.map_or_else(|| from_utf8(raw).map_or_else(|_| String::from_utf8_lossy(raw), Cow::from), Cow::from)
+impl<'a> Input<'a> {
+    pub fn new(bytes: &'a [u8], seen: usize) -> Self {
+        // Either end may be cut inside a character.
+        let start = bytes[seen..].iter().position(u8::is_ascii).map_or(bytes.len(), |offset| seen + offset);
+        let length = bytes[start..].iter().rposition(u8::is_ascii).map_or(0, |last| last + 1);
+        Self { bytes, seen, text: from_utf8(&bytes[start..][..length]).unwrap_or_default(), text_start: start }
+    }
+
+    #[inline(always)]
+    pub fn decode(&self, string: &Quoted) -> Cow<'a, str> {
+        let inside = string.inside();
+        let start = inside.start.checked_sub(self.text_start).filter(|_| !string.has_escape);
+        let plain = start.and_then(|start| self.text.get(start..start + inside.len()));
+        plain.map_or_else(|| self.unescape(string), Cow::from)
+    }
+
+    #[cold]
+    fn unescape(&self, string: &Quoted) -> Cow<'a, str> {
+        serde_json::from_slice::<String>(&self.bytes[string.span.clone()])
+            .map_or_else(|_| String::from_utf8_lossy(&self.bytes[string.inside()]), Cow::from)
+    }
+}
+
+/// A string of the input.
+pub(super) struct Quoted {
+    /// With its quotes.
+    pub span: Range<usize>,
+    pub has_escape: bool,
+}
+
+impl Quoted {
+    pub fn inside(&self) -> Range<usize> {
+        self.span.start + 1..self.span.end - 1
+    }
 }
 
 /// A link's URL carries its secret in the query.
