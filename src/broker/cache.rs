@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
 use quick_cache::Equivalent;
-use quick_cache::sync::Cache;
+use quick_cache::sync::{Cache, EntryAction, EntryResult};
 use smallvec::SmallVec;
 
 use super::Token;
@@ -21,7 +21,6 @@ struct OwnedKey {
     holder: Box<str>,
 }
 
-#[derive(Hash)]
 struct BorrowedKey<'a> {
     source: Source,
     id: &'a [u8],
@@ -47,6 +46,16 @@ impl PartialEq for OwnedKey {
 impl Hash for OwnedKey {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.borrowed().hash(state);
+    }
+}
+
+impl Hash for BorrowedKey<'_> {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u8(self.source as u8);
+        state.write(self.id);
+        if self.source.is_private() {
+            self.holder.hash(state);
+        }
     }
 }
 
@@ -78,12 +87,21 @@ impl TokenCache {
     }
 
     /// A slow reply's token does not replace one that was asked for later.
-    pub fn put(&self, key: Key, token: Arc<Token>) {
+    pub fn put(&self, key: Key, mut token: Arc<Token>) {
         if key.source == Source::Login {
-            self.user.store(Some(token));
-        } else if self.tokens.peek(&borrowed(key)).is_none_or(|held| held.issue.asked <= token.issue.asked) {
-            let key = OwnedKey { source: key.source, id: key.id.as_bytes().into(), holder: key.holder.into() };
-            self.tokens.insert(key, token);
+            return self.user.store(Some(token));
+        }
+        let id = SmallVec::from_slice(key.id.as_bytes());
+        let key = OwnedKey { source: key.source, id, holder: key.holder.into() };
+        let entry = self.tokens.entry(&key, None, |_, held| {
+            if held.issue.asked <= token.issue.asked {
+                std::mem::swap(held, &mut token);
+            }
+            EntryAction::Retain(())
+        });
+        if let EntryResult::Vacant(place) = entry {
+            // This fails only if the key has just been removed.
+            let _ = place.insert(token);
         }
     }
 
@@ -107,5 +125,25 @@ impl TokenCache {
             true
         });
         counts.into_inner()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::super::token::Issue;
+    use super::*;
+    use crate::clock::Moment;
+
+    #[test]
+    fn the_token_that_was_asked_for_last_stays() {
+        let (cache, received, key) = (TokenCache::new(8), Moment::now(), Key::new(Source::Management, "P", "app"));
+        for (second, secret, kept) in [(1, "first", "first"), (3, "newest", "newest"), (2, "slow", "newest")] {
+            let asked = received.steady + Duration::from_secs(second);
+            let issue = Issue { asked, received, masv_time: 0.0, max_age: Duration::MAX };
+            cache.put(key, Token::new(key.source, secret, issue, None).unwrap());
+            assert_eq!(cache.get(key).unwrap().credential.value, kept);
+        }
     }
 }

@@ -78,20 +78,29 @@ impl<'a> Handle<'a> {
             _ => None,
         }
     }
+
+    /// Gives its text part by part, which for a list of handles is quicker than formatting.
+    /// Ids are percent-encoded, so a handle is safe in a header and in a JSON string as it is.
+    #[inline]
+    pub fn spell(&self, mut write: impl FnMut(&str)) {
+        match self {
+            Self::User => write("masv-proxy.user"),
+            Self::Concealed => write("masv-proxy.concealed"),
+            Self::Package(variant, id) => {
+                ["masv-proxy.package.", variant.name(), ".", &encode_id(id)].into_iter().for_each(write)
+            }
+            Self::Transfer { package, transfer } => {
+                ["masv-proxy.transfer.", &encode_id(package), ".", &encode_id(transfer)].into_iter().for_each(write)
+            }
+        }
+    }
 }
 
-/// Ids are percent-encoded, so a handle is safe in a header and in a JSON string as it is.
 impl fmt::Display for Handle<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let parts: &[&str] = match self {
-            Self::User => &["masv-proxy.user"],
-            Self::Concealed => &["masv-proxy.concealed"],
-            Self::Package(variant, id) => &["masv-proxy.package.", variant.name(), ".", &encode_id(id)],
-            Self::Transfer { package, transfer } => {
-                &["masv-proxy.transfer.", &encode_id(package), ".", &encode_id(transfer)]
-            }
-        };
-        parts.iter().try_for_each(|part| f.write_str(part))
+        let mut text = String::new();
+        self.spell(|part| text.push_str(part));
+        f.write_str(&text)
     }
 }
 

@@ -1,7 +1,6 @@
 //! What becomes of each token in a reply: it is learned, and then named by a handle or revealed.
 
 use std::borrow::Cow;
-use std::io::Write;
 
 use super::conceal::{Found, Place, TokenHandler};
 use super::policy::Plan;
@@ -98,6 +97,7 @@ impl TokenHandler for Naming<'_> {
         if self.reveals(kind) && (is_listed || sent_kind.is_some() || is_surely_package()) {
             return false;
         }
-        write!(handle, "{}", Handle::of(kind, package, transfer)).is_ok()
+        Handle::of(kind, package, transfer).spell(|part| handle.extend_from_slice(part.as_bytes()));
+        true
     }
 }
