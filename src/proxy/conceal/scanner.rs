@@ -80,19 +80,16 @@ impl Scanner {
 
     /// `data` is all that has not been released. Returns how much of it is settled.
     pub fn scan(&mut self, data: &[u8], handler: &mut impl TokenHandler) -> Result<usize, Failure> {
-        let input = Input::new(data, self.position);
-        self.position = data.len();
-        self.follow(&input, handler)?;
-        self.expects_key = self.is_after_separator(&input, data.len());
+        let seen = std::mem::replace(&mut self.position, data.len());
+        if !self.passes_from(data, seen) {
+            self.follow(&Input::new(data, seen), handler)?;
+        }
         let unsettled =
             self.waiting.first().map(|token| token.string.span.start).or(self.open_string.map(|open| open.start));
         Ok(unsettled.unwrap_or(data.len()))
     }
 
     fn follow(&mut self, input: &Input, handler: &mut impl TokenHandler) -> Result<(), Failure> {
-        if self.passes_from(input.bytes, input.seen) {
-            return Ok(());
-        }
         let blocks = self.carry.blocks_of(&input.bytes[input.seen..]);
         let mut lexer = Lexer::new(&blocks, input.seen);
         while let Some(mark) =
@@ -117,7 +114,9 @@ impl Scanner {
                 }
             }
         }
-        if let Some(start) = lexer.last_quote.filter(|_| self.carry.is_in_string) {
+        if !self.carry.is_in_string {
+            self.expects_key = self.is_after_separator(input, input.bytes.len());
+        } else if let Some(start) = lexer.last_quote {
             self.open_string = self.opened(input, start);
         }
         Ok(())
