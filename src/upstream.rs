@@ -5,7 +5,10 @@
 
 mod connect;
 mod gunzip;
+mod http1;
 mod http2;
+mod lease;
+mod message;
 mod origin;
 mod payload;
 mod pool;
@@ -15,21 +18,19 @@ mod stall;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING, VIA};
-use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Uri};
+use http::{HeaderName, HeaderValue, Response};
 
 use crate::failure::{Failure, Reason};
 pub use connect::Connector;
+use message::Message;
+pub use message::Outgoing;
 pub use origin::Origin;
 pub use payload::Payload;
-use payload::{Progress, Sending};
-use pool::{Lease, Pool};
+use payload::Progress;
+use pool::Pool;
 pub use reply_body::ReplyBody;
 
 const MAX_ATTEMPTS: usize = 5;
-/// MASV may answer without reading a larger body, and the next call would be stuck behind its rest.
-const SURELY_SENT_BYTES: usize = 16 << 10;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Patience {
@@ -37,14 +38,6 @@ pub struct Patience {
     pub reply: Duration,
     pub stall: Duration,
     pub connection_age: Duration,
-}
-
-/// A request that can be sent more than once, as long as its payload is whole.
-pub struct Outgoing {
-    pub method: Method,
-    pub target: PathAndQuery,
-    pub headers: HeaderMap,
-    pub payload: Payload,
 }
 
 pub struct Upstream {
@@ -79,8 +72,8 @@ impl Upstream {
             // Where one pooled connection was dead, its neighbours often are too.
             let mut lease = self.pool.lease(repeatable, attempt > 2).await?;
             let (body, progress) = outgoing.payload.take();
-            let request = self.request(outgoing, body, credential.as_ref(), &lease);
-            let reply = std::pin::pin!(lease.send(request));
+            let message = Message { outgoing, credential: credential.as_ref(), origin: &self.origin };
+            let reply = std::pin::pin!(lease.send(&message, body));
             let Some(result) = within(self.patience.reply, progress.as_deref(), reply).await else {
                 lease.retire();
                 return Err(Reason::UpstreamTimeout.because(format!(
@@ -90,11 +83,7 @@ impl Upstream {
                 )));
             };
             let error = match result {
-                Ok(response) => {
-                    lease.reusable =
-                        matches!(&outgoing.payload, Payload::Whole(body) if body.len() <= SURELY_SENT_BYTES);
-                    return ReplyBody::wrap(response, &outgoing.method, lease, self.patience.stall);
-                }
+                Ok(response) => return ReplyBody::wrap(response, &outgoing.method, lease, self.patience.stall),
                 Err(error) => error,
             };
             if let Some(failure) = progress.and_then(|progress| progress.failure()) {
@@ -107,43 +96,6 @@ impl Upstream {
                 return Err(interrupted(&error.cause, error.is_unread || outgoing.method.is_safe()));
             }
         }
-    }
-
-    fn request(
-        &self,
-        outgoing: &Outgoing,
-        body: Sending,
-        credential: Option<&(HeaderName, &HeaderValue)>,
-        lease: &Lease,
-    ) -> Request<Sending> {
-        let mut request = Request::new(body);
-        *request.method_mut() = outgoing.method.clone();
-        let headers = request.headers_mut();
-        // With room to spare, since hyper parses the reply into the same map.
-        headers.reserve(outgoing.headers.len() + 6);
-        for (name, value) in &outgoing.headers {
-            headers.append(name, value.clone());
-        }
-        headers.append(VIA, HeaderValue::from_static("1.1 masv-proxy"));
-        if let Some((name, value)) = credential {
-            headers.insert(name, (*value).clone());
-        }
-        if let Payload::Whole(bytes) = &outgoing.payload
-            && (!bytes.is_empty() || matches!(outgoing.method, Method::POST | Method::PUT | Method::PATCH))
-        {
-            request.headers_mut().insert(CONTENT_LENGTH, bytes.len().into());
-        }
-        if lease.is_multiplexed() {
-            *request.uri_mut() = self.origin.uri(outgoing.target.clone());
-        } else {
-            *request.uri_mut() = Uri::from(outgoing.target.clone());
-            request.headers_mut().insert(HOST, self.origin.host_header().clone());
-            // Left to itself, hyper would take a GET of unknown length to have no body.
-            if !outgoing.payload.is_whole() && !outgoing.headers.contains_key(CONTENT_LENGTH) {
-                request.headers_mut().insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
-            }
-        }
-        request
     }
 }
 

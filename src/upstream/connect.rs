@@ -4,27 +4,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::uri::PathAndQuery;
-use hyper::client::conn::http1;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::client::legacy::connect::proxy::Tunnel;
 use hyper_util::client::proxy::matcher::{Intercept, Matcher};
-use hyper_util::rt::TokioIo;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tower_service::Service;
 
-use super::payload::Sending;
-use super::{Origin, http2};
+use super::{Origin, http1, http2};
 use crate::batching::Batching;
 use crate::failure::{Failure, Reason, with_causes};
 
 pub(super) const BUFFER_BYTES: usize = 256 << 10;
 
 pub(super) enum Sender {
-    Http1(http1::SendRequest<Sending>),
+    Http1(Box<http1::Connection>),
     Http2(http2::Connection),
 }
 
@@ -104,23 +100,12 @@ impl Connector {
         Ok(stream.into_inner())
     }
 
-    async fn handshake<Io>(&self, io: Io, is_http2: bool) -> Result<Sender, Failure>
-    where
-        Io: AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    {
+    async fn handshake(&self, io: impl http1::Io + 'static, is_http2: bool) -> Result<Sender, Failure> {
         let io = Batching::new(io);
         if is_http2 {
             http2::Connection::open(io).await.map(Sender::Http2).map_err(|error| self.unreachable(&error))
         } else {
-            // Copying a small body behind its head costs less than a vectored write.
-            let (sender, connection) = http1::Builder::new()
-                .max_buf_size(BUFFER_BYTES)
-                .writev(false)
-                .handshake(TokioIo::new(io))
-                .await
-                .map_err(|error| self.unreachable(&error))?;
-            tokio::spawn(connection);
-            Ok(Sender::Http1(sender))
+            Ok(Sender::Http1(http1::Connection::new(io)))
         }
     }
 

@@ -13,8 +13,8 @@ use tokio::task::JoinHandle;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::connect::BUFFER_BYTES;
+use super::lease::SendError;
 use super::payload::Sending;
-use super::pool::SendError;
 
 /// Calls at once on one connection. More open another.
 pub(super) const MAX_STREAMS: usize = 100;

@@ -1,24 +1,19 @@
 //! Open connections to the upstream, and when one may be used again.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Once, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use futures_util::FutureExt;
-use futures_util::future::Either;
-use http::{Request, Response};
-use hyper::client::conn::{TrySendError, http1};
 use parking_lot::Mutex;
 
-use super::Patience;
 use super::connect::{Connector, Sender};
 use super::http2::{self, MAX_STREAMS};
-use super::payload::Sending;
-use super::stall::Source;
+use super::lease::{Held, Lease};
+use super::{Patience, http1};
 use crate::clock::Moment;
-use crate::failure::{Failure, Reason, with_causes};
+use crate::failure::{Failure, Reason};
 
 const MAX_IDLE_CONNECTIONS: usize = 512;
 /// Under the minute after which load balancers commonly drop an idle connection.
@@ -26,6 +21,7 @@ const MAX_IDLE: Duration = Duration::from_secs(50);
 /// HTTP/1 cannot tell a request that crossed the server's close from one that was read. So a
 /// request that must not be repeated takes only a connection too fresh for any idle timeout.
 const MAX_IDLE_UNREPEATABLE: Duration = Duration::from_millis(900);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(super) struct Pool {
     pub connector: ArcSwap<Connector>,
@@ -34,54 +30,27 @@ pub(super) struct Pool {
     /// Held while opening a connection that may turn out to serve everyone who is waiting.
     opening: tokio::sync::Mutex<()>,
     may_multiplex: AtomicBool,
+    sweeper: Once,
 }
 
 #[derive(Default)]
 struct Open {
     /// HTTP/1, the last used at the back.
-    idle: VecDeque<Exclusive>,
+    idle: VecDeque<Idle>,
     /// HTTP/2. Each lease holds a count of its `Arc`.
     shared: Vec<Arc<Shared>>,
 }
 
-struct Exclusive {
-    sender: http1::SendRequest<Sending>,
+struct Idle {
+    connection: Box<http1::Connection>,
     opened: Moment,
     used: Moment,
 }
 
-struct Shared {
-    connection: http2::Connection,
+pub(super) struct Shared {
+    pub connection: http2::Connection,
     opened: Moment,
     used: Mutex<Moment>,
-}
-
-enum Held {
-    Exclusive(Exclusive),
-    Shared(Arc<Shared>),
-}
-
-/// The use of a connection for one call.
-pub(super) struct Lease {
-    held: Held,
-    pool: Arc<Pool>,
-    pub reused: bool,
-    pub reusable: bool,
-    upload: Option<http2::Upload>,
-}
-
-pub(super) struct SendError {
-    pub cause: String,
-    /// The body, if the connection never touched it.
-    pub unsent: Option<Sending>,
-    /// Whether MASV cannot have acted on the request.
-    pub is_unread: bool,
-}
-
-impl SendError {
-    pub fn new(error: &(dyn std::error::Error + 'static), unsent: Option<Sending>) -> Self {
-        Self { cause: with_causes(error), is_unread: unsent.is_some(), unsent }
-    }
 }
 
 impl Pool {
@@ -93,6 +62,7 @@ impl Pool {
             open: Mutex::default(),
             opening: tokio::sync::Mutex::default(),
             may_multiplex,
+            sweeper: Once::new(),
         }
     }
 
@@ -100,13 +70,8 @@ impl Pool {
         if must_be_new {
             self.open.lock().idle.clear();
         }
-        while let Some(mut held) = self.take(repeatable) {
-            if let Held::Exclusive(connection) = &mut held
-                && connection.sender.ready().await.is_err()
-            {
-                continue;
-            }
-            return Ok(Lease { held, pool: self.clone(), reused: true, reusable: false, upload: None });
+        if let Some(held) = self.take(repeatable) {
+            return Ok(Lease::new(held, self.clone(), true));
         }
         // Boxed, so that the handshakes' state does not weigh on every request's future.
         let (held, reused) =
@@ -117,28 +82,33 @@ impl Pool {
                     self.patience.connect
                 ))
             })??;
-        Ok(Lease { held, pool: self.clone(), reused, reusable: false, upload: None })
+        Ok(Lease::new(held, self.clone(), reused))
+    }
+
+    fn is_young(&self, now: &Moment, opened: &Moment, used: &Moment) -> bool {
+        now.since(opened) < self.patience.connection_age && now.since(used) < MAX_IDLE
+    }
+
+    fn is_usable(&self, now: &Moment, idle: &mut Idle) -> bool {
+        self.is_young(now, &idle.opened, &idle.used) && idle.connection.is_quiet()
     }
 
     fn take(&self, repeatable: bool) -> Option<Held> {
-        let now = Moment::now();
-        let is_young = |opened: &Moment, used: &Moment| {
-            now.since(opened) < self.patience.connection_age && now.since(used) < MAX_IDLE
-        };
-        let mut open = self.open.lock();
-        open.shared.retain(|shared| is_young(&shared.opened, &shared.used.lock()) && !shared.connection.is_closed());
+        let (now, mut open) = (Moment::now(), self.open.lock());
+        open.shared.retain(|shared| {
+            self.is_young(&now, &shared.opened, &shared.used.lock()) && !shared.connection.is_closed()
+        });
         if let Some(shared) = open.shared.iter().find(|shared| Arc::strong_count(shared) <= MAX_STREAMS) {
             *shared.used.lock() = now;
             return Some(Held::Shared(shared.clone()));
         }
-        while let Some(connection) =
+        while let Some(mut idle) =
             open.idle.pop_back_if(|last| repeatable || now.since(&last.used) < MAX_IDLE_UNREPEATABLE)
         {
-            if is_young(&connection.opened, &connection.used) {
-                return Some(Held::Exclusive(connection));
+            if self.is_usable(&now, &mut idle) {
+                return Some(Held::Exclusive { connection: Some(idle.connection), opened: idle.opened });
             }
         }
-        open.idle.retain(|connection| is_young(&connection.opened, &connection.used));
         None
     }
 
@@ -155,7 +125,7 @@ impl Pool {
         self.may_multiplex.store(matches!(sender, Sender::Http2(_)), Relaxed);
         let opened = Moment::now();
         let held = match sender {
-            Sender::Http1(sender) => Held::Exclusive(Exclusive { sender, opened, used: opened }),
+            Sender::Http1(connection) => Held::Exclusive { connection: Some(connection), opened },
             Sender::Http2(connection) => {
                 let shared = Arc::new(Shared { connection, opened, used: opened.into() });
                 self.open.lock().shared.push(shared.clone());
@@ -165,54 +135,26 @@ impl Pool {
         drop(turn);
         Ok((held, false))
     }
+
+    pub fn retire(&self, connection: &Arc<Shared>) {
+        self.open.lock().shared.retain(|shared| !Arc::ptr_eq(shared, connection));
+    }
+
+    pub fn keep(self: &Arc<Self>, connection: Box<http1::Connection>, opened: Moment) {
+        self.sweeper.call_once(|| drop(tokio::spawn(sweep(Arc::downgrade(self)))));
+        let (used, idle) = (Moment::now(), &mut self.open.lock().idle);
+        if idle.len() == MAX_IDLE_CONNECTIONS {
+            idle.pop_front();
+        }
+        idle.push_back(Idle { connection, opened, used });
+    }
 }
 
-impl Lease {
-    pub fn is_multiplexed(&self) -> bool {
-        matches!(self.held, Held::Shared(_))
-    }
-
-    pub fn send(
-        &mut self,
-        request: Request<Sending>,
-    ) -> impl Future<Output = Result<Response<Source>, SendError>> + use<> {
-        match &mut self.held {
-            Held::Exclusive(connection) => {
-                let failed = |mut error: TrySendError<Request<Sending>>| {
-                    let unsent = error.take_message().map(Request::into_body);
-                    SendError::new(error.error(), unsent)
-                };
-                let reply = connection.sender.try_send_request(request);
-                Either::Left(reply.map(move |reply| Ok(reply.map_err(failed)?.map(Source::Hyper))))
-            }
-            Held::Shared(shared) => {
-                let reply = shared.connection.send(request).map(|(reply, upload)| {
-                    self.upload = upload;
-                    reply
-                });
-                Either::Right(async { Ok(reply?.await?.map(Source::H2)) })
-            }
-        }
-    }
-
-    /// Keeps further calls off this connection. Those under way on it finish.
-    pub fn retire(&self) {
-        if let Held::Shared(own) = &self.held {
-            self.pool.open.lock().shared.retain(|shared| !Arc::ptr_eq(shared, own));
-        }
-    }
-
-    /// To be called once the reply has been read to its end.
-    pub fn finish(self) {
-        // MASV may answer before it has read the whole body.
-        drop(self.upload.map(http2::Upload::detach));
-        if let (Held::Exclusive(mut connection), true) = (self.held, self.reusable) {
-            connection.used = Moment::now();
-            let idle = &mut self.pool.open.lock().idle;
-            if idle.len() == MAX_IDLE_CONNECTIONS {
-                idle.pop_front();
-            }
-            idle.push_back(connection);
-        }
+/// No task watches an idle HTTP/1 connection, so one that MASV has closed would keep its socket.
+async fn sweep(pool: Weak<Pool>) {
+    loop {
+        tokio::time::sleep(SWEEP_INTERVAL).await;
+        let (Some(pool), now) = (pool.upgrade(), Moment::now()) else { return };
+        pool.open.lock().idle.retain_mut(|idle| pool.is_usable(&now, idle));
     }
 }

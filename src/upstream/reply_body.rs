@@ -6,17 +6,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, ETAG, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
-use http_body::Body;
 
 use super::gunzip::Gunzip;
-use super::pool::Lease;
+use super::lease::Lease;
 use super::stall::{Interruption, Source, Watched};
 use crate::failure::{Failure, Reason};
 
 pub struct ReplyBody {
-    watched: Watched,
     /// Gone once the body has been read to its end.
-    lease: Option<Lease>,
+    open: Option<(Watched, Lease)>,
     gunzip: Option<Box<Gunzip>>,
     ends_with_connection: bool,
 }
@@ -50,11 +48,9 @@ impl ReplyBody {
             head.headers.remove(CONTENT_LENGTH);
         }
         let body = Self {
-            ends_with_connection: !is_chunked
-                && matches!(&body, Source::Hyper(body) if body.size_hint().exact().is_none()),
+            ends_with_connection: !is_chunked && body.ends_with_close(),
             gunzip: (gzipped && has_content).then(|| Box::new(Gunzip::new())),
-            watched: Watched::new(body, stall),
-            lease: Some(lease),
+            open: Some((Watched::new(body, stall), lease)),
         };
         Ok(Response::from_parts(head, body))
     }
@@ -66,7 +62,7 @@ impl ReplyBody {
 
     /// Whether `next` has nothing more to give.
     pub fn is_done(&self) -> bool {
-        self.lease.is_none() && self.gunzip.is_none()
+        self.open.is_none() && self.gunzip.is_none()
     }
 
     pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
@@ -87,18 +83,18 @@ impl ReplyBody {
     }
 
     async fn next_raw(&mut self) -> Result<Option<Bytes>, Failure> {
-        if self.lease.is_none() {
+        let Some((watched, _)) = &mut self.open else {
             return Ok(None);
-        }
-        let data = poll_fn(|cx| self.watched.poll_data(cx)).await.map_err(|interruption| match interruption {
+        };
+        let data = poll_fn(|cx| watched.poll_data(cx)).await.map_err(|interruption| match interruption {
             Interruption::Stalled(limit) => Reason::UpstreamTimeout.because(format!(
                 "MASV's reply stopped for {limit:?} (timeouts.stall). The call may have taken effect."
             )),
             Interruption::Broken(cause) => Reason::UpstreamInterrupted
                 .because(format!("MASV's reply was cut off ({cause}). The call may have taken effect.")),
         })?;
-        if let Some(lease) = self.lease.take_if(|_| data.is_none() || self.watched.body.has_ended()) {
-            lease.finish();
+        if let Some((watched, lease)) = self.open.take_if(|(watched, _)| data.is_none() || watched.body.has_ended()) {
+            lease.finish(watched.body);
         }
         Ok(data)
     }

@@ -9,6 +9,7 @@ use http_body::Body;
 use hyper::body::Incoming;
 use tokio::time::Sleep;
 
+use super::http1;
 use crate::failure::with_causes;
 
 pub(super) enum Interruption {
@@ -18,6 +19,7 @@ pub(super) enum Interruption {
 
 pub(super) enum Source {
     Hyper(Incoming),
+    Http1(Box<http1::Connection>),
     H2(h2::RecvStream),
 }
 
@@ -25,7 +27,17 @@ impl Source {
     pub fn has_ended(&self) -> bool {
         match self {
             Self::Hyper(body) => body.is_end_stream(),
+            Self::Http1(connection) => connection.has_ended(),
             Self::H2(stream) => stream.is_end_stream(),
+        }
+    }
+
+    /// Whether a head with no `Transfer-Encoding` left it to the connection's close to mark the end.
+    pub fn ends_with_close(&self) -> bool {
+        match self {
+            Self::Hyper(body) => body.size_hint().exact().is_none(),
+            Self::Http1(connection) => connection.ends_with_close(),
+            Self::H2(_) => false,
         }
     }
 
@@ -36,6 +48,9 @@ impl Source {
                 .poll_frame(cx)
                 .map_ok(|frame| frame.into_data().unwrap_or_default())
                 .map_err(|error| with_causes(&error)),
+            Self::Http1(connection) => {
+                connection.poll_piece(cx).map(Result::transpose).map_err(|error| with_causes(&error))
+            }
             Self::H2(stream) => {
                 let piece = ready!(stream.poll_data(cx));
                 if let Some(Ok(data)) = &piece {

@@ -10,6 +10,7 @@ mod documentation;
 mod fidelity;
 mod gateway;
 mod guards;
+mod http1;
 mod journeys;
 mod limits;
 mod listeners;

@@ -3,8 +3,6 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
@@ -115,18 +113,7 @@ async fn http2_upstream(
     certs: &Certs,
     steps: &'static [&'static str],
 ) -> (String, tokio::sync::mpsc::UnboundedReceiver<&'static str>) {
-    let mut config = rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_no_client_auth()
-        .with_single_cert(
-            vec![CertificateDer::from_pem_file(certs.path("server.pem")).unwrap()],
-            PrivateKeyDer::from_pem_file(certs.path("server.key")).unwrap(),
-        )
-        .unwrap();
-    config.alpn_protocols = vec![b"h2".to_vec()];
-    let (acceptor, listener) =
-        (tokio_rustls::TlsAcceptor::from(Arc::new(config)), TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let (acceptor, listener) = (certs.acceptor(b"h2"), TcpListener::bind("127.0.0.1:0").await.unwrap());
     let (origin, (seen, receiver)) =
         (format!("https://{}", listener.local_addr().unwrap()), tokio::sync::mpsc::unbounded_channel());
     let steps = Arc::new(std::sync::Mutex::new(steps.iter()));

@@ -1,6 +1,8 @@
 //! A throwaway certificate authority.
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tempfile::TempDir;
 
 use super::Client;
@@ -25,6 +27,22 @@ impl Certs {
             std::fs::write(certs.path(name), content).unwrap();
         }
         certs
+    }
+
+    /// The server's side of TLS, which offers this one protocol.
+    pub fn acceptor(&self, protocol: &[u8]) -> tokio_rustls::TlsAcceptor {
+        let mut config =
+            rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
+                .with_safe_default_protocol_versions()
+                .unwrap()
+                .with_no_client_auth()
+                .with_single_cert(
+                    vec![CertificateDer::from_pem_file(self.path("server.pem")).unwrap()],
+                    PrivateKeyDer::from_pem_file(self.path("server.key")).unwrap(),
+                )
+                .unwrap();
+        config.alpn_protocols = vec![protocol.to_vec()];
+        std::sync::Arc::new(config).into()
     }
 
     pub fn path(&self, name: &str) -> String {
