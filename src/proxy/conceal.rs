@@ -8,6 +8,7 @@ mod blocks;
 mod edits;
 mod frame;
 mod lexer;
+mod pairing;
 mod scanner;
 mod slot;
 #[cfg(test)]

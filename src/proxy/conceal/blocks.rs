@@ -1,7 +1,7 @@
 //! Where the strings and brackets of a stream are, as masks with a bit for each of 64 bytes.
 
 use fearless_simd::prelude::*;
-use fearless_simd::{Level, dispatch, u8x64};
+use fearless_simd::{Level, dispatch, u8x16, u8x64};
 
 pub(super) const BLOCK_BYTES: usize = 64;
 
@@ -21,6 +21,13 @@ pub(super) struct Block {
 pub(super) fn stands_out(text: &str) -> bool {
     text.ends_with("en") || text.ends_with("id")
 }
+
+/// For the low half of such a key's last byte, the byte before it.
+const LETTER_BEFORE: [u8; 16] = {
+    let mut letters = [0; 16];
+    (letters[b'n' as usize & 0xF], letters[b'd' as usize & 0xF]) = (b'e', b'i');
+    letters
+};
 
 /// What one block means for the next.
 #[derive(Clone, Copy, Default)]
@@ -68,10 +75,10 @@ impl Carry {
 
         // Bit 5 is all that sets `{}` apart from `[]`.
         let brackets = ((bytes | 0x20).simd_eq(b'{') | (bytes | 0x20).simd_eq(b'}')).to_bitmask();
-        let last_letters = (bytes.simd_eq(b'n') | bytes.simd_eq(b'd')).to_bitmask();
-        let letters_before = (bytes.simd_eq(b'e') | bytes.simd_eq(b'i')).to_bitmask();
+        let fitting =
+            u8x64::block_splat(u8x16::from_slice(simd, &LETTER_BEFORE)).swizzle_dyn_within_blocks(bytes & 0xF);
         // What lies in the block before is taken to fit.
-        let endings = (last_letters << 1 | 0b1) & (letters_before << 2 | 0b11);
+        let endings = fitting.simd_eq(bytes.rotate_elements_right::<1>()).to_bitmask() << 1 | 0b11;
         let marks = (quotes | brackets) & !inside;
         Block { quotes, marks, escapes, notable: marks & (brackets | escapes | endings) }
     }

@@ -25,12 +25,6 @@ impl Frame {
     pub fn wants_all(&self) -> bool {
         self.is_searched || if self.is_object { self.next != Slot::default() } else { self.next.matters() }
     }
-
-    /// The slot of a string value that has just been read.
-    #[inline]
-    pub fn take_next(&mut self) -> Slot {
-        if self.is_object && !self.is_searched { std::mem::take(&mut self.next) } else { self.next }
-    }
 }
 
 /// How many containers deep `site` has keys that do not stand out.

@@ -1,17 +1,16 @@
-//! Following strings and brackets through a stream, and noting the edits to make.
+//! Following strings and brackets through a stream, to tell which strings are tokens and ids.
 //!
 //! Positions count from the first byte that has not been released.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use super::blocks::Carry;
-use super::edits::Edits;
 use super::frame::{Frame, searched_depth};
-use super::lexer::{Lexer, Mark};
-use super::slot::{IdKey, Slot, TokenKey};
+use super::lexer::Lexer;
+use super::pairing::{Pairing, Replacing, Token};
+use super::slot::{Slot, TokenKey};
 use super::text::{Input, Quoted, without_link_secrets};
-use super::{Found, Place, TokenHandler, unconcealable};
+use super::{TokenHandler, unconcealable};
 use crate::failure::Failure;
 use crate::masv::{Site, is_usable_id};
 
@@ -25,13 +24,7 @@ struct OpenString {
     is_key: bool,
 }
 
-/// A token whose id has not come yet.
-struct Waiting {
-    string: Quoted,
-    key: TokenKey,
-    depth: usize,
-}
-
+#[derive(Default)]
 pub(super) struct Scanner {
     sites: Option<Arc<[Site]>>,
     /// In this many outer containers, every string needs a look.
@@ -46,32 +39,14 @@ pub(super) struct Scanner {
     frames: Vec<Frame>,
     /// The one that the input ended in.
     open_string: Option<OpenString>,
-    /// The ids of the open objects: depth, key, and where in `id_text`.
-    ids: Vec<(usize, IdKey, Range<usize>)>,
-    id_text: String,
-    waiting: Vec<Waiting>,
-    edits: Edits,
+    pairing: Pairing,
 }
 
 impl Scanner {
     pub fn new(sites: Option<Arc<[Site]>>, redacts: bool, is_declared_json: bool) -> Self {
         let for_sites = sites.as_deref().unwrap_or_default().iter().map(searched_depth).max().unwrap_or(0);
-        Self {
-            searched_depth: if redacts { MAX_DEPTH } else { for_sites },
-            sites,
-            redacts,
-            is_declared_json,
-            is_passing: false,
-            position: 0,
-            carry: Carry::default(),
-            expects_key: false,
-            frames: Vec::new(),
-            open_string: None,
-            ids: Vec::new(),
-            id_text: String::new(),
-            waiting: Vec::new(),
-            edits: Edits::default(),
-        }
+        let searched_depth = if redacts { MAX_DEPTH } else { for_sites };
+        Self { sites, searched_depth, redacts, is_declared_json, ..Self::default() }
     }
 
     pub fn depth(&self) -> usize {
@@ -80,46 +55,56 @@ impl Scanner {
 
     /// `data` is all that has not been released. Returns how much of it is settled.
     pub fn scan(&mut self, data: &[u8], handler: &mut impl TokenHandler) -> Result<usize, Failure> {
-        let seen = std::mem::replace(&mut self.position, data.len());
+        let (seen, sites) = (std::mem::replace(&mut self.position, data.len()), self.sites.clone());
         if !self.passes_from(data, seen) {
-            self.follow(&Input::new(data, seen), handler)?;
+            let sites = sites.as_deref().unwrap_or_default();
+            self.follow(&mut Replacing { input: Input::new(data, seen), sites, handler })?;
         }
-        let unsettled =
-            self.waiting.first().map(|token| token.string.span.start).or(self.open_string.map(|open| open.start));
-        Ok(unsettled.unwrap_or(data.len()))
+        Ok(self.pairing.unsettled().or(self.open_string.map(|open| open.start)).unwrap_or(data.len()))
     }
 
-    fn follow(&mut self, input: &Input, handler: &mut impl TokenHandler) -> Result<(), Failure> {
-        let blocks = self.carry.blocks_of(&input.bytes[input.seen..]);
-        let mut lexer = Lexer::new(&blocks, input.seen);
-        while let Some(mark) =
-            lexer.next(self.open_string.is_some() || self.frames.last().is_some_and(Frame::wants_all))
-        {
-            match mark {
-                Mark::Bracket(at) if matches!(input.bytes[at], b'{' | b'[') => self.open(input.bytes[at] == b'{')?,
-                Mark::Bracket(at) => {
-                    self.close(input, handler);
-                    if self.passes_from(input.bytes, at + 1) {
-                        return Ok(());
+    fn follow(&mut self, with: &mut Replacing<impl TokenHandler>) -> Result<(), Failure> {
+        let (bytes, mut from) = (with.input.bytes, with.input.seen);
+        let blocks = self.carry.blocks_of(&bytes[from..]);
+        let lexer = Lexer::new(&blocks, from);
+        if let Some(open) = self.open_string {
+            let Some(at) = lexer.mark(from, true) else { return Ok(()) };
+            self.open_string = None;
+            from = self.string(&lexer, open, at, with);
+        }
+        // Two calls, so that each is compiled for its own case.
+        while let Some(at) = if self.wants_all() { lexer.mark(from, true) } else { lexer.mark(from, false) } {
+            from = at + 1;
+            match bytes[at] {
+                b'"' => {
+                    if let Some(open) = lexer.quote_before(at).and_then(|start| self.opened(&with.input, start)) {
+                        from = self.string(&lexer, open, at, with);
                     }
                 }
-                Mark::String { start, end, has_escape } => {
-                    let open = match start {
-                        Some(start) => self.opened(input, start),
-                        None => self.open_string.take(),
-                    };
-                    let Some(OpenString { start, is_key }) = open else { continue };
-                    let string = Quoted { span: start..end, has_escape };
-                    if is_key { self.key(input, string) } else { self.value(input, string, handler) }
+                b'{' | b'[' => match self.is_off_paths().then(|| lexer.end_of_harmless(bytes, from)).flatten() {
+                    Some(end) => from = end,
+                    None => self.open(bytes[at] == b'{', with.sites)?,
+                },
+                _ => {
+                    self.pairing.close(self.depth(), with);
+                    self.frames.pop();
+                    if self.passes_from(bytes, from) {
+                        return Ok(());
+                    }
                 }
             }
         }
         if !self.carry.is_in_string {
-            self.expects_key = self.is_after_separator(input, input.bytes.len());
-        } else if let Some(start) = lexer.last_quote {
-            self.open_string = self.opened(input, start);
+            self.expects_key = self.is_after_separator(&with.input, bytes.len());
+        } else if let Some(start) = lexer.quote_before(bytes.len()) {
+            self.open_string = self.opened(&with.input, start);
         }
         Ok(())
+    }
+
+    #[inline(always)]
+    fn wants_all(&self) -> bool {
+        self.frames.last().is_some_and(Frame::wants_all)
     }
 
     /// Outside all brackets, a body that is not declared JSON must go on like JSON to be read.
@@ -147,118 +132,87 @@ impl Scanner {
         before.rfind(|byte| matches!(byte, b',' | b'{' | b'"')).map_or(self.expects_key, |byte| *byte != b'"')
     }
 
-    fn open(&mut self, is_object: bool) -> Result<(), Failure> {
+    /// Whether only an unlisted token could matter in a container that opens here.
+    #[inline(always)]
+    fn is_off_paths(&self) -> bool {
+        (self.searched_depth..MAX_DEPTH).contains(&self.depth())
+            && self.frames.last().is_some_and(|parent| parent.next == Slot::default())
+    }
+
+    fn open(&mut self, is_object: bool, sites: &[Site]) -> Result<(), Failure> {
         if self.depth() == MAX_DEPTH {
             return Err(unconcealable("is JSON nested more than 256 deep"));
         }
-        let sites = self.sites.as_deref().unwrap_or_default();
         let own = self.frames.last().map_or_else(|| Slot::root(sites), |parent| parent.next);
         let next = if is_object { Slot::default() } else { own.item(self.depth(), sites) };
         self.frames.push(Frame::new(own, next, is_object, self.depth() < self.searched_depth));
         Ok(())
     }
 
-    fn close(&mut self, input: &Input, handler: &mut impl TokenHandler) {
-        let depth = self.depth();
-        while let Some(token) = self.waiting.pop_if(|token| token.depth == depth) {
-            self.replace(input, token, None, handler);
+    /// Reads the string whose closing quote is `at`, and returns where to go on.
+    #[inline(always)]
+    fn string(&mut self, lexer: &Lexer, open: OpenString, at: usize, with: &mut Replacing<impl TokenHandler>) -> usize {
+        let (mut string, depth, bytes) = (lexer.quoted(open.start, at), self.depth(), with.input.bytes);
+        let Some(frame) = self.frames.last_mut() else { return at + 1 };
+        if open.is_key {
+            let decoded = string.has_escape.then(|| with.input.decode(&string));
+            let key = decoded.as_deref().map_or(&bytes[string.inside()], str::as_bytes);
+            frame.next = frame.own.member(key, depth - 1, with.sites, self.redacts);
+            // In compact JSON, it is plain where the value starts.
+            let is_at_hand = frame.next.matters() && bytes[at + 1..].starts_with(b":\"");
+            let Some(end) = is_at_hand.then(|| lexer.mark(at + 3, true)).flatten() else { return at + 1 };
+            string = lexer.quoted(at + 2, end);
         }
-        while let Some((.., text)) = self.ids.pop_if(|(own, ..)| *own == depth) {
-            self.id_text.truncate(text.start);
+        let (slot, end) = (frame.next, string.span.end);
+        // A key is sure to come next, so it needs no look unless it stands out.
+        if frame.is_object && bytes[end..].starts_with(b",\"") {
+            frame.next = Slot::default();
         }
-        self.frames.pop();
+        self.value(slot, string, with);
+        end
     }
 
-    #[inline]
-    fn key(&mut self, input: &Input, string: Quoted) {
-        let (depth, sites) = (self.depth(), self.sites.as_deref().unwrap_or_default());
-        let Some(frame) = self.frames.last_mut() else { return };
-        let decoded = string.has_escape.then(|| input.decode(&string));
-        let key = decoded.as_deref().map_or(&input.bytes[string.inside()], str::as_bytes);
-        frame.next = frame.own.member(key, depth - 1, sites, self.redacts);
-    }
-
-    fn value(&mut self, input: &Input, string: Quoted, handler: &mut impl TokenHandler) {
-        let Some(slot) = self.frames.last_mut().map(Frame::take_next) else { return };
-        let (text, depth) = (input.decode(&string), self.depth());
+    #[inline(always)]
+    fn value(&mut self, slot: Slot, string: Quoted, with: &mut Replacing<impl TokenHandler>) {
+        let (text, depth) = (with.input.decode(&string), self.depth());
         let is_token = |key: &TokenKey| match key {
             TokenKey::Site(_) => !text.is_empty(),
-            _ => handler.is_token(&text),
+            _ => with.handler.is_token(&text),
         };
         if let Some(key) = slot.token().filter(is_token) {
-            let token = Waiting { string, key, depth };
-            match IdKey::of(key, self.sites.as_deref().unwrap_or_default()).map(|key| self.id(key)) {
-                Some(None) => self.waiting.push(token),
-                id => self.replace(input, token, id.flatten(), handler),
-            }
-            return;
+            return self.pairing.token(Token { string, key, depth }, with);
         }
-        if let Some(key) = slot.id().filter(|key| is_usable_id(&text) && self.id(*key).is_none()) {
-            let id = self.id_text.len()..self.id_text.len() + text.len();
-            self.id_text.push_str(&text);
-            self.ids.push((depth, key, id.clone()));
-            let mut index = self.waiting.len();
-            while index > 0 && self.waiting[index - 1].depth == depth {
-                index -= 1;
-                if IdKey::of(self.waiting[index].key, self.sites.as_deref().unwrap_or_default()) == Some(key) {
-                    let token = self.waiting.remove(index);
-                    self.replace(input, token, Some(id.clone()), handler);
-                }
-            }
+        if let Some(key) = slot.id().filter(|_| is_usable_id(&text)) {
+            self.pairing.id(depth, key, &text, with);
         }
         if self.redacts
             && let Some(kept) = if slot.is_secret() { Some(String::new()) } else { without_link_secrets(&text) }
         {
-            self.edits.add(string.span, |text| serde_json::to_writer(text, &kept).is_ok());
+            self.pairing.edits.add(string.span, |text| serde_json::to_writer(text, &kept).is_ok());
         }
-    }
-
-    /// The id under `key` in the innermost object.
-    fn id(&self, key: IdKey) -> Option<Range<usize>> {
-        let mut own = self.ids.iter().rev().take_while(|(depth, ..)| *depth == self.depth());
-        own.find(|(_, own_key, _)| *own_key == key).map(|(.., text)| text.clone())
-    }
-
-    fn replace(&mut self, input: &Input, token: Waiting, id: Option<Range<usize>>, handler: &mut impl TokenHandler) {
-        let place = match token.key {
-            TokenKey::Site(index) => Place::Site(&self.sites.as_deref().unwrap_or_default()[usize::from(index)]),
-            TokenKey::Access => Place::AccessToken,
-            TokenKey::Package => Place::PackageToken,
-            TokenKey::User => Place::UserToken,
-        };
-        let found = Found { place, secret: &input.decode(&token.string), id: id.map(|id| &self.id_text[id]) };
-        self.edits.add(token.string.inside(), |handle| handler.replace(found, handle));
     }
 
     /// The input has ended, perhaps in the middle.
     pub fn finish(&mut self, data: &[u8], handler: &mut impl TokenHandler) -> Result<(), Failure> {
-        let ends_in_value = self.open_string.is_some_and(|open| !open.is_key);
+        let ends_in_value = self.open_string.take().is_some_and(|open| !open.is_key);
         let may_be_secret = |frame: &Frame| frame.next.may_be_token() || frame.next.is_secret();
         if ends_in_value && self.frames.last().is_some_and(may_be_secret) {
             return Err(unconcealable("ends in the middle of a token"));
         }
-        self.open_string = None;
-        let input = &Input::new(data, data.len());
-        while let Some(token) = self.waiting.pop() {
-            self.replace(input, token, None, handler);
-        }
+        let sites = self.sites.as_deref().unwrap_or_default();
+        self.pairing.close(0, &mut Replacing { input: Input::new(data, data.len()), sites, handler });
         Ok(())
     }
 
     /// Forgets the settled input, and returns it with its edits made, if it has any.
     pub fn release(&mut self, settled: &[u8]) -> Option<Vec<u8>> {
-        let length = settled.len();
-        if length == 0 {
+        if settled.is_empty() {
             return None;
         }
-        let edited = self.edits.apply(settled);
-        self.position -= length;
-        for Waiting { string: Quoted { span, .. }, .. } in &mut self.waiting {
-            *span = span.start - length..span.end - length;
-        }
+        self.position -= settled.len();
         if let Some(OpenString { start, .. }) = &mut self.open_string {
-            *start -= length;
+            *start -= settled.len();
         }
-        edited
+        self.pairing.release(settled)
     }
 }

@@ -192,6 +192,12 @@ fn keys_and_escapes_are_read_alike_at_every_place_in_a_block() {
 }
 
 #[test]
+fn a_missing_comma_lets_no_token_through() {
+    let reply = |token| format!(r#"{{"access_token":"old" "{token}","name":"{TOKEN}"}}"#);
+    assert_eq!(conceal([reply(TOKEN).as_bytes()], false).unwrap(), reply("<access 0>"));
+}
+
+#[test]
 fn redacting_blanks_secrets_and_cuts_them_from_urls() {
     let input =
         r#"{"download_secret":"s","Access_Code":["c"],"url":"https://x/l?secret=s&a=1","name":"top secret=yes"}"#;
