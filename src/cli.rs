@@ -105,10 +105,9 @@ fn print(text: &str) {
 
 fn runtime(workers: Option<NonZeroUsize>) -> Result<Runtime, Exit> {
     let cores = || std::thread::available_parallelism().map_or(1, |cores| cores.get().min(MOST_DEFAULT_WORKERS));
-    // For one worker too: only this scheduler runs a woken task at once, while its data is in the cache.
-    let runtime =
-        Builder::new_multi_thread().worker_threads(workers.map_or_else(cores, NonZeroUsize::get)).enable_all().build();
-    runtime.map_err(|error| Exit::failed(format!("cannot start: {error}")))
+    let workers = workers.map_or_else(cores, NonZeroUsize::get);
+    let mut builder = if workers == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    builder.worker_threads(workers).enable_all().build().map_err(|error| Exit::failed(format!("cannot start: {error}")))
 }
 
 /// Does not wait for blocking work, such as a name look-up that hangs, once `command` is done.
