@@ -9,6 +9,9 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+/// A larger write goes at once, while its data is still in those caches.
+const MAX_WAITING_BYTES: usize = 16 << 10;
+
 pub struct Batching<Io> {
     io: Io,
     has_yielded: bool,
@@ -19,8 +22,8 @@ impl<Io> Batching<Io> {
         Self { io, has_yielded: false }
     }
 
-    fn poll_turn(&mut self, cx: &Context<'_>) -> Poll<()> {
-        if std::mem::replace(&mut self.has_yielded, true) {
+    fn poll_turn(&mut self, cx: &Context<'_>, bytes: usize) -> Poll<()> {
+        if std::mem::replace(&mut self.has_yielded, true) || bytes > MAX_WAITING_BYTES {
             return Poll::Ready(());
         }
         cx.waker().wake_by_ref();
@@ -36,7 +39,7 @@ impl<Io: AsyncRead + Unpin> AsyncRead for Batching<Io> {
 
 impl<Io: AsyncWrite + Unpin> AsyncWrite for Batching<Io> {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
-        ready!(self.poll_turn(cx));
+        ready!(self.poll_turn(cx, data.len()));
         Pin::new(&mut self.io).poll_write(cx, data)
     }
 
@@ -45,7 +48,7 @@ impl<Io: AsyncWrite + Unpin> AsyncWrite for Batching<Io> {
         cx: &mut Context<'_>,
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        ready!(self.poll_turn(cx));
+        ready!(self.poll_turn(cx, data.iter().map(|slice| slice.len()).sum()));
         Pin::new(&mut self.io).poll_write_vectored(cx, data)
     }
 

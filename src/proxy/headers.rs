@@ -3,6 +3,7 @@
 use http::header::{ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, Entry, TRANSFER_ENCODING};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
+use smallvec::SmallVec;
 
 use super::policy::Plan;
 use crate::masv::{CREDENTIAL_HEADERS, Handle, Takes};
@@ -105,7 +106,7 @@ fn remove_where(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> bool) {
                 | "proxy-authenticate"
         )
     };
-    let mut unwanted: Vec<HeaderName> = Vec::new();
+    let mut unwanted: SmallVec<[HeaderName; 4]> = SmallVec::new();
     for (name, value) in headers.iter() {
         if name == CONNECTION && value != "keep-alive" {
             unwanted.extend(
