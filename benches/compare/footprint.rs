@@ -5,7 +5,7 @@ use std::time::Instant;
 use tokio::io::AsyncReadExt;
 
 use crate::common::memory_mib;
-use crate::rig::{Rig, WARM_PATH};
+use crate::rig::{Rig, Upstream, WARM_PATH};
 use crate::support::process::{Process, free_port};
 use crate::support::raw::{Wire, header, scripted};
 use crate::support::{Client, pair_with};
@@ -51,7 +51,7 @@ pub async fn large_bodies(rig: &Rig, report: &mut Report) {
 }
 
 pub async fn idle_connections(rig: &Rig, report: &mut Report) {
-    let (server, mut open) = (rig.ours(false, "off").await, Vec::new());
+    let (server, mut open) = (rig.ours(Upstream::Plain, "off").await, Vec::new());
     let before = memory_mib(&server.process, "VmRSS");
     let mut kib_each = Vec::new();
     for count in [1000, 10_000] {
@@ -73,7 +73,8 @@ pub async fn start(rig: &Rig, report: &mut Report) {
     let mut samples = Vec::new();
     for _ in 0..11 {
         let listen = format!("127.0.0.1:{}", free_port());
-        let (setup, client) = (rig.setup(true).args(&["--listen", &listen]), Client::new(&format!("http://{listen}")));
+        let (setup, client) =
+            (rig.setup(Upstream::Tls).args(&["--listen", &listen]), Client::new(&format!("http://{listen}")));
         let started = Instant::now();
         let process = Process::spawn(&mut setup.command(&rig.binary, &[]));
         while client.request("GET", "/_proxy/healthz").send().await.is_err() {

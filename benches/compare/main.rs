@@ -16,7 +16,9 @@ use std::process::ExitCode;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-const PARTS: [&str; 9] = ["plain", "tls", "log", "list", "cache", "body", "idle", "start", "calls"];
+use rig::Upstream;
+
+const PARTS: [&str; 10] = ["plain", "tls", "tls-http1", "log", "list", "cache", "body", "idle", "start", "calls"];
 
 /// Prints each figure as it comes.
 #[derive(Default)]
@@ -51,8 +53,9 @@ async fn main() -> ExitCode {
     let (rig, report) = (&rig::Rig::start(common::release_binary()).await, &mut Report::default());
     for part in PARTS.into_iter().filter(|part| chosen.is_empty() || chosen.iter().any(|name| name == part)) {
         match part {
-            "plain" => speed::beside_peers(rig, false, report).await,
-            "tls" => speed::beside_peers(rig, true, report).await,
+            "plain" => speed::beside_peers(rig, Upstream::Plain, report).await,
+            "tls" => speed::beside_peers(rig, Upstream::Tls, report).await,
+            "tls-http1" => speed::beside_peers(rig, Upstream::TlsHttp1, report).await,
             "log" => speed::access_log(rig, report).await,
             "list" => speed::list(rig, report).await,
             "cache" => speed::large_cache(rig, report).await,

@@ -12,6 +12,20 @@ pub const WARM_PATH: &str = "/v1/packages/01J00000000000000000000000/files";
 pub const LOAD_CORE: &str = "1";
 const PROXY_CORE: &str = "0";
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Upstream {
+    Plain,
+    Tls,
+    /// Offers no HTTP/2.
+    TlsHttp1,
+}
+
+impl Upstream {
+    fn scheme(self) -> &'static str {
+        if self == Self::Plain { "http" } else { "https" }
+    }
+}
+
 pub struct Server {
     pub process: Process,
     pub client: Client,
@@ -23,8 +37,8 @@ pub struct Rig {
     directory: TempDir,
     certs: Certs,
     token: String,
-    /// Plain, and with TLS.
-    ports: [u16; 2],
+    /// For each `Upstream`.
+    ports: [u16; 3],
     _upstream: Option<Server>,
 }
 
@@ -34,7 +48,7 @@ impl Rig {
             json!({ "exp": 4_000_000_000u64, "typ": "package", "lvl": "f", "sub": "01J00000000000000000000000" });
         let parts = [r#"{"alg":"HS256","typ":"JWT"}"#, &claims.to_string(), &"s".repeat(32)];
         let token = parts.map(|part| URL_SAFE_NO_PAD.encode(part)).join(".");
-        let (directory, ports) = (TempDir::new().unwrap(), [free_port(), free_port()]);
+        let (directory, ports) = (TempDir::new().unwrap(), [(); 3].map(|()| free_port()));
         let mut rig = Self { binary, directory, certs: Certs::generate(), token, ports, _upstream: None };
         let file = |index| {
             json!({
@@ -46,6 +60,7 @@ impl Rig {
             ("FILES", Value::from_iter((0..8).map(file)).to_string()),
             ("PLAIN", ports[0].to_string()),
             ("SECURE", ports[1].to_string()),
+            ("SECURE_HTTP1", ports[2].to_string()),
         ];
         rig._upstream = Some(rig.nginx(LOAD_CORE, include_str!("upstream.conf"), &values, ports[0]).await);
         rig
@@ -92,32 +107,31 @@ impl Rig {
         listening(process, port, None).await
     }
 
-    pub async fn nginx_peer(&self, is_tls: bool) -> Server {
-        let scheme = if is_tls { "https" } else { "http" };
-        let values = [("UPSTREAM", self.ports[usize::from(is_tls)].to_string()), ("SCHEME", scheme.into())];
+    pub async fn nginx_peer(&self, upstream: Upstream) -> Server {
+        let values = [("UPSTREAM", self.ports[upstream as usize].to_string()), ("SCHEME", upstream.scheme().into())];
         self.nginx(PROXY_CORE, include_str!("peer.conf"), &values, free_port()).await
     }
 
-    pub async fn haproxy_peer(&self, is_tls: bool) -> Server {
-        let tls = if is_tls { "ssl verify required ca-file @CERTS@ca.pem alpn h2,http/1.1" } else { "" };
+    pub async fn haproxy_peer(&self, upstream: Upstream) -> Server {
+        let tls =
+            if upstream == Upstream::Plain { "" } else { "ssl verify required ca-file @CERTS@ca.pem alpn h2,http/1.1" };
         let (values, port) =
-            ([("UPSTREAM", self.ports[usize::from(is_tls)].to_string()), ("TLS", tls.into())], free_port());
+            ([("UPSTREAM", self.ports[upstream as usize].to_string()), ("TLS", tls.into())], free_port());
         let file = self.configure(include_str!("haproxy.cfg"), &values, port);
         listening(Process::spawn(command("taskset").args(["-c", PROXY_CORE, "haproxy", "-f", &file])), port, None).await
     }
 
-    pub fn setup(&self, is_tls: bool) -> Setup {
-        let scheme = if is_tls { "https" } else { "http" };
-        Setup::new(&format!("{scheme}://127.0.0.1:{}", self.ports[usize::from(is_tls)]))
+    pub fn setup(&self, upstream: Upstream) -> Setup {
+        Setup::new(&format!("{}://127.0.0.1:{}", upstream.scheme(), self.ports[upstream as usize]))
             .program(&self.binary)
             .args(&["--upstream-ca", &self.certs.path("ca.pem")])
     }
 
     /// Its log goes to the file `log`.
-    pub async fn ours(&self, is_tls: bool, access_log: &str) -> Server {
+    pub async fn ours(&self, upstream: Upstream, access_log: &str) -> Server {
         let port = free_port();
         let listen = format!("127.0.0.1:{port}");
-        let setup = self.setup(is_tls).args(&["--workers", "1", "--access-log", access_log, "--listen", &listen]);
+        let setup = self.setup(upstream).args(&["--workers", "1", "--access-log", access_log, "--listen", &listen]);
         let mut command =
             setup.command("sh", &["-c", "exec \"$@\" 2>log", "sh", "taskset", "-c", PROXY_CORE, &self.binary]);
         let server = listening(Process::spawn(&mut command), port, Some(setup)).await;

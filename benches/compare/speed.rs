@@ -3,42 +3,49 @@
 use crate::Report;
 use crate::common::memory_mib;
 use crate::load::{Samples, Work, cpu, p99};
-use crate::rig::{Rig, Server, WARM_PATH};
+use crate::rig::{Rig, Server, Upstream, WARM_PATH};
 
-pub async fn beside_peers(rig: &Rig, is_tls: bool, report: &mut Report) {
-    let servers = [rig.ours(is_tls, "off").await, rig.nginx_peer(is_tls).await, rig.haproxy_peer(is_tls).await];
+pub async fn beside_peers(rig: &Rig, upstream: Upstream, report: &mut Report) {
+    let servers = [rig.ours(upstream, "off").await, rig.nginx_peer(upstream).await, rig.haproxy_peer(upstream).await];
     let samples = Samples::of(&servers.each_ref().map(|server| Work::get(server, WARM_PATH))).await;
-    let upstream = if is_tls { "TLS" } else { "plain" };
+    let (case, goals) = match upstream {
+        Upstream::Plain => ("plain upstream", [Some(1.15), Some(1.25)]),
+        Upstream::Tls => ("TLS upstream", [Some(1.0); 2]),
+        Upstream::TlsHttp1 => ("TLS upstream with no HTTP/2", [None; 2]),
+    };
     for (index, name) in ["masv-proxy", "nginx", "HAProxy"].into_iter().enumerate() {
-        report.figure(&format!("{upstream} upstream: {name}, CPU µs a request"), samples.median(index, cpu));
-        report.figure(&format!("{upstream} upstream: {name}, p99 ms"), samples.median(index, p99));
+        report.figure(&format!("{case}: {name}, CPU µs a request"), samples.median(index, cpu));
+        report.figure(&format!("{case}: {name}, p99 ms"), samples.median(index, p99));
     }
-    let most = if is_tls { 1.0 } else { 1.15 };
-    report.goal(&format!("{upstream} upstream: CPU against nginx"), samples.ratio(1, cpu), ..=most);
-    report.goal(
-        &format!("{upstream} upstream: p99 against nginx"),
-        samples.ratio(1, p99),
-        ..=if is_tls { 1.0 } else { 1.25 },
-    );
-    report.figure(&format!("{upstream} upstream: CPU against HAProxy"), samples.ratio(2, cpu));
-    report.figure(&format!("{upstream} upstream: p99 against HAProxy"), samples.ratio(2, p99));
+    for (name, figure, goal) in [("CPU", cpu as fn(&_) -> _, goals[0]), ("p99", p99, goals[1])] {
+        let (what, ratio) = (format!("{case}: {name} against nginx"), samples.ratio(1, figure));
+        match goal {
+            Some(most) => report.goal(&what, ratio, ..=most),
+            None => report.figure(&what, ratio),
+        }
+        report.figure(&format!("{case}: {name} against HAProxy"), samples.ratio(2, figure));
+    }
 }
 
 pub async fn access_log(rig: &Rig, report: &mut Report) {
-    let servers = [rig.ours(false, "on").await, rig.ours(false, "off").await];
+    let servers = [rig.ours(Upstream::Plain, "on").await, rig.ours(Upstream::Plain, "off").await];
     let samples = Samples::of(&servers.each_ref().map(|server| Work::get(server, WARM_PATH))).await;
     report.goal("access log to a file: CPU against none", samples.ratio(1, cpu), ..=1.25);
 }
 
 pub async fn list(rig: &Rig, report: &mut Report) {
-    let (server, (path, bytes)) = (rig.ours(false, "off").await, rig.publish_list(50));
-    let samples = Samples::of(&[Work::get(&server, &path)]).await;
+    let (server, (path, bytes)) = (rig.ours(Upstream::Plain, "off").await, rig.publish_list(50));
+    let nginx = rig.nginx_peer(Upstream::Plain).await;
+    let samples = Samples::of(&[Work::get(&server, &path), Work::get(&nginx, &path)]).await;
     assert_eq!(server.client.get(&path).await.text().matches("masv-proxy.package.management.").count(), 50);
     report.goal(
         &format!("list of 50 packages, {bytes} bytes: MB a CPU second"),
         bytes as f64 / samples.median(0, cpu),
         300.0..,
     );
+    // The goal is absolute, so this tells a slow machine from a slow proxy.
+    report.figure("the list through nginx, unread: MB a CPU second", bytes as f64 / samples.median(1, cpu));
+    report.figure("the list: CPU against nginx", samples.ratio(1, cpu));
 }
 
 /// Returns by how many MiB the proxy grew.
@@ -50,7 +57,7 @@ async fn learn(rig: &Rig, server: &Server, count: usize) -> f64 {
 }
 
 pub async fn large_cache(rig: &Rig, report: &mut Report) {
-    let (large, small) = (rig.ours(false, "off").await, rig.ours(false, "off").await);
+    let (large, small) = (rig.ours(Upstream::Plain, "off").await, rig.ours(Upstream::Plain, "off").await);
     learn(rig, &small, 100).await;
     let bytes_each = learn(rig, &large, 100_000).await * 1_048_576.0 / 100_000.0;
     let works =
