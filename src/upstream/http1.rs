@@ -49,7 +49,15 @@ impl Connection {
     }
 
     /// `request` is the head and all of the body. Returns once the reply's head has come.
-    pub async fn call(mut self: Box<Self>, request: Vec<u8>, is_head: bool) -> io::Result<Response<Source>> {
+    pub async fn call(mut self: Box<Self>, request: Vec<u8>, is_head: bool) -> Result<Response<Source>, SendError> {
+        if !self.is_quiet() {
+            return Err(SendError { is_unread: true, ..SendError::new(&closed(), None) });
+        }
+        let reply = self.exchange(request, is_head).await.map_err(|error| SendError::new(&error, None))?;
+        Ok(reply.map(|()| Source::Http1(self)))
+    }
+
+    async fn exchange(&mut self, request: Vec<u8>, is_head: bool) -> io::Result<Response<()>> {
         self.io.write_all(&request).await?;
         self.io.flush().await?;
         drop(request);
@@ -60,7 +68,7 @@ impl Connection {
             if let Some(reply) = head::take(&mut self.unread)? {
                 self.framing = Framing::of(&reply, is_head)?;
                 self.stays_open = head::stays_open(&reply);
-                return Ok(reply.map(|()| Source::Http1(self)));
+                return Ok(reply);
             }
         }
     }

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use futures_util::future::Either;
-use futures_util::{FutureExt, TryFutureExt};
 use http::{Method, Response, Version};
 
 use super::message::Message;
@@ -14,7 +14,7 @@ use super::{http1, http2};
 use crate::clock::Moment;
 use crate::failure::with_causes;
 
-/// The sockets' buffers take this much whether or not MASV reads it. More is an upload.
+/// The sockets' buffers take a request of this size whether or not MASV reads it. More is an upload.
 const SURELY_SENT_BYTES: usize = 16 << 10;
 
 pub(super) enum Held {
@@ -67,12 +67,9 @@ impl Lease {
                 return Either::Left(async { Ok(reply?.await?.map(Source::H2)) });
             }
         };
-        Either::Right(match body {
-            Sending::Whole(body) if body.len() <= SURELY_SENT_BYTES => {
-                let reply = connection.call(http1::encode(message, &body), message.outgoing.method == Method::HEAD);
-                Either::Left(reply.map_err(|error| SendError::new(&error, None)))
-            }
-            body => Either::Right(connection.upload(message.request(Version::HTTP_11, body)).boxed()),
+        Either::Right(match small_request(message, &body) {
+            Some(request) => Either::Left(connection.call(request, message.outgoing.method == Method::HEAD)),
+            None => Either::Right(connection.upload(message.request(Version::HTTP_11, body)).boxed()),
         })
     }
 
@@ -93,4 +90,10 @@ impl Lease {
             self.pool.keep(connection, opened);
         }
     }
+}
+
+fn small_request(message: &Message, body: &Sending) -> Option<Vec<u8>> {
+    let is_small = |bytes: &[u8]| bytes.len() <= SURELY_SENT_BYTES;
+    let Sending::Whole(body) = body else { return None };
+    is_small(body).then(|| http1::encode(message, body)).filter(|request| is_small(request))
 }

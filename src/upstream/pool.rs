@@ -35,7 +35,7 @@ pub(super) struct Pool {
 
 #[derive(Default)]
 struct Open {
-    /// HTTP/1, the last used at the back.
+    /// HTTP/1, the last used at the back. Dropping one makes system calls, so that waits for the unlock.
     idle: VecDeque<Idle>,
     /// HTTP/2. Each lease holds a count of its `Arc`.
     shared: Vec<Arc<Shared>>,
@@ -68,7 +68,7 @@ impl Pool {
 
     pub async fn lease(self: &Arc<Self>, repeatable: bool, must_be_new: bool) -> Result<Lease, Failure> {
         if must_be_new {
-            self.open.lock().idle.clear();
+            let _closed = std::mem::take(&mut self.open.lock().idle);
         }
         if let Some(held) = self.take(repeatable) {
             return Ok(Lease::new(held, self.clone(), true));
@@ -94,7 +94,8 @@ impl Pool {
     }
 
     fn take(&self, repeatable: bool) -> Option<Held> {
-        let (now, mut open) = (Moment::now(), self.open.lock());
+        let (now, mut closed) = (Moment::now(), Vec::new());
+        let mut open = self.open.lock();
         open.shared.retain(|shared| {
             self.is_young(&now, &shared.opened, &shared.used.lock()) && !shared.connection.is_closed()
         });
@@ -108,6 +109,7 @@ impl Pool {
             if self.is_usable(&now, &mut idle) {
                 return Some(Held::Exclusive { connection: Some(idle.connection), opened: idle.opened });
             }
+            closed.push(idle);
         }
         None
     }
@@ -142,11 +144,10 @@ impl Pool {
 
     pub fn keep(self: &Arc<Self>, connection: Box<http1::Connection>, opened: Moment) {
         self.sweeper.call_once(|| drop(tokio::spawn(sweep(Arc::downgrade(self)))));
-        let (used, idle) = (Moment::now(), &mut self.open.lock().idle);
-        if idle.len() == MAX_IDLE_CONNECTIONS {
-            idle.pop_front();
-        }
-        idle.push_back(Idle { connection, opened, used });
+        let (used, mut open) = (Moment::now(), self.open.lock());
+        open.idle.push_back(Idle { connection, opened, used });
+        let _closed = if open.idle.len() > MAX_IDLE_CONNECTIONS { open.idle.pop_front() } else { None };
+        drop(open);
     }
 }
 
@@ -155,6 +156,9 @@ async fn sweep(pool: Weak<Pool>) {
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;
         let (Some(pool), now) = (pool.upgrade(), Moment::now()) else { return };
-        pool.open.lock().idle.retain_mut(|idle| pool.is_usable(&now, idle));
+        let mut open = pool.open.lock();
+        let mut all = Vec::from(std::mem::take(&mut open.idle));
+        open.idle.extend(all.extract_if(.., |idle| pool.is_usable(&now, idle)));
+        drop(open);
     }
 }

@@ -41,7 +41,8 @@ pub(super) fn take(unread: &mut Bytes) -> io::Result<Option<Response<()>>> {
         };
         let mut headers = HeaderMap::with_capacity(parsed.headers.len());
         for field in parsed.headers.iter() {
-            let value = HeaderValue::from_maybe_shared(unread.slice_ref(field.value)).map_err(malformed)?;
+            // A copy: HTTP/2's header table would keep a slice, and with it the whole buffer.
+            let value = HeaderValue::from_bytes(field.value).map_err(malformed)?;
             headers.append(HeaderName::from_bytes(field.name.as_bytes()).map_err(malformed)?, value);
         }
         let mut reply = Response::new(());

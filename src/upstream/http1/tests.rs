@@ -52,6 +52,17 @@ fn read_by_hyper(reply: &[u8]) -> Option<Read> {
     })
 }
 
+#[tokio::test]
+async fn only_a_close_before_the_request_shows_that_it_was_not_read() {
+    let is_unread = async |io| {
+        let outcome = Connection::new(io).call(b"POST / HTTP/1.1\r\n\r\n".into(), false).await;
+        outcome.err().unwrap().is_unread
+    };
+    let (closed_at_once, _) = tokio::io::duplex(64);
+    assert!(is_unread(closed_at_once).await);
+    assert!(!is_unread(serving(b"", 64)).await);
+}
+
 /// A reply that marks its own end, and its body.
 fn reply() -> impl Strategy<Value = (String, String)> {
     let interim = select(vec!["", "HTTP/1.1 100 Continue\r\n\r\n", "HTTP/1.1 103 \r\nlink: <a>\r\n\r\n"]);
