@@ -22,7 +22,7 @@ use crate::admin::Readiness;
 use crate::config::{Config, ConfigError, Files, Inputs, Listen, Shutdown};
 use crate::proxy::Gateway;
 use listener::Listener;
-pub use wiring::{api, store};
+pub use wiring::api;
 
 const STORE_UPKEEP: Duration = Duration::from_secs(1);
 

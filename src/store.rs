@@ -7,6 +7,7 @@ mod backend;
 mod envelope;
 mod opening;
 mod redis;
+mod setup;
 mod sqlite;
 #[cfg(test)]
 mod tests;
@@ -19,15 +20,30 @@ use std::time::{Duration, SystemTime};
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 
-pub use self::redis::Redis;
 use backend::{Backend, Change};
-pub use envelope::Envelope;
+use envelope::Envelope;
 pub use opening::OpenError;
-pub use sqlite::Sqlite;
+pub use setup::configured;
 
 const RECENT_ENTRIES: usize = 10_000;
 /// Writing the same value again only extends its life, which is not worth doing more often.
 const REWRITE_AFTER: Duration = Duration::from_secs(3600);
+/// How long other processes wait for one that dies while it holds a lock.
+const LOCK_LIFE: Duration = Duration::from_secs(20);
+
+pub struct Lock {
+    store: Arc<Store>,
+    key: String,
+}
+
+impl Lock {
+    /// Writes what is staged first, so that the next holder sees it.
+    pub async fn release(self) {
+        self.store.flush().await;
+        self.store.delete(self.key);
+        self.store.flush().await;
+    }
+}
 
 #[derive(Debug, PartialEq)]
 pub struct Unavailable;
@@ -195,15 +211,16 @@ impl Store {
         true
     }
 
-    /// A lock among processes, which lapses after `life` or on `delete`. It is granted while the
-    /// backend fails: doing the work twice is better than not doing it.
-    pub async fn claim(&self, key: &str, life: Duration) -> bool {
+    /// A lock among processes, or `None` while another holds it. It is granted while the backend
+    /// fails: doing the work twice is better than not doing it.
+    pub async fn try_lock(self: &Arc<Self>, key: &str) -> Option<Lock> {
         self.opened().await;
+        let lock = Lock { store: self.clone(), key: key.to_owned() };
         if self.fault.lock().is_some() {
-            return true;
+            return Some(lock);
         }
-        let claimed = self.backend.insert_new(key, self.envelope.seal(key, ""), SystemTime::now() + life).await;
-        claimed.map_err(|fault| self.note_fault(fault)).unwrap_or(true)
+        let claimed = self.backend.insert_new(key, self.envelope.seal(key, ""), SystemTime::now() + LOCK_LIFE).await;
+        claimed.map_err(|fault| self.note_fault(fault)).unwrap_or(true).then_some(lock)
     }
 
     fn note_fault(&self, fault: String) {

@@ -17,8 +17,6 @@ use super::{Broker, Link, Need, Token};
 use crate::failure::{Failure, Reason};
 use crate::masv::Call;
 
-/// How long other processes wait for one that is creating a link, should it die doing so.
-const CLAIM_LIFE: Duration = Duration::from_secs(20);
 const CLAIM_POLL: Duration = Duration::from_millis(50);
 
 /// For each package: five links at once, then one a minute.
@@ -109,19 +107,17 @@ impl Broker {
     ) -> Result<Link, Failure> {
         let claim = self.entry_name(Slot::LinkClaim(key.id));
         loop {
-            let is_ours = self.store.claim(&claim, CLAIM_LIFE).await;
+            let lock = self.store.try_lock(&claim).await;
             let outcome = match self.own_link(key).await.filter(|link| dead.is_none_or(|dead| dead.id != link.id)) {
                 Some(link) => Ok(link),
-                None if is_ours => self.create_link(key, client).await,
+                None if lock.is_some() => self.create_link(key, client).await,
                 None => {
                     tokio::time::sleep(CLAIM_POLL).await;
                     continue;
                 }
             };
-            if is_ours {
-                self.store.flush().await;
-                self.store.delete(claim);
-                self.store.flush().await;
+            if let Some(lock) = lock {
+                lock.release().await;
             }
             return outcome;
         }

@@ -11,9 +11,6 @@ use super::{Broker, Need, Token};
 use crate::failure::{Failure, Reason};
 use crate::masv::{Call, Listing, is_usable_id};
 
-/// How many packages are asked for their transfers when the parent is unknown.
-const NEWEST_PACKAGES: usize = 25;
-
 impl Broker {
     pub(super) async fn find_transfer(
         self: &Arc<Self>,
@@ -31,7 +28,7 @@ impl Broker {
         parents.dedup();
         let place = if parents.is_empty() {
             parents = self.newest_packages(client, &mut search).await?;
-            format!("the account's {NEWEST_PACKAGES} newest packages")
+            format!("the account's {} newest packages", self.settings.max_transfer_packages)
         } else {
             format!("the package {:?}, or the account does not have that package", parents[0])
         };
@@ -79,6 +76,6 @@ impl Broker {
             }
         }
         ranked.sort_by_key(|(rank, _)| *rank);
-        Ok(ranked.into_iter().take(NEWEST_PACKAGES).map(|(_, id)| id).collect())
+        Ok(ranked.into_iter().take(self.settings.max_transfer_packages.get()).map(|(_, id)| id).collect())
     }
 }

@@ -11,7 +11,7 @@ use super::serve::Launch;
 use super::{Exit, print, run_on};
 use crate::config::Config;
 use crate::server;
-use crate::store::OpenError;
+use crate::store::{self, OpenError};
 use report::{Finding, Report};
 
 pub(super) fn check(args: &CheckArgs) -> Result<u8, Exit> {
@@ -26,7 +26,7 @@ pub(super) fn check(args: &CheckArgs) -> Result<u8, Exit> {
 
 fn examine(args: &CheckArgs, report: &mut Report) -> Result<u8, Exit> {
     let mut launch = Launch::prepare(args.serve.inputs(), args.serve.proxy.sandbox)?;
-    let (api, store) = (server::api(&launch.config)?, server::store(&launch.config, true)?);
+    let (api, store) = (server::api(&launch.config)?, store::configured(&launch.config, true)?);
     report.add("settings", Finding::held(summary(&launch.config)));
     if args.offline {
         return Ok(0);

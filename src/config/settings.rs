@@ -88,6 +88,7 @@ pub struct BrokerSettings {
     #[serde(deserialize_with = "span")]
     pub max_token_age: Duration,
     pub max_pages: NonZeroUsize,
+    pub max_transfer_packages: NonZeroUsize,
 }
 
 impl Default for BrokerSettings {
@@ -97,6 +98,7 @@ impl Default for BrokerSettings {
             max_tokens: const { NonZeroUsize::new(150_000).unwrap() },
             max_token_age: Duration::from_secs(900),
             max_pages: const { NonZeroUsize::new(20).unwrap() },
+            max_transfer_packages: const { NonZeroUsize::new(25).unwrap() },
         }
     }
 }

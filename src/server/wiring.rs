@@ -1,18 +1,16 @@
 //! Building the long-lived parts from the settings.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use etcetera::BaseStrategy;
 
 use crate::broker::Broker;
 use crate::config::{Config, ConfigError};
 use crate::failure::Reason;
 use crate::masv::Api;
 use crate::proxy::Parts;
-use crate::store::{Envelope, OpenError, Redis, Sqlite, Store};
+use crate::store::{self, OpenError};
 use crate::telemetry::Metrics;
 use crate::upstream::{Connector, Patience, Upstream};
 
@@ -21,7 +19,7 @@ pub(super) async fn parts(
     is_stand_in: bool,
     logs_access_by_default: bool,
 ) -> Result<Parts, ConfigError> {
-    let store = store(config, is_stand_in)?;
+    let store = store::configured(config, is_stand_in)?;
     // Any other trouble with the store may pass, so it does not stop the start.
     if let Err(OpenError::WrongKey(fault)) = store.open().await {
         return Err(ConfigError(format!("cannot use the store {}: {fault}", store.describe())));
@@ -49,30 +47,6 @@ pub fn api(config: &Config) -> Result<Api, ConfigError> {
     };
     let connector = Connector::new(config.settings.upstream.clone(), &config.upstream_roots).map_err(ConfigError)?;
     Ok(Api { upstream: Upstream::new(connector, patience).into(), table: ArcSwap::new(config.table.clone()).into() })
-}
-
-/// Touches neither disk nor network yet.
-pub fn store(config: &Config, is_stand_in: bool) -> Result<Store, ConfigError> {
-    let (settings, secrets) = (&config.settings, &config.store);
-    if let (Some(url), Some(key)) = (&settings.store, &secrets.key) {
-        let redis = Redis::new(url, secrets.password.as_ref(), secrets.authority.clone()).map_err(ConfigError)?;
-        return Ok(Store::new(Box::new(redis), Envelope::shared(key)));
-    }
-    // The embedded sandbox forgets everything when it stops, so its entries would be dead.
-    let directory = settings.state_dir.clone().or_else(|| if is_stand_in { None } else { default_state_directory() });
-    Ok(Store::new(Box::new(Sqlite::new(directory)), Envelope::private(secrets.key.as_ref())))
-}
-
-fn default_state_directory() -> Option<PathBuf> {
-    let directory =
-        etcetera::choose_base_strategy().ok().and_then(|base| base.state_dir()).map(|state| state.join("masv-proxy"));
-    if directory.is_none() {
-        tracing::warn!(
-            "this user has no home directory, so state is kept in memory only. Set --state-dir to keep it across \
-             restarts"
-        );
-    }
-    directory
 }
 
 /// Tries the credential until it has worked once, which is what makes the proxy ready.

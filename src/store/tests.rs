@@ -6,13 +6,15 @@ use secrecy::SecretString;
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, BufReader};
 
+use super::redis::Redis;
+use super::sqlite::Sqlite;
 use super::*;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
 /// `backend` makes a new connection to the same data, as another process would.
 async fn contract(backend: impl Fn() -> Box<dyn Backend>) {
-    let with_key = |key: &str| Store::new(backend(), Envelope::shared(&SecretString::from(key)));
+    let with_key = |key: &str| Arc::new(Store::new(backend(), Envelope::shared(&SecretString::from(key))));
     let store = || with_key("the right key");
     let stored = async |key: &str| store().get(key).await.unwrap().map(|value| value.to_string());
     let (first, second, raw) = (store(), store(), backend());
@@ -42,10 +44,10 @@ async fn contract(backend: impl Fn() -> Box<dyn Backend>) {
     tokio::time::timeout(Duration::from_secs(60), expiry).await.unwrap();
     assert!(raw.insert_new("short-lived", b"y".into(), later).await.unwrap(), "a dead entry is no obstacle");
 
-    assert_eq!((first.claim("lock", HOUR).await, second.claim("lock", HOUR).await), (true, false));
-    first.delete("lock".into());
-    first.flush().await;
-    assert!(second.claim("lock", HOUR).await);
+    let lock = first.try_lock("lock").await.unwrap();
+    assert!(second.try_lock("lock").await.is_none());
+    lock.release().await;
+    assert!(second.try_lock("lock").await.is_some());
 
     let stranger = with_key("another key");
     assert!(matches!(stranger.open().await, Err(OpenError::WrongKey(_))));
