@@ -81,7 +81,7 @@ async fn disturb(sandbox: &Sandbox, proxy: &Proxy) -> Vec<f64> {
 /// The seeded link would lock after 1,000 downloads.
 async fn lasting_foreign_link(sandbox: &Sandbox) -> String {
     let text = |value: &Value| value.as_str().unwrap().to_owned();
-    sandbox.set(json!({ "link_access_limit": 1_000_000_000 })).await;
+    sandbox.set(json!({ "link_access_limit": 1_000_000_000, "link_counts": "downloads" })).await;
     let owner = sandbox.direct.with("content-type", "application/json");
     let package =
         owner.with("x-api-key", "other-api-key").fetch("/v1.1/teams/team-other/packages/package-foreign").await;
@@ -94,7 +94,7 @@ async fn lasting_foreign_link(sandbox: &Sandbox) -> String {
 async fn main() -> ExitCode {
     let (binary, certs) = (common::release_binary(), Certs::generate());
     let sandbox = Sandbox::launch_program(&binary, "127.0.0.1:0", Some(&certs)).await;
-    sandbox.set(json!({ "token_seconds": 2, "user_token_seconds": 2 })).await;
+    sandbox.set(json!({ "token_seconds": 2, "user_token_seconds": 2, "min_chunk_size": 4096 })).await;
     let proxy = Setup::new(&sandbox.origin)
         .program(&binary)
         .password_only()

@@ -41,7 +41,7 @@ for ((index = 0; index < chunks; index++)); do
   blueprint=$(api "$file?start=$index&count=1" -d "$upload" | jq '.[0]')
   etag=$(dd if="$source_file" bs="$chunk_size" skip="$index" count=1 2>/dev/null |
     storage "$blueprint" -H 'Content-Type:' --data-binary @- -D - -o /dev/null | tr -d '\r' | sed -n 's/^[Ee][Tt]ag: //p')
-  parts=$(jq --arg etag "$etag" '. + [{partNumber: (length + 1), etag: $etag}]' <<<"$parts")
+  parts=$(jq --arg etag "$etag" '. + [{partNumber: (length + 1 | tostring), etag: $etag}]' <<<"$parts")
 done
 api "$file/finalize" -d "{\"size\":$size,\"chunk_size\":$chunk_size,\"file_extras\":$upload,\"chunk_extras\":$parts}" >/dev/null
 api "/v1/packages/$package/finalize" -X POST >/dev/null

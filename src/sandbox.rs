@@ -2,19 +2,28 @@
 //!
 //! It uses nothing else in this crate: a route or token rule shared with the proxy would be wrong
 //! on both sides at once, and no test would notice.
+//!
+//! It is an axum application. Start at `app`, which has the routers and the order of the middleware.
 
-mod access;
 mod api;
-mod call;
+mod app;
+mod auth;
+mod connection;
 mod control;
-mod exchange;
+mod database;
+mod error;
+mod extract;
+mod faults;
+mod journal;
+mod middleware;
 mod model;
-mod reply;
+mod object;
 pub mod seed;
 mod server;
+mod settings;
+mod state;
 mod storage;
 mod table;
 mod tokens;
-mod world;
 
 pub use server::serve;

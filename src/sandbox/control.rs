@@ -1,28 +1,120 @@
-//! The control API under `/_sandbox/`, with which a test steers and observes the stand-in.
+//! The control API under `/_sandbox/`, with which a test steers and observes the sandbox.
 
-pub mod faults;
-pub mod journal;
-pub mod settings;
-
+use axum::extract::State;
+use axum::response::NoContent;
+use axum::routing::{get, post};
+use axum::{Extension, Json, Router};
+use http::StatusCode;
 use serde::Deserialize;
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::call::Call;
-use super::model::fields;
-use super::reply::{Outcome, ensure, missing, no_content, ok};
-use super::server::{Sandbox, lock};
+use super::connection::Connection;
+use super::error::{Result, ensure, unknown_route};
+use super::extract::{JsonBody, Query};
+use super::faults::Fault;
+use super::model::{Fields, File, fields};
+use super::object::Object;
+use super::settings::Settings;
+use super::state::AppState;
 use super::table::new_id;
 use super::tokens::Kind;
-use super::world::World;
+
+pub fn routes() -> Router<AppState> {
+    Router::new()
+        .route("/settings", get(settings).patch(change_settings))
+        .route("/stats", get(stats))
+        .route("/secrets", get(secrets))
+        .route("/requests", get(requests).delete(clear_requests))
+        .route("/faults", post(add_fault).delete(clear_faults))
+        .route("/release", post(release))
+        .route("/close-connections", post(close_connections))
+        .route("/revoke", post(revoke))
+        .route("/storage/expire", post(expire_storage_urls))
+        .route("/packages", post(add_packages))
+        .route("/files", post(add_files))
+        .route("/files/flag-virus", post(flag_virus))
+        .route("/links/disable", post(disable_links))
+        .method_not_allowed_fallback(unknown_route)
+        .fallback(unknown_route)
+}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Nothing {}
+struct NoFields {}
+
+async fn settings(State(app): State<AppState>) -> Json<Settings> {
+    Json(app.db().settings.clone())
+}
+
+async fn change_settings(State(app): State<AppState>, JsonBody(patch): JsonBody<Fields>) -> Result<Json<Settings>> {
+    let mut db = app.db();
+    db.settings = db.settings.patched(patch)?;
+    Ok(Json(db.settings.clone()))
+}
+
+async fn stats(State(app): State<AppState>) -> Json<Value> {
+    Json(json!(app.db().stats))
+}
+
+async fn secrets(State(app): State<AppState>) -> Json<Vec<String>> {
+    Json(app.db().secrets())
+}
+
+#[derive(Deserialize)]
+struct Wait {
+    at_least: Option<usize>,
+}
+
+async fn requests(State(app): State<AppState>, Query(wait): Query<Wait>) -> Json<Vec<Value>> {
+    Json(app.journal.list(wait.at_least.unwrap_or(0)).await)
+}
+
+async fn clear_requests(State(app): State<AppState>) -> NoContent {
+    app.journal.clear();
+    NoContent
+}
+
+async fn add_fault(State(app): State<AppState>, JsonBody(fault): JsonBody<Fault>) -> Result<NoContent> {
+    app.faults.add(fault)?;
+    Ok(NoContent)
+}
+
+async fn clear_faults(State(app): State<AppState>) -> NoContent {
+    app.faults.clear();
+    NoContent
+}
+
+async fn release(State(app): State<AppState>, _: JsonBody<NoFields>) -> NoContent {
+    app.faults.release();
+    NoContent
+}
+
+async fn close_connections(
+    State(app): State<AppState>,
+    Extension(own): Extension<Connection>,
+    _: JsonBody<NoFields>,
+) -> NoContent {
+    app.connections.close_all_except(own);
+    NoContent
+}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Revoke {
     kinds: Option<Vec<Kind>>,
+}
+
+async fn revoke(State(app): State<AppState>, JsonBody(body): JsonBody<Revoke>) -> NoContent {
+    let mut db = app.db();
+    for kind in body.kinds.unwrap_or(Kind::ALL.into()) {
+        db.tokens.revoke(kind);
+    }
+    NoContent
+}
+
+async fn expire_storage_urls(State(app): State<AppState>, _: JsonBody<NoFields>) -> NoContent {
+    app.db().storage_epoch += 1;
+    NoContent
 }
 
 #[derive(Deserialize)]
@@ -33,79 +125,80 @@ struct AddPackages {
     portal: Option<String>,
 }
 
+async fn add_packages(State(app): State<AppState>, JsonBody(body): JsonBody<AddPackages>) -> Result<Json<Vec<String>>> {
+    let mut db = app.db();
+    ensure(body.count <= 100_000, StatusCode::BAD_REQUEST, "count must be 100000 at most")?;
+    ensure(db.team_owner(&body.team).is_some(), StatusCode::NOT_FOUND, "team not found")?;
+    if let Some(portal) = &body.portal {
+        let portal = db.resources.get(portal)?;
+        let is_teams = portal.collection == "portals" && portal.team == body.team;
+        ensure(is_teams, StatusCode::NOT_FOUND, "the team has no such portal")?;
+    }
+    let ids: Vec<_> = (0..body.count).map(|_| new_id()).collect();
+    for id in &ids {
+        let package = db.add_package(id, &body.team, fields(json!({"name": "Filler"})));
+        package.portal = body.portal.clone();
+        package.finalized = true;
+    }
+    Ok(Json(ids))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct AddFiles {
+    package: String,
+    files: Vec<AddedFile>,
+}
+
+#[derive(Deserialize)]
+struct AddedFile {
+    id: Option<String>,
+    #[serde(default)]
+    content: String,
+    /// Listed unchecked, so that a test can list what no upload could create.
+    #[serde(flatten)]
+    fields: Fields,
+}
+
+async fn add_files(State(app): State<AppState>, JsonBody(body): JsonBody<AddFiles>) -> Result<Json<Vec<String>>> {
+    let mut db = app.db();
+    let package = db.packages.get_mut(&body.package)?;
+    let mut ids = Vec::new();
+    for added in body.files {
+        let id = added.id.unwrap_or_else(new_id);
+        let file = package.files.insert(&id, File::new(&id, added.fields, Some(Object::new(added.content))));
+        if file.is_directory() {
+            file.object = None;
+        }
+        ids.push(id);
+    }
+    Ok(Json(ids))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct FlagVirus {
+    package: String,
+    file: String,
+}
+
+async fn flag_virus(State(app): State<AppState>, JsonBody(body): JsonBody<FlagVirus>) -> Result<NoContent> {
+    let mut db = app.db();
+    let file = db.packages.get_mut(&body.package)?.files.get_mut(&body.file)?;
+    file.fields.insert("virus_detected".into(), true.into());
+    Ok(NoContent)
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct DisableLinks {
     package: String,
 }
 
-pub async fn answer(sandbox: &Sandbox, call: &Call) -> Outcome {
-    let path = call.head.uri.path().trim_start_matches("/_sandbox/");
-    match (call.method(), path) {
-        ("GET", "requests") => {
-            return ok(sandbox.journal.list(call.query_or("at_least", 0)?).await);
-        }
-        ("DELETE", "requests") => sandbox.journal.clear(),
-        ("POST", "faults") => sandbox.faults.add(call.json()?)?,
-        ("DELETE", "faults") => sandbox.faults.clear(),
-        ("POST", "release") => call.json().map(|Nothing {}| sandbox.faults.release())?,
-        ("POST", "close-connections") => {
-            let Nothing {} = call.json()?;
-            for (number, closer) in lock(&sandbox.closers).iter() {
-                if *number != call.connection.number {
-                    closer.cancel();
-                }
-            }
-        }
-        _ => return steer(&mut lock(&sandbox.world), call, path),
+async fn disable_links(State(app): State<AppState>, JsonBody(body): JsonBody<DisableLinks>) -> Result<NoContent> {
+    let db = &mut *app.db();
+    for link in &db.packages.get(&body.package)?.links {
+        db.links.get_mut(link)?.disabled = true;
     }
-    no_content()
-}
-
-fn steer(world: &mut World, call: &Call, path: &str) -> Outcome {
-    match (call.method(), path) {
-        ("GET", "settings") => ok(json!(world.settings)),
-        ("PATCH", "settings") => {
-            world.settings = world.settings.patched(call.json()?)?;
-            ok(json!(world.settings))
-        }
-        ("GET", "stats") => ok(json!(world.stats)),
-        ("GET", "secrets") => {
-            let secrets = world.tokens.recent.iter().chain(&world.link_secrets);
-            ok(secrets.cloned().collect::<Vec<_>>())
-        }
-        ("POST", "revoke") => {
-            let Revoke { kinds } = call.json()?;
-            for kind in kinds.unwrap_or(Kind::ALL.into()) {
-                world.tokens.revoke(kind);
-            }
-            no_content()
-        }
-        ("POST", "packages") => add_packages(world, call.json()?),
-        ("POST", "links/disable") => {
-            let DisableLinks { package } = call.json()?;
-            for link in &world.packages.get(&package)?.links {
-                world.links.get_mut(link)?.disabled = true;
-            }
-            no_content()
-        }
-        _ => Err(missing("route")),
-    }
-}
-
-fn add_packages(world: &mut World, order: AddPackages) -> Outcome {
-    ensure(order.count <= 100_000, 400, "count must be 100000 at most")?;
-    ensure(world.owner(&order.team).is_some(), 404, "team not found")?;
-    if let Some(portal) = &order.portal {
-        let portal = world.resources.get(portal)?;
-        let fits = portal.collection == "portals" && portal.team == order.team;
-        ensure(fits, 404, "the team has no such portal")?;
-    }
-    let ids: Vec<_> = (0..order.count).map(|_| new_id()).collect();
-    for id in &ids {
-        let package = world.add_package(id, &order.team, fields(json!({"name": "Filler"})));
-        package.portal = order.portal.clone();
-        package.finalized = true;
-    }
-    ok(ids)
+    Ok(NoContent)
 }

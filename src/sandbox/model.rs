@@ -1,14 +1,28 @@
-//! The things that the stand-in stores.
+//! The things that the sandbox stores.
 
-use std::collections::HashMap;
-use std::time::{Instant, SystemTime};
+use std::collections::{HashMap, HashSet};
+use std::sync::LazyLock;
+use std::time::{Duration, Instant, SystemTime};
 
-use bytes::Bytes;
-use serde_json::{Map, Value};
+use serde_json::{Map, Value, json};
 
+use super::error::{ApiError, Result};
+use super::object::{Object, Part};
 use super::table::Table;
 
 pub type Fields = Map<String, Value>;
+
+/// MASV adds zips to the file list of a finalized package. These two are archives with no entries.
+static ZIPS: LazyLock<[File; 2]> = LazyLock::new(|| {
+    ["windows", "mac"].map(|system| {
+        let entry = json!({
+            "kind": format!("zip_{system}"), "name": format!("package-{system}.zip"),
+            "last_modified": "0001-01-01T00:00:00Z",
+        });
+        let end_of_central_directory = [b"PK\x05\x06".as_slice(), &[0; 18]].concat();
+        File::new(&format!("zip-{system}"), fields(entry), Some(Object::new(end_of_central_directory)))
+    })
+});
 
 pub struct Account {
     pub id: &'static str,
@@ -43,17 +57,59 @@ impl Package {
             _ => "new",
         }
     }
+
+    pub fn has_content(&self) -> bool {
+        self.files.iter().any(|file| file.object.is_some())
+    }
+
+    pub fn zips(&self) -> &'static [File] {
+        if self.finalized && self.has_content() { &*ZIPS } else { &[] }
+    }
+
+    pub fn file_or_zip(&self, id: &str) -> Result<&File> {
+        self.files.get(id).or_else(|missing| self.zips().iter().find(|zip| zip.id == id).ok_or(missing))
+    }
+
+    /// MASV's one documented rate limit, which applies to the file list and to opening a link.
+    pub fn throttle_if_large(&mut self) -> Result<()> {
+        if self.files.iter().len() > 10_000 {
+            if self.last_listed.is_some_and(|at| at.elapsed() < Duration::from_secs(5)) {
+                return Err(ApiError::too_many_requests(5));
+            }
+            self.last_listed = Some(Instant::now());
+        }
+        Ok(())
+    }
 }
 
-#[derive(Default)]
+/// A file or a directory.
 pub struct File {
     pub id: String,
+    /// What its sender chose: kind, name, path and so on.
     pub fields: Fields,
-    pub upload_id: Option<String>,
-    /// The ETag and bytes of each uploaded chunk, by part number.
-    pub parts: HashMap<u64, (String, Bytes)>,
-    /// `None` until the file is finalized.
-    pub content: Option<Bytes>,
+    /// The parts of each open multipart upload, by upload id and then by part number.
+    pub uploads: HashMap<String, HashMap<u16, Part>>,
+    /// `None` for a directory, and until a file is finalized.
+    pub object: Option<Object>,
+}
+
+impl File {
+    pub fn new(id: &str, mut fields: Fields, object: Option<Object>) -> Self {
+        fields.entry("kind").or_insert("file".into());
+        fields.entry("size").or_insert(object.as_ref().map_or(0, |object| object.size).into());
+        fields.entry("virus_detected").or_insert(false.into());
+        Self { id: id.into(), fields, uploads: HashMap::new(), object }
+    }
+
+    pub fn is_directory(&self) -> bool {
+        text(&self.fields, "kind") == Some("directory")
+    }
+
+    pub fn complete(&mut self, object: Object) {
+        self.fields.insert("size".into(), object.size.into());
+        self.uploads = HashMap::new();
+        self.object = Some(object);
+    }
 }
 
 #[derive(Default)]
@@ -65,7 +121,36 @@ pub struct Link {
     pub email: Option<String>,
     pub access_limit: u64,
     pub accesses: u64,
+    /// The serial numbers of the read tokens that have been counted as a session.
+    pub sessions: HashSet<u64>,
     pub disabled: bool,
+}
+
+impl Link {
+    pub fn is_locked(&self) -> bool {
+        self.accesses >= self.access_limit
+    }
+
+    /// Counts one access, unless it belongs to a session that was counted before.
+    /// Returns false if the link allows no more.
+    pub fn spend(&mut self, session: Option<u64>) -> bool {
+        if self.disabled {
+            return false;
+        }
+        if session.is_some_and(|session| self.sessions.contains(&session)) {
+            return true;
+        }
+        if self.is_locked() {
+            return false;
+        }
+        self.accesses += 1;
+        self.sessions.extend(session);
+        true
+    }
+
+    pub fn secrets(&self) -> impl Iterator<Item = &String> {
+        self.password.iter().chain([&self.secret])
+    }
 }
 
 pub struct Transfer {
@@ -76,12 +161,12 @@ pub struct Transfer {
     pub state: &'static str,
 }
 
-/// A team's portal, cloud connection, API key, space, tag or webhook: stored as it was sent.
+/// A team's portal, cloud connection, API key, teamspace, tag or webhook, stored as it was sent.
 pub struct Resource {
     pub id: String,
     pub team: String,
     /// Its segment in a path, such as `portals`.
-    pub collection: String,
+    pub collection: &'static str,
     pub fields: Fields,
 }
 

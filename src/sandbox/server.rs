@@ -1,43 +1,28 @@
-//! Accepts connections, and holds what they share.
+//! The accept loop. `axum::serve` can neither drop a connection nor close one on demand.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
-use hyper::service::service_fn;
+use axum::Router;
+use http::Request;
+use hyper::{body::Incoming, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
+use tower::ServiceExt;
 
-use super::control::{faults::Faults, journal::Journal};
-use super::{exchange, seed, world::World};
-
-#[derive(Default)]
-pub struct Sandbox {
-    pub world: Mutex<World>,
-    pub journal: Journal,
-    pub faults: Faults,
-    /// Connections that have carried a request, with the means to close each.
-    pub closers: Mutex<HashMap<u64, CancellationToken>>,
-}
-
-#[derive(Clone, Copy)]
-pub struct Connection {
-    pub number: u64,
-    pub scheme: &'static str,
-}
-
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
+use super::connection::{Connection, Connections, DropConnection};
+use super::state::AppState;
+use super::{app, seed};
 
 /// Seeds fresh state and serves it for ever, over HTTP/1.1 and HTTP/2.
 pub async fn serve(listener: TcpListener, tls: Option<Arc<rustls::ServerConfig>>) {
-    let sandbox = Arc::new(Sandbox::default());
-    seed::plant(&mut lock(&sandbox.world));
+    let state = AppState::new(seed::database());
+    let router = app::router(state.clone());
     let scheme = if tls.is_some() { "https" } else { "http" };
     for number in 1.. {
         let Ok((stream, _)) = listener.accept().await else {
@@ -46,33 +31,42 @@ pub async fn serve(listener: TcpListener, tls: Option<Arc<rustls::ServerConfig>>
             continue;
         };
         let _ = stream.set_nodelay(true);
-        let (sandbox, tls) = (sandbox.clone(), tls.clone());
+        let (router, connections, tls) = (router.clone(), state.connections.clone(), tls.clone());
         let connection = Connection { number, scheme };
         tokio::spawn(async move {
             let Some(config) = tls else {
-                return converse(sandbox, connection, stream).await;
+                return serve_connection(stream, connection, router, &connections).await;
             };
             if let Ok(stream) = TlsAcceptor::from(config).accept(stream).await {
-                converse(sandbox, connection, stream).await;
+                serve_connection(stream, connection, router, &connections).await;
             }
         });
     }
 }
 
-async fn converse<S>(sandbox: Arc<Sandbox>, connection: Connection, stream: S)
+async fn serve_connection<S>(stream: S, connection: Connection, router: Router, connections: &Connections)
 where
     S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
 {
-    let closer = CancellationToken::new();
-    let service = service_fn(|request| {
-        lock(&sandbox.closers).insert(connection.number, closer.clone());
-        exchange::answer(sandbox.clone(), connection, request)
+    let close = CancellationToken::new();
+    let service = service_fn(|mut request: Request<Incoming>| {
+        connections.register(connection, &close);
+        request.extensions_mut().insert(connection);
+        let answer = router.clone().oneshot(request);
+        async move {
+            let Ok(response) = answer.await;
+            match response.extensions().get() {
+                // An error makes hyper close the connection, or reset the HTTP/2 stream.
+                Some(DropConnection) => Err(io::Error::from(io::ErrorKind::ConnectionAborted)),
+                None => Ok(response),
+            }
+        }
     });
     let builder = auto::Builder::new(TokioExecutor::new());
     let mut serving = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
-    if closer.run_until_cancelled(&mut serving).await.is_none() {
+    if close.run_until_cancelled(&mut serving).await.is_none() {
         serving.as_mut().graceful_shutdown();
         let _ = serving.await;
     }
-    lock(&sandbox.closers).remove(&connection.number);
+    connections.forget(connection);
 }

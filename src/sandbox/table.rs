@@ -1,9 +1,9 @@
-//! Rows that are found by id and listed in the order they were added.
+//! Rows that are found by id and listed in the order they were added, and new ids for them.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use super::reply::{Outcome, missing};
+use super::error::{ApiError, Result};
 
 pub struct Table<T> {
     positions: HashMap<String, u64>,
@@ -17,24 +17,27 @@ impl<T> Default for Table<T> {
 }
 
 impl<T> Table<T> {
+    /// Replaces any row that has this id.
     pub fn insert(&mut self, id: &str, row: T) -> &mut T {
+        let _ = self.remove(id);
         let position = self.rows.last_key_value().map_or(0, |(last, _)| last + 1);
         self.positions.insert(id.to_owned(), position);
         self.rows.entry(position).or_insert(row)
     }
 
-    pub fn get(&self, id: &str) -> Outcome<&T> {
+    pub fn get(&self, id: &str) -> Result<&T> {
         let row = self.positions.get(id).and_then(|at| self.rows.get(at));
-        row.ok_or_else(|| missing(id))
+        row.ok_or_else(|| ApiError::not_found(id))
     }
 
-    pub fn get_mut(&mut self, id: &str) -> Outcome<&mut T> {
+    pub fn get_mut(&mut self, id: &str) -> Result<&mut T> {
         let row = self.positions.get(id).and_then(|at| self.rows.get_mut(at));
-        row.ok_or_else(|| missing(id))
+        row.ok_or_else(|| ApiError::not_found(id))
     }
 
-    pub fn remove(&mut self, id: &str) -> Option<T> {
-        self.rows.remove(&self.positions.remove(id)?)
+    pub fn remove(&mut self, id: &str) -> Result<T> {
+        let row = self.positions.remove(id).and_then(|at| self.rows.remove(&at));
+        row.ok_or_else(|| ApiError::not_found(id))
     }
 
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = &T> + ExactSizeIterator {

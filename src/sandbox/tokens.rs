@@ -7,10 +7,10 @@ use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD as BASE64};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::control::settings::{Settings, TokenFormat};
+use super::settings::{Settings, TokenFormat};
 use super::table::unix_millis;
 
-const REMEMBERED: usize = 10_000;
+const MAX_RECENT: usize = 10_000;
 const SIGNATURE_LENGTH: usize = 43;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -40,8 +40,26 @@ pub struct Grant {
     /// The id of the user, package or transfer.
     pub subject: String,
     pub link: Option<String>,
-    serial: u64,
+    /// Tells this token from all others.
+    pub serial: u64,
     expires_millis: u64,
+}
+
+/// The latest secrets of one sort, which tests search logs for.
+#[derive(Default)]
+pub struct Recent(VecDeque<String>);
+
+impl Recent {
+    pub fn push(&mut self, secret: String) {
+        if self.0.len() == MAX_RECENT {
+            self.0.pop_front();
+        }
+        self.0.push_back(secret);
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &String> {
+        self.0.iter()
+    }
 }
 
 pub struct Tokens {
@@ -49,7 +67,7 @@ pub struct Tokens {
     issued: u64,
     /// Revoking by serial number, not by time, spares a token issued in the same millisecond.
     revoked_through: HashMap<Kind, u64>,
-    pub recent: VecDeque<String>,
+    pub recent: Recent,
 }
 
 impl Default for Tokens {
@@ -58,7 +76,7 @@ impl Default for Tokens {
             key: hmac::Key::new(hmac::HMAC_SHA256, &rand::random::<[u8; 32]>()),
             issued: 0,
             revoked_through: HashMap::new(),
-            recent: VecDeque::new(),
+            recent: Recent::default(),
         }
     }
 }
@@ -91,10 +109,7 @@ impl Tokens {
             format!("{header}.{}.", encode(&claims))
         };
         token += &self.sign(token.trim_end_matches('.'));
-        if self.recent.len() == REMEMBERED {
-            self.recent.pop_front();
-        }
-        self.recent.push_back(token.clone());
+        self.recent.push(token.clone());
         token
     }
 

@@ -55,7 +55,7 @@ async fn whichever_way_the_unknowns_fall() {
     for settings in [
         json!({ "token_format": "opaque", "gzip": "always", "lookup": "missing", "several_credentials": "first" }),
         json!({ "token_format": "jwt-without-exp", "management_uploads_to_portal": false, "repeated_post": "conflict" }),
-        json!({ "clock_offset_seconds": -36000, "opening_spends_link": true, "link_access_limit": 2 }),
+        json!({ "clock_offset_seconds": -36000, "opening_spends_link": true, "link_access_limit": 2, "link_counts": "downloads" }),
         json!({ "clock_offset_seconds": 36000, "lookup": "finalized-team-only", "wrong_variant_status": 404 }),
     ] {
         let sandbox = Sandbox::start().await;

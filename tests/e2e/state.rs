@@ -141,7 +141,7 @@ async fn on_a_disk_that_takes_no_more_the_file_is_still_read() {
 #[tokio::test]
 async fn a_locked_or_disabled_link_is_replaced_at_a_bounded_rate() {
     let (sandbox, proxy) = pair().await;
-    sandbox.set(json!({ "link_access_limit": 2 })).await;
+    sandbox.set(json!({ "link_access_limit": 2, "link_counts": "downloads" })).await;
     for _ in 0..5 {
         proxy.fetch(SAMPLE_DOWNLOAD).await;
     }

@@ -1,53 +1,59 @@
 //! Logging in, teams and members.
 
+use axum::Json;
+use axum::extract::State;
+use http::StatusCode;
 use serde_json::{Value, json};
 
-use crate::sandbox::call::Call;
-use crate::sandbox::control::settings::Login;
+use crate::sandbox::auth::{Team, User};
+use crate::sandbox::database::Database;
+use crate::sandbox::error::{ApiError, Result, ensure};
+use crate::sandbox::extract::JsonBody;
 use crate::sandbox::model::{Fields, text};
-use crate::sandbox::reply::{Outcome, ensure, missing, ok, refuse};
+use crate::sandbox::settings::Login;
+use crate::sandbox::state::AppState;
 use crate::sandbox::tokens::Kind;
-use crate::sandbox::world::World;
 
-pub fn log_in(world: &mut World, call: &Call) -> Outcome {
-    let outcome = attempt(world, &call.json()?);
+pub async fn log_in(State(app): State<AppState>, JsonBody(body): JsonBody<Fields>) -> Result<Json<Value>> {
+    let mut db = app.db();
+    let outcome = try_password(&mut db, text(&body, "email"), text(&body, "password"));
     match outcome {
-        Ok(_) => world.stats.logins += 1,
-        Err(_) => world.stats.failed_logins += 1,
+        Ok(_) => db.stats.logins += 1,
+        Err(_) => db.stats.failed_logins += 1,
     }
-    outcome
+    outcome.map(Json)
 }
 
-fn attempt(world: &mut World, body: &Fields) -> Outcome {
-    let wrong = || refuse(401, "wrong email or password");
-    let email = text(body, "email");
-    let account = world.accounts.iter_mut().find(|it| Some(it.email) == email);
-    let account = account.ok_or_else(wrong)?;
-    let limit = world.settings.lockout_after;
-    let unlocked = limit == 0 || account.failed_logins < limit;
-    ensure(unlocked, 403, "the account is locked")?;
-    if text(body, "password") != Some(account.password) {
+fn try_password(db: &mut Database, email: Option<&str>, password: Option<&str>) -> Result<Value> {
+    let wrong = || ApiError::unauthorized("wrong email or password");
+    let account = db.accounts.iter_mut().find(|account| Some(account.email) == email).ok_or_else(wrong)?;
+    let limit = db.settings.lockout_after;
+    ensure(limit == 0 || account.failed_logins < limit, StatusCode::FORBIDDEN, "the account is locked")?;
+    if password != Some(account.password) {
         account.failed_logins = account.failed_logins.saturating_add(1);
         return Err(wrong());
     }
     account.failed_logins = 0;
-    let login = world.settings.login;
-    ensure(login != Login::Mfa, 403, "this account requires MFA")?;
-    ensure(login != Login::Sso, 403, "this account requires SSO")?;
-    let (id, teams) = (account.id, teams(account.teams));
-    let token = world.issue(Kind::User, id);
-    ok(json!({"token": token, "teams": teams, "user": {"id": id, "email": email, "name": "Owner"}}))
+    ensure(db.settings.login != Login::Mfa, StatusCode::FORBIDDEN, "this account requires MFA")?;
+    ensure(db.settings.login != Login::Sso, StatusCode::FORBIDDEN, "this account requires SSO")?;
+    let (id, teams) = (account.id, team_views(account.teams));
+    let token = db.issue_token(Kind::User, id);
+    Ok(json!({"token": token, "teams": teams, "user": {"id": id, "email": email, "name": "Owner"}}))
 }
 
-pub fn teams(ids: &[&str]) -> Value {
-    let view = |id| json!({"id": id, "name": id, "subdomain": id});
-    ids.iter().map(view).collect()
+fn team_views(ids: &[&str]) -> Value {
+    ids.iter().map(|id| json!({"id": id, "name": id, "subdomain": id})).collect()
 }
 
-pub fn members(world: &World, team: &str) -> Outcome {
-    let owner = world.owner(team).ok_or_else(|| missing(team))?;
-    ok(json!([{
+pub async fn teams(user: User) -> Json<Value> {
+    Json(team_views(user.teams))
+}
+
+pub async fn members(State(app): State<AppState>, Team(team): Team) -> Result<Json<Value>> {
+    let db = app.db();
+    let owner = db.team_owner(&team).ok_or_else(|| ApiError::not_found(&team))?;
+    Ok(Json(json!([{
         "id": format!("member-{team}"), "team_id": team, "user_id": owner.id,
         "email": owner.email, "name": "Owner", "policy_key": "owner",
-    }]))
+    }])))
 }

@@ -1,54 +1,79 @@
 //! Activities, derived from packages, links and transfers. Each has the id of its subject.
 
+use axum::Json;
+use axum::extract::{Path, State};
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::lists::{is_among, page};
-use crate::sandbox::call::Call;
-use crate::sandbox::model::Package;
-use crate::sandbox::reply::{Outcome, missing, ok};
-use crate::sandbox::world::World;
+use super::paging::{Paging, is_listed};
+use crate::sandbox::auth::Team;
+use crate::sandbox::database::Database;
+use crate::sandbox::error::{ApiError, Result};
+use crate::sandbox::extract::Query;
+use crate::sandbox::state::AppState;
 
-/// The package, and the activity's id, type and state.
-type Activity<'a> = (&'a Package, &'a str, &'static str, &'static str);
-
-fn all<'a>(world: &'a World, team: &'a str) -> impl Iterator<Item = Activity<'a>> {
-    let packages = world.packages.iter().rev();
-    packages.filter(move |it| it.team == team).flat_map(|package| {
-        let state = if package.finalized { "complete" } else { "pending" };
-        let upload = (package, package.id.as_str(), "package_upload_to_masv", state);
-        let links = package.links.iter();
-        let links = links.map(move |id| (package, id.as_str(), "link_generation", "pending"));
-        let transfers = package.transfers.iter().flat_map(|id| world.transfers.get(id));
-        let transfers = transfers
-            .filter(|it| it.direction == "masv_to_cloud")
-            .map(move |it| (package, it.id.as_str(), "package_transfer_masv_to_cloud", it.state));
-        transfers.chain(links).chain([upload])
-    })
+#[derive(Serialize)]
+struct Activity<'a> {
+    id: &'a str,
+    #[serde(rename = "type")]
+    kind: &'static str,
+    state: &'static str,
+    package_id: &'a str,
+    portal_id: Option<&'a str>,
+    created_at: &'a str,
 }
 
-fn view((package, id, kind, state): Activity) -> Value {
-    json!({
-        "id": id, "type": kind, "state": state, "package_id": package.id,
-        "portal_id": package.portal, "created_at": package.created_at,
-    })
+/// Newest first.
+fn of_team<'a>(db: &'a Database, team: &str) -> Vec<Activity<'a>> {
+    let mut activities = Vec::new();
+    for package in db.packages.iter().rev().filter(|package| package.team == team) {
+        let (package_id, portal_id, created_at) = (&package.id, package.portal.as_deref(), &package.created_at);
+        let mut add =
+            |id, kind, state| activities.push(Activity { id, kind, state, package_id, portal_id, created_at });
+        let transfers = package.transfers.iter().flat_map(|id| db.transfers.get(id));
+        for transfer in transfers.filter(|transfer| transfer.direction == "masv_to_cloud") {
+            add(&transfer.id, "package_transfer_masv_to_cloud", transfer.state);
+        }
+        for link in &package.links {
+            add(link, "link_generation", "pending");
+        }
+        add(&package.id, "package_upload_to_masv", if package.finalized { "complete" } else { "pending" });
+    }
+    activities
 }
 
-pub fn list(world: &World, call: &Call, team: &str) -> Outcome {
-    let [packages, portals, kinds, states] =
-        ["package_id", "portals", "activity_types", "activity_states"].map(|key| call.query(key));
-    let wanted = all(world, team).filter(|(package, _, kind, state)| {
-        is_among(&packages, &package.id)
-            && is_among(&portals, package.portal.as_deref().unwrap_or_default())
-            && is_among(&kinds, kind)
-            && is_among(&states, state)
+#[derive(Deserialize)]
+pub struct Filter {
+    package_id: Option<String>,
+    portals: Option<String>,
+    activity_types: Option<String>,
+    activity_states: Option<String>,
+}
+
+pub async fn list(
+    State(app): State<AppState>,
+    Team(team): Team,
+    Query(filter): Query<Filter>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Value>> {
+    let db = app.db();
+    let mut activities = of_team(&db, &team);
+    activities.retain(|activity| {
+        is_listed(&filter.package_id, activity.package_id)
+            && is_listed(&filter.portals, activity.portal_id.unwrap_or_default())
+            && is_listed(&filter.activity_types, activity.kind)
+            && is_listed(&filter.activity_states, activity.state)
     });
-    let (total, records) = page(call, wanted.collect(), 100)?;
-    let records: Value = records.into_iter().map(view).collect();
-    ok(json!({"metadata": {"total": total}, "records": records}))
+    paging.reply(activities, 100, |activity| Ok(json!(activity))).map(Json)
 }
 
-pub fn events(world: &World, team: &str, id: &str) -> Outcome {
-    let found = all(world, team).find(|activity| activity.1 == id);
-    let (package, _, _, state) = found.ok_or_else(|| missing(id))?;
-    ok(json!([{"activity_id": id, "state": state, "created_at": package.created_at}]))
+pub async fn events(
+    State(app): State<AppState>,
+    Team(team): Team,
+    Path((_, id)): Path<(String, String)>,
+) -> Result<Json<Value>> {
+    let db = app.db();
+    let activity = of_team(&db, &team).into_iter().find(|activity| activity.id == id);
+    let Activity { state, created_at, .. } = activity.ok_or_else(|| ApiError::not_found(&id))?;
+    Ok(Json(json!([{"activity_id": id, "state": state, "created_at": created_at}])))
 }

@@ -1,12 +1,16 @@
 //! Browsing connected storage. Every connection shows the same few names.
 
+use axum::Json;
+use axum::extract::{Path, State};
+use http::StatusCode;
+use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::sandbox::access;
-use crate::sandbox::call::Call;
+use crate::sandbox::auth::User;
+use crate::sandbox::error::{Result, ensure};
+use crate::sandbox::extract::Query;
 use crate::sandbox::model::text;
-use crate::sandbox::reply::{Outcome, ensure, ok};
-use crate::sandbox::world::World;
+use crate::sandbox::state::AppState;
 
 /// Directory, name and size, sorted by path. A directory has no size.
 const ENTRIES: [(&str, &str, Option<u64>); 4] = [
@@ -27,21 +31,39 @@ fn entries(directory: Option<String>) -> Vec<Value> {
     views.collect()
 }
 
-pub fn bucket(world: &mut World, call: &Call, id: &str) -> Outcome {
-    access::resource(world, call, "cloud_connections", id)?;
-    let previous = call.query("prev_key");
-    let mut files = entries(call.query("prefix"));
-    files.retain(|file| file["id"].as_str() > previous.as_deref());
-    files.truncate(call.query_or("count", usize::MAX)?);
-    ok(files)
+/// A bucket is browsed by `prefix` and `prev_key`, and a storage gateway by `path` and `offset`.
+#[derive(Deserialize)]
+pub struct Browse {
+    prefix: Option<String>,
+    prev_key: Option<String>,
+    path: Option<String>,
+    offset: Option<usize>,
+    count: Option<usize>,
 }
 
-pub fn gateway(world: &mut World, call: &Call, id: &str) -> Outcome {
-    let connection = access::resource(world, call, "cloud_connections", id)?;
-    let is_gateway = text(&connection.fields, "provider") == Some("storage_gateway");
-    ensure(is_gateway, 400, "the connection is not a storage gateway")?;
-    let (offset, count) = (call.query_or("offset", 0)?, call.query_or("count", usize::MAX)?);
-    let mut rest = entries(call.query("path")).into_iter().skip(offset);
-    let files: Value = rest.by_ref().take(count).collect();
-    ok(json!({"files": files, "more_data": rest.next().is_some()}))
+pub async fn bucket(
+    State(app): State<AppState>,
+    user: User,
+    Path(id): Path<String>,
+    Query(query): Query<Browse>,
+) -> Result<Json<Vec<Value>>> {
+    user.resource(&app.db(), "cloud_connections", &id)?;
+    let mut files = entries(query.prefix);
+    files.retain(|file| file["id"].as_str() > query.prev_key.as_deref());
+    files.truncate(query.count.unwrap_or(usize::MAX));
+    Ok(Json(files))
+}
+
+pub async fn gateway(
+    State(app): State<AppState>,
+    user: User,
+    Path(id): Path<String>,
+    Query(query): Query<Browse>,
+) -> Result<Json<Value>> {
+    let db = app.db();
+    let provider = text(&user.resource(&db, "cloud_connections", &id)?.fields, "provider");
+    ensure(provider == Some("storage_gateway"), StatusCode::BAD_REQUEST, "the connection is not a storage gateway")?;
+    let mut rest = entries(query.path).into_iter().skip(query.offset.unwrap_or(0));
+    let files: Value = rest.by_ref().take(query.count.unwrap_or(usize::MAX)).collect();
+    Ok(Json(json!({"files": files, "more_data": rest.next().is_some()})))
 }

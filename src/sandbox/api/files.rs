@@ -1,115 +1,189 @@
 //! Uploading into a package, and listing its files.
 
-use std::time::{Duration, Instant};
+use std::collections::HashMap;
 
-use bytes::Bytes;
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::response::NoContent;
+use http::StatusCode;
+use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::sandbox::access;
-use crate::sandbox::call::Call;
+use crate::sandbox::auth::{PackageToken, WritablePackage, require_kind};
+use crate::sandbox::database::Database;
+use crate::sandbox::error::{ApiError, Result, ensure};
+use crate::sandbox::extract::{JsonBody, Origin, Query};
 use crate::sandbox::model::{Fields, File, Package, merged, text};
-use crate::sandbox::reply::{Outcome, created, ensure, invalid, no_content, ok, too_many};
-use crate::sandbox::storage::{Action, blueprint};
+use crate::sandbox::object::{Object, Part};
+use crate::sandbox::state::AppState;
+use crate::sandbox::storage::presign::{Operation, blueprint, object_key};
 use crate::sandbox::table::new_id;
 use crate::sandbox::tokens::Kind;
-use crate::sandbox::world::World;
-
-pub const MAX_PARTS: u64 = 10_000;
 
 fn view(file: &File) -> Value {
-    let size = file.content.as_ref().map_or(0, Bytes::len);
-    let state = json!({"id": file.id, "size": size, "completed": file.content.is_some()});
-    merged(&file.fields, state)
+    merged(&file.fields, json!({"id": file.id, "completed": file.is_directory() || file.object.is_some()}))
 }
 
-/// The package, if the request may still upload into it.
-fn uploadable<'a>(world: &'a mut World, call: &Call, id: &str) -> Outcome<&'a mut Package> {
-    let from_portal = world.packages.get(id).is_ok_and(|it| it.portal.is_some());
-    let kinds: &[Kind] = if from_portal && !world.settings.management_uploads_to_portal {
-        &[Kind::Write]
-    } else {
-        &[Kind::Write, Kind::Management]
-    };
-    access::token(world, call, id, kinds)?;
-    let package = world.packages.get_mut(id)?;
-    ensure(package.state() == "new", 400, "the package is closed")?;
+fn open_package<'a>(db: &'a mut Database, id: &str) -> Result<&'a mut Package> {
+    let package = db.packages.get_mut(id)?;
+    ensure(package.state() == "new", StatusCode::BAD_REQUEST, "the package is closed")?;
     Ok(package)
 }
 
-fn check_upload_id(file: &File, sent: &Value) -> Outcome<String> {
-    let upload_id = file.upload_id.clone().filter(|id| sent == id);
-    upload_id.ok_or_else(|| invalid("upload_id is not that of an open upload of this file"))
+#[derive(Deserialize)]
+pub struct Upload {
+    upload_id: String,
 }
 
-pub fn create(world: &mut World, call: &Call, package: &str) -> Outcome {
-    let files = &mut uploadable(world, call, package)?.files;
-    let mut fields: Fields = call.json()?;
-    ensure(text(&fields, "name").is_some(), 400, "name is required")?;
-    let is_directory = fields.entry("kind").or_insert("file".into()) == "directory";
+impl Upload {
+    fn parts<'a>(&self, file: &'a File) -> Result<&'a HashMap<u16, Part>> {
+        let parts = file.uploads.get(&self.upload_id);
+        parts.ok_or_else(|| ApiError::bad_request("upload_id is not that of an open upload of this file"))
+    }
+}
+
+pub async fn spec(State(app): State<AppState>) -> Json<Value> {
+    let settings = &app.db().settings;
+    Json(json!({
+        "max_chunk_count": settings.max_chunk_count,
+        "max_chunk_size": settings.max_chunk_size,
+        "min_chunk_size": settings.min_chunk_size,
+    }))
+}
+
+pub async fn list(State(app): State<AppState>, PackageToken(grant): PackageToken) -> Result<Json<Value>> {
+    let mut db = app.db();
+    require_kind(&mut db, &grant, &[Kind::Read, Kind::Management])?;
+    let package = db.packages.get_mut(&grant.subject)?;
+    package.throttle_if_large()?;
+    Ok(Json(package.files.iter().chain(package.zips()).map(view).collect()))
+}
+
+fn validate(file: &File) -> Result<()> {
+    let name = text(&file.fields, "name").ok_or_else(|| ApiError::bad_request("name is required"))?;
+    ensure(!name.contains('/'), StatusCode::BAD_REQUEST, "name has a slash; send the folder as path")?;
+    let is_text = file.fields.get("path").is_none_or(Value::is_string);
+    ensure(is_text, StatusCode::BAD_REQUEST, "path must be a string")?;
+    let is_known = matches!(text(&file.fields, "kind"), Some("file" | "directory"));
+    ensure(is_known, StatusCode::BAD_REQUEST, "kind must be file or directory")
+}
+
+pub async fn create(
+    State(app): State<AppState>,
+    WritablePackage(package): WritablePackage,
+    origin: Origin,
+    JsonBody(mut fields): JsonBody<Fields>,
+) -> Result<(StatusCode, Json<Value>)> {
+    // The size is not known before the file is finalized.
+    fields.remove("size");
     let id = new_id();
-    let file = files.insert(&id, File::default());
-    file.id = id.clone();
-    file.fields = fields;
-    file.content = is_directory.then(Bytes::new);
-    let file = view(file);
-    world.stats.files_created += 1;
-    let create = (!is_directory).then(|| blueprint(world, call, package, &id, Action::Create));
-    created(json!({"file": file, "create_blueprint": create}))
-}
-
-pub fn chunks(world: &mut World, call: &Call, package: &str, id: &str) -> Outcome {
-    let file = uploadable(world, call, package)?.files.get(id)?;
-    let upload_id = check_upload_id(file, &call.json::<Value>()?["upload_id"])?;
-    let start: u64 = call.query_or("start", 0)?;
-    let end = start.saturating_add(call.query_or("count", 1)?);
-    ensure(end <= MAX_PARTS, 400, "a file has 10000 chunks at most")?;
-    let part = |index| blueprint(world, call, package, id, Action::Part(&upload_id, index + 1));
-    ok((start..end).map(part).collect::<Value>())
-}
-
-pub fn finalize(world: &mut World, call: &Call, package: &str, id: &str) -> Outcome {
-    let file = uploadable(world, call, package)?.files.get_mut(id)?;
-    let body: Value = call.json()?;
-    check_upload_id(file, &body["file_extras"]["upload_id"])?;
-    let (mut content, mut previous) = (Vec::new(), 0);
-    for chunk in body["chunk_extras"].as_array().into_iter().flatten() {
-        let number = chunk.get("partNumber").unwrap_or(&chunk["part_number"]);
-        let number = number.as_u64().or_else(|| number.as_str()?.parse().ok());
-        let number = number.filter(|number| *number > previous);
-        previous = number.ok_or_else(|| invalid("part numbers must ascend from 1"))?;
-        let etag = chunk["etag"].as_str().unwrap_or_default().trim_matches('"');
-        match file.parts.get(&previous) {
-            Some((stored, bytes)) if stored == etag => content.extend_from_slice(bytes),
-            _ => return Err(invalid(format!("no part {previous} with that etag"))),
-        }
+    let file = File::new(&id, fields, None);
+    validate(&file)?;
+    let mut db = app.db();
+    let mut reply = json!({
+        "file": view(&file),
+        // The spec spells this key without the s.
+        "max_chunks_count": db.settings.max_chunk_count,
+        "max_chunk_size": db.settings.max_chunk_size,
+        "min_chunk_size": db.settings.min_chunk_size,
+        "create_blueprint": null,
+    });
+    if !file.is_directory() {
+        reply["create_blueprint"] = blueprint(&db, &origin, &object_key(&package, &id), Operation::CreateUpload);
     }
-    ensure(body["size"] == content.len(), 400, "size is not the sum of the chunks")?;
-    file.content = Some(content.into());
-    file.upload_id = None;
-    file.parts.clear();
-    no_content()
+    open_package(&mut db, &package)?.files.insert(&id, file);
+    db.stats.files_created += 1;
+    Ok((StatusCode::CREATED, Json(reply)))
 }
 
-pub fn finalize_package(world: &mut World, call: &Call, id: &str) -> Outcome {
-    uploadable(world, call, id)?.finalized = true;
-    no_content()
+pub async fn remove(
+    State(app): State<AppState>,
+    WritablePackage(package): WritablePackage,
+    Path((_, id)): Path<(String, String)>,
+) -> Result<NoContent> {
+    open_package(&mut app.db(), &package)?.files.remove(&id)?;
+    Ok(NoContent)
 }
 
-pub fn list(world: &mut World, call: &Call, id: &str) -> Outcome {
-    access::token(world, call, id, &[Kind::Read, Kind::Management])?;
-    let package = world.packages.get_mut(id)?;
-    pace_if_large(package)?;
-    ok(package.files.iter().map(view).collect::<Value>())
+#[derive(Deserialize)]
+pub struct ChunkRange {
+    start: Option<u16>,
+    count: Option<u16>,
 }
 
-/// MASV's one documented rate limit.
-pub fn pace_if_large(package: &mut Package) -> Outcome<()> {
-    if package.files.iter().len() > 10_000 {
-        let is_recent = |at: Instant| at.elapsed() < Duration::from_secs(5);
-        if package.last_listed.is_some_and(is_recent) {
-            return Err(too_many(5));
+pub async fn chunk_blueprints(
+    State(app): State<AppState>,
+    WritablePackage(package): WritablePackage,
+    Path((_, id)): Path<(String, String)>,
+    Query(range): Query<ChunkRange>,
+    origin: Origin,
+    JsonBody(upload): JsonBody<Upload>,
+) -> Result<Json<Value>> {
+    let mut db = app.db();
+    upload.parts(open_package(&mut db, &package)?.files.get(&id)?)?;
+    let (start, limit) = (range.start.unwrap_or(0), db.settings.max_chunk_count);
+    let end = start.checked_add(range.count.unwrap_or(1)).filter(|end| *end <= limit);
+    let end = end.ok_or_else(|| ApiError::bad_request(format!("a file has {limit} chunks at most")))?;
+    let (key, upload_id) = (object_key(&package, &id), &upload.upload_id);
+    let for_chunk = |index| blueprint(&db, &origin, &key, Operation::UploadPart { upload_id, number: index + 1 });
+    Ok(Json((start..end).map(for_chunk).collect()))
+}
+
+#[derive(Deserialize)]
+pub struct Finalize {
+    size: usize,
+    file_extras: Upload,
+    chunk_extras: Vec<Chunk>,
+}
+
+#[derive(Deserialize)]
+struct Chunk {
+    #[serde(rename = "partNumber", alias = "part_number")]
+    number: String,
+    etag: String,
+}
+
+/// Applies the rules of S3's CompleteMultipartUpload.
+fn assemble(uploaded: &HashMap<u16, Part>, chunks: &[Chunk], min_size: usize) -> Result<Object> {
+    ensure(!chunks.is_empty(), StatusCode::BAD_REQUEST, "chunk_extras is empty; an empty file has one empty chunk")?;
+    let mut parts = Vec::new();
+    let mut previous = 0;
+    for (index, chunk) in chunks.iter().enumerate() {
+        let number = chunk.number.parse().unwrap_or(0);
+        ensure(number > previous, StatusCode::BAD_REQUEST, "part numbers must ascend from 1")?;
+        let Some(part) = uploaded.get(&number).filter(|part| part.etag() == chunk.etag) else {
+            return Err(ApiError::bad_request(format!("no part {number} has that etag, with its quotes")));
+        };
+        if part.bytes.len() < min_size && index + 1 < chunks.len() {
+            return Err(ApiError::bad_request(format!("part {number} is under {min_size} bytes, and is not the last")));
         }
-        package.last_listed = Some(Instant::now());
+        parts.push(part.clone());
+        previous = number;
     }
-    Ok(())
+    Ok(Object::from_parts(parts))
+}
+
+pub async fn finalize(
+    State(app): State<AppState>,
+    WritablePackage(package): WritablePackage,
+    Path((_, id)): Path<(String, String)>,
+    JsonBody(body): JsonBody<Finalize>,
+) -> Result<NoContent> {
+    let mut db = app.db();
+    let min_size = db.settings.min_chunk_size;
+    let file = open_package(&mut db, &package)?.files.get_mut(&id)?;
+    let object = assemble(body.file_extras.parts(file)?, &body.chunk_extras, min_size)?;
+    ensure(body.size == object.size, StatusCode::BAD_REQUEST, "size is not the sum of the chunks")?;
+    file.complete(object);
+    db.stats.files_finalized += 1;
+    Ok(NoContent)
+}
+
+pub async fn finalize_package(State(app): State<AppState>, WritablePackage(id): WritablePackage) -> Result<NoContent> {
+    let mut db = app.db();
+    let package = open_package(&mut db, &id)?;
+    ensure(package.has_content(), StatusCode::BAD_REQUEST, "the package has no finalized file")?;
+    package.finalized = true;
+    db.stats.packages_finalized += 1;
+    Ok(NoContent)
 }

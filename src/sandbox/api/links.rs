@@ -1,94 +1,113 @@
-//! Links, and the downloads that spend them.
+//! Links, and the downloads that count toward their limit.
 
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::response::NoContent;
+use http::{HeaderMap, StatusCode};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::files::pace_if_large;
-use crate::sandbox::access;
-use crate::sandbox::call::Call;
-use crate::sandbox::model::{Fields, Link, Package, text, timestamp};
-use crate::sandbox::reply::{Outcome, created, ensure, no_content, ok};
-use crate::sandbox::storage::{Action, blueprint};
+use super::views;
+use crate::sandbox::auth::{self, ManagedPackage, PackageToken};
+use crate::sandbox::error::{Result, ensure};
+use crate::sandbox::extract::{JsonBody, Origin, Query, header};
+use crate::sandbox::model::{Fields, text, timestamp};
+use crate::sandbox::settings::{LinkCounts, Settings};
+use crate::sandbox::state::AppState;
+use crate::sandbox::storage::presign::{Operation, blueprint, object_key};
 use crate::sandbox::table::{new_id, new_secret};
-use crate::sandbox::tokens::Kind;
-use crate::sandbox::world::World;
+use crate::sandbox::tokens::{Grant, Kind};
 
 const CLOSED: &str = "the link is locked or disabled";
 
-fn is_usable(link: &Link) -> bool {
-    !link.disabled && link.accesses < link.access_limit
+/// One read token is one session, unless links count each download.
+fn session(settings: &Settings, grant: &Grant) -> Option<u64> {
+    (settings.link_counts == LinkCounts::Sessions).then_some(grant.serial)
 }
 
-fn view(call: &Call, package: &Package, link: &Link) -> Value {
-    json!({
-        "id": link.id, "download_secret": link.secret, "email": link.email,
-        "url": format!("{}/v1/links/{}?secret={}", call.origin(), link.id, link.secret),
-        "access_limit": link.access_limit, "expiry": package.expiry.map(timestamp),
-        "active": !link.disabled, "locked": link.accesses >= link.access_limit,
-    })
+pub async fn list(State(app): State<AppState>, ManagedPackage(package): ManagedPackage) -> Result<Json<Value>> {
+    let db = app.db();
+    Ok(Json(views::links(&db, db.packages.get(&package)?)))
 }
 
-pub fn of_package(world: &World, call: &Call, package: &Package) -> Value {
-    let links = package.links.iter().flat_map(|id| world.links.get(id));
-    links.map(|link| view(call, package, link)).collect()
-}
-
-pub fn list(world: &mut World, call: &Call, package: &str) -> Outcome {
-    access::manager(world, call, package)?;
-    ok(of_package(world, call, world.packages.get(package)?))
-}
-
-pub fn create(world: &mut World, call: &Call, package: &str) -> Outcome {
-    access::manager(world, call, package)?;
-    let expired = world.packages.get(package)?.state() == "expired";
-    ensure(!expired, 400, "the package has expired")?;
-    let body: Fields = call.json()?;
+pub async fn create(
+    State(app): State<AppState>,
+    ManagedPackage(package): ManagedPackage,
+    JsonBody(body): JsonBody<Fields>,
+) -> Result<(StatusCode, Json<Value>)> {
+    let mut db = app.db();
+    ensure(db.packages.get(&package)?.state() != "expired", StatusCode::BAD_REQUEST, "the package has expired")?;
     let (id, email) = (new_id(), text(&body, "email"));
-    let link = world.add_link(&id, package, &new_secret(), text(&body, "password"));
-    link.email = email.map(String::from);
-    world.stats.links_created += 1;
-    world.stats.emails_sent += u64::from(email.is_some());
-    created(view(call, world.packages.get(package)?, world.links.get(&id)?))
+    db.add_link(&id, &package, &new_secret(), text(&body, "password")).email = email.map(String::from);
+    db.stats.links_created += 1;
+    db.stats.emails_sent += u64::from(email.is_some());
+    Ok((StatusCode::CREATED, Json(views::link(db.packages.get(&package)?, db.links.get(&id)?))))
 }
 
-pub fn disable(world: &mut World, call: &Call, package: Option<&str>, id: &str) -> Outcome {
-    access::live_token(world, call, Kind::Management)?;
-    let owner = world.links.get(id)?.package.clone();
-    access::manager(world, call, package.unwrap_or(&owner))?;
-    ensure(package.is_none_or(|it| it == owner), 404, "link not found")?;
-    world.links.get_mut(id)?.disabled = true;
-    no_content()
+#[derive(Deserialize)]
+pub struct LinkPath {
+    package: Option<String>,
+    link: String,
 }
 
-pub fn open(world: &mut World, call: &Call, id: &str) -> Outcome {
-    let link = world.links.get_mut(id)?;
-    let secret = call.query("secret");
-    ensure(secret.as_ref() == Some(&link.secret), 401, "wrong secret")?;
+/// The path may name no package, so no extractor can check the token.
+pub async fn disable(State(app): State<AppState>, Path(path): Path<LinkPath>, headers: HeaderMap) -> Result<NoContent> {
+    let mut db = app.db();
+    let grant = auth::live_token(&mut db, &headers, Kind::Management)?;
+    let owner = db.links.get(&path.link)?.package.clone();
+    auth::require_subject(&mut db, &grant, path.package.as_ref().unwrap_or(&owner))?;
+    auth::require_kind(&mut db, &grant, &[Kind::Management])?;
+    ensure(grant.subject == owner, StatusCode::NOT_FOUND, "link not found")?;
+    db.links.get_mut(&path.link)?.disabled = true;
+    Ok(NoContent)
+}
+
+#[derive(Deserialize)]
+pub struct Secret {
+    secret: Option<String>,
+}
+
+pub async fn open(
+    State(app): State<AppState>,
+    Path(id): Path<String>,
+    Query(Secret { secret }): Query<Secret>,
+    headers: HeaderMap,
+) -> Result<Json<Value>> {
+    let db = &mut *app.db();
+    let link = db.links.get_mut(&id)?;
+    ensure(secret.as_ref() == Some(&link.secret), StatusCode::UNAUTHORIZED, "wrong secret")?;
     if let Some(password) = &link.password {
-        let sent = call.header("x-link-password");
-        ensure(sent == Some(password), 401, "wrong link password")?;
+        ensure(header(&headers, "x-link-password") == Some(password), StatusCode::UNAUTHORIZED, "wrong link password")?;
     }
-    let package = world.packages.get_mut(&link.package)?;
-    ensure(is_usable(link), 403, CLOSED)?;
-    ensure(package.state() != "expired", 403, "the link has expired")?;
-    pace_if_large(package)?;
-    link.accesses += u64::from(world.settings.opening_spends_link);
-    let token = world.tokens.issue(&world.settings, Kind::Read, &package.id, Some(id));
-    ok(json!({
+    let package = db.packages.get_mut(&link.package)?;
+    ensure(!link.disabled && !link.is_locked(), StatusCode::FORBIDDEN, CLOSED)?;
+    ensure(package.state() != "expired", StatusCode::FORBIDDEN, "the link has expired")?;
+    package.throttle_if_large()?;
+    let token = db.tokens.issue(&db.settings, Kind::Read, &package.id, Some(&id));
+    if db.settings.opening_spends_link {
+        link.spend(db.tokens.read(&token).and_then(|grant| session(&db.settings, &grant)));
+    }
+    Ok(Json(json!({
         "id": id, "package_id": package.id, "package_token": token,
         "name": package.fields.get("name"), "expiry": package.expiry.map(timestamp),
-    }))
+    })))
 }
 
-pub fn download(world: &mut World, call: &Call, package: &str, file: &str) -> Outcome {
-    let grant = access::token(world, call, package, &[Kind::Read])?;
-    let stored = world.packages.get(package)?;
-    let link = world.links.get_mut(&grant.link.unwrap_or_default())?;
-    if !is_usable(link) {
-        return Err(access::refuse_token(world, 403, CLOSED));
+pub async fn download(
+    State(app): State<AppState>,
+    PackageToken(grant): PackageToken,
+    Path((package, file)): Path<(String, String)>,
+    origin: Origin,
+) -> Result<Json<Value>> {
+    let db = &mut *app.db();
+    auth::require_kind(db, &grant, &[Kind::Read])?;
+    let stored = db.packages.get(&package)?;
+    ensure(stored.state() == "finalized", StatusCode::BAD_REQUEST, "the package is not finalized")?;
+    let has_bytes = stored.file_or_zip(&file)?.object.is_some();
+    ensure(has_bytes, StatusCode::BAD_REQUEST, "the file is a directory, or is not finalized")?;
+    let link = db.links.get_mut(grant.link.as_deref().unwrap_or_default())?;
+    if !link.spend(session(&db.settings, &grant)) {
+        return Err(auth::refuse_token(db, StatusCode::FORBIDDEN, CLOSED));
     }
-    ensure(stored.state() == "finalized", 400, "the package is not finalized")?;
-    let is_complete = stored.files.get(file)?.content.is_some();
-    ensure(is_complete, 400, "the file is not finalized")?;
-    link.accesses += 1;
-    ok(blueprint(world, call, package, file, Action::Download))
+    Ok(Json(blueprint(db, &origin, &object_key(&package, &file), Operation::Download)))
 }

@@ -1,97 +1,123 @@
-//! Package lists, and the paging and filtering that other lists share.
+//! Lists of packages. Each record carries a new management token.
 
-use serde_json::{Value, json};
+use axum::Json;
+use axum::extract::{Path, State};
+use http::StatusCode;
+use serde::Deserialize;
+use serde_json::Value;
 
-use super::packages::with_token;
-use crate::sandbox::access;
-use crate::sandbox::call::Call;
-use crate::sandbox::model::{Fields, Package, text};
-use crate::sandbox::reply::{Outcome, ensure, invalid, ok};
-use crate::sandbox::world::World;
+use super::paging::{Paging, is_substring};
+use super::views;
+use crate::sandbox::auth::{Team, User};
+use crate::sandbox::database::Database;
+use crate::sandbox::error::{Result, ensure};
+use crate::sandbox::extract::Query;
+use crate::sandbox::model::{Package, text};
+use crate::sandbox::state::AppState;
+use crate::sandbox::tokens::Kind;
 
-const STATES: [&str; 4] = ["new", "finalized", "expired", "archived"];
+/// The query of a paged list, under `/v1.1`.
+#[derive(Deserialize)]
+pub struct Filter {
+    status: Option<String>,
+    name: Option<String>,
+    sender: Option<String>,
+    created_at_start: Option<String>,
+    created_at_end: Option<String>,
+}
 
-/// The number of rows, and those on the page that was asked for.
-pub fn page<T>(call: &Call, rows: Vec<T>, max_limit: usize) -> Outcome<(usize, Vec<T>)> {
-    let (page, limit): (usize, _) = (call.query_or("page", 1)?, call.query_or("limit", 50)?);
-    ensure(page >= 1, 400, "page starts at 1")?;
-    if !(1..=max_limit).contains(&limit) {
-        return Err(invalid(format!("limit must be from 1 to {max_limit}")));
+impl Filter {
+    fn states(&self) -> impl Iterator<Item = &str> {
+        self.status.as_deref().unwrap_or("finalized,expired").split(',')
     }
-    let (total, skipped) = (rows.len(), (page - 1).saturating_mul(limit));
-    Ok((total, rows.into_iter().skip(skipped).take(limit).collect()))
-}
 
-/// Sorts rows that come oldest first as `sort` asks.
-pub fn sort<T>(call: &Call, rows: &mut [T], field: impl Fn(&T, &str) -> Option<String>) {
-    let order = call.query("sort").unwrap_or("-created_at".into());
-    let key = order.trim_start_matches('-');
-    if key != "created_at" {
-        rows.sort_by_cached_key(|row| field(row, key));
-    }
-    if order.starts_with('-') {
-        rows.reverse();
+    fn matches(&self, package: &Package) -> bool {
+        self.states().any(|state| state == package.state())
+            && is_substring(&self.name, &package.fields, "name")
+            && is_substring(&self.sender, &package.fields, "sender")
+            && self.created_at_start.as_ref().is_none_or(|start| package.created_at >= *start)
+            && self.created_at_end.as_ref().is_none_or(|end| package.created_at < *end)
     }
 }
 
-/// Whether a comma-separated filter is absent or has this value.
-pub fn is_among(filter: &Option<String>, value: &str) -> bool {
-    let filter = filter.as_ref();
-    filter.is_none_or(|list| list.split(',').any(|item| item == value))
+fn paged(db: &mut Database, filter: Filter, paging: Paging, scope: impl Fn(&Package) -> bool) -> Result<Json<Value>> {
+    let is_valid = filter.states().all(|state| matches!(state, "new" | "finalized" | "expired" | "archived"));
+    ensure(is_valid, StatusCode::BAD_REQUEST, "invalid status")?;
+    let mut packages: Vec<_> = db.packages.iter().filter(|package| scope(package) && filter.matches(package)).collect();
+    paging.sort(&mut packages, |package, key| text(&package.fields, key).map(String::from));
+    let ids = packages.into_iter().map(|package| package.id.clone()).collect();
+    paging.reply(ids, 50, |id: String| views::package_with_token(db, &id, Kind::Management)).map(Json)
 }
 
-/// Whether a filter is absent or part of this field.
-pub fn is_within(filter: &Option<String>, fields: &Fields, key: &str) -> bool {
-    let filter = filter.as_ref();
-    filter.is_none_or(|part| text(fields, key).unwrap_or_default().contains(part))
+pub async fn sent(
+    State(app): State<AppState>,
+    Team(team): Team,
+    Query(filter): Query<Filter>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Value>> {
+    paged(&mut app.db(), filter, paging, |package| package.team == team && package.portal.is_none())
 }
 
-fn ids<'a>(packages: impl IntoIterator<Item = &'a Package>) -> Vec<String> {
-    packages.into_iter().map(|it| it.id.clone()).collect()
+pub async fn inbox(
+    State(app): State<AppState>,
+    Team(team): Team,
+    Query(filter): Query<Filter>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Value>> {
+    paged(&mut app.db(), filter, paging, |package| package.team == team && package.portal.is_some())
 }
 
-fn records(world: &mut World, call: &Call, ids: &[String]) -> Outcome<Value> {
-    ids.iter().map(|id| with_token(world, call, id)).collect()
+/// The query of an unpaged list, under `/v1`. No package here is ever archived.
+#[derive(Deserialize)]
+pub struct States {
+    new: Option<bool>,
+    finalized: Option<bool>,
+    expired: Option<bool>,
 }
 
-pub fn paged(world: &mut World, call: &Call, team: &str, inbox: bool) -> Outcome {
-    let status = call.query("status").unwrap_or("finalized,expired".into());
-    let states: Vec<_> = status.split(',').collect();
-    ensure(states.iter().all(|it| STATES.contains(it)), 400, "invalid status")?;
-    let [name, sender, from, until] =
-        ["name", "sender", "created_at_start", "created_at_end"].map(|key| call.query(key));
-    let wanted = world.packages.iter().filter(|it| {
-        it.team == team
-            && it.portal.is_some() == inbox
-            && states.contains(&it.state())
-            && is_within(&name, &it.fields, "name")
-            && is_within(&sender, &it.fields, "sender")
-            && from.as_ref().is_none_or(|from| it.created_at >= *from)
-            && until.as_ref().is_none_or(|until| it.created_at < *until)
-    });
-    let mut rows: Vec<_> = wanted.collect();
-    sort(call, &mut rows, |it, key| text(&it.fields, key).map(String::from));
-    let (total, rows) = page(call, rows, 50)?;
-    let ids = ids(rows);
-    ok(json!({"metadata": {"total": total}, "records": records(world, call, &ids)?}))
-}
-
-pub fn unpaged(world: &mut World, call: &Call, team: &str, portal: Option<&str>) -> Outcome {
-    let mut states = Vec::new();
-    for state in STATES {
-        if call.query_or(state, matches!(state, "finalized" | "expired"))? {
-            states.push(state);
+impl States {
+    fn matches(&self, package: &Package) -> bool {
+        match package.state() {
+            "new" => self.new.unwrap_or(false),
+            "finalized" => self.finalized.unwrap_or(true),
+            _ => self.expired.unwrap_or(true),
         }
     }
-    let ids = ids(world
-        .packages
-        .iter()
-        .rev()
-        .filter(|it| it.team == team && it.portal.as_deref() == portal && states.contains(&it.state())));
-    ok(records(world, call, &ids)?)
 }
 
-pub fn of_portal(world: &mut World, call: &Call, portal: &str) -> Outcome {
-    let team = access::resource(world, call, "portals", portal)?.team.clone();
-    unpaged(world, call, &team, Some(portal))
+fn unpaged(db: &mut Database, states: States, scope: impl Fn(&Package) -> bool) -> Result<Json<Value>> {
+    let packages = db.packages.iter().rev().filter(|package| scope(package) && states.matches(package));
+    let ids: Vec<_> = packages.map(|package| package.id.clone()).collect();
+    let records = ids.iter().map(|id| views::package_with_token(db, id, Kind::Management));
+    records.collect::<Result<_>>().map(Json)
+}
+
+pub async fn of_team(
+    State(app): State<AppState>,
+    Team(team): Team,
+    Query(states): Query<States>,
+) -> Result<Json<Value>> {
+    unpaged(&mut app.db(), states, |package| package.team == team && package.portal.is_none())
+}
+
+pub async fn of_portal(
+    State(app): State<AppState>,
+    user: User,
+    Path(id): Path<String>,
+    Query(states): Query<States>,
+) -> Result<Json<Value>> {
+    let mut db = app.db();
+    user.resource(&db, "portals", &id)?;
+    unpaged(&mut db, states, |package| package.portal.as_ref() == Some(&id))
+}
+
+pub async fn of_teamspace(
+    State(app): State<AppState>,
+    user: User,
+    Path(id): Path<String>,
+    Query(states): Query<States>,
+) -> Result<Json<Value>> {
+    let mut db = app.db();
+    let team = user.resource(&db, "spaces", &id)?.team.clone();
+    unpaged(&mut db, states, |package| package.team == team && text(&package.fields, "teamspace_id") == Some(&id))
 }

@@ -1,115 +1,119 @@
 //! Creating, showing, editing and deleting one package.
 
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::response::NoContent;
+use http::StatusCode;
+use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::links;
-use crate::sandbox::access;
-use crate::sandbox::call::Call;
-use crate::sandbox::control::settings::Lookup;
-use crate::sandbox::model::{Fields, Package, merged, text, timestamp};
-use crate::sandbox::reply::{Outcome, created, invalid, missing, no_content, ok};
+use super::views;
+use crate::sandbox::auth::{ManagedPackage, PackageToken, Team, require_kind};
+use crate::sandbox::database::Database;
+use crate::sandbox::error::{ApiError, Result};
+use crate::sandbox::extract::JsonBody;
+use crate::sandbox::model::Fields;
+use crate::sandbox::settings::Lookup;
+use crate::sandbox::state::AppState;
 use crate::sandbox::table::new_id;
 use crate::sandbox::tokens::Kind;
-use crate::sandbox::world::World;
 
-const EDITABLE: [&str; 5] = ["name", "description", "sender", "recipients", "extras"];
+const EDITABLE: [&str; 6] = ["name", "description", "sender", "recipients", "extras", "teamspace_id"];
 
-fn chosen_fields(call: &Call) -> Outcome<Fields> {
-    let mut fields: Fields = call.json()?;
+fn editable(mut fields: Fields) -> Fields {
     fields.retain(|key, _| EDITABLE.contains(&key.as_str()));
-    Ok(fields)
+    fields
 }
 
-fn view(package: &Package) -> Value {
-    let contents = package.files.iter().flat_map(|file| &file.content);
-    let state = json!({
-        "id": package.id, "team_id": package.team, "portal_id": package.portal,
-        "state": package.state(), "created_at": package.created_at,
-        "expiry": package.expiry.map(timestamp), "unlimited_storage": package.expiry.is_none(),
-        "total_files": package.files.iter().len(),
-        "size": contents.map(|content| content.len()).sum::<usize>(),
-    });
-    merged(&package.fields, state)
-}
-
-fn with_links(world: &World, call: &Call, id: &str) -> Outcome<Value> {
-    let package = world.packages.get(id)?;
-    let mut view = view(package);
-    view["links"] = links::of_package(world, call, package);
-    Ok(view)
-}
-
-/// The package as a user sees it, with a fresh management token.
-pub fn with_token(world: &mut World, call: &Call, id: &str) -> Outcome<Value> {
-    let mut view = with_links(world, call, id)?;
-    view["access_token"] = world.issue(Kind::Management, id).into();
-    Ok(view)
-}
-
-pub fn create(world: &mut World, call: &Call, team: &str, portal: Option<&str>) -> Outcome {
+/// The sender gets a write token from a portal, and a management token from a team.
+pub fn add(db: &mut Database, team: &str, portal: Option<String>, body: Fields) -> Result<(StatusCode, Json<Value>)> {
+    let kind = if portal.is_some() { Kind::Write } else { Kind::Management };
     let id = new_id();
-    world.add_package(&id, team, chosen_fields(call)?).portal = portal.map(String::from);
-    world.stats.packages_created += 1;
-    let kind = portal.map_or(Kind::Management, |_| Kind::Write);
-    let mut view = with_links(world, call, &id)?;
-    view["access_token"] = world.issue(kind, &id).into();
-    created(view)
+    db.add_package(&id, team, editable(body)).portal = portal;
+    db.stats.packages_created += 1;
+    Ok((StatusCode::CREATED, Json(views::package_with_token(db, &id, kind)?)))
 }
 
-pub fn look_up(world: &mut World, call: &Call, team: &str, id: &str) -> Outcome {
-    let package = world.packages.get(id)?;
-    let findable = match world.settings.lookup {
+pub async fn create(
+    State(app): State<AppState>,
+    Team(team): Team,
+    JsonBody(body): JsonBody<Fields>,
+) -> Result<(StatusCode, Json<Value>)> {
+    add(&mut app.db(), &team, None, body)
+}
+
+pub async fn look_up(
+    State(app): State<AppState>,
+    Team(team): Team,
+    Path((_, id)): Path<(String, String)>,
+) -> Result<Json<Value>> {
+    let mut db = app.db();
+    let package = db.packages.get(&id)?;
+    let is_findable = match db.settings.lookup {
         Lookup::All => true,
         Lookup::FinalizedTeamOnly => package.finalized && package.portal.is_none(),
         Lookup::Missing => false,
     };
-    if !findable || package.team != team {
-        return Err(missing(id));
+    if !is_findable || package.team != team {
+        return Err(ApiError::not_found(&id));
     }
-    ok(with_token(world, call, id)?)
+    views::package_with_token(&mut db, &id, Kind::Management).map(Json)
 }
 
-pub fn show(world: &mut World, call: &Call, id: &str) -> Outcome {
-    match access::token(world, call, id, &[Kind::Read, Kind::Management])?.kind {
-        Kind::Management => ok(with_links(world, call, id)?),
+pub async fn show(State(app): State<AppState>, PackageToken(grant): PackageToken) -> Result<Json<Value>> {
+    let mut db = app.db();
+    require_kind(&mut db, &grant, &[Kind::Read, Kind::Management])?;
+    match grant.kind {
+        Kind::Management => views::package_with_links(&db, &grant.subject).map(Json),
         // One recipient must not learn the links of the others.
-        _ => ok(view(world.packages.get(id)?)),
+        _ => Ok(Json(views::package(db.packages.get(&grant.subject)?))),
     }
 }
 
-pub fn edit(world: &mut World, call: &Call, id: &str) -> Outcome {
-    access::manager(world, call, id)?;
-    let package = world.packages.get_mut(id)?;
-    package.fields.extend(chosen_fields(call)?);
-    ok(with_links(world, call, id)?)
+pub async fn edit(
+    State(app): State<AppState>,
+    ManagedPackage(id): ManagedPackage,
+    JsonBody(body): JsonBody<Fields>,
+) -> Result<Json<Value>> {
+    let mut db = app.db();
+    db.packages.get_mut(&id)?.fields.extend(editable(body));
+    views::package_with_links(&db, &id).map(Json)
 }
 
-pub fn set_expiry(world: &mut World, call: &Call, id: &str) -> Outcome {
-    access::manager(world, call, id)?;
-    let body: Fields = call.json()?;
-    let unlimited = body.get("unlimited_storage") == Some(&Value::Bool(true));
-    let expiry = text(&body, "expiry").map(humantime::parse_rfc3339_weak);
-    world.packages.get_mut(id)?.expiry = match expiry {
-        None if unlimited => None,
-        Some(Ok(expiry)) if !unlimited => Some(expiry),
-        _ => return Err(invalid("send either unlimited_storage or an expiry in UTC")),
+#[derive(Deserialize)]
+pub struct Expiry {
+    expiry: Option<String>,
+    unlimited_storage: Option<bool>,
+}
+
+pub async fn set_expiry(
+    State(app): State<AppState>,
+    ManagedPackage(id): ManagedPackage,
+    JsonBody(body): JsonBody<Expiry>,
+) -> Result<Json<Value>> {
+    let expiry = body.expiry.as_deref().filter(|text| !text.is_empty()).map(humantime::parse_rfc3339_weak);
+    let mut db = app.db();
+    db.packages.get_mut(&id)?.expiry = match (expiry, body.unlimited_storage.unwrap_or(false)) {
+        (None, true) => None,
+        (Some(Ok(expiry)), false) => Some(expiry),
+        _ => return Err(ApiError::bad_request("send either unlimited_storage or an expiry in UTC")),
     };
-    ok(with_links(world, call, id)?)
+    views::package_with_links(&db, &id).map(Json)
 }
 
-pub fn metadata(world: &mut World, call: &Call, id: &str) -> Outcome {
-    access::manager(world, call, id)?;
-    ok(json!({"package_id": world.packages.get(id)?.id, "fields": []}))
+pub async fn metadata(State(app): State<AppState>, ManagedPackage(id): ManagedPackage) -> Result<Json<Value>> {
+    app.db().packages.get(&id)?;
+    Ok(Json(json!({"package_id": id, "fields": []})))
 }
 
-pub fn delete(world: &mut World, call: &Call, id: &str) -> Outcome {
-    access::manager(world, call, id)?;
-    let package = world.packages.remove(id).ok_or_else(|| missing(id))?;
-    for link in &package.links {
-        world.links.remove(link);
+/// A sender with a write token may delete the package until it is finalized.
+pub async fn delete(State(app): State<AppState>, PackageToken(grant): PackageToken) -> Result<NoContent> {
+    let mut db = app.db();
+    require_kind(&mut db, &grant, &[Kind::Write, Kind::Management])?;
+    if db.packages.get(&grant.subject)?.finalized {
+        require_kind(&mut db, &grant, &[Kind::Management])?;
     }
-    for transfer in &package.transfers {
-        world.transfers.remove(transfer);
-    }
-    no_content()
+    db.delete_package(&grant.subject)?;
+    db.stats.packages_deleted += 1;
+    Ok(NoContent)
 }

@@ -1,16 +1,20 @@
 //! What sets portals apart from a team's other resources.
 
+use axum::Json;
+use axum::extract::{Path, State};
+use http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
 
 use super::packages;
-use crate::sandbox::access;
-use crate::sandbox::call::Call;
+use crate::sandbox::auth::User;
+use crate::sandbox::database::Database;
+use crate::sandbox::error::{ApiError, Result, ensure};
+use crate::sandbox::extract::{JsonBody, header};
 use crate::sandbox::model::{Fields, Resource, text};
-use crate::sandbox::reply::{Outcome, ensure, missing, ok};
-use crate::sandbox::world::World;
+use crate::sandbox::state::AppState;
 
 /// Adds the fields that every portal has, whether or not its owner set them.
-pub fn complete(fields: &mut Fields) {
+pub fn add_defaults(fields: &mut Fields) {
     let has_code = access_code(fields).is_some();
     fields.insert("has_access_code".into(), has_code.into());
     fields.entry("access_code").or_insert("".into());
@@ -26,43 +30,49 @@ fn access_code(fields: &Fields) -> Option<&str> {
     text(fields, "access_code").filter(|_| flag(fields, "has_access_code") != Some(false))
 }
 
-fn find<'a>(world: &'a World, subdomain: &str) -> Option<&'a Resource> {
-    let mut portals = world.resources.iter().filter(|it| it.collection == "portals");
-    portals.find(|it| text(&it.fields, "subdomain") == Some(subdomain))
+fn find<'a>(db: &'a Database, subdomain: &str) -> Option<&'a Resource> {
+    let mut portals = db.resources.iter().filter(|resource| resource.collection == "portals");
+    portals.find(|portal| text(&portal.fields, "subdomain") == Some(subdomain))
 }
 
-pub fn validate(world: &World, id: &str, fields: &Fields) -> Outcome<()> {
-    ensure(text(fields, "name").is_some(), 400, "name is required")?;
+pub fn validate(db: &Database, id: &str, fields: &Fields) -> Result<()> {
+    ensure(text(fields, "name").is_some(), StatusCode::BAD_REQUEST, "name is required")?;
     let subdomain = text(fields, "subdomain").unwrap_or_default();
-    let fits = (3..=53).contains(&subdomain.len());
-    ensure(fits, 400, "subdomain must have 3 to 53 characters")?;
-    let is_free = find(world, subdomain).is_none_or(|holder| holder.id == id);
-    ensure(is_free, 409, "the subdomain is taken")
+    ensure((3..=53).contains(&subdomain.len()), StatusCode::BAD_REQUEST, "subdomain must have 3 to 53 characters")?;
+    ensure(find(db, subdomain).is_none_or(|holder| holder.id == id), StatusCode::CONFLICT, "the subdomain is taken")
 }
 
-pub fn by_subdomain(world: &World, subdomain: &str) -> Outcome {
-    let Resource { id, fields, .. } = find(world, subdomain).ok_or_else(|| missing(subdomain))?;
-    ok(json!({
+pub async fn by_subdomain(State(app): State<AppState>, Path(subdomain): Path<String>) -> Result<Json<Value>> {
+    let db = app.db();
+    let Resource { id, fields, .. } = find(&db, &subdomain).ok_or_else(|| ApiError::not_found(&subdomain))?;
+    Ok(Json(json!({
         "id": id, "name": text(fields, "name"), "subdomain": subdomain,
         "message": text(fields, "message"), "has_access_code": access_code(fields).is_some(),
-    }))
+    })))
 }
 
-pub fn form(world: &mut World, call: &Call, id: &str) -> Outcome {
-    access::resource(world, call, "portals", id)?;
-    ok(json!({"portal_id": id, "fields": []}))
+pub async fn form(State(app): State<AppState>, user: User, Path(id): Path<String>) -> Result<Json<Value>> {
+    user.resource(&app.db(), "portals", &id)?;
+    Ok(Json(json!({"portal_id": id, "fields": []})))
 }
 
-pub fn receive(world: &mut World, call: &Call, id: &str) -> Outcome {
-    let portal = world.resources.get(id)?;
-    ensure(portal.collection == "portals", 404, "portal not found")?;
+/// Each portal decides whether the sender needs an access code, an account, or neither.
+pub async fn create_package(
+    State(app): State<AppState>,
+    Path(id): Path<String>,
+    headers: HeaderMap,
+    JsonBody(body): JsonBody<Fields>,
+) -> Result<(StatusCode, Json<Value>)> {
+    let mut db = app.db();
+    let portal = db.resources.get(&id)?;
     let (team, fields) = (portal.team.clone(), &portal.fields);
-    ensure(flag(fields, "active") != Some(false), 403, "the portal is inactive")?;
-    let admitted = access_code(fields).is_none_or(|code| call.header("x-access-code") == Some(code));
-    ensure(admitted, 401, "wrong access code")?;
+    ensure(portal.collection == "portals", StatusCode::NOT_FOUND, "portal not found")?;
+    ensure(flag(fields, "active") != Some(false), StatusCode::FORBIDDEN, "the portal is inactive")?;
+    let is_admitted = access_code(fields).is_none_or(|code| header(&headers, "x-access-code") == Some(code));
+    ensure(is_admitted, StatusCode::UNAUTHORIZED, "wrong access code")?;
     if text(fields, "access_level") == Some("private") || flag(fields, "user_authentication_required") == Some(true) {
-        let is_member = access::user(world, call)?.contains(&team.as_str());
-        ensure(is_member, 401, "the portal is for its team only")?;
+        let user = User::authenticate(&mut db, &headers)?;
+        ensure(user.is_member(&team), StatusCode::UNAUTHORIZED, "the portal is for its team only")?;
     }
-    packages::create(world, call, &team, Some(id))
+    packages::add(&mut db, &team, Some(id), body)
 }

@@ -1,91 +1,139 @@
 //! Create, list, read, update and delete for the collections that a team owns.
 
+use axum::Json;
+use axum::extract::{FromRequestParts, Path, State};
+use axum::response::NoContent;
+use http::{StatusCode, request::Parts};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::lists::{is_within, page, sort};
+use super::paging::{Paging, is_substring};
 use super::portals;
-use crate::sandbox::access;
-use crate::sandbox::call::Call;
-use crate::sandbox::model::{Fields, Resource, fields, merged};
-use crate::sandbox::reply::{Outcome, created, missing, no_content, ok};
+use crate::sandbox::auth::{Team, User};
+use crate::sandbox::database::Database;
+use crate::sandbox::error::{ApiError, Result, ensure};
+use crate::sandbox::extract::{JsonBody, Query};
+use crate::sandbox::model::{Fields, Resource, merged};
+use crate::sandbox::state::AppState;
 use crate::sandbox::table::{new_id, new_secret};
-use crate::sandbox::world::World;
 
-pub fn exists(collection: &str) -> bool {
-    matches!(collection, "api_keys" | "cloud_connections" | "custom_webhooks" | "portals" | "spaces" | "tags")
+/// The collection that the route belongs to. Extracting it checks that the user may manage it.
+#[derive(Clone, Copy)]
+pub struct Collection(pub &'static str);
+
+impl FromRequestParts<AppState> for Collection {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, app: &AppState) -> Result<Self> {
+        let user = User::from_request_parts(parts, app).await?;
+        let collection: Self = *parts.extensions.get().ok_or_else(|| ApiError::not_found("route"))?;
+        let is_refused = collection.0 == "api_keys" && user.used_api_key;
+        ensure(!is_refused, StatusCode::FORBIDDEN, "an API key cannot manage API keys")?;
+        Ok(collection)
+    }
 }
 
 fn view(resource: &Resource) -> Value {
     let mut fields = resource.fields.clone();
     if resource.collection == "portals" {
-        portals::complete(&mut fields);
+        portals::add_defaults(&mut fields);
     }
     merged(&fields, json!({"id": resource.id, "team_id": resource.team}))
 }
 
-fn check_credential(call: &Call, collection: &str) -> Outcome<()> {
-    match collection {
-        "api_keys" => access::forbid_api_key(call),
-        _ => Ok(()),
-    }
+#[derive(Deserialize)]
+pub struct Filter {
+    name: Option<String>,
+    subdomain: Option<String>,
 }
 
-fn validate(world: &World, collection: &str, id: &str, fields: &Fields) -> Outcome<()> {
-    match collection {
-        "portals" => portals::validate(world, id, fields),
-        _ => Ok(()),
-    }
-}
-
-pub fn list(world: &World, call: &Call, team: &str, collection: &str) -> Outcome<Vec<Value>> {
-    check_credential(call, collection)?;
-    let (name, subdomain) = (call.query("name"), call.query("subdomain"));
-    let wanted = world.resources.iter().filter(|it| {
-        it.team == team
-            && it.collection == collection
-            && is_within(&name, &it.fields, "name")
-            && is_within(&subdomain, &it.fields, "subdomain")
+fn find(db: &Database, team: &str, collection: &str, filter: &Filter) -> Vec<Value> {
+    let found = db.resources.iter().filter(|resource| {
+        resource.team == team
+            && resource.collection == collection
+            && is_substring(&filter.name, &resource.fields, "name")
+            && is_substring(&filter.subdomain, &resource.fields, "subdomain")
     });
-    Ok(wanted.map(view).collect())
+    found.map(view).collect()
 }
 
-pub fn paged(world: &World, call: &Call, team: &str, collection: &str) -> Outcome {
-    let mut rows = list(world, call, team, collection)?;
-    sort(call, &mut rows, |row, key| Some(row[key].to_string()));
-    let (total, records) = page(call, rows, 100)?;
-    ok(json!({"metadata": {"total": total}, "records": records}))
+pub async fn list(
+    State(app): State<AppState>,
+    Team(team): Team,
+    Collection(collection): Collection,
+    Query(filter): Query<Filter>,
+) -> Json<Vec<Value>> {
+    Json(find(&app.db(), &team, collection, &filter))
 }
 
-pub fn create(world: &mut World, call: &Call, team: &str, collection: &str) -> Outcome {
-    check_credential(call, collection)?;
-    let (id, fields) = (new_id(), call.json()?);
-    validate(world, collection, &id, &fields)?;
-    world.add_resource(&id, team, collection, fields);
-    let mut view = view(world.resources.get(&id)?);
+pub async fn page(
+    State(app): State<AppState>,
+    Team(team): Team,
+    Collection(collection): Collection,
+    Query(filter): Query<Filter>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Value>> {
+    let mut rows = find(&app.db(), &team, collection, &filter);
+    paging.sort(&mut rows, |row, key| Some(row[key].to_string()));
+    paging.reply(rows, 100, Ok).map(Json)
+}
+
+pub async fn create(
+    State(app): State<AppState>,
+    Team(team): Team,
+    Collection(collection): Collection,
+    JsonBody(fields): JsonBody<Fields>,
+) -> Result<(StatusCode, Json<Value>)> {
+    let mut db = app.db();
+    let id = new_id();
+    if collection == "portals" {
+        portals::validate(&db, &id, &fields)?;
+    }
+    db.add_resource(&id, &team, collection, fields);
+    let mut view = view(db.resources.get(&id)?);
     if collection == "api_keys" {
         let key = new_secret();
         view["key"] = key.as_str().into();
-        world.api_keys.insert(key, id);
+        db.api_keys.insert(key, id);
     }
-    created(view)
+    Ok((StatusCode::CREATED, Json(view)))
 }
 
-pub fn act(world: &mut World, call: &Call, collection: &str, id: &str) -> Outcome {
-    check_credential(call, collection)?;
-    let resource = access::resource(world, call, collection, id)?;
-    match call.method() {
-        "GET" => ok(view(resource)),
-        "PUT" => {
-            let updated = fields(merged(&resource.fields, call.json::<Fields>()?.into()));
-            validate(world, collection, id, &updated)?;
-            let resource = world.resources.get_mut(id)?;
-            resource.fields = updated;
-            ok(view(resource))
-        }
-        "DELETE" => {
-            world.resources.remove(id);
-            no_content()
-        }
-        _ => Err(missing("route")),
+pub async fn show(
+    State(app): State<AppState>,
+    user: User,
+    Collection(collection): Collection,
+    Path(id): Path<String>,
+) -> Result<Json<Value>> {
+    Ok(Json(view(user.resource(&app.db(), collection, &id)?)))
+}
+
+pub async fn edit(
+    State(app): State<AppState>,
+    user: User,
+    Collection(collection): Collection,
+    Path(id): Path<String>,
+    JsonBody(changes): JsonBody<Fields>,
+) -> Result<Json<Value>> {
+    let mut db = app.db();
+    let mut fields = user.resource(&db, collection, &id)?.fields.clone();
+    fields.extend(changes);
+    if collection == "portals" {
+        portals::validate(&db, &id, &fields)?;
     }
+    let resource = db.resources.get_mut(&id)?;
+    resource.fields = fields;
+    Ok(Json(view(resource)))
+}
+
+pub async fn delete(
+    State(app): State<AppState>,
+    user: User,
+    Collection(collection): Collection,
+    Path(id): Path<String>,
+) -> Result<NoContent> {
+    let mut db = app.db();
+    user.resource(&db, collection, &id)?;
+    db.resources.remove(&id)?;
+    Ok(NoContent)
 }

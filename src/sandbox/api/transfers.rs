@@ -1,14 +1,18 @@
 //! Transfers to and from connected storage. They change state but move no bytes.
 
+use axum::Json;
+use axum::extract::State;
+use http::StatusCode;
 use serde_json::{Value, json};
 
-use crate::sandbox::access;
-use crate::sandbox::call::Call;
+use crate::sandbox::auth::{ManagedPackage, OwnTransfer, PackageToken, require_kind};
+use crate::sandbox::database::Database;
+use crate::sandbox::error::{ApiError, Result, ensure};
+use crate::sandbox::extract::JsonBody;
 use crate::sandbox::model::{Fields, Transfer, text};
-use crate::sandbox::reply::{Outcome, created, ensure, invalid, missing, ok};
+use crate::sandbox::state::AppState;
 use crate::sandbox::table::new_id;
 use crate::sandbox::tokens::Kind;
-use crate::sandbox::world::World;
 
 fn view(transfer: &Transfer) -> Value {
     json!({
@@ -17,57 +21,61 @@ fn view(transfer: &Transfer) -> Value {
     })
 }
 
-fn with_token(world: &mut World, id: &str) -> Outcome<Value> {
-    let mut view = view(world.transfers.get(id)?);
-    view["access_token"] = world.issue(Kind::Transfer, id).into();
+fn view_with_token(db: &mut Database, id: &str) -> Result<Value> {
+    let mut view = view(db.transfers.get(id)?);
+    view["access_token"] = db.issue_token(Kind::Transfer, id).into();
     Ok(view)
 }
 
-pub fn start(world: &mut World, call: &Call, package: &str) -> Outcome {
-    let grant = access::token(world, call, package, &[Kind::Read, Kind::Management])?;
-    let body: Fields = call.json()?;
+pub async fn start(
+    State(app): State<AppState>,
+    PackageToken(grant): PackageToken,
+    JsonBody(body): JsonBody<Fields>,
+) -> Result<(StatusCode, Json<Value>)> {
+    let mut db = app.db();
+    require_kind(&mut db, &grant, &[Kind::Read, Kind::Management])?;
     let direction = text(&body, "direction").unwrap_or("masv_to_cloud");
-    let known = matches!(direction, "masv_to_cloud" | "cloud_to_masv");
-    ensure(known, 400, "invalid direction")?;
-    let single_use = body.get("credentials").is_some_and(Value::is_object);
-    if grant.kind == Kind::Read && !(single_use && direction == "masv_to_cloud") {
-        return Err(access::wrong_variant(world));
+    ensure(matches!(direction, "masv_to_cloud" | "cloud_to_masv"), StatusCode::BAD_REQUEST, "invalid direction")?;
+    let has_credentials = body.get("credentials").is_some_and(Value::is_object);
+    if !has_credentials || direction != "masv_to_cloud" {
+        require_kind(&mut db, &grant, &[Kind::Management])?;
     }
-    let team = &world.packages.get(package)?.team;
+    let team = &db.packages.get(&grant.subject)?.team;
     let connection = text(&body, "cloud_connection_id");
-    if !single_use {
-        let id = connection.ok_or_else(|| invalid("cloud_connection_id is required"))?;
-        let stored = world.resources.get(id)?;
-        let teams = world.owner(team).map_or(&[][..], |owner| owner.teams);
-        if stored.collection != "cloud_connections" || !teams.contains(&stored.team.as_str()) {
-            return Err(missing(id));
+    if !has_credentials {
+        let id = connection.ok_or_else(|| ApiError::bad_request("cloud_connection_id is required"))?;
+        let stored = db.resources.get(id)?;
+        let is_own = db.team_owner(team).is_some_and(|owner| owner.teams.contains(&stored.team.as_str()));
+        if stored.collection != "cloud_connections" || !is_own {
+            return Err(ApiError::not_found(id));
         }
     }
     let id = new_id();
-    world.add_transfer(&id, package, connection, direction);
-    world.stats.transfers_started += 1;
-    created(with_token(world, &id)?)
+    db.add_transfer(&id, &grant.subject, connection, direction);
+    db.stats.transfers_started += 1;
+    Ok((StatusCode::CREATED, Json(view_with_token(&mut db, &id)?)))
 }
 
-pub fn list(world: &mut World, call: &Call, package: &str) -> Outcome {
-    access::manager(world, call, package)?;
-    let ids = world.packages.get(package)?.transfers.clone();
-    let views = ids.iter().map(|id| with_token(world, id));
-    ok(views.collect::<Outcome<Value>>()?)
+pub async fn list(State(app): State<AppState>, ManagedPackage(package): ManagedPackage) -> Result<Json<Value>> {
+    let mut db = app.db();
+    let ids = db.packages.get(&package)?.transfers.clone();
+    ids.iter().map(|id| view_with_token(&mut db, id)).collect::<Result<_>>().map(Json)
 }
 
-pub fn act(world: &mut World, call: &Call, package: Option<&str>, id: &str, rest: &[&str]) -> Outcome {
-    let next_state = match (call.method(), rest) {
-        ("GET", []) => None,
-        ("POST", ["retry"]) => Some("started"),
-        ("POST", ["cancel"]) | ("DELETE", []) => Some("cancelled"),
-        _ => return Err(missing("route")),
-    };
-    access::token(world, call, id, &[Kind::Transfer])?;
-    let transfer = world.transfers.get_mut(id)?;
-    if package.is_some_and(|package| package != transfer.package) {
-        return Err(missing(id));
-    }
-    transfer.state = next_state.unwrap_or(transfer.state);
-    ok(view(transfer))
+pub async fn show(State(app): State<AppState>, OwnTransfer(id): OwnTransfer) -> Result<Json<Value>> {
+    Ok(Json(view(app.db().transfers.get(&id)?)))
+}
+
+pub async fn retry(State(app): State<AppState>, OwnTransfer(id): OwnTransfer) -> Result<Json<Value>> {
+    set_state(&mut app.db(), &id, "started")
+}
+
+pub async fn cancel(State(app): State<AppState>, OwnTransfer(id): OwnTransfer) -> Result<Json<Value>> {
+    set_state(&mut app.db(), &id, "cancelled")
+}
+
+fn set_state(db: &mut Database, id: &str, state: &'static str) -> Result<Json<Value>> {
+    let transfer = db.transfers.get_mut(id)?;
+    transfer.state = state;
+    Ok(Json(view(transfer)))
 }

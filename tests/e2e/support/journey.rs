@@ -2,11 +2,11 @@
 
 use serde_json::{Value, json};
 
-use super::{Client, FOREIGN_DOWNLOAD, TEAM_PACKAGES};
+use super::{Client, FOREIGN_DOWNLOAD, Reply, TEAM_PACKAGES};
 
 const CHUNK_BYTES: usize = 4096;
 
-/// Three chunks, which differ with `seed`.
+/// Bytes that differ with `seed`. They make three chunks where `min_chunk_size` is 4096 or less.
 pub fn content(seed: usize) -> Vec<u8> {
     (0..2 * CHUNK_BYTES + 77).map(|index| (index * 31 + index / 251 + seed) as u8).collect()
 }
@@ -25,7 +25,7 @@ pub async fn create_portal_package(client: &Client, portal: &str) -> String {
         .id()
 }
 
-pub async fn add_file(client: &Client, package: &str) -> super::Reply {
+pub async fn add_file(client: &Client, package: &str) -> Reply {
     client
         .post(&format!("/v1/packages/{package}/files"), json!({ "kind": "file", "name": "clip.mov", "path": "" }))
         .await
@@ -37,18 +37,18 @@ pub async fn upload(client: &Client, package: &str, content: &[u8]) -> String {
     let file = created["file"]["id"].as_str().unwrap();
     let path = format!("/v1/packages/{package}/files/{file}");
     let started = follow(client, &created["create_blueprint"], &[]).await.text();
-    let upload_id = started.split("UploadId>").nth(1).unwrap().trim_end_matches("</");
+    let upload_id = upload_id(&started);
 
-    let chunks: Vec<_> = content.chunks(CHUNK_BYTES).collect();
+    let chunk_size = CHUNK_BYTES.max(created["min_chunk_size"].as_u64().unwrap() as usize);
+    let chunks: Vec<_> = content.chunks(chunk_size).collect();
     let blueprints =
         client.post(&format!("{path}?start=0&count={}", chunks.len()), json!({ "upload_id": upload_id })).await.ok();
     let mut parts = Vec::new();
     for (index, chunk) in chunks.iter().enumerate() {
-        parts.push(
-            json!({ "partNumber": index + 1, "etag": follow(client, &blueprints[index], chunk).await.header("etag") }),
-        );
+        let stored = follow(client, &blueprints[index], chunk).await;
+        parts.push(json!({ "partNumber": (index + 1).to_string(), "etag": stored.header("etag") }));
     }
-    let summary = json!({ "size": content.len(), "chunk_size": CHUNK_BYTES, "file_extras": { "upload_id": upload_id }, "chunk_extras": parts });
+    let summary = json!({ "size": content.len(), "chunk_size": chunk_size, "file_extras": { "upload_id": upload_id }, "chunk_extras": parts });
     client.post(&format!("{path}/finalize"), summary).await.ok();
     client.send("POST", &format!("/v1/packages/{package}/finalize"), "").await.ok();
     file.to_owned()
@@ -58,10 +58,29 @@ pub async fn download(client: &Client, path: &str) -> Vec<u8> {
     follow(client, &client.fetch(path).await, &[]).await.bytes
 }
 
+pub fn upload_id(xml: &str) -> &str {
+    xml.split("UploadId>").nth(1).unwrap().trim_end_matches("</")
+}
+
 /// Storage is called directly, as with MASV.
-async fn follow(client: &Client, blueprint: &Value, body: &[u8]) -> super::Reply {
-    let reply =
-        client.send(blueprint["method"].as_str().unwrap(), blueprint["url"].as_str().unwrap(), body.to_vec()).await;
+pub fn storage_request(client: &Client, blueprint: &Value) -> reqwest::RequestBuilder {
+    let mut request = client.request(blueprint["method"].as_str().unwrap(), blueprint["url"].as_str().unwrap());
+    for (name, value) in blueprint["headers"].as_object().into_iter().flatten() {
+        request = request.header(name, value.as_str().unwrap());
+    }
+    request
+}
+
+/// Unlike the other steps, this returns a refusal.
+pub async fn call_storage(client: &Client, blueprint: &Value, body: &[u8]) -> Reply {
+    let request = storage_request(client, blueprint).header("content-length", body.len()).body(body.to_vec());
+    let response = request.send().await.unwrap();
+    let (status, headers) = (response.status().as_u16(), response.headers().clone());
+    Reply { status, headers, bytes: response.bytes().await.unwrap().to_vec(), json: Value::Null }
+}
+
+async fn follow(client: &Client, blueprint: &Value, body: &[u8]) -> Reply {
+    let reply = call_storage(client, blueprint, body).await;
     assert_eq!(reply.status, 200, "{}", reply.text());
     reply
 }

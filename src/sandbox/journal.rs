@@ -3,14 +3,17 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use axum::extract::Request;
+use http::StatusCode;
 use serde_json::{Value, json};
 use tokio::sync::watch;
 
-use crate::sandbox::call::Call;
+use super::connection::Connection;
+use super::extract::BufferedBody;
 
 const CAPACITY: usize = 10_000;
 const BODY_PREFIX: usize = 4096;
-const PATIENCE: Duration = Duration::from_secs(10);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Journal(watch::Sender<Entries>);
@@ -19,44 +22,48 @@ pub struct Journal(watch::Sender<Entries>);
 struct Entries {
     kept: VecDeque<Value>,
     /// How many were evicted or cleared, which is the number of the first one kept.
-    gone: usize,
+    removed: usize,
 }
 
 impl Journal {
-    /// Returns the number by which to add the status later.
-    pub fn record(&self, call: &Call, credential: Value) -> usize {
-        let head = &call.head;
+    /// Returns the number of the entry, by which to set its status later.
+    pub fn record(&self, request: &Request, credential: Value) -> usize {
         let mut headers = BTreeMap::new();
-        for name in head.headers.keys() {
-            let values = head.headers.get_all(name).iter();
+        for name in request.headers().keys() {
+            let values = request.headers().get_all(name).iter();
             let values = values.map(|value| String::from_utf8_lossy(value.as_bytes()));
             headers.insert(name.as_str(), values.collect::<Vec<_>>().join(", "));
         }
-        let body = call.body().cloned().unwrap_or_default();
+        let body = BufferedBody::of(request);
         let entry = json!({
-            "method": head.method.as_str(), "path": head.uri.path(), "query": head.uri.query(),
-            "version": format!("{:?}", head.version), "connection": call.connection.number,
-            "headers": headers, "credential": credential, "status": null,
+            "method": request.method().as_str(),
+            "path": request.uri().path(),
+            "query": request.uri().query(),
+            "version": format!("{:?}", request.version()),
+            "connection": request.extensions().get::<Connection>().map(|connection| connection.number),
+            "headers": headers,
             "body": String::from_utf8_lossy(body.get(..BODY_PREFIX).unwrap_or(&body)),
             "body_length": body.len(),
+            "credential": credential,
+            "status": null,
         });
         let mut number = 0;
         self.0.send_modify(|entries| {
             if entries.kept.len() == CAPACITY {
                 entries.kept.pop_front();
-                entries.gone += 1;
+                entries.removed += 1;
             }
-            number = entries.gone + entries.kept.len();
+            number = entries.removed + entries.kept.len();
             entries.kept.push_back(entry);
         });
         number
     }
 
-    pub fn answered(&self, number: usize, status: u16) {
+    pub fn set_status(&self, number: usize, status: StatusCode) {
         self.0.send_modify(|entries| {
-            let index = number.checked_sub(entries.gone);
+            let index = number.checked_sub(entries.removed);
             if let Some(entry) = index.and_then(|index| entries.kept.get_mut(index)) {
-                entry["status"] = status.into();
+                entry["status"] = status.as_u16().into();
             }
         });
     }
@@ -64,11 +71,11 @@ impl Journal {
     pub async fn list(&self, at_least: usize) -> Vec<Value> {
         let mut changes = self.0.subscribe();
         let enough = changes.wait_for(|entries| entries.kept.len() >= at_least);
-        drop(tokio::time::timeout(PATIENCE, enough).await);
+        drop(tokio::time::timeout(WAIT_TIMEOUT, enough).await);
         self.0.borrow().kept.clone().into()
     }
 
     pub fn clear(&self) {
-        self.0.send_modify(|entries| entries.gone += entries.kept.drain(..).len());
+        self.0.send_modify(|entries| entries.removed += entries.kept.drain(..).len());
     }
 }

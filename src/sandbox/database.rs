@@ -1,4 +1,4 @@
-//! All state behind the API. One lock guards it, so each request takes effect at one instant.
+//! All data behind the API and its storage.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant, SystemTime};
@@ -7,10 +7,11 @@ use bytes::Bytes;
 use http::Uri;
 use serde::Serialize;
 
-use super::control::settings::Settings;
+use super::error::Result;
 use super::model::{Account, Fields, Link, Package, Resource, Transfer, timestamp};
+use super::settings::Settings;
 use super::table::Table;
-use super::tokens::{Kind, Tokens};
+use super::tokens::{Kind, Recent, Tokens};
 
 const PACKAGE_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 
@@ -21,14 +22,42 @@ pub struct Stats {
     pub failed_logins: u64,
     pub refused_tokens: u64,
     pub packages_created: u64,
+    pub packages_finalized: u64,
+    pub packages_deleted: u64,
     pub files_created: u64,
+    pub files_finalized: u64,
     pub links_created: u64,
     pub transfers_started: u64,
     pub emails_sent: u64,
+    pub storage_requests: u64,
+    pub storage_errors: u64,
+    pub storage_requests_with_credential: u64,
+    pub parts_uploaded: u64,
+    pub bytes_uploaded: usize,
+    pub downloads: u64,
+    pub bytes_downloaded: usize,
+}
+
+/// The rate limit's current second.
+#[derive(Default)]
+pub struct RateWindow {
+    start: Option<Instant>,
+    requests: u64,
+}
+
+impl RateWindow {
+    /// Returns how many requests the window has seen, this one included.
+    pub fn count_request(&mut self) -> u64 {
+        if self.start.is_none_or(|start| start.elapsed() >= Duration::from_secs(1)) {
+            *self = Self { start: Some(Instant::now()), requests: 0 };
+        }
+        self.requests += 1;
+        self.requests
+    }
 }
 
 #[derive(Default)]
-pub struct World {
+pub struct Database {
     pub settings: Settings,
     pub stats: Stats,
     pub tokens: Tokens,
@@ -39,22 +68,44 @@ pub struct World {
     pub packages: Table<Package>,
     pub links: Table<Link>,
     pub transfers: Table<Transfer>,
-    /// Secrets and passwords of all links, deleted ones included.
-    pub link_secrets: Vec<String>,
-    /// The start of the rate limit's current second, and the requests seen in it.
-    pub window: Option<(Instant, u64)>,
+    pub rate_window: RateWindow,
     /// The previous request, if it was a POST that took effect.
     pub last_post: Option<(Uri, Bytes)>,
+    /// Storage URLs carry this number, so raising it makes all earlier ones expire.
+    pub storage_epoch: u64,
+    deleted_link_secrets: Recent,
     newest_package: Option<SystemTime>,
 }
 
-impl World {
-    pub fn issue(&mut self, kind: Kind, subject: &str) -> String {
+impl Database {
+    pub fn issue_token(&mut self, kind: Kind, subject: &str) -> String {
         self.tokens.issue(&self.settings, kind, subject, None)
     }
 
-    pub fn owner(&self, team: &str) -> Option<&Account> {
-        self.accounts.iter().find(|it| it.teams.contains(&team))
+    pub fn team_owner(&self, team: &str) -> Option<&Account> {
+        self.accounts.iter().find(|account| account.teams.contains(&team))
+    }
+
+    pub fn key_owner(&self, key: &str) -> Option<&Account> {
+        self.team_owner(&self.resources.get(self.api_keys.get(key)?).ok()?.team)
+    }
+
+    pub fn secrets(&self) -> Vec<String> {
+        let of_links = self.links.iter().flat_map(Link::secrets).chain(self.deleted_link_secrets.iter());
+        self.tokens.recent.iter().chain(of_links).cloned().collect()
+    }
+
+    pub fn delete_package(&mut self, id: &str) -> Result<()> {
+        let package = self.packages.remove(id)?;
+        for link in &package.links {
+            for secret in self.links.remove(link)?.secrets() {
+                self.deleted_link_secrets.push(secret.clone());
+            }
+        }
+        for transfer in &package.transfers {
+            self.transfers.remove(transfer)?;
+        }
+        Ok(())
     }
 
     pub fn add_package(&mut self, id: &str, team: &str, mut fields: Fields) -> &mut Package {
@@ -80,8 +131,6 @@ impl World {
         if let Ok(package) = self.packages.get_mut(package) {
             package.links.push(id.into());
         }
-        self.link_secrets.push(secret.into());
-        self.link_secrets.extend(password.map(String::from));
         let link = Link {
             id: id.into(),
             package: package.into(),
@@ -107,9 +156,9 @@ impl World {
         self.transfers.insert(id, transfer);
     }
 
-    pub fn add_resource(&mut self, id: &str, team: &str, collection: &str, mut fields: Fields) {
+    pub fn add_resource(&mut self, id: &str, team: &str, collection: &'static str, mut fields: Fields) {
         fields.insert("created_at".into(), timestamp(SystemTime::now()).into());
-        let resource = Resource { id: id.into(), team: team.into(), collection: collection.into(), fields };
+        let resource = Resource { id: id.into(), team: team.into(), collection, fields };
         self.resources.insert(id, resource);
     }
 }

@@ -1,0 +1,47 @@
+//! How packages and links appear in replies.
+
+use serde_json::{Value, json};
+
+use crate::sandbox::database::Database;
+use crate::sandbox::error::Result;
+use crate::sandbox::model::{Link, Package, merged, timestamp};
+use crate::sandbox::tokens::Kind;
+
+/// It has no URL: clients build that from the id and the secret.
+pub fn link(package: &Package, link: &Link) -> Value {
+    json!({
+        "id": link.id, "download_secret": link.secret, "email": link.email,
+        "access_limit": link.access_limit, "expiry": package.expiry.map(timestamp),
+        "active": package.finalized && !link.disabled, "locked": link.is_locked(),
+    })
+}
+
+pub fn links(db: &Database, package: &Package) -> Value {
+    let stored = package.links.iter().flat_map(|id| db.links.get(id));
+    stored.map(|stored| link(package, stored)).collect()
+}
+
+pub fn package(package: &Package) -> Value {
+    let objects = package.files.iter().flat_map(|file| &file.object);
+    let state = json!({
+        "id": package.id, "team_id": package.team, "portal_id": package.portal,
+        "state": package.state(), "created_at": package.created_at,
+        "expiry": package.expiry.map(timestamp), "unlimited_storage": package.expiry.is_none(),
+        "total_files": package.files.iter().len(),
+        "size": objects.map(|object| object.size).sum::<usize>(),
+    });
+    merged(&package.fields, state)
+}
+
+pub fn package_with_links(db: &Database, id: &str) -> Result<Value> {
+    let stored = db.packages.get(id)?;
+    let mut view = package(stored);
+    view["links"] = links(db, stored);
+    Ok(view)
+}
+
+pub fn package_with_token(db: &mut Database, id: &str, kind: Kind) -> Result<Value> {
+    let mut view = package_with_links(db, id)?;
+    view["access_token"] = db.issue_token(kind, id).into();
+    Ok(view)
+}

@@ -1,0 +1,54 @@
+//! The API's errors, in MASV's format.
+
+use axum::Json;
+use axum::response::{IntoResponse, Response};
+use http::{StatusCode, header::RETRY_AFTER};
+use serde_json::json;
+
+pub type Result<T, E = ApiError> = std::result::Result<T, E>;
+
+pub struct ApiError {
+    status: StatusCode,
+    message: String,
+    retry_after: Option<u16>,
+}
+
+impl ApiError {
+    pub fn new(status: StatusCode, message: impl Into<String>) -> Self {
+        Self { status, message: message.into(), retry_after: None }
+    }
+
+    pub fn bad_request(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, message)
+    }
+
+    pub fn unauthorized(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::UNAUTHORIZED, message)
+    }
+
+    pub fn not_found(what: &str) -> Self {
+        Self::new(StatusCode::NOT_FOUND, format!("{what} not found"))
+    }
+
+    pub fn too_many_requests(retry_after: u16) -> Self {
+        Self { retry_after: Some(retry_after), ..Self::new(StatusCode::TOO_MANY_REQUESTS, "too many requests") }
+    }
+}
+
+impl IntoResponse for ApiError {
+    fn into_response(self) -> Response {
+        let Self { status, message, retry_after } = self;
+        let kind = status.canonical_reason().unwrap_or("error").to_lowercase().replace(' ', "_");
+        let code = status.as_u16();
+        let body = json!({"code": code, "message": message, "errors": [{"code": code, "msg": message, "type": kind}]});
+        (status, retry_after.map(|seconds| [(RETRY_AFTER, seconds)]), Json(body)).into_response()
+    }
+}
+
+pub fn ensure(condition: bool, status: StatusCode, message: &str) -> Result<()> {
+    if condition { Ok(()) } else { Err(ApiError::new(status, message)) }
+}
+
+pub async fn unknown_route() -> ApiError {
+    ApiError::not_found("route")
+}

@@ -1,0 +1,82 @@
+//! Extractors that read a request as MASV does, and fail in MASV's error format.
+
+use std::convert::Infallible;
+
+use axum::body::{Body, Bytes};
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use http::{HeaderMap, Uri, header::HOST, request::Parts};
+use serde::de::DeserializeOwned;
+
+use super::connection::Connection;
+use super::error::{ApiError, Result};
+
+/// A JSON body. Unlike with `axum::Json`, an empty body counts as `{}` and any media type is accepted.
+pub struct JsonBody<T>(pub T);
+
+impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for JsonBody<T> {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self> {
+        let body = Bytes::from_request(request, state).await;
+        let body = body.map_err(|why| ApiError::new(why.status(), why.body_text()))?;
+        match axum::Json::from_bytes(if body.is_empty() { b"{}" } else { &body }) {
+            Ok(axum::Json(value)) => Ok(Self(value)),
+            Err(why) => Err(ApiError::bad_request(why.body_text())),
+        }
+    }
+}
+
+/// A query string. Unlike with axum's `Query`, a key that is repeated counts as absent.
+pub struct Query<T>(pub T);
+
+impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        let pairs = form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
+        let unique = pairs.filter(|(key, _)| pairs.filter(|(other, _)| other == key).count() == 1);
+        let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(unique).finish();
+        let uri = Uri::try_from(format!("/?{query}")).map_err(|why| ApiError::bad_request(why.to_string()))?;
+        match axum::extract::Query::try_from_uri(&uri) {
+            Ok(axum::extract::Query(value)) => Ok(Self(value)),
+            Err(why) => Err(ApiError::bad_request(why.body_text())),
+        }
+    }
+}
+
+/// The scheme, host and port by which the client reached the sandbox.
+pub struct Origin(pub String);
+
+impl<S: Sync> FromRequestParts<S> for Origin {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
+        let scheme = parts.extensions.get::<Connection>().map_or("http", |connection| connection.scheme);
+        let authority = parts.uri.authority().map(|authority| authority.as_str());
+        let host = authority.or(header(&parts.headers, HOST)).unwrap_or("localhost");
+        Ok(Self(format!("{scheme}://{host}")))
+    }
+}
+
+/// A request extension with the whole body, for middleware that must see it before the handler does.
+#[derive(Clone)]
+pub struct BufferedBody(pub Bytes);
+
+impl BufferedBody {
+    /// Reads the body of `request` to its end, and attaches a copy.
+    pub async fn attach(request: Request, limit: usize) -> Result<Request, axum::Error> {
+        let (mut parts, body) = request.into_parts();
+        let bytes = axum::body::to_bytes(body, limit).await?;
+        parts.extensions.insert(Self(bytes.clone()));
+        Ok(Request::from_parts(parts, Body::from(bytes)))
+    }
+
+    pub fn of(request: &Request) -> Bytes {
+        request.extensions().get::<Self>().map(|body| body.0.clone()).unwrap_or_default()
+    }
+}
+
+/// A header's first value, if it is UTF-8.
+pub fn header(headers: &HeaderMap, name: impl http::header::AsHeaderName) -> Option<&str> {
+    str::from_utf8(headers.get(name)?.as_bytes()).ok()
+}

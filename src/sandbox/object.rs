@@ -1,0 +1,67 @@
+//! The bytes of a file, kept as S3 keeps them: in parts, each with its MD5.
+
+use std::ops::Range;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use md5::{Digest, Md5};
+
+#[derive(Clone)]
+pub struct Part {
+    pub bytes: Bytes,
+    pub md5: [u8; 16],
+}
+
+impl Part {
+    pub fn new(bytes: Bytes) -> Self {
+        Self { md5: Md5::digest(&bytes).into(), bytes }
+    }
+
+    pub fn etag(&self) -> String {
+        format!("\"{}\"", hex(self.md5))
+    }
+}
+
+#[derive(Clone)]
+pub struct Object {
+    parts: Vec<Bytes>,
+    pub size: usize,
+    pub etag: String,
+    pub modified: SystemTime,
+}
+
+impl Object {
+    /// As in S3, the ETag is the MD5 of the parts' MD5s and their number, and not the MD5 of the file.
+    pub fn from_parts(parts: Vec<Part>) -> Self {
+        let digests: Vec<u8> = parts.iter().flat_map(|part| part.md5).collect();
+        Self {
+            size: parts.iter().map(|part| part.bytes.len()).sum(),
+            etag: format!("\"{}-{}\"", hex(Md5::digest(digests).into()), parts.len()),
+            parts: parts.into_iter().map(|part| part.bytes).collect(),
+            modified: SystemTime::now(),
+        }
+    }
+
+    pub fn new(content: impl Into<Bytes>) -> Self {
+        Self::from_parts(vec![Part::new(content.into())])
+    }
+
+    /// The bytes in `range`, without copying them.
+    pub fn read(&self, range: Range<usize>) -> Vec<Bytes> {
+        let mut slices = Vec::new();
+        let mut offset = 0;
+        for part in &self.parts {
+            let start = range.start.saturating_sub(offset);
+            let end = range.end.saturating_sub(offset).min(part.len());
+            if start < end {
+                slices.push(part.slice(start..end));
+            }
+            offset += part.len();
+        }
+        slices
+    }
+}
+
+fn hex(digest: [u8; 16]) -> String {
+    format!("{:032x}", u128::from_be_bytes(digest))
+}

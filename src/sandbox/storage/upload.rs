@@ -1,0 +1,71 @@
+//! S3's multipart upload. The API completes it when a file is finalized.
+
+use std::collections::HashMap;
+
+use axum::body::Bytes;
+use axum::extract::{Path, Query, State};
+use axum::response::IntoResponse;
+use base64::{Engine, engine::general_purpose::STANDARD as BASE64};
+use http::HeaderMap;
+use http::header::{CONTENT_LENGTH, ETAG};
+use serde::Deserialize;
+
+use super::error::{S3Error, Xml};
+use super::presign::object_key;
+use crate::sandbox::database::Database;
+use crate::sandbox::extract::header;
+use crate::sandbox::model::File;
+use crate::sandbox::object::Part;
+use crate::sandbox::state::AppState;
+use crate::sandbox::table::new_secret;
+
+fn unfinished_file<'a>(db: &'a mut Database, package: &str, file: &str) -> Option<&'a mut File> {
+    let file = db.packages.get_mut(package).ok()?.files.get_mut(file).ok()?;
+    file.object.is_none().then_some(file)
+}
+
+/// As in S3, each call starts another upload.
+pub async fn create(
+    State(app): State<AppState>,
+    Path((package, file)): Path<(String, String)>,
+) -> Result<Xml, S3Error> {
+    let (key, upload_id) = (object_key(&package, &file), new_secret());
+    let mut db = app.db();
+    let file = unfinished_file(&mut db, &package, &file).ok_or(S3Error::NO_SUCH_KEY)?;
+    file.uploads.insert(upload_id.clone(), HashMap::new());
+    Ok(Xml(format!(
+        "<InitiateMultipartUploadResult xmlns=\"http://s3.amazonaws.com/doc/2006-03-01/\">\
+         <Bucket>sandbox</Bucket><Key>{key}</Key><UploadId>{upload_id}</UploadId></InitiateMultipartUploadResult>"
+    )))
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct PartQuery {
+    upload_id: String,
+    part_number: u16,
+}
+
+pub async fn part(
+    State(app): State<AppState>,
+    Path((package, file)): Path<(String, String)>,
+    Query(query): Query<PartQuery>,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Result<impl IntoResponse, S3Error> {
+    if !headers.contains_key(CONTENT_LENGTH) {
+        return Err(S3Error::MISSING_CONTENT_LENGTH);
+    }
+    // Hashing a large part would hold up other requests.
+    let part = tokio::task::spawn_blocking(|| Part::new(body)).await.map_err(|_| S3Error::INTERNAL_ERROR)?;
+    if header(&headers, "content-md5").is_some_and(|sent| sent != BASE64.encode(part.md5)) {
+        return Err(S3Error::BAD_DIGEST);
+    }
+    let (etag, size) = (part.etag(), part.bytes.len());
+    let mut db = app.db();
+    let upload = unfinished_file(&mut db, &package, &file).and_then(|file| file.uploads.get_mut(&query.upload_id));
+    upload.ok_or(S3Error::NO_SUCH_UPLOAD)?.insert(query.part_number, part);
+    db.stats.parts_uploaded += 1;
+    db.stats.bytes_uploaded += size;
+    Ok([(ETAG, etag)])
+}
