@@ -1,5 +1,9 @@
 //! The sandbox is strict enough to catch the proxy's mistakes.
 
+mod draft;
+mod storage;
+mod uploads;
+
 use crate::support::*;
 
 async fn owner() -> (Sandbox, Client) {
@@ -91,4 +95,78 @@ async fn it_can_lock_an_account_and_limit_the_rate() {
     }
     sandbox.set(json!({ "rate_limit": 1 })).await;
     eventually("a 429", async || owner.get("/v1/teams").await.header("retry-after") == Some("1")).await;
+}
+
+#[tokio::test]
+async fn a_link_counts_the_sessions_that_download_and_has_no_url() {
+    let (sandbox, owner) = owner().await;
+    let manager = manager(&sandbox, &owner).await;
+    for (counts, statuses) in [("sessions", [200, 200, 200, 403, 200]), ("downloads", [200, 200, 403, 403, 403])] {
+        sandbox.set(json!({ "link_access_limit": 2, "link_counts": counts })).await;
+        let link = manager.post("/v1/packages/package-sample/links", json!({})).await.ok();
+        assert_eq!(link.get("url"), None);
+        let path = format!("/v1/links/{}?secret={}", link["id"], link["download_secret"]).replace('"', "");
+        let mut readers = Vec::new();
+        for _ in 0..3 {
+            readers.push(holder(&sandbox, "x-package-token", &sandbox.direct.fetch(&path).await["package_token"]));
+        }
+        for (reader, status) in [0, 0, 1, 2, 0].into_iter().zip(statuses) {
+            assert_eq!(readers[reader].get(SAMPLE_DOWNLOAD).await.status, status, "{counts}");
+        }
+        assert_eq!(sandbox.direct.get(&path).await.status, 403);
+    }
+}
+
+#[tokio::test]
+async fn a_teamspace_lists_its_own_packages() {
+    let (sandbox, owner) = owner().await;
+    let space = owner.post("/v1/teams/team-main/spaces", json!({ "name": "Edit" })).await.id();
+    let package = owner.post("/v1/teams/team-main/packages", json!({ "teamspace_id": space })).await.id();
+    let path = format!("/v1/spaces/{space}/packages?new=true");
+    let list = owner.fetch(&path).await;
+    assert_eq!((list.as_array().unwrap().len(), &list[0]["id"]), (1, &json!(package)));
+    holder(&sandbox, "x-package-token", &list[0]["access_token"]).fetch(&format!("/v1/packages/{package}")).await;
+    assert_eq!(owner.with("x-api-key", "other-api-key").get(&path).await.status, 404);
+}
+
+#[tokio::test]
+async fn mistakes_get_an_error_in_masvs_format_that_names_them() {
+    let (_sandbox, owner) = owner().await;
+    for (method, path, body, status, cause) in [
+        ("GET", "/v1/unheard-of", "", 404, "route"),
+        ("PATCH", "/v1/teams", "", 404, "route"),
+        ("GET", "/v1/jobs/transfer-sample", "", 404, "route"),
+        ("DELETE", "/v1/links/link-recipient", "", 404, "route"),
+        ("GET", &format!("{TEAM_PACKAGES}?page=first"), "", 400, "page"),
+        ("POST", "/v1/teams/team-main/packages", "{", 400, "JSON"),
+        ("POST", "/_sandbox/faults", r#"{"paht": "/"}"#, 400, "paht"),
+        ("PATCH", "/_sandbox/settings", r#"{"expired_status": 500}"#, 400, "expired_status"),
+        ("PATCH", "/_sandbox/settings", r#"{"storage_origin": "storage.test"}"#, 400, "storage_origin"),
+    ] {
+        let reply = owner.send(method, path, body).await;
+        assert_eq!((reply.status, &reply.json["errors"][0]["code"]), (status, &json!(status)), "{method} {path}");
+        assert!(reply.json["message"].as_str().unwrap().contains(cause), "{}", reply.text());
+    }
+    owner.fetch(&format!("{TEAM_PACKAGES}?limit=51&limit=52")).await;
+}
+
+#[tokio::test]
+async fn it_can_refuse_a_repeated_post_and_compress_unasked() {
+    let (sandbox, owner) = owner().await;
+    sandbox.set(json!({ "repeated_post": "conflict" })).await;
+    for (name, status) in [("a", 201), ("a", 409), ("a", 409), ("b", 201), ("a", 201)] {
+        assert_eq!(owner.post("/v1/teams/team-main/tags", json!({ "name": name })).await.status, status);
+    }
+    let plain = Client::built(&sandbox.origin, |builder| builder.tls_certs_only([]).no_gzip());
+    for (gzip, asked, coding) in [
+        ("when-asked", "gzip", Some("gzip")),
+        ("when-asked", "identity", None),
+        ("always", "identity", Some("gzip")),
+        ("never", "gzip", None),
+    ] {
+        sandbox.set(json!({ "gzip": gzip })).await;
+        let reply = plain.with("accept-encoding", asked).get("/v1/system/packages/spec").await;
+        assert_eq!(reply.header("content-encoding"), coding, "{gzip}, {asked}");
+        assert_eq!(sandbox.take_requests().await.last().unwrap().headers["accept-encoding"], asked);
+    }
 }

@@ -71,6 +71,11 @@ impl Sandbox {
         serde_json::from_value(self.control("packages", json!({ "team": "team-main", "count": count })).await).unwrap()
     }
 
+    /// Lists `files` in the package as they are given, and returns their ids.
+    pub async fn add_files(&self, package: &str, files: Value) -> Vec<String> {
+        serde_json::from_value(self.control("files", json!({ "package": package, "files": files })).await).unwrap()
+    }
+
     pub async fn stat(&self, name: &str) -> u64 {
         self.direct.fetch("/_sandbox/stats").await[name].as_u64().unwrap()
     }
