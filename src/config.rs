@@ -2,36 +2,46 @@
 
 mod account;
 mod client;
+mod command;
+mod files;
+mod inputs;
 mod layers;
+mod lenient;
 mod listen;
 mod mistakes;
+mod network;
+mod paths;
+mod pem;
+mod quantities;
+mod reader;
+mod secret;
 mod settings;
-mod text;
+mod sources;
+mod spelling;
+mod store;
 mod tls;
+mod variables;
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::pki_types::CertificateDer;
-use secrecy::{ExposeSecret, SecretString};
+use secrecy::ExposeSecret;
 
 use crate::masv::Table;
 pub use account::{Account, DEFAULT_ACCOUNT, Login, setting_name};
-pub use client::{Client, Network, Tokens};
-pub use layers::{Inputs, is_own_variable};
+pub use client::{Client, Tokens};
+pub use files::Files;
+pub use inputs::Inputs;
 pub use listen::Listen;
+pub use mistakes::ConfigError;
+pub use network::Network;
+use reader::Reader;
 pub use settings::{BrokerSettings, LogFormat, LogLevel, Settings, Shutdown};
-pub use text::Files;
+pub use store::StoreSecrets;
 pub use tls::{server_config, tls_remedy};
-
-const MIN_STORE_KEY_CHARS: usize = 32;
-
-/// Names the place and the cause, and never a secret.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct ConfigError(pub String);
+pub use variables::is_own_variable;
 
 pub struct Config {
     pub settings: Settings,
@@ -43,21 +53,8 @@ pub struct Config {
     pub upstream_roots: Vec<CertificateDer<'static>>,
     pub store: StoreSecrets,
     pub warnings: Vec<String>,
-}
-
-pub struct StoreSecrets {
-    pub key: Option<SecretString>,
-    pub password: Option<SecretString>,
-    pub authority: Option<Vec<u8>>,
-}
-
-impl PartialEq for StoreSecrets {
-    fn eq(&self, other: &Self) -> bool {
-        let same = |own: &Option<SecretString>, other: &Option<SecretString>| {
-            own.as_ref().map(ExposeSecret::expose_secret) == other.as_ref().map(ExposeSecret::expose_secret)
-        };
-        same(&self.key, &other.key) && same(&self.password, &other.password) && self.authority == other.authority
-    }
+    /// Those of the warnings that fail `check`, such as an expired certificate.
+    pub serious_warnings: Vec<String>,
 }
 
 /// The outcome of loading, and the files that a change to it could come from.
@@ -69,69 +66,53 @@ pub struct Loaded {
 impl Config {
     /// `earlier` supplies what cannot be read twice, such as a secret given through a pipe.
     pub fn load(inputs: &Inputs, earlier: Option<&Files>) -> Loaded {
-        let mut files = earlier.map(Files::pipes).unwrap_or_default();
-        Loaded { config: Self::assemble(inputs, &mut files).map_err(ConfigError), files }
+        let mut reader = Reader::new(earlier.map(Files::pipes).unwrap_or_default());
+        Loaded { config: Self::assemble(inputs, &mut reader).map_err(ConfigError), files: reader.files }
     }
 
     /// For commands that need no credential.
     pub fn settings_alone(inputs: &Inputs) -> Result<Settings, ConfigError> {
-        layers::merge(inputs, &mut Files::default(), &mut Vec::new()).map_err(ConfigError)
+        layers::merge(inputs, &mut Reader::default()).map_err(ConfigError)
     }
 
-    fn assemble(inputs: &Inputs, files: &mut Files) -> Result<Self, String> {
-        let mut warnings = Vec::new();
-        let mut settings = layers::merge(inputs, files, &mut warnings)?;
-        if inputs.is_private {
-            (settings.listen, settings.admin_listen, settings.tls) =
-                (vec![Listen::Tcp(([127, 0, 0, 1], 0).into())], None, None);
-            settings.clients.retain(|client| client.cert_names.is_empty());
-            let mut networks = settings.clients.iter().flat_map(|client| &client.from).chain(&settings.allow);
-            // A list that leaves out loopback is meant for other machines, and would shut out the command.
-            if !networks.any(|network| network.contains([127, 0, 0, 1].into())) {
-                (settings.clients, settings.allow) = Default::default();
-            }
-            settings.shutdown.delay = Duration::ZERO;
+    fn assemble(inputs: &Inputs, reader: &mut Reader) -> Result<Self, String> {
+        let mut settings = layers::merge(inputs, reader)?;
+        let table = Table::new(&settings.routes).map_err(|fault| {
+            let place = reader.sources.place(&format!("routes[{}]", fault.number));
+            format!("{place}: {fault}")
+        })?;
+        // Before `run` drops any, so that each still has its place in the file.
+        for (index, client) in settings.clients.iter().enumerate() {
+            client.warn_of_unknown_routes(index, &table, reader);
         }
-        settings.check()?;
-        let clients = client::resolve(&settings)?;
-        warnings.extend(client::shadowed(&clients));
+        if inputs.is_private {
+            make_private(&mut settings);
+        }
+        settings.check(&reader.sources)?;
+        let mut clients = resolve_clients(&settings, reader)?;
         let accounts = match &inputs.stand_in {
-            None => account::resolve(&settings.accounts, inputs, files)?,
+            None => account::resolve(&settings.accounts, reader)?,
             Some((origin, account)) => {
                 settings.upstream = origin.clone();
-                settings
-                    .accounts
-                    .keys()
-                    .map(String::as_str)
-                    .chain([DEFAULT_ACCOUNT])
-                    .map(|name| (name.to_owned(), account.clone()))
-                    .collect()
+                let names = settings.accounts.keys().map(String::as_str).chain([DEFAULT_ACCOUNT]);
+                names.map(|name| (name.to_owned(), account.clone())).collect()
             }
         };
-        if let Some(client) = clients.iter().find(|client| !accounts.contains_key(&client.account)) {
-            return Err(format!(
-                "client {:?} uses the account {:?}, which has no credential. Add [accounts.{}], or list the client \
-                 in [[clients]] with one of: {}",
-                client.name,
-                client.account,
-                client.account,
-                accounts.keys().cloned().collect::<Vec<_>>().join(", ")
-            ));
+        for (index, client) in clients.iter_mut().enumerate() {
+            client.bind_account(index, &accounts, &reader.sources)?;
         }
+        let listeners = settings.listen.iter().chain(&settings.admin_listen);
+        let upstream_roots = settings.upstream_ca.as_deref().map(|path| pem::certificates("upstream_ca", path, reader));
         Ok(Self {
-            table: Arc::new(Table::new(&settings.routes)?),
-            tls: tls::resolve(&settings, files)?,
-            upstream_roots: settings
-                .upstream_ca
-                .as_deref()
-                .map(|path| tls::certificates("upstream_ca", path, files))
-                .transpose()?
-                .unwrap_or_default(),
-            store: store_secrets(&settings, files)?,
+            table: Arc::new(table),
+            upstream_roots: upstream_roots.transpose()?.unwrap_or_default(),
+            tls: tls::resolve(settings.tls.as_ref(), listeners, reader)?,
+            store: StoreSecrets::load(&settings, reader)?,
             settings,
             accounts,
             clients,
-            warnings,
+            warnings: std::mem::take(&mut reader.warnings),
+            serious_warnings: std::mem::take(&mut reader.serious_warnings),
         })
     }
 
@@ -141,31 +122,47 @@ impl Config {
             .accounts
             .values()
             .flat_map(|account| [account.api_key.as_ref(), account.login.as_ref().map(|login| &login.password)]);
-        of_accounts
-            .chain([self.store.key.as_ref(), self.store.password.as_ref()])
-            .flatten()
-            .map(ExposeSecret::expose_secret)
+        let all = of_accounts.chain(self.store.secrets()).flatten();
+        all.map(|secret| secret.expose_secret().trim_matches(['\r', '\n'])).filter(|secret| !secret.is_empty())
     }
 }
 
-fn store_secrets(settings: &Settings, files: &mut Files) -> Result<StoreSecrets, String> {
-    let key = files.secret("MASV_PROXY_STORE_KEY", &settings.store_key, &settings.store_key_file)?;
-    if key.as_ref().is_some_and(|key| key.expose_secret().chars().count() < MIN_STORE_KEY_CHARS) {
-        return Err(format!(
-            "MASV_PROXY_STORE_KEY needs {MIN_STORE_KEY_CHARS} characters or more. Make one with: openssl rand \
-             -base64 32"
-        ));
+/// For `run`: one free loopback port, which the command must be able to call.
+fn make_private(settings: &mut Settings) {
+    settings.listen = vec![Listen::Tcp(([127, 0, 0, 1], 0).into())];
+    settings.admin_listen = None;
+    settings.tls = None;
+    settings.clients.retain(|client| client.cert_names.is_empty());
+    let mut networks = settings.clients.iter().flat_map(|client| &client.from).chain(&settings.allow);
+    // A list that leaves out loopback is meant for other machines, and would shut out the command.
+    if !networks.any(|network| network.contains([127, 0, 0, 1].into())) {
+        (settings.clients, settings.allow) = Default::default();
     }
-    if settings.store.is_some() && key.is_none() {
-        return Err(
-            "--store needs MASV_PROXY_STORE_KEY (or MASV_PROXY_STORE_KEY_FILE), the same on every replica, to seal \
-             what it stores. Make one with: openssl rand -base64 32"
-                .into(),
-        );
+    settings.shutdown.delay = Duration::ZERO;
+}
+
+/// The listed clients, followed by the built-in ones that apply.
+fn resolve_clients(settings: &Settings, reader: &mut Reader) -> Result<Vec<Client>, String> {
+    let mut clients = settings.clients.clone();
+    let verifies_certificates = settings.tls.as_ref().is_some_and(|tls| tls.client_ca_file.is_some());
+    for (index, client) in clients.iter().enumerate() {
+        client.check(index, verifies_certificates, &reader.sources)?;
     }
-    let read_authority = |path: &PathBuf| files.text("store_ca", path).map(String::into_bytes);
-    let authority = settings.store_ca.as_ref().map(read_authority).transpose()?;
-    let password =
-        files.secret("MASV_PROXY_STORE_PASSWORD", &settings.store_password, &settings.store_password_file)?;
-    Ok(StoreSecrets { key, password, authority })
+    if !settings.allow.is_empty() {
+        clients.push(Client::allowed(settings.allow.clone()));
+    }
+    for (index, client) in clients.iter().enumerate() {
+        client.compare_with_earlier(&clients[..index], reader)?;
+    }
+    if clients.is_empty() {
+        if let Some(open) = settings.listen.iter().find(|listen| !listen.is_local()) {
+            return Err(format!(
+                "{}: listening on {open} would lend the MASV account to everyone who can reach it. Say who may call: \
+                 add --allow CIDR (such as --allow 192.168.1.0/24), or [[clients]] in the settings file",
+                reader.sources.name("listen")
+            ));
+        }
+        clients.push(Client::local());
+    }
+    Ok(clients)
 }

@@ -28,6 +28,10 @@ fn examine(args: &CheckArgs, report: &mut Report) -> Result<u8, Exit> {
     let mut launch = Launch::prepare(args.serve.inputs(), args.serve.proxy.sandbox)?;
     let (api, store) = (server::api(&launch.config)?, store::configured(&launch.config, true)?);
     report.add("settings", Finding::held(summary(&launch.config)));
+    for warning in &launch.config.warnings {
+        let is_serious = launch.config.serious_warnings.contains(warning);
+        report.add("settings", if is_serious { Finding::fatal(warning) } else { Finding::warning(warning) });
+    }
     if args.offline {
         return Ok(0);
     }

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 
-use super::{Files, Inputs};
+use super::reader::Reader;
+use super::secret::{self, Forms, Secret};
 
 pub const DEFAULT_ACCOUNT: &str = "default";
 
@@ -18,11 +19,59 @@ const NO_CREDENTIAL: &str = "no MASV credential is set. Set MASV_API_KEY (or MAS
 pub struct AccountSettings {
     api_key: Option<SecretString>,
     api_key_file: Option<PathBuf>,
+    api_key_command: Option<Vec<SecretString>>,
     email: Option<SecretString>,
     email_file: Option<PathBuf>,
+    email_command: Option<Vec<SecretString>>,
     password: Option<SecretString>,
     password_file: Option<PathBuf>,
+    password_command: Option<Vec<SecretString>>,
     team_id: Option<String>,
+}
+
+impl AccountSettings {
+    /// `None` if it has no credential.
+    fn load(&self, name: &str, reader: &mut Reader) -> Result<Option<Account>, String> {
+        let mut read = |key: &str, forms| -> Result<Option<Secret>, String> {
+            let secret = secret::read(&format!("accounts.{name}.{key}"), forms, reader)?;
+            Ok(secret.filter(|secret| !secret.value.expose_secret().is_empty()))
+        };
+        let api_key = read("api_key", Forms(&self.api_key, &self.api_key_file, &self.api_key_command))?;
+        let email = read("email", Forms(&self.email, &self.email_file, &self.email_command))?;
+        let password = read("password", Forms(&self.password, &self.password_file, &self.password_command))?;
+
+        let api_key = api_key.map(|key| checked_api_key(&key, reader)).transpose()?;
+        let half_a_login = |given: &Secret, missing: &str, key: &str| {
+            let (given, key) = (reader.sources.name(&given.key), setting_name(name, key));
+            format!("{given} is set without {missing}. Set {key} too")
+        };
+        let login = match (&email, &password) {
+            (Some(email), Some(password)) => {
+                Some(Login { email: email.unwrapped().to_owned(), password: password.value.clone() })
+            }
+            (None, None) => None,
+            (Some(email), None) => return Err(half_a_login(email, "a password", "password")),
+            (None, Some(password)) => return Err(half_a_login(password, "an email address", "email")),
+        };
+        let team_id = self.team_id.as_deref().map(str::trim).filter(|id| !id.is_empty()).map(str::to_owned);
+        let account = Account { api_key, login, team_id };
+        if let Some((password, hint)) = password.zip(account.hint()) {
+            reader.warn(&password.key, &hint);
+        }
+        Ok(Some(account).filter(|account| account.api_key.is_some() || account.login.is_some()))
+    }
+}
+
+fn checked_api_key(secret: &Secret, reader: &Reader) -> Result<SecretString, String> {
+    let key = secret.unwrapped();
+    if key.is_empty() || !key.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ') {
+        return Err(format!(
+            "{} is blank or holds a character that no API key has, such as a line break or a typographic quote. \
+             Copy it again",
+            reader.sources.name(&secret.key)
+        ));
+    }
+    Ok(key.into())
 }
 
 /// Has an API key, a login, or both.
@@ -41,6 +90,12 @@ pub struct Login {
 }
 
 impl Account {
+    /// Why MASV may reject the password: the quotes, prefix or space around it. It is a clause with no full stop.
+    /// An API key needs no hint, since those are taken off it.
+    pub fn hint(&self) -> Option<String> {
+        secret::hint("the password", self.login.as_ref()?.password.expose_secret())
+    }
+
     fn exposed(&self) -> impl PartialEq {
         let login = self.login.as_ref().map(|login| (&login.email, login.password.expose_secret()));
         (self.api_key.as_ref().map(ExposeSecret::expose_secret), login, &self.team_id)
@@ -64,20 +119,18 @@ pub fn setting_name(account: &str, key: &str) -> String {
 
 pub(super) fn resolve(
     settings: &BTreeMap<String, AccountSettings>,
-    inputs: &Inputs,
-    files: &mut Files,
+    reader: &mut Reader,
 ) -> Result<BTreeMap<String, Account>, String> {
-    let mut all = settings.clone();
-    all.entry(DEFAULT_ACCOUNT.into()).or_default();
     let mut accounts = BTreeMap::new();
-    for (name, account) in &all {
-        super::client::check_name("account", name)?;
-        match load(name, account, inputs, files)? {
+    for (name, account) in settings {
+        let place = reader.sources.place(&format!("accounts.{name}"));
+        check_name("account", name).map_err(|fault| format!("{place}: {fault}"))?;
+        match account.load(name, reader)? {
             Some(account) => drop(accounts.insert(name.clone(), account)),
             None if name == DEFAULT_ACCOUNT => {}
             None => {
                 return Err(format!(
-                    "[accounts.{name}] has no credential. Give it api_key_file, or email and password_file"
+                    "{place}: [accounts.{name}] has no credential. Give it api_key_file, or email and password_file"
                 ));
             }
         }
@@ -88,53 +141,15 @@ pub(super) fn resolve(
     Ok(accounts)
 }
 
-fn load(name: &str, settings: &AccountSettings, inputs: &Inputs, files: &mut Files) -> Result<Option<Account>, String> {
-    let variable = |variable: &str| inputs.variable(variable).map(|value| value.filter(|_| name == DEFAULT_ACCOUNT));
-    // A variable replaces both of the file's forms of the same secret.
-    let mut secret = |key: &str, direct, file| -> Result<(String, Option<SecretString>), String> {
-        let variable_name = format!("MASV_{}", key.to_uppercase());
-        let from_variables = (
-            variable(&variable_name)?.map(SecretString::from),
-            variable(&format!("{variable_name}_FILE"))?.map(PathBuf::from),
-        );
-        let (place, direct, file) = match &from_variables {
-            (None, None) => (format!("accounts.{name}.{key}"), direct, file),
-            (direct, file) => (variable_name, direct, file),
-        };
-        let secret = files.secret(&place, direct, file)?.filter(|secret| !secret.expose_secret().is_empty());
-        Ok((place, secret))
-    };
-    let (key_place, api_key) = secret("api_key", &settings.api_key, &settings.api_key_file)?;
-    let (email_place, email) = secret("email", &settings.email, &settings.email_file)?;
-    let (password_place, password) = secret("password", &settings.password, &settings.password_file)?;
-
-    // A header cannot carry the space around a key, so it cannot be part of it.
-    let api_key = api_key.map(|key| SecretString::from(key.expose_secret().trim()));
-    let is_sendable = |key: &str| !key.is_empty() && key.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ');
-    if api_key.as_ref().is_some_and(|key| !is_sendable(key.expose_secret())) {
-        return Err(format!(
-            "{key_place} is blank or holds a character that no API key has, such as a line break or a typographic \
-             quote. Copy it again"
-        ));
+/// Names of accounts and clients stand unquoted in logs, metrics and the store's keys. So they
+/// take letters of any script, and nothing that could end a field or a line.
+pub(super) fn check_name(kind: &str, name: &str) -> Result<(), String> {
+    let is_accent = |letter: char| ('\u{300}'..='\u{36f}').contains(&letter);
+    let is_plain = name.chars().all(|letter| letter.is_alphanumeric() || is_accent(letter) || "-_.".contains(letter));
+    if is_plain && name.chars().count() <= 64 && name.starts_with(char::is_alphanumeric) {
+        return Ok(());
     }
-    let login = match (email, password) {
-        (Some(email), Some(password)) => Some(Login { email: email.expose_secret().trim().to_owned(), password }),
-        (None, None) => None,
-        (Some(_), None) => {
-            return Err(format!(
-                "{email_place} is set without a password. Set MASV_PASSWORD (or accounts.{name}.password_file) too"
-            ));
-        }
-        (None, Some(_)) => {
-            return Err(format!(
-                "{password_place} is set without an email address. Set MASV_EMAIL (or accounts.{name}.email) too"
-            ));
-        }
-    };
-    let team_id = variable("MASV_TEAM_ID")?
-        .or(settings.team_id.as_deref())
-        .map(str::trim)
-        .filter(|id| !id.is_empty())
-        .map(str::to_owned);
-    Ok((api_key.is_some() || login.is_some()).then_some(Account { api_key, login, team_id }))
+    Err(format!(
+        "the {kind} name {name:?} must start with a letter or digit and be up to 64 letters, digits, '-', '_' or '.'"
+    ))
 }

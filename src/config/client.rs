@@ -1,21 +1,16 @@
 //! Who may call, and with what rights.
 
-use std::net::IpAddr;
-use std::num::NonZeroU32;
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
-use governor::Quota;
-use ipnet::{IpNet, Ipv4Net};
 use serde::{Deserialize, Deserializer};
 
-use super::{DEFAULT_ACCOUNT, Settings};
-use crate::masv::{CallPattern, Role};
-
-/// The client that loopback and Unix socket callers are while no client is listed.
-const LOCAL: &str = "local";
-/// The client that `--allow` makes.
-const ALLOWED: &str = "allowed";
+use super::account::{Account, DEFAULT_ACCOUNT, check_name};
+use super::network::Network;
+use super::quantities::RateLimit;
+use super::reader::Reader;
+use super::sources::{Sources, item_key};
+use crate::masv::{CallPattern, Role, Table};
 
 /// A caller must meet every one of `from`, `unix_users` and `cert_names` that is given.
 #[derive(Clone, Debug, Deserialize)]
@@ -53,11 +48,13 @@ pub enum Tokens {
     Reveal,
 }
 
+/// In these methods, `index` is the client's place in the list of clients.
 impl Client {
-    fn built_in(name: &str, from: Vec<Network>) -> Self {
+    /// What loopback and Unix socket callers are while no client is listed.
+    pub(super) fn local() -> Self {
         Self {
-            name: name.into(),
-            from,
+            name: "local".into(),
+            from: Vec::new(),
             unix_users: Vec::new(),
             cert_names: Vec::new(),
             role: Role::default(),
@@ -69,105 +66,92 @@ impl Client {
         }
     }
 
+    /// The client that `--allow` makes.
+    pub(super) fn allowed(from: Vec<Network>) -> Self {
+        Self { name: "allowed".into(), from, ..Self::local() }
+    }
+
     /// True only of the built-in client for callers on this machine.
     pub fn is_anyone_local(&self) -> bool {
         self.from.is_empty() && self.unix_users.is_empty() && self.cert_names.is_empty()
     }
 
-    fn check(&self, settings: &Settings) -> Result<(), String> {
-        check_name("client", &self.name)?;
-        let fault = if self.is_anyone_local() {
-            "says nothing of who it is. Give it from, unix_users or cert_names"
+    pub(super) fn check(&self, index: usize, verifies_certificates: bool, sources: &Sources) -> Result<(), String> {
+        check_name("client", &self.name).map_err(|fault| format!("{}: {fault}", place(index, "name", sources)))?;
+        let (key, fault) = if self.is_anyone_local() {
+            ("name", "says nothing of who it is. Give it from, unix_users or cert_names")
         } else if !self.unix_users.is_empty() && self.from.len() + self.cert_names.len() > 0 {
-            "has unix_users beside from or cert_names, and no caller can meet both. Make it two clients"
-        } else if !self.cert_names.is_empty() && settings.tls.as_ref().is_none_or(|tls| tls.client_ca_file.is_none()) {
-            "has cert_names, but nothing checks certificates. Set tls.client_ca_file"
+            ("unix_users", "has unix_users beside from or cert_names, and no caller can meet both. Make it two clients")
+        } else if !self.cert_names.is_empty() && !verifies_certificates {
+            ("cert_names", "has cert_names, but nothing checks certificates. Set tls.client_ca_file")
         } else {
             return Ok(());
         };
-        Err(format!("client {:?} {fault}", self.name))
+        Err(format!("{}: client {:?} {fault}", place(index, key, sources), self.name))
     }
-}
 
-pub(super) fn resolve(settings: &Settings) -> Result<Vec<Client>, String> {
-    let mut clients = settings.clients.clone();
-    clients.iter().try_for_each(|client| client.check(settings))?;
-    if !settings.allow.is_empty() {
-        clients.push(Client::built_in(ALLOWED, settings.allow.clone()));
-    }
-    if let Some((_, twin)) = clients
-        .iter()
-        .enumerate()
-        .find(|(index, client)| clients[..*index].iter().any(|earlier| earlier.name == client.name))
-    {
-        return Err(format!(
-            "two clients are named {:?}. Stored entries belong to a name, so give each its own",
-            twin.name
-        ));
-    }
-    if clients.is_empty() {
-        if let Some(open) = settings.listen.iter().find(|listen| !listen.is_local()) {
+    /// A client that can never match gets a warning, since its callers may have another's rights.
+    pub(super) fn compare_with_earlier(&self, earlier: &[Self], reader: &mut Reader) -> Result<(), String> {
+        let place = place(earlier.len(), "name", &reader.sources);
+        if earlier.iter().any(|other| other.name == self.name) {
             return Err(format!(
-                "listening on {open} would lend the MASV account to everyone who can reach it. Say who may call: add \
-                 --allow CIDR (such as --allow 192.168.1.0/24), or [[clients]] in the settings file"
+                "{place}: two clients are named {:?}. Stored entries belong to a name, so give each its own",
+                self.name
             ));
         }
-        clients.push(Client::built_in(LOCAL, Vec::new()));
-    }
-    Ok(clients)
-}
-
-/// A warning for each client that can never match, which may leave its callers with another's rights.
-pub(super) fn shadowed(clients: &[Client]) -> impl Iterator<Item = String> {
-    clients.iter().enumerate().filter_map(|(index, client)| {
-        let covers = |earlier: &&Client| {
-            let holds = |own: &Network| earlier.from.iter().any(|network| network.0.contains(&own.0));
-            earlier.cert_names.is_empty() && !client.from.is_empty() && client.from.iter().all(holds)
+        let covers = |other: &&Self| {
+            let is_included = |own: &Network| other.from.iter().any(|network| network.includes(own));
+            other.cert_names.is_empty() && !self.from.is_empty() && self.from.iter().all(is_included)
         };
-        let earlier = &clients[..index].iter().find(covers)?.name;
-        Some(format!(
-            "the client {:?} never matches, since {earlier:?} comes first. Put it before that one",
-            client.name
+        if let Some(other) = earlier.iter().find(covers) {
+            reader.warnings.push(format!(
+                "{place}: the client {:?} never matches, since {:?} comes first. Put it before that one",
+                self.name, other.name
+            ));
+        }
+        Ok(())
+    }
+
+    /// A mistyped `deny` pattern would otherwise deny nothing, in silence.
+    pub(super) fn warn_of_unknown_routes(&self, index: usize, table: &Table, reader: &mut Reader) {
+        for (list, patterns) in [("allow", &self.allow), ("deny", &self.deny)] {
+            for (number, pattern) in patterns.iter().enumerate().filter(|(_, pattern)| !table.knows(pattern)) {
+                let warning = format!(
+                    "{:?} matches no known route, so it may have no effect. A pattern must match the whole \
+                     path: write * for an id, and end it with /** to cover all below it",
+                    pattern.to_string()
+                );
+                reader.warn(&item_key(&format!("{}.{list}", item_key("clients", index)), number), &warning);
+            }
+        }
+    }
+
+    /// Variables give accounts their names in lower case, so another letter case will do.
+    pub(super) fn bind_account(
+        &mut self,
+        index: usize,
+        accounts: &BTreeMap<String, Account>,
+        sources: &Sources,
+    ) -> Result<(), String> {
+        let alike: Vec<_> = accounts.keys().filter(|name| name.to_lowercase() == self.account.to_lowercase()).collect();
+        if let [name] = alike[..] {
+            self.account.clone_from(name);
+        }
+        if accounts.contains_key(&self.account) {
+            return Ok(());
+        }
+        let Self { name, account, .. } = self;
+        Err(format!(
+            "{}: client {name:?} uses the account {account:?}, which has no credential. Add [accounts.{account}], or \
+             list the client in [[clients]] with one of: {}",
+            place(index, "account", sources),
+            accounts.keys().cloned().collect::<Vec<_>>().join(", ")
         ))
-    })
-}
-
-/// Names stand unquoted in logs, metrics and the store's keys.
-pub(super) fn check_name(kind: &str, name: &str) -> Result<(), String> {
-    let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
-    if is_plain && name.len() <= 64 && name.starts_with(|first: char| first.is_ascii_alphanumeric()) {
-        return Ok(());
-    }
-    Err(format!(
-        "the {kind} name {name:?} must start with a letter or digit and be up to 64 letters, digits, '-', '_' or '.'"
-    ))
-}
-
-/// A CIDR block or a single address. IPv4-mapped IPv6 counts as the IPv4 that it maps.
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(try_from = "String")]
-pub struct Network(IpNet);
-
-impl Network {
-    pub fn contains(&self, address: IpAddr) -> bool {
-        self.0.contains(&address.to_canonical())
     }
 }
 
-impl TryFrom<String> for Network {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        let network = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
-        let network = network.map_err(|_| {
-            format!("{text:?} is no address or CIDR block: write it as 192.168.1.0/24, 10.0.0.7 or fd00::/8")
-        })?;
-        let unmapped = || match network {
-            IpNet::V6(block) => Ipv4Net::new(block.addr().to_ipv4_mapped()?, block.prefix_len().checked_sub(96)?).ok(),
-            IpNet::V4(_) => None,
-        };
-        Ok(Self(unmapped().map_or(network, IpNet::V4)))
-    }
+fn place(index: usize, key: &str, sources: &Sources) -> String {
+    sources.place(&format!("{}.{key}", item_key("clients", index)))
 }
 
 /// A user id, given as a number or as a name on this machine.
@@ -189,31 +173,5 @@ impl<'de> Deserialize<'de> for UnixUser {
         let id = name.parse().ok().or_else(|| Some(nix::unistd::User::from_name(&name).ok()??.uid.as_raw()));
         id.map(Self)
             .ok_or_else(|| serde::de::Error::custom(format!("this machine has no user {name:?}: give the numeric id")))
-    }
-}
-
-/// So many calls a second, minute or hour, which may all come at once.
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
-#[serde(try_from = "toml::Value")]
-pub struct RateLimit(pub Quota);
-
-impl TryFrom<toml::Value> for RateLimit {
-    type Error = &'static str;
-
-    fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
-        let quota = || {
-            let (calls, period) = value.as_str()?.split_once('/')?;
-            let calls: NonZeroU32 = calls.trim().parse().ok()?;
-            let seconds = match period.trim() {
-                "s" => 1,
-                "m" | "min" => 60,
-                "h" => 3600,
-                _ => return None,
-            };
-            Some(Quota::with_period(Duration::from_secs(seconds) / calls.get())?.allow_burst(calls))
-        };
-        quota()
-            .map(Self)
-            .ok_or("it must be calls per second, minute or hour, such as \"50/s\", \"600/m\" or \"1000/h\"")
     }
 }

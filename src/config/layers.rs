@@ -3,96 +3,73 @@
 //! Figment's own readers are not used. Its variables turn `007` into 7, and its errors and those of
 //! the TOML parser quote values, any of which may be a secret.
 
-use std::collections::BTreeMap;
-use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use figment::error::Kind;
 use figment::providers::Serialized;
-use figment::value::{Dict, Map};
-use figment::{Figment, Metadata, Profile, Provider};
-use toml::Value;
+use figment::value::{Dict, Value};
+use figment::{Error, Figment};
+use serde::Deserialize;
+use toml::de::{DeTable, DeValue};
 
-use super::mistakes::{closest, describe};
-use super::{Account, Files, Settings};
-use crate::upstream::Origin;
+use super::inputs::Inputs;
+use super::lenient::Lenient;
+use super::reader::Reader;
+use super::settings::Settings;
+use super::sources::{Source, Sources, child_key, item_key, line_at};
+use super::spelling::{canonical_key, inside_quotes};
+use super::variables::{self, CONFIG_VARIABLE, Meaning};
+use super::{mistakes, paths};
 
-const PREFIX: &str = "MASV_PROXY_";
-const CONFIG_VARIABLE: &str = "MASV_PROXY_CONFIG";
-/// In a variable, these are joined with commas.
-const LISTS: [&str; 5] = ["listen", "allow", "allowed_hosts", "allowed_origins", "trusted_proxies"];
-
-/// All that settings are made from. Has no `Debug`: variables hold secrets.
-#[derive(Clone)]
-pub struct Inputs {
-    pub file: Option<PathBuf>,
-    pub variables: BTreeMap<String, OsString>,
-    /// By the name of the setting.
-    pub flags: Vec<(&'static str, Value)>,
-    /// The embedded sandbox, which replaces the upstream and every credential.
-    pub stand_in: Option<(Origin, Account)>,
-    /// For `run`: one free loopback port in place of every listener.
-    pub is_private: bool,
-}
-
-impl Inputs {
-    /// An empty variable counts as unset.
-    pub(super) fn variable(&self, name: &str) -> Result<Option<&str>, String> {
-        let value = self.variables.get(name).filter(|value| !value.is_empty());
-        value.map(|value| value.to_str().ok_or_else(|| format!("{name} is not valid UTF-8"))).transpose()
-    }
-}
-
-/// Whether the variable configures the proxy or holds one of its credentials.
-pub fn is_own_variable(name: &str) -> bool {
-    name.starts_with(PREFIX)
-        || ["MASV_API_KEY", "MASV_EMAIL", "MASV_PASSWORD"].contains(&name.trim_end_matches("_FILE"))
-}
-
-struct Layer {
-    name: String,
-    values: Serialized<Value>,
-}
-
-impl Provider for Layer {
-    fn metadata(&self) -> Metadata {
-        Metadata::named(self.name.clone())
-    }
-
-    fn data(&self) -> Result<Map<Profile, Dict>, figment::Error> {
-        self.values.data()
-    }
-}
-
-pub(super) fn merge(inputs: &Inputs, files: &mut Files, warnings: &mut Vec<String>) -> Result<Settings, String> {
+pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, String> {
     let mut figment = Figment::new();
-    if let Some(path) = inputs.file.as_deref().or(inputs.variable(CONFIG_VARIABLE)?.map(Path::new)) {
-        let mut table = read_file(path, files)?;
-        // A variable replaces both of the file's forms of the same secret.
-        for key in ["store_key", "store_password"] {
-            let variable = format!("{PREFIX}{}", key.to_uppercase());
-            if inputs.variable(&variable)?.or(inputs.variable(&format!("{variable}_FILE"))?).is_some() {
-                table.retain(|name, _| !name.starts_with(key));
-            }
-        }
-        figment = figment.merge(Layer { name: path.display().to_string(), values: Serialized::defaults(table.into()) });
+    if let Some((named_by, path)) = file_path(inputs)? {
+        figment = figment.merge(Serialized::defaults(read_file(named_by, &path, reader)?));
     }
-    for name in inputs.variables.keys().filter(|name| *name != CONFIG_VARIABLE) {
-        if let Some(layer) = variable_layer(name, inputs, warnings)? {
-            figment = figment.merge(layer);
-        }
-    }
+    let mut overrides = variable_layers(inputs, reader)?;
     for (key, value) in &inputs.flags {
-        figment = figment.merge(Layer {
-            name: format!("--{}", key.replace('_', "-")),
-            values: Serialized::default(key, value.clone()),
-        });
+        overrides.push((Source::Flag(format!("--{}", key.replace('_', "-"))), (*key).to_owned(), value.clone()));
     }
-    figment.extract_lossy().map_err(|error| describe(&error))
+    overrides.sort_by_key(|(source, ..)| source.rank());
+    for (source, key, value) in overrides {
+        reader.sources.record(&key, &source);
+        figment = figment.merge(Serialized::default(&key, value));
+    }
+    let merged = figment.find_value("").map_err(|error| mistakes::of_value(&error.kind))?;
+    let settings = Settings::deserialize(Lenient::new(String::new(), merged, reader)).map_err(|error| {
+        format!("{}: {}", reader.sources.locate(&error.path.concat()), mistakes::of_value(&error.kind))
+    })?;
+    reader.command_timeout = settings.secret_command_timeout;
+    Ok(settings)
 }
 
-fn read_file(path: &Path, files: &mut Files) -> Result<toml::Table, String> {
-    let text = files.text("--config", path)?;
+fn file_path(inputs: &Inputs) -> Result<Option<(&'static str, PathBuf)>, String> {
+    if let Some(path) = &inputs.file {
+        return Ok(Some(("--config", paths::expand_home_in(path.clone()))));
+    }
+    let path = inputs.variable(CONFIG_VARIABLE)?.map(str::trim);
+    Ok(path.map(|path| (CONFIG_VARIABLE, paths::expand_home(inside_quotes(path).unwrap_or(path)))))
+}
+
+fn variable_layers(inputs: &Inputs, reader: &mut Reader) -> Result<Vec<(Source, String, toml::Value)>, String> {
+    let mut layers = Vec::new();
+    for (name, value) in inputs.variables.iter().filter(|(_, value)| !value.is_empty()) {
+        let (source, key) = match variables::meaning(name, &value.to_string_lossy(), keys_under)? {
+            Meaning::Setting(key) => (Source::Variable(name.clone()), key),
+            Meaning::Credential(key) => (Source::CredentialVariable(name.clone()), key),
+            Meaning::Doubtful(warning) => {
+                reader.warnings.push(warning);
+                continue;
+            }
+            Meaning::Unrelated => continue,
+        };
+        layers.extend(inputs.variable(name)?.map(|text| (source, key, text.into())));
+    }
+    Ok(layers)
+}
+
+fn read_file(named_by: &str, path: &Path, reader: &mut Reader) -> Result<toml::Value, String> {
+    let text = reader.text(named_by, path)?;
     if text.trim().is_empty() {
         // Also what a reload would see while an editor is saving.
         return Err(format!(
@@ -100,125 +77,92 @@ fn read_file(path: &Path, files: &mut Files) -> Result<toml::Table, String> {
             path.display()
         ));
     }
-    let mut table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
-        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-        format!(
-            "{}, line {}: this is not valid TOML: {}",
-            path.display(),
-            before.matches('\n').count() + 1,
-            error.message()
-        )
-    })?;
-    anchor_paths(&mut table, path.parent().unwrap_or(Path::new("")));
-    Ok(table)
+    let invalid = |error: toml::de::Error| {
+        let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
+        let cause = mistakes::of_syntax(text.lines().nth(line - 1).unwrap_or_default(), &error);
+        format!("{}, line {line}: this is not valid TOML: {cause}", path.display())
+    };
+    let with_spans = DeValue::Table(DeTable::parse(&text).map_err(invalid)?.into_inner());
+    record_lines("", &with_spans, &mut |key, offset| {
+        reader.sources.record_line(key, path, line_at(text.as_bytes(), offset));
+    });
+    with_canonical_keys("", toml::Value::Table(text.parse().map_err(invalid)?), &reader.sources)
 }
 
-/// A relative path in the file means the same from wherever the proxy is started.
-fn anchor_paths(table: &mut toml::Table, directory: &Path) {
-    for (key, value) in table {
-        match value {
-            Value::Table(inner) => anchor_paths(inner, directory),
-            Value::String(path) if ["_file", "_dir", "_ca"].iter().any(|end| key.ends_with(end)) => {
-                let at_home = path.strip_prefix("~/").zip(std::env::home_dir()).map(|(rest, home)| home.join(rest));
-                let anchored = at_home.unwrap_or_else(|| Path::new(".").join(directory).join(&path));
-                *path = anchored.to_string_lossy().into_owned();
+fn record_lines(parent: &str, value: &DeValue, record: &mut impl FnMut(&str, usize)) {
+    for (name, inner) in value.as_table().into_iter().flatten() {
+        let key = child_key(parent, &canonical_key(parent, name.get_ref()));
+        record(&key, name.span().start);
+        record_lines(&key, inner.get_ref(), record);
+    }
+    for (index, item) in value.as_array().into_iter().flatten().enumerate() {
+        let key = item_key(parent, index);
+        record(&key, item.span().start);
+        record_lines(&key, item.get_ref(), record);
+    }
+}
+
+fn with_canonical_keys(parent: &str, value: toml::Value, sources: &Sources) -> Result<toml::Value, String> {
+    match value {
+        toml::Value::Table(written) => {
+            let mut table = toml::Table::new();
+            for (name, inner) in written {
+                let name = canonical_key(parent, &name);
+                let key = child_key(parent, &name);
+                if table.insert(name, with_canonical_keys(&key, inner, sources)?).is_some() {
+                    return Err(format!("{}: it is set twice, in two spellings. Keep one", sources.locate(&key)));
+                }
             }
-            _ => {}
+            Ok(table.into())
         }
+        toml::Value::Array(items) => {
+            let items = items.into_iter().enumerate();
+            let items = items.map(|(index, item)| with_canonical_keys(&item_key(parent, index), item, sources));
+            items.collect::<Result<_, _>>().map(toml::Value::Array)
+        }
+        plain => Ok(plain),
     }
 }
 
-fn variable_layer(name: &str, inputs: &Inputs, warnings: &mut Vec<String>) -> Result<Option<Layer>, String> {
-    if name == "MASV_PROXY_PORT" && inputs.variable(name)?.is_some_and(|port| port.parse::<u16>().is_ok()) {
-        warnings.push(format!("ignoring {name}: the port goes in MASV_PROXY_LISTEN, as in 127.0.0.1:8787"));
-    }
-    let Some(key) = name.strip_prefix(PREFIX).filter(|key| !is_injected(key)) else {
-        return Ok(None);
-    };
-    let Some(text) = inputs.variable(name)? else {
-        return Ok(None);
-    };
-    let key = key.to_lowercase().replace("__", ".");
-    let known = top_level_keys();
-    let is_section_with_one_underscore =
-        ["tls_", "broker_", "timeouts_", "shutdown_", "accounts_"].iter().any(|section| key.starts_with(section));
-    if is_section_with_one_underscore {
-        return Err(format!(
-            "{name}: two underscores go between a section and its key, as in MASV_PROXY_TIMEOUTS__REPLY"
-        ));
-    }
-    if !key.contains('.') && closest(&key, known).is_none() {
-        // An app that shares the environment may have a MASV_PROXY_URL of its own.
-        warnings.push(format!("ignoring {name:?}, which is no setting"));
-        return Ok(None);
-    }
-    let value = match text.trim() {
-        inline
-            if inline.starts_with('[')
-                && inline.ends_with(']')
-                && (LISTS.contains(&key.as_str()) || ["clients", "routes"].contains(&key.as_str())) =>
-        {
-            inline.parse().map_err(|error: toml::de::Error| {
-                format!("{name}: this is not a valid TOML array: {}", error.message())
-            })?
-        }
-        list if LISTS.contains(&key.as_str()) => {
-            Value::from(list.split(',').map(str::trim).filter(|item| !item.is_empty()).collect::<Vec<_>>())
-        }
-        _ => Value::from(text),
-    };
-    Ok(Some(Layer { name: name.to_owned(), values: Serialized::default(&key, value) }))
-}
-
-/// Kubernetes sets these for every Service whose name starts with `masv-proxy`.
-fn is_injected(key: &str) -> bool {
-    key.split('_').any(|word| word == "PORT") && !key.contains("__") || key.ends_with("SERVICE_HOST")
-}
-
-/// Serde names the fields of a struct in its complaint about an unknown one.
-fn top_level_keys() -> &'static [&'static str] {
-    match Figment::from(("?", 0)).extract::<Settings>().map_err(|error| error.kind) {
-        Err(Kind::UnknownField(_, known)) => known,
+/// The keys that a section takes, and none for what is no section. Serde names the fields of a
+/// struct in its complaint about an unknown one.
+fn keys_under(section: &[&str]) -> &'static [&'static str] {
+    let wrap = |inner: Value, name: &&str| Dict::from([(name.to_string(), inner)]).into();
+    let probe = section.iter().chain(&["?"]).rev().fold(Value::from(0), wrap);
+    match Settings::deserialize(Lenient::new(String::new(), probe, &mut Reader::default())) {
+        Err(Error { kind: Kind::UnknownField(name, known), .. }) if name == "?" => known,
         _ => &[],
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
+
     use super::*;
 
-    /// The keys that the parser takes under `[section]` or `[[section]]`.
-    fn keys_under(header: &str) -> &'static [&'static str] {
-        let table: toml::Table = format!("{header}\n\"?\" = 0").parse().unwrap();
-        match Figment::from(Serialized::defaults(table)).extract::<Settings>().unwrap_err().kind {
-            Kind::UnknownField(_, known) => known,
-            other => panic!("{header}: {other}"),
-        }
+    fn documented(heading: &str) -> BTreeSet<&'static str> {
+        let manual = include_str!("../../docs/settings.md");
+        let (_, rest) = manual.split_once(&format!("\n## {heading}\n")).expect(heading);
+        let rows = rest.split("\n## ").next().unwrap().lines().filter(|line| line.starts_with("| `"));
+        rows.flat_map(|row| row.split('|').nth(1).unwrap().split('`').skip(1).step_by(2)).collect()
     }
 
     #[test]
     fn the_manual_lists_exactly_the_settings_that_exist() {
-        let headers = ["[tls]", "[broker]", "[timeouts]", "[shutdown]", "[accounts.NAME]", "[[clients]]", "[[routes]]"];
-        let documented = |heading: &str| {
-            let (_, rest) =
-                include_str!("../../docs/settings.md").split_once(&format!("\n## {heading}\n")).expect(heading);
-            let rows = rest.split("\n## ").next().unwrap().lines().filter(|line| line.starts_with("| `"));
-            let mut keys: Vec<_> =
-                rows.flat_map(|row| row.split('|').nth(1).unwrap().split('`').skip(1).step_by(2)).collect();
-            keys.sort_unstable();
-            keys
-        };
-        let sorted = |keys: &[&'static str]| {
-            let mut keys = keys.to_vec();
-            keys.sort_unstable();
-            keys
-        };
-        for header in headers {
-            assert_eq!(documented(&format!("`{header}`")), sorted(keys_under(header)), "{header}");
+        let mut plain = BTreeSet::new();
+        for key in keys_under(&[]) {
+            let (heading, keys) = match *key {
+                "accounts" => ("`[accounts.NAME]`".into(), keys_under(&[key, "name"])),
+                "clients" | "routes" => (format!("`[[{key}]]`"), keys_under(&[key])),
+                _ => (format!("`[{key}]`"), keys_under(&[key])),
+            };
+            if keys.is_empty() {
+                plain.insert(*key);
+            } else {
+                assert_eq!(documented(&heading), keys.iter().copied().collect(), "{heading}");
+            }
         }
-        let mut plain = sorted(top_level_keys());
-        plain
-            .retain(|key| !headers.iter().any(|header| header.trim_matches(['[', ']']).split('.').next() == Some(key)));
         assert_eq!(documented("Top level"), plain);
     }
 }

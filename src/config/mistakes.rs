@@ -1,16 +1,17 @@
-//! Saying where a bad setting came from and what is wrong with it, without quoting its value.
+//! Saying what is wrong with a setting, in the user's terms and without quoting its value.
 
 use figment::error::Kind;
 
-pub(super) fn closest(key: &str, known: &[&'static str]) -> Option<&'static str> {
-    let distances =
-        known.iter().map(|candidate| (strsim::damerau_levenshtein(&key.to_lowercase(), candidate), *candidate));
-    distances.filter(|(distance, _)| *distance <= 2).min().map(|(_, candidate)| candidate)
-}
+use super::spelling::closest;
 
-pub(super) fn describe(error: &figment::Error) -> String {
-    let cause = match &error.kind {
-        Kind::UnknownField(key, known) => match closest(key, known) {
+/// Names the place and the cause, and never a secret.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(pub String);
+
+pub(super) fn of_value(kind: &Kind) -> String {
+    match kind {
+        Kind::UnknownField(key, known) => match closest(key, known, 2) {
             Some(meant) => format!("there is no such setting. Did you mean {meant}?"),
             None => format!(
                 "there is no such setting here. Top-level settings go above the first section, and credentials under \
@@ -19,24 +20,52 @@ pub(super) fn describe(error: &figment::Error) -> String {
             ),
         },
         Kind::UnknownVariant(_, known) => format!("it must be one of: {}", known.join(", ")),
-        Kind::InvalidType(_, expected) | Kind::InvalidValue(_, expected) => match expected.as_str() {
-            "a string" | "path string" => "it must be text in quotes".into(),
-            "a sequence" => {
-                "it must be a list, as in [\"…\"], or a section in double brackets, as in [[clients]]".into()
-            }
-            "a nonzero usize" => "it must be a whole number above zero".into(),
-            "a boolean" => "it must be true or false".into(),
-            section if section.starts_with("struct ") || section == "a map" => {
-                "it must be a section with settings in it".into()
-            }
-            other => format!("it must be {other}"),
-        },
+        Kind::InvalidType(_, expected) | Kind::InvalidValue(_, expected) | Kind::InvalidLength(_, expected) => {
+            in_plain_words(expected).into()
+        }
         Kind::MissingField(key) => format!("{key} is missing"),
         Kind::Message(message) => message.clone(),
         _ => "its value does not fit".into(),
-    };
-    let step = |step: &String| step.parse::<usize>().map_or(format!(".{step}"), |index| format!("[{}]", index + 1));
-    let key: String = error.path.iter().map(step).collect();
-    let source = error.metadata.as_ref().map_or("settings", |metadata| &metadata.name);
-    format!("{source}: {}: {cause}", key.trim_start_matches('.').escape_debug())
+    }
+}
+
+/// Serde says what it expected in the names of Rust's types.
+fn in_plain_words(expected: &str) -> &'static str {
+    match expected {
+        "a boolean" => "it must be true or false",
+        "u16" => "it must be a whole number from 0 to 65535",
+        "u8" | "u32" | "u64" | "usize" => "it must be a whole number",
+        _ if expected.contains("nonzero") => "it must be a whole number above zero",
+        _ if expected.contains("struct ") || expected == "a map" => "it must be a section with settings in it",
+        _ if expected.contains("string") => "it must be text in quotes",
+        _ => "its value is of the wrong kind",
+    }
+}
+
+/// The parser sees only that a line is broken. The line itself often shows why.
+pub(super) fn of_syntax(line: &str, error: &toml::de::Error) -> String {
+    let is_invisible = |letter: char| !letter.is_ascii() && (letter.is_whitespace() || is_zero_width(letter));
+    let is_assignment = line.contains('=') || line.trim_start().starts_with('[');
+    let first_word = line.trim_start().trim_start_matches("export ");
+    if line.contains(['\u{201c}', '\u{201d}', '\u{201e}', '\u{2018}', '\u{2019}', '\u{ab}', '\u{bb}']) {
+        "it has typographic (smart) quotes. Replace them with straight ones (\")".into()
+    } else if let Some(letter) = line.chars().find(|letter| is_invisible(*letter)) {
+        format!("it has the invisible character U+{:04X}, as pasted text often does. Type it again", letter as u32)
+    } else if first_word.starts_with("MASV_") {
+        "it sets a variable. Variables go in the environment, and this file takes lines such as workers = 2".into()
+    } else if first_word.starts_with("```") {
+        "it is a Markdown code fence. Delete the line".into()
+    } else if first_word.starts_with(['/', ';']) {
+        "a comment must start with #".into()
+    } else if !is_assignment && (line.contains(':') || first_word.starts_with(['{', '-'])) {
+        "it looks like YAML or JSON. Write key = \"value\"".into()
+    } else if line.contains('\\') && error.message().contains("escape") {
+        "a backslash between double quotes starts an escape. Put the value in single quotes".into()
+    } else {
+        error.message().into()
+    }
+}
+
+pub(super) fn is_zero_width(letter: char) -> bool {
+    matches!(letter, '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}')
 }

@@ -9,14 +9,14 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Deserializer};
 
 use super::account::AccountSettings;
-use super::listen::SocketMode;
+use super::client::Client;
+use super::listen::{Listen, SocketMode};
+use super::network::Network;
+use super::quantities::{span, span_or_zero};
+use super::sources::{Sources, item_key};
 use super::tls::TlsSettings;
-use super::{Client, Listen, Network};
 use crate::masv::RowSettings;
 use crate::upstream::Origin;
-
-/// Longer spans mean nothing here, and would overflow the clock.
-const MAX_SPAN: Duration = Duration::from_secs(365 * 86_400);
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -34,8 +34,12 @@ pub struct Settings {
     pub store_ca: Option<PathBuf>,
     pub store_key: Option<SecretString>,
     pub store_key_file: Option<PathBuf>,
+    pub store_key_command: Option<Vec<SecretString>>,
     pub store_password: Option<SecretString>,
     pub store_password_file: Option<PathBuf>,
+    pub store_password_command: Option<Vec<SecretString>>,
+    #[serde(default = "default_command_timeout", deserialize_with = "span")]
+    pub secret_command_timeout: Duration,
     pub workers: Option<NonZeroUsize>,
     #[serde(default = "default_max_connections")]
     pub max_connections: NonZeroUsize,
@@ -68,12 +72,71 @@ pub struct Settings {
     pub routes: Vec<RowSettings>,
 }
 
+impl Settings {
+    pub(super) fn check(&mut self, sources: &Sources) -> Result<(), String> {
+        let mistake = |key: &str, cause: &str| format!("{}: {cause}", sources.locate(key));
+        if self.listen.is_empty() {
+            return Err(mistake("listen", "it is empty. Give an address such as \"127.0.0.1:8787\""));
+        }
+        if self.workers.is_some_and(|workers| workers.get() > 1024) {
+            return Err(mistake("workers", "it must be 1024 or less. More than the machine has cores gains nothing"));
+        }
+        for (index, host) in self.allowed_hosts.iter_mut().enumerate() {
+            *host = host_name(host).map_err(|cause| mistake(&item_key("allowed_hosts", index), &cause))?;
+        }
+        for (index, origin) in self.allowed_origins.iter_mut().enumerate() {
+            *origin = web_origin(origin).map_err(|cause| mistake(&item_key("allowed_origins", index), &cause))?;
+        }
+        Ok(())
+    }
+
+    /// The settings that differ from `running` and that a reload cannot apply.
+    pub fn needing_restart(&self, running: &Self) -> Vec<&'static str> {
+        let store = |settings: &Self| settings.store.as_ref().map(|url| url.expose_secret().to_owned());
+        let changes = [
+            ("listen", self.listen != running.listen),
+            ("admin_listen", self.admin_listen != running.admin_listen),
+            ("socket_mode", self.socket_mode != running.socket_mode),
+            ("state_dir", self.state_dir != running.state_dir),
+            ("store", store(self) != store(running)),
+            ("workers", self.workers != running.workers),
+            ("max_connections", self.max_connections != running.max_connections),
+            ("log_format", self.log_format != running.log_format),
+            ("log_level", self.log_level != running.log_level),
+            ("timeouts", self.timeouts != running.timeouts),
+        ];
+        changes.into_iter().filter_map(|(name, changed)| changed.then_some(name)).collect()
+    }
+}
+
+fn host_name(text: &str) -> Result<String, String> {
+    match text.trim().parse::<http::uri::Authority>() {
+        Ok(authority) if !text.contains('*') => Ok(authority.host().trim_end_matches('.').to_owned()),
+        _ => Err(format!("{text:?} must be one host name such as \"masv.lan\", with no scheme or wildcard")),
+    }
+}
+
+/// As a browser sends it, which is without the default port.
+fn web_origin(text: &str) -> Result<String, String> {
+    let is_bare = !text.contains('*') && text.trim_end_matches('/').matches('/').count() == 2;
+    match Origin::unguarded(text) {
+        Ok(origin) if is_bare => {
+            Ok(origin.to_string().trim_end_matches(if origin.is_tls() { ":443" } else { ":80" }).to_owned())
+        }
+        _ => Err(format!("{text:?} must be one origin such as \"https://app.example.com\", with no path or wildcard")),
+    }
+}
+
 fn default_listen() -> Vec<Listen> {
     vec![Listen::Tcp(([127, 0, 0, 1], 8787).into())]
 }
 
 fn default_upstream() -> Origin {
     "https://api.massive.app".parse().expect("the default is an origin")
+}
+
+fn default_command_timeout() -> Duration {
+    Duration::from_secs(30)
 }
 
 fn default_max_connections() -> NonZeroUsize {
@@ -140,21 +203,6 @@ impl Default for Shutdown {
     }
 }
 
-fn span_or_zero<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
-    let span = String::deserialize(deserializer).ok().and_then(|text| humantime::parse_duration(&text).ok());
-    span.filter(|span| *span <= MAX_SPAN).ok_or_else(|| {
-        serde::de::Error::custom(
-            "it must be a time of up to a year with its unit, such as \"30s\", \"500ms\" or \"5m\"",
-        )
-    })
-}
-
-fn span<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
-    Some(span_or_zero(deserializer)?)
-        .filter(|span| !span.is_zero())
-        .ok_or_else(|| serde::de::Error::custom("it must be more than zero"))
-}
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Switch(pub bool);
 
@@ -181,56 +229,4 @@ pub enum LogLevel {
     Info,
     Debug,
     Trace,
-}
-
-impl Settings {
-    pub(super) fn check(&mut self) -> Result<(), String> {
-        if self.listen.is_empty() {
-            return Err("listen is empty. Give an address such as \"127.0.0.1:8787\"".into());
-        }
-        if self.workers.is_some_and(|workers| workers.get() > 1024) {
-            return Err("workers must be 1024 or less. More than the machine has cores gains nothing".into());
-        }
-        for host in &mut self.allowed_hosts {
-            let authority = host.parse::<http::uri::Authority>().ok().filter(|_| !host.contains('*'));
-            let authority = authority.ok_or_else(|| {
-                format!(
-                    "allowed_hosts: {host:?} must be one host name such as \"masv.lan\", with no scheme or wildcard"
-                )
-            })?;
-            *host = authority.host().trim_end_matches('.').to_owned();
-        }
-        for origin in &mut self.allowed_origins {
-            let parsed = Origin::unguarded(origin)
-                .ok()
-                .filter(|_| !origin.contains('*') && origin.trim_end_matches('/').matches('/').count() == 2);
-            let parsed = parsed.ok_or_else(|| {
-                format!(
-                    "allowed_origins: {origin:?} must be one origin such as \"https://app.example.com\", with no \
-                     path or wildcard"
-                )
-            })?;
-            // Browsers leave out the default port.
-            *origin = parsed.to_string().trim_end_matches(if parsed.is_tls() { ":443" } else { ":80" }).to_owned();
-        }
-        Ok(())
-    }
-
-    /// The settings that differ from `running` and that a reload cannot apply.
-    pub fn needing_restart(&self, running: &Self) -> Vec<&'static str> {
-        let store = |settings: &Self| settings.store.as_ref().map(|url| url.expose_secret().to_owned());
-        let changes = [
-            ("listen", self.listen != running.listen),
-            ("admin_listen", self.admin_listen != running.admin_listen),
-            ("socket_mode", self.socket_mode != running.socket_mode),
-            ("state_dir", self.state_dir != running.state_dir),
-            ("store", store(self) != store(running)),
-            ("workers", self.workers != running.workers),
-            ("max_connections", self.max_connections != running.max_connections),
-            ("log_format", self.log_format != running.log_format),
-            ("log_level", self.log_level != running.log_level),
-            ("timeouts", self.timeouts != running.timeouts),
-        ];
-        changes.into_iter().filter_map(|(name, changed)| changed.then_some(name)).collect()
-    }
 }

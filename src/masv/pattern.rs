@@ -46,6 +46,7 @@ pub struct CallPattern {
 
 impl CallPattern {
     pub fn new(method: &str, path: &str) -> Result<Self, String> {
+        let method = if ["any", "all"].contains(&method.to_lowercase().as_str()) { "*" } else { method };
         let known = METHODS.iter().find(|known| known.as_str().eq_ignore_ascii_case(method));
         if known.is_none() && method != "*" {
             return Err(format!("{method:?} is not a method: use GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS or *"));
@@ -72,15 +73,21 @@ impl CallPattern {
 
     /// A pattern for GET covers HEAD too.
     pub fn matches<'a>(&self, method: &Method, segments: &'a [Cow<'_, str>]) -> Option<Ids<'a>> {
-        let covered =
-            self.method.as_ref().is_none_or(|own| own == method || (own == Method::GET && method == Method::HEAD));
+        let covered = self.method.as_ref().is_none_or(|own| covers(own, method));
         let mut ids = Ids::default();
         (covered && match_parts(&self.parts, segments, &mut ids)).then_some(ids)
     }
 
-    /// The `bits_of` its literal segments. A path that lacks one of those bits cannot match.
-    pub(super) fn required_bits(&self) -> u64 {
-        bits_of(self.parts.iter().filter_map(|part| if let Part::Literal(name) = part { Some(&**name) } else { None }))
+    /// Whether some call matches both this pattern and the route.
+    pub(super) fn reaches(&self, route: &Self) -> bool {
+        let methods_meet = match (&self.method, &route.method) {
+            (Some(own), Some(other)) => covers(own, other) || covers(other, own),
+            _ => true,
+        };
+        // Any wildcard could stand for the word in a route such as `/**/billing/**`, so that word must be written.
+        let names_its_words = route.parts.first() != Some(&Part::Many)
+            || route.parts.iter().all(|part| !matches!(part, Part::Literal(_)) || self.parts.contains(part));
+        methods_meet && names_its_words && overlap(&self.parts, &route.parts)
     }
 
     pub fn method(&self) -> Option<&Method> {
@@ -114,14 +121,18 @@ impl CallPattern {
     }
 }
 
-/// A Bloom filter of segments, which ignores letter case.
-pub(super) fn bits_of<'a>(segments: impl Iterator<Item = &'a str>) -> u64 {
-    let hash = |segment: &str| segment.len() + 7 * usize::from(segment.bytes().next().unwrap_or_default() & 31);
-    segments.fold(0, |bits, segment| bits | 1 << (hash(segment) % 64))
+fn covers(own: &Method, method: &Method) -> bool {
+    own == method || (own == Method::GET && method == Method::HEAD)
+}
+
+/// The name in a placeholder, as routers and API references write one: `{id}`, `:id`, `<id>`, `[id]` or `$id`.
+fn placeholder(segment: &str) -> Option<&str> {
+    let forms = [("{", "}"), ("${", "}"), ("<", ">"), ("[", "]"), (":", ""), ("$", "")];
+    forms.into_iter().find_map(|(open, close)| segment.strip_prefix(open)?.strip_suffix(close))
 }
 
 fn parts_of(segment: &str) -> Result<Vec<Part>, String> {
-    let name = segment.strip_prefix('{').and_then(|rest| rest.strip_suffix('}'));
+    let name = placeholder(segment);
     Ok(match (segment, name) {
         ("**", _) => vec![Part::Many],
         (_, Some("team")) => vec![Part::Team],
@@ -151,6 +162,18 @@ fn match_parts<'a>(parts: &[Part], segments: &'a [Cow<'_, str>], ids: &mut Ids<'
         }
     }
     parts.len() == segments.len()
+}
+
+/// Whether some path matches both.
+fn overlap(left: &[Part], right: &[Part]) -> bool {
+    match (left, right) {
+        ([], []) => true,
+        ([Part::Many, rest @ ..], _) => (0..=right.len()).any(|skipped| overlap(rest, &right[skipped..])),
+        (_, [Part::Many, ..]) => overlap(right, left),
+        ([Part::Literal(own), ..], [Part::Literal(other), ..]) if own != other => false,
+        ([_, left @ ..], [_, right @ ..]) => overlap(left, right),
+        _ => false,
+    }
 }
 
 /// `"METHOD /path"`, or `"/path"` for every method.

@@ -6,15 +6,13 @@ use std::cmp::Reverse;
 use http::Method;
 use serde::Deserialize;
 
-use super::pattern::{Ids, bits_of};
+use super::pattern::Ids;
 use super::{CallPattern, Row, RowSettings};
 
 #[derive(Debug)]
 pub struct Table {
     /// Most specific first.
     rows: Vec<Row>,
-    /// For each row. Most rows are ruled out by these alone.
-    required_bits: Vec<u64>,
     /// For a path in no row, in order. The last matches everything.
     shapes: Vec<Row>,
 }
@@ -27,6 +25,14 @@ pub struct Route<'a> {
     pub known: bool,
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("[[routes]] number {number}: {cause}")]
+pub struct RowError {
+    /// Counts from 1.
+    pub number: usize,
+    cause: String,
+}
+
 #[derive(Deserialize)]
 struct BuiltIn {
     routes: Vec<RowSettings>,
@@ -35,17 +41,20 @@ struct BuiltIn {
 
 impl Table {
     /// The built-in table, with the user's rows added to it or put in place of their like.
-    pub fn new(overrides: &[RowSettings]) -> Result<Self, String> {
+    pub fn new(overrides: &[RowSettings]) -> Result<Self, RowError> {
         let built_in: BuiltIn = toml::from_str(include_str!("routes.toml")).expect("the built-in table is valid");
-        let rows_of = |rows: &[RowSettings]| -> Result<Vec<Row>, String> {
-            rows.iter().map(|row| Row::new(row, CallPattern::new(&row.method, &row.path)?, None)).collect()
+        let built_in_row = |row: &RowSettings| {
+            let pattern = CallPattern::new(&row.method, &row.path);
+            pattern.and_then(|pattern| Row::new(row, pattern, None)).expect("the built-in rows are valid")
         };
-        let mut table =
-            Self { rows: rows_of(&built_in.routes)?, required_bits: Vec::new(), shapes: rows_of(&built_in.shapes)? };
+        let mut table = Self {
+            rows: built_in.routes.iter().map(built_in_row).collect(),
+            shapes: built_in.shapes.iter().map(built_in_row).collect(),
+        };
         table.sort();
         let mut rows = Vec::new();
         for (index, settings) in overrides.iter().enumerate() {
-            rows.push(table.user_row(settings).map_err(|fault| format!("[[routes]] number {}: {fault}", index + 1))?);
+            rows.push(table.user_row(settings).map_err(|cause| RowError { number: index + 1, cause })?);
         }
         // The sort is stable, so the user's row stays ahead of a built-in one that is as specific.
         table.rows.splice(0..0, rows);
@@ -55,7 +64,6 @@ impl Table {
 
     fn sort(&mut self) {
         self.rows.sort_by_key(|row| Reverse(row.pattern.specificity()));
-        self.required_bits = self.rows.iter().map(|row| row.pattern.required_bits()).collect();
     }
 
     fn user_row(&self, settings: &RowSettings) -> Result<Row, String> {
@@ -73,12 +81,16 @@ impl Table {
 
     pub fn find<'a>(&'a self, method: &Method, segments: &'a [Cow<'_, str>]) -> Route<'a> {
         let route = |row: &'a Row, known| Some(Route { ids: row.pattern.matches(method, segments)?, row, known });
-        let absent = !bits_of(segments.iter().map(|segment| &**segment));
-        let mut candidates = self.rows.iter().zip(&self.required_bits).filter(|(_, required)| *required & absent == 0);
-        candidates
-            .find_map(|(row, _)| route(row, true))
+        self.rows
+            .iter()
+            .find_map(|row| route(row, true))
             .or_else(|| self.shapes.iter().find_map(|row| route(row, false)))
             .expect("the last shape matches every path")
+    }
+
+    /// Whether the pattern matches a call that some row lists.
+    pub fn knows(&self, pattern: &CallPattern) -> bool {
+        self.rows.iter().any(|row| pattern.reaches(&row.pattern))
     }
 }
 
@@ -87,7 +99,7 @@ mod tests {
     use super::*;
     use crate::masv::{ApiPath, Role, Takes};
 
-    fn with(rows: &str) -> Result<Table, String> {
+    fn with(rows: &str) -> Result<Table, RowError> {
         Table::new(&toml::from_str::<BuiltIn>(&format!("shapes = []\nroutes = [{rows}]")).unwrap().routes)
     }
 
@@ -124,8 +136,22 @@ mod tests {
     }
 
     #[test]
+    fn a_pattern_is_known_if_a_listed_call_matches_it() {
+        let table = with(r#"{ method = "GET", path = "/jobs/{job}" }"#).unwrap();
+        let knows = |text: &str| table.knows(&text.to_owned().try_into().unwrap());
+        for known in
+            ["/**", "DELETE /**", "DELETE /packages/P1", "HEAD /teams", "/teams/*/billing", "/**/links", "/jobs/*"]
+        {
+            assert!(knows(known), "{known}");
+        }
+        for unknown in ["DELETE /packages", "DELETE /pakages/*", "/pakages/**", "PUT /teams", "POST /jobs/*"] {
+            assert!(!knows(unknown), "{unknown}");
+        }
+    }
+
+    #[test]
     fn a_bad_override_is_named() {
-        let fault = with(r#"{ method = "GET", path = "/jobs/{id}", takes = ["transfer"] }"#).unwrap_err();
+        let fault = with(r#"{ method = "GET", path = "/jobs/{id}", takes = ["transfer"] }"#).unwrap_err().to_string();
         assert!(fault.starts_with("[[routes]] number 1: write {package} or {transfer}"), "{fault}");
     }
 }

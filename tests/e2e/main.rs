@@ -23,6 +23,7 @@ mod replicas;
 mod roles;
 mod secrecy;
 mod settings;
+mod spellings;
 mod stand_in;
 mod state;
 mod upstream;

@@ -9,6 +9,7 @@ enum Outcome {
     Held,
     Failed,
     NotTestable,
+    Warning,
 }
 
 #[derive(Serialize)]
@@ -36,6 +37,10 @@ impl Finding {
 
     pub fn not_testable(detail: impl ToString) -> Self {
         Self { result: Outcome::NotTestable, ..Self::held(detail) }
+    }
+
+    pub fn warning(detail: impl ToString) -> Self {
+        Self { result: Outcome::Warning, ..Self::held(detail) }
     }
 
     pub fn mended_by(self, remedy: &'static str) -> Self {
@@ -84,6 +89,7 @@ impl Report {
                 Outcome::Held => "held",
                 Outcome::Failed => "FAILED",
                 Outcome::NotTestable => "not testable",
+                Outcome::Warning => "warning",
             };
             text += &format!("{:<20} {result:<13} {}\n", line.check, line.finding.detail);
             text.extend(

@@ -1,0 +1,78 @@
+//! The one place that reads files, as people and their editors save them.
+
+use std::collections::BTreeMap;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use super::sources::line_at;
+
+const MAX_FILE_BYTES: u64 = 4 << 20;
+
+/// What was read, so that a change can be noticed. Has no `Debug`: it holds secrets.
+#[derive(Clone, Default)]
+pub struct Files {
+    /// `None` for a file that could not be read.
+    regular: BTreeMap<PathBuf, Option<Vec<u8>>>,
+    pipes: BTreeMap<PathBuf, Vec<u8>>,
+}
+
+impl Files {
+    pub(super) fn pipes(&self) -> Self {
+        Self { pipes: self.pipes.clone(), ..Self::default() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.regular.is_empty()
+    }
+
+    /// Compares contents, since a swapped symlink or a quick edit need not change a file's time.
+    pub fn have_changed(&self) -> bool {
+        self.regular.iter().any(|(path, content)| read_file(path).ok() != *content)
+    }
+
+    pub(super) fn read(&mut self, path: &Path) -> io::Result<Vec<u8>> {
+        if let Some(bytes) = self.pipes.get(path) {
+            return Ok(bytes.clone());
+        }
+        let is_pipe = path.metadata().is_ok_and(|metadata| !metadata.is_file() && !metadata.is_dir());
+        let bytes = read_file(path);
+        match &bytes {
+            Ok(bytes) if is_pipe => drop(self.pipes.insert(path.into(), bytes.clone())),
+            _ => drop(self.regular.insert(path.into(), bytes.as_ref().ok().cloned())),
+        }
+        bytes
+    }
+}
+
+fn read_file(path: &Path) -> io::Result<Vec<u8>> {
+    read_bounded(std::fs::File::open(path)?)
+}
+
+pub(super) fn read_bounded(source: impl Read) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        return Err(io::Error::other("it is over 4 MiB"));
+    }
+    Ok(bytes)
+}
+
+/// The text, with `\n` for every line ending. An error goes after the file's name.
+pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        [_, 0, ..] => (UTF_16LE, 0),
+        [0, _, ..] => (UTF_16BE, 0),
+        _ => (UTF_8, 0),
+    });
+    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
+    match text.filter(|text| !text.contains('\0')) {
+        Some(text) => Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")),
+        None if bytes.contains(&0) => Err("is neither UTF-8 nor UTF-16 text. Check that it is the right file".into()),
+        None => {
+            let line = line_at(bytes, Encoding::utf8_valid_up_to(bytes));
+            Err(format!("has a character on line {line} that is not UTF-8. Save it as UTF-8"))
+        }
+    }
+}

@@ -1,0 +1,31 @@
+//! What the command line and the environment hand to the loader.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use toml::Value;
+
+use super::account::Account;
+use crate::upstream::Origin;
+
+/// All that settings are made from. Has no `Debug`: variables hold secrets.
+#[derive(Clone)]
+pub struct Inputs {
+    pub file: Option<PathBuf>,
+    pub variables: BTreeMap<String, OsString>,
+    /// By the name of the setting.
+    pub flags: Vec<(&'static str, Value)>,
+    /// The embedded sandbox, which replaces the upstream and every credential.
+    pub stand_in: Option<(Origin, Account)>,
+    /// For `run`: one free loopback port in place of every listener.
+    pub is_private: bool,
+}
+
+impl Inputs {
+    /// An empty variable counts as unset.
+    pub(super) fn variable(&self, name: &str) -> Result<Option<&str>, String> {
+        let value = self.variables.get(name).filter(|value| !value.is_empty());
+        value.map(|value| value.to_str().ok_or_else(|| format!("{name} is not valid UTF-8"))).transpose()
+    }
+}

@@ -1,0 +1,95 @@
+//! Reading certificates and keys, and naming the format of a file that holds neither.
+
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use x509_parser::parse_x509_certificate;
+
+use super::files::decode;
+use super::reader::Reader;
+
+/// The object identifier of PKCS #7 data, with which the content of a PKCS #12 file starts.
+const PKCS7_DATA: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x01";
+const PKCS7_SIGNED_DATA: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x02";
+
+/// One or more in PEM form, or one in DER form.
+pub(super) fn certificates(
+    key: &str,
+    path: &Path,
+    reader: &mut Reader,
+) -> Result<Vec<CertificateDer<'static>>, String> {
+    let bytes = reader.bytes(key, path)?;
+    if parse_x509_certificate(&bytes).is_ok_and(|(rest, _)| rest.is_empty()) {
+        return Ok(vec![bytes.into()]);
+    }
+    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem_text(&bytes).as_bytes()).collect();
+    found.ok().filter(|found| !found.is_empty()).ok_or_else(|| {
+        let cause = other_format(&bytes).unwrap_or("must hold certificates in PEM form (BEGIN CERTIFICATE)");
+        format!("{}: {} {cause}", reader.sources.name(key), path.display())
+    })
+}
+
+/// In PEM or DER form.
+pub(super) fn private_key(key: &str, path: &Path, reader: &mut Reader) -> Result<PrivateKeyDer<'static>, String> {
+    let bytes = reader.bytes(key, path)?;
+    let text = pem_text(&bytes);
+    let from_der = || PrivateKeyDer::try_from(bytes.clone()).ok().filter(|_| other_format(&bytes).is_none());
+    PrivateKeyDer::from_pem_slice(text.as_bytes()).ok().or_else(from_der).ok_or_else(|| {
+        let cause = if text.contains("ENCRYPTED") {
+            "has a passphrase. Remove it with: openssl pkey -in FILE -out key.pem"
+        } else if text.contains("BEGIN CERTIFICATE-") || parse_x509_certificate(&bytes).is_ok() {
+            "holds a certificate and no private key. Check whether the two files are swapped"
+        } else {
+            other_format(&bytes).unwrap_or("must hold a private key in PEM form, with no passphrase")
+        };
+        format!("{}: {} {cause}", reader.sources.name(key), path.display())
+    })
+}
+
+/// Without the indentation that a YAML file or a web page leaves.
+fn pem_text(bytes: &[u8]) -> String {
+    let text = decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes).into_owned());
+    text.lines().flat_map(|line| [line.trim(), "\n"]).collect()
+}
+
+fn other_format(bytes: &[u8]) -> Option<&'static str> {
+    let starts_with = |identifier: &[u8]| bytes[..bytes.len().min(32)].windows(11).any(|part| part == identifier);
+    let text = pem_text(bytes);
+    if starts_with(PKCS7_DATA) {
+        Some("is a PKCS #12 (PFX) file. Convert it to PEM with: openssl pkcs12 -in FILE -nodes -out bundle.pem")
+    } else if starts_with(PKCS7_SIGNED_DATA) || text.contains("BEGIN PKCS7") {
+        Some("is a PKCS #7 (P7B) file. Convert it to PEM with: openssl pkcs7 -print_certs -in FILE -out chain.pem")
+    } else if text.contains("CERTIFICATE REQUEST-") {
+        Some("holds a certificate request (CSR). Use the certificate that the CA issued for it")
+    } else if text.contains("BEGIN OPENSSH") {
+        Some("holds an SSH key. Use the key that belongs to the certificate")
+    } else if text.contains("PRIVATE KEY-") && !text.contains("BEGIN CERTIFICATE-") {
+        Some("holds a private key and no certificate. Check whether the two files are swapped")
+    } else {
+        None
+    }
+}
+
+/// The chain that this side presents. Peers refuse it outside its dates, but it loads, so that it can be
+/// replaced while the proxy runs.
+pub(super) fn own_chain(key: &str, path: &Path, reader: &mut Reader) -> Result<Vec<CertificateDer<'static>>, String> {
+    let chain = certificates(key, path, reader)?;
+    if let Ok((_, certificate)) = parse_x509_certificate(&chain[0]) {
+        let validity = certificate.validity();
+        let [start, end] = [validity.not_before, validity.not_after]
+            .map(|time| SystemTime::UNIX_EPOCH + Duration::from_secs(time.timestamp().try_into().unwrap_or(0)));
+        let (file, date) = (path.display(), humantime::format_rfc3339_seconds);
+        if end < SystemTime::now() {
+            reader.warn_seriously(key, &format!("the certificate in {file} expired on {}. Renew it", date(end)));
+        } else if start > SystemTime::now() {
+            let start = date(start);
+            reader.warn_seriously(
+                key,
+                &format!("the certificate in {file} is not valid before {start}. Check the clock"),
+            );
+        }
+    }
+    Ok(chain)
+}

@@ -1,0 +1,43 @@
+//! What one load of the settings gathers on its way.
+
+use std::path::Path;
+use std::time::Duration;
+
+use super::files::{Files, decode};
+use super::sources::Sources;
+
+#[derive(Default)]
+pub(super) struct Reader {
+    pub files: Files,
+    pub sources: Sources,
+    pub warnings: Vec<String>,
+    pub serious_warnings: Vec<String>,
+    pub command_timeout: Duration,
+}
+
+impl Reader {
+    pub fn new(files: Files) -> Self {
+        Self { files, ..Self::default() }
+    }
+
+    pub fn warn(&mut self, key: &str, warning: &str) {
+        self.warnings.push(format!("{}: {warning}", self.sources.name(key)));
+    }
+
+    /// For what loads, but cannot work.
+    pub fn warn_seriously(&mut self, key: &str, warning: &str) {
+        self.warn(key, warning);
+        self.serious_warnings.extend(self.warnings.last().cloned());
+    }
+
+    /// `key` is the setting that named the file.
+    pub fn bytes(&mut self, key: &str, path: &Path) -> Result<Vec<u8>, String> {
+        let bytes = self.files.read(path);
+        bytes.map_err(|error| format!("{}: cannot read {}: {error}", self.sources.name(key), path.display()))
+    }
+
+    pub fn text(&mut self, key: &str, path: &Path) -> Result<String, String> {
+        let bytes = self.bytes(key, path)?;
+        decode(&bytes).map_err(|fault| format!("{}: {} {fault}", self.sources.name(key), path.display()))
+    }
+}

@@ -1,0 +1,141 @@
+//! The one reader for all secrets, whether they are given directly, as a file or by a command.
+
+use std::path::{Path, PathBuf};
+
+use secrecy::{ExposeSecret, SecretString};
+
+use super::command;
+use super::files::decode;
+use super::mistakes::is_zero_width;
+use super::reader::Reader;
+use super::sources::Source;
+use super::spelling::{choose, inside_quotes};
+
+/// The settings `NAME`, `NAME_file` and `NAME_command`.
+pub(super) struct Forms<'a>(pub &'a Option<SecretString>, pub &'a Option<PathBuf>, pub &'a Option<Vec<SecretString>>);
+
+pub(super) struct Secret {
+    /// The setting that gave it.
+    pub key: String,
+    /// Without line endings, so that it is the same from every source.
+    pub value: SecretString,
+    /// With the line ending that a variable had.
+    pub as_given: SecretString,
+}
+
+/// Nothing may tidy the value of such a setting.
+pub(super) fn is_secret_setting(key: &str) -> bool {
+    ["_key", "_key_previous", "password", "email"].iter().any(|end| key.ends_with(end))
+}
+
+pub(super) fn read(
+    key: &str,
+    Forms(direct, file, command): Forms,
+    reader: &mut Reader,
+) -> Result<Option<Secret>, String> {
+    let keys = [key.to_owned(), format!("{key}_file"), format!("{key}_command")];
+    let is_set = [direct.is_some(), file.is_some(), command.is_some()];
+    let rank = |form: &usize| reader.sources.of(&keys[*form]).map(Source::rank);
+    let mut forms: Vec<usize> = (0..3).filter(|form| is_set[*form]).collect();
+    // A variable replaces every form that the file gives.
+    let highest = forms.iter().map(rank).max();
+    forms.retain(|form| Some(rank(form)) == highest);
+    if let [first, second, ..] = forms[..] {
+        let [first, second] = [first, second].map(|form| reader.sources.name(&keys[form]));
+        return Err(format!("both {first} and {second} are set. Keep one"));
+    }
+    let (key, as_given) = match (forms.first(), direct, file, command) {
+        (Some(0), Some(direct), _, _) => (&keys[0], direct.clone()),
+        (Some(1), _, Some(path), _) => (&keys[1], from_file(&keys[1], path, reader)?),
+        (Some(2), _, _, Some(command)) => (&keys[2], from_command(&keys[2], command, reader)?),
+        _ => return Ok(None),
+    };
+    let value = only_line(as_given.expose_secret()).map_or_else(|_| as_given.clone(), SecretString::from);
+    Ok(Some(Secret { key: key.clone(), value, as_given }))
+}
+
+fn from_file(key: &str, path: &Path, reader: &mut Reader) -> Result<SecretString, String> {
+    let name = reader.sources.name(key);
+    let looks_like_path = path.is_absolute() || path.starts_with(".") || path.starts_with("..");
+    let text = reader.text(key, path).map_err(|fault| {
+        if looks_like_path || path.exists() {
+            return fault;
+        }
+        // What is no file may be the secret itself, put in the wrong place.
+        let direct = name.trim_end_matches("_FILE");
+        format!("{name} names no existing file. It takes a path; the secret itself goes in {direct}")
+    })?;
+    only_line(&text).map(SecretString::from).map_err(|lines| match lines {
+        0 => format!("{name}: {} is empty. Put the secret in it, on one line", path.display()),
+        _ => format!("{name}: {} has several lines. It must hold the secret alone", path.display()),
+    })
+}
+
+fn from_command(key: &str, command: &[SecretString], reader: &Reader) -> Result<SecretString, String> {
+    let failed = |fault: &str| format!("{}: {fault}", reader.sources.name(key));
+    let output = command::run(command, reader.sources.directory(key).as_deref(), reader.command_timeout);
+    let text = decode(&output.map_err(|fault| failed(&fault))?)
+        .map_err(|_| failed("the command printed something that is not text. It must print the secret alone"))?;
+    only_line(&text).map(SecretString::from).map_err(|lines| match lines {
+        0 => failed("the command printed nothing. It must print the secret to standard output"),
+        _ => failed("the command printed several lines. It must print the secret alone"),
+    })
+}
+
+/// The one line that is not blank, or else how many there are.
+fn only_line(text: &str) -> Result<&str, usize> {
+    let lines = text.trim_start_matches('\u{feff}').split(['\r', '\n']);
+    match lines.filter(|line| !line.trim().is_empty()).collect::<Vec<_>>()[..] {
+        [line] => Ok(line),
+        ref lines => Err(lines.len()),
+    }
+}
+
+impl Secret {
+    /// For an API key or an email address, of which no quotes, prefix or space can be part.
+    pub fn unwrapped(&self) -> &str {
+        let text = trim(self.value.expose_secret());
+        let text = after_name(text).map_or(text, trim);
+        inside_quotes(text).map_or(text, trim)
+    }
+
+    /// For a secret that may hold any character, and so is used as it is.
+    pub fn warn_if_wrapped(&self, reader: &mut Reader) {
+        if let Some(hint) = hint("the secret", self.value.expose_secret()) {
+            reader.warn(&self.key, &hint);
+        }
+    }
+}
+
+/// Names what is around `secret` and is probably not meant to be part of it.
+pub(super) fn hint(subject: &str, secret: &str) -> Option<String> {
+    let is_typographic = secret.starts_with(['\u{201c}', '\u{2018}']) && secret.ends_with(['\u{201d}', '\u{2019}']);
+    let wrapping = if after_name(secret.trim()).is_some() {
+        "starts with a prefix of the form NAME="
+    } else if inside_quotes(secret.trim()).is_some() || is_typographic {
+        "is wrapped in quotes"
+    } else if secret.ends_with(is_blank) {
+        "ends in a space"
+    } else if secret.starts_with(is_blank) {
+        "starts with a space"
+    } else {
+        return None;
+    };
+    Some(format!("{subject} {wrapping}, and is used exactly so. Correct it unless that is intended"))
+}
+
+/// What follows the name in `export MASV_API_KEY=…`, `api_key = …` or `X-API-KEY: …`.
+fn after_name(text: &str) -> Option<&str> {
+    let (name, value) = text.strip_prefix("export ").unwrap_or(text).split_once(['=', ':'])?;
+    let is_variable = name.starts_with("MASV_") && name.trim().chars().all(|c| c.is_ascii_uppercase() || c == '_');
+    let is_name = is_variable || choose(name, &["api_key", "x-api-key", "email", "password"]).is_some();
+    is_name.then_some(value)
+}
+
+fn is_blank(letter: char) -> bool {
+    letter.is_whitespace() || is_zero_width(letter)
+}
+
+fn trim(text: &str) -> &str {
+    text.trim_matches(is_blank)
+}

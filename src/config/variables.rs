@@ -1,0 +1,72 @@
+//! Which environment variables are settings, and which only look like one.
+
+use super::spelling::closest;
+
+pub(super) const CONFIG_VARIABLE: &str = "MASV_PROXY_CONFIG";
+const PREFIX: &str = "MASV_PROXY_";
+const CREDENTIALS: [&str; 3] = ["MASV_API_KEY", "MASV_EMAIL", "MASV_PASSWORD"];
+/// A shorter name is one letter away from too many ordinary words.
+const MIN_MISSPELT_CHARS: usize = 6;
+
+pub(super) enum Meaning {
+    /// The key of the setting.
+    Setting(String),
+    /// The key of a setting of the default account.
+    Credential(String),
+    /// Ignored with this warning.
+    Doubtful(String),
+    Unrelated,
+}
+
+/// Whether the variable configures the proxy or holds one of its credentials.
+pub fn is_own_variable(name: &str) -> bool {
+    name.starts_with(PREFIX) || is_credential(name)
+}
+
+fn is_credential(name: &str) -> bool {
+    CREDENTIALS.contains(&name.strip_suffix("_FILE").or(name.strip_suffix("_COMMAND")).unwrap_or(name))
+}
+
+/// `keys_under` gives the keys of a section. An error is a name that is surely meant as a setting.
+pub(super) fn meaning(
+    name: &str,
+    value: &str,
+    keys_under: fn(&[&str]) -> &'static [&'static str],
+) -> Result<Meaning, String> {
+    if is_credential(name) || name == "MASV_TEAM_ID" {
+        return Ok(Meaning::Credential(format!("accounts.default.{}", name["MASV_".len()..].to_lowercase())));
+    }
+    if name == "MASV_PROXY_PORT" && value.parse::<u16>().is_ok() {
+        return Ok(Meaning::Doubtful(format!(
+            "ignoring {name}: the port goes in MASV_PROXY_LISTEN, as in 127.0.0.1:8787"
+        )));
+    }
+    let Some(key) = name.strip_prefix(PREFIX).filter(|key| name != CONFIG_VARIABLE && !is_injected(key)) else {
+        return Ok(Meaning::Unrelated);
+    };
+    let key = key.to_lowercase().replace("__", ".");
+    let (first, known) = (key.split('.').next().unwrap_or_default(), keys_under(&[]));
+    if known.contains(&first) {
+        return Ok(Meaning::Setting(key));
+    }
+    if let Some((section, rest)) = first.split_once('_')
+        && (section == "accounts" || keys_under(&[section]).contains(&rest))
+    {
+        return Err(format!(
+            "{name}: two underscores go between a section and its key, as in MASV_PROXY_TIMEOUTS__REPLY"
+        ));
+    }
+    // An app that shares the environment may have a MASV_PROXY_URL or MASV_PROXY_TIMEOUT of its own.
+    let is_plain_setting = |key: &str| key != "accounts" && keys_under(&[key]).is_empty();
+    Ok(match closest(first, known, 1) {
+        // The deserializer refuses it, and names the setting that was meant.
+        Some(meant) if first.len() >= MIN_MISSPELT_CHARS && is_plain_setting(meant) => Meaning::Setting(key),
+        Some(meant) => Meaning::Doubtful(format!("ignoring {name:?}, which is no setting. Did you mean {meant}?")),
+        None => Meaning::Doubtful(format!("ignoring {name:?}, which is no setting")),
+    })
+}
+
+/// Kubernetes sets these for every Service whose name starts with `masv-proxy`.
+fn is_injected(key: &str) -> bool {
+    key.split('_').any(|word| word == "PORT") && !key.contains("__") || key.ends_with("SERVICE_HOST")
+}
