@@ -6,7 +6,7 @@ mod status;
 use http::header::{CONTENT_SECURITY_POLICY, LOCATION};
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 
-use crate::broker::Standing;
+use crate::broker::CredentialState;
 use crate::failure::{Failure, Reason};
 use crate::proxy::{Body, Gateway, Peer, problem};
 use status::Status;
@@ -124,7 +124,7 @@ impl Admin<'_> {
             metrics
                 .credential_working
                 .get_or_create(&account)
-                .set(i64::from(!matches!(broker.standing(), Standing::Rejected(_))));
+                .set(i64::from(!matches!(broker.credential_state(), CredentialState::Rejected(_))));
         }
         metrics.ready.set(i64::from(self.readiness == Readiness::Ready));
         metrics.store_pending.set(store.pending as i64);

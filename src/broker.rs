@@ -1,62 +1,64 @@
-//! "Give me the token for this need": one account's cache, single flight and renewal.
+//! One account's tokens. The broker knows nothing of the client's HTTP request.
 //!
-//! The broker knows nothing of the client's HTTP request. `attempt` picks a credential and replaces
-//! it when MASV refuses it, and `lesson` takes in the tokens of a passing reply.
+//! A `Need` says which tokens would do. The `Resolver` takes one from the cache or from its source.
+//! An `Attempt` replaces it when MASV refuses it, as the policy in `retry` says.
 
 mod attempt;
+mod authorized_api;
 mod cache;
-mod calls;
-mod doubts;
-mod flights;
-mod lanes;
-mod lesson;
-mod links;
+mod credential_state;
+mod key;
+mod learner;
+mod lookup_limiter;
 mod need;
-mod obtain;
-mod packages;
+mod negative_cache;
+mod paced_api;
 mod records;
-mod refusals;
+mod resolver;
+mod retry;
+mod single_flight;
+mod sources;
 mod teams;
 mod token;
-mod transfers;
-mod user;
-mod walk;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::config::{Account, BrokerSettings};
-use crate::masv::{Api, TokenKind};
+use crate::failure::Failure;
+use crate::masv::{Api, Team, TokenKind};
 use crate::store::Store;
 use crate::telemetry::BrokerCounters;
-pub use attempt::{Attempt, is_refusal};
-pub use lesson::{Lesson, Provenance};
+pub use attempt::Attempt;
+use authorized_api::AuthorizedApi;
+use cache::TokenCache;
+pub use credential_state::CredentialState;
+use key::{Grant, Key};
+pub use learner::{Learner, ReplyContext};
 pub use need::Need;
+use paced_api::PacedApi;
 pub use records::Link;
-use token::Token;
-pub use user::Standing;
+use records::Records;
+use resolver::Resolver;
+pub use retry::is_refusal;
+use sources::link::LinkSource;
+use sources::package::PackageSource;
+use sources::transfer::TransferSource;
+use sources::user::UserSource;
+use teams::Teams;
 
 /// A change of credential makes a new broker, so no token outlives the account that earned it.
 pub struct Broker {
-    name: String,
-    account: Account,
+    name: Arc<str>,
     settings: BrokerSettings,
-    api: Api,
-    store: Arc<Store>,
-    counters: BrokerCounters,
-    cache: cache::TokenCache,
-    flights: flights::Flights<need::Job, Option<Arc<Token>>>,
-    user: user::UserState,
-    doubts: doubts::Doubts,
-    teams: teams::Teams,
-    pace: calls::Pace,
-    lanes: lanes::Lanes,
-    walks: tokio::sync::Mutex<walk::Walks>,
-    refusals: refusals::Refusals,
-    link_budget: links::LinkBudget,
+    api: AuthorizedApi,
+    user: Arc<UserSource>,
+    teams: Arc<Teams>,
+    records: Arc<Records>,
 }
 
 impl Broker {
+    /// Each source makes its calls with the tokens of the sources before it.
     pub fn new(
         name: &str,
         account: Account,
@@ -65,24 +67,64 @@ impl Broker {
         store: Arc<Store>,
         counters: BrokerCounters,
     ) -> Self {
-        Self {
-            name: name.to_owned(),
-            cache: cache::TokenCache::new(settings.max_tokens.get()),
-            flights: flights::Flights::new(),
-            user: user::UserState::new(&account),
-            doubts: doubts::Doubts::new(),
-            teams: teams::Teams::new(),
-            pace: calls::Pace::default(),
-            lanes: lanes::Lanes::default(),
-            walks: tokio::sync::Mutex::default(),
-            refusals: refusals::Refusals::new(),
-            link_budget: links::LinkBudget::new(),
-            account,
-            settings,
-            api,
-            store,
-            counters,
-        }
+        let name = Arc::<str>::from(name);
+        let key_prefix = format!("{}|{name}", api.upstream.origin());
+        let paced = Arc::new(PacedApi::new(api, name.clone(), settings.max_token_age));
+        let cache = Arc::new(TokenCache::new(settings.max_tokens.get()));
+
+        let user = Arc::new(UserSource::new(account, paced.clone(), cache.clone(), counters.logins.clone()));
+        let api = AuthorizedApi { paced, resolver: Resolver::new(name.clone(), cache, counters) }.with(user.clone());
+        let teams = Arc::new(Teams::new(api.clone(), user.clone()));
+        let records = Arc::new(Records::new(store, key_prefix, teams.clone()));
+
+        let packages = PackageSource::new(api.clone(), teams.clone(), records.clone(), settings.max_pages.get());
+        let api = api.with(Arc::new(packages));
+        let links = LinkSource::new(api.clone(), records.clone(), settings.create_links);
+        let transfers =
+            TransferSource::new(api.clone(), teams.clone(), records.clone(), settings.max_transfer_packages.get());
+        let api = api.with(Arc::new(links)).with(Arc::new(transfers));
+        Self { name, settings, api, user, teams, records }
+    }
+
+    /// Chooses the credential for a call.
+    pub async fn attempt(&self, need: Need) -> Result<Attempt<'_>, Failure> {
+        Attempt::start(&self.api.resolver, need).await
+    }
+
+    /// For the tokens in the reply to `attempt`.
+    pub fn learner(&self, attempt: &Attempt, context: ReplyContext) -> Learner {
+        let issued = self.api.paced.issued(context.asked, context.date);
+        Learner::new(self.cache().clone(), self.records.clone(), attempt.grant(), issued, context)
+    }
+
+    /// Proves the credential, if nothing has yet.
+    pub async fn teams(&self) -> Result<Arc<[Team]>, Failure> {
+        self.teams.no_older_than(if self.has_worked() { teams::FRESH } else { Duration::ZERO }).await
+    }
+
+    /// Makes no call.
+    pub fn known_teams(&self) -> Option<Arc<[Team]>> {
+        self.teams.known(Duration::MAX)
+    }
+
+    pub async fn was_created_by(&self, client: &str, package: &str) -> Result<bool, Failure> {
+        self.records.was_created_by(client, package).await
+    }
+
+    /// The package has been deleted.
+    pub async fn forget_package(&self, client: &Arc<str>, package: &Arc<str>) {
+        let key = |grant| Key::new(grant, package.clone(), client);
+        self.cache().remove(&key(Grant::Management));
+        let stored = [Grant::Portal, Grant::ClientLink, Grant::OwnLink].map(key);
+        stored.iter().for_each(|key| self.cache().remove(key));
+        self.records.delete(&stored).await;
+    }
+
+    /// Lets the next call try the credential at once.
+    pub fn clear_backoff(&self) {
+        self.user.clear_backoff();
+        self.teams.forget_failure();
+        self.cache().forget_failures();
     }
 
     pub fn name(&self) -> &str {
@@ -90,19 +132,48 @@ impl Broker {
     }
 
     pub fn account(&self) -> &Account {
-        &self.account
+        self.user.account()
     }
 
     pub fn is_made_from(&self, account: &Account, settings: &BrokerSettings) -> bool {
-        self.account == *account && self.settings == *settings
+        self.account() == account && self.settings == *settings
+    }
+
+    pub fn counters(&self) -> &BrokerCounters {
+        &self.api.resolver.counters
+    }
+
+    pub fn credential_state(&self) -> CredentialState {
+        self.user.health.state()
+    }
+
+    pub fn has_worked(&self) -> bool {
+        self.user.health.has_worked()
+    }
+
+    /// MASV's description of the signed-in user.
+    pub fn profile(&self) -> serde_json::Value {
+        self.user.profile()
     }
 
     /// Counts those that `client` may use, or with `None` all of them.
     pub fn cached_tokens(&self, client: Option<&str>) -> [(TokenKind, usize); 5] {
-        self.cache.census(client)
+        use TokenKind::{Management, Read, Transfer, User, Write};
+        let mut counts = [User, Write, Read, Management, Transfer].map(|kind| (kind, 0));
+        self.cache().for_each(|key, token| {
+            let is_visible = client.zip(key.client.as_deref()).is_none_or(|(viewer, owner)| viewer == owner);
+            if let Some((_, count)) = counts.iter_mut().find(|(kind, _)| *kind == token.credential.kind) {
+                *count += usize::from(is_visible);
+            }
+        });
+        counts
     }
 
     pub fn user_token_time_left(&self) -> Option<Duration> {
-        self.cache.user_token().map(|token| token.time_left())
+        self.cache().get(&Key::of_account(Grant::Login)).map(|token| token.time_left())
+    }
+
+    fn cache(&self) -> &Arc<TokenCache> {
+        &self.api.resolver.cache
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use super::Readiness;
-use crate::broker::{Broker, Standing};
+use crate::broker::{Broker, CredentialState};
 use crate::proxy::{Caller, Gateway};
 use crate::telemetry::{Activity, Seen};
 
@@ -100,10 +100,10 @@ impl Status {
 
 impl AccountStatus {
     fn new(broker: &Broker, client: Option<&str>) -> Self {
-        let (state, problem) = match broker.standing() {
-            Standing::Untried => ("not yet proven", None),
-            Standing::Working => ("working", None),
-            Standing::Rejected(problem) => ("rejected", Some(problem)),
+        let (state, problem) = match broker.credential_state() {
+            CredentialState::Untried => ("not yet proven", None),
+            CredentialState::Working => ("working", None),
+            CredentialState::Rejected(problem) => ("rejected", Some(problem)),
         };
         let teams = broker.known_teams().unwrap_or_default();
         Self {

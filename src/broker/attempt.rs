@@ -1,189 +1,243 @@
-//! Choosing a credential for one call.
-
-mod recovery;
+//! The credential of one call, from its first choice through each replay.
 
 use std::hash::Hash;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use http::StatusCode;
 use tokio::time::Instant;
 
-use super::need::{Key, Source};
-use super::{Broker, Need, Token};
+use super::key::{Grant, Key};
+use super::need::Need;
+use super::negative_cache::CallId;
+use super::resolver::Resolver;
+use super::retry::{self, Action, Facts};
+use super::token::Token;
 use crate::clock::Moment;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Credential, TokenKind};
-pub use recovery::is_refusal;
 
-/// `None` is the absence of a credential, for a route that takes none.
-type Grant = Option<Arc<Token>>;
+#[derive(Clone)]
+struct Choice {
+    key: Key,
+    /// `None` for a call that goes without a credential.
+    token: Option<Arc<Token>>,
+}
 
 #[derive(Clone)]
 pub struct Attempt<'a> {
-    broker: &'a Arc<Broker>,
-    need: Need<'a>,
-    grant: Grant,
-    waited: bool,
+    resolver: &'a Resolver,
+    need: Need,
+    choice: Choice,
+    /// The kinds of token that have had their turn.
+    tried: Vec<Grant>,
+    has_waited: bool,
     replays: u8,
-    /// Sources that have had their chance, one bit each.
-    spent: u16,
-    first_refused: Option<Instant>,
-    /// A refused token that cannot be renewed.
-    doubted: Grant,
-}
-
-impl Broker {
-    pub async fn attempt<'a>(self: &'a Arc<Self>, need: Need<'a>) -> Result<Attempt<'a>, Failure> {
-        let mut attempt = Attempt {
-            broker: self,
-            need,
-            grant: None,
-            waited: false,
-            replays: 0,
-            spent: 0,
-            first_refused: None,
-            doubted: None,
-        };
-        attempt.grant = match attempt.at_hand() {
-            Some(grant) => grant,
-            None => {
-                attempt.waited = true;
-                Box::pin(attempt.obtain_any()).await?.ok_or_else(|| self.nothing_fits(&need))?
-            }
-        };
-        Ok(attempt)
-    }
+    first_refusal: Option<Instant>,
+    /// A refused token that cannot be renewed. It is dead if another token works in its place.
+    suspect: Option<Arc<Token>>,
 }
 
 impl<'a> Attempt<'a> {
-    pub fn credential(&self) -> Option<&Credential> {
-        self.grant.as_ref().map(|token| &token.credential)
+    pub(super) async fn start(resolver: &'a Resolver, need: Need) -> Result<Self, Failure> {
+        let cached = choose_cached(resolver, &need, &[]);
+        let has_waited = cached.is_none();
+        let choice = match cached {
+            Some(choice) => choice,
+            None => Box::pin(choose(resolver, &need, &[])).await?.ok_or_else(|| need.unmet(&resolver.account))?,
+        };
+        Ok(Self {
+            resolver,
+            need,
+            choice,
+            tried: Vec::new(),
+            has_waited,
+            replays: 0,
+            first_refusal: None,
+            suspect: None,
+        })
     }
 
-    pub(super) fn source(&self) -> Source {
-        self.grant.as_ref().map_or(Source::Nothing, |token| token.source)
+    pub fn credential(&self) -> Option<&Credential> {
+        self.choice.token.as_ref().map(|token| &token.credential)
+    }
+
+    pub(super) fn grant(&self) -> Grant {
+        self.choice.key.grant
+    }
+
+    /// Whether the first credential had to be fetched.
+    pub fn has_waited(&self) -> bool {
+        self.has_waited
     }
 
     /// The package that the transfer token in use belongs to.
-    pub fn transfer_parent(&self) -> Option<&str> {
-        self.grant.as_ref().filter(|token| token.credential.kind == TokenKind::Transfer)?.parent.as_deref()
-    }
-
-    /// For the access log.
-    pub fn cache_outcome(&self) -> &'static str {
-        match (self.replays, self.waited, &self.grant) {
-            (1.., ..) => "replayed",
-            (_, true, _) => "miss",
-            (_, _, Some(_)) => "hit",
-            (_, _, None) => "-",
-        }
-    }
-
-    /// The metrics count clients' requests, not the broker's own calls.
-    pub fn count_first(&self) {
-        if self.waited {
-            self.broker.counters.misses.inc();
-        } else if self.grant.is_some() {
-            self.broker.counters.hits.inc();
-        }
-    }
-
-    pub fn count_replay(&self) {
-        self.broker.counters.replays.inc();
-    }
-
-    fn keys(&self) -> impl Iterator<Item = Key<'a>> + Clone + use<'a> {
-        let (need, spent, broker) = (self.need, self.spent, self.broker);
-        need.sources()
-            .filter(move |source| spent >> *source as u16 & 1 == 0 && broker.offers(*source))
-            .filter_map(move |source| need.key(source))
-    }
-
-    /// The warm path: no waiting, and no allocation unless a renewal starts.
-    fn at_hand(&self) -> Option<Grant> {
-        for key in self.keys() {
-            match key.source {
-                Source::Nothing => return Some(None),
-                Source::ApiKey => return Some(self.broker.user.api_key.clone()),
-                _ => {}
-            }
-            let now = Moment::now();
-            if let Some(token) = self.broker.cache.get(key).filter(|token| token.is_live(&now)) {
-                if token.claim_renewal(&now) {
-                    drop(self.broker.obtain(self.need.job(key), self.need.client, Some(token.clone())));
-                }
-                return Some(Some(token));
-            }
-            if key.source == Source::Login || !(key.source.is_private() || self.need.only_reads) {
-                break;
-            }
-        }
-        None
-    }
-
-    /// `Ok(None)` if no source applies.
-    async fn obtain_any(&self) -> Result<Option<Grant>, Failure> {
-        let mut keys: Vec<Key> = self.keys().collect();
-        if self.need.only_reads {
-            // The store answers without a call to MASV.
-            keys.sort_by_key(|key| !key.source.is_private());
-        }
-        let (mut failure, mut stale) = (None::<Failure>, None);
-        for key in keys {
-            let held = match key.source {
-                Source::Nothing => return Ok(Some(None)),
-                Source::ApiKey => return Ok(Some(self.broker.user.api_key.clone())),
-                _ => self.broker.cache.get(key),
-            };
-            if held.as_ref().is_some_and(|token| token.is_live(&Moment::now())) {
-                return Ok(Some(held));
-            }
-            match self.obtain(key, held.clone()).await {
-                Ok(Some(token)) if key.source.is_renewable() || token.is_live(&Moment::now()) => {
-                    return Ok(Some(Some(token)));
-                }
-                Ok(token) => stale = stale.or(token),
-                Err(new) => failure = more_telling(failure, new),
-            }
-            stale = stale.or(held);
-        }
-        // `exp` is only a hint, so a token past it is still better than none.
-        match (stale, failure) {
-            (Some(token), _) => Ok(Some(Some(token))),
-            (None, failure) => failure.map_or(Ok(None), Err),
-        }
-    }
-
-    async fn obtain(&self, key: Key<'_>, held: Option<Arc<Token>>) -> Result<Option<Arc<Token>>, Failure> {
-        let obtain = || self.broker.obtain(self.need.job(key), self.need.client, held.clone());
-        match obtain().await {
-            // The flight that we joined may have been another client's, and over that one's limit.
-            Err(failure) if failure.reason == Reason::LookupsBusy => obtain().await,
-            outcome => outcome,
-        }
+    pub fn transfer_parent(&self) -> Option<&Arc<str>> {
+        self.choice.token.as_ref().filter(|token| token.credential.kind == TokenKind::Transfer)?.parent.as_ref()
     }
 
     /// MASV took the credential. `call` tells this call from others.
     pub fn accepted(&self, call: impl Hash) {
-        self.broker.refusals.clear((self.need.client, call));
-        self.doubted.iter().for_each(|token| token.supersede());
-        if let Some(token) = &self.grant
-            && !token.has_worked.load(Relaxed)
-        {
-            token.has_worked.store(true, Relaxed);
-            if matches!(token.source, Source::ApiKey | Source::Login) {
-                self.broker.note_credential_works();
-            }
+        self.resolver.negative_cache.remove((&self.need.client, call));
+        if let Some(suspect) = &self.suspect {
+            suspect.mark_dead();
         }
+        if self.choice.token.as_ref().is_some_and(|token| !token.has_worked.swap(true, Relaxed)) {
+            self.resolver.source(self.grant()).on_first_success();
+        }
+    }
+
+    /// MASV answered with a status that `is_refusal`. Returns true if the call is to be sent again
+    /// with the new credential, and false if MASV's answer stands.
+    pub async fn recover(&mut self, status: StatusCode, call: impl Hash) -> Result<bool, Failure> {
+        let (negative_cache, grant) = (&self.resolver.negative_cache, self.grant());
+        let call = negative_cache.id_of((&self.need.client, call));
+        let mut failure = None;
+        match self.decide(status, call).await {
+            Action::PassOn => return Ok(false),
+            Action::Renew => {
+                match fetch(self.resolver, &self.choice.key, &self.need, self.choice.token.clone()).await {
+                    Ok(token @ Some(_)) => return Ok(self.replay_with(Choice { key: self.choice.key.clone(), token })),
+                    outcome => failure = outcome.err(),
+                }
+            }
+            Action::TryNext | Action::Probe => {}
+        }
+
+        self.tried.push(grant);
+        match grant {
+            Grant::Portal | Grant::ClientTransfer => self.suspect = self.choice.token.clone(),
+            // A 404 is most likely a wrong file id, which is no reason to create a link.
+            Grant::ClientLink if status == StatusCode::NOT_FOUND => self.tried.push(Grant::OwnLink),
+            _ => {}
+        }
+        let next = match choose_cached(self.resolver, &self.need, &self.tried) {
+            Some(choice) => Ok(Some(choice)),
+            None => choose(self.resolver, &self.need, &self.tried).await,
+        };
+        match next {
+            Ok(Some(choice)) => return Ok(self.replay_with(choice)),
+            Err(later) if failure.is_some() || later.reason == Reason::StoreUnavailable => {
+                failure = Some(more_telling(failure, later));
+            }
+            _ => {}
+        }
+        if failure.is_none() && self.replays > 0 && grant.needs_id() {
+            negative_cache.insert(call, status);
+        }
+        failure.map_or(Ok(false), Err)
+    }
+
+    /// Gathers the facts for the retry policy, and probes the token if the policy asks for that.
+    async fn decide(&mut self, status: StatusCode, call: CallId) -> Action {
+        let (negative_cache, grant, now) = (&self.resolver.negative_cache, self.grant(), Moment::now());
+        let first_refusal = *self.first_refusal.get_or_insert(now.steady);
+        let token = self.choice.token.as_ref();
+        let is_fresh = token.is_some_and(|token| token.issued.asked >= first_refusal);
+        if grant == Grant::Login && is_fresh {
+            negative_cache.note_useless_login();
+        }
+        let facts = Facts {
+            status,
+            grant,
+            age: token.map(|token| token.age(&now)).unwrap_or_default(),
+            is_expired: token.is_some_and(|token| !token.is_live(&now)),
+            is_fresh,
+            replays: self.replays,
+            renewal_was_useless: match grant {
+                Grant::Login => negative_cache.login_was_useless(),
+                _ => negative_cache.contains(call, status),
+            },
+            probe: None,
+        };
+        match (retry::decide(&facts), token) {
+            (Action::Probe, Some(token)) => {
+                // A 401 says so plainly that the token has died that no earlier probe can answer it.
+                let call = (status != StatusCode::UNAUTHORIZED || grant == Grant::ApiKey).then_some(call);
+                let probe = self.resolver.source(grant).probe(&self.choice.key, token, call).await;
+                retry::decide(&Facts { probe: Some(probe), ..facts })
+            }
+            (action, _) => action,
+        }
+    }
+
+    fn replay_with(&mut self, choice: Choice) -> bool {
+        self.choice = choice;
+        self.replays += 1;
+        true
     }
 }
 
-/// "Not found" from one source says the least: another may have had the token but for its trouble.
-fn more_telling(earlier: Option<Failure>, later: Failure) -> Option<Failure> {
+fn candidates(resolver: &Resolver, need: &Need, tried: &[Grant]) -> impl Iterator<Item = Key> {
+    need.keys().filter(|key| !tried.contains(&key.grant) && resolver.is_available(key.grant))
+}
+
+/// The warm path, which never waits.
+fn choose_cached(resolver: &Resolver, need: &Need, tried: &[Grant]) -> Option<Choice> {
+    for key in candidates(resolver, need, tried) {
+        let token = resolver.live_token(&key, need);
+        if token.is_some() || key.grant == Grant::None {
+            return Some(Choice { key, token });
+        }
+        let may_skip = key.grant.is_private() || (need.only_reads && key.grant != Grant::Login);
+        if !may_skip {
+            break;
+        }
+    }
+    None
+}
+
+/// Asks each source in turn. `Ok(None)` means that none has a token.
+async fn choose(resolver: &Resolver, need: &Need, tried: &[Grant]) -> Result<Option<Choice>, Failure> {
+    let mut keys: Vec<Key> = candidates(resolver, need, tried).collect();
+    if need.only_reads {
+        // The store answers without a call to MASV.
+        keys.sort_by_key(|key| !key.grant.is_private());
+    }
+    let (mut failure, mut last_resort) = (None, None);
+    for key in keys {
+        let mut token = resolver.cache.get(&key);
+        let is_live = |token: &Option<Arc<Token>>| token.as_ref().is_some_and(|token| token.is_live(&Moment::now()));
+        if key.grant == Grant::None || is_live(&token) {
+            return Ok(Some(Choice { key, token }));
+        }
+        match fetch(resolver, &key, need, token.clone()).await {
+            Ok(new @ Some(_)) if key.grant.is_renewable() || is_live(&new) => {
+                return Ok(Some(Choice { key, token: new }));
+            }
+            Ok(new) => token = new.or(token),
+            Err(later) => failure = Some(more_telling(failure, later)),
+        }
+        // `exp` is only a hint, so a token past it is still better than none.
+        if last_resort.is_none() && token.is_some() {
+            last_resort = Some(Choice { key, token });
+        }
+    }
+    match (last_resort, failure) {
+        (None, Some(failure)) => Err(failure),
+        (choice, _) => Ok(choice),
+    }
+}
+
+async fn fetch(
+    resolver: &Resolver,
+    key: &Key,
+    need: &Need,
+    stale: Option<Arc<Token>>,
+) -> Result<Option<Arc<Token>>, Failure> {
+    match resolver.fetch(key, need, stale.clone()).await {
+        // The fetch that we joined may have been another client's, and over that client's limit.
+        Err(failure) if failure.reason == Reason::LookupsBusy => resolver.fetch(key, need, stale).await,
+        outcome => outcome,
+    }
+}
+
+/// "Not found" says the least, since another source might have had the token but for its trouble.
+fn more_telling(earlier: Option<Failure>, later: Failure) -> Failure {
     let rank = |failure: &Failure| match failure.reason {
         Reason::PackageNotFound | Reason::TransferNotFound => 0,
         Reason::StoreUnavailable | Reason::TokenNotRenewable => 1,
         _ => 2,
     };
-    earlier.filter(|earlier| rank(earlier) >= rank(&later)).or(Some(later))
+    earlier.filter(|earlier| rank(earlier) >= rank(&later)).unwrap_or(later)
 }

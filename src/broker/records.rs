@@ -7,29 +7,20 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::need::{Key, Source};
-use super::{Broker, Token};
+use super::authorized_api::AuthorizedApi;
+use super::key::{Grant, Key};
+use super::teams::Teams;
+use super::token::Token;
 use crate::failure::{Failure, Reason};
-use crate::store::Unavailable;
+use crate::masv::TokenKind;
+use crate::store::{Lock, Store, Unavailable};
 
 /// For entries whose end MASV does not announce. Using a link starts its time again.
-pub(super) const KEPT: Duration = Duration::from_secs(90 * 86_400);
+const RETENTION: Duration = Duration::from_secs(90 * 86_400);
+/// `exp` is only a hint, so a stored token outlasts it by this much.
+const GRACE: Duration = Duration::from_secs(86_400);
 
-#[derive(Clone, Copy)]
-pub(super) enum Slot<'a> {
-    /// A token that cannot be obtained again, or the link that gives one.
-    Secret(Key<'a>),
-    /// By transfer.
-    Parent(&'a str),
-    Creator {
-        client: &'a str,
-        package: &'a str,
-    },
-    /// By package.
-    LinkClaim(&'a str),
-}
-
-/// Has no `Debug`: it holds secrets.
+/// Has no `Debug`, because it holds secrets.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Link {
     pub id: String,
@@ -39,14 +30,14 @@ pub struct Link {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct StoredToken {
-    pub token: String,
-    pub package: Option<String>,
+struct StoredToken {
+    token: String,
+    package: Option<Arc<str>>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Parent {
-    pub package: String,
+struct Parent {
+    package: Arc<str>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -56,84 +47,122 @@ struct Record<T> {
     value: T,
 }
 
-fn unavailable(_: Unavailable) -> Failure {
-    Reason::StoreUnavailable.because(
-        "The answer depends on the proxy's store, which cannot be read just now. Try again; the proxy's log names \
-         the cause.",
-    )
+/// The `save_` methods only stage a change, which `flush` writes.
+pub struct Records {
+    store: Arc<Store>,
+    /// The upstream and the account.
+    prefix: String,
+    teams: Arc<Teams>,
 }
 
-impl Broker {
-    pub(super) fn entry_name(&self, slot: Slot) -> String {
-        let (kind, client, id) = match slot {
-            Slot::Secret(key @ Key { source: Source::Portal, .. }) => ("write", key.holder, key.id),
-            Slot::Secret(key @ Key { source: Source::ClientTransfer, .. }) => ("transfer", key.holder, key.id),
-            Slot::Secret(key) => ("link", key.holder, key.id),
-            Slot::Parent(transfer) => ("parent", "", transfer),
-            Slot::Creator { client, package } => ("created", client, package),
-            Slot::LinkClaim(package) => ("claim", "", package),
+impl Records {
+    pub fn new(store: Arc<Store>, prefix: String, teams: Arc<Teams>) -> Self {
+        Self { store, prefix, teams }
+    }
+
+    /// Brings a token that MASV gives only once back into the cache.
+    pub async fn load_token(&self, key: &Key, api: &AuthorizedApi) -> Result<Option<Arc<Token>>, Failure> {
+        let stored: Option<StoredToken> = self.decode(self.store.get(&self.name_of(key)).await).await?;
+        let issued = api.paced.issued(Instant::now(), None);
+        let token = stored.and_then(|stored| Token::new(key.grant, &stored.token, issued, stored.package));
+        Ok(token.inspect(|token| api.resolver.cache.insert(key.clone(), token.clone())))
+    }
+
+    pub async fn save_token(&self, key: &Key, token: &Token) {
+        let left = token.stated_lifetime().filter(|left| *left > 0.0);
+        let life = left.map_or(RETENTION, |left| Duration::from_secs_f64(left.min(RETENTION.as_secs_f64())) + GRACE);
+        let stored = StoredToken {
+            token: String::from_utf8_lossy(token.credential.value.as_bytes()).into_owned(),
+            package: token.parent.clone().filter(|_| token.credential.kind == TokenKind::Transfer),
         };
-        // Only the id can hold the separator, and it comes last.
-        format!("{}|{}|{client}|{kind}|{id}", self.api.upstream.origin(), self.name)
+        self.save(self.name_of(key), stored, life).await;
     }
 
-    /// Staged only: the caller flushes the store.
-    pub(super) async fn save(self: &Arc<Self>, slot: Slot<'_>, value: impl Serialize, life: Duration) {
-        // A search can find a parent again.
-        if matches!(slot, Slot::Parent(_)) && self.store.is_backed_up() {
-            return;
-        }
-        let teams = self.teams(Duration::MAX).await.unwrap_or_default().iter().map(|team| team.id.clone()).collect();
-        let record = serde_json::to_string(&Record { teams, value }).expect("records are plain data");
-        self.store.put(self.entry_name(slot), &record, life);
+    pub async fn link(&self, key: &Key) -> Result<Option<Link>, Failure> {
+        self.decode(self.store.get(&self.name_of(key)).await).await
     }
 
-    pub(super) async fn prolong(&self, slot: Slot<'_>) {
-        let name = self.entry_name(slot);
+    pub async fn save_link(&self, key: &Key, link: &Link) {
+        self.save(self.name_of(key), link, RETENTION).await;
+    }
+
+    pub async fn extend_link(&self, key: &Key) {
+        let name = self.name_of(key);
         if let Ok(Some(record)) = self.store.get_constant(&name).await {
-            self.store.put(name, &record, KEPT);
+            self.store.put(name, &record, RETENTION);
         }
     }
 
-    pub(super) async fn load<T: DeserializeOwned>(self: &Arc<Self>, slot: Slot<'_>) -> Result<Option<T>, Failure> {
-        let name = self.entry_name(slot);
-        let text = match slot {
-            Slot::Creator { .. } | Slot::Parent(_) => self.store.get_constant(&name).await,
-            _ => self.store.get(&name).await,
-        };
-        let Some(text) = text.map_err(unavailable)? else {
-            return Ok(None);
-        };
-        // Only the teams at first, so that no `T` is held across the wait.
-        let Ok(Record { teams, value: serde::de::IgnoredAny }) = serde_json::from_str(&text) else {
-            return Ok(None);
-        };
-        if !teams.is_empty() && !self.teams(Duration::MAX).await?.iter().any(|team| teams.contains(&team.id)) {
-            return Ok(None);
+    /// `None` while another process is creating the package's link.
+    pub async fn lock_link_creation(&self, package: &str) -> Option<Lock> {
+        self.store.try_lock(&self.name("claim", "", package)).await
+    }
+
+    /// The package of a transfer. A search can find it again, so trouble with the store is no error.
+    pub async fn parent(&self, transfer: &str) -> Option<Arc<str>> {
+        let stored = self.store.get_constant(&self.name("parent", "", transfer)).await;
+        self.decode(stored).await.ok()?.map(|parent: Parent| parent.package)
+    }
+
+    pub async fn save_parent(&self, transfer: &str, package: Arc<str>) {
+        if !self.store.is_backed_up() {
+            self.save(self.name("parent", "", transfer), Parent { package }, RETENTION).await;
         }
-        Ok(serde_json::from_str(&text).ok().map(|record: Record<T>| record.value))
     }
 
-    pub(super) async fn stored_token(self: &Arc<Self>, key: Key<'_>) -> Result<Option<Arc<Token>>, Failure> {
-        let stored: Option<StoredToken> = self.load(Slot::Secret(key)).await?;
-        let token = stored.and_then(|stored| {
-            Token::new(key.source, &stored.token, self.issue(Instant::now(), None), stored.package.map(Arc::from))
-        });
-        Ok(token.inspect(|token| self.cache.put(key, token.clone())))
+    pub async fn was_created_by(&self, client: &str, package: &str) -> Result<bool, Failure> {
+        let stored = self.store.get_constant(&self.name("created", client, package)).await;
+        Ok(self.decode(stored).await?.unwrap_or(false))
     }
 
-    pub async fn was_created_by(self: &Arc<Self>, client: &str, package: &str) -> Result<bool, Failure> {
-        Ok(self.load(Slot::Creator { client, package }).await?.unwrap_or(false))
+    pub async fn save_creator(&self, client: &str, package: &str) {
+        self.save(self.name("created", client, package), true, RETENTION).await;
     }
 
-    /// The package has been deleted.
-    pub async fn forget_package(&self, client: &str, package: &str) {
-        self.cache.remove(Key::new(Source::Management, package, client));
-        for source in [Source::Portal, Source::ClientLink, Source::OwnLink] {
-            let key = Key::new(source, package, client);
-            self.cache.remove(key);
-            self.store.delete(self.entry_name(Slot::Secret(key)));
-        }
+    pub async fn delete(&self, keys: &[Key]) {
+        keys.iter().for_each(|key| self.store.delete(self.name_of(key)));
+        self.flush().await;
+    }
+
+    pub async fn flush(&self) {
         self.store.flush().await;
+    }
+
+    fn name_of(&self, key: &Key) -> String {
+        let kind = match key.grant {
+            Grant::Portal => "write",
+            Grant::ClientTransfer => "transfer",
+            _ => "link",
+        };
+        self.name(kind, key.client.as_deref().unwrap_or_default(), &key.id)
+    }
+
+    /// Only the id can hold the separator, and it comes last.
+    fn name(&self, kind: &str, client: &str, id: &str) -> String {
+        format!("{}|{client}|{kind}|{id}", self.prefix)
+    }
+
+    async fn save(&self, name: String, value: impl Serialize, life: Duration) {
+        let teams = self.teams.all().await.unwrap_or_default().iter().map(|team| team.id.clone()).collect();
+        let record = serde_json::to_string(&Record { teams, value }).expect("records are plain data");
+        self.store.put(name, &record, life);
+    }
+
+    /// `None` unless the entry belongs to one of this account's teams.
+    async fn decode<T: DeserializeOwned>(
+        &self,
+        stored: Result<Option<Arc<str>>, Unavailable>,
+    ) -> Result<Option<T>, Failure> {
+        let stored = stored.map_err(|_| {
+            Reason::StoreUnavailable.because(
+                "The answer depends on the proxy's store, which cannot be read just now. Try again; the proxy's log \
+                 names the cause.",
+            )
+        })?;
+        let Some(Record { teams, value }) = stored.and_then(|text| serde_json::from_str(&text).ok()) else {
+            return Ok(None);
+        };
+        let is_ours = teams.is_empty() || self.teams.all().await?.iter().any(|team| teams.contains(&team.id));
+        Ok(is_ours.then_some(value))
     }
 }

@@ -5,7 +5,9 @@ use serde_json::{Value, json};
 
 use super::path::encode_id;
 
-const SIGN_IN: &str = "/v1/auth";
+const SIGNING_IN: &str = "signing in";
+const LOOKING_UP: &str = "looking up a package";
+const OPENING_LINK: &str = "opening a link";
 
 /// The two lists that together hold a team's packages.
 #[derive(Clone, Copy)]
@@ -39,7 +41,7 @@ impl Call {
     }
 
     pub fn sign_in(email: &str, password: &str) -> Self {
-        Self::post("signing in", SIGN_IN.into(), json!({ "email": email, "password": password }))
+        Self::post(SIGNING_IN, "/v1/auth".into(), json!({ "email": email, "password": password }))
     }
 
     pub fn teams() -> Self {
@@ -47,7 +49,7 @@ impl Call {
     }
 
     pub fn look_up(team: &str, package: &str) -> Self {
-        Self::get("looking up a package", format!("/v1.1/teams/{}/packages/{}", encode_id(team), encode_id(package)))
+        Self::get(LOOKING_UP, format!("/v1.1/teams/{}/packages/{}", encode_id(team), encode_id(package)))
     }
 
     /// Newest first and in every state: by default MASV leaves out unfinished and archived packages.
@@ -71,7 +73,7 @@ impl Call {
         let query = form_urlencoded::Serializer::new(String::new()).append_pair("secret", secret).finish();
         let mut link_password = password.and_then(|password| HeaderValue::from_bytes(password).ok());
         link_password.iter_mut().for_each(|value| value.set_sensitive(true));
-        Self { link_password, ..Self::get("opening a link", format!("/v1/links/{}?{query}", encode_id(link))) }
+        Self { link_password, ..Self::get(OPENING_LINK, format!("/v1/links/{}?{query}", encode_id(link))) }
     }
 
     pub fn transfers(package: &str) -> Self {
@@ -102,7 +104,15 @@ impl Call {
     }
 
     pub fn is_sign_in(&self) -> bool {
-        self.target == SIGN_IN
+        self.purpose == SIGNING_IN
+    }
+
+    pub fn is_look_up(&self) -> bool {
+        self.purpose == LOOKING_UP
+    }
+
+    pub fn opens_link(&self) -> bool {
+        self.purpose == OPENING_LINK
     }
 
     pub fn path(&self) -> &str {

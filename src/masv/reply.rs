@@ -2,12 +2,15 @@
 
 use std::time::{Duration, SystemTime};
 
-use http::header::{DATE, RETRY_AFTER};
+use http::header::{CONTENT_TYPE, DATE, RETRY_AFTER};
 use http::{HeaderMap, StatusCode};
 use serde_json::Value;
 
 use super::{Credential, TokenKind};
 use crate::failure::{Failure, Reason};
+
+const MFA_WORDS: &[&str] = &["mfa", "2fa", "otp", "factor"];
+const SSO_WORDS: &[&str] = &["sso", "saml"];
 
 pub fn date_of(headers: &HeaderMap) -> Option<SystemTime> {
     httpdate::parse_http_date(headers.get(DATE)?.to_str().ok()?).ok()
@@ -70,21 +73,35 @@ impl Reply {
         text.parse().map(Duration::from_secs).ok().or_else(until_date)
     }
 
-    /// Whether MASV said no to the call itself, as opposed to having trouble of its own.
+    /// Whether MASV itself said no to the call. A maintenance page or a load balancer's 404 is an outage instead.
     pub fn is_denial(&self) -> bool {
-        self.status.is_client_error() && !matches!(self.status.as_u16(), 408 | 429)
+        let is_page = self.headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"text/html"));
+        match self.status.as_u16() {
+            408 | 429 => false,
+            // MASV's errors are not always JSON.
+            401 | 403 if !is_page => true,
+            _ => self.status.is_client_error() && self.json.is_object(),
+        }
+    }
+
+    /// For a reply to a login that holds no token. Only MASV's own JSON says that the password will not do.
+    pub fn refuses_login(&self) -> bool {
+        let asks_for_more = self.status.is_success() && (self.mentions(MFA_WORDS) || self.mentions(SSO_WORDS));
+        self.json.is_object() && (self.is_denial() || asks_for_more)
+    }
+
+    fn mentions(&self, words: &[&str]) -> bool {
+        let text = self.json.to_string().to_lowercase();
+        text.split(|letter: char| !letter.is_alphanumeric()).any(|word| words.contains(&word))
     }
 
     /// MASV's text is only searched, never repeated: it could quote the password.
     /// `setting` names one of the account's secrets for people.
     pub fn why_no_login(&self, setting: impl Fn(&str) -> String) -> String {
-        let text = self.json.to_string().to_lowercase();
-        let mentions =
-            |words: &[&str]| text.split(|letter: char| !letter.is_alphanumeric()).any(|word| words.contains(&word));
         let [key, email, password] = ["api_key", "email", "password"].map(setting);
-        let cause = if mentions(&["mfa", "2fa", "otp", "factor"]) {
+        let cause = if self.mentions(MFA_WORDS) {
             format!("The account uses MFA, so it cannot sign in by password. Set {key} instead.")
-        } else if mentions(&["sso", "saml"]) {
+        } else if self.mentions(SSO_WORDS) {
             format!("The account uses SSO, so it cannot sign in by password. Set {key} instead.")
         } else {
             format!(

@@ -8,7 +8,7 @@ use super::naming::Naming;
 use super::policy::{self, Plan};
 use super::record::Record;
 use super::{Body, Caller, Gateway, reply};
-use crate::broker::{Attempt, Link, Provenance, is_refusal};
+use crate::broker::{Attempt, Link, ReplyContext, is_refusal};
 use crate::failure::Failure;
 use crate::masv::{Effect, Role, date_of};
 use crate::upstream::{Outgoing, ReplyBody};
@@ -25,28 +25,35 @@ impl Gateway {
     ) -> Result<Response<Body>, Failure> {
         record.cache = "miss";
         let mut attempt = caller.broker.attempt(plan.need(caller, &outgoing.method)).await?;
-        attempt.count_first();
-        policy::check_creator(caller, attempt.transfer_parent()).await?;
-        let (response, asked) = self.exchange(&mut attempt, outgoing, record).await?;
+        if attempt.has_waited() {
+            caller.broker.counters().misses.inc();
+        } else if attempt.credential().is_some() {
+            caller.broker.counters().hits.inc();
+            record.cache = "hit";
+        } else {
+            record.cache = "-";
+        }
+        policy::check_creator(caller, attempt.transfer_parent().map(|id| &**id)).await?;
+        let (response, asked) = self.exchange(caller, &mut attempt, outgoing, record).await?;
 
         let (row, is_success) = (plan.route.row, response.status().is_success());
         let mut naming = Naming::new(&caller.client, plan, &attempt);
         if is_success && plan.is_certain && !row.tokens.is_empty() {
-            let provenance = Provenance {
-                client: &caller.client.name,
+            let provenance = ReplyContext {
+                client: caller.client.name.clone(),
                 asked,
                 date: date_of(response.headers()),
-                team: plan.route.ids.team,
-                package: plan.package.as_deref(),
+                team: plan.route.ids.team.map(Into::into),
+                package: plan.package.as_deref().map(Into::into),
                 link: (row.effect == Some(Effect::OpensLink)).then(|| opened_link(plan, outgoing)),
                 records_creator: row.effect == Some(Effect::CreatesPackage) && caller.client.role == Role::Upload,
             };
-            naming.lesson = Some(Box::new(caller.broker.lesson(&attempt, provenance)));
+            naming.lesson = Some(Box::new(caller.broker.learner(&attempt, provenance)));
         }
         if let (true, Some(Effect::DeletesPackage), Some(package)) =
             (is_success && plan.is_certain, row.effect, &plan.package)
         {
-            Box::pin(caller.broker.forget_package(&caller.client.name, package)).await;
+            Box::pin(caller.broker.forget_package(&caller.client.name, &package.as_ref().into())).await;
         }
         // What a client creates, or opens with a secret that it has, is its own.
         let is_own = matches!(row.effect, Some(Effect::CreatesLink | Effect::OpensLink));
@@ -57,13 +64,13 @@ impl Gateway {
     /// Returns MASV's last reply, and when the request for it was about to be sent.
     async fn exchange(
         &self,
+        caller: &Caller,
         attempt: &mut Attempt<'_>,
         outgoing: &mut Outgoing,
         record: &mut Record<'_>,
     ) -> Result<(Response<ReplyBody>, Instant), Failure> {
         loop {
             record.token = attempt.credential().map_or("none", |credential| credential.kind.name());
-            record.cache = attempt.cache_outcome();
             let credential = attempt.credential().map(|credential| (credential.kind.header(), &credential.value));
             let asked = Instant::now();
             let response = self.parts.api.upstream.send(outgoing, credential).await?;
@@ -83,7 +90,8 @@ impl Gateway {
             if !Box::pin(attempt.recover(status, call)).await? {
                 return Ok((response, asked));
             }
-            attempt.count_replay();
+            caller.broker.counters().replays.inc();
+            record.cache = "replayed";
             // Reading the refusal, if it is all there, keeps its connection for the next call.
             Box::pin(response.into_body().read_to_end(MAX_REFUSAL_BYTES)).now_or_never();
         }

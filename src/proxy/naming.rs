@@ -4,13 +4,13 @@ use std::borrow::Cow;
 
 use super::conceal::{Found, Place, TokenHandler};
 use super::policy::Plan;
-use crate::broker::{Attempt, Lesson};
+use crate::broker::{Attempt, Learner};
 use crate::config::{Client, Tokens};
 use crate::masv::{Claims, Credential, Handle, Role, TokenKind, is_jwt};
 
 #[derive(Default)]
 pub(super) struct Naming<'a> {
-    pub lesson: Option<Box<Lesson>>,
+    pub lesson: Option<Box<Learner>>,
     /// The credential that the request carried, which MASV may echo.
     sent: Option<Cow<'a, Credential>>,
     package: Option<Cow<'a, str>>,
@@ -24,7 +24,7 @@ impl<'a> Naming<'a> {
         Self {
             lesson: None,
             sent: attempt.credential().map(Cow::Borrowed),
-            package: attempt.transfer_parent().or(plan.package.as_deref()).map(Cow::from),
+            package: attempt.transfer_parent().map(|id| &**id).or(plan.package.as_deref()).map(Cow::from),
             transfer: plan.transfer.as_deref().map(Cow::from),
             reveals_to: Some(client.role).filter(|_| client.tokens == Tokens::Reveal),
         }

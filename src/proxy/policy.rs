@@ -21,12 +21,12 @@ pub(super) struct Plan<'a> {
 }
 
 impl Plan<'_> {
-    pub fn need<'a>(&'a self, caller: &'a Caller, method: &Method) -> Need<'a> {
+    pub fn need(&self, caller: &Caller, method: &Method) -> Need {
         Need {
-            takes: self.takes,
-            package: self.package.as_deref(),
-            transfer: self.transfer.as_deref(),
-            client: &caller.client.name,
+            takes: self.takes.into(),
+            package: self.package.as_deref().map(Into::into),
+            transfer: self.transfer.as_deref().map(Into::into),
+            client: caller.client.name.clone(),
             only_reads: method.is_safe(),
         }
     }

@@ -121,7 +121,7 @@ impl Relay<'_> {
     }
 
     async fn save(&mut self) {
-        if let Some(lesson) = self.naming.lesson.as_mut().filter(|lesson| lesson.has_unsaved()) {
+        if let Some(lesson) = self.naming.lesson.as_mut() {
             Box::pin(lesson.save()).await;
         }
     }

@@ -11,7 +11,7 @@ use crate::failure::Failure;
 use crate::masv::Handle;
 
 pub(super) async fn answer(caller: &Caller) -> Result<Response<Body>, Failure> {
-    let teams = caller.broker.sign_in().await?;
+    let teams = caller.broker.teams().await?;
     let teams: Vec<_> = teams.iter().map(|team| &team.json).collect();
     let answer = json!({ "token": Handle::User.to_string(), "teams": teams, "user": caller.broker.profile() });
     // The teams and the user are MASV's own text, so they are searched like any reply.

@@ -65,6 +65,7 @@ fn apply(shared: &Shared, config: &Config, started_with: &Config) -> Result<(), 
         .iter()
         .filter(|broker| !earlier.brokers.iter().any(|kept| Arc::ptr_eq(kept, broker)))
         .for_each(wiring::prove_credential);
+    gateway.brokers.iter().for_each(|broker| broker.clear_backoff());
     // Readiness earned by a broker that is about to go must stay.
     shared.readiness();
     shared.gateway.store(gateway.into());

@@ -55,7 +55,7 @@ pub(super) fn prove_credential(broker: &Arc<Broker>) {
     tokio::spawn(async move {
         let (mut pause, mut last_reason) = (Duration::from_secs(1), None);
         while let Some(broker) = broker.upgrade() {
-            let failure = match broker.sign_in().await {
+            let failure = match broker.teams().await {
                 Ok(teams) => {
                     return tracing::info!(account = broker.name(), teams = teams.len(), "the credential works");
                 }

@@ -43,6 +43,7 @@ pub struct Metrics {
 }
 
 /// One account's counters, looked up once so that a request need not.
+#[derive(Clone)]
 pub struct BrokerCounters {
     pub hits: Counter,
     pub misses: Counter,

@@ -83,9 +83,7 @@ async fn try_login(api: &Api, name: &str, login: &Login) -> Proof {
         .map_err(|failure| failure.detail)?;
     match reply.token(TokenKind::User) {
         Some(token) => Ok((token, reply)),
-        None if reply.is_denial() || reply.status.is_success() => {
-            Err(reply.why_no_login(|key| setting_name(name, key)))
-        }
+        None if reply.refuses_login() => Err(reply.why_no_login(|key| setting_name(name, key))),
         None => Err(reply.unexpected().detail),
     }
 }

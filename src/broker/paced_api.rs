@@ -1,0 +1,127 @@
+//! Makes the broker's own calls at the pace that MASV asks for, and follows MASV's clock.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
+
+use dashmap::DashMap;
+use http::StatusCode;
+use tokio::time::Instant;
+
+use super::cache::TokenCache;
+use super::key::{Grant, Key};
+use super::retry::Probe;
+use super::token::{Issued, Token};
+use crate::clock::{Moment, unix_seconds};
+use crate::failure::{Failure, Reason};
+use crate::masv::{Api, Call, Credential, Reply, is_usable_id};
+
+/// For a 429 that names no time. MASV's one known limit is a request in 5 seconds.
+const DEFAULT_PAUSE: Duration = Duration::from_secs(5);
+const MAX_PAUSE: Duration = Duration::from_secs(3600);
+/// A longer pause goes to the client as an error.
+const MAX_WAIT: Duration = Duration::from_secs(6);
+const MAX_TRIES: u32 = 3;
+
+pub struct PacedApi {
+    api: Api,
+    pub account: Arc<str>,
+    max_token_age: Duration,
+    /// By the purpose of the call, since a limit on one kind of call says nothing of the others.
+    paused_until: DashMap<&'static str, Instant>,
+    /// Seconds by which MASV's clock was last seen ahead of ours.
+    skew: AtomicI64,
+}
+
+impl PacedApi {
+    pub fn new(api: Api, account: Arc<str>, max_token_age: Duration) -> Self {
+        Self { api, account, max_token_age, paused_until: DashMap::new(), skew: 0.into() }
+    }
+
+    /// `date` is the reply's `Date` header, where there is one.
+    pub fn issued(&self, asked: Instant, date: Option<SystemTime>) -> Issued {
+        let received = Moment::now();
+        let ours = unix_seconds(received.wall).floor();
+        if let Some(date) = date {
+            self.skew.store((unix_seconds(date) - ours) as i64, Relaxed);
+        }
+        Issued { asked, received, masv_time: ours + self.skew.load(Relaxed) as f64, max_age: self.max_token_age }
+    }
+
+    pub async fn send(&self, call: &Call, credential: Option<&Credential>) -> Result<Answer, Failure> {
+        // A limit on one link, which may be someone else's, says nothing of other links.
+        let own_pause = DashMap::with_shard_amount(2);
+        let paused_until = if call.opens_link() { &own_pause } else { &self.paused_until };
+        let pause_left = || paused_until.get(call.purpose).map_or(Duration::ZERO, |until| *until - Instant::now());
+        let pause = |length: Duration| {
+            let until = Instant::now() + length.min(MAX_PAUSE);
+            paused_until.entry(call.purpose).and_modify(|earlier| *earlier = until.max(*earlier)).or_insert(until);
+        };
+
+        for _ in 0..MAX_TRIES {
+            match pause_left() {
+                Duration::ZERO => {}
+                wait if wait <= MAX_WAIT => tokio::time::sleep(wait).await,
+                _ => break,
+            }
+            let asked = Instant::now();
+            let reply = self.api.send(call, credential).await?;
+            tracing::debug!(account = &*self.account, status = reply.status.as_u16(), "{}", call.purpose);
+            match (reply.status, reply.retry_after()) {
+                // This may be a lock-out, which more tries would prolong.
+                (StatusCode::TOO_MANY_REQUESTS, None) if call.is_sign_in() => {}
+                (StatusCode::TOO_MANY_REQUESTS, length) => {
+                    pause(length.unwrap_or(DEFAULT_PAUSE));
+                    continue;
+                }
+                (StatusCode::SERVICE_UNAVAILABLE, Some(length)) => pause(length),
+                _ => {}
+            }
+            return Ok(Answer { issued: self.issued(asked, reply.date()), reply });
+        }
+        let detail = format!(
+            "MASV has told the proxy to slow down, so {} must wait. Try again after the time in Retry-After.",
+            call.purpose
+        );
+        Err(Reason::UpstreamRateLimited.because(detail).retry_after(pause_left().max(Duration::from_secs(1))))
+    }
+
+    /// `call` must read just the package or transfer that `token` is for.
+    pub async fn probe(&self, call: &Call, token: &Token) -> Probe {
+        match self.send(call, Some(&token.credential)).await.map(|answer| answer.reply.status) {
+            Ok(status) if status.is_success() => Probe::Works,
+            Ok(StatusCode::UNAUTHORIZED) => Probe::Refused,
+            _ => Probe::Inconclusive,
+        }
+    }
+
+    pub fn clear_pauses(&self) {
+        self.paused_until.clear();
+    }
+}
+
+pub struct Answer {
+    pub reply: Reply,
+    pub issued: Issued,
+}
+
+impl Answer {
+    /// Caches all of the reply's tokens of the same grant as `wanted`, and returns the one for `wanted`.
+    pub fn cache_tokens(&self, cache: &TokenCache, wanted: &Key, parent: Option<&str>) -> Option<Arc<Token>> {
+        let (parent, mut found) = (parent.map(Arc::<str>::from), None);
+        for (id, secret) in self.tokens(wanted.grant) {
+            let Some(token) = Token::new(wanted.grant, secret, self.issued, parent.clone()) else { continue };
+            if *id == *wanted.id {
+                found = Some(token.clone());
+            }
+            cache.insert(Key { id: id.into(), ..wanted.clone() }, token);
+        }
+        found
+    }
+
+    /// Each token's id and text.
+    pub fn tokens(&self, grant: Grant) -> impl Iterator<Item = (&str, &str)> {
+        let of_kind = self.reply.tokens.iter().filter(move |found| Some(found.kind) == grant.kind());
+        of_kind.filter_map(|found| Some((found.id.as_deref().filter(|id| is_usable_id(id))?, &*found.secret)))
+    }
+}

@@ -1,0 +1,180 @@
+//! Read tokens. They come from opening a client's stored link, or the one link that the proxy
+//! creates for a package of the account.
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use governor::clock::Clock;
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
+use http::StatusCode;
+use quick_cache::sync::Cache;
+use rand::distr::{Alphanumeric, SampleString};
+
+use crate::broker::authorized_api::AuthorizedApi;
+use crate::broker::key::{Grant, Key};
+use crate::broker::need::Need;
+use crate::broker::negative_cache::CallId;
+use crate::broker::records::{Link, Records};
+use crate::broker::resolver::{Fetch, TokenSource};
+use crate::broker::retry::Probe;
+use crate::broker::token::Token;
+use crate::failure::{Failure, Reason};
+use crate::masv::Call;
+
+const LOCK_POLL: Duration = Duration::from_millis(50);
+/// For each package, a burst of five links and then one a minute.
+const CREATION_QUOTA: Quota = Quota::per_minute(NonZeroU32::MIN).allow_burst(NonZeroU32::new(5).unwrap());
+const MAX_LIMITED_PACKAGES: usize = 4096;
+
+enum Opening {
+    Opened(Arc<Token>),
+    Denied(StatusCode),
+}
+
+pub struct LinkSource {
+    api: AuthorizedApi,
+    records: Arc<Records>,
+    may_create: bool,
+    creation_limits: Cache<Arc<str>, Arc<DefaultDirectRateLimiter>>,
+}
+
+#[async_trait]
+impl TokenSource for LinkSource {
+    fn grants(&self) -> &[Grant] {
+        &[Grant::ClientLink, Grant::OwnLink]
+    }
+
+    async fn fetch(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
+        match fetch.job.key.grant {
+            Grant::ClientLink => self.open_client_link(&fetch.job.key).await,
+            _ => self.open_own_link(fetch).await,
+        }
+    }
+
+    async fn probe(&self, key: &Key, token: &Arc<Token>, _: Option<CallId>) -> Probe {
+        self.api.paced.probe(&Call::package(&key.id), token).await
+    }
+}
+
+impl LinkSource {
+    pub fn new(api: AuthorizedApi, records: Arc<Records>, may_create: bool) -> Self {
+        Self { api, records, may_create, creation_limits: Cache::new(MAX_LIMITED_PACKAGES) }
+    }
+
+    async fn open_client_link(&self, key: &Key) -> Result<Option<Arc<Token>>, Failure> {
+        let Some(link) = self.records.link(key).await? else { return Ok(None) };
+        match self.open(key, &link).await? {
+            Opening::Opened(token) => Ok(Some(token)),
+            Opening::Denied(status) => Err(Reason::LinkRefused.because(format!(
+                "MASV no longer accepts the link that this client opened for the package (status {}). It may be \
+                 expired, locked or disabled, or have a new password. Open a working link through the proxy.",
+                status.as_u16()
+            ))),
+        }
+    }
+
+    async fn open_own_link(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
+        let key = &fetch.job.key;
+        let old = self.own_link(key).await;
+        if let Some(link) = &old
+            && let Opening::Opened(token) = self.open(key, link).await?
+        {
+            return Ok(Some(token));
+        }
+        if !fetch.job.may_create_link {
+            return Ok(None);
+        }
+        // This comes first, so that an id which is not the account's gets its 404 and writes nothing.
+        self.api.prepare(Need::management(&key.id, &fetch.client)).await?;
+        if !self.may_create {
+            return Err(Reason::LinkCreationOff.because(
+                "Downloading the account's own package needs a link, and the proxy may not create one. Set \
+                 broker.create_links = true, or open a link through the proxy first.",
+            ));
+        }
+        match self.open(key, &self.replace(fetch, old.as_ref()).await?).await? {
+            Opening::Opened(token) => Ok(Some(token)),
+            Opening::Denied(status) => Err(no_link("open the download link that it had just created", status)),
+        }
+    }
+
+    /// A store that fails has no link, since a second link is better than a failed download.
+    async fn own_link(&self, key: &Key) -> Option<Link> {
+        self.records.link(key).await.ok().flatten()
+    }
+
+    /// Of all processes on the store, one creates the new link and the others wait for it.
+    async fn replace(&self, fetch: &Fetch, old: Option<&Link>) -> Result<Link, Failure> {
+        let key = &fetch.job.key;
+        loop {
+            let lock = self.records.lock_link_creation(&key.id).await;
+            let outcome = match self.own_link(key).await.filter(|link| old.is_none_or(|old| old.id != link.id)) {
+                Some(link) => Ok(link),
+                None if lock.is_some() => self.create(fetch).await,
+                None => {
+                    tokio::time::sleep(LOCK_POLL).await;
+                    continue;
+                }
+            };
+            if let Some(lock) = lock {
+                lock.release().await;
+            }
+            return outcome;
+        }
+    }
+
+    async fn create(&self, fetch: &Fetch) -> Result<Link, Failure> {
+        let key = &fetch.job.key;
+        self.check_creation_limit(&key.id)?;
+        // The prefix meets any rule about the kinds of character in a password.
+        let password = format!("Mp9-{}", Alphanumeric.sample_string(&mut rand::rng(), 28));
+        let need = Need::management(&key.id, &fetch.client);
+        let reply = self.api.send(need, &Call::create_link(&key.id, &password)).await?.reply;
+        let (Some(id), Some(secret)) = (reply.json["id"].as_str(), reply.json["download_secret"].as_str()) else {
+            return Err(if reply.is_denial() {
+                no_link("create a download link", reply.status)
+            } else {
+                reply.unexpected()
+            });
+        };
+        self.api.resolver.counters.links.inc();
+        let (account, package) = (&*self.api.paced.account, &*key.id);
+        tracing::info!(account, package, link = id, "created a private link to download the account's own package");
+
+        let link = Link { id: id.to_owned(), secret: secret.to_owned(), password: Some(password.into_bytes()) };
+        self.records.save_link(key, &link).await;
+        Ok(link)
+    }
+
+    fn check_creation_limit(&self, package: &Arc<str>) -> Result<(), Failure> {
+        let new = || Ok::<_, std::convert::Infallible>(Arc::new(RateLimiter::direct(CREATION_QUOTA)));
+        let Ok(limiter) = self.creation_limits.get_or_insert_with(package, new);
+        limiter.check().map_err(|until| {
+            let detail = "The proxy's download links for this package keep being locked, disabled or refused, so it \
+                          creates at most one a minute. Try again later, and check the package in MASV.";
+            Reason::LinkLimit.because(detail).retry_after(until.wait_time_from(limiter.clock().now()))
+        })
+    }
+
+    async fn open(&self, key: &Key, link: &Link) -> Result<Opening, Failure> {
+        let call = Call::open_link(&link.id, &link.secret, link.password.as_deref());
+        let answer = self.api.paced.send(&call, None).await?;
+        if answer.reply.is_denial() {
+            return Ok(Opening::Denied(answer.reply.status));
+        }
+        let token =
+            answer.cache_tokens(&self.api.resolver.cache, key, None).ok_or_else(|| answer.reply.unexpected())?;
+        self.records.extend_link(key).await;
+        Ok(Opening::Opened(token))
+    }
+}
+
+fn no_link(action: &str, status: StatusCode) -> Failure {
+    Reason::UpstreamError.because(format!(
+        "MASV answered {} when the proxy tried to {action}. Only a package that is finalized and has not expired can \
+         be downloaded: check its state.",
+        status.as_u16()
+    ))
+}

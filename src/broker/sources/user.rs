@@ -1,0 +1,224 @@
+//! The user credential: the API key, and logging in without locking the account.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use http::StatusCode;
+use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
+use secrecy::ExposeSecret;
+use serde_json::{Value, json};
+use tokio::time::Instant;
+
+use super::user_probe::UserProbe;
+use crate::broker::cache::TokenCache;
+use crate::broker::credential_state::{CredentialHealth, CredentialState};
+use crate::broker::key::{Grant, Key};
+use crate::broker::negative_cache::CallId;
+use crate::broker::paced_api::PacedApi;
+use crate::broker::resolver::{Fetch, TokenSource};
+use crate::broker::retry::Probe;
+use crate::broker::token::Token;
+use crate::config::{Account, Login, setting_name};
+use crate::failure::{Failure, Reason};
+use crate::masv::{Call, Team, TokenKind};
+
+/// Seconds between rejected logins. Two fall in the first minute, and four in the first quarter hour.
+const REJECTION_BACKOFF: [u64; 5] = [15, 60, 300, 900, 3600];
+/// Seconds between logins that MASV did not answer properly.
+const OUTAGE_BACKOFF: [u64; 5] = [1, 2, 5, 15, 30];
+/// How long a rejected API key gives way to the password.
+const KEY_SUSPENSION: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+struct Backoff {
+    rejections: usize,
+    outages: usize,
+    /// The last login's error, and when the next login may be tried.
+    pause: Option<(Failure, Instant)>,
+    key_rejected: Option<Instant>,
+}
+
+pub struct UserSource {
+    account: Account,
+    api: Arc<PacedApi>,
+    cache: Arc<TokenCache>,
+    logins: Counter,
+    probe: UserProbe,
+    backoff: Mutex<Backoff>,
+    pub health: CredentialHealth,
+    profile: Mutex<Value>,
+    teams: Mutex<Option<(Arc<[Team]>, Instant)>>,
+}
+
+#[async_trait]
+impl TokenSource for UserSource {
+    fn grants(&self) -> &[Grant] {
+        &[Grant::ApiKey, Grant::Login]
+    }
+
+    fn is_available(&self, grant: Grant) -> bool {
+        let has_login = self.account.login.is_some();
+        let is_suspended = || self.backoff.lock().key_rejected.is_some_and(|at| at.elapsed() < KEY_SUSPENSION);
+        if grant == Grant::Login { has_login } else { self.account.api_key.is_some() && !(has_login && is_suspended()) }
+    }
+
+    async fn fetch(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
+        match (fetch.job.key.grant, &self.account.login) {
+            (Grant::Login, Some(login)) => self.log_in(login).await.map(Some),
+            (Grant::Login, None) => Ok(None),
+            // The key is always in the cache, so this asks to replace a dead one.
+            _ => Err(self.reject_api_key()),
+        }
+    }
+
+    async fn probe(&self, _: &Key, token: &Arc<Token>, call: Option<CallId>) -> Probe {
+        let probe = self.probe.run(token, call).await;
+        if probe == Probe::Works {
+            token.has_worked.store(true, Relaxed);
+            self.on_first_success();
+        }
+        probe
+    }
+
+    fn on_first_success(&self) {
+        self.health.set(CredentialState::Working);
+    }
+}
+
+impl UserSource {
+    pub fn new(account: Account, api: Arc<PacedApi>, cache: Arc<TokenCache>, logins: Counter) -> Self {
+        let as_token = |key: &str| Token::new(Grant::ApiKey, key, api.issued(Instant::now(), None), None);
+        if let Some(key) = account.api_key.as_ref().and_then(|key| as_token(key.expose_secret())) {
+            cache.insert(Key::of_account(Grant::ApiKey), key);
+        }
+        // An API key does not say whose it is.
+        let email = account.login.as_ref().map_or("", |login| &login.email);
+        Self {
+            profile: json!({ "id": "", "name": "masv-proxy", "email": email }).into(),
+            probe: UserProbe::new(api.clone(), account.team_id.clone()),
+            backoff: Mutex::default(),
+            health: CredentialHealth::default(),
+            teams: Mutex::default(),
+            account,
+            api,
+            cache,
+            logins,
+        }
+    }
+
+    pub fn account(&self) -> &Account {
+        &self.account
+    }
+
+    pub fn profile(&self) -> Value {
+        self.profile.lock().clone()
+    }
+
+    pub fn teams(&self, max_age: Duration) -> Option<Arc<[Team]>> {
+        self.teams.lock().clone().filter(|(_, at)| at.elapsed() < max_age).map(|(teams, _)| teams)
+    }
+
+    /// Puts the configured team first. An empty list is not kept.
+    pub fn set_teams(&self, mut teams: Vec<Team>) -> Arc<[Team]> {
+        if let Some(first) = &self.account.team_id {
+            if !teams.iter().any(|team| team.id == *first) {
+                if !teams.is_empty() {
+                    let account = &*self.api.account;
+                    tracing::warn!(account, "MASV_TEAM_ID is not among the account's teams. GET /v1/teams lists them");
+                }
+                teams.push(Team { id: first.clone(), json: json!({ "id": first }) });
+            }
+            teams.sort_by_key(|team| team.id != *first);
+        }
+        let teams = Arc::<[Team]>::from(teams);
+        if !teams.is_empty() {
+            *self.teams.lock() = Some((teams.clone(), Instant::now()));
+        }
+        teams
+    }
+
+    pub fn clear_backoff(&self) {
+        *self.backoff.lock() = Backoff::default();
+        self.api.clear_pauses();
+    }
+
+    /// Fails if there is an API key and MASV refuses it.
+    pub async fn verify_api_key(&self) -> Result<(), Failure> {
+        match self.cache.get(&Key::of_account(Grant::ApiKey)) {
+            Some(key) if self.probe.run(&key, None).await == Probe::Refused => Err(self.reject_api_key()),
+            _ => Ok(()),
+        }
+    }
+
+    async fn log_in(&self, login: &Login) -> Result<Arc<Token>, Failure> {
+        if let Some((failure, until)) = self.backoff.lock().pause.clone().filter(|(_, until)| Instant::now() < *until) {
+            return Err(failure.retry_after(until - Instant::now()));
+        }
+        self.logins.inc();
+        let call = Call::sign_in(&login.email, login.password.expose_secret());
+        let answer = self.api.send(&call, None).await.map_err(|failure| match failure.reason {
+            // These never reached MASV, so they cannot count against the account.
+            Reason::UpstreamUnreachable | Reason::UpstreamTls => failure,
+            _ => self.back_off(failure, false),
+        })?;
+
+        let reply = &answer.reply;
+        let found = reply.tokens.iter().find(|found| found.kind == TokenKind::User);
+        let Some(token) = found.and_then(|found| Token::new(Grant::Login, &found.secret, answer.issued, None)) else {
+            if !reply.refuses_login() {
+                return Err(self.back_off(reply.unexpected(), reply.status == StatusCode::TOO_MANY_REQUESTS));
+            }
+            let detail = format!(
+                "{} The proxy backs off so as not to lock the account. It tries again at once after a reload, or \
+                 when a secret file changes.",
+                reply.why_no_login(|key| setting_name(&self.api.account, key))
+            );
+            return Err(self.back_off(self.rejected(detail), true));
+        };
+
+        let key_rejected = self.backoff.lock().key_rejected;
+        *self.backoff.lock() = Backoff { key_rejected, ..Backoff::default() };
+        if reply.json["user"].is_object() {
+            *self.profile.lock() = reply.json["user"].clone();
+        }
+        self.set_teams(reply.teams());
+        self.on_first_success();
+        self.cache.insert(Key::of_account(Grant::Login), token.clone());
+        Ok(token)
+    }
+
+    fn back_off(&self, failure: Failure, may_lock_account: bool) -> Failure {
+        let backoff = &mut *self.backoff.lock();
+        let (count, steps) = match may_lock_account {
+            true => (&mut backoff.rejections, REJECTION_BACKOFF),
+            false => (&mut backoff.outages, OUTAGE_BACKOFF),
+        };
+        let pause =
+            Duration::from_secs(steps[(*count).min(steps.len() - 1)]).max(failure.retry_after.unwrap_or_default());
+        *count += 1;
+        backoff.pause = Some((failure.clone(), Instant::now() + pause));
+        failure.retry_after(pause)
+    }
+
+    fn reject_api_key(&self) -> Failure {
+        self.backoff.lock().key_rejected = Some(Instant::now());
+        self.rejected(format!(
+            "MASV rejects the proxy's API key. Check {} (or its file): the key may be mistyped, expired or deleted.",
+            setting_name(&self.api.account, "api_key")
+        ))
+    }
+
+    fn rejected(&self, detail: String) -> Failure {
+        if self.health.set(CredentialState::Rejected(detail.clone())) {
+            tracing::error!(account = &*self.api.account, "{detail}");
+        }
+        // The next success must be noticed.
+        for token in [Grant::ApiKey, Grant::Login].iter().filter_map(|grant| self.cache.get(&Key::of_account(*grant))) {
+            token.has_worked.store(false, Relaxed);
+        }
+        Reason::CredentialRejected.because(detail)
+    }
+}

@@ -1,0 +1,103 @@
+//! Tells a dead API key or user token from a call that a good one may not make.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::broker::key::Grant;
+use crate::broker::negative_cache::CallId;
+use crate::broker::paced_api::PacedApi;
+use crate::broker::retry::Probe;
+use crate::broker::single_flight::SingleFlight;
+use crate::broker::token::Token;
+use crate::failure::Failure;
+use crate::masv::{Call, Listing};
+
+/// Between probes for one call, and between logins that no probe has shown to be needed.
+const MIN_INTERVAL: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+struct Outcome {
+    token: Arc<Token>,
+    asked: Instant,
+    works: bool,
+}
+
+pub struct UserProbe {
+    api: Arc<PacedApi>,
+    team: Option<String>,
+    running: SingleFlight<Grant, Outcome>,
+    last: Mutex<Option<(CallId, Outcome)>>,
+    last_unproven_renewal: Mutex<Option<(Arc<Token>, Instant)>>,
+}
+
+impl UserProbe {
+    pub fn new(api: Arc<PacedApi>, team: Option<String>) -> Self {
+        Self {
+            api,
+            team,
+            running: SingleFlight::new(),
+            last: Mutex::default(),
+            last_unproven_renewal: Mutex::default(),
+        }
+    }
+
+    pub async fn run(&self, token: &Arc<Token>, call: Option<CallId>) -> Probe {
+        match (token.grant, self.works(token, call).await) {
+            (_, Ok(true)) => Probe::Works,
+            (Grant::ApiKey, Ok(false)) => Probe::Refused,
+            (Grant::Login, Ok(false)) if token.has_worked.load(Relaxed) => Probe::Refused,
+            // MASV does not say, or it may be issuing tokens that it never takes.
+            (Grant::Login, _) if self.may_renew_without_proof(token) => Probe::Refused,
+            _ => Probe::Inconclusive,
+        }
+    }
+
+    async fn works(&self, token: &Arc<Token>, call: Option<CallId>) -> Result<bool, Failure> {
+        if let Some((last_call, last)) = &*self.last.lock()
+            && call == Some(*last_call)
+            && Arc::ptr_eq(&last.token, token)
+            && last.asked.elapsed() < MIN_INTERVAL
+        {
+            return Ok(last.works);
+        }
+        let started = Instant::now();
+        loop {
+            let probe = ask(self.api.clone(), self.team.clone(), token.clone());
+            let outcome = self.running.run(token.grant, None, probe).await?;
+            // A probe that was already under way may be older than the token's death.
+            if Arc::ptr_eq(&outcome.token, token) && (outcome.asked >= started || !outcome.works) {
+                *self.last.lock() = call.map(|call| (call, outcome.clone()));
+                return Ok(outcome.works);
+            }
+        }
+    }
+
+    fn may_renew_without_proof(&self, token: &Arc<Token>) -> bool {
+        match &mut *self.last_unproven_renewal.lock() {
+            Some((last, at)) if at.elapsed() < MIN_INTERVAL => Arc::ptr_eq(last, token),
+            last => {
+                *last = Some((token.clone(), Instant::now()));
+                true
+            }
+        }
+    }
+}
+
+async fn ask(api: Arc<PacedApi>, team: Option<String>, token: Arc<Token>) -> Result<Outcome, Failure> {
+    let asked = Instant::now();
+    // A key may be good for its team and still not for the list of teams.
+    let own_team = team.map(|team| Call::page(&team, Listing::Sent, 1));
+    for call in std::iter::once(Call::teams()).chain(own_team) {
+        let reply = api.send(&call, Some(&token.credential)).await?.reply;
+        if reply.status.is_success() {
+            return Ok(Outcome { token, asked, works: true });
+        } else if !reply.is_denial() {
+            return Err(reply.unexpected());
+        }
+    }
+    Ok(Outcome { token, asked, works: false })
+}
