@@ -24,6 +24,9 @@ mod token;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
 use crate::config::{Account, BrokerSettings};
 use crate::failure::Failure;
 use crate::masv::{Api, Team, TokenKind};
@@ -55,6 +58,7 @@ pub struct Broker {
     user: Arc<UserSource>,
     teams: Arc<Teams>,
     records: Arc<Records>,
+    backoff_cleared: Mutex<CancellationToken>,
 }
 
 impl Broker {
@@ -83,7 +87,7 @@ impl Broker {
         let transfers =
             TransferSource::new(api.clone(), teams.clone(), records.clone(), settings.max_transfer_packages.get());
         let api = api.with(Arc::new(links)).with(Arc::new(transfers));
-        Self { name, settings, api, user, teams, records }
+        Self { name, settings, api, user, teams, records, backoff_cleared: Mutex::default() }
     }
 
     /// Chooses the credential for a call.
@@ -125,6 +129,12 @@ impl Broker {
         self.user.clear_backoff();
         self.teams.forget_failure();
         self.cache().forget_failures();
+        std::mem::take(&mut *self.backoff_cleared.lock()).cancel();
+    }
+
+    /// It is cancelled by the next `clear_backoff`.
+    pub fn backoff_cleared(&self) -> CancellationToken {
+        self.backoff_cleared.lock().clone()
     }
 
     pub fn name(&self) -> &str {

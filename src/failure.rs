@@ -1,8 +1,14 @@
 //! The proxy's own errors: a stable reason for programs and a detail that tells people what to do.
 
+use std::error::Error;
 use std::time::Duration;
 
-use http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use http::header::{ALLOW, CACHE_CONTROL, CONNECTION, CONTENT_TYPE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderValue, StatusCode};
+use serde_json::json;
+
+pub const FORWARDED_METHODS: HeaderValue = HeaderValue::from_static("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS");
 
 macro_rules! reasons {
     ($($variant:ident $name:literal $status:literal $proxy_error:literal,)*) => {
@@ -87,15 +93,62 @@ impl Failure {
         Self { retry_after: Some(wait), ..self }
     }
 
+    /// The failure that ended a reply's body.
+    pub fn of_body(error: &axum::Error) -> Self {
+        let failure = causes(error).find_map(|cause| cause.downcast_ref::<Self>()).cloned();
+        failure.unwrap_or_else(|| Reason::UpstreamInterrupted.because(format!("The reply was cut off ({error}).")))
+    }
+
     pub fn is_not_found(&self) -> bool {
         matches!(self.reason, Reason::PackageNotFound | Reason::TransferNotFound)
     }
 }
 
-/// An error and its causes on one line: the outermost alone rarely says what went wrong.
-pub fn with_causes(error: &(dyn std::error::Error + 'static)) -> String {
-    let mut parts: Vec<String> =
-        std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect();
+/// The one place where an error becomes a reply: RFC 9457 in the body, and RFC 9209 in `Proxy-Status`.
+/// The reply carries the failure as an extension, for the access log.
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let (reason, status) = (self.reason, self.reason.status());
+        let problem = json!({
+            "type": "about:blank",
+            "title": status.canonical_reason(),
+            "status": status.as_u16(),
+            "reason": reason.name(),
+            "detail": self.detail,
+        });
+        let proxy_status = format!("masv-proxy; error={}; details=\"{}\"", reason.proxy_error(), reason.name());
+        let headers = [
+            (CONTENT_TYPE, "application/problem+json"),
+            (CACHE_CONTROL, "no-store"),
+            (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        ];
+        let mut response = (status, headers, [("proxy-status", proxy_status)], format!("{problem}\n")).into_response();
+        let headers = response.headers_mut();
+        if let Some(wait) = self.retry_after {
+            headers.insert(RETRY_AFTER, (wait.as_secs_f64().ceil().max(1.0) as u64).into());
+        }
+        match reason {
+            Reason::MethodNotAllowed => headers.insert(ALLOW, FORWARDED_METHODS),
+            Reason::TooManyConnections => headers.insert(CONNECTION, HeaderValue::from_static("close")),
+            _ => None,
+        };
+        response.extensions_mut().insert(self);
+        response
+    }
+}
+
+/// An error and its causes, from the outermost in.
+pub fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    std::iter::successors(Some(error), |&error| match error.downcast_ref::<std::io::Error>() {
+        // Its `source` would skip the error that it wraps.
+        Some(io) => io.get_ref().map(|inner| inner as _),
+        None => error.source(),
+    })
+}
+
+/// An error and its causes on one line, since the outermost alone rarely says what went wrong.
+pub fn with_causes(error: &(dyn Error + 'static)) -> String {
+    let mut parts: Vec<String> = causes(error).map(ToString::to_string).collect();
     parts.dedup();
     parts.join(": ")
 }

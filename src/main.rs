@@ -3,7 +3,6 @@
 //! Each module uses only those listed after it in `docs/architecture.md`.
 
 mod admin;
-mod batching;
 mod broker;
 mod cli;
 mod clock;

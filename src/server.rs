@@ -1,27 +1,26 @@
 //! Listeners, wiring, reload and shutdown.
 
 mod connection;
+mod handshake;
+mod limit;
 mod listener;
-mod pulse;
+mod progress;
 mod reload;
-mod seldom;
+mod shared;
 mod socket;
 mod wiring;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use arc_swap::{ArcSwap, ArcSwapOption};
-use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::admin::Readiness;
-use crate::config::{Config, ConfigError, Files, Inputs, Listen, Shutdown};
+use crate::config::{Config, ConfigError, Files, Inputs, Listen};
 use crate::proxy::Gateway;
+use limit::ConnectionLimit;
 use listener::Listener;
+use shared::Shared;
 pub use wiring::api;
 
 const STORE_UPKEEP: Duration = Duration::from_secs(1);
@@ -32,34 +31,6 @@ pub enum StartError {
     Config(#[from] ConfigError),
     #[error("{0}")]
     Listen(String),
-}
-
-/// What every connection shares.
-struct Shared {
-    gateway: ArcSwap<Gateway>,
-    tls: ArcSwapOption<rustls::ServerConfig>,
-    shutdown: Mutex<Shutdown>,
-    http: connection::Http,
-    client_idle: Duration,
-    max_connections: usize,
-    has_been_ready: AtomicBool,
-    is_stopping: AtomicBool,
-    /// Ends accepting, and lets connections finish what they are doing.
-    closing: CancellationToken,
-    connections: TaskTracker,
-}
-
-impl Shared {
-    fn readiness(&self) -> Readiness {
-        if self.gateway.load().brokers.iter().any(|broker| broker.has_worked()) {
-            self.has_been_ready.store(true, Relaxed);
-        }
-        match (self.is_stopping.load(Relaxed), self.has_been_ready.load(Relaxed)) {
-            (true, _) => Readiness::Stopping,
-            (false, true) => Readiness::Ready,
-            (false, false) => Readiness::Starting,
-        }
-    }
 }
 
 pub struct Server {
@@ -79,43 +50,30 @@ impl Server {
         logs_access_by_default: bool,
     ) -> Result<Self, StartError> {
         let settings = &config.settings;
-        let wanted = settings
-            .listen
-            .iter()
-            .map(|listen| (listen, false))
-            .chain(settings.admin_listen.iter().map(|listen| (listen, true)));
-        let listeners = wanted.map(|(listen, is_admin)| Listener::bind(listen, settings.socket_mode.0, is_admin));
-        let listeners = listeners.collect::<Result<Vec<_>, _>>().map_err(StartError::Listen)?;
-
+        let mut listeners = Vec::new();
+        for (addresses, is_admin) in [(&settings.listen[..], false), (settings.admin_listen.as_slice(), true)] {
+            for listen in addresses {
+                listeners.extend(Listener::bind(listen, settings.socket_mode.0, is_admin).map_err(StartError::Listen)?);
+            }
+        }
         let parts = wiring::parts(&config, inputs.stand_in.is_some(), logs_access_by_default).await?;
         let store = parts.store.clone();
-        let gateway = Gateway::new(&config, parts, None);
-        let shared = Arc::new(Shared {
-            gateway: ArcSwap::from_pointee(gateway),
-            tls: ArcSwapOption::new(config.tls.clone()),
-            shutdown: settings.shutdown.into(),
-            http: connection::http(),
-            client_idle: settings.timeouts.client_idle,
-            max_connections: settings.max_connections.get(),
-            has_been_ready: false.into(),
-            is_stopping: false.into(),
-            closing: CancellationToken::new(),
-            connections: TaskTracker::new(),
-        });
-
+        let shared = Arc::new(Shared::new(Gateway::new(&config, parts, None), &config));
+        let limit = ConnectionLimit::new(settings.max_connections.get(), listeners.len());
         let (accepting, reload) = (TaskTracker::new(), Arc::new(Notify::new()));
         let addresses =
             listeners.iter().filter(|listener| !listener.is_admin).map(|listener| listener.address.clone()).collect();
-        tracing::info!("masv-proxy {} forwards to {}", env!("CARGO_PKG_VERSION"), settings.upstream);
+        let way = shared.gateway().parts.api.upstream.transport().way_to(&settings.upstream);
+        tracing::info!("masv-proxy {} forwards to {}{way}", env!("CARGO_PKG_VERSION"), settings.upstream);
         for listener in listeners {
             tracing::info!(
                 "{} on {}",
                 if listener.is_admin { "serving probes and metrics" } else { "listening" },
                 listener.address
             );
-            accepting.spawn(listener.accept_all(shared.clone()));
+            accepting.spawn(listener.accept_all(shared.clone(), limit.clone()));
         }
-        shared.gateway.load().brokers.iter().for_each(wiring::prove_credential);
+        shared.gateway().brokers.iter().for_each(wiring::prove_credential);
         tokio::spawn(reload::watch(shared.clone(), reload.clone(), inputs, config, files));
         tokio::spawn(async move {
             loop {
@@ -132,8 +90,8 @@ impl Server {
 
     /// Drops readiness, serves on for the configured delay, and waits for the calls under way.
     pub async fn stop(self) {
-        let (shared, settings) = (&self.shared, *self.shared.shutdown.lock());
-        shared.is_stopping.store(true, Relaxed);
+        let (shared, settings) = (&self.shared, self.shared.active.load().shutdown);
+        shared.readiness.begin_stopping();
         tracing::info!("shutting down");
         tokio::time::sleep(settings.delay).await;
         shared.closing.cancel();
@@ -146,7 +104,7 @@ impl Server {
                 shared.connections.len()
             );
         }
-        let store = shared.gateway.load().parts.store.clone();
+        let store = shared.gateway().parts.store.clone();
         if store.health().pending > 0 {
             store.maintain().await;
         }

@@ -1,120 +1,183 @@
-//! The one upstream: pooled connections, timeouts, and the rules for sending a request again.
+//! The one upstream. hyper-util forwards clients' requests to it, and reqwest makes the proxy's own calls.
 //!
-//! A request goes out again only if MASV cannot have read it, or if its method is idempotent and
-//! the connection was a reused one. Redirects are never followed.
+//! reqwest does not forward, because it rewrites URLs. Neither client follows a redirect.
 
-mod connect;
-mod gunzip;
-mod http1;
-mod http2;
-mod lease;
-mod message;
+mod clients;
+mod connector;
+mod egress;
+mod errors;
+mod forward;
 mod origin;
 mod payload;
-mod pool;
-mod reply_body;
-mod stall;
+mod reply;
+mod resend;
+mod transport;
+mod upload;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::{Context, Poll};
 
-use http::{HeaderName, HeaderValue, Response};
+use arc_swap::ArcSwap;
+use axum::response::Response;
+use futures_util::future::BoxFuture;
+use http::{Request, Version};
 
-use crate::failure::{Failure, Reason};
-pub use connect::Connector;
-use message::Message;
-pub use message::Outgoing;
+use crate::failure::{Failure, Reason, causes};
+use clients::Clients;
+use connector::NoHttp2;
+use forward::{SendError, send_once};
 pub use origin::Origin;
-pub use payload::Payload;
-use payload::Progress;
-use pool::Pool;
-pub use reply_body::ReplyBody;
+pub use payload::{Payload, ReplayBudget};
+pub use reply::EndsWithConnection;
+use resend::{Delivery, may_resend};
+pub use transport::{Timeouts, Transport};
 
-const MAX_ATTEMPTS: usize = 5;
-
-#[derive(Clone, Copy, Debug)]
-pub struct Patience {
-    pub connect: Duration,
-    pub reply: Duration,
-    pub stall: Duration,
-    pub connection_age: Duration,
-}
+const MAX_OWN_REPLY_BYTES: usize = 16 << 20;
 
 pub struct Upstream {
     origin: Origin,
-    pool: Arc<Pool>,
-    patience: Patience,
+    clients: ArcSwap<Clients>,
+    /// Whether the last reply came over HTTP/2.
+    speaks_http2: AtomicBool,
 }
 
 impl Upstream {
-    pub fn new(connector: Connector, patience: Patience) -> Self {
-        Self { origin: connector.origin.clone(), pool: Arc::new(Pool::new(connector, patience)), patience }
+    pub fn new(origin: Origin, transport: Transport) -> Self {
+        Self { origin, clients: ArcSwap::from_pointee(Clients::new(transport)), speaks_http2: false.into() }
     }
 
     pub fn origin(&self) -> &Origin {
         &self.origin
     }
 
-    /// Applies to connections opened from now on.
-    pub fn connect_with(&self, connector: Connector) {
-        self.pool.connector.store(connector.into());
+    pub fn timeouts(&self) -> Timeouts {
+        self.clients.load().transport.timeouts
     }
 
-    pub async fn send(
-        &self,
-        outgoing: &mut Outgoing,
-        credential: Option<(HeaderName, &HeaderValue)>,
-    ) -> Result<Response<ReplyBody>, Failure> {
-        let repeatable = outgoing.method.is_idempotent() && outgoing.payload.is_whole();
-        let mut attempt = 0;
+    pub fn transport(&self) -> Transport {
+        self.clients.load().transport.clone()
+    }
+
+    /// Calls under way finish on their connections.
+    pub fn set_transport(&self, transport: Transport) {
+        self.clients.store(Clients::new(transport).into());
+    }
+
+    /// Sends a client's request with its path and query as they are.
+    pub async fn forward(&self, request: Request<Payload>) -> Result<Response, Failure> {
+        let (mut head, payload) = request.into_parts();
+        head.uri = self.origin.uri(head.uri.path_and_query().cloned());
+        head.version = Version::default();
+        let (method, mut tries) = (&head.method, 0);
         loop {
-            attempt += 1;
-            // Where one pooled connection was dead, its neighbours often are too.
-            let mut lease = self.pool.lease(repeatable, attempt > 2).await?;
-            let (body, progress) = outgoing.payload.take();
-            let message = Message { outgoing, credential: credential.as_ref(), origin: &self.origin };
-            let reply = std::pin::pin!(lease.send(&message, body));
-            let Some(result) = within(self.patience.reply, progress.as_deref(), reply).await else {
-                lease.retire();
-                return Err(Reason::UpstreamTimeout.because(format!(
-                    "MASV did not answer within {:?} (timeouts.reply). The call may have taken effect: check before \
-                     repeating it.",
-                    self.patience.reply
-                )));
+            tries += 1;
+            let clients = self.clients();
+            let timeouts = clients.transport.timeouts;
+            let client = if self.speaks_http2.load(Relaxed) {
+                clients.http2()
+            } else if method.is_idempotent() && !payload.is_large() && tries <= 2 {
+                clients.pooled.clone()
+            } else {
+                // HTTP/1 cannot tell a request that crossed the server's close from one that was read.
+                // And where two pooled connections were dead, the others often are too.
+                clients.short_lived.clone()
             };
-            let error = match result {
-                Ok(response) => return ReplyBody::wrap(response, &outgoing.method, lease, self.patience.stall),
-                Err(error) => error,
+            let failure = match send_once(&client, &head, &payload, timeouts).await {
+                Ok(response) => {
+                    self.speaks_http2.store(response.version() == Version::HTTP_2, Relaxed);
+                    return reply::decode(response, method, timeouts.stall, client);
+                }
+                Err(SendError::NotConnected(Some(error))) if causes(&error).any(|cause| cause.is::<NoHttp2>()) => {
+                    self.speaks_http2.store(false, Relaxed);
+                    continue;
+                }
+                Err(SendError::Interrupted { delivery, has_body: true, .. }) if may_resend(delivery, method, tries) => {
+                    continue;
+                }
+                Err(SendError::Interrupted { error, delivery, .. }) => errors::interrupted(&error, method, delivery),
+                Err(SendError::NotConnected(Some(error))) => {
+                    errors::not_connected(&error, &self.origin, &clients.transport)
+                }
+                Err(SendError::NotConnected(None)) => errors::connect_timeout(&self.origin, &clients.transport),
+                Err(SendError::NoReply(delivery)) => errors::no_reply(timeouts.reply, method, delivery),
+                Err(SendError::ClientsFault(failure)) => failure,
             };
-            if let Some(failure) = progress.and_then(|progress| progress.failure()) {
-                return Err(failure);
+            return Err(failure);
+        }
+    }
+
+    /// Makes a call of the proxy's own, and reads its whole reply. The body must not be a stream.
+    pub async fn call(&self, request: reqwest::Request) -> Result<http::Response<Vec<u8>>, Failure> {
+        let (method, mut tries) = (request.method(), 0);
+        loop {
+            tries += 1;
+            let clients = self.clients();
+            let timeouts = clients.transport.timeouts;
+            // A new connection cannot cross the server's close. The proxy's own POSTs are rare.
+            let client = if method.is_idempotent() && tries <= 2 { &clients.own } else { &clients.own_unpooled };
+            let reply = client.execute(request.try_clone().expect("the body is no stream"));
+            let error = match tokio::time::timeout(timeouts.connect + timeouts.reply, reply).await {
+                Ok(Ok(response)) => {
+                    self.speaks_http2.store(response.version() == Version::HTTP_2, Relaxed);
+                    return read_whole(response, timeouts).await;
+                }
+                // The URL may hold a link's secret.
+                Ok(Err(error)) => error.without_url(),
+                Err(_) => return Err(errors::no_reply(timeouts.reply, method, Delivery::Unknown)),
+            };
+            if error.is_connect() {
+                return Err(errors::not_connected(&error, &self.origin, &clients.transport));
             }
-            lease.retire();
-            let is_at_hand =
-                error.unsent.map(|body| outgoing.payload.restore(body)).is_some() || outgoing.payload.is_whole();
-            if attempt == MAX_ATTEMPTS || !((error.is_unread && is_at_hand) || (repeatable && lease.reused)) {
-                return Err(interrupted(&error.cause, error.is_unread || outgoing.method.is_safe()));
+            let delivery = Delivery::of(&error);
+            if !may_resend(delivery, method, tries) {
+                return Err(errors::interrupted(&error, method, delivery));
             }
         }
     }
+
+    /// Neither library limits a connection's age, so the clients are replaced. That follows changes in DNS.
+    fn clients(&self) -> Arc<Clients> {
+        let current = self.clients.load_full();
+        if !current.is_too_old() {
+            return current;
+        }
+        self.clients.compare_and_swap(&current, Clients::new(current.transport.clone()).into());
+        self.clients.load_full()
+    }
 }
 
-/// Waits for `reply`, starting the clock again for as long as the request's body moves.
-async fn within<T>(
-    limit: Duration,
-    progress: Option<&Progress>,
-    mut reply: impl Future<Output = T> + Unpin,
-) -> Option<T> {
-    let mut wait = limit;
+async fn read_whole(mut response: reqwest::Response, timeouts: Timeouts) -> Result<http::Response<Vec<u8>>, Failure> {
+    let mut whole = http::Response::new(Vec::new());
+    *whole.status_mut() = response.status();
+    *whole.headers_mut() = std::mem::take(response.headers_mut());
     loop {
-        if let Ok(result) = tokio::time::timeout(wait, &mut reply).await {
-            return Some(result);
+        let chunk = tokio::time::timeout(timeouts.stall, response.chunk()).await;
+        let chunk = chunk.map_err(|_| errors::stalled(timeouts.stall))?;
+        let Some(chunk) = chunk.map_err(|error| errors::cut_off(&error.without_url()))? else { return Ok(whole) };
+        if whole.body().len() + chunk.len() > MAX_OWN_REPLY_BYTES {
+            let detail = "MASV's reply to a call of the proxy's own is over 16 MiB. Run `masv-proxy check`.";
+            return Err(Reason::UpstreamError.because(detail));
         }
-        wait = limit.checked_sub(progress?.quiet_for()).filter(|left| !left.is_zero())?;
+        whole.body_mut().extend_from_slice(&chunk);
     }
 }
 
-fn interrupted(cause: &str, harmless: bool) -> Failure {
-    let advice = if harmless { "Try again." } else { "The call may have taken effect: check before repeating it." };
-    Reason::UpstreamInterrupted.because(format!("The connection to MASV ended before a reply came ({cause}). {advice}"))
+/// `Upstream::forward` as the service at the end of the stack.
+#[derive(Clone)]
+pub struct Forward(pub Arc<Upstream>);
+
+impl tower::Service<Request<Payload>> for Forward {
+    type Response = Response;
+    type Error = Failure;
+    type Future = BoxFuture<'static, Result<Response, Failure>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Failure>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Payload>) -> Self::Future {
+        let upstream = self.0.clone();
+        Box::pin(async move { upstream.forward(request).await })
+    }
 }

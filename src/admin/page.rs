@@ -2,17 +2,17 @@
 
 use std::time::Duration;
 
-use http::Request;
 use http::header::HOST;
+use http::request::Parts;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::status::{AccountStatus, Entry, Status};
 use crate::proxy::Peer;
 
 /// For the address that the viewer used, which the guard has checked.
-pub(super) fn curl_line<B>(request: &Request<B>, peer: &Peer) -> String {
-    let header = || request.headers().get(HOST)?.to_str().ok();
-    let host = request.uri().authority().map(|authority| authority.as_str()).or_else(header).unwrap_or("localhost");
+pub(super) fn curl_line(request: &Parts, peer: &Peer) -> String {
+    let header = || request.headers.get(HOST)?.to_str().ok();
+    let host = request.uri.authority().map(|authority| authority.as_str()).or_else(header).unwrap_or("localhost");
     let socket = if peer.is_unix() { "--unix-socket PATH " } else { "" };
     format!("curl {socket}{}://{host}/v1/teams", if peer.is_tls { "https" } else { "http" })
 }

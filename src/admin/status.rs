@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::Readiness;
 use crate::broker::{Broker, CredentialState};
 use crate::proxy::{Caller, Gateway};
 use crate::telemetry::{Activity, Seen};
@@ -67,9 +66,9 @@ pub(super) struct Entry {
 }
 
 impl Status {
-    pub fn gather(gateway: &Gateway, viewer: Option<&Caller>, readiness: Readiness) -> Self {
+    pub fn gather(gateway: &Gateway, viewer: Option<&Caller>, ready: bool) -> Self {
         let name = viewer.map(|viewer| &*viewer.client.name);
-        let callers = gateway.callers().iter().map(|caller| (&*caller.client.name, &*caller.activity));
+        let callers = gateway.callers.all.iter().map(|caller| (&*caller.client.name, &*caller.activity));
         let activities: Vec<_> = callers
             .chain([("-", &*gateway.parts.strangers)])
             .filter(|(own, _)| name.is_none_or(|name| name == *own))
@@ -86,7 +85,7 @@ impl Status {
         let store = gateway.parts.store.health();
         Self {
             version: env!("CARGO_PKG_VERSION"),
-            ready: readiness == Readiness::Ready,
+            ready,
             upstream: gateway.parts.api.upstream.origin().to_string(),
             client: viewer
                 .map(|viewer| Viewer { name: viewer.client.name.to_string(), role: viewer.client.role.name() }),

@@ -1,7 +1,8 @@
 //! `explain`: what the route table says of one call.
 
 use super::args::ExplainArgs;
-use super::{Exit, print};
+use super::exit::Exit;
+use super::process::print;
 use crate::config::Config;
 use crate::masv::{ApiPath, Effect, METHODS, Role, Row, Table, Takes};
 
@@ -32,8 +33,11 @@ pub(super) fn explain(args: &ExplainArgs) -> Result<u8, Exit> {
                 .enumerate()
                 .map(|(index, takes)| (if index == 0 { "token" } else { "or else" }, describe(*takes, index == 0))),
         );
-        lines
-            .extend(row.tokens.iter().map(|site| ("learns", format!("the {} token at {}", site.kind.name(), site.at))));
+        lines.extend(
+            row.tokens
+                .iter()
+                .map(|location| ("learns", format!("the {} token at {}", location.kind.name(), location.at))),
+        );
     }
     if !route.known || row.needs_handle() {
         lines.push(("handle", "one that the client echoes decides which token is meant".into()));

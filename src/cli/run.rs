@@ -2,8 +2,10 @@
 
 use std::io::ErrorKind;
 use std::os::unix::process::ExitStatusExt;
+use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{Id, WaitPidFlag, waitid, waitpid};
 use nix::unistd::Pid;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::SignalsInfo;
@@ -12,12 +14,14 @@ use tokio::process::Command;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
 use super::args::RunArgs;
+use super::exit::Exit;
+use super::process::run_on;
 use super::serve::Launch;
-use super::{Exit, run_on};
 use crate::config::{Config, DEFAULT_ACCOUNT, is_own_variable};
 
 /// A shorter secret could be part of an unrelated value by chance.
 const MIN_SEARCHED_SECRET_BYTES: usize = 12;
+const REAP_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) fn run(args: &RunArgs) -> Result<u8, Exit> {
     let mut inputs = args.proxy.inputs();
@@ -32,6 +36,9 @@ pub(super) fn run(args: &RunArgs) -> Result<u8, Exit> {
                 code: if error.kind() == ErrorKind::NotFound { 127 } else { 126 },
                 message: format!("cannot run {:?}: {error}. Check the command after --", args.command[0]),
             })?;
+        if let (1, Some(id)) = (std::process::id(), child.id()) {
+            tokio::spawn(reap_orphans(Pid::from_raw(id.cast_signed())));
+        }
         let status = loop {
             tokio::select! {
                 status = child.wait() => break status.map_err(Exit::failed)?,
@@ -45,6 +52,21 @@ pub(super) fn run(args: &RunArgs) -> Result<u8, Exit> {
         server.stop().await;
         Ok(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8)
     })
+}
+
+/// As a container's first process, the proxy inherits whatever the command leaves behind.
+async fn reap_orphans(command: Pid) {
+    let peek = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
+    let mut interval = tokio::time::interval(REAP_INTERVAL);
+    loop {
+        interval.tick().await;
+        // The command's own status must be left for `Child::wait`.
+        while let Some(orphan) =
+            waitid(Id::All, peek).ok().and_then(|status| status.pid()).filter(|pid| *pid != command)
+        {
+            let _ = waitpid(orphan, None);
+        }
+    }
 }
 
 fn command_without_secrets(args: &RunArgs, config: &Config) -> Command {

@@ -2,11 +2,12 @@
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use sd_notify::NotifyState;
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::signal::unix::{SignalKind, signal};
 
 use super::args::ServeArgs;
+use super::exit::Exit;
+use super::process::{Signals, print, run_on};
 use super::stand_in::{StandIn, invitation};
-use super::{Exit, print, run_on};
 use crate::config::{Config, Files, Inputs};
 use crate::server::Server;
 use crate::telemetry;
@@ -36,27 +37,6 @@ impl Launch {
     pub async fn start(mut self, logs_access_by_default: bool) -> Result<Server, Exit> {
         self.start_stand_in()?;
         Ok(Server::start(self.inputs, self.config, self.files, logs_access_by_default).await?)
-    }
-}
-
-pub(super) struct Signals {
-    terminate: Signal,
-    interrupt: Signal,
-}
-
-impl Signals {
-    pub fn new() -> Result<Self, Exit> {
-        Ok(Self {
-            terminate: signal(SignalKind::terminate()).map_err(Exit::failed)?,
-            interrupt: signal(SignalKind::interrupt()).map_err(Exit::failed)?,
-        })
-    }
-
-    pub async fn stop(&mut self) {
-        tokio::select! {
-            _ = self.terminate.recv() => {}
-            _ = self.interrupt.recv() => {}
-        }
     }
 }
 

@@ -4,8 +4,8 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use super::args::SandboxArgs;
-use super::serve::Signals;
-use super::{Exit, print, run_on};
+use super::exit::Exit;
+use super::process::{Signals, print, run_on};
 use crate::config::{self, Account, Inputs, Listen};
 use crate::sandbox::{self, seed};
 

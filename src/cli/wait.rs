@@ -1,61 +1,48 @@
 //! `wait`: asks `readyz` until it says yes.
 
-use std::error::Error;
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
 use std::time::Duration;
 
-use http::header::HOST;
-use http::uri::PathAndQuery;
-use http::{HeaderMap, Method, Request, StatusCode};
-use hyper_util::rt::TokioIo;
+use http::StatusCode;
 
 use super::args::{ConfigArg, WaitArgs};
-use super::{Exit, run_on};
-use crate::config::{Config, Listen};
-use crate::failure::{Failure, Reason};
-use crate::upstream::{Connector, Origin, Outgoing, Patience, Payload, Upstream};
+use super::exit::Exit;
+use super::process::run_on;
+use crate::config::Config;
+use crate::failure::causes;
+use crate::upstream::{Origin, Timeouts, Transport};
 
 const PATH: &str = "/_proxy/readyz";
 const POLL: Duration = Duration::from_millis(100);
-const PATIENCE: Duration = Duration::from_secs(3);
-
-enum Target {
-    Network(Box<Upstream>),
-    Unix(PathBuf),
-}
+const TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) fn wait(args: &WaitArgs) -> Result<u8, Exit> {
     let url = args.url.clone().map_or_else(configured_url, Ok)?;
-    let (target, place) = match url.strip_prefix("unix:") {
-        Some(path) => (Target::Unix(path.into()), url.clone()),
-        None => {
-            let url = if url.contains("://") { url } else { format!("http://{url}") };
-            let origin = Origin::unguarded(&url).map_err(|fault| Exit::usage(format!("--url: {fault}")))?;
-            let patience = Patience { connect: PATIENCE, reply: PATIENCE, stall: PATIENCE, connection_age: PATIENCE };
-            (
-                Target::Network(
-                    Upstream::new(Connector::new(origin.clone(), &[]).map_err(Exit::usage)?, patience).into(),
-                ),
-                origin.to_string(),
-            )
-        }
+    let socket = url.strip_prefix("unix:");
+    let origin = match socket {
+        Some(_) => Origin::unguarded("http://localhost"),
+        None if url.contains("://") => Origin::unguarded(&url),
+        None => Origin::unguarded(&format!("http://{url}")),
     };
+    let origin = origin.map_err(|fault| Exit::usage(format!("--url: {fault}")))?;
+    let place = if socket.is_some() { url.clone() } else { origin.to_string() };
+
+    let timeouts = Timeouts { connect: TIMEOUT, reply: TIMEOUT, stall: TIMEOUT, connection_age: TIMEOUT };
+    let builder = Transport::new(&origin, &[], timeouts).map_err(Exit::usage)?.client_builder().timeout(TIMEOUT);
+    let client =
+        socket.into_iter().fold(builder, |builder, path| builder.unix_socket(path)).build().map_err(Exit::failed)?;
+
     run_on(Some(NonZeroUsize::MIN), async {
         let mut last = "it did not answer".to_owned();
         let until_ready = async {
             loop {
-                last = match target.ask().await {
+                last = match client.get(format!("{origin}{PATH}")).send().await.map(|reply| reply.status()) {
                     Ok(StatusCode::OK) => return,
                     Ok(StatusCode::SERVICE_UNAVAILABLE) => {
                         "no MASV credential has worked yet, or it is shutting down. Its log says which".into()
                     }
                     Ok(status) => format!("{PATH} answered {status}. Check --url"),
-                    Err(error)
-                        if error
-                            .downcast_ref()
-                            .is_some_and(|failure: &Failure| failure.reason == Reason::UpstreamTls) =>
-                    {
+                    Err(error) if causes(&error).any(|cause| cause.is::<rustls::Error>()) => {
                         "its certificate is not trusted. Set admin_listen, and ask that address".into()
                     }
                     Err(_) => "no connection could be made. Check that it runs, and --url".into(),
@@ -83,34 +70,8 @@ fn configured_url() -> Result<String, Exit> {
         Config::settings_alone(&inputs)
     })?;
     let listeners = settings.admin_listen.iter().chain(&settings.listen);
-    let easiest = listeners.min_by_key(|listen| matches!(listen, Listen::Tls(_)));
+    let easiest = listeners.min_by_key(|listen| listen.is_tls());
     easiest
         .map(|listen| listen.for_local_client().to_string())
         .ok_or_else(|| Exit::usage("listen is empty. Give --url"))
-}
-
-impl Target {
-    async fn ask(&self) -> Result<StatusCode, Box<dyn Error>> {
-        match self {
-            Self::Network(upstream) => {
-                let mut outgoing = Outgoing {
-                    method: Method::GET,
-                    target: PathAndQuery::from_static(PATH),
-                    headers: HeaderMap::new(),
-                    payload: Payload::Whole(Default::default()),
-                };
-                Ok(upstream.send(&mut outgoing, None).await?.status())
-            }
-            Self::Unix(path) => {
-                let (mut sender, connection) =
-                    hyper::client::conn::http1::handshake(TokioIo::new(tokio::net::UnixStream::connect(path).await?))
-                        .await?;
-                tokio::spawn(connection);
-                Ok(sender
-                    .send_request(Request::get(PATH).header(HOST, "localhost").body(String::new())?)
-                    .await?
-                    .status())
-            }
-        }
-    }
 }

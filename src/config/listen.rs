@@ -11,10 +11,23 @@ use serde::{Deserialize, Deserializer};
 pub enum Listen {
     Tcp(SocketAddr),
     Tls(SocketAddr),
+    /// Both 127.0.0.1 and ::1, since clients differ in which they try.
+    Localhost {
+        port: u16,
+        is_tls: bool,
+    },
     Unix(PathBuf),
 }
 
 impl Listen {
+    pub fn ip(address: SocketAddr, is_tls: bool) -> Self {
+        if is_tls { Self::Tls(address) } else { Self::Tcp(address) }
+    }
+
+    pub fn is_tls(&self) -> bool {
+        matches!(self, Self::Tls(_) | Self::Localhost { is_tls: true, .. })
+    }
+
     /// Where a client on this machine reaches the listener.
     pub fn for_local_client(&self) -> Self {
         let mut local = self.clone();
@@ -29,7 +42,7 @@ impl Listen {
     pub fn is_local(&self) -> bool {
         match self {
             Self::Tcp(address) | Self::Tls(address) => address.ip().to_canonical().is_loopback(),
-            Self::Unix(_) => true,
+            Self::Localhost { .. } | Self::Unix(_) => true,
         }
     }
 }
@@ -38,14 +51,22 @@ impl TryFrom<String> for Listen {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let address = |text: &str| match text.strip_prefix("localhost:").unwrap_or(text).parse() {
-            Ok(port) => Some(SocketAddr::from((Ipv4Addr::LOCALHOST, port))),
-            Err(_) => text.parse().ok(),
+        let address = |text: &str, is_tls| match text.rsplit_once(':') {
+            // As in Go and Docker, an empty host means every address.
+            Some(("" | "*", port)) => Some(Self::ip((Ipv4Addr::UNSPECIFIED, port.parse().ok()?).into(), is_tls)),
+            Some((host, port)) if host.eq_ignore_ascii_case("localhost") => {
+                Some(Self::Localhost { port: port.parse().ok()?, is_tls })
+            }
+            Some(_) => Some(Self::ip(text.parse().ok()?, is_tls)),
+            None => Some(Self::Localhost { port: text.parse().ok()?, is_tls }),
         };
-        let listen = match text.split_once(':') {
-            Some(("unix", path)) if !path.is_empty() => Some(Self::Unix(path.into())),
-            Some(("tls", rest)) => address(rest).map(Self::Tls),
-            _ => address(&text).map(Self::Tcp),
+        let (scheme, rest) = text.trim().split_once(':').unwrap_or_default();
+        let after_scheme = rest.strip_prefix("//").unwrap_or(rest);
+        let listen = match scheme.to_ascii_lowercase().as_str() {
+            "unix" => (!rest.is_empty()).then(|| Self::Unix(rest.into())),
+            "tls" | "https" => address(after_scheme.trim_end_matches('/'), true),
+            "tcp" | "http" => address(after_scheme.trim_end_matches('/'), false),
+            _ => address(text.trim(), false),
         };
         listen.ok_or_else(|| {
             format!(
@@ -61,6 +82,7 @@ impl fmt::Display for Listen {
         match self {
             Self::Tcp(address) => write!(f, "http://{address}"),
             Self::Tls(address) => write!(f, "https://{address}"),
+            Self::Localhost { port, is_tls } => Self::ip((Ipv4Addr::LOCALHOST, *port).into(), *is_tls).fmt(f),
             Self::Unix(path) => write!(f, "unix:{}", path.display()),
         }
     }

@@ -128,7 +128,7 @@ fn web_origin(text: &str) -> Result<String, String> {
 }
 
 fn default_listen() -> Vec<Listen> {
-    vec![Listen::Tcp(([127, 0, 0, 1], 8787).into())]
+    vec![Listen::Localhost { port: 8787, is_tls: false }]
 }
 
 fn default_upstream() -> Origin {

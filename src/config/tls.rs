@@ -65,7 +65,7 @@ pub(super) fn resolve<'a>(
     mut listeners: impl Iterator<Item = &'a Listen>,
     reader: &mut Reader,
 ) -> Result<Option<Arc<ServerConfig>>, String> {
-    let (key, fault) = match (tls, listeners.any(|listen| matches!(listen, Listen::Tls(_)))) {
+    let (key, fault) = match (tls, listeners.any(Listen::is_tls)) {
         (Some(tls), true) => return tls.build(reader).map(Some),
         (None, false) => return Ok(None),
         (None, true) => ("listen", "a tls: listener needs a certificate. Add [tls] with cert_file and key_file"),

@@ -24,16 +24,6 @@ impl Claims {
     }
 }
 
-/// Whether `text` has the form of a signed or encrypted JWT: a JSON header and further parts.
-pub fn is_jwt(text: &str) -> bool {
-    let text = text.trim();
-    let text = text.strip_prefix("Bearer ").unwrap_or(text);
-    let mut parts = text.split('.');
-    let header = parts.next().and_then(decode).unwrap_or_default();
-    let header = header.trim_ascii();
-    header.starts_with(b"{") && header.ends_with(b"}") && parts.count() >= 2
-}
-
 fn payload(token: &str) -> Option<Vec<u8>> {
     decode(token.split('.').nth(1)?)
 }
@@ -60,15 +50,6 @@ mod tests {
     fn odd_tokens_have_no_expiry() {
         for token in ["", "opaque", "a.b.c", &jwt(r#"{"exp":"soon"}"#), &jwt("7")] {
             assert_eq!(Claims::of(token).exp, None, "{token}");
-        }
-    }
-
-    #[test]
-    fn dotted_text_is_no_jwt() {
-        assert!(is_jwt(&jwt("{}")));
-        assert!(is_jwt(&format!("Bearer {}", jwt("{}"))));
-        for text in ["", "1.2.3", "www.example.com", "masv-proxy.package.read.P1", "e30.e30"] {
-            assert!(!is_jwt(text), "{text}");
         }
     }
 }

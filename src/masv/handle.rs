@@ -78,29 +78,19 @@ impl<'a> Handle<'a> {
             _ => None,
         }
     }
-
-    /// Gives its text part by part, which for a list of handles is quicker than formatting.
-    /// Ids are percent-encoded, so a handle is safe in a header and in a JSON string as it is.
-    #[inline]
-    pub fn spell(&self, mut write: impl FnMut(&str)) {
-        match self {
-            Self::User => write("masv-proxy.user"),
-            Self::Concealed => write("masv-proxy.concealed"),
-            Self::Package(variant, id) => {
-                ["masv-proxy.package.", variant.name(), ".", &encode_id(id)].into_iter().for_each(write)
-            }
-            Self::Transfer { package, transfer } => {
-                ["masv-proxy.transfer.", &encode_id(package), ".", &encode_id(transfer)].into_iter().for_each(write)
-            }
-        }
-    }
 }
 
+/// Ids are percent-encoded, so a handle is safe in a header and in a JSON string as it is.
 impl fmt::Display for Handle<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut text = String::new();
-        self.spell(|part| text.push_str(part));
-        f.write_str(&text)
+        match self {
+            Self::User => f.write_str("masv-proxy.user"),
+            Self::Concealed => f.write_str("masv-proxy.concealed"),
+            Self::Package(variant, id) => write!(f, "masv-proxy.package.{}.{}", variant.name(), encode_id(id)),
+            Self::Transfer { package, transfer } => {
+                write!(f, "masv-proxy.transfer.{}.{}", encode_id(package), encode_id(transfer))
+            }
+        }
     }
 }
 

@@ -54,20 +54,11 @@ type Segments<'a> = Vec<Cow<'a, str>>;
 
 /// The segments of a path that every server reads alike.
 fn plain_segments(raw: &str) -> Option<Segments<'_>> {
-    let (path, mut segments, mut start) = (raw.strip_prefix('/')?, Vec::with_capacity(8), 0);
-    let mut take = |end: usize| {
-        let segment = &path[std::mem::replace(&mut start, end + 1)..end];
-        (!segment.is_empty() && !is_dots(segment)).then(|| segments.push(Cow::Borrowed(segment)))
+    let is_plain = |byte: u8| byte.is_ascii_graphic() && !matches!(byte, b'%' | b';' | b'\\');
+    let plain = |segment| {
+        (!str::is_empty(segment) && !is_dots(segment) && segment.bytes().all(is_plain)).then_some(segment.into())
     };
-    for (at, byte) in path.bytes().enumerate() {
-        match byte {
-            b'/' => take(at)?,
-            ..=b' ' | b'%' | b';' | b'\\' | 0x7F.. => return None,
-            _ => {}
-        }
-    }
-    take(path.len())?;
-    Some(segments)
+    raw.strip_prefix('/')?.split('/').map(plain).collect()
 }
 
 fn both_readings(raw: &str) -> Result<(Segments<'static>, Option<Segments<'static>>), Failure> {
@@ -143,9 +134,7 @@ pub fn is_usable_id(id: &str) -> bool {
 
 pub(super) fn encode_id(id: &str) -> Cow<'_, str> {
     const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
-    // Without a branch for each byte, the usual id is checked at once.
-    let is_plain = id.bytes().fold(true, |is_plain, byte| is_plain & byte.is_ascii_alphanumeric());
-    if is_plain { id.into() } else { utf8_percent_encode(id, RESERVED).into() }
+    utf8_percent_encode(id, RESERVED).into()
 }
 
 #[cfg(test)]

@@ -4,10 +4,7 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
-use super::{CallPattern, Site, Takes};
-
-/// The concealer tracks a row's sites in one word.
-const MAX_SITES: usize = 32;
+use super::{CallPattern, Redact, Takes, TokenLocation};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -90,10 +87,11 @@ pub struct RowSettings {
     pub(super) method: String,
     pub(super) path: String,
     takes: Option<Vec<Takes>>,
-    tokens: Option<Vec<Site>>,
+    tokens: Option<Vec<TokenLocation>>,
     role: Option<Role>,
     upload_too: Option<bool>,
     effect: Option<Effect>,
+    redact: Option<Redact>,
     evidence: Option<Evidence>,
 }
 
@@ -103,13 +101,15 @@ pub struct Row {
     /// The pattern as text, for metrics: it holds no id.
     pub template: Arc<str>,
     /// In order of preference.
-    pub takes: Vec<Takes>,
-    pub tokens: Arc<[Site]>,
+    pub takes: Arc<[Takes]>,
+    pub tokens: Arc<[TokenLocation]>,
     /// The least role that may call it.
     pub role: Role,
     /// Whether `upload`, which stands beside the other narrow roles, may call it as well.
     pub upload_too: bool,
     pub effect: Option<Effect>,
+    /// What the narrow roles must not see of its replies.
+    pub redact: Redact,
     pub evidence: Evidence,
 }
 
@@ -119,9 +119,10 @@ impl Row {
     pub(super) fn new(settings: &RowSettings, pattern: CallPattern, covering: Option<&Row>) -> Result<Self, String> {
         let replaced = covering.filter(|row| row.pattern.has_shape_of(&pattern));
         let guarded = covering.filter(|row| replaced.is_some() || row.role == Role::Admin);
+        let takes = settings.takes.as_deref().map(Arc::from).or(covering.map(|row| row.takes.clone()));
         let row = Self {
             template: pattern.to_string().into(),
-            takes: settings.takes.clone().or(covering.map(|row| row.takes.clone())).unwrap_or(vec![Takes::User]),
+            takes: takes.unwrap_or_else(|| [Takes::User].into()),
             tokens: settings
                 .tokens
                 .clone()
@@ -134,14 +135,12 @@ impl Row {
                 .or(replaced.map(|row| row.upload_too && settings.role.is_none()))
                 .unwrap_or_default(),
             effect: settings.effect.or(replaced.and_then(|row| row.effect)),
+            redact: settings.redact.or(replaced.map(|row| row.redact)).unwrap_or_default(),
             evidence: settings.evidence.unwrap_or(Evidence::Settings),
             pattern,
         };
         if row.takes.is_empty() {
             return Err("takes is empty: for a call without a credential, write takes = [\"none\"]".into());
-        }
-        if row.tokens.len() > MAX_SITES {
-            return Err(format!("a row may list {MAX_SITES} places for tokens at most"));
         }
         Ok(row)
     }

@@ -7,6 +7,7 @@ use http::Method;
 use serde::Deserialize;
 
 use super::pattern::Ids;
+use super::row::Evidence;
 use super::{CallPattern, Row, RowSettings};
 
 #[derive(Debug)]
@@ -81,11 +82,13 @@ impl Table {
 
     pub fn find<'a>(&'a self, method: &Method, segments: &'a [Cow<'_, str>]) -> Route<'a> {
         let route = |row: &'a Row, known| Some(Route { ids: row.pattern.matches(method, segments)?, row, known });
-        self.rows
-            .iter()
-            .find_map(|row| route(row, true))
-            .or_else(|| self.shapes.iter().find_map(|row| route(row, false)))
-            .expect("the last shape matches every path")
+        let by_shape = self.shapes.iter().find_map(|row| route(row, false)).expect("the last shape matches every path");
+        // The rows that start with ** guess at administration from a word anywhere in the path. Below a
+        // package or a transfer, such a word is part of an id, as in the file Users/bob/a.mov.
+        let is_below_id = by_shape.ids != Ids::default();
+        let is_guess = |row: &Row| row.evidence == Evidence::Guess && row.pattern.path().starts_with("/**");
+        let mut matching = self.rows.iter().filter_map(|row| route(row, true));
+        matching.find(|route| !(is_below_id && is_guess(route.row))).unwrap_or(by_shape)
     }
 
     /// Whether the pattern matches a call that some row lists.

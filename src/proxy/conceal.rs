@@ -1,130 +1,126 @@
-//! Replacing tokens in a JSON reply as it streams, leaving every other byte as it was.
-//!
-//! This is no parser: it follows only strings and brackets, so it needs no memory for what it
-//! passes, and text that is not quite JSON goes through unchanged. A token's handle holds the id
-//! that stands beside it, which may come later, so output is held back from the token to its id.
+//! The layer that keeps tokens out of replies. Each becomes a handle, and all other bytes stay as they are.
 
-mod blocks;
-mod edits;
-mod frame;
-mod lexer;
-mod pairing;
+mod context;
+mod echo;
+mod handles;
 mod scanner;
-mod slot;
 #[cfg(test)]
 mod tests;
-mod text;
 
-use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
+use axum::body::{Body, BodyDataStream};
+use axum::extract::Request;
+use axum::middleware::Next;
+use axum::response::Response;
 use bytes::Bytes;
-use memchr::memmem::Finder;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use http::Method;
+use http::header::CONTENT_TYPE;
+use tokio::time::{Instant, timeout_at};
 
+use super::caller::Caller;
+use super::plan::Plan;
 use crate::failure::{Failure, Reason};
-use crate::masv::Site;
+use crate::masv::Redact;
+use crate::upstream::EndsWithConnection;
+use echo::EchoFilter;
+use handles::Handles;
 use scanner::Scanner;
 
-const MAX_HELD_BYTES: usize = 4 << 20;
+/// A reply within these limits is checked whole, so that trouble can still become an error status.
+const MAX_GATHERED_BYTES: usize = 256 << 10;
+const MAX_GATHERING_TIME: Duration = Duration::from_millis(250);
+const CONTENT_HEADERS: [&str; 5] = ["content-length", "content-md5", "digest", "content-digest", "repr-digest"];
 
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Place<'a> {
-    /// One of the route table's.
-    Site(&'a Site),
-    /// Under a key `access_token`, anywhere.
-    AccessToken,
-    /// Under a key `package_token`, anywhere.
-    PackageToken,
-    /// Under the top-level key `token`.
-    UserToken,
+pub async fn conceal(request: Request, next: Next) -> Result<Response, Failure> {
+    let (caller, plan) = (Caller::of(request.extensions()).clone(), Plan::of(request.extensions()).clone());
+    let is_head = request.method() == Method::HEAD;
+    let response = next.run(request).await;
+    if response.extensions().get::<Failure>().is_some() {
+        return Ok(response);
+    }
+
+    let (mut head, body) = response.into_parts();
+    let content_type = head.headers.get(CONTENT_TYPE).map_or(&b""[..], |kind| kind.as_bytes());
+    let is_json = content_type.windows(4).any(|word| word.eq_ignore_ascii_case(b"json"));
+    // An error about a cloud connection is no description of one.
+    let redact = if head.status.is_success() { plan.redact } else { plan.redact.min(Redact::Secrets) };
+    let handles = Handles::new(&caller.client, &plan, head.extensions.remove().unwrap_or_default());
+    let mut concealer = Concealer {
+        scanner: Scanner::new(plan.tokens.clone(), redact, is_json),
+        echo: handles.echo_filter(),
+        handles,
+        may_be_cut: is_json && head.extensions.remove::<EndsWithConnection>().is_some(),
+    };
+    concealer.echo.clean_headers(&mut head.headers);
+
+    let mut pieces = body.into_data_stream();
+    let (start, is_whole) = gather(&mut pieces).await?;
+    let concealed = concealer.process(start.clone(), is_whole).await?;
+    // The length that a GET would have is not MASV's either, if it has tokens.
+    if !is_whole || concealed != start || (is_head && !plan.tokens.is_empty()) {
+        for name in CONTENT_HEADERS {
+            head.headers.remove(name);
+        }
+    }
+    let body = if is_whole { concealed.into() } else { concealer.into_stream(concealed, pieces) };
+    Ok(Response::from_parts(head, body))
 }
 
-pub(super) struct Found<'a> {
-    pub place: Place<'a>,
-    pub secret: &'a str,
-    pub id: Option<&'a str>,
+/// Returns the start of the body, and whether that is all of it.
+async fn gather(pieces: &mut BodyDataStream) -> Result<(Bytes, bool), Failure> {
+    let Some(first) = next_piece(pieces).await? else { return Ok((Bytes::new(), true)) };
+    let (mut gathered, deadline) = (Vec::from(first), Instant::now() + MAX_GATHERING_TIME);
+    while gathered.len() < MAX_GATHERED_BYTES {
+        let Ok(piece) = timeout_at(deadline, next_piece(pieces)).await else { break };
+        let Some(piece) = piece? else { return Ok((gathered.into(), true)) };
+        gathered.extend_from_slice(&piece);
+    }
+    Ok((gathered.into(), false))
 }
 
-pub(super) trait TokenHandler {
-    /// Asked of text in places that the table does not list, where strangers write too.
-    fn is_token(&self, text: &str) -> bool;
-    /// Appends the text that is to stand for the token, or returns false to leave it.
-    fn replace(&mut self, found: Found, handle: &mut Vec<u8>) -> bool;
+async fn next_piece(pieces: &mut BodyDataStream) -> Result<Option<Bytes>, Failure> {
+    pieces.try_next().await.map_err(|error| Failure::of_body(&error))
 }
 
-pub(super) struct Concealer {
+struct Concealer {
     scanner: Scanner,
-    /// Input that cannot be let out yet.
-    held: Vec<u8>,
-    has_edited: bool,
+    echo: EchoFilter,
+    handles: Handles,
+    /// Whether only the JSON's own brackets can show that the body is complete.
+    may_be_cut: bool,
 }
 
 impl Concealer {
-    /// `redacts` also blanks link secrets and portal codes. Unless `is_declared_json`, a body
-    /// that does not start like JSON passes unread.
-    pub fn new(sites: Option<Arc<[Site]>>, redacts: bool, is_declared_json: bool) -> Self {
-        Self { scanner: Scanner::new(sites, redacts, is_declared_json), held: Vec::new(), has_edited: false }
-    }
-
-    /// Returns what can be let out now, which is `input` itself where nothing is to change.
-    pub fn push(&mut self, mut input: Bytes, handler: &mut impl TokenHandler) -> Result<Bytes, Failure> {
-        let output = if self.held.is_empty() {
-            let settled = self.scanner.scan(&input, handler)?;
-            self.held.extend_from_slice(&input[settled..]);
-            input.truncate(settled);
-            self.edited(&input).unwrap_or(input)
-        } else {
-            let mut held = std::mem::take(&mut self.held);
-            held.extend_from_slice(&input);
-            let settled = self.scanner.scan(&held, handler)?;
-            let output = self.edited(&held[..settled]).unwrap_or_else(|| Bytes::copy_from_slice(&held[..settled]));
-            held.drain(..settled);
-            self.held = held;
-            output
+    /// Returns what can go to the client now.
+    async fn process(&mut self, input: Bytes, is_last: bool) -> Result<Bytes, Failure> {
+        let output = match is_last && !self.may_be_cut && self.scanner.can_skip(&input) {
+            true => input,
+            false => self.scanner.push(&input, is_last, &mut self.handles)?,
         };
-        if self.held.len() > MAX_HELD_BYTES {
-            return Err(unconcealable(
-                "has over 4 MiB in one value that must be checked, or between a token and its id",
-            ));
+        if is_last && self.may_be_cut && self.scanner.is_inside_json() {
+            return Err(
+                Reason::UpstreamInterrupted.because("MASV's reply was cut off. The call may have taken effect.")
+            );
         }
-        Ok(output)
+        if let Some(learner) = &mut self.handles.sent.learner {
+            Box::pin(learner.save()).await;
+        }
+        Ok(self.echo.push(output, is_last))
     }
 
-    pub fn finish(&mut self, handler: &mut impl TokenHandler) -> Result<Bytes, Failure> {
-        let held = std::mem::take(&mut self.held);
-        self.scanner.finish(&held, handler)?;
-        Ok(self.edited(&held).unwrap_or(held.into()))
+    fn into_stream(self, start: Bytes, pieces: BodyDataStream) -> Body {
+        let rest = stream::try_unfold(Some((self, pieces)), |state| async move {
+            let Some((mut concealer, mut pieces)) = state else { return Ok(None) };
+            let input = next_piece(&mut pieces).await?;
+            let is_last = input.is_none();
+            let output = concealer.process(input.unwrap_or_default(), is_last).await?;
+            // One compressed chunk can hold many pieces, with no wait for the network between them.
+            tokio::task::consume_budget().await;
+            Ok::<_, Failure>(Some((output, (!is_last).then_some((concealer, pieces)))))
+        });
+        let all = stream::iter([Ok(start)]).chain(rest);
+        Body::from_stream(all.try_filter(|piece| std::future::ready(!piece.is_empty())))
     }
-
-    fn edited(&mut self, settled: &[u8]) -> Option<Bytes> {
-        let edited = self.scanner.release(settled)?;
-        self.has_edited = true;
-        Some(edited.into())
-    }
-
-    pub fn has_edited(&self) -> bool {
-        self.has_edited
-    }
-
-    /// Whether the body has shown itself to be no JSON, so that it will pass as it is.
-    pub fn is_passing(&self) -> bool {
-        self.scanner.is_passing && !self.has_edited
-    }
-
-    pub fn is_inside_json(&self) -> bool {
-        self.scanner.depth() > 0
-    }
-}
-
-/// Whether a whole body lacks every key under which an unlisted token is concealed.
-pub(super) fn has_no_token_key(body: &[u8]) -> bool {
-    // The only other way to write a letter is `\u`.
-    static SIGNS: LazyLock<[Finder; 2]> = LazyLock::new(|| ["token", "\\u"].map(Finder::new));
-    SIGNS.iter().all(|sign| sign.find(body).is_none())
-}
-
-fn unconcealable(fault: &str) -> Failure {
-    Reason::ReplyNotConcealable.because(format!(
-        "MASV's reply {fault}, so the proxy cannot be sure to keep tokens out of it. Ask for less at a time; the \
-         call itself may have taken effect."
-    ))
 }

@@ -2,7 +2,7 @@
 
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::Path;
 use std::sync::Arc;
@@ -12,15 +12,15 @@ use socket2::{Domain, SockAddr, Type};
 use tokio::net::{TcpListener, UnixListener};
 use tokio_util::either::Either;
 
+use super::connection;
+use super::limit::{Admission, ConnectionLimit};
+use super::shared::Shared;
 use super::socket::Stream;
-use super::{Shared, connection};
 use crate::config::Listen;
 use crate::proxy::Peer;
 
 const BACKLOG: i32 = 4096;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
-/// Connections beyond the limit that are kept long enough to be told so.
-const OVERFLOW: usize = 256;
 
 pub(super) struct Listener {
     socket: Either<TcpListener, UnixListener>,
@@ -29,14 +29,35 @@ pub(super) struct Listener {
 }
 
 impl Listener {
-    pub fn bind(listen: &Listen, socket_mode: u32, is_admin: bool) -> Result<Self, String> {
+    /// `localhost` gives a listener for IPv4, and one for IPv6 where the machine has that.
+    pub fn bind(listen: &Listen, socket_mode: u32, is_admin: bool) -> Result<Vec<Self>, String> {
+        let first = Self::bind_one(listen, socket_mode, is_admin)?;
+        let (Listen::Localhost { is_tls, .. }, Listen::Tcp(bound) | Listen::Tls(bound)) = (listen, &first.address)
+        else {
+            return Ok(vec![first]);
+        };
+        let address = SocketAddr::from((Ipv6Addr::LOCALHOST, bound.port()));
+        match bind_tcp(address) {
+            Ok((socket, _)) => {
+                Ok(vec![first, Self { socket: Either::Left(socket), address: Listen::ip(address, *is_tls), is_admin }])
+            }
+            Err(error) => {
+                if error.kind() == ErrorKind::AddrInUse {
+                    tracing::warn!("another program has {address}, so calls to localhost may reach it. Use 127.0.0.1");
+                }
+                Ok(vec![first])
+            }
+        }
+    }
+
+    fn bind_one(listen: &Listen, socket_mode: u32, is_admin: bool) -> Result<Self, String> {
+        let tcp = |address, is_tls| {
+            bind_tcp(address).map(|(socket, bound)| (Either::Left(socket), Listen::ip(bound, is_tls)))
+        };
         let bound = match listen {
-            Listen::Tcp(address) => {
-                bind_tcp(*address).map(|(socket, address)| (Either::Left(socket), Listen::Tcp(address)))
-            }
-            Listen::Tls(address) => {
-                bind_tcp(*address).map(|(socket, address)| (Either::Left(socket), Listen::Tls(address)))
-            }
+            Listen::Tcp(address) => tcp(*address, false),
+            Listen::Tls(address) => tcp(*address, true),
+            Listen::Localhost { port, is_tls } => tcp((Ipv4Addr::LOCALHOST, *port).into(), *is_tls),
             Listen::Unix(path) => bind_unix(path, socket_mode).map(|socket| (Either::Right(socket), listen.clone())),
         };
         let (socket, address) = bound.map_err(|error| {
@@ -54,24 +75,19 @@ impl Listener {
         Ok(Self { socket, address, is_admin })
     }
 
-    pub async fn accept_all(self, shared: Arc<Shared>) {
+    pub async fn accept_all(self, shared: Arc<Shared>, mut limit: ConnectionLimit) {
         let mut is_failing = false;
         while let Some(accepted) = shared.closing.run_until_cancelled(self.accept()).await {
             match accepted {
                 Ok((stream, peer)) => {
                     is_failing = false;
-                    // Probes must get through when the proxy is at its busiest.
-                    let excess = shared
-                        .connections
-                        .len()
-                        .checked_sub(shared.max_connections + if self.is_admin { 2 * OVERFLOW } else { 0 });
-                    if excess.is_none_or(|excess| excess < OVERFLOW) {
-                        let terms = connection::Terms {
-                            is_tls: matches!(self.address, Listen::Tls(_)),
-                            is_admin: self.is_admin,
-                            is_excess: excess.is_some(),
-                        };
-                        shared.connections.spawn(connection::serve(shared.clone(), stream, peer, terms));
+                    let peer = Peer { is_tls: self.address.is_tls(), is_on_admin_listener: self.is_admin, ..peer };
+                    let admission = limit.admit();
+                    let is_overflow = matches!(admission, Admission::Overflow { .. });
+                    shared.connections.spawn(connection::serve(shared.clone(), stream, peer, admission));
+                    if is_overflow {
+                        // The evicted connection must close before the next takes a file descriptor.
+                        tokio::task::yield_now().await;
                     }
                 }
                 Err(error) if matches!(error.kind(), ErrorKind::ConnectionAborted | ErrorKind::ConnectionReset) => {}

@@ -6,10 +6,11 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
 
-use super::{Shared, wiring};
+use super::shared::Shared;
+use super::wiring;
 use crate::config::{Config, ConfigError, Files, Inputs, Loaded};
 use crate::proxy::Gateway;
-use crate::upstream::Connector;
+use crate::upstream::Transport;
 
 const POLL: Duration = Duration::from_secs(1);
 /// A file that is still being written may be valid, and lack its last `deny` line.
@@ -35,7 +36,7 @@ pub(super) async fn watch(shared: Arc<Shared>, asked: Arc<Notify>, inputs: Input
             }
         };
         let outcome = config.and_then(|config| apply(&shared, &config, &started_with));
-        shared.gateway.load().parts.metrics.settings_current.set(outcome.is_ok().into());
+        shared.gateway().parts.metrics.settings_current.set(outcome.is_ok().into());
         match outcome {
             Ok(()) => tracing::info!("reloaded the settings"),
             Err(error) => tracing::error!("not reloading, so the earlier settings stay in force: {error}"),
@@ -53,27 +54,21 @@ fn apply(shared: &Shared, config: &Config, started_with: &Config) -> Result<(), 
     if config.settings.upstream != started_with.settings.upstream {
         return Err(ConfigError("upstream has changed, which needs a restart".into()));
     }
-    let earlier = shared.gateway.load_full();
+    let earlier = shared.gateway();
     if config.settings.upstream_ca.is_some() || started_with.settings.upstream_ca.is_some() {
-        let connector =
-            Connector::new(config.settings.upstream.clone(), &config.upstream_roots).map_err(ConfigError)?;
-        earlier.parts.api.upstream.connect_with(connector);
+        let upstream = &earlier.parts.api.upstream;
+        let transport = Transport::new(upstream.origin(), &config.upstream_roots, upstream.timeouts());
+        upstream.set_transport(transport.map_err(ConfigError)?);
     }
     let gateway = Gateway::new(config, earlier.parts.clone(), Some(&earlier));
-    gateway
-        .brokers
-        .iter()
-        .filter(|broker| !earlier.brokers.iter().any(|kept| Arc::ptr_eq(kept, broker)))
-        .for_each(wiring::prove_credential);
-    gateway.brokers.iter().for_each(|broker| broker.clear_backoff());
-    // Readiness earned by a broker that is about to go must stay.
-    shared.readiness();
-    shared.gateway.store(gateway.into());
-    if config.tls.is_some() {
-        shared.tls.store(config.tls.clone());
+    for broker in &gateway.brokers {
+        broker.clear_backoff();
+        let is_kept = earlier.brokers.iter().any(|kept| Arc::ptr_eq(kept, broker));
+        if !is_kept || !broker.has_worked() {
+            wiring::prove_credential(broker);
+        }
     }
-    *shared.shutdown.lock() = config.settings.shutdown;
-
+    shared.activate(gateway, config);
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let mut unapplied = config.settings.needing_restart(&started_with.settings);
     unapplied.extend((config.store != started_with.store).then_some("the store's key, password or authority"));

@@ -1,31 +1,54 @@
-//! A client's socket, which reports its progress and can end with a reset.
+//! A client's socket. It reports its progress, notices a client that has hung up, and can end with a reset.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use futures_util::FutureExt;
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_util::either::Either;
 
-use super::pulse::Pulse;
+use super::progress::Progress;
 
-pub(super) type Stream = Either<TcpStream, UnixStream>;
+/// Longer than a round trip on a LAN.
+const RESET_WAIT: Duration = Duration::from_millis(250);
 
-pub(super) struct Socket {
+pub type Stream = Either<TcpStream, UnixStream>;
+
+pub struct Socket {
     pub stream: Stream,
-    pub pulse: Arc<Pulse>,
+    pub progress: Arc<Progress>,
 }
 
 impl Socket {
-    /// Reads are no sign of life: a client could send its headers a byte at a time for ever.
-    fn wrote(&self, outcome: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
-        if outcome.is_ready() {
-            self.pulse.beat();
+    /// Reads are no progress, since a client could send its headers a byte at a time for ever.
+    fn wrote(&self, outcome: io::Result<usize>) -> Poll<io::Result<usize>> {
+        self.progress.note_movement();
+        if outcome.is_err() {
+            self.progress.undelivered.lock().take().inspect(|entry| entry.note_hang_up());
         }
-        outcome
+        Poll::Ready(outcome)
+    }
+
+    /// A client that has closed its sending side may be waiting for the reply, or may be gone.
+    /// Only one that is gone answers the reply with a reset.
+    fn settle_delivery(&self) {
+        let Some(entry) = self.progress.undelivered.lock().take() else { return };
+        let Either::Left(tcp) = &self.stream else { return };
+        let is_closed =
+            matches!(tcp.ready(Interest::READABLE).now_or_never(), Some(Ok(ready)) if ready.is_read_closed());
+        if let Some(Ok(socket)) = is_closed.then(|| SockRef::from(tcp).try_clone()) {
+            tokio::spawn(async move {
+                tokio::time::sleep(RESET_WAIT).await;
+                if let Ok(Some(_)) = socket.take_error() {
+                    entry.note_hang_up();
+                }
+            });
+        }
     }
 }
 
@@ -37,7 +60,7 @@ impl AsyncRead for Socket {
 
 impl AsyncWrite for Socket {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
-        let outcome = Pin::new(&mut self.stream).poll_write(cx, data);
+        let outcome = ready!(Pin::new(&mut self.stream).poll_write(cx, data));
         self.wrote(outcome)
     }
 
@@ -46,7 +69,7 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let outcome = Pin::new(&mut self.stream).poll_write_vectored(cx, data);
+        let outcome = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, data));
         self.wrote(outcome)
     }
 
@@ -55,11 +78,12 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.settle_delivery();
         Pin::new(&mut self.stream).poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.pulse.must_reset() {
+        if self.progress.must_reset() {
             return Poll::Ready(Ok(()));
         }
         Pin::new(&mut self.stream).poll_shutdown(cx)
@@ -68,8 +92,8 @@ impl AsyncWrite for Socket {
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        if let (Either::Left(tcp), true) = (&self.stream, self.pulse.must_reset()) {
-            let _ = socket2::SockRef::from(tcp).set_linger(Some(Duration::ZERO));
+        if let (Either::Left(tcp), true) = (&self.stream, self.progress.must_reset()) {
+            let _ = SockRef::from(tcp).set_linger(Some(Duration::ZERO));
         }
     }
 }

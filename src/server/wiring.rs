@@ -12,7 +12,7 @@ use crate::masv::Api;
 use crate::proxy::Parts;
 use crate::store::{self, OpenError};
 use crate::telemetry::Metrics;
-use crate::upstream::{Connector, Patience, Upstream};
+use crate::upstream::{ReplayBudget, Timeouts, Transport, Upstream};
 
 pub(super) async fn parts(
     config: &Config,
@@ -31,28 +31,29 @@ pub(super) async fn parts(
         store: store.into(),
         metrics: metrics.into(),
         strangers: Arc::default(),
-        log_format: config.settings.log_format,
+        replay_budget: ReplayBudget::default(),
         logs_access_by_default,
-        stall: config.settings.timeouts.stall,
     })
 }
 
 pub fn api(config: &Config) -> Result<Api, ConfigError> {
     let timeouts = &config.settings.timeouts;
-    let patience = Patience {
+    let timeouts = Timeouts {
         connect: timeouts.connect,
         reply: timeouts.reply,
         stall: timeouts.stall,
         connection_age: timeouts.connection_age,
     };
-    let connector = Connector::new(config.settings.upstream.clone(), &config.upstream_roots).map_err(ConfigError)?;
-    Ok(Api { upstream: Upstream::new(connector, patience).into(), table: ArcSwap::new(config.table.clone()).into() })
+    let origin = config.settings.upstream.clone();
+    let transport = Transport::new(&origin, &config.upstream_roots, timeouts).map_err(ConfigError)?;
+    Ok(Api { upstream: Upstream::new(origin, transport).into(), table: ArcSwap::new(config.table.clone()).into() })
 }
 
 /// Tries the credential until it has worked once, which is what makes the proxy ready.
+/// It also ends when the broker's backoff is cleared, so whoever clears it starts this anew.
 pub(super) fn prove_credential(broker: &Arc<Broker>) {
-    let broker = Arc::downgrade(broker);
-    tokio::spawn(async move {
+    let (cleared, broker) = (broker.backoff_cleared(), Arc::downgrade(broker));
+    tokio::spawn(cleared.run_until_cancelled_owned(async move {
         let (mut pause, mut last_reason) = (Duration::from_secs(1), None);
         while let Some(broker) = broker.upgrade() {
             let failure = match broker.teams().await {
@@ -70,5 +71,5 @@ pub(super) fn prove_credential(broker: &Arc<Broker>) {
             tokio::time::sleep(failure.retry_after.unwrap_or(pause)).await;
             pause = (pause * 2).min(Duration::from_secs(if is_rejection { 60 } else { 4 }));
         }
-    });
+    }));
 }

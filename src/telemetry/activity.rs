@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
-use super::Exchange;
+use super::exchange::Exchange;
 use crate::failure::Failure;
 
 const KEPT: usize = 20;
@@ -32,11 +32,8 @@ pub struct Activity {
 impl Activity {
     pub fn record(&self, exchange: &Exchange, failure: Option<Failure>) {
         let mut list = if failure.is_some() { &self.refusals } else { &self.requests }.lock();
-        // The oldest entry's buffer serves the newest.
-        let oldest = if list.len() == KEPT { list.pop_back() } else { None };
-        let mut call = oldest.map(|seen| seen.call).unwrap_or_default();
-        call.clear();
-        call.extend([exchange.method, " ", exchange.target]);
+        list.truncate(KEPT - 1);
+        let call = [exchange.method, exchange.target].join(" ");
         let Exchange { time, token, cache, status, elapsed, .. } = *exchange;
         list.push_front(Seen { time, call, token, cache, status, elapsed, failure });
     }

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use parking_lot::Mutex;
 use prometheus_client::encoding::EncodeLabelSet;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -11,7 +10,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
 
-use super::Exchange;
+use super::exchange::Exchange;
 
 const LATENCY_BUCKETS: [f64; 10] = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
 
@@ -53,14 +52,6 @@ pub struct BrokerCounters {
     pub logins: Counter,
     pub links: Counter,
 }
-
-/// One client's request series, found without hashing their labels. A route goes by the address of
-/// its template, which the entry keeps alive.
-#[derive(Default)]
-pub struct Series(Mutex<foldhash::HashMap<SeriesKey, SeriesEntry>>);
-
-type SeriesKey = (usize, &'static str, u16);
-type SeriesEntry = (Arc<str>, Counter, Histogram);
 
 impl Metrics {
     pub fn new() -> Self {
@@ -112,18 +103,15 @@ impl Metrics {
         BrokerCounters { hits, misses, renewals, replays, lookups, logins, links }
     }
 
-    /// `series` must be that of the exchange's client.
-    pub fn record(&self, exchange: &Exchange, series: &Series) {
-        let route = exchange.template.unwrap_or(&self.none);
-        let mut series = series.0.lock();
-        let key = (route.as_ptr().addr(), exchange.token, exchange.status);
-        let (_, requests, latency) = series.entry(key).or_insert_with(|| {
-            let client = exchange.client.map_or(&self.none, |(client, _)| client).clone();
-            let labels = RequestLabels { client, route: route.clone(), token: exchange.token, status: exchange.status };
-            (route.clone(), self.requests.get_or_create_owned(&labels), self.latency.get_or_create_owned(&labels))
-        });
-        requests.inc();
-        latency.observe(exchange.elapsed.as_secs_f64());
+    pub fn record(&self, exchange: &Exchange) {
+        let labels = RequestLabels {
+            client: exchange.client.map_or(&self.none, |(client, _)| client).clone(),
+            route: exchange.route.unwrap_or(&self.none).clone(),
+            token: exchange.token,
+            status: exchange.status,
+        };
+        self.requests.get_or_create(&labels).inc();
+        self.latency.get_or_create(&labels).observe(exchange.elapsed.as_secs_f64());
         if let Some(reason) = exchange.reason {
             self.errors.get_or_create(&[("reason", reason.name())]).inc();
         }

@@ -1,6 +1,6 @@
 //! Standard error, written in batches by its own thread, so that a slow reader delays no request.
 
-use std::io::{self, Write};
+use std::io::{self, ErrorKind, Write};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -30,22 +30,21 @@ pub(super) fn start() {
     });
 }
 
-/// `write` must add whole lines.
-pub(super) fn append(write: impl FnOnce(&mut Vec<u8>)) {
-    let mut backlog = BACKLOG.lock();
-    if backlog.len() > MAX_BACKLOG_BYTES {
-        DROPPED.fetch_add(1, Relaxed);
-        return;
-    }
-    write(&mut backlog);
-    FILLED.notify_one();
-}
-
 fn write_batch() {
     let mut batch = BATCH.lock();
     std::mem::swap(&mut *batch, &mut *BACKLOG.lock());
-    // There is nowhere to report that standard error is closed.
-    let _ = io::stderr().write_all(&batch);
+    let mut rest = &batch[..];
+    while !rest.is_empty() {
+        match io::stderr().write(rest) {
+            Ok(written @ 1..) => rest = &rest[written..],
+            // A process that shares the pipe, such as Node under `run`, may have made it non-blocking.
+            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
+                std::thread::sleep(BATCH_INTERVAL);
+            }
+            // There is nowhere to report that standard error is closed.
+            _ => break,
+        }
+    }
     batch.clear();
 }
 
@@ -56,14 +55,20 @@ pub fn flush() {
         write_batch();
         done.send(())
     });
-    let _ = written.recv_timeout(Duration::from_secs(2));
+    let _ = written.recv_timeout(Duration::from_secs(5));
 }
 
 pub(super) struct Writer;
 
 impl Write for Writer {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        append(|backlog| backlog.extend_from_slice(line));
+        let mut backlog = BACKLOG.lock();
+        if backlog.len() > MAX_BACKLOG_BYTES {
+            DROPPED.fetch_add(1, Relaxed);
+        } else {
+            backlog.extend_from_slice(line);
+            FILLED.notify_one();
+        }
         Ok(line.len())
     }
 

@@ -4,8 +4,8 @@ use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
 
+use http::Uri;
 use http::uri::{Authority, PathAndQuery, Scheme};
-use http::{HeaderValue, Uri};
 use serde::Deserialize;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -13,7 +13,6 @@ use serde::Deserialize;
 pub struct Origin {
     scheme: Scheme,
     authority: Authority,
-    host_header: HeaderValue,
 }
 
 impl Origin {
@@ -31,8 +30,7 @@ impl Origin {
             return Err("its port must be a number up to 65535".into());
         }
         let authority: Authority = authority.as_str().to_ascii_lowercase().parse().map_err(|_| FORM)?;
-        let host_header = HeaderValue::from_str(authority.as_str()).map_err(|_| FORM)?;
-        Ok(Self { scheme: scheme.clone(), authority, host_header })
+        Ok(Self { scheme: scheme.clone(), authority })
     }
 
     pub fn is_tls(&self) -> bool {
@@ -44,16 +42,26 @@ impl Origin {
         self.authority.host().trim_matches(['[', ']'])
     }
 
-    pub(super) fn host_header(&self) -> &HeaderValue {
-        &self.host_header
+    pub(super) fn scheme(&self) -> &str {
+        self.scheme.as_str()
     }
 
-    pub(super) fn uri(&self, target: PathAndQuery) -> Uri {
+    pub(super) fn uri(&self, target: Option<PathAndQuery>) -> Uri {
         let mut parts = http::uri::Parts::default();
         parts.scheme = Some(self.scheme.clone());
         parts.authority = Some(self.authority.clone());
-        parts.path_and_query = Some(target);
+        parts.path_and_query = Some(target.unwrap_or(PathAndQuery::from_static("/")));
         Uri::from_parts(parts).expect("all three parts are there")
+    }
+
+    /// The path and query of an absolute URL, if it is on this origin.
+    pub fn strip_from<'a>(&self, url: &'a str) -> Option<&'a str> {
+        let (scheme, rest) = url.split_once("//")?;
+        let (authority, target) = rest.split_at(rest.find('/')?);
+        let other = Self::unguarded(&format!("{}://{authority}", self.scheme)).ok()?;
+        let port = |origin: &Self| origin.authority.port_u16().unwrap_or(if self.is_tls() { 443 } else { 80 });
+        let has_our_scheme = scheme.is_empty() || scheme.eq_ignore_ascii_case(&format!("{}:", self.scheme));
+        (has_our_scheme && other.host() == self.host() && port(&other) == port(self)).then_some(target)
     }
 }
 

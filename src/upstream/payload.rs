@@ -1,150 +1,103 @@
-//! A request's body: kept whole so that it can be sent again, or streamed once.
+//! A request's body. A small one is buffered so that it can be sent again, and a large one streams.
 
-use std::future::poll_fn;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
-use http_body::{Body, Frame, SizeHint};
-use hyper::body::Incoming;
+use axum::body::{Body, HttpBody};
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
+use futures_util::{StreamExt, TryStreamExt};
+use http_body_util::BodyExt;
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tower_http::timeout::{TimeoutBody, TimeoutError};
 
-use super::stall::{Interruption, Source, Watched};
 use crate::failure::{Failure, Reason};
 
 const MAX_REPLAY_BYTES: usize = 1 << 20;
+const BUDGET_BYTES: usize = 64 << 20;
+/// This much is read outside the budget, so that ordinary calls never wait behind large ones.
+const SMALL_BYTES: usize = 16 << 10;
 
-pub enum Payload {
-    Whole(Bytes),
-    Stream(Box<ClientBody>),
-    /// A stream that has been handed to a connection.
-    Spent,
-}
+/// The memory for all buffered bodies together. Beyond it, calls wait.
+#[derive(Clone)]
+pub struct ReplayBudget(Arc<Semaphore>);
 
-pub struct ClientBody {
-    /// Read already, and not yet sent.
-    start: Bytes,
-    rest: Watched,
-    progress: Arc<Progress>,
-}
-
-/// How a streamed body is getting on, for the side that waits for the reply.
-#[derive(Default)]
-pub(super) struct Progress {
-    /// When the connection last took data. `None` while it is the client who is being waited for.
-    moved: Mutex<Option<Instant>>,
-    failure: Mutex<Option<Failure>>,
-}
-
-impl Progress {
-    pub fn quiet_for(&self) -> Duration {
-        self.moved.lock().map_or(Duration::ZERO, |moved| moved.elapsed())
+impl Default for ReplayBudget {
+    fn default() -> Self {
+        Self(Semaphore::new(BUDGET_BYTES).into())
     }
+}
 
-    /// The client's fault, if that is what ended the request.
-    pub fn failure(&self) -> Option<Failure> {
-        self.failure.lock().clone()
+/// Gives its share of the budget back when the last part of it has been sent.
+struct Buffer {
+    bytes: Vec<u8>,
+    share: Option<OwnedSemaphorePermit>,
+}
+
+impl AsRef<[u8]> for Buffer {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
     }
+}
+
+type Pieces = BoxStream<'static, Result<Bytes, Failure>>;
+
+#[derive(Clone, Default)]
+pub struct Payload {
+    pub(super) start: Bytes,
+    /// What has not been read from the client. All clones share it.
+    pub(super) rest: Option<Arc<Mutex<Pieces>>>,
 }
 
 impl Payload {
-    /// Reads a body of up to 1 MiB whole, and of a larger one no more than shows its size.
-    pub async fn read(body: Option<Incoming>, stall: Duration) -> Result<Self, Failure> {
-        let Some(body) = body.filter(|body| !body.is_end_stream()) else {
-            return Ok(Self::Whole(Bytes::new()));
-        };
-        let enough = if body.size_hint().lower() > MAX_REPLAY_BYTES as u64 { 0 } else { MAX_REPLAY_BYTES };
-        let mut rest = Watched::new(Source::Hyper(body), stall);
-        let mut start = BytesMut::new();
-        while start.len() <= enough {
-            match poll_fn(|cx| rest.poll_data(cx)).await.map_err(client_fault)? {
-                Some(data) => start.extend_from_slice(&data),
-                None => return Ok(Self::Whole(start.freeze())),
-            }
+    /// Reads a body of up to 1 MiB whole. Of a larger one it reads no more than shows its size.
+    pub async fn read(body: Body, budget: &ReplayBudget, stall: Duration) -> Result<Self, Failure> {
+        if body.is_end_stream() {
+            return Ok(Self::default());
         }
-        Ok(Self::Stream(Box::new(ClientBody { start: start.freeze(), rest, progress: Arc::default() })))
+        let length =
+            body.size_hint().exact().map_or(MAX_REPLAY_BYTES, |length| length.try_into().unwrap_or(usize::MAX));
+        let enough = if length > MAX_REPLAY_BYTES { 0 } else { MAX_REPLAY_BYTES };
+        let mut rest =
+            TimeoutBody::new(stall, body).into_data_stream().map_err(move |error| failure(&error, stall)).boxed();
+
+        let mut buffer = Buffer { bytes: Vec::new(), share: None };
+        while buffer.bytes.len() <= enough {
+            let Some(data) = rest.try_next().await? else {
+                return Ok(Self { start: Bytes::from_owner(buffer), rest: None });
+            };
+            if buffer.share.is_none() && enough > 0 && buffer.bytes.len() + data.len() > SMALL_BYTES {
+                buffer.share = budget.0.clone().acquire_many_owned(length as u32).await.ok();
+                buffer.bytes.reserve_exact(length.saturating_sub(buffer.bytes.len()));
+            }
+            // Doubling the buffer would go beyond its share.
+            buffer.bytes.reserve_exact(if buffer.share.is_some() { data.len() } else { 0 });
+            buffer.bytes.extend_from_slice(&data);
+        }
+        Ok(Self { start: Bytes::from_owner(buffer), rest: Some(Arc::new(Mutex::new(rest))) })
     }
 
-    pub fn is_whole(&self) -> bool {
-        matches!(self, Self::Whole(_))
+    pub fn is_replayable(&self) -> bool {
+        self.rest.is_none()
     }
 
-    /// As much of the body as is at hand.
+    /// The sockets' buffers take a small body whether or not MASV reads it.
+    pub(super) fn is_large(&self) -> bool {
+        !self.is_replayable() || self.start.len() > SMALL_BYTES
+    }
+
+    /// As much of the body as has been read.
     pub fn start(&self) -> &[u8] {
-        match self {
-            Self::Whole(bytes) => bytes,
-            Self::Stream(body) => &body.start,
-            Self::Spent => &[],
-        }
-    }
-
-    pub(super) fn take(&mut self) -> (Sending, Option<Arc<Progress>>) {
-        if let Self::Whole(bytes) = self {
-            return (Sending::Whole(bytes.clone()), None);
-        }
-        let Self::Stream(body) = std::mem::replace(self, Self::Spent) else {
-            unreachable!("a spent payload is never sent again");
-        };
-        let progress = body.progress.clone();
-        *progress.moved.lock() = Some(Instant::now());
-        (Sending::Stream(body), Some(progress))
-    }
-
-    /// Takes back a body that the connection never touched.
-    pub(super) fn restore(&mut self, body: Sending) {
-        if let Sending::Stream(body) = body {
-            *self = Self::Stream(body);
-        }
+        &self.start
     }
 }
 
-fn client_fault(interruption: Interruption) -> Failure {
-    match interruption {
-        Interruption::Stalled(limit) => Reason::RequestTimeout
-            .because(format!("The request's body stopped for {limit:?} (timeouts.stall). Send the call again.")),
-        Interruption::Broken(_) => Reason::InvalidBody.because(
-            "The request's body ended early or is badly framed. Check Content-Length and send the call again.",
-        ),
+fn failure(error: &tower::BoxError, stall: Duration) -> Failure {
+    if error.is::<TimeoutError>() {
+        let detail = format!("The request's body stopped for {stall:?} (timeouts.stall). Send the call again.");
+        return Reason::RequestTimeout.because(detail);
     }
-}
-
-pub(super) enum Sending {
-    Whole(Bytes),
-    Stream(Box<ClientBody>),
-}
-
-impl Body for Sending {
-    type Data = Bytes;
-    type Error = Failure;
-
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
-        let data = match self.get_mut() {
-            Self::Whole(bytes) => Poll::Ready(Ok(Some(std::mem::take(bytes)).filter(|bytes| !bytes.is_empty()))),
-            Self::Stream(body) if !body.start.is_empty() => Poll::Ready(Ok(Some(std::mem::take(&mut body.start)))),
-            Self::Stream(body) => {
-                let data = body.rest.poll_data(cx).map_err(client_fault);
-                *body.progress.moved.lock() = data.is_ready().then(Instant::now);
-                if let Poll::Ready(Err(failure)) = &data {
-                    *body.progress.failure.lock() = Some(failure.clone());
-                }
-                data
-            }
-        };
-        data.map(|data| data.map(|data| data.map(Frame::data)).transpose())
-    }
-
-    fn is_end_stream(&self) -> bool {
-        matches!(self, Self::Whole(bytes) if bytes.is_empty())
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        match self {
-            Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            // The client's own Content-Length, if it sent one, frames the stream.
-            Self::Stream(_) => SizeHint::default(),
-        }
-    }
+    Reason::InvalidBody
+        .because("The request's body ended early or is badly framed. Check Content-Length and send the call again.")
 }

@@ -27,7 +27,7 @@ async fn unlisted_tokens_are_concealed_on_any_route_and_all_other_bytes_stay() {
     let reply = |[user, package, read]: [&str; 3]| {
         format!(
             "\u{feff}{{ \"token\" \
-             :\"{user}\",\n\"a\":[{{\"access\\u005ftoken\":\"{package}\",\"id\":\"P\",\"n\":1.50}},\n{{\"package_token\":\"{read}\",\"token\":\"{JWT}\",\"access_token\":\"plain\"}}]}}"
+             :\"{user}\",\n\"a\":[{{\"access\\u005ftoken\":\"{package}\",\"id\":\"P\",\"n\":1.50}},\n{{\"package_token\":\"{read}\",\"token\":\"{JWT}\",\"refresh_token\":\"plain\"}}]}}"
         )
     };
     let expected = reply(["masv-proxy.user", "masv-proxy.package.management.P", "masv-proxy.concealed"]);

@@ -33,13 +33,15 @@ async fn under_a_password() {
 }
 
 #[tokio::test]
-async fn over_tls_with_http2_on_one_connection() {
+async fn over_tls_with_http2_all_forwarded_calls_share_one_connection() {
     let certs = Certs::generate();
     let sandbox = Sandbox::launch("127.0.0.1:0", Some(&certs)).await;
     let proxy = Setup::new(&sandbox.origin).args(&["--upstream-ca", &certs.path("ca.pem")]).ready().await;
     journey::all(&certs.client(&proxy.origin, None)).await;
     let received = assert_one_credential_and_no_refusal(&sandbox, "api-key").await;
-    assert!(received.iter().all(|call| call.version == "HTTP/2.0" && call.connection == received[0].connection));
+    assert!(received.iter().all(|call| call.version == "HTTP/2.0"));
+    let forwarded: Vec<_> = received.iter().filter(|call| call.headers["via"].is_string()).collect();
+    assert!(forwarded.len() > 20 && forwarded.iter().all(|call| call.connection == forwarded[0].connection));
 }
 
 #[tokio::test]

@@ -89,14 +89,18 @@ async fn https_proxy_carries_every_call_unless_no_proxy_says_otherwise() {
         .env("HTTPS_PROXY", &url);
     let target = sandbox.origin.trim_start_matches("https://").to_owned();
     let tunnel = tokio::spawn(async move {
-        let (mut client, mut head) = (egress.accept().await.unwrap().0, Vec::new());
-        while !head.ends_with(b"\r\n\r\n") {
-            head.push(client.read_u8().await.unwrap());
+        let mut tunnels = tokio::task::JoinSet::new();
+        loop {
+            let (mut client, mut head) = (egress.accept().await.unwrap().0, Vec::new());
+            while !head.ends_with(b"\r\n\r\n") {
+                head.push(client.read_u8().await.unwrap());
+            }
+            let head = String::from_utf8(head).unwrap();
+            assert!(head.starts_with(&format!("CONNECT {target} ")) && head.contains("Basic dXNlcjpwYXNz"), "{head}");
+            client.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await.unwrap();
+            let mut upstream = TcpStream::connect(&target).await.unwrap();
+            tunnels.spawn(async move { tokio::io::copy_bidirectional(&mut client, &mut upstream).await });
         }
-        let head = String::from_utf8(head).unwrap();
-        assert!(head.starts_with(&format!("CONNECT {target} ")) && head.contains("Basic dXNlcjpwYXNz"), "{head}");
-        client.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await.unwrap();
-        let _ = tokio::io::copy_bidirectional(&mut client, &mut TcpStream::connect(target).await.unwrap()).await;
     });
     let proxy = setup.ready().await;
     proxy.fetch(SAMPLE_FILES).await;

@@ -171,8 +171,9 @@ impl UserSource {
             if !reply.refuses_login() {
                 return Err(self.back_off(reply.unexpected(), reply.status == StatusCode::TOO_MANY_REQUESTS));
             }
+            let hint = self.account.hint().map(|hint| format!(" Note that {hint}.")).unwrap_or_default();
             let detail = format!(
-                "{} The proxy backs off so as not to lock the account. It tries again at once after a reload, or \
+                "{}{hint} The proxy backs off so as not to lock the account. It tries again at once after a reload, or \
                  when a secret file changes.",
                 reply.why_no_login(|key| setting_name(&self.api.account, key))
             );

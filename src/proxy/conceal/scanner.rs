@@ -1,218 +1,273 @@
-//! Following strings and brackets through a stream, to tell which strings are tokens and ids.
+//! Replaces the tokens in a JSON reply as it streams.
 //!
-//! Positions count from the first byte that has not been released.
+//! This is no parser. It follows only strings and brackets, so it needs no memory for what it
+//! passes, and text that is not quite JSON goes through unchanged. A handle holds the id that
+//! stands beside its token. That id may come later, so output is held back from the token to its id.
 
-use std::sync::Arc;
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::{Arc, LazyLock};
 
-use super::blocks::Carry;
-use super::frame::{Frame, searched_depth};
-use super::lexer::Lexer;
-use super::pairing::{Pairing, Replacing, Token};
-use super::slot::{Slot, TokenKey};
-use super::text::{Input, Quoted, without_link_secrets};
-use super::{TokenHandler, unconcealable};
-use crate::failure::Failure;
-use crate::masv::{Site, is_usable_id};
+use bytes::{Buf, Bytes, BytesMut};
+use memchr::memmem::Finder;
 
+use super::context::{Context, Place};
+use crate::failure::{Failure, Reason};
+use crate::masv::{Redact, Redaction, Step, TokenLocation, is_usable_id};
+
+pub const MAX_HELD_BYTES: usize = 4 << 20;
 const MAX_DEPTH: usize = 256;
 
-/// A string whose text matters.
-#[derive(Clone, Copy)]
-struct OpenString {
-    /// Of its opening quote.
-    start: usize,
-    is_key: bool,
+pub trait Replacer {
+    /// Returns the text that is to stand for the token, or `None` to leave it.
+    fn replace(&mut self, place: Place, token: &str, id: Option<&str>) -> Option<String>;
 }
 
-#[derive(Default)]
-pub(super) struct Scanner {
-    sites: Option<Arc<[Site]>>,
-    /// In this many outer containers, every string needs a look.
-    searched_depth: usize,
-    redacts: bool,
-    is_declared_json: bool,
-    pub is_passing: bool,
-    position: usize,
-    carry: Carry,
-    /// Whether a string that opened at `position` would be a key, in an object.
+/// An open object or array.
+struct Container {
+    context: Context,
+    is_object: bool,
     expects_key: bool,
-    frames: Vec<Frame>,
-    /// The one that the input ended in.
-    open_string: Option<OpenString>,
-    pairing: Pairing,
+    /// The key of the value that comes next, and that value's context.
+    key: Vec<u8>,
+    value: Context,
+    /// The ids seen so far, each after its key.
+    ids: Vec<(Vec<u8>, String)>,
+    /// Tokens whose id has not come yet.
+    waiting: Vec<(Place, Range<usize>)>,
+}
+
+/// All positions count from the start of the reply.
+pub struct Scanner {
+    locations: Arc<[TokenLocation]>,
+    root: Context,
+    is_declared_json: bool,
+    /// The body has shown itself to be no JSON.
+    is_passing: bool,
+    /// Input that has not gone out yet. It starts at `released`.
+    held: BytesMut,
+    released: usize,
+    scanned: usize,
+    /// Where the text of the open string starts.
+    string_start: Option<usize>,
+    containers: Vec<Container>,
+    edits: Vec<(Range<usize>, String)>,
 }
 
 impl Scanner {
-    pub fn new(sites: Option<Arc<[Site]>>, redacts: bool, is_declared_json: bool) -> Self {
-        let for_sites = sites.as_deref().unwrap_or_default().iter().map(searched_depth).max().unwrap_or(0);
-        let searched_depth = if redacts { MAX_DEPTH } else { for_sites };
-        Self { sites, searched_depth, redacts, is_declared_json, ..Self::default() }
-    }
-
-    pub fn depth(&self) -> usize {
-        self.frames.len()
-    }
-
-    /// `data` is all that has not been released. Returns how much of it is settled.
-    pub fn scan(&mut self, data: &[u8], handler: &mut impl TokenHandler) -> Result<usize, Failure> {
-        let (seen, sites) = (std::mem::replace(&mut self.position, data.len()), self.sites.clone());
-        if !self.passes_from(data, seen) {
-            let sites = sites.as_deref().unwrap_or_default();
-            self.follow(&mut Replacing { input: Input::new(data, seen), sites, handler })?;
+    /// Unless `is_declared_json`, a body that does not start like JSON passes unread.
+    pub fn new(locations: Arc<[TokenLocation]>, redact: Redact, is_declared_json: bool) -> Self {
+        Self {
+            locations,
+            root: Context::root(redact),
+            is_declared_json,
+            is_passing: false,
+            held: BytesMut::new(),
+            released: 0,
+            scanned: 0,
+            string_start: None,
+            containers: Vec::new(),
+            edits: Vec::new(),
         }
-        Ok(self.pairing.unsettled().or(self.open_string.map(|open| open.start)).unwrap_or(data.len()))
     }
 
-    fn follow(&mut self, with: &mut Replacing<impl TokenHandler>) -> Result<(), Failure> {
-        let (bytes, mut from) = (with.input.bytes, with.input.seen);
-        let blocks = self.carry.blocks_of(&bytes[from..]);
-        let lexer = Lexer::new(&blocks, from);
-        if let Some(open) = self.open_string {
-            let Some(at) = lexer.mark(from, true) else { return Ok(()) };
-            self.open_string = None;
-            from = self.string(&lexer, open, at, with);
+    /// Whether `body`, if it is the whole reply, plainly holds nothing to replace. Most do not.
+    pub fn can_skip(&self, body: &[u8]) -> bool {
+        // The only other way to write a letter is `\u`.
+        static SIGNS: LazyLock<[Finder; 2]> = LazyLock::new(|| ["token", "\\u"].map(Finder::new));
+        let has_rules = !self.locations.is_empty() || self.root.redaction != Redaction::Keep;
+        self.scanned == 0 && !has_rules && SIGNS.iter().all(|sign| sign.find(body).is_none())
+    }
+
+    pub fn is_inside_json(&self) -> bool {
+        !self.containers.is_empty()
+    }
+
+    /// Returns what can go out now.
+    pub fn push(&mut self, input: &[u8], is_last: bool, replacer: &mut impl Replacer) -> Result<Bytes, Failure> {
+        self.held.extend_from_slice(input);
+        self.scan(replacer)?;
+        if is_last {
+            if self.string_start.is_some() && self.containers.last().is_some_and(|inner| self.may_be_secret(inner)) {
+                return Err(unconcealable("ends in the middle of a token"));
+            }
+            (0..self.containers.len()).for_each(|depth| self.replace_waiting(depth, true, replacer));
+            return Ok(self.release(self.released + self.held.len()));
         }
-        // Two calls, so that each is compiled for its own case.
-        while let Some(at) = if self.wants_all() { lexer.mark(from, true) } else { lexer.mark(from, false) } {
-            from = at + 1;
-            match bytes[at] {
-                b'"' => {
-                    if let Some(open) = lexer.quote_before(at).and_then(|start| self.opened(&with.input, start)) {
-                        from = self.string(&lexer, open, at, with);
-                    }
+        let waiting = self.containers.iter().find_map(|container| Some(container.waiting.first()?.1.start));
+        let open = self.string_start.filter(|_| self.needs_text());
+        let output = self.release(waiting.or(open).unwrap_or(self.scanned));
+        if self.held.len() > MAX_HELD_BYTES {
+            return Err(unconcealable(
+                "has over 4 MiB in one value that must be checked, or between a token and its id",
+            ));
+        }
+        Ok(output)
+    }
+
+    fn scan(&mut self, replacer: &mut impl Replacer) -> Result<(), Failure> {
+        let end = self.released + self.held.len();
+        while self.scanned < end && !self.is_passing {
+            let rest = &self.held[self.scanned - self.released..];
+            if let Some(start) = self.string_start {
+                let Some(offset) = memchr::memchr2(b'"', b'\\', rest) else { break };
+                if rest[offset] == b'"' {
+                    self.scanned += offset + 1;
+                    self.string_start = None;
+                    self.end_string(start..self.scanned - 1, replacer);
+                } else if offset + 1 < rest.len() {
+                    self.scanned += offset + 2;
+                } else {
+                    // The escaped byte comes with the next piece.
+                    self.scanned += offset;
+                    return Ok(());
                 }
-                b'{' | b'[' => match self.is_off_paths().then(|| lexer.end_of_harmless(bytes, from)).flatten() {
-                    Some(end) => from = end,
-                    None => self.open(bytes[at] == b'{', with.sites)?,
-                },
-                _ => {
-                    self.pairing.close(self.depth(), with);
-                    self.frames.pop();
-                    if self.passes_from(bytes, from) {
-                        return Ok(());
-                    }
+                continue;
+            }
+            self.scanned += 1;
+            match (rest[0], self.containers.last_mut()) {
+                (bracket @ (b'{' | b'['), _) => self.open(bracket == b'{')?,
+                (b'}' | b']', Some(_)) => {
+                    self.replace_waiting(self.containers.len() - 1, true, replacer);
+                    self.containers.pop();
                 }
+                (b',', Some(inner)) => inner.expects_key = inner.is_object,
+                // White space, or a byte order mark.
+                (b' ' | b'\t' | b'\r' | b'\n' | 0xEF | 0xBB | 0xBF, _) => {}
+                (_, None) if !self.is_declared_json => self.is_passing = true,
+                (b'"', _) => self.string_start = Some(self.scanned),
+                _ => {}
             }
         }
-        if !self.carry.is_in_string {
-            self.expects_key = self.is_after_separator(&with.input, bytes.len());
-        } else if let Some(start) = lexer.quote_before(bytes.len()) {
-            self.open_string = self.opened(&with.input, start);
-        }
+        self.scanned = end;
         Ok(())
     }
 
-    #[inline(always)]
-    fn wants_all(&self) -> bool {
-        self.frames.last().is_some_and(Frame::wants_all)
-    }
-
-    /// Outside all brackets, a body that is not declared JSON must go on like JSON to be read.
-    #[inline]
-    fn passes_from(&mut self, data: &[u8], at: usize) -> bool {
-        if self.frames.is_empty() && !self.is_declared_json && !self.is_passing {
-            // White space, or a byte order mark.
-            let first = data[at..].iter().find(|byte| !b" \t\r\n\xEF\xBB\xBF".contains(byte));
-            self.is_passing = !matches!(first, None | Some(b'{' | b'['));
-        }
-        self.is_passing
-    }
-
-    /// `None` if the text of the string that opens at `start` does not matter.
-    #[inline(always)]
-    fn opened(&self, input: &Input, start: usize) -> Option<OpenString> {
-        let frame = self.frames.last()?;
-        let is_key = frame.is_object && self.is_after_separator(input, start);
-        (is_key || self.redacts || frame.next.matters()).then_some(OpenString { start, is_key })
-    }
-
-    #[inline(always)]
-    fn is_after_separator(&self, input: &Input, at: usize) -> bool {
-        let mut before = input.bytes[input.seen..at].iter();
-        before.rfind(|byte| matches!(byte, b',' | b'{' | b'"')).map_or(self.expects_key, |byte| *byte != b'"')
-    }
-
-    /// Whether only an unlisted token could matter in a container that opens here.
-    #[inline(always)]
-    fn is_off_paths(&self) -> bool {
-        (self.searched_depth..MAX_DEPTH).contains(&self.depth())
-            && self.frames.last().is_some_and(|parent| parent.next == Slot::default())
-    }
-
-    fn open(&mut self, is_object: bool, sites: &[Site]) -> Result<(), Failure> {
-        if self.depth() == MAX_DEPTH {
+    fn open(&mut self, is_object: bool) -> Result<(), Failure> {
+        if self.containers.len() == MAX_DEPTH {
             return Err(unconcealable("is JSON nested more than 256 deep"));
         }
-        let own = self.frames.last().map_or_else(|| Slot::root(sites), |parent| parent.next);
-        let next = if is_object { Slot::default() } else { own.item(self.depth(), sites) };
-        self.frames.push(Frame::new(own, next, is_object, self.depth() < self.searched_depth));
+        let context = self.containers.last().map_or(self.root, |parent| parent.value);
+        let (key, ids, waiting) = Default::default();
+        self.containers.push(Container {
+            context,
+            is_object,
+            expects_key: is_object,
+            key,
+            value: context,
+            ids,
+            waiting,
+        });
         Ok(())
     }
 
-    /// Reads the string whose closing quote is `at`, and returns where to go on.
-    #[inline(always)]
-    fn string(&mut self, lexer: &Lexer, open: OpenString, at: usize, with: &mut Replacing<impl TokenHandler>) -> usize {
-        let (mut string, depth, bytes) = (lexer.quoted(open.start, at), self.depth(), with.input.bytes);
-        let Some(frame) = self.frames.last_mut() else { return at + 1 };
-        if open.is_key {
-            let decoded = string.has_escape.then(|| with.input.decode(&string));
-            let key = decoded.as_deref().map_or(&bytes[string.inside()], str::as_bytes);
-            frame.next = frame.own.member(key, depth - 1, with.sites, self.redacts);
-            // In compact JSON, it is plain where the value starts.
-            let is_at_hand = frame.next.matters() && bytes[at + 1..].starts_with(b":\"");
-            let Some(end) = is_at_hand.then(|| lexer.mark(at + 3, true)).flatten() else { return at + 1 };
-            string = lexer.quoted(at + 2, end);
-        }
-        let (slot, end) = (frame.next, string.span.end);
-        // A key is sure to come next, so it needs no look unless it stands out.
-        if frame.is_object && bytes[end..].starts_with(b",\"") {
-            frame.next = Slot::default();
-        }
-        self.value(slot, string, with);
-        end
+    /// Whether the open string must be held until it ends.
+    fn needs_text(&self) -> bool {
+        self.containers.last().is_some_and(|inner| inner.expects_key || self.is_id(inner) || self.may_be_secret(inner))
     }
 
-    #[inline(always)]
-    fn value(&mut self, slot: Slot, string: Quoted, with: &mut Replacing<impl TokenHandler>) {
-        let (text, depth) = (with.input.decode(&string), self.depth());
-        let is_token = |key: &TokenKey| match key {
-            TokenKey::Site(_) => !text.is_empty(),
-            _ => with.handler.is_token(&text),
+    fn may_be_secret(&self, inner: &Container) -> bool {
+        !inner.expects_key && (self.token_place(inner).is_some() || inner.value.redaction.alters_text())
+    }
+
+    fn is_id(&self, inner: &Container) -> bool {
+        matches!(&*inner.key, b"id" | b"package_id") || self.locations.iter().any(|at| at.id.as_bytes() == inner.key)
+    }
+
+    /// `Some` if a string value in `inner` is a token now.
+    fn token_place(&self, inner: &Container) -> Option<Place> {
+        let is_at = |(step, container): (&Step, &Container)| match step {
+            Step::Key(key) => container.is_object && key.as_bytes() == container.key,
+            Step::Each => !container.is_object,
         };
-        if let Some(key) = slot.token().filter(is_token) {
-            return self.pairing.token(Token { string, key, depth }, with);
-        }
-        if let Some(key) = slot.id().filter(|_| is_usable_id(&text)) {
-            self.pairing.id(depth, key, &text, with);
-        }
-        if self.redacts
-            && let Some(kept) = if slot.is_secret() { Some(String::new()) } else { without_link_secrets(&text) }
-        {
-            self.pairing.edits.add(string.span, |text| serde_json::to_writer(text, &kept).is_ok());
+        let is_here = |location: &TokenLocation| {
+            location.steps.len() == self.containers.len()
+                && location.steps.iter().zip(&self.containers).rev().all(is_at)
+        };
+        self.locations.iter().position(is_here).map(Place::Listed).or(inner.value.token)
+    }
+
+    /// `span` is the text between the quotes.
+    fn end_string(&mut self, span: Range<usize>, replacer: &mut impl Replacer) {
+        let Some(depth) = self.containers.len().checked_sub(1) else { return };
+        let inner = &self.containers[depth];
+        if inner.expects_key {
+            let (raw, inner) = (raw(&self.held, self.released, &span), &mut self.containers[depth]);
+            inner.key.clear();
+            match raw.contains(&b'\\') {
+                true => inner.key.extend_from_slice(unescape(raw).as_bytes()),
+                false => inner.key.extend_from_slice(raw),
+            }
+            (inner.expects_key, inner.value) = (false, inner.context.member(&inner.key, depth == 0));
+        } else if let Some(place) = self.token_place(inner).filter(|_| !span.is_empty()) {
+            self.containers[depth].waiting.push((place, span));
+            self.replace_waiting(depth, false, replacer);
+        } else if inner.value.redaction.alters_text() {
+            let kept = inner.value.redaction.apply(&unescape(raw(&self.held, self.released, &span)));
+            self.edits.extend(kept.map(|kept| (span, escape(&kept))));
+        } else if self.is_id(inner) && inner.ids.iter().all(|(key, _)| *key != inner.key) {
+            let (key, id) = (inner.key.clone(), unescape(raw(&self.held, self.released, &span)));
+            if is_usable_id(&id) {
+                self.containers[depth].ids.push((key, id.into_owned()));
+                self.replace_waiting(depth, false, replacer);
+            }
         }
     }
 
-    /// The input has ended, perhaps in the middle.
-    pub fn finish(&mut self, data: &[u8], handler: &mut impl TokenHandler) -> Result<(), Failure> {
-        let ends_in_value = self.open_string.take().is_some_and(|open| !open.is_key);
-        let may_be_secret = |frame: &Frame| frame.next.may_be_token() || frame.next.is_secret();
-        if ends_in_value && self.frames.last().is_some_and(may_be_secret) {
-            return Err(unconcealable("ends in the middle of a token"));
-        }
-        let sites = self.sites.as_deref().unwrap_or_default();
-        self.pairing.close(0, &mut Replacing { input: Input::new(data, data.len()), sites, handler });
-        Ok(())
+    /// Replaces the container's tokens whose id has come, or all of them once it `has_ended`.
+    fn replace_waiting(&mut self, depth: usize, has_ended: bool, replacer: &mut impl Replacer) {
+        let Container { waiting, ids, is_object, .. } = &mut self.containers[depth];
+        waiting.retain(|(place, span)| {
+            let id_key = place.id_key(&self.locations).filter(|_| *is_object);
+            let id = ids.iter().find(|(key, _)| Some(&**key) == id_key.map(str::as_bytes)).map(|(_, id)| &**id);
+            if id.is_none() && id_key.is_some() && !has_ended {
+                return true;
+            }
+            let handle = replacer.replace(*place, &unescape(raw(&self.held, self.released, span)), id);
+            self.edits.extend(handle.map(|handle| (span.clone(), handle)));
+            false
+        });
     }
 
-    /// Forgets the settled input, and returns it with its edits made, if it has any.
-    pub fn release(&mut self, settled: &[u8]) -> Option<Vec<u8>> {
-        if settled.is_empty() {
-            return None;
+    /// Returns the input up to `end`, with its edits made.
+    fn release(&mut self, end: usize) -> Bytes {
+        let mut input = self.held.split_to(end - self.released).freeze();
+        let mut position = std::mem::replace(&mut self.released, end);
+        self.edits.sort_by_key(|(span, _)| span.start);
+        let due = self.edits.partition_point(|(span, _)| span.start < end);
+        if due == 0 {
+            return input;
         }
-        self.position -= settled.len();
-        if let Some(OpenString { start, .. }) = &mut self.open_string {
-            *start -= settled.len();
+        let mut output = Vec::with_capacity(input.len());
+        for (span, text) in self.edits.drain(..due) {
+            output.extend_from_slice(&input[..span.start - position]);
+            output.extend_from_slice(text.as_bytes());
+            input.advance(span.end - position);
+            position = span.end;
         }
-        self.pairing.release(settled)
+        output.extend_from_slice(&input);
+        output.into()
     }
+}
+
+fn raw<'a>(held: &'a [u8], released: usize, span: &Range<usize>) -> &'a [u8] {
+    &held[span.start - released..span.end - released]
+}
+
+fn unescape(raw: &[u8]) -> Cow<'_, str> {
+    let parsed = raw.contains(&b'\\').then(|| serde_json::from_slice::<String>(&[b"\"", raw, b"\""].concat()).ok());
+    let plain = || str::from_utf8(raw).map_or_else(|_| String::from_utf8_lossy(raw), Cow::Borrowed);
+    parsed.flatten().map_or_else(plain, Cow::Owned)
+}
+
+fn escape(text: &str) -> String {
+    let quoted = serde_json::Value::from(text).to_string();
+    quoted[1..quoted.len() - 1].to_owned()
+}
+
+fn unconcealable(fault: &str) -> Failure {
+    Reason::ReplyNotConcealable.because(format!(
+        "MASV's reply {fault}, so the proxy cannot be sure to keep tokens out of it. Ask for less at a time; the call \
+         itself may have taken effect."
+    ))
 }

@@ -1,32 +1,29 @@
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 
+use super::context::Place;
+use super::scanner::{MAX_HELD_BYTES, Replacer};
 use super::*;
+use crate::masv::TokenLocation;
 
 const TOKEN: &str = "tok/en.\u{e9}";
 
 /// Of a listed token and of its id.
 type Keys = (&'static str, &'static str);
-/// Keys that stand out are found another way than those that do not.
-const SITES: [Keys; 3] = [("key", "id"), ("token", "id"), ("token", "key")];
+const LOCATIONS: [Keys; 3] = [("key", "id"), ("token", "id"), ("token", "key")];
 
 /// Names each token by its place and id.
 struct Namer;
 
-impl TokenHandler for Namer {
-    fn is_token(&self, text: &str) -> bool {
-        text == TOKEN
-    }
-
-    fn replace(&mut self, found: Found, handle: &mut Vec<u8>) -> bool {
-        let place = match found.place {
-            Place::Site(_) => "site",
+impl Replacer for Namer {
+    fn replace(&mut self, place: Place, _: &str, id: Option<&str>) -> Option<String> {
+        let place = match place {
+            Place::Listed(_) => "listed",
             Place::AccessToken => "access",
             Place::PackageToken => "package",
             Place::UserToken => "user",
         };
-        handle.extend(name(place, found.id).bytes());
-        true
+        Some(name(place, id))
     }
 }
 
@@ -35,7 +32,7 @@ fn name(place: &str, id: Option<&str>) -> String {
 }
 
 fn conceal<'a>(pieces: impl IntoIterator<Item = &'a [u8]>, redacts: bool) -> Result<String, Reason> {
-    conceal_at(SITES[0], pieces, redacts)
+    conceal_at(LOCATIONS[0], pieces, redacts)
 }
 
 fn conceal_at<'a>(
@@ -43,12 +40,13 @@ fn conceal_at<'a>(
     pieces: impl IntoIterator<Item = &'a [u8]>,
     redacts: bool,
 ) -> Result<String, Reason> {
-    let site: Site = toml::from_str(&format!("at = 'records[*].{key}'\nid = '{id}'\nkind = 'management'")).unwrap();
-    let (mut concealer, mut output) = (Concealer::new(Some([site].into()), redacts, true), Vec::new());
-    for piece in pieces {
-        output.extend(concealer.push(Bytes::copy_from_slice(piece), &mut Namer).map_err(|failure| failure.reason)?);
+    let location = format!("at = 'records[*].{key}'\nid = '{id}'\nkind = 'management'");
+    let location: TokenLocation = toml::from_str(&location).unwrap();
+    let mut scanner = Scanner::new([location].into(), if redacts { Redact::Secrets } else { Redact::Nothing }, true);
+    let mut output = Vec::new();
+    for (piece, is_last) in pieces.into_iter().map(|piece| (piece, false)).chain([(&b""[..], true)]) {
+        output.extend(scanner.push(piece, is_last, &mut Namer).map_err(|failure| failure.reason)?);
     }
-    output.extend(concealer.finish(&mut Namer).map_err(|failure| failure.reason)?);
     Ok(String::from_utf8_lossy(&output).into_owned())
 }
 
@@ -96,7 +94,7 @@ fn spelled((text, escapes): &Text) -> String {
 }
 
 /// The rules, stated on the tree. `path` has `*` for an array's item, and `beside` is the object's members.
-fn handle_for(site: Keys, text: &str, path: &[&str], beside: &[(Text, Json)]) -> Option<String> {
+fn handle_for(listed: Keys, text: &str, path: &[&str], beside: &[(Text, Json)]) -> Option<String> {
     let unlisted = path.iter().enumerate().rev().find_map(|(depth, key)| match *key {
         "access_token" => Some(("access", "id")),
         "package_token" => Some(("package", "package_id")),
@@ -104,11 +102,12 @@ fn handle_for(site: Keys, text: &str, path: &[&str], beside: &[(Text, Json)]) ->
         _ => None,
     });
     let (place, id_key) = match path {
-        ["records", "*", key] if *key == site.0 => Some(("site", site.1)).filter(|_| !text.is_empty()),
-        _ => unlisted.filter(|_| text == TOKEN),
-    }?;
+        ["records", "*", key] if *key == listed.0 => Some(("listed", listed.1)),
+        _ => unlisted,
+    }
+    .filter(|_| !text.is_empty())?;
     let id = beside.iter().find_map(|((key, _), value)| match value {
-        Json::Text((id, _)) if key == id_key && !id.is_empty() && !(id == TOKEN && is_wrapped(path)) => Some(&**id),
+        Json::Text((id, _)) if key == id_key && !id.is_empty() && !is_wrapped(path) => Some(&**id),
         _ => None,
     });
     Some(name(place, id))
@@ -120,13 +119,13 @@ fn is_wrapped(path: &[&str]) -> bool {
     above.first() == Some(&"token") || above.iter().any(|key| matches!(*key, "access_token" | "package_token"))
 }
 
-/// Concealed, if there is a `site`.
-fn written(json: &Json, path: &[&str], beside: &[(Text, Json)], site: Option<Keys>) -> String {
-    let inner = |value, step, beside| written(value, &[path, &[step]].concat(), beside, site);
+/// Concealed, if there is a `listed`.
+fn written(json: &Json, path: &[&str], beside: &[(Text, Json)], listed: Option<Keys>) -> String {
+    let inner = |value, step, beside| written(value, &[path, &[step]].concat(), beside, listed);
     match json {
         Json::Other(text) => text.to_string(),
         Json::Text(text) => {
-            let handle = site.and_then(|site| handle_for(site, &text.0, path, beside));
+            let handle = listed.and_then(|listed| handle_for(listed, &text.0, path, beside));
             handle.map_or_else(|| spelled(text), |handle| format!("\"{handle}\""))
         }
         Json::Array(items) => {
@@ -146,16 +145,17 @@ proptest! {
     #[test]
     fn no_token_survives_and_every_other_byte_does(
         json in json(),
-        site in select(&SITES),
+        listed in select(&LOCATIONS),
         cut: Index,
         size in 1..9usize,
     ) {
-        let (input, expected) = (written(&json, &[], &[], None), written(&json, &[], &[], Some(site)));
+        let (input, expected) = (written(&json, &[], &[], None), written(&json, &[], &[], Some(listed)));
         prop_assert!(serde_json::from_str::<serde_json::Value>(&input).is_ok());
-        prop_assert!(!has_no_token_key(input.as_bytes()) || input.contains("records") || input == expected);
+        let can_skip = Scanner::new([].into(), Redact::Nothing, true).can_skip(input.as_bytes());
+        prop_assert!(!can_skip || input.contains("records") || input == expected);
         let (start, rest) = input.as_bytes().split_at(cut.index(input.len()));
-        prop_assert_eq!(&conceal_at(site, [start, rest], false).unwrap(), &expected);
-        prop_assert_eq!(&conceal_at(site, input.as_bytes().chunks(size), false).unwrap(), &expected);
+        prop_assert_eq!(&conceal_at(listed, [start, rest], false).unwrap(), &expected);
+        prop_assert_eq!(&conceal_at(listed, input.as_bytes().chunks(size), false).unwrap(), &expected);
     }
 
     #[test]
@@ -170,31 +170,30 @@ proptest! {
 #[test]
 fn the_id_may_stand_before_or_after_its_token_but_not_in_another_object() {
     let input = r#"{"id":"x","records":[{"id":"ab","key":"t"},{"key":"t","of":{"id":"x"},"id":"abc"},{"key":"t"}]}"#;
-    let expected = r#"{"id":"x","records":[{"id":"ab","key":"<site 2>"},{"key":"<site 3>","of":{"id":"x"},"id":"abc"},{"key":"<site 0>"}]}"#;
+    let expected = r#"{"id":"x","records":[{"id":"ab","key":"<listed 2>"},{"key":"<listed 3>","of":{"id":"x"},"id":"abc"},{"key":"<listed 0>"}]}"#;
     assert_eq!(conceal([input.as_bytes()], false).unwrap(), expected);
 }
 
 #[test]
-fn keys_and_escapes_are_read_alike_at_every_place_in_a_block() {
-    for site in SITES {
-        for padding in (0..130).map(|length| "x".repeat(length)) {
-            let reply = |listed: &str, unlisted: &str| {
-                let (key, id) = site;
-                format!(
-                    r#"{{"records":[{{"a":"{padding}\\\"{{\\","{key}":"{listed}","b":"\"","{id}":"abc",
-                    "c":{{"\u0061ccess_toke\u006e":"{unlisted}","id":5,"d":"no id","id":"ab"}}}}]}}"#
-                )
-            };
-            let concealed = conceal_at(site, [reply("t", TOKEN).as_bytes()], false).unwrap();
-            assert_eq!(concealed, reply("<site 3>", "<access 2>"));
-        }
-    }
+fn a_missing_comma_or_a_stray_backslash_lets_no_token_through() {
+    let reply = |token| format!(r#"{{"access_token":"{token}" \"{token}","name":"{TOKEN}"}}"#);
+    assert_eq!(conceal([reply(TOKEN).as_bytes()], false).unwrap(), reply("<access 0>"));
 }
 
-#[test]
-fn a_missing_comma_lets_no_token_through() {
-    let reply = |token| format!(r#"{{"access_token":"old" "{token}","name":"{TOKEN}"}}"#);
-    assert_eq!(conceal([reply(TOKEN).as_bytes()], false).unwrap(), reply("<access 0>"));
+proptest! {
+    #![proptest_config(crate::seeded())]
+
+    #[test]
+    fn an_echo_is_replaced_in_each_spelling_however_it_is_split(
+        parts in prop::collection::vec(select(vec!["a/b+cdefghij", "a\\/b+cdefghij", "a%2Fb%2Bcdefghij", "a/b", "a", "x"]), 0..8),
+        size in 1..20usize,
+    ) {
+        let (mut filter, input) = (EchoFilter::new(b"a/b+cdefghij", "<handle>".into()), parts.concat());
+        let mut output: Vec<u8> = input.as_bytes().chunks(size).flat_map(|piece| filter.push(piece.to_vec().into(), false)).collect();
+        output.extend(filter.push(Bytes::new(), true));
+        let expected: String = parts.iter().map(|part| if part.ends_with('j') { "<handle>" } else { part }).collect();
+        prop_assert_eq!(String::from_utf8(output).unwrap(), expected);
+    }
 }
 
 #[test]

@@ -1,0 +1,152 @@
+//! The router of the admin endpoints, and who may call each.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use axum::Router;
+use axum::extract::{FromRequestParts, Request, State};
+use axum::middleware::{Next, from_fn};
+use axum::response::{Html, IntoResponse, Response};
+use axum::routing::get;
+use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, LOCATION, X_CONTENT_TYPE_OPTIONS};
+use http::request::Parts;
+use http::{HeaderValue, Method, StatusCode};
+use tower_http::set_header::SetResponseHeaderLayer;
+
+use super::page;
+use super::readiness::Readiness;
+use super::status::Status;
+use crate::broker::CredentialState;
+use crate::failure::{Failure, Reason};
+use crate::proxy::{Caller, Gateway, LogEntry, Peer};
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const PAGE_POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
+
+#[derive(Clone)]
+struct Admin {
+    gateway: Arc<Gateway>,
+    readiness: Arc<Readiness>,
+}
+
+pub fn router(gateway: Arc<Gateway>, readiness: Arc<Readiness>) -> Router {
+    // Load balancers such as HAProxy probe with OPTIONS, by default on `/`.
+    Router::new()
+        .route("/_proxy/healthz", get(healthz).options(healthz))
+        .route("/_proxy/readyz", get(readyz).options(readyz))
+        .route("/_proxy/metrics", get(metrics))
+        .route("/_proxy/status", get(status))
+        .route("/_proxy/", get(status_page))
+        .route("/_proxy", get(redirect))
+        .route("/", get(redirect).options(readyz))
+        .fallback(unknown)
+        .method_not_allowed_fallback(unknown)
+        .layer(SetResponseHeaderLayer::overriding(CACHE_CONTROL, HeaderValue::from_static("no-store")))
+        .layer(SetResponseHeaderLayer::overriding(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")))
+        .layer(from_fn(log_only_refusals))
+        .with_state(Admin { gateway, readiness })
+}
+
+/// A caller who has passed the guard. `None` is the operator, who sees every client.
+struct Viewer(Option<Arc<Caller>>);
+
+impl FromRequestParts<Admin> for Viewer {
+    type Rejection = Failure;
+
+    async fn from_request_parts(request: &mut Parts, Admin { gateway, .. }: &Admin) -> Result<Self, Failure> {
+        let peer = Peer::of(&request.extensions);
+        let viewer = match gateway.callers.identify(&request.headers, &request.extensions) {
+            Err(_) if peer.is_on_admin_listener && gateway.callers.is_local(peer, &request.headers) => None,
+            caller => Some(caller?),
+        };
+        gateway.guard.check(request)?;
+        Ok(Self(viewer))
+    }
+}
+
+/// Probes and scrapes would fill the access log.
+async fn log_only_refusals(request: Request, next: Next) -> Response {
+    let entry = request.extensions().get::<Arc<LogEntry>>().cloned();
+    let response = next.run(request).await;
+    let is_refusal = response.extensions().get::<Failure>().is_some_and(|failure| failure.reason != Reason::NotReady);
+    entry.inspect(|entry| entry.fields.lock().is_skipped = !is_refusal);
+    response
+}
+
+async fn healthz() -> &'static str {
+    "ok\n"
+}
+
+async fn readyz(State(admin): State<Admin>) -> Result<&'static str, Failure> {
+    admin.readiness.check(&admin.gateway).map(|()| "ready\n")
+}
+
+async fn metrics(State(admin): State<Admin>, mut request: Parts) -> Result<impl IntoResponse, Failure> {
+    if !Peer::of(&request.extensions).is_on_admin_listener {
+        let Viewer(viewer) = Viewer::from_request_parts(&mut request, &admin).await?;
+        if viewer.is_some_and(|viewer| viewer.client.role.is_narrow()) {
+            return Err(Reason::RoleForbids.because(
+                "The metrics cover every client, so they need role = \"manage\" in the [[clients]] entry. Or read \
+                 them on --admin-listen.",
+            ));
+        }
+    }
+    update_gauges(&admin);
+    Ok(([(CONTENT_TYPE, OPEN_METRICS)], admin.gateway.parts.metrics.encode()))
+}
+
+async fn status(State(admin): State<Admin>, viewer: Viewer) -> impl IntoResponse {
+    let json = serde_json::to_string_pretty(&gather(&admin, &viewer)).expect("the status is plain data");
+    ([(CONTENT_TYPE, "application/json")], json)
+}
+
+async fn status_page(State(admin): State<Admin>, viewer: Viewer, request: Parts) -> impl IntoResponse {
+    let peer = Peer::of(&request.extensions);
+    let curl = (!peer.is_on_admin_listener).then(|| page::curl_line(&request, peer));
+    let page = page::render(&gather(&admin, &viewer), curl.as_deref());
+    ([(CONTENT_SECURITY_POLICY, PAGE_POLICY)], Html(page.into_string()))
+}
+
+async fn redirect(_: Viewer) -> impl IntoResponse {
+    let text = "This is masv-proxy. Its status is at /_proxy/ and MASV's paths start with /v1/.\n";
+    (StatusCode::FOUND, [(LOCATION, "/_proxy/")], text)
+}
+
+async fn unknown(State(admin): State<Admin>, mut request: Parts) -> Result<&'static str, Failure> {
+    // `OPTIONS *` is a probe too, and no route can name it.
+    if request.method == Method::OPTIONS && request.uri == "*" {
+        return readyz(State(admin)).await;
+    }
+    Viewer::from_request_parts(&mut request, &admin).await?;
+    Err(Reason::UnknownPath.because(
+        "The admin endpoints are /_proxy/, /_proxy/status, /_proxy/healthz, /_proxy/readyz and /_proxy/metrics, all \
+         for GET. MASV's paths start with /v1/ and are served on --listen, not on --admin-listen.",
+    ))
+}
+
+fn gather(admin: &Admin, Viewer(viewer): &Viewer) -> Status {
+    Status::gather(&admin.gateway, viewer.as_deref(), admin.readiness.check(&admin.gateway).is_ok())
+}
+
+fn update_gauges(Admin { gateway, readiness }: &Admin) {
+    let (metrics, store) = (&gateway.parts.metrics, gateway.parts.store.health());
+    // An account that a reload removed must leave nothing behind.
+    metrics.cached_tokens.clear();
+    metrics.user_token_seconds_left.clear();
+    metrics.credential_working.clear();
+    for broker in &gateway.brokers {
+        let account = ("account", broker.name().to_owned());
+        for (kind, count) in broker.cached_tokens(None) {
+            metrics.cached_tokens.get_or_create(&[account.clone(), ("kind", kind.name().to_owned())]).set(count as i64);
+        }
+        let account = [account];
+        if let Some(left) = broker.user_token_time_left() {
+            metrics.user_token_seconds_left.get_or_create(&account).set(left.as_secs_f64());
+        }
+        let is_rejected = matches!(broker.credential_state(), CredentialState::Rejected(_));
+        metrics.credential_working.get_or_create(&account).set(i64::from(!is_rejected));
+    }
+    metrics.ready.set(readiness.check(gateway).is_ok().into());
+    metrics.store_pending.set(store.pending as i64);
+    metrics.store_errors.inner().fetch_max(store.errors, Relaxed);
+}

@@ -1,0 +1,63 @@
+//! The layer that gives each request its span and its `Arc<LogEntry>`, and notes how the reply ends.
+
+use std::sync::Arc;
+
+use axum::body::{Body, HttpBody};
+use axum::extract::{Request, State};
+use axum::middleware::Next;
+use axum::response::Response;
+use futures_util::{StreamExt, stream};
+use http::header::CONTENT_LENGTH;
+use tracing::Instrument;
+
+use super::log_entry::{LogEntry, Recorder};
+use super::log_text::{shortened, target};
+use crate::failure::Failure;
+
+pub async fn access_log(State(recorder): State<Arc<Recorder>>, mut request: Request, next: Next) -> Response {
+    let span =
+        tracing::debug_span!("request", method = shortened(request.method().as_str()), path = &*target(request.uri()));
+    let entry = Arc::new(LogEntry::new(recorder, &request));
+    request.extensions_mut().insert(entry.clone());
+
+    let mut response = next.run(request).instrument(span).await;
+
+    let (status, is_whole) = (response.status().as_u16(), response.body().size_hint().exact().is_some());
+    {
+        let mut fields = entry.fields.lock();
+        fields.elapsed = Some(entry.started.elapsed());
+        fields.failure = response.extensions_mut().remove();
+        fields.status = is_whole.then_some(status);
+    }
+    // The server holds on to the entry until it knows whether the client was still there.
+    response.extensions_mut().insert(entry.clone());
+    if is_whole {
+        return response;
+    }
+    let length = response.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+    response.map(|body| watch(body, entry, status, length))
+}
+
+/// Notes `status` once the body has ended well, and otherwise the failure that ended it.
+fn watch(body: Body, entry: Arc<LogEntry>, status: u16, mut bytes_left: Option<usize>) -> Body {
+    let mut pieces = body.into_data_stream();
+    Body::from_stream(stream::poll_fn(move |cx| {
+        let piece = std::task::ready!(pieces.poll_next_unpin(cx));
+        let mut fields = entry.fields.lock();
+        match &piece {
+            None => fields.status = Some(status),
+            // hyper does not ask for the end of a body whose length it knows.
+            Some(Ok(data)) => {
+                bytes_left = bytes_left.map(|left| left.saturating_sub(data.len()));
+                fields.status = (bytes_left == Some(0)).then_some(status);
+            }
+            Some(Err(error)) => {
+                let failure = Failure::of_body(error);
+                tracing::warn!(reason = failure.reason.name(), "a reply was broken off midway: {failure}");
+                fields.status = Some(failure.reason.status().as_u16());
+                fields.failure = Some(failure);
+            }
+        }
+        std::task::Poll::Ready(piece)
+    }))
+}

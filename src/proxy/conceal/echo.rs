@@ -1,0 +1,70 @@
+//! Replaces the request's own credential wherever MASV quotes it, in any header and any kind of body.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue};
+use memchr::memmem;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+
+/// A shorter credential could be a word of the reply.
+const MIN_SECRET_BYTES: usize = 12;
+const ESCAPED_IN_URLS: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+
+#[derive(Default)]
+pub struct EchoFilter {
+    /// The credential as it is, and as a URL or JSON may escape it.
+    spellings: Vec<Vec<u8>>,
+    handle: String,
+    /// The end of the last piece, which could be the start of the credential.
+    held: Vec<u8>,
+}
+
+impl EchoFilter {
+    pub fn new(secret: &[u8], handle: String) -> Self {
+        if secret.len() < MIN_SECRET_BYTES {
+            return Self::default();
+        }
+        let mut spellings = vec![secret.to_vec()];
+        if memchr::memchr3(b'/', b'+', b'=', secret).is_some() {
+            spellings.push(percent_encode(secret, ESCAPED_IN_URLS).to_string().into());
+            spellings.push(String::from_utf8_lossy(secret).replace('/', "\\/").into());
+        }
+        Self { spellings, handle, held: Vec::new() }
+    }
+
+    pub fn clean_headers(&self, headers: &mut HeaderMap) {
+        for value in headers.values_mut() {
+            if let Some(cleaned) = self.replace_all(value.as_bytes()) {
+                *value = HeaderValue::from_bytes(&cleaned).expect("a handle is plain ASCII");
+            }
+        }
+    }
+
+    /// Returns what can go out now.
+    pub fn push(&mut self, piece: Bytes, is_last: bool) -> Bytes {
+        let piece =
+            if self.held.is_empty() { piece } else { [&std::mem::take(&mut self.held), &*piece].concat().into() };
+        let mut output = self.replace_all(&piece).map_or(piece, Bytes::from);
+        if !is_last {
+            let longest = self.spellings.iter().map(Vec::len).max().unwrap_or(0);
+            let could_go_on = |start: &usize| self.spellings.iter().any(|secret| secret.starts_with(&output[*start..]));
+            if let Some(start) = (output.len().saturating_sub(longest)..output.len()).find(could_go_on) {
+                self.held = output.split_off(start).into();
+            }
+        }
+        output
+    }
+
+    /// `None` if the text does not hold the credential.
+    fn replace_all(&self, text: &[u8]) -> Option<Vec<u8>> {
+        let first_in = |text: &[u8]| {
+            let fitting = self.spellings.iter().filter(|secret| secret.len() <= text.len());
+            fitting.filter_map(|secret| memmem::find(text, secret).map(|start| (start, start + secret.len()))).min()
+        };
+        let (mut cleaned, mut rest) = (Vec::new(), text);
+        while let Some((start, end)) = first_in(rest) {
+            cleaned.extend([&rest[..start], self.handle.as_bytes()].concat());
+            rest = &rest[end..];
+        }
+        (rest.len() < text.len()).then(|| [&cleaned, rest].concat())
+    }
+}

@@ -1,0 +1,76 @@
+//! What becomes of each token in a reply: the broker learns it, and the client gets a handle.
+
+use std::sync::Arc;
+
+use super::context::Place;
+use super::echo::EchoFilter;
+use super::scanner::Replacer;
+use crate::config::{Client, Tokens};
+use crate::masv::{Claims, Handle, Role, TokenKind};
+use crate::proxy::plan::Plan;
+use crate::proxy::token_broker::Sent;
+
+pub struct Handles {
+    plan: Arc<Plan>,
+    pub sent: Sent,
+    /// The client's role, if it is set to see tokens.
+    reveals_to: Option<Role>,
+}
+
+impl Handles {
+    pub fn new(client: &Client, plan: &Arc<Plan>, sent: Sent) -> Self {
+        Self { plan: plan.clone(), sent, reveals_to: (client.tokens == Tokens::Reveal).then_some(client.role) }
+    }
+
+    pub fn echo_filter(&self) -> EchoFilter {
+        let Some(sent) = self.sent.credential.as_ref().filter(|sent| !self.reveals(sent.kind)) else {
+            return EchoFilter::default();
+        };
+        let package = self.sent.transfer_parent.as_deref().or(self.plan.package.as_deref());
+        let handle = Handle::of(sent.kind, package, self.plan.transfer.as_deref());
+        EchoFilter::new(sent.value.as_bytes(), handle.to_string())
+    }
+
+    /// Only a token whose rights the role has anyway. A management token can delete its package.
+    fn reveals(&self, kind: TokenKind) -> bool {
+        match (self.reveals_to, kind) {
+            (None, _) | (_, TokenKind::ApiKey | TokenKind::User) => false,
+            (Some(Role::Manage | Role::Admin), _) => true,
+            (Some(Role::Upload), TokenKind::Write) | (Some(Role::Download), TokenKind::Read) => true,
+            _ => false,
+        }
+    }
+}
+
+impl Replacer for Handles {
+    fn replace(&mut self, place: Place, token: &str, id: Option<&str>) -> Option<String> {
+        let echoed_kind = self.sent.credential.as_ref().filter(|sent| sent.value == token).map(|sent| sent.kind);
+        let kind = match (place, echoed_kind) {
+            (Place::Listed(index), _) => self.plan.tokens[index].kind,
+            (_, Some(kind)) => kind,
+            (Place::UserToken, _) => TokenKind::User,
+            (Place::PackageToken, _) => TokenKind::Read,
+            (Place::AccessToken, _) if self.plan.transfer.is_some() => TokenKind::Transfer,
+            (Place::AccessToken, _) => TokenKind::Management,
+        };
+        let is_listed = matches!(place, Place::Listed(_));
+        // The id beside an echoed token may be that of something else, such as a file.
+        let id = id.filter(|_| is_listed || echoed_kind.is_none());
+        let calls_package = self.sent.transfer_parent.as_deref().or(self.plan.package.as_deref());
+        let (package, transfer) = match kind {
+            TokenKind::Transfer => (calls_package, id.or(self.plan.transfer.as_deref())),
+            _ => (id.or(calls_package), None),
+        };
+
+        // Strangers write names and metadata, so only the table's locations are learned from.
+        let owner = if kind == TokenKind::Transfer { transfer } else { package };
+        if let (true, Some(learner), Some(owner)) = (is_listed, &mut self.sent.learner, owner) {
+            learner.learn(kind, owner, token);
+        }
+        // The rights of a token in an unlisted place are unknown. It may even be a user's.
+        let is_surely_for_package =
+            || self.reveals(TokenKind::Management) && Claims::of(token).typ.as_deref() == Some("package");
+        let is_revealed = self.reveals(kind) && (is_listed || echoed_kind.is_some() || is_surely_for_package());
+        (!is_revealed).then(|| Handle::of(kind, package, transfer).to_string())
+    }
+}

@@ -1,0 +1,84 @@
+//! The layer that reads the rest of a request's body when the reply is ready before it.
+//!
+//! HTTP/1 would otherwise close the connection with data unread. That resets it, and the client
+//! gets a broken pipe in place of the reply.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use axum::body::{Body, HttpBody};
+use axum::extract::Request;
+use axum::middleware::Next;
+use axum::response::Response;
+use bytes::Bytes;
+use http::header::{CONNECTION, EXPECT};
+use http::{HeaderValue, Version};
+use http_body::{Frame, SizeHint};
+use http_body_util::{BodyExt, Limited};
+use tokio::sync::oneshot;
+use tokio::time::timeout;
+
+/// How long the reply waits for the body's end, so that the connection can be used again.
+const MAX_REPLY_DELAY: Duration = Duration::from_secs(1);
+/// Draining goes on beside a reply that closes the connection, up to these limits.
+const MAX_DRAIN_TIME: Duration = Duration::from_secs(5);
+const MAX_DRAIN_BYTES: usize = 16 << 20;
+
+pub async fn drain(request: Request, next: Next) -> Response {
+    if request.body().is_end_stream() || request.version() == Version::HTTP_2 {
+        return next.run(request).await;
+    }
+    let (on_end, ended) = oneshot::channel();
+    let is_coming = !request.headers().contains_key(EXPECT);
+    let request = request.map(|body| Body::new(Draining { body, on_end: Some(on_end), is_coming }));
+    let mut response = next.run(request).await;
+    if !matches!(timeout(MAX_REPLY_DELAY, ended).await, Ok(Ok(()))) {
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    }
+    response
+}
+
+/// A body that is read to its end in the background if it is dropped early.
+struct Draining {
+    body: Body,
+    on_end: Option<oneshot::Sender<()>>,
+    /// False while the client waits for 100 Continue, which reading would send, and after an error.
+    is_coming: bool,
+}
+
+impl HttpBody for Draining {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        self.is_coming = true;
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        self.is_coming = matches!(frame, Some(Ok(_)));
+        if frame.is_none() || self.body.is_end_stream() {
+            self.on_end.take().map(|on_end| on_end.send(()));
+        }
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+impl Drop for Draining {
+    fn drop(&mut self) {
+        let Some(on_end) = self.on_end.take().filter(|_| self.is_coming) else { return };
+        let mut rest = Limited::new(std::mem::take(&mut self.body), MAX_DRAIN_BYTES);
+        tokio::spawn(timeout(MAX_DRAIN_TIME, async move {
+            while let Some(frame) = rest.frame().await {
+                frame.ok()?;
+            }
+            on_end.send(()).ok()
+        }));
+    }
+}

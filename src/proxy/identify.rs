@@ -1,0 +1,89 @@
+//! The layer that tells which client a request comes from. It adds the extension `Arc<Caller>`.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::middleware::Next;
+use axum::response::Response;
+use http::{Extensions, HeaderMap};
+
+use super::caller::Caller;
+use super::log_entry::LogEntry;
+use super::peer::Peer;
+use crate::config::Network;
+use crate::failure::{Failure, Reason};
+
+pub async fn identify(
+    State(callers): State<Arc<Callers>>,
+    mut request: Request,
+    next: Next,
+) -> Result<Response, Failure> {
+    let caller = callers.identify(request.headers(), request.extensions())?;
+    request.extensions_mut().insert(caller);
+    Ok(next.run(request).await)
+}
+
+pub struct Callers {
+    /// The first that matches wins.
+    pub all: Vec<Arc<Caller>>,
+    pub trusted_proxies: Vec<Network>,
+}
+
+impl Callers {
+    pub fn named(&self, name: &str) -> Option<&Caller> {
+        self.all.iter().find(|caller| *caller.client.name == *name).map(Arc::as_ref)
+    }
+
+    pub fn identify(&self, headers: &HeaderMap, extensions: &Extensions) -> Result<Arc<Caller>, Failure> {
+        let peer = Peer::of(extensions);
+        let address = self.source_address(peer, headers);
+        let caller = self.all.iter().find(|caller| caller.matches(peer, address)).cloned();
+        LogEntry::update(extensions, |fields| (fields.caller, fields.address) = (caller.clone(), address));
+        caller.ok_or_else(|| not_a_client(peer, address))
+    }
+
+    /// Whether the request began on this machine.
+    pub fn is_local(&self, peer: &Peer, headers: &HeaderMap) -> bool {
+        peer.is_unix() || self.source_address(peer, headers).is_some_and(|address| address.is_loopback())
+    }
+
+    pub fn is_trusted_proxy(&self, address: IpAddr) -> bool {
+        self.trusted_proxies.iter().any(|network| network.contains(address))
+    }
+
+    /// Each trusted proxy vouches for the entry before it in `X-Forwarded-For`. What lies further left is hearsay.
+    fn source_address(&self, peer: &Peer, headers: &HeaderMap) -> Option<IpAddr> {
+        let mut address = peer.address?;
+        let lines = headers.get_all("x-forwarded-for").into_iter().rev();
+        for hop in lines.flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b',')) {
+            if !self.is_trusted_proxy(address) {
+                break;
+            }
+            let hop = str::from_utf8(hop).ok()?.trim();
+            address = hop.parse().or_else(|_| hop.parse().map(|with_port: SocketAddr| with_port.ip())).ok()?;
+            address = address.to_canonical();
+        }
+        Some(address)
+    }
+}
+
+fn not_a_client(peer: &Peer, address: Option<IpAddr>) -> Failure {
+    Reason::ClientNotAllowed.because(match (peer.unix_user, address, peer.cert_names.first()) {
+        (Some(user), ..) => format!(
+            "No client matches the Unix user {user}. To let it call, add a [[clients]] entry with unix_users = [{user}]."
+        ),
+        (_, None, _) => {
+            "X-Forwarded-For from one of the trusted_proxies holds something that is no address. Correct that proxy."
+                .into()
+        }
+        (_, Some(address), Some(name)) => format!(
+            "No client matches the certificate {name:?} from {address}. To let it call, add a [[clients]] entry with \
+             cert_names = [{name:?}]."
+        ),
+        (_, Some(address), None) => format!(
+            "No client matches the address {address}. To let it call, add --allow {address}, or a [[clients]] entry \
+             with from = [\"{address}\"]."
+        ),
+    })
+}

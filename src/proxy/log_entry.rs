@@ -1,0 +1,116 @@
+//! One request's entry in the access log, the metrics and the status page. The layers fill it in.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use axum::extract::Request;
+use http::{Extensions, HeaderValue, Method, Uri};
+use parking_lot::Mutex;
+
+use super::caller::Caller;
+use super::log_text::{shortened, target};
+use super::peer::Peer;
+use crate::failure::{Failure, Reason};
+use crate::telemetry::{Activity, Exchange, Metrics};
+
+/// The status of a call whose client hung up, as in nginx's log.
+const CLIENT_HUNG_UP: u16 = 499;
+
+/// Where entries go.
+pub struct Recorder {
+    pub metrics: Arc<Metrics>,
+    /// For callers who are no client.
+    pub strangers: Arc<Activity>,
+    pub logs_access: bool,
+}
+
+#[derive(Default)]
+pub struct Fields {
+    pub caller: Option<Arc<Caller>>,
+    /// The peer's address, or the one that a trusted proxy reports.
+    pub address: Option<IpAddr>,
+    pub route: Option<Arc<str>>,
+    pub token: Option<&'static str>,
+    pub cache: Option<&'static str>,
+    pub is_allowed: bool,
+    /// `None` unless the client got the whole reply, or an error.
+    pub status: Option<u16>,
+    pub failure: Option<Failure>,
+    /// Until the reply's headers were ready.
+    pub elapsed: Option<Duration>,
+    pub is_skipped: bool,
+}
+
+/// It is written when the last `Arc` of it is dropped, so a call that is abandoned is on record too.
+pub struct LogEntry {
+    recorder: Arc<Recorder>,
+    peer: Arc<Peer>,
+    pub started: Instant,
+    method: Method,
+    uri: Uri,
+    trace: [Option<HeaderValue>; 2],
+    pub fields: Mutex<Fields>,
+}
+
+impl LogEntry {
+    pub fn new(recorder: Arc<Recorder>, request: &Request) -> Self {
+        Self {
+            recorder,
+            peer: Peer::of(request.extensions()).clone(),
+            started: Instant::now(),
+            method: request.method().clone(),
+            uri: request.uri().clone(),
+            trace: ["x-request-id", "traceparent"].map(|name| request.headers().get(name).cloned()),
+            fields: Mutex::default(),
+        }
+    }
+
+    /// Does nothing for a request that has no entry, such as one that the proxy makes for a client.
+    pub fn update(extensions: &Extensions, change: impl FnOnce(&mut Fields)) {
+        if let Some(entry) = extensions.get::<Arc<Self>>() {
+            change(&mut entry.fields.lock());
+        }
+    }
+
+    pub fn note_hang_up(&self) {
+        let mut fields = self.fields.lock();
+        if fields.failure.is_none() {
+            fields.status = None;
+        }
+    }
+}
+
+impl Drop for LogEntry {
+    fn drop(&mut self) {
+        let fields = std::mem::take(self.fields.get_mut());
+        if fields.is_skipped {
+            return;
+        }
+        let reason = fields.failure.as_ref().map(|failure| failure.reason);
+        let [request_id, traceparent] =
+            self.trace.each_ref().map(|value| Some(shortened(value.as_ref()?.to_str().ok()?)));
+        let exchange = Exchange {
+            time: SystemTime::now(),
+            client: fields.caller.as_ref().map(|caller| (&caller.client.name, caller.broker.name())),
+            peer: fields.address.as_ref().map_or(&*self.peer, |address| address),
+            method: shortened(self.method.as_str()),
+            target: &target(&self.uri),
+            route: fields.route.as_ref(),
+            token: fields.token.unwrap_or("none"),
+            cache: fields.cache.unwrap_or("-"),
+            is_allowed: fields.is_allowed && reason != Some(Reason::PackageNotOwned),
+            reason,
+            status: fields.status.unwrap_or(CLIENT_HUNG_UP),
+            elapsed: fields.elapsed.unwrap_or_else(|| self.started.elapsed()),
+            request_id,
+            traceparent,
+        };
+        self.recorder.metrics.record(&exchange);
+        if self.recorder.logs_access {
+            exchange.log();
+        }
+        let activity = fields.caller.as_ref().map_or(&self.recorder.strangers, |caller| &caller.activity);
+        activity.record(&exchange, fields.failure);
+    }
+}

@@ -1,0 +1,57 @@
+//! Making a caller's text fit for logs, pages and messages.
+
+use http::Uri;
+use percent_encoding::{CONTROLS, utf8_percent_encode};
+
+const MAX_TARGET_BYTES: usize = 512;
+const MAX_VALUE_BYTES: usize = 128;
+const REDACTED: &str = "REDACTED";
+/// A list of what is safe, since a list of what is secret could never be whole.
+const HARMLESS_FIELDS: [&str; 11] =
+    ["page", "limit", "sort", "status", "start", "count", "offset", "new", "finalized", "expired", "archived"];
+
+/// Path and query, in ASCII, with no link secret.
+pub(super) fn target(uri: &Uri) -> String {
+    let path = uri.path();
+    // A client that mistypes or encodes the `?` puts its secret in the path.
+    let mut text = match [path.find('='), path.to_ascii_lowercase().find("%3d")].into_iter().flatten().min() {
+        Some(end) => format!("{}={REDACTED}", &path[..end]),
+        None => path.to_owned(),
+    };
+    for (index, field) in uri.query().into_iter().flat_map(|query| query.split('&')).enumerate() {
+        text.push(if index == 0 { '?' } else { '&' });
+        match field.split_once('=') {
+            Some((name, value)) if HARMLESS_FIELDS.contains(&name) && !value.contains(['=', '%']) => {
+                text.push_str(field)
+            }
+            Some((name, _)) if !name.contains('%') => text.extend([name, "=", REDACTED]),
+            _ => text.push_str(REDACTED),
+        }
+    }
+    let mut text = utf8_percent_encode(&text, CONTROLS).to_string();
+    text.truncate(MAX_TARGET_BYTES);
+    text
+}
+
+pub(super) fn shortened(text: &str) -> &str {
+    &text[..text.floor_char_boundary(MAX_VALUE_BYTES)]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_spelling_of_a_link_secret_is_kept() {
+        for (raw, shown) in [
+            ("/v1/links/L?secret=abc&page=2", "/v1/links/L?secret=REDACTED&page=2"),
+            ("/v1/links/L?s%65cret=abc&abc", "/v1/links/L?REDACTED&REDACTED"),
+            ("/v1/links/L?page=1?secret=abc", "/v1/links/L?page=REDACTED"),
+            ("/v1/links/L&secret=abc", "/v1/links/L&secret=REDACTED"),
+            ("/v1/links/L%3Fsecret%3Dabc", "/v1/links/L%3Fsecret=REDACTED"),
+            ("/v1/a\u{2028}b", "/v1/a%E2%80%A8b"),
+        ] {
+            assert_eq!(target(&raw.parse().unwrap()), shown);
+        }
+    }
+}

@@ -1,0 +1,48 @@
+//! What a connection says about who is at its other end.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http::Extensions;
+
+#[derive(Clone, Default)]
+pub struct Peer {
+    pub address: Option<IpAddr>,
+    pub unix_user: Option<u32>,
+    /// From a verified client certificate.
+    pub cert_names: Vec<String>,
+    pub is_tls: bool,
+    pub is_on_admin_listener: bool,
+    /// The limit on connections, if this one is beyond it.
+    pub exceeded_limit: Option<usize>,
+}
+
+impl Peer {
+    pub fn tcp(address: IpAddr) -> Self {
+        Self { address: Some(address.to_canonical()), ..Self::default() }
+    }
+
+    pub fn unix(user: u32) -> Self {
+        Self { unix_user: Some(user), ..Self::default() }
+    }
+
+    pub fn of(extensions: &Extensions) -> &Arc<Self> {
+        extensions.get().expect("the server adds the peer to each request")
+    }
+
+    pub fn is_unix(&self) -> bool {
+        self.unix_user.is_some()
+    }
+}
+
+/// As the logs show it.
+impl fmt::Display for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.address, self.unix_user) {
+            (Some(address), _) => address.fmt(f),
+            (_, Some(user)) => write!(f, "uid:{user}"),
+            _ => f.write_str("-"),
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! What the `authorize` layer tells the layers below it about an allowed call.
+
+use std::sync::Arc;
+
+use http::Extensions;
+
+use crate::masv::{Effect, Handle, Redact, Route, Takes, TokenLocation};
+
+pub struct Plan {
+    /// In order of preference.
+    pub takes: Arc<[Takes]>,
+    pub team: Option<Arc<str>>,
+    pub package: Option<Arc<str>>,
+    pub transfer: Option<Arc<str>>,
+    /// The id of the link that the call opens.
+    pub link: Option<String>,
+    pub tokens: Arc<[TokenLocation]>,
+    pub effect: Option<Effect>,
+    /// What this client must not see of the reply.
+    pub redact: Redact,
+    pub is_known_route: bool,
+    /// False if MASV might read the path as another route, whose reply must not be learned from.
+    pub is_certain: bool,
+}
+
+impl Plan {
+    /// Where the table knows the route, it and the URL decide, and a handle only adds ids that the
+    /// URL lacks. On an unknown route the handle decides, unless the client has a narrow role.
+    pub fn new(route: &Route, handle: Option<Handle>, is_narrow_role: bool) -> Self {
+        let Route { row, ids, known } = *route;
+        let (mut takes, mut package, mut transfer) = (row.takes.clone(), ids.package, ids.transfer);
+        match &handle {
+            Some(handle) if !known && !is_narrow_role => {
+                (takes, package, transfer) = (handle.takes().into(), handle.package(), handle.transfer());
+            }
+            Some(handle) if row.needs_handle() || (transfer.is_some() && transfer == handle.transfer()) => {
+                (package, transfer) = (package.or(handle.package()), transfer.or(handle.transfer()));
+            }
+            _ => {}
+        }
+        Self {
+            takes,
+            team: ids.team.map(Arc::from),
+            package: package.map(Arc::from),
+            transfer: transfer.map(Arc::from),
+            link: None,
+            tokens: row.tokens.clone(),
+            effect: row.effect,
+            redact: if is_narrow_role { row.redact } else { Redact::Nothing },
+            is_known_route: known,
+            is_certain: true,
+        }
+    }
+
+    pub fn of(extensions: &Extensions) -> &Arc<Self> {
+        extensions.get().expect("the authorize layer comes first")
+    }
+}

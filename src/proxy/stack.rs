@@ -1,0 +1,61 @@
+//! The whole path of a request, from the outermost layer to MASV.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::Request;
+use axum::middleware::{from_fn, from_fn_with_state};
+use axum::response::Response;
+use tower::ServiceBuilder;
+use tower::util::BoxCloneSyncService;
+
+use super::access_log::access_log;
+use super::authorize::authorize;
+use super::branch::Branch;
+use super::conceal::conceal;
+use super::cors::cors;
+use super::drain::drain;
+use super::gateway::Gateway;
+use super::guard::guard;
+use super::identify::identify;
+use super::peer::Peer;
+use super::rewrite::rewrite;
+use super::token_broker::TokenBrokerLayer;
+use crate::upstream::Forward;
+
+/// Each request must carry the extension `Arc<Peer>`.
+pub type Stack = BoxCloneSyncService<Request, Response, Infallible>;
+
+pub fn stack(gateway: &Arc<Gateway>, admin: Router) -> Stack {
+    let web_origins = Some(gateway.guard.allowed_origins.clone()).filter(|origins| !origins.is_empty());
+    let stack = ServiceBuilder::new()
+        // Outermost, so that refusals are logged too.
+        .layer(from_fn_with_state(gateway.recorder.clone(), access_log))
+        // Outside every layer that can refuse a request before its body is read.
+        .layer(from_fn(drain))
+        // Probes come from addresses and under names that no client list foresees.
+        .layer(Branch::layer(is_for_admin, admin))
+        // Outside the refusals, so that an allowed web page can read them.
+        .option_layer(web_origins.map(|origins| from_fn_with_state(origins, cors)))
+        // Before the guard, so that a stranger learns nothing from its refusals.
+        .layer(from_fn_with_state(gateway.callers.clone(), identify))
+        // Checks Host, Origin and the client's rate limit.
+        .layer(from_fn_with_state(gateway.guard.clone(), guard))
+        // Finds the route and applies the client's role.
+        .layer(from_fn(authorize))
+        // Outside the token broker, so that it sees only the last reply of a replayed call.
+        .layer(from_fn(conceal))
+        // Reads the body only now, so that a refused client that waits for 100 Continue sends none.
+        .layer(from_fn_with_state(gateway.clone(), rewrite))
+        // Adds the X-*-Token header, and renews and replays when MASV refuses it.
+        .layer(TokenBrokerLayer)
+        .service(Forward(gateway.parts.api.upstream.clone()));
+    Stack::new(stack)
+}
+
+fn is_for_admin(request: &Request) -> bool {
+    let path = request.uri().path();
+    let is_admin_path = matches!(path, "/" | "*" | "/_proxy") || path.starts_with("/_proxy/");
+    is_admin_path || Peer::of(request.extensions()).is_on_admin_listener
+}

@@ -1,0 +1,65 @@
+//! What every connection shares.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::admin::{self, Readiness};
+use crate::config::{Config, Shutdown};
+use crate::proxy::{self, Gateway, Stack};
+
+/// What a reload replaces.
+pub struct Active {
+    pub gateway: Arc<Gateway>,
+    pub stack: Stack,
+    pub tls: Option<Arc<rustls::ServerConfig>>,
+    pub shutdown: Shutdown,
+}
+
+impl Active {
+    fn new(gateway: Gateway, config: &Config, readiness: &Arc<Readiness>) -> Self {
+        let gateway = Arc::new(gateway);
+        let stack = proxy::stack(&gateway, admin::router(gateway.clone(), readiness.clone()));
+        Self { gateway, stack, tls: config.tls.clone(), shutdown: config.settings.shutdown }
+    }
+}
+
+pub struct Shared {
+    pub active: ArcSwap<Active>,
+    pub readiness: Arc<Readiness>,
+    pub client_idle: Duration,
+    /// Ends accepting, and lets connections finish what they are doing.
+    pub closing: CancellationToken,
+    pub connections: TaskTracker,
+}
+
+impl Shared {
+    pub fn new(gateway: Gateway, config: &Config) -> Self {
+        let readiness = Arc::default();
+        Self {
+            active: ArcSwap::from_pointee(Active::new(gateway, config, &readiness)),
+            readiness,
+            client_idle: config.settings.timeouts.client_idle,
+            closing: CancellationToken::new(),
+            connections: TaskTracker::new(),
+        }
+    }
+
+    pub fn gateway(&self) -> Arc<Gateway> {
+        self.active.load().gateway.clone()
+    }
+
+    /// Calls under way finish on the earlier gateway.
+    pub fn activate(&self, gateway: Gateway, config: &Config) {
+        let earlier = self.active.load();
+        // Readiness that a broker has earned must outlast it.
+        self.readiness.update(&earlier.gateway);
+        let mut active = Active::new(gateway, config, &self.readiness);
+        // The listeners stay until a restart, so they keep their certificate.
+        active.tls = active.tls.or_else(|| earlier.tls.clone());
+        self.active.store(active.into());
+    }
+}

@@ -1,0 +1,54 @@
+//! One request, as the access log, the metrics and the status page see it.
+
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use crate::failure::Reason;
+
+/// The access log has a target of its own, so that `log_level` does not affect it.
+pub const ACCESS_LOG: &str = "access";
+
+pub struct Exchange<'a> {
+    pub time: SystemTime,
+    /// Client and account. `None` for a caller that is no client.
+    pub client: Option<(&'a Arc<str>, &'a str)>,
+    pub peer: &'a dyn Display,
+    pub method: &'a str,
+    /// Path and query, with secrets redacted.
+    pub target: &'a str,
+    pub route: Option<&'a Arc<str>>,
+    pub token: &'static str,
+    pub cache: &'static str,
+    pub is_allowed: bool,
+    pub reason: Option<Reason>,
+    pub status: u16,
+    pub elapsed: Duration,
+    pub request_id: Option<&'a str>,
+    pub traceparent: Option<&'a str>,
+}
+
+impl Exchange<'_> {
+    /// A caller's own text is logged as a quoted string, so that it cannot end its value or the line.
+    pub fn log(&self) {
+        let (client, account) = self.client.map_or(("-", "-"), |(client, account)| (client, account));
+        tracing::info!(
+            target: ACCESS_LOG,
+            parent: None,
+            %client,
+            %account,
+            peer = %self.peer,
+            method = %self.method,
+            path = self.target,
+            token = %self.token,
+            cache = %self.cache,
+            decision = %if self.is_allowed { "allowed" } else { "refused" },
+            reason = self.reason.map(|reason| display(reason.name())),
+            status = self.status,
+            ms = self.elapsed.as_micros() as f64 / 1000.0,
+            request_id = self.request_id,
+            traceparent = self.traceparent,
+            "request"
+        );
+    }
+}

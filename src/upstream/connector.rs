@@ -1,0 +1,74 @@
+//! How hyper-util's client opens a connection: TCP, the egress proxy's tunnel, and TLS.
+
+use std::time::Duration;
+
+use http::Uri;
+use hyper_rustls::{HttpsConnector, MaybeHttpsStream};
+use hyper_util::client::legacy::connect::proxy::Tunnel;
+use hyper_util::client::legacy::connect::{Connection, HttpConnector};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+use tower::util::BoxCloneSyncService;
+use tower::{BoxError, ServiceBuilder, ServiceExt, service_fn};
+
+use super::transport::{TCP_KEEPALIVE, Transport};
+
+pub type Connector = BoxCloneSyncService<Uri, MaybeHttpsStream<TokioIo<TcpStream>>, BoxError>;
+
+pub fn new(transport: &Transport, ack_timeout: Option<Duration>) -> Connector {
+    let (tls, timeout, transport) = (transport.tls.clone(), transport.timeouts.connect, transport.clone());
+    let tcp = service_fn(move |destination| connect(transport.clone(), destination, ack_timeout));
+    BoxCloneSyncService::new(ServiceBuilder::new().timeout(timeout).service(HttpsConnector::from((tcp, tls))))
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the server no longer offers HTTP/2")]
+pub struct NoHttp2;
+
+pub fn http2_only(transport: &Transport) -> Connector {
+    let check = async |stream: MaybeHttpsStream<_>| match stream.connected().is_negotiated_h2() {
+        true => Ok(stream),
+        false => Err(BoxError::from(NoHttp2)),
+    };
+    BoxCloneSyncService::new(new(transport, None).and_then(check))
+}
+
+async fn connect(
+    transport: Transport,
+    destination: Uri,
+    ack_timeout: Option<Duration>,
+) -> Result<TokioIo<TcpStream>, BoxError> {
+    let mut tcp = HttpConnector::new();
+    tcp.enforce_http(false);
+    tcp.set_nodelay(true);
+    tcp.set_keepalive(Some(TCP_KEEPALIVE));
+    // Each of a name's addresses gets its share of this time, so a dead one does not use it up.
+    tcp.set_connect_timeout(Some(transport.timeouts.connect));
+
+    let proxy = transport.egress.proxy_for(destination.scheme_str(), destination.host());
+    let stream = match proxy {
+        None => tcp.oneshot(destination).await?,
+        Some(proxy) => {
+            let mut tunnel = Tunnel::new(proxy.uri.clone(), tcp);
+            if let Some(authorization) = &proxy.authorization {
+                tunnel = tunnel.with_auth(authorization.clone());
+            }
+            tunnel.oneshot(destination).await?
+        }
+    };
+    tune(stream.inner(), ack_timeout)?;
+    Ok(stream)
+}
+
+#[cfg(target_os = "linux")]
+fn tune(stream: &TcpStream, ack_timeout: Option<Duration>) -> std::io::Result<()> {
+    let socket = socket2::SockRef::from(stream);
+    // With a small unsent backlog, each bit that a slow server reads shows as progress.
+    socket.set_tcp_notsent_lowat(128 << 10)?;
+    socket.set_tcp_user_timeout(ack_timeout)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn tune(_: &TcpStream, _: Option<Duration>) -> std::io::Result<()> {
+    Ok(())
+}

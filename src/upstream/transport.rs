@@ -1,0 +1,86 @@
+//! What all outgoing connections share: TLS roots, the egress proxy and timeouts.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use reqwest::{ClientBuilder, Proxy};
+use rustls::pki_types::CertificateDer;
+use rustls::{ClientConfig, RootCertStore};
+
+use super::egress::{Egress, EgressProxy};
+use super::origin::Origin;
+
+pub const TCP_KEEPALIVE: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Timeouts {
+    pub connect: Duration,
+    pub reply: Duration,
+    pub stall: Duration,
+    pub connection_age: Duration,
+}
+
+#[derive(Clone)]
+pub struct Transport {
+    pub(super) tls: Arc<ClientConfig>,
+    pub(super) egress: Arc<Egress>,
+    pub timeouts: Timeouts,
+}
+
+impl Transport {
+    /// Trusts `extra_roots` and the system's roots, or the bundled ones where the system has none.
+    pub fn new(upstream: &Origin, extra_roots: &[CertificateDer<'static>], timeouts: Timeouts) -> Result<Self, String> {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        if roots.is_empty() {
+            roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
+        }
+        for root in extra_roots {
+            roots.add(root.clone()).map_err(|error| format!("upstream_ca holds an unusable certificate: {error}"))?;
+        }
+        let mut tls = ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
+            .with_safe_default_protocol_versions()
+            .map_err(|error| error.to_string())?
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+        tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        let egress = Egress::read(|name| std::env::var_os(name), upstream)?;
+        Ok(Self { tls: tls.into(), egress: egress.into(), timeouts })
+    }
+
+    /// For messages: " through" the egress proxy without its password, or nothing.
+    pub fn way_to(&self, origin: &Origin) -> String {
+        let proxy = self.egress.proxy_for(Some(origin.scheme()), Some(origin.host()));
+        let way = |proxy: &EgressProxy| Some(format!(" through {} ({})", proxy.variable, proxy.uri.authority()?));
+        proxy.and_then(way).unwrap_or_default()
+    }
+
+    /// For calls to other servers than MASV's API. It speaks HTTP/1.1, so that parallel transfers
+    /// each get a connection, and it leaves bodies as they are.
+    pub fn client_builder(&self) -> ClientBuilder {
+        let mut tls = ClientConfig::clone(&self.tls);
+        tls.alpn_protocols = vec![b"http/1.1".to_vec()];
+        self.api_client_builder().tls_backend_preconfigured(tls).http1_only().no_gzip()
+    }
+
+    pub(super) fn api_client_builder(&self) -> ClientBuilder {
+        let builder = reqwest::Client::builder()
+            .tls_backend_preconfigured(ClientConfig::clone(&self.tls))
+            .user_agent(concat!("masv-proxy/", env!("CARGO_PKG_VERSION")))
+            .connect_timeout(self.timeouts.connect)
+            .tcp_keepalive(TCP_KEEPALIVE)
+            // A redirect would take MASV's credential headers to another server.
+            .redirect(reqwest::redirect::Policy::none())
+            .referer(false)
+            .retry(reqwest::retry::never())
+            // reqwest's own reading of the variables would send plain HTTP for loopback to the egress proxy.
+            .no_proxy();
+        let Some(authorization) = self.egress.proxy.as_ref().map(|proxy| proxy.authorization.clone()) else {
+            return builder;
+        };
+        let egress = self.egress.clone();
+        let proxy =
+            Proxy::custom(move |url| Some(egress.proxy_for(Some(url.scheme()), url.host_str())?.uri.to_string()));
+        builder.proxy(authorization.into_iter().fold(proxy, Proxy::custom_http_auth))
+    }
+}

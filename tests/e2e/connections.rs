@@ -1,0 +1,1 @@
+//! Connections that fail, stall or crowd the proxy.

@@ -1,0 +1,1 @@
+//! What tokens and roles must never do.
