@@ -1,1 +1,4 @@
-//! Connections that fail, stall or crowd the proxy.
+//! Connections that fail, stall or crowd the proxy, on both of its sides.
+
+mod clients;
+mod upstream;

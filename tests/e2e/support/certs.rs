@@ -1,6 +1,6 @@
 //! A throwaway certificate authority.
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, SanType};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tempfile::TempDir;
@@ -57,8 +57,12 @@ impl Certs {
 
     /// A certificate and its key, as PEM.
     pub fn issue(&self, common_name: &str, other_names: &[&str]) -> (String, String) {
-        let mut params =
-            CertificateParams::new(other_names.iter().map(ToString::to_string).collect::<Vec<_>>()).unwrap();
+        let mut params = CertificateParams::default();
+        params.subject_alt_names.extend(other_names.iter().map(|&name| match name.parse() {
+            Ok(address) => SanType::IpAddress(address),
+            Err(_) if name.contains("://") => SanType::URI(name.try_into().unwrap()),
+            Err(_) => SanType::DnsName(name.try_into().unwrap()),
+        }));
         params.distinguished_name.push(DnType::CommonName, common_name);
         let key = KeyPair::generate().unwrap();
         (params.signed_by(&key, &self.authority).unwrap().pem(), key.serialize_pem())
