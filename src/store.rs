@@ -4,242 +4,164 @@
 //! are served from there, and follow when it is back.
 
 mod backend;
+mod data_loss;
+mod database;
 mod envelope;
-mod opening;
+mod lock;
+mod marker;
+mod memory;
 mod redis;
+mod rotation;
 mod setup;
 mod sqlite;
+mod status;
 #[cfg(test)]
 mod tests;
+mod writer;
 
-use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use parking_lot::Mutex;
-use quick_cache::sync::Cache;
-
-use backend::{Backend, Change};
+use crate::config::{Config, ConfigError};
+use backend::Backend;
+use database::Database;
 use envelope::Envelope;
-pub use opening::OpenError;
-pub use setup::configured;
+pub use lock::Lock;
+use memory::{Entry, Memory};
+use rotation::Rotation;
+pub use status::{OpenError, Unavailable};
+use writer::Writer;
 
-const RECENT_ENTRIES: usize = 10_000;
-/// Writing the same value again only extends its life, which is not worth doing more often.
-const REWRITE_AFTER: Duration = Duration::from_secs(3600);
-/// How long other processes wait for one that dies while it holds a lock.
-const LOCK_LIFE: Duration = Duration::from_secs(20);
-
-pub struct Lock {
-    store: Arc<Store>,
-    key: String,
-}
-
-impl Lock {
-    /// Writes what is staged first, so that the next holder sees it.
-    pub async fn release(self) {
-        self.store.flush().await;
-        self.store.delete(self.key);
-        self.store.flush().await;
-    }
-}
-
-#[derive(Debug, PartialEq)]
-pub struct Unavailable;
-
-#[derive(Clone, PartialEq)]
-struct Entry {
-    value: Option<Arc<str>>,
-    expires: SystemTime,
-}
-
-impl Entry {
-    fn live_value(self) -> Option<Arc<str>> {
-        self.value.filter(|_| self.expires > SystemTime::now())
-    }
-}
+const WRITE_BACK_POLL: Duration = Duration::from_millis(100);
 
 pub struct Store {
-    backend: Box<dyn Backend>,
-    envelope: Envelope,
-    staged: Mutex<HashMap<String, Entry>>,
-    recent: Cache<String, Entry>,
-    /// One batch at a time, so that an older value never lands after a newer one.
-    writing: tokio::sync::Mutex<()>,
-    first_open: tokio::sync::OnceCell<()>,
-    readable: AtomicBool,
-    /// Set while writes fail. Reads may still work, as on a full disk.
-    fault: Mutex<Option<String>>,
-    errors: AtomicU64,
+    database: Arc<Database>,
+    memory: Arc<Memory>,
+    writer: Arc<Writer>,
+    rotation: tokio::sync::Mutex<Rotation>,
 }
 
 pub struct Health {
     pub is_working: bool,
+    /// Why it is not working, with the setting to check. It holds no secret.
+    #[cfg_attr(not(test), expect(dead_code))]
+    pub problem: Option<String>,
     pub pending: usize,
     pub errors: u64,
 }
 
+/// The store that the settings ask for. Touches neither disk nor network yet.
+pub fn configured(config: &Config, is_sandbox: bool) -> Result<Store, ConfigError> {
+    let (backend, envelope) = setup::choose(config, is_sandbox).map_err(ConfigError)?;
+    Ok(Store::new(backend, envelope))
+}
+
 impl Store {
-    pub fn new(backend: Box<dyn Backend>, envelope: Envelope) -> Self {
-        Self {
-            backend,
-            envelope,
-            staged: Mutex::default(),
-            recent: Cache::new(RECENT_ENTRIES),
-            writing: tokio::sync::Mutex::default(),
-            first_open: tokio::sync::OnceCell::new(),
-            readable: false.into(),
-            fault: Mutex::default(),
-            errors: 0.into(),
-        }
+    fn new(backend: Box<dyn Backend>, envelope: Envelope) -> Self {
+        let (database, memory) = (Arc::new(Database::new(backend, envelope)), Arc::new(Memory::new()));
+        let writer = Arc::new(Writer::new(database.clone(), memory.clone()));
+        Self { database, memory, writer, rotation: Default::default() }
     }
 
-    /// Opens the store if it is not open, and writes what is staged. To be called every second or so.
+    pub async fn open(&self) -> Result<(), OpenError> {
+        self.database.open().await
+    }
+
+    /// Opens the store if it is not open, writes what is staged or was lost, and goes on with a key
+    /// rotation. To be called every second or so.
     pub async fn maintain(&self) {
-        self.opened().await;
-        self.reopen().await;
-        if self.readable.load(Relaxed) {
-            self.write_staged().await;
+        self.database.open_once().await;
+        self.database.reopen_if_failing().await;
+        self.writer.catch_up().await;
+        if self.database.status.is_working()
+            && let Ok(mut rotation) = self.rotation.try_lock()
+            && let Err(problem) = rotation.advance(&self.database).await
+        {
+            self.database.fail(problem);
         }
     }
 
     /// The current value, which another process may have written.
     pub async fn get(&self, key: &str) -> Result<Option<Arc<str>>, Unavailable> {
-        if let Some(entry) = self.staged.lock().get(key) {
-            return Ok(entry.clone().live_value());
-        }
-        let remembered = || self.recent.get(key).and_then(Entry::live_value);
-        match self.read(key).await {
-            Ok(Some(value)) => {
-                if remembered().as_ref() != Some(&value) {
-                    let entry = Entry { value: Some(value.clone()), expires: SystemTime::now() + REWRITE_AFTER };
-                    self.recent.insert(key.to_owned(), entry);
-                }
-                Ok(Some(value))
+        loop {
+            if let Some(entry) = self.memory.staged(key) {
+                return Ok(entry.live_value());
             }
-            // A Redis without persistence forgets on restart what this process still knows.
-            Ok(None) => Ok(remembered()),
-            Err(Unavailable) => remembered().map(Some).ok_or(Unavailable),
+            match (self.database.read(key).await, self.memory.recall(key)) {
+                (Ok(Some(entry)), _) => {
+                    self.memory.remember(key, &entry);
+                    return Ok(entry.value);
+                }
+                (_, Some(remembered)) => return Ok(Some(remembered)),
+                // Another replica may be about to write it back.
+                (Ok(None), None) if self.database.data_loss.is_recent() => tokio::time::sleep(WRITE_BACK_POLL).await,
+                (Ok(None), None) => return Ok(None),
+                (Err(Unavailable), None) => return Err(Unavailable),
+            }
         }
     }
 
     /// For a value that never changes: the backend is not asked if it was seen lately.
     pub async fn get_constant(&self, key: &str) -> Result<Option<Arc<str>>, Unavailable> {
-        match self.recent.get(key).and_then(Entry::live_value) {
+        match self.memory.recall(key) {
             Some(value) => Ok(Some(value)),
             None => self.get(key).await,
         }
     }
 
-    async fn read(&self, key: &str) -> Result<Option<Arc<str>>, Unavailable> {
-        self.opened().await;
-        if !self.readable.load(Relaxed) {
-            return Err(Unavailable);
+    /// Stores `value` unless the key has one, and returns the one that counts: the first writer wins.
+    /// The entry then stays in memory, so that it is always written back after a data loss.
+    #[cfg_attr(not(test), expect(dead_code))]
+    pub async fn get_or_insert(&self, key: &str, value: &str, life: Duration) -> Result<Arc<str>, Unavailable> {
+        if let Some(pinned) = self.memory.pinned(key) {
+            return Ok(pinned);
         }
-        let stored = self.backend.get(key).await.map_err(|fault| {
-            self.readable.store(false, Relaxed);
-            self.note_fault(fault);
-            Unavailable
-        })?;
-        Ok(stored.and_then(|stored| {
-            let value = self.envelope.open(key, &stored).ok();
-            if value.is_none() {
-                self.errors.fetch_add(1, Relaxed);
-                tracing::warn!(entry = key, "ignoring a stored entry that is damaged or sealed with another key");
-            }
-            value.map(Arc::from)
-        }))
+        if self.get(key).await?.is_none() {
+            let entry = [(key.to_owned(), Entry::new(value, life))];
+            self.database.insert_new(&entry).await?;
+        }
+        let winner = self.database.read(key).await?.ok_or(Unavailable)?;
+        self.memory.pin(key, &winner);
+        winner.value.ok_or(Unavailable)
     }
 
     /// Takes effect here at once, and elsewhere after `flush`.
     pub fn put(&self, key: String, value: &str, life: Duration) {
-        let entry = Entry { value: Some(value.into()), expires: SystemTime::now() + life };
-        let is_news = |known: Entry| known.value != entry.value || known.expires + REWRITE_AFTER < entry.expires;
-        if self.recent.get(&key).is_none_or(is_news) {
-            self.stage(key, entry);
-        }
+        self.memory.stage_if_new(key, Entry::new(value, life));
+    }
+
+    pub fn delete(&self, key: String) {
+        self.memory.stage(key, Entry::deleted());
     }
 
     /// While this holds, what is only nice to have should not be put, so that memory stays bounded.
     pub fn is_backed_up(&self) -> bool {
-        self.staged.lock().len() > RECENT_ENTRIES
-    }
-
-    pub fn delete(&self, key: String) {
-        self.stage(key, Entry { value: None, expires: SystemTime::now() });
-    }
-
-    fn stage(&self, key: String, entry: Entry) {
-        let mut staged = self.staged.lock();
-        self.recent.insert(key.clone(), entry.clone());
-        staged.insert(key, entry);
+        self.memory.is_backed_up()
     }
 
     /// Returns once what was staged is written, or at once while the backend is known to fail.
     pub async fn flush(&self) {
-        self.opened().await;
-        if self.fault.lock().is_none() && !self.staged.lock().is_empty() {
-            let _turn = self.writing.lock().await;
-            if self.fault.lock().is_none() {
-                self.write_batch().await;
-            }
-        }
-    }
-
-    async fn write_staged(&self) {
-        let _turn = self.writing.lock().await;
-        if self.write_batch().await && self.fault.lock().take().is_some() {
-            tracing::info!("the store {} works again, and nothing is left to write", self.backend.describe());
-        }
-    }
-
-    async fn write_batch(&self) -> bool {
-        let batch = self.staged.lock().clone();
-        let change = |(key, entry): (&String, &Entry)| Change {
-            key: key.clone(),
-            value: entry.clone().live_value().map(|value| self.envelope.seal(key, &value)),
-            expires: entry.expires,
-        };
-        if !batch.is_empty()
-            && let Err(fault) = self.backend.write(batch.iter().map(change).collect()).await
-        {
-            self.note_fault(fault);
-            return false;
-        }
-        self.staged.lock().retain(|key, entry| batch.get(key) != Some(entry));
-        true
+        self.writer.flush().await;
     }
 
     /// A lock among processes, or `None` while another holds it. It is granted while the backend
     /// fails: doing the work twice is better than not doing it.
-    pub async fn try_lock(self: &Arc<Self>, key: &str) -> Option<Lock> {
-        self.opened().await;
-        let lock = Lock { store: self.clone(), key: key.to_owned() };
-        if self.fault.lock().is_some() {
-            return Some(lock);
-        }
-        let claimed = self.backend.insert_new(key, self.envelope.seal(key, ""), SystemTime::now() + LOCK_LIFE).await;
-        claimed.map_err(|fault| self.note_fault(fault)).unwrap_or(true).then_some(lock)
-    }
-
-    fn note_fault(&self, fault: String) {
-        self.errors.fetch_add(1, Relaxed);
-        if self.fault.lock().replace(fault.clone()).is_none() {
-            tracing::warn!(
-                "cannot use the store {}: {fault}. Going on from memory: until it works, a restart loses portal \
-                 uploads under way and download links",
-                self.backend.describe()
-            );
-        }
+    pub async fn try_lock(&self, key: &str) -> Option<Lock> {
+        Lock::try_take(key, lock::LIFE, &self.database, &self.writer).await
     }
 
     pub fn describe(&self) -> String {
-        self.backend.describe()
+        self.database.backend.describe()
+    }
+
+    /// What the open backend's own settings put at risk.
+    pub async fn warning(&self) -> Option<String> {
+        self.database.backend.warning().await
     }
 
     pub fn health(&self) -> Health {
-        let is_working = self.fault.lock().is_none();
-        Health { is_working, pending: self.staged.lock().len(), errors: self.errors.load(Relaxed) }
+        let problem = self.database.status.problem();
+        let (pending, errors) = (self.memory.pending(), self.database.status.errors());
+        Health { is_working: problem.is_none(), problem, pending, errors }
     }
 }

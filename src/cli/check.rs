@@ -47,6 +47,9 @@ fn examine(args: &CheckArgs, report: &mut Report) -> Result<u8, Exit> {
                 }
             };
             report.add("store", finding);
+            if let Some(warning) = store.warning().await {
+                report.add("store", Finding::warning(warning));
+            }
         }
         for (name, account) in &launch.config.accounts {
             report.account = Some(name.clone());

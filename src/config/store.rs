@@ -1,51 +1,99 @@
-//! The secrets and certificates of the store.
+//! What it takes to reach the store and to decrypt it.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
+use rustls::pki_types::PrivateKeyDer;
+use rustls::sign::CertifiedKey;
 use secrecy::{ExposeSecret, SecretString};
 
-use super::pem;
 use super::reader::Reader;
 use super::secret::{self, Forms, Secret};
 use super::settings::Settings;
+use super::sources::item_key;
+use super::{pem, tls};
 
 const MIN_KEY_CHARS: usize = 32;
 const MAKE_A_KEY: &str = "Make one with: openssl rand -base64 32";
+const SENTINEL_PORT: u16 = 26379;
 
-/// Secrets keep a variable's line ending. An existing store or Redis may have been set up with it,
-/// so the store tries them both with and without.
+/// Keys and passwords keep a variable's line ending. An existing store or Redis may have been set up
+/// with it, so the store tries them both with and without.
+#[derive(Default)]
 pub struct StoreSecrets {
     pub key: Option<SecretString>,
+    pub previous_key: Option<SecretString>,
     pub password: Option<SecretString>,
     /// As PEM.
-    pub authority: Option<Vec<u8>>,
+    pub ca: Option<String>,
+    /// The chain and its private key, as PEM.
+    pub client_certificate: Option<(String, SecretString)>,
+    /// Each as a host and a port.
+    pub sentinels: Vec<(String, u16)>,
+    pub sentinel_password: Option<SecretString>,
 }
 
 impl StoreSecrets {
     pub(super) fn load(settings: &Settings, reader: &mut Reader) -> Result<Self, String> {
         let key = Forms(&settings.store_key, &settings.store_key_file, &settings.store_key_command);
         let key = read_key("store_key", key, reader)?;
-        if settings.store.is_some() && key.is_none() {
+        let previous_key = previous_key(settings, key.as_ref(), reader)?;
+        let password = Forms(&settings.store_password, &settings.store_password_file, &settings.store_password_command);
+        let mut secrets = Self {
+            key: key.map(|secret| secret.as_given),
+            previous_key,
+            password: read("store_password", password, reader)?.map(|secret| secret.as_given),
+            ..Self::default()
+        };
+        if settings.store.is_some() {
+            secrets.load_for_redis(settings, reader)?;
+        } else if !settings.store_sentinels.is_empty() {
+            let name = reader.sources.name("store_sentinels");
+            return Err(format!("{name} needs store too, with the primary's name as its host: redis://mymaster"));
+        }
+        Ok(secrets)
+    }
+
+    fn load_for_redis(&mut self, settings: &Settings, reader: &mut Reader) -> Result<(), String> {
+        if self.key.is_none() {
             return Err(format!(
                 "{} needs MASV_PROXY_STORE_KEY (or MASV_PROXY_STORE_KEY_FILE), the same on every replica, to encrypt \
                  what it stores. {MAKE_A_KEY}",
                 reader.sources.name("store")
             ));
         }
-        let password = Forms(&settings.store_password, &settings.store_password_file, &settings.store_password_command);
-        let password = read("store_password", password, reader)?.map(|secret| secret.as_given);
-        // Without Redis it has no use, and whatever it holds does no harm.
-        let ca_file = settings.store_ca.as_deref().filter(|_| settings.store.is_some());
-        let ca = ca_file.map(|path| pem::certificates("store_ca", path, reader)).transpose()?;
-        Ok(Self { key, password, authority: ca.map(|ca| to_pem("CERTIFICATE", &ca)) })
+        if let Some(path) = &settings.store_ca {
+            self.ca = Some(to_pem("CERTIFICATE", &pem::certificates("store_ca", path, reader)?));
+        }
+        self.client_certificate = client_certificate(settings, reader)?;
+        for (index, address) in settings.store_sentinels.iter().enumerate() {
+            self.sentinels.push(host_and_port(address).ok_or_else(|| {
+                let place = reader.sources.locate(&item_key("store_sentinels", index));
+                format!("{place}: it must be HOST or HOST:PORT. A password goes in store_sentinel_password")
+            })?);
+        }
+        let password = Forms(
+            &settings.store_sentinel_password,
+            &settings.store_sentinel_password_file,
+            &settings.store_sentinel_password_command,
+        );
+        self.sentinel_password = read("store_sentinel_password", password, reader)?.map(|secret| secret.as_given);
+        Ok(())
     }
 
-    pub(super) fn secrets(&self) -> [Option<&SecretString>; 2] {
-        [self.key.as_ref(), self.password.as_ref()]
+    pub(super) fn secrets(&self) -> [Option<&SecretString>; 5] {
+        let client_key = self.client_certificate.as_ref().map(|(_, key)| key);
+        [
+            self.key.as_ref(),
+            self.previous_key.as_ref(),
+            self.password.as_ref(),
+            self.sentinel_password.as_ref(),
+            client_key,
+        ]
     }
 
     fn exposed(&self) -> impl PartialEq {
-        (self.secrets().map(|secret| secret.map(ExposeSecret::expose_secret)), &self.authority)
+        let chain = self.client_certificate.as_ref().map(|(chain, _)| chain);
+        (self.secrets().map(|secret| secret.map(ExposeSecret::expose_secret)), &self.ca, chain, &self.sentinels)
     }
 }
 
@@ -59,18 +107,66 @@ fn read(key: &str, forms: Forms, reader: &mut Reader) -> Result<Option<Secret>, 
     Ok(secret::read(key, forms, reader)?.inspect(|secret| secret.warn_if_wrapped(reader)))
 }
 
-fn read_key(key: &str, forms: Forms, reader: &mut Reader) -> Result<Option<SecretString>, String> {
+fn read_key(key: &str, forms: Forms, reader: &mut Reader) -> Result<Option<Secret>, String> {
     match read(key, forms, reader)? {
         Some(secret) if secret.as_given.expose_secret().chars().count() < MIN_KEY_CHARS => Err(format!(
-            "{}: the key needs {MIN_KEY_CHARS} characters or more. {MAKE_A_KEY}",
+            "{}: a store key needs {MIN_KEY_CHARS} characters or more. {MAKE_A_KEY}",
             reader.sources.name(&secret.key)
         )),
-        secret => Ok(secret.map(|secret| secret.as_given)),
+        secret => Ok(secret),
     }
 }
 
+fn previous_key(
+    settings: &Settings,
+    key: Option<&Secret>,
+    reader: &mut Reader,
+) -> Result<Option<SecretString>, String> {
+    let forms =
+        Forms(&settings.store_key_previous, &settings.store_key_previous_file, &settings.store_key_previous_command);
+    let Some(previous) = read("store_key_previous", forms, reader)? else {
+        return Ok(None);
+    };
+    let Some(key) = key else {
+        return Err(format!("{} needs the new key in MASV_PROXY_STORE_KEY", reader.sources.name(&previous.key)));
+    };
+    let bare = |secret: &Secret| secret.as_given.expose_secret().trim_matches(['\r', '\n']).to_owned();
+    if bare(key) == bare(&previous) {
+        reader.warn(&previous.key, "it is the same as the store key, so there is nothing to rotate");
+        return Ok(None);
+    }
+    Ok(Some(previous.as_given))
+}
+
+fn client_certificate(settings: &Settings, reader: &mut Reader) -> Result<Option<(String, SecretString)>, String> {
+    const CERT: &str = "store_client_cert_file";
+    const KEY: &str = "store_client_key_file";
+    let (chain, key) = match (&settings.store_client_cert_file, &settings.store_client_key_file) {
+        (Some(chain), Some(key)) => (pem::own_chain(CERT, chain, reader)?, pem::private_key(KEY, key, reader)?),
+        (Some(_), None) => return Err(format!("{} needs {KEY} too", reader.sources.name(CERT))),
+        (None, Some(_)) => return Err(format!("{} needs {CERT} too", reader.sources.name(KEY))),
+        (None, None) => return Ok(None),
+    };
+    let label = match key {
+        PrivateKeyDer::Pkcs1(_) => "RSA PRIVATE KEY",
+        PrivateKeyDer::Sec1(_) => "EC PRIVATE KEY",
+        _ => "PRIVATE KEY",
+    };
+    let as_pem = (to_pem("CERTIFICATE", &chain), to_pem(label, &[key.secret_der()]).into());
+    CertifiedKey::from_der(chain, key, &rustls::crypto::aws_lc_rs::default_provider()).map_err(|error| {
+        format!("{} and {KEY} are no usable pair. {}", reader.sources.name(CERT), tls::why_no_pair(&error))
+    })?;
+    Ok(Some(as_pem))
+}
+
+fn host_and_port(address: &str) -> Option<(String, u16)> {
+    let address: http::uri::Authority = address.trim().parse().ok().filter(|_| !address.contains('@'))?;
+    let port = if address.as_str() == address.host() { SENTINEL_PORT } else { address.port_u16()? };
+    Some((address.host().trim_matches(['[', ']']).to_owned(), port))
+}
+
 /// The Redis client takes only PEM, while the file may be DER or UTF-16.
-fn to_pem(label: &str, items: &[impl AsRef<[u8]>]) -> Vec<u8> {
+fn to_pem(label: &str, items: &[impl AsRef<[u8]>]) -> String {
     let block = |item| format!("-----BEGIN {label}-----\n{}\n-----END {label}-----\n", BASE64_STANDARD.encode(item));
-    items.iter().map(block).collect::<String>().into_bytes()
+    items.iter().map(block).collect()
 }

@@ -1,24 +1,54 @@
 //! What a place to keep entries must offer.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 
+/// The life of an entry that is never to expire.
+pub(super) const FOREVER: Duration = Duration::from_secs(100 * 365 * 86_400);
+
 /// `value: None` deletes.
-pub struct Change {
-    pub(super) key: String,
-    pub(super) value: Option<Vec<u8>>,
-    pub(super) expires: SystemTime,
+#[derive(Clone)]
+pub(super) struct Change {
+    pub key: String,
+    pub value: Option<Vec<u8>>,
+    pub expires: SystemTime,
+}
+
+impl Change {
+    pub fn set(key: &str, value: Vec<u8>, life: Duration) -> Self {
+        Self { key: key.to_owned(), value: Some(value), expires: SystemTime::now() + life }
+    }
+}
+
+pub(super) struct Stored {
+    pub value: Vec<u8>,
+    pub expires: SystemTime,
 }
 
 /// Errors are text for the log. They hold no value and no password.
 #[async_trait]
-pub trait Backend: Send + Sync {
+pub(super) trait Backend: Send + Sync {
     fn describe(&self) -> String;
+    /// A server may lose its data at any time, and serves replicas that come and go one by one.
+    fn is_server(&self) -> bool;
     /// Called before first use and after a failure.
     async fn connect(&self) -> Result<(), String>;
-    async fn get(&self, key: &str) -> Result<Option<Vec<u8>>, String>;
+    /// How many connections were made so far. A new one may lead to other data.
+    fn connections(&self) -> u64;
+    async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<Stored>>, String>;
+    async fn keys(&self) -> Result<Vec<String>, String>;
     async fn write(&self, changes: Vec<Change>) -> Result<(), String>;
-    /// False if a live entry has the key already.
-    async fn insert_new(&self, key: &str, value: Vec<u8>, expires: SystemTime) -> Result<bool, String>;
+    /// Writes those whose key has no live entry, and returns how many that were.
+    async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, String>;
+    /// Compare and swap: makes the change only if the entry holds `expected`.
+    async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, String>;
+
+    async fn get(&self, key: &str) -> Result<Option<Stored>, String> {
+        Ok(self.get_many(&[key]).await?.pop().flatten())
+    }
+
+    async fn warning(&self) -> Option<String> {
+        None
+    }
 }

@@ -1,107 +1,135 @@
 //! The store in Redis or Valkey, shared by replicas. The server expires dead entries.
 
+mod connection;
+
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
-use parking_lot::Mutex;
-use redis::aio::MultiplexedConnection;
-use redis::{
-    AsyncConnectionConfig, Client, ConnectionAddr, FromRedisValue, IntoConnectionInfo, Pipeline, RedisResult,
-    TlsCertificates,
-};
-use secrecy::{ExposeSecret, SecretString};
+use redis::{InfoDict, Pipeline};
 
-use super::{Backend, Change};
+use super::backend::{Backend, Change, FOREVER, Stored};
+pub(super) use connection::Connection;
 
 const PREFIX: &str = "masv-proxy:";
-const PATIENCE: Option<Duration> = Some(Duration::from_secs(2));
+/// The arguments are the expected value, and then the new value and its life unless the entry is to go.
+const COMPARE_AND_SWAP: &str = "
+    if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
+    if ARGV[2] then redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3]) else redis.call('DEL', KEYS[1]) end
+    return 1";
 
-pub struct Redis {
-    client: Client,
-    connection: Mutex<Option<MultiplexedConnection>>,
+pub(super) struct Redis(pub Connection);
+
+fn prefixed(key: &str) -> String {
+    format!("{PREFIX}{key}")
 }
 
-impl Redis {
-    /// `authority` is PEM, and replaces the system's roots.
-    pub fn new(
-        url: &SecretString,
-        password: Option<&SecretString>,
-        authority: Option<Vec<u8>>,
-    ) -> Result<Self, String> {
-        // The URL may hold a password, so no message repeats it.
-        const FORM: &str = "store must be a URL such as redis://host:6379/0 or rediss://host:6380";
-        let mut info = url.expose_secret().into_connection_info().map_err(|_| FORM)?;
-        if let Some(password) = password {
-            let settings = info.redis_settings().clone().set_password(password.expose_secret());
-            info = info.set_redis_settings(settings);
-        }
-        let client = match (info.addr(), authority) {
-            (ConnectionAddr::TcpTls { .. }, root_cert @ Some(_)) => {
-                Client::build_with_tls(info, TlsCertificates { client_tls: None, root_cert })
-                    .map_err(|error| format!("store_ca is unusable: {error}"))?
-            }
-            (_, Some(_)) => return Err("store_ca is set, so store must start with rediss://".into()),
-            (_, None) => Client::open(info).map_err(|_| FORM)?,
-        };
-        Ok(Self { client, connection: Mutex::default() })
-    }
-
-    async fn reconnect(&self) -> RedisResult<MultiplexedConnection> {
-        let config = AsyncConnectionConfig::new().set_connection_timeout(PATIENCE).set_response_timeout(PATIENCE);
-        let connection = self.client.get_multiplexed_async_connection_with_config(&config).await?;
-        Ok(self.connection.lock().insert(connection).clone())
-    }
-
-    async fn run<T: FromRedisValue>(&self, commands: &Pipeline) -> Result<T, String> {
-        let open = self.connection.lock().clone();
-        if let Some(mut connection) = open {
-            match commands.query_async(&mut connection).await {
-                // A restart, a failover or the server's idle timeout: worth one more try at once.
-                Err(error) if !error.is_timeout() => {}
-                outcome => return outcome.map_err(explain),
-            }
-        }
-        commands.query_async(&mut self.reconnect().await.map_err(explain)?).await.map_err(explain)
-    }
+/// As a span, so that the server's clock does not matter.
+fn milliseconds_until(time: SystemTime) -> u64 {
+    time.duration_since(SystemTime::now()).unwrap_or_default().as_millis().max(1) as u64
 }
 
-fn explain(error: redis::RedisError) -> String {
-    format!("{error} (check the server, whether --store needs redis:// or rediss://, and MASV_PROXY_STORE_PASSWORD)")
-}
-
-fn set<'a>(commands: &'a mut Pipeline, key: &str, value: &[u8], expires: SystemTime) -> &'a mut Pipeline {
-    // As a span, so that the server's clock does not matter.
-    let life = expires.duration_since(SystemTime::now()).unwrap_or_default().as_millis().max(1) as u64;
-    commands.cmd("SET").arg(format!("{PREFIX}{key}")).arg(value).arg("PX").arg(life)
+fn add<'a>(commands: &'a mut Pipeline, change: &Change) -> &'a mut Pipeline {
+    let key = prefixed(&change.key);
+    match &change.value {
+        Some(value) => commands.cmd("SET").arg(key).arg(value).arg("PX").arg(milliseconds_until(change.expires)),
+        None => commands.del(key),
+    }
 }
 
 #[async_trait]
 impl Backend for Redis {
     fn describe(&self) -> String {
-        format!("in Redis at {}", self.client.get_connection_info().addr())
+        self.0.describe()
+    }
+
+    fn is_server(&self) -> bool {
+        true
     }
 
     async fn connect(&self) -> Result<(), String> {
-        self.reconnect().await.map(drop).map_err(explain)
+        self.0.reconnect().await.map(drop)
     }
 
-    async fn get(&self, key: &str) -> Result<Option<Vec<u8>>, String> {
-        self.run(redis::pipe().get(format!("{PREFIX}{key}"))).await.map(|(value,)| value)
+    fn connections(&self) -> u64 {
+        self.0.count()
+    }
+
+    async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<Stored>>, String> {
+        let mut commands = redis::pipe();
+        for key in keys {
+            commands.get(prefixed(key)).pttl(prefixed(key));
+        }
+        let found: Vec<(Option<Vec<u8>>, i64)> = self.0.run(&commands).await?;
+        let stored = |(value, milliseconds): (Option<Vec<u8>>, i64)| {
+            // -1 stands for no expiry, and -2 for an entry that expired between the two commands.
+            let life = if milliseconds == -1 { FOREVER } else { Duration::from_millis(milliseconds.try_into().ok()?) };
+            Some(Stored { value: value?, expires: SystemTime::now() + life })
+        };
+        Ok(found.into_iter().map(stored).collect())
+    }
+
+    async fn keys(&self) -> Result<Vec<String>, String> {
+        let (mut keys, mut cursor) = (Vec::new(), 0);
+        loop {
+            let mut scan = redis::pipe();
+            scan.cmd("SCAN").arg(cursor).arg("MATCH").arg(prefixed("*")).arg("COUNT").arg(1000);
+            let ((next, found),): ((u64, Vec<String>),) = self.0.run(&scan).await?;
+            keys.extend(found.iter().filter_map(|key| key.strip_prefix(PREFIX)).map(str::to_owned));
+            if next == 0 {
+                return Ok(keys);
+            }
+            cursor = next;
+        }
     }
 
     async fn write(&self, changes: Vec<Change>) -> Result<(), String> {
         let mut commands = redis::pipe();
-        for Change { key, value, expires } in changes {
-            match value {
-                Some(value) => set(&mut commands, &key, &value, expires).ignore(),
-                None => commands.del(format!("{PREFIX}{key}")).ignore(),
-            };
+        for change in &changes {
+            add(&mut commands, change).ignore();
         }
-        self.run(&commands).await
+        self.0.run(&commands).await
     }
 
-    async fn insert_new(&self, key: &str, value: Vec<u8>, expires: SystemTime) -> Result<bool, String> {
-        let (answer,): (Option<String>,) = self.run(set(&mut redis::pipe(), key, &value, expires).arg("NX")).await?;
-        Ok(answer.is_some())
+    async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, String> {
+        let mut commands = redis::pipe();
+        for change in changes.iter().filter(|change| change.value.is_some()) {
+            add(&mut commands, change).arg("NX");
+        }
+        if commands.is_empty() {
+            return Ok(0);
+        }
+        let answers: Vec<Option<String>> = self.0.run(&commands).await?;
+        Ok(answers.iter().flatten().count())
+    }
+
+    async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, String> {
+        let mut script = redis::pipe();
+        script.cmd("EVAL").arg(COMPARE_AND_SWAP).arg(1).arg(prefixed(&change.key)).arg(expected);
+        if let Some(value) = &change.value {
+            script.arg(value).arg(milliseconds_until(change.expires));
+        }
+        match self.0.run(&script).await {
+            // Where scripts are forbidden, two commands leave a gap of one round trip.
+            Err(problem) if problem.contains("NOPERM") || problem.contains("unknown command") => {
+                let is_expected = self.get(&change.key).await?.is_some_and(|stored| stored.value == expected);
+                if is_expected {
+                    self.write(vec![change]).await?;
+                }
+                Ok(is_expected)
+            }
+            outcome => outcome.map(|(has_swapped,)| has_swapped),
+        }
+    }
+
+    /// Asks with INFO, since managed servers forbid CONFIG.
+    async fn warning(&self) -> Option<String> {
+        let (memory,): (InfoDict,) = self.0.run(redis::pipe().cmd("INFO").arg("memory")).await.ok()?;
+        let (limit, policy): (u64, String) = (memory.get("maxmemory")?, memory.get("maxmemory_policy")?);
+        (limit > 0 && policy != "noeviction").then(|| {
+            format!(
+                "Redis has a memory limit and maxmemory-policy {policy:?}, so it may evict the tokens of uploads \
+                 under way. Set maxmemory-policy noeviction"
+            )
+        })
     }
 }

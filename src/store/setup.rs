@@ -4,21 +4,21 @@ use std::path::PathBuf;
 
 use etcetera::BaseStrategy;
 
-use super::redis::Redis;
+use super::backend::Backend;
+use super::envelope::Envelope;
+use super::redis::{Connection, Redis};
 use super::sqlite::Sqlite;
-use super::{Envelope, Store};
-use crate::config::{Config, ConfigError};
+use crate::config::Config;
 
-/// Touches neither disk nor network yet.
-pub fn configured(config: &Config, is_sandbox: bool) -> Result<Store, ConfigError> {
+pub(super) fn choose(config: &Config, is_sandbox: bool) -> Result<(Box<dyn Backend>, Envelope), String> {
     let (settings, secrets) = (&config.settings, &config.store);
+    let previous_key = secrets.previous_key.as_ref();
     if let (Some(url), Some(key)) = (&settings.store, &secrets.key) {
-        let redis = Redis::new(url, secrets.password.as_ref(), secrets.authority.clone()).map_err(ConfigError)?;
-        return Ok(Store::new(Box::new(redis), Envelope::shared(key)));
+        return Ok((Box::new(Redis(Connection::new(url, secrets)?)), Envelope::shared(key, previous_key)));
     }
     // The embedded sandbox forgets everything when it stops, so its entries would be dead.
     let directory = settings.state_dir.clone().or_else(|| if is_sandbox { None } else { default_state_directory() });
-    Ok(Store::new(Box::new(Sqlite::new(directory)), Envelope::private(secrets.key.as_ref())))
+    Ok((Box::new(Sqlite::new(directory)), Envelope::private(secrets.key.as_ref(), previous_key)))
 }
 
 fn default_state_directory() -> Option<PathBuf> {

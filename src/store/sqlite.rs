@@ -9,13 +9,14 @@ use std::io::ErrorKind;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use rusqlite::{Connection, OptionalExtension, TransactionBehavior, params};
 use tokio::sync::Mutex;
 
-use super::{Backend, Change};
+use super::backend::{Backend, Change, Stored};
 use crate::clock::unix_seconds;
 
 const FILE_NAME: &str = "state.db";
@@ -27,15 +28,16 @@ const PRUNE: &str = "DELETE FROM entries WHERE expires <= ?";
 
 type Outcome<T> = Result<T, Box<dyn Error + Send + Sync>>;
 
-pub struct Sqlite {
+pub(super) struct Sqlite {
     /// `None` keeps everything in memory.
     directory: Option<PathBuf>,
     connection: Arc<Mutex<Option<Connection>>>,
+    connections: AtomicU64,
 }
 
 impl Sqlite {
     pub fn new(directory: Option<PathBuf>) -> Self {
-        Self { directory, connection: Arc::default() }
+        Self { directory, connection: Arc::default(), connections: 0.into() }
     }
 
     /// The lock is taken first, so that waiting callers do not each hold a thread.
@@ -47,7 +49,7 @@ impl Sqlite {
         let outcome = tokio::task::spawn_blocking(move || work(&mut connection)).await;
         outcome
             .map_err(|error| error.to_string())?
-            .map_err(|error| format!("{error} (mend that, move the file aside, or choose another --state-dir)"))
+            .map_err(|error| format!("{error} (fix that, move the file aside, or choose another --state-dir)"))
     }
 
     async fn query<T: Send + 'static>(
@@ -56,6 +58,20 @@ impl Sqlite {
     ) -> Result<T, String> {
         self.blocking(|connection| {
             Ok(work(connection.as_mut().ok_or("it is not open")?, unix_seconds(SystemTime::now()))?)
+        })
+        .await
+    }
+
+    /// Every write also prunes the dead entries.
+    async fn transaction<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Connection, f64) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T, String> {
+        self.query(|connection, now| {
+            let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+            let outcome = work(&transaction, now)?;
+            transaction.execute(PRUNE, [now])?;
+            transaction.commit().map(|()| outcome)
         })
         .await
     }
@@ -101,50 +117,84 @@ impl Backend for Sqlite {
         self.directory.as_ref().map_or("in memory".into(), |directory| directory.join(FILE_NAME).display().to_string())
     }
 
+    fn is_server(&self) -> bool {
+        false
+    }
+
     async fn connect(&self) -> Result<(), String> {
         let directory = self.directory.clone();
         self.blocking(move |connection| {
             *connection = Some(open(directory.as_deref())?);
             Ok(())
         })
-        .await
+        .await?;
+        self.connections.fetch_add(1, Relaxed);
+        Ok(())
     }
 
-    async fn get(&self, key: &str) -> Result<Option<Vec<u8>>, String> {
-        let key = key.to_owned();
-        self.query(move |connection, now| {
-            connection
-                .query_row("SELECT value FROM entries WHERE key = ? AND expires > ?", params![key, now], |row| {
-                    row.get(0)
-                })
-                .optional()
+    fn connections(&self) -> u64 {
+        self.connections.load(Relaxed)
+    }
+
+    async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<Stored>>, String> {
+        let keys: Vec<String> = keys.iter().map(ToString::to_string).collect();
+        self.query(move |connection, now| keys.iter().map(|key| select(connection, key, now)).collect()).await
+    }
+
+    async fn keys(&self) -> Result<Vec<String>, String> {
+        self.query(|connection, _| {
+            connection.prepare("SELECT key FROM entries")?.query_map([], |row| row.get(0))?.collect()
         })
         .await
     }
 
     async fn write(&self, changes: Vec<Change>) -> Result<(), String> {
-        self.query(move |connection, now| {
-            let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-            for Change { key, value, expires } in changes {
-                match value {
-                    Some(value) => transaction
-                        .execute("REPLACE INTO entries VALUES (?, ?, ?)", params![key, value, unix_seconds(expires)])?,
-                    None => transaction.execute("DELETE FROM entries WHERE key = ?", [key])?,
-                };
+        self.transaction(move |connection, _| changes.iter().try_for_each(|change| apply(connection, change))).await
+    }
+
+    async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, String> {
+        self.transaction(move |connection, now| {
+            let mut inserted = 0;
+            for change in changes.iter().filter(|change| change.value.is_some()) {
+                if select(connection, &change.key, now)?.is_none() {
+                    apply(connection, change)?;
+                    inserted += 1;
+                }
             }
-            transaction.execute(PRUNE, [now])?;
-            transaction.commit()
+            Ok(inserted)
         })
         .await
     }
 
-    async fn insert_new(&self, key: &str, value: Vec<u8>, expires: SystemTime) -> Result<bool, String> {
-        const INSERT: &str = "INSERT INTO entries VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET value = ?2, expires \
-                              = ?3 WHERE expires <= ?4";
-        let key = key.to_owned();
-        self.query(move |connection, now| {
-            Ok(connection.execute(INSERT, params![key, value, unix_seconds(expires), now])? == 1)
+    async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, String> {
+        let expected = expected.to_vec();
+        self.transaction(move |connection, now| {
+            let is_expected = select(connection, &change.key, now)?.is_some_and(|stored| stored.value == expected);
+            if is_expected {
+                apply(connection, &change)?;
+            }
+            Ok(is_expected)
         })
         .await
     }
+}
+
+fn select(connection: &Connection, key: &str, now: f64) -> rusqlite::Result<Option<Stored>> {
+    let stored = |row: &rusqlite::Row| {
+        let since_epoch = Duration::try_from_secs_f64(row.get(1)?).unwrap_or_default();
+        let expires = SystemTime::UNIX_EPOCH.checked_add(since_epoch).unwrap_or(SystemTime::UNIX_EPOCH);
+        Ok(Stored { value: row.get(0)?, expires })
+    };
+    let query = "SELECT value, expires FROM entries WHERE key = ? AND expires > ?";
+    connection.query_row(query, params![key, now], stored).optional()
+}
+
+fn apply(connection: &Connection, Change { key, value, expires }: &Change) -> rusqlite::Result<()> {
+    match value {
+        Some(value) => {
+            connection.execute("REPLACE INTO entries VALUES (?, ?, ?)", params![key, value, unix_seconds(*expires)])?
+        }
+        None => connection.execute("DELETE FROM entries WHERE key = ?", [key])?,
+    };
+    Ok(())
 }

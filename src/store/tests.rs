@@ -1,64 +1,144 @@
 //! One contract, which every backend must meet.
 
 use std::process::Stdio;
+use std::time::SystemTime;
 
 use secrecy::SecretString;
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, BufReader};
 
-use super::redis::Redis;
+use super::backend::Change;
+use super::redis::{Connection, Redis};
 use super::sqlite::Sqlite;
 use super::*;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
-/// `backend` makes a new connection to the same data, as another process would.
+/// Each call makes a new connection to the same data, as another process would.
+struct Processes<'a>(&'a dyn Fn() -> Box<dyn Backend>);
+
+impl Processes<'_> {
+    fn with_keys(&self, key: &str, previous: Option<&str>) -> Store {
+        Store::new(self.0(), Envelope::shared(&key.into(), previous.map(SecretString::from).as_ref()))
+    }
+
+    fn store(&self) -> Store {
+        self.with_keys("the right key", None)
+    }
+
+    async fn raw(&self) -> Box<dyn Backend> {
+        let backend = self.0();
+        backend.connect().await.unwrap();
+        backend
+    }
+
+    async fn stored(&self, key: &str) -> Option<String> {
+        self.store().get(key).await.unwrap().map(|value| value.to_string())
+    }
+}
+
+async fn until(mut has_happened: impl AsyncFnMut() -> bool) {
+    let poll = async {
+        while !has_happened().await {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(60), poll).await.unwrap();
+}
+
 async fn contract(backend: impl Fn() -> Box<dyn Backend>) {
-    let with_key = |key: &str| Arc::new(Store::new(backend(), Envelope::shared(&SecretString::from(key))));
-    let store = || with_key("the right key");
-    let stored = async |key: &str| store().get(key).await.unwrap().map(|value| value.to_string());
-    let (first, second, raw) = (store(), store(), backend());
+    let processes = Processes(&backend);
+    entries(&processes).await;
+    locks(&processes).await;
+    first_writer_wins(&processes).await;
+}
+
+async fn entries(processes: &Processes<'_>) {
+    let (first, second, raw) = (processes.store(), processes.store(), processes.raw().await);
     first.open().await.unwrap();
-    raw.connect().await.unwrap();
 
     let odd_key = "a|b \u{e9}\r\n*'\"";
     first.put(odd_key.into(), "a secret \u{1F3AC}", HOUR);
     assert_eq!(first.get(odd_key).await.unwrap().as_deref(), Some("a secret \u{1F3AC}"));
-    assert_eq!(stored(odd_key).await, None, "nothing is written before the flush");
+    assert_eq!(processes.stored(odd_key).await, None, "nothing is written before the flush");
     first.flush().await;
-    assert_eq!(stored(odd_key).await.unwrap(), "a secret \u{1F3AC}");
-    let sealed = raw.get(odd_key).await.unwrap().unwrap();
-    assert!(sealed.starts_with(&[1, 1]) && !sealed.windows(6).any(|part| part == b"secret"));
+    assert_eq!(processes.stored(odd_key).await.unwrap(), "a secret \u{1F3AC}");
+    let encrypted = raw.get(odd_key).await.unwrap().unwrap();
+    assert!(encrypted.value.starts_with(&[1, 1]) && !encrypted.value.windows(6).any(|part| part == b"secret"));
+    assert!((HOUR / 2..HOUR * 2).contains(&encrypted.expires.duration_since(SystemTime::now()).unwrap()));
+    assert!(raw.keys().await.unwrap().contains(&odd_key.into()));
 
     second.put(odd_key.into(), "newer", HOUR);
     second.flush().await;
     assert_eq!(first.get(odd_key).await.unwrap().as_deref(), Some("newer"));
 
-    let change = |key: &str, value: &[u8], expires| Change { key: key.into(), value: Some(value.into()), expires };
-    let later = SystemTime::now() + HOUR;
-    raw.write(vec![change("moved", &sealed, later), change("forged", b"\x01\x00text", later)]).await.unwrap();
-    assert_eq!((stored("moved").await, stored("forged").await), (None, None));
+    let (moved, forged) =
+        (Change::set("moved", encrypted.value, HOUR), Change::set("forged", b"\x01\x00text".into(), HOUR));
+    raw.write(vec![moved, forged]).await.unwrap();
+    assert_eq!((processes.stored("moved").await, processes.stored("forged").await), (None, None));
 
-    raw.write(vec![change("short-lived", b"x", SystemTime::now())]).await.unwrap();
-    let expiry = async { while raw.get("short-lived").await.unwrap().is_some() {} };
-    tokio::time::timeout(Duration::from_secs(60), expiry).await.unwrap();
-    assert!(raw.insert_new("short-lived", b"y".into(), later).await.unwrap(), "a dead entry is no obstacle");
+    raw.write(vec![Change::set("short-lived", b"x".into(), Duration::ZERO)]).await.unwrap();
+    until(async || raw.get("short-lived").await.unwrap().is_none()).await;
+    let inserted = raw.insert_new(["short-lived", "moved"].map(|key| Change::set(key, b"y".into(), HOUR)).into()).await;
+    assert_eq!(inserted, Ok(1), "only a live entry is an obstacle");
 
-    let lock = first.try_lock("lock").await.unwrap();
-    assert!(second.try_lock("lock").await.is_none());
-    lock.release().await;
-    assert!(second.try_lock("lock").await.is_some());
-
-    let stranger = with_key("another key");
+    let stranger = processes.with_keys("another key", None);
     assert!(matches!(stranger.open().await, Err(OpenError::WrongKey(_))));
     stranger.put(odd_key.into(), "overwritten", HOUR);
     stranger.maintain().await;
-    assert_eq!(stored(odd_key).await.unwrap(), "newer");
+    assert_eq!(processes.stored(odd_key).await.unwrap(), "newer");
+    assert!(stranger.health().problem.unwrap().contains("MASV_PROXY_STORE_KEY"));
+
+    let with_line_ending = processes.with_keys("the right key\n", None);
+    with_line_ending.put("spelling".into(), "x", HOUR);
+    with_line_ending.flush().await;
+    let written = raw.get("spelling").await.unwrap().unwrap().value;
+    assert_eq!(first.database.envelope.decrypt("spelling", &written).unwrap().cipher, Some(0), "the store's spelling");
 
     first.delete(odd_key.into());
     first.flush().await;
-    assert_eq!(stored(odd_key).await, None);
+    assert_eq!(processes.stored(odd_key).await, None);
     assert_eq!((first.health().pending, first.health().errors), (0, 0));
+}
+
+async fn locks(processes: &Processes<'_>) {
+    let (first, second, raw) = (processes.store(), processes.store(), processes.raw().await);
+    let lock = first.try_lock("lock").await.unwrap();
+    assert!(second.try_lock("lock").await.is_none());
+    lock.release().await;
+
+    let overtaken = second.try_lock("lock").await.unwrap();
+    raw.write(vec![Change { key: "lock".into(), value: None, expires: SystemTime::now() }]).await.unwrap();
+    let _owner = first.try_lock("lock").await.unwrap();
+    overtaken.release().await;
+    assert!(second.try_lock("lock").await.is_none(), "only its owner releases a lock");
+
+    let life = Duration::from_secs(2);
+    let lock = Lock::try_take("short", life, &first.database, &first.writer).await.unwrap();
+    let expiry = async || raw.get("short").await.unwrap().expect("it is renewed in time").expires;
+    let first_expiry = expiry().await;
+    until(async || expiry().await > first_expiry + life).await;
+    drop(lock);
+    until(async || second.try_lock("short").await.is_some()).await;
+}
+
+async fn first_writer_wins(processes: &Processes<'_>) {
+    let (first, second) = (processes.store(), processes.store());
+    let (one, other) = tokio::join!(first.get_or_insert("ca", "a", HOUR), second.get_or_insert("ca", "b", HOUR));
+    assert_eq!(one, other);
+    assert_eq!(processes.stored("ca").await.as_deref(), Some(&*one.unwrap()));
+    assert_eq!(processes.with_keys("another key", None).get_or_insert("ca", "c", HOUR).await, Err(Unavailable));
+}
+
+/// Only a server can be emptied under a running process.
+async fn the_first_writer_still_wins_after_a_data_loss(processes: &Processes<'_>) {
+    let (first, raw) = (processes.store(), processes.raw().await);
+    first.get_or_insert("root", "original", HOUR).await.unwrap();
+    let delete = |key| Change { key, value: None, expires: SystemTime::now() };
+    raw.write(raw.keys().await.unwrap().into_iter().map(delete).collect()).await.unwrap();
+    assert_eq!(&*processes.store().get_or_insert("root", "newcomer", HOUR).await.unwrap(), "newcomer");
+    first.maintain().await;
+    assert_eq!(processes.stored("root").await.unwrap(), "original");
 }
 
 #[tokio::test]
@@ -82,5 +162,7 @@ async fn redis_meets_the_contract() {
     let mut log = BufReader::new(server.stdout.take().unwrap()).lines();
     while !log.next_line().await.unwrap().expect("redis-server ended").contains("Ready to accept") {}
     let url = SecretString::from(format!("redis://127.0.0.1:{port}"));
-    contract(|| Box::new(Redis::new(&url, None, None).unwrap())).await;
+    let backend = || -> Box<dyn Backend> { Box::new(Redis(Connection::new(&url, &Default::default()).unwrap())) };
+    contract(backend).await;
+    the_first_writer_still_wins_after_a_data_loss(&Processes(&backend)).await;
 }

@@ -1,5 +1,9 @@
 //! Several proxies on one Redis.
 
+mod data_loss;
+mod key_rotation;
+mod reaching;
+
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
@@ -17,7 +21,11 @@ struct Redis {
 
 impl Redis {
     async fn start() -> Self {
-        Self::launch(free_port().to_string(), TempDir::new().unwrap(), &[]).await
+        Self::with(&[]).await
+    }
+
+    async fn with(args: &[&str]) -> Self {
+        Self::launch(free_port().to_string(), TempDir::new().unwrap(), args).await
     }
 
     async fn launch(port: String, directory: TempDir, args: &[&str]) -> Self {
@@ -30,6 +38,11 @@ impl Redis {
 
     async fn ask(&self, args: &[&str]) -> String {
         finish(command("redis-cli").args(["-h", "127.0.0.1", "-p", &self.port]).args(args)).await.stdout
+    }
+
+    /// The full names of the proxy's entries that end like `pattern`.
+    async fn keys(&self, pattern: &str) -> Vec<String> {
+        self.ask(&["KEYS", &format!("masv-proxy:*{pattern}")]).await.split_whitespace().map(str::to_owned).collect()
     }
 
     fn replica(&self, sandbox: &Sandbox) -> Setup {
@@ -161,4 +174,24 @@ async fn over_tls_with_a_password() {
     let package = journey::create_portal_package(&proxy, "portal-foreign").await;
     proxy.crash_and_restart().await;
     journey::add_file(&proxy, &package).await.ok();
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_lock_is_renewed_for_as_long_as_its_work_takes() {
+    let (sandbox, redis) = (Sandbox::start().await, Redis::with(&["--rename-command", "EVAL", ""]).await);
+    let (first, second) = (redis.replica(&sandbox).ready().await, redis.replica(&sandbox).ready().await);
+    sandbox.fault(json!({ "method": "POST", "path": "/links", "hold": true })).await;
+    let observer = async {
+        eventually("a replica has the lock", async || !redis.keys("|claim|*").await.is_empty()).await;
+        let claim = redis.keys("|claim|*").await.remove(0);
+        let expiry = async || redis.ask(&["PEXPIRETIME", &claim]).await.trim().parse::<i64>().unwrap();
+        let (owner, first_expiry) = (redis.ask(&["GET", &claim]).await, expiry().await);
+        eventually("it is renewed", async || expiry().await > first_expiry).await;
+        assert_eq!(redis.ask(&["GET", &claim]).await, owner);
+        sandbox.release().await;
+    };
+    tokio::join!(first.fetch(SAMPLE_DOWNLOAD), second.fetch(SAMPLE_DOWNLOAD), observer);
+    assert_eq!(sandbox.stat("links_created").await, 1);
+    assert_eq!(redis.keys("|claim|*").await, [""; 0], "it is released, although this server runs no scripts");
 }

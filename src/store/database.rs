@@ -1,0 +1,154 @@
+//! A backend with its keys: opening it, and reading and writing entries as text.
+
+use super::backend::{Backend, Change, FOREVER, Stored};
+use super::data_loss::{DataLoss, GENERATION, Sign};
+use super::envelope::{Envelope, random_id};
+use super::marker::{self, Marker};
+use super::memory::Entry;
+use super::status::{OpenError, Status, Unavailable};
+
+pub(super) struct Database {
+    pub backend: Box<dyn Backend>,
+    pub envelope: Envelope,
+    pub status: Status,
+    pub data_loss: DataLoss,
+    first_open: tokio::sync::OnceCell<()>,
+    last_warning: parking_lot::Mutex<Option<String>>,
+}
+
+impl Database {
+    pub fn new(backend: Box<dyn Backend>, envelope: Envelope) -> Self {
+        Self {
+            backend,
+            envelope,
+            status: Status::default(),
+            data_loss: DataLoss::default(),
+            first_open: Default::default(),
+            last_warning: Default::default(),
+        }
+    }
+
+    pub async fn open(&self) -> Result<(), OpenError> {
+        self.backend.connect().await?;
+        self.verify().await?;
+        if let Some(warning) = self.backend.warning().await
+            && self.last_warning.lock().replace(warning.clone()).as_ref() != Some(&warning)
+        {
+            tracing::warn!("{warning}");
+        }
+        Ok(())
+    }
+
+    pub async fn open_once(&self) {
+        self.first_open.get_or_init(|| self.reopen_if_failing()).await;
+    }
+
+    pub async fn reopen_if_failing(&self) {
+        // After a failed write too: the file may have been moved aside, or the server replaced.
+        if self.status.is_readable() && self.status.is_working() {
+            return;
+        }
+        if let Err(error) = self.open().await {
+            // A file that is still open can be read. A server that takes no connection cannot.
+            if self.backend.is_server() {
+                self.status.set_readable(false);
+            }
+            self.fail(error.into());
+        }
+    }
+
+    /// Makes sure that the data is still in our format and under our key, and follows a change of that key.
+    pub async fn verify(&self) -> Result<Marker, OpenError> {
+        let marker = self.check_marker().await;
+        self.status.set_readable(marker.is_ok());
+        if let Err(OpenError::WrongKey(_)) = marker {
+            self.data_loss.adopt(None);
+        }
+        marker
+    }
+
+    async fn check_marker(&self) -> Result<Marker, OpenError> {
+        let (found, generation) = self.get_with_generation(marker::KEY).await?;
+        let stored = match found {
+            Some(found) => found.value,
+            None => self.first_writer(Marker::settled(&self.envelope)).await?,
+        };
+        let marker = match Marker::read(stored, &self.envelope) {
+            Ok(marker) if self.envelope.lacked_key(&marker.content) => self.overwrite_marker().await?,
+            // This process was there before the loss, so it is the newcomer that has the wrong key.
+            Err(OpenError::WrongKey(_)) if self.data_loss.unanswered() == Some(Sign::Emptied) => {
+                tracing::warn!("a process with another key opened the emptied store first. Restoring this key");
+                self.overwrite_marker().await?
+            }
+            marker => marker?,
+        };
+        self.envelope.follow(&marker.content);
+        if self.backend.is_server() {
+            let new = || self.first_writer(Change::set(GENERATION, random_id(), FOREVER));
+            // A server that takes no writes can still be read.
+            self.data_loss.adopt(if generation.is_some() { generation } else { new().await.ok() });
+        }
+        Ok(marker)
+    }
+
+    async fn overwrite_marker(&self) -> Result<Marker, OpenError> {
+        let change = Marker::settled(&self.envelope);
+        self.backend.write(vec![change.clone()]).await?;
+        Marker::read(change.value.unwrap_or_default(), &self.envelope)
+    }
+
+    /// What the entry holds after the change was offered to it.
+    async fn first_writer(&self, change: Change) -> Result<Vec<u8>, String> {
+        let key = change.key.clone();
+        self.backend.insert_new(vec![change]).await?;
+        Ok(self.backend.get(&key).await?.ok_or("it does not keep what is written to it")?.value)
+    }
+
+    /// Each read looks for a data loss, at no further round trip.
+    async fn get_with_generation(&self, key: &str) -> Result<(Option<Stored>, Option<Vec<u8>>), String> {
+        let mut found = self.backend.get_many(&[key, GENERATION]).await?;
+        let generation = found.pop().flatten().map(|stored| stored.value);
+        self.data_loss.observe(generation.as_deref(), self.backend.connections());
+        Ok((found.pop().flatten(), generation))
+    }
+
+    pub async fn read(&self, key: &str) -> Result<Option<Entry>, Unavailable> {
+        self.open_once().await;
+        if !self.status.is_readable() {
+            return Err(Unavailable);
+        }
+        let (found, _) = self.get_with_generation(key).await.map_err(|problem| {
+            self.status.set_readable(false);
+            self.fail(problem)
+        })?;
+        let Some(stored) = found else {
+            return Ok(None);
+        };
+        let Ok(content) = self.envelope.decrypt(key, &stored.value) else {
+            self.status.count_error();
+            tracing::warn!(entry = key, "ignoring a stored entry that is damaged or encrypted with another key");
+            return Ok(None);
+        };
+        Ok(Some(Entry { value: Some(content.text.into()), expires: stored.expires }))
+    }
+
+    pub fn encrypt_all(&self, entries: &[(String, Entry)]) -> Vec<Change> {
+        let change = |(key, entry): &(String, Entry)| Change {
+            key: key.clone(),
+            value: entry.live_value().map(|text| self.envelope.encrypt(key, &text)),
+            expires: entry.expires,
+        };
+        entries.iter().map(change).collect()
+    }
+
+    /// Writes those whose key has no entry, and returns how many that were.
+    pub async fn insert_new(&self, entries: &[(String, Entry)]) -> Result<usize, Unavailable> {
+        self.verify().await.map_err(|error| self.fail(error.into()))?;
+        self.backend.insert_new(self.encrypt_all(entries)).await.map_err(|problem| self.fail(problem))
+    }
+
+    pub fn fail(&self, problem: String) -> Unavailable {
+        self.status.fail(&self.backend.describe(), problem);
+        Unavailable
+    }
+}
