@@ -77,7 +77,7 @@ async fn a_silent_http2_connection_is_noticed_and_idempotent_calls_are_sent_agai
 }
 
 /// An HTTP/2 server that allows `max_streams` on each connection. It counts the calls to `/v1/x`, and
-/// answers them once there are `enough`.
+/// ends their replies once there are `enough`.
 async fn crowded_upstream(certs: &Certs, max_streams: u32, enough: usize) -> (String, watch::Receiver<usize>) {
     let (acceptor, listener) = (certs.acceptor(b"h2"), TcpListener::bind("127.0.0.1:0").await.unwrap());
     let (origin, (calls, counted)) = (format!("https://{}", listener.local_addr().unwrap()), watch::channel(0));
@@ -91,9 +91,10 @@ async fn crowded_upstream(certs: &Certs, max_streams: u32, enough: usize) -> (St
                     let (is_counted, mut count) = (request.uri().path() == "/v1/x", calls.subscribe());
                     calls.send_modify(|count| *count += usize::from(is_counted));
                     tokio::spawn(async move {
-                        count.wait_for(|count| !is_counted || *count >= enough).await.unwrap();
                         let mut body = reply.send_response(http::Response::new(()), false).unwrap();
-                        body.send_data(Bytes::from_static(br#"[{"id":"T"}]"#), true).unwrap();
+                        body.send_data(Bytes::from_static(b"["), false).unwrap();
+                        count.wait_for(|count| !is_counted || *count >= enough).await.unwrap();
+                        body.send_data(Bytes::from_static(br#"{"id":"T"}]"#), true).unwrap();
                         drop(request);
                     });
                 }
@@ -112,12 +113,11 @@ async fn a_call_that_never_got_a_stream_is_not_said_to_have_taken_effect() {
     let proxy = setup.ready().await;
     proxy.fetch("/v1/settle").await;
 
-    let replies = join_all((0..64).map(|index| proxy.send(["POST", "DELETE"][index % 2], "/v1/x", ""))).await;
-    let details: Vec<_> = replies.iter().map(|reply| reply.problem(504, "upstream_timeout")).collect();
-    let count = |words| details.iter().filter(|detail| detail.contains(words)).count();
-    assert_eq!(count("may have taken effect") + count("was not sent"), 64);
-    assert!(count("was not sent") > 0 && count("may have taken effect") >= 8, "{details:?}");
-    assert!(count("may have taken effect") <= *received.borrow());
+    let _under_way = join_all((0..8).map(|_| proxy.request("GET", "/v1/x").send())).await;
+    for reply in join_all((0..56).map(|index| proxy.send(["POST", "DELETE"][index % 2], "/v1/x", ""))).await {
+        assert!(reply.problem(504, "upstream_timeout").contains("was not sent"), "{}", reply.text());
+    }
+    assert_eq!(*received.borrow(), 8);
 }
 
 #[tokio::test]
