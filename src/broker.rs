@@ -157,6 +157,11 @@ impl Broker {
         self.user.health.state()
     }
 
+    /// Whether MASV rejects one of the account's secrets, or has since this was last asked.
+    pub fn take_rejection(&self) -> bool {
+        self.user.health.take_rejection()
+    }
+
     pub fn has_worked(&self) -> bool {
         self.user.health.has_worked()
     }

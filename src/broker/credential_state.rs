@@ -17,6 +17,7 @@ pub enum CredentialState {
 pub struct CredentialHealth {
     state: Mutex<CredentialState>,
     has_worked: AtomicBool,
+    was_rejected: AtomicBool,
 }
 
 impl CredentialHealth {
@@ -29,9 +30,15 @@ impl CredentialHealth {
         self.has_worked.load(Relaxed)
     }
 
+    /// Whether the credential is rejected, or has been since this was last asked.
+    pub fn take_rejection(&self) -> bool {
+        self.was_rejected.swap(false, Relaxed) || matches!(self.state(), CredentialState::Rejected(_))
+    }
+
     /// Returns whether the state has changed.
     pub fn set(&self, state: CredentialState) -> bool {
         self.has_worked.fetch_or(state == CredentialState::Working, Relaxed);
+        self.was_rejected.fetch_or(matches!(state, CredentialState::Rejected(_)), Relaxed);
         std::mem::replace(&mut *self.state.lock(), state.clone()) != state
     }
 }

@@ -30,6 +30,10 @@ pub struct AccountSettings {
 }
 
 impl AccountSettings {
+    pub fn has_command(&self) -> bool {
+        self.api_key_command.is_some() || self.email_command.is_some() || self.password_command.is_some()
+    }
+
     /// `None` if it has no credential.
     fn load(&self, name: &str, reader: &mut Reader) -> Result<Option<Account>, String> {
         let mut read = |key: &str, forms| -> Result<Option<Secret>, String> {

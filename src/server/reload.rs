@@ -1,5 +1,7 @@
 //! Applying changed settings, secrets and certificates while the proxy runs.
 
+mod secret_refresh;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,9 +10,10 @@ use tokio::task::spawn_blocking;
 
 use super::shared::Shared;
 use super::wiring;
-use crate::config::{Config, ConfigError, Files, Inputs, Loaded};
+use crate::config::{Config, ConfigError, Files, Inputs};
 use crate::proxy::Gateway;
 use crate::upstream::Transport;
+use secret_refresh::SecretRefresh;
 
 const POLL: Duration = Duration::from_secs(1);
 /// A file that is still being written may be valid, and lack its last `deny` line.
@@ -18,30 +21,57 @@ const SETTLE: Duration = Duration::from_millis(100);
 
 pub(super) async fn watch(shared: Arc<Shared>, asked: Arc<Notify>, inputs: Inputs, started_with: Config, files: Files) {
     let (inputs, mut files) = (Arc::new(inputs), Arc::new(files));
+    let (mut refresh, mut with_commands) = (SecretRefresh::default(), accounts_with_commands(&started_with));
     loop {
-        if tokio::time::timeout(POLL, asked.notified()).await.is_err() && !have_changed(&files).await {
+        let is_reload = tokio::time::timeout(POLL, asked.notified()).await.is_ok() || have_changed(&files).await;
+        if !is_reload && !refresh.is_due(take_rejections(&shared.gateway(), &with_commands)) {
             continue;
         }
-        let config = loop {
-            let (own_inputs, earlier) = (inputs.clone(), files.clone());
-            let Ok(Loaded { config, files: read }) =
-                spawn_blocking(move || Config::load(&own_inputs, Some(&earlier))).await
-            else {
-                return;
-            };
-            files = Arc::new(read);
-            tokio::time::sleep(SETTLE).await;
-            if !have_changed(&files).await {
-                break config;
-            }
-        };
-        let outcome = config.and_then(|config| apply(&shared, &config, &started_with));
+        let Some((config, read)) = load(&inputs, files.clone()).await else { return };
+        if !is_reload && !has_new_secret(&shared.gateway(), &config) {
+            continue;
+        }
+        files = read;
+        let outcome = config.and_then(|config| apply(&shared, &config, &started_with, is_reload).map(|()| config));
         shared.gateway().parts.metrics.settings_current.set(outcome.is_ok().into());
         match outcome {
-            Ok(()) => tracing::info!("reloaded the settings"),
+            Ok(config) => {
+                with_commands = accounts_with_commands(&config);
+                tracing::info!("reloaded the settings");
+            }
             Err(error) => tracing::error!("not reloading, so the earlier settings stay in force: {error}"),
         }
     }
+}
+
+/// Loads again until the files have stopped changing. Returns `None` when the process is ending.
+async fn load(inputs: &Arc<Inputs>, mut files: Arc<Files>) -> Option<(Result<Config, ConfigError>, Arc<Files>)> {
+    loop {
+        let inputs = inputs.clone();
+        let loaded = spawn_blocking(move || Config::load(&inputs, Some(&files))).await.ok()?;
+        files = Arc::new(loaded.files);
+        tokio::time::sleep(SETTLE).await;
+        if !have_changed(&files).await {
+            return Some((loaded.config, files));
+        }
+    }
+}
+
+fn accounts_with_commands(config: &Config) -> Vec<String> {
+    let accounts = config.settings.accounts.iter();
+    accounts.filter(|(_, account)| account.has_command()).map(|(name, _)| name.clone()).collect()
+}
+
+fn take_rejections(gateway: &Gateway, accounts: &[String]) -> bool {
+    let brokers = gateway.brokers.iter().filter(|broker| accounts.iter().any(|name| name == broker.name()));
+    brokers.filter(|broker| broker.take_rejection()).count() > 0
+}
+
+fn has_new_secret(gateway: &Gateway, config: &Result<Config, ConfigError>) -> bool {
+    let config = config.as_ref().inspect_err(|error| tracing::warn!("cannot renew the rejected secret: {error}"));
+    config.is_ok_and(|config| {
+        gateway.brokers.iter().any(|broker| config.accounts.get(broker.name()) != Some(broker.account()))
+    })
 }
 
 async fn have_changed(files: &Arc<Files>) -> bool {
@@ -49,7 +79,8 @@ async fn have_changed(files: &Arc<Files>) -> bool {
     !files.is_empty() && spawn_blocking(move || files.have_changed()).await.unwrap_or(false)
 }
 
-fn apply(shared: &Shared, config: &Config, started_with: &Config) -> Result<(), ConfigError> {
+/// A reload that nobody asked for leaves the login backoff alone, since that keeps an account from being locked.
+fn apply(shared: &Shared, config: &Config, started_with: &Config, clears_backoff: bool) -> Result<(), ConfigError> {
     // The credentials in the new settings are meant for another server.
     if config.settings.upstream != started_with.settings.upstream {
         return Err(ConfigError("upstream has changed, which needs a restart".into()));
@@ -62,8 +93,11 @@ fn apply(shared: &Shared, config: &Config, started_with: &Config) -> Result<(), 
     }
     let gateway = Gateway::new(config, earlier.parts.clone(), Some(&earlier));
     for broker in &gateway.brokers {
-        broker.clear_backoff();
         let is_kept = earlier.brokers.iter().any(|kept| Arc::ptr_eq(kept, broker));
+        if is_kept && !clears_backoff {
+            continue;
+        }
+        broker.clear_backoff();
         if !is_kept || !broker.has_worked() {
             wiring::prove_credential(broker);
         }
@@ -71,7 +105,7 @@ fn apply(shared: &Shared, config: &Config, started_with: &Config) -> Result<(), 
     shared.activate(gateway, config);
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let mut unapplied = config.settings.needing_restart(&started_with.settings);
-    unapplied.extend((config.store != started_with.store).then_some("the store's key, password or authority"));
+    unapplied.extend((config.store != started_with.store).then_some("the store's key, password or certificates"));
     if !unapplied.is_empty() {
         tracing::warn!("these changes need a restart: {}", unapplied.join(", "));
     }

@@ -1,5 +1,7 @@
 //! Changing settings, secrets and certificates while the proxy runs.
 
+mod secret_commands;
+
 use std::os::unix::fs::symlink;
 
 use nix::sys::signal::Signal;

@@ -1,0 +1,20 @@
+//! All that differs between operating systems. Both modules offer the same items.
+
+mod signal;
+mod tcp;
+#[cfg(unix)]
+mod unix;
+#[cfg(windows)]
+mod windows;
+
+pub use signal::Signal;
+pub use tcp::{limit_unsent_data, set_ack_timeout, with_ack_timeout};
+#[cfg(unix)]
+pub use unix::*;
+#[cfg(windows)]
+pub use windows::*;
+
+/// For settings that name a Unix socket or a Unix user.
+pub fn require_unix(remedy: &str) -> Result<(), String> {
+    if cfg!(unix) { Ok(()) } else { Err(format!("this needs Unix sockets, which the proxy lacks on Windows. {remedy}")) }
+}

@@ -1,0 +1,78 @@
+//! Starting, supervising and ending other programs.
+
+use std::ffi::{OsStr, OsString};
+use std::io;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::time::Duration;
+
+use nix::sys::signal::{Signal, kill, killpg};
+use nix::unistd::Pid;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
+use signal_hook::iterator::SignalsInfo;
+use signal_hook::iterator::exfiltrator::WithOrigin;
+use tokio::process::Child;
+use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+
+const REAP_INTERVAL: Duration = Duration::from_secs(1);
+
+/// The system searches the PATH itself.
+pub fn find_program(name: &OsStr) -> OsString {
+    name.into()
+}
+
+pub fn start_process_group(command: &mut std::process::Command) {
+    command.process_group(0);
+}
+
+/// Its children end too if it leads a process group.
+pub fn kill_with_children(id: u32) {
+    let id = Pid::from_raw(id.cast_signed());
+    let _ = killpg(id, Signal::SIGKILL).or_else(|_| kill(id, Signal::SIGKILL));
+}
+
+/// Stands between a child and the signals sent to this process.
+pub struct Supervisor(UnboundedReceiver<Signal>);
+
+impl Supervisor {
+    /// From now on, signals are kept for the child.
+    pub fn new() -> io::Result<Self> {
+        let mut signals = SignalsInfo::<WithOrigin>::new([SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2])?;
+        let (sender, receiver) = unbounded_channel();
+        std::thread::spawn(move || {
+            // The terminal sends Ctrl+C to the child too, and many take a second one as "stop now".
+            let signals = signals.forever();
+            let passed = signals.filter(|origin| origin.process.is_some() || !matches!(origin.signal, SIGINT | SIGQUIT));
+            passed.filter_map(|origin| Signal::try_from(origin.signal).ok()).try_for_each(|signal| sender.send(signal))
+        });
+        Ok(Self(receiver))
+    }
+
+    /// Returns the exit code that a shell would report.
+    pub async fn wait(mut self, mut child: Child) -> io::Result<u8> {
+        let id = child.id().map(|id| Pid::from_raw(id.cast_signed()));
+        let mut reaping = tokio::time::interval(REAP_INTERVAL);
+        let status = loop {
+            tokio::select! {
+                status = child.wait() => break status?,
+                Some(signal) = self.0.recv() => _ = id.map(|id| kill(id, signal)),
+                _ = reaping.tick(), if std::process::id() == 1 => reap_orphans(id),
+            }
+        };
+        Ok(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8)
+    }
+}
+
+/// As a container's first process, the proxy inherits whatever the child leaves behind.
+#[cfg(target_os = "linux")]
+fn reap_orphans(child: Option<Pid>) {
+    use nix::sys::wait::{Id, WaitPidFlag, waitid, waitpid};
+
+    // The child's own status must be left for `Child::wait`.
+    let peek = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
+    while let Some(orphan) = waitid(Id::All, peek).ok().and_then(|status| status.pid()).filter(|id| Some(*id) != child) {
+        let _ = waitpid(orphan, None);
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn reap_orphans(_: Option<Pid>) {}

@@ -1,0 +1,112 @@
+//! Windows. Files take their permissions from their directory, and nothing limits open sockets.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use etcetera::BaseStrategy;
+use reqwest::ClientBuilder;
+use tokio::process::Child;
+use tokio::signal::windows::{self, CtrlBreak, CtrlC, CtrlClose, CtrlShutdown};
+
+use super::signal::Signal;
+
+/// `%LOCALAPPDATA%`, which only its user can read, and which does not roam to other machines.
+pub fn state_directory() -> Option<PathBuf> {
+    Some(etcetera::choose_base_strategy().ok()?.cache_dir())
+}
+
+pub fn create_private_directory(path: &Path) -> io::Result<()> {
+    fs::create_dir_all(path)
+}
+
+pub fn create_private_file(path: &Path) -> io::Result<File> {
+    File::create_new(path)
+}
+
+pub fn user_id(_: &str) -> Option<u32> {
+    None
+}
+
+pub fn home_of(_: &str) -> Option<PathBuf> {
+    None
+}
+
+pub fn open_file_limit() -> Option<usize> {
+    None
+}
+
+pub fn raise_open_file_limit() {}
+
+pub fn notify_ready() {}
+
+pub fn notify_stopping() {}
+
+pub struct Signals(CtrlC, CtrlBreak, CtrlClose, CtrlShutdown);
+
+impl Signals {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self(windows::ctrl_c()?, windows::ctrl_break()?, windows::ctrl_close()?, windows::ctrl_shutdown()?))
+    }
+
+    pub async fn next(&mut self) -> Signal {
+        tokio::select! {
+            _ = self.0.recv() => Signal::Interrupt,
+            _ = self.1.recv() => Signal::Terminate,
+            _ = self.2.recv() => Signal::Terminate,
+            _ = self.3.recv() => Signal::Terminate,
+        }
+    }
+}
+
+/// Windows itself finds only `.exe` files, and commands such as `npm` are `.cmd` files.
+pub fn find_program(name: &OsStr) -> OsString {
+    which::which(name).map_or_else(|_| name.into(), PathBuf::into_os_string)
+}
+
+pub fn start_process_group(_: &mut Command) {}
+
+pub fn kill_with_children(id: u32) {
+    let mut taskkill = Command::new("taskkill");
+    let _ = taskkill.args(["/F", "/T", "/PID", &id.to_string()]).stdout(Stdio::null()).stderr(Stdio::null()).status();
+}
+
+/// The console sends Ctrl+C to the child too, so this process only has to outlast it.
+pub struct Supervisor(#[expect(dead_code, reason = "holding it keeps Ctrl+C from ending the process")] Signals);
+
+impl Supervisor {
+    pub fn new() -> io::Result<Self> {
+        Signals::new().map(Self)
+    }
+
+    /// A code above 255 becomes 1, so that it cannot wrap round to success.
+    pub async fn wait(self, mut child: Child) -> io::Result<u8> {
+        Ok(child.wait().await?.code().and_then(|code| code.try_into().ok()).unwrap_or(1))
+    }
+}
+
+pub type UnixStream = tokio::net::TcpStream;
+
+/// None can exist, since the settings refuse Unix sockets.
+pub enum UnixListener {}
+
+impl UnixListener {
+    pub fn bind(_: &Path, _: u32, _: i32) -> io::Result<Self> {
+        Err(ErrorKind::Unsupported.into())
+    }
+
+    pub async fn accept(&self) -> io::Result<(UnixStream, u32)> {
+        match *self {}
+    }
+}
+
+/// Windows allows it anyway. Its `SO_REUSEADDR` would let another program share the port.
+pub fn allow_rebinding(_: &socket2::Socket) -> io::Result<()> {
+    Ok(())
+}
+
+pub fn through_unix_socket(_: ClientBuilder, _: &str) -> io::Result<ClientBuilder> {
+    Err(io::Error::other("the proxy has no Unix sockets on Windows. Give an address such as 127.0.0.1:8787"))
+}

@@ -1,0 +1,88 @@
+//! Secrets that come from a command.
+
+use nix::sys::signal::Signal;
+
+use crate::support::raw::{Script, header, json_reply, scripted};
+use crate::support::*;
+
+/// Prints the file `vault`, which the proxy knows nothing of, and notes each run in the file `runs`.
+const COMMAND: &str = r#"["sh", "-c", "echo run >> runs; cat vault; cat vault >&2"]"#;
+
+fn from_command(setup: Setup, key: &str, secret: &str) -> Setup {
+    setup.write("vault", format!("{secret}\n"));
+    setup.env("MASV_API_KEY", "").config(&format!("[accounts.default]\n{key}_command = {COMMAND}"))
+}
+
+fn runs(proxy: &Proxy) -> usize {
+    std::fs::read_to_string(proxy.setup.path("runs")).unwrap().lines().count()
+}
+
+async fn key_sent(proxy: &Proxy, script: &mut Script) -> String {
+    let (_, (head, _)) = tokio::join!(proxy.fetch("/v1/tags/T"), script.answer(json_reply("{}")));
+    header(&head, "x-api-key").unwrap().to_owned()
+}
+
+#[tokio::test]
+async fn the_command_runs_at_start_and_on_reload_and_its_output_stays_out_of_the_log() {
+    let (mut script, proxy) = scripted(|setup| from_command(setup, "api_key", "first-secret")).await;
+    assert_eq!(key_sent(&proxy, &mut script).await, "first-secret");
+
+    proxy.setup.write("vault", "second-secret");
+    proxy.process.signal(Signal::SIGHUP);
+    proxy.process.line_with("reloaded the settings").await;
+    assert_eq!(key_sent(&proxy, &mut script).await, "second-secret");
+    assert!(!proxy.process.output().contains("-secret"), "{}", proxy.process.output());
+}
+
+#[tokio::test]
+async fn a_rejected_key_is_asked_for_again_until_the_command_gives_a_good_one() {
+    let sandbox = Sandbox::start().await;
+    let proxy = from_command(Setup::new(&sandbox.origin), "api_key", "stale-key").start().await;
+    proxy.process.line_with("rejects the proxy's API key").await;
+    std::fs::remove_file(proxy.setup.path("vault")).unwrap();
+    proxy.process.line_with("cannot renew the rejected secret").await;
+
+    proxy.setup.write("vault", "sandbox-api-key");
+    proxy.process.line_with("the credential works").await;
+    proxy.fetch(SAMPLE_FILES).await;
+}
+
+#[tokio::test]
+async fn the_same_wrong_password_causes_no_further_login() {
+    let sandbox = Sandbox::start().await;
+    let setup = Setup::new(&sandbox.origin).env("MASV_EMAIL", "sandbox@example.com");
+    let proxy = from_command(setup, "password", "stale-password").start().await;
+    eventually("the command runs again", async || runs(&proxy) >= 3).await;
+    assert!(!proxy.process.output().contains("reloaded"), "{}", proxy.process.output());
+
+    proxy.setup.write("vault", "sandbox-password");
+    proxy.process.line_with("the credential works").await;
+    let logins: Vec<_> = sandbox.take_requests().await.into_iter().filter(|call| call.path == "/v1/auth").collect();
+    assert_eq!(logins.first().map(|login| login.status), Some(Some(401)));
+    assert_eq!(logins.last().map(|login| login.status), Some(Some(200)));
+    assert!(logins.len() < runs(&proxy), "{logins:?}");
+}
+
+#[tokio::test]
+async fn a_bad_command_stops_the_start_and_leaves_a_running_proxy_as_it_was() {
+    let (_sandbox, proxy) = pair_with(|setup| from_command(setup, "api_key", "sandbox-api-key")).await;
+    let cases = [
+        (r#"["sh", "-c", "echo leaked; echo leaked >&2; exit 3"]"#, "\"sh\" failed (exit status: 3)"),
+        (r#"["true"]"#, "the command printed nothing"),
+        (r#"["printf", "leaked\\nleaked"]"#, "the command printed several lines"),
+        (r#"["sh", "-c", "echo leaked; sleep 600 & wait"]"#, "did not finish within 1s"),
+        (r#"["no-such-program", "leaked"]"#, "cannot run \"no-such-program\""),
+        (r#"["op read leaked"]"#, "No shell is used"),
+        ("[]", "the command is empty"),
+    ];
+    for (command, cause) in cases {
+        let settings = format!("secret_command_timeout = \"1s\"\n[accounts.default]\napi_key_command = {command}");
+        proxy.setup.write("config.toml", settings);
+        let refusal = proxy.setup.finish(&[]).await;
+        assert!(refusal.code == Some(2) && refusal.stderr.contains(cause), "{command}: {}", refusal.stderr);
+        assert!(refusal.stderr.contains("api_key_command") && !refusal.stderr.contains("leaked"), "{}", refusal.stderr);
+        assert!(proxy.process.line_with(cause).await.contains("not reloading"));
+        proxy.fetch(SAMPLE_FILES).await;
+    }
+    assert!(!proxy.process.output().contains("leaked"));
+}
