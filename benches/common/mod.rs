@@ -1,6 +1,6 @@
-//! The binary under measurement, and what Linux says of a process.
+//! The binary under measurement, what Linux says of a process, and the report of a run.
 
-use std::process::{Command, Stdio};
+use std::process::{Command, ExitCode, Stdio};
 
 use crate::support::process::Process;
 
@@ -25,4 +25,39 @@ pub fn memory_mib(process: &Process, field: &str) -> f64 {
     let status = std::fs::read_to_string(format!("/proc/{}/status", process.id())).unwrap();
     let line = status.lines().find(|line| line.starts_with(field)).unwrap();
     line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
+}
+
+/// The parts that the arguments name, or all if they name none.
+pub fn chosen_parts(all: &[&'static str]) -> Vec<&'static str> {
+    let named: Vec<_> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
+    assert!(named.iter().all(|part| all.contains(&part.as_str())), "the parts are {all:?}");
+    all.iter().copied().filter(|part| named.is_empty() || named.iter().any(|name| name == part)).collect()
+}
+
+/// Prints each figure as it comes.
+#[derive(Default)]
+pub struct Report {
+    misses: usize,
+}
+
+impl Report {
+    pub fn figure(&self, what: &str, value: f64) {
+        println!("{what:<64}{value:>10.2}");
+    }
+
+    pub fn goal(&mut self, what: &str, value: f64, goal: impl std::ops::RangeBounds<f64> + std::fmt::Debug) {
+        let holds = goal.contains(&value);
+        println!("{what:<64}{value:>10.2}   {} {goal:?}", if holds { "within" } else { "MISSES" });
+        self.misses += usize::from(!holds);
+    }
+
+    pub fn exit_code(&self) -> ExitCode {
+        ExitCode::from(u8::from(self.misses > 0))
+    }
+}
+
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values: Vec<_> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
 }
