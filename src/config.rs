@@ -20,6 +20,7 @@ mod sources;
 mod spelling;
 mod store;
 mod tls;
+mod transfers;
 mod variables;
 
 use std::collections::BTreeMap;
@@ -41,6 +42,7 @@ use reader::Reader;
 pub use settings::{BrokerSettings, LogFormat, LogLevel, Settings, Shutdown};
 pub use store::StoreSecrets;
 pub use tls::{server_config, tls_remedy};
+pub use transfers::FileSettings;
 pub use variables::is_own_variable;
 
 pub struct Config {

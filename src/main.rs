@@ -8,6 +8,7 @@ mod cli;
 mod clock;
 mod config;
 mod failure;
+mod files;
 mod masv;
 mod proxy;
 mod sandbox;

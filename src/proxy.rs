@@ -19,8 +19,9 @@ mod rewrite;
 mod stack;
 mod token_broker;
 
+pub use authorize::judge;
 pub use caller::Caller;
 pub use gateway::{Gateway, Parts};
 pub use log_entry::LogEntry;
 pub use peer::Peer;
-pub use stack::{Stack, stack};
+pub use stack::{ApiService, Stack, api_service, stack};

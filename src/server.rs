@@ -24,6 +24,8 @@ use shared::Shared;
 pub use wiring::api;
 
 const STORE_UPKEEP: Duration = Duration::from_secs(1);
+/// For the errors of aborted uploads to reach their clients.
+const LAST_REPLIES: Duration = Duration::from_millis(1500);
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -58,7 +60,8 @@ impl Server {
         }
         let parts = wiring::parts(&config, inputs.stand_in.is_some(), logs_access_by_default).await?;
         let store = parts.store.clone();
-        let shared = Arc::new(Shared::new(Gateway::new(&config, parts, None), &config));
+        let file_engine = Arc::new(wiring::file_engine(&config, &parts)?);
+        let shared = Arc::new(Shared::new(Gateway::new(&config, parts, None), file_engine, &config));
         let limit = ConnectionLimit::new(settings.max_connections.get(), listeners.len());
         let (accepting, reload) = (TaskTracker::new(), Arc::new(Notify::new()));
         let addresses =
@@ -103,6 +106,9 @@ impl Server {
                 "cutting off {} connections that are still busy after shutdown.deadline",
                 shared.connections.len()
             );
+        }
+        if shared.files.stop().await {
+            let _ = tokio::time::timeout(LAST_REPLIES, shared.connections.wait()).await;
         }
         let store = shared.gateway().parts.store.clone();
         if store.health().pending > 0 {

@@ -2,6 +2,7 @@
 
 mod activity;
 mod exchange;
+mod file_metrics;
 mod metrics;
 mod sink;
 
@@ -14,6 +15,7 @@ use tracing_subscriber::{Layer, fmt};
 use crate::config::{LogFormat, LogLevel};
 pub use activity::{Activity, Seen};
 pub use exchange::Exchange;
+pub use file_metrics::FileMetrics;
 pub use metrics::{BrokerCounters, Metrics};
 pub use sink::flush;
 

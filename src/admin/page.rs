@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use http::header::HOST;
 use http::request::Parts;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::status::{AccountStatus, Entry, Status};
+use crate::files::Progress;
 use crate::proxy::Peer;
 
 /// For the address that the viewer used, which the guard has checked.
@@ -51,6 +53,7 @@ pub(super) fn render(status: &Status, curl: Option<&str>) -> Markup {
                 @if let Some(curl) = curl {
                     section { h2 { "Try it" } pre { (curl) } }
                 }
+                @if !status.transfers.is_empty() { (transfers(&status.transfers, status.client.is_none())) }
                 (entries("Recent refusals and errors", &status.refusals, status.client.is_none()))
                 (entries("Recent requests", &status.requests, status.client.is_none()))
             }
@@ -84,6 +87,37 @@ fn account_section(account: &AccountStatus) -> Markup {
                 }
                 dt { "Cached tokens" }
                 dd { @for (kind, count) in &account.cached_tokens { span.count { strong { (count) } " " (kind) } " " } }
+            }
+        }
+    }
+}
+
+fn transfers(transfers: &[Progress], shows_client: bool) -> Markup {
+    html! {
+        section {
+            h2 { "File transfers under way" }
+            table {
+                thead { tr {
+                    th { "Direction" }
+                    @if shows_client { th { "Client" } }
+                    th.call { "Package and path" } th { "Progress" } th.number { "Bytes" }
+                } }
+                tbody {
+                    @for transfer in transfers {
+                        tr {
+                            td { (transfer.direction) }
+                            @if shows_client { td { (transfer.client) } }
+                            td.call { code { (transfer.package_id) (transfer.path) } }
+                            // With no value, the bar shows that the length is unknown.
+                            @let value = transfer.total_bytes.map(|_| transfer.bytes);
+                            td { progress value=[value] max=[transfer.total_bytes] {} }
+                            td.number {
+                                (ByteSize(transfer.bytes))
+                                @if let Some(total) = transfer.total_bytes { " of " (ByteSize(total)) }
+                            }
+                        }
+                    }
+                }
             }
         }
     }

@@ -18,6 +18,7 @@ use super::readiness::Readiness;
 use super::status::Status;
 use crate::broker::CredentialState;
 use crate::failure::{Failure, Reason};
+use crate::files::FileEngine;
 use crate::proxy::{Caller, Gateway, LogEntry, Peer};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -27,9 +28,10 @@ const PAGE_POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-sr
 struct Admin {
     gateway: Arc<Gateway>,
     readiness: Arc<Readiness>,
+    files: Arc<FileEngine>,
 }
 
-pub fn router(gateway: Arc<Gateway>, readiness: Arc<Readiness>) -> Router {
+pub fn router(gateway: Arc<Gateway>, readiness: Arc<Readiness>, files: Arc<FileEngine>) -> Router {
     // Load balancers such as HAProxy probe with OPTIONS, by default on `/`.
     Router::new()
         .route("/_proxy/healthz", get(healthz).options(healthz))
@@ -44,7 +46,7 @@ pub fn router(gateway: Arc<Gateway>, readiness: Arc<Readiness>) -> Router {
         .layer(SetResponseHeaderLayer::overriding(CACHE_CONTROL, HeaderValue::from_static("no-store")))
         .layer(SetResponseHeaderLayer::overriding(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")))
         .layer(from_fn(log_only_refusals))
-        .with_state(Admin { gateway, readiness })
+        .with_state(Admin { gateway, readiness, files })
 }
 
 /// A caller who has passed the guard. `None` is the operator, who sees every client.
@@ -125,10 +127,10 @@ async fn unknown(State(admin): State<Admin>, mut request: Parts) -> Result<&'sta
 }
 
 fn gather(admin: &Admin, Viewer(viewer): &Viewer) -> Status {
-    Status::gather(&admin.gateway, viewer.as_deref(), admin.readiness.check(&admin.gateway).is_ok())
+    Status::gather(&admin.gateway, &admin.files, viewer.as_deref(), admin.readiness.check(&admin.gateway).is_ok())
 }
 
-fn update_gauges(Admin { gateway, readiness }: &Admin) {
+fn update_gauges(Admin { gateway, readiness, .. }: &Admin) {
     let (metrics, store) = (&gateway.parts.metrics, gateway.parts.store.health());
     // An account that a reload removed must leave nothing behind.
     metrics.cached_tokens.clear();

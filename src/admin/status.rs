@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use crate::broker::{Broker, CredentialState};
+use crate::files::{FileEngine, Progress};
 use crate::proxy::{Caller, Gateway};
 use crate::telemetry::{Activity, Seen};
 
@@ -19,6 +20,7 @@ pub(super) struct Status {
     pub client: Option<Viewer>,
     pub accounts: Vec<AccountStatus>,
     pub store: StoreStatus,
+    pub transfers: Vec<Progress>,
     pub requests: Vec<Entry>,
     pub refusals: Vec<Entry>,
 }
@@ -66,7 +68,7 @@ pub(super) struct Entry {
 }
 
 impl Status {
-    pub fn gather(gateway: &Gateway, viewer: Option<&Caller>, ready: bool) -> Self {
+    pub fn gather(gateway: &Gateway, files: &FileEngine, viewer: Option<&Caller>, ready: bool) -> Self {
         let name = viewer.map(|viewer| &*viewer.client.name);
         let callers = gateway.callers.all.iter().map(|caller| (&*caller.client.name, &*caller.activity));
         let activities: Vec<_> = callers
@@ -83,6 +85,8 @@ impl Status {
         };
         let brokers = viewer.map_or(&gateway.brokers[..], |viewer| std::slice::from_ref(&viewer.broker));
         let store = gateway.parts.store.health();
+        let mut transfers = files.transfers();
+        transfers.retain(|transfer| name.is_none_or(|name| name == transfer.client));
         Self {
             version: env!("CARGO_PKG_VERSION"),
             ready,
@@ -91,6 +95,7 @@ impl Status {
                 .map(|viewer| Viewer { name: viewer.client.name.to_string(), role: viewer.client.role.name() }),
             accounts: brokers.iter().map(|broker| AccountStatus::new(broker, name)).collect(),
             store: StoreStatus { working: store.is_working, pending_writes: store.pending },
+            transfers,
             requests: entries(Activity::requests),
             refusals: entries(Activity::refusals),
         }

@@ -15,6 +15,7 @@ use super::network::Network;
 use super::quantities::{span, span_or_zero};
 use super::sources::{Sources, item_key};
 use super::tls::TlsSettings;
+use super::transfers::FileSettings;
 use crate::masv::RowSettings;
 use crate::upstream::Origin;
 
@@ -71,6 +72,8 @@ pub struct Settings {
     #[serde(default)]
     pub broker: BrokerSettings,
     #[serde(default)]
+    pub files: FileSettings,
+    #[serde(default)]
     pub timeouts: Timeouts,
     #[serde(default)]
     pub shutdown: Shutdown,
@@ -113,6 +116,7 @@ impl Settings {
             ("max_connections", self.max_connections != running.max_connections),
             ("log_format", self.log_format != running.log_format),
             ("log_level", self.log_level != running.log_level),
+            ("files", self.files != running.files),
             ("timeouts", self.timeouts != running.timeouts),
         ];
         changes.into_iter().filter_map(|(name, changed)| changed.then_some(name)).collect()

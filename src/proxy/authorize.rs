@@ -24,7 +24,7 @@ pub async fn authorize(request: Request, next: Next) -> Result<Response, Failure
 }
 
 /// An unusual path has two readings, and the client must be allowed both.
-async fn judge(request: &Parts) -> Result<Plan, Failure> {
+pub async fn judge(request: &Parts) -> Result<Plan, Failure> {
     let (caller, method) = (Caller::of(&request.extensions), &request.method);
     let path = ApiPath::parse(request.uri.path())?;
     let route = caller.table.find(method, &path.normal);

@@ -26,8 +26,10 @@ use crate::upstream::Forward;
 
 /// Each request must carry the extension `Arc<Peer>`.
 pub type Stack = BoxCloneSyncService<Request, Response, Infallible>;
+/// The lower half of the stack. Each request must carry the extension `Arc<Caller>`.
+pub type ApiService = BoxCloneSyncService<Request, Response, Infallible>;
 
-pub fn stack(gateway: &Arc<Gateway>, admin: Router) -> Stack {
+pub fn stack(gateway: &Arc<Gateway>, admin: Router, files: Router) -> Stack {
     let web_origins = Some(gateway.guard.allowed_origins.clone()).filter(|origins| !origins.is_empty());
     let stack = ServiceBuilder::new()
         // Outermost, so that refusals are logged too.
@@ -42,6 +44,14 @@ pub fn stack(gateway: &Arc<Gateway>, admin: Router) -> Stack {
         .layer(from_fn_with_state(gateway.callers.clone(), identify))
         // Checks Host, Origin and the client's rate limit.
         .layer(from_fn_with_state(gateway.guard.clone(), guard))
+        // The file endpoints make their calls to MASV through the layers below, as the client would.
+        .layer(Branch::layer(is_for_files, files))
+        .service(api_service(gateway));
+    Stack::new(stack)
+}
+
+pub fn api_service(gateway: &Arc<Gateway>) -> ApiService {
+    let service = ServiceBuilder::new()
         // Finds the route and applies the client's role.
         .layer(from_fn(authorize))
         // Outside the token broker, so that it sees only the last reply of a replayed call.
@@ -51,11 +61,15 @@ pub fn stack(gateway: &Arc<Gateway>, admin: Router) -> Stack {
         // Adds the X-*-Token header, and renews and replays when MASV refuses it.
         .layer(TokenBrokerLayer)
         .service(Forward(gateway.parts.api.upstream.clone()));
-    Stack::new(stack)
+    ApiService::new(service)
 }
 
 fn is_for_admin(request: &Request) -> bool {
     let path = request.uri().path();
     let is_admin_path = matches!(path, "/" | "*" | "/_proxy") || path.starts_with("/_proxy/");
     is_admin_path || Peer::of(request.extensions()).is_on_admin_listener
+}
+
+fn is_for_files(request: &Request) -> bool {
+    request.uri().path().strip_prefix("/files").is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
 }

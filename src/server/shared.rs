@@ -9,6 +9,7 @@ use tokio_util::task::TaskTracker;
 
 use crate::admin::{self, Readiness};
 use crate::config::{Config, Shutdown};
+use crate::files::{self, FileEngine};
 use crate::proxy::{self, Gateway, Stack};
 
 /// What a reload replaces.
@@ -20,9 +21,10 @@ pub struct Active {
 }
 
 impl Active {
-    fn new(gateway: Gateway, config: &Config, readiness: &Arc<Readiness>) -> Self {
+    fn new(gateway: Gateway, config: &Config, readiness: &Arc<Readiness>, files: &Arc<FileEngine>) -> Self {
         let gateway = Arc::new(gateway);
-        let stack = proxy::stack(&gateway, admin::router(gateway.clone(), readiness.clone()));
+        let admin = admin::router(gateway.clone(), readiness.clone(), files.clone());
+        let stack = proxy::stack(&gateway, admin, files::router(files.clone(), proxy::api_service(&gateway)));
         Self { gateway, stack, tls: config.tls.clone(), shutdown: config.settings.shutdown }
     }
 }
@@ -30,6 +32,7 @@ impl Active {
 pub struct Shared {
     pub active: ArcSwap<Active>,
     pub readiness: Arc<Readiness>,
+    pub files: Arc<FileEngine>,
     pub client_idle: Duration,
     /// Ends accepting, and lets connections finish what they are doing.
     pub closing: CancellationToken,
@@ -37,11 +40,12 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(gateway: Gateway, config: &Config) -> Self {
+    pub fn new(gateway: Gateway, files: Arc<FileEngine>, config: &Config) -> Self {
         let readiness = Arc::default();
         Self {
-            active: ArcSwap::from_pointee(Active::new(gateway, config, &readiness)),
+            active: ArcSwap::from_pointee(Active::new(gateway, config, &readiness, &files)),
             readiness,
+            files,
             client_idle: config.settings.timeouts.client_idle,
             closing: CancellationToken::new(),
             connections: TaskTracker::new(),
@@ -57,7 +61,7 @@ impl Shared {
         let earlier = self.active.load();
         // Readiness that a broker has earned must outlast it.
         self.readiness.update(&earlier.gateway);
-        let mut active = Active::new(gateway, config, &self.readiness);
+        let mut active = Active::new(gateway, config, &self.readiness, &self.files);
         // The listeners stay until a restart, so they keep their certificate.
         active.tls = active.tls.or_else(|| earlier.tls.clone());
         self.active.store(active.into());

@@ -8,6 +8,7 @@ use arc_swap::ArcSwap;
 use crate::broker::Broker;
 use crate::config::{Config, ConfigError};
 use crate::failure::Reason;
+use crate::files::FileEngine;
 use crate::masv::Api;
 use crate::proxy::Parts;
 use crate::store::{self, OpenError};
@@ -34,6 +35,12 @@ pub(super) async fn parts(
         replay_budget: ReplayBudget::default(),
         logs_access_by_default,
     })
+}
+
+pub(super) fn file_engine(config: &Config, parts: &Parts) -> Result<FileEngine, ConfigError> {
+    let (settings, client) = (&config.settings, parts.api.upstream.transport().client_builder());
+    FileEngine::new(settings.files.clone(), settings.timeouts.stall, client, parts.metrics.files.clone())
+        .map_err(|error| ConfigError(format!("cannot set up the client for MASV's storage: {error}")))
 }
 
 pub fn api(config: &Config) -> Result<Api, ConfigError> {

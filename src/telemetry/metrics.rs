@@ -11,6 +11,7 @@ use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
 
 use super::exchange::Exchange;
+use super::file_metrics::FileMetrics;
 
 const LATENCY_BUCKETS: [f64; 10] = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
 
@@ -31,6 +32,7 @@ pub struct Metrics {
     latency: Family<RequestLabels, Histogram>,
     errors: Family<[(&'static str, &'static str); 1], Counter>,
     broker: [ByAccount<Counter>; 7],
+    pub files: FileMetrics,
     // The rest is set when the metrics are read.
     pub cached_tokens: Family<[(&'static str, String); 2], Gauge>,
     pub user_token_seconds_left: ByAccount<Gauge<f64, AtomicU64>>,
@@ -82,6 +84,7 @@ impl Metrics {
                 ("links_created", "Download links that the proxy created"),
             ]
             .map(|(name, help)| add(&mut registry, name, help)),
+            files: FileMetrics::register(&mut registry),
             cached_tokens: add(&mut registry, "cached_tokens", "Tokens in the cache"),
             user_token_seconds_left: add(&mut registry, "user_token_seconds_left", "Life left in the user token"),
             credential_working: add(

@@ -8,7 +8,7 @@ use crate::support::process::{command, finish};
 use crate::support::*;
 
 /// The page's DOM once it has settled.
-async fn visit(url: &str) -> String {
+pub async fn visit(url: &str) -> String {
     let profile = tempfile::TempDir::new().unwrap();
     let mut browser = command("chromium");
     browser.env("HOME", profile.path()).arg(format!("--user-data-dir={}", profile.path().display()));

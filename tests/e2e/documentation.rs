@@ -33,15 +33,15 @@ async fn the_curl_lines_work_when_pasted() {
     let text = [read("README.md"), read("docs/tokens.md")].concat().replace("localhost:8787", &proxy.origin);
     let text = text + &proxy.process.output();
     let lines: Vec<_> = text.lines().map(str::trim).filter(|line| line.starts_with("curl ")).collect();
-    assert_eq!(lines.len(), 9);
+    assert_eq!(lines.len(), 11);
+    let setup = Setup::without_upstream();
+    setup.write("README.md", "A file to send.");
     for line in lines {
-        let reply = finish(&mut Setup::without_upstream().command("sh", &["-c", &format!("{line} --fail")])).await;
-        assert!(
-            reply.code == Some(0) && serde_json::from_str::<Value>(&reply.stdout).is_ok(),
-            "{line}: {}",
-            reply.stderr
-        );
+        let reply = finish(&mut setup.command("sh", &["-c", &format!("{line} --fail")])).await;
+        let has_output = line.contains(" -O ") || serde_json::from_str::<Value>(&reply.stdout).is_ok();
+        assert!(reply.code == Some(0) && has_output, "{line}: {}", reply.stderr);
     }
+    assert!(std::fs::read_to_string(setup.path("hello.txt")).unwrap().starts_with("Hello"));
 }
 
 #[tokio::test]
@@ -82,6 +82,7 @@ async fn the_manual_and_the_alerts_name_the_metrics_that_exist() {
     let proxy = embedded().await;
     proxy.fetch("/v1/teams").await;
     proxy.get("/unknown").await;
+    proxy.send("PUT", "/files/new/a", "x").await.ok();
     let (metrics, manual) = (proxy.get("/_proxy/metrics").await.text(), read("docs/operations.md"));
     for line in metrics.lines().filter_map(|line| line.strip_prefix("# TYPE masv_proxy_")) {
         let name = line.replace(" counter", "_total");

@@ -9,6 +9,7 @@ mod connections;
 mod deployment;
 mod documentation;
 mod fidelity;
+mod files;
 mod gateway;
 mod guards;
 mod http1;

@@ -1,0 +1,46 @@
+//! The `[files]` section: what uploads and downloads through the proxy may use.
+
+use std::path::PathBuf;
+
+use bytesize::{ByteSize, GIB, MIB};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct FileSettings {
+    /// In bytes, for the parts of all transfers together.
+    #[serde(deserialize_with = "size::<_, { 8 * MIB }, { 64 * GIB }>")]
+    pub memory: u64,
+    /// How many parts one transfer moves at once.
+    #[serde(deserialize_with = "count::<_, 1, 64>")]
+    pub parallel: usize,
+    #[serde(deserialize_with = "count::<_, 0, 100>")]
+    pub retries: usize,
+    /// In bytes, for an upload whose length is not known in advance.
+    #[serde(deserialize_with = "size::<_, { 5 * MIB }, { 5 * GIB }>")]
+    pub stream_part_size: u64,
+    pub temp_dir: Option<PathBuf>,
+}
+
+impl Default for FileSettings {
+    fn default() -> Self {
+        Self { memory: 128 * MIB, parallel: 8, retries: 8, stream_part_size: 16 * MIB, temp_dir: None }
+    }
+}
+
+fn size<'de, D: Deserializer<'de>, const MIN: u64, const MAX: u64>(deserializer: D) -> Result<u64, D::Error> {
+    let size = String::deserialize(deserializer).ok().and_then(|text| text.parse::<ByteSize>().ok());
+    size.map(|size| size.0).filter(|size| (MIN..=MAX).contains(size)).ok_or_else(|| {
+        D::Error::custom(format!(
+            "it must be a size from {} MiB to {} GiB with its unit, such as \"64MiB\"",
+            MIN / MIB,
+            MAX / GIB
+        ))
+    })
+}
+
+fn count<'de, D: Deserializer<'de>, const MIN: usize, const MAX: usize>(deserializer: D) -> Result<usize, D::Error> {
+    let count = usize::deserialize(deserializer).ok().filter(|count| (MIN..=MAX).contains(count));
+    count.ok_or_else(|| D::Error::custom(format!("it must be a number from {MIN} to {MAX}")))
+}

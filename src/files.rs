@@ -1,0 +1,83 @@
+//! Uploads and downloads in one call, under `/files/`.
+//!
+//! The handlers follow MASV's protocol for the client. Every call to MASV goes through the same policy and broker as
+//! the client's own would. The bytes go to and from storage with reqwest.
+
+mod api;
+mod backoff;
+mod budget;
+mod catalog;
+mod context;
+mod download;
+mod link;
+mod path;
+mod storage;
+mod target;
+mod transfers;
+mod tree;
+mod upload;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::middleware::{Next, from_fn_with_state};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, put};
+use http::Method;
+use http::header::ALLOW;
+
+use crate::failure::{Failure, Reason};
+use crate::proxy::{ApiService, LogEntry};
+use catalog::Catalog;
+pub use context::FileEngine;
+use context::Shared;
+pub use transfers::Progress;
+
+/// A reload makes a new router, so that no file list outlives the roles under which it was read.
+pub fn router(files: Arc<FileEngine>, service: ApiService) -> Router {
+    let in_package = get(download::get).put(upload::to_package);
+    let with_path = ["", "/", "/{*path}"].as_slice();
+    let routes = [
+        ("/files/new", with_path, put(upload::to_team)),
+        ("/files/portals/{id}", with_path, put(upload::to_portal)),
+        ("/files/packages/{id}", with_path, in_package),
+        ("/files/links/{id}", &[""], get(link::open)),
+    ];
+    let mut router = Router::new();
+    for (root, endings, handlers) in routes {
+        let handlers = handlers.route_layer(from_fn_with_state(Arc::from(root), record));
+        for ending in endings {
+            router = router.route(&format!("{root}{ending}"), handlers.clone());
+        }
+    }
+    let state = Shared { files, service, catalog: Arc::new(Catalog::new()) };
+    router.method_not_allowed_fallback(wrong_method).fallback(unknown_path).with_state(state)
+}
+
+/// Fills in the access log's entry. A transfer counts as allowed unless the policy refuses one of its steps.
+async fn record(State(route): State<Arc<str>>, request: Request, next: Next) -> Response {
+    let extensions = request.extensions().clone();
+    LogEntry::update(&extensions, |fields| (fields.route, fields.is_allowed) = (Some(route), true));
+    let response = next.run(request).await;
+    let reason = response.extensions().get::<Failure>().map(|failure| failure.reason);
+    if matches!(reason, Some(Reason::RoleForbids | Reason::DeniedByPattern)) {
+        LogEntry::update(&extensions, |fields| fields.is_allowed = false);
+    }
+    response
+}
+
+const USAGE: &str = "Upload with PUT /files/new/PATH, /files/portals/SUBDOMAIN/PATH or /files/packages/ID/PATH. \
+                     Download with GET /files/packages/ID/PATH or /files/links/LINK?secret=SECRET.";
+
+async fn wrong_method(method: Method) -> Response {
+    let mut response =
+        Reason::MethodNotAllowed.because(format!("This path takes no {method}. {USAGE}")).into_response();
+    // The router fills in the methods of this path.
+    response.headers_mut().remove(ALLOW);
+    response
+}
+
+async fn unknown_path() -> Failure {
+    Reason::UnknownPath.because(format!("The file endpoints have no such path. {USAGE}"))
+}

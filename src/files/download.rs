@@ -1,0 +1,177 @@
+//! `GET` and `HEAD /files/packages/ID/PATH`: a file, a listing or a tar.
+
+mod archive;
+mod listing;
+mod object;
+mod range;
+mod read_ahead;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Redirect, Response};
+use futures_util::{StreamExt, stream};
+use http::header::{
+    ACCEPT, ACCEPT_RANGES, CACHE_CONTROL, CONTENT_DISPOSITION, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_SECURITY_POLICY,
+    CONTENT_TYPE, ETAG, LAST_MODIFIED, X_CONTENT_TYPE_OPTIONS,
+};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
+
+use super::api::encode;
+use super::context::Context;
+use super::target::Target;
+use super::transfers::Direction;
+use super::tree::{File, Node, Tree};
+use super::{catalog, path};
+use crate::failure::{Failure, Reason};
+use archive::Archive;
+use object::{Object, refuse_infected};
+use range::Selection;
+use read_ahead::{ReadAhead, Segment};
+
+pub async fn get(context: Context, target: Target, request: Parts) -> Result<Response, Failure> {
+    let wants_tar = target.switch("tar")?;
+    let download = Download {
+        context,
+        package: target.id,
+        path: target.path.trim_end_matches('/').to_owned(),
+        is_head: request.method == Method::HEAD,
+    };
+    let accepts =
+        |kind| request.headers.get(ACCEPT).is_some_and(|value| value.to_str().is_ok_and(|value| value.contains(kind)));
+    let has_slash = request.uri.path().ends_with('/');
+    let tree = download.tree(wants_tar).await?;
+    match tree.get(&download.path) {
+        Some(Node::Folder) if wants_tar => download.tar(&tree).await,
+        Some(Node::Folder) if has_slash && accepts("application/json") => {
+            Ok(listing::json(&tree, &download.package, &download.path))
+        }
+        Some(Node::Folder) if has_slash => Ok(listing::html(&tree, &download.package, &download.path)),
+        // Only a browser is redirected: `curl -O` would save the redirect as an empty file, and succeed.
+        Some(Node::Folder) if accepts("text/html") => {
+            Ok(Redirect::temporary(&format!("./{}/", encode(download.name()))).into_response())
+        }
+        Some(Node::Folder) => Err(download.not_found("is a folder. Add / for its listing, or /?tar for its files")),
+        Some(Node::File(_)) if wants_tar || has_slash => {
+            Err(download.not_found("is a file, not a folder. Leave out the slash and ?tar"))
+        }
+        Some(Node::File(file)) => download.file(file, &request.headers).await,
+        None => Err(download.not_found("is not in the package. Its listing shows what is")),
+    }
+}
+
+struct Download {
+    context: Context,
+    package: String,
+    /// Without a trailing slash.
+    path: String,
+    is_head: bool,
+}
+
+impl Download {
+    /// A list from the cache may lack new files, so it serves neither a tar nor a 404.
+    async fn tree(&self, wants_tar: bool) -> Result<Arc<Tree>, Failure> {
+        let Context { catalog, api, .. } = &self.context;
+        let started = std::time::Instant::now();
+        let tree = catalog.tree(api, &self.package, if wants_tar { Duration::ZERO } else { catalog::MAX_AGE }).await?;
+        match tree.get(&self.path) {
+            Some(_) => Ok(tree),
+            None => catalog.tree(api, &self.package, started.elapsed()).await,
+        }
+    }
+
+    async fn file(&self, file: &File, request: &HeaderMap) -> Result<Response, Failure> {
+        refuse_infected(&self.path, file)?;
+        // A package's file never changes, so its id is a strong validator.
+        let etag = header_value(format!("\"{}\"", encode(&file.id)));
+        let modified = file.modified.map(|time| header_value(httpdate::fmt_http_date(time)));
+        let selection =
+            if self.is_head { Selection::Whole } else { range::select(request, file.size, &etag, modified.as_ref()) };
+
+        // The URL gives the name. rclone would take a `filename` for the whole path, and skip every file in a folder.
+        let mut headers = attachment("application/octet-stream");
+        headers.extend([(ACCEPT_RANGES, HeaderValue::from_static("bytes")), (ETAG, etag)]);
+        headers.extend(modified.map(|modified| (LAST_MODIFIED, modified)));
+        let (status, range) = match selection {
+            Selection::Whole => (StatusCode::OK, 0..file.size),
+            Selection::Part(range) => {
+                let value = format!("bytes {}-{}/{}", range.start, range.end - 1, file.size);
+                headers.insert(CONTENT_RANGE, header_value(value));
+                (StatusCode::PARTIAL_CONTENT, range)
+            }
+            Selection::Unsatisfiable => {
+                let detail = format!("The file has {} bytes, and the range starts beyond them.", file.size);
+                let failure = Reason::RangeNotSatisfiable.because(detail);
+                return Ok(([(CONTENT_RANGE, format!("bytes */{}", file.size))], failure).into_response());
+            }
+        };
+        let length = range.end - range.start;
+        headers.insert(CONTENT_LENGTH, length.into());
+        if self.is_head {
+            return Ok(headers.into_response());
+        }
+        let object = Arc::new(Object::new(&self.context, &self.package, &self.path, file));
+        Ok((status, headers, self.body([Segment::Stored(object, range)].into_iter(), length).await?).into_response())
+    }
+
+    async fn tar(&self, tree: &Tree) -> Result<Response, Failure> {
+        let archive = Archive::new(&self.context, &self.package, &self.path, tree)?;
+        let length = archive.length();
+        let mut headers = attachment("application/x-tar");
+        headers.insert(CONTENT_DISPOSITION, named(&format!("{}.tar", self.name())));
+        headers.insert(CONTENT_LENGTH, length.into());
+        if self.is_head {
+            return Ok(headers.into_response());
+        }
+        Ok((headers, self.body(archive.into_segments().await?, length).await?).into_response())
+    }
+
+    /// A failure breaks the connection short of the announced length, so no client takes a broken download as whole.
+    async fn body(
+        &self,
+        segments: impl Iterator<Item = Segment> + Send + 'static,
+        length: u64,
+    ) -> Result<Body, Failure> {
+        let Context { files, api, .. } = &self.context;
+        let client = &api.caller().client.name;
+        let transfer = files.transfers.start(client, Direction::Download, &self.package, &self.path, Some(length));
+        let mut pieces = ReadAhead::new(files.clone(), transfer, segments, length);
+        // Until storage has answered, a failure can still get its own status.
+        let first = pieces.next().await?;
+        let rest = stream::try_unfold(pieces, async |mut pieces| {
+            Ok::<_, Failure>(pieces.next().await?.map(|piece| (piece, pieces)))
+        });
+        Ok(Body::from_stream(stream::iter(first.map(Ok)).chain(rest)))
+    }
+
+    fn name(&self) -> &str {
+        if self.path.is_empty() { &self.package } else { path::split(&self.path).1 }
+    }
+
+    fn not_found(&self, fault: &str) -> Failure {
+        Reason::NotFound.because(format!("{} {fault}.", path::quoted(&format!("/{}", self.path))))
+    }
+}
+
+/// Strangers write these files. One that a browser ran as a page from our origin could use the account.
+fn attachment(content_type: &'static str) -> HeaderMap {
+    HeaderMap::from_iter([
+        (CONTENT_TYPE, HeaderValue::from_static(content_type)),
+        (CONTENT_DISPOSITION, HeaderValue::from_static("attachment")),
+        (X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
+        (CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox; default-src 'none'")),
+        (CACHE_CONTROL, HeaderValue::from_static("private, no-cache")),
+    ])
+}
+
+/// With the name in both forms of RFC 6266, since curl reads only the plain one.
+fn named(name: &str) -> HeaderValue {
+    let plain = name.replace(|letter: char| !letter.is_ascii_alphanumeric() && !" .-_()".contains(letter), "_");
+    header_value(format!("attachment; filename=\"{plain}\"; filename*=UTF-8''{}", encode(name)))
+}
+
+fn header_value(text: String) -> HeaderValue {
+    text.try_into().expect("the text is printable ASCII")
+}

@@ -1,0 +1,139 @@
+//! One file in storage, read by ranges that continue after a cut.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use http::header::{CONTENT_RANGE, ETAG};
+use http::{HeaderValue, StatusCode};
+use reqwest::Response;
+use tokio::sync::{Mutex, mpsc};
+
+use crate::failure::{Failure, Reason};
+use crate::files::api::{Call, encode};
+use crate::files::context::Context;
+use crate::files::path;
+use crate::files::storage::{Blueprint, StorageError};
+use crate::files::tree::File;
+
+pub type Pieces = mpsc::Sender<Result<Bytes, Failure>>;
+
+pub struct Object {
+    context: Context,
+    call: Call,
+    size: u64,
+    blueprint: Mutex<Option<Arc<Blueprint>>>,
+    /// From the first reply. All others must have the same.
+    etag: OnceLock<Option<HeaderValue>>,
+    ignores_ranges: AtomicBool,
+}
+
+impl Object {
+    pub fn new(context: &Context, package: &str, path: &str, file: &File) -> Self {
+        let target = format!("/v1/packages/{}/files/{}/download", encode(package), encode(&file.id));
+        Self {
+            context: context.clone(),
+            call: Call::get(format!("download {}", path::quoted(path)), target),
+            size: file.size,
+            blueprint: Mutex::default(),
+            etag: OnceLock::new(),
+            ignores_ranges: AtomicBool::new(false),
+        }
+    }
+
+    /// Whether storage has answered a request for a range with the whole file.
+    pub fn ignores_ranges(&self) -> bool {
+        self.ignores_ranges.load(Relaxed)
+    }
+
+    /// All ranges share one blueprint, until storage refuses it.
+    pub async fn blueprint(&self) -> Result<Arc<Blueprint>, Failure> {
+        let mut current = self.blueprint.lock().await;
+        match &*current {
+            Some(blueprint) => Ok(blueprint.clone()),
+            None => Ok(current.insert(self.context.api.fetch(&self.call).await?).clone()),
+        }
+    }
+
+    /// Sends the bytes of `range` to `pieces` in order.
+    pub async fn read(&self, mut range: Range<u64>, pieces: &Pieces) -> Result<(), Failure> {
+        let mut backoff = self.context.files.backoff.clone();
+        loop {
+            let (blueprint, start) = (self.blueprint().await?, range.start);
+            let failure = match self.read_once(&blueprint, &mut range, pieces).await {
+                Ok(()) => return Ok(()),
+                Err(StorageError::Fatal(failure)) => return Err(failure),
+                Err(StorageError::Transient(failure)) => failure,
+                Err(StorageError::Expired(failure)) => {
+                    self.blueprint.lock().await.take_if(|current| Arc::ptr_eq(current, &blueprint));
+                    failure
+                }
+            };
+            if range.start > start {
+                backoff.reset();
+            }
+            backoff.wait(failure).await?;
+        }
+    }
+
+    /// Moves the start of `range` past what it has delivered.
+    async fn read_once(
+        &self,
+        blueprint: &Blueprint,
+        range: &mut Range<u64>,
+        pieces: &Pieces,
+    ) -> Result<(), StorageError> {
+        let storage = &self.context.files.storage;
+        let is_whole = *range == (0..self.size);
+        let request =
+            if is_whole { blueprint.request() } else { blueprint.request_for_range(range.start, range.end - 1) };
+        let mut response = storage.send(request?).await?;
+        let mut position = self.check(&response, range)?;
+        if !is_whole && response.status() == StatusCode::OK {
+            self.ignores_ranges.store(true, Relaxed);
+        }
+        while !range.is_empty() {
+            let piece = storage.next_piece(&mut response).await?;
+            let piece = piece.ok_or_else(|| StorageError::transient("ended a reply early"))?;
+            let offset = |at: u64| at.saturating_sub(position).min(piece.len() as u64) as usize;
+            let wanted = &piece[offset(range.start)..offset(range.end)];
+            position += piece.len() as u64;
+            range.start += wanted.len() as u64;
+            // A copy, because a slice would keep the connection's whole buffer alive, outside the budget.
+            if !wanted.is_empty() && pieces.send(Ok(Bytes::copy_from_slice(wanted))).await.is_err() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes sure that the reply holds the file that was listed. Returns the offset of its first byte.
+    fn check(&self, response: &Response, range: &Range<u64>) -> Result<u64, StorageError> {
+        let etag = response.headers().get(ETAG);
+        if self.etag.get_or_init(|| etag.cloned()).as_ref() != etag {
+            return Err(StorageError::fatal("changed the file's ETag during the download"));
+        }
+        let expected = format!("bytes {}-{}/{}", range.start, range.end.saturating_sub(1), self.size);
+        let is_expected_range = response.headers().get(CONTENT_RANGE).is_some_and(|value| *value == expected);
+        match response.status() {
+            StatusCode::PARTIAL_CONTENT if is_expected_range => Ok(range.start),
+            StatusCode::OK if response.content_length() == Some(self.size) => Ok(0),
+            _ => Err(StorageError::fatal(format!(
+                "sent a length or range that does not fit the {} bytes in the file list",
+                self.size
+            ))),
+        }
+    }
+}
+
+pub fn refuse_infected(path: &str, file: &File) -> Result<(), Failure> {
+    if !file.is_infected {
+        return Ok(());
+    }
+    Err(Reason::FileInfected.because(format!(
+        "MASV found a virus in {}, so the proxy serves neither it nor a tar that would hold it. The other files can \
+         be fetched one by one.",
+        path::quoted(path)
+    )))
+}

@@ -1,0 +1,95 @@
+//! Which bytes of a file a request asks for (RFC 9110, section 14).
+
+use std::ops::Range;
+
+use http::header::{IF_RANGE, RANGE};
+use http::{HeaderMap, HeaderValue};
+use http_range_header::{SyntacticallyCorrectRange as Spec, parse_range_header};
+
+#[derive(Debug, PartialEq)]
+pub enum Selection {
+    Whole,
+    /// Never empty.
+    Part(Range<u64>),
+    Unsatisfiable,
+}
+
+/// A malformed `Range`, or one with several ranges, gets the whole file, as the RFC allows.
+pub fn select(request: &HeaderMap, size: u64, etag: &HeaderValue, modified: Option<&HeaderValue>) -> Selection {
+    if request.get(IF_RANGE).is_some_and(|validator| validator != etag && Some(validator) != modified) {
+        return Selection::Whole;
+    }
+    let parsed = request.get(RANGE).and_then(|value| parse_range_header(value.to_str().ok()?).ok());
+    let range = match parsed.map(|parsed| parsed.into_ranges()).as_deref() {
+        Some([Spec::FromStart(first)]) => *first..size,
+        Some([Spec::Indexed(first, last)]) => *first..last.saturating_add(1).min(size),
+        Some([Spec::FromLast(count)]) => size.saturating_sub(*count)..size,
+        _ => return Selection::Whole,
+    };
+    match range.is_empty() {
+        false => Selection::Part(range),
+        // A client that asks for an empty file from its start should get the file.
+        true if size == 0 && range.start == 0 => Selection::Whole,
+        true => Selection::Unsatisfiable,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::Selection::*;
+    use super::*;
+
+    fn selected(range: &str, if_range: Option<&str>, size: u64) -> Selection {
+        let mut headers = HeaderMap::from_iter([(RANGE, range.parse().unwrap())]);
+        headers.extend(if_range.map(|validator| (IF_RANGE, validator.parse().unwrap())));
+        select(&headers, size, &HeaderValue::from_static("\"id\""), Some(&HeaderValue::from_static("date")))
+    }
+
+    #[test]
+    fn ranges_are_read_as_the_rfc_says() {
+        for (range, size, expected) in [
+            ("bytes=2-4", 10, Part(2..5)),
+            ("bytes=2-", 10, Part(2..10)),
+            ("bytes=2-18446744073709551615", 10, Part(2..10)),
+            ("bytes=-3", 10, Part(7..10)),
+            ("bytes=-30", 10, Part(0..10)),
+            ("bytes=10-", 10, Unsatisfiable),
+            ("bytes=0-", 0, Whole),
+            ("bytes=1-", 0, Unsatisfiable),
+            ("bytes=4-2", 10, Whole),
+            ("bytes=0-1,4-5", 10, Whole),
+            ("lines=1-2", 10, Whole),
+        ] {
+            assert_eq!(selected(range, None, size), expected, "{range}");
+        }
+    }
+
+    #[test]
+    fn if_range_must_match_exactly() {
+        for (validator, expected) in [("\"id\"", Part(2..9)), ("date", Part(2..9)), ("W/\"id\"", Whole), ("x", Whole)] {
+            assert_eq!(selected("bytes=2-", Some(validator), 9), expected, "{validator}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_part_lies_inside_the_file(range in "bytes=([0-9]{0,2}|[0-9]{19,21})-[0-9]{0,2}[-, 0-9]{0,2}", size in 0..60u64) {
+            if let Part(part) = selected(&range, None, size) {
+                prop_assert!(part.start < part.end && part.end <= size);
+            }
+        }
+
+        #[test]
+        fn a_part_holds_exactly_the_bytes_that_were_named(first in 0..40u64, more in 0..40u64, size in 1..40u64) {
+            let named: Vec<u64> = (0..size).filter(|at| (first..=first + more).contains(at)).collect();
+            match selected(&format!("bytes={first}-{}", first + more), None, size) {
+                Part(part) => prop_assert_eq!(part.collect::<Vec<_>>(), named),
+                other => prop_assert!(other == Unsatisfiable && named.is_empty()),
+            }
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! Paths inside a package. An unsafe path is refused on its way in, and made safe on its way out.
+//!
+//! A safe path is relative, has `/` between its names, and stays inside the folder where it is unpacked on any system.
+
+pub const MAX_PATH_BYTES: usize = 1024;
+/// What common file systems allow.
+pub const MAX_NAME_BYTES: usize = 255;
+
+/// Drops `.` and doubled or trailing slashes. The error completes a sentence that starts with the path.
+pub fn check(path: &str) -> Result<String, &'static str> {
+    if path.starts_with('/') {
+        return Err("starts with a slash");
+    }
+    let names: Vec<&str> = path.split('/').filter(|name| !matches!(*name, "" | ".")).collect();
+    for name in &names {
+        let faults = [
+            (*name == "..", "has .. in it"),
+            (has_drive_letter(name), "has a name that starts like a Windows drive"),
+            (name.contains('\\'), "has a backslash"),
+            (name.contains(char::is_control), "has a control character"),
+            (name.len() > MAX_NAME_BYTES, "has a name of over 255 bytes"),
+        ];
+        if let Some((_, fault)) = faults.into_iter().find(|(applies, _)| *applies) {
+            return Err(fault);
+        }
+    }
+    Some(names.join("/")).filter(|path| path.len() <= MAX_PATH_BYTES).ok_or("is over 1,024 bytes long")
+}
+
+/// Leaves a safe path as it is. One that is too long loses its outer folders.
+pub fn make_safe(path: &str) -> String {
+    let names = path.rsplit(['/', '\\']).filter(|name| !matches!(*name, "" | ".")).map(safe_name);
+    let (mut kept, mut length) = (Vec::new(), 0);
+    for name in names {
+        length += name.len() + usize::from(!kept.is_empty());
+        if length > MAX_PATH_BYTES {
+            break;
+        }
+        kept.push(name);
+    }
+    kept.reverse();
+    kept.join("/")
+}
+
+fn safe_name(name: &str) -> String {
+    let name = name[..name.floor_char_boundary(MAX_NAME_BYTES)].replace(char::is_control, "_");
+    match name.as_str() {
+        ".." => "__".to_owned(),
+        _ if has_drive_letter(&name) => name.replacen(':', "_", 1),
+        _ => name,
+    }
+}
+
+/// Any name counts, since each one comes first in the tar of its folder.
+fn has_drive_letter(name: &str) -> bool {
+    matches!(name.as_bytes(), [letter, b':', ..] if letter.is_ascii_alphabetic())
+}
+
+/// The folder with its trailing slash, and the name.
+pub fn split(path: &str) -> (&str, &str) {
+    path.split_at(path.rfind('/').map_or(0, |slash| slash + 1))
+}
+
+/// Each folder above `path`, outermost first and without its trailing slash.
+pub fn ancestors(path: &str) -> impl Iterator<Item = &str> {
+    path.match_indices('/').map(|(slash, _)| &path[..slash])
+}
+
+/// `a.mov` becomes `a (2).mov`.
+pub fn numbered(path: &str, number: usize) -> String {
+    let (folder, name) = split(path);
+    let (stem, extension) =
+        name.split_at(name.rfind('.').filter(|dot| *dot > 0 && name.len() - dot <= 16).unwrap_or(name.len()));
+    let ending = format!(" ({number}){extension}");
+    format!("{folder}{}{ending}", &stem[..stem.floor_char_boundary(MAX_NAME_BYTES - ending.len())])
+}
+
+/// For messages: in quotes, escaped, and not too long.
+pub fn quoted(path: &str) -> String {
+    let shown = &path[..path.floor_char_boundary(200)];
+    format!("{shown:?}{}", if shown.len() < path.len() { "…" } else { "" })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const HOSTILE: &str = r"(/|\\|\.|\.\.|C:|:|a|é| |\n|\x00|x{250}|é{127}){0,24}";
+
+    #[test]
+    fn unsafe_paths_are_refused_on_the_way_in_and_repaired_on_the_way_out() {
+        for (path, safe) in [
+            ("/etc/passwd", "etc/passwd"),
+            ("a/../../b", "a/__/__/b"),
+            ("C:\\Users\\me\\a.mov", "C_/Users/me/a.mov"),
+            ("a/d:b", "a/d_b"),
+            ("..\\a", "__/a"),
+            ("a\r\nb", "a__b"),
+        ] {
+            assert!(check(path).is_err(), "{path}");
+            assert_eq!(make_safe(path), safe);
+        }
+        assert_eq!(check("./day 1//10:30 ..take.mov/").as_deref(), Ok("day 1/10:30 ..take.mov"));
+    }
+
+    #[test]
+    fn a_number_goes_before_the_extension() {
+        assert_eq!(numbered("a.b/c.mov", 2), "a.b/c (2).mov");
+        assert_eq!(numbered("a.b/.env", 3), "a.b/.env (3)");
+        assert_eq!(numbered(&"x".repeat(255), 2).len(), 255);
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_repaired_path_passes_the_check_and_stays_inside(path in HOSTILE) {
+            let safe = make_safe(&path);
+            prop_assert_eq!(check(&safe), Ok(safe.clone()));
+            let mut components = std::path::Path::new(&safe).components();
+            prop_assert!(components.all(|component| matches!(component, std::path::Component::Normal(_))));
+        }
+
+        #[test]
+        fn what_is_accepted_comes_back_unchanged(path in HOSTILE) {
+            if let Ok(accepted) = check(&path) {
+                prop_assert_eq!(make_safe(&accepted), accepted);
+            }
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! `PUT /files/…`: one file or a tar, into a new package, a portal or an open package.
+
+mod destination;
+mod entries;
+mod file;
+mod incoming;
+mod layout;
+mod package;
+mod part;
+mod paths;
+mod pipeline;
+mod untar;
+
+use axum::Json;
+use axum::extract::Request;
+use axum::response::{IntoResponse, Response};
+use http::header::{CONTENT_ENCODING, CONTENT_RANGE};
+use http::{HeaderMap, StatusCode};
+use serde::Serialize;
+
+use super::context::Context;
+use super::path;
+use super::target::Target;
+use super::transfers::Direction;
+use crate::failure::{Failure, Reason};
+use destination::Destination;
+use incoming::Incoming;
+use layout::Limits;
+use package::Package;
+use paths::{Claim, Paths};
+use pipeline::{Content, Uploaded};
+
+#[derive(Serialize)]
+struct Receipt {
+    package_id: String,
+    files: Vec<Uploaded>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    link: Option<String>,
+}
+
+pub async fn to_team(context: Context, target: Target, request: Request) -> Response {
+    let destination = Destination::team(&target, request.headers());
+    answer(context, target, destination, request).await
+}
+
+pub async fn to_portal(context: Context, target: Target, request: Request) -> Response {
+    let destination = Destination::portal(&target, request.headers());
+    answer(context, target, destination, request).await
+}
+
+pub async fn to_package(context: Context, target: Target, request: Request) -> Response {
+    let destination = Destination::package(&target, request.headers());
+    answer(context, target, destination, request).await
+}
+
+async fn answer(
+    context: Context,
+    target: Target,
+    destination: Result<Destination, Failure>,
+    request: Request,
+) -> Response {
+    let (head, body) = request.into_parts();
+    let mut body = Incoming::new(body, context.files.stall);
+    let upload = destination.and_then(|destination| Upload::new(&target, &head.headers, destination, body.length()));
+    // A task of its own, so that it cleans up even if the client hangs up and this handler is dropped.
+    let task = context.files.uploads.clone().spawn(async move { upload?.run(&context, &mut body).await });
+    match task.await {
+        Ok(Ok(receipt)) => (StatusCode::CREATED, Json(receipt)).into_response(),
+        Ok(Err(failure)) => failure.into_response(),
+        Err(_) => Reason::Internal.because("The upload ended unexpectedly. Report this.").into_response(),
+    }
+}
+
+struct Upload {
+    destination: Destination,
+    /// The file, or for a tar the folder that its files go under.
+    path: String,
+    is_tar: bool,
+}
+
+impl Upload {
+    fn new(
+        target: &Target,
+        headers: &HeaderMap,
+        destination: Destination,
+        length: Option<u64>,
+    ) -> Result<Self, Failure> {
+        let is_tar = target.switch("unpack")?;
+        let path = path::check(&target.path).map_err(|fault| {
+            Reason::InvalidPath.because(format!("The path {} {fault}. Choose another.", path::quoted(&target.path)))
+        })?;
+        if !is_tar && (path.is_empty() || target.path.ends_with('/')) {
+            return Err(Reason::InvalidPath
+                .because("The path names no file. End it with the file's name, or add ?unpack if the body is a tar."));
+        }
+        let whole = length.filter(|length| *length > 0).map(|length| format!("bytes 0-{}/{length}", length - 1));
+        if headers.get(CONTENT_RANGE).is_some_and(|range| whole.is_none_or(|whole| *range != whole)) {
+            return Err(Reason::InvalidBody.because(
+                "An upload cannot be resumed or sent in pieces. Send the whole file, with no Content-Range.",
+            ));
+        }
+        if headers.get(CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
+            return Err(Reason::InvalidBody
+                .because("An upload is stored as it is sent, and is not decoded. Send it with no Content-Encoding."));
+        }
+        Ok(Self { destination, path, is_tar })
+    }
+
+    /// All that can be refused without the body comes first, because reading it sends `100 Continue`.
+    async fn run(self, context: &Context, body: &mut Incoming) -> Result<Receipt, Failure> {
+        let limits = Limits::fetch(&context.api).await;
+        let (mut paths, _claim) = match &self.destination {
+            Destination::Package(id) => {
+                package::check_open(&context.api, id).await?;
+                let claim = if self.is_tar { None } else { Some(Claim::take(context, id, &self.path)?) };
+                (Paths::in_package(&context.api, id).await?, claim)
+            }
+            _ => (Paths::default(), None),
+        };
+        if self.is_tar {
+            paths.check_folder(&self.path)?;
+        } else {
+            paths.add_file(&self.path)?;
+            limits.layout(&self.path, body.length(), &context.files.settings)?;
+        }
+        let package = Package::open(context, self.destination, &self.path).await?;
+
+        let client = &context.api.caller().client.name;
+        let transfer = context.files.transfers.start(client, Direction::Upload, &package.id, &self.path, body.length());
+        let transfer = body.report_to(transfer);
+        let content =
+            if self.is_tar { Content::Tar { folder: &self.path, paths } } else { Content::File { path: &self.path } };
+        let filled = pipeline::run(context, &package, limits, body, content);
+        let filled = context.files.stopping.run_until_cancelled(filled).await;
+        let outcome = match filled.unwrap_or_else(|| Err(Reason::NotReady.because("The proxy is shutting down."))) {
+            Ok(files) => package.deliver().await.map(|()| files),
+            Err(failure) => Err(package.discard(failure).await),
+        };
+        context.catalog.forget(&package.id);
+        transfer.end(outcome.as_ref().map(drop).map_err(Failure::clone));
+        Ok(Receipt { files: outcome?, package_id: package.id, link: package.link })
+    }
+}

@@ -1,0 +1,109 @@
+//! How a file is cut into parts, within MASV's limits.
+
+use bytesize::{ByteSize, GIB, MIB, TB};
+use serde_json::Value;
+
+use crate::config::FileSettings;
+use crate::failure::{Failure, Reason};
+use crate::files::api::{Api, Call};
+use crate::files::path::quoted;
+
+/// Small parts let many transfers share the memory budget.
+const PREFERRED_PART_BYTES: u64 = 8 * MIB;
+const MAX_FILE_BYTES: u64 = 15 * TB;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    max_parts: u64,
+    min_part_bytes: u64,
+    max_part_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Layout {
+    pub part_bytes: u64,
+    /// The exact number if the length is known, and otherwise the most that MASV allows.
+    pub parts: u64,
+}
+
+impl Limits {
+    const DOCUMENTED: Self = Self { max_parts: 10_000, min_part_bytes: 5 * MIB, max_part_bytes: 5 * GIB };
+
+    /// The documented limits stand in if MASV does not answer.
+    pub async fn fetch(api: &Api) -> Self {
+        let reply = api.send_once(&Call::get("read the limits", "/v1/system/packages/spec".into())).await;
+        Self::DOCUMENTED.updated(&serde_json::from_slice(&reply.unwrap_or_default()).unwrap_or_default())
+    }
+
+    /// Takes over the limits that a reply names. MASV spells the count in two ways.
+    pub fn updated(self, reply: &Value) -> Self {
+        let number = |key: &str| reply[key].as_u64().filter(|number| *number > 0);
+        Self {
+            max_parts: number("max_chunks_count").or(number("max_chunk_count")).unwrap_or(self.max_parts),
+            min_part_bytes: number("min_chunk_size").unwrap_or(self.min_part_bytes),
+            max_part_bytes: number("max_chunk_size").unwrap_or(self.max_part_bytes),
+        }
+    }
+
+    pub fn layout(&self, path: &str, length: Option<u64>, settings: &FileSettings) -> Result<Layout, Failure> {
+        let within_limits = |bytes: u64| bytes.max(self.min_part_bytes).min(self.max_part_bytes);
+        let Some(length) = length else {
+            return Ok(Layout { part_bytes: within_limits(settings.stream_part_size), parts: self.max_parts });
+        };
+        let largest = self.max_parts.saturating_mul(self.max_part_bytes).min(MAX_FILE_BYTES);
+        if length > largest {
+            return Err(Reason::FileTooLarge.because(format!(
+                "{} has {length} bytes, and MASV takes files of up to {}. Split it.",
+                quoted(path),
+                ByteSize(largest).display().si()
+            )));
+        }
+        let part_bytes = within_limits(length.div_ceil(self.max_parts).next_multiple_of(MIB).max(PREFERRED_PART_BYTES));
+        // An empty file is one empty part.
+        Ok(Layout { part_bytes, parts: length.div_ceil(part_bytes).max(1) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use serde_json::json;
+
+    use super::*;
+
+    fn layout(limits: Limits, length: Option<u64>) -> Option<Layout> {
+        limits.layout("a", length, &FileSettings::default()).ok()
+    }
+
+    #[test]
+    fn the_figures_of_the_manual_hold() {
+        for (length, part_mib, parts) in [
+            (Some(0), 8, 1),
+            (Some(80_000 * MIB), 8, 10_000),
+            (Some(320_000 * MIB), 32, 10_000),
+            (Some(TB), 96, 9935),
+            (Some(15 * TB), 1431, 9997),
+            (None, 16, 10_000),
+        ] {
+            assert_eq!(layout(Limits::DOCUMENTED, length), Some(Layout { part_bytes: part_mib * MIB, parts }));
+        }
+        assert_eq!(layout(Limits::DOCUMENTED, Some(15 * TB + 1)), None);
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_file_that_can_fit_does(count in 1..20_000u64, min in 1..GIB, more in 0..GIB, share in 0.0..1.2f64) {
+            let reply = json!({ "max_chunks_count": count, "min_chunk_size": min, "max_chunk_size": min + more });
+            let largest = (count * (min + more)).min(15 * TB);
+            let length = (largest as f64 * share) as u64;
+            let layout = layout(Limits::DOCUMENTED.updated(&reply), Some(length));
+            prop_assert_eq!(layout.is_some(), length <= largest);
+            if let Some(Layout { part_bytes, parts }) = layout {
+                prop_assert!(parts <= count && (min..=min + more).contains(&part_bytes));
+                prop_assert!(parts * part_bytes >= length && (parts - 1) * part_bytes < length.max(1));
+            }
+        }
+    }
+}
