@@ -4,6 +4,7 @@ mod content;
 mod download_faults;
 mod downloads;
 mod resources;
+mod s3;
 mod tars;
 mod tools;
 mod upload_faults;
