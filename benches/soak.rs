@@ -1,9 +1,16 @@
-//! Mixed journeys from many clients while tokens expire, are revoked, and connections close.
+//! Mixed journeys from many clients while tokens expire, are revoked, and connections close. Then file
+//! transfers under random faults. An argument, `journeys` or `transfers`, chooses one of the two.
 
+#[expect(dead_code, reason = "the benchmarks use the rest")]
 mod common;
+#[expect(dead_code, reason = "the tests use the rest")]
+#[path = "../tests/e2e/files/content.rs"]
+mod content;
 #[expect(dead_code, reason = "the tests use the rest")]
 #[path = "../tests/e2e/support/mod.rs"]
 mod support;
+#[path = "files/soak.rs"]
+mod transfers;
 
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -92,11 +99,20 @@ async fn lasting_foreign_link(sandbox: &Sandbox) -> String {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    let (binary, certs) = (common::release_binary(), Certs::generate());
-    let sandbox = Sandbox::launch_program(&binary, "127.0.0.1:0", Some(&certs)).await;
+    let (parts, binary) = (common::chosen_parts(&["journeys", "transfers"]), common::release_binary());
+    let mut has_passed = true;
+    for part in parts {
+        has_passed &= if part == "journeys" { journeys(&binary).await } else { transfers::run(&binary).await };
+    }
+    ExitCode::from(u8::from(!has_passed))
+}
+
+async fn journeys(binary: &str) -> bool {
+    let certs = Certs::generate();
+    let sandbox = Sandbox::launch_program(binary, "127.0.0.1:0", Some(&certs)).await;
     sandbox.set(json!({ "token_seconds": 2, "user_token_seconds": 2, "min_chunk_size": 4096 })).await;
     let proxy = Setup::new(&sandbox.origin)
-        .program(&binary)
+        .program(binary)
         .password_only()
         .env("MASV_PROXY_BROKER__MAX_TOKENS", "2000")
         .args(&["--upstream-ca", &certs.path("ca.pem"), "--access-log", "off"])
@@ -128,5 +144,5 @@ async fn main() -> ExitCode {
     }
     println!("memory in MiB: {memory:.1?}");
     let is_flat = memory[SAMPLES - 1] <= memory[SAMPLES / 2 - 1] * MAX_GROWTH;
-    ExitCode::from(u8::from(failed > 0 || !is_exact || !is_flat))
+    failed == 0 && is_exact && is_flat
 }
