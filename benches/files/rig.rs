@@ -1,0 +1,130 @@
+//! An S3 server, a stand-in for MASV's API, the proxy, and the clients that are compared.
+
+use std::io::Write;
+use std::time::{Duration, Instant};
+
+use rusty_s3::Method;
+use tempfile::TempDir;
+
+use crate::api::Api;
+use crate::content::noise;
+use crate::minio::{BUCKET, KEY, Minio, SECRET, presign};
+use crate::relay;
+use crate::support::process::command;
+use crate::support::{Proxy, Setup, Value};
+
+pub const MIB: usize = 1 << 20;
+/// Keeps a disk from setting the pace.
+pub const IN_MEMORY: &str = "/dev/shm";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Tool {
+    Curl,
+    Rclone,
+    RcloneWithoutChecksums,
+    Proxy,
+}
+
+impl Tool {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Curl => "plain curl",
+            Self::Rclone => "rclone",
+            Self::RcloneWithoutChecksums => "rclone without checksums",
+            Self::Proxy => "curl through the proxy",
+        }
+    }
+}
+
+pub struct Rig {
+    pub proxy: Proxy,
+    storage_origin: String,
+    directory: TempDir,
+    _minio: Minio,
+}
+
+impl Rig {
+    /// The server's data and the clients' files lie under `parent`.
+    pub async fn start(binary: &str, parent: &str, path: Option<relay::Path>) -> Self {
+        let minio = Minio::start(parent.as_ref()).await;
+        let storage_origin = match path {
+            Some(path) => relay::start(&minio.origin, path).await,
+            None => minio.origin.clone(),
+        };
+        let api = Api { delay: path.unwrap_or_default().delay, ..Api::new(&minio.origin, &storage_origin) };
+        let proxy = Setup::new(&api.serve().await).program(binary).args(&["--access-log", "off"]).ready().await;
+        Self { proxy, storage_origin, directory: TempDir::new_in(parent).unwrap(), _minio: minio }
+    }
+
+    pub fn path(&self, name: &str) -> std::path::PathBuf {
+        self.directory.path().join(name)
+    }
+
+    pub fn write_source(&self, mib: usize) {
+        let mut file = std::fs::File::create(self.path("source")).unwrap();
+        (0..mib).for_each(|seed| file.write_all(&noise(MIB, seed as u64)).unwrap());
+    }
+
+    /// Returns the seconds that it took, and what it printed.
+    pub async fn run(&self, program: &str, args: &[&str]) -> (f64, String) {
+        let mut command = command(program);
+        command.args(args).current_dir(self.directory.path()).env("HOME", self.directory.path());
+        command.envs([("RCLONE_S3_PROVIDER", "Minio"), ("RCLONE_S3_ENDPOINT", &self.storage_origin)]);
+        command.envs([("RCLONE_S3_ACCESS_KEY_ID", KEY), ("RCLONE_S3_SECRET_ACCESS_KEY", SECRET)]);
+        let started = Instant::now();
+        let output = command.output().await.unwrap();
+        let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        assert!(output.status.success(), "{program}: {stdout}{stderr}");
+        (started.elapsed().as_secs_f64(), stdout)
+    }
+
+    pub async fn curl(&self, args: &[&str]) -> (f64, String) {
+        self.run("curl", &[&["--silent", "--show-error", "--fail-with-body"], args].concat()).await
+    }
+
+    /// Returns the seconds that it took, and the package's id.
+    pub async fn upload(&self, file: &str, target: &str) -> (f64, String) {
+        let (seconds, receipt) = self.curl(&["-T", file, &format!("{}/files/new{target}", self.proxy.origin)]).await;
+        (seconds, serde_json::from_str::<Value>(&receipt).unwrap()["package_id"].as_str().unwrap().to_owned())
+    }
+
+    pub fn url(&self, package: &str, path: &str) -> String {
+        format!("{}/files/packages/{package}/{path}", self.proxy.origin)
+    }
+
+    pub async fn delete(&self, package: &str) {
+        self.proxy.send("DELETE", &format!("/v1/packages/{package}"), "").await.ok();
+    }
+
+    /// Sends `source` up and fetches it again, checks the copy, and returns the seconds for each way.
+    pub async fn round_trip(&self, tool: Tool) -> [f64; 2] {
+        let signed = |method| presign(&self.storage_origin, method, "object", &[], Duration::from_secs(600));
+        let seconds = match tool {
+            Tool::Curl => [
+                self.curl(&["-T", "source", &signed(Method::Put)]).await.0,
+                self.curl(&["-o", "copy", &signed(Method::Get)]).await.0,
+            ],
+            Tool::Rclone | Tool::RcloneWithoutChecksums => {
+                let object = format!(":s3:{BUCKET}/object");
+                let mut args = vec!["copyto", "--s3-no-check-bucket"];
+                if tool == Tool::RcloneWithoutChecksums {
+                    args.extend(["--s3-disable-checksum", "--ignore-checksum"]);
+                }
+                [
+                    self.run("rclone", &[&args[..], &["source", &object]].concat()).await.0,
+                    self.run("rclone", &[&args[..], &[&object, "copy"]].concat()).await.0,
+                ]
+            }
+            Tool::Proxy => {
+                let (up, package) = self.upload("source", "/a").await;
+                let (down, _) = self.curl(&["-o", "copy", &self.url(&package, "a")]).await;
+                self.delete(&package).await;
+                [up, down]
+            }
+        };
+        self.run("cmp", &["source", "copy"]).await;
+        std::fs::remove_file(self.path("copy")).unwrap();
+        self.curl(&["-X", "DELETE", &signed(Method::Delete)]).await;
+        seconds
+    }
+}
