@@ -15,7 +15,7 @@ use bytes::Bytes;
 use http::header::{CONNECTION, EXPECT};
 use http::{HeaderValue, Version};
 use http_body::{Frame, SizeHint};
-use http_body_util::{BodyExt, Limited};
+use http_body_util::{BodyExt, LengthLimitError, Limited};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
@@ -73,12 +73,22 @@ impl HttpBody for Draining {
 impl Drop for Draining {
     fn drop(&mut self) {
         let Some(on_end) = self.on_end.take().filter(|_| self.is_coming) else { return };
-        let mut rest = Limited::new(std::mem::take(&mut self.body), MAX_DRAIN_BYTES);
-        tokio::spawn(timeout(MAX_DRAIN_TIME, async move {
-            while let Some(frame) = rest.frame().await {
-                frame.ok()?;
+        tokio::spawn(timeout(MAX_DRAIN_TIME, discard(std::mem::take(&mut self.body), on_end)));
+    }
+}
+
+async fn discard(body: Body, on_end: oneshot::Sender<()>) {
+    let mut rest = Limited::new(body, MAX_DRAIN_BYTES);
+    loop {
+        match rest.frame().await {
+            Some(Ok(_)) => {}
+            // A fast client gets here before the reply is out. Holding the body keeps the connection open for it.
+            Some(Err(error)) if error.is::<LengthLimitError>() => {
+                drop(on_end);
+                return std::future::pending().await;
             }
-            on_end.send(()).ok()
-        }));
+            Some(Err(_)) => return,
+            None => return on_end.send(()).unwrap_or_default(),
+        }
     }
 }

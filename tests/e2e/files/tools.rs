@@ -67,8 +67,8 @@ async fn curl_sees_a_broken_download_fail_and_then_resumes_it() {
 #[ignore = "needs curl"]
 async fn curl_gets_the_error_of_an_upload_that_fails_while_it_is_sending() {
     let (_sandbox, proxy) = start().await;
-    let printed = shell(&proxy, "(yes || true) | curl -sT - 'localhost:8787/files/new/?unpack'").await;
-    assert!(printed.contains("\"reason\":\"invalid_tar\""), "{printed}");
+    let script = "for _ in $(seq 20); do (yes || true) | curl -sST - 'localhost:8787/files/new/?unpack'; done";
+    assert_eq!(shell(&proxy, script).await.matches("\"reason\":\"invalid_tar\"").count(), 20);
 }
 
 #[tokio::test]
