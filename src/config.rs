@@ -143,28 +143,23 @@ fn make_private(settings: &mut Settings) {
     settings.shutdown.delay = Duration::ZERO;
 }
 
-/// The listed clients, followed by the built-in ones that apply.
 fn resolve_clients(settings: &Settings, reader: &mut Reader) -> Result<Vec<Client>, String> {
-    let mut clients = settings.clients.clone();
     let verifies_certificates = settings.tls.as_ref().is_some_and(|tls| tls.client_ca_file.is_some());
-    for (index, client) in clients.iter().enumerate() {
+    for (index, client) in settings.clients.iter().enumerate() {
         client.check(index, verifies_certificates, &reader.sources)?;
     }
-    if !settings.allow.is_empty() {
-        clients.push(Client::allowed(settings.allow.clone()));
-    }
+    let clients = settings.all_clients();
     for (index, client) in clients.iter().enumerate() {
         client.compare_with_earlier(&clients[..index], reader)?;
     }
-    if clients.is_empty() {
-        if let Some(open) = settings.listen.iter().find(|listen| !listen.is_local()) {
-            return Err(format!(
-                "{}: listening on {open} would lend the MASV account to everyone who can reach it. Say who may call: \
-                 add --allow CIDR (such as --allow 192.168.1.0/24), or [[clients]] in the settings file",
-                reader.sources.name("listen")
-            ));
-        }
-        clients.push(Client::local());
+    if clients.iter().any(Client::is_anyone_local)
+        && let Some(open) = settings.listen.iter().find(|listen| !listen.is_local())
+    {
+        return Err(format!(
+            "{}: listening on {open} would lend the MASV account to everyone who can reach it. Say who may call: \
+             add --allow CIDR (such as --allow 192.168.1.0/24), or [[clients]] in the settings file",
+            reader.sources.name("listen")
+        ));
     }
     Ok(clients)
 }

@@ -10,6 +10,7 @@ mod path;
 mod pattern;
 mod redaction;
 mod reply;
+mod role;
 mod row;
 mod table;
 
@@ -23,5 +24,6 @@ pub use path::{ApiPath, is_usable_id};
 pub use pattern::{CallPattern, METHODS};
 pub use redaction::{Redact, Redaction};
 pub use reply::{Reply, Team, date_of};
-pub use row::{Effect, Role, Row, RowSettings};
+pub use role::{Role, Roles};
+pub use row::{Effect, Row, RowSettings};
 pub use table::{Route, Table};

@@ -86,7 +86,7 @@ async fn readyz(State(admin): State<Admin>) -> Result<&'static str, Failure> {
 async fn metrics(State(admin): State<Admin>, mut request: Parts) -> Result<impl IntoResponse, Failure> {
     if !Peer::of(&request.extensions).is_on_admin_listener {
         let Viewer(viewer) = Viewer::from_request_parts(&mut request, &admin).await?;
-        if viewer.is_some_and(|viewer| viewer.client.role.is_narrow()) {
+        if viewer.is_some_and(|viewer| viewer.client.roles.are_all_narrow()) {
             return Err(Reason::RoleForbids.because(
                 "The metrics cover every client, so they need role = \"manage\" in the [[clients]] entry. Or read \
                  them on --admin-listen.",

@@ -28,7 +28,7 @@ pub(super) struct Status {
 #[derive(Serialize)]
 pub(super) struct Viewer {
     pub name: String,
-    pub role: &'static str,
+    pub role: String,
 }
 
 #[derive(Serialize)]
@@ -92,7 +92,7 @@ impl Status {
             ready,
             upstream: gateway.parts.api.upstream.origin().to_string(),
             client: viewer
-                .map(|viewer| Viewer { name: viewer.client.name.to_string(), role: viewer.client.role.name() }),
+                .map(|viewer| Viewer { name: viewer.client.name.to_string(), role: viewer.client.roles.to_string() }),
             accounts: brokers.iter().map(|broker| AccountStatus::new(broker, name)).collect(),
             store: StoreStatus { working: store.is_working, pending_writes: store.pending },
             transfers,

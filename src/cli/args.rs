@@ -50,9 +50,10 @@ pub enum Command {
     #[command(after_help = "Example:\n  masv-proxy wait --url http://127.0.0.1:8787 --timeout 10s\n\n\
         Exit codes: 0 ready, 1 not ready in time, 2 wrong flags")]
     Wait(WaitArgs),
-    /// Show which token a call gets and which role it needs
-    #[command(after_help = "Example:\n  masv-proxy explain GET /v1/packages/PACKAGE/files\n\n\
-        Exit codes: 0 explained, 2 not a call that the proxy passes")]
+    /// Show which token a call gets, which role it needs, and whether a client may make it
+    #[command(after_help = "Examples:\n  masv-proxy explain GET /v1/packages/PACKAGE/files\n  \
+        masv-proxy explain --config gateway.toml --client ingest DELETE /v1/packages/PACKAGE\n\n\
+        Exit codes: 0 explained or allowed, 1 refused, 2 unknown client, wrong settings or an invalid call")]
     Explain(ExplainArgs),
     /// Run a stand-in for MASV, to test against without an account
     #[command(after_help = "Example:\n  masv-proxy sandbox --listen 127.0.0.1:8788\n\n\
@@ -152,6 +153,9 @@ pub struct ExplainArgs {
     pub method: String,
     /// Such as /v1/packages/PACKAGE/files, or a whole URL
     pub path: String,
+    /// Also say whether this client may make the call, and which rule decides
+    #[arg(long, value_name = "NAME")]
+    pub client: Option<String>,
     #[command(flatten)]
     pub config: ConfigArg,
 }

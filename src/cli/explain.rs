@@ -1,58 +1,102 @@
-//! `explain`: what the route table says of one call.
+//! `explain`: what the route table says of one call, and whether a given client may make it.
+
+use http::Method;
 
 use super::args::ExplainArgs;
 use super::exit::Exit;
 use super::process::print;
-use crate::config::Config;
-use crate::masv::{ApiPath, Effect, METHODS, Role, Row, Table, Takes};
+use crate::config::{Client, Config};
+use crate::masv::{ApiPath, Effect, METHODS, Role, Route, Row, Table, Takes};
+use crate::proxy::Permit;
+
+/// A label and its text, which may have several lines.
+type Line = (&'static str, String);
 
 pub(super) fn explain(args: &ExplainArgs) -> Result<u8, Exit> {
-    let table = Table::new(&Config::settings_alone(&args.config.inputs())?.routes).map_err(Exit::usage)?;
+    let settings = Config::settings_alone(&args.config.inputs())?;
+    let table = Table::new(&settings.routes).map_err(Exit::usage)?;
     let method = METHODS.iter().find(|method| method.as_str().eq_ignore_ascii_case(&args.method));
     let method = method.ok_or_else(|| {
         Exit::usage("METHOD must be GET, HEAD, POST, PUT, PATCH, DELETE or OPTIONS, and comes before PATH")
     })?;
-    let target = args
-        .path
-        .split_once("://")
-        .map_or(args.path.as_str(), |(_, rest)| rest.find('/').map_or("", |start| &rest[start..]));
-    let path = ApiPath::parse(target.split('?').next().unwrap_or_default()).map_err(Exit::usage)?;
+    let path = ApiPath::parse(path_of(&args.path)).map_err(Exit::usage)?;
     let route = table.find(method, &path.normal);
-    let row = route.row;
 
-    let mut lines = vec![(
-        "route",
-        if route.known { row.template.to_string() } else { format!("in no row; by its shape: {}", row.template) },
-    )];
-    if row.effect == Some(Effect::SignsIn) {
-        lines.push(("token", "none: the proxy answers this itself, with the account's teams and a handle".into()));
-    } else {
-        lines.extend(
-            row.takes
-                .iter()
-                .enumerate()
-                .map(|(index, takes)| (if index == 0 { "token" } else { "or else" }, describe(*takes, index == 0))),
-        );
-        lines.extend(
-            row.tokens
-                .iter()
-                .map(|location| ("learns", format!("the {} token at {}", location.kind.name(), location.at))),
-        );
+    let (mut lines, mut is_allowed) = (describe_route(&route), true);
+    if let Some(name) = &args.client {
+        let client = find_client(settings.all_clients(), name)?;
+        let decision = decide(&client, &table, method, &path, &route);
+        is_allowed = decision.is_ok();
+        lines.extend([
+            ("client", format!("{} (role: {}; account: {})", client.name, client.roles, client.account)),
+            ("decision", if is_allowed { "allowed" } else { "refused" }.into()),
+        ]);
+        lines.extend(decision.unwrap_or_else(|refusal| vec![refusal]));
     }
-    if !route.known || row.needs_handle() {
-        lines.push(("handle", "one that the client echoes decides which token is meant".into()));
+    for (label, text) in lines {
+        print(&format!("{label:<11} {}\n", text.replace('\n', "\n            ")));
     }
-    lines.extend([("least role", roles(row)), ("evidence", row.evidence.meaning().into())]);
-    print(
-        &lines
-            .into_iter()
-            .map(|(label, text)| format!("{label:<11} {}\n", text.replace('\n', "\n            ")))
-            .collect::<String>(),
-    );
-    Ok(0)
+    Ok(u8::from(!is_allowed))
 }
 
-fn describe(takes: Takes, is_first: bool) -> String {
+/// `target` is a path or a whole URL, with or without a query.
+fn path_of(target: &str) -> &str {
+    let target = target.split('?').next().unwrap_or_default();
+    target.split_once("://").map_or(target, |(_, rest)| rest.find('/').map_or("", |start| &rest[start..]))
+}
+
+fn find_client(clients: Vec<Client>, name: &str) -> Result<Client, Exit> {
+    let names = clients.iter().map(|client| &*client.name).collect::<Vec<_>>().join(", ");
+    clients.into_iter().find(|client| *client.name == *name).ok_or_else(|| {
+        Exit::usage(format!(
+            "--client: no client is named {name:?}. The clients in these settings are: {names}. Check the name, and \
+             that --config or MASV_PROXY_CONFIG names the proxy's settings file"
+        ))
+    })
+}
+
+/// The rule that allows the call and its limits, or else the rule that refuses it.
+fn decide(client: &Client, table: &Table, method: &Method, path: &ApiPath, route: &Route) -> Result<Vec<Line>, Line> {
+    let permit = Permit::decide(client, table, method, path, route)
+        .map_err(|failure| ("rule", format!("{}\n{}", failure.reason.name(), failure.detail.replace(". ", ".\n"))))?;
+    let rule = match permit.pattern {
+        Some(pattern) => format!("\"{pattern}\" is in the client's allow list"),
+        None => format!("the role {} covers this route", permit.role.name()),
+    };
+    let mut lines = vec![("rule", rule)];
+    let is_about_package = route.ids.package.or(route.ids.transfer).is_some() || route.row.needs_handle();
+    if permit.role == Role::Upload && is_about_package {
+        lines
+            .push(("limit", "the role upload reaches only packages that this client created through the proxy".into()));
+    }
+    Ok(lines)
+}
+
+fn describe_route(route: &Route) -> Vec<Line> {
+    let row = route.row;
+    let mut lines = vec![match route.known {
+        true => ("route", row.template.to_string()),
+        false => ("route", format!("not in the route table, so the fallback {} applies", row.template)),
+    }];
+    if row.effect == Some(Effect::SignsIn) {
+        lines.push(("token", "none: the proxy answers this itself, with the account's teams and a dummy token".into()));
+    } else {
+        for (index, takes) in row.takes.iter().enumerate() {
+            lines.push((if index == 0 { "token" } else { "or else" }, describe_token(*takes, index == 0).into()));
+        }
+        for location in row.tokens.iter() {
+            lines.push(("reply", format!("has a {} token at {}", location.kind.name(), location.at)));
+        }
+    }
+    if !route.known || row.needs_handle() {
+        let note = "if the client sends back a token placeholder (a handle) from a reply, that selects the token";
+        lines.push(("note", note.into()));
+    }
+    lines.extend([("least role", describe_roles(row)), ("evidence", row.evidence.meaning().into())]);
+    lines
+}
+
+fn describe_token(takes: Takes, is_first: bool) -> &'static str {
     match takes {
         Takes::None => "none",
         Takes::User => {
@@ -61,8 +105,8 @@ fn describe(takes: Takes, is_first: bool) -> String {
         Takes::UserToken => "user, as X-User-Token\nfrom POST /v1/auth; an API key will not do",
         Takes::Write => "package (write), as X-Package-Token\nstored when this client created the package on a portal",
         Takes::Management => {
-            "package (management), as X-Package-Token\nlearned from lists, or looked up by id in each team, or found \
-             by walking the lists"
+            "package (management), as X-Package-Token\ncached from an earlier reply, or else found by searching the \
+             account's teams for the package"
         }
         Takes::Read if is_first => {
             "package (read), as X-Package-Token\nfrom the link that this client opened, or else from one private \
@@ -73,15 +117,14 @@ fn describe(takes: Takes, is_first: bool) -> String {
              it has one"
         }
         Takes::Transfer => {
-            "transfer, as X-Transfer-Token\nlearned when the transfer starts, or from the list of its package's \
-             transfers"
+            "transfer, as X-Transfer-Token\ncached when the transfer starts, or else found in the list of its \
+             package's transfers"
         }
     }
-    .into()
 }
 
-fn roles(row: &Row) -> String {
+fn describe_roles(row: &Row) -> String {
     let all = [Role::ReadOnly, Role::Download, Role::Upload, Role::Manage, Role::Admin];
-    let allowed: Vec<_> = all.into_iter().filter(|role| role.may_call(row)).map(Role::name).collect();
+    let allowed: Vec<_> = all.into_iter().filter(|role| row.is_open_to(*role)).map(Role::name).collect();
     format!("{} (open to: {})", row.role.name(), allowed.join(", "))
 }

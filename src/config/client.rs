@@ -10,7 +10,7 @@ use super::network::Network;
 use super::quantities::RateLimit;
 use super::reader::Reader;
 use super::sources::{Sources, item_key};
-use crate::masv::{CallPattern, Role, Table};
+use crate::masv::{CallPattern, Roles, Table};
 
 /// A caller must meet every one of `from`, `unix_users` and `cert_names` that is given.
 #[derive(Clone, Debug, Deserialize)]
@@ -23,8 +23,8 @@ pub struct Client {
     pub unix_users: Vec<UnixUser>,
     #[serde(default)]
     pub cert_names: Vec<String>,
-    #[serde(default)]
-    pub role: Role,
+    #[serde(default, rename = "role")]
+    pub roles: Roles,
     #[serde(default = "default_account")]
     pub account: String,
     #[serde(default)]
@@ -57,7 +57,7 @@ impl Client {
             from: Vec::new(),
             unix_users: Vec::new(),
             cert_names: Vec::new(),
-            role: Role::default(),
+            roles: Roles::default(),
             account: default_account(),
             tokens: Tokens::default(),
             allow: Vec::new(),

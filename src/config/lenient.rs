@@ -214,7 +214,9 @@ impl<'de> SeqAccess<'de> for List<'_> {
         let Some((index, item)) = self.items.next() else {
             return Ok(None);
         };
-        let key = item_key(&self.key, index);
+        // Most clients have one role, which a message should not call `role[1]`.
+        let is_only_role = index == 0 && self.items.len() == 0 && self.key.ends_with(".role");
+        let key = if is_only_role { self.key.clone() } else { item_key(&self.key, index) };
         seed.deserialize(Lenient::new(key.clone(), item, self.reader)).map(Some).map_err(|error| blame(error, &key))
     }
 }

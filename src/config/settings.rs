@@ -103,6 +103,17 @@ impl Settings {
         Ok(())
     }
 
+    /// The listed clients, followed by the built-in one that applies.
+    pub fn all_clients(&self) -> Vec<Client> {
+        let mut clients = self.clients.clone();
+        if !self.allow.is_empty() {
+            clients.push(Client::allowed(self.allow.clone()));
+        } else if clients.is_empty() {
+            clients.push(Client::local());
+        }
+        clients
+    }
+
     /// The settings that differ from `running` and that a reload cannot apply.
     pub fn needing_restart(&self, running: &Self) -> Vec<&'static str> {
         let store = |settings: &Self| settings.store.as_ref().map(|url| url.expose_secret().to_owned());

@@ -4,45 +4,7 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
-use super::{CallPattern, Redact, Takes, TokenLocation};
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Role {
-    ReadOnly,
-    Download,
-    Upload,
-    #[default]
-    Manage,
-    Admin,
-}
-
-impl Role {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::ReadOnly => "read-only",
-            Self::Download => "download",
-            Self::Upload => "upload",
-            Self::Manage => "manage",
-            Self::Admin => "admin",
-        }
-    }
-
-    /// The narrow roles may call only what the table lists for them.
-    pub fn is_narrow(self) -> bool {
-        !matches!(self, Self::Manage | Self::Admin)
-    }
-
-    pub fn may_call(self, row: &Row) -> bool {
-        match self {
-            Self::Admin => true,
-            Self::Manage => row.role != Self::Admin,
-            Self::Upload => row.role == Self::Upload || row.upload_too,
-            Self::Download => matches!(row.role, Self::ReadOnly | Self::Download),
-            Self::ReadOnly => row.role == Self::ReadOnly,
-        }
-    }
-}
+use super::{CallPattern, Redact, Role, Takes, TokenLocation};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -143,6 +105,16 @@ impl Row {
             return Err("takes is empty: for a call without a credential, write takes = [\"none\"]".into());
         }
         Ok(row)
+    }
+
+    pub fn is_open_to(&self, role: Role) -> bool {
+        match role {
+            Role::Admin => true,
+            Role::Manage => self.role != Role::Admin,
+            Role::Upload => self.role == Role::Upload || self.upload_too,
+            Role::Download => matches!(self.role, Role::ReadOnly | Role::Download),
+            Role::ReadOnly => self.role == Role::ReadOnly,
+        }
     }
 
     /// Whether the path leaves out an id that the row's token needs, so that a handle must give it.

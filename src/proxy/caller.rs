@@ -66,15 +66,15 @@ impl Caller {
         })
     }
 
-    /// `upload` reaches only the packages that the client created, whatever its `allow` list says.
-    pub async fn check_creator(&self, package: Option<&str>) -> Result<(), Failure> {
-        let Some(package) = package.filter(|_| self.client.role == Role::Upload) else { return Ok(()) };
+    /// A call under the role `upload` reaches only the packages that the client created.
+    pub async fn check_creator(&self, role: Role, package: Option<&str>) -> Result<(), Failure> {
+        let Some(package) = package.filter(|_| role == Role::Upload) else { return Ok(()) };
         if Box::pin(self.broker.was_created_by(&self.client.name, package)).await? {
             return Ok(());
         }
         Err(Reason::PackageNotOwned.because(format!(
-            "The client {:?} has the role upload, which reaches only the packages that it created through the proxy. \
-             For others it needs role = \"manage\" in its [[clients]] entry.",
+            "The client {:?} makes this call under the role upload, which reaches only the packages that it created \
+             through the proxy. For others it needs role = \"manage\" in its [[clients]] entry.",
             self.client.name
         )))
     }

@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use http::Extensions;
 
-use crate::masv::{Effect, Handle, Redact, Route, Takes, TokenLocation};
+use crate::masv::{Effect, Handle, Redact, Role, Route, Takes, TokenLocation};
 
 pub struct Plan {
+    /// The one of the client's roles that the call is made under.
+    pub role: Role,
     /// In order of preference.
     pub takes: Arc<[Takes]>,
     pub team: Option<Arc<str>>,
@@ -26,11 +28,11 @@ pub struct Plan {
 impl Plan {
     /// Where the table knows the route, it and the URL decide, and a handle only adds ids that the
     /// URL lacks. On an unknown route the handle decides, unless the client has a narrow role.
-    pub fn new(route: &Route, handle: Option<Handle>, is_narrow_role: bool) -> Self {
+    pub fn new(route: &Route, handle: Option<Handle>, role: Role) -> Self {
         let Route { row, ids, known } = *route;
         let (mut takes, mut package, mut transfer) = (row.takes.clone(), ids.package, ids.transfer);
         match &handle {
-            Some(handle) if !known && !is_narrow_role => {
+            Some(handle) if !known && !role.is_narrow() => {
                 (takes, package, transfer) = (handle.takes().into(), handle.package(), handle.transfer());
             }
             Some(handle) if row.needs_handle() || (transfer.is_some() && transfer == handle.transfer()) => {
@@ -39,6 +41,7 @@ impl Plan {
             _ => {}
         }
         Self {
+            role,
             takes,
             team: ids.team.map(Arc::from),
             package: package.map(Arc::from),
@@ -46,7 +49,7 @@ impl Plan {
             link: None,
             tokens: row.tokens.clone(),
             effect: row.effect,
-            redact: if is_narrow_role { row.redact } else { Redact::Nothing },
+            redact: if role.is_narrow() { row.redact } else { Redact::Nothing },
             is_known_route: known,
             is_certain: true,
         }

@@ -89,7 +89,7 @@ where
         (false, Some(_)) => Some(("hit", &counters.hits)),
         (false, None) => None,
     };
-    caller.check_creator(attempt.transfer_parent().map(Arc::as_ref)).await?;
+    caller.check_creator(plan.role, attempt.transfer_parent().map(Arc::as_ref)).await?;
 
     let (mut response, asked) = loop {
         if let Some((_, counter)) = cache {
@@ -138,7 +138,7 @@ where
             team: plan.team.clone(),
             package: plan.package.clone(),
             link: plan.link.as_ref().map(|id| opened_link(id, &head)),
-            records_creator: plan.effect == Some(Effect::CreatesPackage) && caller.client.role == Role::Upload,
+            records_creator: plan.effect == Some(Effect::CreatesPackage) && caller.client.roles.contains(Role::Upload),
         };
         Box::new(caller.broker.learner(&attempt, context))
     });

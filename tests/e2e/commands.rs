@@ -107,7 +107,7 @@ async fn explain_needs_no_credential() {
     for (method, path, expected) in [
         ("get", SAMPLE_DOWNLOAD, ["package (read)", "one private link", "least role  download", "client (third"]),
         ("POST", "http://localhost/v1/teams/T/api_keys?x", ["X-User-Token", "will not do", "role  admin", "doc ("]),
-        ("PUT", "/v1/packages/P/unseen", ["by its shape", "package (management)", "role  manage", "guess ("]),
+        ("PUT", "/v1/packages/P/unseen", ["not in the route table", "package (management)", "role  manage", "guess ("]),
         ("GET", "/v1/jobs/J", ["* /jobs/{transfer}/**", "X-Transfer-Token", "role  manage", "your [[routes]]"]),
     ] {
         let text = setup.finish(&["explain", method, path]).await.stdout;

@@ -13,13 +13,13 @@ use crate::proxy::token_broker::Sent;
 pub struct Handles {
     plan: Arc<Plan>,
     pub sent: Sent,
-    /// The client's role, if it is set to see tokens.
+    /// The call's role, if the client is set to see tokens.
     reveals_to: Option<Role>,
 }
 
 impl Handles {
     pub fn new(client: &Client, plan: &Arc<Plan>, sent: Sent) -> Self {
-        Self { plan: plan.clone(), sent, reveals_to: (client.tokens == Tokens::Reveal).then_some(client.role) }
+        Self { plan: plan.clone(), sent, reveals_to: (client.tokens == Tokens::Reveal).then_some(plan.role) }
     }
 
     pub fn echo_filter(&self) -> EchoFilter {

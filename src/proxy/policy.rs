@@ -1,0 +1,74 @@
+//! Whether a client may make a call, and by which rule. It does no I/O, so `explain` uses it too.
+
+use std::borrow::Cow;
+
+use http::Method;
+
+use crate::config::Client;
+use crate::failure::{Failure, Reason};
+use crate::masv::{ApiPath, CallPattern, Role, Route, Table};
+
+/// An allowed call.
+pub struct Permit<'a> {
+    /// The call is made under this role, and has its limits.
+    pub role: Role,
+    /// The `allow` pattern that lets the call through, if no role covers it.
+    pub pattern: Option<&'a CallPattern>,
+    /// The route of an unusual path as the most literal server would read it.
+    pub literal_route: Option<Route<'a>>,
+}
+
+impl<'a> Permit<'a> {
+    /// `route` is that of the normal reading. An unusual path has two readings, and the client must be allowed both.
+    pub fn decide(
+        client: &'a Client,
+        table: &'a Table,
+        method: &Method,
+        path: &'a ApiPath,
+        route: &Route,
+    ) -> Result<Self, Failure> {
+        let normal = Self::for_reading(client, method, &path.normal, route)?;
+        let Some(segments) = &path.literal else { return Ok(normal) };
+        let literal_route = table.find(method, segments);
+        let literal = Self::for_reading(client, method, segments, &literal_route)?;
+        let stricter = if literal.role == Role::Upload { literal } else { normal };
+        Ok(Self { literal_route: Some(literal_route), ..stricter })
+    }
+
+    fn for_reading(client: &'a Client, method: &Method, segments: &[Cow<str>], route: &Route) -> Result<Self, Failure> {
+        let matches = |pattern: &&CallPattern| pattern.matches(method, segments).is_some();
+        if let Some(pattern) = client.deny.iter().find(matches) {
+            return Err(Reason::DeniedByPattern.because(format!(
+                "The client {:?} has \"{pattern}\" in its deny list. To allow the call, take that out of its \
+                 [[clients]] entry.",
+                client.name
+            )));
+        }
+        if let Some(role) = client.roles.choose(|role| route.row.is_open_to(role)) {
+            return Ok(Self { role, pattern: None, literal_route: None });
+        }
+        let pattern = client.allow.iter().find(matches).ok_or_else(|| role_forbids(client, method, route))?;
+        Ok(Self { role: client.roles.for_allow_pattern(), pattern: Some(pattern), literal_route: None })
+    }
+}
+
+fn role_forbids(client: &Client, method: &Method, route: &Route) -> Failure {
+    let (needed, roles) = (route.row.role, client.roles.names());
+    let setting = if needed.is_narrow() && roles != [Role::ReadOnly.name()] {
+        // The needed role alone would take away what the client may do now.
+        format!("role = {:?} or role = \"manage\"", [&roles[..], &[needed.name()]].concat())
+    } else {
+        format!("role = {:?}", needed.name())
+    };
+    let has = match roles[..] {
+        [role] => format!("the role {role}, which does"),
+        _ => format!("the roles {}, which do", roles.join(" and ")),
+    };
+    let what = if needed == Role::Admin { "account administration" } else { "this call" };
+    let path = if route.known { route.row.pattern.path() } else { "<its path>" };
+    Reason::RoleForbids.because(format!(
+        "The client {:?} has {has} not cover {what}. To allow it, give the caller a [[clients]] entry with \
+         {setting}, or with allow = [\"{method} {path}\"].",
+        client.name
+    ))
+}
