@@ -6,8 +6,8 @@ mod exit;
 mod explain;
 mod process;
 mod run;
+mod sandbox;
 mod serve;
-mod stand_in;
 mod wait;
 
 use std::io::Write;
@@ -17,8 +17,7 @@ use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{CommandFactory, Parser};
 
 use args::{Cli, Command};
-use exit::Exit;
-use process::{print, run_on};
+use process::print;
 
 pub fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
@@ -31,7 +30,7 @@ pub fn main() -> ExitCode {
         Command::Run(args) => run::run(&args),
         Command::Wait(args) => wait::wait(&args),
         Command::Explain(args) => explain::explain(&args),
-        Command::Sandbox(args) => stand_in::sandbox(args),
+        Command::Sandbox(args) => sandbox::sandbox(args),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "masv-proxy", &mut script);

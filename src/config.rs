@@ -92,7 +92,7 @@ impl Config {
         }
         settings.check(&reader.sources)?;
         let mut clients = resolve_clients(&settings, reader)?;
-        let accounts = match &inputs.stand_in {
+        let accounts = match &inputs.sandbox {
             None => account::resolve(&settings.accounts, reader)?,
             Some((origin, account)) => {
                 settings.upstream = origin.clone();

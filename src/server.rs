@@ -41,6 +41,9 @@ pub struct Server {
     accepting: TaskTracker,
     /// With the ports that were really bound, and without the admin listener.
     pub addresses: Vec<Listen>,
+    pub admin_address: Option<Listen>,
+    /// One task for each account, which ends when its credential has worked.
+    credential_checks: TaskTracker,
 }
 
 impl Server {
@@ -58,7 +61,7 @@ impl Server {
                 listeners.extend(Listener::bind(listen, settings.socket_mode.0, is_admin).map_err(StartError::Listen)?);
             }
         }
-        let parts = wiring::parts(&config, inputs.stand_in.is_some(), logs_access_by_default).await?;
+        let parts = wiring::parts(&config, inputs.sandbox.is_some(), logs_access_by_default).await?;
         let store = parts.store.clone();
         let file_engine = Arc::new(wiring::file_engine(&config, &parts)?);
         let shared = Arc::new(Shared::new(Gateway::new(&config, parts, None), file_engine, &config));
@@ -66,6 +69,7 @@ impl Server {
         let (accepting, reload) = (TaskTracker::new(), Arc::new(Notify::new()));
         let addresses =
             listeners.iter().filter(|listener| !listener.is_admin).map(|listener| listener.address.clone()).collect();
+        let admin_address = listeners.iter().find(|listener| listener.is_admin).map(|admin| admin.address.clone());
         let way = shared.gateway().parts.api.upstream.transport().way_to(&settings.upstream);
         tracing::info!("masv-proxy {} forwards to {}{way}", env!("CARGO_PKG_VERSION"), settings.upstream);
         for listener in listeners {
@@ -76,7 +80,11 @@ impl Server {
             );
             accepting.spawn(listener.accept_all(shared.clone(), limit.clone()));
         }
-        shared.gateway().brokers.iter().for_each(wiring::prove_credential);
+        let credential_checks = TaskTracker::new();
+        for broker in &shared.gateway().brokers {
+            credential_checks.spawn(wiring::prove_credential(broker));
+        }
+        credential_checks.close();
         tokio::spawn(reload::watch(shared.clone(), reload.clone(), inputs, config, files));
         tokio::spawn(async move {
             loop {
@@ -84,7 +92,15 @@ impl Server {
                 tokio::time::sleep(STORE_UPKEEP).await;
             }
         });
-        Ok(Self { shared, reload, accepting, addresses })
+        Ok(Self { shared, reload, accepting, addresses, admin_address, credential_checks })
+    }
+
+    pub async fn credentials_work(&self) {
+        self.credential_checks.wait().await;
+    }
+
+    pub fn describe_store(&self) -> String {
+        self.shared.gateway().parts.store.describe()
     }
 
     pub fn reload(&self) {

@@ -17,7 +17,7 @@ pub use activity::{Activity, Seen};
 pub use exchange::Exchange;
 pub use file_metrics::FileMetrics;
 pub use metrics::{BrokerCounters, Metrics};
-pub use sink::flush;
+pub use sink::{flush, write_plain_line};
 
 /// Only this crate's events are logged: at their finer levels, HTTP libraries print headers.
 pub fn start_logging(format: LogFormat, level: LogLevel) {

@@ -39,7 +39,7 @@ pub enum Command {
     /// Check the settings, and test the proxy's assumptions against the account with read-only calls
     #[command(after_help = "Examples:\n  MASV_API_KEY=... masv-proxy check\n  \
         masv-proxy check --offline --config gateway.toml\n\n\
-        Exit codes: 0 the proxy can do its job, 1 it cannot, 2 wrong flags or settings")]
+        Exit codes: 0 the proxy can run, 1 it cannot, 2 wrong flags or settings")]
     Check(CheckArgs),
     /// Run a command with a proxy of its own, which it finds in MASV_BASE_URL
     #[command(after_help = "Example:\n  masv-proxy run --sandbox -- sh -c 'curl \"$MASV_BASE_URL/v1/teams\"'\n\n\
@@ -55,7 +55,7 @@ pub enum Command {
         masv-proxy explain --config gateway.toml --client ingest DELETE /v1/packages/PACKAGE\n\n\
         Exit codes: 0 explained or allowed, 1 refused, 2 unknown client, wrong settings or an invalid call")]
     Explain(ExplainArgs),
-    /// Run a stand-in for MASV, to test against without an account
+    /// Run the sandbox, a mock of MASV, to test against without an account
     #[command(after_help = "Example:\n  masv-proxy sandbox --listen 127.0.0.1:8788\n\n\
         Exit codes: 0 stopped by a signal, 1 cannot listen, 2 wrong flags")]
     Sandbox(SandboxArgs),
@@ -81,7 +81,7 @@ pub struct ProxyArgs {
     /// More certificate authorities to trust for the upstream, as PEM
     #[arg(long, value_name = "FILE")]
     upstream_ca: Option<String>,
-    /// Use an embedded stand-in for MASV, which needs no account
+    /// Use the built-in sandbox, a mock of MASV which needs no account
     #[arg(long, conflicts_with_all = ["upstream", "upstream_ca"])]
     pub sandbox: bool,
     /// Where to keep what cannot be obtained again [default: ~/.local/state/masv-proxy]
@@ -99,6 +99,12 @@ pub struct ProxyArgs {
     /// The form of log lines [default: text]
     #[arg(long, value_parser = ["text", "json"])]
     log_format: Option<String>,
+    /// The least severe messages to log; the access log is separate [default: info; warn for run]
+    #[arg(long, value_name = "LEVEL", ignore_case = true, value_parser = ["error", "warn", "info", "debug", "trace"])]
+    log_level: Option<String>,
+    /// Print only warnings and errors: short for --log-level warn --access-log off
+    #[arg(long, short, conflicts_with = "log_level")]
+    pub quiet: bool,
 }
 
 #[derive(Args)]
@@ -180,7 +186,7 @@ impl ConfigArg {
             file: self.config.clone(),
             variables: variables.filter(|(name, _)| name.starts_with("MASV_")).collect(),
             flags: Vec::new(),
-            stand_in: None,
+            sandbox: None,
             is_private: false,
         }
     }
@@ -188,14 +194,18 @@ impl ConfigArg {
 
 impl ProxyArgs {
     pub fn inputs(&self) -> Inputs {
+        let if_quiet = |value: &str| self.quiet.then(|| value.to_owned());
+        let access_log = self.access_log.clone().or(if_quiet("off"));
+        let log_level = self.log_level.clone().or(if_quiet("warn"));
         let flags = [
             ("upstream", &self.upstream),
             ("upstream_ca", &self.upstream_ca),
             ("state_dir", &self.state_dir),
             ("store", &self.store),
             ("workers", &self.workers),
-            ("access_log", &self.access_log),
+            ("access_log", &access_log),
             ("log_format", &self.log_format),
+            ("log_level", &log_level),
         ];
         let flags = flags.into_iter().filter_map(|(key, value)| Some((key, Value::from(value.as_deref()?))));
         Inputs { flags: flags.collect(), ..self.config.inputs() }

@@ -7,8 +7,9 @@ mod routes;
 use std::num::NonZeroUsize;
 
 use super::args::CheckArgs;
+use super::exit::Exit;
+use super::process::{print, run_on};
 use super::serve::Launch;
-use super::{Exit, print, run_on};
 use crate::config::Config;
 use crate::server;
 use crate::store::{self, OpenError};
@@ -16,7 +17,7 @@ use report::{Finding, Report};
 
 pub(super) fn check(args: &CheckArgs) -> Result<u8, Exit> {
     let mut report = Report::default();
-    let outcome = examine(args, &mut report);
+    let outcome = run_checks(args, &mut report);
     if let Err(exit) = &outcome {
         report.add("settings", Finding::fatal(&exit.message));
     }
@@ -24,10 +25,10 @@ pub(super) fn check(args: &CheckArgs) -> Result<u8, Exit> {
     Ok(outcome.map_or_else(|exit| exit.code, |_| u8::from(!report.is_usable())))
 }
 
-fn examine(args: &CheckArgs, report: &mut Report) -> Result<u8, Exit> {
+fn run_checks(args: &CheckArgs, report: &mut Report) -> Result<u8, Exit> {
     let mut launch = Launch::prepare(args.serve.inputs(), args.serve.proxy.sandbox)?;
     let (api, store) = (server::api(&launch.config)?, store::configured(&launch.config, true)?);
-    report.add("settings", Finding::held(summary(&launch.config)));
+    report.add("settings", Finding::ok(summary(&launch.config)));
     for warning in &launch.config.warnings {
         let is_serious = launch.config.serious_warnings.contains(warning);
         report.add("settings", if is_serious { Finding::fatal(warning) } else { Finding::warning(warning) });
@@ -36,11 +37,11 @@ fn examine(args: &CheckArgs, report: &mut Report) -> Result<u8, Exit> {
         return Ok(0);
     }
     run_on(Some(NonZeroUsize::MIN), async {
-        launch.start_stand_in()?;
+        launch.start_sandbox()?;
         // A state directory is left alone: files made here might not be the service's user's.
         if launch.config.settings.store.is_some() {
             let finding = match store.open().await {
-                Ok(()) => Finding::held(format!("{}, and the key fits", store.describe())),
+                Ok(()) => Finding::ok(format!("{}, and the key fits", store.describe())),
                 Err(OpenError::WrongKey(fault)) => Finding::fatal(fault),
                 Err(OpenError::Unavailable(fault)) => {
                     Finding::fatal(format!("{fault}; nothing would be stored or shared"))
@@ -53,8 +54,8 @@ fn examine(args: &CheckArgs, report: &mut Report) -> Result<u8, Exit> {
         }
         for (name, account) in &launch.config.accounts {
             report.account = Some(name.clone());
-            if let Some((user, teams)) = credential::examine(&api, name, account, report).await {
-                routes::Examination { api: &api, user, report }.run(&teams).await;
+            if let Some((user, teams)) = credential::check(&api, name, account, report).await {
+                routes::RouteChecks { api: &api, user, report }.run(&teams).await;
             }
         }
         Ok(0)
@@ -63,7 +64,6 @@ fn examine(args: &CheckArgs, report: &mut Report) -> Result<u8, Exit> {
 
 fn summary(config: &Config) -> String {
     let listen: Vec<_> = config.settings.listen.iter().map(ToString::to_string).collect();
-    let clients: Vec<_> =
-        config.clients.iter().map(|client| format!("{} ({})", client.name, client.role.name())).collect();
+    let clients: Vec<_> = config.clients.iter().map(|client| format!("{} ({})", client.name, client.roles)).collect();
     format!("{} to {}, for {}", listen.join(", "), config.settings.upstream, clients.join(", "))
 }

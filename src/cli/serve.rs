@@ -1,5 +1,9 @@
 //! `serve`: the proxy as a service, until a signal stops it.
 
+use std::pin::pin;
+use std::time::Duration;
+
+use futures_util::FutureExt;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
@@ -7,35 +11,40 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::args::ServeArgs;
 use super::exit::Exit;
 use super::process::{Signals, print, run_on};
-use super::stand_in::{StandIn, invitation};
-use crate::config::{Config, Files, Inputs};
+use super::sandbox::{Sandbox, example_calls};
+use crate::config::{Config, Files, Inputs, Listen, LogFormat, LogLevel};
 use crate::server::Server;
 use crate::telemetry;
+
+/// How long the last line of the start-up waits for the lines about the credentials.
+const CREDENTIAL_WAIT: Duration = Duration::from_secs(1);
 
 /// Settings that have been loaded, and all that goes with them.
 pub(super) struct Launch {
     inputs: Inputs,
     pub config: Config,
     files: Files,
-    stand_in: Option<StandIn>,
+    sandbox: Option<Sandbox>,
 }
 
 impl Launch {
     pub fn prepare(mut inputs: Inputs, wants_sandbox: bool) -> Result<Self, Exit> {
-        let stand_in = StandIn::embed(wants_sandbox, &mut inputs)?;
+        let sandbox = Sandbox::embed(wants_sandbox, &mut inputs)?;
         let loaded = Config::load(&inputs, None);
         let config = loaded.config?;
-        telemetry::start_logging(config.settings.log_format, config.settings.log_level);
+        // `run` shares its terminal with the command, so it speaks only of trouble.
+        let default_level = if inputs.is_private { LogLevel::Warn } else { LogLevel::Info };
+        telemetry::start_logging(config.settings.log_format, config.settings.log_level.unwrap_or(default_level));
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        Ok(Self { inputs, config, files: loaded.files, stand_in })
+        Ok(Self { inputs, config, files: loaded.files, sandbox })
     }
 
-    pub fn start_stand_in(&mut self) -> Result<(), Exit> {
-        self.stand_in.take().map_or(Ok(()), |stand_in| stand_in.spawn(None))
+    pub fn start_sandbox(&mut self) -> Result<(), Exit> {
+        self.sandbox.take().map_or(Ok(()), |sandbox| sandbox.spawn(None))
     }
 
     pub async fn start(mut self, logs_access_by_default: bool) -> Result<Server, Exit> {
-        self.start_stand_in()?;
+        self.start_sandbox()?;
         Ok(Server::start(self.inputs, self.config, self.files, logs_access_by_default).await?)
     }
 }
@@ -44,19 +53,20 @@ pub(super) fn serve(args: &ServeArgs) -> Result<u8, Exit> {
     let launch = Launch::prepare(args.inputs(), args.proxy.sandbox)?;
     // The usual soft limit of 1024 is far below max_connections. Where this fails, it stays.
     let _ = getrlimit(Resource::RLIMIT_NOFILE).and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+    let log_format = launch.config.settings.log_format;
     run_on(launch.config.settings.workers, async {
         let (mut signals, mut hangup) = (Signals::new()?, signal(SignalKind::hangup()).map_err(Exit::failed)?);
         let server = launch.start(true).await?;
-        if args.proxy.sandbox {
-            telemetry::flush();
-            print(&invitation(&server.addresses[0]));
-        }
         // Once it listens, not once MASV answers: an outage must not fail the unit or hold up the boot.
         let _ = sd_notify::notify(&[NotifyState::Ready]);
-        loop {
-            tokio::select! {
-                () = signals.stop() => break,
-                _ = hangup.recv() => server.reload(),
+        {
+            let mut settled = pin!(tokio::time::timeout(CREDENTIAL_WAIT, server.credentials_work()).fuse());
+            loop {
+                tokio::select! {
+                    _ = &mut settled => announce(&server, args.proxy.sandbox && !args.proxy.quiet, log_format),
+                    () = signals.stop() => break,
+                    _ = hangup.recv() => server.reload(),
+                }
             }
         }
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
@@ -67,4 +77,25 @@ pub(super) fn serve(args: &ServeArgs) -> Result<u8, Exit> {
         }
         Ok(0)
     })
+}
+
+/// Ends the start-up with where to call, where to look, and where state is kept.
+fn announce(server: &Server, shows_examples: bool, log_format: LogFormat) {
+    let address = &server.addresses[0];
+    let page = match server.admin_address.as_ref().unwrap_or(address).for_local_client() {
+        socket @ Listen::Unix(_) => format!("/_proxy/ on {socket}"),
+        address => format!("{address}/_proxy/"),
+    };
+    let store = server.describe_store();
+    let store = store.strip_prefix("in ").unwrap_or(&store);
+    let line = format!("The proxy is at {address} and keeps its state in {store}. The status page is at {page}");
+    if log_format == LogFormat::Json {
+        tracing::info!("{line}");
+    }
+    if shows_examples {
+        telemetry::flush();
+        print(&format!("{}{line}\n", example_calls(address)));
+    } else if log_format == LogFormat::Text && tracing::enabled!(tracing::Level::INFO) {
+        telemetry::write_plain_line(&line);
+    }
 }

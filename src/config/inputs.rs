@@ -17,7 +17,7 @@ pub struct Inputs {
     /// By the name of the setting.
     pub flags: Vec<(&'static str, Value)>,
     /// The embedded sandbox, which replaces the upstream and every credential.
-    pub stand_in: Option<(Origin, Account)>,
+    pub sandbox: Option<(Origin, Account)>,
     /// For `run`: one free loopback port in place of every listener.
     pub is_private: bool,
 }

@@ -58,8 +58,8 @@ pub struct Settings {
     pub access_log: Option<Switch>,
     #[serde(default)]
     pub log_format: LogFormat,
-    #[serde(default)]
-    pub log_level: LogLevel,
+    /// Unset, it is `warn` for `run` and otherwise `info`.
+    pub log_level: Option<LogLevel>,
     #[serde(default)]
     pub allow: Vec<Network>,
     #[serde(default)]
@@ -245,12 +245,11 @@ pub enum LogFormat {
     Json,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum LogLevel {
     Error,
     Warn,
-    #[default]
     Info,
     Debug,
     Trace,

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use tokio::task::JoinHandle;
 
 use crate::broker::Broker;
 use crate::config::{Config, ConfigError};
@@ -17,10 +18,10 @@ use crate::upstream::{ReplayBudget, Timeouts, Transport, Upstream};
 
 pub(super) async fn parts(
     config: &Config,
-    is_stand_in: bool,
+    is_sandbox: bool,
     logs_access_by_default: bool,
 ) -> Result<Parts, ConfigError> {
-    let store = store::configured(config, is_stand_in)?;
+    let store = store::configured(config, is_sandbox)?;
     // Any other trouble with the store may pass, so it does not stop the start.
     if let Err(OpenError::WrongKey(fault)) = store.open().await {
         return Err(ConfigError(format!("cannot use the store {}: {fault}", store.describe())));
@@ -58,7 +59,7 @@ pub fn api(config: &Config) -> Result<Api, ConfigError> {
 
 /// Tries the credential until it has worked once, which is what makes the proxy ready.
 /// It also ends when the broker's backoff is cleared, so whoever clears it starts this anew.
-pub(super) fn prove_credential(broker: &Arc<Broker>) {
+pub(super) fn prove_credential(broker: &Arc<Broker>) -> JoinHandle<Option<()>> {
     let (cleared, broker) = (broker.backoff_cleared(), Arc::downgrade(broker));
     tokio::spawn(cleared.run_until_cancelled_owned(async move {
         let (mut pause, mut last_reason) = (Duration::from_secs(1), None);
@@ -78,5 +79,5 @@ pub(super) fn prove_credential(broker: &Arc<Broker>) {
             tokio::time::sleep(failure.retry_after.unwrap_or(pause)).await;
             pause = (pause * 2).min(Duration::from_secs(if is_rejection { 60 } else { 4 }));
         }
-    }));
+    }))
 }

@@ -58,6 +58,11 @@ pub fn flush() {
     let _ = written.recv_timeout(Duration::from_secs(5));
 }
 
+/// A line for people, with no time or level, in its place among the log's lines.
+pub fn write_plain_line(line: &str) {
+    let _ = Writer.write_all(format!("{line}\n").as_bytes());
+}
+
 pub(super) struct Writer;
 
 impl Write for Writer {

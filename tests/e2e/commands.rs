@@ -9,17 +9,17 @@ use crate::support::*;
 async fn check(setup: &Setup) -> (Option<i32>, Vec<String>, Value) {
     let finished = setup.finish(&["check", "--json"]).await;
     let report: Value = serde_json::from_str(&finished.stdout).unwrap();
-    let unheld = report["checks"].as_array().unwrap().iter().filter(|line| line["result"] != "held");
-    let unheld = unheld.map(|line| format!("{}: {}", line["check"], line["result"]).replace('"', "")).collect();
-    (finished.code, unheld, report)
+    let not_ok = report["checks"].as_array().unwrap().iter().filter(|line| line["result"] != "held");
+    let not_ok = not_ok.map(|line| format!("{}: {}", line["check"], line["result"]).replace('"', "")).collect();
+    (finished.code, not_ok, report)
 }
 
 #[tokio::test]
-async fn check_only_reads_and_finds_that_all_holds() {
+async fn check_only_reads_and_passes() {
     let sandbox = Sandbox::start().await;
     let setup = Setup::new(&sandbox.origin).with_login();
-    let (code, unheld, report) = check(&setup).await;
-    assert_eq!((code, unheld, report["checks"].as_array().unwrap().len()), (Some(0), vec![], 14));
+    let (code, not_ok, report) = check(&setup).await;
+    assert_eq!((code, not_ok, report["checks"].as_array().unwrap().len()), (Some(0), vec![], 14));
     let changes: Vec<_> = sandbox.take_calls().await.into_iter().filter(|call| !call.starts_with("GET ")).collect();
     assert_eq!(changes, ["POST /v1/auth none 200"]);
 
@@ -36,16 +36,16 @@ async fn check_reports_wrong_guesses_and_fails_only_if_the_proxy_cannot_work() {
     });
     sandbox.set(unknowns).await;
     let setup = Setup::new(&sandbox.origin);
-    let (code, unheld, _) = check(&setup).await;
+    let (code, not_ok, _) = check(&setup).await;
     let failed = ["clock", "look-up, unfinished", "look-up, portal", "token claims", "transfer routes"];
-    assert_eq!((code, unheld), (Some(0), failed.map(|name| format!("{name}: failed")).into()));
+    assert_eq!((code, not_ok), (Some(0), failed.map(|name| format!("{name}: failed")).into()));
     assert!(setup.finish(&["check"]).await.stdout.contains("[[routes]]"));
 
-    let (code, unheld, _) = check(&setup.clone().env("MASV_API_KEY", "other-api-key")).await;
-    assert!(code == Some(0) && unheld.contains(&"transfer routes: not_testable".into()), "{unheld:?}");
+    let (code, not_ok, _) = check(&setup.clone().env("MASV_API_KEY", "other-api-key")).await;
+    assert!(code == Some(0) && not_ok.contains(&"transfer routes: not_testable".into()), "{not_ok:?}");
     for unusable in [setup.env("MASV_API_KEY", "wrong"), Setup::without_upstream()] {
-        let (code, unheld, report) = check(&unusable).await;
-        assert_eq!((code, unheld, &report["usable"]), (Some(1), vec!["API key: failed".into()], &json!(false)));
+        let (code, not_ok, report) = check(&unusable).await;
+        assert_eq!((code, not_ok, &report["usable"]), (Some(1), vec!["API key: failed".into()], &json!(false)));
     }
 }
 

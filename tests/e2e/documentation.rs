@@ -20,7 +20,7 @@ async fn embedded() -> Proxy {
 #[tokio::test]
 async fn the_embedded_sandbox_runs_the_main_job_and_stores_nothing() {
     let proxy = embedded().await;
-    proxy.process.line_with("STAND-IN").await;
+    proxy.process.line_with("This is the sandbox").await;
     journey::all(&proxy).await;
     assert!(!std::fs::exists(proxy.setup.path(".local")).unwrap());
 }

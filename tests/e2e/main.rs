@@ -19,6 +19,7 @@ mod listeners;
 mod logins;
 mod lookups;
 mod operations;
+mod output;
 mod policy;
 mod reload;
 mod renewal;

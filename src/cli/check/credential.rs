@@ -11,34 +11,34 @@ use crate::masv::{Api, Call, Credential, Listing, Reply, TokenKind};
 
 const NOTABLE_SKEW_SECONDS: f64 = 60.0;
 
-/// A credential that works, and the reply that lists its teams.
-type Proof = Result<(Credential, Reply), String>;
+/// A credential that works and the reply that lists its teams, or why it does not work.
+type Attempt = Result<(Credential, Reply), String>;
 
 /// Returns a working credential and the ids of its teams.
-pub(super) async fn examine(
+pub(super) async fn check(
     api: &Api,
     name: &str,
     account: &Account,
     report: &mut Report,
 ) -> Option<(Credential, Vec<String>)> {
-    let mut proofs = Vec::new();
+    let mut attempts = Vec::new();
     if let Some(key) = account.api_key.as_ref().and_then(|key| Credential::new(TokenKind::ApiKey, key.expose_secret()))
     {
-        proofs.push(("API key", try_key(api, key, name, account).await));
+        attempts.push(("API key", try_key(api, key, name, account).await));
     }
     if let Some(login) = &account.login {
-        proofs.push(("sign-in", try_login(api, name, login).await));
+        attempts.push(("sign-in", try_login(api, name, login).await));
     }
-    let one_works = proofs.iter().any(|(_, proof)| proof.is_ok());
-    for (check, proof) in &proofs {
-        let finding = match proof {
-            Ok(_) => Finding::held("MASV accepts it"),
+    let one_works = attempts.iter().any(|(_, attempt)| attempt.is_ok());
+    for (check, attempt) in &attempts {
+        let finding = match attempt {
+            Ok(_) => Finding::ok("MASV accepts it"),
             Err(fault) if one_works => Finding::failed(fault),
             Err(fault) => Finding::fatal(fault),
         };
         report.add(check, finding);
     }
-    let (credential, reply) = proofs.into_iter().find_map(|(_, proof)| proof.ok())?;
+    let (credential, reply) = attempts.into_iter().find_map(|(_, attempt)| attempt.ok())?;
     report.add("clock", clock(&reply));
 
     let mut teams: Vec<String> = reply.teams().into_iter().map(|team| team.id).collect();
@@ -50,7 +50,10 @@ pub(super) async fn examine(
         (Some(own), count) if !teams.contains(own) => {
             Finding::failed(format!("MASV_TEAM_ID is not among the account's {count}. Correct or unset it"))
         }
-        (_, count) => Finding::held(format!("the account has {count}")),
+        (Some(_), count @ 2..) => Finding::ok(format!(
+            "the account has {count}, and its clients reach them all: team_id only says where to search first"
+        )),
+        (_, count) => Finding::ok(format!("the account has {count}")),
     };
     report.add("teams", finding);
     if teams.is_empty() {
@@ -59,7 +62,7 @@ pub(super) async fn examine(
     Some((credential, teams))
 }
 
-async fn try_key(api: &Api, key: Credential, name: &str, account: &Account) -> Proof {
+async fn try_key(api: &Api, key: Credential, name: &str, account: &Account) -> Attempt {
     let reply = api.send(&Call::teams(), Some(&key)).await.map_err(|failure| failure.detail)?;
     let works_for_team = async |team| {
         api.send(&Call::page(team, Listing::Sent, 1), Some(&key)).await.is_ok_and(|reply| reply.status.is_success())
@@ -76,7 +79,7 @@ async fn try_key(api: &Api, key: Credential, name: &str, account: &Account) -> P
     }
 }
 
-async fn try_login(api: &Api, name: &str, login: &Login) -> Proof {
+async fn try_login(api: &Api, name: &str, login: &Login) -> Attempt {
     let reply = api
         .send(&Call::sign_in(&login.email, login.password.expose_secret()), None)
         .await
@@ -90,9 +93,9 @@ async fn try_login(api: &Api, name: &str, login: &Login) -> Proof {
 
 fn clock(reply: &Reply) -> Finding {
     match reply.date().map(|date| unix_seconds(date) - unix_seconds(SystemTime::now()).floor()) {
-        None => Finding::not_testable("MASV sent no Date, so this machine's clock must be right"),
+        None => Finding::skipped("MASV sent no Date, so this machine's clock must be right"),
         Some(skew) if skew.abs() < NOTABLE_SKEW_SECONDS => {
-            Finding::held(format!("MASV's differs from this machine's by {skew:+} s"))
+            Finding::ok(format!("MASV's differs from this machine's by {skew:+} s"))
         }
         Some(skew) => {
             Finding::failed(format!("MASV's differs from this machine's by {skew:+} s; the proxy makes up for that"))

@@ -6,9 +6,12 @@ use serde_json::json;
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 enum Outcome {
-    Held,
+    // The JSON keeps these two older names, which programs rely on.
+    #[serde(rename = "held")]
+    Ok,
+    #[serde(rename = "not_testable")]
+    Skipped,
     Failed,
-    NotTestable,
     Warning,
 }
 
@@ -23,27 +26,27 @@ pub(super) struct Finding {
 }
 
 impl Finding {
-    pub fn held(detail: impl ToString) -> Self {
-        Self { result: Outcome::Held, detail: detail.to_string(), remedy: None, fatal: false }
+    pub fn ok(detail: impl ToString) -> Self {
+        Self { result: Outcome::Ok, detail: detail.to_string(), remedy: None, fatal: false }
     }
 
     pub fn failed(detail: impl ToString) -> Self {
-        Self { result: Outcome::Failed, ..Self::held(detail) }
+        Self { result: Outcome::Failed, ..Self::ok(detail) }
     }
 
     pub fn fatal(detail: impl ToString) -> Self {
         Self { fatal: true, ..Self::failed(detail) }
     }
 
-    pub fn not_testable(detail: impl ToString) -> Self {
-        Self { result: Outcome::NotTestable, ..Self::held(detail) }
+    pub fn skipped(detail: impl ToString) -> Self {
+        Self { result: Outcome::Skipped, ..Self::ok(detail) }
     }
 
     pub fn warning(detail: impl ToString) -> Self {
-        Self { result: Outcome::Warning, ..Self::held(detail) }
+        Self { result: Outcome::Warning, ..Self::ok(detail) }
     }
 
-    pub fn mended_by(self, remedy: &'static str) -> Self {
+    pub fn with_fix(self, remedy: &'static str) -> Self {
         Self { remedy: Some(remedy), ..self }
     }
 }
@@ -86,20 +89,35 @@ impl Report {
                 text += &format!("\naccount {name}\n");
             }
             let result = match line.finding.result {
-                Outcome::Held => "held",
-                Outcome::Failed => "FAILED",
-                Outcome::NotTestable => "not testable",
+                Outcome::Ok => "ok",
+                Outcome::Failed => "failed",
+                Outcome::Skipped => "skipped",
                 Outcome::Warning => "warning",
             };
-            text += &format!("{:<20} {result:<13} {}\n", line.check, line.finding.detail);
+            text += &format!("{:<20} {result:<8} {}\n", line.check, line.finding.detail);
             text.extend(
-                line.finding.remedy.into_iter().flat_map(str::lines).map(|remedy| format!("{:35}{remedy}\n", "")),
+                line.finding.remedy.into_iter().flat_map(str::lines).map(|remedy| format!("{:30}{remedy}\n", "")),
             );
         }
-        text + if self.is_usable() {
-            "\nNothing found keeps the proxy from doing its job.\n"
-        } else {
-            "\nThe proxy cannot do its job like this.\n"
+        format!("{text}\n{}\n", self.conclusion())
+    }
+
+    fn conclusion(&self) -> String {
+        let count = |result| self.lines.iter().filter(|line| line.finding.result == result).count();
+        let [ok, failed, skipped, warnings] =
+            [Outcome::Ok, Outcome::Failed, Outcome::Skipped, Outcome::Warning].map(count);
+        if ok == self.lines.len() {
+            return "All checks passed.".into();
         }
+        let mut counts = format!("{ok} ok, {failed} failed, {skipped} skipped");
+        if warnings > 0 {
+            counts += &format!(", {warnings} warning{}", if warnings == 1 { "" } else { "s" });
+        }
+        let verdict = match (self.is_usable(), failed) {
+            (true, 0) => "The proxy can run with these settings.",
+            (true, _) => "The proxy can run in spite of what failed.",
+            (false, _) => "Fix what failed before you run the proxy.",
+        };
+        format!("{counts}. {verdict}")
     }
 }

@@ -27,13 +27,13 @@ struct Package {
     is_unfinished: bool,
 }
 
-pub(super) struct Examination<'a> {
+pub(super) struct RouteChecks<'a> {
     pub api: &'a Api,
     pub user: Credential,
     pub report: &'a mut Report,
 }
 
-impl Examination<'_> {
+impl RouteChecks<'_> {
     pub async fn run(mut self, teams: &[String]) {
         let sent = self.list("list", teams, Listing::Sent).await;
         let received = self.list("inbox", teams, Listing::Inbox).await;
@@ -47,7 +47,7 @@ impl Examination<'_> {
         }
         let Some(package) = finished.or(received.first()).or(unfinished) else {
             for check in ["package token", "token claims", "bad token", "transfer routes"] {
-                self.report.add(check, Finding::not_testable("no package with a token was listed"));
+                self.report.add(check, Finding::skipped("no package with a token was listed"));
             }
             return;
         };
@@ -63,11 +63,11 @@ impl Examination<'_> {
     }
 
     async fn get(&self, call: &Call, credential: &Credential) -> Result<Reply, Finding> {
-        let reply = self.api.send(call, Some(credential)).await.map_err(Finding::not_testable)?;
+        let reply = self.api.send(call, Some(credential)).await.map_err(Finding::skipped)?;
         if reply.status.is_success() || reply.is_denial() {
             Ok(reply)
         } else {
-            Err(Finding::not_testable(format!("MASV answered {}; try again later", reply.status.as_u16())))
+            Err(Finding::skipped(format!("MASV answered {}; try again later", reply.status.as_u16())))
         }
     }
 
@@ -104,26 +104,24 @@ impl Examination<'_> {
         }
         let finding = match (fault, records, packages.len()) {
             (Some(fault), ..) => fault,
-            (None, 0, _) => Finding::not_testable("it answers, but has no package"),
+            (None, 0, _) => Finding::skipped("it answers, but has no package"),
             (None, _, 0) => Finding::failed(format!(
                 "none of {records} packages has a token where the route table expects it. Say where it is:"
             ))
-            .mended_by(LIST_REMEDY),
-            (None, _, tokens) => {
-                Finding::held(format!("{tokens} of {records} packages on the first pages have a token"))
-            }
+            .with_fix(LIST_REMEDY),
+            (None, _, tokens) => Finding::ok(format!("{tokens} of {records} packages on the first pages have a token")),
         };
         self.report.add(check, finding);
         packages
     }
 
     async fn look_up(&self, package: Option<&Package>) -> Result<Finding, Finding> {
-        let package = package.ok_or_else(|| Finding::not_testable("no such package was listed"))?;
+        let package = package.ok_or_else(|| Finding::skipped("no such package was listed"))?;
         let reply = self.get(&Call::look_up(&package.team, &package.id), &self.user).await?;
         Ok(match reply.token(TokenKind::Management) {
-            Some(_) => Finding::held("gives the package's token"),
+            Some(_) => Finding::ok("gives the package's token"),
             None => Finding::failed(format!(
-                "MASV answered {} and no token, so the proxy walks the lists, up to broker.max_pages each",
+                "MASV answered {} and no token, so the proxy pages through the lists, up to broker.max_pages each",
                 reply.status.as_u16()
             )),
         })
@@ -131,9 +129,9 @@ impl Examination<'_> {
 
     async fn package_token(&self, package: &Package) -> Result<Finding, Finding> {
         let status = self.get(&Call::files(&package.id), &package.token).await?.status;
-        // Its transfers are a second witness, as an expired package may have no files to list.
+        // Its transfers are a second test, as an expired package may have no files to list.
         if status.is_success() || self.get(&Call::transfers(&package.id), &package.token).await?.status.is_success() {
-            return Ok(Finding::held("MASV takes a listed package's token"));
+            return Ok(Finding::ok("MASV takes a listed package's token"));
         }
         Ok(Finding::fatal(format!(
             "MASV answered {} to a token from its own list. Please report this output",
@@ -145,7 +143,7 @@ impl Examination<'_> {
         let bad = Credential::new(TokenKind::Management, "not-a-token").expect("it is plain text");
         let status = self.get(&Call::files(&package.id), &bad).await?.status;
         Ok(match is_refusal(status) {
-            true => Finding::held(format!("gets {}, on which the proxy renews and replays", status.as_u16())),
+            true => Finding::ok(format!("gets {}, on which the proxy renews and replays", status.as_u16())),
             false => Finding::failed(format!(
                 "gets {}, which the proxy does not take for a refusal: it renews by time only",
                 status.as_u16()
@@ -163,14 +161,14 @@ impl Examination<'_> {
             };
             for (form, call) in Call::transfer_status_guesses(&package.id, id) {
                 if self.get(&call, &token).await?.status.is_success() {
-                    return Ok(Finding::held(format!("a transfer's status is at {form}")));
+                    return Ok(Finding::ok(format!("a transfer's status is at {form}")));
                 }
             }
             let detail = "a transfer's status is at none of the assumed paths. Calls that echo its handle still \
                           work; for others, add:";
-            return Ok(Finding::failed(detail).mended_by(TRANSFER_REMEDY));
+            return Ok(Finding::failed(detail).with_fix(TRANSFER_REMEDY));
         }
-        Ok(Finding::not_testable("the newest packages list no transfer with a token"))
+        Ok(Finding::skipped("the newest packages list no transfer with a token"))
     }
 }
 
@@ -185,7 +183,7 @@ fn claims(package: &Package) -> Finding {
         .exp
         .and_then(|exp| Duration::try_from_secs_f64((exp - unix_seconds(package.issued)).round()).ok());
     match life {
-        Some(life) => Finding::held(format!("{names}; it lives {}", humantime::format_duration(life))),
+        Some(life) => Finding::ok(format!("{names}; it lives {}", humantime::format_duration(life))),
         None => Finding::failed(format!("{names}; there is no exp in the future, {BY_AGE}")),
     }
 }

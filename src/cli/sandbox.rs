@@ -9,15 +9,15 @@ use super::process::{Signals, print, run_on};
 use crate::config::{self, Account, Inputs, Listen};
 use crate::sandbox::{self, seed};
 
-const NOTICE: &str = "This is a STAND-IN for MASV. Nothing reaches MASV, and all data is gone when it stops.";
+const NOTICE: &str = "This is the sandbox, a mock of MASV. Nothing reaches MASV, and all data is gone when it stops.";
 
 /// A sandbox that has its port, and does not serve yet.
-pub(super) struct StandIn {
+pub(super) struct Sandbox {
     listener: TcpListener,
     address: SocketAddr,
 }
 
-impl StandIn {
+impl Sandbox {
     fn bind(address: SocketAddr) -> Result<Self, Exit> {
         let bound = || {
             let listener = TcpListener::bind(address)?;
@@ -36,14 +36,14 @@ impl StandIn {
         if !is_wanted {
             return Ok(None);
         }
-        let stand_in = Self::bind((Ipv4Addr::LOCALHOST, 0).into())?;
+        let sandbox = Self::bind((Ipv4Addr::LOCALHOST, 0).into())?;
         let account = Account {
             api_key: Some(seed::API_KEY.into()),
             login: Some(config::Login { email: seed::EMAIL.into(), password: seed::PASSWORD.into() }),
             team_id: Some(seed::TEAM.into()),
         };
-        inputs.stand_in = Some((format!("http://{}", stand_in.address).parse().map_err(Exit::failed)?, account));
-        Ok(Some(stand_in))
+        inputs.sandbox = Some((format!("http://{}", sandbox.address).parse().map_err(Exit::failed)?, account));
+        Ok(Some(sandbox))
     }
 
     pub fn spawn(self, tls: Option<Arc<rustls::ServerConfig>>) -> Result<(), Exit> {
@@ -54,11 +54,11 @@ impl StandIn {
 
 pub(super) fn sandbox(args: SandboxArgs) -> Result<u8, Exit> {
     let tls = args.tls_cert.zip(args.tls_key).map(|(cert, key)| config::server_config(cert, key)).transpose()?;
-    let stand_in = StandIn::bind(args.listen)?;
-    let origin = format!("{}://{}", if tls.is_some() { "https" } else { "http" }, stand_in.address);
+    let sandbox = Sandbox::bind(args.listen)?;
+    let origin = format!("{}://{}", if tls.is_some() { "https" } else { "http" }, sandbox.address);
     run_on(None, async {
         let mut signals = Signals::new()?;
-        stand_in.spawn(tls)?;
+        sandbox.spawn(tls)?;
         let (key, team) = (seed::API_KEY, seed::TEAM);
         print(&format!(
             "{NOTICE}\nIt is listening on {origin}\n\nCall it as you would call MASV:\n\n  curl -H 'X-API-KEY: \
@@ -73,7 +73,7 @@ pub(super) fn sandbox(args: SandboxArgs) -> Result<u8, Exit> {
 }
 
 /// What `--sandbox` prints once the proxy listens.
-pub(super) fn invitation(proxy: &Listen) -> String {
+pub(super) fn example_calls(proxy: &Listen) -> String {
     let (curl, base) = match proxy.for_local_client() {
         Listen::Unix(path) => (format!("curl --unix-socket '{}'", path.display()), "http://localhost".to_owned()),
         address => ("curl".to_owned(), address.to_string()),
@@ -86,7 +86,6 @@ pub(super) fn invitation(proxy: &Listen) -> String {
          {curl} {base}/v1/packages/{package}/files\n  \
          {curl} {base}/v1/packages/{package}/files/{file}/download\n  \
          {curl} {base}/v1/portals/{portal}/packages -d '{{\"name\":\"Demo\",\"sender\":\"me@example.com\"}}'\n  \
-         {curl} {base}/v1/packages/{package}/transfer -d '{{\"cloud_connection_id\":\"{connection}\"}}'\n\n\
-         The status page is at {base}/_proxy/\n\n"
+         {curl} {base}/v1/packages/{package}/transfer -d '{{\"cloud_connection_id\":\"{connection}\"}}'\n\n"
     )
 }
