@@ -3,58 +3,15 @@
 mod data_loss;
 mod key_rotation;
 mod reaching;
+mod upgrade;
 
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
 use crate::support::certs::Certs;
-use crate::support::process::{Process, command, finish, free_port};
+use crate::support::process::free_port;
+use crate::support::redis::{KEY, Redis};
 use crate::support::*;
-
-const KEY: &str = "0123456789abcdef0123456789abcdef";
-
-struct Redis {
-    port: String,
-    directory: TempDir,
-    process: Process,
-}
-
-impl Redis {
-    async fn start() -> Self {
-        Self::with(&[]).await
-    }
-
-    async fn with(args: &[&str]) -> Self {
-        Self::launch(free_port().to_string(), TempDir::new().unwrap(), args).await
-    }
-
-    async fn launch(port: String, directory: TempDir, args: &[&str]) -> Self {
-        let basics =
-            ["--bind", "127.0.0.1", "--port", &port, "--save", "", "--appendonly", "yes", "--appendfsync", "always"];
-        let process = Process::spawn(command("redis-server").args(basics).args(args).current_dir(&directory));
-        process.line_with("Ready to accept").await;
-        Self { port, directory, process }
-    }
-
-    async fn ask(&self, args: &[&str]) -> String {
-        finish(command("redis-cli").args(["-h", "127.0.0.1", "-p", &self.port]).args(args)).await.stdout
-    }
-
-    /// The full names of the proxy's entries that end like `pattern`.
-    async fn keys(&self, pattern: &str) -> Vec<String> {
-        self.ask(&["KEYS", &format!("masv-proxy:*{pattern}")]).await.split_whitespace().map(str::to_owned).collect()
-    }
-
-    fn replica(&self, sandbox: &Sandbox) -> Setup {
-        let url = format!("redis://127.0.0.1:{}", self.port);
-        Setup::new(&sandbox.origin).env("MASV_PROXY_STORE", &url).env("MASV_PROXY_STORE_KEY", KEY)
-    }
-
-    fn all_bytes_written(&self) -> String {
-        let files = std::fs::read_dir(self.directory.path().join("appendonlydir")).unwrap();
-        files.map(|file| String::from_utf8_lossy(&std::fs::read(file.unwrap().path()).unwrap()).into_owned()).collect()
-    }
-}
 
 #[tokio::test]
 #[ignore = "needs redis-server"]

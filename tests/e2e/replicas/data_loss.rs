@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
-use super::{KEY, Redis};
+use crate::support::redis::{KEY, Redis};
 use crate::support::*;
 
 #[tokio::test]

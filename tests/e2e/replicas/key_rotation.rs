@@ -1,6 +1,6 @@
 //! Changing the store's key.
 
-use super::{KEY, Redis};
+use crate::support::redis::{KEY, Redis};
 use crate::support::*;
 
 const NEW_KEY: &str = "fedcba9876543210fedcba9876543210";

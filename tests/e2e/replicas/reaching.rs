@@ -2,9 +2,9 @@
 
 use tempfile::TempDir;
 
-use super::Redis;
 use crate::support::certs::Certs;
 use crate::support::process::{Process, command, free_port};
+use crate::support::redis::Redis;
 use crate::support::*;
 
 async fn assert_shares_uploads(setup: Setup) {

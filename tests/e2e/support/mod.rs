@@ -6,6 +6,7 @@ pub mod journey;
 pub mod process;
 pub mod proxy;
 pub mod raw;
+pub mod redis;
 pub mod sandbox;
 
 use std::time::Duration;

@@ -47,7 +47,6 @@ impl Setup {
     }
 
     /// Another build in place of the one that cargo made for the tests.
-    #[allow(dead_code, reason = "only the benchmarks use it")]
     pub fn program(self, path: &str) -> Self {
         Self { program: path.into(), ..self }
     }

@@ -1,0 +1,101 @@
+//! The last release and this build, on the same stores. `.ci/run` builds that release.
+
+use futures_util::future::join_all;
+
+use crate::support::process::BINARY;
+use crate::support::redis::{KEY, Redis};
+use crate::support::*;
+
+fn released() -> String {
+    std::env::var("RELEASED_BINARY").expect("RELEASED_BINARY must name a build of the last release")
+}
+
+fn with_clients(setup: Setup) -> Setup {
+    setup.clients(&[("manager", ""), ("uploader", "role = \"upload\"")], "")
+}
+
+/// What a proxy can do only with the entries that `Stored::by` has left, one of each kind.
+struct Stored {
+    portal_package: String,
+    own_package: String,
+    transfers: [String; 2],
+}
+
+impl Stored {
+    async fn by(proxy: &Proxy, sandbox: &Sandbox) -> Self {
+        let (manager, uploader) = (proxy.as_client(1), proxy.as_client(2));
+        manager.fetch(SAMPLE_DOWNLOAD).await;
+        journey::open_foreign_link(&manager).await;
+        let own = journey::start_transfer(&manager, "package-sample").await;
+        let foreign = manager.post("/v1/packages/package-foreign/transfer", json!({ "credentials": {} })).await.id();
+        // No search reaches the transfer's package behind these.
+        sandbox.add_packages(60).await;
+        Self {
+            portal_package: journey::create_portal_package(&manager, "portal-foreign").await,
+            own_package: journey::create_team_package(&uploader).await,
+            transfers: [own, foreign].map(|id| format!("/v1/transfers/{id}")),
+        }
+    }
+
+    async fn assert_usable_at(&self, proxy: &Proxy, sandbox: &Sandbox) {
+        let manager = proxy.as_client(1);
+        journey::add_file(&manager, &self.portal_package).await.ok();
+        journey::add_file(&proxy.as_client(2), &self.own_package).await.ok();
+        for path in [SAMPLE_DOWNLOAD, FOREIGN_DOWNLOAD, &self.transfers[0], &self.transfers[1]] {
+            manager.fetch(path).await;
+        }
+        assert_eq!(sandbox.stat("links_created").await, 1);
+        assert!(!proxy.process.output().contains("WARN"), "{}", proxy.process.output());
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs the last release"]
+async fn a_state_directory_opens_whole_after_an_upgrade_and_after_a_rollback() {
+    for key in ["", KEY, &format!("{KEY}\n")] {
+        for [before, after] in [[&released(), BINARY], [BINARY, &released()]] {
+            let sandbox = Sandbox::start().await;
+            let setup = with_clients(Setup::new(&sandbox.origin)).env("MASV_PROXY_STORE_KEY", key);
+            let mut proxy = setup.program(before).ready().await;
+            let stored = Stored::by(&proxy, &sandbox).await;
+            proxy.setup = proxy.setup.program(after);
+            proxy.crash_and_restart().await;
+            stored.assert_usable_at(&proxy, &sandbox).await;
+        }
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server and the last release"]
+async fn both_releases_use_each_others_entries_in_one_redis() {
+    for [writer, reader] in [[&released(), BINARY], [BINARY, &released()]] {
+        let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+        let setup = with_clients(redis.replica(&sandbox));
+        let (writer, reader) = (setup.clone().program(writer).ready().await, setup.program(reader).ready().await);
+        Stored::by(&writer, &sandbox).await.assert_usable_at(&reader, &sandbox).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server and the last release"]
+async fn each_release_waits_for_the_link_that_the_other_is_creating() {
+    for [first, second] in [[&released(), BINARY], [BINARY, &released()]] {
+        let (sandbox, redis) = (Sandbox::start().await, Redis::with(&["--slowlog-log-slower-than", "0"]).await);
+        let replicas =
+            join_all([first, second].map(async |build| redis.replica(&sandbox).program(build).ready().await));
+        let replicas = replicas.await;
+        sandbox.take_requests().await;
+        sandbox.fault(json!({ "method": "POST", "path": "/links", "hold": true })).await;
+        let meanwhile = async {
+            sandbox.wait_for_requests(2).await;
+            let release = async {
+                let tries = async || redis.ask(&["SLOWLOG", "GET", "-1"]).await.matches("|claim|").count() > 5;
+                eventually("the second replica waits for the lock", tries).await;
+                sandbox.release().await;
+            };
+            tokio::join!(replicas[1].fetch(SAMPLE_DOWNLOAD), release);
+        };
+        tokio::join!(replicas[0].fetch(SAMPLE_DOWNLOAD), meanwhile);
+        assert_eq!(sandbox.stat("links_created").await, 1);
+    }
+}
