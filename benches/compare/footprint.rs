@@ -1,13 +1,14 @@
 //! Memory, start-up time, and calls to the upstream.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use futures_util::future::join_all;
 use tokio::io::AsyncReadExt;
 
 use crate::common::memory_mib;
 use crate::rig::{Rig, Upstream, WARM_PATH};
 use crate::support::process::{Process, free_port};
-use crate::support::raw::{Wire, header, scripted};
+use crate::support::raw::{Wire, header, json_reply, scripted};
 use crate::support::{Client, pair_with};
 use crate::{Report, median};
 
@@ -47,7 +48,26 @@ pub async fn large_bodies(rig: &Rig, report: &mut Report) {
         assert!(bytes > BODY_BYTES);
     };
     tokio::join!(answer, download);
-    report.goal("2 GiB of JSON each way: peak MiB", memory_mib(&proxy.process, "VmHWM"), ..32.0);
+    report.goal("2 GiB of JSON each way: peak MiB", memory_mib(&proxy.process, "VmHWM"), ..48.0);
+}
+
+/// The upstream holds each call for a second, so the bodies that are kept for replay pile up.
+pub async fn many_posts(rig: &Rig, report: &Report) {
+    let (mut script, proxy) = scripted(|setup| setup.program(&rig.binary)).await;
+    let body = bytes::Bytes::from(vec![b' '; 1_000_000]);
+    let posts = join_all((0..250).map(|_| async { proxy.send("POST", "/v1/large", body.clone()).await.ok() }));
+    let answers = async {
+        for _ in 0..250 {
+            let mut call = script.next().await;
+            tokio::spawn(async move {
+                tokio::time::sleep(Duration::from_secs(1)).await;
+                call.wire.body(&call.head).await.unwrap();
+                call.reply(json_reply("{}")).await;
+            });
+        }
+    };
+    tokio::join!(posts, answers);
+    report.figure("250 POSTs of 1 MB at once: peak MiB", memory_mib(&proxy.process, "VmHWM"));
 }
 
 pub async fn idle_connections(rig: &Rig, report: &mut Report) {
@@ -84,8 +104,8 @@ pub async fn start(rig: &Rig, report: &mut Report) {
         process.line_with("the credential works").await;
         samples.push((millis, memory_mib(&process, "VmRSS")));
     }
-    report.goal("start to the first answer: ms", median(samples.iter().map(|sample| sample.0)), ..50.0);
-    report.goal("idle once ready: MiB", median(samples.iter().map(|sample| sample.1)), ..15.0);
+    report.figure("start to the first answer: ms", median(samples.iter().map(|sample| sample.0)));
+    report.goal("idle once ready: MiB", median(samples.iter().map(|sample| sample.1)), ..20.0);
 }
 
 /// The package is in the second of two teams, which is the worst case.

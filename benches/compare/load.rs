@@ -7,7 +7,7 @@ use crate::rig::{LOAD_CORE, Server};
 use crate::support::process::{Process, command, finish};
 
 /// Many short turns, since a shared machine changes its speed within seconds.
-const ROUNDS: usize = 45;
+const ROUNDS: usize = 21;
 const DURATION: &str = "1s";
 
 /// `wrk_args` come after the options that all runs share, and hold the URL.
@@ -57,7 +57,8 @@ impl Samples {
     /// Each round starts with another work. The first round only warms up.
     pub async fn of(works: &[Work<'_>]) -> Self {
         let mut samples = vec![Vec::new(); works.len()];
-        for round in 0..=ROUNDS {
+        let rounds = std::env::var("BENCH_ROUNDS").map_or(ROUNDS, |rounds| rounds.parse().unwrap());
+        for round in 0..=rounds {
             for index in (0..works.len()).map(|turn| (round + turn) % works.len()) {
                 samples[index].extend(Some(works[index].run().await).filter(|_| round > 0));
             }

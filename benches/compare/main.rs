@@ -19,7 +19,8 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use common::{Report, median};
 use rig::Upstream;
 
-const PARTS: [&str; 10] = ["plain", "tls", "tls-http1", "log", "list", "cache", "body", "idle", "start", "calls"];
+const PARTS: [&str; 11] =
+    ["plain", "tls", "tls-http1", "log", "list", "cache", "body", "posts", "idle", "start", "calls"];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
@@ -36,6 +37,7 @@ async fn main() -> ExitCode {
             "list" => speed::list(rig, report).await,
             "cache" => speed::large_cache(rig, report).await,
             "body" => footprint::large_bodies(rig, report).await,
+            "posts" => footprint::many_posts(rig, report).await,
             "idle" => footprint::idle_connections(rig, report).await,
             "start" => footprint::start(rig, report).await,
             _ => footprint::upstream_calls(rig, report).await,

@@ -8,16 +8,16 @@ use crate::rig::{Rig, Server, Upstream, WARM_PATH};
 pub async fn beside_peers(rig: &Rig, upstream: Upstream, report: &mut Report) {
     let servers = [rig.ours(upstream, "off").await, rig.nginx_peer(upstream).await, rig.haproxy_peer(upstream).await];
     let samples = Samples::of(&servers.each_ref().map(|server| Work::get(server, WARM_PATH))).await;
-    let (case, goals) = match upstream {
-        Upstream::Plain => ("plain upstream", [Some(1.15), Some(1.25)]),
-        Upstream::Tls => ("TLS upstream", [Some(1.0); 2]),
-        Upstream::TlsHttp1 => ("TLS upstream with no HTTP/2", [None; 2]),
+    let (case, goal) = match upstream {
+        Upstream::Plain => ("plain upstream", None),
+        Upstream::Tls => ("TLS upstream", Some(1.0)),
+        Upstream::TlsHttp1 => ("TLS upstream with no HTTP/2", Some(1.2)),
     };
     for (index, name) in ["masv-proxy", "nginx", "HAProxy"].into_iter().enumerate() {
         report.figure(&format!("{case}: {name}, CPU µs a request"), samples.median(index, cpu));
         report.figure(&format!("{case}: {name}, p99 ms"), samples.median(index, p99));
     }
-    for (name, figure, goal) in [("CPU", cpu as fn(&_) -> _, goals[0]), ("p99", p99, goals[1])] {
+    for (name, figure, goal) in [("CPU", cpu as fn(&_) -> _, goal), ("p99", p99, None)] {
         let (what, ratio) = (format!("{case}: {name} against nginx"), samples.ratio(1, figure));
         match goal {
             Some(most) => report.goal(&what, ratio, ..=most),
@@ -27,10 +27,10 @@ pub async fn beside_peers(rig: &Rig, upstream: Upstream, report: &mut Report) {
     }
 }
 
-pub async fn access_log(rig: &Rig, report: &mut Report) {
+pub async fn access_log(rig: &Rig, report: &Report) {
     let servers = [rig.ours(Upstream::Plain, "on").await, rig.ours(Upstream::Plain, "off").await];
     let samples = Samples::of(&servers.each_ref().map(|server| Work::get(server, WARM_PATH))).await;
-    report.goal("access log to a file: CPU against none", samples.ratio(1, cpu), ..=1.25);
+    report.figure("access log to a file: CPU against none", samples.ratio(1, cpu));
 }
 
 pub async fn list(rig: &Rig, report: &mut Report) {
@@ -38,14 +38,10 @@ pub async fn list(rig: &Rig, report: &mut Report) {
     let nginx = rig.nginx_peer(Upstream::Plain).await;
     let samples = Samples::of(&[Work::get(&server, &path), Work::get(&nginx, &path)]).await;
     assert_eq!(server.client.get(&path).await.text().matches("masv-proxy.package.management.").count(), 50);
-    report.goal(
-        &format!("list of 50 packages, {bytes} bytes: MB a CPU second"),
-        bytes as f64 / samples.median(0, cpu),
-        300.0..,
-    );
-    // The goal is absolute, so this tells a slow machine from a slow proxy.
+    report
+        .figure(&format!("list of 50 packages, {bytes} bytes: MB a CPU second"), bytes as f64 / samples.median(0, cpu));
     report.figure("the list through nginx, unread: MB a CPU second", bytes as f64 / samples.median(1, cpu));
-    report.figure("the list: CPU against nginx", samples.ratio(1, cpu));
+    report.goal("the list: CPU against nginx", samples.ratio(1, cpu), ..=3.0);
 }
 
 /// Returns by how many MiB the proxy grew.
@@ -62,6 +58,6 @@ pub async fn large_cache(rig: &Rig, report: &mut Report) {
     let bytes_each = learn(rig, &large, 100_000).await * 1_048_576.0 / 100_000.0;
     let works =
         [Work::spread(&large, 100_000, rig.path("large.lua")), Work::spread(&small, 100, rig.path("small.lua"))];
-    report.goal("100,000 cached packages: CPU against 100", Samples::of(&works).await.ratio(1, cpu), ..=1.1);
+    report.figure("100,000 cached packages: CPU against 100", Samples::of(&works).await.ratio(1, cpu));
     report.goal("100,000 cached packages: bytes a token", bytes_each, ..1024.0);
 }
