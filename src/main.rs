@@ -10,6 +10,7 @@ mod config;
 mod failure;
 mod files;
 mod masv;
+mod platform;
 mod proxy;
 mod sandbox;
 mod server;

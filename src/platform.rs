@@ -16,5 +16,9 @@ pub use windows::*;
 
 /// For settings that name a Unix socket or a Unix user.
 pub fn require_unix(remedy: &str) -> Result<(), String> {
-    if cfg!(unix) { Ok(()) } else { Err(format!("this needs Unix sockets, which the proxy lacks on Windows. {remedy}")) }
+    if cfg!(unix) {
+        Ok(())
+    } else {
+        Err(format!("this needs Unix sockets, which the proxy lacks on Windows. {remedy}"))
+    }
 }

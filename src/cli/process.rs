@@ -1,11 +1,10 @@
-//! What the commands need of their process: a runtime, standard output and signals.
+//! What the commands need of their process: a runtime and standard output.
 
 use std::io::Write;
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use tokio::runtime::Builder;
-use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::exit::Exit;
 
@@ -27,26 +26,4 @@ pub fn run_on(workers: Option<NonZeroUsize>, command: impl Future<Output = Resul
     let outcome = runtime.block_on(command);
     runtime.shutdown_timeout(Duration::from_millis(200));
     outcome
-}
-
-/// The signals that stop a server.
-pub struct Signals {
-    terminate: Signal,
-    pub interrupt: Signal,
-}
-
-impl Signals {
-    pub fn new() -> Result<Self, Exit> {
-        Ok(Self {
-            terminate: signal(SignalKind::terminate()).map_err(Exit::failed)?,
-            interrupt: signal(SignalKind::interrupt()).map_err(Exit::failed)?,
-        })
-    }
-
-    pub async fn stop(&mut self) {
-        tokio::select! {
-            _ = self.terminate.recv() => {}
-            _ = self.interrupt.recv() => {}
-        }
-    }
 }

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::args::SandboxArgs;
 use super::exit::Exit;
-use super::process::{Signals, print, run_on};
+use super::process::{print, run_on};
 use crate::config::{self, Account, Inputs, Listen};
+use crate::platform::Signals;
 use crate::sandbox::{self, seed};
 
 const NOTICE: &str = "This is the sandbox, a mock of MASV. Nothing reaches MASV, and all data is gone when it stops.";
@@ -57,7 +58,7 @@ pub(super) fn sandbox(args: SandboxArgs) -> Result<u8, Exit> {
     let sandbox = Sandbox::bind(args.listen)?;
     let origin = format!("{}://{}", if tls.is_some() { "https" } else { "http" }, sandbox.address);
     run_on(None, async {
-        let mut signals = Signals::new()?;
+        let mut signals = Signals::new().map_err(Exit::failed)?;
         sandbox.spawn(tls)?;
         let (key, team) = (seed::API_KEY, seed::TEAM);
         print(&format!(
@@ -67,7 +68,7 @@ pub(super) fn sandbox(args: SandboxArgs) -> Result<u8, Exit> {
             seed::EMAIL,
             seed::PASSWORD
         ));
-        signals.stop().await;
+        signals.next().await;
         Ok(0)
     })
 }

@@ -4,15 +4,13 @@ use std::pin::pin;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use sd_notify::NotifyState;
-use tokio::signal::unix::{SignalKind, signal};
 
 use super::args::ServeArgs;
 use super::exit::Exit;
-use super::process::{Signals, print, run_on};
+use super::process::{print, run_on};
 use super::sandbox::{Sandbox, example_calls};
 use crate::config::{Config, Files, Inputs, Listen, LogFormat, LogLevel};
+use crate::platform::{self, Signal, Signals};
 use crate::server::Server;
 use crate::telemetry;
 
@@ -51,29 +49,31 @@ impl Launch {
 
 pub(super) fn serve(args: &ServeArgs) -> Result<u8, Exit> {
     let launch = Launch::prepare(args.inputs(), args.proxy.sandbox)?;
-    // The usual soft limit of 1024 is far below max_connections. Where this fails, it stays.
-    let _ = getrlimit(Resource::RLIMIT_NOFILE).and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+    // The usual soft limit of 1024 is far below max_connections.
+    platform::raise_open_file_limit();
     let log_format = launch.config.settings.log_format;
     run_on(launch.config.settings.workers, async {
-        let (mut signals, mut hangup) = (Signals::new()?, signal(SignalKind::hangup()).map_err(Exit::failed)?);
+        let mut signals = Signals::new().map_err(Exit::failed)?;
         let server = launch.start(true).await?;
         // Once it listens, not once MASV answers: an outage must not fail the unit or hold up the boot.
-        let _ = sd_notify::notify(&[NotifyState::Ready]);
+        platform::notify_ready();
         {
             let mut settled = pin!(tokio::time::timeout(CREDENTIAL_WAIT, server.credentials_work()).fuse());
             loop {
                 tokio::select! {
                     _ = &mut settled => announce(&server, args.proxy.sandbox && !args.proxy.quiet, log_format),
-                    () = signals.stop() => break,
-                    _ = hangup.recv() => server.reload(),
+                    signal = signals.next() => match signal {
+                        Signal::Reload => server.reload(),
+                        Signal::Interrupt | Signal::Terminate => break,
+                    },
                 }
             }
         }
-        let _ = sd_notify::notify(&[NotifyState::Stopping]);
-        // A second Ctrl-C means now. A second SIGTERM is often a supervisor repeating itself.
+        platform::notify_stopping();
+        // A second Ctrl+C means now. A second SIGTERM is often a supervisor repeating itself.
         tokio::select! {
             () = server.stop() => {}
-            _ = signals.interrupt.recv() => {}
+            () = async { while signals.next().await != Signal::Interrupt {} } => {}
         }
         Ok(0)
     })

@@ -11,6 +11,7 @@ use super::quantities::RateLimit;
 use super::reader::Reader;
 use super::sources::{Sources, item_key};
 use crate::masv::{CallPattern, Roles, Table};
+use crate::platform;
 
 /// A caller must meet every one of `from`, `unix_users` and `cert_names` that is given.
 #[derive(Clone, Debug, Deserialize)]
@@ -166,11 +167,12 @@ impl<'de> Deserialize<'de> for UnixUser {
             Id(u32),
             Name(String),
         }
+        platform::require_unix("Identify the client with from or cert_names").map_err(serde::de::Error::custom)?;
         let name = match Written::deserialize(deserializer)? {
             Written::Id(id) => return Ok(Self(id)),
             Written::Name(name) => name,
         };
-        let id = name.parse().ok().or_else(|| Some(nix::unistd::User::from_name(&name).ok()??.uid.as_raw()));
+        let id = name.parse().ok().or_else(|| platform::user_id(&name));
         id.map(Self)
             .ok_or_else(|| serde::de::Error::custom(format!("this machine has no user {name:?}: give the numeric id")))
     }

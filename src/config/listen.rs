@@ -6,6 +6,8 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Deserializer};
 
+use crate::platform;
+
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 pub enum Listen {
@@ -63,7 +65,10 @@ impl TryFrom<String> for Listen {
         let (scheme, rest) = text.trim().split_once(':').unwrap_or_default();
         let after_scheme = rest.strip_prefix("//").unwrap_or(rest);
         let listen = match scheme.to_ascii_lowercase().as_str() {
-            "unix" => (!rest.is_empty()).then(|| Self::Unix(rest.into())),
+            "unix" => {
+                platform::require_unix("Listen on an address such as 127.0.0.1:8787")?;
+                (!rest.is_empty()).then(|| Self::Unix(rest.into()))
+            }
             "tls" | "https" => address(after_scheme.trim_end_matches('/'), true),
             "tcp" | "http" => address(after_scheme.trim_end_matches('/'), false),
             _ => address(text.trim(), false),
@@ -100,6 +105,7 @@ impl Default for SocketMode {
 /// Only as text: the number 660 would be decimal, and give other rights than it seems to.
 impl<'de> Deserialize<'de> for SocketMode {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        platform::require_unix("Remove the setting").map_err(serde::de::Error::custom)?;
         let mode = String::deserialize(deserializer).ok().and_then(|text| u32::from_str_radix(&text, 8).ok());
         mode.filter(|mode| *mode <= 0o777)
             .map(Self)

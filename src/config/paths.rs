@@ -1,8 +1,8 @@
 //! The one place that turns a path as people write it into the path that they mean.
 
-use std::path::{Path, PathBuf};
+use std::path::{Path, PathBuf, is_separator};
 
-use nix::unistd::User;
+use crate::platform;
 
 /// A setting holds a path if its name says so.
 pub(super) fn is_path_setting(key: &str) -> bool {
@@ -11,12 +11,12 @@ pub(super) fn is_path_setting(key: &str) -> bool {
 
 /// Expands a leading `~`, `~user` or `$HOME`, which no shell has done for a file, a unit or a container.
 pub(super) fn expand_home(path: &str) -> PathBuf {
-    let (first, rest) = path.split_once('/').unwrap_or((path, ""));
+    let (first, rest) = path.split_once(is_separator).unwrap_or((path, ""));
     let home = match first {
         "~" | "$HOME" | "${HOME}" => std::env::home_dir(),
-        _ => first.strip_prefix('~').and_then(|name| Some(User::from_name(name).ok()??.dir)),
+        _ => first.strip_prefix('~').and_then(platform::home_of),
     };
-    home.map_or_else(|| path.into(), |home| home.join(rest.trim_start_matches('/')))
+    home.map_or_else(|| path.into(), |home| home.join(rest.trim_start_matches(is_separator)))
 }
 
 pub(super) fn expand_home_in(path: PathBuf) -> PathBuf {

@@ -4,9 +4,10 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use nix::sys::resource::{Resource, getrlimit};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
+
+use crate::platform;
 
 /// For the runtime, the listeners, the store and settings files.
 const RESERVED_FILES: usize = 32;
@@ -35,9 +36,7 @@ pub struct ConnectionLimit {
 
 impl ConnectionLimit {
     pub fn new(max_connections: usize, listeners: usize) -> Self {
-        let files =
-            getrlimit(Resource::RLIMIT_NOFILE).map_or(usize::MAX, |(soft, _)| soft.try_into().unwrap_or(usize::MAX));
-        let spare = files.saturating_sub(RESERVED_FILES);
+        let spare = platform::open_file_limit().unwrap_or(usize::MAX).saturating_sub(RESERVED_FILES);
         let max_overflow = (spare / 8 / listeners).clamp(1, MAX_OVERFLOW);
         // Over HTTP/1, each call under way needs a connection to MASV too.
         let room = (spare - (spare / 2).min(MAX_UPSTREAM_FILES)).saturating_sub(max_overflow * listeners).max(1);

@@ -1,15 +1,12 @@
 //! Binding addresses and accepting connections.
 
-use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use socket2::{Domain, SockAddr, Type};
-use tokio::net::{TcpListener, UnixListener};
+use socket2::{Domain, Type};
+use tokio::net::TcpListener;
 use tokio_util::either::Either;
 
 use super::connection;
@@ -17,6 +14,7 @@ use super::limit::{Admission, ConnectionLimit};
 use super::shared::Shared;
 use super::socket::Stream;
 use crate::config::Listen;
+use crate::platform::{self, UnixListener};
 use crate::proxy::Peer;
 
 const BACKLOG: i32 = 4096;
@@ -58,7 +56,9 @@ impl Listener {
             Listen::Tcp(address) => tcp(*address, false),
             Listen::Tls(address) => tcp(*address, true),
             Listen::Localhost { port, is_tls } => tcp((Ipv4Addr::LOCALHOST, *port).into(), *is_tls),
-            Listen::Unix(path) => bind_unix(path, socket_mode).map(|socket| (Either::Right(socket), listen.clone())),
+            Listen::Unix(path) => {
+                UnixListener::bind(path, socket_mode, BACKLOG).map(|socket| (Either::Right(socket), listen.clone()))
+            }
         };
         let (socket, address) = bound.map_err(|error| {
             let remedy = match error.kind() {
@@ -109,60 +109,26 @@ impl Listener {
         match &self.socket {
             Either::Left(listener) => {
                 let (stream, address) = listener.accept().await?;
-                // Both only tune, and fail on a connection that is gone already.
+                // It fails only on a connection that is gone already.
                 let _ = stream.set_nodelay(true);
-                // With a small unsent backlog, each bit that a slow client reads shows as progress.
-                #[cfg(target_os = "linux")]
-                let _ = socket2::SockRef::from(&stream).set_tcp_notsent_lowat(128 << 10);
+                platform::limit_unsent_data(&stream);
                 Ok((Either::Left(stream), Peer::tcp(address.ip())))
             }
             Either::Right(listener) => {
-                let (stream, _) = listener.accept().await?;
-                let user = stream.peer_cred()?.uid();
+                let (stream, user) = listener.accept().await?;
                 Ok((Either::Right(stream), Peer::unix(user)))
             }
         }
     }
 }
 
-impl Drop for Listener {
-    fn drop(&mut self) {
-        if let Listen::Unix(path) = &self.address {
-            let _ = fs::remove_file(path);
-        }
-    }
-}
-
 fn bind_tcp(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {
     let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-    socket.set_reuse_address(true)?;
+    platform::allow_rebinding(&socket)?;
     socket.bind(&address.into())?;
-    let listener = TcpListener::from_std(listen(socket)?.into())?;
-    let address = listener.local_addr()?;
-    Ok((listener, address))
-}
-
-fn bind_unix(path: &Path, mode: u32) -> io::Result<UnixListener> {
-    if let Ok(found) = fs::symlink_metadata(path) {
-        if !found.file_type().is_socket() {
-            return Err(io::Error::other("a file that is no socket is in the way"));
-        }
-        // Only a socket that nobody answers on is stale.
-        if std::os::unix::net::UnixStream::connect(path)
-            .is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
-        {
-            fs::remove_file(path)?;
-        }
-    }
-    let socket = socket2::Socket::new(Domain::UNIX, Type::STREAM, None)?;
-    socket.bind(&SockAddr::unix(path)?)?;
-    // Before `listen`, so that nobody connects while the mode is still the umask's.
-    fs::set_permissions(path, Permissions::from_mode(mode))?;
-    UnixListener::from_std(listen(socket)?.into())
-}
-
-fn listen(socket: socket2::Socket) -> io::Result<socket2::Socket> {
     socket.listen(BACKLOG)?;
     socket.set_nonblocking(true)?;
-    Ok(socket)
+    let listener = TcpListener::from_std(socket.into())?;
+    let address = listener.local_addr()?;
+    Ok((listener, address))
 }

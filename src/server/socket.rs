@@ -9,10 +9,11 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
-use tokio::net::{TcpStream, UnixStream};
+use tokio::net::TcpStream;
 use tokio_util::either::Either;
 
 use super::progress::Progress;
+use crate::platform::UnixStream;
 
 /// Longer than a round trip on a LAN.
 const RESET_WAIT: Duration = Duration::from_millis(250);

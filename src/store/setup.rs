@@ -2,13 +2,12 @@
 
 use std::path::PathBuf;
 
-use etcetera::BaseStrategy;
-
 use super::backend::Backend;
 use super::envelope::Envelope;
 use super::redis::{Connection, Redis};
 use super::sqlite::Sqlite;
 use crate::config::Config;
+use crate::platform;
 
 pub(super) fn choose(config: &Config, is_sandbox: bool) -> Result<(Box<dyn Backend>, Envelope), String> {
     let (settings, secrets) = (&config.settings, &config.store);
@@ -22,8 +21,7 @@ pub(super) fn choose(config: &Config, is_sandbox: bool) -> Result<(Box<dyn Backe
 }
 
 fn default_state_directory() -> Option<PathBuf> {
-    let directory =
-        etcetera::choose_base_strategy().ok().and_then(|base| base.state_dir()).map(|state| state.join("masv-proxy"));
+    let directory = platform::state_directory().map(|state| state.join("masv-proxy"));
     if directory.is_none() {
         tracing::warn!(
             "this user has no home directory, so state is kept in memory only. Set --state-dir to keep it across \

@@ -4,9 +4,7 @@
 //! works on a full or read-only disk.
 
 use std::error::Error;
-use std::fs::{DirBuilder, OpenOptions};
 use std::io::ErrorKind;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -18,6 +16,7 @@ use tokio::sync::Mutex;
 
 use super::backend::{Backend, Change, Stored};
 use crate::clock::unix_seconds;
+use crate::platform;
 
 const FILE_NAME: &str = "state.db";
 const SCHEMA_VERSION: i64 = 1;
@@ -81,10 +80,10 @@ fn open(directory: Option<&Path>) -> Outcome<Connection> {
     let mut connection = match directory {
         None => Connection::open_in_memory()?,
         Some(directory) => {
-            DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
+            platform::create_private_directory(directory)?;
             // SQLite would create the file readable by all. Its journal takes the file's mode.
             let file = directory.join(FILE_NAME);
-            match OpenOptions::new().write(true).create_new(true).mode(0o600).open(&file) {
+            match platform::create_private_file(&file) {
                 Err(error) if error.kind() != ErrorKind::AlreadyExists => return Err(error.into()),
                 created => drop(created),
             }

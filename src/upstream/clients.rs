@@ -10,6 +10,7 @@ use super::connector::{self, Connector};
 use super::transport::Transport;
 use super::upload::Upload;
 use crate::clock::Moment;
+use crate::platform;
 
 /// Under the minute after which load balancers commonly drop an idle connection.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(50);
@@ -70,9 +71,9 @@ impl Clients {
                 .pool_max_idle_per_host(max_idle)
                 .http2_keep_alive_interval(PING_INTERVAL)
                 .http2_keep_alive_timeout(PING_INTERVAL);
-            #[cfg(target_os = "linux")]
-            let builder = builder.tcp_user_timeout(ACK_TIMEOUT);
-            builder.build().expect("TLS and the egress proxy were checked when the transport was made")
+            platform::with_ack_timeout(builder, ACK_TIMEOUT)
+                .build()
+                .expect("TLS and the egress proxy were checked when the transport was made")
         };
         Self {
             created: Moment::now(),

@@ -12,6 +12,7 @@ use tower::util::BoxCloneSyncService;
 use tower::{BoxError, ServiceBuilder, ServiceExt, service_fn};
 
 use super::transport::{TCP_KEEPALIVE, Transport};
+use crate::platform;
 
 pub type Connector = BoxCloneSyncService<Uri, MaybeHttpsStream<TokioIo<TcpStream>>, BoxError>;
 
@@ -56,19 +57,7 @@ async fn connect(
             tunnel.oneshot(destination).await?
         }
     };
-    tune(stream.inner(), ack_timeout)?;
+    platform::limit_unsent_data(stream.inner());
+    platform::set_ack_timeout(stream.inner(), ack_timeout);
     Ok(stream)
-}
-
-#[cfg(target_os = "linux")]
-fn tune(stream: &TcpStream, ack_timeout: Option<Duration>) -> std::io::Result<()> {
-    let socket = socket2::SockRef::from(stream);
-    // With a small unsent backlog, each bit that a slow server reads shows as progress.
-    socket.set_tcp_notsent_lowat(128 << 10)?;
-    socket.set_tcp_user_timeout(ack_timeout)
-}
-
-#[cfg(not(target_os = "linux"))]
-fn tune(_: &TcpStream, _: Option<Duration>) -> std::io::Result<()> {
-    Ok(())
 }

@@ -41,7 +41,8 @@ impl Supervisor {
         std::thread::spawn(move || {
             // The terminal sends Ctrl+C to the child too, and many take a second one as "stop now".
             let signals = signals.forever();
-            let passed = signals.filter(|origin| origin.process.is_some() || !matches!(origin.signal, SIGINT | SIGQUIT));
+            let passed =
+                signals.filter(|origin| origin.process.is_some() || !matches!(origin.signal, SIGINT | SIGQUIT));
             passed.filter_map(|origin| Signal::try_from(origin.signal).ok()).try_for_each(|signal| sender.send(signal))
         });
         Ok(Self(receiver))
@@ -54,7 +55,9 @@ impl Supervisor {
         let status = loop {
             tokio::select! {
                 status = child.wait() => break status?,
-                Some(signal) = self.0.recv() => _ = id.map(|id| kill(id, signal)),
+                Some(signal) = self.0.recv() => {
+                    let _ = id.map(|id| kill(id, signal));
+                }
                 _ = reaping.tick(), if std::process::id() == 1 => reap_orphans(id),
             }
         };
@@ -69,7 +72,8 @@ fn reap_orphans(child: Option<Pid>) {
 
     // The child's own status must be left for `Child::wait`.
     let peek = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
-    while let Some(orphan) = waitid(Id::All, peek).ok().and_then(|status| status.pid()).filter(|id| Some(*id) != child) {
+    while let Some(orphan) = waitid(Id::All, peek).ok().and_then(|status| status.pid()).filter(|id| Some(*id) != child)
+    {
         let _ = waitpid(orphan, None);
     }
 }
