@@ -26,6 +26,19 @@ pub struct Socket {
 }
 
 impl Socket {
+    fn has_client_closed(&self) -> bool {
+        let ready = match &self.stream {
+            Either::Left(tcp) => tcp.ready(Interest::READABLE).now_or_never(),
+            Either::Right(unix) => unix.ready(Interest::READABLE).now_or_never(),
+        };
+        matches!(ready, Some(Ok(ready)) if ready.is_read_closed())
+    }
+
+    /// A client that is still there finds its call counted by the time that it has the reply.
+    fn before_write(&self) {
+        self.progress.undelivered.lock().take_if(|_| !self.has_client_closed());
+    }
+
     /// Reads are no progress, since a client could send its headers a byte at a time for ever.
     fn wrote(&self, outcome: io::Result<usize>) -> Poll<io::Result<usize>> {
         self.progress.note_movement();
@@ -38,11 +51,9 @@ impl Socket {
     /// A client that has closed its sending side may be waiting for the reply, or may be gone.
     /// Only one that is gone answers the reply with a reset.
     fn settle_delivery(&self) {
-        let Some(entry) = self.progress.undelivered.lock().take() else { return };
+        let Some(entry) = self.progress.undelivered.lock().take_if(|_| self.has_client_closed()) else { return };
         let Either::Left(tcp) = &self.stream else { return };
-        let is_closed =
-            matches!(tcp.ready(Interest::READABLE).now_or_never(), Some(Ok(ready)) if ready.is_read_closed());
-        if let Some(Ok(socket)) = is_closed.then(|| SockRef::from(tcp).try_clone()) {
+        if let Ok(socket) = SockRef::from(tcp).try_clone() {
             tokio::spawn(async move {
                 tokio::time::sleep(RESET_WAIT).await;
                 if let Ok(Some(_)) = socket.take_error() {
@@ -61,6 +72,7 @@ impl AsyncRead for Socket {
 
 impl AsyncWrite for Socket {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
+        self.before_write();
         let outcome = ready!(Pin::new(&mut self.stream).poll_write(cx, data));
         self.wrote(outcome)
     }
@@ -70,6 +82,7 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        self.before_write();
         let outcome = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, data));
         self.wrote(outcome)
     }
