@@ -1,9 +1,12 @@
 //! The admin endpoints: probes, metrics and the status page. None of them calls MASV.
 
+mod chart;
+mod instance;
 mod page;
 mod readiness;
 mod routes;
 mod status;
 
+pub use instance::Instance;
 pub use readiness::Readiness;
 pub use routes::router;

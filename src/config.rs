@@ -3,6 +3,7 @@
 mod account;
 mod client;
 mod command;
+mod expiry;
 mod files;
 mod inputs;
 mod layers;
@@ -33,6 +34,7 @@ use secrecy::ExposeSecret;
 use crate::masv::Table;
 pub use account::{Account, DEFAULT_ACCOUNT, Login, setting_name};
 pub use client::{Client, Tokens};
+pub use expiry::{CertificateExpiry, Expiries};
 pub use files::Files;
 pub use inputs::Inputs;
 pub use listen::Listen;
@@ -54,6 +56,8 @@ pub struct Config {
     pub tls: Option<Arc<rustls::ServerConfig>>,
     pub upstream_roots: Vec<CertificateDer<'static>>,
     pub store: StoreSecrets,
+    /// Of the certificates that the operator must renew.
+    pub certificates: Expiries,
     pub warnings: Vec<String>,
     /// Those of the warnings that fail `check`, such as an expired certificate.
     pub serious_warnings: Vec<String>,
@@ -113,6 +117,7 @@ impl Config {
             settings,
             accounts,
             clients,
+            certificates: std::mem::take(&mut reader.certificates),
             warnings: std::mem::take(&mut reader.warnings),
             serious_warnings: std::mem::take(&mut reader.serious_warnings),
         })

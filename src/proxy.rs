@@ -7,6 +7,7 @@ mod caller;
 mod conceal;
 mod cors;
 mod drain;
+mod error_page;
 mod gateway;
 mod guard;
 mod identify;

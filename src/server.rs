@@ -64,7 +64,8 @@ impl Server {
         let parts = wiring::parts(&config, inputs.sandbox.is_some(), logs_access_by_default).await?;
         let store = parts.store.clone();
         let file_engine = Arc::new(wiring::file_engine(&config, &parts)?);
-        let shared = Arc::new(Shared::new(Gateway::new(&config, parts, None), file_engine, &config));
+        let shared =
+            Arc::new(Shared::new(Gateway::new(&config, parts, None), file_engine, &config, inputs.sandbox.is_some()));
         let limit = ConnectionLimit::new(settings.max_connections.get(), listeners.len());
         let (accepting, reload) = (TaskTracker::new(), Arc::new(Notify::new()));
         let addresses =

@@ -44,7 +44,6 @@ pub struct Store {
 pub struct Health {
     pub is_working: bool,
     /// Why it is not working, with the setting to check. It holds no secret.
-    #[cfg_attr(not(test), expect(dead_code))]
     pub problem: Option<String>,
     pub pending: usize,
     pub errors: u64,

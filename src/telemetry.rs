@@ -5,6 +5,7 @@ mod exchange;
 mod file_metrics;
 mod metrics;
 mod sink;
+mod traffic;
 
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
@@ -13,11 +14,12 @@ use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, fmt};
 
 use crate::config::{LogFormat, LogLevel};
-pub use activity::{Activity, Seen};
+pub use activity::{Activity, Recent, Seen};
 pub use exchange::Exchange;
 pub use file_metrics::FileMetrics;
 pub use metrics::{BrokerCounters, Metrics};
 pub use sink::{flush, write_plain_line};
+pub use traffic::{Counts, INTERVAL, INTERVALS};
 
 /// Only this crate's events are logged: at their finer levels, HTTP libraries print headers.
 pub fn start_logging(format: LogFormat, level: LogLevel) {

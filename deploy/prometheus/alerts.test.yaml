@@ -14,8 +14,11 @@ tests:
       - { series: 'masv_proxy_store_errors_total{instance="good"}', values: 3x20 }
       - { series: 'masv_proxy_settings_current{instance="bad"}', values: 0x20 }
       - { series: 'masv_proxy_settings_current{instance="good"}', values: 1x20 }
+      # The test's clock starts at 0, so these expire in 13 and 15 days.
+      - { series: 'masv_proxy_certificate_expiry_timestamp_seconds{instance="bad"}', values: 1123200x20 }
+      - { series: 'masv_proxy_certificate_expiry_timestamp_seconds{instance="good"}', values: 1296000x20 }
     promql_expr_test:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 20m
         exp_samples:
-          - { labels: '{instance="bad"}', value: 5 }
+          - { labels: '{instance="bad"}', value: 6 }

@@ -34,3 +34,10 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The changed settings are broken, and a restart would fail. See the log.
+      # Shorten the time if your certificates are renewed later than 14 days before they expire.
+      - alert: MasvProxyCertificateExpiring
+        expr: masv_proxy_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The certificate {{ $labels.subject }} in {{ $labels.setting }} has under 14 days left. Renew it.

@@ -1,81 +1,171 @@
 //! The status page. It has no script and no outside asset, and maud escapes all text.
 
-use std::time::Duration;
-
 use bytesize::ByteSize;
 use http::header::HOST;
 use http::request::Parts;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use super::status::{AccountStatus, Entry, Status};
+use super::chart::chart;
+use super::status::{AccountStatus, CertificateStatus, ClientStatus, Entry, Status};
 use crate::files::Progress;
 use crate::proxy::Peer;
 
-/// For the address that the viewer used, which the guard has checked.
-pub(super) fn curl_line(request: &Parts, peer: &Peer) -> String {
-    let header = || request.headers.get(HOST)?.to_str().ok();
-    let host = request.uri.authority().map(|authority| authority.as_str()).or_else(header).unwrap_or("localhost");
-    let socket = if peer.is_unix() { "--unix-socket PATH " } else { "" };
-    format!("curl {socket}{}://{host}/v1/teams", if peer.is_tls { "https" } else { "http" })
-}
+const REFRESH_SECONDS: u32 = 5;
+const PAUSED: &str = "refresh=off";
+const DAY: i64 = 86_400;
+/// The same as in the alert rule.
+const EXPIRY_WARNING_SECONDS: i64 = 14 * DAY;
 
-pub(super) fn render(status: &Status, curl: Option<&str>) -> Markup {
+pub(super) fn render(status: &Status, request: &Parts) -> Markup {
+    let (peer, is_paused) = (Peer::of(&request.extensions), request.uri.query() == Some(PAUSED));
+    let (problems, shows_client) = (problems(status), status.client.is_none());
+    let state = match (status.ready, problems.is_empty()) {
+        (false, _) => badge(false, "not ready"),
+        (true, false) => html! { span.badge.warn { "needs attention" } },
+        (true, true) => badge(true, "ready"),
+    };
     html! {
         (DOCTYPE)
         html lang="en" {
             head {
                 meta charset="utf-8";
                 meta name="viewport" content="width=device-width, initial-scale=1";
+                @if !is_paused { meta http-equiv="refresh" content=(REFRESH_SECONDS); }
                 title { "masv-proxy status" }
                 link rel="icon" href="data:,";
                 style { (PreEscaped(include_str!("page.css"))) }
             }
             body {
                 header {
-                    h1 { "masv-proxy " (badge(status.ready, if status.ready { "ready" } else { "not ready" })) }
-                    p.quiet {
-                        "Version " (status.version) ", in front of " code { (status.upstream) } ". "
-                        @if let Some(client) = &status.client {
-                            "You are the client " strong { (client.name) }
-                            " with the role " strong { (client.role) } "."
-                        } @else {
-                            "This is the operator's view of all clients."
-                        }
-                    }
+                    h1 { "masv-proxy " (state) }
+                    (summary(status, is_paused))
                 }
-                @if !status.store.working {
-                    p.problem {
-                        "The store is failing, and " (status.store.pending_writes) " changes are in memory only. "
-                        "The log names the cause."
-                    }
+                @if status.sandbox {
+                    p.notice { strong { "This is the sandbox" } ", a mock of MASV. Nothing reaches MASV." }
                 }
-                @for account in &status.accounts { (account_section(account)) }
-                @if let Some(curl) = curl {
-                    section { h2 { "Try it" } pre { (curl) } }
+                @for (title, detail) in &problems { p.notice.problem { strong { (title) } " " (detail) } }
+                @for warning in &status.settings.warnings {
+                    p.notice.warning { strong { "The settings have a warning." } " " (warning) }
                 }
-                @if !status.transfers.is_empty() { (transfers(&status.transfers, status.client.is_none())) }
-                (entries("Recent refusals and errors", &status.refusals, status.client.is_none()))
-                (entries("Recent requests", &status.requests, status.client.is_none()))
+                (chart(&status.history))
+                (clients(&status.clients))
+                @if !status.transfers.is_empty() { (transfers(&status.transfers, shows_client)) }
+                div.columns {
+                    @for account in &status.accounts { (account_section(account)) }
+                    @if !status.certificates.is_empty() { (certificates(&status.certificates)) }
+                }
+                @if !peer.is_on_admin_listener { section { h2 { "Try it" } pre { (curl_line(request, peer)) } } }
+                (entries("Recent refusals and errors", &status.refusals, shows_client))
+                (entries("Recent requests", &status.requests, shows_client))
             }
         }
     }
+}
+
+fn summary(status: &Status, is_paused: bool) -> Markup {
+    html! {
+        p.quiet {
+            "Version " (status.version) ", up for " (rough_duration(status.uptime_seconds))
+            ", in front of " code { (status.upstream) } ". "
+            @if let Some(client) = &status.client {
+                "You are the client " strong { (client.name) } "."
+            } @else {
+                "This is the operator's view of all clients."
+            }
+            " "
+            @if is_paused {
+                a href="./" { "Resume refreshing" }
+            } @else {
+                a href={ "?" (PAUSED) } { "Pause refreshing" }
+            }
+        }
+    }
+}
+
+/// What someone must act on, each as a headline and its detail.
+fn problems(status: &Status) -> Vec<(String, String)> {
+    let mut problems = Vec::new();
+    if let Some(error) = &status.settings.reload_error {
+        let title = format!("The last reload failed, so the settings of {} stay in force.", status.settings.loaded);
+        problems.push((title, error.clone()));
+    }
+    if let Some(problem) = &status.store.problem {
+        let pending = status.store.pending_writes;
+        problems.push((format!("The store is failing. Changes in memory only: {pending}."), problem.clone()));
+    }
+    for AccountStatus { name, problem, .. } in &status.accounts {
+        problems.extend(problem.clone().map(|problem| (format!("The account {name} cannot sign in."), problem)));
+    }
+    for certificate in status.certificates.iter().filter(|certificate| is_due(certificate)) {
+        let title = format!("The certificate {} {}.", certificate.subject, expiry(certificate));
+        problems.push((title, format!("Renew it in the file that {} names.", certificate.setting)));
+    }
+    problems
+}
+
+fn is_due(certificate: &CertificateStatus) -> bool {
+    certificate.seconds_left < EXPIRY_WARNING_SECONDS
+}
+
+fn expiry(certificate: &CertificateStatus) -> String {
+    u64::try_from(certificate.seconds_left)
+        .map_or("has expired".into(), |left| format!("expires in {}", rough_duration(left)))
+}
+
+/// In the largest unit of which there are at least two.
+fn rough_duration(seconds: u64) -> String {
+    let units = [(DAY as u64, "days"), (3600, "hours"), (60, "minutes")];
+    let (length, unit) = units.into_iter().find(|(length, _)| seconds >= 2 * length).unwrap_or((1, "s"));
+    format!("{} {unit}", seconds / length)
+}
+
+/// For the address that the viewer used, which the guard has checked.
+fn curl_line(request: &Parts, peer: &Peer) -> String {
+    let header = || request.headers.get(HOST)?.to_str().ok();
+    let host = request.uri.authority().map(|authority| authority.as_str()).or_else(header).unwrap_or("localhost");
+    let socket = if peer.is_unix() { "--unix-socket PATH " } else { "" };
+    let certificate = if peer.cert_names.is_empty() { "" } else { "--cert FILE --key FILE " };
+    format!("curl {socket}{certificate}{}://{host}/v1/teams", if peer.is_tls { "https" } else { "http" })
 }
 
 fn badge(is_good: bool, text: &str) -> Markup {
     html! { span.badge.good[is_good].bad[!is_good] { (text) } }
 }
 
+fn clients(clients: &[ClientStatus]) -> Markup {
+    html! {
+        section {
+            h2 { "Clients" }
+            table.clients {
+                thead { tr {
+                    th { "Name" } th { "Roles" } th { "Account" } th.number { "Requests" } th.number { "Errors" }
+                } }
+                tbody {
+                    @for client in clients {
+                        tr {
+                            td { strong { (client.name) } }
+                            td { (client.roles.join(", ")) }
+                            td { (client.account) }
+                            td.number { (client.counts.requests) }
+                            td.number.bad[client.counts.errors > 0] { (client.counts.errors) }
+                        }
+                    }
+                }
+            }
+        }
+    }
+}
+
 fn account_section(account: &AccountStatus) -> Markup {
     html! {
         section {
             h2 { "Account " (account.name) }
-            @if let Some(problem) = &account.problem { p.problem { (problem) } }
             dl {
                 dt { "Credential" }
                 dd {
                     (account.credential) " " (badge(account.state == "working", account.state))
                     @if let Some(left) = account.user_token_seconds_left {
-                        span.quiet { " user token good for " (humantime::format_duration(Duration::from_secs(left))) }
+                        div.quiet { "The user token lasts " (rough_duration(left)) " more." }
                     }
                 }
                 dt { "Teams" }
@@ -92,11 +182,30 @@ fn account_section(account: &AccountStatus) -> Markup {
     }
 }
 
+fn certificates(certificates: &[CertificateStatus]) -> Markup {
+    html! {
+        section {
+            h2 { "Certificates" }
+            dl {
+                @for certificate in certificates {
+                    dt { (certificate.setting) }
+                    dd {
+                        (certificate.subject) " "
+                        time datetime=(certificate.expires) title=(certificate.expires) {
+                            (badge(!is_due(certificate), &expiry(certificate)))
+                        }
+                    }
+                }
+            }
+        }
+    }
+}
+
 fn transfers(transfers: &[Progress], shows_client: bool) -> Markup {
     html! {
         section {
             h2 { "File transfers under way" }
-            table {
+            table.calls {
                 thead { tr {
                     th { "Direction" }
                     @if shows_client { th { "Client" } }
@@ -130,33 +239,36 @@ fn entries(title: &str, entries: &[Entry], shows_client: bool) -> Markup {
             @if entries.is_empty() {
                 p.quiet { "None yet." }
             } @else {
-                table {
+                table.calls {
                     thead { tr {
                         th { "Time (UTC)" }
                         @if shows_client { th { "Client" } }
                         th.call { "Call" } th { "Token" } th { "Cache" } th { "Status" } th.number { "ms" }
                     } }
-                    tbody {
-                        @for entry in entries {
-                            tr {
-                                @let clock = entry.time.get(11..19).unwrap_or_default();
-                                td { time datetime=(entry.time) title=(entry.time) { (clock) } }
-                                @if shows_client { td { (entry.client) } }
-                                td.call {
-                                    code { (entry.call) }
-                                    @if let (Some(reason), Some(detail)) = (entry.reason, &entry.detail) {
-                                        div.quiet { strong { (reason) } ": " (detail) }
-                                    }
-                                }
-                                td { (entry.token) }
-                                td { (entry.cache) }
-                                td { (badge(entry.status < 400, &entry.status.to_string())) }
-                                td.number { (format!("{:.1}", entry.ms)) }
-                            }
-                        }
-                    }
+                    tbody { @for entry in entries { (entry_row(entry, shows_client)) } }
                 }
             }
+        }
+    }
+}
+
+fn entry_row(entry: &Entry, shows_client: bool) -> Markup {
+    let clock = |time: &str| html! { time datetime=(time) title=(time) { (time.get(11..19).unwrap_or_default()) } };
+    html! {
+        tr {
+            td { (clock(&entry.time)) }
+            @if shows_client { td { (entry.client) } }
+            td.call {
+                code { (entry.call) }
+                @if entry.count > 1 { " " span.badge.warn { (entry.count) " times since " (clock(&entry.first_time)) } }
+                @if let (Some(reason), Some(detail)) = (entry.reason, &entry.detail) {
+                    div.quiet { strong { (reason) } ": " (detail) }
+                }
+            }
+            td.minor { (entry.token) }
+            td.minor { (entry.cache) }
+            td { (badge(entry.status < 400, &entry.status.to_string())) }
+            td.number.minor { (format!("{:.1}", entry.ms)) }
         }
     }
 }

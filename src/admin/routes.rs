@@ -13,10 +13,12 @@ use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
 use tower_http::set_header::SetResponseHeaderLayer;
 
+use super::instance::Instance;
 use super::page;
 use super::readiness::Readiness;
 use super::status::Status;
 use crate::broker::CredentialState;
+use crate::clock::unix_seconds;
 use crate::failure::{Failure, Reason};
 use crate::files::FileEngine;
 use crate::proxy::{Caller, Gateway, LogEntry, Peer};
@@ -28,10 +30,16 @@ const PAGE_POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-sr
 struct Admin {
     gateway: Arc<Gateway>,
     readiness: Arc<Readiness>,
+    instance: Arc<Instance>,
     files: Arc<FileEngine>,
 }
 
-pub fn router(gateway: Arc<Gateway>, readiness: Arc<Readiness>, files: Arc<FileEngine>) -> Router {
+pub fn router(
+    gateway: Arc<Gateway>,
+    readiness: Arc<Readiness>,
+    instance: Arc<Instance>,
+    files: Arc<FileEngine>,
+) -> Router {
     // Load balancers such as HAProxy probe with OPTIONS, by default on `/`.
     Router::new()
         .route("/_proxy/healthz", get(healthz).options(healthz))
@@ -46,7 +54,7 @@ pub fn router(gateway: Arc<Gateway>, readiness: Arc<Readiness>, files: Arc<FileE
         .layer(SetResponseHeaderLayer::overriding(CACHE_CONTROL, HeaderValue::from_static("no-store")))
         .layer(SetResponseHeaderLayer::overriding(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")))
         .layer(from_fn(log_only_refusals))
-        .with_state(Admin { gateway, readiness, files })
+        .with_state(Admin { gateway, readiness, instance, files })
 }
 
 /// A caller who has passed the guard. `None` is the operator, who sees every client.
@@ -103,9 +111,7 @@ async fn status(State(admin): State<Admin>, viewer: Viewer) -> impl IntoResponse
 }
 
 async fn status_page(State(admin): State<Admin>, viewer: Viewer, request: Parts) -> impl IntoResponse {
-    let peer = Peer::of(&request.extensions);
-    let curl = (!peer.is_on_admin_listener).then(|| page::curl_line(&request, peer));
-    let page = page::render(&gather(&admin, &viewer), curl.as_deref());
+    let page = page::render(&gather(&admin, &viewer), &request);
     ([(CONTENT_SECURITY_POLICY, PAGE_POLICY)], Html(page.into_string()))
 }
 
@@ -126,11 +132,11 @@ async fn unknown(State(admin): State<Admin>, mut request: Parts) -> Result<&'sta
     ))
 }
 
-fn gather(admin: &Admin, Viewer(viewer): &Viewer) -> Status {
-    Status::gather(&admin.gateway, &admin.files, viewer.as_deref(), admin.readiness.check(&admin.gateway).is_ok())
+fn gather(Admin { gateway, readiness, instance, files }: &Admin, Viewer(viewer): &Viewer) -> Status {
+    Status::gather(gateway, instance, files, viewer.as_deref(), readiness.check(gateway).is_ok())
 }
 
-fn update_gauges(Admin { gateway, readiness, .. }: &Admin) {
+fn update_gauges(Admin { gateway, readiness, instance, .. }: &Admin) {
     let (metrics, store) = (&gateway.parts.metrics, gateway.parts.store.health());
     // An account that a reload removed must leave nothing behind.
     metrics.cached_tokens.clear();
@@ -148,6 +154,13 @@ fn update_gauges(Admin { gateway, readiness, .. }: &Admin) {
         let is_rejected = matches!(broker.credential_state(), CredentialState::Rejected(_));
         metrics.credential_working.get_or_create(&account).set(i64::from(!is_rejected));
     }
+    let settings = instance.settings();
+    metrics.certificate_expiry.clear();
+    for certificate in settings.certificates.iter() {
+        let labels = [("setting", certificate.setting.clone()), ("subject", certificate.subject.clone())];
+        metrics.certificate_expiry.get_or_create(&labels).set(unix_seconds(certificate.time) as i64);
+    }
+    metrics.settings_current.set(settings.reload_error.is_none().into());
     metrics.ready.set(readiness.check(gateway).is_ok().into());
     metrics.store_pending.set(store.pending as i64);
     metrics.store_errors.inner().fetch_max(store.errors, Relaxed);

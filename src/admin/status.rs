@@ -1,25 +1,37 @@
 //! What one viewer may know of the proxy's state. `/_proxy/status` is this as JSON.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
+use std::time::SystemTime;
 
 use serde::Serialize;
 
+use super::instance::Instance;
 use crate::broker::{Broker, CredentialState};
+use crate::clock::unix_seconds;
+use crate::config::CertificateExpiry;
 use crate::files::{FileEngine, Progress};
 use crate::proxy::{Caller, Gateway};
-use crate::telemetry::{Activity, Seen};
+use crate::telemetry::{Counts, INTERVAL, INTERVALS, Recent, Seen};
 
 const MAX_ENTRIES: usize = 40;
+/// In place of a text that may name files, servers and other clients.
+const WITHHELD: &str = "The log names the cause.";
 
 #[derive(Serialize)]
 pub(super) struct Status {
     pub version: &'static str,
     pub ready: bool,
+    pub sandbox: bool,
+    pub uptime_seconds: u64,
     pub upstream: String,
     /// `None` in the operator's view.
     pub client: Option<Viewer>,
+    pub settings: SettingsStatus,
+    pub certificates: Vec<CertificateStatus>,
     pub accounts: Vec<AccountStatus>,
     pub store: StoreStatus,
+    pub clients: Vec<ClientStatus>,
+    pub history: History,
     pub transfers: Vec<Progress>,
     pub requests: Vec<Entry>,
     pub refusals: Vec<Entry>,
@@ -29,6 +41,22 @@ pub(super) struct Status {
 pub(super) struct Viewer {
     pub name: String,
     pub role: String,
+}
+
+#[derive(Serialize)]
+pub(super) struct SettingsStatus {
+    pub loaded: String,
+    pub reload_error: Option<String>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub(super) struct CertificateStatus {
+    pub setting: String,
+    pub subject: String,
+    pub expires: String,
+    /// Negative once it has expired.
+    pub seconds_left: i64,
 }
 
 #[derive(Serialize)]
@@ -51,7 +79,25 @@ pub(super) struct TeamStatus {
 #[derive(Serialize)]
 pub(super) struct StoreStatus {
     pub working: bool,
+    pub problem: Option<String>,
     pub pending_writes: usize,
+}
+
+#[derive(Serialize)]
+pub(super) struct ClientStatus {
+    pub name: String,
+    pub roles: Vec<&'static str>,
+    pub account: String,
+    #[serde(flatten)]
+    pub counts: Counts,
+}
+
+/// Oldest first.
+#[derive(Serialize)]
+pub(super) struct History {
+    pub interval_seconds: u64,
+    pub requests: Vec<u64>,
+    pub errors: Vec<u64>,
 }
 
 #[derive(Serialize)]
@@ -65,39 +111,67 @@ pub(super) struct Entry {
     pub ms: f64,
     pub reason: Option<&'static str>,
     pub detail: Option<String>,
+    pub count: u64,
+    pub first_time: String,
 }
 
 impl Status {
-    pub fn gather(gateway: &Gateway, files: &FileEngine, viewer: Option<&Caller>, ready: bool) -> Self {
+    pub fn gather(
+        gateway: &Gateway,
+        instance: &Instance,
+        files: &FileEngine,
+        viewer: Option<&Caller>,
+        ready: bool,
+    ) -> Self {
         let name = viewer.map(|viewer| &*viewer.client.name);
-        let callers = gateway.callers.all.iter().map(|caller| (&*caller.client.name, &*caller.activity));
-        let activities: Vec<_> = callers
-            .chain([("-", &*gateway.parts.strangers)])
-            .filter(|(own, _)| name.is_none_or(|name| name == *own))
-            .collect();
-        let entries = |list: fn(&Activity) -> Vec<Seen>| {
-            let mut seen: Vec<_> = activities
-                .iter()
-                .flat_map(|(client, activity)| list(activity).into_iter().map(|seen| (*client, seen)))
-                .collect();
-            seen.sort_by_key(|(_, seen)| std::cmp::Reverse(seen.time));
-            seen.into_iter().take(MAX_ENTRIES).map(|(client, seen)| Entry::new(client, seen)).collect()
-        };
+        let is_visible = |client: &str| name.is_none_or(|name| name == client);
+        let sees_causes = viewer.is_none_or(|viewer| !viewer.client.roles.are_all_narrow());
+        let cause = |text: String| if sees_causes { text } else { WITHHELD.into() };
+
+        let callers = gateway.callers.all.iter().filter(|caller| is_visible(&caller.client.name));
+        let mut recent: Vec<_> =
+            callers.clone().map(|caller| (&*caller.client.name, caller.activity.recent())).collect();
+        let clients = callers.zip(&recent).map(|(caller, (_, recent))| ClientStatus::new(caller, recent)).collect();
+        recent.extend(viewer.is_none().then(|| ("-", gateway.parts.strangers.recent())));
+
         let brokers = viewer.map_or(&gateway.brokers[..], |viewer| std::slice::from_ref(&viewer.broker));
-        let store = gateway.parts.store.health();
-        let mut transfers = files.transfers();
-        transfers.retain(|transfer| name.is_none_or(|name| name == transfer.client));
+        let (store, settings) = (gateway.parts.store.health(), instance.settings());
         Self {
             version: env!("CARGO_PKG_VERSION"),
             ready,
+            sandbox: instance.is_sandbox,
+            uptime_seconds: instance.uptime().as_secs(),
             upstream: gateway.parts.api.upstream.origin().to_string(),
             client: viewer
                 .map(|viewer| Viewer { name: viewer.client.name.to_string(), role: viewer.client.roles.to_string() }),
+            settings: SettingsStatus {
+                loaded: timestamp(settings.loaded),
+                reload_error: settings.reload_error.map(cause),
+                warnings: if sees_causes { settings.warnings } else { Vec::new() },
+            },
+            certificates: settings.certificates.iter().map(CertificateStatus::new).collect(),
             accounts: brokers.iter().map(|broker| AccountStatus::new(broker, name)).collect(),
-            store: StoreStatus { working: store.is_working, pending_writes: store.pending },
-            transfers,
-            requests: entries(Activity::requests),
-            refusals: entries(Activity::refusals),
+            store: StoreStatus {
+                working: store.is_working,
+                problem: store.problem.map(cause),
+                pending_writes: store.pending,
+            },
+            clients,
+            history: History::new(&recent),
+            transfers: files.transfers().into_iter().filter(|transfer| is_visible(&transfer.client)).collect(),
+            requests: Entry::newest(&recent, |recent| &recent.requests),
+            refusals: Entry::newest(&recent, |recent| &recent.refusals),
+        }
+    }
+}
+
+impl CertificateStatus {
+    fn new(expiry: &CertificateExpiry) -> Self {
+        Self {
+            setting: expiry.setting.clone(),
+            subject: expiry.subject.clone(),
+            expires: timestamp(expiry.time),
+            seconds_left: (unix_seconds(expiry.time) - unix_seconds(SystemTime::now())).floor() as i64,
         }
     }
 }
@@ -129,18 +203,53 @@ impl AccountStatus {
     }
 }
 
-impl Entry {
-    fn new(client: &str, seen: Seen) -> Self {
+impl ClientStatus {
+    fn new(caller: &Caller, recent: &Recent) -> Self {
         Self {
-            time: humantime::format_rfc3339_seconds(seen.time).to_string(),
+            name: caller.client.name.to_string(),
+            roles: caller.client.roles.names(),
+            account: caller.broker.name().to_owned(),
+            counts: recent.traffic.total,
+        }
+    }
+}
+
+impl History {
+    fn new(by_client: &[(&str, Recent)]) -> Self {
+        let (mut sums, now) = ([Counts::default(); INTERVALS], SystemTime::now());
+        for (_, recent) in by_client {
+            sums.iter_mut().zip(recent.traffic.history(now)).for_each(|(sum, counts)| *sum += counts);
+        }
+        let (requests, errors) = sums.iter().map(|sum| (sum.requests, sum.errors)).unzip();
+        Self { interval_seconds: INTERVAL.as_secs(), requests, errors }
+    }
+}
+
+impl Entry {
+    fn newest(by_client: &[(&str, Recent)], list: fn(&Recent) -> &VecDeque<Seen>) -> Vec<Self> {
+        let mut all: Vec<_> =
+            by_client.iter().flat_map(|(client, recent)| list(recent).iter().map(|seen| (*client, seen))).collect();
+        all.sort_by_key(|(_, seen)| std::cmp::Reverse(seen.time));
+        all.into_iter().take(MAX_ENTRIES).map(|(client, seen)| Self::new(client, seen)).collect()
+    }
+
+    fn new(client: &str, seen: &Seen) -> Self {
+        Self {
+            time: timestamp(seen.time),
             client: client.to_owned(),
-            call: seen.call,
+            call: seen.call.clone(),
             token: seen.token,
             cache: seen.cache,
             status: seen.status,
             ms: seen.elapsed.as_micros() as f64 / 1000.0,
             reason: seen.failure.as_ref().map(|failure| failure.reason.name()),
-            detail: seen.failure.map(|failure| failure.detail),
+            detail: seen.failure.as_ref().map(|failure| failure.detail.clone()),
+            count: seen.count,
+            first_time: timestamp(seen.first_time),
         }
     }
+}
+
+fn timestamp(time: SystemTime) -> String {
+    humantime::format_rfc3339_seconds(time).to_string()
 }

@@ -1,12 +1,13 @@
 //! Reading certificates and keys, and naming the format of a file that holds neither.
 
 use std::path::Path;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use x509_parser::parse_x509_certificate;
 
+use super::expiry::system_time;
 use super::files::decode;
 use super::reader::Reader;
 
@@ -76,10 +77,10 @@ fn other_format(bytes: &[u8]) -> Option<&'static str> {
 /// replaced while the proxy runs.
 pub(super) fn own_chain(key: &str, path: &Path, reader: &mut Reader) -> Result<Vec<CertificateDer<'static>>, String> {
     let chain = certificates(key, path, reader)?;
+    reader.certificates.add(key, &chain);
     if let Ok((_, certificate)) = parse_x509_certificate(&chain[0]) {
         let validity = certificate.validity();
-        let [start, end] = [validity.not_before, validity.not_after]
-            .map(|time| SystemTime::UNIX_EPOCH + Duration::from_secs(time.timestamp().try_into().unwrap_or(0)));
+        let [start, end] = [validity.not_before, validity.not_after].map(system_time);
         let (file, date) = (path.display(), humantime::format_rfc3339_seconds);
         if end < SystemTime::now() {
             reader.warn_seriously(key, &format!("the certificate in {file} expired on {}. Renew it", date(end)));

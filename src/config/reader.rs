@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
+use super::expiry::Expiries;
 use super::files::{Files, decode};
 use super::sources::Sources;
 
@@ -10,6 +11,7 @@ use super::sources::Sources;
 pub(super) struct Reader {
     pub files: Files,
     pub sources: Sources,
+    pub certificates: Expiries,
     pub warnings: Vec<String>,
     pub serious_warnings: Vec<String>,
     pub command_timeout: Duration,

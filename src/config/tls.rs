@@ -33,8 +33,10 @@ impl TlsSettings {
             }
             (None, _) => WebPkiClientVerifier::no_client_auth(),
             (Some(path), required) => {
+                let authorities = pem::certificates("tls.client_ca_file", path, reader)?;
+                reader.certificates.add("tls.client_ca_file", &authorities);
                 let mut roots = RootCertStore::empty();
-                roots.add_parsable_certificates(pem::certificates("tls.client_ca_file", path, reader)?);
+                roots.add_parsable_certificates(authorities);
                 let builder = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
                 let builder = if required == Some(false) { builder.allow_unauthenticated() } else { builder };
                 builder.build().map_err(|_| {

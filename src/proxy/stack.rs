@@ -16,6 +16,7 @@ use super::branch::Branch;
 use super::conceal::conceal;
 use super::cors::cors;
 use super::drain::drain;
+use super::error_page::ErrorPage;
 use super::gateway::Gateway;
 use super::guard::guard;
 use super::identify::identify;
@@ -34,6 +35,8 @@ pub fn stack(gateway: &Arc<Gateway>, admin: Router, files: Router) -> Stack {
     let stack = ServiceBuilder::new()
         // Outermost, so that refusals are logged too.
         .layer(from_fn_with_state(gateway.recorder.clone(), access_log))
+        // Inside the access log, which takes the failure off the reply.
+        .layer_fn(ErrorPage)
         // Outside every layer that can refuse a request before its body is read.
         .layer(from_fn(drain))
         // Probes come from addresses and under names that no client list foresees.

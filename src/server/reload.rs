@@ -33,13 +33,15 @@ pub(super) async fn watch(shared: Arc<Shared>, asked: Arc<Notify>, inputs: Input
         }
         files = read;
         let outcome = config.and_then(|config| apply(&shared, &config, &started_with, is_reload).map(|()| config));
-        shared.gateway().parts.metrics.settings_current.set(outcome.is_ok().into());
         match outcome {
             Ok(config) => {
                 with_commands = accounts_with_commands(&config);
                 tracing::info!("reloaded the settings");
             }
-            Err(error) => tracing::error!("not reloading, so the earlier settings stay in force: {error}"),
+            Err(error) => {
+                shared.instance.note_failed_reload(error.to_string());
+                tracing::error!("not reloading, so the earlier settings stay in force: {error}");
+            }
         }
     }
 }
@@ -103,11 +105,13 @@ fn apply(shared: &Shared, config: &Config, started_with: &Config, clears_backoff
         }
     }
     shared.activate(gateway, config);
-    config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let mut unapplied = config.settings.needing_restart(&started_with.settings);
     unapplied.extend((config.store != started_with.store).then_some("the store's key, password or certificates"));
+    let mut warnings = config.warnings.clone();
     if !unapplied.is_empty() {
-        tracing::warn!("these changes need a restart: {}", unapplied.join(", "));
+        warnings.push(format!("these changes need a restart: {}", unapplied.join(", ")));
     }
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    shared.instance.note_reload(config, warnings);
     Ok(())
 }

@@ -7,7 +7,7 @@ use arc_swap::ArcSwap;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::admin::{self, Readiness};
+use crate::admin::{self, Instance, Readiness};
 use crate::config::{Config, Shutdown};
 use crate::files::{self, FileEngine};
 use crate::proxy::{self, Gateway, Stack};
@@ -21,9 +21,15 @@ pub struct Active {
 }
 
 impl Active {
-    fn new(gateway: Gateway, config: &Config, readiness: &Arc<Readiness>, files: &Arc<FileEngine>) -> Self {
+    fn new(
+        gateway: Gateway,
+        config: &Config,
+        readiness: &Arc<Readiness>,
+        instance: &Arc<Instance>,
+        files: &Arc<FileEngine>,
+    ) -> Self {
         let gateway = Arc::new(gateway);
-        let admin = admin::router(gateway.clone(), readiness.clone(), files.clone());
+        let admin = admin::router(gateway.clone(), readiness.clone(), instance.clone(), files.clone());
         let stack = proxy::stack(&gateway, admin, files::router(files.clone(), proxy::api_service(&gateway)));
         Self { gateway, stack, tls: config.tls.clone(), shutdown: config.settings.shutdown }
     }
@@ -32,6 +38,7 @@ impl Active {
 pub struct Shared {
     pub active: ArcSwap<Active>,
     pub readiness: Arc<Readiness>,
+    pub instance: Arc<Instance>,
     pub files: Arc<FileEngine>,
     pub client_idle: Duration,
     /// Ends accepting, and lets connections finish what they are doing.
@@ -40,11 +47,12 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(gateway: Gateway, files: Arc<FileEngine>, config: &Config) -> Self {
-        let readiness = Arc::default();
+    pub fn new(gateway: Gateway, files: Arc<FileEngine>, config: &Config, is_sandbox: bool) -> Self {
+        let (readiness, instance) = (Arc::default(), Arc::new(Instance::new(config, is_sandbox)));
         Self {
-            active: ArcSwap::from_pointee(Active::new(gateway, config, &readiness, &files)),
+            active: ArcSwap::from_pointee(Active::new(gateway, config, &readiness, &instance, &files)),
             readiness,
+            instance,
             files,
             client_idle: config.settings.timeouts.client_idle,
             closing: CancellationToken::new(),
@@ -61,7 +69,7 @@ impl Shared {
         let earlier = self.active.load();
         // Readiness that a broker has earned must outlast it.
         self.readiness.update(&earlier.gateway);
-        let mut active = Active::new(gateway, config, &self.readiness, &self.files);
+        let mut active = Active::new(gateway, config, &self.readiness, &self.instance, &self.files);
         // The listeners stay until a restart, so they keep their certificate.
         active.tls = active.tls.or_else(|| earlier.tls.clone());
         self.active.store(active.into());

@@ -26,12 +26,10 @@ pub(super) async fn parts(
     if let Err(OpenError::WrongKey(fault)) = store.open().await {
         return Err(ConfigError(format!("cannot use the store {}: {fault}", store.describe())));
     }
-    let metrics = Metrics::new();
-    metrics.settings_current.set(1);
     Ok(Parts {
         api: api(config)?,
         store: store.into(),
-        metrics: metrics.into(),
+        metrics: Metrics::new().into(),
         strangers: Arc::default(),
         replay_budget: ReplayBudget::default(),
         logs_access_by_default,

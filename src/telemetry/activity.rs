@@ -1,4 +1,4 @@
-//! One client's latest requests and refusals, for the status page.
+//! One client's latest requests and refusals, and its counts, for the status page.
 
 use std::collections::VecDeque;
 use std::time::{Duration, SystemTime};
@@ -6,7 +6,8 @@ use std::time::{Duration, SystemTime};
 use parking_lot::Mutex;
 
 use super::exchange::Exchange;
-use crate::failure::Failure;
+use super::traffic::Traffic;
+use crate::failure::{Failure, Reason};
 
 const KEPT: usize = 20;
 
@@ -20,31 +21,54 @@ pub struct Seen {
     pub status: u16,
     pub elapsed: Duration,
     pub failure: Option<Failure>,
+    /// How many refusals this stands for. The fields above describe the latest of them.
+    pub count: u64,
+    pub first_time: SystemTime,
 }
 
-/// Refusals have a list of their own, so that busy traffic does not push them out.
-#[derive(Default)]
-pub struct Activity {
-    requests: Mutex<VecDeque<Seen>>,
-    refusals: Mutex<VecDeque<Seen>>,
+impl Seen {
+    fn repeats(&self, earlier: &Self) -> bool {
+        use Reason::{ClientNotAllowed, HostNotAllowed, OriginNotAllowed, RateLimited, TooManyConnections};
+        let (Some(own), Some(other)) = (&self.failure, &earlier.failure) else { return false };
+        let refuses_any_call = matches!(
+            own.reason,
+            ClientNotAllowed | HostNotAllowed | OriginNotAllowed | RateLimited | TooManyConnections
+        );
+        own.reason == other.reason && own.detail == other.detail && (refuses_any_call || self.call == earlier.call)
+    }
 }
+
+/// Both lists are newest first. Refusals have their own, so that busy traffic does not push them out.
+#[derive(Clone, Default)]
+pub struct Recent {
+    pub requests: VecDeque<Seen>,
+    pub refusals: VecDeque<Seen>,
+    pub traffic: Traffic,
+}
+
+#[derive(Default)]
+pub struct Activity(Mutex<Recent>);
 
 impl Activity {
     pub fn record(&self, exchange: &Exchange, failure: Option<Failure>) {
-        let mut list = if failure.is_some() { &self.refusals } else { &self.requests }.lock();
-        list.truncate(KEPT - 1);
-        let call = [exchange.method, exchange.target].join(" ");
+        let (call, is_refusal) = ([exchange.method, exchange.target].join(" "), failure.is_some());
         let Exchange { time, token, cache, status, elapsed, .. } = *exchange;
-        list.push_front(Seen { time, call, token, cache, status, elapsed, failure });
+        let mut seen = Seen { time, call, token, cache, status, elapsed, failure, count: 1, first_time: time };
+
+        let Recent { requests, refusals, traffic } = &mut *self.0.lock();
+        traffic.record(time, status >= 400);
+        if is_refusal
+            && let Some(index) = refusals.iter().position(|earlier| seen.repeats(earlier))
+            && let Some(earlier) = refusals.remove(index)
+        {
+            (seen.count, seen.first_time) = (earlier.count + 1, earlier.first_time);
+        }
+        let list = if is_refusal { refusals } else { requests };
+        list.truncate(KEPT - 1);
+        list.push_front(seen);
     }
 
-    /// Newest first.
-    pub fn requests(&self) -> Vec<Seen> {
-        self.requests.lock().iter().cloned().collect()
-    }
-
-    /// Newest first.
-    pub fn refusals(&self) -> Vec<Seen> {
-        self.refusals.lock().iter().cloned().collect()
+    pub fn recent(&self) -> Recent {
+        self.0.lock().clone()
     }
 }

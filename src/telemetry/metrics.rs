@@ -41,6 +41,7 @@ pub struct Metrics {
     pub store_errors: Counter,
     pub store_pending: Gauge,
     pub settings_current: Gauge,
+    pub certificate_expiry: Family<[(&'static str, String); 2], Gauge>,
 }
 
 /// One account's counters, looked up once so that a request need not.
@@ -95,6 +96,11 @@ impl Metrics {
             ready: add(&mut registry, "ready", "1 while readyz answers 200"),
             store_errors: add(&mut registry, "store_errors", "Failed operations on the store"),
             store_pending: add(&mut registry, "store_pending_writes", "Changes that are in memory only"),
+            certificate_expiry: add(
+                &mut registry,
+                "certificate_expiry_timestamp_seconds",
+                "When a certificate expires",
+            ),
             settings_current: add(&mut registry, "settings_current", "0 while the last reload has failed, else 1"),
             registry,
         }

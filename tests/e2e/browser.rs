@@ -9,6 +9,10 @@ use crate::support::*;
 
 /// The page's DOM once it has settled.
 pub async fn visit(url: &str) -> String {
+    visit_with(&["--virtual-time-budget=20000"], url).await
+}
+
+async fn visit_with(flags: &[&str], url: &str) -> String {
     let profile = tempfile::TempDir::new().unwrap();
     let mut browser = command("chromium");
     browser.env("HOME", profile.path()).arg(format!("--user-data-dir={}", profile.path().display()));
@@ -16,7 +20,7 @@ pub async fn visit(url: &str) -> String {
     browser.args(["--disable-background-networking", "--disable-component-update", "--disable-dev-shm-usage"]);
     browser.arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost");
     browser.args(nix::unistd::geteuid().is_root().then_some("--no-sandbox"));
-    let finished = finish(browser.args(["--virtual-time-budget=20000", "--dump-dom", url])).await;
+    let finished = finish(browser.args(flags).args(["--dump-dom", url])).await;
     assert_eq!(finished.code, Some(0), "{}", finished.stderr);
     finished.stdout
 }
@@ -46,7 +50,8 @@ async fn the_root_leads_to_the_status_page_where_text_stays_text() {
     proxy.fetch(SAMPLE_FILES).await;
     proxy.get("/v1/packages/%3Cb%3Ebold/files").await.problem(404, "package_not_found");
 
-    let page = visit(&proxy.origin).await;
+    // Chromium's virtual time never runs out on a page that refreshes itself.
+    let page = visit_with(&[], &proxy.origin).await;
     let curl = format!("curl {}/v1/teams", proxy.origin);
     for part in
         ["<title>masv-proxy status<", "&lt;img src=x&gt;", "&lt;b&gt;bold", "package_not_found", SAMPLE_FILES, &curl]
@@ -71,4 +76,12 @@ async fn a_page_from_an_allowed_origin_uploads_and_downloads_and_another_reaches
     let allowed = visit(&format!("http://localhost:{port}/#{}", proxy.origin)).await;
     assert!(allowed.contains("<output>Sent from a page.<"), "{allowed}");
     assert_eq!(sandbox.stat("files_created").await, 1);
+}
+
+#[tokio::test]
+#[ignore = "needs chromium"]
+async fn a_refused_browser_shows_a_page() {
+    let proxy = Setup::without_upstream().args(&["--allow", "192.0.2.0/24"]).start().await;
+    let page = visit(&proxy.origin).await;
+    assert!(page.contains("<h1>403 Forbidden</h1><p>No client matches the address 127.0.0.1."), "{page}");
 }

@@ -79,10 +79,11 @@ async fn explain_prints_what_the_manual_shows() {
 
 #[tokio::test]
 async fn the_manual_and_the_alerts_name_the_metrics_that_exist() {
-    let proxy = embedded().await;
+    let (certs, listeners) = (certs::Certs::generate(), ["--listen", "127.0.0.1:0", "--listen", "tls:127.0.0.1:0"]);
+    let (_sandbox, proxy) = pair_with(|setup| setup.config(&certs.server_settings()).args(&listeners)).await;
     proxy.fetch("/v1/teams").await;
     proxy.get("/unknown").await;
-    proxy.send("PUT", "/files/new/a", "x").await.ok();
+    proxy.send("PUT", "/files/new/a?team=team-main", "x").await.ok();
     let (metrics, manual) = (proxy.get("/_proxy/metrics").await.text(), read("docs/operations.md"));
     for line in metrics.lines().filter_map(|line| line.strip_prefix("# TYPE masv_proxy_")) {
         let name = line.replace(" counter", "_total");

@@ -30,5 +30,6 @@ mod settings;
 mod spellings;
 mod stand_in;
 mod state;
+mod status_page;
 mod tokens;
 mod upstream;

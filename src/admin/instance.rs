@@ -1,0 +1,52 @@
+//! What the status page knows of this process and its settings. It outlasts a reload.
+
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+
+use crate::clock::Moment;
+use crate::config::{Config, Expiries};
+
+pub struct Instance {
+    pub(super) is_sandbox: bool,
+    started: Moment,
+    settings: Mutex<SettingsState>,
+}
+
+#[derive(Clone)]
+pub(super) struct SettingsState {
+    pub loaded: SystemTime,
+    pub warnings: Vec<String>,
+    pub certificates: Expiries,
+    /// Why the last reload failed, if it did. The other fields then describe the settings in force.
+    pub reload_error: Option<String>,
+}
+
+impl Instance {
+    pub fn new(config: &Config, is_sandbox: bool) -> Self {
+        Self { is_sandbox, started: Moment::now(), settings: Mutex::new(SettingsState::of(config)) }
+    }
+
+    pub fn note_reload(&self, config: &Config, warnings: Vec<String>) {
+        *self.settings.lock() = SettingsState { warnings, ..SettingsState::of(config) };
+    }
+
+    pub fn note_failed_reload(&self, error: String) {
+        self.settings.lock().reload_error = Some(error);
+    }
+
+    pub(super) fn settings(&self) -> SettingsState {
+        self.settings.lock().clone()
+    }
+
+    pub(super) fn uptime(&self) -> Duration {
+        Moment::now().since(&self.started)
+    }
+}
+
+impl SettingsState {
+    fn of(config: &Config) -> Self {
+        let (warnings, certificates) = (config.warnings.clone(), config.certificates.clone());
+        Self { loaded: SystemTime::now(), warnings, certificates, reload_error: None }
+    }
+}
