@@ -1,4 +1,4 @@
-FROM rust:1.95-bookworm AS build
+FROM rust:1.95-trixie AS build
 WORKDIR /build
 
 # The dependencies alone first, so that a change to the source reuses their layer.
@@ -11,7 +11,7 @@ RUN mkdir src /state \
 COPY src src
 RUN touch src/main.rs && cargo build --release --locked
 
-FROM gcr.io/distroless/cc-debian12:nonroot
+FROM gcr.io/distroless/cc-debian13:nonroot
 COPY --from=build /build/target/release/masv-proxy /usr/local/bin/masv-proxy
 COPY --from=build --chown=65532:65532 /state /var/lib/masv-proxy
 USER 65532:65532

@@ -4,6 +4,7 @@ mod connection;
 mod handshake;
 mod limit;
 mod listener;
+mod probe;
 mod progress;
 mod reload;
 mod shared;

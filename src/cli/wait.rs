@@ -43,7 +43,7 @@ pub(super) fn wait(args: &WaitArgs) -> Result<u8, Exit> {
                     }
                     Ok(status) => format!("{PATH} answered {status}. Check --url"),
                     Err(error) if causes(&error).any(|cause| cause.is::<rustls::Error>()) => {
-                        "its certificate is not trusted. Set admin_listen, and ask that address".into()
+                        "its certificate is not trusted. On its own machine, ask the same port with http://".into()
                     }
                     Err(_) => "no connection could be made. Check that it runs, and --url".into(),
                 };
@@ -69,9 +69,9 @@ fn configured_url() -> Result<String, Exit> {
         inputs.variables.remove("MASV_PROXY_CONFIG");
         Config::settings_alone(&inputs)
     })?;
-    let listeners = settings.admin_listen.iter().chain(&settings.listen);
-    let easiest = listeners.min_by_key(|listen| listen.is_tls());
-    easiest
-        .map(|listen| listen.for_local_client().to_string())
+    // A TLS listener answers a probe from its own machine in plain HTTP.
+    let first = settings.admin_listen.iter().chain(&settings.listen).next();
+    first
+        .map(|listen| listen.for_local_client().to_string().replacen("https://", "http://", 1))
         .ok_or_else(|| Exit::usage("listen is empty. Give --url"))
 }

@@ -12,6 +12,7 @@ use axum::response::Response;
 use http::header::CONTENT_LENGTH;
 use http::{Request, Version};
 use hyper::body::Incoming;
+use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
@@ -21,6 +22,7 @@ use tower::ServiceExt;
 
 use super::handshake;
 use super::limit::Admission;
+use super::probe::is_local_probe;
 use super::progress::Progress;
 use super::shared::Shared;
 use super::socket::{Socket, Stream};
@@ -51,9 +53,7 @@ pub async fn serve(shared: Arc<Shared>, stream: Stream, mut peer: Peer, admissio
             return serve_http(&shared, socket, peer, progress).await;
         }
         // Boxed, so that plain connections do not carry the size of TLS's state.
-        if let Some(stream) = Box::pin(handshake::accept(&shared, socket, &mut peer)).await.map(Box::new) {
-            serve_http(&shared, stream, peer, progress).await;
-        }
+        Box::pin(serve_tls(&shared, socket, peer, progress)).await;
     };
     let evicted = async {
         let Admission::Overflow { evicted, .. } = &admission else { return std::future::pending().await };
@@ -63,6 +63,19 @@ pub async fn serve(shared: Arc<Shared>, stream: Stream, mut peer: Peer, admissio
         biased;
         () = served => {}
         () = evicted => {}
+    }
+}
+
+async fn serve_tls(shared: &Shared, socket: Socket, mut peer: Peer, progress: Arc<Progress>) {
+    let Some(is_probe) = handshake::in_time(shared, is_local_probe(&socket.stream)).await else { return };
+    if is_probe {
+        let peer = Arc::new(peer);
+        let service = service_fn(|request| answer(shared, request, peer.clone(), progress.clone()));
+        // With keep-alive, a second request would get past TLS and the check of its certificate.
+        let connection = http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(socket), service);
+        handshake::in_time(shared, connection).await;
+    } else if let Some(stream) = Box::pin(handshake::accept(shared, socket, &mut peer)).await.map(Box::new) {
+        serve_http(shared, stream, peer, progress).await;
     }
 }
 

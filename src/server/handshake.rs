@@ -18,8 +18,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 /// `None` if the handshake fails, stalls, or is overtaken by the shutdown.
 pub async fn accept(shared: &Shared, socket: Socket, peer: &mut Peer) -> Option<TlsStream<Socket>> {
     let acceptor = TlsAcceptor::from(shared.active.load().tls.clone()?);
-    let handshake = tokio::time::timeout(TIMEOUT.min(shared.client_idle), acceptor.accept(socket));
-    let outcome = shared.closing.run_until_cancelled(handshake).await?.ok()?;
+    let outcome = in_time(shared, acceptor.accept(socket)).await?;
     if let Some(error) = outcome.as_ref().err().filter(|error| error.kind() == ErrorKind::InvalidData) {
         let remedy =
             tls_remedy(error).unwrap_or("The caller needs a valid certificate from a CA in tls.client_ca_file");
@@ -28,6 +27,11 @@ pub async fn accept(shared: &Shared, socket: Socket, peer: &mut Peer) -> Option<
     let stream = outcome.ok()?;
     peer.cert_names = stream.get_ref().1.peer_certificates().and_then(<[_]>::first).map(names_in).unwrap_or_default();
     Some(stream)
+}
+
+/// `None` if `step` takes longer than a handshake may, or is overtaken by the shutdown.
+pub async fn in_time<T>(shared: &Shared, step: impl Future<Output = T>) -> Option<T> {
+    shared.closing.run_until_cancelled(tokio::time::timeout(TIMEOUT.min(shared.client_idle), step)).await?.ok()
 }
 
 /// The alternative names and the common name of a certificate that rustls has verified.

@@ -124,18 +124,93 @@ async fn kubernetes() {
     }
 }
 
+/// With its continued lines joined.
+fn unit() -> String {
+    read("deploy/systemd/masv-proxy.service").replace("\\\n", " ")
+}
+
 #[tokio::test]
 async fn systemd() {
-    let unit = read("deploy/systemd/masv-proxy.service").replace("%d", "/run/credentials").replace("%S", "/var/lib");
+    // This is the only specifier that the unit may use: `%d`, for one, is unknown to systemd 249.
+    let unit = unit().replace("%S", "/var/lib").replace("${CREDENTIALS_DIRECTORY}", "/run/credentials");
+    assert!(!unit.contains('%'));
     let values = |key: &'static str| unit.lines().filter_map(move |line| line.strip_prefix(key));
     let credential = |entry: &str| (format!("/run/credentials/{}", entry.split(':').next().unwrap()), SECRET.into());
     let installed = assignment(&values("# install -D -m 644 ").next().unwrap().replace(' ', "="));
+    let command = values("ExecStart=/usr/bin/env ").next().unwrap();
+    let (variables, args) = command.split_once("/usr/local/bin/masv-proxy ").unwrap();
     let launch = Launch {
-        args: shlex::split(values("ExecStart=").next().unwrap()).unwrap().split_off(1),
-        variables: values("Environment=").map(assignment).collect(),
+        args: shlex::split(args).unwrap(),
+        variables: variables.split_whitespace().map(assignment).collect(),
         files: values("LoadCredential=").map(credential).chain([(installed.1, read(&installed.0))]).collect(),
     };
     assert_eq!(launch.settings().await, SIDECAR);
+}
+
+#[tokio::test]
+async fn systemd_retries_an_address_that_is_not_up_yet_and_not_wrong_settings() {
+    let (unit, setup) = (unit(), Setup::without_upstream());
+    assert!(unit.contains("\nRestart=on-failure\n") && unit.contains("\nStartLimitIntervalSec=0\n"));
+    for (address, cause, is_retried) in [("192.0.2.1:0", "no such address", true), ("192.0.2", "is no address", false)]
+    {
+        let failed = setup.finish(&["--listen", address, "--allow", "192.0.2.0/24"]).await;
+        assert!(failed.code != Some(0) && failed.stderr.contains(cause), "{}", failed.stderr);
+        assert_eq!(unit.contains(&format!("\nRestartPreventExitStatus={}\n", failed.code.unwrap())), !is_retried);
+    }
+}
+
+#[tokio::test]
+async fn the_manuals_docker_run_line() {
+    let manual = read("docs/deployment.md").replace("\\\n", " ");
+    let words = shlex::split(manual.lines().find(|line| line.starts_with("docker run ")).unwrap()).unwrap();
+    let values = |flag: &'static str| words.windows(2).filter(move |pair| pair[0] == flag).map(|pair| &*pair[1]);
+    let mounts = values("-v").filter_map(|volume| volume.strip_suffix(":ro")?.split_once(':'));
+    let launch = Launch {
+        args: Vec::new(),
+        variables: values("-e").map(assignment).collect(),
+        files: mounts.map(|(_, path)| (path.into(), SECRET.into())).collect(),
+    };
+    assert_eq!(launch.settings().await, "http://0.0.0.0:8787 to http://127.0.0.1:1, for allowed (manage)");
+}
+
+#[tokio::test]
+async fn the_compose_gateway_answers_to_its_service_name() {
+    let file = first_document("deploy/compose/gateway/compose.yaml");
+    let hosts = text(&file["services"]["masv-proxy"]["environment"]["MASV_PROXY_ALLOWED_HOSTS"]);
+    let (_sandbox, proxy) = pair_with(|setup| setup.env("MASV_PROXY_ALLOWED_HOSTS", &hosts)).await;
+    proxy.with("host", "masv-proxy:8787").fetch("/v1/teams").await;
+}
+
+#[tokio::test]
+async fn the_health_check_passes_on_a_tls_only_gateway_once_it_is_ready() {
+    let (certs, sandbox) = (certs::Certs::generate(), Sandbox::start().await);
+    sandbox.fault(json!({ "hold": true })).await;
+    let setup = Setup::new(&sandbox.origin).config(&certs.server_settings());
+    let mut proxy = setup.env("MASV_PROXY_LISTEN", "tls:127.0.0.1:0").start().await;
+    let container =
+        proxy.setup.clone().env("MASV_PROXY_LISTEN", &proxy.origin.replace("https://127.0.0.1", "tls:0.0.0.0"));
+    sandbox.wait_for_requests(1).await;
+    let early = container.finish(&["wait", "--timeout", "1s"]).await;
+    assert!(early.code == Some(1) && early.stderr.contains("no MASV credential has worked"), "{}", early.stderr);
+    sandbox.release().await;
+    assert_eq!(container.finish(&["wait"]).await.code, Some(0));
+
+    let plain = Client::new(&proxy.origin.replace("https", "http"));
+    plain.fetch("/_proxy/healthz").await;
+    sandbox.take_calls().await;
+    let requests =
+        ["/_proxy/readyz", "/v1/teams"].map(|path| format!("GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n"));
+    let mut wire = raw::Wire::to(&plain).await;
+    wire.send(requests.concat()).await;
+    let replies = wire.rest().await.unwrap();
+    assert!(replies.ends_with("\r\n\r\nready\n"), "{replies}");
+    for path in ["/v1/teams", "/_proxy/status", "/_proxy/metrics"] {
+        plain.request("GET", path).send().await.unwrap_err();
+    }
+    proxy.process.signal(nix::sys::signal::Signal::SIGTERM);
+    proxy.process.exit_code().await;
+    assert_eq!(proxy.process.output().matches("refused a TLS handshake").count(), 3);
+    assert_eq!(sandbox.take_calls().await, [""; 0]);
 }
 
 #[tokio::test]

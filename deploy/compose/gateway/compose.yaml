@@ -12,6 +12,8 @@ services:
     environment:
       MASV_PROXY_CONFIG: /etc/masv-proxy/gateway.toml
       MASV_PROXY_ADMIN_LISTEN: 0.0.0.0:9787
+      # The names under which callers reach the gateway: on the LAN, and from another service.
+      MASV_PROXY_ALLOWED_HOSTS: masv.lan,masv-proxy
       MASV_PROXY_STORE: redis://redis:6379
       MASV_PROXY_STORE_KEY_FILE: /run/secrets/store_key
       MASV_PROXY_STORE_PASSWORD_FILE: /run/secrets/redis_password
