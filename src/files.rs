@@ -67,7 +67,7 @@ async fn record(State(route): State<Arc<str>>, request: Request, next: Next) -> 
     response
 }
 
-const USAGE: &str = "Upload with PUT /files/new/PATH, /files/portals/SUBDOMAIN/PATH or /files/packages/ID/PATH. \
+pub const USAGE: &str = "Upload with PUT /files/new/PATH, /files/portals/SUBDOMAIN/PATH or /files/packages/ID/PATH. \
                      Download with GET /files/packages/ID/PATH or /files/links/LINK?secret=SECRET.";
 
 async fn wrong_method(method: Method) -> Response {

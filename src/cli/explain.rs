@@ -1,16 +1,22 @@
 //! `explain`: what the route table says of one call, and whether a given client may make it.
 
+mod file_calls;
+
 use http::Method;
 
 use super::args::ExplainArgs;
 use super::exit::Exit;
 use super::process::print;
 use crate::config::{Client, Config};
+use crate::files;
 use crate::masv::{ApiPath, Effect, METHODS, Role, Route, Row, Table, Takes};
 use crate::proxy::Permit;
+use file_calls::file_calls;
 
 /// A label and its text, which may have several lines.
 type Line = (&'static str, String);
+/// The rules that allow a call and their limits, or else the rule that refuses it.
+type Decision = Result<Vec<Line>, Vec<Line>>;
 
 pub(super) fn explain(args: &ExplainArgs) -> Result<u8, Exit> {
     let settings = Config::settings_alone(&args.config.inputs())?;
@@ -19,19 +25,20 @@ pub(super) fn explain(args: &ExplainArgs) -> Result<u8, Exit> {
     let method = method.ok_or_else(|| {
         Exit::usage("METHOD must be GET, HEAD, POST, PUT, PATCH, DELETE or OPTIONS, and comes before PATH")
     })?;
-    let path = ApiPath::parse(path_of(&args.path)).map_err(Exit::usage)?;
-    let route = table.find(method, &path.normal);
+    let client = args.client.as_ref().map(|name| find_client(settings.all_clients(), name)).transpose()?;
 
-    let (mut lines, mut is_allowed) = (describe_route(&route), true);
-    if let Some(name) = &args.client {
-        let client = find_client(settings.all_clients(), name)?;
-        let decision = decide(&client, &table, method, &path, &route);
-        is_allowed = decision.is_ok();
-        lines.extend([
-            ("client", format!("{} (role: {}; account: {})", client.name, client.roles, client.account)),
-            ("decision", if is_allowed { "allowed" } else { "refused" }.into()),
-        ]);
-        lines.extend(decision.unwrap_or_else(|refusal| vec![refusal]));
+    let (path, query) = path_and_query(&args.path);
+    let explained = if path == "/files" || path.starts_with("/files/") {
+        explain_file_endpoint(client.as_ref(), &table, method, path, query)
+    } else {
+        explain_api_call(client.as_ref(), &table, method, path)
+    };
+    let (mut lines, decision) = explained?;
+    let is_allowed = decision.is_ok();
+    if let Some(client) = client {
+        lines.push(("client", format!("{} (role: {}; account: {})", client.name, client.roles, client.account)));
+        lines.push(("decision", if is_allowed { "allowed" } else { "refused" }.into()));
+        lines.extend(decision.unwrap_or_else(|refusal| refusal));
     }
     for (label, text) in lines {
         print(&format!("{label:<11} {}\n", text.replace('\n', "\n            ")));
@@ -39,10 +46,43 @@ pub(super) fn explain(args: &ExplainArgs) -> Result<u8, Exit> {
     Ok(u8::from(!is_allowed))
 }
 
-/// `target` is a path or a whole URL, with or without a query.
-fn path_of(target: &str) -> &str {
-    let target = target.split('?').next().unwrap_or_default();
-    target.split_once("://").map_or(target, |(_, rest)| rest.find('/').map_or("", |start| &rest[start..]))
+/// `target` is a path or a whole URL.
+fn path_and_query(target: &str) -> (&str, &str) {
+    let (target, query) = target.split_once('?').unwrap_or((target, ""));
+    (target.split_once("://").map_or(target, |(_, rest)| rest.find('/').map_or("", |start| &rest[start..])), query)
+}
+
+fn explain_api_call(
+    client: Option<&Client>,
+    table: &Table,
+    method: &Method,
+    path: &str,
+) -> Result<(Vec<Line>, Decision), Exit> {
+    let path = ApiPath::parse(path).map_err(Exit::usage)?;
+    let route = table.find(method, &path.normal);
+    Ok((describe_route(&route), client.map_or(Ok(Vec::new()), |client| decide(client, table, method, &path, &route))))
+}
+
+fn explain_file_endpoint(
+    client: Option<&Client>,
+    table: &Table,
+    method: &Method,
+    path: &str,
+    query: &str,
+) -> Result<(Vec<Line>, Decision), Exit> {
+    let calls = file_calls(method, path, query)
+        .ok_or_else(|| Exit::usage(format!("the file endpoints take no {method} on that path. {}", files::USAGE)))?;
+    let (mut lines, mut decision) =
+        (vec![("route", "a file endpoint, which makes these calls".to_owned())], Ok(Vec::new()));
+    for (method, path) in &calls {
+        lines.push(("call", format!("{method} {path}")));
+        let Ok(rules) = &mut decision else { continue };
+        match explain_api_call(client, table, method, path)?.1 {
+            Ok(own) => rules.extend(own.into_iter().filter(|rule| !rules.contains(rule)).collect::<Vec<_>>()),
+            Err(refusal) => decision = Err([vec![("stops at", format!("{method} {path}"))], refusal].concat()),
+        }
+    }
+    Ok((lines, decision))
 }
 
 fn find_client(clients: Vec<Client>, name: &str) -> Result<Client, Exit> {
@@ -55,10 +95,10 @@ fn find_client(clients: Vec<Client>, name: &str) -> Result<Client, Exit> {
     })
 }
 
-/// The rule that allows the call and its limits, or else the rule that refuses it.
-fn decide(client: &Client, table: &Table, method: &Method, path: &ApiPath, route: &Route) -> Result<Vec<Line>, Line> {
-    let permit = Permit::decide(client, table, method, path, route)
-        .map_err(|failure| ("rule", format!("{}\n{}", failure.reason.name(), failure.detail.replace(". ", ".\n"))))?;
+fn decide(client: &Client, table: &Table, method: &Method, path: &ApiPath, route: &Route) -> Decision {
+    let permit = Permit::decide(client, table, method, path, route).map_err(|failure| {
+        vec![("rule", format!("{}\n{}", failure.reason.name(), failure.detail.replace(". ", ".\n")))]
+    })?;
     let rule = match permit.pattern {
         Some(pattern) => format!("\"{pattern}\" is in the client's allow list"),
         None => format!("the role {} covers this route", permit.role.name()),

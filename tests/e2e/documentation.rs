@@ -72,9 +72,14 @@ async fn the_example_settings_load() {
 #[tokio::test]
 async fn explain_prints_what_the_manual_shows() {
     let manual = read("docs/commands.md");
-    let (line, rest) = manual.split_once("$ masv-proxy ").unwrap().1.split_once('\n').unwrap();
-    let printed = finish(&mut Setup::without_upstream().command(BINARY, &line.split(' ').collect::<Vec<_>>())).await;
-    assert_eq!(printed.stdout, rest.split_once("```").unwrap().0);
+    let examples: Vec<_> = manual.split("$ masv-proxy ").skip(1).collect();
+    assert_eq!(examples.len(), 2);
+    for example in examples {
+        let (line, shown) = example.split_once("```").unwrap().0.split_once('\n').unwrap();
+        let (setup, args) = (Setup::without_upstream(), line.split(' ').collect::<Vec<_>>());
+        let printed = finish(setup.command(BINARY, &args).current_dir(project_file(""))).await.stdout;
+        assert!(shown.strip_prefix("…\n").map_or(printed == shown, |end| printed.ends_with(end)), "{printed}");
+    }
 }
 
 #[tokio::test]

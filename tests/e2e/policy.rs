@@ -6,7 +6,7 @@ const BOTH: &str = "role = [\"upload\", \"download\"]";
 
 #[tokio::test]
 async fn each_role_of_a_list_keeps_its_own_limits() {
-    let settings = format!("{BOTH}\nallow = [\"DELETE /packages/*\"]");
+    let settings = format!("{BOTH}\nallow = [\"POST /packages/*/transfer\"]");
     let (sandbox, proxy) = pair_with(|setup| setup.clients(&[("editor", &settings), ("boss", "")], "")).await;
     let editor = proxy.as_client(1);
     let own = journey::create_team_package(&editor).await;
@@ -22,11 +22,13 @@ async fn each_role_of_a_list_keeps_its_own_limits() {
     journey::add_file(&editor, "package-draft").await.problem(403, "package_not_owned");
     editor.post("/v1/packages/package-sample/links", json!({})).await.problem(403, "package_not_owned");
     editor.send("DELETE", "/v1/packages/package-sample", "").await.problem(403, "package_not_owned");
+    editor.post("/v1/packages/package-sample/transfer", json!({})).await.problem(403, "package_not_owned");
     let detail = editor.post("/v1/teams/team-main/tags", json!({})).await.problem(403, "role_forbids");
     assert!(detail.contains("the roles upload and download, which do not"), "{detail}");
     editor.get("/_proxy/metrics").await.problem(403, "role_forbids");
     assert_eq!(sandbox.take_calls().await, [""; 0]);
 
+    journey::start_transfer(&editor, &own).await;
     editor.send("DELETE", &format!("/v1/packages/{own}"), "").await.ok();
     assert_eq!(editor.fetch("/_proxy/status").await["client"]["role"], "upload, download");
 }
@@ -102,6 +104,38 @@ async fn explain_agrees_with_the_proxy_and_names_the_rule() {
     assert!(unknown.stderr.contains("\"edtor\"") && unknown.stderr.contains("viewer, ingest, editor"));
     let built_in = Setup::without_upstream().finish(&["explain", "--client", "local", "GET", "/v1/teams"]).await;
     assert!(built_in.code == Some(0) && built_in.stdout.contains("the role manage covers"));
+}
+
+#[tokio::test]
+async fn explain_lists_the_calls_of_a_file_endpoint_and_agrees_with_it() {
+    let clients = [
+        ("viewer", "role = \"read-only\""),
+        ("editor", BOTH),
+        ("no-links", "deny = [\"POST /packages/*/links\", \"/packages/package-draft/**\", \"/portals/**\"]"),
+    ];
+    let (_sandbox, proxy) = pair_with(|setup| setup.clients(&clients, "")).await;
+    for (method, target, allowed) in [
+        ("PUT", "/files/new/a.txt?team=team-main", [false, true, false]),
+        ("PUT", "/files/new/a.txt?team=team-main&to=a@example.com", [false, true, true]),
+        ("PUT", "/files/portals/open/a.txt?from=a@example.com", [false, true, false]),
+        ("GET", "/files/packages/package-sample/", [true, true, true]),
+        ("GET", "/files/packages/package-sample/?tar", [false, true, true]),
+        ("GET", "/files/packages/package-sample/hello.txt", [false, true, true]),
+        ("GET", "/files/links/link-foreign?secret=foreign-secret", [false, true, true]),
+    ] {
+        for (index, is_allowed) in allowed.into_iter().enumerate() {
+            let told = proxy.setup.finish(&["explain", "--client", clients[index].0, method, target]).await;
+            assert_eq!(told.code, Some((!is_allowed).into()), "{target}: {}{}", told.stdout, told.stderr);
+            let client = proxy.as_client(index + 1);
+            let client = if method == "GET" { client.with("x-link-password", "foreign-password") } else { client };
+            let reply = client.send(method, target, "text").await;
+            assert!(if is_allowed { reply.status < 400 } else { reply.status == 403 }, "{target}: {}", reply.text());
+        }
+    }
+    let told = proxy.setup.finish(&["explain", "--client", "no-links", "PUT", "/files/packages/package-draft/a"]).await;
+    assert!(told.stdout.contains("stops at    POST /v1/packages/package-draft/files\n"), "{}", told.stdout);
+    let wrong = proxy.setup.finish(&["explain", "POST", "/files/new/a"]).await;
+    assert!(wrong.code == Some(2) && wrong.stderr.contains("PUT /files/new/PATH"), "{}", wrong.stderr);
 }
 
 #[tokio::test]
