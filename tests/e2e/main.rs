@@ -11,6 +11,7 @@ mod documentation;
 mod fidelity;
 mod files;
 mod gateway;
+mod gateway_guide;
 mod guards;
 mod http1;
 mod journeys;
