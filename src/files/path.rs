@@ -14,10 +14,10 @@ pub fn check(path: &str) -> Result<String, &'static str> {
     let names: Vec<&str> = path.split('/').filter(|name| !matches!(*name, "" | ".")).collect();
     for name in &names {
         let faults = [
-            (*name == "..", "has .. in it"),
+            (is_parent(name), "has .. in it"),
             (has_drive_letter(name), "has a name that starts like a Windows drive"),
             (name.contains('\\'), "has a backslash"),
-            (name.contains(char::is_control), "has a control character"),
+            (name.contains(is_control), "has a control character"),
             (name.len() > MAX_NAME_BYTES, "has a name of over 255 bytes"),
         ];
         if let Some((_, fault)) = faults.into_iter().find(|(applies, _)| *applies) {
@@ -43,12 +43,21 @@ pub fn make_safe(path: &str) -> String {
 }
 
 fn safe_name(name: &str) -> String {
-    let name = name[..name.floor_char_boundary(MAX_NAME_BYTES)].replace(char::is_control, "_");
-    match name.as_str() {
-        ".." => "__".to_owned(),
-        _ if has_drive_letter(&name) => name.replacen(':', "_", 1),
-        _ => name,
+    let name = name[..name.floor_char_boundary(MAX_NAME_BYTES)].replace(is_control, "_");
+    if is_parent(&name) {
+        return name.replace('.', "_");
     }
+    if has_drive_letter(&name) { name.replacen(':', "_", 1) } else { name }
+}
+
+/// Windows drops the spaces at the end of a name.
+fn is_parent(name: &str) -> bool {
+    name.trim_end_matches(' ') == ".."
+}
+
+/// With Unicode's two direction overrides, which can make `gpj.exe` read as `exe.jpg`.
+fn is_control(letter: char) -> bool {
+    letter.is_control() || matches!(letter, '\u{202d}' | '\u{202e}')
 }
 
 /// Any name counts, since each one comes first in the tar of its folder.
@@ -87,7 +96,7 @@ mod tests {
 
     use super::*;
 
-    const HOSTILE: &str = r"(/|\\|\.|\.\.|C:|:|a|é| |\n|\x00|x{250}|é{127}){0,24}";
+    const HOSTILE: &str = r"(/|\\|\.|\.\.|C:|:|a|é| |\n|\x00|\x{202e}|x{250}|é{127}){0,24}";
 
     #[test]
     fn unsafe_paths_are_refused_on_the_way_in_and_repaired_on_the_way_out() {
@@ -98,6 +107,8 @@ mod tests {
             ("a/d:b", "a/d_b"),
             ("..\\a", "__/a"),
             ("a\r\nb", "a__b"),
+            (".. /a", "__ /a"),
+            ("a\u{202e}gpj.exe", "a_gpj.exe"),
         ] {
             assert!(check(path).is_err(), "{path}");
             assert_eq!(make_safe(path), safe);
