@@ -9,6 +9,7 @@ mod budget;
 mod catalog;
 mod context;
 mod download;
+mod json_line;
 mod link;
 mod path;
 mod storage;
@@ -42,7 +43,7 @@ pub fn router(files: Arc<FileEngine>, service: ApiService) -> Router {
         ("/files/new", with_path, put(upload::to_team)),
         ("/files/portals/{id}", with_path, put(upload::to_portal)),
         ("/files/packages/{id}", with_path, in_package),
-        ("/files/links/{id}", &[""], get(link::open)),
+        ("/files/links/{id}", &["", "/"], get(link::open)),
     ];
     let mut router = Router::new();
     for (root, endings, handlers) in routes {

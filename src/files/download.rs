@@ -33,6 +33,11 @@ use read_ahead::{ReadAhead, Segment};
 
 pub async fn get(context: Context, target: Target, request: Parts) -> Result<Response, Failure> {
     let wants_tar = target.switch("tar")?;
+    let has_slash = request.uri.path().ends_with('/');
+    if has_slash {
+        // With `?zip`, the client would save the listing as its archive.
+        target.allow_only(&["tar"])?;
+    }
     let download = Download {
         context,
         package: target.id,
@@ -41,7 +46,6 @@ pub async fn get(context: Context, target: Target, request: Parts) -> Result<Res
     };
     let accepts =
         |kind| request.headers.get(ACCEPT).is_some_and(|value| value.to_str().is_ok_and(|value| value.contains(kind)));
-    let has_slash = request.uri.path().ends_with('/');
     let tree = download.tree(wants_tar).await?;
     match tree.get(&download.path) {
         Some(Node::Folder) if wants_tar => download.tar(&tree).await,

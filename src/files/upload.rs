@@ -11,14 +11,14 @@ mod paths;
 mod pipeline;
 mod untar;
 
-use axum::Json;
 use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
-use http::header::{CONTENT_ENCODING, CONTENT_RANGE};
+use http::header::{CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE};
 use http::{HeaderMap, StatusCode};
 use serde::Serialize;
 
 use super::context::Context;
+use super::json_line::JsonLine;
 use super::path;
 use super::target::Target;
 use super::transfers::Direction;
@@ -65,7 +65,7 @@ async fn answer(
     // A task of its own, so that it cleans up even if the client hangs up and this handler is dropped.
     let task = context.files.uploads.clone().spawn(async move { upload?.run(&context, &mut body).await });
     match task.await {
-        Ok(Ok(receipt)) => (StatusCode::CREATED, Json(receipt)).into_response(),
+        Ok(Ok(receipt)) => (StatusCode::CREATED, JsonLine(receipt)).into_response(),
         Ok(Err(failure)) => failure.into_response(),
         Err(_) => Reason::Internal.because("The upload ended unexpectedly. Report this.").into_response(),
     }
@@ -93,16 +93,7 @@ impl Upload {
             return Err(Reason::InvalidPath
                 .because("The path names no file. End it with the file's name, or add ?unpack if the body is a tar."));
         }
-        let whole = length.filter(|length| *length > 0).map(|length| format!("bytes 0-{}/{length}", length - 1));
-        if headers.get(CONTENT_RANGE).is_some_and(|range| whole.is_none_or(|whole| *range != whole)) {
-            return Err(Reason::InvalidBody.because(
-                "An upload cannot be resumed or sent in pieces. Send the whole file, with no Content-Range.",
-            ));
-        }
-        if headers.get(CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
-            return Err(Reason::InvalidBody
-                .because("An upload is stored as it is sent, and is not decoded. Send it with no Content-Encoding."));
-        }
+        check_plain_body(headers, length)?;
         Ok(Self { destination, path, is_tar })
     }
 
@@ -140,4 +131,19 @@ impl Upload {
         transfer.end(outcome.as_ref().map(drop).map_err(Failure::clone));
         Ok(Receipt { files: outcome?, package_id: package.id, link: package.link })
     }
+}
+
+/// Each of these bodies would be stored as a short or wrong file.
+fn check_plain_body(headers: &HeaderMap, length: Option<u64>) -> Result<(), Failure> {
+    let whole = length.filter(|length| *length > 0).map(|length| format!("bytes 0-{}/{length}", length - 1));
+    let detail = if headers.get(CONTENT_RANGE).is_some_and(|range| whole.is_none_or(|whole| *range != whole)) {
+        "An upload cannot be resumed or sent in pieces. Send the whole file, with no Content-Range."
+    } else if headers.get(CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
+        "An upload is stored as it is sent, and is not decoded. Send it with no Content-Encoding."
+    } else if headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"multipart/form-data")) {
+        "The body must be the file itself, and not a form. With curl, use -T in place of -F."
+    } else {
+        return Ok(());
+    };
+    Err(Reason::InvalidBody.because(detail))
 }

@@ -1,6 +1,5 @@
 //! A folder's listing: HTML for browsers, wget and rclone, and JSON for programs.
 
-use axum::Json;
 use axum::response::{Html, IntoResponse, Response};
 use bytesize::ByteSize;
 use http::HeaderName;
@@ -9,6 +8,7 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 use serde_json::{Value, json};
 
 use crate::files::api::encode;
+use crate::files::json_line::JsonLine;
 use crate::files::tree::{File, Node, Tree};
 
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; form-action 'self'; frame-ancestors 'none'";
@@ -58,7 +58,7 @@ pub fn json(tree: &Tree, package: &str, folder: &str) -> Response {
         "folders": folders.into_iter().map(describe_folder).collect::<Value>(),
         "files": files.into_iter().map(describe_file).collect::<Value>(),
     });
-    (HEADERS, Json(listing)).into_response()
+    (HEADERS, JsonLine(listing)).into_response()
 }
 
 pub fn html(tree: &Tree, package: &str, folder: &str) -> Response {
@@ -84,7 +84,9 @@ pub fn html(tree: &Tree, package: &str, folder: &str) -> Response {
                         }
                     }
                     // A form and not a link, so that a mirroring tool does not fetch every file twice.
-                    @if !all_files.iter().any(|file| file.is_infected) {
+                    @if all_files.iter().any(|file| file.is_infected) {
+                        p { "There is no tar of this folder, because a file in it has a virus." }
+                    } @else {
                         form { button name="tar" { "Download as tar" } }
                     }
                 }

@@ -84,6 +84,7 @@ async fn a_folder_is_listed_as_json_or_comes_as_a_tar() {
     assert_eq!(head.header("content-length"), Some(&*tar.len().to_string()));
 
     assert_eq!(proxy.with("accept", "text/html").get(&folder).await.header("location"), Some("./dailies/"));
+    assert!(proxy.get(&format!("{folder}/?zip")).await.problem(400, "invalid_query").contains("tar"));
     for path in ["", "/a.mov/", "/a.mov?tar", "/b.mov", "/nothing/"] {
         proxy.get(&format!("{folder}{path}")).await.problem(404, "not_found");
     }
@@ -144,7 +145,7 @@ async fn a_mailed_link_opens_its_package_for_that_client_alone() {
     let (one, other) = (proxy.as_client(1), proxy.as_client(2));
     assert!(one.get(FOREIGN_LINK).await.problem(403, "upstream_denied").contains("X-Link-Password"));
     one.get("/files/links/link-foreign").await.problem(400, "invalid_query");
-    one.get("/files/links/nothing?secret=x").await.problem(404, "not_found");
+    one.get("/files/links/nothing/?secret=x").await.problem(404, "not_found");
 
     let opened = one.with("x-link-password", "foreign-password").get(&format!("{FOREIGN_LINK}&lang=en&tar")).await;
     let tar = "/files/packages/package-foreign/?tar";

@@ -136,6 +136,7 @@ async fn errors_come_before_100_continue() {
         ("/files/new/%ff", "", 9, "invalid_path", "UTF-8"),
         ("/files/new/a", "content-range: bytes 5-13/14\r\n", 9, "invalid_body", "resumed"),
         ("/files/new/a", "content-encoding: gzip\r\n", 9, "invalid_body", "Content-Encoding"),
+        ("/files/new/a", "content-type: multipart/form-data; boundary=x\r\n", 9, "invalid_body", "-F"),
         ("/files/new/a", "", 15_000_000_000_001, "file_too_large", "15.0 TB"),
         ("/files/portals/open/a", "", 9, "invalid_query", "from="),
         ("/files/portals/open/a?from=a@example.com", "x-link-password: p\r\n", 9, "invalid_query", "password"),
