@@ -91,6 +91,9 @@ impl Download {
         // A package's file never changes, so its id is a strong validator.
         let etag = header_value(format!("\"{}\"", encode(&file.id)));
         let modified = file.modified.map(|time| header_value(httpdate::fmt_http_date(time)));
+        if range::is_not_modified(request, &etag, modified.as_ref()) {
+            return Ok((StatusCode::NOT_MODIFIED, [(ETAG, etag)]).into_response());
+        }
         let selection =
             if self.is_head { Selection::Whole } else { range::select(request, file.size, &etag, modified.as_ref()) };
 

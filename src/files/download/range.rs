@@ -1,8 +1,8 @@
-//! Which bytes of a file a request asks for (RFC 9110, section 14).
+//! Which bytes of a file a request asks for, if any (RFC 9110, sections 13 and 14).
 
 use std::ops::Range;
 
-use http::header::{IF_RANGE, RANGE};
+use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
 use http::{HeaderMap, HeaderValue};
 use http_range_header::{SyntacticallyCorrectRange as Spec, parse_range_header};
 
@@ -12,6 +12,16 @@ pub enum Selection {
     /// Never empty.
     Part(Range<u64>),
     Unsatisfiable,
+}
+
+/// Whether the client already has the file, as `wget -N` and `curl -z` ask.
+pub fn is_not_modified(request: &HeaderMap, etag: &HeaderValue, modified: Option<&HeaderValue>) -> bool {
+    if let Some(tags) = request.get(IF_NONE_MATCH) {
+        let mut tags = tags.to_str().unwrap_or_default().split(',').map(|tag| tag.trim().trim_start_matches("W/"));
+        return tags.any(|tag| tag == "*" || etag == tag);
+    }
+    let time = |value: Option<&HeaderValue>| httpdate::parse_http_date(value?.to_str().ok()?).ok();
+    time(modified).zip(time(request.get(IF_MODIFIED_SINCE))).is_some_and(|(modified, since)| modified <= since)
 }
 
 /// A malformed `Range`, or one with several ranges, gets the whole file, as the RFC allows.

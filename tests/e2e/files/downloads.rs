@@ -61,6 +61,23 @@ async fn ranges_are_served_across_segments() {
 }
 
 #[tokio::test]
+async fn a_file_that_the_client_has_is_not_fetched_again() {
+    let (sandbox, proxy) = start().await;
+    add_files(&sandbox, json!([{ "id": "1", "name": "a", "content": "x", "last_modified": "2001-09-09T01:46:40.5Z" }]))
+        .await;
+    for (name, value, status) in [
+        ("if-none-match", "\"2\", W/\"1\"", 304),
+        ("if-none-match", "\"2\"", 200),
+        ("if-modified-since", "Sun, 09 Sep 2001 01:46:40 GMT", 304),
+        ("if-modified-since", "Sun, 09 Sep 2001 01:46:39 GMT", 200),
+        ("if-modified-since", "yesterday", 200),
+    ] {
+        assert_eq!(proxy.with(name, value).get(&format!("{SAMPLE}a")).await.status, status, "{value}");
+    }
+    assert_eq!(sandbox.stat("downloads").await, 3);
+}
+
+#[tokio::test]
 async fn a_folder_is_listed_as_json_or_comes_as_a_tar() {
     let (_sandbox, proxy) = start().await;
     let receipt = proxy.send("PUT", "/files/new/?unpack", pack(&dailies(9))).await.ok();
