@@ -16,6 +16,8 @@ COPY --from=build /build/target/release/masv-proxy /usr/local/bin/masv-proxy
 COPY --from=build --chown=65532:65532 /state /var/lib/masv-proxy
 USER 65532:65532
 ENV MASV_PROXY_STATE_DIR=/var/lib/masv-proxy
+# Large uploads need temporary files, and the root may be read-only.
+ENV TMPDIR=/var/lib/masv-proxy
 VOLUME /var/lib/masv-proxy
 EXPOSE 8787
 HEALTHCHECK --interval=10s --timeout=5s --start-period=30s CMD ["/usr/local/bin/masv-proxy", "wait", "--timeout", "3s"]

@@ -44,7 +44,11 @@ spec:
           volumeMounts:
             - { name: settings, mountPath: /etc/masv-proxy, readOnly: true }
             - { name: secrets, mountPath: /run/secrets/masv, readOnly: true }
+            # For the temporary files of large uploads. The state is in Redis.
+            - { name: scratch, mountPath: /var/lib/masv-proxy }
       volumes:
+        - name: scratch
+          emptyDir: {}
         - name: settings
           configMap: { name: masv-proxy }
         - name: secrets
