@@ -46,6 +46,22 @@ fn contents() -> impl Strategy<Value = Contents> {
     prop::collection::vec(("[aé]{1,90}(/[bé ]{1,90}){0,2}", data), 0..4)
 }
 
+/// Bytes for the name, the size and time, the type, and the name's prefix.
+fn header_changes() -> impl Strategy<Value = Vec<(usize, u8)>> {
+    let at = prop_oneof![0..4usize, 124..148usize, Just(156), 345..349usize];
+    let byte = prop_oneof![prop::sample::select(b"\0 ./0157KLSx\x80\xff".to_vec()), any::<u8>()];
+    prop::collection::vec((at, byte), 1..4)
+}
+
+fn unpack_with_crate(tar: &[u8]) -> Option<Vec<(String, Vec<u8>)>> {
+    let read = |entry: std::io::Result<tar::Entry<_>>| {
+        let (mut entry, mut data) = (entry.ok()?, Vec::new());
+        std::io::copy(&mut entry, &mut data).ok()?;
+        Some((path::check(str::from_utf8(&entry.path_bytes()).ok()?).ok()?, data))
+    };
+    tar::Archive::new(tar).entries().ok()?.map(read).collect()
+}
+
 fn lone_header(kind: EntryType, size: u64) -> Vec<u8> {
     let mut header = Header::new_gnu();
     header.set_path("odd").unwrap();
@@ -114,6 +130,28 @@ proptest! {
         tar[at] = byte;
         for (path, _) in unpack(&tar, 700).unwrap_or_default() {
             prop_assert_eq!(path::check(&path), Ok(path.clone()));
+        }
+    }
+
+    #[test]
+    fn a_forged_header_is_refused_or_read_as_the_tar_crate_reads_it(
+        contents in contents(), block: prop::sample::Index, changes in header_changes(), is_ustar: bool,
+    ) {
+        let mut tar = pack(&contents, false);
+        let headers: Vec<_> = tar.chunks_mut(BLOCK).filter(|block| block[257..].starts_with(b"ustar")).collect();
+        let count = headers.len().max(1);
+        if let Some(block) = headers.into_iter().nth(block.index(count)) {
+            if is_ustar {
+                block[257..265].copy_from_slice(b"ustar\x0000");
+            }
+            changes.into_iter().for_each(|(at, byte)| block[at] = byte);
+            let mut header = Header::from_byte_slice(block).clone();
+            header.set_cksum();
+            block.copy_from_slice(header.as_bytes());
+        }
+        if let Ok(ours) = unpack(&tar, 700) {
+            let ours: Vec<_> = ours.into_iter().map(|(path, data)| (path, data.unwrap_or_default())).collect();
+            prop_assert_eq!(Some(ours), unpack_with_crate(&tar));
         }
     }
 
