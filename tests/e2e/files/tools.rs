@@ -13,40 +13,64 @@ async fn shell(proxy: &Proxy, script: &str) -> String {
     finished.stdout
 }
 
-/// Puts `dailies/` in the proxy's directory.
-async fn start_with_folder() -> (Sandbox, Proxy) {
-    let (sandbox, proxy) = start().await;
+/// Starts `masv-proxy --sandbox`, with `cut.mov` and `dailies/` in its directory.
+async fn start_as_the_guide_says() -> Proxy {
+    let proxy = Setup::without_upstream().env("MASV_API_KEY", "").args(&["--sandbox"]).ready().await;
+    proxy.setup.write("cut.mov", noise(2 * MIB, 1));
     proxy.setup.write("source.tar", pack(&dailies(9 * MIB)));
     shell(&proxy, "tar xf source.tar; chmod -R u+rwX dailies").await;
-    (sandbox, proxy)
+    proxy
+}
+
+fn guide_commands(language: &str) -> String {
+    let (guide, fence) = (std::fs::read_to_string(project_file("docs/files.md")).unwrap(), format!("```{language}\n"));
+    guide.split(&fence).skip(1).map(|rest| rest.split_once("```").unwrap().0).collect()
+}
+
+/// Most of the commands exit with 0 even after an error.
+async fn assert_all_succeeded(proxy: &Proxy, commands: &str) {
+    let uploads = proxy.metric("direction=\"upload\",outcome=\"complete\"").await;
+    assert_eq!((uploads as usize, proxy.metric("_errors_total").await), (commands.matches(" -T ").count(), 0.0));
+    shell(proxy, "diff -r dailies copy/dailies; cmp a.mov dailies/a.mov").await;
 }
 
 #[tokio::test]
 #[ignore = "needs curl, jq, rclone and wget"]
 async fn the_guide_works_when_pasted() {
-    let (sandbox, proxy) = start_with_folder().await;
-    proxy.setup.write("cut.mov", noise(2 * MIB, 1));
-    let guide = std::fs::read_to_string(project_file("docs/files.md")).unwrap();
-    let (tasks, _) = guide.split_once("\n## Reference").unwrap();
-    let blocks = tasks.split("```sh\n").skip(1).map(|rest| rest.split_once("```").unwrap().0);
-    shell(&proxy, &blocks.collect::<String>()).await;
-    shell(&proxy, "diff -r dailies copy/dailies; cmp a.mov dailies/a.mov; grep -r 'someone else' received").await;
+    let (proxy, commands) = (start_as_the_guide_says().await, guide_commands("sh"));
+    let printed = shell(&proxy, &commands).await;
+    assert!(printed.contains("\nhttps://get.massive.io/") && printed.contains("\"cut.mov.gz\""), "{printed}");
+    assert_all_succeeded(&proxy, &commands).await;
     shell(&proxy, "diff -r dailies by-rclone/dailies; diff -r -x index.html dailies by-wget/dailies").await;
-    // The guide also finalizes the draft that the sandbox starts with.
-    assert_eq!(sandbox.stat("packages_finalized").await, sandbox.stat("packages_created").await + 1);
+    shell(&proxy, "grep -r 'someone else' received").await;
+    assert_eq!(proxy.fetch("/v1/packages/package-draft").await["state"], "finalized");
 }
 
 #[tokio::test]
-#[ignore = "needs curl and jq"]
-async fn every_format_of_gnu_tar_is_read() {
-    let (_sandbox, proxy) = start_with_folder().await;
-    for format in ["gnu", "pax", "oldgnu"] {
+#[ignore = "needs bsdtar, curl and pwsh"]
+async fn the_guide_works_in_powershell() {
+    let (proxy, commands) = (start_as_the_guide_says().await, guide_commands("powershell"));
+    proxy.setup.write("guide.ps1", commands.replace("localhost:8787", &proxy.origin));
+    // Windows has curl under this name, and its tar is bsdtar.
+    let script = r#"mkdir bin; ln -s "$(command -v curl)" bin/curl.exe; ln -s "$(command -v bsdtar)" bin/tar
+        export HOME=$PWD PATH=$PWD/bin:$PATH POWERSHELL_TELEMETRY_OPTOUT=1 POWERSHELL_UPDATECHECK=Off
+        DOTNET_SYSTEM_GLOBALIZATION_INVARIANT=1 pwsh -NoProfile -File guide.ps1"#;
+    shell(&proxy, script).await;
+    assert_all_succeeded(&proxy, &commands).await;
+}
+
+#[tokio::test]
+#[ignore = "needs bsdtar, curl and jq"]
+async fn the_formats_of_gnu_tar_and_bsdtar_are_read() {
+    let proxy = start_as_the_guide_says().await;
+    for tar in ["tar -c", "tar -c --format=pax", "tar -c --format=oldgnu", "bsdtar -c", "bsdtar -c --format=pax"] {
         let script = format!(
-            "ID=$(tar c --format={format} -C dailies . | curl -fT - 'localhost:8787/files/new/?unpack' | jq -r .package_id)
-             mkdir {format}; curl -f \"localhost:8787/files/packages/$ID/?tar\" | tar x -C {format}
-             diff -r dailies {format}; stat -c %Y {format}/a.mov"
+            "ID=$({tar} -C dailies . | curl -fT - 'localhost:8787/files/new/?unpack' | jq -r .package_id)
+             mkdir $ID; curl -f \"localhost:8787/files/packages/$ID/?tar\" | {program} -x -C $ID
+             diff -r dailies $ID; stat -c %Y $ID/a.mov",
+            program = tar.split(' ').next().unwrap(),
         );
-        assert_eq!(shell(&proxy, &script).await, "1000000000\n");
+        assert_eq!(shell(&proxy, &script).await, "1000000000\n", "{tar}");
     }
 }
 
@@ -56,9 +80,10 @@ async fn curl_sees_a_broken_download_fail_and_then_resumes_it() {
     let (sandbox, proxy) = start_with(|setup| setup.env("MASV_PROXY_FILES__PARALLEL", "1")).await;
     let file = put(&proxy, "/files/new/a", noise(9 * MIB, 1)).await + "a";
     sandbox.fault(json!({ "path": "/_storage/", "skip": 1, "status": 404 })).await;
-    let fetch = format!("curl -s -C - -O -w '%{{http_code}} %{{exitcode}}' localhost:8787{file} || true");
-    for expected in ["200 18", "206 0", "416 0"] {
-        assert_eq!(shell(&proxy, &fetch).await, expected);
+    let fetch = format!("curl -sf -C - -O -w '%{{http_code}} %{{exitcode}}' localhost:8787{file} || true");
+    for expected in ["200 18", "206 0", "416 "] {
+        let printed = shell(&proxy, &fetch).await;
+        assert!(printed.starts_with(expected), "{printed}");
     }
     assert!(std::fs::read(proxy.setup.path("a")).unwrap() == noise(9 * MIB, 1));
 }

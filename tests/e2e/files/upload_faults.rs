@@ -222,6 +222,17 @@ async fn a_failed_upload_into_an_open_package_can_be_repeated() {
 }
 
 #[tokio::test]
+async fn the_role_upload_cleans_up_after_itself() {
+    let (sandbox, proxy) = start_with(|setup| setup.clients(&[("ingest", r#"role = "upload""#)], "")).await;
+    for target in ["/files/new/a", "/files/portals/foreign/a?from=me@example.com"] {
+        sandbox.fault(json!({ "method": "PUT", "path": "/_storage/", "status": 404 })).await;
+        let failed = proxy.as_client(1).send("PUT", target, "abc").await;
+        assert!(failed.problem(502, "storage_error").contains("package was deleted"), "{target}");
+    }
+    assert_nothing_is_left(&sandbox).await;
+}
+
+#[tokio::test]
 async fn an_entry_that_masv_never_confirmed_is_taken_out_of_an_open_package() {
     let (sandbox, proxy) = start_with_fault(2, json!({ "drop": "after", "times": 99 })).await;
     let failed = proxy.send("PUT", "/files/packages/package-draft/a", "abc").await;
