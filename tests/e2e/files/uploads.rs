@@ -177,6 +177,18 @@ async fn limits_that_only_the_added_file_names_are_obeyed() {
 }
 
 #[tokio::test]
+async fn a_late_step_that_is_denied_refuses_the_upload_before_its_body() {
+    for step in ["files", "finalize", "links"] {
+        let settings = format!("role = \"upload\"\ndeny = [\"POST /packages/*/{step}\"]");
+        let (sandbox, proxy) = start_with(|setup| setup.clients(&[("ingest", &settings)], "")).await;
+        let more = "expect: 100-continue\r\nx-forwarded-for: 192.0.2.1\r\nx-link-password: p\r\n";
+        let reply = reply_on(&mut begin_put(&proxy, "/files/new?unpack&to=a@example.com", 9, more).await).await;
+        assert!(reply.starts_with("HTTP/1.1 403") && reply.contains("denied_by_pattern"), "{step}: {reply}");
+        assert_nothing_is_left(&sandbox).await;
+    }
+}
+
+#[tokio::test]
 async fn roles_apply_to_every_step() {
     let clients = [
         ("ingest", r#"role = "upload""#),
