@@ -10,6 +10,7 @@ use super::exit::Exit;
 use super::process::run_on;
 use crate::config::Config;
 use crate::failure::causes;
+use crate::platform;
 use crate::upstream::{Origin, Timeouts, Transport};
 
 const PATH: &str = "/_proxy/readyz";
@@ -28,9 +29,9 @@ pub(super) fn wait(args: &WaitArgs) -> Result<u8, Exit> {
     let place = if socket.is_some() { url.clone() } else { origin.to_string() };
 
     let timeouts = Timeouts { connect: TIMEOUT, reply: TIMEOUT, stall: TIMEOUT, connection_age: TIMEOUT };
-    let builder = Transport::new(&origin, &[], timeouts).map_err(Exit::usage)?.client_builder().timeout(TIMEOUT);
-    let client =
-        socket.into_iter().fold(builder, |builder, path| builder.unix_socket(path)).build().map_err(Exit::failed)?;
+    let builder = Transport::new(&origin, &[], timeouts, None).map_err(Exit::usage)?.client_builder().timeout(TIMEOUT);
+    let builder = socket.into_iter().try_fold(builder, platform::through_unix_socket).map_err(Exit::usage)?;
+    let client = builder.build().map_err(Exit::failed)?;
 
     run_on(Some(NonZeroUsize::MIN), async {
         let mut last = "it did not answer".to_owned();

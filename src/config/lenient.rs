@@ -62,6 +62,10 @@ fn tidy(key: &str, written: &str, reader: &mut Reader) -> String {
         text = spelling::inside_quotes(text.trim()).unwrap_or(text.trim());
     }
     if paths::is_path_setting(key) {
+        // As in "C:\temp", where TOML reads a tab.
+        if text.contains(char::is_control) {
+            reader.warn(key, "the path has a control character. If it has backslashes, put it in single quotes");
+        }
         let directory = reader.sources.directory(key);
         let meant = paths::resolve(text, directory.as_deref());
         let literal = directory.as_deref().unwrap_or(Path::new("")).join(written);

@@ -59,7 +59,7 @@ pub(super) fn of_syntax(line: &str, error: &toml::de::Error) -> String {
         "a comment must start with #".into()
     } else if !is_assignment && (line.contains(':') || first_word.starts_with(['{', '-'])) {
         "it looks like YAML or JSON. Write key = \"value\"".into()
-    } else if line.contains('\\') && error.message().contains("escape") {
+    } else if line.contains('\\') && ["escape", "unicode"].iter().any(|word| error.message().contains(word)) {
         "a backslash between double quotes starts an escape. Put the value in single quotes".into()
     } else {
         error.message().into()

@@ -16,7 +16,7 @@ use sd_notify::NotifyState;
 
 pub use child::{Supervisor, find_program, kill_with_children, start_process_group};
 pub use signals::Signals;
-pub use socket::{UnixListener, UnixStream, allow_rebinding};
+pub use socket::{UnixListener, UnixStream, allow_rebinding, through_unix_socket};
 
 /// macOS reports no hard limit, and yet refuses a soft limit above this.
 const MACOS_MAX_OPEN_FILES: u64 = 10_240;

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use reqwest::ClientBuilder;
 use socket2::{Domain, SockAddr, Socket, Type};
 pub use tokio::net::UnixStream;
 
@@ -54,4 +55,8 @@ fn remove_if_stale(path: &Path) -> io::Result<()> {
 
 pub fn allow_rebinding(socket: &Socket) -> io::Result<()> {
     socket.set_reuse_address(true)
+}
+
+pub fn through_unix_socket(builder: ClientBuilder, path: &str) -> io::Result<ClientBuilder> {
+    Ok(builder.unix_socket(path))
 }
