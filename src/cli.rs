@@ -1,6 +1,7 @@
 //! The subcommands. This is the only place that prints for people.
 
 mod args;
+mod ca;
 mod check;
 mod exit;
 mod explain;
@@ -30,6 +31,7 @@ pub fn main() -> ExitCode {
         Command::Run(args) => run::run(&args),
         Command::Wait(args) => wait::wait(&args),
         Command::Explain(args) => explain::explain(&args),
+        Command::Ca(args) => ca::ca(&args),
         Command::Sandbox(args) => sandbox::sandbox(args),
         Command::Completions { shell } => {
             let mut script = Vec::new();

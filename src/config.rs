@@ -6,6 +6,7 @@ mod command;
 mod expiry;
 mod files;
 mod inputs;
+mod intercept;
 mod layers;
 mod lenient;
 mod listen;
@@ -37,6 +38,7 @@ pub use client::{Client, Tokens};
 pub use expiry::{CertificateExpiry, Expiries};
 pub use files::Files;
 pub use inputs::Inputs;
+pub use intercept::{InterceptSettings, TunnelRule};
 pub use listen::Listen;
 pub use mistakes::ConfigError;
 pub use network::Network;
@@ -81,6 +83,15 @@ impl Config {
         layers::merge(inputs, &mut Reader::default()).map_err(ConfigError)
     }
 
+    /// For commands that open the store, and need no credential for MASV.
+    pub fn store_alone(inputs: &Inputs) -> Result<(Settings, StoreSecrets), ConfigError> {
+        let reader = &mut Reader::default();
+        let mut settings = layers::merge(inputs, reader).map_err(ConfigError)?;
+        settings.check(&reader.sources).map_err(ConfigError)?;
+        let secrets = StoreSecrets::load(&settings, reader).map_err(ConfigError)?;
+        Ok((settings, secrets))
+    }
+
     fn assemble(inputs: &Inputs, reader: &mut Reader) -> Result<Self, String> {
         let mut settings = layers::merge(inputs, reader)?;
         let table = Table::new(&settings.routes).map_err(|fault| {
@@ -112,7 +123,7 @@ impl Config {
         Ok(Self {
             table: Arc::new(table),
             upstream_roots: upstream_roots.transpose()?.unwrap_or_default(),
-            tls: tls::resolve(settings.tls.as_ref(), listeners, reader)?,
+            tls: tls::resolve(settings.tls.as_ref(), listeners, settings.intercept.enabled, reader)?,
             store: StoreSecrets::load(&settings, reader)?,
             settings,
             accounts,
@@ -139,6 +150,8 @@ fn make_private(settings: &mut Settings) {
     settings.listen = vec![Listen::Tcp(([127, 0, 0, 1], 0).into())];
     settings.admin_listen = None;
     settings.tls = None;
+    // The files there are those of a proxy that serves.
+    settings.intercept.export_dir = None;
     settings.clients.retain(|client| client.cert_names.is_empty());
     let mut networks = settings.clients.iter().flat_map(|client| &client.from).chain(&settings.allow);
     // A list that leaves out loopback is meant for other machines, and would shut out the command.

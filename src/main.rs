@@ -9,6 +9,7 @@ mod clock;
 mod config;
 mod failure;
 mod files;
+mod intercept;
 mod masv;
 mod platform;
 mod proxy;

@@ -1,6 +1,7 @@
 //! All that the proxy knows of MASV: routes, token kinds and claims, and the broker's own calls.
 
 mod api;
+mod blueprint;
 mod call;
 mod claims;
 mod credential;
@@ -15,6 +16,7 @@ mod row;
 mod table;
 
 pub use api::Api;
+pub use blueprint::BlueprintLocation;
 pub use call::{Call, Listing};
 pub use claims::Claims;
 pub use credential::{CREDENTIAL_HEADERS, Credential, Takes, TokenKind};

@@ -2,6 +2,7 @@
 
 mod access_log;
 mod authorize;
+mod blueprints;
 mod branch;
 mod caller;
 mod conceal;
@@ -11,6 +12,7 @@ mod error_page;
 mod gateway;
 mod guard;
 mod identify;
+mod intercept;
 mod log_entry;
 mod log_text;
 mod peer;
@@ -24,6 +26,7 @@ mod token_broker;
 pub use authorize::judge;
 pub use caller::Caller;
 pub use gateway::{Gateway, Parts};
+pub use intercept::{Connected, Handover};
 pub use log_entry::LogEntry;
 pub use peer::Peer;
 pub use policy::Permit;

@@ -2,6 +2,7 @@
 
 mod connection;
 mod handshake;
+mod interception;
 mod limit;
 mod listener;
 mod probe;
@@ -18,6 +19,7 @@ use tokio::sync::Notify;
 use tokio_util::task::TaskTracker;
 
 use crate::config::{Config, ConfigError, Files, Inputs, Listen};
+use crate::intercept::Interception;
 use crate::proxy::Gateway;
 use limit::ConnectionLimit;
 use listener::Listener;
@@ -62,7 +64,8 @@ impl Server {
                 listeners.extend(Listener::bind(listen, settings.socket_mode.0, is_admin).map_err(StartError::Listen)?);
             }
         }
-        let parts = wiring::parts(&config, inputs.sandbox.is_some(), logs_access_by_default).await?;
+        let own_listeners = listeners.iter().filter_map(|listener| listener.address.socket_address()).collect();
+        let parts = wiring::parts(&config, &inputs, own_listeners, logs_access_by_default).await?;
         let store = parts.store.clone();
         let file_engine = Arc::new(wiring::file_engine(&config, &parts)?);
         let shared =
@@ -103,6 +106,10 @@ impl Server {
 
     pub fn describe_store(&self) -> String {
         self.shared.gateway().parts.store.describe()
+    }
+
+    pub fn interception(&self) -> Option<Arc<Interception>> {
+        self.shared.gateway().parts.interception.clone()
     }
 
     pub fn reload(&self) {

@@ -22,7 +22,7 @@ mod writer;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::config::{Config, ConfigError};
+use crate::config::{ConfigError, Settings, StoreSecrets};
 use backend::Backend;
 use database::Database;
 use envelope::Envelope;
@@ -50,8 +50,8 @@ pub struct Health {
 }
 
 /// The store that the settings ask for. Touches neither disk nor network yet.
-pub fn configured(config: &Config, is_sandbox: bool) -> Result<Store, ConfigError> {
-    let (backend, envelope) = setup::choose(config, is_sandbox).map_err(ConfigError)?;
+pub fn configured(settings: &Settings, secrets: &StoreSecrets, is_sandbox: bool) -> Result<Store, ConfigError> {
+    let (backend, envelope) = setup::choose(settings, secrets, is_sandbox).map_err(ConfigError)?;
     Ok(Store::new(backend, envelope))
 }
 
@@ -110,7 +110,6 @@ impl Store {
 
     /// Stores `value` unless the key has one, and returns the one that counts: the first writer wins.
     /// The entry then stays in memory, so that it is always written back after a data loss.
-    #[cfg_attr(not(test), expect(dead_code))]
     pub async fn get_or_insert(&self, key: &str, value: &str, life: Duration) -> Result<Arc<str>, Unavailable> {
         if let Some(pinned) = self.memory.pinned(key) {
             return Ok(pinned);

@@ -15,7 +15,7 @@ use tracing_subscriber::{Layer, fmt};
 
 use crate::config::{LogFormat, LogLevel};
 pub use activity::{Activity, Recent, Seen};
-pub use exchange::Exchange;
+pub use exchange::{ByteCounts, Exchange};
 pub use file_metrics::FileMetrics;
 pub use metrics::{BrokerCounters, Metrics};
 pub use sink::{flush, write_plain_line};

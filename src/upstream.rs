@@ -4,9 +4,12 @@
 
 mod clients;
 mod connector;
+mod dial;
 mod egress;
+mod endpoint;
 mod errors;
 mod forward;
+mod loop_guard;
 mod origin;
 mod payload;
 mod reply;
@@ -26,7 +29,10 @@ use http::{Request, Version};
 use crate::failure::{Failure, Reason, causes};
 use clients::Clients;
 use connector::NoHttp2;
+pub use dial::{Dial, Reach};
+pub use endpoint::{Endpoint, Host};
 use forward::{SendError, send_once};
+pub use loop_guard::LoopGuard;
 pub use origin::Origin;
 pub use payload::{Payload, ReplayBudget};
 pub use reply::EndsWithConnection;

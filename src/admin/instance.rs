@@ -3,9 +3,14 @@
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 
 use crate::clock::Moment;
 use crate::config::{Config, Expiries};
+use crate::proxy::Gateway;
+
+pub(super) const CA_SETTING: &str = "intercept.ca_generation";
 
 pub struct Instance {
     pub(super) is_sandbox: bool,
@@ -35,8 +40,14 @@ impl Instance {
         self.settings.lock().reload_error = Some(error);
     }
 
-    pub(super) fn settings(&self) -> SettingsState {
-        self.settings.lock().clone()
+    /// The CA of interception comes from the store, and is listed with the certificates of the settings.
+    pub(super) fn settings(&self, gateway: &Gateway) -> SettingsState {
+        let mut settings = self.settings.lock().clone();
+        if let Some(Ok(identity)) = gateway.parts.interception.as_ref().map(|own| own.certificates.current()) {
+            let root = CertificateDer::from_pem_slice(identity.authority.root.as_bytes());
+            settings.certificates.add(CA_SETTING, root.ok().as_slice());
+        }
+        settings
     }
 
     pub(super) fn uptime(&self) -> Duration {

@@ -6,6 +6,7 @@ use http::request::Parts;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::chart::chart;
+use super::instance::CA_SETTING;
 use super::status::{AccountStatus, CertificateStatus, ClientStatus, Entry, Status};
 use crate::files::Progress;
 use crate::proxy::Peer;
@@ -98,7 +99,11 @@ fn problems(status: &Status) -> Vec<(String, String)> {
     }
     for certificate in status.certificates.iter().filter(|certificate| is_due(certificate)) {
         let title = format!("The certificate {} {}.", certificate.subject, expiry(certificate));
-        problems.push((title, format!("Renew it in the file that {} names.", certificate.setting)));
+        let remedy = match &*certificate.setting {
+            CA_SETTING => format!("Raise {CA_SETTING}, and have the apps trust the new CA."),
+            setting => format!("Renew it in the file that {setting} names."),
+        };
+        problems.push((title, remedy));
     }
     problems
 }

@@ -24,6 +24,10 @@ impl Readiness {
     /// Anyone may ask, so the failure names no account and no cause.
     pub fn check(&self, gateway: &Gateway) -> Result<(), Failure> {
         self.update(gateway);
+        if gateway.parts.interception.as_ref().is_some_and(|interception| interception.certificates.current().is_err())
+        {
+            return Err(Reason::NotReady.because("The proxy has not loaded its CA yet. Its log says why."));
+        }
         match (self.is_stopping.load(Relaxed), self.has_been_ready.load(Relaxed)) {
             (false, true) => Ok(()),
             (true, _) => Err(Reason::NotReady.because("The proxy is shutting down.")),

@@ -46,6 +46,7 @@ pub fn router(
         .route("/_proxy/readyz", get(readyz).options(readyz))
         .route("/_proxy/metrics", get(metrics))
         .route("/_proxy/status", get(status))
+        .route("/_proxy/ca.pem", get(ca))
         .route("/_proxy/", get(status_page))
         .route("/_proxy", get(redirect))
         .route("/", get(redirect).options(readyz))
@@ -105,6 +106,17 @@ async fn metrics(State(admin): State<Admin>, mut request: Parts) -> Result<impl 
     Ok(([(CONTENT_TYPE, OPEN_METRICS)], admin.gateway.parts.metrics.encode()))
 }
 
+/// It is no secret, so on the admin listener anyone may have it.
+async fn ca(State(admin): State<Admin>, mut request: Parts) -> Result<impl IntoResponse, Failure> {
+    if !Peer::of(&request.extensions).is_on_admin_listener {
+        Viewer::from_request_parts(&mut request, &admin).await?;
+    }
+    let interception = admin.gateway.parts.interception.as_ref();
+    let interception =
+        interception.ok_or_else(|| Reason::UnknownPath.because("The proxy has a CA only with --intercept."))?;
+    Ok(([(CONTENT_TYPE, "application/x-pem-file")], interception.certificates.current()?.authority.root.clone()))
+}
+
 async fn status(State(admin): State<Admin>, viewer: Viewer) -> impl IntoResponse {
     let json = serde_json::to_string_pretty(&gather(&admin, &viewer)).expect("the status is plain data");
     ([(CONTENT_TYPE, "application/json")], json)
@@ -127,8 +139,8 @@ async fn unknown(State(admin): State<Admin>, mut request: Parts) -> Result<&'sta
     }
     Viewer::from_request_parts(&mut request, &admin).await?;
     Err(Reason::UnknownPath.because(
-        "The admin endpoints are /_proxy/, /_proxy/status, /_proxy/healthz, /_proxy/readyz and /_proxy/metrics, all \
-         for GET. MASV's paths start with /v1/ and are served on --listen, not on --admin-listen.",
+        "The admin endpoints are /_proxy/, /_proxy/status, /_proxy/healthz, /_proxy/readyz, /_proxy/metrics and \
+         /_proxy/ca.pem, all for GET. MASV's paths start with /v1/ and are served on --listen, not on --admin-listen.",
     ))
 }
 
@@ -154,7 +166,7 @@ fn update_gauges(Admin { gateway, readiness, instance, .. }: &Admin) {
         let is_rejected = matches!(broker.credential_state(), CredentialState::Rejected(_));
         metrics.credential_working.get_or_create(&account).set(i64::from(!is_rejected));
     }
-    let settings = instance.settings();
+    let settings = instance.settings(gateway);
     metrics.certificate_expiry.clear();
     for certificate in settings.certificates.iter() {
         let labels = [("setting", certificate.setting.clone()), ("subject", certificate.subject.clone())];

@@ -135,7 +135,7 @@ impl Status {
         recent.extend(viewer.is_none().then(|| ("-", gateway.parts.strangers.recent())));
 
         let brokers = viewer.map_or(&gateway.brokers[..], |viewer| std::slice::from_ref(&viewer.broker));
-        let (store, settings) = (gateway.parts.store.health(), instance.settings());
+        let (store, settings) = (gateway.parts.store.health(), instance.settings(gateway));
         Self {
             version: env!("CARGO_PKG_VERSION"),
             ready,

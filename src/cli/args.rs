@@ -42,7 +42,8 @@ pub enum Command {
         Exit codes: 0 the proxy can run, 1 it cannot, 2 wrong flags or settings")]
     Check(CheckArgs),
     /// Run a command with a proxy of its own, which it finds in MASV_BASE_URL
-    #[command(after_help = "Example:\n  masv-proxy run --sandbox -- sh -c 'curl \"$MASV_BASE_URL/v1/teams\"'\n\n\
+    #[command(after_help = "Examples:\n  masv-proxy run --sandbox -- sh -c 'curl \"$MASV_BASE_URL/v1/teams\"'\n  \
+        masv-proxy run --intercept -- python3 old_uploader.py\n\n\
         Exit codes: the command's own, 128 + N if signal N ended it, 127 not found, 126 not executable,\n\
         2 wrong flags or settings")]
     Run(RunArgs),
@@ -55,6 +56,10 @@ pub enum Command {
         masv-proxy explain --config gateway.toml --client ingest DELETE /v1/packages/PACKAGE\n\n\
         Exit codes: 0 explained or allowed, 1 refused, 2 unknown client, wrong settings or an invalid call")]
     Explain(ExplainArgs),
+    /// Print the root certificate that apps must trust under --intercept
+    #[command(after_help = "Example:\n  masv-proxy ca --config gateway.toml > ca.pem\n\n\
+        Exit codes: 0 printed, 1 the store fails, 2 wrong flags or settings")]
+    Ca(CaArgs),
     /// Run the sandbox, a mock of MASV, to test against without an account
     #[command(after_help = "Example:\n  masv-proxy sandbox --listen 127.0.0.1:8788\n\n\
         Exit codes: 0 stopped by a signal, 1 cannot listen, 2 wrong flags")]
@@ -72,6 +77,16 @@ pub struct ConfigArg {
 }
 
 #[derive(Args)]
+struct StoreArgs {
+    /// Where to keep what cannot be obtained again [default: ~/.local/state/masv-proxy]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<String>,
+    /// Keep that in Redis instead (redis://... or rediss://...); needs MASV_PROXY_STORE_KEY
+    #[arg(long, value_name = "URL")]
+    store: Option<String>,
+}
+
+#[derive(Args)]
 pub struct ProxyArgs {
     #[command(flatten)]
     config: ConfigArg,
@@ -84,12 +99,11 @@ pub struct ProxyArgs {
     /// Use the built-in sandbox, a mock of MASV which needs no account
     #[arg(long, conflicts_with_all = ["upstream", "upstream_ca"])]
     pub sandbox: bool,
-    /// Where to keep what cannot be obtained again [default: ~/.local/state/masv-proxy]
-    #[arg(long, value_name = "DIR")]
-    state_dir: Option<String>,
-    /// Keep that in Redis instead (redis://... or rediss://...); needs MASV_PROXY_STORE_KEY
-    #[arg(long, value_name = "URL")]
-    store: Option<String>,
+    /// Also serve apps that have MASV's URL fixed, as their HTTPS_PROXY or on a tls: listener
+    #[arg(long)]
+    intercept: bool,
+    #[command(flatten)]
+    store: StoreArgs,
     /// Threads that serve requests [default: one a core, up to 4]
     #[arg(long, value_name = "N")]
     workers: Option<String>,
@@ -167,6 +181,17 @@ pub struct ExplainArgs {
 }
 
 #[derive(Args)]
+pub struct CaArgs {
+    #[command(flatten)]
+    config: ConfigArg,
+    #[command(flatten)]
+    store: StoreArgs,
+    /// Accepted so that the proxy's own flags can be repeated
+    #[arg(long, hide = true)]
+    intercept: bool,
+}
+
+#[derive(Args)]
 pub struct SandboxArgs {
     /// Where to listen
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8788")]
@@ -180,6 +205,11 @@ pub struct SandboxArgs {
 }
 
 impl ConfigArg {
+    fn inputs_with(&self, flags: &[(&'static str, &Option<String>)]) -> Inputs {
+        let flags = flags.iter().filter_map(|(key, value)| Some((*key, Value::from(value.as_deref()?))));
+        Inputs { flags: flags.collect(), ..self.inputs() }
+    }
+
     pub fn inputs(&self) -> Inputs {
         let variables = std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
         Inputs {
@@ -200,15 +230,22 @@ impl ProxyArgs {
         let flags = [
             ("upstream", &self.upstream),
             ("upstream_ca", &self.upstream_ca),
-            ("state_dir", &self.state_dir),
-            ("store", &self.store),
+            ("state_dir", &self.store.state_dir),
+            ("store", &self.store.store),
             ("workers", &self.workers),
             ("access_log", &access_log),
             ("log_format", &self.log_format),
             ("log_level", &log_level),
         ];
-        let flags = flags.into_iter().filter_map(|(key, value)| Some((key, Value::from(value.as_deref()?))));
-        Inputs { flags: flags.collect(), ..self.config.inputs() }
+        let mut inputs = self.config.inputs_with(&flags);
+        inputs.flags.extend(self.intercept.then_some(("intercept.enabled", Value::from(true))));
+        inputs
+    }
+}
+
+impl CaArgs {
+    pub fn inputs(&self) -> Inputs {
+        self.config.inputs_with(&[("state_dir", &self.store.state_dir), ("store", &self.store.store)])
     }
 }
 

@@ -27,8 +27,13 @@ pub(super) fn check(args: &CheckArgs) -> Result<u8, Exit> {
 
 fn run_checks(args: &CheckArgs, report: &mut Report) -> Result<u8, Exit> {
     let mut launch = Launch::prepare(args.serve.inputs(), args.serve.proxy.sandbox)?;
-    let (api, store) = (server::api(&launch.config)?, store::configured(&launch.config, true)?);
+    let (api, store) =
+        (server::api(&launch.config)?, store::configured(&launch.config.settings, &launch.config.store, true)?);
     report.add("settings", Finding::ok(summary(&launch.config)));
+    if launch.config.settings.intercept.enabled {
+        let hosts = launch.config.settings.intercept.hosts().join(", ");
+        report.add("intercept", Finding::ok(format!("answers for {hosts}")));
+    }
     for warning in &launch.config.warnings {
         let is_serious = launch.config.serious_warnings.contains(warning);
         report.add("settings", if is_serious { Finding::fatal(warning) } else { Finding::warning(warning) });

@@ -94,7 +94,8 @@ fn announce(server: &Server, shows_examples: bool, log_format: LogFormat) {
     }
     if shows_examples {
         telemetry::flush();
-        print(&format!("{}{line}\n", example_calls(address)));
+        let intercepted = server.interception().map(|interception| interception.hosts[0].clone());
+        print(&format!("{}{line}\n", example_calls(address, intercepted)));
     } else if log_format == LogFormat::Text && tracing::enabled!(tracing::Level::INFO) {
         telemetry::write_plain_line(&line);
     }

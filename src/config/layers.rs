@@ -28,7 +28,11 @@ pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, St
     }
     let mut overrides = variable_layers(inputs, reader)?;
     for (key, value) in &inputs.flags {
-        overrides.push((Source::Flag(format!("--{}", key.replace('_', "-"))), (*key).to_owned(), value.clone()));
+        overrides.push((
+            Source::Flag(format!("--{}", key.trim_end_matches(".enabled").replace('_', "-"))),
+            (*key).to_owned(),
+            value.clone(),
+        ));
     }
     overrides.sort_by_key(|(source, ..)| source.rank());
     for (source, key, value) in overrides {

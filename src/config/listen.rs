@@ -30,6 +30,14 @@ impl Listen {
         matches!(self, Self::Tls(_) | Self::Localhost { is_tls: true, .. })
     }
 
+    /// For a TCP listener that has been bound.
+    pub fn socket_address(&self) -> Option<SocketAddr> {
+        match self {
+            Self::Tcp(address) | Self::Tls(address) => Some(*address),
+            Self::Localhost { .. } | Self::Unix(_) => None,
+        }
+    }
+
     /// Where a client on this machine reaches the listener.
     pub fn for_local_client(&self) -> Self {
         let mut local = self.clone();

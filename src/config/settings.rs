@@ -10,6 +10,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::account::AccountSettings;
 use super::client::Client;
+use super::intercept::InterceptSettings;
 use super::listen::{Listen, SocketMode};
 use super::network::Network;
 use super::quantities::{span, span_or_zero};
@@ -70,6 +71,8 @@ pub struct Settings {
     pub trusted_proxies: Vec<Network>,
     pub tls: Option<TlsSettings>,
     #[serde(default)]
+    pub intercept: InterceptSettings,
+    #[serde(default)]
     pub broker: BrokerSettings,
     #[serde(default)]
     pub files: FileSettings,
@@ -90,6 +93,9 @@ impl Settings {
         let mistake = |key: &str, cause: &str| format!("{}: {cause}", sources.locate(key));
         if self.listen.is_empty() {
             return Err(mistake("listen", "it is empty. Give an address such as \"127.0.0.1:8787\""));
+        }
+        if self.intercept.hosts().is_empty() {
+            return Err(mistake("intercept.hosts", "it is empty. Leave it out, or give the name in the app's URL"));
         }
         if self.workers.is_some_and(|workers| workers.get() > 1024) {
             return Err(mistake("workers", "it must be 1024 or less. More than the machine has cores gains nothing"));
@@ -128,6 +134,7 @@ impl Settings {
             ("log_format", self.log_format != running.log_format),
             ("log_level", self.log_level != running.log_level),
             ("files", self.files != running.files),
+            ("intercept", self.intercept.needs_restart(&running.intercept)),
             ("timeouts", self.timeouts != running.timeouts),
         ];
         changes.into_iter().filter_map(|(name, changed)| changed.then_some(name)).collect()

@@ -65,12 +65,13 @@ impl TlsSettings {
 pub(super) fn resolve<'a>(
     tls: Option<&TlsSettings>,
     mut listeners: impl Iterator<Item = &'a Listen>,
+    intercepts: bool,
     reader: &mut Reader,
 ) -> Result<Option<Arc<ServerConfig>>, String> {
     let (key, fault) = match (tls, listeners.any(Listen::is_tls)) {
         (Some(tls), true) => return tls.build(reader).map(Some),
-        (None, false) => return Ok(None),
-        (None, true) => ("listen", "a tls: listener needs a certificate. Add [tls] with cert_file and key_file"),
+        (None, has_listener) if !has_listener || intercepts => return Ok(None),
+        (None, _) => ("listen", "a tls: listener needs a certificate. Add [tls] with cert_file and key_file"),
         (Some(_), false) => ("tls", "[tls] is set, but no listener uses it. Write the address as \"tls:0.0.0.0:8443\""),
     };
     Err(format!("{}: {fault}", reader.sources.place(key)))

@@ -45,6 +45,9 @@ pub(super) fn meaning(
         return Ok(Meaning::Unrelated);
     };
     let key = key.to_lowercase().replace("__", ".");
+    if key == "intercept" {
+        return Ok(Meaning::Setting("intercept.enabled".into()));
+    }
     let (first, known) = (key.split('.').next().unwrap_or_default(), keys_under(&[]));
     if known.contains(&first) {
         return Ok(Meaning::Setting(key));

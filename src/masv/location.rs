@@ -35,20 +35,24 @@ impl TryFrom<LocationSettings> for TokenLocation {
     type Error = String;
 
     fn try_from(LocationSettings { at, kind, id }: LocationSettings) -> Result<Self, String> {
-        let mut steps = Vec::new();
-        for piece in at.split('.') {
-            let key = piece.trim_end_matches("[*]");
-            if !key.is_empty() {
-                steps.push(Step::Key(key.to_owned()));
-            }
-            steps.extend(std::iter::repeat_n(Step::Each, (piece.len() - key.len()) / 3));
-        }
-        let is_plain = |step: &Step| !matches!(step, Step::Key(key) if key.contains(['[', ']', '*', '$']));
-        if !matches!(steps.last(), Some(Step::Key(_))) || !steps.iter().all(is_plain) {
-            return Err(format!("{at:?} must name a key, as in \"access_token\" or \"records[*].access_token\""));
-        }
+        let steps = steps_to(&at)
+            .ok_or_else(|| format!("{at:?} must name a key, as in \"access_token\" or \"records[*].access_token\""))?;
         Ok(Self { at, steps, kind, id: id.unwrap_or_else(|| "id".to_owned()) })
     }
+}
+
+/// `None` unless `at` ends with a key.
+pub(super) fn steps_to(at: &str) -> Option<Vec<Step>> {
+    let mut steps = Vec::new();
+    for piece in at.split('.') {
+        let key = piece.trim_end_matches("[*]");
+        if !key.is_empty() {
+            steps.push(Step::Key(key.to_owned()));
+        }
+        steps.extend(std::iter::repeat_n(Step::Each, (piece.len() - key.len()) / 3));
+    }
+    let is_plain = |step: &Step| !matches!(step, Step::Key(key) if key.contains(['[', ']', '*', '$']));
+    (matches!(steps.last(), Some(Step::Key(_))) && steps.iter().all(is_plain)).then_some(steps)
 }
 
 impl TokenLocation {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
-use super::{CallPattern, Redact, Role, Takes, TokenLocation};
+use super::{BlueprintLocation, CallPattern, Redact, Role, Takes, TokenLocation};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -50,6 +50,7 @@ pub struct RowSettings {
     pub(super) path: String,
     takes: Option<Vec<Takes>>,
     tokens: Option<Vec<TokenLocation>>,
+    blueprints: Option<Vec<BlueprintLocation>>,
     role: Option<Role>,
     upload_too: Option<bool>,
     effect: Option<Effect>,
@@ -65,6 +66,7 @@ pub struct Row {
     /// In order of preference.
     pub takes: Arc<[Takes]>,
     pub tokens: Arc<[TokenLocation]>,
+    pub blueprints: Arc<[BlueprintLocation]>,
     /// The least role that may call it.
     pub role: Role,
     /// Whether `upload`, which stands beside the other narrow roles, may call it as well.
@@ -90,6 +92,12 @@ impl Row {
                 .clone()
                 .map(Arc::from)
                 .or(replaced.map(|row| row.tokens.clone()))
+                .unwrap_or_default(),
+            blueprints: settings
+                .blueprints
+                .clone()
+                .map(Arc::from)
+                .or(replaced.map(|row| row.blueprints.clone()))
                 .unwrap_or_default(),
             role: settings.role.or(guarded.map(|row| row.role)).unwrap_or_default(),
             upload_too: settings

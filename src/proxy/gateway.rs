@@ -1,13 +1,15 @@
 //! All that a request is judged by. A reload builds a new gateway, and calls under way keep the old one.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::caller::Caller;
 use super::guard::Guard;
 use super::identify::Callers;
 use super::log_entry::Recorder;
 use crate::broker::Broker;
-use crate::config::{Account, Client, Config};
+use crate::config::{Account, Client, Config, TunnelRule};
+use crate::intercept::Interception;
 use crate::masv::Api;
 use crate::store::Store;
 use crate::telemetry::{Activity, Metrics};
@@ -22,6 +24,8 @@ pub struct Parts {
     /// The refusals of callers who are no client.
     pub strangers: Arc<Activity>,
     pub replay_budget: ReplayBudget,
+    pub interception: Option<Arc<Interception>>,
+    pub client_idle: Duration,
     pub logs_access_by_default: bool,
 }
 
@@ -31,6 +35,7 @@ pub struct Gateway {
     pub callers: Arc<Callers>,
     pub guard: Arc<Guard>,
     pub recorder: Arc<Recorder>,
+    pub tunnel_rules: Vec<TunnelRule>,
 }
 
 impl Gateway {
@@ -57,13 +62,21 @@ impl Gateway {
             all: config.clients.iter().map(caller).collect(),
             trusted_proxies: settings.trusted_proxies.clone(),
         };
+        let intercepted = parts.interception.iter().flat_map(|interception| &interception.hosts);
         let guard = Guard {
-            allowed_hosts: settings.allowed_hosts.clone(),
+            allowed_hosts: intercepted.chain(&settings.allowed_hosts).cloned().collect(),
             allowed_origins: settings.allowed_origins.as_slice().into(),
         };
         parts.api.table.store(config.table.clone());
         let logs_access = settings.access_log.map_or(parts.logs_access_by_default, |switch| switch.0);
         let recorder = Recorder { metrics: parts.metrics.clone(), strangers: parts.strangers.clone(), logs_access };
-        Self { parts, brokers, callers: callers.into(), guard: guard.into(), recorder: recorder.into() }
+        Self {
+            parts,
+            brokers,
+            callers: callers.into(),
+            guard: guard.into(),
+            recorder: recorder.into(),
+            tunnel_rules: settings.intercept.tunnel.clone(),
+        }
     }
 }

@@ -41,6 +41,23 @@ pub struct Guard {
 impl Guard {
     pub fn check(&self, request: &Parts) -> Result<(), Failure> {
         let (headers, peer) = (&request.headers, Peer::of(&request.extensions));
+        self.check_size(request)?;
+        if !METHODS.contains(&request.method) {
+            return Err(Reason::MethodNotAllowed.because(
+                "The proxy passes GET, HEAD, POST, PUT, PATCH, DELETE and OPTIONS to MASV. Use it as the client's \
+                 base URL. To use it as the client's HTTPS_PROXY, start it with --intercept.",
+            ));
+        }
+        if headers.get_all(TRANSFER_ENCODING).iter().any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"chunked")) {
+            return Err(Reason::InvalidBody.because("The only Transfer-Encoding that the proxy takes is chunked."));
+        }
+        let host = self.check_host(request, peer)?;
+        self.check_site(headers, host)
+    }
+
+    /// The limits on connections and on the size of a head.
+    pub(super) fn check_size(&self, request: &Parts) -> Result<(), Failure> {
+        let (headers, peer) = (&request.headers, Peer::of(&request.extensions));
         if let Some(limit) = peer.exceeded_limit.filter(|_| !peer.is_on_admin_listener) {
             let detail = format!(
                 "The proxy has its limit of {limit} connections open. Try again, close idle ones, or raise \
@@ -52,17 +69,7 @@ impl Guard {
         if request.uri.path_and_query().map_or(0, |target| target.as_str().len()) + header_bytes > MAX_HEAD_BYTES {
             return Err(Reason::HeadersTooLarge.because("The URL and the headers are over 64 KiB together. Send less."));
         }
-        if !METHODS.contains(&request.method) {
-            return Err(Reason::MethodNotAllowed.because(
-                "The proxy passes GET, HEAD, POST, PUT, PATCH, DELETE and OPTIONS to MASV, and is no forward proxy. \
-                 Use it as the client's base URL, not as its HTTPS_PROXY.",
-            ));
-        }
-        if headers.get_all(TRANSFER_ENCODING).iter().any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"chunked")) {
-            return Err(Reason::InvalidBody.because("The only Transfer-Encoding that the proxy takes is chunked."));
-        }
-        let host = self.check_host(request, peer)?;
-        self.check_site(headers, host)
+        Ok(())
     }
 
     /// A page from any name that resolves to us has our origin (DNS rebinding).
@@ -112,12 +119,12 @@ impl Guard {
     }
 }
 
-fn without_port(host: &str) -> &str {
+pub(super) fn without_port(host: &str) -> &str {
     let name = host.rsplit_once(':').filter(|(_, port)| port.bytes().all(|byte| byte.is_ascii_digit()));
     let name = name.map_or(host, |(name, _)| name);
     name.strip_suffix('.').unwrap_or(name)
 }
 
-fn origin_of(url: &str) -> &str {
+pub(super) fn origin_of(url: &str) -> &str {
     url.match_indices(['/', '?', '#']).nth(2).map_or(url, |(end, _)| &url[..end])
 }

@@ -53,11 +53,12 @@ impl Callers {
     }
 
     /// Each trusted proxy vouches for the entry before it in `X-Forwarded-For`. What lies further left is hearsay.
-    fn source_address(&self, peer: &Peer, headers: &HeaderMap) -> Option<IpAddr> {
+    pub(super) fn source_address(&self, peer: &Peer, headers: &HeaderMap) -> Option<IpAddr> {
         let mut address = peer.address?;
         let lines = headers.get_all("x-forwarded-for").into_iter().rev();
         for hop in lines.flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b',')) {
-            if !self.is_trusted_proxy(address) {
+            // No proxy on the way can have seen inside a `CONNECT`.
+            if !self.is_trusted_proxy(address) || peer.connect_host.is_some() {
                 break;
             }
             let hop = str::from_utf8(hop).ok()?.trim();

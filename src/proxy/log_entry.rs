@@ -12,7 +12,7 @@ use super::caller::Caller;
 use super::log_text::{shortened, target};
 use super::peer::Peer;
 use crate::failure::{Failure, Reason};
-use crate::telemetry::{Activity, Exchange, Metrics};
+use crate::telemetry::{Activity, ByteCounts, Exchange, Metrics};
 
 /// The status of a call whose client hung up, as in nginx's log.
 const CLIENT_HUNG_UP: u16 = 499;
@@ -30,6 +30,9 @@ pub struct Fields {
     pub caller: Option<Arc<Caller>>,
     /// The peer's address, or the one that a trusted proxy reports.
     pub address: Option<IpAddr>,
+    /// In place of the path, for a request to another host.
+    pub target: Option<String>,
+    pub bytes: Option<Arc<ByteCounts>>,
     pub route: Option<Arc<str>>,
     pub token: Option<&'static str>,
     pub cache: Option<&'static str>,
@@ -95,7 +98,8 @@ impl Drop for LogEntry {
             client: fields.caller.as_ref().map(|caller| (&caller.client.name, caller.broker.name())),
             peer: fields.address.as_ref().map_or(&*self.peer, |address| address),
             method: shortened(self.method.as_str()),
-            target: &target(&self.uri),
+            target: &fields.target.unwrap_or_else(|| target(&self.uri)),
+            bytes: fields.bytes.map(|bytes| bytes.totals()),
             route: fields.route.as_ref(),
             token: fields.token.unwrap_or("none"),
             cache: fields.cache.unwrap_or("-"),

@@ -13,6 +13,12 @@ pub struct Peer {
     /// From a verified client certificate.
     pub cert_names: Vec<String>,
     pub is_tls: bool,
+    /// Whether the proxy has answered with the certificate for the intercepted names.
+    pub is_intercepted: bool,
+    /// The SNI of an intercepted connection.
+    pub server_name: Option<String>,
+    /// For a connection inside a `CONNECT`, the host that was asked for.
+    pub connect_host: Option<String>,
     pub is_on_admin_listener: bool,
     /// The limit on connections, if this one is beyond it.
     pub exceeded_limit: Option<usize>,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use http::Extensions;
 
-use crate::masv::{Effect, Handle, Redact, Role, Route, Takes, TokenLocation};
+use crate::masv::{BlueprintLocation, Effect, Handle, Redact, Role, Route, Takes, TokenLocation};
 
 pub struct Plan {
     /// The one of the client's roles that the call is made under.
@@ -17,6 +17,8 @@ pub struct Plan {
     /// The id of the link that the call opens.
     pub link: Option<String>,
     pub tokens: Arc<[TokenLocation]>,
+    /// `None` if the reply has none.
+    pub blueprints: Option<Arc<[BlueprintLocation]>>,
     pub effect: Option<Effect>,
     /// What this client must not see of the reply.
     pub redact: Redact,
@@ -48,6 +50,7 @@ impl Plan {
             transfer: transfer.map(Arc::from),
             link: None,
             tokens: row.tokens.clone(),
+            blueprints: (!row.blueprints.is_empty()).then(|| row.blueprints.clone()),
             effect: row.effect,
             redact: if role.is_narrow() { row.redact } else { Redact::Nothing },
             is_known_route: known,

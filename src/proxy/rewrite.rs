@@ -105,7 +105,7 @@ fn is_hop_by_hop(name: &str) -> bool {
 }
 
 /// Removes the hop-by-hop headers as well.
-fn remove_headers(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> bool) {
+pub(super) fn remove_headers(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> bool) {
     let options = headers.get_all(CONNECTION).iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
     let named = options.filter_map(|option| HeaderName::from_bytes(option.trim_ascii()).ok());
     let listed = headers.keys().filter(|name| is_hop_by_hop(name.as_str()) || is_unwanted(name.as_str())).cloned();

@@ -12,6 +12,7 @@ use tower::util::BoxCloneSyncService;
 
 use super::access_log::access_log;
 use super::authorize::authorize;
+use super::blueprints::learn_storage_hosts;
 use super::branch::Branch;
 use super::conceal::conceal;
 use super::cors::cors;
@@ -20,6 +21,7 @@ use super::error_page::ErrorPage;
 use super::gateway::Gateway;
 use super::guard::guard;
 use super::identify::identify;
+use super::intercept::{Interceptor, intercept};
 use super::peer::Peer;
 use super::rewrite::rewrite;
 use super::token_broker::TokenBrokerLayer;
@@ -32,6 +34,8 @@ pub type ApiService = BoxCloneSyncService<Request, Response, Infallible>;
 
 pub fn stack(gateway: &Arc<Gateway>, admin: Router, files: Router) -> Stack {
     let web_origins = Some(gateway.guard.allowed_origins.clone()).filter(|origins| !origins.is_empty());
+    let interceptor =
+        gateway.parts.interception.clone().map(|interception| Interceptor { gateway: gateway.clone(), interception });
     let stack = ServiceBuilder::new()
         // Outermost, so that refusals are logged too.
         .layer(from_fn_with_state(gateway.recorder.clone(), access_log))
@@ -39,6 +43,8 @@ pub fn stack(gateway: &Arc<Gateway>, admin: Router, files: Router) -> Stack {
         .layer_fn(ErrorPage)
         // Outside every layer that can refuse a request before its body is read.
         .layer(from_fn(drain))
+        // Before the admin endpoints, since a request for another host may have their paths.
+        .option_layer(interceptor.map(|interceptor| from_fn_with_state(interceptor, intercept)))
         // Probes come from addresses and under names that no client list foresees.
         .layer(Branch::layer(is_for_admin, admin))
         // Outside the refusals, so that an allowed web page can read them.
@@ -54,9 +60,12 @@ pub fn stack(gateway: &Arc<Gateway>, admin: Router, files: Router) -> Stack {
 }
 
 pub fn api_service(gateway: &Arc<Gateway>) -> ApiService {
+    let storage_hosts = gateway.parts.interception.as_ref().and_then(|interception| interception.storage_hosts.clone());
     let service = ServiceBuilder::new()
         // Finds the route and applies the client's role.
         .layer(from_fn(authorize))
+        // Notes where tunnels may lead, before the client sees the reply.
+        .option_layer(storage_hosts.map(|hosts| from_fn_with_state(hosts, learn_storage_hosts)))
         // Outside the token broker, so that it sees only the last reply of a replayed call.
         .layer(from_fn(conceal))
         // Reads the body only now, so that a refused client that waits for 100 Continue sends none.

@@ -10,23 +10,23 @@ use std::time::Duration;
 use axum::body::Body;
 use axum::response::Response;
 use http::header::CONTENT_LENGTH;
-use http::{Request, Version};
+use http::{Method, Request, Version};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
+use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{Instant, sleep};
 use tower::ServiceExt;
 
-use super::handshake;
+use super::handshake::{self, AnyIo, Io};
 use super::limit::Admission;
 use super::probe::is_local_probe;
 use super::progress::Progress;
 use super::shared::Shared;
 use super::socket::{Socket, Stream};
-use crate::proxy::Peer;
+use crate::proxy::{Connected, Handover, Peer};
 
 /// Twice the guard's limit, so that the guard can explain most refusals.
 const MAX_HEAD_BYTES: usize = 128 << 10;
@@ -42,6 +42,10 @@ static HTTP: LazyLock<auto::Builder<TokioExecutor>> = LazyLock::new(|| {
     http
 });
 
+/// Legacy apps may compare header names by case, and most servers send title case.
+static INTERCEPTED_HTTP: LazyLock<auto::Builder<TokioExecutor>> =
+    LazyLock::new(|| HTTP.clone().title_case_headers(true));
+
 pub async fn serve(shared: Arc<Shared>, stream: Stream, mut peer: Peer, admission: Admission) {
     let progress = Arc::<Progress>::default();
     let socket = Socket { stream, progress: progress.clone() };
@@ -49,11 +53,14 @@ pub async fn serve(shared: Arc<Shared>, stream: Stream, mut peer: Peer, admissio
         peer.exceeded_limit = Some(limit);
     }
     let served = async {
-        if !peer.is_tls {
-            return serve_http(&shared, socket, peer, progress).await;
+        let connect = match peer.is_tls {
+            // Boxed, so that plain connections do not carry the size of TLS's state.
+            true => Box::pin(serve_tls_listener(&shared, socket, peer, progress.clone())).await,
+            false => serve_http(&shared, socket, peer, progress.clone()).await,
+        };
+        if let Some(connect) = connect {
+            Box::pin(serve_inside(&shared, *connect, progress)).await;
         }
-        // Boxed, so that plain connections do not carry the size of TLS's state.
-        Box::pin(serve_tls(&shared, socket, peer, progress)).await;
     };
     let evicted = async {
         let Admission::Overflow { evicted, .. } = &admission else { return std::future::pending().await };
@@ -66,33 +73,52 @@ pub async fn serve(shared: Arc<Shared>, stream: Stream, mut peer: Peer, admissio
     }
 }
 
-async fn serve_tls(shared: &Shared, socket: Socket, mut peer: Peer, progress: Arc<Progress>) {
-    let Some(is_probe) = handshake::in_time(shared, is_local_probe(&socket.stream)).await else { return };
-    if is_probe {
-        let peer = Arc::new(peer);
-        let service = service_fn(|request| answer(shared, request, peer.clone(), progress.clone()));
-        // With keep-alive, a second request would get past TLS and the check of its certificate.
-        let connection = http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(socket), service);
-        handshake::in_time(shared, connection).await;
-    } else if let Some(stream) = Box::pin(handshake::accept(shared, socket, &mut peer)).await.map(Box::new) {
-        serve_http(shared, stream, peer, progress).await;
+/// A `CONNECT` that has been accepted.
+type Connect = Box<(OnUpgrade, Connected)>;
+
+async fn serve_tls_listener(shared: &Shared, socket: Socket, peer: Peer, progress: Arc<Progress>) -> Option<Connect> {
+    if !handshake::in_time(shared, is_local_probe(&socket.stream)).await? {
+        return serve_tls(shared, Box::new(socket), peer, progress).await;
+    }
+    let peer = Arc::new(peer);
+    let service = service_fn(|request| answer(shared, request, peer.clone(), progress.clone()));
+    // With keep-alive, a second request would get past TLS and the check of its certificate.
+    let connection = http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(socket), service);
+    handshake::in_time(shared, connection).await;
+    None
+}
+
+async fn serve_tls(shared: &Shared, io: AnyIo, mut peer: Peer, progress: Arc<Progress>) -> Option<Connect> {
+    let stream = Box::new(Box::pin(handshake::accept(shared, io, &mut peer)).await?);
+    serve_http(shared, stream, peer, progress).await
+}
+
+/// It goes on in the connection's own task, so that it counts against the limit and a shutdown waits for it.
+async fn serve_inside(shared: &Shared, (upgrade, connected): (OnUpgrade, Connected), progress: Arc<Progress>) {
+    let Ok(io) = upgrade.await.map(TokioIo::new) else { return };
+    match connected {
+        Connected::Tunnel(tunnel) => tunnel.relay(io, shared.client_idle, &shared.closing).await,
+        Connected::Intercepted(peer) => drop(serve_tls(shared, Box::new(io), peer, progress).await),
     }
 }
 
-async fn serve_http<Io>(shared: &Shared, io: Io, peer: Peer, progress: Arc<Progress>)
-where
-    Io: AsyncRead + AsyncWrite + Unpin + Send + 'static,
-{
-    let peer = Arc::new(peer);
-    let service = service_fn(|request| answer(shared, request, peer.clone(), progress.clone()));
-    let mut connection = pin!(HTTP.serve_connection(TokioIo::new(io), service));
+async fn serve_http(shared: &Shared, io: impl Io, peer: Peer, progress: Arc<Progress>) -> Option<Connect> {
+    let (peer, handover) = (Arc::new(peer), Handover::default());
+    let service = service_fn(|mut request: Request<Incoming>| {
+        if request.method() == Method::CONNECT && request.version() != Version::HTTP_2 && peer.connect_host.is_none() {
+            request.extensions_mut().insert(handover.clone());
+        }
+        answer(shared, request, peer.clone(), progress.clone())
+    });
+    let http = if peer.is_intercepted { &INTERCEPTED_HTTP } else { &HTTP };
+    let mut connection = pin!(http.serve_connection_with_upgrades(TokioIo::new(io), service));
     let mut closing = pin!(shared.closing.child_token().cancelled_owned());
     let interval = shared.client_idle / IDLE_CHECKS;
     let (mut next_check, mut quiet_checks, mut is_closing) = (pin!(sleep(interval)), 0, false);
     loop {
         tokio::select! {
             biased;
-            _ = &mut connection => return,
+            _ = &mut connection => return handover.0.lock().take(),
             () = &mut closing, if !is_closing => {
                 is_closing = true;
                 connection.as_mut().graceful_shutdown();
@@ -103,7 +129,7 @@ where
                 match quiet_checks {
                     ..IDLE_CHECKS => {}
                     IDLE_CHECKS => connection.as_mut().graceful_shutdown(),
-                    _ => return,
+                    _ => return None,
                 }
             }
         }

@@ -90,7 +90,12 @@ fn apply(shared: &Shared, config: &Config, started_with: &Config, clears_backoff
     let earlier = shared.gateway();
     if config.settings.upstream_ca.is_some() || started_with.settings.upstream_ca.is_some() {
         let upstream = &earlier.parts.api.upstream;
-        let transport = Transport::new(upstream.origin(), &config.upstream_roots, upstream.timeouts());
+        let transport = Transport::new(
+            upstream.origin(),
+            &config.upstream_roots,
+            upstream.timeouts(),
+            upstream.transport().loop_guard,
+        );
         upstream.set_transport(transport.map_err(ConfigError)?);
     }
     let gateway = Gateway::new(config, earlier.parts.clone(), Some(&earlier));

@@ -1,13 +1,15 @@
 //! Building the long-lived parts from the settings.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use tokio::task::JoinHandle;
 
+use super::interception;
 use crate::broker::Broker;
-use crate::config::{Config, ConfigError};
+use crate::config::{Config, ConfigError, Inputs};
 use crate::failure::Reason;
 use crate::files::FileEngine;
 use crate::masv::Api;
@@ -18,17 +20,29 @@ use crate::upstream::{ReplayBudget, Timeouts, Transport, Upstream};
 
 pub(super) async fn parts(
     config: &Config,
-    is_sandbox: bool,
+    inputs: &Inputs,
+    own_listeners: Vec<SocketAddr>,
     logs_access_by_default: bool,
 ) -> Result<Parts, ConfigError> {
-    let store = store::configured(config, is_sandbox)?;
+    let store = Arc::new(store::configured(&config.settings, &config.store, inputs.sandbox.is_some())?);
     // Any other trouble with the store may pass, so it does not stop the start.
     if let Err(OpenError::WrongKey(fault)) = store.open().await {
         return Err(ConfigError(format!("cannot use the store {}: {fault}", store.describe())));
     }
+    let api = api(config)?;
+    let interception = match api.upstream.transport().loop_guard {
+        // `run` keeps its CA in memory, and has no need to learn hosts.
+        Some(guard) => Some(
+            interception::start(&config.settings, Some(&store).filter(|_| !inputs.is_private), guard, own_listeners)
+                .await?,
+        ),
+        None => None,
+    };
     Ok(Parts {
-        api: api(config)?,
-        store: store.into(),
+        api,
+        store,
+        interception,
+        client_idle: config.settings.timeouts.client_idle,
         metrics: Metrics::new().into(),
         strangers: Arc::default(),
         replay_budget: ReplayBudget::default(),
@@ -51,7 +65,9 @@ pub fn api(config: &Config) -> Result<Api, ConfigError> {
         connection_age: timeouts.connection_age,
     };
     let origin = config.settings.upstream.clone();
-    let transport = Transport::new(&origin, &config.upstream_roots, timeouts).map_err(ConfigError)?;
+    let transport =
+        Transport::new(&origin, &config.upstream_roots, timeouts, interception::loop_guard(&config.settings))
+            .map_err(ConfigError)?;
     Ok(Api { upstream: Upstream::new(origin, transport).into(), table: ArcSwap::new(config.table.clone()).into() })
 }
 

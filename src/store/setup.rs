@@ -6,11 +6,14 @@ use super::backend::Backend;
 use super::envelope::Envelope;
 use super::redis::{Connection, Redis};
 use super::sqlite::Sqlite;
-use crate::config::Config;
+use crate::config::{Settings, StoreSecrets};
 use crate::platform;
 
-pub(super) fn choose(config: &Config, is_sandbox: bool) -> Result<(Box<dyn Backend>, Envelope), String> {
-    let (settings, secrets) = (&config.settings, &config.store);
+pub(super) fn choose(
+    settings: &Settings,
+    secrets: &StoreSecrets,
+    is_sandbox: bool,
+) -> Result<(Box<dyn Backend>, Envelope), String> {
     let previous_key = secrets.previous_key.as_ref();
     if let (Some(url), Some(key)) = (&settings.store, &secrets.key) {
         return Ok((Box::new(Redis(Connection::new(url, secrets)?)), Envelope::shared(key, previous_key)));

@@ -2,12 +2,26 @@
 
 use std::fmt::Display;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use crate::failure::Reason;
 
 /// The access log has a target of its own, so that `log_level` does not affect it.
 pub const ACCESS_LOG: &str = "access";
+
+/// What a tunnel has carried. Up is away from the client.
+#[derive(Default)]
+pub struct ByteCounts {
+    pub up: AtomicU64,
+    pub down: AtomicU64,
+}
+
+impl ByteCounts {
+    pub fn totals(&self) -> (u64, u64) {
+        (self.up.load(Relaxed), self.down.load(Relaxed))
+    }
+}
 
 pub struct Exchange<'a> {
     pub time: SystemTime,
@@ -24,6 +38,8 @@ pub struct Exchange<'a> {
     pub reason: Option<Reason>,
     pub status: u16,
     pub elapsed: Duration,
+    /// Up and down, for a tunnel.
+    pub bytes: Option<(u64, u64)>,
     pub request_id: Option<&'a str>,
     pub traceparent: Option<&'a str>,
 }
@@ -46,6 +62,8 @@ impl Exchange<'_> {
             reason = self.reason.map(|reason| display(reason.name())),
             status = self.status,
             ms = self.elapsed.as_micros() as f64 / 1000.0,
+            bytes_up = self.bytes.map(|(up, _)| up),
+            bytes_down = self.bytes.map(|(_, down)| down),
             request_id = self.request_id,
             traceparent = self.traceparent,
             "request"

@@ -1,20 +1,24 @@
 //! How hyper-util's client opens a connection: TCP, the egress proxy's tunnel, and TLS.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use http::Uri;
 use hyper_rustls::{HttpsConnector, MaybeHttpsStream};
-use hyper_util::client::legacy::connect::proxy::Tunnel;
+use hyper_util::client::legacy::connect::dns::Name;
 use hyper_util::client::legacy::connect::{Connection, HttpConnector};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 use tower::util::BoxCloneSyncService;
 use tower::{BoxError, ServiceBuilder, ServiceExt, service_fn};
 
+use super::loop_guard;
 use super::transport::{TCP_KEEPALIVE, Transport};
 use crate::platform;
 
 pub type Connector = BoxCloneSyncService<Uri, MaybeHttpsStream<TokioIo<TcpStream>>, BoxError>;
+
+type Resolver = BoxCloneSyncService<Name, std::vec::IntoIter<SocketAddr>, std::io::Error>;
 
 pub fn new(transport: &Transport, ack_timeout: Option<Duration>) -> Connector {
     let (tls, timeout, transport) = (transport.tls.clone(), transport.timeouts.connect, transport.clone());
@@ -34,28 +38,31 @@ pub fn http2_only(transport: &Transport) -> Connector {
     BoxCloneSyncService::new(new(transport, None).and_then(check))
 }
 
-async fn connect(
-    transport: Transport,
-    destination: Uri,
-    ack_timeout: Option<Duration>,
-) -> Result<TokioIo<TcpStream>, BoxError> {
-    let mut tcp = HttpConnector::new();
+pub fn tcp<R>(transport: &Transport, resolver: R) -> HttpConnector<R> {
+    let mut tcp = HttpConnector::new_with_resolver(resolver);
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
     tcp.set_keepalive(Some(TCP_KEEPALIVE));
     // Each of a name's addresses gets its share of this time, so a dead one does not use it up.
     tcp.set_connect_timeout(Some(transport.timeouts.connect));
+    tcp
+}
 
+pub fn resolving_tcp(transport: &Transport) -> HttpConnector<Resolver> {
+    let guard = transport.loop_guard.clone();
+    tcp(transport, Resolver::new(service_fn(move |name: Name| loop_guard::resolve(guard.clone(), name.to_string()))))
+}
+
+async fn connect(
+    transport: Transport,
+    destination: Uri,
+    ack_timeout: Option<Duration>,
+) -> Result<TokioIo<TcpStream>, BoxError> {
+    let tcp = resolving_tcp(&transport);
     let proxy = transport.egress.proxy_for(destination.scheme_str(), destination.host());
     let stream = match proxy {
         None => tcp.oneshot(destination).await?,
-        Some(proxy) => {
-            let mut tunnel = Tunnel::new(proxy.uri.clone(), tcp);
-            if let Some(authorization) = &proxy.authorization {
-                tunnel = tunnel.with_auth(authorization.clone());
-            }
-            tunnel.oneshot(destination).await?
-        }
+        Some(proxy) => proxy.tunnel(tcp).oneshot(destination).await?,
     };
     platform::limit_unsent_data(stream.inner());
     platform::set_ack_timeout(stream.inner(), ack_timeout);

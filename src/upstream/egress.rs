@@ -7,6 +7,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use http::uri::Authority;
 use http::{HeaderValue, Uri};
+use hyper_util::client::legacy::connect::proxy::Tunnel;
 use ipnet::IpNet;
 use percent_encoding::percent_decode_str;
 
@@ -69,6 +70,10 @@ impl Egress {
 }
 
 impl EgressProxy {
+    pub fn tunnel<C>(&self, tcp: C) -> Tunnel<C> {
+        self.authorization.iter().cloned().fold(Tunnel::new(self.uri.clone(), tcp), Tunnel::with_auth)
+    }
+
     /// No message repeats the value, which may hold a password.
     fn parse(variable: &'static str, value: &str) -> Result<Self, String> {
         let (scheme, rest) = value.split_once("://").unwrap_or(("http", value));

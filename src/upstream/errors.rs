@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use http::Method;
 
+use super::loop_guard::is_loop;
 use super::origin::Origin;
 use super::resend::Delivery;
 use super::transport::Transport;
@@ -17,7 +18,13 @@ pub fn not_connected(error: &(dyn Error + 'static), origin: &Origin, transport: 
             || cause.downcast_ref().is_some_and(reqwest::Error::is_timeout)
             || cause.downcast_ref().is_some_and(|error: &io::Error| error.kind() == ErrorKind::TimedOut)
     };
-    if let Some(cause) = causes(error).find(|cause| cause.is::<rustls::Error>()) {
+    if is_loop(error) {
+        Reason::ProxyLoop.because(format!(
+            "The way to {origin}{} leads back to this proxy. Set intercept.nameservers to DNS servers that know MASV's \
+             real address, and do not name the proxy in its own HTTPS_PROXY.",
+            transport.way_to(origin)
+        ))
+    } else if let Some(cause) = causes(error).find(|cause| cause.is::<rustls::Error>()) {
         Reason::UpstreamTls.because(format!(
             "TLS with {origin} failed ({cause}). If a private CA signs its certificate, as behind an inspecting \
              proxy, give that CA with --upstream-ca."

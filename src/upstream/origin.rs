@@ -37,8 +37,12 @@ impl Origin {
         self.scheme == Scheme::HTTPS
     }
 
+    pub fn is_loopback(&self) -> bool {
+        self.host() == "localhost" || self.host().parse::<IpAddr>().is_ok_and(|ip| ip.to_canonical().is_loopback())
+    }
+
     /// Without the brackets of an IPv6 literal.
-    pub(super) fn host(&self) -> &str {
+    pub fn host(&self) -> &str {
         self.authority.host().trim_matches(['[', ']'])
     }
 
@@ -75,9 +79,7 @@ impl FromStr for Origin {
         if !matches!(path.trim_end_matches('/'), "" | "v1" | "v1.1") || text.contains(['?', '#']) {
             return Err(format!("it must be an origin with no path or query: use {origin}"));
         }
-        let is_loopback = origin.host() == "localhost"
-            || origin.host().parse::<IpAddr>().is_ok_and(|ip| ip.to_canonical().is_loopback());
-        if !origin.is_tls() && !is_loopback {
+        if !origin.is_tls() && !origin.is_loopback() {
             return Err("credentials go over plain http to loopback only: use https".into());
         }
         Ok(origin)

@@ -4,10 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use reqwest::{ClientBuilder, Proxy};
+use rustls::client::WebPkiServerVerifier;
 use rustls::pki_types::CertificateDer;
 use rustls::{ClientConfig, RootCertStore};
 
 use super::egress::{Egress, EgressProxy};
+use super::loop_guard::{GuardedResolver, GuardedVerifier, LoopGuard};
 use super::origin::Origin;
 
 pub const TCP_KEEPALIVE: Duration = Duration::from_secs(30);
@@ -25,11 +27,18 @@ pub struct Transport {
     pub(super) tls: Arc<ClientConfig>,
     pub(super) egress: Arc<Egress>,
     pub timeouts: Timeouts,
+    /// Only where the proxy intercepts.
+    pub loop_guard: Option<Arc<LoopGuard>>,
 }
 
 impl Transport {
     /// Trusts `extra_roots` and the system's roots, or the bundled ones where the system has none.
-    pub fn new(upstream: &Origin, extra_roots: &[CertificateDer<'static>], timeouts: Timeouts) -> Result<Self, String> {
+    pub fn new(
+        upstream: &Origin,
+        extra_roots: &[CertificateDer<'static>],
+        timeouts: Timeouts,
+        loop_guard: Option<Arc<LoopGuard>>,
+    ) -> Result<Self, String> {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         if roots.is_empty() {
@@ -38,19 +47,29 @@ impl Transport {
         for root in extra_roots {
             roots.add(root.clone()).map_err(|error| format!("upstream_ca holds an unusable certificate: {error}"))?;
         }
-        let mut tls = ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
+        let (roots, provider) = (Arc::new(roots), Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+        let mut tls = ClientConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()
             .map_err(|error| error.to_string())?
-            .with_root_certificates(roots)
+            .with_root_certificates(roots.clone())
             .with_no_client_auth();
+        if let Some(guard) = loop_guard.clone() {
+            let usual = WebPkiServerVerifier::builder_with_provider(roots, provider).build();
+            let usual = usual.map_err(|error| error.to_string())?;
+            tls.dangerous().set_certificate_verifier(Arc::new(GuardedVerifier { guard, usual }));
+        }
         tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         let egress = Egress::read(|name| std::env::var_os(name), upstream)?;
-        Ok(Self { tls: tls.into(), egress: egress.into(), timeouts })
+        Ok(Self { tls: tls.into(), egress: egress.into(), timeouts, loop_guard })
     }
 
     /// For messages: " through" the egress proxy without its password, or nothing.
     pub fn way_to(&self, origin: &Origin) -> String {
-        let proxy = self.egress.proxy_for(Some(origin.scheme()), Some(origin.host()));
+        self.way_to_host(origin.scheme(), origin.host())
+    }
+
+    pub(super) fn way_to_host(&self, scheme: &str, host: &str) -> String {
+        let proxy = self.egress.proxy_for(Some(scheme), Some(host));
         let way = |proxy: &EgressProxy| Some(format!(" through {} ({})", proxy.variable, proxy.uri.authority()?));
         proxy.and_then(way).unwrap_or_default()
     }
@@ -75,6 +94,8 @@ impl Transport {
             .retry(reqwest::retry::never())
             // reqwest's own reading of the variables would send plain HTTP for loopback to the egress proxy.
             .no_proxy();
+        let builder =
+            self.loop_guard.clone().map(GuardedResolver).into_iter().fold(builder, ClientBuilder::dns_resolver);
         let Some(authorization) = self.egress.proxy.as_ref().map(|proxy| proxy.authorization.clone()) else {
             return builder;
         };

@@ -60,10 +60,13 @@ fn assignment(text: &str) -> (String, String) {
 }
 
 const SIDECAR: &str = "http://127.0.0.1:8787 to http://127.0.0.1:1, for local (manage)";
+const INTERCEPTING_SIDECAR: &str =
+    "http://127.0.0.1:8787, https://127.0.0.1:443 to http://127.0.0.1:1, for local (manage)";
 
 #[tokio::test]
 async fn compose() {
-    for (name, expected) in [("sidecar", SIDECAR), ("gateway", "http://0.0.0.0:8787 to http://127.0.0.1:1, for ingest")]
+    for (name, expected) in
+        [("sidecar", INTERCEPTING_SIDECAR), ("gateway", "http://0.0.0.0:8787 to http://127.0.0.1:1, for ingest")]
     {
         let directory = format!("deploy/compose/{name}");
         let service = &first_document(&format!("{directory}/compose.yaml"))["services"]["masv-proxy"];
@@ -89,7 +92,7 @@ async fn compose() {
 #[tokio::test]
 async fn kubernetes() {
     for (name, file, place, expected) in [
-        ("sidecar", "app.yaml", "initContainers", SIDECAR),
+        ("sidecar", "app.yaml", "initContainers", INTERCEPTING_SIDECAR),
         ("gateway", "proxy.yaml", "containers", "http://0.0.0.0:8787 to http://127.0.0.1:1, for pods (manage)"),
     ] {
         let path = |file: &str| format!("deploy/kubernetes/{name}/{file}");

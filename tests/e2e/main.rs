@@ -14,6 +14,7 @@ mod gateway;
 mod gateway_guide;
 mod guards;
 mod http1;
+mod intercept;
 mod journeys;
 mod limits;
 mod listeners;

@@ -161,7 +161,7 @@ impl UserSource {
         let call = Call::sign_in(&login.email, login.password.expose_secret());
         let answer = self.api.send(&call, None).await.map_err(|failure| match failure.reason {
             // These never reached MASV, so they cannot count against the account.
-            Reason::UpstreamUnreachable | Reason::UpstreamTls => failure,
+            Reason::UpstreamUnreachable | Reason::UpstreamTls | Reason::ProxyLoop => failure,
             _ => self.back_off(failure, false),
         })?;
 

@@ -15,14 +15,21 @@ pub struct Certs {
 
 impl Certs {
     pub fn generate() -> Self {
+        Self::for_names(&["localhost", "127.0.0.1"])
+    }
+
+    /// With `server.pem` for other names than loopback's.
+    pub fn for_names(names: &[&str]) -> Self {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        // Python demands this from 3.13 on, and the key identifier below.
+        params.key_usages = vec![rcgen::KeyUsagePurpose::KeyCertSign];
         params.distinguished_name.push(DnType::CommonName, "test authority");
         let certs = Self {
             directory: TempDir::new().unwrap(),
             authority: CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap(),
         };
-        let (cert, key) = certs.issue("test server", &["localhost", "127.0.0.1"]);
+        let (cert, key) = certs.issue("test server", names);
         for (name, content) in [("ca.pem", certs.authority.pem()), ("server.pem", cert), ("server.key", key)] {
             std::fs::write(certs.path(name), content).unwrap();
         }
@@ -64,6 +71,7 @@ impl Certs {
             Err(_) => SanType::DnsName(name.try_into().unwrap()),
         }));
         params.distinguished_name.push(DnType::CommonName, common_name);
+        params.use_authority_key_identifier_extension = true;
         let key = KeyPair::generate().unwrap();
         (params.signed_by(&key, &self.authority).unwrap().pem(), key.serialize_pem())
     }

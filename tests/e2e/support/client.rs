@@ -1,5 +1,8 @@
 //! An HTTP client that sends no credential.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use http::{HeaderMap, HeaderName, Method};
 use serde_json::Value;
 
@@ -8,8 +11,11 @@ use super::HANG;
 #[derive(Clone)]
 pub struct Client {
     pub origin: String,
-    http: reqwest::Client,
+    /// Origins, each with the way to reach it. Requests go to them in turn.
+    servers: Arc<[(String, reqwest::Client)]>,
+    requests: Arc<AtomicUsize>,
     headers: HeaderMap,
+    forbidden: Option<Arc<str>>,
 }
 
 #[derive(Debug)]
@@ -27,7 +33,23 @@ impl Client {
 
     pub fn built(origin: &str, change: impl FnOnce(reqwest::ClientBuilder) -> reqwest::ClientBuilder) -> Self {
         let builder = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none()).timeout(HANG);
-        Self { origin: origin.to_owned(), http: change(builder).build().unwrap(), headers: HeaderMap::new() }
+        let servers = [(origin.to_owned(), change(builder).build().unwrap())].into();
+        Self { origin: origin.into(), servers, requests: Arc::default(), headers: HeaderMap::new(), forbidden: None }
+    }
+
+    /// Sends every second request where `other` would, as a load balancer does.
+    pub fn in_turn_with(self, other: &Self) -> Self {
+        Self { servers: [&*self.servers, &*other.servers].concat().into(), ..self }
+    }
+
+    /// Fails the test if a reply to `send` holds `text`.
+    pub fn never_shown(self, text: &str) -> Self {
+        Self { forbidden: Some(text.into()), ..self }
+    }
+
+    /// How many requests this client and its clones have made to a path, and not to a whole URL.
+    pub fn calls(&self) -> usize {
+        self.requests.load(Relaxed)
     }
 
     pub fn with(&self, name: &'static str, value: &str) -> Self {
@@ -38,14 +60,20 @@ impl Client {
 
     /// `target` is a path, or a whole URL.
     pub fn request(&self, method: &str, target: &str) -> reqwest::RequestBuilder {
-        let url = if target.starts_with('/') { format!("{}{target}", self.origin) } else { target.to_owned() };
-        self.http.request(Method::from_bytes(method.as_bytes()).unwrap(), url).headers(self.headers.clone())
+        let is_path = target.starts_with('/');
+        let (origin, http) = &self.servers[self.requests.fetch_add(is_path.into(), Relaxed) % self.servers.len()];
+        let url = if is_path { format!("{origin}{target}") } else { target.to_owned() };
+        http.request(Method::from_bytes(method.as_bytes()).unwrap(), url).headers(self.headers.clone())
     }
 
     pub async fn send(&self, method: &str, target: &str, body: impl Into<reqwest::Body>) -> Reply {
         let response = self.request(method, target).body(body).send().await.unwrap();
         let (status, headers) = (response.status().as_u16(), response.headers().clone());
         let bytes = response.bytes().await.unwrap().to_vec();
+        if let Some(text) = &self.forbidden {
+            let mut parts = headers.values().map(|value| value.as_bytes()).chain([&bytes[..]]);
+            assert!(parts.all(|part| memchr::memmem::find(part, text.as_bytes()).is_none()), "{target} shows {text}");
+        }
         Reply { status, headers, json: serde_json::from_slice(&bytes).unwrap_or_default(), bytes }
     }
 

@@ -2,6 +2,7 @@
 
 pub mod certs;
 pub mod client;
+pub mod intercepted;
 pub mod journey;
 pub mod process;
 pub mod proxy;

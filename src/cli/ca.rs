@@ -1,0 +1,31 @@
+//! `ca`: prints the root certificate that `--intercept` uses with these settings.
+
+use std::num::NonZeroUsize;
+use std::time::SystemTime;
+
+use super::args::CaArgs;
+use super::exit::Exit;
+use super::process::{print, run_on};
+use crate::config::{Config, LogLevel};
+use crate::intercept::StoredAuthority;
+use crate::{store, telemetry};
+
+pub(super) fn ca(args: &CaArgs) -> Result<u8, Exit> {
+    let (settings, secrets) = Config::store_alone(&args.inputs())?;
+    telemetry::start_logging(settings.log_format, LogLevel::Warn);
+    let store = std::sync::Arc::new(store::configured(&settings, &secrets, false)?);
+    run_on(Some(NonZeroUsize::MIN), async {
+        let now = SystemTime::now();
+        let stored = StoredAuthority::new(store.clone(), &settings.intercept);
+        let authority = stored.load_or_create(now).await.map_err(Exit::failed)?;
+        if authority.created == now {
+            tracing::warn!(
+                "made a new CA in the store {}. A proxy that has other settings, another user or --sandbox has another \
+                 CA: get that from its /_proxy/ca.pem",
+                store.describe()
+            );
+        }
+        print(&authority.root);
+        Ok(0)
+    })
+}

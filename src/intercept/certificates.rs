@@ -1,0 +1,110 @@
+//! Keeps the CA loaded and the server certificate fresh.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use arc_swap::ArcSwapOption;
+use rustls::sign::SingleCertAndKey;
+use tower::BoxError;
+
+use super::authority::{Authority, DAY};
+use super::stored_authority::StoredAuthority;
+use super::trust_files;
+use crate::failure::{Failure, Reason};
+use crate::upstream::LoopGuard;
+
+const RENEW_AFTER: Duration = DAY.saturating_mul(30);
+
+pub struct Identity {
+    pub authority: Arc<Authority>,
+    /// One certificate for all the intercepted names.
+    pub server: Arc<SingleCertAndKey>,
+    issued: SystemTime,
+}
+
+pub struct Certificates {
+    hosts: Vec<String>,
+    /// `None` keeps the CA in memory.
+    stored: Option<StoredAuthority>,
+    export_dir: Option<PathBuf>,
+    loop_guard: Arc<LoopGuard>,
+    current: ArcSwapOption<Identity>,
+}
+
+impl Certificates {
+    /// Has no CA before the first `refresh`.
+    pub fn new(
+        hosts: Vec<String>,
+        stored: Option<StoredAuthority>,
+        export_dir: Option<PathBuf>,
+        loop_guard: Arc<LoopGuard>,
+    ) -> Result<Self, String> {
+        export_dir.as_deref().map(trust_files::check_directory).transpose()?;
+        Ok(Self { hosts, stored, export_dir, loop_guard, current: ArcSwapOption::empty() })
+    }
+
+    pub(super) fn hosts(&self) -> &[String] {
+        &self.hosts
+    }
+
+    pub fn current(&self) -> Result<Arc<Identity>, Failure> {
+        self.current.load_full().ok_or_else(|| {
+            Reason::StoreUnavailable.because("The proxy has not loaded its CA from the store yet. Its log says why.")
+        })
+    }
+
+    /// To be called every few seconds.
+    pub async fn refresh(&self, now: SystemTime) -> Result<(), BoxError> {
+        let current = self.current.load_full().filter(|current| current.authority.expires > now);
+        let authority = match (&self.stored, &current) {
+            (Some(stored), Some(current)) => stored.reconcile(&current.authority, now).await,
+            (Some(stored), None) => Some(stored.load_or_create(now).await?),
+            (None, Some(_)) => None,
+            (None, None) => Some(Authority::generate(&self.hosts, now)?),
+        };
+        // A clock that was set back calls for a new certificate too.
+        let is_due = |current: &Arc<Identity>| !now.duration_since(current.issued).is_ok_and(|age| age < RENEW_AFTER);
+        let authority = match (authority, current.filter(is_due)) {
+            (Some(new), _) => self.adopt(new)?,
+            (None, Some(due)) => due.authority.clone(),
+            (None, None) => return Ok(()),
+        };
+        let server = Arc::new(authority.issue(&self.hosts, now)?.into());
+        self.current.store(Some(Identity { authority, server, issued: now }.into()));
+        Ok(())
+    }
+
+    fn adopt(&self, authority: Authority) -> Result<Arc<Authority>, BoxError> {
+        if let Some(directory) = &self.export_dir {
+            trust_files::export(directory, &authority.root)?;
+        }
+        self.loop_guard.set_own_issuer(authority.intermediate()?);
+        let (id, expires) = (&authority.id, humantime::format_rfc3339_seconds(authority.expires));
+        tracing::info!("intercepting {} with the CA {id}, which expires at {expires}", self.hosts.join(", "));
+        if self.current.load().is_some() {
+            tracing::warn!("the CA has changed. Clients need the new certificate, from /_proxy/ca.pem");
+        }
+        Ok(authority.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn the_server_certificate_is_renewed_monthly_and_the_ca_when_it_expires() {
+        let guard = Arc::new(LoopGuard::new(None, Vec::new()));
+        let certificates = Certificates::new(vec!["api.masv.test".into()], None, None, guard).unwrap();
+        let (start, mut changes) = (SystemTime::now(), Vec::new());
+        certificates.refresh(start).await.unwrap();
+        for days in [29, 31, 32, 2, 3651] {
+            let before = certificates.current().unwrap();
+            certificates.refresh(start + DAY * days).await.unwrap();
+            let after = certificates.current().unwrap();
+            changes.push((!Arc::ptr_eq(&before.server, &after.server), before.authority.root != after.authority.root));
+        }
+        assert_eq!(changes, [(false, false), (true, false), (false, false), (true, false), (true, true)]);
+    }
+}

@@ -1,0 +1,45 @@
+//! Passes a plain HTTP request on to another host, with nothing added.
+//!
+//! Ruby reads `http_proxy` even for HTTPS, and an app that has it set sends its plain requests here too.
+
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::Request;
+use axum::response::Response;
+use http::header::HOST;
+use http::{HeaderValue, Uri, Version};
+use hyper::client::conn::http1;
+use hyper_util::rt::TokioIo;
+
+use super::tunnel::{Tunnel, quiet_for};
+use crate::failure::{Failure, Reason, with_causes};
+use crate::proxy::rewrite::remove_headers;
+
+pub async fn forward(request: Request, tunnel: Tunnel, idle: Duration) -> Result<Response, Failure> {
+    let (mut head, body) = request.into_parts();
+    let host = head.uri.authority().map(ToString::to_string).unwrap_or_default();
+    let failed = |error: hyper::Error| {
+        Reason::TunnelFailed.because(format!("{host} gave no reply ({}). Check that host.", with_causes(&error)))
+    };
+    remove_headers(&mut head.headers, |_| false);
+    head.headers.insert(HOST, HeaderValue::from_str(&host).expect("an authority is visible ASCII"));
+    let query = head.uri.query().map(|query| format!("?{query}")).unwrap_or_default();
+    head.uri = Uri::try_from(format!("{}{query}", head.uri.path())).expect("both were part of a URL");
+    head.version = Version::HTTP_11;
+    head.extensions.clear();
+
+    let (remote, bytes) = tunnel.into_counted();
+    let handshake = http1::Builder::new().title_case_headers(true).handshake(TokioIo::new(remote));
+    let (mut sender, connection) = handshake.await.map_err(failed)?;
+    tokio::spawn(async move {
+        tokio::select! {
+            _ = connection => {}
+            () = quiet_for(&bytes, idle) => {}
+        }
+    });
+    let mut response = sender.send_request(Request::from_parts(head, body)).await.map_err(failed)?;
+    remove_headers(response.headers_mut(), |_| false);
+    *response.version_mut() = Version::HTTP_11;
+    Ok(response.map(Body::new))
+}

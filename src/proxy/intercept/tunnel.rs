@@ -1,0 +1,70 @@
+//! An open connection to another host, whose bytes are counted and not read.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite, copy_bidirectional_with_sizes};
+use tokio::net::TcpStream;
+use tokio_util::io::{InspectReader, InspectWriter};
+use tokio_util::sync::CancellationToken;
+
+use crate::proxy::log_entry::LogEntry;
+use crate::telemetry::ByteCounts;
+
+/// For each direction.
+const BUFFER_BYTES: usize = 64 << 10;
+/// Clients keep unused connections open, and the proxy cannot see whether a request is under way.
+const IDLE_AT_SHUTDOWN: Duration = Duration::from_secs(5);
+const IDLE_CHECKS: u32 = 4;
+
+pub struct Tunnel {
+    remote: TcpStream,
+    bytes: Arc<ByteCounts>,
+    /// It is written when the tunnel ends.
+    entry: Arc<LogEntry>,
+}
+
+impl Tunnel {
+    pub(super) fn new(remote: TcpStream, entry: Arc<LogEntry>) -> Self {
+        let bytes = Arc::<ByteCounts>::default();
+        entry.fields.lock().bytes = Some(bytes.clone());
+        Self { remote, bytes, entry }
+    }
+
+    /// Ends when both sides have closed, either fails, or nothing has moved for `idle`.
+    pub async fn relay(
+        self,
+        mut client: impl AsyncRead + AsyncWrite + Unpin,
+        idle: Duration,
+        closing: &CancellationToken,
+    ) {
+        let _entry = self.entry.clone();
+        let (mut remote, bytes) = self.into_counted();
+        let drained = async {
+            closing.cancelled().await;
+            quiet_for(&bytes, IDLE_AT_SHUTDOWN).await;
+        };
+        tokio::select! {
+            biased;
+            _ = copy_bidirectional_with_sizes(&mut client, &mut remote, BUFFER_BYTES, BUFFER_BYTES) => {}
+            () = quiet_for(&bytes, idle) => {}
+            () = drained => {}
+        }
+    }
+
+    pub(super) fn into_counted(self) -> (impl AsyncRead + AsyncWrite + Unpin + Send + 'static, Arc<ByteCounts>) {
+        let (up, down) = (self.bytes.clone(), self.bytes.clone());
+        let remote = InspectWriter::new(self.remote, move |data| _ = up.up.fetch_add(data.len() as u64, Relaxed));
+        (InspectReader::new(remote, move |data| _ = down.down.fetch_add(data.len() as u64, Relaxed)), self.bytes)
+    }
+}
+
+pub(super) async fn quiet_for(bytes: &ByteCounts, idle: Duration) {
+    let (mut seen, mut quiet_checks) = (bytes.totals(), 0);
+    while quiet_checks < IDLE_CHECKS {
+        tokio::time::sleep(idle / IDLE_CHECKS).await;
+        let totals = bytes.totals();
+        quiet_checks = if std::mem::replace(&mut seen, totals) == totals { quiet_checks + 1 } else { 0 };
+    }
+}

@@ -1,0 +1,13 @@
+//! Apps that have MASV's URL fixed in their source.
+
+mod authority;
+mod bad_input;
+mod calls;
+mod dns;
+mod isolated;
+mod loops;
+mod replicas;
+mod run;
+mod runtimes;
+mod steps;
+mod tunnels;
