@@ -14,6 +14,12 @@ spec:
         runAsUser: 65532
         fsGroup: 65532
         seccompProfile: { type: RuntimeDefault }
+        # For app-with-host-alias: the proxy listens on port 443 without root.
+        sysctls:
+          - { name: net.ipv4.ip_unprivileged_port_start, value: "443" }
+      # It holds for the whole pod. The proxy looks up MASV in DNS, and so does not find itself.
+      hostAliases:
+        - { ip: 127.0.0.1, hostnames: [api.massive.app] }
       initContainers:
         - name: masv-proxy
           image: masv-proxy
@@ -22,6 +28,9 @@ spec:
           args: ["--admin-listen", "0.0.0.0:9787"]
           env:
             - { name: MASV_API_KEY_FILE, value: /run/secrets/masv/masv_api_key }
+            - { name: MASV_PROXY_LISTEN, value: "127.0.0.1:8787,tls:127.0.0.1:443" }
+            - { name: MASV_PROXY_INTERCEPT, value: "true" }
+            - { name: MASV_PROXY_INTERCEPT__EXPORT_DIR, value: /run/masv-trust }
           ports:
             - { name: masv-admin, containerPort: 9787 }
           # The app starts once the credential has worked. With healthz here, it would not wait for MASV.
@@ -41,7 +50,10 @@ spec:
           volumeMounts:
             - { name: masv-secrets, mountPath: /run/secrets/masv, readOnly: true }
             - { name: masv-state, mountPath: /var/lib/masv-proxy }
+            - { name: masv-trust, mountPath: /run/masv-trust }
+      # Three ways to reach the proxy. Keep the one that fits your app.
       containers:
+        # An app that has a setting for MASV's URL.
         - name: app
           image: curlimages/curl:8.11.1
           command: ["sh", "-c", 'while curl -sS "$MASV_BASE_URL/v1/teams"; do sleep 600; done']
@@ -50,8 +62,33 @@ spec:
           securityContext:
             allowPrivilegeEscalation: false
             capabilities: { drop: [ALL] }
+        # An unchanged app that honours HTTPS_PROXY. docs/legacy-apps.md has the variables of other runtimes.
+        - name: app-with-proxy-variables
+          image: curlimages/curl:8.11.1
+          command: ["sh", "-c", 'while curl -sS -H "X-API-KEY: dummy" https://api.massive.app/v1/teams; do sleep 600; done']
+          env:
+            - { name: HTTPS_PROXY, value: "http://127.0.0.1:8787" }
+            - { name: CURL_CA_BUNDLE, value: /run/masv-trust/bundle.pem }
+          securityContext:
+            allowPrivilegeEscalation: false
+            capabilities: { drop: [ALL] }
+          volumeMounts:
+            - { name: masv-trust, mountPath: /run/masv-trust, readOnly: true }
+        # An unchanged app that ignores proxies.
+        - name: app-with-host-alias
+          image: curlimages/curl:8.11.1
+          command: ["sh", "-c", 'while curl -sS -H "X-API-KEY: dummy" https://api.massive.app/v1/teams; do sleep 600; done']
+          env:
+            - { name: CURL_CA_BUNDLE, value: /run/masv-trust/bundle.pem }
+          securityContext:
+            allowPrivilegeEscalation: false
+            capabilities: { drop: [ALL] }
+          volumeMounts:
+            - { name: masv-trust, mountPath: /run/masv-trust, readOnly: true }
       volumes:
         - name: masv-secrets
           secret: { secretName: masv-proxy }
         - name: masv-state
+          emptyDir: {}
+        - name: masv-trust
           emptyDir: {}
