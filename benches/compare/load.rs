@@ -57,8 +57,7 @@ impl Samples {
     /// Each round starts with another work. The first round only warms up.
     pub async fn of(works: &[Work<'_>]) -> Self {
         let mut samples = vec![Vec::new(); works.len()];
-        let rounds = std::env::var("BENCH_ROUNDS").map_or(ROUNDS, |rounds| rounds.parse().unwrap());
-        for round in 0..=rounds {
+        for round in 0..=rounds() {
             for index in (0..works.len()).map(|turn| (round + turn) % works.len()) {
                 samples[index].extend(Some(works[index].run().await).filter(|_| round > 0));
             }
@@ -76,6 +75,10 @@ impl Samples {
     }
 }
 
+pub fn rounds() -> usize {
+    std::env::var("BENCH_ROUNDS").map_or(ROUNDS, |rounds| rounds.parse().unwrap())
+}
+
 pub fn cpu(sample: &Sample) -> f64 {
     sample.cpu_micros
 }
@@ -85,7 +88,7 @@ pub fn p99(sample: &Sample) -> f64 {
 }
 
 /// In the kernel and out of it, over all threads.
-fn cpu_time(process: &Process) -> Duration {
+pub fn cpu_time(process: &Process) -> Duration {
     let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(process.id().cast_signed())).unwrap();
     clock.now().unwrap().into()
 }

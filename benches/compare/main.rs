@@ -5,6 +5,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod footprint;
+mod interception;
 mod load;
 mod rig;
 mod speed;
@@ -19,8 +20,21 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use common::{Report, median};
 use rig::Upstream;
 
-const PARTS: [&str; 11] =
-    ["plain", "tls", "tls-http1", "log", "list", "cache", "body", "posts", "idle", "start", "calls"];
+const PARTS: [&str; 13] = [
+    "plain",
+    "tls",
+    "tls-http1",
+    "log",
+    "list",
+    "cache",
+    "intercept",
+    "tunnel",
+    "body",
+    "posts",
+    "idle",
+    "start",
+    "calls",
+];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
@@ -36,6 +50,8 @@ async fn main() -> ExitCode {
             "log" => speed::access_log(rig, report).await,
             "list" => speed::list(rig, report).await,
             "cache" => speed::large_cache(rig, report).await,
+            "intercept" => interception::call(rig, report).await,
+            "tunnel" => interception::tunnel(rig, report).await,
             "body" => footprint::large_bodies(rig, report).await,
             "posts" => footprint::many_posts(rig, report).await,
             "idle" => footprint::idle_connections(rig, report).await,

@@ -88,6 +88,12 @@ impl Rig {
         (format!("/v1.1/teams/T/packages?limit={count}"), list.len())
     }
 
+    /// Has the plain upstream serve this many zeros, and returns its address and the path.
+    pub fn publish_zeros(&self, bytes: u64) -> (String, &'static str) {
+        std::fs::File::create(self.path("zeros")).unwrap().set_len(bytes).unwrap();
+        (format!("127.0.0.1:{}", self.ports[Upstream::Plain as usize]), "/zeros")
+    }
+
     fn configure(&self, template: &str, values: &[(&str, String)], port: u16) -> String {
         let own = [
             ("TOKEN", self.token.clone()),
@@ -115,9 +121,17 @@ impl Rig {
     pub async fn haproxy_peer(&self, upstream: Upstream) -> Server {
         let tls =
             if upstream == Upstream::Plain { "" } else { "ssl verify required ca-file @CERTS@ca.pem alpn h2,http/1.1" };
-        let (values, port) =
-            ([("UPSTREAM", self.ports[upstream as usize].to_string()), ("TLS", tls.into())], free_port());
-        let file = self.configure(include_str!("haproxy.cfg"), &values, port);
+        let values = [("UPSTREAM", self.ports[upstream as usize].to_string()), ("TLS", tls.into())];
+        self.haproxy(include_str!("haproxy.cfg"), &values).await
+    }
+
+    pub async fn haproxy_relay(&self) -> Server {
+        self.haproxy(include_str!("relay.cfg"), &[("UPSTREAM", self.ports[Upstream::Plain as usize].to_string())]).await
+    }
+
+    async fn haproxy(&self, template: &str, values: &[(&str, String)]) -> Server {
+        let port = free_port();
+        let file = self.configure(template, values, port);
         listening(Process::spawn(command("taskset").args(["-c", PROXY_CORE, "haproxy", "-f", &file])), port, None).await
     }
 
@@ -127,11 +141,15 @@ impl Rig {
             .args(&["--upstream-ca", &self.certs.path("ca.pem")])
     }
 
-    /// Its log goes to the file `log`.
     pub async fn ours(&self, upstream: Upstream, access_log: &str) -> Server {
+        self.launch(self.setup(upstream), access_log).await
+    }
+
+    /// Its log goes to the file `log`.
+    pub async fn launch(&self, setup: Setup, access_log: &str) -> Server {
         let port = free_port();
         let listen = format!("127.0.0.1:{port}");
-        let setup = self.setup(upstream).args(&["--workers", "1", "--access-log", access_log, "--listen", &listen]);
+        let setup = setup.args(&["--workers", "1", "--access-log", access_log, "--listen", &listen]);
         let mut command =
             setup.command("sh", &["-c", "exec \"$@\" 2>log", "sh", "taskset", "-c", PROXY_CORE, &self.binary]);
         let server = listening(Process::spawn(&mut command), port, Some(setup)).await;
