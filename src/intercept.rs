@@ -1,9 +1,9 @@
 //! Answering for MASV's own name: the CA, the certificates, and the hosts that tunnels may reach.
 
-mod authority;
+mod ca;
 mod certificates;
 mod storage_hosts;
-mod stored_authority;
+mod stored_ca;
 mod trust_files;
 
 use std::net::SocketAddr;
@@ -16,7 +16,7 @@ use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use crate::upstream::Host;
 pub use certificates::Certificates;
 pub use storage_hosts::StorageHosts;
-pub use stored_authority::StoredAuthority;
+pub use stored_ca::StoredCa;
 pub use trust_files::{BUNDLE, TRUST_STORE, export, pem};
 
 const WARNINGS_A_MINUTE: NonZeroU32 = NonZeroU32::new(30).unwrap();

@@ -1,4 +1,4 @@
-//! A stand-in for the MASV API, to try the proxy against and to test it with.
+//! A mock of the MASV API, to try the proxy against and to test it with.
 //!
 //! It uses nothing else in this crate: a route or token rule shared with the proxy would be wrong
 //! on both sides at once, and no test would notice.

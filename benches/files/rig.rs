@@ -1,4 +1,4 @@
-//! An S3 server, a stand-in for MASV's API, the proxy, and the clients that are compared.
+//! An S3 server, a mock of MASV's API, the proxy, and the clients that are compared.
 
 use std::io::Write;
 use std::time::{Duration, Instant};

@@ -44,7 +44,7 @@ impl Instance {
     pub(super) fn settings(&self, gateway: &Gateway) -> SettingsState {
         let mut settings = self.settings.lock().clone();
         if let Some(Ok(identity)) = gateway.parts.interception.as_ref().map(|own| own.certificates.current()) {
-            let root = CertificateDer::from_pem_slice(identity.authority.root.as_bytes());
+            let root = CertificateDer::from_pem_slice(identity.ca.root.as_bytes());
             settings.certificates.add(CA_SETTING, root.ok().as_slice());
         }
         settings

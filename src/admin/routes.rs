@@ -114,7 +114,7 @@ async fn ca(State(admin): State<Admin>, mut request: Parts) -> Result<impl IntoR
     let interception = admin.gateway.parts.interception.as_ref();
     let interception =
         interception.ok_or_else(|| Reason::UnknownPath.because("The proxy has a CA only with --intercept."))?;
-    Ok(([(CONTENT_TYPE, "application/x-pem-file")], interception.certificates.current()?.authority.root.clone()))
+    Ok(([(CONTENT_TYPE, "application/x-pem-file")], interception.certificates.current()?.ca.root.clone()))
 }
 
 async fn status(State(admin): State<Admin>, viewer: Viewer) -> impl IntoResponse {

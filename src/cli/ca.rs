@@ -7,7 +7,7 @@ use super::args::CaArgs;
 use super::exit::Exit;
 use super::process::{print, run_on};
 use crate::config::{Config, LogLevel};
-use crate::intercept::StoredAuthority;
+use crate::intercept::StoredCa;
 use crate::{store, telemetry};
 
 pub(super) fn ca(args: &CaArgs) -> Result<u8, Exit> {
@@ -16,16 +16,16 @@ pub(super) fn ca(args: &CaArgs) -> Result<u8, Exit> {
     let store = std::sync::Arc::new(store::configured(&settings, &secrets, false)?);
     run_on(Some(NonZeroUsize::MIN), async {
         let now = SystemTime::now();
-        let stored = StoredAuthority::new(store.clone(), &settings.intercept);
-        let authority = stored.load_or_create(now).await.map_err(Exit::failed)?;
-        if authority.created == now {
+        let stored = StoredCa::new(store.clone(), &settings.intercept);
+        let ca = stored.load_or_create(now).await.map_err(Exit::failed)?;
+        if ca.created == now {
             tracing::warn!(
                 "made a new CA in the store {}. A proxy that has other settings, another user or --sandbox has another \
                  CA: get that from its /_proxy/ca.pem",
                 store.describe()
             );
         }
-        print(&authority.root);
+        print(&ca.root);
         Ok(0)
     })
 }

@@ -54,7 +54,7 @@ fn set_up_interception(server: &Server, variables: &mut Variables) -> Result<Opt
         return Ok(None);
     };
     let identity = interception.certificates.current().map_err(Exit::failed)?;
-    let files = environment::intercept(variables, proxy, &interception.hosts, &identity.authority.root);
+    let files = environment::intercept(variables, proxy, &interception.hosts, &identity.ca.root);
     files.map(Some).map_err(|error| {
         Exit::failed(format!("cannot write the command's trust files: {error}. Set TMPDIR to a writable directory"))
     })

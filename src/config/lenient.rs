@@ -152,13 +152,13 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
     }
 
     fn deserialize_newtype_struct<V: Visitor<'de>>(self, name: &'static str, visitor: V) -> Result<V::Value, Error> {
-        let doubt = match name {
-            "NetworkText" => self.value.as_str().and_then(network::doubt),
-            "SpanText" => self.value.as_str().and_then(quantities::doubt),
+        let warning = match name {
+            "NetworkText" => self.value.as_str().and_then(network::warning),
+            "SpanText" => self.value.as_str().and_then(quantities::warning),
             _ => None,
         };
-        if let Some(doubt) = doubt {
-            self.reader.warn(&self.key, &doubt);
+        if let Some(warning) = warning {
+            self.reader.warn(&self.key, &warning);
         }
         visitor.visit_newtype_struct(self)
     }

@@ -10,7 +10,7 @@ use serde::Deserialize;
 #[serde(try_from = "NetworkText")]
 pub struct Network(IpNet);
 
-/// The deserializer knows it by its name, and passes its text to `doubt`.
+/// The deserializer knows it by its name, and passes its text to `warning`.
 #[derive(Deserialize)]
 struct NetworkText(String);
 
@@ -45,7 +45,7 @@ fn parse(text: &str) -> Option<IpNet> {
 }
 
 /// How the text was read, if its writer may have meant something else.
-pub(super) fn doubt(text: &str) -> Option<String> {
+pub(super) fn warning(text: &str) -> Option<String> {
     let network = parse(text)?;
     let (address, block) = (network.addr(), network.trunc());
     if network != block {

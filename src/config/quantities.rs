@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer};
 /// Longer spans mean nothing here, and would overflow the clock.
 const MAX_SPAN: Duration = Duration::from_secs(365 * 86_400);
 
-/// The deserializer knows it by its name, and passes its text to `doubt`.
+/// The deserializer knows it by its name, and passes its text to `warning`.
 #[derive(Deserialize)]
 struct SpanText(String);
 
@@ -32,7 +32,7 @@ fn parse_span(text: &str) -> Option<Duration> {
 }
 
 /// How a time was read, if its writer may have meant something else. `M` is a month, and `m` a minute.
-pub(super) fn doubt(text: &str) -> Option<String> {
+pub(super) fn warning(text: &str) -> Option<String> {
     let (span, lower_case) = (parse_span(text)?, text.to_lowercase());
     (parse_span(&lower_case) != Some(span))
         .then(|| format!("{text:?} is read as {}. For minutes, write {lower_case:?}", humantime::format_duration(span)))

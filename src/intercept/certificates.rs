@@ -8,8 +8,8 @@ use arc_swap::ArcSwapOption;
 use rustls::sign::SingleCertAndKey;
 use tower::BoxError;
 
-use super::authority::{Authority, DAY};
-use super::stored_authority::StoredAuthority;
+use super::ca::{Ca, DAY};
+use super::stored_ca::StoredCa;
 use super::trust_files;
 use crate::failure::{Failure, Reason};
 use crate::upstream::LoopGuard;
@@ -17,7 +17,7 @@ use crate::upstream::LoopGuard;
 const RENEW_AFTER: Duration = DAY.saturating_mul(30);
 
 pub struct Identity {
-    pub authority: Arc<Authority>,
+    pub ca: Arc<Ca>,
     /// One certificate for all the intercepted names.
     pub server: Arc<SingleCertAndKey>,
     issued: SystemTime,
@@ -26,7 +26,7 @@ pub struct Identity {
 pub struct Certificates {
     hosts: Vec<String>,
     /// `None` keeps the CA in memory.
-    stored: Option<StoredAuthority>,
+    stored: Option<StoredCa>,
     export_dir: Option<PathBuf>,
     loop_guard: Arc<LoopGuard>,
     current: ArcSwapOption<Identity>,
@@ -36,7 +36,7 @@ impl Certificates {
     /// Has no CA before the first `refresh`.
     pub fn new(
         hosts: Vec<String>,
-        stored: Option<StoredAuthority>,
+        stored: Option<StoredCa>,
         export_dir: Option<PathBuf>,
         loop_guard: Arc<LoopGuard>,
     ) -> Result<Self, String> {
@@ -56,36 +56,36 @@ impl Certificates {
 
     /// To be called every few seconds.
     pub async fn refresh(&self, now: SystemTime) -> Result<(), BoxError> {
-        let current = self.current.load_full().filter(|current| current.authority.expires > now);
-        let authority = match (&self.stored, &current) {
-            (Some(stored), Some(current)) => stored.reconcile(&current.authority, now).await,
+        let current = self.current.load_full().filter(|current| current.ca.expires > now);
+        let ca = match (&self.stored, &current) {
+            (Some(stored), Some(current)) => stored.reconcile(&current.ca, now).await,
             (Some(stored), None) => Some(stored.load_or_create(now).await?),
             (None, Some(_)) => None,
-            (None, None) => Some(Authority::generate(&self.hosts, now)?),
+            (None, None) => Some(Ca::generate(&self.hosts, now)?),
         };
         // A clock that was set back calls for a new certificate too.
         let is_due = |current: &Arc<Identity>| !now.duration_since(current.issued).is_ok_and(|age| age < RENEW_AFTER);
-        let authority = match (authority, current.filter(is_due)) {
+        let ca = match (ca, current.filter(is_due)) {
             (Some(new), _) => self.adopt(new)?,
-            (None, Some(due)) => due.authority.clone(),
+            (None, Some(due)) => due.ca.clone(),
             (None, None) => return Ok(()),
         };
-        let server = Arc::new(authority.issue(&self.hosts, now)?.into());
-        self.current.store(Some(Identity { authority, server, issued: now }.into()));
+        let server = Arc::new(ca.issue(&self.hosts, now)?.into());
+        self.current.store(Some(Identity { ca, server, issued: now }.into()));
         Ok(())
     }
 
-    fn adopt(&self, authority: Authority) -> Result<Arc<Authority>, BoxError> {
+    fn adopt(&self, ca: Ca) -> Result<Arc<Ca>, BoxError> {
         if let Some(directory) = &self.export_dir {
-            trust_files::export(directory, &authority.root)?;
+            trust_files::export(directory, &ca.root)?;
         }
-        self.loop_guard.set_own_issuer(authority.intermediate()?);
-        let (id, expires) = (&authority.id, humantime::format_rfc3339_seconds(authority.expires));
+        self.loop_guard.set_own_issuer(ca.intermediate()?);
+        let (id, expires) = (&ca.id, humantime::format_rfc3339_seconds(ca.expires));
         tracing::info!("intercepting {} with the CA {id}, which expires at {expires}", self.hosts.join(", "));
         if self.current.load().is_some() {
             tracing::warn!("the CA has changed. Clients need the new certificate, from /_proxy/ca.pem");
         }
-        Ok(authority.into())
+        Ok(ca.into())
     }
 }
 
@@ -103,7 +103,7 @@ mod tests {
             let before = certificates.current().unwrap();
             certificates.refresh(start + DAY * days).await.unwrap();
             let after = certificates.current().unwrap();
-            changes.push((!Arc::ptr_eq(&before.server, &after.server), before.authority.root != after.authority.root));
+            changes.push((!Arc::ptr_eq(&before.server, &after.server), before.ca.root != after.ca.root));
         }
         assert_eq!(changes, [(false, false), (true, false), (false, false), (true, false), (true, true)]);
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use crate::config::{ConfigError, Settings};
-use crate::intercept::{Certificates, Interception, StorageHosts, StoredAuthority};
+use crate::intercept::{Certificates, Interception, StorageHosts, StoredCa};
 use crate::store::Store;
 use crate::upstream::LoopGuard;
 
@@ -28,7 +28,7 @@ pub async fn start(
     own_listeners: Vec<SocketAddr>,
 ) -> Result<Arc<Interception>, ConfigError> {
     let intercept = &settings.intercept;
-    let stored = store.map(|store| StoredAuthority::new(store.clone(), intercept));
+    let stored = store.map(|store| StoredCa::new(store.clone(), intercept));
     let certificates = Certificates::new(intercept.hosts(), stored, intercept.export_dir.clone(), loop_guard);
     let storage_hosts = store.map(|store| Arc::new(StorageHosts::new(store.clone(), &settings.upstream)));
     let interception = Arc::new(Interception::new(certificates.map_err(ConfigError)?, storage_hosts, own_listeners));

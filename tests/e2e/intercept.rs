@@ -1,7 +1,7 @@
 //! Apps that have MASV's URL fixed in their source.
 
-mod authority;
 mod bad_input;
+mod ca;
 mod calls;
 mod dns;
 mod isolated;

@@ -116,7 +116,7 @@ async fn certificate_expiry_is_on_the_page_and_in_the_metrics_and_follows_a_rene
     let listeners = ["--listen", "127.0.0.1:0", "--listen", "tls:127.0.0.1:0"];
     let proxy = Setup::without_upstream().config(&certs.server_settings()).args(&listeners).start().await;
     let listed = columns(&proxy.fetch("/_proxy/status").await["certificates"], &["setting", "subject"]);
-    assert_eq!(listed, json!([["tls.cert_file", "CN=test server"], ["tls.client_ca_file", "CN=test authority"]]));
+    assert_eq!(listed, json!([["tls.cert_file", "CN=test server"], ["tls.client_ca_file", "CN=test CA"]]));
 
     let (key, hour, now) = (KeyPair::generate().unwrap(), Duration::from_secs(3600), SystemTime::now());
     for (end, text, is_due) in [

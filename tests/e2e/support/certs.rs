@@ -1,4 +1,4 @@
-//! A throwaway certificate authority.
+//! A throwaway CA.
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, SanType};
 use rustls::pki_types::pem::PemObject;
@@ -10,7 +10,7 @@ use super::Client;
 /// Its directory holds `ca.pem`, and `server.pem` and `server.key` for loopback.
 pub struct Certs {
     directory: TempDir,
-    authority: CertifiedIssuer<'static, KeyPair>,
+    ca: CertifiedIssuer<'static, KeyPair>,
 }
 
 impl Certs {
@@ -24,13 +24,13 @@ impl Certs {
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         // Python demands this from 3.13 on, and the key identifier below.
         params.key_usages = vec![rcgen::KeyUsagePurpose::KeyCertSign];
-        params.distinguished_name.push(DnType::CommonName, "test authority");
+        params.distinguished_name.push(DnType::CommonName, "test CA");
         let certs = Self {
             directory: TempDir::new().unwrap(),
-            authority: CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap(),
+            ca: CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap(),
         };
         let (cert, key) = certs.issue("test server", names);
-        for (name, content) in [("ca.pem", certs.authority.pem()), ("server.pem", cert), ("server.key", key)] {
+        for (name, content) in [("ca.pem", certs.ca.pem()), ("server.pem", cert), ("server.key", key)] {
             std::fs::write(certs.path(name), content).unwrap();
         }
         certs
@@ -56,10 +56,10 @@ impl Certs {
         self.directory.path().join(name).to_str().unwrap().to_owned()
     }
 
-    /// The `[tls]` section of a proxy that checks its callers against this authority.
+    /// The `[tls]` section of a proxy that checks its callers against this CA.
     pub fn server_settings(&self) -> String {
-        let [cert, key, authority] = ["server.pem", "server.key", "ca.pem"].map(|name| self.path(name));
-        format!("[tls]\ncert_file = {cert:?}\nkey_file = {key:?}\nclient_ca_file = {authority:?}")
+        let [cert, key, ca] = ["server.pem", "server.key", "ca.pem"].map(|name| self.path(name));
+        format!("[tls]\ncert_file = {cert:?}\nkey_file = {key:?}\nclient_ca_file = {ca:?}")
     }
 
     /// A certificate and its key, as PEM.
@@ -73,14 +73,13 @@ impl Certs {
         params.distinguished_name.push(DnType::CommonName, common_name);
         params.use_authority_key_identifier_extension = true;
         let key = KeyPair::generate().unwrap();
-        (params.signed_by(&key, &self.authority).unwrap().pem(), key.serialize_pem())
+        (params.signed_by(&key, &self.ca).unwrap().pem(), key.serialize_pem())
     }
 
-    /// Trusts this authority alone.
+    /// Trusts this CA alone.
     pub fn client(&self, origin: &str, identity: Option<(String, String)>) -> Client {
         Client::built(origin, |builder| {
-            let builder =
-                builder.tls_certs_only([reqwest::Certificate::from_pem(self.authority.pem().as_bytes()).unwrap()]);
+            let builder = builder.tls_certs_only([reqwest::Certificate::from_pem(self.ca.pem().as_bytes()).unwrap()]);
             identity.into_iter().fold(builder, |builder, (cert, key)| {
                 builder.identity(reqwest::Identity::from_pem((cert + &key).as_bytes()).unwrap())
             })

@@ -23,7 +23,7 @@ const BACKDATING: Duration = DAY;
 
 /// The fields are the stored form. It has no `Debug`, since it holds a private key.
 #[derive(Serialize, Deserialize)]
-pub struct Authority {
+pub struct Ca {
     /// It is part of the certificates' names, so that a client can trust two CAs at once.
     pub id: String,
     pub created: SystemTime,
@@ -34,7 +34,7 @@ pub struct Authority {
     key: String,
 }
 
-impl Authority {
+impl Ca {
     pub fn generate(hosts: &[String], now: SystemTime) -> Result<Self, BoxError> {
         let (id, expires) = (format!("{:08x}", rand::random::<u32>()), now + CA_LIFE);
         let constrained = |role, path_length| {
@@ -92,12 +92,12 @@ mod tests {
     use super::*;
 
     /// Whether a client that trusts the root accepts a certificate that the CA's key signs for `name`.
-    fn is_accepted(authority: &Authority, name: &str, time: SystemTime) -> bool {
+    fn is_accepted(ca: &Ca, name: &str, time: SystemTime) -> bool {
         let mut roots = rustls::RootCertStore::empty();
-        roots.add(CertificateDer::from_pem_slice(authority.root.as_bytes()).unwrap()).unwrap();
+        roots.add(CertificateDer::from_pem_slice(ca.root.as_bytes()).unwrap()).unwrap();
         let provider = rustls::crypto::aws_lc_rs::default_provider().into();
         let verifier = WebPkiServerVerifier::builder_with_provider(roots.into(), provider).build().unwrap();
-        let chain = authority.issue(&[name.into()], authority.created).unwrap().cert;
+        let chain = ca.issue(&[name.into()], ca.created).unwrap().cert;
         let time = UnixTime::since_unix_epoch(time.duration_since(SystemTime::UNIX_EPOCH).unwrap());
         verifier.verify_server_cert(&chain[0], &chain[1..], &name.try_into().unwrap(), &[], time).is_ok()
     }
@@ -105,18 +105,18 @@ mod tests {
     #[test]
     fn a_stolen_key_vouches_for_no_other_name_and_no_address() {
         let now = SystemTime::now();
-        let authority = Authority::generate(&["api.masv.test".into()], now).unwrap();
-        assert!(is_accepted(&authority, "api.masv.test", now));
+        let ca = Ca::generate(&["api.masv.test".into()], now).unwrap();
+        assert!(is_accepted(&ca, "api.masv.test", now));
         for name in ["masv.test", "bank.test", "xapi.masv.test", "192.0.2.1", "2001:db8::1"] {
-            assert!(!is_accepted(&authority, name, now), "{name}");
+            assert!(!is_accepted(&ca, name, now), "{name}");
         }
     }
 
     #[test]
     fn a_server_certificate_is_backdated_and_lasts_90_days() {
         let now = SystemTime::now();
-        let authority = Authority::generate(&["api.masv.test".into()], now).unwrap();
+        let ca = Ca::generate(&["api.masv.test".into()], now).unwrap();
         let times = [now - DAY * 2, now - DAY / 2, now + DAY * 89, now + DAY * 91];
-        assert_eq!(times.map(|time| is_accepted(&authority, "api.masv.test", time)), [false, true, true, false]);
+        assert_eq!(times.map(|time| is_accepted(&ca, "api.masv.test", time)), [false, true, true, false]);
     }
 }

@@ -3,26 +3,26 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::authority::Authority;
+use super::ca::Ca;
 use crate::config::InterceptSettings;
 use crate::store::Store;
 
-pub struct StoredAuthority {
+pub struct StoredCa {
     store: Arc<Store>,
     /// Other names need other constraints, and so another CA.
     key: String,
     hosts: Vec<String>,
 }
 
-impl StoredAuthority {
+impl StoredCa {
     pub fn new(store: Arc<Store>, settings: &InterceptSettings) -> Self {
         let hosts = settings.hosts();
         Self { store, key: format!("ca:{}:{}", settings.ca_generation, hosts.join(",")), hosts }
     }
 
     /// Of replicas that start together, the first to write wins.
-    pub async fn load_or_create(&self, now: SystemTime) -> Result<Authority, String> {
-        let offered = Authority::generate(&self.hosts, now).map_err(|error| format!("cannot make a CA: {error}"))?;
+    pub async fn load_or_create(&self, now: SystemTime) -> Result<Ca, String> {
+        let offered = Ca::generate(&self.hosts, now).map_err(|error| format!("cannot make a CA: {error}"))?;
         let life = offered.expires.duration_since(now).unwrap_or_default();
         let (place, remedy) = (self.store.describe(), "Raise intercept.ca_generation to make a new one");
         match (self.store.get_or_insert(&self.key, &encode(&offered), life).await, self.store.health().problem) {
@@ -37,8 +37,8 @@ impl StoredAuthority {
 
     /// A replica that starts just after the store has lost its data makes a second CA. Clients trust
     /// the first, so the older one wins. Returns it if it is not `own`.
-    pub async fn reconcile(&self, own: &Authority, now: SystemTime) -> Option<Authority> {
-        let stored: Authority = serde_json::from_str(&self.store.get(&self.key).await.ok()??).ok()?;
+    pub async fn reconcile(&self, own: &Ca, now: SystemTime) -> Option<Ca> {
+        let stored: Ca = serde_json::from_str(&self.store.get(&self.key).await.ok()??).ok()?;
         if (stored.created, &stored.id) < (own.created, &own.id) && stored.expires > now {
             return Some(stored);
         }
@@ -49,6 +49,6 @@ impl StoredAuthority {
     }
 }
 
-fn encode(authority: &Authority) -> String {
-    serde_json::to_string(authority).expect("it is text and times after 1970")
+fn encode(ca: &Ca) -> String {
+    serde_json::to_string(ca).expect("it is text and times after 1970")
 }
