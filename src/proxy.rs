@@ -7,7 +7,6 @@ mod branch;
 mod caller;
 mod conceal;
 mod cors;
-mod drain;
 mod error_page;
 mod gateway;
 mod guard;

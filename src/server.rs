@@ -1,6 +1,7 @@
 //! Listeners, wiring, reload and shutdown.
 
 mod connection;
+mod drain;
 mod handshake;
 mod interception;
 mod limit;

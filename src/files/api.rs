@@ -134,7 +134,7 @@ impl Api {
 
     pub async fn send_once(&self, call: &Call) -> Result<Bytes, CallError> {
         let request = self.request(call).map_err(CallError::Refused)?;
-        let Ok(response) = self.service.clone().oneshot(request).await;
+        let response = self.service.clone().oneshot(request).await.map_err(|error| classify(error.into()))?;
         let (mut head, body) = response.into_parts();
         if let Some(failure) = head.extensions.remove::<Failure>() {
             return Err(classify(failure));

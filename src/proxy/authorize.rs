@@ -3,8 +3,6 @@
 use std::sync::Arc;
 
 use axum::extract::Request;
-use axum::middleware::Next;
-use axum::response::Response;
 use http::request::Parts;
 
 use super::caller::Caller;
@@ -14,11 +12,11 @@ use super::policy::Permit;
 use crate::failure::Failure;
 use crate::masv::{ApiPath, CREDENTIAL_HEADERS, Effect, Handle, Redact};
 
-pub async fn authorize(request: Request, next: Next) -> Result<Response, Failure> {
+pub async fn authorize(request: Request) -> Result<Request, Failure> {
     let (mut head, body) = request.into_parts();
     let plan = judge(&head).await?;
     head.extensions.insert(Arc::new(plan));
-    Ok(next.run(Request::from_parts(head, body)).await)
+    Ok(Request::from_parts(head, body))
 }
 
 pub async fn judge(request: &Parts) -> Result<Plan, Failure> {

@@ -7,7 +7,8 @@ use axum::Router;
 use axum::extract::Request;
 use axum::response::Response;
 use axum::routing::future::RouteFuture;
-use futures_util::future::Either;
+use futures_util::TryFutureExt;
+use futures_util::future::{Either, MapErr};
 use tower::{Layer, Service, layer::layer_fn};
 
 #[derive(Clone)]
@@ -23,18 +24,18 @@ impl<S> Branch<S> {
     }
 }
 
-impl<S: Service<Request, Response = Response, Error = Infallible>> Service<Request> for Branch<S> {
+impl<S: Service<Request, Response = Response>> Service<Request> for Branch<S> {
     type Response = Response;
-    type Error = Infallible;
-    type Future = Either<RouteFuture<Infallible>, S::Future>;
+    type Error = S::Error;
+    type Future = Either<MapErr<RouteFuture<Infallible>, fn(Infallible) -> S::Error>, S::Future>;
 
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
         self.inner.poll_ready(cx)
     }
 
     fn call(&mut self, request: Request) -> Self::Future {
         match (self.is_for_router)(&request) {
-            true => Either::Left(self.router.call(request)),
+            true => Either::Left(self.router.call(request).map_err(|never| match never {})),
             false => Either::Right(self.inner.call(request)),
         }
     }

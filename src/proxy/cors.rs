@@ -12,8 +12,10 @@ use http::header::{
     ACCESS_CONTROL_ALLOW_ORIGIN, ACCESS_CONTROL_EXPOSE_HEADERS, ACCESS_CONTROL_MAX_AGE, ACCESS_CONTROL_REQUEST_HEADERS,
     ACCESS_CONTROL_REQUEST_METHOD, ORIGIN, VARY,
 };
+use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
 
+use super::log_entry::LogEntry;
 use crate::failure::FORWARDED_METHODS;
 
 const EXPOSED_HEADERS: &str = "ETag, Location, Proxy-Status, Retry-After, X-Request-Id";
@@ -33,12 +35,13 @@ pub async fn cors(State(allowed): State<Arc<[String]>>, request: Request, next: 
     response
 }
 
-/// The answer, if `request` is a preflight. It allows every method, since the call itself is
-/// authorized later and a page can read that refusal.
-pub fn preflight(request: &http::request::Parts) -> Option<Response> {
-    if request.method != Method::OPTIONS || !request.headers.contains_key(ACCESS_CONTROL_REQUEST_METHOD) {
-        return None;
-    }
+pub fn is_preflight(request: &Request) -> bool {
+    request.method() == Method::OPTIONS && request.headers().contains_key(ACCESS_CONTROL_REQUEST_METHOD)
+}
+
+/// It allows every method, since the call itself is authorized later and a page can read that refusal.
+pub async fn preflight(request: Parts) -> Response {
+    LogEntry::update(&request.extensions, |fields| fields.is_allowed = true);
     let mut response = StatusCode::NO_CONTENT.into_response();
     let headers = response.headers_mut();
     headers.insert(ACCESS_CONTROL_ALLOW_METHODS, FORWARDED_METHODS);
@@ -49,5 +52,5 @@ pub fn preflight(request: &http::request::Parts) -> Option<Response> {
     if request.headers.contains_key("access-control-request-private-network") {
         headers.insert("access-control-allow-private-network", HeaderValue::from_static("true"));
     }
-    Some(response)
+    response
 }

@@ -5,16 +5,13 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::{Request, State};
-use axum::middleware::Next;
-use axum::response::Response;
+use axum::extract::Request;
 use http::header::{HOST, ORIGIN, REFERER, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Version};
 
 use super::caller::Caller;
-use super::cors;
-use super::log_entry::LogEntry;
+use super::cors::is_preflight;
 use super::log_text::shortened;
 use super::peer::Peer;
 use crate::failure::{Failure, Reason};
@@ -22,15 +19,15 @@ use crate::masv::METHODS;
 
 const MAX_HEAD_BYTES: usize = 64 << 10;
 
-pub async fn guard(State(guard): State<Arc<Guard>>, request: Request, next: Next) -> Result<Response, Failure> {
-    let (head, body) = request.into_parts();
-    guard.check(&head)?;
-    if let Some(answer) = cors::preflight(&head) {
-        LogEntry::update(&head.extensions, |fields| fields.is_allowed = true);
-        return Ok(answer);
+pub fn guard(guard: Arc<Guard>) -> impl Fn(Request) -> Result<Request, Failure> + Clone {
+    move |request| {
+        let (is_counted, (head, body)) = (!is_preflight(&request), request.into_parts());
+        guard.check(&head)?;
+        if is_counted {
+            Caller::of(&head.extensions).check_rate()?;
+        }
+        Ok(Request::from_parts(head, body))
     }
-    Caller::of(&head.extensions).check_rate()?;
-    Ok(next.run(Request::from_parts(head, body)).await)
 }
 
 pub struct Guard {

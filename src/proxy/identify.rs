@@ -3,9 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use axum::extract::{Request, State};
-use axum::middleware::Next;
-use axum::response::Response;
+use axum::extract::Request;
 use http::{Extensions, HeaderMap};
 
 use super::caller::Caller;
@@ -14,14 +12,12 @@ use super::peer::Peer;
 use crate::config::Network;
 use crate::failure::{Failure, Reason};
 
-pub async fn identify(
-    State(callers): State<Arc<Callers>>,
-    mut request: Request,
-    next: Next,
-) -> Result<Response, Failure> {
-    let caller = callers.identify(request.headers(), request.extensions())?;
-    request.extensions_mut().insert(caller);
-    Ok(next.run(request).await)
+pub fn identify(callers: Arc<Callers>) -> impl Fn(Request) -> Result<Request, Failure> + Clone {
+    move |mut request| {
+        let caller = callers.identify(request.headers(), request.extensions())?;
+        request.extensions_mut().insert(caller);
+        Ok(request)
+    }
 }
 
 pub struct Callers {

@@ -4,19 +4,19 @@ use std::convert::Infallible;
 use std::sync::Arc;
 
 use axum::Router;
+use axum::error_handling::HandleErrorLayer;
 use axum::extract::Request;
 use axum::middleware::{from_fn, from_fn_with_state};
 use axum::response::Response;
-use tower::ServiceBuilder;
 use tower::util::BoxCloneSyncService;
+use tower::{BoxError, ServiceBuilder};
 
 use super::access_log::access_log;
 use super::authorize::authorize;
 use super::blueprints::learn_storage_hosts;
 use super::branch::Branch;
 use super::conceal::conceal;
-use super::cors::cors;
-use super::drain::drain;
+use super::cors::{cors, is_preflight, preflight};
 use super::error_page::ErrorPage;
 use super::gateway::Gateway;
 use super::guard::guard;
@@ -25,12 +25,13 @@ use super::intercept::{Interceptor, intercept};
 use super::peer::Peer;
 use super::rewrite::rewrite;
 use super::token_broker::TokenBrokerLayer;
+use crate::failure::Failure;
 use crate::upstream::Forward;
 
 /// Each request must carry the extension `Arc<Peer>`.
 pub type Stack = BoxCloneSyncService<Request, Response, Infallible>;
 /// The lower half of the stack. Each request must carry the extension `Arc<Caller>`.
-pub type ApiService = BoxCloneSyncService<Request, Response, Infallible>;
+pub type ApiService = BoxCloneSyncService<Request, Response, BoxError>;
 
 pub fn stack(gateway: &Arc<Gateway>, admin: Router, files: Router) -> Stack {
     let web_origins = Some(gateway.guard.allowed_origins.clone()).filter(|origins| !origins.is_empty());
@@ -41,18 +42,20 @@ pub fn stack(gateway: &Arc<Gateway>, admin: Router, files: Router) -> Stack {
         .layer(from_fn_with_state(gateway.recorder.clone(), access_log))
         // Inside the access log, which takes the failure off the reply.
         .layer_fn(ErrorPage)
-        // Outside every layer that can refuse a request before its body is read.
-        .layer(from_fn(drain))
         // Before the admin endpoints, since a request for another host may have their paths.
         .option_layer(interceptor.map(|interceptor| from_fn_with_state(interceptor, intercept)))
         // Probes come from addresses and under names that no client list foresees.
         .layer(Branch::layer(is_for_admin, admin))
         // Outside the refusals, so that an allowed web page can read them.
         .option_layer(web_origins.map(|origins| from_fn_with_state(origins, cors)))
+        // Turns a refusal by the filters below into a response.
+        .layer(HandleErrorLayer::new(async |error: BoxError| Failure::from(error)))
         // Before the guard, so that a stranger learns nothing from its refusals.
-        .layer(from_fn_with_state(gateway.callers.clone(), identify))
+        .filter(identify(gateway.callers.clone()))
         // Checks Host, Origin and the client's rate limit.
-        .layer(from_fn_with_state(gateway.guard.clone(), guard))
+        .filter(guard(gateway.guard.clone()))
+        // After the guard, which has refused the pages of all other origins.
+        .layer(Branch::layer(is_preflight, Router::new().fallback(preflight)))
         // The file endpoints make their calls to MASV through the layers below, as the client would.
         .layer(Branch::layer(is_for_files, files))
         .service(api_service(gateway));
@@ -63,7 +66,7 @@ pub fn api_service(gateway: &Arc<Gateway>) -> ApiService {
     let storage_hosts = gateway.parts.interception.as_ref().and_then(|interception| interception.storage_hosts.clone());
     let service = ServiceBuilder::new()
         // Finds the route and applies the client's role.
-        .layer(from_fn(authorize))
+        .filter_async(authorize)
         // Notes where tunnels may lead, before the client sees the reply.
         .option_layer(storage_hosts.map(|hosts| from_fn_with_state(hosts, learn_storage_hosts)))
         // Outside the token broker, so that it sees only the last reply of a replayed call.

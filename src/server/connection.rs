@@ -20,6 +20,7 @@ use hyper_util::server::conn::auto;
 use tokio::time::{Instant, sleep};
 use tower::ServiceExt;
 
+use super::drain::Drain;
 use super::handshake::{self, AnyIo, Io};
 use super::limit::Admission;
 use super::probe::is_local_probe;
@@ -144,10 +145,14 @@ fn answer(
 ) -> impl Future<Output = Result<Response, Infallible>> + use<> {
     let (version, mut request) = (request.version(), request.map(Body::new));
     request.extensions_mut().insert(peer);
+    let drain = Drain::watch(&mut request);
     let reply = shared.active.load().stack.clone().oneshot(request);
     async move {
         let _busy = progress.busy();
         let mut response = reply.await?;
+        if let Some(drain) = drain {
+            drain.finish(&mut response).await;
+        }
         if version != Version::HTTP_2 {
             *progress.undelivered.lock() = response.extensions_mut().remove();
         }

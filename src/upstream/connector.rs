@@ -1,6 +1,7 @@
 //! How hyper-util's client opens a connection: TCP, the egress proxy's tunnel, and TLS.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::Uri;
@@ -21,7 +22,7 @@ pub type Connector = BoxCloneSyncService<Uri, MaybeHttpsStream<TokioIo<TcpStream
 type Resolver = BoxCloneSyncService<Name, std::vec::IntoIter<SocketAddr>, std::io::Error>;
 
 pub fn new(transport: &Transport, ack_timeout: Option<Duration>) -> Connector {
-    let (tls, timeout, transport) = (transport.tls.clone(), transport.timeouts.connect, transport.clone());
+    let (tls, timeout, transport) = (transport.tls.clone(), transport.timeouts.connect, Arc::new(transport.clone()));
     let tcp = service_fn(move |destination| connect(transport.clone(), destination, ack_timeout));
     BoxCloneSyncService::new(ServiceBuilder::new().timeout(timeout).service(HttpsConnector::from((tcp, tls))))
 }
@@ -54,7 +55,7 @@ pub fn resolving_tcp(transport: &Transport) -> HttpConnector<Resolver> {
 }
 
 async fn connect(
-    transport: Transport,
+    transport: Arc<Transport>,
     destination: Uri,
     ack_timeout: Option<Duration>,
 ) -> Result<TokioIo<TcpStream>, BoxError> {

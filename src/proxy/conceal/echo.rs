@@ -57,7 +57,11 @@ impl EchoFilter {
     /// `None` if the text does not hold the credential.
     fn replace_all(&self, text: &[u8]) -> Option<Vec<u8>> {
         let first_in = |text: &[u8]| {
-            let fitting = self.spellings.iter().filter(|secret| secret.len() <= text.len());
+            // A search for a whole token is slow to set up, and its last bytes nearly always rule it out.
+            let may_occur = |secret: &&Vec<u8>| {
+                secret.len() <= text.len() && memmem::find(text, &secret[secret.len() - MIN_SECRET_BYTES..]).is_some()
+            };
+            let fitting = self.spellings.iter().filter(may_occur);
             fitting.filter_map(|secret| memmem::find(text, secret).map(|start| (start, start + secret.len()))).min()
         };
         let (mut cleaned, mut rest) = (Vec::new(), text);

@@ -1,4 +1,4 @@
-//! The layer that reads the rest of a request's body when the reply is ready before it.
+//! Reads the rest of a request's body when the reply is ready before it.
 //!
 //! HTTP/1 would otherwise close the connection with data unread. That resets it, and the client
 //! gets a broken pipe in place of the reply.
@@ -9,7 +9,6 @@ use std::time::Duration;
 
 use axum::body::{Body, HttpBody};
 use axum::extract::Request;
-use axum::middleware::Next;
 use axum::response::Response;
 use bytes::Bytes;
 use http::header::{CONNECTION, EXPECT};
@@ -25,18 +24,27 @@ const MAX_REPLY_DELAY: Duration = Duration::from_secs(1);
 const MAX_DRAIN_TIME: Duration = Duration::from_secs(5);
 const MAX_DRAIN_BYTES: usize = 16 << 20;
 
-pub async fn drain(request: Request, next: Next) -> Response {
-    if request.body().is_end_stream() || request.version() == Version::HTTP_2 {
-        return next.run(request).await;
+/// Tells when a request's body has been read to its end.
+pub struct Drain(oneshot::Receiver<()>);
+
+impl Drain {
+    /// `None` if the request cannot leave anything unread on its connection.
+    pub fn watch(request: &mut Request) -> Option<Self> {
+        if request.body().is_end_stream() || request.version() == Version::HTTP_2 {
+            return None;
+        }
+        let (on_end, ended) = oneshot::channel();
+        let (is_coming, body) = (!request.headers().contains_key(EXPECT), std::mem::take(request.body_mut()));
+        *request.body_mut() = Body::new(Draining { body, on_end: Some(on_end), is_coming });
+        Some(Self(ended))
     }
-    let (on_end, ended) = oneshot::channel();
-    let is_coming = !request.headers().contains_key(EXPECT);
-    let request = request.map(|body| Body::new(Draining { body, on_end: Some(on_end), is_coming }));
-    let mut response = next.run(request).await;
-    if !matches!(timeout(MAX_REPLY_DELAY, ended).await, Ok(Ok(()))) {
-        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+
+    /// Waits for the body's end, or else makes `response` the connection's last.
+    pub async fn finish(self, response: &mut Response) {
+        if !matches!(timeout(MAX_REPLY_DELAY, self.0).await, Ok(Ok(()))) {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
     }
-    response
 }
 
 /// A body that is read to its end in the background if it is dropped early.
