@@ -87,8 +87,8 @@ impl Table {
         // package or a transfer, such a word is part of an id, as in the file Users/bob/a.mov.
         let is_below_id = by_shape.ids != Ids::default();
         let is_guess = |row: &Row| row.evidence == Evidence::Guess && row.pattern.path().starts_with("/**");
-        let mut matching = self.rows.iter().filter_map(|row| route(row, true));
-        matching.find(|route| !(is_below_id && is_guess(route.row))).unwrap_or(by_shape)
+        let mut candidates = self.rows.iter().filter(|row| !(is_below_id && is_guess(row)));
+        candidates.find_map(|row| route(row, true)).unwrap_or(by_shape)
     }
 
     /// Whether the pattern matches a call that some row lists.

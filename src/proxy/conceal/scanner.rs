@@ -17,6 +17,7 @@ use crate::masv::{Redact, Redaction, Step, TokenLocation, is_usable_id};
 
 pub const MAX_HELD_BYTES: usize = 4 << 20;
 const MAX_DEPTH: usize = 256;
+const USUAL_KEY_BYTES: usize = 32;
 
 pub trait Replacer {
     /// Returns the text that is to stand for the token, or `None` to leave it.
@@ -124,8 +125,12 @@ impl Scanner {
                 }
                 continue;
             }
-            self.scanned += 1;
-            match (rest[0], self.containers.last_mut()) {
+            // Inside a container, colons, numbers and literals say nothing about tokens.
+            let matters =
+                |byte: &u8| self.containers.is_empty() || matches!(byte, b'"' | b',' | b'{' | b'[' | b'}' | b']');
+            let Some(offset) = rest.iter().position(matters) else { break };
+            self.scanned += offset + 1;
+            match (rest[offset], self.containers.last_mut()) {
                 (bracket @ (b'{' | b'['), _) => self.open(bracket == b'{')?,
                 (b'}' | b']', Some(_)) => {
                     self.replace_waiting(self.containers.len() - 1, true, replacer);
@@ -148,7 +153,7 @@ impl Scanner {
             return Err(unconcealable("is JSON nested more than 256 deep"));
         }
         let context = self.containers.last().map_or(self.root, |parent| parent.value);
-        let (key, ids, waiting) = Default::default();
+        let (key, ids, waiting) = (Vec::with_capacity(USUAL_KEY_BYTES), Vec::new(), Vec::new());
         self.containers.push(Container {
             context,
             is_object,
@@ -255,7 +260,8 @@ fn raw<'a>(held: &'a [u8], released: usize, span: &Range<usize>) -> &'a [u8] {
 }
 
 fn unescape(raw: &[u8]) -> Cow<'_, str> {
-    let parsed = raw.contains(&b'\\').then(|| serde_json::from_slice::<String>(&[b"\"", raw, b"\""].concat()).ok());
+    let parsed =
+        memchr::memchr(b'\\', raw).map(|_| serde_json::from_slice::<String>(&[b"\"", raw, b"\""].concat()).ok());
     let plain = || str::from_utf8(raw).map_or_else(|_| String::from_utf8_lossy(raw), Cow::Borrowed);
     parsed.flatten().map_or_else(plain, Cow::Owned)
 }
