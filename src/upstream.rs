@@ -14,6 +14,7 @@ mod origin;
 mod payload;
 mod reply;
 mod resend;
+mod socket;
 mod transport;
 mod upload;
 

@@ -74,11 +74,15 @@ pub async fn run(binary: &str) -> bool {
 async fn clients(replicas: &[Proxy; 2], certs: &Certs, token_start: &str) -> Vec<Client> {
     let roots = intercepted::root(&replicas[0]).await + &std::fs::read_to_string(certs.path("ca.pem")).unwrap();
     let client = |number: usize| {
-        let [first, second] = replicas.each_ref().map(|replica| match (number < CLIENTS / 2, number % 2) {
-            (true, _) => certs.client(&replica.origin, None),
-            (false, 0) => intercepted::client_with(replica, &roots, |builder| builder),
-            (false, _) => intercepted::client_with(replica, &roots, |builder| builder.http1_only()),
-        });
+        let [one, other] = [number, number + 1].map(|index| &replicas[index % 2]);
+        // Storage is reached the first way. Over HTTP/1, the client's own request could cross the sandbox's close.
+        let (first, second) = match number < CLIENTS / 2 {
+            true => (certs.client(&one.origin, None), certs.client(&other.origin, None)),
+            false => (
+                intercepted::client_with(one, &roots, |builder| builder),
+                intercepted::client_with(other, &roots, |builder| builder.http1_only()),
+            ),
+        };
         first.in_turn_with(&second).never_shown(token_start)
     };
     (0..CLIENTS).map(client).collect()
@@ -105,7 +109,7 @@ async fn one_journey(client: Client, seed: usize) -> Effects {
             journey::follow_transfer(&client, &package).await;
             (package, [1, 1, 1, 1])
         }
-        2 => (through_file_endpoints(&client, seed).await, [1, 1, 0, 1]),
+        2 => (through_file_endpoints(&client, seed).await, [1, 1, 0, 2]),
         _ => {
             for path in
                 ["/v1/teams", SAMPLE_FILES, "/v1/transfers/transfer-sample", "/v1/packages/package-second/files"]
@@ -121,7 +125,7 @@ async fn one_journey(client: Client, seed: usize) -> Effects {
     effects
 }
 
-/// Returns the package.
+/// Returns the package. The upload creates a link to hand out, and the download creates the proxy's own.
 async fn through_file_endpoints(client: &Client, seed: usize) -> String {
     let receipt = client.send("PUT", "/files/new/clip.mov", journey::content(seed)).await.ok();
     let package = receipt["package_id"].as_str().unwrap();

@@ -9,15 +9,15 @@ use hyper_rustls::{HttpsConnector, MaybeHttpsStream};
 use hyper_util::client::legacy::connect::dns::Name;
 use hyper_util::client::legacy::connect::{Connection, HttpConnector};
 use hyper_util::rt::TokioIo;
-use tokio::net::TcpStream;
 use tower::util::BoxCloneSyncService;
 use tower::{BoxError, ServiceBuilder, ServiceExt, service_fn};
 
 use super::loop_guard;
+use super::socket::Socket;
 use super::transport::{TCP_KEEPALIVE, Transport};
 use crate::platform;
 
-pub type Connector = BoxCloneSyncService<Uri, MaybeHttpsStream<TokioIo<TcpStream>>, BoxError>;
+pub type Connector = BoxCloneSyncService<Uri, MaybeHttpsStream<TokioIo<Socket>>, BoxError>;
 
 type Resolver = BoxCloneSyncService<Name, std::vec::IntoIter<SocketAddr>, std::io::Error>;
 
@@ -58,7 +58,7 @@ async fn connect(
     transport: Arc<Transport>,
     destination: Uri,
     ack_timeout: Option<Duration>,
-) -> Result<TokioIo<TcpStream>, BoxError> {
+) -> Result<TokioIo<Socket>, BoxError> {
     let tcp = resolving_tcp(&transport);
     let proxy = transport.egress.proxy_for(destination.scheme_str(), destination.host());
     let stream = match proxy {
@@ -67,5 +67,5 @@ async fn connect(
     };
     platform::limit_unsent_data(stream.inner());
     platform::set_ack_timeout(stream.inner(), ack_timeout);
-    Ok(stream)
+    Ok(TokioIo::new(Socket(stream.into_inner())))
 }

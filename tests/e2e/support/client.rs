@@ -11,9 +11,9 @@ use super::HANG;
 #[derive(Clone)]
 pub struct Client {
     pub origin: String,
-    /// Origins, each with the way to reach it. Requests go to them in turn.
+    /// Origins, each with the way to reach it. Paths go to them in turn, and whole URLs the first way.
     servers: Arc<[(String, reqwest::Client)]>,
-    requests: Arc<AtomicUsize>,
+    calls: Arc<AtomicUsize>,
     headers: HeaderMap,
     forbidden: Option<Arc<str>>,
 }
@@ -34,7 +34,7 @@ impl Client {
     pub fn built(origin: &str, change: impl FnOnce(reqwest::ClientBuilder) -> reqwest::ClientBuilder) -> Self {
         let builder = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none()).timeout(HANG);
         let servers = [(origin.to_owned(), change(builder).build().unwrap())].into();
-        Self { origin: origin.into(), servers, requests: Arc::default(), headers: HeaderMap::new(), forbidden: None }
+        Self { origin: origin.into(), servers, calls: Arc::default(), headers: HeaderMap::new(), forbidden: None }
     }
 
     /// Sends every second request where `other` would, as a load balancer does.
@@ -49,7 +49,7 @@ impl Client {
 
     /// How many requests this client and its clones have made to a path, and not to a whole URL.
     pub fn calls(&self) -> usize {
-        self.requests.load(Relaxed)
+        self.calls.load(Relaxed)
     }
 
     pub fn with(&self, name: &'static str, value: &str) -> Self {
@@ -61,7 +61,8 @@ impl Client {
     /// `target` is a path, or a whole URL.
     pub fn request(&self, method: &str, target: &str) -> reqwest::RequestBuilder {
         let is_path = target.starts_with('/');
-        let (origin, http) = &self.servers[self.requests.fetch_add(is_path.into(), Relaxed) % self.servers.len()];
+        let turn = if is_path { self.calls.fetch_add(1, Relaxed) } else { 0 };
+        let (origin, http) = &self.servers[turn % self.servers.len()];
         let url = if is_path { format!("{origin}{target}") } else { target.to_owned() };
         http.request(Method::from_bytes(method.as_bytes()).unwrap(), url).headers(self.headers.clone())
     }
