@@ -119,8 +119,20 @@ impl Store {
             self.database.insert_new(&entry).await?;
         }
         let winner = self.database.read(key).await?.ok_or(Unavailable)?;
+        // Other entries from before a key was set soon expire. This kind lasts for years.
+        self.database.encrypt_if_plain(key).await.map_err(|problem| self.database.fail(problem))?;
         self.memory.pin(key, &winner);
         winner.value.ok_or(Unavailable)
+    }
+
+    /// What the backend itself holds, whatever this process remembers.
+    pub async fn get_stored(&self, key: &str) -> Result<Option<Arc<str>>, Unavailable> {
+        Ok(self.database.read(key).await?.and_then(|entry| entry.value))
+    }
+
+    /// Like `put`, but it writes even a value that this process has seen stored.
+    pub fn restore(&self, key: String, value: &str, life: Duration) {
+        self.memory.stage(key, Entry::new(value, life));
     }
 
     /// Takes effect here at once, and elsewhere after `flush`.

@@ -66,7 +66,7 @@ impl Certificates {
         // A clock that was set back calls for a new certificate too.
         let is_due = |current: &Arc<Identity>| !now.duration_since(current.issued).is_ok_and(|age| age < RENEW_AFTER);
         let ca = match (ca, current.filter(is_due)) {
-            (Some(new), _) => self.adopt(new)?,
+            (Some(new), _) => self.adopt(new, now)?,
             (None, Some(due)) => due.ca.clone(),
             (None, None) => return Ok(()),
         };
@@ -75,13 +75,14 @@ impl Certificates {
         Ok(())
     }
 
-    fn adopt(&self, ca: Ca) -> Result<Arc<Ca>, BoxError> {
+    fn adopt(&self, ca: Ca, now: SystemTime) -> Result<Arc<Ca>, BoxError> {
         if let Some(directory) = &self.export_dir {
             trust_files::export(directory, &ca.root)?;
         }
         self.loop_guard.set_own_issuer(ca.intermediate()?);
         let (id, expires) = (&ca.id, humantime::format_rfc3339_seconds(ca.expires));
-        tracing::info!("intercepting {} with the CA {id}, which expires at {expires}", self.hosts.join(", "));
+        let age = if ca.created == now { "new" } else { "stored" };
+        tracing::info!("intercepting {} with the {age} CA {id}, which expires at {expires}", self.hosts.join(", "));
         if self.current.load().is_some() {
             tracing::warn!("the CA has changed. Clients need the new certificate, from /_proxy/ca.pem");
         }

@@ -35,15 +35,19 @@ impl StoredCa {
         }
     }
 
-    /// A replica that starts just after the store has lost its data makes a second CA. Clients trust
-    /// the first, so the older one wins. Returns it if it is not `own`.
+    /// Writes `own` again if the store has lost it. A replica that starts just after such a loss makes a
+    /// second CA. Clients trust the first, so the older one wins. Returns it if it is not `own`.
     pub async fn reconcile(&self, own: &Ca, now: SystemTime) -> Option<Ca> {
-        let stored: Ca = serde_json::from_str(&self.store.get(&self.key).await.ok()??).ok()?;
-        if (stored.created, &stored.id) < (own.created, &own.id) && stored.expires > now {
-            return Some(stored);
-        }
-        if stored.id != own.id {
-            self.store.put(self.key.clone(), &encode(own), own.expires.duration_since(now).unwrap_or_default());
+        let text = self.store.get_stored(&self.key).await.ok()?;
+        match text.and_then(|text| serde_json::from_str::<Ca>(&text).ok()) {
+            Some(stored) if stored.id == own.id => {}
+            Some(stored) if (stored.created, &stored.id) < (own.created, &own.id) && stored.expires > now => {
+                return Some(stored);
+            }
+            _ => {
+                tracing::warn!("the store no longer has the CA that clients trust, so this proxy writes it again");
+                self.store.restore(self.key.clone(), &encode(own), own.expires.duration_since(now).unwrap_or_default());
+            }
         }
         None
     }

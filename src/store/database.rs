@@ -132,6 +132,15 @@ impl Database {
         Ok(Some(Entry { value: Some(content.text.into()), expires: stored.expires }))
     }
 
+    /// Encrypts an entry that was written before the store had a key.
+    pub async fn encrypt_if_plain(&self, key: &str) -> Result<(), String> {
+        let Some(stored) = self.backend.get(key).await? else { return Ok(()) };
+        let content = self.envelope.decrypt(key, &stored.value).ok();
+        let Some(plain) = content.filter(|content| self.envelope.lacked_key(content)) else { return Ok(()) };
+        let value = Some(self.envelope.encrypt(key, &plain.text));
+        self.backend.replace(&stored.value, Change { key: key.into(), value, expires: stored.expires }).await.map(drop)
+    }
+
     pub fn encrypt_all(&self, entries: &[(String, Entry)]) -> Vec<Change> {
         let change = |(key, entry): &(String, Entry)| Change {
             key: key.clone(),

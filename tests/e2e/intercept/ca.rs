@@ -24,6 +24,17 @@ async fn it_outlasts_a_crash_and_the_ca_command_needs_no_credential() {
 }
 
 #[tokio::test]
+async fn a_store_key_that_is_set_later_encrypts_its_private_key() {
+    let (_sandbox, mut proxy) = pair_with(|setup| intercepting(setup).args(&["--state-dir", "."])).await;
+    let (first, file) = (root(&proxy).await, proxy.setup.path("state.db"));
+    let is_plain = || String::from_utf8_lossy(&std::fs::read(&file).unwrap()).contains("PRIVATE KEY");
+    assert!(is_plain());
+    proxy.setup = proxy.setup.clone().env("MASV_PROXY_STORE_KEY", redis::KEY);
+    proxy.crash_and_restart().await;
+    assert_eq!((root(&proxy).await, is_plain()), (first, false));
+}
+
+#[tokio::test]
 async fn a_new_generation_can_be_trusted_before_it_is_used() {
     let (_sandbox, proxy) = pair_with(intercepting).await;
     let (old, next) = (root(&proxy).await, proxy.setup.clone().env("MASV_PROXY_INTERCEPT__CA_GENERATION", "2"));

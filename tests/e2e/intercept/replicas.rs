@@ -58,3 +58,17 @@ async fn the_ca_that_clients_trust_wins_after_a_data_loss() {
     assert_eq!(std::fs::read_to_string(new.setup.path("trust/ca.pem")).unwrap(), trusted);
     assert_eq!(root(&old).await, trusted);
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_ca_that_is_evicted_or_damaged_is_written_again() {
+    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let setup = intercepting(redis.replica(&sandbox));
+    let (proxy, key) = (setup.ready().await, redis.keys("ca:1:*").await.remove(0));
+    for (count, harm) in [&["DEL", &key][..], &["SET", &key, "damaged"]].into_iter().enumerate() {
+        redis.ask(harm).await;
+        proxy.process.lines_with("writes it again", count + 1).await;
+        eventually("it is back", async || redis.ask(&["STRLEN", &key]).await.trim().len() > 2).await;
+        assert_eq!(setup.finish(&["ca"]).await.stdout, root(&proxy).await);
+    }
+}
