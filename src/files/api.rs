@@ -178,7 +178,7 @@ fn refusal(call: &Call, head: &Parts, body: &[u8]) -> CallError {
     match head.status {
         StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => CallError::Refused(failure(
             Reason::UpstreamDenied,
-            "Check a link's secret and X-Link-Password, a portal's access code, or the account's rights.",
+            "Check a link's secret and X-Link-Password, a portal's X-Access-Code, or the account's rights.",
         )),
         StatusCode::NOT_FOUND => CallError::Refused(failure(Reason::NotFound, "Check the id or the name.")),
         StatusCode::TOO_MANY_REQUESTS => {

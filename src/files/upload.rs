@@ -14,6 +14,7 @@ mod untar;
 use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
 use http::header::{CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE};
+use http::request::Parts;
 use http::{HeaderMap, StatusCode};
 use serde::Serialize;
 
@@ -61,7 +62,7 @@ async fn answer(
 ) -> Response {
     let (head, body) = request.into_parts();
     let mut body = Incoming::new(body, context.files.stall);
-    let upload = destination.and_then(|destination| Upload::new(&target, &head.headers, destination, body.length()));
+    let upload = destination.and_then(|destination| Upload::new(&target, &head, destination, body.length()));
     // A task of its own, so that it cleans up even if the client hangs up and this handler is dropped.
     let task = context.files.uploads.clone().spawn(async move { upload?.run(&context, &mut body).await });
     match task.await {
@@ -79,12 +80,7 @@ struct Upload {
 }
 
 impl Upload {
-    fn new(
-        target: &Target,
-        headers: &HeaderMap,
-        destination: Destination,
-        length: Option<u64>,
-    ) -> Result<Self, Failure> {
+    fn new(target: &Target, request: &Parts, destination: Destination, length: Option<u64>) -> Result<Self, Failure> {
         let is_tar = target.switch("unpack")?;
         let path = path::check(&target.path).map_err(|fault| {
             Reason::InvalidPath.because(format!("The path {} {fault}. Choose another.", path::quoted(&target.path)))
@@ -93,7 +89,15 @@ impl Upload {
             return Err(Reason::InvalidPath
                 .because("The path names no file. End it with the file's name, or add ?unpack if the body is a tar."));
         }
-        check_plain_body(headers, length)?;
+        // Otherwise the file would get an odd name, and go to nobody.
+        if ["&to=", "&from=", "&name=", "&message=", "&team=", "&unpack"]
+            .iter()
+            .any(|field| request.uri.path().contains(field))
+        {
+            return Err(Reason::InvalidQuery
+                .because("The query starts with & and must start with ?. If & is part of the name, write it as %26."));
+        }
+        check_plain_body(&request.headers, length)?;
         Ok(Self { destination, path, is_tar })
     }
 
@@ -121,7 +125,12 @@ impl Upload {
         let transfer = body.report_to(transfer);
         let content =
             if self.is_tar { Content::Tar { folder: &self.path, paths } } else { Content::File { path: &self.path } };
-        let filled = pipeline::run(context, &package, limits, body, content);
+        let filled = async {
+            if !self.is_tar {
+                refuse_empty_pipe(body).await?;
+            }
+            pipeline::run(context, &package, limits, body, content).await
+        };
         let filled = context.files.stopping.run_until_cancelled(filled).await;
         let outcome = match filled.unwrap_or_else(|| Err(Reason::NotReady.because("The proxy is shutting down."))) {
             Ok(files) => package.deliver().await.map(|()| files),
@@ -146,4 +155,15 @@ fn check_plain_body(headers: &HeaderMap, length: Option<u64>) -> Result<(), Fail
         return Ok(());
     };
     Err(Reason::InvalidBody.because(detail))
+}
+
+/// curl sends this for a folder, and so does a pipe from a program that has failed.
+async fn refuse_empty_pipe(body: &mut Incoming) -> Result<(), Failure> {
+    if body.length().is_some() || body.has_more().await? {
+        return Ok(());
+    }
+    Err(Reason::InvalidBody.because(
+        "The upload has no length and no bytes. Check the program that feeds the pipe. To send a folder, pipe a tar \
+         of it and add ?unpack. To send an empty file, give Content-Length: 0.",
+    ))
 }

@@ -25,6 +25,7 @@ pub(super) fn target(uri: &Uri) -> String {
                 text.push_str(field)
             }
             Some((name, _)) if !name.contains('%') => text.extend([name, "=", REDACTED]),
+            None if matches!(field, "tar" | "unpack") => text.push_str(field),
             _ => text.push_str(REDACTED),
         }
     }
@@ -47,6 +48,7 @@ mod tests {
             ("/v1/links/L?secret=abc&page=2", "/v1/links/L?secret=REDACTED&page=2"),
             ("/v1/links/L?s%65cret=abc&abc", "/v1/links/L?REDACTED&REDACTED"),
             ("/v1/links/L?page=1?secret=abc", "/v1/links/L?page=REDACTED"),
+            ("/files/links/L?secret=abc&tar", "/files/links/L?secret=REDACTED&tar"),
             ("/v1/links/L&secret=abc", "/v1/links/L&secret=REDACTED"),
             ("/v1/links/L%3Fsecret%3Dabc", "/v1/links/L%3Fsecret=REDACTED"),
             ("/v1/a\u{2028}b", "/v1/a%E2%80%A8b"),

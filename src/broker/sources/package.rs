@@ -116,7 +116,7 @@ impl PackageSource {
         };
         Reason::PackageNotFound.because(format!(
             "{finding} For someone else's package, open its link through the proxy first: GET /v1/links/<link \
-             id>?secret=<secret>."
+             id>?secret=<secret>, or the same under /files/links/."
         ))
     }
 }

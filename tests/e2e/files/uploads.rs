@@ -25,7 +25,7 @@ async fn files_and_pipes_of_any_length_arrive_whole() {
     small_parts(&sandbox).await;
     for length in [0, 1, 4095, 4096, 4097, 8192, 40 * 4096 + 1] {
         let bytes = noise(length, 1);
-        for body in [bytes.clone().into(), piped(&bytes)] {
+        for body in [bytes.clone().into()].into_iter().chain((length > 0).then(|| piped(&bytes))) {
             let parts = sandbox.stat("parts_uploaded").await;
             let package = put(&proxy, "/files/new/sub/a.bin", body).await;
             assert_eq!(sandbox.stat("parts_uploaded").await - parts, length.div_ceil(4096).max(1) as u64);
@@ -33,6 +33,15 @@ async fn files_and_pipes_of_any_length_arrive_whole() {
             assert!(reply.status == 200 && reply.bytes == bytes, "{length}");
         }
     }
+}
+
+#[tokio::test]
+async fn an_empty_pipe_is_sent_to_nobody() {
+    let (sandbox, proxy) = start().await;
+    let head = "PUT /files/new/dailies?to=a@example.com HTTP/1.1\r\nhost: localhost\r\ntransfer-encoding: chunked";
+    let reply = raw::exchange(&proxy, format!("{head}\r\n\r\n0\r\n\r\n")).await;
+    assert!(reply.contains("invalid_body") && reply.contains("To send a folder"), "{reply}");
+    assert_eq!((sandbox.stat("packages_finalized").await, sandbox.stat("packages_deleted").await), (0, 1));
 }
 
 #[tokio::test]
@@ -131,6 +140,7 @@ async fn errors_come_before_100_continue() {
         ("/files/new/a?too=a@example.com", "", 9, "invalid_query", "to, name"),
         ("/files/new/a?to=", "", 9, "invalid_query", "email"),
         ("/files/new/a?name=a&name=b", "", 9, "invalid_query", "twice"),
+        ("/files/new/a&to=a@example.com", "", 9, "invalid_query", "start with ?"),
         ("/files/new/", "", 9, "invalid_path", "?unpack"),
         ("/files/new/a/%2e%2e/b", "", 9, "invalid_path", ".."),
         ("/files/new/%ff", "", 9, "invalid_path", "UTF-8"),
