@@ -19,7 +19,7 @@ use super::settings::Settings;
 use super::sources::{Source, Sources, child_key, item_key, line_at};
 use super::spelling::{canonical_key, inside_quotes};
 use super::variables::{self, CONFIG_VARIABLE, Meaning};
-use super::{mistakes, paths};
+use super::{mistakes, paths, secret};
 
 pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, String> {
     let mut figment = Figment::new();
@@ -36,6 +36,7 @@ pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, St
     }
     overrides.sort_by_key(|(source, ..)| source.rank());
     for (source, key, value) in overrides {
+        warn_if_credential_is_replaced(&key, &source, reader);
         reader.sources.record(&key, &source);
         figment = figment.merge(Serialized::default(&key, value));
     }
@@ -45,6 +46,19 @@ pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, St
     })?;
     reader.command_timeout = settings.secret_command_timeout;
     Ok(settings)
+}
+
+/// A key that is left over in a shell would otherwise lend another account, with no sign.
+fn warn_if_credential_is_replaced(key: &str, source: &Source, reader: &mut Reader) {
+    let secret = key.trim_end_matches("_file").trim_end_matches("_command");
+    if !matches!(source, Source::CredentialVariable(_)) || !secret::is_secret_setting(secret) {
+        return;
+    }
+    for form in ["", "_file", "_command"].map(|ending| format!("{secret}{ending}")) {
+        if reader.sources.is_in_file(&form) {
+            reader.warn(&form, &format!("{source} is set, and is used in its place. Unset it to use this one"));
+        }
+    }
 }
 
 fn file_path(inputs: &Inputs) -> Result<Option<(&'static str, PathBuf)>, String> {

@@ -94,3 +94,14 @@ pub(super) fn own_chain(key: &str, path: &Path, reader: &mut Reader) -> Result<V
     }
     Ok(chain)
 }
+
+pub(super) fn may_serve(certificate: &CertificateDer) -> bool {
+    let Ok((_, certificate)) = parse_x509_certificate(certificate) else { return true };
+    certificate.extended_key_usage().ok().flatten().is_none_or(|usage| usage.value.server_auth || usage.value.any)
+}
+
+/// A self-signed certificate vouches for itself.
+pub(super) fn may_be_issuer(certificate: &CertificateDer) -> bool {
+    let Ok((_, certificate)) = parse_x509_certificate(certificate) else { return true };
+    certificate.is_ca() || certificate.subject() == certificate.issuer()
+}

@@ -72,6 +72,10 @@ impl Sources {
         matches!(self.0.get(key), Some(Source::Variable(_) | Source::CredentialVariable(_)))
     }
 
+    pub fn is_in_file(&self, key: &str) -> bool {
+        matches!(self.0.get(key), Some(Source::File { .. }))
+    }
+
     /// The directory of the file that set the key.
     pub fn directory(&self, key: &str) -> Option<PathBuf> {
         match self.of(key)? {

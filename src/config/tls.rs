@@ -25,6 +25,12 @@ pub struct TlsSettings {
 impl TlsSettings {
     fn build(&self, reader: &mut Reader) -> Result<Arc<ServerConfig>, String> {
         let chain = pem::own_chain("tls.cert_file", &self.cert_file, reader)?;
+        if !pem::may_serve(&chain[0]) {
+            reader.warn(
+                "tls.cert_file",
+                "the certificate is not for a server. Issue one with extendedKeyUsage=serverAuth",
+            );
+        }
         let key = pem::private_key("tls.key_file", &self.key_file, reader)?;
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let verifier = match (&self.client_ca_file, self.require_client_cert) {
@@ -33,10 +39,16 @@ impl TlsSettings {
             }
             (None, _) => WebPkiClientVerifier::no_client_auth(),
             (Some(path), required) => {
-                let authorities = pem::certificates("tls.client_ca_file", path, reader)?;
-                reader.certificates.add("tls.client_ca_file", &authorities);
+                let cas = pem::certificates("tls.client_ca_file", path, reader)?;
+                reader.certificates.add("tls.client_ca_file", &cas);
+                if !cas.iter().any(pem::may_be_issuer) {
+                    reader.warn(
+                        "tls.client_ca_file",
+                        "it holds no CA. Give the certificate that signed the clients' ones",
+                    );
+                }
                 let mut roots = RootCertStore::empty();
-                roots.add_parsable_certificates(authorities);
+                roots.add_parsable_certificates(cas);
                 let builder = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
                 let builder = if required == Some(false) { builder.allow_unauthenticated() } else { builder };
                 builder.build().map_err(|_| {

@@ -126,6 +126,8 @@ async fn what_may_not_mean_what_it_says_loads_with_a_warning() {
         (setup().args(&["--allow", "0.0.0.0"]), "--allow: \"0.0.0.0\" is read as one address"),
         (setup().config("[timeouts]\nreply = '1M'"), "line 2: timeouts.reply: \"1M\" is read as 1month"),
         (setup().config("state_dir = \"C:\\temp\""), "line 1: state_dir: the path has a control character"),
+        (setup().config("[accounts.default]\napi_key = 'a'"), "line 2: accounts.default.api_key: MASV_API_KEY is set"),
+        (setup().config("[accounts.default]\napi_key_file = 'a'"), "api_key_file: MASV_API_KEY is set"),
         (setup().env("MASV_PROXY_TAG", "0.1.0"), "ignoring \"MASV_PROXY_TAG\""),
         (setup().env("MASV_PROXY_TLS_VERIFY", "0"), "ignoring \"MASV_PROXY_TLS_VERIFY\""),
         (setup().env("MASV_PROXY_IMAGE__TAG", "1"), "ignoring \"MASV_PROXY_IMAGE__TAG\""),
@@ -168,6 +170,20 @@ fn serving(certificate: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Setup {
     setup.write("cert", certificate);
     setup.write("key", key);
     setup.args(&["--listen", "tls:127.0.0.1:0"])
+}
+
+#[tokio::test]
+async fn a_certificate_in_another_ones_place_gets_a_warning() {
+    let key = rcgen::KeyPair::generate().unwrap();
+    let mut params = rcgen::CertificateParams::default();
+    params.extended_key_usages = vec![rcgen::ExtendedKeyUsagePurpose::ClientAuth];
+    let for_client = serving(params.self_signed(&key).unwrap().pem(), key.serialize_pem());
+    let certs = Certs::generate();
+    let no_ca = Setup::without_upstream().config(&certs.server_settings().replace("ca.pem", "server.pem"));
+    for (setup, expected) in [(for_client, "is not for a server"), (no_ca, "holds no CA")] {
+        let (code, warning) = findings(&setup.env("MASV_PROXY_LISTEN", "tls:127.0.0.1:0")).await;
+        assert!(code == Some(0) && warning.contains(expected), "{warning}");
+    }
 }
 
 #[tokio::test]
