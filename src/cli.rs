@@ -1,5 +1,6 @@
 //! The subcommands. This is the only place that prints for people.
 
+mod announcement;
 mod args;
 mod ca;
 mod check;

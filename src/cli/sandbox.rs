@@ -6,11 +6,12 @@ use std::sync::Arc;
 use super::args::SandboxArgs;
 use super::exit::Exit;
 use super::process::{print, run_on};
-use crate::config::{self, Account, Inputs, Listen};
+use crate::config::{self, Account, Inputs};
 use crate::platform::Signals;
 use crate::sandbox::{self, seed};
 
-const NOTICE: &str = "This is the sandbox, a mock of MASV. Nothing reaches MASV, and all data is gone when it stops.";
+pub(super) const NOTICE: &str =
+    "This is the sandbox, a mock of MASV. Nothing reaches MASV, and all data is gone when it stops.";
 
 /// A sandbox that has its port, and does not serve yet.
 pub(super) struct Sandbox {
@@ -71,31 +72,4 @@ pub(super) fn sandbox(args: SandboxArgs) -> Result<u8, Exit> {
         signals.next().await;
         Ok(0)
     })
-}
-
-/// What `--sandbox` prints once the proxy listens.
-pub(super) fn example_calls(proxy: &Listen, intercepted_host: Option<String>) -> String {
-    let mut first = String::new();
-    let (curl, base) = match (proxy.for_local_client(), intercepted_host) {
-        (Listen::Unix(path), _) => (format!("curl --unix-socket '{}'", path.display()), "http://localhost".to_owned()),
-        (Listen::Tls(address), Some(host)) => {
-            first = format!("curl --insecure -o ca.pem https://{address}/_proxy/ca.pem\n  ");
-            (format!("curl --cacert ca.pem --connect-to ::{address}"), format!("https://{host}"))
-        }
-        (address, Some(host)) => {
-            first = format!("curl -o ca.pem {address}/_proxy/ca.pem\n  ");
-            (format!("curl --cacert ca.pem --proxy {address} --noproxy localhost"), format!("https://{host}"))
-        }
-        (address, None) => ("curl".to_owned(), address.to_string()),
-    };
-    let (team, package, file, portal, connection) =
-        (seed::TEAM, seed::PACKAGE, seed::FILE, seed::PORTAL, seed::CONNECTION);
-    format!(
-        "\n{NOTICE}\nTry these, with no credential:\n\n  \
-         {first}{curl} {base}/v1.1/teams/{team}/packages\n  \
-         {curl} {base}/v1/packages/{package}/files\n  \
-         {curl} {base}/v1/packages/{package}/files/{file}/download\n  \
-         {curl} {base}/v1/portals/{portal}/packages -d '{{\"name\":\"Demo\",\"sender\":\"me@example.com\"}}'\n  \
-         {curl} {base}/v1/packages/{package}/transfer -d '{{\"cloud_connection_id\":\"{connection}\"}}'\n\n"
-    )
 }

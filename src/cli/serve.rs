@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 
+use super::announcement::Announcement;
 use super::args::ServeArgs;
 use super::exit::Exit;
-use super::process::{print, run_on};
-use super::sandbox::{Sandbox, example_calls};
-use crate::config::{Config, Files, Inputs, Listen, LogFormat, LogLevel};
+use super::process::run_on;
+use super::sandbox::Sandbox;
+use crate::config::{Config, Files, Inputs, LogLevel};
 use crate::platform::{self, Signal, Signals};
 use crate::server::Server;
 use crate::telemetry;
@@ -51,7 +52,7 @@ pub(super) fn serve(args: &ServeArgs) -> Result<u8, Exit> {
     let launch = Launch::prepare(args.inputs(), args.proxy.sandbox)?;
     // The usual soft limit of 1024 is far below max_connections.
     platform::raise_open_file_limit();
-    let log_format = launch.config.settings.log_format;
+    let announcement = Announcement::new(&launch.config, args.proxy.sandbox && !args.proxy.quiet);
     run_on(launch.config.settings.workers, async {
         let mut signals = Signals::new().map_err(Exit::failed)?;
         let server = launch.start(true).await?;
@@ -61,7 +62,7 @@ pub(super) fn serve(args: &ServeArgs) -> Result<u8, Exit> {
             let mut settled = pin!(tokio::time::timeout(CREDENTIAL_WAIT, server.credentials_work()).fuse());
             loop {
                 tokio::select! {
-                    _ = &mut settled => announce(&server, args.proxy.sandbox && !args.proxy.quiet, log_format),
+                    _ = &mut settled => announcement.print(&server),
                     signal = signals.next() => match signal {
                         Signal::Reload => server.reload(),
                         Signal::Interrupt | Signal::Terminate => break,
@@ -77,26 +78,4 @@ pub(super) fn serve(args: &ServeArgs) -> Result<u8, Exit> {
         }
         Ok(0)
     })
-}
-
-/// Ends the start-up with where to call, where to look, and where state is kept.
-fn announce(server: &Server, shows_examples: bool, log_format: LogFormat) {
-    let address = &server.addresses[0];
-    let page = match server.admin_address.as_ref().unwrap_or(address).for_local_client() {
-        socket @ Listen::Unix(_) => format!("/_proxy/ on {socket}"),
-        address => format!("{address}/_proxy/"),
-    };
-    let store = server.describe_store();
-    let store = store.strip_prefix("in ").unwrap_or(&store);
-    let line = format!("The proxy is at {address} and keeps its state in {store}. The status page is at {page}");
-    if log_format == LogFormat::Json {
-        tracing::info!("{line}");
-    }
-    if shows_examples {
-        telemetry::flush();
-        let intercepted = server.interception().map(|interception| interception.hosts[0].clone());
-        print(&format!("{}{line}\n", example_calls(address, intercepted)));
-    } else if log_format == LogFormat::Text && tracing::enabled!(tracing::Level::INFO) {
-        telemetry::write_plain_line(&line);
-    }
 }

@@ -79,3 +79,15 @@ async fn the_last_line_of_check_agrees_with_its_results() {
     sandbox.set(json!({ "token_format": "opaque" })).await;
     agrees("sandbox-api-key", "The proxy can run in spite of what failed.").await;
 }
+
+#[tokio::test]
+async fn the_sandbox_suggests_no_call_that_would_fail() {
+    let (setup, certs) = (|| Setup::without_upstream().args(&["--sandbox"]), certs::Certs::generate());
+    let with_tls = setup().config(&certs.server_settings()).args(&["--listen", "tls:127.0.0.1:0"]);
+    for setup in [setup().args(&["--allow", "192.0.2.0/24"]), with_tls] {
+        let proxy = setup.start().await;
+        proxy.process.line_with("The status page is at").await;
+        let output = proxy.process.output();
+        assert!(output.contains("This is the sandbox") && !output.contains("curl"), "{output}");
+    }
+}
