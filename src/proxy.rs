@@ -25,7 +25,7 @@ mod token_broker;
 pub use authorize::judge;
 pub use caller::Caller;
 pub use gateway::{Gateway, Parts};
-pub use intercept::{Connected, Handover};
+pub use intercept::{Connect, Connected, Handover};
 pub use log_entry::LogEntry;
 pub use peer::Peer;
 pub use policy::Permit;

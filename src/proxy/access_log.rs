@@ -7,6 +7,7 @@ use axum::extract::{Request, State};
 use axum::middleware::Next;
 use axum::response::Response;
 use futures_util::{StreamExt, stream};
+use http::Version;
 use http::header::CONTENT_LENGTH;
 use tracing::Instrument;
 
@@ -16,7 +17,7 @@ use crate::failure::Failure;
 
 pub async fn access_log(State(recorder): State<Arc<Recorder>>, mut request: Request, next: Next) -> Response {
     let span =
-        tracing::debug_span!("request", method = shortened(request.method().as_str()), path = &*target(request.uri()));
+        tracing::debug_span!("request", method = shortened(request.method().as_str()), path = shown_path(&request));
     let entry = Arc::new(LogEntry::new(recorder, &request));
     request.extensions_mut().insert(entry.clone());
 
@@ -36,6 +37,11 @@ pub async fn access_log(State(recorder): State<Arc<Recorder>>, mut request: Requ
     }
     let length = response.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
     response.map(|body| watch(body, entry, status, length))
+}
+
+/// Over HTTP/1, a whole URL may be another host's, whose path could be a secret.
+fn shown_path(request: &Request) -> Option<String> {
+    (request.version() == Version::HTTP_2 || request.uri().scheme().is_none()).then(|| target(request.uri()))
 }
 
 /// Notes `status` once the body has ended well, and otherwise the failure that ended it.

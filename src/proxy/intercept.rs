@@ -29,15 +29,21 @@ use crate::intercept::Interception;
 use crate::upstream::{Dial, Endpoint, Host};
 pub use tunnel::Tunnel;
 
+/// The command's long polls and WebSockets must work as they did without the proxy.
+const IDLE_UNDER_RUN: Duration = Duration::from_secs(86_400);
+
 /// What becomes of a connection after its `CONNECT` has been answered.
 pub enum Connected {
     Intercepted(Peer),
     Tunnel(Tunnel),
 }
 
+/// A `CONNECT` that has been accepted.
+pub type Connect = Box<(OnUpgrade, Connected)>;
+
 /// The extension of a `CONNECT` whose connection the server can take back.
 #[derive(Clone, Default)]
-pub struct Handover(pub Arc<Mutex<Option<Box<(OnUpgrade, Connected)>>>>);
+pub struct Handover(pub Arc<Mutex<Option<Connect>>>);
 
 #[derive(Clone)]
 pub struct Interceptor {
@@ -100,7 +106,7 @@ impl Interceptor {
         let target = target?;
         if head.method != Method::CONNECT {
             let tunnel = self.open(&head, &target, "http").await?;
-            return plain::forward(Request::from_parts(head, body), tunnel, self.idle()).await;
+            return plain::forward(Request::from_parts(head, body), tunnel).await;
         }
 
         let (Some(Handover(handover)), Some(upgrade)) = (head.extensions.remove(), head.extensions.remove()) else {
@@ -139,11 +145,8 @@ impl Interceptor {
         let remote = Dial { transport, endpoint, reach, scheme, own_listeners }.open().await;
         let is_refused = remote.as_ref().is_err_and(|failure| failure.reason != Reason::TunnelFailed);
         LogEntry::update(&request.extensions, |fields| fields.is_allowed = !is_refused);
-        Ok(Tunnel::new(remote?, request.extensions.get().cloned().expect("the access log comes first")))
-    }
-
-    fn idle(&self) -> Duration {
-        self.gateway.parts.client_idle
+        let idle = if learned.is_some() { self.gateway.parts.client_idle } else { IDLE_UNDER_RUN };
+        Ok(Tunnel::new(remote?, request.extensions.get().cloned().expect("the access log comes first"), idle))
     }
 }
 

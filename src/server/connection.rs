@@ -27,7 +27,7 @@ use super::probe::is_local_probe;
 use super::progress::Progress;
 use super::shared::Shared;
 use super::socket::{Socket, Stream};
-use crate::proxy::{Connected, Handover, Peer};
+use crate::proxy::{Connect, Connected, Handover, Peer};
 
 /// Twice the guard's limit, so that the guard can explain most refusals.
 const MAX_HEAD_BYTES: usize = 128 << 10;
@@ -74,9 +74,6 @@ pub async fn serve(shared: Arc<Shared>, stream: Stream, mut peer: Peer, admissio
     }
 }
 
-/// A `CONNECT` that has been accepted.
-type Connect = Box<(OnUpgrade, Connected)>;
-
 async fn serve_tls_listener(shared: &Shared, socket: Socket, peer: Peer, progress: Arc<Progress>) -> Option<Connect> {
     if !handshake::in_time(shared, is_local_probe(&socket.stream)).await? {
         return serve_tls(shared, Box::new(socket), peer, progress).await;
@@ -98,7 +95,7 @@ async fn serve_tls(shared: &Shared, io: AnyIo, mut peer: Peer, progress: Arc<Pro
 async fn serve_inside(shared: &Shared, (upgrade, connected): (OnUpgrade, Connected), progress: Arc<Progress>) {
     let Ok(io) = upgrade.await.map(TokioIo::new) else { return };
     match connected {
-        Connected::Tunnel(tunnel) => tunnel.relay(io, shared.client_idle, &shared.closing).await,
+        Connected::Tunnel(tunnel) => tunnel.relay(io, &shared.closing).await,
         Connected::Intercepted(peer) => drop(serve_tls(shared, Box::new(io), peer, progress).await),
     }
 }

@@ -18,8 +18,9 @@ use crate::intercept::Interception;
 use crate::proxy::Peer;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
-const DISTRUST: &str = "The app probably does not trust the proxy's CA. Give it the certificate from /_proxy/ca.pem, as \
-                        in SSL_CERT_FILE or NODE_EXTRA_CA_CERTS. An app that pins MASV's certificate cannot be intercepted";
+const DISTRUST: &str = "The app probably does not trust the proxy's CA. Give it bundle.pem from intercept.export_dir, in \
+    the setting that its library reads: REQUESTS_CA_BUNDLE, SSL_CERT_FILE, CURL_CA_BUNDLE or NODE_EXTRA_CA_CERTS. The CA \
+    alone is at /_proxy/ca.pem. An app that pins MASV's certificate cannot be intercepted";
 
 pub trait Io: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 

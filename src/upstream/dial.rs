@@ -1,6 +1,6 @@
 //! Opens the far side of a tunnel.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -19,6 +19,10 @@ use crate::failure::{Failure, Reason, with_causes};
 /// Behind an egress proxy, the machine's own DNS may never answer.
 const ADVISORY_LOOKUP: Duration = Duration::from_secs(1);
 
+/// Those of AWS and Alibaba Cloud that are not link-local.
+const METADATA_SERVICES: [IpAddr; 2] =
+    [IpAddr::V6(Ipv6Addr::new(0xfd00, 0xec2, 0, 0, 0, 0, 0, 0x254)), IpAddr::V4(Ipv4Addr::new(100, 100, 100, 200))];
+
 /// The addresses that a tunnel may lead to.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Reach {
@@ -33,7 +37,7 @@ impl Reach {
             IpAddr::V4(address) => address.is_loopback() || address.is_link_local() || address.octets()[0] == 0,
             IpAddr::V6(address) => address.is_loopback() || address.is_unicast_link_local() || address.is_unspecified(),
         };
-        self == Self::Anywhere || !is_local
+        self == Self::Anywhere || !(is_local || METADATA_SERVICES.contains(&address.to_canonical()))
     }
 }
 
@@ -106,7 +110,7 @@ impl Dial<'_> {
         if addresses.is_empty() {
             let endpoint = self.endpoint;
             let detail = format!(
-                "{endpoint} has a loopback or link-local address. To allow that, list \"{endpoint}\" in \
+                "{endpoint} has a loopback, link-local or cloud metadata address. To allow that, list \"{endpoint}\" in \
                  intercept.tunnel, with no wildcard."
             );
             return Err(Reason::TunnelNotAllowed.because(detail).into());
@@ -129,7 +133,11 @@ mod tests {
     #[test]
     fn no_spelling_of_loopback_or_link_local_is_another_machine() {
         let local = ["127.0.0.1", "127.9.9.9", "0.0.0.0", "::", "::1", "::ffff:127.0.0.1", "169.254.0.7", "fe80::7"];
-        for address in local.into_iter().chain(["::ffff:169.254.0.7"]).map(|text| text.parse().unwrap()) {
+        for address in local
+            .into_iter()
+            .chain(["::ffff:169.254.0.7", "fd00:ec2::254", "100.100.100.200"])
+            .map(|text| text.parse().unwrap())
+        {
             assert!(!Reach::OtherMachines.includes(address) && Reach::Anywhere.includes(address), "{address}");
         }
         for address in ["192.0.2.1", "10.0.0.1", "2001:db8::1"] {

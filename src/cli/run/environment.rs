@@ -31,7 +31,7 @@ pub fn intercept(
     environment.set_trust(root)?;
     environment.set_java(proxy, hosts);
     environment.set_php()?;
-    environment.set_wget()?;
+    environment.set_wget(root)?;
     Ok(environment.directory)
 }
 
@@ -59,24 +59,28 @@ impl Environment<'_> {
     fn set_trust(&mut self, root: &str) -> Result<(), BoxError> {
         self.set("SSL_CERT_FILE", self.path(BUNDLE));
         for name in TRUST_VARIABLES {
-            let inherited = self.get(name).map(Path::new).map(|path| match path.is_dir() {
-                true => rustls_native_certs::load_certs_from_paths(None, Some(path)).certs,
-                false => rustls_native_certs::load_certs_from_paths(Some(path), None).certs,
-            });
-            let mut file = self.path(BUNDLE);
-            match inherited {
-                Some(roots) if roots.is_empty() => {
-                    tracing::warn!("{name} leads to no certificate, so the command gets the system's roots there");
-                }
-                Some(roots) => {
-                    file = self.path(&format!("{name}.pem"));
-                    std::fs::write(&file, pem(&roots) + root)?;
-                }
-                None => {}
-            }
+            // Python's requests reads curl's variable while its own is unset.
+            let source = if name == "REQUESTS_CA_BUNDLE" && self.get(name).is_none() { "CURL_CA_BUNDLE" } else { name };
+            let file = self.extend_roots(source, self.get(source).map(Path::new), root)?;
             self.set(name, file);
         }
         Ok(())
+    }
+
+    /// Returns a file with `root` and the roots that the setting `name` leads to, or else the system's.
+    fn extend_roots(&self, name: &str, inherited: Option<&Path>, root: &str) -> Result<PathBuf, BoxError> {
+        let roots = match inherited {
+            None => return Ok(self.path(BUNDLE)),
+            Some(path) if path.is_dir() => rustls_native_certs::load_certs_from_paths(None, Some(path)).certs,
+            Some(path) => rustls_native_certs::load_certs_from_paths(Some(path), None).certs,
+        };
+        if roots.is_empty() {
+            tracing::warn!("{name} leads to no certificate, so the command gets the system's roots there");
+            return Ok(self.path(BUNDLE));
+        }
+        let file = self.path(&format!("{name}.pem"));
+        std::fs::write(&file, pem(&roots) + root)?;
+        Ok(file)
     }
 
     /// Of two values for one property, Java takes the later.
@@ -85,7 +89,7 @@ impl Environment<'_> {
         if inherited.contains("-Djavax.net.ssl.trustStore=") {
             tracing::warn!(
                 "the trust store in JAVA_TOOL_OPTIONS is replaced by the system's roots and the proxy's CA. If Java \
-                 needs other roots, give them as PEM in SSL_CERT_FILE"
+                 needs other roots, give them and the public roots as PEM in SSL_CERT_FILE"
             );
         }
         let mut options = inherited.split_whitespace().rev().map(|option| option.replace(['"', '\''], ""));
@@ -113,11 +117,16 @@ impl Environment<'_> {
     }
 
     /// wget reads one file of the user's, which may hold passwords. So the copy is for its owner alone.
-    fn set_wget(&mut self) -> Result<(), BoxError> {
+    fn set_wget(&mut self, root: &str) -> Result<(), BoxError> {
         let users = self.get("WGETRC").map(PathBuf::from).or_else(|| Some(std::env::home_dir()?.join(".wgetrc")));
+        let users = users.and_then(|path| std::fs::read(path).ok()).unwrap_or_default();
+        let roots = self.extend_roots("ca_certificate", wget_roots(&String::from_utf8_lossy(&users)), root)?;
         let mut copy = NamedTempFile::new_in(self.directory.path())?;
-        copy.write_all(&users.and_then(|path| std::fs::read(path).ok()).unwrap_or_default())?;
-        writeln!(copy, "\nca_certificate = {}", self.path(BUNDLE).display())?;
+        copy.write_all(&users)?;
+        // The last line for a setting wins, and overrides its variable too.
+        writeln!(copy, "\nca_certificate = {}\nuse_proxy = on", roots.display())?;
+        writeln!(copy, "https_proxy = {}", self.text("https_proxy"))?;
+        writeln!(copy, "no_proxy =\nno_proxy = {}", self.text("no_proxy"))?;
         copy.persist(self.path("wgetrc"))?;
         self.set("WGETRC", self.path("wgetrc"));
         Ok(())
@@ -141,4 +150,11 @@ impl Environment<'_> {
         self.variables.retain(|own, _| !(cfg!(windows) && own.eq_ignore_ascii_case(name)));
         self.variables.insert(name.into(), value.as_ref().into());
     }
+}
+
+/// wget ignores letter case, `_` and `-` in the name of a setting.
+fn wget_roots(settings: &str) -> Option<&Path> {
+    let is_roots = |name: &str| name.trim().replace(['_', '-'], "").eq_ignore_ascii_case("cacertificate");
+    let (_, path) = settings.lines().filter_map(|line| line.split_once('=')).rfind(|(name, _)| is_roots(name))?;
+    Some(Path::new(path.trim()))
 }

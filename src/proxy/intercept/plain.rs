@@ -2,8 +2,6 @@
 //!
 //! Ruby reads `http_proxy` even for HTTPS, and an app that has it set sends its plain requests here too.
 
-use std::time::Duration;
-
 use axum::body::Body;
 use axum::extract::Request;
 use axum::response::Response;
@@ -16,12 +14,10 @@ use super::tunnel::{Tunnel, quiet_for};
 use crate::failure::{Failure, Reason, with_causes};
 use crate::proxy::rewrite::remove_headers;
 
-pub async fn forward(request: Request, tunnel: Tunnel, idle: Duration) -> Result<Response, Failure> {
+pub async fn forward(request: Request, tunnel: Tunnel) -> Result<Response, Failure> {
     let (mut head, body) = request.into_parts();
     let host = head.uri.authority().map(ToString::to_string).unwrap_or_default();
-    let failed = |error: hyper::Error| {
-        Reason::TunnelFailed.because(format!("{host} gave no reply ({}). Check that host.", with_causes(&error)))
-    };
+    let failed = |cause| Reason::TunnelFailed.because(format!("{host} gave no reply ({cause}). Check that host."));
     remove_headers(&mut head.headers, |_| false);
     head.headers.insert(HOST, HeaderValue::from_str(&host).expect("an authority is visible ASCII"));
     let query = head.uri.query().map(|query| format!("?{query}")).unwrap_or_default();
@@ -29,16 +25,19 @@ pub async fn forward(request: Request, tunnel: Tunnel, idle: Duration) -> Result
     head.version = Version::HTTP_11;
     head.extensions.clear();
 
-    let (remote, bytes) = tunnel.into_counted();
+    let (idle, (remote, bytes)) = (tunnel.idle, tunnel.into_counted());
     let handshake = http1::Builder::new().title_case_headers(true).handshake(TokioIo::new(remote));
-    let (mut sender, connection) = handshake.await.map_err(failed)?;
-    tokio::spawn(async move {
+    let (mut sender, connection) = handshake.await.map_err(|error| failed(with_causes(&error)))?;
+    let connection = tokio::spawn(async move {
         tokio::select! {
-            _ = connection => {}
-            () = quiet_for(&bytes, idle) => {}
+            _ = connection => None,
+            () = quiet_for(&bytes, idle) => Some(format!("nothing moved for {idle:?}, which is timeouts.client_idle")),
         }
     });
-    let mut response = sender.send_request(Request::from_parts(head, body)).await.map_err(failed)?;
+    let mut response = match sender.send_request(Request::from_parts(head, body)).await {
+        Ok(response) => response,
+        Err(error) => return Err(failed(connection.await.ok().flatten().unwrap_or_else(|| with_causes(&error)))),
+    };
     remove_headers(response.headers_mut(), |_| false);
     *response.version_mut() = Version::HTTP_11;
     Ok(response.map(Body::new))

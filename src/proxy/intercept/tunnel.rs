@@ -23,23 +23,19 @@ pub struct Tunnel {
     bytes: Arc<ByteCounts>,
     /// It is written when the tunnel ends.
     entry: Arc<LogEntry>,
+    pub(super) idle: Duration,
 }
 
 impl Tunnel {
-    pub(super) fn new(remote: TcpStream, entry: Arc<LogEntry>) -> Self {
+    pub(super) fn new(remote: TcpStream, entry: Arc<LogEntry>, idle: Duration) -> Self {
         let bytes = Arc::<ByteCounts>::default();
         entry.fields.lock().bytes = Some(bytes.clone());
-        Self { remote, bytes, entry }
+        Self { remote, bytes, entry, idle }
     }
 
-    /// Ends when both sides have closed, either fails, or nothing has moved for `idle`.
-    pub async fn relay(
-        self,
-        mut client: impl AsyncRead + AsyncWrite + Unpin,
-        idle: Duration,
-        closing: &CancellationToken,
-    ) {
-        let _entry = self.entry.clone();
+    /// Ends when both sides have closed, either fails, or nothing has moved for too long.
+    pub async fn relay(self, mut client: impl AsyncRead + AsyncWrite + Unpin, closing: &CancellationToken) {
+        let (_entry, idle) = (self.entry.clone(), self.idle);
         let (mut remote, bytes) = self.into_counted();
         let drained = async {
             closing.cancelled().await;

@@ -100,6 +100,14 @@ async fn inherited_values_are_extended_and_bring_back_no_secret() {
 }
 
 #[tokio::test]
+async fn requests_keeps_the_roots_that_it_took_from_curls_variable() {
+    let corporate = Certs::generate();
+    let command = Command::start(Setup::without_upstream().env("CURL_CA_BUNDLE", &corporate.path("ca.pem"))).await;
+    assert!(command.file("REQUESTS_CA_BUNDLE").starts_with(&fs::read_to_string(corporate.path("ca.pem")).unwrap()));
+    command.end().await;
+}
+
+#[tokio::test]
 async fn a_temporary_directory_that_cannot_be_made_stops_the_command() {
     let setup = intercepting(Setup::without_upstream()).env("TMPDIR", "missing").args(&["--", "echo", "ran"]);
     let finished = setup.finish(&["run"]).await;

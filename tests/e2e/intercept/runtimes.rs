@@ -94,6 +94,17 @@ async fn curl() {
 }
 
 #[tokio::test]
+#[ignore = "needs wget and jq"]
+async fn wget_keeps_its_own_roots_and_leaves_its_own_proxy() {
+    let Some(world) = World::enter().await else { return };
+    let roots = world.certs.path("ca.pem");
+    let setup = intercepting(Setup::new(ORIGIN)).args(&["--upstream-ca", &roots]);
+    setup.write(".wgetrc", format!("CA-Certificate = {roots}\nhttps_proxy = http://127.0.0.1:1\nno_proxy = {HOST}"));
+    let line = format!("wget -qO- \"$(wget -qO- {ORIGIN}{SAMPLE_DOWNLOAD} | jq -r .url)\"");
+    assert_eq!(run_intercepted(setup, &["sh", "-c", &line]).await.stdout, HELLO);
+}
+
+#[tokio::test]
 #[ignore = "needs Node.js 24"]
 async fn node() {
     assert_downloads(&["node", &fixture("download.mjs")]).await;

@@ -197,14 +197,27 @@ async fn neither_a_wildcard_nor_a_remote_masv_leads_to_loopback() {
     let setup = world.setup().env("MASV_PROXY_INTERCEPT__TUNNEL", &wildcards);
     let proxy = setup.ready().await;
     open(&proxy, &format!("{STORAGE}:443")).await;
-    assert!(refusal(&proxy, &local, 403, "tunnel_not_allowed").await.contains("loopback or link-local"));
+    assert!(refusal(&proxy, &local, 403, "tunnel_not_allowed").await.contains("loopback, link-local"));
     let behind_egress = setup.env("HTTPS_PROXY", &egress.address).env("NO_PROXY", "masv.test").ready().await;
     refusal(&behind_egress, &local, 403, "tunnel_not_allowed").await;
 
     let proxy = world.setup().ready().await;
     world.sandbox.set(json!({ "storage_origin": format!("https://{}", remote.address) })).await;
     proxy.fetch(SAMPLE_DOWNLOAD).await;
-    assert!(refusal(&proxy, &remote.address, 403, "tunnel_not_allowed").await.contains("loopback or link-local"));
+    assert!(refusal(&proxy, &remote.address, 403, "tunnel_not_allowed").await.contains("loopback, link-local"));
     assert!(remote.has_had_no_connection() && egress.has_had_no_connection());
     open(&*world.setup().env("MASV_PROXY_INTERCEPT__TUNNEL", &local).ready().await, &local).await;
+}
+
+#[tokio::test]
+async fn plain_http_that_gets_no_reply_names_the_timeout_and_logs_no_path() {
+    let remote = Remote::start().await;
+    let change =
+        |setup: Setup| setup.env("MASV_PROXY_TIMEOUTS__CLIENT_IDLE", "1s").env("MASV_PROXY_LOG_LEVEL", "debug");
+    let (_sandbox, proxy) = listing(&remote, change).await;
+    let reply =
+        exchange(&proxy, format!("GET http://{}/hook/SECRET HTTP/1.1\r\nhost: x\r\n\r\n", remote.address)).await;
+    assert!(reply.starts_with("HTTP/1.1 502 ") && reply.contains("timeouts.client_idle"), "{reply}");
+    proxy.process.line_with("status=502").await;
+    assert!(!proxy.process.output().contains("SECRET"), "{}", proxy.process.output());
 }
