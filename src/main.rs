@@ -19,6 +19,8 @@ mod store;
 mod telemetry;
 mod upstream;
 
+/// Its effect has been measured only on Linux.
+#[cfg(target_os = "linux")]
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
