@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use crate::failure::{Failure, Reason};
 use crate::files::api::{Call, CallError, encode};
+use crate::files::backoff::Backoff;
 use crate::files::context::Context;
 use crate::files::{catalog, path};
 
@@ -47,10 +48,7 @@ impl Entries {
         let answer = loop {
             match self.context.api.fetch::<Value>(&call).await {
                 // Repeating is safe only once the package is known to have no entry from this attempt.
-                Err(CallError::Uncertain(failure)) => {
-                    backoff.wait(failure.clone()).await?;
-                    self.remove_unfinished(&HashSet::from([path.to_owned()])).await.map_err(|_| failure)?;
-                }
+                Err(CallError::Uncertain(failure)) => self.clear_path(path, &mut backoff, failure).await?,
                 answer => break answer,
             }
         };
@@ -62,7 +60,30 @@ impl Entries {
         Ok((id, reply))
     }
 
-    pub async fn remove(&self, id: &str) -> Result<(), CallError> {
+    /// Removes an entry that `failure` has made useless, so that its path can be added again.
+    pub async fn withdraw(&self, id: &str, path: &str, backoff: &mut Backoff, failure: Failure) -> Result<(), Failure> {
+        backoff.wait(failure.clone()).await?;
+        // The id comes first, because the client may not be allowed to list the package.
+        if self.remove(id).await.is_err() {
+            self.clear_path(path, backoff, failure).await?;
+            self.ids.lock().remove(id);
+        }
+        Ok(())
+    }
+
+    /// Returns `failure` unless the package is known to have no unfinished entry at `path`.
+    async fn clear_path(&self, path: &str, backoff: &mut Backoff, failure: Failure) -> Result<(), Failure> {
+        loop {
+            backoff.wait(failure.clone()).await?;
+            match self.remove_unfinished(&HashSet::from([path.to_owned()])).await {
+                Ok(()) => return Ok(()),
+                Err(CallError::Refused(_)) => return Err(failure),
+                Err(CallError::Unavailable(_) | CallError::Uncertain(_)) => {}
+            }
+        }
+    }
+
+    async fn remove(&self, id: &str) -> Result<(), CallError> {
         self.context.api.send_once(&Call::delete("remove a file", format!("{}/{}", self.route(), encode(id)))).await?;
         self.ids.lock().remove(id);
         Ok(())

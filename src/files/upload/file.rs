@@ -55,8 +55,7 @@ impl<'a> OpenFile<'a> {
                 }
                 // MASV gives this blueprint only once, so a new one takes a new entry.
                 Err(StorageError::Expired(failure)) => {
-                    backoff.wait(failure.clone()).await?;
-                    package.entries.remove(&id).await.map_err(|_| failure)?;
+                    package.entries.withdraw(&id, &path, &mut backoff, failure).await?
                 }
                 Err(StorageError::Transient(failure) | StorageError::Fatal(failure)) => return Err(failure),
             }

@@ -82,6 +82,19 @@ async fn a_url_that_expires_at_either_storage_step_is_replaced() {
 }
 
 #[tokio::test]
+async fn a_second_fault_while_an_entry_is_being_replaced() {
+    for (step, first) in [(2, json!({ "drop": "after" })), (3, json!({ "status": 403 }))] {
+        for mut second in [json!({ "status": 503 }), json!({ "drop": "after" })] {
+            let (sandbox, proxy) = start_with_fault(step, first.clone()).await;
+            second["method"] = "DELETE".into();
+            sandbox.fault(second).await;
+            assert_arrived_once(&proxy, upload(&proxy).await, STEPS[step].0).await;
+            assert_eq!(sandbox.stat("files_created").await, 2);
+        }
+    }
+}
+
+#[tokio::test]
 async fn tokens_that_are_revoked_at_any_step_are_renewed() {
     for step in [1, 2, 4, 6, 7] {
         let (sandbox, proxy) = start_with_fault(step, json!({ "hold": true })).await;
