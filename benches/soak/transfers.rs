@@ -13,6 +13,7 @@ use crate::support::*;
 
 const CLIENTS: usize = 16;
 const ROUND_TRIPS: u64 = 1000;
+const FAULTS_EACH: u64 = 2;
 const PART_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -50,10 +51,12 @@ async fn round_trip(client: &Client, seed: u64) -> Outcome {
     outcome
 }
 
-async fn disturb(sandbox: &Sandbox, count: &mut usize) {
-    let mut random = StdRng::seed_from_u64(8787);
-    loop {
-        tokio::time::sleep(Duration::from_millis(random.random_range(10..90))).await;
+/// Each round trip brings its own faults, which strike whichever transfer is under way. Faults on a
+/// timer would pile up for the last few transfers, and fail every request of theirs.
+async fn disturb(sandbox: &Sandbox, seed: u64) {
+    let mut random = StdRng::seed_from_u64(!seed);
+    for _ in 0..FAULTS_EACH {
+        tokio::time::sleep(Duration::from_millis(random.random_range(0..400))).await;
         let path = ["/_storage/", "/_storage/", "/v1/"].choose(&mut random).unwrap();
         let (action, body) = match random.random_range(0..20) {
             0 => ("revoke", json!({})),
@@ -69,7 +72,6 @@ async fn disturb(sandbox: &Sandbox, count: &mut usize) {
         };
         // The sandbox may close this call's own connection.
         let _ = sandbox.direct.request("POST", &format!("/_sandbox/{action}")).json(&body).send().await;
-        *count += 1;
     }
 }
 
@@ -80,16 +82,13 @@ pub async fn run(binary: &str) -> bool {
     let setup = Setup::new(&sandbox.origin).program(binary).env("MASV_TEAM_ID", "team-main");
     let proxy = setup.args(&["--access-log", "off"]).ready().await;
 
-    let (started, mut disturbances) = (Instant::now(), 0);
-    let round_trips = stream::iter(0..ROUND_TRIPS).map(|seed| round_trip(&proxy, seed)).buffer_unordered(CLIENTS);
-    let outcomes: Vec<Outcome> = tokio::select! {
-        outcomes = round_trips.collect() => outcomes,
-        () = disturb(&sandbox, &mut disturbances) => unreachable!("it never ends"),
-    };
+    let (started, (sandbox, proxy)) = (Instant::now(), (&sandbox, &proxy));
+    let disturbed = |seed| async move { tokio::join!(round_trip(proxy, seed), disturb(sandbox, seed)).0 };
+    let outcomes: Vec<_> = stream::iter(0..ROUND_TRIPS).map(disturbed).buffer_unordered(CLIENTS).collect().await;
     let count = |wanted| outcomes.iter().filter(|outcome| **outcome == wanted).count() as u64;
     let (identical, refused) = (count(Outcome::Identical), count(Outcome::UploadRefused));
     let finalized = sandbox.stat("packages_finalized").await;
-    println!("folders: {ROUND_TRIPS} in {:.0?}, under {disturbances} disturbances", started.elapsed());
+    println!("folders: {ROUND_TRIPS} in {:.0?}, under {} faults", started.elapsed(), ROUND_TRIPS * FAULTS_EACH);
     println!("identical: {identical}; different: {}; packages finalized: {finalized}", count(Outcome::Different));
     println!("uploads refused with an error: {refused}; downloads failed: {}", count(Outcome::DownloadFailed));
     println!("steps retried: {}", proxy.metric("file_retries_total").await);
