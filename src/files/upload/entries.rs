@@ -77,8 +77,9 @@ impl Entries {
             backoff.wait(failure.clone()).await?;
             match self.remove_unfinished(&HashSet::from([path.to_owned()])).await {
                 Ok(()) => return Ok(()),
-                Err(CallError::Refused(_)) => return Err(failure),
-                Err(CallError::Unavailable(_) | CallError::Uncertain(_)) => {}
+                // A removal that was sent twice gets 404, and the next list shows that it worked.
+                Err(CallError::Refused(refusal)) if refusal.reason != Reason::NotFound => return Err(failure),
+                Err(_) => {}
             }
         }
     }
