@@ -19,7 +19,7 @@ const PART_BYTES: usize = 64 << 10;
 #[derive(Clone, Copy, PartialEq)]
 enum Outcome {
     Identical,
-    /// A fault hit a call that is not safe to repeat, and the client was told.
+    /// A fault hit a call that is not safe to repeat, or a step ran out of retries. The client was told.
     UploadRefused,
     DownloadFailed,
     Different,
@@ -82,8 +82,10 @@ pub async fn run(binary: &str) -> bool {
     let setup = Setup::new(&sandbox.origin).program(binary).env("MASV_TEAM_ID", "team-main");
     let proxy = setup.args(&["--access-log", "off"]).ready().await;
 
-    let (started, (sandbox, proxy)) = (Instant::now(), (&sandbox, &proxy));
-    let disturbed = |seed| async move { tokio::join!(round_trip(proxy, seed), disturb(sandbox, seed)).0 };
+    // One step's retries alone may take a minute.
+    let client = Client::built(&proxy.origin, |builder| builder.tls_certs_only([]).timeout(HANG * 5));
+    let (started, sandbox, client) = (Instant::now(), &sandbox, &client);
+    let disturbed = |seed| async move { tokio::join!(round_trip(client, seed), disturb(sandbox, seed)).0 };
     let outcomes: Vec<_> = stream::iter(0..ROUND_TRIPS).map(disturbed).buffer_unordered(CLIENTS).collect().await;
     let count = |wanted| outcomes.iter().filter(|outcome| **outcome == wanted).count() as u64;
     let (identical, refused) = (count(Outcome::Identical), count(Outcome::UploadRefused));
