@@ -45,7 +45,7 @@ pub use network::Network;
 use reader::Reader;
 pub use settings::{BrokerSettings, LogFormat, LogLevel, Settings, Shutdown};
 pub use store::StoreSecrets;
-pub use tls::{server_config, tls_remedy};
+pub use tls::{alpn_protocols, server_config, tls_remedy};
 pub use transfers::FileSettings;
 pub use variables::is_own_variable;
 

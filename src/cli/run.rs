@@ -15,7 +15,7 @@ use super::serve::Launch;
 use crate::config::{Config, DEFAULT_ACCOUNT, is_own_variable};
 use crate::platform::{self, Supervisor};
 use crate::server::Server;
-use environment::Variables;
+use environment::{HTTP_PROXY_VARIABLES, Variables};
 
 /// A shorter secret could be part of an unrelated value by chance.
 const MIN_SEARCHED_SECRET_BYTES: usize = 12;
@@ -75,7 +75,7 @@ fn variables_without_secrets(config: &Config) -> Variables {
         set("MASV_TEAM_ID", team);
     }
     // Otherwise the command would send its calls for this machine to the egress proxy.
-    if ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"].iter().any(|name| std::env::var_os(name).is_some()) {
+    if HTTP_PROXY_VARIABLES.iter().any(|name| std::env::var_os(name).is_some()) {
         let exempt = std::env::var("no_proxy").or_else(|_| std::env::var("NO_PROXY")).unwrap_or_default();
         let exempt =
             if exempt == "*" { exempt } else { format!("127.0.0.1,{exempt}").trim_end_matches(',').to_owned() };

@@ -69,7 +69,7 @@ impl TlsSettings {
                 why_no_pair(&error)
             )
         })?;
-        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
+        config.alpn_protocols = alpn_protocols();
         Ok(Arc::new(config))
     }
 }
@@ -87,6 +87,11 @@ pub(super) fn resolve<'a>(
         (Some(_), false) => ("tls", "[tls] is set, but no listener uses it. Write the address as \"tls:0.0.0.0:8443\""),
     };
     Err(format!("{}: {fault}", reader.sources.place(key)))
+}
+
+/// What the proxy offers to its clients, under any certificate.
+pub fn alpn_protocols() -> Vec<Vec<u8>> {
+    vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()]
 }
 
 /// For a server that asks for no client certificate.

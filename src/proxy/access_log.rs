@@ -7,10 +7,10 @@ use axum::extract::{Request, State};
 use axum::middleware::Next;
 use axum::response::Response;
 use futures_util::{StreamExt, stream};
-use http::Version;
 use http::header::CONTENT_LENGTH;
 use tracing::Instrument;
 
+use super::intercept::is_absolute_form;
 use super::log_entry::{LogEntry, Recorder};
 use super::log_text::{shortened, target};
 use crate::failure::Failure;
@@ -39,9 +39,9 @@ pub async fn access_log(State(recorder): State<Arc<Recorder>>, mut request: Requ
     response.map(|body| watch(body, entry, status, length))
 }
 
-/// Over HTTP/1, a whole URL may be another host's, whose path could be a secret.
+/// A whole URL may be another host's, whose path could be a secret.
 fn shown_path(request: &Request) -> Option<String> {
-    (request.version() == Version::HTTP_2 || request.uri().scheme().is_none()).then(|| target(request.uri()))
+    (!is_absolute_form(request)).then(|| target(request.uri()))
 }
 
 /// Notes `status` once the body has ended well, and otherwise the failure that ended it.

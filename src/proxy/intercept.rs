@@ -70,9 +70,8 @@ pub async fn intercept(State(interceptor): State<Interceptor>, request: Request,
 }
 
 impl Interceptor {
-    /// Over HTTP/1, only a client that takes the proxy for its `http_proxy` sends a whole URL.
     fn is_for_another_host(&self, request: &Request) -> bool {
-        if request.version() == Version::HTTP_2 || request.uri().scheme().is_none() {
+        if !is_absolute_form(request) {
             return false;
         }
         let Ok(Endpoint { host, port }) = Endpoint::of_url(request.uri()) else { return true };
@@ -148,6 +147,11 @@ impl Interceptor {
         let idle = if learned.is_some() { self.gateway.parts.client_idle } else { IDLE_UNDER_RUN };
         Ok(Tunnel::new(remote?, request.extensions.get().cloned().expect("the access log comes first"), idle))
     }
+}
+
+/// Over HTTP/1, only a client that takes the proxy for its `http_proxy` sends a whole URL.
+pub(super) fn is_absolute_form(request: &Request) -> bool {
+    request.version() != Version::HTTP_2 && request.uri().scheme().is_some()
 }
 
 fn target_of(method: &Method, uri: &Uri) -> Result<Endpoint, Failure> {

@@ -111,7 +111,7 @@ async fn serve_http(shared: &Shared, io: impl Io, peer: Peer, progress: Arc<Prog
     let http = if peer.is_intercepted { &INTERCEPTED_HTTP } else { &HTTP };
     let mut connection = pin!(http.serve_connection_with_upgrades(TokioIo::new(io), service));
     let mut closing = pin!(shared.closing.child_token().cancelled_owned());
-    let interval = shared.client_idle / IDLE_CHECKS;
+    let interval = shared.client_idle() / IDLE_CHECKS;
     let (mut next_check, mut quiet_checks, mut is_closing) = (pin!(sleep(interval)), 0, false);
     loop {
         tokio::select! {

@@ -13,7 +13,7 @@ use tokio_rustls::server::TlsStream;
 use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
 
 use super::shared::Shared;
-use crate::config::tls_remedy;
+use crate::config::{alpn_protocols, tls_remedy};
 use crate::intercept::Interception;
 use crate::proxy::Peer;
 
@@ -77,7 +77,7 @@ fn choose(
             .with_cert_resolver(certificate.clone()),
     };
     config.cert_resolver = certificate;
-    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
+    config.alpn_protocols = alpn_protocols();
     Ok(config.into())
 }
 
@@ -109,7 +109,7 @@ fn report(error: &io::Error, peer: &Peer, interception: Option<&Interception>) {
 
 /// `None` if `step` takes longer than a handshake may, or is overtaken by the shutdown.
 pub async fn in_time<T>(shared: &Shared, step: impl Future<Output = T>) -> Option<T> {
-    shared.closing.run_until_cancelled(tokio::time::timeout(TIMEOUT.min(shared.client_idle), step)).await?.ok()
+    shared.closing.run_until_cancelled(tokio::time::timeout(TIMEOUT.min(shared.client_idle()), step)).await?.ok()
 }
 
 /// The alternative names and the common name of a certificate that rustls has verified.

@@ -40,7 +40,6 @@ pub struct Shared {
     pub readiness: Arc<Readiness>,
     pub instance: Arc<Instance>,
     pub files: Arc<FileEngine>,
-    pub client_idle: Duration,
     /// Ends accepting, and lets connections finish what they are doing.
     pub closing: CancellationToken,
     pub connections: TaskTracker,
@@ -54,10 +53,13 @@ impl Shared {
             readiness,
             instance,
             files,
-            client_idle: config.settings.timeouts.client_idle,
             closing: CancellationToken::new(),
             connections: TaskTracker::new(),
         }
+    }
+
+    pub fn client_idle(&self) -> Duration {
+        self.active.load().gateway.parts.client_idle
     }
 
     pub fn gateway(&self) -> Arc<Gateway> {

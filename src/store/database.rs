@@ -137,7 +137,12 @@ impl Database {
         let Some(stored) = self.backend.get(key).await? else { return Ok(()) };
         let content = self.envelope.decrypt(key, &stored.value).ok();
         let Some(plain) = content.filter(|content| self.envelope.lacked_key(content)) else { return Ok(()) };
-        let value = Some(self.envelope.encrypt(key, &plain.text));
+        self.encrypt_anew(key, &stored, &plain.text).await
+    }
+
+    /// `text` is what `stored` holds. An entry that has changed since it was read is left as it is.
+    pub async fn encrypt_anew(&self, key: &str, stored: &Stored, text: &str) -> Result<(), String> {
+        let value = Some(self.envelope.encrypt(key, text));
         self.backend.replace(&stored.value, Change { key: key.into(), value, expires: stored.expires }).await.map(drop)
     }
 

@@ -115,9 +115,7 @@ impl Pass {
                 let Some(stored) = stored.filter(|stored| !is_id(&stored.value)) else { continue };
                 match envelope.decrypt(key, &stored.value) {
                     Ok(content) if envelope.had_previous_key(&content) || envelope.lacked_key(&content) => {
-                        let value = Some(envelope.encrypt(key, &content.text));
-                        let change = Change { key: (*key).to_owned(), value, expires: stored.expires };
-                        backend.replace(&stored.value, change).await?;
+                        database.encrypt_anew(key, &stored, &content.text).await?;
                         pass.outdated += 1;
                     }
                     Ok(_) => {}

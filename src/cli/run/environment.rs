@@ -14,6 +14,8 @@ use crate::intercept::{BUNDLE, TRUST_STORE, export, pem};
 
 /// Each names a file of roots. `SSL_CERT_FILE` is not among them, since the bundle is made from it.
 const TRUST_VARIABLES: [&str; 4] = ["REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE", "NODE_EXTRA_CA_CERTS", "DENO_CERT"];
+/// Each gives a program a proxy for plain HTTP.
+pub const HTTP_PROXY_VARIABLES: [&str; 4] = ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"];
 
 pub type Variables = BTreeMap<OsString, OsString>;
 
@@ -46,7 +48,7 @@ impl Environment<'_> {
         let direct = no_proxy::entries(&[&lists[0], &lists[1]], hosts).join(",");
         let mut values = vec![("https_proxy", format!("http://{proxy}")), ("no_proxy", direct)];
         // Ruby reads this one for HTTPS too. The proxy passes plain HTTP to no egress proxy, so one that is set stays.
-        if ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"].iter().all(|name| self.get(name).is_none()) {
+        if HTTP_PROXY_VARIABLES.iter().all(|name| self.get(name).is_none()) {
             values.push(("http_proxy", format!("http://{proxy}")));
         }
         for (name, value) in values {
