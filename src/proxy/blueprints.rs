@@ -22,10 +22,11 @@ pub async fn learn_storage_hosts(
     request: Request,
     next: Next,
 ) -> Result<Response, Failure> {
-    let plan = Plan::of(request.extensions());
-    let locations = plan.blueprints.clone().filter(|_| plan.is_certain);
+    let plan = Plan::of(request.extensions()).clone();
     let response = next.run(request).await;
-    let Some(locations) = locations.filter(|_| response.status().is_success()) else { return Ok(response) };
+    if plan.blueprints.is_empty() || !plan.is_certain || !response.status().is_success() {
+        return Ok(response);
+    }
 
     let (head, body) = response.into_parts();
     let is_whole = body.size_hint().exact().is_some();
@@ -36,7 +37,7 @@ pub async fn learn_storage_hosts(
         start.extend_from_slice(&piece);
     }
     let mut named = Vec::new();
-    for location in locations.iter() {
+    for location in plan.blueprints.iter() {
         location.find(&start, |url| {
             let endpoint = endpoint_of(url).filter(|endpoint| !named.contains(endpoint));
             named.extend(endpoint.filter(|_| named.len() < MAX_HOSTS_IN_REPLY));

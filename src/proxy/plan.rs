@@ -17,8 +17,7 @@ pub struct Plan {
     /// The id of the link that the call opens.
     pub link: Option<String>,
     pub tokens: Arc<[TokenLocation]>,
-    /// `None` if the reply has none.
-    pub blueprints: Option<Arc<[BlueprintLocation]>>,
+    pub blueprints: Arc<[BlueprintLocation]>,
     pub effect: Option<Effect>,
     /// What this client must not see of the reply.
     pub redact: Redact,
@@ -50,7 +49,7 @@ impl Plan {
             transfer: transfer.map(Arc::from),
             link: None,
             tokens: row.tokens.clone(),
-            blueprints: (!row.blueprints.is_empty()).then(|| row.blueprints.clone()),
+            blueprints: row.blueprints.clone(),
             effect: row.effect,
             redact: if role.is_narrow() { row.redact } else { Redact::Nothing },
             is_known_route: known,
