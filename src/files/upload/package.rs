@@ -41,7 +41,9 @@ impl Package {
     pub async fn open(context: &Context, destination: Destination, path: &str) -> Result<Self, Failure> {
         let package = Self::find_or_create(context, destination, path).await?;
         // A step that the policy refuses must not come to light only after hours, or after the package is finalized.
-        let steps = [("/files", true), ("/finalize", package.is_new), ("/links", !package.invitations.is_empty())];
+        // For a package that exists, `check_open` has done this.
+        let steps =
+            [("/files", package.is_new), ("/finalize", package.is_new), ("/links", !package.invitations.is_empty())];
         for (step, _) in steps.into_iter().filter(|(_, is_needed)| *is_needed) {
             if let Err(failure) = context.api.authorize(&Call::post("", package.route(step), Value::Null)).await {
                 return Err(package.discard(failure).await);
