@@ -22,7 +22,6 @@ mod rewrite;
 mod stack;
 mod token_broker;
 
-pub use authorize::judge;
 pub use caller::Caller;
 pub use gateway::{Gateway, Parts};
 pub use intercept::{Connect, Connected, Handover};

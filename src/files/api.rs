@@ -15,7 +15,8 @@ use tower::ServiceExt;
 
 use super::backoff::Backoff;
 use crate::failure::{Failure, Reason};
-use crate::proxy::{ApiService, Caller, judge};
+use crate::masv::{ApiPath, Role};
+use crate::proxy::{ApiService, Caller, Permit};
 
 /// Enough for a list of some 300,000 files.
 const MAX_REPLY_BYTES: usize = 128 << 20;
@@ -118,9 +119,11 @@ impl Api {
         })
     }
 
-    /// Fails if the client's role or patterns would refuse the call. Sends nothing.
-    pub async fn authorize(&self, call: &Call) -> Result<(), Failure> {
-        judge(&self.request(call)?.into_parts().0).await.map(drop)
+    /// The role under which the client may POST to `path`. It does not ask who created the package.
+    pub fn role_to_post(&self, path: &str) -> Result<Role, Failure> {
+        let (Caller { client, table, .. }, path) = (self.caller(), ApiPath::parse(path)?);
+        let route = table.find(&Method::POST, &path.normal);
+        Ok(Permit::decide(client, table, &Method::POST, &path, &route)?.role)
     }
 
     fn request(&self, call: &Call) -> Result<Request<Body>, Failure> {

@@ -9,6 +9,7 @@ mod package;
 mod part;
 mod paths;
 mod pipeline;
+mod preflight;
 mod untar;
 
 use axum::extract::Request;
@@ -103,10 +104,10 @@ impl Upload {
 
     /// All that can be refused without the body comes first, because reading it sends `100 Continue`.
     async fn run(self, context: &Context, body: &mut Incoming) -> Result<Receipt, Failure> {
+        preflight::check(&context.api, &self.destination).await?;
         let limits = Limits::fetch(&context.api).await;
         let (mut paths, _claim) = match &self.destination {
             Destination::Package(id) => {
-                package::check_open(&context.api, id).await?;
                 let claim = if self.is_tar { None } else { Some(Claim::take(context, id, &self.path)?) };
                 (Paths::in_package(&context.api, id).await?, claim)
             }

@@ -14,12 +14,12 @@ use crate::masv::{ApiPath, CREDENTIAL_HEADERS, Effect, Handle, Redact};
 
 pub async fn authorize(request: Request) -> Result<Request, Failure> {
     let (mut head, body) = request.into_parts();
-    let plan = judge(&head).await?;
+    let plan = plan_for(&head).await?;
     head.extensions.insert(Arc::new(plan));
     Ok(Request::from_parts(head, body))
 }
 
-pub async fn judge(request: &Parts) -> Result<Plan, Failure> {
+async fn plan_for(request: &Parts) -> Result<Plan, Failure> {
     let (caller, method) = (Caller::of(&request.extensions), &request.method);
     let path = ApiPath::parse(request.uri.path())?;
     let route = caller.table.find(method, &path.normal);

@@ -5,12 +5,9 @@ use serde_json::{Value, json};
 
 use super::destination::Destination;
 use super::entries::Entries;
-use crate::broker::Need;
 use crate::failure::{Failure, Reason};
 use crate::files::api::{Api, Call, CallError, encode};
 use crate::files::context::Context;
-use crate::masv::Takes;
-use crate::proxy::Caller;
 
 /// Where people open a link. MASV's reply holds only the link's id and secret.
 const LINK_ORIGIN: &str = "https://get.massive.io";
@@ -39,20 +36,6 @@ pub struct Package {
 
 impl Package {
     pub async fn open(context: &Context, destination: Destination, path: &str) -> Result<Self, Failure> {
-        let package = Self::find_or_create(context, destination, path).await?;
-        // A step that the policy refuses must not come to light only after hours, or after the package is finalized.
-        // For a package that exists, `check_open` has done this.
-        let steps =
-            [("/files", package.is_new), ("/finalize", package.is_new), ("/links", !package.invitations.is_empty())];
-        for (step, _) in steps.into_iter().filter(|(_, is_needed)| *is_needed) {
-            if let Err(failure) = context.api.authorize(&Call::post("", package.route(step), Value::Null)).await {
-                return Err(package.discard(failure).await);
-            }
-        }
-        Ok(package)
-    }
-
-    async fn find_or_create(context: &Context, destination: Destination, path: &str) -> Result<Self, Failure> {
         let api = &context.api;
         let package = |id: String, is_new| Self {
             context: context.clone(),
@@ -179,24 +162,6 @@ impl Package {
         let link: Link = self.context.api.fetch(&Call::post("create a link", self.route("/links"), fields)).await?;
         Ok(format!("{LINK_ORIGIN}/{}?secret={}", encode(&link.id), encode(&link.download_secret)))
     }
-}
-
-/// Refuses what adding a file would, as far as that can be known. A tar names its first file only in its body.
-pub async fn check_open(api: &Api, id: &str) -> Result<(), Failure> {
-    let route = format!("/v1/packages/{}", encode(id));
-    api.authorize(&Call::post("add a file", format!("{route}/files"), Value::Null)).await?;
-    let Caller { broker, client, .. } = api.caller();
-    let takes = [Takes::Write, Takes::Management].into();
-    broker
-        .attempt(Need {
-            takes,
-            package: Some(id.into()),
-            transfer: None,
-            client: client.name.clone(),
-            only_reads: false,
-        })
-        .await?;
-    Ok(())
 }
 
 async fn create(api: &Api, call: Call) -> Result<String, Failure> {

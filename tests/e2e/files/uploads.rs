@@ -188,14 +188,26 @@ async fn limits_that_only_the_added_file_names_are_obeyed() {
 
 #[tokio::test]
 async fn a_late_step_that_is_denied_refuses_the_upload_before_its_body() {
-    for step in ["files", "finalize", "links"] {
+    for step in ["files", "files/*", "files/*/finalize", "finalize", "links"] {
         let settings = format!("role = \"upload\"\ndeny = [\"POST /packages/*/{step}\"]");
         let (sandbox, proxy) = start_with(|setup| setup.clients(&[("ingest", &settings)], "")).await;
         let more = "expect: 100-continue\r\nx-forwarded-for: 192.0.2.1\r\nx-link-password: p\r\n";
         let reply = reply_on(&mut begin_put(&proxy, "/files/new?unpack&to=a@example.com", 9, more).await).await;
         assert!(reply.starts_with("HTTP/1.1 403") && reply.contains("denied_by_pattern"), "{step}: {reply}");
-        assert_nothing_is_left(&sandbox).await;
+        assert_eq!(sandbox.stat("packages_created").await, 0, "{step}");
     }
+}
+
+#[tokio::test]
+async fn a_client_that_may_only_begin_an_upload_leaves_nothing_behind() {
+    let clients = [
+        ("creates", "role = \"read-only\"\nallow = [\"POST /teams/*/packages\"]"),
+        ("adds", "role = \"manage\"\ndeny = [\"POST /packages/*/files/*/finalize\"]"),
+    ];
+    let (sandbox, proxy) = start_with(|setup| setup.clients(&clients, "")).await;
+    proxy.as_client(1).send("PUT", "/files/new/a", "abc").await.problem(403, "role_forbids");
+    proxy.as_client(2).send("PUT", "/files/packages/package-draft/a", "abc").await.problem(403, "denied_by_pattern");
+    assert_eq!((sandbox.stat("packages_created").await, sandbox.stat("parts_uploaded").await), (0, 0));
 }
 
 #[tokio::test]
