@@ -65,6 +65,9 @@ pub async fn intercept(State(interceptor): State<Interceptor>, request: Request,
             let caller = interceptor.gateway.callers.identify(request.headers(), request.extensions());
             return caller.err().unwrap_or(misdirected).into_response();
         }
+    } else if Endpoint::of_url(request.uri()).is_ok_and(|url| interceptor.interception.answers_for(&url.host)) {
+        // A plain http URL comes with no `CONNECT`.
+        interceptor.interception.note_call();
     }
     next.run(request).await
 }

@@ -9,6 +9,7 @@ use super::steps::Remote;
 use crate::support::certs::Certs;
 use crate::support::intercepted::{self, intercepting};
 use crate::support::process::{BINARY, Process};
+use crate::support::raw::exchange;
 use crate::support::*;
 
 const NO_CALL: &str = "may have gone round the proxy";
@@ -38,6 +39,16 @@ impl Command {
         assert_eq!(self.process.exit_code().await, Some(143));
         self.process.output()
     }
+}
+
+#[tokio::test]
+async fn a_plain_http_call_to_the_name_counts_as_intercepted() {
+    let sandbox = Sandbox::start().await;
+    let command = Command::start(Setup::new(&sandbox.origin)).await;
+    let (proxy, host) = (Client::new(&command.variables["http_proxy"]), intercepted::HOST);
+    let reply = exchange(&proxy, format!("GET http://{host}/v1/teams HTTP/1.1\r\nhost: {host}\r\n\r\n")).await;
+    assert!(reply.contains("team-main"), "{reply}");
+    assert!(!command.end().await.contains(NO_CALL));
 }
 
 #[tokio::test]
