@@ -51,7 +51,7 @@ pub fn main() -> ExitCode {
 fn with_tip(mut error: clap::Error) -> clap::Error {
     let tip = match error.kind() {
         ErrorKind::ArgumentConflict if error.get(ContextKind::InvalidSubcommand).is_some() => {
-            "flags go after the subcommand, as in: masv-proxy check --sandbox"
+            "flags go after the subcommand, and a settings file after --config, as in: masv-proxy check --config FILE"
         }
         ErrorKind::UnknownArgument => {
             "credentials are variables such as MASV_API_KEY, the port goes in --listen, and settings that have no \

@@ -101,6 +101,11 @@ impl Config {
         // Before `run` drops any, so that each still has its place in the file.
         for (index, client) in settings.clients.iter().enumerate() {
             client.warn_of_unknown_routes(index, &table, reader);
+            client.warn_of_prefixed_names(index, reader);
+        }
+        if settings.intercept.is_set_up_but_off() {
+            let warning = "the intercept settings have no effect, because interception is off. Add --intercept";
+            reader.warnings.push(warning.into());
         }
         if inputs.is_private {
             make_private(&mut settings);

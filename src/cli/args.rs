@@ -69,7 +69,7 @@ pub enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-#[derive(Args, Default)]
+#[derive(Args)]
 pub struct ConfigArg {
     /// A TOML file of settings [variable: MASV_PROXY_CONFIG]
     #[arg(long, value_name = "FILE")]
@@ -159,12 +159,14 @@ pub struct RunArgs {
 
 #[derive(Args)]
 pub struct WaitArgs {
-    /// The proxy, as http://HOST:PORT or unix:PATH [default: where the MASV_PROXY_* variables make it listen]
+    /// The proxy, as http://HOST:PORT or unix:PATH [default: where the settings make it listen]
     #[arg(long)]
     pub url: Option<String>,
     /// How long to keep trying
     #[arg(long, default_value = "30s", value_parser = humantime::parse_duration)]
     pub timeout: Duration,
+    #[command(flatten)]
+    pub config: ConfigArg,
 }
 
 #[derive(Args)]

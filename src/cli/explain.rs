@@ -46,10 +46,13 @@ pub(super) fn explain(args: &ExplainArgs) -> Result<u8, Exit> {
     Ok(u8::from(!is_allowed))
 }
 
-/// `target` is a path or a whole URL.
+/// `target` is a path or a whole URL, which may lack its scheme as it does for curl.
 fn path_and_query(target: &str) -> (&str, &str) {
     let (target, query) = target.split_once('?').unwrap_or((target, ""));
-    (target.split_once("://").map_or(target, |(_, rest)| rest.find('/').map_or("", |start| &rest[start..])), query)
+    let (has_scheme, rest) = target.split_once("://").map_or((false, target), |(_, rest)| (true, rest));
+    let (first, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+    let is_host = has_scheme || first == "localhost" || (first.contains([':', '.']) && first != "v1.1");
+    (if is_host { path } else { target }, query)
 }
 
 fn explain_api_call(

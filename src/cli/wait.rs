@@ -18,7 +18,7 @@ const POLL: Duration = Duration::from_millis(100);
 const TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) fn wait(args: &WaitArgs) -> Result<u8, Exit> {
-    let url = args.url.clone().map_or_else(configured_url, Ok)?;
+    let url = args.url.clone().map_or_else(|| configured_url(&args.config), Ok)?;
     let socket = url.strip_prefix("unix:");
     let origin = match socket {
         Some(_) => Origin::unguarded("http://localhost"),
@@ -63,8 +63,8 @@ pub(super) fn wait(args: &WaitArgs) -> Result<u8, Exit> {
 }
 
 /// So that an image's health check follows the container's own settings.
-fn configured_url() -> Result<String, Exit> {
-    let mut inputs = ConfigArg::default().inputs();
+fn configured_url(config: &ConfigArg) -> Result<String, Exit> {
+    let mut inputs = config.inputs();
     let settings = Config::settings_alone(&inputs).or_else(|_| {
         // The proxy outlasts a broken edit of its file, and so must its health check.
         inputs.variables.remove("MASV_PROXY_CONFIG");

@@ -127,6 +127,16 @@ impl Client {
         }
     }
 
+    /// OpenSSL prints a certificate's names with these prefixes, which are not part of the names.
+    pub(super) fn warn_of_prefixed_names(&self, index: usize, reader: &mut Reader) {
+        for (number, name) in self.cert_names.iter().enumerate() {
+            let prefixes = ["CN=", "CN = ", "/CN=", "DNS:", "URI:", "email:"];
+            let Some(bare) = prefixes.iter().find_map(|prefix| name.strip_prefix(prefix)) else { continue };
+            let key = item_key(&format!("{}.cert_names", item_key("clients", index)), number);
+            reader.warn(&key, &format!("{name:?} is compared whole, with its prefix. Write {bare:?}"));
+        }
+    }
+
     /// Variables give accounts their names in lower case, so another letter case will do.
     pub(super) fn bind_account(
         &mut self,

@@ -42,6 +42,10 @@ impl InterceptSettings {
         self.nameservers.iter().map(|server| server.0).collect()
     }
 
+    pub(super) fn is_set_up_but_off(&self) -> bool {
+        !self.enabled && *self != Self::default()
+    }
+
     /// A reload applies `tunnel` alone.
     pub(super) fn needs_restart(&self, running: &Self) -> bool {
         *running != Self { tunnel: running.tunnel.clone(), ..self.clone() }

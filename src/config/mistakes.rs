@@ -61,6 +61,10 @@ pub(super) fn of_syntax(line: &str, error: &toml::de::Error) -> String {
         "it looks like YAML or JSON. Write key = \"value\"".into()
     } else if line.contains('\\') && ["escape", "unicode"].iter().any(|word| error.message().contains(word)) {
         "a backslash between double quotes starts an escape. Put the value in single quotes".into()
+    } else if error.message().contains("duplicate key") && first_word.starts_with('[') {
+        "this section is there twice. Merge the two, or write [[clients]] or [[routes]] for each entry of a list".into()
+    } else if error.message().contains("duplicate key") {
+        "this setting is there twice. Delete one, or put each under its own section".into()
     } else {
         error.message().into()
     }

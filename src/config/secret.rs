@@ -63,7 +63,7 @@ fn from_file(key: &str, path: &Path, reader: &mut Reader) -> Result<SecretString
         }
         // What is no file may be the secret itself, put in the wrong place.
         let direct = name.trim_end_matches("_FILE");
-        format!("{name} names no existing file. It takes a path; the secret itself goes in {direct}")
+        format!("{name} names no existing file. Check the path and the working directory. The secret itself goes in {direct}")
     })?;
     only_line(&text).map(SecretString::from).map_err(|lines| match lines {
         0 => format!("{name}: {} is empty. Put the secret in it, on one line", path.display()),

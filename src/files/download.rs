@@ -57,7 +57,10 @@ pub async fn get(context: Context, target: Target, request: Parts) -> Result<Res
         Some(Node::Folder) if accepts("text/html") => {
             Ok(Redirect::temporary(&format!("./{}/", encode(download.name()))).into_response())
         }
-        Some(Node::Folder) => Err(download.not_found("is a folder. Add / for its listing, or /?tar for its files")),
+        Some(Node::Folder) => {
+            Err(download
+                .not_found("is a folder. End the URL with a slash for its listing, or with /?tar for its files"))
+        }
         Some(Node::File(_)) if wants_tar || has_slash => {
             Err(download.not_found("is a file, not a folder. Leave out the slash and ?tar"))
         }

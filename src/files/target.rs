@@ -33,7 +33,13 @@ impl<S: Send + Sync> FromRequestParts<S> for Target {
             return Err(Reason::InvalidPath.because("The id in the path is empty, too long or has a slash. Check it."));
         }
         let query = form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
-        Ok(Self { id: id.unwrap_or_default(), path: path.unwrap_or_default(), query: query.into_owned().collect() })
+        let query: Vec<_> = query.into_owned().collect();
+        if query.iter().any(|(name, _)| name == "password") {
+            return Err(Reason::InvalidQuery.because(
+                "A password does not go in the URL, where logs keep it. Send it as the header X-Link-Password.",
+            ));
+        }
+        Ok(Self { id: id.unwrap_or_default(), path: path.unwrap_or_default(), query })
     }
 }
 

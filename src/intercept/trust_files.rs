@@ -23,6 +23,9 @@ const JAVA_TRUSTED_USAGE: &[u64] = &[2, 16, 840, 1, 113_894, 746_875, 1, 1];
 const ANY_USAGE: &[u64] = &[2, 5, 29, 37, 0];
 
 pub(super) fn check_directory(directory: &Path) -> Result<(), String> {
+    if directory.is_file() {
+        return Err(format!("intercept.export_dir: {directory:?} is a file. Name a directory"));
+    }
     fs::create_dir_all(directory).and_then(|()| tempfile::tempfile_in(directory)).map(drop).map_err(|error| {
         format!("intercept.export_dir: cannot write to {directory:?}: {error}. Choose a directory that this user owns")
     })

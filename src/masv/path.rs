@@ -35,7 +35,7 @@ impl<'a> ApiPath<'a> {
         if !normal.first().is_some_and(|first| is_version(first)) {
             return Err(Reason::UnknownPath.because(
                 "MASV's paths start with a version, and this one does not. Put /v1 or /v1.1 in front, as in /v1/teams. \
-                 The admin endpoints are under /_proxy/.",
+                 File transfers are under /files/, and the admin endpoints under /_proxy/.",
             ));
         }
         if normal.get(1).is_some_and(|second| is_version(second)) {

@@ -13,6 +13,10 @@ const HARMLESS_FIELDS: [&str; 11] =
 /// Path and query, in ASCII, with no link secret.
 pub(super) fn target(uri: &Uri) -> String {
     let path = uri.path();
+    // `CONNECT` has a host and a port in place of a path.
+    if let ("", Some(host), Some(port)) = (path, uri.host(), uri.port_u16()) {
+        return format!("{}:{port}", shortened(host));
+    }
     // A client that mistypes or encodes the `?` puts its secret in the path.
     let mut text = match [path.find('='), path.to_ascii_lowercase().find("%3d")].into_iter().flatten().min() {
         Some(end) => format!("{}={REDACTED}", &path[..end]),
@@ -51,6 +55,7 @@ mod tests {
             ("/files/links/L?secret=abc&tar", "/files/links/L?secret=REDACTED&tar"),
             ("/v1/links/L&secret=abc", "/v1/links/L&secret=REDACTED"),
             ("/v1/links/L%3Fsecret%3Dabc", "/v1/links/L%3Fsecret=REDACTED"),
+            ("me:abc@a.test:443", "a.test:443"),
             ("/v1/a\u{2028}b", "/v1/a%E2%80%A8b"),
         ] {
             assert_eq!(target(&raw.parse().unwrap()), shown);

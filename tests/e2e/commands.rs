@@ -98,6 +98,10 @@ async fn wait_ends_when_the_proxy_is_ready_or_the_time_is_up() {
     }
     let args = ["wait", "--url", &proxy.origin];
     assert_eq!(tokio::join!(proxy.setup.finish(&args), sandbox.release()).0.code, Some(0));
+
+    let other = Setup::without_upstream();
+    other.write("other.toml", format!("admin_listen = {:?}", proxy.origin.trim_start_matches("http://")));
+    assert_eq!(other.finish(&["wait", "--config", "other.toml"]).await.code, Some(0));
 }
 
 #[tokio::test]
@@ -108,6 +112,7 @@ async fn explain_needs_no_credential() {
         ("get", SAMPLE_DOWNLOAD, ["package (read)", "one private link", "least role  download", "client (third"]),
         ("POST", "http://localhost/v1/teams/T/api_keys?x", ["X-User-Token", "will not do", "role  admin", "doc ("]),
         ("PUT", "/v1/packages/P/unseen", ["not in the route table", "package (management)", "role  manage", "guess ("]),
+        ("GET", "localhost:8787/v1/teams", ["GET /teams", "X-User-Token", "role  read-only", "doc ("]),
         ("GET", "/v1/jobs/J", ["* /jobs/{transfer}/**", "X-Transfer-Token", "role  manage", "your [[routes]]"]),
     ] {
         let text = setup.finish(&["explain", method, path]).await.stdout;

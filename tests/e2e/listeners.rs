@@ -61,6 +61,15 @@ async fn several_listeners_serve_at_once_and_tell_their_callers_apart() {
 }
 
 #[tokio::test]
+async fn a_certificate_name_that_is_pasted_with_its_prefix_is_warned_of() {
+    let certs = Certs::generate();
+    let config = format!("clients = [{{ name = 'a', cert_names = ['a', 'CN=edit'] }}]\n{}", certs.server_settings());
+    let setup = Setup::without_upstream().config(&config).args(&["--listen", "tls:127.0.0.1:0"]);
+    let warnings = setup.finish(&["check", "--offline"]).await.stderr;
+    assert!(warnings.contains("cert_names[2]") && warnings.contains("Write \"edit\""), "{warnings}");
+}
+
+#[tokio::test]
 async fn a_required_certificate_must_come_from_the_authority_and_be_listed() {
     let certs = Certs::generate();
     let config = format!("clients = [{{ name = \"edit\", cert_names = [\"edit\"] }}]\n{}", certs.server_settings());

@@ -103,7 +103,10 @@ fn entry(header: &Header, size: u64, overrides: Overrides) -> Result<Entry, Fail
         invalid(format!("holds {}, which {fault}. {remedy}", path::quoted(&String::from_utf8_lossy(&name))))
     };
     let text = str::from_utf8(&name).map_err(|_| refuse("is not named in UTF-8", "Rename it"))?;
-    let path = path::check(text).map_err(|fault| refuse(fault, "Rename it, or make the tar with relative paths"))?;
+    let is_outside = text.starts_with('/') || text.starts_with("../");
+    let remedy =
+        if is_outside { "Make the tar with relative paths" } else { "Rename it, or leave it out with --exclude" };
+    let path = path::check(text).map_err(|fault| refuse(fault, remedy))?;
     let size = overrides.size.unwrap_or(size);
     let kind = if overrides.is_sparse { EntryType::GNUSparse } else { header.entry_type() };
     let size = match kind {

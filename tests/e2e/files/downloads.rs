@@ -162,6 +162,7 @@ async fn a_mailed_link_opens_its_package_for_that_client_alone() {
     let (one, other) = (proxy.as_client(1), proxy.as_client(2));
     assert!(one.get(FOREIGN_LINK).await.problem(403, "upstream_denied").contains("X-Link-Password"));
     one.get("/files/links/link-foreign").await.problem(400, "invalid_query");
+    assert!(one.get(&format!("{FOREIGN_LINK}&password=p")).await.problem(400, "invalid_query").contains("header"));
     one.get("/files/links/nothing/?secret=x").await.problem(404, "not_found");
 
     let opened = one.with("x-link-password", "foreign-password").get(&format!("{FOREIGN_LINK}&lang=en&tar")).await;

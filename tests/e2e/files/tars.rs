@@ -32,7 +32,8 @@ async fn hostile_entries_are_refused_by_name() {
     use EntryType::*;
     let (sandbox, proxy) = start().await;
     for (name, kind, status, shown) in [
-        (&b"../up"[..], Regular, 400, r#""../up", which has .."#),
+        (&b"../up"[..], Regular, 400, r#""../up", which has .. in it. Make the tar with relative paths"#),
+        (b"Icon\r", Regular, 400, "control character. Rename it, or leave it out"),
         (b"/etc/passwd", Regular, 400, r#""/etc/passwd", which starts with a slash"#),
         (b"C:/a", Regular, 400, r#""C:/a", which has a name that starts like a Windows drive"#),
         (b"a\\b", Directory, 400, r#""a\\b", which has a backslash"#),

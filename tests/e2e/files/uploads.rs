@@ -138,6 +138,8 @@ async fn errors_come_before_100_continue() {
         ("/files/new/a", "", 9, "invalid_query", "team-main, team-second"),
         ("/files/new/a?team=nobody", "", 9, "not_found", "create the package"),
         ("/files/new/a?too=a@example.com", "", 9, "invalid_query", "to, name"),
+        ("/files/new/a?password=p", "", 9, "invalid_query", "X-Link-Password"),
+        ("/file/new/a", "", 9, "unknown_path", "under /files/"),
         ("/files/new/a?to=", "", 9, "invalid_query", "email"),
         ("/files/new/a?name=a&name=b", "", 9, "invalid_query", "twice"),
         ("/files/new/a&to=a@example.com", "", 9, "invalid_query", "start with ?"),

@@ -124,6 +124,7 @@ async fn wrong_settings() {
         ("tunnel = \"*:443\"", "a wildcard needs a domain"),
         ("tunnel = \"https://a.test/\"", "with no scheme or path"),
         ("nameservers = \"dns.test\"", "it must be an IP address"),
+        ("export_dir = \"config.toml\"", "is a file. Name a directory"),
         ("export_dir = \"config.toml/trust\"", "intercept.export_dir: cannot write"),
         ("tunel = []", "tunnel"),
     ] {
