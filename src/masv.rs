@@ -22,7 +22,7 @@ pub use claims::Claims;
 pub use credential::{CREDENTIAL_HEADERS, Credential, Takes, TokenKind};
 pub use handle::Handle;
 pub use location::{Step, TokenLocation};
-pub use path::{ApiPath, is_usable_id};
+pub use path::{ApiPath, is_usable_id, is_version};
 pub use pattern::{CallPattern, METHODS};
 pub use redaction::{Redact, Redaction};
 pub use reply::{Reply, Team, date_of};

@@ -9,7 +9,7 @@ use super::exit::Exit;
 use super::process::print;
 use crate::config::{Client, Config};
 use crate::files;
-use crate::masv::{ApiPath, Effect, METHODS, Role, Route, Row, Table, Takes};
+use crate::masv::{ApiPath, Effect, METHODS, Role, Route, Row, Table, Takes, is_version};
 use crate::proxy::Permit;
 use file_calls::file_calls;
 
@@ -51,7 +51,8 @@ fn path_and_query(target: &str) -> (&str, &str) {
     let (target, query) = target.split_once('?').unwrap_or((target, ""));
     let (has_scheme, rest) = target.split_once("://").map_or((false, target), |(_, rest)| (true, rest));
     let (first, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-    let is_host = has_scheme || first == "localhost" || (first.contains([':', '.']) && first != "v1.1");
+    let is_host =
+        has_scheme || first == "localhost" || first.contains(':') || (first.contains('.') && !is_version(first));
     (if is_host { path } else { target }, query)
 }
 

@@ -123,7 +123,7 @@ fn invalid(fault: &str) -> Failure {
     Reason::InvalidPath.because(format!("The path {fault}. Send it in its plain form."))
 }
 
-pub(super) fn is_version(segment: &str) -> bool {
+pub fn is_version(segment: &str) -> bool {
     matches!(segment.as_bytes(), [b'v' | b'V', b'0'..=b'9', ..])
 }
 

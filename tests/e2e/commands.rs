@@ -113,6 +113,7 @@ async fn explain_needs_no_credential() {
         ("POST", "http://localhost/v1/teams/T/api_keys?x", ["X-User-Token", "will not do", "role  admin", "doc ("]),
         ("PUT", "/v1/packages/P/unseen", ["not in the route table", "package (management)", "role  manage", "guess ("]),
         ("GET", "localhost:8787/v1/teams", ["GET /teams", "X-User-Token", "role  read-only", "doc ("]),
+        ("GET", "V1.2/teams", ["GET /teams", "X-User-Token", "role  read-only", "doc ("]),
         ("GET", "/v1/jobs/J", ["* /jobs/{transfer}/**", "X-Transfer-Token", "role  manage", "your [[routes]]"]),
     ] {
         let text = setup.finish(&["explain", method, path]).await.stdout;
