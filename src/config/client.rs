@@ -122,7 +122,7 @@ impl Client {
                      path: write * for an id, and end it with /** to cover all below it",
                     pattern.to_string()
                 );
-                reader.warn(&item_key(&format!("{}.{list}", item_key("clients", index)), number), &warning);
+                reader.warn(&item_key(&key_of(index, list), number), &warning);
             }
         }
     }
@@ -132,7 +132,7 @@ impl Client {
         for (number, name) in self.cert_names.iter().enumerate() {
             let prefixes = ["CN=", "CN = ", "/CN=", "DNS:", "URI:", "email:"];
             let Some(bare) = prefixes.iter().find_map(|prefix| name.strip_prefix(prefix)) else { continue };
-            let key = item_key(&format!("{}.cert_names", item_key("clients", index)), number);
+            let key = item_key(&key_of(index, "cert_names"), number);
             reader.warn(&key, &format!("{name:?} is compared whole, with its prefix. Write {bare:?}"));
         }
     }
@@ -162,7 +162,12 @@ impl Client {
 }
 
 fn place(index: usize, key: &str, sources: &Sources) -> String {
-    sources.place(&format!("{}.{key}", item_key("clients", index)))
+    sources.place(&key_of(index, key))
+}
+
+/// Such as `clients[1].deny`.
+fn key_of(index: usize, key: &str) -> String {
+    format!("{}.{key}", item_key("clients", index))
 }
 
 /// A user id, given as a number or as a name on this machine.

@@ -2,12 +2,13 @@
 
 use http::Method;
 
+use crate::files::FILE_STEPS;
+
 /// `None` if `path` is no file endpoint. Ids that only MASV can supply are written in capitals.
 pub(super) fn file_calls(method: &Method, path: &str, query: &str) -> Option<Vec<(Method, String)>> {
     let field = |name| form_urlencoded::parse(query.as_bytes()).find(|(own, _)| own == name).map(|(_, value)| value);
     let (get, post) = (|path: String| (Method::GET, path), |path: String| (Method::POST, path));
-    let add_file =
-        |package: &str| ["", "/FILE", "/FILE/finalize"].map(|step| post(format!("/v1/packages/{package}/files{step}")));
+    let add_file = |package: &str| FILE_STEPS.map(|step| post(format!("/v1/packages/{package}{step}")));
     let fill_new_package = add_file("PACKAGE").into_iter().chain([post("/v1/packages/PACKAGE/finalize".into())]);
 
     let mut segments = path.strip_prefix("/files/")?.split('/');

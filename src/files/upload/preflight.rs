@@ -9,8 +9,8 @@ use crate::files::api::{Api, encode};
 use crate::masv::Takes;
 use crate::proxy::Caller;
 
-/// Capitals stand for ids that MASV has yet to give, which no pattern can name.
-const FILE_STEPS: [&str; 3] = ["/files", "/files/FILE", "/files/FILE/finalize"];
+/// The POSTs that upload one file. Capitals stand for ids that MASV has yet to give, which no pattern can name.
+pub const FILE_STEPS: [&str; 3] = ["/files", "/files/FILE", "/files/FILE/finalize"];
 
 pub async fn check(api: &Api, destination: &Destination) -> Result<(), Failure> {
     let creates_links = match destination {
