@@ -19,7 +19,7 @@ pub use api::Api;
 pub use blueprint::BlueprintLocation;
 pub use call::{Call, Listing};
 pub use claims::Claims;
-pub use credential::{CREDENTIAL_HEADERS, Credential, Takes, TokenKind};
+pub use credential::{Accepts, CREDENTIAL_HEADERS, Credential, TokenKind};
 pub use handle::Handle;
 pub use location::{Step, TokenLocation};
 pub use path::{ApiPath, is_usable_id, is_version};

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use super::key::{Grant, Job, Key};
 use crate::config::setting_name;
 use crate::failure::{Failure, Reason};
-use crate::masv::{Takes, is_usable_id};
+use crate::masv::{Accepts, is_usable_id};
 
 #[derive(Clone)]
 pub struct Need {
     /// In order of preference.
-    pub takes: Arc<[Takes]>,
+    pub takes: Arc<[Accepts]>,
     /// For a transfer, this is its package, where that is known.
     pub package: Option<Arc<str>>,
     pub transfer: Option<Arc<str>>,
@@ -21,11 +21,11 @@ pub struct Need {
 
 impl Need {
     pub(super) fn user(client: &Arc<str>) -> Self {
-        Self { takes: [Takes::User].into(), package: None, transfer: None, client: client.clone(), only_reads: true }
+        Self { takes: [Accepts::User].into(), package: None, transfer: None, client: client.clone(), only_reads: true }
     }
 
     pub(super) fn management(package: &Arc<str>, client: &Arc<str>) -> Self {
-        Self { takes: [Takes::Management].into(), package: Some(package.clone()), ..Self::user(client) }
+        Self { takes: [Accepts::Management].into(), package: Some(package.clone()), ..Self::user(client) }
     }
 
     /// In order of preference, and without those whose id is missing.
@@ -45,18 +45,18 @@ impl Need {
             key: key.clone(),
             parent: self.package.clone().filter(|_| key.grant == Grant::Transfer),
             // A link lasts, so the proxy never creates one as a second choice.
-            may_create_link: key.grant == Grant::OwnLink && self.takes.first() == Some(&Takes::Read),
+            may_create_link: key.grant == Grant::OwnLink && self.takes.first() == Some(&Accepts::Read),
         }
     }
 
     /// The error for a need that no source can meet.
     pub(super) fn unmet(&self, account: &str) -> Failure {
         match (self.takes.first(), &self.package) {
-            (Some(Takes::Transfer), _) => Reason::TransferNotFound.because(
+            (Some(Accepts::Transfer), _) => Reason::TransferNotFound.because(
                 "The path names no usable transfer id. Name the transfer with the header X-Transfer-Token: \
                  masv-proxy.transfer.<package id>.<transfer id>.",
             ),
-            (Some(Takes::Write), Some(_)) => Reason::PackageNotFound.because(
+            (Some(Accepts::Write), Some(_)) => Reason::PackageNotFound.because(
                 "This client holds no upload token for the package. Create the package on its portal through this \
                  proxy first.",
             ),
@@ -73,14 +73,14 @@ impl Need {
     }
 }
 
-fn grants_for(takes: &Takes) -> &'static [Grant] {
+fn grants_for(takes: &Accepts) -> &'static [Grant] {
     match takes {
-        Takes::None => &[Grant::None],
-        Takes::User => &[Grant::ApiKey, Grant::Login],
-        Takes::UserToken => &[Grant::Login],
-        Takes::Write => &[Grant::Portal],
-        Takes::Read => &[Grant::ClientLink, Grant::OwnLink],
-        Takes::Management => &[Grant::Management],
-        Takes::Transfer => &[Grant::ClientTransfer, Grant::Transfer],
+        Accepts::None => &[Grant::None],
+        Accepts::User => &[Grant::ApiKey, Grant::Login],
+        Accepts::UserToken => &[Grant::Login],
+        Accepts::Write => &[Grant::Portal],
+        Accepts::Read => &[Grant::ClientLink, Grant::OwnLink],
+        Accepts::Management => &[Grant::Management],
+        Accepts::Transfer => &[Grant::ClientTransfer, Grant::Transfer],
     }
 }

@@ -9,7 +9,7 @@ use super::exit::Exit;
 use super::process::print;
 use crate::config::{Client, Config};
 use crate::files;
-use crate::masv::{ApiPath, Effect, METHODS, Role, Route, Row, Table, Takes, is_version};
+use crate::masv::{Accepts, ApiPath, Effect, METHODS, Role, Route, Row, Table, is_version};
 use crate::proxy::Permit;
 use file_calls::file_calls;
 
@@ -140,27 +140,29 @@ fn describe_route(route: &Route) -> Vec<Line> {
     lines
 }
 
-fn describe_token(takes: Takes, is_first: bool) -> &'static str {
+fn describe_token(takes: Accepts, is_first: bool) -> &'static str {
     match takes {
-        Takes::None => "none",
-        Takes::User => {
+        Accepts::None => "none",
+        Accepts::User => {
             "user, as X-API-KEY or X-User-Token\nthe API key if there is one, otherwise a token from POST /v1/auth"
         }
-        Takes::UserToken => "user, as X-User-Token\nfrom POST /v1/auth; an API key will not do",
-        Takes::Write => "package (write), as X-Package-Token\nstored when this client created the package on a portal",
-        Takes::Management => {
+        Accepts::UserToken => "user, as X-User-Token\nfrom POST /v1/auth; an API key will not do",
+        Accepts::Write => {
+            "package (write), as X-Package-Token\nstored when this client created the package on a portal"
+        }
+        Accepts::Management => {
             "package (management), as X-Package-Token\ncached from an earlier reply, or else found by searching the \
              account's teams for the package"
         }
-        Takes::Read if is_first => {
+        Accepts::Read if is_first => {
             "package (read), as X-Package-Token\nfrom the link that this client opened, or else from one private \
              link that the proxy creates"
         }
-        Takes::Read => {
+        Accepts::Read => {
             "package (read), as X-Package-Token\nfrom the link that this client opened, or from the proxy's own if \
              it has one"
         }
-        Takes::Transfer => {
+        Accepts::Transfer => {
             "transfer, as X-Transfer-Token\ncached when the transfer starts, or else found in the list of its \
              package's transfers"
         }

@@ -48,7 +48,7 @@ impl TokenKind {
 /// What a route accepts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Takes {
+pub enum Accepts {
     None,
     /// The API key or a user token.
     User,
@@ -60,7 +60,7 @@ pub enum Takes {
     Transfer,
 }
 
-impl Takes {
+impl Accepts {
     pub fn is_package(self) -> bool {
         matches!(self, Self::Write | Self::Read | Self::Management)
     }

@@ -6,7 +6,7 @@ use std::fmt;
 use percent_encoding::percent_decode_str;
 
 use super::path::{encode_id, is_usable_id};
-use super::{Takes, TokenKind};
+use super::{Accepts, TokenKind};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Handle<'a> {
@@ -53,14 +53,14 @@ impl<'a> Handle<'a> {
     }
 
     /// The credentials that answer to this handle, in order of preference.
-    pub fn takes(&self) -> &'static [Takes] {
+    pub fn takes(&self) -> &'static [Accepts] {
         match self {
-            Self::User | Self::Concealed => &[Takes::User],
+            Self::User | Self::Concealed => &[Accepts::User],
             // A write token cannot be renewed, so management stands behind it.
-            Self::Package(TokenKind::Write, _) => &[Takes::Write, Takes::Management],
-            Self::Package(TokenKind::Read, _) => &[Takes::Read],
-            Self::Package(..) => &[Takes::Management],
-            Self::Transfer { .. } => &[Takes::Transfer],
+            Self::Package(TokenKind::Write, _) => &[Accepts::Write, Accepts::Management],
+            Self::Package(TokenKind::Read, _) => &[Accepts::Read],
+            Self::Package(..) => &[Accepts::Management],
+            Self::Transfer { .. } => &[Accepts::Transfer],
         }
     }
 

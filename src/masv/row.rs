@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
-use super::{BlueprintLocation, CallPattern, Redact, Role, Takes, TokenLocation};
+use super::{Accepts, BlueprintLocation, CallPattern, Redact, Role, TokenLocation};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -48,7 +48,7 @@ pub enum Effect {
 pub struct RowSettings {
     pub(super) method: String,
     pub(super) path: String,
-    takes: Option<Vec<Takes>>,
+    takes: Option<Vec<Accepts>>,
     tokens: Option<Vec<TokenLocation>>,
     blueprints: Option<Vec<BlueprintLocation>>,
     role: Option<Role>,
@@ -64,7 +64,7 @@ pub struct Row {
     /// The pattern as text, for metrics: it holds no id.
     pub template: Arc<str>,
     /// In order of preference.
-    pub takes: Arc<[Takes]>,
+    pub takes: Arc<[Accepts]>,
     pub tokens: Arc<[TokenLocation]>,
     pub blueprints: Arc<[BlueprintLocation]>,
     /// The least role that may call it.
@@ -86,7 +86,7 @@ impl Row {
         let takes = settings.takes.as_deref().map(Arc::from).or(covering.map(|row| row.takes.clone()));
         let row = Self {
             template: pattern.to_string().into(),
-            takes: takes.unwrap_or_else(|| [Takes::User].into()),
+            takes: takes.unwrap_or_else(|| [Accepts::User].into()),
             tokens: settings
                 .tokens
                 .clone()
@@ -128,7 +128,7 @@ impl Row {
     /// Whether the path leaves out an id that the row's token needs, so that a handle must give it.
     pub fn needs_handle(&self) -> bool {
         self.takes.iter().any(|takes| match takes {
-            Takes::Transfer => !self.pattern.names_transfer(),
+            Accepts::Transfer => !self.pattern.names_transfer(),
             other => other.is_package() && !self.pattern.names_package(),
         })
     }

@@ -100,7 +100,7 @@ impl Table {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::masv::{ApiPath, Role, Takes};
+    use crate::masv::{Accepts, ApiPath, Role};
 
     fn with(rows: &str) -> Result<Table, RowError> {
         Table::new(&toml::from_str::<BuiltIn>(&format!("shapes = []\nroutes = [{rows}]")).unwrap().routes)
@@ -114,12 +114,12 @@ mod tests {
     fn unknown_paths_fall_back_by_shape() {
         let table = with("").unwrap();
         for (path, first) in [
-            ("/v2/packages/P/new", Takes::Management),
-            ("/v1/packages/P/transfer/T/new", Takes::Transfer),
-            ("/v1/transfers/T/new", Takes::Transfer),
-            ("/v1/transfer/T/new", Takes::Transfer),
-            ("/v1/new", Takes::User),
-            ("/v1", Takes::User),
+            ("/v2/packages/P/new", Accepts::Management),
+            ("/v1/packages/P/transfer/T/new", Accepts::Transfer),
+            ("/v1/transfers/T/new", Accepts::Transfer),
+            ("/v1/transfer/T/new", Accepts::Transfer),
+            ("/v1/new", Accepts::User),
+            ("/v1", Accepts::User),
         ] {
             let row = row(&table, Method::POST, path);
             assert_eq!((row.takes[0], row.role), (first, Role::Manage), "{path}");
@@ -134,7 +134,7 @@ mod tests {
         )
         .unwrap();
         let inbox = row(&table, Method::GET, "/v1.1/teams/T/inbox");
-        assert_eq!((&inbox.takes[..], inbox.role, inbox.tokens.len()), (&[Takes::UserToken][..], Role::ReadOnly, 2));
+        assert_eq!((&inbox.takes[..], inbox.role, inbox.tokens.len()), (&[Accepts::UserToken][..], Role::ReadOnly, 2));
         assert_eq!(row(&table, Method::POST, "/v1/teams/T/api_keys/rotate").role, Role::Admin);
     }
 

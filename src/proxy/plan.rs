@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use http::Extensions;
 
-use crate::masv::{BlueprintLocation, Effect, Handle, Redact, Role, Route, Takes, TokenLocation};
+use crate::masv::{Accepts, BlueprintLocation, Effect, Handle, Redact, Role, Route, TokenLocation};
 
 pub struct Plan {
     /// The one of the client's roles that the call is made under.
     pub role: Role,
     /// In order of preference.
-    pub takes: Arc<[Takes]>,
+    pub takes: Arc<[Accepts]>,
     pub team: Option<Arc<str>>,
     pub package: Option<Arc<str>>,
     pub transfer: Option<Arc<str>>,

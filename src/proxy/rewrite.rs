@@ -15,7 +15,7 @@ use super::gateway::Gateway;
 use super::plan::Plan;
 use super::redirects::BaseUrl;
 use crate::failure::{Failure, Reason};
-use crate::masv::{CREDENTIAL_HEADERS, Takes};
+use crate::masv::{Accepts, CREDENTIAL_HEADERS};
 use crate::upstream::Payload;
 
 pub async fn rewrite(State(gateway): State<Arc<Gateway>>, request: Request, next: Next) -> Result<Response, Failure> {
@@ -62,7 +62,7 @@ fn rewrite_request(request: &mut Parts, payload: &Payload) {
 
     // MASV demands the type with every POST and PUT, and with some of the account's lists.
     let plan = Plan::of(extensions);
-    let needs_type = takes_body || (*method == Method::GET && plan.is_known_route && *plan.takes == [Takes::User]);
+    let needs_type = takes_body || (*method == Method::GET && plan.is_known_route && *plan.takes == [Accepts::User]);
     let is_clients_default = |given: &HeaderValue| {
         given.is_empty() || ((is_form(given) || given == "text/plain;charset=UTF-8") && is_json_or_empty(payload))
     };

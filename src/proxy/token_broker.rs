@@ -21,7 +21,7 @@ use super::log_entry::LogEntry;
 use super::plan::Plan;
 use crate::broker::{Learner, Link, Need, ReplyContext, is_refusal};
 use crate::failure::Failure;
-use crate::masv::{Credential, Effect, Handle, Role, Takes, date_of};
+use crate::masv::{Accepts, Credential, Effect, Handle, Role, date_of};
 use crate::upstream::Payload;
 
 const MAX_REFUSAL_BYTES: usize = 64 << 10;
@@ -149,9 +149,9 @@ where
 
 fn need(caller: &Caller, plan: &Plan, request: &Parts, payload: &Payload) -> Need {
     // If MASV refuses the client's own secret, the account's rights must not stand in for it.
-    let stands_alone = plan.takes.first() == Some(&Takes::None) && carries_secret(request, payload);
+    let stands_alone = plan.takes.first() == Some(&Accepts::None) && carries_secret(request, payload);
     Need {
-        takes: if stands_alone { [Takes::None].into() } else { plan.takes.clone() },
+        takes: if stands_alone { [Accepts::None].into() } else { plan.takes.clone() },
         package: plan.package.clone(),
         transfer: plan.transfer.clone(),
         client: caller.client.name.clone(),

@@ -6,7 +6,7 @@ use super::destination::Destination;
 use crate::broker::Need;
 use crate::failure::Failure;
 use crate::files::api::{Api, encode};
-use crate::masv::Takes;
+use crate::masv::Accepts;
 use crate::proxy::Caller;
 
 /// The POSTs that upload one file. Capitals stand for ids that MASV has yet to give, which no pattern can name.
@@ -31,7 +31,7 @@ async fn check_open_package(api: &Api, id: &str) -> Result<(), Failure> {
         api.caller().check_creator(role, Some(id)).await?;
     }
     let Caller { broker, client, .. } = api.caller();
-    let takes = [Takes::Write, Takes::Management].into();
+    let takes = [Accepts::Write, Accepts::Management].into();
     let need = Need { takes, package: Some(id.into()), transfer: None, client: client.name.clone(), only_reads: false };
     broker.attempt(need).await.map(drop)
 }
