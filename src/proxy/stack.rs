@@ -2,19 +2,25 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 
 use axum::Router;
+use axum::body::Body;
 use axum::error_handling::HandleErrorLayer;
 use axum::extract::Request;
 use axum::middleware::{from_fn, from_fn_with_state};
 use axum::response::Response;
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use tower::util::BoxCloneSyncService;
-use tower::{BoxError, ServiceBuilder};
+use tower::{BoxError, Service, ServiceBuilder, ServiceExt};
 
 use super::access_log::access_log;
 use super::authorize::authorize;
 use super::blueprints::learn_storage_hosts;
 use super::branch::Branch;
+use super::caller::Caller;
 use super::conceal::conceal;
 use super::cors::{cors, is_preflight, preflight};
 use super::error_page::ErrorPage;
@@ -30,8 +36,34 @@ use crate::upstream::Forward;
 
 /// Each request must carry the extension `Arc<Peer>`.
 pub type Stack = BoxCloneSyncService<Request, Response, Infallible>;
-/// The lower half of the stack. Each request must carry the extension `Arc<Caller>`.
-pub type ApiService = BoxCloneSyncService<Request, Response, BoxError>;
+/// The lower half of the stack, through which the file endpoints make their calls.
+#[derive(Clone)]
+pub struct ApiService(BoxCloneSyncService<Request, Response, BoxError>);
+
+impl ApiService {
+    /// Makes a call in the name of `caller`. Any refusal of the proxy's own is an `Err`.
+    #[allow(dead_code)]
+    pub async fn send(&self, caller: Arc<Caller>, request: http::Request<Bytes>) -> Result<Response, Failure> {
+        let mut request = request.map(Body::from);
+        request.extensions_mut().insert(caller);
+        let mut response = FutureExt::boxed(self.0.clone().oneshot(request)).await?;
+        response.extensions_mut().remove::<Failure>().map_or(Ok(response), Err)
+    }
+}
+
+impl Service<Request> for ApiService {
+    type Response = Response;
+    type Error = BoxError;
+    type Future = BoxFuture<'static, Result<Response, BoxError>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        self.0.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request) -> Self::Future {
+        self.0.call(request)
+    }
+}
 
 pub fn stack(gateway: &Arc<Gateway>, admin: Router, files: Router) -> Stack {
     let web_origins = Some(gateway.guard.allowed_origins.clone()).filter(|origins| !origins.is_empty());
@@ -76,7 +108,7 @@ pub fn api_service(gateway: &Arc<Gateway>) -> ApiService {
         // Adds the X-*-Token header, and renews and replays when MASV refuses it.
         .layer(TokenBrokerLayer)
         .service(Forward(gateway.parts.api.upstream.clone()));
-    ApiService::new(service)
+    ApiService(BoxCloneSyncService::new(service))
 }
 
 fn is_for_admin(request: &Request) -> bool {
