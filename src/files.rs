@@ -8,6 +8,7 @@ mod backoff;
 mod budget;
 mod catalog;
 mod context;
+mod dates;
 mod download;
 mod json_line;
 mod link;

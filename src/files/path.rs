@@ -1,4 +1,4 @@
-//! Paths inside a package. An unsafe path is refused on its way in, and made safe on its way out.
+//! Paths inside a package. On the way in, a path that climbs out is refused. All other faults are repaired, both ways.
 //!
 //! A safe path is relative, has `/` between its names, and stays inside the folder where it is unpacked on any system.
 
@@ -27,11 +27,36 @@ pub fn check(path: &str) -> Result<String, &'static str> {
     Some(names.join("/")).filter(|path| path.len() <= MAX_PATH_BYTES).ok_or("is over 1,024 bytes long")
 }
 
+/// Repairs a path that is being uploaded as a listing would. It refuses one that climbs out or is too long.
+pub fn repair(raw: &str) -> Result<String, &'static str> {
+    refuse_climbing(raw)?;
+    check(&names(raw).map(safe_name).collect::<Vec<_>>().join("/"))
+}
+
+/// Fails if `raw` is absolute or leaves its folder on any system.
+pub fn refuse_climbing(raw: &str) -> Result<(), &'static str> {
+    match raw.as_bytes() {
+        [b'/', ..] => Err("starts with a slash"),
+        [b'\\', ..] => Err("starts with a backslash"),
+        [_, b':', b'/' | b'\\', ..] if has_drive_letter(raw) => Err("has a name that starts like a Windows drive"),
+        _ if names(raw).any(is_parent) => Err("has .. in it"),
+        _ => Ok(()),
+    }
+}
+
+/// Drops `.` and doubled or trailing slashes, which is no repair. A path that differs from this was renamed.
+pub fn normalize(raw: &str) -> String {
+    raw.split('/').filter(|name| !matches!(*name, "" | ".")).collect::<Vec<_>>().join("/")
+}
+
+fn names(path: &str) -> impl DoubleEndedIterator<Item = &str> {
+    path.split(['/', '\\']).filter(|name| !matches!(*name, "" | "."))
+}
+
 /// Leaves a safe path as it is. One that is too long loses its outer folders.
 pub fn make_safe(path: &str) -> String {
-    let names = path.rsplit(['/', '\\']).filter(|name| !matches!(*name, "" | ".")).map(safe_name);
     let (mut kept, mut length) = (Vec::new(), 0);
-    for name in names {
+    for name in names(path).rev().map(safe_name) {
         length += name.len() + usize::from(!kept.is_empty());
         if length > MAX_PATH_BYTES {
             break;
@@ -43,7 +68,7 @@ pub fn make_safe(path: &str) -> String {
 }
 
 fn safe_name(name: &str) -> String {
-    let name = name[..name.floor_char_boundary(MAX_NAME_BYTES)].replace(is_control, "_");
+    let name = with_suffix(name, "").replace(is_control, "_");
     if is_parent(&name) {
         return name.replace('.', "_");
     }
@@ -78,10 +103,15 @@ pub fn ancestors(path: &str) -> impl Iterator<Item = &str> {
 /// `a.mov` becomes `a (2).mov`.
 pub fn numbered(path: &str, number: usize) -> String {
     let (folder, name) = split(path);
+    format!("{folder}{}", with_suffix(name, &format!(" ({number})")))
+}
+
+/// Puts `suffix` before the extension. A name that is too long loses the end of its stem.
+fn with_suffix(name: &str, suffix: &str) -> String {
     let (stem, extension) =
         name.split_at(name.rfind('.').filter(|dot| *dot > 0 && name.len() - dot <= 16).unwrap_or(name.len()));
-    let ending = format!(" ({number}){extension}");
-    format!("{folder}{}{ending}", &stem[..stem.floor_char_boundary(MAX_NAME_BYTES - ending.len())])
+    let room = MAX_NAME_BYTES - suffix.len() - extension.len();
+    [&stem[..stem.floor_char_boundary(room)], suffix, extension].concat()
 }
 
 /// For messages: in quotes, escaped, and not too long.
@@ -99,7 +129,7 @@ mod tests {
     const HOSTILE: &str = r"(/|\\|\.|\.\.|C:|:|a|é| |\n|\x00|\x{202e}|x{250}|é{127}){0,24}";
 
     #[test]
-    fn unsafe_paths_are_refused_on_the_way_in_and_repaired_on_the_way_out() {
+    fn unsafe_paths_fail_the_check_and_are_made_safe() {
         for (path, safe) in [
             ("/etc/passwd", "etc/passwd"),
             ("a/../../b", "a/__/__/b"),
@@ -114,6 +144,17 @@ mod tests {
             assert_eq!(make_safe(path), safe);
         }
         assert_eq!(check("./day 1//10:30 ..take.mov/").as_deref(), Ok("day 1/10:30 ..take.mov"));
+    }
+
+    #[test]
+    fn an_upload_is_repaired_unless_it_climbs_out() {
+        for (raw, repaired) in [("job/Icon\r", "job/Icon_"), ("A:B test.mov", "A_B test.mov"), (".\\a\\b", "a/b")] {
+            assert_eq!(repair(raw).as_deref(), Ok(repaired));
+        }
+        assert_eq!(repair(&format!("{}.mov", "映".repeat(200))), Ok(format!("{}.mov", "映".repeat(83))));
+        for raw in ["/a", "\\a", "C:/a", "c:\\a", "a/../b", "a\\..\\b", ".. /a", &"a/".repeat(513)] {
+            assert!(repair(raw).is_err(), "{raw}");
+        }
     }
 
     #[test]
@@ -136,7 +177,8 @@ mod tests {
 
         #[test]
         fn what_is_accepted_comes_back_unchanged(path in HOSTILE) {
-            if let Ok(accepted) = check(&path) {
+            if let Ok(accepted) = repair(&path) {
+                prop_assert_eq!(&make_safe(&path), &accepted);
                 prop_assert_eq!(make_safe(&accepted), accepted);
             }
         }

@@ -123,5 +123,5 @@ fn file_row(name: &str, file: &File) -> Markup {
 }
 
 fn modified(file: &File) -> Option<String> {
-    file.modified.map(|time| humantime::format_rfc3339_seconds(time).to_string())
+    file.modified.map(crate::files::dates::format)
 }

@@ -37,7 +37,7 @@ impl Entries {
         modified: SystemTime,
     ) -> Result<(String, Value), Failure> {
         let (folder, name) = path::split(path);
-        let modified = humantime::format_rfc3339_seconds(modified).to_string();
+        let modified = crate::files::dates::format(modified);
         let mut fields = json!({ "kind": kind, "name": name, "path": folder, "last_modified": modified });
         if let Some(size) = size {
             fields["size"] = size.into();

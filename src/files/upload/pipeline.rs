@@ -5,8 +5,9 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
+use axum::body::Body;
 use bytesize::{ByteSize, MIB};
 use futures_util::future::{BoxFuture, try_join};
 use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
@@ -84,8 +85,10 @@ impl<'a> Reader<'a> {
     }
 
     async fn read_tar(mut self, folder: &str, mut paths: Paths) -> Result<(), Failure> {
-        let (mut tar, mut entries) = (untar::Reader::default(), 0);
-        while let Some(entry) = tar.next(self.body).await? {
+        let body = std::mem::replace(self.body, Incoming::new(Body::empty(), Duration::MAX));
+        let (tar, mut entries) = (Arc::new(tokio::sync::Mutex::new((untar::Tar::new(body), Ok(())))), 0);
+        loop {
+            let Some(entry) = tar.lock().await.0.next().await? else { break };
             let path = path::check(&format!("./{folder}/{}", entry.path)).map_err(|fault| {
                 untar::invalid(format!("holds {}, whose full path {fault}. Shorten it", path::quoted(&entry.path)))
             })?;
@@ -98,7 +101,15 @@ impl<'a> Reader<'a> {
                 return Err(untar::invalid("has over 100,000 files and folders. Send it as several packages"));
             }
             if entry.size.is_some() {
-                self.read_file(path, entry.size, entry.modified).await?;
+                let pieces = stream::unfold(tar.clone(), async |shared| {
+                    let (tar, outcome) = &mut *shared.clone().lock_owned().await;
+                    let piece = tar.read(u64::MAX).await.map_err(|failure| *outcome = Err(failure)).ok()??;
+                    Some((Ok::<_, Failure>(piece), shared))
+                });
+                *self.body = Incoming::new(Body::from_stream(pieces), Duration::MAX);
+                let read = self.read_file(path, entry.size, entry.modified).await;
+                *self.body = Incoming::new(Body::empty(), Duration::MAX);
+                tar.lock().await.1.clone().and(read)?;
             }
         }
         if self.is_first_file {

@@ -3,155 +3,165 @@
 //! The `tar` crate decodes the headers. Its reader is not used, because that blocks, buffers names of any length, and
 //! takes an archive that is cut off between two entries for a whole one.
 
-use std::time::{Duration, SystemTime};
+mod block;
+mod names;
+mod pax;
+mod source;
+mod sparse;
+
+use std::time::SystemTime;
 
 use bytes::Bytes;
-use tar::{EntryType, Header};
 
 use super::incoming::Incoming;
 use crate::failure::{Failure, Reason};
 use crate::files::path;
+use block::{BLOCK, Block};
+use names::Names;
+use pax::Overrides;
+use source::Source;
+use sparse::Content;
 
-const BLOCK: usize = 512;
-/// For the long name and the attributes of one entry together.
-const MAX_EXTENSION_BYTES: u64 = 1 << 20;
-/// 9999-01-01. Later times have no form in RFC 3339.
-const MAX_MTIME: u64 = 253_370_764_800;
+/// In all files of one tar together. Holes cost the client nothing to send.
+const MAX_HOLE_BYTES: u64 = 16 << 30;
 
 #[derive(Debug, PartialEq)]
-pub struct Entry {
+pub struct TarEntry {
     /// Safe. Empty for `./`.
     pub path: String,
-    /// `None` for a folder.
+    /// The name in the tar, if it had to be repaired.
+    pub renamed_from: Option<String>,
+    /// `None` for a folder. A sparse file's size includes its holes.
     pub size: Option<u64>,
     pub modified: SystemTime,
 }
 
-/// What GNU and pax headers say about the entry after them.
-#[derive(Default)]
-struct Overrides {
-    path: Option<Vec<u8>>,
-    size: Option<u64>,
-    is_sparse: bool,
+pub struct Tar {
+    source: Source,
+    names: Names,
+    /// Of the current file.
+    content: Content,
+    /// The position in the tar at which the next header starts.
+    next_header: u64,
+    /// From a pax header that applies to all later entries.
+    global_time: Option<SystemTime>,
+    hole_bytes: u64,
 }
 
-#[derive(Default)]
-pub struct Reader {
-    padding: usize,
-}
+impl Tar {
+    pub fn new(body: Incoming) -> Self {
+        Self {
+            source: Source::new(body),
+            names: Names::default(),
+            content: Content::default(),
+            next_header: 0,
+            global_time: None,
+            hole_bytes: 0,
+        }
+    }
 
-impl Reader {
-    /// The caller must have read the previous file's bytes from `body`. Returns `None` only at the end of a whole tar.
-    pub async fn next(&mut self, body: &mut Incoming) -> Result<Option<Entry>, Failure> {
-        read(body, std::mem::take(&mut self.padding)).await?;
-        let (mut overrides, mut extension_bytes) = (Overrides::default(), 0u64);
+    /// Skips what is left of the current file. Returns `None` only when a whole tar and the body have both ended.
+    pub async fn next(&mut self) -> Result<Option<TarEntry>, Failure> {
+        self.content = Content::default();
+        let mut overrides = Overrides::default();
         loop {
-            let block = read(body, BLOCK).await?;
-            if is_zero(&block) && extension_bytes == 0 {
-                return read_end(body).await.map(|()| None);
-            }
-            let header = Header::from_byte_slice(&block);
-            let size = verified_size(header).ok_or_else(damaged)?;
-            let kind = header.entry_type();
-            if !matches!(
-                kind,
-                EntryType::GNULongName | EntryType::GNULongLink | EntryType::XHeader | EntryType::XGlobalHeader
-            ) {
-                let entry = entry(header, size, overrides)?;
-                self.padding = entry.size.map_or(0, |size| (size.wrapping_neg() % BLOCK as u64) as usize);
-                return Ok(Some(entry));
-            }
-            extension_bytes = extension_bytes.saturating_add(size).saturating_add(BLOCK as u64);
-            if extension_bytes > MAX_EXTENSION_BYTES {
-                return Err(invalid("has an entry with over 1 MiB of names and attributes. Leave out the attributes"));
-            }
-            let data = read(body, (size as usize).next_multiple_of(BLOCK)).await?;
-            let data = &data[..size as usize];
-            match kind {
-                EntryType::GNULongName => overrides.path = Some(data.strip_suffix(b"\0").unwrap_or(data).to_vec()),
-                EntryType::XHeader => overrides.read_pax(data).ok_or_else(damaged)?,
-                _ => {}
+            self.source.skip_to(self.next_header).await?;
+            let Some(block) = Block::read(&mut self.source).await? else {
+                return if overrides.is_empty() { self.read_end().await.map(|()| None) } else { Err(damaged()) };
+            };
+            let size = block.size()?;
+            self.expect_data(size)?;
+            match block.kind() {
+                b'L' => overrides.path = Some(pax::read_name(&mut self.source, size).await?),
+                b'K' => overrides.link = Some(pax::read_name(&mut self.source, size).await?),
+                b'x' | b'X' => overrides.read_pax(&mut self.source, size).await?,
+                b'g' => {
+                    let mut global = Overrides::default();
+                    global.read_pax(&mut self.source, size).await?;
+                    self.global_time = global.modified.or(self.global_time);
+                }
+                // Solaris puts an access control list before its file.
+                b'A' => {}
+                _ => {
+                    if let Some(entry) = self.open(&block, std::mem::take(&mut overrides)).await? {
+                        return Ok(Some(entry));
+                    }
+                }
             }
         }
     }
-}
 
-impl Overrides {
-    /// Each record is `LENGTH KEY=VALUE\n`. The crate splits at newlines, which macOS's binary attributes hold.
-    fn read_pax(&mut self, mut data: &[u8]) -> Option<()> {
-        let number = |digits: &[u8]| str::from_utf8(digits).ok()?.parse::<u64>().ok();
-        while !data.is_empty() {
-            let space = data.iter().position(|byte| *byte == b' ')?;
-            let (record, rest) = data.split_at_checked(number(&data[..space])?.try_into().ok()?)?;
-            let field = record.get(space + 1..)?.strip_suffix(b"\n")?;
-            let (key, value) = field.split_at(field.iter().position(|byte| *byte == b'=')?);
-            match key {
-                b"path" | b"GNU.sparse.name" => self.path = Some(value[1..].to_vec()),
-                b"size" => self.size = Some(number(&value[1..])?),
-                _ => {}
+    /// At most `limit` bytes of the current file, or `None` at its end. Loses nothing if it is cancelled.
+    pub async fn read(&mut self, limit: u64) -> Result<Option<Bytes>, Failure> {
+        self.content.read(&mut self.source, limit).await
+    }
+
+    /// Returns `None` for an entry that holds nothing of the user's.
+    async fn open(&mut self, block: &Block, mut overrides: Overrides) -> Result<Option<TarEntry>, Failure> {
+        let name = overrides.sparse.name.take().or(overrides.path).unwrap_or_else(|| block.name());
+        let refuse = |fault: &str, remedy: &str| {
+            invalid(format!("holds {}, which {fault}. {remedy}", path::quoted(&String::from_utf8_lossy(&name))))
+        };
+        let stored = overrides.size.map_or_else(|| block.size(), Ok)?;
+        if block.kind() == b'S' {
+            overrides.sparse.read_old_map(block, &mut self.source).await?;
+        }
+        self.expect_data(if block.kind() == b'5' { 0 } else { stored })?;
+        let is_folder = match block.kind() {
+            // A volume's label.
+            b'V' => return Ok(None),
+            // tar was given one file twice.
+            b'1' if overrides.link.unwrap_or_else(|| block.link()) == name => return Ok(None),
+            b'1' => return Err(refuse("is a hard link", block.hard_link_remedy())),
+            b'2' => return Err(refuse("is a symbolic link", block.symbolic_link_remedy())),
+            // In an incremental dump, a folder has the type D.
+            b'5' | b'D' => true,
+            // The oldest format marks a folder only by its slash.
+            b'0' | b'\0' | b'7' | b'S' => stored == 0 && name.ends_with(b"/"),
+            b'M' => return Err(refuse("continues another volume", "Make the tar in one volume")),
+            _ => return Err(refuse("is neither a file nor a folder", "Leave it out")),
+        };
+        let text = str::from_utf8(&name).map_err(|_| refuse("is not named in UTF-8", "Rename it"))?;
+        let (path, renamed_from) =
+            self.names.assign(text, is_folder).map_err(|fault| refuse(fault, names::remedy(text)))?;
+        let modified = overrides.modified.or(self.global_time).or(block.modified()).unwrap_or_else(SystemTime::now);
+        if is_folder {
+            return Ok(Some(TarEntry { path, renamed_from, size: None, modified }));
+        }
+        self.content = overrides.sparse.into_content(&mut self.source, stored).await?;
+        self.hole_bytes = self.hole_bytes.saturating_add(self.content.hole_bytes());
+        if self.hole_bytes > MAX_HOLE_BYTES {
+            return Err(Reason::FileTooLarge.because(format!(
+                "With the sparse file {}, the tar has over 16 GiB of holes. Use masv-proxy send, leave out GNU tar's \
+                 --sparse, or give bsdtar --no-read-sparse.",
+                path::quoted(text)
+            )));
+        }
+        Ok(Some(TarEntry { path, renamed_from, size: Some(self.content.size()), modified }))
+    }
+
+    /// Notes that `size` bytes and their padding come before the next header.
+    fn expect_data(&mut self, size: u64) -> Result<(), Failure> {
+        let end = self.source.position().checked_add(size);
+        self.next_header = end.and_then(|end| end.checked_next_multiple_of(BLOCK as u64)).ok_or_else(damaged)?;
+        self.source.expect(self.next_header)
+    }
+
+    /// A tar ends with two blocks of zeros. Anything but zeros after them would be files that are silently dropped.
+    async fn read_end(&mut self) -> Result<(), Failure> {
+        let mut rest = Some(Bytes::from(self.source.read_exact(BLOCK).await?));
+        while let Some(piece) = rest {
+            if !is_zero(&piece) {
+                return Err(has_more_after_end());
             }
-            self.is_sparse |= key.starts_with(b"GNU.sparse.");
-            data = rest;
+            rest = self.source.read(u64::MAX).await?;
         }
-        Some(())
+        Ok(())
     }
-}
-
-fn entry(header: &Header, size: u64, overrides: Overrides) -> Result<Entry, Failure> {
-    let name = overrides.path.unwrap_or_else(|| header.path_bytes().into_owned());
-    let refuse = |fault: &str, remedy: &str| {
-        invalid(format!("holds {}, which {fault}. {remedy}", path::quoted(&String::from_utf8_lossy(&name))))
-    };
-    let text = str::from_utf8(&name).map_err(|_| refuse("is not named in UTF-8", "Rename it"))?;
-    let is_outside = text.starts_with('/') || text.starts_with("../");
-    let remedy =
-        if is_outside { "Make the tar with relative paths" } else { "Rename it, or leave it out with --exclude" };
-    let path = path::check(text).map_err(|fault| refuse(fault, remedy))?;
-    let size = overrides.size.unwrap_or(size);
-    let kind = if overrides.is_sparse { EntryType::GNUSparse } else { header.entry_type() };
-    let size = match kind {
-        // The oldest format marks a folder only by its slash.
-        EntryType::Directory | EntryType::Regular if size == 0 && text.ends_with('/') => None,
-        EntryType::Directory if size == 0 => None,
-        EntryType::Regular | EntryType::Continuous if !path.is_empty() => Some(size),
-        EntryType::Symlink => return Err(refuse("is a symbolic link", "Leave it out, or follow links with tar -h")),
-        EntryType::Link => return Err(refuse("is a hard link", "Make the tar with --hard-dereference")),
-        EntryType::GNUSparse => {
-            return Err(refuse("is stored as a sparse file", "Leave out --sparse, or give bsdtar --no-read-sparse"));
-        }
-        _ => return Err(refuse("is neither a named file nor a folder", "Leave it out")),
-    };
-    let seconds = header.mtime().ok().filter(|seconds| *seconds < MAX_MTIME);
-    let modified =
-        seconds.map_or_else(SystemTime::now, |seconds| SystemTime::UNIX_EPOCH + Duration::from_secs(seconds));
-    Ok(Entry { path, size, modified })
-}
-
-/// `None` unless the header's checksum is right.
-fn verified_size(header: &Header) -> Option<u64> {
-    let mut recomputed = header.clone();
-    recomputed.set_cksum();
-    header.entry_size().ok().filter(|_| header.cksum().ok() == recomputed.cksum().ok())
-}
-
-/// A tar ends with two blocks of zeros. Anything but zeros after them would be files that are silently dropped.
-async fn read_end(body: &mut Incoming) -> Result<(), Failure> {
-    let mut rest = Some(Bytes::from(read(body, BLOCK).await?));
-    while let Some(piece) = rest {
-        if !is_zero(&piece) {
-            return Err(invalid("has data after its end. Send one tar in each call"));
-        }
-        rest = body.read(u64::MAX).await?;
-    }
-    Ok(())
-}
-
-async fn read(body: &mut Incoming, count: usize) -> Result<Vec<u8>, Failure> {
-    Some(body.read_up_to(count).await?).filter(|bytes| bytes.len() == count).ok_or_else(truncated)
 }
 
 fn is_zero(bytes: &[u8]) -> bool {
-    bytes.iter().all(|byte| *byte == 0)
+    bytes.chunks(sparse::ZEROS.len()).all(|chunk| *chunk == sparse::ZEROS[..chunk.len()])
 }
 
 /// `fault` completes a sentence that starts with "The tar".
@@ -160,11 +170,15 @@ pub fn invalid(fault: impl std::fmt::Display) -> Failure {
 }
 
 pub fn truncated() -> Failure {
-    invalid("is cut off, or is not a plain tar. Check that tar succeeded and does not compress")
+    invalid("is cut off. Check that tar succeeded")
 }
 
 fn damaged() -> Failure {
-    invalid("is damaged, or is not a plain tar. Check that tar succeeded and does not compress")
+    invalid("is damaged, or is not a plain tar or one compressed with gzip. Check that tar succeeded")
+}
+
+fn has_more_after_end() -> Failure {
+    invalid("has data after its end. Send one tar in each call")
 }
 
 #[cfg(test)]

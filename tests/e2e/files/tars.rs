@@ -33,11 +33,9 @@ async fn hostile_entries_are_refused_by_name() {
     let (sandbox, proxy) = start().await;
     for (name, kind, status, shown) in [
         (&b"../up"[..], Regular, 400, r#""../up", which has .. in it. Make the tar with relative paths"#),
-        (b"Icon\r", Regular, 400, "control character. Rename it, or leave it out"),
         (b"/etc/passwd", Regular, 400, r#""/etc/passwd", which starts with a slash"#),
         (b"C:/a", Regular, 400, r#""C:/a", which has a name that starts like a Windows drive"#),
-        (b"a\\b", Directory, 400, r#""a\\b", which has a backslash"#),
-        (b"a\nb", Regular, 400, r#""a\nb", which has a control character"#),
+        (b"a\\..\\..\\b", Regular, 400, "which has .. in it"),
         (b"caf\xe9", Regular, 400, "not named in UTF-8"),
         (b"link", Symlink, 400, r#""link", which is a symbolic link"#),
         (b"link", Link, 400, r#""link", which is a hard link"#),

@@ -1,28 +1,98 @@
 use std::convert::Infallible;
+use std::io::Write;
+use std::time::Duration;
 
 use axum::body::Body;
 use futures_util::stream;
 use proptest::prelude::*;
-use tar::Builder;
+use tar::{Builder, EntryType, Header};
 
 use super::*;
+use crate::files::dates;
 
 type Contents = Vec<(String, Option<Vec<u8>>)>;
 
-/// Reads `tar` as it arrives in pieces of `piece_bytes`.
-fn unpack(tar: &[u8], piece_bytes: usize) -> Result<Contents, String> {
-    let pieces: Vec<_> = tar.chunks(piece_bytes).map(|piece| Ok::<_, Infallible>(piece.to_vec())).collect();
-    let mut body = Incoming::new(Body::from_stream(stream::iter(pieces)), Duration::MAX);
-    let read_all = async {
-        let (mut reader, mut contents) = (Reader::default(), Vec::new());
-        while let Some(entry) = reader.next(&mut body).await? {
-            let data = read(&mut body, entry.size.unwrap_or(0).min(1 << 20) as usize).await?;
-            contents.push((entry.path, entry.size.map(|_| data)));
-        }
-        Ok(contents)
-    };
+fn block_on<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, String> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
-    runtime.block_on(read_all).map_err(|failure: Failure| failure.detail)
+    runtime.block_on(work).map_err(|failure| failure.detail)
+}
+
+/// Reads `tar` as it arrives from a pipe in pieces of `piece_bytes`.
+fn read_all(tar: &[u8], piece_bytes: usize) -> Result<Vec<(TarEntry, Vec<u8>)>, String> {
+    let pieces: Vec<_> = tar.chunks(piece_bytes).map(|piece| Ok::<_, Infallible>(piece.to_vec())).collect();
+    let mut tar = Tar::new(Incoming::new(Body::from_stream(stream::iter(pieces)), Duration::MAX));
+    block_on(async {
+        let mut entries = Vec::new();
+        while let Some(entry) = tar.next().await? {
+            let mut data = Vec::new();
+            while data.len() < 1 << 20
+                && let Some(piece) = tar.read(700).await?
+            {
+                data.extend(piece);
+            }
+            entries.push((entry, data));
+        }
+        Ok(entries)
+    })
+}
+
+fn unpack(tar: &[u8], piece_bytes: usize) -> Result<Contents, String> {
+    let entries = read_all(tar, piece_bytes)?.into_iter();
+    Ok(entries.map(|(entry, data)| (entry.path, entry.size.map(|_| data))).collect())
+}
+
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+/// A header as it is given, and its data.
+fn member(kind: u8, name: &str, data: &[u8]) -> Vec<u8> {
+    changed_member(kind, name, data, |_| {})
+}
+
+fn changed_member(kind: u8, name: &str, data: &[u8], change: impl FnOnce(&mut Header)) -> Vec<u8> {
+    let mut header = Header::new_gnu();
+    header.as_old_mut().name[..name.len()].copy_from_slice(name.as_bytes());
+    header.set_entry_type(EntryType::new(kind));
+    header.set_size(data.len() as u64);
+    change(&mut header);
+    header.set_cksum();
+    [header.as_bytes(), data, &vec![0; data.len().next_multiple_of(BLOCK) - data.len()]].concat()
+}
+
+fn pax(kind: u8, records: &[(&str, &str)]) -> Vec<u8> {
+    let record = |(key, value): &(&str, &str)| format!("{:09} {key}={value}\n", key.len() + value.len() + 12);
+    member(kind, "PaxHeader", records.iter().map(record).collect::<String>().as_bytes())
+}
+
+fn tar_of(members: &[Vec<u8>]) -> Vec<u8> {
+    [members.concat(), vec![0; 1024]].concat()
+}
+
+/// The same file in each of the four formats: `ab` at 2 and `c` at 7, of 10 bytes.
+fn sparse_tars() -> [Vec<u8>; 4] {
+    let old = changed_member(b'S', "disk", b"", |header| {
+        header.set_size(3);
+        let header = header.as_gnu_mut().unwrap();
+        header.set_real_size(10);
+        header.set_is_extended(true);
+        header.sparse[0].set_offset(2);
+        header.sparse[0].set_length(2);
+    });
+    let mut more = tar::GnuExtSparseHeader::new();
+    more.sparse_mut()[0].set_offset(7);
+    more.sparse_mut()[0].set_length(1);
+    let (size, name, data) = (("GNU.sparse.size", "10"), ("GNU.sparse.name", "disk"), member(b'0', "disk", b"abc"));
+    let (offset, length) = ("GNU.sparse.offset", "GNU.sparse.numbytes");
+    let version_1 = [("GNU.sparse.major", "1"), name, ("GNU.sparse.realsize", "10"), ("path", "GNUSparseFile.0/disk")];
+    [
+        tar_of(&[old, more.as_bytes().to_vec(), data[BLOCK..].to_vec()]),
+        tar_of(&[pax(b'x', &[size, (offset, "2"), (length, "2"), (offset, "7"), (length, "1")]), data.clone()]),
+        tar_of(&[pax(b'x', &[size, name, ("GNU.sparse.map", "2,2,7,1,10,0")]), data]),
+        tar_of(&[pax(b'x', &version_1), member(b'0', "x", format!("{:\0<512}abc", "2\n2\n2\n7\n1\n").as_bytes())]),
+    ]
 }
 
 /// With `uses_pax`, each name is in a pax header, beside a binary attribute.
@@ -57,44 +127,143 @@ fn unpack_with_crate(tar: &[u8]) -> Option<Vec<(String, Vec<u8>)>> {
     let read = |entry: std::io::Result<tar::Entry<_>>| {
         let (mut entry, mut data) = (entry.ok()?, Vec::new());
         std::io::copy(&mut entry, &mut data).ok()?;
-        Some((path::check(str::from_utf8(&entry.path_bytes()).ok()?).ok()?, data))
+        Some((path::repair(str::from_utf8(&entry.path_bytes()).ok()?).ok()?, data))
     };
     tar::Archive::new(tar).entries().ok()?.map(read).collect()
 }
 
-fn lone_header(kind: EntryType, size: u64) -> Vec<u8> {
-    let mut header = Header::new_gnu();
-    header.set_path("odd").unwrap();
-    header.set_entry_type(kind);
-    header.set_size(size);
-    header.set_cksum();
-    header.as_bytes().to_vec()
+#[test]
+fn what_is_no_plain_file_is_refused_by_name() {
+    for kind in *b"12346M" {
+        assert!(unpack(&member(kind, "odd", b""), 512).unwrap_err().contains("\"odd\""), "{kind}");
+    }
 }
 
 #[test]
-fn what_is_no_plain_file_is_refused_by_name() {
-    use EntryType::*;
-    for kind in [Symlink, Link, Char, Block, Fifo, GNUSparse, EntryType::new(b'V')] {
-        assert!(unpack(&lone_header(kind, 0), 512).unwrap_err().contains("\"odd\""), "{kind:?}");
+fn the_advice_for_a_link_fits_the_program_that_made_the_tar() {
+    for kind in *b"12" {
+        let advice = |mode: &[u8; 8]| {
+            unpack(&changed_member(kind, "a", b"", |header| header.as_old_mut().mode = *mode), 512).unwrap_err()
+        };
+        let (gnu, bsd) = (advice(b"0000644\0"), advice(b"000644 \0"));
+        assert!(gnu.contains("--hard-dereference") && gnu.contains("masv-proxy send"), "{gnu}");
+        assert!(!bsd.contains("dereference") && bsd.contains("masv-proxy send"), "{bsd}");
     }
-    let mut sparse = Builder::new(Vec::new());
-    sparse.append_pax_extensions([("GNU.sparse.major", &b"1"[..]), ("GNU.sparse.name", b"disk.img")]).unwrap();
-    sparse.get_mut().extend(lone_header(Regular, 0));
-    assert!(unpack(sparse.get_ref(), 512).unwrap_err().contains("\"disk.img\", which is stored as a sparse"));
+}
+
+#[test]
+fn entries_that_hold_nothing_of_the_users_are_skipped() {
+    let tar = tar_of(&[
+        changed_member(b'V', "/label", b"", |header| header.as_old_mut().size = [0; 12]),
+        pax(b'g', &[("comment", "a commit")]),
+        member(b'5', "/", b""),
+        member(b'D', "day/", b"Ya\0\0"),
+        pax(b'X', &[("SCHILY.xattr.com.apple.ResourceFork", &"x".repeat(3 << 20)), ("path", "")]),
+        member(b'A', "day/a", b"user::rw-"),
+        member(b'0', "day/a", b"1"),
+        changed_member(b'1', "day/a", b"", |header| header.set_link_name("day/a").unwrap()),
+        pax(b'g', &[("GNU.volume.label", "last")]),
+    ]);
+    let expected = vec![(String::new(), None), ("day".into(), None), ("day/a".into(), Some(b"1".into()))];
+    assert_eq!(unpack(&tar, 4096), Ok(expected));
+}
+
+#[test]
+fn a_signed_checksum_counts() {
+    let mut tar = tar_of(&[member(b'0', "é", b"1")]);
+    let signed = Header::from_byte_slice(&tar[..BLOCK]).cksum().unwrap() - 2 * 256;
+    tar[148..156].copy_from_slice(format!("{signed:06o}\0 ").as_bytes());
+    assert_eq!(unpack(&tar, 512), Ok(vec![("é".into(), Some(b"1".into()))]));
+}
+
+#[test]
+fn a_file_has_the_time_that_was_given() {
+    let at = |field: [u8; 12]| changed_member(b'0', "a", b"", |header| header.as_old_mut().mtime = field);
+    let five = || at(*b"00000000005\0");
+    for (members, expected) in [
+        (vec![at(*b"00000000000\0")], "1970-01-01T00:00:00Z"),
+        (vec![at([0xff; 12])], "1969-12-31T23:59:59Z"),
+        (vec![pax(b'x', &[("mtime", "10000000000.75")]), five()], "2286-11-20T17:46:40Z"),
+        (vec![pax(b'x', &[("mtime", "-86400.5")]), five()], "1969-12-30T23:59:59Z"),
+        (vec![pax(b'x', &[("mtime", "soon")]), five()], "1970-01-01T00:00:05Z"),
+        (vec![pax(b'g', &[("mtime", "60")]), five()], "1970-01-01T00:01:00Z"),
+    ] {
+        assert_eq!(dates::format(read_all(&tar_of(&members), 512).unwrap()[0].0.modified), expected);
+    }
+}
+
+#[test]
+fn repaired_names_are_reported_and_never_share_a_path() {
+    let tar = tar_of(&["./Icon\r", "Icon\n", "Icon_", "A:B.mov", "./plain"].map(|name| member(b'0', name, b"")));
+    let entries = read_all(&tar, 512).unwrap();
+    let names: Vec<_> = entries.iter().map(|(entry, _)| (&*entry.path, entry.renamed_from.as_deref())).collect();
+    let icons = [("Icon_", Some("Icon\r")), ("Icon_ (2)", Some("Icon\n")), ("Icon_ (3)", Some("Icon_"))];
+    assert_eq!(names, [&icons[..], &[("A_B.mov", Some("A:B.mov")), ("plain", None)]].concat());
+}
+
+#[test]
+fn a_sparse_file_arrives_whole_in_each_format() {
+    for tar in sparse_tars() {
+        assert_eq!(unpack(&tar, 100), Ok(vec![("disk".into(), Some(b"\0\0ab\0\0\0c\0\0".into()))]));
+    }
+}
+
+#[test]
+fn a_sparse_map_must_fit_its_file_and_the_limits() {
+    let too_many = "0,0,".repeat(65_536) + "0,3";
+    for (size, map, fault) in [
+        ("10", "7,1,2,2", "damaged"),
+        ("10", "2,2,3,1", "damaged"),
+        ("10", "8,3", "damaged"),
+        ("10", "2,2", "damaged"),
+        ("10", "2,3,7", "damaged"),
+        ("10", &too_many, "over 65,536 pieces"),
+        ("17179869188", "0,3", "over 16 GiB of holes"),
+    ] {
+        let tar =
+            tar_of(&[pax(b'x', &[("GNU.sparse.size", size), ("GNU.sparse.map", map)]), member(b'0', "a", b"abc")]);
+        assert!(unpack(&tar, 4096).unwrap_err().contains(fault), "{size} {fault}");
+    }
+}
+
+#[test]
+fn gzip_may_have_several_members_and_padding_but_no_wrong_checksum() {
+    let contents = vec![("a".into(), Some(vec![1; 900]))];
+    let tar = pack(&contents, false);
+    assert_eq!(unpack(&[gzip(&tar[..700]), gzip(b""), gzip(&tar[700..]), vec![0; 99]].concat(), 7), Ok(contents));
+    assert!(unpack(&[gzip(&tar), b"more".into()].concat(), 7).unwrap_err().contains("after its end"));
+    let mut wrong = gzip(&tar);
+    *wrong.iter_mut().nth_back(6).unwrap() ^= 1;
+    assert!(unpack(&wrong, 7).unwrap_err().contains("damaged"));
+}
+
+#[test]
+fn a_small_body_that_expands_too_far_is_refused_before_its_file_is_read() {
+    let body = gzip(&changed_member(b'0', "a", b"", |header| header.set_size(2 << 30)));
+    let mut tar = Tar::new(Incoming::new(body.into(), Duration::MAX));
+    assert!(block_on(tar.next()).unwrap_err().contains("expands to over 1 GiB"));
+}
+
+#[test]
+fn other_formats_are_named() {
+    for (start, name) in [(&b"PK\x03\x04"[..], "zip"), (b"BZh9", "bzip2"), (b"\xfd7zXZ\0", "xz")] {
+        for body in [start.to_vec(), start.repeat(300)] {
+            assert!(unpack(&body, 512).unwrap_err().contains(name), "{name}");
+        }
+    }
+    assert!(unpack(&tar_of(&[member(b'0', "BZh", b"")]), 512).is_ok());
 }
 
 #[test]
 fn a_huge_name_is_refused_before_it_is_read() {
-    assert!(unpack(&lone_header(EntryType::GNULongName, 1 << 40), 512).unwrap_err().contains("over 1 MiB"));
-    assert!(unpack(&lone_header(EntryType::XHeader, 0).repeat(3000), 512).unwrap_err().contains("over 1 MiB"));
+    let header = changed_member(b'L', "long", b"", |header| header.set_size(1 << 40));
+    assert!(unpack(&header, 512).unwrap_err().contains("over 1,024 bytes"));
 }
 
 #[test]
 fn a_pax_size_overrides_the_header() {
-    let mut builder = Builder::new(Vec::new());
-    builder.append_pax_extensions([("size", &b"512"[..])]).unwrap();
-    builder.get_mut().extend([lone_header(EntryType::Regular, 0), vec![7; 512]].concat());
-    assert_eq!(unpack(&builder.into_inner().unwrap(), 100), Ok(vec![("odd".into(), Some(vec![7; 512]))]));
+    let tar = tar_of(&[pax(b'x', &[("size", "512")]), member(b'0', "odd", b""), vec![7; 512]]);
+    assert_eq!(unpack(&tar, 100), Ok(vec![("odd".into(), Some(vec![7; 512]))]));
 }
 
 #[test]
@@ -108,7 +277,9 @@ proptest! {
 
     #[test]
     fn a_tar_is_read_alike_in_any_pieces(contents in contents(), uses_pax: bool, piece_bytes in 1..2000usize) {
-        prop_assert_eq!(unpack(&pack(&contents, uses_pax), piece_bytes), Ok(contents));
+        let tar = pack(&contents, uses_pax);
+        prop_assert_eq!(unpack(&gzip(&tar), piece_bytes % 50 + 1), Ok(contents.clone()));
+        prop_assert_eq!(unpack(&tar, piece_bytes), Ok(contents));
     }
 
     #[test]
@@ -119,6 +290,8 @@ proptest! {
         let length = cut.index(tar.len());
         let length = if at_a_block { length - length % BLOCK } else { length };
         prop_assert!(unpack(&tar[..length], 700).is_err());
+        let compressed = gzip(&tar);
+        prop_assert!(unpack(&compressed[..cut.index(compressed.len())], 700).is_err());
     }
 
     #[test]
@@ -149,18 +322,25 @@ proptest! {
             header.set_cksum();
             block.copy_from_slice(header.as_bytes());
         }
-        if let Ok(ours) = unpack(&tar, 700) {
+        // The crate skips no entry, takes a folder's size for data, and refuses a blank number.
+        let is_alike = |block: &[u8]| {
+            let has_size = Header::from_byte_slice(block).entry_size().is_ok_and(|size| size > 0);
+            !block[257..].starts_with(b"ustar") || !(b"VADX".contains(&block[156]) || block[156] == b'5' && has_size)
+        };
+        if let (Ok(ours), Some(theirs), true) = (unpack(&tar, 700), unpack_with_crate(&tar), tar.chunks(BLOCK).all(is_alike)) {
             let ours: Vec<_> = ours.into_iter().map(|(path, data)| (path, data.unwrap_or_default())).collect();
-            prop_assert_eq!(Some(ours), unpack_with_crate(&tar));
+            prop_assert_eq!(ours, theirs);
         }
     }
 
     #[test]
-    fn any_pax_data_is_read_or_refused(data in "([0-9]{0,2} ?(path|size|x)?=?[0-9a\n]{0,6}\n?){0,3}") {
-        let mut overrides = Overrides::default();
-        if overrides.read_pax(data.as_bytes()).is_some() {
-            prop_assert!(data.is_empty() || data.ends_with('\n'));
-            prop_assert!(overrides.size.is_none() || data.contains("size="));
+    fn a_damaged_sparse_file_is_refused_or_has_its_stated_size(
+        format in 0..4usize, at in 0..1600usize, byte in prop::sample::select(b"\0\n ,019=".to_vec()),
+    ) {
+        let mut tar = sparse_tars()[format].clone();
+        tar[at] = byte;
+        for (entry, data) in read_all(&tar, 700).unwrap_or_default() {
+            prop_assert!(entry.size == Some(data.len() as u64) || data.len() >= 1 << 20);
         }
     }
 }

@@ -1,0 +1,210 @@
+//! The bytes of a tar: the request's body, decompressed if it is gzip.
+
+use std::io::{self, BufRead, ErrorKind, Read};
+
+use bytes::{Buf, Bytes};
+use flate2::bufread::GzDecoder;
+
+use super::{damaged, has_more_after_end, invalid, is_zero, truncated};
+use crate::failure::{Failure, Reason};
+use crate::files::upload::incoming::Incoming;
+
+const GZIP_START: &[u8] = b"\x1f\x8b";
+/// A compressed tar may expand to `FREE_BYTES`, plus `MAX_RATIO` times its own size.
+const FREE_BYTES: u64 = 1 << 30;
+const MAX_RATIO: u64 = 100;
+const PIECE_BYTES: usize = 64 << 10;
+
+enum Format {
+    Unknown,
+    Plain,
+    Gzip(Box<Gunzip>),
+}
+
+pub struct Source {
+    body: Incoming,
+    format: Format,
+    /// Decompressed, and not yet handed out.
+    pending: Bytes,
+    position: u64,
+}
+
+impl Source {
+    pub fn new(body: Incoming) -> Self {
+        Self { body, format: Format::Unknown, pending: Bytes::new(), position: 0 }
+    }
+
+    /// How many bytes of the tar have been handed out.
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// Refuses at once a tar that says that it goes on to `position`, if the body is too short to expand that far.
+    pub fn expect(&self, position: u64) -> Result<(), Failure> {
+        match (&self.format, self.body.length()) {
+            (Format::Gzip(_), Some(length)) => check_expansion(length, position),
+            _ => Ok(()),
+        }
+    }
+
+    /// At most `limit` bytes, or `None` at the end. Loses nothing if it is cancelled, except on the first call.
+    pub async fn read(&mut self, limit: u64) -> Result<Option<Bytes>, Failure> {
+        if self.pending.is_empty() {
+            let Some(piece) = self.next_piece().await? else { return Ok(None) };
+            self.pending = piece;
+        }
+        let piece = self.pending.split_to(limit.min(self.pending.len() as u64) as usize);
+        self.position += piece.len() as u64;
+        Ok(Some(piece))
+    }
+
+    async fn next_piece(&mut self) -> Result<Option<Bytes>, Failure> {
+        loop {
+            match &mut self.format {
+                Format::Plain => return self.body.read(u64::MAX).await,
+                Format::Gzip(gunzip) => return gunzip.next_piece(&mut self.body).await,
+                Format::Unknown => {
+                    let start = Bytes::from(self.body.read_up_to(GZIP_START.len()).await?);
+                    if start != GZIP_START {
+                        self.format = Format::Plain;
+                        return Ok(Some(start).filter(|start| !start.is_empty()));
+                    }
+                    self.format = Format::Gzip(Box::new(Gunzip::new(start)));
+                }
+            }
+        }
+    }
+
+    /// Returns fewer than `count` bytes only at the end.
+    pub async fn read_up_to(&mut self, count: usize) -> Result<Vec<u8>, Failure> {
+        let mut bytes = Vec::with_capacity(count);
+        while bytes.len() < count
+            && let Some(piece) = self.read((count - bytes.len()) as u64).await?
+        {
+            bytes.extend_from_slice(&piece);
+        }
+        Ok(bytes)
+    }
+
+    pub async fn read_exact(&mut self, count: usize) -> Result<Vec<u8>, Failure> {
+        Some(self.read_up_to(count).await?).filter(|bytes| bytes.len() == count).ok_or_else(truncated)
+    }
+
+    /// Reads a field of at most `limit` bytes, and drops the byte that ends it.
+    pub async fn read_until(&mut self, ends: &[u8], limit: usize) -> Result<Vec<u8>, Failure> {
+        let mut field = Vec::new();
+        loop {
+            match self.read(1).await?.ok_or_else(truncated)?[0] {
+                byte if ends.contains(&byte) => return Ok(field),
+                _ if field.len() == limit => return Err(damaged()),
+                byte => field.push(byte),
+            }
+        }
+    }
+
+    pub async fn read_decimal(&mut self, ends: &[u8]) -> Result<u64, Failure> {
+        let digits = self.read_until(ends, 20).await?;
+        str::from_utf8(&digits).ok().and_then(|digits| digits.parse().ok()).ok_or_else(damaged)
+    }
+
+    pub async fn skip_to(&mut self, position: u64) -> Result<(), Failure> {
+        while self.position < position {
+            self.read(position - self.position).await?.ok_or_else(truncated)?;
+        }
+        Ok(())
+    }
+}
+
+struct Gunzip {
+    decoder: GzDecoder<Received>,
+    is_between_members: bool,
+    compressed_bytes: u64,
+    expanded_bytes: u64,
+}
+
+impl Gunzip {
+    fn new(start: Bytes) -> Self {
+        let compressed_bytes = start.len() as u64;
+        Self {
+            decoder: GzDecoder::new(Received(start)),
+            is_between_members: false,
+            compressed_bytes,
+            expanded_bytes: 0,
+        }
+    }
+
+    /// Loses nothing if it is cancelled.
+    async fn next_piece(&mut self, body: &mut Incoming) -> Result<Option<Bytes>, Failure> {
+        // A few bytes of the body can be much work.
+        tokio::task::yield_now().await;
+        let mut piece = vec![0; PIECE_BYTES];
+        loop {
+            let received = &mut self.decoder.get_mut().0;
+            if received.is_empty() {
+                match body.read(PIECE_BYTES as u64).await? {
+                    Some(more) => *received = more,
+                    None if self.is_between_members => return Ok(None),
+                    None => return Err(truncated()),
+                }
+                self.compressed_bytes += received.len() as u64;
+            }
+            if self.is_between_members {
+                self.start_member()?;
+                continue;
+            }
+            match self.decoder.read(&mut piece) {
+                Ok(0) => self.is_between_members = true,
+                Ok(length) => {
+                    self.expanded_bytes += length as u64;
+                    check_expansion(self.compressed_bytes, self.expanded_bytes)?;
+                    piece.truncate(length);
+                    return Ok(Some(piece.into()));
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Err(_) => return Err(invalid("is damaged: gzip cannot decompress it. Make it again")),
+            }
+        }
+    }
+
+    /// pigz and bgzip write several members, and bsdtar pads the last one with zeros.
+    fn start_member(&mut self) -> Result<(), Failure> {
+        let received = std::mem::take(&mut self.decoder.get_mut().0);
+        if received.starts_with(&GZIP_START[..1]) {
+            (self.decoder, self.is_between_members) = (GzDecoder::new(Received(received)), false);
+        } else if !is_zero(&received) {
+            return Err(has_more_after_end());
+        }
+        Ok(())
+    }
+}
+
+fn check_expansion(compressed: u64, expanded: u64) -> Result<(), Failure> {
+    if expanded <= compressed.saturating_mul(MAX_RATIO).saturating_add(FREE_BYTES) {
+        return Ok(());
+    }
+    Err(Reason::FileTooLarge.because(
+        "The compressed tar expands to over 1 GiB plus 100 times its own size. Send it uncompressed, or use \
+         masv-proxy send.",
+    ))
+}
+
+/// What has arrived of the body. `WouldBlock` makes the decoder pause until there is more.
+struct Received(Bytes);
+
+impl BufRead for Received {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        if self.0.is_empty() { Err(ErrorKind::WouldBlock.into()) } else { Ok(&self.0) }
+    }
+
+    fn consume(&mut self, count: usize) {
+        self.0.advance(count);
+    }
+}
+
+impl Read for Received {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.fill_buf()?.read(buffer)?;
+        self.consume(count);
+        Ok(count)
+    }
+}
