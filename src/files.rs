@@ -35,7 +35,6 @@ use catalog::Catalog;
 pub use context::FileEngine;
 use context::Shared;
 pub use transfers::Progress;
-pub use upload::FILE_STEPS;
 
 /// A reload makes a new router, so that no file list outlives the roles under which it was read.
 pub fn router(files: Arc<FileEngine>, service: ApiService) -> Router {

@@ -17,7 +17,7 @@ mod table;
 
 pub use api::Api;
 pub use blueprint::BlueprintLocation;
-pub use call::{Call, Listing};
+pub use call::{Call, LINK_PASSWORD, Listing};
 pub use claims::Claims;
 pub use credential::{Accepts, CREDENTIAL_HEADERS, Credential, TokenKind};
 pub use handle::Handle;

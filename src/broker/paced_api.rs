@@ -80,7 +80,7 @@ impl PacedApi {
             return Ok(Answer { issued: self.issued(asked, reply.date()), reply });
         }
         let detail = format!(
-            "MASV has told the proxy to slow down, so {} must wait. Try again after the time in Retry-After.",
+            "MASV has told the proxy to slow down, so the call to {} must wait. Try again after the time in Retry-After.",
             call.purpose
         );
         Err(Reason::UpstreamRateLimited.because(detail).retry_after(pause_left().max(Duration::from_secs(1))))

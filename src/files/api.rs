@@ -3,19 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::Body;
 use bytes::Bytes;
-use http::header::{CONTENT_TYPE, RETRY_AFTER};
+use http::StatusCode;
+use http::header::RETRY_AFTER;
 use http::response::Parts;
-use http::{HeaderMap, HeaderValue, Method, Request, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, utf8_percent_encode};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use tower::ServiceExt;
 
 use super::backoff::Backoff;
+use super::path;
 use crate::failure::{Failure, Reason};
-use crate::masv::{ApiPath, Role};
+use crate::masv::{ApiPath, Call, Role};
 use crate::proxy::{ApiService, Caller, Permit};
 
 /// Enough for a list of some 300,000 files.
@@ -26,43 +25,6 @@ const MAX_QUOTED_BYTES: usize = 200;
 pub fn encode(text: &str) -> PercentEncode<'_> {
     const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
     utf8_percent_encode(text, RESERVED)
-}
-
-/// Has no `Debug`: the target, the headers and the body may hold secrets.
-pub struct Call {
-    /// What the call is for, as error messages put it.
-    purpose: String,
-    method: Method,
-    target: String,
-    headers: HeaderMap,
-    body: Bytes,
-    is_idempotent: bool,
-}
-
-impl Call {
-    pub fn get(purpose: impl Into<String>, target: String) -> Self {
-        let headers = HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/json"))]);
-        Self { purpose: purpose.into(), method: Method::GET, target, headers, body: Bytes::new(), is_idempotent: true }
-    }
-
-    pub fn delete(purpose: impl Into<String>, target: String) -> Self {
-        Self { method: Method::DELETE, ..Self::get(purpose, target) }
-    }
-
-    /// `Value::Null` sends an empty body.
-    pub fn post(purpose: impl Into<String>, target: String, json: Value) -> Self {
-        let body = if json.is_null() { Bytes::new() } else { json.to_string().into() };
-        Self { method: Method::POST, body, is_idempotent: false, ..Self::get(purpose, target) }
-    }
-
-    pub fn idempotent(self) -> Self {
-        Self { is_idempotent: true, ..self }
-    }
-
-    pub fn with_headers(mut self, headers: HeaderMap) -> Self {
-        self.headers.extend(headers);
-        self
-    }
 }
 
 pub enum CallError {
@@ -82,13 +44,13 @@ impl From<CallError> for Failure {
 }
 
 #[derive(Clone)]
-pub struct Api {
+pub struct ClientApi {
     service: ApiService,
     caller: Arc<Caller>,
     backoff: Backoff,
 }
 
-impl Api {
+impl ClientApi {
     pub fn new(service: ApiService, caller: Arc<Caller>, backoff: Backoff) -> Self {
         Self { service, caller, backoff }
     }
@@ -119,29 +81,16 @@ impl Api {
         })
     }
 
-    /// The role under which the client may POST to `path`. It does not ask who created the package.
-    pub fn role_to_post(&self, path: &str) -> Result<Role, Failure> {
-        let (Caller { client, table, .. }, path) = (self.caller(), ApiPath::parse(path)?);
-        let route = table.find(&Method::POST, &path.normal);
-        Ok(Permit::decide(client, table, &Method::POST, &path, &route)?.role)
-    }
-
-    fn request(&self, call: &Call) -> Result<Request<Body>, Failure> {
-        let request = Request::builder().method(&call.method).uri(&call.target).extension(self.caller.clone());
-        let mut request = request
-            .body(Body::from(call.body.clone()))
-            .map_err(|_| Reason::InvalidPath.because("An id or a secret is too long for a URL. Check it."))?;
-        *request.headers_mut() = call.headers.clone();
-        Ok(request)
+    /// The role under which the client may make `call`. It does not ask who created the package.
+    pub fn role_for(&self, call: &Call) -> Result<Role, Failure> {
+        let (Caller { client, table, .. }, path) = (self.caller(), ApiPath::parse(call.path())?);
+        let route = table.find(&call.method, &path.normal);
+        Ok(Permit::decide(client, table, &call.method, &path, &route)?.role)
     }
 
     pub async fn send_once(&self, call: &Call) -> Result<Bytes, CallError> {
-        let request = self.request(call).map_err(CallError::Refused)?;
-        let response = self.service.clone().oneshot(request).await.map_err(|error| classify(error.into()))?;
-        let (mut head, body) = response.into_parts();
-        if let Some(failure) = head.extensions.remove::<Failure>() {
-            return Err(classify(failure));
-        }
+        let request = call.request().map_err(CallError::Refused)?;
+        let (head, body) = self.service.send(self.caller.clone(), request).await.map_err(classify)?.into_parts();
         let body = axum::body::to_bytes(body, MAX_REPLY_BYTES).await;
         if !head.status.is_success() {
             return Err(refusal(call, &head, &body.unwrap_or_default()));
@@ -151,6 +100,15 @@ impl Api {
             CallError::Uncertain(Reason::UpstreamInterrupted.because(detail))
         })
     }
+}
+
+/// Names the file that a failed call was for.
+pub fn about<E: Into<Failure>>(path: &str) -> impl FnOnce(E) -> Failure {
+    move |error| adding(error.into(), format_args!("The file is {}.", path::quoted(path)))
+}
+
+pub fn adding(failure: Failure, sentence: impl std::fmt::Display) -> Failure {
+    Failure { detail: format!("{} {sentence}", failure.detail), ..failure }
 }
 
 /// Sorts an error of the proxy's own.

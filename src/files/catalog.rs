@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 use quick_cache::Weighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 
-use super::api::{Api, Call, CallError, encode};
+use super::api::{CallError, ClientApi};
 use super::tree::{Listed, Tree};
 use crate::failure::{Failure, Reason};
+use crate::masv::Call;
 
 pub const MAX_AGE: Duration = Duration::from_secs(30);
 /// Files and folders, in all lists together.
@@ -45,7 +46,7 @@ impl Catalog {
     }
 
     /// Concurrent callers share one call to MASV.
-    pub async fn tree(&self, api: &Api, package: &str, max_age: Duration) -> Result<Arc<Tree>, Failure> {
+    pub async fn tree(&self, api: &ClientApi, package: &str, max_age: Duration) -> Result<Arc<Tree>, Failure> {
         let key = (api.caller().client.name.to_string(), package.to_owned());
         self.0.remove_if(&key, |entry| entry.fetched.elapsed() >= max_age);
         let fetch = async {
@@ -61,9 +62,8 @@ impl Catalog {
     }
 }
 
-pub async fn list(api: &Api, package: &str) -> Result<Vec<Listed>, CallError> {
-    let call = Call::get("list the package's files", format!("/v1/packages/{}/files", encode(package)));
-    Ok(api.fetch::<Option<_>>(&call).await?.unwrap_or_default())
+pub async fn list(api: &ClientApi, package: &str) -> Result<Vec<Listed>, CallError> {
+    Ok(api.fetch::<Option<_>>(&Call::files(package)).await?.unwrap_or_default())
 }
 
 /// Sorting 100,000 files would hold up other requests.

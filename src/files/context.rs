@@ -9,7 +9,7 @@ use http::request::Parts;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::api::Api;
+use super::api::ClientApi;
 use super::backoff::Backoff;
 use super::budget::Budget;
 use super::catalog::Catalog;
@@ -87,7 +87,7 @@ pub struct Shared {
 #[derive(Clone)]
 pub struct Context {
     pub files: Arc<FileEngine>,
-    pub api: Api,
+    pub api: ClientApi,
     pub catalog: Arc<Catalog>,
 }
 
@@ -98,6 +98,6 @@ impl FromRequestParts<Shared> for Context {
         let caller = parts.extensions.get::<Arc<Caller>>().cloned();
         let caller = caller.ok_or_else(|| Reason::Internal.because("The request has no client. Report this."))?;
         let Shared { files, service, catalog } = shared.clone();
-        Ok(Self { api: Api::new(service, caller, files.backoff.clone()), files, catalog })
+        Ok(Self { api: ClientApi::new(service, caller, files.backoff.clone()), files, catalog })
     }
 }

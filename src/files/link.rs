@@ -2,15 +2,14 @@
 
 use axum::response::{IntoResponse, Response};
 use http::header::{CACHE_CONTROL, LOCATION};
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::{HeaderMap, HeaderValue, StatusCode};
 use serde::Deserialize;
 
-use super::api::{Call, encode};
+use super::api::encode;
 use super::context::Context;
 use super::target::Target;
 use crate::failure::{Failure, Reason};
-
-pub const PASSWORD: HeaderName = HeaderName::from_static("x-link-password");
+use crate::masv::{Call, LINK_PASSWORD};
 
 #[derive(Deserialize)]
 struct Opened {
@@ -24,9 +23,8 @@ pub async fn open(context: Context, target: Target, headers: HeaderMap) -> Resul
     let secret = target.value("secret")?.ok_or_else(|| {
         Reason::InvalidQuery.because("The link has no secret. Copy it whole, with ?secret=, and put it in quotes.")
     })?;
-    let password = headers.get(PASSWORD).map(|password| (PASSWORD, password.clone()));
-    let call = Call::get("open the link", format!("/v1/links/{}?secret={}", encode(&target.id), encode(secret)));
-    let opened: Opened = context.api.fetch(&call.with_headers(password.into_iter().collect())).await?;
+    let password = headers.get(LINK_PASSWORD).map(HeaderValue::as_bytes);
+    let opened: Opened = context.api.fetch(&Call::open_link(&target.id, secret, password)).await?;
 
     let location = format!("/files/packages/{}/{}", encode(&opened.package_id), if wants_tar { "?tar" } else { "" });
     let note = format!("The link is open. Its files are at {location} (curl -L goes there).\n");

@@ -31,7 +31,6 @@ use layout::Limits;
 use package::Package;
 use paths::{Claim, Paths};
 use pipeline::{Content, Uploaded};
-pub use preflight::FILE_STEPS;
 
 #[derive(Serialize)]
 struct Receipt {

@@ -3,8 +3,6 @@
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use http::HeaderValue;
-use http::header::{ACCEPT, CONTENT_TYPE};
 use serde_json::Value;
 
 use super::reply::FoundToken;
@@ -24,13 +22,9 @@ impl Api {
         let url = format!("{}{}", self.upstream.origin(), call.target).parse();
         let url = url.map_err(|_| Reason::InvalidPath.because("An id or secret does not fit in a URL."))?;
         let mut request = reqwest::Request::new(call.method.clone(), url);
-        *request.body_mut() = call.body.as_ref().map(|body| body.to_string().into());
+        *request.body_mut() = call.body.clone().map(Into::into);
         let headers = request.headers_mut();
-        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-        headers.insert(ACCEPT, HeaderValue::from_static("application/json"));
-        if let Some(password) = &call.link_password {
-            headers.insert("x-link-password", password.clone());
-        }
+        headers.clone_from(&call.headers);
         if let Some(credential) = credential {
             headers.insert(credential.kind.header(), credential.value.clone());
         }

@@ -1,13 +1,18 @@
-//! The calls that the proxy makes on its own behalf.
+//! Every call that the proxy makes to MASV, on its own behalf or for a file transfer.
 
-use http::{HeaderValue, Method};
+use bytes::Bytes;
+use http::header::{ACCEPT, CONTENT_TYPE};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request};
 use serde_json::{Value, json};
 
 use super::path::encode_id;
+use crate::failure::{Failure, Reason};
 
-const SIGNING_IN: &str = "signing in";
-const LOOKING_UP: &str = "looking up a package";
-const OPENING_LINK: &str = "opening a link";
+pub const LINK_PASSWORD: HeaderName = HeaderName::from_static("x-link-password");
+
+const SIGN_IN: &str = "sign in";
+const LOOK_UP: &str = "look up a package";
+const OPEN_LINK: &str = "open the link";
 
 /// The two lists that together hold a team's packages.
 #[derive(Clone, Copy)]
@@ -21,35 +26,45 @@ impl Listing {
     pub const PAGE_SIZE: usize = 50;
 }
 
-/// Has no `Debug`: the target and the body may hold secrets.
+/// Has no `Debug`: the target, the headers and the body may hold secrets.
 pub struct Call {
-    /// What the call is for, as error messages put it.
+    /// Completes "the call to" in a message.
     pub purpose: &'static str,
-    pub(super) method: Method,
+    pub method: Method,
+    /// Whether a repeat can do no harm.
+    pub is_idempotent: bool,
     pub(super) target: String,
-    pub(super) body: Option<Value>,
-    pub(super) link_password: Option<HeaderValue>,
+    pub(super) headers: HeaderMap,
+    pub(super) body: Option<Bytes>,
 }
 
 impl Call {
     fn get(purpose: &'static str, target: String) -> Self {
-        Self { purpose, method: Method::GET, target, body: None, link_password: None }
+        let json = HeaderValue::from_static("application/json");
+        let headers = HeaderMap::from_iter([(CONTENT_TYPE, json.clone()), (ACCEPT, json)]);
+        Self { purpose, method: Method::GET, is_idempotent: true, target, headers, body: None }
     }
 
-    fn post(purpose: &'static str, target: String, body: Value) -> Self {
-        Self { method: Method::POST, body: Some(body), ..Self::get(purpose, target) }
+    fn delete(purpose: &'static str, target: String) -> Self {
+        Self { method: Method::DELETE, ..Self::get(purpose, target) }
+    }
+
+    /// `Value::Null` sends an empty body.
+    fn post(purpose: &'static str, target: String, body: &Value) -> Self {
+        let body = Some(if body.is_null() { Bytes::new() } else { body.to_string().into() });
+        Self { method: Method::POST, is_idempotent: false, body, ..Self::get(purpose, target) }
     }
 
     pub fn sign_in(email: &str, password: &str) -> Self {
-        Self::post(SIGNING_IN, "/v1/auth".into(), json!({ "email": email, "password": password }))
+        Self::post(SIGN_IN, "/v1/auth".into(), &json!({ "email": email, "password": password }))
     }
 
     pub fn teams() -> Self {
-        Self::get("listing the account's teams", "/v1/teams".into())
+        Self::get("list the account's teams", "/v1/teams".into())
     }
 
     pub fn look_up(team: &str, package: &str) -> Self {
-        Self::get(LOOKING_UP, format!("/v1.1/teams/{}/packages/{}", encode_id(team), encode_id(package)))
+        Self::get(LOOK_UP, format!("/v1.1/teams/{}/packages/{}", encode_id(team), encode_id(package)))
     }
 
     /// Newest first and in every state: by default MASV leaves out unfinished and archived packages.
@@ -60,37 +75,126 @@ impl Call {
         };
         let query =
             format!("page={page}&limit={}&sort=-created_at&status=new,finalized,expired,archived", Listing::PAGE_SIZE);
-        Self::get("listing packages", format!("/v1.1/teams/{}/{list}?{query}", encode_id(team)))
+        Self::get("list packages", format!("/v1.1/teams/{}/{list}?{query}", encode_id(team)))
+    }
+
+    pub fn find_portal(subdomain: &str) -> Self {
+        Self::get("find the portal", format!("/v1/subdomains/portals/{}", encode_id(subdomain)))
+    }
+
+    pub fn create_team_package(team: &str, fields: &Value) -> Self {
+        Self::post("create the package", format!("/v1/teams/{}/packages", encode_id(team)), fields)
+    }
+
+    pub fn create_portal_package(portal: &str, fields: &Value) -> Self {
+        Self::post("create the package", format!("/v1/portals/{}/packages", encode_id(portal)), fields)
+    }
+
+    pub fn package(package: &str) -> Self {
+        Self::get("read the package", in_package(package, ""))
+    }
+
+    /// MASV then mails the package's recipients.
+    pub fn finalize_package(package: &str) -> Self {
+        Self::post("finalize the package", in_package(package, "/finalize"), &Value::Null)
+    }
+
+    pub fn delete_package(package: &str) -> Self {
+        Self::delete("delete the package", in_package(package, ""))
     }
 
     /// Names no email address, so MASV sends no mail.
     pub fn create_link(package: &str, password: &str) -> Self {
-        let target = format!("/v1/packages/{}/links", encode_id(package));
-        Self::post("creating a download link", target, json!({ "password": password }))
+        Self::share(package, None, Some(password))
+    }
+
+    /// Creates a link, which MASV mails to `email`.
+    pub fn share(package: &str, email: Option<&str>, password: Option<&str>) -> Self {
+        let fields = [("email", email), ("password", password)].into_iter();
+        let fields = Value::from_iter(fields.filter_map(|(name, value)| Some((name, value?))));
+        Self::post("create a link", in_package(package, "/links"), &fields)
     }
 
     pub fn open_link(link: &str, secret: &str, password: Option<&[u8]>) -> Self {
         let query = form_urlencoded::Serializer::new(String::new()).append_pair("secret", secret).finish();
-        let mut link_password = password.and_then(|password| HeaderValue::from_bytes(password).ok());
-        link_password.iter_mut().for_each(|value| value.set_sensitive(true));
-        Self { link_password, ..Self::get(OPENING_LINK, format!("/v1/links/{}?{query}", encode_id(link))) }
+        let mut password = password.and_then(|password| HeaderValue::from_bytes(password).ok());
+        password.iter_mut().for_each(|value| value.set_sensitive(true));
+        let call = Self::get(OPEN_LINK, format!("/v1/links/{}?{query}", encode_id(link)));
+        call.with_headers(password.map(|password| (LINK_PASSWORD, password)).into_iter().collect())
+    }
+
+    pub fn upload_limits() -> Self {
+        Self::get("read the limits", "/v1/system/packages/spec".into())
+    }
+
+    /// `kind` is `file` or `directory`. `folder` is empty or ends with a slash.
+    pub fn add_entry(
+        package: &str,
+        kind: &str,
+        (folder, name): (&str, &str),
+        size: Option<u64>,
+        modified: &str,
+    ) -> Self {
+        let mut fields = json!({ "kind": kind, "name": name, "path": folder, "last_modified": modified });
+        if let Some(size) = size {
+            fields["size"] = size.into();
+        }
+        Self::post("add a file", in_package(package, "/files"), &fields)
+    }
+
+    /// `start` counts from 0.
+    pub fn part_blueprints(package: &str, file: &str, upload_id: &str, start: u64, count: u64) -> Self {
+        let target = in_file(package, file, &format!("?start={start}&count={count}"));
+        Self { is_idempotent: true, ..Self::post("upload a file", target, &json!({ "upload_id": upload_id })) }
+    }
+
+    /// `etags` are in the order of the parts.
+    pub fn finalize_file(
+        package: &str,
+        file: &str,
+        upload_id: &str,
+        size: u64,
+        part_bytes: u64,
+        etags: &[&str],
+    ) -> Self {
+        let part = |(number, etag): (u64, _)| json!({ "partNumber": number.to_string(), "etag": etag });
+        let fields = json!({
+            "size": size,
+            "chunk_size": part_bytes,
+            "file_extras": { "upload_id": upload_id },
+            "chunk_extras": (1..).zip(etags).map(part).collect::<Value>(),
+        });
+        Self::post("finalize a file", in_file(package, file, "/finalize"), &fields)
+    }
+
+    /// The calls that upload one file. Capitals stand for an id that MASV has yet to give.
+    pub fn upload_steps(package: &str) -> [Self; 3] {
+        [
+            Self::add_entry(package, "file", ("", ""), None, ""),
+            Self::part_blueprints(package, "FILE", "", 0, 1),
+            Self::finalize_file(package, "FILE", "", 0, 0, &[]),
+        ]
+    }
+
+    pub fn remove_entry(package: &str, file: &str) -> Self {
+        Self::delete("remove a file", in_file(package, file, ""))
+    }
+
+    pub fn files(package: &str) -> Self {
+        Self::get("list the package's files", in_package(package, "/files"))
+    }
+
+    pub fn download(package: &str, file: &str) -> Self {
+        Self::get("download a file", in_file(package, file, "/download"))
     }
 
     pub fn transfers(package: &str) -> Self {
-        Self::get("listing a package's transfers", format!("/v1/packages/{}/transfer", encode_id(package)))
-    }
-
-    pub fn package(package: &str) -> Self {
-        Self::get("reading a package", format!("/v1/packages/{}", encode_id(package)))
+        Self::get("list the package's transfers", in_package(package, "/transfer"))
     }
 
     /// At the likeliest of its paths.
     pub fn transfer(transfer: &str) -> Self {
-        Self::get("reading a transfer's status", format!("/v1/transfers/{}", encode_id(transfer)))
-    }
-
-    pub fn files(package: &str) -> Self {
-        Self::get("listing a package's files", format!("/v1/packages/{}/files", encode_id(package)))
+        Self::get("read a transfer's status", format!("/v1/transfers/{}", encode_id(transfer)))
     }
 
     /// Each path that a transfer's status may have, after its pattern.
@@ -98,24 +202,47 @@ impl Call {
         ["/v1/transfers/{transfer}", "/v1/transfer/{transfer}", "/v1/packages/{package}/transfer/{transfer}"].map(
             |form| {
                 let target = form.replace("{package}", &encode_id(package)).replace("{transfer}", &encode_id(transfer));
-                (form, Self::get("reading a transfer's status", target))
+                (form, Self { target, ..Self::transfer(transfer) })
             },
         )
     }
 
+    pub fn with_headers(mut self, headers: HeaderMap) -> Self {
+        self.headers.extend(headers);
+        self
+    }
+
     pub fn is_sign_in(&self) -> bool {
-        self.purpose == SIGNING_IN
+        self.purpose == SIGN_IN
     }
 
     pub fn is_look_up(&self) -> bool {
-        self.purpose == LOOKING_UP
+        self.purpose == LOOK_UP
     }
 
     pub fn opens_link(&self) -> bool {
-        self.purpose == OPENING_LINK
+        self.purpose == OPEN_LINK
     }
 
     pub fn path(&self) -> &str {
         self.target.split('?').next().unwrap_or_default()
     }
+
+    /// As a client of the proxy would send it.
+    pub fn request(&self) -> Result<Request<Bytes>, Failure> {
+        let request = Request::builder().method(&self.method).uri(&self.target);
+        let mut request = request
+            .body(self.body.clone().unwrap_or_default())
+            .map_err(|_| Reason::InvalidPath.because("An id or a secret is too long for a URL. Check it."))?;
+        *request.headers_mut() = self.headers.clone();
+        Ok(request)
+    }
+}
+
+fn in_package(package: &str, rest: &str) -> String {
+    format!("/v1/packages/{}{rest}", encode_id(package))
+}
+
+fn in_file(package: &str, file: &str, rest: &str) -> String {
+    in_package(package, &format!("/files/{}{rest}", encode_id(file)))
 }

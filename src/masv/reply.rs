@@ -117,7 +117,7 @@ impl Reply {
         let (status, purpose) = (self.status.as_u16(), self.purpose);
         let lack = if self.status.is_success() { ", but not with what was expected" } else { "" };
         Reason::UpstreamError.because(format!(
-            "MASV answered {status} while the proxy was {purpose}{lack}. Try again; if it lasts, run `masv-proxy \
+            "MASV answered {status} to the proxy's call to {purpose}{lack}. Try again; if it lasts, run `masv-proxy \
              check`."
         ))
     }

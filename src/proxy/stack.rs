@@ -42,7 +42,6 @@ pub struct ApiService(BoxCloneSyncService<Request, Response, BoxError>);
 
 impl ApiService {
     /// Makes a call in the name of `caller`. Any refusal of the proxy's own is an `Err`.
-    #[allow(dead_code)]
     pub async fn send(&self, caller: Arc<Caller>, request: http::Request<Bytes>) -> Result<Response, Failure> {
         let mut request = request.map(Body::from);
         request.extensions_mut().insert(caller);

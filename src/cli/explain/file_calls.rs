@@ -1,35 +1,36 @@
 //! The API calls that a file endpoint makes for its client. The client's policy applies to each of them.
 
 use http::Method;
+use percent_encoding::percent_decode_str;
+use serde_json::Value;
 
-use crate::files::FILE_STEPS;
+use crate::masv::Call;
 
 /// `None` if `path` is no file endpoint. Ids that only MASV can supply are written in capitals.
 pub(super) fn file_calls(method: &Method, path: &str, query: &str) -> Option<Vec<(Method, String)>> {
     let field = |name| form_urlencoded::parse(query.as_bytes()).find(|(own, _)| own == name).map(|(_, value)| value);
-    let (get, post) = (|path: String| (Method::GET, path), |path: String| (Method::POST, path));
-    let add_file = |package: &str| FILE_STEPS.map(|step| post(format!("/v1/packages/{package}{step}")));
-    let fill_new_package = add_file("PACKAGE").into_iter().chain([post("/v1/packages/PACKAGE/finalize".into())]);
+    let fill_new_package = Call::upload_steps("PACKAGE").into_iter().chain([Call::finalize_package("PACKAGE")]);
 
-    let mut segments = path.strip_prefix("/files/")?.split('/');
-    Some(match (method.as_str(), segments.next()?, segments.next().filter(|id| !id.is_empty())) {
+    let mut segments =
+        path.strip_prefix("/files/")?.split('/').map(|name| percent_decode_str(name).decode_utf8_lossy());
+    let (kind, id) = (segments.next()?, segments.next().filter(|id| !id.is_empty()));
+    let calls: Vec<Call> = match (method.as_str(), &*kind, id.as_deref()) {
         ("PUT", "new", _) => {
-            let create = post(format!("/v1/teams/{}/packages", field("team").unwrap_or("TEAM".into())));
-            let share = field("to").is_none().then(|| post("/v1/packages/PACKAGE/links".into()));
+            let create = Call::create_team_package(&field("team").unwrap_or("TEAM".into()), &Value::Null);
+            let share = field("to").is_none().then(|| Call::share("PACKAGE", None, None));
             [create].into_iter().chain(share).chain(fill_new_package).collect()
         }
         ("PUT", "portals", Some(subdomain)) => {
-            let create =
-                [get(format!("/v1/subdomains/portals/{subdomain}")), post("/v1/portals/PORTAL/packages".into())];
+            let create = [Call::find_portal(subdomain), Call::create_portal_package("PORTAL", &Value::Null)];
             create.into_iter().chain(fill_new_package).collect()
         }
-        ("PUT", "packages", Some(package)) => add_file(package).into(),
+        ("PUT", "packages", Some(package)) => Call::upload_steps(package).into(),
         ("GET" | "HEAD", "packages", Some(package)) => {
             let is_listing = (path.ends_with('/') || segments.next().is_none()) && field("tar").is_none();
-            let download = (!is_listing).then(|| get(format!("/v1/packages/{package}/files/FILE/download")));
-            [get(format!("/v1/packages/{package}/files"))].into_iter().chain(download).collect()
+            [Call::files(package)].into_iter().chain((!is_listing).then(|| Call::download(package, "FILE"))).collect()
         }
-        ("GET" | "HEAD", "links", Some(link)) => vec![get(format!("/v1/links/{link}"))],
+        ("GET" | "HEAD", "links", Some(link)) => vec![Call::open_link(link, "", None)],
         _ => return None,
-    })
+    };
+    Some(calls.iter().map(|call| (call.method.clone(), call.path().to_owned())).collect())
 }

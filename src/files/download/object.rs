@@ -11,16 +11,18 @@ use reqwest::Response;
 use tokio::sync::{Mutex, mpsc};
 
 use crate::failure::{Failure, Reason};
-use crate::files::api::{Call, encode};
+use crate::files::api::about;
 use crate::files::context::Context;
 use crate::files::path;
 use crate::files::storage::{Blueprint, StorageError};
 use crate::files::tree::File;
+use crate::masv::Call;
 
 pub type Pieces = mpsc::Sender<Result<Bytes, Failure>>;
 
 pub struct Object {
     context: Context,
+    path: String,
     call: Call,
     size: u64,
     blueprint: Mutex<Option<Arc<Blueprint>>>,
@@ -31,10 +33,10 @@ pub struct Object {
 
 impl Object {
     pub fn new(context: &Context, package: &str, path: &str, file: &File) -> Self {
-        let target = format!("/v1/packages/{}/files/{}/download", encode(package), encode(&file.id));
         Self {
             context: context.clone(),
-            call: Call::get(format!("download {}", path::quoted(path)), target),
+            path: path.to_owned(),
+            call: Call::download(package, &file.id),
             size: file.size,
             blueprint: Mutex::default(),
             etag: OnceLock::new(),
@@ -52,7 +54,7 @@ impl Object {
         let mut current = self.blueprint.lock().await;
         match &*current {
             Some(blueprint) => Ok(blueprint.clone()),
-            None => Ok(current.insert(self.context.api.fetch(&self.call).await?).clone()),
+            None => Ok(current.insert(self.context.api.fetch(&self.call).await.map_err(about(&self.path))?).clone()),
         }
     }
 

@@ -4,9 +4,9 @@ use http::HeaderMap;
 use serde_json::{Value, json};
 
 use crate::failure::{Failure, Reason};
-use crate::files::link::PASSWORD;
 use crate::files::path::{quoted, split};
 use crate::files::target::Target;
+use crate::masv::LINK_PASSWORD;
 
 /// Has no `Debug`: it holds a password or an access code.
 pub enum Destination {
@@ -31,7 +31,7 @@ impl Destination {
                 recipients.push(address);
             }
         }
-        let password = match headers.get(PASSWORD).map(|value| str::from_utf8(value.as_bytes())) {
+        let password = match headers.get(LINK_PASSWORD).map(|value| str::from_utf8(value.as_bytes())) {
             None => None,
             Some(Ok(password)) if !password.is_empty() => Some(password.to_owned()),
             Some(_) => return Err(invalid("X-Link-Password is empty or is not UTF-8. Correct it, or leave it out.")),
@@ -89,7 +89,7 @@ fn email(field: &str, text: &str) -> Result<String, Failure> {
 
 /// Ignoring it would let the sender believe that the files are protected.
 fn refuse_password(headers: &HeaderMap) -> Result<(), Failure> {
-    match headers.contains_key(PASSWORD) {
+    match headers.contains_key(LINK_PASSWORD) {
         true => Err(invalid("Only an upload to /files/new can have a password. Leave out X-Link-Password.")),
         false => Ok(()),
     }

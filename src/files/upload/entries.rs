@@ -5,13 +5,14 @@ use std::time::SystemTime;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::failure::{Failure, Reason};
-use crate::files::api::{Call, CallError, encode};
+use crate::files::api::{CallError, about};
 use crate::files::backoff::Backoff;
 use crate::files::context::Context;
 use crate::files::{catalog, path};
+use crate::masv::Call;
 
 const PARALLEL_DELETES: usize = 16;
 
@@ -36,13 +37,8 @@ impl Entries {
         size: Option<u64>,
         modified: SystemTime,
     ) -> Result<(String, Value), Failure> {
-        let (folder, name) = path::split(path);
-        let modified = crate::files::dates::format(modified);
-        let mut fields = json!({ "kind": kind, "name": name, "path": folder, "last_modified": modified });
-        if let Some(size) = size {
-            fields["size"] = size.into();
-        }
-        let call = Call::post(format!("add {}", path::quoted(path)), self.route(), fields);
+        let call =
+            Call::add_entry(&self.package, kind, path::split(path), size, &crate::files::dates::format(modified));
         let mut backoff = self.context.files.backoff.clone();
         self.unconfirmed.lock().insert(path.to_owned());
         let answer = loop {
@@ -53,7 +49,7 @@ impl Entries {
             }
         };
         self.unconfirmed.lock().remove(path);
-        let reply = answer?;
+        let reply = answer.map_err(about(path))?;
         let id = reply["file"]["id"].as_str().map(str::to_owned);
         let id = id.ok_or_else(|| Reason::UpstreamError.because("MASV gave no id for an added file. Report this."))?;
         self.ids.lock().insert(id.clone());
@@ -85,7 +81,7 @@ impl Entries {
     }
 
     async fn remove(&self, id: &str) -> Result<(), CallError> {
-        self.context.api.send_once(&Call::delete("remove a file", format!("{}/{}", self.route(), encode(id)))).await?;
+        self.context.api.send_once(&Call::remove_entry(&self.package, id)).await?;
         self.ids.lock().remove(id);
         Ok(())
     }
@@ -105,9 +101,5 @@ impl Entries {
             self.remove(&item.id).await?;
         }
         Ok(())
-    }
-
-    fn route(&self) -> String {
-        format!("/v1/packages/{}/files", encode(&self.package))
     }
 }

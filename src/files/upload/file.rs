@@ -8,17 +8,18 @@ use futures_util::StreamExt;
 use http::HeaderMap;
 use http::header::{CONTENT_LENGTH, ETAG};
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::Value;
 use tokio::sync::{Mutex, Notify};
 
 use super::layout::Layout;
 use super::package::Package;
 use super::part::Part;
 use crate::failure::{Failure, Reason};
-use crate::files::api::{Call, CallError, encode};
+use crate::files::api::CallError;
+use crate::files::catalog;
 use crate::files::context::Context;
 use crate::files::storage::{Blueprint, StorageError};
-use crate::files::{catalog, path};
+use crate::masv::Call;
 
 /// Blueprints expire, so only a few are fetched ahead.
 const BLUEPRINT_BATCH: u64 = 16;
@@ -86,15 +87,11 @@ impl<'a> OpenFile<'a> {
 
     /// `etags` are in the order of the parts.
     pub async fn finalize(&self, layout: Layout, size: u64, etags: Vec<String>) -> Result<(), Failure> {
-        let part = |(number, etag): (u64, String)| json!({ "partNumber": number.to_string(), "etag": etag });
-        let fields = json!({
-            "size": size,
-            "chunk_size": layout.part_bytes,
-            "file_extras": { "upload_id": self.upload_id },
-            "chunk_extras": (1..).zip(etags).map(part).collect::<Value>(),
-        });
+        let etags: Vec<&str> = etags.iter().map(String::as_str).collect();
+        let mut call =
+            Call::finalize_file(&self.package.id, &self.id, &self.upload_id, size, layout.part_bytes, &etags);
         // A repeat names the same parts, so it can at worst be refused.
-        let call = Call::post(self.purpose("finalize"), self.route("/finalize"), fields).idempotent();
+        call.is_idempotent = true;
         match self.context.api.send(&call).await {
             Ok(_) => Ok(()),
             Err(CallError::Refused(_)) if self.is_complete(size).await => Ok(()),
@@ -111,8 +108,8 @@ impl<'a> OpenFile<'a> {
         let mut blueprints = self.blueprints.lock().await;
         if !blueprints.contains_key(&index) {
             let start = index - index % BLUEPRINT_BATCH;
-            let route = self.route(&format!("?start={start}&count={}", BLUEPRINT_BATCH.min(layout.parts - start)));
-            let call = Call::post(self.purpose("upload"), route, json!({ "upload_id": self.upload_id })).idempotent();
+            let count = BLUEPRINT_BATCH.min(layout.parts - start);
+            let call = Call::part_blueprints(&self.package.id, &self.id, &self.upload_id, start, count);
             let batch: Vec<Blueprint> = self.context.api.fetch(&call).await?;
             blueprints.extend((start..).zip(batch));
         }
@@ -127,14 +124,6 @@ impl<'a> OpenFile<'a> {
         *request.body_mut() = Some(reqwest::Body::wrap_stream(part.pieces().inspect(move |_| notifier.notify_one())));
         let response = self.context.files.storage.send_watched(request, || progress.notified()).await?;
         verified_etag(response.headers(), md5)
-    }
-
-    fn route(&self, rest: &str) -> String {
-        self.package.route(format_args!("/files/{}{rest}", encode(&self.id)))
-    }
-
-    fn purpose(&self, verb: &str) -> String {
-        format!("{verb} {}", path::quoted(&self.path))
     }
 }
 

@@ -5,8 +5,9 @@ use serde_json::Value;
 
 use crate::config::FileSettings;
 use crate::failure::{Failure, Reason};
-use crate::files::api::{Api, Call};
+use crate::files::api::ClientApi;
 use crate::files::path::quoted;
+use crate::masv::Call;
 
 /// Small parts let many transfers share the memory budget.
 const PREFERRED_PART_BYTES: u64 = 8 * MIB;
@@ -30,8 +31,8 @@ impl Limits {
     const DOCUMENTED: Self = Self { max_parts: 10_000, min_part_bytes: 5 * MIB, max_part_bytes: 5 * GIB };
 
     /// The documented limits stand in if MASV does not answer.
-    pub async fn fetch(api: &Api) -> Self {
-        let reply = api.send_once(&Call::get("read the limits", "/v1/system/packages/spec".into())).await;
+    pub async fn fetch(api: &ClientApi) -> Self {
+        let reply = api.send_once(&Call::upload_limits()).await;
         Self::DOCUMENTED.updated(&serde_json::from_slice(&reply.unwrap_or_default()).unwrap_or_default())
     }
 

@@ -6,8 +6,9 @@ use serde_json::{Value, json};
 use super::destination::Destination;
 use super::entries::Entries;
 use crate::failure::{Failure, Reason};
-use crate::files::api::{Api, Call, CallError, encode};
+use crate::files::api::{CallError, ClientApi, adding, encode};
 use crate::files::context::Context;
+use crate::masv::Call;
 
 /// Where people open a link. MASV's reply holds only the link's id and secret.
 const LINK_ORIGIN: &str = "https://get.massive.io";
@@ -29,8 +30,8 @@ pub struct Package {
     /// Whether this upload created it.
     is_new: bool,
     pub link: Option<String>,
-    /// The bodies of the links that are to be mailed once it is finalized.
-    invitations: Vec<Value>,
+    /// The links that are to be mailed once it is finalized.
+    invitations: Vec<Call>,
     pub entries: Entries,
 }
 
@@ -48,12 +49,11 @@ impl Package {
         match destination {
             Destination::Package(id) => Ok(package(id, false)),
             Destination::Portal { subdomain, label, sender, headers } => {
-                let call = Call::get("find the portal", format!("/v1/subdomains/portals/{}", encode(&subdomain)));
+                let call = Call::find_portal(&subdomain);
                 let portal: Created = api.fetch(&call.with_headers(headers.clone())).await?;
                 let mut fields = label.into_fields(path);
                 fields["sender"] = sender.into();
-                let call =
-                    Call::post("create the package", format!("/v1/portals/{}/packages", encode(&portal.id)), fields);
+                let call = Call::create_portal_package(&portal.id, &fields);
                 Ok(package(create(api, call.with_headers(headers)).await?, true))
             }
             Destination::Team { team, label, recipients, password } => {
@@ -64,26 +64,20 @@ impl Package {
                 // Only a link is documented to take a password, so each recipient then gets a link of their own.
                 let mut fields = label.into_fields(path);
                 fields["recipients"] = if password.is_some() { json!([]) } else { json!(recipients) };
-                let call = Call::post("create the package", format!("/v1/teams/{}/packages", encode(&team)), fields);
+                let call = Call::create_team_package(&team, &fields);
                 let mut package = package(create(api, call).await?, true);
                 if recipients.is_empty() {
-                    let fields = password.map_or(json!({}), |password| json!({ "password": password }));
-                    match package.create_link(fields).await {
+                    match package.create_link(&Call::share(&package.id, None, password.as_deref())).await {
                         Ok(link) => package.link = Some(link),
                         Err(failure) => return Err(package.discard(failure).await),
                     }
                 } else if let Some(password) = password {
-                    let invitation = |email| json!({ "email": email, "password": password });
+                    let invitation = |email: &String| Call::share(&package.id, Some(email), Some(&password));
                     package.invitations = recipients.iter().map(invitation).collect();
                 }
                 Ok(package)
             }
         }
-    }
-
-    /// The path of one of its routes, such as `/files`.
-    pub fn route(&self, rest: impl std::fmt::Display) -> String {
-        format!("/v1/packages/{}{rest}", encode(&self.id))
     }
 
     /// For when every file is whole. A package that the client created stays open.
@@ -99,19 +93,19 @@ impl Package {
                     "The package {} has all its files, but may not be finalized. Check it with GET {1}, and finalize \
                      it with POST {1}/finalize.",
                     self.id,
-                    self.route("")
+                    Call::package(&self.id).path()
                 );
                 return Err(adding(failure, left));
             }
             Err(error) => return Err(self.discard(error.into()).await),
         }
-        for (sent, fields) in self.invitations.iter().enumerate() {
-            self.create_link(fields.clone()).await.map_err(|failure| {
+        for (sent, call) in self.invitations.iter().enumerate() {
+            self.create_link(call).await.map_err(|failure| {
                 let left = format!(
                     "The package {} is finalized, and the first {sent} recipients have their mail. Invite the others \
                      with POST {}.",
                     self.id,
-                    self.route("/links")
+                    call.path()
                 );
                 adding(failure, left)
             })?;
@@ -123,7 +117,7 @@ impl Package {
     pub async fn discard(&self, failure: Failure) -> Failure {
         let id = &self.id;
         if self.is_new {
-            let left = match self.context.api.send_once(&Call::delete("delete the package", self.route(""))).await {
+            let left = match self.context.api.send_once(&Call::delete_package(id)).await {
                 Ok(_) => "Nothing was sent, and the unfinished package was deleted.".to_owned(),
                 Err(_) => format!("Nothing was sent. The unfinished package {id} could not be deleted, and is left."),
             };
@@ -138,7 +132,7 @@ impl Package {
     /// Finalizing sends mail, so it is repeated only if the package is known to be still open.
     async fn finalize(&self) -> Result<(), CallError> {
         let Context { api, files, .. } = &self.context;
-        let call = Call::post("finalize the package", self.route("/finalize"), Value::Null);
+        let call = Call::finalize_package(&self.id);
         let (mut backoff, mut is_repeat) = (files.backoff.clone(), false);
         loop {
             let failure = match api.send(&call).await {
@@ -149,7 +143,7 @@ impl Package {
                 Err(error) => return Err(error),
             };
             let may_retry = backoff.wait(failure.clone()).await.is_ok();
-            let package: Value = api.fetch(&Call::get("read the package", self.route(""))).await.unwrap_or_default();
+            let package: Value = api.fetch(&Call::package(&self.id)).await.unwrap_or_default();
             match package["state"].as_str() {
                 Some("finalized") => return Ok(()),
                 Some("new") if may_retry => is_repeat = true,
@@ -158,13 +152,13 @@ impl Package {
         }
     }
 
-    async fn create_link(&self, fields: Value) -> Result<String, Failure> {
-        let link: Link = self.context.api.fetch(&Call::post("create a link", self.route("/links"), fields)).await?;
+    async fn create_link(&self, call: &Call) -> Result<String, Failure> {
+        let link: Link = self.context.api.fetch(call).await?;
         Ok(format!("{LINK_ORIGIN}/{}?secret={}", encode(&link.id), encode(&link.download_secret)))
     }
 }
 
-async fn create(api: &Api, call: Call) -> Result<String, Failure> {
+async fn create(api: &ClientApi, call: Call) -> Result<String, Failure> {
     match api.fetch::<Created>(&call).await {
         Ok(package) => Ok(package.id),
         Err(CallError::Uncertain(failure)) => {
@@ -174,7 +168,7 @@ async fn create(api: &Api, call: Call) -> Result<String, Failure> {
     }
 }
 
-async fn only_team(api: &Api) -> Result<String, Failure> {
+async fn only_team(api: &ClientApi) -> Result<String, Failure> {
     let teams = api.caller().broker.teams().await?;
     if let [team] = &teams[..] {
         return Ok(team.id.clone());
@@ -185,8 +179,4 @@ async fn only_team(api: &Api) -> Result<String, Failure> {
         ids.len(),
         ids.join(", ")
     )))
-}
-
-fn adding(failure: Failure, sentence: impl std::fmt::Display) -> Failure {
-    Failure { detail: format!("{} {sentence}", failure.detail), ..failure }
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use crate::failure::{Failure, Reason};
-use crate::files::api::{Api, CallError};
+use crate::files::api::{CallError, ClientApi};
 use crate::files::context::{Context, FileEngine};
 use crate::files::tree::{Node, Tree};
 use crate::files::{catalog, path};
@@ -23,7 +23,7 @@ pub struct Paths {
 }
 
 impl Paths {
-    pub async fn in_package(api: &Api, package: &str) -> Result<Self, Failure> {
+    pub async fn in_package(api: &ClientApi, package: &str) -> Result<Self, Failure> {
         let existing = match catalog::list(api, package).await {
             Ok(list) => Some(catalog::build(list).await?),
             // The client may be able to add files that it cannot list, as on another account's portal.

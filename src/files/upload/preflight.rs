@@ -5,30 +5,30 @@
 use super::destination::Destination;
 use crate::broker::Need;
 use crate::failure::Failure;
-use crate::files::api::{Api, encode};
-use crate::masv::Accepts;
+use crate::files::api::ClientApi;
+use crate::masv::{Accepts, Call};
 use crate::proxy::Caller;
 
-/// The POSTs that upload one file. Capitals stand for ids that MASV has yet to give, which no pattern can name.
-pub const FILE_STEPS: [&str; 3] = ["/files", "/files/FILE", "/files/FILE/finalize"];
-
-pub async fn check(api: &Api, destination: &Destination) -> Result<(), Failure> {
+pub async fn check(api: &ClientApi, destination: &Destination) -> Result<(), Failure> {
     let creates_links = match destination {
         Destination::Package(id) => return check_open_package(api, id).await,
         Destination::Team { recipients, password, .. } => recipients.is_empty() || password.is_some(),
         Destination::Portal { .. } => false,
     };
-    for step in FILE_STEPS.into_iter().chain(["/finalize"]).chain(creates_links.then_some("/links")) {
-        api.role_to_post(&format!("/v1/packages/PACKAGE{step}"))?;
+    // No pattern can name an id that MASV has yet to give.
+    let last = [Call::finalize_package("PACKAGE")]
+        .into_iter()
+        .chain(creates_links.then(|| Call::share("PACKAGE", None, None)));
+    for call in Call::upload_steps("PACKAGE").into_iter().chain(last) {
+        api.role_for(&call)?;
     }
     Ok(())
 }
 
 /// It also gets the package's token, which shows whether the package exists.
-async fn check_open_package(api: &Api, id: &str) -> Result<(), Failure> {
-    for step in FILE_STEPS {
-        let role = api.role_to_post(&format!("/v1/packages/{}{step}", encode(id)))?;
-        api.caller().check_creator(role, Some(id)).await?;
+async fn check_open_package(api: &ClientApi, id: &str) -> Result<(), Failure> {
+    for call in Call::upload_steps(id) {
+        api.caller().check_creator(api.role_for(&call)?, Some(id)).await?;
     }
     let Caller { broker, client, .. } = api.caller();
     let takes = [Accepts::Write, Accepts::Management].into();
