@@ -7,6 +7,7 @@ mod backend;
 mod data_loss;
 mod database;
 mod envelope;
+mod error;
 mod lock;
 mod marker;
 mod memory;
@@ -26,10 +27,10 @@ use crate::config::{ConfigError, Settings, StoreSecrets};
 use backend::Backend;
 use database::Database;
 use envelope::Envelope;
+pub use error::{StoreError, Unavailable};
 pub use lock::Lock;
-use memory::{Entry, Memory};
+use memory::{ExpiringText, Memory};
 use rotation::Rotation;
-pub use status::{OpenError, Unavailable};
 use writer::Writer;
 
 const WRITE_BACK_POLL: Duration = Duration::from_millis(100);
@@ -51,7 +52,7 @@ pub struct Health {
 
 /// The store that the settings ask for. Touches neither disk nor network yet.
 pub fn configured(settings: &Settings, secrets: &StoreSecrets, is_sandbox: bool) -> Result<Store, ConfigError> {
-    let (backend, envelope) = setup::choose(settings, secrets, is_sandbox).map_err(ConfigError)?;
+    let (backend, envelope) = setup::choose(settings, secrets, is_sandbox)?;
     Ok(Store::new(backend, envelope))
 }
 
@@ -62,7 +63,7 @@ impl Store {
         Self { database, memory, writer, rotation: Default::default() }
     }
 
-    pub async fn open(&self) -> Result<(), OpenError> {
+    pub async fn open(&self) -> Result<(), StoreError> {
         self.database.open().await
     }
 
@@ -74,9 +75,9 @@ impl Store {
         self.writer.catch_up().await;
         if self.database.status.is_working()
             && let Ok(mut rotation) = self.rotation.try_lock()
-            && let Err(problem) = rotation.advance(&self.database).await
+            && let Err(error) = rotation.advance(&self.database).await
         {
-            self.database.fail(problem);
+            self.database.fail(error);
         }
     }
 
@@ -115,12 +116,12 @@ impl Store {
             return Ok(pinned);
         }
         if self.get(key).await?.is_none() {
-            let entry = [(key.to_owned(), Entry::new(value, life))];
+            let entry = [(key.to_owned(), ExpiringText::new(value, life))];
             self.database.insert_new(&entry).await?;
         }
         let winner = self.database.read(key).await?.ok_or(Unavailable)?;
         // Other entries from before a key was set soon expire. This kind lasts for years.
-        self.database.encrypt_if_plain(key).await.map_err(|problem| self.database.fail(problem))?;
+        self.database.encrypt_if_plain(key).await.map_err(|error| self.database.fail(error))?;
         self.memory.pin(key, &winner);
         winner.value.ok_or(Unavailable)
     }
@@ -132,16 +133,16 @@ impl Store {
 
     /// Like `put`, but it writes even a value that this process has seen stored.
     pub fn restore(&self, key: String, value: &str, life: Duration) {
-        self.memory.stage(key, Entry::new(value, life));
+        self.memory.stage(key, ExpiringText::new(value, life));
     }
 
     /// Takes effect here at once, and elsewhere after `flush`.
     pub fn put(&self, key: String, value: &str, life: Duration) {
-        self.memory.stage_if_new(key, Entry::new(value, life));
+        self.memory.stage_if_new(key, ExpiringText::new(value, life));
     }
 
     pub fn delete(&self, key: String) {
-        self.memory.stage(key, Entry::deleted());
+        self.memory.stage(key, ExpiringText::deleted());
     }
 
     /// While this holds, what is only nice to have should not be put, so that memory stays bounded.

@@ -12,7 +12,7 @@ use super::process::{print, run_on};
 use super::serve::Launch;
 use crate::config::Config;
 use crate::server;
-use crate::store::{self, OpenError};
+use crate::store::{self, StoreError};
 use report::{Finding, Report};
 
 pub(super) fn check(args: &CheckArgs) -> Result<u8, Exit> {
@@ -47,10 +47,8 @@ fn run_checks(args: &CheckArgs, report: &mut Report) -> Result<u8, Exit> {
         if launch.config.settings.store.is_some() {
             let finding = match store.open().await {
                 Ok(()) => Finding::ok(format!("{}, and the key fits", store.describe())),
-                Err(OpenError::WrongKey(fault)) => Finding::fatal(fault),
-                Err(OpenError::Unavailable(fault)) => {
-                    Finding::fatal(format!("{fault}; nothing would be stored or shared"))
-                }
+                Err(error @ StoreError::WrongKey(_)) => Finding::fatal(error.to_string()),
+                Err(error) => Finding::fatal(format!("{error}; nothing would be stored or shared")),
             };
             report.add("store", finding);
             if let Some(warning) = store.warning().await {

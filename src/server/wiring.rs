@@ -14,7 +14,7 @@ use crate::failure::Reason;
 use crate::files::FileEngine;
 use crate::masv::Api;
 use crate::proxy::Parts;
-use crate::store::{self, OpenError};
+use crate::store::{self, StoreError};
 use crate::telemetry::Metrics;
 use crate::upstream::{ReplayBudget, Timeouts, Transport, Upstream};
 
@@ -26,7 +26,7 @@ pub(super) async fn parts(
 ) -> Result<Parts, ConfigError> {
     let store = Arc::new(store::configured(&config.settings, &config.store, inputs.sandbox.is_some())?);
     // Any other trouble with the store may pass, so it does not stop the start.
-    if let Err(OpenError::WrongKey(fault)) = store.open().await {
+    if let Err(fault @ StoreError::WrongKey(_)) = store.open().await {
         return Err(ConfigError(format!("cannot use the store {}: {fault}", store.describe())));
     }
     let api = api(config)?;

@@ -4,6 +4,8 @@ use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 
+use super::error::StoreError;
+
 /// The life of an entry that is never to expire.
 pub(super) const FOREVER: Duration = Duration::from_secs(100 * 365 * 86_400);
 
@@ -21,30 +23,29 @@ impl Change {
     }
 }
 
-pub(super) struct Stored {
+pub(super) struct StoredBytes {
     pub value: Vec<u8>,
     pub expires: SystemTime,
 }
 
-/// Errors are text for the log. They hold no value and no password.
 #[async_trait]
 pub(super) trait Backend: Send + Sync {
     fn describe(&self) -> String;
     /// A server may lose its data at any time, and serves replicas that come and go one by one.
     fn is_server(&self) -> bool;
     /// Called before first use and after a failure.
-    async fn connect(&self) -> Result<(), String>;
+    async fn connect(&self) -> Result<(), StoreError>;
     /// How many connections were made so far. A new one may lead to other data.
     fn connections(&self) -> u64;
-    async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<Stored>>, String>;
-    async fn keys(&self) -> Result<Vec<String>, String>;
-    async fn write(&self, changes: Vec<Change>) -> Result<(), String>;
+    async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<StoredBytes>>, StoreError>;
+    async fn keys(&self) -> Result<Vec<String>, StoreError>;
+    async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError>;
     /// Writes those whose key has no live entry, and returns how many that were.
-    async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, String>;
+    async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, StoreError>;
     /// Compare and swap: makes the change only if the entry holds `expected`.
-    async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, String>;
+    async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, StoreError>;
 
-    async fn get(&self, key: &str) -> Result<Option<Stored>, String> {
+    async fn get(&self, key: &str) -> Result<Option<StoredBytes>, StoreError> {
         Ok(self.get_many(&[key]).await?.pop().flatten())
     }
 

@@ -14,7 +14,7 @@ pub(super) const GENERATION: &str = "generation";
 const WRITE_BACK_TIME: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Sign {
+pub(super) enum LossHint {
     Reconnected,
     Emptied,
 }
@@ -24,7 +24,7 @@ struct State {
     generation: Option<Vec<u8>>,
     connections: Option<u64>,
     /// What the next write-back must answer.
-    unanswered: Option<Sign>,
+    unanswered: Option<LossHint>,
     noticed: Option<Instant>,
 }
 
@@ -36,9 +36,9 @@ impl DataLoss {
         let mut state = self.0.lock();
         let has_reconnected = state.connections.replace(connections).is_some_and(|known| known != connections);
         let was_emptied = state.generation.as_deref().is_some_and(|known| Some(known) != generation);
-        let sign = if was_emptied { Some(Sign::Emptied) } else { has_reconnected.then_some(Sign::Reconnected) };
-        if sign > state.unanswered || has_reconnected {
-            state.unanswered = state.unanswered.max(sign);
+        let hint = if was_emptied { Some(LossHint::Emptied) } else { has_reconnected.then_some(LossHint::Reconnected) };
+        if hint > state.unanswered || has_reconnected {
+            state.unanswered = state.unanswered.max(hint);
             // Only a server has other replicas to wait for.
             state.noticed = state.generation.is_some().then(Instant::now);
         }
@@ -49,18 +49,18 @@ impl DataLoss {
         self.0.lock().generation = generation;
     }
 
-    pub fn unanswered(&self) -> Option<Sign> {
+    pub fn unanswered(&self) -> Option<LossHint> {
         self.0.lock().unanswered
     }
 
-    pub fn take_unanswered(&self) -> Option<Sign> {
+    pub fn take_unanswered(&self) -> Option<LossHint> {
         self.0.lock().unanswered.take()
     }
 
     /// For a write-back that failed.
-    pub fn put_back(&self, sign: Sign) {
+    pub fn put_back(&self, hint: LossHint) {
         let mut state = self.0.lock();
-        state.unanswered = state.unanswered.max(Some(sign));
+        state.unanswered = state.unanswered.max(Some(hint));
     }
 
     /// Whether other replicas may still be writing back.

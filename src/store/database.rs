@@ -1,11 +1,12 @@
 //! A backend with its keys: opening it, and reading and writing entries as text.
 
-use super::backend::{Backend, Change, FOREVER, Stored};
-use super::data_loss::{DataLoss, GENERATION, Sign};
+use super::backend::{Backend, Change, FOREVER, StoredBytes};
+use super::data_loss::{DataLoss, GENERATION, LossHint};
 use super::envelope::{Envelope, random_id};
+use super::error::{StoreError, Unavailable};
 use super::marker::{self, Marker};
-use super::memory::Entry;
-use super::status::{OpenError, Status, Unavailable};
+use super::memory::ExpiringText;
+use super::status::Status;
 
 pub(super) struct Database {
     pub backend: Box<dyn Backend>,
@@ -28,7 +29,7 @@ impl Database {
         }
     }
 
-    pub async fn open(&self) -> Result<(), OpenError> {
+    pub async fn open(&self) -> Result<(), StoreError> {
         self.backend.connect().await?;
         self.verify().await?;
         if let Some(warning) = self.backend.warning().await
@@ -53,21 +54,21 @@ impl Database {
             if self.backend.is_server() {
                 self.status.set_readable(false);
             }
-            self.fail(error.into());
+            self.fail(error);
         }
     }
 
     /// Makes sure that the data is still in our format and under our key, and follows a change of that key.
-    pub async fn verify(&self) -> Result<Marker, OpenError> {
+    pub async fn verify(&self) -> Result<Marker, StoreError> {
         let marker = self.check_marker().await;
         self.status.set_readable(marker.is_ok());
-        if let Err(OpenError::WrongKey(_)) = marker {
+        if let Err(StoreError::WrongKey(_)) = marker {
             self.data_loss.adopt(None);
         }
         marker
     }
 
-    async fn check_marker(&self) -> Result<Marker, OpenError> {
+    async fn check_marker(&self) -> Result<Marker, StoreError> {
         let (found, generation) = self.get_with_generation(marker::KEY).await?;
         let stored = match found {
             Some(found) => found.value,
@@ -76,7 +77,7 @@ impl Database {
         let marker = match Marker::read(stored, &self.envelope) {
             Ok(marker) if self.envelope.lacked_key(&marker.content) => self.overwrite_marker().await?,
             // This process was there before the loss, so it is the newcomer that has the wrong key.
-            Err(OpenError::WrongKey(_)) if self.data_loss.unanswered() == Some(Sign::Emptied) => {
+            Err(StoreError::WrongKey(_)) if self.data_loss.unanswered() == Some(LossHint::Emptied) => {
                 tracing::warn!("a process with another key opened the emptied store first. Restoring this key");
                 self.overwrite_marker().await?
             }
@@ -91,35 +92,35 @@ impl Database {
         Ok(marker)
     }
 
-    async fn overwrite_marker(&self) -> Result<Marker, OpenError> {
+    async fn overwrite_marker(&self) -> Result<Marker, StoreError> {
         let change = Marker::settled(&self.envelope);
         self.backend.write(vec![change.clone()]).await?;
         Marker::read(change.value.unwrap_or_default(), &self.envelope)
     }
 
     /// What the entry holds after the change was offered to it.
-    async fn first_writer(&self, change: Change) -> Result<Vec<u8>, String> {
+    async fn first_writer(&self, change: Change) -> Result<Vec<u8>, StoreError> {
         let key = change.key.clone();
         self.backend.insert_new(vec![change]).await?;
-        Ok(self.backend.get(&key).await?.ok_or("it does not keep what is written to it")?.value)
+        Ok(self.backend.get(&key).await?.ok_or(StoreError::WriteLost)?.value)
     }
 
     /// Each read looks for a data loss, at no further round trip.
-    async fn get_with_generation(&self, key: &str) -> Result<(Option<Stored>, Option<Vec<u8>>), String> {
+    async fn get_with_generation(&self, key: &str) -> Result<(Option<StoredBytes>, Option<Vec<u8>>), StoreError> {
         let mut found = self.backend.get_many(&[key, GENERATION]).await?;
         let generation = found.pop().flatten().map(|stored| stored.value);
         self.data_loss.observe(generation.as_deref(), self.backend.connections());
         Ok((found.pop().flatten(), generation))
     }
 
-    pub async fn read(&self, key: &str) -> Result<Option<Entry>, Unavailable> {
+    pub async fn read(&self, key: &str) -> Result<Option<ExpiringText>, Unavailable> {
         self.open_once().await;
         if !self.status.is_readable() {
             return Err(Unavailable);
         }
-        let (found, _) = self.get_with_generation(key).await.map_err(|problem| {
+        let (found, _) = self.get_with_generation(key).await.map_err(|error| {
             self.status.set_readable(false);
-            self.fail(problem)
+            self.fail(error)
         })?;
         let Some(stored) = found else {
             return Ok(None);
@@ -129,11 +130,11 @@ impl Database {
             tracing::warn!(entry = key, "ignoring a stored entry that is damaged or encrypted with another key");
             return Ok(None);
         };
-        Ok(Some(Entry { value: Some(content.text.into()), expires: stored.expires }))
+        Ok(Some(ExpiringText { value: Some(content.text.into()), expires: stored.expires }))
     }
 
     /// Encrypts an entry that was written before the store had a key.
-    pub async fn encrypt_if_plain(&self, key: &str) -> Result<(), String> {
+    pub async fn encrypt_if_plain(&self, key: &str) -> Result<(), StoreError> {
         let Some(stored) = self.backend.get(key).await? else { return Ok(()) };
         let content = self.envelope.decrypt(key, &stored.value).ok();
         let Some(plain) = content.filter(|content| self.envelope.lacked_key(content)) else { return Ok(()) };
@@ -141,13 +142,13 @@ impl Database {
     }
 
     /// `text` is what `stored` holds. An entry that has changed since it was read is left as it is.
-    pub async fn encrypt_anew(&self, key: &str, stored: &Stored, text: &str) -> Result<(), String> {
+    pub async fn encrypt_anew(&self, key: &str, stored: &StoredBytes, text: &str) -> Result<(), StoreError> {
         let value = Some(self.envelope.encrypt(key, text));
         self.backend.replace(&stored.value, Change { key: key.into(), value, expires: stored.expires }).await.map(drop)
     }
 
-    pub fn encrypt_all(&self, entries: &[(String, Entry)]) -> Vec<Change> {
-        let change = |(key, entry): &(String, Entry)| Change {
+    pub fn encrypt_all(&self, entries: &[(String, ExpiringText)]) -> Vec<Change> {
+        let change = |(key, entry): &(String, ExpiringText)| Change {
             key: key.clone(),
             value: entry.live_value().map(|text| self.envelope.encrypt(key, &text)),
             expires: entry.expires,
@@ -156,13 +157,13 @@ impl Database {
     }
 
     /// Writes those whose key has no entry, and returns how many that were.
-    pub async fn insert_new(&self, entries: &[(String, Entry)]) -> Result<usize, Unavailable> {
-        self.verify().await.map_err(|error| self.fail(error.into()))?;
-        self.backend.insert_new(self.encrypt_all(entries)).await.map_err(|problem| self.fail(problem))
+    pub async fn insert_new(&self, entries: &[(String, ExpiringText)]) -> Result<usize, Unavailable> {
+        self.verify().await.map_err(|error| self.fail(error))?;
+        self.backend.insert_new(self.encrypt_all(entries)).await.map_err(|error| self.fail(error))
     }
 
-    pub fn fail(&self, problem: String) -> Unavailable {
-        self.status.fail(&self.backend.describe(), problem);
+    pub fn fail(&self, error: StoreError) -> Unavailable {
+        self.status.fail(&self.backend.describe(), error.to_string());
         Unavailable
     }
 }

@@ -8,6 +8,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::backend::Change;
 use super::database::Database;
 use super::envelope::random_id;
+use super::error::StoreError;
 use super::writer::Writer;
 
 /// How long other processes wait for one that dies while it holds a lock.
@@ -34,7 +35,7 @@ impl Lock {
             match lease.take().await {
                 Ok(true) => {}
                 Ok(false) => return None,
-                Err(problem) => _ = database.fail(problem),
+                Err(error) => _ = database.fail(error),
             }
         }
         let renewal = AbortOnDropHandle::new(tokio::spawn(lease.clone().keep()));
@@ -47,9 +48,9 @@ impl Lock {
         drop(self.renewal);
         let Lease { database, owner, .. } = &self.lease;
         if database.status.is_working()
-            && let Err(problem) = database.backend.replace(owner, Change { value: None, ..self.lease.change() }).await
+            && let Err(error) = database.backend.replace(owner, Change { value: None, ..self.lease.change() }).await
         {
-            database.fail(problem);
+            database.fail(error);
         }
     }
 }
@@ -67,12 +68,12 @@ impl Lease {
         Change::set(&self.key, self.owner.clone(), self.life)
     }
 
-    async fn take(&self) -> Result<bool, String> {
+    async fn take(&self) -> Result<bool, StoreError> {
         Ok(self.database.backend.insert_new(vec![self.change()]).await? == 1)
     }
 
     /// Takes it again if the backend has lost it, or was failing when it was granted.
-    async fn renew(&self) -> Result<bool, String> {
+    async fn renew(&self) -> Result<bool, StoreError> {
         Ok(self.database.backend.replace(&self.owner, self.change()).await? || self.take().await?)
     }
 
@@ -80,9 +81,9 @@ impl Lease {
         loop {
             tokio::time::sleep(self.life / RENEWALS_PER_LIFE).await;
             if self.database.status.is_working()
-                && let Err(problem) = self.renew().await
+                && let Err(error) = self.renew().await
             {
-                self.database.fail(problem);
+                self.database.fail(error);
             }
         }
     }

@@ -8,7 +8,7 @@ use base64::prelude::BASE64_STANDARD;
 
 use super::backend::{Change, FOREVER};
 use super::envelope::{Decrypted, Envelope, Unreadable};
-use super::status::OpenError;
+use super::error::{StoreError, WrongKey};
 
 pub(super) const KEY: &str = "format";
 const TEXT: &str = "masv-proxy";
@@ -20,32 +20,17 @@ pub(super) struct Marker {
 }
 
 impl Marker {
-    pub fn read(stored: Vec<u8>, envelope: &Envelope) -> Result<Self, OpenError> {
-        let has_previous = envelope.previous_key_id.is_some();
-        let wrong_key = |problem: &str| OpenError::WrongKey(format!("{problem}. Nothing was changed"));
+    pub fn read(stored: Vec<u8>, envelope: &Envelope) -> Result<Self, StoreError> {
         let content = envelope.decrypt(KEY, &stored).map_err(|unreadable| match unreadable {
-            Unreadable::UnknownFormat => OpenError::Unavailable(
-                "its format is unknown to this release: upgrade masv-proxy, or use an empty store".into(),
-            ),
-            Unreadable::NoKey => {
-                wrong_key("it is encrypted: set MASV_PROXY_STORE_KEY to the key that it was written with")
-            }
-            Unreadable::WrongKey if has_previous => wrong_key(
-                "neither MASV_PROXY_STORE_KEY nor MASV_PROXY_STORE_KEY_PREVIOUS is the key that it was written with: \
-                 set MASV_PROXY_STORE_KEY_PREVIOUS to that key",
-            ),
-            Unreadable::WrongKey => wrong_key(
-                "MASV_PROXY_STORE_KEY is not the key that it was written with: set that key, or use an empty store. \
-                 To change the key, give the old one as MASV_PROXY_STORE_KEY_PREVIOUS",
-            ),
+            Unreadable::UnknownFormat => StoreError::UnknownFormat,
+            Unreadable::NoKey => WrongKey::Missing.into(),
+            Unreadable::WrongKey if envelope.previous_key_id.is_some() => WrongKey::BothDifferent.into(),
+            Unreadable::WrongKey => WrongKey::Different.into(),
         })?;
         if let Some(earlier) = content.text.strip_prefix(ROTATING)
             && envelope.decrypt(KEY, &BASE64_STANDARD.decode(earlier).unwrap_or_default()).is_err()
         {
-            return Err(wrong_key(
-                "a key rotation is unfinished, and some entries still need the key that it started from: set \
-                 MASV_PROXY_STORE_KEY to the new key and MASV_PROXY_STORE_KEY_PREVIOUS to the old one",
-            ));
+            return Err(WrongKey::RotationUnfinished.into());
         }
         Ok(Self { stored, content })
     }

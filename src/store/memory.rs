@@ -13,12 +13,12 @@ const RECENT_ENTRIES: usize = 10_000;
 const REWRITE_AFTER: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, PartialEq)]
-pub(super) struct Entry {
+pub(super) struct ExpiringText {
     pub value: Option<Arc<str>>,
     pub expires: SystemTime,
 }
 
-impl Entry {
+impl ExpiringText {
     pub fn new(value: &str, life: Duration) -> Self {
         Self { value: Some(value.into()), expires: SystemTime::now() + life }
     }
@@ -32,13 +32,13 @@ impl Entry {
     }
 }
 
-pub(super) type Batch = Vec<(String, Entry)>;
+pub(super) type Batch = Vec<(String, ExpiringText)>;
 
 pub(super) struct Memory {
-    staged: Mutex<HashMap<String, Entry>>,
-    recent: Cache<String, Entry>,
+    staged: Mutex<HashMap<String, ExpiringText>>,
+    recent: Cache<String, ExpiringText>,
     /// Never evicted.
-    pinned: Mutex<HashMap<String, Entry>>,
+    pinned: Mutex<HashMap<String, ExpiringText>>,
 }
 
 impl Memory {
@@ -46,19 +46,19 @@ impl Memory {
         Self { staged: Mutex::default(), recent: Cache::new(RECENT_ENTRIES), pinned: Mutex::default() }
     }
 
-    pub fn staged(&self, key: &str) -> Option<Entry> {
+    pub fn staged(&self, key: &str) -> Option<ExpiringText> {
         self.staged.lock().get(key).cloned()
     }
 
-    pub fn stage(&self, key: String, entry: Entry) {
+    pub fn stage(&self, key: String, entry: ExpiringText) {
         let mut staged = self.staged.lock();
         self.pinned.lock().remove(&key);
         self.recent.insert(key.clone(), entry.clone());
         staged.insert(key, entry);
     }
 
-    pub fn stage_if_new(&self, key: String, entry: Entry) {
-        let differs = |known: Entry| known.value != entry.value || known.expires + REWRITE_AFTER < entry.expires;
+    pub fn stage_if_new(&self, key: String, entry: ExpiringText) {
+        let differs = |known: ExpiringText| known.value != entry.value || known.expires + REWRITE_AFTER < entry.expires;
         if self.recent.get(&key).is_none_or(differs) {
             self.stage(key, entry);
         }
@@ -91,7 +91,7 @@ impl Memory {
     }
 
     /// For what was read from the backend, which a change made meanwhile overrides.
-    pub fn remember(&self, key: &str, entry: &Entry) {
+    pub fn remember(&self, key: &str, entry: &ExpiringText) {
         let staged = self.staged.lock();
         if !staged.contains_key(key) {
             self.recent.insert(key.to_owned(), entry.clone());
@@ -106,7 +106,7 @@ impl Memory {
         self.pinned.lock().get(key)?.live_value()
     }
 
-    pub fn pin(&self, key: &str, entry: &Entry) {
+    pub fn pin(&self, key: &str, entry: &ExpiringText) {
         self.pinned.lock().insert(key.to_owned(), entry.clone());
     }
 

@@ -1,14 +1,18 @@
 //! The store in Redis or Valkey, shared by replicas. The server expires dead entries.
 
 mod connection;
+mod failure;
 
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use redis::{InfoDict, Pipeline};
 
-use super::backend::{Backend, Change, FOREVER, Stored};
+use super::backend::{Backend, Change, FOREVER, StoredBytes};
+use super::error::StoreError;
 pub(super) use connection::Connection;
+use failure::Cause;
+pub use failure::RedisFailure;
 
 const PREFIX: &str = "masv-proxy:";
 /// The arguments are the expected value, and then the new value and its life unless the entry is to go.
@@ -46,15 +50,15 @@ impl Backend for Redis {
         true
     }
 
-    async fn connect(&self) -> Result<(), String> {
-        self.0.reconnect().await.map(drop)
+    async fn connect(&self) -> Result<(), StoreError> {
+        Ok(self.0.reconnect().await.map(drop)?)
     }
 
     fn connections(&self) -> u64 {
         self.0.count()
     }
 
-    async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<Stored>>, String> {
+    async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<StoredBytes>>, StoreError> {
         let mut commands = redis::pipe();
         for key in keys {
             commands.get(prefixed(key)).pttl(prefixed(key));
@@ -63,12 +67,12 @@ impl Backend for Redis {
         let stored = |(value, milliseconds): (Option<Vec<u8>>, i64)| {
             // -1 stands for no expiry, and -2 for an entry that expired between the two commands.
             let life = if milliseconds == -1 { FOREVER } else { Duration::from_millis(milliseconds.try_into().ok()?) };
-            Some(Stored { value: value?, expires: SystemTime::now() + life })
+            Some(StoredBytes { value: value?, expires: SystemTime::now() + life })
         };
         Ok(found.into_iter().map(stored).collect())
     }
 
-    async fn keys(&self) -> Result<Vec<String>, String> {
+    async fn keys(&self) -> Result<Vec<String>, StoreError> {
         let (mut keys, mut cursor) = (Vec::new(), 0);
         loop {
             let mut scan = redis::pipe();
@@ -82,15 +86,15 @@ impl Backend for Redis {
         }
     }
 
-    async fn write(&self, changes: Vec<Change>) -> Result<(), String> {
+    async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError> {
         let mut commands = redis::pipe();
         for change in &changes {
             add(&mut commands, change).ignore();
         }
-        self.0.run(&commands).await
+        Ok(self.0.run(&commands).await?)
     }
 
-    async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, String> {
+    async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, StoreError> {
         let mut commands = redis::pipe();
         for change in changes.iter().filter(|change| change.value.is_some()) {
             add(&mut commands, change).arg("NX");
@@ -102,7 +106,7 @@ impl Backend for Redis {
         Ok(answers.iter().flatten().count())
     }
 
-    async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, String> {
+    async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, StoreError> {
         let mut script = redis::pipe();
         script.cmd("EVAL").arg(COMPARE_AND_SWAP).arg(1).arg(prefixed(&change.key)).arg(expected);
         if let Some(value) = &change.value {
@@ -110,14 +114,14 @@ impl Backend for Redis {
         }
         match self.0.run(&script).await {
             // Where scripts are forbidden, two commands leave a gap of one round trip.
-            Err(problem) if problem.contains("NOPERM") || problem.contains("unknown command") => {
+            Err(RedisFailure::Server(error)) if Cause::of(&error) == Cause::Forbidden => {
                 let is_expected = self.get(&change.key).await?.is_some_and(|stored| stored.value == expected);
                 if is_expected {
                     self.write(vec![change]).await?;
                 }
                 Ok(is_expected)
             }
-            outcome => outcome.map(|(has_swapped,)| has_swapped),
+            outcome => Ok(outcome.map(|(has_swapped,)| has_swapped)?),
         }
     }
 

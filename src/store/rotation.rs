@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use super::backend::Change;
 use super::database::Database;
 use super::envelope::{is_id, random_id};
+use super::error::StoreError;
 use super::marker::{self, Marker};
 
 const HEARTBEAT_LIFE: Duration = Duration::from_secs(10);
@@ -45,7 +46,7 @@ pub(super) enum Rotation {
 
 impl Rotation {
     /// Takes the next step, if a previous key is set.
-    pub async fn advance(&mut self, database: &Database) -> Result<(), String> {
+    pub async fn advance(&mut self, database: &Database) -> Result<(), StoreError> {
         let Some(previous_id) = &database.envelope.previous_key_id else {
             return Ok(());
         };
@@ -60,7 +61,7 @@ impl Rotation {
         }
     }
 
-    async fn begin(&mut self, marker: &Marker, previous_id: &str, database: &Database) -> Result<(), String> {
+    async fn begin(&mut self, marker: &Marker, previous_id: &str, database: &Database) -> Result<(), StoreError> {
         // Just after an outage, a replica may be running and have sent no heartbeat yet.
         if database.data_loss.is_recent() || database.backend.get(&heartbeat_key(previous_id)).await?.is_some() {
             if !matches!(std::mem::replace(self, Self::WaitingForReplicas), Self::WaitingForReplicas) {
@@ -71,7 +72,7 @@ impl Rotation {
         database.backend.replace(&marker.stored, marker.rotating(&database.envelope)).await.map(drop)
     }
 
-    async fn complete(&mut self, marker: &Marker, database: &Database) -> Result<(), String> {
+    async fn complete(&mut self, marker: &Marker, database: &Database) -> Result<(), StoreError> {
         if marker.is_rotating() && !matches!(self, Self::Encrypting { .. }) {
             tracing::info!("key rotation has begun: encrypting all stored entries with the new key");
             *self = Self::Encrypting { since: Instant::now() };
@@ -106,7 +107,7 @@ struct Pass {
 }
 
 impl Pass {
-    async fn run(database: &Database) -> Result<Self, String> {
+    async fn run(database: &Database) -> Result<Self, StoreError> {
         let Database { backend, envelope, .. } = database;
         let (mut pass, keys) = (Self::default(), backend.keys().await?);
         let keys: Vec<_> = keys.iter().map(String::as_str).filter(|key| *key != marker::KEY).collect();

@@ -6,14 +6,14 @@ use super::backend::Backend;
 use super::envelope::Envelope;
 use super::redis::{Connection, Redis};
 use super::sqlite::Sqlite;
-use crate::config::{Settings, StoreSecrets};
+use crate::config::{ConfigError, Settings, StoreSecrets};
 use crate::platform;
 
 pub(super) fn choose(
     settings: &Settings,
     secrets: &StoreSecrets,
     is_sandbox: bool,
-) -> Result<(Box<dyn Backend>, Envelope), String> {
+) -> Result<(Box<dyn Backend>, Envelope), ConfigError> {
     let previous_key = secrets.previous_key.as_ref();
     if let (Some(url), Some(key)) = (&settings.store, &secrets.key) {
         return Ok((Box::new(Redis(Connection::new(url, secrets)?)), Envelope::shared(key, previous_key)));

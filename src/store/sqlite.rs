@@ -3,7 +3,6 @@
 //! It keeps the default rollback journal: unlike with WAL, reading then needs no write, and so
 //! works on a full or read-only disk.
 
-use std::error::Error;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -14,7 +13,8 @@ use async_trait::async_trait;
 use rusqlite::{Connection, OptionalExtension, TransactionBehavior, params};
 use tokio::sync::Mutex;
 
-use super::backend::{Backend, Change, Stored};
+use super::backend::{Backend, Change, StoredBytes};
+use super::error::StoreError;
 use crate::clock::unix_seconds;
 use crate::platform;
 
@@ -25,7 +25,19 @@ const SCHEMA: &str = "
     CREATE INDEX IF NOT EXISTS entries_by_expiry ON entries (expires);";
 const PRUNE: &str = "DELETE FROM entries WHERE expires <= ?";
 
-type Outcome<T> = Result<T, Box<dyn Error + Send + Sync>>;
+#[derive(Debug, thiserror::Error)]
+pub enum SqliteFailure {
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+    #[error(transparent)]
+    Query(#[from] rusqlite::Error),
+    #[error("it is not open")]
+    NotOpen,
+    #[error("the file is damaged")]
+    Damaged,
+    #[error("a newer masv-proxy wrote it, in format {0}")]
+    NewerFormat(i64),
+}
 
 pub(super) struct Sqlite {
     /// `None` keeps everything in memory.
@@ -42,21 +54,19 @@ impl Sqlite {
     /// The lock is taken first, so that waiting callers do not each hold a thread.
     async fn blocking<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Option<Connection>) -> Outcome<T> + Send + 'static,
-    ) -> Result<T, String> {
+        work: impl FnOnce(&mut Option<Connection>) -> Result<T, SqliteFailure> + Send + 'static,
+    ) -> Result<T, StoreError> {
         let mut connection = self.connection.clone().lock_owned().await;
         let outcome = tokio::task::spawn_blocking(move || work(&mut connection)).await;
-        outcome
-            .map_err(|error| error.to_string())?
-            .map_err(|error| format!("{error} (fix that, move the file aside, or choose another --state-dir)"))
+        Ok(outcome.map_err(|error| SqliteFailure::Io(error.into()))??)
     }
 
     async fn query<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Connection, f64) -> rusqlite::Result<T> + Send + 'static,
-    ) -> Result<T, String> {
+    ) -> Result<T, StoreError> {
         self.blocking(|connection| {
-            Ok(work(connection.as_mut().ok_or("it is not open")?, unix_seconds(SystemTime::now()))?)
+            Ok(work(connection.as_mut().ok_or(SqliteFailure::NotOpen)?, unix_seconds(SystemTime::now()))?)
         })
         .await
     }
@@ -65,7 +75,7 @@ impl Sqlite {
     async fn transaction<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Connection, f64) -> rusqlite::Result<T> + Send + 'static,
-    ) -> Result<T, String> {
+    ) -> Result<T, StoreError> {
         self.query(|connection, now| {
             let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
             let outcome = work(&transaction, now)?;
@@ -76,7 +86,7 @@ impl Sqlite {
     }
 }
 
-fn open(directory: Option<&Path>) -> Outcome<Connection> {
+fn open(directory: Option<&Path>) -> Result<Connection, SqliteFailure> {
     let mut connection = match directory {
         None => Connection::open_in_memory()?,
         Some(directory) => {
@@ -92,7 +102,7 @@ fn open(directory: Option<&Path>) -> Outcome<Connection> {
     };
     connection.busy_timeout(Duration::from_secs(3))?;
     if connection.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0))? != "ok" {
-        return Err("the file is damaged".into());
+        return Err(SqliteFailure::Damaged);
     }
     connection.pragma_update(None, "secure_delete", true)?;
     match connection.pragma_query_value(None, "user_version", |row| row.get(0))? {
@@ -103,7 +113,7 @@ fn open(directory: Option<&Path>) -> Outcome<Connection> {
             transaction.commit()?;
         }
         SCHEMA_VERSION => {}
-        newer => return Err(format!("a newer masv-proxy wrote it, in format {newer}").into()),
+        newer => return Err(SqliteFailure::NewerFormat(newer)),
     }
     // A disk that takes no writes is reported by the first write that matters.
     let _ = connection.execute(PRUNE, [unix_seconds(SystemTime::now())]);
@@ -120,7 +130,7 @@ impl Backend for Sqlite {
         false
     }
 
-    async fn connect(&self) -> Result<(), String> {
+    async fn connect(&self) -> Result<(), StoreError> {
         let directory = self.directory.clone();
         self.blocking(move |connection| {
             *connection = Some(open(directory.as_deref())?);
@@ -135,23 +145,23 @@ impl Backend for Sqlite {
         self.connections.load(Relaxed)
     }
 
-    async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<Stored>>, String> {
+    async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<StoredBytes>>, StoreError> {
         let keys: Vec<String> = keys.iter().map(ToString::to_string).collect();
         self.query(move |connection, now| keys.iter().map(|key| select(connection, key, now)).collect()).await
     }
 
-    async fn keys(&self) -> Result<Vec<String>, String> {
+    async fn keys(&self) -> Result<Vec<String>, StoreError> {
         self.query(|connection, _| {
             connection.prepare("SELECT key FROM entries")?.query_map([], |row| row.get(0))?.collect()
         })
         .await
     }
 
-    async fn write(&self, changes: Vec<Change>) -> Result<(), String> {
+    async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError> {
         self.transaction(move |connection, _| changes.iter().try_for_each(|change| apply(connection, change))).await
     }
 
-    async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, String> {
+    async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, StoreError> {
         self.transaction(move |connection, now| {
             let mut inserted = 0;
             for change in changes.iter().filter(|change| change.value.is_some()) {
@@ -165,7 +175,7 @@ impl Backend for Sqlite {
         .await
     }
 
-    async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, String> {
+    async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, StoreError> {
         let expected = expected.to_vec();
         self.transaction(move |connection, now| {
             let is_expected = select(connection, &change.key, now)?.is_some_and(|stored| stored.value == expected);
@@ -178,11 +188,11 @@ impl Backend for Sqlite {
     }
 }
 
-fn select(connection: &Connection, key: &str, now: f64) -> rusqlite::Result<Option<Stored>> {
+fn select(connection: &Connection, key: &str, now: f64) -> rusqlite::Result<Option<StoredBytes>> {
     let stored = |row: &rusqlite::Row| {
         let since_epoch = Duration::try_from_secs_f64(row.get(1)?).unwrap_or_default();
         let expires = SystemTime::UNIX_EPOCH.checked_add(since_epoch).unwrap_or(SystemTime::UNIX_EPOCH);
-        Ok(Stored { value: row.get(0)?, expires })
+        Ok(StoredBytes { value: row.get(0)?, expires })
     };
     let query = "SELECT value, expires FROM entries WHERE key = ? AND expires > ?";
     connection.query_row(query, params![key, now], stored).optional()

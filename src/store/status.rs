@@ -9,29 +9,6 @@ use tokio::time::Instant;
 const FIRST_REMINDER: Duration = Duration::from_secs(5);
 const LAST_REMINDER: Duration = Duration::from_secs(300);
 
-#[derive(Debug, PartialEq)]
-pub struct Unavailable;
-
-#[derive(Debug, PartialEq)]
-pub enum OpenError {
-    /// Waiting cannot fix this one.
-    WrongKey(String),
-    Unavailable(String),
-}
-
-impl From<String> for OpenError {
-    fn from(problem: String) -> Self {
-        Self::Unavailable(problem)
-    }
-}
-
-impl From<OpenError> for String {
-    fn from(error: OpenError) -> Self {
-        let (OpenError::WrongKey(problem) | OpenError::Unavailable(problem)) = error;
-        problem
-    }
-}
-
 struct Outage {
     problem: String,
     next_warning: Instant,

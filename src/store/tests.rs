@@ -80,10 +80,10 @@ async fn entries(processes: &Processes<'_>) {
     raw.write(vec![Change::set("short-lived", b"x".into(), Duration::ZERO)]).await.unwrap();
     until(async || raw.get("short-lived").await.unwrap().is_none()).await;
     let inserted = raw.insert_new(["short-lived", "moved"].map(|key| Change::set(key, b"y".into(), HOUR)).into()).await;
-    assert_eq!(inserted, Ok(1), "only a live entry is an obstacle");
+    assert_eq!(inserted.unwrap(), 1, "only a live entry is an obstacle");
 
     let stranger = processes.with_keys("another key", None);
-    assert!(matches!(stranger.open().await, Err(OpenError::WrongKey(_))));
+    assert!(matches!(stranger.open().await, Err(StoreError::WrongKey(_))));
     stranger.put(odd_key.into(), "overwritten", HOUR);
     stranger.maintain().await;
     assert_eq!(processes.stored(odd_key).await.unwrap(), "newer");

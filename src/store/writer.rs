@@ -6,11 +6,11 @@ use std::time::Duration;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use super::data_loss::Sign;
+use super::data_loss::LossHint;
 use super::database::Database;
+use super::error::Unavailable;
 use super::memory::Memory;
 use super::rotation;
-use super::status::Unavailable;
 
 /// After this long with nothing to write, a server gets a heartbeat alone. That is also how an idle
 /// replica notices a data loss.
@@ -53,40 +53,36 @@ impl Writer {
             let Ok(()) = self.write_staged().await else { return };
             *last_write = Some(Instant::now());
         }
-        if let Some(sign) = data_loss.take_unanswered()
-            && self.write_back(sign).await.is_err()
+        if let Some(hint) = data_loss.take_unanswered()
+            && self.write_back(hint).await.is_err()
         {
-            return data_loss.put_back(sign);
+            return data_loss.put_back(hint);
         }
         status.recover(&backend.describe());
     }
 
     async fn write_staged(&self) -> Result<(), Unavailable> {
         let database = &self.database;
-        database.verify().await.map_err(|error| database.fail(error.into()))?;
+        database.verify().await.map_err(|error| database.fail(error))?;
         let batch = self.memory.all_staged();
         let mut changes = database.encrypt_all(&batch);
         changes.extend(rotation::heartbeat(database));
-        database.backend.write(changes).await.map_err(|problem| database.fail(problem))?;
+        database.backend.write(changes).await.map_err(|error| database.fail(error))?;
         self.memory.mark_written(&batch);
         Ok(())
     }
 
-    async fn write_back(&self, sign: Sign) -> Result<(), Unavailable> {
+    async fn write_back(&self, hint: LossHint) -> Result<(), Unavailable> {
         let (database, pinned) = (&self.database, self.memory.all_pinned());
         let mut restored = 0;
         for batch in [&pinned[..], &self.memory.all_recent()].concat().chunks(WRITE_BACK_BATCH) {
             restored += database.insert_new(batch).await?;
         }
         let store = database.backend.describe();
-        if sign == Sign::Emptied {
+        if hint == LossHint::Emptied {
             // These were written first, even if a new replica has put its own in their place since.
             if !pinned.is_empty() {
-                database
-                    .backend
-                    .write(database.encrypt_all(&pinned))
-                    .await
-                    .map_err(|problem| database.fail(problem))?;
+                database.backend.write(database.encrypt_all(&pinned)).await.map_err(|error| database.fail(error))?;
             }
             tracing::warn!(
                 restored,

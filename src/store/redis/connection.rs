@@ -1,4 +1,4 @@
-//! Reaching Redis, directly or through Sentinel, and saying why that failed.
+//! Reaching Redis, directly or through Sentinel.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -6,16 +6,15 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use redis::{
-    AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, ConnectionInfo, ErrorKind, FromRedisValue,
-    IntoConnectionInfo, Pipeline, RedisConnectionInfo, RedisError, RedisResult, Role, TlsCertificates,
+    AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, ConnectionInfo, FromRedisValue, IntoConnectionInfo,
+    Pipeline, RedisConnectionInfo, RedisResult, Role, TlsCertificates,
 };
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::config::StoreSecrets;
+use super::failure::{Cause, RedisFailure};
+use crate::config::{ConfigError, StoreSecrets};
 
 const TIMEOUT: Option<Duration> = Some(Duration::from_secs(2));
-const PASSWORD: &str = "MASV_PROXY_STORE_PASSWORD";
-const SENTINEL_PASSWORD: &str = "MASV_PROXY_STORE_SENTINEL_PASSWORD";
 
 pub(in crate::store) struct Connection {
     /// With sentinels, its host is the name under which they know the primary.
@@ -28,13 +27,15 @@ pub(in crate::store) struct Connection {
 }
 
 impl Connection {
-    pub fn new(url: &SecretString, secrets: &StoreSecrets) -> Result<Self, String> {
+    pub fn new(url: &SecretString, secrets: &StoreSecrets) -> Result<Self, ConfigError> {
         // The URL may hold a password, so no message repeats it.
         const FORM: &str = "store must be a URL such as redis://host:6379/0 or rediss://host:6380";
-        let mut server = url.expose_secret().into_connection_info().map_err(|_| FORM)?;
+        let mut server = url.expose_secret().into_connection_info().map_err(|_| ConfigError(FORM.into()))?;
         if secrets.ca.is_some() || secrets.client_certificate.is_some() {
             if !matches!(server.addr(), ConnectionAddr::TcpTls { .. }) {
-                return Err("store_ca or store_client_cert_file is set, so store must start with rediss://".into());
+                return Err(ConfigError(
+                    "store_ca or store_client_cert_file is set, so store must start with rediss://".into(),
+                ));
             }
             let client_tls = secrets.client_certificate.as_ref().map(|(chain, key)| ClientTlsConfig {
                 client_cert: chain.clone().into_bytes(),
@@ -42,10 +43,15 @@ impl Connection {
             });
             let certificates = TlsCertificates { client_tls, root_cert: secrets.ca.clone().map(String::into_bytes) };
             let client = Client::build_with_tls(server, certificates);
-            server = client.map_err(|error| format!("store_ca is unusable: {error}"))?.get_connection_info().clone();
+            server = client
+                .map_err(|error| ConfigError(format!("store_ca is unusable: {error}")))?
+                .get_connection_info()
+                .clone();
         }
         if !secrets.sentinels.is_empty() && host_of(&server).is_none() {
-            return Err("store_sentinels is set, so store must name the primary, as in redis://mymaster".into());
+            return Err(ConfigError(
+                "store_sentinels is set, so store must name the primary, as in redis://mymaster".into(),
+            ));
         }
         Ok(Self {
             server,
@@ -69,21 +75,21 @@ impl Connection {
         self.count.load(Relaxed)
     }
 
-    pub async fn run<T: FromRedisValue>(&self, commands: &Pipeline) -> Result<T, String> {
+    pub async fn run<T: FromRedisValue>(&self, commands: &Pipeline) -> Result<T, RedisFailure> {
         let open = self.open.lock().clone();
         if let Some(mut connection) = open {
             match commands.query_async(&mut connection).await {
                 // A restart, a failover or the server's idle timeout: worth one more try at once.
-                Err(error) if needs_new_connection(&error) => {}
-                outcome => return outcome.map_err(|error| explain(&error, PASSWORD)),
+                Err(error) if !matches!(Cause::of(&error), Cause::Timeout | Cause::Forbidden) => {}
+                outcome => return Ok(outcome?),
             }
         }
-        commands.query_async(&mut self.reconnect().await?).await.map_err(|error| explain(&error, PASSWORD))
+        Ok(commands.query_async(&mut self.reconnect().await?).await?)
     }
 
-    pub async fn reconnect(&self) -> Result<MultiplexedConnection, String> {
+    pub async fn reconnect(&self) -> Result<MultiplexedConnection, RedisFailure> {
         let connection = match self.sentinels.is_empty() {
-            true => connect(self.server.clone(), &self.password).await.map_err(|error| explain(&error, PASSWORD))?,
+            true => connect(self.server.clone(), &self.password).await?,
             false => self.connect_to_primary().await?,
         };
         self.count.fetch_add(1, Relaxed);
@@ -92,31 +98,29 @@ impl Connection {
 
     /// Asks all sentinels at once, so that one that hangs delays nothing. The redis crate's own look-up
     /// has a fixed timeout of half a second, and cannot tell which of the two passwords was refused.
-    async fn connect_to_primary(&self) -> Result<MultiplexedConnection, String> {
+    async fn connect_to_primary(&self) -> Result<MultiplexedConnection, RedisFailure> {
         let attempts = self.sentinels.iter().map(|sentinel| Box::pin(self.connect_through(sentinel)));
         futures_util::future::select_ok(attempts).await.map(|(connection, _)| connection)
     }
 
-    async fn connect_through(&self, sentinel: &(String, u16)) -> Result<MultiplexedConnection, String> {
+    async fn connect_through(&self, sentinel: &(String, u16)) -> Result<MultiplexedConnection, RedisFailure> {
         let name = host_of(&self.server).unwrap_or_default();
-        let label = format!("the sentinel at {}:{}", sentinel.0, sentinel.1);
+        let address = |(host, port): &(String, u16)| format!("{host}:{port}");
         let ask = async {
             let target = self.at(sentinel).set_redis_settings(RedisConnectionInfo::default());
             let mut connection = connect(target, &self.sentinel_password).await?;
             redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).query_async(&mut connection).await
         };
         let primary: Option<(String, u16)> =
-            ask.await.map_err(|error| format!("{label}: {}", explain(&error, SENTINEL_PASSWORD)))?;
-        let primary = primary.ok_or_else(|| {
-            format!("{label} knows no primary named {name:?} (the host in --store must be the name that it monitors)")
-        })?;
+            ask.await.map_err(|error| RedisFailure::Sentinel(address(sentinel), error))?;
+        let primary =
+            primary.ok_or_else(|| RedisFailure::UnknownPrimary { sentinel: address(sentinel), name: name.into() })?;
 
-        let label = format!("the primary at {}:{}", primary.0, primary.1);
-        let failed = |error| format!("{label}: {}", explain(&error, PASSWORD));
+        let failed = |error| RedisFailure::Primary(address(&primary), error);
         let mut connection = connect(self.at(&primary), &self.password).await.map_err(failed)?;
         match redis::cmd("ROLE").query_async(&mut connection).await.map_err(failed)? {
             Role::Primary { .. } => Ok(connection),
-            _ => Err(format!("{label} is a replica just now, as happens during a failover")),
+            _ => Err(RedisFailure::NotPrimary(address(&primary))),
         }
     }
 
@@ -145,7 +149,7 @@ async fn connect(server: ConnectionInfo, password: &Option<SecretString>) -> Red
     let with = |password| server.clone().set_redis_settings(server.redis_settings().clone().set_password(password));
     let bare = given.trim_matches(['\r', '\n']);
     match connect_as_is(with(bare)).await {
-        Err(error) if bare != given && is_refusal(&error) => connect_as_is(with(given)).await,
+        Err(error) if bare != given && Cause::of(&error) == Cause::WrongPassword => connect_as_is(with(given)).await,
         outcome => outcome,
     }
 }
@@ -153,33 +157,4 @@ async fn connect(server: ConnectionInfo, password: &Option<SecretString>) -> Red
 async fn connect_as_is(server: ConnectionInfo) -> RedisResult<MultiplexedConnection> {
     let config = AsyncConnectionConfig::new().set_connection_timeout(TIMEOUT).set_response_timeout(TIMEOUT);
     Client::open(server)?.get_multiplexed_async_connection_with_config(&config).await
-}
-
-/// The errors of a pipeline's commands are found only in its text.
-fn mentions(error: &RedisError, codes: &[&str]) -> bool {
-    let text = error.to_string().to_uppercase();
-    codes.iter().any(|code| text.contains(code))
-}
-
-fn is_refusal(error: &RedisError) -> bool {
-    error.kind() == ErrorKind::AuthenticationFailed || mentions(error, &["NOAUTH", "WRONGPASS"])
-}
-
-fn needs_new_connection(error: &RedisError) -> bool {
-    !error.is_timeout() && !mentions(error, &["NOPERM", "UNKNOWN COMMAND"])
-}
-
-fn explain(error: &RedisError, password: &str) -> String {
-    let advice = if is_refusal(error) {
-        format!("it wants another password: check {password}, and any user and password in the URL")
-    } else if mentions(error, &["NOPERM"]) {
-        "its ACL must let this user read and write the keys masv-proxy:*".into()
-    } else if mentions(error, &["FATAL ALERT"]) {
-        "it may want a client certificate from its CA: check store_client_cert_file".into()
-    } else if mentions(error, &["CERTIFICATE"]) {
-        "check store_ca, and that the server's certificate names this host".into()
-    } else {
-        "check the server, and whether --store needs redis:// or rediss://".into()
-    };
-    format!("{error} ({advice})")
 }
