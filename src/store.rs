@@ -18,6 +18,7 @@ mod sqlite;
 mod status;
 #[cfg(test)]
 mod tests;
+mod tombstone;
 mod writer;
 
 use std::sync::Arc;
@@ -145,7 +146,7 @@ impl Store {
         self.memory.stage(key, ExpiringText::deleted());
     }
 
-    /// While this holds, what is only nice to have should not be put, so that memory stays bounded.
+    /// While this holds, what is only nice to have should not be put, to leave room for the rest.
     pub fn is_backed_up(&self) -> bool {
         self.memory.is_backed_up()
     }

@@ -47,6 +47,7 @@ pub struct Settings {
     pub store_client_key_file: Option<PathBuf>,
     #[serde(default)]
     pub store_sentinels: Vec<String>,
+    pub store_sentinel_user: Option<String>,
     pub store_sentinel_password: Option<SecretString>,
     pub store_sentinel_password_file: Option<PathBuf>,
     pub store_sentinel_password_command: Option<Vec<SecretString>>,

@@ -29,6 +29,7 @@ pub struct StoreSecrets {
     pub client_certificate: Option<(String, SecretString)>,
     /// Each as a host and a port.
     pub sentinels: Vec<(String, u16)>,
+    pub sentinel_user: Option<String>,
     pub sentinel_password: Option<SecretString>,
 }
 
@@ -76,6 +77,7 @@ impl StoreSecrets {
             &settings.store_sentinel_password_file,
             &settings.store_sentinel_password_command,
         );
+        self.sentinel_user = settings.store_sentinel_user.clone();
         self.sentinel_password = read("store_sentinel_password", password, reader)?.map(|secret| secret.as_given);
         Ok(())
     }
@@ -93,7 +95,13 @@ impl StoreSecrets {
 
     fn exposed(&self) -> impl PartialEq {
         let chain = self.client_certificate.as_ref().map(|(chain, _)| chain);
-        (self.secrets().map(|secret| secret.map(ExposeSecret::expose_secret)), &self.ca, chain, &self.sentinels)
+        (
+            self.secrets().map(|secret| secret.map(ExposeSecret::expose_secret)),
+            &self.ca,
+            chain,
+            &self.sentinels,
+            &self.sentinel_user,
+        )
     }
 }
 

@@ -1,5 +1,7 @@
 //! A backend with its keys: opening it, and reading and writing entries as text.
 
+use std::sync::Arc;
+
 use super::backend::{Backend, Change, FOREVER, StoredBytes};
 use super::data_loss::{DataLoss, GENERATION, LossHint};
 use super::envelope::{Envelope, random_id};
@@ -7,6 +9,9 @@ use super::error::{StoreError, Unavailable};
 use super::marker::{self, Marker};
 use super::memory::ExpiringText;
 use super::status::Status;
+use super::tombstone;
+
+type Found = Vec<Option<StoredBytes>>;
 
 pub(super) struct Database {
     pub backend: Box<dyn Backend>,
@@ -69,8 +74,8 @@ impl Database {
     }
 
     async fn check_marker(&self) -> Result<Marker, StoreError> {
-        let (found, generation) = self.get_with_generation(marker::KEY).await?;
-        let stored = match found {
+        let (mut found, generation) = self.get_with_generation(&[marker::KEY]).await?;
+        let stored = match found.pop().flatten() {
             Some(found) => found.value,
             None => self.first_writer(Marker::settled(&self.envelope)).await?,
         };
@@ -106,31 +111,44 @@ impl Database {
     }
 
     /// Each read looks for a data loss, at no further round trip.
-    async fn get_with_generation(&self, key: &str) -> Result<(Option<StoredBytes>, Option<Vec<u8>>), StoreError> {
-        let mut found = self.backend.get_many(&[key, GENERATION]).await?;
+    async fn get_with_generation(&self, keys: &[&str]) -> Result<(Found, Option<Vec<u8>>), StoreError> {
+        let mut found = self.backend.get_many(&[keys, &[GENERATION]].concat()).await?;
         let generation = found.pop().flatten().map(|stored| stored.value);
         self.data_loss.observe(generation.as_deref(), self.backend.connections());
-        Ok((found.pop().flatten(), generation))
+        Ok((found, generation))
     }
 
-    pub async fn read(&self, key: &str) -> Result<Option<ExpiringText>, Unavailable> {
+    async fn ensure_readable(&self) -> Result<(), Unavailable> {
         self.open_once().await;
-        if !self.status.is_readable() {
-            return Err(Unavailable);
-        }
-        let (found, _) = self.get_with_generation(key).await.map_err(|error| {
+        self.status.is_readable().then_some(()).ok_or(Unavailable)
+    }
+
+    pub async fn read_bytes(&self, keys: &[&str]) -> Result<Found, Unavailable> {
+        self.ensure_readable().await?;
+        let found = self.get_with_generation(keys).await.map_err(|error| {
             self.status.set_readable(false);
             self.fail(error)
-        })?;
-        let Some(stored) = found else {
-            return Ok(None);
-        };
-        let Ok(content) = self.envelope.decrypt(key, &stored.value) else {
+        });
+        Ok(found?.0)
+    }
+
+    /// An entry that was deleted on purpose is found, with no value.
+    pub async fn read(&self, key: &str) -> Result<Option<ExpiringText>, Unavailable> {
+        Ok(match &self.read_bytes(&[key, &tombstone::key_of(key)]).await?[..] {
+            [Some(stored), _] => {
+                self.decrypt(key, stored).map(|text| ExpiringText { value: Some(text), expires: stored.expires })
+            }
+            [None, Some(tombstone)] => Some(ExpiringText { value: None, expires: tombstone.expires }),
+            _ => None,
+        })
+    }
+
+    fn decrypt(&self, key: &str, stored: &StoredBytes) -> Option<Arc<str>> {
+        let content = self.envelope.decrypt(key, &stored.value).inspect_err(|_| {
             self.status.count_error();
             tracing::warn!(entry = key, "ignoring a stored entry that is damaged or encrypted with another key");
-            return Ok(None);
-        };
-        Ok(Some(ExpiringText { value: Some(content.text.into()), expires: stored.expires }))
+        });
+        Some(content.ok()?.text.into())
     }
 
     /// Encrypts an entry that was written before the store had a key.
@@ -153,7 +171,13 @@ impl Database {
             value: entry.live_value().map(|text| self.envelope.encrypt(key, &text)),
             expires: entry.expires,
         };
-        entries.iter().map(change).collect()
+        let deletions = entries.iter().filter(|(_, entry)| entry.value.is_none());
+        let tombstones = deletions.map(|(key, entry)| Change {
+            key: tombstone::key_of(key),
+            value: Some(random_id()),
+            expires: entry.expires,
+        });
+        tombstones.chain(entries.iter().map(change)).collect()
     }
 
     /// Writes those whose key has no entry, and returns how many that were.

@@ -3,17 +3,22 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 
+use super::tombstone;
+
 const RECENT_ENTRIES: usize = 10_000;
+pub(super) const MAX_STAGED: usize = 20_000;
 /// Writing the same value again only extends its life, which is not worth doing more often.
 const REWRITE_AFTER: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, PartialEq)]
 pub(super) struct ExpiringText {
+    /// `None` for an entry that was deleted.
     pub value: Option<Arc<str>>,
     pub expires: SystemTime,
 }
@@ -24,7 +29,7 @@ impl ExpiringText {
     }
 
     pub fn deleted() -> Self {
-        Self { value: None, expires: SystemTime::now() }
+        Self { value: None, expires: SystemTime::now() + tombstone::LIFE }
     }
 
     pub fn live_value(&self) -> Option<Arc<str>> {
@@ -36,6 +41,8 @@ pub(super) type Batch = Vec<(String, ExpiringText)>;
 
 pub(super) struct Memory {
     staged: Mutex<HashMap<String, ExpiringText>>,
+    /// How many changes found no room in `staged` during this outage.
+    dropped: AtomicUsize,
     recent: Cache<String, ExpiringText>,
     /// Never evicted.
     pinned: Mutex<HashMap<String, ExpiringText>>,
@@ -43,7 +50,12 @@ pub(super) struct Memory {
 
 impl Memory {
     pub fn new() -> Self {
-        Self { staged: Mutex::default(), recent: Cache::new(RECENT_ENTRIES), pinned: Mutex::default() }
+        Self {
+            staged: Mutex::default(),
+            dropped: 0.into(),
+            recent: Cache::new(RECENT_ENTRIES),
+            pinned: Mutex::default(),
+        }
     }
 
     pub fn staged(&self, key: &str) -> Option<ExpiringText> {
@@ -54,7 +66,18 @@ impl Memory {
         let mut staged = self.staged.lock();
         self.pinned.lock().remove(&key);
         self.recent.insert(key.clone(), entry.clone());
-        staged.insert(key, entry);
+        if staged.len() < MAX_STAGED || staged.contains_key(&key) {
+            staged.insert(key, entry);
+        } else if self.dropped.fetch_add(1, Relaxed) == 0 {
+            tracing::error!(
+                "{MAX_STAGED} changes are waiting for the store, which is the limit. Further ones may be lost, and \
+                 with them portal uploads under way and download links"
+            );
+        }
+    }
+
+    pub fn take_dropped(&self) -> usize {
+        self.dropped.swap(0, Relaxed)
     }
 
     pub fn stage_if_new(&self, key: String, entry: ExpiringText) {
@@ -98,8 +121,9 @@ impl Memory {
         }
     }
 
+    /// With the deletions.
     pub fn all_recent(&self) -> Batch {
-        self.recent.iter().filter(|(_, entry)| entry.live_value().is_some()).collect()
+        self.recent.iter().filter(|(_, entry)| entry.expires > SystemTime::now()).collect()
     }
 
     pub fn pinned(&self, key: &str) -> Option<Arc<str>> {

@@ -15,6 +15,8 @@ use failure::Cause;
 pub use failure::RedisFailure;
 
 const PREFIX: &str = "masv-proxy:";
+/// Few enough for a slow server to answer within the timeout.
+const WRITES_PER_ROUND_TRIP: usize = 1000;
 /// The arguments are the expected value, and then the new value and its life unless the entry is to go.
 const COMPARE_AND_SWAP: &str = "
     if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
@@ -87,11 +89,14 @@ impl Backend for Redis {
     }
 
     async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError> {
-        let mut commands = redis::pipe();
-        for change in &changes {
-            add(&mut commands, change).ignore();
+        for changes in changes.chunks(WRITES_PER_ROUND_TRIP) {
+            let mut commands = redis::pipe();
+            for change in changes {
+                add(&mut commands, change).ignore();
+            }
+            self.0.run::<()>(&commands).await?;
         }
-        Ok(self.0.run(&commands).await?)
+        Ok(())
     }
 
     async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, StoreError> {

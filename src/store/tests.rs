@@ -51,6 +51,8 @@ async fn contract(backend: impl Fn() -> Box<dyn Backend>) {
     entries(&processes).await;
     locks(&processes).await;
     first_writer_wins(&processes).await;
+    a_deletion_lasts(&processes).await;
+    an_outage_is_bounded(&processes).await;
 }
 
 async fn entries(processes: &Processes<'_>) {
@@ -130,15 +132,58 @@ async fn first_writer_wins(processes: &Processes<'_>) {
     assert_eq!(processes.with_keys("another key", None).get_or_insert("ca", "c", HOUR).await, Err(Unavailable));
 }
 
+async fn a_deletion_lasts(processes: &Processes<'_>) {
+    let (holder, deleter) = (processes.store(), processes.store());
+    for key in ["deleted", "deleted and read"] {
+        holder.put(key.into(), "a link", HOUR);
+        holder.flush().await;
+        deleter.delete(key.into());
+        deleter.flush().await;
+    }
+    assert_eq!(holder.get("deleted and read").await, Ok(None));
+    holder.open().await.unwrap();
+    holder.maintain().await;
+    assert_eq!(processes.stored("deleted").await, None, "a new connection writes nothing back");
+
+    holder.put("deleted and read".into(), "a link", HOUR);
+    holder.flush().await;
+    assert_eq!(deleter.get("deleted and read").await.unwrap().as_deref(), Some("a link"), "it can be stored again");
+}
+
+async fn an_outage_is_bounded(processes: &Processes<'_>) {
+    let store = processes.store();
+    store.open().await.unwrap();
+    store.database.fail(StoreError::WriteLost);
+    for index in 0..memory::MAX_STAGED + 10 {
+        store.put(format!("waiting {index}"), "x", HOUR);
+        store.flush().await;
+    }
+    store.put("waiting 0".into(), "changed", HOUR);
+    assert_eq!(store.health().pending, memory::MAX_STAGED);
+    assert_eq!(store.memory.take_dropped(), 10);
+    store.maintain().await;
+    assert_eq!((store.health().pending, store.health().is_working), (0, true));
+    assert_eq!(processes.stored("waiting 0").await.unwrap(), "changed");
+}
+
 /// Only a server can be emptied under a running process.
 async fn the_first_writer_still_wins_after_a_data_loss(processes: &Processes<'_>) {
     let (first, raw) = (processes.store(), processes.raw().await);
     first.get_or_insert("root", "original", HOUR).await.unwrap();
+    let holder = processes.store();
+    holder.put("link".into(), "x", HOUR);
+    holder.flush().await;
+    first.delete("link".into());
+    first.flush().await;
     let delete = |key| Change { key, value: None, expires: SystemTime::now() };
     raw.write(raw.keys().await.unwrap().into_iter().map(delete).collect()).await.unwrap();
     assert_eq!(&*processes.store().get_or_insert("root", "newcomer", HOUR).await.unwrap(), "newcomer");
+    holder.open().await.unwrap();
+    holder.maintain().await;
+    first.open().await.unwrap();
     first.maintain().await;
     assert_eq!(processes.stored("root").await.unwrap(), "original");
+    assert_eq!(processes.stored("link").await, None, "a deletion is written back too");
 }
 
 #[tokio::test]

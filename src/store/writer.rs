@@ -9,8 +9,8 @@ use tokio::time::Instant;
 use super::data_loss::LossHint;
 use super::database::Database;
 use super::error::Unavailable;
-use super::memory::Memory;
-use super::rotation;
+use super::memory::{Batch, ExpiringText, Memory};
+use super::{rotation, tombstone};
 
 /// After this long with nothing to write, a server gets a heartbeat alone. That is also how an idle
 /// replica notices a data loss.
@@ -58,6 +58,12 @@ impl Writer {
         {
             return data_loss.put_back(hint);
         }
+        if let dropped @ 1.. = self.memory.take_dropped() {
+            tracing::error!(
+                dropped,
+                "too many changes waited for the store. Of those beyond the limit, only the recently used were written"
+            );
+        }
         status.recover(&backend.describe());
     }
 
@@ -73,17 +79,18 @@ impl Writer {
     }
 
     async fn write_back(&self, hint: LossHint) -> Result<(), Unavailable> {
-        let (database, pinned) = (&self.database, self.memory.all_pinned());
+        let (database, recent) = (&self.database, self.memory.all_recent());
+        let pinned = self.memory.all_pinned();
+        let (deleted, live): (Batch, Batch) = recent.into_iter().partition(|(_, entry)| entry.value.is_none());
         let mut restored = 0;
-        for batch in [&pinned[..], &self.memory.all_recent()].concat().chunks(WRITE_BACK_BATCH) {
-            restored += database.insert_new(batch).await?;
+        for batch in [&pinned[..], &live].concat().chunks(WRITE_BACK_BATCH) {
+            restored += database.insert_new(&self.without_deleted(batch).await?).await?;
         }
         let store = database.backend.describe();
         if hint == LossHint::Emptied {
-            // These were written first, even if a new replica has put its own in their place since.
-            if !pinned.is_empty() {
-                database.backend.write(database.encrypt_all(&pinned)).await.map_err(|error| database.fail(error))?;
-            }
+            // Both override what other replicas have put in their place since the loss.
+            let changes = database.encrypt_all(&[pinned, deleted].concat());
+            database.backend.write(changes).await.map_err(|error| database.fail(error))?;
             tracing::warn!(
                 restored,
                 "the store {store} has lost its data. This replica wrote back the entries that it holds, and those \
@@ -93,5 +100,11 @@ impl Writer {
             tracing::warn!(restored, "the store {store} came back without some entries. This replica wrote them back");
         }
         Ok(())
+    }
+
+    async fn without_deleted(&self, batch: &[(String, ExpiringText)]) -> Result<Batch, Unavailable> {
+        let keys: Vec<_> = batch.iter().map(|(key, _)| tombstone::key_of(key)).collect();
+        let tombstones = self.database.read_bytes(&keys.iter().map(String::as_str).collect::<Vec<_>>()).await?;
+        Ok(batch.iter().zip(tombstones).filter(|(_, found)| found.is_none()).map(|(entry, _)| entry.clone()).collect())
     }
 }

@@ -21,6 +21,7 @@ pub(in crate::store) struct Connection {
     server: ConnectionInfo,
     password: Option<SecretString>,
     sentinels: Vec<(String, u16)>,
+    sentinel_login: RedisConnectionInfo,
     sentinel_password: Option<SecretString>,
     open: Mutex<Option<MultiplexedConnection>>,
     count: AtomicU64,
@@ -57,6 +58,7 @@ impl Connection {
             server,
             password: secrets.password.clone(),
             sentinels: secrets.sentinels.clone(),
+            sentinel_login: secrets.sentinel_user.iter().fold(Default::default(), RedisConnectionInfo::set_username),
             sentinel_password: secrets.sentinel_password.clone(),
             open: Mutex::default(),
             count: 0.into(),
@@ -107,7 +109,7 @@ impl Connection {
         let name = host_of(&self.server).unwrap_or_default();
         let address = |(host, port): &(String, u16)| format!("{host}:{port}");
         let ask = async {
-            let target = self.at(sentinel).set_redis_settings(RedisConnectionInfo::default());
+            let target = self.at(sentinel).set_redis_settings(self.sentinel_login.clone());
             let mut connection = connect(target, &self.sentinel_password).await?;
             redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).query_async(&mut connection).await
         };
@@ -118,9 +120,12 @@ impl Connection {
 
         let failed = |error| RedisFailure::Primary(address(&primary), error);
         let mut connection = connect(self.at(&primary), &self.password).await.map_err(failed)?;
-        match redis::cmd("ROLE").query_async(&mut connection).await.map_err(failed)? {
-            Role::Primary { .. } => Ok(connection),
-            _ => Err(RedisFailure::NotPrimary(address(&primary))),
+        match redis::cmd("ROLE").query_async(&mut connection).await {
+            Ok(Role::Primary { .. }) => Ok(connection),
+            // Then the sentinel's word must do. A replica refuses the first write, which leads back here.
+            Err(error) if Cause::of(&error) == Cause::Forbidden => Ok(connection),
+            Err(error) => Err(failed(error)),
+            Ok(_) => Err(RedisFailure::NotPrimary(address(&primary))),
         }
     }
 

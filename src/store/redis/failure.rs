@@ -63,7 +63,9 @@ impl Cause {
 
     fn advice_for_sentinel(self) -> &'static str {
         match self {
-            Self::WrongPassword => "it wants another password: check MASV_PROXY_STORE_SENTINEL_PASSWORD",
+            Self::WrongPassword => {
+                "it wants another password: check MASV_PROXY_STORE_SENTINEL_PASSWORD and store_sentinel_user"
+            }
             Self::Forbidden => "its ACL must let this user run SENTINEL GET-MASTER-ADDR-BY-NAME",
             _ => self.advice(),
         }

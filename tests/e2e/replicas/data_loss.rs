@@ -86,3 +86,17 @@ async fn a_policy_that_may_evict_is_warned_of() {
     assert!(report.code == Some(0) && report.stdout.contains("\"volatile-lru\", so it may evict"), "{}", report.stdout);
     setup.start().await.process.line_with("Set maxmemory-policy noeviction").await;
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn what_another_replica_has_deleted_is_not_written_back() {
+    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let (holder, deleter) = (redis.replica(&sandbox).ready().await, redis.replica(&sandbox).ready().await);
+    holder.fetch(SAMPLE_DOWNLOAD).await;
+    let lost = journey::create_portal_package(&holder, "portal-foreign").await;
+    deleter.send("DELETE", "/v1/packages/package-sample", "").await.ok();
+    redis.ask(&["DEL", &redis.keys(&lost).await[0]]).await;
+    redis.ask(&["CLIENT", "KILL", "TYPE", "normal"]).await;
+    holder.process.line_with("came back without some entries").await;
+    assert_eq!((redis.keys(&lost).await.len(), redis.keys("package-sample").await.len()), (1, 0));
+}

@@ -69,10 +69,10 @@ struct Sentinel {
 
 impl Sentinel {
     /// Watches `primary` under the name `Uploads`, and returns once it knows a replica.
-    async fn start(primary: &Redis) -> Self {
+    async fn start(primary: &Redis, login: &str) -> Self {
         let (port, directory) = (free_port(), TempDir::new().unwrap());
         let settings = format!(
-            "bind 127.0.0.1\nport {port}\nrequirepass sentinel-password\n\
+            "bind 127.0.0.1\nport {port}\n{login}\n\
              sentinel monitor Uploads 127.0.0.1 {} 1\nsentinel down-after-milliseconds Uploads 1000\n\
              sentinel failover-timeout Uploads 3000\n",
             primary.port
@@ -91,7 +91,7 @@ async fn an_upload_outlasts_a_failover() {
     let (sandbox, mut primary) = (Sandbox::start().await, Redis::with(&["--repl-diskless-sync-delay", "0"]).await);
     let standby = Redis::with(&["--replicaof", "127.0.0.1", &primary.port]).await;
     standby.process.line_with("Finished with success").await;
-    let sentinel = Sentinel::start(&primary).await;
+    let sentinel = Sentinel::start(&primary, "requirepass sentinel-password").await;
     let setup = primary.replica(&sandbox).env("MASV_PROXY_STORE", "redis://Uploads/2");
     let setup = setup.env("MASV_PROXY_STORE_SENTINELS", &sentinel.address);
     assert_check_fails(&setup, "MASV_PROXY_STORE_SENTINEL_PASSWORD").await;
@@ -114,4 +114,29 @@ async fn an_upload_outlasts_a_failover() {
         journey::upload(&second, package, &journey::content(0)).await;
         assert!(standby.ask(&["-n", "2", "KEYS", "*"]).await.contains(package));
     }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn the_commands_in_the_manual_are_all_that_an_acl_must_grant() {
+    let manual = include_str!("../../../docs/state.md");
+    let rule = |start| manual.lines().find(|line| line.starts_with(start)).unwrap();
+    let (sandbox, primary) = (Sandbox::start().await, Redis::with(&["--repl-diskless-sync-delay", "0"]).await);
+    let standby = Redis::with(&["--replicaof", "127.0.0.1", &primary.port]).await;
+    standby.process.line_with("Finished with success").await;
+    let user: Vec<_> = ["ACL", "SETUSER"].into_iter().chain(rule("user proxy ").split(' ').skip(1)).collect();
+    assert_eq!(primary.ask(&user).await.trim(), "OK");
+    let sentinel = Sentinel::start(&primary, &format!("user default off\n{}", rule("user finder "))).await;
+
+    let setup = primary.replica(&sandbox).env("MASV_PROXY_STORE", "redis://proxy@Uploads/2");
+    let setup = setup.env("MASV_PROXY_STORE_SENTINELS", &sentinel.address);
+    let setup =
+        setup.env("MASV_PROXY_STORE_PASSWORD", "PASSWORD").env("MASV_PROXY_STORE_SENTINEL_PASSWORD", "PASSWORD");
+    assert_check_fails(&setup, "store_sentinel_user").await;
+    let setup = setup.env("MASV_PROXY_STORE_SENTINEL_USER", "finder");
+    assert_shares_uploads(setup.clone()).await;
+    let proxy = setup.ready().await;
+    proxy.fetch(SAMPLE_DOWNLOAD).await;
+    proxy.send("DELETE", "/v1/packages/package-sample", "").await.ok();
+    assert!(!proxy.process.output().contains("WARN"), "{}", proxy.process.output());
 }

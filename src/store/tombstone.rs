@@ -1,0 +1,17 @@
+//! A note that an entry was deleted on purpose, so that a process which still holds it does not write it back.
+//!
+//! It has a name of its own, which released versions ignore. It counts only while the entry is absent.
+
+use std::time::Duration;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+
+/// As long as any entry that can be deleted.
+pub(super) const LIFE: Duration = Duration::from_secs(91 * 86_400);
+
+/// A hash, so that nothing of the deleted entry stays in the store.
+pub(super) fn key_of(entry: &str) -> String {
+    format!("deleted|{}", BASE64_URL_SAFE_NO_PAD.encode(digest(&SHA256, entry.as_bytes())))
+}
