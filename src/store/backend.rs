@@ -38,7 +38,8 @@ pub(super) trait Backend: Send + Sync {
     /// How many connections were made so far. A new one may lead to other data.
     fn connections(&self) -> u64;
     async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<StoredBytes>>, StoreError>;
-    async fn keys(&self) -> Result<Vec<String>, StoreError>;
+    /// Sorted, and each once.
+    async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError>;
     async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError>;
     /// Writes those whose key has no live entry, and returns how many that were.
     async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, StoreError>;

@@ -1,6 +1,7 @@
 //! A backend with its keys: opening it, and reading and writing entries as text.
 
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use super::backend::{Backend, Change, FOREVER, StoredBytes};
 use super::data_loss::{DataLoss, GENERATION, LossHint};
@@ -10,6 +11,8 @@ use super::marker::{self, Marker};
 use super::memory::ExpiringText;
 use super::status::Status;
 use super::tombstone;
+
+const READ_BATCH: usize = 1000;
 
 type Found = Vec<Option<StoredBytes>>;
 
@@ -123,9 +126,10 @@ impl Database {
         self.status.is_readable().then_some(()).ok_or(Unavailable)
     }
 
-    pub async fn read_bytes(&self, keys: &[&str]) -> Result<Found, Unavailable> {
+    pub async fn read_bytes(&self, keys: &[impl AsRef<str>]) -> Result<Found, Unavailable> {
         self.ensure_readable().await?;
-        let found = self.get_with_generation(keys).await.map_err(|error| {
+        let keys: Vec<_> = keys.iter().map(AsRef::as_ref).collect();
+        let found = self.get_with_generation(&keys).await.map_err(|error| {
             self.status.set_readable(false);
             self.fail(error)
         });
@@ -141,6 +145,69 @@ impl Database {
             [None, Some(tombstone)] => Some(ExpiringText { value: None, expires: tombstone.expires }),
             _ => None,
         })
+    }
+
+    pub async fn read_many(&self, keys: &[String]) -> Result<Vec<Option<Arc<str>>>, Unavailable> {
+        let mut texts = Vec::with_capacity(keys.len());
+        for keys in keys.chunks(READ_BATCH) {
+            let found = self.read_bytes(keys).await?;
+            texts.extend(keys.iter().zip(found).map(|(key, stored)| self.decrypt(key, &stored?)));
+        }
+        Ok(texts)
+    }
+
+    pub async fn keys(&self, prefix: &str) -> Result<Vec<String>, Unavailable> {
+        self.ensure_readable().await?;
+        self.backend.keys(prefix).await.map_err(|error| self.fail(error))
+    }
+
+    /// A write must use the key that the store has now, which a rotation may have changed.
+    async fn prepare_to_write(&self) -> Result<(), Unavailable> {
+        self.ensure_readable().await?;
+        self.verify().await.map(drop).map_err(|error| self.fail(error))
+    }
+
+    pub async fn write(&self, entries: &[(String, Option<String>)], life: Duration) -> Result<(), Unavailable> {
+        self.prepare_to_write().await?;
+        let expires = SystemTime::now() + life.min(FOREVER);
+        let changes = entries.iter().map(|(key, text)| self.encrypt(key, text.as_deref(), expires)).collect();
+        self.backend.write(changes).await.map_err(|error| self.fail(error))
+    }
+
+    pub async fn swap(
+        &self,
+        key: &str,
+        expected: Option<&str>,
+        new: Option<&str>,
+        life: Duration,
+    ) -> Result<bool, Unavailable> {
+        self.prepare_to_write().await?;
+        let change = self.encrypt(key, new, SystemTime::now() + life.min(FOREVER));
+        // A rotation changes an entry's bytes and not its text, so a swap that fails looks again.
+        loop {
+            let stored = self.read_bytes(&[key]).await?.pop().flatten();
+            // Each encryption is unique. So this is our own write, which was repeated because its answer was lost.
+            if self.backend.is_server()
+                && stored.as_ref().is_some_and(|stored| Some(&stored.value) == change.value.as_ref())
+            {
+                return Ok(true);
+            }
+            if stored.as_ref().and_then(|stored| self.decrypt(key, stored)).as_deref() != expected {
+                return Ok(false);
+            }
+            let has_swapped = match stored {
+                Some(stored) => self.backend.replace(&stored.value, change.clone()).await,
+                None if new.is_none() => Ok(true),
+                None => self.backend.insert_new(vec![change.clone()]).await.map(|inserted| inserted == 1),
+            };
+            if has_swapped.map_err(|error| self.fail(error))? {
+                return Ok(true);
+            }
+        }
+    }
+
+    fn encrypt(&self, key: &str, text: Option<&str>, expires: SystemTime) -> Change {
+        Change { key: key.to_owned(), value: text.map(|text| self.envelope.encrypt(key, text)), expires }
     }
 
     fn decrypt(&self, key: &str, stored: &StoredBytes) -> Option<Arc<str>> {
@@ -161,16 +228,12 @@ impl Database {
 
     /// `text` is what `stored` holds. An entry that has changed since it was read is left as it is.
     pub async fn encrypt_anew(&self, key: &str, stored: &StoredBytes, text: &str) -> Result<(), StoreError> {
-        let value = Some(self.envelope.encrypt(key, text));
-        self.backend.replace(&stored.value, Change { key: key.into(), value, expires: stored.expires }).await.map(drop)
+        self.backend.replace(&stored.value, self.encrypt(key, Some(text), stored.expires)).await.map(drop)
     }
 
     pub fn encrypt_all(&self, entries: &[(String, ExpiringText)]) -> Vec<Change> {
-        let change = |(key, entry): &(String, ExpiringText)| Change {
-            key: key.clone(),
-            value: entry.live_value().map(|text| self.envelope.encrypt(key, &text)),
-            expires: entry.expires,
-        };
+        let change =
+            |(key, entry): &(String, ExpiringText)| self.encrypt(key, entry.live_value().as_deref(), entry.expires);
         let deletions = entries.iter().filter(|(_, entry)| entry.value.is_none());
         let tombstones = deletions.map(|(key, entry)| Change {
             key: tombstone::key_of(key),

@@ -3,6 +3,7 @@
 mod connection;
 mod failure;
 
+use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
@@ -42,6 +43,24 @@ fn add<'a>(commands: &'a mut Pipeline, change: &Change) -> &'a mut Pipeline {
     }
 }
 
+impl Redis {
+    /// WATCH applies to a whole connection, so this takes one of its own. Where transactions are forbidden too, there
+    /// is a gap of one round trip.
+    async fn replace_without_script(&self, expected: &[u8], change: &Change) -> Result<bool, RedisFailure> {
+        let (mut connection, key) = (self.0.connect().await?, prefixed(&change.key));
+        let mut commands = redis::pipe();
+        if redis::cmd("WATCH").arg(&key).exec_async(&mut connection).await.is_ok() {
+            commands.atomic();
+        }
+        let found: Option<Vec<u8>> = redis::cmd("GET").arg(&key).query_async(&mut connection).await?;
+        if found.as_deref() != Some(expected) {
+            return Ok(false);
+        }
+        let replies: Option<Vec<redis::Value>> = add(&mut commands, change).query_async(&mut connection).await?;
+        Ok(replies.is_some())
+    }
+}
+
 #[async_trait]
 impl Backend for Redis {
     fn describe(&self) -> String {
@@ -74,15 +93,17 @@ impl Backend for Redis {
         Ok(found.into_iter().map(stored).collect())
     }
 
-    async fn keys(&self) -> Result<Vec<String>, StoreError> {
-        let (mut keys, mut cursor) = (Vec::new(), 0);
+    async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
+        let escaped = |letter| (r"\*?[]".contains(letter).then_some('\\')).into_iter().chain([letter]);
+        let pattern: String = prefixed(prefix).chars().flat_map(escaped).chain(['*']).collect();
+        let (mut keys, mut cursor) = (BTreeSet::new(), 0);
         loop {
             let mut scan = redis::pipe();
-            scan.cmd("SCAN").arg(cursor).arg("MATCH").arg(prefixed("*")).arg("COUNT").arg(1000);
+            scan.cmd("SCAN").arg(cursor).arg("MATCH").arg(&pattern).arg("COUNT").arg(1000);
             let ((next, found),): ((u64, Vec<String>),) = self.0.run(&scan).await?;
             keys.extend(found.iter().filter_map(|key| key.strip_prefix(PREFIX)).map(str::to_owned));
             if next == 0 {
-                return Ok(keys);
+                return Ok(keys.into_iter().collect());
             }
             cursor = next;
         }
@@ -118,13 +139,8 @@ impl Backend for Redis {
             script.arg(value).arg(milliseconds_until(change.expires));
         }
         match self.0.run(&script).await {
-            // Where scripts are forbidden, two commands leave a gap of one round trip.
             Err(RedisFailure::Server(error)) if Cause::of(&error) == Cause::Forbidden => {
-                let is_expected = self.get(&change.key).await?.is_some_and(|stored| stored.value == expected);
-                if is_expected {
-                    self.write(vec![change]).await?;
-                }
-                Ok(is_expected)
+                Ok(self.replace_without_script(expected, &change).await?)
             }
             outcome => Ok(outcome.map(|(has_swapped,)| has_swapped)?),
         }

@@ -109,7 +109,7 @@ struct Pass {
 impl Pass {
     async fn run(database: &Database) -> Result<Self, StoreError> {
         let Database { backend, envelope, .. } = database;
-        let (mut pass, keys) = (Self::default(), backend.keys().await?);
+        let (mut pass, keys) = (Self::default(), backend.keys("").await?);
         let keys: Vec<_> = keys.iter().map(String::as_str).filter(|key| *key != marker::KEY).collect();
         for keys in keys.chunks(BATCH) {
             for (key, stored) in keys.iter().zip(backend.get_many(keys).await?) {

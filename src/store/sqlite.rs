@@ -150,9 +150,11 @@ impl Backend for Sqlite {
         self.query(move |connection, now| keys.iter().map(|key| select(connection, key, now)).collect()).await
     }
 
-    async fn keys(&self) -> Result<Vec<String>, StoreError> {
-        self.query(|connection, _| {
-            connection.prepare("SELECT key FROM entries")?.query_map([], |row| row.get(0))?.collect()
+    async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
+        let (first, last) = (prefix.to_owned(), format!("{prefix}{}", char::MAX));
+        self.query(move |connection, now| {
+            let query = "SELECT key FROM entries WHERE key BETWEEN ? AND ? AND expires > ? ORDER BY key";
+            connection.prepare(query)?.query_map(params![first, last, now], |row| row.get(0))?.collect()
         })
         .await
     }
@@ -195,15 +197,17 @@ fn select(connection: &Connection, key: &str, now: f64) -> rusqlite::Result<Opti
         Ok(StoredBytes { value: row.get(0)?, expires })
     };
     let query = "SELECT value, expires FROM entries WHERE key = ? AND expires > ?";
-    connection.query_row(query, params![key, now], stored).optional()
+    connection.prepare_cached(query)?.query_row(params![key, now], stored).optional()
 }
 
 fn apply(connection: &Connection, Change { key, value, expires }: &Change) -> rusqlite::Result<()> {
     match value {
-        Some(value) => {
-            connection.execute("REPLACE INTO entries VALUES (?, ?, ?)", params![key, value, unix_seconds(*expires)])?
-        }
-        None => connection.execute("DELETE FROM entries WHERE key = ?", [key])?,
+        Some(value) => connection.prepare_cached("REPLACE INTO entries VALUES (?, ?, ?)")?.execute(params![
+            key,
+            value,
+            unix_seconds(*expires)
+        ])?,
+        None => connection.prepare_cached("DELETE FROM entries WHERE key = ?")?.execute([key])?,
     };
     Ok(())
 }

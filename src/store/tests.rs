@@ -52,7 +52,13 @@ async fn contract(backend: impl Fn() -> Box<dyn Backend>) {
     locks(&processes).await;
     first_writer_wins(&processes).await;
     a_deletion_lasts(&processes).await;
+    direct_writes(&processes).await;
+    swaps(&processes).await;
     an_outage_is_bounded(&processes).await;
+    if backend().is_server() {
+        the_first_writer_still_wins_after_a_data_loss(&processes).await;
+    }
+    swaps_during_a_rotation(&processes).await;
 }
 
 async fn entries(processes: &Processes<'_>) {
@@ -68,7 +74,7 @@ async fn entries(processes: &Processes<'_>) {
     let encrypted = raw.get(odd_key).await.unwrap().unwrap();
     assert!(encrypted.value.starts_with(&[1, 1]) && !encrypted.value.windows(6).any(|part| part == b"secret"));
     assert!((HOUR / 2..HOUR * 2).contains(&encrypted.expires.duration_since(SystemTime::now()).unwrap()));
-    assert!(raw.keys().await.unwrap().contains(&odd_key.into()));
+    assert!(raw.keys("").await.unwrap().contains(&odd_key.into()));
 
     second.put(odd_key.into(), "newer", HOUR);
     second.flush().await;
@@ -150,6 +156,76 @@ async fn a_deletion_lasts(processes: &Processes<'_>) {
     assert_eq!(deleter.get("deleted and read").await.unwrap().as_deref(), Some("a link"), "it can be stored again");
 }
 
+async fn direct_writes(processes: &Processes<'_>) {
+    let (first, second, raw) = (processes.store(), processes.store(), processes.raw().await);
+    let prefix = "up*[a]?\\%_|";
+    let keys: Vec<_> = (0..2500).map(|index| format!("{prefix}{index:04}")).collect();
+    let entries = keys.iter().cloned().chain(["upXaY%_|1".into()]).map(|key| (key.clone(), Some(key)));
+    first.write_now(entries.collect(), HOUR).await.unwrap();
+    assert_eq!(second.keys_with_prefix(prefix).await.unwrap(), keys);
+    assert!(raw.get(&keys[0]).await.unwrap().unwrap().value.starts_with(&[1, 1]));
+
+    second.write_now(vec![(keys[1].clone(), None)], HOUR).await.unwrap();
+    second.write_now(vec![(keys[2].clone(), Some("brief".into()))], Duration::ZERO).await.unwrap();
+    until(async || first.keys_with_prefix(prefix).await.unwrap().len() == keys.len() - 2).await;
+    let expected = keys.iter().enumerate().map(|(index, key)| (![1, 2].contains(&index)).then(|| key.as_str().into()));
+    assert_eq!(first.get_stored_many(&keys).await.unwrap(), expected.collect::<Vec<_>>());
+    assert!(first.memory.all_recent().is_empty() && first.health().pending == 0, "nothing can be written back");
+
+    let stranger = processes.with_keys("another key", None);
+    assert_eq!(stranger.write_now(vec![(keys[0].clone(), None)], HOUR).await, Err(Unavailable));
+    assert_eq!(stranger.swap("absent", None, Some("x"), HOUR).await, Err(Unavailable));
+    assert_eq!(stranger.get_stored_many(&keys).await, Err(Unavailable));
+    assert_eq!(stranger.keys_with_prefix(prefix).await, Err(Unavailable));
+}
+
+async fn swaps(processes: &Processes<'_>) {
+    let store = processes.store();
+    for (expected, new, has_swapped) in [
+        (Some("a"), Some("b"), false),
+        (None, None, true),
+        (None, Some("a"), true),
+        (None, Some("a"), false),
+        (Some("b"), None, false),
+        (Some("a"), Some("b"), true),
+        (Some("b"), None, true),
+        (None, Some(""), true),
+    ] {
+        assert_eq!(store.swap("owner", expected, new, HOUR).await, Ok(has_swapped), "{expected:?} to {new:?}");
+    }
+    let stores = [processes.store(), processes.store(), processes.store()];
+    futures_util::future::join_all(stores.iter().map(|store| count_up(store, "counter", 10))).await;
+    assert_eq!(processes.stored("counter").await.unwrap().len(), 30, "no swap overwrites another");
+}
+
+async fn count_up(store: &Store, key: &str, mut times: usize) {
+    while times > 0 {
+        let before = store.get_stored(key).await.unwrap();
+        let after = format!("{}+", before.as_deref().unwrap_or_default());
+        times -= usize::from(store.swap(key, before.as_deref(), Some(&after), HOUR).await.unwrap());
+    }
+}
+
+async fn swaps_during_a_rotation(processes: &Processes<'_>) {
+    let raw = processes.raw().await;
+    count_up(&processes.store(), "counter", 1).await;
+    let others =
+        raw.keys("").await.unwrap().into_iter().filter(|key| !["format", "generation", "counter"].contains(&&**key));
+    raw.write(others.map(|key| Change { key, value: None, expires: SystemTime::now() }).collect()).await.unwrap();
+    let [rotator, swapper] = [(); 2].map(|()| processes.with_keys("the new key", Some("the right key")));
+    let mut text = processes.stored("counter").await.unwrap();
+    until(async || {
+        let next = format!("{text}+");
+        let ((), has_swapped) =
+            tokio::join!(rotator.maintain(), swapper.swap("counter", Some(&text), Some(&next), HOUR));
+        assert_eq!(has_swapped, Ok(true));
+        text = next;
+        matches!(*rotator.rotation.lock().await, Rotation::Finished { .. })
+    })
+    .await;
+    assert_eq!(*processes.with_keys("the new key", None).get_stored("counter").await.unwrap().unwrap(), text);
+}
+
 async fn an_outage_is_bounded(processes: &Processes<'_>) {
     let store = processes.store();
     store.open().await.unwrap();
@@ -176,7 +252,7 @@ async fn the_first_writer_still_wins_after_a_data_loss(processes: &Processes<'_>
     first.delete("link".into());
     first.flush().await;
     let delete = |key| Change { key, value: None, expires: SystemTime::now() };
-    raw.write(raw.keys().await.unwrap().into_iter().map(delete).collect()).await.unwrap();
+    raw.write(raw.keys("").await.unwrap().into_iter().map(delete).collect()).await.unwrap();
     assert_eq!(&*processes.store().get_or_insert("root", "newcomer", HOUR).await.unwrap(), "newcomer");
     holder.open().await.unwrap();
     holder.maintain().await;
@@ -195,10 +271,21 @@ async fn sqlite_meets_the_contract() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn redis_meets_the_contract() {
+    redis_contract(&[]).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn redis_without_scripts_meets_the_contract() {
+    redis_contract(&["--rename-command", "EVAL", ""]).await;
+}
+
+async fn redis_contract(args: &[&str]) {
     let directory = TempDir::new().unwrap();
     let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port().to_string();
     let mut server = tokio::process::Command::new("redis-server")
         .args(["--bind", "127.0.0.1", "--port", &port, "--save", ""])
+        .args(args)
         .current_dir(&directory)
         .stdout(Stdio::piped())
         .kill_on_drop(true)
@@ -209,5 +296,4 @@ async fn redis_meets_the_contract() {
     let url = SecretString::from(format!("redis://127.0.0.1:{port}"));
     let backend = || -> Box<dyn Backend> { Box::new(Redis(Connection::new(&url, &Default::default()).unwrap())) };
     contract(backend).await;
-    the_first_writer_still_wins_after_a_data_loss(&Processes(&backend)).await;
 }

@@ -104,7 +104,7 @@ impl Writer {
 
     async fn without_deleted(&self, batch: &[(String, ExpiringText)]) -> Result<Batch, Unavailable> {
         let keys: Vec<_> = batch.iter().map(|(key, _)| tombstone::key_of(key)).collect();
-        let tombstones = self.database.read_bytes(&keys.iter().map(String::as_str).collect::<Vec<_>>()).await?;
+        let tombstones = self.database.read_bytes(&keys).await?;
         Ok(batch.iter().zip(tombstones).filter(|(_, found)| found.is_none()).map(|(entry, _)| entry.clone()).collect())
     }
 }

@@ -90,17 +90,17 @@ impl Connection {
     }
 
     pub async fn reconnect(&self) -> Result<MultiplexedConnection, RedisFailure> {
-        let connection = match self.sentinels.is_empty() {
-            true => connect(self.server.clone(), &self.password).await?,
-            false => self.connect_to_primary().await?,
-        };
+        let connection = self.connect().await?;
         self.count.fetch_add(1, Relaxed);
         Ok(self.open.lock().insert(connection).clone())
     }
 
     /// Asks all sentinels at once, so that one that hangs delays nothing. The redis crate's own look-up
     /// has a fixed timeout of half a second, and cannot tell which of the two passwords was refused.
-    async fn connect_to_primary(&self) -> Result<MultiplexedConnection, RedisFailure> {
+    pub async fn connect(&self) -> Result<MultiplexedConnection, RedisFailure> {
+        if self.sentinels.is_empty() {
+            return Ok(connect(self.server.clone(), &self.password).await?);
+        }
         let attempts = self.sentinels.iter().map(|sentinel| Box::pin(self.connect_through(sentinel)));
         futures_util::future::select_ok(attempts).await.map(|(connection, _)| connection)
     }
