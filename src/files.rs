@@ -5,7 +5,6 @@
 
 mod api;
 mod backoff;
-mod budget;
 mod catalog;
 mod context;
 mod dates;
@@ -13,6 +12,7 @@ mod download;
 mod json_line;
 mod link;
 mod path;
+mod scheduler;
 mod storage;
 mod target;
 mod transfers;

@@ -1,5 +1,6 @@
 //! What the handlers work with.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,8 +12,8 @@ use tokio_util::task::TaskTracker;
 
 use super::api::ClientApi;
 use super::backoff::Backoff;
-use super::budget::Budget;
 use super::catalog::Catalog;
+use super::scheduler::Scheduler;
 use super::storage::Storage;
 use super::transfers::{Progress, Transfers};
 use crate::config::FileSettings;
@@ -28,7 +29,8 @@ pub struct FileEngine {
     pub(super) settings: FileSettings,
     pub(super) stall: Duration,
     pub(super) storage: Storage,
-    pub(super) budget: Budget,
+    pub(super) scheduler: Arc<Scheduler>,
+    pub(super) temp_dir: PathBuf,
     pub(super) backoff: Backoff,
     pub(super) transfers: Transfers,
     /// The package and path of each single file that is being added to an open package.
@@ -47,7 +49,8 @@ impl FileEngine {
         Ok(Self {
             stall,
             storage: Storage::new(client, stall)?,
-            budget: Budget::new(settings.memory, metrics.buffered.clone()),
+            scheduler: Scheduler::new(&settings, metrics.buffered.clone()),
+            temp_dir: settings.temp_dir.clone().unwrap_or_else(std::env::temp_dir),
             backoff: Backoff::new(settings.retries, metrics.retries.clone()),
             transfers: Transfers::new(metrics),
             claims: DashSet::new(),

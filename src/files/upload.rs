@@ -8,9 +8,13 @@ mod layout;
 mod package;
 mod part;
 mod paths;
-mod pipeline;
 mod preflight;
+mod source;
 mod untar;
+mod writer;
+
+use std::sync::Arc;
+use std::time::SystemTime;
 
 use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
@@ -26,11 +30,15 @@ use super::target::Target;
 use super::transfers::Direction;
 use crate::failure::{Failure, Reason};
 use destination::Destination;
+use file::{NewFile, Uploaded};
 use incoming::Incoming;
 use layout::Limits;
 use package::Package;
 use paths::{Claim, Paths};
-use pipeline::{Content, Uploaded};
+use untar::Tar;
+use writer::Writer;
+
+const MAX_TAR_ENTRIES: usize = 100_000;
 
 #[derive(Serialize)]
 struct Receipt {
@@ -62,10 +70,10 @@ async fn answer(
     request: Request,
 ) -> Response {
     let (head, body) = request.into_parts();
-    let mut body = Incoming::new(body, context.files.stall);
+    let body = Incoming::new(body, context.files.stall);
     let upload = destination.and_then(|destination| Upload::new(&target, &head, destination, body.length()));
     // A task of its own, so that it cleans up even if the client hangs up and this handler is dropped.
-    let task = context.files.uploads.clone().spawn(async move { upload?.run(&context, &mut body).await });
+    let task = context.files.uploads.clone().spawn(async move { upload?.run(&context, body).await });
     match task.await {
         Ok(Ok(receipt)) => (StatusCode::CREATED, JsonLine(receipt)).into_response(),
         Ok(Err(failure)) => failure.into_response(),
@@ -103,7 +111,7 @@ impl Upload {
     }
 
     /// All that can be refused without the body comes first, because reading it sends `100 Continue`.
-    async fn run(self, context: &Context, body: &mut Incoming) -> Result<Receipt, Failure> {
+    async fn run(self, context: &Context, mut body: Incoming) -> Result<Receipt, Failure> {
         preflight::check(&context.api, &self.destination).await?;
         let limits = Limits::fetch(&context.api).await;
         let (mut paths, _claim) = match &self.destination {
@@ -119,28 +127,59 @@ impl Upload {
             paths.add_file(&self.path)?;
             limits.layout(&self.path, body.length(), &context.files.settings)?;
         }
-        let package = Package::open(context, self.destination, &self.path).await?;
+        let package = Arc::new(Package::open(context, self.destination, &self.path).await?);
 
         let client = &context.api.caller().client.name;
         let transfer = context.files.transfers.start(client, Direction::Upload, &package.id, &self.path, body.length());
         let transfer = body.report_to(transfer);
-        let content =
-            if self.is_tar { Content::Tar { folder: &self.path, paths } } else { Content::File { path: &self.path } };
+        let mut writer = Writer::new(package.clone(), context.files.scheduler.share(), limits);
         let filled = async {
-            if !self.is_tar {
-                refuse_empty_pipe(body).await?;
+            if self.is_tar {
+                write_tar(&mut writer, Tar::new(body), &self.path, paths).await?;
+            } else {
+                refuse_empty_pipe(&mut body).await?;
+                let file = NewFile { path: self.path.clone(), length: body.length(), modified: SystemTime::now() };
+                writer.write_file(file, &mut body).await?;
             }
-            pipeline::run(context, &package, limits, body, content).await
+            writer.finish().await
         };
         let filled = context.files.stopping.run_until_cancelled(filled).await;
+        writer.abort().await;
         let outcome = match filled.unwrap_or_else(|| Err(Reason::NotReady.because("The proxy is shutting down."))) {
             Ok(files) => package.deliver().await.map(|()| files),
             Err(failure) => Err(package.discard(failure).await),
         };
         context.catalog.forget(&package.id);
         transfer.end(outcome.as_ref().map(drop).map_err(Failure::clone));
-        Ok(Receipt { files: outcome?, package_id: package.id, link: package.link })
+        Ok(Receipt { files: outcome?, package_id: package.id.clone(), link: package.link.clone() })
     }
+}
+
+async fn write_tar(writer: &mut Writer, mut tar: Tar, folder: &str, mut paths: Paths) -> Result<(), Failure> {
+    let mut entries = 0;
+    while let Some(entry) = writer.alongside(tar.next()).await? {
+        let path = path::check(&format!("./{folder}/{}", entry.path)).map_err(|fault| {
+            untar::invalid(format!("holds {}, whose full path {fault}. Shorten it", path::quoted(&entry.path)))
+        })?;
+        match entry.size {
+            Some(_) => paths.add_file(&path)?,
+            None => paths.add_folder(&path)?,
+        }
+        entries += 1;
+        if entries.max(paths.added_count()) > MAX_TAR_ENTRIES {
+            return Err(untar::invalid("has over 100,000 files and folders. Send it as several packages"));
+        }
+        if entry.size.is_some() {
+            writer.write_file(NewFile { path, length: entry.size, modified: entry.modified }, &mut tar).await?;
+        }
+    }
+    if writer.is_empty {
+        return Err(untar::invalid("holds no file. Check the names that tar was given"));
+    }
+    for path in paths.into_empty_folders() {
+        writer.add_folder(path).await?;
+    }
+    Ok(())
 }
 
 /// Each of these bodies would be stored as a short or wrong file.

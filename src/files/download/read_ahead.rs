@@ -11,13 +11,13 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::object::Object;
 use crate::failure::{Failure, Reason};
-use crate::files::budget::Reservation;
 use crate::files::context::FileEngine;
+use crate::files::scheduler::{Permit, Share};
 use crate::files::transfers::Transfer;
 
 const SEGMENT_BYTES: u64 = 4 * MIB;
-/// Small files wait on round trips rather than on bandwidth, so this many of them count as one part.
-const SMALL_FILES_PER_PART: u64 = 4;
+/// Bounds the headers of a tar that is all folders.
+const MAX_STARTED: usize = 256;
 
 pub enum Segment {
     /// A tar's header or padding.
@@ -33,19 +33,16 @@ enum Started {
 struct Fetch {
     pieces: mpsc::Receiver<Result<Bytes, Failure>>,
     missing: u64,
-    weight: u64,
-    _memory: Option<Reservation>,
+    _memory: Option<[Permit; 2]>,
     _task: AbortOnDropHandle<()>,
 }
 
 pub struct ReadAhead<I> {
-    files: Arc<FileEngine>,
+    share: Share,
     transfer: Transfer,
     /// The bytes that the client has yet to get.
     missing: u64,
     started: VecDeque<Started>,
-    /// The sum of the weights of the fetches in `started`.
-    load: u64,
     /// What was taken from `waiting` and could not start yet.
     next: Option<Segment>,
     waiting: I,
@@ -53,7 +50,14 @@ pub struct ReadAhead<I> {
 
 impl<I: Iterator<Item = Segment>> ReadAhead<I> {
     pub fn new(files: Arc<FileEngine>, transfer: Transfer, segments: I, length: u64) -> Self {
-        Self { files, transfer, missing: length, started: VecDeque::new(), load: 0, next: None, waiting: segments }
+        Self {
+            share: files.scheduler.share(),
+            transfer,
+            missing: length,
+            started: VecDeque::new(),
+            next: None,
+            waiting: segments,
+        }
     }
 
     pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
@@ -80,7 +84,7 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
                         fetch.missing -= piece.len() as u64;
                         return Ok(Some(piece));
                     }
-                    None if fetch.missing == 0 => self.load -= fetch.weight,
+                    None if fetch.missing == 0 => {}
                     None => return Err(Reason::Internal.because("A part of the download was lost. Report this.")),
                 },
             }
@@ -89,9 +93,7 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
     }
 
     fn start_more(&mut self) {
-        let max_load = self.files.settings.parallel as u64 * SMALL_FILES_PER_PART;
-        // Literals have no weight, and a tar may be all folders.
-        while self.load < max_load && self.started.len() < 4 * max_load as usize {
+        while self.started.len() < MAX_STARTED {
             match self.next.take().or_else(|| self.waiting.next()) {
                 None => return,
                 Some(Segment::Literal(bytes)) => self.started.push_back(Started::Literal(bytes)),
@@ -112,8 +114,11 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
     fn start_fetch(&mut self, object: &Arc<Object>, range: &mut Range<u64>) -> bool {
         let rest = range.end - range.start;
         let length = if object.ignores_ranges() { rest } else { rest.min(SEGMENT_BYTES) };
-        let memory = self.files.budget.try_read_ahead(length);
-        if memory.is_none() && self.load > 0 {
+        let (memory, turn, share) =
+            (self.share.try_read_ahead(length), self.share.try_turn(length), self.share.clone());
+        if (memory.is_none() || turn.is_none())
+            && self.started.iter().any(|started| matches!(started, Started::Fetch(_)))
+        {
             return false;
         }
         // With no memory, the segment that the client needs next still flows, at the client's pace.
@@ -121,13 +126,15 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
         let (object, segment) = (object.clone(), range.start..range.start + length);
         range.start = segment.end;
         let task = tokio::spawn(async move {
+            let _turn = match turn {
+                Some(turn) => turn,
+                None => share.turn(length).await,
+            };
             if let Err(failure) = object.read(segment, &sender).await {
                 let _ = sender.send(Err(failure)).await;
             }
         });
-        let weight = length.div_ceil(SEGMENT_BYTES / SMALL_FILES_PER_PART).clamp(1, SMALL_FILES_PER_PART);
-        self.load += weight;
-        let fetch = Fetch { pieces, missing: length, weight, _memory: memory, _task: AbortOnDropHandle::new(task) };
+        let fetch = Fetch { pieces, missing: length, _memory: memory, _task: AbortOnDropHandle::new(task) };
         self.started.push_back(Started::Fetch(fetch));
         true
     }

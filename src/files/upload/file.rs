@@ -1,21 +1,21 @@
 //! MASV's multipart upload of one file: add it, send its parts, finalize it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use futures_util::StreamExt;
 use http::HeaderMap;
 use http::header::{CONTENT_LENGTH, ETAG};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tokio::sync::{Mutex, Notify};
+use tokio::sync::{Mutex, Notify, OnceCell};
 
 use super::layout::Layout;
 use super::package::Package;
 use super::part::Part;
 use crate::failure::{Failure, Reason};
-use crate::files::api::CallError;
+use crate::files::api::{CallError, about};
 use crate::files::catalog;
 use crate::files::context::Context;
 use crate::files::storage::{Blueprint, StorageError};
@@ -24,56 +24,75 @@ use crate::masv::Call;
 /// Blueprints expire, so only a few are fetched ahead.
 const BLUEPRINT_BATCH: u64 = 16;
 
-/// A file that MASV knows of, and that storage is ready to take parts for.
-pub struct OpenFile<'a> {
-    context: &'a Context,
-    package: &'a Package,
-    pub id: String,
+/// What is known of a file before its bytes.
+pub struct NewFile {
     pub path: String,
-    /// The reply that added it, which may name limits.
-    pub reply: Value,
-    upload_id: String,
-    /// By the part's index, which counts from 0.
-    blueprints: Mutex<HashMap<u64, Blueprint>>,
+    pub length: Option<u64>,
+    pub modified: SystemTime,
 }
 
-impl<'a> OpenFile<'a> {
-    pub async fn add(
-        context: &'a Context,
-        package: &'a Package,
-        path: String,
-        size: Option<u64>,
-        modified: SystemTime,
-    ) -> Result<Self, Failure> {
-        let mut backoff = context.files.backoff.clone();
+#[derive(Serialize)]
+pub struct Uploaded {
+    id: String,
+    pub path: String,
+    size: u64,
+}
+
+/// A file that MASV knows of, and that storage is ready to take parts for.
+pub struct FileEntry {
+    id: String,
+    upload_id: String,
+    /// The reply that added it, which may name limits.
+    pub reply: Value,
+}
+
+pub struct OpenFile {
+    package: Arc<Package>,
+    pub new: NewFile,
+    pub layout: Layout,
+    entry: OnceCell<FileEntry>,
+    /// By the part's index, which counts from 0.
+    blueprints: Mutex<HashMap<u64, Blueprint>>,
+    /// The ETags of the stored parts, and the file's size once it has been read to its end.
+    stored: parking_lot::Mutex<(BTreeMap<u64, String>, Option<u64>)>,
+}
+
+impl OpenFile {
+    pub fn new(package: Arc<Package>, layout: Layout, new: NewFile) -> Self {
+        Self { package, new, layout, entry: OnceCell::new(), blueprints: Mutex::default(), stored: Default::default() }
+    }
+
+    pub fn context(&self) -> &Context {
+        &self.package.context
+    }
+
+    /// Adds the file to the package when it is first needed.
+    pub async fn entry(&self) -> Result<&FileEntry, Failure> {
+        self.entry.get_or_try_init(|| self.add()).await
+    }
+
+    async fn add(&self) -> Result<FileEntry, Failure> {
+        let (NewFile { path, length, modified }, entries) = (&self.new, &self.package.entries);
+        let mut backoff = self.context().files.backoff.clone();
         loop {
-            let (id, reply) = package.entries.add("file", &path, size, modified).await?;
+            let (id, reply) = entries.add("file", path, *length, *modified).await?;
             let blueprint =
                 Blueprint::deserialize(&reply["create_blueprint"]).map_err(|_| unsupported("no blueprint"))?;
-            match start_upload(context, &blueprint).await {
-                Ok(upload_id) => {
-                    return Ok(Self { context, package, id, path, reply, upload_id, blueprints: Mutex::default() });
-                }
+            match start_upload(self.context(), &blueprint).await {
+                Ok(upload_id) => return Ok(FileEntry { id, upload_id, reply }),
                 // MASV gives this blueprint only once, so a new one takes a new entry.
-                Err(StorageError::Expired(failure)) => {
-                    package.entries.withdraw(&id, &path, &mut backoff, failure).await?
-                }
+                Err(StorageError::Expired(failure)) => entries.withdraw(&id, path, &mut backoff, failure).await?,
                 Err(StorageError::Transient(failure) | StorageError::Fatal(failure)) => return Err(failure),
             }
         }
     }
 
-    /// Returns the part's ETag.
-    pub async fn send_part(&self, layout: Layout, index: u64, part: &Part) -> Result<String, Failure> {
-        let md5 = part.md5().await?;
-        let mut backoff = self.context.files.backoff.clone();
-        loop {
-            let blueprint = self.blueprint(layout, index).await?;
-            match self.send_once(&blueprint, part, &md5).await {
-                Ok(etag) => {
-                    self.blueprints.lock().await.remove(&index);
-                    return Ok(etag);
-                }
+    /// Returns whether that has made the file whole.
+    pub async fn send_part(&self, index: u64, part: Part) -> Result<bool, Failure> {
+        let (md5, mut backoff) = (part.md5().await?, self.context().files.backoff.clone());
+        let etag = loop {
+            match self.send_once(&self.blueprint(index).await?, &part, &md5).await {
+                Ok(etag) => break etag,
                 Err(StorageError::Fatal(failure)) => return Err(failure),
                 Err(StorageError::Transient(failure)) => backoff.wait(failure).await?,
                 Err(StorageError::Expired(failure)) => {
@@ -82,35 +101,48 @@ impl<'a> OpenFile<'a> {
                     backoff.wait(failure).await?;
                 }
             }
-        }
+        };
+        self.blueprints.lock().await.remove(&index);
+        Ok(self.update(|(etags, _)| drop(etags.insert(index, etag))))
     }
 
-    /// `etags` are in the order of the parts.
-    pub async fn finalize(&self, layout: Layout, size: u64, etags: Vec<String>) -> Result<(), Failure> {
-        let etags: Vec<&str> = etags.iter().map(String::as_str).collect();
-        let mut call =
-            Call::finalize_file(&self.package.id, &self.id, &self.upload_id, size, layout.part_bytes, &etags);
+    /// Notes that the file has been read to its end. Returns whether that has made it whole.
+    pub fn end(&self, size: u64) -> bool {
+        self.update(|stored| stored.1 = Some(size))
+    }
+
+    fn update(&self, change: impl FnOnce(&mut (BTreeMap<u64, String>, Option<u64>))) -> bool {
+        let mut stored = self.stored.lock();
+        change(&mut stored);
+        stored.1.is_some_and(|size| stored.0.len() as u64 == size.div_ceil(self.layout.part_bytes).max(1))
+    }
+
+    pub async fn finalize(&self) -> Result<Uploaded, Failure> {
+        let (FileEntry { id, upload_id, .. }, (etags, size)) = (self.entry().await?, self.stored.lock().clone());
+        let (etags, size) = (Vec::from_iter(etags.values().map(String::as_str)), size.unwrap_or_default());
+        let mut call = Call::finalize_file(&self.package.id, id, upload_id, size, self.layout.part_bytes, &etags);
         // A repeat names the same parts, so it can at worst be refused.
         call.is_idempotent = true;
-        match self.context.api.send(&call).await {
-            Ok(_) => Ok(()),
-            Err(CallError::Refused(_)) if self.is_complete(size).await => Ok(()),
-            Err(error) => Err(error.into()),
+        match self.context().api.send(&call).await {
+            Ok(_) => {}
+            Err(CallError::Refused(_)) if self.is_complete(id, size).await => {}
+            Err(error) => return Err(about(&self.new.path)(error)),
         }
+        Ok(Uploaded { id: id.clone(), path: self.new.path.clone(), size })
     }
 
-    async fn is_complete(&self, size: u64) -> bool {
-        let list = catalog::list(&self.context.api, &self.package.id).await.unwrap_or_default();
-        list.iter().any(|item| item.id == self.id && item.completed == Some(true) && item.size == Some(size))
+    async fn is_complete(&self, id: &str, size: u64) -> bool {
+        let list = catalog::list(&self.context().api, &self.package.id).await.unwrap_or_default();
+        list.iter().any(|item| item.id == id && item.completed == Some(true) && item.size == Some(size))
     }
 
-    async fn blueprint(&self, layout: Layout, index: u64) -> Result<Blueprint, Failure> {
-        let mut blueprints = self.blueprints.lock().await;
+    async fn blueprint(&self, index: u64) -> Result<Blueprint, Failure> {
+        let (FileEntry { id, upload_id, .. }, mut blueprints) = (self.entry().await?, self.blueprints.lock().await);
         if !blueprints.contains_key(&index) {
             let start = index - index % BLUEPRINT_BATCH;
-            let count = BLUEPRINT_BATCH.min(layout.parts - start);
-            let call = Call::part_blueprints(&self.package.id, &self.id, &self.upload_id, start, count);
-            let batch: Vec<Blueprint> = self.context.api.fetch(&call).await?;
+            let count = BLUEPRINT_BATCH.min(self.layout.parts - start);
+            let call = Call::part_blueprints(&self.package.id, id, upload_id, start, count);
+            let batch: Vec<Blueprint> = self.context().api.fetch(&call).await.map_err(about(&self.new.path))?;
             blueprints.extend((start..).zip(batch));
         }
         blueprints.get(&index).cloned().ok_or_else(|| unsupported("too few blueprints"))
@@ -122,7 +154,7 @@ impl<'a> OpenFile<'a> {
         let mut request = blueprint.request()?;
         request.headers_mut().insert(CONTENT_LENGTH, part.length.into());
         *request.body_mut() = Some(reqwest::Body::wrap_stream(part.pieces().inspect(move |_| notifier.notify_one())));
-        let response = self.context.files.storage.send_watched(request, || progress.notified()).await?;
+        let response = self.context().files.storage.send_watched(request, || progress.notified()).await?;
         verified_etag(response.headers(), md5)
     }
 }

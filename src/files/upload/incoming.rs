@@ -6,7 +6,7 @@ use std::time::Duration;
 use axum::body::{Body, BodyDataStream, HttpBody};
 use bytes::Bytes;
 use futures_util::StreamExt;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use crate::failure::{Failure, Reason};
 use crate::files::transfers::Transfer;
@@ -17,6 +17,8 @@ pub struct Incoming {
     /// Received, and not yet handed out.
     pending: Bytes,
     stall: Duration,
+    /// Kept here, so that a read which is cancelled does not start the wait anew.
+    waiting_since: Option<Instant>,
     has_ended: bool,
     transfer: Option<Arc<Transfer>>,
 }
@@ -28,6 +30,7 @@ impl Incoming {
             stream: body.into_data_stream(),
             pending: Bytes::new(),
             stall,
+            waiting_since: None,
             has_ended: false,
             transfer: None,
         }
@@ -44,12 +47,14 @@ impl Incoming {
     /// Waits for the next byte. A body that is cut off is an error, never an end.
     pub async fn has_more(&mut self) -> Result<bool, Failure> {
         while self.pending.is_empty() && !self.has_ended {
-            let piece = timeout(self.stall, self.stream.next()).await.map_err(|_| {
+            let left = self.stall.saturating_sub(self.waiting_since.get_or_insert_with(Instant::now).elapsed());
+            let piece = timeout(left, self.stream.next()).await.map_err(|_| {
                 Reason::RequestTimeout.because(format!(
                     "The upload sent nothing for {:?}. Send it again, or raise timeouts.stall.",
                     self.stall
                 ))
             })?;
+            self.waiting_since = None;
             match piece {
                 Some(Ok(piece)) => self.pending = piece,
                 Some(Err(_)) => return Err(cut_off()),

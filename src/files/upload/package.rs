@@ -25,7 +25,7 @@ struct Link {
 }
 
 pub struct Package {
-    context: Context,
+    pub context: Context,
     pub id: String,
     /// Whether this upload created it.
     is_new: bool,

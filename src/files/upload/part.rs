@@ -2,7 +2,8 @@
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
-use std::path::PathBuf;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,161 +12,144 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use md5::{Digest, Md5};
 use parking_lot::Mutex;
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::{Instant, timeout};
 
-use super::incoming::Incoming;
+use super::source::Source;
 use crate::failure::{Failure, Reason};
-use crate::files::budget::Reservation;
-use crate::files::context::FileEngine;
+use crate::files::scheduler::{Permit, Share};
 
-const PIECE_BYTES: u64 = 256 << 10;
-/// How long a client may take to fill a part before it has to give up the memory to one that is waiting.
+/// Buffers of one size can be used again at once, whatever the sizes of the parts.
+pub const PIECE_BYTES: u64 = 256 << 10;
+/// A client that takes this long to fill a part, or is silent for `SILENCE`, gives its memory to one that is waiting.
 const FILL_GRACE: Duration = Duration::from_secs(1);
+const SILENCE: Duration = Duration::from_millis(50);
 
-#[derive(Clone)]
-enum Content {
-    Memory(Bytes),
-    Disk(TempFile),
+/// Its bytes are those on disk, and then those in memory.
+#[derive(Default)]
+pub struct Part {
+    disk: Option<(TempFile, Range<u64>)>,
+    pieces: Vec<Bytes>,
+    pub length: u64,
+    memory: Option<Permit>,
 }
 
 /// It has no name, so it cannot outlive the process.
-type TempFile = Arc<Mutex<File>>;
-
-pub struct Part {
-    content: Content,
-    pub length: u64,
-    _memory: Option<Reservation>,
-    _slot: Option<OwnedSemaphorePermit>,
-}
+#[derive(Clone)]
+pub struct TempFile(Arc<Mutex<File>>);
 
 impl Part {
-    /// Reads `limit` bytes, or fewer if the body ends. The part holds `slot` for as long as it lives.
-    pub async fn read(
-        body: &mut Incoming,
-        limit: u64,
-        slot: Option<OwnedSemaphorePermit>,
-        files: &FileEngine,
-    ) -> Result<Self, Failure> {
-        let directory = files.settings.temp_dir.clone().unwrap_or_else(std::env::temp_dir);
-        let Some(memory) = files.budget.reserve(limit).await else {
-            let file = temporary_file(&directory, Bytes::new()).await?;
-            return Self::read_to_disk(body, file, 0, limit, slot, directory).await;
-        };
-        let mut buffer = Vec::with_capacity(limit as usize);
-        let must_yield = async {
-            tokio::time::sleep(FILL_GRACE).await;
-            files.budget.contended().await;
-        };
-        tokio::select! {
-            outcome = fill(body, &mut buffer, limit) => outcome?,
-            () = must_yield => {
-                let so_far = Bytes::from(buffer);
-                if let Ok(file) = temporary_file(&directory, so_far.clone()).await {
-                    let length = so_far.len() as u64;
-                    drop((so_far, memory));
-                    return Self::read_to_disk(body, file, length, limit, slot, directory).await;
-                }
-                // A slow client is no reason to fail where there is no disk.
-                buffer = so_far.into();
-                fill(body, &mut buffer, limit).await?;
+    /// Reads `limit` bytes, or fewer if the file ends.
+    pub async fn read(source: &mut impl Source, limit: u64, share: &Share, directory: &Path) -> Result<Self, Failure> {
+        let mut part = Self::default();
+        // Waiting for a byte first means that a silent client holds no memory.
+        let Some(first) = source.read(limit.clamp(1, PIECE_BYTES)).await? else { return Ok(part) };
+        part.memory = share.memory(limit).await;
+        let (started, mut may_yield, mut buffer, mut next) = (Instant::now(), true, Vec::new(), Some(first));
+        loop {
+            let is_slow = next.is_none() || started.elapsed() > FILL_GRACE;
+            if let Some(bytes) = next {
+                buffer.reserve_exact(PIECE_BYTES.min(limit - part.length) as usize - buffer.len());
+                buffer.extend_from_slice(&bytes);
             }
-        }
-        Ok(Self {
-            length: buffer.len() as u64,
-            content: Content::Memory(buffer.into()),
-            _memory: Some(memory),
-            _slot: slot,
-        })
-    }
-
-    async fn read_to_disk(
-        body: &mut Incoming,
-        file: TempFile,
-        mut length: u64,
-        limit: u64,
-        slot: Option<OwnedSemaphorePermit>,
-        directory: PathBuf,
-    ) -> Result<Self, Failure> {
-        while length < limit {
-            let piece = body.read_up_to(PIECE_BYTES.min(limit - length) as usize).await?;
-            if piece.is_empty() {
+            let must_move = part.memory.is_none() || (may_yield && is_slow && share.is_memory_contended());
+            if must_move || buffer.len() as u64 == PIECE_BYTES.min(limit - part.length) {
+                part.push(std::mem::take(&mut buffer));
+            }
+            if must_move && let Err(error) = part.move_to_own_file(directory).await {
+                // A slow client is no reason to fail where there is no disk.
+                may_yield = false;
+                if part.memory.is_none() {
+                    part.memory = Some(share.memory(limit).await.ok_or_else(|| no_disk(directory, &error))?);
+                }
+            }
+            let room = PIECE_BYTES.min(limit - part.length) - buffer.len() as u64;
+            next = match room {
+                0 => break,
+                _ if part.memory.is_none() || !may_yield => Some(source.read(room).await?.unwrap_or_default()),
+                _ => timeout(SILENCE, source.read(room)).await.ok().transpose()?.map(Option::unwrap_or_default),
+            };
+            if next.as_ref().is_some_and(Bytes::is_empty) {
                 break;
             }
-            length += piece.len() as u64;
-            let file = file.clone();
-            blocking(move || file.lock().write_all(&piece)).await.map_err(|error| no_disk(&directory, &error))?;
         }
-        Ok(Self { content: Content::Disk(file), length, _memory: None, _slot: slot })
+        part.push(buffer);
+        Ok(part)
+    }
+
+    fn push(&mut self, piece: Vec<u8>) {
+        self.length += piece.len() as u64;
+        self.pieces.extend(Some(piece.into()).filter(|piece: &Bytes| !piece.is_empty()));
+    }
+
+    /// Frees its memory, unless the disk fails.
+    async fn move_to_own_file(&mut self, directory: &Path) -> io::Result<()> {
+        let file = match &self.disk {
+            Some((file, _)) => file.clone(),
+            None => TempFile::create(directory.to_owned()).await?,
+        };
+        file.append(self.pieces.clone()).await?;
+        *self = Self { disk: Some((file, 0..self.length)), length: self.length, ..Self::default() };
+        Ok(())
     }
 
     /// From the start, each time that it is called.
     pub fn pieces(&self) -> impl Stream<Item = io::Result<Bytes>> + Send + 'static {
-        let (content, length) = (self.content.clone(), self.length);
-        let starts = stream::iter((0..length).step_by(PIECE_BYTES as usize));
-        starts.then(move |start| content.clone().piece(start, PIECE_BYTES.min(length - start) as usize))
+        let on_disk = self.disk.clone().into_iter().flat_map(|(file, range)| {
+            range
+                .clone()
+                .step_by(PIECE_BYTES as usize)
+                .map(move |at| file.clone().read(at..range.end.min(at + PIECE_BYTES)))
+        });
+        stream::iter(on_disk).then(|read| read).chain(stream::iter(self.pieces.clone()).map(Ok))
     }
 
     /// In lower-case hexadecimal, as in an ETag.
     pub async fn md5(&self) -> Result<String, Failure> {
         let hash = async {
-            let mut hasher = Md5::new();
-            if let Content::Memory(bytes) = self.content.clone() {
-                return blocking(move || Ok(hasher.chain_update(bytes).finalize())).await;
+            let (mut hasher, mut batches) = (Md5::new(), pin!(self.pieces().try_ready_chunks(usize::from(u8::MAX))));
+            while let Some(batch) = batches.try_next().await.map_err(|error| error.1)? {
+                hasher = blocking(move || Ok(batch.iter().fold(hasher, Md5::chain_update))).await?;
             }
-            let mut pieces = pin!(self.pieces());
-            while let Some(piece) = pieces.try_next().await? {
-                hasher = blocking(move || Ok(hasher.chain_update(piece))).await?;
-            }
-            Ok(hasher.finalize())
+            Ok(format!("{:032x}", u128::from_be_bytes(hasher.finalize().into())))
         };
-        let digest = hash.await.map_err(|error| {
+        hash.await.map_err(|error: io::Error| {
             Reason::TempFileFailed.because(format!("A temporary file cannot be read: {error}. Check the disk."))
-        })?;
-        Ok(format!("{:032x}", u128::from_be_bytes(digest.into())))
+        })
     }
 }
 
-impl Content {
-    async fn piece(self, start: u64, length: usize) -> io::Result<Bytes> {
-        match self {
-            Self::Memory(bytes) => Ok(bytes.slice(start as usize..start as usize + length)),
-            Self::Disk(file) => {
-                let read = move || {
-                    let (mut file, mut piece) = (file.lock(), vec![0; length]);
-                    file.seek(SeekFrom::Start(start))?;
-                    file.read_exact(&mut piece).map(|()| piece.into())
-                };
-                blocking(read).await
-            }
-        }
+impl TempFile {
+    async fn create(directory: PathBuf) -> io::Result<Self> {
+        blocking(move || Ok(Self(Arc::new(Mutex::new(tempfile::tempfile_in(directory)?))))).await
     }
-}
 
-/// Loses nothing if it is cancelled.
-async fn fill(body: &mut Incoming, buffer: &mut Vec<u8>, limit: u64) -> Result<(), Failure> {
-    while (buffer.len() as u64) < limit
-        && let Some(piece) = body.read(limit - buffer.len() as u64).await?
-    {
-        buffer.extend_from_slice(&piece);
+    /// Returns the file's new length.
+    async fn append(&self, pieces: Vec<Bytes>) -> io::Result<u64> {
+        let file = self.0.clone();
+        let append = move || {
+            let mut file = file.lock();
+            file.seek(SeekFrom::End(0))?;
+            pieces.iter().try_for_each(|piece| file.write_all(piece))?;
+            file.stream_position()
+        };
+        blocking(append).await
     }
-    Ok(())
-}
 
-async fn temporary_file(directory: &std::path::Path, content: Bytes) -> Result<TempFile, Failure> {
-    let place = directory.to_owned();
-    let create = move || {
-        let mut file = tempfile::tempfile_in(place)?;
-        file.write_all(&content)?;
-        Ok(Arc::new(Mutex::new(file)))
-    };
-    blocking(create).await.map_err(|error| no_disk(directory, &error))
+    async fn read(self, range: Range<u64>) -> io::Result<Bytes> {
+        let read = move || {
+            let (mut file, mut piece) = (self.0.lock(), vec![0; (range.end - range.start) as usize]);
+            file.seek(SeekFrom::Start(range.start))?;
+            file.read_exact(&mut piece).map(|()| piece.into())
+        };
+        blocking(read).await
+    }
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> io::Result<T> {
     tokio::task::spawn_blocking(work).await?
 }
 
-fn no_disk(directory: &std::path::Path, error: &io::Error) -> Failure {
+fn no_disk(directory: &Path, error: &io::Error) -> Failure {
     Reason::TempFileFailed.because(format!(
         "A part cannot be written to a temporary file in {}: {error}. Free some space there, set files.temp_dir, or \
          raise files.memory.",
