@@ -74,6 +74,8 @@ reasons! {
     FileExists "file_exists" 409 "proxy_internal_response",
     FileInfected "file_infected" 403 "proxy_internal_response",
     FileTooLarge "file_too_large" 413 "http_request_error",
+    ListTooLarge "list_too_large" 502 "proxy_internal_response",
+    ListsBusy "lists_busy" 503 "proxy_internal_response",
     RangeNotSatisfiable "range_not_satisfiable" 416 "http_request_error",
     UpstreamDenied "upstream_denied" 403 "proxy_internal_response",
     UpstreamRefused "upstream_refused" 400 "proxy_internal_response",

@@ -11,6 +11,7 @@ mod failure;
 mod files;
 mod intercept;
 mod masv;
+mod page;
 mod platform;
 mod proxy;
 mod sandbox;

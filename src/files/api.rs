@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::body::Body;
 use bytes::Bytes;
 use http::StatusCode;
 use http::header::RETRY_AFTER;
@@ -17,8 +18,8 @@ use crate::failure::{Failure, Reason};
 use crate::masv::{ApiPath, Call, Role};
 use crate::proxy::{ApiService, Caller, Permit};
 
-/// Enough for a list of some 300,000 files.
-const MAX_REPLY_BYTES: usize = 128 << 20;
+/// File lists are read as a stream, and have their own limit.
+const MAX_REPLY_BYTES: usize = 16 << 20;
 const MAX_QUOTED_BYTES: usize = 200;
 
 /// Makes `text` fit for one segment of a URL's path, or for a value in its query.
@@ -27,6 +28,7 @@ pub fn encode(text: &str) -> PercentEncode<'_> {
     utf8_percent_encode(text, RESERVED)
 }
 
+#[derive(Clone)]
 pub enum CallError {
     /// The call had no effect, and another like it would fare no better.
     Refused(Failure),
@@ -88,13 +90,22 @@ impl ClientApi {
         Ok(Permit::decide(client, table, &call.method, &path, &route)?.role)
     }
 
-    pub async fn send_once(&self, call: &Call) -> Result<Bytes, CallError> {
+    pub fn backoff(&self) -> Backoff {
+        self.backoff.clone()
+    }
+
+    /// Makes one attempt, and leaves the body of a successful reply unread.
+    pub async fn open(&self, call: &Call) -> Result<Body, CallError> {
         let request = call.request().map_err(CallError::Refused)?;
         let (head, body) = self.service.send(self.caller.clone(), request).await.map_err(classify)?.into_parts();
-        let body = axum::body::to_bytes(body, MAX_REPLY_BYTES).await;
-        if !head.status.is_success() {
-            return Err(refusal(call, &head, &body.unwrap_or_default()));
+        if head.status.is_success() {
+            return Ok(body);
         }
+        Err(refusal(call, &head, &axum::body::to_bytes(body, MAX_REPLY_BYTES).await.unwrap_or_default()))
+    }
+
+    pub async fn send_once(&self, call: &Call) -> Result<Bytes, CallError> {
+        let body = axum::body::to_bytes(self.open(call).await?, MAX_REPLY_BYTES).await;
         body.map_err(|_| {
             let detail = format!("MASV's reply to the call to {} was cut off or too large. Try again.", call.purpose);
             CallError::Uncertain(Reason::UpstreamInterrupted.because(detail))

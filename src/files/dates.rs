@@ -3,6 +3,7 @@
 use std::time::SystemTime;
 
 use time::OffsetDateTime;
+use time::format_description::well_known::Rfc3339;
 
 /// MASV gives the year 1 for a time that it does not know, and RFC 3339 ends with 9999.
 fn real(time: OffsetDateTime) -> Option<SystemTime> {
@@ -13,8 +14,36 @@ pub fn from_seconds(seconds: i64) -> Option<SystemTime> {
     real(OffsetDateTime::from_unix_timestamp(seconds).ok()?)
 }
 
+pub fn seconds(time: SystemTime) -> i64 {
+    OffsetDateTime::from(time).unix_timestamp()
+}
+
+pub fn parse(rfc3339: &str) -> Option<SystemTime> {
+    real(OffsetDateTime::parse(rfc3339, &Rfc3339).ok()?)
+}
+
 /// In RFC 3339, to the second.
 pub fn format(time: SystemTime) -> String {
     let time = OffsetDateTime::from(time);
     format!("{}T{:02}:{:02}:{:02}Z", time.date(), time.hour(), time.minute(), time.second())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_real_time_counts() {
+        for (text, expected) in [
+            ("2001-09-09T01:46:40Z", Some(1_000_000_000)),
+            ("2001-09-09T03:46:40.25+02:00", Some(1_000_000_000)),
+            ("1970-01-01T00:00:00Z", Some(0)),
+            ("1969-12-31T23:59:00Z", Some(-60)),
+            ("0001-01-01T00:00:00Z", None),
+            ("9999-12-31T23:59:59-23:00", None),
+            ("yesterday", None),
+        ] {
+            assert_eq!(parse(text).map(seconds), expected, "{text}");
+        }
+    }
 }

@@ -5,56 +5,66 @@ mod listing;
 mod object;
 mod range;
 mod read_ahead;
+mod tar_header;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant, SystemTime};
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Redirect, Response};
 use futures_util::{StreamExt, stream};
 use http::header::{
-    ACCEPT, ACCEPT_RANGES, CACHE_CONTROL, CONTENT_DISPOSITION, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_SECURITY_POLICY,
+    ACCEPT_RANGES, CACHE_CONTROL, CONTENT_DISPOSITION, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_SECURITY_POLICY,
     CONTENT_TYPE, ETAG, LAST_MODIFIED, X_CONTENT_TYPE_OPTIONS,
 };
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
 use super::api::encode;
+use super::catalog::Details;
 use super::context::Context;
 use super::target::Target;
 use super::transfers::Direction;
-use super::tree::{File, Node, Tree};
+use super::tree::{File, Folder, Node, Tree};
 use super::{catalog, path};
 use crate::failure::{Failure, Reason};
+use crate::page;
 use archive::Archive;
+use listing::Listing;
 use object::{Object, refuse_infected};
 use range::Selection;
 use read_ahead::{ReadAhead, Segment};
 
 pub async fn get(context: Context, target: Target, request: Parts) -> Result<Response, Failure> {
-    let wants_tar = target.switch("tar")?;
-    let has_slash = request.uri.path().ends_with('/');
-    if has_slash {
-        // With `?zip`, the client would save the listing as its archive.
-        target.allow_only(&["tar"])?;
+    let (wants_tar, is_recursive) = (target.switch("tar")?, target.switch("recursive")?);
+    let (has_slash, headers) = (request.uri.path().ends_with('/'), &request.headers);
+    let is_browser = page::is_navigation(headers);
+    if has_slash && !is_browser {
+        // With `?zip`, the client would save the listing as its archive. A browser shows what it gets.
+        target.allow_only(&["tar", "recursive"])?;
     }
-    let download = Download {
-        context,
-        package: target.id,
-        path: target.path.trim_end_matches('/').to_owned(),
-        is_head: request.method == Method::HEAD,
+    // rclone puts `./` before a name that has a colon.
+    let path = path::normalize(&target.path);
+    let download = Download { context, package: target.id, path, is_head: request.method == Method::HEAD };
+    let is_json = page::accepts(headers, "application/json");
+    let (tree, details) = match (wants_tar || is_recursive, has_slash && !is_json) {
+        (true, _) => download.current_tree().await?,
+        (false, true) => download.described_tree(is_browser).await?,
+        (false, false) => (download.tree(false).await?, Arc::default()),
     };
-    let accepts =
-        |kind| request.headers.get(ACCEPT).is_some_and(|value| value.to_str().is_ok_and(|value| value.contains(kind)));
-    let tree = download.tree(wants_tar).await?;
     match tree.get(&download.path) {
-        Some(Node::Folder) if wants_tar => download.tar(&tree).await,
-        Some(Node::Folder) if has_slash && accepts("application/json") => {
-            Ok(listing::json(&tree, &download.package, &download.path))
+        Some(Node::Folder) if wants_tar => download.tar(Folder::new(tree, &download.path), &details).await,
+        Some(Node::Folder) if has_slash => {
+            let (package, path) = (&download.package, &download.path);
+            let listing = Listing { folder: Folder::new(tree, path), package, path };
+            Ok(match (is_recursive, is_json) {
+                (true, _) => listing.recursive_json(&details),
+                (false, true) => listing.json(),
+                (false, false) => listing.html(&details, is_browser),
+            })
         }
-        Some(Node::Folder) if has_slash => Ok(listing::html(&tree, &download.package, &download.path)),
         // Only a browser is redirected: `curl -O` would save the redirect as an empty file, and succeed.
-        Some(Node::Folder) if accepts("text/html") => {
+        Some(Node::Folder) if page::accepts(headers, "text/html") => {
             Ok(Redirect::temporary(&format!("./{}/", encode(download.name()))).into_response())
         }
         Some(Node::Folder) => {
@@ -64,7 +74,10 @@ pub async fn get(context: Context, target: Target, request: Parts) -> Result<Res
         Some(Node::File(_)) if wants_tar || has_slash => {
             Err(download.not_found("is a file, not a folder. Leave out the slash and ?tar"))
         }
-        Some(Node::File(file)) => download.file(file, &request.headers).await,
+        Some(Node::File(file)) => {
+            drop(tree);
+            download.file(&file, headers).await
+        }
         None => Err(download.not_found("is not in the package. Its listing shows what is")),
     }
 }
@@ -78,14 +91,38 @@ struct Download {
 }
 
 impl Download {
-    /// A list from the cache may lack new files, so it serves neither a tar nor a 404.
-    async fn tree(&self, wants_tar: bool) -> Result<Arc<Tree>, Failure> {
+    /// A list from the cache may lack a new file, or outlive its package.
+    async fn tree(&self, may_be_lost: bool) -> Result<Arc<Tree>, Failure> {
+        let (Context { catalog, api, .. }, started) = (&self.context, Instant::now());
+        let tree = catalog.tree(api, &self.package, catalog::MAX_AGE).await?;
+        if tree.get(&self.path).is_some() && !may_be_lost {
+            return Ok(tree);
+        }
+        drop(tree);
+        catalog.tree_after_miss(api, &self.package, started).await
+    }
+
+    /// A tool that mirrors many folders does not cost a call for each.
+    async fn described_tree(&self, is_for_browser: bool) -> Result<(Arc<Tree>, Arc<Details>), Failure> {
         let Context { catalog, api, .. } = &self.context;
-        let started = std::time::Instant::now();
-        let tree = catalog.tree(api, &self.package, if wants_tar { Duration::ZERO } else { catalog::MAX_AGE }).await?;
-        match tree.get(&self.path) {
-            Some(_) => Ok(tree),
-            None => catalog.tree(api, &self.package, started.elapsed()).await,
+        let recent = catalog.details.recent(api, &self.package).filter(|_| !is_for_browser && !self.path.is_empty());
+        let (details, may_be_lost) = match recent {
+            Some(details) => (details, false),
+            None => catalog.details.fetch(api, &self.package).await,
+        };
+        Ok((self.tree(may_be_lost).await?, details))
+    }
+
+    /// A list that lacks no file: one that is newer than the request, or has all the files of a finalized package.
+    async fn current_tree(&self) -> Result<(Arc<Tree>, Arc<Details>), Failure> {
+        let (Context { catalog, api, .. }, started) = (&self.context, Instant::now());
+        let (details, _) = catalog.details.fetch(api, &self.package).await;
+        let is_whole = |tree: &Arc<Tree>| {
+            details.state.as_deref() == Some("finalized") && details.total_files == Some(tree.count() as u64)
+        };
+        match catalog.cached(api, &self.package).filter(is_whole) {
+            Some(tree) => Ok((tree, details)),
+            None => Ok((catalog.tree_since(api, &self.package, started, Duration::ZERO).await?, details)),
         }
     }
 
@@ -93,7 +130,8 @@ impl Download {
         refuse_infected(&self.path, file)?;
         // A package's file never changes, so its id is a strong validator.
         let etag = header_value(format!("\"{}\"", encode(&file.id)));
-        let modified = file.modified.map(|time| header_value(httpdate::fmt_http_date(time)));
+        let modified = file.modified.filter(|time| *time >= SystemTime::UNIX_EPOCH);
+        let modified = modified.map(|time| header_value(httpdate::fmt_http_date(time)));
         if range::is_not_modified(request, &etag, modified.as_ref()) {
             return Ok((StatusCode::NOT_MODIFIED, [(ETAG, etag)]).into_response());
         }
@@ -126,16 +164,18 @@ impl Download {
         Ok((status, headers, self.body([Segment::Stored(object, range)].into_iter(), length).await?).into_response())
     }
 
-    async fn tar(&self, tree: &Tree) -> Result<Response, Failure> {
-        let archive = Archive::new(&self.context, &self.package, &self.path, tree)?;
+    async fn tar(&self, folder: Folder, details: &Details) -> Result<Response, Failure> {
+        let archive = Archive::new(folder).await?;
+        let name = if self.path.is_empty() { details.title() } else { self.name() };
         let length = archive.length();
         let mut headers = attachment("application/x-tar");
-        headers.insert(CONTENT_DISPOSITION, named(&format!("{}.tar", self.name())));
+        headers.insert(CONTENT_DISPOSITION, named(&path::single_name(&format!("{name}.tar"))));
         headers.insert(CONTENT_LENGTH, length.into());
         if self.is_head {
             return Ok(headers.into_response());
         }
-        Ok((headers, self.body(archive.into_segments().await?, length).await?).into_response())
+        Ok((headers, self.body(archive.into_segments(&self.context, &self.package).await?, length).await?)
+            .into_response())
     }
 
     /// A failure breaks the connection short of the announced length, so no client takes a broken download as whole.

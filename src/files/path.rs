@@ -67,6 +67,11 @@ pub fn make_safe(path: &str) -> String {
     kept.join("/")
 }
 
+/// Makes any text, such as a package's name, the name of one file or folder.
+pub fn single_name(text: &str) -> String {
+    safe_name(&text.replace(['/', '\\'], "_"))
+}
+
 fn safe_name(name: &str) -> String {
     let name = with_suffix(name, "").replace(is_control, "_");
     if is_parent(&name) {

@@ -1,48 +1,20 @@
 //! A package's file list as a tree of safe, unique paths.
+//!
+//! The tree is one sorted list, in which a folder's contents lie together. A folder that a path only implies has no
+//! item, so memory does not depend on how deep the folders go.
 
-use std::collections::{BTreeMap, HashMap};
-use std::ops::Bound;
+mod folder;
+mod listed;
+mod order;
+
+use std::collections::{HashMap, HashSet};
+use std::hash::{BuildHasher, RandomState};
 use std::time::SystemTime;
 
-use serde::Deserialize;
-use time::OffsetDateTime;
-use time::format_description::well_known::Rfc3339;
-
+use super::catalog::Share;
 use super::path;
-
-/// One item of MASV's file list. Strangers write its name and path.
-#[derive(Deserialize)]
-pub struct Listed {
-    pub id: String,
-    kind: Option<String>,
-    name: Option<String>,
-    path: Option<String>,
-    pub size: Option<u64>,
-    last_modified: Option<String>,
-    virus_detected: Option<bool>,
-    pub completed: Option<bool>,
-}
-
-impl Listed {
-    /// Folder and name together, as they were uploaded.
-    pub fn raw_path(&self) -> String {
-        let name = self.name.as_deref().unwrap_or_default();
-        match self.path.as_deref().unwrap_or_default() {
-            "" => name.to_owned(),
-            folder => format!("{}/{name}", folder.strip_suffix('/').unwrap_or(folder)),
-        }
-    }
-
-    fn kind(&self) -> &str {
-        self.kind.as_deref().unwrap_or("file")
-    }
-
-    /// MASV gives the year 1 for a time that it does not know.
-    fn modified(&self) -> Option<SystemTime> {
-        let time = OffsetDateTime::parse(self.last_modified.as_deref()?, &Rfc3339).ok()?;
-        (1970..9999).contains(&time.year()).then(|| time.into()).filter(|time| *time > SystemTime::UNIX_EPOCH)
-    }
-}
+pub use folder::Folder;
+pub use listed::Listed;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct File {
@@ -58,156 +30,172 @@ pub enum Node {
     File(File),
 }
 
-impl Node {
-    pub fn file(&self) -> Option<&File> {
-        match self {
-            Self::Folder => None,
-            Self::File(file) => Some(file),
+/// A file, or a folder that MASV lists.
+#[derive(Clone, PartialEq)]
+pub struct Item {
+    /// The path, and then the id.
+    text: Box<str>,
+    path_bytes: u16,
+    size: u64,
+    modified: Option<SystemTime>,
+    is_file: bool,
+    is_infected: bool,
+    is_repaired: bool,
+}
+
+impl Item {
+    fn new(path: &str, node: Node, is_repaired: bool) -> Self {
+        let (is_file, file) = match node {
+            Node::File(file) => (true, file),
+            Node::Folder => (false, File { id: String::new(), size: 0, modified: None, is_infected: false }),
+        };
+        let File { id, size, modified, is_infected } = file;
+        let path_bytes = path.len().try_into().expect("a safe path is short");
+        Self { text: [path, &id].concat().into(), path_bytes, size, modified, is_file, is_infected, is_repaired }
+    }
+
+    /// Leaves out MASV's own zips, and files whose upload was never finished.
+    pub fn of(listed: Listed) -> Option<Self> {
+        let raw = listed.raw_path();
+        let (safe, node) = (path::make_safe(&raw), listed.into_node()?);
+        match (&*safe, &node) {
+            ("", Node::Folder) => None,
+            ("", Node::File(_)) => Some(Self::new("_", node, true)),
+            _ => Some(Self::new(&safe, node, safe != raw)),
         }
+    }
+
+    /// With an allowance for the allocator's rounding.
+    pub fn memory_bytes(&self) -> usize {
+        size_of::<Self>() + self.text.len() + self.text.len() / 8
+    }
+
+    fn path(&self) -> &str {
+        &self.text[..self.path_bytes.into()]
+    }
+
+    fn id(&self) -> &str {
+        &self.text[self.path_bytes.into()..]
+    }
+
+    fn node(&self) -> Node {
+        let Self { size, modified, is_infected, .. } = *self;
+        if self.is_file {
+            Node::File(File { id: self.id().to_owned(), size, modified, is_infected })
+        } else {
+            Node::Folder
+        }
+    }
+
+    /// Whether it is `folder` itself or lies below it.
+    fn is_within(&self, folder: &str) -> bool {
+        self.path()
+            .strip_prefix(folder)
+            .is_some_and(|rest| folder.is_empty() || rest.is_empty() || rest.starts_with('/'))
+    }
+
+    /// Who keeps a name that several have. It must not depend on the list's order.
+    fn precedence(&self) -> (bool, bool, &str) {
+        (self.is_file, self.is_repaired, self.id())
     }
 }
 
 /// Paths have no trailing slash. The top folder is the empty path.
-pub struct Tree(BTreeMap<String, Node>);
+pub struct Tree {
+    items: Vec<Item>,
+    /// Counts against the lists' memory for as long as anyone reads the tree.
+    share: Share,
+}
 
 impl Tree {
-    /// Leaves out MASV's own zips, and files whose upload was never finished.
-    pub fn new(list: Vec<Listed>) -> Self {
-        let mut nodes = BTreeMap::from([(String::new(), Node::Folder)]);
-        let mut files = Vec::new();
-        for item in list.into_iter().filter(|item| !item.kind().starts_with("zip")) {
-            let raw = item.raw_path();
-            let mut safe = path::make_safe(&raw);
-            if item.kind() == "directory" {
-                nodes.extend(path::ancestors(&safe).chain([&*safe]).map(|folder| (folder.to_owned(), Node::Folder)));
-            } else if item.completed != Some(false) {
-                if safe.is_empty() {
-                    safe.push('_');
-                }
-                nodes.extend(path::ancestors(&safe).map(|folder| (folder.to_owned(), Node::Folder)));
-                let (modified, is_infected) = (item.modified(), item.virus_detected == Some(true));
-                let file = File { id: item.id, size: item.size.unwrap_or(0), modified, is_infected };
-                files.push((safe != raw, safe, file));
-            }
-        }
-        // Names must not depend on the list's order, and a file that needed no repair keeps its name.
-        files.sort_by(|(repaired, _, file), (other_repaired, _, other)| {
-            (repaired, &file.id).cmp(&(other_repaired, &other.id))
-        });
-        let mut tree = Self(nodes);
-        tree.place(files.into_iter().map(|(_, path, file)| (path, file)));
+    pub fn new(mut items: Vec<Item>, share: Share) -> Self {
+        sort(&mut items);
+        items.dedup_by(|later, earlier| !later.is_file && later.path() == earlier.path());
+        let mut duplicates = take_duplicates(&mut items);
+        let mut tree = Self { items, share };
+        tree.number(&mut duplicates);
+        tree.add_all(duplicates);
         tree
     }
 
     /// Duplicates get their numbers last, so that they take no other file's name.
-    fn place(&mut self, files: impl Iterator<Item = (String, File)>) {
-        let mut duplicates = Vec::new();
-        for (path, file) in files {
-            match self.get(&path) {
-                Some(_) => duplicates.push((path, file)),
-                None => drop(self.0.insert(path, Node::File(file))),
-            }
-        }
-        let mut last_numbers = HashMap::new();
-        for (path, file) in duplicates {
-            let number = last_numbers.entry(path::numbered(&path, 0)).or_insert(1);
+    fn number(&self, duplicates: &mut [Item]) {
+        duplicates.sort_unstable_by(|one, other| one.precedence().cmp(&other.precedence()));
+        let (hasher, mut last_numbers, mut taken) = (RandomState::new(), HashMap::new(), HashSet::new());
+        for item in duplicates {
+            let number = last_numbers.entry(hasher.hash_one(path::numbered(item.path(), 0))).or_insert(1);
             let free = loop {
                 *number += 1;
-                let candidate = path::numbered(&path, *number);
-                if self.get(&candidate).is_none() {
+                let candidate = path::numbered(item.path(), *number);
+                if self.get(&candidate).is_none() && taken.insert(hasher.hash_one(&candidate)) {
                     break candidate;
                 }
             };
-            self.0.insert(free, Node::File(file));
+            *item = Item::new(&free, item.node(), true);
         }
     }
 
-    pub fn get(&self, path: &str) -> Option<&Node> {
-        self.0.get(path)
+    fn add_all(&mut self, items: Vec<Item>) {
+        if let [item] = &items[..] {
+            self.items.insert(self.position(item.path()), item.clone());
+        } else if !items.is_empty() {
+            self.items.extend(items);
+            sort(&mut self.items);
+        }
     }
 
-    pub fn size(&self) -> usize {
-        self.0.len()
+    /// Adds the files whose paths are free. Returns `None` if there is no memory for them.
+    pub fn add(&mut self, files: &[(String, File)]) -> Option<()> {
+        let new = files.iter().filter(|(path, _)| self.get(path).is_none());
+        let items: Vec<_> = new.map(|(path, file)| Item::new(path, Node::File(file.clone()), false)).collect();
+        self.share.grow(items.iter().map(Item::memory_bytes).sum()).ok()?;
+        self.add_all(items);
+        Some(())
     }
 
-    /// Everything below `folder`, with paths relative to it. A folder comes before its contents.
-    pub fn below(&self, folder: &str) -> impl Iterator<Item = (&str, &Node)> + use<'_> {
-        let prefix = if folder.is_empty() { String::new() } else { format!("{folder}/") };
-        let after = self.0.range((Bound::Excluded(prefix.clone()), Bound::Unbounded));
-        after.map_while(move |(path, node)| Some((path.strip_prefix(&prefix)?, node)))
+    pub fn try_clone(&self) -> Option<Self> {
+        Some(Self { share: self.share.try_clone()?, items: self.items.clone() })
     }
+
+    pub fn get(&self, path: &str) -> Option<Node> {
+        match self.items.get(self.position(path)) {
+            Some(item) if item.path() == path => Some(item.node()),
+            next => (path.is_empty() || next.is_some_and(|item| item.is_within(path))).then_some(Node::Folder),
+        }
+    }
+
+    /// The number of files and listed folders.
+    pub fn count(&self) -> usize {
+        self.items.len()
+    }
+
+    pub fn has_same_items(&self, other: &Self) -> bool {
+        self.items == other.items
+    }
+
+    /// Where `path` is, or would be.
+    fn position(&self, path: &str) -> usize {
+        self.items.partition_point(|item| order::paths(item.path(), path).is_lt())
+    }
+}
+
+fn sort(items: &mut [Item]) {
+    items.sort_unstable_by(|one, other| {
+        order::paths(one.path(), other.path()).then_with(|| one.precedence().cmp(&other.precedence()))
+    });
+}
+
+/// Takes out each file whose path belongs to a folder or to an earlier file.
+fn take_duplicates(sorted: &mut Vec<Item>) -> Vec<Item> {
+    let (mut is_duplicate, mut next) = (Vec::with_capacity(sorted.len()), 0);
+    for same in sorted.chunk_by(|one, other| one.path() == other.path()) {
+        next += same.len();
+        let is_folder = sorted.get(next).is_some_and(|next| next.is_within(same[0].path()));
+        is_duplicate.extend(same.iter().enumerate().map(|(index, item)| item.is_file && (is_folder || index > 0)));
+    }
+    let mut is_duplicate = is_duplicate.into_iter();
+    sorted.extract_if(.., |_| is_duplicate.next() == Some(true)).collect()
 }
 
 #[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-    use serde_json::{Value, json};
-
-    use super::*;
-
-    fn tree(list: Value) -> Tree {
-        Tree::new(serde_json::from_value(list).unwrap())
-    }
-
-    fn outline(tree: &Tree, folder: &str) -> Vec<String> {
-        let line = |(path, node): (&str, &Node)| match node {
-            Node::Folder => format!("{path}/"),
-            Node::File(file) => format!("{path}={}", file.id),
-        };
-        tree.below(folder).map(line).collect()
-    }
-
-    #[test]
-    fn clashing_names_get_numbers_and_zips_are_left_out() {
-        let tree = tree(json!([
-            { "id": "0", "name": "a.mov", "path": "/" },
-            { "id": "1", "name": "a.mov" },
-            { "id": "2", "name": "a (2).mov", "path": null },
-            { "id": "3", "name": "day" },
-            { "id": "4", "name": "b", "path": ".\\day\\" },
-            { "id": "5", "name": "empty", "path": "day/", "kind": "directory" },
-            { "id": "6", "name": "all.zip", "kind": "zip_windows" },
-            { "id": "7", "name": "half", "completed": false },
-            { "id": "8", "name": "mine.zip", "kind": "file" },
-        ]));
-        let all = ["a (2).mov=2", "a (3).mov=0", "a.mov=1", "day/", "day (2)=3", "day/b=4", "day/empty/", "mine.zip=8"];
-        assert_eq!(outline(&tree, ""), all);
-        assert_eq!(outline(&tree, "day"), ["b=4", "empty/"]);
-    }
-
-    #[test]
-    fn only_a_real_time_counts() {
-        for (text, seconds) in [
-            ("2001-09-09T01:46:40Z", Some(1_000_000_000)),
-            ("2001-09-09T03:46:40.25+02:00", Some(1_000_000_000)),
-            ("0001-01-01T00:00:00Z", None),
-            ("9999-12-31T23:59:59-23:00", None),
-            ("yesterday", None),
-        ] {
-            let listed: Listed = serde_json::from_value(json!({ "id": "1", "last_modified": text })).unwrap();
-            let since = |time: SystemTime| time.duration_since(SystemTime::UNIX_EPOCH).unwrap().as_secs();
-            assert_eq!(listed.modified().map(since), seconds, "{text}");
-        }
-    }
-
-    proptest! {
-        #![proptest_config(crate::seeded())]
-
-        #[test]
-        fn every_file_stays_reachable_under_a_safe_name_in_any_order(
-            names in prop::collection::vec((r"(a|/|\.\.|\\|C:){0,3}", r"(a|a \(2\)|\.|/){0,2}"), 0..12),
-        ) {
-            let item = |(id, (path, name)): (usize, _)| json!({ "id": id.to_string(), "path": path, "name": name });
-            let mut list: Vec<Value> = names.iter().cloned().enumerate().map(item).collect();
-            let forward = tree(list.clone().into());
-            let files = forward.below("").filter(|(_, node)| matches!(node, Node::File(_)));
-            prop_assert_eq!(files.count(), names.len());
-            for (path, _) in forward.below("") {
-                prop_assert_eq!(path::check(path), Ok(path.to_owned()));
-                prop_assert!(path::ancestors(path).all(|folder| forward.get(folder) == Some(&Node::Folder)));
-            }
-            list.reverse();
-            prop_assert_eq!(outline(&tree(list.into()), ""), outline(&forward, ""));
-        }
-    }
-}
+mod tests;

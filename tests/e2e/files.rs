@@ -3,6 +3,8 @@
 mod content;
 mod download_faults;
 mod downloads;
+mod lists;
+mod names;
 mod resources;
 mod s3;
 mod tars;

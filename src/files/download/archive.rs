@@ -3,41 +3,30 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use bytes::Bytes;
-use tar::{Builder, EntryType, Header};
-
 use super::object::{Object, refuse_infected};
 use super::read_ahead::Segment;
+use super::tar_header::{END_OF_ARCHIVE, TarHeader};
 use crate::failure::{Failure, Reason};
 use crate::files::context::Context;
-use crate::files::tree::{File, Tree};
+use crate::files::tree::{File, Folder, Node};
 
-const BLOCK: u64 = 512;
-static END_OF_ARCHIVE: [u8; 1024] = [0; 1024];
+/// tar creates missing folders by itself. Entries for all of them would let a few deep paths make a huge tar.
+const MAX_IMPLIED_DEPTH: usize = 8;
 
 pub struct Archive {
-    context: Context,
-    package: String,
-    /// Paths are relative to the folder. A folder has no `File`.
-    entries: Vec<(String, Option<File>)>,
+    folder: Folder,
     length: u64,
 }
 
 impl Archive {
-    pub fn new(context: &Context, package: &str, folder: &str, tree: &Tree) -> Result<Self, Failure> {
-        let (mut entries, mut length) = (Vec::new(), END_OF_ARCHIVE.len() as u64);
-        for (path, node) in tree.below(folder) {
-            let file = node.file();
-            file.map_or(Ok(()), |file| refuse_infected(path, file))?;
-            let padded = file.map_or(0, |file| file.size).checked_next_multiple_of(BLOCK);
-            length = padded
-                .and_then(|padded| length.checked_add(padded)?.checked_add(header(path, file).len() as u64))
-                .ok_or_else(|| {
-                    Reason::UpstreamError.because("MASV lists a file of an impossible size. Report this.")
-                })?;
-            entries.push((path.to_owned(), file.cloned()));
-        }
-        Ok(Self { context: context.clone(), package: package.to_owned(), entries, length })
+    pub async fn new(folder: Folder) -> Result<Self, Failure> {
+        folder.totals().first_infected.map_or(Ok(()), |(path, file)| refuse_infected(&path, &file))?;
+        let mut entries = folder.clone().walk(MAX_IMPLIED_DEPTH);
+        let add = |sum: u64, (path, node): (String, Node)| sum.checked_add(entry(&path, &node).length()?);
+        // Measuring 100,000 entries would hold up other requests.
+        let length = tokio::task::spawn_blocking(move || entries.try_fold(END_OF_ARCHIVE.len() as u64, add)).await;
+        let impossible = || Reason::UpstreamError.because("MASV lists a file of an impossible size. Report this.");
+        Ok(Self { folder, length: length.ok().flatten().ok_or_else(impossible)? })
     }
 
     pub fn length(&self) -> u64 {
@@ -45,61 +34,34 @@ impl Archive {
     }
 
     /// Gets the first file's blueprint at once, so that a client that may not download gets an error, not a cut tar.
-    pub async fn into_segments(self) -> Result<impl Iterator<Item = Segment> + Send + 'static, Failure> {
-        let Self { context, package, entries, .. } = self;
+    pub async fn into_segments(
+        self,
+        context: &Context,
+        package: &str,
+    ) -> Result<impl Iterator<Item = Segment> + Send + use<>, Failure> {
+        let (context, package) = (context.clone(), package.to_owned());
         let object = move |path: &str, file: &File| Arc::new(Object::new(&context, &package, path, file));
-        let mut first = entries.iter().find_map(|(path, file)| Some(object(path, file.as_ref()?)));
+        let mut first = self.folder.clone().all_files().next().map(|(path, file)| object(&path, &file));
         if let Some(first) = &first {
             first.blueprint().await?;
         }
-        let segments = entries.into_iter().flat_map(move |(path, file)| {
-            let mut segments = vec![Segment::Literal(header(&path, file.as_ref()))];
-            if let Some(file) = file {
-                let padding = (file.size.next_multiple_of(BLOCK) - file.size) as usize;
-                segments.push(Segment::Stored(first.take().unwrap_or_else(|| object(&path, &file)), 0..file.size));
-                segments.push(Segment::Literal(Bytes::from_static(&END_OF_ARCHIVE[..padding])));
+        let segments = self.folder.walk(MAX_IMPLIED_DEPTH).flat_map(move |(path, node)| {
+            let entry = entry(&path, &node);
+            let mut segments = vec![Segment::Literal(entry.header())];
+            if let Node::File(file) = &node {
+                segments.push(Segment::Stored(first.take().unwrap_or_else(|| object(&path, file)), 0..file.size));
+                segments.push(Segment::Literal(entry.padding()));
             }
             segments
         });
-        Ok(segments.chain([Segment::Literal(Bytes::from_static(&END_OF_ARCHIVE))]))
+        Ok(segments.chain([Segment::Literal(END_OF_ARCHIVE)]))
     }
 }
 
-/// In GNU's format, which takes long names and files of over 8 GiB.
-fn header(path: &str, file: Option<&File>) -> Bytes {
-    let modified = file.and_then(|file| file.modified).unwrap_or_else(SystemTime::now);
-    let mut header = Header::new_gnu();
-    header.set_entry_type(if file.is_some() { EntryType::Regular } else { EntryType::Directory });
-    header.set_mode(if file.is_some() { 0o644 } else { 0o755 });
-    header.set_uid(0);
-    header.set_gid(0);
-    header.set_size(file.map_or(0, |file| file.size));
-    header.set_mtime(modified.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs());
-    let mut builder = Builder::new(Vec::new());
-    let path = if file.is_some() { path.to_owned() } else { format!("{path}/") };
-    // With no data, the builder writes the header alone.
-    builder.append_data(&mut header, path, std::io::empty()).expect("the tree holds only safe paths");
-    std::mem::take(builder.get_mut()).into()
-}
-
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-    use crate::files::path::make_safe;
-
-    proptest! {
-        #![proptest_config(crate::seeded())]
-
-        #[test]
-        fn any_safe_path_and_size_can_be_read_back(raw in r"a(/|\.|\.\.|é|a| |x{48}|x{95}){0,16}", size in 0..1u64 << 50) {
-            let path = make_safe(&raw);
-            let bytes = header(&path, Some(&File { id: String::new(), size, modified: None, is_infected: false }));
-            let mut archive = tar::Archive::new(&bytes[..]);
-            let entry = archive.entries().unwrap().next().unwrap().unwrap();
-            prop_assert_eq!((&*entry.path_bytes(), entry.size()), (path.as_bytes(), size));
-            prop_assert_eq!(entry.raw_file_position(), bytes.len() as u64);
-        }
-    }
+fn entry<'a>(path: &'a str, node: &Node) -> TarHeader<'a> {
+    let (size, modified) = match node {
+        Node::Folder => (None, None),
+        Node::File(file) => (Some(file.size), file.modified),
+    };
+    TarHeader { path, size, modified: modified.unwrap_or_else(SystemTime::now) }
 }

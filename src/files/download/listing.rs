@@ -1,127 +1,158 @@
-//! A folder's listing: HTML for browsers, wget and rclone, and JSON for programs.
+//! A folder's listing: HTML for browsers, wget and rclone, and JSON for programs. Both are written as they are read.
 
-use axum::response::{Html, IntoResponse, Response};
+use std::convert::Infallible;
+use std::iter::once;
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
 use bytesize::ByteSize;
-use http::HeaderName;
-use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, VARY, X_CONTENT_TYPE_OPTIONS};
-use maud::{DOCTYPE, Markup, PreEscaped, html};
+use futures_util::{StreamExt, stream};
+use http::header::CONTENT_TYPE;
+use maud::{Markup, html};
 use serde_json::{Value, json};
 
 use crate::files::api::encode;
-use crate::files::json_line::JsonLine;
-use crate::files::tree::{File, Node, Tree};
+use crate::files::catalog::Details;
+use crate::files::dates;
+use crate::files::tree::{File, Folder, Node};
+use crate::page;
 
-const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; form-action 'self'; frame-ancestors 'none'";
-const HEADERS: [(HeaderName, &str); 4] = [
-    (CONTENT_SECURITY_POLICY, POLICY),
-    (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-    (CACHE_CONTROL, "no-store"),
-    (VARY, "accept"),
-];
+const PIECE_BYTES: usize = 16 << 10;
 
-/// What lies directly in one folder.
-struct Contents<'a> {
-    folders: Vec<&'a str>,
-    files: Vec<(&'a str, &'a File)>,
+pub struct Listing<'a> {
+    pub folder: Folder,
+    pub package: &'a str,
+    /// Without a trailing slash.
+    pub path: &'a str,
 }
 
-impl<'a> Contents<'a> {
-    fn of(tree: &'a Tree, folder: &str) -> Self {
-        let mut contents = Self { folders: Vec::new(), files: Vec::new() };
-        for (name, node) in tree.below(folder).filter(|(path, _)| !path.contains('/')) {
-            match node {
-                Node::Folder => contents.folders.push(name),
-                Node::File(file) => contents.files.push((name, file)),
+impl Listing<'_> {
+    pub fn json(self) -> Response {
+        let (folders, files) = (self.folder.clone().folders(), self.folder.clone().files());
+        self.json_of(json!({}), folders, files)
+    }
+
+    /// With the package's details, and every file and empty folder below this one.
+    pub fn recursive_json(self, details: &Details) -> Response {
+        let folders = self.folder.clone().walk(0).filter(|(_, node)| *node == Node::Folder).map(|(path, _)| path);
+        let files = self.folder.clone().all_files();
+        self.json_of(json!({ "package": details }), folders, files)
+    }
+
+    fn json_of(
+        self,
+        mut fields: Value,
+        folders: impl Iterator<Item = String> + Send + 'static,
+        files: impl Iterator<Item = (String, File)> + Send + 'static,
+    ) -> Response {
+        let prefix = if self.path.is_empty() { String::new() } else { format!("{}/", self.path) };
+        (fields["package_id"], fields["path"]) = (self.package.into(), prefix.clone().into());
+        let mut start = fields.to_string();
+        start.pop();
+        let name = |path: &str| crate::files::path::split(path).1.to_owned();
+        let folders = folders.map({
+            let prefix = prefix.clone();
+            move |path| json!({ "name": name(&path), "path": format!("{prefix}{path}/") })
+        });
+        let files = files.map(move |(path, file)| {
+            json!({
+                "id": file.id,
+                "name": name(&path),
+                "path": format!("{prefix}{path}"),
+                "size": file.size,
+                "last_modified": file.modified.map(dates::format),
+                "virus_detected": file.is_infected,
+            })
+        });
+        let text = once(start).chain(array("folders", folders)).chain(array("files", files)).chain(once("}\n".into()));
+        (page::HEADERS, [(CONTENT_TYPE, "application/json")], streamed(text)).into_response()
+    }
+
+    /// A mirroring tool gets links even to files that cannot be fetched, so that it fails and does not copy nothing.
+    pub fn html(self, details: &Details, is_for_browser: bool) -> Response {
+        let has_links = !is_for_browser || details.obstacle().is_none();
+        let title =
+            if self.path.is_empty() { details.title().into() } else { format!("{}/{}", details.title(), self.path) };
+        let heading = html! { tr { th { "Name" } th.number { "Size" } th.short.minor { "Modified" } } };
+        let start = page::start(&title, html! {}) + &self.header(details).0;
+        let start = format!("{start}<table><thead>{}</thead><tbody>\n", heading.0);
+        let up = (!self.path.is_empty()).then(|| "..".to_owned());
+        let folders = up.into_iter().chain(self.folder.clone().folders()).map(|name| folder_row(&name));
+        let files = self.folder.files().map(move |(name, file)| file_row(&name, &file, has_links));
+        let rows = folders.chain(files).map(|row| row.0 + "\n");
+        let text = once(start).chain(rows).chain(once(format!("</tbody></table>{}", page::END)));
+        (page::HEADERS, streamed(text)).into_response()
+    }
+
+    fn header(&self, details: &Details) -> Markup {
+        let totals = self.folder.totals();
+        let names: Vec<_> = once(details.title()).chain(self.path.split('/').filter(|name| !name.is_empty())).collect();
+        let (own, above) = names.split_last().expect("the package comes first");
+        html! {
+            nav aria-label="Breadcrumbs" {
+                a href="/files/" rel="nofollow" { "Packages" }
+                @for (depth, name) in above.iter().enumerate() {
+                    " / " a href=("../".repeat(above.len() - depth)) { bdi { (name) } }
+                }
+            }
+            h1 { bdi { (own) } }
+            dl {
+                @if let Some(sender) = &details.sender { dt { "From" } dd { bdi { (sender) } } }
+                @if let Some(message) = &details.message { dt { "Message" } dd { bdi { (message) } } }
+                @if let Some(created) = &details.created_at { dt { "Sent" } dd { (page::time(created)) } }
+                @if let Some(expiry) = &details.expiry { dt { "Expiry" } dd { (page::time(expiry)) } }
+                dt { "Contents" }
+                dd { (totals.files) @if totals.files == 1 { " file, " } @else { " files, " } (ByteSize(totals.bytes)) }
+                dt { "Package id" } dd { code { (self.package) } }
+            }
+            @if let Some((state, remedy)) = details.obstacle() {
+                p.notice.warning { strong { "This package is " (state) "." } " " (remedy) }
+            } @else if totals.first_infected.is_some() {
+                p.notice.problem { "There is no tar of this folder, because a file in it has a virus." }
+            } @else {
+                // A form and not a link, so that a mirroring tool does not fetch every file twice.
+                form { button name="tar" { "Download as tar" } }
             }
         }
-        contents
     }
 }
 
-pub fn json(tree: &Tree, package: &str, folder: &str) -> Response {
-    let Contents { folders, files } = Contents::of(tree, folder);
-    let prefix = if folder.is_empty() { String::new() } else { format!("{folder}/") };
-    let describe_folder = |name| json!({ "name": name, "path": format!("{prefix}{name}/") });
-    let describe_file = |(name, file): (&str, &File)| {
-        json!({
-            "id": file.id,
-            "name": name,
-            "path": format!("{prefix}{name}"),
-            "size": file.size,
-            "last_modified": modified(file),
-            "virus_detected": file.is_infected,
-        })
-    };
-    let listing = json!({
-        "package_id": package,
-        "path": prefix,
-        "folders": folders.into_iter().map(describe_folder).collect::<Value>(),
-        "files": files.into_iter().map(describe_file).collect::<Value>(),
-    });
-    (HEADERS, JsonLine(listing)).into_response()
+/// A further field of a JSON object.
+fn array(key: &str, values: impl Iterator<Item = Value>) -> impl Iterator<Item = String> {
+    let values = values.enumerate().map(|(index, value)| format!("{}{value}", if index == 0 { "" } else { "," }));
+    once(format!(",\"{key}\":[")).chain(values).chain(once("]".into()))
 }
 
-pub fn html(tree: &Tree, package: &str, folder: &str) -> Response {
-    let Contents { folders, files } = Contents::of(tree, folder);
-    let all_files: Vec<&File> = tree.below(folder).filter_map(|(_, node)| node.file()).collect();
-    let bytes = all_files.iter().fold(0, |sum: u64, file| sum.saturating_add(file.size));
-    let page = html! {
-        (DOCTYPE)
-        html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width, initial-scale=1";
-                title { (package) "/" (folder) }
-                style { (PreEscaped(include_str!("listing.css"))) }
-            }
-            body {
-                header {
-                    div {
-                        h1 { "/" bdi { (folder) } }
-                        p {
-                            (all_files.len()) @if all_files.len() == 1 { " file, " } @else { " files, " }
-                            (ByteSize(bytes)) ", in package " (package)
-                        }
-                    }
-                    // A form and not a link, so that a mirroring tool does not fetch every file twice.
-                    @if all_files.iter().any(|file| file.is_infected) {
-                        p { "There is no tar of this folder, because a file in it has a virus." }
-                    } @else {
-                        form { button name="tar" { "Download as tar" } }
-                    }
-                }
-                table {
-                    tr { th { "Name" } th.number { "Size" } th.time { "Modified" } }
-                    @if !folder.is_empty() { (folder_row("..")) "\n" }
-                    @for name in folders { (folder_row(name)) "\n" }
-                    @for (name, file) in files { (file_row(name, file)) "\n" }
-                }
-            }
+fn streamed(mut text: impl Iterator<Item = String> + Send + 'static) -> Body {
+    let pieces = std::iter::from_fn(move || {
+        let mut piece = text.next()?;
+        while piece.len() < PIECE_BYTES
+            && let Some(more) = text.next()
+        {
+            piece.push_str(&more);
         }
-    };
-    (HEADERS, Html(page.into_string())).into_response()
+        Some(piece)
+    });
+    // A fast reader never makes the body wait, and must not keep other requests from running.
+    Body::from_stream(stream::iter(pieces).then(async |piece| {
+        tokio::task::yield_now().await;
+        Ok::<_, Infallible>(piece)
+    }))
 }
 
 fn folder_row(name: &str) -> Markup {
-    html! { tr { td { a href={ (encode(name)) "/" } { bdi { (name) } "/" } } td {} td.time {} } }
+    html! { tr { td { a href={ (encode(name)) "/" } { bdi { (name) } "/" } } td {} td.minor {} } }
 }
 
-fn file_row(name: &str, file: &File) -> Markup {
+fn file_row(name: &str, file: &File, has_link: bool) -> Markup {
     html! {
         tr {
             td {
-                @if file.is_infected {
-                    bdi { (name) } " " strong { "virus detected" }
-                } @else {
-                    a href=(encode(name)) { bdi { (name) } }
-                }
+                @if has_link && !file.is_infected { a href=(encode(name)) { bdi { (name) } } } @else { bdi { (name) } }
+                @if file.is_infected { " " span.badge.bad { "virus detected" } }
             }
             td.number title={ (file.size) " bytes" } { (ByteSize(file.size)) }
-            td.time { (modified(file).unwrap_or_default().replace('T', " ").replace('Z', " UTC")) }
+            td.short.minor.quiet { @if let Some(time) = file.modified { (page::time(&dates::format(time))) } }
         }
     }
-}
-
-fn modified(file: &File) -> Option<String> {
-    file.modified.map(crate::files::dates::format)
 }

@@ -18,14 +18,14 @@ enum Kind {
 
 #[derive(Default)]
 pub struct Paths {
-    existing: Option<Tree>,
+    existing: Option<Arc<Tree>>,
     added: HashMap<String, Kind>,
 }
 
 impl Paths {
     pub async fn in_package(api: &ClientApi, package: &str) -> Result<Self, Failure> {
-        let existing = match catalog::list(api, package).await {
-            Ok(list) => Some(catalog::build(list).await?),
+        let existing = match catalog::Catalog::new().try_tree(api, package, catalog::MAX_AGE).await {
+            Ok(tree) => Some(tree),
             // The client may be able to add files that it cannot list, as on another account's portal.
             Err(CallError::Refused(_)) => None,
             Err(error) => return Err(error.into()),

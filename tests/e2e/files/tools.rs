@@ -5,7 +5,7 @@ use super::*;
 use crate::support::process::finish;
 
 /// Runs in the proxy's own directory, with the proxy in place of `localhost:8787`. Returns what it printed.
-async fn shell(proxy: &Proxy, script: &str) -> String {
+pub async fn shell(proxy: &Proxy, script: &str) -> String {
     let script = script.replace("localhost:8787", proxy.origin.strip_prefix("http://").unwrap());
     let mut command = proxy.setup.command("bash", &["-euo", "pipefail", "-c", &script]);
     let finished = finish(command.env("LANG", "C.UTF-8")).await;
@@ -105,7 +105,7 @@ async fn a_browser_follows_a_link_to_a_listing_where_names_stay_text() {
         .await;
     let top =
         crate::browser::visit(&format!("{}/files/links/link-recipient?secret=recipient-secret", proxy.origin)).await;
-    assert!(top.contains("<title>package-sample/<") && top.contains("&lt;img src=x&gt;"), "{top}");
+    assert!(top.contains("<code>package-sample<") && top.contains("&lt;img src=x&gt;"), "{top}");
     assert!(
         top.contains("href=\"%3Ci%3E/\"") && ["<script", "<img", "<i>"].iter().all(|tag| !top.contains(tag)),
         "{top}"

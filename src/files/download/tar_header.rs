@@ -1,0 +1,119 @@
+//! Writing the headers of a tar: ustar, with pax records for what ustar cannot hold.
+
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use tar::{EntryType, Header};
+
+use crate::files::dates;
+
+const BLOCK: usize = 512;
+const NAME_BYTES: usize = 100;
+/// Eleven octal digits.
+const MAX_NUMBER: u64 = (1 << 33) - 1;
+pub const END_OF_ARCHIVE: Bytes = Bytes::from_static(&[0; 2 * BLOCK]);
+
+pub struct TarHeader<'a> {
+    pub path: &'a str,
+    /// `None` for a folder.
+    pub size: Option<u64>,
+    pub modified: SystemTime,
+}
+
+impl TarHeader<'_> {
+    /// Of the header, the file and its padding together.
+    pub fn length(&self) -> Option<u64> {
+        let header = match self.records().len() {
+            0 => BLOCK,
+            records => 2 * BLOCK + records.next_multiple_of(BLOCK),
+        };
+        self.size.unwrap_or(0).checked_next_multiple_of(BLOCK as u64)?.checked_add(header as u64)
+    }
+
+    pub fn header(&self) -> Bytes {
+        let (records, mut bytes) = (self.records(), Vec::new());
+        if !records.is_empty() {
+            bytes.extend_from_slice(self.block("PaxHeader", EntryType::XHeader, records.len() as u64).as_bytes());
+            bytes.extend_from_slice(records.as_bytes());
+            bytes.resize(bytes.len().next_multiple_of(BLOCK), 0);
+        }
+        let kind = if self.size.is_some() { EntryType::Regular } else { EntryType::Directory };
+        bytes.extend_from_slice(self.block(&self.name(), kind, self.size.unwrap_or(0)).as_bytes());
+        bytes.into()
+    }
+
+    /// What follows the file's bytes.
+    pub fn padding(&self) -> Bytes {
+        END_OF_ARCHIVE.slice(..(self.size.unwrap_or(0).wrapping_neg() % BLOCK as u64) as usize)
+    }
+
+    fn name(&self) -> String {
+        [self.path, if self.size.is_some() { "" } else { "/" }].concat()
+    }
+
+    fn block(&self, name: &str, kind: EntryType, size: u64) -> Header {
+        let (mut header, name) = (Header::new_ustar(), &name[..name.floor_char_boundary(NAME_BYTES)]);
+        header.as_old_mut().name[..name.len()].copy_from_slice(name.as_bytes());
+        header.set_entry_type(kind);
+        header.set_mode(if kind.is_dir() { 0o755 } else { 0o644 });
+        header.set_uid(0);
+        header.set_gid(0);
+        header.set_size(size);
+        header.set_mtime(dates::seconds(self.modified).clamp(0, MAX_NUMBER as i64) as u64);
+        header.set_cksum();
+        header
+    }
+
+    /// Without a record, Windows' tar reads a name that is not ASCII in the local code page.
+    fn records(&self) -> String {
+        let (name, seconds, mut records) = (self.name(), dates::seconds(self.modified), String::new());
+        if !name.is_ascii() || name.len() > NAME_BYTES {
+            records += &record("path", name);
+        }
+        if let Some(size) = self.size.filter(|size| *size > MAX_NUMBER) {
+            records += &record("size", size);
+        }
+        if !(0..=MAX_NUMBER as i64).contains(&seconds) {
+            records += &record("mtime", seconds);
+        }
+        records
+    }
+}
+
+/// A record starts with its length, which counts its own digits.
+fn record(key: &str, value: impl std::fmt::Display) -> String {
+    let rest = format!(" {key}={value}\n");
+    let digits = |number: usize| number.ilog10() as usize + 1;
+    format!("{}{rest}", rest.len() + digits(rest.len() + digits(rest.len())))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::files::path::make_safe;
+
+    #[test]
+    fn a_name_that_is_not_ascii_and_an_early_time_get_records() {
+        let modified = dates::from_seconds(-5).unwrap();
+        let header = TarHeader { path: "Räume.mov", size: Some(1), modified }.header();
+        assert!(header[BLOCK..].starts_with("19 path=Räume.mov\n12 mtime=-5\n\0".as_bytes()));
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn any_safe_path_and_size_can_be_read_back(raw in r"a(/|\.|\.\.|é|a| |x{48}|x{95}){0,16}", size in 0..1u64 << 35) {
+            let path = make_safe(&raw);
+            let written = TarHeader { path: &path, size: Some(size), modified: SystemTime::UNIX_EPOCH };
+            let bytes = written.header();
+            let mut archive = tar::Archive::new(&bytes[..]);
+            let entry = archive.entries().unwrap().next().unwrap().unwrap();
+            prop_assert_eq!((&*entry.path_bytes(), entry.size()), (path.as_bytes(), size));
+            prop_assert_eq!(entry.raw_file_position(), bytes.len() as u64);
+            prop_assert_eq!(written.length(), Some((bytes.len() + written.padding().len()) as u64 + size));
+        }
+    }
+}
