@@ -23,6 +23,7 @@ mod spelling;
 mod store;
 mod tls;
 mod transfers;
+mod types;
 mod variables;
 
 use std::collections::BTreeMap;
@@ -74,34 +75,32 @@ pub struct Loaded {
 impl Config {
     /// `earlier` supplies what cannot be read twice, such as a secret given through a pipe.
     pub fn load(inputs: &Inputs, earlier: Option<&Files>) -> Loaded {
-        let mut reader = Reader::new(earlier.map(Files::pipes).unwrap_or_default());
-        Loaded { config: Self::assemble(inputs, &mut reader).map_err(ConfigError), files: reader.files }
+        let mut reader = Reader { files: earlier.map(Files::pipes).unwrap_or_default(), ..Reader::default() };
+        Loaded { config: Self::assemble(inputs, &mut reader), files: reader.files }
     }
 
     /// For commands that need no credential.
     pub fn settings_alone(inputs: &Inputs) -> Result<Settings, ConfigError> {
-        layers::merge(inputs, &mut Reader::default()).map_err(ConfigError)
+        layers::merge(inputs, &mut Reader::default())
     }
 
     /// For commands that open the store, and need no credential for MASV.
     pub fn store_alone(inputs: &Inputs) -> Result<(Settings, StoreSecrets), ConfigError> {
         let reader = &mut Reader::default();
-        let mut settings = layers::merge(inputs, reader).map_err(ConfigError)?;
-        settings.check(&reader.sources).map_err(ConfigError)?;
-        let secrets = StoreSecrets::load(&settings, reader).map_err(ConfigError)?;
+        let mut settings = layers::merge(inputs, reader)?;
+        settings.check(&reader.sources)?;
+        let secrets = StoreSecrets::load(&settings, reader)?;
         Ok((settings, secrets))
     }
 
-    fn assemble(inputs: &Inputs, reader: &mut Reader) -> Result<Self, String> {
+    fn assemble(inputs: &Inputs, reader: &mut Reader) -> Result<Self, ConfigError> {
         let mut settings = layers::merge(inputs, reader)?;
         let table = Table::new(&settings.routes).map_err(|fault| {
-            let place = reader.sources.place(&format!("routes[{}]", fault.number));
-            format!("{place}: {fault}")
+            ConfigError(format!("{}: {fault}", reader.sources.place(&format!("routes[{}]", fault.number))))
         })?;
         // Before `run` drops any, so that each still has its place in the file.
         for (index, client) in settings.clients.iter().enumerate() {
-            client.warn_of_unknown_routes(index, &table, reader);
-            client.warn_of_prefixed_names(index, reader);
+            client.warn_of_doubtful_lists(index, &table, reader);
         }
         if settings.intercept.is_set_up_but_off() {
             let warning = "the intercept settings have no effect, because interception is off. Add --intercept";
@@ -166,7 +165,7 @@ fn make_private(settings: &mut Settings) {
     settings.shutdown.delay = Duration::ZERO;
 }
 
-fn resolve_clients(settings: &Settings, reader: &mut Reader) -> Result<Vec<Client>, String> {
+fn resolve_clients(settings: &Settings, reader: &mut Reader) -> Result<Vec<Client>, ConfigError> {
     let verifies_certificates = settings.tls.as_ref().is_some_and(|tls| tls.client_ca_file.is_some());
     for (index, client) in settings.clients.iter().enumerate() {
         client.check(index, verifies_certificates, &reader.sources)?;
@@ -178,11 +177,11 @@ fn resolve_clients(settings: &Settings, reader: &mut Reader) -> Result<Vec<Clien
     if clients.iter().any(Client::is_anyone_local)
         && let Some(open) = settings.listen.iter().find(|listen| !listen.is_local())
     {
-        return Err(format!(
-            "{}: listening on {open} would lend the MASV account to everyone who can reach it. Say who may call: \
-             add --allow CIDR (such as --allow 192.168.1.0/24), or [[clients]] in the settings file",
-            reader.sources.name("listen")
-        ));
+        let cause = format!(
+            "listening on {open} would lend the MASV account to everyone who can reach it. Say who may call: add \
+             --allow CIDR (such as --allow 192.168.1.0/24), or [[clients]] in the settings file"
+        );
+        return Err(reader.sources.mistake("listen", cause));
     }
     Ok(clients)
 }

@@ -14,11 +14,11 @@ pub use unix::*;
 #[cfg(windows)]
 pub use windows::*;
 
+#[derive(Debug, thiserror::Error)]
+#[error("this needs Unix sockets, which the proxy lacks on Windows. {0}")]
+pub struct NeedsUnix(&'static str);
+
 /// For settings that name a Unix socket or a Unix user.
-pub fn require_unix(remedy: &str) -> Result<(), String> {
-    if cfg!(unix) {
-        Ok(())
-    } else {
-        Err(format!("this needs Unix sockets, which the proxy lacks on Windows. {remedy}"))
-    }
+pub fn require_unix(remedy: &'static str) -> Result<(), NeedsUnix> {
+    if cfg!(unix) { Ok(()) } else { Err(NeedsUnix(remedy)) }
 }

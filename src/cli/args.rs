@@ -1,4 +1,4 @@
-//! The command line. Values stay text here, so that flags and the file are judged by one parser.
+//! The command line. A flag that is serialized gives the setting of its name, and is judged as the file would be.
 
 use std::ffi::OsString;
 use std::net::SocketAddr;
@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
-use toml::Value;
+use serde::Serialize;
 
-use crate::config::Inputs;
+use crate::config::{Inputs, LogFormat, LogLevel};
 
 const CREDENTIALS: &str = "\
 Credentials are never flags. Set MASV_API_KEY, or MASV_EMAIL and MASV_PASSWORD, or both;
@@ -76,7 +76,7 @@ pub struct ConfigArg {
     config: Option<PathBuf>,
 }
 
-#[derive(Args)]
+#[derive(Args, Serialize)]
 struct StoreArgs {
     /// Where to keep what cannot be obtained again [default: ~/.local/state/masv-proxy]
     #[arg(long, value_name = "DIR")]
@@ -86,9 +86,10 @@ struct StoreArgs {
     store: Option<String>,
 }
 
-#[derive(Args)]
+#[derive(Args, Serialize)]
 pub struct ProxyArgs {
     #[command(flatten)]
+    #[serde(skip)]
     config: ConfigArg,
     /// Where MASV is [default: https://api.massive.app]
     #[arg(long, value_name = "ORIGIN")]
@@ -98,30 +99,33 @@ pub struct ProxyArgs {
     upstream_ca: Option<String>,
     /// Use the built-in sandbox, a mock of MASV which needs no account
     #[arg(long, conflicts_with_all = ["upstream", "upstream_ca"])]
+    #[serde(skip)]
     pub sandbox: bool,
     /// Also serve apps that have MASV's URL fixed, as their HTTPS_PROXY or on a tls: listener
     #[arg(long)]
     intercept: bool,
     #[command(flatten)]
+    #[serde(flatten)]
     store: StoreArgs,
     /// Threads that serve requests [default: one a core, up to 4]
     #[arg(long, value_name = "N")]
     workers: Option<String>,
     /// Log each request to standard error [default: on; off for run]
-    #[arg(long, value_parser = ["on", "off"])]
+    #[arg(long, value_parser = ["on", "off"], default_value_if("quiet", "true", "off"))]
     access_log: Option<String>,
     /// The form of log lines [default: text]
-    #[arg(long, value_parser = ["text", "json"])]
-    log_format: Option<String>,
+    #[arg(long)]
+    log_format: Option<LogFormat>,
     /// The least severe messages to log; the access log is separate [default: info; warn for run]
-    #[arg(long, value_name = "LEVEL", ignore_case = true, value_parser = ["error", "warn", "info", "debug", "trace"])]
-    log_level: Option<String>,
+    #[arg(long, value_name = "LEVEL", ignore_case = true, default_value_if("quiet", "true", "warn"))]
+    log_level: Option<LogLevel>,
     /// Print only warnings and errors: short for --log-level warn --access-log off
     #[arg(long, short, conflicts_with = "log_level")]
+    #[serde(skip)]
     pub quiet: bool,
 }
 
-#[derive(Args)]
+#[derive(Args, Serialize)]
 pub struct ServeArgs {
     /// IP:PORT, tls:IP:PORT or unix:PATH; repeatable [default: 127.0.0.1:8787]
     #[arg(long, value_name = "ADDR")]
@@ -133,6 +137,7 @@ pub struct ServeArgs {
     #[arg(long, value_name = "ADDR")]
     admin_listen: Option<String>,
     #[command(flatten)]
+    #[serde(skip)]
     pub proxy: ProxyArgs,
 }
 
@@ -207,56 +212,40 @@ pub struct SandboxArgs {
 }
 
 impl ConfigArg {
-    fn inputs_with(&self, flags: &[(&'static str, &Option<String>)]) -> Inputs {
-        let flags = flags.iter().filter_map(|(key, value)| Some((*key, Value::from(value.as_deref()?))));
-        Inputs { flags: flags.collect(), ..self.inputs() }
-    }
-
     pub fn inputs(&self) -> Inputs {
         let variables = std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
         Inputs {
             file: self.config.clone(),
             variables: variables.filter(|(name, _)| name.starts_with("MASV_")).collect(),
-            flags: Vec::new(),
+            flags: Default::default(),
             sandbox: None,
             is_private: false,
         }
     }
 }
 
+/// Adds the flags that were given.
+fn with_flags(mut inputs: Inputs, args: impl Serialize) -> Inputs {
+    let flags = toml::Table::try_from(args).expect("flags are text, lists and switches").into_iter();
+    let is_given = |value: &toml::Value| value.as_bool() != Some(false) && !value.as_array().is_some_and(Vec::is_empty);
+    inputs.flags.extend(flags.filter(|(_, value)| is_given(value)));
+    inputs
+}
+
 impl ProxyArgs {
     pub fn inputs(&self) -> Inputs {
-        let if_quiet = |value: &str| self.quiet.then(|| value.to_owned());
-        let access_log = self.access_log.clone().or(if_quiet("off"));
-        let log_level = self.log_level.clone().or(if_quiet("warn"));
-        let flags = [
-            ("upstream", &self.upstream),
-            ("upstream_ca", &self.upstream_ca),
-            ("state_dir", &self.store.state_dir),
-            ("store", &self.store.store),
-            ("workers", &self.workers),
-            ("access_log", &access_log),
-            ("log_format", &self.log_format),
-            ("log_level", &log_level),
-        ];
-        let mut inputs = self.config.inputs_with(&flags);
-        inputs.flags.extend(self.intercept.then_some(("intercept.enabled", Value::from(true))));
-        inputs
+        with_flags(self.config.inputs(), self)
     }
 }
 
 impl CaArgs {
     pub fn inputs(&self) -> Inputs {
-        self.config.inputs_with(&[("state_dir", &self.store.state_dir), ("store", &self.store.store)])
+        with_flags(self.config.inputs(), &self.store)
     }
 }
 
 impl ServeArgs {
     pub fn inputs(&self) -> Inputs {
-        let mut inputs = self.proxy.inputs();
-        let lists = [("listen", &self.listen), ("allow", &self.allow)].into_iter().filter(|(_, list)| !list.is_empty());
-        inputs.flags.extend(lists.map(|(key, list)| (key, Value::from(list.clone()))));
-        inputs.flags.extend(self.admin_listen.as_deref().map(|address| ("admin_listen", Value::from(address))));
-        inputs
+        with_flags(self.proxy.inputs(), self)
     }
 }

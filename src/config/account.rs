@@ -1,13 +1,14 @@
 //! MASV accounts and their credentials.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 
+use super::mistakes::{ConfigError, refuse};
 use super::reader::Reader;
 use super::secret::{self, Forms, Secret};
+use super::types::{CommandLine, SecretText, UserPath};
 
 pub const DEFAULT_ACCOUNT: &str = "default";
 
@@ -17,15 +18,15 @@ const NO_CREDENTIAL: &str = "no MASV credential is set. Set MASV_API_KEY (or MAS
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct AccountSettings {
-    api_key: Option<SecretString>,
-    api_key_file: Option<PathBuf>,
-    api_key_command: Option<Vec<SecretString>>,
-    email: Option<SecretString>,
-    email_file: Option<PathBuf>,
-    email_command: Option<Vec<SecretString>>,
-    password: Option<SecretString>,
-    password_file: Option<PathBuf>,
-    password_command: Option<Vec<SecretString>>,
+    api_key: Option<SecretText>,
+    api_key_file: Option<UserPath>,
+    api_key_command: Option<CommandLine>,
+    email: Option<SecretText>,
+    email_file: Option<UserPath>,
+    email_command: Option<CommandLine>,
+    password: Option<SecretText>,
+    password_file: Option<UserPath>,
+    password_command: Option<CommandLine>,
     team_id: Option<String>,
 }
 
@@ -35,8 +36,8 @@ impl AccountSettings {
     }
 
     /// `None` if it has no credential.
-    fn load(&self, name: &str, reader: &mut Reader) -> Result<Option<Account>, String> {
-        let mut read = |key: &str, forms| -> Result<Option<Secret>, String> {
+    fn load(&self, name: &str, reader: &mut Reader) -> Result<Option<Account>, ConfigError> {
+        let mut read = |key: &str, forms| -> Result<Option<Secret>, ConfigError> {
             let secret = secret::read(&format!("accounts.{name}.{key}"), forms, reader)?;
             Ok(secret.filter(|secret| !secret.value.expose_secret().is_empty()))
         };
@@ -47,7 +48,7 @@ impl AccountSettings {
         let api_key = api_key.map(|key| checked_api_key(&key, reader)).transpose()?;
         let half_a_login = |given: &Secret, missing: &str, key: &str| {
             let (given, key) = (reader.sources.name(&given.key), setting_name(name, key));
-            format!("{given} is set without {missing}. Set {key} too")
+            ConfigError(format!("{given} is set without {missing}. Set {key} too"))
         };
         let login = match (&email, &password) {
             (Some(email), Some(password)) => {
@@ -66,14 +67,14 @@ impl AccountSettings {
     }
 }
 
-fn checked_api_key(secret: &Secret, reader: &Reader) -> Result<SecretString, String> {
+fn checked_api_key(secret: &Secret, reader: &Reader) -> Result<SecretString, ConfigError> {
     let key = secret.unwrapped();
     if key.is_empty() || !key.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ') {
-        return Err(format!(
+        refuse!(
             "{} is blank or holds a character that no API key has, such as a line break or a typographic quote. \
              Copy it again",
             reader.sources.name(&secret.key)
-        ));
+        );
     }
     Ok(key.into())
 }
@@ -124,36 +125,35 @@ pub fn setting_name(account: &str, key: &str) -> String {
 pub(super) fn resolve(
     settings: &BTreeMap<String, AccountSettings>,
     reader: &mut Reader,
-) -> Result<BTreeMap<String, Account>, String> {
+) -> Result<BTreeMap<String, Account>, ConfigError> {
     let mut accounts = BTreeMap::new();
     for (name, account) in settings {
         let place = reader.sources.place(&format!("accounts.{name}"));
-        check_name("account", name).map_err(|fault| format!("{place}: {fault}"))?;
+        check_name("account", name, &place)?;
         match account.load(name, reader)? {
             Some(account) => drop(accounts.insert(name.clone(), account)),
             None if name == DEFAULT_ACCOUNT => {}
-            None => {
-                return Err(format!(
-                    "{place}: [accounts.{name}] has no credential. Give it api_key_file, or email and password_file"
-                ));
-            }
+            None => refuse!(
+                "{place}: [accounts.{name}] has no credential. Give it api_key_file, or email and password_file"
+            ),
         }
     }
     if accounts.is_empty() {
-        return Err(NO_CREDENTIAL.into());
+        return Err(ConfigError(NO_CREDENTIAL.into()));
     }
     Ok(accounts)
 }
 
 /// Names of accounts and clients stand unquoted in logs, metrics and the store's keys. So they
 /// take letters of any script, and nothing that could end a field or a line.
-pub(super) fn check_name(kind: &str, name: &str) -> Result<(), String> {
+pub(super) fn check_name(kind: &str, name: &str, place: &str) -> Result<(), ConfigError> {
     let is_accent = |letter: char| ('\u{300}'..='\u{36f}').contains(&letter);
     let is_plain = name.chars().all(|letter| letter.is_alphanumeric() || is_accent(letter) || "-_.".contains(letter));
-    if is_plain && name.chars().count() <= 64 && name.starts_with(char::is_alphanumeric) {
-        return Ok(());
+    if !is_plain || name.chars().count() > 64 || !name.starts_with(char::is_alphanumeric) {
+        refuse!(
+            "{place}: the {kind} name {name:?} must start with a letter or digit and be up to 64 letters, digits, '-', \
+             '_' or '.'"
+        );
     }
-    Err(format!(
-        "the {kind} name {name:?} must start with a letter or digit and be up to 64 letters, digits, '-', '_' or '.'"
-    ))
+    Ok(())
 }

@@ -6,15 +6,17 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer};
 
 use super::account::{Account, DEFAULT_ACCOUNT, check_name};
+use super::mistakes::{ConfigError, refuse};
 use super::network::Network;
 use super::quantities::RateLimit;
 use super::reader::Reader;
 use super::sources::{Sources, item_key};
+use super::types::unsplit;
 use crate::masv::{CallPattern, Roles, Table};
 use crate::platform;
 
 /// A caller must meet every one of `from`, `unix_users` and `cert_names` that is given.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Client {
     pub name: Arc<str>,
@@ -22,7 +24,7 @@ pub struct Client {
     pub from: Vec<Network>,
     #[serde(default)]
     pub unix_users: Vec<UnixUser>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "unsplit")]
     pub cert_names: Vec<String>,
     #[serde(default, rename = "role")]
     pub roles: Roles,
@@ -53,18 +55,7 @@ pub enum Tokens {
 impl Client {
     /// What loopback and Unix socket callers are while no client is listed.
     pub(super) fn local() -> Self {
-        Self {
-            name: "local".into(),
-            from: Vec::new(),
-            unix_users: Vec::new(),
-            cert_names: Vec::new(),
-            roles: Roles::default(),
-            account: default_account(),
-            tokens: Tokens::default(),
-            allow: Vec::new(),
-            deny: Vec::new(),
-            rate_limit: None,
-        }
+        Self { name: "local".into(), account: default_account(), ..Self::default() }
     }
 
     /// The client that `--allow` makes.
@@ -77,8 +68,13 @@ impl Client {
         self.from.is_empty() && self.unix_users.is_empty() && self.cert_names.is_empty()
     }
 
-    pub(super) fn check(&self, index: usize, verifies_certificates: bool, sources: &Sources) -> Result<(), String> {
-        check_name("client", &self.name).map_err(|fault| format!("{}: {fault}", place(index, "name", sources)))?;
+    pub(super) fn check(
+        &self,
+        index: usize,
+        verifies_certificates: bool,
+        sources: &Sources,
+    ) -> Result<(), ConfigError> {
+        check_name("client", &self.name, &place(index, "name", sources))?;
         let (key, fault) = if self.is_anyone_local() {
             ("name", "says nothing of who it is. Give it from, unix_users or cert_names")
         } else if !self.unix_users.is_empty() && self.from.len() + self.cert_names.len() > 0 {
@@ -88,17 +84,17 @@ impl Client {
         } else {
             return Ok(());
         };
-        Err(format!("{}: client {:?} {fault}", place(index, key, sources), self.name))
+        refuse!("{}: client {:?} {fault}", place(index, key, sources), self.name)
     }
 
     /// A client that can never match gets a warning, since its callers may have another's rights.
-    pub(super) fn compare_with_earlier(&self, earlier: &[Self], reader: &mut Reader) -> Result<(), String> {
+    pub(super) fn compare_with_earlier(&self, earlier: &[Self], reader: &mut Reader) -> Result<(), ConfigError> {
         let place = place(earlier.len(), "name", &reader.sources);
         if earlier.iter().any(|other| other.name == self.name) {
-            return Err(format!(
+            refuse!(
                 "{place}: two clients are named {:?}. Stored entries belong to a name, so give each its own",
                 self.name
-            ));
+            );
         }
         let covers = |other: &&Self| {
             let is_included = |own: &Network| other.from.iter().any(|network| network.includes(own));
@@ -113,8 +109,8 @@ impl Client {
         Ok(())
     }
 
-    /// A mistyped `deny` pattern would otherwise deny nothing, in silence.
-    pub(super) fn warn_of_unknown_routes(&self, index: usize, table: &Table, reader: &mut Reader) {
+    pub(super) fn warn_of_doubtful_lists(&self, index: usize, table: &Table, reader: &mut Reader) {
+        // A mistyped `deny` pattern would otherwise deny nothing, in silence.
         for (list, patterns) in [("allow", &self.allow), ("deny", &self.deny)] {
             for (number, pattern) in patterns.iter().enumerate().filter(|(_, pattern)| !table.knows(pattern)) {
                 let warning = format!(
@@ -125,10 +121,7 @@ impl Client {
                 reader.warn(&item_key(&key_of(index, list), number), &warning);
             }
         }
-    }
-
-    /// OpenSSL prints a certificate's names with these prefixes, which are not part of the names.
-    pub(super) fn warn_of_prefixed_names(&self, index: usize, reader: &mut Reader) {
+        // OpenSSL prints a certificate's names with these prefixes, which are not part of the names.
         for (number, name) in self.cert_names.iter().enumerate() {
             let prefixes = ["CN=", "CN = ", "/CN=", "DNS:", "URI:", "email:"];
             let Some(bare) = prefixes.iter().find_map(|prefix| name.strip_prefix(prefix)) else { continue };
@@ -143,7 +136,7 @@ impl Client {
         index: usize,
         accounts: &BTreeMap<String, Account>,
         sources: &Sources,
-    ) -> Result<(), String> {
+    ) -> Result<(), ConfigError> {
         let alike: Vec<_> = accounts.keys().filter(|name| name.to_lowercase() == self.account.to_lowercase()).collect();
         if let [name] = alike[..] {
             self.account.clone_from(name);
@@ -152,12 +145,12 @@ impl Client {
             return Ok(());
         }
         let Self { name, account, .. } = self;
-        Err(format!(
+        refuse!(
             "{}: client {name:?} uses the account {account:?}, which has no credential. Add [accounts.{account}], or \
              list the client in [[clients]] with one of: {}",
             place(index, "account", sources),
             accounts.keys().cloned().collect::<Vec<_>>().join(", ")
-        ))
+        )
     }
 }
 

@@ -59,8 +59,17 @@ pub(super) fn read_bounded(source: impl Read) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// The text, with `\n` for every line ending. An error goes after the file's name.
-pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
+/// The message goes after the file's name.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum NotText {
+    #[error("is neither UTF-8 nor UTF-16 text. Check that it is the right file")]
+    Binary,
+    #[error("has a character on line {0} that is not UTF-8. Save it as UTF-8")]
+    OtherEncoding(usize),
+}
+
+/// The text, with `\n` for every line ending.
+pub(super) fn decode(bytes: &[u8]) -> Result<String, NotText> {
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [_, 0, ..] => (UTF_16LE, 0),
         [0, _, ..] => (UTF_16BE, 0),
@@ -69,10 +78,7 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
     let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
     match text.filter(|text| !text.contains('\0')) {
         Some(text) => Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")),
-        None if bytes.contains(&0) => Err("is neither UTF-8 nor UTF-16 text. Check that it is the right file".into()),
-        None => {
-            let line = line_at(bytes, Encoding::utf8_valid_up_to(bytes));
-            Err(format!("has a character on line {line} that is not UTF-8. Save it as UTF-8"))
-        }
+        None if bytes.contains(&0) => Err(NotText::Binary),
+        None => Err(NotText::OtherEncoding(line_at(bytes, Encoding::utf8_valid_up_to(bytes)))),
     }
 }

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use toml::Value;
+use toml::Table;
 
 use super::account::Account;
+use super::mistakes::ConfigError;
 use crate::upstream::Origin;
 
 /// All that settings are made from. Has no `Debug`: variables hold secrets.
@@ -15,7 +16,7 @@ pub struct Inputs {
     pub file: Option<PathBuf>,
     pub variables: BTreeMap<String, OsString>,
     /// By the name of the setting.
-    pub flags: Vec<(&'static str, Value)>,
+    pub flags: Table,
     /// The embedded sandbox, which replaces the upstream and every credential.
     pub sandbox: Option<(Origin, Account)>,
     /// For `run`: one free loopback port in place of every listener.
@@ -24,8 +25,8 @@ pub struct Inputs {
 
 impl Inputs {
     /// An empty variable counts as unset.
-    pub(super) fn variable(&self, name: &str) -> Result<Option<&str>, String> {
+    pub(super) fn variable(&self, name: &str) -> Result<Option<&str>, ConfigError> {
         let value = self.variables.get(name).filter(|value| !value.is_empty());
-        value.map(|value| value.to_str().ok_or_else(|| format!("{name} is not valid UTF-8"))).transpose()
+        value.map(|value| value.to_str().ok_or_else(|| ConfigError(format!("{name} is not valid UTF-8")))).transpose()
     }
 }

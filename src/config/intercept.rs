@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 
+use super::types::path;
 use crate::upstream::{Endpoint, Host};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -13,6 +14,7 @@ pub struct InterceptSettings {
     pub enabled: bool,
     hosts: Vec<InterceptedName>,
     pub tunnel: Vec<TunnelRule>,
+    #[serde(deserialize_with = "path")]
     pub export_dir: Option<PathBuf>,
     nameservers: Vec<Nameserver>,
     pub ca_generation: u32,

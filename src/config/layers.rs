@@ -14,25 +14,23 @@ use toml::de::{DeTable, DeValue};
 
 use super::inputs::Inputs;
 use super::lenient::Lenient;
+use super::mistakes::{ConfigError, refuse};
 use super::reader::Reader;
 use super::settings::Settings;
-use super::sources::{Source, Sources, child_key, item_key, line_at};
+use super::sources::{Source, child_key, item_key, line_at};
 use super::spelling::{canonical_key, inside_quotes};
 use super::variables::{self, CONFIG_VARIABLE, Meaning};
-use super::{mistakes, paths, secret};
+use super::{mistakes, paths};
 
-pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, String> {
+pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, ConfigError> {
     let mut figment = Figment::new();
     if let Some((named_by, path)) = file_path(inputs)? {
         figment = figment.merge(Serialized::defaults(read_file(named_by, &path, reader)?));
     }
     let mut overrides = variable_layers(inputs, reader)?;
-    for (key, value) in &inputs.flags {
-        overrides.push((
-            Source::Flag(format!("--{}", key.trim_end_matches(".enabled").replace('_', "-"))),
-            (*key).to_owned(),
-            value.clone(),
-        ));
+    for (name, value) in &inputs.flags {
+        let key = variables::key_of_shorthand(name).to_owned();
+        overrides.push((Source::Flag(format!("--{}", name.replace('_', "-"))), key, value.clone()));
     }
     overrides.sort_by_key(|(source, ..)| source.rank());
     for (source, key, value) in overrides {
@@ -40,9 +38,9 @@ pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, St
         reader.sources.record(&key, &source);
         figment = figment.merge(Serialized::default(&key, value));
     }
-    let merged = figment.find_value("").map_err(|error| mistakes::of_value(&error.kind))?;
+    let merged = figment.find_value("").map_err(|error| ConfigError(mistakes::of_value(&error.kind)))?;
     let settings = Settings::deserialize(Lenient::new(String::new(), merged, reader)).map_err(|error| {
-        format!("{}: {}", reader.sources.locate(&error.path.concat()), mistakes::of_value(&error.kind))
+        ConfigError(format!("{}: {}", reader.sources.locate(&error.path.concat()), mistakes::of_value(&error.kind)))
     })?;
     reader.command_timeout = settings.secret_command_timeout;
     Ok(settings)
@@ -51,7 +49,7 @@ pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, St
 /// A key that is left over in a shell would otherwise lend another account, with no sign.
 fn warn_if_credential_is_replaced(key: &str, source: &Source, reader: &mut Reader) {
     let secret = key.trim_end_matches("_file").trim_end_matches("_command");
-    if !matches!(source, Source::CredentialVariable(_)) || !secret::is_secret_setting(secret) {
+    if !matches!(source, Source::CredentialVariable(name) if variables::is_credential(name)) {
         return;
     }
     for form in ["", "_file", "_command"].map(|ending| format!("{secret}{ending}")) {
@@ -61,7 +59,7 @@ fn warn_if_credential_is_replaced(key: &str, source: &Source, reader: &mut Reade
     }
 }
 
-fn file_path(inputs: &Inputs) -> Result<Option<(&'static str, PathBuf)>, String> {
+fn file_path(inputs: &Inputs) -> Result<Option<(&'static str, PathBuf)>, ConfigError> {
     if let Some(path) = &inputs.file {
         return Ok(Some(("--config", paths::expand_home_in(path.clone()))));
     }
@@ -69,7 +67,7 @@ fn file_path(inputs: &Inputs) -> Result<Option<(&'static str, PathBuf)>, String>
     Ok(path.map(|path| (CONFIG_VARIABLE, paths::expand_home(inside_quotes(path).unwrap_or(path)))))
 }
 
-fn variable_layers(inputs: &Inputs, reader: &mut Reader) -> Result<Vec<(Source, String, toml::Value)>, String> {
+fn variable_layers(inputs: &Inputs, reader: &mut Reader) -> Result<Vec<(Source, String, toml::Value)>, ConfigError> {
     let mut layers = Vec::new();
     for (name, value) in inputs.variables.iter().filter(|(_, value)| !value.is_empty()) {
         let (source, key) = match variables::meaning(name, &value.to_string_lossy(), keys_under)? {
@@ -86,60 +84,46 @@ fn variable_layers(inputs: &Inputs, reader: &mut Reader) -> Result<Vec<(Source, 
     Ok(layers)
 }
 
-fn read_file(named_by: &str, path: &Path, reader: &mut Reader) -> Result<toml::Value, String> {
+fn read_file(named_by: &str, path: &Path, reader: &mut Reader) -> Result<toml::Value, ConfigError> {
     let text = reader.text(named_by, path)?;
     if text.trim().is_empty() {
         // Also what a reload would see while an editor is saving.
-        return Err(format!(
-            "{} is empty. Put settings in it (a comment will do), or leave out --config",
-            path.display()
-        ));
+        refuse!("{} is empty. Put settings in it (a comment will do), or leave out --config", path.display());
     }
     let invalid = |error: toml::de::Error| {
         let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
         let cause = mistakes::of_syntax(text.lines().nth(line - 1).unwrap_or_default(), &error);
-        format!("{}, line {line}: this is not valid TOML: {cause}", path.display())
+        ConfigError(format!("{}, line {line}: this is not valid TOML: {cause}", path.display()))
     };
     let with_spans = DeValue::Table(DeTable::parse(&text).map_err(invalid)?.into_inner());
-    record_lines("", &with_spans, &mut |key, offset| {
-        reader.sources.record_line(key, path, line_at(text.as_bytes(), offset));
-    });
-    with_canonical_keys("", toml::Value::Table(text.parse().map_err(invalid)?), &reader.sources)
-}
-
-fn record_lines(parent: &str, value: &DeValue, record: &mut impl FnMut(&str, usize)) {
-    for (name, inner) in value.as_table().into_iter().flatten() {
-        let key = child_key(parent, &canonical_key(parent, name.get_ref()));
-        record(&key, name.span().start);
-        record_lines(&key, inner.get_ref(), record);
-    }
-    for (index, item) in value.as_array().into_iter().flatten().enumerate() {
-        let key = item_key(parent, index);
-        record(&key, item.span().start);
-        record_lines(&key, item.get_ref(), record);
+    let mut value = toml::Value::Table(text.parse().map_err(invalid)?);
+    let mut record = |key: &str, offset| reader.sources.record_line(key, path, line_at(text.as_bytes(), offset));
+    match canonicalize("", &with_spans, &mut value, &mut record) {
+        Some(key) => refuse!("{}: it is set twice, in two spellings. Keep one", reader.sources.locate(&key)),
+        None => Ok(value),
     }
 }
 
-fn with_canonical_keys(parent: &str, value: toml::Value, sources: &Sources) -> Result<toml::Value, String> {
-    match value {
-        toml::Value::Table(written) => {
-            let mut table = toml::Table::new();
-            for (name, inner) in written {
-                let name = canonical_key(parent, &name);
-                let key = child_key(parent, &name);
-                if table.insert(name, with_canonical_keys(&key, inner, sources)?).is_some() {
-                    return Err(format!("{}: it is set twice, in two spellings. Keep one", sources.locate(&key)));
-                }
-            }
-            Ok(table.into())
-        }
-        toml::Value::Array(items) => {
-            let items = items.into_iter().enumerate();
-            let items = items.map(|(index, item)| with_canonical_keys(&item_key(parent, index), item, sources));
-            items.collect::<Result<_, _>>().map(toml::Value::Array)
-        }
-        plain => Ok(plain),
+/// Gives each key its one spelling, and records where it stands. Stops at a key that is there twice, and returns it.
+fn canonicalize(
+    parent: &str,
+    spans: &DeValue,
+    value: &mut toml::Value,
+    record: &mut impl FnMut(&str, usize),
+) -> Option<String> {
+    if let Some((spans, table)) = spans.as_table().zip(value.as_table_mut()) {
+        let mut written = std::mem::take(table);
+        return spans.iter().find_map(|(name, spans)| {
+            let (mut inner, canonical) = (written.remove(&**name.get_ref())?, canonical_key(parent, name.get_ref()));
+            let key = child_key(parent, &canonical);
+            record(&key, name.span().start);
+            canonicalize(&key, spans.get_ref(), &mut inner, record).or(table.insert(canonical, inner).and(Some(key)))
+        });
     }
+    spans.as_array()?.iter().zip(value.as_array_mut()?).enumerate().find_map(|(index, (spans, item))| {
+        record(&item_key(parent, index), spans.span().start);
+        canonicalize(&item_key(parent, index), spans.get_ref(), item, record)
+    })
 }
 
 /// The keys that a section takes, and none for what is no section. Serde names the fields of a

@@ -4,8 +4,6 @@
 //! One value serves as a list, words ignore letter case, and text serves as a number or a switch.
 //! Text is never read as anything else where text is wanted, so the password `007` stays as it is.
 
-use std::path::Path;
-
 use figment::Error;
 use figment::value::Value;
 use serde::de::value::StrDeserializer;
@@ -13,22 +11,23 @@ use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visit
 
 use super::reader::Reader;
 use super::sources::{child_key, item_key};
-use super::{network, paths, quantities, secret, spelling};
+use super::{network, paths, quantities, spelling};
 
 /// An error's `path` holds one item: the key of the value at fault.
 pub(super) struct Lenient<'a> {
     key: String,
     value: Value,
+    /// With the quotes and spaces that an env file leaves around a value.
+    written: Value,
     reader: &'a mut Reader,
 }
 
 impl<'a> Lenient<'a> {
-    pub fn new(key: String, value: Value, reader: &'a mut Reader) -> Self {
-        let value = match value {
-            Value::String(_, text) if !secret::is_secret_setting(&key) => tidy(&key, &text, reader).into(),
-            other => other,
-        };
-        Self { key, value, reader }
+    pub fn new(key: String, written: Value, reader: &'a mut Reader) -> Self {
+        let variable = written.as_str().filter(|_| reader.sources.is_variable(&key)).map(str::trim);
+        let value =
+            variable.map_or_else(|| written.clone(), |text| spelling::inside_quotes(text).unwrap_or(text).into());
+        Self { key, value, written, reader }
     }
 
     /// A list of one serves as its item.
@@ -39,47 +38,21 @@ impl<'a> Lenient<'a> {
         }
     }
 
-    /// Text in place of a list is a TOML array, or items joined with commas.
-    fn items_of(&self, text: &str) -> Result<Vec<Value>, String> {
-        if text.starts_with('[') && text.ends_with(']') {
-            let array = text.parse::<toml::Value>();
-            let array = array.map_err(|error| format!("this is not a valid TOML array: {}", error.message()))?;
-            return Ok(Value::serialize(array).ok().and_then(Value::into_array).unwrap_or_default());
-        }
-        // In these, a comma may be part of the item.
-        if self.key.ends_with("cert_names") || self.key.ends_with("_command") {
-            return Ok(vec![text.into()]);
-        }
-        let items = text.split(',').map(str::trim).filter(|item| !item.is_empty());
-        Ok(items.map(|item| spelling::inside_quotes(item).unwrap_or(item).into()).collect())
-    }
-}
-
-/// Takes off what an env file leaves around a value, and resolves paths.
-fn tidy(key: &str, written: &str, reader: &mut Reader) -> String {
-    let mut text = written;
-    if reader.sources.is_variable(key) {
-        text = spelling::inside_quotes(text.trim()).unwrap_or(text.trim());
-    }
-    if paths::is_path_setting(key) {
-        // As in "C:\temp", where TOML reads a tab.
-        if text.contains(char::is_control) {
-            reader.warn(key, "the path has a control character. If it has backslashes, put it in single quotes");
-        }
-        let directory = reader.sources.directory(key);
-        let meant = paths::resolve(text, directory.as_deref());
-        let literal = directory.as_deref().unwrap_or(Path::new("")).join(written);
-        // State may lie in a directory that really is named `~`, and must not be left behind.
-        if literal.exists() && !meant.exists() {
-            reader.warn(key, &format!("using {literal:?}, which exists. You may have meant {meant:?}: move it there"));
-            return literal.to_string_lossy().into_owned();
-        }
-        return meant.to_string_lossy().into_owned();
-    }
-    match text.strip_prefix("unix:") {
-        Some(socket) if key.contains("listen") => format!("unix:{}", paths::expand_home(socket).display()),
-        _ if key.contains("_command[") && text.starts_with("~/") => paths::expand_home(text).display().to_string(),
-        _ => text.to_owned(),
+    /// Text in place of a list is a TOML array, or else its items with `separators` between them.
+    fn into_list(self, separators: &[char]) -> Result<Self, Box<Error>> {
+        let value = match &self.value {
+            Value::Array(..) => return Ok(self),
+            Value::String(_, text) if text.starts_with('[') && text.ends_with(']') => {
+                let invalid = |error: toml::de::Error| format!("this is not a valid TOML array: {}", error.message());
+                Value::serialize(text.parse::<toml::Value>().map_err(invalid).map_err(Error::from)?)?
+            }
+            Value::String(_, text) if !separators.is_empty() => {
+                let items = text.split(separators).map(str::trim).filter(|item| !item.is_empty());
+                items.map(|item| spelling::inside_quotes(item).unwrap_or(item)).collect::<Vec<_>>().into()
+            }
+            one => vec![one.clone()].into(),
+        };
+        Ok(Self { value, ..self })
     }
 }
 
@@ -97,7 +70,7 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
     type Error = Error;
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        let Self { key, value, reader } = self;
+        let Self { key, value, reader, .. } = self;
         match value {
             Value::Dict(_, entries) => {
                 visitor.visit_map(Section { key, entries: entries.into_iter(), next: None, reader })
@@ -108,12 +81,7 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        let items = match &self.value {
-            Value::Array(_, items) => items.clone(),
-            Value::String(_, text) => self.items_of(text)?,
-            one => vec![one.clone()],
-        };
-        Self { value: items.into(), ..self }.deserialize_any(visitor)
+        self.into_list(&[',']).map_err(|error| *error)?.deserialize_any(visitor)
     }
 
     fn deserialize_enum<V: Visitor<'de>>(
@@ -122,15 +90,17 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
         choices: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, Error> {
-        let Self { key, value, reader } = self.single();
+        let Self { key, value, reader, .. } = self.single();
+        // Most clients have one role, which a message should not call `role[1]`.
+        let key = key.trim_end_matches("[1]");
         let mut choice = value.as_str().and_then(|word| spelling::choose(word, choices));
         if let Some(number) = value.to_i128().and_then(|number| usize::try_from(number).ok()) {
             choice = choices.get(number).copied();
-            choice.inspect(|choice| reader.warn(&key, &format!("{number} is read as {choice:?}. Write the word")));
+            choice.inspect(|choice| reader.warn(key, &format!("{number} is read as {choice:?}. Write the word")));
         }
         match choice {
             Some(choice) => StrDeserializer::new(choice).deserialize_enum(name, choices, visitor),
-            None => Err(de::Error::unknown_variant("", choices)),
+            None => Err(blame(de::Error::unknown_variant("", choices), key)),
         }
     }
 
@@ -152,15 +122,22 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
     }
 
     fn deserialize_newtype_struct<V: Visitor<'de>>(self, name: &'static str, visitor: V) -> Result<V::Value, Error> {
-        let warning = match name {
-            "NetworkText" => self.value.as_str().and_then(network::warning),
-            "SpanText" => self.value.as_str().and_then(quantities::warning),
-            _ => None,
-        };
-        if let Some(warning) = warning {
-            self.reader.warn(&self.key, &warning);
+        if name == "UnsplitList" {
+            return visitor.visit_newtype_struct(self.into_list(&[]).map_err(|error| *error)?);
         }
-        visitor.visit_newtype_struct(self)
+        let mut one = self.single();
+        let mut warning = None;
+        match (name, one.value.as_str().zip(one.written.as_str())) {
+            ("SecretText", _) => one.value = one.written.clone(),
+            ("UserPath", Some((text, written))) => {
+                one.value = paths::resolve(&one.key, text, written, one.reader).into()
+            }
+            ("NetworkText", Some((text, _))) => warning = network::warning(text),
+            ("SpanText", Some((text, _))) => warning = quantities::warning(text),
+            _ => {}
+        }
+        warning.inspect(|warning| one.reader.warn(&one.key, warning));
+        visitor.visit_newtype_struct(one)
     }
 
     numbers! {
@@ -218,9 +195,7 @@ impl<'de> SeqAccess<'de> for List<'_> {
         let Some((index, item)) = self.items.next() else {
             return Ok(None);
         };
-        // Most clients have one role, which a message should not call `role[1]`.
-        let is_only_role = index == 0 && self.items.len() == 0 && self.key.ends_with(".role");
-        let key = if is_only_role { self.key.clone() } else { item_key(&self.key, index) };
+        let key = item_key(&self.key, index);
         seed.deserialize(Lenient::new(key.clone(), item, self.reader)).map(Some).map_err(|error| blame(error, &key))
     }
 }

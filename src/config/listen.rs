@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Deserializer};
 
+use super::paths::expand_home;
 use crate::platform;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -74,8 +75,9 @@ impl TryFrom<String> for Listen {
         let after_scheme = rest.strip_prefix("//").unwrap_or(rest);
         let listen = match scheme.to_ascii_lowercase().as_str() {
             "unix" => {
-                platform::require_unix("Listen on an address such as 127.0.0.1:8787")?;
-                (!rest.is_empty()).then(|| Self::Unix(rest.into()))
+                platform::require_unix("Listen on an address such as 127.0.0.1:8787")
+                    .map_err(|error| error.to_string())?;
+                (!rest.is_empty()).then(|| Self::Unix(expand_home(rest)))
             }
             "tls" | "https" => address(after_scheme.trim_end_matches('/'), true),
             "tcp" | "http" => address(after_scheme.trim_end_matches('/'), false),

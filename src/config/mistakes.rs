@@ -9,6 +9,11 @@ use super::spelling::closest;
 #[error("{0}")]
 pub struct ConfigError(pub String);
 
+macro_rules! refuse {
+    ($($message:tt)*) => { return Err(ConfigError(format!($($message)*))) };
+}
+pub(super) use refuse;
+
 pub(super) fn of_value(kind: &Kind) -> String {
     match kind {
         Kind::UnknownField(key, known) => match closest(key, known, 2) {

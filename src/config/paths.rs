@@ -1,13 +1,9 @@
 //! The one place that turns a path as people write it into the path that they mean.
 
-use std::path::{Path, PathBuf, is_separator};
+use std::path::{PathBuf, is_separator};
 
+use super::reader::Reader;
 use crate::platform;
-
-/// A setting holds a path if its name says so.
-pub(super) fn is_path_setting(key: &str) -> bool {
-    ["_file", "_dir", "_ca"].iter().any(|end| key.ends_with(end))
-}
 
 /// Expands a leading `~`, `~user` or `$HOME`, which no shell has done for a file, a unit or a container.
 pub(super) fn expand_home(path: &str) -> PathBuf {
@@ -23,7 +19,18 @@ pub(super) fn expand_home_in(path: PathBuf) -> PathBuf {
     path.to_str().map(expand_home).unwrap_or(path)
 }
 
-/// A relative path counts from `directory`, so that a file means the same wherever the proxy starts.
-pub(super) fn resolve(path: &str, directory: Option<&Path>) -> PathBuf {
-    directory.unwrap_or(Path::new("")).join(expand_home(path))
+/// A relative path counts from the file that gave it, so that the file means the same wherever the proxy starts.
+pub(super) fn resolve(key: &str, text: &str, written: &str, reader: &mut Reader) -> String {
+    // As in "C:\temp", where TOML reads a tab.
+    if text.contains(char::is_control) {
+        reader.warn(key, "the path has a control character. If it has backslashes, put it in single quotes");
+    }
+    let directory = reader.sources.directory(key).unwrap_or_default();
+    let (meant, literal) = (directory.join(expand_home(text)), directory.join(written));
+    // State may lie in a directory that really is named `~`, and must not be left behind.
+    if literal.exists() && !meant.exists() {
+        reader.warn(key, &format!("using {literal:?}, which exists. You may have meant {meant:?}: move it there"));
+        return literal.to_string_lossy().into_owned();
+    }
+    meant.to_string_lossy().into_owned()
 }

@@ -9,6 +9,7 @@ use x509_parser::parse_x509_certificate;
 
 use super::expiry::system_time;
 use super::files::decode;
+use super::mistakes::ConfigError;
 use super::reader::Reader;
 
 /// The object identifier of PKCS #7 data, with which the content of a PKCS #12 file starts.
@@ -20,7 +21,7 @@ pub(super) fn certificates(
     key: &str,
     path: &Path,
     reader: &mut Reader,
-) -> Result<Vec<CertificateDer<'static>>, String> {
+) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
     let bytes = reader.bytes(key, path)?;
     if parse_x509_certificate(&bytes).is_ok_and(|(rest, _)| rest.is_empty()) {
         return Ok(vec![bytes.into()]);
@@ -28,12 +29,12 @@ pub(super) fn certificates(
     let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem_text(&bytes).as_bytes()).collect();
     found.ok().filter(|found| !found.is_empty()).ok_or_else(|| {
         let cause = other_format(&bytes).unwrap_or("must hold certificates in PEM form (BEGIN CERTIFICATE)");
-        format!("{}: {} {cause}", reader.sources.name(key), path.display())
+        reader.sources.mistake(key, format!("{} {cause}", path.display()))
     })
 }
 
 /// In PEM or DER form.
-pub(super) fn private_key(key: &str, path: &Path, reader: &mut Reader) -> Result<PrivateKeyDer<'static>, String> {
+pub(super) fn private_key(key: &str, path: &Path, reader: &mut Reader) -> Result<PrivateKeyDer<'static>, ConfigError> {
     let bytes = reader.bytes(key, path)?;
     let text = pem_text(&bytes);
     let from_der = || PrivateKeyDer::try_from(bytes.clone()).ok().filter(|_| other_format(&bytes).is_none());
@@ -45,7 +46,7 @@ pub(super) fn private_key(key: &str, path: &Path, reader: &mut Reader) -> Result
         } else {
             other_format(&bytes).unwrap_or("must hold a private key in PEM form, with no passphrase")
         };
-        format!("{}: {} {cause}", reader.sources.name(key), path.display())
+        reader.sources.mistake(key, format!("{} {cause}", path.display()))
     })
 }
 
@@ -75,21 +76,22 @@ fn other_format(bytes: &[u8]) -> Option<&'static str> {
 
 /// The chain that this side presents. Peers refuse it outside its dates, but it loads, so that it can be
 /// replaced while the proxy runs.
-pub(super) fn own_chain(key: &str, path: &Path, reader: &mut Reader) -> Result<Vec<CertificateDer<'static>>, String> {
+pub(super) fn own_chain(
+    key: &str,
+    path: &Path,
+    reader: &mut Reader,
+) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
     let chain = certificates(key, path, reader)?;
     reader.certificates.add(key, &chain);
     if let Ok((_, certificate)) = parse_x509_certificate(&chain[0]) {
         let validity = certificate.validity();
         let [start, end] = [validity.not_before, validity.not_after].map(system_time);
-        let (file, date) = (path.display(), humantime::format_rfc3339_seconds);
-        if end < SystemTime::now() {
-            reader.warn_seriously(key, &format!("the certificate in {file} expired on {}. Renew it", date(end)));
-        } else if start > SystemTime::now() {
-            let start = date(start);
-            reader.warn_seriously(
-                key,
-                &format!("the certificate in {file} is not valid before {start}. Check the clock"),
-            );
+        let (now, date) = (SystemTime::now(), humantime::format_rfc3339_seconds);
+        let expired = (end < now).then(|| format!("expired on {}. Renew it", date(end)));
+        if let Some(fault) =
+            expired.or((start > now).then(|| format!("is not valid before {}. Check the clock", date(start))))
+        {
+            reader.warn_seriously(key, &format!("the certificate in {} {fault}", path.display()));
         }
     }
     Ok(chain)

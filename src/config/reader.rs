@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::expiry::Expiries;
 use super::files::{Files, decode};
+use super::mistakes::ConfigError;
 use super::sources::Sources;
 
 #[derive(Default)]
@@ -18,10 +19,6 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    pub fn new(files: Files) -> Self {
-        Self { files, ..Self::default() }
-    }
-
     pub fn warn(&mut self, key: &str, warning: &str) {
         self.warnings.push(format!("{}: {warning}", self.sources.name(key)));
     }
@@ -33,13 +30,13 @@ impl Reader {
     }
 
     /// `key` is the setting that named the file.
-    pub fn bytes(&mut self, key: &str, path: &Path) -> Result<Vec<u8>, String> {
+    pub fn bytes(&mut self, key: &str, path: &Path) -> Result<Vec<u8>, ConfigError> {
         let bytes = self.files.read(path);
-        bytes.map_err(|error| format!("{}: cannot read {}: {error}", self.sources.name(key), path.display()))
+        bytes.map_err(|error| self.sources.mistake(key, format!("cannot read {}: {error}", path.display())))
     }
 
-    pub fn text(&mut self, key: &str, path: &Path) -> Result<String, String> {
+    pub fn text(&mut self, key: &str, path: &Path) -> Result<String, ConfigError> {
         let bytes = self.bytes(key, path)?;
-        decode(&bytes).map_err(|fault| format!("{}: {} {fault}", self.sources.name(key), path.display()))
+        decode(&bytes).map_err(|fault| self.sources.mistake(key, format!("{} {fault}", path.display())))
     }
 }

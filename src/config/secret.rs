@@ -1,18 +1,19 @@
 //! The one reader for all secrets, whether they are given directly, as a file or by a command.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use secrecy::{ExposeSecret, SecretString};
 
 use super::command;
 use super::files::decode;
-use super::mistakes::is_zero_width;
+use super::mistakes::{ConfigError, is_zero_width, refuse};
 use super::reader::Reader;
 use super::sources::Source;
 use super::spelling::{choose, inside_quotes};
+use super::types::{CommandLine, SecretText, UserPath};
 
 /// The settings `NAME`, `NAME_file` and `NAME_command`.
-pub(super) struct Forms<'a>(pub &'a Option<SecretString>, pub &'a Option<PathBuf>, pub &'a Option<Vec<SecretString>>);
+pub(super) struct Forms<'a>(pub &'a Option<SecretText>, pub &'a Option<UserPath>, pub &'a Option<CommandLine>);
 
 pub(super) struct Secret {
     /// The setting that gave it.
@@ -23,16 +24,11 @@ pub(super) struct Secret {
     pub as_given: SecretString,
 }
 
-/// Nothing may tidy the value of such a setting.
-pub(super) fn is_secret_setting(key: &str) -> bool {
-    ["_key", "_key_previous", "password", "email"].iter().any(|end| key.ends_with(end))
-}
-
 pub(super) fn read(
     key: &str,
     Forms(direct, file, command): Forms,
     reader: &mut Reader,
-) -> Result<Option<Secret>, String> {
+) -> Result<Option<Secret>, ConfigError> {
     let keys = [key.to_owned(), format!("{key}_file"), format!("{key}_command")];
     let is_set = [direct.is_some(), file.is_some(), command.is_some()];
     let rank = |form: &usize| reader.sources.of(&keys[*form]).map(Source::rank);
@@ -42,19 +38,19 @@ pub(super) fn read(
     forms.retain(|form| Some(rank(form)) == highest);
     if let [first, second, ..] = forms[..] {
         let [first, second] = [first, second].map(|form| reader.sources.name(&keys[form]));
-        return Err(format!("both {first} and {second} are set. Keep one"));
+        refuse!("both {first} and {second} are set. Keep one");
     }
     let (key, as_given) = match (forms.first(), direct, file, command) {
-        (Some(0), Some(direct), _, _) => (&keys[0], direct.clone()),
+        (Some(0), Some(direct), _, _) => (&keys[0], direct.0.clone()),
         (Some(1), _, Some(path), _) => (&keys[1], from_file(&keys[1], path, reader)?),
-        (Some(2), _, _, Some(command)) => (&keys[2], from_command(&keys[2], command, reader)?),
+        (Some(2), _, _, Some(command)) => (&keys[2], from_command(&keys[2], &command.0, reader)?),
         _ => return Ok(None),
     };
     let value = only_line(as_given.expose_secret()).map_or_else(|_| as_given.clone(), SecretString::from);
     Ok(Some(Secret { key: key.clone(), value, as_given }))
 }
 
-fn from_file(key: &str, path: &Path, reader: &mut Reader) -> Result<SecretString, String> {
+fn from_file(key: &str, path: &Path, reader: &mut Reader) -> Result<SecretString, ConfigError> {
     let name = reader.sources.name(key);
     let looks_like_path = path.is_absolute() || path.starts_with(".") || path.starts_with("..");
     let text = reader.text(key, path).map_err(|fault| {
@@ -63,18 +59,20 @@ fn from_file(key: &str, path: &Path, reader: &mut Reader) -> Result<SecretString
         }
         // What is no file may be the secret itself, put in the wrong place.
         let direct = name.trim_end_matches("_FILE");
-        format!("{name} names no existing file. Check the path and the working directory. The secret itself goes in {direct}")
+        ConfigError(format!("{name} names no existing file. Check the path and the working directory. The secret itself goes in {direct}"))
     })?;
     only_line(&text).map(SecretString::from).map_err(|lines| match lines {
-        0 => format!("{name}: {} is empty. Put the secret in it, on one line", path.display()),
-        _ => format!("{name}: {} has several lines. It must hold the secret alone", path.display()),
+        0 => reader.sources.mistake(key, format!("{} is empty. Put the secret in it, on one line", path.display())),
+        _ => {
+            reader.sources.mistake(key, format!("{} has several lines. It must hold the secret alone", path.display()))
+        }
     })
 }
 
-fn from_command(key: &str, command: &[SecretString], reader: &Reader) -> Result<SecretString, String> {
-    let failed = |fault: &str| format!("{}: {fault}", reader.sources.name(key));
+fn from_command(key: &str, command: &[SecretString], reader: &Reader) -> Result<SecretString, ConfigError> {
+    let failed = |fault: &str| reader.sources.mistake(key, fault);
     let output = command::run(command, reader.sources.directory(key).as_deref(), reader.command_timeout);
-    let text = decode(&output.map_err(|fault| failed(&fault))?)
+    let text = decode(&output.map_err(|fault| failed(&fault.to_string()))?)
         .map_err(|_| failed("the command printed something that is not text. It must print the secret alone"))?;
     only_line(&text).map(SecretString::from).map_err(|lines| match lines {
         0 => failed("the command printed nothing. It must print the secret to standard output"),

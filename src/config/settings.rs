@@ -2,21 +2,23 @@
 
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::ValueEnum;
 use secrecy::{ExposeSecret, SecretString};
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::account::AccountSettings;
 use super::client::Client;
 use super::intercept::InterceptSettings;
 use super::listen::{Listen, SocketMode};
+use super::mistakes::ConfigError;
 use super::network::Network;
 use super::quantities::{span, span_or_zero};
 use super::sources::{Sources, item_key};
 use super::tls::TlsSettings;
 use super::transfers::FileSettings;
+use super::types::{CommandLine, SecretText, UserPath};
 use crate::masv::RowSettings;
 use crate::upstream::Origin;
 
@@ -30,27 +32,27 @@ pub struct Settings {
     pub socket_mode: SocketMode,
     #[serde(default = "default_upstream")]
     pub upstream: Origin,
-    pub upstream_ca: Option<PathBuf>,
-    pub state_dir: Option<PathBuf>,
+    pub upstream_ca: Option<UserPath>,
+    pub state_dir: Option<UserPath>,
     pub store: Option<SecretString>,
-    pub store_ca: Option<PathBuf>,
-    pub store_key: Option<SecretString>,
-    pub store_key_file: Option<PathBuf>,
-    pub store_key_command: Option<Vec<SecretString>>,
-    pub store_key_previous: Option<SecretString>,
-    pub store_key_previous_file: Option<PathBuf>,
-    pub store_key_previous_command: Option<Vec<SecretString>>,
-    pub store_password: Option<SecretString>,
-    pub store_password_file: Option<PathBuf>,
-    pub store_password_command: Option<Vec<SecretString>>,
-    pub store_client_cert_file: Option<PathBuf>,
-    pub store_client_key_file: Option<PathBuf>,
+    pub store_ca: Option<UserPath>,
+    pub store_key: Option<SecretText>,
+    pub store_key_file: Option<UserPath>,
+    pub store_key_command: Option<CommandLine>,
+    pub store_key_previous: Option<SecretText>,
+    pub store_key_previous_file: Option<UserPath>,
+    pub store_key_previous_command: Option<CommandLine>,
+    pub store_password: Option<SecretText>,
+    pub store_password_file: Option<UserPath>,
+    pub store_password_command: Option<CommandLine>,
+    pub store_client_cert_file: Option<UserPath>,
+    pub store_client_key_file: Option<UserPath>,
     #[serde(default)]
     pub store_sentinels: Vec<String>,
     pub store_sentinel_user: Option<String>,
-    pub store_sentinel_password: Option<SecretString>,
-    pub store_sentinel_password_file: Option<PathBuf>,
-    pub store_sentinel_password_command: Option<Vec<SecretString>>,
+    pub store_sentinel_password: Option<SecretText>,
+    pub store_sentinel_password_file: Option<UserPath>,
+    pub store_sentinel_password_command: Option<CommandLine>,
     #[serde(default = "default_command_timeout", deserialize_with = "span")]
     pub secret_command_timeout: Duration,
     pub workers: Option<NonZeroUsize>,
@@ -90,8 +92,8 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub(super) fn check(&mut self, sources: &Sources) -> Result<(), String> {
-        let mistake = |key: &str, cause: &str| format!("{}: {cause}", sources.locate(key));
+    pub(super) fn check(&mut self, sources: &Sources) -> Result<(), ConfigError> {
+        let mistake = |key: &str, cause: &str| ConfigError(format!("{}: {cause}", sources.locate(key)));
         if self.listen.is_empty() {
             return Err(mistake("listen", "it is empty. Give an address such as \"127.0.0.1:8787\""));
         }
@@ -101,11 +103,16 @@ impl Settings {
         if self.workers.is_some_and(|workers| workers.get() > 1024) {
             return Err(mistake("workers", "it must be 1024 or less. More than the machine has cores gains nothing"));
         }
-        for (index, host) in self.allowed_hosts.iter_mut().enumerate() {
-            *host = host_name(host).map_err(|cause| mistake(&item_key("allowed_hosts", index), &cause))?;
-        }
-        for (index, origin) in self.allowed_origins.iter_mut().enumerate() {
-            *origin = web_origin(origin).map_err(|cause| mistake(&item_key("allowed_origins", index), &cause))?;
+        let host = "host name such as \"masv.lan\", with no scheme or wildcard";
+        let origin = "origin such as \"https://app.example.com\", with no path or wildcard";
+        for (key, list, parse, form) in [
+            ("allowed_hosts", &mut self.allowed_hosts, host_name as fn(&str) -> _, host),
+            ("allowed_origins", &mut self.allowed_origins, web_origin, origin),
+        ] {
+            for (index, text) in list.iter_mut().enumerate() {
+                *text = parse(text)
+                    .ok_or_else(|| mistake(&item_key(key, index), &format!("{text:?} must be one {form}")))?;
+            }
         }
         Ok(())
     }
@@ -142,22 +149,16 @@ impl Settings {
     }
 }
 
-fn host_name(text: &str) -> Result<String, String> {
-    match text.trim().parse::<http::uri::Authority>() {
-        Ok(authority) if !text.contains('*') => Ok(authority.host().trim_end_matches('.').to_owned()),
-        _ => Err(format!("{text:?} must be one host name such as \"masv.lan\", with no scheme or wildcard")),
-    }
+fn host_name(text: &str) -> Option<String> {
+    let authority: http::uri::Authority = text.trim().parse().ok().filter(|_| !text.contains('*'))?;
+    Some(authority.host().trim_end_matches('.').to_owned())
 }
 
 /// As a browser sends it, which is without the default port.
-fn web_origin(text: &str) -> Result<String, String> {
+fn web_origin(text: &str) -> Option<String> {
     let is_bare = !text.contains('*') && text.trim_end_matches('/').matches('/').count() == 2;
-    match Origin::unguarded(text) {
-        Ok(origin) if is_bare => {
-            Ok(origin.to_string().trim_end_matches(if origin.is_tls() { ":443" } else { ":80" }).to_owned())
-        }
-        _ => Err(format!("{text:?} must be one origin such as \"https://app.example.com\", with no path or wildcard")),
-    }
+    let origin = Origin::unguarded(text).ok().filter(|_| is_bare)?;
+    Some(origin.to_string().trim_end_matches(if origin.is_tls() { ":443" } else { ":80" }).to_owned())
 }
 
 fn default_listen() -> Vec<Listen> {
@@ -245,7 +246,7 @@ impl<'de> Deserialize<'de> for Switch {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum LogFormat {
     #[default]
@@ -253,7 +254,7 @@ pub enum LogFormat {
     Json,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum LogLevel {
     Error,

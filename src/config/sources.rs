@@ -6,12 +6,12 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+use super::mistakes::ConfigError;
+
 #[derive(Clone)]
 pub(super) enum Source {
-    File {
-        path: PathBuf,
-        line: usize,
-    },
+    /// With the line.
+    File(PathBuf, usize),
     Variable(String),
     /// Such as `MASV_API_KEY`.
     CredentialVariable(String),
@@ -22,7 +22,7 @@ impl Source {
     /// A source of a higher rank overrides one of a lower rank.
     pub fn rank(&self) -> u8 {
         match self {
-            Self::File { .. } => 0,
+            Self::File(..) => 0,
             Self::Variable(_) => 1,
             Self::CredentialVariable(_) => 2,
             Self::Flag(_) => 3,
@@ -33,7 +33,7 @@ impl Source {
 impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::File { path, line } => write!(f, "{}, line {line}", path.display()),
+            Self::File(path, line) => write!(f, "{}, line {line}", path.display()),
             Self::Variable(name) | Self::CredentialVariable(name) | Self::Flag(name) => f.write_str(name),
         }
     }
@@ -54,7 +54,7 @@ impl Sources {
 
     /// For a file's keys, which replace nothing.
     pub fn record_line(&mut self, key: &str, path: &Path, line: usize) {
-        self.0.insert(key.to_owned(), Source::File { path: path.to_owned(), line });
+        self.0.insert(key.to_owned(), Source::File(path.to_owned(), line));
     }
 
     /// The source of the key, or else of the nearest list or section around it.
@@ -73,13 +73,13 @@ impl Sources {
     }
 
     pub fn is_in_file(&self, key: &str) -> bool {
-        matches!(self.0.get(key), Some(Source::File { .. }))
+        matches!(self.0.get(key), Some(Source::File(..)))
     }
 
     /// The directory of the file that set the key.
     pub fn directory(&self, key: &str) -> Option<PathBuf> {
         match self.of(key)? {
-            Source::File { path, .. } => Some(Path::new(".").join(path.parent()?)),
+            Source::File(path, _) => Some(Path::new(".").join(path.parent()?)),
             _ => None,
         }
     }
@@ -94,10 +94,14 @@ impl Sources {
         format!("{}: {}", self.place(key), key.escape_debug())
     }
 
+    pub fn mistake(&self, key: &str, cause: impl fmt::Display) -> ConfigError {
+        ConfigError(format!("{}: {cause}", self.name(key)))
+    }
+
     /// What the user knows the setting as. A variable or a flag needs no key beside it.
     pub fn name(&self, key: &str) -> String {
         match self.of(key) {
-            Some(Source::File { .. }) => self.locate(key),
+            Some(Source::File(..)) => self.locate(key),
             Some(source) => source.to_string(),
             None => key.to_owned(),
         }

@@ -6,6 +6,7 @@ use rustls::pki_types::PrivateKeyDer;
 use rustls::sign::CertifiedKey;
 use secrecy::{ExposeSecret, SecretString};
 
+use super::mistakes::{ConfigError, refuse};
 use super::reader::Reader;
 use super::secret::{self, Forms, Secret};
 use super::settings::Settings;
@@ -34,14 +35,17 @@ pub struct StoreSecrets {
 }
 
 impl StoreSecrets {
-    pub(super) fn load(settings: &Settings, reader: &mut Reader) -> Result<Self, String> {
+    pub(super) fn load(settings: &Settings, reader: &mut Reader) -> Result<Self, ConfigError> {
         let key = Forms(&settings.store_key, &settings.store_key_file, &settings.store_key_command);
-        let key = read_key("store_key", key, reader)?;
-        let previous_key = previous_key(settings, key.as_ref(), reader)?;
+        let key = read("store_key", key, reader)?;
+        if let Some(short) = key.as_ref().filter(|key| key.as_given.expose_secret().chars().count() < MIN_KEY_CHARS) {
+            let cause = format!("a store key needs {MIN_KEY_CHARS} characters or more. {MAKE_A_KEY}");
+            return Err(reader.sources.mistake(&short.key, cause));
+        }
         let password = Forms(&settings.store_password, &settings.store_password_file, &settings.store_password_command);
         let mut secrets = Self {
+            previous_key: previous_key(settings, key.as_ref(), reader)?,
             key: key.map(|secret| secret.as_given),
-            previous_key,
             password: read("store_password", password, reader)?.map(|secret| secret.as_given),
             ..Self::default()
         };
@@ -49,18 +53,18 @@ impl StoreSecrets {
             secrets.load_for_redis(settings, reader)?;
         } else if !settings.store_sentinels.is_empty() {
             let name = reader.sources.name("store_sentinels");
-            return Err(format!("{name} needs store too, with the primary's name as its host: redis://mymaster"));
+            refuse!("{name} needs store too, with the primary's name as its host: redis://mymaster");
         }
         Ok(secrets)
     }
 
-    fn load_for_redis(&mut self, settings: &Settings, reader: &mut Reader) -> Result<(), String> {
+    fn load_for_redis(&mut self, settings: &Settings, reader: &mut Reader) -> Result<(), ConfigError> {
         if self.key.is_none() {
-            return Err(format!(
+            refuse!(
                 "{} needs MASV_PROXY_STORE_KEY (or MASV_PROXY_STORE_KEY_FILE), the same on every replica, to encrypt \
                  what it stores. {MAKE_A_KEY}",
                 reader.sources.name("store")
-            ));
+            );
         }
         if let Some(path) = &settings.store_ca {
             self.ca = Some(to_pem("CERTIFICATE", &pem::certificates("store_ca", path, reader)?));
@@ -68,8 +72,8 @@ impl StoreSecrets {
         self.client_certificate = client_certificate(settings, reader)?;
         for (index, address) in settings.store_sentinels.iter().enumerate() {
             self.sentinels.push(host_and_port(address).ok_or_else(|| {
-                let place = reader.sources.locate(&item_key("store_sentinels", index));
-                format!("{place}: it must be HOST or HOST:PORT. A password goes in store_sentinel_password")
+                let cause = "it must be HOST or HOST:PORT. A password goes in store_sentinel_password";
+                reader.sources.mistake(&item_key("store_sentinels", index), cause)
             })?);
         }
         let password = Forms(
@@ -111,32 +115,22 @@ impl PartialEq for StoreSecrets {
     }
 }
 
-fn read(key: &str, forms: Forms, reader: &mut Reader) -> Result<Option<Secret>, String> {
+fn read(key: &str, forms: Forms, reader: &mut Reader) -> Result<Option<Secret>, ConfigError> {
     Ok(secret::read(key, forms, reader)?.inspect(|secret| secret.warn_if_wrapped(reader)))
-}
-
-fn read_key(key: &str, forms: Forms, reader: &mut Reader) -> Result<Option<Secret>, String> {
-    match read(key, forms, reader)? {
-        Some(secret) if secret.as_given.expose_secret().chars().count() < MIN_KEY_CHARS => Err(format!(
-            "{}: a store key needs {MIN_KEY_CHARS} characters or more. {MAKE_A_KEY}",
-            reader.sources.name(&secret.key)
-        )),
-        secret => Ok(secret),
-    }
 }
 
 fn previous_key(
     settings: &Settings,
     key: Option<&Secret>,
     reader: &mut Reader,
-) -> Result<Option<SecretString>, String> {
+) -> Result<Option<SecretString>, ConfigError> {
     let forms =
         Forms(&settings.store_key_previous, &settings.store_key_previous_file, &settings.store_key_previous_command);
     let Some(previous) = read("store_key_previous", forms, reader)? else {
         return Ok(None);
     };
     let Some(key) = key else {
-        return Err(format!("{} needs the new key in MASV_PROXY_STORE_KEY", reader.sources.name(&previous.key)));
+        refuse!("{} needs the new key in MASV_PROXY_STORE_KEY", reader.sources.name(&previous.key));
     };
     let bare = |secret: &Secret| secret.as_given.expose_secret().trim_matches(['\r', '\n']).to_owned();
     if bare(key) == bare(&previous) {
@@ -146,13 +140,13 @@ fn previous_key(
     Ok(Some(previous.as_given))
 }
 
-fn client_certificate(settings: &Settings, reader: &mut Reader) -> Result<Option<(String, SecretString)>, String> {
+fn client_certificate(settings: &Settings, reader: &mut Reader) -> Result<Option<(String, SecretString)>, ConfigError> {
     const CERT: &str = "store_client_cert_file";
     const KEY: &str = "store_client_key_file";
     let (chain, key) = match (&settings.store_client_cert_file, &settings.store_client_key_file) {
         (Some(chain), Some(key)) => (pem::own_chain(CERT, chain, reader)?, pem::private_key(KEY, key, reader)?),
-        (Some(_), None) => return Err(format!("{} needs {KEY} too", reader.sources.name(CERT))),
-        (None, Some(_)) => return Err(format!("{} needs {CERT} too", reader.sources.name(KEY))),
+        (Some(_), None) => refuse!("{} needs {KEY} too", reader.sources.name(CERT)),
+        (None, Some(_)) => refuse!("{} needs {CERT} too", reader.sources.name(KEY)),
         (None, None) => return Ok(None),
     };
     let label = match key {
@@ -162,7 +156,7 @@ fn client_certificate(settings: &Settings, reader: &mut Reader) -> Result<Option
     };
     let as_pem = (to_pem("CERTIFICATE", &chain), to_pem(label, &[key.secret_der()]).into());
     CertifiedKey::from_der(chain, key, &rustls::crypto::aws_lc_rs::default_provider()).map_err(|error| {
-        format!("{} and {KEY} are no usable pair. {}", reader.sources.name(CERT), tls::why_no_pair(&error))
+        ConfigError(format!("{} and {KEY} are no usable pair. {}", reader.sources.name(CERT), tls::why_no_pair(&error)))
     })?;
     Ok(Some(as_pem))
 }

@@ -3,74 +3,66 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
 use rustls::{RootCertStore, ServerConfig};
 use serde::Deserialize;
 
 use super::listen::Listen;
-use super::mistakes::ConfigError;
+use super::mistakes::{ConfigError, refuse};
 use super::pem;
 use super::reader::Reader;
+use super::types::UserPath;
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct TlsSettings {
-    cert_file: PathBuf,
-    key_file: PathBuf,
-    pub client_ca_file: Option<PathBuf>,
+    cert_file: UserPath,
+    key_file: UserPath,
+    pub client_ca_file: Option<UserPath>,
     /// Unset, it is true where there is a `client_ca_file`.
     require_client_cert: Option<bool>,
 }
 
+const CERT: &str = "tls.cert_file";
+const CLIENT_CA: &str = "tls.client_ca_file";
+
 impl TlsSettings {
-    fn build(&self, reader: &mut Reader) -> Result<Arc<ServerConfig>, String> {
-        let chain = pem::own_chain("tls.cert_file", &self.cert_file, reader)?;
+    fn build(&self, reader: &mut Reader) -> Result<Arc<ServerConfig>, ConfigError> {
+        let chain = pem::own_chain(CERT, &self.cert_file, reader)?;
         if !pem::may_serve(&chain[0]) {
-            reader.warn(
-                "tls.cert_file",
-                "the certificate is not for a server. Issue one with extendedKeyUsage=serverAuth",
-            );
+            reader.warn(CERT, "the certificate is not for a server. Issue one with extendedKeyUsage=serverAuth");
         }
         let key = pem::private_key("tls.key_file", &self.key_file, reader)?;
-        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-        let verifier = match (&self.client_ca_file, self.require_client_cert) {
-            (None, Some(true)) => {
-                return Err(format!("{} needs tls.client_ca_file", reader.sources.name("tls.require_client_cert")));
-            }
-            (None, _) => WebPkiClientVerifier::no_client_auth(),
-            (Some(path), required) => {
-                let cas = pem::certificates("tls.client_ca_file", path, reader)?;
-                reader.certificates.add("tls.client_ca_file", &cas);
-                if !cas.iter().any(pem::may_be_issuer) {
-                    reader.warn(
-                        "tls.client_ca_file",
-                        "it holds no CA. Give the certificate that signed the clients' ones",
-                    );
-                }
-                let mut roots = RootCertStore::empty();
-                roots.add_parsable_certificates(cas);
-                let builder = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
-                let builder = if required == Some(false) { builder.allow_unauthenticated() } else { builder };
-                builder.build().map_err(|_| {
-                    let name = reader.sources.name("tls.client_ca_file");
-                    format!("{name}: the certificates in {} are damaged. Copy the file again", path.display())
-                })?
-            }
-        };
-        let builder = ServerConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()
-            .map_err(|error| error.to_string())?;
-        let mut config = builder.with_client_cert_verifier(verifier).with_single_cert(chain, key).map_err(|error| {
-            format!(
-                "{}: {} and {} are no usable pair of certificate and key. {}",
-                reader.sources.name("tls.cert_file"),
-                self.cert_file.display(),
-                self.key_file.display(),
-                why_no_pair(&error)
-            )
+        let builder =
+            ServerConfig::builder_with_provider(default_provider().into()).with_safe_default_protocol_versions();
+        let builder = builder.expect("the provider has them").with_client_cert_verifier(self.client_verifier(reader)?);
+        let mut config = builder.with_single_cert(chain, key).map_err(|error| {
+            let (cert, key, why) = (self.cert_file.display(), self.key_file.display(), why_no_pair(&error));
+            reader.sources.mistake(CERT, format!("{cert} and {key} are no usable pair of certificate and key. {why}"))
         })?;
         config.alpn_protocols = alpn_protocols();
         Ok(Arc::new(config))
+    }
+
+    fn client_verifier(&self, reader: &mut Reader) -> Result<Arc<dyn ClientCertVerifier>, ConfigError> {
+        let path = match (&self.client_ca_file, self.require_client_cert) {
+            (None, Some(true)) => refuse!("{} needs {CLIENT_CA}", reader.sources.name("tls.require_client_cert")),
+            (None, _) => return Ok(WebPkiClientVerifier::no_client_auth()),
+            (Some(path), _) => path,
+        };
+        let cas = pem::certificates(CLIENT_CA, path, reader)?;
+        reader.certificates.add(CLIENT_CA, &cas);
+        if !cas.iter().any(pem::may_be_issuer) {
+            reader.warn(CLIENT_CA, "it holds no CA. Give the certificate that signed the clients' ones");
+        }
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(cas);
+        let builder = WebPkiClientVerifier::builder_with_provider(roots.into(), default_provider().into());
+        let builder = if self.require_client_cert == Some(false) { builder.allow_unauthenticated() } else { builder };
+        let damaged = format!("the certificates in {} are damaged. Copy the file again", path.display());
+        builder.build().map_err(|_| reader.sources.mistake(CLIENT_CA, damaged))
     }
 }
 
@@ -79,14 +71,14 @@ pub(super) fn resolve<'a>(
     mut listeners: impl Iterator<Item = &'a Listen>,
     intercepts: bool,
     reader: &mut Reader,
-) -> Result<Option<Arc<ServerConfig>>, String> {
+) -> Result<Option<Arc<ServerConfig>>, ConfigError> {
     let (key, fault) = match (tls, listeners.any(Listen::is_tls)) {
         (Some(tls), true) => return tls.build(reader).map(Some),
         (None, has_listener) if !has_listener || intercepts => return Ok(None),
         (None, _) => ("listen", "a tls: listener needs a certificate. Add [tls] with cert_file and key_file"),
         (Some(_), false) => ("tls", "[tls] is set, but no listener uses it. Write the address as \"tls:0.0.0.0:8443\""),
     };
-    Err(format!("{}: {fault}", reader.sources.place(key)))
+    refuse!("{}: {fault}", reader.sources.place(key))
 }
 
 /// What the proxy offers to its clients, under any certificate.
@@ -96,9 +88,9 @@ pub fn alpn_protocols() -> Vec<Vec<u8>> {
 
 /// For a server that asks for no client certificate.
 pub fn server_config(cert_file: PathBuf, key_file: PathBuf) -> Result<Arc<ServerConfig>, ConfigError> {
-    let [cert_file, key_file] = [cert_file, key_file].map(super::paths::expand_home_in);
+    let [cert_file, key_file] = [cert_file, key_file].map(super::paths::expand_home_in).map(UserPath);
     let settings = TlsSettings { cert_file, key_file, client_ca_file: None, require_client_cert: None };
-    settings.build(&mut Reader::default()).map_err(ConfigError)
+    settings.build(&mut Reader::default())
 }
 
 pub(super) fn why_no_pair(error: &rustls::Error) -> &'static str {

@@ -6,6 +6,8 @@ use bytesize::{ByteSize, GIB, MIB};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
+use super::types::path;
+
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct FileSettings {
@@ -20,6 +22,7 @@ pub struct FileSettings {
     /// In bytes, for an upload whose length is not known in advance.
     #[serde(deserialize_with = "size::<_, { 5 * MIB }, { 5 * GIB }>")]
     pub stream_part_size: u64,
+    #[serde(deserialize_with = "path")]
     pub temp_dir: Option<PathBuf>,
 }
 

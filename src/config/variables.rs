@@ -1,5 +1,6 @@
 //! Which environment variables are settings, and which only look like one.
 
+use super::mistakes::{ConfigError, refuse};
 use super::spelling::closest;
 
 pub(super) const CONFIG_VARIABLE: &str = "MASV_PROXY_CONFIG";
@@ -23,8 +24,13 @@ pub fn is_own_variable(name: &str) -> bool {
     name.starts_with(PREFIX) || is_credential(name)
 }
 
-fn is_credential(name: &str) -> bool {
+pub(super) fn is_credential(name: &str) -> bool {
     CREDENTIALS.contains(&name.strip_suffix("_FILE").or(name.strip_suffix("_COMMAND")).unwrap_or(name))
+}
+
+/// A flag or a variable has the name of its setting, with one exception.
+pub(super) fn key_of_shorthand(name: &str) -> &str {
+    if name == "intercept" { "intercept.enabled" } else { name }
 }
 
 /// `keys_under` gives the keys of a section. An error is a name that is surely meant as a setting.
@@ -32,7 +38,7 @@ pub(super) fn meaning(
     name: &str,
     value: &str,
     keys_under: fn(&[&str]) -> &'static [&'static str],
-) -> Result<Meaning, String> {
+) -> Result<Meaning, ConfigError> {
     if is_credential(name) || name == "MASV_TEAM_ID" {
         return Ok(Meaning::Credential(format!("accounts.default.{}", name["MASV_".len()..].to_lowercase())));
     }
@@ -44,10 +50,7 @@ pub(super) fn meaning(
     let Some(key) = name.strip_prefix(PREFIX).filter(|key| name != CONFIG_VARIABLE && !is_injected(key)) else {
         return Ok(Meaning::Unrelated);
     };
-    let key = key.to_lowercase().replace("__", ".");
-    if key == "intercept" {
-        return Ok(Meaning::Setting("intercept.enabled".into()));
-    }
+    let key = key_of_shorthand(&key.to_lowercase().replace("__", ".")).to_owned();
     let (first, known) = (key.split('.').next().unwrap_or_default(), keys_under(&[]));
     if known.contains(&first) {
         return Ok(Meaning::Setting(key));
@@ -55,9 +58,7 @@ pub(super) fn meaning(
     if let Some((section, rest)) = first.split_once('_')
         && (section == "accounts" || keys_under(&[section]).contains(&rest))
     {
-        return Err(format!(
-            "{name}: two underscores go between a section and its key, as in MASV_PROXY_TIMEOUTS__REPLY"
-        ));
+        refuse!("{name}: two underscores go between a section and its key, as in MASV_PROXY_TIMEOUTS__REPLY");
     }
     // An app that shares the environment may have a MASV_PROXY_URL or MASV_PROXY_TIMEOUT of its own.
     let is_plain_setting = |key: &str| key != "accounts" && keys_under(&[key]).is_empty();

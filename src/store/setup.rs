@@ -19,7 +19,11 @@ pub(super) fn choose(
         return Ok((Box::new(Redis(Connection::new(url, secrets)?)), Envelope::shared(key, previous_key)));
     }
     // The embedded sandbox forgets everything when it stops, so its entries would be dead.
-    let directory = settings.state_dir.clone().or_else(|| if is_sandbox { None } else { default_state_directory() });
+    let directory = settings
+        .state_dir
+        .as_deref()
+        .map(PathBuf::from)
+        .or_else(|| if is_sandbox { None } else { default_state_directory() });
     Ok((Box::new(Sqlite::new(directory)), Envelope::private(secrets.key.as_ref(), previous_key)))
 }
 

@@ -5,7 +5,7 @@ use serde_json::json;
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
-enum Outcome {
+enum Verdict {
     // The JSON keeps these two older names, which programs rely on.
     #[serde(rename = "held")]
     Ok,
@@ -17,7 +17,7 @@ enum Outcome {
 
 #[derive(Serialize)]
 pub(super) struct Finding {
-    result: Outcome,
+    result: Verdict,
     detail: String,
     /// A `[[routes]]` entry to fill in.
     remedy: Option<&'static str>,
@@ -27,11 +27,11 @@ pub(super) struct Finding {
 
 impl Finding {
     pub fn ok(detail: impl ToString) -> Self {
-        Self { result: Outcome::Ok, detail: detail.to_string(), remedy: None, fatal: false }
+        Self { result: Verdict::Ok, detail: detail.to_string(), remedy: None, fatal: false }
     }
 
     pub fn failed(detail: impl ToString) -> Self {
-        Self { result: Outcome::Failed, ..Self::ok(detail) }
+        Self { result: Verdict::Failed, ..Self::ok(detail) }
     }
 
     pub fn fatal(detail: impl ToString) -> Self {
@@ -39,11 +39,11 @@ impl Finding {
     }
 
     pub fn skipped(detail: impl ToString) -> Self {
-        Self { result: Outcome::Skipped, ..Self::ok(detail) }
+        Self { result: Verdict::Skipped, ..Self::ok(detail) }
     }
 
     pub fn warning(detail: impl ToString) -> Self {
-        Self { result: Outcome::Warning, ..Self::ok(detail) }
+        Self { result: Verdict::Warning, ..Self::ok(detail) }
     }
 
     pub fn with_fix(self, remedy: &'static str) -> Self {
@@ -89,10 +89,10 @@ impl Report {
                 text += &format!("\naccount {name}\n");
             }
             let result = match line.finding.result {
-                Outcome::Ok => "ok",
-                Outcome::Failed => "failed",
-                Outcome::Skipped => "skipped",
-                Outcome::Warning => "warning",
+                Verdict::Ok => "ok",
+                Verdict::Failed => "failed",
+                Verdict::Skipped => "skipped",
+                Verdict::Warning => "warning",
             };
             text += &format!("{:<20} {result:<8} {}\n", line.check, line.finding.detail);
             text.extend(
@@ -105,7 +105,7 @@ impl Report {
     fn conclusion(&self) -> String {
         let count = |result| self.lines.iter().filter(|line| line.finding.result == result).count();
         let [ok, failed, skipped, warnings] =
-            [Outcome::Ok, Outcome::Failed, Outcome::Skipped, Outcome::Warning].map(count);
+            [Verdict::Ok, Verdict::Failed, Verdict::Skipped, Verdict::Warning].map(count);
         if ok == self.lines.len() {
             return "All checks passed.".into();
         }
@@ -113,11 +113,11 @@ impl Report {
         if warnings > 0 {
             counts += &format!(", {warnings} warning{}", if warnings == 1 { "" } else { "s" });
         }
-        let verdict = match (self.is_usable(), failed) {
+        let advice = match (self.is_usable(), failed) {
             (true, 0) => "The proxy can run with these settings.",
             (true, _) => "The proxy can run in spite of what failed.",
             (false, _) => "Fix what failed before you run the proxy.",
         };
-        format!("{counts}. {verdict}")
+        format!("{counts}. {advice}")
     }
 }
