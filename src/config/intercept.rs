@@ -4,33 +4,23 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use serde::Deserialize;
+use smart_default::SmartDefault;
 
 use super::types::path;
 use crate::upstream::{Endpoint, Host};
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct InterceptSettings {
     pub enabled: bool,
+    #[default(vec![InterceptedName("api.massive.app".into())])]
     hosts: Vec<InterceptedName>,
     pub tunnel: Vec<TunnelRule>,
     #[serde(deserialize_with = "path")]
     pub export_dir: Option<PathBuf>,
     nameservers: Vec<Nameserver>,
+    #[default(1)]
     pub ca_generation: u32,
-}
-
-impl Default for InterceptSettings {
-    fn default() -> Self {
-        Self {
-            enabled: false,
-            hosts: vec![InterceptedName("api.massive.app".into())],
-            tunnel: Vec::new(),
-            export_dir: None,
-            nameservers: Vec::new(),
-            ca_generation: 1,
-        }
-    }
 }
 
 impl InterceptSettings {

@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 
 use serde::{Deserialize, Deserializer};
+use smart_default::SmartDefault;
 
 use super::paths::expand_home;
 use crate::platform;
@@ -103,14 +104,8 @@ impl fmt::Display for Listen {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct SocketMode(pub u32);
-
-impl Default for SocketMode {
-    fn default() -> Self {
-        Self(0o600)
-    }
-}
+#[derive(Clone, Copy, Debug, PartialEq, SmartDefault)]
+pub struct SocketMode(#[default(0o600)] pub u32);
 
 /// Only as text: the number 660 would be decimal, and give other rights than it seems to.
 impl<'de> Deserialize<'de> for SocketMode {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::ValueEnum;
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Deserializer, Serialize};
+use smart_default::SmartDefault;
 
 use super::account::AccountSettings;
 use super::client::Client;
@@ -22,15 +23,14 @@ use super::types::{CommandLine, SecretText, UserPath};
 use crate::masv::RowSettings;
 use crate::upstream::Origin;
 
-#[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[derive(Debug, Deserialize, SmartDefault)]
+#[serde(default, deny_unknown_fields)]
 pub struct Settings {
-    #[serde(default = "default_listen")]
+    #[default(vec![Listen::Localhost { port: 8787, is_tls: false }])]
     pub listen: Vec<Listen>,
     pub admin_listen: Option<Listen>,
-    #[serde(default)]
     pub socket_mode: SocketMode,
-    #[serde(default = "default_upstream")]
+    #[default("https://api.massive.app".parse().expect("it is an origin"))]
     pub upstream: Origin,
     pub upstream_ca: Option<UserPath>,
     pub state_dir: Option<UserPath>,
@@ -47,47 +47,34 @@ pub struct Settings {
     pub store_password_command: Option<CommandLine>,
     pub store_client_cert_file: Option<UserPath>,
     pub store_client_key_file: Option<UserPath>,
-    #[serde(default)]
     pub store_sentinels: Vec<String>,
     pub store_sentinel_user: Option<String>,
     pub store_sentinel_password: Option<SecretText>,
     pub store_sentinel_password_file: Option<UserPath>,
     pub store_sentinel_password_command: Option<CommandLine>,
-    #[serde(default = "default_command_timeout", deserialize_with = "span")]
+    #[serde(deserialize_with = "span")]
+    #[default(Duration::from_secs(30))]
     pub secret_command_timeout: Duration,
     pub workers: Option<NonZeroUsize>,
-    #[serde(default = "default_max_connections")]
+    #[default(NonZeroUsize::new(16_384).unwrap())]
     pub max_connections: NonZeroUsize,
     /// Unset, it is on for `serve` and off for `run`.
     pub access_log: Option<Switch>,
-    #[serde(default)]
     pub log_format: LogFormat,
     /// Unset, it is `warn` for `run` and otherwise `info`.
     pub log_level: Option<LogLevel>,
-    #[serde(default)]
     pub allow: Vec<Network>,
-    #[serde(default)]
     pub allowed_hosts: Vec<String>,
-    #[serde(default)]
     pub allowed_origins: Vec<String>,
-    #[serde(default)]
     pub trusted_proxies: Vec<Network>,
     pub tls: Option<TlsSettings>,
-    #[serde(default)]
     pub intercept: InterceptSettings,
-    #[serde(default)]
     pub broker: BrokerSettings,
-    #[serde(default)]
     pub files: FileSettings,
-    #[serde(default)]
     pub timeouts: Timeouts,
-    #[serde(default)]
     pub shutdown: Shutdown,
-    #[serde(default)]
     pub accounts: BTreeMap<String, AccountSettings>,
-    #[serde(default)]
     pub clients: Vec<Client>,
-    #[serde(default)]
     pub routes: Vec<RowSettings>,
 }
 
@@ -161,80 +148,50 @@ fn web_origin(text: &str) -> Option<String> {
     Some(origin.to_string().trim_end_matches(if origin.is_tls() { ":443" } else { ":80" }).to_owned())
 }
 
-fn default_listen() -> Vec<Listen> {
-    vec![Listen::Localhost { port: 8787, is_tls: false }]
-}
-
-fn default_upstream() -> Origin {
-    "https://api.massive.app".parse().expect("the default is an origin")
-}
-
-fn default_command_timeout() -> Duration {
-    Duration::from_secs(30)
-}
-
-fn default_max_connections() -> NonZeroUsize {
-    const { NonZeroUsize::new(16_384).unwrap() }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct BrokerSettings {
+    #[default(true)]
     pub create_links: bool,
+    #[default(NonZeroUsize::new(150_000).unwrap())]
     pub max_tokens: NonZeroUsize,
     #[serde(deserialize_with = "span")]
+    #[default(Duration::from_secs(900))]
     pub max_token_age: Duration,
+    #[default(NonZeroUsize::new(20).unwrap())]
     pub max_pages: NonZeroUsize,
+    #[default(NonZeroUsize::new(25).unwrap())]
     pub max_transfer_packages: NonZeroUsize,
 }
 
-impl Default for BrokerSettings {
-    fn default() -> Self {
-        Self {
-            create_links: true,
-            max_tokens: const { NonZeroUsize::new(150_000).unwrap() },
-            max_token_age: Duration::from_secs(900),
-            max_pages: const { NonZeroUsize::new(20).unwrap() },
-            max_transfer_packages: const { NonZeroUsize::new(25).unwrap() },
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct Timeouts {
     #[serde(deserialize_with = "span")]
+    #[default(Duration::from_secs(10))]
     pub connect: Duration,
     #[serde(deserialize_with = "span")]
+    #[default(Duration::from_secs(60))]
     pub reply: Duration,
     #[serde(deserialize_with = "span")]
+    #[default(Duration::from_secs(60))]
     pub stall: Duration,
     #[serde(deserialize_with = "span")]
+    #[default(Duration::from_secs(75))]
     pub client_idle: Duration,
     #[serde(deserialize_with = "span")]
+    #[default(Duration::from_secs(300))]
     pub connection_age: Duration,
 }
 
-impl Default for Timeouts {
-    fn default() -> Self {
-        let [connect, reply, stall, client_idle, connection_age] = [10, 60, 60, 75, 300].map(Duration::from_secs);
-        Self { connect, reply, stall, client_idle, connection_age }
-    }
-}
-
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct Shutdown {
     #[serde(deserialize_with = "span_or_zero")]
     pub delay: Duration,
     #[serde(deserialize_with = "span_or_zero")]
+    #[default(Duration::from_secs(25))]
     pub deadline: Duration,
-}
-
-impl Default for Shutdown {
-    fn default() -> Self {
-        Self { delay: Duration::ZERO, deadline: Duration::from_secs(25) }
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

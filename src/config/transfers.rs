@@ -5,31 +5,30 @@ use std::path::PathBuf;
 use bytesize::{ByteSize, GIB, MIB};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
+use smart_default::SmartDefault;
 
 use super::types::path;
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct FileSettings {
     /// In bytes, for the parts of all transfers together.
     #[serde(deserialize_with = "size::<_, { 8 * MIB }, { 64 * GIB }>")]
+    #[default(128 * MIB)]
     pub memory: u64,
     /// How many parts one transfer moves at once.
     #[serde(deserialize_with = "count::<_, 1, 64>")]
+    #[default(8)]
     pub parallel: usize,
     #[serde(deserialize_with = "count::<_, 0, 100>")]
+    #[default(8)]
     pub retries: usize,
     /// In bytes, for an upload whose length is not known in advance.
     #[serde(deserialize_with = "size::<_, { 5 * MIB }, { 5 * GIB }>")]
+    #[default(16 * MIB)]
     pub stream_part_size: u64,
     #[serde(deserialize_with = "path")]
     pub temp_dir: Option<PathBuf>,
-}
-
-impl Default for FileSettings {
-    fn default() -> Self {
-        Self { memory: 128 * MIB, parallel: 8, retries: 8, stream_part_size: 16 * MIB, temp_dir: None }
-    }
 }
 
 fn size<'de, D: Deserializer<'de>, const MIN: u64, const MAX: u64>(deserializer: D) -> Result<u64, D::Error> {

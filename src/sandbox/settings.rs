@@ -3,16 +3,18 @@
 use http::{StatusCode, Uri};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
+use smart_default::SmartDefault;
 
 use super::error::{ApiError, Result};
 use super::model::Fields;
 use super::table::unix_millis;
 
+/// The first variant is the default.
 macro_rules! choices {
     ($($name:ident: $($variant:ident)|+;)+) => {$(
-        #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+        #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
         #[serde(rename_all = "kebab-case")]
-        pub enum $name { $($variant),+ }
+        pub enum $name { #[default] $($variant),+ }
     )+};
 }
 
@@ -65,22 +67,29 @@ impl TryFrom<String> for StorageOrigin {
     }
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, SmartDefault)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
+    #[default(DenialStatus(StatusCode::UNAUTHORIZED))]
     pub expired_status: DenialStatus,
+    #[default(DenialStatus(StatusCode::FORBIDDEN))]
     pub wrong_variant_status: DenialStatus,
+    #[default(DenialStatus(StatusCode::FORBIDDEN))]
     pub wrong_package_status: DenialStatus,
+    #[default(259_200)]
     pub user_token_seconds: u32,
+    #[default(3600)]
     pub token_seconds: u32,
     pub token_format: TokenFormat,
     pub clock_offset_seconds: i32,
     pub transfer_paths: TransferPaths,
     pub link_paths: LinkPaths,
     pub lookup: Lookup,
+    #[default(true)]
     pub management_uploads_to_portal: bool,
     pub link_counts: LinkCounts,
     pub opening_spends_link: bool,
+    #[default(1000)]
     pub link_access_limit: u64,
     pub several_credentials: SeveralCredentials,
     pub lockout_after: u32,
@@ -88,43 +97,15 @@ pub struct Settings {
     pub rate_limit: u64,
     pub repeated_post: RepeatedPost,
     pub gzip: Gzip,
+    #[default(5 << 20)]
     pub min_chunk_size: usize,
+    #[default(5 << 30)]
     pub max_chunk_size: usize,
+    #[default(10_000)]
     pub max_chunk_count: u16,
+    #[default(3600)]
     pub storage_url_seconds: u32,
     pub storage_origin: Option<StorageOrigin>,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            expired_status: DenialStatus(StatusCode::UNAUTHORIZED),
-            wrong_variant_status: DenialStatus(StatusCode::FORBIDDEN),
-            wrong_package_status: DenialStatus(StatusCode::FORBIDDEN),
-            user_token_seconds: 259_200,
-            token_seconds: 3600,
-            token_format: TokenFormat::Jwt,
-            clock_offset_seconds: 0,
-            transfer_paths: TransferPaths::Plural,
-            link_paths: LinkPaths::Nested,
-            lookup: Lookup::All,
-            management_uploads_to_portal: true,
-            link_counts: LinkCounts::Sessions,
-            opening_spends_link: false,
-            link_access_limit: 1000,
-            several_credentials: SeveralCredentials::Refuse,
-            lockout_after: 0,
-            login: Login::Allowed,
-            rate_limit: 0,
-            repeated_post: RepeatedPost::Repeats,
-            gzip: Gzip::WhenAsked,
-            min_chunk_size: 5 << 20,
-            max_chunk_size: 5 << 30,
-            max_chunk_count: 10_000,
-            storage_url_seconds: 3600,
-            storage_origin: None,
-        }
-    }
 }
 
 impl Settings {
