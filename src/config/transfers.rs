@@ -1,12 +1,14 @@
 //! The `[files]` section: what uploads and downloads through the proxy may use.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use bytesize::{ByteSize, GIB, MIB};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use smart_default::SmartDefault;
 
+use super::quantities::span;
 use super::types::path;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, SmartDefault)]
@@ -20,9 +22,17 @@ pub struct FileSettings {
     #[serde(deserialize_with = "count::<_, 1, 64>")]
     #[default(8)]
     pub parallel: usize,
-    #[serde(deserialize_with = "count::<_, 0, 100>")]
-    #[default(8)]
-    pub retries: usize,
+    /// For one step. Unset, only time limits the retries.
+    #[serde(deserialize_with = "retries")]
+    pub retries: Option<usize>,
+    /// How long a transfer that has moved bytes keeps retrying.
+    #[serde(deserialize_with = "span")]
+    #[default(Duration::from_secs(600))]
+    pub outage: Duration,
+    /// How long an upload's Idempotency-Key and its unfinished package are kept after the last use.
+    #[serde(deserialize_with = "span")]
+    #[default(Duration::from_secs(3 * 86_400))]
+    pub keep_keys: Duration,
     /// In bytes, for an upload whose length is not known in advance.
     #[serde(deserialize_with = "size::<_, { 5 * MIB }, { 5 * GIB }>")]
     #[default(16 * MIB)]
@@ -45,4 +55,8 @@ fn size<'de, D: Deserializer<'de>, const MIN: u64, const MAX: u64>(deserializer:
 fn count<'de, D: Deserializer<'de>, const MIN: usize, const MAX: usize>(deserializer: D) -> Result<usize, D::Error> {
     let count = usize::deserialize(deserializer).ok().filter(|count| (MIN..=MAX).contains(count));
     count.ok_or_else(|| D::Error::custom(format!("it must be a number from {MIN} to {MAX}")))
+}
+
+fn retries<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<usize>, D::Error> {
+    count::<_, 0, 100>(deserializer).map(Some)
 }

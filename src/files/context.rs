@@ -51,7 +51,7 @@ impl FileEngine {
             storage: Storage::new(client, stall)?,
             scheduler: Scheduler::new(&settings, metrics.buffered.clone()),
             temp_dir: settings.temp_dir.clone().unwrap_or_else(std::env::temp_dir),
-            backoff: Backoff::new(settings.retries, metrics.retries.clone()),
+            backoff: Backoff::new(settings.retries.unwrap_or(8), metrics.retries.clone()),
             transfers: Transfers::new(metrics),
             claims: DashSet::new(),
             uploads: TaskTracker::new(),
