@@ -1,6 +1,6 @@
 //! Running a command that prints a secret. No message repeats its arguments or its output.
 
-use std::io::{self, IsTerminal};
+use std::io::{self, IsTerminal, PipeReader, Read, Write};
 use std::path::{Path, PathBuf, is_separator};
 use std::process::{Command, ExitStatus, Stdio};
 use std::sync::mpsc;
@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use secrecy::{ExposeSecret, SecretString};
 
-use super::files::read_bounded;
+use super::files::MAX_FILE_BYTES;
 use super::paths::expand_home;
 use super::variables::is_own_variable;
 use crate::platform;
@@ -41,21 +41,46 @@ pub(super) fn run(
     timeout: Duration,
 ) -> Result<Vec<u8>, CommandError> {
     let program = words.first().ok_or(CommandError::Empty)?.expose_secret().to_owned();
-    let mut child = prepare(words, directory).spawn().map_err(|error| match program.contains(' ') {
+    let (output, mut end) = io::pipe().map_err(|error| CommandError::Output(program.clone(), error))?;
+    let spawned = end.try_clone().and_then(|stdout| prepare(words, directory).stdout(stdout).spawn());
+    let mut child = spawned.map_err(|error| match program.contains(' ') {
         true => CommandError::NotSplit(error),
         false => CommandError::Start(program.clone(), error),
     })?;
-    let (id, stdout) = (child.id(), child.stdout.take().expect("it is piped"));
+    // An agent that the command leaves running keeps the pipe open. So a random marker ends the output.
+    let (id, marker) = (child.id(), rand::random::<[u8; 16]>());
+    let exit = std::thread::spawn(move || child.wait().inspect(|_| _ = end.write_all(&marker)));
     let (sender, receiver) = mpsc::channel();
-    std::thread::spawn(move || sender.send((read_bounded(stdout), child.wait())).ok());
+    std::thread::spawn(move || {
+        let text = read_until(&output, &marker);
+        let _ = sender.send(text.and_then(|text| Ok((text, exit.join().expect("waiting does not panic")?))));
+        // Closing the pipe would kill an agent that writes to it.
+        io::copy(&mut &output, &mut io::sink())
+    });
     match receiver.recv_timeout(timeout) {
-        Ok((Err(error), _) | (_, Err(error))) => Err(CommandError::Output(program, error)),
-        Ok((Ok(output), Ok(status))) => status.success().then_some(output).ok_or(CommandError::Failed(program, status)),
+        Ok(Ok((text, status))) => status.success().then_some(text).ok_or(CommandError::Failed(program, status)),
+        Ok(Err(error)) => {
+            platform::kill_with_children(id);
+            Err(CommandError::Output(program, error))
+        }
         Err(_) => {
             platform::kill_with_children(id);
             Err(CommandError::Timeout(program, timeout.into()))
         }
     }
+}
+
+fn read_until(pipe: &PipeReader, marker: &[u8]) -> io::Result<Vec<u8>> {
+    let (mut pipe, mut text, mut piece) = (pipe.take(MAX_FILE_BYTES), Vec::new(), vec![0; 1 << 16]);
+    while let length @ 1.. = pipe.read(&mut piece)? {
+        let searched = text.len().saturating_sub(marker.len());
+        text.extend(&piece[..length]);
+        if let Some(found) = memchr::memmem::find(&text[searched..], marker) {
+            text.truncate(searched + found);
+            return Ok(text);
+        }
+    }
+    Err(io::Error::other("it is over 4 MiB"))
 }
 
 fn prepare(words: &[SecretString], directory: Option<&Path>) -> Command {
@@ -66,7 +91,10 @@ fn prepare(words: &[SecretString], directory: Option<&Path>) -> Command {
     let anchored = anchor.and_then(|directory| std::path::absolute(directory.join(&program)).ok());
     let mut command = Command::new(platform::find_program(anchored.unwrap_or(program).as_os_str()));
     command.args(words[1..].iter().map(|word| expand(word.expose_secret())));
-    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
+    // At a terminal it may ask for a passphrase. Anywhere else, what it says would end up in a log.
+    let (can_ask, can_hear) = (io::stderr().is_terminal(), io::stdin().is_terminal());
+    let inherit_if = |condition| if condition { Stdio::inherit() } else { Stdio::null() };
+    command.stderr(inherit_if(can_ask)).stdin(inherit_if(can_ask && can_hear));
     if let Some(directory) = directory {
         command.current_dir(directory);
     }
@@ -74,7 +102,7 @@ fn prepare(words: &[SecretString], directory: Option<&Path>) -> Command {
         command.env_remove(name);
     }
     // A process group lets a timeout end the command's children too, but keeps it from prompting on a terminal.
-    if !io::stdin().is_terminal() {
+    if !can_ask && !can_hear {
         platform::start_process_group(&mut command);
     }
     command

@@ -8,7 +8,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::sources::line_at;
 
-const MAX_FILE_BYTES: u64 = 4 << 20;
+pub(super) const MAX_FILE_BYTES: u64 = 4 << 20;
 
 /// What was read, so that a change can be noticed. Has no `Debug`: it holds secrets.
 #[derive(Clone, Default)]
@@ -47,12 +47,8 @@ impl Files {
 }
 
 fn read_file(path: &Path) -> io::Result<Vec<u8>> {
-    read_bounded(std::fs::File::open(path)?)
-}
-
-pub(super) fn read_bounded(source: impl Read) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    std::fs::File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(io::Error::other("it is over 4 MiB"));
     }

@@ -2,6 +2,7 @@
 
 use nix::sys::signal::Signal;
 
+use crate::support::process::Terminal;
 use crate::support::raw::{Script, header, json_reply, scripted};
 use crate::support::*;
 
@@ -68,6 +69,7 @@ async fn a_bad_command_stops_the_start_and_leaves_a_running_proxy_as_it_was() {
     let (_sandbox, proxy) = pair_with(|setup| from_command(setup, "api_key", "sandbox-api-key")).await;
     let cases = [
         (r#"["sh", "-c", "echo leaked; echo leaked >&2; exit 3"]"#, "\"sh\" failed (exit status: 3)"),
+        (r#"["yes", "leaked"]"#, "over 4 MiB"),
         (r#"["true"]"#, "the command printed nothing"),
         (r#"["printf", "leaked\\nleaked"]"#, "the command printed several lines"),
         (r#"["sh", "-c", "echo leaked; sleep 600 & wait"]"#, "did not finish within 1s"),
@@ -85,4 +87,30 @@ async fn a_bad_command_stops_the_start_and_leaves_a_running_proxy_as_it_was() {
         proxy.fetch(SAMPLE_FILES).await;
     }
     assert!(!proxy.process.output().contains("leaked"));
+}
+
+#[tokio::test]
+async fn an_agent_that_the_command_leaves_behind_holds_nothing_up_and_lives_on() {
+    let agent = "(until [ -e stop ]; do sleep 0.05; done; echo late; touch survived) & echo sandbox-api-key";
+    let config =
+        format!("secret_command_timeout = '1h'\n[accounts.default]\napi_key_command = ['sh', '-c', '{agent}']");
+    let (_sandbox, proxy) = pair_with(|setup| setup.env("MASV_API_KEY", "").config(&config)).await;
+    proxy.setup.write("stop", "");
+    eventually("the agent ends", async || std::fs::exists(proxy.setup.path("survived")).unwrap()).await;
+    proxy.fetch(SAMPLE_FILES).await;
+}
+
+#[tokio::test]
+#[ignore = "needs script"]
+async fn at_a_terminal_the_command_can_ask() {
+    let sandbox = Sandbox::start().await;
+    for source in ["", " < /dev/tty"] {
+        let asks = format!("echo Which key? >&2; read name{source}; echo sandbox-$name-key");
+        let config = format!("[accounts.default]\napi_key_command = ['sh', '-c', '{asks}']");
+        let setup = Setup::new(&sandbox.origin).env("MASV_API_KEY", "").config(&config);
+        let mut terminal = Terminal::start(&setup, "");
+        terminal.process.line_with("Which key?").await;
+        terminal.press("api\n").await;
+        terminal.process.line_with("the credential works").await;
+    }
 }

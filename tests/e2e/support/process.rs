@@ -4,11 +4,11 @@ use std::process::Stdio;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use tokio::io::{AsyncBufReadExt, AsyncRead, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufReader};
 use tokio::process::{Child, Command};
 use tokio::sync::watch;
 
-use super::HANG;
+use super::{HANG, Setup};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_masv-proxy");
 
@@ -89,6 +89,23 @@ impl Process {
 
     pub async fn kill(&mut self) {
         self.child.kill().await.unwrap();
+    }
+}
+
+/// The proxy at a terminal, which `script` provides.
+pub struct Terminal {
+    pub process: Process,
+}
+
+impl Terminal {
+    /// `args` are read by a shell.
+    pub fn start(setup: &Setup, args: &str) -> Self {
+        let mut command = setup.command("script", &["-qec", &format!("exec '{BINARY}' {args}"), "/dev/null"]);
+        Self { process: Process::spawn(command.stdin(Stdio::piped())) }
+    }
+
+    pub async fn press(&mut self, keys: &str) {
+        self.process.child.stdin.as_mut().unwrap().write_all(keys.as_bytes()).await.unwrap();
     }
 }
 
