@@ -2,7 +2,7 @@
 
 use nix::sys::signal::Signal;
 
-use crate::support::process::{BINARY, Process};
+use crate::support::process::{BINARY, Process, Terminal};
 use crate::support::*;
 
 /// The exit code, and each check as `name: result`.
@@ -84,6 +84,20 @@ async fn run_leaves_stdout_alone_and_passes_on_signals_and_the_exit_code() {
         process.signal(signal);
         assert_eq!(process.exit_code().await, Some(9), "{signal}");
     }
+}
+
+#[tokio::test]
+#[ignore = "needs script"]
+async fn run_does_not_repeat_the_terminals_ctrl_c() {
+    let setup = Setup::without_upstream();
+    // The proxy passes signals on in order, so a repeated interrupt would come before this one.
+    let traps = "trap 'echo interrupted; kill -USR1 $PPID' INT; trap 'exit 9' USR1";
+    setup.write("app.sh", format!("{traps}; echo waiting; while :; do sleep 0.05; done"));
+    let mut terminal = Terminal::start(&setup, "run -- sh app.sh");
+    terminal.process.line_with("waiting").await;
+    terminal.press("\x03").await;
+    assert_eq!(terminal.process.exit_code().await, Some(9));
+    assert_eq!(terminal.process.output().matches("interrupted").count(), 1);
 }
 
 #[tokio::test]

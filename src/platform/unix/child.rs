@@ -1,12 +1,13 @@
 //! Starting, supervising and ending other programs.
 
 use std::ffi::{OsStr, OsString};
+use std::fs::File;
 use std::io;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill, killpg};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, getpgrp, tcgetpgrp};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithOrigin;
@@ -40,9 +41,10 @@ impl Supervisor {
         let (sender, receiver) = unbounded_channel();
         std::thread::spawn(move || {
             // The terminal sends Ctrl+C to the child too, and many take a second one as "stop now".
-            let signals = signals.forever();
-            let passed =
-                signals.filter(|origin| origin.process.is_some() || !matches!(origin.signal, SIGINT | SIGQUIT));
+            let passed = signals.forever().filter(|origin| {
+                let has_sender = cfg!(target_os = "linux").then_some(origin.process.is_some());
+                !is_from_terminal(origin.signal, has_sender, is_in_foreground())
+            });
             passed.filter_map(|origin| Signal::try_from(origin.signal).ok()).try_for_each(|signal| sender.send(signal))
         });
         Ok(Self(receiver))
@@ -65,6 +67,15 @@ impl Supervisor {
     }
 }
 
+/// Only Linux says whether a process sent the signal: macOS names a sender for the terminal's signals too.
+fn is_from_terminal(signal: i32, has_sender: Option<bool>, is_in_foreground: bool) -> bool {
+    matches!(signal, SIGINT | SIGQUIT) && has_sender.map_or(is_in_foreground, |has_sender| !has_sender)
+}
+
+fn is_in_foreground() -> bool {
+    File::open("/dev/tty").is_ok_and(|terminal| tcgetpgrp(terminal) == Ok(getpgrp()))
+}
+
 /// As a container's first process, the proxy inherits whatever the child leaves behind.
 #[cfg(target_os = "linux")]
 fn reap_orphans(child: Option<Pid>) {
@@ -80,3 +91,18 @@ fn reap_orphans(child: Option<Pid>) {
 
 #[cfg(not(target_os = "linux"))]
 fn reap_orphans(_: Option<Pid>) {}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn where_the_sender_is_unknown_an_interrupt_in_the_foreground_is_the_terminals() {
+        for signal in [SIGINT, SIGQUIT] {
+            assert!(is_from_terminal(signal, None, true));
+            assert!(!is_from_terminal(signal, None, false));
+            assert!(!is_from_terminal(signal, Some(true), true));
+        }
+        assert!(!is_from_terminal(SIGTERM, None, true));
+    }
+}
