@@ -39,6 +39,7 @@ pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, Co
         figment = figment.merge(Serialized::default(&key, value));
     }
     let merged = figment.find_value("").map_err(|error| ConfigError(mistakes::of_value(&error.kind)))?;
+    reader.names_callers = figment.contains("allow") || figment.contains("clients");
     let settings = Settings::deserialize(Lenient::new(String::new(), merged, reader)).map_err(|error| {
         ConfigError(format!("{}: {}", reader.sources.locate(&error.path.concat()), mistakes::of_value(&error.kind)))
     })?;

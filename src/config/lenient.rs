@@ -132,6 +132,9 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
             ("UserPath", Some((text, written))) => {
                 one.value = paths::resolve(&one.key, text, written, one.reader).into()
             }
+            ("ListenText", None) if let Some(port) = one.value.to_i128() => {
+                one.value = format!("{}:{port}", if one.reader.names_callers { "" } else { "localhost" }).into();
+            }
             ("NetworkText", Some((text, _))) => warning = network::warning(text),
             ("SpanText", Some((text, _))) => warning = quantities::warning(text),
             _ => {}

@@ -11,7 +11,7 @@ use super::paths::expand_home;
 use crate::platform;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(try_from = "String")]
+#[serde(try_from = "ListenText")]
 pub enum Listen {
     Tcp(SocketAddr),
     Tls(SocketAddr),
@@ -59,10 +59,14 @@ impl Listen {
     }
 }
 
-impl TryFrom<String> for Listen {
+/// The deserializer knows it by its name, and writes out a port that is given as a number.
+#[derive(Deserialize)]
+struct ListenText(String);
+
+impl TryFrom<ListenText> for Listen {
     type Error = String;
 
-    fn try_from(text: String) -> Result<Self, String> {
+    fn try_from(ListenText(text): ListenText) -> Result<Self, String> {
         let address = |text: &str, is_tls| match text.rsplit_once(':') {
             // As in Go and Docker, an empty host means every address.
             Some(("" | "*", port)) => Some(Self::ip((Ipv4Addr::UNSPECIFIED, port.parse().ok()?).into(), is_tls)),

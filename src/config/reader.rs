@@ -15,6 +15,8 @@ pub(super) struct Reader {
     pub certificates: Expiries,
     pub warnings: Vec<String>,
     pub serious_warnings: Vec<String>,
+    /// Whether the settings say who may call. Until they do, only loopback may be listened on.
+    pub names_callers: bool,
     pub command_timeout: Duration,
 }
 

@@ -227,3 +227,17 @@ async fn a_certificate_file_of_another_kind_is_named() {
         assert!(code == Some(2) && error.contains("config.toml, line ") && error.contains(expected), "{error}");
     }
 }
+
+#[tokio::test]
+async fn a_port_alone_is_every_address_that_may_be_listened_on() {
+    for (config, expected) in [
+        ("listen = [8787]\nallow = '192.0.2.1'", " http://0.0.0.0:8787 to"),
+        ("listen = 8787\nadmin_listen = 9787", " http://127.0.0.1:8787 to"),
+        ("listen = [8787, '[::1]:80']", " http://127.0.0.1:8787, http://[::1]:80 to"),
+        ("listen = [65536]", "65536\" is no address"),
+    ] {
+        let setup = Setup::without_upstream().env("MASV_PROXY_LISTEN", "").config(config);
+        let report = setup.finish(&["check", "--offline"]).await.stdout;
+        assert!(report.contains(expected), "{report}");
+    }
+}
