@@ -148,6 +148,8 @@ async fn systemd() {
         files: values("LoadCredential=").map(credential).chain([(installed.1, read(&installed.0))]).collect(),
     };
     assert_eq!(launch.settings().await, SIDECAR);
+    let on_disk = format!("/var/cache/{}", values("CacheDirectory=").next().unwrap());
+    assert_eq!(values("Environment=TMPDIR=").next(), Some(&*on_disk));
 }
 
 #[tokio::test]

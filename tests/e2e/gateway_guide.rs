@@ -60,3 +60,22 @@ async fn the_guide_leads_from_nothing_to_a_clients_call() {
     assert_ne!(finish(&mut setup.command("curl", &without_certificate)).await.code, Some(0));
     gateway.unwrap().line_with("refused a TLS handshake").await;
 }
+
+#[tokio::test]
+#[ignore = "needs rclone and wget"]
+async fn the_documented_mirrors_work_with_the_shipped_settings() {
+    let shipped = std::fs::read_to_string(project_file("config/gateway.toml")).unwrap();
+    let shipped = shipped.replace("192.0.2.0/24", "127.0.0.1").replace("127.0.0.1:9787", "127.0.0.1:0");
+    let (sandbox, proxy) = pair_with(|setup| setup.config(&shipped)).await;
+    let files = (0..300).map(|index| json!({ "name": format!("{index}.txt"), "content": "x" }));
+    sandbox.add_files("package-sample", files.collect()).await;
+    let guide = std::fs::read_to_string(project_file("docs/files.md")).unwrap();
+    for tool in ["rclone", "wget"] {
+        let recipe = guide.lines().find(|line| line.starts_with(&format!("{tool} ")) && line.contains("$ID")).unwrap();
+        let recipe = recipe.replace("http://localhost:8787", &proxy.origin).replace("$ID", "package-sample");
+        let script = format!("{recipe} && find by-{tool} -name '*.txt' | wc -l");
+        let finished = finish(&mut proxy.setup.command("sh", &["-c", &script])).await;
+        assert_eq!(finished.stdout.trim(), "301", "{}", finished.stderr);
+    }
+    assert!(!proxy.process.output().contains("rate_limited"));
+}

@@ -124,3 +124,15 @@ async fn a_temporary_directory_that_cannot_be_made_stops_the_command() {
     let finished = setup.finish(&["run"]).await;
     assert!(finished.code == Some(1) && finished.stdout.is_empty() && finished.stderr.contains("TMPDIR"));
 }
+
+#[tokio::test]
+#[ignore = "needs curl"]
+async fn the_manuals_line_for_curl_on_windows_needs_no_trust_variable() {
+    let manual = fs::read_to_string(project_file("docs/legacy-apps.md")).unwrap();
+    let flags = manual.lines().find_map(|line| line.strip_prefix("curl.exe --ssl-revoke-best-effort")).unwrap();
+    let flags = flags.replace("%CURL_CA_BUNDLE%", "$CURL_CA_BUNDLE").replace("api.massive.app", intercepted::HOST);
+    let script = format!("env -u CURL_CA_BUNDLE -u SSL_CERT_FILE curl --ssl-revoke-best-effort {flags}");
+    let sandbox = Sandbox::start().await;
+    let finished = intercepting(Setup::new(&sandbox.origin)).args(&["--", "sh", "-c", &script]).finish(&["run"]).await;
+    assert!(finished.stdout.contains("team-main"), "{}", finished.stderr);
+}
