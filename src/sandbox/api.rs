@@ -4,6 +4,7 @@ mod accounts;
 mod activities;
 mod connections;
 mod files;
+mod forms;
 mod links;
 mod lists;
 mod packages;
@@ -21,6 +22,7 @@ use axum::{Extension, Router};
 use super::error::{ApiError, unknown_route};
 use super::settings::{LinkPaths, Settings, TransferPaths};
 use super::state::AppState;
+pub use forms::Form;
 use resources::Collection;
 
 const COLLECTIONS: [&str; 6] = ["api_keys", "cloud_connections", "custom_webhooks", "portals", "spaces", "tags"];
@@ -33,7 +35,8 @@ pub fn routes(app: &AppState) -> Router<AppState> {
         .route("/v1.1/teams/{team}/activities", get(activities::list))
         .route("/v1/teams/{team}/activities/{id}/events", get(activities::events))
         .route("/v1/subdomains/portals/{subdomain}", get(portals::by_subdomain))
-        .route("/v1/portals/{id}/form", get(portals::form))
+        .route("/v1/portals/{id}/form", get(forms::show).put(forms::set).post(forms::set))
+        .route("/v1/portals/{id}/form/responses", post(forms::respond))
         .route("/v1/cloud_connections/{id}/files", get(connections::bucket))
         .route("/v1/cloud_connections/providers/storage_gateway/{id}/files", get(connections::gateway))
         .merge(package_routes())

@@ -9,13 +9,14 @@ use serde_json::{Value, json};
 use super::database::Database;
 use super::error::{ApiError, Result, ensure};
 use super::model::Resource;
+use super::settings::SeveralCredentials;
 use super::state::AppState;
 use super::tokens::{Grant, Kind};
 
 const API_KEY: &str = "x-api-key";
 const HEADERS: [&str; 4] = [API_KEY, "x-user-token", "x-package-token", "x-transfer-token"];
 
-/// Each credential that was sent, as header name and value. Only the first one counts.
+/// Each credential that was sent, as header name and value.
 pub fn credentials(headers: &HeaderMap) -> impl Iterator<Item = (&'static str, &str)> {
     HEADERS.into_iter().flat_map(|name| {
         let values = headers.get_all(name).into_iter();
@@ -44,7 +45,8 @@ pub fn refuse_token(db: &mut Database, status: StatusCode, message: &str) -> Api
 /// The grant of a live token, from the header in which tokens of this kind travel.
 pub fn live_token(db: &mut Database, headers: &HeaderMap, kind: Kind) -> Result<Grant> {
     let header = kind.header();
-    let Some((_, token)) = credentials(headers).next().filter(|(name, _)| *name == header) else {
+    let considered = if db.settings.several_credentials == SeveralCredentials::Fitting { usize::MAX } else { 1 };
+    let Some((_, token)) = credentials(headers).take(considered).find(|(name, _)| *name == header) else {
         return Err(ApiError::unauthorized(format!("{header} is required")));
     };
     match db.tokens.read(token) {

@@ -1,5 +1,7 @@
 //! The control API under `/_sandbox/`, with which a test steers and observes the sandbox.
 
+use std::time::Instant;
+
 use axum::extract::State;
 use axum::response::NoContent;
 use axum::routing::{get, post};
@@ -9,7 +11,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::connection::Connection;
-use super::error::{Result, ensure, unknown_route};
+use super::error::{ApiError, Result, ensure, unknown_route};
 use super::extract::{JsonBody, Query};
 use super::faults::Fault;
 use super::model::{Fields, File, fields};
@@ -24,12 +26,15 @@ pub fn routes() -> Router<AppState> {
         .route("/settings", get(settings).patch(change_settings))
         .route("/stats", get(stats))
         .route("/secrets", get(secrets))
+        .route("/mails", get(mails))
         .route("/requests", get(requests).delete(clear_requests))
         .route("/faults", post(add_fault).delete(clear_faults))
         .route("/release", post(release))
         .route("/close-connections", post(close_connections))
         .route("/revoke", post(revoke))
         .route("/storage/expire", post(expire_storage_urls))
+        .route("/uploads/expire", post(expire_uploads))
+        .route("/transfers/end", post(end_transfer))
         .route("/packages", post(add_packages))
         .route("/files", post(add_files))
         .route("/files/flag-virus", post(flag_virus))
@@ -58,6 +63,10 @@ async fn stats(State(app): State<AppState>) -> Json<Value> {
 
 async fn secrets(State(app): State<AppState>) -> Json<Vec<String>> {
     Json(app.db().secrets())
+}
+
+async fn mails(State(app): State<AppState>) -> Json<Vec<Value>> {
+    Json(app.db().mails.clone())
 }
 
 #[derive(Deserialize)]
@@ -117,6 +126,25 @@ async fn expire_storage_urls(State(app): State<AppState>, _: JsonBody<NoFields>)
     NoContent
 }
 
+async fn expire_uploads(State(app): State<AppState>, _: JsonBody<NoFields>) -> NoContent {
+    app.db().packages.iter_mut().flat_map(|package| package.files.iter_mut()).for_each(|file| file.uploads.clear());
+    NoContent
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct EndTransfer {
+    transfer: String,
+    state: String,
+}
+
+async fn end_transfer(State(app): State<AppState>, JsonBody(body): JsonBody<EndTransfer>) -> Result<NoContent> {
+    let state = ["complete", "error", "cancelled"].into_iter().find(|state| *state == body.state);
+    let state = state.ok_or_else(|| ApiError::bad_request("state: expected complete, error or cancelled"))?;
+    app.db().transfers.get_mut(&body.transfer)?.end = Some((Instant::now(), state));
+    Ok(NoContent)
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct AddPackages {
@@ -167,7 +195,7 @@ async fn add_files(State(app): State<AppState>, JsonBody(body): JsonBody<AddFile
     for added in body.files {
         let id = added.id.unwrap_or_else(new_id);
         let file = package.files.insert(&id, File::new(&id, added.fields, Some(Object::new(added.content))));
-        if file.is_directory() {
+        if file.is_directory() || file.fields.get("completed") == Some(&json!(false)) {
             file.object = None;
         }
         ids.push(id);

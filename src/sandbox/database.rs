@@ -6,14 +6,14 @@ use std::time::{Duration, Instant, SystemTime};
 use bytes::Bytes;
 use http::Uri;
 use serde::Serialize;
+use serde_json::{Value, json};
 
+use super::api::Form;
 use super::error::Result;
 use super::model::{Account, Fields, Link, Package, Resource, Transfer, timestamp};
 use super::settings::Settings;
 use super::table::Table;
 use super::tokens::{Kind, Recent, Tokens};
-
-const PACKAGE_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 
 #[derive(Default, Serialize)]
 pub struct Stats {
@@ -68,6 +68,11 @@ pub struct Database {
     pub packages: Table<Package>,
     pub links: Table<Link>,
     pub transfers: Table<Transfer>,
+    /// By portal.
+    pub forms: HashMap<String, Form>,
+    /// By id, each with its portal. One becomes a package's metadata.
+    pub form_responses: Table<(String, Fields)>,
+    pub mails: Vec<Value>,
     pub rate_window: RateWindow,
     /// The previous request, if it was a POST that took effect.
     pub last_post: Option<(Uri, Bytes)>,
@@ -121,28 +126,51 @@ impl Database {
             team: team.into(),
             fields,
             created_at: timestamp(created),
-            expiry: Some(created + PACKAGE_LIFETIME),
+            expiry: Some(created + Duration::from_secs(self.settings.package_seconds.into())),
             ..Package::default()
         };
         self.packages.insert(id, package)
     }
 
     pub fn add_link(&mut self, id: &str, package: &str, secret: &str, password: Option<&str>) -> &mut Link {
+        let mut access_limit = self.settings.link_access_limit;
         if let Ok(package) = self.packages.get_mut(package) {
             package.links.push(id.into());
+            access_limit = package.access_limit.unwrap_or(access_limit);
         }
         let link = Link {
             id: id.into(),
             package: package.into(),
             secret: secret.into(),
             password: password.map(String::from),
-            access_limit: self.settings.link_access_limit,
+            access_limit,
             ..Link::default()
         };
         self.links.insert(id, link)
     }
 
-    pub fn add_transfer(&mut self, id: &str, package: &str, connection: Option<&str>, direction: &str) {
+    /// Records what the link's recipient is told, if it has one.
+    pub fn mail(&mut self, link: &str) -> Result<()> {
+        let link = self.links.get(link)?;
+        let package = self.packages.get(&link.package)?;
+        if let Some(recipient) = &link.email {
+            self.mails.push(json!({
+                "to": recipient, "package_id": package.id, "package_name": package.fields.get("name"),
+                "link_id": link.id, "url": format!("https://get.massive.io/{}?secret={}", link.id, link.secret),
+                "expiry": package.expiry.map(timestamp), "access_limit": link.access_limit,
+            }));
+            self.stats.emails_sent += 1;
+        }
+        Ok(())
+    }
+
+    pub fn add_transfer(
+        &mut self,
+        id: &str,
+        package: &str,
+        connection: Option<&str>,
+        direction: &str,
+    ) -> &mut Transfer {
         if let Ok(package) = self.packages.get_mut(package) {
             package.transfers.push(id.into());
         }
@@ -152,8 +180,9 @@ impl Database {
             connection: connection.map(String::from),
             direction: direction.into(),
             state: "pending",
+            end: None,
         };
-        self.transfers.insert(id, transfer);
+        self.transfers.insert(id, transfer)
     }
 
     pub fn add_resource(&mut self, id: &str, team: &str, collection: &'static str, mut fields: Fields) {

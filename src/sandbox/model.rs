@@ -5,9 +5,11 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant, SystemTime};
 
 use serde_json::{Map, Value, json};
+use smart_default::SmartDefault;
 
 use super::error::{ApiError, Result};
 use super::object::{Object, Part};
+use super::settings::{Settings, TransferEnd};
 use super::table::Table;
 
 pub type Fields = Map<String, Value>;
@@ -47,6 +49,12 @@ pub struct Package {
     pub links: Vec<String>,
     pub transfers: Vec<String>,
     pub last_listed: Option<Instant>,
+    /// What its links get unless their own request says otherwise.
+    pub access_limit: Option<u64>,
+    pub password: Option<String>,
+    /// The sender's answers to the portal's form.
+    pub answers: Fields,
+    pub downloaded_bytes: usize,
 }
 
 impl Package {
@@ -87,8 +95,8 @@ pub struct File {
     pub id: String,
     /// What its sender chose: kind, name, path and so on.
     pub fields: Fields,
-    /// The parts of each open multipart upload, by upload id and then by part number.
-    pub uploads: HashMap<String, HashMap<u16, Part>>,
+    /// By upload id.
+    pub uploads: HashMap<String, Multipart>,
     /// `None` for a directory, and until a file is finalized.
     pub object: Option<Object>,
 }
@@ -105,11 +113,31 @@ impl File {
         text(&self.fields, "kind") == Some("directory")
     }
 
+    pub fn is_complete(&self) -> bool {
+        self.is_directory() || self.object.is_some()
+    }
+
+    pub fn open_upload(&mut self, id: &str, settings: &Settings) -> Option<&mut Multipart> {
+        let life = settings.upload_id_seconds.map_or(Duration::MAX, |seconds| Duration::from_secs(seconds.into()));
+        self.uploads.retain(|_, upload| upload.started.elapsed() < life);
+        self.uploads.get_mut(id)
+    }
+
     pub fn complete(&mut self, object: Object) {
         self.fields.insert("size".into(), object.size.into());
         self.uploads = HashMap::new();
         self.object = Some(object);
     }
+}
+
+#[derive(SmartDefault)]
+pub struct Multipart {
+    /// By part number.
+    pub parts: HashMap<u16, Part>,
+    /// The chunks that a blueprint was given for.
+    pub signed: HashSet<u16>,
+    #[default(Instant::now())]
+    started: Instant,
 }
 
 #[derive(Default)]
@@ -159,6 +187,23 @@ pub struct Transfer {
     pub connection: Option<String>,
     pub direction: String,
     pub state: &'static str,
+    /// When it ends by itself, and in which state.
+    pub end: Option<(Instant, &'static str)>,
+}
+
+impl Transfer {
+    pub fn state(&self) -> &'static str {
+        self.end.filter(|(time, _)| *time <= Instant::now()).map_or(self.state, |(_, state)| state)
+    }
+
+    pub fn schedule_end(&mut self, settings: &Settings) {
+        let time = Instant::now() + Duration::from_secs(settings.transfer_seconds.into());
+        self.end = match settings.transfer_end {
+            TransferEnd::Complete => Some((time, "complete")),
+            TransferEnd::Error => Some((time, "error")),
+            TransferEnd::Never => None,
+        };
+    }
 }
 
 /// A team's portal, cloud connection, API key, teamspace, tag or webhook, stored as it was sent.

@@ -24,9 +24,11 @@ choices! {
     LinkPaths: Nested | Flat;
     LinkCounts: Sessions | Downloads;
     Lookup: All | FinalizedTeamOnly | Missing;
-    SeveralCredentials: Refuse | First;
+    SeveralCredentials: Fitting | Refuse | First;
     Login: Allowed | Mfa | Sso;
     RepeatedPost: Repeats | Conflict;
+    UploadIdCheck: Api | Storage;
+    TransferEnd: Complete | Error | Never;
     Gzip: WhenAsked | Always | Never;
 }
 
@@ -70,6 +72,8 @@ impl TryFrom<String> for StorageOrigin {
 #[derive(Clone, Serialize, Deserialize, SmartDefault)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
+    /// Refuses habits of real clients that MASV seems to tolerate, and that the documentation does not promise.
+    pub strict: bool,
     #[default(DenialStatus(StatusCode::UNAUTHORIZED))]
     pub expired_status: DenialStatus,
     #[default(DenialStatus(StatusCode::FORBIDDEN))]
@@ -106,6 +110,19 @@ pub struct Settings {
     #[default(3600)]
     pub storage_url_seconds: u32,
     pub storage_origin: Option<StorageOrigin>,
+    #[default(true)]
+    pub continue_uploads: bool,
+    pub upload_id_seconds: Option<u32>,
+    pub upload_id_check: UploadIdCheck,
+    #[default(true)]
+    pub lists_completed: bool,
+    #[default(true)]
+    pub lists_unfinished: bool,
+    #[default(7 * 86_400)]
+    pub package_seconds: u32,
+    pub transfer_end: TransferEnd,
+    #[default(5)]
+    pub transfer_seconds: u32,
 }
 
 impl Settings {

@@ -40,6 +40,10 @@ impl<T> Table<T> {
         row.ok_or_else(|| ApiError::not_found(id))
     }
 
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.rows.values_mut()
+    }
+
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = &T> + ExactSizeIterator {
         self.rows.values()
     }

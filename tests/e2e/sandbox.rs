@@ -1,7 +1,9 @@
 //! The sandbox is strict enough to catch the proxy's mistakes.
 
 mod draft;
+mod real_clients;
 mod storage;
+mod unknowns;
 mod uploads;
 
 use crate::support::*;

@@ -32,7 +32,7 @@ fn of_team<'a>(db: &'a Database, team: &str) -> Vec<Activity<'a>> {
             |id, kind, state| activities.push(Activity { id, kind, state, package_id, portal_id, created_at });
         let transfers = package.transfers.iter().flat_map(|id| db.transfers.get(id));
         for transfer in transfers.filter(|transfer| transfer.direction == "masv_to_cloud") {
-            add(&transfer.id, "package_transfer_masv_to_cloud", transfer.state);
+            add(&transfer.id, "package_transfer_masv_to_cloud", transfer.state());
         }
         for link in &package.links {
             add(link, "link_generation", "pending");

@@ -10,22 +10,28 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::sandbox::auth::{PackageToken, WritablePackage, require_kind};
-use crate::sandbox::database::Database;
 use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::{JsonBody, Origin, Query};
 use crate::sandbox::model::{Fields, File, Package, merged, text};
 use crate::sandbox::object::{Object, Part};
+use crate::sandbox::settings::{Settings, UploadIdCheck};
 use crate::sandbox::state::AppState;
 use crate::sandbox::storage::presign::{Operation, blueprint, object_key};
-use crate::sandbox::table::new_id;
+use crate::sandbox::table::{Table, new_id, new_secret};
 use crate::sandbox::tokens::Kind;
 
-fn view(file: &File) -> Value {
-    merged(&file.fields, json!({"id": file.id, "completed": file.is_directory() || file.object.is_some()}))
+const NOT_OPEN: &str = "upload_id is not that of an open upload of this file";
+
+fn view(file: &File, settings: &Settings) -> Value {
+    let mut view = merged(&file.fields, json!({"id": file.id}));
+    if settings.lists_completed && !file.fields.contains_key("completed") {
+        view["completed"] = file.is_complete().into();
+    }
+    view
 }
 
-fn open_package<'a>(db: &'a mut Database, id: &str) -> Result<&'a mut Package> {
-    let package = db.packages.get_mut(id)?;
+fn open_package<'a>(packages: &'a mut Table<Package>, id: &str) -> Result<&'a mut Package> {
+    let package = packages.get_mut(id)?;
     ensure(package.state() == "new", StatusCode::BAD_REQUEST, "the package is closed")?;
     Ok(package)
 }
@@ -33,13 +39,6 @@ fn open_package<'a>(db: &'a mut Database, id: &str) -> Result<&'a mut Package> {
 #[derive(Deserialize)]
 pub struct Upload {
     upload_id: String,
-}
-
-impl Upload {
-    fn parts<'a>(&self, file: &'a File) -> Result<&'a HashMap<u16, Part>> {
-        let parts = file.uploads.get(&self.upload_id);
-        parts.ok_or_else(|| ApiError::bad_request("upload_id is not that of an open upload of this file"))
-    }
 }
 
 pub async fn spec(State(app): State<AppState>) -> Json<Value> {
@@ -52,11 +51,12 @@ pub async fn spec(State(app): State<AppState>) -> Json<Value> {
 }
 
 pub async fn list(State(app): State<AppState>, PackageToken(grant): PackageToken) -> Result<Json<Value>> {
-    let mut db = app.db();
-    require_kind(&mut db, &grant, &[Kind::Read, Kind::Management])?;
+    let db = &mut *app.db();
+    require_kind(db, &grant, &[Kind::Read, Kind::Management])?;
     let package = db.packages.get_mut(&grant.subject)?;
     package.throttle_if_large()?;
-    Ok(Json(package.files.iter().chain(package.zips()).map(view).collect()))
+    let listed = package.files.iter().filter(|file| db.settings.lists_unfinished || file.is_complete());
+    Ok(Json(listed.chain(package.zips()).map(|file| view(file, &db.settings)).collect()))
 }
 
 fn validate(file: &File) -> Result<()> {
@@ -75,13 +75,13 @@ pub async fn create(
     JsonBody(mut fields): JsonBody<Fields>,
 ) -> Result<(StatusCode, Json<Value>)> {
     // The size is not known before the file is finalized.
-    fields.remove("size");
+    fields.retain(|key, _| key != "size" && key != "completed");
     let id = new_id();
     let file = File::new(&id, fields, None);
     validate(&file)?;
     let mut db = app.db();
     let mut reply = json!({
-        "file": view(&file),
+        "file": view(&file, &db.settings),
         // The spec spells this key without the s.
         "max_chunks_count": db.settings.max_chunk_count,
         "max_chunk_size": db.settings.max_chunk_size,
@@ -91,7 +91,7 @@ pub async fn create(
     if !file.is_directory() {
         reply["create_blueprint"] = blueprint(&db, &origin, &object_key(&package, &id), Operation::CreateUpload);
     }
-    open_package(&mut db, &package)?.files.insert(&id, file);
+    open_package(&mut db.packages, &package)?.files.insert(&id, file);
     db.stats.files_created += 1;
     Ok((StatusCode::CREATED, Json(reply)))
 }
@@ -101,7 +101,7 @@ pub async fn remove(
     WritablePackage(package): WritablePackage,
     Path((_, id)): Path<(String, String)>,
 ) -> Result<NoContent> {
-    open_package(&mut app.db(), &package)?.files.remove(&id)?;
+    open_package(&mut app.db().packages, &package)?.files.remove(&id)?;
     Ok(NoContent)
 }
 
@@ -119,13 +119,21 @@ pub async fn chunk_blueprints(
     origin: Origin,
     JsonBody(upload): JsonBody<Upload>,
 ) -> Result<Json<Value>> {
-    let mut db = app.db();
-    upload.parts(open_package(&mut db, &package)?.files.get(&id)?)?;
+    let db = &mut *app.db();
+    let file = open_package(&mut db.packages, &package)?.files.get_mut(&id)?;
     let (start, limit) = (range.start.unwrap_or(0), db.settings.max_chunk_count);
     let end = start.checked_add(range.count.unwrap_or(1)).filter(|end| *end <= limit);
     let end = end.ok_or_else(|| ApiError::bad_request(format!("a file has {limit} chunks at most")))?;
     let (key, upload_id) = (object_key(&package, &id), &upload.upload_id);
-    let for_chunk = |index| blueprint(&db, &origin, &key, Operation::UploadPart { upload_id, number: index + 1 });
+    let open = file.open_upload(upload_id, &db.settings);
+    // Asking again for a chunk is the only sign of an interruption that the API sees.
+    let is_continued = open.is_some_and(|open| (start..end).filter(|index| !open.signed.insert(*index)).count() > 0);
+    if is_continued && !db.settings.continue_uploads {
+        file.uploads.remove(upload_id);
+    }
+    let is_signed = file.uploads.contains_key(upload_id) || db.settings.upload_id_check == UploadIdCheck::Storage;
+    ensure(is_signed, StatusCode::BAD_REQUEST, NOT_OPEN)?;
+    let for_chunk = |index| blueprint(db, &origin, &key, Operation::UploadPart { upload_id, number: index + 1 });
     Ok(Json((start..end).map(for_chunk).collect()))
 }
 
@@ -144,14 +152,16 @@ struct Chunk {
 }
 
 /// Applies the rules of S3's CompleteMultipartUpload.
-fn assemble(uploaded: &HashMap<u16, Part>, chunks: &[Chunk], min_size: usize) -> Result<Object> {
+fn assemble(uploaded: &HashMap<u16, Part>, chunks: &[Chunk], settings: &Settings) -> Result<Object> {
+    let min_size = settings.min_chunk_size;
     ensure(!chunks.is_empty(), StatusCode::BAD_REQUEST, "chunk_extras is empty; an empty file has one empty chunk")?;
     let mut parts = Vec::new();
     let mut previous = 0;
     for (index, chunk) in chunks.iter().enumerate() {
         let number = chunk.number.parse().unwrap_or(0);
         ensure(number > previous, StatusCode::BAD_REQUEST, "part numbers must ascend from 1")?;
-        let Some(part) = uploaded.get(&number).filter(|part| part.etag() == chunk.etag) else {
+        let etag = if settings.strict { chunk.etag.clone() } else { format!("\"{}\"", chunk.etag.trim_matches('"')) };
+        let Some(part) = uploaded.get(&number).filter(|part| part.etag() == etag) else {
             return Err(ApiError::bad_request(format!("no part {number} has that etag, with its quotes")));
         };
         if part.bytes.len() < min_size && index + 1 < chunks.len() {
@@ -169,10 +179,11 @@ pub async fn finalize(
     Path((_, id)): Path<(String, String)>,
     JsonBody(body): JsonBody<Finalize>,
 ) -> Result<NoContent> {
-    let mut db = app.db();
-    let min_size = db.settings.min_chunk_size;
-    let file = open_package(&mut db, &package)?.files.get_mut(&id)?;
-    let object = assemble(body.file_extras.parts(file)?, &body.chunk_extras, min_size)?;
+    let db = &mut *app.db();
+    let file = open_package(&mut db.packages, &package)?.files.get_mut(&id)?;
+    let upload = file.open_upload(&body.file_extras.upload_id, &db.settings);
+    let object =
+        assemble(&upload.ok_or_else(|| ApiError::bad_request(NOT_OPEN))?.parts, &body.chunk_extras, &db.settings)?;
     ensure(body.size == object.size, StatusCode::BAD_REQUEST, "size is not the sum of the chunks")?;
     file.complete(object);
     db.stats.files_finalized += 1;
@@ -181,9 +192,17 @@ pub async fn finalize(
 
 pub async fn finalize_package(State(app): State<AppState>, WritablePackage(id): WritablePackage) -> Result<NoContent> {
     let mut db = app.db();
-    let package = open_package(&mut db, &id)?;
+    let package = open_package(&mut db.packages, &id)?;
     ensure(package.has_content(), StatusCode::BAD_REQUEST, "the package has no finalized file")?;
     package.finalized = true;
+    let (recipients, password) =
+        (package.fields.get("recipients").cloned().unwrap_or_default(), package.password.clone());
+    for email in recipients.as_array().into_iter().flatten().filter_map(Value::as_str).filter(|email| !email.is_empty())
+    {
+        let link = new_id();
+        db.add_link(&link, &id, &new_secret(), password.as_deref()).email = Some(email.into());
+        db.mail(&link)?;
+    }
     db.stats.packages_finalized += 1;
     Ok(NoContent)
 }

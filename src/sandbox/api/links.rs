@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::views;
 use crate::sandbox::auth::{self, ManagedPackage, PackageToken};
-use crate::sandbox::error::{Result, ensure};
+use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::{JsonBody, Origin, Query, header};
 use crate::sandbox::model::{Fields, text, timestamp};
 use crate::sandbox::settings::{LinkCounts, Settings};
@@ -25,6 +25,12 @@ fn session(settings: &Settings, grant: &Grant) -> Option<u64> {
     (settings.link_counts == LinkCounts::Sessions).then_some(grant.serial)
 }
 
+/// Zero leaves the default.
+pub fn access_limit(body: &Fields) -> Result<Option<u64>> {
+    let limit = serde_json::from_value::<Option<u64>>(body.get("access_limit").cloned().unwrap_or_default());
+    Ok(limit.map_err(|_| ApiError::bad_request("access_limit must be a whole number"))?.filter(|limit| *limit > 0))
+}
+
 pub async fn list(State(app): State<AppState>, ManagedPackage(package): ManagedPackage) -> Result<Json<Value>> {
     let db = app.db();
     Ok(Json(views::links(&db, db.packages.get(&package)?)))
@@ -38,9 +44,11 @@ pub async fn create(
     let mut db = app.db();
     ensure(db.packages.get(&package)?.state() != "expired", StatusCode::BAD_REQUEST, "the package has expired")?;
     let (id, email) = (new_id(), text(&body, "email"));
-    db.add_link(&id, &package, &new_secret(), text(&body, "password")).email = email.map(String::from);
+    let access_limit = access_limit(&body)?;
+    let link = db.add_link(&id, &package, &new_secret(), text(&body, "password"));
+    (link.email, link.access_limit) = (email.map(String::from), access_limit.unwrap_or(link.access_limit));
     db.stats.links_created += 1;
-    db.stats.emails_sent += u64::from(email.is_some());
+    db.mail(&id)?;
     Ok((StatusCode::CREATED, Json(views::link(db.packages.get(&package)?, db.links.get(&id)?))))
 }
 

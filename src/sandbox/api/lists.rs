@@ -10,7 +10,7 @@ use super::paging::{Paging, is_substring};
 use super::views;
 use crate::sandbox::auth::{Team, User};
 use crate::sandbox::database::Database;
-use crate::sandbox::error::{Result, ensure};
+use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::Query;
 use crate::sandbox::model::{Package, text};
 use crate::sandbox::state::AppState;
@@ -22,6 +22,8 @@ pub struct Filter {
     status: Option<String>,
     name: Option<String>,
     sender: Option<String>,
+    /// A portal's name.
+    portal: Option<String>,
     created_at_start: Option<String>,
     created_at_end: Option<String>,
 }
@@ -43,10 +45,19 @@ impl Filter {
 fn paged(db: &mut Database, filter: Filter, paging: Paging, scope: impl Fn(&Package) -> bool) -> Result<Json<Value>> {
     let is_valid = filter.states().all(|state| matches!(state, "new" | "finalized" | "expired" | "archived"));
     ensure(is_valid, StatusCode::BAD_REQUEST, "invalid status")?;
-    let mut packages: Vec<_> = db.packages.iter().filter(|package| scope(package) && filter.matches(package)).collect();
+    let is_of_portal = |package: &&Package| {
+        let portal = package.portal.as_ref().and_then(|id| db.resources.get(id).ok());
+        portal.map_or(filter.portal.is_none(), |portal| is_substring(&filter.portal, &portal.fields, "name"))
+    };
+    let in_scope = db.packages.iter().filter(is_of_portal).filter(|package| scope(package));
+    let mut packages: Vec<_> = in_scope.filter(|package| filter.matches(package)).collect();
     paging.sort(&mut packages, |package, key| text(&package.fields, key).map(String::from));
     let ids = packages.into_iter().map(|package| package.id.clone()).collect();
-    paging.reply(ids, 50, |id: String| views::package_with_token(db, &id, Kind::Management)).map(Json)
+    paging
+        .reply(ids, if db.settings.strict { 50 } else { 100 }, |id: String| {
+            views::package_with_token(db, &id, Kind::Management)
+        })
+        .map(Json)
 }
 
 pub async fn sent(
@@ -70,23 +81,23 @@ pub async fn inbox(
 /// The query of an unpaged list, under `/v1`. No package here is ever archived.
 #[derive(Deserialize)]
 pub struct States {
-    new: Option<bool>,
-    finalized: Option<bool>,
-    expired: Option<bool>,
-}
-
-impl States {
-    fn matches(&self, package: &Package) -> bool {
-        match package.state() {
-            "new" => self.new.unwrap_or(false),
-            "finalized" => self.finalized.unwrap_or(true),
-            _ => self.expired.unwrap_or(true),
-        }
-    }
+    new: Option<String>,
+    finalized: Option<String>,
+    expired: Option<String>,
 }
 
 fn unpaged(db: &mut Database, states: States, scope: impl Fn(&Package) -> bool) -> Result<Json<Value>> {
-    let packages = db.packages.iter().rev().filter(|package| scope(package) && states.matches(package));
+    let mut wanted = Vec::new();
+    for (state, given, default) in
+        [("new", states.new, "false"), ("finalized", states.finalized, "true"), ("expired", states.expired, "true")]
+    {
+        match (given.as_deref().unwrap_or(default), db.settings.strict) {
+            ("true", _) | ("1" | "True", false) => wanted.push(state),
+            ("false", _) | ("0" | "False", false) => {}
+            _ => return Err(ApiError::bad_request(format!("{state} must be true or false"))),
+        }
+    }
+    let packages = db.packages.iter().rev().filter(|package| scope(package) && wanted.contains(&package.state()));
     let ids: Vec<_> = packages.map(|package| package.id.clone()).collect();
     let records = ids.iter().map(|id| views::package_with_token(db, id, Kind::Management));
     records.collect::<Result<_>>().map(Json)

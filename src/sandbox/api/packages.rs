@@ -7,12 +7,12 @@ use http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::views;
+use super::{forms, links, views};
 use crate::sandbox::auth::{ManagedPackage, PackageToken, Team, require_kind};
 use crate::sandbox::database::Database;
 use crate::sandbox::error::{ApiError, Result};
 use crate::sandbox::extract::JsonBody;
-use crate::sandbox::model::Fields;
+use crate::sandbox::model::{Fields, text};
 use crate::sandbox::settings::Lookup;
 use crate::sandbox::state::AppState;
 use crate::sandbox::table::new_id;
@@ -29,7 +29,11 @@ fn editable(mut fields: Fields) -> Fields {
 pub fn add(db: &mut Database, team: &str, portal: Option<String>, body: Fields) -> Result<(StatusCode, Json<Value>)> {
     let kind = if portal.is_some() { Kind::Write } else { Kind::Management };
     let id = new_id();
-    db.add_package(&id, team, editable(body)).portal = portal;
+    let answers = portal.as_deref().map(|portal| forms::answers(db, portal, &body)).transpose()?.unwrap_or_default();
+    let (access_limit, password) = (links::access_limit(&body)?, text(&body, "password").map(String::from));
+    let package = db.add_package(&id, team, editable(body));
+    (package.portal, package.answers, package.access_limit, package.password) =
+        (portal, answers, access_limit, password);
     db.stats.packages_created += 1;
     Ok((StatusCode::CREATED, Json(views::package_with_token(db, &id, kind)?)))
 }
@@ -102,8 +106,9 @@ pub async fn set_expiry(
 }
 
 pub async fn metadata(State(app): State<AppState>, ManagedPackage(id): ManagedPackage) -> Result<Json<Value>> {
-    app.db().packages.get(&id)?;
-    Ok(Json(json!({"package_id": id, "fields": []})))
+    let answers = app.db().packages.get(&id)?.answers.clone().into_iter();
+    let fields: Value = answers.map(|(name, value)| json!({"name": name, "value": value})).collect();
+    Ok(Json(json!({"package_id": id, "fields": fields})))
 }
 
 /// A sender with a write token may delete the package until it is finalized.

@@ -5,7 +5,7 @@ use axum::extract::{Path, State};
 use http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
 
-use super::packages;
+use super::{Form, packages};
 use crate::sandbox::auth::User;
 use crate::sandbox::database::Database;
 use crate::sandbox::error::{ApiError, Result, ensure};
@@ -48,12 +48,8 @@ pub async fn by_subdomain(State(app): State<AppState>, Path(subdomain): Path<Str
     Ok(Json(json!({
         "id": id, "name": text(fields, "name"), "subdomain": subdomain,
         "message": text(fields, "message"), "has_access_code": access_code(fields).is_some(),
+        "form": Form::of(&db, id),
     })))
-}
-
-pub async fn form(State(app): State<AppState>, user: User, Path(id): Path<String>) -> Result<Json<Value>> {
-    user.resource(&app.db(), "portals", &id)?;
-    Ok(Json(json!({"portal_id": id, "fields": []})))
 }
 
 /// Each portal decides whether the sender needs an access code, an account, or neither.

@@ -16,7 +16,7 @@ use crate::sandbox::tokens::Kind;
 
 fn view(transfer: &Transfer) -> Value {
     json!({
-        "id": transfer.id, "package_id": transfer.package, "state": transfer.state,
+        "id": transfer.id, "package_id": transfer.package, "state": transfer.state(),
         "cloud_connection_id": transfer.connection, "direction": transfer.direction,
     })
 }
@@ -51,7 +51,8 @@ pub async fn start(
         }
     }
     let id = new_id();
-    db.add_transfer(&id, &grant.subject, connection, direction);
+    let settings = db.settings.clone();
+    db.add_transfer(&id, &grant.subject, connection, direction).schedule_end(&settings);
     db.stats.transfers_started += 1;
     Ok((StatusCode::CREATED, Json(view_with_token(&mut db, &id)?)))
 }
@@ -67,15 +68,18 @@ pub async fn show(State(app): State<AppState>, OwnTransfer(id): OwnTransfer) -> 
 }
 
 pub async fn retry(State(app): State<AppState>, OwnTransfer(id): OwnTransfer) -> Result<Json<Value>> {
-    set_state(&mut app.db(), &id, "started")
+    let db = &mut *app.db();
+    let transfer = db.transfers.get_mut(&id)?;
+    transfer.state = "started";
+    transfer.schedule_end(&db.settings);
+    Ok(Json(view(transfer)))
 }
 
 pub async fn cancel(State(app): State<AppState>, OwnTransfer(id): OwnTransfer) -> Result<Json<Value>> {
-    set_state(&mut app.db(), &id, "cancelled")
-}
-
-fn set_state(db: &mut Database, id: &str, state: &'static str) -> Result<Json<Value>> {
-    let transfer = db.transfers.get_mut(id)?;
-    transfer.state = state;
+    let mut db = app.db();
+    let transfer = db.transfers.get_mut(&id)?;
+    if transfer.state() != "complete" {
+        (transfer.state, transfer.end) = ("cancelled", None);
+    }
     Ok(Json(view(transfer)))
 }

@@ -27,6 +27,7 @@ pub fn package(package: &Package) -> Value {
         "id": package.id, "team_id": package.team, "portal_id": package.portal,
         "state": package.state(), "created_at": package.created_at,
         "expiry": package.expiry.map(timestamp), "unlimited_storage": package.expiry.is_none(),
+        "access_limit": package.access_limit, "usage_total_bytes": package.downloaded_bytes,
         "total_files": package.files.iter().len(),
         "size": objects.map(|object| object.size).sum::<usize>(),
     });

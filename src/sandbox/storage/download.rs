@@ -41,6 +41,7 @@ pub async fn get_object(
         }
     };
 
+    let _ = db.packages.get_mut(&package).map(|package| package.downloaded_bytes += range.len());
     db.stats.downloads += 1;
     db.stats.bytes_downloaded += range.len();
     let headers = [

@@ -27,10 +27,10 @@ struct Validity {
 }
 
 /// The header that a blueprint with this method asks for.
-fn required_header(method: &Method) -> Option<(&'static str, &'static str)> {
+fn required_header(db: &Database, method: &Method) -> Option<(&'static str, &'static str)> {
     match *method {
         Method::POST => Some(("x-amz-acl", "private")),
-        Method::PUT => Some(("x-amz-content-sha256", "UNSIGNED-PAYLOAD")),
+        Method::PUT if db.settings.strict => Some(("x-amz-content-sha256", "UNSIGNED-PAYLOAD")),
         _ => None,
     }
 }
@@ -43,7 +43,7 @@ pub fn blueprint(db: &Database, origin: &Origin, key: &str, operation: Operation
     let (method, query) = match operation {
         Operation::CreateUpload => (Method::POST, "uploads=".into()),
         Operation::UploadPart { upload_id, number } => {
-            (Method::PUT, format!("partNumber={number}&uploadId={upload_id}"))
+            (Method::PUT, format!("x-id=UploadPart&partNumber={number}&uploadId={upload_id}"))
         }
         Operation::Download => (Method::GET, "x-id=GetObject".into()),
     };
@@ -53,7 +53,7 @@ pub fn blueprint(db: &Database, origin: &Origin, key: &str, operation: Operation
     let origin = db.settings.storage_origin.as_ref().map_or(&origin.0, |other| &other.0);
     let url = format!("{origin}{target}{SIGNATURE}{signature}");
     let mut blueprint = json!({"method": method.as_str(), "url": url, "body": ""});
-    if let Some((name, value)) = required_header(&method) {
+    if let Some((name, value)) = required_header(db, &method) {
         blueprint["headers"] = json!({name: value});
     }
     blueprint
@@ -64,7 +64,8 @@ pub fn verify(db: &Database, request: &Request) -> Result<(), S3Error> {
     let (method, uri) = (request.method(), request.uri());
     let signed_target = uri.path_and_query().map_or("", |target| target.as_str());
     let (target, signature) = signed_target.rsplit_once(SIGNATURE).unwrap_or_default();
-    let has_header = required_header(method).is_none_or(|(name, value)| header(request.headers(), name) == Some(value));
+    let has_header =
+        required_header(db, method).is_none_or(|(name, value)| header(request.headers(), name) == Some(value));
     if !has_header || !db.tokens.verify(&format!("{method} {target}"), signature) {
         return Err(S3Error::SIGNATURE_DOES_NOT_MATCH);
     }

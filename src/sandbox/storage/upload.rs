@@ -1,7 +1,5 @@
 //! S3's multipart upload. The API completes it when a file is finalized.
 
-use std::collections::HashMap;
-
 use axum::body::Bytes;
 use axum::extract::{Path, Query, State};
 use axum::response::IntoResponse;
@@ -12,15 +10,14 @@ use serde::Deserialize;
 
 use super::error::{S3Error, Xml};
 use super::presign::object_key;
-use crate::sandbox::database::Database;
 use crate::sandbox::extract::header;
-use crate::sandbox::model::File;
+use crate::sandbox::model::{File, Multipart, Package};
 use crate::sandbox::object::Part;
 use crate::sandbox::state::AppState;
-use crate::sandbox::table::new_secret;
+use crate::sandbox::table::{Table, new_secret};
 
-fn unfinished_file<'a>(db: &'a mut Database, package: &str, file: &str) -> Option<&'a mut File> {
-    let file = db.packages.get_mut(package).ok()?.files.get_mut(file).ok()?;
+fn unfinished_file<'a>(packages: &'a mut Table<Package>, package: &str, file: &str) -> Option<&'a mut File> {
+    let file = packages.get_mut(package).ok()?.files.get_mut(file).ok()?;
     file.object.is_none().then_some(file)
 }
 
@@ -31,8 +28,8 @@ pub async fn create(
 ) -> Result<Xml, S3Error> {
     let (key, upload_id) = (object_key(&package, &file), new_secret());
     let mut db = app.db();
-    let file = unfinished_file(&mut db, &package, &file).ok_or(S3Error::NO_SUCH_KEY)?;
-    file.uploads.insert(upload_id.clone(), HashMap::new());
+    let file = unfinished_file(&mut db.packages, &package, &file).ok_or(S3Error::NO_SUCH_KEY)?;
+    file.uploads.insert(upload_id.clone(), Multipart::default());
     Ok(Xml(format!(
         "<InitiateMultipartUploadResult xmlns=\"http://s3.amazonaws.com/doc/2006-03-01/\">\
          <Bucket>sandbox</Bucket><Key>{key}</Key><UploadId>{upload_id}</UploadId></InitiateMultipartUploadResult>"
@@ -62,9 +59,10 @@ pub async fn part(
         return Err(S3Error::BAD_DIGEST);
     }
     let (etag, size) = (part.etag(), part.bytes.len());
-    let mut db = app.db();
-    let upload = unfinished_file(&mut db, &package, &file).and_then(|file| file.uploads.get_mut(&query.upload_id));
-    upload.ok_or(S3Error::NO_SUCH_UPLOAD)?.insert(query.part_number, part);
+    let db = &mut *app.db();
+    let upload = unfinished_file(&mut db.packages, &package, &file)
+        .and_then(|file| file.open_upload(&query.upload_id, &db.settings));
+    upload.ok_or(S3Error::NO_SUCH_UPLOAD)?.parts.insert(query.part_number, part);
     db.stats.parts_uploaded += 1;
     db.stats.bytes_uploaded += size;
     Ok([(ETAG, etag)])

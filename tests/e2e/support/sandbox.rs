@@ -35,6 +35,7 @@ impl Sandbox {
         Self::launch_program(BINARY, address, certs).await
     }
 
+    /// It is strict, so that the proxy relies on no leniency.
     pub async fn launch_program(program: &str, address: &str, certs: Option<&Certs>) -> Self {
         let mut command = command(program);
         command.args(["sandbox", "--listen", address]);
@@ -44,7 +45,11 @@ impl Sandbox {
         let process = Process::spawn(&mut command);
         let origin = address_in(&process.line_with("listening on").await);
         let direct = certs.map_or_else(|| Client::new(&origin), |certs| certs.client(&origin, None));
-        Self { origin, direct, _process: process }
+        let sandbox = Self { origin, direct, _process: process };
+        if program == BINARY {
+            sandbox.set(json!({ "strict": true, "several_credentials": "refuse", "transfer_end": "never" })).await;
+        }
+        sandbox
     }
 
     pub async fn control(&self, action: &str, body: Value) -> Value {
@@ -98,6 +103,10 @@ impl Sandbox {
             format!("{} {} {} {}", call.method, call.path, call.credential, call.status.unwrap_or_default())
         };
         self.take_requests().await.into_iter().map(line).collect()
+    }
+
+    pub async fn mails(&self) -> Vec<Value> {
+        serde_json::from_value(self.direct.fetch("/_sandbox/mails").await).unwrap()
     }
 
     pub async fn secrets(&self) -> Vec<String> {
