@@ -4,7 +4,6 @@
 //! An `Attempt` replaces it when MASV refuses it, as the policy in `retry` says.
 
 mod attempt;
-mod authorized_api;
 mod cache;
 mod credential_state;
 mod key;
@@ -32,18 +31,19 @@ use crate::failure::Failure;
 use crate::masv::{Api, Team, TokenKind};
 use crate::store::Store;
 use crate::telemetry::BrokerCounters;
-pub use attempt::Attempt;
-use authorized_api::AuthorizedApi;
+pub use attempt::{Attempt, Sending};
 use cache::TokenCache;
 pub use credential_state::CredentialState;
 use key::{Grant, Key};
 pub use learner::{Learner, ReplyContext};
 pub use need::Need;
+use negative_cache::NegativeCache;
 use paced_api::PacedApi;
 pub use records::Link;
 use records::Records;
-use resolver::Resolver;
+use resolver::{Common, Resolver};
 pub use retry::is_refusal;
+use sources::AllSources;
 use sources::link::LinkSource;
 use sources::package::PackageSource;
 use sources::transfer::TransferSource;
@@ -52,9 +52,8 @@ use teams::Teams;
 
 /// A change of credential makes a new broker, so no token outlives the account that earned it.
 pub struct Broker {
-    name: Arc<str>,
     settings: BrokerSettings,
-    api: AuthorizedApi,
+    resolver: Resolver<AllSources>,
     user: Arc<UserSource>,
     teams: Arc<Teams>,
     records: Arc<Records>,
@@ -62,7 +61,7 @@ pub struct Broker {
 }
 
 impl Broker {
-    /// Each source makes its calls with the tokens of the sources before it.
+    /// Each source makes its calls with the tokens of the level below it.
     pub fn new(
         name: &str,
         account: Account,
@@ -71,33 +70,37 @@ impl Broker {
         store: Arc<Store>,
         counters: BrokerCounters,
     ) -> Self {
-        let name = Arc::<str>::from(name);
         let key_prefix = format!("{}|{name}", api.upstream.origin());
-        let paced = Arc::new(PacedApi::new(api, name.clone(), settings.max_token_age));
-        let cache = Arc::new(TokenCache::new(settings.max_tokens.get()));
+        let common = Arc::new(Common {
+            api: PacedApi::new(api, name.into(), settings.max_token_age),
+            cache: TokenCache::new(settings.max_tokens.get()).into(),
+            negative_cache: NegativeCache::new(),
+            counters,
+        });
 
-        let user = Arc::new(UserSource::new(account, paced.clone(), cache.clone(), counters.logins.clone()));
-        let api = AuthorizedApi { paced, resolver: Resolver::new(name.clone(), cache, counters) }.with(user.clone());
-        let teams = Arc::new(Teams::new(api.clone(), user.clone()));
+        let user = Arc::new(UserSource::new(account, common.clone()));
+        let teams = Arc::new(Teams::new(Resolver { common: common.clone(), source: user.clone() }));
         let records = Arc::new(Records::new(store, key_prefix, teams.clone()));
 
-        let packages = PackageSource::new(api.clone(), teams.clone(), records.clone(), settings.max_pages.get());
-        let api = api.with(Arc::new(packages));
-        let links = LinkSource::new(api.clone(), records.clone(), settings.create_links);
+        let packages = Arc::new(PackageSource::new(teams.clone(), records.clone(), settings.max_pages.get()));
+        let by_package = Resolver { common: common.clone(), source: packages.clone() };
+
+        let links = LinkSource::new(by_package.clone(), records.clone(), settings.create_links);
         let transfers =
-            TransferSource::new(api.clone(), teams.clone(), records.clone(), settings.max_transfer_packages.get());
-        let api = api.with(Arc::new(links)).with(Arc::new(transfers));
-        Self { name, settings, api, user, teams, records, backoff_cleared: Mutex::default() }
+            TransferSource::new(by_package, teams.clone(), records.clone(), settings.max_transfer_packages.get());
+        let resolver =
+            Resolver { common, source: AllSources { user: user.clone(), packages, links, transfers }.into() };
+        Self { settings, resolver, user, teams, records, backoff_cleared: Mutex::default() }
     }
 
     /// Chooses the credential for a call.
-    pub async fn attempt(&self, need: Need) -> Result<Attempt<'_>, Failure> {
-        Attempt::start(&self.api.resolver, need).await
+    pub async fn attempt(&self, need: Need) -> Result<Attempt, Failure> {
+        self.resolver.attempt(need).await
     }
 
     /// For the tokens in the reply to `attempt`.
     pub fn learner(&self, attempt: &Attempt, context: ReplyContext) -> Learner {
-        let issued = self.api.paced.issued(context.asked, context.date);
+        let issued = self.resolver.common.api.issued(context.asked, context.date);
         Learner::new(self.cache().clone(), self.records.clone(), attempt.grant(), issued, context)
     }
 
@@ -138,7 +141,7 @@ impl Broker {
     }
 
     pub fn name(&self) -> &str {
-        &self.name
+        &self.resolver.common.api.account
     }
 
     pub fn account(&self) -> &Account {
@@ -150,7 +153,7 @@ impl Broker {
     }
 
     pub fn counters(&self) -> &BrokerCounters {
-        &self.api.resolver.counters
+        &self.resolver.common.counters
     }
 
     pub fn credential_state(&self) -> CredentialState {
@@ -189,6 +192,6 @@ impl Broker {
     }
 
     fn cache(&self) -> &Arc<TokenCache> {
-        &self.api.resolver.cache
+        &self.resolver.common.cache
     }
 }

@@ -9,7 +9,6 @@ mod clock;
 mod config;
 mod failure;
 mod files;
-mod intercept;
 mod masv;
 mod page;
 mod platform;

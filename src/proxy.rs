@@ -2,8 +2,6 @@
 
 mod access_log;
 mod authorize;
-mod blueprints;
-mod branch;
 mod caller;
 mod conceal;
 mod cors;
@@ -11,7 +9,8 @@ mod error_page;
 mod gateway;
 mod guard;
 mod identify;
-mod intercept;
+pub mod intercept;
+mod layer;
 mod log_entry;
 mod log_text;
 mod peer;
@@ -19,13 +18,14 @@ mod plan;
 mod policy;
 mod redirects;
 mod rewrite;
+mod routers;
 mod stack;
 mod token_broker;
 
 pub use caller::Caller;
-pub use gateway::{Gateway, Parts};
-pub use intercept::{Connect, Connected, Handover};
+pub use gateway::{Gateway, Resources};
+pub use layer::Received;
 pub use log_entry::LogEntry;
 pub use peer::Peer;
 pub use policy::Permit;
-pub use stack::{ApiService, Stack, api_service, stack};
+pub use stack::{ApiService, Stack, stack};

@@ -3,7 +3,6 @@
 mod connection;
 mod drain;
 mod handshake;
-mod interception;
 mod limit;
 mod listener;
 mod probe;
@@ -20,10 +19,10 @@ use tokio::sync::Notify;
 use tokio_util::task::TaskTracker;
 
 use crate::config::{Config, ConfigError, Files, Inputs, Listen};
-use crate::intercept::Interception;
 use crate::proxy::Gateway;
+use crate::proxy::intercept::Interception;
 use limit::ConnectionLimit;
-use listener::Listener;
+use listener::{BindError, Listener};
 use shared::Shared;
 pub use wiring::api;
 
@@ -35,8 +34,8 @@ const LAST_REPLIES: Duration = Duration::from_millis(1500);
 pub enum StartError {
     #[error(transparent)]
     Config(#[from] ConfigError),
-    #[error("{0}")]
-    Listen(String),
+    #[error(transparent)]
+    Listen(#[from] BindError),
 }
 
 pub struct Server {
@@ -62,21 +61,25 @@ impl Server {
         let mut listeners = Vec::new();
         for (addresses, is_admin) in [(&settings.listen[..], false), (settings.admin_listen.as_slice(), true)] {
             for listen in addresses {
-                listeners.extend(Listener::bind(listen, settings.socket_mode.0, is_admin).map_err(StartError::Listen)?);
+                listeners.extend(Listener::bind(listen, settings.socket_mode.0, is_admin)?);
             }
         }
         let own_listeners = listeners.iter().filter_map(|listener| listener.address.socket_address()).collect();
-        let parts = wiring::parts(&config, &inputs, own_listeners, logs_access_by_default).await?;
-        let store = parts.store.clone();
-        let file_engine = Arc::new(wiring::file_engine(&config, &parts)?);
-        let shared =
-            Arc::new(Shared::new(Gateway::new(&config, parts, None), file_engine, &config, inputs.sandbox.is_some()));
+        let resources = wiring::resources(&config, &inputs, own_listeners, logs_access_by_default).await?;
+        let store = resources.store.clone();
+        let file_engine = Arc::new(wiring::file_engine(&config, &resources)?);
+        let shared = Arc::new(Shared::new(
+            Gateway::new(&config, resources, None),
+            file_engine,
+            &config,
+            inputs.sandbox.is_some(),
+        ));
         let limit = ConnectionLimit::new(settings.max_connections.get(), listeners.len());
         let (accepting, reload) = (TaskTracker::new(), Arc::new(Notify::new()));
         let addresses =
             listeners.iter().filter(|listener| !listener.is_admin).map(|listener| listener.address.clone()).collect();
         let admin_address = listeners.iter().find(|listener| listener.is_admin).map(|admin| admin.address.clone());
-        let way = shared.gateway().parts.api.upstream.transport().way_to(&settings.upstream);
+        let way = shared.gateway().resources.api.upstream.transport().way_to(&settings.upstream);
         tracing::info!("masv-proxy {} forwards to {}{way}", env!("CARGO_PKG_VERSION"), settings.upstream);
         for listener in listeners {
             tracing::info!(
@@ -106,11 +109,11 @@ impl Server {
     }
 
     pub fn describe_store(&self) -> String {
-        self.shared.gateway().parts.store.describe()
+        self.shared.gateway().resources.store.describe()
     }
 
     pub fn interception(&self) -> Option<Arc<Interception>> {
-        self.shared.gateway().parts.interception.clone()
+        self.shared.gateway().resources.interception.clone()
     }
 
     pub fn reload(&self) {
@@ -136,7 +139,7 @@ impl Server {
         if shared.files.stop().await {
             let _ = tokio::time::timeout(LAST_REPLIES, shared.connections.wait()).await;
         }
-        let store = shared.gateway().parts.store.clone();
+        let store = shared.gateway().resources.store.clone();
         if store.health().pending > 0 {
             store.maintain().await;
         }

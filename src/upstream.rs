@@ -3,13 +3,12 @@
 //! reqwest does not forward, because it rewrites URLs. Neither client follows a redirect.
 
 mod clients;
-mod connector;
-mod dial;
+pub mod connector;
 mod egress;
 mod endpoint;
 mod errors;
 mod forward;
-mod loop_guard;
+pub mod loop_guard;
 mod origin;
 mod payload;
 mod reply;
@@ -20,23 +19,19 @@ mod upload;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::task::{Context, Poll};
 
 use arc_swap::ArcSwap;
-use axum::response::Response;
-use futures_util::future::BoxFuture;
-use http::{Request, Version};
+use http::{Request, Response, Version};
 
 use crate::failure::{Failure, Reason, causes};
 use clients::Clients;
 use connector::NoHttp2;
-pub use dial::{Dial, Reach};
 pub use endpoint::{Endpoint, Host};
 use forward::{SendError, send_once};
 pub use loop_guard::LoopGuard;
 pub use origin::Origin;
-pub use payload::{Payload, ReplayBudget};
-pub use reply::EndsWithConnection;
+pub use payload::{Payload, Pieces, ReplayBudget};
+pub use reply::ReplyBody;
 use resend::{Delivery, may_resend};
 pub use transport::{Timeouts, Transport};
 
@@ -72,7 +67,7 @@ impl Upstream {
     }
 
     /// Sends a client's request with its path and query as they are.
-    pub async fn forward(&self, request: Request<Payload>) -> Result<Response, Failure> {
+    pub async fn forward(self: Arc<Self>, request: Request<Payload>) -> Result<Response<ReplyBody>, Failure> {
         let (mut head, payload) = request.into_parts();
         head.uri = self.origin.uri(head.uri.path_and_query().cloned());
         head.version = Version::default();
@@ -115,7 +110,7 @@ impl Upstream {
     }
 
     /// Makes a call of the proxy's own, and reads its whole reply. The body must not be a stream.
-    pub async fn call(&self, request: reqwest::Request) -> Result<http::Response<Vec<u8>>, Failure> {
+    pub async fn call(&self, request: reqwest::Request) -> Result<Response<Vec<u8>>, Failure> {
         let (method, mut tries) = (request.method(), 0);
         loop {
             tries += 1;
@@ -154,8 +149,8 @@ impl Upstream {
     }
 }
 
-async fn read_whole(mut response: reqwest::Response, timeouts: Timeouts) -> Result<http::Response<Vec<u8>>, Failure> {
-    let mut whole = http::Response::new(Vec::new());
+async fn read_whole(mut response: reqwest::Response, timeouts: Timeouts) -> Result<Response<Vec<u8>>, Failure> {
+    let mut whole = Response::new(Vec::new());
     *whole.status_mut() = response.status();
     *whole.headers_mut() = std::mem::take(response.headers_mut());
     loop {
@@ -167,24 +162,5 @@ async fn read_whole(mut response: reqwest::Response, timeouts: Timeouts) -> Resu
             return Err(Reason::UpstreamError.because(detail));
         }
         whole.body_mut().extend_from_slice(&chunk);
-    }
-}
-
-/// `Upstream::forward` as the service at the end of the stack.
-#[derive(Clone)]
-pub struct Forward(pub Arc<Upstream>);
-
-impl tower::Service<Request<Payload>> for Forward {
-    type Response = Response;
-    type Error = Failure;
-    type Future = BoxFuture<'static, Result<Response, Failure>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Failure>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: Request<Payload>) -> Self::Future {
-        let upstream = self.0.clone();
-        Box::pin(async move { upstream.forward(request).await })
     }
 }

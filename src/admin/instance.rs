@@ -43,7 +43,7 @@ impl Instance {
     /// The CA of interception comes from the store, and is listed with the certificates of the settings.
     pub(super) fn settings(&self, gateway: &Gateway) -> SettingsState {
         let mut settings = self.settings.lock().clone();
-        if let Some(Ok(identity)) = gateway.parts.interception.as_ref().map(|own| own.certificates.current()) {
+        if let Some(Ok(identity)) = gateway.resources.interception.as_ref().map(|own| own.certificates.current()) {
             let root = CertificateDer::from_pem_slice(identity.ca.root.as_bytes());
             settings.certificates.add(CA_SETTING, root.ok().as_slice());
         }

@@ -9,7 +9,7 @@ use super::chart::chart;
 use super::instance::CA_SETTING;
 use super::status::{AccountStatus, CertificateStatus, ClientStatus, Entry, Status};
 use crate::files::Progress;
-use crate::proxy::Peer;
+use crate::proxy::{LogEntry, Peer};
 
 const REFRESH_SECONDS: u32 = 5;
 const PAUSED: &str = "refresh=off";
@@ -18,7 +18,8 @@ const DAY: i64 = 86_400;
 const EXPIRY_WARNING_SECONDS: i64 = 14 * DAY;
 
 pub(super) fn render(status: &Status, request: &Parts) -> Markup {
-    let (peer, is_paused) = (Peer::of(&request.extensions), request.uri.query() == Some(PAUSED));
+    let peer = LogEntry::of(&request.extensions).map(|entry| entry.peer.clone()).unwrap_or_default();
+    let is_paused = request.uri.query() == Some(PAUSED);
     let (problems, shows_client) = (problems(status), status.client.is_none());
     let state = match (status.ready, problems.is_empty()) {
         (false, _) => badge(false, "not ready"),
@@ -55,7 +56,7 @@ pub(super) fn render(status: &Status, request: &Parts) -> Markup {
                     @for account in &status.accounts { (account_section(account)) }
                     @if !status.certificates.is_empty() { (certificates(&status.certificates)) }
                 }
-                @if !peer.is_on_admin_listener { section { h2 { "Try it" } pre { (curl_line(request, peer)) } } }
+                @if !peer.is_on_admin_listener { section { h2 { "Try it" } pre { (curl_line(request, &peer)) } } }
                 (entries("Recent refusals and errors", &status.refusals, shows_client))
                 (entries("Recent requests", &status.requests, shows_client))
             }

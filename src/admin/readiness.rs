@@ -24,7 +24,11 @@ impl Readiness {
     /// Anyone may ask, so the failure names no account and no cause.
     pub fn check(&self, gateway: &Gateway) -> Result<(), Failure> {
         self.update(gateway);
-        if gateway.parts.interception.as_ref().is_some_and(|interception| interception.certificates.current().is_err())
+        if gateway
+            .resources
+            .interception
+            .as_ref()
+            .is_some_and(|interception| interception.certificates.current().is_err())
         {
             return Err(Reason::NotReady.because("The proxy has not loaded its CA yet. Its log says why."));
         }

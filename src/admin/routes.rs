@@ -21,7 +21,7 @@ use crate::broker::CredentialState;
 use crate::clock::unix_seconds;
 use crate::failure::{Failure, Reason};
 use crate::files::FileEngine;
-use crate::proxy::{Caller, Gateway, LogEntry, Peer};
+use crate::proxy::{Caller, Gateway, LogEntry};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 const PAGE_POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
@@ -65,12 +65,13 @@ impl FromRequestParts<Admin> for Viewer {
     type Rejection = Failure;
 
     async fn from_request_parts(request: &mut Parts, Admin { gateway, .. }: &Admin) -> Result<Self, Failure> {
-        let peer = Peer::of(&request.extensions);
-        let viewer = match gateway.callers.identify(&request.headers, &request.extensions) {
+        let entry = LogEntry::of(&request.extensions)?;
+        let peer = &entry.peer;
+        let viewer = match gateway.callers.identify(&request.headers, entry) {
             Err(_) if peer.is_on_admin_listener && gateway.callers.is_local(peer, &request.headers) => None,
             caller => Some(caller?),
         };
-        gateway.guard.check(request)?;
+        gateway.guard.check(&Request::from_parts(request.clone(), ()), peer)?;
         Ok(Self(viewer))
     }
 }
@@ -93,7 +94,7 @@ async fn readyz(State(admin): State<Admin>) -> Result<&'static str, Failure> {
 }
 
 async fn metrics(State(admin): State<Admin>, mut request: Parts) -> Result<impl IntoResponse, Failure> {
-    if !Peer::of(&request.extensions).is_on_admin_listener {
+    if !LogEntry::of(&request.extensions)?.peer.is_on_admin_listener {
         let Viewer(viewer) = Viewer::from_request_parts(&mut request, &admin).await?;
         if viewer.is_some_and(|viewer| viewer.client.roles.are_all_narrow()) {
             return Err(Reason::RoleForbids.because(
@@ -103,15 +104,15 @@ async fn metrics(State(admin): State<Admin>, mut request: Parts) -> Result<impl 
         }
     }
     update_gauges(&admin);
-    Ok(([(CONTENT_TYPE, OPEN_METRICS)], admin.gateway.parts.metrics.encode()))
+    Ok(([(CONTENT_TYPE, OPEN_METRICS)], admin.gateway.resources.metrics.encode()))
 }
 
 /// It is no secret, so on the admin listener anyone may have it.
 async fn ca(State(admin): State<Admin>, mut request: Parts) -> Result<impl IntoResponse, Failure> {
-    if !Peer::of(&request.extensions).is_on_admin_listener {
+    if !LogEntry::of(&request.extensions)?.peer.is_on_admin_listener {
         Viewer::from_request_parts(&mut request, &admin).await?;
     }
-    let interception = admin.gateway.parts.interception.as_ref();
+    let interception = admin.gateway.resources.interception.as_ref();
     let interception =
         interception.ok_or_else(|| Reason::UnknownPath.because("The proxy has a CA only with --intercept."))?;
     Ok(([(CONTENT_TYPE, "application/x-pem-file")], interception.certificates.current()?.ca.root.clone()))
@@ -149,7 +150,7 @@ fn gather(Admin { gateway, readiness, instance, files }: &Admin, Viewer(viewer):
 }
 
 fn update_gauges(Admin { gateway, readiness, instance, .. }: &Admin) {
-    let (metrics, store) = (&gateway.parts.metrics, gateway.parts.store.health());
+    let (metrics, store) = (&gateway.resources.metrics, gateway.resources.store.health());
     // An account that a reload removed must leave nothing behind.
     metrics.cached_tokens.clear();
     metrics.user_token_seconds_left.clear();

@@ -132,16 +132,16 @@ impl Status {
         let mut recent: Vec<_> =
             callers.clone().map(|caller| (&*caller.client.name, caller.activity.recent())).collect();
         let clients = callers.zip(&recent).map(|(caller, (_, recent))| ClientStatus::new(caller, recent)).collect();
-        recent.extend(viewer.is_none().then(|| ("-", gateway.parts.strangers.recent())));
+        recent.extend(viewer.is_none().then(|| ("-", gateway.resources.strangers.recent())));
 
         let brokers = viewer.map_or(&gateway.brokers[..], |viewer| std::slice::from_ref(&viewer.broker));
-        let (store, settings) = (gateway.parts.store.health(), instance.settings(gateway));
+        let (store, settings) = (gateway.resources.store.health(), instance.settings(gateway));
         Self {
             version: env!("CARGO_PKG_VERSION"),
             ready,
             sandbox: instance.is_sandbox,
             uptime_seconds: instance.uptime().as_secs(),
-            upstream: gateway.parts.api.upstream.origin().to_string(),
+            upstream: gateway.resources.api.upstream.origin().to_string(),
             client: viewer
                 .map(|viewer| Viewer { name: viewer.client.name.to_string(), role: viewer.client.roles.to_string() }),
             settings: SettingsStatus {

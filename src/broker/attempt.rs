@@ -10,12 +10,44 @@ use tokio::time::Instant;
 use super::key::{Grant, Key};
 use super::need::Need;
 use super::negative_cache::CallId;
-use super::resolver::Resolver;
-use super::retry::{self, Action, Facts};
+use super::resolver::TokenSource;
+use super::retry::{self, Action, Facts, Refusable};
 use super::token::Token;
 use crate::clock::Moment;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Credential, TokenKind};
+use crate::telemetry::BrokerCounters;
+
+type Resolver = super::resolver::Resolver<dyn TokenSource>;
+
+/// One sending of a call.
+pub struct Sending {
+    pub credential: Option<Credential>,
+    pub cache: CacheUse,
+}
+
+#[derive(Clone, Copy)]
+pub enum CacheUse {
+    /// The call goes without a credential.
+    None,
+    Hit,
+    Miss,
+    Replayed,
+}
+
+impl CacheUse {
+    /// Counts it, and returns its name in the access log.
+    pub fn record(self, counters: &BrokerCounters) -> Option<&'static str> {
+        let (name, counter) = match self {
+            Self::None => return None,
+            Self::Hit => ("hit", &counters.hits),
+            Self::Miss => ("miss", &counters.misses),
+            Self::Replayed => ("replayed", &counters.replays),
+        };
+        counter.inc();
+        Some(name)
+    }
+}
 
 #[derive(Clone)]
 struct Choice {
@@ -25,8 +57,8 @@ struct Choice {
 }
 
 #[derive(Clone)]
-pub struct Attempt<'a> {
-    resolver: &'a Resolver,
+pub struct Attempt {
+    resolver: Resolver,
     need: Need,
     choice: Choice,
     /// The kinds of token that have had their turn.
@@ -38,13 +70,16 @@ pub struct Attempt<'a> {
     suspect: Option<Arc<Token>>,
 }
 
-impl<'a> Attempt<'a> {
-    pub(super) async fn start(resolver: &'a Resolver, need: Need) -> Result<Self, Failure> {
-        let cached = choose_cached(resolver, &need, &[]);
+impl Attempt {
+    pub(super) async fn start(resolver: Resolver, need: Need) -> Result<Self, Failure> {
+        let cached = choose_cached(&resolver, &need, &[]);
         let has_waited = cached.is_none();
         let choice = match cached {
             Some(choice) => choice,
-            None => Box::pin(choose(resolver, &need, &[])).await?.ok_or_else(|| need.unmet(&resolver.account))?,
+            None => {
+                let choice = Box::pin(choose(&resolver, &need, &[])).await?;
+                choice.ok_or_else(|| need.unmet(&resolver.common.api.account))?
+            }
         };
         Ok(Self {
             resolver,
@@ -66,37 +101,64 @@ impl<'a> Attempt<'a> {
         self.choice.key.grant
     }
 
-    /// Whether the first credential had to be fetched.
-    pub fn has_waited(&self) -> bool {
-        self.has_waited
-    }
-
     /// The package that the transfer token in use belongs to.
     pub fn transfer_parent(&self) -> Option<&Arc<str>> {
         self.choice.token.as_ref().filter(|token| token.credential.kind == TokenKind::Transfer)?.parent.as_ref()
     }
 
-    /// MASV took the credential. `call` tells this call from others.
-    pub fn accepted(&self, call: impl Hash) {
-        self.resolver.negative_cache.remove((&self.need.client, call));
+    /// Sends the call until MASV takes its credential, or no other is worth a try. `call` tells it from other calls.
+    pub async fn send<R: Refusable, F: Future<Output = Result<R, Failure>>>(
+        &mut self,
+        call: impl Hash + Copy,
+        is_replayable: bool,
+        mut send: impl FnMut(Sending) -> F,
+    ) -> Result<R, Failure> {
+        loop {
+            let cache = match (self.replays, self.has_waited, self.credential()) {
+                (1.., ..) => CacheUse::Replayed,
+                (_, true, _) => CacheUse::Miss,
+                (_, _, Some(_)) => CacheUse::Hit,
+                (_, _, None) => CacheUse::None,
+            };
+            let reply = send(Sending { credential: self.credential().cloned(), cache }).await?;
+            let status = reply.status();
+            if status.is_success() {
+                self.accepted(call);
+            }
+            if !reply.may_blame_credential() {
+                return Ok(reply);
+            }
+            // A streamed body is gone, but a renewal still serves the client's next try.
+            if !is_replayable {
+                Box::pin(self.clone().recover(status, call)).await?;
+                return Ok(reply);
+            }
+            if !Box::pin(self.recover(status, call)).await? {
+                return Ok(reply);
+            }
+            reply.discard();
+        }
+    }
+
+    fn accepted(&self, call: impl Hash) {
+        self.resolver.common.negative_cache.remove((&self.need.client, call));
         if let Some(suspect) = &self.suspect {
             suspect.mark_dead();
         }
         if self.choice.token.as_ref().is_some_and(|token| !token.has_worked.swap(true, Relaxed)) {
-            self.resolver.source(self.grant()).on_first_success();
+            self.resolver.source.on_first_success(self.grant());
         }
     }
 
     /// MASV answered with a status that `is_refusal`. Returns true if the call is to be sent again
     /// with the new credential, and false if MASV's answer stands.
-    pub async fn recover(&mut self, status: StatusCode, call: impl Hash) -> Result<bool, Failure> {
-        let (negative_cache, grant) = (&self.resolver.negative_cache, self.grant());
-        let call = negative_cache.id_of((&self.need.client, call));
+    async fn recover(&mut self, status: StatusCode, call: impl Hash) -> Result<bool, Failure> {
+        let (call, grant) = (self.resolver.common.negative_cache.id_of((&self.need.client, call)), self.grant());
         let mut failure = None;
         match self.decide(status, call).await {
             Action::PassOn => return Ok(false),
             Action::Renew => {
-                match fetch(self.resolver, &self.choice.key, &self.need, self.choice.token.clone()).await {
+                match fetch(&self.resolver, &self.choice.key, &self.need, self.choice.token.clone()).await {
                     Ok(token @ Some(_)) => return Ok(self.replay_with(Choice { key: self.choice.key.clone(), token })),
                     outcome => failure = outcome.err(),
                 }
@@ -111,26 +173,26 @@ impl<'a> Attempt<'a> {
             Grant::ClientLink if status == StatusCode::NOT_FOUND => self.tried.push(Grant::OwnLink),
             _ => {}
         }
-        let next = match choose_cached(self.resolver, &self.need, &self.tried) {
+        let next = match choose_cached(&self.resolver, &self.need, &self.tried) {
             Some(choice) => Ok(Some(choice)),
-            None => choose(self.resolver, &self.need, &self.tried).await,
+            None => choose(&self.resolver, &self.need, &self.tried).await,
         };
         match next {
             Ok(Some(choice)) => return Ok(self.replay_with(choice)),
             Err(later) if failure.is_some() || later.reason == Reason::StoreUnavailable => {
-                failure = Some(more_telling(failure, later));
+                failure = Some(most_informative(failure, later));
             }
             _ => {}
         }
         if failure.is_none() && self.replays > 0 && grant.needs_id() {
-            negative_cache.insert(call, status);
+            self.resolver.common.negative_cache.insert(call, status);
         }
         failure.map_or(Ok(false), Err)
     }
 
     /// Gathers the facts for the retry policy, and probes the token if the policy asks for that.
     async fn decide(&mut self, status: StatusCode, call: CallId) -> Action {
-        let (negative_cache, grant, now) = (&self.resolver.negative_cache, self.grant(), Moment::now());
+        let (negative_cache, grant, now) = (&self.resolver.common.negative_cache, self.grant(), Moment::now());
         let first_refusal = *self.first_refusal.get_or_insert(now.steady);
         let token = self.choice.token.as_ref();
         let is_fresh = token.is_some_and(|token| token.issued.asked >= first_refusal);
@@ -154,7 +216,7 @@ impl<'a> Attempt<'a> {
             (Action::Probe, Some(token)) => {
                 // A 401 says so plainly that the token has died that no earlier probe can answer it.
                 let call = (status != StatusCode::UNAUTHORIZED || grant == Grant::ApiKey).then_some(call);
-                let probe = self.resolver.source(grant).probe(&self.choice.key, token, call).await;
+                let probe = self.resolver.source.probe(&self.choice.key, token, call).await;
                 retry::decide(&Facts { probe: Some(probe), ..facts })
             }
             (action, _) => action,
@@ -169,13 +231,19 @@ impl<'a> Attempt<'a> {
 }
 
 fn candidates(resolver: &Resolver, need: &Need, tried: &[Grant]) -> impl Iterator<Item = Key> {
-    need.keys().filter(|key| !tried.contains(&key.grant) && resolver.is_available(key.grant))
+    need.keys().filter(|key| !tried.contains(&key.grant) && resolver.source.is_available(key.grant))
 }
 
-/// The warm path, which never waits.
+/// The warm path, which never waits. A token that nears its end is refreshed in the background.
 fn choose_cached(resolver: &Resolver, need: &Need, tried: &[Grant]) -> Option<Choice> {
     for key in candidates(resolver, need, tried) {
-        let token = resolver.live_token(&key, need);
+        let token = resolver.common.cache.get(&key).map(|token| (token, Moment::now()));
+        let token = token.filter(|(token, now)| token.is_live(now)).map(|(token, now)| {
+            if token.claim_refresh(&now) {
+                drop(resolver.fetch(&key, need, Some(token.clone())));
+            }
+            token
+        });
         if token.is_some() || key.grant == Grant::None {
             return Some(Choice { key, token });
         }
@@ -196,7 +264,7 @@ async fn choose(resolver: &Resolver, need: &Need, tried: &[Grant]) -> Result<Opt
     }
     let (mut failure, mut last_resort) = (None, None);
     for key in keys {
-        let mut token = resolver.cache.get(&key);
+        let mut token = resolver.common.cache.get(&key);
         let is_live = |token: &Option<Arc<Token>>| token.as_ref().is_some_and(|token| token.is_live(&Moment::now()));
         if key.grant == Grant::None || is_live(&token) {
             return Ok(Some(Choice { key, token }));
@@ -206,7 +274,7 @@ async fn choose(resolver: &Resolver, need: &Need, tried: &[Grant]) -> Result<Opt
                 return Ok(Some(Choice { key, token: new }));
             }
             Ok(new) => token = new.or(token),
-            Err(later) => failure = Some(more_telling(failure, later)),
+            Err(later) => failure = Some(most_informative(failure, later)),
         }
         // `exp` is only a hint, so a token past it is still better than none.
         if last_resort.is_none() && token.is_some() {
@@ -233,7 +301,7 @@ async fn fetch(
 }
 
 /// "Not found" says the least, since another source might have had the token but for its trouble.
-fn more_telling(earlier: Option<Failure>, later: Failure) -> Failure {
+fn most_informative(earlier: Option<Failure>, later: Failure) -> Failure {
     let rank = |failure: &Failure| match failure.reason {
         Reason::PackageNotFound | Reason::TransferNotFound => 0,
         Reason::StoreUnavailable | Reason::TokenNotRenewable => 1,

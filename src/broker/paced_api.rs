@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::cache::TokenCache;
 use super::key::{Grant, Key};
-use super::retry::Probe;
+use super::retry::{Probe, Refusable, is_refusal};
 use super::token::{Issued, Token};
 use crate::clock::{Moment, unix_seconds};
 use crate::failure::{Failure, Reason};
@@ -77,7 +77,8 @@ impl PacedApi {
                 (StatusCode::SERVICE_UNAVAILABLE, Some(length)) => pause(length),
                 _ => {}
             }
-            return Ok(Answer { issued: self.issued(asked, reply.date()), reply });
+            let is_absent = call.is_look_up() && reply.status == StatusCode::NOT_FOUND;
+            return Ok(Answer { issued: self.issued(asked, reply.date()), reply, is_absent });
         }
         let detail = format!(
             "MASV has told the proxy to slow down, so the call to {} must wait. Try again after the time in Retry-After.",
@@ -103,6 +104,18 @@ impl PacedApi {
 pub struct Answer {
     pub reply: Reply,
     pub issued: Issued,
+    /// A look-up by id found nothing. A server that lacks that route need not say so in JSON.
+    pub is_absent: bool,
+}
+
+impl Refusable for Answer {
+    fn status(&self) -> StatusCode {
+        self.reply.status
+    }
+
+    fn may_blame_credential(&self) -> bool {
+        is_refusal(self.reply.status) && !self.is_absent
+    }
 }
 
 impl Answer {

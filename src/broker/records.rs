@@ -7,7 +7,6 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::authorized_api::AuthorizedApi;
 use super::key::{Grant, Key};
 use super::teams::Teams;
 use super::token::Token;
@@ -61,11 +60,12 @@ impl Records {
     }
 
     /// Brings a token that MASV gives only once back into the cache.
-    pub async fn load_token(&self, key: &Key, api: &AuthorizedApi) -> Result<Option<Arc<Token>>, Failure> {
+    pub async fn load_token(&self, key: &Key) -> Result<Option<Arc<Token>>, Failure> {
         let stored: Option<StoredToken> = self.decode(self.store.get(&self.name_of(key)).await).await?;
-        let issued = api.paced.issued(Instant::now(), None);
+        let common = &self.teams.user.common;
+        let issued = common.api.issued(Instant::now(), None);
         let token = stored.and_then(|stored| Token::new(key.grant, &stored.token, issued, stored.package));
-        Ok(token.inspect(|token| api.resolver.cache.insert(key.clone(), token.clone())))
+        Ok(token.inspect(|token| common.cache.insert(key.clone(), token.clone())))
     }
 
     pub async fn save_token(&self, key: &Key, token: &Token) {

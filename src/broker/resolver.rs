@@ -1,18 +1,22 @@
-//! Joins the cache to the sources of tokens.
+//! Joins the cache to a source of tokens.
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use http::StatusCode;
 
+use super::attempt::{Attempt, Sending};
 use super::cache::TokenCache;
 use super::key::{Grant, Job, Key};
+use super::lookup_limiter::Search;
 use super::need::Need;
 use super::negative_cache::{CallId, NegativeCache};
+use super::paced_api::{Answer, PacedApi};
 use super::retry::Probe;
 use super::single_flight::Pending;
 use super::token::Token;
-use crate::clock::Moment;
 use crate::failure::Failure;
+use crate::masv::Call;
 use crate::telemetry::BrokerCounters;
 
 pub struct Fetch {
@@ -23,11 +27,9 @@ pub struct Fetch {
     pub stale: Option<Arc<Token>>,
 }
 
-/// Obtains one kind of token from MASV or from the store.
+/// Obtains tokens from MASV or from the store.
 #[async_trait]
-pub trait TokenSource: Send + Sync {
-    fn grants(&self) -> &[Grant];
-
+pub trait TokenSource: Send + Sync + 'static {
     /// False while the grant is not worth trying.
     fn is_available(&self, _grant: Grant) -> bool {
         true
@@ -39,56 +41,69 @@ pub trait TokenSource: Send + Sync {
     /// A recent result may be reused if it was for the same `call`.
     async fn probe(&self, key: &Key, token: &Arc<Token>, call: Option<CallId>) -> Probe;
 
-    /// MASV has accepted one of its tokens for the first time.
-    fn on_first_success(&self) {}
+    /// MASV has accepted a token of this grant for the first time.
+    fn on_first_success(&self, _grant: Grant) {}
 }
 
-#[derive(Clone)]
-pub struct Resolver {
-    pub account: Arc<str>,
+/// What all levels of one account share.
+pub struct Common {
+    pub api: PacedApi,
     pub cache: Arc<TokenCache>,
-    pub negative_cache: Arc<NegativeCache>,
+    pub negative_cache: NegativeCache,
     pub counters: BrokerCounters,
-    pub sources: Vec<Arc<dyn TokenSource>>,
 }
 
-impl Resolver {
-    pub fn new(account: Arc<str>, cache: Arc<TokenCache>, counters: BrokerCounters) -> Self {
-        Self { account, cache, negative_cache: NegativeCache::new().into(), counters, sources: Vec::new() }
-    }
+/// One level. Each source holds the resolver of the level below it, so none can come to wait for itself.
+pub struct Resolver<S: ?Sized> {
+    pub common: Arc<Common>,
+    pub source: Arc<S>,
+}
 
-    pub fn source(&self, grant: Grant) -> &Arc<dyn TokenSource> {
-        let source = self.sources.iter().find(|source| source.grants().contains(&grant));
-        source.expect("a source needs only the tokens of sources that were added before it")
+impl<S: ?Sized> Clone for Resolver<S> {
+    fn clone(&self) -> Self {
+        Self { common: self.common.clone(), source: self.source.clone() }
     }
+}
 
-    pub fn is_available(&self, grant: Grant) -> bool {
-        grant == Grant::None || self.source(grant).is_available(grant)
-    }
-
-    /// Refreshes the token in the background if it nears its end.
-    pub fn live_token(&self, key: &Key, need: &Need) -> Option<Arc<Token>> {
-        let now = Moment::now();
-        let token = self.cache.get(key).filter(|token| token.is_live(&now))?;
-        if token.claim_refresh(&now) {
-            drop(self.fetch(key, need, Some(token.clone())));
-        }
-        Some(token)
-    }
-
+impl Resolver<dyn TokenSource> {
     pub fn fetch(&self, key: &Key, need: &Need, stale: Option<Arc<Token>>) -> Pending<Option<Arc<Token>>> {
         let fetch = Fetch { job: need.job(key), client: need.client.clone(), stale: stale.clone() };
-        let source = self.source(key.grant).clone();
-        let (account, renewals) = (self.account.clone(), self.counters.renewals.clone());
-        self.cache.fetch(fetch.job.clone(), stale, async move {
+        let Self { common, source } = self.clone();
+        self.common.cache.fetch(fetch.job.clone(), stale, async move {
             let token = source.fetch(&fetch).await.inspect_err(|failure| {
-                let reason = failure.reason.name();
-                tracing::debug!(account = &*account, source = ?fetch.job.key.grant, reason, "no token obtained");
+                let (account, reason) = (&*common.api.account, failure.reason.name());
+                tracing::debug!(account, source = ?fetch.job.key.grant, reason, "no token obtained");
             })?;
             if token.is_some() && fetch.stale.is_some() {
-                renewals.inc();
+                common.counters.renewals.inc();
             }
             Ok(token)
         })
+    }
+}
+
+impl<S: TokenSource> Resolver<S> {
+    /// Chooses the credential for a call.
+    pub async fn attempt(&self, need: Need) -> Result<Attempt, Failure> {
+        Attempt::start(Resolver { common: self.common.clone(), source: self.source.clone() }, need).await
+    }
+
+    /// Makes a call of the broker's own. It is renewed and replayed like a client's.
+    pub async fn send(&self, need: Need, call: &Call) -> Result<Answer, Failure> {
+        let send = |Sending { credential, .. }| async move { self.common.api.send(call, credential.as_ref()).await };
+        self.attempt(need).await?.send(call.path(), true, send).await
+    }
+
+    /// A call that counts against `search`. An error status is noted there, and the search goes on.
+    pub async fn search(&self, search: &mut Search, need: Need, call: &Call) -> Result<Answer, Failure> {
+        search.calls += 1;
+        self.common.counters.lookups.inc();
+        let answer = self.send(need, call).await?;
+        let reply = &answer.reply;
+        let is_denial = reply.is_denial() && reply.status != StatusCode::UNAUTHORIZED;
+        if !(reply.status.is_success() || answer.is_absent || is_denial) {
+            search.trouble.get_or_insert_with(|| reply.unexpected());
+        }
+        Ok(answer)
     }
 }

@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
-use http::StatusCode;
+use futures_util::{FutureExt, StreamExt};
+use http::{Response, StatusCode};
 
 use super::key::Grant;
+use crate::upstream::ReplyBody;
 
 /// A token this young has not expired, so a 403 or a 404 is about the call.
 const TOO_YOUNG_TO_EXPIRE: Duration = Duration::from_secs(2);
@@ -15,6 +17,29 @@ const MAX_REPLAYS: u8 = 5;
 /// Which of these statuses MASV gives to a bad token is not known, so each may mean one.
 pub fn is_refusal(status: StatusCode) -> bool {
     matches!(status.as_u16(), 401 | 403 | 404)
+}
+
+/// MASV's reply to a client's call or to one of the broker's own.
+pub trait Refusable: Sized {
+    fn status(&self) -> StatusCode;
+
+    fn may_blame_credential(&self) -> bool {
+        is_refusal(self.status())
+    }
+
+    /// The call is about to be replayed.
+    fn discard(self) {}
+}
+
+impl Refusable for Response<ReplyBody> {
+    fn status(&self) -> StatusCode {
+        self.status()
+    }
+
+    /// Reading a short refusal, if it is all there, keeps its connection for the next call.
+    fn discard(self) {
+        self.into_body().pieces.take(4).count().now_or_never();
+    }
 }
 
 /// The result of a cheap call that any good token of its kind may make.

@@ -6,8 +6,8 @@ use std::time::Duration;
 use http::StatusCode;
 use tokio::time::Instant;
 
-use super::authorized_api::AuthorizedApi;
 use super::need::Need;
+use super::resolver::Resolver;
 use super::single_flight::SingleFlight;
 use super::sources::user::UserSource;
 use crate::failure::Failure;
@@ -17,20 +17,19 @@ use crate::masv::{Call, Team};
 pub const FRESH: Duration = Duration::from_secs(60);
 
 pub struct Teams {
-    api: AuthorizedApi,
-    /// It keeps the list, since the reply to a login holds one too.
-    user: Arc<UserSource>,
+    /// Its source keeps the list, since the reply to a login holds one too.
+    pub user: Resolver<UserSource>,
     fetches: SingleFlight<(), Arc<[Team]>>,
 }
 
 impl Teams {
-    pub fn new(api: AuthorizedApi, user: Arc<UserSource>) -> Self {
-        Self { api, user, fetches: SingleFlight::new() }
+    pub fn new(user: Resolver<UserSource>) -> Self {
+        Self { user, fetches: SingleFlight::new() }
     }
 
     /// Makes no call.
     pub fn known(&self, max_age: Duration) -> Option<Arc<[Team]>> {
-        self.user.teams(max_age)
+        self.user.source.teams(max_age)
     }
 
     /// The configured team comes first.
@@ -54,18 +53,18 @@ impl Teams {
     async fn fetch(self: Arc<Self>, max_age: Duration) -> Result<Arc<[Team]>, Failure> {
         let (started, need) = (Instant::now(), Need::user(&Arc::default()));
         // If this logs in, the teams come with it.
-        self.api.prepare(need.clone()).await?;
+        self.user.attempt(need.clone()).await?;
         if let Some(teams) = self.known(max_age.max(started.elapsed())) {
             return Ok(teams);
         }
-        let reply = self.api.send(need, &Call::teams()).await?.reply;
+        let reply = self.user.send(need, &Call::teams()).await?.reply;
         if reply.status == StatusCode::NOT_FOUND {
-            self.user.verify_api_key().await?;
+            self.user.source.verify_api_key().await?;
         }
-        let can_do_without = reply.is_denial() && self.user.account().team_id.is_some();
+        let can_do_without = reply.is_denial() && self.user.source.account().team_id.is_some();
         if !reply.status.is_success() && !can_do_without {
             return Err(reply.unexpected());
         }
-        Ok(self.user.set_teams(reply.teams()))
+        Ok(self.user.source.set_teams(reply.teams()))
     }
 }

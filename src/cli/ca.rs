@@ -7,7 +7,7 @@ use super::args::CaArgs;
 use super::exit::Exit;
 use super::process::{print, run_on};
 use crate::config::{Config, LogLevel};
-use crate::intercept::StoredCa;
+use crate::proxy::intercept::StoredCa;
 use crate::{store, telemetry};
 
 pub(super) fn ca(args: &CaArgs) -> Result<u8, Exit> {

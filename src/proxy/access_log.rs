@@ -1,42 +1,41 @@
-//! The layer that gives each request its span and its `Arc<LogEntry>`, and notes how the reply ends.
+//! The layer that gives each request its span and its log entry, and notes how the reply ends.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 
 use axum::body::{Body, HttpBody};
-use axum::extract::{Request, State};
-use axum::middleware::Next;
+use axum::extract::Request;
 use axum::response::Response;
 use futures_util::{StreamExt, stream};
 use http::header::CONTENT_LENGTH;
 use tracing::Instrument;
 
 use super::intercept::is_absolute_form;
-use super::log_entry::{LogEntry, Recorder};
+use super::layer::{Logged, Next, Received};
+use super::log_entry::LogEntry;
 use super::log_text::{shortened, target};
 use crate::failure::Failure;
 
-pub async fn access_log(State(recorder): State<Arc<Recorder>>, mut request: Request, next: Next) -> Response {
+pub async fn access_log(
+    Received { gateway, peer, request }: Received,
+    mut next: impl Next<Logged, Response, Infallible>,
+) -> Result<(Response, Arc<LogEntry>), Infallible> {
     let span =
         tracing::debug_span!("request", method = shortened(request.method().as_str()), path = shown_path(&request));
-    let entry = Arc::new(LogEntry::new(recorder, &request));
-    request.extensions_mut().insert(entry.clone());
-
-    let mut response = next.run(request).instrument(span).await;
+    let entry = Arc::new(LogEntry::new(gateway.recorder.clone(), peer, &request));
+    let mut response = next.call(Logged { gateway, entry: entry.clone(), request }).instrument(span).await?;
 
     let (status, is_whole) = (response.status().as_u16(), response.body().size_hint().exact().is_some());
-    {
-        let mut fields = entry.fields.lock();
+    entry.note(|fields| {
         fields.elapsed = Some(entry.started.elapsed());
         fields.failure = response.extensions_mut().remove();
         fields.status = is_whole.then_some(status);
+    });
+    if !is_whole {
+        let length = response.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+        response = response.map(|body| watch(body, entry.clone(), status, length));
     }
-    // The server holds on to the entry until it knows whether the client was still there.
-    response.extensions_mut().insert(entry.clone());
-    if is_whole {
-        return response;
-    }
-    let length = response.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
-    response.map(|body| watch(body, entry, status, length))
+    Ok((response, entry))
 }
 
 /// A whole URL may be another host's, whose path could be a secret.

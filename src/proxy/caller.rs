@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use governor::clock::Clock;
 use governor::{DefaultDirectRateLimiter, RateLimiter};
-use http::Extensions;
 
 use super::peer::Peer;
 use crate::broker::Broker;
@@ -31,10 +30,6 @@ impl Caller {
         };
         let activity = earlier.map(|earlier| earlier.activity.clone()).unwrap_or_default();
         Self { client, broker, activity, table, limiter }
-    }
-
-    pub fn of(extensions: &Extensions) -> &Arc<Self> {
-        extensions.get().expect("the identify layer comes first")
     }
 
     /// `address` is the peer's, or the one that a trusted proxy reports.

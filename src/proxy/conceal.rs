@@ -9,21 +9,19 @@ mod tests;
 
 use std::time::Duration;
 
-use axum::body::{Body, BodyDataStream};
-use axum::extract::Request;
-use axum::middleware::Next;
+use axum::body::Body;
 use axum::response::Response;
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::Method;
 use http::header::CONTENT_TYPE;
 use tokio::time::{Instant, timeout_at};
 
-use super::caller::Caller;
-use super::plan::Plan;
+use super::layer::{Authorized, Next};
+use super::token_broker::Unconcealed;
 use crate::failure::{Failure, Reason};
 use crate::masv::Redact;
-use crate::upstream::EndsWithConnection;
+use crate::upstream::{Pieces, ReplyBody};
 use echo::EchoFilter;
 use handles::Handles;
 use scanner::Scanner;
@@ -33,29 +31,25 @@ const MAX_GATHERED_BYTES: usize = 256 << 10;
 const MAX_GATHERING_TIME: Duration = Duration::from_millis(250);
 const CONTENT_HEADERS: [&str; 5] = ["content-length", "content-md5", "digest", "content-digest", "repr-digest"];
 
-pub async fn conceal(request: Request, next: Next) -> Result<Response, Failure> {
-    let (caller, plan) = (Caller::of(request.extensions()).clone(), Plan::of(request.extensions()).clone());
-    let is_head = request.method() == Method::HEAD;
-    let response = next.run(request).await;
-    if response.extensions().get::<Failure>().is_some() {
-        return Ok(response);
-    }
+pub async fn conceal(call: Authorized, mut next: impl Next<Authorized, Unconcealed>) -> Result<Response, Failure> {
+    let (plan, tokens) = (call.plan.clone(), call.admitted.caller.client.tokens);
+    let is_head = call.admitted.request.method() == Method::HEAD;
+    let Unconcealed { response, provenance } = next.call(call).await?;
 
-    let (mut head, body) = response.into_parts();
+    let (mut head, ReplyBody { mut pieces, ends_with_connection }) = response.into_parts();
     let content_type = head.headers.get(CONTENT_TYPE).map_or(&b""[..], |kind| kind.as_bytes());
     let is_json = content_type.windows(4).any(|word| word.eq_ignore_ascii_case(b"json"));
     // An error about a cloud connection is no description of one.
     let redact = if head.status.is_success() { plan.redact } else { plan.redact.min(Redact::Secrets) };
-    let handles = Handles::new(&caller.client, &plan, head.extensions.remove().unwrap_or_default());
+    let handles = Handles::new(tokens, &plan, provenance);
     let mut concealer = Concealer {
         scanner: Scanner::new(plan.tokens.clone(), redact, is_json),
         echo: handles.echo_filter(),
         handles,
-        may_be_cut: is_json && head.extensions.remove::<EndsWithConnection>().is_some(),
+        may_be_cut: is_json && ends_with_connection,
     };
     concealer.echo.clean_headers(&mut head.headers);
 
-    let mut pieces = body.into_data_stream();
     let (start, is_whole) = gather(&mut pieces).await?;
     let concealed = concealer.process(start.clone(), is_whole).await?;
     // The length that a GET would have is not MASV's either, if it has tokens.
@@ -69,19 +63,17 @@ pub async fn conceal(request: Request, next: Next) -> Result<Response, Failure> 
 }
 
 /// Returns the start of the body, and whether that is all of it.
-async fn gather(pieces: &mut BodyDataStream) -> Result<(Bytes, bool), Failure> {
-    let Some(first) = next_piece(pieces).await? else { return Ok((Bytes::new(), true)) };
-    let (mut gathered, deadline) = (Vec::from(first), Instant::now() + MAX_GATHERING_TIME);
-    while gathered.len() < MAX_GATHERED_BYTES {
-        let Ok(piece) = timeout_at(deadline, next_piece(pieces)).await else { break };
-        let Some(piece) = piece? else { return Ok((gathered.into(), true)) };
-        gathered.extend_from_slice(&piece);
+async fn gather(pieces: &mut Pieces) -> Result<(Bytes, bool), Failure> {
+    let Some(mut start) = pieces.try_next().await? else { return Ok((Bytes::new(), true)) };
+    let deadline = Instant::now() + MAX_GATHERING_TIME;
+    while start.len() < MAX_GATHERED_BYTES {
+        let Ok(piece) = timeout_at(deadline, pieces.try_next()).await else { break };
+        let Some(piece) = piece? else { return Ok((start, true)) };
+        let mut longer = BytesMut::from(start);
+        longer.extend_from_slice(&piece);
+        start = longer.freeze();
     }
-    Ok((gathered.into(), false))
-}
-
-async fn next_piece(pieces: &mut BodyDataStream) -> Result<Option<Bytes>, Failure> {
-    pieces.try_next().await.map_err(|error| Failure::of_body(&error))
+    Ok((start, false))
 }
 
 struct Concealer {
@@ -104,16 +96,16 @@ impl Concealer {
                 Reason::UpstreamInterrupted.because("MASV's reply was cut off. The call may have taken effect.")
             );
         }
-        if let Some(learner) = &mut self.handles.sent.learner {
+        if let Some(learner) = &mut self.handles.provenance.learner {
             Box::pin(learner.save()).await;
         }
         Ok(self.echo.push(output, is_last))
     }
 
-    fn into_stream(self, start: Bytes, pieces: BodyDataStream) -> Body {
+    fn into_stream(self, start: Bytes, pieces: Pieces) -> Body {
         let rest = stream::try_unfold(Some((self, pieces)), |state| async move {
             let Some((mut concealer, mut pieces)) = state else { return Ok(None) };
-            let input = next_piece(&mut pieces).await?;
+            let input = pieces.try_next().await?;
             let is_last = input.is_none();
             let output = concealer.process(input.unwrap_or_default(), is_last).await?;
             // One compressed chunk can hold many pieces, with no wait for the network between them.

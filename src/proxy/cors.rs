@@ -2,28 +2,31 @@
 //!
 //! tower-http's layer would answer every OPTIONS request itself, before the caller is identified.
 
-use std::sync::Arc;
+use std::convert::Infallible;
 
-use axum::extract::{Request, State};
-use axum::middleware::Next;
+use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
 use http::header::{
     ACCESS_CONTROL_ALLOW_CREDENTIALS, ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS,
     ACCESS_CONTROL_ALLOW_ORIGIN, ACCESS_CONTROL_EXPOSE_HEADERS, ACCESS_CONTROL_MAX_AGE, ACCESS_CONTROL_REQUEST_HEADERS,
     ACCESS_CONTROL_REQUEST_METHOD, ORIGIN, VARY,
 };
-use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
 
-use super::log_entry::LogEntry;
-use crate::failure::FORWARDED_METHODS;
+use super::intercept::is_for_another_host;
+use super::layer::{Admitted, Logged, Next};
+use super::routers::is_for_admin;
+use crate::failure::{FORWARDED_METHODS, Failure};
 
 const EXPOSED_HEADERS: &str = "ETag, Location, Proxy-Status, Retry-After, X-Request-Id";
 
-pub async fn cors(State(allowed): State<Arc<[String]>>, request: Request, next: Next) -> Response {
-    let origin =
-        request.headers().get(ORIGIN).filter(|origin| allowed.iter().any(|allowed| *origin == allowed)).cloned();
-    let mut response = next.run(request).await;
+pub async fn cors(logged: Logged, mut next: impl Next<Logged, Response, Infallible>) -> Result<Response, Infallible> {
+    let origin = logged.request.headers().get(ORIGIN).filter(|origin| {
+        let is_allowed = logged.gateway.guard.allowed_origins.iter().any(|allowed| *origin == allowed);
+        is_allowed && !is_for_admin(&logged) && !is_for_another_host(&logged)
+    });
+    let origin = origin.cloned();
+    let mut response = next.call(logged).await?;
     if let Some(origin) = origin {
         let headers = response.headers_mut();
         headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin);
@@ -32,7 +35,7 @@ pub async fn cors(State(allowed): State<Arc<[String]>>, request: Request, next: 
         headers.insert(ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(EXPOSED_HEADERS));
         headers.append(VARY, HeaderValue::from_static("Origin"));
     }
-    response
+    Ok(response)
 }
 
 pub fn is_preflight(request: &Request) -> bool {
@@ -40,17 +43,21 @@ pub fn is_preflight(request: &Request) -> bool {
 }
 
 /// It allows every method, since the call itself is authorized later and a page can read that refusal.
-pub async fn preflight(request: Parts) -> Response {
-    LogEntry::update(&request.extensions, |fields| fields.is_allowed = true);
+pub async fn preflight(admitted: Admitted, mut next: impl Next<Admitted>) -> Result<Response, Failure> {
+    if !is_preflight(&admitted.request) {
+        return next.call(admitted).await;
+    }
+    let Admitted { entry, request, .. } = admitted;
+    entry.inspect(|entry| entry.note(|fields| fields.is_allowed = true));
     let mut response = StatusCode::NO_CONTENT.into_response();
     let headers = response.headers_mut();
     headers.insert(ACCESS_CONTROL_ALLOW_METHODS, FORWARDED_METHODS);
     headers.insert(ACCESS_CONTROL_MAX_AGE, HeaderValue::from_static("600"));
-    if let Some(names) = request.headers.get(ACCESS_CONTROL_REQUEST_HEADERS) {
+    if let Some(names) = request.headers().get(ACCESS_CONTROL_REQUEST_HEADERS) {
         headers.insert(ACCESS_CONTROL_ALLOW_HEADERS, names.clone());
     }
-    if request.headers.contains_key("access-control-request-private-network") {
+    if request.headers().contains_key("access-control-request-private-network") {
         headers.insert("access-control-allow-private-network", HeaderValue::from_static("true"));
     }
-    response
+    Ok(response)
 }

@@ -1,40 +1,23 @@
-//! The layer that shows the proxy's own errors to a browser as a page. Every other client gets the JSON.
+//! The layer that turns a refusal into a response: a page for a browser, and JSON for every other client.
 
 use std::convert::Infallible;
-use std::task::{Context, Poll};
 
 use axum::body::Body;
 use axum::extract::Request;
-use axum::response::Response;
-use futures_util::TryFutureExt;
-use futures_util::future::MapOk;
+use axum::response::{IntoResponse, Response};
 use http::HeaderValue;
 use http::header::{ACCEPT, CONTENT_LENGTH, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
-use tower::Service;
 
+use super::layer::{Logged, Next};
 use crate::failure::Failure;
 
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
 
-type Change = fn(Response) -> Response;
-
-#[derive(Clone)]
-pub struct ErrorPage<S>(pub S);
-
-impl<S: Service<Request, Response = Response, Error = Infallible>> Service<Request> for ErrorPage<S> {
-    type Response = Response;
-    type Error = Infallible;
-    type Future = MapOk<S::Future, Change>;
-
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        self.0.poll_ready(cx)
-    }
-
-    fn call(&mut self, request: Request) -> Self::Future {
-        let change: Change = if is_navigation(&request) { as_page } else { std::convert::identity };
-        self.0.call(request).map_ok(change)
-    }
+pub async fn respond(logged: Logged, mut next: impl Next<Logged>) -> Result<Response, Infallible> {
+    let wants_page = is_navigation(&logged.request);
+    let response = next.call(logged).await.into_response();
+    Ok(if wants_page { as_page(response) } else { response })
 }
 
 /// `text/html` alone would not do, because Java's `HttpURLConnection` asks for it by default.

@@ -6,10 +6,10 @@ use std::time::Duration;
 use super::caller::Caller;
 use super::guard::Guard;
 use super::identify::Callers;
+use super::intercept::Interception;
 use super::log_entry::Recorder;
 use crate::broker::Broker;
 use crate::config::{Account, Client, Config, TunnelRule};
-use crate::intercept::Interception;
 use crate::masv::Api;
 use crate::store::Store;
 use crate::telemetry::{Activity, Metrics};
@@ -17,7 +17,7 @@ use crate::upstream::ReplayBudget;
 
 /// What outlasts a reload.
 #[derive(Clone)]
-pub struct Parts {
+pub struct Resources {
     pub api: Api,
     pub store: Arc<Store>,
     pub metrics: Arc<Metrics>,
@@ -30,24 +30,24 @@ pub struct Parts {
 }
 
 pub struct Gateway {
-    pub parts: Parts,
+    pub resources: Resources,
     pub brokers: Vec<Arc<Broker>>,
-    pub callers: Arc<Callers>,
-    pub guard: Arc<Guard>,
+    pub callers: Callers,
+    pub guard: Guard,
     pub recorder: Arc<Recorder>,
     pub tunnel_rules: Vec<TunnelRule>,
 }
 
 impl Gateway {
     /// Takes over from `earlier` the brokers and the clients' state that the new settings leave alone.
-    pub fn new(config: &Config, parts: Parts, earlier: Option<&Self>) -> Self {
+    pub fn new(config: &Config, resources: Resources, earlier: Option<&Self>) -> Self {
         let settings = &config.settings;
         let broker = |(name, account): (&String, &Account)| {
             let mut running = earlier.into_iter().flat_map(|earlier| &earlier.brokers);
             let kept = running.find(|broker| broker.name() == name && broker.is_made_from(account, &settings.broker));
             kept.cloned().unwrap_or_else(|| {
                 let (api, store, counters) =
-                    (parts.api.clone(), parts.store.clone(), parts.metrics.broker_counters(name));
+                    (resources.api.clone(), resources.store.clone(), resources.metrics.broker_counters(name));
                 Arc::new(Broker::new(name, account.clone(), settings.broker, api, store, counters))
             })
         };
@@ -62,19 +62,20 @@ impl Gateway {
             all: config.clients.iter().map(caller).collect(),
             trusted_proxies: settings.trusted_proxies.clone(),
         };
-        let intercepted = parts.interception.iter().flat_map(|interception| &interception.hosts);
+        let intercepted = resources.interception.iter().flat_map(|interception| &interception.hosts);
         let guard = Guard {
             allowed_hosts: intercepted.chain(&settings.allowed_hosts).cloned().collect(),
-            allowed_origins: settings.allowed_origins.as_slice().into(),
+            allowed_origins: settings.allowed_origins.clone(),
         };
-        parts.api.table.store(config.table.clone());
-        let logs_access = settings.access_log.map_or(parts.logs_access_by_default, |switch| switch.0);
-        let recorder = Recorder { metrics: parts.metrics.clone(), strangers: parts.strangers.clone(), logs_access };
+        resources.api.table.store(config.table.clone());
+        let logs_access = settings.access_log.map_or(resources.logs_access_by_default, |switch| switch.0);
+        let recorder =
+            Recorder { metrics: resources.metrics.clone(), strangers: resources.strangers.clone(), logs_access };
         Self {
-            parts,
+            resources,
             brokers,
-            callers: callers.into(),
-            guard: guard.into(),
+            callers,
+            guard,
             recorder: recorder.into(),
             tunnel_rules: settings.intercept.tunnel.clone(),
         }

@@ -2,16 +2,14 @@
 //! visitor's place in the network.
 
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::Request;
+use axum::response::Response;
 use http::header::{HOST, ORIGIN, REFERER, TRANSFER_ENCODING};
-use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Version};
+use http::{HeaderMap, HeaderValue, Request, Version};
 
-use super::caller::Caller;
 use super::cors::is_preflight;
+use super::layer::{Admitted, Identified, Logged, Next};
 use super::log_text::shortened;
 use super::peer::Peer;
 use crate::failure::{Failure, Reason};
@@ -19,27 +17,25 @@ use crate::masv::METHODS;
 
 const MAX_HEAD_BYTES: usize = 64 << 10;
 
-pub fn guard(guard: Arc<Guard>) -> impl Fn(Request) -> Result<Request, Failure> + Clone {
-    move |request| {
-        let (is_counted, (head, body)) = (!is_preflight(&request), request.into_parts());
-        guard.check(&head)?;
-        if is_counted {
-            Caller::of(&head.extensions).check_rate()?;
-        }
-        Ok(Request::from_parts(head, body))
+pub async fn guard(identified: Identified, mut next: impl Next<Admitted>) -> Result<Response, Failure> {
+    let Identified { caller, logged: Logged { gateway, entry, request } } = identified;
+    gateway.guard.check(&request, &entry.peer)?;
+    if !is_preflight(&request) {
+        caller.check_rate()?;
     }
+    next.call(Admitted { gateway, entry: Some(entry), caller, request }).await
 }
 
 pub struct Guard {
     pub allowed_hosts: Vec<String>,
-    pub allowed_origins: Arc<[String]>,
+    pub allowed_origins: Vec<String>,
 }
 
 impl Guard {
-    pub fn check(&self, request: &Parts) -> Result<(), Failure> {
-        let (headers, peer) = (&request.headers, Peer::of(&request.extensions));
-        self.check_size(request)?;
-        if !METHODS.contains(&request.method) {
+    pub fn check<B>(&self, request: &Request<B>, peer: &Peer) -> Result<(), Failure> {
+        let headers = request.headers();
+        self.check_size(request, peer)?;
+        if !METHODS.contains(request.method()) {
             return Err(Reason::MethodNotAllowed.because(
                 "The proxy passes GET, HEAD, POST, PUT, PATCH, DELETE and OPTIONS to MASV. Use it as the client's \
                  base URL. To use it as the client's HTTPS_PROXY, start it with --intercept.",
@@ -53,8 +49,8 @@ impl Guard {
     }
 
     /// The limits on connections and on the size of a head.
-    pub(super) fn check_size(&self, request: &Parts) -> Result<(), Failure> {
-        let (headers, peer) = (&request.headers, Peer::of(&request.extensions));
+    pub(super) fn check_size<B>(&self, request: &Request<B>, peer: &Peer) -> Result<(), Failure> {
+        let headers = request.headers();
         if let Some(limit) = peer.exceeded_limit.filter(|_| !peer.is_on_admin_listener) {
             let detail = format!(
                 "The proxy has its limit of {limit} connections open. Try again, close idle ones, or raise \
@@ -63,17 +59,17 @@ impl Guard {
             return Err(Reason::TooManyConnections.because(detail).retry_after(Duration::from_secs(1)));
         }
         let header_bytes: usize = headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
-        if request.uri.path_and_query().map_or(0, |target| target.as_str().len()) + header_bytes > MAX_HEAD_BYTES {
+        if request.uri().path_and_query().map_or(0, |target| target.as_str().len()) + header_bytes > MAX_HEAD_BYTES {
             return Err(Reason::HeadersTooLarge.because("The URL and the headers are over 64 KiB together. Send less."));
         }
         Ok(())
     }
 
     /// A page from any name that resolves to us has our origin (DNS rebinding).
-    fn check_host<'a>(&self, request: &'a Parts, peer: &Peer) -> Result<&'a str, Failure> {
-        let mut headers = request.headers.get_all(HOST).iter().map(|host| host.to_str().unwrap_or("?"));
-        let (header, authority) = (headers.next(), request.uri.authority().map(|authority| authority.as_str()));
-        if headers.next().is_some() || (header.is_none() && request.version == Version::HTTP_11) {
+    fn check_host<'a, B>(&self, request: &'a Request<B>, peer: &Peer) -> Result<&'a str, Failure> {
+        let mut headers = request.headers().get_all(HOST).iter().map(|host| host.to_str().unwrap_or("?"));
+        let (header, authority) = (headers.next(), request.uri().authority().map(|authority| authority.as_str()));
+        if headers.next().is_some() || (header.is_none() && request.version() == Version::HTTP_11) {
             return Err(Reason::InvalidHost.because("An HTTP/1.1 request needs exactly one Host header."));
         }
         for name in [authority, header].into_iter().flatten().map(without_port) {

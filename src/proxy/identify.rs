@@ -1,23 +1,21 @@
-//! The layer that tells which client a request comes from. It adds the extension `Arc<Caller>`.
+//! The layer that tells which client a request comes from.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use axum::extract::Request;
-use http::{Extensions, HeaderMap};
+use axum::response::Response;
+use http::HeaderMap;
 
 use super::caller::Caller;
+use super::layer::{Identified, Logged, Next};
 use super::log_entry::LogEntry;
 use super::peer::Peer;
 use crate::config::Network;
 use crate::failure::{Failure, Reason};
 
-pub fn identify(callers: Arc<Callers>) -> impl Fn(Request) -> Result<Request, Failure> + Clone {
-    move |mut request| {
-        let caller = callers.identify(request.headers(), request.extensions())?;
-        request.extensions_mut().insert(caller);
-        Ok(request)
-    }
+pub async fn identify(logged: Logged, mut next: impl Next<Identified>) -> Result<Response, Failure> {
+    let caller = logged.gateway.callers.identify(logged.request.headers(), &logged.entry)?;
+    next.call(Identified { caller, logged }).await
 }
 
 pub struct Callers {
@@ -31,11 +29,11 @@ impl Callers {
         self.all.iter().find(|caller| *caller.client.name == *name).map(Arc::as_ref)
     }
 
-    pub fn identify(&self, headers: &HeaderMap, extensions: &Extensions) -> Result<Arc<Caller>, Failure> {
-        let peer = Peer::of(extensions);
+    pub fn identify(&self, headers: &HeaderMap, entry: &LogEntry) -> Result<Arc<Caller>, Failure> {
+        let peer = &entry.peer;
         let address = self.source_address(peer, headers);
         let caller = self.all.iter().find(|caller| caller.matches(peer, address)).cloned();
-        LogEntry::update(extensions, |fields| (fields.caller, fields.address) = (caller.clone(), address));
+        entry.note(|fields| (fields.caller, fields.address) = (caller.clone(), address));
         caller.ok_or_else(|| not_a_client(peer, address))
     }
 

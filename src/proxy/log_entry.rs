@@ -48,7 +48,7 @@ pub struct Fields {
 /// It is written when the last `Arc` of it is dropped, so a call that is abandoned is on record too.
 pub struct LogEntry {
     recorder: Arc<Recorder>,
-    peer: Arc<Peer>,
+    pub peer: Arc<Peer>,
     pub started: Instant,
     method: Method,
     uri: Uri,
@@ -57,10 +57,10 @@ pub struct LogEntry {
 }
 
 impl LogEntry {
-    pub fn new(recorder: Arc<Recorder>, request: &Request) -> Self {
+    pub fn new(recorder: Arc<Recorder>, peer: Arc<Peer>, request: &Request) -> Self {
         Self {
             recorder,
-            peer: Peer::of(request.extensions()).clone(),
+            peer,
             started: Instant::now(),
             method: request.method().clone(),
             uri: request.uri().clone(),
@@ -69,11 +69,17 @@ impl LogEntry {
         }
     }
 
-    /// Does nothing for a request that has no entry, such as one that the proxy makes for a client.
+    /// For the handlers of a router, which get the entry as an extension.
+    pub fn of(extensions: &Extensions) -> Result<&Arc<Self>, Failure> {
+        extensions.get().ok_or_else(|| Reason::Internal.because("The request has no log entry. Report this."))
+    }
+
     pub fn update(extensions: &Extensions, change: impl FnOnce(&mut Fields)) {
-        if let Some(entry) = extensions.get::<Arc<Self>>() {
-            change(&mut entry.fields.lock());
-        }
+        let _ = Self::of(extensions).map(|entry| entry.note(change));
+    }
+
+    pub fn note(&self, change: impl FnOnce(&mut Fields)) {
+        change(&mut self.fields.lock());
     }
 
     pub fn note_hang_up(&self) {

@@ -2,9 +2,6 @@
 
 use std::fmt;
 use std::net::IpAddr;
-use std::sync::Arc;
-
-use http::Extensions;
 
 #[derive(Clone, Default)]
 pub struct Peer {
@@ -31,10 +28,6 @@ impl Peer {
 
     pub fn unix(user: u32) -> Self {
         Self { unix_user: Some(user), ..Self::default() }
-    }
-
-    pub fn of(extensions: &Extensions) -> &Arc<Self> {
-        extensions.get().expect("the server adds the peer to each request")
     }
 
     pub fn is_unix(&self) -> bool {

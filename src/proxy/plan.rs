@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use http::Extensions;
-
 use crate::masv::{Accepts, BlueprintLocation, Effect, Handle, Redact, Role, Route, TokenLocation};
 
 pub struct Plan {
@@ -55,9 +53,5 @@ impl Plan {
             is_known_route: known,
             is_certain: true,
         }
-    }
-
-    pub fn of(extensions: &Extensions) -> &Arc<Self> {
-        extensions.get().expect("the authorize layer comes first")
     }
 }

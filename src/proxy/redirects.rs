@@ -1,7 +1,5 @@
 //! Points MASV's links to its own API at the proxy. A client that followed one would have no credential.
 
-use std::sync::Arc;
-
 use http::header::{CONTENT_LOCATION, Entry, HOST, LINK, LOCATION};
 use http::request::Parts;
 use http::uri::Authority;
@@ -20,8 +18,7 @@ pub struct BaseUrl {
 }
 
 impl BaseUrl {
-    pub fn of(request: &Parts, callers: &Callers) -> Self {
-        let peer = request.extensions.get::<Arc<Peer>>();
+    pub fn of(request: &Parts, peer: Option<&Peer>, callers: &Callers) -> Self {
         let is_forwarded = peer.and_then(|peer| peer.address).is_some_and(|address| callers.is_trusted_proxy(address));
         let forwarded_scheme = is_forwarded.then(|| request.headers.get("x-forwarded-proto")).flatten();
         Self {

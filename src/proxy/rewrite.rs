@@ -1,42 +1,35 @@
-//! The layer that decides which headers cross the proxy, each way. It moves the request's body
-//! into the extension `Payload`, since the headers depend on it.
+//! The layer that decides which headers cross the proxy, each way. It reads the body, on which they depend.
 
-use std::sync::Arc;
-
-use axum::body::Body;
-use axum::extract::{Request, State};
-use axum::middleware::Next;
-use axum::response::Response;
 use http::header::{ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING, VIA};
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request};
 
-use super::gateway::Gateway;
+use super::layer::{Admitted, Authorized, Next, Outgoing};
 use super::plan::Plan;
 use super::redirects::BaseUrl;
+use super::token_broker::Unconcealed;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Accepts, CREDENTIAL_HEADERS};
 use crate::upstream::Payload;
 
-pub async fn rewrite(State(gateway): State<Arc<Gateway>>, request: Request, next: Next) -> Result<Response, Failure> {
-    let (mut head, body) = request.into_parts();
-    let upstream = &gateway.parts.api.upstream;
-    let payload = Payload::read(body, &gateway.parts.replay_budget, upstream.timeouts().stall).await?;
+pub async fn rewrite(
+    Authorized { plan, admitted: Admitted { gateway, entry, caller, request } }: Authorized,
+    mut next: impl Next<Outgoing, Unconcealed>,
+) -> Result<Unconcealed, Failure> {
+    let ((mut head, body), upstream) = (request.into_parts(), &gateway.resources.api.upstream);
+    let payload = Payload::read(body, &gateway.resources.replay_budget, upstream.timeouts().stall).await?;
     refuse_method_override(&head, &payload)?;
-    let base_url = BaseUrl::of(&head, &gateway.callers);
-    rewrite_request(&mut head, &payload);
-    head.extensions.insert(payload);
+    let base_url = BaseUrl::of(&head, entry.as_ref().map(|entry| &*entry.peer), &gateway.callers);
+    rewrite_request(&mut head, &plan, &payload);
 
-    let mut response = next.run(Request::from_parts(head, Body::empty())).await;
-    if response.extensions().get::<Failure>().is_none() {
-        remove_headers(response.headers_mut(), stays_with_masv);
-        base_url.rewrite_links(response.headers_mut(), upstream.origin());
-    }
-    Ok(response)
+    let mut reply = next.call(Outgoing { entry, caller, plan, request: Request::from_parts(head, payload) }).await?;
+    remove_headers(reply.response.headers_mut(), stays_with_masv);
+    base_url.rewrite_links(reply.response.headers_mut(), upstream.origin());
+    Ok(reply)
 }
 
-fn rewrite_request(request: &mut Parts, payload: &Payload) {
-    let Parts { method, headers, extensions, .. } = request;
+fn rewrite_request(Parts { method, headers, extensions, .. }: &mut Parts, plan: &Plan, payload: &Payload) {
+    extensions.clear();
     let length = headers.remove(CONTENT_LENGTH).filter(|_| !headers.contains_key(TRANSFER_ENCODING));
     // Some servers read an underscore as a hyphen.
     remove_headers(headers, |name| {
@@ -61,7 +54,6 @@ fn rewrite_request(request: &mut Parts, payload: &Payload) {
     }
 
     // MASV demands the type with every POST and PUT, and with some of the account's lists.
-    let plan = Plan::of(extensions);
     let needs_type = takes_body || (*method == Method::GET && plan.is_known_route && *plan.takes == [Accepts::User]);
     let is_clients_default = |given: &HeaderValue| {
         given.is_empty() || ((is_form(given) || given == "text/plain;charset=UTF-8") && is_json_or_empty(payload))

@@ -1,34 +1,34 @@
 //! The layer that adds the credential to a call, and replays the call when MASV refuses a dead one.
 //! How a token is obtained is the broker's business.
 
-use std::convert::Infallible;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 
-use axum::Json;
-use axum::extract::Request;
-use axum::response::{IntoResponse, Response};
-use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
-use http::header::CACHE_CONTROL;
+use bytes::Bytes;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::request::Parts;
+use http::{HeaderValue, Request, Response};
 use serde_json::{Map, Value, json};
 use tokio::time::Instant;
-use tower::{Layer, Service, ServiceExt};
+use tower::ServiceExt;
 
 use super::caller::Caller;
-use super::log_entry::LogEntry;
+use super::layer::{Next, Outgoing};
+use super::log_entry::Fields;
 use super::plan::Plan;
-use crate::broker::{Learner, Link, Need, ReplyContext, is_refusal};
+use crate::broker::{Learner, Link, Need, ReplyContext, Sending};
 use crate::failure::Failure;
 use crate::masv::{Accepts, Credential, Effect, Handle, Role, date_of};
-use crate::upstream::Payload;
+use crate::upstream::{Payload, ReplyBody};
 
-const MAX_REFUSAL_BYTES: usize = 64 << 10;
+/// A reply that may hold tokens. Only the `conceal` layer can turn it into one for the client.
+pub struct Unconcealed {
+    pub response: Response<ReplyBody>,
+    pub provenance: Provenance,
+}
 
-/// A response extension that tells the `conceal` layer how the reply came about.
-#[derive(Clone, Default)]
-pub struct Sent {
+/// How a reply came about.
+#[derive(Default)]
+pub struct Provenance {
     pub credential: Option<Credential>,
     /// The package of the transfer whose token that is.
     pub transfer_parent: Option<Arc<str>>,
@@ -36,95 +36,31 @@ pub struct Sent {
     pub learner: Option<Box<Learner>>,
 }
 
-pub struct TokenBrokerLayer;
-
-impl<S> Layer<S> for TokenBrokerLayer {
-    type Service = TokenBroker<S>;
-
-    fn layer(&self, upstream: S) -> TokenBroker<S> {
-        TokenBroker { upstream }
-    }
-}
-
-#[derive(Clone)]
-pub struct TokenBroker<S> {
-    upstream: S,
-}
-
-impl<S> Service<Request> for TokenBroker<S>
-where
-    S: Service<Request<Payload>, Response = Response, Error = Failure, Future: Send> + Clone + Send + 'static,
-{
-    type Response = Response;
-    type Error = Infallible;
-    type Future = BoxFuture<'static, Result<Response, Infallible>>;
-
-    /// Each sending waits for the upstream's readiness itself.
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: Request) -> Self::Future {
-        Box::pin(send(self.upstream.clone(), request.into_parts().0).map(|outcome| Ok(outcome.into_response())))
-    }
-}
-
-async fn send<S>(mut upstream: S, mut head: Parts) -> Result<Response, Failure>
-where
-    S: Service<Request<Payload>, Response = Response, Error = Failure>,
-{
-    let mut extensions = std::mem::take(&mut head.extensions);
-    let payload: Payload = extensions.remove().expect("the rewrite layer comes first");
-    let (caller, plan) = (Caller::of(&extensions), Plan::of(&extensions));
-    LogEntry::update(&extensions, |fields| fields.is_allowed = true);
+pub async fn add_token(
+    Outgoing { entry, caller, plan, request }: Outgoing,
+    upstream: impl Next<Request<Payload>, Response<ReplyBody>>,
+) -> Result<Unconcealed, Failure> {
+    let note = |change: &dyn Fn(&mut Fields)| entry.iter().for_each(|entry| entry.note(change));
+    note(&|fields| fields.is_allowed = true);
     if plan.effect == Some(Effect::SignsIn) {
-        return Box::pin(answer_login(caller)).await;
+        return Box::pin(answer_login(&caller)).await;
     }
 
-    LogEntry::update(&extensions, |fields| fields.cache = Some("miss"));
-    let mut attempt = caller.broker.attempt(need(caller, plan, &head, &payload)).await?;
-    let (counters, call) = (caller.broker.counters(), (&head.method, head.uri.path()));
-    let mut cache = match (attempt.has_waited(), attempt.credential()) {
-        (true, _) => Some(("miss", &counters.misses)),
-        (false, Some(_)) => Some(("hit", &counters.hits)),
-        (false, None) => None,
-    };
+    note(&|fields| fields.cache = Some("miss"));
+    let (head, payload) = request.into_parts();
+    let mut attempt = caller.broker.attempt(need(&caller, &plan, &head, &payload)).await?;
     caller.check_creator(plan.role, attempt.transfer_parent().map(Arc::as_ref)).await?;
 
-    let (mut response, asked) = loop {
-        if let Some((_, counter)) = cache {
-            counter.inc();
-        }
-        LogEntry::update(&extensions, |fields| {
-            fields.token = attempt.credential().map(|credential| credential.kind.name());
-            fields.cache = cache.map(|(outcome, _)| outcome);
-        });
+    let mut asked = Instant::now();
+    let send = |Sending { credential, cache }| {
+        let (token, cache) = (credential.as_ref().map(|own| own.kind.name()), cache.record(caller.broker.counters()));
+        note(&|fields| (fields.token, fields.cache) = (token, cache));
         let mut request = Request::from_parts(head.clone(), payload.clone());
-        if let Some(credential) = attempt.credential() {
-            request.headers_mut().insert(credential.kind.header(), credential.value.clone());
-        }
-        let asked = Instant::now();
-        let response = upstream.ready().await?.call(request).await?;
-
-        let status = response.status();
-        if status.is_success() {
-            attempt.accepted(call);
-        }
-        if !is_refusal(status) {
-            break (response, asked);
-        }
-        // A streamed body is gone, but a renewal still serves the client's next try.
-        if !payload.is_replayable() {
-            Box::pin(attempt.clone().recover(status, call)).await?;
-            break (response, asked);
-        }
-        if !Box::pin(attempt.recover(status, call)).await? {
-            break (response, asked);
-        }
-        cache = Some(("replayed", &counters.replays));
-        // Reading the refusal, if it is all there, keeps its connection for the next call.
-        axum::body::to_bytes(response.into_body(), MAX_REFUSAL_BYTES).now_or_never();
+        credential.map(|credential| request.headers_mut().insert(credential.kind.header(), credential.value));
+        asked = Instant::now();
+        upstream.clone().oneshot(request)
     };
+    let response = attempt.send((&head.method, head.uri.path()), payload.is_replayable(), send).await?;
 
     let is_trusted = response.status().is_success() && plan.is_certain;
     if let (true, Some(Effect::DeletesPackage), Some(package)) = (is_trusted, plan.effect, &plan.package) {
@@ -143,8 +79,7 @@ where
         Box::new(caller.broker.learner(&attempt, context))
     });
     let (credential, transfer_parent) = (attempt.credential().cloned(), attempt.transfer_parent().cloned());
-    response.extensions_mut().insert(Sent { credential, transfer_parent, learner });
-    Ok(response)
+    Ok(Unconcealed { response, provenance: Provenance { credential, transfer_parent, learner } })
 }
 
 fn need(caller: &Caller, plan: &Plan, request: &Parts, payload: &Payload) -> Need {
@@ -183,9 +118,12 @@ fn opened_link(id: &str, request: &Parts) -> Link {
 }
 
 /// A client's login never reaches MASV, so nobody can guess passwords or lock the account through the proxy.
-async fn answer_login(caller: &Caller) -> Result<Response, Failure> {
+async fn answer_login(caller: &Caller) -> Result<Unconcealed, Failure> {
     let teams = caller.broker.teams().await?;
     let teams: Vec<_> = teams.iter().map(|team| &team.json).collect();
     let answer = json!({ "token": Handle::User.to_string(), "teams": teams, "user": caller.broker.profile() });
-    Ok(([(CACHE_CONTROL, "no-store")], Json(answer)).into_response())
+    let mut response = Response::new(Bytes::from(answer.to_string()).into());
+    let headers = [(CACHE_CONTROL, "no-store"), (CONTENT_TYPE, "application/json")];
+    response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    Ok(Unconcealed { response, provenance: Provenance::default() })
 }

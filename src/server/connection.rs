@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::response::Response;
-use http::header::CONTENT_LENGTH;
-use http::{Method, Request, Version};
+use http::header::{CONNECTION, CONTENT_LENGTH};
+use http::{HeaderValue, Method, Request, Version};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -18,7 +18,7 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use tokio::time::{Instant, sleep};
-use tower::ServiceExt;
+use tower::Service;
 
 use super::drain::Drain;
 use super::handshake::{self, AnyIo, Io};
@@ -27,7 +27,8 @@ use super::probe::is_local_probe;
 use super::progress::Progress;
 use super::shared::Shared;
 use super::socket::{Socket, Stream};
-use crate::proxy::{Connect, Connected, Handover, Peer};
+use crate::proxy::intercept::{Connect, Connected, Handover};
+use crate::proxy::{Peer, Received};
 
 /// Twice the guard's limit, so that the guard can explain most refusals.
 const MAX_HEAD_BYTES: usize = 128 << 10;
@@ -116,7 +117,11 @@ async fn serve_http(shared: &Shared, io: impl Io, peer: Peer, progress: Arc<Prog
     loop {
         tokio::select! {
             biased;
-            _ = &mut connection => return handover.0.lock().take(),
+            outcome = &mut connection => {
+                // A client that has closed its sending side may be waiting or gone. One that is gone resets.
+                progress.undelivered.lock().take().filter(|_| outcome.is_err()).inspect(|entry| entry.note_hang_up());
+                return handover.0.lock().take();
+            }
             () = &mut closing, if !is_closing => {
                 is_closing = true;
                 connection.as_mut().graceful_shutdown();
@@ -141,17 +146,21 @@ fn answer(
     progress: Arc<Progress>,
 ) -> impl Future<Output = Result<Response, Infallible>> + use<> {
     let (version, mut request) = (request.version(), request.map(Body::new));
-    request.extensions_mut().insert(peer);
-    let drain = Drain::watch(&mut request);
-    let reply = shared.active.load().stack.clone().oneshot(request);
+    let (drain, is_connect) = (Drain::watch(&mut request), request.method() == Method::CONNECT);
+    let active = shared.active.load();
+    let reply = active.stack.clone().call(Received { gateway: active.gateway.clone(), peer, request });
     async move {
         let _busy = progress.busy();
-        let mut response = reply.await?;
+        let (mut response, entry) = reply.await?;
+        // What the client has sent ahead for a tunnel must not be read as requests.
+        if is_connect && !response.status().is_success() {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
         if let Some(drain) = drain {
             drain.finish(&mut response).await;
         }
         if version != Version::HTTP_2 {
-            *progress.undelivered.lock() = response.extensions_mut().remove();
+            *progress.undelivered.lock() = Some(entry);
         }
         let ends_with_connection = version == Version::HTTP_10 && !response.headers().contains_key(CONTENT_LENGTH);
         Ok(response.map(|body| progress.watch(body, ends_with_connection)))

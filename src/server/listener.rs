@@ -20,6 +20,15 @@ use crate::proxy::Peer;
 const BACKLOG: i32 = 4096;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
+#[derive(Debug, thiserror::Error)]
+#[error("cannot listen on {address}: {error}. {remedy} another address with {flag}")]
+pub struct BindError {
+    address: String,
+    error: io::Error,
+    remedy: &'static str,
+    flag: &'static str,
+}
+
 pub(super) struct Listener {
     socket: Either<TcpListener, UnixListener>,
     pub address: Listen,
@@ -28,7 +37,7 @@ pub(super) struct Listener {
 
 impl Listener {
     /// `localhost` gives a listener for IPv4, and one for IPv6 where the machine has that.
-    pub fn bind(listen: &Listen, socket_mode: u32, is_admin: bool) -> Result<Vec<Self>, String> {
+    pub fn bind(listen: &Listen, socket_mode: u32, is_admin: bool) -> Result<Vec<Self>, BindError> {
         let first = Self::bind_one(listen, socket_mode, is_admin)?;
         let (Listen::Localhost { is_tls, .. }, Listen::Tcp(bound) | Listen::Tls(bound)) = (listen, &first.address)
         else {
@@ -48,7 +57,7 @@ impl Listener {
         }
     }
 
-    fn bind_one(listen: &Listen, socket_mode: u32, is_admin: bool) -> Result<Self, String> {
+    fn bind_one(listen: &Listen, socket_mode: u32, is_admin: bool) -> Result<Self, BindError> {
         let tcp = |address, is_tls| {
             bind_tcp(address).map(|(socket, bound)| (Either::Left(socket), Listen::ip(bound, is_tls)))
         };
@@ -67,10 +76,8 @@ impl Listener {
                 ErrorKind::NotFound => "Create its directory, or choose",
                 _ => "Choose",
             };
-            format!(
-                "cannot listen on {listen}: {error}. {remedy} another address with {}",
-                if is_admin { "--admin-listen" } else { "--listen" }
-            )
+            let flag = if is_admin { "--admin-listen" } else { "--listen" };
+            BindError { address: listen.to_string(), error, remedy, flag }
         })?;
         Ok(Self { socket, address, is_admin })
     }

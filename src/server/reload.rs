@@ -89,16 +89,16 @@ fn apply(shared: &Shared, config: &Config, started_with: &Config, clears_backoff
     }
     let earlier = shared.gateway();
     if config.settings.upstream_ca.is_some() || started_with.settings.upstream_ca.is_some() {
-        let upstream = &earlier.parts.api.upstream;
+        let upstream = &earlier.resources.api.upstream;
         let transport = Transport::new(
             upstream.origin(),
             &config.upstream_roots,
             upstream.timeouts(),
             upstream.transport().loop_guard,
         );
-        upstream.set_transport(transport.map_err(ConfigError)?);
+        upstream.set_transport(transport.map_err(|error| ConfigError(error.to_string()))?);
     }
-    let gateway = Gateway::new(config, earlier.parts.clone(), Some(&earlier));
+    let gateway = Gateway::new(config, earlier.resources.clone(), Some(&earlier));
     for broker in &gateway.brokers {
         let is_kept = earlier.brokers.iter().any(|kept| Arc::ptr_eq(kept, broker));
         if is_kept && !clears_backoff {

@@ -10,7 +10,7 @@ use tokio_util::task::TaskTracker;
 use crate::admin::{self, Instance, Readiness};
 use crate::config::{Config, Shutdown};
 use crate::files::{self, FileEngine};
-use crate::proxy::{self, Gateway, Stack};
+use crate::proxy::{self, ApiService, Gateway, Stack};
 
 /// What a reload replaces.
 pub struct Active {
@@ -30,7 +30,8 @@ impl Active {
     ) -> Self {
         let gateway = Arc::new(gateway);
         let admin = admin::router(gateway.clone(), readiness.clone(), instance.clone(), files.clone());
-        let stack = proxy::stack(&gateway, admin, files::router(files.clone(), proxy::api_service(&gateway)));
+        let api = ApiService::new(gateway.clone());
+        let stack = proxy::stack(admin, files::router(files.clone(), api.clone()), api);
         Self { gateway, stack, tls: config.tls.clone(), shutdown: config.settings.shutdown }
     }
 }
@@ -59,7 +60,7 @@ impl Shared {
     }
 
     pub fn client_idle(&self) -> Duration {
-        self.active.load().gateway.parts.client_idle
+        self.active.load().gateway.resources.client_idle
     }
 
     pub fn gateway(&self) -> Arc<Gateway> {

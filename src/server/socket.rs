@@ -15,9 +15,6 @@ use tokio_util::either::Either;
 use super::progress::Progress;
 use crate::platform::UnixStream;
 
-/// Longer than a round trip on a LAN.
-const RESET_WAIT: Duration = Duration::from_millis(250);
-
 pub type Stream = Either<TcpStream, UnixStream>;
 
 pub struct Socket {
@@ -42,25 +39,7 @@ impl Socket {
     /// Reads are no progress, since a client could send its headers a byte at a time for ever.
     fn wrote(&self, outcome: io::Result<usize>) -> Poll<io::Result<usize>> {
         self.progress.note_movement();
-        if outcome.is_err() {
-            self.progress.undelivered.lock().take().inspect(|entry| entry.note_hang_up());
-        }
         Poll::Ready(outcome)
-    }
-
-    /// A client that has closed its sending side may be waiting for the reply, or may be gone.
-    /// Only one that is gone answers the reply with a reset.
-    fn settle_delivery(&self) {
-        let Some(entry) = self.progress.undelivered.lock().take_if(|_| self.has_client_closed()) else { return };
-        let Either::Left(tcp) = &self.stream else { return };
-        if let Ok(socket) = SockRef::from(tcp).try_clone() {
-            tokio::spawn(async move {
-                tokio::time::sleep(RESET_WAIT).await;
-                if let Ok(Some(_)) = socket.take_error() {
-                    entry.note_hang_up();
-                }
-            });
-        }
     }
 }
 
@@ -92,13 +71,16 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.settle_delivery();
         Pin::new(&mut self.stream).poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.progress.must_reset() {
             return Poll::Ready(Ok(()));
+        }
+        // A shutdown succeeds even if the client has answered the last reply with a reset.
+        if let Either::Left(tcp) = &self.stream {
+            tcp.take_error()?.map_or(Ok(()), Err)?;
         }
         Pin::new(&mut self.stream).poll_shutdown(cx)
     }

@@ -1,4 +1,4 @@
-//! Building the long-lived parts from the settings.
+//! Building the long-lived resources from the settings.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -7,23 +7,23 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use tokio::task::JoinHandle;
 
-use super::interception;
 use crate::broker::Broker;
 use crate::config::{Config, ConfigError, Inputs};
 use crate::failure::Reason;
 use crate::files::FileEngine;
 use crate::masv::Api;
-use crate::proxy::Parts;
+use crate::proxy::Resources;
+use crate::proxy::intercept::Interception;
 use crate::store::{self, StoreError};
 use crate::telemetry::Metrics;
 use crate::upstream::{ReplayBudget, Timeouts, Transport, Upstream};
 
-pub(super) async fn parts(
+pub(super) async fn resources(
     config: &Config,
     inputs: &Inputs,
     own_listeners: Vec<SocketAddr>,
     logs_access_by_default: bool,
-) -> Result<Parts, ConfigError> {
+) -> Result<Resources, ConfigError> {
     let store = Arc::new(store::configured(&config.settings, &config.store, inputs.sandbox.is_some())?);
     // Any other trouble with the store may pass, so it does not stop the start.
     if let Err(fault @ StoreError::WrongKey(_)) = store.open().await {
@@ -32,13 +32,13 @@ pub(super) async fn parts(
     let api = api(config)?;
     let interception = match api.upstream.transport().loop_guard {
         // `run` keeps its CA in memory, and has no need to learn hosts.
-        Some(guard) => Some(
-            interception::start(&config.settings, Some(&store).filter(|_| !inputs.is_private), guard, own_listeners)
-                .await?,
-        ),
+        Some(guard) => {
+            let store = Some(&store).filter(|_| !inputs.is_private);
+            Some(Interception::start(&config.settings, store, guard, own_listeners).await?.into())
+        }
         None => None,
     };
-    Ok(Parts {
+    Ok(Resources {
         api,
         store,
         interception,
@@ -50,9 +50,9 @@ pub(super) async fn parts(
     })
 }
 
-pub(super) fn file_engine(config: &Config, parts: &Parts) -> Result<FileEngine, ConfigError> {
-    let (settings, client) = (&config.settings, parts.api.upstream.transport().client_builder());
-    FileEngine::new(settings.files.clone(), settings.timeouts.stall, client, parts.metrics.files.clone())
+pub(super) fn file_engine(config: &Config, resources: &Resources) -> Result<FileEngine, ConfigError> {
+    let (settings, client) = (&config.settings, resources.api.upstream.transport().client_builder());
+    FileEngine::new(settings.files.clone(), settings.timeouts.stall, client, resources.metrics.files.clone())
         .map_err(|error| ConfigError(format!("cannot set up the client for MASV's storage: {error}")))
 }
 
@@ -66,8 +66,8 @@ pub fn api(config: &Config) -> Result<Api, ConfigError> {
     };
     let origin = config.settings.upstream.clone();
     let transport =
-        Transport::new(&origin, &config.upstream_roots, timeouts, interception::loop_guard(&config.settings))
-            .map_err(ConfigError)?;
+        Transport::new(&origin, &config.upstream_roots, timeouts, Interception::loop_guard(&config.settings))
+            .map_err(|error| ConfigError(error.to_string()))?;
     Ok(Api { upstream: Upstream::new(origin, transport).into(), table: ArcSwap::new(config.table.clone()).into() })
 }
 

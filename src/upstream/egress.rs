@@ -24,6 +24,15 @@ pub struct EgressProxy {
     pub authorization: Option<HeaderValue>,
 }
 
+/// It names the variable. Its value may hold a password.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum EgressError {
+    #[error("{0} must name an http:// proxy. Change it")]
+    Scheme(&'static str),
+    #[error("{0} must have the form http://user:password@host:port. Correct it")]
+    Form(&'static str),
+}
+
 pub struct Egress {
     pub proxy: Option<EgressProxy>,
     no_proxy: String,
@@ -31,7 +40,7 @@ pub struct Egress {
 
 impl Egress {
     /// A proxy that cannot be used is an error only if `upstream` would be reached through it.
-    pub fn read(variable: impl Fn(&str) -> Option<OsString>, upstream: &Origin) -> Result<Self, String> {
+    pub fn read(variable: impl Fn(&str) -> Option<OsString>, upstream: &Origin) -> Result<Self, EgressError> {
         let first_set = |names: &[&'static str]| {
             let values =
                 names.iter().filter_map(|&name| Some((name, variable(name)?.to_string_lossy().trim().to_owned())));
@@ -43,7 +52,7 @@ impl Egress {
             Ok(proxy) => egress.proxy = proxy,
             Err(_) if !upstream.is_tls() => {}
             Err(fault) if egress.is_exempt(upstream.host()) => tracing::warn!("ignoring the egress proxy: {fault}"),
-            Err(fault) => return Err(format!("{fault}, or list the upstream's host in NO_PROXY")),
+            Err(fault) => return Err(fault),
         }
         Ok(egress)
     }
@@ -74,11 +83,10 @@ impl EgressProxy {
         self.authorization.iter().cloned().fold(Tunnel::new(self.uri.clone(), tcp), Tunnel::with_auth)
     }
 
-    /// No message repeats the value, which may hold a password.
-    fn parse(variable: &'static str, value: &str) -> Result<Self, String> {
+    fn parse(variable: &'static str, value: &str) -> Result<Self, EgressError> {
         let (scheme, rest) = value.split_once("://").unwrap_or(("http", value));
         if !scheme.eq_ignore_ascii_case("http") {
-            return Err(format!("{variable} must name an http:// proxy. Change it"));
+            return Err(EgressError::Scheme(variable));
         }
         // People write user names and passwords as they are, with backslashes and @ signs.
         let (user, address) = rest.rsplit_once('@').map_or((None, rest), |(user, address)| (Some(user), address));
@@ -88,7 +96,7 @@ impl EgressProxy {
         let uri = authority
             .filter(|authority| !authority.host().is_empty() && has_valid_port(authority))
             .and_then(|authority| format!("http://{authority}").parse().ok())
-            .ok_or_else(|| format!("{variable} must have the form http://user:password@host:port. Correct it"))?;
+            .ok_or(EgressError::Form(variable))?;
         let authorization = user.map(|user| {
             let mut credentials: Vec<u8> = percent_decode_str(user).collect();
             credentials.extend((!user.contains(':')).then_some(b':'));
@@ -106,7 +114,7 @@ mod tests {
     use super::*;
 
     /// The proxy for `https://api.masv.test`, with the user and password that it gets.
-    fn chosen(variables: &[(&str, &str)]) -> Result<Option<String>, String> {
+    fn chosen(variables: &[(&str, &str)]) -> Result<Option<String>, EgressError> {
         let variable = |name: &str| variables.iter().find(|(own, _)| *own == name).map(|(_, value)| value.into());
         let egress = Egress::read(variable, &"https://api.masv.test".parse().unwrap())?;
         Ok(egress.proxy_for(Some("https"), Some("api.masv.test")).map(|proxy| {
@@ -158,7 +166,7 @@ mod tests {
     #[test]
     fn an_unusable_proxy_is_named_without_its_password() {
         for value in ["socks5://me:hunter2@host:1", "http://me:hunter2@host:port", "http://me:hunter2@"] {
-            let fault = chosen(&[("all_proxy", value)]).unwrap_err();
+            let fault = chosen(&[("all_proxy", value)]).unwrap_err().to_string();
             assert!(fault.starts_with("all_proxy must") && !fault.contains("hunter2"), "{fault}");
             assert_eq!(chosen(&[("all_proxy", value), ("NO_PROXY", "masv.test")]), Ok(None));
         }

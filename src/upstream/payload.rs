@@ -41,7 +41,7 @@ impl AsRef<[u8]> for Buffer {
     }
 }
 
-type Pieces = BoxStream<'static, Result<Bytes, Failure>>;
+pub type Pieces = BoxStream<'static, Result<Bytes, Failure>>;
 
 #[derive(Clone, Default)]
 pub struct Payload {

@@ -4,33 +4,41 @@ use std::io;
 use std::time::Duration;
 
 use async_compression::tokio::bufread::GzipDecoder;
-use axum::body::{Body, HttpBody};
-use axum::response::Response;
+use axum::body::HttpBody;
 use bytes::Bytes;
-use futures_util::{Stream, TryStreamExt, stream};
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, ETAG, TRANSFER_ENCODING};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Version};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tokio_util::io::{ReaderStream, StreamReader};
 
 use super::clients::Forwarder;
 use super::errors;
+use super::payload::Pieces;
 use crate::failure::{Failure, Reason};
 
 const DECOMPRESSED_PIECE_BYTES: usize = 32 << 10;
 
-/// A response extension. Only the connection's close marks the end of this reply, so a cut looks like its end.
-#[derive(Clone)]
-pub struct EndsWithConnection;
+pub struct ReplyBody {
+    pub pieces: Pieces,
+    /// Only the connection's close marks the end of this reply, so a cut looks like its end.
+    pub ends_with_connection: bool,
+}
 
-/// `client` counts as busy until the body has ended. Each error of the body is a `Failure`.
+impl From<Bytes> for ReplyBody {
+    fn from(whole: Bytes) -> Self {
+        Self { pieces: stream::iter([Ok(whole)]).boxed(), ends_with_connection: false }
+    }
+}
+
+/// `client` counts as busy until the body has ended.
 pub fn decode(
-    response: http::Response<Incoming>,
+    response: Response<Incoming>,
     method: &Method,
     stall: Duration,
     client: Forwarder,
-) -> Result<Response, Failure> {
+) -> Result<Response<ReplyBody>, Failure> {
     let (mut head, body) = response.into_parts();
     if head.status.is_informational() {
         return Err(Reason::UpstreamInterrupted
@@ -61,16 +69,14 @@ pub fn decode(
         describe_as_decoded(&mut head.headers);
     }
     head.extensions.clear();
-    if std::mem::take(&mut head.version) != Version::HTTP_2 && !is_chunked && body.size_hint().exact().is_none() {
-        head.extensions.insert(EndsWithConnection);
-    }
-
-    let body = match (has_content && !body.is_end_stream(), is_gzip) {
-        (false, _) => Body::empty(),
-        (true, false) => Body::from_stream(pieces(body, stall, client)),
-        (true, true) => Body::from_stream(gunzip(pieces(body, stall, client))),
+    let ends_with_connection =
+        std::mem::take(&mut head.version) != Version::HTTP_2 && !is_chunked && body.size_hint().exact().is_none();
+    let pieces = match (has_content && !body.is_end_stream(), is_gzip) {
+        (false, _) => stream::empty().boxed(),
+        (true, false) => pieces(body, stall, client).boxed(),
+        (true, true) => gunzip(pieces(body, stall, client)).boxed(),
     };
-    Ok(Response::from_parts(head, body))
+    Ok(Response::from_parts(head, ReplyBody { pieces, ends_with_connection }))
 }
 
 /// Trailers are dropped, as RFC 9112 allows.

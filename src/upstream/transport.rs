@@ -8,7 +8,7 @@ use rustls::client::WebPkiServerVerifier;
 use rustls::pki_types::CertificateDer;
 use rustls::{ClientConfig, RootCertStore};
 
-use super::egress::{Egress, EgressProxy};
+use super::egress::{Egress, EgressError, EgressProxy};
 use super::loop_guard::{GuardedResolver, GuardedVerifier, LoopGuard};
 use super::origin::Origin;
 
@@ -22,10 +22,22 @@ pub struct Timeouts {
     pub connection_age: Duration,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum TransportError {
+    #[error("upstream_ca holds an unusable certificate: {0}")]
+    Root(rustls::Error),
+    #[error(transparent)]
+    Tls(#[from] rustls::Error),
+    #[error(transparent)]
+    Verifier(#[from] rustls::client::VerifierBuilderError),
+    #[error("{0}, or list the upstream's host in NO_PROXY")]
+    Egress(#[from] EgressError),
+}
+
 #[derive(Clone)]
 pub struct Transport {
     pub(super) tls: Arc<ClientConfig>,
-    pub(super) egress: Arc<Egress>,
+    pub egress: Arc<Egress>,
     pub timeouts: Timeouts,
     /// Only where the proxy intercepts.
     pub loop_guard: Option<Arc<LoopGuard>>,
@@ -38,24 +50,22 @@ impl Transport {
         extra_roots: &[CertificateDer<'static>],
         timeouts: Timeouts,
         loop_guard: Option<Arc<LoopGuard>>,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, TransportError> {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         if roots.is_empty() {
             roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
         }
         for root in extra_roots {
-            roots.add(root.clone()).map_err(|error| format!("upstream_ca holds an unusable certificate: {error}"))?;
+            roots.add(root.clone()).map_err(TransportError::Root)?;
         }
         let (roots, provider) = (Arc::new(roots), Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
         let mut tls = ClientConfig::builder_with_provider(provider.clone())
-            .with_safe_default_protocol_versions()
-            .map_err(|error| error.to_string())?
+            .with_safe_default_protocol_versions()?
             .with_root_certificates(roots.clone())
             .with_no_client_auth();
         if let Some(guard) = loop_guard.clone() {
-            let usual = WebPkiServerVerifier::builder_with_provider(roots, provider).build();
-            let usual = usual.map_err(|error| error.to_string())?;
+            let usual = WebPkiServerVerifier::builder_with_provider(roots, provider).build()?;
             tls.dangerous().set_certificate_verifier(Arc::new(GuardedVerifier { guard, usual }));
         }
         tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
@@ -68,7 +78,7 @@ impl Transport {
         self.way_to_host(origin.scheme(), origin.host())
     }
 
-    pub(super) fn way_to_host(&self, scheme: &str, host: &str) -> String {
+    pub fn way_to_host(&self, scheme: &str, host: &str) -> String {
         let proxy = self.egress.proxy_for(Some(scheme), Some(host));
         let way = |proxy: &EgressProxy| Some(format!(" through {} ({})", proxy.variable, proxy.uri.authority()?));
         proxy.and_then(way).unwrap_or_default()

@@ -12,12 +12,12 @@ use http::StatusCode;
 use quick_cache::sync::Cache;
 use rand::distr::{Alphanumeric, SampleString};
 
-use crate::broker::authorized_api::AuthorizedApi;
+use super::package::PackageSource;
 use crate::broker::key::{Grant, Key};
 use crate::broker::need::Need;
 use crate::broker::negative_cache::CallId;
 use crate::broker::records::{Link, Records};
-use crate::broker::resolver::{Fetch, TokenSource};
+use crate::broker::resolver::{Fetch, Resolver, TokenSource};
 use crate::broker::retry::Probe;
 use crate::broker::token::Token;
 use crate::failure::{Failure, Reason};
@@ -34,7 +34,7 @@ enum Opening {
 }
 
 pub struct LinkSource {
-    api: AuthorizedApi,
+    packages: Resolver<PackageSource>,
     records: Arc<Records>,
     may_create: bool,
     creation_limits: Cache<Arc<str>, Arc<DefaultDirectRateLimiter>>,
@@ -42,10 +42,6 @@ pub struct LinkSource {
 
 #[async_trait]
 impl TokenSource for LinkSource {
-    fn grants(&self) -> &[Grant] {
-        &[Grant::ClientLink, Grant::OwnLink]
-    }
-
     async fn fetch(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
         match fetch.job.key.grant {
             Grant::ClientLink => self.open_client_link(&fetch.job.key).await,
@@ -54,13 +50,13 @@ impl TokenSource for LinkSource {
     }
 
     async fn probe(&self, key: &Key, token: &Arc<Token>, _: Option<CallId>) -> Probe {
-        self.api.paced.probe(&Call::package(&key.id), token).await
+        self.packages.common.api.probe(&Call::package(&key.id), token).await
     }
 }
 
 impl LinkSource {
-    pub fn new(api: AuthorizedApi, records: Arc<Records>, may_create: bool) -> Self {
-        Self { api, records, may_create, creation_limits: Cache::new(MAX_LIMITED_PACKAGES) }
+    pub fn new(packages: Resolver<PackageSource>, records: Arc<Records>, may_create: bool) -> Self {
+        Self { packages, records, may_create, creation_limits: Cache::new(MAX_LIMITED_PACKAGES) }
     }
 
     async fn open_client_link(&self, key: &Key) -> Result<Option<Arc<Token>>, Failure> {
@@ -87,7 +83,7 @@ impl LinkSource {
             return Ok(None);
         }
         // This comes first, so that an id which is not the account's gets its 404 and writes nothing.
-        self.api.prepare(Need::management(&key.id, &fetch.client)).await?;
+        self.packages.attempt(Need::management(&key.id, &fetch.client)).await?;
         if !self.may_create {
             return Err(Reason::LinkCreationOff.because(
                 "Downloading the account's own package needs a link, and the proxy may not create one. Set \
@@ -131,7 +127,7 @@ impl LinkSource {
         // The prefix meets any rule about the kinds of character in a password.
         let password = format!("Mp9-{}", Alphanumeric.sample_string(&mut rand::rng(), 28));
         let need = Need::management(&key.id, &fetch.client);
-        let reply = self.api.send(need, &Call::create_link(&key.id, &password)).await?.reply;
+        let reply = self.packages.send(need, &Call::create_link(&key.id, &password)).await?.reply;
         let (Some(id), Some(secret)) = (reply.json["id"].as_str(), reply.json["download_secret"].as_str()) else {
             return Err(if reply.is_denial() {
                 no_link("create a download link", reply.status)
@@ -139,8 +135,8 @@ impl LinkSource {
                 reply.unexpected()
             });
         };
-        self.api.resolver.counters.links.inc();
-        let (account, package) = (&*self.api.paced.account, &*key.id);
+        self.packages.common.counters.links.inc();
+        let (account, package) = (&*self.packages.common.api.account, &*key.id);
         tracing::info!(account, package, link = id, "created a private link to download the account's own package");
 
         let link = Link { id: id.to_owned(), secret: secret.to_owned(), password: Some(password.into_bytes()) };
@@ -160,12 +156,12 @@ impl LinkSource {
 
     async fn open(&self, key: &Key, link: &Link) -> Result<Opening, Failure> {
         let call = Call::open_link(&link.id, &link.secret, link.password.as_deref());
-        let answer = self.api.paced.send(&call, None).await?;
+        let answer = self.packages.common.api.send(&call, None).await?;
         if answer.reply.is_denial() {
             return Ok(Opening::Denied(answer.reply.status));
         }
         let token =
-            answer.cache_tokens(&self.api.resolver.cache, key, None).ok_or_else(|| answer.reply.unexpected())?;
+            answer.cache_tokens(&self.packages.common.cache, key, None).ok_or_else(|| answer.reply.unexpected())?;
         self.records.extend_link(key).await;
         Ok(Opening::Opened(token))
     }

@@ -6,8 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use tokio::time::Instant;
 
-use super::paged_search::{Outcome, PagedSearch};
-use crate::broker::authorized_api::AuthorizedApi;
+use super::paged_search::{PagedSearch, Paging};
 use crate::broker::key::{Grant, Key};
 use crate::broker::lookup_limiter::{LookupLimiter, Search};
 use crate::broker::need::Need;
@@ -21,7 +20,6 @@ use crate::failure::{Failure, Reason};
 use crate::masv::{Call, Listing};
 
 pub struct PackageSource {
-    api: AuthorizedApi,
     teams: Arc<Teams>,
     records: Arc<Records>,
     limiter: LookupLimiter,
@@ -30,14 +28,10 @@ pub struct PackageSource {
 
 #[async_trait]
 impl TokenSource for PackageSource {
-    fn grants(&self) -> &[Grant] {
-        &[Grant::Management, Grant::Portal]
-    }
-
     async fn fetch(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
         match (fetch.job.key.grant, &fetch.stale) {
             (Grant::Management, _) => self.find(fetch).await.map(Some),
-            (_, None) => self.records.load_token(&fetch.job.key, &self.api).await,
+            (_, None) => self.records.load_token(&fetch.job.key).await,
             (_, Some(_)) => Err(Reason::TokenNotRenewable.because(
                 "MASV no longer takes this portal package's upload token and gives none a second time, and the \
                  account's own rights do not reach the package. Create the package again and upload into that.",
@@ -46,19 +40,19 @@ impl TokenSource for PackageSource {
     }
 
     async fn probe(&self, key: &Key, token: &Arc<Token>, _: Option<CallId>) -> Probe {
-        self.api.paced.probe(&Call::package(&key.id), token).await
+        self.teams.user.common.api.probe(&Call::package(&key.id), token).await
     }
 }
 
 impl PackageSource {
-    pub fn new(api: AuthorizedApi, teams: Arc<Teams>, records: Arc<Records>, max_pages: usize) -> Self {
-        let lists = PagedSearch::new(api.clone(), teams.clone(), max_pages);
-        Self { api, teams, records, limiter: LookupLimiter::default(), lists }
+    pub fn new(teams: Arc<Teams>, records: Arc<Records>, max_pages: usize) -> Self {
+        let lists = PagedSearch::new(teams.clone(), max_pages);
+        Self { teams, records, limiter: LookupLimiter::default(), lists }
     }
 
     /// Looks the id up in each team, and then pages through the teams' lists.
     async fn find(&self, fetch: &Fetch) -> Result<Arc<Token>, Failure> {
-        let (cache, started) = (&self.api.resolver.cache, Instant::now());
+        let (cache, started) = (&self.teams.user.common.cache, Instant::now());
         let mut search = self.limiter.start(&fetch.client, fetch.stale.is_some()).await?;
         if let Some(token) = cache.newer_than(&fetch.job.key, fetch.stale.as_ref()) {
             return Ok(token);
@@ -68,8 +62,8 @@ impl PackageSource {
         }
         let looked_up = Instant::now();
         let stopped_early = match self.lists.run(fetch, started, &mut search).await? {
-            Outcome::Found(token) => return Ok(token),
-            Outcome::NotFound { stopped_early } => stopped_early,
+            Paging::Found(token) => return Ok(token),
+            Paging::NotFound { stopped_early } => stopped_early,
         };
         // If the paging had to log in again, the look-ups' 404s may have meant a dead user token.
         if cache.get(&Key::of_account(Grant::Login)).is_some_and(|token| token.issued.received.steady > looked_up)
@@ -90,8 +84,9 @@ impl PackageSource {
             teams.retain(|team| !tried.contains(team));
             teams.sort_by_key(|team| Some(team.as_str()) != last_team);
             for team in teams {
-                let answer = self.api.search(search, Need::user(&fetch.client), &Call::look_up(&team, &key.id)).await?;
-                if let Some(token) = answer.cache_tokens(&self.api.resolver.cache, key, Some(&team)) {
+                let answer =
+                    self.teams.user.search(search, Need::user(&fetch.client), &Call::look_up(&team, &key.id)).await?;
+                if let Some(token) = answer.cache_tokens(&self.teams.user.common.cache, key, Some(&team)) {
                     return Ok(Some(token));
                 }
                 tried.push(team);
@@ -101,7 +96,7 @@ impl PackageSource {
     }
 
     fn not_found(&self, id: &str, stopped_early: bool) -> Failure {
-        let account = &self.api.paced.account;
+        let account = &self.teams.user.common.api.account;
         let finding = match stopped_early {
             false => {
                 format!("The account {account:?} has no package with the id {id:?} in any of its teams. Check the id.")

@@ -7,7 +7,6 @@ use std::time::Duration;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use crate::broker::authorized_api::AuthorizedApi;
 use crate::broker::lookup_limiter::Search;
 use crate::broker::need::Need;
 use crate::broker::resolver::Fetch;
@@ -19,7 +18,7 @@ use crate::masv::{Call, Listing};
 /// For this long after a full search, an id that it did not see can only be a new package's.
 const INDEX_TTL: Duration = Duration::from_secs(60);
 
-pub enum Outcome {
+pub enum Paging {
     Found(Arc<Token>),
     NotFound {
         /// Whether a list was longer than `max_pages`.
@@ -37,7 +36,6 @@ struct Index {
 }
 
 pub struct PagedSearch {
-    api: AuthorizedApi,
     teams: Arc<Teams>,
     pub max_pages: usize,
     /// One search runs at a time, and those that wait for it profit from it.
@@ -45,20 +43,20 @@ pub struct PagedSearch {
 }
 
 impl PagedSearch {
-    pub fn new(api: AuthorizedApi, teams: Arc<Teams>, max_pages: usize) -> Self {
-        Self { api, teams, max_pages, index: Mutex::default() }
+    pub fn new(teams: Arc<Teams>, max_pages: usize) -> Self {
+        Self { teams, max_pages, index: Mutex::default() }
     }
 
     /// `wanted_since` is when the caller began to look for the package.
-    pub async fn run(&self, fetch: &Fetch, wanted_since: Instant, search: &mut Search) -> Result<Outcome, Failure> {
-        let (key, cache) = (&fetch.job.key, &self.api.resolver.cache);
+    pub async fn run(&self, fetch: &Fetch, wanted_since: Instant, search: &mut Search) -> Result<Paging, Failure> {
+        let (key, cache) = (&fetch.job.key, &self.teams.user.common.cache);
         let mut index = self.index.lock().await;
         if let Some(token) = cache.newer_than(key, fetch.stale.as_ref()) {
-            return Ok(Outcome::Found(token));
+            return Ok(Paging::Found(token));
         }
         let known = index.as_mut().filter(|index| index.created.elapsed() < INDEX_TTL && !index.ids.contains(&*key.id));
         if let Some(known) = known.as_ref().filter(|known| fetch.stale.is_none() && known.updated >= wanted_since) {
-            return Ok(Outcome::NotFound { stopped_early: known.stopped_early });
+            return Ok(Paging::NotFound { stopped_early: known.stopped_early });
         }
 
         let (started, teams) = (Instant::now(), self.teams.all().await?);
@@ -71,9 +69,9 @@ impl PagedSearch {
         for page in 1..=self.max_pages {
             for (team, listing, earlier_records) in std::mem::take(&mut lists) {
                 let answer =
-                    self.api.search(search, Need::user(&fetch.client), &Call::page(team, listing, page)).await?;
+                    self.teams.user.search(search, Need::user(&fetch.client), &Call::page(team, listing, page)).await?;
                 if let Some(token) = answer.cache_tokens(cache, key, Some(team)) {
-                    return Ok(Outcome::Found(token));
+                    return Ok(Paging::Found(token));
                 }
                 let reply = &answer.reply;
                 is_reliable &= reply.status.is_success() || reply.is_denial();
@@ -103,6 +101,6 @@ impl PagedSearch {
             }
             None => *index = Some(Index { created: started, updated: started, ids: seen, stopped_early }),
         }
-        Ok(Outcome::NotFound { stopped_early })
+        Ok(Paging::NotFound { stopped_early })
     }
 }

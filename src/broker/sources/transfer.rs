@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use crate::broker::authorized_api::AuthorizedApi;
+use super::package::PackageSource;
 use crate::broker::key::{Grant, Key};
 use crate::broker::lookup_limiter::{LookupLimiter, Search};
 use crate::broker::need::Need;
 use crate::broker::negative_cache::CallId;
 use crate::broker::records::Records;
-use crate::broker::resolver::{Fetch, TokenSource};
+use crate::broker::resolver::{Fetch, Resolver, TokenSource};
 use crate::broker::retry::Probe;
 use crate::broker::teams::Teams;
 use crate::broker::token::Token;
@@ -18,7 +18,7 @@ use crate::failure::{Failure, Reason};
 use crate::masv::{Call, Listing, is_usable_id};
 
 pub struct TransferSource {
-    api: AuthorizedApi,
+    packages: Resolver<PackageSource>,
     teams: Arc<Teams>,
     records: Arc<Records>,
     limiter: LookupLimiter,
@@ -28,14 +28,10 @@ pub struct TransferSource {
 
 #[async_trait]
 impl TokenSource for TransferSource {
-    fn grants(&self) -> &[Grant] {
-        &[Grant::Transfer, Grant::ClientTransfer]
-    }
-
     async fn fetch(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
         match (fetch.job.key.grant, &fetch.stale) {
             (Grant::Transfer, _) => self.find(fetch).await.map(Some),
-            (_, None) => self.records.load_token(&fetch.job.key, &self.api).await,
+            (_, None) => self.records.load_token(&fetch.job.key).await,
             (_, Some(_)) => Err(Reason::TokenNotRenewable.because(
                 "MASV no longer takes the token of this transfer, and only the account that owns its package can get \
                  another. Ask the package's owner for the transfer's state.",
@@ -44,13 +40,18 @@ impl TokenSource for TransferSource {
     }
 
     async fn probe(&self, key: &Key, token: &Arc<Token>, _: Option<CallId>) -> Probe {
-        self.api.paced.probe(&Call::transfer(&key.id), token).await
+        self.packages.common.api.probe(&Call::transfer(&key.id), token).await
     }
 }
 
 impl TransferSource {
-    pub fn new(api: AuthorizedApi, teams: Arc<Teams>, records: Arc<Records>, max_packages: usize) -> Self {
-        Self { api, teams, records, limiter: LookupLimiter::default(), max_packages }
+    pub fn new(
+        packages: Resolver<PackageSource>,
+        teams: Arc<Teams>,
+        records: Arc<Records>,
+        max_packages: usize,
+    ) -> Self {
+        Self { packages, teams, records, limiter: LookupLimiter::default(), max_packages }
     }
 
     async fn find(&self, fetch: &Fetch) -> Result<Arc<Token>, Failure> {
@@ -96,8 +97,8 @@ impl TransferSource {
         search: &mut Search,
     ) -> Result<Option<Arc<Token>>, Failure> {
         let need = Need::management(package, &fetch.client);
-        let answer = self.api.search(search, need, &Call::transfers(package)).await?;
-        let token = answer.cache_tokens(&self.api.resolver.cache, &fetch.job.key, Some(package));
+        let answer = self.packages.search(search, need, &Call::transfers(package)).await?;
+        let token = answer.cache_tokens(&self.packages.common.cache, &fetch.job.key, Some(package));
         for (transfer, _) in answer.tokens(Grant::Transfer).collect::<Vec<_>>() {
             self.records.save_parent(transfer, package.clone()).await;
         }
@@ -112,9 +113,12 @@ impl TransferSource {
             for listing in Listing::BOTH {
                 let mut ids = Vec::<Arc<str>>::new();
                 for page in 1..=self.max_packages.div_ceil(Listing::PAGE_SIZE) {
-                    let answer =
-                        self.api.search(search, Need::user(client), &Call::page(&team.id, listing, page)).await?;
-                    answer.cache_tokens(&self.api.resolver.cache, &any_package, Some(&team.id));
+                    let answer = self
+                        .teams
+                        .user
+                        .search(search, Need::user(client), &Call::page(&team.id, listing, page))
+                        .await?;
+                    answer.cache_tokens(&self.packages.common.cache, &any_package, Some(&team.id));
                     ids.extend(answer.tokens(Grant::Management).map(|(id, _)| id.into()));
                     if answer.reply.records().len() < Listing::PAGE_SIZE {
                         break;

@@ -7,18 +7,15 @@ use std::time::Duration;
 use async_trait::async_trait;
 use http::StatusCode;
 use parking_lot::Mutex;
-use prometheus_client::metrics::counter::Counter;
 use secrecy::ExposeSecret;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use super::user_probe::UserProbe;
-use crate::broker::cache::TokenCache;
 use crate::broker::credential_state::{CredentialHealth, CredentialState};
 use crate::broker::key::{Grant, Key};
 use crate::broker::negative_cache::CallId;
-use crate::broker::paced_api::PacedApi;
-use crate::broker::resolver::{Fetch, TokenSource};
+use crate::broker::resolver::{Common, Fetch, TokenSource};
 use crate::broker::retry::Probe;
 use crate::broker::token::Token;
 use crate::config::{Account, Login, setting_name};
@@ -43,9 +40,7 @@ struct Backoff {
 
 pub struct UserSource {
     account: Account,
-    api: Arc<PacedApi>,
-    cache: Arc<TokenCache>,
-    logins: Counter,
+    common: Arc<Common>,
     probe: UserProbe,
     backoff: Mutex<Backoff>,
     pub health: CredentialHealth,
@@ -55,14 +50,14 @@ pub struct UserSource {
 
 #[async_trait]
 impl TokenSource for UserSource {
-    fn grants(&self) -> &[Grant] {
-        &[Grant::ApiKey, Grant::Login]
-    }
-
     fn is_available(&self, grant: Grant) -> bool {
         let has_login = self.account.login.is_some();
         let is_suspended = || self.backoff.lock().key_rejected.is_some_and(|at| at.elapsed() < KEY_SUSPENSION);
-        if grant == Grant::Login { has_login } else { self.account.api_key.is_some() && !(has_login && is_suspended()) }
+        match grant {
+            Grant::ApiKey => self.account.api_key.is_some() && !(has_login && is_suspended()),
+            Grant::Login => has_login,
+            _ => true,
+        }
     }
 
     async fn fetch(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
@@ -78,34 +73,32 @@ impl TokenSource for UserSource {
         let probe = self.probe.run(token, call).await;
         if probe == Probe::Works {
             token.has_worked.store(true, Relaxed);
-            self.on_first_success();
+            self.health.set(CredentialState::Working);
         }
         probe
     }
 
-    fn on_first_success(&self) {
+    fn on_first_success(&self, _: Grant) {
         self.health.set(CredentialState::Working);
     }
 }
 
 impl UserSource {
-    pub fn new(account: Account, api: Arc<PacedApi>, cache: Arc<TokenCache>, logins: Counter) -> Self {
-        let as_token = |key: &str| Token::new(Grant::ApiKey, key, api.issued(Instant::now(), None), None);
+    pub fn new(account: Account, common: Arc<Common>) -> Self {
+        let as_token = |key: &str| Token::new(Grant::ApiKey, key, common.api.issued(Instant::now(), None), None);
         if let Some(key) = account.api_key.as_ref().and_then(|key| as_token(key.expose_secret())) {
-            cache.insert(Key::of_account(Grant::ApiKey), key);
+            common.cache.insert(Key::of_account(Grant::ApiKey), key);
         }
         // An API key does not say whose it is.
         let email = account.login.as_ref().map_or("", |login| &login.email);
         Self {
             profile: json!({ "id": "", "name": "masv-proxy", "email": email }).into(),
-            probe: UserProbe::new(api.clone(), account.team_id.clone()),
+            probe: UserProbe::new(common.clone(), account.team_id.clone()),
             backoff: Mutex::default(),
             health: CredentialHealth::default(),
             teams: Mutex::default(),
             account,
-            api,
-            cache,
-            logins,
+            common,
         }
     }
 
@@ -126,7 +119,7 @@ impl UserSource {
         if let Some(first) = &self.account.team_id {
             if !teams.iter().any(|team| team.id == *first) {
                 if !teams.is_empty() {
-                    let account = &*self.api.account;
+                    let account = &*self.common.api.account;
                     tracing::warn!(account, "MASV_TEAM_ID is not among the account's teams. GET /v1/teams lists them");
                 }
                 teams.push(Team { id: first.clone(), json: json!({ "id": first }) });
@@ -142,12 +135,12 @@ impl UserSource {
 
     pub fn clear_backoff(&self) {
         *self.backoff.lock() = Backoff::default();
-        self.api.clear_pauses();
+        self.common.api.clear_pauses();
     }
 
     /// Fails if there is an API key and MASV refuses it.
     pub async fn verify_api_key(&self) -> Result<(), Failure> {
-        match self.cache.get(&Key::of_account(Grant::ApiKey)) {
+        match self.common.cache.get(&Key::of_account(Grant::ApiKey)) {
             Some(key) if self.probe.run(&key, None).await == Probe::Refused => Err(self.reject_api_key()),
             _ => Ok(()),
         }
@@ -157,9 +150,9 @@ impl UserSource {
         if let Some((failure, until)) = self.backoff.lock().pause.clone().filter(|(_, until)| Instant::now() < *until) {
             return Err(failure.retry_after(until - Instant::now()));
         }
-        self.logins.inc();
+        self.common.counters.logins.inc();
         let call = Call::sign_in(&login.email, login.password.expose_secret());
-        let answer = self.api.send(&call, None).await.map_err(|failure| match failure.reason {
+        let answer = self.common.api.send(&call, None).await.map_err(|failure| match failure.reason {
             // These never reached MASV, so they cannot count against the account.
             Reason::UpstreamUnreachable | Reason::UpstreamTls | Reason::ProxyLoop => failure,
             _ => self.back_off(failure, false),
@@ -175,7 +168,7 @@ impl UserSource {
             let detail = format!(
                 "{}{hint} The proxy backs off so as not to lock the account. It tries again at once after a reload, or \
                  when a secret file changes.",
-                reply.why_no_login(|key| setting_name(&self.api.account, key))
+                reply.why_no_login(|key| setting_name(&self.common.api.account, key))
             );
             return Err(self.back_off(self.rejected(detail), true));
         };
@@ -186,8 +179,8 @@ impl UserSource {
             *self.profile.lock() = reply.json["user"].clone();
         }
         self.set_teams(reply.teams());
-        self.on_first_success();
-        self.cache.insert(Key::of_account(Grant::Login), token.clone());
+        self.health.set(CredentialState::Working);
+        self.common.cache.insert(Key::of_account(Grant::Login), token.clone());
         Ok(token)
     }
 
@@ -208,16 +201,18 @@ impl UserSource {
         self.backoff.lock().key_rejected = Some(Instant::now());
         self.rejected(format!(
             "MASV rejects the proxy's API key. Check {} (or its file): the key may be mistyped, expired or deleted.",
-            setting_name(&self.api.account, "api_key")
+            setting_name(&self.common.api.account, "api_key")
         ))
     }
 
     fn rejected(&self, detail: String) -> Failure {
         if self.health.set(CredentialState::Rejected(detail.clone())) {
-            tracing::error!(account = &*self.api.account, "{detail}");
+            tracing::error!(account = &*self.common.api.account, "{detail}");
         }
         // The next success must be noticed.
-        for token in [Grant::ApiKey, Grant::Login].iter().filter_map(|grant| self.cache.get(&Key::of_account(*grant))) {
+        for token in
+            [Grant::ApiKey, Grant::Login].iter().filter_map(|grant| self.common.cache.get(&Key::of_account(*grant)))
+        {
             token.has_worked.store(false, Relaxed);
         }
         Reason::CredentialRejected.because(detail)

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use crate::broker::key::Grant;
 use crate::broker::negative_cache::CallId;
-use crate::broker::paced_api::PacedApi;
+use crate::broker::resolver::Common;
 use crate::broker::retry::Probe;
 use crate::broker::single_flight::SingleFlight;
 use crate::broker::token::Token;
@@ -20,24 +20,24 @@ use crate::masv::{Call, Listing};
 const MIN_INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
-struct Outcome {
+struct Finding {
     token: Arc<Token>,
     asked: Instant,
     works: bool,
 }
 
 pub struct UserProbe {
-    api: Arc<PacedApi>,
+    common: Arc<Common>,
     team: Option<String>,
-    running: SingleFlight<Grant, Outcome>,
-    last: Mutex<Option<(CallId, Outcome)>>,
+    running: SingleFlight<Grant, Finding>,
+    last: Mutex<Option<(CallId, Finding)>>,
     last_unproven_renewal: Mutex<Option<(Arc<Token>, Instant)>>,
 }
 
 impl UserProbe {
-    pub fn new(api: Arc<PacedApi>, team: Option<String>) -> Self {
+    pub fn new(common: Arc<Common>, team: Option<String>) -> Self {
         Self {
-            api,
+            common,
             team,
             running: SingleFlight::new(),
             last: Mutex::default(),
@@ -66,12 +66,12 @@ impl UserProbe {
         }
         let started = Instant::now();
         loop {
-            let probe = ask(self.api.clone(), self.team.clone(), token.clone());
-            let outcome = self.running.run(token.grant, None, probe).await?;
+            let probe = ask(self.common.clone(), self.team.clone(), token.clone());
+            let finding = self.running.run(token.grant, None, probe).await?;
             // A probe that was already under way may be older than the token's death.
-            if Arc::ptr_eq(&outcome.token, token) && (outcome.asked >= started || !outcome.works) {
-                *self.last.lock() = call.map(|call| (call, outcome.clone()));
-                return Ok(outcome.works);
+            if Arc::ptr_eq(&finding.token, token) && (finding.asked >= started || !finding.works) {
+                *self.last.lock() = call.map(|call| (call, finding.clone()));
+                return Ok(finding.works);
             }
         }
     }
@@ -87,17 +87,17 @@ impl UserProbe {
     }
 }
 
-async fn ask(api: Arc<PacedApi>, team: Option<String>, token: Arc<Token>) -> Result<Outcome, Failure> {
+async fn ask(common: Arc<Common>, team: Option<String>, token: Arc<Token>) -> Result<Finding, Failure> {
     let asked = Instant::now();
     // A key may be good for its team and still not for the list of teams.
     let own_team = team.map(|team| Call::page(&team, Listing::Sent, 1));
     for call in std::iter::once(Call::teams()).chain(own_team) {
-        let reply = api.send(&call, Some(&token.credential)).await?.reply;
+        let reply = common.api.send(&call, Some(&token.credential)).await?.reply;
         if reply.status.is_success() {
-            return Ok(Outcome { token, asked, works: true });
+            return Ok(Finding { token, asked, works: true });
         } else if !reply.is_denial() {
             return Err(reply.unexpected());
         }
     }
-    Ok(Outcome { token, asked, works: false })
+    Ok(Finding { token, asked, works: false })
 }

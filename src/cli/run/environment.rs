@@ -10,7 +10,7 @@ use tempfile::{NamedTempFile, TempDir};
 use tower::BoxError;
 
 use super::no_proxy;
-use crate::intercept::{BUNDLE, TRUST_STORE, export, pem};
+use crate::proxy::intercept::{BUNDLE, TRUST_STORE, export, pem};
 
 /// Each names a file of roots. `SSL_CERT_FILE` is not among them, since the bundle is made from it.
 const TRUST_VARIABLES: [&str; 4] = ["REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE", "NODE_EXTRA_CA_CERTS", "DENO_CERT"];

@@ -5,28 +5,28 @@ use std::sync::Arc;
 use super::context::Place;
 use super::echo::EchoFilter;
 use super::scanner::Replacer;
-use crate::config::{Client, Tokens};
+use crate::config::Tokens;
 use crate::masv::{Claims, Handle, Role, TokenKind};
 use crate::proxy::plan::Plan;
-use crate::proxy::token_broker::Sent;
+use crate::proxy::token_broker::Provenance;
 
 pub struct Handles {
     plan: Arc<Plan>,
-    pub sent: Sent,
+    pub provenance: Provenance,
     /// The call's role, if the client is set to see tokens.
     reveals_to: Option<Role>,
 }
 
 impl Handles {
-    pub fn new(client: &Client, plan: &Arc<Plan>, sent: Sent) -> Self {
-        Self { plan: plan.clone(), sent, reveals_to: (client.tokens == Tokens::Reveal).then_some(plan.role) }
+    pub fn new(tokens: Tokens, plan: &Arc<Plan>, provenance: Provenance) -> Self {
+        Self { plan: plan.clone(), provenance, reveals_to: (tokens == Tokens::Reveal).then_some(plan.role) }
     }
 
     pub fn echo_filter(&self) -> EchoFilter {
-        let Some(sent) = self.sent.credential.as_ref().filter(|sent| !self.reveals(sent.kind)) else {
+        let Some(sent) = self.provenance.credential.as_ref().filter(|sent| !self.reveals(sent.kind)) else {
             return EchoFilter::default();
         };
-        let package = self.sent.transfer_parent.as_deref().or(self.plan.package.as_deref());
+        let package = self.provenance.transfer_parent.as_deref().or(self.plan.package.as_deref());
         let handle = Handle::of(sent.kind, package, self.plan.transfer.as_deref());
         EchoFilter::new(sent.value.as_bytes(), handle.to_string())
     }
@@ -44,7 +44,7 @@ impl Handles {
 
 impl Replacer for Handles {
     fn replace(&mut self, place: Place, token: &str, id: Option<&str>) -> Option<String> {
-        let echoed_kind = self.sent.credential.as_ref().filter(|sent| sent.value == token).map(|sent| sent.kind);
+        let echoed_kind = self.provenance.credential.as_ref().filter(|sent| sent.value == token).map(|sent| sent.kind);
         let kind = match (place, echoed_kind) {
             (Place::Listed(index), _) => self.plan.tokens[index].kind,
             (_, Some(kind)) => kind,
@@ -56,7 +56,7 @@ impl Replacer for Handles {
         let is_listed = matches!(place, Place::Listed(_));
         // The id beside an echoed token may be that of something else, such as a file.
         let id = id.filter(|_| is_listed || echoed_kind.is_none());
-        let calls_package = self.sent.transfer_parent.as_deref().or(self.plan.package.as_deref());
+        let calls_package = self.provenance.transfer_parent.as_deref().or(self.plan.package.as_deref());
         let (package, transfer) = match kind {
             TokenKind::Transfer => (calls_package, id.or(self.plan.transfer.as_deref())),
             _ => (id.or(calls_package), None),
@@ -64,7 +64,7 @@ impl Replacer for Handles {
 
         // Strangers write names and metadata, so only the table's locations are learned from.
         let owner = if kind == TokenKind::Transfer { transfer } else { package };
-        if let (true, Some(learner), Some(owner)) = (is_listed, &mut self.sent.learner, owner) {
+        if let (true, Some(learner), Some(owner)) = (is_listed, &mut self.provenance.learner, owner) {
             learner.learn(kind, owner, token);
         }
         // The rights of a token in an unlisted place are unknown. It may even be a user's.

@@ -10,6 +10,8 @@ use rustls::pki_types::pem::PemObject;
 use yasna::models::ObjectIdentifier;
 use yasna::{DERWriter, Tag};
 
+use crate::config::ConfigError;
+
 const ROOT: &str = "ca.pem";
 pub const BUNDLE: &str = "bundle.pem";
 pub const TRUST_STORE: &str = "truststore.p12";
@@ -22,13 +24,13 @@ const FRIENDLY_NAME: &[u64] = &[1, 2, 840, 113_549, 1, 9, 20];
 const JAVA_TRUSTED_USAGE: &[u64] = &[2, 16, 840, 1, 113_894, 746_875, 1, 1];
 const ANY_USAGE: &[u64] = &[2, 5, 29, 37, 0];
 
-pub(super) fn check_directory(directory: &Path) -> Result<(), String> {
-    if directory.is_file() {
-        return Err(format!("intercept.export_dir: {directory:?} is a file. Name a directory"));
-    }
-    fs::create_dir_all(directory).and_then(|()| tempfile::tempfile_in(directory)).map(drop).map_err(|error| {
-        format!("intercept.export_dir: cannot write to {directory:?}: {error}. Choose a directory that this user owns")
-    })
+pub(super) fn check_directory(directory: &Path) -> Result<(), ConfigError> {
+    let fault = match fs::create_dir_all(directory).and_then(|()| tempfile::tempfile_in(directory)) {
+        Ok(_) => return Ok(()),
+        Err(_) if directory.is_file() => format!("{directory:?} is a file. Name a directory"),
+        Err(error) => format!("cannot write to {directory:?}: {error}. Choose a directory that this user owns"),
+    };
+    Err(ConfigError(format!("intercept.export_dir: {fault}")))
 }
 
 /// In most runtimes a trust setting replaces the system's roots, so the bundles hold those too.

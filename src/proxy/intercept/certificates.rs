@@ -14,6 +14,8 @@ use super::trust_files;
 use crate::failure::{Failure, Reason};
 use crate::upstream::LoopGuard;
 
+const REFRESH: Duration = Duration::from_secs(5);
+const RETRY: Duration = Duration::from_secs(1);
 const RENEW_AFTER: Duration = DAY.saturating_mul(30);
 
 pub struct Identity {
@@ -39,13 +41,30 @@ impl Certificates {
         stored: Option<StoredCa>,
         export_dir: Option<PathBuf>,
         loop_guard: Arc<LoopGuard>,
-    ) -> Result<Self, String> {
-        export_dir.as_deref().map(trust_files::check_directory).transpose()?;
-        Ok(Self { hosts, stored, export_dir, loop_guard, current: ArcSwapOption::empty() })
+    ) -> Self {
+        Self { hosts, stored, export_dir, loop_guard, current: ArcSwapOption::empty() }
     }
 
-    pub(super) fn hosts(&self) -> &[String] {
-        &self.hosts
+    /// Returns after the first try, and goes on in the background.
+    pub async fn keep_current(self) -> Arc<Self> {
+        let (mut problem, own) = (self.refresh_or_warn(None).await, Arc::new(self));
+        let certificates = own.clone();
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(if problem.is_some() { RETRY } else { REFRESH }).await;
+                problem = own.refresh_or_warn(problem).await;
+            }
+        });
+        certificates
+    }
+
+    /// Returns the problem, if there is one, and logs it if it is new.
+    async fn refresh_or_warn(&self, earlier: Option<String>) -> Option<String> {
+        let problem = self.refresh(SystemTime::now()).await.err()?.to_string();
+        if earlier.as_ref() != Some(&problem) {
+            tracing::warn!("cannot get a certificate for {}, and trying again: {problem}", self.hosts.join(", "));
+        }
+        Some(problem)
     }
 
     pub fn current(&self) -> Result<Arc<Identity>, Failure> {
@@ -54,8 +73,7 @@ impl Certificates {
         })
     }
 
-    /// To be called every few seconds.
-    pub async fn refresh(&self, now: SystemTime) -> Result<(), BoxError> {
+    async fn refresh(&self, now: SystemTime) -> Result<(), BoxError> {
         let current = self.current.load_full().filter(|current| current.ca.expires > now);
         let ca = match (&self.stored, &current) {
             (Some(stored), Some(current)) => stored.reconcile(&current.ca, now).await,
@@ -97,7 +115,7 @@ mod tests {
     #[tokio::test]
     async fn the_server_certificate_is_renewed_monthly_and_the_ca_when_it_expires() {
         let guard = Arc::new(LoopGuard::new(None, Vec::new()));
-        let certificates = Certificates::new(vec!["api.masv.test".into()], None, None, guard).unwrap();
+        let certificates = Certificates::new(vec!["api.masv.test".into()], None, None, guard);
         let (start, mut changes) = (SystemTime::now(), Vec::new());
         certificates.refresh(start).await.unwrap();
         for days in [29, 31, 32, 2, 3651] {

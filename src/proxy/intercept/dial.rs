@@ -10,11 +10,9 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tower::{BoxError, ServiceExt, service_fn};
 
-use super::connector;
-use super::endpoint::{Endpoint, Host};
-use super::loop_guard::{self, Loop, is_loop};
-use super::transport::Transport;
 use crate::failure::{Failure, Reason, with_causes};
+use crate::upstream::loop_guard::{self, Loop, is_loop};
+use crate::upstream::{Endpoint, Host, Transport, connector};
 
 /// Behind an egress proxy, the machine's own DNS may never answer.
 const ADVISORY_LOOKUP: Duration = Duration::from_secs(1);
