@@ -19,7 +19,7 @@ use super::reader::Reader;
 use super::settings::Settings;
 use super::sources::{Source, child_key, item_key, line_at};
 use super::spelling::{canonical_key, inside_quotes};
-use super::variables::{self, CONFIG_VARIABLE, Meaning};
+use super::variables::{self, CONFIG_VARIABLE};
 use super::{mistakes, paths};
 
 pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, ConfigError> {
@@ -27,7 +27,12 @@ pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, Co
     if let Some((named_by, path)) = file_path(inputs)? {
         figment = figment.merge(Serialized::defaults(read_file(named_by, &path, reader)?));
     }
-    let mut overrides = variable_layers(inputs, reader)?;
+    let mut overrides = Vec::new();
+    for (name, value) in inputs.variables.iter().filter(|(_, value)| !value.is_empty()) {
+        if let Some(key) = variables::key_of(name, &value.to_string_lossy(), &mut reader.warnings)? {
+            overrides.extend(inputs.variable(name)?.map(|text| (Source::Variable(name.clone()), key, text.into())));
+        }
+    }
     for (name, value) in &inputs.flags {
         let key = variables::key_of_shorthand(name).to_owned();
         overrides.push((Source::Flag(format!("--{}", name.replace('_', "-"))), key, value.clone()));
@@ -50,7 +55,7 @@ pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, Co
 /// A key that is left over in a shell would otherwise lend another account, with no sign.
 fn warn_if_credential_is_replaced(key: &str, source: &Source, reader: &mut Reader) {
     let secret = key.trim_end_matches("_file").trim_end_matches("_command");
-    if !matches!(source, Source::CredentialVariable(name) if variables::is_credential(name)) {
+    if !matches!(source, Source::Variable(name) if variables::is_credential(name)) {
         return;
     }
     for form in ["", "_file", "_command"].map(|ending| format!("{secret}{ending}")) {
@@ -66,23 +71,6 @@ fn file_path(inputs: &Inputs) -> Result<Option<(&'static str, PathBuf)>, ConfigE
     }
     let path = inputs.variable(CONFIG_VARIABLE)?.map(str::trim);
     Ok(path.map(|path| (CONFIG_VARIABLE, paths::expand_home(inside_quotes(path).unwrap_or(path)))))
-}
-
-fn variable_layers(inputs: &Inputs, reader: &mut Reader) -> Result<Vec<(Source, String, toml::Value)>, ConfigError> {
-    let mut layers = Vec::new();
-    for (name, value) in inputs.variables.iter().filter(|(_, value)| !value.is_empty()) {
-        let (source, key) = match variables::meaning(name, &value.to_string_lossy(), keys_under)? {
-            Meaning::Setting(key) => (Source::Variable(name.clone()), key),
-            Meaning::Credential(key) => (Source::CredentialVariable(name.clone()), key),
-            Meaning::Doubtful(warning) => {
-                reader.warnings.push(warning);
-                continue;
-            }
-            Meaning::Unrelated => continue,
-        };
-        layers.extend(inputs.variable(name)?.map(|text| (source, key, text.into())));
-    }
-    Ok(layers)
 }
 
 fn read_file(named_by: &str, path: &Path, reader: &mut Reader) -> Result<toml::Value, ConfigError> {
@@ -129,7 +117,7 @@ fn canonicalize(
 
 /// The keys that a section takes, and none for what is no section. Serde names the fields of a
 /// struct in its complaint about an unknown one.
-fn keys_under(section: &[&str]) -> &'static [&'static str] {
+pub(super) fn keys_under(section: &[&str]) -> &'static [&'static str] {
     let wrap = |inner: Value, name: &&str| Dict::from([(name.to_string(), inner)]).into();
     let probe = section.iter().chain(&["?"]).rev().fold(Value::from(0), wrap);
     match Settings::deserialize(Lenient::new(String::new(), probe, &mut Reader::default())) {

@@ -51,21 +51,19 @@ pub(super) fn read(
 }
 
 fn from_file(key: &str, path: &Path, reader: &mut Reader) -> Result<SecretString, ConfigError> {
-    let name = reader.sources.name(key);
-    let looks_like_path = path.is_absolute() || path.starts_with(".") || path.starts_with("..");
-    let text = reader.text(key, path).map_err(|fault| {
-        if looks_like_path || path.exists() {
-            return fault;
-        }
-        // What is no file may be the secret itself, put in the wrong place.
-        let direct = name.trim_end_matches("_FILE");
-        ConfigError(format!("{name} names no existing file. Check the path and the working directory. The secret itself goes in {direct}"))
-    })?;
-    only_line(&text).map(SecretString::from).map_err(|lines| match lines {
-        0 => reader.sources.mistake(key, format!("{} is empty. Put the secret in it, on one line", path.display())),
-        _ => {
-            reader.sources.mistake(key, format!("{} has several lines. It must hold the secret alone", path.display()))
-        }
+    let text = reader.text(key, path);
+    // What is no file may be the secret itself, put in the wrong place.
+    if !path.exists() && text.is_err() && !path.is_absolute() && !path.starts_with(".") && !path.starts_with("..") {
+        let (name, remedy) = (reader.sources.name(key), "Check the path and the working directory");
+        refuse!(
+            "{name} names no existing file. {remedy}. The secret itself goes in {}",
+            name.trim_end_matches("_FILE")
+        );
+    }
+    let failed = |fault: &str| reader.sources.mistake(key, format!("{} {fault}", path.display()));
+    only_line(&text?).map(SecretString::from).map_err(|lines| match lines {
+        0 => failed("is empty. Put the secret in it, on one line"),
+        _ => failed("has several lines. It must hold the secret alone"),
     })
 }
 
@@ -95,13 +93,6 @@ impl Secret {
         let text = trim(self.value.expose_secret());
         let text = after_name(text).map_or(text, trim);
         inside_quotes(text).map_or(text, trim)
-    }
-
-    /// For a secret that may hold any character, and so is used as it is.
-    pub fn warn_if_wrapped(&self, reader: &mut Reader) {
-        if let Some(hint) = hint("the secret", self.value.expose_secret()) {
-            reader.warn(&self.key, &hint);
-        }
     }
 }
 

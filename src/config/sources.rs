@@ -7,24 +7,22 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use super::mistakes::ConfigError;
+use super::variables::PREFIX;
 
 #[derive(Clone)]
 pub(super) enum Source {
     /// With the line.
     File(PathBuf, usize),
     Variable(String),
-    /// Such as `MASV_API_KEY`.
-    CredentialVariable(String),
     Flag(String),
 }
 
 impl Source {
-    /// A source of a higher rank overrides one of a lower rank.
+    /// A source of a higher rank overrides one of a lower rank. `MASV_API_KEY` overrides its long form.
     pub fn rank(&self) -> u8 {
         match self {
             Self::File(..) => 0,
-            Self::Variable(_) => 1,
-            Self::CredentialVariable(_) => 2,
+            Self::Variable(name) => 1 + u8::from(!name.starts_with(PREFIX)),
             Self::Flag(_) => 3,
         }
     }
@@ -34,7 +32,7 @@ impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::File(path, line) => write!(f, "{}, line {line}", path.display()),
-            Self::Variable(name) | Self::CredentialVariable(name) | Self::Flag(name) => f.write_str(name),
+            Self::Variable(name) | Self::Flag(name) => f.write_str(name),
         }
     }
 }
@@ -69,7 +67,7 @@ impl Sources {
 
     /// Whether the value is the whole text of a variable.
     pub fn is_variable(&self, key: &str) -> bool {
-        matches!(self.0.get(key), Some(Source::Variable(_) | Source::CredentialVariable(_)))
+        matches!(self.0.get(key), Some(Source::Variable(_)))
     }
 
     pub fn is_in_file(&self, key: &str) -> bool {

@@ -116,7 +116,10 @@ impl PartialEq for StoreSecrets {
 }
 
 fn read(key: &str, forms: Forms, reader: &mut Reader) -> Result<Option<Secret>, ConfigError> {
-    Ok(secret::read(key, forms, reader)?.inspect(|secret| secret.warn_if_wrapped(reader)))
+    // These may hold any character, and so are used as they are.
+    Ok(secret::read(key, forms, reader)?.inspect(|secret| {
+        secret::hint("the secret", secret.value.expose_secret()).inspect(|hint| reader.warn(&secret.key, hint));
+    }))
 }
 
 fn previous_key(

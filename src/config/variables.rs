@@ -1,23 +1,14 @@
 //! Which environment variables are settings, and which only look like one.
 
+use super::layers::keys_under;
 use super::mistakes::{ConfigError, refuse};
 use super::spelling::closest;
 
 pub(super) const CONFIG_VARIABLE: &str = "MASV_PROXY_CONFIG";
-const PREFIX: &str = "MASV_PROXY_";
+pub(super) const PREFIX: &str = "MASV_PROXY_";
 const CREDENTIALS: [&str; 3] = ["MASV_API_KEY", "MASV_EMAIL", "MASV_PASSWORD"];
 /// A shorter name is one letter away from too many ordinary words.
 const MIN_MISSPELT_CHARS: usize = 6;
-
-pub(super) enum Meaning {
-    /// The key of the setting.
-    Setting(String),
-    /// The key of a setting of the default account.
-    Credential(String),
-    /// Ignored with this warning.
-    Doubtful(String),
-    Unrelated,
-}
 
 /// Whether the variable configures the proxy or holds one of its credentials.
 pub fn is_own_variable(name: &str) -> bool {
@@ -33,27 +24,21 @@ pub(super) fn key_of_shorthand(name: &str) -> &str {
     if name == "intercept" { "intercept.enabled" } else { name }
 }
 
-/// `keys_under` gives the keys of a section. An error is a name that is surely meant as a setting.
-pub(super) fn meaning(
-    name: &str,
-    value: &str,
-    keys_under: fn(&[&str]) -> &'static [&'static str],
-) -> Result<Meaning, ConfigError> {
+/// The key of the setting that the variable gives. An error is a name that is surely meant as a setting.
+pub(super) fn key_of(name: &str, value: &str, warnings: &mut Vec<String>) -> Result<Option<String>, ConfigError> {
     if is_credential(name) || name == "MASV_TEAM_ID" {
-        return Ok(Meaning::Credential(format!("accounts.default.{}", name["MASV_".len()..].to_lowercase())));
+        return Ok(Some(format!("accounts.default.{}", name["MASV_".len()..].to_lowercase())));
     }
     if name == "MASV_PROXY_PORT" && value.parse::<u16>().is_ok() {
-        return Ok(Meaning::Doubtful(format!(
-            "ignoring {name}: the port goes in MASV_PROXY_LISTEN, as in 127.0.0.1:8787"
-        )));
+        warnings.push(format!("ignoring {name}: the port goes in MASV_PROXY_LISTEN, as in 127.0.0.1:8787"));
     }
     let Some(key) = name.strip_prefix(PREFIX).filter(|key| name != CONFIG_VARIABLE && !is_injected(key)) else {
-        return Ok(Meaning::Unrelated);
+        return Ok(None);
     };
     let key = key_of_shorthand(&key.to_lowercase().replace("__", ".")).to_owned();
     let (first, known) = (key.split('.').next().unwrap_or_default(), keys_under(&[]));
     if known.contains(&first) {
-        return Ok(Meaning::Setting(key));
+        return Ok(Some(key));
     }
     if let Some((section, rest)) = first.split_once('_')
         && (section == "accounts" || keys_under(&[section]).contains(&rest))
@@ -62,12 +47,13 @@ pub(super) fn meaning(
     }
     // An app that shares the environment may have a MASV_PROXY_URL or MASV_PROXY_TIMEOUT of its own.
     let is_plain_setting = |key: &str| key != "accounts" && keys_under(&[key]).is_empty();
-    Ok(match closest(first, known, 1) {
+    match closest(first, known, 1) {
         // The deserializer refuses it, and names the setting that was meant.
-        Some(meant) if first.len() >= MIN_MISSPELT_CHARS && is_plain_setting(meant) => Meaning::Setting(key),
-        Some(meant) => Meaning::Doubtful(format!("ignoring {name:?}, which is no setting. Did you mean {meant}?")),
-        None => Meaning::Doubtful(format!("ignoring {name:?}, which is no setting")),
-    })
+        Some(meant) if first.len() >= MIN_MISSPELT_CHARS && is_plain_setting(meant) => return Ok(Some(key)),
+        Some(meant) => warnings.push(format!("ignoring {name:?}, which is no setting. Did you mean {meant}?")),
+        None => warnings.push(format!("ignoring {name:?}, which is no setting")),
+    }
+    Ok(None)
 }
 
 /// Kubernetes sets these for every Service whose name starts with `masv-proxy`.

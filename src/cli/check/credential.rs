@@ -7,12 +7,13 @@ use secrecy::ExposeSecret;
 use super::report::{Finding, Report};
 use crate::clock::unix_seconds;
 use crate::config::{Account, Login, setting_name};
+use crate::failure::{Failure, Reason};
 use crate::masv::{Api, Call, Credential, Listing, Reply, TokenKind};
 
 const NOTABLE_SKEW_SECONDS: f64 = 60.0;
 
 /// A credential that works and the reply that lists its teams, or why it does not work.
-type Attempt = Result<(Credential, Reply), String>;
+type Attempt = Result<(Credential, Reply), Failure>;
 
 /// Returns a working credential and the ids of its teams.
 pub(super) async fn check(
@@ -63,31 +64,30 @@ pub(super) async fn check(
 }
 
 async fn try_key(api: &Api, key: Credential, name: &str, account: &Account) -> Attempt {
-    let reply = api.send(&Call::teams(), Some(&key)).await.map_err(|failure| failure.detail)?;
+    let reply = api.send(&Call::teams(), Some(&key)).await?;
     let works_for_team = async |team| {
         api.send(&Call::page(team, Listing::Sent, 1), Some(&key)).await.is_ok_and(|reply| reply.status.is_success())
     };
     match &account.team_id {
         _ if reply.status.is_success() => Ok((key, reply)),
         Some(team) if works_for_team(team).await => Ok((key, reply)),
-        _ if reply.is_denial() => Err(format!(
+        _ if reply.is_denial() => Err(Reason::CredentialRejected.because(format!(
             "MASV answered {}. Check {} (or its file): the key may be mistyped, expired or deleted",
             reply.status.as_u16(),
             setting_name(name, "api_key")
-        )),
-        _ => Err(reply.unexpected().detail),
+        ))),
+        _ => Err(reply.unexpected()),
     }
 }
 
 async fn try_login(api: &Api, name: &str, login: &Login) -> Attempt {
-    let reply = api
-        .send(&Call::sign_in(&login.email, login.password.expose_secret()), None)
-        .await
-        .map_err(|failure| failure.detail)?;
+    let reply = api.send(&Call::sign_in(&login.email, login.password.expose_secret()), None).await?;
     match reply.token(TokenKind::User) {
         Some(token) => Ok((token, reply)),
-        None if reply.refuses_login() => Err(reply.why_no_login(|key| setting_name(name, key))),
-        None => Err(reply.unexpected().detail),
+        None if reply.refuses_login() => {
+            Err(Reason::CredentialRejected.because(reply.why_no_login(|key| setting_name(name, key))))
+        }
+        None => Err(reply.unexpected()),
     }
 }
 
