@@ -14,18 +14,24 @@ use bytes::Bytes;
 use http::header::{CONNECTION, EXPECT};
 use http::{HeaderValue, Version};
 use http_body::{Frame, SizeHint};
-use http_body_util::{BodyExt, LengthLimitError, Limited};
+use http_body_util::BodyExt;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 /// How long the reply waits for the body's end, so that the connection can be used again.
 const MAX_REPLY_DELAY: Duration = Duration::from_secs(1);
 /// Draining goes on beside a reply that closes the connection, up to these limits.
-const MAX_DRAIN_TIME: Duration = Duration::from_secs(5);
-const MAX_DRAIN_BYTES: usize = 16 << 20;
+const MAX_DRAIN_TIME: Duration = Duration::from_secs(60);
+const MAX_SILENCE: Duration = Duration::from_secs(3);
+const MAX_DRAIN_BYTES: usize = 1 << 30;
+/// For a body that states a length beyond the limit. Only a client that reads while it sends can be helped.
+const SHORT_DRAIN_BYTES: usize = 16 << 20;
 
-/// Tells when a request's body has been read to its end.
-pub struct Drain(oneshot::Receiver<()>);
+pub struct Drain {
+    ended: oneshot::Receiver<()>,
+    _on_reply: DropGuard,
+}
 
 impl Drain {
     /// `None` if the request cannot leave anything unread on its connection.
@@ -34,14 +40,15 @@ impl Drain {
             return None;
         }
         let (on_end, ended) = oneshot::channel();
-        let (is_coming, body) = (!request.headers().contains_key(EXPECT), std::mem::take(request.body_mut()));
-        *request.body_mut() = Body::new(Draining { body, on_end: Some(on_end), is_coming });
-        Some(Self(ended))
+        let (body, replied) = (std::mem::take(request.body_mut()), CancellationToken::new());
+        let not_before = request.headers().contains_key(EXPECT).then(|| replied.clone());
+        *request.body_mut() = Body::new(Draining { body, on_end: Some(on_end), not_before });
+        Some(Self { ended, _on_reply: replied.drop_guard() })
     }
 
     /// Waits for the body's end, or else makes `response` the connection's last.
     pub async fn finish(self, response: &mut Response) {
-        if !matches!(timeout(MAX_REPLY_DELAY, self.0).await, Ok(Ok(()))) {
+        if !matches!(timeout(MAX_REPLY_DELAY, self.ended).await, Ok(Ok(()))) {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
     }
@@ -51,8 +58,8 @@ impl Drain {
 struct Draining {
     body: Body,
     on_end: Option<oneshot::Sender<()>>,
-    /// False while the client waits for 100 Continue, which reading would send, and after an error.
-    is_coming: bool,
+    /// Reading before the reply would send 100 Continue. Some clients ask for that and do not wait for it.
+    not_before: Option<CancellationToken>,
 }
 
 impl HttpBody for Draining {
@@ -60,10 +67,11 @@ impl HttpBody for Draining {
     type Error = axum::Error;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
-        self.is_coming = true;
+        self.not_before = None;
         let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
-        self.is_coming = matches!(frame, Some(Ok(_)));
-        if frame.is_none() || self.body.is_end_stream() {
+        if let Some(Err(_)) = frame {
+            self.on_end = None;
+        } else if frame.is_none() || self.body.is_end_stream() {
             self.on_end.take().map(|on_end| on_end.send(()));
         }
         Poll::Ready(frame)
@@ -80,23 +88,30 @@ impl HttpBody for Draining {
 
 impl Drop for Draining {
     fn drop(&mut self) {
-        let Some(on_end) = self.on_end.take().filter(|_| self.is_coming) else { return };
-        tokio::spawn(timeout(MAX_DRAIN_TIME, discard(std::mem::take(&mut self.body), on_end)));
+        let Some(on_end) = self.on_end.take() else { return };
+        let (body, not_before) = (std::mem::take(&mut self.body), self.not_before.take());
+        // The reply must not wait for a body that may never come.
+        let on_end = not_before.is_none().then_some(on_end);
+        tokio::spawn(timeout(MAX_DRAIN_TIME, async move {
+            if let Some(replied) = not_before {
+                replied.cancelled().await;
+            }
+            discard(body, on_end).await;
+        }));
     }
 }
 
-async fn discard(body: Body, on_end: oneshot::Sender<()>) {
-    let mut rest = Limited::new(body, MAX_DRAIN_BYTES);
-    loop {
-        match rest.frame().await {
-            Some(Ok(_)) => {}
-            // A fast client gets here before the reply is out. Holding the body keeps the connection open for it.
-            Some(Err(error)) if error.is::<LengthLimitError>() => {
-                drop(on_end);
-                return std::future::pending().await;
-            }
-            Some(Err(_)) => return,
-            None => return on_end.send(()).unwrap_or_default(),
+async fn discard(mut body: Body, on_end: Option<oneshot::Sender<()>>) {
+    let is_too_long = body.size_hint().lower() > MAX_DRAIN_BYTES as u64;
+    let mut left = if is_too_long { SHORT_DRAIN_BYTES } else { MAX_DRAIN_BYTES };
+    while left > 0 {
+        match timeout(MAX_SILENCE, body.frame()).await {
+            Ok(Some(Ok(frame))) => left = left.saturating_sub(frame.data_ref().map_or(0, Bytes::len)),
+            Ok(None) => return on_end.into_iter().for_each(|on_end| _ = on_end.send(())),
+            _ => return,
         }
     }
+    // A fast client gets here before the reply is out. Holding the body keeps the connection open for it.
+    drop(on_end);
+    tokio::time::sleep(MAX_SILENCE).await;
 }

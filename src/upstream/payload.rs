@@ -1,6 +1,8 @@
 //! A request's body. A small one is buffered so that it can be sent again, and a large one streams.
 
+use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use axum::body::{Body, HttpBody};
@@ -10,6 +12,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, timeout, timeout_at};
 use tower_http::timeout::{TimeoutBody, TimeoutError};
 
 use crate::failure::{Failure, Reason};
@@ -18,21 +21,70 @@ const MAX_REPLAY_BYTES: usize = 1 << 20;
 const BUDGET_BYTES: usize = 64 << 20;
 /// This much is read outside the budget, so that ordinary calls never wait behind large ones.
 const SMALL_BYTES: usize = 16 << 10;
+/// A body is slow if it pauses for this long, or takes ten times as long to fill the room reserved for it.
+const SLOW: Duration = Duration::from_millis(500);
 
-/// The memory for all buffered bodies together. Beyond it, calls wait.
+/// The memory for all buffered bodies together.
 #[derive(Clone)]
-pub struct ReplayBudget(Arc<Semaphore>);
+pub struct ReplayBudget {
+    bytes: Arc<Semaphore>,
+    slow_bodies: Arc<AtomicUsize>,
+}
 
 impl Default for ReplayBudget {
     fn default() -> Self {
-        Self(Semaphore::new(BUDGET_BYTES).into())
+        Self { bytes: Semaphore::new(BUDGET_BYTES).into(), slow_bodies: Arc::default() }
+    }
+}
+
+impl ReplayBudget {
+    /// Waits for room, but not for long while slow bodies have some of it, since those may never end.
+    async fn take(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        let mut room = pin!(self.bytes.clone().acquire_many_owned(bytes as u32));
+        loop {
+            match timeout(SLOW * 4, &mut room).await {
+                Ok(share) => return share.ok(),
+                Err(_) if self.slow_bodies.load(Relaxed) > 0 => return None,
+                Err(_) => {}
+            }
+        }
+    }
+}
+
+/// Counts a body as slow until it is dropped.
+struct Slow<'a>(&'a AtomicUsize);
+
+impl Drop for Slow<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
     }
 }
 
 /// Gives its share of the budget back when the last part of it has been sent.
+#[derive(Default)]
 struct Buffer {
     bytes: Vec<u8>,
     share: Option<OwnedSemaphorePermit>,
+}
+
+impl Buffer {
+    fn room(&self) -> usize {
+        self.share.as_ref().map_or(0, OwnedSemaphorePermit::num_permits)
+    }
+
+    fn grow(&mut self, more: OwnedSemaphorePermit) {
+        match &mut self.share {
+            Some(share) => share.merge(more),
+            None => self.share = Some(more),
+        }
+        self.bytes.reserve_exact(self.room().saturating_sub(self.bytes.len()));
+    }
+
+    fn shrink_to_fit(&mut self) {
+        let unused = self.room().saturating_sub(self.bytes.len());
+        drop(self.share.as_mut().map(|share| share.split(unused)));
+        self.bytes.shrink_to_fit();
+    }
 }
 
 impl AsRef<[u8]> for Buffer {
@@ -51,7 +103,7 @@ pub struct Payload {
 }
 
 impl Payload {
-    /// Reads a body of up to 1 MiB whole. Of a larger one it reads no more than shows its size.
+    /// Reads a body of up to 1 MiB whole. A larger one streams, and so does one that gets no room.
     pub async fn read(body: Body, budget: &ReplayBudget, stall: Duration) -> Result<Self, Failure> {
         if body.is_end_stream() {
             return Ok(Self::default());
@@ -62,17 +114,29 @@ impl Payload {
         let mut rest =
             TimeoutBody::new(stall, body).into_data_stream().map_err(move |error| failure(&error, stall)).boxed();
 
-        let mut buffer = Buffer { bytes: Vec::new(), share: None };
-        while buffer.bytes.len() <= enough {
-            let Some(data) = rest.try_next().await? else {
-                return Ok(Self { start: Bytes::from_owner(buffer), rest: None });
+        let (mut buffer, mut slow, mut due) = (Buffer::default(), None, None::<Instant>);
+        let mut has_room = true;
+        while has_room && buffer.bytes.len() <= enough {
+            let piece = match due.filter(|_| slow.is_none()) {
+                Some(due) => timeout_at(due.min(Instant::now() + SLOW), rest.try_next()).await,
+                None => Ok(rest.try_next().await),
             };
-            if buffer.share.is_none() && enough > 0 && buffer.bytes.len() + data.len() > SMALL_BYTES {
-                buffer.share = budget.0.clone().acquire_many_owned(length as u32).await.ok();
-                buffer.bytes.reserve_exact(length.saturating_sub(buffer.bytes.len()));
+            let Ok(piece) = piece else {
+                buffer.shrink_to_fit();
+                budget.slow_bodies.fetch_add(1, Relaxed);
+                slow = Some(Slow(&budget.slow_bodies));
+                continue;
+            };
+            let Some(data) = piece? else { return Ok(Self { start: Bytes::from_owner(buffer), rest: None }) };
+            let needed = buffer.bytes.len() + data.len();
+            if needed > buffer.room().max(SMALL_BYTES) && needed <= enough {
+                // Room for all of a body at once keeps many bodies from each getting half of what it needs.
+                let wanted = if slow.is_some() { needed } else { length.max(needed) };
+                has_room = budget.take(wanted - buffer.room()).await.map(|more| buffer.grow(more)).is_some();
+                due = Some(Instant::now() + SLOW * 10);
             }
             // Doubling the buffer would go beyond its share.
-            buffer.bytes.reserve_exact(if buffer.share.is_some() { data.len() } else { 0 });
+            buffer.bytes.reserve_exact(if needed > SMALL_BYTES { data.len() } else { 0 });
             buffer.bytes.extend_from_slice(&data);
         }
         Ok(Self { start: Bytes::from_owner(buffer), rest: Some(Arc::new(Mutex::new(rest))) })

@@ -36,6 +36,57 @@ async fn after_a_refusal_the_body_is_read_and_the_connection_goes_on() {
 }
 
 #[tokio::test]
+async fn a_client_that_sends_a_large_body_before_it_reads_gets_the_refusal() {
+    let (sandbox, proxy) = pair_with(|setup| setup.clients(&[("viewer", "role = 'read-only'")], "")).await;
+    let body = vec![b' '; 60_000_000];
+    for call in ["POST /v1/teams/team-main/packages", "PUT /files/new/a.mov?team=team-main"] {
+        let length = format!("content-length: {}\r\n\r\n", body.len());
+        for (framing, end) in [
+            (format!("expect: 100-continue\r\n{length}"), ""),
+            (length, ""),
+            (format!("transfer-encoding: chunked\r\n\r\n{:x}\r\n", body.len()), "\r\n0\r\n\r\n"),
+        ] {
+            let mut client = Wire::to(&proxy).await;
+            client.send(format!("{call} HTTP/1.1\r\nhost: localhost\r\nx-forwarded-for: 192.0.2.1\r\n{framing}")).await;
+            client.send(&body).await;
+            client.send(end).await;
+            let head = client.head().await.unwrap();
+            assert!(head.starts_with("HTTP/1.1 403") && head.contains("role_forbids"), "{call} {framing}: {head}");
+        }
+    }
+    assert_eq!(sandbox.take_calls().await, [""; 0]);
+}
+
+#[tokio::test]
+async fn stalled_bodies_hold_up_no_other_call() {
+    let chunked = "transfer-encoding: chunked\r\n\r\n100000";
+    // Only bodies that really fill the budget cost the others their replay.
+    for (framing, sent, statuses) in [
+        (chunked, 17 << 10, &[401, 200][..]),
+        ("content-length: 1048576\r\n", 17 << 10, &[401, 200]),
+        (chunked, (1 << 20) - 1, &[]),
+    ] {
+        let (sandbox, proxy) = pair_with(|setup| setup.env("MASV_PROXY_TIMEOUTS__STALL", "1h")).await;
+        let (path, mut stalled) = ("/v1/packages/package-sample", Vec::new());
+        for _ in 0..70 {
+            let mut client = Wire::to(&proxy).await;
+            client
+                .send(format!("PUT /v1/tags/T HTTP/1.1\r\nhost: localhost\r\n{framing}\r\n{}", " ".repeat(sent)))
+                .await;
+            stalled.push(client);
+        }
+        proxy.fetch(path).await;
+        if !statuses.is_empty() {
+            sandbox.revoke().await;
+        }
+        proxy.send("PUT", path, format!("{{{}}}", " ".repeat(500_000))).await.ok();
+        let calls = sandbox.take_requests().await.into_iter().filter(|call| call.method == "PUT" && call.path == path);
+        let answers: Vec<_> = calls.map(|call| call.status.unwrap()).collect();
+        assert_eq!(answers, if statuses.is_empty() { &[200] } else { statuses }, "{framing} {sent}");
+    }
+}
+
+#[tokio::test]
 async fn draining_is_bounded_and_the_reply_then_says_close() {
     let (_sandbox, proxy) = pair().await;
     for more in ["", "expect: 100-continue\r\n"] {
