@@ -44,18 +44,14 @@ pub struct Transport {
 }
 
 impl Transport {
-    /// Trusts `extra_roots` and the system's roots, or the bundled ones where the system has none.
+    /// Trusts `extra_roots` and the system's roots.
     pub fn new(
         upstream: &Origin,
         extra_roots: &[CertificateDer<'static>],
         timeouts: Timeouts,
         loop_guard: Option<Arc<LoopGuard>>,
     ) -> Result<Self, TransportError> {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        if roots.is_empty() {
-            roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
-        }
+        let mut roots = public_roots(rustls_native_certs::load_native_certs().certs, cfg!(windows));
         for root in extra_roots {
             roots.add(root.clone()).map_err(TransportError::Root)?;
         }
@@ -87,9 +83,13 @@ impl Transport {
     /// For calls to other servers than MASV's API. It speaks HTTP/1.1, so that parallel transfers
     /// each get a connection, and it leaves bodies as they are.
     pub fn client_builder(&self) -> ClientBuilder {
+        self.api_client_builder().tls_backend_preconfigured(self.http1_tls()).http1_only().no_gzip()
+    }
+
+    pub fn http1_tls(&self) -> ClientConfig {
         let mut tls = ClientConfig::clone(&self.tls);
         tls.alpn_protocols = vec![b"http/1.1".to_vec()];
-        self.api_client_builder().tls_backend_preconfigured(tls).http1_only().no_gzip()
+        tls
     }
 
     pub(super) fn api_client_builder(&self) -> ClientBuilder {
@@ -113,5 +113,29 @@ impl Transport {
         let proxy =
             Proxy::custom(move |url| Some(egress.proxy_for(Some(url.scheme()), url.host_str())?.uri.to_string()));
         builder.proxy(authorization.into_iter().fold(proxy, Proxy::custom_http_auth))
+    }
+}
+
+/// Windows fetches roots on demand, so its store may lack those that no program there has needed yet.
+fn public_roots(system: Vec<CertificateDer>, may_be_incomplete: bool) -> RootCertStore {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(system);
+    if may_be_incomplete || roots.is_empty() {
+        roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
+    }
+    roots
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_bundled_roots_count_where_the_system_has_none_or_may_lack_some() {
+        let own = rcgen::generate_simple_self_signed(["root.test".into()]).unwrap().cert.der().clone();
+        let bundled = webpki_roots::TLS_SERVER_ROOTS.len();
+        assert_eq!(public_roots(vec![own.clone()], false).len(), 1);
+        assert_eq!(public_roots(vec![own], true).len(), bundled + 1);
+        assert_eq!(public_roots(Vec::new(), false).len(), bundled);
     }
 }

@@ -23,6 +23,7 @@ use crate::failure::{Failure, Reason};
 use crate::proxy::guard::without_port;
 use crate::proxy::layer::{Authorized, Logged, Next};
 use crate::proxy::log_text::shortened;
+use crate::proxy::routers::is_for_admin;
 use crate::proxy::{Gateway, LogEntry, Peer};
 use crate::upstream::{Endpoint, Host};
 
@@ -52,10 +53,8 @@ pub async fn intercept(logged: Logged, mut next: impl Next<Logged>) -> Result<Re
             let outcome = Box::pin(pass_on(&interception, logged)).await;
             return outcome.inspect_err(|failure| interception.warn(&peer, &failure.detail));
         }
-        if !interception.has_had_call()
-            && (peer.is_intercepted
-                || Endpoint::of_url(request.uri()).is_ok_and(|url| interception.answers_for(&url.host)))
-        {
+        // An app that reads MASV_BASE_URL needs no interception, and has not gone round the proxy either.
+        if !interception.has_had_call() && !is_for_admin(&logged) {
             interception.has_had_call.store(true, Relaxed);
         }
         if peer.is_intercepted
@@ -120,7 +119,10 @@ async fn pass_on(own: &Interception, Logged { gateway, entry, mut request }: Log
     gateway.guard.check_size(&request, &entry.peer)?;
     let target = target?;
     if request.method() != Method::CONNECT {
-        return plain::forward(request, open(own, &gateway, entry, &target, "http").await?).await;
+        let is_tls = request.uri().scheme_str() == Some("https");
+        let tunnel = open(own, &gateway, entry, &target, if is_tls { "https" } else { "http" }).await?;
+        let tls = is_tls.then(|| gateway.resources.api.upstream.transport().http1_tls());
+        return plain::forward(request, tunnel, tls).await;
     }
 
     let extensions = request.extensions_mut();
@@ -172,7 +174,6 @@ fn target_of(request: &Request) -> Result<Endpoint, Failure> {
     let target = match (request.method() == Method::CONNECT, uri.scheme_str(), uri.authority()) {
         (true, None, Some(authority)) => Endpoint::parse(authority.as_str(), None),
         (true, ..) => Err("it is a URL or a path"),
-        (false, Some("https"), _) => Err("an https URL needs a tunnel"),
         (false, ..) => Endpoint::of_url(uri),
     };
     target.map_err(|fault| {

@@ -30,7 +30,7 @@ async fn a_malformed_connect() {
     for (request, expected) in [
         ("CONNECT a b HTTP/1.1\r\n\r\n", "HTTP/1.1 400 "),
         ("CONNECT api.masv.test:443 HTTP/1.1\r\ncontent-length: 2\r\n\r\nhi", "invalid_body"),
-        ("GET https://other.test/ HTTP/1.1\r\nhost: other.test\r\n\r\n", "needs a tunnel"),
+        ("GET https://other.test/ HTTP/1.1\r\nhost: other.test\r\n\r\n", "tunnel_not_allowed"),
         ("GET ftp://other.test/ HTTP/1.1\r\nhost: other.test\r\n\r\n", "neither http nor https"),
     ] {
         let reply = exchange(&proxy, request).await;

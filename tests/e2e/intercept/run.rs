@@ -136,3 +136,18 @@ async fn the_manuals_line_for_curl_on_windows_needs_no_trust_variable() {
     let finished = intercepting(Setup::new(&sandbox.origin)).args(&["--", "sh", "-c", &script]).finish(&["run"]).await;
     assert!(finished.stdout.contains("team-main"), "{}", finished.stderr);
 }
+
+#[tokio::test]
+async fn a_command_that_uses_the_base_url_gets_no_warning() {
+    for (path, is_warned) in
+        [(SAMPLE_FILES, false), ("/files/packages/package-sample/", false), ("/_proxy/status", true)]
+    {
+        let sandbox = Sandbox::start().await;
+        let mut command = Command::start(Setup::new(&sandbox.origin)).await;
+        Client::new(&command.variables["MASV_BASE_URL"]).fetch(path).await;
+        command.process.signal(Signal::SIGTERM);
+        command.process.line_with("shutting down").await;
+        command.process.kill().await;
+        assert_eq!(command.process.output().contains(NO_CALL), is_warned, "{path}");
+    }
+}

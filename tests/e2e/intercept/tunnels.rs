@@ -221,3 +221,25 @@ async fn plain_http_that_gets_no_reply_names_the_timeout_and_logs_no_path() {
     proxy.process.line_with("status=502").await;
     assert!(!proxy.process.output().contains("SECRET"), "{}", proxy.process.output());
 }
+
+#[tokio::test]
+async fn an_https_url_without_connect_is_relayed_under_the_rules_for_tunnels() {
+    let certs = Certs::generate();
+    let sandbox = Sandbox::launch("127.0.0.1:0", Some(&certs)).await;
+    let storage = format!("localhost:{}", port_of(&sandbox.origin));
+    sandbox.set(json!({ "storage_origin": format!("https://{storage}") })).await;
+    let proxy = intercepting(Setup::new(&sandbox.origin)).args(&["--upstream-ca", &certs.path("ca.pem")]).ready().await;
+    let get = |url: &str| format!("GET {url} HTTP/1.1\r\nhost: {}\r\n\r\n", url.split('/').nth(2).unwrap());
+    assert!(exchange(&proxy, get(&format!("https://{storage}/"))).await.contains("tunnel_not_allowed"));
+
+    let blueprint = exchange(&proxy, get(&format!("{}{SAMPLE_DOWNLOAD}", intercepted::ORIGIN))).await;
+    let blueprint: Value = serde_json::from_str(blueprint.split_once("\r\n\r\n").unwrap().1).unwrap();
+    let request = get(blueprint["url"].as_str().unwrap());
+    let reply = exchange(&proxy, &request).await;
+    assert!(reply.starts_with("HTTP/1.1 200") && reply.ends_with("Hello from the sandbox.\n"), "{reply}");
+
+    let distrusting =
+        intercepting(Setup::without_upstream()).env("MASV_PROXY_INTERCEPT__TUNNEL", &storage).start().await;
+    let reply = exchange(&distrusting, &request).await;
+    assert!(reply.contains("tunnel_failed") && reply.contains("TLS failed"), "{reply}");
+}
