@@ -145,7 +145,7 @@ impl Attempt {
         if let Some(suspect) = &self.suspect {
             suspect.mark_dead();
         }
-        if self.choice.token.as_ref().is_some_and(|token| !token.has_worked.swap(true, Relaxed)) {
+        if self.choice.token.as_ref().is_some_and(|token| token.successes.fetch_add(1, Relaxed) == 0) {
             self.resolver.source.on_first_success(self.grant());
         }
     }
@@ -224,6 +224,12 @@ impl Attempt {
     }
 
     fn replay_with(&mut self, choice: Choice) -> bool {
+        let link =
+            |choice: &Choice| choice.token.as_ref().filter(|token| token.grant == Grant::OwnLink)?.parent.clone();
+        // Other calls may use up one link after another before this one has its turn. Creating links has its own limit.
+        if link(&self.choice).zip(link(&choice)).is_some_and(|(old, new)| old != new) {
+            (self.replays, self.first_refusal) = (0, None);
+        }
         self.choice = choice;
         self.replays += 1;
         true

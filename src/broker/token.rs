@@ -30,14 +30,15 @@ pub struct Token {
     pub credential: Credential,
     pub grant: Grant,
     pub issued: Issued,
-    /// Where to look first for the next one: a package's team, or a transfer's package.
+    /// Where to look first for the next one: a package's team, a transfer's package, or a read token's link.
     pub parent: Option<Arc<str>>,
     /// Read from the claims on first use, since most tokens in a list are never used.
     lifetime: OnceLock<Duration>,
     /// The age in milliseconds at which it is refreshed. Zero until first use.
     refresh_at: AtomicU64,
     is_dead: AtomicBool,
-    pub has_worked: AtomicBool,
+    /// How many calls MASV has accepted with it.
+    pub successes: AtomicU64,
 }
 
 impl Token {
@@ -51,7 +52,7 @@ impl Token {
             lifetime: OnceLock::new(),
             refresh_at: 0.into(),
             is_dead: false.into(),
-            has_worked: false.into(),
+            successes: 0.into(),
         }))
     }
 

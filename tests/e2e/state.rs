@@ -155,6 +155,22 @@ async fn a_locked_or_disabled_link_is_replaced_at_a_bounded_rate() {
 }
 
 #[tokio::test]
+async fn a_tar_is_whole_however_many_links_its_files_use_up() {
+    for (counts, limit, files, links) in [("downloads", 100, 600, 7), ("downloads", 3, 90, 31), ("sessions", 3, 90, 1)]
+    {
+        let (sandbox, proxy) = pair().await;
+        sandbox.set(json!({ "link_access_limit": limit, "link_counts": counts })).await;
+        let listed = (0..files).map(|index| json!({ "name": format!("{index}.txt"), "content": "x" }));
+        sandbox.add_files("package-sample", listed.collect()).await;
+        let tar = proxy.get("/files/packages/package-sample/?tar").await.bytes;
+        let mut archive = tar::Archive::new(&tar[..]);
+        let entries =
+            archive.entries().unwrap().filter(|entry| entry.as_ref().unwrap().header().entry_type().is_file());
+        assert_eq!((entries.count(), sandbox.stat("links_created").await), (files + 1, links), "{counts} {limit}");
+    }
+}
+
+#[tokio::test]
 async fn deleting_a_package_prunes_its_entries() {
     let (_sandbox, proxy) = pair().await;
     let count = || -> i64 {

@@ -3,6 +3,7 @@
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -26,6 +27,8 @@ use crate::masv::Call;
 const LOCK_POLL: Duration = Duration::from_millis(50);
 /// For each package, a burst of five links and then one a minute.
 const CREATION_QUOTA: Quota = Quota::per_minute(NonZeroU32::MIN).allow_burst(NonZeroU32::new(5).unwrap());
+/// A link that has served this many calls was used up, as happens if MASV counts each file. Its successor is free.
+const CALLS_OF_USED_LINK: u64 = 3;
 const MAX_LIMITED_PACKAGES: usize = 4096;
 
 enum Opening {
@@ -123,7 +126,9 @@ impl LinkSource {
 
     async fn create(&self, fetch: &Fetch) -> Result<Link, Failure> {
         let key = &fetch.job.key;
-        self.check_creation_limit(&key.id)?;
+        if fetch.stale.as_ref().is_none_or(|token| token.successes.load(Relaxed) < CALLS_OF_USED_LINK) {
+            self.check_creation_limit(&key.id)?;
+        }
         // The prefix meets any rule about the kinds of character in a password.
         let password = format!("Mp9-{}", Alphanumeric.sample_string(&mut rand::rng(), 28));
         let need = Need::management(&key.id, &fetch.client);
@@ -160,8 +165,9 @@ impl LinkSource {
         if answer.reply.is_denial() {
             return Ok(Opening::Denied(answer.reply.status));
         }
-        let token =
-            answer.cache_tokens(&self.packages.common.cache, key, None).ok_or_else(|| answer.reply.unexpected())?;
+        let token = answer
+            .cache_tokens(&self.packages.common.cache, key, Some(&link.id))
+            .ok_or_else(|| answer.reply.unexpected())?;
         self.records.extend_link(key).await;
         Ok(Opening::Opened(token))
     }

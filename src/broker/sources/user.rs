@@ -72,7 +72,7 @@ impl TokenSource for UserSource {
     async fn probe(&self, _: &Key, token: &Arc<Token>, call: Option<CallId>) -> Probe {
         let probe = self.probe.run(token, call).await;
         if probe == Probe::Works {
-            token.has_worked.store(true, Relaxed);
+            token.successes.fetch_add(1, Relaxed);
             self.health.set(CredentialState::Working);
         }
         probe
@@ -213,7 +213,7 @@ impl UserSource {
         for token in
             [Grant::ApiKey, Grant::Login].iter().filter_map(|grant| self.common.cache.get(&Key::of_account(*grant)))
         {
-            token.has_worked.store(false, Relaxed);
+            token.successes.store(0, Relaxed);
         }
         Reason::CredentialRejected.because(detail)
     }

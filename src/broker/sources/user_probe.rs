@@ -49,7 +49,7 @@ impl UserProbe {
         match (token.grant, self.works(token, call).await) {
             (_, Ok(true)) => Probe::Works,
             (Grant::ApiKey, Ok(false)) => Probe::Refused,
-            (Grant::Login, Ok(false)) if token.has_worked.load(Relaxed) => Probe::Refused,
+            (Grant::Login, Ok(false)) if token.successes.load(Relaxed) > 0 => Probe::Refused,
             // MASV does not say, or it may be issuing tokens that it never takes.
             (Grant::Login, _) if self.may_renew_without_proof(token) => Probe::Refused,
             _ => Probe::Inconclusive,
