@@ -24,6 +24,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::sync::mpsc::UnboundedSender;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::{Account, BrokerSettings};
@@ -33,7 +34,7 @@ use crate::store::Store;
 use crate::telemetry::BrokerCounters;
 pub use attempt::{Attempt, Sending};
 use cache::TokenCache;
-pub use credential_state::CredentialState;
+pub use credential_state::{CredentialState, Rejection};
 use key::{Grant, Key};
 pub use learner::{Learner, ReplyContext};
 pub use need::Need;
@@ -69,6 +70,7 @@ impl Broker {
         api: Api,
         store: Arc<Store>,
         counters: BrokerCounters,
+        rejections: UnboundedSender<Rejection>,
     ) -> Self {
         let key_prefix = format!("{}|{name}", api.upstream.origin());
         let common = Arc::new(Common {
@@ -78,7 +80,7 @@ impl Broker {
             counters,
         });
 
-        let user = Arc::new(UserSource::new(account, common.clone()));
+        let user = Arc::new(UserSource::new(account, common.clone(), rejections));
         let teams = Arc::new(Teams::new(Resolver { common: common.clone(), source: user.clone() }));
         let records = Arc::new(Records::new(store, key_prefix, teams.clone()));
 

@@ -65,7 +65,8 @@ impl Server {
             }
         }
         let own_listeners = listeners.iter().filter_map(|listener| listener.address.socket_address()).collect();
-        let resources = wiring::resources(&config, &inputs, own_listeners, logs_access_by_default).await?;
+        let (rejections, rejected) = tokio::sync::mpsc::unbounded_channel();
+        let resources = wiring::resources(&config, &inputs, own_listeners, rejections, logs_access_by_default).await?;
         let store = resources.store.clone();
         let file_engine = Arc::new(wiring::file_engine(&config, &resources)?);
         let shared = Arc::new(Shared::new(
@@ -94,7 +95,7 @@ impl Server {
             credential_checks.spawn(wiring::prove_credential(broker));
         }
         credential_checks.close();
-        tokio::spawn(reload::watch(shared.clone(), reload.clone(), inputs, config, files));
+        tokio::spawn(reload::watch(shared.clone(), reload.clone(), rejected, inputs, config, files));
         tokio::spawn(async move {
             loop {
                 store.maintain().await;

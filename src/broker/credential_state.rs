@@ -3,6 +3,9 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use crate::config::Account;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum CredentialState {
@@ -11,6 +14,15 @@ pub enum CredentialState {
     Working,
     /// With the cause and the remedy.
     Rejected(String),
+}
+
+/// Asks whoever loads the settings for an account's present secrets, since MASV has rejected these.
+pub struct Rejection {
+    pub name: String,
+    pub rejected: Account,
+    /// They worked until now, so they have probably been rotated.
+    pub is_news: bool,
+    pub answer: oneshot::Sender<Account>,
 }
 
 #[derive(Default)]

@@ -43,6 +43,7 @@ impl Sandbox {
             api_key: Some(seed::API_KEY.into()),
             login: Some(config::Login { email: seed::EMAIL.into(), password: seed::PASSWORD.into() }),
             team_id: Some(seed::TEAM.into()),
+            sources: Default::default(),
         };
         inputs.sandbox = Some((format!("http://{}", sandbox.address).parse().map_err(Exit::failed)?, account));
         Ok(Some(sandbox))

@@ -45,6 +45,9 @@ impl AccountSettings {
         let email = read("email", Forms(&self.email, &self.email_file, &self.email_command))?;
         let password = read("password", Forms(&self.password, &self.password_file, &self.password_command))?;
 
+        let given = [("api_key", &api_key), ("email", &email), ("password", &password)].into_iter();
+        let sources =
+            given.filter_map(|(key, secret)| Some((key, reader.sources.name(&secret.as_ref()?.key)))).collect();
         let api_key = api_key.map(|key| checked_api_key(&key, reader)).transpose()?;
         let half_a_login = |given: &Secret, missing: &str, key: &str| {
             let (given, key) = (reader.sources.name(&given.key), setting_name(name, key));
@@ -59,7 +62,7 @@ impl AccountSettings {
             (None, Some(password)) => return Err(half_a_login(password, "an email address", "email")),
         };
         let team_id = self.team_id.as_deref().map(str::trim).filter(|id| !id.is_empty()).map(str::to_owned);
-        let account = Account { api_key, login, team_id };
+        let account = Account { api_key, login, team_id, sources };
         if let Some((password, hint)) = password.zip(account.hint()) {
             reader.warn(&password.key, &hint);
         }
@@ -86,6 +89,8 @@ pub struct Account {
     pub login: Option<Login>,
     /// The team to look in first.
     pub team_id: Option<String>,
+    /// The variable or setting that gave each secret.
+    pub sources: BTreeMap<&'static str, String>,
 }
 
 #[derive(Clone, Debug)]
@@ -99,6 +104,11 @@ impl Account {
     /// An API key needs no hint, since those are taken off it.
     pub fn hint(&self) -> Option<String> {
         secret::hint("the password", self.login.as_ref()?.password.expose_secret())
+    }
+
+    /// Where one of the secrets of the account `name` comes from, or else where it would go.
+    pub fn source_of(&self, name: &str, key: &str) -> String {
+        self.sources.get(key).cloned().unwrap_or_else(|| setting_name(name, key))
     }
 
     fn exposed(&self) -> impl PartialEq {

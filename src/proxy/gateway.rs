@@ -3,12 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::mpsc::UnboundedSender;
+
 use super::caller::Caller;
 use super::guard::Guard;
 use super::identify::Callers;
 use super::intercept::Interception;
 use super::log_entry::Recorder;
-use crate::broker::Broker;
+use crate::broker::{Broker, Rejection};
 use crate::config::{Account, Client, Config, TunnelRule};
 use crate::masv::Api;
 use crate::store::Store;
@@ -25,6 +27,7 @@ pub struct Resources {
     pub strangers: Arc<Activity>,
     pub replay_budget: ReplayBudget,
     pub interception: Option<Arc<Interception>>,
+    pub rejections: UnboundedSender<Rejection>,
     pub client_idle: Duration,
     pub logs_access_by_default: bool,
 }
@@ -48,7 +51,15 @@ impl Gateway {
             kept.cloned().unwrap_or_else(|| {
                 let (api, store, counters) =
                     (resources.api.clone(), resources.store.clone(), resources.metrics.broker_counters(name));
-                Arc::new(Broker::new(name, account.clone(), settings.broker, api, store, counters))
+                Arc::new(Broker::new(
+                    name,
+                    account.clone(),
+                    settings.broker,
+                    api,
+                    store,
+                    counters,
+                    resources.rejections.clone(),
+                ))
             })
         };
         let brokers: Vec<_> = config.accounts.iter().map(broker).collect();

@@ -6,11 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::Notify;
+use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::spawn_blocking;
 
 use super::shared::Shared;
 use super::wiring;
-use crate::config::{Config, ConfigError, Files, Inputs};
+use crate::broker::Rejection;
+use crate::config::{Account, Config, ConfigError, Files, Inputs};
 use crate::proxy::Gateway;
 use crate::upstream::Transport;
 use secret_refresh::SecretRefresh;
@@ -19,12 +21,38 @@ const POLL: Duration = Duration::from_secs(1);
 /// A file that is still being written may be valid, and lack its last `deny` line.
 const SETTLE: Duration = Duration::from_millis(100);
 
-pub(super) async fn watch(shared: Arc<Shared>, asked: Arc<Notify>, inputs: Inputs, started_with: Config, files: Files) {
+pub(super) async fn watch(
+    shared: Arc<Shared>,
+    asked: Arc<Notify>,
+    mut rejections: UnboundedReceiver<Rejection>,
+    inputs: Inputs,
+    started_with: Config,
+    files: Files,
+) {
     let (inputs, mut files) = (Arc::new(inputs), Arc::new(files));
     let (mut refresh, mut with_commands) = (SecretRefresh::default(), accounts_with_commands(&started_with));
+    let mut waiting: Option<Rejection> = None;
     loop {
-        let is_reload = tokio::time::timeout(POLL, asked.notified()).await.is_ok() || have_changed(&files).await;
-        if !is_reload && !refresh.is_due(take_rejections(&shared.gateway(), &with_commands)) {
+        // Its calls go on with what the last round has put in force.
+        if let Some(Rejection { name, answer, .. }) = waiting.take() {
+            account_in_force(&shared, &name).map(|account| answer.send(account));
+        }
+        let is_asked = tokio::select! {
+            () = asked.notified() => true,
+            () = tokio::time::sleep(POLL) => false,
+            Some(rejection) = rejections.recv() => {
+                waiting = Some(rejection);
+                false
+            }
+        };
+        let is_rotation = waiting.as_ref().is_some_and(|Rejection { name, rejected, is_news, .. }| {
+            *is_news && with_commands.contains(name) && account_in_force(&shared, name).as_ref() == Some(rejected)
+        });
+        if is_rotation {
+            refresh = SecretRefresh::default();
+        }
+        let is_reload = is_asked || have_changed(&files).await;
+        if !is_reload && !refresh.is_due(take_rejections(&shared.gateway(), &with_commands) || is_rotation) {
             continue;
         }
         let Some((config, read)) = load(&inputs, files.clone()).await else { return };
@@ -57,6 +85,10 @@ async fn load(inputs: &Arc<Inputs>, mut files: Arc<Files>) -> Option<(Result<Con
             return Some((loaded.config, files));
         }
     }
+}
+
+fn account_in_force(shared: &Shared, name: &str) -> Option<Account> {
+    shared.gateway().brokers.iter().find(|broker| broker.name() == name).map(|broker| broker.account().clone())
 }
 
 fn accounts_with_commands(config: &Config) -> Vec<String> {

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use tokio::sync::mpsc::UnboundedSender;
 use tokio::task::JoinHandle;
 
-use crate::broker::Broker;
+use crate::broker::{Broker, Rejection};
 use crate::config::{Config, ConfigError, Inputs};
 use crate::failure::Reason;
 use crate::files::FileEngine;
@@ -22,6 +23,7 @@ pub(super) async fn resources(
     config: &Config,
     inputs: &Inputs,
     own_listeners: Vec<SocketAddr>,
+    rejections: UnboundedSender<Rejection>,
     logs_access_by_default: bool,
 ) -> Result<Resources, ConfigError> {
     let store = Arc::new(store::configured(&config.settings, &config.store, inputs.sandbox.is_some())?);
@@ -42,6 +44,7 @@ pub(super) async fn resources(
         api,
         store,
         interception,
+        rejections,
         client_idle: config.settings.timeouts.client_idle,
         metrics: Metrics::new().into(),
         strangers: Arc::default(),

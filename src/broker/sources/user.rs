@@ -9,16 +9,18 @@ use http::StatusCode;
 use parking_lot::Mutex;
 use secrecy::ExposeSecret;
 use serde_json::{Value, json};
+use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::user_probe::UserProbe;
-use crate::broker::credential_state::{CredentialHealth, CredentialState};
+use crate::broker::credential_state::{CredentialHealth, CredentialState, Rejection};
 use crate::broker::key::{Grant, Key};
 use crate::broker::negative_cache::CallId;
 use crate::broker::resolver::{Common, Fetch, TokenSource};
 use crate::broker::retry::Probe;
 use crate::broker::token::Token;
-use crate::config::{Account, Login, setting_name};
+use crate::config::{Account, Login};
 use crate::failure::{Failure, Reason};
 use crate::masv::{Call, Team, TokenKind};
 
@@ -40,6 +42,9 @@ struct Backoff {
 
 pub struct UserSource {
     account: Account,
+    /// A reload makes a new broker for new secrets, but calls and transfers under way keep this one.
+    rotated: Mutex<Account>,
+    rejections: UnboundedSender<Rejection>,
     common: Arc<Common>,
     probe: UserProbe,
     backoff: Mutex<Backoff>,
@@ -61,12 +66,28 @@ impl TokenSource for UserSource {
     }
 
     async fn fetch(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
-        match (fetch.job.key.grant, &self.account.login) {
-            (Grant::Login, Some(login)) => self.log_in(login).await.map(Some),
-            (Grant::Login, None) => Ok(None),
+        let (is_news, tried) = (self.health.state() == CredentialState::Working, self.rotated.lock().clone());
+        if fetch.job.key.grant == Grant::ApiKey {
             // The key is always in the cache, so this asks to replace a dead one.
-            _ => Err(self.reject_api_key()),
+            let present = self.present_secrets(&tried, is_news).await;
+            let [new, old] =
+                [&present, &tried].map(|account| account.api_key.as_ref().map(ExposeSecret::expose_secret));
+            let key = if new == old { None } else { cache_api_key(&present, &self.common) };
+            return key.map(Some).ok_or_else(|| self.reject_api_key());
         }
+        let Some(login) = &tried.login else { return Ok(None) };
+        let mut token = self.log_in(login).await;
+        if token.as_ref().is_err_and(|failure| failure.reason == Reason::CredentialRejected) && self.health.has_worked()
+        {
+            let is_new = |new: &Login| {
+                (&new.email, new.password.expose_secret()) != (&login.email, login.password.expose_secret())
+            };
+            if let Some(new) = self.present_secrets(&tried, is_news).await.login.filter(is_new) {
+                self.backoff.lock().pause = None;
+                token = self.log_in(&new).await;
+            }
+        }
+        token.map(Some)
     }
 
     async fn probe(&self, _: &Key, token: &Arc<Token>, call: Option<CallId>) -> Probe {
@@ -84,11 +105,8 @@ impl TokenSource for UserSource {
 }
 
 impl UserSource {
-    pub fn new(account: Account, common: Arc<Common>) -> Self {
-        let as_token = |key: &str| Token::new(Grant::ApiKey, key, common.api.issued(Instant::now(), None), None);
-        if let Some(key) = account.api_key.as_ref().and_then(|key| as_token(key.expose_secret())) {
-            common.cache.insert(Key::of_account(Grant::ApiKey), key);
-        }
+    pub fn new(account: Account, common: Arc<Common>, rejections: UnboundedSender<Rejection>) -> Self {
+        cache_api_key(&account, &common);
         // An API key does not say whose it is.
         let email = account.login.as_ref().map_or("", |login| &login.email);
         Self {
@@ -97,6 +115,8 @@ impl UserSource {
             backoff: Mutex::default(),
             health: CredentialHealth::default(),
             teams: Mutex::default(),
+            rotated: account.clone().into(),
+            rejections,
             account,
             common,
         }
@@ -146,6 +166,15 @@ impl UserSource {
         }
     }
 
+    /// Waits while a secret's command runs again, or its file is read again.
+    async fn present_secrets(&self, rejected: &Account, is_news: bool) -> Account {
+        let ((answer, answered), name) = (oneshot::channel(), self.common.api.account.to_string());
+        let _ = self.rejections.send(Rejection { name, rejected: rejected.clone(), is_news, answer });
+        let present = answered.await.unwrap_or_else(|_| rejected.clone());
+        self.rotated.lock().clone_from(&present);
+        present
+    }
+
     async fn log_in(&self, login: &Login) -> Result<Arc<Token>, Failure> {
         if let Some((failure, until)) = self.backoff.lock().pause.clone().filter(|(_, until)| Instant::now() < *until) {
             return Err(failure.retry_after(until - Instant::now()));
@@ -168,7 +197,7 @@ impl UserSource {
             let detail = format!(
                 "{}{hint} The proxy backs off so as not to lock the account. It tries again at once after a reload, or \
                  when a secret file changes.",
-                reply.why_no_login(|key| setting_name(&self.common.api.account, key))
+                reply.why_no_login(|key| self.account.source_of(&self.common.api.account, key))
             );
             return Err(self.back_off(self.rejected(detail), true));
         };
@@ -200,8 +229,8 @@ impl UserSource {
     fn reject_api_key(&self) -> Failure {
         self.backoff.lock().key_rejected = Some(Instant::now());
         self.rejected(format!(
-            "MASV rejects the proxy's API key. Check {} (or its file): the key may be mistyped, expired or deleted.",
-            setting_name(&self.common.api.account, "api_key")
+            "MASV rejects the proxy's API key. Check {}: the key may be mistyped, expired or deleted.",
+            self.account.source_of(&self.common.api.account, "api_key")
         ))
     }
 
@@ -217,4 +246,11 @@ impl UserSource {
         }
         Reason::CredentialRejected.because(detail)
     }
+}
+
+fn cache_api_key(account: &Account, common: &Common) -> Option<Arc<Token>> {
+    let issued = common.api.issued(Instant::now(), None);
+    let key = Token::new(Grant::ApiKey, account.api_key.as_ref()?.expose_secret(), issued, None)?;
+    common.cache.insert(Key::of_account(Grant::ApiKey), key.clone());
+    Some(key)
 }

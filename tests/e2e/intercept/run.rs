@@ -143,11 +143,8 @@ async fn a_command_that_uses_the_base_url_gets_no_warning() {
         [(SAMPLE_FILES, false), ("/files/packages/package-sample/", false), ("/_proxy/status", true)]
     {
         let sandbox = Sandbox::start().await;
-        let mut command = Command::start(Setup::new(&sandbox.origin)).await;
+        let command = Command::start(Setup::new(&sandbox.origin)).await;
         Client::new(&command.variables["MASV_BASE_URL"]).fetch(path).await;
-        command.process.signal(Signal::SIGTERM);
-        command.process.line_with("shutting down").await;
-        command.process.kill().await;
-        assert_eq!(command.process.output().contains(NO_CALL), is_warned, "{path}");
+        assert_eq!(command.end().await.contains(NO_CALL), is_warned, "{path}");
     }
 }

@@ -49,6 +49,49 @@ async fn a_rejected_key_is_asked_for_again_until_the_command_gives_a_good_one() 
 }
 
 #[tokio::test]
+async fn calls_wait_for_a_rotated_secret_and_an_error_names_its_source() {
+    use axum::http::{HeaderMap, StatusCode};
+
+    for (key, is_command) in [("api_key", true), ("password", true), ("api_key", false)] {
+        let valid = std::sync::Arc::new(std::sync::Mutex::new("secret-0".to_owned()));
+        let own = valid.clone();
+        let masv = axum::Router::new().fallback(async move |headers: HeaderMap, body: String| {
+            let valid = own.lock().unwrap().clone();
+            let is_valid = body.contains(&valid) || headers.values().any(|value| *value == valid);
+            let status = if is_valid { StatusCode::OK } else { StatusCode::UNAUTHORIZED };
+            (status, axum::Json(json!({ "token": valid, "teams": [{ "id": "T" }] })))
+        });
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let setup = Setup::new(&format!("http://{}", listener.local_addr().unwrap()));
+        tokio::spawn(axum::serve(listener, masv).into_future());
+        let setup = if key == "password" { setup.env("MASV_EMAIL", "me@example.com") } else { setup };
+        let (setup, source) = if is_command {
+            (from_command(setup, key, "secret-0"), format!("{key}_command"))
+        } else {
+            let file = setup.write("vault", "secret-0");
+            (setup.env("MASV_API_KEY", "").env("MASV_API_KEY_FILE", &file), "MASV_API_KEY_FILE".to_owned())
+        };
+        let proxy = setup.ready().await;
+
+        for secret in ["secret-1", "secret-2", "secret-3"] {
+            proxy.setup.write("vault", secret);
+            *valid.lock().unwrap() = secret.into();
+            futures_util::future::join_all((0..20).map(|_| proxy.post("/v1/tags/T", json!({}))))
+                .await
+                .into_iter()
+                .for_each(|reply| drop(reply.ok()));
+            proxy.fetch("/v1/tags/T").await;
+        }
+        if is_command {
+            assert_eq!(runs(&proxy), 4, "{key}");
+        }
+        *valid.lock().unwrap() = "unknown".into();
+        let detail = proxy.get("/v1/tags/T").await.problem(502, "credential_rejected");
+        assert!(detail.contains(&source), "{detail}");
+    }
+}
+
+#[tokio::test]
 async fn the_same_wrong_password_causes_no_further_login() {
     let sandbox = Sandbox::start().await;
     let setup = Setup::new(&sandbox.origin).env("MASV_EMAIL", "sandbox@example.com");
