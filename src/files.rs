@@ -28,6 +28,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, put};
 use http::Method;
 use http::header::ALLOW;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::failure::{Failure, Reason};
 use crate::proxy::{ApiService, LogEntry};
@@ -53,7 +54,9 @@ pub fn router(files: Arc<FileEngine>, service: ApiService) -> Router {
             router = router.route(&format!("{root}{ending}"), handlers.clone());
         }
     }
-    let state = Shared { files, service, catalog: Arc::new(Catalog::new()) };
+    let state = Shared { files, service, catalog: Arc::new(Catalog::new()), _sweep: None };
+    let sweep = AbortOnDropHandle::new(tokio::spawn(upload::sweep_regularly(state.clone())));
+    let state = Shared { _sweep: Some(sweep.into()), ..state };
     router.method_not_allowed_fallback(wrong_method).fallback(unknown_path).with_state(state)
 }
 

@@ -133,26 +133,22 @@ impl Store {
     }
 
     /// What the backend holds for each key, in their order.
-    #[allow(dead_code)]
     pub async fn get_stored_many(&self, keys: &[String]) -> Result<Vec<Option<Arc<str>>>, Unavailable> {
         self.database.read_many(keys).await
     }
 
     /// The live keys in the backend, sorted.
-    #[allow(dead_code)]
     pub async fn keys_with_prefix(&self, prefix: &str) -> Result<Vec<String>, Unavailable> {
         self.database.keys(prefix).await
     }
 
     /// Writes straight to the backend, and keeps nothing in memory. `None` deletes. After a failure, some of the first
     /// entries may have been written.
-    #[allow(dead_code)]
     pub async fn write_now(&self, entries: Vec<(String, Option<String>)>, life: Duration) -> Result<(), Unavailable> {
         self.database.write(&entries, life).await
     }
 
     /// Like `write_now` for one key, but only if it holds `expected`, where `None` means that it is absent.
-    #[allow(dead_code)]
     pub async fn swap(
         &self,
         key: &str,

@@ -18,11 +18,11 @@ pub struct FileSettings {
     #[serde(deserialize_with = "size::<_, { 8 * MIB }, { 64 * GIB }>")]
     #[default(128 * MIB)]
     pub memory: u64,
-    /// How many parts one transfer moves at once.
+    /// The most parts that one transfer moves at once.
     #[serde(deserialize_with = "count::<_, 1, 64>")]
-    #[default(8)]
+    #[default(16)]
     pub parallel: usize,
-    /// For one step. Unset, only time limits the retries.
+    /// For one step. Unset, time limits the retries in its place.
     #[serde(deserialize_with = "retries")]
     pub retries: Option<usize>,
     /// How long a transfer that has moved bytes keeps retrying.

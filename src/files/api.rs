@@ -12,7 +12,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, utf8_percent_e
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::backoff::Backoff;
+use super::backoff::{Backoff, RetryPolicy};
 use super::path;
 use crate::failure::{Failure, Reason};
 use crate::masv::{ApiPath, Call, Role};
@@ -49,12 +49,12 @@ impl From<CallError> for Failure {
 pub struct ClientApi {
     service: ApiService,
     caller: Arc<Caller>,
-    backoff: Backoff,
+    pub retries: RetryPolicy,
 }
 
 impl ClientApi {
-    pub fn new(service: ApiService, caller: Arc<Caller>, backoff: Backoff) -> Self {
-        Self { service, caller, backoff }
+    pub fn new(service: ApiService, caller: Arc<Caller>, retries: RetryPolicy) -> Self {
+        Self { service, caller, retries }
     }
 
     pub fn caller(&self) -> &Caller {
@@ -63,7 +63,7 @@ impl ClientApi {
 
     /// Repeats the call for as long as that is safe and may help.
     pub async fn send(&self, call: &Call) -> Result<Bytes, CallError> {
-        let mut backoff = self.backoff.clone();
+        let mut backoff = self.backoff();
         loop {
             match self.send_once(call).await {
                 Err(CallError::Unavailable(failure)) => backoff.wait(failure).await.map_err(CallError::Unavailable)?,
@@ -91,7 +91,7 @@ impl ClientApi {
     }
 
     pub fn backoff(&self) -> Backoff {
-        self.backoff.clone()
+        self.retries.backoff()
     }
 
     /// Makes one attempt, and leaves the body of a successful reply unread.

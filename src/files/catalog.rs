@@ -97,7 +97,6 @@ impl Catalog {
     }
 
     /// Adds finalized files to each client's list of the package, so that the next upload needs no new list.
-    #[allow(dead_code)]
     pub fn note_upload(&self, package: &str, added: Vec<(String, File)>) {
         let slots: Vec<_> =
             self.slots.lock().iter().filter(|((_, own), _)| own == package).map(|(_, slot)| slot.clone()).collect();

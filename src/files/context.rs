@@ -5,21 +5,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::extract::FromRequestParts;
-use dashmap::DashSet;
 use http::request::Parts;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
+use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use super::api::ClientApi;
-use super::backoff::Backoff;
+use super::backoff::RetryPolicy;
 use super::catalog::Catalog;
 use super::scheduler::Scheduler;
 use super::storage::Storage;
 use super::transfers::{Progress, Transfers};
+use super::upload::Records;
 use crate::config::FileSettings;
 use crate::failure::{Failure, Reason};
-use crate::proxy::{ApiService, Caller};
-use crate::telemetry::FileMetrics;
+use crate::proxy::intercept::Reach;
+use crate::proxy::{ApiService, Caller, LogEntry, Resources};
 
 /// With the default `shutdown.deadline`, this stays within the 30 s that Kubernetes gives a pod.
 const CLEANUP_TIMEOUT: Duration = Duration::from_secs(3);
@@ -31,29 +31,24 @@ pub struct FileEngine {
     pub(super) storage: Storage,
     pub(super) scheduler: Arc<Scheduler>,
     pub(super) temp_dir: PathBuf,
-    pub(super) backoff: Backoff,
+    retries: RetryPolicy,
     pub(super) transfers: Transfers,
-    /// The package and path of each single file that is being added to an open package.
-    pub(super) claims: DashSet<(String, String)>,
+    pub(super) records: Arc<Records>,
     pub(super) uploads: TaskTracker,
     pub(super) stopping: CancellationToken,
 }
 
 impl FileEngine {
-    pub fn new(
-        settings: FileSettings,
-        stall: Duration,
-        client: reqwest::ClientBuilder,
-        metrics: FileMetrics,
-    ) -> reqwest::Result<Self> {
+    pub fn new(settings: FileSettings, resources: &Resources) -> reqwest::Result<Self> {
+        let (upstream, metrics) = (&resources.api.upstream, resources.metrics.files.clone());
         Ok(Self {
-            stall,
-            storage: Storage::new(client, stall)?,
+            stall: upstream.timeouts().stall,
+            storage: Storage::new(&upstream.transport(), Reach::of_storage(upstream.origin()))?,
             scheduler: Scheduler::new(&settings, metrics.buffered.clone()),
             temp_dir: settings.temp_dir.clone().unwrap_or_else(std::env::temp_dir),
-            backoff: Backoff::new(settings.retries.unwrap_or(8), metrics.retries.clone()),
+            retries: RetryPolicy::new(&settings, metrics.retries.clone()),
             transfers: Transfers::new(metrics),
-            claims: DashSet::new(),
+            records: Records::new(resources.store.clone(), upstream.origin().to_string(), settings.keep_keys),
             uploads: TaskTracker::new(),
             stopping: CancellationToken::new(),
             settings,
@@ -65,14 +60,14 @@ impl FileEngine {
         self.transfers.under_way()
     }
 
-    /// Aborts the uploads under way, and gives them a moment to delete their unfinished packages. Returns
+    /// Aborts the uploads under way, and gives them a moment to record or undo their work. Returns
     /// whether there were any.
     pub async fn stop(&self) -> bool {
         let had_uploads = !self.uploads.is_empty();
         self.stopping.cancel();
         self.uploads.close();
         if tokio::time::timeout(CLEANUP_TIMEOUT, self.uploads.wait()).await.is_err() {
-            tracing::warn!("{} uploads could not clean up, and may leave unfinished packages", self.uploads.len());
+            tracing::warn!("{} uploads could not clean up, which the next start will do", self.uploads.len());
         }
         had_uploads
     }
@@ -84,6 +79,8 @@ pub struct Shared {
     pub files: Arc<FileEngine>,
     pub service: ApiService,
     pub catalog: Arc<Catalog>,
+    /// It works with the clients of this router, and ends with it.
+    pub _sweep: Option<Arc<AbortOnDropHandle<()>>>,
 }
 
 /// For one request of one client.
@@ -92,6 +89,24 @@ pub struct Context {
     pub files: Arc<FileEngine>,
     pub api: ClientApi,
     pub catalog: Arc<Catalog>,
+    /// Closes the client's connection.
+    pub hang_up: CancellationToken,
+}
+
+impl Shared {
+    pub fn context(&self, caller: Arc<Caller>, hang_up: CancellationToken) -> Context {
+        let api = ClientApi::new(self.service.clone(), caller, self.files.retries.fresh());
+        Context { files: self.files.clone(), api, catalog: self.catalog.clone(), hang_up }
+    }
+}
+
+impl Context {
+    /// The same, for calls that are not worth waiting out an outage for.
+    pub fn impatient(&self) -> Self {
+        let mut context = self.clone();
+        context.api.retries = self.files.retries.fresh();
+        context
+    }
 }
 
 impl FromRequestParts<Shared> for Context {
@@ -100,7 +115,6 @@ impl FromRequestParts<Shared> for Context {
     async fn from_request_parts(parts: &mut Parts, shared: &Shared) -> Result<Self, Failure> {
         let caller = parts.extensions.get::<Arc<Caller>>().cloned();
         let caller = caller.ok_or_else(|| Reason::Internal.because("The request has no client. Report this."))?;
-        let Shared { files, service, catalog } = shared.clone();
-        Ok(Self { api: ClientApi::new(service, caller, files.backoff.clone()), files, catalog })
+        Ok(shared.context(caller, LogEntry::of(&parts.extensions)?.peer.hang_up.clone()))
     }
 }

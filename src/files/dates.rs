@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use time::OffsetDateTime;
-use time::format_description::well_known::Rfc3339;
+use time::format_description::well_known::{Rfc2822, Rfc3339};
 
 /// MASV gives the year 1 for a time that it does not know, and RFC 3339 ends with 9999.
 fn real(time: OffsetDateTime) -> Option<SystemTime> {
@@ -20,6 +20,11 @@ pub fn seconds(time: SystemTime) -> i64 {
 
 pub fn parse(rfc3339: &str) -> Option<SystemTime> {
     real(OffsetDateTime::parse(rfc3339, &Rfc3339).ok()?)
+}
+
+/// As in a mail's header, and as `date -R` prints it.
+pub fn parse_mail(rfc2822: &str) -> Option<SystemTime> {
+    real(OffsetDateTime::parse(rfc2822, &Rfc2822).ok()?)
 }
 
 /// In RFC 3339, to the second.

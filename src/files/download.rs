@@ -23,6 +23,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use super::api::encode;
 use super::catalog::Details;
 use super::context::Context;
+use super::scheduler::ClientWait;
 use super::target::Target;
 use super::transfers::Direction;
 use super::tree::{File, Folder, Node, Tree};
@@ -185,9 +186,12 @@ impl Download {
         length: u64,
     ) -> Result<Body, Failure> {
         let Context { files, api, .. } = &self.context;
+        // A reply that is not being read can be ended only with its connection.
+        let client_wait = ClientWait::new(self.context.hang_up.clone());
+        let share = files.scheduler.admit(Direction::Download, client_wait.clone()).await?;
         let client = &api.caller().client.name;
         let transfer = files.transfers.start(client, Direction::Download, &self.package, &self.path, Some(length));
-        let mut pieces = ReadAhead::new(files.clone(), transfer, segments, length);
+        let mut pieces = ReadAhead::new(share, client_wait, transfer, segments, length);
         // Until storage has answered, a failure can still get its own status.
         let first = pieces.next().await?;
         let rest = stream::try_unfold(pieces, async |mut pieces| {

@@ -1,6 +1,8 @@
-//! Shares memory, sockets and parts among all transfers.
+//! Shares memory, sockets, parts and the link to storage among all transfers.
 
+mod admission;
 mod pool;
+mod window;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -9,20 +11,29 @@ use bytesize::MIB;
 use prometheus_client::metrics::gauge::Gauge;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use super::transfers::Direction;
 use crate::config::FileSettings;
+use crate::failure::Failure;
 use crate::platform;
+pub use admission::ClientWait;
+use admission::{Admission, Place};
 pub use pool::Permit;
-use pool::{Holder, Pool};
+use pool::Pool;
+pub use window::InFlight;
+use window::Window;
 
 /// Small parts wait on round trips rather than on bandwidth, so this many of them count as one.
-const SMALL_PARTS_PER_PART: u32 = 4;
+const SMALL_PARTS_PER_PART: u32 = 2;
 const SMALL_PART_BYTES: u64 = MIB;
 
 pub struct Scheduler {
+    admission: Arc<Admission>,
     memory: Arc<Pool>,
     /// The half of the memory that downloads may hold.
     read_ahead: Arc<Pool>,
     sockets: Arc<Pool>,
+    uplink: Arc<Window>,
+    downlink: Arc<Window>,
     parallel: usize,
     last_holder: AtomicU64,
 }
@@ -31,11 +42,12 @@ pub struct Scheduler {
 #[derive(Clone)]
 pub struct Share {
     scheduler: Arc<Scheduler>,
-    holder: Holder,
+    place: Arc<Place>,
     parts: Arc<Semaphore>,
+    window: Arc<Window>,
 }
 
-/// The right to move one part, with one request at a time.
+/// The right to make one request at a time for one part.
 pub struct Turn {
     _part: OwnedSemaphorePermit,
     _socket: Permit,
@@ -43,38 +55,57 @@ pub struct Turn {
 
 impl Scheduler {
     pub fn new(settings: &FileSettings, buffered: Gauge) -> Arc<Self> {
+        let (descriptors, mib) = (platform::open_file_limit().unwrap_or(usize::MAX) as u64, settings.memory / MIB);
         // A turn can leave idle connections to MASV and to storage behind, and clients have half of the descriptors.
-        let sockets = (platform::open_file_limit().unwrap_or(usize::MAX) / 10) as u64;
+        let sockets = (descriptors / 10).clamp(8, mib.max(64));
+        // A transfer has its client's connection, and perhaps a temporary file.
+        let transfers = (descriptors / 4).clamp(8, (2 * mib).max(64));
         Arc::new(Self {
+            admission: Admission::new(transfers as usize),
             memory: Pool::new(settings.memory, buffered),
             read_ahead: Pool::new(settings.memory / 2, Gauge::default()),
-            sockets: Pool::new(sockets.min((settings.memory / MIB).max(64)).max(8), Gauge::default()),
+            sockets: Pool::new(sockets, Gauge::default()),
+            uplink: Arc::default(),
+            downlink: Arc::default(),
             parallel: settings.parallel,
             last_holder: 0.into(),
         })
     }
 
-    pub fn share(self: &Arc<Self>) -> Share {
-        let parts = Semaphore::new(self.parallel * SMALL_PARTS_PER_PART as usize).into();
-        Share { scheduler: self.clone(), holder: self.last_holder.fetch_add(1, Relaxed), parts }
+    pub async fn admit(self: &Arc<Self>, direction: Direction, wait: Arc<ClientWait>) -> Result<Share, Failure> {
+        let window = match direction {
+            Direction::Upload => &self.uplink,
+            Direction::Download => &self.downlink,
+        };
+        Ok(Share {
+            scheduler: self.clone(),
+            place: self.admission.admit(self.last_holder.fetch_add(1, Relaxed), wait).await?.into(),
+            parts: Semaphore::new(self.parallel * SMALL_PARTS_PER_PART as usize).into(),
+            window: window.clone(),
+        })
     }
 }
 
 impl Share {
-    pub async fn turn(&self, bytes: u64) -> Turn {
+    /// Waits until the link has room for `bytes`, and a socket is free.
+    pub async fn turn(&self, bytes: u64) -> (Turn, InFlight) {
         let part = self.parts.clone().acquire_many_owned(weight(bytes)).await.expect("the semaphore is never closed");
-        Turn { _part: part, _socket: self.scheduler.sockets.acquire(self.holder, 1).await }
+        let mut in_flight = self.window.enter(self.place.holder, bytes).await;
+        let socket = self.scheduler.sockets.acquire(self.place.holder, 1).await;
+        in_flight.restart_clock();
+        (Turn { _part: part, _socket: socket }, in_flight)
     }
 
-    pub fn try_turn(&self, bytes: u64) -> Option<Turn> {
+    pub fn try_turn(&self, bytes: u64) -> Option<(Turn, InFlight)> {
         let part = self.parts.clone().try_acquire_many_owned(weight(bytes)).ok()?;
-        Some(Turn { _part: part, _socket: self.scheduler.sockets.try_acquire(self.holder, 1)? })
+        let in_flight = self.window.try_enter(self.place.holder, bytes)?;
+        Some((Turn { _part: part, _socket: self.scheduler.sockets.try_acquire(self.place.holder, 1)? }, in_flight))
     }
 
     /// For an upload. Returns `None` for more than a quarter of all memory, which belongs on disk.
     pub async fn memory(&self, bytes: u64) -> Option<Permit> {
         let memory = &self.scheduler.memory;
-        if bytes > memory.capacity / 4 { None } else { Some(memory.acquire(self.holder, bytes).await) }
+        if bytes > memory.capacity / 4 { None } else { Some(memory.acquire(self.place.holder, bytes).await) }
     }
 
     pub fn is_memory_contended(&self) -> bool {
@@ -83,8 +114,8 @@ impl Share {
 
     /// For a download, which never waits for memory.
     pub fn try_read_ahead(&self, bytes: u64) -> Option<[Permit; 2]> {
-        let Scheduler { read_ahead, memory, .. } = &*self.scheduler;
-        Some([read_ahead.try_acquire(self.holder, bytes)?, memory.try_acquire(self.holder, bytes)?])
+        let (Scheduler { read_ahead, memory, .. }, holder) = (&*self.scheduler, self.place.holder);
+        Some([read_ahead.try_acquire(holder, bytes)?, memory.try_acquire(holder, bytes)?])
     }
 }
 

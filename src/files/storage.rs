@@ -1,72 +1,39 @@
 //! Running blueprints: the signed storage requests that MASV hands out.
 
-use std::collections::BTreeMap;
+mod blueprint;
+
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, RANGE};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
-use reqwest::{Request, Response};
-use serde::Deserialize;
-use serde_json::Value;
+use http::header::LOCATION;
+use http::{Method, Request, StatusCode};
+use hyper_util::client::legacy::Client;
+use hyper_util::rt::TokioExecutor;
+use reqwest::{Body, Response};
 use tokio::time::timeout;
 
 use crate::failure::{Failure, Reason, with_causes};
+use crate::platform;
+use crate::proxy::intercept::Reach;
+use crate::upstream::Transport;
+use crate::upstream::connector::{self, Connector};
+pub use blueprint::Blueprint;
 
 const MAX_XML_BYTES: usize = 64 << 10;
 /// S3 closes a connection that has been idle for about 20 s.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// Has no `Debug`: the URL holds a signature.
-#[derive(Clone, Deserialize)]
-pub struct Blueprint {
-    method: String,
-    url: String,
-    /// Each value is a string or a list of them.
-    headers: Option<BTreeMap<String, Value>>,
-    body: Option<String>,
-}
-
-impl Blueprint {
-    /// The request as MASV gave it, with a length.
-    pub fn request(&self) -> Result<Request, Failure> {
-        let mut request = self.parse().ok_or_else(|| {
-            Reason::UpstreamError.because("MASV gave a blueprint with an invalid method, URL or header. Report this.")
-        })?;
-        let body = self.body.clone().unwrap_or_default();
-        if !body.is_empty() || request.method() != Method::GET {
-            request.headers_mut().insert(CONTENT_LENGTH, body.len().into());
-            *request.body_mut() = Some(body.into());
-        }
-        Ok(request)
-    }
-
-    pub fn request_for_range(&self, first: u64, last: u64) -> Result<Request, Failure> {
-        let mut request = self.request()?;
-        let range = HeaderValue::try_from(format!("bytes={first}-{last}")).expect("digits are valid in a header");
-        request.headers_mut().insert(RANGE, range);
-        Ok(request)
-    }
-
-    fn parse(&self) -> Option<Request> {
-        let mut headers = HeaderMap::new();
-        for (name, value) in self.headers.iter().flatten() {
-            for value in value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice) {
-                let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-                headers.append(HeaderName::try_from(name).ok()?, text.try_into().ok()?);
-            }
-        }
-        let mut request = Request::new(self.method.to_ascii_uppercase().parse().ok()?, self.url.parse().ok()?);
-        *request.headers_mut() = headers;
-        Some(request)
-    }
-}
+const MAX_IDLE_CONNECTIONS: usize = 48;
+/// The kernel knows what storage has acknowledged, so it notices a dead link while a part may still be in buffers.
+const MIN_ACK_TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_REDIRECTS: usize = 5;
 
 pub enum StorageError {
     /// The same request may succeed later.
     Transient(Failure),
     /// The signature has probably expired, so a new blueprint may succeed.
     Expired(Failure),
+    /// Storage has no such object or multipart upload.
+    NotFound(Failure),
     Fatal(Failure),
 }
 
@@ -89,9 +56,12 @@ impl From<Failure> for StorageError {
 impl From<reqwest::Error> for StorageError {
     fn from(error: reqwest::Error) -> Self {
         let error = error.without_url();
-        let fault = format!("could not be reached, or cut the connection ({})", with_causes(&error));
-        if error.is_builder() { Self::fatal(fault) } else { Self::transient(fault) }
+        if error.is_builder() { Self::fatal(unreachable(&error)) } else { Self::transient(unreachable(&error)) }
     }
+}
+
+fn unreachable(error: &(dyn std::error::Error + 'static)) -> String {
+    format!("could not be reached, or cut the connection ({})", with_causes(error))
 }
 
 /// `fault` completes a sentence that starts with "MASV's storage".
@@ -101,32 +71,84 @@ fn storage_failure(fault: impl std::fmt::Display) -> Failure {
 
 pub struct Storage {
     client: reqwest::Client,
+    /// For a URL that reqwest would rewrite, as it does `/./`, which breaks the signature.
+    verbatim: Client<Connector, Body>,
+    /// Where a redirect may lead.
+    reach: Reach,
     stall: Duration,
 }
 
 impl Storage {
-    pub fn new(client: reqwest::ClientBuilder, stall: Duration) -> reqwest::Result<Self> {
-        let client = client.pool_idle_timeout(IDLE_TIMEOUT).build()?;
-        Ok(Self { client, stall })
+    pub fn new(transport: &Transport, reach: Reach) -> reqwest::Result<Self> {
+        let (stall, ack_timeout) = (transport.timeouts.stall, transport.timeouts.stall.max(MIN_ACK_TIMEOUT));
+        let client = platform::with_ack_timeout(transport.client_builder(), ack_timeout);
+        let client = client.pool_idle_timeout(IDLE_TIMEOUT).pool_max_idle_per_host(MAX_IDLE_CONNECTIONS).build()?;
+        let connector = connector::new(transport, Some(ack_timeout));
+        let verbatim = Client::builder(TokioExecutor::new()).pool_max_idle_per_host(0).build(connector);
+        Ok(Self { client, verbatim, reach, stall })
     }
 
-    /// Returns a reply only if it reports success.
-    pub async fn send(&self, request: Request) -> Result<Response, StorageError> {
-        self.send_watched(request, std::future::pending).await
-    }
-
-    /// For a request with a long body. `progress` resolves whenever more of it has been sent.
-    pub async fn send_watched<F: Future<Output = ()>>(
+    /// Returns a reply only if it reports success. `complete` adds to the request, again after each redirect.
+    pub async fn send(
         &self,
-        request: Request,
-        progress: impl Fn() -> F,
+        blueprint: &Blueprint,
+        complete: impl Fn(&mut Request<Body>),
     ) -> Result<Response, StorageError> {
-        let stalled = async { while timeout(self.stall, progress()).await.is_ok() {} };
+        self.send_until(blueprint, complete, tokio::time::sleep(self.stall)).await
+    }
+
+    /// For a request with a long body, whose sender knows better when it has stalled.
+    pub async fn send_until(
+        &self,
+        blueprint: &Blueprint,
+        complete: impl Fn(&mut Request<Body>),
+        stalled: impl Future<Output = ()>,
+    ) -> Result<Response, StorageError> {
         let response = tokio::select! {
-            response = self.client.execute(request) => response?,
+            response = self.follow(blueprint.clone(), complete) => response?,
             () = stalled => return Err(self.stalled()),
         };
         if response.status().is_success() { Ok(response) } else { Err(self.refusal(response).await) }
+    }
+
+    async fn follow(
+        &self,
+        mut blueprint: Blueprint,
+        complete: impl Fn(&mut Request<Body>),
+    ) -> Result<Response, StorageError> {
+        for _ in 0..=MAX_REDIRECTS {
+            let (mut request, url) = (blueprint.request()?, blueprint.url()?);
+            complete(&mut request);
+            let is_get = request.method() == Method::GET;
+            let response = if (request.uri().path(), request.uri().query()) == (url.path(), url.query()) {
+                self.client.execute(request.try_into()?).await?
+            } else {
+                let response = self.verbatim.request(request).await;
+                response.map_err(|error| StorageError::transient(unreachable(&error)))?.map(Body::wrap).into()
+            };
+            let status = response.status().as_u16();
+            let location = response.headers().get(LOCATION).and_then(|value| value.to_str().ok());
+            match location.filter(|_| matches!(status, 307 | 308) || (is_get && matches!(status, 301..=303))) {
+                Some(location) => blueprint = blueprint.redirected(self.check_redirect(&url, location).await?),
+                None => return Ok(response),
+            }
+        }
+        Err(StorageError::fatal("redirected a request again and again"))
+    }
+
+    /// Returns the whole URL.
+    async fn check_redirect(&self, from: &reqwest::Url, location: &str) -> Result<String, StorageError> {
+        let to = from.join(location).ok().filter(|to| to.scheme() == "https" || to.scheme() == from.scheme());
+        let to = to.ok_or_else(|| StorageError::fatal("redirected a request to an invalid or unencrypted URL"))?;
+        // Behind an egress proxy, this machine may not be able to resolve the name.
+        let host = format!("{}:0", to.host_str().unwrap_or_default());
+        let addresses = timeout(Duration::from_secs(1), tokio::net::lookup_host(host)).await;
+        if addresses.into_iter().flatten().flatten().any(|address| !self.reach.includes(address.ip())) {
+            return Err(StorageError::fatal(
+                "redirected a request to a loopback, link-local or cloud metadata address",
+            ));
+        }
+        Ok(if location.contains("://") && location.starts_with("http") { location.to_owned() } else { to.into() })
     }
 
     pub async fn next_piece(&self, response: &mut Response) -> Result<Option<Bytes>, StorageError> {
@@ -157,6 +179,7 @@ impl Storage {
                 StorageError::Expired(failure)
             }
             StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS => StorageError::Transient(failure),
+            StatusCode::NOT_FOUND => StorageError::NotFound(failure),
             _ if status.is_server_error() => StorageError::Transient(failure),
             _ => StorageError::Fatal(failure),
         }
@@ -175,8 +198,6 @@ fn element_text(xml: &str, name: &str) -> Option<String> {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::json;
-
     use super::*;
 
     #[test]
@@ -191,15 +212,5 @@ mod tests {
         for xml in ["", "{}", "<R><UploadId/></R>", "<R><UploadId>cut"] {
             assert_eq!(element_text(xml, "UploadId"), None, "{xml}");
         }
-    }
-
-    #[test]
-    fn a_blueprint_is_sent_as_given_with_a_length() {
-        let url = "http://127.0.0.1:1/a%2Fb?uploads=&X-Amz-Signature=c%2Bd";
-        let json = json!({ "method": "POST", "url": url, "headers": { "A": "1", "B": ["2", "3"] }, "body": null });
-        let request = serde_json::from_value::<Blueprint>(json).unwrap().request().unwrap();
-        let headers: Vec<_> = request.headers().iter().map(|(name, value)| format!("{name}: {value:?}")).collect();
-        assert_eq!(request.url().as_str(), url);
-        assert_eq!(headers, [r#"a: "1""#, r#"b: "2""#, r#"b: "3""#, r#"content-length: "0""#]);
     }
 }

@@ -84,9 +84,24 @@ impl Transfers {
 }
 
 impl Transfer {
-    pub fn advance(&self, bytes: usize) {
-        self.bytes.inc_by(bytes as u64);
-        self.table.lock().entry(self.number).and_modify(|progress| progress.bytes += bytes as u64);
+    /// For bytes that storage or the client has taken.
+    pub fn advance(&self, bytes: u64) {
+        self.bytes.inc_by(bytes);
+        self.skip(bytes);
+    }
+
+    /// For bytes that storage has from an earlier call.
+    pub fn skip(&self, bytes: u64) {
+        self.table.lock().entry(self.number).and_modify(|progress| progress.bytes += bytes);
+    }
+
+    /// For skipped bytes that have to be sent after all.
+    pub fn rewind(&self, bytes: u64) {
+        self.table.lock().entry(self.number).and_modify(|progress| progress.bytes -= bytes);
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.table.lock().get(&self.number).map_or(0, |progress| progress.bytes)
     }
 
     pub fn end(&self, outcome: Result<(), Failure>) {

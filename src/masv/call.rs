@@ -99,6 +99,13 @@ impl Call {
         Self::post("finalize the package", in_package(package, "/finalize"), &Value::Null)
     }
 
+    /// `time` is in RFC 3339.
+    pub fn set_expiry(package: &str, time: &str) -> Self {
+        let fields = json!({ "unlimited_storage": false, "expiry": time });
+        let call = Self::post("set the package's expiry", in_package(package, "/expiry"), &fields);
+        Self { method: Method::PUT, is_idempotent: true, ..call }
+    }
+
     pub fn delete_package(package: &str) -> Self {
         Self::delete("delete the package", in_package(package, ""))
     }
@@ -113,6 +120,10 @@ impl Call {
         let fields = [("email", email), ("password", password)].into_iter();
         let fields = Value::from_iter(fields.filter_map(|(name, value)| Some((name, value?))));
         Self::post("create a link", in_package(package, "/links"), &fields)
+    }
+
+    pub fn links(package: &str) -> Self {
+        Self::get("list the package's links", in_package(package, "/links"))
     }
 
     pub fn open_link(link: &str, secret: &str, password: Option<&[u8]>) -> Self {

@@ -24,6 +24,7 @@ use crate::config::{ConfigError, Settings};
 use crate::store::Store;
 use crate::upstream::{Host, LoopGuard};
 use certificates::Certificates;
+pub use dial::Reach;
 pub use layer::{Connect, Connected, Handover};
 pub(super) use layer::{intercept, is_absolute_form, is_for_another_host, learn_storage_hosts};
 use storage_hosts::StorageHosts;

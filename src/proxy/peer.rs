@@ -3,6 +3,8 @@
 use std::fmt;
 use std::net::IpAddr;
 
+use tokio_util::sync::CancellationToken;
+
 #[derive(Clone, Default)]
 pub struct Peer {
     pub address: Option<IpAddr>,
@@ -19,6 +21,8 @@ pub struct Peer {
     pub is_on_admin_listener: bool,
     /// The limit on connections, if this one is beyond it.
     pub exceeded_limit: Option<usize>,
+    /// Closes the connection.
+    pub hang_up: CancellationToken,
 }
 
 impl Peer {

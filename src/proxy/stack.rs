@@ -77,6 +77,10 @@ impl ApiService {
         Self { gateway, layers }
     }
 
+    pub fn caller(&self, name: &str) -> Option<Arc<Caller>> {
+        self.gateway.callers.all.iter().find(|caller| &*caller.client.name == name).cloned()
+    }
+
     /// Makes a call in the name of `caller`. Any refusal of the proxy's own is an `Err`.
     pub async fn send(&self, caller: Arc<Caller>, request: http::Request<Bytes>) -> Result<Response, Failure> {
         let admitted =

@@ -54,6 +54,7 @@ pub async fn serve(shared: Arc<Shared>, stream: Stream, mut peer: Peer, admissio
     if let Admission::Overflow { limit, .. } = admission {
         peer.exceeded_limit = Some(limit);
     }
+    let hang_up = peer.hang_up.clone();
     let served = async {
         let connect = match peer.is_tls {
             // Boxed, so that plain connections do not carry the size of TLS's state.
@@ -65,7 +66,7 @@ pub async fn serve(shared: Arc<Shared>, stream: Stream, mut peer: Peer, admissio
         }
     };
     let evicted = async {
-        let Admission::Overflow { evicted, .. } = &admission else { return std::future::pending().await };
+        let Admission::Overflow { evicted, .. } = &admission else { return hang_up.cancelled().await };
         let _ = tokio::time::timeout(OVERFLOW_LIFETIME, evicted.cancelled()).await;
     };
     tokio::select! {

@@ -54,8 +54,7 @@ pub(super) async fn resources(
 }
 
 pub(super) fn file_engine(config: &Config, resources: &Resources) -> Result<FileEngine, ConfigError> {
-    let (settings, client) = (&config.settings, resources.api.upstream.transport().client_builder());
-    FileEngine::new(settings.files.clone(), settings.timeouts.stall, client, resources.metrics.files.clone())
+    FileEngine::new(config.settings.files.clone(), resources)
         .map_err(|error| ConfigError(format!("cannot set up the client for MASV's storage: {error}")))
 }
 

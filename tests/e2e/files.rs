@@ -3,10 +3,14 @@
 mod content;
 mod download_faults;
 mod downloads;
+mod keys;
 mod lists;
 mod names;
+mod proof;
+mod real_links;
 mod resources;
 mod s3;
+mod shared_packages;
 mod tars;
 mod tools;
 mod upload_faults;
@@ -56,6 +60,12 @@ async fn reply_on(wire: &mut Wire) -> String {
     let head = wire.head().await.expect("no reply");
     let body = wire.body(&head).await.expect("the reply is cut off");
     head + &String::from_utf8_lossy(&body)
+}
+
+async fn receipt_on(wire: &mut Wire) -> Value {
+    let reply = reply_on(wire).await;
+    assert!(reply.starts_with("HTTP/1.1 201"), "{reply}");
+    serde_json::from_str(reply.split_once("\r\n\r\n").unwrap().1).unwrap()
 }
 
 async fn add_files(sandbox: &Sandbox, files: Value) {

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use http::header::{CONTENT_RANGE, ETAG};
+use http::header::{CONTENT_RANGE, ETAG, RANGE};
 use http::{HeaderValue, StatusCode};
 use reqwest::Response;
 use tokio::sync::{Mutex, mpsc};
@@ -17,6 +17,9 @@ use crate::files::path;
 use crate::files::storage::{Blueprint, StorageError};
 use crate::files::tree::File;
 use crate::masv::Call;
+
+/// The server takes one more piece than it has room for, whether or not the client reads it.
+const PIECE_BYTES: usize = 128 << 10;
 
 pub type Pieces = mpsc::Sender<Result<Bytes, Failure>>;
 
@@ -60,22 +63,21 @@ impl Object {
 
     /// Sends the bytes of `range` to `pieces` in order.
     pub async fn read(&self, mut range: Range<u64>, pieces: &Pieces) -> Result<(), Failure> {
-        let mut backoff = self.context.files.backoff.clone();
+        let mut backoff = self.context.api.backoff();
         loop {
             let (blueprint, start) = (self.blueprint().await?, range.start);
-            let failure = match self.read_once(&blueprint, &mut range, pieces).await {
-                Ok(()) => return Ok(()),
-                Err(StorageError::Fatal(failure)) => return Err(failure),
-                Err(StorageError::Transient(failure)) => failure,
-                Err(StorageError::Expired(failure)) => {
-                    self.blueprint.lock().await.take_if(|current| Arc::ptr_eq(current, &blueprint));
-                    failure
-                }
-            };
+            let Err(error) = self.read_once(&blueprint, &mut range, pieces).await else { return Ok(()) };
             if range.start > start {
                 backoff.reset();
             }
-            backoff.wait(failure).await?;
+            match error {
+                StorageError::Fatal(failure) | StorageError::NotFound(failure) => return Err(failure),
+                StorageError::Transient(failure) => backoff.wait(failure).await?,
+                StorageError::Expired(failure) => {
+                    backoff.wait_to_replace_url(failure).await?;
+                    self.blueprint.lock().await.take_if(|current| Arc::ptr_eq(current, &blueprint));
+                }
+            }
         }
     }
 
@@ -88,9 +90,9 @@ impl Object {
     ) -> Result<(), StorageError> {
         let storage = &self.context.files.storage;
         let is_whole = *range == (0..self.size);
-        let request =
-            if is_whole { blueprint.request() } else { blueprint.request_for_range(range.start, range.end - 1) };
-        let mut response = storage.send(request?).await?;
+        let wanted = (!is_whole).then(|| format!("bytes={}-{}", range.start, range.end - 1).try_into());
+        let wanted = wanted.and_then(Result::ok).map(|value: HeaderValue| (RANGE, value));
+        let mut response = storage.send(blueprint, |request| request.headers_mut().extend(wanted.clone())).await?;
         let mut position = self.check(&response, range)?;
         if !is_whole && response.status() == StatusCode::OK {
             self.ignores_ranges.store(true, Relaxed);
@@ -101,10 +103,13 @@ impl Object {
             let offset = |at: u64| at.saturating_sub(position).min(piece.len() as u64) as usize;
             let wanted = &piece[offset(range.start)..offset(range.end)];
             position += piece.len() as u64;
+            self.context.api.retries.note_progress();
             range.start += wanted.len() as u64;
             // A copy, because a slice would keep the connection's whole buffer alive, outside the budget.
-            if !wanted.is_empty() && pieces.send(Ok(Bytes::copy_from_slice(wanted))).await.is_err() {
-                break;
+            for piece in wanted.chunks(PIECE_BYTES).map(Bytes::copy_from_slice) {
+                if pieces.send(Ok(piece)).await.is_err() {
+                    return Ok(());
+                }
             }
         }
         Ok(())

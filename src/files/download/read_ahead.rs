@@ -1,21 +1,28 @@
 //! Fetching several segments of a download at once, and handing them on in order.
+//!
+//! MASV bills for every byte that is fetched. So a download starts with one small segment, and reads further ahead only
+//! while its client takes the bytes as fast as they come. A segment is fetched whole, whether or not the client reads,
+//! so a slow client holds no connection to storage.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use bytesize::MIB;
+use bytesize::{KIB, MIB};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::object::Object;
 use crate::failure::{Failure, Reason};
-use crate::files::context::FileEngine;
-use crate::files::scheduler::{Permit, Share};
+use crate::files::scheduler::{ClientWait, Permit, Share};
 use crate::files::transfers::Transfer;
 
-const SEGMENT_BYTES: u64 = 4 * MIB;
+/// More than the buffers between the proxy and a client take before the client has read anything.
+const FIRST_SEGMENT_BYTES: u64 = 640 * KIB;
+const MAX_SEGMENT_BYTES: u64 = 4 * MIB;
+/// What a download may hold outside `files.memory` when that is used up.
+const UNBUDGETED_BYTES: u64 = 128 * KIB;
 /// Bounds the headers of a tar that is all folders.
 const MAX_STARTED: usize = 256;
 
@@ -32,43 +39,46 @@ enum Started {
 
 struct Fetch {
     pieces: mpsc::Receiver<Result<Bytes, Failure>>,
+    length: u64,
     missing: u64,
+    /// Whether the client has had to wait for one of its pieces.
+    was_awaited: bool,
     _memory: Option<[Permit; 2]>,
     _task: AbortOnDropHandle<()>,
 }
 
 pub struct ReadAhead<I> {
     share: Share,
+    client_wait: Arc<ClientWait>,
     transfer: Transfer,
     /// The bytes that the client has yet to get.
     missing: u64,
     started: VecDeque<Started>,
+    /// The length of the fetches in `started`, of which an empty one counts as a byte.
+    ahead: u64,
+    max_ahead: u64,
     /// What was taken from `waiting` and could not start yet.
     next: Option<Segment>,
     waiting: I,
 }
 
 impl<I: Iterator<Item = Segment>> ReadAhead<I> {
-    pub fn new(files: Arc<FileEngine>, transfer: Transfer, segments: I, length: u64) -> Self {
-        Self {
-            share: files.scheduler.share(),
-            transfer,
-            missing: length,
-            started: VecDeque::new(),
-            next: None,
-            waiting: segments,
-        }
+    pub fn new(share: Share, client_wait: Arc<ClientWait>, transfer: Transfer, waiting: I, missing: u64) -> Self {
+        let (started, max_ahead) = (VecDeque::new(), FIRST_SEGMENT_BYTES);
+        Self { share, client_wait, transfer, missing, started, ahead: 0, max_ahead, next: None, waiting }
     }
 
     pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+        self.client_wait.end();
         let piece = self.next_piece().await.inspect_err(|failure| self.transfer.end(Err(failure.clone())))?;
-        let length = piece.as_ref().map_or(0, Bytes::len);
+        let length = piece.as_ref().map_or(0, Bytes::len) as u64;
         self.transfer.advance(length);
-        self.missing -= length as u64;
+        self.missing -= length;
         // The server stops asking once it has sent the announced length.
         if self.missing == 0 {
             self.transfer.end(Ok(()));
         }
+        self.client_wait.begin();
         Ok(piece)
     }
 
@@ -79,14 +89,18 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
                 None => return Ok(None),
                 Some(Started::Literal(bytes)) if bytes.is_empty() => {}
                 Some(Started::Literal(bytes)) => return Ok(Some(std::mem::take(bytes))),
-                Some(Started::Fetch(fetch)) => match fetch.pieces.recv().await.transpose()? {
-                    Some(piece) => {
+                Some(Started::Fetch(fetch)) => {
+                    fetch.was_awaited |= fetch.pieces.is_empty() && fetch.missing > 0;
+                    if let Some(piece) = fetch.pieces.recv().await.transpose()? {
                         fetch.missing -= piece.len() as u64;
                         return Ok(Some(piece));
                     }
-                    None if fetch.missing == 0 => {}
-                    None => return Err(Reason::Internal.because("A part of the download was lost. Report this.")),
-                },
+                    if fetch.missing > 0 {
+                        return Err(Reason::Internal.because("A part of the download was lost. Report this."));
+                    }
+                    self.ahead -= fetch.length.max(1);
+                    self.max_ahead += if fetch.was_awaited { 2 * fetch.length } else { 0 };
+                }
             }
             self.started.pop_front();
         }
@@ -98,7 +112,7 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
                 None => return,
                 Some(Segment::Literal(bytes)) => self.started.push_back(Started::Literal(bytes)),
                 Some(Segment::Stored(object, mut range)) => {
-                    let has_started = self.start_fetch(&object, &mut range);
+                    let has_started = self.start_fetch(&object, &mut range).is_some();
                     if !has_started || !range.is_empty() {
                         self.next = Some(Segment::Stored(object, range));
                     }
@@ -110,32 +124,37 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
         }
     }
 
-    /// Takes a segment off the front of `range`. Returns false if there is no memory to read it ahead.
-    fn start_fetch(&mut self, object: &Arc<Object>, range: &mut Range<u64>) -> bool {
+    /// Takes a segment off the front of `range`. Only the segment that the client needs next is sure to start.
+    fn start_fetch(&mut self, object: &Arc<Object>, range: &mut Range<u64>) -> Option<()> {
         let rest = range.end - range.start;
-        let length = if object.ignores_ranges() { rest } else { rest.min(SEGMENT_BYTES) };
-        let (memory, turn, share) =
-            (self.share.try_read_ahead(length), self.share.try_turn(length), self.share.clone());
-        if (memory.is_none() || turn.is_none())
-            && self.started.iter().any(|started| matches!(started, Started::Fetch(_)))
-        {
-            return false;
+        let mut length = if object.ignores_ranges() { rest } else { rest.min(MAX_SEGMENT_BYTES).min(self.max_ahead) };
+        let (turn, memory) = match self.ahead {
+            0 => (None, self.share.try_read_ahead(length)),
+            ahead if ahead + length > self.max_ahead => return None,
+            _ => (Some(self.share.try_turn(length)?), Some(self.share.try_read_ahead(length)?)),
+        };
+        if memory.is_none() && !object.ignores_ranges() {
+            length = length.min(UNBUDGETED_BYTES);
         }
-        // With no memory, the segment that the client needs next still flows, at the client's pace.
-        let (sender, pieces) = mpsc::channel(if memory.is_some() { length as usize + 1 } else { 1 });
-        let (object, segment) = (object.clone(), range.start..range.start + length);
+        // Storage that ignores ranges is read at the client's pace.
+        let has_room = memory.is_some() || length <= UNBUDGETED_BYTES;
+        let (sender, pieces) = mpsc::channel(if has_room { length as usize + 1 } else { 1 });
+        let (object, share, segment) = (object.clone(), self.share.clone(), range.start..range.start + length);
         range.start = segment.end;
         let task = tokio::spawn(async move {
-            let _turn = match turn {
+            let (_turn, in_flight) = match turn {
                 Some(turn) => turn,
                 None => share.turn(length).await,
             };
-            if let Err(failure) = object.read(segment, &sender).await {
-                let _ = sender.send(Err(failure)).await;
+            match object.read(segment, &sender).await {
+                Ok(()) => in_flight.finish(),
+                Err(failure) => drop(sender.send(Err(failure)).await),
             }
         });
-        let fetch = Fetch { pieces, missing: length, _memory: memory, _task: AbortOnDropHandle::new(task) };
+        self.ahead += length.max(1);
+        let _task = AbortOnDropHandle::new(task);
+        let fetch = Fetch { pieces, length, missing: length, was_awaited: false, _memory: memory, _task };
         self.started.push_back(Started::Fetch(fetch));
-        true
+        Some(())
     }
 }

@@ -28,10 +28,19 @@ impl Listed {
         }
     }
 
+    pub fn is_folder(&self) -> bool {
+        self.kind.as_deref() == Some("directory")
+    }
+
+    /// MASV adds zips of its own.
+    pub fn is_zip(&self) -> bool {
+        self.kind.as_ref().is_some_and(|kind| kind.starts_with("zip"))
+    }
+
     pub(super) fn into_node(self) -> Option<Node> {
-        match self.kind.as_deref().unwrap_or_default() {
-            "directory" => Some(Node::Folder),
-            kind if kind.starts_with("zip") || self.completed == Some(false) => None,
+        match self.completed {
+            _ if self.is_folder() => Some(Node::Folder),
+            completed if self.is_zip() || completed == Some(false) => None,
             _ => Some(Node::File(File {
                 id: self.id,
                 size: self.size.unwrap_or(0),

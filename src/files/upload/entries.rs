@@ -1,105 +1,132 @@
-//! The files and folders that one upload adds to a package, so that a failed upload can take them out again.
+//! Adding files and folders to a package, and taking them out again. The journal knows which are this upload's.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use parking_lot::Mutex;
 use serde_json::Value;
 
+use super::journal::{Event, Journal, Known};
 use crate::failure::{Failure, Reason};
-use crate::files::api::{CallError, about};
+use crate::files::api::{CallError, ClientApi, about};
 use crate::files::backoff::Backoff;
-use crate::files::context::Context;
-use crate::files::{catalog, path};
+use crate::files::tree::Listed;
+use crate::files::{catalog, dates, path};
 use crate::masv::Call;
 
-const PARALLEL_DELETES: usize = 16;
+const PARALLEL_REMOVALS: usize = 8;
 
 pub struct Entries {
-    context: Context,
-    package: String,
-    ids: Mutex<HashSet<String>>,
-    /// The paths of entries that MASV may have added without saying so.
-    unconfirmed: Mutex<HashSet<String>>,
+    pub api: ClientApi,
+    pub package: String,
+    pub is_own_package: bool,
+    pub journal: Arc<Journal>,
 }
 
 impl Entries {
-    pub fn new(context: &Context, package: &str) -> Self {
-        Self { context: context.clone(), package: package.into(), ids: Mutex::default(), unconfirmed: Mutex::default() }
-    }
-
-    /// Adds a `file` or a `directory`, and returns its id and MASV's reply.
+    /// Adds a file or a folder in place of what this upload had at `path`. Returns its id and MASV's reply.
     pub async fn add(
         &self,
-        kind: &str,
-        path: &str,
+        path: &Arc<str>,
+        is_folder: bool,
         size: Option<u64>,
-        modified: SystemTime,
+        modified: Option<SystemTime>,
     ) -> Result<(String, Value), Failure> {
-        let call =
-            Call::add_entry(&self.package, kind, path::split(path), size, &crate::files::dates::format(modified));
-        let mut backoff = self.context.files.backoff.clone();
-        self.unconfirmed.lock().insert(path.to_owned());
-        let answer = loop {
-            match self.context.api.fetch::<Value>(&call).await {
-                // Repeating is safe only once the package is known to have no entry from this attempt.
+        let mut backoff = self.api.backoff();
+        if let Some(id) = self.journal.get(path).and_then(|known| known.id) {
+            self.remove(path, &id).await.map_err(about(path))?;
+        }
+        self.journal.note(path, Event::Adding);
+        if !self.is_own_package {
+            // After a crash, nothing else would tell this entry from another upload's.
+            let _ = self.journal.flush().await;
+        }
+        let (kind, modified) = (if is_folder { "directory" } else { "file" }, modified.unwrap_or_else(SystemTime::now));
+        let call = Call::add_entry(&self.package, kind, path::split(path), size, &dates::format(modified));
+        let reply = loop {
+            match self.api.fetch::<Value>(&call).await {
+                Ok(reply) => break reply,
                 Err(CallError::Uncertain(failure)) => self.clear_path(path, &mut backoff, failure).await?,
-                answer => break answer,
+                Err(error) => {
+                    self.journal.note(path, Event::Removed);
+                    return Err(about(path)(error));
+                }
             }
         };
-        self.unconfirmed.lock().remove(path);
-        let reply = answer.map_err(about(path))?;
         let id = reply["file"]["id"].as_str().map(str::to_owned);
         let id = id.ok_or_else(|| Reason::UpstreamError.because("MASV gave no id for an added file. Report this."))?;
-        self.ids.lock().insert(id.clone());
+        self.journal.note(path, Event::Added { id: id.clone(), is_folder });
         Ok((id, reply))
     }
 
-    /// Removes an entry that `failure` has made useless, so that its path can be added again.
-    pub async fn withdraw(&self, id: &str, path: &str, backoff: &mut Backoff, failure: Failure) -> Result<(), Failure> {
+    /// Returns `failure` unless the package is known to have no entry from the call that failed.
+    async fn clear_path(&self, path: &Arc<str>, backoff: &mut Backoff, failure: Failure) -> Result<(), Failure> {
         backoff.wait(failure.clone()).await?;
-        // The id comes first, because the client may not be allowed to list the package.
-        if self.remove(id).await.is_err() {
-            self.clear_path(path, backoff, failure).await?;
-            self.ids.lock().remove(id);
+        let list = self.list().await.map_err(|_| failure.clone())?;
+        let strays = list.iter().filter(|item| item.raw_path() == **path && self.may_be_own(item));
+        self.remove_strays(strays.map(|item| item.id.clone()).collect()).await.map_err(|_| failure)
+    }
+
+    /// Makes the package and the journal agree after an interruption, if the client may list the package.
+    pub async fn reconcile(&self) -> Result<(), CallError> {
+        let list = match self.list().await {
+            Err(CallError::Refused(_)) => return Ok(()),
+            list => list?,
+        };
+        let own: HashSet<String> = self.journal.select(|_, known| known.id.clone()).into_iter().collect();
+        let is_stray = |item: &&Listed| {
+            let was_being_added = || self.journal.get(&item.raw_path()).is_some_and(|known| known.id.is_none());
+            !own.contains(&item.id) && (self.is_own_package || was_being_added()) && self.may_be_own(item)
+        };
+        self.remove_strays(list.iter().filter(is_stray).map(|item| item.id.clone()).collect()).await?;
+
+        // MASV may not list a file until it is finalized, or a folder at all.
+        let listed: HashSet<&str> = list.iter().map(|item| item.id.as_str()).collect();
+        let is_gone =
+            |known: &Known| known.id.as_ref().is_none_or(|id| known.finalized.is_some() && !listed.contains(&**id));
+        for path in self.journal.select(|path, known| is_gone(known).then(|| path.clone())) {
+            self.journal.note(&path, Event::Removed);
         }
         Ok(())
     }
 
-    /// Returns `failure` unless the package is known to have no unfinished entry at `path`.
-    async fn clear_path(&self, path: &str, backoff: &mut Backoff, failure: Failure) -> Result<(), Failure> {
-        loop {
-            backoff.wait(failure.clone()).await?;
-            match self.remove_unfinished(&HashSet::from([path.to_owned()])).await {
-                Ok(()) => return Ok(()),
-                // A removal that was sent twice gets 404, and the next list shows that it worked.
-                Err(CallError::Refused(refusal)) if refusal.reason != Reason::NotFound => return Err(failure),
-                Err(_) => {}
-            }
+    /// In another's package, a file that is whole is never taken for an unconfirmed one of ours.
+    fn may_be_own(&self, item: &Listed) -> bool {
+        !item.is_zip() && (self.is_own_package || item.completed != Some(true) || item.is_folder())
+    }
+
+    /// Removes those of this upload's entries that `choose` picks. Stops at the first that fails.
+    pub async fn remove_where(&self, choose: impl Fn(&str, &Known) -> bool) -> Result<(), CallError> {
+        let chosen =
+            self.journal.select(|path, known| Some((path.clone(), known.id.clone().filter(|_| choose(path, known))?)));
+        let removals = stream::iter(chosen).map(|(path, id)| async move { self.remove(&path, &id).await });
+        removals.buffer_unordered(PARALLEL_REMOVALS).try_collect().await
+    }
+
+    async fn remove(&self, path: &Arc<str>, id: &str) -> Result<(), CallError> {
+        self.journal.note(path, Event::Spoiled);
+        self.remove_id(id).await.inspect(|()| self.journal.note(path, Event::Removed))
+    }
+
+    async fn remove_strays(&self, ids: Vec<String>) -> Result<(), CallError> {
+        let removals = stream::iter(ids).map(|id| async move { self.remove_id(&id).await });
+        removals.buffer_unordered(PARALLEL_REMOVALS).try_collect().await
+    }
+
+    async fn remove_id(&self, id: &str) -> Result<(), CallError> {
+        match self.api.send(&Call::remove_entry(&self.package, id)).await {
+            // A removal that was sent twice gets 404, and so would one at a path that MASV does not have.
+            Err(CallError::Refused(failure)) if failure.reason == Reason::NotFound => match self.list().await {
+                Ok(list) if list.iter().any(|item| item.id == id) => Err(CallError::Refused(failure)),
+                Ok(_) | Err(CallError::Refused(_)) => Ok(()),
+                Err(error) => Err(error),
+            },
+            outcome => outcome.map(drop),
         }
     }
 
-    async fn remove(&self, id: &str) -> Result<(), CallError> {
-        self.context.api.send_once(&Call::remove_entry(&self.package, id)).await?;
-        self.ids.lock().remove(id);
-        Ok(())
-    }
-
-    /// Stops at the first removal that fails. Returns how many entries may be left.
-    pub async fn remove_all(&self) -> usize {
-        let (ids, unconfirmed) = (self.ids.lock().clone(), self.unconfirmed.lock().clone());
-        let removals = stream::iter(ids).map(|id| async move { self.remove(&id).await });
-        let _ = removals.buffer_unordered(PARALLEL_DELETES).try_collect::<()>().await;
-        let is_settled = unconfirmed.is_empty() || self.remove_unfinished(&unconfirmed).await.is_ok();
-        self.ids.lock().len() + if is_settled { 0 } else { unconfirmed.len() }
-    }
-
-    async fn remove_unfinished(&self, paths: &HashSet<String>) -> Result<(), CallError> {
-        let list = catalog::list(&self.context.api, &self.package).await?;
-        for item in list.iter().filter(|item| item.completed != Some(true) && paths.contains(&item.raw_path())) {
-            self.remove(&item.id).await?;
-        }
-        Ok(())
+    pub async fn list(&self) -> Result<Vec<Listed>, CallError> {
+        catalog::list(&self.api, &self.package).await
     }
 }

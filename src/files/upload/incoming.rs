@@ -6,10 +6,11 @@ use std::time::Duration;
 use axum::body::{Body, BodyDataStream, HttpBody};
 use bytes::Bytes;
 use futures_util::StreamExt;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
+use super::digests::Digests;
 use crate::failure::{Failure, Reason};
-use crate::files::transfers::Transfer;
+use crate::files::scheduler::ClientWait;
 
 pub struct Incoming {
     stream: BodyDataStream,
@@ -17,10 +18,10 @@ pub struct Incoming {
     /// Received, and not yet handed out.
     pending: Bytes,
     stall: Duration,
-    /// Kept here, so that a read which is cancelled does not start the wait anew.
-    waiting_since: Option<Instant>,
+    /// It outlasts a read that is cancelled.
+    pub client_wait: Arc<ClientWait>,
+    pub digests: Digests,
     has_ended: bool,
-    transfer: Option<Arc<Transfer>>,
 }
 
 impl Incoming {
@@ -30,9 +31,9 @@ impl Incoming {
             stream: body.into_data_stream(),
             pending: Bytes::new(),
             stall,
-            waiting_since: None,
+            client_wait: Arc::default(),
+            digests: Digests::default(),
             has_ended: false,
-            transfer: None,
         }
     }
 
@@ -40,29 +41,18 @@ impl Incoming {
         self.length
     }
 
-    pub fn report_to(&mut self, transfer: Transfer) -> Arc<Transfer> {
-        self.transfer.insert(Arc::new(transfer)).clone()
-    }
-
-    /// Waits for the next byte. A body that is cut off is an error, never an end.
+    /// Waits for the next byte. A body that is cut off, or does not match its digest, is an error and never an end.
     pub async fn has_more(&mut self) -> Result<bool, Failure> {
         while self.pending.is_empty() && !self.has_ended {
-            let left = self.stall.saturating_sub(self.waiting_since.get_or_insert_with(Instant::now).elapsed());
-            let piece = timeout(left, self.stream.next()).await.map_err(|_| {
-                Reason::RequestTimeout.because(format!(
-                    "The upload sent nothing for {:?}. Send it again, or raise timeouts.stall.",
-                    self.stall
-                ))
-            })?;
-            self.waiting_since = None;
-            match piece {
+            let next = timeout(self.stall.saturating_sub(self.client_wait.begin()), self.stream.next());
+            let next = self.client_wait.evicted.run_until_cancelled(next).await.ok_or_else(ClientWait::eviction)?;
+            self.client_wait.end();
+            match next.map_err(|_| silent(self.stall))? {
                 Some(Ok(piece)) => self.pending = piece,
                 Some(Err(_)) => return Err(cut_off()),
-                None => self.has_ended = true,
+                None => self.has_ended = self.digests.verify().map(|()| true)?,
             }
-            if let Some(transfer) = &self.transfer {
-                transfer.advance(self.pending.len());
-            }
+            self.digests.update(&self.pending);
         }
         Ok(!self.pending.is_empty())
     }
@@ -83,6 +73,11 @@ impl Incoming {
         }
         Ok(bytes)
     }
+}
+
+fn silent(stall: Duration) -> Failure {
+    Reason::RequestTimeout
+        .because(format!("The upload sent nothing for {stall:?}. Send it again, or raise timeouts.stall."))
 }
 
 pub fn cut_off() -> Failure {

@@ -49,7 +49,7 @@ impl Limits {
     pub fn layout(&self, path: &str, length: Option<u64>, settings: &FileSettings) -> Result<Layout, Failure> {
         let within_limits = |bytes: u64| bytes.max(self.min_part_bytes).min(self.max_part_bytes);
         let Some(length) = length else {
-            return Ok(Layout { part_bytes: within_limits(settings.stream_part_size), parts: self.max_parts });
+            return Ok(self.with_part_bytes(None, within_limits(settings.stream_part_size)));
         };
         let largest = self.max_parts.saturating_mul(self.max_part_bytes).min(MAX_FILE_BYTES);
         if length > largest {
@@ -60,8 +60,12 @@ impl Limits {
             )));
         }
         let part_bytes = within_limits(length.div_ceil(self.max_parts).next_multiple_of(MIB).max(PREFERRED_PART_BYTES));
+        Ok(self.with_part_bytes(Some(length), part_bytes))
+    }
+
+    pub fn with_part_bytes(&self, length: Option<u64>, part_bytes: u64) -> Layout {
         // An empty file is one empty part.
-        Ok(Layout { part_bytes, parts: length.div_ceil(part_bytes).max(1) })
+        Layout { part_bytes, parts: length.map_or(self.max_parts, |length| length.div_ceil(part_bytes).max(1)) }
     }
 }
 

@@ -13,13 +13,14 @@ use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use md5::{Digest, Md5};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
+use xxhash_rust::xxh64::Xxh64;
 
-use super::source::Source;
+use super::contents::Contents;
 use crate::failure::{Failure, Reason};
 use crate::files::scheduler::{Permit, Share};
 
 /// Buffers of one size can be used again at once, whatever the sizes of the parts.
-pub const PIECE_BYTES: u64 = 256 << 10;
+const PIECE_BYTES: u64 = 256 << 10;
 /// A client that takes this long to fill a part, or is silent for `SILENCE`, gives its memory to one that is waiting.
 const FILL_GRACE: Duration = Duration::from_secs(1);
 const SILENCE: Duration = Duration::from_millis(50);
@@ -30,6 +31,7 @@ pub struct Part {
     disk: Option<(TempFile, Range<u64>)>,
     pieces: Vec<Bytes>,
     pub length: u64,
+    hasher: Option<Box<Xxh64>>,
     memory: Option<Permit>,
 }
 
@@ -39,8 +41,8 @@ pub struct TempFile(Arc<Mutex<File>>);
 
 impl Part {
     /// Reads `limit` bytes, or fewer if the file ends.
-    pub async fn read(source: &mut impl Source, limit: u64, share: &Share, directory: &Path) -> Result<Self, Failure> {
-        let mut part = Self::default();
+    pub async fn read(source: &mut Contents, limit: u64, share: &Share, directory: &Path) -> Result<Self, Failure> {
+        let mut part = Self { hasher: source.is_resumable.then(|| Box::new(Xxh64::new(0))), ..Self::default() };
         // Waiting for a byte first means that a silent client holds no memory.
         let Some(first) = source.read(limit.clamp(1, PIECE_BYTES)).await? else { return Ok(part) };
         part.memory = share.memory(limit).await;
@@ -78,6 +80,7 @@ impl Part {
 
     fn push(&mut self, piece: Vec<u8>) {
         self.length += piece.len() as u64;
+        self.hasher.iter_mut().for_each(|hasher| hasher.update(&piece));
         self.pieces.extend(Some(piece.into()).filter(|piece: &Bytes| !piece.is_empty()));
     }
 
@@ -88,12 +91,27 @@ impl Part {
             None => TempFile::create(directory.to_owned()).await?,
         };
         file.append(self.pieces.clone()).await?;
-        *self = Self { disk: Some((file, 0..self.length)), length: self.length, ..Self::default() };
+        (self.disk, self.pieces, self.memory) = (Some((file, 0..self.length)), Vec::new(), None);
         Ok(())
     }
 
+    /// Frees its memory and its own file, by copying it to the end of a file that many parts share.
+    pub async fn move_to(&mut self, file: &TempFile) -> io::Result<()> {
+        let (mut end, mut pieces) = (0, pin!(self.pieces()));
+        while let Some(piece) = pieces.try_next().await? {
+            end = file.append(vec![piece]).await?;
+        }
+        (self.disk, self.pieces, self.memory) = (Some((file.clone(), end - self.length..end)), Vec::new(), None);
+        Ok(())
+    }
+
+    /// What tells it from a changed part. It is known only in an upload that can be resumed.
+    pub fn xxh64(&self) -> Option<u64> {
+        self.hasher.as_ref().map(|hasher| hasher.digest())
+    }
+
     /// From the start, each time that it is called.
-    pub fn pieces(&self) -> impl Stream<Item = io::Result<Bytes>> + Send + 'static {
+    pub fn pieces(&self) -> impl Stream<Item = io::Result<Bytes>> + Send + use<> {
         let on_disk = self.disk.clone().into_iter().flat_map(|(file, range)| {
             range
                 .clone()
@@ -119,7 +137,7 @@ impl Part {
 }
 
 impl TempFile {
-    async fn create(directory: PathBuf) -> io::Result<Self> {
+    pub async fn create(directory: PathBuf) -> io::Result<Self> {
         blocking(move || Ok(Self(Arc::new(Mutex::new(tempfile::tempfile_in(directory)?))))).await
     }
 

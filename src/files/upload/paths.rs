@@ -1,13 +1,13 @@
 //! The paths that are taken in a package, since MASV would accept the same one twice.
 
 use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
+use super::journal::Journal;
 use crate::failure::{Failure, Reason};
-use crate::files::api::{CallError, ClientApi};
-use crate::files::context::{Context, FileEngine};
+use crate::files::path;
 use crate::files::tree::{Node, Tree};
-use crate::files::{catalog, path};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
@@ -18,37 +18,33 @@ enum Kind {
 
 #[derive(Default)]
 pub struct Paths {
-    existing: Option<Arc<Tree>>,
-    added: HashMap<String, Kind>,
+    /// What an open package held, and the journal of this upload, whose own earlier files are not in its way.
+    existing: Option<(Arc<Tree>, Arc<Journal>)>,
+    /// By the hash of the path, since one deep path implies hundreds of long ones.
+    added: HashMap<u64, Kind>,
+    hasher: RandomState,
+    named_folders: Vec<Arc<str>>,
 }
 
 impl Paths {
-    pub async fn in_package(api: &ClientApi, package: &str) -> Result<Self, Failure> {
-        let existing = match catalog::Catalog::new().try_tree(api, package, catalog::MAX_AGE).await {
-            Ok(tree) => Some(tree),
-            // The client may be able to add files that it cannot list, as on another account's portal.
-            Err(CallError::Refused(_)) => None,
-            Err(error) => return Err(error.into()),
-        };
-        Ok(Self { existing, added: HashMap::new() })
+    pub fn beside(existing: Arc<Tree>, own: Arc<Journal>) -> Self {
+        Self { existing: Some((existing, own)), ..Self::default() }
     }
 
     pub fn add_file(&mut self, path: &str) -> Result<(), Failure> {
         if self.kind(path).is_some() {
             return Err(taken(path));
         }
-        self.add_ancestors(path)?;
-        self.added.insert(path.to_owned(), Kind::File);
-        Ok(())
+        self.add(path, Kind::File)
     }
 
     pub fn add_folder(&mut self, path: &str) -> Result<(), Failure> {
-        self.check_folder(path)?;
-        self.add_ancestors(path)?;
-        if !path.is_empty() && self.kind(path).is_none() {
-            self.added.insert(path.to_owned(), Kind::EmptyFolder);
+        match self.kind(path) {
+            Some(Kind::File) => return Err(taken(path)),
+            None if !path.is_empty() => self.named_folders.push(path.into()),
+            _ => return Ok(()),
         }
-        Ok(())
+        self.add(path, Kind::EmptyFolder)
     }
 
     /// Fails if `path` or a folder above it is a file.
@@ -63,48 +59,27 @@ impl Paths {
     }
 
     /// MASV needs an entry only for a folder with nothing in it.
-    pub fn into_empty_folders(self) -> impl Iterator<Item = String> {
-        self.added.into_iter().filter(|(_, kind)| *kind == Kind::EmptyFolder).map(|(path, _)| path)
+    pub fn empty_folders(&self) -> Vec<Arc<str>> {
+        self.named_folders.iter().filter(|path| self.kind(path) == Some(Kind::EmptyFolder)).cloned().collect()
     }
 
-    fn add_ancestors(&mut self, path: &str) -> Result<(), Failure> {
+    fn add(&mut self, path: &str, kind: Kind) -> Result<(), Failure> {
         self.check_folder(path::split(path).0.trim_end_matches('/'))?;
-        self.added.extend(path::ancestors(path).map(|folder| (folder.to_owned(), Kind::Folder)));
+        let folders = path::ancestors(path).map(|folder| (folder, Kind::Folder));
+        self.added.extend(folders.chain([(path, kind)]).map(|(path, kind)| (self.hasher.hash_one(path), kind)));
         Ok(())
     }
 
     fn kind(&self, path: &str) -> Option<Kind> {
-        match self.existing.as_ref().and_then(|tree| tree.get(path)) {
-            Some(Node::Folder) => Some(Kind::Folder),
-            Some(Node::File(_)) => Some(Kind::File),
-            None => self.added.get(path).copied(),
-        }
+        let existing = || match self.existing.as_ref().filter(|(_, own)| !own.knows(path))?.0.get(path)? {
+            Node::Folder => Some(Kind::Folder),
+            Node::File(_) => Some(Kind::File),
+        };
+        self.added.get(&self.hasher.hash_one(path)).copied().or_else(existing)
     }
 }
 
-/// Keeps a second upload off a path that the file list does not show as taken yet.
-pub struct Claim {
-    files: Arc<FileEngine>,
-    key: (String, String),
-}
-
-impl Claim {
-    pub fn take(context: &Context, package: &str, path: &str) -> Result<Self, Failure> {
-        let key = (package.to_owned(), path.to_owned());
-        match context.files.claims.insert(key.clone()) {
-            true => Ok(Self { files: context.files.clone(), key }),
-            false => Err(taken(path)),
-        }
-    }
-}
-
-impl Drop for Claim {
-    fn drop(&mut self) {
-        self.files.claims.remove(&self.key);
-    }
-}
-
-fn taken(path: &str) -> Failure {
+pub fn taken(path: &str) -> Failure {
     Reason::FileExists.because(format!(
         "The package already has {}, and nothing in a package is overwritten. Choose another path.",
         path::quoted(path)

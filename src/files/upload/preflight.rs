@@ -2,7 +2,7 @@
 //!
 //! Otherwise the refusal could come after hours, or leave a package that the client may not delete.
 
-use super::destination::Destination;
+use super::destination::{Destination, Sharing};
 use crate::broker::Need;
 use crate::failure::Failure;
 use crate::files::api::ClientApi;
@@ -10,19 +10,17 @@ use crate::masv::{Accepts, Call};
 use crate::proxy::Caller;
 
 pub async fn check(api: &ClientApi, destination: &Destination) -> Result<(), Failure> {
-    let creates_links = match destination {
-        Destination::Package(id) => return check_open_package(api, id).await,
-        Destination::Team { recipients, password, .. } => recipients.is_empty() || password.is_some(),
-        Destination::Portal { .. } => false,
-    };
-    // No pattern can name an id that MASV has yet to give.
-    let last = [Call::finalize_package("PACKAGE")]
-        .into_iter()
-        .chain(creates_links.then(|| Call::share("PACKAGE", None, None)));
-    for call in Call::upload_steps("PACKAGE").into_iter().chain(last) {
-        api.role_for(&call)?;
+    if let Destination::Package(id) = destination {
+        return check_open_package(api, id).await;
     }
-    Ok(())
+    // No pattern can name an id that MASV has yet to give.
+    let mut calls = Vec::from(Call::upload_steps("PACKAGE"));
+    calls.push(Call::finalize_package("PACKAGE"));
+    if let Some(Sharing { recipients, password, expiry, .. }) = destination.sharing() {
+        calls.extend((recipients.is_empty() || password.is_some()).then(|| Call::share("PACKAGE", None, None)));
+        calls.extend(expiry.map(|_| Call::set_expiry("PACKAGE", "")));
+    }
+    calls.iter().try_for_each(|call| api.role_for(call).map(drop))
 }
 
 /// It also gets the package's token, which shows whether the package exists.

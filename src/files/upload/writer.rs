@@ -1,129 +1,218 @@
 //! The multipart writer. It reads each file part by part, while earlier parts and files are on their way to storage.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use bytesize::ByteSize;
 use tokio::task::JoinSet;
 
-use super::file::{NewFile, OpenFile, Uploaded};
+use super::claims::Claims;
+use super::contents::{Contents, NewFile, ReadFile};
+use super::file::OpenFile;
 use super::incoming::cut_off;
+use super::journal::Event;
 use super::layout::Limits;
 use super::package::Package;
 use super::part::Part;
-use super::source::Source;
+use super::resume::Earlier;
 use crate::failure::{Failure, Reason};
-use crate::files::scheduler::Share;
+use crate::files::scheduler::{InFlight, Share, Turn};
+use crate::files::transfers::Transfer;
 
 pub struct Writer {
     package: Arc<Package>,
+    transfer: Arc<Transfer>,
     share: Share,
     limits: Limits,
-    pub is_empty: bool,
-    /// Each sends one part. The one that completes a file finalizes it.
-    jobs: JoinSet<Result<Option<Uploaded>, Failure>>,
-    uploaded: Vec<Uploaded>,
+    pub claims: Claims,
+    has_added: bool,
+    /// Each sends one part. The one that makes a file whole finalizes it.
+    jobs: JoinSet<Result<(), Failure>>,
 }
 
 impl Writer {
-    pub fn new(package: Arc<Package>, share: Share, limits: Limits) -> Self {
-        Self { package, share, limits, is_empty: true, jobs: JoinSet::new(), uploaded: Vec::new() }
+    pub fn new(package: Arc<Package>, transfer: Arc<Transfer>, share: Share, limits: Limits) -> Self {
+        let claims = Claims::new(package.clone());
+        Self { package, transfer, share, limits, claims, has_added: false, jobs: JoinSet::new() }
+    }
+
+    /// Returns once the body has ended and every file in it is finalized.
+    pub async fn write(&mut self, contents: &mut Contents) -> Result<(), Failure> {
+        while let Some(new) = self.alongside(contents.next()).await? {
+            self.write_file(new, contents).await?;
+        }
+        for path in contents.paths.empty_folders() {
+            self.claims.take(&path, false).await?;
+            if !self.package.entries.journal.get(&path).is_some_and(|known| known.is_folder) {
+                let (package, (turn, _)) = (self.package.clone(), self.turn(0).await?);
+                self.spawn(turn, async move { package.entries.add(&path, true, None, None).await.map(drop) });
+            }
+        }
+        self.finish().await
     }
 
     /// Returns once the file has been read. Its last parts may still be under way.
-    pub async fn write_file(&mut self, new: NewFile, source: &mut impl Source) -> Result<(), Failure> {
-        let (file, share) = (self.open(new).await?, self.share.clone());
+    async fn write_file(&mut self, new: NewFile, contents: &mut Contents) -> Result<(), Failure> {
+        let ((mut file, mut earlier), share) = (self.open(&new).await?, self.share.clone());
         let (layout, mut size) = (file.layout, 0);
         for index in 0..layout.parts {
-            let limit = file.new.length.map_or(layout.part_bytes, |length| layout.part_bytes.min(length - size));
-            let part = self.alongside(Part::read(source, limit, &share, &file.context().files.temp_dir)).await?;
-            if file.new.length.is_some() && part.length < limit {
+            let limit = new.length.map_or(layout.part_bytes, |length| layout.part_bytes.min(length - size));
+            let part = self.alongside(Part::read(contents, limit, &share, &file.context().files.temp_dir)).await?;
+            if new.length.is_some() && part.length < limit {
                 return Err(cut_off());
             }
             if part.length == 0 && index > 0 {
                 break;
             }
             size += part.length;
-            self.put_part(&file, index, part).await?;
+            if let Some(etag) = earlier.etag_of(index, &part) {
+                self.transfer.skip(part.length);
+                file.has_stored(index, etag);
+                earlier.skip(part, index + 1 == layout.parts).await;
+            } else if earlier.is_in_doubt {
+                file = self.put_first_new_part(file, &mut earlier, index, part).await?;
+            } else {
+                earlier.before_sending(&file, index).await;
+                self.put_part(&file, index, part).await?;
+            }
         }
-        if self.alongside(source.read(1)).await?.is_some() {
+        if self.alongside(contents.read(1)).await?.is_some() {
             return Err(Reason::FileTooLarge.because(format!(
                 "An upload of unknown length can have {}. Send it with a length, or raise files.stream_part_size.",
                 ByteSize(size)
             )));
         }
-        match file.end(size) {
-            true => self.start(0, async move { file.finalize().await.map(Some) }).await,
-            false => Ok(()),
+        self.end_file(file, earlier, contents.end_file(new)).await
+    }
+
+    async fn open(&mut self, new: &NewFile) -> Result<(Arc<OpenFile>, Earlier), Failure> {
+        self.claims.take(&new.path, true).await?;
+        if let Some((file, earlier)) = Earlier::find(&self.package, new, &self.limits, &self.share).await? {
+            return Ok((file.into(), earlier));
         }
-    }
-
-    pub async fn add_folder(&mut self, path: String) -> Result<(), Failure> {
-        let package = self.package.clone();
-        let add = async move { package.entries.add("directory", &path, None, SystemTime::now()).await.map(|_| None) };
-        self.start(0, add).await
-    }
-
-    async fn open(&mut self, new: NewFile) -> Result<Arc<OpenFile>, Failure> {
-        let settings = &self.package.context.files.settings;
-        let mut file = OpenFile::new(self.package.clone(), self.limits.layout(&new.path, new.length, settings)?, new);
         // The first file is added before its bytes are read, since MASV may refuse it or name other limits.
-        if std::mem::take(&mut self.is_empty) {
-            self.limits = self.limits.updated(&file.entry().await?.reply);
-            file.layout = self.limits.layout(&file.new.path, file.new.length, settings)?;
-        }
-        Ok(file.into())
+        let file = if std::mem::replace(&mut self.has_added, true) {
+            let layout = self.limits.layout(&new.path, new.length, &self.package.context.files.settings)?;
+            OpenFile::new(&self.package, new.clone(), layout, None)
+        } else {
+            OpenFile::add_now(&self.package, new.clone(), &mut self.limits).await?
+        };
+        Ok((file.into(), Earlier::default()))
     }
 
     async fn put_part(&mut self, file: &Arc<OpenFile>, index: u64, part: Part) -> Result<(), Failure> {
-        let (file, length) = (file.clone(), part.length);
-        let job = async move {
-            let is_whole = file.send_part(index, part).await?;
-            if is_whole { file.finalize().await.map(Some) } else { Ok(None) }
-        };
-        self.start(length, job).await
-    }
-
-    /// Waits for the scheduler to give the job its turn.
-    async fn start(
-        &mut self,
-        bytes: u64,
-        job: impl Future<Output = Result<Option<Uploaded>, Failure>> + Send + 'static,
-    ) -> Result<(), Failure> {
-        let share = self.share.clone();
-        let turn = self.alongside(async { Ok(share.turn(bytes).await) }).await?;
-        self.jobs.spawn(async move {
-            let _turn = turn;
-            job.await
+        let (file, transfer, (turn, in_flight)) = (file.clone(), self.transfer.clone(), self.turn(part.length).await?);
+        self.spawn(turn, async move {
+            let is_whole = send(&file, index, &part, in_flight, &transfer).await?;
+            drop(part);
+            if is_whole { file.finalize().await } else { Ok(()) }
         });
         Ok(())
     }
 
-    /// Runs `work`, unless a job fails first.
-    pub async fn alongside<T>(&mut self, work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
-        tokio::select! {
-            biased;
-            Err(failure) = self.join_all() => Err(failure),
-            outcome = work => outcome,
+    /// Waits for the part, since it shows whether the earlier upload can go on. Returns the file to go on with.
+    async fn put_first_new_part(
+        &mut self,
+        file: Arc<OpenFile>,
+        earlier: &mut Earlier,
+        index: u64,
+        part: Part,
+    ) -> Result<Arc<OpenFile>, Failure> {
+        if earlier.finalized().is_none() {
+            earlier.before_sending(&file, index).await;
+            let (transfer, (_turn, in_flight)) = (self.transfer.clone(), self.turn(part.length).await?);
+            match self.alongside(send(&file, index, &part, in_flight, &transfer)).await {
+                Err(_) if file.was_refused() => {}
+                outcome => return outcome.map(|_| earlier.confirm()).map(|()| file),
+            }
         }
+        let file = self.start_over(&file, earlier).await?;
+        self.put_part(&file, index, part).await.map(|()| file)
     }
 
-    async fn join_all(&mut self) -> Result<(), Failure> {
-        while let Some(outcome) = self.jobs.join_next().await {
-            let outcome = outcome.map_err(|_| Reason::Internal.because("A part ended unexpectedly. Report this."));
-            self.uploaded.extend(outcome??);
+    async fn end_file(
+        &mut self,
+        mut file: Arc<OpenFile>,
+        mut earlier: Earlier,
+        read: &ReadFile,
+    ) -> Result<(), Failure> {
+        if earlier.finalized() == Some((read.size, read.xxh64)) {
+            return Ok(());
+        }
+        if earlier.is_in_doubt {
+            if earlier.finalized().is_none() && file.has_ended(read.size, read.xxh64) {
+                let _turn = self.turn(0).await?;
+                match self.alongside(file.finalize()).await {
+                    Err(_) if file.was_refused() => {}
+                    outcome => return outcome,
+                }
+            }
+            file = self.start_over(&file, &mut earlier).await?;
+        }
+        if file.has_ended(read.size, read.xxh64) {
+            let (turn, _) = self.turn(0).await?;
+            self.spawn(turn, async move { file.finalize().await });
         }
         Ok(())
     }
 
-    /// Returns the files by path, once all of them are finalized.
-    pub async fn finish(&mut self) -> Result<Vec<Uploaded>, Failure> {
-        self.join_all().await?;
-        self.uploaded.sort_by(|one, other| one.path.cmp(&other.path));
-        Ok(std::mem::take(&mut self.uploaded))
+    /// Gives the file a new entry, and sends the parts that were skipped.
+    async fn start_over(&mut self, old: &OpenFile, earlier: &mut Earlier) -> Result<Arc<OpenFile>, Failure> {
+        let (skipped, bytes) = earlier.give_up(old)?;
+        self.transfer.rewind(bytes);
+        let file = Arc::new(OpenFile::new(&self.package, old.new.clone(), old.layout, None));
+        for (index, part) in (0..).zip(skipped) {
+            self.put_part(&file, index, part).await?;
+        }
+        Ok(file)
+    }
+
+    async fn turn(&mut self, bytes: u64) -> Result<(Turn, InFlight), Failure> {
+        let share = self.share.clone();
+        self.alongside(async { Ok(share.turn(bytes).await) }).await
+    }
+
+    fn spawn(&mut self, turn: Turn, job: impl Future<Output = Result<(), Failure>> + Send + 'static) {
+        self.jobs.spawn(async move {
+            let _turn = turn;
+            job.await
+        });
+    }
+
+    /// Runs `work`, unless a job fails first.
+    async fn alongside<T>(&mut self, work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+        tokio::select! {
+            biased;
+            Err(failure) = self.finish() => Err(failure),
+            outcome = work => outcome,
+        }
+    }
+
+    /// Waits for the parts that are under way. The first to fail ends the others.
+    pub async fn finish(&mut self) -> Result<(), Failure> {
+        while let Some(outcome) = self.jobs.join_next().await {
+            let panicked = |_| Err(Reason::Internal.because("A part ended unexpectedly. Report this."));
+            outcome.unwrap_or_else(panicked).inspect_err(|_| self.jobs.abort_all())?;
+        }
+        Ok(())
     }
 
     pub async fn abort(mut self) {
         self.jobs.shutdown().await;
     }
+}
+
+/// Sends a part, and records it. Returns whether that has made the file whole.
+async fn send(
+    file: &OpenFile,
+    index: u64,
+    part: &Part,
+    in_flight: InFlight,
+    transfer: &Transfer,
+) -> Result<bool, Failure> {
+    let etag = file.send_part(index, part, in_flight).await?;
+    transfer.advance(part.length);
+    if let Some(xxh64) = part.xxh64() {
+        file.note(Event::Stored(index, xxh64, etag.clone()));
+    }
+    Ok(file.has_stored(index, etag))
 }

@@ -12,7 +12,7 @@ use tower::{BoxError, ServiceExt, service_fn};
 
 use crate::failure::{Failure, Reason, with_causes};
 use crate::upstream::loop_guard::{self, Loop, is_loop};
-use crate::upstream::{Endpoint, Host, Transport, connector};
+use crate::upstream::{Endpoint, Host, Origin, Transport, connector};
 
 /// Behind an egress proxy, the machine's own DNS may never answer.
 const ADVISORY_LOOKUP: Duration = Duration::from_secs(1);
@@ -30,7 +30,12 @@ pub enum Reach {
 }
 
 impl Reach {
-    fn includes(self, address: IpAddr) -> bool {
+    /// For the storage that `upstream` names. A sandbox on this machine has its storage here too.
+    pub fn of_storage(upstream: &Origin) -> Self {
+        if upstream.is_loopback() { Self::Anywhere } else { Self::OtherMachines }
+    }
+
+    pub fn includes(self, address: IpAddr) -> bool {
         let is_local = match address.to_canonical() {
             IpAddr::V4(address) => address.is_loopback() || address.is_link_local() || address.octets()[0] == 0,
             IpAddr::V6(address) => address.is_loopback() || address.is_unicast_link_local() || address.is_unspecified(),

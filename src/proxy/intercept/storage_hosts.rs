@@ -30,8 +30,7 @@ pub struct StorageHosts {
 
 impl StorageHosts {
     pub fn new(store: Arc<Store>, upstream: &Origin) -> Self {
-        // A sandbox on this machine has its storage here too.
-        let reach = if upstream.is_loopback() { Reach::Anywhere } else { Reach::OtherMachines };
+        let reach = Reach::of_storage(upstream);
         Self { store, prefix: format!("storage-host:{upstream}:"), reach, learned: Mutex::default() }
     }
 

@@ -105,6 +105,59 @@ async fn a_full_temporary_disk_fails_the_upload_and_nothing_else() {
 }
 
 #[tokio::test]
+async fn a_full_temporary_disk_is_no_worse_than_none_for_parts_that_fit_in_memory() {
+    let sandbox = Sandbox::start().await;
+    let setup = memory("8MiB")(Setup::new(&sandbox.origin).env("MASV_TEAM_ID", "team-main"));
+    let proxy =
+        setup.start_with(setup.command("sh", &["-c", "trap '' XFSZ; ulimit -f 2048; exec \"$0\"", BINARY])).await;
+    let (bytes, mut slow) = (noise(2 * MIB, 1), Vec::new());
+    for number in 0..4 {
+        slow.push(begin_put(&proxy, "/files/new/a", bytes.len(), "").await);
+        slow[number].send(&bytes[..999]).await;
+    }
+    wait_for_buffers(&proxy, 8 * MIB).await;
+    // This moves a slow upload to the disk, which then fills up under it.
+    put(&proxy, "/files/new/a", bytes.clone()).await;
+    for mut wire in slow {
+        wire.send(&bytes[999..]).await;
+        let package = receipt_on(&mut wire).await["package_id"].as_str().unwrap().to_owned();
+        assert!(proxy.get(&format!("/files/packages/{package}/a")).await.bytes == bytes);
+    }
+}
+
+/// With 128 descriptors, the limit is 32 transfers.
+#[tokio::test]
+async fn at_the_limit_on_transfers_a_silent_client_makes_way() {
+    let sandbox = Sandbox::start().await;
+    let setup = Setup::new(&sandbox.origin).env("MASV_TEAM_ID", "team-main");
+    let proxy = setup.start_with(setup.command("sh", &["-c", "ulimit -n 128; exec \"$0\"", BINARY])).await;
+    let mut silent = Vec::new();
+    for number in 0..32 {
+        silent.push(begin_put(&proxy, "/files/new/a", 9, "expect: 100-continue\r\n").await);
+        assert!(silent[number].head().await.unwrap().starts_with("HTTP/1.1 100"));
+    }
+    put(&proxy, "/files/new/a", "abc").await;
+    let refusal = reply_on(&mut silent[0]).await;
+    assert!(refusal.contains("too_many_transfers") && refusal.contains("retry-after"), "{refusal}");
+    silent[1].send([0; 9]).await;
+    receipt_on(&mut silent[1]).await;
+}
+
+#[tokio::test]
+async fn many_tars_share_the_descriptors_that_there_are() {
+    let sandbox = Sandbox::start().await;
+    let setup = Setup::new(&sandbox.origin).env("MASV_TEAM_ID", "team-main").env("MASV_PROXY_FILES__RETRIES", "0");
+    let proxy = setup.start_with(setup.command("sh", &["-c", "ulimit -n 128; exec \"$0\"", BINARY])).await;
+    let folder: content::Folder = (0..40).map(|number| (number.to_string(), noise(100, number))).collect();
+    sandbox.fault(json!({ "path": "/_storage/", "delay_ms": 10, "times": 9999 })).await;
+    let round_trip = async |_| {
+        let package = put(&proxy, "/files/new/?unpack", content::pack(&folder)).await;
+        assert!(content::unpack(&proxy.get(&format!("{package}?tar")).await.bytes) == folder);
+    };
+    futures_util::future::join_all((0..10).map(round_trip)).await;
+}
+
+#[tokio::test]
 async fn sigterm_lets_an_upload_finish_and_deletes_the_package_of_one_that_cannot() {
     let (sandbox, mut proxy) = start_with(|setup| setup.env("MASV_PROXY_SHUTDOWN__DEADLINE", "3s")).await;
     let mut quick = begin_put(&proxy, "/files/new/quick", 2, "").await;
@@ -138,11 +191,13 @@ async fn sigterm_breaks_a_download_that_outlasts_the_deadline() {
 async fn a_transfer_shows_on_the_status_page_and_in_the_metrics_and_the_log() {
     let clients = [("sender", r#"role = "manage""#), ("other", r#"role = "manage""#)];
     let scraper = "[[clients]]\nname = \"scraper\"\nfrom = [\"127.0.0.1\"]\nrole = \"manage\"";
-    let (_sandbox, proxy) = start_with(|setup| setup.clients(&clients, scraper).args(&["--log-format", "json"])).await;
+    let (sandbox, proxy) = start_with(|setup| setup.clients(&clients, scraper).args(&["--log-format", "json"])).await;
+    sandbox.set(json!({ "min_chunk_size": 250, "max_chunk_size": 250 })).await;
     let (sender, other) = (proxy.as_client(1), proxy.as_client(2));
     let mut wire =
         begin_put(&proxy, "/files/packages/package-draft/%3Cb%3E", 1000, "x-forwarded-for: 192.0.2.1\r\n").await;
-    wire.send([0; 250]).await;
+    // Only the first part is whole, so storage has 250 of these bytes.
+    wire.send([0; 300]).await;
     let expected = json!([{
         "client": "sender", "direction": "upload", "package_id": "package-draft", "path": "/<b>",
         "bytes": 250, "total_bytes": 1000,
@@ -152,7 +207,7 @@ async fn a_transfer_shows_on_the_status_page_and_in_the_metrics_and_the_log() {
     assert!(page.contains("/&lt;b&gt;") && page.contains("<progress value=\"250\" max=\"1000\""), "{page}");
     assert_eq!(other.fetch("/_proxy/status").await["transfers"], json!([]));
 
-    wire.send([0; 750]).await;
+    wire.send([0; 700]).await;
     reply_on(&mut wire).await;
     let size = sender.get("/files/packages/package-sample/hello.txt").await.bytes.len();
     for (direction, bytes) in [("upload", 1000), ("download", size)] {

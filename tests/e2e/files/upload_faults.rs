@@ -257,8 +257,53 @@ async fn an_entry_that_masv_never_confirmed_is_taken_out_of_an_open_package() {
 #[tokio::test]
 async fn a_package_that_cannot_be_deleted_is_named() {
     let (sandbox, proxy) = start_with_fault(5, json!({ "status": 404 })).await;
-    sandbox.fault(json!({ "method": "DELETE", "status": 500 })).await;
+    sandbox.fault(json!({ "method": "DELETE", "status": 500, "times": 99 })).await;
     let detail = upload(&proxy).await.problem(502, "storage_error");
     let package = detail.split("package ").nth(1).unwrap().split(' ').next().unwrap();
     assert_eq!(proxy.fetch(&format!("/v1/packages/{package}")).await["state"], "new", "{detail}");
+}
+
+#[tokio::test]
+async fn clean_up_outlasts_a_refusal() {
+    for target in ["/files/packages/package-draft/a", "/files/new/a"] {
+        for mut fault in [
+            json!({ "status": 429, "headers": { "retry-after": "0" } }),
+            json!({ "status": 503 }),
+            json!({ "drop": "after" }),
+        ] {
+            let (sandbox, proxy) = start_with_fault(5, json!({ "status": 404 })).await;
+            fault["method"] = "DELETE".into();
+            sandbox.fault(fault).await;
+            let detail = proxy.send("PUT", target, noise(THREE_PARTS, 1)).await.problem(502, "storage_error");
+            assert!(detail.contains("No file was added") || detail.contains("package was deleted"), "{detail}");
+            assert_nothing_is_left(&sandbox).await;
+            assert_eq!(proxy.fetch("/v1/packages/package-draft/files").await, json!([]));
+            put(&proxy, target, "abc").await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_clean_up_that_keeps_failing_is_finished_by_the_next_sweep() {
+    let (sandbox, mut proxy) = start_with_fault(5, json!({ "status": 404 })).await;
+    sandbox.fault(json!({ "method": "DELETE", "status": 503, "times": 3 })).await;
+    assert!(upload(&proxy).await.problem(502, "storage_error").contains("could not be deleted"));
+    proxy.crash_and_restart().await;
+    proxy.process.line_with("removed what an interrupted upload had left").await;
+    assert_nothing_is_left(&sandbox).await;
+}
+
+#[tokio::test]
+async fn a_file_that_may_be_finalized_keeps_its_package() {
+    let (sandbox, proxy) = start_with_fault(6, json!({ "drop": "after" })).await;
+    sandbox.set(json!({ "lists_completed": false })).await;
+    assert!(upload(&proxy).await.problem(502, "upstream_error").contains("is kept"));
+    assert_eq!((sandbox.stat("packages_deleted").await, sandbox.stat("packages_finalized").await), (0, 0));
+}
+
+#[tokio::test]
+async fn an_upload_that_fails_halfway_does_not_say_that_nothing_was_sent() {
+    let (_sandbox, proxy) = start_with_fault(6, json!({ "status": 500, "times": 99 })).await;
+    let detail = upload(&proxy).await.problem(502, "upstream_error");
+    assert!(detail.contains("Nothing was delivered") && !detail.contains("Nothing was sent"), "{detail}");
 }

@@ -50,7 +50,8 @@ async fn recipients_name_and_message_reach_masv() {
     let query = "to=a+tag@example.com,%20b@example.com&to=c@example.com&name=Cut+2&message=%C3%A9%26&team=team-second";
     let receipt = proxy.send("PUT", &format!("/files/new/day/cut.mov?{query}"), "abc").await.ok();
     let (package, file) = (&receipt["package_id"], &receipt["files"][0]["id"]);
-    assert_eq!(receipt, json!({ "package_id": package, "files": [{ "id": file, "path": "day/cut.mov", "size": 3 }] }));
+    let file = json!({ "id": file, "path": "day/cut.mov", "size": 3, "xxh64": "44bc2cf5ad770999" });
+    assert_eq!(receipt, json!({ "package_id": package, "files": [file] }));
 
     let requests = sandbox.take_requests().await;
     let recipients = ["a+tag@example.com", "b@example.com", "c@example.com"];
@@ -144,6 +145,7 @@ async fn errors_come_before_100_continue() {
         ("/files/new/a?name=a&name=b", "", 9, "invalid_query", "twice"),
         ("/files/new/a&to=a@example.com", "", 9, "invalid_query", "start with ?"),
         ("/files/new/", "", 9, "invalid_path", "?unpack"),
+        ("/files/new/?to=a@example.com", "", 9, "invalid_path", "curl does not add"),
         ("/files/new/a/%2e%2e/b", "", 9, "invalid_path", ".."),
         ("/files/new/%ff", "", 9, "invalid_path", "UTF-8"),
         ("/files/new/a", "content-range: bytes 5-13/14\r\n", 9, "invalid_body", "resumed"),
@@ -241,4 +243,20 @@ async fn roles_apply_to_every_step() {
     // Another client's list in the cache opens nothing.
     assert_eq!(editor.get("/files/packages/package-sample/").await.status, 200);
     ingest.get("/files/packages/package-sample/").await.problem(403, "package_not_owned");
+}
+
+#[tokio::test]
+async fn a_single_file_keeps_its_date_and_has_its_name_repaired() {
+    let (sandbox, proxy) = start().await;
+    for date in ["Sun, 09 Sep 2001 01:46:40 GMT", "2001-09-09T03:46:40+02:00", "Sun, 09 Sep 2001 02:46:40 +0100"] {
+        let receipt = proxy.with("last-modified", date).send("PUT", "/files/new/A:B%0D", "abc").await.ok();
+        assert_eq!(
+            (&receipt["files"][0]["path"], &receipt["files"][0]["renamed_from"]),
+            (&json!("A_B_"), &json!("A:B\r"))
+        );
+        assert_eq!(
+            bodies_sent_to(&sandbox.take_requests().await, "/files")[0]["last_modified"],
+            "2001-09-09T01:46:40Z"
+        );
+    }
 }

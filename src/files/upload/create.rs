@@ -1,0 +1,176 @@
+//! Creating an upload's package, and finding it again if MASV's answer was lost.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::destination::Destination;
+use super::once::{Effect, once};
+use super::record::Record;
+use super::records::{Stage, now};
+use super::request::UploadRequest;
+use crate::clock::unix_seconds;
+use crate::failure::{Failure, Reason};
+use crate::files::api::{CallError, ClientApi, adding};
+use crate::files::{catalog, dates};
+use crate::masv::{Call, Listing};
+
+/// How far the time at which MASV created a package may lie from the time at which the proxy asked for it.
+const TIME_TOLERANCE: f64 = 300.0;
+const MAX_PAGES: usize = 20;
+/// Longer than any call can be in doubt about this package.
+const MIN_CLAIM_LIFE: Duration = Duration::from_secs(3600);
+
+#[derive(Deserialize)]
+struct Portal {
+    id: String,
+}
+
+/// Returns the package's id.
+pub async fn create(api: &ClientApi, record: &Record, request: &UploadRequest) -> Result<String, Failure> {
+    let created = match &request.destination {
+        Destination::Package(id) => return Ok(id.clone()),
+        Destination::Portal { subdomain, label, sender, headers } => {
+            let portal: Portal = api.fetch(&Call::find_portal(subdomain).with_headers(headers.clone())).await?;
+            let mut fields = label.fields(&request.path);
+            fields["sender"] = json!(sender);
+            let reply =
+                api.fetch(&Call::create_portal_package(&portal.id, &fields).with_headers(headers.clone())).await;
+            reply.and_then(|reply| id_in(&reply))
+        }
+        Destination::Team { team, label, sharing } => {
+            let team = match team.clone().or_else(|| api.caller().broker.account().team_id.clone()) {
+                Some(team) => team,
+                None => only_team(api).await?,
+            };
+            let mut fields = label.fields(&request.path);
+            fields["recipients"] = if sharing.invited().is_empty() { json!(sharing.recipients) } else { json!([]) };
+            if let Some(downloads) = sharing.downloads {
+                fields["access_limit"] = json!(downloads);
+            }
+            TeamPackage { api, record, team, fields }.create().await
+        }
+    };
+    created.map_err(|error| match error {
+        CallError::Uncertain(failure) => adding(failure, "Nothing was sent, but an empty package may be left."),
+        error => error.into(),
+    })
+}
+
+struct TeamPackage<'a> {
+    api: &'a ClientApi,
+    record: &'a Record,
+    team: String,
+    fields: Value,
+}
+
+impl TeamPackage<'_> {
+    async fn create(&self) -> Result<String, CallError> {
+        let (head, call) = (self.record.head(), Call::create_team_package(&self.team, &self.fields));
+        let can_search = head.has_key && self.api.role_for(&Call::page(&self.team, Listing::Sent, 1)).is_ok();
+        if let (Stage::Creating(since), true) = (head.stage, can_search)
+            && let Effect::Taken(found) = self.find(since).await?
+        {
+            return id_in(&found);
+        }
+        let since = now();
+        if can_search {
+            self.record.set_stage(Stage::Creating(since)).await.map_err(CallError::Refused)?;
+        }
+        let find =
+            || async { if can_search { self.find(since).await.unwrap_or(Effect::Unknown) } else { Effect::Unknown } };
+        let mut doubt = None;
+        loop {
+            let created = once(self.api, &call, doubt, find).await;
+            if let Err(CallError::Refused(_) | CallError::Unavailable(_)) = created {
+                self.record.set_stage(Stage::New).await.map_err(CallError::Refused)?;
+            }
+            let id = id_in(&created?)?;
+            if self.claim(&id).await {
+                return Ok(id);
+            }
+            // Another upload took it for the one whose answer it had lost. That one is just like it.
+            doubt = Some(Reason::UpstreamError.because("MASV's answer to another call was unclear. Try again."));
+        }
+    }
+
+    /// Looks for an empty draft with exactly these fields, which was created at about that time and is nobody's.
+    async fn find(&self, since: f64) -> Result<Effect, CallError> {
+        for page in 1..=MAX_PAGES {
+            let list: Value = match self.api.fetch(&Call::page(&self.team, Listing::Sent, page)).await {
+                Err(CallError::Refused(_)) => break,
+                list => list?,
+            };
+            let Some(packages) = list["records"].as_array() else { break };
+            for package in packages {
+                let Some(created) = package["created_at"].as_str().and_then(dates::parse) else {
+                    return Ok(Effect::Unknown);
+                };
+                if unix_seconds(created) < since - TIME_TOLERANCE {
+                    return Ok(Effect::NotTaken);
+                }
+                match self.matches(package) {
+                    Some(true) if self.take_if_unused(&id_in(package)?).await? => {
+                        return Ok(Effect::Taken(package.clone()));
+                    }
+                    Some(_) => {}
+                    None => return Ok(Effect::Unknown),
+                }
+            }
+            if packages.len() < Listing::PAGE_SIZE {
+                return Ok(Effect::NotTaken);
+            }
+        }
+        Ok(Effect::Unknown)
+    }
+
+    /// `None` if the list does not say. Taking another package would mail the wrong people.
+    fn matches(&self, package: &Value) -> Option<bool> {
+        let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
+        let is_alike = ["name", "description"].iter().all(|name| text(&package[name]) == text(&self.fields[name]));
+        if !is_alike || package["state"].as_str()? != "new" {
+            return Some(false);
+        }
+        let limit = self.fields.get("access_limit");
+        let has_limit = limit.is_none() || Some(package.get("access_limit")?) == limit;
+        Some(has_limit && *package.get("recipients")? == self.fields["recipients"])
+    }
+
+    async fn take_if_unused(&self, id: &str) -> Result<bool, CallError> {
+        let records = &self.record.records;
+        let is_others = records
+            .store
+            .get_stored(&records.claim_name(id, ""))
+            .await
+            .map_or(true, |claim| claim.is_some_and(|claim| *claim != self.record.name));
+        Ok(!is_others && catalog::list(self.api, id).await?.is_empty() && self.claim(id).await)
+    }
+
+    /// Fails only if another upload has the package.
+    async fn claim(&self, id: &str) -> bool {
+        let Record { records, name, .. } = self.record;
+        let (key, life) = (records.claim_name(id, ""), records.keep.max(MIN_CLAIM_LIFE));
+        records.swap(&key, None, Some(name), life).await.unwrap_or(true)
+            || records.store.get_stored(&key).await.is_ok_and(|claim| claim.as_deref() == Some(name))
+    }
+}
+
+fn id_in(package: &Value) -> Result<String, CallError> {
+    package["id"].as_str().map(str::to_owned).ok_or_else(|| {
+        CallError::Uncertain(Reason::UpstreamError.because("MASV gave no id for the new package. Report this."))
+    })
+}
+
+async fn only_team(api: &ClientApi) -> Result<String, Failure> {
+    let teams = api.caller().broker.teams().await?;
+    if let [team] = &teams[..] {
+        return Ok(team.id.clone());
+    }
+    let ids: Vec<&str> = teams.iter().map(|team| team.id.as_str()).collect();
+    Err(Reason::InvalidQuery.because(format!(
+        "The account has {} teams. Choose one with ?team=ID, or set MASV_TEAM_ID. Their ids are: {}.",
+        ids.len(),
+        ids.join(", ")
+    )))
+}

@@ -1,0 +1,114 @@
+//! The digests that a client gives for its body: `Content-MD5`, and those of RFC 9530.
+
+use aws_lc_rs::digest::{Context, SHA1_FOR_LEGACY_USE_ONLY, SHA256, SHA512};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::HeaderMap;
+use md5::{Digest, Md5};
+
+use crate::failure::{Failure, Reason};
+
+#[derive(Default)]
+pub struct Digests(Vec<Claimed>);
+
+struct Claimed {
+    header: &'static str,
+    value: Vec<u8>,
+    hasher: Hasher,
+}
+
+#[derive(Clone)]
+enum Hasher {
+    Md5(Md5),
+    Sha(Context),
+}
+
+impl Digests {
+    pub fn of(headers: &HeaderMap) -> Result<Self, Failure> {
+        let mut digests = Self::default();
+        let texts = |name| headers.get_all(name).iter().map(|value| value.to_str().unwrap_or_default());
+        for text in texts("content-md5") {
+            digests.add(
+                "Content-MD5",
+                Hasher::Md5(Md5::new()),
+                Some(text),
+                "the 16 bytes of the MD5 in base64, not hex",
+            )?;
+        }
+        // An upload has no content coding, so both are about the same bytes.
+        for header in ["Content-Digest", "Repr-Digest"] {
+            let (known, remedy) = (digests.0.len(), "sha-256=:BASE64:, or the same with sha-512, sha or md5");
+            for member in texts(header).flat_map(|text| text.split(',')) {
+                let (name, value) = member.split(';').next().unwrap_or_default().split_once('=').unwrap_or_default();
+                if let Some(hasher) = Hasher::named(name.trim()) {
+                    digests.add(
+                        header,
+                        hasher,
+                        value.trim().strip_prefix(':').and_then(|rest| rest.strip_suffix(':')),
+                        remedy,
+                    )?;
+                }
+            }
+            // Ignoring it would let the sender believe that the body was checked.
+            if headers.contains_key(header) && digests.0.len() == known {
+                return Err(invalid(header, remedy));
+            }
+        }
+        Ok(digests)
+    }
+
+    fn add(&mut self, header: &'static str, hasher: Hasher, base64: Option<&str>, remedy: &str) -> Result<(), Failure> {
+        let value = base64.and_then(|text| STANDARD.decode(text).ok());
+        let value =
+            value.filter(|value| value.len() == hasher.digest().len()).ok_or_else(|| invalid(header, remedy))?;
+        // Each costs a pass over the body, so one that is given twice is checked once.
+        match self.0.iter().find(|known| known.value.len() == value.len()) {
+            Some(known) if known.value != value => return Err(invalid(header, "one value for each algorithm")),
+            Some(_) => {}
+            None => self.0.push(Claimed { header, value, hasher }),
+        }
+        Ok(())
+    }
+
+    pub fn update(&mut self, bytes: &[u8]) {
+        for claimed in &mut self.0 {
+            match &mut claimed.hasher {
+                Hasher::Md5(hasher) => hasher.update(bytes),
+                Hasher::Sha(hasher) => hasher.update(bytes),
+            }
+        }
+    }
+
+    pub fn verify(&self) -> Result<(), Failure> {
+        let Some(wrong) = self.0.iter().find(|claimed| claimed.hasher.digest() != claimed.value) else { return Ok(()) };
+        Err(Reason::DigestMismatch.because(format!(
+            "The body does not match its {}. What arrived has the digest {}. Check that the file has not changed, and \
+             send it again.",
+            wrong.header,
+            STANDARD.encode(wrong.hasher.digest())
+        )))
+    }
+}
+
+impl Hasher {
+    fn named(name: &str) -> Option<Self> {
+        Some(match &*name.to_ascii_lowercase() {
+            "md5" => Self::Md5(Md5::new()),
+            "sha" => Self::Sha(Context::new(&SHA1_FOR_LEGACY_USE_ONLY)),
+            "sha-256" => Self::Sha(Context::new(&SHA256)),
+            "sha-512" => Self::Sha(Context::new(&SHA512)),
+            _ => return None,
+        })
+    }
+
+    fn digest(&self) -> Vec<u8> {
+        match self.clone() {
+            Self::Md5(hasher) => hasher.finalize().to_vec(),
+            Self::Sha(hasher) => hasher.finish().as_ref().to_vec(),
+        }
+    }
+}
+
+fn invalid(header: &str, remedy: &str) -> Failure {
+    Reason::InvalidHeader.because(format!("{header} cannot be checked as it is written. Give {remedy}."))
+}

@@ -1,0 +1,78 @@
+//! Keys on replicas that share a Redis.
+
+use super::*;
+use crate::support::redis::Redis;
+
+async fn start() -> (Sandbox, Redis, [Proxy; 2]) {
+    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    small_parts(&sandbox).await;
+    let setup = || redis.replica(&sandbox).env("MASV_TEAM_ID", "team-main");
+    let replicas = [setup().ready().await, setup().ready().await];
+    (sandbox, redis, replicas)
+}
+
+/// The journal is written before each renewal of the record.
+async fn wait_until_recorded(redis: &Redis, proxy: &Proxy, bytes: usize) {
+    eventually("the parts", async || proxy.metric("file_bytes_total").await == bytes as f64).await;
+    let name = redis.keys("upload|*").await.remove(0);
+    for _ in 0..2 {
+        let before = redis.ask(&["GET", &name]).await;
+        eventually("a renewal", async || redis.ask(&["GET", &name]).await != before).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn another_replica_continues_after_the_loss_of_one() {
+    let ((sandbox, redis, [mut lost, other]), body) = (start().await, noise(TEN_PARTS, 1));
+    let _wire = begin(&sandbox, &lost, FILE, &body, 8 * PART, 8).await;
+    wait_until_recorded(&redis, &lost, 8 * PART).await;
+    lost.process.kill().await;
+    assert_continues(&sandbox, &other, &body).await;
+    assert!(!redis.all_bytes_written().contains("editor@example.com"));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn another_replica_takes_over_and_then_both_give_the_receipt() {
+    let ((sandbox, _redis, [one, other]), body) = (start().await, noise(TEN_PARTS, 1));
+    let mut old = begin(&sandbox, &one, FILE, &body, 8 * PART, 8).await;
+    assert_continues(&sandbox, &other, &body).await;
+    assert!(reply_on(&mut old).await.contains("upload_superseded"));
+    assert_eq!(send(&one, FILE, &body).await.ok(), send(&other, FILE, &body).await.ok());
+    assert_eq!(sandbox.stat("packages_created").await, 1);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_replica_that_was_frozen_while_another_took_over_delivers_nothing() {
+    let ((sandbox, redis, [frozen, other]), body) = (start().await, noise(TEN_PARTS, 1));
+    let mut old = begin(&sandbox, &frozen, FILE, &body, 8 * PART, 8).await;
+    wait_until_recorded(&redis, &frozen, 8 * PART).await;
+    frozen.process.signal(Signal::SIGSTOP);
+    old.send(&body[8 * PART..]).await;
+    let receipt = send(&other, FILE, &body).await.ok();
+    frozen.process.signal(Signal::SIGCONT);
+    assert!(!reply_on(&mut old).await.starts_with("HTTP/1.1 201"));
+    assert_eq!(send(&frozen, FILE, &body).await.ok(), receipt);
+    assert_delivered_once(&sandbox, &other, &receipt, &single(&body)).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_store_that_fails_later_does_not_fail_the_upload_or_let_it_be_delivered_twice() {
+    for is_killed in [false, true] {
+        let ((sandbox, mut redis, [mut one, other]), body) = (start().await, noise(TEN_PARTS, 1));
+        let mut wire = begin(&sandbox, &one, FILE, &body, 2 * PART, 2).await;
+        redis.process.kill().await;
+        wire.send(&body[2 * PART..]).await;
+        let receipt = receipt_on(&mut wire).await;
+        if is_killed {
+            one.process.kill().await;
+        }
+        let _redis = Redis::launch(redis.port, redis.directory, &[]).await;
+        eventually("the store", async || send(&other, FILE, &body).await.json == receipt).await;
+        send(&other, FILE, &body[1..]).await.problem(422, "idempotency_key_reused");
+        assert_delivered_once(&sandbox, &other, &receipt, &single(&body)).await;
+    }
+}
