@@ -21,12 +21,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
-use http::{Request, Response, Version};
+use http::{Response, Version};
 
 use crate::failure::{Failure, Reason, causes};
 use clients::Clients;
 use connector::NoHttp2;
 pub use endpoint::{Endpoint, Host};
+pub use forward::Forwarded;
 use forward::{SendError, send_once};
 pub use loop_guard::LoopGuard;
 pub use origin::Origin;
@@ -67,11 +68,8 @@ impl Upstream {
     }
 
     /// Sends a client's request with its path and query as they are.
-    pub async fn forward(self: Arc<Self>, request: Request<Payload>) -> Result<Response<ReplyBody>, Failure> {
-        let (mut head, payload) = request.into_parts();
-        head.uri = self.origin.uri(head.uri.path_and_query().cloned());
-        head.version = Version::default();
-        let (method, mut tries) = (&head.method, 0);
+    pub async fn forward(self: Arc<Self>, request: Forwarded) -> Result<Response<ReplyBody>, Failure> {
+        let (method, payload, mut tries) = (&request.head.method, &request.payload, 0);
         loop {
             tries += 1;
             let clients = self.clients();
@@ -85,7 +83,7 @@ impl Upstream {
                 // And where two pooled connections were dead, the others often are too.
                 clients.short_lived.clone()
             };
-            let failure = match send_once(&client, &head, &payload, timeouts).await {
+            let failure = match send_once(&client, &self.origin, &request, timeouts).await {
                 Ok(response) => {
                     self.speaks_http2.store(response.version() == Version::HTTP_2, Relaxed);
                     return reply::decode(response, method, timeouts.stall, client);

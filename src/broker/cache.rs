@@ -19,10 +19,12 @@ struct Cached {
     last_used: AtomicU64,
 }
 
+type Tokens = DashMap<Key, Cached, quick_cache::DefaultHashBuilder>;
+
 pub struct TokenCache {
     /// The account's own credentials. No flood of packages can evict them and cause a login.
-    pinned: DashMap<Key, Cached>,
-    tokens: DashMap<Key, Cached>,
+    pinned: Tokens,
+    tokens: Tokens,
     capacity: usize,
     /// A logical clock, which orders the tokens by their last use.
     insertions: AtomicU64,
@@ -33,8 +35,8 @@ pub struct TokenCache {
 impl TokenCache {
     pub fn new(capacity: usize) -> Self {
         Self {
-            pinned: DashMap::new(),
-            tokens: DashMap::new(),
+            pinned: DashMap::default(),
+            tokens: DashMap::default(),
             capacity,
             insertions: 0.into(),
             evicting: Mutex::default(),
@@ -106,7 +108,7 @@ impl TokenCache {
         self.pinned.iter().chain(&self.tokens).for_each(|entry| visit(entry.key(), &entry.token));
     }
 
-    fn map_for(&self, key: &Key) -> &DashMap<Key, Cached> {
+    fn map_for(&self, key: &Key) -> &Tokens {
         if key.id.is_empty() { &self.pinned } else { &self.tokens }
     }
 

@@ -38,7 +38,7 @@ impl Refusable for Response<ReplyBody> {
 
     /// Reading a short refusal, if it is all there, keeps its connection for the next call.
     fn discard(self) {
-        self.into_body().pieces.take(4).count().now_or_never();
+        self.into_body().rest.map(|rest| rest.take(4).count().now_or_never());
     }
 }
 

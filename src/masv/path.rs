@@ -54,11 +54,14 @@ type Segments<'a> = Vec<Cow<'a, str>>;
 
 /// The segments of a path that every server reads alike.
 fn plain_segments(raw: &str) -> Option<Segments<'_>> {
-    let is_plain = |byte: u8| byte.is_ascii_graphic() && !matches!(byte, b'%' | b';' | b'\\');
-    let plain = |segment| {
-        (!str::is_empty(segment) && !is_dots(segment) && segment.bytes().all(is_plain)).then_some(segment.into())
-    };
-    raw.strip_prefix('/')?.split('/').map(plain).collect()
+    let is_plain = |byte: u8| byte.is_ascii_graphic() & (byte != b'%') & (byte != b';') & (byte != b'\\');
+    let path = raw.strip_prefix('/').filter(|path| path.bytes().fold(true, |plain, byte| plain & is_plain(byte)))?;
+    let (mut segments, mut start) = (Vec::with_capacity(8), 0);
+    for end in memchr::memchr_iter(b'/', path.as_bytes()).chain([path.len()]) {
+        segments.push(Some(&path[start..end]).filter(|segment| !segment.is_empty() && !is_dots(segment))?.into());
+        start = end + 1;
+    }
+    Some(segments)
 }
 
 fn both_readings(raw: &str) -> Result<(Segments<'static>, Option<Segments<'static>>), Failure> {

@@ -72,7 +72,13 @@ impl CallPattern {
     }
 
     /// A pattern for GET covers HEAD too.
+    #[inline]
     pub fn matches<'a>(&self, method: &Method, segments: &'a [Cow<'_, str>]) -> Option<Ids<'a>> {
+        // Most patterns of the table end in a word, whose length alone rules them out.
+        if matches!((self.parts.last(), segments.last()), (Some(Part::Literal(word)), Some(last)) if word.len() != last.len())
+        {
+            return None;
+        }
         let covered = self.method.as_ref().is_none_or(|own| covers(own, method));
         let mut ids = Ids::default();
         (covered && match_parts(&self.parts, segments, &mut ids)).then_some(ids)
@@ -154,7 +160,9 @@ fn match_parts<'a>(parts: &[Part], segments: &'a [Cow<'_, str>], ids: &mut Ids<'
                 return (index..=segments.len()).any(|from| match_parts(&parts[index + 1..], &segments[from..], ids));
             }
             (_, None) => return false,
-            (Part::Literal(name), Some(segment)) if !name.eq_ignore_ascii_case(segment) => return false,
+            (Part::Literal(name), Some(segment)) if name != segment && !name.eq_ignore_ascii_case(segment) => {
+                return false;
+            }
             (Part::Team, Some(id)) => ids.team = Some(id),
             (Part::Package, Some(id)) => ids.package = Some(id),
             (Part::Transfer, Some(id)) => ids.transfer = Some(id),

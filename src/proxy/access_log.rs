@@ -1,30 +1,38 @@
 //! The layer that gives each request its span and its log entry, and notes how the reply ends.
 
+use std::borrow::Cow;
 use std::convert::Infallible;
 use std::sync::Arc;
 
 use axum::body::{Body, HttpBody};
 use axum::extract::Request;
 use axum::response::Response;
+use futures_util::TryFutureExt;
 use futures_util::{StreamExt, stream};
 use http::header::CONTENT_LENGTH;
 use tracing::Instrument;
 
 use super::intercept::is_absolute_form;
-use super::layer::{Logged, Next, Received};
+use super::layer::{Logged, Next, Pending, Received};
 use super::log_entry::LogEntry;
 use super::log_text::{shortened, target};
 use crate::failure::Failure;
 
-pub async fn access_log(
+pub fn access_log(
     Received { gateway, peer, request }: Received,
-    mut next: impl Next<Logged, Response, Infallible>,
-) -> Result<(Response, Arc<LogEntry>), Infallible> {
-    let span =
-        tracing::debug_span!("request", method = shortened(request.method().as_str()), path = shown_path(&request));
+    next: &Next<Logged, Response, Infallible>,
+) -> Result<Pending<(Response, Arc<LogEntry>), Infallible>, Infallible> {
+    let span = tracing::debug_span!(
+        "request",
+        method = shortened(request.method().as_str()),
+        path = shown_path(&request).as_deref()
+    );
     let entry = Arc::new(LogEntry::new(gateway.recorder.clone(), peer, &request));
-    let mut response = next.call(Logged { gateway, entry: entry.clone(), request }).instrument(span).await?;
+    let reply = span.in_scope(|| next.run(Logged { gateway, entry: entry.clone(), request }));
+    Ok(Box::pin(reply.instrument(span).map_ok(|response| (note_reply(response, &entry), entry))))
+}
 
+fn note_reply(mut response: Response, entry: &Arc<LogEntry>) -> Response {
     let (status, is_whole) = (response.status().as_u16(), response.body().size_hint().exact().is_some());
     entry.note(|fields| {
         fields.elapsed = Some(entry.started.elapsed());
@@ -35,11 +43,11 @@ pub async fn access_log(
         let length = response.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
         response = response.map(|body| watch(body, entry.clone(), status, length));
     }
-    Ok((response, entry))
+    response
 }
 
 /// A whole URL may be another host's, whose path could be a secret.
-fn shown_path(request: &Request) -> Option<String> {
+fn shown_path(request: &Request) -> Option<Cow<'_, str>> {
     (!is_absolute_form(request)).then(|| target(request.uri()))
 }
 

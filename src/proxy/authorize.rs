@@ -10,14 +10,14 @@ use super::policy::Permit;
 use crate::failure::Failure;
 use crate::masv::{ApiPath, CREDENTIAL_HEADERS, Effect, Handle, Redact};
 
-pub async fn authorize(admitted: Admitted, mut next: impl Next<Authorized>) -> Result<Response, Failure> {
+pub async fn authorize(admitted: Admitted, next: Next<Authorized>) -> Result<Response, Failure> {
     let Admitted { entry, caller, request, .. } = &admitted;
     let (method, headers, path) = (request.method(), request.headers(), ApiPath::parse(request.uri().path())?);
     let route = caller.table.find(method, &path.normal);
     entry.iter().for_each(|entry| entry.note(|fields| fields.route = Some(route.row.template.clone())));
     let Permit { role, literal_route, .. } = Permit::decide(&caller.client, &caller.table, method, &path, &route)?;
 
-    let echoed = CREDENTIAL_HEADERS.iter().find_map(|name| Handle::parse(headers.get(name)?.to_str().ok()?));
+    let echoed = || CREDENTIAL_HEADERS.iter().find_map(|name| Handle::parse(headers.get(name)?.to_str().ok()?));
     let mut plan = Plan::new(&route, echoed, role);
     if plan.effect == Some(Effect::OpensLink) {
         plan.link = path.normal.last().map(|id| id.to_string());
@@ -31,5 +31,5 @@ pub async fn authorize(admitted: Admitted, mut next: impl Next<Authorized>) -> R
         }
     }
     caller.check_creator(role, plan.package.as_deref()).await?;
-    next.call(Authorized { plan: Arc::new(plan), admitted }).await
+    next.run(Authorized { plan: Arc::new(plan), admitted }).await
 }

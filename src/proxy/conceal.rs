@@ -7,6 +7,7 @@ mod scanner;
 #[cfg(test)]
 mod tests;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
@@ -17,13 +18,15 @@ use http::Method;
 use http::header::CONTENT_TYPE;
 use tokio::time::{Instant, timeout_at};
 
-use super::layer::{Authorized, Next};
+use super::layer::{Authorized, Next, Pending};
+use super::plan::Plan;
 use super::token_broker::Unconcealed;
+use crate::config::Tokens;
 use crate::failure::{Failure, Reason};
 use crate::masv::Redact;
 use crate::upstream::{Pieces, ReplyBody};
 use echo::EchoFilter;
-use handles::Handles;
+use handles::{CallsHandle, Handles};
 use scanner::Scanner;
 
 /// A reply within these limits is checked whole, so that trouble can still become an error status.
@@ -31,14 +34,19 @@ const MAX_GATHERED_BYTES: usize = 256 << 10;
 const MAX_GATHERING_TIME: Duration = Duration::from_millis(250);
 const CONTENT_HEADERS: [&str; 5] = ["content-length", "content-md5", "digest", "content-digest", "repr-digest"];
 
-pub async fn conceal(call: Authorized, mut next: impl Next<Authorized, Unconcealed>) -> Result<Response, Failure> {
+pub fn conceal(call: Authorized, next: &Next<Authorized, Unconcealed>) -> Result<Pending, Failure> {
     let (plan, tokens) = (call.plan.clone(), call.admitted.caller.client.tokens);
     let is_head = call.admitted.request.method() == Method::HEAD;
-    let Unconcealed { response, provenance } = next.call(call).await?;
+    let reply = next.run(call);
+    Ok(Box::pin(async move { conceal_in(reply.await?, plan, tokens, is_head).await }))
+}
 
-    let (mut head, ReplyBody { mut pieces, ends_with_connection }) = response.into_parts();
+async fn conceal_in(reply: Unconcealed, plan: Arc<Plan>, tokens: Tokens, is_head: bool) -> Result<Response, Failure> {
+    let Unconcealed { response, provenance } = reply;
+    let (mut head, ReplyBody { start, rest, ends_with_connection }) = response.into_parts();
     let content_type = head.headers.get(CONTENT_TYPE).map_or(&b""[..], |kind| kind.as_bytes());
-    let is_json = content_type.windows(4).any(|word| word.eq_ignore_ascii_case(b"json"));
+    let is_json =
+        content_type.ends_with(b"json") || content_type.windows(4).any(|word| word.eq_ignore_ascii_case(b"json"));
     // An error about a cloud connection is no description of one.
     let redact = if head.status.is_success() { plan.redact } else { plan.redact.min(Redact::Secrets) };
     let handles = Handles::new(tokens, &plan, provenance);
@@ -50,7 +58,11 @@ pub async fn conceal(call: Authorized, mut next: impl Next<Authorized, Unconceal
     };
     concealer.echo.clean_headers(&mut head.headers);
 
-    let (start, is_whole) = gather(&mut pieces).await?;
+    let (start, rest) = match rest {
+        Some(rest) => Box::pin(gather(start, rest)).await?,
+        None => (start, None),
+    };
+    let is_whole = rest.is_none();
     let concealed = concealer.process(start.clone(), is_whole).await?;
     // The length that a GET would have is not MASV's either, if it has tokens.
     if !is_whole || concealed != start || (is_head && !plan.tokens.is_empty()) {
@@ -58,27 +70,33 @@ pub async fn conceal(call: Authorized, mut next: impl Next<Authorized, Unconceal
             head.headers.remove(name);
         }
     }
-    let body = if is_whole { concealed.into() } else { concealer.into_stream(concealed, pieces) };
+    let body = match rest {
+        Some(rest) => concealer.into_stream(concealed, rest),
+        None => concealed.into(),
+    };
     Ok(Response::from_parts(head, body))
 }
 
-/// Returns the start of the body, and whether that is all of it.
-async fn gather(pieces: &mut Pieces) -> Result<(Bytes, bool), Failure> {
-    let Some(mut start) = pieces.try_next().await? else { return Ok((Bytes::new(), true)) };
+/// Returns the start of the body, and the rest if that is not all of it.
+async fn gather(mut start: Bytes, mut pieces: Pieces) -> Result<(Bytes, Option<Pieces>), Failure> {
+    if start.is_empty() {
+        let Some(first) = pieces.try_next().await? else { return Ok((start, None)) };
+        start = first;
+    }
     let deadline = Instant::now() + MAX_GATHERING_TIME;
     while start.len() < MAX_GATHERED_BYTES {
         let Ok(piece) = timeout_at(deadline, pieces.try_next()).await else { break };
-        let Some(piece) = piece? else { return Ok((start, true)) };
+        let Some(piece) = piece? else { return Ok((start, None)) };
         let mut longer = BytesMut::from(start);
         longer.extend_from_slice(&piece);
         start = longer.freeze();
     }
-    Ok((start, false))
+    Ok((start, Some(pieces)))
 }
 
 struct Concealer {
     scanner: Scanner,
-    echo: EchoFilter,
+    echo: EchoFilter<CallsHandle>,
     handles: Handles,
     /// Whether only the JSON's own brackets can show that the body is complete.
     may_be_cut: bool,

@@ -6,6 +6,7 @@ use std::convert::Infallible;
 
 use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
+use futures_util::TryFutureExt;
 use http::header::{
     ACCESS_CONTROL_ALLOW_CREDENTIALS, ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS,
     ACCESS_CONTROL_ALLOW_ORIGIN, ACCESS_CONTROL_EXPOSE_HEADERS, ACCESS_CONTROL_MAX_AGE, ACCESS_CONTROL_REQUEST_HEADERS,
@@ -14,28 +15,30 @@ use http::header::{
 use http::{HeaderValue, Method, StatusCode};
 
 use super::intercept::is_for_another_host;
-use super::layer::{Admitted, Logged, Next};
+use super::layer::{Admitted, Logged, Next, Pending};
 use super::routers::is_for_admin;
 use crate::failure::{FORWARDED_METHODS, Failure};
 
 const EXPOSED_HEADERS: &str = "ETag, Location, Proxy-Status, Retry-After, X-Request-Id";
 
-pub async fn cors(logged: Logged, mut next: impl Next<Logged, Response, Infallible>) -> Result<Response, Infallible> {
+pub fn cors(
+    logged: Logged,
+    next: &Next<Logged, Response, Infallible>,
+) -> Result<Pending<Response, Infallible>, Infallible> {
     let origin = logged.request.headers().get(ORIGIN).filter(|origin| {
         let is_allowed = logged.gateway.guard.allowed_origins.iter().any(|allowed| *origin == allowed);
         is_allowed && !is_for_admin(&logged) && !is_for_another_host(&logged)
     });
-    let origin = origin.cloned();
-    let mut response = next.call(logged).await?;
-    if let Some(origin) = origin {
+    let Some(origin) = origin.cloned() else { return Ok(next.run(logged)) };
+    Ok(Box::pin(next.run(logged).map_ok(|mut response| {
         let headers = response.headers_mut();
         headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin);
         // Browsers count a client certificate as a credential.
         headers.insert(ACCESS_CONTROL_ALLOW_CREDENTIALS, HeaderValue::from_static("true"));
         headers.insert(ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(EXPOSED_HEADERS));
         headers.append(VARY, HeaderValue::from_static("Origin"));
-    }
-    Ok(response)
+        response
+    })))
 }
 
 pub fn is_preflight(request: &Request) -> bool {
@@ -43,9 +46,9 @@ pub fn is_preflight(request: &Request) -> bool {
 }
 
 /// It allows every method, since the call itself is authorized later and a page can read that refusal.
-pub async fn preflight(admitted: Admitted, mut next: impl Next<Admitted>) -> Result<Response, Failure> {
+pub fn preflight(admitted: Admitted, next: &Next<Admitted>) -> Result<Pending, Failure> {
     if !is_preflight(&admitted.request) {
-        return next.call(admitted).await;
+        return Ok(next.run(admitted));
     }
     let Admitted { entry, request, .. } = admitted;
     entry.inspect(|entry| entry.note(|fields| fields.is_allowed = true));
@@ -59,5 +62,5 @@ pub async fn preflight(admitted: Admitted, mut next: impl Next<Admitted>) -> Res
     if request.headers().contains_key("access-control-request-private-network") {
         headers.insert("access-control-allow-private-network", HeaderValue::from_static("true"));
     }
-    Ok(response)
+    Ok(Box::pin(async { Ok(response) }))
 }

@@ -5,19 +5,22 @@ use std::convert::Infallible;
 use axum::body::Body;
 use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
+use futures_util::FutureExt;
 use http::HeaderValue;
 use http::header::{ACCEPT, CONTENT_LENGTH, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use super::layer::{Logged, Next};
+use super::layer::{Logged, Next, Pending};
 use crate::failure::Failure;
 
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
 
-pub async fn respond(logged: Logged, mut next: impl Next<Logged>) -> Result<Response, Infallible> {
+pub fn respond(logged: Logged, next: &Next<Logged>) -> Result<Pending<Response, Infallible>, Infallible> {
     let wants_page = is_navigation(&logged.request);
-    let response = next.call(logged).await.into_response();
-    Ok(if wants_page { as_page(response) } else { response })
+    Ok(Box::pin(next.run(logged).map(move |outcome| {
+        let response = outcome.into_response();
+        Ok(if wants_page { as_page(response) } else { response })
+    })))
 }
 
 /// `text/html` alone would not do, because Java's `HttpURLConnection` asks for it by default.

@@ -4,26 +4,26 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use axum::response::Response;
 use http::header::{HOST, ORIGIN, REFERER, TRANSFER_ENCODING};
-use http::{HeaderMap, HeaderValue, Request, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Version};
 
 use super::cors::is_preflight;
-use super::layer::{Admitted, Identified, Logged, Next};
+use super::layer::{Admitted, Identified, Logged, Next, Pending};
 use super::log_text::shortened;
 use super::peer::Peer;
 use crate::failure::{Failure, Reason};
 use crate::masv::METHODS;
 
 const MAX_HEAD_BYTES: usize = 64 << 10;
+static SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 
-pub async fn guard(identified: Identified, mut next: impl Next<Admitted>) -> Result<Response, Failure> {
+pub fn guard(identified: Identified, next: &Next<Admitted>) -> Result<Pending, Failure> {
     let Identified { caller, logged: Logged { gateway, entry, request } } = identified;
     gateway.guard.check(&request, &entry.peer)?;
     if !is_preflight(&request) {
         caller.check_rate()?;
     }
-    next.call(Admitted { gateway, entry: Some(entry), caller, request }).await
+    Ok(next.run(Admitted { gateway, entry: Some(entry), caller, request }))
 }
 
 pub struct Guard {
@@ -97,7 +97,7 @@ impl Guard {
         let page = headers.get(ORIGIN).or_else(|| headers.get(REFERER));
         let page = page.map(|page| origin_of(page.to_str().unwrap_or("?")));
         let is_our_page = |page: &str| page.split_once("://").is_some_and(|(_, own)| own.eq_ignore_ascii_case(host));
-        let is_foreign = match headers.get("sec-fetch-site").map(HeaderValue::as_bytes) {
+        let is_foreign = match headers.get(&SEC_FETCH_SITE).map(HeaderValue::as_bytes) {
             Some(site) => !matches!(site, b"same-origin" | b"none"),
             None => page.is_some_and(|page| !is_our_page(page)),
         };

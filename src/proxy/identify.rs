@@ -3,19 +3,18 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use axum::response::Response;
 use http::HeaderMap;
 
 use super::caller::Caller;
-use super::layer::{Identified, Logged, Next};
+use super::layer::{Identified, Logged, Next, Pending};
 use super::log_entry::LogEntry;
 use super::peer::Peer;
 use crate::config::Network;
 use crate::failure::{Failure, Reason};
 
-pub async fn identify(logged: Logged, mut next: impl Next<Identified>) -> Result<Response, Failure> {
+pub fn identify(logged: Logged, next: &Next<Identified>) -> Result<Pending, Failure> {
     let caller = logged.gateway.callers.identify(logged.request.headers(), &logged.entry)?;
-    next.call(Identified { caller, logged }).await
+    Ok(next.run(Identified { caller, logged }))
 }
 
 pub struct Callers {
@@ -49,6 +48,9 @@ impl Callers {
     /// Each trusted proxy vouches for the entry before it in `X-Forwarded-For`. What lies further left is hearsay.
     pub(super) fn source_address(&self, peer: &Peer, headers: &HeaderMap) -> Option<IpAddr> {
         let mut address = peer.address?;
+        if self.trusted_proxies.is_empty() {
+            return Some(address);
+        }
         let lines = headers.get_all("x-forwarded-for").into_iter().rev();
         for hop in lines.flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b',')) {
             // No proxy on the way can have seen inside a `CONNECT`.

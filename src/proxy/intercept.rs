@@ -38,7 +38,7 @@ pub struct Interception {
     pub hosts: Vec<String>,
     pub certificates: Arc<Certificates>,
     /// `None` under `run`, which tunnels everything.
-    storage_hosts: Option<StorageHosts>,
+    storage_hosts: Option<Arc<StorageHosts>>,
     own_listeners: Vec<SocketAddr>,
     has_had_call: AtomicBool,
     warnings: DefaultDirectRateLimiter,
@@ -65,7 +65,7 @@ impl Interception {
         Ok(Self {
             hosts: intercept.hosts(),
             certificates: certificates.keep_current().await,
-            storage_hosts: store.map(|store| StorageHosts::new(store.clone(), upstream)),
+            storage_hosts: store.map(|store| StorageHosts::new(store.clone(), upstream).into()),
             own_listeners,
             has_had_call: false.into(),
             warnings: RateLimiter::direct(Quota::per_minute(WARNINGS_A_MINUTE)),

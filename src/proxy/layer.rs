@@ -1,4 +1,4 @@
-//! How an async function becomes a tower layer, and the requests that pass between the layers.
+//! How a function becomes a tower layer, and the requests that pass between the layers.
 //!
 //! Each request type holds what the layers above have found out, so a wrong order does not compile.
 
@@ -59,52 +59,54 @@ pub struct Outgoing {
     pub request: Request<Payload>,
 }
 
-/// The layers below a layer. Those that `around` makes are always ready, so `call` is all that they need.
-pub trait Next<In, Out = Response, Error = Failure>:
-    Service<In, Response = Out, Error = Error, Future: Send> + Clone + Send + Sync + 'static
-{
+/// Each layer boxes its future, since compile time grows steeply with nested ones.
+pub type Pending<Out = Response, Error = Failure> = BoxFuture<'static, Result<Out, Error>>;
+
+/// The layers below a layer. Unlike a `BoxCloneService`, it is cloned without an allocation.
+pub struct Next<In, Out = Response, Error = Failure>(Arc<dyn Fn(In) -> Pending<Out, Error> + Send + Sync>);
+
+impl<In, Out, Error> Next<In, Out, Error> {
+    pub fn run(&self, request: In) -> Pending<Out, Error> {
+        self.0(request)
+    }
 }
 
-impl<S, In, Out, Error> Next<In, Out, Error> for S where
-    S: Service<In, Response = Out, Error = Error, Future: Send> + Clone + Send + Sync + 'static
-{
-}
-
-/// A layer with all that is below it. Unlike a `BoxCloneService`, it is cloned without an allocation.
-pub struct Layered<In, Out = Response, Error = Failure>(
-    Arc<dyn Fn(In) -> BoxFuture<'static, Result<Out, Error>> + Send + Sync>,
-);
-
-impl<In, Out, Error> Clone for Layered<In, Out, Error> {
+impl<In, Out, Error> Clone for Next<In, Out, Error> {
     fn clone(&self) -> Self {
         Self(self.0.clone())
     }
 }
 
-impl<In, Out, Error> Service<In> for Layered<In, Out, Error> {
+impl<In, Out, Error> Service<In> for Next<In, Out, Error> {
     type Response = Out;
     type Error = Error;
-    type Future = BoxFuture<'static, Result<Out, Error>>;
+    type Future = Pending<Out, Error>;
 
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Error>> {
         Poll::Ready(Ok(()))
     }
 
     fn call(&mut self, request: In) -> Self::Future {
-        self.0(request)
+        self.run(request)
     }
 }
 
-/// Runs `step` around the layers below. Its future is boxed, since compile time grows steeply with nested ones.
-pub fn around<In, Out, Error, S, F>(
-    step: impl Fn(In, S) -> F + Clone + Send + Sync + 'static,
-) -> impl Layer<S, Service = Layered<In, Out, Error>>
-where
-    S: Clone + Send + Sync + 'static,
-    F: Future<Output = Result<Out, Error>> + Send + 'static,
-{
-    layer_fn(move |next: S| {
+/// For a `step` that refuses the request or passes it on at once. One that leaves the reply alone allocates nothing.
+pub fn layer<In, Out: Send + 'static, Error: Send + 'static, S: Send + Sync + 'static>(
+    step: impl Fn(In, &S) -> Result<Pending<Out, Error>, Error> + Clone + Send + Sync + 'static,
+) -> impl Layer<S, Service = Next<In, Out, Error>> {
+    layer_fn(move |next| {
         let step = step.clone();
-        Layered(Arc::new(move |request| Box::pin(step(request, next.clone()))))
+        Next(Arc::new(move |request| step(request, &next).unwrap_or_else(|refusal| Box::pin(async { Err(refusal) }))))
     })
+}
+
+/// For a `step` that must wait for something before it passes the request on.
+pub fn async_layer<In, Out: Send + 'static, S: Clone + Send + Sync + 'static, F>(
+    step: impl Fn(In, S) -> F + Clone + Send + Sync + 'static,
+) -> impl Layer<S, Service = Next<In, Out>>
+where
+    F: Future<Output = Result<Out, Failure>> + Send + 'static,
+{
+    layer(move |request, next: &S| Ok(Box::pin(step(request, next.clone()))))
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use axum::extract::Request;
-use http::{Extensions, HeaderValue, Method, Uri};
+use http::{Extensions, HeaderName, HeaderValue, Method, Uri};
 use parking_lot::Mutex;
 
 use super::caller::Caller;
@@ -16,6 +16,8 @@ use crate::telemetry::{Activity, ByteCounts, Exchange, Metrics};
 
 /// The status of a call whose client hung up, as in nginx's log.
 const CLIENT_HUNG_UP: u16 = 499;
+static TRACE_HEADERS: [HeaderName; 2] =
+    [HeaderName::from_static("x-request-id"), HeaderName::from_static("traceparent")];
 
 /// Where entries go.
 pub struct Recorder {
@@ -64,7 +66,7 @@ impl LogEntry {
             started: Instant::now(),
             method: request.method().clone(),
             uri: request.uri().clone(),
-            trace: ["x-request-id", "traceparent"].map(|name| request.headers().get(name).cloned()),
+            trace: TRACE_HEADERS.each_ref().map(|name| request.headers().get(name).cloned()),
             fields: Mutex::default(),
         }
     }
@@ -104,7 +106,7 @@ impl Drop for LogEntry {
             client: fields.caller.as_ref().map(|caller| (&caller.client.name, caller.broker.name())),
             peer: fields.address.as_ref().map_or(&*self.peer, |address| address),
             method: shortened(self.method.as_str()),
-            target: &fields.target.unwrap_or_else(|| target(&self.uri)),
+            target: &fields.target.map_or_else(|| target(&self.uri), Into::into),
             bytes: fields.bytes.map(|bytes| bytes.totals()),
             route: fields.route.as_ref(),
             token: fields.token.unwrap_or("none"),

@@ -1,5 +1,7 @@
 //! Making a caller's text fit for logs, pages and messages.
 
+use std::borrow::Cow;
+
 use http::Uri;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
@@ -11,11 +13,17 @@ const HARMLESS_FIELDS: [&str; 11] =
     ["page", "limit", "sort", "status", "start", "count", "offset", "new", "finalized", "expired", "archived"];
 
 /// Path and query, in ASCII, with no link secret.
-pub(super) fn target(uri: &Uri) -> String {
+pub(super) fn target(uri: &Uri) -> Cow<'_, str> {
     let path = uri.path();
+    // With no early end, the compiler checks many bytes at once.
+    let is_plain =
+        path.bytes().fold(true, |plain, byte| plain & byte.is_ascii_graphic() & (byte != b'=') & (byte != b'%'));
+    if is_plain && uri.query().is_none() && (1..=MAX_TARGET_BYTES).contains(&path.len()) {
+        return path.into();
+    }
     // `CONNECT` has a host and a port in place of a path.
     if let ("", Some(host), Some(port)) = (path, uri.host(), uri.port_u16()) {
-        return format!("{}:{port}", shortened(host));
+        return format!("{}:{port}", shortened(host)).into();
     }
     // A client that mistypes or encodes the `?` puts its secret in the path.
     let mut text = match [path.find('='), path.to_ascii_lowercase().find("%3d")].into_iter().flatten().min() {
@@ -35,7 +43,7 @@ pub(super) fn target(uri: &Uri) -> String {
     }
     let mut text = utf8_percent_encode(&text, CONTROLS).to_string();
     text.truncate(MAX_TARGET_BYTES);
-    text
+    text.into()
 }
 
 pub(super) fn shortened(text: &str) -> &str {

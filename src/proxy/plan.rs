@@ -27,9 +27,10 @@ pub struct Plan {
 impl Plan {
     /// Where the table knows the route, it and the URL decide, and a handle only adds ids that the
     /// URL lacks. On an unknown route the handle decides, unless the client has a narrow role.
-    pub fn new(route: &Route, handle: Option<Handle>, role: Role) -> Self {
+    pub fn new<'a>(route: &Route, handle: impl FnOnce() -> Option<Handle<'a>>, role: Role) -> Self {
         let Route { row, ids, known } = *route;
         let (mut takes, mut package, mut transfer) = (row.takes.clone(), ids.package, ids.transfer);
+        let handle = (!known || row.needs_handle() || transfer.is_some()).then(handle).flatten();
         match &handle {
             Some(handle) if !known && !role.is_narrow() => {
                 (takes, package, transfer) = (handle.takes().into(), handle.package(), handle.transfer());

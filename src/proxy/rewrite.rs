@@ -1,5 +1,6 @@
 //! The layer that decides which headers cross the proxy, each way. It reads the body, on which they depend.
 
+use axum::body::HttpBody;
 use http::header::{ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING, VIA};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request};
@@ -14,15 +15,18 @@ use crate::upstream::Payload;
 
 pub async fn rewrite(
     Authorized { plan, admitted: Admitted { gateway, entry, caller, request } }: Authorized,
-    mut next: impl Next<Outgoing, Unconcealed>,
+    next: Next<Outgoing, Unconcealed>,
 ) -> Result<Unconcealed, Failure> {
     let ((mut head, body), upstream) = (request.into_parts(), &gateway.resources.api.upstream);
-    let payload = Payload::read(body, &gateway.resources.replay_budget, upstream.timeouts().stall).await?;
+    let payload = match body.is_end_stream() {
+        true => Payload::default(),
+        false => Box::pin(Payload::read(body, &gateway.resources.replay_budget, upstream.timeouts().stall)).await?,
+    };
     refuse_method_override(&head, &payload)?;
     let base_url = BaseUrl::of(&head, entry.as_ref().map(|entry| &*entry.peer), &gateway.callers);
     rewrite_request(&mut head, &plan, &payload);
 
-    let mut reply = next.call(Outgoing { entry, caller, plan, request: Request::from_parts(head, payload) }).await?;
+    let mut reply = next.run(Outgoing { entry, caller, plan, request: Request::from_parts(head, payload) }).await?;
     remove_headers(reply.response.headers_mut(), stays_with_masv);
     base_url.rewrite_links(reply.response.headers_mut(), upstream.origin());
     Ok(reply)
@@ -33,7 +37,7 @@ fn rewrite_request(Parts { method, headers, extensions, .. }: &mut Parts, plan: 
     let length = headers.remove(CONTENT_LENGTH).filter(|_| !headers.contains_key(TRANSFER_ENCODING));
     // Some servers read an underscore as a hyphen.
     remove_headers(headers, |name| {
-        stays_with_client(name) || (name.contains('_') && stays_with_client(&name.replace('_', "-")))
+        stays_with_client(name) || (name.as_bytes().contains(&b'_') && stays_with_client(&name.replace('_', "-")))
     });
     headers.append(VIA, HeaderValue::from_static("1.1 masv-proxy"));
 
@@ -87,7 +91,7 @@ fn stays_with_masv(name: &str) -> bool {
 }
 
 fn is_credential(name: &str) -> bool {
-    name == "authorization" || CREDENTIAL_HEADERS.iter().any(|header| header.as_str() == name)
+    name == "authorization" || (name.starts_with("x-") && CREDENTIAL_HEADERS.iter().any(|own| own.as_str() == name))
 }
 
 /// RFC 9110, section 7.6.1.
@@ -98,12 +102,17 @@ fn is_hop_by_hop(name: &str) -> bool {
 
 /// Removes the hop-by-hop headers as well.
 pub(super) fn remove_headers(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> bool) {
-    let options = headers.get_all(CONNECTION).iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
-    let named = options.filter_map(|option| HeaderName::from_bytes(option.trim_ascii()).ok());
-    let listed = headers.keys().filter(|name| is_hop_by_hop(name.as_str()) || is_unwanted(name.as_str())).cloned();
-    for name in named.chain(listed).collect::<Vec<_>>() {
-        headers.remove(name);
+    let mut unwanted = Vec::new();
+    for (name, value) in &*headers {
+        if name == CONNECTION && value != "keep-alive" {
+            let options = value.as_bytes().split(|byte| *byte == b',');
+            unwanted.extend(options.filter_map(|option| HeaderName::from_bytes(option.trim_ascii()).ok()));
+        }
+        if is_hop_by_hop(name.as_str()) || is_unwanted(name.as_str()) {
+            unwanted.push(name.clone());
+        }
     }
+    unwanted.into_iter().for_each(|name| drop(headers.remove(name)));
 }
 
 /// Some servers take the method from a `_method` field, which was not authorized.

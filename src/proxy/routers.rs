@@ -2,10 +2,10 @@
 
 use axum::Router;
 use axum::extract::Request;
-use axum::response::Response;
-use tower::ServiceExt;
+use futures_util::TryFutureExt;
+use tower::Service;
 
-use super::layer::{Admitted, Logged, Next};
+use super::layer::{Admitted, Logged, Next, Pending};
 use crate::failure::Failure;
 
 pub fn is_for_admin(Logged { entry, request, .. }: &Logged) -> bool {
@@ -14,27 +14,26 @@ pub fn is_for_admin(Logged { entry, request, .. }: &Logged) -> bool {
 }
 
 /// The handlers get the extension `Arc<LogEntry>`.
-pub async fn to_admin(router: Router, mut logged: Logged, mut next: impl Next<Logged>) -> Result<Response, Failure> {
+pub fn to_admin(router: &Router, mut logged: Logged, next: &Next<Logged>) -> Result<Pending, Failure> {
     if !is_for_admin(&logged) {
-        return next.call(logged).await;
+        return Ok(next.run(logged));
     }
     logged.request.extensions_mut().insert(logged.entry);
-    Ok(Box::pin(route(router, logged.request)).await)
+    Ok(route(router, logged.request))
 }
 
 /// The handlers get the extensions `Arc<Caller>` and `Arc<LogEntry>`.
-pub async fn to_files(router: Router, admitted: Admitted, mut next: impl Next<Admitted>) -> Result<Response, Failure> {
+pub fn to_files(router: &Router, admitted: Admitted, next: &Next<Admitted>) -> Result<Pending, Failure> {
     let rest = admitted.request.uri().path().strip_prefix("/files");
     if !rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/')) {
-        return next.call(admitted).await;
+        return Ok(next.run(admitted));
     }
     let Admitted { entry, caller, mut request, .. } = admitted;
     request.extensions_mut().insert(caller);
     entry.map(|entry| request.extensions_mut().insert(entry));
-    Ok(Box::pin(route(router, request)).await)
+    Ok(route(router, request))
 }
 
-async fn route(router: Router, request: Request) -> Response {
-    let Ok(response) = router.oneshot(request).await;
-    response
+fn route(router: &Router, request: Request) -> Pending {
+    Box::pin(router.clone().call(request).map_err(|never| match never {}))
 }

@@ -7,7 +7,7 @@ use axum::Router;
 use axum::body::Body;
 use axum::response::Response;
 use bytes::Bytes;
-use tower::{Service, ServiceBuilder};
+use tower::ServiceBuilder;
 
 use super::access_log::access_log;
 use super::authorize::authorize;
@@ -19,7 +19,7 @@ use super::gateway::Gateway;
 use super::guard::guard;
 use super::identify::identify;
 use super::intercept::{intercept, learn_storage_hosts};
-use super::layer::{Admitted, Layered, Received, around};
+use super::layer::{Admitted, Next, Received, async_layer, layer};
 use super::log_entry::LogEntry;
 use super::rewrite::rewrite;
 use super::routers::{to_admin, to_files};
@@ -27,28 +27,28 @@ use super::token_broker::add_token;
 use crate::failure::Failure;
 
 /// The log entry is written when the server drops it, which knows whether the client was still there.
-pub type Stack = Layered<Received, (Response, Arc<LogEntry>), Infallible>;
+pub type Stack = Next<Received, (Response, Arc<LogEntry>), Infallible>;
 
 pub fn stack(admin: Router, files: Router, api: ApiService) -> Stack {
     ServiceBuilder::new()
         // Outermost, so that refusals are logged too.
-        .layer(around(access_log))
+        .layer(layer(access_log))
         // Outside the refusals, so that an allowed web page can read them.
-        .layer(around(cors))
+        .layer(layer(cors))
         // Turns the `Failure` of any layer below into a response.
-        .layer(around(respond))
+        .layer(layer(respond))
         // Before the admin endpoints, since a request for another host may have their paths.
-        .layer(around(intercept))
+        .layer(layer(intercept))
         // Probes come from addresses and under names that no client list foresees.
-        .layer(around(move |logged, next| to_admin(admin.clone(), logged, next)))
+        .layer(layer(move |logged, next| to_admin(&admin, logged, next)))
         // Before the guard, so that a stranger learns nothing from its refusals.
-        .layer(around(identify))
+        .layer(layer(identify))
         // Checks Host, Origin and the client's rate limit.
-        .layer(around(guard))
+        .layer(layer(guard))
         // After the guard, which has refused the pages of all other origins.
-        .layer(around(preflight))
+        .layer(layer(preflight))
         // The file endpoints make their calls to MASV through the layers below, as the client would.
-        .layer(around(move |admitted, next| to_files(files.clone(), admitted, next)))
+        .layer(layer(move |admitted, next| to_files(&files, admitted, next)))
         .service(api.layers)
 }
 
@@ -56,7 +56,7 @@ pub fn stack(admin: Router, files: Router, api: ApiService) -> Stack {
 #[derive(Clone)]
 pub struct ApiService {
     gateway: Arc<Gateway>,
-    layers: Layered<Admitted>,
+    layers: Next<Admitted>,
 }
 
 impl ApiService {
@@ -64,15 +64,15 @@ impl ApiService {
         let upstream = gateway.resources.api.upstream.clone();
         let layers = ServiceBuilder::new()
             // Finds the route and applies the client's role.
-            .layer(around(authorize))
+            .layer(async_layer(authorize))
             // Notes where tunnels may lead, before the client sees the reply.
-            .layer(around(learn_storage_hosts))
+            .layer(layer(learn_storage_hosts))
             // Outside the token broker, so that it sees only the last reply of a replayed call.
-            .layer(around(conceal))
+            .layer(layer(conceal))
             // Reads the body only now, so that a refused client that waits for 100 Continue sends none.
-            .layer(around(rewrite))
+            .layer(async_layer(rewrite))
             // Adds the X-*-Token header, and renews and replays when MASV refuses it.
-            .layer(around(add_token))
+            .layer(async_layer(add_token))
             .service_fn(move |request| upstream.clone().forward(request));
         Self { gateway, layers }
     }
@@ -85,6 +85,6 @@ impl ApiService {
     pub async fn send(&self, caller: Arc<Caller>, request: http::Request<Bytes>) -> Result<Response, Failure> {
         let admitted =
             Admitted { gateway: self.gateway.clone(), entry: None, caller, request: request.map(Body::from) };
-        self.layers.clone().call(admitted).await
+        self.layers.run(admitted).await
     }
 }

@@ -6,19 +6,19 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::request::Parts;
-use http::{HeaderValue, Request, Response};
+use http::{HeaderValue, Response};
 use serde_json::{Map, Value, json};
 use tokio::time::Instant;
-use tower::ServiceExt;
+use tower::{Service, ServiceExt};
 
 use super::caller::Caller;
-use super::layer::{Next, Outgoing};
+use super::layer::Outgoing;
 use super::log_entry::Fields;
 use super::plan::Plan;
 use crate::broker::{Learner, Link, Need, ReplyContext, Sending};
 use crate::failure::Failure;
 use crate::masv::{Accepts, Credential, Effect, Handle, Role, date_of};
-use crate::upstream::{Payload, ReplyBody};
+use crate::upstream::{Forwarded, Payload, ReplyBody};
 
 /// A reply that may hold tokens. Only the `conceal` layer can turn it into one for the client.
 pub struct Unconcealed {
@@ -38,7 +38,7 @@ pub struct Provenance {
 
 pub async fn add_token(
     Outgoing { entry, caller, plan, request }: Outgoing,
-    upstream: impl Next<Request<Payload>, Response<ReplyBody>>,
+    upstream: impl Service<Forwarded, Response = Response<ReplyBody>, Error = Failure> + Clone,
 ) -> Result<Unconcealed, Failure> {
     let note = |change: &dyn Fn(&mut Fields)| entry.iter().for_each(|entry| entry.note(change));
     note(&|fields| fields.is_allowed = true);
@@ -48,17 +48,18 @@ pub async fn add_token(
 
     note(&|fields| fields.cache = Some("miss"));
     let (head, payload) = request.into_parts();
+    let head = Arc::new(head);
     let mut attempt = caller.broker.attempt(need(&caller, &plan, &head, &payload)).await?;
     caller.check_creator(plan.role, attempt.transfer_parent().map(Arc::as_ref)).await?;
 
-    let mut asked = Instant::now();
+    // Only a reply that is learned from needs the time.
+    let mut asked = None;
     let send = |Sending { credential, cache }| {
         let (token, cache) = (credential.as_ref().map(|own| own.kind.name()), cache.record(caller.broker.counters()));
         note(&|fields| (fields.token, fields.cache) = (token, cache));
-        let mut request = Request::from_parts(head.clone(), payload.clone());
-        credential.map(|credential| request.headers_mut().insert(credential.kind.header(), credential.value));
-        asked = Instant::now();
-        upstream.clone().oneshot(request)
+        let credential = credential.map(|credential| (credential.kind.header(), credential.value));
+        asked = (!plan.tokens.is_empty()).then(Instant::now);
+        upstream.clone().oneshot(Forwarded { head: head.clone(), credential, payload: payload.clone() })
     };
     let response = attempt.send((&head.method, head.uri.path()), payload.is_replayable(), send).await?;
 
@@ -66,7 +67,7 @@ pub async fn add_token(
     if let (true, Some(Effect::DeletesPackage), Some(package)) = (is_trusted, plan.effect, &plan.package) {
         Box::pin(caller.broker.forget_package(&caller.client.name, package)).await;
     }
-    let learner = (is_trusted && !plan.tokens.is_empty()).then(|| {
+    let learner = asked.filter(|_| is_trusted).map(|asked| {
         let context = ReplyContext {
             client: caller.client.name.clone(),
             asked,

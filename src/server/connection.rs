@@ -18,7 +18,6 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use tokio::time::{Instant, sleep};
-use tower::Service;
 
 use super::drain::Drain;
 use super::handshake::{self, AnyIo, Io};
@@ -149,7 +148,7 @@ fn answer(
     let (version, mut request) = (request.version(), request.map(Body::new));
     let (drain, is_connect) = (Drain::watch(&mut request), request.method() == Method::CONNECT);
     let active = shared.active.load();
-    let reply = active.stack.clone().call(Received { gateway: active.gateway.clone(), peer, request });
+    let reply = active.stack.run(Received { gateway: active.gateway.clone(), peer, request });
     async move {
         let _busy = progress.busy();
         let (mut response, entry) = reply.await?;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+use dashmap::DashMap;
 use prometheus_client::encoding::EncodeLabelSet;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -30,6 +31,8 @@ pub struct Metrics {
     none: Arc<str>,
     requests: Family<RequestLabels, Counter>,
     latency: Family<RequestLabels, Histogram>,
+    /// The members of both families, since one quick look-up beats two slow ones.
+    series: DashMap<RequestLabels, (Counter, Histogram), quick_cache::DefaultHashBuilder>,
     errors: Family<[(&'static str, &'static str); 1], Counter>,
     broker: [ByAccount<Counter>; 7],
     pub files: FileMetrics,
@@ -74,6 +77,7 @@ impl Metrics {
             none: "-".into(),
             requests: add(&mut registry, "requests", "Requests answered"),
             latency,
+            series: DashMap::default(),
             errors: add(&mut registry, "errors", "Requests answered with an error of the proxy's own"),
             broker: [
                 ("cache_hits", "Requests whose credential was at hand"),
@@ -119,8 +123,12 @@ impl Metrics {
             token: exchange.token,
             status: exchange.status,
         };
-        self.requests.get_or_create(&labels).inc();
-        self.latency.get_or_create(&labels).observe(exchange.elapsed.as_secs_f64());
+        let series = self.series.get(&labels).unwrap_or_else(|| {
+            let members = (self.requests.get_or_create_owned(&labels), self.latency.get_or_create_owned(&labels));
+            self.series.entry(labels).or_insert(members).downgrade()
+        });
+        series.0.inc();
+        series.1.observe(exchange.elapsed.as_secs_f64());
         if let Some(reason) = exchange.reason {
             self.errors.get_or_create(&[("reason", reason.name())]).inc();
         }

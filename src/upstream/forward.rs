@@ -1,17 +1,27 @@
 //! Sends a client's request once, and tells how far it got if no reply came.
 
+use std::sync::Arc;
+
 use http::request::Parts;
-use http::{Request, Response};
+use http::{HeaderName, HeaderValue, Request, Response};
 use hyper::body::Incoming;
 use hyper_util::client::legacy::connect::capture_connection;
 use hyper_util::client::legacy::{Client, Error};
 
 use super::connector::Connector;
+use super::origin::Origin;
 use super::payload::Payload;
 use super::resend::Delivery;
 use super::transport::Timeouts;
-use super::upload::Upload;
+use super::upload::{Progress, Upload};
 use crate::failure::Failure;
+
+/// A client's request. Each sending copies the head once.
+pub struct Forwarded {
+    pub head: Arc<Parts>,
+    pub credential: Option<(HeaderName, HeaderValue)>,
+    pub payload: Payload,
+}
 
 pub enum SendError {
     /// Without an error, the time ran out.
@@ -26,16 +36,37 @@ pub enum SendError {
     ClientsFault(Failure),
 }
 
-/// `head` has the upstream's URL.
 pub async fn send_once(
     client: &Client<Connector, Upload>,
-    head: &Parts,
-    payload: &Payload,
+    origin: &Origin,
+    Forwarded { head, credential, payload }: &Forwarded,
     timeouts: Timeouts,
 ) -> Result<Response<Incoming>, SendError> {
-    let may_use_http2 = head.uri.scheme_str() == Some("https");
-    let (upload, progress) = Upload::new(payload.clone(), may_use_http2 && !head.method.is_safe());
-    let mut request = Request::from_parts(head.clone(), upload);
+    let (upload, progress) = Upload::new(payload.clone(), origin.is_tls() && !head.method.is_safe());
+    let mut request = Request::new(upload);
+    *request.method_mut() = head.method.clone();
+    *request.uri_mut() = origin.uri(head.uri.path_and_query().cloned());
+    *request.headers_mut() = head.headers.clone();
+    if let Some((name, mut value)) = credential.clone() {
+        // HPACK may index it. No client can send this header, so none can probe the table for its value.
+        value.set_sensitive(false);
+        request.headers_mut().insert(name, value);
+    }
+    // It does not matter how far a bare GET got, and the connector's own timeout comes first.
+    if head.method.is_safe() && !progress.is_withheld() && timeouts.reply > timeouts.connect {
+        let outcome = tokio::time::timeout(timeouts.reply, client.request(request)).await;
+        return outcome.map_err(|_| SendError::NoReply(Delivery::Unknown))?.map_err(|error| failed(error, false, true));
+    }
+    Box::pin(send_watched(client, request, payload, progress, timeouts)).await
+}
+
+async fn send_watched(
+    client: &Client<Connector, Upload>,
+    mut request: Request<Upload>,
+    payload: &Payload,
+    progress: Progress,
+    timeouts: Timeouts,
+) -> Result<Response<Incoming>, SendError> {
     let mut connection = capture_connection(&mut request);
     let mut reply = client.request(request);
 
@@ -63,11 +94,17 @@ pub async fn send_once(
         (Some(Ok(response)), _) => Ok(response),
         (_, Some(failure)) => Err(SendError::ClientsFault(failure)),
         (None, _) => Err(SendError::NoReply(if is_queued { Delivery::NotSent } else { Delivery::Unknown })),
-        (Some(Err(error)), _) if error.is_connect() => Err(SendError::NotConnected(Some(error))),
-        (Some(Err(error)), _) => Err(SendError::Interrupted {
-            delivery: if is_queued { Delivery::NotSent } else { Delivery::of(&error) },
-            has_body: payload.is_replayable() || progress.is_withheld(),
-            error,
-        }),
+        (Some(Err(error)), _) => Err(failed(error, is_queued, payload.is_replayable() || progress.is_withheld())),
+    }
+}
+
+fn failed(error: Error, is_queued: bool, has_body: bool) -> SendError {
+    if error.is_connect() {
+        return SendError::NotConnected(Some(error));
+    }
+    SendError::Interrupted {
+        delivery: if is_queued { Delivery::NotSent } else { Delivery::of(&error) },
+        has_body,
+        error,
     }
 }

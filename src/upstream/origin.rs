@@ -54,7 +54,7 @@ impl Origin {
         let mut parts = http::uri::Parts::default();
         parts.scheme = Some(self.scheme.clone());
         parts.authority = Some(self.authority.clone());
-        parts.path_and_query = Some(target.unwrap_or(PathAndQuery::from_static("/")));
+        parts.path_and_query = Some(target.unwrap_or_else(|| PathAndQuery::from_static("/")));
         Uri::from_parts(parts).expect("all three parts are there")
     }
 

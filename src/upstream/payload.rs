@@ -105,9 +105,6 @@ pub struct Payload {
 impl Payload {
     /// Reads a body of up to 1 MiB whole. A larger one streams, and so does one that gets no room.
     pub async fn read(body: Body, budget: &ReplayBudget, stall: Duration) -> Result<Self, Failure> {
-        if body.is_end_stream() {
-            return Ok(Self::default());
-        }
         let length =
             body.size_hint().exact().map_or(MAX_REPLAY_BYTES, |length| length.try_into().unwrap_or(usize::MAX));
         let enough = if length > MAX_REPLAY_BYTES { 0 } else { MAX_REPLAY_BYTES };

@@ -6,7 +6,7 @@ use std::time::Duration;
 use async_compression::tokio::bufread::GzipDecoder;
 use axum::body::HttpBody;
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use futures_util::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, ETAG, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Version};
 use http_body_util::BodyExt;
@@ -21,14 +21,16 @@ use crate::failure::{Failure, Reason};
 const DECOMPRESSED_PIECE_BYTES: usize = 32 << 10;
 
 pub struct ReplyBody {
-    pub pieces: Pieces,
+    /// What had arrived with the head, which is usually all of it.
+    pub start: Bytes,
+    pub rest: Option<Pieces>,
     /// Only the connection's close marks the end of this reply, so a cut looks like its end.
     pub ends_with_connection: bool,
 }
 
 impl From<Bytes> for ReplyBody {
     fn from(whole: Bytes) -> Self {
-        Self { pieces: stream::iter([Ok(whole)]).boxed(), ends_with_connection: false }
+        Self { start: whole, rest: None, ends_with_connection: false }
     }
 }
 
@@ -39,7 +41,7 @@ pub fn decode(
     stall: Duration,
     client: Forwarder,
 ) -> Result<Response<ReplyBody>, Failure> {
-    let (mut head, body) = response.into_parts();
+    let (mut head, mut body) = response.into_parts();
     if head.status.is_informational() {
         return Err(Reason::UpstreamInterrupted
             .because("MASV switched protocols, which the proxy did not ask for. The call may have taken effect."));
@@ -71,12 +73,14 @@ pub fn decode(
     head.extensions.clear();
     let ends_with_connection =
         std::mem::take(&mut head.version) != Version::HTTP_2 && !is_chunked && body.size_hint().exact().is_none();
-    let pieces = match (has_content && !body.is_end_stream(), is_gzip) {
-        (false, _) => stream::empty().boxed(),
-        (true, false) => pieces(body, stall, client).boxed(),
-        (true, true) => gunzip(pieces(body, stall, client)).boxed(),
-    };
-    Ok(Response::from_parts(head, ReplyBody { pieces, ends_with_connection }))
+    let arrived = if has_content && !is_gzip { body.frame().now_or_never().flatten() } else { None };
+    let arrived = arrived.transpose().map_err(|error| errors::cut_off(&error))?;
+    let start = arrived.and_then(|frame| frame.into_data().ok()).unwrap_or_default();
+    let rest = (has_content && !body.is_end_stream()).then(|| match is_gzip {
+        true => gunzip(pieces(body, stall, client)).boxed(),
+        false => pieces(body, stall, client).boxed(),
+    });
+    Ok(Response::from_parts(head, ReplyBody { start, rest, ends_with_connection }))
 }
 
 /// Trailers are dropped, as RFC 9112 allows.

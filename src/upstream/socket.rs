@@ -55,7 +55,7 @@ impl AsyncWrite for Socket {
 
 impl Connection for Socket {
     fn connected(&self) -> Connected {
-        self.0.connected()
+        Connected::new()
     }
 }
 

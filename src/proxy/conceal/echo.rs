@@ -1,5 +1,7 @@
 //! Replaces the request's own credential wherever MASV quotes it, in any header and any kind of body.
 
+use std::fmt::Display;
+
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue};
 use memchr::memmem;
@@ -9,19 +11,19 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 const MIN_SECRET_BYTES: usize = 12;
 const ESCAPED_IN_URLS: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
-#[derive(Default)]
-pub struct EchoFilter {
+pub struct EchoFilter<Handle> {
     /// The credential as it is, and as a URL or JSON may escape it.
     spellings: Vec<Vec<u8>>,
-    handle: String,
+    /// It is written out only if the credential occurs.
+    handle: Handle,
     /// The end of the last piece, which could be the start of the credential.
     held: Vec<u8>,
 }
 
-impl EchoFilter {
-    pub fn new(secret: &[u8], handle: String) -> Self {
+impl<Handle: Display> EchoFilter<Handle> {
+    pub fn new(secret: &[u8], handle: Handle) -> Self {
         if secret.len() < MIN_SECRET_BYTES {
-            return Self::default();
+            return Self { spellings: Vec::new(), handle, held: Vec::new() };
         }
         let mut spellings = vec![secret.to_vec()];
         if memchr::memchr3(b'/', b'+', b'=', secret).is_some() {
@@ -32,7 +34,8 @@ impl EchoFilter {
     }
 
     pub fn clean_headers(&self, headers: &mut HeaderMap) {
-        for value in headers.values_mut() {
+        let shortest = self.spellings.first().map_or(usize::MAX, Vec::len);
+        for value in headers.values_mut().filter(|value| value.len() >= shortest) {
             if let Some(cleaned) = self.replace_all(value.as_bytes()) {
                 *value = HeaderValue::from_bytes(&cleaned).expect("a handle is plain ASCII");
             }
@@ -66,7 +69,7 @@ impl EchoFilter {
         };
         let (mut cleaned, mut rest) = (Vec::new(), text);
         while let Some((start, end)) = first_in(rest) {
-            cleaned.extend([&rest[..start], self.handle.as_bytes()].concat());
+            cleaned.extend([&rest[..start], self.handle.to_string().as_bytes()].concat());
             rest = &rest[end..];
         }
         (rest.len() < text.len()).then(|| [&cleaned, rest].concat())

@@ -1,5 +1,6 @@
 //! What becomes of each token in a reply: the broker learns it, and the client gets a handle.
 
+use std::fmt;
 use std::sync::Arc;
 
 use super::context::Place;
@@ -9,6 +10,16 @@ use crate::config::Tokens;
 use crate::masv::{Claims, Handle, Role, TokenKind};
 use crate::proxy::plan::Plan;
 use crate::proxy::token_broker::Provenance;
+
+/// The handle of the token that the call carried, from its kind, the plan and a transfer's package.
+pub struct CallsHandle(TokenKind, Arc<Plan>, Option<Arc<str>>);
+
+impl fmt::Display for CallsHandle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self(kind, plan, parent) = self;
+        Handle::of(*kind, parent.as_deref().or(plan.package.as_deref()), plan.transfer.as_deref()).fmt(f)
+    }
+}
 
 pub struct Handles {
     plan: Arc<Plan>,
@@ -22,13 +33,10 @@ impl Handles {
         Self { plan: plan.clone(), provenance, reveals_to: (tokens == Tokens::Reveal).then_some(plan.role) }
     }
 
-    pub fn echo_filter(&self) -> EchoFilter {
-        let Some(sent) = self.provenance.credential.as_ref().filter(|sent| !self.reveals(sent.kind)) else {
-            return EchoFilter::default();
-        };
-        let package = self.provenance.transfer_parent.as_deref().or(self.plan.package.as_deref());
-        let handle = Handle::of(sent.kind, package, self.plan.transfer.as_deref());
-        EchoFilter::new(sent.value.as_bytes(), handle.to_string())
+    pub fn echo_filter(&self) -> EchoFilter<CallsHandle> {
+        let sent = self.provenance.credential.as_ref().filter(|sent| !self.reveals(sent.kind));
+        let (secret, kind) = sent.map_or((&b""[..], TokenKind::User), |sent| (sent.value.as_bytes(), sent.kind));
+        EchoFilter::new(secret, CallsHandle(kind, self.plan.clone(), self.provenance.transfer_parent.clone()))
     }
 
     /// Only a token whose rights the role has anyway. A management token can delete its package.

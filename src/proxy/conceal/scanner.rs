@@ -75,9 +75,9 @@ impl Scanner {
     /// Whether `body`, if it is the whole reply, plainly holds nothing to replace. Most do not.
     pub fn can_skip(&self, body: &[u8]) -> bool {
         // The only other way to write a letter is `\u`.
-        static SIGNS: LazyLock<[Finder; 2]> = LazyLock::new(|| ["token", "\\u"].map(Finder::new));
+        static HINTS: LazyLock<[Finder; 2]> = LazyLock::new(|| ["token", "\\u"].map(Finder::new));
         let has_rules = !self.locations.is_empty() || self.root.redaction != Redaction::Keep;
-        self.scanned == 0 && !has_rules && SIGNS.iter().all(|sign| sign.find(body).is_none())
+        self.scanned == 0 && !has_rules && HINTS.iter().all(|hint| hint.find(body).is_none())
     }
 
     pub fn is_inside_json(&self) -> bool {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use axum::body::{Body, HttpBody};
 use axum::extract::Request;
 use axum::response::Response;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use http::header::HOST;
 use http::{Method, Version};
 use hyper::upgrade::OnUpgrade;
@@ -18,10 +18,11 @@ use parking_lot::Mutex;
 
 use super::dial::{Dial, Reach};
 use super::tunnel::Tunnel;
-use super::{Interception, plain};
+use super::{Interception, StorageHosts, plain};
 use crate::failure::{Failure, Reason};
+use crate::masv::BlueprintLocation;
 use crate::proxy::guard::without_port;
-use crate::proxy::layer::{Authorized, Logged, Next};
+use crate::proxy::layer::{Authorized, Logged, Next, Pending};
 use crate::proxy::log_text::shortened;
 use crate::proxy::routers::is_for_admin;
 use crate::proxy::{Gateway, LogEntry, Peer};
@@ -45,13 +46,14 @@ pub type Connect = Box<(OnUpgrade, Connected)>;
 #[derive(Clone, Default)]
 pub struct Handover(pub Arc<Mutex<Option<Connect>>>);
 
-pub async fn intercept(logged: Logged, mut next: impl Next<Logged>) -> Result<Response, Failure> {
+pub fn intercept(logged: Logged, next: &Next<Logged>) -> Result<Pending, Failure> {
     let (gateway, peer, request) = (&logged.gateway, &logged.entry.peer, &logged.request);
     if let Some(interception) = gateway.resources.interception.clone().filter(|_| !peer.is_on_admin_listener) {
         if is_for_another_host(&logged) {
             let peer = peer.clone();
-            let outcome = Box::pin(pass_on(&interception, logged)).await;
-            return outcome.inspect_err(|failure| interception.warn(&peer, &failure.detail));
+            return Ok(Box::pin(async move {
+                pass_on(&interception, logged).await.inspect_err(|failure| interception.warn(&peer, &failure.detail))
+            }));
         }
         // An app that reads MASV_BASE_URL needs no interception, and has not gone round the proxy either.
         if !interception.has_had_call() && !is_for_admin(&logged) {
@@ -63,20 +65,26 @@ pub async fn intercept(logged: Logged, mut next: impl Next<Logged>) -> Result<Re
             return Err(gateway.callers.identify(request.headers(), &logged.entry).err().unwrap_or(misdirected));
         }
     }
-    next.call(logged).await
+    Ok(next.run(logged))
 }
 
 /// Learns the storage hosts in MASV's blueprints, before the client can ask for a tunnel to one.
-pub async fn learn_storage_hosts(call: Authorized, mut next: impl Next<Authorized>) -> Result<Response, Failure> {
+pub fn learn_storage_hosts(call: Authorized, next: &Next<Authorized>) -> Result<Pending, Failure> {
     let (locations, interception) = (&call.plan.blueprints, &call.admitted.gateway.resources.interception);
     let watched = interception.as_ref().filter(|_| !locations.is_empty() && call.plan.is_certain);
-    let watched = watched.map(|interception| (interception.clone(), locations.clone()));
-    let response = next.call(call).await?;
-    let Some((interception, locations)) = watched.filter(|_| response.status().is_success()) else {
-        return Ok(response);
-    };
-    let Some(hosts) = &interception.storage_hosts else { return Ok(response) };
+    let Some(hosts) = watched.and_then(|own| own.storage_hosts.clone()) else { return Ok(next.run(call)) };
+    let locations = locations.clone();
+    Ok(Box::pin(next.run(call).and_then(async move |response| learn_from(response, &hosts, &locations).await)))
+}
 
+async fn learn_from(
+    response: Response,
+    hosts: &StorageHosts,
+    locations: &[BlueprintLocation],
+) -> Result<Response, Failure> {
+    if !response.status().is_success() {
+        return Ok(response);
+    }
     let (head, body) = response.into_parts();
     let is_whole = body.size_hint().exact().is_some();
     let (mut pieces, mut start) = (body.into_data_stream().fuse(), Vec::new());
@@ -85,7 +93,7 @@ pub async fn learn_storage_hosts(call: Authorized, mut next: impl Next<Authorize
     {
         start.extend_from_slice(&piece);
     }
-    Box::pin(hosts.learn(&start, &locations)).await;
+    hosts.learn(&start, locations).await;
     let body = if is_whole { start.into() } else { Body::from_stream(stream::iter([Ok(start.into())]).chain(pieces)) };
     Ok(Response::from_parts(head, body))
 }
