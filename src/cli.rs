@@ -4,12 +4,16 @@ mod announcement;
 mod args;
 mod ca;
 mod check;
+mod client;
 mod exit;
 mod explain;
+mod get;
 mod process;
 mod run;
 mod sandbox;
+mod send;
 mod serve;
+mod terminal;
 mod wait;
 
 use std::io::Write;
@@ -28,6 +32,8 @@ pub fn main() -> ExitCode {
     };
     let outcome = match cli.command.unwrap_or(Command::Serve(cli.serve)) {
         Command::Serve(args) => serve::serve(&args),
+        Command::Send(args) => send::send(&args),
+        Command::Get(args) => get::get(&args),
         Command::Check(args) => check::check(&args),
         Command::Run(args) => run::run(&args),
         Command::Wait(args) => wait::wait(&args),

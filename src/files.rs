@@ -7,11 +7,12 @@ mod api;
 mod backoff;
 mod catalog;
 mod context;
-mod dates;
+pub mod dates;
 mod download;
+mod index;
 mod json_line;
 mod link;
-mod path;
+pub mod path;
 mod scheduler;
 mod storage;
 mod target;
@@ -25,16 +26,19 @@ use axum::Router;
 use axum::extract::{Request, State};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, put};
+use axum::routing::{get, post, put};
 use http::Method;
 use http::header::ALLOW;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::failure::{Failure, Reason};
 use crate::proxy::{ApiService, LogEntry};
+pub use api::encode;
 use catalog::Catalog;
+pub use catalog::Details;
 pub use context::FileEngine;
 use context::Shared;
+pub use download::tar_header::{END_OF_ARCHIVE, TarHeader};
 pub use transfers::Progress;
 
 /// A reload makes a new router, so that no file list outlives the roles under which it was read.
@@ -46,6 +50,10 @@ pub fn router(files: Arc<FileEngine>, service: ApiService) -> Router {
         ("/files/portals/{id}", with_path, put(upload::to_portal)),
         ("/files/packages/{id}", with_path, in_package),
         ("/files/links/{id}", &["", "/"], get(link::open)),
+        ("/files/links/{id}/password", &[""], post(link::open_with_form)),
+        ("/files", &["", "/"], get(index::top)),
+        ("/files/inbox", &["", "/"], get(index::inbox)),
+        ("/files/sent", &["", "/"], get(index::sent)),
     ];
     let mut router = Router::new();
     for (root, endings, handlers) in routes {
@@ -73,7 +81,8 @@ async fn record(State(route): State<Arc<str>>, request: Request, next: Next) -> 
 }
 
 pub const USAGE: &str = "Upload with PUT /files/new/PATH, /files/portals/SUBDOMAIN/PATH or /files/packages/ID/PATH. \
-                     Download with GET /files/packages/ID/PATH or /files/links/LINK?secret=SECRET.";
+                     Download with GET /files/packages/ID/PATH or /files/links/LINK?secret=SECRET. \
+                     Find a package with GET /files/.";
 
 async fn wrong_method(method: Method) -> Response {
     let mut response =

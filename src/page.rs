@@ -16,7 +16,6 @@ pub const HEADERS: [(HeaderName, &str); 5] = [
 ];
 pub const END: &str = "</body></html>\n";
 
-#[allow(dead_code)]
 pub fn whole(title: &str, body: Markup) -> String {
     start(title, html! {}) + &body.0 + END
 }

@@ -8,6 +8,8 @@ use std::time::Duration;
 use clap::{Args, Parser, Subcommand};
 use serde::Serialize;
 
+use super::get::GetArgs;
+use super::send::SendArgs;
 use crate::config::{Inputs, LogFormat, LogLevel};
 
 const CREDENTIALS: &str = "\
@@ -36,6 +38,10 @@ pub enum Command {
     /// Run the proxy (the default)
     #[command(after_help = CREDENTIALS)]
     Serve(ServeArgs),
+    /// Send files and folders as one package, and continue if it was interrupted
+    Send(SendArgs),
+    /// Fetch a package, or each new one in the inbox, into a folder
+    Get(GetArgs),
     /// Check the settings, and test the proxy's assumptions against the account with read-only calls
     #[command(after_help = "Examples:\n  MASV_API_KEY=... masv-proxy check\n  \
         masv-proxy check --offline --config gateway.toml\n\n\

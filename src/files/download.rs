@@ -5,7 +5,7 @@ mod listing;
 mod object;
 mod range;
 mod read_ahead;
-mod tar_header;
+pub mod tar_header;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
@@ -36,13 +36,13 @@ use object::{Object, refuse_infected};
 use range::Selection;
 use read_ahead::{ReadAhead, Segment};
 
-pub async fn get(context: Context, target: Target, request: Parts) -> Result<Response, Failure> {
+pub async fn get(context: Context, mut target: Target, request: Parts) -> Result<Response, Failure> {
     let (wants_tar, is_recursive) = (target.switch("tar")?, target.switch("recursive")?);
     let (has_slash, headers) = (request.uri.path().ends_with('/'), &request.headers);
     let is_browser = page::is_navigation(headers);
-    if has_slash && !is_browser {
-        // With `?zip`, the client would save the listing as its archive. A browser shows what it gets.
-        target.allow_only(&["tar", "recursive"])?;
+    if has_slash {
+        // With `?zip`, the client would save the listing as its archive.
+        target.allow_on_page(headers, &["tar", "recursive"])?;
     }
     // rclone puts `./` before a name that has a colon.
     let path = path::normalize(&target.path);

@@ -1,11 +1,13 @@
 //! Reading a request's path and query.
 
 use axum::extract::{FromRequestParts, Path};
+use http::HeaderMap;
 use http::request::Parts;
 use serde::Deserialize;
 
 use crate::failure::{Failure, Reason};
 use crate::masv::is_usable_id;
+use crate::page;
 
 /// Has no `Debug`: the query may hold a link's secret.
 pub struct Target {
@@ -53,6 +55,12 @@ impl Target {
             "The query has a field that this call does not take. It takes: {}. Write & in a value as %26.",
             allowed.join(", ")
         )))
+    }
+
+    /// A browser shows what it gets, so there any field is ignored, as are those that mail programs add to links.
+    pub fn allow_on_page(&mut self, request: &HeaderMap, allowed: &[&str]) -> Result<(), Failure> {
+        self.query.retain(|(name, _)| !name.starts_with("utm_"));
+        if page::is_navigation(request) { Ok(()) } else { self.allow_only(allowed) }
     }
 
     pub fn values(&self, name: &'static str) -> impl Iterator<Item = &str> {

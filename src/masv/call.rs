@@ -218,6 +218,12 @@ impl Call {
         )
     }
 
+    /// Adds a field to a query that has one already.
+    pub fn with_query(mut self, name: &str, value: Option<&str>) -> Self {
+        self.target.extend(value.map(|value| format!("&{name}={}", encode_id(value))));
+        self
+    }
+
     pub fn with_headers(mut self, headers: HeaderMap) -> Self {
         self.headers.extend(headers);
         self

@@ -4,6 +4,7 @@ mod content;
 mod download_faults;
 mod downloads;
 mod keys;
+mod indexes;
 mod lists;
 mod names;
 mod proof;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use quick_cache::sync::Cache;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::failure::{Failure, Reason};
@@ -16,7 +16,7 @@ const MAX_TEXT_BYTES: usize = 4000;
 const CACHED_PACKAGES: usize = 256;
 
 /// Strangers write the name, the sender and the message.
-#[derive(Default, Serialize)]
+#[derive(Default, Deserialize, Serialize)]
 pub struct Details {
     pub id: String,
     pub name: Option<String>,

@@ -1,0 +1,178 @@
+//! An HTTP client for a proxy: a running one, or one that the command starts for itself.
+
+mod retry;
+mod tls;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+use http::header::{ACCEPT, RETRY_AFTER};
+use http::{Method, StatusCode};
+use reqwest::{RequestBuilder, Response};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::args::ProxyArgs;
+use super::exit::Exit;
+use super::process::run_on;
+use super::serve::Launch;
+use super::terminal::printable;
+use crate::failure::{Reason, causes, with_causes};
+use crate::platform;
+use crate::upstream::{Origin, Timeouts, Transport};
+pub use retry::Retry;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Args)]
+#[command(next_help_heading = "The proxy")]
+pub struct ClientArgs {
+    /// Call this running proxy, as http://HOST:PORT or unix:PATH [default: start one with the flags below]
+    #[arg(long, conflicts_with_all = ["sandbox", "upstream", "config", "state_dir", "store"])]
+    url: Option<String>,
+    /// Trust only these certificate authorities for --url, as PEM
+    #[arg(long, value_name = "FILE", requires = "url")]
+    cacert: Option<PathBuf>,
+    /// A client certificate for --url, as PEM
+    #[arg(long, value_name = "FILE", requires = "url")]
+    cert: Option<PathBuf>,
+    /// The certificate's key, as PEM [default: in the file of --cert]
+    #[arg(long, value_name = "FILE", requires = "cert")]
+    key: Option<PathBuf>,
+    #[command(flatten)]
+    pub proxy: ProxyArgs,
+}
+
+impl ClientArgs {
+    pub fn run(&self, command: impl AsyncFnOnce(ProxyClient) -> Result<u8, Exit>) -> Result<u8, Exit> {
+        platform::raise_open_file_limit();
+        let Some(url) = &self.url else {
+            let mut inputs = self.proxy.inputs();
+            inputs.is_private = true;
+            return with_own_proxy(Launch::prepare(inputs, self.proxy.sandbox)?, command);
+        };
+        let client =
+            ProxyClient::new(url, tls::config(self.cacert.as_deref(), self.cert.as_deref(), self.key.as_deref())?)?;
+        run_on(None, command(client))
+    }
+}
+
+/// `launch` must be private, so that the proxy listens on a free loopback port.
+pub fn with_own_proxy(launch: Launch, command: impl AsyncFnOnce(ProxyClient) -> Result<u8, Exit>) -> Result<u8, Exit> {
+    run_on(launch.config.settings.workers, async {
+        let server = launch.start(false).await?;
+        let outcome = command(ProxyClient::new(&server.addresses[0].to_string(), None)?).await;
+        server.stop().await;
+        outcome
+    })
+}
+
+#[derive(Clone)]
+pub struct ProxyClient {
+    http: reqwest::Client,
+    origin: Origin,
+}
+
+impl ProxyClient {
+    fn new(url: &str, tls: Option<rustls::ClientConfig>) -> Result<Self, Exit> {
+        let socket = url.strip_prefix("unix:");
+        let origin = match socket {
+            Some(_) => Origin::unguarded("http://localhost"),
+            None if url.contains("://") => Origin::unguarded(url),
+            None => Origin::unguarded(&format!("http://{url}")),
+        };
+        let origin = origin.map_err(|fault| Exit::usage(format!("--url: {fault}")))?;
+        let connect = CONNECT_TIMEOUT;
+        let timeouts = Timeouts { connect, reply: connect, stall: connect, connection_age: connect };
+        let builder = Transport::new(&origin, &[], timeouts, None).map_err(Exit::usage)?.client_builder();
+        let builder = tls.into_iter().fold(builder, reqwest::ClientBuilder::tls_backend_preconfigured);
+        let builder = socket.into_iter().try_fold(builder, platform::through_unix_socket).map_err(Exit::usage)?;
+        Ok(Self { http: builder.build().map_err(Exit::failed)?, origin })
+    }
+
+    /// `target` is a path and a query.
+    pub fn request(&self, method: Method, target: &str) -> RequestBuilder {
+        self.http.request(method, format!("{}{target}", self.origin)).header(ACCEPT, "application/json")
+    }
+
+    /// Makes one attempt. A status of 400 or more is an error.
+    pub async fn send(&self, request: RequestBuilder) -> Result<Response, ClientError> {
+        let response = request.send().await?;
+        let status = response.status();
+        if status.as_u16() < 400 {
+            return Ok(response);
+        }
+        let seconds = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
+        let problem: Value = response.json().await.unwrap_or_default();
+        let other = || format!("The server answered {status}. Check that --url names masv-proxy.");
+        Err(ClientError::Refused {
+            status,
+            reason: problem["reason"].as_str().unwrap_or_default().to_owned(),
+            detail: problem["detail"].as_str().map_or_else(other, printable),
+            retry_after: seconds.map(Duration::from_secs),
+        })
+    }
+
+    /// Reads the JSON at `target`, and tries again where that may help.
+    pub async fn fetch<T: DeserializeOwned>(&self, target: &str) -> Result<T, ClientError> {
+        let mut retry = Retry::default();
+        loop {
+            match async { json(self.send(self.request(Method::GET, target)).await?).await }.await {
+                Err(error) => retry.wait(error).await?,
+                fetched => return fetched,
+            }
+        }
+    }
+}
+
+pub async fn json<T: DeserializeOwned>(response: Response) -> Result<T, ClientError> {
+    serde_json::from_slice(&response.bytes().await?).map_err(|_| ClientError::unexpected())
+}
+
+/// Its text is safe to print on a terminal.
+#[derive(Debug, thiserror::Error)]
+pub enum ClientError {
+    #[error("{detail}")]
+    Refused { status: StatusCode, reason: String, detail: String, retry_after: Option<Duration> },
+    #[error("No connection to the proxy could be made ({0}). Check that it runs, and --url.")]
+    Unreachable(String),
+    #[error("The connection to the proxy broke ({0}). Run the same command again to continue.")]
+    Broken(String),
+    /// Trying again would not help.
+    #[error("{0}")]
+    Fatal(String),
+}
+
+impl ClientError {
+    pub fn unexpected() -> Self {
+        Self::Fatal("The reply has an unexpected form. Check that --url names masv-proxy, in this version.".into())
+    }
+
+    pub fn is(&self, expected: Reason) -> bool {
+        matches!(self, Self::Refused { reason, .. } if reason == expected.name())
+    }
+}
+
+impl From<reqwest::Error> for ClientError {
+    fn from(error: reqwest::Error) -> Self {
+        // The URL may hold a link's secret.
+        let error = error.without_url();
+        let text = printable(&with_causes(&error));
+        if causes(&error).any(|cause| cause.is::<rustls::Error>()) {
+            Self::Fatal(format!("TLS with the proxy failed ({text}). Check --cacert, --cert and --key."))
+        } else if error.is_builder() {
+            Self::Fatal(format!("The request cannot be made ({text})."))
+        } else if error.is_connect() {
+            Self::Unreachable(text)
+        } else {
+            Self::Broken(text)
+        }
+    }
+}
+
+impl From<ClientError> for Exit {
+    fn from(error: ClientError) -> Self {
+        Self::failed(error)
+    }
+}

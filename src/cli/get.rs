@@ -1,0 +1,161 @@
+//! `get`: a package, or each new one in the inbox, into a folder, through `GET /files/`.
+//!
+//! Its work is on the disk, so it runs on threads that may block. They wait for their calls with `block_on`.
+
+mod download;
+mod inbox;
+mod manifest;
+mod names;
+mod package;
+mod work_folder;
+
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use http::Method;
+use http::header::LOCATION;
+use tokio::runtime::Handle;
+
+use super::client::{ClientArgs, ClientError, ProxyClient, Retry};
+use super::exit::Exit;
+use super::process::print;
+use super::terminal::{self, PASSWORD_VARIABLE, Terminal, json_line};
+use crate::failure::Reason;
+use crate::files::encode;
+use crate::masv::{LINK_PASSWORD, is_usable_id};
+use package::Receipt;
+use work_folder::WorkFolder;
+
+#[derive(Args)]
+#[command(
+    override_usage = "masv-proxy get [OPTIONS] <SOURCE> <DIR>\n       masv-proxy get [OPTIONS] --inbox <DIR>",
+    allow_missing_positional = true,
+    after_help = "Examples:\n  masv-proxy get 'https://get.massive.io/LINK?secret=SECRET' received/\n  \
+    masv-proxy get --inbox /mnt/nas/incoming --since 7d\n\n\
+    Run the same command again to continue it. No file is overwritten.\n\
+    A link's password comes from MASV_LINK_PASSWORD or a prompt.\n\n\
+    Exit codes: 0 every file is there, 1 some are not, 2 wrong flags or settings"
+)]
+pub struct GetArgs {
+    /// A mailed link, or a package's id
+    #[arg(required_unless_present = "inbox", conflicts_with = "inbox")]
+    source: Option<String>,
+    /// The folder for the files. It is created if it is missing
+    dir: PathBuf,
+    /// Fetch each package that the team's portals have received, once, into a folder of its own
+    #[arg(long)]
+    inbox: bool,
+    /// Only from this portal
+    #[arg(long, value_name = "SUBDOMAIN", conflicts_with = "source")]
+    portal: Option<String>,
+    /// Only packages that are newer, such as 7d or 2026-12-01
+    #[arg(long, value_name = "WHEN", conflicts_with = "source")]
+    since: Option<String>,
+    /// Only from this team [default: MASV_TEAM_ID, or every team]
+    #[arg(long, value_name = "ID", conflicts_with = "source")]
+    team: Option<String>,
+    /// Print a line of JSON for each package that was fetched
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    client: ClientArgs,
+}
+
+/// What each step of the command works with.
+struct Getter {
+    client: ProxyClient,
+    runtime: Handle,
+    terminal: Terminal,
+    as_json: bool,
+}
+
+/// Has no `Debug`: a link holds a secret.
+enum Source {
+    /// Each with its target at the proxy.
+    Inbox(String),
+    Link(String),
+    Package(String),
+}
+
+pub(super) fn get(args: &GetArgs) -> Result<u8, Exit> {
+    let (source, dir) = (args.source()?, args.dir.clone());
+    args.client.run(async |client| {
+        let terminal = Terminal { is_quiet: args.client.proxy.quiet };
+        let getter = Getter { client, runtime: Handle::current(), terminal, as_json: args.json };
+        let work = move || match source {
+            Source::Inbox(target) => inbox::fetch_new(&getter, target, &dir),
+            Source::Link(target) => getter.fetch_into(&getter.open_link(&target)?, &dir),
+            Source::Package(id) => getter.fetch_into(&id, &dir),
+        };
+        tokio::task::spawn_blocking(work).await.map_err(Exit::failed)?.map(|()| 0)
+    })
+}
+
+impl GetArgs {
+    fn source(&self) -> Result<Source, Exit> {
+        let Some(source) = self.source.as_deref().map(str::trim) else {
+            let fields = [("portal", &self.portal), ("since", &self.since), ("team", &self.team)].into_iter();
+            let fields = fields.filter_map(|(name, value)| Some(format!("{name}={}", encode(value.as_ref()?))));
+            return Ok(Source::Inbox(format!("/files/inbox/?{}", fields.collect::<Vec<_>>().join("&"))));
+        };
+        if is_usable_id(source) && !source.contains(['/', '?', '=']) {
+            return Ok(Source::Package(source.to_owned()));
+        }
+        let (place, query) = source.split('#').next().and_then(|url| url.split_once('?')).unwrap_or_default();
+        let link = place.trim_end_matches('/').rsplit('/').next().filter(|link| is_usable_id(link));
+        let secret = form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name == "secret");
+        let target = link
+            .zip(secret)
+            .map(|(link, (_, secret))| format!("/files/links/{}?secret={}", encode(link), encode(&secret)));
+        target.map(Source::Link).ok_or_else(|| {
+            Exit::usage(
+                "The source must be a package's id or a link. Copy a link whole, with ?secret=, and put it in quotes",
+            )
+        })
+    }
+}
+
+impl Getter {
+    /// Returns the package's id.
+    fn open_link(&self, target: &str) -> Result<String, Exit> {
+        let (mut password, mut retry) = (terminal::secret_from(PASSWORD_VARIABLE)?, Retry::default());
+        let reply = loop {
+            let header = password.clone().map(|password| (LINK_PASSWORD, password));
+            let request = self.client.request(Method::GET, target).headers(header.into_iter().collect());
+            match self.runtime.block_on(self.client.send(request)) {
+                Ok(reply) => break reply,
+                Err(error) if error.is(Reason::UpstreamDenied) => {
+                    let answer = if password.is_none() { terminal::ask_secret("The link's password")? } else { None };
+                    let refused =
+                        || Exit::failed(format!("{error} This command takes a password from {PASSWORD_VARIABLE}."));
+                    password = Some(answer.ok_or_else(refused)?);
+                }
+                Err(error) => self.runtime.block_on(retry.wait(error))?,
+            }
+        };
+        let location = reply.headers().get(LOCATION).and_then(|location| location.to_str().ok());
+        let id = location.and_then(|location| location.strip_prefix("/files/packages/")?.strip_suffix('/'));
+        Ok(percent_encoding::percent_decode_str(id.ok_or_else(ClientError::unexpected)?).decode_utf8_lossy().into())
+    }
+
+    fn fetch_into(&self, id: &str, dir: &Path) -> Result<(), Exit> {
+        let package = package::list(self, id)?;
+        let waiting = || self.terminal.note("Waiting for another run that is fetching this package.");
+        let work = WorkFolder::lock(dir, id, waiting).map_err(cannot_write(dir))?;
+        let fetched = package.fetch(self, &work, dir, false);
+        work.remove_if_empty();
+        self.report(&fetched?);
+        Ok(())
+    }
+
+    fn report(&self, receipt: &Receipt) {
+        self.terminal.summary(&receipt.describe());
+        if self.as_json {
+            print(&json_line(receipt));
+        }
+    }
+}
+
+fn cannot_write(place: &Path) -> impl FnOnce(std::io::Error) -> Exit {
+    move |error| Exit::failed(format!("Cannot write in {place:?}: {error}. Check the folder's rights and free space."))
+}

@@ -1,0 +1,197 @@
+//! `GET /files/`, `/files/inbox/` and `/files/sent/`: finding a package.
+//!
+//! The lists come from ordinary API calls in the client's name, so its role applies. None of them creates a link.
+
+mod pages;
+
+use std::collections::VecDeque;
+use std::time::SystemTime;
+
+use axum::response::{IntoResponse, Response};
+use futures_util::future::try_join_all;
+use http::HeaderMap;
+use http::header::CONTENT_TYPE;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::api::{CallError, ClientApi, encode};
+use super::catalog::Details;
+use super::context::Context;
+use super::dates;
+use super::json_line::JsonLine;
+use super::target::Target;
+use crate::failure::{Failure, Reason};
+use crate::masv::{Call, Listing};
+use crate::page;
+
+#[derive(Serialize)]
+struct Index {
+    packages: Vec<Details>,
+    next: Option<String>,
+}
+
+pub async fn top(context: Context, headers: HeaderMap) -> Response {
+    let may_list = |listing| context.api.role_for(&Call::page("TEAM", listing, 1)).is_ok();
+    let lists: Vec<_> = [Listing::Inbox, Listing::Sent].into_iter().filter(|listing| may_list(*listing)).collect();
+    if page::accepts(&headers, "application/json") {
+        return json_reply(Value::from_iter(lists.into_iter().map(|listing| (name(listing), location(listing)))));
+    }
+    (page::HEADERS, pages::top(&lists)).into_response()
+}
+
+pub async fn inbox(context: Context, target: Target, headers: HeaderMap) -> Result<Response, Failure> {
+    answer(&context.api, Listing::Inbox, target, &headers).await
+}
+
+pub async fn sent(context: Context, target: Target, headers: HeaderMap) -> Result<Response, Failure> {
+    answer(&context.api, Listing::Sent, target, &headers).await
+}
+
+async fn answer(
+    api: &ClientApi,
+    listing: Listing,
+    mut target: Target,
+    headers: &HeaderMap,
+) -> Result<Response, Failure> {
+    let is_inbox = matches!(listing, Listing::Inbox);
+    target.allow_on_page(
+        headers,
+        if is_inbox { &["since", "team", "after", "portal"] } else { &["since", "team", "after"] },
+    )?;
+    api.role_for(&Call::page("TEAM", listing, 1))?;
+    let portal = match target.value("portal")?.filter(|_| is_inbox) {
+        Some(portal) => Some(find_portal(api, portal).await?),
+        None => None,
+    };
+    let query = Query { listing, since: target.value("since")?.map(since).transpose()?, portal };
+    let (packages, offsets) = query.read(api, teams(api, &target).await?, target.value("after")?).await?;
+    let next = offsets.map(|offsets| {
+        let (since, field) = (query.since.map(dates::format), |name| target.value(name).ok().flatten());
+        let fields = [("since", since.as_deref()), ("portal", field("portal")), ("team", field("team"))].into_iter();
+        let fields: String = fields.filter_map(|(name, value)| Some(format!("{name}={}&", encode(value?)))).collect();
+        format!("{}?{fields}after={offsets}", location(listing))
+    });
+    let index = Index { packages, next };
+    if page::accepts(headers, "application/json") {
+        return Ok(json_reply(json!(index)));
+    }
+    Ok((page::HEADERS, pages::list(listing, &index, &target)).into_response())
+}
+
+fn name(listing: Listing) -> &'static str {
+    match listing {
+        Listing::Inbox => "inbox",
+        Listing::Sent => "sent",
+    }
+}
+
+fn location(listing: Listing) -> String {
+    format!("/files/{}/", name(listing))
+}
+
+fn json_reply(json: Value) -> Response {
+    (page::HEADERS, [(CONTENT_TYPE, "application/json")], JsonLine(json)).into_response()
+}
+
+/// A length of time back from now, a date, or a time.
+fn since(text: &str) -> Result<SystemTime, Failure> {
+    let ago = humantime::parse_duration(text)
+        .ok()
+        .map(|ago| dates::seconds(SystemTime::now()).saturating_sub_unsigned(ago.as_secs()));
+    let time = ago.and_then(|seconds| dates::from_seconds(seconds.max(0)));
+    time.or_else(|| dates::parse(text)).or_else(|| dates::parse(&format!("{text}T00:00:00Z"))).ok_or_else(|| {
+        Reason::InvalidQuery.because("since must be a length of time such as 7d, or a date such as 2026-12-01.")
+    })
+}
+
+/// The one that the query or the settings name, or else all that the client may see.
+async fn teams(api: &ClientApi, target: &Target) -> Result<Vec<String>, Failure> {
+    if let Some(team) = target.value("team")?.or(api.caller().broker.account().team_id.as_deref()) {
+        return Ok(vec![team.to_owned()]);
+    }
+    let reply: Value = api.fetch(&Call::teams()).await?;
+    let teams = [&reply, &reply["teams"], &reply["records"]].into_iter().find_map(Value::as_array);
+    let mut ids: Vec<_> =
+        teams.into_iter().flatten().filter_map(|team| Some(team["id"].as_str()?.to_owned())).collect();
+    ids.sort();
+    Ok(ids)
+}
+
+#[derive(Deserialize)]
+struct Portal {
+    id: String,
+    name: Option<String>,
+}
+
+async fn find_portal(api: &ClientApi, subdomain: &str) -> Result<Portal, Failure> {
+    api.fetch(&Call::find_portal(subdomain)).await.map_err(|error| match error {
+        CallError::Refused(failure) if failure.reason == Reason::NotFound => Reason::NotFound
+            .because("MASV has no such portal. Give its subdomain, such as acme for acme.portal.massive.io."),
+        other => other.into(),
+    })
+}
+
+struct Query {
+    listing: Listing,
+    since: Option<SystemTime>,
+    portal: Option<Portal>,
+}
+
+/// One team's list, from `offset` to the end of that page of MASV's.
+struct TeamPage {
+    offset: usize,
+    records: VecDeque<Value>,
+    has_more: bool,
+}
+
+impl Query {
+    /// Merges the teams' lists, newest first. `after` and the text that is returned hold each team's offset.
+    async fn read(
+        &self,
+        api: &ClientApi,
+        teams: Vec<String>,
+        after: Option<&str>,
+    ) -> Result<(Vec<Details>, Option<String>), Failure> {
+        let offsets = after.map_or(Ok(vec![0; teams.len()]), |after| after.split('-').map(str::parse::<u32>).collect());
+        let offsets = offsets.ok().filter(|offsets| offsets.len() == teams.len()).ok_or_else(|| {
+            Reason::InvalidQuery.because("after must be as the previous page gave it. Start again without it.")
+        })?;
+        let pages = teams.iter().zip(offsets).map(|(team, offset)| self.page(api, team, offset as usize));
+        let (mut pages, mut packages) = (try_join_all(pages).await?, Vec::new());
+        let created = |record: &Value| record["created_at"].as_str().and_then(dates::parse);
+        // Once one team's page has run out, its next package may be newer than any that is left of the others.
+        while packages.len() < Listing::PAGE_SIZE
+            && !pages.iter().any(|page| page.records.is_empty() && page.has_more)
+            && let Some(page) =
+                pages.iter_mut().filter(|page| !page.records.is_empty()).max_by_key(|page| created(&page.records[0]))
+            && let Some(record) = page.records.pop_front()
+        {
+            page.offset += 1;
+            let is_old = created(&record).zip(self.since).is_some_and(|(created, since)| created < since);
+            if !is_old && self.is_from_portal(&record) {
+                packages.extend(record["id"].as_str().map(|id| Details::new(id, &record)));
+            }
+        }
+        let has_more = pages.iter().any(|page| page.has_more || !page.records.is_empty());
+        Ok((packages, has_more.then(|| pages.iter().map(|page| page.offset.to_string()).collect::<Vec<_>>().join("-"))))
+    }
+
+    async fn page(&self, api: &ClientApi, team: &str, offset: usize) -> Result<TeamPage, Failure> {
+        let (before, skipped) = (offset / Listing::PAGE_SIZE, offset % Listing::PAGE_SIZE);
+        let call = Call::page(team, self.listing, before + 1)
+            .with_query("created_at_start", self.since.map(dates::format).as_deref().map(|time| &time[..10]))
+            .with_query("portal", self.portal.as_ref().and_then(|portal| portal.name.as_deref()));
+        let mut reply: Value = api.fetch(&call).await?;
+        let total = reply["metadata"]["total"].as_u64();
+        let records = reply.get_mut("records").and_then(Value::as_array_mut).map(std::mem::take).unwrap_or_default();
+        let end = (before * Listing::PAGE_SIZE + records.len()) as u64;
+        let has_more = records.len() >= Listing::PAGE_SIZE && total.is_none_or(|total| end < total);
+        Ok(TeamPage { offset, records: records.into_iter().skip(skipped).collect(), has_more })
+    }
+
+    /// MASV filters by the portal's name, which two portals may share.
+    fn is_from_portal(&self, record: &Value) -> bool {
+        let own = record["portal_id"].as_str().or(record["portal"]["id"].as_str());
+        self.portal.as_ref().zip(own).is_none_or(|(portal, own)| portal.id == own)
+    }
+}
