@@ -14,7 +14,7 @@ pub const HEADERS: [(HeaderName, &str); 5] = [
     (CACHE_CONTROL, "no-store"),
     (VARY, "accept"),
 ];
-pub const END: &str = "</body></html>\n";
+pub const END: &str = "</body></html>";
 
 pub fn whole(title: &str, body: Markup) -> String {
     start(title, html! {}) + &body.0 + END

@@ -3,12 +3,13 @@
 use bytesize::ByteSize;
 use http::header::HOST;
 use http::request::Parts;
-use maud::{DOCTYPE, Markup, PreEscaped, html};
+use maud::{Markup, PreEscaped, html};
 
 use super::chart::chart;
 use super::instance::CA_SETTING;
 use super::status::{AccountStatus, CertificateStatus, ClientStatus, Entry, Status};
 use crate::files::Progress;
+use crate::page;
 use crate::proxy::{LogEntry, Peer};
 
 const REFRESH_SECONDS: u32 = 5;
@@ -17,7 +18,7 @@ const DAY: i64 = 86_400;
 /// The same as in the alert rule.
 const EXPIRY_WARNING_SECONDS: i64 = 14 * DAY;
 
-pub(super) fn render(status: &Status, request: &Parts) -> Markup {
+pub(super) fn render(status: &Status, request: &Parts) -> String {
     let peer = LogEntry::of(&request.extensions).map(|entry| entry.peer.clone()).unwrap_or_default();
     let is_paused = request.uri.query() == Some(PAUSED);
     let (problems, shows_client) = (problems(status), status.client.is_none());
@@ -26,42 +27,43 @@ pub(super) fn render(status: &Status, request: &Parts) -> Markup {
         (true, false) => html! { span.badge.warn { "needs attention" } },
         (true, true) => badge(true, "ready"),
     };
-    html! {
-        (DOCTYPE)
-        html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width, initial-scale=1";
-                @if !is_paused { meta http-equiv="refresh" content=(REFRESH_SECONDS); }
-                title { "masv-proxy status" }
-                link rel="icon" href="data:,";
-                style { (PreEscaped(include_str!("page.css"))) }
-            }
-            body {
-                header {
-                    h1 { "masv-proxy " (state) }
-                    (summary(status, is_paused))
-                }
-                @if status.sandbox {
-                    p.notice { strong { "This is the sandbox" } ", a mock of MASV. Nothing reaches MASV." }
-                }
-                @for (title, detail) in &problems { p.notice.problem { strong { (title) } " " (detail) } }
-                @for warning in &status.settings.warnings {
-                    p.notice.warning { strong { "The settings have a warning." } " " (warning) }
-                }
-                (chart(&status.history))
-                (clients(&status.clients))
-                @if !status.transfers.is_empty() { (transfers(&status.transfers, shows_client)) }
-                div.columns {
-                    @for account in &status.accounts { (account_section(account)) }
-                    @if !status.certificates.is_empty() { (certificates(&status.certificates)) }
-                }
-                @if !peer.is_on_admin_listener { section { h2 { "Try it" } pre { (curl_line(request, &peer)) } } }
-                (entries("Recent refusals and errors", &status.refusals, shows_client))
-                (entries("Recent requests", &status.requests, shows_client))
+    let head = html! {
+        @if !is_paused { meta http-equiv="refresh" content=(REFRESH_SECONDS); }
+        style { (PreEscaped(include_str!("page.css"))) }
+    };
+    let body = html! {
+        header {
+            h1 { "masv-proxy " (state) }
+            (summary(status, is_paused))
+            @if !peer.is_on_admin_listener {
+                p { a href="/files/" { strong { "Browse packages" } } }
             }
         }
-    }
+        @if status.sandbox {
+            p.notice { strong { "This is the sandbox" } ", a mock of MASV. Nothing reaches MASV." }
+        }
+        @for (title, detail) in &problems { p.notice.problem { strong { (title) } " " (detail) } }
+        @for warning in &status.settings.warnings {
+            p.notice.warning { strong { "The settings have a warning." } " " (warning) }
+        }
+        (chart(&status.history))
+        (clients(&status.clients))
+        @if status.hides_other_clients {
+            p.quiet {
+                "Other clients and their calls are hidden here. The operator sees them all on the address of "
+                code { "--admin-listen" } ", from the proxy's own machine."
+            }
+        }
+        @if !status.transfers.is_empty() { (transfers(&status.transfers, shows_client)) }
+        div.columns {
+            @for account in &status.accounts { (account_section(account)) }
+            @if !status.certificates.is_empty() { (certificates(&status.certificates)) }
+        }
+        @if !peer.is_on_admin_listener { section { h2 { "Try it" } pre { (curl_line(request, &peer)) } } }
+        (entries("Recent refusals and errors", &status.refusals, shows_client))
+        (entries("Recent requests", &status.requests, shows_client))
+    };
+    page::start("masv-proxy status", head) + &body.0 + page::END
 }
 
 fn summary(status: &Status, is_paused: bool) -> Markup {
@@ -87,6 +89,11 @@ fn summary(status: &Status, is_paused: bool) -> Markup {
 /// What someone must act on, each as a headline and its detail.
 fn problems(status: &Status) -> Vec<(String, String)> {
     let mut problems = Vec::new();
+    if status.masv.failing {
+        let detail =
+            format!("It has failed {} calls since the start, and the latest ones all failed.", status.masv.errors);
+        problems.push(("MASV is failing.".into(), detail + " The lists below show them."));
+    }
     if let Some(error) = &status.settings.reload_error {
         let title = format!("The last reload failed, so the settings of {} stay in force.", status.settings.loaded);
         problems.push((title, error.clone()));
@@ -145,6 +152,7 @@ fn clients(clients: &[ClientStatus]) -> Markup {
             table.clients {
                 thead { tr {
                     th { "Name" } th { "Roles" } th { "Account" } th.number { "Requests" } th.number { "Errors" }
+                    th.number { "MASV's errors" }
                 } }
                 tbody {
                     @for client in clients {
@@ -154,6 +162,7 @@ fn clients(clients: &[ClientStatus]) -> Markup {
                             td { (client.account) }
                             td.number { (client.counts.requests) }
                             td.number.bad[client.counts.errors > 0] { (client.counts.errors) }
+                            td.number.bad[client.masv_errors > 0] { (client.masv_errors) }
                         }
                     }
                 }

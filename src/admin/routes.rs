@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use axum::Router;
 use axum::extract::{FromRequestParts, Request, State};
 use axum::middleware::{Next, from_fn};
-use axum::response::{Html, IntoResponse, Response};
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, LOCATION, X_CONTENT_TYPE_OPTIONS};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, LOCATION, X_CONTENT_TYPE_OPTIONS};
 use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
 use tower_http::set_header::SetResponseHeaderLayer;
@@ -24,7 +24,6 @@ use crate::files::FileEngine;
 use crate::proxy::{Caller, Gateway, LogEntry};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-const PAGE_POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
 
 #[derive(Clone)]
 struct Admin {
@@ -125,7 +124,7 @@ async fn status(State(admin): State<Admin>, viewer: Viewer) -> impl IntoResponse
 
 async fn status_page(State(admin): State<Admin>, viewer: Viewer, request: Parts) -> impl IntoResponse {
     let page = page::render(&gather(&admin, &viewer), &request);
-    ([(CONTENT_SECURITY_POLICY, PAGE_POLICY)], Html(page.into_string()))
+    (crate::page::HEADERS, page)
 }
 
 async fn redirect(_: Viewer) -> impl IntoResponse {

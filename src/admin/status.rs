@@ -14,6 +14,7 @@ use crate::proxy::{Caller, Gateway};
 use crate::telemetry::{Counts, INTERVAL, INTERVALS, Recent, Seen};
 
 const MAX_ENTRIES: usize = 40;
+const FAILING_CALLS: u64 = 3;
 /// In place of a text that may name files, servers and other clients.
 const WITHHELD: &str = "The log names the cause.";
 
@@ -26,6 +27,8 @@ pub(super) struct Status {
     pub upstream: String,
     /// `None` in the operator's view.
     pub client: Option<Viewer>,
+    pub hides_other_clients: bool,
+    pub masv: MasvStatus,
     pub settings: SettingsStatus,
     pub certificates: Vec<CertificateStatus>,
     pub accounts: Vec<AccountStatus>,
@@ -41,6 +44,14 @@ pub(super) struct Status {
 pub(super) struct Viewer {
     pub name: String,
     pub role: String,
+}
+
+/// Of the calls that the viewer may see.
+#[derive(Serialize)]
+pub(super) struct MasvStatus {
+    pub failing: bool,
+    pub errors: u64,
+    pub last_error: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -90,6 +101,7 @@ pub(super) struct ClientStatus {
     pub account: String,
     #[serde(flatten)]
     pub counts: Counts,
+    pub masv_errors: u64,
 }
 
 /// Oldest first.
@@ -144,6 +156,8 @@ impl Status {
             upstream: gateway.resources.api.upstream.origin().to_string(),
             client: viewer
                 .map(|viewer| Viewer { name: viewer.client.name.to_string(), role: viewer.client.roles.to_string() }),
+            hides_other_clients: viewer.is_some() && gateway.callers.all.len() > 1,
+            masv: MasvStatus::new(&recent),
             settings: SettingsStatus {
                 loaded: timestamp(settings.loaded),
                 reload_error: settings.reload_error.map(cause),
@@ -161,6 +175,22 @@ impl Status {
             transfers: files.transfers().into_iter().filter(|transfer| is_visible(&transfer.client)).collect(),
             requests: Entry::newest(&recent, |recent| &recent.requests),
             refusals: Entry::newest(&recent, |recent| &recent.refusals),
+        }
+    }
+}
+
+impl MasvStatus {
+    /// MASV is failing if several calls in a row have failed, lately, and none has succeeded since.
+    fn new(by_client: &[(&str, Recent)]) -> Self {
+        let all = || by_client.iter().map(|(_, recent)| recent.masv);
+        let last_error = all().filter_map(|masv| masv.last_error).max();
+        let last_success = all().filter_map(|masv| masv.last_success).max();
+        let in_a_row: u64 = all().filter(|masv| masv.last_error > last_success).map(|masv| masv.errors_in_a_row).sum();
+        let is_recent = |time: SystemTime| time + INTERVAL * INTERVALS as u32 > SystemTime::now();
+        Self {
+            failing: in_a_row >= FAILING_CALLS && last_error.is_some_and(is_recent),
+            errors: all().map(|masv| masv.errors).sum(),
+            last_error: last_error.map(timestamp),
         }
     }
 }
@@ -210,6 +240,7 @@ impl ClientStatus {
             roles: caller.client.roles.names(),
             account: caller.broker.name().to_owned(),
             counts: recent.traffic.total,
+            masv_errors: recent.masv.errors,
         }
     }
 }

@@ -48,11 +48,17 @@ pub async fn get(context: Context, mut target: Target, request: Parts) -> Result
     let path = path::normalize(&target.path);
     let download = Download { context, package: target.id, path, is_head: request.method == Method::HEAD };
     let is_json = page::accepts(headers, "application/json");
-    let (tree, details) = match (wants_tar || is_recursive, has_slash && !is_json) {
-        (true, _) => download.current_tree().await?,
-        (false, true) => download.described_tree(is_browser).await?,
-        (false, false) => (download.tree(false).await?, Arc::default()),
+    let found = match (wants_tar || is_recursive, has_slash && !is_json) {
+        (true, _) => download.current_tree().await,
+        (false, true) => download.described_tree(is_browser).await,
+        (false, false) => download.tree(false).await.map(|tree| (tree, Arc::default())),
     };
+    let (tree, details) = found.map_err(|failure| match failure.reason {
+        Reason::PackageNotFound | Reason::NotFound | Reason::LinkRefused => {
+            Failure { detail: format!("The package may have expired or been deleted. {}", failure.detail), ..failure }
+        }
+        _ => failure,
+    })?;
     match tree.get(&download.path) {
         Some(Node::Folder) if wants_tar => download.tar(Folder::new(tree, &download.path), &details).await,
         Some(Node::Folder) if has_slash => {

@@ -3,60 +3,55 @@
 use std::convert::Infallible;
 
 use axum::body::Body;
-use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
 use futures_util::FutureExt;
-use http::HeaderValue;
-use http::header::{ACCEPT, CONTENT_LENGTH, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
-use maud::{DOCTYPE, Markup, PreEscaped, html};
+use http::header::CONTENT_LENGTH;
+use maud::html;
 
 use super::layer::{Logged, Next, Pending};
-use crate::failure::Failure;
-
-const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
+use crate::failure::{Failure, Reason};
+use crate::page;
 
 pub fn respond(logged: Logged, next: &Next<Logged>) -> Result<Pending<Response, Infallible>, Infallible> {
-    let wants_page = is_navigation(&logged.request);
+    let visit = page::is_navigation(logged.request.headers()).then(|| Visit::of(&logged));
     Ok(Box::pin(next.run(logged).map(move |outcome| {
-        let response = outcome.into_response();
-        Ok(if wants_page { as_page(response) } else { response })
+        let mut response = outcome.into_response();
+        let Some(page) = visit.zip(response.extensions().get()).map(|(visit, failure)| visit.render(failure)) else {
+            return Ok(response);
+        };
+        response.headers_mut().remove(CONTENT_LENGTH);
+        Ok((page::HEADERS, response.map(|_| Body::from(page))).into_response())
     })))
 }
 
-/// `text/html` alone would not do, because Java's `HttpURLConnection` asks for it by default.
-fn is_navigation(request: &Request) -> bool {
-    request
-        .headers()
-        .get(ACCEPT)
-        .is_some_and(|accept| accept.as_bytes().starts_with(b"text/html,application/xhtml+xml"))
+/// Where a browser was going.
+struct Visit {
+    is_on_admin_listener: bool,
+    /// The listing of the package, if the path leads into one.
+    package: Option<String>,
 }
 
-fn as_page(mut response: Response) -> Response {
-    let Some(page) = response.extensions().get().map(render) else { return response };
-    let headers = response.headers_mut();
-    headers.remove(CONTENT_LENGTH);
-    headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/html; charset=utf-8"));
-    headers.insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY));
-    response.map(|_| Body::from(page.into_string()))
-}
+impl Visit {
+    fn of(Logged { entry, request, .. }: &Logged) -> Self {
+        let inside = request.uri().path().strip_prefix("/files/packages/").and_then(|rest| rest.split_once('/'));
+        let package = inside.filter(|(_, path)| !path.is_empty()).map(|(id, _)| format!("/files/packages/{id}/"));
+        Self { is_on_admin_listener: entry.peer.is_on_admin_listener, package }
+    }
 
-/// It has no link to try again: a click would make another site's request look like one of our own.
-fn render(failure: &Failure) -> Markup {
-    let status = failure.reason.status();
-    html! {
-        (DOCTYPE)
-        html lang="en" {
-            head {
-                title { (status) " - masv-proxy" }
-                meta name="viewport" content="width=device-width";
-                link rel="icon" href="data:,";
-                style { (PreEscaped(include_str!("error_page.css"))) }
+    /// It has no link to try again: a click would make another site's request look like one of our own.
+    fn render(self, failure: &Failure) -> String {
+        let status = failure.reason.status();
+        let package = self.package.filter(|_| matches!(failure.reason, Reason::NotFound | Reason::FileInfected));
+        let body = html! {
+            h1 { (status) }
+            p { (failure.detail) }
+            p.quiet { "This error comes from masv-proxy. Its reason is " code { (failure.reason.name()) } "." }
+            ul {
+                @if let Some(package) = package { li { a href=(package) { "This package's listing" } } }
+                @if !self.is_on_admin_listener { li { a href="/files/" { "Packages" } } }
+                li { a href="/_proxy/" { "The proxy's status" } }
             }
-            body {
-                h1 { (status) }
-                p { (failure.detail) }
-                footer { "This error comes from masv-proxy. Its reason is " code { (failure.reason.name()) } "." }
-            }
-        }
+        };
+        page::whole(&format!("{status} - masv-proxy"), body)
     }
 }

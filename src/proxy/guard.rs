@@ -106,8 +106,9 @@ impl Guard {
         }
         let origin = shortened(page.filter(|page| page.contains("://")).unwrap_or("https://its.origin"));
         Err(Reason::OriginNotAllowed.because(format!(
-            "A web page of another site made this request, and could use the MASV account through it. If the page is \
-             yours, set allowed_origins = [{origin:?}]. If you followed a link, type the address instead."
+            "If you followed a link, click the address bar and press Enter. A web page of another site made this \
+             request, and could use the MASV account through it. If that page is yours, set allowed_origins = \
+             [{origin:?}]."
         )))
     }
 }

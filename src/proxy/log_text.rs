@@ -25,8 +25,7 @@ pub(super) fn target(uri: &Uri) -> Cow<'_, str> {
     if let ("", Some(host), Some(port)) = (path, uri.host(), uri.port_u16()) {
         return format!("{}:{port}", shortened(host)).into();
     }
-    // A client that mistypes or encodes the `?` puts its secret in the path.
-    let mut text = match [path.find('='), path.to_ascii_lowercase().find("%3d")].into_iter().flatten().min() {
+    let mut text = match start_of_secret(path) {
         Some(end) => format!("{}={REDACTED}", &path[..end]),
         None => path.to_owned(),
     };
@@ -37,13 +36,26 @@ pub(super) fn target(uri: &Uri) -> Cow<'_, str> {
                 text.push_str(field)
             }
             Some((name, _)) if !name.contains('%') => text.extend([name, "=", REDACTED]),
-            None if matches!(field, "tar" | "unpack") => text.push_str(field),
+            None if matches!(field, "tar" | "unpack" | "manifest" | "recursive") => text.push_str(field),
             _ => text.push_str(REDACTED),
         }
     }
     let mut text = utf8_percent_encode(&text, CONTROLS).to_string();
     text.truncate(MAX_TARGET_BYTES);
     text.into()
+}
+
+/// A client that mistypes or encodes the `?` puts its query in the path. But a file's name may have a `=` too.
+fn start_of_secret(path: &str) -> Option<usize> {
+    let names_file = ["/files/new/", "/files/packages/", "/files/portals/"].iter().any(|root| path.starts_with(root));
+    // No more than this is ever shown.
+    let path = path[..path.floor_char_boundary(MAX_TARGET_BYTES)].to_ascii_lowercase();
+    let is_field = |before: &str| {
+        ["secret", "password"].iter().any(|name| before.ends_with(name))
+            || ["&", "%26", "%3f"].iter().any(|separator| before.contains(separator))
+    };
+    let signs = path.match_indices('=').chain(path.match_indices("%3d")).map(|(at, _)| at);
+    signs.filter(|at| !names_file || is_field(&path[..*at])).min()
 }
 
 pub(super) fn shortened(text: &str) -> &str {
@@ -63,6 +75,9 @@ mod tests {
             ("/files/links/L?secret=abc&tar", "/files/links/L?secret=REDACTED&tar"),
             ("/v1/links/L&secret=abc", "/v1/links/L&secret=REDACTED"),
             ("/v1/links/L%3Fsecret%3Dabc", "/v1/links/L%3Fsecret=REDACTED"),
+            ("/files/packages/P/take=2%3Db.mov", "/files/packages/P/take=2%3Db.mov"),
+            ("/files/packages/P/a=b%3Fsecret%3Dabc", "/files/packages/P/a=b%3Fsecret=REDACTED"),
+            ("/files/new/a&to=me@example.com", "/files/new/a&to=REDACTED"),
             ("me:abc@a.test:443", "a.test:443"),
             ("/v1/a\u{2028}b", "/v1/a%E2%80%A8b"),
         ] {

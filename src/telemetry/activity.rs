@@ -38,12 +38,42 @@ impl Seen {
     }
 }
 
+/// How MASV and its storage have answered.
+#[derive(Clone, Copy, Default)]
+pub struct MasvHealth {
+    pub errors: u64,
+    pub errors_in_a_row: u64,
+    pub last_error: Option<SystemTime>,
+    pub last_success: Option<SystemTime>,
+}
+
+impl MasvHealth {
+    fn record(&mut self, exchange: &Exchange) {
+        use Reason::*;
+        let is_error = match exchange.reason {
+            Some(UpstreamError | UpstreamInterrupted | UpstreamRateLimited | UpstreamTimeout) => true,
+            Some(UpstreamTls | UpstreamUnreachable | StorageError) => true,
+            // The proxy's own refusals, hang-ups and tunnels say nothing about MASV.
+            Some(_) => return,
+            None if exchange.status == 499 || exchange.bytes.is_some() => return,
+            None => exchange.status >= 500 || exchange.status == 429,
+        };
+        if is_error {
+            (self.errors, self.errors_in_a_row) = (self.errors + 1, self.errors_in_a_row + 1);
+            self.last_error = Some(exchange.time);
+        } else {
+            (self.errors_in_a_row, self.last_success) = (0, Some(exchange.time));
+        }
+    }
+}
+
 /// Both lists are newest first. Refusals have their own, so that busy traffic does not push them out.
 #[derive(Clone, Default)]
 pub struct Recent {
     pub requests: VecDeque<Seen>,
     pub refusals: VecDeque<Seen>,
     pub traffic: Traffic,
+    pub masv: MasvHealth,
 }
 
 #[derive(Default)]
@@ -55,7 +85,8 @@ impl Activity {
         let Exchange { time, token, cache, status, elapsed, .. } = *exchange;
         let mut seen = Seen { time, call, token, cache, status, elapsed, failure, count: 1, first_time: time };
 
-        let Recent { requests, refusals, traffic } = &mut *self.0.lock();
+        let Recent { requests, refusals, traffic, masv } = &mut *self.0.lock();
+        masv.record(exchange);
         traffic.record(time, status >= 400);
         if is_refusal
             && let Some(index) = refusals.iter().position(|earlier| seen.repeats(earlier))

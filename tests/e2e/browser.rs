@@ -12,14 +12,19 @@ pub async fn visit(url: &str) -> String {
     visit_with(&["--virtual-time-budget=20000"], url).await
 }
 
-async fn visit_with(flags: &[&str], url: &str) -> String {
-    let profile = tempfile::TempDir::new().unwrap();
-    let mut browser = command("chromium");
-    browser.env("HOME", profile.path()).arg(format!("--user-data-dir={}", profile.path().display()));
+/// Adds the flags that keep Chromium off the network and out of the developer's profile.
+pub fn chromium(mut browser: tokio::process::Command, profile: &std::path::Path) -> tokio::process::Command {
+    browser.env("HOME", profile).arg(format!("--user-data-dir={}", profile.display()));
     browser.args(["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]);
     browser.args(["--disable-background-networking", "--disable-component-update", "--disable-dev-shm-usage"]);
     browser.arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost");
     browser.args(nix::unistd::geteuid().is_root().then_some("--no-sandbox"));
+    browser
+}
+
+async fn visit_with(flags: &[&str], url: &str) -> String {
+    let profile = tempfile::TempDir::new().unwrap();
+    let mut browser = chromium(command("chromium"), profile.path());
     let finished = finish(browser.args(flags).args(["--dump-dom", url])).await;
     assert_eq!(finished.code, Some(0), "{}", finished.stderr);
     finished.stdout

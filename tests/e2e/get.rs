@@ -68,7 +68,9 @@ impl Rig {
 
     /// `kill -9` while the sandbox holds such a request, which then goes on.
     pub async fn kill_at(&self, args: &[&str], method: &str, path: &str, skip: usize) {
-        self.sandbox.fault(json!({ "method": (path != STORAGE).then_some(method), "path": path, "skip": skip, "hold": true })).await;
+        self.sandbox
+            .fault(json!({ "method": (path != STORAGE).then_some(method), "path": path, "skip": skip, "hold": true }))
+            .await;
         let mut process = Process::spawn(&mut self.setup.command(BINARY, args));
         self.wait_for(method, path, skip + 1).await;
         process.kill().await;

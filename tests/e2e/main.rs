@@ -23,6 +23,7 @@ mod logins;
 mod lookups;
 mod operations;
 mod output;
+mod pages;
 mod policy;
 mod reload;
 mod renewal;

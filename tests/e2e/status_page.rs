@@ -183,8 +183,36 @@ async fn a_refused_browser_gets_a_page_and_a_program_gets_json() {
         assert_eq!((reply.status, reply.header("content-type")), (status, Some("text/html; charset=utf-8")));
         let page = reply.text();
         assert!(page.contains(text) && page.ends_with("</html>") && !page.contains("<b>"), "{page}");
+        assert!(page.contains("href=\"/files/\"") && page.contains("href=\"/_proxy/\""), "{page}");
         assert!(reply.header("proxy-status").is_some() && reply.header("retry-after").is_some() == (status == 429));
     }
     let java = "text/html, image/gif, image/jpeg, *; q=.2, */*; q=.2";
     stranger.with("accept", java).get("/v1/teams").await.problem(403, "client_not_allowed");
+}
+
+#[tokio::test]
+async fn it_says_when_masv_fails_and_counts_its_errors_apart_from_the_clients() {
+    let (sandbox, proxy) = pair().await;
+    for _ in 0..3 {
+        proxy.get("/v1/teams/team-main/unknown").await.assert_from_masv(404);
+    }
+    assert!(page(&proxy).await.contains(">ready<"));
+    sandbox.fault(json!({ "path": "/tags", "status": 500, "times": 1000 })).await;
+    for _ in 0..3 {
+        proxy.get("/v1/teams/team-main/tags").await.assert_from_masv(500);
+    }
+    let (status, failing) = (proxy.fetch("/_proxy/status").await, page(&proxy).await);
+    assert_eq!(columns(&status["clients"], &["errors", "masv_errors"]), json!([[6, 3]]));
+    assert!(failing.contains(">needs attention<") && failing.contains("MASV is failing"), "{failing}");
+    proxy.fetch(SAMPLE_FILES).await;
+    assert!(page(&proxy).await.contains(">ready<"));
+}
+
+#[tokio::test]
+async fn it_says_when_other_clients_are_hidden() {
+    let (_sandbox, proxy) = pair_with(|setup| setup.clients(&[("one", ""), ("other", "")], ADMIN)).await;
+    let alone = Setup::without_upstream().start().await;
+    for (viewer, hides) in [(&proxy.as_client(1), true), (&operator(&proxy).await, false), (&alone, false)] {
+        assert_eq!(page(viewer).await.contains("--admin-listen"), hides);
+    }
 }
