@@ -182,7 +182,8 @@ impl State {
         tree.add(&uploaded).ok_or_else(|| CallError::Refused(refusal(NoRoom::InTotal)))?;
         // Slow readers of an unchanged package then share one list.
         let same = self.tree.take().map(|(old, _)| old).filter(|old| old.has_same_items(&tree));
-        self.failure = None;
+        // Only misses that find nothing new are held to the rate.
+        (self.failure, self.last_miss) = (None, self.last_miss.filter(|_| same.is_some()));
         Ok(self.tree.insert((same.unwrap_or_else(|| Arc::new(tree)), asked)).0.clone())
     }
 

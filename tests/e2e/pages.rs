@@ -168,7 +168,7 @@ async fn a_link_asks_for_its_password_and_another_site_gets_one_step_of_advice()
     let (_sandbox, proxy) = pair().await;
     let (link, mut tab) =
         (format!("{}/files/links/link-foreign?secret=foreign-secret", proxy.origin), Tab::open().await);
-    tab.go(&format!("data:text/html,<a href='{link}'>Open</a>")).await;
+    tab.go(&format!("data:text/html,Mail: <a href='{link}'>Open</a>")).await;
     tab.follow("Open").await;
     tab.expect("other-site", &["403 Forbidden\n\nIf you followed a link, click the address bar"]).await;
     tab.go(&link).await;

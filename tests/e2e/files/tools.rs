@@ -2,11 +2,12 @@
 
 use super::content::{dailies, noise, pack};
 use super::*;
-use crate::support::process::finish;
+use crate::support::process::{BINARY, finish};
 
 /// Runs in the proxy's own directory, with the proxy in place of `localhost:8787`. Returns what it printed.
 pub async fn shell(proxy: &Proxy, script: &str) -> String {
     let script = script.replace("localhost:8787", proxy.origin.strip_prefix("http://").unwrap());
+    let script = format!("masv-proxy() {{ '{BINARY}' \"$@\"; }}\n{script}");
     let mut command = proxy.setup.command("bash", &["-euo", "pipefail", "-c", &script]);
     let finished = finish(command.env("LANG", "C.UTF-8")).await;
     assert_eq!(finished.code, Some(0), "{script}\n{}{}", finished.stdout, finished.stderr);
@@ -30,7 +31,10 @@ fn guide_commands(language: &str) -> String {
 /// Most of the commands exit with 0 even after an error.
 async fn assert_all_succeeded(proxy: &Proxy, commands: &str) {
     let uploads = proxy.metric("direction=\"upload\",outcome=\"complete\"").await;
-    assert_eq!((uploads as usize, proxy.metric("_errors_total").await), (commands.matches(" -T ").count(), 0.0));
+    assert_eq!(
+        (uploads as usize, proxy.metric("_errors_total").await),
+        (commands.matches(" -T ").chain(commands.matches(" send ")).count(), 0.0)
+    );
     shell(proxy, "diff -r dailies copy/dailies; cmp a.mov dailies/a.mov").await;
 }
 
@@ -41,8 +45,8 @@ async fn the_guide_works_when_pasted() {
     let printed = shell(&proxy, &commands).await;
     assert!(printed.contains("\nhttps://get.massive.io/") && printed.contains("\"cut.mov.gz\""), "{printed}");
     assert_all_succeeded(&proxy, &commands).await;
-    shell(&proxy, "diff -r dailies by-rclone/dailies; diff -r -x index.html dailies by-wget/dailies").await;
-    shell(&proxy, "grep -r 'someone else' received").await;
+    shell(&proxy, "diff -r dailies by-rclone/dailies; diff -r -x .listing dailies by-wget/dailies").await;
+    shell(&proxy, "grep -r 'someone else' received; ls sample/hello.txt incoming/Received/inbox.txt").await;
     assert_eq!(proxy.fetch("/v1/packages/package-draft").await["state"], "finalized");
 }
 
