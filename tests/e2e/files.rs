@@ -3,8 +3,8 @@
 mod content;
 mod download_faults;
 mod downloads;
-mod keys;
 mod indexes;
+mod keys;
 mod lists;
 mod names;
 mod proof;
