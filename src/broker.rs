@@ -15,6 +15,7 @@ mod paced_api;
 mod records;
 mod resolver;
 mod retry;
+mod scope;
 mod single_flight;
 mod sources;
 mod teams;
@@ -27,7 +28,7 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio_util::sync::CancellationToken;
 
-use crate::config::{Account, BrokerSettings};
+use crate::config::{Account, BrokerSettings, Client};
 use crate::failure::Failure;
 use crate::masv::{Api, Team, TokenKind};
 use crate::store::Store;
@@ -44,6 +45,7 @@ pub use records::Link;
 use records::Records;
 use resolver::{Common, Resolver};
 pub use retry::is_refusal;
+pub use scope::{Access, Scope};
 use sources::AllSources;
 use sources::link::LinkSource;
 use sources::package::PackageSource;
@@ -177,11 +179,14 @@ impl Broker {
     }
 
     /// Counts those that `client` may use, or with `None` all of them.
-    pub fn cached_tokens(&self, client: Option<&str>) -> [(TokenKind, usize); 5] {
+    pub fn cached_tokens(&self, client: Option<&Client>) -> [(TokenKind, usize); 5] {
         use TokenKind::{Management, Read, Transfer, User, Write};
         let mut counts = [User, Write, Read, Management, Transfer].map(|kind| (kind, 0));
         self.cache().for_each(|key, token| {
-            let is_visible = client.zip(key.client.as_deref()).is_none_or(|(viewer, owner)| viewer == owner);
+            let is_visible = client.is_none_or(|client| match &key.client {
+                Some(owner) => *owner == client.name,
+                None => !client.is_confined() || token.parent.as_ref().is_some_and(|team| client.teams.contains(team)),
+            });
             if let Some((_, count)) = counts.iter_mut().find(|(kind, _)| *kind == token.credential.kind) {
                 *count += usize::from(is_visible);
             }

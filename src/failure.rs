@@ -42,6 +42,7 @@ reasons! {
     OriginNotAllowed "origin_not_allowed" 403 "http_request_denied",
     RoleForbids "role_forbids" 403 "http_request_denied",
     DeniedByPattern "denied_by_pattern" 403 "http_request_denied",
+    OutOfScope "out_of_scope" 403 "http_request_denied",
     PackageNotOwned "package_not_owned" 403 "http_request_denied",
     LinkCreationOff "link_creation_off" 403 "http_request_denied",
     RateLimited "rate_limited" 429 "http_request_error",

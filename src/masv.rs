@@ -27,5 +27,5 @@ pub use pattern::{CallPattern, METHODS};
 pub use redaction::{Redact, Redaction};
 pub use reply::{Reply, Team, date_of};
 pub use role::{Role, Roles};
-pub use row::{Effect, Row, RowSettings};
+pub use row::{Effect, Owner, Row, RowSettings};
 pub use table::{Route, Table};

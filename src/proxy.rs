@@ -27,5 +27,5 @@ pub use gateway::{Gateway, Resources};
 pub use layer::Received;
 pub use log_entry::LogEntry;
 pub use peer::Peer;
-pub use policy::Permit;
+pub use policy::{Permit, not_in_scope};
 pub use stack::{ApiService, Stack, stack};

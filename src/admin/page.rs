@@ -159,7 +159,7 @@ fn clients(clients: &[ClientStatus]) -> Markup {
                         tr {
                             td { strong { (client.name) } }
                             td { (client.roles.join(", ")) }
-                            td { (client.account) }
+                            td { (client.account) @if let Some(scope) = &client.scope { div.quiet { "only " (scope) } } }
                             td.number { (client.counts.requests) }
                             td.number.bad[client.counts.errors > 0] { (client.counts.errors) }
                             td.number.bad[client.masv_errors > 0] { (client.masv_errors) }
@@ -188,7 +188,7 @@ fn account_section(account: &AccountStatus) -> Markup {
                     @for team in &account.teams {
                         div { (team.name.as_deref().unwrap_or_default()) " " code { (team.id) } }
                     }
-                    @if account.teams.is_empty() { span.quiet { "not known yet" } }
+                    @if account.teams.is_empty() { span.quiet { @if account.state == "working" { "none" } @else { "not known yet" } } }
                 }
                 dt { "Cached tokens" }
                 dd { @for (kind, count) in &account.cached_tokens { span.count { strong { (count) } " " (kind) } " " } }

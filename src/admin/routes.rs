@@ -95,6 +95,9 @@ async fn readyz(State(admin): State<Admin>) -> Result<&'static str, Failure> {
 async fn metrics(State(admin): State<Admin>, mut request: Parts) -> Result<impl IntoResponse, Failure> {
     if !LogEntry::of(&request.extensions)?.peer.is_on_admin_listener {
         let Viewer(viewer) = Viewer::from_request_parts(&mut request, &admin).await?;
+        if viewer.as_ref().is_some_and(|viewer| viewer.client.is_confined()) {
+            return Err(Reason::OutOfScope.because("The metrics cover every client. Read them on --admin-listen."));
+        }
         if viewer.is_some_and(|viewer| viewer.client.roles.are_all_narrow()) {
             return Err(Reason::RoleForbids.because(
                 "The metrics cover every client, so they need role = \"manage\" in the [[clients]] entry. Or read \

@@ -99,6 +99,9 @@ pub(super) struct ClientStatus {
     pub name: String,
     pub roles: Vec<&'static str>,
     pub account: String,
+    /// `None` for a client that reaches the whole account.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scope: Option<String>,
     #[serde(flatten)]
     pub counts: Counts,
     pub masv_errors: u64,
@@ -137,7 +140,8 @@ impl Status {
     ) -> Self {
         let name = viewer.map(|viewer| &*viewer.client.name);
         let is_visible = |client: &str| name.is_none_or(|name| name == client);
-        let sees_causes = viewer.is_none_or(|viewer| !viewer.client.roles.are_all_narrow());
+        let sees_causes =
+            viewer.is_none_or(|viewer| !viewer.client.roles.are_all_narrow() && !viewer.client.is_confined());
         let cause = |text: String| if sees_causes { text } else { WITHHELD.into() };
 
         let callers = gateway.callers.all.iter().filter(|caller| is_visible(&caller.client.name));
@@ -164,7 +168,7 @@ impl Status {
                 warnings: if sees_causes { settings.warnings } else { Vec::new() },
             },
             certificates: settings.certificates.iter().map(CertificateStatus::new).collect(),
-            accounts: brokers.iter().map(|broker| AccountStatus::new(broker, name)).collect(),
+            accounts: brokers.iter().map(|broker| AccountStatus::new(broker, viewer)).collect(),
             store: StoreStatus {
                 working: store.is_working,
                 problem: store.problem.map(cause),
@@ -207,7 +211,7 @@ impl CertificateStatus {
 }
 
 impl AccountStatus {
-    fn new(broker: &Broker, client: Option<&str>) -> Self {
+    fn new(broker: &Broker, viewer: Option<&Caller>) -> Self {
         let (state, problem) = match broker.credential_state() {
             CredentialState::Untried => ("not yet proven", None),
             CredentialState::Working => ("working", None),
@@ -226,9 +230,13 @@ impl AccountStatus {
             user_token_seconds_left: broker.user_token_time_left().map(|left| left.as_secs()),
             teams: teams
                 .iter()
+                .filter(|team| viewer.is_none_or(|viewer| viewer.sees_team(&team.id)))
                 .map(|team| TeamStatus { id: team.id.clone(), name: team.json["name"].as_str().map(str::to_owned) })
                 .collect(),
-            cached_tokens: broker.cached_tokens(client).map(|(kind, count)| (kind.name(), count)).into(),
+            cached_tokens: broker
+                .cached_tokens(viewer.map(|viewer| &viewer.client))
+                .map(|(kind, count)| (kind.name(), count))
+                .into(),
         }
     }
 }
@@ -239,6 +247,7 @@ impl ClientStatus {
             name: caller.client.name.to_string(),
             roles: caller.client.roles.names(),
             account: caller.broker.name().to_owned(),
+            scope: caller.client.is_confined().then(|| caller.client.describe_scope()),
             counts: recent.traffic.total,
             masv_errors: recent.masv.errors,
         }

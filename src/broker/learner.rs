@@ -18,7 +18,8 @@ pub struct ReplyContext {
     /// Before the request was sent.
     pub asked: Instant,
     pub date: Option<SystemTime>,
-    pub team: Option<Arc<str>>,
+    /// The team or portal that the call names.
+    pub holder: Option<Arc<str>>,
     pub package: Option<Arc<str>>,
     /// The link that the call opened.
     pub link: Option<Link>,
@@ -54,9 +55,9 @@ impl Learner {
     pub fn learn(&mut self, kind: TokenKind, id: &str, secret: &str) {
         let context = &self.context;
         let (grant, parent) = match (kind, self.is_shared) {
-            (TokenKind::Write, _) => (Grant::Portal, None),
+            (TokenKind::Write, _) => (Grant::Portal, context.holder.clone()),
             (TokenKind::Read, _) => (Grant::ClientLink, None),
-            (TokenKind::Management, true) => (Grant::Management, context.team.clone()),
+            (TokenKind::Management, true) => (Grant::Management, context.holder.clone()),
             (TokenKind::Transfer, true) => (Grant::Transfer, context.package.clone()),
             (TokenKind::Transfer, false) => (Grant::ClientTransfer, context.package.clone()),
             _ => return,

@@ -17,11 +17,14 @@ pub struct Need {
     pub client: Arc<str>,
     /// A call that only reads works alike with any of `takes`, so a cached token beats a look-up.
     pub only_reads: bool,
+    /// The call is outside the client's scope, so only the tokens of the client's own link may serve.
+    pub only_link: bool,
 }
 
 impl Need {
     pub(super) fn user(client: &Arc<str>) -> Self {
-        Self { takes: [Accepts::User].into(), package: None, transfer: None, client: client.clone(), only_reads: true }
+        let (takes, client) = ([Accepts::User].into(), client.clone());
+        Self { takes, package: None, transfer: None, client, only_reads: true, only_link: false }
     }
 
     pub(super) fn management(package: &Arc<str>, client: &Arc<str>) -> Self {
@@ -32,6 +35,7 @@ impl Need {
     pub(super) fn keys(&self) -> impl Iterator<Item = Key> {
         self.takes.iter().flat_map(grants_for).filter_map(|&grant| {
             let id = match grant {
+                _ if self.only_link && !matches!(grant, Grant::ClientLink | Grant::ClientTransfer) => return None,
                 Grant::None | Grant::ApiKey | Grant::Login => return Some(Key::of_account(grant)),
                 Grant::ClientTransfer | Grant::Transfer => self.transfer.as_ref()?,
                 _ => self.package.as_ref()?,
@@ -52,6 +56,8 @@ impl Need {
     /// The error for a need that no source can meet.
     pub(super) fn unmet(&self, account: &str) -> Failure {
         match (self.takes.first(), &self.package) {
+            _ if self.only_link => Reason::OutOfScope
+                .because("The package is outside this client's scope, and its link does not cover this call."),
             (Some(Accepts::Transfer), _) => Reason::TransferNotFound.because(
                 "The path names no usable transfer id. Name the transfer with the header X-Transfer-Token: \
                  masv-proxy.transfer.<package id>.<transfer id>.",

@@ -31,7 +31,11 @@ pub struct Link {
 #[derive(Serialize, Deserialize)]
 struct StoredToken {
     token: String,
+    /// Of a transfer token.
     package: Option<Arc<str>>,
+    /// Of a write token.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    portal: Option<Arc<str>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -64,7 +68,8 @@ impl Records {
         let stored: Option<StoredToken> = self.decode(self.store.get(&self.name_of(key)).await).await?;
         let common = &self.teams.user.common;
         let issued = common.api.issued(Instant::now(), None);
-        let token = stored.and_then(|stored| Token::new(key.grant, &stored.token, issued, stored.package));
+        let token =
+            stored.and_then(|stored| Token::new(key.grant, &stored.token, issued, stored.package.or(stored.portal)));
         Ok(token.inspect(|token| common.cache.insert(key.clone(), token.clone())))
     }
 
@@ -74,6 +79,7 @@ impl Records {
         let stored = StoredToken {
             token: String::from_utf8_lossy(token.credential.value.as_bytes()).into_owned(),
             package: token.parent.clone().filter(|_| token.credential.kind == TokenKind::Transfer),
+            portal: token.parent.clone().filter(|_| token.credential.kind == TokenKind::Write),
         };
         self.save(self.name_of(key), stored, life).await;
     }

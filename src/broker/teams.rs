@@ -7,9 +7,10 @@ use http::StatusCode;
 use tokio::time::Instant;
 
 use super::need::Need;
-use super::resolver::Resolver;
+use super::resolver::{Fetch, Resolver};
 use super::single_flight::SingleFlight;
 use super::sources::user::UserSource;
+use super::token::Token;
 use crate::failure::Failure;
 use crate::masv::{Call, Team};
 
@@ -20,16 +21,31 @@ pub struct Teams {
     /// Its source keeps the list, since the reply to a login holds one too.
     pub user: Resolver<UserSource>,
     fetches: SingleFlight<(), Arc<[Team]>>,
+    /// A confined client's teams, which stand in for the account's.
+    only: Option<Arc<[Team]>>,
 }
 
 impl Teams {
     pub fn new(user: Resolver<UserSource>) -> Self {
-        Self { user, fetches: SingleFlight::new() }
+        Self { user, fetches: SingleFlight::new(), only: None }
+    }
+
+    /// For searches that must look in no other team.
+    pub fn confined_to(&self, ids: &[Arc<str>]) -> Self {
+        let teams = ids.iter().map(|id| Team { id: id.to_string(), json: Default::default() });
+        Self { only: Some(teams.collect()), ..Self::new(self.user.clone()) }
+    }
+
+    /// The cached token that `fetch` wants, if one of these teams gave it.
+    pub fn cached_token(&self, fetch: &Fetch) -> Option<Arc<Token>> {
+        let token = self.user.common.cache.newer_than(&fetch.job.key, fetch.stale.as_ref())?;
+        let has_given = |team: &Team| token.parent.as_deref() == Some(&team.id);
+        self.only.as_ref().is_none_or(|teams| teams.iter().any(has_given)).then_some(token)
     }
 
     /// Makes no call.
     pub fn known(&self, max_age: Duration) -> Option<Arc<[Team]>> {
-        self.user.source.teams(max_age)
+        self.only.clone().or_else(|| self.user.source.teams(max_age))
     }
 
     /// The configured team comes first.

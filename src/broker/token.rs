@@ -30,7 +30,7 @@ pub struct Token {
     pub credential: Credential,
     pub grant: Grant,
     pub issued: Issued,
-    /// Where to look first for the next one: a package's team, a transfer's package, or a read token's link.
+    /// What gave it: a package's team or portal, a transfer's package, or a read token's link.
     pub parent: Option<Arc<str>>,
     /// Read from the claims on first use, since most tokens in a list are never used.
     lifetime: OnceLock<Duration>,

@@ -3,6 +3,7 @@
 mod credential;
 mod report;
 mod routes;
+mod scopes;
 
 use std::num::NonZeroUsize;
 
@@ -58,6 +59,8 @@ fn run_checks(args: &CheckArgs, report: &mut Report) -> Result<u8, Exit> {
         for (name, account) in &launch.config.accounts {
             report.account = Some(name.clone());
             if let Some((user, teams)) = credential::check(&api, name, account, report).await {
+                let clients = launch.config.clients.iter().filter(|client| client.account == *name);
+                scopes::check(&api, &user, &teams, clients, report).await;
                 routes::RouteChecks { api: &api, user, report }.run(&teams).await;
             }
         }

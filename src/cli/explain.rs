@@ -8,9 +8,10 @@ use super::args::ExplainArgs;
 use super::exit::Exit;
 use super::process::print;
 use crate::config::{Client, Config};
+use crate::failure::Failure;
 use crate::files;
-use crate::masv::{Accepts, ApiPath, Effect, METHODS, Role, Route, Row, Table, is_version};
-use crate::proxy::Permit;
+use crate::masv::{Accepts, ApiPath, Effect, METHODS, Owner, Role, Route, Row, Table, is_version};
+use crate::proxy::{Permit, not_in_scope};
 use file_calls::file_calls;
 
 /// A label and its text, which may have several lines.
@@ -37,6 +38,7 @@ pub(super) fn explain(args: &ExplainArgs) -> Result<u8, Exit> {
     let is_allowed = decision.is_ok();
     if let Some(client) = client {
         lines.push(("client", format!("{} (role: {}; account: {})", client.name, client.roles, client.account)));
+        lines.extend(client.is_confined().then(|| ("scope", client.describe_scope())));
         lines.push(("decision", if is_allowed { "allowed" } else { "refused" }.into()));
         lines.extend(decision.unwrap_or_else(|refusal| refusal));
     }
@@ -100,14 +102,24 @@ fn find_client(clients: Vec<Client>, name: &str) -> Result<Client, Exit> {
 }
 
 fn decide(client: &Client, table: &Table, method: &Method, path: &ApiPath, route: &Route) -> Decision {
-    let permit = Permit::decide(client, table, method, path, route).map_err(|failure| {
+    let refusal = |failure: Failure| {
         vec![("rule", format!("{}\n{}", failure.reason.name(), failure.detail.replace(". ", ".\n")))]
-    })?;
+    };
+    let permit = Permit::decide(client, table, method, path, route).map_err(refusal)?;
     let rule = match permit.pattern {
         Some(pattern) => format!("\"{pattern}\" is in the client's allow list"),
         None => format!("the role {} covers this route", permit.role.name()),
     };
     let mut lines = vec![("rule", rule)];
+    match (route.row.owner.filter(|_| client.is_confined()), route.ids.first) {
+        (None | Some(Owner::Public), _) => {}
+        (Some(Owner::Team), id) => {
+            if !client.teams.iter().any(|own| id == Some(own) || id == Some("TEAM")) {
+                return Err(refusal(not_in_scope(client, Owner::Team)));
+            }
+        }
+        (Some(owner), _) => lines.push(("limit", format!("the {} must be in the client's scope", owner.noun()))),
+    }
     let is_about_package = route.ids.package.or(route.ids.transfer).is_some() || route.row.needs_handle();
     if permit.role == Role::Upload && is_about_package {
         lines

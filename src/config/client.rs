@@ -12,7 +12,7 @@ use super::quantities::RateLimit;
 use super::reader::Reader;
 use super::sources::{Sources, item_key};
 use super::types::unsplit;
-use crate::masv::{CallPattern, Roles, Table};
+use crate::masv::{CallPattern, Roles, Table, is_usable_id};
 use crate::platform;
 
 /// A caller must meet every one of `from`, `unix_users` and `cert_names` that is given.
@@ -37,6 +37,26 @@ pub struct Client {
     #[serde(default)]
     pub deny: Vec<CallPattern>,
     pub rate_limit: Option<RateLimit>,
+    #[serde(default, deserialize_with = "scope_list")]
+    pub teams: Vec<Arc<str>>,
+    /// Each is an id or a subdomain.
+    #[serde(default, deserialize_with = "scope_list")]
+    pub portals: Vec<Arc<str>>,
+}
+
+/// An empty list is refused, since it would look like the narrowest scope and be the widest.
+fn scope_list<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Arc<str>>, D::Error> {
+    let items: Vec<Arc<str>> = Vec::<String>::deserialize(deserializer)?.iter().map(|id| id.trim().into()).collect();
+    let is_bare = |id: &Arc<str>| {
+        is_usable_id(id) && !id.contains(|letter: char| "/.*,;".contains(letter) || letter.is_whitespace())
+    };
+    if items.is_empty() || !items.iter().all(is_bare) {
+        return Err(serde::de::Error::custom(
+            "it must list one or more ids, as GET /v1/teams shows them. A portal may also be given by its subdomain \
+             alone, such as \"acme\". Leave out teams and portals for a client that reaches the whole account",
+        ));
+    }
+    Ok(items)
 }
 
 fn default_account() -> String {
@@ -66,6 +86,18 @@ impl Client {
     /// True only of the built-in client for callers on this machine.
     pub fn is_anyone_local(&self) -> bool {
         self.from.is_empty() && self.unix_users.is_empty() && self.cert_names.is_empty()
+    }
+
+    pub fn is_confined(&self) -> bool {
+        !self.teams.is_empty() || !self.portals.is_empty()
+    }
+
+    /// Such as `the team A and the portals B, C`.
+    pub fn describe_scope(&self) -> String {
+        let lists = [("team", &self.teams), ("portal", &self.portals)].into_iter().filter(|(_, ids)| !ids.is_empty());
+        let words =
+            lists.map(|(noun, ids)| format!("the {noun}{} {}", if ids.len() > 1 { "s" } else { "" }, ids.join(", ")));
+        words.collect::<Vec<_>>().join(" and ")
     }
 
     pub(super) fn check(

@@ -5,6 +5,7 @@
 mod pages;
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use axum::response::{IntoResponse, Response};
@@ -64,7 +65,7 @@ async fn answer(
         None => None,
     };
     let query = Query { listing, since: target.value("since")?.map(since).transpose()?, portal };
-    let (packages, offsets) = query.read(api, teams(api, &target).await?, target.value("after")?).await?;
+    let (packages, offsets) = query.read(api, sources(api, listing, &target).await?, target.value("after")?).await?;
     let next = offsets.map(|offsets| {
         let (since, field) = (query.since.map(dates::format), |name| target.value(name).ok().flatten());
         let fields = [("since", since.as_deref()), ("portal", field("portal")), ("team", field("team"))].into_iter();
@@ -104,9 +105,25 @@ fn since(text: &str) -> Result<SystemTime, Failure> {
     })
 }
 
+/// Whose list of packages is read.
+enum Source {
+    Team(String),
+    Portal(Arc<str>),
+}
+
+async fn sources(api: &ClientApi, listing: Listing, target: &Target) -> Result<Vec<Source>, Failure> {
+    let team = target.value("team")?;
+    let mut sources: Vec<_> = teams(api, team).await?.into_iter().map(Source::Team).collect();
+    if let (Some(scope), Listing::Inbox, None) = (&api.caller().scope, listing, team) {
+        sources.extend(scope.portals_outside_teams().await?.into_iter().map(Source::Portal));
+    }
+    Ok(sources)
+}
+
 /// The one that the query or the settings name, or else all that the client may see.
-async fn teams(api: &ClientApi, target: &Target) -> Result<Vec<String>, Failure> {
-    if let Some(team) = target.value("team")?.or(api.caller().broker.account().team_id.as_deref()) {
+async fn teams(api: &ClientApi, named: Option<&str>) -> Result<Vec<String>, Failure> {
+    let caller = api.caller();
+    if let Some(team) = named.or(caller.default_team().filter(|_| caller.scope.is_none())) {
         return Ok(vec![team.to_owned()]);
     }
     let reply: Value = api.fetch(&Call::teams()).await?;
@@ -131,35 +148,40 @@ async fn find_portal(api: &ClientApi, subdomain: &str) -> Result<Portal, Failure
     })
 }
 
+fn created(record: &Value) -> Option<SystemTime> {
+    record["created_at"].as_str().and_then(dates::parse)
+}
+
 struct Query {
     listing: Listing,
     since: Option<SystemTime>,
     portal: Option<Portal>,
 }
 
-/// One team's list, from `offset` to the end of that page of MASV's.
-struct TeamPage {
+/// One source's list, from `offset` to the end of that page of MASV's.
+#[derive(Default)]
+struct Page {
     offset: usize,
     records: VecDeque<Value>,
     has_more: bool,
 }
 
 impl Query {
-    /// Merges the teams' lists, newest first. `after` and the text that is returned hold each team's offset.
+    /// Merges the lists, newest first. `after` and the text that is returned hold the offset in each.
     async fn read(
         &self,
         api: &ClientApi,
-        teams: Vec<String>,
+        sources: Vec<Source>,
         after: Option<&str>,
     ) -> Result<(Vec<Details>, Option<String>), Failure> {
-        let offsets = after.map_or(Ok(vec![0; teams.len()]), |after| after.split('-').map(str::parse::<u32>).collect());
-        let offsets = offsets.ok().filter(|offsets| offsets.len() == teams.len()).ok_or_else(|| {
+        let offsets =
+            after.map_or(Ok(vec![0; sources.len()]), |after| after.split('-').map(str::parse::<u32>).collect());
+        let offsets = offsets.ok().filter(|offsets| offsets.len() == sources.len()).ok_or_else(|| {
             Reason::InvalidQuery.because("after must be as the previous page gave it. Start again without it.")
         })?;
-        let pages = teams.iter().zip(offsets).map(|(team, offset)| self.page(api, team, offset as usize));
+        let pages = sources.iter().zip(offsets).map(|(source, offset)| self.page(api, source, offset as usize));
         let (mut pages, mut packages) = (try_join_all(pages).await?, Vec::new());
-        let created = |record: &Value| record["created_at"].as_str().and_then(dates::parse);
-        // Once one team's page has run out, its next package may be newer than any that is left of the others.
+        // Once one source's page has run out, its next package may be newer than any that is left of the others.
         while packages.len() < Listing::PAGE_SIZE
             && !pages.iter().any(|page| page.records.is_empty() && page.has_more)
             && let Some(page) =
@@ -176,7 +198,25 @@ impl Query {
         Ok((packages, has_more.then(|| pages.iter().map(|page| page.offset.to_string()).collect::<Vec<_>>().join("-"))))
     }
 
-    async fn page(&self, api: &ClientApi, team: &str, offset: usize) -> Result<TeamPage, Failure> {
+    async fn page(&self, api: &ClientApi, source: &Source, offset: usize) -> Result<Page, Failure> {
+        match source {
+            Source::Team(team) => self.team_page(api, team, offset).await,
+            Source::Portal(id) if self.portal.as_ref().is_some_and(|wanted| *wanted.id != **id) => Ok(Page::default()),
+            Source::Portal(id) => {
+                let mut records: Vec<Value> = match api.fetch(&Call::portal_packages(id)).await {
+                    // The client may send to another account's portal, which the account cannot list.
+                    Err(CallError::Refused(Failure { reason: Reason::NotFound | Reason::UpstreamDenied, .. })) => {
+                        Vec::new()
+                    }
+                    records => records?,
+                };
+                records.sort_by_cached_key(|record| std::cmp::Reverse(created(record)));
+                Ok(Page { offset, records: records.into_iter().skip(offset).collect(), has_more: false })
+            }
+        }
+    }
+
+    async fn team_page(&self, api: &ClientApi, team: &str, offset: usize) -> Result<Page, Failure> {
         let (before, skipped) = (offset / Listing::PAGE_SIZE, offset % Listing::PAGE_SIZE);
         let call = Call::page(team, self.listing, before + 1)
             .with_query("created_at_start", self.since.map(dates::format).as_deref().map(|time| &time[..10]))
@@ -186,7 +226,7 @@ impl Query {
         let records = reply.get_mut("records").and_then(Value::as_array_mut).map(std::mem::take).unwrap_or_default();
         let end = (before * Listing::PAGE_SIZE + records.len()) as u64;
         let has_more = records.len() >= Listing::PAGE_SIZE && total.is_none_or(|total| end < total);
-        Ok(TeamPage { offset, records: records.into_iter().skip(skipped).collect(), has_more })
+        Ok(Page { offset, records: records.into_iter().skip(skipped).collect(), has_more })
     }
 
     /// MASV filters by the portal's name, which two portals may share.

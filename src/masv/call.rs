@@ -78,6 +78,16 @@ impl Call {
         Self::get("list packages", format!("/v1.1/teams/{}/{list}?{query}", encode_id(team)))
     }
 
+    /// A team's portals, tags or the like.
+    pub fn collection(team: &str, name: &str) -> Self {
+        Self::get("list what a team has", format!("/v1/teams/{}/{name}", encode_id(team)))
+    }
+
+    /// It has no pages. Unfinished packages are asked for as in a team's list of this version.
+    pub fn portal_packages(portal: &str) -> Self {
+        Self::get("list a portal's packages", format!("/v1/portals/{}/packages?new=true", encode_id(portal)))
+    }
+
     pub fn find_portal(subdomain: &str) -> Self {
         Self::get("find the portal", format!("/v1/subdomains/portals/{}", encode_id(subdomain)))
     }

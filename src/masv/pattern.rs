@@ -18,7 +18,6 @@ pub static METHODS: [Method; 7] =
 #[derive(Clone, Debug, PartialEq)]
 enum Part {
     Literal(String),
-    Team,
     Package,
     Transfer,
     /// `*`, or `{name}` with any other name.
@@ -30,7 +29,8 @@ enum Part {
 /// The ids that a path names.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Ids<'a> {
-    pub team: Option<&'a str>,
+    /// The first of any kind.
+    pub first: Option<&'a str>,
     pub package: Option<&'a str>,
     pub transfer: Option<&'a str>,
 }
@@ -141,7 +141,6 @@ fn parts_of(segment: &str) -> Result<Vec<Part>, String> {
     let name = placeholder(segment);
     Ok(match (segment, name) {
         ("**", _) => vec![Part::Many],
-        (_, Some("team")) => vec![Part::Team],
         (_, Some("package")) => vec![Part::Package],
         (_, Some("transfer")) => vec![Part::Transfer],
         (_, Some(name)) if name.ends_with('+') => vec![Part::One, Part::Many],
@@ -163,11 +162,12 @@ fn match_parts<'a>(parts: &[Part], segments: &'a [Cow<'_, str>], ids: &mut Ids<'
             (Part::Literal(name), Some(segment)) if name != segment && !name.eq_ignore_ascii_case(segment) => {
                 return false;
             }
-            (Part::Team, Some(id)) => ids.team = Some(id),
             (Part::Package, Some(id)) => ids.package = Some(id),
             (Part::Transfer, Some(id)) => ids.transfer = Some(id),
-            (Part::Literal(_) | Part::One, Some(_)) => {}
+            (Part::Literal(_), Some(_)) => continue,
+            (Part::One, Some(_)) => {}
         }
+        ids.first.get_or_insert(&segments[index]);
     }
     parts.len() == segments.len()
 }

@@ -36,10 +36,58 @@ impl Evidence {
 pub enum Effect {
     /// Answered by the proxy, never forwarded.
     SignsIn,
+    /// Answered by the proxy, if the client is confined.
+    ListsTeams,
     CreatesPackage,
     DeletesPackage,
     CreatesLink,
     OpensLink,
+}
+
+/// What the first id in a row's path is. That decides whose call it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Owner {
+    /// The call shows nothing of the account's.
+    Public,
+    Team,
+    Portal,
+    /// A portal, by its subdomain.
+    Subdomain,
+    Package,
+    Transfer,
+    Space,
+    Tag,
+    Webhook,
+    CloudConnection,
+}
+
+impl Owner {
+    pub fn noun(self) -> &'static str {
+        match self {
+            Self::Public => "call",
+            Self::Team => "team",
+            Self::Portal | Self::Subdomain => "portal",
+            Self::Package => "package",
+            Self::Transfer => "transfer",
+            Self::Space => "teamspace",
+            Self::Tag => "tag",
+            Self::Webhook => "webhook",
+            Self::CloudConnection => "cloud connection",
+        }
+    }
+
+    /// The last segment of the path at which a team lists such things.
+    pub fn collection(self) -> Option<&'static str> {
+        match self {
+            Self::Portal => Some("portals"),
+            Self::Space => Some("spaces"),
+            Self::Tag => Some("tags"),
+            Self::Webhook => Some("custom_webhooks"),
+            Self::CloudConnection => Some("cloud_connections"),
+            Self::Public | Self::Team | Self::Subdomain | Self::Package | Self::Transfer => None,
+        }
+    }
 }
 
 /// A row as `routes.toml` and `[[routes]]` write it.
@@ -48,6 +96,7 @@ pub enum Effect {
 pub struct RowSettings {
     pub(super) method: String,
     pub(super) path: String,
+    owner: Option<Owner>,
     takes: Option<Vec<Accepts>>,
     tokens: Option<Vec<TokenLocation>>,
     blueprints: Option<Vec<BlueprintLocation>>,
@@ -63,6 +112,8 @@ pub struct Row {
     pub pattern: CallPattern,
     /// The pattern as text, for metrics: it holds no id.
     pub template: Arc<str>,
+    /// `None` where no scope can cover the call.
+    pub owner: Option<Owner>,
     /// In order of preference.
     pub takes: Arc<[Accepts]>,
     pub tokens: Arc<[TokenLocation]>,
@@ -86,6 +137,7 @@ impl Row {
         let takes = settings.takes.as_deref().map(Arc::from).or(covering.map(|row| row.takes.clone()));
         let row = Self {
             template: pattern.to_string().into(),
+            owner: settings.owner.or(replaced.and_then(|row| row.owner).filter(|_| settings.role != Some(Role::Admin))),
             takes: takes.unwrap_or_else(|| [Accepts::User].into()),
             tokens: settings
                 .tokens
@@ -111,6 +163,9 @@ impl Row {
         };
         if row.takes.is_empty() {
             return Err("takes is empty: for a call without a credential, write takes = [\"none\"]".into());
+        }
+        if row.owner.is_some() && row.role == Role::Admin {
+            return Err("account administration is never in a client's scope. Leave out owner, or give a role".into());
         }
         Ok(row)
     }

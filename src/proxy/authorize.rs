@@ -1,14 +1,16 @@
-//! The layer that finds a call's route and applies the client's roles.
+//! The layer that finds a call's route and applies the client's roles and scope.
 
 use std::sync::Arc;
 
 use axum::response::Response;
 
+use super::caller::Caller;
 use super::layer::{Admitted, Authorized, Next};
 use super::plan::Plan;
-use super::policy::Permit;
+use super::policy::{Permit, not_in_scope};
+use crate::broker::Access;
 use crate::failure::Failure;
-use crate::masv::{ApiPath, CREDENTIAL_HEADERS, Effect, Handle, Redact};
+use crate::masv::{ApiPath, CREDENTIAL_HEADERS, Effect, Handle, Owner, Redact, Route};
 
 pub async fn authorize(admitted: Admitted, next: Next<Authorized>) -> Result<Response, Failure> {
     let Admitted { entry, caller, request, .. } = &admitted;
@@ -22,6 +24,9 @@ pub async fn authorize(admitted: Admitted, next: Next<Authorized>) -> Result<Res
     if plan.effect == Some(Effect::OpensLink) {
         plan.link = path.normal.last().map(|id| id.to_string());
     }
+    if caller.scope.is_some() {
+        plan.only_link = Box::pin(check_scope(caller, &route, &plan)).await?;
+    }
     if let Some(other) = literal_route {
         caller.check_creator(role, other.ids.package).await?;
         let has_dots = path.literal.iter().flatten().any(|segment| segment == "..");
@@ -32,4 +37,26 @@ pub async fn authorize(admitted: Admitted, next: Next<Authorized>) -> Result<Res
     }
     caller.check_creator(role, plan.package.as_deref()).await?;
     next.run(Authorized { plan: Arc::new(plan), admitted }).await
+}
+
+/// Each id that the call names must be in scope. Returns whether only the client's own link may serve the call.
+async fn check_scope(caller: &Caller, route: &Route<'_>, plan: &Plan) -> Result<bool, Failure> {
+    let is_named = match route.row.owner {
+        Some(Owner::Public) => true,
+        Some(Owner::Package) => plan.package.is_some(),
+        Some(Owner::Transfer) => plan.transfer.is_some(),
+        Some(owner) if let Some(id) = route.ids.first => caller.access(owner, &id.into(), None).await.map(|_| true)?,
+        _ => false,
+    };
+    if !is_named {
+        return Err(not_in_scope(&caller.client, route.row.owner.unwrap_or(Owner::Public)));
+    }
+    let mut only_link = false;
+    for (owner, id, package) in
+        [(Owner::Package, &plan.package, None), (Owner::Transfer, &plan.transfer, plan.package.as_ref())]
+    {
+        let Some(id) = id else { continue };
+        only_link |= caller.access(owner, id, package).await? == Access::ByLink;
+    }
+    Ok(only_link)
 }

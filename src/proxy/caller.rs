@@ -7,10 +7,11 @@ use governor::clock::Clock;
 use governor::{DefaultDirectRateLimiter, RateLimiter};
 
 use super::peer::Peer;
-use crate::broker::Broker;
+use super::policy::not_in_scope;
+use crate::broker::{Access, Broker, Scope};
 use crate::config::Client;
 use crate::failure::{Failure, Reason};
-use crate::masv::{Role, Table};
+use crate::masv::{Owner, Role, Table};
 use crate::telemetry::Activity;
 
 pub struct Caller {
@@ -18,6 +19,8 @@ pub struct Caller {
     pub broker: Arc<Broker>,
     pub activity: Arc<Activity>,
     pub table: Arc<Table>,
+    /// `None` for a client that reaches the whole account.
+    pub scope: Option<Arc<Scope>>,
     limiter: Option<Arc<DefaultDirectRateLimiter>>,
 }
 
@@ -29,7 +32,8 @@ impl Caller {
             None => client.rate_limit.map(|limit| Arc::new(RateLimiter::direct(limit.0))),
         };
         let activity = earlier.map(|earlier| earlier.activity.clone()).unwrap_or_default();
-        Self { client, broker, activity, table, limiter }
+        let scope = client.is_confined().then(|| Arc::new(Scope::new(&client, &broker)));
+        Self { client, broker, activity, table, scope, limiter }
     }
 
     /// `address` is the peer's, or the one that a trusted proxy reports.
@@ -59,6 +63,21 @@ impl Caller {
             );
             Reason::RateLimited.because(detail).retry_after(until.wait_time_from(limiter.clock().now()))
         })
+    }
+
+    /// Refuses what is outside the client's scope. For a transfer, `package` is where the client says that it is.
+    pub async fn access(&self, owner: Owner, id: &Arc<str>, package: Option<&Arc<str>>) -> Result<Access, Failure> {
+        let Some(scope) = &self.scope else { return Ok(Access::InScope) };
+        scope.access(owner, id, package).await?.ok_or_else(|| not_in_scope(&self.client, owner))
+    }
+
+    pub fn sees_team(&self, id: &str) -> bool {
+        !self.client.is_confined() || self.client.teams.iter().any(|own| **own == *id)
+    }
+
+    /// The account's `team_id`, unless that is outside the client's scope.
+    pub fn default_team(&self) -> Option<&str> {
+        self.broker.account().team_id.as_deref().filter(|id| self.sees_team(id))
     }
 
     /// A call under the role `upload` reaches only the packages that the client created.

@@ -111,7 +111,7 @@ impl Drop for LogEntry {
             route: fields.route.as_ref(),
             token: fields.token.unwrap_or("none"),
             cache: fields.cache.unwrap_or("-"),
-            is_allowed: fields.is_allowed && reason != Some(Reason::PackageNotOwned),
+            is_allowed: fields.is_allowed && !matches!(reason, Some(Reason::PackageNotOwned | Reason::OutOfScope)),
             reason,
             status: fields.status.unwrap_or(CLIENT_HUNG_UP),
             elapsed: fields.elapsed.unwrap_or_else(|| self.started.elapsed()),

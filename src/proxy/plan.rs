@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use crate::masv::{Accepts, BlueprintLocation, Effect, Handle, Redact, Role, Route, TokenLocation};
+use crate::masv::{Accepts, BlueprintLocation, Effect, Handle, Owner, Redact, Role, Route, TokenLocation};
 
 pub struct Plan {
     /// The one of the client's roles that the call is made under.
     pub role: Role,
     /// In order of preference.
     pub takes: Arc<[Accepts]>,
-    pub team: Option<Arc<str>>,
+    /// The team or portal that the path names.
+    pub holder: Option<Arc<str>>,
     pub package: Option<Arc<str>>,
     pub transfer: Option<Arc<str>>,
     /// The id of the link that the call opens.
@@ -22,6 +23,8 @@ pub struct Plan {
     pub is_known_route: bool,
     /// False if MASV might read the path as another route, whose reply must not be learned from.
     pub is_certain: bool,
+    /// The package is outside the client's scope, so only the client's own link may serve.
+    pub only_link: bool,
 }
 
 impl Plan {
@@ -43,7 +46,7 @@ impl Plan {
         Self {
             role,
             takes,
-            team: ids.team.map(Arc::from),
+            holder: ids.first.filter(|_| matches!(row.owner, Some(Owner::Team | Owner::Portal))).map(Arc::from),
             package: package.map(Arc::from),
             transfer: transfer.map(Arc::from),
             link: None,
@@ -53,6 +56,7 @@ impl Plan {
             redact: if role.is_narrow() { row.redact } else { Redact::Nothing },
             is_known_route: known,
             is_certain: true,
+            only_link: false,
         }
     }
 }

@@ -6,7 +6,7 @@ use http::Method;
 
 use crate::config::Client;
 use crate::failure::{Failure, Reason};
-use crate::masv::{ApiPath, CallPattern, Role, Route, Table};
+use crate::masv::{ApiPath, CallPattern, Owner, Role, Route, Table};
 
 /// An allowed call.
 pub struct Permit<'a> {
@@ -31,6 +31,13 @@ impl<'a> Permit<'a> {
         let Some(segments) = &path.literal else { return Ok(normal) };
         let literal_route = table.find(method, segments);
         let literal = Self::for_reading(client, method, segments, &literal_route)?;
+        // A package's token confines the call, however MASV reads the rest of the path. The account's does not.
+        let is_confined_by_token =
+            route.row.owner == Some(Owner::Package) && route.row.takes.iter().all(|takes| takes.is_package());
+        let reads_alike = std::ptr::eq(literal_route.row, route.row) && literal_route.ids == route.ids;
+        if client.is_confined() && !(is_confined_by_token && reads_alike) {
+            return Err(out_of_scope(client, "This path can be read in two ways. Write it plainly"));
+        }
         let stricter = if literal.role == Role::Upload { literal } else { normal };
         Ok(Self { literal_route: Some(literal_route), ..stricter })
     }
@@ -44,12 +51,35 @@ impl<'a> Permit<'a> {
                 client.name
             )));
         }
+        if client.is_confined() && route.row.owner.is_none() {
+            let remedy = if route.row.role == Role::Admin {
+                "Use a client with no scope"
+            } else {
+                "If it is a team's, give its route an owner in [[routes]]"
+            };
+            return Err(out_of_scope(client, &format!("This call belongs to no team or portal. {remedy}")));
+        }
         if let Some(role) = client.roles.choose(|role| route.row.is_open_to(role)) {
             return Ok(Self { role, pattern: None, literal_route: None });
         }
         let pattern = client.allow.iter().find(matches).ok_or_else(|| role_forbids(client, method, route))?;
         Ok(Self { role: client.roles.for_allow_pattern(), pattern: Some(pattern), literal_route: None })
     }
+}
+
+/// `fault` must not depend on whether an id exists.
+fn out_of_scope(client: &Client, fault: &str) -> Failure {
+    Reason::OutOfScope.because(format!(
+        "The client {:?} is confined to {}. {fault}.",
+        client.name,
+        client.describe_scope()
+    ))
+}
+
+/// For an id that the client's scope does not hold.
+pub fn not_in_scope(client: &Client, owner: Owner) -> Failure {
+    let remedy = "Check the id, or change teams and portals in its [[clients]] entry";
+    out_of_scope(client, &format!("That holds no such {}. {remedy}", owner.noun()))
 }
 
 fn role_forbids(client: &Client, method: &Method, route: &Route) -> Failure {

@@ -63,7 +63,7 @@ impl ApiService {
     pub fn new(gateway: Arc<Gateway>) -> Self {
         let upstream = gateway.resources.api.upstream.clone();
         let layers = ServiceBuilder::new()
-            // Finds the route and applies the client's role.
+            // Finds the route and applies the client's role and scope.
             .layer(async_layer(authorize))
             // Notes where tunnels may lead, before the client sees the reply.
             .layer(layer(learn_storage_hosts))

@@ -42,8 +42,10 @@ pub async fn add_token(
 ) -> Result<Unconcealed, Failure> {
     let note = |change: &dyn Fn(&mut Fields)| entry.iter().for_each(|entry| entry.note(change));
     note(&|fields| fields.is_allowed = true);
-    if plan.effect == Some(Effect::SignsIn) {
-        return Box::pin(answer_login(&caller)).await;
+    match plan.effect {
+        Some(Effect::SignsIn) => return Box::pin(answer_login(&caller)).await,
+        Some(Effect::ListsTeams) if caller.scope.is_some() => return Box::pin(teams(&caller)).await.map(own_reply),
+        _ => {}
     }
 
     note(&|fields| fields.cache = Some("miss"));
@@ -72,7 +74,7 @@ pub async fn add_token(
             client: caller.client.name.clone(),
             asked,
             date: date_of(response.headers()),
-            team: plan.team.clone(),
+            holder: plan.holder.clone(),
             package: plan.package.clone(),
             link: plan.link.as_ref().map(|id| opened_link(id, &head)),
             records_creator: plan.effect == Some(Effect::CreatesPackage) && caller.client.roles.contains(Role::Upload),
@@ -92,6 +94,7 @@ fn need(caller: &Caller, plan: &Plan, request: &Parts, payload: &Payload) -> Nee
         transfer: plan.transfer.clone(),
         client: caller.client.name.clone(),
         only_reads: request.method.is_safe(),
+        only_link: plan.only_link,
     }
 }
 
@@ -120,11 +123,22 @@ fn opened_link(id: &str, request: &Parts) -> Link {
 
 /// A client's login never reaches MASV, so nobody can guess passwords or lock the account through the proxy.
 async fn answer_login(caller: &Caller) -> Result<Unconcealed, Failure> {
+    let (teams, mut user) = (teams(caller).await?, caller.broker.profile());
+    // The rest of the profile may list the user's teams.
+    if let (Some(fields), Some(_)) = (user.as_object_mut(), &caller.scope) {
+        fields.retain(|name, _| matches!(name.as_str(), "id" | "name" | "email"));
+    }
+    Ok(own_reply(json!({ "token": Handle::User.to_string(), "teams": teams, "user": user })))
+}
+
+async fn teams(caller: &Caller) -> Result<Value, Failure> {
     let teams = caller.broker.teams().await?;
-    let teams: Vec<_> = teams.iter().map(|team| &team.json).collect();
-    let answer = json!({ "token": Handle::User.to_string(), "teams": teams, "user": caller.broker.profile() });
+    Ok(teams.iter().filter(|team| caller.sees_team(&team.id)).map(|team| team.json.clone()).collect())
+}
+
+fn own_reply(answer: Value) -> Unconcealed {
     let mut response = Response::new(Bytes::from(answer.to_string()).into());
     let headers = [(CACHE_CONTROL, "no-store"), (CONTENT_TYPE, "application/json")];
     response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
-    Ok(Unconcealed { response, provenance: Provenance::default() })
+    Unconcealed { response, provenance: Provenance::default() }
 }

@@ -54,7 +54,7 @@ impl PackageSource {
     async fn find(&self, fetch: &Fetch) -> Result<Arc<Token>, Failure> {
         let (cache, started) = (&self.teams.user.common.cache, Instant::now());
         let mut search = self.limiter.start(&fetch.client, fetch.stale.is_some()).await?;
-        if let Some(token) = cache.newer_than(&fetch.job.key, fetch.stale.as_ref()) {
+        if let Some(token) = self.teams.cached_token(fetch) {
             return Ok(token);
         }
         if let Some(token) = self.look_up(fetch, &mut search).await? {

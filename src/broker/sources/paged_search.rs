@@ -51,7 +51,7 @@ impl PagedSearch {
     pub async fn run(&self, fetch: &Fetch, wanted_since: Instant, search: &mut Search) -> Result<Paging, Failure> {
         let (key, cache) = (&fetch.job.key, &self.teams.user.common.cache);
         let mut index = self.index.lock().await;
-        if let Some(token) = cache.newer_than(key, fetch.stale.as_ref()) {
+        if let Some(token) = self.teams.cached_token(fetch) {
             return Ok(Paging::Found(token));
         }
         let known = index.as_mut().filter(|index| index.created.elapsed() < INDEX_TTL && !index.ids.contains(&*key.id));

@@ -52,7 +52,7 @@ pub(super) async fn check(
             Finding::failed(format!("MASV_TEAM_ID is not among the account's {count}. Correct or unset it"))
         }
         (Some(_), count @ 2..) => Finding::ok(format!(
-            "the account has {count}, and its clients reach them all: team_id only says where to search first"
+            "the account has {count}, and a client with no scope reaches them all: team_id only says where to search first"
         )),
         (_, count) => Finding::ok(format!("the account has {count}")),
     };

@@ -4,7 +4,7 @@ use http::Method;
 use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
-use crate::masv::Call;
+use crate::masv::{Call, Listing};
 
 /// `None` if `path` is no file endpoint. Ids that only MASV can supply are written in capitals.
 pub(super) fn file_calls(method: &Method, path: &str, query: &str) -> Option<Vec<(Method, String)>> {
@@ -18,7 +18,8 @@ pub(super) fn file_calls(method: &Method, path: &str, query: &str) -> Option<Vec
         ("PUT", "new", _) => {
             let create = Call::create_team_package(&field("team").unwrap_or("TEAM".into()), &Value::Null);
             let share = field("to").is_none().then(|| Call::share("PACKAGE", None, None));
-            [create].into_iter().chain(share).chain(fill_new_package).collect()
+            let expire = field("expires").map(|_| Call::set_expiry("PACKAGE", ""));
+            [create].into_iter().chain(expire).chain(share).chain(fill_new_package).collect()
         }
         ("PUT", "portals", Some(subdomain)) => {
             let create = [Call::find_portal(subdomain), Call::create_portal_package("PORTAL", &Value::Null)];
@@ -30,6 +31,8 @@ pub(super) fn file_calls(method: &Method, path: &str, query: &str) -> Option<Vec
             [Call::files(package)].into_iter().chain((!is_listing).then(|| Call::download(package, "FILE"))).collect()
         }
         ("GET" | "HEAD", "links", Some(link)) => vec![Call::open_link(link, "", None)],
+        ("GET" | "HEAD", "inbox", None) => vec![Call::page("TEAM", Listing::Inbox, 1)],
+        ("GET" | "HEAD", "sent", None) => vec![Call::page("TEAM", Listing::Sent, 1)],
         _ => return None,
     };
     Some(calls.iter().map(|call| (call.method.clone(), call.path().to_owned())).collect())

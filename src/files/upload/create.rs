@@ -14,7 +14,8 @@ use crate::clock::unix_seconds;
 use crate::failure::{Failure, Reason};
 use crate::files::api::{CallError, ClientApi, adding};
 use crate::files::{catalog, dates};
-use crate::masv::{Call, Listing};
+use crate::masv::{Call, Listing, Owner};
+use crate::proxy::not_in_scope;
 
 /// How far the time at which MASV created a package may lie from the time at which the proxy asked for it.
 const TIME_TOLERANCE: f64 = 300.0;
@@ -40,8 +41,8 @@ pub async fn create(api: &ClientApi, record: &Record, request: &UploadRequest) -
             reply.and_then(|reply| id_in(&reply))
         }
         Destination::Team { team, label, sharing } => {
-            let team = match team.clone().or_else(|| api.caller().broker.account().team_id.clone()) {
-                Some(team) => team,
+            let team = match team.as_deref().or(api.caller().default_team()) {
+                Some(team) => team.to_owned(),
                 None => only_team(api).await?,
             };
             let mut fields = label.fields(&request.path);
@@ -163,14 +164,13 @@ fn id_in(package: &Value) -> Result<String, CallError> {
 }
 
 async fn only_team(api: &ClientApi) -> Result<String, Failure> {
-    let teams = api.caller().broker.teams().await?;
-    if let [team] = &teams[..] {
-        return Ok(team.id.clone());
-    }
-    let ids: Vec<&str> = teams.iter().map(|team| team.id.as_str()).collect();
-    Err(Reason::InvalidQuery.because(format!(
-        "The account has {} teams. Choose one with ?team=ID, or set MASV_TEAM_ID. Their ids are: {}.",
-        ids.len(),
-        ids.join(", ")
-    )))
+    let (client, teams) = (&api.caller().client, api.caller().broker.teams().await?);
+    let ids: Vec<&str> = teams.iter().map(|team| team.id.as_str()).filter(|id| api.caller().sees_team(id)).collect();
+    let choice = match (&ids[..], client.is_confined()) {
+        ([team], _) => return Ok(team.to_string()),
+        ([], true) => return Err(not_in_scope(client, Owner::Team)),
+        (_, true) => format!("The client has {} teams. Choose one with ?team=ID", ids.len()),
+        (_, false) => format!("The account has {} teams. Choose one with ?team=ID, or set MASV_TEAM_ID", ids.len()),
+    };
+    Err(Reason::InvalidQuery.because(format!("{choice}. Their ids are: {}.", ids.join(", "))))
 }

@@ -3,11 +3,10 @@
 //! Otherwise the refusal could come after hours, or leave a package that the client may not delete.
 
 use super::destination::{Destination, Sharing};
-use crate::broker::Need;
+use crate::broker::{Access, Need};
 use crate::failure::Failure;
 use crate::files::api::ClientApi;
-use crate::masv::{Accepts, Call};
-use crate::proxy::Caller;
+use crate::masv::{Accepts, Call, Owner};
 
 pub async fn check(api: &ClientApi, destination: &Destination) -> Result<(), Failure> {
     if let Destination::Package(id) = destination {
@@ -25,11 +24,13 @@ pub async fn check(api: &ClientApi, destination: &Destination) -> Result<(), Fai
 
 /// It also gets the package's token, which shows whether the package exists.
 async fn check_open_package(api: &ClientApi, id: &str) -> Result<(), Failure> {
-    for call in Call::upload_steps(id) {
-        api.caller().check_creator(api.role_for(&call)?, Some(id)).await?;
+    let (caller, package) = (api.caller(), id.into());
+    let roles = Call::upload_steps(id).iter().map(|call| api.role_for(call)).collect::<Result<Vec<_>, _>>()?;
+    let only_link = caller.access(Owner::Package, &package, None).await? == Access::ByLink;
+    for role in roles {
+        caller.check_creator(role, Some(id)).await?;
     }
-    let Caller { broker, client, .. } = api.caller();
-    let takes = [Accepts::Write, Accepts::Management].into();
-    let need = Need { takes, package: Some(id.into()), transfer: None, client: client.name.clone(), only_reads: false };
-    broker.attempt(need).await.map(drop)
+    let (takes, client) = ([Accepts::Write, Accepts::Management].into(), caller.client.name.clone());
+    let need = Need { takes, package: Some(package), transfer: None, client, only_reads: false, only_link };
+    caller.broker.attempt(need).await.map(drop)
 }
