@@ -14,6 +14,7 @@ mod sandbox;
 mod send;
 mod serve;
 mod terminal;
+mod usage;
 mod wait;
 
 use std::io::Write;
@@ -39,6 +40,7 @@ pub fn main() -> ExitCode {
         Command::Wait(args) => wait::wait(&args),
         Command::Explain(args) => explain::explain(&args),
         Command::Ca(args) => ca::ca(&args),
+        Command::Usage(args) => usage::usage(&args),
         Command::Sandbox(args) => sandbox::sandbox(args),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -25,6 +25,7 @@ mod tls;
 mod transfers;
 mod types;
 mod variables;
+mod volumes;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -49,6 +50,7 @@ pub use store::StoreSecrets;
 pub use tls::{alpn_protocols, server_config, tls_remedy};
 pub use transfers::FileSettings;
 pub use variables::is_own_variable;
+pub use volumes::{Bandwidth, DownloadQuota, Period};
 
 pub struct Config {
     pub settings: Settings,

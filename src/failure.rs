@@ -46,6 +46,7 @@ reasons! {
     PackageNotOwned "package_not_owned" 403 "http_request_denied",
     LinkCreationOff "link_creation_off" 403 "http_request_denied",
     RateLimited "rate_limited" 429 "http_request_error",
+    QuotaExceeded "quota_exceeded" 429 "http_request_error",
     MethodNotAllowed "method_not_allowed" 405 "http_request_error",
     InvalidPath "invalid_path" 400 "http_request_error",
     InvalidHost "invalid_host" 400 "http_request_error",

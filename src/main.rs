@@ -3,6 +3,7 @@
 //! Each module uses only those listed after it in `docs/architecture.md`.
 
 mod admin;
+mod bandwidth;
 mod broker;
 mod cli;
 mod clock;
@@ -18,6 +19,7 @@ mod server;
 mod store;
 mod telemetry;
 mod upstream;
+mod usage;
 
 /// Its effect has been measured only on Linux.
 #[cfg(target_os = "linux")]

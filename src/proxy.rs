@@ -7,6 +7,7 @@ mod conceal;
 mod cors;
 mod error_page;
 mod gateway;
+mod grants;
 mod guard;
 mod identify;
 pub mod intercept;

@@ -67,7 +67,7 @@ impl Server {
         let own_listeners = listeners.iter().filter_map(|listener| listener.address.socket_address()).collect();
         let (rejections, rejected) = tokio::sync::mpsc::unbounded_channel();
         let resources = wiring::resources(&config, &inputs, own_listeners, rejections, logs_access_by_default).await?;
-        let store = resources.store.clone();
+        let (store, usage) = (resources.store.clone(), resources.usage.clone());
         let file_engine = Arc::new(wiring::file_engine(&config, &resources)?);
         let shared = Arc::new(Shared::new(
             Gateway::new(&config, resources, None),
@@ -99,6 +99,7 @@ impl Server {
         tokio::spawn(async move {
             loop {
                 store.maintain().await;
+                usage.save().await;
                 tokio::time::sleep(STORE_UPKEEP).await;
             }
         });
@@ -144,6 +145,7 @@ impl Server {
         if store.health().pending > 0 {
             store.maintain().await;
         }
+        shared.gateway().resources.usage.save().await;
         if let lost @ 1.. = store.health().pending {
             tracing::warn!("{lost} changes could not be stored and are lost");
         }

@@ -6,6 +6,7 @@ mod file_metrics;
 mod metrics;
 mod sink;
 mod traffic;
+mod usage_metrics;
 
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
@@ -20,6 +21,7 @@ pub use file_metrics::FileMetrics;
 pub use metrics::{BrokerCounters, Metrics};
 pub use sink::{flush, write_plain_line};
 pub use traffic::{Counts, INTERVAL, INTERVALS};
+pub use usage_metrics::UsageMetrics;
 
 /// Only this crate's events are logged: at their finer levels, HTTP libraries print headers.
 pub fn start_logging(format: LogFormat, level: LogLevel) {

@@ -7,7 +7,7 @@ use maud::{Markup, PreEscaped, html};
 
 use super::chart::chart;
 use super::instance::CA_SETTING;
-use super::status::{AccountStatus, CertificateStatus, ClientStatus, Entry, Status};
+use super::status::{AccountStatus, CertificateStatus, ClientStatus, Entry, Status, UsageStatus};
 use crate::files::Progress;
 use crate::page;
 use crate::proxy::{LogEntry, Peer};
@@ -54,6 +54,7 @@ pub(super) fn render(status: &Status, request: &Parts) -> String {
                 code { "--admin-listen" } ", from the proxy's own machine."
             }
         }
+        (usage(&status.usage))
         @if !status.transfers.is_empty() { (transfers(&status.transfers, shows_client)) }
         div.columns {
             @for account in &status.accounts { (account_section(account)) }
@@ -167,6 +168,34 @@ fn clients(clients: &[ClientStatus]) -> Markup {
                     }
                 }
             }
+        }
+    }
+}
+
+fn usage(clients: &[UsageStatus]) -> Markup {
+    let size = |bytes| ByteSize(bytes).display().si();
+    html! {
+        section {
+            h2 { "Usage this month" }
+            table.clients {
+                thead { tr { th { "Client" } th.number { "Downloaded" } th.number { "Granted" } th.number { "Uploaded" } } }
+                tbody {
+                    @for UsageStatus { client, counts, download_quota } in clients {
+                        tr {
+                            td {
+                                strong { (client) }
+                                @if let Some(quota) = download_quota {
+                                    div.quiet.bad[quota.used >= quota.bytes] {
+                                        (size(quota.used)) " of " (size(quota.bytes)) " a " (quota.period)
+                                    }
+                                }
+                            }
+                            @for bytes in [counts.downloaded, counts.granted, counts.uploaded] { td.number { (size(bytes)) } }
+                        }
+                    }
+                }
+            }
+            p.quiet { "Granted bytes do not pass the proxy, so they are an estimate. MASV's invoice is the authority." }
         }
     }
 }

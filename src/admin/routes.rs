@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use axum::Router;
 use axum::extract::{FromRequestParts, Request, State};
 use axum::middleware::{Next, from_fn};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
+use futures_util::future::join_all;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, LOCATION, X_CONTENT_TYPE_OPTIONS};
 use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
@@ -23,6 +25,7 @@ use crate::failure::{Failure, Reason};
 use crate::files::FileEngine;
 use crate::proxy::{Caller, Gateway, LogEntry};
 
+const USAGE_WAIT: Duration = Duration::from_millis(500);
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 #[derive(Clone)]
@@ -121,12 +124,12 @@ async fn ca(State(admin): State<Admin>, mut request: Parts) -> Result<impl IntoR
 }
 
 async fn status(State(admin): State<Admin>, viewer: Viewer) -> impl IntoResponse {
-    let json = serde_json::to_string_pretty(&gather(&admin, &viewer)).expect("the status is plain data");
+    let json = serde_json::to_string_pretty(&gather(&admin, &viewer).await).expect("the status is plain data");
     ([(CONTENT_TYPE, "application/json")], json)
 }
 
 async fn status_page(State(admin): State<Admin>, viewer: Viewer, request: Parts) -> impl IntoResponse {
-    let page = page::render(&gather(&admin, &viewer), &request);
+    let page = page::render(&gather(&admin, &viewer).await, &request);
     (crate::page::HEADERS, page)
 }
 
@@ -147,7 +150,11 @@ async fn unknown(State(admin): State<Admin>, mut request: Parts) -> Result<&'sta
     ))
 }
 
-fn gather(Admin { gateway, readiness, instance, files }: &Admin, Viewer(viewer): &Viewer) -> Status {
+async fn gather(Admin { gateway, readiness, instance, files }: &Admin, Viewer(viewer): &Viewer) -> Status {
+    // Other replicas' usage is in the store. The page is needed most when that is slow.
+    let callers = viewer.as_ref().map_or(&gateway.callers.all[..], std::slice::from_ref);
+    let syncs = callers.iter().map(|caller| tokio::spawn(caller.meter.clone().sync()));
+    let _ = tokio::time::timeout(USAGE_WAIT, join_all(syncs)).await;
     Status::gather(gateway, instance, files, viewer.as_deref(), readiness.check(gateway).is_ok())
 }
 
@@ -168,6 +175,13 @@ fn update_gauges(Admin { gateway, readiness, instance, .. }: &Admin) {
         }
         let is_rejected = matches!(broker.credential_state(), CredentialState::Rejected(_));
         metrics.credential_working.get_or_create(&account).set(i64::from(!is_rejected));
+    }
+    metrics.usage.quota.clear();
+    metrics.usage.quota_used.clear();
+    for (caller, quota) in gateway.callers.all.iter().filter_map(|caller| Some((caller, caller.meter.quota()?))) {
+        let client = [("client", caller.client.name.to_string())];
+        metrics.usage.quota.get_or_create(&client).set(quota.bytes.try_into().unwrap_or(i64::MAX));
+        metrics.usage.quota_used.get_or_create(&client).set(quota.used.try_into().unwrap_or(i64::MAX));
     }
     let settings = instance.settings(gateway);
     metrics.certificate_expiry.clear();

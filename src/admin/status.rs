@@ -12,6 +12,7 @@ use crate::config::CertificateExpiry;
 use crate::files::{FileEngine, Progress};
 use crate::proxy::{Caller, Gateway};
 use crate::telemetry::{Counts, INTERVAL, INTERVALS, Recent, Seen};
+use crate::usage::{self, QuotaState};
 
 const MAX_ENTRIES: usize = 40;
 const FAILING_CALLS: u64 = 3;
@@ -34,6 +35,7 @@ pub(super) struct Status {
     pub accounts: Vec<AccountStatus>,
     pub store: StoreStatus,
     pub clients: Vec<ClientStatus>,
+    pub usage: Vec<UsageStatus>,
     pub history: History,
     pub transfers: Vec<Progress>,
     pub requests: Vec<Entry>,
@@ -107,6 +109,15 @@ pub(super) struct ClientStatus {
     pub masv_errors: u64,
 }
 
+/// In the current month, on all replicas.
+#[derive(Serialize)]
+pub(super) struct UsageStatus {
+    pub client: String,
+    #[serde(flatten)]
+    pub counts: usage::Counts,
+    pub download_quota: Option<QuotaState>,
+}
+
 /// Oldest first.
 #[derive(Serialize)]
 pub(super) struct History {
@@ -147,6 +158,11 @@ impl Status {
         let callers = gateway.callers.all.iter().filter(|caller| is_visible(&caller.client.name));
         let mut recent: Vec<_> =
             callers.clone().map(|caller| (&*caller.client.name, caller.activity.recent())).collect();
+        let usage = callers.clone().map(|caller| UsageStatus {
+            client: caller.client.name.to_string(),
+            counts: caller.meter.this_month(),
+            download_quota: caller.meter.quota(),
+        });
         let clients = callers.zip(&recent).map(|(caller, (_, recent))| ClientStatus::new(caller, recent)).collect();
         recent.extend(viewer.is_none().then(|| ("-", gateway.resources.strangers.recent())));
 
@@ -175,6 +191,7 @@ impl Status {
                 pending_writes: store.pending,
             },
             clients,
+            usage: usage.collect(),
             history: History::new(&recent),
             transfers: files.transfers().into_iter().filter(|transfer| is_visible(&transfer.client)).collect(),
             requests: Entry::newest(&recent, |recent| &recent.requests),

@@ -11,6 +11,7 @@ use serde::Serialize;
 use super::get::GetArgs;
 use super::send::SendArgs;
 use crate::config::{Inputs, LogFormat, LogLevel};
+use crate::usage::Month;
 
 const CREDENTIALS: &str = "\
 Credentials are never flags. Set MASV_API_KEY, or MASV_EMAIL and MASV_PASSWORD, or both;
@@ -65,7 +66,11 @@ pub enum Command {
     /// Print the root certificate that apps must trust under --intercept
     #[command(after_help = "Example:\n  masv-proxy ca --config gateway.toml > ca.pem\n\n\
         Exit codes: 0 printed, 1 the store fails, 2 wrong flags or settings")]
-    Ca(CaArgs),
+    Ca(StoredArgs),
+    /// Print the bytes that each client has downloaded, been granted and uploaded in a month
+    #[command(after_help = "Example:\n  masv-proxy usage --config gateway.toml --month 2026-12 --csv\n\n\
+        Exit codes: 0 printed, 1 the store fails, 2 wrong flags or settings")]
+    Usage(UsageArgs),
     /// Run the sandbox, a mock of MASV, to test against without an account
     #[command(after_help = "Example:\n  masv-proxy sandbox --listen 127.0.0.1:8788\n\n\
         Exit codes: 0 stopped by a signal, 1 cannot listen, 2 wrong flags")]
@@ -194,7 +199,23 @@ pub struct ExplainArgs {
 }
 
 #[derive(Args)]
-pub struct CaArgs {
+pub struct UsageArgs {
+    /// Such as 2026-12 [default: this month, in UTC]
+    #[arg(long)]
+    pub month: Option<Month>,
+    /// Print CSV, in bytes
+    #[arg(long, conflicts_with = "json")]
+    pub csv: bool,
+    /// Print JSON, in bytes
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub store: StoredArgs,
+}
+
+/// How a command finds what a proxy has stored.
+#[derive(Args)]
+pub struct StoredArgs {
     #[command(flatten)]
     config: ConfigArg,
     #[command(flatten)]
@@ -244,7 +265,7 @@ impl ProxyArgs {
     }
 }
 
-impl CaArgs {
+impl StoredArgs {
     pub fn inputs(&self) -> Inputs {
         with_flags(self.config.inputs(), &self.store)
     }

@@ -3,14 +3,14 @@
 use std::num::NonZeroUsize;
 use std::time::SystemTime;
 
-use super::args::CaArgs;
+use super::args::StoredArgs;
 use super::exit::Exit;
 use super::process::{print, run_on};
 use crate::config::{Config, LogLevel};
 use crate::proxy::intercept::StoredCa;
 use crate::{store, telemetry};
 
-pub(super) fn ca(args: &CaArgs) -> Result<u8, Exit> {
+pub(super) fn ca(args: &StoredArgs) -> Result<u8, Exit> {
     let (settings, secrets) = Config::store_alone(&args.inputs())?;
     telemetry::start_logging(settings.log_format, LogLevel::Warn);
     let store = std::sync::Arc::new(store::configured(&settings, &secrets, false)?);

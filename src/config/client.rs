@@ -12,6 +12,7 @@ use super::quantities::RateLimit;
 use super::reader::Reader;
 use super::sources::{Sources, item_key};
 use super::types::unsplit;
+use super::volumes::{Bandwidth, DownloadQuota};
 use crate::masv::{CallPattern, Roles, Table, is_usable_id};
 use crate::platform;
 
@@ -42,6 +43,9 @@ pub struct Client {
     /// Each is an id or a subdomain.
     #[serde(default, deserialize_with = "scope_list")]
     pub portals: Vec<Arc<str>>,
+    pub download_quota: Option<DownloadQuota>,
+    #[serde(default)]
+    pub bandwidth: Bandwidth,
 }
 
 /// An empty list is refused, since it would look like the narrowest scope and be the widest.

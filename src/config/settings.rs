@@ -128,7 +128,7 @@ impl Settings {
             ("max_connections", self.max_connections != running.max_connections),
             ("log_format", self.log_format != running.log_format),
             ("log_level", self.log_level != running.log_level),
-            ("files", self.files != running.files),
+            ("files", self.files.needs_restart(&running.files)),
             ("intercept", self.intercept.needs_restart(&running.intercept)),
             ("timeouts", self.timeouts != running.timeouts),
         ];

@@ -10,6 +10,7 @@ use smart_default::SmartDefault;
 
 use super::quantities::span;
 use super::types::path;
+use super::volumes::Bandwidth;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
@@ -39,6 +40,14 @@ pub struct FileSettings {
     pub stream_part_size: u64,
     #[serde(deserialize_with = "path")]
     pub temp_dir: Option<PathBuf>,
+    /// For all transfers and tunnels together, in each direction.
+    pub bandwidth: Bandwidth,
+}
+
+impl FileSettings {
+    pub(super) fn needs_restart(&self, running: &Self) -> bool {
+        *running != Self { bandwidth: running.bandwidth, ..self.clone() }
+    }
 }
 
 fn size<'de, D: Deserializer<'de>, const MIN: u64, const MAX: u64>(deserializer: D) -> Result<u64, D::Error> {

@@ -11,8 +11,9 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::api::{CallError, ClientApi};
-use super::tree::{File, Item, Listed, Tree};
+use super::tree::{File, Item, Tree};
 use crate::failure::{Failure, Reason};
+use crate::masv::Listed;
 pub use details::Details;
 use details::DetailsCache;
 use share::NoRoom;

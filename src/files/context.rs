@@ -16,6 +16,7 @@ use super::scheduler::Scheduler;
 use super::storage::Storage;
 use super::transfers::{Progress, Transfers};
 use super::upload::Records;
+use crate::bandwidth::{Duplex, Throttle};
 use crate::config::FileSettings;
 use crate::failure::{Failure, Reason};
 use crate::proxy::intercept::Reach;
@@ -91,12 +92,14 @@ pub struct Context {
     pub catalog: Arc<Catalog>,
     /// Closes the client's connection.
     pub hang_up: CancellationToken,
+    pub throttles: Duplex<Throttle>,
 }
 
 impl Shared {
     pub fn context(&self, caller: Arc<Caller>, hang_up: CancellationToken) -> Context {
+        let throttles = caller.throttles();
         let api = ClientApi::new(self.service.clone(), caller, self.files.retries.fresh());
-        Context { files: self.files.clone(), api, catalog: self.catalog.clone(), hang_up }
+        Context { files: self.files.clone(), api, catalog: self.catalog.clone(), hang_up, throttles }
     }
 }
 

@@ -32,7 +32,7 @@ use crate::failure::{Failure, Reason};
 use crate::page;
 use archive::Archive;
 use listing::Listing;
-use object::{Object, refuse_infected};
+use object::{Object, Source, refuse_infected};
 use range::Selection;
 use read_ahead::{ReadAhead, Segment};
 
@@ -167,12 +167,12 @@ impl Download {
         if self.is_head {
             return Ok(headers.into_response());
         }
-        let object = Arc::new(Object::new(&self.context, &self.package, &self.path, file));
+        let object = Arc::new(Object::new(&self.source(length).await?, &self.path, file));
         Ok((status, headers, self.body([Segment::Stored(object, range)].into_iter(), length).await?).into_response())
     }
 
     async fn tar(&self, folder: Folder, details: &Details) -> Result<Response, Failure> {
-        let archive = Archive::new(folder).await?;
+        let (stored_bytes, archive) = (folder.totals().bytes, Archive::new(folder).await?);
         let name = if self.path.is_empty() { details.title() } else { self.name() };
         let length = archive.length();
         let mut headers = attachment("application/x-tar");
@@ -181,8 +181,14 @@ impl Download {
         if self.is_head {
             return Ok(headers.into_response());
         }
-        Ok((headers, self.body(archive.into_segments(&self.context, &self.package).await?, length).await?)
+        Ok((headers, self.body(archive.into_segments(self.source(stored_bytes).await?).await?, length).await?)
             .into_response())
+    }
+
+    /// Refuses a download of `bytes` that the client's quota has no room for.
+    async fn source(&self, bytes: u64) -> Result<Arc<Source>, Failure> {
+        let reservation = self.context.api.caller().meter.reserve(bytes).await?;
+        Ok(Source { context: self.context.clone(), package: self.package.clone(), reservation }.into())
     }
 
     /// A failure breaks the connection short of the announced length, so no client takes a broken download as whole.
@@ -191,10 +197,10 @@ impl Download {
         segments: impl Iterator<Item = Segment> + Send + 'static,
         length: u64,
     ) -> Result<Body, Failure> {
-        let Context { files, api, .. } = &self.context;
+        let Context { files, api, throttles, .. } = &self.context;
         // A reply that is not being read can be ended only with its connection.
         let client_wait = ClientWait::new(self.context.hang_up.clone());
-        let share = files.scheduler.admit(Direction::Download, client_wait.clone()).await?;
+        let share = files.scheduler.admit(Direction::Download, client_wait.clone(), throttles).await?;
         let client = &api.caller().client.name;
         let transfer = files.transfers.start(client, Direction::Download, &self.package, &self.path, Some(length));
         let mut pieces = ReadAhead::new(share, client_wait, transfer, segments, length);

@@ -12,6 +12,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::transfers::Direction;
+use crate::bandwidth::{Duplex, Throttle};
 use crate::config::FileSettings;
 use crate::failure::Failure;
 use crate::platform;
@@ -45,6 +46,7 @@ pub struct Share {
     place: Arc<Place>,
     parts: Arc<Semaphore>,
     window: Arc<Window>,
+    pub throttle: Throttle,
 }
 
 /// The right to make one request at a time for one part.
@@ -72,16 +74,23 @@ impl Scheduler {
         })
     }
 
-    pub async fn admit(self: &Arc<Self>, direction: Direction, wait: Arc<ClientWait>) -> Result<Share, Failure> {
-        let window = match direction {
-            Direction::Upload => &self.uplink,
-            Direction::Download => &self.downlink,
+    pub async fn admit(
+        self: &Arc<Self>,
+        direction: Direction,
+        wait: Arc<ClientWait>,
+        throttles: &Duplex<Throttle>,
+    ) -> Result<Share, Failure> {
+        let (window, throttle) = match direction {
+            Direction::Upload => (&self.uplink, throttles.up.clone()),
+            Direction::Download => (&self.downlink, throttles.down.clone()),
         };
         Ok(Share {
             scheduler: self.clone(),
             place: self.admission.admit(self.last_holder.fetch_add(1, Relaxed), wait).await?.into(),
             parts: Semaphore::new(self.parallel * SMALL_PARTS_PER_PART as usize).into(),
-            window: window.clone(),
+            // The speed of a client with a limit says nothing of the link that others share.
+            window: if throttle.has_client_limit() { Arc::default() } else { window.clone() },
+            throttle,
         })
     }
 }

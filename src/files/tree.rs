@@ -4,7 +4,6 @@
 //! item, so memory does not depend on how deep the folders go.
 
 mod folder;
-mod listed;
 mod order;
 
 use std::collections::{HashMap, HashSet};
@@ -12,9 +11,9 @@ use std::hash::{BuildHasher, RandomState};
 use std::time::SystemTime;
 
 use super::catalog::Share;
-use super::path;
+use super::{dates, path};
+use crate::masv::Listed;
 pub use folder::Folder;
-pub use listed::Listed;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct File {
@@ -28,6 +27,21 @@ pub struct File {
 pub enum Node {
     Folder,
     File(File),
+}
+
+impl Node {
+    fn of(listed: Listed) -> Option<Self> {
+        match listed.completed {
+            _ if listed.is_folder() => Some(Self::Folder),
+            completed if listed.is_zip() || completed == Some(false) => None,
+            _ => Some(Self::File(File {
+                id: listed.id,
+                size: listed.size.unwrap_or(0),
+                modified: listed.last_modified.as_deref().and_then(dates::parse),
+                is_infected: listed.virus_detected == Some(true),
+            })),
+        }
+    }
 }
 
 /// A file, or a folder that MASV lists.
@@ -57,7 +71,7 @@ impl Item {
     /// Leaves out MASV's own zips, and files whose upload was never finished.
     pub fn of(listed: Listed) -> Option<Self> {
         let raw = listed.raw_path();
-        let (safe, node) = (path::make_safe(&raw), listed.into_node()?);
+        let (safe, node) = (path::make_safe(&raw), Node::of(listed)?);
         match (&*safe, &node) {
             ("", Node::Folder) => None,
             ("", Node::File(_)) => Some(Self::new("_", node, true)),

@@ -81,7 +81,7 @@ async fn answer(
 
 async fn upload(context: &Context, request: &UploadRequest, body: Incoming) -> Result<Receipt, Failure> {
     preflight::check(&context.api, &request.destination).await?;
-    let share = context.files.scheduler.admit(Direction::Upload, body.client_wait.clone()).await?;
+    let share = context.files.scheduler.admit(Direction::Upload, body.client_wait.clone(), &context.throttles).await?;
     let record = Record::of(&context.files.records, context.api.caller(), request).await?;
     let outcome = record.while_held(Attempt { context, request, record: &record }.run(body, share)).await;
     record.close().await;

@@ -42,6 +42,10 @@ pub enum Effect {
     DeletesPackage,
     CreatesLink,
     OpensLink,
+    ListsFiles,
+    /// Gives a blueprint with which the client can download one file.
+    GrantsFile,
+    StartsTransfer,
 }
 
 /// What the first id in a row's path is. That decides whose call it is.

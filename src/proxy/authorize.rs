@@ -21,8 +21,11 @@ pub async fn authorize(admitted: Admitted, next: Next<Authorized>) -> Result<Res
 
     let echoed = || CREDENTIAL_HEADERS.iter().find_map(|name| Handle::parse(headers.get(name)?.to_str().ok()?));
     let mut plan = Plan::new(&route, echoed, role);
-    if plan.effect == Some(Effect::OpensLink) {
-        plan.link = path.normal.last().map(|id| id.to_string());
+    match (plan.effect, &path.normal[..]) {
+        (Some(Effect::OpensLink), [.., link]) => plan.link = Some(link.to_string()),
+        // A storage gateway's ids are whole paths.
+        (Some(Effect::GrantsFile), [_, _, _, file @ .., _]) => plan.file = Some(file.join("/")),
+        _ => {}
     }
     if caller.scope.is_some() {
         plan.only_link = Box::pin(check_scope(caller, &route, &plan)).await?;

@@ -6,13 +6,16 @@ use std::sync::Arc;
 use governor::clock::Clock;
 use governor::{DefaultDirectRateLimiter, RateLimiter};
 
+use super::gateway::Resources;
 use super::peer::Peer;
 use super::policy::not_in_scope;
+use crate::bandwidth::{Duplex, Limits, Throttle};
 use crate::broker::{Access, Broker, Scope};
 use crate::config::Client;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Owner, Role, Table};
 use crate::telemetry::Activity;
+use crate::usage::Meter;
 
 pub struct Caller {
     pub client: Client,
@@ -21,19 +24,49 @@ pub struct Caller {
     pub table: Arc<Table>,
     /// `None` for a client that reaches the whole account.
     pub scope: Option<Arc<Scope>>,
+    pub meter: Arc<Meter>,
+    /// Held while a file list is fetched to learn a size from, so that calls at the same time share it.
+    pub(super) listing: tokio::sync::Mutex<()>,
+    bandwidth: Limits,
+    process_bandwidth: Limits,
     limiter: Option<Arc<DefaultDirectRateLimiter>>,
 }
 
 impl Caller {
     /// `earlier` is the same client before a reload.
-    pub fn new(client: Client, broker: Arc<Broker>, table: Arc<Table>, earlier: Option<&Self>) -> Self {
+    pub fn new(
+        client: Client,
+        broker: Arc<Broker>,
+        table: Arc<Table>,
+        resources: &Resources,
+        earlier: Option<&Self>,
+    ) -> Self {
         let limiter = match earlier.filter(|earlier| earlier.client.rate_limit == client.rate_limit) {
             Some(earlier) => earlier.limiter.clone(),
             None => client.rate_limit.map(|limit| Arc::new(RateLimiter::direct(limit.0))),
         };
         let activity = earlier.map(|earlier| earlier.activity.clone()).unwrap_or_default();
         let scope = client.is_confined().then(|| Arc::new(Scope::new(&client, &broker)));
-        Self { client, broker, activity, table, scope, limiter }
+        let bandwidth = earlier.map(|earlier| earlier.bandwidth.clone()).unwrap_or_default();
+        bandwidth.set(client.bandwidth);
+        let (meter, process_bandwidth) = (resources.usage.meter(&client), resources.bandwidth.clone());
+        Self {
+            client,
+            broker,
+            activity,
+            table,
+            scope,
+            meter,
+            listing: Default::default(),
+            bandwidth,
+            process_bandwidth,
+            limiter,
+        }
+    }
+
+    /// For one transfer or tunnel.
+    pub fn throttles(&self) -> Duplex<Throttle> {
+        self.bandwidth.throttles(&self.process_bandwidth)
     }
 
     /// `address` is the peer's, or the one that a trusted proxy reports.

@@ -8,15 +8,13 @@ mod scanner;
 mod tests;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::body::Body;
 use axum::response::Response;
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::Method;
 use http::header::CONTENT_TYPE;
-use tokio::time::{Instant, timeout_at};
 
 use super::layer::{Authorized, Next, Pending};
 use super::plan::Plan;
@@ -29,9 +27,6 @@ use echo::EchoFilter;
 use handles::{CallsHandle, Handles};
 use scanner::Scanner;
 
-/// A reply within these limits is checked whole, so that trouble can still become an error status.
-const MAX_GATHERED_BYTES: usize = 256 << 10;
-const MAX_GATHERING_TIME: Duration = Duration::from_millis(250);
 const CONTENT_HEADERS: [&str; 5] = ["content-length", "content-md5", "digest", "content-digest", "repr-digest"];
 
 pub fn conceal(call: Authorized, next: &Next<Authorized, Unconcealed>) -> Result<Pending, Failure> {
@@ -43,7 +38,7 @@ pub fn conceal(call: Authorized, next: &Next<Authorized, Unconcealed>) -> Result
 
 async fn conceal_in(reply: Unconcealed, plan: Arc<Plan>, tokens: Tokens, is_head: bool) -> Result<Response, Failure> {
     let Unconcealed { response, provenance } = reply;
-    let (mut head, ReplyBody { start, rest, ends_with_connection }) = response.into_parts();
+    let (mut head, mut body) = response.into_parts();
     let content_type = head.headers.get(CONTENT_TYPE).map_or(&b""[..], |kind| kind.as_bytes());
     let is_json =
         content_type.ends_with(b"json") || content_type.windows(4).any(|word| word.eq_ignore_ascii_case(b"json"));
@@ -54,14 +49,15 @@ async fn conceal_in(reply: Unconcealed, plan: Arc<Plan>, tokens: Tokens, is_head
         scanner: Scanner::new(plan.tokens.clone(), redact, is_json),
         echo: handles.echo_filter(),
         handles,
-        may_be_cut: is_json && ends_with_connection,
+        may_be_cut: is_json && body.ends_with_connection,
     };
     concealer.echo.clean_headers(&mut head.headers);
 
-    let (start, rest) = match rest {
-        Some(rest) => Box::pin(gather(start, rest)).await?,
-        None => (start, None),
-    };
+    // A short reply is checked whole, so that trouble can still become an error status.
+    if body.rest.is_some() {
+        Box::pin(body.gather()).await?;
+    }
+    let ReplyBody { start, rest, .. } = body;
     let is_whole = rest.is_none();
     let concealed = concealer.process(start.clone(), is_whole).await?;
     // The length that a GET would have is not MASV's either, if it has tokens.
@@ -75,23 +71,6 @@ async fn conceal_in(reply: Unconcealed, plan: Arc<Plan>, tokens: Tokens, is_head
         None => concealed.into(),
     };
     Ok(Response::from_parts(head, body))
-}
-
-/// Returns the start of the body, and the rest if that is not all of it.
-async fn gather(mut start: Bytes, mut pieces: Pieces) -> Result<(Bytes, Option<Pieces>), Failure> {
-    if start.is_empty() {
-        let Some(first) = pieces.try_next().await? else { return Ok((start, None)) };
-        start = first;
-    }
-    let deadline = Instant::now() + MAX_GATHERING_TIME;
-    while start.len() < MAX_GATHERED_BYTES {
-        let Ok(piece) = timeout_at(deadline, pieces.try_next()).await else { break };
-        let Some(piece) = piece? else { return Ok((start, None)) };
-        let mut longer = BytesMut::from(start);
-        longer.extend_from_slice(&piece);
-        start = longer.freeze();
-    }
-    Ok((start, Some(pieces)))
 }
 
 struct Concealer {

@@ -10,12 +10,14 @@ use super::guard::Guard;
 use super::identify::Callers;
 use super::intercept::Interception;
 use super::log_entry::Recorder;
+use crate::bandwidth::Limits;
 use crate::broker::{Broker, Rejection};
 use crate::config::{Account, Client, Config, TunnelRule};
 use crate::masv::Api;
 use crate::store::Store;
 use crate::telemetry::{Activity, Metrics};
 use crate::upstream::ReplayBudget;
+use crate::usage::Usage;
 
 /// What outlasts a reload.
 #[derive(Clone)]
@@ -23,6 +25,9 @@ pub struct Resources {
     pub api: Api,
     pub store: Arc<Store>,
     pub metrics: Arc<Metrics>,
+    pub usage: Arc<Usage>,
+    /// Of all clients together.
+    pub bandwidth: Limits,
     /// The refusals of callers who are no client.
     pub strangers: Arc<Activity>,
     pub replay_budget: ReplayBudget,
@@ -67,7 +72,7 @@ impl Gateway {
             let broker = brokers.iter().find(|broker| broker.name() == client.account);
             let broker = broker.expect("loading checks each client's account").clone();
             let earlier = earlier.and_then(|earlier| earlier.callers.named(&client.name));
-            Arc::new(Caller::new(client.clone(), broker, config.table.clone(), earlier))
+            Arc::new(Caller::new(client.clone(), broker, config.table.clone(), &resources, earlier))
         };
         let callers = Callers {
             all: config.clients.iter().map(caller).collect(),
@@ -79,6 +84,7 @@ impl Gateway {
             allowed_origins: settings.allowed_origins.clone(),
         };
         resources.api.table.store(config.table.clone());
+        resources.bandwidth.set(settings.files.bandwidth);
         let logs_access = settings.access_log.map_or(resources.logs_access_by_default, |switch| switch.0);
         let recorder =
             Recorder { metrics: resources.metrics.clone(), strangers: resources.strangers.clone(), logs_access };

@@ -15,6 +15,8 @@ pub struct Plan {
     pub transfer: Option<Arc<str>>,
     /// The id of the link that the call opens.
     pub link: Option<String>,
+    /// The id of the file whose download blueprint the call asks for.
+    pub file: Option<String>,
     pub tokens: Arc<[TokenLocation]>,
     pub blueprints: Arc<[BlueprintLocation]>,
     pub effect: Option<Effect>,
@@ -50,6 +52,7 @@ impl Plan {
             package: package.map(Arc::from),
             transfer: transfer.map(Arc::from),
             link: None,
+            file: None,
             tokens: row.tokens.clone(),
             blueprints: row.blueprints.clone(),
             effect: row.effect,

@@ -16,6 +16,7 @@ use super::conceal::conceal;
 use super::cors::{cors, preflight};
 use super::error_page::respond;
 use super::gateway::Gateway;
+use super::grants::count_grants;
 use super::guard::guard;
 use super::identify::identify;
 use super::intercept::{intercept, learn_storage_hosts};
@@ -61,7 +62,7 @@ pub struct ApiService {
 
 impl ApiService {
     pub fn new(gateway: Arc<Gateway>) -> Self {
-        let upstream = gateway.resources.api.upstream.clone();
+        let (upstream, sizes) = (gateway.resources.api.upstream.clone(), Arc::default());
         let layers = ServiceBuilder::new()
             // Finds the route and applies the client's role and scope.
             .layer(async_layer(authorize))
@@ -71,6 +72,8 @@ impl ApiService {
             .layer(layer(conceal))
             // Reads the body only now, so that a refused client that waits for 100 Continue sends none.
             .layer(async_layer(rewrite))
+            // Counts blueprints and cloud transfers against the client's quota.
+            .layer(layer(move |outgoing, next| count_grants(&sizes, outgoing, next)))
             // Adds the X-*-Token header, and renews and replays when MASV refuses it.
             .layer(async_layer(add_token))
             .service_fn(move |request| upstream.clone().forward(request));

@@ -18,6 +18,7 @@ use crate::proxy::intercept::Interception;
 use crate::store::{self, StoreError};
 use crate::telemetry::Metrics;
 use crate::upstream::{ReplayBudget, Timeouts, Transport, Upstream};
+use crate::usage::Usage;
 
 pub(super) async fn resources(
     config: &Config,
@@ -40,13 +41,16 @@ pub(super) async fn resources(
         }
         None => None,
     };
+    let metrics = Arc::new(Metrics::new());
     Ok(Resources {
         api,
+        usage: Usage::new(store.clone(), metrics.usage.clone()).into(),
+        bandwidth: Default::default(),
         store,
         interception,
         rejections,
         client_idle: config.settings.timeouts.client_idle,
-        metrics: Metrics::new().into(),
+        metrics,
         strangers: Arc::default(),
         replay_budget: ReplayBudget::default(),
         logs_access_by_default,

@@ -13,6 +13,7 @@ use prometheus_client::registry::Registry;
 
 use super::exchange::Exchange;
 use super::file_metrics::FileMetrics;
+use super::usage_metrics::UsageMetrics;
 
 const LATENCY_BUCKETS: [f64; 10] = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
 
@@ -36,6 +37,7 @@ pub struct Metrics {
     errors: Family<[(&'static str, &'static str); 1], Counter>,
     broker: [ByAccount<Counter>; 7],
     pub files: FileMetrics,
+    pub usage: UsageMetrics,
     // The rest is set when the metrics are read.
     pub cached_tokens: Family<[(&'static str, String); 2], Gauge>,
     pub user_token_seconds_left: ByAccount<Gauge<f64, AtomicU64>>,
@@ -90,6 +92,7 @@ impl Metrics {
             ]
             .map(|(name, help)| add(&mut registry, name, help)),
             files: FileMetrics::register(&mut registry),
+            usage: UsageMetrics::register(&mut registry),
             cached_tokens: add(&mut registry, "cached_tokens", "Tokens in the cache"),
             user_token_seconds_left: add(&mut registry, "user_token_seconds_left", "Life left in the user token"),
             credential_working: add(

@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use async_compression::tokio::bufread::GzipDecoder;
 use axum::body::HttpBody;
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use futures_util::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, ETAG, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Version};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
+use tokio::time::{Instant, timeout_at};
 use tokio_util::io::{ReaderStream, StreamReader};
 
 use super::clients::Forwarder;
@@ -19,6 +20,8 @@ use super::payload::Pieces;
 use crate::failure::{Failure, Reason};
 
 const DECOMPRESSED_PIECE_BYTES: usize = 32 << 10;
+const MAX_GATHERED_BYTES: usize = 256 << 10;
+const MAX_GATHERING_TIME: Duration = Duration::from_millis(250);
 
 pub struct ReplyBody {
     /// What had arrived with the head, which is usually all of it.
@@ -26,6 +29,32 @@ pub struct ReplyBody {
     pub rest: Option<Pieces>,
     /// Only the connection's close marks the end of this reply, so a cut looks like its end.
     pub ends_with_connection: bool,
+}
+
+impl ReplyBody {
+    /// Moves what arrives within a moment to `start`.
+    pub async fn gather(&mut self) -> Result<(), Failure> {
+        let mut deadline = None;
+        while let Some(rest) = self.rest.as_mut().filter(|_| self.start.len() < MAX_GATHERED_BYTES) {
+            let piece = if self.start.is_empty() {
+                rest.try_next().await?
+            } else {
+                let deadline = *deadline.get_or_insert_with(|| Instant::now() + MAX_GATHERING_TIME);
+                let Ok(piece) = timeout_at(deadline, rest.try_next()).await else { break };
+                piece?
+            };
+            match piece {
+                None => self.rest = None,
+                Some(piece) if self.start.is_empty() => self.start = piece,
+                Some(piece) => {
+                    let mut longer = BytesMut::from(std::mem::take(&mut self.start));
+                    longer.extend_from_slice(&piece);
+                    self.start = longer.freeze();
+                }
+            }
+        }
+        Ok(())
+    }
 }
 
 impl From<Bytes> for ReplyBody {

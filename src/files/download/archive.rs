@@ -3,11 +3,10 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::object::{Object, refuse_infected};
+use super::object::{Object, Source, refuse_infected};
 use super::read_ahead::Segment;
 use super::tar_header::{END_OF_ARCHIVE, TarHeader};
 use crate::failure::{Failure, Reason};
-use crate::files::context::Context;
 use crate::files::tree::{File, Folder, Node};
 
 /// tar creates missing folders by itself. Entries for all of them would let a few deep paths make a huge tar.
@@ -36,11 +35,9 @@ impl Archive {
     /// Gets the first file's blueprint at once, so that a client that may not download gets an error, not a cut tar.
     pub async fn into_segments(
         self,
-        context: &Context,
-        package: &str,
+        source: Arc<Source>,
     ) -> Result<impl Iterator<Item = Segment> + Send + use<>, Failure> {
-        let (context, package) = (context.clone(), package.to_owned());
-        let object = move |path: &str, file: &File| Arc::new(Object::new(&context, &package, path, file));
+        let object = move |path: &str, file: &File| Arc::new(Object::new(&source, path, file));
         let mut first = self.folder.clone().all_files().next().map(|(path, file)| object(&path, &file));
         if let Some(first) = &first {
             first.blueprint().await?;

@@ -17,14 +17,22 @@ use crate::files::path;
 use crate::files::storage::{Blueprint, StorageError};
 use crate::files::tree::File;
 use crate::masv::Call;
+use crate::usage::Reservation;
 
 /// The server takes one more piece than it has room for, whether or not the client reads it.
 const PIECE_BYTES: usize = 128 << 10;
 
 pub type Pieces = mpsc::Sender<Result<Bytes, Failure>>;
 
+/// What the files of one download share.
+pub struct Source {
+    pub context: Context,
+    pub package: String,
+    pub reservation: Reservation,
+}
+
 pub struct Object {
-    context: Context,
+    source: Arc<Source>,
     path: String,
     call: Call,
     size: u64,
@@ -35,11 +43,11 @@ pub struct Object {
 }
 
 impl Object {
-    pub fn new(context: &Context, package: &str, path: &str, file: &File) -> Self {
+    pub fn new(source: &Arc<Source>, path: &str, file: &File) -> Self {
         Self {
-            context: context.clone(),
+            source: source.clone(),
             path: path.to_owned(),
-            call: Call::download(package, &file.id),
+            call: Call::download(&source.package, &file.id),
             size: file.size,
             blueprint: Mutex::default(),
             etag: OnceLock::new(),
@@ -57,13 +65,15 @@ impl Object {
         let mut current = self.blueprint.lock().await;
         match &*current {
             Some(blueprint) => Ok(blueprint.clone()),
-            None => Ok(current.insert(self.context.api.fetch(&self.call).await.map_err(about(&self.path))?).clone()),
+            None => {
+                Ok(current.insert(self.source.context.api.fetch(&self.call).await.map_err(about(&self.path))?).clone())
+            }
         }
     }
 
     /// Sends the bytes of `range` to `pieces` in order.
     pub async fn read(&self, mut range: Range<u64>, pieces: &Pieces) -> Result<(), Failure> {
-        let mut backoff = self.context.api.backoff();
+        let mut backoff = self.source.context.api.backoff();
         loop {
             let (blueprint, start) = (self.blueprint().await?, range.start);
             let Err(error) = self.read_once(&blueprint, &mut range, pieces).await else { return Ok(()) };
@@ -88,7 +98,7 @@ impl Object {
         range: &mut Range<u64>,
         pieces: &Pieces,
     ) -> Result<(), StorageError> {
-        let storage = &self.context.files.storage;
+        let storage = &self.source.context.files.storage;
         let is_whole = *range == (0..self.size);
         let wanted = (!is_whole).then(|| format!("bytes={}-{}", range.start, range.end - 1).try_into());
         let wanted = wanted.and_then(Result::ok).map(|value: HeaderValue| (RANGE, value));
@@ -100,10 +110,14 @@ impl Object {
         while !range.is_empty() {
             let piece = storage.next_piece(&mut response).await?;
             let piece = piece.ok_or_else(|| StorageError::transient("ended a reply early"))?;
+            self.source.reservation.count_downloaded(piece.len() as u64);
+            if self.ignores_ranges() {
+                self.source.context.throttles.down.clone().pass(piece.len() as u64).await;
+            }
             let offset = |at: u64| at.saturating_sub(position).min(piece.len() as u64) as usize;
             let wanted = &piece[offset(range.start)..offset(range.end)];
             position += piece.len() as u64;
-            self.context.api.retries.note_progress();
+            self.source.context.api.retries.note_progress();
             range.start += wanted.len() as u64;
             // A copy, because a slice would keep the connection's whole buffer alive, outside the budget.
             for piece in wanted.chunks(PIECE_BYTES).map(Bytes::copy_from_slice) {

@@ -7,10 +7,13 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use bytesize::{KIB, MIB};
+use futures_util::future::OptionFuture;
 use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::object::Object;
@@ -23,6 +26,8 @@ const FIRST_SEGMENT_BYTES: u64 = 640 * KIB;
 const MAX_SEGMENT_BYTES: u64 = 4 * MIB;
 /// What a download may hold outside `files.memory` when that is used up.
 const UNBUDGETED_BYTES: u64 = 128 * KIB;
+const PACED_SEGMENT: Duration = Duration::from_millis(125);
+const PACED_SEGMENTS_AHEAD: u64 = 8;
 /// Bounds the headers of a tar that is all folders.
 const MAX_STARTED: usize = 256;
 
@@ -60,12 +65,25 @@ pub struct ReadAhead<I> {
     /// What was taken from `waiting` and could not start yet.
     next: Option<Segment>,
     waiting: I,
+    /// Cancelled when the latest fetch has passed the throttle. Tasks do not start in the order of their spawning.
+    last_paced: Option<CancellationToken>,
 }
 
 impl<I: Iterator<Item = Segment>> ReadAhead<I> {
     pub fn new(share: Share, client_wait: Arc<ClientWait>, transfer: Transfer, waiting: I, missing: u64) -> Self {
         let (started, max_ahead) = (VecDeque::new(), FIRST_SEGMENT_BYTES);
-        Self { share, client_wait, transfer, missing, started, ahead: 0, max_ahead, next: None, waiting }
+        Self {
+            share,
+            client_wait,
+            transfer,
+            missing,
+            started,
+            ahead: 0,
+            max_ahead,
+            next: None,
+            waiting,
+            last_paced: None,
+        }
     }
 
     pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
@@ -127,10 +145,15 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
     /// Takes a segment off the front of `range`. Only the segment that the client needs next is sure to start.
     fn start_fetch(&mut self, object: &Arc<Object>, range: &mut Range<u64>) -> Option<()> {
         let rest = range.end - range.start;
-        let mut length = if object.ignores_ranges() { rest } else { rest.min(MAX_SEGMENT_BYTES).min(self.max_ahead) };
+        // Under a limit on bandwidth it is the requests that wait, since storage fills the buffers as fast as it can.
+        let paced = self.share.throttle.bytes_in(PACED_SEGMENT).filter(|_| !object.ignores_ranges());
+        let max_ahead = paced.map_or(self.max_ahead, |bytes| self.max_ahead.min(PACED_SEGMENTS_AHEAD * bytes));
+        let max_length = paced.unwrap_or(u64::MAX).min(MAX_SEGMENT_BYTES).min(max_ahead);
+        let mut length = if object.ignores_ranges() { rest } else { rest.min(max_length) };
         let (turn, memory) = match self.ahead {
             0 => (None, self.share.try_read_ahead(length)),
-            ahead if ahead + length > self.max_ahead => return None,
+            ahead if ahead + length > max_ahead => return None,
+            _ if paced.is_some() => (None, Some(self.share.try_read_ahead(length)?)),
             _ => (Some(self.share.try_turn(length)?), Some(self.share.try_read_ahead(length)?)),
         };
         if memory.is_none() && !object.ignores_ranges() {
@@ -141,7 +164,15 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
         let (sender, pieces) = mpsc::channel(if has_room { length as usize + 1 } else { 1 });
         let (object, share, segment) = (object.clone(), self.share.clone(), range.start..range.start + length);
         range.start = segment.end;
+        let (previous, done) = (
+            self.last_paced.take(),
+            paced.map(|_| self.last_paced.insert(CancellationToken::new()).clone().drop_guard()),
+        );
         let task = tokio::spawn(async move {
+            if let Some(_done) = done {
+                OptionFuture::from(previous.as_ref().map(CancellationToken::cancelled)).await;
+                share.throttle.clone().pass(length).await;
+            }
             let (_turn, in_flight) = match turn {
                 Some(turn) => turn,
                 None => share.turn(length).await,

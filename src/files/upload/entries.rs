@@ -11,9 +11,8 @@ use super::journal::{Event, Journal, Known};
 use crate::failure::{Failure, Reason};
 use crate::files::api::{CallError, ClientApi, about};
 use crate::files::backoff::Backoff;
-use crate::files::tree::Listed;
 use crate::files::{catalog, dates, path};
-use crate::masv::Call;
+use crate::masv::{Call, Listed};
 
 const PARALLEL_REMOVALS: usize = 8;
 

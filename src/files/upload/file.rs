@@ -131,6 +131,7 @@ impl OpenFile {
                 Ok(etag) => {
                     self.blueprints.lock().await.remove(&index);
                     in_flight.finish();
+                    self.context().api.caller().meter.count_uploaded(part.length);
                     return Ok(etag);
                 }
                 Err(StorageError::Fatal(failure)) => return Err(failure),
@@ -153,17 +154,20 @@ impl OpenFile {
         in_flight: &InFlight,
         attempt: u32,
     ) -> Result<String, StorageError> {
-        let (Context { files, api, .. }, moved, started) = (self.context(), Arc::new(Notify::new()), Instant::now());
+        let (Context { files, api, throttles, .. }, moved, started) =
+            (self.context(), Arc::new(Notify::new()), Instant::now());
         let add_body = |request: &mut http::Request<reqwest::Body>| {
             let moved = moved.clone();
             request.headers_mut().insert(CONTENT_LENGTH, part.length.into());
-            *request.body_mut() = reqwest::Body::wrap_stream(part.pieces().inspect(move |_| moved.notify_one()));
+            *request.body_mut() = reqwest::Body::wrap_stream(
+                throttles.up.clone().pace(part.pieces()).inspect(move |_| moved.notify_one()),
+            );
         };
         // What has left the proxy may still lie in buffers, for longer on a link that has proved slower than it seemed.
         let limit = || files.stall + in_flight.drain_time() * attempt.min(4);
         let stalled = async {
             let mut has_begun = false;
-            while timeout(limit(), moved.notified()).await.is_ok() {
+            while timeout(limit(), moved.notified()).await.is_ok() || throttles.up.is_holding_back() {
                 // On a slow link, the first part alone takes longer than a call with nothing to lose may.
                 if std::mem::replace(&mut has_begun, true) && started.elapsed() > SHORT_LIMIT / 2 {
                     api.retries.note_progress();

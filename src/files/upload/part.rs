@@ -75,6 +75,10 @@ impl Part {
             }
         }
         part.push(buffer);
+        // At a client's own limit, it could keep memory from other clients for minutes.
+        if share.throttle.has_client_limit() && part.memory.is_some() && part.length > PIECE_BYTES {
+            let _ = part.move_to_own_file(directory).await;
+        }
         Ok(part)
     }
 

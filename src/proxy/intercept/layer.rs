@@ -19,13 +19,14 @@ use parking_lot::Mutex;
 use super::dial::{Dial, Reach};
 use super::tunnel::Tunnel;
 use super::{Interception, StorageHosts, plain};
+use crate::bandwidth::Throttled;
 use crate::failure::{Failure, Reason};
 use crate::masv::BlueprintLocation;
 use crate::proxy::guard::without_port;
 use crate::proxy::layer::{Authorized, Logged, Next, Pending};
 use crate::proxy::log_text::shortened;
 use crate::proxy::routers::is_for_admin;
-use crate::proxy::{Gateway, LogEntry, Peer};
+use crate::proxy::{Caller, Gateway, LogEntry, Peer};
 use crate::upstream::{Endpoint, Host};
 
 /// The command's long polls and WebSockets must work as they did without the proxy.
@@ -123,12 +124,12 @@ async fn pass_on(own: &Interception, Logged { gateway, entry, mut request }: Log
     let target = target_of(&request);
     // The URL is not MASV's, so there is no telling which parts of it are secret.
     entry.note(|fields| fields.target = Some(target.as_ref().map_or("-".into(), ToString::to_string)));
-    gateway.callers.identify(request.headers(), &entry)?;
+    let caller = gateway.callers.identify(request.headers(), &entry)?;
     gateway.guard.check_size(&request, &entry.peer)?;
     let target = target?;
     if request.method() != Method::CONNECT {
         let is_tls = request.uri().scheme_str() == Some("https");
-        let tunnel = open(own, &gateway, entry, &target, if is_tls { "https" } else { "http" }).await?;
+        let tunnel = open(own, &gateway, &caller, entry, &target, if is_tls { "https" } else { "http" }).await?;
         let tls = is_tls.then(|| gateway.resources.api.upstream.transport().http1_tls());
         return plain::forward(request, tunnel, tls).await;
     }
@@ -152,7 +153,7 @@ async fn pass_on(own: &Interception, Logged { gateway, entry, mut request }: Log
             ..Peer::clone(&entry.peer)
         })
     } else {
-        Connected::Tunnel(open(own, &gateway, entry, &target, "https").await?)
+        Connected::Tunnel(open(own, &gateway, &caller, entry, &target, "https").await?)
     };
     *handover.lock() = Some(Box::new((upgrade, connected)));
     Ok(Response::default())
@@ -161,6 +162,7 @@ async fn pass_on(own: &Interception, Logged { gateway, entry, mut request }: Log
 async fn open(
     Interception { storage_hosts, own_listeners, .. }: &Interception,
     gateway: &Gateway,
+    caller: &Caller,
     entry: Arc<LogEntry>,
     endpoint: &Endpoint,
     scheme: &'static str,
@@ -174,7 +176,7 @@ async fn open(
     let remote = Dial { transport, endpoint, reach, scheme, own_listeners }.open().await;
     let is_refused = remote.as_ref().is_err_and(|failure| failure.reason != Reason::TunnelFailed);
     entry.note(|fields| fields.is_allowed = !is_refused);
-    Ok(Tunnel::new(remote?, entry, idle))
+    Ok(Tunnel::new(Throttled::new(remote?, caller.throttles()), entry, idle))
 }
 
 fn target_of(request: &Request) -> Result<Endpoint, Failure> {

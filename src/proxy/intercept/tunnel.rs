@@ -9,6 +9,7 @@ use tokio::net::TcpStream;
 use tokio_util::io::{InspectReader, InspectWriter};
 use tokio_util::sync::CancellationToken;
 
+use crate::bandwidth::Throttled;
 use crate::proxy::log_entry::LogEntry;
 use crate::telemetry::ByteCounts;
 
@@ -19,7 +20,7 @@ const IDLE_AT_SHUTDOWN: Duration = Duration::from_secs(5);
 const IDLE_CHECKS: u32 = 4;
 
 pub struct Tunnel {
-    remote: TcpStream,
+    remote: Throttled<TcpStream>,
     bytes: Arc<ByteCounts>,
     /// It is written when the tunnel ends.
     entry: Arc<LogEntry>,
@@ -27,7 +28,7 @@ pub struct Tunnel {
 }
 
 impl Tunnel {
-    pub(super) fn new(remote: TcpStream, entry: Arc<LogEntry>, idle: Duration) -> Self {
+    pub(super) fn new(remote: Throttled<TcpStream>, entry: Arc<LogEntry>, idle: Duration) -> Self {
         let bytes = Arc::<ByteCounts>::default();
         entry.fields.lock().bytes = Some(bytes.clone());
         Self { remote, bytes, entry, idle }
