@@ -6,6 +6,7 @@ mod page;
 mod readiness;
 mod routes;
 mod status;
+mod transfers;
 
 pub use instance::Instance;
 pub use readiness::Readiness;

@@ -8,7 +8,7 @@ use maud::{Markup, PreEscaped, html};
 use super::chart::chart;
 use super::instance::CA_SETTING;
 use super::status::{AccountStatus, CertificateStatus, ClientStatus, Entry, Status, UsageStatus};
-use crate::files::Progress;
+use super::transfers::transfers;
 use crate::page;
 use crate::proxy::{LogEntry, Peer};
 
@@ -55,7 +55,7 @@ pub(super) fn render(status: &Status, request: &Parts) -> String {
             }
         }
         (usage(&status.usage))
-        @if !status.transfers.is_empty() { (transfers(&status.transfers, shows_client)) }
+        @if !status.recent_transfers.is_empty() { (transfers(&status.recent_transfers)) }
         div.columns {
             @for account in &status.accounts { (account_section(account)) }
             @if !status.certificates.is_empty() { (certificates(&status.certificates)) }
@@ -237,37 +237,6 @@ fn certificates(certificates: &[CertificateStatus]) -> Markup {
                         (certificate.subject) " "
                         time datetime=(certificate.expires) title=(certificate.expires) {
                             (badge(!is_due(certificate), &expiry(certificate)))
-                        }
-                    }
-                }
-            }
-        }
-    }
-}
-
-fn transfers(transfers: &[Progress], shows_client: bool) -> Markup {
-    html! {
-        section {
-            h2 { "File transfers under way" }
-            table.calls {
-                thead { tr {
-                    th { "Direction" }
-                    @if shows_client { th { "Client" } }
-                    th.call { "Package and path" } th { "Progress" } th.number { "Bytes" }
-                } }
-                tbody {
-                    @for transfer in transfers {
-                        tr {
-                            td { (transfer.direction) }
-                            @if shows_client { td { (transfer.client) } }
-                            td.call { code { (transfer.package_id) (transfer.path) } }
-                            // With no value, the bar shows that the length is unknown.
-                            @let value = transfer.total_bytes.map(|_| transfer.bytes);
-                            td { progress value=[value] max=[transfer.total_bytes] {} }
-                            td.number {
-                                (ByteSize(transfer.bytes))
-                                @if let Some(total) = transfer.total_bytes { " of " (ByteSize(total)) }
-                            }
                         }
                     }
                 }

@@ -9,7 +9,7 @@ use super::instance::Instance;
 use crate::broker::{Broker, CredentialState};
 use crate::clock::unix_seconds;
 use crate::config::CertificateExpiry;
-use crate::files::{FileEngine, Progress};
+use crate::files::{FileEngine, Progress, TransferStatus};
 use crate::proxy::{Caller, Gateway};
 use crate::telemetry::{Counts, INTERVAL, INTERVALS, Recent, Seen};
 use crate::usage::{self, QuotaState};
@@ -37,7 +37,9 @@ pub(super) struct Status {
     pub clients: Vec<ClientStatus>,
     pub usage: Vec<UsageStatus>,
     pub history: History,
+    /// Those under way, oldest first.
     pub transfers: Vec<Progress>,
+    pub recent_transfers: Vec<TransferStatus>,
     pub requests: Vec<Entry>,
     pub refusals: Vec<Entry>,
 }
@@ -166,6 +168,10 @@ impl Status {
         let clients = callers.zip(&recent).map(|(caller, (_, recent))| ClientStatus::new(caller, recent)).collect();
         recent.extend(viewer.is_none().then(|| ("-", gateway.resources.strangers.recent())));
 
+        let mut transfers = files.transfers();
+        transfers.retain(|transfer| is_visible(&transfer.progress.client));
+        let under_way = transfers.iter().rev().filter(|transfer| transfer.outcome.is_none());
+
         let brokers = viewer.map_or(&gateway.brokers[..], |viewer| std::slice::from_ref(&viewer.broker));
         let (store, settings) = (gateway.resources.store.health(), instance.settings(gateway));
         Self {
@@ -193,7 +199,8 @@ impl Status {
             clients,
             usage: usage.collect(),
             history: History::new(&recent),
-            transfers: files.transfers().into_iter().filter(|transfer| is_visible(&transfer.client)).collect(),
+            transfers: under_way.map(|transfer| transfer.progress.clone()).collect(),
+            recent_transfers: transfers.into_iter().take(MAX_ENTRIES).collect(),
             requests: Entry::newest(&recent, |recent| &recent.requests),
             refusals: Entry::newest(&recent, |recent| &recent.refusals),
         }

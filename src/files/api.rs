@@ -15,7 +15,7 @@ use serde_json::Value;
 use super::backoff::{Backoff, RetryPolicy};
 use super::path;
 use crate::failure::{Failure, Reason};
-use crate::masv::{ApiPath, Call, Role};
+use crate::masv::{ApiPath, Call, PackageNames, Role};
 use crate::proxy::{ApiService, Caller, Permit};
 
 /// File lists are read as a stream, and have their own limit.
@@ -59,6 +59,10 @@ impl ClientApi {
 
     pub fn caller(&self) -> &Caller {
         &self.caller
+    }
+
+    pub fn package_names(&self) -> &PackageNames {
+        self.service.package_names()
     }
 
     /// Repeats the call for as long as that is safe and may help.

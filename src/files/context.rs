@@ -1,5 +1,6 @@
 //! What the handlers work with.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +15,7 @@ use super::backoff::RetryPolicy;
 use super::catalog::Catalog;
 use super::scheduler::Scheduler;
 use super::storage::Storage;
-use super::transfers::{Progress, Transfers};
+use super::transfers::{TransferStatus, Transfers};
 use super::upload::Records;
 use crate::bandwidth::{Duplex, Throttle};
 use crate::config::FileSettings;
@@ -56,9 +57,12 @@ impl FileEngine {
         })
     }
 
-    /// The transfers under way, oldest first.
-    pub fn transfers(&self) -> Vec<Progress> {
-        self.transfers.under_way()
+    pub fn transfers(&self) -> Vec<TransferStatus> {
+        self.transfers.recent()
+    }
+
+    pub fn api(&self, service: ApiService, caller: Arc<Caller>) -> ClientApi {
+        ClientApi::new(service, caller, self.retries.fresh())
     }
 
     /// Aborts the uploads under way, and gives them a moment to record or undo their work. Returns
@@ -93,13 +97,14 @@ pub struct Context {
     /// Closes the client's connection.
     pub hang_up: CancellationToken,
     pub throttles: Duplex<Throttle>,
+    pub address: Option<IpAddr>,
 }
 
 impl Shared {
     pub fn context(&self, caller: Arc<Caller>, hang_up: CancellationToken) -> Context {
         let throttles = caller.throttles();
-        let api = ClientApi::new(self.service.clone(), caller, self.files.retries.fresh());
-        Context { files: self.files.clone(), api, catalog: self.catalog.clone(), hang_up, throttles }
+        let api = self.files.api(self.service.clone(), caller);
+        Context { files: self.files.clone(), api, catalog: self.catalog.clone(), hang_up, throttles, address: None }
     }
 }
 
@@ -118,6 +123,8 @@ impl FromRequestParts<Shared> for Context {
     async fn from_request_parts(parts: &mut Parts, shared: &Shared) -> Result<Self, Failure> {
         let caller = parts.extensions.get::<Arc<Caller>>().cloned();
         let caller = caller.ok_or_else(|| Reason::Internal.because("The request has no client. Report this."))?;
-        Ok(shared.context(caller, LogEntry::of(&parts.extensions)?.peer.hang_up.clone()))
+        let entry = LogEntry::of(&parts.extensions)?;
+        let address = entry.fields.lock().address;
+        Ok(Self { address, ..shared.context(caller, entry.peer.hang_up.clone()) })
     }
 }

@@ -25,7 +25,7 @@ use super::catalog::Details;
 use super::context::Context;
 use super::scheduler::ClientWait;
 use super::target::Target;
-use super::transfers::Direction;
+use super::transfers::{Direction, Transfer};
 use super::tree::{File, Folder, Node, Tree};
 use super::{catalog, path};
 use crate::failure::{Failure, Reason};
@@ -197,12 +197,11 @@ impl Download {
         segments: impl Iterator<Item = Segment> + Send + 'static,
         length: u64,
     ) -> Result<Body, Failure> {
-        let Context { files, api, throttles, .. } = &self.context;
+        let Context { files, throttles, .. } = &self.context;
         // A reply that is not being read can be ended only with its connection.
         let client_wait = ClientWait::new(self.context.hang_up.clone());
         let share = files.scheduler.admit(Direction::Download, client_wait.clone(), throttles).await?;
-        let client = &api.caller().client.name;
-        let transfer = files.transfers.start(client, Direction::Download, &self.package, &self.path, Some(length));
+        let transfer = Transfer::start(&self.context, Direction::Download, &self.package, &self.path, Some(length));
         let mut pieces = ReadAhead::new(share, client_wait, transfer, segments, length);
         // Until storage has answered, a failure can still get its own status.
         let first = pieces.next().await?;

@@ -6,7 +6,7 @@ use arc_swap::ArcSwap;
 use serde_json::Value;
 
 use super::reply::FoundToken;
-use super::{ApiPath, Call, Credential, Reply, Table, TokenKind};
+use super::{ApiPath, Call, Credential, PackageNames, Reply, Table, TokenKind};
 use crate::failure::{Failure, Reason};
 use crate::upstream::Upstream;
 
@@ -15,6 +15,7 @@ pub struct Api {
     pub upstream: Arc<Upstream>,
     /// Replaced on reload.
     pub table: Arc<ArcSwap<Table>>,
+    pub names: PackageNames,
 }
 
 impl Api {
@@ -32,6 +33,9 @@ impl Api {
         let (head, bytes) = self.upstream.call(request).await?.into_parts();
         let json = serde_json::from_slice(bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&bytes)).unwrap_or_default();
         let tokens = if head.status.is_success() { self.tokens_in(call, &json)? } else { Vec::new() };
+        if !tokens.is_empty() {
+            self.names.learn(&json);
+        }
         Ok(Reply { status: head.status, headers: head.headers, json, tokens, purpose: call.purpose })
     }
 

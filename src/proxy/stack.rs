@@ -26,6 +26,7 @@ use super::rewrite::rewrite;
 use super::routers::{to_admin, to_files};
 use super::token_broker::add_token;
 use crate::failure::Failure;
+use crate::masv::PackageNames;
 
 /// The log entry is written when the server drops it, which knows whether the client was still there.
 pub type Stack = Next<Received, (Response, Arc<LogEntry>), Infallible>;
@@ -78,6 +79,10 @@ impl ApiService {
             .layer(async_layer(add_token))
             .service_fn(move |request| upstream.clone().forward(request));
         Self { gateway, layers }
+    }
+
+    pub fn package_names(&self) -> &PackageNames {
+        &self.gateway.resources.api.names
     }
 
     pub fn caller(&self, name: &str) -> Option<Arc<Caller>> {

@@ -74,7 +74,8 @@ pub fn api(config: &Config) -> Result<Api, ConfigError> {
     let transport =
         Transport::new(&origin, &config.upstream_roots, timeouts, Interception::loop_guard(&config.settings))
             .map_err(|error| ConfigError(error.to_string()))?;
-    Ok(Api { upstream: Upstream::new(origin, transport).into(), table: ArcSwap::new(config.table.clone()).into() })
+    let table = ArcSwap::new(config.table.clone()).into();
+    Ok(Api { upstream: Upstream::new(origin, transport).into(), table, names: Default::default() })
 }
 
 /// Tries the credential until it has worked once, which is what makes the proxy ready.

@@ -82,6 +82,7 @@ impl DetailsCache {
         let is_lost = |failure: &Failure| !matches!(failure.reason, Reason::RoleForbids | Reason::DeniedByPattern);
         let may_be_lost = matches!(&reply, Err(CallError::Refused(failure)) if is_lost(failure));
         let json = reply.ok().and_then(|body| serde_json::from_slice(&body).ok()).unwrap_or_default();
+        api.package_names().learn(&json);
         let details = Arc::new(Details::new(package, &json));
         self.0.insert(catalog::key(api, package), (details.clone(), Instant::now()));
         (details, may_be_lost)

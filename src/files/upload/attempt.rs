@@ -69,9 +69,7 @@ impl Attempt<'_> {
             return delivery.complete().await.map(|()| receipt);
         }
 
-        let client = &context.api.caller().client.name;
-        let transfer = context.files.transfers.start(client, Direction::Upload, &package.id, &request.path, length);
-        let transfer = Arc::new(transfer);
+        let transfer = Arc::new(Transfer::start(context, Direction::Upload, &package.id, &request.path, length));
         let writer = Writer::new(package.clone(), transfer.clone(), share, limits);
         let delivered = async {
             self.fill(&delivery, writer, &mut contents, found == Found::Unfinished).await?;

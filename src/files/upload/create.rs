@@ -38,7 +38,7 @@ pub async fn create(api: &ClientApi, record: &Record, request: &UploadRequest) -
             fields["sender"] = json!(sender);
             let reply =
                 api.fetch(&Call::create_portal_package(&portal.id, &fields).with_headers(headers.clone())).await;
-            reply.and_then(|reply| id_in(&reply))
+            reply.and_then(|reply| id_of_new(api, &reply))
         }
         Destination::Team { team, label, sharing } => {
             let team = match team.as_deref().or(api.caller().default_team()) {
@@ -73,7 +73,7 @@ impl TeamPackage<'_> {
         if let (Stage::Creating(since), true) = (head.stage, can_search)
             && let Effect::Taken(found) = self.find(since).await?
         {
-            return id_in(&found);
+            return id_of_new(self.api, &found);
         }
         let since = now();
         if can_search {
@@ -87,7 +87,7 @@ impl TeamPackage<'_> {
             if let Err(CallError::Refused(_) | CallError::Unavailable(_)) = created {
                 self.record.set_stage(Stage::New).await.map_err(CallError::Refused)?;
             }
-            let id = id_in(&created?)?;
+            let id = id_of_new(self.api, &created?)?;
             if self.claim(&id).await {
                 return Ok(id);
             }
@@ -155,6 +155,11 @@ impl TeamPackage<'_> {
         records.swap(&key, None, Some(name), life).await.unwrap_or(true)
             || records.store.get_stored(&key).await.is_ok_and(|claim| claim.as_deref() == Some(name))
     }
+}
+
+fn id_of_new(api: &ClientApi, package: &Value) -> Result<String, CallError> {
+    api.package_names().learn(package);
+    id_in(package)
 }
 
 fn id_in(package: &Value) -> Result<String, CallError> {

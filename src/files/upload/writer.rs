@@ -54,6 +54,7 @@ impl Writer {
     async fn write_file(&mut self, new: NewFile, contents: &mut Contents) -> Result<(), Failure> {
         let ((mut file, mut earlier), share) = (self.open(&new).await?, self.share.clone());
         let (layout, mut size) = (file.layout, 0);
+        self.transfer.note_part_bytes(layout.part_bytes);
         for index in 0..layout.parts {
             let limit = new.length.map_or(layout.part_bytes, |length| layout.part_bytes.min(length - size));
             let part = self.alongside(Part::read(contents, limit, &share, &file.context().files.temp_dir)).await?;

@@ -216,6 +216,12 @@ async fn a_transfer_shows_on_the_status_page_and_in_the_metrics_and_the_log() {
         assert_eq!((&line["client"], &line["bytes"]), (&json!("sender"), &json!(bytes)));
         assert_eq!(proxy.metric(&format!("file_bytes_total{{direction=\"{direction}\"")).await, bytes as f64);
     }
+    let ended = sender.fetch("/_proxy/status").await["recent_transfers"].take();
+    let facts = |index: usize| ["direction", "address", "package_name", "outcome"].map(|key| ended[index][key].clone());
+    assert_eq!(facts(0), ["download", "192.0.2.1", "Sample", "complete"]);
+    assert_eq!(facts(1), ["upload", "192.0.2.1", "Draft", "complete"]);
+    assert!(ended[1]["bytes_per_second"].as_u64() > Some(0));
+    assert_eq!(other.fetch("/_proxy/status").await["recent_transfers"], json!([]));
     assert_eq!((proxy.metric("outcome=\"complete\"").await, proxy.metric("file_transfers_active").await), (2.0, 0.0));
 }
 

@@ -1,0 +1,49 @@
+//! The status page's table of file transfers.
+
+use bytesize::ByteSize;
+use maud::{Markup, html};
+
+use crate::files::{Progress, TransferStatus};
+
+pub(super) fn transfers(transfers: &[TransferStatus]) -> Markup {
+    html! {
+        section {
+            h2 { "File transfers" }
+            table.calls {
+                thead { tr {
+                    th { "Client" } th { "Direction" } th.call { "Package and path" } th.number { "Bytes" }
+                    th.number { "Speed" } th { "Outcome" }
+                } }
+                tbody { @for transfer in transfers { (row(transfer)) } }
+            }
+            p.quiet { "An upload counts the bytes that storage has confirmed." }
+        }
+    }
+}
+
+fn row(transfer: &TransferStatus) -> Markup {
+    let Progress { client, direction, package_id, path, bytes, total_bytes } = &transfer.progress;
+    html! {
+        tr {
+            td { (client) " " @if let Some(address) = transfer.address { span.quiet { (address) } } }
+            td { (direction) }
+            td.call {
+                @if let Some(name) = &transfer.package_name { div { bdi { strong { (name) } } } }
+                code { (package_id) (path) }
+            }
+            td.number {
+                (ByteSize(*bytes))
+                @if let Some(total) = total_bytes.filter(|_| transfer.outcome != Some("complete")) { " of " (ByteSize(total)) }
+            }
+            td.number { (ByteSize(transfer.bytes_per_second)) "/s" }
+            td {
+                @match transfer.outcome {
+                    // With no value, the bar shows that the length is unknown.
+                    None => progress value=[total_bytes.map(|_| bytes)] max=[total_bytes] {},
+                    Some(outcome) => span.badge.good[outcome == "complete"].bad[outcome == "failed"] { (outcome) },
+                }
+                @if let Some(reason) = transfer.reason { div.quiet { (reason) } }
+            }
+        }
+    }
+}
