@@ -144,6 +144,11 @@ impl Broker {
         self.backoff_cleared.lock().clone()
     }
 
+    /// Whether the package is known to be the account's own.
+    pub fn manages(&self, client: &Arc<str>, package: &Arc<str>) -> bool {
+        self.cache().get(&Key::new(Grant::Management, package.clone(), client)).is_some()
+    }
+
     pub fn name(&self) -> &str {
         &self.resolver.common.api.account
     }

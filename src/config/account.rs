@@ -158,11 +158,12 @@ pub(super) fn resolve(
 /// take letters of any script, and nothing that could end a field or a line.
 pub(super) fn check_name(kind: &str, name: &str, place: &str) -> Result<(), ConfigError> {
     let is_accent = |letter: char| ('\u{300}'..='\u{36f}').contains(&letter);
-    let is_plain = name.chars().all(|letter| letter.is_alphanumeric() || is_accent(letter) || "-_.".contains(letter));
-    if !is_plain || name.chars().count() > 64 || !name.starts_with(char::is_alphanumeric) {
+    let is_plain = |letter: char| letter.is_alphanumeric() || is_accent(letter) || "-_.@+=".contains(letter);
+    let starts_well = name.starts_with(|letter: char| letter.is_alphanumeric() || "@+=".contains(letter));
+    if !name.chars().all(is_plain) || name.chars().count() > 64 || !starts_well {
         refuse!(
-            "{place}: the {kind} name {name:?} must start with a letter or digit and be up to 64 letters, digits, '-', \
-             '_' or '.'"
+            "{place}: the {kind} name {name:?} must be up to 64 letters, digits, '-', '_', '.', '@', '+' or '=', and \
+             must not start with '-', '_' or '.'"
         );
     }
     Ok(())

@@ -9,6 +9,7 @@ use futures_util::TryStreamExt;
 use serde_json::Value;
 use tokio::time::Instant;
 
+use super::caller::Caller;
 use super::layer::{Next, Outgoing, Pending};
 use super::plan::Plan;
 use super::token_broker::Unconcealed;
@@ -52,42 +53,73 @@ async fn learn_sizes(
 }
 
 async fn grant(sizes: Arc<FileSizes>, package: Arc<str>, call: Outgoing, next: Below) -> Result<Unconcealed, Failure> {
-    let (caller, started) = (call.caller.clone(), Instant::now());
-    let known = || sizes.get(&caller, &package)?.size_of(call.plan.file.as_deref(), started);
-    // The built-in local client can have no quota, so it is spared a call that only serves the count.
-    let may_fetch = !caller.client.is_anyone_local() || sizes.get(&caller, &package).is_some();
-    let mut size = known();
-    if size.is_none() && may_fetch {
-        let _one_at_a_time = caller.listing.lock().await;
-        if known().is_none() {
-            match fetch_list(&call, &package, &next).await {
-                Ok(Ok(list)) => sizes.insert(&caller, &package, list),
-                Ok(Err(refusal)) if caller.client.download_quota.is_some() => return Ok(refusal),
-                Err(failure) if caller.client.download_quota.is_some() => return Err(failure),
-                _ => tracing::debug!(package = &*package, "a grant is not counted, since its size is unknown"),
-            }
-        }
-        size = known();
-    }
-    let size = size.unwrap_or(0);
-    let reservation = caller.meter.reserve(size).await?;
+    let (caller, plan, started) = (call.caller.clone(), call.plan.clone(), Instant::now());
+    let grant = Grant { sizes, package, caller, plan, next, started };
+    let size = match grant.caller.client.download_quota {
+        Some(_) => match grant.size().await? {
+            Ok(size) => Some(size),
+            Err(refusal) => return Ok(refusal),
+        },
+        None => grant.known_size(),
+    };
+    let reservation = grant.caller.meter.reserve(size.unwrap_or(0)).await?;
     // A task of its own, since MASV starts a cloud transfer even if the client hangs up.
     let task = tokio::spawn(async move {
-        let reply = next.run(call).await?;
+        let reply = grant.next.run(call).await?;
         if reply.response.status().is_success() {
-            reservation.count_granted(size);
+            reservation.count_granted(match size {
+                None if grant.is_worth_a_list() => grant.size().await.ok().and_then(Result::ok).unwrap_or(0),
+                size => size.unwrap_or(0),
+            });
         }
         Ok(reply)
     });
     task.await.map_err(|_| Reason::Internal.because("The call ended unexpectedly. Report this."))?
 }
 
-/// The inner error is MASV's own refusal.
-async fn fetch_list(call: &Outgoing, package: &str, next: &Below) -> Result<Result<List, Unconcealed>, Failure> {
-    let (files, caller, mut list) = (Call::files(package), call.caller.clone(), ListBuilder::new());
+struct Grant {
+    sizes: Arc<FileSizes>,
+    package: Arc<str>,
+    caller: Arc<Caller>,
+    plan: Arc<Plan>,
+    next: Below,
+    started: Instant,
+}
+
+impl Grant {
+    fn known_size(&self) -> Option<u64> {
+        self.sizes.get(&self.caller, &self.package)?.size_of(self.plan.file.as_deref(), self.started)
+    }
+
+    /// With no quota, the call only serves the count. It is spared the built-in client, and packages that may be
+    /// another account's, which that account pays for.
+    fn is_worth_a_list(&self) -> bool {
+        let Caller { client, broker, .. } = &*self.caller;
+        self.sizes.get(&self.caller, &self.package).is_some()
+            || client.is_confined()
+            || (!client.is_anyone_local() && broker.manages(&client.name, &self.package))
+    }
+
+    /// The inner error is MASV's own refusal.
+    async fn size(&self) -> Result<Result<u64, Unconcealed>, Failure> {
+        if self.known_size().is_none() {
+            let _one_at_a_time = self.caller.listing.lock().await;
+            if self.known_size().is_none() {
+                match fetch_list(self).await? {
+                    Ok(list) => self.sizes.insert(&self.caller, &self.package, list),
+                    Err(refusal) => return Ok(Err(refusal)),
+                }
+            }
+        }
+        Ok(Ok(self.known_size().unwrap_or(0)))
+    }
+}
+
+async fn fetch_list(Grant { package, caller, plan, next, .. }: &Grant) -> Result<Result<List, Unconcealed>, Failure> {
+    let (files, mut list) = (Call::files(package), ListBuilder::new());
     let path = ApiPath::parse(files.path())?;
     let route = caller.table.find(&files.method, path.literal.as_ref().unwrap_or(&path.normal));
-    let plan = Plan { only_link: call.plan.only_link, ..Plan::new(&route, || None, call.plan.role) };
+    let plan = Plan { only_link: plan.only_link, ..Plan::new(&route, || None, plan.role) };
     let request = files.request()?.map(|_| Payload::default());
     let reply = next.run(Outgoing { entry: None, caller: caller.clone(), plan: plan.into(), request }).await?;
     if !reply.response.status().is_success() {
