@@ -48,6 +48,10 @@ pub fn main() -> ExitCode {
             print(&String::from_utf8_lossy(&script));
             Ok(0)
         }
+        Command::Man { directory } => std::fs::create_dir_all(&directory)
+            .and_then(|()| clap_mangen::generate_to(Cli::command(), &directory))
+            .map(|()| 0)
+            .map_err(|error| exit::Exit::failed(format!("cannot write to {}: {error}", directory.display()))),
     };
     crate::telemetry::flush();
     ExitCode::from(outcome.unwrap_or_else(|exit| {

@@ -66,6 +66,8 @@ pub struct Config {
     pub warnings: Vec<String>,
     /// Those of the warnings that fail `check`, such as an expired certificate.
     pub serious_warnings: Vec<String>,
+    /// The proxy of `check --write` stores nothing.
+    pub is_trial: bool,
 }
 
 /// The outcome of loading, and the files that a change to it could come from.
@@ -137,7 +139,20 @@ impl Config {
             certificates: std::mem::take(&mut reader.certificates),
             warnings: std::mem::take(&mut reader.warnings),
             serious_warnings: std::mem::take(&mut reader.serious_warnings),
+            is_trial: false,
         })
+    }
+
+    /// For `check --write`: a private proxy on one account, which does not wait out an outage.
+    pub fn make_trial(&mut self, account: &str) {
+        let settings = &mut self.settings;
+        make_private(settings);
+        (settings.store, settings.state_dir, settings.access_log) = (None, None, None);
+        (settings.intercept, settings.trusted_proxies) = Default::default();
+        settings.files.outage = settings.files.outage.min(Duration::from_secs(15));
+        self.accounts.retain(|name, _| name == account);
+        self.clients = vec![Client { account: account.to_owned(), ..Client::local() }];
+        (self.tls, self.is_trial) = (None, true);
     }
 
     /// Every secret in the settings, so that `run` can keep them from its command.

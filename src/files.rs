@@ -33,13 +33,13 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::failure::{Failure, Reason};
 use crate::proxy::{ApiService, LogEntry};
-pub use api::encode;
+pub use api::{CallError, ClientApi, encode};
 use catalog::Catalog;
 pub use catalog::Details;
 pub use context::FileEngine;
 use context::Shared;
 pub use download::tar_header::{END_OF_ARCHIVE, TarHeader};
-pub use transfers::Progress;
+pub use transfers::{Progress, TransferStatus};
 
 /// A reload makes a new router, so that no file list outlives the roles under which it was read.
 pub fn router(files: Arc<FileEngine>, service: ApiService) -> Router {

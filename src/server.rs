@@ -19,8 +19,9 @@ use tokio::sync::Notify;
 use tokio_util::task::TaskTracker;
 
 use crate::config::{Config, ConfigError, Files, Inputs, Listen};
-use crate::proxy::Gateway;
+use crate::files::{ClientApi, FileEngine};
 use crate::proxy::intercept::Interception;
+use crate::proxy::{ApiService, Gateway};
 use limit::ConnectionLimit;
 use listener::{BindError, Listener};
 use shared::Shared;
@@ -116,6 +117,13 @@ impl Server {
 
     pub fn interception(&self) -> Option<Arc<Interception>> {
         self.shared.gateway().resources.interception.clone()
+    }
+
+    /// With calls to MASV in the name of the first client.
+    pub fn file_engine(&self) -> (Arc<FileEngine>, ClientApi) {
+        let (files, gateway) = (self.shared.files.clone(), self.shared.gateway());
+        let api = files.api(ApiService::new(gateway.clone()), gateway.callers.all[0].clone());
+        (files, api)
     }
 
     pub fn reload(&self) {

@@ -43,10 +43,10 @@ pub enum Command {
     Send(SendArgs),
     /// Fetch a package, or each new one in the inbox, into a folder
     Get(GetArgs),
-    /// Check the settings, and test the proxy's assumptions against the account with read-only calls
-    #[command(after_help = "Examples:\n  MASV_API_KEY=... masv-proxy check\n  \
+    /// Check the settings, and test the proxy's assumptions against the account; read-only without --write
+    #[command(after_help = "Examples:\n  MASV_API_KEY=... masv-proxy check --write\n  \
         masv-proxy check --offline --config gateway.toml\n\n\
-        Exit codes: 0 the proxy can run, 1 it cannot, 2 wrong flags or settings")]
+        Exit codes: 0 the proxy can run, 1 it cannot, 2 wrong flags or settings, 130 --write was interrupted")]
     Check(CheckArgs),
     /// Run a command with a proxy of its own, which it finds in MASV_BASE_URL
     #[command(after_help = "Examples:\n  masv-proxy run --sandbox -- sh -c 'curl \"$MASV_BASE_URL/v1/teams\"'\n  \
@@ -78,6 +78,9 @@ pub enum Command {
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(masv-proxy completions bash)")]
     Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a directory
+    #[command(after_help = "Example:\n  masv-proxy man ~/.local/share/man/man1")]
+    Man { directory: PathBuf },
 }
 
 #[derive(Args)]
@@ -161,7 +164,25 @@ pub struct CheckArgs {
     #[arg(long)]
     pub json: bool,
     #[command(flatten)]
+    pub write: WriteArgs,
+    #[command(flatten)]
     pub serve: ServeArgs,
+}
+
+#[derive(Args)]
+pub struct WriteArgs {
+    /// Also send a small package with no recipient, fetch 3 KiB of it, and delete it
+    #[arg(long, conflicts_with = "offline")]
+    pub write: bool,
+    /// Also upload into this portal [variable for its access code: MASV_ACCESS_CODE]
+    #[arg(long, value_name = "SUBDOMAIN", requires = "write")]
+    pub portal: Option<String>,
+    /// Also start and cancel a transfer of 1 KiB to this cloud connection
+    #[arg(long, value_name = "ID", requires = "write")]
+    pub cloud_connection: Option<String>,
+    /// The account to write to, if the settings have several
+    #[arg(long, value_name = "NAME", requires = "write")]
+    pub account: Option<String>,
 }
 
 #[derive(Args)]

@@ -4,30 +4,40 @@ mod credential;
 mod report;
 mod routes;
 mod scopes;
+mod scrub;
+mod write;
 
 use std::num::NonZeroUsize;
 
 use super::args::CheckArgs;
 use super::exit::Exit;
-use super::process::{print, run_on};
+use super::process::run_on;
 use super::serve::Launch;
-use crate::config::Config;
+use crate::config::{Config, DEFAULT_ACCOUNT};
 use crate::server;
 use crate::store::{self, StoreError};
 use report::{Finding, Report};
 
 pub(super) fn check(args: &CheckArgs) -> Result<u8, Exit> {
-    let mut report = Report::default();
-    let outcome = run_checks(args, &mut report);
+    let report = Report::begin(args);
+    let outcome = run_checks(args, &report);
     if let Err(exit) = &outcome {
         report.add("settings", Finding::fatal(&exit.message));
     }
-    print(&if args.json { report.json() } else { report.table() });
-    Ok(outcome.map_or_else(|exit| exit.code, |_| u8::from(!report.is_usable())))
+    let code = outcome.map_or_else(|exit| exit.code, |code| code.max(u8::from(!report.is_usable())));
+    report.finish();
+    Ok(code)
 }
 
-fn run_checks(args: &CheckArgs, report: &mut Report) -> Result<u8, Exit> {
-    let mut launch = Launch::prepare(args.serve.inputs(), args.serve.proxy.sandbox)?;
+fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
+    let mut inputs = args.serve.inputs();
+    if args.write.write {
+        // The findings say all that the proxy would log.
+        inputs.flags.entry("log_level").or_insert("error".into());
+    }
+    let mut launch = Launch::prepare(inputs, args.serve.proxy.sandbox)?;
+    let written = args.write.write.then(|| account_to_write(args, &launch.config)).transpose()?;
+    hide_private(args, &launch.config, report);
     let (api, store) =
         (server::api(&launch.config)?, store::configured(&launch.config.settings, &launch.config.store, true)?);
     report.add("settings", Finding::ok(summary(&launch.config)));
@@ -56,16 +66,42 @@ fn run_checks(args: &CheckArgs, report: &mut Report) -> Result<u8, Exit> {
                 report.add("store", Finding::warning(warning));
             }
         }
-        for (name, account) in &launch.config.accounts {
-            report.account = Some(name.clone());
+        let mut target = None;
+        for (name, account) in
+            launch.config.accounts.iter().filter(|(name, _)| written.as_ref().is_none_or(|own| own == *name))
+        {
+            report.begin_account(name);
             if let Some((user, teams)) = credential::check(&api, name, account, report).await {
                 let clients = launch.config.clients.iter().filter(|client| client.account == *name);
                 scopes::check(&api, &user, &teams, clients, report).await;
-                routes::RouteChecks { api: &api, user, report }.run(&teams).await;
+                routes::RouteChecks { api: &api, user: user.clone(), report }.run(&teams).await;
+                teams.iter().for_each(|team| report.hide_id(team));
+                let team = account.team_id.clone().or(teams.first().cloned());
+                target = team.map(|team| write::Target { account: name.clone(), team, user, api: api.clone() });
             }
         }
-        Ok(0)
+        match target.filter(|_| args.write.write && report.is_usable()) {
+            Some(target) => write::check(launch, target, &args.write, report).await,
+            None => Ok(0),
+        }
     })
+}
+
+fn account_to_write(args: &CheckArgs, config: &Config) -> Result<String, Exit> {
+    let names: Vec<_> = config.accounts.keys().map(String::as_str).collect();
+    let name = args.write.account.as_deref().unwrap_or(if let [only] = names[..] { only } else { DEFAULT_ACCOUNT });
+    match names.contains(&name) {
+        true => Ok(name.to_owned()),
+        false => Err(Exit::usage(format!("--write needs --account with one of these: {}", names.join(", ")))),
+    }
+}
+
+fn hide_private(args: &CheckArgs, config: &Config, report: &Report) {
+    report.hide(config.secrets());
+    let of_clients = config.clients.iter().flat_map(|client| client.teams.iter().chain(&client.portals));
+    of_clients.for_each(|id| report.hide_id(id));
+    let of_accounts = config.accounts.values().map(|account| &account.team_id);
+    of_accounts.chain([&args.write.portal, &args.write.cloud_connection]).flatten().for_each(|id| report.hide_id(id));
 }
 
 fn summary(config: &Config) -> String {

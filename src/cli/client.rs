@@ -59,7 +59,7 @@ impl ClientArgs {
 }
 
 /// `launch` must be private, so that the proxy listens on a free loopback port.
-pub fn with_own_proxy(launch: Launch, command: impl AsyncFnOnce(ProxyClient) -> Result<u8, Exit>) -> Result<u8, Exit> {
+fn with_own_proxy(launch: Launch, command: impl AsyncFnOnce(ProxyClient) -> Result<u8, Exit>) -> Result<u8, Exit> {
     run_on(launch.config.settings.workers, async {
         let server = launch.start(false).await?;
         let outcome = command(ProxyClient::new(&server.addresses[0].to_string(), None)?).await;
@@ -75,7 +75,7 @@ pub struct ProxyClient {
 }
 
 impl ProxyClient {
-    fn new(url: &str, tls: Option<rustls::ClientConfig>) -> Result<Self, Exit> {
+    pub fn new(url: &str, tls: Option<rustls::ClientConfig>) -> Result<Self, Exit> {
         let socket = url.strip_prefix("unix:");
         let origin = match socket {
             Some(_) => Origin::unguarded("http://localhost"),

@@ -38,6 +38,12 @@ impl Launch {
         Ok(Self { inputs, config, files: loaded.files, sandbox })
     }
 
+    /// For `check --write`. It watches no file, since a reload would bring back the configured clients.
+    pub fn into_trial(mut self, account: &str) -> Self {
+        self.config.make_trial(account);
+        Self { files: Files::default(), ..self }
+    }
+
     pub fn start_sandbox(&mut self) -> Result<(), Exit> {
         self.sandbox.take().map_or(Ok(()), |sandbox| sandbox.spawn(None))
     }

@@ -213,6 +213,19 @@ impl Call {
         Self::get("list the package's transfers", in_package(package, "/transfer"))
     }
 
+    pub fn start_transfer(package: &str, connection: &str) -> Self {
+        Self::post("start a transfer", in_package(package, "/transfer"), &json!({ "cloud_connection_id": connection }))
+    }
+
+    /// For the call that reads a transfer's status: each call that may cancel it, after its description.
+    pub fn cancel_guesses(&self) -> [(&'static str, Self); 2] {
+        const CANCEL: &str = "cancel a transfer";
+        [
+            ("a POST to cancel", Self::post(CANCEL, format!("{}/cancel", self.target), &Value::Null)),
+            ("a DELETE", Self::delete(CANCEL, self.target.clone())),
+        ]
+    }
+
     /// At the likeliest of its paths.
     pub fn transfer(transfer: &str) -> Self {
         Self::get("read a transfer's status", format!("/v1/transfers/{}", encode_id(transfer)))

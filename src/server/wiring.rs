@@ -27,7 +27,8 @@ pub(super) async fn resources(
     rejections: UnboundedSender<Rejection>,
     logs_access_by_default: bool,
 ) -> Result<Resources, ConfigError> {
-    let store = Arc::new(store::configured(&config.settings, &config.store, inputs.sandbox.is_some())?);
+    let store =
+        Arc::new(store::configured(&config.settings, &config.store, inputs.sandbox.is_some() || config.is_trial)?);
     // Any other trouble with the store may pass, so it does not stop the start.
     if let Err(fault @ StoreError::WrongKey(_)) = store.open().await {
         return Err(ConfigError(format!("cannot use the store {}: {fault}", store.describe())));

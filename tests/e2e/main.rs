@@ -3,6 +3,7 @@
 mod support;
 
 mod browser;
+mod check_write;
 mod commands;
 mod concealing;
 mod connections;

@@ -20,7 +20,7 @@ pub(super) async fn check(
     api: &Api,
     name: &str,
     account: &Account,
-    report: &mut Report,
+    report: &Report,
 ) -> Option<(Credential, Vec<String>)> {
     let mut attempts = Vec::new();
     if let Some(key) = account.api_key.as_ref().and_then(|key| Credential::new(TokenKind::ApiKey, key.expose_secret()))

@@ -13,7 +13,7 @@ const LIST_REMEDY: &str = r#"[[routes]]
 method = "GET"
 path = "/teams/{team}/packages"  # and the same for /teams/{team}/inbox
 tokens = [{ at = "records[*].THE_TOKENS_KEY", kind = "management", id = "id" }]"#;
-const TRANSFER_REMEDY: &str = r#"[[routes]]
+pub(super) const TRANSFER_REMEDY: &str = r#"[[routes]]
 method = "*"
 path = "/THE_REAL_PATH/{transfer}/**"
 takes = ["transfer"]"#;
@@ -30,11 +30,11 @@ struct Package {
 pub(super) struct RouteChecks<'a> {
     pub api: &'a Api,
     pub user: Credential,
-    pub report: &'a mut Report,
+    pub report: &'a Report,
 }
 
 impl RouteChecks<'_> {
-    pub async fn run(mut self, teams: &[String]) {
+    pub async fn run(self, teams: &[String]) {
         let sent = self.list("list", teams, Listing::Sent).await;
         let received = self.list("inbox", teams, Listing::Inbox).await;
         let finished = sent.iter().find(|package| !package.is_unfinished);
@@ -53,7 +53,7 @@ impl RouteChecks<'_> {
         };
         let findings = [
             ("package token", self.package_token(package).await),
-            ("token claims", Ok(claims(package))),
+            ("token claims", Ok(claims(&package.token, package.issued))),
             ("bad token", self.bad_token(package).await),
             ("transfer routes", self.transfers(sent.iter().chain(&received)).await),
         ];
@@ -71,7 +71,7 @@ impl RouteChecks<'_> {
         }
     }
 
-    async fn list(&mut self, check: &'static str, teams: &[String], listing: Listing) -> Vec<Package> {
+    async fn list(&self, check: &'static str, teams: &[String], listing: Listing) -> Vec<Package> {
         let (mut packages, mut records, mut fault) = (Vec::new(), 0, None);
         for team in teams {
             let reply = match self.get(&Call::page(team, listing, 1), &self.user).await {
@@ -172,16 +172,15 @@ impl RouteChecks<'_> {
     }
 }
 
-fn claims(package: &Package) -> Finding {
+pub(super) fn claims(token: &Credential, issued: SystemTime) -> Finding {
     const BY_AGE: &str = "so tokens are renewed after broker.max_token_age, or when refused";
-    let token = package.token.value.to_str().unwrap_or_default();
+    let token = token.value.to_str().unwrap_or_default();
     let Some(names) = Claims::names(token) else {
         return Finding::failed(format!("the token is no JWT, {BY_AGE}"));
     };
     let names = names.join(", ").escape_debug().to_string();
-    let life = Claims::of(token)
-        .exp
-        .and_then(|exp| Duration::try_from_secs_f64((exp - unix_seconds(package.issued)).round()).ok());
+    let life =
+        Claims::of(token).exp.and_then(|exp| Duration::try_from_secs_f64((exp - unix_seconds(issued)).round()).ok());
     match life {
         Some(life) => Finding::ok(format!("{names}; it lives {}", humantime::format_duration(life))),
         None => Finding::failed(format!("{names}; there is no exp in the future, {BY_AGE}")),

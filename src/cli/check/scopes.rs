@@ -11,7 +11,7 @@ pub(super) async fn check(
     user: &Credential,
     teams: &[String],
     clients: impl Iterator<Item = &Client>,
-    report: &mut Report,
+    report: &Report,
 ) {
     let clients: Vec<_> = clients.filter(|client| client.is_confined()).collect();
     let mut portals = Vec::<Value>::new();

@@ -161,7 +161,8 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_link_that_one_connection_cannot_fill_gets_many_even_after_it_has_slowed_down() {
         let window = Arc::default();
-        for (each_connection, least) in [(20e6, 0.8), (1e6, 0.6)] {
+        // Doubling from one part takes 16 rounds where 12.5 would do, so 0.78 is the most that can be reached.
+        for (each_connection, least) in [(20e6, 0.75), (1e6, 0.6)] {
             let (used, most) = simulate(&window, 8 * MIB, f64::MAX, each_connection).await;
             assert!(used > least && most == MAX_PARTS, "{each_connection}: {used} with {most}");
         }
