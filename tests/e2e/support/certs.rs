@@ -11,6 +11,7 @@ use super::Client;
 pub struct Certs {
     directory: TempDir,
     ca: CertifiedIssuer<'static, KeyPair>,
+    pub covers_loopback: bool,
 }
 
 impl Certs {
@@ -27,6 +28,7 @@ impl Certs {
         params.distinguished_name.push(DnType::CommonName, "test CA");
         let certs = Self {
             directory: TempDir::new().unwrap(),
+            covers_loopback: names.contains(&"127.0.0.1"),
             ca: CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap(),
         };
         let (cert, key) = certs.issue("test server", names);

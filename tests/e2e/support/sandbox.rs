@@ -46,7 +46,7 @@ impl Sandbox {
         let origin = address_in(&process.line_with("listening on").await);
         let direct = certs.map_or_else(|| Client::new(&origin), |certs| certs.client(&origin, None));
         let sandbox = Self { origin, direct, _process: process };
-        if program == BINARY {
+        if program == BINARY && certs.is_none_or(|certs| certs.covers_loopback) {
             sandbox.set(json!({ "strict": true, "several_credentials": "refuse", "transfer_end": "never" })).await;
         }
         sandbox
