@@ -9,9 +9,12 @@ mod common;
 #[expect(dead_code, reason = "the tests use the rest")]
 #[path = "../../tests/e2e/files/content.rs"]
 mod content;
+mod links;
+mod loads;
 mod memory;
 #[path = "../../tests/e2e/files/s3/minio.rs"]
 mod minio;
+mod recording;
 mod relay;
 mod rig;
 mod speed;
@@ -23,17 +26,23 @@ use std::process::ExitCode;
 
 use common::Report;
 
-const PARTS: [&str; 4] = ["capped", "uncapped", "small", "memory"];
+const PARTS: [&str; 8] = ["capped", "uncapped", "small", "slow", "distant", "interrupted", "recording", "memory"];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    let (parts, binary, mut report) = (common::chosen_parts(&PARTS), common::release_binary(), Report::default());
+    let parts = common::chosen_parts(&[&PARTS[..], &loads::LOADS].concat());
+    let (binary, mut report) = (common::release_binary(), Report::default());
     for part in parts {
         match part {
             "capped" => speed::capped(&binary, &mut report).await,
             "uncapped" => speed::uncapped(&binary, &mut report).await,
             "small" => speed::small_files(&binary, &mut report).await,
-            _ => memory::peaks(&binary, &mut report).await,
+            "slow" => links::slow(&binary, &mut report).await,
+            "distant" => links::distant(&binary, &mut report).await,
+            "interrupted" => links::interrupted(&binary, &mut report).await,
+            "recording" => recording::growth(&binary, &mut report).await,
+            "memory" => memory::peaks(&binary, &mut report).await,
+            load => loads::run(&binary, load, &mut report).await,
         }
     }
     report.exit_code()

@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use crate::api::Api;
 use crate::content::noise;
 use crate::minio::{BUCKET, KEY, Minio, SECRET, presign};
-use crate::relay;
+use crate::relay::{self, Relay};
 use crate::support::process::command;
 use crate::support::{Proxy, Setup, Value};
 
@@ -23,6 +23,7 @@ pub enum Tool {
     Rclone,
     RcloneWithoutChecksums,
     Proxy,
+    ProxyWithKey,
 }
 
 impl Tool {
@@ -32,6 +33,7 @@ impl Tool {
             Self::Rclone => "rclone",
             Self::RcloneWithoutChecksums => "rclone without checksums",
             Self::Proxy => "curl through the proxy",
+            Self::ProxyWithKey => "curl through the proxy, with a key",
         }
     }
 }
@@ -39,6 +41,7 @@ impl Tool {
 pub struct Rig {
     pub proxy: Proxy,
     storage_origin: String,
+    relay: Option<Relay>,
     directory: TempDir,
     _minio: Minio,
 }
@@ -47,13 +50,19 @@ impl Rig {
     /// The server's data and the clients' files lie under `parent`.
     pub async fn start(binary: &str, parent: &str, path: Option<relay::Path>) -> Self {
         let minio = Minio::start(parent.as_ref()).await;
-        let storage_origin = match path {
-            Some(path) => relay::start(&minio.origin, path).await,
-            None => minio.origin.clone(),
+        let relay = match path {
+            Some(path) => Some(Relay::start(&minio.origin, path).await),
+            None => None,
         };
-        let api = Api { delay: path.unwrap_or_default().delay, ..Api::new(&minio.origin, &storage_origin) };
+        let storage_origin = relay.as_ref().map_or(&minio.origin, |relay| &relay.origin).clone();
+        let api = Api { delay: path.unwrap_or_default().round_trip, ..Api::new(&minio.origin, &storage_origin) };
         let proxy = Setup::new(&api.serve().await).program(binary).args(&["--access-log", "off"]).ready().await;
-        Self { proxy, storage_origin, directory: TempDir::new_in(parent).unwrap(), _minio: minio }
+        Self { proxy, storage_origin, relay, directory: TempDir::new_in(parent).unwrap(), _minio: minio }
+    }
+
+    /// The bytes that have gone up and down.
+    pub fn relayed(&self) -> [u64; 2] {
+        self.relay.as_ref().unwrap().bytes()
     }
 
     pub fn path(&self, name: &str) -> std::path::PathBuf {
@@ -84,7 +93,12 @@ impl Rig {
 
     /// Returns the seconds that it took, and the package's id.
     pub async fn upload(&self, file: &str, target: &str) -> (f64, String) {
-        let (seconds, receipt) = self.curl(&["-T", file, &format!("{}/files/new{target}", self.proxy.origin)]).await;
+        self.upload_with(&[], file, target).await
+    }
+
+    async fn upload_with(&self, args: &[&str], file: &str, target: &str) -> (f64, String) {
+        let url = format!("{}/files/new{target}", self.proxy.origin);
+        let (seconds, receipt) = self.curl(&[args, &["-T", file, &url]].concat()).await;
         (seconds, serde_json::from_str::<Value>(&receipt).unwrap()["package_id"].as_str().unwrap().to_owned())
     }
 
@@ -115,8 +129,10 @@ impl Rig {
                     self.run("rclone", &[&args[..], &[&object, "copy"]].concat()).await.0,
                 ]
             }
-            Tool::Proxy => {
-                let (up, package) = self.upload("source", "/a").await;
+            Tool::Proxy | Tool::ProxyWithKey => {
+                let key = format!("Idempotency-Key: {}", rand::random::<u64>());
+                let more = if tool == Tool::Proxy { &[][..] } else { &["-H", &key] };
+                let (up, package) = self.upload_with(more, "source", "/a").await;
                 let (down, _) = self.curl(&["-o", "copy", &self.url(&package, "a")]).await;
                 self.delete(&package).await;
                 [up, down]

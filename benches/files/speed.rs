@@ -8,14 +8,14 @@ use crate::relay::Path;
 use crate::rig::{IN_MEMORY, MIB, Rig, Tool};
 use crate::support::{Client, json};
 
-const WAYS: [&str; 2] = ["up", "down"];
+pub const WAYS: [&str; 2] = ["up", "down"];
 const SMALL_FILES: usize = 1000;
 const SMALL_FILE_BYTES: usize = 100_000;
 /// One file at a time takes the same for each, and all 1,000 would take minutes.
 const SERIAL_SAMPLE: usize = 40;
 
 /// The tools take turns. Returns each one's median MiB/s, up and down.
-async fn compare<const N: usize>(
+pub async fn compare<const N: usize>(
     rig: &Rig,
     name: &str,
     (mib, rounds): (usize, usize),
@@ -39,7 +39,7 @@ async fn compare<const N: usize>(
 }
 
 pub async fn capped(binary: &str, report: &mut Report) {
-    let path = Path { bytes_per_second: Some((20 * MIB) as f64), ..Path::default() };
+    let path = Path { each_connection: Some((20 * MIB) as f64), ..Path::default() };
     let rig = Rig::start(binary, IN_MEMORY, Some(path)).await;
     let [curl, _, ours] = compare(&rig, "capped", (320, 1), [Tool::Curl, Tool::Rclone, Tool::Proxy], report).await;
     for way in [0, 1] {
@@ -49,16 +49,16 @@ pub async fn capped(binary: &str, report: &mut Report) {
 
 pub async fn uncapped(binary: &str, report: &mut Report) {
     let rig = Rig::start(binary, IN_MEMORY, None).await;
-    let tools = [Tool::Curl, Tool::Rclone, Tool::RcloneWithoutChecksums, Tool::Proxy];
-    let [_, rclone, unchecked, ours] = compare(&rig, "uncapped", (1024, 3), tools, report).await;
-    for (way, name) in WAYS.into_iter().enumerate() {
-        report.goal(&format!("uncapped, {name}: times rclone"), ours[way] / rclone[way], 0.9..);
-        report.figure(&format!("uncapped, {name}: times rclone without checksums"), ours[way] / unchecked[way]);
-    }
+    let tools = [Tool::Curl, Tool::Rclone, Tool::RcloneWithoutChecksums, Tool::Proxy, Tool::ProxyWithKey];
+    let [curl, _, unchecked, ours, with_key] = compare(&rig, "uncapped", (1024, 3), tools, report).await;
+    report.goal("uncapped, up: times plain curl", ours[0] / curl[0], 0.75..);
+    report.goal("uncapped, up: with a key, times without", with_key[0] / ours[0], 0.95..);
+    report.goal("uncapped, down: times rclone without checksums", ours[1] / unchecked[1], 0.95..);
 }
 
 pub async fn small_files(binary: &str, report: &mut Report) {
-    let rig = Rig::start(binary, IN_MEMORY, Some(Path { delay: Duration::from_millis(50), ..Path::default() })).await;
+    let rig =
+        Rig::start(binary, IN_MEMORY, Some(Path { round_trip: Duration::from_millis(50), ..Path::default() })).await;
     let folder: Folder =
         (0..SMALL_FILES).map(|seed| (seed.to_string(), noise(SMALL_FILE_BYTES, seed as u64))).collect();
     std::fs::write(rig.path("source"), pack(&folder)).unwrap();

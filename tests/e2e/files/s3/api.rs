@@ -43,11 +43,13 @@ impl Api {
         let (delay, api) = (self.delay, Arc::new(self));
         let link = async |Path(id): Path<String>| Json(json!({ "id": id, "download_secret": "secret" }));
         let open = async |Path(id): Path<String>| Json(json!({ "package_id": id, "package_token": "read-token" }));
+        let look_up = async |Path(id): Path<String>| Json(json!({ "id": id, "access_token": "management-token" }));
         let list = async |api: Shared, Path(id): Path<usize>| Json(api.packages.lock()[id].clone());
         let router = Router::new()
             .route("/v1/teams", get(async || Json(json!([{ "id": "team" }]))))
             .route("/v1/teams/team/packages", post(create_package))
             .route("/v1/links/{link}", get(open))
+            .route("/v1.1/teams/team/packages/{package}", get(look_up))
             .route("/v1/packages/{package}", delete(delete_package))
             .route("/v1/packages/{package}/links", post(link))
             .route("/v1/packages/{package}/finalize", post(async || ()))
