@@ -17,7 +17,7 @@ use super::marker::{self, Marker};
 const HEARTBEAT_LIFE: Duration = Duration::from_secs(10);
 /// A replica that read the marker just before it moved has finished its write by then.
 const SETTLE_TIME: Duration = Duration::from_secs(4);
-/// A build of commit 7466115 sends no heartbeat, and may go on writing with the old key.
+/// A replica whose heartbeat is missing may go on writing with the old key.
 const RECHECK_AFTER: Duration = Duration::from_secs(60);
 const BATCH: usize = 200;
 

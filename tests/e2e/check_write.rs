@@ -50,7 +50,10 @@ async fn it_announces_a_round_trip_that_bills_little_mails_nobody_and_leaves_not
     {
         assert_eq!(sandbox.stat(name).await, expected, "{name}");
     }
-    assert!(stdout.lines().any(|line| line.contains("life of a storage URL") && line.ends_with("600 seconds")), "{stdout}");
+    assert!(
+        stdout.lines().any(|line| line.contains("life of a storage URL") && line.ends_with("600 seconds")),
+        "{stdout}"
+    );
     assert!(sandbox.mails().await.is_empty() && !std::fs::exists(setup.path(".local")).unwrap());
 }
 

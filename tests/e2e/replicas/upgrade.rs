@@ -1,4 +1,4 @@
-//! The last release and this build, on the same stores. `.ci/run` builds that release.
+//! The releases and this build, on the same stores. `.ci/run` builds them.
 
 use futures_util::future::join_all;
 
@@ -6,8 +6,18 @@ use crate::support::process::BINARY;
 use crate::support::redis::{KEY, Redis};
 use crate::support::*;
 
-fn released() -> String {
-    std::env::var("RELEASED_BINARY").expect("RELEASED_BINARY must name a build of the last release")
+fn released(commit: &str) -> String {
+    format!(
+        "{}/masv-proxy-{commit}",
+        std::env::var("RELEASES").expect("RELEASES must name a folder of released builds")
+    )
+}
+
+/// Each release before this build, and after it.
+fn orders() -> impl Iterator<Item = [String; 2]> {
+    ["7466115", "953ac00"]
+        .into_iter()
+        .flat_map(|commit| [[released(commit), BINARY.into()], [BINARY.into(), released(commit)]])
 }
 
 fn with_clients(setup: Setup) -> Setup {
@@ -50,15 +60,15 @@ impl Stored {
 }
 
 #[tokio::test]
-#[ignore = "needs the last release"]
+#[ignore = "needs the releases"]
 async fn a_state_directory_opens_whole_after_an_upgrade_and_after_a_rollback() {
     for key in ["", KEY, &format!("{KEY}\n")] {
-        for [before, after] in [[&released(), BINARY], [BINARY, &released()]] {
+        for [before, after] in orders() {
             let sandbox = Sandbox::start().await;
             let setup = with_clients(Setup::new(&sandbox.origin)).env("MASV_PROXY_STORE_KEY", key);
-            let mut proxy = setup.program(before).ready().await;
+            let mut proxy = setup.program(&before).ready().await;
             let stored = Stored::by(&proxy, &sandbox).await;
-            proxy.setup = proxy.setup.program(after);
+            proxy.setup = proxy.setup.program(&after);
             proxy.crash_and_restart().await;
             stored.assert_usable_at(&proxy, &sandbox).await;
         }
@@ -66,23 +76,23 @@ async fn a_state_directory_opens_whole_after_an_upgrade_and_after_a_rollback() {
 }
 
 #[tokio::test]
-#[ignore = "needs redis-server and the last release"]
+#[ignore = "needs redis-server and the releases"]
 async fn both_releases_use_each_others_entries_in_one_redis() {
-    for [writer, reader] in [[&released(), BINARY], [BINARY, &released()]] {
+    for [writer, reader] in orders() {
         let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
         let setup = with_clients(redis.replica(&sandbox));
-        let (writer, reader) = (setup.clone().program(writer).ready().await, setup.program(reader).ready().await);
+        let (writer, reader) = (setup.clone().program(&writer).ready().await, setup.program(&reader).ready().await);
         Stored::by(&writer, &sandbox).await.assert_usable_at(&reader, &sandbox).await;
     }
 }
 
 #[tokio::test]
-#[ignore = "needs redis-server and the last release"]
+#[ignore = "needs redis-server and the releases"]
 async fn each_release_waits_for_the_link_that_the_other_is_creating() {
-    for [first, second] in [[&released(), BINARY], [BINARY, &released()]] {
+    for [first, second] in orders() {
         let (sandbox, redis) = (Sandbox::start().await, Redis::with(&["--slowlog-log-slower-than", "0"]).await);
         let replicas =
-            join_all([first, second].map(async |build| redis.replica(&sandbox).program(build).ready().await));
+            join_all([first, second].map(async |build| redis.replica(&sandbox).program(&build).ready().await));
         let replicas = replicas.await;
         sandbox.take_requests().await;
         sandbox.fault(json!({ "method": "POST", "path": "/links", "hold": true })).await;
@@ -98,4 +108,41 @@ async fn each_release_waits_for_the_link_that_the_other_is_creating() {
         tokio::join!(replicas[0].fetch(SAMPLE_DOWNLOAD), meanwhile);
         assert_eq!(sandbox.stat("links_created").await, 1);
     }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server and the releases"]
+async fn the_key_can_change_while_the_last_release_shares_the_redis() {
+    const NEW_KEY: &str = "fedcba9876543210fedcba9876543210";
+    let rotating = |setup: Setup| setup.env("MASV_PROXY_STORE_KEY", NEW_KEY).env("MASV_PROXY_STORE_KEY_PREVIOUS", KEY);
+    let run = async |[first, second]: [String; 2]| {
+        let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+        let setup = with_clients(redis.replica(&sandbox)).env("MASV_TEAM_ID", "team-main");
+        let mut old_key = setup.clone().program(&second).ready().await;
+        let stored = Stored::by(&old_key, &sandbox).await;
+        let new_key = rotating(setup.clone().program(&first)).ready().await;
+        new_key.process.line_with("key rotation waits").await;
+        let package = journey::create_portal_package(&new_key.as_client(1), "portal-foreign").await;
+        journey::add_file(&old_key.as_client(1), &package).await.ok();
+        let send = async |proxy: &Proxy| {
+            proxy
+                .as_client(1)
+                .with("idempotency-key", "k")
+                .send("PUT", "/files/new/a?to=a@example.com", "abc")
+                .await
+                .ok()
+        };
+        let receipt = send(if first == BINARY { &new_key } else { &old_key }).await;
+
+        old_key.setup = rotating(old_key.setup);
+        old_key.crash_and_restart().await;
+        for replica in [&old_key, &new_key] {
+            replica.process.line_with("the old key can go").await;
+        }
+        let last = setup.env("MASV_PROXY_STORE_KEY", NEW_KEY).ready().await;
+        assert_eq!((send(&last).await, sandbox.mails().await.len()), (receipt, 1));
+        assert_eq!(last.as_client(1).fetch("/_proxy/status").await["usage"][0]["uploaded"], 3);
+        stored.assert_usable_at(&last, &sandbox).await;
+    };
+    join_all(orders().skip(2).map(run)).await;
 }
