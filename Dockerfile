@@ -1,4 +1,7 @@
-FROM rust:1.95-trixie AS build
+ARG BUILD_IMAGE=rust:1.95-trixie
+ARG RUNTIME_IMAGE=gcr.io/distroless/cc-debian13:nonroot
+
+FROM ${BUILD_IMAGE} AS build
 WORKDIR /build
 
 # The dependencies alone first, so that a change to the source reuses their layer.
@@ -11,7 +14,7 @@ RUN mkdir src /state \
 COPY src src
 RUN touch src/main.rs && cargo build --release --locked
 
-FROM gcr.io/distroless/cc-debian13:nonroot
+FROM ${RUNTIME_IMAGE}
 COPY --from=build /build/target/release/masv-proxy /usr/local/bin/masv-proxy
 COPY --from=build --chown=65532:65532 /state /var/lib/masv-proxy
 USER 65532:65532
