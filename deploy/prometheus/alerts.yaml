@@ -27,7 +27,7 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: The store is failing, so a restart would lose portal uploads under way.
+          summary: The store is failing, so uploads with a key are refused, and each replica counts quotas alone.
       - alert: MasvProxyReloadFailed
         expr: masv_proxy_settings_current == 0
         for: 5m
@@ -41,3 +41,15 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The certificate {{ $labels.subject }} in {{ $labels.setting }} has under 14 days left. Renew it.
+      - alert: MasvProxyQuotaNearlySpent
+        expr: masv_proxy_download_quota_used_bytes / masv_proxy_download_quota_bytes > 0.9
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The client {{ $labels.client }} has used over 90 % of its download_quota. Run masv-proxy usage.
+      - alert: MasvProxyUploadsFailing
+        expr: increase(masv_proxy_file_transfers_total{direction="upload",outcome="failed"}[15m]) > 10
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Over 10 uploads have failed in 15 minutes. The status page and the log give the reasons.

@@ -85,7 +85,9 @@ async fn explain_prints_what_the_manual_shows() {
 #[tokio::test]
 async fn the_manual_and_the_alerts_name_the_metrics_that_exist() {
     let (certs, listeners) = (certs::Certs::generate(), ["--listen", "127.0.0.1:0", "--listen", "tls:127.0.0.1:0"]);
-    let (_sandbox, proxy) = pair_with(|setup| setup.config(&certs.server_settings()).args(&listeners)).await;
+    let settings =
+        certs.server_settings() + "\n[[clients]]\nname = 'a'\nfrom = '127.0.0.1'\ndownload_quota = '1TB/day'";
+    let (_sandbox, proxy) = pair_with(|setup| setup.config(&settings).args(&listeners)).await;
     proxy.fetch("/v1/teams").await;
     proxy.get("/unknown").await;
     proxy.send("PUT", "/files/new/a?team=team-main", "x").await.ok();

@@ -19,6 +19,7 @@ services:
       MASV_PROXY_STORE_PASSWORD_FILE: /run/secrets/redis_password
     secrets: [masv_api_key, store_key, redis_password]
     # The directory, not the file, so that an editor's save is seen and reloaded.
+    # Temporary files go to the image's own volume.
     volumes: ["../../../config:/etc/masv-proxy:ro"]
     # IPv4 only: Docker would relay IPv6 callers under an address of its own. Metrics are for the host alone.
     ports: ["0.0.0.0:8787:8787", "127.0.0.1:9787:9787"]
@@ -26,7 +27,9 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
-    stop_grace_period: 30s
+    # files.memory is 128 MiB of this.
+    mem_limit: 512m
+    stop_grace_period: 35s
     restart: unless-stopped
     depends_on: [redis]
 

@@ -53,7 +53,9 @@ services:
     depends_on:
       network: { condition: service_started }
       trust-owner: { condition: service_completed_successfully }
-    stop_grace_period: 30s
+    # files.memory is 128 MiB of this.
+    mem_limit: 256m
+    stop_grace_period: 35s
     restart: unless-stopped
 
   # An app that has a setting for MASV's URL.

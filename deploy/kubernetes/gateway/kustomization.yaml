@@ -12,7 +12,7 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [proxy.yaml, redis.yaml, network-policy.yaml]
 images:
-  - { name: masv-proxy, newName: masv-proxy, newTag: 0.1.0 }
+  - { name: masv-proxy, newName: masv-proxy, newTag: 0.2.0 }
 configMapGenerator:
   - name: masv-proxy
     files: [gateway.toml]

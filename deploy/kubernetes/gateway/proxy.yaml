@@ -11,7 +11,7 @@ spec:
       labels: { app.kubernetes.io/name: masv-proxy }
     spec:
       automountServiceAccountToken: false
-      terminationGracePeriodSeconds: 35
+      terminationGracePeriodSeconds: 40
       securityContext:
         runAsNonRoot: true
         seccompProfile: { type: RuntimeDefault }
@@ -35,7 +35,8 @@ spec:
           livenessProbe:
             httpGet: { path: /_proxy/healthz, port: masv-admin }
           resources:
-            requests: { cpu: 100m, memory: 64Mi }
+            # Transfers use files.memory, which is 128 MiB, and about 50 MiB beside it.
+            requests: { cpu: 100m, memory: 192Mi }
             limits: { memory: 512Mi }
           securityContext:
             allowPrivilegeEscalation: false

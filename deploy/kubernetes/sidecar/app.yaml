@@ -41,6 +41,7 @@ spec:
           livenessProbe:
             httpGet: { path: /_proxy/healthz, port: masv-admin }
           resources:
+            # If the app uses /files/, request 192Mi: files.memory is 128 MiB.
             requests: { cpu: 20m, memory: 32Mi }
             limits: { memory: 256Mi }
           securityContext:
@@ -88,6 +89,7 @@ spec:
       volumes:
         - name: masv-secrets
           secret: { secretName: masv-proxy }
+        # Use a persistent volume if an upload with an Idempotency-Key must continue in a new pod.
         - name: masv-state
           emptyDir: {}
         - name: masv-trust

@@ -8,4 +8,4 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [app.yaml]
 images:
-  - { name: masv-proxy, newName: masv-proxy, newTag: 0.1.0 }
+  - { name: masv-proxy, newName: masv-proxy, newTag: 0.2.0 }
