@@ -23,8 +23,8 @@ async fn start_as_the_guide_says() -> Proxy {
     proxy
 }
 
-fn guide_commands(language: &str) -> String {
-    let (guide, fence) = (std::fs::read_to_string(project_file("docs/files.md")).unwrap(), format!("```{language}\n"));
+fn commands_in(page: &str, language: &str) -> String {
+    let (guide, fence) = (std::fs::read_to_string(project_file(page)).unwrap(), format!("```{language}\n"));
     guide.split(&fence).skip(1).map(|rest| rest.split_once("```").unwrap().0).collect()
 }
 
@@ -41,7 +41,7 @@ async fn assert_all_succeeded(proxy: &Proxy, commands: &str) {
 #[tokio::test]
 #[ignore = "needs curl, jq, rclone and wget"]
 async fn the_guide_works_when_pasted() {
-    let (proxy, commands) = (start_as_the_guide_says().await, guide_commands("sh"));
+    let (proxy, commands) = (start_as_the_guide_says().await, commands_in("docs/files.md", "sh"));
     let printed = shell(&proxy, &commands).await;
     assert!(printed.contains("\nhttps://get.massive.io/") && printed.contains("\"cut.mov.gz\""), "{printed}");
     assert_all_succeeded(&proxy, &commands).await;
@@ -51,9 +51,21 @@ async fn the_guide_works_when_pasted() {
 }
 
 #[tokio::test]
+#[ignore = "needs curl and jq"]
+async fn the_recipes_work_when_pasted() {
+    let (sandbox, proxy) = start().await;
+    let commands = commands_in("docs/recipes.md", "sh") + &commands_in("docs/deliveries.md", "sh");
+    shell(&proxy, &format!("mkdir dailies; echo cut > dailies/a.mov\n{commands}\nls incoming/Received/inbox.txt")).await;
+    let mails = sandbox.direct.fetch("/_sandbox/mails").await;
+    let recipients: Vec<_> = mails.as_array().unwrap().iter().map(|mail| mail["to"].as_str().unwrap()).collect();
+    assert_eq!(recipients, ["editor", "editor", "director", "editor"].map(|name| format!("{name}@example.com")));
+    assert_eq!(sandbox.stat("transfers_started").await, 1);
+}
+
+#[tokio::test]
 #[ignore = "needs bsdtar, curl and pwsh"]
 async fn the_guide_works_in_powershell() {
-    let (proxy, commands) = (start_as_the_guide_says().await, guide_commands("powershell"));
+    let (proxy, commands) = (start_as_the_guide_says().await, commands_in("docs/files.md", "powershell"));
     proxy.setup.write("guide.ps1", commands.replace("localhost:8787", &proxy.origin));
     // Windows has curl under this name, and its tar is bsdtar.
     let script = r#"mkdir bin; ln -s "$(command -v curl)" bin/curl.exe; ln -s "$(command -v bsdtar)" bin/tar
