@@ -4,6 +4,7 @@
 
 #[path = "../../tests/e2e/files/s3/api.rs"]
 mod api;
+mod bandwidth;
 #[path = "../common/mod.rs"]
 mod common;
 #[expect(dead_code, reason = "the tests use the rest")]
@@ -26,7 +27,8 @@ use std::process::ExitCode;
 
 use common::Report;
 
-const PARTS: [&str; 8] = ["capped", "uncapped", "small", "slow", "distant", "interrupted", "recording", "memory"];
+const PARTS: [&str; 9] =
+    ["capped", "uncapped", "small", "slow", "distant", "interrupted", "recording", "bandwidth", "memory"];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
@@ -41,6 +43,7 @@ async fn main() -> ExitCode {
             "distant" => links::distant(&binary, &mut report).await,
             "interrupted" => links::interrupted(&binary, &mut report).await,
             "recording" => recording::growth(&binary, &mut report).await,
+            "bandwidth" => bandwidth::limits(&binary, &mut report).await,
             "memory" => memory::peaks(&binary, &mut report).await,
             load => loads::run(&binary, load, &mut report).await,
         }

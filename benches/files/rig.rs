@@ -24,6 +24,7 @@ pub enum Tool {
     RcloneWithoutChecksums,
     Proxy,
     ProxyWithKey,
+    Commands,
 }
 
 impl Tool {
@@ -34,12 +35,18 @@ impl Tool {
             Self::RcloneWithoutChecksums => "rclone without checksums",
             Self::Proxy => "curl through the proxy",
             Self::ProxyWithKey => "curl through the proxy, with a key",
+            Self::Commands => "send and get",
         }
     }
 }
 
+fn package_id(receipt: &str) -> String {
+    serde_json::from_str::<Value>(receipt).unwrap()["package_id"].as_str().unwrap().to_owned()
+}
+
 pub struct Rig {
     pub proxy: Proxy,
+    binary: String,
     storage_origin: String,
     relay: Option<Relay>,
     directory: TempDir,
@@ -57,7 +64,14 @@ impl Rig {
         let storage_origin = relay.as_ref().map_or(&minio.origin, |relay| &relay.origin).clone();
         let api = Api { delay: path.unwrap_or_default().round_trip, ..Api::new(&minio.origin, &storage_origin) };
         let proxy = Setup::new(&api.serve().await).program(binary).args(&["--access-log", "off"]).ready().await;
-        Self { proxy, storage_origin, relay, directory: TempDir::new_in(parent).unwrap(), _minio: minio }
+        Self {
+            proxy,
+            binary: binary.to_owned(),
+            storage_origin,
+            relay,
+            directory: TempDir::new_in(parent).unwrap(),
+            _minio: minio,
+        }
     }
 
     /// The bytes that have gone up and down.
@@ -99,7 +113,7 @@ impl Rig {
     async fn upload_with(&self, args: &[&str], file: &str, target: &str) -> (f64, String) {
         let url = format!("{}/files/new{target}", self.proxy.origin);
         let (seconds, receipt) = self.curl(&[args, &["-T", file, &url]].concat()).await;
-        (seconds, serde_json::from_str::<Value>(&receipt).unwrap()["package_id"].as_str().unwrap().to_owned())
+        (seconds, package_id(&receipt))
     }
 
     pub fn url(&self, package: &str, path: &str) -> String {
@@ -134,6 +148,17 @@ impl Rig {
                 let more = if tool == Tool::Proxy { &[][..] } else { &["-H", &key] };
                 let (up, package) = self.upload_with(more, "source", "/a").await;
                 let (down, _) = self.curl(&["-o", "copy", &self.url(&package, "a")]).await;
+                self.delete(&package).await;
+                [up, down]
+            }
+            Tool::Commands => {
+                // A new name makes it a new delivery.
+                let (name, url) = (rand::random::<u64>().to_string(), &self.proxy.origin);
+                let send = ["send", "source", "--json", "--name", &name, "--url", url];
+                let (up, receipt) = self.run(&self.binary, &send).await;
+                let package = package_id(&receipt);
+                let (down, _) = self.run(&self.binary, &["get", &package, "fetched", "--url", url]).await;
+                std::fs::rename(self.path("fetched/source"), self.path("copy")).unwrap();
                 self.delete(&package).await;
                 [up, down]
             }

@@ -49,11 +49,15 @@ pub async fn capped(binary: &str, report: &mut Report) {
 
 pub async fn uncapped(binary: &str, report: &mut Report) {
     let rig = Rig::start(binary, IN_MEMORY, None).await;
-    let tools = [Tool::Curl, Tool::Rclone, Tool::RcloneWithoutChecksums, Tool::Proxy, Tool::ProxyWithKey];
-    let [curl, _, unchecked, ours, with_key] = compare(&rig, "uncapped", (1024, 3), tools, report).await;
+    let tools =
+        [Tool::Curl, Tool::Rclone, Tool::RcloneWithoutChecksums, Tool::Proxy, Tool::ProxyWithKey, Tool::Commands];
+    let [curl, _, unchecked, ours, with_key, commands] = compare(&rig, "uncapped", (1024, 3), tools, report).await;
     report.goal("uncapped, up: times plain curl", ours[0] / curl[0], 0.75..);
     report.goal("uncapped, up: with a key, times without", with_key[0] / ours[0], 0.95..);
     report.goal("uncapped, down: times rclone without checksums", ours[1] / unchecked[1], 0.95..);
+    for way in [0, 1] {
+        report.goal(&format!("uncapped, {}: send or get, times curl", WAYS[way]), commands[way] / ours[way], 0.9..);
+    }
 }
 
 pub async fn small_files(binary: &str, report: &mut Report) {
