@@ -1,7 +1,6 @@
 //! All that the proxy knows of MASV: routes, token kinds and claims, and the broker's own calls.
 
 mod api;
-mod blueprint;
 mod call;
 mod claims;
 mod credential;
@@ -18,13 +17,12 @@ mod row;
 mod table;
 
 pub use api::Api;
-pub use blueprint::BlueprintLocation;
 pub use call::{Call, LINK_PASSWORD, Listing};
 pub use claims::Claims;
 pub use credential::{Accepts, CREDENTIAL_HEADERS, Credential, TokenKind};
 pub use file_list::{ListReader, Listed};
 pub use handle::Handle;
-pub use location::{Step, TokenLocation};
+pub use location::{BlueprintLocation, Step, TokenLocation};
 pub use names::PackageNames;
 pub use path::{ApiPath, is_usable_id, is_version};
 pub use pattern::{CallPattern, METHODS};

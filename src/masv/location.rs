@@ -1,4 +1,4 @@
-//! A place in a JSON reply where MASV puts a token.
+//! The places in a JSON reply where MASV puts a token, or the URL of a blueprint.
 
 use serde::Deserialize;
 use serde_json::Value;
@@ -41,8 +41,20 @@ impl TryFrom<LocationSettings> for TokenLocation {
     }
 }
 
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct BlueprintLocation(pub Vec<Step>);
+
+impl TryFrom<String> for BlueprintLocation {
+    type Error = String;
+
+    fn try_from(at: String) -> Result<Self, String> {
+        steps_to(&at).map(Self).ok_or_else(|| format!("{at:?} must name a key, as in \"url\" or \"[*].url\""))
+    }
+}
+
 /// `None` unless `at` ends with a key.
-pub(super) fn steps_to(at: &str) -> Option<Vec<Step>> {
+fn steps_to(at: &str) -> Option<Vec<Step>> {
     let mut steps = Vec::new();
     for piece in at.split('.') {
         let key = piece.trim_end_matches("[*]");

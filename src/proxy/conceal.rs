@@ -16,6 +16,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use http::Method;
 use http::header::CONTENT_TYPE;
 
+use super::intercept::NamedHosts;
 use super::layer::{Authorized, Next, Pending};
 use super::plan::Plan;
 use super::token_broker::Unconcealed;
@@ -32,11 +33,17 @@ const CONTENT_HEADERS: [&str; 5] = ["content-length", "content-md5", "digest", "
 pub fn conceal(call: Authorized, next: &Next<Authorized, Unconcealed>) -> Result<Pending, Failure> {
     let (plan, tokens) = (call.plan.clone(), call.admitted.caller.client.tokens);
     let is_head = call.admitted.request.method() == Method::HEAD;
-    let reply = next.run(call);
-    Ok(Box::pin(async move { conceal_in(reply.await?, plan, tokens, is_head).await }))
+    let (hosts, reply) = (NamedHosts::for_reply_to(&call), next.run(call));
+    Ok(Box::pin(async move { conceal_in(reply.await?, plan, tokens, hosts, is_head).await }))
 }
 
-async fn conceal_in(reply: Unconcealed, plan: Arc<Plan>, tokens: Tokens, is_head: bool) -> Result<Response, Failure> {
+async fn conceal_in(
+    reply: Unconcealed,
+    plan: Arc<Plan>,
+    tokens: Tokens,
+    hosts: Option<NamedHosts>,
+    is_head: bool,
+) -> Result<Response, Failure> {
     let Unconcealed { response, provenance } = reply;
     let (mut head, mut body) = response.into_parts();
     let content_type = head.headers.get(CONTENT_TYPE).map_or(&b""[..], |kind| kind.as_bytes());
@@ -44,13 +51,13 @@ async fn conceal_in(reply: Unconcealed, plan: Arc<Plan>, tokens: Tokens, is_head
         content_type.ends_with(b"json") || content_type.windows(4).any(|word| word.eq_ignore_ascii_case(b"json"));
     // An error about a cloud connection is no description of one.
     let redact = if head.status.is_success() { plan.redact } else { plan.redact.min(Redact::Secrets) };
-    let handles = Handles::new(tokens, &plan, provenance);
-    let mut concealer = Concealer {
-        scanner: Scanner::new(plan.tokens.clone(), redact, is_json),
-        echo: handles.echo_filter(),
-        handles,
-        may_be_cut: is_json && body.ends_with_connection,
-    };
+    let handles = Handles::new(tokens, &plan, provenance, hosts.filter(|_| head.status.is_success()));
+    let mut scanner = Scanner::new(plan.tokens.clone(), redact, is_json);
+    if handles.hosts.is_some() {
+        scanner.blueprints = plan.blueprints.to_vec();
+    }
+    let may_be_cut = is_json && body.ends_with_connection;
+    let mut concealer = Concealer { scanner, echo: handles.echo_filter(), handles, may_be_cut };
     concealer.echo.clean_headers(&mut head.headers);
 
     // A short reply is checked whole, so that trouble can still become an error status.
@@ -95,6 +102,9 @@ impl Concealer {
         }
         if let Some(learner) = &mut self.handles.provenance.learner {
             Box::pin(learner.save()).await;
+        }
+        if let Some(hosts) = &mut self.handles.hosts {
+            Box::pin(hosts.save()).await;
         }
         Ok(self.echo.push(output, is_last))
     }

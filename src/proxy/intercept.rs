@@ -1,6 +1,6 @@
 //! Answering for MASV's own name, for clients that have the proxy as their `HTTPS_PROXY` or in their hosts file.
 //!
-//! The stack enters through the layers in `layer.rs`, and the server through `Interception`.
+//! The stack enters through `layer.rs`, and the server through `Interception`.
 
 mod ca;
 mod certificates;
@@ -26,7 +26,8 @@ use crate::upstream::{Host, LoopGuard};
 use certificates::Certificates;
 pub use dial::Reach;
 pub use layer::{Connect, Connected, Handover};
-pub(super) use layer::{intercept, is_absolute_form, is_for_another_host, learn_storage_hosts};
+pub(super) use layer::{intercept, is_absolute_form, is_for_another_host};
+pub(super) use storage_hosts::NamedHosts;
 use storage_hosts::StorageHosts;
 pub use stored_ca::StoredCa;
 pub use trust_files::{BUNDLE, TRUST_STORE, export, pem};

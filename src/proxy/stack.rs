@@ -19,7 +19,7 @@ use super::gateway::Gateway;
 use super::grants::count_grants;
 use super::guard::guard;
 use super::identify::identify;
-use super::intercept::{intercept, learn_storage_hosts};
+use super::intercept::intercept;
 use super::layer::{Admitted, Next, Received, async_layer, layer};
 use super::log_entry::LogEntry;
 use super::rewrite::rewrite;
@@ -67,8 +67,6 @@ impl ApiService {
         let layers = ServiceBuilder::new()
             // Finds the route and applies the client's role and scope.
             .layer(async_layer(authorize))
-            // Notes where tunnels may lead, before the client sees the reply.
-            .layer(layer(learn_storage_hosts))
             // Outside the token broker, so that it sees only the last reply of a replayed call.
             .layer(layer(conceal))
             // Reads the body only now, so that a refused client that waits for 100 Continue sends none.

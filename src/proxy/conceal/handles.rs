@@ -8,6 +8,7 @@ use super::echo::EchoFilter;
 use super::scanner::Replacer;
 use crate::config::Tokens;
 use crate::masv::{Claims, Handle, Role, TokenKind};
+use crate::proxy::intercept::NamedHosts;
 use crate::proxy::plan::Plan;
 use crate::proxy::token_broker::Provenance;
 
@@ -24,13 +25,14 @@ impl fmt::Display for CallsHandle {
 pub struct Handles {
     plan: Arc<Plan>,
     pub provenance: Provenance,
+    pub hosts: Option<NamedHosts>,
     /// The call's role, if the client is set to see tokens.
     reveals_to: Option<Role>,
 }
 
 impl Handles {
-    pub fn new(tokens: Tokens, plan: &Arc<Plan>, provenance: Provenance) -> Self {
-        Self { plan: plan.clone(), provenance, reveals_to: (tokens == Tokens::Reveal).then_some(plan.role) }
+    pub fn new(tokens: Tokens, plan: &Arc<Plan>, provenance: Provenance, hosts: Option<NamedHosts>) -> Self {
+        Self { plan: plan.clone(), provenance, hosts, reveals_to: (tokens == Tokens::Reveal).then_some(plan.role) }
     }
 
     pub fn echo_filter(&self) -> EchoFilter<CallsHandle> {
@@ -51,6 +53,10 @@ impl Handles {
 }
 
 impl Replacer for Handles {
+    fn note_blueprint(&mut self, url: &str) {
+        self.hosts.iter_mut().for_each(|hosts| hosts.note(url));
+    }
+
     fn replace(&mut self, place: Place, token: &str, id: Option<&str>) -> Option<String> {
         let echoed_kind = self.provenance.credential.as_ref().filter(|sent| sent.value == token).map(|sent| sent.kind);
         let kind = match (place, echoed_kind) {

@@ -13,7 +13,7 @@ use memchr::memmem::Finder;
 
 use super::context::{Context, Place};
 use crate::failure::{Failure, Reason};
-use crate::masv::{Redact, Redaction, Step, TokenLocation, is_usable_id};
+use crate::masv::{BlueprintLocation, Redact, Redaction, Step, TokenLocation, is_usable_id};
 
 pub const MAX_HELD_BYTES: usize = 4 << 20;
 const MAX_DEPTH: usize = 256;
@@ -22,6 +22,7 @@ const USUAL_KEY_BYTES: usize = 32;
 pub trait Replacer {
     /// Returns the text that is to stand for the token, or `None` to leave it.
     fn replace(&mut self, place: Place, token: &str, id: Option<&str>) -> Option<String>;
+    fn note_blueprint(&mut self, url: &str);
 }
 
 /// An open object or array.
@@ -41,6 +42,8 @@ struct Container {
 /// All positions count from the start of the reply.
 pub struct Scanner {
     locations: Arc<[TokenLocation]>,
+    /// The URLs at these places are reported, and left as they are.
+    pub blueprints: Vec<BlueprintLocation>,
     root: Context,
     is_declared_json: bool,
     /// The body has shown itself to be no JSON.
@@ -60,6 +63,7 @@ impl Scanner {
     pub fn new(locations: Arc<[TokenLocation]>, redact: Redact, is_declared_json: bool) -> Self {
         Self {
             locations,
+            blueprints: Vec::new(),
             root: Context::root(redact),
             is_declared_json,
             is_passing: false,
@@ -76,7 +80,8 @@ impl Scanner {
     pub fn can_skip(&self, body: &[u8]) -> bool {
         // The only other way to write a letter is `\u`.
         static HINTS: LazyLock<[Finder; 2]> = LazyLock::new(|| ["token", "\\u"].map(Finder::new));
-        let has_rules = !self.locations.is_empty() || self.root.redaction != Redaction::Keep;
+        let has_rules =
+            !self.locations.is_empty() || !self.blueprints.is_empty() || self.root.redaction != Redaction::Keep;
         self.scanned == 0 && !has_rules && HINTS.iter().all(|hint| hint.find(body).is_none())
     }
 
@@ -168,7 +173,12 @@ impl Scanner {
 
     /// Whether the open string must be held until it ends.
     fn needs_text(&self) -> bool {
-        self.containers.last().is_some_and(|inner| inner.expects_key || self.is_id(inner) || self.may_be_secret(inner))
+        let matters = |inner: &Container| inner.expects_key || self.is_id(inner) || self.may_be_secret(inner);
+        self.containers.last().is_some_and(matters) || self.is_at_blueprint()
+    }
+
+    fn is_at_blueprint(&self) -> bool {
+        self.blueprints.iter().any(|location| self.is_at(&location.0))
     }
 
     fn may_be_secret(&self, inner: &Container) -> bool {
@@ -181,21 +191,24 @@ impl Scanner {
 
     /// `Some` if a string value in `inner` is a token now.
     fn token_place(&self, inner: &Container) -> Option<Place> {
-        let is_at = |(step, container): (&Step, &Container)| match step {
+        self.locations.iter().position(|location| self.is_at(&location.steps)).map(Place::Listed).or(inner.value.token)
+    }
+
+    fn is_at(&self, steps: &[Step]) -> bool {
+        let fits = |(step, container): (&Step, &Container)| match step {
             Step::Key(key) => container.is_object && key.as_bytes() == container.key,
             Step::Each => !container.is_object,
         };
-        let is_here = |location: &TokenLocation| {
-            location.steps.len() == self.containers.len()
-                && location.steps.iter().zip(&self.containers).rev().all(is_at)
-        };
-        self.locations.iter().position(is_here).map(Place::Listed).or(inner.value.token)
+        steps.len() == self.containers.len() && steps.iter().zip(&self.containers).rev().all(fits)
     }
 
     /// `span` is the text between the quotes.
     fn end_string(&mut self, span: Range<usize>, replacer: &mut impl Replacer) {
         let Some(depth) = self.containers.len().checked_sub(1) else { return };
         let inner = &self.containers[depth];
+        if !inner.expects_key && self.is_at_blueprint() {
+            replacer.note_blueprint(&unescape(raw(&self.held, self.released, &span)));
+        }
         if inner.expects_key {
             let (raw, inner) = (raw(&self.held, self.released, &span), &mut self.containers[depth]);
             inner.key.clear();

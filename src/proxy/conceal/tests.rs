@@ -16,6 +16,10 @@ const LOCATIONS: [Keys; 3] = [("key", "id"), ("token", "id"), ("token", "key")];
 struct Namer;
 
 impl Replacer for Namer {
+    fn note_blueprint(&mut self, url: &str) {
+        panic!("{url} is at no blueprint's place");
+    }
+
     fn replace(&mut self, place: Place, _: &str, id: Option<&str>) -> Option<String> {
         let place = match place {
             Place::Listed(_) => "listed",
@@ -213,4 +217,48 @@ fn what_cannot_be_checked_is_an_error() {
     }
     let long_but_harmless = format!(r#"{{"notes":"{}"}}"#, "x".repeat(MAX_HELD_BYTES + 1));
     assert!(conceal(long_but_harmless.as_bytes().chunks(1 << 16), false).unwrap() == long_but_harmless);
+}
+
+impl Replacer for Vec<String> {
+    fn replace(&mut self, _: Place, _: &str, _: Option<&str>) -> Option<String> {
+        None
+    }
+
+    fn note_blueprint(&mut self, url: &str) {
+        self.push(url.to_owned());
+    }
+}
+
+fn blueprints(at: &str, json: &str, piece_bytes: usize) -> Vec<String> {
+    let (mut scanner, mut urls) = (Scanner::new([].into(), Redact::Nothing, true), Vec::new());
+    scanner.blueprints = vec![at.to_owned().try_into().unwrap()];
+    for piece in json.as_bytes().chunks(piece_bytes) {
+        scanner.push(piece, false, &mut urls).unwrap();
+    }
+    urls
+}
+
+fn json_with_urls() -> impl Strategy<Value = serde_json::Value> {
+    use serde_json::Value;
+    let leaf = prop_oneof![Just(Value::Null), Just(Value::from(-1.5)), r"\PC{0,4}".prop_map(Value::from)];
+    leaf.prop_recursive(3, 24, 4, |inner| {
+        prop_oneof![
+            prop::collection::vec(inner.clone(), 0..4).prop_map(Value::from),
+            prop::collection::vec(("url|name|URL", inner), 0..4).prop_map(Value::from_iter),
+        ]
+    })
+}
+
+proptest! {
+    #![proptest_config(crate::seeded())]
+
+    #[test]
+    fn blueprints_are_found_at_their_place_alone(
+        items in prop::collection::vec(json_with_urls(), 0..6), piece_bytes in 1..40usize,
+    ) {
+        let expected: Vec<_> = items.iter().filter_map(|item| Some(item["url"].as_str()?.to_owned())).collect();
+        let text = serde_json::Value::from(items).to_string();
+        prop_assert_eq!(blueprints("[*].url", &text, piece_bytes), expected);
+        prop_assert!(blueprints("url", &text, piece_bytes).is_empty());
+    }
 }

@@ -7,10 +7,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use axum::body::{Body, HttpBody};
+use axum::body::HttpBody;
 use axum::extract::Request;
 use axum::response::Response;
-use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use http::header::HOST;
 use http::{Method, Version};
 use hyper::upgrade::OnUpgrade;
@@ -18,12 +17,11 @@ use parking_lot::Mutex;
 
 use super::dial::{Dial, Reach};
 use super::tunnel::Tunnel;
-use super::{Interception, StorageHosts, plain};
+use super::{Interception, plain};
 use crate::bandwidth::Throttled;
 use crate::failure::{Failure, Reason};
-use crate::masv::BlueprintLocation;
 use crate::proxy::guard::without_port;
-use crate::proxy::layer::{Authorized, Logged, Next, Pending};
+use crate::proxy::layer::{Logged, Next, Pending};
 use crate::proxy::log_text::shortened;
 use crate::proxy::routers::is_for_admin;
 use crate::proxy::{Caller, Gateway, LogEntry, Peer};
@@ -31,8 +29,6 @@ use crate::upstream::{Endpoint, Host};
 
 /// The command's long polls and WebSockets must work as they did without the proxy.
 const IDLE_UNDER_RUN: Duration = Duration::from_secs(86_400);
-/// A longer reply lists the chunks of one file, which all go to the same place.
-const MAX_SEARCHED_BYTES: usize = 256 << 10;
 
 /// What becomes of a connection after its `CONNECT` has been answered.
 pub enum Connected {
@@ -67,36 +63,6 @@ pub fn intercept(logged: Logged, next: &Next<Logged>) -> Result<Pending, Failure
         }
     }
     Ok(next.run(logged))
-}
-
-/// Learns the storage hosts in MASV's blueprints, before the client can ask for a tunnel to one.
-pub fn learn_storage_hosts(call: Authorized, next: &Next<Authorized>) -> Result<Pending, Failure> {
-    let (locations, interception) = (&call.plan.blueprints, &call.admitted.gateway.resources.interception);
-    let watched = interception.as_ref().filter(|_| !locations.is_empty() && call.plan.is_certain);
-    let Some(hosts) = watched.and_then(|own| own.storage_hosts.clone()) else { return Ok(next.run(call)) };
-    let locations = locations.clone();
-    Ok(Box::pin(next.run(call).and_then(async move |response| learn_from(response, &hosts, &locations).await)))
-}
-
-async fn learn_from(
-    response: Response,
-    hosts: &StorageHosts,
-    locations: &[BlueprintLocation],
-) -> Result<Response, Failure> {
-    if !response.status().is_success() {
-        return Ok(response);
-    }
-    let (head, body) = response.into_parts();
-    let is_whole = body.size_hint().exact().is_some();
-    let (mut pieces, mut start) = (body.into_data_stream().fuse(), Vec::new());
-    while (is_whole || start.len() < MAX_SEARCHED_BYTES)
-        && let Some(piece) = pieces.try_next().await.map_err(|error| Failure::of_body(&error))?
-    {
-        start.extend_from_slice(&piece);
-    }
-    hosts.learn(&start, locations).await;
-    let body = if is_whole { start.into() } else { Body::from_stream(stream::iter([Ok(start.into())]).chain(pieces)) };
-    Ok(Response::from_parts(head, body))
 }
 
 /// Over HTTP/1, only a client that takes the proxy for its `http_proxy` sends a whole URL.

@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use super::dial::Reach;
 use crate::config::TunnelRule;
 use crate::failure::{Failure, Reason};
-use crate::masv::BlueprintLocation;
 use crate::proxy::guard::origin_of;
+use crate::proxy::layer::Authorized;
 use crate::store::Store;
 use crate::upstream::{Endpoint, Origin};
 
@@ -28,22 +28,43 @@ pub struct StorageHosts {
     learned: Mutex<VecDeque<Endpoint>>,
 }
 
+/// The hosts in one reply.
+pub struct NamedHosts {
+    known: Arc<StorageHosts>,
+    named: Vec<Endpoint>,
+    saved: usize,
+}
+
+impl NamedHosts {
+    /// `None` where no tunnel could follow from the reply.
+    pub fn for_reply_to(Authorized { plan, admitted }: &Authorized) -> Option<Self> {
+        let interception = admitted.gateway.resources.interception.as_ref();
+        let known = interception.filter(|_| plan.is_certain && !plan.blueprints.is_empty())?.storage_hosts.clone()?;
+        Some(Self { known, named: Vec::new(), saved: 0 })
+    }
+
+    pub fn note(&mut self, url: &str) {
+        // The path is left out, since a file's name in it may not be escaped as `Uri` demands.
+        let endpoint = origin_of(url).parse().ok().and_then(|origin| Endpoint::of_url(&origin).ok());
+        self.named.extend(endpoint.filter(|new| !self.named.contains(new) && self.named.len() < MAX_HOSTS_IN_REPLY));
+    }
+
+    /// The client must not see a URL before this, since it may ask any replica for the tunnel.
+    pub async fn save(&mut self) {
+        let saved = std::mem::replace(&mut self.saved, self.named.len());
+        if saved < self.saved {
+            self.known.learn(self.named[saved..].to_vec()).await;
+        }
+    }
+}
+
 impl StorageHosts {
     pub fn new(store: Arc<Store>, upstream: &Origin) -> Self {
         let reach = Reach::of_storage(upstream);
         Self { store, prefix: format!("storage-host:{upstream}:"), reach, learned: Mutex::default() }
     }
 
-    /// Returns once other replicas can know of them too, since the client may go to any.
-    pub async fn learn(&self, reply: &[u8], locations: &[BlueprintLocation]) {
-        let mut named = Vec::new();
-        for location in locations {
-            location.find(reply, |url| {
-                // The path is left out, since a file's name in it may not be escaped as `Uri` demands.
-                let endpoint = origin_of(url).parse().ok().and_then(|origin| Endpoint::of_url(&origin).ok());
-                named.extend(endpoint.filter(|new| !named.contains(new) && named.len() < MAX_HOSTS_IN_REPLY));
-            });
-        }
+    async fn learn(&self, named: Vec<Endpoint>) {
         for endpoint in named {
             self.store.put(self.key(&endpoint), "", LIFE);
             let mut learned = self.learned.lock();

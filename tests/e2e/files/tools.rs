@@ -55,7 +55,8 @@ async fn the_guide_works_when_pasted() {
 async fn the_recipes_work_when_pasted() {
     let (sandbox, proxy) = start().await;
     let commands = commands_in("docs/recipes.md", "sh") + &commands_in("docs/deliveries.md", "sh");
-    shell(&proxy, &format!("mkdir dailies; echo cut > dailies/a.mov\n{commands}\nls incoming/Received/inbox.txt")).await;
+    shell(&proxy, &format!("mkdir dailies; echo cut > dailies/a.mov\n{commands}\nls incoming/Received/inbox.txt"))
+        .await;
     let mails = sandbox.direct.fetch("/_sandbox/mails").await;
     let recipients: Vec<_> = mails.as_array().unwrap().iter().map(|mail| mail["to"].as_str().unwrap()).collect();
     assert_eq!(recipients, ["editor", "editor", "director", "editor"].map(|name| format!("{name}@example.com")));
