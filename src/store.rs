@@ -22,18 +22,20 @@ mod tombstone;
 mod writer;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use crate::config::{ConfigError, Settings, StoreSecrets};
-use backend::Backend;
+use backend::{Backend, FOREVER};
 use database::Database;
 use envelope::Envelope;
 pub use error::{StoreError, Unavailable};
 pub use lock::Lock;
 use memory::{ExpiringText, Memory};
 use rotation::Rotation;
+pub use setup::configured;
+pub use tombstone::hash;
 use writer::Writer;
 
+const READ_BATCH: usize = 1000;
 const WRITE_BACK_POLL: Duration = Duration::from_millis(100);
 
 pub struct Store {
@@ -51,15 +53,9 @@ pub struct Health {
     pub errors: u64,
 }
 
-/// The store that the settings ask for. Touches neither disk nor network yet.
-pub fn configured(settings: &Settings, secrets: &StoreSecrets, is_sandbox: bool) -> Result<Store, ConfigError> {
-    let (backend, envelope) = setup::choose(settings, secrets, is_sandbox)?;
-    Ok(Store::new(backend, envelope))
-}
-
 impl Store {
     fn new(backend: Box<dyn Backend>, envelope: Envelope) -> Self {
-        let (database, memory) = (Arc::new(Database::new(backend, envelope)), Arc::new(Memory::new()));
+        let (database, memory) = (Arc::new(Database::new(backend, envelope)), Arc::new(Memory::default()));
         let writer = Arc::new(Writer::new(database.clone(), memory.clone()));
         Self { database, memory, writer, rotation: Default::default() }
     }
@@ -134,18 +130,27 @@ impl Store {
 
     /// What the backend holds for each key, in their order.
     pub async fn get_stored_many(&self, keys: &[String]) -> Result<Vec<Option<Arc<str>>>, Unavailable> {
-        self.database.read_many(keys).await
+        let mut texts = Vec::with_capacity(keys.len());
+        for keys in keys.chunks(READ_BATCH) {
+            let found = self.database.read_bytes(keys).await?;
+            texts.extend(keys.iter().zip(found).map(|(key, stored)| self.database.decrypt(key, &stored?)));
+        }
+        Ok(texts)
     }
 
     /// The live keys in the backend, sorted.
     pub async fn keys_with_prefix(&self, prefix: &str) -> Result<Vec<String>, Unavailable> {
-        self.database.keys(prefix).await
+        self.database.ensure_readable().await?;
+        self.database.backend.keys(prefix).await.map_err(|error| self.database.fail(error))
     }
 
     /// Writes straight to the backend, and keeps nothing in memory. `None` deletes. After a failure, some of the first
     /// entries may have been written.
     pub async fn write_now(&self, entries: Vec<(String, Option<String>)>, life: Duration) -> Result<(), Unavailable> {
-        self.database.write(&entries, life).await
+        self.database.prepare_to_write().await?;
+        let expires = SystemTime::now() + life.min(FOREVER);
+        let changes = entries.iter().map(|(key, text)| self.database.encrypt(key, text.as_deref(), expires)).collect();
+        self.database.backend.write(changes).await.map_err(|error| self.database.fail(error))
     }
 
     /// Like `write_now` for one key, but only if it holds `expected`, where `None` means that it is absent.
@@ -156,7 +161,30 @@ impl Store {
         new: Option<&str>,
         life: Duration,
     ) -> Result<bool, Unavailable> {
-        self.database.swap(key, expected, new, life).await
+        let database = &self.database;
+        database.prepare_to_write().await?;
+        let change = database.encrypt(key, new, SystemTime::now() + life.min(FOREVER));
+        // A rotation changes an entry's bytes and not its text, so a swap that fails looks again.
+        loop {
+            let stored = database.read_bytes(&[key]).await?.pop().flatten();
+            // Each encryption is unique. So this is our own write, which was repeated because its answer was lost.
+            if database.backend.is_server()
+                && stored.as_ref().is_some_and(|stored| Some(&stored.value) == change.value.as_ref())
+            {
+                return Ok(true);
+            }
+            if stored.as_ref().and_then(|stored| database.decrypt(key, stored)).as_deref() != expected {
+                return Ok(false);
+            }
+            let has_swapped = match stored {
+                Some(stored) => database.backend.replace(&stored.value, change.clone()).await,
+                None if new.is_none() => Ok(true),
+                None => database.backend.insert_new(vec![change.clone()]).await.map(|inserted| inserted == 1),
+            };
+            if has_swapped.map_err(|error| database.fail(error))? {
+                return Ok(true);
+            }
+        }
     }
 
     /// Like `put`, but it writes even a value that this process has seen stored.

@@ -1,7 +1,7 @@
 //! A backend with its keys: opening it, and reading and writing entries as text.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use super::backend::{Backend, Change, FOREVER, StoredBytes};
 use super::data_loss::{DataLoss, GENERATION, LossHint};
@@ -11,8 +11,6 @@ use super::marker::{self, Marker};
 use super::memory::ExpiringText;
 use super::status::Status;
 use super::tombstone;
-
-const READ_BATCH: usize = 1000;
 
 type Found = Vec<Option<StoredBytes>>;
 
@@ -27,14 +25,8 @@ pub(super) struct Database {
 
 impl Database {
     pub fn new(backend: Box<dyn Backend>, envelope: Envelope) -> Self {
-        Self {
-            backend,
-            envelope,
-            status: Status::default(),
-            data_loss: DataLoss::default(),
-            first_open: Default::default(),
-            last_warning: Default::default(),
-        }
+        let (status, data_loss, first_open, last_warning) = Default::default();
+        Self { backend, envelope, status, data_loss, first_open, last_warning }
     }
 
     pub async fn open(&self) -> Result<(), StoreError> {
@@ -121,7 +113,7 @@ impl Database {
         Ok((found, generation))
     }
 
-    async fn ensure_readable(&self) -> Result<(), Unavailable> {
+    pub async fn ensure_readable(&self) -> Result<(), Unavailable> {
         self.open_once().await;
         self.status.is_readable().then_some(()).ok_or(Unavailable)
     }
@@ -147,70 +139,17 @@ impl Database {
         })
     }
 
-    pub async fn read_many(&self, keys: &[String]) -> Result<Vec<Option<Arc<str>>>, Unavailable> {
-        let mut texts = Vec::with_capacity(keys.len());
-        for keys in keys.chunks(READ_BATCH) {
-            let found = self.read_bytes(keys).await?;
-            texts.extend(keys.iter().zip(found).map(|(key, stored)| self.decrypt(key, &stored?)));
-        }
-        Ok(texts)
-    }
-
-    pub async fn keys(&self, prefix: &str) -> Result<Vec<String>, Unavailable> {
-        self.ensure_readable().await?;
-        self.backend.keys(prefix).await.map_err(|error| self.fail(error))
-    }
-
     /// A write must use the key that the store has now, which a rotation may have changed.
-    async fn prepare_to_write(&self) -> Result<(), Unavailable> {
+    pub async fn prepare_to_write(&self) -> Result<(), Unavailable> {
         self.ensure_readable().await?;
         self.verify().await.map(drop).map_err(|error| self.fail(error))
     }
 
-    pub async fn write(&self, entries: &[(String, Option<String>)], life: Duration) -> Result<(), Unavailable> {
-        self.prepare_to_write().await?;
-        let expires = SystemTime::now() + life.min(FOREVER);
-        let changes = entries.iter().map(|(key, text)| self.encrypt(key, text.as_deref(), expires)).collect();
-        self.backend.write(changes).await.map_err(|error| self.fail(error))
-    }
-
-    pub async fn swap(
-        &self,
-        key: &str,
-        expected: Option<&str>,
-        new: Option<&str>,
-        life: Duration,
-    ) -> Result<bool, Unavailable> {
-        self.prepare_to_write().await?;
-        let change = self.encrypt(key, new, SystemTime::now() + life.min(FOREVER));
-        // A rotation changes an entry's bytes and not its text, so a swap that fails looks again.
-        loop {
-            let stored = self.read_bytes(&[key]).await?.pop().flatten();
-            // Each encryption is unique. So this is our own write, which was repeated because its answer was lost.
-            if self.backend.is_server()
-                && stored.as_ref().is_some_and(|stored| Some(&stored.value) == change.value.as_ref())
-            {
-                return Ok(true);
-            }
-            if stored.as_ref().and_then(|stored| self.decrypt(key, stored)).as_deref() != expected {
-                return Ok(false);
-            }
-            let has_swapped = match stored {
-                Some(stored) => self.backend.replace(&stored.value, change.clone()).await,
-                None if new.is_none() => Ok(true),
-                None => self.backend.insert_new(vec![change.clone()]).await.map(|inserted| inserted == 1),
-            };
-            if has_swapped.map_err(|error| self.fail(error))? {
-                return Ok(true);
-            }
-        }
-    }
-
-    fn encrypt(&self, key: &str, text: Option<&str>, expires: SystemTime) -> Change {
+    pub fn encrypt(&self, key: &str, text: Option<&str>, expires: SystemTime) -> Change {
         Change { key: key.to_owned(), value: text.map(|text| self.envelope.encrypt(key, text)), expires }
     }
 
-    fn decrypt(&self, key: &str, stored: &StoredBytes) -> Option<Arc<str>> {
+    pub fn decrypt(&self, key: &str, stored: &StoredBytes) -> Option<Arc<str>> {
         let content = self.envelope.decrypt(key, &stored.value).inspect_err(|_| {
             self.status.count_error();
             tracing::warn!(entry = key, "ignoring a stored entry that is damaged or encrypted with another key");

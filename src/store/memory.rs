@@ -8,6 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
+use smart_default::SmartDefault;
 
 use super::tombstone;
 
@@ -39,25 +40,18 @@ impl ExpiringText {
 
 pub(super) type Batch = Vec<(String, ExpiringText)>;
 
+#[derive(SmartDefault)]
 pub(super) struct Memory {
     staged: Mutex<HashMap<String, ExpiringText>>,
     /// How many changes found no room in `staged` during this outage.
     dropped: AtomicUsize,
+    #[default(Cache::new(RECENT_ENTRIES))]
     recent: Cache<String, ExpiringText>,
     /// Never evicted.
     pinned: Mutex<HashMap<String, ExpiringText>>,
 }
 
 impl Memory {
-    pub fn new() -> Self {
-        Self {
-            staged: Mutex::default(),
-            dropped: 0.into(),
-            recent: Cache::new(RECENT_ENTRIES),
-            pinned: Mutex::default(),
-        }
-    }
-
     pub fn staged(&self, key: &str) -> Option<ExpiringText> {
         self.staged.lock().get(key).cloned()
     }

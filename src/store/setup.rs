@@ -2,29 +2,23 @@
 
 use std::path::PathBuf;
 
-use super::backend::Backend;
+use super::Store;
 use super::envelope::Envelope;
 use super::redis::{Connection, Redis};
 use super::sqlite::Sqlite;
 use crate::config::{ConfigError, Settings, StoreSecrets};
 use crate::platform;
 
-pub(super) fn choose(
-    settings: &Settings,
-    secrets: &StoreSecrets,
-    is_sandbox: bool,
-) -> Result<(Box<dyn Backend>, Envelope), ConfigError> {
+/// Touches neither disk nor network yet.
+pub fn configured(settings: &Settings, secrets: &StoreSecrets, is_sandbox: bool) -> Result<Store, ConfigError> {
     let previous_key = secrets.previous_key.as_ref();
     if let (Some(url), Some(key)) = (&settings.store, &secrets.key) {
-        return Ok((Box::new(Redis(Connection::new(url, secrets)?)), Envelope::shared(key, previous_key)));
+        return Ok(Store::new(Box::new(Redis(Connection::new(url, secrets)?)), Envelope::shared(key, previous_key)));
     }
     // The embedded sandbox forgets everything when it stops, so its entries would be dead.
-    let directory = settings
-        .state_dir
-        .as_deref()
-        .map(PathBuf::from)
-        .or_else(|| if is_sandbox { None } else { default_state_directory() });
-    Ok((Box::new(Sqlite::new(directory)), Envelope::private(secrets.key.as_ref(), previous_key)))
+    let named = settings.state_dir.as_deref().map(PathBuf::from);
+    let directory = named.or_else(|| if is_sandbox { None } else { default_state_directory() });
+    Ok(Store::new(Box::new(Sqlite::new(directory)), Envelope::private(secrets.key.as_ref(), previous_key)))
 }
 
 fn default_state_directory() -> Option<PathBuf> {

@@ -13,5 +13,10 @@ pub(super) const LIFE: Duration = Duration::from_secs(91 * 86_400);
 
 /// A hash, so that nothing of the deleted entry stays in the store.
 pub(super) fn key_of(entry: &str) -> String {
-    format!("deleted|{}", BASE64_URL_SAFE_NO_PAD.encode(digest(&SHA256, entry.as_bytes())))
+    format!("deleted|{}", hash(entry.as_bytes()))
+}
+
+/// For what must not be readable in an entry's name, which is not encrypted.
+pub fn hash(bytes: &[u8]) -> String {
+    BASE64_URL_SAFE_NO_PAD.encode(digest(&SHA256, bytes))
 }

@@ -9,12 +9,11 @@ use std::time::Duration;
 
 use super::package::Package;
 use super::paths::taken;
-use super::request::hash;
 use crate::failure::Failure;
 use crate::files::api::CallError;
 use crate::files::path;
 use crate::files::tree::Node;
-use crate::store::Unavailable;
+use crate::store::{Unavailable, hash};
 
 const FILE: char = 'f';
 const FOLDER: char = 'd';

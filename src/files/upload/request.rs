@@ -2,9 +2,6 @@
 
 use std::time::SystemTime;
 
-use aws_lc_rs::digest::{SHA256, digest};
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, LAST_MODIFIED};
 use http::request::Parts;
@@ -15,6 +12,7 @@ use crate::failure::{Failure, Reason};
 use crate::files::target::Target;
 use crate::files::{dates, path};
 use crate::masv::LINK_PASSWORD;
+use crate::store::hash;
 
 const MAX_KEY_BYTES: usize = 255;
 
@@ -113,9 +111,4 @@ fn check_plain_body(headers: &HeaderMap, length: Option<u64>) -> Result<(), Fail
         return Ok(());
     };
     Err(Reason::InvalidBody.because(detail))
-}
-
-/// Names in the store are not encrypted, and a key may say what is being sent.
-pub fn hash(bytes: &[u8]) -> String {
-    URL_SAFE_NO_PAD.encode(digest(&SHA256, bytes))
 }
