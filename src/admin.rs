@@ -9,5 +9,4 @@ mod status;
 mod transfers;
 
 pub use instance::Instance;
-pub use readiness::Readiness;
 pub use routes::router;

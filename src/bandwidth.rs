@@ -126,7 +126,7 @@ mod tests {
 
     fn limits(text: &str) -> Limits {
         let limits = Limits::default();
-        limits.set(text.parse().unwrap());
+        limits.set(toml::Value::from(text).try_into().unwrap());
         limits
     }
 
@@ -158,7 +158,7 @@ mod tests {
         let (client, started) = (limits("1Mbit/s"), Instant::now());
         let lift = async {
             tokio::time::sleep(Duration::from_secs(8)).await;
-            client.set("8Mbit/s".parse().unwrap());
+            client.set(toml::Value::from("8Mbit/s").try_into().unwrap());
         };
         tokio::join!(client.throttles(&Limits::default()).up.pass(4_000_000), lift);
         assert_eq!(started.elapsed().as_secs_f64().round(), 11.0);

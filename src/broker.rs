@@ -35,7 +35,7 @@ use crate::store::Store;
 use crate::telemetry::BrokerCounters;
 pub use attempt::{Attempt, Sending};
 use cache::TokenCache;
-pub use credential_state::{CredentialState, Rejection};
+pub use credential_state::{CredentialHealth, CredentialState, Rejection};
 use key::{Grant, Key};
 pub use learner::{Learner, ReplyContext};
 pub use need::Need;
@@ -78,7 +78,7 @@ impl Broker {
         let common = Arc::new(Common {
             api: PacedApi::new(api, name.into(), settings.max_token_age),
             cache: TokenCache::new(settings.max_tokens.get()).into(),
-            negative_cache: NegativeCache::new(),
+            negative_cache: NegativeCache::default(),
             counters,
         });
 
@@ -110,7 +110,7 @@ impl Broker {
 
     /// Proves the credential, if nothing has yet.
     pub async fn teams(&self) -> Result<Arc<[Team]>, Failure> {
-        self.teams.no_older_than(if self.has_worked() { teams::FRESH } else { Duration::ZERO }).await
+        self.teams.no_older_than(if self.health().has_worked() { teams::FRESH } else { Duration::ZERO }).await
     }
 
     /// Makes no call.
@@ -165,17 +165,8 @@ impl Broker {
         &self.resolver.common.counters
     }
 
-    pub fn credential_state(&self) -> CredentialState {
-        self.user.health.state()
-    }
-
-    /// Whether MASV rejects one of the account's secrets, or has since this was last asked.
-    pub fn take_rejection(&self) -> bool {
-        self.user.health.take_rejection()
-    }
-
-    pub fn has_worked(&self) -> bool {
-        self.user.health.has_worked()
+    pub fn health(&self) -> &CredentialHealth {
+        &self.user.health
     }
 
     /// MASV's description of the signed-in user.

@@ -13,7 +13,7 @@ mod listen;
 mod mistakes;
 mod network;
 mod paths;
-mod pem;
+pub mod pem;
 mod quantities;
 mod reader;
 mod secret;
@@ -44,10 +44,10 @@ pub use intercept::{InterceptSettings, TunnelRule};
 pub use listen::Listen;
 pub use mistakes::ConfigError;
 pub use network::Network;
-use reader::Reader;
+pub use reader::Reader;
 pub use settings::{BrokerSettings, LogFormat, LogLevel, Settings, Shutdown};
 pub use store::StoreSecrets;
-pub use tls::{alpn_protocols, server_config, tls_remedy};
+pub use tls::{alpn_protocols, server_config, tls_remedy, tls_server};
 pub use transfers::FileSettings;
 pub use variables::is_own_variable;
 pub use volumes::{Bandwidth, DownloadQuota, Period};
@@ -70,17 +70,12 @@ pub struct Config {
     pub is_trial: bool,
 }
 
-/// The outcome of loading, and the files that a change to it could come from.
-pub struct Loaded {
-    pub config: Result<Config, ConfigError>,
-    pub files: Files,
-}
-
 impl Config {
+    /// Also returns the files that a change could come from.
     /// `earlier` supplies what cannot be read twice, such as a secret given through a pipe.
-    pub fn load(inputs: &Inputs, earlier: Option<&Files>) -> Loaded {
+    pub fn load(inputs: &Inputs, earlier: Option<&Files>) -> (Result<Self, ConfigError>, Files) {
         let mut reader = Reader { files: earlier.map(Files::pipes).unwrap_or_default(), ..Reader::default() };
-        Loaded { config: Self::assemble(inputs, &mut reader), files: reader.files }
+        (Self::assemble(inputs, &mut reader), reader.files)
     }
 
     /// For commands that need no credential.

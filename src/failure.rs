@@ -130,13 +130,6 @@ impl Failure {
     }
 }
 
-/// tower's filters box the failure with which they refuse a request.
-impl From<tower::BoxError> for Failure {
-    fn from(error: tower::BoxError) -> Self {
-        error.downcast().map_or_else(|other| Reason::Internal.because(other.to_string()), |failure| *failure)
-    }
-}
-
 /// The one place where an error becomes a reply: RFC 9457 in the body, and RFC 9209 in `Proxy-Status`.
 /// The reply carries the failure as an extension, for the access log.
 impl IntoResponse for Failure {

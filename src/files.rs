@@ -34,7 +34,6 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::failure::{Failure, Reason};
 use crate::proxy::{ApiService, LogEntry};
 pub use api::{CallError, ClientApi, encode};
-use catalog::Catalog;
 pub use catalog::Details;
 pub use context::FileEngine;
 use context::Shared;
@@ -62,7 +61,7 @@ pub fn router(files: Arc<FileEngine>, service: ApiService) -> Router {
             router = router.route(&format!("{root}{ending}"), handlers.clone());
         }
     }
-    let state = Shared { files, service, catalog: Arc::new(Catalog::new()), _sweep: None };
+    let state = Shared { files, service, catalog: Arc::default(), _sweep: None };
     let sweep = AbortOnDropHandle::new(tokio::spawn(upload::sweep_regularly(state.clone())));
     let state = Shared { _sweep: Some(sweep.into()), ..state };
     router.method_not_allowed_fallback(wrong_method).fallback(unknown_path).with_state(state)

@@ -27,7 +27,7 @@ pub use names::PackageNames;
 pub use path::{ApiPath, is_usable_id, is_version};
 pub use pattern::{CallPattern, METHODS};
 pub use redaction::{Redact, Redaction};
-pub use reply::{Reply, Team, date_of};
+pub use reply::{Portal, Reply, Team, date_of};
 pub use role::{Role, Roles};
 pub use row::{Effect, Owner, Row, RowSettings};
 pub use table::{Route, Table};

@@ -18,6 +18,7 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio_util::task::TaskTracker;
 
+use crate::admin::Instance;
 use crate::config::{Config, ConfigError, Files, Inputs, Listen};
 use crate::files::{ClientApi, FileEngine};
 use crate::proxy::intercept::Interception;
@@ -70,12 +71,8 @@ impl Server {
         let resources = wiring::resources(&config, &inputs, own_listeners, rejections, logs_access_by_default).await?;
         let (store, usage) = (resources.store.clone(), resources.usage.clone());
         let file_engine = Arc::new(wiring::file_engine(&config, &resources)?);
-        let shared = Arc::new(Shared::new(
-            Gateway::new(&config, resources, None),
-            file_engine,
-            &config,
-            inputs.sandbox.is_some(),
-        ));
+        let instance = Arc::new(Instance::new(&config, file_engine, inputs.sandbox.is_some()));
+        let shared = Arc::new(Shared::new(Gateway::new(&config, resources, None), &config, instance));
         let limit = ConnectionLimit::new(settings.max_connections.get(), listeners.len());
         let (accepting, reload) = (TaskTracker::new(), Arc::new(Notify::new()));
         let addresses =
@@ -121,7 +118,7 @@ impl Server {
 
     /// With calls to MASV in the name of the first client.
     pub fn file_engine(&self) -> (Arc<FileEngine>, ClientApi) {
-        let (files, gateway) = (self.shared.files.clone(), self.shared.gateway());
+        let (files, gateway) = (self.shared.instance.files.clone(), self.shared.gateway());
         let api = files.api(ApiService::new(gateway.clone()), gateway.callers.all[0].clone());
         (files, api)
     }
@@ -133,7 +130,7 @@ impl Server {
     /// Drops readiness, serves on for the configured delay, and waits for the calls under way.
     pub async fn stop(self) {
         let (shared, settings) = (&self.shared, self.shared.active.load().shutdown);
-        shared.readiness.begin_stopping();
+        shared.instance.readiness.begin_stopping();
         tracing::info!("shutting down");
         tokio::time::sleep(settings.delay).await;
         shared.closing.cancel();
@@ -146,7 +143,7 @@ impl Server {
                 shared.connections.len()
             );
         }
-        if shared.files.stop().await {
+        if shared.instance.files.stop().await {
             let _ = tokio::time::timeout(LAST_REPLIES, shared.connections.wait()).await;
         }
         let store = shared.gateway().resources.store.clone();

@@ -154,6 +154,7 @@ impl Store {
     }
 
     /// Like `write_now` for one key, but only if it holds `expected`, where `None` means that it is absent.
+    /// It fails at once while the backend is known to fail, so that no upload waits for its timeouts.
     pub async fn swap(
         &self,
         key: &str,
@@ -161,7 +162,7 @@ impl Store {
         new: Option<&str>,
         life: Duration,
     ) -> Result<bool, Unavailable> {
-        let database = &self.database;
+        let database = Some(&self.database).filter(|database| database.status.is_working()).ok_or(Unavailable)?;
         database.prepare_to_write().await?;
         let change = database.encrypt(key, new, SystemTime::now() + life.min(FOREVER));
         // A rotation changes an entry's bytes and not its text, so a swap that fails looks again.

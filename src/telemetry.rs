@@ -2,11 +2,9 @@
 
 mod activity;
 mod exchange;
-mod file_metrics;
 mod metrics;
 mod sink;
 mod traffic;
-mod usage_metrics;
 
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
@@ -17,11 +15,9 @@ use tracing_subscriber::{Layer, fmt};
 use crate::config::{LogFormat, LogLevel};
 pub use activity::{Activity, Recent, Seen};
 pub use exchange::{ByteCounts, Exchange};
-pub use file_metrics::FileMetrics;
-pub use metrics::{BrokerCounters, Metrics};
+pub use metrics::{BrokerCounters, FileMetrics, Metrics, UsageMetrics};
 pub use sink::{flush, write_plain_line};
 pub use traffic::{Counts, INTERVAL, INTERVALS};
-pub use usage_metrics::UsageMetrics;
 
 /// Only this crate's events are logged: at their finer levels, HTTP libraries print headers.
 pub fn start_logging(format: LogFormat, level: LogLevel) {

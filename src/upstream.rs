@@ -34,7 +34,7 @@ pub use origin::Origin;
 pub use payload::{Payload, Pieces, ReplayBudget};
 pub use reply::ReplyBody;
 use resend::{Delivery, may_resend};
-pub use transport::{Timeouts, Transport};
+pub use transport::{Timeouts, Transport, public_roots, tls_client};
 
 const MAX_OWN_REPLY_BYTES: usize = 16 << 20;
 

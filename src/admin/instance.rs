@@ -1,18 +1,23 @@
-//! What the status page knows of this process and its settings. It outlasts a reload.
+//! What the admin endpoints know of this process and its settings. It outlasts a reload.
 
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 
+use super::readiness::Readiness;
 use crate::clock::Moment;
 use crate::config::{Config, Expiries};
+use crate::files::FileEngine;
 use crate::proxy::Gateway;
 
 pub(super) const CA_SETTING: &str = "intercept.ca_generation";
 
 pub struct Instance {
+    pub readiness: Readiness,
+    pub files: Arc<FileEngine>,
     pub(super) is_sandbox: bool,
     started: Moment,
     settings: Mutex<SettingsState>,
@@ -28,8 +33,9 @@ pub(super) struct SettingsState {
 }
 
 impl Instance {
-    pub fn new(config: &Config, is_sandbox: bool) -> Self {
-        Self { is_sandbox, started: Moment::now(), settings: Mutex::new(SettingsState::of(config)) }
+    pub fn new(config: &Config, files: Arc<FileEngine>, is_sandbox: bool) -> Self {
+        let settings = Mutex::new(SettingsState::of(config));
+        Self { readiness: Readiness::default(), files, is_sandbox, started: Moment::now(), settings }
     }
 
     pub fn note_reload(&self, config: &Config, warnings: Vec<String>) {

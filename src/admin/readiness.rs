@@ -18,7 +18,7 @@ impl Readiness {
     }
 
     pub fn update(&self, gateway: &Gateway) {
-        self.has_been_ready.fetch_or(gateway.brokers.iter().any(|broker| broker.has_worked()), Relaxed);
+        self.has_been_ready.fetch_or(gateway.brokers.iter().any(|broker| broker.health().has_worked()), Relaxed);
     }
 
     /// Anyone may ask, so the failure names no account and no cause.

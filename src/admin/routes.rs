@@ -17,12 +17,10 @@ use tower_http::set_header::SetResponseHeaderLayer;
 
 use super::instance::Instance;
 use super::page;
-use super::readiness::Readiness;
 use super::status::Status;
 use crate::broker::CredentialState;
 use crate::clock::unix_seconds;
 use crate::failure::{Failure, Reason};
-use crate::files::FileEngine;
 use crate::proxy::{Caller, Gateway, LogEntry};
 
 const USAGE_WAIT: Duration = Duration::from_millis(500);
@@ -31,17 +29,10 @@ const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset
 #[derive(Clone)]
 struct Admin {
     gateway: Arc<Gateway>,
-    readiness: Arc<Readiness>,
     instance: Arc<Instance>,
-    files: Arc<FileEngine>,
 }
 
-pub fn router(
-    gateway: Arc<Gateway>,
-    readiness: Arc<Readiness>,
-    instance: Arc<Instance>,
-    files: Arc<FileEngine>,
-) -> Router {
+pub fn router(gateway: Arc<Gateway>, instance: Arc<Instance>) -> Router {
     // Load balancers such as HAProxy probe with OPTIONS, by default on `/`.
     Router::new()
         .route("/_proxy/healthz", get(healthz).options(healthz))
@@ -57,7 +48,7 @@ pub fn router(
         .layer(SetResponseHeaderLayer::overriding(CACHE_CONTROL, HeaderValue::from_static("no-store")))
         .layer(SetResponseHeaderLayer::overriding(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")))
         .layer(from_fn(log_only_refusals))
-        .with_state(Admin { gateway, readiness, instance, files })
+        .with_state(Admin { gateway, instance })
 }
 
 /// A caller who has passed the guard. `None` is the operator, who sees every client.
@@ -92,7 +83,7 @@ async fn healthz() -> &'static str {
 }
 
 async fn readyz(State(admin): State<Admin>) -> Result<&'static str, Failure> {
-    admin.readiness.check(&admin.gateway).map(|()| "ready\n")
+    admin.instance.readiness.check(&admin.gateway).map(|()| "ready\n")
 }
 
 async fn metrics(State(admin): State<Admin>, mut request: Parts) -> Result<impl IntoResponse, Failure> {
@@ -150,15 +141,15 @@ async fn unknown(State(admin): State<Admin>, mut request: Parts) -> Result<&'sta
     ))
 }
 
-async fn gather(Admin { gateway, readiness, instance, files }: &Admin, Viewer(viewer): &Viewer) -> Status {
+async fn gather(Admin { gateway, instance }: &Admin, Viewer(viewer): &Viewer) -> Status {
     // Other replicas' usage is in the store. The page is needed most when that is slow.
     let callers = viewer.as_ref().map_or(&gateway.callers.all[..], std::slice::from_ref);
     let syncs = callers.iter().map(|caller| tokio::spawn(caller.meter.clone().sync()));
     let _ = tokio::time::timeout(USAGE_WAIT, join_all(syncs)).await;
-    Status::gather(gateway, instance, files, viewer.as_deref(), readiness.check(gateway).is_ok())
+    Status::gather(gateway, instance, viewer.as_deref())
 }
 
-fn update_gauges(Admin { gateway, readiness, instance, .. }: &Admin) {
+fn update_gauges(Admin { gateway, instance }: &Admin) {
     let (metrics, store) = (&gateway.resources.metrics, gateway.resources.store.health());
     // An account that a reload removed must leave nothing behind.
     metrics.cached_tokens.clear();
@@ -173,7 +164,7 @@ fn update_gauges(Admin { gateway, readiness, instance, .. }: &Admin) {
         if let Some(left) = broker.user_token_time_left() {
             metrics.user_token_seconds_left.get_or_create(&account).set(left.as_secs_f64());
         }
-        let is_rejected = matches!(broker.credential_state(), CredentialState::Rejected(_));
+        let is_rejected = matches!(broker.health().state(), CredentialState::Rejected(_));
         metrics.credential_working.get_or_create(&account).set(i64::from(!is_rejected));
     }
     metrics.usage.quota.clear();
@@ -190,7 +181,7 @@ fn update_gauges(Admin { gateway, readiness, instance, .. }: &Admin) {
         metrics.certificate_expiry.get_or_create(&labels).set(unix_seconds(certificate.time) as i64);
     }
     metrics.settings_current.set(settings.reload_error.is_none().into());
-    metrics.ready.set(readiness.check(gateway).is_ok().into());
+    metrics.ready.set(instance.readiness.check(gateway).is_ok().into());
     metrics.store_pending.set(store.pending as i64);
     metrics.store_errors.inner().fetch_max(store.errors, Relaxed);
 }

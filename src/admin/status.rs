@@ -9,7 +9,7 @@ use super::instance::Instance;
 use crate::broker::{Broker, CredentialState};
 use crate::clock::unix_seconds;
 use crate::config::CertificateExpiry;
-use crate::files::{FileEngine, Progress, TransferStatus};
+use crate::files::{Progress, TransferStatus};
 use crate::proxy::{Caller, Gateway};
 use crate::telemetry::{Counts, INTERVAL, INTERVALS, Recent, Seen};
 use crate::usage::{self, QuotaState};
@@ -144,13 +144,8 @@ pub(super) struct Entry {
 }
 
 impl Status {
-    pub fn gather(
-        gateway: &Gateway,
-        instance: &Instance,
-        files: &FileEngine,
-        viewer: Option<&Caller>,
-        ready: bool,
-    ) -> Self {
+    pub fn gather(gateway: &Gateway, instance: &Instance, viewer: Option<&Caller>) -> Self {
+        let ready = instance.readiness.check(gateway).is_ok();
         let name = viewer.map(|viewer| &*viewer.client.name);
         let is_visible = |client: &str| name.is_none_or(|name| name == client);
         let sees_causes =
@@ -168,7 +163,7 @@ impl Status {
         let clients = callers.zip(&recent).map(|(caller, (_, recent))| ClientStatus::new(caller, recent)).collect();
         recent.extend(viewer.is_none().then(|| ("-", gateway.resources.strangers.recent())));
 
-        let mut transfers = files.transfers();
+        let mut transfers = instance.files.transfers();
         transfers.retain(|transfer| is_visible(&transfer.progress.client));
         let under_way = transfers.iter().rev().filter(|transfer| transfer.outcome.is_none());
 
@@ -236,7 +231,7 @@ impl CertificateStatus {
 
 impl AccountStatus {
     fn new(broker: &Broker, viewer: Option<&Caller>) -> Self {
-        let (state, problem) = match broker.credential_state() {
+        let (state, problem) = match broker.health().state() {
             CredentialState::Untried => ("not yet proven", None),
             CredentialState::Working => ("working", None),
             CredentialState::Rejected(problem) => ("rejected", Some(problem)),

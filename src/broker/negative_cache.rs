@@ -6,6 +6,7 @@ use std::time::Duration;
 use http::StatusCode;
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
+use smart_default::SmartDefault;
 use tokio::time::Instant;
 
 const MAX_ENTRIES: usize = 4096;
@@ -23,18 +24,16 @@ struct Refused {
     until: Instant,
 }
 
+#[derive(SmartDefault)]
 pub struct NegativeCache {
     /// Calls that MASV refused even with a fresh package or transfer token.
+    #[default(Cache::new(MAX_ENTRIES))]
     calls: Cache<CallId, Refused>,
     useless_login: Mutex<Option<Instant>>,
     hasher: RandomState,
 }
 
 impl NegativeCache {
-    pub fn new() -> Self {
-        Self { calls: Cache::new(MAX_ENTRIES), useless_login: Mutex::default(), hasher: RandomState::new() }
-    }
-
     pub fn id_of(&self, call: impl Hash) -> CallId {
         CallId(self.hasher.hash_one(call))
     }

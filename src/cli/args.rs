@@ -265,9 +265,7 @@ impl ConfigArg {
         Inputs {
             file: self.config.clone(),
             variables: variables.filter(|(name, _)| name.starts_with("MASV_")).collect(),
-            flags: Default::default(),
-            sandbox: None,
-            is_private: false,
+            ..Inputs::default()
         }
     }
 }

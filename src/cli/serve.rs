@@ -29,13 +29,13 @@ pub(super) struct Launch {
 impl Launch {
     pub fn prepare(mut inputs: Inputs, wants_sandbox: bool) -> Result<Self, Exit> {
         let sandbox = Sandbox::embed(wants_sandbox, &mut inputs)?;
-        let loaded = Config::load(&inputs, None);
-        let config = loaded.config?;
+        let (config, files) = Config::load(&inputs, None);
+        let config = config?;
         // `run` shares its terminal with the command, so it speaks only of trouble.
         let default_level = if inputs.is_private { LogLevel::Warn } else { LogLevel::Info };
         telemetry::start_logging(config.settings.log_format, config.settings.log_level.unwrap_or(default_level));
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        Ok(Self { inputs, config, files: loaded.files, sandbox })
+        Ok(Self { inputs, config, files, sandbox })
     }
 
     /// For `check --write`. It watches no file, since a reload would bring back the configured clients.

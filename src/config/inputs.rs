@@ -11,7 +11,7 @@ use super::mistakes::ConfigError;
 use crate::upstream::Origin;
 
 /// All that settings are made from. Has no `Debug`: variables hold secrets.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Inputs {
     pub file: Option<PathBuf>,
     pub variables: BTreeMap<String, OsString>,

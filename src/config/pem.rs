@@ -1,8 +1,10 @@
-//! Reading certificates and keys, and naming the format of a file that holds neither.
+//! Reading and writing certificates and keys, and naming the format of a file that holds neither.
 
 use std::path::Path;
 use std::time::SystemTime;
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use x509_parser::parse_x509_certificate;
@@ -17,11 +19,7 @@ const PKCS7_DATA: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x01";
 const PKCS7_SIGNED_DATA: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x02";
 
 /// One or more in PEM form, or one in DER form.
-pub(super) fn certificates(
-    key: &str,
-    path: &Path,
-    reader: &mut Reader,
-) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
+pub fn certificates(key: &str, path: &Path, reader: &mut Reader) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
     let bytes = reader.bytes(key, path)?;
     if parse_x509_certificate(&bytes).is_ok_and(|(rest, _)| rest.is_empty()) {
         return Ok(vec![bytes.into()]);
@@ -34,7 +32,7 @@ pub(super) fn certificates(
 }
 
 /// In PEM or DER form.
-pub(super) fn private_key(key: &str, path: &Path, reader: &mut Reader) -> Result<PrivateKeyDer<'static>, ConfigError> {
+pub fn private_key(key: &str, path: &Path, reader: &mut Reader) -> Result<PrivateKeyDer<'static>, ConfigError> {
     let bytes = reader.bytes(key, path)?;
     let text = pem_text(&bytes);
     let from_der = || PrivateKeyDer::try_from(bytes.clone()).ok().filter(|_| other_format(&bytes).is_none());
@@ -48,6 +46,14 @@ pub(super) fn private_key(key: &str, path: &Path, reader: &mut Reader) -> Result
         };
         reader.sources.mistake(key, format!("{} {cause}", path.display()))
     })
+}
+
+pub fn encode(label: &str, items: &[impl AsRef<[u8]>]) -> String {
+    let block = |der: &[u8]| {
+        let lines: String = der.chunks(48).map(|line| BASE64_STANDARD.encode(line) + "\n").collect();
+        format!("-----BEGIN {label}-----\n{lines}-----END {label}-----\n")
+    };
+    items.iter().map(AsRef::as_ref).map(block).collect()
 }
 
 /// Without the indentation that a YAML file or a web page leaves.

@@ -9,9 +9,9 @@ use super::mistakes::ConfigError;
 use super::sources::Sources;
 
 #[derive(Default)]
-pub(super) struct Reader {
+pub struct Reader {
     pub files: Files,
-    pub sources: Sources,
+    pub(super) sources: Sources,
     pub certificates: Expiries,
     pub warnings: Vec<String>,
     pub serious_warnings: Vec<String>,

@@ -1,7 +1,5 @@
 //! What it takes to reach the store and to decrypt it.
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use rustls::pki_types::PrivateKeyDer;
 use rustls::sign::CertifiedKey;
 use secrecy::{ExposeSecret, SecretString};
@@ -24,7 +22,7 @@ pub struct StoreSecrets {
     pub key: Option<SecretString>,
     pub previous_key: Option<SecretString>,
     pub password: Option<SecretString>,
-    /// As PEM.
+    /// As PEM, which is all that the Redis client takes.
     pub ca: Option<String>,
     /// The chain and its private key, as PEM.
     pub client_certificate: Option<(String, SecretString)>,
@@ -67,7 +65,7 @@ impl StoreSecrets {
             );
         }
         if let Some(path) = &settings.store_ca {
-            self.ca = Some(to_pem("CERTIFICATE", &pem::certificates("store_ca", path, reader)?));
+            self.ca = Some(pem::encode("CERTIFICATE", &pem::certificates("store_ca", path, reader)?));
         }
         self.client_certificate = client_certificate(settings, reader)?;
         for (index, address) in settings.store_sentinels.iter().enumerate() {
@@ -157,7 +155,7 @@ fn client_certificate(settings: &Settings, reader: &mut Reader) -> Result<Option
         PrivateKeyDer::Sec1(_) => "EC PRIVATE KEY",
         _ => "PRIVATE KEY",
     };
-    let as_pem = (to_pem("CERTIFICATE", &chain), to_pem(label, &[key.secret_der()]).into());
+    let as_pem = (pem::encode("CERTIFICATE", &chain), pem::encode(label, &[key.secret_der()]).into());
     CertifiedKey::from_der(chain, key, &rustls::crypto::aws_lc_rs::default_provider()).map_err(|error| {
         ConfigError(format!("{} and {KEY} are no usable pair. {}", reader.sources.name(CERT), tls::why_no_pair(&error)))
     })?;
@@ -168,10 +166,4 @@ fn host_and_port(address: &str) -> Option<(String, u16)> {
     let address: http::uri::Authority = address.trim().parse().ok().filter(|_| !address.contains('@'))?;
     let port = if address.as_str() == address.host() { SENTINEL_PORT } else { address.port_u16()? };
     Some((address.host().trim_matches(['[', ']']).to_owned(), port))
-}
-
-/// The Redis client takes only PEM, while the file may be DER or UTF-16.
-fn to_pem(label: &str, items: &[impl AsRef<[u8]>]) -> String {
-    let block = |item| format!("-----BEGIN {label}-----\n{}\n-----END {label}-----\n", BASE64_STANDARD.encode(item));
-    items.iter().map(block).collect()
 }

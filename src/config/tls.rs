@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::ClientCertVerifier;
-use rustls::{RootCertStore, ServerConfig};
+use rustls::{ConfigBuilder, RootCertStore, ServerConfig, WantsVerifier};
 use serde::Deserialize;
 
 use super::listen::Listen;
@@ -35,9 +35,7 @@ impl TlsSettings {
             reader.warn(CERT, "the certificate is not for a server. Issue one with extendedKeyUsage=serverAuth");
         }
         let key = pem::private_key("tls.key_file", &self.key_file, reader)?;
-        let builder =
-            ServerConfig::builder_with_provider(default_provider().into()).with_safe_default_protocol_versions();
-        let builder = builder.expect("the provider has them").with_client_cert_verifier(self.client_verifier(reader)?);
+        let builder = tls_server().with_client_cert_verifier(self.client_verifier(reader)?);
         let mut config = builder.with_single_cert(chain, key).map_err(|error| {
             let (cert, key, why) = (self.cert_file.display(), self.key_file.display(), why_no_pair(&error));
             reader.sources.mistake(CERT, format!("{cert} and {key} are no usable pair of certificate and key. {why}"))
@@ -79,6 +77,11 @@ pub(super) fn resolve<'a>(
         (Some(_), false) => ("tls", "[tls] is set, but no listener uses it. Write the address as \"tls:0.0.0.0:8443\""),
     };
     refuse!("{}: {fault}", reader.sources.place(key))
+}
+
+pub fn tls_server() -> ConfigBuilder<ServerConfig, WantsVerifier> {
+    let builder = ServerConfig::builder_with_provider(default_provider().into());
+    builder.with_safe_default_protocol_versions().expect("the provider has them")
 }
 
 /// What the proxy offers to its clients, under any certificate.

@@ -1,7 +1,5 @@
 //! Amounts of data over time: quotas and bandwidths.
 
-use std::str::FromStr;
-
 use bytesize::ByteSize;
 use serde::Deserialize;
 
@@ -31,10 +29,11 @@ pub struct DownloadQuota {
     pub period: Period,
 }
 
-impl FromStr for DownloadQuota {
-    type Err = &'static str;
+impl TryFrom<toml::Value> for DownloadQuota {
+    type Error = &'static str;
 
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
+    fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
+        let text = value.as_str().unwrap_or_default();
         let text = text.to_lowercase().replace(" per ", "/").replace(" a ", "/");
         let parse = |(size, period): (&str, &str)| {
             let period = match period.trim() {
@@ -52,14 +51,6 @@ impl FromStr for DownloadQuota {
     }
 }
 
-impl TryFrom<toml::Value> for DownloadQuota {
-    type Error = &'static str;
-
-    fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
-        value.as_str().unwrap_or_default().parse()
-    }
-}
-
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(try_from = "toml::Value")]
 pub struct Bandwidth(Option<u64>);
@@ -71,24 +62,17 @@ impl Bandwidth {
     }
 }
 
-impl FromStr for Bandwidth {
-    type Err = &'static str;
+impl TryFrom<toml::Value> for Bandwidth {
+    type Error = &'static str;
 
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
+    fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
+        let text = value.as_str().unwrap_or_default();
         if ["off", "none", "unlimited"].iter().any(|word| word.eq_ignore_ascii_case(text.trim())) {
             return Ok(Self(None));
         }
         parse_bandwidth(text.trim()).filter(|rate| *rate >= MIN_BYTES_PER_SECOND).map(Some).map(Self).ok_or(
             "it must be \"off\", or a speed of at least 100 kbit/s in bits or bytes, such as \"200Mbit/s\" or \"25MB/s\"",
         )
-    }
-}
-
-impl TryFrom<toml::Value> for Bandwidth {
-    type Error = &'static str;
-
-    fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
-        value.as_str().unwrap_or_default().parse()
     }
 }
 
@@ -113,7 +97,7 @@ mod tests {
 
     #[test]
     fn usual_spellings_work_and_doubtful_ones_do_not() {
-        let rate = |text: &str| text.parse::<Bandwidth>().ok().map(Bandwidth::bytes_per_second);
+        let rate = |text: &str| Bandwidth::try_from(toml::Value::from(text)).ok().map(Bandwidth::bytes_per_second);
         for text in [
             "200Mbit/s",
             "200 Mbit/s",
@@ -138,7 +122,8 @@ mod tests {
             assert_eq!(rate(text), None, "{text}");
         }
 
-        let quota = |text: &str| text.parse().ok().map(|DownloadQuota { bytes, period }| (bytes, period));
+        let quota =
+            |text: &str| toml::Value::from(text).try_into().ok().map(|DownloadQuota { bytes, period }| (bytes, period));
         for text in ["2TB/month", "2 TB / Month", "2T/mo", "2000gb per month", "2.0 TB a month"] {
             assert_eq!(quota(text), Some((2_000_000_000_000, Period::Month)), "{text}");
         }

@@ -65,11 +65,18 @@ impl ClientApi {
         self.service.package_names()
     }
 
-    /// Repeats the call for as long as that is safe and may help.
     pub async fn send(&self, call: &Call) -> Result<Bytes, CallError> {
+        self.repeat(call, || self.send_once(call)).await
+    }
+
+    /// Repeats an `attempt` at `call` for as long as that is safe and may help.
+    pub async fn repeat<T, F>(&self, call: &Call, attempt: impl Fn() -> F) -> Result<T, CallError>
+    where
+        F: Future<Output = Result<T, CallError>>,
+    {
         let mut backoff = self.backoff();
         loop {
-            match self.send_once(call).await {
+            match attempt().await {
                 Err(CallError::Unavailable(failure)) => backoff.wait(failure).await.map_err(CallError::Unavailable)?,
                 Err(CallError::Uncertain(failure)) if call.is_idempotent => {
                     backoff.wait(failure).await.map_err(CallError::Uncertain)?;

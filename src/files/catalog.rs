@@ -50,16 +50,8 @@ struct State {
 }
 
 impl Catalog {
-    pub fn new() -> Self {
-        Self::default()
-    }
-
     /// A list that MASV was asked for at most `max_age` before this call.
-    pub async fn tree(&self, api: &ClientApi, package: &str, max_age: Duration) -> Result<Arc<Tree>, Failure> {
-        Ok(self.try_tree(api, package, max_age).await?)
-    }
-
-    pub async fn try_tree(&self, api: &ClientApi, package: &str, max_age: Duration) -> Result<Arc<Tree>, CallError> {
+    pub async fn tree(&self, api: &ClientApi, package: &str, max_age: Duration) -> Result<Arc<Tree>, CallError> {
         self.tree_since(api, package, Instant::now(), max_age).await
     }
 

@@ -12,7 +12,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::future::try_join_all;
 use http::HeaderMap;
 use http::header::CONTENT_TYPE;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::api::{CallError, ClientApi, encode};
@@ -22,7 +22,7 @@ use super::dates;
 use super::json_line::JsonLine;
 use super::target::Target;
 use crate::failure::{Failure, Reason};
-use crate::masv::{Call, Listing};
+use crate::masv::{Call, Listing, Portal};
 use crate::page;
 
 #[derive(Serialize)]
@@ -126,18 +126,9 @@ async fn teams(api: &ClientApi, named: Option<&str>) -> Result<Vec<String>, Fail
     if let Some(team) = named.or(caller.default_team().filter(|_| caller.scope.is_none())) {
         return Ok(vec![team.to_owned()]);
     }
-    let reply: Value = api.fetch(&Call::teams()).await?;
-    let teams = [&reply, &reply["teams"], &reply["records"]].into_iter().find_map(Value::as_array);
-    let mut ids: Vec<_> =
-        teams.into_iter().flatten().filter_map(|team| Some(team["id"].as_str()?.to_owned())).collect();
+    let mut ids: Vec<_> = caller.teams().await?.into_iter().map(|team| team.id).collect();
     ids.sort();
     Ok(ids)
-}
-
-#[derive(Deserialize)]
-struct Portal {
-    id: String,
-    name: Option<String>,
 }
 
 async fn find_portal(api: &ClientApi, subdomain: &str) -> Result<Portal, Failure> {

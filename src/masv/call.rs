@@ -120,11 +120,6 @@ impl Call {
         Self::delete("delete the package", in_package(package, ""))
     }
 
-    /// Names no email address, so MASV sends no mail.
-    pub fn create_link(package: &str, password: &str) -> Self {
-        Self::share(package, None, Some(password))
-    }
-
     /// Creates a link, which MASV mails to `email`.
     pub fn share(package: &str, email: Option<&str>, password: Option<&str>) -> Self {
         let fields = [("email", email), ("password", password)].into_iter();

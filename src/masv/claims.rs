@@ -25,11 +25,7 @@ impl Claims {
 }
 
 fn payload(token: &str) -> Option<Vec<u8>> {
-    decode(token.split('.').nth(1)?)
-}
-
-fn decode(part: &str) -> Option<Vec<u8>> {
-    URL_SAFE_NO_PAD.decode(part.trim_end_matches('=')).ok()
+    URL_SAFE_NO_PAD.decode(token.split('.').nth(1)?.trim_end_matches('=')).ok()
 }
 
 #[cfg(test)]

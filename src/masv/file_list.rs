@@ -62,8 +62,9 @@ impl ListReader {
         self.buffer.extend_from_slice(piece);
     }
 
-    pub fn is_whole(&self) -> bool {
-        self.place == Place::End
+    pub fn finish(&self) -> Result<(), Failure> {
+        let cut_off = "MASV's list of the package's files was cut off. Try again.";
+        if self.place == Place::End { Ok(()) } else { Err(Reason::UpstreamInterrupted.because(cut_off)) }
     }
 
     /// Returns `None` when it needs more bytes. Serde's message is left out, since it quotes the reply.
@@ -112,7 +113,7 @@ mod tests {
                 ids.push(listed.id);
             }
         }
-        reader.is_whole().then_some(ids)
+        reader.finish().is_ok().then_some(ids)
     }
 
     #[test]

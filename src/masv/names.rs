@@ -4,18 +4,13 @@ use std::sync::Arc;
 
 use quick_cache::sync::Cache;
 use serde_json::Value;
+use smart_default::SmartDefault;
 
 const MAX_NAMES: usize = 1024;
 const MAX_NAME_BYTES: usize = 200;
 
-#[derive(Clone)]
-pub struct PackageNames(Arc<Cache<String, Arc<str>>>);
-
-impl Default for PackageNames {
-    fn default() -> Self {
-        Self(Cache::new(MAX_NAMES).into())
-    }
-}
+#[derive(Clone, SmartDefault)]
+pub struct PackageNames(#[default(Cache::new(MAX_NAMES).into())] Arc<Cache<String, Arc<str>>>);
 
 impl PackageNames {
     /// `json` describes a package, or a link to one.

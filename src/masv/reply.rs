@@ -34,10 +34,17 @@ pub struct FoundToken {
     pub secret: String,
 }
 
+#[derive(Clone)]
 pub struct Team {
     pub id: String,
     /// As MASV describes it.
     pub json: Value,
+}
+
+#[derive(serde::Deserialize)]
+pub struct Portal {
+    pub id: String,
+    pub name: Option<String>,
 }
 
 impl Reply {

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use serde::Deserialize;
+use smart_default::SmartDefault;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -37,9 +38,9 @@ impl Role {
 }
 
 /// One or more roles, in the order of the settings. Each call is made under one of them and has that role's limits.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, SmartDefault)]
 #[serde(try_from = "Vec<Role>")]
-pub struct Roles(Vec<Role>);
+pub struct Roles(#[default(vec![Role::default()])] Vec<Role>);
 
 impl Roles {
     pub fn contains(&self, role: Role) -> bool {
@@ -64,12 +65,6 @@ impl Roles {
     pub fn for_allow_pattern(&self) -> Role {
         let role = self.choose(|role| !role.is_narrow() || role == Role::Upload).or_else(|| self.choose(|_| true));
         role.expect("the list is never empty")
-    }
-}
-
-impl Default for Roles {
-    fn default() -> Self {
-        Self(vec![Role::default()])
     }
 }
 

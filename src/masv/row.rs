@@ -138,23 +138,12 @@ impl Row {
     pub(super) fn new(settings: &RowSettings, pattern: CallPattern, covering: Option<&Row>) -> Result<Self, String> {
         let replaced = covering.filter(|row| row.pattern.has_shape_of(&pattern));
         let guarded = covering.filter(|row| replaced.is_some() || row.role == Role::Admin);
-        let takes = settings.takes.as_deref().map(Arc::from).or(covering.map(|row| row.takes.clone()));
         let row = Self {
             template: pattern.to_string().into(),
             owner: settings.owner.or(replaced.and_then(|row| row.owner).filter(|_| settings.role != Some(Role::Admin))),
-            takes: takes.unwrap_or_else(|| [Accepts::User].into()),
-            tokens: settings
-                .tokens
-                .clone()
-                .map(Arc::from)
-                .or(replaced.map(|row| row.tokens.clone()))
-                .unwrap_or_default(),
-            blueprints: settings
-                .blueprints
-                .clone()
-                .map(Arc::from)
-                .or(replaced.map(|row| row.blueprints.clone()))
-                .unwrap_or_default(),
+            takes: list_or(&settings.takes, covering.map(|row| &row.takes)).unwrap_or_else(|| [Accepts::User].into()),
+            tokens: list_or(&settings.tokens, replaced.map(|row| &row.tokens)).unwrap_or_default(),
+            blueprints: list_or(&settings.blueprints, replaced.map(|row| &row.blueprints)).unwrap_or_default(),
             role: settings.role.or(guarded.map(|row| row.role)).unwrap_or_default(),
             upload_too: settings
                 .upload_too
@@ -191,4 +180,8 @@ impl Row {
             other => other.is_package() && !self.pattern.names_package(),
         })
     }
+}
+
+fn list_or<T: Clone>(given: &Option<Vec<T>>, inherited: Option<&Arc<[T]>>) -> Option<Arc<[T]>> {
+    given.as_deref().map(Arc::from).or(inherited.cloned())
 }

@@ -13,7 +13,7 @@ use crate::bandwidth::{Duplex, Limits, Throttle};
 use crate::broker::{Access, Broker, Scope};
 use crate::config::Client;
 use crate::failure::{Failure, Reason};
-use crate::masv::{Owner, Role, Table};
+use crate::masv::{Owner, Role, Table, Team};
 use crate::telemetry::Activity;
 use crate::usage::Meter;
 
@@ -106,6 +106,11 @@ impl Caller {
 
     pub fn sees_team(&self, id: &str) -> bool {
         !self.client.is_confined() || self.client.teams.iter().any(|own| **own == *id)
+    }
+
+    /// Those of the account's teams that the client may see.
+    pub async fn teams(&self) -> Result<Vec<Team>, Failure> {
+        Ok(self.broker.teams().await?.iter().filter(|team| self.sees_team(&team.id)).cloned().collect())
     }
 
     /// The account's `team_id`, unless that is outside the client's scope.

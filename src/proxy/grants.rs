@@ -46,8 +46,8 @@ async fn learn_sizes(
     if reply.response.status().is_success() {
         let body = reply.response.body_mut();
         body.gather().await?;
-        let list = list.push(&body.start).ok().and_then(|()| list.finish());
-        sizes.insert(&caller, &package, list.unwrap_or_else(List::unread));
+        let list = list.push(&body.start).and_then(|()| list.finish());
+        sizes.insert(&caller, &package, list.unwrap_or_else(|_| List::unread()));
     }
     Ok(reply)
 }
@@ -132,8 +132,7 @@ async fn fetch_list(Grant { package, caller, plan, next, .. }: &Grant) -> Result
     {
         list.push(&piece)?;
     }
-    let cut_off = || Reason::UpstreamInterrupted.because("MASV's list of the package's files was cut off. Try again.");
-    list.finish().map(Ok).ok_or_else(cut_off)
+    list.finish().map(Ok)
 }
 
 /// MASV does not bill for what comes in from cloud storage.

@@ -30,7 +30,7 @@ pub(super) use layer::{intercept, is_absolute_form, is_for_another_host};
 pub(super) use storage_hosts::NamedHosts;
 use storage_hosts::StorageHosts;
 pub use stored_ca::StoredCa;
-pub use trust_files::{BUNDLE, TRUST_STORE, export, pem};
+pub use trust_files::{BUNDLE, TRUST_STORE, export};
 
 const WARNINGS_A_MINUTE: NonZeroU32 = NonZeroU32::new(30).unwrap();
 

@@ -132,8 +132,7 @@ async fn answer_login(caller: &Caller) -> Result<Unconcealed, Failure> {
 }
 
 async fn teams(caller: &Caller) -> Result<Value, Failure> {
-    let teams = caller.broker.teams().await?;
-    Ok(teams.iter().filter(|team| caller.sees_team(&team.id)).map(|team| team.json.clone()).collect())
+    Ok(caller.teams().await?.into_iter().map(|team| team.json).collect())
 }
 
 fn own_reply(answer: Value) -> Unconcealed {

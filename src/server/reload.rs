@@ -78,11 +78,11 @@ pub(super) async fn watch(
 async fn load(inputs: &Arc<Inputs>, mut files: Arc<Files>) -> Option<(Result<Config, ConfigError>, Arc<Files>)> {
     loop {
         let inputs = inputs.clone();
-        let loaded = spawn_blocking(move || Config::load(&inputs, Some(&files))).await.ok()?;
-        files = Arc::new(loaded.files);
+        let (config, read) = spawn_blocking(move || Config::load(&inputs, Some(&files))).await.ok()?;
+        files = Arc::new(read);
         tokio::time::sleep(SETTLE).await;
         if !have_changed(&files).await {
-            return Some((loaded.config, files));
+            return Some((config, files));
         }
     }
 }
@@ -98,7 +98,7 @@ fn accounts_with_commands(config: &Config) -> Vec<String> {
 
 fn take_rejections(gateway: &Gateway, accounts: &[String]) -> bool {
     let brokers = gateway.brokers.iter().filter(|broker| accounts.iter().any(|name| name == broker.name()));
-    brokers.filter(|broker| broker.take_rejection()).count() > 0
+    brokers.filter(|broker| broker.health().take_rejection()).count() > 0
 }
 
 fn has_new_secret(gateway: &Gateway, config: &Result<Config, ConfigError>) -> bool {
@@ -137,7 +137,7 @@ fn apply(shared: &Shared, config: &Config, started_with: &Config, clears_backoff
             continue;
         }
         broker.clear_backoff();
-        if !is_kept || !broker.has_worked() {
+        if !is_kept || !broker.health().has_worked() {
             wiring::prove_credential(broker);
         }
     }

@@ -7,9 +7,9 @@ use arc_swap::ArcSwap;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::admin::{self, Instance, Readiness};
+use crate::admin::{self, Instance};
 use crate::config::{Config, Shutdown};
-use crate::files::{self, FileEngine};
+use crate::files;
 use crate::proxy::{self, ApiService, Gateway, Stack};
 
 /// What a reload replaces.
@@ -21,42 +21,27 @@ pub struct Active {
 }
 
 impl Active {
-    fn new(
-        gateway: Gateway,
-        config: &Config,
-        readiness: &Arc<Readiness>,
-        instance: &Arc<Instance>,
-        files: &Arc<FileEngine>,
-    ) -> Self {
+    fn new(gateway: Gateway, config: &Config, instance: &Arc<Instance>) -> Self {
         let gateway = Arc::new(gateway);
-        let admin = admin::router(gateway.clone(), readiness.clone(), instance.clone(), files.clone());
+        let admin = admin::router(gateway.clone(), instance.clone());
         let api = ApiService::new(gateway.clone());
-        let stack = proxy::stack(admin, files::router(files.clone(), api.clone()), api);
+        let stack = proxy::stack(admin, files::router(instance.files.clone(), api.clone()), api);
         Self { gateway, stack, tls: config.tls.clone(), shutdown: config.settings.shutdown }
     }
 }
 
 pub struct Shared {
     pub active: ArcSwap<Active>,
-    pub readiness: Arc<Readiness>,
     pub instance: Arc<Instance>,
-    pub files: Arc<FileEngine>,
     /// Ends accepting, and lets connections finish what they are doing.
     pub closing: CancellationToken,
     pub connections: TaskTracker,
 }
 
 impl Shared {
-    pub fn new(gateway: Gateway, files: Arc<FileEngine>, config: &Config, is_sandbox: bool) -> Self {
-        let (readiness, instance) = (Arc::default(), Arc::new(Instance::new(config, is_sandbox)));
-        Self {
-            active: ArcSwap::from_pointee(Active::new(gateway, config, &readiness, &instance, &files)),
-            readiness,
-            instance,
-            files,
-            closing: CancellationToken::new(),
-            connections: TaskTracker::new(),
-        }
+    pub fn new(gateway: Gateway, config: &Config, instance: Arc<Instance>) -> Self {
+        let active = ArcSwap::from_pointee(Active::new(gateway, config, &instance));
+        Self { active, instance, closing: CancellationToken::new(), connections: TaskTracker::new() }
     }
 
     pub fn client_idle(&self) -> Duration {
@@ -71,8 +56,8 @@ impl Shared {
     pub fn activate(&self, gateway: Gateway, config: &Config) {
         let earlier = self.active.load();
         // Readiness that a broker has earned must outlast it.
-        self.readiness.update(&earlier.gateway);
-        let mut active = Active::new(gateway, config, &self.readiness, &self.instance, &self.files);
+        self.instance.readiness.update(&earlier.gateway);
+        let mut active = Active::new(gateway, config, &self.instance);
         // The listeners stay until a restart, so they keep their certificate.
         active.tls = active.tls.or_else(|| earlier.tls.clone());
         self.active.store(active.into());

@@ -30,17 +30,6 @@ impl Socket {
         };
         matches!(ready, Some(Ok(ready)) if ready.is_read_closed())
     }
-
-    /// A client that is still there finds its call counted by the time that it has the reply.
-    fn before_write(&self) {
-        self.progress.undelivered.lock().take_if(|_| !self.has_client_closed());
-    }
-
-    /// Reads are no progress, since a client could send its headers a byte at a time for ever.
-    fn wrote(&self, outcome: io::Result<usize>) -> Poll<io::Result<usize>> {
-        self.progress.note_movement();
-        Poll::Ready(outcome)
-    }
 }
 
 impl AsyncRead for Socket {
@@ -50,10 +39,8 @@ impl AsyncRead for Socket {
 }
 
 impl AsyncWrite for Socket {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
-        self.before_write();
-        let outcome = ready!(Pin::new(&mut self.stream).poll_write(cx, data));
-        self.wrote(outcome)
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(data)])
     }
 
     fn poll_write_vectored(
@@ -61,9 +48,12 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.before_write();
+        // A client that is still there finds its call counted by the time that it has the reply.
+        self.progress.undelivered.lock().take_if(|_| !self.has_client_closed());
         let outcome = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, data));
-        self.wrote(outcome)
+        // Reads are no progress, since a client could send its headers a byte at a time for ever.
+        self.progress.note_movement();
+        Poll::Ready(outcome)
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -9,11 +9,9 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::Histogram;
-use prometheus_client::registry::Registry;
+use prometheus_client::registry::{Metric, Registry};
 
 use super::exchange::Exchange;
-use super::file_metrics::FileMetrics;
-use super::usage_metrics::UsageMetrics;
 
 const LATENCY_BUCKETS: [f64; 10] = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
 
@@ -25,7 +23,8 @@ struct RequestLabels {
     status: u16,
 }
 
-type ByAccount<M> = Family<[(&'static str, String); 1], M>;
+type Labels<const N: usize, Value = String> = [(&'static str, Value); N];
+type ByAccount<M> = Family<Labels<1>, M>;
 
 pub struct Metrics {
     registry: Registry,
@@ -34,19 +33,19 @@ pub struct Metrics {
     latency: Family<RequestLabels, Histogram>,
     /// The members of both families, since one quick look-up beats two slow ones.
     series: DashMap<RequestLabels, (Counter, Histogram), quick_cache::DefaultHashBuilder>,
-    errors: Family<[(&'static str, &'static str); 1], Counter>,
+    errors: Family<Labels<1, &'static str>, Counter>,
     broker: [ByAccount<Counter>; 7],
     pub files: FileMetrics,
     pub usage: UsageMetrics,
     // The rest is set when the metrics are read.
-    pub cached_tokens: Family<[(&'static str, String); 2], Gauge>,
+    pub cached_tokens: Family<Labels<2>, Gauge>,
     pub user_token_seconds_left: ByAccount<Gauge<f64, AtomicU64>>,
     pub credential_working: ByAccount<Gauge>,
     pub ready: Gauge,
     pub store_errors: Counter,
     pub store_pending: Gauge,
     pub settings_current: Gauge,
-    pub certificate_expiry: Family<[(&'static str, String); 2], Gauge>,
+    pub certificate_expiry: Family<Labels<2>, Gauge>,
 }
 
 /// One account's counters, looked up once so that a request need not.
@@ -61,26 +60,41 @@ pub struct BrokerCounters {
     pub links: Counter,
 }
 
+#[derive(Clone)]
+pub struct FileMetrics {
+    pub bytes: Family<Labels<1, &'static str>, Counter>,
+    pub ended: Family<Labels<2, &'static str>, Counter>,
+    pub active: Family<Labels<1, &'static str>, Gauge>,
+    pub retries: Counter,
+    pub buffered: Gauge,
+}
+
+#[derive(Clone, Default)]
+pub struct UsageMetrics {
+    pub bytes: Family<Labels<2>, Counter>,
+    // These are set when the metrics are read.
+    pub quota: Family<Labels<1>, Gauge>,
+    pub quota_used: Family<Labels<1>, Gauge>,
+}
+
+fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
+    let metric = M::default();
+    registry.register(name, help, metric.clone());
+    metric
+}
+
 impl Metrics {
     pub fn new() -> Self {
-        fn add<M: prometheus_client::registry::Metric + Clone + Default>(
-            registry: &mut Registry,
-            name: &str,
-            help: &str,
-        ) -> M {
-            let metric = M::default();
-            registry.register(name, help, metric.clone());
-            metric
-        }
         let mut registry = Registry::with_prefix("masv_proxy");
         let latency = Family::new_with_constructor((|| Histogram::new(LATENCY_BUCKETS)) as fn() -> Histogram);
         registry.register("request_duration_seconds", "Time until the reply's headers were ready", latency.clone());
+        let to = &mut registry;
         Self {
             none: "-".into(),
-            requests: add(&mut registry, "requests", "Requests answered"),
+            requests: add(to, "requests", "Requests answered"),
             latency,
             series: DashMap::default(),
-            errors: add(&mut registry, "errors", "Requests answered with an error of the proxy's own"),
+            errors: add(to, "errors", "Requests answered with an error of the proxy's own"),
             broker: [
                 ("cache_hits", "Requests whose credential was at hand"),
                 ("cache_misses", "Requests that waited for a token"),
@@ -90,25 +104,27 @@ impl Metrics {
                 ("logins", "Attempts to sign in with the password"),
                 ("links_created", "Download links that the proxy created"),
             ]
-            .map(|(name, help)| add(&mut registry, name, help)),
-            files: FileMetrics::register(&mut registry),
-            usage: UsageMetrics::register(&mut registry),
-            cached_tokens: add(&mut registry, "cached_tokens", "Tokens in the cache"),
-            user_token_seconds_left: add(&mut registry, "user_token_seconds_left", "Life left in the user token"),
-            credential_working: add(
-                &mut registry,
-                "credential_working",
-                "0 while MASV rejects the account's credential, else 1",
-            ),
-            ready: add(&mut registry, "ready", "1 while readyz answers 200"),
-            store_errors: add(&mut registry, "store_errors", "Failed operations on the store"),
-            store_pending: add(&mut registry, "store_pending_writes", "Changes that are in memory only"),
-            certificate_expiry: add(
-                &mut registry,
-                "certificate_expiry_timestamp_seconds",
-                "When a certificate expires",
-            ),
-            settings_current: add(&mut registry, "settings_current", "0 while the last reload has failed, else 1"),
+            .map(|(name, help)| add(to, name, help)),
+            files: FileMetrics {
+                bytes: add(to, "file_bytes", "Bytes that clients uploaded or downloaded"),
+                ended: add(to, "file_transfers", "Uploads and downloads that have ended"),
+                active: add(to, "file_transfers_active", "Uploads and downloads under way"),
+                retries: add(to, "file_retries", "Steps of a transfer that were tried again"),
+                buffered: add(to, "file_buffer_bytes", "The part of files.memory that is in use"),
+            },
+            usage: UsageMetrics {
+                bytes: add(to, "usage_bytes", "Bytes that a client has spent through this process"),
+                quota: add(to, "download_quota_bytes", "A client's download_quota"),
+                quota_used: add(to, "download_quota_used_bytes", "What all replicas have spent of it"),
+            },
+            cached_tokens: add(to, "cached_tokens", "Tokens in the cache"),
+            user_token_seconds_left: add(to, "user_token_seconds_left", "Life left in the user token"),
+            credential_working: add(to, "credential_working", "0 while MASV rejects the account's credential, else 1"),
+            ready: add(to, "ready", "1 while readyz answers 200"),
+            store_errors: add(to, "store_errors", "Failed operations on the store"),
+            store_pending: add(to, "store_pending_writes", "Changes that are in memory only"),
+            certificate_expiry: add(to, "certificate_expiry_timestamp_seconds", "When a certificate expires"),
+            settings_current: add(to, "settings_current", "0 while the last reload has failed, else 1"),
             registry,
         }
     }

@@ -4,6 +4,7 @@ use std::ops::AddAssign;
 use std::time::{Duration, SystemTime};
 
 use serde::Serialize;
+use smart_default::SmartDefault;
 
 pub const INTERVAL: Duration = Duration::from_secs(15);
 pub const INTERVALS: usize = 60;
@@ -22,10 +23,11 @@ impl AddAssign for Counts {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, SmartDefault)]
 pub struct Traffic {
     pub total: Counts,
     /// A ring. Each slot holds the number of its interval, so that one from an earlier round is told apart.
+    #[default([Default::default(); INTERVALS])]
     slots: [(usize, Counts); INTERVALS],
 }
 
@@ -47,12 +49,6 @@ impl Traffic {
             let (own, counts) = self.slots[interval % INTERVALS];
             if own == interval { counts } else { Counts::default() }
         })
-    }
-}
-
-impl Default for Traffic {
-    fn default() -> Self {
-        Self { total: Counts::default(), slots: [Default::default(); INTERVALS] }
     }
 }
 

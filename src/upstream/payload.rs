@@ -11,6 +11,7 @@ use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
+use smart_default::SmartDefault;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout, timeout_at};
 use tower_http::timeout::{TimeoutBody, TimeoutError};
@@ -25,16 +26,11 @@ const SMALL_BYTES: usize = 16 << 10;
 const SLOW: Duration = Duration::from_millis(500);
 
 /// The memory for all buffered bodies together.
-#[derive(Clone)]
+#[derive(Clone, SmartDefault)]
 pub struct ReplayBudget {
+    #[default(Semaphore::new(BUDGET_BYTES).into())]
     bytes: Arc<Semaphore>,
     slow_bodies: Arc<AtomicUsize>,
-}
-
-impl Default for ReplayBudget {
-    fn default() -> Self {
-        Self { bytes: Semaphore::new(BUDGET_BYTES).into(), slow_bodies: Arc::default() }
-    }
 }
 
 impl ReplayBudget {

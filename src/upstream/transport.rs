@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use reqwest::{ClientBuilder, Proxy};
-use rustls::client::WebPkiServerVerifier;
+use rustls::client::{WantsClientCert, WebPkiServerVerifier};
+use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::CertificateDer;
-use rustls::{ClientConfig, RootCertStore};
+use rustls::{ClientConfig, ConfigBuilder, RootCertStore};
 
 use super::egress::{Egress, EgressError, EgressProxy};
 use super::loop_guard::{GuardedResolver, GuardedVerifier, LoopGuard};
@@ -26,8 +27,6 @@ pub struct Timeouts {
 pub enum TransportError {
     #[error("upstream_ca holds an unusable certificate: {0}")]
     Root(rustls::Error),
-    #[error(transparent)]
-    Tls(#[from] rustls::Error),
     #[error(transparent)]
     Verifier(#[from] rustls::client::VerifierBuilderError),
     #[error("{0}, or list the upstream's host in NO_PROXY")]
@@ -55,13 +54,9 @@ impl Transport {
         for root in extra_roots {
             roots.add(root.clone()).map_err(TransportError::Root)?;
         }
-        let (roots, provider) = (Arc::new(roots), Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
-        let mut tls = ClientConfig::builder_with_provider(provider.clone())
-            .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots.clone())
-            .with_no_client_auth();
+        let mut tls = tls_client(roots.clone()).with_no_client_auth();
         if let Some(guard) = loop_guard.clone() {
-            let usual = WebPkiServerVerifier::builder_with_provider(roots, provider).build()?;
+            let usual = WebPkiServerVerifier::builder_with_provider(roots.into(), default_provider().into()).build()?;
             tls.dangerous().set_certificate_verifier(Arc::new(GuardedVerifier { guard, usual }));
         }
         tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
@@ -116,8 +111,13 @@ impl Transport {
     }
 }
 
+pub fn tls_client(roots: RootCertStore) -> ConfigBuilder<ClientConfig, WantsClientCert> {
+    let builder = ClientConfig::builder_with_provider(default_provider().into()).with_safe_default_protocol_versions();
+    builder.expect("the provider has them").with_root_certificates(roots)
+}
+
 /// Windows fetches roots on demand, so its store may lack those that no program there has needed yet.
-fn public_roots(system: Vec<CertificateDer>, may_be_incomplete: bool) -> RootCertStore {
+pub fn public_roots(system: Vec<CertificateDer>, may_be_incomplete: bool) -> RootCertStore {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(system);
     if may_be_incomplete || roots.is_empty() {

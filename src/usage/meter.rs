@@ -273,7 +273,7 @@ mod tests {
             (time("2028-02-29T00:00:00Z").date(), Counts { downloaded: 40, granted: 20, uploaded: 999 });
         let lease = Lease { bytes: 10, until: time("2028-02-29T12:00:00Z").unix_timestamp() };
         let record = Record { days: [(28, counts)].into(), reserved: [("other".into(), lease)].into() };
-        let (quota, stored) = (Some(quota.parse().unwrap()), Some((Month::of(day), record)));
+        let (quota, stored) = (Some(toml::Value::from(quota).try_into().unwrap()), Some((Month::of(day), record)));
         let mut state = State { quota, stored, unsaved: [(day, counts)].into(), reserved: 0 };
         state.admit("a", bytes, time(now)).err().map(|refusal| refusal.retry_after.unwrap().as_secs())
     }

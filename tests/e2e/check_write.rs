@@ -32,7 +32,7 @@ async fn it_announces_a_round_trip_that_bills_little_mails_nobody_and_leaves_not
     let sandbox = Sandbox::start().await;
     let setup = Setup::new(&sandbox.origin).clients(&[("reader", "role = 'read-only'")], "");
     let as_s3_signs = json!({ "url": "http://127.0.0.1:1/a?X-Amz-Expires=600" }).to_string();
-    sandbox.fault(json!({ "path": "/download", "skip": 3, "status": 200, "body": as_s3_signs })).await;
+    sandbox.fault(json!({ "path": "/download", "skip": 4, "status": 200, "body": as_s3_signs })).await;
     let Finished { code, stdout, stderr } = setup.finish(&["check", "--write"]).await;
     assert_eq!((code, stderr.as_str()), (Some(0), ""), "{stdout}");
     let lines = [

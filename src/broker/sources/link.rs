@@ -132,7 +132,7 @@ impl LinkSource {
         // The prefix meets any rule about the kinds of character in a password.
         let password = format!("Mp9-{}", Alphanumeric.sample_string(&mut rand::rng(), 28));
         let need = Need::management(&key.id, &fetch.client);
-        let reply = self.packages.send(need, &Call::create_link(&key.id, &password)).await?.reply;
+        let reply = self.packages.send(need, &Call::share(&key.id, None, Some(&password))).await?.reply;
         let (Some(id), Some(secret)) = (reply.json["id"].as_str(), reply.json["download_secret"].as_str()) else {
             return Err(if reply.is_denial() {
                 no_link("create a download link", reply.status)

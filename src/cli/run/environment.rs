@@ -10,7 +10,8 @@ use tempfile::{NamedTempFile, TempDir};
 use tower::BoxError;
 
 use super::no_proxy;
-use crate::proxy::intercept::{BUNDLE, TRUST_STORE, export, pem};
+use crate::config::pem;
+use crate::proxy::intercept::{BUNDLE, TRUST_STORE, export};
 
 /// Each names a file of roots. `SSL_CERT_FILE` is not among them, since the bundle is made from it.
 const TRUST_VARIABLES: [&str; 4] = ["REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE", "NODE_EXTRA_CA_CERTS", "DENO_CERT"];
@@ -81,7 +82,7 @@ impl Environment<'_> {
             return Ok(self.path(BUNDLE));
         }
         let file = self.path(&format!("{name}.pem"));
-        std::fs::write(&file, pem(&roots) + root)?;
+        std::fs::write(&file, pem::encode("CERTIFICATE", &roots) + root)?;
         Ok(file)
     }
 

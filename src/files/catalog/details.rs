@@ -6,6 +6,7 @@ use std::time::Instant;
 use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use smart_default::SmartDefault;
 
 use crate::failure::{Failure, Reason};
 use crate::files::api::{CallError, ClientApi};
@@ -67,13 +68,8 @@ impl Details {
 }
 
 /// The details that each client has last seen.
-pub struct DetailsCache(Cache<(String, String), (Arc<Details>, Instant)>);
-
-impl Default for DetailsCache {
-    fn default() -> Self {
-        Self(Cache::new(CACHED_PACKAGES))
-    }
-}
+#[derive(SmartDefault)]
+pub struct DetailsCache(#[default(Cache::new(CACHED_PACKAGES))] Cache<(String, String), (Arc<Details>, Instant)>);
 
 impl DetailsCache {
     /// Makes one attempt, since the details only add to a listing. The flag says that MASV may have lost the package.

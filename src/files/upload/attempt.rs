@@ -125,7 +125,7 @@ impl Attempt<'_> {
         let is_free = |tree: &Arc<_>| !is_tar && beside(Arc::clone(tree)).add_file(path).is_ok();
         let max_age =
             if catalog.cached(api, id).as_ref().is_some_and(is_free) { catalog::MAX_AGE } else { Duration::ZERO };
-        match catalog.try_tree(api, id, max_age).await {
+        match catalog.tree(api, id, max_age).await {
             Ok(tree) => Ok(beside(tree)),
             // The client may be able to add files that it cannot list, as on another account's portal.
             Err(CallError::Refused(failure)) if failure.retry_after.is_none() => Ok(Paths::default()),

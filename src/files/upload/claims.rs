@@ -49,7 +49,7 @@ impl Claims {
     async fn take_one(&mut self, key: &str, path: &str, kind: char) -> Result<Result<(), Failure>, Unavailable> {
         let record = self.package.record.clone();
         let (records, own, mut held) = (&record.records, format!("{kind}{}", record.name), None::<Arc<str>>);
-        while !records.swap(key, held.as_deref(), Some(&own), records.keep).await? {
+        while !records.store.swap(key, held.as_deref(), Some(&own), records.keep).await? {
             held = records.store.get_stored(key).await?;
             let Some((held_kind, holder)) = held.as_deref().and_then(|held| held.split_at_checked(1)) else { continue };
             if holder == record.name || (kind == FOLDER && held_kind.starts_with(FOLDER)) {

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::destination::Destination;
@@ -14,7 +13,7 @@ use crate::clock::unix_seconds;
 use crate::failure::{Failure, Reason};
 use crate::files::api::{CallError, ClientApi, adding};
 use crate::files::{catalog, dates};
-use crate::masv::{Call, Listing, Owner};
+use crate::masv::{Call, Listing, Owner, Portal};
 use crate::proxy::not_in_scope;
 
 /// How far the time at which MASV created a package may lie from the time at which the proxy asked for it.
@@ -22,11 +21,6 @@ const TIME_TOLERANCE: f64 = 300.0;
 const MAX_PAGES: usize = 20;
 /// Longer than any call can be in doubt about this package.
 const MIN_CLAIM_LIFE: Duration = Duration::from_secs(3600);
-
-#[derive(Deserialize)]
-struct Portal {
-    id: String,
-}
 
 /// Returns the package's id.
 pub async fn create(api: &ClientApi, record: &Record, request: &UploadRequest) -> Result<String, Failure> {
@@ -152,7 +146,7 @@ impl TeamPackage<'_> {
     async fn claim(&self, id: &str) -> bool {
         let Record { records, name, .. } = self.record;
         let (key, life) = (records.claim_name(id, ""), records.keep.max(MIN_CLAIM_LIFE));
-        records.swap(&key, None, Some(name), life).await.unwrap_or(true)
+        records.store.swap(&key, None, Some(name), life).await.unwrap_or(true)
             || records.store.get_stored(&key).await.is_ok_and(|claim| claim.as_deref() == Some(name))
     }
 }
@@ -169,8 +163,8 @@ fn id_in(package: &Value) -> Result<String, CallError> {
 }
 
 async fn only_team(api: &ClientApi) -> Result<String, Failure> {
-    let (client, teams) = (&api.caller().client, api.caller().broker.teams().await?);
-    let ids: Vec<&str> = teams.iter().map(|team| team.id.as_str()).filter(|id| api.caller().sees_team(id)).collect();
+    let (client, teams) = (&api.caller().client, api.caller().teams().await?);
+    let ids: Vec<&str> = teams.iter().map(|team| team.id.as_str()).collect();
     let choice = match (&ids[..], client.is_confined()) {
         ([team], _) => return Ok(team.to_string()),
         ([], true) => return Err(not_in_scope(client, Owner::Team)),

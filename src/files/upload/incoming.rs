@@ -62,17 +62,6 @@ impl Incoming {
         let has_more = self.has_more().await?;
         Ok(has_more.then(|| self.pending.split_to(limit.min(self.pending.len() as u64) as usize)))
     }
-
-    /// Returns fewer than `count` bytes only at the end.
-    pub async fn read_up_to(&mut self, count: usize) -> Result<Vec<u8>, Failure> {
-        let mut bytes = Vec::with_capacity(count);
-        while bytes.len() < count
-            && let Some(piece) = self.read((count - bytes.len()) as u64).await?
-        {
-            bytes.extend_from_slice(&piece);
-        }
-        Ok(bytes)
-    }
 }
 
 fn silent(stall: Duration) -> Failure {

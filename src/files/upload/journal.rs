@@ -132,7 +132,7 @@ impl Journal {
             let text = serde_json::to_string(&self.unwritten.lock().as_deref().map(|events| &events[..count]));
             let text = text.expect("events are plain data");
             // A segment is never overwritten, in case the call that this one took over from is still writing.
-            while !self.records.swap(&format!("{}{next}", self.name), None, Some(&text), LIFE).await? {
+            while !self.records.store.swap(&format!("{}{next}", self.name), None, Some(&text), LIFE).await? {
                 *next += 1;
             }
             self.unwritten.lock().iter_mut().for_each(|events| drop(events.drain(..count)));

@@ -102,7 +102,7 @@ impl Receipt {
 }
 
 async fn listed_files(package: &Package) -> Result<Option<Arc<Tree>>, Failure> {
-    match package.context.catalog.try_tree(&package.context.api, &package.id, Duration::ZERO).await {
+    match package.context.catalog.tree(&package.context.api, &package.id, Duration::ZERO).await {
         Err(CallError::Refused(_)) => Ok(None),
         tree => Ok(Some(tree?)),
     }

@@ -97,7 +97,8 @@ impl Record {
                     return Err(superseded());
                 }
                 let asking = Head { successor: Some(id), ..found }.text();
-                has_asked = records.swap(&name, stored.as_deref(), Some(&asking), LIFE).await.map_err(unrecorded)?;
+                has_asked =
+                    records.store.swap(&name, stored.as_deref(), Some(&asking), LIFE).await.map_err(unrecorded)?;
             }
             sleep(POLL).await;
         }
@@ -112,7 +113,7 @@ impl Record {
     ) -> Result<Option<Arc<Self>>, Unavailable> {
         let record = Self::new(records, name.to_owned(), head);
         let text = record.head().text();
-        if !records.swap(name, stored.as_deref(), Some(&text), LIFE).await? {
+        if !records.store.swap(name, stored.as_deref(), Some(&text), LIFE).await? {
             return Ok(None);
         }
         *record.stored.lock().await = Some(text.into());
@@ -182,7 +183,7 @@ impl Record {
                 _ => {}
             }
             let text = own.text();
-            if self.records.swap(&self.name, stored.as_deref(), Some(&text), LIFE).await? {
+            if self.records.store.swap(&self.name, stored.as_deref(), Some(&text), LIFE).await? {
                 *stored = Some(text.into());
                 return Ok(());
             }
@@ -257,7 +258,7 @@ impl Record {
     pub async fn delete(&self) -> Result<(), Unavailable> {
         self.journal().delete().await?;
         let mut stored = self.stored.lock().await;
-        self.records.swap(&self.name, stored.as_deref(), None, LIFE).await?;
+        self.records.store.swap(&self.name, stored.as_deref(), None, LIFE).await?;
         // A renewal that is waiting its turn must not write it again.
         *stored = Some(Head { attempt: u64::MAX, ..Head::default() }.text().into());
         Ok(())

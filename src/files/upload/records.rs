@@ -85,20 +85,6 @@ impl Records {
     pub async fn read(&self, name: &str) -> Result<Option<Head>, Unavailable> {
         Ok(self.store.get_stored(name).await?.and_then(|text| Head::parse(&text)))
     }
-
-    /// Fails at once while the store is known to fail, so that no part waits for its timeouts.
-    pub async fn swap(
-        &self,
-        key: &str,
-        old: Option<&str>,
-        new: Option<&str>,
-        life: Duration,
-    ) -> Result<bool, Unavailable> {
-        if !self.store.health().is_working {
-            return Err(Unavailable);
-        }
-        self.store.swap(key, old, new, life).await
-    }
 }
 
 impl Head {

@@ -31,7 +31,7 @@ pub async fn sweep_regularly(shared: Shared) {
 
 async fn sweep(shared: &Shared, is_first: bool, interval: Duration) -> Result<(), Unavailable> {
     let records = &shared.files.records;
-    if !is_first && !records.swap(&records.sweep_name(), None, Some(""), interval).await? {
+    if !is_first && !records.store.swap(&records.sweep_name(), None, Some(""), interval).await? {
         return Ok(());
     }
     for names in records.store.keys_with_prefix(&records.head_prefix()).await?.chunks(BATCH) {

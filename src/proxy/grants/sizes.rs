@@ -6,6 +6,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::unsync::Cache;
+use smart_default::SmartDefault;
 use tokio::time::Instant;
 use xxhash_rust::xxh64::xxh64;
 
@@ -21,7 +22,10 @@ const RECENT: Duration = Duration::from_secs(30);
 /// The client and the package.
 type Key = (Arc<str>, Arc<str>);
 
-pub struct FileSizes(Mutex<Cache<Key, Arc<List>, ByMemory>>);
+#[derive(SmartDefault)]
+pub struct FileSizes(
+    #[default(Cache::with_weighter(CACHE_BYTES, ByMemory).into())] Mutex<Cache<Key, Arc<List>, ByMemory>>,
+);
 
 pub struct List {
     /// The hash of each file's id, and its size. Sorted.
@@ -42,12 +46,6 @@ struct ByMemory;
 impl Weighter<Key, Arc<List>> for ByMemory {
     fn weight(&self, _: &Key, list: &Arc<List>) -> u64 {
         512 + size_of_val(&list.files[..]) as u64
-    }
-}
-
-impl Default for FileSizes {
-    fn default() -> Self {
-        Self(Cache::with_weighter(CACHE_BYTES, ByMemory).into())
     }
 }
 
@@ -102,12 +100,11 @@ impl ListBuilder {
         Ok(())
     }
 
-    /// `None` if the list is cut off.
-    pub fn finish(self) -> Option<List> {
+    pub fn finish(self) -> Result<List, Failure> {
         let List { mut files, total, asked } = self.list;
         files.sort_unstable();
         files.shrink_to_fit();
-        self.reader.is_whole().then_some(List { files, total: total.or(Some(0)), asked })
+        self.reader.finish().map(|()| List { files, total: total.or(Some(0)), asked })
     }
 }
 

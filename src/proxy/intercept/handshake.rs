@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rustls::{AlertDescription, ServerConfig};
 
 use super::Interception;
-use crate::config::alpn_protocols;
+use crate::config::{alpn_protocols, tls_server};
 use crate::proxy::Peer;
 
 const DISTRUST: &str = "The app probably does not trust the proxy's CA. Give it bundle.pem from intercept.export_dir, in \
@@ -30,11 +30,7 @@ impl Interception {
         // The listener's demand for a client certificate holds under every name.
         let mut config = match listeners {
             Some(listeners) => ServerConfig::clone(&listeners),
-            None => ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-                .with_safe_default_protocol_versions()
-                .map_err(io::Error::other)?
-                .with_no_client_auth()
-                .with_cert_resolver(certificate.clone()),
+            None => tls_server().with_no_client_auth().with_cert_resolver(certificate.clone()),
         };
         config.cert_resolver = certificate;
         config.alpn_protocols = alpn_protocols();

@@ -3,14 +3,12 @@
 use std::path::Path;
 use std::{fs, io};
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use yasna::models::ObjectIdentifier;
 use yasna::{DERWriter, Tag};
 
-use crate::config::ConfigError;
+use crate::config::{ConfigError, pem};
 
 const ROOT: &str = "ca.pem";
 pub const BUNDLE: &str = "bundle.pem";
@@ -43,8 +41,9 @@ pub fn export(directory: &Path, root: &str) -> Result<(), String> {
         );
     }
     trusted.extend(CertificateDer::from_pem_slice(root.as_bytes()));
+    let bundle = pem::encode("CERTIFICATE", &trusted);
     // The root comes last, so that whoever waits for it finds the others.
-    let files = [(TRUST_STORE, java_trust_store(&trusted)), (BUNDLE, pem(&trusted).into()), (ROOT, root.into())];
+    let files = [(TRUST_STORE, java_trust_store(&trusted)), (BUNDLE, bundle.into()), (ROOT, root.into())];
     files.into_iter().try_for_each(|(name, content)| {
         let path = directory.join(name);
         replace(&path, &content).map_err(|error| format!("cannot write {path:?}: {error}"))
@@ -55,14 +54,6 @@ pub fn export(directory: &Path, root: &str) -> Result<(), String> {
 fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
     let draft = path.with_extension(format!("{:08x}.tmp", rand::random::<u32>()));
     fs::write(&draft, content).and_then(|()| fs::rename(&draft, path)).inspect_err(|_| drop(fs::remove_file(&draft)))
-}
-
-pub fn pem(certificates: &[CertificateDer]) -> String {
-    let block = |certificate: &CertificateDer| {
-        let lines: String = certificate.chunks(48).map(|line| BASE64_STANDARD.encode(line) + "\n").collect();
-        format!("-----BEGIN CERTIFICATE-----\n{lines}-----END CERTIFICATE-----\n")
-    };
-    certificates.iter().map(block).collect()
 }
 
 /// PKCS #12 (RFC 7292) with neither encryption nor a MAC, which Java opens with any password or none.

@@ -64,7 +64,8 @@ impl Source {
                 Format::Plain => return self.body.read(u64::MAX).await,
                 Format::Gzip(gunzip) => return gunzip.next_piece(&mut self.body).await,
                 Format::Unknown => {
-                    let start = Bytes::from(self.body.read_up_to(GZIP_START.len()).await?);
+                    let start = [self.body.read(1).await?, self.body.read(1).await?];
+                    let start: Bytes = start.into_iter().flatten().flatten().collect();
                     if start != GZIP_START {
                         self.format = Format::Plain;
                         return Ok(Some(start).filter(|start| !start.is_empty()));
