@@ -82,13 +82,12 @@ impl Table {
 
     pub fn find<'a>(&'a self, method: &Method, segments: &'a [Cow<'_, str>]) -> Route<'a> {
         let route = |row: &'a Row, known| Some(Route { ids: row.pattern.matches(method, segments)?, row, known });
-        let by_shape = self.shapes.iter().find_map(|row| route(row, false)).expect("the last shape matches every path");
+        let by_shape = || self.shapes.iter().find_map(|row| route(row, false)).expect("the last matches every path");
         // The rows that start with ** guess at administration from a word anywhere in the path. Below a
         // package or a transfer, such a word is part of an id, as in the file Users/bob/a.mov.
-        let is_below_id = by_shape.ids != Ids::default();
         let is_guess = |row: &Row| row.evidence == Evidence::Guess && row.pattern.path().starts_with("/**");
-        let mut candidates = self.rows.iter().filter(|row| !(is_below_id && is_guess(row)));
-        candidates.find_map(|row| route(row, true)).unwrap_or(by_shape)
+        let mut matches = self.rows.iter().filter_map(|row| route(row, true));
+        matches.find(|found| !is_guess(found.row) || by_shape().ids == Ids::default()).unwrap_or_else(by_shape)
     }
 
     /// Whether the pattern matches a call that some row lists.

@@ -27,7 +27,7 @@ pub fn count_grants(sizes: &Arc<FileSizes>, call: Outgoing, next: &Below) -> Res
         (Some(Effect::ListsFiles), Some(package)) if !sizes.is_recent(&call.caller, package) => {
             Box::pin(learn_sizes(sizes.clone(), package.clone(), call, next.clone()))
         }
-        (Some(Effect::GrantsFile | Effect::StartsTransfer), Some(package)) if !is_import(call.request.body()) => {
+        (Some(Effect::GrantsFile | Effect::StartsTransfer), Some(package)) if !is_import(&call.payload) => {
             Box::pin(grant(sizes.clone(), package.clone(), call, next.clone()))
         }
         _ => next.run(call),
@@ -120,8 +120,8 @@ async fn fetch_list(Grant { package, caller, plan, next, .. }: &Grant) -> Result
     let path = ApiPath::parse(files.path())?;
     let route = caller.table.find(&files.method, path.literal.as_ref().unwrap_or(&path.normal));
     let plan = Plan { only_link: plan.only_link, ..Plan::new(&route, || None, plan.role) };
-    let request = files.request()?.map(|_| Payload::default());
-    let reply = next.run(Outgoing { entry: None, caller: caller.clone(), plan: plan.into(), request }).await?;
+    let (head, payload) = (files.request()?.into_parts().0.into(), Payload::default());
+    let reply = next.run(Outgoing { entry: None, caller: caller.clone(), plan: plan.into(), head, payload }).await?;
     if !reply.response.status().is_success() {
         return Ok(Err(reply));
     }

@@ -8,6 +8,7 @@ use std::task::{Context, Poll};
 use axum::extract::Request;
 use axum::response::Response;
 use futures_util::future::BoxFuture;
+use http::request::Parts;
 use tower::layer::layer_fn;
 use tower::{Layer, Service};
 
@@ -19,17 +20,17 @@ use super::plan::Plan;
 use crate::failure::Failure;
 use crate::upstream::Payload;
 
-/// As the server has read it.
+/// As the server has read it. The request is boxed, since each layer would otherwise copy it.
 pub struct Received {
     pub gateway: Arc<Gateway>,
     pub peer: Arc<Peer>,
-    pub request: Request,
+    pub request: Box<Request>,
 }
 
 pub struct Logged {
     pub gateway: Arc<Gateway>,
     pub entry: Arc<LogEntry>,
-    pub request: Request,
+    pub request: Box<Request>,
 }
 
 pub struct Identified {
@@ -43,7 +44,7 @@ pub struct Admitted {
     /// The calls of the file endpoints have none.
     pub entry: Option<Arc<LogEntry>>,
     pub caller: Arc<Caller>,
-    pub request: Request,
+    pub request: Box<Request>,
 }
 
 pub struct Authorized {
@@ -56,7 +57,8 @@ pub struct Outgoing {
     pub entry: Option<Arc<LogEntry>>,
     pub caller: Arc<Caller>,
     pub plan: Arc<Plan>,
-    pub request: Request<Payload>,
+    pub head: Arc<Parts>,
+    pub payload: Payload,
 }
 
 /// Each layer boxes its future, since compile time grows steeply with nested ones.

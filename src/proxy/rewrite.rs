@@ -3,7 +3,7 @@
 use axum::body::HttpBody;
 use http::header::{ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING, VIA};
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use super::layer::{Admitted, Authorized, Next, Outgoing};
 use super::plan::Plan;
@@ -26,7 +26,7 @@ pub async fn rewrite(
     let base_url = BaseUrl::of(&head, entry.as_ref().map(|entry| &*entry.peer), &gateway.callers);
     rewrite_request(&mut head, &plan, &payload);
 
-    let mut reply = next.run(Outgoing { entry, caller, plan, request: Request::from_parts(head, payload) }).await?;
+    let mut reply = next.run(Outgoing { entry, caller, plan, head: head.into(), payload }).await?;
     remove_headers(reply.response.headers_mut(), stays_with_masv);
     base_url.rewrite_links(reply.response.headers_mut(), upstream.origin());
     Ok(reply)

@@ -19,7 +19,7 @@ pub fn to_admin(router: &Router, mut logged: Logged, next: &Next<Logged>) -> Res
         return Ok(next.run(logged));
     }
     logged.request.extensions_mut().insert(logged.entry);
-    Ok(route(router, logged.request))
+    Ok(route(router, *logged.request))
 }
 
 /// The handlers get the extensions `Arc<Caller>` and `Arc<LogEntry>`.
@@ -31,7 +31,7 @@ pub fn to_files(router: &Router, admitted: Admitted, next: &Next<Admitted>) -> R
     let Admitted { entry, caller, mut request, .. } = admitted;
     request.extensions_mut().insert(caller);
     entry.map(|entry| request.extensions_mut().insert(entry));
-    Ok(route(router, request))
+    Ok(route(router, *request))
 }
 
 fn route(router: &Router, request: Request) -> Pending {

@@ -90,7 +90,7 @@ impl ApiService {
     /// Makes a call in the name of `caller`. Any refusal of the proxy's own is an `Err`.
     pub async fn send(&self, caller: Arc<Caller>, request: http::Request<Bytes>) -> Result<Response, Failure> {
         let admitted =
-            Admitted { gateway: self.gateway.clone(), entry: None, caller, request: request.map(Body::from) };
+            Admitted { gateway: self.gateway.clone(), entry: None, caller, request: request.map(Body::from).into() };
         self.layers.run(admitted).await
     }
 }

@@ -37,7 +37,7 @@ pub struct Provenance {
 }
 
 pub async fn add_token(
-    Outgoing { entry, caller, plan, request }: Outgoing,
+    Outgoing { entry, caller, plan, head, payload }: Outgoing,
     upstream: impl Service<Forwarded, Response = Response<ReplyBody>, Error = Failure> + Clone,
 ) -> Result<Unconcealed, Failure> {
     let note = |change: &dyn Fn(&mut Fields)| entry.iter().for_each(|entry| entry.note(change));
@@ -49,8 +49,6 @@ pub async fn add_token(
     }
 
     note(&|fields| fields.cache = Some("miss"));
-    let (head, payload) = request.into_parts();
-    let head = Arc::new(head);
     let mut attempt = caller.broker.attempt(need(&caller, &plan, &head, &payload)).await?;
     caller.check_creator(plan.role, attempt.transfer_parent().map(Arc::as_ref)).await?;
 

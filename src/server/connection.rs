@@ -145,7 +145,7 @@ fn answer(
     peer: Arc<Peer>,
     progress: Arc<Progress>,
 ) -> impl Future<Output = Result<Response, Infallible>> + use<> {
-    let (version, mut request) = (request.version(), request.map(Body::new));
+    let (version, mut request) = (request.version(), Box::new(request.map(Body::new)));
     let (drain, is_connect) = (Drain::watch(&mut request), request.method() == Method::CONNECT);
     let active = shared.active.load();
     let reply = active.stack.run(Received { gateway: active.gateway.clone(), peer, request });

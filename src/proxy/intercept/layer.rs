@@ -97,7 +97,7 @@ async fn pass_on(own: &Interception, Logged { gateway, entry, mut request }: Log
         let is_tls = request.uri().scheme_str() == Some("https");
         let tunnel = open(own, &gateway, &caller, entry, &target, if is_tls { "https" } else { "http" }).await?;
         let tls = is_tls.then(|| gateway.resources.api.upstream.transport().http1_tls());
-        return plain::forward(request, tunnel, tls).await;
+        return plain::forward(*request, tunnel, tls).await;
     }
 
     let extensions = request.extensions_mut();

@@ -1,11 +1,12 @@
 //! Awkward names and odd tars, from the programs that people use and back.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use proptest::prelude::*;
 use proptest::strategy::ValueTree;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
+use unicode_normalization::UnicodeNormalization;
 
 use super::tools::shell;
 use super::*;
@@ -78,9 +79,12 @@ async fn each_name_is_kept_or_reported_and_comes_back_through_every_client() {
             receipt["package_id"].as_str().unwrap()
         );
         shell(&proxy, &script).await;
-        for client in ["tar", "bsdtar", "curl", "rclone"] {
+        for client in ["tar", "curl", "rclone"] {
             assert_eq!(paths_in(&folder(client)), expected, "{tar} to {client}");
         }
+        // bsdtar composes accents, as the manual says.
+        let composed: BTreeSet<String> = expected.values().map(|path| path.nfc().collect()).collect();
+        assert_eq!(BTreeSet::from_iter(paths_in(&folder("bsdtar")).into_values()), composed, "{tar} to bsdtar");
         // wget decodes a name twice, as the manual says.
         for (key, path) in paths_in(&folder("wget")) {
             assert!(path == expected[&key] || expected[&key].contains('%'), "{path:?}");
