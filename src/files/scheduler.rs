@@ -6,6 +6,7 @@ mod window;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use bytesize::MIB;
 use prometheus_client::metrics::gauge::Gauge;
@@ -109,6 +110,11 @@ impl Share {
         let part = self.parts.clone().try_acquire_many_owned(weight(bytes)).ok()?;
         let in_flight = self.window.try_enter(self.place.holder, bytes)?;
         Some((Turn { _part: part, _socket: self.scheduler.sockets.try_acquire(self.place.holder, 1)? }, in_flight))
+    }
+
+    /// Half the time that the link needs for a large part, once that is known.
+    pub fn stagger(&self, bytes: u64) -> Option<Duration> {
+        Duration::try_from_secs_f64(bytes as f64 / self.window.link_speed() / 2.0).ok().filter(|_| weight(bytes) > 1)
     }
 
     /// For an upload. Returns `None` for more than a quarter of all memory, which belongs on disk.

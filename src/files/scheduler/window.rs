@@ -65,6 +65,11 @@ impl Window {
         }
     }
 
+    /// In bytes a second, or zero if it has not been measured.
+    pub fn link_speed(&self) -> f64 {
+        self.state.lock().measured.link_speed
+    }
+
     /// The transfers share the window evenly, and each may always have one request.
     pub fn try_enter(self: &Arc<Self>, holder: Holder, bytes: u64) -> Option<InFlight> {
         let (mut state, bytes) = (self.state.lock(), bytes.max(1));

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytesize::ByteSize;
 use tokio::task::JoinSet;
+use tokio::time::{Instant, timeout_at};
 
 use super::claims::Claims;
 use super::contents::{Contents, NewFile, ReadFile};
@@ -25,6 +26,7 @@ pub struct Writer {
     limits: Limits,
     pub claims: Claims,
     has_added: bool,
+    last_start: Instant,
     /// Each sends one part. The one that makes a file whole finalizes it.
     jobs: JoinSet<Result<(), Failure>>,
 }
@@ -32,7 +34,16 @@ pub struct Writer {
 impl Writer {
     pub fn new(package: Arc<Package>, transfer: Arc<Transfer>, share: Share, limits: Limits) -> Self {
         let claims = Claims::new(package.clone());
-        Self { package, transfer, share, limits, claims, has_added: false, jobs: JoinSet::new() }
+        Self {
+            package,
+            transfer,
+            share,
+            limits,
+            claims,
+            has_added: false,
+            last_start: Instant::now(),
+            jobs: JoinSet::new(),
+        }
     }
 
     /// Returns once the body has ended and every file in it is finalized.
@@ -101,7 +112,12 @@ impl Writer {
     }
 
     async fn put_part(&mut self, file: &Arc<OpenFile>, index: u64, part: Part) -> Result<(), Failure> {
+        // Parts that start together also end together, and a crash just before that would lose them all.
+        if let Some(gap) = part.xxh64().and(self.share.stagger(part.length)) {
+            timeout_at(self.last_start + gap, self.finish()).await.unwrap_or(Ok(()))?;
+        }
         let (file, transfer, (turn, in_flight)) = (file.clone(), self.transfer.clone(), self.turn(part.length).await?);
+        self.last_start = Instant::now();
         self.spawn(turn, async move {
             let is_whole = send(&file, index, &part, in_flight, &transfer).await?;
             drop(part);
