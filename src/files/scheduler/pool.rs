@@ -1,4 +1,4 @@
-//! An amount of something that transfers take and give back. The transfer that holds the least is served first.
+//! An amount of something that transfers take and give back. The one that would hold the least is served first.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -44,7 +44,7 @@ impl Pool {
     /// Fails rather than take what a transfer that holds less is waiting for.
     pub fn try_acquire(self: &Arc<Self>, holder: Holder, amount: u64) -> Option<Permit> {
         let mut state = self.state.lock();
-        let is_next = state.next().is_none_or(|next| state.held(holder) < state.held(state.waiting[next].0));
+        let is_next = state.next().is_none_or(|next| state.held(holder) + amount < state.would_hold(next));
         is_next.then(|| self.grant(&mut state, holder, amount))?
     }
 
@@ -65,9 +65,10 @@ impl Pool {
         }
     }
 
-    /// An eighth is kept for transfers that hold nothing, so that a new one can start at once.
+    /// An eighth is kept for transfers that hold nothing or need little, so that they can start at once.
     fn grant(self: &Arc<Self>, state: &mut State, holder: Holder, amount: u64) -> Option<Permit> {
-        let limit = if state.held(holder) == 0 { self.capacity } else { self.capacity - self.capacity / 8 };
+        let is_modest = state.held(holder) == 0 || state.held(holder) + amount <= self.capacity / 32;
+        let limit = if is_modest { self.capacity } else { self.capacity - self.capacity / 8 };
         (self.in_use.get() as u64 + amount <= limit).then(|| {
             self.in_use.inc_by(amount as i64);
             *state.held.entry(holder).or_default() += amount;
@@ -81,10 +82,15 @@ impl State {
         self.held.get(&holder).copied().unwrap_or(0)
     }
 
+    fn would_hold(&self, waiter: usize) -> u64 {
+        let (holder, amount, _) = self.waiting[waiter];
+        self.held(holder) + amount
+    }
+
     /// The index of the waiter whose turn it is.
     fn next(&mut self) -> Option<usize> {
         self.waiting.retain(|(.., sender)| !sender.is_closed());
-        (0..self.waiting.len()).min_by_key(|index| self.held(self.waiting[*index].0))
+        (0..self.waiting.len()).min_by_key(|index| self.would_hold(*index))
     }
 }
 
@@ -125,5 +131,17 @@ mod tests {
 
         drop((more_for_large, large, granted));
         assert_eq!((pool.in_use.get(), pool.is_contended()), (1, false));
+    }
+
+    #[test]
+    fn small_parts_pass_a_queue_of_new_transfers_with_large_ones() {
+        let pool = Pool::new(128, Gauge::default());
+        let mut large: Vec<_> = (1..=30).map(|holder| Box::pin(pool.acquire(holder, 8))).collect();
+        let mut granted: Vec<_> = large.iter_mut().filter_map(|waiter| waiter.now_or_never()).collect();
+        let mut first = Box::pin(pool.acquire(0, 1));
+        assert!((&mut first).now_or_never().is_none());
+        granted.pop();
+        let more = (0..5).map(|_| pool.acquire(0, 1).now_or_never());
+        assert_eq!([first.now_or_never()].into_iter().chain(more).flatten().collect::<Vec<_>>().len(), 4);
     }
 }
