@@ -82,6 +82,10 @@ pub async fn run(binary: &str, load: &str, report: &mut Report) {
     }
 }
 
+fn reason_in(proxy_status: &str) -> String {
+    proxy_status.split("details=\"").nth(1).map_or("?no reason", |rest| rest.split('"').next().unwrap()).to_owned()
+}
+
 impl Bench {
     /// Sends `files` small files and a large one, fetches them again, and makes an API call with a body of 20 KB.
     /// It tries again as `Retry-After` says. Returns the seconds that it took.
@@ -135,8 +139,9 @@ impl Bench {
                 while reply.chunk().await?.is_some() {}
                 return Ok("served".to_owned());
             }
-            let problem: Value = reply.json().await?;
-            reqwest::Result::Ok(problem["reason"].as_str().unwrap_or("?no reason").to_owned())
+            reqwest::Result::Ok(reason_in(
+                reply.headers().get("proxy-status").map_or("", |text| text.to_str().unwrap()),
+            ))
         };
         self.note(answer.await.unwrap_or_else(|_| "?cut off".into()));
     }
@@ -154,9 +159,7 @@ impl Bench {
         let answer = async |mut wire: Wire| match timeout(Duration::from_millis(200), wire.head()).await {
             Err(_) => "waiting".to_owned(),
             Ok(Some(head)) if head.starts_with("HTTP/1.1 2") => "served".to_owned(),
-            Ok(Some(head)) => {
-                head.split("details=\"").nth(1).map_or("?no reason", |rest| rest.split('"').next().unwrap()).to_owned()
-            }
+            Ok(Some(head)) => reason_in(&head),
             Ok(None) => "?cut off".to_owned(),
         };
         join_all(wires.into_iter().map(answer)).await.into_iter().for_each(|answer| self.note(answer));

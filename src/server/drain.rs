@@ -48,7 +48,8 @@ impl Drain {
 
     /// Waits for the body's end, or else makes `response` the connection's last.
     pub async fn finish(self, response: &mut Response) {
-        if !matches!(timeout(MAX_REPLY_DELAY, self.ended).await, Ok(Ok(()))) {
+        let is_last = response.headers().contains_key(CONNECTION);
+        if !is_last && !matches!(timeout(MAX_REPLY_DELAY, self.ended).await, Ok(Ok(()))) {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
     }

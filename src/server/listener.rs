@@ -93,6 +93,7 @@ impl Listener {
                     let is_overflow = matches!(admission, Admission::Overflow { .. });
                     shared.connections.spawn(connection::serve(shared.clone(), stream, peer, admission));
                     if is_overflow {
+                        shared.gateway().resources.replay_budget.evict_stalled_bodies();
                         // The evicted connection must close before the next takes a file descriptor.
                         tokio::task::yield_now().await;
                     }

@@ -12,7 +12,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use smart_default::SmartDefault;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout, timeout_at};
 use tower_http::timeout::{TimeoutBody, TimeoutError};
 
@@ -31,9 +31,22 @@ pub struct ReplayBudget {
     #[default(Semaphore::new(BUDGET_BYTES).into())]
     bytes: Arc<Semaphore>,
     slow_bodies: Arc<AtomicUsize>,
+    eviction: Arc<Notify>,
 }
 
 impl ReplayBudget {
+    /// Refuses the bodies that have been silent for a second, which frees their connections.
+    pub fn evict_stalled_bodies(&self) {
+        self.eviction.notify_waiters();
+    }
+
+    async fn evicted(&self) -> Failure {
+        tokio::time::sleep(SLOW * 2).await;
+        self.eviction.notified().await;
+        let detail = "The proxy is at its limit on connections, and this request's body had stopped. Send it again.";
+        Reason::RequestTimeout.because(detail)
+    }
+
     /// Waits for room, but not for long while slow bodies have some of it, since those may never end.
     async fn take(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
         let mut room = pin!(self.bytes.clone().acquire_many_owned(bytes as u32));
@@ -112,7 +125,11 @@ impl Payload {
         while has_room && buffer.bytes.len() <= enough {
             let piece = match due.filter(|_| slow.is_none()) {
                 Some(due) => timeout_at(due.min(Instant::now() + SLOW), rest.try_next()).await,
-                None => Ok(rest.try_next().await),
+                None => tokio::select! {
+                    biased;
+                    piece = rest.try_next() => Ok(piece),
+                    failure = budget.evicted() => return Err(failure),
+                },
             };
             let Ok(piece) = piece else {
                 buffer.shrink_to_fit();

@@ -112,6 +112,21 @@ async fn a_connection_over_the_limit_is_told_so_and_probes_get_through() {
 }
 
 #[tokio::test]
+async fn stalled_bodies_make_way_at_the_limit_on_connections() {
+    let (_sandbox, proxy) = pair_with(|setup| setup.config("max_connections = 2\ntimeouts.stall = '1h'")).await;
+    let mut stalled = Vec::new();
+    for sent in [10, 17 << 10] {
+        let head = "PUT /v1/tags/T HTTP/1.1\r\nhost: localhost\r\ncontent-length: 99999\r\n\r\n";
+        stalled.push_mut(Wire::to(&proxy).await).send(format!("{head}{}", " ".repeat(sent))).await;
+    }
+    proxy.get("/v1/teams").await.problem(503, "too_many_connections");
+    eventually("room", async || proxy.get("/v1/teams").await.status == 200).await;
+    for mut client in stalled {
+        assert!(client.head().await.unwrap().starts_with("HTTP/1.1 408"));
+    }
+}
+
+#[tokio::test]
 async fn running_out_of_file_descriptors_does_not_end_the_process() {
     let sandbox = Sandbox::start().await;
     let setup = Setup::new(&sandbox.origin);
