@@ -30,8 +30,10 @@ const SMALL_PART_BYTES: u64 = MIB;
 
 pub struct Scheduler {
     admission: Arc<Admission>,
+    /// Three quarters of `files.memory`. The rest covers connections' buffers, and what the allocator keeps once freed.
     memory: Arc<Pool>,
-    /// The half of the memory that downloads may hold.
+    max_part_in_memory: u64,
+    /// The half of `files.memory` that downloads may hold.
     read_ahead: Arc<Pool>,
     sockets: Arc<Pool>,
     uplink: Arc<Window>,
@@ -65,7 +67,8 @@ impl Scheduler {
         let transfers = (descriptors / 4).clamp(8, (2 * mib).max(64));
         Arc::new(Self {
             admission: Admission::new(transfers as usize),
-            memory: Pool::new(settings.memory, buffered),
+            memory: Pool::new(settings.memory / 4 * 3, buffered),
+            max_part_in_memory: settings.memory / 4,
             read_ahead: Pool::new(settings.memory / 2, Gauge::default()),
             sockets: Pool::new(sockets, Gauge::default()),
             uplink: Arc::default(),
@@ -119,8 +122,8 @@ impl Share {
 
     /// For an upload. Returns `None` for more than a quarter of all memory, which belongs on disk.
     pub async fn memory(&self, bytes: u64) -> Option<Permit> {
-        let memory = &self.scheduler.memory;
-        if bytes > memory.capacity / 4 { None } else { Some(memory.acquire(self.place.holder, bytes).await) }
+        let Scheduler { memory, max_part_in_memory, .. } = &*self.scheduler;
+        if bytes > *max_part_in_memory { None } else { Some(memory.acquire(self.place.holder, bytes).await) }
     }
 
     pub fn is_memory_contended(&self) -> bool {

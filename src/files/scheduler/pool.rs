@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 pub type Holder = u64;
 
 pub struct Pool {
-    pub capacity: u64,
+    capacity: u64,
     state: Mutex<State>,
     in_use: Gauge,
 }
