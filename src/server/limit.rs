@@ -3,9 +3,11 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio_util::sync::CancellationToken;
+use tokio::time::{Instant, timeout_at};
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::platform;
 
@@ -13,6 +15,8 @@ use crate::platform;
 const RESERVED_FILES: usize = 32;
 const MAX_UPSTREAM_FILES: usize = 4096;
 const MAX_OVERFLOW: usize = 256;
+/// Even a flood of silent connections leaves the kernel's queue at one in this time.
+const GRACE_PER_OVERFLOW: Duration = Duration::from_millis(1);
 
 pub enum Admission {
     Admitted(#[expect(dead_code, reason = "dropping it frees the place")] OwnedSemaphorePermit),
@@ -20,6 +24,7 @@ pub enum Admission {
     Overflow {
         limit: usize,
         evicted: CancellationToken,
+        _ended: DropGuard,
     },
 }
 
@@ -29,7 +34,8 @@ pub struct ConnectionLimit {
     limit: usize,
     places: Arc<Semaphore>,
     max_overflow: usize,
-    overflow: VecDeque<CancellationToken>,
+    /// Until when each is safe from eviction, so that a burst is answered and not cut off.
+    overflow: VecDeque<(Instant, CancellationToken)>,
     /// Set until it has been said that open files, not `max_connections`, are the limit.
     must_warn: Arc<AtomicBool>,
 }
@@ -46,7 +52,7 @@ impl ConnectionLimit {
     }
 
     /// Beyond the limit, the newest connection evicts the oldest, so that a probe always gets through.
-    pub fn admit(&mut self) -> Admission {
+    pub async fn admit(&mut self) -> Admission {
         if let Ok(place) = self.places.clone().try_acquire_owned() {
             return Admission::Admitted(place);
         }
@@ -56,11 +62,31 @@ impl ConnectionLimit {
                 self.limit
             );
         }
-        if self.overflow.len() == self.max_overflow {
-            self.overflow.pop_front().inspect(CancellationToken::cancel);
+        if self.overflow.len() == self.max_overflow
+            && let Some((safe_until, oldest)) = self.overflow.pop_front()
+        {
+            let _ = timeout_at(safe_until, oldest.cancelled()).await;
+            oldest.cancel();
         }
         let evicted = CancellationToken::new();
-        self.overflow.push_back(evicted.clone());
-        Admission::Overflow { limit: self.limit, evicted }
+        self.overflow.push_back((Instant::now() + GRACE_PER_OVERFLOW * self.max_overflow as u32, evicted.clone()));
+        Admission::Overflow { limit: self.limit, _ended: evicted.clone().drop_guard(), evicted }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_connection_over_the_limit_has_time_to_be_answered_before_it_is_evicted() {
+        let (mut limit, started) = (ConnectionLimit { max_overflow: 2, ..ConnectionLimit::new(0, 1) }, Instant::now());
+        let (answered, silent) = (limit.admit().await, limit.admit().await);
+        let Admission::Overflow { evicted, .. } = &silent else { panic!("it was admitted") };
+        drop(answered);
+        let _third = limit.admit().await;
+        assert_eq!((started.elapsed(), evicted.is_cancelled()), (Duration::ZERO, false));
+        let _fourth = limit.admit().await;
+        assert_eq!((started.elapsed(), evicted.is_cancelled()), (2 * GRACE_PER_OVERFLOW, true));
     }
 }

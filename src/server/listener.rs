@@ -89,7 +89,7 @@ impl Listener {
                 Ok((stream, peer)) => {
                     is_failing = false;
                     let peer = Peer { is_tls: self.address.is_tls(), is_on_admin_listener: self.is_admin, ..peer };
-                    let admission = limit.admit();
+                    let admission = limit.admit().await;
                     let is_overflow = matches!(admission, Admission::Overflow { .. });
                     shared.connections.spawn(connection::serve(shared.clone(), stream, peer, admission));
                     if is_overflow {
