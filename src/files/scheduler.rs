@@ -27,10 +27,11 @@ use window::Window;
 /// Small parts wait on round trips rather than on bandwidth, so this many of them count as one.
 const SMALL_PARTS_PER_PART: u32 = 2;
 const SMALL_PART_BYTES: u64 = MIB;
+/// Of `files.memory` above this, a third is left for connections' buffers and for what the allocator keeps once freed.
+const MEMORY_WITHOUT_OVERHEAD: u64 = 32 * MIB;
 
 pub struct Scheduler {
     admission: Arc<Admission>,
-    /// Three quarters of `files.memory`. The rest covers connections' buffers, and what the allocator keeps once freed.
     memory: Arc<Pool>,
     max_part_in_memory: u64,
     /// The half of `files.memory` that downloads may hold.
@@ -65,9 +66,10 @@ impl Scheduler {
         let sockets = (descriptors / 10).clamp(8, mib.max(64));
         // A transfer has its client's connection, and perhaps a temporary file.
         let transfers = (descriptors / 4).clamp(8, (2 * mib).max(64));
+        let overhead = settings.memory.saturating_sub(MEMORY_WITHOUT_OVERHEAD) / 3;
         Arc::new(Self {
             admission: Admission::new(transfers as usize),
-            memory: Pool::new(settings.memory / 4 * 3, buffered),
+            memory: Pool::new(settings.memory - overhead, buffered),
             max_part_in_memory: settings.memory / 4,
             read_ahead: Pool::new(settings.memory / 2, Gauge::default()),
             sockets: Pool::new(sockets, Gauge::default()),
