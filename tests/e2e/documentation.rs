@@ -104,7 +104,7 @@ async fn the_manual_and_the_alerts_name_the_metrics_that_exist() {
 
 #[test]
 fn every_link_leads_somewhere() {
-    let anchor = |heading: &str| heading.to_lowercase().replace(['#', '`', '[', ']'], "").trim().replace(' ', "-");
+    let anchor = |heading: &str| heading.to_lowercase().replace(['#', '`', '[', ']', ','], "").trim().replace(' ', "-");
     for page in pages() {
         assert!(page == "README.md" || read("README.md").contains(&format!("]({page})")), "{page} is not listed");
         let text = read(&page);
