@@ -67,7 +67,7 @@ pub async fn get(context: Context, mut target: Target, request: Parts) -> Result
             Ok(match (is_recursive, is_json) {
                 (true, _) => listing.recursive_json(&details),
                 (false, true) => listing.json(),
-                (false, false) => listing.html(&details, is_browser),
+                (false, false) => listing.html(&details, is_browser, request.uri.path()),
             })
         }
         // Only a browser is redirected: `curl -O` would save the redirect as an empty file, and succeed.

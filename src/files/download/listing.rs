@@ -69,7 +69,9 @@ impl Listing<'_> {
     }
 
     /// A mirroring tool gets links even to files that cannot be fetched, so that it fails and does not copy nothing.
-    pub fn html(self, details: &Details, is_for_browser: bool) -> Response {
+    pub fn html(self, details: &Details, is_for_browser: bool, url_path: &str) -> Response {
+        // rclone asks for `./10:30/`, and skips each link that does not resolve to a path with that dot.
+        let base = if url_path.contains("/./") { url_path.replace("/./", "/%2E/") } else { String::new() };
         let has_links = !is_for_browser || details.obstacle().is_none();
         let title =
             if self.path.is_empty() { details.title().into() } else { format!("{}/{}", details.title(), self.path) };
@@ -77,8 +79,11 @@ impl Listing<'_> {
         let start = page::start(&title, html! {}) + &self.header(details).0;
         let start = format!("{start}<table><thead>{}</thead><tbody>\n", heading.0);
         let up = (!self.path.is_empty()).then(|| "..".to_owned());
-        let folders = up.into_iter().chain(self.folder.clone().folders()).map(|name| folder_row(&name));
-        let files = self.folder.files().map(move |(name, file)| file_row(&name, &file, has_links));
+        let folders = up.into_iter().chain(self.folder.clone().folders()).map({
+            let base = base.clone();
+            move |name| folder_row(&base, &name)
+        });
+        let files = self.folder.files().map(move |(name, file)| file_row(&base, &name, &file, has_links));
         let rows = folders.chain(files).map(|row| row.0 + "\n");
         let text = once(start).chain(rows).chain(once(format!("</tbody></table>{}", page::END)));
         (page::HEADERS, streamed(text)).into_response()
@@ -140,15 +145,15 @@ fn streamed(mut text: impl Iterator<Item = String> + Send + 'static) -> Body {
     }))
 }
 
-fn folder_row(name: &str) -> Markup {
-    html! { tr { td { a href={ (encode(name)) "/" } { bdi { (name) } "/" } } td {} td.minor {} } }
+fn folder_row(base: &str, name: &str) -> Markup {
+    html! { tr { td { a href={ (base) (encode(name)) "/" } { bdi { (name) } "/" } } td {} td.minor {} } }
 }
 
-fn file_row(name: &str, file: &File, has_link: bool) -> Markup {
+fn file_row(base: &str, name: &str, file: &File, has_link: bool) -> Markup {
     html! {
         tr {
             td {
-                @if has_link && !file.is_infected { a href=(encode(name)) { bdi { (name) } } } @else { bdi { (name) } }
+                @if has_link && !file.is_infected { a href={ (base) (encode(name)) } { bdi { (name) } } } @else { bdi { (name) } }
                 @if file.is_infected { " " span.badge.bad { "virus detected" } }
             }
             td.number title={ (file.size) " bytes" } { (ByteSize(file.size)) }

@@ -23,7 +23,7 @@ with tarfile.open(fileobj=sys.stdout.buffer, mode=sys.argv[1], format=getattr(ta
 fn paths_in(folder: &Path) -> BTreeMap<String, String> {
     let mut paths = BTreeMap::new();
     for entry in std::fs::read_dir(folder).unwrap().map(Result::unwrap) {
-        let name = entry.file_name().into_string().unwrap();
+        let name = entry.file_name().to_string_lossy().into_owned();
         match std::fs::read_to_string(entry.path()) {
             Ok(content) => paths.extend(content.starts_with("file ").then_some((content, name))),
             Err(_) => {
@@ -39,7 +39,8 @@ fn write_awkward_folder(top: &Path, seed: u64) {
     let mut runner = TestRunner::new(Config { rng_seed: RngSeed::Fixed(seed), ..Config::default() });
     let paths = prop::collection::vec((prop::option::of(NAME), NAME), 40).new_tree(&mut runner).unwrap().current();
     let known = ["10:30 take.mov", "Icon\r", "A:B test.mov", "é", "e\u{301}"].map(|name| (None, name.to_owned()));
-    for (number, (folder, name)) in paths.into_iter().chain(known).enumerate() {
+    let nested = (Some("10:30.d/reel".to_owned()), "a".to_owned());
+    for (number, (folder, name)) in paths.into_iter().chain(known).chain([nested]).enumerate() {
         let folder = top.join(folder.map_or(String::new(), |folder| folder + ".d"));
         let climbs = |path: &str| path.contains("..") || path.contains("\\.") || path.contains(":\\");
         if name != "." && !name.contains('\\') && !climbs(folder.join(&name).to_str().unwrap()) {
@@ -74,7 +75,7 @@ async fn each_name_is_kept_or_reported_and_comes_back_through_every_client() {
             curl -f "$URL?recursive" | jq -r '.files[].path' | while IFS= read -r path; do
               curl -fg --create-dirs -o "curl/$path" "$URL$(jq -rn --arg path "$path" '$path | @uri')"
             done
-            rclone copy --http-url "$URL" :http: rclone
+            rclone copy --no-unicode-normalization --http-url "$URL" :http: rclone
             wget -q -e robots=off -r -l inf -np -nH --cut-dirs=3 --default-page=.listing -P wget "$URL""#,
             receipt["package_id"].as_str().unwrap()
         );
