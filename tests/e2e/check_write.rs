@@ -130,6 +130,7 @@ async fn a_broken_step_is_named_and_nothing_is_left_or_given_away() {
         assert_eq!((finished.code, &line["check"]), (Some(1), &json!(step)), "{report:#}");
         let detail = line["detail"].as_str().unwrap();
         assert!(detail.contains("422") && (path == "/_storage/" || detail.contains("no way")), "{detail}");
+        assert!(!detail.contains("again to continue"), "{detail}");
         let ids = sandbox
             .take_requests()
             .await
@@ -169,22 +170,36 @@ async fn a_broken_step_is_named_and_nothing_is_left_or_given_away() {
 }
 
 #[tokio::test]
-async fn wrong_bytes_a_lost_answer_and_a_deletion_with_no_effect_are_noticed() {
+async fn wrong_bytes_a_lost_answer_and_a_call_with_no_effect_are_noticed() {
     let headers = json!({ "content-range": "bytes 0-1023/5120" });
-    for (fault, step, left) in [
+    let cases = [
         (
             json!({ "method": "GET", "path": "/_storage/", "status": 206, "headers": headers, "body": "x".repeat(1024) }),
             "compare",
             0,
         ),
         (json!({ "method": "POST", "path": "/teams/team-main/packages", "drop": "after" }), "create", 0),
+        (json!({ "method": "POST", "path": "/portals/", "drop": "after" }), "portal, create", 1),
+        (json!({ "method": "PUT", "path": "/expiry", "status": 204 }), "expiry", 0),
+        (json!({ "method": "POST", "path": "/finalize", "skip": 2, "status": 204 }), "finalize", 0),
+        (json!({ "method": "POST", "path": "/cancel", "status": 204 }), "cloud, cancel", 0),
         (json!({ "method": "DELETE", "status": 204, "times": 9 }), "delete", 1),
-    ] {
+    ];
+    let run = async |(fault, step, left): (Value, &str, u64)| {
         let (sandbox, setup) = start().await;
+        sandbox.set(json!({ "transfer_end": "never" })).await;
         sandbox.fault(fault).await;
-        let report = report(&setup.finish(&ALL[..3]).await);
+        let more = match step {
+            "portal, create" => &["--portal", "foreign"],
+            "cloud, cancel" => &ALL[5..],
+            _ => &[],
+        };
+        let finished = setup.finish(&[&ALL[..3], more].concat()).await;
+        let report = report(&finished);
         assert_eq!((&fatal(&report)[0]["check"], packages_left(&sandbox).await), (&json!(step), left), "{report:#}");
-    }
+        assert_eq!(finished.stderr.matches("may be left").count() as u64, left, "{step}");
+    };
+    futures_util::future::join_all(cases.map(run)).await;
 }
 
 #[tokio::test]

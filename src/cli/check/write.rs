@@ -6,8 +6,10 @@ mod packages;
 mod unknowns;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::HeaderValue;
+use serde_json::Value;
 use tokio_util::sync::CancellationToken;
 
 use super::report::{Finding, Report};
@@ -17,11 +19,14 @@ use crate::cli::exit::Exit;
 use crate::cli::serve::Launch;
 use crate::cli::terminal::{secret_from, warn};
 use crate::files::{ClientApi, FileEngine};
-use crate::masv::{Api, Credential};
+use crate::masv::{Api, Call, Credential};
 use crate::platform::Signals;
 use packages::Package;
 
 const INTERRUPTED: u8 = 130;
+const CONFIRM_ATTEMPTS: usize = 5;
+/// What MASV shows may lag behind what it has done.
+const MASV_LAG: Duration = Duration::from_secs(1);
 
 /// Its text is for people, and names MASV's status and message.
 struct StepError(String);
@@ -120,6 +125,17 @@ impl RoundTrip<'_> {
     ) -> Option<T> {
         let outcome = self.stop.run_until_cancelled(work).await;
         self.record(name, hint, outcome.unwrap_or_else(|| Err(StepError("It was interrupted.".into()))))
+    }
+
+    /// Fails if MASV has accepted a call, and what `read` gives keeps showing that it had no effect.
+    async fn confirm(&self, read: &Call, is_unchanged: impl Fn(&Value) -> bool, fault: &str) -> Result<(), StepError> {
+        for _ in 0..CONFIRM_ATTEMPTS {
+            if !self.api.fetch(read).await.is_ok_and(|reply| is_unchanged(&reply)) {
+                return Ok(());
+            }
+            tokio::time::sleep(MASV_LAG).await;
+        }
+        Err(StepError(format!("MASV accepted the call, but {fault}.")))
     }
 
     fn record<T>(&self, name: &'static str, hint: &str, outcome: Result<(T, Finding), StepError>) -> Option<T> {

@@ -39,7 +39,7 @@ impl RoundTrip<'_> {
     pub(super) async fn transfer_to_cloud(&self, connection: &str) -> Option<()> {
         let id = &self.create_team_package("cloud, create").await?;
         self.step("cloud, upload", UPLOAD_HINT, self.put_small(id, "1 KiB")).await?;
-        self.step("cloud, finalize", CALL_HINT, self.call(Call::finalize_package(id), "with no recipient")).await?;
+        self.step("cloud, finalize", CALL_HINT, self.finalize(id)).await?;
         let start = async {
             let transfer = self.api.fetch(&Call::start_transfer(id, connection)).await?;
             Ok((self.id_in(&transfer)?, Finding::ok("MASV has started it")))
@@ -78,18 +78,32 @@ impl RoundTrip<'_> {
     }
 
     async fn cancel(&self, status: &Call) -> Result<((), Finding), StepError> {
-        let has_ended = |transfer: Value| matches!(transfer["state"].as_str(), Some("complete" | "error"));
+        let is_under_way = |transfer: &Value| matches!(transfer["state"].as_str(), Some("pending" | "started"));
         for (form, call) in status.cancel_guesses() {
+            if let Some(finding) = self.early_end(status).await {
+                return Ok(((), finding));
+            }
             match self.is_route(&call).await {
-                Ok(true) => return ok(format!("by {form}")),
+                Ok(true) => {
+                    self.confirm(status, is_under_way, "the transfer goes on").await?;
+                    return ok(format!("by {form}"));
+                }
                 Ok(false) => {}
-                Err(CallError::Refused(_)) if self.api.fetch(status).await.is_ok_and(has_ended) => {
-                    return Ok(((), Finding::skipped("the transfer had already ended")));
+                Err(CallError::Refused(_)) if let Some(finding) = self.early_end(status).await => {
+                    return Ok(((), finding));
                 }
                 Err(error) => return Err(error.into()),
             }
         }
         Ok(((), Finding::failed("MASV knows neither of the assumed calls").with_fix(TRANSFER_REMEDY)))
+    }
+
+    async fn early_end(&self, status: &Call) -> Option<Finding> {
+        match self.api.fetch::<Value>(status).await.ok()?["state"].as_str()? {
+            "complete" => Some(Finding::skipped("the transfer had already ended")),
+            "error" => Some(Finding::failed("the transfer had ended with an error. Check the connection at MASV")),
+            _ => None,
+        }
     }
 
     async fn is_route(&self, call: &Call) -> Result<bool, CallError> {

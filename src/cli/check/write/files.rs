@@ -8,6 +8,7 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
 use http::Method;
 use http::header::{CONTENT_LENGTH, CONTENT_RANGE, RANGE};
+use serde_json::Value;
 use xxhash_rust::xxh64::xxh64;
 
 use super::{Finding, RoundTrip, StepError, ok, unknowns};
@@ -19,6 +20,7 @@ use crate::masv::Call;
 const EMPTY: &str = "empty";
 const LARGE: &str = "two-parts";
 pub(super) const KIB: u64 = 1024;
+const DAY: Duration = Duration::from_secs(86_400);
 const POLL: Duration = Duration::from_millis(20);
 pub(super) const UPLOAD_HINT: &str =
     "If storage cannot be reached, check HTTPS_PROXY and upstream_ca. On a slow link, raise timeouts.stall.";
@@ -26,7 +28,8 @@ pub(super) const CALL_HINT: &str = "If MASV wants another token for this call, n
 
 impl From<ClientError> for StepError {
     fn from(error: ClientError) -> Self {
-        Self(error.to_string())
+        // The check deletes what the file endpoints would keep for a repeat.
+        Self(error.to_string().split(" Nothing was delivered yet.").next().unwrap_or_default().to_owned())
     }
 }
 
@@ -39,19 +42,33 @@ impl RoundTrip<'_> {
         self.step("upload, interrupted", UPLOAD_HINT, self.interrupt(id, length)).await?;
         self.stop.run_until_cancelled(self.observe_draft(id, LARGE)).await;
         self.step("upload, continued", UPLOAD_HINT, self.resume(id, length)).await?;
-        let tomorrow = dates::format(SystemTime::now() + Duration::from_secs(86_400));
-        self.step("expiry", CALL_HINT, self.call(Call::set_expiry(id, &tomorrow), "in one day")).await?;
-        self.step("finalize", CALL_HINT, self.call(Call::finalize_package(id), "with no recipient")).await?;
+        self.step("expiry", CALL_HINT, self.set_expiry(id)).await?;
+        self.step("finalize", CALL_HINT, self.finalize(id)).await?;
         // The second range lies in both parts.
         let ranges = [0..KIB.min(part), part - KIB.min(part)..length];
-        let hint = "It needs broker.create_links. If storage cannot be reached, check HTTPS_PROXY and upstream_ca.";
+        let hint = "Leave broker.create_links on. If storage cannot be reached, check HTTPS_PROXY and upstream_ca.";
         let copies = self.step("download", hint, self.download(id, &ranges)).await?;
         let hint = "No setting helps. Please report this output.";
         self.step("compare", hint, async { compare(&ranges, length, &copies) }).await?;
         self.stop.run_until_cancelled(self.observe_finalized(id)).await
     }
 
-    pub(super) async fn call(&self, call: Call, detail: &str) -> Result<((), Finding), StepError> {
+    async fn set_expiry(&self, package: &str) -> Result<((), Finding), StepError> {
+        let tomorrow = SystemTime::now() + DAY;
+        self.api.send(&Call::set_expiry(package, &dates::format(tomorrow))).await?;
+        // MASV may round it to a day.
+        let is_later = |package: &Value| package["expiry"].as_str().and_then(dates::parse) > Some(tomorrow + DAY);
+        self.confirm(&Call::package(package), is_later, "the package has another expiry").await?;
+        ok("in one day")
+    }
+
+    pub(super) async fn finalize(&self, package: &str) -> Result<((), Finding), StepError> {
+        self.api.send(&Call::finalize_package(package)).await?;
+        self.confirm(&Call::package(package), |package| package["state"] == "new", "the package is still open").await?;
+        ok("with no recipient")
+    }
+
+    async fn call(&self, call: Call, detail: &str) -> Result<((), Finding), StepError> {
         self.api.send(&call).await?;
         ok(detail)
     }

@@ -1,18 +1,15 @@
 //! Creating the check's packages, and deleting them whatever has happened.
 
 use std::fmt;
-use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::{Finding, RoundTrip, StepError, ok};
+use super::{Finding, MASV_LAG, RoundTrip, StepError, ok};
 use crate::cli::terminal::count;
 use crate::files::CallError;
 use crate::masv::{Call, Listing};
 
 const DELETE_ATTEMPTS: usize = 3;
-/// MASV's lists may lag behind.
-const DELETE_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub(super) struct Package {
@@ -89,7 +86,7 @@ impl RoundTrip<'_> {
         let mut outcome = self.try_to_delete(package).await;
         for _ in 1..DELETE_ATTEMPTS {
             if outcome.is_err() {
-                tokio::time::sleep(DELETE_PAUSE).await;
+                tokio::time::sleep(MASV_LAG).await;
                 outcome = self.try_to_delete(package).await;
             }
         }
@@ -100,7 +97,8 @@ impl RoundTrip<'_> {
         let id = match &package.id {
             Some(id) => id.clone(),
             None if let Some(id) = self.find(package).await? => id,
-            None => return Ok(()),
+            None if matches!(package.listing, Listing::Sent) => return Ok(()),
+            None => return Err(StepError("MASV gave no id, and lists no package on another account's portal.".into())),
         };
         self.report.hide_id(&id);
         match (self.api.send(&Call::delete_package(&id)).await, self.find(package).await, package.listing) {
