@@ -9,6 +9,8 @@ mod names;
 mod package;
 mod work_folder;
 
+use std::fs;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
@@ -24,7 +26,7 @@ use crate::failure::Reason;
 use crate::files::encode;
 use crate::masv::{LINK_PASSWORD, is_usable_id};
 use package::Receipt;
-use work_folder::WorkFolder;
+use work_folder::{WorkFolder, open_own};
 
 #[derive(Args)]
 #[command(
@@ -84,7 +86,7 @@ pub(super) fn get(args: &GetArgs) -> Result<u8, Exit> {
         let getter = Getter { client, runtime: Handle::current(), terminal, as_json: args.json };
         let work = move || match source {
             Source::Inbox(target) => inbox::fetch_new(&getter, target, &dir),
-            Source::Link(target) => getter.fetch_into(&getter.open_link(&target)?, &dir),
+            Source::Link(target) => getter.fetch_link(&target, &dir),
             Source::Package(id) => getter.fetch_into(&id, &dir),
         };
         tokio::task::spawn_blocking(work).await.map_err(Exit::failed)?.map(|()| 0)
@@ -116,6 +118,20 @@ impl GetArgs {
 }
 
 impl Getter {
+    /// Each opening may count against the link's download limit. So an unfinished run notes the package's id, and the
+    /// next one uses the session that the proxy may still have.
+    fn fetch_link(&self, target: &str, dir: &Path) -> Result<(), Exit> {
+        let note = WorkFolder::path_for(dir, target).with_extension("link");
+        let id = match fs::read_to_string(&note).ok().filter(|id| is_usable_id(id) && package::list(self, id).is_ok()) {
+            Some(id) => id,
+            None => self.open_link(target)?,
+        };
+        let write =
+            || open_own(&note).and_then(|mut file| file.set_len(0).and_then(|()| file.write_all(id.as_bytes())));
+        fs::create_dir_all(dir).and_then(|()| write()).map_err(cannot_write(dir))?;
+        self.fetch_into(&id, dir).inspect(|()| _ = fs::remove_file(&note))
+    }
+
     /// Returns the package's id.
     fn open_link(&self, target: &str) -> Result<String, Exit> {
         let (mut password, mut retry) = (terminal::secret_from(PASSWORD_VARIABLE)?, Retry::default());

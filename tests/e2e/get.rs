@@ -286,3 +286,18 @@ async fn a_terminal_shows_progress_and_asks_for_the_password() {
         assert!(screen.contains("0 B of 22 B") && screen.contains("out has the package's 1 file"), "{screen}");
     }
 }
+
+#[tokio::test]
+async fn a_rerun_continues_in_the_session_of_a_link_that_is_used_up() {
+    let rig = Rig::start(Way::Url).await;
+    rig.setup.write("cut.mov", "frames");
+    let link = rig.succeed(&["send", "cut.mov", "--downloads", "1"]).await.stdout;
+    let sent = rig.sandbox.stat("storage_requests").await as usize;
+    rig.sandbox.fault(json!({ "path": STORAGE, "hold": true })).await;
+    let mut first = Process::spawn(&mut rig.setup.command(BINARY, &["get", &link, "out"]));
+    rig.wait_for("GET", STORAGE, sent + 1).await;
+    first.kill().await;
+    rig.succeed(&["get", &link, "out"]).await;
+    assert_eq!(files_in(&rig.setup.path("out")), [("cut.mov".to_owned(), "frames".to_owned())].into());
+    assert_eq!(rig.sandbox.stat("links_created").await, 1);
+}
