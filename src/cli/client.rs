@@ -173,6 +173,7 @@ impl From<reqwest::Error> for ClientError {
 
 impl From<ClientError> for Exit {
     fn from(error: ClientError) -> Self {
-        Self::failed(error)
+        // The query comes from the command's flags.
+        if error.is(Reason::InvalidQuery) { Self::usage(error) } else { Self::failed(error) }
     }
 }

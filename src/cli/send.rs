@@ -1,13 +1,14 @@
 //! `send`: files and folders as one package, through `PUT /files/` with an idempotency key.
 
 mod body;
+mod key;
+mod progress;
 mod walk;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use aws_lc_rs::digest;
 use bytesize::ByteSize;
 use clap::Args;
 use http::header::CONTENT_LENGTH;
@@ -21,8 +22,9 @@ use super::exit::Exit;
 use super::process::print;
 use super::terminal::{self, PASSWORD_VARIABLE, Terminal, count, json_line, printable};
 use crate::failure::Reason;
-use crate::files::{encode, path};
+use crate::files::{MANIFEST, encode, path};
 use crate::masv::LINK_PASSWORD;
+use key::Key;
 use walk::{Selection, Source};
 
 const ACCESS_CODE: &str = "x-access-code";
@@ -53,7 +55,7 @@ pub struct SendArgs {
     #[arg(long, value_name = "ID")]
     team: Option<String>,
     /// Send to this portal
-    #[arg(long, value_name = "SUBDOMAIN", requires = "from", conflicts_with_all = ["to", "team", "ask_password"])]
+    #[arg(long, value_name = "SUBDOMAIN", requires = "from", conflicts_with_all = ["to", "team", "ask_password", "expires", "downloads"])]
     portal: Option<String>,
     /// Your address, for a portal
     #[arg(long, value_name = "EMAIL", requires = "portal")]
@@ -115,13 +117,19 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
             count(selection.clutter, "file")
         ));
     }
+    if args.manifest && selection.sources.iter().any(|source| source.name.split('/').next() == Some(MANIFEST)) {
+        return Err(Exit::usage(format!(
+            "--manifest adds {MANIFEST}, and a path has that name. Leave out --manifest, or add --exclude {MANIFEST}"
+        )));
+    }
     if args.dry_run {
         print_selection(&selection, args.json, terminal);
         return Ok(0);
     }
     let (target, mut headers) = (args.target(&selection), args.secrets()?);
-    let key = if args.again { format!("{:032x}", rand::random::<u128>()) } else { key(&target, &headers, &selection) };
-    headers.insert("idempotency-key", format!("send-{key}").try_into().expect("the key is ASCII"));
+    let key = Key::of(&target, &headers, &selection);
+    let key = if args.again { key.again()? } else { key };
+    headers.insert("idempotency-key", key.text.clone().try_into().expect("the key is printable ASCII"));
     let contents = selection.describe();
     let mut upload = Upload { target, headers, sources: selection.sources.into(), terminal };
     args.client.run(async |client| {
@@ -134,15 +142,17 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
                 .insert(ACCESS_CODE, terminal::ask_secret("The portal's access code")?.ok_or(Exit::failed(hint))?);
             outcome = upload.run(&client).await;
         }
-        let (receipt, is_replayed) = outcome.map_err(|error| {
-            match matches!(error, ClientError::Refused { status: http::StatusCode::UNPROCESSABLE_ENTITY, .. }) {
-                true => Exit::failed(
-                    "Other contents were sent with these names, sizes and dates. Add --again to send these too.",
-                ),
-                false => error.into(),
+        match outcome {
+            Ok((receipt, is_replayed)) => report(&receipt, is_replayed, &contents, args.json, terminal),
+            Err(error) if error.is(Reason::IdempotencyKeyReused) => {
+                key.forget();
+                let fault =
+                    "Other contents were sent with these names, sizes and dates. Add --again to send these too.";
+                return Err(Exit::failed(fault));
             }
-        })?;
-        report(&receipt, is_replayed, &contents, args.json, terminal);
+            Err(error) => return Err(error.into()),
+        }
+        key.forget();
         Ok(0)
     })
 }
@@ -187,17 +197,6 @@ impl SendArgs {
     }
 }
 
-/// The same for the same command and files. A password counts only by being there, since a key is no secret.
-fn key(target: &str, headers: &HeaderMap, selection: &Selection) -> String {
-    let mut hash = digest::Context::new(&digest::SHA256);
-    hash.update(format!("{target}\0{}\0", headers.contains_key(LINK_PASSWORD)).as_bytes());
-    for Source { name, size, modified, .. } in &selection.sources {
-        let nanoseconds = time::OffsetDateTime::from(*modified).unix_timestamp_nanos();
-        hash.update(format!("{name}\0{}\0{nanoseconds}\0", size.map_or(-1, i128::from)).as_bytes());
-    }
-    hash.finish().as_ref()[..16].iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
 struct Upload {
     target: String,
     headers: HeaderMap,
@@ -208,33 +207,36 @@ struct Upload {
 impl Upload {
     /// Also returns whether an earlier run had delivered the package.
     async fn run(&self, client: &ProxyClient) -> Result<(Receipt, bool), ClientError> {
-        let length = body::length(&self.sources);
-        let (progress, mut retry, mut is_first) = (self.terminal.progress(length), Retry::default(), true);
+        let read = Terminal { is_quiet: true }.progress(body::length(&self.sources));
+        let shown = self.terminal.progress(self.sources.iter().filter_map(|source| source.size).sum());
+        tokio::select! {
+            outcome = self.repeat(client, &read) => outcome,
+            never = progress::follow(client, &read, &shown) => match never {},
+        }
+    }
+
+    async fn repeat(&self, client: &ProxyClient, read: &ProgressBar) -> Result<(Receipt, bool), ClientError> {
+        let (mut retry, mut is_first) = (Retry::default(), true);
         loop {
-            match self.attempt(client, length, &progress).await {
+            match self.attempt(client, read).await {
                 Ok((receipt, is_replayed)) => return Ok((receipt, is_replayed && is_first)),
                 Err(error) => {
                     // In coarse steps, since buffers take a varying amount of a body that nobody reads.
                     if !matches!(error, ClientError::Unreachable(_)) {
-                        retry.reached(progress.position() / body::PROGRESS_STEP + 1);
+                        retry.reached(read.position() / body::PROGRESS_STEP + 1);
                     }
                     retry.wait(error).await?;
-                    progress.reset();
+                    read.reset();
                     is_first = false;
                 }
             }
         }
     }
 
-    async fn attempt(
-        &self,
-        client: &ProxyClient,
-        length: u64,
-        progress: &ProgressBar,
-    ) -> Result<(Receipt, bool), ClientError> {
-        let (body, writer) = body::start(self.sources.clone(), progress.clone());
+    async fn attempt(&self, client: &ProxyClient, read: &ProgressBar) -> Result<(Receipt, bool), ClientError> {
+        let (body, writer) = body::start(self.sources.clone(), read.clone());
         let request = client.request(Method::PUT, &self.target).headers(self.headers.clone());
-        let reply = client.send(request.header(CONTENT_LENGTH, length).body(body)).await;
+        let reply = client.send(request.header(CONTENT_LENGTH, body::length(&self.sources)).body(body)).await;
         // A file that cannot be read breaks the connection, and is the real cause.
         let hashes = writer.finish().await.map_err(ClientError::Fatal)?;
         let reply = reply?;

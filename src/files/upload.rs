@@ -38,6 +38,7 @@ use super::target::Target;
 use super::transfers::Direction;
 use crate::failure::{Failure, Reason};
 use attempt::Attempt;
+pub use contents::MANIFEST;
 use destination::Destination;
 use digests::Digests;
 use incoming::Incoming;

@@ -59,6 +59,41 @@ async fn killed_at_any_step_and_run_again_it_delivers_once() {
 }
 
 #[tokio::test]
+async fn killed_with_again_and_run_again_it_delivers_once_more() {
+    for way in Way::BOTH {
+        let (rig, again) = (start(way).await, [&SEND[..], &["--again"]].concat());
+        rig.kill_at(&again, "POST", "/finalize", 0).await;
+        assert_delivered_once(&rig, &rig.succeed(&again).await.stdout).await;
+        assert_eq!(rig.sandbox.stat("packages_created").await, 1);
+        rig.succeed(&again).await;
+        assert_eq!(rig.sandbox.mails().await.len(), 2);
+    }
+}
+
+#[tokio::test]
+async fn flags_that_cannot_work_are_named_and_nothing_is_created() {
+    let rig = start(Way::Url).await;
+    rig.setup.write("checksums.xxh64", "");
+    for (flags, named) in [
+        ("checksums.xxh64 --manifest", "--exclude checksums.xxh64"),
+        ("--portal open --from me@example.com --expires 3d", "--expires"),
+        ("--to nobody", "not one email address"),
+    ] {
+        let refused = rig.setup.finish(&Vec::from_iter(["send", "dailies"].into_iter().chain(flags.split(' ')))).await;
+        assert!(refused.code == Some(2) && refused.stderr.contains(named), "{flags}: {}", refused.stderr);
+    }
+    assert_eq!(rig.sandbox.stat("packages_created").await, 0);
+}
+
+#[tokio::test]
+async fn a_path_can_be_excluded_as_it_was_typed() {
+    let rig = start(Way::OwnProxy).await;
+    rig.setup.write("dailies/day 1/private", "");
+    let listed = rig.succeed(&["send", "./dailies/day 1", "--exclude", "dailies/day 1/private", "--dry-run"]).await;
+    assert!(listed.stdout.contains(".wav") && !listed.stdout.contains("private"), "{}", listed.stdout);
+}
+
+#[tokio::test]
 async fn it_continues_by_itself_when_the_proxy_comes_back() {
     let address = format!("127.0.0.1:{}", process::free_port());
     let mut rig = start(Way::OwnProxy).await;
@@ -180,6 +215,7 @@ async fn a_terminal_shows_progress_and_asks_for_the_password() {
         let answers = [("links: ", "open sesame"), ("again: ", "open sesame")];
         let screen = on_terminal(&rig, "send dailies --ask-password", &answers).await;
         assert!(screen.contains("Delivered 2 files") && screen.contains("https://get.massive.io/"), "{screen}");
+        assert!(screen.contains(" 0 B of "), "the bar counts what storage has not confirmed: {screen}");
         assert!(rig.sandbox.take_requests().await.iter().any(|request| request.body.contains("open sesame")));
     }
 }

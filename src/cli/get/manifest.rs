@@ -7,7 +7,6 @@ use std::path::Path;
 
 use crate::files::path;
 
-pub const NAME: &str = "checksums.xxh64";
 const MAX_BYTES: u64 = 128 << 20;
 
 /// By path.

@@ -18,7 +18,7 @@ use crate::cli::client::ClientError;
 use crate::cli::exit::Exit;
 use crate::cli::terminal::{count, warn};
 use crate::files::path::quoted;
-use crate::files::{Details, dates, encode};
+use crate::files::{Details, MANIFEST, dates, encode};
 
 /// Small files wait on round trips, so many go at once. The proxy itself splits a large one.
 const SMALL_FILE_BYTES: u64 = 8 << 20;
@@ -99,10 +99,10 @@ impl Package {
         }
         let mut hashes = run.fetch_manifest()?;
         let verified = hashes.is_some();
-        let wanted = self.files.iter().filter(|file| file.path != manifest::NAME);
+        let wanted = self.files.iter().filter(|file| file.path != MANIFEST);
         let downloads: Vec<_> =
             wanted.map(|file| (file, hashes.as_mut().and_then(|hashes| hashes.remove(&file.path)))).collect();
-        for missing in hashes.iter().flat_map(HashMap::keys).filter(|path| *path != manifest::NAME) {
+        for missing in hashes.iter().flat_map(HashMap::keys).filter(|path| *path != MANIFEST) {
             run.problem(missing, "checksums.xxh64 lists it, and the package does not have it.");
         }
         run.fetch_all(downloads.into_iter())?;
@@ -165,7 +165,7 @@ struct Run<'a> {
 impl<'a> Run<'a> {
     /// It comes first, so that each file is checked before it gets its name.
     fn fetch_manifest(&self) -> Result<Option<HashMap<String, u64>>, Exit> {
-        let Some(file) = self.package.files.iter().find(|file| file.path == manifest::NAME) else { return Ok(None) };
+        let Some(file) = self.package.files.iter().find(|file| file.path == MANIFEST) else { return Ok(None) };
         self.fetch_all([(file, None)].into_iter())?;
         if !self.download(file, None).is_there().unwrap_or(false) {
             return Ok(None);

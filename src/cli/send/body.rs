@@ -57,7 +57,7 @@ enum Stop {
 
 impl From<io::Error> for Stop {
     fn from(error: io::Error) -> Self {
-        Self::Unreadable(error)
+        if error.kind() == io::ErrorKind::NotFound { Self::Changed } else { Self::Unreadable(error) }
     }
 }
 

@@ -92,7 +92,11 @@ impl Selection {
             let (below, own) = (below.join("/"), below.last().map_or(top, |name| name).to_owned());
             let name = [top, &below].join("/").trim_end_matches('/').to_owned();
             let is_folder = entry.file_type().is_dir() || (entry.depth() == 0 && root.is_dir());
-            if exclude.iter().any(|pattern| [&own, &below, &name].iter().any(|text| pattern.matches(text))) {
+            let as_typed = entry.path().strip_prefix(".").unwrap_or(entry.path());
+            let excludes = |pattern: &Pattern| {
+                pattern.matches_path(as_typed) || [&own, &below, &name].iter().any(|text| pattern.matches(text))
+            };
+            if exclude.iter().any(excludes) {
                 is_folder.then(|| entries.skip_current_dir());
             } else if entry.depth() > 0 && !is_folder && is_clutter(&own) {
                 self.clutter += 1;
