@@ -50,8 +50,8 @@ pub(super) fn render(status: &Status, request: &Parts) -> String {
         (clients(&status.clients))
         @if status.hides_other_clients {
             p.quiet {
-                "Other clients and their calls are hidden here. The operator sees them all on the address of "
-                code { "--admin-listen" } ", from the proxy's own machine."
+                "Other clients and their calls are hidden here. They all show on the address of "
+                code { "--admin-listen" } ", to a caller on the proxy's own machine whom no client's entry matches."
             }
         }
         (usage(&status.usage))
@@ -152,15 +152,19 @@ fn clients(clients: &[ClientStatus]) -> Markup {
             h2 { "Clients" }
             table.clients {
                 thead { tr {
-                    th { "Name" } th { "Roles" } th { "Account" } th.number { "Requests" } th.number { "Errors" }
+                    th { "Name" } th.minor { "Roles" } th.minor { "Account" } th.number { "Requests" } th.number { "Errors" }
                     th.number { "MASV's errors" }
                 } }
                 tbody {
                     @for client in clients {
                         tr {
-                            td { strong { (client.name) } }
-                            td { (client.roles.join(", ")) }
-                            td { (client.account) @if let Some(scope) = &client.scope { div.quiet { "only " (scope) } } }
+                            td {
+                                strong { (client.name) }
+                                div.narrow { (client.roles.join(", ")) " on " (client.account) }
+                                @if let Some(scope) = &client.scope { div.quiet { "only " (scope) } }
+                            }
+                            td.minor { (client.roles.join(", ")) }
+                            td.minor { (client.account) }
                             td.number { (client.counts.requests) }
                             td.number.bad[client.counts.errors > 0] { (client.counts.errors) }
                             td.number.bad[client.masv_errors > 0] { (client.masv_errors) }
