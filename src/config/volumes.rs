@@ -47,7 +47,7 @@ impl TryFrom<toml::Value> for DownloadQuota {
         };
         text.split_once('/')
             .and_then(parse)
-            .ok_or("it must be a size for each day or month, such as \"2TB/month\" or \"500GiB/day\"")
+            .ok_or("it must be a size for each day or month, such as \"2TB/month\" or \"500GiB/day\". For no quota, leave it out")
     }
 }
 

@@ -161,7 +161,11 @@ fn refusal(call: &Call, head: &Parts, body: &[u8]) -> CallError {
     match head.status {
         StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => CallError::Refused(failure(
             Reason::UpstreamDenied,
-            "Check a link's secret and X-Link-Password, a portal's X-Access-Code, or the account's rights.",
+            match call.path().split('/').nth(2) {
+                Some("links") => "Check the link's secret and X-Link-Password. It may also be expired or used up.",
+                Some("portals" | "subdomains") => "Check the portal's X-Access-Code, or the account's rights.",
+                _ => "Check the account's rights.",
+            },
         )),
         StatusCode::NOT_FOUND => CallError::Refused(failure(Reason::NotFound, "Check the id or the name.")),
         StatusCode::TOO_MANY_REQUESTS => {

@@ -187,12 +187,17 @@ impl Attempt<'_> {
     }
 
     fn say_what_is_kept(&self, failure: Failure, package: &Package, transfer: &Transfer) -> Failure {
-        let again = "Send the same request again to continue";
+        let again = match failure.reason {
+            Reason::InvalidTar | Reason::FileExists | Reason::FileTooLarge | Reason::DigestMismatch => {
+                "Send a corrected body with the same key to continue"
+            }
+            _ => "Send the same request again to continue",
+        };
         match self.record.head().stage {
             _ if failure.reason == Reason::UploadSuperseded => failure,
             Stage::Filling => {
-                let (kept, keep) = (ByteSize(transfer.bytes()), humantime::format_duration(self.record.records.keep));
-                let id = &package.id;
+                let keep = humantime::format_duration(self.record.records.keep).to_string().replace("day", " day");
+                let (kept, id) = (ByteSize(transfer.bytes()), &package.id);
                 adding(
                     failure,
                     format!(

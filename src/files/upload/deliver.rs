@@ -78,7 +78,8 @@ impl Delivery<'_> {
         self.package.keep();
         let left = format!(
             "The package {id} has all its files and is kept, but may not be finalized, so it is not known whether it was \
-             delivered. Check it with GET {0}, and finalize it with POST {0}/finalize.",
+             delivered. Check it with GET {0}, or on another account's portal ask the owner. Finalize it with \
+             POST {0}/finalize.",
             call.path()
         );
         adding(failure, left)

@@ -13,7 +13,7 @@ pub const BLOCK: usize = 512;
 const CHECKSUM: std::ops::Range<usize> = 148..156;
 
 /// How the formats start that people send in place of a tar.
-const OTHER_FORMATS: [(&[u8], &str); 10] = [
+const OTHER_FORMATS: [(&[u8], &str); 13] = [
     (b"PK\x03\x04", "a zip archive"),
     (b"PK\x05\x06", "a zip archive"),
     (b"7z\xbc\xaf\x27\x1c", "a 7z archive"),
@@ -23,6 +23,9 @@ const OTHER_FORMATS: [(&[u8], &str); 10] = [
     (b"\xfd7zXZ\0", "compressed with xz"),
     (b"\x28\xb5\x2f\xfd", "compressed with zstd"),
     (b"\x04\x22\x4d\x18", "compressed with lz4"),
+    (b"\x5d\0\0", "compressed with lzma"),
+    (b"LZIP", "compressed with lzip"),
+    (b"\x89LZO", "compressed with lzop"),
     (b"\x1f\x9d", "compressed with compress"),
 ];
 

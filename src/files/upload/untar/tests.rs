@@ -246,7 +246,8 @@ fn a_small_body_that_expands_too_far_is_refused_before_its_file_is_read() {
 
 #[test]
 fn other_formats_are_named() {
-    for (start, name) in [(&b"PK\x03\x04"[..], "zip"), (b"BZh9", "bzip2"), (b"\xfd7zXZ\0", "xz")] {
+    for (start, name) in [(&b"PK\x03\x04"[..], "zip"), (b"BZh9", "bzip2"), (b"\xfd7zXZ\0", "xz"), (b"LZIP\x01", "lzip")]
+    {
         for body in [start.to_vec(), start.repeat(300)] {
             assert!(unpack(&body, 512).unwrap_err().contains(name), "{name}");
         }
