@@ -133,6 +133,8 @@ async fn the_key_can_change_while_the_last_release_shares_the_redis() {
                 .ok()
         };
         let receipt = send(if first == BINARY { &new_key } else { &old_key }).await;
+        let is_counted = async || setup.finish(&["usage", "--json"]).await.stdout.contains("\"uploaded\": 3");
+        eventually("the count is in the store", is_counted).await;
 
         old_key.setup = rotating(old_key.setup);
         old_key.crash_and_restart().await;
