@@ -12,6 +12,7 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use md5::{Digest, Md5};
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 use xxhash_rust::xxh64::Xxh64;
 
@@ -24,6 +25,8 @@ const PIECE_BYTES: u64 = 256 << 10;
 /// A client that takes this long to fill a part, or is silent for `SILENCE`, gives its memory to one that is waiting.
 const FILL_GRACE: Duration = Duration::from_secs(1);
 const SILENCE: Duration = Duration::from_millis(50);
+/// For hashing and the disk. The allocator keeps megabytes for each thread, and tokio would start hundreds.
+const MAX_THREADS: usize = 8;
 
 /// Its bytes are those on disk, and then those in memory.
 #[derive(Default)]
@@ -158,8 +161,9 @@ impl TempFile {
     }
 
     async fn read(self, range: Range<u64>) -> io::Result<Bytes> {
+        let mut piece = vec![0; (range.end - range.start) as usize];
         let read = move || {
-            let (mut file, mut piece) = (self.0.lock(), vec![0; (range.end - range.start) as usize]);
+            let mut file = self.0.lock();
             file.seek(SeekFrom::Start(range.start))?;
             file.read_exact(&mut piece).map(|()| piece.into())
         };
@@ -168,7 +172,9 @@ impl TempFile {
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> io::Result<T> {
-    tokio::task::spawn_blocking(work).await?
+    static THREADS: Semaphore = Semaphore::const_new(MAX_THREADS);
+    let permit = THREADS.acquire().await.expect("the semaphore is never closed");
+    tokio::task::spawn_blocking(move || (work(), permit).0).await?
 }
 
 fn no_disk(directory: &Path, error: &io::Error) -> Failure {
