@@ -38,7 +38,7 @@ async fn it_announces_a_round_trip_that_bills_little_mails_nobody_and_leaves_not
     let lines = [
         "may bill 3 KiB",
         "\ncreate ",
-        "has 8388608 of 8389632",
+        "has 5242880 of 5243904",
         "the last 1024",
         "\ncompare ",
         "\ndelete ",

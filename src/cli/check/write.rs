@@ -90,7 +90,7 @@ pub(super) async fn check(launch: Launch, target: Target, args: &WriteArgs, repo
 fn announcement(args: &WriteArgs) -> String {
     let mut text =
         "This creates a package with no recipient and two links to it, and uploads an empty file and a file of two \
-                    parts (about 8 MiB).\nMASV may bill 3 KiB of download."
+                    parts (about 5 MiB).\nMASV may bill 3 KiB of download."
             .to_owned();
     if args.portal.is_some() {
         text +=

@@ -49,7 +49,7 @@ impl Attempt<'_> {
     /// All that can be refused without the body comes first, because reading it sends `100 Continue`.
     pub async fn run(&self, body: Incoming, share: Share) -> Result<Receipt, Failure> {
         let (Self { context, request, .. }, length) = (self, body.length());
-        let limits = Limits::fetch(&context.api).await;
+        let limits = Limits::fetch(&context.api, request.key.is_some()).await;
         if !request.is_tar {
             limits.layout(&request.path, length, &context.files.settings)?;
         }

@@ -11,6 +11,8 @@ use crate::masv::Call;
 
 /// Small parts let many transfers share the memory budget.
 const PREFERRED_PART_BYTES: u64 = 8 * MIB;
+/// An interruption loses the parts that are under way. Below this length, that is worth the smallest parts.
+const SHORT_FILE_BYTES: u64 = 256 * MIB;
 const MAX_FILE_BYTES: u64 = 15 * TB;
 
 #[derive(Clone, Copy, Debug)]
@@ -18,6 +20,7 @@ pub struct Limits {
     max_parts: u64,
     min_part_bytes: u64,
     max_part_bytes: u64,
+    is_resumable: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -28,12 +31,14 @@ pub struct Layout {
 }
 
 impl Limits {
-    const DOCUMENTED: Self = Self { max_parts: 10_000, min_part_bytes: 5 * MIB, max_part_bytes: 5 * GIB };
+    const DOCUMENTED: Self =
+        Self { max_parts: 10_000, min_part_bytes: 5 * MIB, max_part_bytes: 5 * GIB, is_resumable: false };
 
     /// The documented limits stand in if MASV does not answer.
-    pub async fn fetch(api: &ClientApi) -> Self {
+    pub async fn fetch(api: &ClientApi, is_resumable: bool) -> Self {
         let reply = api.send_once(&Call::upload_limits()).await;
-        Self::DOCUMENTED.updated(&serde_json::from_slice(&reply.unwrap_or_default()).unwrap_or_default())
+        Self { is_resumable, ..Self::DOCUMENTED }
+            .updated(&serde_json::from_slice(&reply.unwrap_or_default()).unwrap_or_default())
     }
 
     /// Takes over the limits that a reply names. MASV spells the count in two ways.
@@ -43,6 +48,7 @@ impl Limits {
             max_parts: number("max_chunks_count").or(number("max_chunk_count")).unwrap_or(self.max_parts),
             min_part_bytes: number("min_chunk_size").unwrap_or(self.min_part_bytes),
             max_part_bytes: number("max_chunk_size").unwrap_or(self.max_part_bytes),
+            ..self
         }
     }
 
@@ -59,7 +65,9 @@ impl Limits {
                 ByteSize(largest).display().si()
             )));
         }
-        let part_bytes = within_limits(length.div_ceil(self.max_parts).next_multiple_of(MIB).max(PREFERRED_PART_BYTES));
+        let is_short = self.is_resumable && length < SHORT_FILE_BYTES;
+        let preferred = if is_short { Self::DOCUMENTED.min_part_bytes } else { PREFERRED_PART_BYTES };
+        let part_bytes = within_limits(length.div_ceil(self.max_parts).next_multiple_of(MIB).max(preferred));
         Ok(self.with_part_bytes(Some(length), part_bytes))
     }
 
@@ -93,6 +101,8 @@ mod tests {
             assert_eq!(layout(Limits::DOCUMENTED, length), Some(Layout { part_bytes: part_mib * MIB, parts }));
         }
         assert_eq!(layout(Limits::DOCUMENTED, Some(15 * TB + 1)), None);
+        let with_key = |mib| layout(Limits { is_resumable: true, ..Limits::DOCUMENTED }, Some(mib * MIB)).unwrap();
+        assert_eq!((with_key(255).part_bytes, with_key(256).part_bytes), (5 * MIB, 8 * MIB));
     }
 
     proptest! {
