@@ -45,7 +45,8 @@ pub fn main() -> ExitCode {
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "masv-proxy", &mut script);
-            print(&String::from_utf8_lossy(&script));
+            // For bash, clap_complete spells the hyphen in the name in two ways, so no subcommand would match.
+            print(&String::from_utf8_lossy(&script).replace("masv__subcmd__proxy", "masv__proxy"));
             Ok(0)
         }
         Command::Man { directory } => std::fs::create_dir_all(&directory)

@@ -147,3 +147,11 @@ async fn every_command_has_help_with_an_example() {
     }
     assert_eq!(setup.finish(&["--version"]).await.stdout, concat!("masv-proxy ", env!("CARGO_PKG_VERSION"), "\n"));
 }
+
+#[tokio::test]
+async fn bash_completes_the_flags_of_a_subcommand() {
+    let script = r#"source <("$0" completions bash); COMP_WORDS=(masv-proxy send --exc) COMP_CWORD=2
+        "$(complete -p masv-proxy | grep -o '_masv[^ ]*')" masv-proxy --exc send; echo "${COMPREPLY[@]}""#;
+    let finished = process::finish(process::command("bash").args(["-c", script, process::BINARY])).await;
+    assert_eq!(finished.stdout, "--exclude\n", "{}", finished.stderr);
+}
