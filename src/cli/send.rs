@@ -45,7 +45,7 @@ pub struct SendArgs {
     /// Have MASV mail this recipient; repeatable [default: print a link]
     #[arg(long, value_name = "EMAIL")]
     to: Vec<String>,
-    /// The package's name [default: that of the first path]
+    /// The package's name [default: that of the path that sorts first]
     #[arg(long)]
     name: Option<String>,
     /// A message for the recipients

@@ -168,8 +168,10 @@ async fn only_team(api: &ClientApi) -> Result<String, Failure> {
     let choice = match (&ids[..], client.is_confined()) {
         ([team], _) => return Ok(team.to_string()),
         ([], true) => return Err(not_in_scope(client, Owner::Team)),
-        (_, true) => format!("The client has {} teams. Choose one with ?team=ID", ids.len()),
-        (_, false) => format!("The account has {} teams. Choose one with ?team=ID, or set MASV_TEAM_ID", ids.len()),
+        (_, true) => format!("The client has {} teams. Choose one with ?team=ID or --team", ids.len()),
+        (_, false) => {
+            format!("The account has {} teams. Choose one with ?team=ID or --team, or set MASV_TEAM_ID", ids.len())
+        }
     };
     Err(Reason::InvalidQuery.because(format!("{choice}. Their ids are: {}.", ids.join(", "))))
 }
