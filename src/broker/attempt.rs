@@ -315,3 +315,6 @@ fn most_informative(earlier: Option<Failure>, later: Failure) -> Failure {
     };
     earlier.filter(|earlier| rank(earlier) >= rank(&later)).unwrap_or(later)
 }
+
+#[cfg(test)]
+mod tests;
