@@ -155,5 +155,8 @@ async fn at_a_terminal_the_command_can_ask() {
         terminal.process.line_with("Which key?").await;
         terminal.press("api\n").await;
         terminal.process.line_with("the credential works").await;
+        // The proxy would take the end of its terminal for a reload, and outlive the test.
+        terminal.press("\x03").await;
+        assert_eq!(terminal.process.exit_code().await, Some(0));
     }
 }
