@@ -39,7 +39,7 @@ pub use context::FileEngine;
 use context::Shared;
 pub use download::tar_header::{END_OF_ARCHIVE, TarHeader};
 pub use transfers::{Progress, TransferStatus};
-pub use upload::MANIFEST;
+pub use upload::{MANIFEST, NOT_DELIVERED_YET};
 
 /// A reload makes a new router, so that no file list outlives the roles under which it was read.
 pub fn router(files: Arc<FileEngine>, service: ApiService) -> Router {

@@ -22,3 +22,8 @@ pub struct NeedsUnix(&'static str);
 pub fn require_unix(remedy: &'static str) -> Result<(), NeedsUnix> {
     if cfg!(unix) { Ok(()) } else { Err(NeedsUnix(remedy)) }
 }
+
+/// The program's folder in the user's state directory.
+pub fn own_state_directory() -> Option<std::path::PathBuf> {
+    Some(state_directory()?.join("masv-proxy"))
+}

@@ -25,7 +25,7 @@ use super::terminal::{self, PASSWORD_VARIABLE, Terminal, json_line};
 use crate::failure::Reason;
 use crate::files::encode;
 use crate::masv::{LINK_PASSWORD, is_usable_id};
-use package::Receipt;
+use package::{Package, Receipt};
 use work_folder::{WorkFolder, open_own};
 
 #[derive(Args)]
@@ -122,14 +122,18 @@ impl Getter {
     /// next one uses the session that the proxy may still have.
     fn fetch_link(&self, target: &str, dir: &Path) -> Result<(), Exit> {
         let note = WorkFolder::path_for(dir, target).with_extension("link");
-        let id = match fs::read_to_string(&note).ok().filter(|id| is_usable_id(id) && package::list(self, id).is_ok()) {
-            Some(id) => id,
-            None => self.open_link(target)?,
-        };
-        let write =
-            || open_own(&note).and_then(|mut file| file.set_len(0).and_then(|()| file.write_all(id.as_bytes())));
-        fs::create_dir_all(dir).and_then(|()| write()).map_err(cannot_write(dir))?;
-        self.fetch_into(&id, dir).inspect(|()| _ = fs::remove_file(&note))
+        let noted = fs::read_to_string(&note).ok().filter(|id| is_usable_id(id));
+        if let Some(id) = noted
+            && let Ok(package) = package::list(self, &id)
+        {
+            self.fetch_listed(package, &id, dir)?;
+        } else {
+            let id = self.open_link(target)?;
+            write_note(&note, &id, dir).map_err(cannot_write(dir))?;
+            self.fetch_into(&id, dir)?;
+        }
+        let _ = fs::remove_file(note);
+        Ok(())
     }
 
     /// Returns the package's id.
@@ -155,7 +159,10 @@ impl Getter {
     }
 
     fn fetch_into(&self, id: &str, dir: &Path) -> Result<(), Exit> {
-        let package = package::list(self, id)?;
+        self.fetch_listed(package::list(self, id)?, id, dir)
+    }
+
+    fn fetch_listed(&self, package: Package, id: &str, dir: &Path) -> Result<(), Exit> {
         let waiting = || self.terminal.note("Waiting for another run that is fetching this package.");
         let work = WorkFolder::lock(dir, id, waiting).map_err(cannot_write(dir))?;
         let fetched = package.fetch(self, &work, dir, false);
@@ -170,6 +177,13 @@ impl Getter {
             print(&json_line(receipt));
         }
     }
+}
+
+fn write_note(note: &Path, id: &str, dir: &Path) -> std::io::Result<()> {
+    fs::create_dir_all(dir)?;
+    let mut file = open_own(note)?;
+    file.set_len(0)?;
+    file.write_all(id.as_bytes())
 }
 
 fn cannot_write(place: &Path) -> impl FnOnce(std::io::Error) -> Exit {

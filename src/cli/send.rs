@@ -130,8 +130,8 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
     let key = Key::of(&target, &headers, &selection);
     let key = if args.again { key.again()? } else { key };
     headers.insert("idempotency-key", key.text.clone().try_into().expect("the key is printable ASCII"));
-    let contents = selection.describe();
-    let mut upload = Upload { target, headers, sources: selection.sources.into(), terminal };
+    let (contents, length) = (selection.describe(), body::length(&selection.sources));
+    let mut upload = Upload { target, headers, sources: selection.sources.into(), length, terminal };
     args.client.run(async |client| {
         let mut outcome = upload.run(&client).await;
         let may_need_code = args.portal.is_some() && !upload.headers.contains_key(ACCESS_CODE);
@@ -201,13 +201,15 @@ struct Upload {
     target: String,
     headers: HeaderMap,
     sources: Arc<[Source]>,
+    /// Of the body.
+    length: u64,
     terminal: Terminal,
 }
 
 impl Upload {
     /// Also returns whether an earlier run had delivered the package.
     async fn run(&self, client: &ProxyClient) -> Result<(Receipt, bool), ClientError> {
-        let read = Terminal { is_quiet: true }.progress(body::length(&self.sources));
+        let read = Terminal { is_quiet: true }.progress(self.length);
         let shown = self.terminal.progress(self.sources.iter().filter_map(|source| source.size).sum());
         tokio::select! {
             outcome = self.repeat(client, &read) => outcome,
@@ -236,7 +238,7 @@ impl Upload {
     async fn attempt(&self, client: &ProxyClient, read: &ProgressBar) -> Result<(Receipt, bool), ClientError> {
         let (body, writer) = body::start(self.sources.clone(), read.clone());
         let request = client.request(Method::PUT, &self.target).headers(self.headers.clone());
-        let reply = client.send(request.header(CONTENT_LENGTH, body::length(&self.sources)).body(body)).await;
+        let reply = client.send(request.header(CONTENT_LENGTH, self.length).body(body)).await;
         // A file that cannot be read breaks the connection, and is the real cause.
         let hashes = writer.finish().await.map_err(ClientError::Fatal)?;
         let reply = reply?;

@@ -38,6 +38,7 @@ use super::target::Target;
 use super::transfers::Direction;
 use crate::failure::{Failure, Reason};
 use attempt::Attempt;
+pub use attempt::NOT_DELIVERED_YET;
 pub use contents::MANIFEST;
 use destination::Destination;
 use digests::Digests;

@@ -22,7 +22,7 @@ pub fn configured(settings: &Settings, secrets: &StoreSecrets, is_sandbox: bool)
 }
 
 fn default_state_directory() -> Option<PathBuf> {
-    let directory = platform::state_directory().map(|state| state.join("masv-proxy"));
+    let directory = platform::own_state_directory();
     if directory.is_none() {
         tracing::warn!(
             "this user has no home directory, so state is kept in memory only. Set --state-dir to keep it across \

@@ -34,7 +34,7 @@ impl Key {
     /// A key for one more delivery of the same files. It stays the same until `forget`, so that a rerun continues.
     pub fn again(self) -> Result<Self, Exit> {
         let note = || {
-            let directory = platform::state_directory().ok_or(io::ErrorKind::NotFound)?.join("masv-proxy");
+            let directory = platform::own_state_directory().ok_or(io::ErrorKind::NotFound)?;
             platform::create_private_directory(&directory)?;
             let (path, mut suffix) = (directory.join(&self.text), String::new());
             let mut file = File::options().read(true).append(true).create(true).open(&path)?;

@@ -30,6 +30,8 @@ use crate::files::{catalog, path};
 /// Parts that are under way when an upload with a key breaks off get this long to arrive, or less if its repeat is here.
 const LAST_PARTS: Duration = Duration::from_secs(30);
 const LAST_PARTS_WHEN_SUPERSEDED: Duration = Duration::from_secs(2);
+/// In an error, what is kept for a repeat comes after this.
+pub const NOT_DELIVERED_YET: &str = "Nothing was delivered yet.";
 
 pub struct Attempt<'a> {
     pub context: &'a Context,
@@ -200,9 +202,7 @@ impl Attempt<'_> {
                 let (kept, id) = (ByteSize(transfer.bytes()), &package.id);
                 adding(
                     failure,
-                    format!(
-                        "Nothing was delivered yet. {kept} of this body is kept in the package {id} for {keep}. {again}."
-                    ),
+                    format!("{NOT_DELIVERED_YET} {kept} of this body is kept in the package {id} for {keep}. {again}."),
                 )
             }
             _ => adding(failure, format!("{again}, which mails nobody twice.")),

@@ -14,7 +14,7 @@ use xxhash_rust::xxh64::xxh64;
 use super::{Finding, RoundTrip, StepError, ok, unknowns};
 use crate::cli::client::ClientError;
 use crate::failure::Reason;
-use crate::files::{TransferStatus, dates, encode};
+use crate::files::{NOT_DELIVERED_YET, TransferStatus, dates, encode};
 use crate::masv::Call;
 
 const EMPTY: &str = "empty";
@@ -29,7 +29,7 @@ pub(super) const CALL_HINT: &str = "If MASV wants another token for this call, n
 impl From<ClientError> for StepError {
     fn from(error: ClientError) -> Self {
         // The check deletes what the file endpoints would keep for a repeat.
-        Self(error.to_string().split(" Nothing was delivered yet.").next().unwrap_or_default().to_owned())
+        Self(error.to_string().split(NOT_DELIVERED_YET).next().unwrap_or_default().trim_end().to_owned())
     }
 }
 
