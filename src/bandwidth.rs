@@ -48,7 +48,9 @@ impl Limits {
     /// It applies to transfers under way too.
     pub fn set(&self, bandwidth: Bandwidth) {
         for limit in [&self.up, &self.down] {
-            limit.bytes_per_second.store(bandwidth.bytes_per_second().unwrap_or(0), Relaxed);
+            limit
+                .bytes_per_second
+                .store(bandwidth.bytes_per_second().unwrap_or(0), Relaxed);
         }
     }
 
@@ -59,7 +61,10 @@ impl Limits {
             process: process.clone(),
             turn: Arc::default(),
         };
-        Duplex { up: throttle(&self.up, &process.up), down: throttle(&self.down, &process.down) }
+        Duplex {
+            up: throttle(&self.up, &process.up),
+            down: throttle(&self.down, &process.down),
+        }
     }
 }
 
@@ -72,7 +77,9 @@ impl Limit {
         let mut due = self.due.lock().await;
         if let Some(rate) = self.rate() {
             let now = Instant::now();
-            let start = due.unwrap_or(now).max(now.checked_sub(BURST).unwrap_or(now));
+            let start = due
+                .unwrap_or(now)
+                .max(now.checked_sub(BURST).unwrap_or(now));
             let due = *due.insert(start + Duration::from_secs_f64(bytes as f64 / rate as f64));
             if due > now {
                 tokio::time::sleep_until(due).await;
@@ -85,7 +92,10 @@ impl Limit {
 impl Throttle {
     /// The most bytes that may pass in `time`, or `None` while there is no limit.
     pub fn bytes_in(&self, time: Duration) -> Option<u64> {
-        let rate = [&self.client, &self.process].into_iter().filter_map(|limit| limit.rate()).min()?;
+        let rate = [&self.client, &self.process]
+            .into_iter()
+            .filter_map(|limit| limit.rate())
+            .min()?;
         Some(((rate as f64 * time.as_secs_f64()) as u64).max(QUANTUM_BYTES))
     }
 
@@ -138,7 +148,8 @@ mod tests {
                 throttle.clone().pass(50_000).await;
                 moved.fetch_add(50_000, Relaxed);
             };
-            let _ = tokio::time::timeout(Duration::from_secs(10), join_all((0..*parts).map(part))).await;
+            let _ = tokio::time::timeout(Duration::from_secs(10), join_all((0..*parts).map(part)))
+                .await;
             (moved.into_inner() as f64 / 1e6).round() as u64
         };
         join_all(transfers.iter().map(run)).await
@@ -149,7 +160,13 @@ mod tests {
         let process = limits("5MB/s");
         let [busy, calm, slow] = ["off", "off", "1MB/s"].map(limits);
         let up = |client: &Limits, parts| (client.throttles(&process).up, parts);
-        let transfers = [up(&busy, 16), up(&busy, 1), up(&calm, 1), up(&slow, 4), (slow.throttles(&process).down, 1)];
+        let transfers = [
+            up(&busy, 16),
+            up(&busy, 1),
+            up(&calm, 1),
+            up(&slow, 4),
+            (slow.throttles(&process).down, 1),
+        ];
         assert_eq!(megabytes(&transfers).await, [10, 10, 20, 10, 10]);
     }
 
@@ -160,7 +177,10 @@ mod tests {
             tokio::time::sleep(Duration::from_secs(8)).await;
             client.set(toml::Value::from("8Mbit/s").try_into().unwrap());
         };
-        tokio::join!(client.throttles(&Limits::default()).up.pass(4_000_000), lift);
+        tokio::join!(
+            client.throttles(&Limits::default()).up.pass(4_000_000),
+            lift
+        );
         assert_eq!(started.elapsed().as_secs_f64().round(), 11.0);
     }
 }

@@ -83,18 +83,47 @@ impl Broker {
         });
 
         let user = Arc::new(UserSource::new(account, common.clone(), rejections));
-        let teams = Arc::new(Teams::new(Resolver { common: common.clone(), source: user.clone() }));
+        let teams = Arc::new(Teams::new(Resolver {
+            common: common.clone(),
+            source: user.clone(),
+        }));
         let records = Arc::new(Records::new(store, key_prefix, teams.clone()));
 
-        let packages = Arc::new(PackageSource::new(teams.clone(), records.clone(), settings.max_pages.get()));
-        let by_package = Resolver { common: common.clone(), source: packages.clone() };
+        let packages = Arc::new(PackageSource::new(
+            teams.clone(),
+            records.clone(),
+            settings.max_pages.get(),
+        ));
+        let by_package = Resolver {
+            common: common.clone(),
+            source: packages.clone(),
+        };
 
         let links = LinkSource::new(by_package.clone(), records.clone(), settings.create_links);
-        let transfers =
-            TransferSource::new(by_package, teams.clone(), records.clone(), settings.max_transfer_packages.get());
-        let resolver =
-            Resolver { common, source: AllSources { user: user.clone(), packages, links, transfers }.into() };
-        Self { settings, resolver, user, teams, records, backoff_cleared: Mutex::default() }
+        let transfers = TransferSource::new(
+            by_package,
+            teams.clone(),
+            records.clone(),
+            settings.max_transfer_packages.get(),
+        );
+        let resolver = Resolver {
+            common,
+            source: AllSources {
+                user: user.clone(),
+                packages,
+                links,
+                transfers,
+            }
+            .into(),
+        };
+        Self {
+            settings,
+            resolver,
+            user,
+            teams,
+            records,
+            backoff_cleared: Mutex::default(),
+        }
     }
 
     /// Chooses the credential for a call.
@@ -105,12 +134,24 @@ impl Broker {
     /// For the tokens in the reply to `attempt`.
     pub fn learner(&self, attempt: &Attempt, context: ReplyContext) -> Learner {
         let issued = self.resolver.common.api.issued(context.asked, context.date);
-        Learner::new(self.cache().clone(), self.records.clone(), attempt.grant(), issued, context)
+        Learner::new(
+            self.cache().clone(),
+            self.records.clone(),
+            attempt.grant(),
+            issued,
+            context,
+        )
     }
 
     /// Proves the credential, if nothing has yet.
     pub async fn teams(&self) -> Result<Arc<[Team]>, Failure> {
-        self.teams.no_older_than(if self.health().has_worked() { teams::FRESH } else { Duration::ZERO }).await
+        self.teams
+            .no_older_than(if self.health().has_worked() {
+                teams::FRESH
+            } else {
+                Duration::ZERO
+            })
+            .await
     }
 
     /// Makes no call.
@@ -146,7 +187,9 @@ impl Broker {
 
     /// Whether the package is known to be the account's own.
     pub fn manages(&self, client: &Arc<str>, package: &Arc<str>) -> bool {
-        self.cache().get(&Key::new(Grant::Management, package.clone(), client)).is_some()
+        self.cache()
+            .get(&Key::new(Grant::Management, package.clone(), client))
+            .is_some()
     }
 
     pub fn name(&self) -> &str {
@@ -181,9 +224,18 @@ impl Broker {
         self.cache().for_each(|key, token| {
             let is_visible = client.is_none_or(|client| match &key.client {
                 Some(owner) => *owner == client.name,
-                None => !client.is_confined() || token.parent.as_ref().is_some_and(|team| client.teams.contains(team)),
+                None => {
+                    !client.is_confined()
+                        || token
+                            .parent
+                            .as_ref()
+                            .is_some_and(|team| client.teams.contains(team))
+                }
             });
-            if let Some((_, count)) = counts.iter_mut().find(|(kind, _)| *kind == token.credential.kind) {
+            if let Some((_, count)) = counts
+                .iter_mut()
+                .find(|(kind, _)| *kind == token.credential.kind)
+            {
                 *count += usize::from(is_visible);
             }
         });
@@ -191,7 +243,9 @@ impl Broker {
     }
 
     pub fn user_token_time_left(&self) -> Option<Duration> {
-        self.cache().get(&Key::of_account(Grant::Login)).map(|token| token.time_left())
+        self.cache()
+            .get(&Key::of_account(Grant::Login))
+            .map(|token| token.time_left())
     }
 
     fn cache(&self) -> &Arc<TokenCache> {

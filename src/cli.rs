@@ -52,7 +52,9 @@ pub fn main() -> ExitCode {
         Command::Man { directory } => std::fs::create_dir_all(&directory)
             .and_then(|()| clap_mangen::generate_to(Cli::command(), &directory))
             .map(|()| 0)
-            .map_err(|error| exit::Exit::failed(format!("cannot write to {}: {error}", directory.display()))),
+            .map_err(|error| {
+                exit::Exit::failed(format!("cannot write to {}: {error}", directory.display()))
+            }),
     };
     crate::telemetry::flush();
     ExitCode::from(outcome.unwrap_or_else(|exit| {
@@ -72,6 +74,9 @@ fn with_tip(mut error: clap::Error) -> clap::Error {
         }
         _ => return error,
     };
-    error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
+    error.insert(
+        ContextKind::Suggested,
+        ContextValue::StyledStrs(vec![tip.into()]),
+    );
     error
 }

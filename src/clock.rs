@@ -13,7 +13,10 @@ pub struct Moment {
 
 impl Moment {
     pub fn now() -> Self {
-        Self { steady: Instant::now(), wall: SystemTime::now() }
+        Self {
+            steady: Instant::now(),
+            wall: SystemTime::now(),
+        }
     }
 
     /// By the clock that shows more, since taking something for too old only costs a renewal.
@@ -24,5 +27,7 @@ impl Moment {
 }
 
 pub fn unix_seconds(time: SystemTime) -> f64 {
-    time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs_f64()
+    time.duration_since(SystemTime::UNIX_EPOCH)
+        .unwrap_or_default()
+        .as_secs_f64()
 }

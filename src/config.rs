@@ -74,7 +74,10 @@ impl Config {
     /// Also returns the files that a change could come from.
     /// `earlier` supplies what cannot be read twice, such as a secret given through a pipe.
     pub fn load(inputs: &Inputs, earlier: Option<&Files>) -> (Result<Self, ConfigError>, Files) {
-        let mut reader = Reader { files: earlier.map(Files::pipes).unwrap_or_default(), ..Reader::default() };
+        let mut reader = Reader {
+            files: earlier.map(Files::pipes).unwrap_or_default(),
+            ..Reader::default()
+        };
         (Self::assemble(inputs, &mut reader), reader.files)
     }
 
@@ -95,7 +98,10 @@ impl Config {
     fn assemble(inputs: &Inputs, reader: &mut Reader) -> Result<Self, ConfigError> {
         let mut settings = layers::merge(inputs, reader)?;
         let table = Table::new(&settings.routes).map_err(|fault| {
-            ConfigError(format!("{}: {fault}", reader.sources.place(&format!("routes[{}]", fault.number))))
+            ConfigError(format!(
+                "{}: {fault}",
+                reader.sources.place(&format!("routes[{}]", fault.number))
+            ))
         })?;
         // Before `run` drops any, so that each still has its place in the file.
         for (index, client) in settings.clients.iter().enumerate() {
@@ -114,19 +120,33 @@ impl Config {
             None => account::resolve(&settings.accounts, reader)?,
             Some((origin, account)) => {
                 settings.upstream = origin.clone();
-                let names = settings.accounts.keys().map(String::as_str).chain([DEFAULT_ACCOUNT]);
-                names.map(|name| (name.to_owned(), account.clone())).collect()
+                let names = settings
+                    .accounts
+                    .keys()
+                    .map(String::as_str)
+                    .chain([DEFAULT_ACCOUNT]);
+                names
+                    .map(|name| (name.to_owned(), account.clone()))
+                    .collect()
             }
         };
         for (index, client) in clients.iter_mut().enumerate() {
             client.bind_account(index, &accounts, &reader.sources)?;
         }
         let listeners = settings.listen.iter().chain(&settings.admin_listen);
-        let upstream_roots = settings.upstream_ca.as_deref().map(|path| pem::certificates("upstream_ca", path, reader));
+        let upstream_roots = settings
+            .upstream_ca
+            .as_deref()
+            .map(|path| pem::certificates("upstream_ca", path, reader));
         Ok(Self {
             table: Arc::new(table),
             upstream_roots: upstream_roots.transpose()?.unwrap_or_default(),
-            tls: tls::resolve(settings.tls.as_ref(), listeners, settings.intercept.enabled, reader)?,
+            tls: tls::resolve(
+                settings.tls.as_ref(),
+                listeners,
+                settings.intercept.enabled,
+                reader,
+            )?,
             store: StoreSecrets::load(&settings, reader)?,
             settings,
             accounts,
@@ -146,18 +166,24 @@ impl Config {
         (settings.intercept, settings.trusted_proxies) = Default::default();
         settings.files.outage = settings.files.outage.min(Duration::from_secs(15));
         self.accounts.retain(|name, _| name == account);
-        self.clients = vec![Client { account: account.to_owned(), ..Client::local() }];
+        self.clients = vec![Client {
+            account: account.to_owned(),
+            ..Client::local()
+        }];
         (self.tls, self.is_trial) = (None, true);
     }
 
     /// Every secret in the settings, so that `run` can keep them from its command.
     pub fn secrets(&self) -> impl Iterator<Item = &str> {
-        let of_accounts = self
-            .accounts
-            .values()
-            .flat_map(|account| [account.api_key.as_ref(), account.login.as_ref().map(|login| &login.password)]);
+        let of_accounts = self.accounts.values().flat_map(|account| {
+            [
+                account.api_key.as_ref(),
+                account.login.as_ref().map(|login| &login.password),
+            ]
+        });
         let all = of_accounts.chain(self.store.secrets()).flatten();
-        all.map(|secret| secret.expose_secret().trim_matches(['\r', '\n'])).filter(|secret| !secret.is_empty())
+        all.map(|secret| secret.expose_secret().trim_matches(['\r', '\n']))
+            .filter(|secret| !secret.is_empty())
     }
 }
 
@@ -168,8 +194,14 @@ fn make_private(settings: &mut Settings) {
     settings.tls = None;
     // The files there are those of a proxy that serves.
     settings.intercept.export_dir = None;
-    settings.clients.retain(|client| client.cert_names.is_empty());
-    let mut networks = settings.clients.iter().flat_map(|client| &client.from).chain(&settings.allow);
+    settings
+        .clients
+        .retain(|client| client.cert_names.is_empty());
+    let mut networks = settings
+        .clients
+        .iter()
+        .flat_map(|client| &client.from)
+        .chain(&settings.allow);
     // A list that leaves out loopback is meant for other machines, and would shut out the command.
     if !networks.any(|network| network.contains([127, 0, 0, 1].into())) {
         (settings.clients, settings.allow) = Default::default();
@@ -178,7 +210,10 @@ fn make_private(settings: &mut Settings) {
 }
 
 fn resolve_clients(settings: &Settings, reader: &mut Reader) -> Result<Vec<Client>, ConfigError> {
-    let verifies_certificates = settings.tls.as_ref().is_some_and(|tls| tls.client_ca_file.is_some());
+    let verifies_certificates = settings
+        .tls
+        .as_ref()
+        .is_some_and(|tls| tls.client_ca_file.is_some());
     for (index, client) in settings.clients.iter().enumerate() {
         client.check(index, verifies_certificates, &reader.sources)?;
     }

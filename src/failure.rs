@@ -4,11 +4,14 @@ use std::error::Error;
 use std::time::Duration;
 
 use axum::response::{IntoResponse, Response};
-use http::header::{ALLOW, CACHE_CONTROL, CONNECTION, CONTENT_TYPE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
+use http::header::{
+    ALLOW, CACHE_CONTROL, CONNECTION, CONTENT_TYPE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS,
+};
 use http::{HeaderValue, StatusCode};
 use serde_json::json;
 
-pub const FORWARDED_METHODS: HeaderValue = HeaderValue::from_static("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS");
+pub const FORWARDED_METHODS: HeaderValue =
+    HeaderValue::from_static("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS");
 
 macro_rules! reasons {
     ($($variant:ident $name:literal $status:literal $proxy_error:literal,)*) => {
@@ -101,7 +104,11 @@ reasons! {
 
 impl Reason {
     pub fn because(self, detail: impl Into<String>) -> Failure {
-        Failure { reason: self, detail: detail.into(), retry_after: None }
+        Failure {
+            reason: self,
+            detail: detail.into(),
+            retry_after: None,
+        }
     }
 }
 
@@ -116,17 +123,27 @@ pub struct Failure {
 
 impl Failure {
     pub fn retry_after(self, wait: Duration) -> Self {
-        Self { retry_after: Some(wait), ..self }
+        Self {
+            retry_after: Some(wait),
+            ..self
+        }
     }
 
     /// The failure that ended a reply's body.
     pub fn of_body(error: &axum::Error) -> Self {
-        let failure = causes(error).find_map(|cause| cause.downcast_ref::<Self>()).cloned();
-        failure.unwrap_or_else(|| Reason::UpstreamInterrupted.because(format!("The reply was cut off ({error}).")))
+        let failure = causes(error)
+            .find_map(|cause| cause.downcast_ref::<Self>())
+            .cloned();
+        failure.unwrap_or_else(|| {
+            Reason::UpstreamInterrupted.because(format!("The reply was cut off ({error})."))
+        })
     }
 
     pub fn is_not_found(&self) -> bool {
-        matches!(self.reason, Reason::PackageNotFound | Reason::TransferNotFound)
+        matches!(
+            self.reason,
+            Reason::PackageNotFound | Reason::TransferNotFound
+        )
     }
 }
 
@@ -142,20 +159,35 @@ impl IntoResponse for Failure {
             "reason": reason.name(),
             "detail": self.detail,
         });
-        let proxy_status = format!("masv-proxy; error={}; details=\"{}\"", reason.proxy_error(), reason.name());
+        let proxy_status = format!(
+            "masv-proxy; error={}; details=\"{}\"",
+            reason.proxy_error(),
+            reason.name()
+        );
         let headers = [
             (CONTENT_TYPE, "application/problem+json"),
             (CACHE_CONTROL, "no-store"),
             (X_CONTENT_TYPE_OPTIONS, "nosniff"),
         ];
-        let mut response = (status, headers, [("proxy-status", proxy_status)], format!("{problem}\n")).into_response();
+        let mut response = (
+            status,
+            headers,
+            [("proxy-status", proxy_status)],
+            format!("{problem}\n"),
+        )
+            .into_response();
         let headers = response.headers_mut();
         if let Some(wait) = self.retry_after {
-            headers.insert(RETRY_AFTER, (wait.as_secs_f64().ceil().max(1.0) as u64).into());
+            headers.insert(
+                RETRY_AFTER,
+                (wait.as_secs_f64().ceil().max(1.0) as u64).into(),
+            );
         }
         match reason {
             Reason::MethodNotAllowed => headers.insert(ALLOW, FORWARDED_METHODS),
-            Reason::TooManyConnections => headers.insert(CONNECTION, HeaderValue::from_static("close")),
+            Reason::TooManyConnections => {
+                headers.insert(CONNECTION, HeaderValue::from_static("close"))
+            }
             _ => None,
         };
         response.extensions_mut().insert(self);
@@ -164,11 +196,15 @@ impl IntoResponse for Failure {
 }
 
 /// An error and its causes, from the outermost in.
-pub fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
-    std::iter::successors(Some(error), |&error| match error.downcast_ref::<std::io::Error>() {
-        // Its `source` would skip the error that it wraps.
-        Some(io) => io.get_ref().map(|inner| inner as _),
-        None => error.source(),
+pub fn causes<'a>(
+    error: &'a (dyn Error + 'static),
+) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    std::iter::successors(Some(error), |&error| {
+        match error.downcast_ref::<std::io::Error>() {
+            // Its `source` would skip the error that it wraps.
+            Some(io) => io.get_ref().map(|inner| inner as _),
+            None => error.source(),
+        }
     })
 }
 
@@ -190,8 +226,10 @@ mod tests {
             .filter_map(|line| line.strip_prefix("| `"))
             .map(|row| row.split('|').take(2).collect::<String>())
             .collect();
-        let defined: Vec<_> =
-            Reason::ALL.iter().map(|reason| format!("{}`  {} ", reason.name(), reason.status().as_u16())).collect();
+        let defined: Vec<_> = Reason::ALL
+            .iter()
+            .map(|reason| format!("{}`  {} ", reason.name(), reason.status().as_u16()))
+            .collect();
         assert_eq!(documented, defined);
     }
 }

@@ -50,7 +50,11 @@ pub fn router(files: Arc<FileEngine>, service: ApiService) -> Router {
         ("/files/portals/{id}", with_path, put(upload::to_portal)),
         ("/files/packages/{id}", with_path, in_package),
         ("/files/links/{id}", &["", "/"], get(link::open)),
-        ("/files/links/{id}/password", &[""], post(link::open_with_form)),
+        (
+            "/files/links/{id}/password",
+            &[""],
+            post(link::open_with_form),
+        ),
         ("/files", &["", "/"], get(index::top)),
         ("/files/inbox", &["", "/"], get(index::inbox)),
         ("/files/sent", &["", "/"], get(index::sent)),
@@ -62,18 +66,34 @@ pub fn router(files: Arc<FileEngine>, service: ApiService) -> Router {
             router = router.route(&format!("{root}{ending}"), handlers.clone());
         }
     }
-    let state = Shared { files, service, catalog: Arc::default(), _sweep: None };
+    let state = Shared {
+        files,
+        service,
+        catalog: Arc::default(),
+        _sweep: None,
+    };
     let sweep = AbortOnDropHandle::new(tokio::spawn(upload::sweep_regularly(state.clone())));
-    let state = Shared { _sweep: Some(sweep.into()), ..state };
-    router.method_not_allowed_fallback(wrong_method).fallback(unknown_path).with_state(state)
+    let state = Shared {
+        _sweep: Some(sweep.into()),
+        ..state
+    };
+    router
+        .method_not_allowed_fallback(wrong_method)
+        .fallback(unknown_path)
+        .with_state(state)
 }
 
 /// Fills in the access log's entry. A transfer counts as allowed unless the policy refuses one of its steps.
 async fn record(State(route): State<Arc<str>>, request: Request, next: Next) -> Response {
     let extensions = request.extensions().clone();
-    LogEntry::update(&extensions, |fields| (fields.route, fields.is_allowed) = (Some(route), true));
+    LogEntry::update(&extensions, |fields| {
+        (fields.route, fields.is_allowed) = (Some(route), true)
+    });
     let response = next.run(request).await;
-    let reason = response.extensions().get::<Failure>().map(|failure| failure.reason);
+    let reason = response
+        .extensions()
+        .get::<Failure>()
+        .map(|failure| failure.reason);
     if matches!(reason, Some(Reason::RoleForbids | Reason::DeniedByPattern)) {
         LogEntry::update(&extensions, |fields| fields.is_allowed = false);
     }
@@ -85,8 +105,9 @@ pub const USAGE: &str = "Upload with PUT /files/new/PATH, /files/portals/SUBDOMA
                      Find a package with GET /files/.";
 
 async fn wrong_method(method: Method) -> Response {
-    let mut response =
-        Reason::MethodNotAllowed.because(format!("This path takes no {method}. {USAGE}")).into_response();
+    let mut response = Reason::MethodNotAllowed
+        .because(format!("This path takes no {method}. {USAGE}"))
+        .into_response();
     // The router fills in the methods of this path.
     response.headers_mut().remove(ALLOW);
     response

@@ -20,7 +20,11 @@ pub struct NeedsUnix(&'static str);
 
 /// For settings that name a Unix socket or a Unix user.
 pub fn require_unix(remedy: &'static str) -> Result<(), NeedsUnix> {
-    if cfg!(unix) { Ok(()) } else { Err(NeedsUnix(remedy)) }
+    if cfg!(unix) {
+        Ok(())
+    } else {
+        Err(NeedsUnix(remedy))
+    }
 }
 
 /// The program's folder in the user's state directory.

@@ -61,29 +61,70 @@ impl Server {
     ) -> Result<Self, StartError> {
         let settings = &config.settings;
         let mut listeners = Vec::new();
-        for (addresses, is_admin) in [(&settings.listen[..], false), (settings.admin_listen.as_slice(), true)] {
+        for (addresses, is_admin) in [
+            (&settings.listen[..], false),
+            (settings.admin_listen.as_slice(), true),
+        ] {
             for listen in addresses {
                 listeners.extend(Listener::bind(listen, settings.socket_mode.0, is_admin)?);
             }
         }
-        let own_listeners = listeners.iter().filter_map(|listener| listener.address.socket_address()).collect();
+        let own_listeners = listeners
+            .iter()
+            .filter_map(|listener| listener.address.socket_address())
+            .collect();
         let (rejections, rejected) = tokio::sync::mpsc::unbounded_channel();
-        let resources = wiring::resources(&config, &inputs, own_listeners, rejections, logs_access_by_default).await?;
+        let resources = wiring::resources(
+            &config,
+            &inputs,
+            own_listeners,
+            rejections,
+            logs_access_by_default,
+        )
+        .await?;
         let (store, usage) = (resources.store.clone(), resources.usage.clone());
         let file_engine = Arc::new(wiring::file_engine(&config, &resources)?);
-        let instance = Arc::new(Instance::new(&config, file_engine, inputs.sandbox.is_some()));
-        let shared = Arc::new(Shared::new(Gateway::new(&config, resources, None), &config, instance));
+        let instance = Arc::new(Instance::new(
+            &config,
+            file_engine,
+            inputs.sandbox.is_some(),
+        ));
+        let shared = Arc::new(Shared::new(
+            Gateway::new(&config, resources, None),
+            &config,
+            instance,
+        ));
         let limit = ConnectionLimit::new(settings.max_connections.get(), listeners.len());
         let (accepting, reload) = (TaskTracker::new(), Arc::new(Notify::new()));
-        let addresses =
-            listeners.iter().filter(|listener| !listener.is_admin).map(|listener| listener.address.clone()).collect();
-        let admin_address = listeners.iter().find(|listener| listener.is_admin).map(|admin| admin.address.clone());
-        let way = shared.gateway().resources.api.upstream.transport().way_to(&settings.upstream);
-        tracing::info!("masv-proxy {} forwards to {}{way}", env!("CARGO_PKG_VERSION"), settings.upstream);
+        let addresses = listeners
+            .iter()
+            .filter(|listener| !listener.is_admin)
+            .map(|listener| listener.address.clone())
+            .collect();
+        let admin_address = listeners
+            .iter()
+            .find(|listener| listener.is_admin)
+            .map(|admin| admin.address.clone());
+        let way = shared
+            .gateway()
+            .resources
+            .api
+            .upstream
+            .transport()
+            .way_to(&settings.upstream);
+        tracing::info!(
+            "masv-proxy {} forwards to {}{way}",
+            env!("CARGO_PKG_VERSION"),
+            settings.upstream
+        );
         for listener in listeners {
             tracing::info!(
                 "{} on {}",
-                if listener.is_admin { "serving probes and metrics" } else { "listening" },
+                if listener.is_admin {
+                    "serving probes and metrics"
+                } else {
+                    "listening"
+                },
                 listener.address
             );
             accepting.spawn(listener.accept_all(shared.clone(), limit.clone()));
@@ -93,7 +134,14 @@ impl Server {
             credential_checks.spawn(wiring::prove_credential(broker));
         }
         credential_checks.close();
-        tokio::spawn(reload::watch(shared.clone(), reload.clone(), rejected, inputs, config, files));
+        tokio::spawn(reload::watch(
+            shared.clone(),
+            reload.clone(),
+            rejected,
+            inputs,
+            config,
+            files,
+        ));
         tokio::spawn(async move {
             loop {
                 store.maintain().await;
@@ -101,7 +149,14 @@ impl Server {
                 tokio::time::sleep(STORE_UPKEEP).await;
             }
         });
-        Ok(Self { shared, reload, accepting, addresses, admin_address, credential_checks })
+        Ok(Self {
+            shared,
+            reload,
+            accepting,
+            addresses,
+            admin_address,
+            credential_checks,
+        })
     }
 
     pub async fn credentials_work(&self) {
@@ -119,7 +174,10 @@ impl Server {
     /// With calls to MASV in the name of the first client.
     pub fn file_engine(&self) -> (Arc<FileEngine>, ClientApi) {
         let (files, gateway) = (self.shared.instance.files.clone(), self.shared.gateway());
-        let api = files.api(ApiService::new(gateway.clone()), gateway.callers.all[0].clone());
+        let api = files.api(
+            ApiService::new(gateway.clone()),
+            gateway.callers.all[0].clone(),
+        );
         (files, api)
     }
 
@@ -137,7 +195,10 @@ impl Server {
         self.accepting.close();
         self.accepting.wait().await;
         shared.connections.close();
-        if tokio::time::timeout(settings.deadline, shared.connections.wait()).await.is_err() {
+        if tokio::time::timeout(settings.deadline, shared.connections.wait())
+            .await
+            .is_err()
+        {
             tracing::warn!(
                 "cutting off {} connections that are still busy after shutdown.deadline",
                 shared.connections.len()

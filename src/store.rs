@@ -55,9 +55,17 @@ pub struct Health {
 
 impl Store {
     fn new(backend: Box<dyn Backend>, envelope: Envelope) -> Self {
-        let (database, memory) = (Arc::new(Database::new(backend, envelope)), Arc::new(Memory::default()));
+        let (database, memory) = (
+            Arc::new(Database::new(backend, envelope)),
+            Arc::new(Memory::default()),
+        );
         let writer = Arc::new(Writer::new(database.clone(), memory.clone()));
-        Self { database, memory, writer, rotation: Default::default() }
+        Self {
+            database,
+            memory,
+            writer,
+            rotation: Default::default(),
+        }
     }
 
     pub async fn open(&self) -> Result<(), StoreError> {
@@ -91,7 +99,9 @@ impl Store {
                 }
                 (_, Some(remembered)) => return Ok(Some(remembered)),
                 // Another replica may be about to write it back.
-                (Ok(None), None) if self.database.data_loss.is_recent() => tokio::time::sleep(WRITE_BACK_POLL).await,
+                (Ok(None), None) if self.database.data_loss.is_recent() => {
+                    tokio::time::sleep(WRITE_BACK_POLL).await
+                }
                 (Ok(None), None) => return Ok(None),
                 (Err(Unavailable), None) => return Err(Unavailable),
             }
@@ -108,7 +118,12 @@ impl Store {
 
     /// Stores `value` unless the key has one, and returns the one that counts: the first writer wins.
     /// The entry then stays in memory, so that it is always written back after a data loss.
-    pub async fn get_or_insert(&self, key: &str, value: &str, life: Duration) -> Result<Arc<str>, Unavailable> {
+    pub async fn get_or_insert(
+        &self,
+        key: &str,
+        value: &str,
+        life: Duration,
+    ) -> Result<Arc<str>, Unavailable> {
         if let Some(pinned) = self.memory.pinned(key) {
             return Ok(pinned);
         }
@@ -118,7 +133,10 @@ impl Store {
         }
         let winner = self.database.read(key).await?.ok_or(Unavailable)?;
         // Other entries from before a key was set soon expire. This kind lasts for years.
-        self.database.encrypt_if_plain(key).await.map_err(|error| self.database.fail(error))?;
+        self.database
+            .encrypt_if_plain(key)
+            .await
+            .map_err(|error| self.database.fail(error))?;
         self.memory.pin(key, &winner);
         winner.value.ok_or(Unavailable)
     }
@@ -129,11 +147,18 @@ impl Store {
     }
 
     /// What the backend holds for each key, in their order.
-    pub async fn get_stored_many(&self, keys: &[String]) -> Result<Vec<Option<Arc<str>>>, Unavailable> {
+    pub async fn get_stored_many(
+        &self,
+        keys: &[String],
+    ) -> Result<Vec<Option<Arc<str>>>, Unavailable> {
         let mut texts = Vec::with_capacity(keys.len());
         for keys in keys.chunks(READ_BATCH) {
             let found = self.database.read_bytes(keys).await?;
-            texts.extend(keys.iter().zip(found).map(|(key, stored)| self.database.decrypt(key, &stored?)));
+            texts.extend(
+                keys.iter()
+                    .zip(found)
+                    .map(|(key, stored)| self.database.decrypt(key, &stored?)),
+            );
         }
         Ok(texts)
     }
@@ -141,16 +166,31 @@ impl Store {
     /// The live keys in the backend, sorted.
     pub async fn keys_with_prefix(&self, prefix: &str) -> Result<Vec<String>, Unavailable> {
         self.database.ensure_readable().await?;
-        self.database.backend.keys(prefix).await.map_err(|error| self.database.fail(error))
+        self.database
+            .backend
+            .keys(prefix)
+            .await
+            .map_err(|error| self.database.fail(error))
     }
 
     /// Writes straight to the backend, and keeps nothing in memory. `None` deletes. After a failure, some of the first
     /// entries may have been written.
-    pub async fn write_now(&self, entries: Vec<(String, Option<String>)>, life: Duration) -> Result<(), Unavailable> {
+    pub async fn write_now(
+        &self,
+        entries: Vec<(String, Option<String>)>,
+        life: Duration,
+    ) -> Result<(), Unavailable> {
         self.database.prepare_to_write().await?;
         let expires = SystemTime::now() + life.min(FOREVER);
-        let changes = entries.iter().map(|(key, text)| self.database.encrypt(key, text.as_deref(), expires)).collect();
-        self.database.backend.write(changes).await.map_err(|error| self.database.fail(error))
+        let changes = entries
+            .iter()
+            .map(|(key, text)| self.database.encrypt(key, text.as_deref(), expires))
+            .collect();
+        self.database
+            .backend
+            .write(changes)
+            .await
+            .map_err(|error| self.database.fail(error))
     }
 
     /// Like `write_now` for one key, but only if it holds `expected`, where `None` means that it is absent.
@@ -162,7 +202,9 @@ impl Store {
         new: Option<&str>,
         life: Duration,
     ) -> Result<bool, Unavailable> {
-        let database = Some(&self.database).filter(|database| database.status.is_working()).ok_or(Unavailable)?;
+        let database = Some(&self.database)
+            .filter(|database| database.status.is_working())
+            .ok_or(Unavailable)?;
         database.prepare_to_write().await?;
         let change = database.encrypt(key, new, SystemTime::now() + life.min(FOREVER));
         // A rotation changes an entry's bytes and not its text, so a swap that fails looks again.
@@ -170,17 +212,33 @@ impl Store {
             let stored = database.read_bytes(&[key]).await?.pop().flatten();
             // Each encryption is unique. So this is our own write, which was repeated because its answer was lost.
             if database.backend.is_server()
-                && stored.as_ref().is_some_and(|stored| Some(&stored.value) == change.value.as_ref())
+                && stored
+                    .as_ref()
+                    .is_some_and(|stored| Some(&stored.value) == change.value.as_ref())
             {
                 return Ok(true);
             }
-            if stored.as_ref().and_then(|stored| database.decrypt(key, stored)).as_deref() != expected {
+            if stored
+                .as_ref()
+                .and_then(|stored| database.decrypt(key, stored))
+                .as_deref()
+                != expected
+            {
                 return Ok(false);
             }
             let has_swapped = match stored {
-                Some(stored) => database.backend.replace(&stored.value, change.clone()).await,
+                Some(stored) => {
+                    database
+                        .backend
+                        .replace(&stored.value, change.clone())
+                        .await
+                }
                 None if new.is_none() => Ok(true),
-                None => database.backend.insert_new(vec![change.clone()]).await.map(|inserted| inserted == 1),
+                None => database
+                    .backend
+                    .insert_new(vec![change.clone()])
+                    .await
+                    .map(|inserted| inserted == 1),
             };
             if has_swapped.map_err(|error| database.fail(error))? {
                 return Ok(true);
@@ -195,7 +253,8 @@ impl Store {
 
     /// Takes effect here at once, and elsewhere after `flush`.
     pub fn put(&self, key: String, value: &str, life: Duration) {
-        self.memory.stage_if_new(key, ExpiringText::new(value, life));
+        self.memory
+            .stage_if_new(key, ExpiringText::new(value, life));
     }
 
     pub fn delete(&self, key: String) {
@@ -230,6 +289,11 @@ impl Store {
     pub fn health(&self) -> Health {
         let problem = self.database.status.problem();
         let (pending, errors) = (self.memory.pending(), self.database.status.errors());
-        Health { is_working: problem.is_none(), problem, pending, errors }
+        Health {
+            is_working: problem.is_none(),
+            problem,
+            pending,
+            errors,
+        }
     }
 }

@@ -31,10 +31,18 @@ pub fn start_logging(format: LogFormat, level: LogLevel) {
     let layer = fmt::layer().with_writer(|| sink::Writer).with_target(false);
     let layer = match format {
         LogFormat::Text => layer.boxed(),
-        LogFormat::Json => layer.json().flatten_event(true).with_span_list(false).boxed(),
+        LogFormat::Json => layer
+            .json()
+            .flatten_event(true)
+            .with_span_list(false)
+            .boxed(),
     };
     sink::start();
-    let targets =
-        Targets::new().with_target(env!("CARGO_CRATE_NAME"), level).with_target(exchange::ACCESS_LOG, Level::INFO);
-    tracing_subscriber::registry().with(layer).with(targets).init();
+    let targets = Targets::new()
+        .with_target(env!("CARGO_CRATE_NAME"), level)
+        .with_target(exchange::ACCESS_LOG, Level::INFO);
+    tracing_subscriber::registry()
+        .with(layer)
+        .with(targets)
+        .init();
 }

@@ -47,7 +47,11 @@ pub struct Upstream {
 
 impl Upstream {
     pub fn new(origin: Origin, transport: Transport) -> Self {
-        Self { origin, clients: ArcSwap::from_pointee(Clients::new(transport)), speaks_http2: false.into() }
+        Self {
+            origin,
+            clients: ArcSwap::from_pointee(Clients::new(transport)),
+            speaks_http2: false.into(),
+        }
     }
 
     pub fn origin(&self) -> &Origin {
@@ -68,7 +72,10 @@ impl Upstream {
     }
 
     /// Sends a client's request with its path and query as they are.
-    pub async fn forward(self: Arc<Self>, request: Forwarded) -> Result<Response<ReplyBody>, Failure> {
+    pub async fn forward(
+        self: Arc<Self>,
+        request: Forwarded,
+    ) -> Result<Response<ReplyBody>, Failure> {
         let (method, payload, mut tries) = (&request.head.method, &request.payload, 0);
         loop {
             tries += 1;
@@ -85,22 +92,35 @@ impl Upstream {
             };
             let failure = match send_once(&client, &self.origin, &request, timeouts).await {
                 Ok(response) => {
-                    self.speaks_http2.store(response.version() == Version::HTTP_2, Relaxed);
+                    self.speaks_http2
+                        .store(response.version() == Version::HTTP_2, Relaxed);
                     return reply::decode(response, method, timeouts.stall, client);
                 }
-                Err(SendError::NotConnected(Some(error))) if causes(&error).any(|cause| cause.is::<NoHttp2>()) => {
+                Err(SendError::NotConnected(Some(error)))
+                    if causes(&error).any(|cause| cause.is::<NoHttp2>()) =>
+                {
                     self.speaks_http2.store(false, Relaxed);
                     continue;
                 }
-                Err(SendError::Interrupted { delivery, has_body: true, .. }) if may_resend(delivery, method, tries) => {
+                Err(SendError::Interrupted {
+                    delivery,
+                    has_body: true,
+                    ..
+                }) if may_resend(delivery, method, tries) => {
                     continue;
                 }
-                Err(SendError::Interrupted { error, delivery, .. }) => errors::interrupted(&error, method, delivery),
+                Err(SendError::Interrupted {
+                    error, delivery, ..
+                }) => errors::interrupted(&error, method, delivery),
                 Err(SendError::NotConnected(Some(error))) => {
                     errors::not_connected(&error, &self.origin, &clients.transport)
                 }
-                Err(SendError::NotConnected(None)) => errors::connect_timeout(&self.origin, &clients.transport),
-                Err(SendError::NoReply(delivery)) => errors::no_reply(timeouts.reply, method, delivery),
+                Err(SendError::NotConnected(None)) => {
+                    errors::connect_timeout(&self.origin, &clients.transport)
+                }
+                Err(SendError::NoReply(delivery)) => {
+                    errors::no_reply(timeouts.reply, method, delivery)
+                }
                 Err(SendError::ClientsFault(failure)) => failure,
             };
             return Err(failure);
@@ -115,11 +135,16 @@ impl Upstream {
             let clients = self.clients();
             let timeouts = clients.transport.timeouts;
             // A new connection cannot cross the server's close. The proxy's own POSTs are rare.
-            let client = if method.is_idempotent() && tries <= 2 { &clients.own } else { &clients.own_unpooled };
+            let client = if method.is_idempotent() && tries <= 2 {
+                &clients.own
+            } else {
+                &clients.own_unpooled
+            };
             let reply = client.execute(request.try_clone().expect("the body is no stream"));
             let error = match tokio::time::timeout(timeouts.connect + timeouts.reply, reply).await {
                 Ok(Ok(response)) => {
-                    self.speaks_http2.store(response.version() == Version::HTTP_2, Relaxed);
+                    self.speaks_http2
+                        .store(response.version() == Version::HTTP_2, Relaxed);
                     return read_whole(response, timeouts).await;
                 }
                 // The URL may hold a link's secret.
@@ -127,7 +152,11 @@ impl Upstream {
                 Err(_) => return Err(errors::no_reply(timeouts.reply, method, Delivery::Unknown)),
             };
             if error.is_connect() {
-                return Err(errors::not_connected(&error, &self.origin, &clients.transport));
+                return Err(errors::not_connected(
+                    &error,
+                    &self.origin,
+                    &clients.transport,
+                ));
             }
             let delivery = Delivery::of(&error);
             if !may_resend(delivery, method, tries) {
@@ -142,21 +171,28 @@ impl Upstream {
         if !current.is_too_old() {
             return current;
         }
-        self.clients.compare_and_swap(&current, Clients::new(current.transport.clone()).into());
+        self.clients
+            .compare_and_swap(&current, Clients::new(current.transport.clone()).into());
         self.clients.load_full()
     }
 }
 
-async fn read_whole(mut response: reqwest::Response, timeouts: Timeouts) -> Result<Response<Vec<u8>>, Failure> {
+async fn read_whole(
+    mut response: reqwest::Response,
+    timeouts: Timeouts,
+) -> Result<Response<Vec<u8>>, Failure> {
     let mut whole = Response::new(Vec::new());
     *whole.status_mut() = response.status();
     *whole.headers_mut() = std::mem::take(response.headers_mut());
     loop {
         let chunk = tokio::time::timeout(timeouts.stall, response.chunk()).await;
         let chunk = chunk.map_err(|_| errors::stalled(timeouts.stall))?;
-        let Some(chunk) = chunk.map_err(|error| errors::cut_off(&error.without_url()))? else { return Ok(whole) };
+        let Some(chunk) = chunk.map_err(|error| errors::cut_off(&error.without_url()))? else {
+            return Ok(whole);
+        };
         if whole.body().len() + chunk.len() > MAX_OWN_REPLY_BYTES {
-            let detail = "MASV's reply to a call of the proxy's own is over 16 MiB. Run `masv-proxy check`.";
+            let detail =
+                "MASV's reply to a call of the proxy's own is over 16 MiB. Run `masv-proxy check`.";
             return Err(Reason::UpstreamError.because(detail));
         }
         whole.body_mut().extend_from_slice(&chunk);

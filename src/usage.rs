@@ -23,20 +23,33 @@ pub struct Usage {
 
 impl Usage {
     pub fn new(store: Arc<Store>, metrics: UsageMetrics) -> Self {
-        Self { store, metrics, meters: DashMap::new() }
+        Self {
+            store,
+            metrics,
+            meters: DashMap::new(),
+        }
     }
 
     /// Puts the client's quota in force.
     pub fn meter(&self, client: &Client) -> Arc<Meter> {
         let new = || Meter::new(client.name.clone(), self.store.clone(), &self.metrics).into();
-        let meter = self.meters.entry(client.name.clone()).or_insert_with(new).clone();
+        let meter = self
+            .meters
+            .entry(client.name.clone())
+            .or_insert_with(new)
+            .clone();
         meter.set_quota(client.download_quota);
         meter
     }
 
     /// To be called every second or so. What the store does not take stays in memory for the next time.
     pub async fn save(&self) {
-        let meters: Vec<_> = self.meters.iter().filter(|meter| meter.is_due()).map(|meter| meter.clone()).collect();
+        let meters: Vec<_> = self
+            .meters
+            .iter()
+            .filter(|meter| meter.is_due())
+            .map(|meter| meter.clone())
+            .collect();
         join_all(meters.into_iter().map(Meter::sync)).await;
     }
 }

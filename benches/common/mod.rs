@@ -10,13 +10,21 @@ pub fn release_binary() -> String {
         return other;
     }
     let build = Command::new(env!("CARGO"))
-        .args(["build", "--release", "--locked", "--message-format=json-render-diagnostics"])
+        .args([
+            "build",
+            "--release",
+            "--locked",
+            "--message-format=json-render-diagnostics",
+        ])
         .current_dir(env!("CARGO_MANIFEST_DIR"))
         .stderr(Stdio::inherit())
         .output()
         .unwrap();
-    let messages = serde_json::Deserializer::from_slice(&build.stdout).into_iter::<serde_json::Value>();
-    let binary = messages.filter_map(|message| Some(message.ok()?["executable"].as_str()?.to_owned())).last();
+    let messages =
+        serde_json::Deserializer::from_slice(&build.stdout).into_iter::<serde_json::Value>();
+    let binary = messages
+        .filter_map(|message| Some(message.ok()?["executable"].as_str()?.to_owned()))
+        .last();
     binary.expect("the release build failed")
 }
 
@@ -24,14 +32,28 @@ pub fn release_binary() -> String {
 pub fn memory_mib(process: &Process, field: &str) -> f64 {
     let status = std::fs::read_to_string(format!("/proc/{}/status", process.id())).unwrap();
     let line = status.lines().find(|line| line.starts_with(field)).unwrap();
-    line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
+    line.split_whitespace()
+        .nth(1)
+        .unwrap()
+        .parse::<f64>()
+        .unwrap()
+        / 1024.0
 }
 
 /// The parts that the arguments name, or all if they name none.
 pub fn chosen_parts(all: &[&'static str]) -> Vec<&'static str> {
-    let named: Vec<_> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
-    assert!(named.iter().all(|part| all.contains(&part.as_str())), "the parts are {all:?}");
-    all.iter().copied().filter(|part| named.is_empty() || named.iter().any(|name| name == part)).collect()
+    let named: Vec<_> = std::env::args()
+        .skip(1)
+        .filter(|arg| arg != "--bench")
+        .collect();
+    assert!(
+        named.iter().all(|part| all.contains(&part.as_str())),
+        "the parts are {all:?}"
+    );
+    all.iter()
+        .copied()
+        .filter(|part| named.is_empty() || named.iter().any(|name| name == part))
+        .collect()
 }
 
 /// Prints each figure as it comes.
@@ -45,9 +67,17 @@ impl Report {
         println!("{what:<64}{value:>10.2}");
     }
 
-    pub fn goal(&mut self, what: &str, value: f64, goal: impl std::ops::RangeBounds<f64> + std::fmt::Debug) {
+    pub fn goal(
+        &mut self,
+        what: &str,
+        value: f64,
+        goal: impl std::ops::RangeBounds<f64> + std::fmt::Debug,
+    ) {
         let holds = goal.contains(&value);
-        println!("{what:<64}{value:>10.2}   {} {goal:?}", if holds { "within" } else { "MISSES" });
+        println!(
+            "{what:<64}{value:>10.2}   {} {goal:?}",
+            if holds { "within" } else { "MISSES" }
+        );
         self.misses += usize::from(!holds);
     }
 

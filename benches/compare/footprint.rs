@@ -34,8 +34,14 @@ pub async fn large_bodies(rig: &Rig, report: &mut Report) {
     let mut client = Wire::to(&proxy).await;
     let receive = async {
         let mut call = script.next().await;
-        let length = header(&call.head, "content-length").unwrap().parse().unwrap();
-        let received = tokio::io::copy(&mut (&mut call.wire.0).take(length), &mut tokio::io::sink()).await.unwrap();
+        let length = header(&call.head, "content-length")
+            .unwrap()
+            .parse()
+            .unwrap();
+        let received =
+            tokio::io::copy(&mut (&mut call.wire.0).take(length), &mut tokio::io::sink())
+                .await
+                .unwrap();
         assert!(received == length && received > BODY_BYTES as u64);
     };
     tokio::join!(send_body(&mut client, "PUT /v1/large HTTP/1.1"), receive);
@@ -48,14 +54,20 @@ pub async fn large_bodies(rig: &Rig, report: &mut Report) {
         assert!(bytes > BODY_BYTES);
     };
     tokio::join!(answer, download);
-    report.goal("2 GiB of JSON each way: peak MiB", memory_mib(&proxy.process, "VmHWM"), ..48.0);
+    report.goal(
+        "2 GiB of JSON each way: peak MiB",
+        memory_mib(&proxy.process, "VmHWM"),
+        ..48.0,
+    );
 }
 
 /// The upstream holds each call for a second, so the bodies that are kept for replay pile up.
 pub async fn many_posts(rig: &Rig, report: &Report) {
     let (mut script, proxy) = scripted(|setup| setup.program(&rig.binary)).await;
     let body = bytes::Bytes::from(vec![b' '; 1_000_000]);
-    let posts = join_all((0..250).map(|_| async { proxy.send("POST", "/v1/large", body.clone()).await.ok() }));
+    let posts = join_all(
+        (0..250).map(|_| async { proxy.send("POST", "/v1/large", body.clone()).await.ok() }),
+    );
     let answers = async {
         for _ in 0..250 {
             let mut call = script.next().await;
@@ -67,7 +79,10 @@ pub async fn many_posts(rig: &Rig, report: &Report) {
         }
     };
     tokio::join!(posts, answers);
-    report.figure("250 POSTs of 1 MB at once: peak MiB", memory_mib(&proxy.process, "VmHWM"));
+    report.figure(
+        "250 POSTs of 1 MB at once: peak MiB",
+        memory_mib(&proxy.process, "VmHWM"),
+    );
 }
 
 pub async fn idle_connections(rig: &Rig, report: &mut Report) {
@@ -77,15 +92,28 @@ pub async fn idle_connections(rig: &Rig, report: &mut Report) {
     for count in [1000, 10_000] {
         while open.len() < count {
             let mut wire = Wire::to(&server.client).await;
-            wire.send(format!("GET {WARM_PATH} HTTP/1.1\r\nhost: localhost\r\n\r\n")).await;
+            wire.send(format!(
+                "GET {WARM_PATH} HTTP/1.1\r\nhost: localhost\r\n\r\n"
+            ))
+            .await;
             let head = wire.head().await.unwrap();
-            assert!(head.starts_with("HTTP/1.1 200") && wire.body(&head).await.is_some(), "{head}");
+            assert!(
+                head.starts_with("HTTP/1.1 200") && wire.body(&head).await.is_some(),
+                "{head}"
+            );
             open.push(wire);
         }
         kib_each.push((memory_mib(&server.process, "VmRSS") - before) * 1024.0 / count as f64);
-        report.figure(&format!("{count} idle connections: KiB each"), kib_each[kib_each.len() - 1]);
+        report.figure(
+            &format!("{count} idle connections: KiB each"),
+            kib_each[kib_each.len() - 1],
+        );
     }
-    report.goal("idle connections: cost of each, 10000 against 1000", kib_each[1] / kib_each[0], ..=1.05);
+    report.goal(
+        "idle connections: cost of each, 10000 against 1000",
+        kib_each[1] / kib_each[0],
+        ..=1.05,
+    );
 }
 
 /// As in production: default workers, a TLS upstream with the system's roots, and a state file.
@@ -93,19 +121,37 @@ pub async fn start(rig: &Rig, report: &mut Report) {
     let mut samples = Vec::new();
     for _ in 0..11 {
         let listen = format!("127.0.0.1:{}", free_port());
-        let (setup, client) =
-            (rig.setup(Upstream::Tls).args(&["--listen", &listen]), Client::new(&format!("http://{listen}")));
+        let (setup, client) = (
+            rig.setup(Upstream::Tls).args(&["--listen", &listen]),
+            Client::new(&format!("http://{listen}")),
+        );
         let started = Instant::now();
         let process = Process::spawn(&mut setup.command(&rig.binary, &[]));
-        while client.request("GET", "/_proxy/healthz").send().await.is_err() {
-            assert!(started.elapsed() < crate::support::HANG, "{}", process.output());
+        while client
+            .request("GET", "/_proxy/healthz")
+            .send()
+            .await
+            .is_err()
+        {
+            assert!(
+                started.elapsed() < crate::support::HANG,
+                "{}",
+                process.output()
+            );
         }
         let millis = started.elapsed().as_secs_f64() * 1e3;
         process.line_with("the credential works").await;
         samples.push((millis, memory_mib(&process, "VmRSS")));
     }
-    report.figure("start to the first answer: ms", median(samples.iter().map(|sample| sample.0)));
-    report.goal("idle once ready: MiB", median(samples.iter().map(|sample| sample.1)), ..20.0);
+    report.figure(
+        "start to the first answer: ms",
+        median(samples.iter().map(|sample| sample.0)),
+    );
+    report.goal(
+        "idle once ready: MiB",
+        median(samples.iter().map(|sample| sample.1)),
+        ..20.0,
+    );
 }
 
 /// The package is in the second of two teams, which is the worst case.
@@ -113,9 +159,22 @@ pub async fn upstream_calls(rig: &Rig, report: &mut Report) {
     let (sandbox, proxy) = pair_with(|setup| setup.program(&rig.binary).password_only()).await;
     for _ in 0..25 {
         for part in ["files", "metadata", "transfer"] {
-            proxy.fetch(&format!("/v1/packages/package-second/{part}")).await;
+            proxy
+                .fetch(&format!("/v1/packages/package-second/{part}"))
+                .await;
         }
-        proxy.send("PUT", "/v1/packages/package-second", r#"{"name":"Renamed"}"#).await.ok();
+        proxy
+            .send(
+                "PUT",
+                "/v1/packages/package-second",
+                r#"{"name":"Renamed"}"#,
+            )
+            .await
+            .ok();
     }
-    report.goal("upstream calls for 100 operations, login included", sandbox.stat("requests").await as f64, ..=103.0);
+    report.goal(
+        "upstream calls for 100 operations, login included",
+        sandbox.stat("requests").await as f64,
+        ..=103.0,
+    );
 }

@@ -27,29 +27,64 @@ pub struct Samples(Vec<Vec<Sample>>);
 
 impl<'a> Work<'a> {
     pub fn get(server: &'a Server, path: &str) -> Self {
-        Self { server, wrk_args: vec![format!("{}{path}", server.client.origin)] }
+        Self {
+            server,
+            wrk_args: vec![format!("{}{path}", server.client.origin)],
+        }
     }
 
     /// The file lists of `count` packages, at random. `script` is where wrk's script is to go.
     pub fn spread(server: &'a Server, count: usize, script: String) -> Self {
-        let path = format!("string.format('/v1/packages/01J%023d/files', math.random({count}) - 1)");
-        std::fs::write(&script, format!("function request() return wrk.format(nil, {path}) end")).unwrap();
-        Self { server, wrk_args: vec!["--script".into(), script, server.client.origin.clone()] }
+        let path =
+            format!("string.format('/v1/packages/01J%023d/files', math.random({count}) - 1)");
+        std::fs::write(
+            &script,
+            format!("function request() return wrk.format(nil, {path}) end"),
+        )
+        .unwrap();
+        Self {
+            server,
+            wrk_args: vec!["--script".into(), script, server.client.origin.clone()],
+        }
     }
 
     async fn run(&self) -> Sample {
         let before = cpu_time(&self.server.process);
-        let wrk =
-            ["-c", LOAD_CORE, "wrk", "--threads", "1", "--connections", "64", "--latency", "--duration", DURATION];
+        let wrk = [
+            "-c",
+            LOAD_CORE,
+            "wrk",
+            "--threads",
+            "1",
+            "--connections",
+            "64",
+            "--latency",
+            "--duration",
+            DURATION,
+        ];
         let output = finish(command("taskset").args(wrk).args(&self.wrk_args)).await;
-        let (used, text) = (cpu_time(&self.server.process) - before, output.stdout + &output.stderr);
-        assert!(output.code == Some(0) && !text.contains("Non-2xx") && !text.contains("Socket errors"), "{text}");
+        let (used, text) = (
+            cpu_time(&self.server.process) - before,
+            output.stdout + &output.stderr,
+        );
+        assert!(
+            output.code == Some(0) && !text.contains("Non-2xx") && !text.contains("Socket errors"),
+            "{text}"
+        );
         let word = |mark: &str, index| {
-            text.lines().find(|line| line.contains(mark)).unwrap().split_whitespace().nth(index).unwrap()
+            text.lines()
+                .find(|line| line.contains(mark))
+                .unwrap()
+                .split_whitespace()
+                .nth(index)
+                .unwrap()
         };
         let requests: f64 = word("requests in", 0).parse().unwrap();
         let p99 = humantime::parse_duration(word(" 99% ", 1)).unwrap();
-        Sample { cpu_micros: used.as_secs_f64() * 1e6 / requests, p99_millis: p99.as_secs_f64() * 1e3 }
+        Sample {
+            cpu_micros: used.as_secs_f64() * 1e6 / requests,
+            p99_millis: p99.as_secs_f64() * 1e3,
+        }
     }
 }
 
@@ -71,7 +106,12 @@ impl Samples {
 
     /// The median of the first work's ratios to another, each within one round.
     pub fn ratio(&self, other: usize, figure: fn(&Sample) -> f64) -> f64 {
-        median(self.0[0].iter().zip(&self.0[other]).map(|(own, other)| figure(own) / figure(other)))
+        median(
+            self.0[0]
+                .iter()
+                .zip(&self.0[other])
+                .map(|(own, other)| figure(own) / figure(other)),
+        )
     }
 }
 
@@ -89,6 +129,8 @@ pub fn p99(sample: &Sample) -> f64 {
 
 /// In the kernel and out of it, over all threads.
 pub fn cpu_time(process: &Process) -> Duration {
-    let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(process.id().cast_signed())).unwrap();
+    let clock =
+        nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(process.id().cast_signed()))
+            .unwrap();
     clock.now().unwrap().into()
 }

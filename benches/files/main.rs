@@ -27,8 +27,17 @@ use std::process::ExitCode;
 
 use common::Report;
 
-const PARTS: [&str; 9] =
-    ["capped", "uncapped", "small", "slow", "distant", "interrupted", "recording", "bandwidth", "memory"];
+const PARTS: [&str; 9] = [
+    "capped",
+    "uncapped",
+    "small",
+    "slow",
+    "distant",
+    "interrupted",
+    "recording",
+    "bandwidth",
+    "memory",
+];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {

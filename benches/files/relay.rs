@@ -42,17 +42,33 @@ impl Relay {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let origin = format!("http://{}", listener.local_addr().unwrap());
         let address = server_origin.strip_prefix("http://").unwrap().to_owned();
-        let directions = [(); 2].map(|()| Arc::new(Direction { path, due: Instant::now().into(), bytes: 0.into() }));
+        let directions = [(); 2].map(|()| {
+            Arc::new(Direction {
+                path,
+                due: Instant::now().into(),
+                bytes: 0.into(),
+            })
+        });
         let [up, down] = directions.clone();
         tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
-                let (server, up, down) = (TcpStream::connect(&address).await.unwrap(), up.clone(), down.clone());
-                client.set_nodelay(true).and(server.set_nodelay(true)).unwrap();
+                let (server, up, down) = (
+                    TcpStream::connect(&address).await.unwrap(),
+                    up.clone(),
+                    down.clone(),
+                );
+                client
+                    .set_nodelay(true)
+                    .and(server.set_nodelay(true))
+                    .unwrap();
                 tokio::spawn(async move {
                     sleep(path.round_trip).await;
                     let ((from_client, to_client), (from_server, to_server)) =
                         (client.into_split(), server.into_split());
-                    let _ = tokio::try_join!(up.forward(from_client, to_server), down.forward(from_server, to_client));
+                    let _ = tokio::try_join!(
+                        up.forward(from_client, to_server),
+                        down.forward(from_server, to_client)
+                    );
                 });
             }
         });
@@ -61,22 +77,42 @@ impl Relay {
 
     /// Up and down, with the heads of requests and replies.
     pub fn bytes(&self) -> [u64; 2] {
-        self.directions.each_ref().map(|direction| direction.bytes.load(Relaxed))
+        self.directions
+            .each_ref()
+            .map(|direction| direction.bytes.load(Relaxed))
     }
 }
 
 impl Direction {
-    async fn forward(&self, mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin) -> std::io::Result<()> {
-        let Path { each_connection, link, round_trip } = self.path;
-        let (window, (sender, mut under_way)) = (Arc::new(Semaphore::new(WINDOW_BYTES)), mpsc::unbounded_channel());
+    async fn forward(
+        &self,
+        mut from: impl AsyncRead + Unpin,
+        mut to: impl AsyncWrite + Unpin,
+    ) -> std::io::Result<()> {
+        let Path {
+            each_connection,
+            link,
+            round_trip,
+        } = self.path;
+        let (window, (sender, mut under_way)) = (
+            Arc::new(Semaphore::new(WINDOW_BYTES)),
+            mpsc::unbounded_channel(),
+        );
         // A slow link takes turns between its connections about every 20 ms.
-        let piece_bytes = link.map_or(usize::MAX, |rate| rate as usize / 50).min(128 << 10);
+        let piece_bytes = link
+            .map_or(usize::MAX, |rate| rate as usize / 50)
+            .min(128 << 10);
         let send = async move {
             let (mut buffer, mut own_due) = (vec![0; piece_bytes], Instant::now());
             while let length @ 1.. = from.read(&mut buffer).await? {
-                let permit = window.clone().acquire_many_owned(length as u32).await.unwrap();
+                let permit = window
+                    .clone()
+                    .acquire_many_owned(length as u32)
+                    .await
+                    .unwrap();
                 let pace = |due: &mut Instant, rate: f64| {
-                    *due = (*due).max(Instant::now() - BURST) + Duration::from_secs_f64(length as f64 / rate);
+                    *due = (*due).max(Instant::now() - BURST)
+                        + Duration::from_secs_f64(length as f64 / rate);
                     *due
                 };
                 let due = [
@@ -87,7 +123,11 @@ impl Direction {
                     sleep_until(due).await;
                 }
                 self.bytes.fetch_add(length as u64, Relaxed);
-                let _ = sender.send((Instant::now() + round_trip / 2, buffer[..length].to_vec(), permit));
+                let _ = sender.send((
+                    Instant::now() + round_trip / 2,
+                    buffer[..length].to_vec(),
+                    permit,
+                ));
             }
             Ok(())
         };

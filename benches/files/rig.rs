@@ -41,7 +41,10 @@ impl Tool {
 }
 
 fn package_id(receipt: &str) -> String {
-    serde_json::from_str::<Value>(receipt).unwrap()["package_id"].as_str().unwrap().to_owned()
+    serde_json::from_str::<Value>(receipt).unwrap()["package_id"]
+        .as_str()
+        .unwrap()
+        .to_owned()
 }
 
 pub struct Rig {
@@ -61,9 +64,19 @@ impl Rig {
             Some(path) => Some(Relay::start(&minio.origin, path).await),
             None => None,
         };
-        let storage_origin = relay.as_ref().map_or(&minio.origin, |relay| &relay.origin).clone();
-        let api = Api { delay: path.unwrap_or_default().round_trip, ..Api::new(&minio.origin, &storage_origin) };
-        let proxy = Setup::new(&api.serve().await).program(binary).args(&["--access-log", "off"]).ready().await;
+        let storage_origin = relay
+            .as_ref()
+            .map_or(&minio.origin, |relay| &relay.origin)
+            .clone();
+        let api = Api {
+            delay: path.unwrap_or_default().round_trip,
+            ..Api::new(&minio.origin, &storage_origin)
+        };
+        let proxy = Setup::new(&api.serve().await)
+            .program(binary)
+            .args(&["--access-log", "off"])
+            .ready()
+            .await;
         Self {
             proxy,
             binary: binary.to_owned(),
@@ -91,18 +104,32 @@ impl Rig {
     /// Returns the seconds that it took, and what it printed.
     pub async fn run(&self, program: &str, args: &[&str]) -> (f64, String) {
         let mut command = command(program);
-        command.args(args).current_dir(self.directory.path()).env("HOME", self.directory.path());
-        command.envs([("RCLONE_S3_PROVIDER", "Minio"), ("RCLONE_S3_ENDPOINT", &self.storage_origin)]);
-        command.envs([("RCLONE_S3_ACCESS_KEY_ID", KEY), ("RCLONE_S3_SECRET_ACCESS_KEY", SECRET)]);
+        command
+            .args(args)
+            .current_dir(self.directory.path())
+            .env("HOME", self.directory.path());
+        command.envs([
+            ("RCLONE_S3_PROVIDER", "Minio"),
+            ("RCLONE_S3_ENDPOINT", &self.storage_origin),
+        ]);
+        command.envs([
+            ("RCLONE_S3_ACCESS_KEY_ID", KEY),
+            ("RCLONE_S3_SECRET_ACCESS_KEY", SECRET),
+        ]);
         let started = Instant::now();
         let output = command.output().await.unwrap();
-        let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        let [stdout, stderr] = [output.stdout, output.stderr]
+            .map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
         assert!(output.status.success(), "{program}: {stdout}{stderr}");
         (started.elapsed().as_secs_f64(), stdout)
     }
 
     pub async fn curl(&self, args: &[&str]) -> (f64, String) {
-        self.run("curl", &[&["--silent", "--show-error", "--fail-with-body"], args].concat()).await
+        self.run(
+            "curl",
+            &[&["--silent", "--show-error", "--fail-with-body"], args].concat(),
+        )
+        .await
     }
 
     /// Returns the seconds that it took, and the package's id.
@@ -121,12 +148,23 @@ impl Rig {
     }
 
     pub async fn delete(&self, package: &str) {
-        self.proxy.send("DELETE", &format!("/v1/packages/{package}"), "").await.ok();
+        self.proxy
+            .send("DELETE", &format!("/v1/packages/{package}"), "")
+            .await
+            .ok();
     }
 
     /// Sends `source` up and fetches it again, checks the copy, and returns the seconds for each way.
     pub async fn round_trip(&self, tool: Tool) -> [f64; 2] {
-        let signed = |method| presign(&self.storage_origin, method, "object", &[], Duration::from_secs(600));
+        let signed = |method| {
+            presign(
+                &self.storage_origin,
+                method,
+                "object",
+                &[],
+                Duration::from_secs(600),
+            )
+        };
         let seconds = match tool {
             Tool::Curl => [
                 self.curl(&["-T", "source", &signed(Method::Put)]).await.0,
@@ -139,13 +177,21 @@ impl Rig {
                     args.extend(["--s3-disable-checksum", "--ignore-checksum"]);
                 }
                 [
-                    self.run("rclone", &[&args[..], &["source", &object]].concat()).await.0,
-                    self.run("rclone", &[&args[..], &[&object, "copy"]].concat()).await.0,
+                    self.run("rclone", &[&args[..], &["source", &object]].concat())
+                        .await
+                        .0,
+                    self.run("rclone", &[&args[..], &[&object, "copy"]].concat())
+                        .await
+                        .0,
                 ]
             }
             Tool::Proxy | Tool::ProxyWithKey => {
                 let key = format!("Idempotency-Key: {}", rand::random::<u64>());
-                let more = if tool == Tool::Proxy { &[][..] } else { &["-H", &key] };
+                let more = if tool == Tool::Proxy {
+                    &[][..]
+                } else {
+                    &["-H", &key]
+                };
                 let (up, package) = self.upload_with(more, "source", "/a").await;
                 let (down, _) = self.curl(&["-o", "copy", &self.url(&package, "a")]).await;
                 self.delete(&package).await;
@@ -157,7 +203,9 @@ impl Rig {
                 let send = ["send", "source", "--json", "--name", &name, "--url", url];
                 let (up, receipt) = self.run(&self.binary, &send).await;
                 let package = package_id(&receipt);
-                let (down, _) = self.run(&self.binary, &["get", &package, "fetched", "--url", url]).await;
+                let (down, _) = self
+                    .run(&self.binary, &["get", &package, "fetched", "--url", url])
+                    .await;
                 std::fs::rename(self.path("fetched/source"), self.path("copy")).unwrap();
                 self.delete(&package).await;
                 [up, down]

@@ -19,15 +19,25 @@ const CALLS: usize = 1_000_000;
 const SAMPLES: usize = 6;
 /// From the middle of the run, when the bounded caches have filled, to its end.
 const MAX_GROWTH: f64 = 1.1;
-const EFFECTS: [&str; 4] = ["packages_created", "files_created", "transfers_started", "links_created"];
+const EFFECTS: [&str; 4] = [
+    "packages_created",
+    "files_created",
+    "transfers_started",
+    "links_created",
+];
 
 /// How many of each of `EFFECTS` a journey is meant to cause.
 type Effects = [u64; 4];
 
 pub async fn run(binary: &str) -> bool {
-    let (certs, redis) = (Certs::generate(), Redis::with(&["--appendfsync", "no"]).await);
+    let (certs, redis) = (
+        Certs::generate(),
+        Redis::with(&["--appendfsync", "no"]).await,
+    );
     let sandbox = Sandbox::launch_program(binary, "127.0.0.1:0", Some(&certs)).await;
-    sandbox.set(json!({ "token_seconds": 2, "user_token_seconds": 2, "min_chunk_size": 4096 })).await;
+    sandbox
+        .set(json!({ "token_seconds": 2, "user_token_seconds": 2, "min_chunk_size": 4096 }))
+        .await;
     let setup = intercepting(redis.replica(&sandbox))
         .program(binary)
         .password_only()
@@ -35,49 +45,89 @@ pub async fn run(binary: &str) -> bool {
         .env("MASV_PROXY_BROKER__MAX_TOKENS", "2000")
         .args(&["--upstream-ca", &certs.path("ca.pem"), "--access-log", "on"]);
     let replicas = [setup.ready().await, setup.ready().await];
-    replicas[0].fetch(&lasting_foreign_link(&sandbox).await).await;
-    replicas[0].fetch("/v1/packages/package-sample/transfer").await;
-    let (before, token_start) = (sandbox.direct.fetch("/_sandbox/stats").await, token_start(&sandbox).await);
+    replicas[0]
+        .fetch(&lasting_foreign_link(&sandbox).await)
+        .await;
+    replicas[0]
+        .fetch("/v1/packages/package-sample/transfer")
+        .await;
+    let (before, token_start) = (
+        sandbox.direct.fetch("/_sandbox/stats").await,
+        token_start(&sandbox).await,
+    );
     let clients = clients(&replicas, &certs, &token_start).await;
 
     let (started, is_over) = (Instant::now(), Arc::new(AtomicBool::new(false)));
-    let start = |(seed, client): (usize, &Client)| tokio::spawn(keep_going(client.clone(), seed, is_over.clone()));
+    let start = |(seed, client): (usize, &Client)| {
+        tokio::spawn(keep_going(client.clone(), seed, is_over.clone()))
+    };
     let running = join_all(clients.iter().enumerate().map(start));
     let memory = disturb(&sandbox, &replicas, &clients).await;
     is_over.store(true, Relaxed);
     let outcomes: Vec<_> = running.await.into_iter().flat_map(Result::unwrap).collect();
 
     let failed = outcomes.iter().filter(|outcome| outcome.is_none()).count();
-    println!("journeys: {} in {:.0?}, of which {failed} failed", outcomes.len(), started.elapsed());
+    println!(
+        "journeys: {} in {:.0?}, of which {failed} failed",
+        outcomes.len(),
+        started.elapsed()
+    );
     let (plain, intercepted) = clients.split_at(CLIENTS / 2);
-    println!("calls: {} plain, {} intercepted", calls(plain), calls(intercepted));
+    println!(
+        "calls: {} plain, {} intercepted",
+        calls(plain),
+        calls(intercepted)
+    );
     for name in ["renewals", "replays", "logins"] {
         let name = format!("{name}_total");
-        println!("{name}: {:?}", join_all(replicas.iter().map(|replica| replica.metric(&name))).await);
+        println!(
+            "{name}: {:?}",
+            join_all(replicas.iter().map(|replica| replica.metric(&name))).await
+        );
     }
     let mut is_exact = true;
     for (index, name) in EFFECTS.into_iter().enumerate() {
-        let meant: u64 = outcomes.iter().flatten().map(|effects| effects[index]).sum();
+        let meant: u64 = outcomes
+            .iter()
+            .flatten()
+            .map(|effects| effects[index])
+            .sum();
         let seen = sandbox.stat(name).await - before[name].as_u64().unwrap();
         println!("{name}: {seen}, of {meant} meant");
         is_exact &= seen == meant;
     }
-    let written = [replicas[0].process.output(), replicas[1].process.output(), redis.all_bytes_written()];
-    let leaks: usize = written.iter().map(|text| text.matches(&token_start).count()).sum();
-    println!("tokens in {} bytes of logs and of Redis: {leaks}", written.iter().map(String::len).sum::<usize>());
+    let written = [
+        replicas[0].process.output(),
+        replicas[1].process.output(),
+        redis.all_bytes_written(),
+    ];
+    let leaks: usize = written
+        .iter()
+        .map(|text| text.matches(&token_start).count())
+        .sum();
+    println!(
+        "tokens in {} bytes of logs and of Redis: {leaks}",
+        written.iter().map(String::len).sum::<usize>()
+    );
     println!("each replica's memory in MiB: {memory:.1?}");
-    let is_flat = memory.iter().all(|samples| samples[SAMPLES - 1] <= samples[SAMPLES / 2 - 1] * MAX_GROWTH);
+    let is_flat = memory
+        .iter()
+        .all(|samples| samples[SAMPLES - 1] <= samples[SAMPLES / 2 - 1] * MAX_GROWTH);
     failed == 0 && is_exact && leaks == 0 && is_flat
 }
 
 /// The first half call the replicas' own addresses, and the second half a fixed URL through `CONNECT`.
 async fn clients(replicas: &[Proxy; 2], certs: &Certs, token_start: &str) -> Vec<Client> {
-    let roots = intercepted::root(&replicas[0]).await + &std::fs::read_to_string(certs.path("ca.pem")).unwrap();
+    let roots = intercepted::root(&replicas[0]).await
+        + &std::fs::read_to_string(certs.path("ca.pem")).unwrap();
     let client = |number: usize| {
         let [one, other] = [number, number + 1].map(|index| &replicas[index % 2]);
         // Storage is reached the first way. Over HTTP/1, the client's own request could cross the sandbox's close.
         let (first, second) = match number < CLIENTS / 2 {
-            true => (certs.client(&one.origin, None), certs.client(&other.origin, None)),
+            true => (
+                certs.client(&one.origin, None),
+                certs.client(&other.origin, None),
+            ),
             false => (
                 intercepted::client_with(one, &roots, |builder| builder),
                 intercepted::client_with(other, &roots, |builder| builder.http1_only()),
@@ -93,10 +143,18 @@ fn calls(clients: &[Client]) -> usize {
 }
 
 /// One outcome a journey: `None` if any step of it failed.
-async fn keep_going(client: Client, first_seed: usize, is_over: Arc<AtomicBool>) -> Vec<Option<Effects>> {
+async fn keep_going(
+    client: Client,
+    first_seed: usize,
+    is_over: Arc<AtomicBool>,
+) -> Vec<Option<Effects>> {
     let mut outcomes = Vec::new();
     while !is_over.load(Relaxed) {
-        outcomes.push(tokio::spawn(one_journey(client.clone(), first_seed + outcomes.len())).await.ok());
+        outcomes.push(
+            tokio::spawn(one_journey(client.clone(), first_seed + outcomes.len()))
+                .await
+                .ok(),
+        );
     }
     outcomes
 }
@@ -111,26 +169,45 @@ async fn one_journey(client: Client, seed: usize) -> Effects {
         }
         2 => (through_file_endpoints(&client, seed).await, [1, 1, 0, 2]),
         _ => {
-            for path in
-                ["/v1/teams", SAMPLE_FILES, "/v1/transfers/transfer-sample", "/v1/packages/package-second/files"]
-            {
+            for path in [
+                "/v1/teams",
+                SAMPLE_FILES,
+                "/v1/transfers/transfer-sample",
+                "/v1/packages/package-second/files",
+            ] {
                 client.fetch(path).await;
             }
             client.fetch("/v1.1/teams/team-main/inbox?limit=5").await;
-            assert_eq!(journey::download(&client, FOREIGN_DOWNLOAD).await, b"Sent by someone else.\n");
+            assert_eq!(
+                journey::download(&client, FOREIGN_DOWNLOAD).await,
+                b"Sent by someone else.\n"
+            );
             return [0; 4];
         }
     };
-    client.send("DELETE", &format!("/v1/packages/{package}"), "").await.ok();
+    client
+        .send("DELETE", &format!("/v1/packages/{package}"), "")
+        .await
+        .ok();
     effects
 }
 
 /// Returns the package. The upload creates a link to hand out, and the download creates the proxy's own.
 async fn through_file_endpoints(client: &Client, seed: usize) -> String {
-    let receipt = client.send("PUT", "/files/new/clip.mov", journey::content(seed)).await.ok();
+    let receipt = client
+        .send("PUT", "/files/new/clip.mov", journey::content(seed))
+        .await
+        .ok();
     let package = receipt["package_id"].as_str().unwrap();
-    let copy = client.get(&format!("/files/packages/{package}/clip.mov")).await;
-    assert!(copy.bytes == journey::content(seed), "{}: {}", copy.status, copy.json);
+    let copy = client
+        .get(&format!("/files/packages/{package}/clip.mov"))
+        .await;
+    assert!(
+        copy.bytes == journey::content(seed),
+        "{}: {}",
+        copy.status,
+        copy.json
+    );
     package.to_owned()
 }
 
@@ -143,7 +220,10 @@ async fn disturb(sandbox: &Sandbox, replicas: &[Proxy; 2], clients: &[Client]) -
         tokio::time::sleep(Duration::from_millis(random.random_range(200..1200))).await;
         if random.random_bool(0.7) {
             let kinds = ["user", "write", "read", "management", "transfer"];
-            let kinds: Vec<_> = kinds.into_iter().filter(|_| random.random_bool(0.6)).collect();
+            let kinds: Vec<_> = kinds
+                .into_iter()
+                .filter(|_| random.random_bool(0.6))
+                .collect();
             sandbox.control("revoke", json!({ "kinds": kinds })).await;
             revocations += 1;
         } else {
@@ -163,17 +243,35 @@ async fn disturb(sandbox: &Sandbox, replicas: &[Proxy; 2], clients: &[Client]) -
 /// All of the sandbox's tokens have one JWT header, so a search for that finds any of them.
 async fn token_start(sandbox: &Sandbox) -> String {
     let secrets = sandbox.secrets().await;
-    secrets.iter().find(|secret| secret.starts_with("eyJ")).unwrap().split('.').next().unwrap().to_owned()
+    secrets
+        .iter()
+        .find(|secret| secret.starts_with("eyJ"))
+        .unwrap()
+        .split('.')
+        .next()
+        .unwrap()
+        .to_owned()
 }
 
 /// The seeded link would lock after 1,000 downloads.
 async fn lasting_foreign_link(sandbox: &Sandbox) -> String {
     let text = |value: &Value| value.as_str().unwrap().to_owned();
-    sandbox.set(json!({ "link_access_limit": 1_000_000_000, "link_counts": "downloads" })).await;
+    sandbox
+        .set(json!({ "link_access_limit": 1_000_000_000, "link_counts": "downloads" }))
+        .await;
     let owner = sandbox.direct.with("content-type", "application/json");
-    let package =
-        owner.with("x-api-key", "other-api-key").fetch("/v1.1/teams/team-other/packages/package-foreign").await;
+    let package = owner
+        .with("x-api-key", "other-api-key")
+        .fetch("/v1.1/teams/team-other/packages/package-foreign")
+        .await;
     let owner = owner.with("x-package-token", &text(&package["access_token"]));
-    let link = owner.post("/v1/packages/package-foreign/links", json!({})).await.ok();
-    format!("/v1/links/{}?secret={}", text(&link["id"]), text(&link["download_secret"]))
+    let link = owner
+        .post("/v1/packages/package-foreign/links", json!({}))
+        .await
+        .ok();
+    format!(
+        "/v1/links/{}?secret={}",
+        text(&link["id"]),
+        text(&link["download_secret"])
+    )
 }

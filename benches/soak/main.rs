@@ -18,10 +18,17 @@ use std::process::ExitCode;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    let (parts, binary) = (common::chosen_parts(&["journeys", "transfers"]), common::release_binary());
+    let (parts, binary) = (
+        common::chosen_parts(&["journeys", "transfers"]),
+        common::release_binary(),
+    );
     let mut has_passed = true;
     for part in parts {
-        has_passed &= if part == "journeys" { journeys::run(&binary).await } else { transfers::run(&binary).await };
+        has_passed &= if part == "journeys" {
+            journeys::run(&binary).await
+        } else {
+            transfers::run(&binary).await
+        };
     }
     ExitCode::from(u8::from(!has_passed))
 }

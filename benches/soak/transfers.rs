@@ -36,10 +36,16 @@ struct Soak {
 fn folder(random: &mut StdRng) -> Folder {
     let file = |number: i32, random: &mut StdRng| {
         // Now and then a file is long enough to be downloaded in several segments.
-        let length = if random.random_bool(0.01) { 5 << 20 } else { random.random_range(0..4 * PART_BYTES) };
+        let length = if random.random_bool(0.01) {
+            5 << 20
+        } else {
+            random.random_range(0..4 * PART_BYTES)
+        };
         (number.to_string(), noise(length, random.random()))
     };
-    (0..random.random_range(1..6)).map(|number| file(number, random)).collect()
+    (0..random.random_range(1..6))
+        .map(|number| file(number, random))
+        .collect()
 }
 
 fn recipient(seed: u64) -> String {
@@ -59,9 +65,14 @@ impl Soak {
     async fn round_trip(&self, seed: u64) -> bool {
         let mut random = StdRng::seed_from_u64(seed);
         let folder = folder(&mut random);
-        let Some(package) = self.upload(seed, pack(&folder), &mut random).await else { return false };
+        let Some(package) = self.upload(seed, pack(&folder), &mut random).await else {
+            return false;
+        };
         for _ in 0..MAX_TRIES {
-            let download = self.client(&mut random).request("GET", &format!("/files/packages/{package}/?tar")).send();
+            let download = self
+                .client(&mut random)
+                .request("GET", &format!("/files/packages/{package}/?tar"))
+                .send();
             match async { download.await?.error_for_status()?.bytes().await }.await {
                 Ok(tar) => return unpack(&tar) == folder,
                 Err(_) => self.count("downloads that were run again"),
@@ -75,22 +86,41 @@ impl Soak {
     async fn upload(&self, seed: u64, tar: Vec<u8>, random: &mut StdRng) -> Option<String> {
         let target = format!("/files/new/?unpack&to={}", recipient(seed));
         for _ in 0..MAX_TRIES {
-            let mut client = self.client(random).with("idempotency-key", &seed.to_string());
+            let mut client = self
+                .client(random)
+                .with("idempotency-key", &seed.to_string());
             if seed.is_multiple_of(5) {
                 client = client.with("x-link-password", "a-password");
             }
             // A client is killed after some of its bytes, or after all of them.
             let is_killed = random.random_bool(0.25);
-            let sent = if is_killed { random.random_range(0..tar.len() * 3 / 2).min(tar.len()) } else { tar.len() };
-            let body = stream::iter([std::io::Result::Ok(tar[..sent].to_vec())]).chain(stream::pending());
-            let request = client.request("PUT", &target).header("content-length", tar.len());
-            let request =
-                request.body(if sent < tar.len() { reqwest::Body::wrap_stream(body) } else { tar.clone().into() });
-            let life = if is_killed { Duration::from_millis(random.random_range(1..80)) } else { HANG };
+            let sent = if is_killed {
+                random.random_range(0..tar.len() * 3 / 2).min(tar.len())
+            } else {
+                tar.len()
+            };
+            let body =
+                stream::iter([std::io::Result::Ok(tar[..sent].to_vec())]).chain(stream::pending());
+            let request = client
+                .request("PUT", &target)
+                .header("content-length", tar.len());
+            let request = request.body(if sent < tar.len() {
+                reqwest::Body::wrap_stream(body)
+            } else {
+                tar.clone().into()
+            });
+            let life = if is_killed {
+                Duration::from_millis(random.random_range(1..80))
+            } else {
+                HANG
+            };
             match timeout(life, async { request.send().await?.json::<Value>().await }).await {
                 Ok(Ok(reply)) => match (reply["package_id"].as_str(), reply["reason"].as_str()) {
                     (Some(package), _) => return Some(package.to_owned()),
-                    (_, reason) => self.count(format!("uploads that were run again after {}", reason.unwrap())),
+                    (_, reason) => self.count(format!(
+                        "uploads that were run again after {}",
+                        reason.unwrap()
+                    )),
                 },
                 Ok(Err(_)) => self.count("uploads that were run again after a broken connection"),
                 Err(_) => {
@@ -109,8 +139,12 @@ impl Soak {
         let mut random = StdRng::seed_from_u64(!seed);
         for _ in 0..FAULTS_EACH {
             sleep(Duration::from_millis(random.random_range(0..400))).await;
-            let path = ["/_storage/", "/_storage/", "/v1/"].choose(&mut random).unwrap();
-            let once_only = ["/teams/team-main/packages", "/finalize", "/links", "/files"].choose(&mut random).unwrap();
+            let path = ["/_storage/", "/_storage/", "/v1/"]
+                .choose(&mut random)
+                .unwrap();
+            let once_only = ["/teams/team-main/packages", "/finalize", "/links", "/files"]
+                .choose(&mut random)
+                .unwrap();
             let (action, body) = match random.random_range(0..24) {
                 0 => ("revoke", json!({})),
                 1 => ("close-connections", json!({})),
@@ -118,12 +152,18 @@ impl Soak {
                 3..=6 => ("faults", json!({ "path": path, "status": 503 })),
                 7..=9 => ("faults", json!({ "path": path, "drop": "before" })),
                 10..=12 => ("faults", json!({ "path": path, "drop": "after" })),
-                13..=16 => ("faults", json!({ "method": "POST", "path": once_only, "drop": "after" })),
+                13..=16 => (
+                    "faults",
+                    json!({ "method": "POST", "path": once_only, "drop": "after" }),
+                ),
                 17..=20 => (
                     "faults",
                     json!({ "method": "GET", "path": path, "cut_after": random.random_range(0..PART_BYTES) }),
                 ),
-                _ => ("faults", json!({ "method": "PUT", "path": "/_storage/", "corrupt": true })),
+                _ => (
+                    "faults",
+                    json!({ "method": "PUT", "path": "/_storage/", "corrupt": true }),
+                ),
             };
             self.control("POST", action, body).await;
             self.count("faults");
@@ -138,7 +178,12 @@ impl Soak {
         }
         if seed % OUTAGE_EVERY == OUTAGE_EVERY / 2 && !self.is_out.replace(true) {
             self.control("DELETE", "faults", json!({})).await;
-            self.control("POST", "faults", json!({ "path": "/", "drop": "before", "times": 1_000_000 })).await;
+            self.control(
+                "POST",
+                "faults",
+                json!({ "path": "/", "drop": "before", "times": 1_000_000 }),
+            )
+            .await;
             sleep(OUTAGE).await;
             self.control("DELETE", "faults", json!({})).await;
             self.is_out.set(false);
@@ -148,33 +193,72 @@ impl Soak {
 
     /// The sandbox may close this call's own connection.
     async fn control(&self, method: &str, action: &str, body: Value) {
-        while self.sandbox.direct.request(method, &format!("/_sandbox/{action}")).json(&body).send().await.is_err() {}
+        while self
+            .sandbox
+            .direct
+            .request(method, &format!("/_sandbox/{action}"))
+            .json(&body)
+            .send()
+            .await
+            .is_err()
+        {}
     }
 }
 
 /// Returns whether every folder was delivered exactly once and came back identical, and no draft is left.
 pub async fn run(binary: &str) -> bool {
-    let (sandbox, redis) =
-        (Sandbox::launch_program(binary, "127.0.0.1:0", None).await, Redis::with(&["--appendfsync", "no"]).await);
+    let (sandbox, redis) = (
+        Sandbox::launch_program(binary, "127.0.0.1:0", None).await,
+        Redis::with(&["--appendfsync", "no"]).await,
+    );
     sandbox.set(json!({ "token_seconds": 2, "min_chunk_size": PART_BYTES, "max_chunk_size": PART_BYTES })).await;
-    let setup = redis.replica(&sandbox).program(binary).env("MASV_TEAM_ID", "team-main").args(&["--access-log", "off"]);
+    let setup = redis
+        .replica(&sandbox)
+        .program(binary)
+        .env("MASV_TEAM_ID", "team-main")
+        .args(&["--access-log", "off"]);
     let replicas = vec![setup.ready().await, setup.ready().await].into();
-    let soak = &Soak { sandbox, replicas, counts: RefCell::default(), is_out: false.into() };
+    let soak = &Soak {
+        sandbox,
+        replicas,
+        counts: RefCell::default(),
+        is_out: false.into(),
+    };
 
-    let (started, folders) =
-        (Instant::now(), std::env::var("SOAK_FOLDERS").map_or(FOLDERS, |count| count.parse().unwrap()));
+    let (started, folders) = (
+        Instant::now(),
+        std::env::var("SOAK_FOLDERS").map_or(FOLDERS, |count| count.parse().unwrap()),
+    );
     let disturbed = |seed| async move { tokio::join!(soak.round_trip(seed), soak.disturb(seed)).0 };
-    let outcomes: Vec<bool> = stream::iter(0..folders).map(disturbed).buffer_unordered(CLIENTS).collect().await;
+    let outcomes: Vec<bool> = stream::iter(0..folders)
+        .map(disturbed)
+        .buffer_unordered(CLIENTS)
+        .collect()
+        .await;
     println!("folders: {folders} in {:.0?}", started.elapsed());
-    soak.counts.take().iter().for_each(|(event, count)| println!("{event}: {count}"));
+    soak.counts
+        .take()
+        .iter()
+        .for_each(|(event, count)| println!("{event}: {count}"));
 
     let sandbox = &soak.sandbox;
     let mails = sandbox.direct.fetch("/_sandbox/mails").await;
-    let mails_to = |seed| mails.as_array().unwrap().iter().filter(|mail| mail["to"] == recipient(seed)).count();
+    let mails_to = |seed| {
+        mails
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|mail| mail["to"] == recipient(seed))
+            .count()
+    };
     let mailed_once = (0..folders).filter(|seed| mails_to(*seed) == 1).count() as u64;
-    let identical = outcomes.iter().filter(|is_identical| **is_identical).count() as u64;
+    let identical = outcomes
+        .iter()
+        .filter(|is_identical| **is_identical)
+        .count() as u64;
     let finalized = sandbox.stat("packages_finalized").await;
-    let drafts = sandbox.stat("packages_created").await - sandbox.stat("packages_deleted").await - finalized;
+    let drafts =
+        sandbox.stat("packages_created").await - sandbox.stat("packages_deleted").await - finalized;
     println!(
         "identical: {identical}; mailed once: {mailed_once}; packages finalized: {finalized}; drafts left: {drafts}"
     );

@@ -8,12 +8,20 @@ const HEIGHT: f64 = 100.0;
 /// One error among thousands of requests must still show.
 const MIN_BAR_HEIGHT: f64 = 3.0;
 
-pub(super) fn chart(History { interval_seconds, requests, errors }: &History) -> Markup {
+pub(super) fn chart(
+    History {
+        interval_seconds,
+        requests,
+        errors,
+    }: &History,
+) -> Markup {
     let minutes = requests.len() as u64 * interval_seconds / 60;
     let peak = requests.iter().copied().max().unwrap_or(0);
     let [all_requests, all_errors] = [requests, errors].map(|counts| counts.iter().sum::<u64>());
     let bar = |class: &str, index: usize, count: u64| {
-        let height = (HEIGHT * count as f64 / peak as f64).max(MIN_BAR_HEIGHT).round();
+        let height = (HEIGHT * count as f64 / peak as f64)
+            .max(MIN_BAR_HEIGHT)
+            .round();
         html! { @if count > 0 { rect class=(class) x=(index) y=(HEIGHT - height) width="0.8" height=(height) {} } }
     };
     html! {

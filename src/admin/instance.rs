@@ -35,11 +35,20 @@ pub(super) struct SettingsState {
 impl Instance {
     pub fn new(config: &Config, files: Arc<FileEngine>, is_sandbox: bool) -> Self {
         let settings = Mutex::new(SettingsState::of(config));
-        Self { readiness: Readiness::default(), files, is_sandbox, started: Moment::now(), settings }
+        Self {
+            readiness: Readiness::default(),
+            files,
+            is_sandbox,
+            started: Moment::now(),
+            settings,
+        }
     }
 
     pub fn note_reload(&self, config: &Config, warnings: Vec<String>) {
-        *self.settings.lock() = SettingsState { warnings, ..SettingsState::of(config) };
+        *self.settings.lock() = SettingsState {
+            warnings,
+            ..SettingsState::of(config)
+        };
     }
 
     pub fn note_failed_reload(&self, error: String) {
@@ -49,7 +58,12 @@ impl Instance {
     /// The CA of interception comes from the store, and is listed with the certificates of the settings.
     pub(super) fn settings(&self, gateway: &Gateway) -> SettingsState {
         let mut settings = self.settings.lock().clone();
-        if let Some(Ok(identity)) = gateway.resources.interception.as_ref().map(|own| own.certificates.current()) {
+        if let Some(Ok(identity)) = gateway
+            .resources
+            .interception
+            .as_ref()
+            .map(|own| own.certificates.current())
+        {
             let root = CertificateDer::from_pem_slice(identity.ca.root.as_bytes());
             settings.certificates.add(CA_SETTING, root.ok().as_slice());
         }
@@ -64,6 +78,11 @@ impl Instance {
 impl SettingsState {
     fn of(config: &Config) -> Self {
         let (warnings, certificates) = (config.warnings.clone(), config.certificates.clone());
-        Self { loaded: SystemTime::now(), warnings, certificates, reload_error: None }
+        Self {
+            loaded: SystemTime::now(),
+            warnings,
+            certificates,
+            reload_error: None,
+        }
     }
 }

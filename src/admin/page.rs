@@ -19,7 +19,9 @@ const DAY: i64 = 86_400;
 const EXPIRY_WARNING_SECONDS: i64 = 14 * DAY;
 
 pub(super) fn render(status: &Status, request: &Parts) -> String {
-    let peer = LogEntry::of(&request.extensions).map(|entry| entry.peer.clone()).unwrap_or_default();
+    let peer = LogEntry::of(&request.extensions)
+        .map(|entry| entry.peer.clone())
+        .unwrap_or_default();
     let is_paused = request.uri.query() == Some(PAUSED);
     let (problems, shows_client) = (problems(status), status.client.is_none());
     let state = match (status.ready, problems.is_empty()) {
@@ -91,23 +93,46 @@ fn summary(status: &Status, is_paused: bool) -> Markup {
 fn problems(status: &Status) -> Vec<(String, String)> {
     let mut problems = Vec::new();
     if status.masv.failing {
-        let detail =
-            format!("It has failed {} calls since the start, and the latest ones all failed.", status.masv.errors);
-        problems.push(("MASV is failing.".into(), detail + " The lists below show them."));
+        let detail = format!(
+            "It has failed {} calls since the start, and the latest ones all failed.",
+            status.masv.errors
+        );
+        problems.push((
+            "MASV is failing.".into(),
+            detail + " The lists below show them.",
+        ));
     }
     if let Some(error) = &status.settings.reload_error {
-        let title = format!("The last reload failed, so the settings of {} stay in force.", status.settings.loaded);
+        let title = format!(
+            "The last reload failed, so the settings of {} stay in force.",
+            status.settings.loaded
+        );
         problems.push((title, error.clone()));
     }
     if let Some(problem) = &status.store.problem {
         let pending = status.store.pending_writes;
-        problems.push((format!("The store is failing. Changes in memory only: {pending}."), problem.clone()));
+        problems.push((
+            format!("The store is failing. Changes in memory only: {pending}."),
+            problem.clone(),
+        ));
     }
     for AccountStatus { name, problem, .. } in &status.accounts {
-        problems.extend(problem.clone().map(|problem| (format!("The account {name} cannot sign in."), problem)));
+        problems.extend(
+            problem
+                .clone()
+                .map(|problem| (format!("The account {name} cannot sign in."), problem)),
+        );
     }
-    for certificate in status.certificates.iter().filter(|certificate| is_due(certificate)) {
-        let title = format!("The certificate {} {}.", certificate.subject, expiry(certificate));
+    for certificate in status
+        .certificates
+        .iter()
+        .filter(|certificate| is_due(certificate))
+    {
+        let title = format!(
+            "The certificate {} {}.",
+            certificate.subject,
+            expiry(certificate)
+        );
         let remedy = match &*certificate.setting {
             CA_SETTING => format!("Raise {CA_SETTING}, and have the apps trust the new CA."),
             setting => format!("Renew it in the file that {setting} names."),
@@ -122,24 +147,44 @@ fn is_due(certificate: &CertificateStatus) -> bool {
 }
 
 fn expiry(certificate: &CertificateStatus) -> String {
-    u64::try_from(certificate.seconds_left)
-        .map_or("has expired".into(), |left| format!("expires in {}", rough_duration(left)))
+    u64::try_from(certificate.seconds_left).map_or("has expired".into(), |left| {
+        format!("expires in {}", rough_duration(left))
+    })
 }
 
 /// In the largest unit of which there are at least two.
 fn rough_duration(seconds: u64) -> String {
     let units = [(DAY as u64, "days"), (3600, "hours"), (60, "minutes")];
-    let (length, unit) = units.into_iter().find(|(length, _)| seconds >= 2 * length).unwrap_or((1, "s"));
+    let (length, unit) = units
+        .into_iter()
+        .find(|(length, _)| seconds >= 2 * length)
+        .unwrap_or((1, "s"));
     format!("{} {unit}", seconds / length)
 }
 
 /// For the address that the viewer used, which the guard has checked.
 fn curl_line(request: &Parts, peer: &Peer) -> String {
     let header = || request.headers.get(HOST)?.to_str().ok();
-    let host = request.uri.authority().map(|authority| authority.as_str()).or_else(header).unwrap_or("localhost");
-    let socket = if peer.is_unix() { "--unix-socket PATH " } else { "" };
-    let certificate = if peer.cert_names.is_empty() { "" } else { "--cert FILE --key FILE " };
-    format!("curl {socket}{certificate}{}://{host}/v1/teams", if peer.is_tls { "https" } else { "http" })
+    let host = request
+        .uri
+        .authority()
+        .map(|authority| authority.as_str())
+        .or_else(header)
+        .unwrap_or("localhost");
+    let socket = if peer.is_unix() {
+        "--unix-socket PATH "
+    } else {
+        ""
+    };
+    let certificate = if peer.cert_names.is_empty() {
+        ""
+    } else {
+        "--cert FILE --key FILE "
+    };
+    format!(
+        "curl {socket}{certificate}{}://{host}/v1/teams",
+        if peer.is_tls { "https" } else { "http" }
+    )
 }
 
 fn badge(is_good: bool, text: &str) -> Markup {

@@ -18,7 +18,13 @@ impl Readiness {
     }
 
     pub fn update(&self, gateway: &Gateway) {
-        self.has_been_ready.fetch_or(gateway.brokers.iter().any(|broker| broker.health().has_worked()), Relaxed);
+        self.has_been_ready.fetch_or(
+            gateway
+                .brokers
+                .iter()
+                .any(|broker| broker.health().has_worked()),
+            Relaxed,
+        );
     }
 
     /// Anyone may ask, so the failure names no account and no cause.
@@ -30,7 +36,9 @@ impl Readiness {
             .as_ref()
             .is_some_and(|interception| interception.certificates.current().is_err())
         {
-            return Err(Reason::NotReady.because("The proxy has not loaded its CA yet. Its log says why."));
+            return Err(
+                Reason::NotReady.because("The proxy has not loaded its CA yet. Its log says why.")
+            );
         }
         match (self.is_stopping.load(Relaxed), self.has_been_ready.load(Relaxed)) {
             (false, true) => Ok(()),

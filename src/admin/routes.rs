@@ -45,8 +45,14 @@ pub fn router(gateway: Arc<Gateway>, instance: Arc<Instance>) -> Router {
         .route("/", get(redirect).options(readyz))
         .fallback(unknown)
         .method_not_allowed_fallback(unknown)
-        .layer(SetResponseHeaderLayer::overriding(CACHE_CONTROL, HeaderValue::from_static("no-store")))
-        .layer(SetResponseHeaderLayer::overriding(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")))
+        .layer(SetResponseHeaderLayer::overriding(
+            CACHE_CONTROL,
+            HeaderValue::from_static("no-store"),
+        ))
+        .layer(SetResponseHeaderLayer::overriding(
+            X_CONTENT_TYPE_OPTIONS,
+            HeaderValue::from_static("nosniff"),
+        ))
         .layer(from_fn(log_only_refusals))
         .with_state(Admin { gateway, instance })
 }
@@ -57,14 +63,24 @@ struct Viewer(Option<Arc<Caller>>);
 impl FromRequestParts<Admin> for Viewer {
     type Rejection = Failure;
 
-    async fn from_request_parts(request: &mut Parts, Admin { gateway, .. }: &Admin) -> Result<Self, Failure> {
+    async fn from_request_parts(
+        request: &mut Parts,
+        Admin { gateway, .. }: &Admin,
+    ) -> Result<Self, Failure> {
         let entry = LogEntry::of(&request.extensions)?;
         let peer = &entry.peer;
         let viewer = match gateway.callers.identify(&request.headers, entry) {
-            Err(_) if peer.is_on_admin_listener && gateway.callers.is_local(peer, &request.headers) => None,
+            Err(_)
+                if peer.is_on_admin_listener
+                    && gateway.callers.is_local(peer, &request.headers) =>
+            {
+                None
+            }
             caller => Some(caller?),
         };
-        gateway.guard.check(&Request::from_parts(request.clone(), ()), peer)?;
+        gateway
+            .guard
+            .check(&Request::from_parts(request.clone(), ()), peer)?;
         Ok(Self(viewer))
     }
 }
@@ -73,7 +89,10 @@ impl FromRequestParts<Admin> for Viewer {
 async fn log_only_refusals(request: Request, next: Next) -> Response {
     let entry = request.extensions().get::<Arc<LogEntry>>().cloned();
     let response = next.run(request).await;
-    let is_refusal = response.extensions().get::<Failure>().is_some_and(|failure| failure.reason != Reason::NotReady);
+    let is_refusal = response
+        .extensions()
+        .get::<Failure>()
+        .is_some_and(|failure| failure.reason != Reason::NotReady);
     entry.inspect(|entry| entry.fields.lock().is_skipped = !is_refusal);
     response
 }
@@ -83,14 +102,25 @@ async fn healthz() -> &'static str {
 }
 
 async fn readyz(State(admin): State<Admin>) -> Result<&'static str, Failure> {
-    admin.instance.readiness.check(&admin.gateway).map(|()| "ready\n")
+    admin
+        .instance
+        .readiness
+        .check(&admin.gateway)
+        .map(|()| "ready\n")
 }
 
-async fn metrics(State(admin): State<Admin>, mut request: Parts) -> Result<impl IntoResponse, Failure> {
+async fn metrics(
+    State(admin): State<Admin>,
+    mut request: Parts,
+) -> Result<impl IntoResponse, Failure> {
     if !LogEntry::of(&request.extensions)?.peer.is_on_admin_listener {
         let Viewer(viewer) = Viewer::from_request_parts(&mut request, &admin).await?;
-        if viewer.as_ref().is_some_and(|viewer| viewer.client.is_confined()) {
-            return Err(Reason::OutOfScope.because("The metrics cover every client. Read them on --admin-listen."));
+        if viewer
+            .as_ref()
+            .is_some_and(|viewer| viewer.client.is_confined())
+        {
+            return Err(Reason::OutOfScope
+                .because("The metrics cover every client. Read them on --admin-listen."));
         }
         if viewer.is_some_and(|viewer| viewer.client.roles.are_all_narrow()) {
             return Err(Reason::RoleForbids.because(
@@ -100,7 +130,10 @@ async fn metrics(State(admin): State<Admin>, mut request: Parts) -> Result<impl 
         }
     }
     update_gauges(&admin);
-    Ok(([(CONTENT_TYPE, OPEN_METRICS)], admin.gateway.resources.metrics.encode()))
+    Ok((
+        [(CONTENT_TYPE, OPEN_METRICS)],
+        admin.gateway.resources.metrics.encode(),
+    ))
 }
 
 /// It is no secret, so on the admin listener anyone may have it.
@@ -109,17 +142,25 @@ async fn ca(State(admin): State<Admin>, mut request: Parts) -> Result<impl IntoR
         Viewer::from_request_parts(&mut request, &admin).await?;
     }
     let interception = admin.gateway.resources.interception.as_ref();
-    let interception =
-        interception.ok_or_else(|| Reason::UnknownPath.because("The proxy has a CA only with --intercept."))?;
-    Ok(([(CONTENT_TYPE, "application/x-pem-file")], interception.certificates.current()?.ca.root.clone()))
+    let interception = interception
+        .ok_or_else(|| Reason::UnknownPath.because("The proxy has a CA only with --intercept."))?;
+    Ok((
+        [(CONTENT_TYPE, "application/x-pem-file")],
+        interception.certificates.current()?.ca.root.clone(),
+    ))
 }
 
 async fn status(State(admin): State<Admin>, viewer: Viewer) -> impl IntoResponse {
-    let json = serde_json::to_string_pretty(&gather(&admin, &viewer).await).expect("the status is plain data");
+    let json = serde_json::to_string_pretty(&gather(&admin, &viewer).await)
+        .expect("the status is plain data");
     ([(CONTENT_TYPE, "application/json")], json)
 }
 
-async fn status_page(State(admin): State<Admin>, viewer: Viewer, request: Parts) -> impl IntoResponse {
+async fn status_page(
+    State(admin): State<Admin>,
+    viewer: Viewer,
+    request: Parts,
+) -> impl IntoResponse {
     let page = page::render(&gather(&admin, &viewer).await, &request);
     (crate::page::HEADERS, page)
 }
@@ -143,8 +184,12 @@ async fn unknown(State(admin): State<Admin>, mut request: Parts) -> Result<&'sta
 
 async fn gather(Admin { gateway, instance }: &Admin, Viewer(viewer): &Viewer) -> Status {
     // Other replicas' usage is in the store. The page is needed most when that is slow.
-    let callers = viewer.as_ref().map_or(&gateway.callers.all[..], std::slice::from_ref);
-    let syncs = callers.iter().map(|caller| tokio::spawn(caller.meter.clone().sync()));
+    let callers = viewer
+        .as_ref()
+        .map_or(&gateway.callers.all[..], std::slice::from_ref);
+    let syncs = callers
+        .iter()
+        .map(|caller| tokio::spawn(caller.meter.clone().sync()));
     let _ = tokio::time::timeout(USAGE_WAIT, join_all(syncs)).await;
     Status::gather(gateway, instance, viewer.as_deref())
 }
@@ -158,30 +203,65 @@ fn update_gauges(Admin { gateway, instance }: &Admin) {
     for broker in &gateway.brokers {
         let account = ("account", broker.name().to_owned());
         for (kind, count) in broker.cached_tokens(None) {
-            metrics.cached_tokens.get_or_create(&[account.clone(), ("kind", kind.name().to_owned())]).set(count as i64);
+            metrics
+                .cached_tokens
+                .get_or_create(&[account.clone(), ("kind", kind.name().to_owned())])
+                .set(count as i64);
         }
         let account = [account];
         if let Some(left) = broker.user_token_time_left() {
-            metrics.user_token_seconds_left.get_or_create(&account).set(left.as_secs_f64());
+            metrics
+                .user_token_seconds_left
+                .get_or_create(&account)
+                .set(left.as_secs_f64());
         }
         let is_rejected = matches!(broker.health().state(), CredentialState::Rejected(_));
-        metrics.credential_working.get_or_create(&account).set(i64::from(!is_rejected));
+        metrics
+            .credential_working
+            .get_or_create(&account)
+            .set(i64::from(!is_rejected));
     }
     metrics.usage.quota.clear();
     metrics.usage.quota_used.clear();
-    for (caller, quota) in gateway.callers.all.iter().filter_map(|caller| Some((caller, caller.meter.quota()?))) {
+    for (caller, quota) in gateway
+        .callers
+        .all
+        .iter()
+        .filter_map(|caller| Some((caller, caller.meter.quota()?)))
+    {
         let client = [("client", caller.client.name.to_string())];
-        metrics.usage.quota.get_or_create(&client).set(quota.bytes.try_into().unwrap_or(i64::MAX));
-        metrics.usage.quota_used.get_or_create(&client).set(quota.used.try_into().unwrap_or(i64::MAX));
+        metrics
+            .usage
+            .quota
+            .get_or_create(&client)
+            .set(quota.bytes.try_into().unwrap_or(i64::MAX));
+        metrics
+            .usage
+            .quota_used
+            .get_or_create(&client)
+            .set(quota.used.try_into().unwrap_or(i64::MAX));
     }
     let settings = instance.settings(gateway);
     metrics.certificate_expiry.clear();
     for certificate in settings.certificates.iter() {
-        let labels = [("setting", certificate.setting.clone()), ("subject", certificate.subject.clone())];
-        metrics.certificate_expiry.get_or_create(&labels).set(unix_seconds(certificate.time) as i64);
+        let labels = [
+            ("setting", certificate.setting.clone()),
+            ("subject", certificate.subject.clone()),
+        ];
+        metrics
+            .certificate_expiry
+            .get_or_create(&labels)
+            .set(unix_seconds(certificate.time) as i64);
     }
-    metrics.settings_current.set(settings.reload_error.is_none().into());
-    metrics.ready.set(instance.readiness.check(gateway).is_ok().into());
+    metrics
+        .settings_current
+        .set(settings.reload_error.is_none().into());
+    metrics
+        .ready
+        .set(instance.readiness.check(gateway).is_ok().into());
     metrics.store_pending.set(store.pending as i64);
-    metrics.store_errors.inner().fetch_max(store.errors, Relaxed);
+    metrics
+        .store_errors
+        .inner()
+        .fetch_max(store.errors, Relaxed);
 }

@@ -148,26 +148,45 @@ impl Status {
         let ready = instance.readiness.check(gateway).is_ok();
         let name = viewer.map(|viewer| &*viewer.client.name);
         let is_visible = |client: &str| name.is_none_or(|name| name == client);
-        let sees_causes =
-            viewer.is_none_or(|viewer| !viewer.client.roles.are_all_narrow() && !viewer.client.is_confined());
+        let sees_causes = viewer.is_none_or(|viewer| {
+            !viewer.client.roles.are_all_narrow() && !viewer.client.is_confined()
+        });
         let cause = |text: String| if sees_causes { text } else { WITHHELD.into() };
 
-        let callers = gateway.callers.all.iter().filter(|caller| is_visible(&caller.client.name));
-        let mut recent: Vec<_> =
-            callers.clone().map(|caller| (&*caller.client.name, caller.activity.recent())).collect();
+        let callers = gateway
+            .callers
+            .all
+            .iter()
+            .filter(|caller| is_visible(&caller.client.name));
+        let mut recent: Vec<_> = callers
+            .clone()
+            .map(|caller| (&*caller.client.name, caller.activity.recent()))
+            .collect();
         let usage = callers.clone().map(|caller| UsageStatus {
             client: caller.client.name.to_string(),
             counts: caller.meter.this_month(),
             download_quota: caller.meter.quota(),
         });
-        let clients = callers.zip(&recent).map(|(caller, (_, recent))| ClientStatus::new(caller, recent)).collect();
-        recent.extend(viewer.is_none().then(|| ("-", gateway.resources.strangers.recent())));
+        let clients = callers
+            .zip(&recent)
+            .map(|(caller, (_, recent))| ClientStatus::new(caller, recent))
+            .collect();
+        recent.extend(
+            viewer
+                .is_none()
+                .then(|| ("-", gateway.resources.strangers.recent())),
+        );
 
         let mut transfers = instance.files.transfers();
         transfers.retain(|transfer| is_visible(&transfer.progress.client));
-        let under_way = transfers.iter().rev().filter(|transfer| transfer.outcome.is_none());
+        let under_way = transfers
+            .iter()
+            .rev()
+            .filter(|transfer| transfer.outcome.is_none());
 
-        let brokers = viewer.map_or(&gateway.brokers[..], |viewer| std::slice::from_ref(&viewer.broker));
+        let brokers = viewer.map_or(&gateway.brokers[..], |viewer| {
+            std::slice::from_ref(&viewer.broker)
+        });
         let (store, settings) = (gateway.resources.store.health(), instance.settings(gateway));
         Self {
             version: env!("CARGO_PKG_VERSION"),
@@ -175,17 +194,30 @@ impl Status {
             sandbox: instance.is_sandbox,
             uptime_seconds: instance.uptime().as_secs(),
             upstream: gateway.resources.api.upstream.origin().to_string(),
-            client: viewer
-                .map(|viewer| Viewer { name: viewer.client.name.to_string(), role: viewer.client.roles.to_string() }),
+            client: viewer.map(|viewer| Viewer {
+                name: viewer.client.name.to_string(),
+                role: viewer.client.roles.to_string(),
+            }),
             hides_other_clients: viewer.is_some() && gateway.callers.all.len() > 1,
             masv: MasvStatus::new(&recent),
             settings: SettingsStatus {
                 loaded: timestamp(settings.loaded),
                 reload_error: settings.reload_error.map(cause),
-                warnings: if sees_causes { settings.warnings } else { Vec::new() },
+                warnings: if sees_causes {
+                    settings.warnings
+                } else {
+                    Vec::new()
+                },
             },
-            certificates: settings.certificates.iter().map(CertificateStatus::new).collect(),
-            accounts: brokers.iter().map(|broker| AccountStatus::new(broker, viewer)).collect(),
+            certificates: settings
+                .certificates
+                .iter()
+                .map(CertificateStatus::new)
+                .collect(),
+            accounts: brokers
+                .iter()
+                .map(|broker| AccountStatus::new(broker, viewer))
+                .collect(),
             store: StoreStatus {
                 working: store.is_working,
                 problem: store.problem.map(cause),
@@ -194,7 +226,9 @@ impl Status {
             clients,
             usage: usage.collect(),
             history: History::new(&recent),
-            transfers: under_way.map(|transfer| transfer.progress.clone()).collect(),
+            transfers: under_way
+                .map(|transfer| transfer.progress.clone())
+                .collect(),
             recent_transfers: transfers.into_iter().take(MAX_ENTRIES).collect(),
             requests: Entry::newest(&recent, |recent| &recent.requests),
             refusals: Entry::newest(&recent, |recent| &recent.refusals),
@@ -208,7 +242,10 @@ impl MasvStatus {
         let all = || by_client.iter().map(|(_, recent)| recent.masv);
         let last_error = all().filter_map(|masv| masv.last_error).max();
         let last_success = all().filter_map(|masv| masv.last_success).max();
-        let in_a_row: u64 = all().filter(|masv| masv.last_error > last_success).map(|masv| masv.errors_in_a_row).sum();
+        let in_a_row: u64 = all()
+            .filter(|masv| masv.last_error > last_success)
+            .map(|masv| masv.errors_in_a_row)
+            .sum();
         let is_recent = |time: SystemTime| time + INTERVAL * INTERVALS as u32 > SystemTime::now();
         Self {
             failing: in_a_row >= FAILING_CALLS && last_error.is_some_and(is_recent),
@@ -224,7 +261,8 @@ impl CertificateStatus {
             setting: expiry.setting.clone(),
             subject: expiry.subject.clone(),
             expires: timestamp(expiry.time),
-            seconds_left: (unix_seconds(expiry.time) - unix_seconds(SystemTime::now())).floor() as i64,
+            seconds_left: (unix_seconds(expiry.time) - unix_seconds(SystemTime::now())).floor()
+                as i64,
         }
     }
 }
@@ -250,7 +288,10 @@ impl AccountStatus {
             teams: teams
                 .iter()
                 .filter(|team| viewer.is_none_or(|viewer| viewer.sees_team(&team.id)))
-                .map(|team| TeamStatus { id: team.id.clone(), name: team.json["name"].as_str().map(str::to_owned) })
+                .map(|team| TeamStatus {
+                    id: team.id.clone(),
+                    name: team.json["name"].as_str().map(str::to_owned),
+                })
                 .collect(),
             cached_tokens: broker
                 .cached_tokens(viewer.map(|viewer| &viewer.client))
@@ -266,7 +307,10 @@ impl ClientStatus {
             name: caller.client.name.to_string(),
             roles: caller.client.roles.names(),
             account: caller.broker.name().to_owned(),
-            scope: caller.client.is_confined().then(|| caller.client.describe_scope()),
+            scope: caller
+                .client
+                .is_confined()
+                .then(|| caller.client.describe_scope()),
             counts: recent.traffic.total,
             masv_errors: recent.masv.errors,
         }
@@ -277,19 +321,30 @@ impl History {
     fn new(by_client: &[(&str, Recent)]) -> Self {
         let (mut sums, now) = ([Counts::default(); INTERVALS], SystemTime::now());
         for (_, recent) in by_client {
-            sums.iter_mut().zip(recent.traffic.history(now)).for_each(|(sum, counts)| *sum += counts);
+            sums.iter_mut()
+                .zip(recent.traffic.history(now))
+                .for_each(|(sum, counts)| *sum += counts);
         }
         let (requests, errors) = sums.iter().map(|sum| (sum.requests, sum.errors)).unzip();
-        Self { interval_seconds: INTERVAL.as_secs(), requests, errors }
+        Self {
+            interval_seconds: INTERVAL.as_secs(),
+            requests,
+            errors,
+        }
     }
 }
 
 impl Entry {
     fn newest(by_client: &[(&str, Recent)], list: fn(&Recent) -> &VecDeque<Seen>) -> Vec<Self> {
-        let mut all: Vec<_> =
-            by_client.iter().flat_map(|(client, recent)| list(recent).iter().map(|seen| (*client, seen))).collect();
+        let mut all: Vec<_> = by_client
+            .iter()
+            .flat_map(|(client, recent)| list(recent).iter().map(|seen| (*client, seen)))
+            .collect();
         all.sort_by_key(|(_, seen)| std::cmp::Reverse(seen.time));
-        all.into_iter().take(MAX_ENTRIES).map(|(client, seen)| Self::new(client, seen)).collect()
+        all.into_iter()
+            .take(MAX_ENTRIES)
+            .map(|(client, seen)| Self::new(client, seen))
+            .collect()
     }
 
     fn new(client: &str, seen: &Seen) -> Self {

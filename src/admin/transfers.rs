@@ -22,7 +22,14 @@ pub(super) fn transfers(transfers: &[TransferStatus]) -> Markup {
 }
 
 fn row(transfer: &TransferStatus) -> Markup {
-    let Progress { client, direction, package_id, path, bytes, total_bytes } = &transfer.progress;
+    let Progress {
+        client,
+        direction,
+        package_id,
+        path,
+        bytes,
+        total_bytes,
+    } = &transfer.progress;
     html! {
         tr {
             td { (client) " " @if let Some(address) = transfer.address { span.quiet { (address) } } }

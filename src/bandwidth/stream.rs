@@ -16,7 +16,10 @@ use super::{Duplex, Throttle};
 const STEP: Duration = Duration::from_millis(20);
 
 impl Throttle {
-    pub fn pace<E>(self, pieces: impl Stream<Item = Result<Bytes, E>>) -> impl Stream<Item = Result<Bytes, E>> {
+    pub fn pace<E>(
+        self,
+        pieces: impl Stream<Item = Result<Bytes, E>>,
+    ) -> impl Stream<Item = Result<Bytes, E>> {
         let steps = move |piece: Bytes| {
             stream::try_unfold((self.clone(), piece), async |(throttle, mut rest)| {
                 let step = rest.split_to(throttle.step(rest.len()));
@@ -28,7 +31,8 @@ impl Throttle {
     }
 
     fn step(&self, wanted: usize) -> usize {
-        self.bytes_in(STEP).map_or(wanted, |bytes| wanted.min(bytes as usize))
+        self.bytes_in(STEP)
+            .map_or(wanted, |bytes| wanted.min(bytes as usize))
     }
 }
 
@@ -45,8 +49,14 @@ struct Debt {
 
 impl<S> Throttled<S> {
     pub fn new(stream: S, Duplex { up, down }: Duplex<Throttle>) -> Self {
-        let [up, down] = [up, down].map(|throttle| Debt { throttle, payment: None });
-        Self { stream, debts: Duplex { up, down } }
+        let [up, down] = [up, down].map(|throttle| Debt {
+            throttle,
+            payment: None,
+        });
+        Self {
+            stream,
+            debts: Duplex { up, down },
+        }
     }
 }
 
@@ -61,12 +71,19 @@ impl Debt {
     }
 
     fn incur(&mut self, bytes: usize) {
-        self.payment = self.throttle.bytes_in(STEP).map(|_| Box::pin(self.throttle.clone().pass(bytes as u64)) as _);
+        self.payment = self
+            .throttle
+            .bytes_in(STEP)
+            .map(|_| Box::pin(self.throttle.clone().pass(bytes as u64)) as _);
     }
 }
 
 impl<S: AsyncRead + Unpin> AsyncRead for Throttled<S> {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         let allowed = ready!(self.debts.down.poll_allowance(cx, buffer.remaining()));
         let mut step = ReadBuf::new(buffer.initialize_unfilled_to(allowed));
         ready!(Pin::new(&mut self.stream).poll_read(cx, &mut step))?;
@@ -78,12 +95,18 @@ impl<S: AsyncRead + Unpin> AsyncRead for Throttled<S> {
 }
 
 impl<S: AsyncWrite + Unpin> AsyncWrite for Throttled<S> {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         let allowed = ready!(self.debts.up.poll_allowance(cx, bytes.len()));
-        Pin::new(&mut self.stream).poll_write(cx, &bytes[..allowed]).map_ok(|length| {
-            self.debts.up.incur(length);
-            length
-        })
+        Pin::new(&mut self.stream)
+            .poll_write(cx, &bytes[..allowed])
+            .map_ok(|length| {
+                self.debts.up.incur(length);
+                length
+            })
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

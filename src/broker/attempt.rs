@@ -103,7 +103,12 @@ impl Attempt {
 
     /// The package that the transfer token in use belongs to.
     pub fn transfer_parent(&self) -> Option<&Arc<str>> {
-        self.choice.token.as_ref().filter(|token| token.credential.kind == TokenKind::Transfer)?.parent.as_ref()
+        self.choice
+            .token
+            .as_ref()
+            .filter(|token| token.credential.kind == TokenKind::Transfer)?
+            .parent
+            .as_ref()
     }
 
     /// Sends the call until MASV takes its credential, or no other is worth a try. `call` tells it from other calls.
@@ -120,7 +125,11 @@ impl Attempt {
                 (_, _, Some(_)) => CacheUse::Hit,
                 (_, _, None) => CacheUse::None,
             };
-            let reply = send(Sending { credential: self.credential().cloned(), cache }).await?;
+            let reply = send(Sending {
+                credential: self.credential().cloned(),
+                cache,
+            })
+            .await?;
             let status = reply.status();
             if status.is_success() {
                 self.accepted(call);
@@ -141,11 +150,19 @@ impl Attempt {
     }
 
     fn accepted(&self, call: impl Hash) {
-        self.resolver.common.negative_cache.remove((&self.need.client, call));
+        self.resolver
+            .common
+            .negative_cache
+            .remove((&self.need.client, call));
         if let Some(suspect) = &self.suspect {
             suspect.mark_dead();
         }
-        if self.choice.token.as_ref().is_some_and(|token| token.successes.fetch_add(1, Relaxed) == 0) {
+        if self
+            .choice
+            .token
+            .as_ref()
+            .is_some_and(|token| token.successes.fetch_add(1, Relaxed) == 0)
+        {
             self.resolver.source.on_first_success(self.grant());
         }
     }
@@ -153,13 +170,31 @@ impl Attempt {
     /// MASV answered with a status that `is_refusal`. Returns true if the call is to be sent again
     /// with the new credential, and false if MASV's answer stands.
     async fn recover(&mut self, status: StatusCode, call: impl Hash) -> Result<bool, Failure> {
-        let (call, grant) = (self.resolver.common.negative_cache.id_of((&self.need.client, call)), self.grant());
+        let (call, grant) = (
+            self.resolver
+                .common
+                .negative_cache
+                .id_of((&self.need.client, call)),
+            self.grant(),
+        );
         let mut failure = None;
         match self.decide(status, call).await {
             Action::PassOn => return Ok(false),
             Action::Renew => {
-                match fetch(&self.resolver, &self.choice.key, &self.need, self.choice.token.clone()).await {
-                    Ok(token @ Some(_)) => return Ok(self.replay_with(Choice { key: self.choice.key.clone(), token })),
+                match fetch(
+                    &self.resolver,
+                    &self.choice.key,
+                    &self.need,
+                    self.choice.token.clone(),
+                )
+                .await
+                {
+                    Ok(token @ Some(_)) => {
+                        return Ok(self.replay_with(Choice {
+                            key: self.choice.key.clone(),
+                            token,
+                        }));
+                    }
                     outcome => failure = outcome.err(),
                 }
             }
@@ -192,7 +227,11 @@ impl Attempt {
 
     /// Gathers the facts for the retry policy, and probes the token if the policy asks for that.
     async fn decide(&mut self, status: StatusCode, call: CallId) -> Action {
-        let (negative_cache, grant, now) = (&self.resolver.common.negative_cache, self.grant(), Moment::now());
+        let (negative_cache, grant, now) = (
+            &self.resolver.common.negative_cache,
+            self.grant(),
+            Moment::now(),
+        );
         let first_refusal = *self.first_refusal.get_or_insert(now.steady);
         let token = self.choice.token.as_ref();
         let is_fresh = token.is_some_and(|token| token.issued.asked >= first_refusal);
@@ -215,19 +254,36 @@ impl Attempt {
         match (retry::decide(&facts), token) {
             (Action::Probe, Some(token)) => {
                 // A 401 says so plainly that the token has died that no earlier probe can answer it.
-                let call = (status != StatusCode::UNAUTHORIZED || grant == Grant::ApiKey).then_some(call);
-                let probe = self.resolver.source.probe(&self.choice.key, token, call).await;
-                retry::decide(&Facts { probe: Some(probe), ..facts })
+                let call =
+                    (status != StatusCode::UNAUTHORIZED || grant == Grant::ApiKey).then_some(call);
+                let probe = self
+                    .resolver
+                    .source
+                    .probe(&self.choice.key, token, call)
+                    .await;
+                retry::decide(&Facts {
+                    probe: Some(probe),
+                    ..facts
+                })
             }
             (action, _) => action,
         }
     }
 
     fn replay_with(&mut self, choice: Choice) -> bool {
-        let link =
-            |choice: &Choice| choice.token.as_ref().filter(|token| token.grant == Grant::OwnLink)?.parent.clone();
+        let link = |choice: &Choice| {
+            choice
+                .token
+                .as_ref()
+                .filter(|token| token.grant == Grant::OwnLink)?
+                .parent
+                .clone()
+        };
         // Other calls may use up one link after another before this one has its turn. Creating links has its own limit.
-        if link(&self.choice).zip(link(&choice)).is_some_and(|(old, new)| old != new) {
+        if link(&self.choice)
+            .zip(link(&choice))
+            .is_some_and(|(old, new)| old != new)
+        {
             (self.replays, self.first_refusal) = (0, None);
         }
         self.choice = choice;
@@ -237,19 +293,26 @@ impl Attempt {
 }
 
 fn candidates(resolver: &Resolver, need: &Need, tried: &[Grant]) -> impl Iterator<Item = Key> {
-    need.keys().filter(|key| !tried.contains(&key.grant) && resolver.source.is_available(key.grant))
+    need.keys()
+        .filter(|key| !tried.contains(&key.grant) && resolver.source.is_available(key.grant))
 }
 
 /// The warm path, which never waits. A token that nears its end is refreshed in the background.
 fn choose_cached(resolver: &Resolver, need: &Need, tried: &[Grant]) -> Option<Choice> {
     for key in candidates(resolver, need, tried) {
-        let token = resolver.common.cache.get(&key).map(|token| (token, Moment::now()));
-        let token = token.filter(|(token, now)| token.is_live(now)).map(|(token, now)| {
-            if token.claim_refresh(&now) {
-                drop(resolver.fetch(&key, need, Some(token.clone())));
-            }
-            token
-        });
+        let token = resolver
+            .common
+            .cache
+            .get(&key)
+            .map(|token| (token, Moment::now()));
+        let token = token
+            .filter(|(token, now)| token.is_live(now))
+            .map(|(token, now)| {
+                if token.claim_refresh(&now) {
+                    drop(resolver.fetch(&key, need, Some(token.clone())));
+                }
+                token
+            });
         if token.is_some() || key.grant == Grant::None {
             return Some(Choice { key, token });
         }
@@ -262,7 +325,11 @@ fn choose_cached(resolver: &Resolver, need: &Need, tried: &[Grant]) -> Option<Ch
 }
 
 /// Asks each source in turn. `Ok(None)` means that none has a token.
-async fn choose(resolver: &Resolver, need: &Need, tried: &[Grant]) -> Result<Option<Choice>, Failure> {
+async fn choose(
+    resolver: &Resolver,
+    need: &Need,
+    tried: &[Grant],
+) -> Result<Option<Choice>, Failure> {
     let mut keys: Vec<Key> = candidates(resolver, need, tried).collect();
     if need.only_reads {
         // The store answers without a call to MASV.
@@ -271,7 +338,11 @@ async fn choose(resolver: &Resolver, need: &Need, tried: &[Grant]) -> Result<Opt
     let (mut failure, mut last_resort) = (None, None);
     for key in keys {
         let mut token = resolver.common.cache.get(&key);
-        let is_live = |token: &Option<Arc<Token>>| token.as_ref().is_some_and(|token| token.is_live(&Moment::now()));
+        let is_live = |token: &Option<Arc<Token>>| {
+            token
+                .as_ref()
+                .is_some_and(|token| token.is_live(&Moment::now()))
+        };
         if key.grant == Grant::None || is_live(&token) {
             return Ok(Some(Choice { key, token }));
         }
@@ -301,7 +372,9 @@ async fn fetch(
 ) -> Result<Option<Arc<Token>>, Failure> {
     match resolver.fetch(key, need, stale.clone()).await {
         // The fetch that we joined may have been another client's, and over that client's limit.
-        Err(failure) if failure.reason == Reason::LookupsBusy => resolver.fetch(key, need, stale).await,
+        Err(failure) if failure.reason == Reason::LookupsBusy => {
+            resolver.fetch(key, need, stale).await
+        }
         outcome => outcome,
     }
 }
@@ -313,7 +386,9 @@ fn most_informative(earlier: Option<Failure>, later: Failure) -> Failure {
         Reason::StoreUnavailable | Reason::TokenNotRenewable => 1,
         _ => 2,
     };
-    earlier.filter(|earlier| rank(earlier) >= rank(&later)).unwrap_or(later)
+    earlier
+        .filter(|earlier| rank(earlier) >= rank(&later))
+        .unwrap_or(later)
 }
 
 #[cfg(test)]

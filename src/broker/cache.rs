@@ -47,7 +47,9 @@ impl TokenCache {
     /// Expired tokens are returned too: they are the last resort, and they say where to look.
     pub fn get(&self, key: &Key) -> Option<Arc<Token>> {
         let cached = self.map_for(key).get(key)?;
-        cached.last_used.store(self.insertions.load(Relaxed), Relaxed);
+        cached
+            .last_used
+            .store(self.insertions.load(Relaxed), Relaxed);
         Some(cached.token.clone())
     }
 
@@ -70,18 +72,25 @@ impl TokenCache {
             return std::future::ready(Ok(Some(newer))).boxed();
         }
         let (cache, key) = (self.clone(), job.key.clone());
-        self.fetches.run(job, stale.as_ref().map(|token| token.issued.asked), async move {
-            // Another fetch may have ended between the check above and the start of this one.
-            match cache.newer_than(&key, stale.as_ref()) {
-                Some(newer) => Ok(Some(newer)),
-                None => fetch.await,
-            }
-        })
+        self.fetches.run(
+            job,
+            stale.as_ref().map(|token| token.issued.asked),
+            async move {
+                // Another fetch may have ended between the check above and the start of this one.
+                match cache.newer_than(&key, stale.as_ref()) {
+                    Some(newer) => Ok(Some(newer)),
+                    None => fetch.await,
+                }
+            },
+        )
     }
 
     /// The token of a slow reply does not replace one that was asked for later.
     pub fn insert(&self, key: Key, token: Arc<Token>) {
-        let cached = Cached { token, last_used: (self.insertions.fetch_add(1, Relaxed) + 1).into() };
+        let cached = Cached {
+            token,
+            last_used: (self.insertions.fetch_add(1, Relaxed) + 1).into(),
+        };
         match self.map_for(&key).entry(key) {
             Entry::Occupied(mut entry) => {
                 if entry.get().token.issued.asked <= cached.token.issued.asked {
@@ -105,11 +114,18 @@ impl TokenCache {
     }
 
     pub fn for_each(&self, mut visit: impl FnMut(&Key, &Token)) {
-        self.pinned.iter().chain(&self.tokens).for_each(|entry| visit(entry.key(), &entry.token));
+        self.pinned
+            .iter()
+            .chain(&self.tokens)
+            .for_each(|entry| visit(entry.key(), &entry.token));
     }
 
     fn map_for(&self, key: &Key) -> &Tokens {
-        if key.id.is_empty() { &self.pinned } else { &self.tokens }
+        if key.id.is_empty() {
+            &self.pinned
+        } else {
+            &self.tokens
+        }
     }
 
     /// Evicts expired tokens first, and then the least recently used. It frees an eighth of the
@@ -120,10 +136,21 @@ impl TokenCache {
             return;
         }
         let now = Moment::now();
-        let worth = |cached: &Cached| (!cached.token.is_known_expired(&now), cached.last_used.load(Relaxed));
-        let mut entries: Vec<_> = self.tokens.iter().map(|entry| (worth(&entry), entry.key().clone())).collect();
+        let worth = |cached: &Cached| {
+            (
+                !cached.token.is_known_expired(&now),
+                cached.last_used.load(Relaxed),
+            )
+        };
+        let mut entries: Vec<_> = self
+            .tokens
+            .iter()
+            .map(|entry| (worth(&entry), entry.key().clone()))
+            .collect();
         entries.sort_unstable_by_key(|(worth, _)| *worth);
-        let excess = entries.len().saturating_sub(self.capacity - self.capacity / 8);
+        let excess = entries
+            .len()
+            .saturating_sub(self.capacity - self.capacity / 8);
         for (_, key) in &entries[..excess] {
             self.tokens.remove(key);
         }
@@ -145,13 +172,28 @@ mod tests {
     fn token(secret: &str, asked_at_second: u64, max_age: Duration) -> Arc<Token> {
         let received = Moment::now();
         let asked = received.steady + Duration::from_secs(asked_at_second);
-        Token::new(Grant::Management, secret, Issued { asked, received, masv_time: 0.0, max_age }, None).unwrap()
+        Token::new(
+            Grant::Management,
+            secret,
+            Issued {
+                asked,
+                received,
+                masv_time: 0.0,
+                max_age,
+            },
+            None,
+        )
+        .unwrap()
     }
 
     #[test]
     fn the_token_that_was_asked_for_last_stays() {
         let cache = TokenCache::new(8);
-        for (second, secret, kept) in [(100, "first", "first"), (300, "newest", "newest"), (200, "slow", "newest")] {
+        for (second, secret, kept) in [
+            (100, "first", "first"),
+            (300, "newest", "newest"),
+            (200, "slow", "newest"),
+        ] {
             cache.insert(key("P"), token(secret, second, Duration::MAX));
             assert_eq!(cache.get(&key("P")).unwrap().credential.value, kept);
         }
@@ -164,10 +206,15 @@ mod tests {
             cache.insert(key(id), token("t", 0, Duration::MAX));
         }
         cache.insert(key("expired"), token("t", 0, Duration::ZERO));
-        assert!(cache.newer_than(&key("expired"), None).is_none() && cache.get(&key("used")).is_some());
+        assert!(
+            cache.newer_than(&key("expired"), None).is_none() && cache.get(&key("used")).is_some()
+        );
         for (id, evicted) in [("new", "expired"), ("newer", "unused")] {
             cache.insert(key(id), token("t", 0, Duration::MAX));
-            assert!(!cache.tokens.contains_key(&key(evicted)) && cache.tokens.len() == 3, "{evicted}");
+            assert!(
+                !cache.tokens.contains_key(&key(evicted)) && cache.tokens.len() == 3,
+                "{evicted}"
+            );
         }
         assert!(cache.get(&key("")).is_some());
     }

@@ -44,13 +44,16 @@ impl CredentialHealth {
 
     /// Whether the credential is rejected, or has been since this was last asked.
     pub fn take_rejection(&self) -> bool {
-        self.was_rejected.swap(false, Relaxed) || matches!(self.state(), CredentialState::Rejected(_))
+        self.was_rejected.swap(false, Relaxed)
+            || matches!(self.state(), CredentialState::Rejected(_))
     }
 
     /// Returns whether the state has changed.
     pub fn set(&self, state: CredentialState) -> bool {
-        self.has_worked.fetch_or(state == CredentialState::Working, Relaxed);
-        self.was_rejected.fetch_or(matches!(state, CredentialState::Rejected(_)), Relaxed);
+        self.has_worked
+            .fetch_or(state == CredentialState::Working, Relaxed);
+        self.was_rejected
+            .fetch_or(matches!(state, CredentialState::Rejected(_)), Relaxed);
         std::mem::replace(&mut *self.state.lock(), state.clone()) != state
     }
 }

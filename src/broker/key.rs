@@ -47,7 +47,10 @@ impl Grant {
     }
 
     pub fn is_renewable(self) -> bool {
-        matches!(self, Self::Login | Self::ClientLink | Self::OwnLink | Self::Management | Self::Transfer)
+        matches!(
+            self,
+            Self::Login | Self::ClientLink | Self::OwnLink | Self::Management | Self::Transfer
+        )
     }
 }
 
@@ -62,11 +65,19 @@ pub struct Key {
 
 impl Key {
     pub fn new(grant: Grant, id: impl Into<Arc<str>>, client: &Arc<str>) -> Self {
-        Self { grant, id: id.into(), client: grant.is_private().then(|| client.clone()) }
+        Self {
+            grant,
+            id: id.into(),
+            client: grant.is_private().then(|| client.clone()),
+        }
     }
 
     pub fn of_account(grant: Grant) -> Self {
-        Self { grant, id: Arc::default(), client: None }
+        Self {
+            grant,
+            id: Arc::default(),
+            client: None,
+        }
     }
 }
 

@@ -48,7 +48,14 @@ impl Learner {
         context: ReplyContext,
     ) -> Self {
         let is_shared = sent != Grant::None && !sent.is_private();
-        Self { cache, records, is_shared, issued, context, unsaved: Vec::new() }
+        Self {
+            cache,
+            records,
+            is_shared,
+            issued,
+            context,
+            unsaved: Vec::new(),
+        }
     }
 
     /// `id` is the package's or the transfer's.
@@ -62,7 +69,9 @@ impl Learner {
             (TokenKind::Transfer, false) => (Grant::ClientTransfer, context.package.clone()),
             _ => return,
         };
-        let Some(token) = Token::new(grant, secret, self.issued, parent).filter(|_| is_usable_id(id)) else {
+        let Some(token) =
+            Token::new(grant, secret, self.issued, parent).filter(|_| is_usable_id(id))
+        else {
             return;
         };
         let key = Key::new(grant, id, &context.client);
@@ -87,7 +96,9 @@ impl Learner {
             if let (TokenKind::Transfer, Some(package)) = (token.credential.kind, &token.parent) {
                 self.records.save_parent(&key.id, package.clone()).await;
             } else if self.context.records_creator {
-                self.records.save_creator(&self.context.client, &key.id).await;
+                self.records
+                    .save_creator(&self.context.client, &key.id)
+                    .await;
             }
         }
         self.records.flush().await;

@@ -39,8 +39,15 @@ pub struct Search {
 impl LookupLimiter {
     /// A renewal is no guess at an id, so misses do not hold it back and it does not count as one.
     pub async fn start(&self, client: &Arc<str>, is_renewal: bool) -> Result<Search, Failure> {
-        let new = || Allowance { running: Semaphore::new(MAX_RUNNING).into(), spent_until: Instant::now().into() };
-        let allowance = self.0.entry(client.clone()).or_insert_with(|| new().into()).clone();
+        let new = || Allowance {
+            running: Semaphore::new(MAX_RUNNING).into(),
+            spent_until: Instant::now().into(),
+        };
+        let allowance = self
+            .0
+            .entry(client.clone())
+            .or_insert_with(|| new().into())
+            .clone();
         let busy = |cause: &str, wait| {
             let detail = format!("This client has {cause}. Check the ids, and try again shortly.");
             Err(Reason::LookupsBusy.because(detail).retry_after(wait))
@@ -48,12 +55,26 @@ impl LookupLimiter {
         if Arc::strong_count(&allowance.running) > MAX_WAITING && !is_renewal {
             return busy("too many look-ups waiting", Duration::from_secs(1));
         }
-        let permit = allowance.running.clone().acquire_owned().await.expect("the semaphore is never closed");
+        let permit = allowance
+            .running
+            .clone()
+            .acquire_owned()
+            .await
+            .expect("the semaphore is never closed");
         let overspent = *allowance.spent_until.lock() - (Instant::now() + BURST);
         if !overspent.is_zero() && !is_renewal {
-            return busy("asked for many packages or transfers that the account does not have", overspent);
+            return busy(
+                "asked for many packages or transfers that the account does not have",
+                overspent,
+            );
         }
-        Ok(Search { allowance, _permit: permit, is_renewal, calls: 0, trouble: None })
+        Ok(Search {
+            allowance,
+            _permit: permit,
+            is_renewal,
+            calls: 0,
+            trouble: None,
+        })
     }
 }
 
@@ -73,7 +94,11 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn misses_hold_back_only_that_clients_guesses_and_only_for_a_while() {
-        let (limiter, flooder, other) = (LookupLimiter::default(), Arc::from("flooder"), Arc::from("other"));
+        let (limiter, flooder, other) = (
+            LookupLimiter::default(),
+            Arc::from("flooder"),
+            Arc::from("other"),
+        );
         // The first is the renewal for a package that has been deleted.
         for is_renewal in [true, false] {
             let mut search = limiter.start(&flooder, is_renewal).await.unwrap();
@@ -81,7 +106,10 @@ mod tests {
             search.give_up(Reason::PackageNotFound.because(""));
         }
         let refusal = limiter.start(&flooder, false).await.err().unwrap();
-        assert_eq!((refusal.reason, refusal.retry_after), (Reason::LookupsBusy, Some(Duration::from_secs(2))));
+        assert_eq!(
+            (refusal.reason, refusal.retry_after),
+            (Reason::LookupsBusy, Some(Duration::from_secs(2)))
+        );
         assert!(limiter.start(&flooder, true).await.is_ok());
         assert!(limiter.start(&other, false).await.is_ok());
         tokio::time::advance(Duration::from_secs(2)).await;

@@ -24,18 +24,33 @@ pub struct Need {
 impl Need {
     pub(super) fn user(client: &Arc<str>) -> Self {
         let (takes, client) = ([Accepts::User].into(), client.clone());
-        Self { takes, package: None, transfer: None, client, only_reads: true, only_link: false }
+        Self {
+            takes,
+            package: None,
+            transfer: None,
+            client,
+            only_reads: true,
+            only_link: false,
+        }
     }
 
     pub(super) fn management(package: &Arc<str>, client: &Arc<str>) -> Self {
-        Self { takes: [Accepts::Management].into(), package: Some(package.clone()), ..Self::user(client) }
+        Self {
+            takes: [Accepts::Management].into(),
+            package: Some(package.clone()),
+            ..Self::user(client)
+        }
     }
 
     /// In order of preference, and without those whose id is missing.
     pub(super) fn keys(&self) -> impl Iterator<Item = Key> {
         self.takes.iter().flat_map(grants_for).filter_map(|&grant| {
             let id = match grant {
-                _ if self.only_link && !matches!(grant, Grant::ClientLink | Grant::ClientTransfer) => return None,
+                _ if self.only_link
+                    && !matches!(grant, Grant::ClientLink | Grant::ClientTransfer) =>
+                {
+                    return None;
+                }
                 Grant::None | Grant::ApiKey | Grant::Login => return Some(Key::of_account(grant)),
                 Grant::ClientTransfer | Grant::Transfer => self.transfer.as_ref()?,
                 _ => self.package.as_ref()?,
@@ -47,9 +62,13 @@ impl Need {
     pub(super) fn job(&self, key: &Key) -> Job {
         Job {
             key: key.clone(),
-            parent: self.package.clone().filter(|_| key.grant == Grant::Transfer),
+            parent: self
+                .package
+                .clone()
+                .filter(|_| key.grant == Grant::Transfer),
             // A link lasts, so the proxy never creates one as a second choice.
-            may_create_link: key.grant == Grant::OwnLink && self.takes.first() == Some(&Accepts::Read),
+            may_create_link: key.grant == Grant::OwnLink
+                && self.takes.first() == Some(&Accepts::Read),
         }
     }
 

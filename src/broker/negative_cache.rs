@@ -10,7 +10,11 @@ use smart_default::SmartDefault;
 use tokio::time::Instant;
 
 const MAX_ENTRIES: usize = 4096;
-const BACKOFF: [Duration; 3] = [Duration::from_secs(2), Duration::from_secs(10), Duration::from_secs(60)];
+const BACKOFF: [Duration; 3] = [
+    Duration::from_secs(2),
+    Duration::from_secs(10),
+    Duration::from_secs(60),
+];
 const USELESS_LOGIN_TTL: Duration = Duration::from_secs(600);
 
 /// A hash of a call's client, method and path.
@@ -40,7 +44,9 @@ impl NegativeCache {
 
     /// A status other than the last one may well mean a dead token.
     pub fn contains(&self, call: CallId, status: StatusCode) -> bool {
-        self.calls.get(&call).is_some_and(|refused| refused.status == status && Instant::now() < refused.until)
+        self.calls
+            .get(&call)
+            .is_some_and(|refused| refused.status == status && Instant::now() < refused.until)
     }
 
     pub fn insert(&self, call: CallId, status: StatusCode) {
@@ -48,8 +54,18 @@ impl NegativeCache {
         if self.contains(call, status) {
             return;
         }
-        let backoff_step = self.calls.get(&call).map_or(0, |last| (last.backoff_step + 1).min(BACKOFF.len() - 1));
-        self.calls.insert(call, Refused { status, backoff_step, until: Instant::now() + BACKOFF[backoff_step] });
+        let backoff_step = self
+            .calls
+            .get(&call)
+            .map_or(0, |last| (last.backoff_step + 1).min(BACKOFF.len() - 1));
+        self.calls.insert(
+            call,
+            Refused {
+                status,
+                backoff_step,
+                until: Instant::now() + BACKOFF[backoff_step],
+            },
+        );
     }
 
     pub fn remove(&self, call: impl Hash) {
@@ -59,7 +75,9 @@ impl NegativeCache {
     }
 
     pub fn login_was_useless(&self) -> bool {
-        self.useless_login.lock().is_some_and(|at| at.elapsed() < USELESS_LOGIN_TTL)
+        self.useless_login
+            .lock()
+            .is_some_and(|at| at.elapsed() < USELESS_LOGIN_TTL)
     }
 
     pub fn note_useless_login(&self) {

@@ -35,7 +35,13 @@ pub struct PacedApi {
 
 impl PacedApi {
     pub fn new(api: Api, account: Arc<str>, max_token_age: Duration) -> Self {
-        Self { api, account, max_token_age, paused_until: DashMap::new(), skew: 0.into() }
+        Self {
+            api,
+            account,
+            max_token_age,
+            paused_until: DashMap::new(),
+            skew: 0.into(),
+        }
     }
 
     /// `date` is the reply's `Date` header, where there is one.
@@ -45,17 +51,37 @@ impl PacedApi {
         if let Some(date) = date {
             self.skew.store((unix_seconds(date) - ours) as i64, Relaxed);
         }
-        Issued { asked, received, masv_time: ours + self.skew.load(Relaxed) as f64, max_age: self.max_token_age }
+        Issued {
+            asked,
+            received,
+            masv_time: ours + self.skew.load(Relaxed) as f64,
+            max_age: self.max_token_age,
+        }
     }
 
-    pub async fn send(&self, call: &Call, credential: Option<&Credential>) -> Result<Answer, Failure> {
+    pub async fn send(
+        &self,
+        call: &Call,
+        credential: Option<&Credential>,
+    ) -> Result<Answer, Failure> {
         // A limit on one link, which may be someone else's, says nothing of other links.
         let own_pause = DashMap::with_shard_amount(2);
-        let paused_until = if call.opens_link() { &own_pause } else { &self.paused_until };
-        let pause_left = || paused_until.get(call.purpose).map_or(Duration::ZERO, |until| *until - Instant::now());
+        let paused_until = if call.opens_link() {
+            &own_pause
+        } else {
+            &self.paused_until
+        };
+        let pause_left = || {
+            paused_until
+                .get(call.purpose)
+                .map_or(Duration::ZERO, |until| *until - Instant::now())
+        };
         let pause = |length: Duration| {
             let until = Instant::now() + length.min(MAX_PAUSE);
-            paused_until.entry(call.purpose).and_modify(|earlier| *earlier = until.max(*earlier)).or_insert(until);
+            paused_until
+                .entry(call.purpose)
+                .and_modify(|earlier| *earlier = until.max(*earlier))
+                .or_insert(until);
         };
 
         for _ in 0..MAX_TRIES {
@@ -66,7 +92,12 @@ impl PacedApi {
             }
             let asked = Instant::now();
             let reply = self.api.send(call, credential).await?;
-            tracing::debug!(account = &*self.account, status = reply.status.as_u16(), "{}", call.purpose);
+            tracing::debug!(
+                account = &*self.account,
+                status = reply.status.as_u16(),
+                "{}",
+                call.purpose
+            );
             match (reply.status, reply.retry_after()) {
                 // This may be a lock-out, which more tries would prolong.
                 (StatusCode::TOO_MANY_REQUESTS, None) if call.is_sign_in() => {}
@@ -78,18 +109,28 @@ impl PacedApi {
                 _ => {}
             }
             let is_absent = call.is_look_up() && reply.status == StatusCode::NOT_FOUND;
-            return Ok(Answer { issued: self.issued(asked, reply.date()), reply, is_absent });
+            return Ok(Answer {
+                issued: self.issued(asked, reply.date()),
+                reply,
+                is_absent,
+            });
         }
         let detail = format!(
             "MASV has told the proxy to slow down, so the call to {} must wait. Try again after the time in Retry-After.",
             call.purpose
         );
-        Err(Reason::UpstreamRateLimited.because(detail).retry_after(pause_left().max(Duration::from_secs(1))))
+        Err(Reason::UpstreamRateLimited
+            .because(detail)
+            .retry_after(pause_left().max(Duration::from_secs(1))))
     }
 
     /// `call` must read just the package or transfer that `token` is for.
     pub async fn probe(&self, call: &Call, token: &Token) -> Probe {
-        match self.send(call, Some(&token.credential)).await.map(|answer| answer.reply.status) {
+        match self
+            .send(call, Some(&token.credential))
+            .await
+            .map(|answer| answer.reply.status)
+        {
             Ok(status) if status.is_success() => Probe::Works,
             Ok(StatusCode::UNAUTHORIZED) => Probe::Refused,
             _ => Probe::Inconclusive,
@@ -120,21 +161,43 @@ impl Refusable for Answer {
 
 impl Answer {
     /// Caches all of the reply's tokens of the same grant as `wanted`, and returns the one for `wanted`.
-    pub fn cache_tokens(&self, cache: &TokenCache, wanted: &Key, parent: Option<&str>) -> Option<Arc<Token>> {
+    pub fn cache_tokens(
+        &self,
+        cache: &TokenCache,
+        wanted: &Key,
+        parent: Option<&str>,
+    ) -> Option<Arc<Token>> {
         let (parent, mut found) = (parent.map(Arc::<str>::from), None);
         for (id, secret) in self.tokens(wanted.grant) {
-            let Some(token) = Token::new(wanted.grant, secret, self.issued, parent.clone()) else { continue };
+            let Some(token) = Token::new(wanted.grant, secret, self.issued, parent.clone()) else {
+                continue;
+            };
             if *id == *wanted.id {
                 found = Some(token.clone());
             }
-            cache.insert(Key { id: id.into(), ..wanted.clone() }, token);
+            cache.insert(
+                Key {
+                    id: id.into(),
+                    ..wanted.clone()
+                },
+                token,
+            );
         }
         found
     }
 
     /// Each token's id and text.
     pub fn tokens(&self, grant: Grant) -> impl Iterator<Item = (&str, &str)> {
-        let of_kind = self.reply.tokens.iter().filter(move |found| Some(found.kind) == grant.kind());
-        of_kind.filter_map(|found| Some((found.id.as_deref().filter(|id| is_usable_id(id))?, &*found.secret)))
+        let of_kind = self
+            .reply
+            .tokens
+            .iter()
+            .filter(move |found| Some(found.kind) == grant.kind());
+        of_kind.filter_map(|found| {
+            Some((
+                found.id.as_deref().filter(|id| is_usable_id(id))?,
+                &*found.secret,
+            ))
+        })
     }
 }

@@ -60,26 +60,46 @@ pub struct Records {
 
 impl Records {
     pub fn new(store: Arc<Store>, prefix: String, teams: Arc<Teams>) -> Self {
-        Self { store, prefix, teams }
+        Self {
+            store,
+            prefix,
+            teams,
+        }
     }
 
     /// Brings a token that MASV gives only once back into the cache.
     pub async fn load_token(&self, key: &Key) -> Result<Option<Arc<Token>>, Failure> {
-        let stored: Option<StoredToken> = self.decode(self.store.get(&self.name_of(key)).await).await?;
+        let stored: Option<StoredToken> = self
+            .decode(self.store.get(&self.name_of(key)).await)
+            .await?;
         let common = &self.teams.user.common;
         let issued = common.api.issued(Instant::now(), None);
-        let token =
-            stored.and_then(|stored| Token::new(key.grant, &stored.token, issued, stored.package.or(stored.portal)));
+        let token = stored.and_then(|stored| {
+            Token::new(
+                key.grant,
+                &stored.token,
+                issued,
+                stored.package.or(stored.portal),
+            )
+        });
         Ok(token.inspect(|token| common.cache.insert(key.clone(), token.clone())))
     }
 
     pub async fn save_token(&self, key: &Key, token: &Token) {
         let left = token.stated_lifetime().filter(|left| *left > 0.0);
-        let life = left.map_or(RETENTION, |left| Duration::from_secs_f64(left.min(RETENTION.as_secs_f64())) + GRACE);
+        let life = left.map_or(RETENTION, |left| {
+            Duration::from_secs_f64(left.min(RETENTION.as_secs_f64())) + GRACE
+        });
         let stored = StoredToken {
             token: String::from_utf8_lossy(token.credential.value.as_bytes()).into_owned(),
-            package: token.parent.clone().filter(|_| token.credential.kind == TokenKind::Transfer),
-            portal: token.parent.clone().filter(|_| token.credential.kind == TokenKind::Write),
+            package: token
+                .parent
+                .clone()
+                .filter(|_| token.credential.kind == TokenKind::Transfer),
+            portal: token
+                .parent
+                .clone()
+                .filter(|_| token.credential.kind == TokenKind::Write),
         };
         self.save(self.name_of(key), stored, life).await;
     }
@@ -106,27 +126,43 @@ impl Records {
 
     /// The package of a transfer. A search can find it again, so trouble with the store is no error.
     pub async fn parent(&self, transfer: &str) -> Option<Arc<str>> {
-        let stored = self.store.get_constant(&self.name("parent", "", transfer)).await;
-        self.decode(stored).await.ok()?.map(|parent: Parent| parent.package)
+        let stored = self
+            .store
+            .get_constant(&self.name("parent", "", transfer))
+            .await;
+        self.decode(stored)
+            .await
+            .ok()?
+            .map(|parent: Parent| parent.package)
     }
 
     pub async fn save_parent(&self, transfer: &str, package: Arc<str>) {
         if !self.store.is_backed_up() {
-            self.save(self.name("parent", "", transfer), Parent { package }, RETENTION).await;
+            self.save(
+                self.name("parent", "", transfer),
+                Parent { package },
+                RETENTION,
+            )
+            .await;
         }
     }
 
     pub async fn was_created_by(&self, client: &str, package: &str) -> Result<bool, Failure> {
-        let stored = self.store.get_constant(&self.name("created", client, package)).await;
+        let stored = self
+            .store
+            .get_constant(&self.name("created", client, package))
+            .await;
         Ok(self.decode(stored).await?.unwrap_or(false))
     }
 
     pub async fn save_creator(&self, client: &str, package: &str) {
-        self.save(self.name("created", client, package), true, RETENTION).await;
+        self.save(self.name("created", client, package), true, RETENTION)
+            .await;
     }
 
     pub async fn delete(&self, keys: &[Key]) {
-        keys.iter().for_each(|key| self.store.delete(self.name_of(key)));
+        keys.iter()
+            .for_each(|key| self.store.delete(self.name_of(key)));
         self.flush().await;
     }
 
@@ -149,8 +185,16 @@ impl Records {
     }
 
     async fn save(&self, name: String, value: impl Serialize, life: Duration) {
-        let teams = self.teams.all().await.unwrap_or_default().iter().map(|team| team.id.clone()).collect();
-        let record = serde_json::to_string(&Record { teams, value }).expect("records are plain data");
+        let teams = self
+            .teams
+            .all()
+            .await
+            .unwrap_or_default()
+            .iter()
+            .map(|team| team.id.clone())
+            .collect();
+        let record =
+            serde_json::to_string(&Record { teams, value }).expect("records are plain data");
         self.store.put(name, &record, life);
     }
 
@@ -165,10 +209,18 @@ impl Records {
                  names the cause.",
             )
         })?;
-        let Some(Record { teams, value }) = stored.and_then(|text| serde_json::from_str(&text).ok()) else {
+        let Some(Record { teams, value }) =
+            stored.and_then(|text| serde_json::from_str(&text).ok())
+        else {
             return Ok(None);
         };
-        let is_ours = teams.is_empty() || self.teams.all().await?.iter().any(|team| teams.contains(&team.id));
+        let is_ours = teams.is_empty()
+            || self
+                .teams
+                .all()
+                .await?
+                .iter()
+                .any(|team| teams.contains(&team.id));
         Ok(is_ours.then_some(value))
     }
 }

@@ -61,13 +61,25 @@ pub struct Resolver<S: ?Sized> {
 
 impl<S: ?Sized> Clone for Resolver<S> {
     fn clone(&self) -> Self {
-        Self { common: self.common.clone(), source: self.source.clone() }
+        Self {
+            common: self.common.clone(),
+            source: self.source.clone(),
+        }
     }
 }
 
 impl Resolver<dyn TokenSource> {
-    pub fn fetch(&self, key: &Key, need: &Need, stale: Option<Arc<Token>>) -> Pending<Option<Arc<Token>>> {
-        let fetch = Fetch { job: need.job(key), client: need.client.clone(), stale: stale.clone() };
+    pub fn fetch(
+        &self,
+        key: &Key,
+        need: &Need,
+        stale: Option<Arc<Token>>,
+    ) -> Pending<Option<Arc<Token>>> {
+        let fetch = Fetch {
+            job: need.job(key),
+            client: need.client.clone(),
+            stale: stale.clone(),
+        };
         let Self { common, source } = self.clone();
         self.common.cache.fetch(fetch.job.clone(), stale, async move {
             let token = source.fetch(&fetch).await.inspect_err(|failure| {
@@ -85,17 +97,34 @@ impl Resolver<dyn TokenSource> {
 impl<S: TokenSource> Resolver<S> {
     /// Chooses the credential for a call.
     pub async fn attempt(&self, need: Need) -> Result<Attempt, Failure> {
-        Attempt::start(Resolver { common: self.common.clone(), source: self.source.clone() }, need).await
+        Attempt::start(
+            Resolver {
+                common: self.common.clone(),
+                source: self.source.clone(),
+            },
+            need,
+        )
+        .await
     }
 
     /// Makes a call of the broker's own. It is renewed and replayed like a client's.
     pub async fn send(&self, need: Need, call: &Call) -> Result<Answer, Failure> {
-        let send = |Sending { credential, .. }| async move { self.common.api.send(call, credential.as_ref()).await };
-        self.attempt(need).await?.send(call.path(), true, send).await
+        let send = |Sending { credential, .. }| async move {
+            self.common.api.send(call, credential.as_ref()).await
+        };
+        self.attempt(need)
+            .await?
+            .send(call.path(), true, send)
+            .await
     }
 
     /// A call that counts against `search`. An error status is noted there, and the search goes on.
-    pub async fn search(&self, search: &mut Search, need: Need, call: &Call) -> Result<Answer, Failure> {
+    pub async fn search(
+        &self,
+        search: &mut Search,
+        need: Need,
+        call: &Call,
+    ) -> Result<Answer, Failure> {
         search.calls += 1;
         self.common.counters.lookups.inc();
         let answer = self.send(need, call).await?;

@@ -38,7 +38,9 @@ impl Refusable for Response<ReplyBody> {
 
     /// Reading a short refusal, if it is all there, keeps its connection for the next call.
     fn discard(self) {
-        self.into_body().rest.map(|rest| rest.take(4).count().now_or_never());
+        self.into_body()
+            .rest
+            .map(|rest| rest.take(4).count().now_or_never());
     }
 }
 
@@ -83,7 +85,8 @@ pub fn decide(facts: &Facts) -> Action {
     let is_not_found = facts.status == StatusCode::NOT_FOUND;
     let is_link = matches!(facts.grant, Grant::ClientLink | Grant::OwnLink);
     // The proxy's own link can lock at any moment, however young its token is.
-    let is_young = facts.age < TOO_YOUNG_TO_EXPIRE && !is_unauthorized && facts.grant != Grant::OwnLink;
+    let is_young =
+        facts.age < TOO_YOUNG_TO_EXPIRE && !is_unauthorized && facts.grant != Grant::OwnLink;
     let may_renew_again = is_unauthorized && facts.replays < MAX_RENEWALS;
     let as_the_probe_says = match facts.probe {
         None => Action::Probe,
@@ -104,7 +107,9 @@ pub fn decide(facts: &Facts) -> Action {
         _ if is_link && is_not_found && facts.probe == Some(Probe::Works) => Action::PassOn,
 
         // MASV gives these once, so renewing one ends in an error that says so.
-        Grant::Portal | Grant::ClientTransfer if is_unauthorized || facts.is_expired => Action::Renew,
+        Grant::Portal | Grant::ClientTransfer if is_unauthorized || facts.is_expired => {
+            Action::Renew
+        }
         Grant::Portal | Grant::ClientTransfer => Action::TryNext,
 
         _ if is_young || (facts.is_fresh && !may_renew_again) => Action::TryNext,
@@ -118,22 +123,38 @@ pub fn decide(facts: &Facts) -> Action {
 #[cfg(test)]
 mod tests {
     use super::Action::{PassOn, Renew, TryNext};
-    use super::Grant::{ApiKey, ClientLink, ClientTransfer, Login, Management, OwnLink, Portal, Transfer};
+    use super::Grant::{
+        ApiKey, ClientLink, ClientTransfer, Login, Management, OwnLink, Portal, Transfer,
+    };
     use super::*;
 
     /// An hour-old live token at its call's first refusal, changed by `words`.
     fn facts(grant: Grant, status: u16, words: &str) -> Facts {
         let has = |word| words.split(' ').any(|given| given == word);
-        let probes = [("works", Probe::Works), ("refused", Probe::Refused), ("inconclusive", Probe::Inconclusive)];
+        let probes = [
+            ("works", Probe::Works),
+            ("refused", Probe::Refused),
+            ("inconclusive", Probe::Inconclusive),
+        ];
         Facts {
             status: StatusCode::from_u16(status).unwrap(),
             grant,
-            age: Duration::from_secs(if has("young") || has("fresh") { 1 } else { 3600 }),
+            age: Duration::from_secs(if has("young") || has("fresh") {
+                1
+            } else {
+                3600
+            }),
             is_expired: has("expired"),
             is_fresh: has("fresh"),
-            replays: words.split(' ').find_map(|word| word.parse().ok()).unwrap_or(0),
+            replays: words
+                .split(' ')
+                .find_map(|word| word.parse().ok())
+                .unwrap_or(0),
             renewal_was_useless: has("useless"),
-            probe: probes.into_iter().find(|(word, _)| has(word)).map(|(_, probe)| probe),
+            probe: probes
+                .into_iter()
+                .find(|(word, _)| has(word))
+                .map(|(_, probe)| probe),
         }
     }
 
@@ -175,7 +196,11 @@ mod tests {
             (Portal, 403, "", TryNext),
             (ClientTransfer, 403, "expired", Renew),
         ] {
-            assert_eq!(decide(&facts(grant, status, words)), action, "{grant:?} {status} {words}");
+            assert_eq!(
+                decide(&facts(grant, status, words)),
+                action,
+                "{grant:?} {status} {words}"
+            );
         }
     }
 }

@@ -54,14 +54,28 @@ pub struct Scope {
 
 impl Scope {
     pub fn new(client: &Client, broker: &Arc<Broker>) -> Self {
-        let Broker { settings, resolver, teams, records, .. } = &**broker;
+        let Broker {
+            settings,
+            resolver,
+            teams,
+            records,
+            ..
+        } = &**broker;
         let teams = Arc::new(teams.confined_to(&client.teams));
-        let by_package = Resolver { common: resolver.common.clone(), source: resolver.source.packages.clone() };
+        let by_package = Resolver {
+            common: resolver.common.clone(),
+            source: resolver.source.packages.clone(),
+        };
         Self {
             client: client.clone(),
             broker: broker.clone(),
             packages: PackageSource::new(teams.clone(), records.clone(), settings.max_pages.get()),
-            transfers: TransferSource::new(by_package, teams, records.clone(), settings.max_transfer_packages.get()),
+            transfers: TransferSource::new(
+                by_package,
+                teams,
+                records.clone(),
+                settings.max_transfer_packages.get(),
+            ),
             known: Cache::new(MAX_KNOWN),
             portal_ids: Mutex::default(),
             searches: SingleFlight::new(),
@@ -113,36 +127,51 @@ impl Scope {
             Owner::Subdomain => portals.iter().any(|portal| portal.eq_ignore_ascii_case(id)),
             _ => false,
         };
-        if is_named { Some(Access::InScope) } else { self.known.get(thing) }
+        if is_named {
+            Some(Access::InScope)
+        } else {
+            self.known.get(thing)
+        }
     }
 
     /// Fails with `PackageNotFound` for anything that it does not find, which `SingleFlight` remembers for a while.
     fn search(self: &Arc<Self>, thing: Thing, package: Option<Arc<str>>) -> Pending<Access> {
         // The client's own list or creation may have given the token since the last miss.
-        let is_news = thing.0 == Owner::Package && self.givers(&thing.1).any(|giver| self.is_known_giver(&giver));
+        let is_news = thing.0 == Owner::Package
+            && self
+                .givers(&thing.1)
+                .any(|giver| self.is_known_giver(&giver));
         let (scope, job) = (self.clone(), (thing.clone(), package.clone()));
         let work = async move {
             let access = match &thing {
                 (Owner::Package, id) => scope.has_package(id).await?.then_some(Access::InScope),
                 (Owner::Transfer, id) => scope.transfer_access(id, package).await?,
                 (Owner::Subdomain, name) => scope.subdomain_access(name).await?,
-                (owner, id) => scope.has_listed(*owner, id).await?.then_some(Access::InScope),
+                (owner, id) => scope
+                    .has_listed(*owner, id)
+                    .await?
+                    .then_some(Access::InScope),
             };
             let access = access.ok_or_else(absent)?;
             scope.known.insert(thing, access);
             Ok(access)
         };
-        self.searches.run(job, is_news.then(Instant::now), work.boxed())
+        self.searches
+            .run(job, is_news.then(Instant::now), work.boxed())
     }
 
     /// The teams or portals that gave the package's tokens in the cache. Only this counts, and not that there is a token.
     fn givers(&self, package: &Arc<str>) -> impl Iterator<Item = Arc<str>> {
-        let keys = [Grant::Management, Grant::Portal].map(|grant| Key::new(grant, package.clone(), &self.client.name));
-        keys.into_iter().filter_map(|key| self.broker.cache().get(&key)?.parent.clone())
+        let keys = [Grant::Management, Grant::Portal]
+            .map(|grant| Key::new(grant, package.clone(), &self.client.name));
+        keys.into_iter()
+            .filter_map(|key| self.broker.cache().get(&key)?.parent.clone())
     }
 
     fn is_known_giver(&self, id: &Arc<str>) -> bool {
-        [Owner::Team, Owner::Portal].into_iter().any(|owner| self.known_access(&(owner, id.clone())).is_some())
+        [Owner::Team, Owner::Portal]
+            .into_iter()
+            .any(|owner| self.known_access(&(owner, id.clone())).is_some())
     }
 
     async fn has_package(self: &Arc<Self>, id: &Arc<str>) -> Result<bool, Failure> {
@@ -150,7 +179,11 @@ impl Scope {
             return Ok(true);
         }
         // No list shows a package that the client has created on another account's portal.
-        let stored = self.broker.records.load_token(&Key::new(Grant::Portal, id.clone(), &self.client.name)).await;
+        let stored = self
+            .broker
+            .records
+            .load_token(&Key::new(Grant::Portal, id.clone(), &self.client.name))
+            .await;
         if let Some(portal) = stored.ok().flatten().and_then(|token| token.parent.clone())
             && self.access(Owner::Portal, &portal, None).await?.is_some()
         {
@@ -163,8 +196,16 @@ impl Scope {
         let mut search = self.limiter.start(&self.client.name, false).await?;
         for portal in self.portal_ids(&mut search).await?.iter() {
             let call = Call::portal_packages(portal);
-            let answer = self.broker.teams.user.search(&mut search, Need::user(&self.client.name), &call).await?;
-            if answer.cache_tokens(self.broker.cache(), &fetch.job.key, Some(portal)).is_some() {
+            let answer = self
+                .broker
+                .teams
+                .user
+                .search(&mut search, Need::user(&self.client.name), &call)
+                .await?;
+            if answer
+                .cache_tokens(self.broker.cache(), &fetch.job.key, Some(portal))
+                .is_some()
+            {
                 return Ok(true);
             }
         }
@@ -173,7 +214,8 @@ impl Scope {
 
     async fn holds_link(&self, package: &Arc<str>) -> Result<bool, Failure> {
         let key = Key::new(Grant::ClientLink, package.clone(), &self.client.name);
-        Ok(self.broker.cache().get(&key).is_some() || self.broker.records.link(&key).await?.is_some())
+        Ok(self.broker.cache().get(&key).is_some()
+            || self.broker.records.link(&key).await?.is_some())
     }
 
     /// The client's word on the package only says where to look.
@@ -182,8 +224,11 @@ impl Scope {
         id: &Arc<str>,
         named: Option<Arc<str>>,
     ) -> Result<Option<Access>, Failure> {
-        let keys = [Grant::Transfer, Grant::ClientTransfer].map(|grant| Key::new(grant, id.clone(), &self.client.name));
-        let mut package = keys.iter().find_map(|key| self.broker.cache().get(key)?.parent.clone());
+        let keys = [Grant::Transfer, Grant::ClientTransfer]
+            .map(|grant| Key::new(grant, id.clone(), &self.client.name));
+        let mut package = keys
+            .iter()
+            .find_map(|key| self.broker.cache().get(key)?.parent.clone());
         if package.is_none() {
             package = self.broker.records.parent(id).await;
         }
@@ -193,15 +238,24 @@ impl Scope {
             {
                 return Ok(None);
             }
-            let token = self.transfers.fetch(&self.fetch(Grant::Transfer, id, named)).await?;
+            let token = self
+                .transfers
+                .fetch(&self.fetch(Grant::Transfer, id, named))
+                .await?;
             package = token.and_then(|token| token.parent.clone());
         }
-        self.access(Owner::Package, &package.ok_or_else(absent)?, None).await
+        self.access(Owner::Package, &package.ok_or_else(absent)?, None)
+            .await
     }
 
-    async fn subdomain_access(self: &Arc<Self>, subdomain: &str) -> Result<Option<Access>, Failure> {
+    async fn subdomain_access(
+        self: &Arc<Self>,
+        subdomain: &str,
+    ) -> Result<Option<Access>, Failure> {
         let mut search = self.limiter.start(&self.client.name, false).await?;
-        let Some(portal) = self.portal_at(subdomain, &mut search).await? else { return Err(search.give_up(absent())) };
+        let Some(portal) = self.portal_at(subdomain, &mut search).await? else {
+            return Err(search.give_up(absent()));
+        };
         // A search that waited for another while it held its place could wait for ever.
         drop(search);
         self.access(Owner::Portal, &portal, None).await
@@ -219,32 +273,75 @@ impl Scope {
 
     async fn listed_by_teams(&self, owner: Owner, search: &mut Search) -> Result<Ids, Failure> {
         let mut ids = Ids::new();
-        for call in self.client.teams.iter().filter_map(|team| Some(Call::collection(team, owner.collection()?))) {
-            let reply = self.broker.teams.user.search(search, Need::user(&self.client.name), &call).await?.reply;
-            ids.extend(reply.records().iter().filter_map(|record| record["id"].as_str()).map(Arc::from));
+        for call in self
+            .client
+            .teams
+            .iter()
+            .filter_map(|team| Some(Call::collection(team, owner.collection()?)))
+        {
+            let reply = self
+                .broker
+                .teams
+                .user
+                .search(search, Need::user(&self.client.name), &call)
+                .await?
+                .reply;
+            ids.extend(
+                reply
+                    .records()
+                    .iter()
+                    .filter_map(|record| record["id"].as_str())
+                    .map(Arc::from),
+            );
         }
-        ids.iter().for_each(|id| self.known.insert((owner, id.clone()), Access::InScope));
+        ids.iter()
+            .for_each(|id| self.known.insert((owner, id.clone()), Access::InScope));
         Ok(ids)
     }
 
     /// Of the portals that the settings name. What is no portal's subdomain is taken for an id.
     async fn portal_ids(&self, search: &mut Search) -> Result<Ids, Failure> {
-        if let Some((ids, _)) = self.portal_ids.lock().as_ref().filter(|(_, time)| time.elapsed() < SUBDOMAIN_TTL) {
+        if let Some((ids, _)) = self
+            .portal_ids
+            .lock()
+            .as_ref()
+            .filter(|(_, time)| time.elapsed() < SUBDOMAIN_TTL)
+        {
             return Ok(ids.clone());
         }
         let mut ids = Vec::new();
         for name in &self.client.portals {
-            let id = self.portal_at(name, search).await?.unwrap_or_else(|| name.clone());
-            self.known.insert((Owner::Portal, id.clone()), Access::InScope);
+            let id = self
+                .portal_at(name, search)
+                .await?
+                .unwrap_or_else(|| name.clone());
+            self.known
+                .insert((Owner::Portal, id.clone()), Access::InScope);
             ids.extend(Some(id).filter(|id| !ids.contains(id)));
         }
-        Ok(self.portal_ids.lock().insert((ids, Instant::now())).0.clone())
+        Ok(self
+            .portal_ids
+            .lock()
+            .insert((ids, Instant::now()))
+            .0
+            .clone())
     }
 
     /// Anyone may ask this, so it is sent with no credential.
-    async fn portal_at(&self, subdomain: &str, search: &mut Search) -> Result<Option<Arc<str>>, Failure> {
+    async fn portal_at(
+        &self,
+        subdomain: &str,
+        search: &mut Search,
+    ) -> Result<Option<Arc<str>>, Failure> {
         search.calls += 1;
-        let reply = self.broker.resolver.common.api.send(&Call::find_portal(subdomain), None).await?.reply;
+        let reply = self
+            .broker
+            .resolver
+            .common
+            .api
+            .send(&Call::find_portal(subdomain), None)
+            .await?
+            .reply;
         match reply.json["id"].as_str() {
             Some(id) if reply.status.is_success() => Ok(Some(id.into())),
             _ if reply.is_denial() => Ok(None),
@@ -253,8 +350,16 @@ impl Scope {
     }
 
     fn fetch(&self, grant: Grant, id: &Arc<str>, parent: Option<Arc<str>>) -> Fetch {
-        let job = Job { key: Key::new(grant, id.clone(), &self.client.name), parent, may_create_link: false };
-        Fetch { job, client: self.client.name.clone(), stale: None }
+        let job = Job {
+            key: Key::new(grant, id.clone(), &self.client.name),
+            parent,
+            may_create_link: false,
+        };
+        Fetch {
+            job,
+            client: self.client.name.clone(),
+            stale: None,
+        }
     }
 }
 
@@ -263,5 +368,11 @@ fn absent() -> Failure {
 }
 
 fn unless_absent<T>(outcome: Result<T, Failure>) -> Result<Option<T>, Failure> {
-    outcome.map(Some).or_else(|failure| if failure.is_not_found() { Ok(None) } else { Err(failure) })
+    outcome.map(Some).or_else(|failure| {
+        if failure.is_not_found() {
+            Ok(None)
+        } else {
+            Err(failure)
+        }
+    })
 }

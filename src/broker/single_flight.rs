@@ -31,7 +31,10 @@ where
     V: Clone + Send + Sync + 'static,
 {
     pub fn new() -> Self {
-        Self { running: Arc::default(), failures: Cache::new(MAX_CACHED_FAILURES).into() }
+        Self {
+            running: Arc::default(),
+            failures: Cache::new(MAX_CACHED_FAILURES).into(),
+        }
     }
 
     /// The work runs as a task of its own, so it goes on if the first caller hangs up.
@@ -52,7 +55,10 @@ where
         }
         let (running, failures) = (self.running.clone(), self.failures.clone());
         let task = tokio::spawn(async move {
-            let outcome = AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|_| Err(aborted()));
+            let outcome = AssertUnwindSafe(work)
+                .catch_unwind()
+                .await
+                .unwrap_or_else(|_| Err(aborted()));
             match &outcome {
                 // `LookupsBusy` is about the caller, not about what it wanted.
                 Err(failure) if failure.reason != Reason::LookupsBusy => {
@@ -63,7 +69,10 @@ where
             running.remove(&key);
             outcome
         });
-        let shared = task.map(|outcome| outcome.unwrap_or_else(|_| Err(aborted()))).boxed().shared();
+        let shared = task
+            .map(|outcome| outcome.unwrap_or_else(|_| Err(aborted())))
+            .boxed()
+            .shared();
         vacant.insert(shared.clone());
         shared.boxed()
     }
@@ -73,15 +82,29 @@ where
     }
 
     fn recent_failure(&self, key: &K, not_before: Option<Instant>) -> Option<Failure> {
-        let (failure, at) = self.failures.get(key).filter(|(_, at)| not_before <= Some(at.steady))?;
-        let ttl = failure.retry_after.unwrap_or(if failure.is_not_found() { NOT_FOUND_TTL } else { FAILURE_TTL });
-        let left = ttl.checked_sub(Moment::now().since(&at)).filter(|left| !left.is_zero())?;
-        Some(Failure { retry_after: failure.retry_after.and(Some(left)), ..failure })
+        let (failure, at) = self
+            .failures
+            .get(key)
+            .filter(|(_, at)| not_before <= Some(at.steady))?;
+        let ttl = failure.retry_after.unwrap_or(if failure.is_not_found() {
+            NOT_FOUND_TTL
+        } else {
+            FAILURE_TTL
+        });
+        let left = ttl
+            .checked_sub(Moment::now().since(&at))
+            .filter(|left| !left.is_zero())?;
+        Some(Failure {
+            retry_after: failure.retry_after.and(Some(left)),
+            ..failure
+        })
     }
 }
 
 fn aborted() -> Failure {
-    Reason::Internal.because("Obtaining a token ended unexpectedly. Try again, and report this with the proxy's log.")
+    Reason::Internal.because(
+        "Obtaining a token ended unexpectedly. Try again, and report this with the proxy's log.",
+    )
 }
 
 #[cfg(test)]
@@ -92,10 +115,14 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_failure_is_cached_for_as_long_as_its_kind_deserves() {
-        let backoff = Reason::CredentialRejected.because("").retry_after(Duration::from_secs(15));
-        for (failure, seconds) in
-            [(Reason::UpstreamError.because(""), 1), (Reason::PackageNotFound.because(""), 30), (backoff, 15)]
-        {
+        let backoff = Reason::CredentialRejected
+            .because("")
+            .retry_after(Duration::from_secs(15));
+        for (failure, seconds) in [
+            (Reason::UpstreamError.because(""), 1),
+            (Reason::PackageNotFound.because(""), 30),
+            (backoff, 15),
+        ] {
             let (flight, runs) = (SingleFlight::<(), ()>::new(), Arc::new(AtomicU32::new(0)));
             let fail = |not_before| {
                 let (runs, failure) = (runs.clone(), failure.clone());
@@ -115,7 +142,11 @@ mod tests {
 
             tokio::time::advance(Duration::from_millis(1)).await;
             fail(Some(Instant::now())).await.unwrap_err();
-            assert_eq!(runs.load(Relaxed), 3, "a newer token overrides the cached failure");
+            assert_eq!(
+                runs.load(Relaxed),
+                3,
+                "a newer token overrides the cached failure"
+            );
         }
     }
 }

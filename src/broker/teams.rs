@@ -27,25 +27,44 @@ pub struct Teams {
 
 impl Teams {
     pub fn new(user: Resolver<UserSource>) -> Self {
-        Self { user, fetches: SingleFlight::new(), only: None }
+        Self {
+            user,
+            fetches: SingleFlight::new(),
+            only: None,
+        }
     }
 
     /// For searches that must look in no other team.
     pub fn confined_to(&self, ids: &[Arc<str>]) -> Self {
-        let teams = ids.iter().map(|id| Team { id: id.to_string(), json: Default::default() });
-        Self { only: Some(teams.collect()), ..Self::new(self.user.clone()) }
+        let teams = ids.iter().map(|id| Team {
+            id: id.to_string(),
+            json: Default::default(),
+        });
+        Self {
+            only: Some(teams.collect()),
+            ..Self::new(self.user.clone())
+        }
     }
 
     /// The cached token that `fetch` wants, if one of these teams gave it.
     pub fn cached_token(&self, fetch: &Fetch) -> Option<Arc<Token>> {
-        let token = self.user.common.cache.newer_than(&fetch.job.key, fetch.stale.as_ref())?;
+        let token = self
+            .user
+            .common
+            .cache
+            .newer_than(&fetch.job.key, fetch.stale.as_ref())?;
         let has_given = |team: &Team| token.parent.as_deref() == Some(&team.id);
-        self.only.as_ref().is_none_or(|teams| teams.iter().any(has_given)).then_some(token)
+        self.only
+            .as_ref()
+            .is_none_or(|teams| teams.iter().any(has_given))
+            .then_some(token)
     }
 
     /// Makes no call.
     pub fn known(&self, max_age: Duration) -> Option<Arc<[Team]>> {
-        self.only.clone().or_else(|| self.user.source.teams(max_age))
+        self.only
+            .clone()
+            .or_else(|| self.user.source.teams(max_age))
     }
 
     /// The configured team comes first.
@@ -54,11 +73,17 @@ impl Teams {
     }
 
     /// An older list serves when a newer one cannot be had.
-    pub async fn no_older_than(self: &Arc<Self>, max_age: Duration) -> Result<Arc<[Team]>, Failure> {
+    pub async fn no_older_than(
+        self: &Arc<Self>,
+        max_age: Duration,
+    ) -> Result<Arc<[Team]>, Failure> {
         if let Some(teams) = self.known(max_age) {
             return Ok(teams);
         }
-        let fetched = self.fetches.run((), None, self.clone().fetch(max_age)).await;
+        let fetched = self
+            .fetches
+            .run((), None, self.clone().fetch(max_age))
+            .await;
         fetched.or_else(|failure| self.known(Duration::MAX).ok_or(failure))
     }
 

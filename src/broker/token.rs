@@ -43,7 +43,12 @@ pub struct Token {
 
 impl Token {
     /// `None` if the text cannot stand in a header.
-    pub fn new(grant: Grant, secret: &str, issued: Issued, parent: Option<Arc<str>>) -> Option<Arc<Self>> {
+    pub fn new(
+        grant: Grant,
+        secret: &str,
+        issued: Issued,
+        parent: Option<Arc<str>>,
+    ) -> Option<Arc<Self>> {
         Some(Arc::new(Self {
             credential: Credential::new(grant.kind()?, secret)?,
             grant,
@@ -62,19 +67,21 @@ impl Token {
     }
 
     fn lifetime(&self) -> Duration {
-        *self.lifetime.get_or_init(|| match (self.grant, self.stated_lifetime()) {
-            (Grant::ApiKey, _) => Duration::MAX,
-            // MASV's `Date` header drops the fraction of its second.
-            (_, Some(left)) if left > 0.0 => {
-                Duration::from_secs_f64((left - 1.0).clamp(MIN_LIFETIME.as_secs_f64(), MAX_LIFETIME.as_secs_f64()))
-            }
-            // Opening a recipient's link again spends one of their sessions, so MASV must refuse the token first.
-            (Grant::ClientLink, _) => Duration::MAX,
-            // MASV has just issued it, so an `exp` in the past means something else.
-            (grant, _) if grant.is_renewable() => self.issued.max_age,
-            (_, Some(_)) => Duration::ZERO,
-            (_, None) => Duration::MAX,
-        })
+        *self
+            .lifetime
+            .get_or_init(|| match (self.grant, self.stated_lifetime()) {
+                (Grant::ApiKey, _) => Duration::MAX,
+                // MASV's `Date` header drops the fraction of its second.
+                (_, Some(left)) if left > 0.0 => Duration::from_secs_f64(
+                    (left - 1.0).clamp(MIN_LIFETIME.as_secs_f64(), MAX_LIFETIME.as_secs_f64()),
+                ),
+                // Opening a recipient's link again spends one of their sessions, so MASV must refuse the token first.
+                (Grant::ClientLink, _) => Duration::MAX,
+                // MASV has just issued it, so an `exp` in the past means something else.
+                (grant, _) if grant.is_renewable() => self.issued.max_age,
+                (_, Some(_)) => Duration::ZERO,
+                (_, None) => Duration::MAX,
+            })
     }
 
     pub fn age(&self, now: &Moment) -> Duration {
@@ -106,14 +113,24 @@ impl Token {
             Grant::OwnLink => 0.7..0.85,
             _ => return false,
         };
-        let (age, lifetime) = (self.age(now).as_millis() as u64, self.lifetime().as_millis() as u64);
+        let (age, lifetime) = (
+            self.age(now).as_millis() as u64,
+            self.lifetime().as_millis() as u64,
+        );
         let mut due = self.refresh_at.load(Relaxed);
         if due == 0 {
             let drawn = (lifetime as f64 * rand::random_range(share_of_lifetime)) as u64 + 1;
-            due = self.refresh_at.compare_exchange(0, drawn, Relaxed, Relaxed).map_or_else(|other| other, |_| drawn);
+            due = self
+                .refresh_at
+                .compare_exchange(0, drawn, Relaxed, Relaxed)
+                .map_or_else(|other| other, |_| drawn);
         }
         let next_try = age + (lifetime.saturating_sub(age) / 4).max(1000);
-        age >= due && self.refresh_at.compare_exchange(due, next_try, Relaxed, Relaxed).is_ok()
+        age >= due
+            && self
+                .refresh_at
+                .compare_exchange(due, next_try, Relaxed, Relaxed)
+                .is_ok()
     }
 }
 
@@ -125,13 +142,24 @@ mod tests {
 
     fn token(grant: Grant, claims: &str) -> Arc<Token> {
         let max_age = Duration::from_secs(900);
-        let issued = Issued { asked: Instant::now(), received: Moment::now(), masv_time: 1000.0, max_age };
-        let secret = format!("e30.{}.x", base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(claims));
+        let issued = Issued {
+            asked: Instant::now(),
+            received: Moment::now(),
+            masv_time: 1000.0,
+            max_age,
+        };
+        let secret = format!(
+            "e30.{}.x",
+            base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(claims)
+        );
         Token::new(grant, &secret, issued, None).unwrap()
     }
 
     fn after(token: &Token, seconds: u64) -> Moment {
-        Moment { steady: token.issued.received.steady + Duration::from_secs(seconds), ..token.issued.received }
+        Moment {
+            steady: token.issued.received.steady + Duration::from_secs(seconds),
+            ..token.issued.received
+        }
     }
 
     #[test]
@@ -140,7 +168,10 @@ mod tests {
         assert_eq!(lifetime(Grant::Management, r#"{"exp":1003}"#), 2);
         assert_eq!(lifetime(Grant::Management, "{}"), 900);
         assert_eq!(lifetime(Grant::Management, r#"{"exp":5}"#), 900);
-        assert_eq!(lifetime(Grant::Management, r#"{"exp":1e300}"#), MAX_LIFETIME.as_secs());
+        assert_eq!(
+            lifetime(Grant::Management, r#"{"exp":1e300}"#),
+            MAX_LIFETIME.as_secs()
+        );
         assert_eq!(lifetime(Grant::Portal, r#"{"exp":5}"#), 0);
         assert_eq!(lifetime(Grant::Portal, "{}"), u64::MAX);
         assert_eq!(lifetime(Grant::ClientLink, "{}"), u64::MAX);
@@ -151,17 +182,31 @@ mod tests {
         let token = token(Grant::Login, r#"{"exp":1101}"#);
         let (received, hour) = (token.issued.received, Duration::from_secs(3600));
         assert!(token.is_live(&after(&token, 99)));
-        assert!(!token.is_live(&Moment { wall: received.wall + hour, ..received }));
-        assert!(!token.is_live(&Moment { wall: received.wall - hour, ..after(&token, 100) }));
+        assert!(!token.is_live(&Moment {
+            wall: received.wall + hour,
+            ..received
+        }));
+        assert!(!token.is_live(&Moment {
+            wall: received.wall - hour,
+            ..after(&token, 100)
+        }));
     }
 
     #[test]
     fn refresh_is_spread_out_claimed_once_and_retried() {
-        let first_claim = |token: &Token| (0..100).find(|second| token.claim_refresh(&after(token, *second)));
-        let starts: std::collections::BTreeSet<_> =
-            (0..200).map(|_| first_claim(&token(Grant::Login, r#"{"exp":1101}"#)).unwrap()).collect();
-        assert!(starts.len() > 5 && starts.iter().all(|start| (50..=71).contains(start)), "{starts:?}");
-        assert_eq!(first_claim(&token(Grant::ClientLink, r#"{"exp":1101}"#)), None);
+        let first_claim =
+            |token: &Token| (0..100).find(|second| token.claim_refresh(&after(token, *second)));
+        let starts: std::collections::BTreeSet<_> = (0..200)
+            .map(|_| first_claim(&token(Grant::Login, r#"{"exp":1101}"#)).unwrap())
+            .collect();
+        assert!(
+            starts.len() > 5 && starts.iter().all(|start| (50..=71).contains(start)),
+            "{starts:?}"
+        );
+        assert_eq!(
+            first_claim(&token(Grant::ClientLink, r#"{"exp":1101}"#)),
+            None
+        );
 
         let token = token(Grant::Login, r#"{"exp":1101}"#);
         let claims = [80, 80, 84, 85].map(|second| token.claim_refresh(&after(&token, second)));

@@ -18,20 +18,36 @@ pub(super) struct Announcement {
 impl Announcement {
     pub fn new(config: &Config, mentions_sandbox: bool) -> Self {
         let is_local = |client: &Client| {
-            client.from.is_empty() || client.from.iter().any(|network| network.contains([127, 0, 0, 1].into()))
+            client.from.is_empty()
+                || client
+                    .from
+                    .iter()
+                    .any(|network| network.contains([127, 0, 0, 1].into()))
         };
         Self {
             log_format: config.settings.log_format,
             mentions_sandbox,
             has_own_certificate: config.tls.is_some(),
-            admits_local_curl: config.clients.iter().any(|client| client.cert_names.is_empty() && is_local(client)),
+            admits_local_curl: config
+                .clients
+                .iter()
+                .any(|client| client.cert_names.is_empty() && is_local(client)),
         }
     }
 
     pub fn print(&self, server: &Server) {
         let address = &server.addresses[0];
-        let intercepted = server.interception().map(|interception| interception.hosts[0].clone());
-        let page = match (server.admin_address.as_ref().unwrap_or(address).for_local_client(), &intercepted) {
+        let intercepted = server
+            .interception()
+            .map(|interception| interception.hosts[0].clone());
+        let page = match (
+            server
+                .admin_address
+                .as_ref()
+                .unwrap_or(address)
+                .for_local_client(),
+            &intercepted,
+        ) {
             (socket @ Listen::Unix(_), _) => format!("/_proxy/ on {socket}"),
             (Listen::Tls(own), Some(host)) if !self.has_own_certificate => {
                 format!("https://{host}:{}/_proxy/", own.port())
@@ -40,13 +56,20 @@ impl Announcement {
         };
         let store = server.describe_store();
         let store = store.strip_prefix("in ").unwrap_or(&store);
-        let line = format!("The proxy is at {address} and keeps its state in {store}. The status page is at {page}");
+        let line = format!(
+            "The proxy is at {address} and keeps its state in {store}. The status page is at {page}"
+        );
         if self.log_format == LogFormat::Json {
             tracing::info!("{line}");
         }
         if self.mentions_sandbox {
-            let would_work = self.admits_local_curl && !(address.is_tls() && self.has_own_certificate);
-            let examples = if would_work { example_calls(address, intercepted) } else { String::new() };
+            let would_work =
+                self.admits_local_curl && !(address.is_tls() && self.has_own_certificate);
+            let examples = if would_work {
+                example_calls(address, intercepted)
+            } else {
+                String::new()
+            };
             telemetry::flush();
             print(&format!("\n{NOTICE}\n{examples}{line}\n"));
         } else if self.log_format == LogFormat::Text && tracing::enabled!(tracing::Level::INFO) {
@@ -58,19 +81,33 @@ impl Announcement {
 fn example_calls(proxy: &Listen, intercepted_host: Option<String>) -> String {
     let mut first = String::new();
     let (curl, base) = match (proxy.for_local_client(), intercepted_host) {
-        (Listen::Unix(path), _) => (format!("curl --unix-socket '{}'", path.display()), "http://localhost".to_owned()),
+        (Listen::Unix(path), _) => (
+            format!("curl --unix-socket '{}'", path.display()),
+            "http://localhost".to_owned(),
+        ),
         (Listen::Tls(address), Some(host)) => {
             first = format!("curl --insecure -o ca.pem https://{address}/_proxy/ca.pem\n  ");
-            (format!("curl --cacert ca.pem --connect-to ::{address}"), format!("https://{host}"))
+            (
+                format!("curl --cacert ca.pem --connect-to ::{address}"),
+                format!("https://{host}"),
+            )
         }
         (address, Some(host)) => {
             first = format!("curl -o ca.pem {address}/_proxy/ca.pem\n  ");
-            (format!("curl --cacert ca.pem --proxy {address} --noproxy localhost"), format!("https://{host}"))
+            (
+                format!("curl --cacert ca.pem --proxy {address} --noproxy localhost"),
+                format!("https://{host}"),
+            )
         }
         (address, None) => ("curl".to_owned(), address.to_string()),
     };
-    let (team, package, file, portal, connection) =
-        (seed::TEAM, seed::PACKAGE, seed::FILE, seed::PORTAL, seed::CONNECTION);
+    let (team, package, file, portal, connection) = (
+        seed::TEAM,
+        seed::PACKAGE,
+        seed::FILE,
+        seed::PORTAL,
+        seed::CONNECTION,
+    );
     format!(
         "Try these, with no credential:\n\n  \
          {first}{curl} {base}/v1.1/teams/{team}/packages\n  \

@@ -44,36 +44,50 @@ pub enum Command {
     /// Fetch a package, or each new one in the inbox, into a folder
     Get(GetArgs),
     /// Check the settings, and test the proxy's assumptions against the account; read-only without --write
-    #[command(after_help = "Examples:\n  MASV_API_KEY=... masv-proxy check --write\n  \
+    #[command(
+        after_help = "Examples:\n  MASV_API_KEY=... masv-proxy check --write\n  \
         masv-proxy check --offline --config gateway.toml\n\n\
-        Exit codes: 0 the proxy can run, 1 it cannot, 2 wrong flags or settings, 130 --write was interrupted")]
+        Exit codes: 0 the proxy can run, 1 it cannot, 2 wrong flags or settings, 130 --write was interrupted"
+    )]
     Check(CheckArgs),
     /// Run a command with a proxy of its own, which it finds in MASV_BASE_URL
-    #[command(after_help = "Examples:\n  masv-proxy run --sandbox -- sh -c 'curl \"$MASV_BASE_URL/v1/teams\"'\n  \
+    #[command(
+        after_help = "Examples:\n  masv-proxy run --sandbox -- sh -c 'curl \"$MASV_BASE_URL/v1/teams\"'\n  \
         masv-proxy run --intercept -- python3 old_uploader.py\n\n\
         Exit codes: the command's own, 128 + N if signal N ended it, 127 not found, 126 not executable,\n\
-        2 wrong flags or settings")]
+        2 wrong flags or settings"
+    )]
     Run(RunArgs),
     /// Wait until a proxy is ready
-    #[command(after_help = "Example:\n  masv-proxy wait --url http://127.0.0.1:8787 --timeout 10s\n\n\
-        Exit codes: 0 ready, 1 not ready in time, 2 wrong flags")]
+    #[command(
+        after_help = "Example:\n  masv-proxy wait --url http://127.0.0.1:8787 --timeout 10s\n\n\
+        Exit codes: 0 ready, 1 not ready in time, 2 wrong flags"
+    )]
     Wait(WaitArgs),
     /// Show which token a call gets, which role it needs, and whether a client may make it
-    #[command(after_help = "Examples:\n  masv-proxy explain GET /v1/packages/PACKAGE/files\n  \
+    #[command(
+        after_help = "Examples:\n  masv-proxy explain GET /v1/packages/PACKAGE/files\n  \
         masv-proxy explain --config gateway.toml --client ingest DELETE /v1/packages/PACKAGE\n\n\
-        Exit codes: 0 explained or allowed, 1 refused, 2 unknown client, wrong settings or an invalid call")]
+        Exit codes: 0 explained or allowed, 1 refused, 2 unknown client, wrong settings or an invalid call"
+    )]
     Explain(ExplainArgs),
     /// Print the root certificate that apps must trust under --intercept
-    #[command(after_help = "Example:\n  masv-proxy ca --config gateway.toml > ca.pem\n\n\
-        Exit codes: 0 printed, 1 the store fails, 2 wrong flags or settings")]
+    #[command(
+        after_help = "Example:\n  masv-proxy ca --config gateway.toml > ca.pem\n\n\
+        Exit codes: 0 printed, 1 the store fails, 2 wrong flags or settings"
+    )]
     Ca(StoredArgs),
     /// Print the bytes that each client has downloaded, been granted and uploaded in a month
-    #[command(after_help = "Example:\n  masv-proxy usage --config gateway.toml --month 2026-12 --csv\n\n\
-        Exit codes: 0 printed, 1 the store fails, 2 wrong flags or settings")]
+    #[command(
+        after_help = "Example:\n  masv-proxy usage --config gateway.toml --month 2026-12 --csv\n\n\
+        Exit codes: 0 printed, 1 the store fails, 2 wrong flags or settings"
+    )]
     Usage(UsageArgs),
     /// Run the sandbox, a mock of MASV, to test against without an account
-    #[command(after_help = "Example:\n  masv-proxy sandbox --listen 127.0.0.1:8788\n\n\
-        Exit codes: 0 stopped by a signal, 1 cannot listen, 2 wrong flags")]
+    #[command(
+        after_help = "Example:\n  masv-proxy sandbox --listen 127.0.0.1:8788\n\n\
+        Exit codes: 0 stopped by a signal, 1 cannot listen, 2 wrong flags"
+    )]
     Sandbox(SandboxArgs),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(masv-proxy completions bash)")]
@@ -131,7 +145,12 @@ pub struct ProxyArgs {
     #[arg(long)]
     log_format: Option<LogFormat>,
     /// The least severe messages to log; the access log is separate [default: info; warn for run]
-    #[arg(long, value_name = "LEVEL", ignore_case = true, default_value_if("quiet", "true", "warn"))]
+    #[arg(
+        long,
+        value_name = "LEVEL",
+        ignore_case = true,
+        default_value_if("quiet", "true", "warn")
+    )]
     log_level: Option<LogLevel>,
     /// Print only warnings and errors: short for --log-level warn --access-log off
     #[arg(long, short, conflicts_with = "log_level")]
@@ -261,10 +280,13 @@ pub struct SandboxArgs {
 
 impl ConfigArg {
     pub fn inputs(&self) -> Inputs {
-        let variables = std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
+        let variables =
+            std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
         Inputs {
             file: self.config.clone(),
-            variables: variables.filter(|(name, _)| name.starts_with("MASV_")).collect(),
+            variables: variables
+                .filter(|(name, _)| name.starts_with("MASV_"))
+                .collect(),
             ..Inputs::default()
         }
     }
@@ -272,9 +294,15 @@ impl ConfigArg {
 
 /// Adds the flags that were given.
 fn with_flags(mut inputs: Inputs, args: impl Serialize) -> Inputs {
-    let flags = toml::Table::try_from(args).expect("flags are text, lists and switches").into_iter();
-    let is_given = |value: &toml::Value| value.as_bool() != Some(false) && !value.as_array().is_some_and(Vec::is_empty);
-    inputs.flags.extend(flags.filter(|(_, value)| is_given(value)));
+    let flags = toml::Table::try_from(args)
+        .expect("flags are text, lists and switches")
+        .into_iter();
+    let is_given = |value: &toml::Value| {
+        value.as_bool() != Some(false) && !value.as_array().is_some_and(Vec::is_empty)
+    };
+    inputs
+        .flags
+        .extend(flags.filter(|(_, value)| is_given(value)));
     inputs
 }
 

@@ -24,7 +24,10 @@ pub(super) fn check(args: &CheckArgs) -> Result<u8, Exit> {
     if let Err(exit) = &outcome {
         report.add("settings", Finding::fatal(&exit.message));
     }
-    let code = outcome.map_or_else(|exit| exit.code, |code| code.max(u8::from(!report.is_usable())));
+    let code = outcome.map_or_else(
+        |exit| exit.code,
+        |code| code.max(u8::from(!report.is_usable())),
+    );
     report.finish();
     Ok(code)
 }
@@ -36,10 +39,16 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
         inputs.flags.entry("log_level").or_insert("error".into());
     }
     let mut launch = Launch::prepare(inputs, args.serve.proxy.sandbox)?;
-    let written = args.write.write.then(|| account_to_write(args, &launch.config)).transpose()?;
+    let written = args
+        .write
+        .write
+        .then(|| account_to_write(args, &launch.config))
+        .transpose()?;
     hide_private(args, &launch.config, report);
-    let (api, store) =
-        (server::api(&launch.config)?, store::configured(&launch.config.settings, &launch.config.store, true)?);
+    let (api, store) = (
+        server::api(&launch.config)?,
+        store::configured(&launch.config.settings, &launch.config.store, true)?,
+    );
     report.add("settings", Finding::ok(summary(&launch.config)));
     if launch.config.settings.intercept.enabled {
         let hosts = launch.config.settings.intercept.hosts().join(", ");
@@ -47,7 +56,14 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
     }
     for warning in &launch.config.warnings {
         let is_serious = launch.config.serious_warnings.contains(warning);
-        report.add("settings", if is_serious { Finding::fatal(warning) } else { Finding::warning(warning) });
+        report.add(
+            "settings",
+            if is_serious {
+                Finding::fatal(warning)
+            } else {
+                Finding::warning(warning)
+            },
+        );
     }
     if args.offline {
         return Ok(0);
@@ -67,17 +83,35 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
             }
         }
         let mut target = None;
-        for (name, account) in
-            launch.config.accounts.iter().filter(|(name, _)| written.as_ref().is_none_or(|own| own == *name))
+        for (name, account) in launch
+            .config
+            .accounts
+            .iter()
+            .filter(|(name, _)| written.as_ref().is_none_or(|own| own == *name))
         {
             report.begin_account(name);
             if let Some((user, teams)) = credential::check(&api, name, account, report).await {
-                let clients = launch.config.clients.iter().filter(|client| client.account == *name);
+                let clients = launch
+                    .config
+                    .clients
+                    .iter()
+                    .filter(|client| client.account == *name);
                 scopes::check(&api, &user, &teams, clients, report).await;
-                routes::RouteChecks { api: &api, user: user.clone(), report }.run(&teams).await;
+                routes::RouteChecks {
+                    api: &api,
+                    user: user.clone(),
+                    report,
+                }
+                .run(&teams)
+                .await;
                 teams.iter().for_each(|team| report.hide_id(team));
                 let team = account.team_id.clone().or(teams.first().cloned());
-                target = team.map(|team| write::Target { account: name.clone(), team, user, api: api.clone() });
+                target = team.map(|team| write::Target {
+                    account: name.clone(),
+                    team,
+                    user,
+                    api: api.clone(),
+                });
             }
         }
         match target.filter(|_| args.write.write && report.is_usable()) {
@@ -89,23 +123,54 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
 
 fn account_to_write(args: &CheckArgs, config: &Config) -> Result<String, Exit> {
     let names: Vec<_> = config.accounts.keys().map(String::as_str).collect();
-    let name = args.write.account.as_deref().unwrap_or(if let [only] = names[..] { only } else { DEFAULT_ACCOUNT });
+    let name = args
+        .write
+        .account
+        .as_deref()
+        .unwrap_or(if let [only] = names[..] {
+            only
+        } else {
+            DEFAULT_ACCOUNT
+        });
     match names.contains(&name) {
         true => Ok(name.to_owned()),
-        false => Err(Exit::usage(format!("--write needs --account with one of these: {}", names.join(", ")))),
+        false => Err(Exit::usage(format!(
+            "--write needs --account with one of these: {}",
+            names.join(", ")
+        ))),
     }
 }
 
 fn hide_private(args: &CheckArgs, config: &Config, report: &Report) {
     report.hide(config.secrets());
-    let of_clients = config.clients.iter().flat_map(|client| client.teams.iter().chain(&client.portals));
+    let of_clients = config
+        .clients
+        .iter()
+        .flat_map(|client| client.teams.iter().chain(&client.portals));
     of_clients.for_each(|id| report.hide_id(id));
     let of_accounts = config.accounts.values().map(|account| &account.team_id);
-    of_accounts.chain([&args.write.portal, &args.write.cloud_connection]).flatten().for_each(|id| report.hide_id(id));
+    of_accounts
+        .chain([&args.write.portal, &args.write.cloud_connection])
+        .flatten()
+        .for_each(|id| report.hide_id(id));
 }
 
 fn summary(config: &Config) -> String {
-    let listen: Vec<_> = config.settings.listen.iter().map(ToString::to_string).collect();
-    let clients: Vec<_> = config.clients.iter().map(|client| format!("{} ({})", client.name, client.roles)).collect();
-    format!("{} to {}, for {}", listen.join(", "), config.settings.upstream, clients.join(", "))
+    let listen: Vec<_> = config
+        .settings
+        .listen
+        .iter()
+        .map(ToString::to_string)
+        .collect();
+    let clients: Vec<_> = config
+        .clients
+        .iter()
+        .map(|client| format!("{} ({})", client.name, client.roles))
+        .collect();
+    format!(
+        "{} to {}, for {}",
+        listen.join(", "),
+        config.settings.upstream,
+        clients.join(", ")
+    )
 }

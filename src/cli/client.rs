@@ -45,21 +45,33 @@ pub struct ClientArgs {
 }
 
 impl ClientArgs {
-    pub fn run(&self, command: impl AsyncFnOnce(ProxyClient) -> Result<u8, Exit>) -> Result<u8, Exit> {
+    pub fn run(
+        &self,
+        command: impl AsyncFnOnce(ProxyClient) -> Result<u8, Exit>,
+    ) -> Result<u8, Exit> {
         platform::raise_open_file_limit();
         let Some(url) = &self.url else {
             let mut inputs = self.proxy.inputs();
             inputs.is_private = true;
             return with_own_proxy(Launch::prepare(inputs, self.proxy.sandbox)?, command);
         };
-        let client =
-            ProxyClient::new(url, tls::config(self.cacert.as_deref(), self.cert.as_deref(), self.key.as_deref())?)?;
+        let client = ProxyClient::new(
+            url,
+            tls::config(
+                self.cacert.as_deref(),
+                self.cert.as_deref(),
+                self.key.as_deref(),
+            )?,
+        )?;
         run_on(None, command(client))
     }
 }
 
 /// `launch` must be private, so that the proxy listens on a free loopback port.
-fn with_own_proxy(launch: Launch, command: impl AsyncFnOnce(ProxyClient) -> Result<u8, Exit>) -> Result<u8, Exit> {
+fn with_own_proxy(
+    launch: Launch,
+    command: impl AsyncFnOnce(ProxyClient) -> Result<u8, Exit>,
+) -> Result<u8, Exit> {
     run_on(launch.config.settings.workers, async {
         let server = launch.start(false).await?;
         let outcome = command(ProxyClient::new(&server.addresses[0].to_string(), None)?).await;
@@ -84,16 +96,33 @@ impl ProxyClient {
         };
         let origin = origin.map_err(|fault| Exit::usage(format!("--url: {fault}")))?;
         let connect = CONNECT_TIMEOUT;
-        let timeouts = Timeouts { connect, reply: connect, stall: connect, connection_age: connect };
-        let builder = Transport::new(&origin, &[], timeouts, None).map_err(Exit::usage)?.client_builder();
-        let builder = tls.into_iter().fold(builder, reqwest::ClientBuilder::tls_backend_preconfigured);
-        let builder = socket.into_iter().try_fold(builder, platform::through_unix_socket).map_err(Exit::usage)?;
-        Ok(Self { http: builder.build().map_err(Exit::failed)?, origin })
+        let timeouts = Timeouts {
+            connect,
+            reply: connect,
+            stall: connect,
+            connection_age: connect,
+        };
+        let builder = Transport::new(&origin, &[], timeouts, None)
+            .map_err(Exit::usage)?
+            .client_builder();
+        let builder = tls
+            .into_iter()
+            .fold(builder, reqwest::ClientBuilder::tls_backend_preconfigured);
+        let builder = socket
+            .into_iter()
+            .try_fold(builder, platform::through_unix_socket)
+            .map_err(Exit::usage)?;
+        Ok(Self {
+            http: builder.build().map_err(Exit::failed)?,
+            origin,
+        })
     }
 
     /// `target` is a path and a query.
     pub fn request(&self, method: Method, target: &str) -> RequestBuilder {
-        self.http.request(method, format!("{}{target}", self.origin)).header(ACCEPT, "application/json")
+        self.http
+            .request(method, format!("{}{target}", self.origin))
+            .header(ACCEPT, "application/json")
     }
 
     /// Makes one attempt. A status of 400 or more is an error.
@@ -103,7 +132,10 @@ impl ProxyClient {
         if status.as_u16() < 400 {
             return Ok(response);
         }
-        let seconds = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
+        let seconds = response
+            .headers()
+            .get(RETRY_AFTER)
+            .and_then(|value| value.to_str().ok()?.parse().ok());
         let problem: Value = response.json().await.unwrap_or_default();
         let other = || format!("The server answered {status}. Check that --url names masv-proxy.");
         Err(ClientError::Refused {
@@ -134,7 +166,12 @@ pub async fn json<T: DeserializeOwned>(response: Response) -> Result<T, ClientEr
 #[derive(Debug, thiserror::Error)]
 pub enum ClientError {
     #[error("{detail}")]
-    Refused { status: StatusCode, reason: String, detail: String, retry_after: Option<Duration> },
+    Refused {
+        status: StatusCode,
+        reason: String,
+        detail: String,
+        retry_after: Option<Duration>,
+    },
     #[error("No connection to the proxy could be made ({0}). Check that it runs, and --url.")]
     Unreachable(String),
     #[error("The connection to the proxy broke ({0}). Run the same command again to continue.")]
@@ -146,7 +183,10 @@ pub enum ClientError {
 
 impl ClientError {
     pub fn unexpected() -> Self {
-        Self::Fatal("The reply has an unexpected form. Check that --url names masv-proxy, in this version.".into())
+        Self::Fatal(
+            "The reply has an unexpected form. Check that --url names masv-proxy, in this version."
+                .into(),
+        )
     }
 
     pub fn is(&self, expected: Reason) -> bool {
@@ -160,7 +200,9 @@ impl From<reqwest::Error> for ClientError {
         let error = error.without_url();
         let text = printable(&with_causes(&error));
         if causes(&error).any(|cause| cause.is::<rustls::Error>()) {
-            Self::Fatal(format!("TLS with the proxy failed ({text}). Check --cacert, --cert and --key."))
+            Self::Fatal(format!(
+                "TLS with the proxy failed ({text}). Check --cacert, --cert and --key."
+            ))
         } else if error.is_builder() {
             Self::Fatal(format!("The request cannot be made ({text})."))
         } else if error.is_connect() {
@@ -174,6 +216,10 @@ impl From<reqwest::Error> for ClientError {
 impl From<ClientError> for Exit {
     fn from(error: ClientError) -> Self {
         // The query comes from the command's flags.
-        if error.is(Reason::InvalidQuery) { Self::usage(error) } else { Self::failed(error) }
+        if error.is(Reason::InvalidQuery) {
+            Self::usage(error)
+        } else {
+            Self::failed(error)
+        }
     }
 }

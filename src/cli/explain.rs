@@ -22,11 +22,19 @@ type Decision = Result<Vec<Line>, Vec<Line>>;
 pub(super) fn explain(args: &ExplainArgs) -> Result<u8, Exit> {
     let settings = Config::settings_alone(&args.config.inputs())?;
     let table = Table::new(&settings.routes).map_err(Exit::usage)?;
-    let method = METHODS.iter().find(|method| method.as_str().eq_ignore_ascii_case(&args.method));
+    let method = METHODS
+        .iter()
+        .find(|method| method.as_str().eq_ignore_ascii_case(&args.method));
     let method = method.ok_or_else(|| {
-        Exit::usage("METHOD must be GET, HEAD, POST, PUT, PATCH, DELETE or OPTIONS, and comes before PATH")
+        Exit::usage(
+            "METHOD must be GET, HEAD, POST, PUT, PATCH, DELETE or OPTIONS, and comes before PATH",
+        )
     })?;
-    let client = args.client.as_ref().map(|name| find_client(settings.all_clients(), name)).transpose()?;
+    let client = args
+        .client
+        .as_ref()
+        .map(|name| find_client(settings.all_clients(), name))
+        .transpose()?;
 
     let (path, query) = path_and_query(&args.path);
     let explained = if path == "/files" || path.starts_with("/files/") {
@@ -37,13 +45,29 @@ pub(super) fn explain(args: &ExplainArgs) -> Result<u8, Exit> {
     let (mut lines, decision) = explained?;
     let is_allowed = decision.is_ok();
     if let Some(client) = client {
-        lines.push(("client", format!("{} (role: {}; account: {})", client.name, client.roles, client.account)));
-        lines.extend(client.is_confined().then(|| ("scope", client.describe_scope())));
-        lines.push(("decision", if is_allowed { "allowed" } else { "refused" }.into()));
+        lines.push((
+            "client",
+            format!(
+                "{} (role: {}; account: {})",
+                client.name, client.roles, client.account
+            ),
+        ));
+        lines.extend(
+            client
+                .is_confined()
+                .then(|| ("scope", client.describe_scope())),
+        );
+        lines.push((
+            "decision",
+            if is_allowed { "allowed" } else { "refused" }.into(),
+        ));
         lines.extend(decision.unwrap_or_else(|refusal| refusal));
     }
     for (label, text) in lines {
-        print(&format!("{label:<11} {}\n", text.replace('\n', "\n            ")));
+        print(&format!(
+            "{label:<11} {}\n",
+            text.replace('\n', "\n            ")
+        ));
     }
     Ok(u8::from(!is_allowed))
 }
@@ -51,10 +75,14 @@ pub(super) fn explain(args: &ExplainArgs) -> Result<u8, Exit> {
 /// `target` is a path or a whole URL, which may lack its scheme as it does for curl.
 fn path_and_query(target: &str) -> (&str, &str) {
     let (target, query) = target.split_once('?').unwrap_or((target, ""));
-    let (has_scheme, rest) = target.split_once("://").map_or((false, target), |(_, rest)| (true, rest));
+    let (has_scheme, rest) = target
+        .split_once("://")
+        .map_or((false, target), |(_, rest)| (true, rest));
     let (first, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-    let is_host =
-        has_scheme || first == "localhost" || first.contains(':') || (first.contains('.') && !is_version(first));
+    let is_host = has_scheme
+        || first == "localhost"
+        || first.contains(':')
+        || (first.contains('.') && !is_version(first));
     (if is_host { path } else { target }, query)
 }
 
@@ -66,7 +94,12 @@ fn explain_api_call(
 ) -> Result<(Vec<Line>, Decision), Exit> {
     let path = ApiPath::parse(path).map_err(Exit::usage)?;
     let route = table.find(method, &path.normal);
-    Ok((describe_route(&route), client.map_or(Ok(Vec::new()), |client| decide(client, table, method, &path, &route))))
+    Ok((
+        describe_route(&route),
+        client.map_or(Ok(Vec::new()), |client| {
+            decide(client, table, method, &path, &route)
+        }),
+    ))
 }
 
 fn explain_file_endpoint(
@@ -76,23 +109,42 @@ fn explain_file_endpoint(
     path: &str,
     query: &str,
 ) -> Result<(Vec<Line>, Decision), Exit> {
-    let calls = file_calls(method, path, query)
-        .ok_or_else(|| Exit::usage(format!("the file endpoints take no {method} on that path. {}", files::USAGE)))?;
-    let (mut lines, mut decision) =
-        (vec![("route", "a file endpoint, which makes these calls".to_owned())], Ok(Vec::new()));
+    let calls = file_calls(method, path, query).ok_or_else(|| {
+        Exit::usage(format!(
+            "the file endpoints take no {method} on that path. {}",
+            files::USAGE
+        ))
+    })?;
+    let (mut lines, mut decision) = (
+        vec![(
+            "route",
+            "a file endpoint, which makes these calls".to_owned(),
+        )],
+        Ok(Vec::new()),
+    );
     for (method, path) in &calls {
         lines.push(("call", format!("{method} {path}")));
         let Ok(rules) = &mut decision else { continue };
         match explain_api_call(client, table, method, path)?.1 {
-            Ok(own) => rules.extend(own.into_iter().filter(|rule| !rules.contains(rule)).collect::<Vec<_>>()),
-            Err(refusal) => decision = Err([vec![("stops at", format!("{method} {path}"))], refusal].concat()),
+            Ok(own) => rules.extend(
+                own.into_iter()
+                    .filter(|rule| !rules.contains(rule))
+                    .collect::<Vec<_>>(),
+            ),
+            Err(refusal) => {
+                decision = Err([vec![("stops at", format!("{method} {path}"))], refusal].concat())
+            }
         }
     }
     Ok((lines, decision))
 }
 
 fn find_client(clients: Vec<Client>, name: &str) -> Result<Client, Exit> {
-    let names = clients.iter().map(|client| &*client.name).collect::<Vec<_>>().join(", ");
+    let names = clients
+        .iter()
+        .map(|client| &*client.name)
+        .collect::<Vec<_>>()
+        .join(", ");
     clients.into_iter().find(|client| *client.name == *name).ok_or_else(|| {
         Exit::usage(format!(
             "--client: no client is named {name:?}. The clients in these settings are: {names}. Check the name, and \
@@ -101,9 +153,22 @@ fn find_client(clients: Vec<Client>, name: &str) -> Result<Client, Exit> {
     })
 }
 
-fn decide(client: &Client, table: &Table, method: &Method, path: &ApiPath, route: &Route) -> Decision {
+fn decide(
+    client: &Client,
+    table: &Table,
+    method: &Method,
+    path: &ApiPath,
+    route: &Route,
+) -> Decision {
     let refusal = |failure: Failure| {
-        vec![("rule", format!("{}\n{}", failure.reason.name(), failure.detail.replace(". ", ".\n")))]
+        vec![(
+            "rule",
+            format!(
+                "{}\n{}",
+                failure.reason.name(),
+                failure.detail.replace(". ", ".\n")
+            ),
+        )]
     };
     let permit = Permit::decide(client, table, method, path, route).map_err(refusal)?;
     let rule = match permit.pattern {
@@ -111,19 +176,33 @@ fn decide(client: &Client, table: &Table, method: &Method, path: &ApiPath, route
         None => format!("the role {} covers this route", permit.role.name()),
     };
     let mut lines = vec![("rule", rule)];
-    match (route.row.owner.filter(|_| client.is_confined()), route.ids.first) {
+    match (
+        route.row.owner.filter(|_| client.is_confined()),
+        route.ids.first,
+    ) {
         (None | Some(Owner::Public), _) => {}
         (Some(Owner::Team), id) => {
-            if !client.teams.iter().any(|own| id == Some(own) || id == Some("TEAM")) {
+            if !client
+                .teams
+                .iter()
+                .any(|own| id == Some(own) || id == Some("TEAM"))
+            {
                 return Err(refusal(not_in_scope(client, Owner::Team)));
             }
         }
-        (Some(owner), _) => lines.push(("limit", format!("the {} must be in the client's scope", owner.noun()))),
+        (Some(owner), _) => lines.push((
+            "limit",
+            format!("the {} must be in the client's scope", owner.noun()),
+        )),
     }
-    let is_about_package = route.ids.package.or(route.ids.transfer).is_some() || route.row.needs_handle();
+    let is_about_package =
+        route.ids.package.or(route.ids.transfer).is_some() || route.row.needs_handle();
     if permit.role == Role::Upload && is_about_package {
-        lines
-            .push(("limit", "the role upload reaches only packages that this client created through the proxy".into()));
+        lines.push((
+            "limit",
+            "the role upload reaches only packages that this client created through the proxy"
+                .into(),
+        ));
     }
     Ok(lines)
 }
@@ -132,23 +211,42 @@ fn describe_route(route: &Route) -> Vec<Line> {
     let row = route.row;
     let mut lines = vec![match route.known {
         true => ("route", row.template.to_string()),
-        false => ("route", format!("not in the route table, so the fallback {} applies", row.template)),
+        false => (
+            "route",
+            format!(
+                "not in the route table, so the fallback {} applies",
+                row.template
+            ),
+        ),
     }];
     if row.effect == Some(Effect::SignsIn) {
-        lines.push(("token", "none: the proxy answers this itself, with the account's teams and a dummy token".into()));
+        lines.push((
+            "token",
+            "none: the proxy answers this itself, with the account's teams and a dummy token"
+                .into(),
+        ));
     } else {
         for (index, takes) in row.takes.iter().enumerate() {
-            lines.push((if index == 0 { "token" } else { "or else" }, describe_token(*takes, index == 0).into()));
+            lines.push((
+                if index == 0 { "token" } else { "or else" },
+                describe_token(*takes, index == 0).into(),
+            ));
         }
         for location in row.tokens.iter() {
-            lines.push(("reply", format!("has a {} token at {}", location.kind.name(), location.at)));
+            lines.push((
+                "reply",
+                format!("has a {} token at {}", location.kind.name(), location.at),
+            ));
         }
     }
     if !route.known || row.needs_handle() {
         let note = "if the client sends back a token placeholder (a handle) from a reply, that selects the token";
         lines.push(("note", note.into()));
     }
-    lines.extend([("least role", describe_roles(row)), ("evidence", row.evidence.meaning().into())]);
+    lines.extend([
+        ("least role", describe_roles(row)),
+        ("evidence", row.evidence.meaning().into()),
+    ]);
     lines
 }
 
@@ -182,7 +280,17 @@ fn describe_token(takes: Accepts, is_first: bool) -> &'static str {
 }
 
 fn describe_roles(row: &Row) -> String {
-    let all = [Role::ReadOnly, Role::Download, Role::Upload, Role::Manage, Role::Admin];
-    let allowed: Vec<_> = all.into_iter().filter(|role| row.is_open_to(*role)).map(Role::name).collect();
+    let all = [
+        Role::ReadOnly,
+        Role::Download,
+        Role::Upload,
+        Role::Manage,
+        Role::Admin,
+    ];
+    let allowed: Vec<_> = all
+        .into_iter()
+        .filter(|role| row.is_open_to(*role))
+        .map(Role::name)
+        .collect();
     format!("{} (open to: {})", row.role.name(), allowed.join(", "))
 }

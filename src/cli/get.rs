@@ -82,33 +82,60 @@ enum Source {
 pub(super) fn get(args: &GetArgs) -> Result<u8, Exit> {
     let (source, dir) = (args.source()?, args.dir.clone());
     args.client.run(async |client| {
-        let terminal = Terminal { is_quiet: args.client.proxy.quiet };
-        let getter = Getter { client, runtime: Handle::current(), terminal, as_json: args.json };
+        let terminal = Terminal {
+            is_quiet: args.client.proxy.quiet,
+        };
+        let getter = Getter {
+            client,
+            runtime: Handle::current(),
+            terminal,
+            as_json: args.json,
+        };
         let work = move || match source {
             Source::Inbox(target) => inbox::fetch_new(&getter, target, &dir),
             Source::Link(target) => getter.fetch_link(&target, &dir),
             Source::Package(id) => getter.fetch_into(&id, &dir),
         };
-        tokio::task::spawn_blocking(work).await.map_err(Exit::failed)?.map(|()| 0)
+        tokio::task::spawn_blocking(work)
+            .await
+            .map_err(Exit::failed)?
+            .map(|()| 0)
     })
 }
 
 impl GetArgs {
     fn source(&self) -> Result<Source, Exit> {
         let Some(source) = self.source.as_deref().map(str::trim) else {
-            let fields = [("portal", &self.portal), ("since", &self.since), ("team", &self.team)].into_iter();
-            let fields = fields.filter_map(|(name, value)| Some(format!("{name}={}", encode(value.as_ref()?))));
-            return Ok(Source::Inbox(format!("/files/inbox/?{}", fields.collect::<Vec<_>>().join("&"))));
+            let fields = [
+                ("portal", &self.portal),
+                ("since", &self.since),
+                ("team", &self.team),
+            ]
+            .into_iter();
+            let fields = fields
+                .filter_map(|(name, value)| Some(format!("{name}={}", encode(value.as_ref()?))));
+            return Ok(Source::Inbox(format!(
+                "/files/inbox/?{}",
+                fields.collect::<Vec<_>>().join("&")
+            )));
         };
         if is_usable_id(source) && !source.contains(['/', '?', '=']) {
             return Ok(Source::Package(source.to_owned()));
         }
-        let (place, query) = source.split('#').next().and_then(|url| url.split_once('?')).unwrap_or_default();
-        let link = place.trim_end_matches('/').rsplit('/').next().filter(|link| is_usable_id(link));
+        let (place, query) = source
+            .split('#')
+            .next()
+            .and_then(|url| url.split_once('?'))
+            .unwrap_or_default();
+        let link = place
+            .trim_end_matches('/')
+            .rsplit('/')
+            .next()
+            .filter(|link| is_usable_id(link));
         let secret = form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name == "secret");
-        let target = link
-            .zip(secret)
-            .map(|(link, (_, secret))| format!("/files/links/{}?secret={}", encode(link), encode(&secret)));
+        let target = link.zip(secret).map(|(link, (_, secret))| {
+            format!("/files/links/{}?secret={}", encode(link), encode(&secret))
+        });
         target.map(Source::Link).ok_or_else(|| {
             Exit::usage(
                 "The source must be a package's id or a link. Copy a link whole, with ?secret=, and put it in quotes",
@@ -138,24 +165,43 @@ impl Getter {
 
     /// Returns the package's id.
     fn open_link(&self, target: &str) -> Result<String, Exit> {
-        let (mut password, mut retry) = (terminal::secret_from(PASSWORD_VARIABLE)?, Retry::default());
+        let (mut password, mut retry) =
+            (terminal::secret_from(PASSWORD_VARIABLE)?, Retry::default());
         let reply = loop {
             let header = password.clone().map(|password| (LINK_PASSWORD, password));
-            let request = self.client.request(Method::GET, target).headers(header.into_iter().collect());
+            let request = self
+                .client
+                .request(Method::GET, target)
+                .headers(header.into_iter().collect());
             match self.runtime.block_on(self.client.send(request)) {
                 Ok(reply) => break reply,
                 Err(error) if error.is(Reason::UpstreamDenied) => {
-                    let answer = if password.is_none() { terminal::ask_secret("The link's password")? } else { None };
-                    let refused =
-                        || Exit::failed(format!("{error} This command takes a password from {PASSWORD_VARIABLE}."));
+                    let answer = if password.is_none() {
+                        terminal::ask_secret("The link's password")?
+                    } else {
+                        None
+                    };
+                    let refused = || {
+                        Exit::failed(format!(
+                            "{error} This command takes a password from {PASSWORD_VARIABLE}."
+                        ))
+                    };
                     password = Some(answer.ok_or_else(refused)?);
                 }
                 Err(error) => self.runtime.block_on(retry.wait(error))?,
             }
         };
-        let location = reply.headers().get(LOCATION).and_then(|location| location.to_str().ok());
-        let id = location.and_then(|location| location.strip_prefix("/files/packages/")?.strip_suffix('/'));
-        Ok(percent_encoding::percent_decode_str(id.ok_or_else(ClientError::unexpected)?).decode_utf8_lossy().into())
+        let location = reply
+            .headers()
+            .get(LOCATION)
+            .and_then(|location| location.to_str().ok());
+        let id = location
+            .and_then(|location| location.strip_prefix("/files/packages/")?.strip_suffix('/'));
+        Ok(
+            percent_encoding::percent_decode_str(id.ok_or_else(ClientError::unexpected)?)
+                .decode_utf8_lossy()
+                .into(),
+        )
     }
 
     fn fetch_into(&self, id: &str, dir: &Path) -> Result<(), Exit> {
@@ -163,7 +209,10 @@ impl Getter {
     }
 
     fn fetch_listed(&self, package: Package, id: &str, dir: &Path) -> Result<(), Exit> {
-        let waiting = || self.terminal.note("Waiting for another run that is fetching this package.");
+        let waiting = || {
+            self.terminal
+                .note("Waiting for another run that is fetching this package.")
+        };
         let work = WorkFolder::lock(dir, id, waiting).map_err(cannot_write(dir))?;
         let fetched = package.fetch(self, &work, dir, false);
         work.remove_if_empty();
@@ -187,5 +236,9 @@ fn write_note(note: &Path, id: &str, dir: &Path) -> std::io::Result<()> {
 }
 
 fn cannot_write(place: &Path) -> impl FnOnce(std::io::Error) -> Exit {
-    move |error| Exit::failed(format!("Cannot write in {place:?}: {error}. Check the folder's rights and free space."))
+    move |error| {
+        Exit::failed(format!(
+            "Cannot write in {place:?}: {error}. Check the folder's rights and free space."
+        ))
+    }
 }

@@ -17,10 +17,19 @@ pub fn print(text: &str) {
 }
 
 /// Does not wait for blocking work, such as a name look-up that hangs, once `command` is done.
-pub fn run_on(workers: Option<NonZeroUsize>, command: impl Future<Output = Result<u8, Exit>>) -> Result<u8, Exit> {
-    let cores = || std::thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_DEFAULT_WORKERS));
+pub fn run_on(
+    workers: Option<NonZeroUsize>,
+    command: impl Future<Output = Result<u8, Exit>>,
+) -> Result<u8, Exit> {
+    let cores = || {
+        std::thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_DEFAULT_WORKERS))
+    };
     let workers = workers.map_or_else(cores, NonZeroUsize::get);
-    let mut builder = if workers == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    let mut builder = if workers == 1 {
+        Builder::new_current_thread()
+    } else {
+        Builder::new_multi_thread()
+    };
     let runtime = builder.worker_threads(workers).enable_all().build();
     let runtime = runtime.map_err(|error| Exit::failed(format!("cannot start: {error}")))?;
     let outcome = runtime.block_on(command);

@@ -28,15 +28,33 @@ pub(super) fn run(args: &RunArgs) -> Result<u8, Exit> {
     run_on(launch.config.settings.workers, async {
         let supervisor = Supervisor::new().map_err(Exit::failed)?;
         let server = launch.start(false).await?;
-        variables.insert("MASV_BASE_URL".into(), server.addresses[0].to_string().into());
+        variables.insert(
+            "MASV_BASE_URL".into(),
+            server.addresses[0].to_string().into(),
+        );
         let _files = set_up_interception(&server, &mut variables)?;
         let mut command = Command::new(platform::find_program(args.command[0].as_ref()));
-        let child = command.args(&args.command[1..]).env_clear().envs(variables).spawn().map_err(|error| Exit {
-            code: if error.kind() == ErrorKind::NotFound { 127 } else { 126 },
-            message: format!("cannot run {:?}: {error}. Check the command after --", args.command[0]),
-        })?;
+        let child = command
+            .args(&args.command[1..])
+            .env_clear()
+            .envs(variables)
+            .spawn()
+            .map_err(|error| Exit {
+                code: if error.kind() == ErrorKind::NotFound {
+                    127
+                } else {
+                    126
+                },
+                message: format!(
+                    "cannot run {:?}: {error}. Check the command after --",
+                    args.command[0]
+                ),
+            })?;
         let code = supervisor.wait(child).await.map_err(Exit::failed)?;
-        if let Some(unused) = server.interception().filter(|interception| !interception.has_had_call()) {
+        if let Some(unused) = server
+            .interception()
+            .filter(|interception| !interception.has_had_call())
+        {
             tracing::warn!(
                 "the command made no call to {} through the proxy, so it may have gone round the proxy. If its HTTP \
                  library ignores HTTPS_PROXY, use a hosts entry and masv-proxy --intercept --listen tls:127.0.0.1:443",
@@ -49,14 +67,21 @@ pub(super) fn run(args: &RunArgs) -> Result<u8, Exit> {
 }
 
 /// Returns the directory of the files that the variables name. Dropping it removes them.
-fn set_up_interception(server: &Server, variables: &mut Variables) -> Result<Option<TempDir>, Exit> {
-    let (Some(interception), Some(proxy)) = (server.interception(), server.addresses[0].socket_address()) else {
+fn set_up_interception(
+    server: &Server,
+    variables: &mut Variables,
+) -> Result<Option<TempDir>, Exit> {
+    let (Some(interception), Some(proxy)) =
+        (server.interception(), server.addresses[0].socket_address())
+    else {
         return Ok(None);
     };
     let identity = interception.certificates.current().map_err(Exit::failed)?;
     let files = environment::intercept(variables, proxy, &interception.hosts, &identity.ca.root);
     files.map(Some).map_err(|error| {
-        Exit::failed(format!("cannot write the command's trust files: {error}. Set TMPDIR to a writable directory"))
+        Exit::failed(format!(
+            "cannot write the command's trust files: {error}. Set TMPDIR to a writable directory"
+        ))
     })
 }
 
@@ -64,21 +89,36 @@ fn variables_without_secrets(config: &Config) -> Variables {
     let mut variables: Variables = std::env::vars_os().collect();
     variables.retain(|name, value| {
         let value = value.to_string_lossy();
-        let holds =
-            |secret: &str| value == secret || (secret.len() >= MIN_SEARCHED_SECRET_BYTES && value.contains(secret));
+        let holds = |secret: &str| {
+            value == secret || (secret.len() >= MIN_SEARCHED_SECRET_BYTES && value.contains(secret))
+        };
         !is_own_variable(&name.to_string_lossy()) && !config.secrets().any(holds)
     });
     let mut set = |name: &str, value: &str| variables.insert(name.into(), value.into());
     // Most clients refuse to start without a key.
     set("MASV_API_KEY", "masv-proxy-dummy-key");
-    if let Some(team) = config.accounts.get(DEFAULT_ACCOUNT).and_then(|account| account.team_id.as_ref()) {
+    if let Some(team) = config
+        .accounts
+        .get(DEFAULT_ACCOUNT)
+        .and_then(|account| account.team_id.as_ref())
+    {
         set("MASV_TEAM_ID", team);
     }
     // Otherwise the command would send its calls for this machine to the egress proxy.
-    if HTTP_PROXY_VARIABLES.iter().any(|name| std::env::var_os(name).is_some()) {
-        let exempt = std::env::var("no_proxy").or_else(|_| std::env::var("NO_PROXY")).unwrap_or_default();
-        let exempt =
-            if exempt == "*" { exempt } else { format!("127.0.0.1,{exempt}").trim_end_matches(',').to_owned() };
+    if HTTP_PROXY_VARIABLES
+        .iter()
+        .any(|name| std::env::var_os(name).is_some())
+    {
+        let exempt = std::env::var("no_proxy")
+            .or_else(|_| std::env::var("NO_PROXY"))
+            .unwrap_or_default();
+        let exempt = if exempt == "*" {
+            exempt
+        } else {
+            format!("127.0.0.1,{exempt}")
+                .trim_end_matches(',')
+                .to_owned()
+        };
         set("no_proxy", &exempt);
         set("NO_PROXY", &exempt);
     }

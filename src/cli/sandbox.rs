@@ -10,8 +10,7 @@ use crate::config::{self, Account, Inputs};
 use crate::platform::Signals;
 use crate::sandbox::{self, seed};
 
-pub(super) const NOTICE: &str =
-    "This is the sandbox, a mock of MASV. Nothing reaches MASV, and all data is gone when it stops.";
+pub(super) const NOTICE: &str = "This is the sandbox, a mock of MASV. Nothing reaches MASV, and all data is gone when it stops.";
 
 /// A sandbox that has its port, and does not serve yet.
 pub(super) struct Sandbox {
@@ -24,7 +23,10 @@ impl Sandbox {
         let bound = || {
             let listener = TcpListener::bind(address)?;
             listener.set_nonblocking(true)?;
-            std::io::Result::Ok(Self { address: listener.local_addr()?, listener })
+            std::io::Result::Ok(Self {
+                address: listener.local_addr()?,
+                listener,
+            })
         };
         bound().map_err(|error| {
             Exit::failed(format!(
@@ -41,24 +43,43 @@ impl Sandbox {
         let sandbox = Self::bind((Ipv4Addr::LOCALHOST, 0).into())?;
         let account = Account {
             api_key: Some(seed::API_KEY.into()),
-            login: Some(config::Login { email: seed::EMAIL.into(), password: seed::PASSWORD.into() }),
+            login: Some(config::Login {
+                email: seed::EMAIL.into(),
+                password: seed::PASSWORD.into(),
+            }),
             team_id: Some(seed::TEAM.into()),
             sources: Default::default(),
         };
-        inputs.sandbox = Some((format!("http://{}", sandbox.address).parse().map_err(Exit::failed)?, account));
+        inputs.sandbox = Some((
+            format!("http://{}", sandbox.address)
+                .parse()
+                .map_err(Exit::failed)?,
+            account,
+        ));
         Ok(Some(sandbox))
     }
 
     pub fn spawn(self, tls: Option<Arc<rustls::ServerConfig>>) -> Result<(), Exit> {
-        tokio::spawn(sandbox::serve(tokio::net::TcpListener::from_std(self.listener).map_err(Exit::failed)?, tls));
+        tokio::spawn(sandbox::serve(
+            tokio::net::TcpListener::from_std(self.listener).map_err(Exit::failed)?,
+            tls,
+        ));
         Ok(())
     }
 }
 
 pub(super) fn sandbox(args: SandboxArgs) -> Result<u8, Exit> {
-    let tls = args.tls_cert.zip(args.tls_key).map(|(cert, key)| config::server_config(cert, key)).transpose()?;
+    let tls = args
+        .tls_cert
+        .zip(args.tls_key)
+        .map(|(cert, key)| config::server_config(cert, key))
+        .transpose()?;
     let sandbox = Sandbox::bind(args.listen)?;
-    let origin = format!("{}://{}", if tls.is_some() { "https" } else { "http" }, sandbox.address);
+    let origin = format!(
+        "{}://{}",
+        if tls.is_some() { "https" } else { "http" },
+        sandbox.address
+    );
     run_on(None, async {
         let mut signals = Signals::new().map_err(Exit::failed)?;
         sandbox.spawn(tls)?;

@@ -109,7 +109,9 @@ struct SentFile {
 }
 
 pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
-    let terminal = Terminal { is_quiet: args.client.proxy.quiet };
+    let terminal = Terminal {
+        is_quiet: args.client.proxy.quiet,
+    };
     let selection = Selection::walk(&args.paths, &args.exclude)?;
     if selection.clutter > 0 {
         terminal.note(&format!(
@@ -117,7 +119,12 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
             count(selection.clutter, "file")
         ));
     }
-    if args.manifest && selection.sources.iter().any(|source| source.name.split('/').next() == Some(MANIFEST)) {
+    if args.manifest
+        && selection
+            .sources
+            .iter()
+            .any(|source| source.name.split('/').next() == Some(MANIFEST))
+    {
         return Err(Exit::usage(format!(
             "--manifest adds {MANIFEST}, and a path has that name. Leave out --manifest, or add --exclude {MANIFEST}"
         )));
@@ -129,9 +136,21 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
     let (target, mut headers) = (args.target(&selection), args.secrets()?);
     let key = Key::of(&target, &headers, &selection);
     let key = if args.again { key.again()? } else { key };
-    headers.insert("idempotency-key", key.text.clone().try_into().expect("the key is printable ASCII"));
+    headers.insert(
+        "idempotency-key",
+        key.text
+            .clone()
+            .try_into()
+            .expect("the key is printable ASCII"),
+    );
     let (contents, length) = (selection.describe(), body::length(&selection.sources));
-    let mut upload = Upload { target, headers, sources: selection.sources.into(), length, terminal };
+    let mut upload = Upload {
+        target,
+        headers,
+        sources: selection.sources.into(),
+        length,
+        terminal,
+    };
     args.client.run(async |client| {
         let mut outcome = upload.run(&client).await;
         let may_need_code = args.portal.is_some() && !upload.headers.contains_key(ACCESS_CODE);
@@ -172,26 +191,39 @@ impl SendArgs {
             ("expires", &self.expires),
             ("downloads", &self.downloads),
         ];
-        let fields = fields.into_iter().filter_map(|(field, value)| Some((field, value.as_ref()?)));
+        let fields = fields
+            .into_iter()
+            .filter_map(|(field, value)| Some((field, value.as_ref()?)));
         let mut recipients: Vec<_> = self.to.iter().map(|address| ("to", address)).collect();
         recipients.sort();
-        target.extend(fields.chain(recipients).map(|(field, value)| format!("&{field}={}", encode(value))));
+        target.extend(
+            fields
+                .chain(recipients)
+                .map(|(field, value)| format!("&{field}={}", encode(value))),
+        );
         target + if self.manifest { "&manifest" } else { "" }
     }
 
     fn secrets(&self) -> Result<HeaderMap, Exit> {
         let mut headers = HeaderMap::new();
         if self.portal.is_some() {
-            terminal::secret_from(ACCESS_CODE_VARIABLE)?.map(|code| headers.insert(ACCESS_CODE, code));
+            terminal::secret_from(ACCESS_CODE_VARIABLE)?
+                .map(|code| headers.insert(ACCESS_CODE, code));
         } else if self.ask_password {
-            let nobody = || Exit::usage(format!("No password was typed. Without a terminal, set {PASSWORD_VARIABLE}"));
+            let nobody = || {
+                Exit::usage(format!(
+                    "No password was typed. Without a terminal, set {PASSWORD_VARIABLE}"
+                ))
+            };
             let password = terminal::ask_secret("A password for the links")?.ok_or_else(nobody)?;
             if terminal::ask_secret("The same again")?.as_ref() != Some(&password) {
                 return Err(Exit::usage("The two passwords differ. Nothing was sent"));
             }
             headers.insert(LINK_PASSWORD, password);
         } else {
-            headers.extend(terminal::secret_from(PASSWORD_VARIABLE)?.map(|password| (LINK_PASSWORD, password)));
+            headers.extend(
+                terminal::secret_from(PASSWORD_VARIABLE)?.map(|password| (LINK_PASSWORD, password)),
+            );
         }
         Ok(headers)
     }
@@ -210,14 +242,20 @@ impl Upload {
     /// Also returns whether an earlier run had delivered the package.
     async fn run(&self, client: &ProxyClient) -> Result<(Receipt, bool), ClientError> {
         let read = Terminal { is_quiet: true }.progress(self.length);
-        let shown = self.terminal.progress(self.sources.iter().filter_map(|source| source.size).sum());
+        let shown = self
+            .terminal
+            .progress(self.sources.iter().filter_map(|source| source.size).sum());
         tokio::select! {
             outcome = self.repeat(client, &read) => outcome,
             never = progress::follow(client, &read, &shown) => match never {},
         }
     }
 
-    async fn repeat(&self, client: &ProxyClient, read: &ProgressBar) -> Result<(Receipt, bool), ClientError> {
+    async fn repeat(
+        &self,
+        client: &ProxyClient,
+        read: &ProgressBar,
+    ) -> Result<(Receipt, bool), ClientError> {
         let (mut retry, mut is_first) = (Retry::default(), true);
         loop {
             match self.attempt(client, read).await {
@@ -235,10 +273,18 @@ impl Upload {
         }
     }
 
-    async fn attempt(&self, client: &ProxyClient, read: &ProgressBar) -> Result<(Receipt, bool), ClientError> {
+    async fn attempt(
+        &self,
+        client: &ProxyClient,
+        read: &ProgressBar,
+    ) -> Result<(Receipt, bool), ClientError> {
         let (body, writer) = body::start(self.sources.clone(), read.clone());
-        let request = client.request(Method::PUT, &self.target).headers(self.headers.clone());
-        let reply = client.send(request.header(CONTENT_LENGTH, self.length).body(body)).await;
+        let request = client
+            .request(Method::PUT, &self.target)
+            .headers(self.headers.clone());
+        let reply = client
+            .send(request.header(CONTENT_LENGTH, self.length).body(body))
+            .await;
         // A file that cannot be read breaks the connection, and is the real cause.
         let hashes = writer.finish().await.map_err(ClientError::Fatal)?;
         let reply = reply?;
@@ -251,10 +297,18 @@ impl Upload {
     /// `hashes` has one for each file, in the order of the sources.
     fn verify(&self, receipt: &Receipt, hashes: &[u64]) -> Result<(), ClientError> {
         let hash = |file: &'_ SentFile| u64::from_str_radix(&file.xxh64, 16).ok();
-        let stored: HashMap<_, _> =
-            receipt.files.iter().map(|file| (file.renamed_from.as_ref().unwrap_or(&file.path), hash(file))).collect();
-        let mut files = self.sources.iter().filter(|source| source.size.is_some()).enumerate();
-        let wrong = files.find(|(index, source)| stored.get(&source.name) != Some(&hashes.get(*index).copied()));
+        let stored: HashMap<_, _> = receipt
+            .files
+            .iter()
+            .map(|file| (file.renamed_from.as_ref().unwrap_or(&file.path), hash(file)))
+            .collect();
+        let mut files = self
+            .sources
+            .iter()
+            .filter(|source| source.size.is_some())
+            .enumerate();
+        let wrong = files
+            .find(|(index, source)| stored.get(&source.name) != Some(&hashes.get(*index).copied()));
         wrong.map_or(Ok(()), |(_, source)| {
             Err(ClientError::Fatal(printable(&format!(
                 "The package {} was delivered, but its receipt does not show {} as it was read. Send it with --again.",
@@ -266,24 +320,39 @@ impl Upload {
 }
 
 fn print_selection(selection: &Selection, as_json: bool, terminal: Terminal) {
-    let files = selection.sources.iter().filter_map(|source| Some((&source.name, source.size?)));
+    let files = selection
+        .sources
+        .iter()
+        .filter_map(|source| Some((&source.name, source.size?)));
     if as_json {
-        let files: Vec<_> = files.map(|(path, size)| json!({ "path": path, "size": size })).collect();
+        let files: Vec<_> = files
+            .map(|(path, size)| json!({ "path": path, "size": size }))
+            .collect();
         return print(&json_line(&json!({ "files": files })));
     }
-    print(&files.map(|(path, size)| format!("{:>10}  {}\n", ByteSize(size), printable(path))).collect::<String>());
+    print(
+        &files
+            .map(|(path, size)| format!("{:>10}  {}\n", ByteSize(size), printable(path)))
+            .collect::<String>(),
+    );
     terminal.note(&format!("This would send {}.", selection.describe()));
 }
 
 fn report(receipt: &Receipt, is_replayed: bool, contents: &str, as_json: bool, terminal: Terminal) {
     for file in &receipt.files {
         if let Some(name) = &file.renamed_from {
-            terminal.note(&format!("{} is called {} in the package.", path::quoted(name), path::quoted(&file.path)));
+            terminal.note(&format!(
+                "{} is called {} in the package.",
+                path::quoted(name),
+                path::quoted(&file.path)
+            ));
         }
     }
     let id = &receipt.package_id;
     if is_replayed {
-        terminal.note(&format!("This was delivered already, as the package {id}. To send it once more, add --again."));
+        terminal.note(&format!(
+            "This was delivered already, as the package {id}. To send it once more, add --again."
+        ));
     } else {
         terminal.summary(&format!("Delivered {contents}, as the package {id}."));
     }

@@ -32,20 +32,40 @@ impl Launch {
         let (config, files) = Config::load(&inputs, None);
         let config = config?;
         // `run` shares its terminal with the command, so it speaks only of trouble.
-        let default_level = if inputs.is_private { LogLevel::Warn } else { LogLevel::Info };
-        telemetry::start_logging(config.settings.log_format, config.settings.log_level.unwrap_or(default_level));
-        config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        Ok(Self { inputs, config, files, sandbox })
+        let default_level = if inputs.is_private {
+            LogLevel::Warn
+        } else {
+            LogLevel::Info
+        };
+        telemetry::start_logging(
+            config.settings.log_format,
+            config.settings.log_level.unwrap_or(default_level),
+        );
+        config
+            .warnings
+            .iter()
+            .for_each(|warning| tracing::warn!("{warning}"));
+        Ok(Self {
+            inputs,
+            config,
+            files,
+            sandbox,
+        })
     }
 
     /// For `check --write`. It watches no file, since a reload would bring back the configured clients.
     pub fn into_trial(mut self, account: &str) -> Self {
         self.config.make_trial(account);
-        Self { files: Files::default(), ..self }
+        Self {
+            files: Files::default(),
+            ..self
+        }
     }
 
     pub fn start_sandbox(&mut self) -> Result<(), Exit> {
-        self.sandbox.take().map_or(Ok(()), |sandbox| sandbox.spawn(None))
+        self.sandbox
+            .take()
+            .map_or(Ok(()), |sandbox| sandbox.spawn(None))
     }
 
     pub async fn start(mut self, logs_access_by_default: bool) -> Result<Server, Exit> {
@@ -65,7 +85,8 @@ pub(super) fn serve(args: &ServeArgs) -> Result<u8, Exit> {
         // Once it listens, not once MASV answers: an outage must not fail the unit or hold up the boot.
         platform::notify_ready();
         {
-            let mut settled = pin!(tokio::time::timeout(CREDENTIAL_WAIT, server.credentials_work()).fuse());
+            let mut settled =
+                pin!(tokio::time::timeout(CREDENTIAL_WAIT, server.credentials_work()).fuse());
             loop {
                 tokio::select! {
                     _ = &mut settled => announcement.print(&server),

@@ -24,7 +24,9 @@ impl Terminal {
             return ProgressBar::with_draw_target(Some(total_bytes), ProgressDrawTarget::hidden());
         }
         let style = ProgressStyle::with_template(TEMPLATE).expect("the template is valid");
-        let bar = ProgressBar::new(total_bytes).with_style(style).with_finish(ProgressFinish::AndClear);
+        let bar = ProgressBar::new(total_bytes)
+            .with_style(style)
+            .with_finish(ProgressFinish::AndClear);
         bar.enable_steady_tick(TICK);
         bar
     }
@@ -64,13 +66,16 @@ pub fn json_line(value: &impl serde::Serialize) -> String {
 }
 
 fn escaped(text: &str, escape: impl Fn(char) -> String) -> String {
-    text.chars().fold(String::with_capacity(text.len()), |mut text, letter| {
-        match letter.is_control() || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
-            true => text.push_str(&escape(letter)),
-            false => text.push(letter),
-        }
-        text
-    })
+    text.chars()
+        .fold(String::with_capacity(text.len()), |mut text, letter| {
+            match letter.is_control()
+                || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+            {
+                true => text.push_str(&escape(letter)),
+                false => text.push(letter),
+            }
+            text
+        })
 }
 
 /// Such as `1 file` or `2 files`.
@@ -81,7 +86,9 @@ pub fn count(number: usize, noun: &str) -> String {
 /// An empty variable counts as unset.
 pub fn secret_from(variable: &str) -> Result<Option<HeaderValue>, Exit> {
     let value = std::env::var_os(variable).filter(|value| !value.is_empty());
-    value.map(|value| secret(value.as_encoded_bytes(), variable)).transpose()
+    value
+        .map(|value| secret(value.as_encoded_bytes(), variable))
+        .transpose()
 }
 
 /// Asks without echo. Returns `None` if nobody is there to answer.
@@ -90,13 +97,19 @@ pub fn ask_secret(what: &str) -> Result<Option<HeaderValue>, Exit> {
         return Ok(None);
     }
     let answer = rpassword::prompt_password(format!("{what}: "));
-    let answer = answer.map_err(|error| Exit::failed(format!("cannot read from the terminal: {error}")))?;
-    (!answer.is_empty()).then(|| secret(answer.as_bytes(), what)).transpose()
+    let answer =
+        answer.map_err(|error| Exit::failed(format!("cannot read from the terminal: {error}")))?;
+    (!answer.is_empty())
+        .then(|| secret(answer.as_bytes(), what))
+        .transpose()
 }
 
 fn secret(bytes: &[u8], source: &str) -> Result<HeaderValue, Exit> {
-    let mut value = HeaderValue::from_bytes(bytes)
-        .map_err(|_| Exit::usage(format!("{source} holds a line break or another control character. Remove it")))?;
+    let mut value = HeaderValue::from_bytes(bytes).map_err(|_| {
+        Exit::usage(format!(
+            "{source} holds a line break or another control character. Remove it"
+        ))
+    })?;
     value.set_sensitive(true);
     Ok(value)
 }

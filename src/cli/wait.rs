@@ -18,7 +18,10 @@ const POLL: Duration = Duration::from_millis(100);
 const TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) fn wait(args: &WaitArgs) -> Result<u8, Exit> {
-    let url = args.url.clone().map_or_else(|| configured_url(&args.config), Ok)?;
+    let url = args
+        .url
+        .clone()
+        .map_or_else(|| configured_url(&args.config), Ok)?;
     let socket = url.strip_prefix("unix:");
     let origin = match socket {
         Some(_) => Origin::unguarded("http://localhost"),
@@ -26,11 +29,26 @@ pub(super) fn wait(args: &WaitArgs) -> Result<u8, Exit> {
         None => Origin::unguarded(&format!("http://{url}")),
     };
     let origin = origin.map_err(|fault| Exit::usage(format!("--url: {fault}")))?;
-    let place = if socket.is_some() { url.clone() } else { origin.to_string() };
+    let place = if socket.is_some() {
+        url.clone()
+    } else {
+        origin.to_string()
+    };
 
-    let timeouts = Timeouts { connect: TIMEOUT, reply: TIMEOUT, stall: TIMEOUT, connection_age: TIMEOUT };
-    let builder = Transport::new(&origin, &[], timeouts, None).map_err(Exit::usage)?.client_builder().timeout(TIMEOUT);
-    let builder = socket.into_iter().try_fold(builder, platform::through_unix_socket).map_err(Exit::usage)?;
+    let timeouts = Timeouts {
+        connect: TIMEOUT,
+        reply: TIMEOUT,
+        stall: TIMEOUT,
+        connection_age: TIMEOUT,
+    };
+    let builder = Transport::new(&origin, &[], timeouts, None)
+        .map_err(Exit::usage)?
+        .client_builder()
+        .timeout(TIMEOUT);
+    let builder = socket
+        .into_iter()
+        .try_fold(builder, platform::through_unix_socket)
+        .map_err(Exit::usage)?;
     let client = builder.build().map_err(Exit::failed)?;
 
     run_on(Some(NonZeroUsize::MIN), async {
@@ -73,6 +91,11 @@ fn configured_url(config: &ConfigArg) -> Result<String, Exit> {
     // A TLS listener answers a probe from its own machine in plain HTTP.
     let first = settings.admin_listen.iter().chain(&settings.listen).next();
     first
-        .map(|listen| listen.for_local_client().to_string().replacen("https://", "http://", 1))
+        .map(|listen| {
+            listen
+                .for_local_client()
+                .to_string()
+                .replacen("https://", "http://", 1)
+        })
         .ok_or_else(|| Exit::usage("listen is empty. Give --url"))
 }

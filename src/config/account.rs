@@ -32,7 +32,9 @@ pub struct AccountSettings {
 
 impl AccountSettings {
     pub fn has_command(&self) -> bool {
-        self.api_key_command.is_some() || self.email_command.is_some() || self.password_command.is_some()
+        self.api_key_command.is_some()
+            || self.email_command.is_some()
+            || self.password_command.is_some()
     }
 
     /// `None` if it has no credential.
@@ -41,28 +43,58 @@ impl AccountSettings {
             let secret = secret::read(&format!("accounts.{name}.{key}"), forms, reader)?;
             Ok(secret.filter(|secret| !secret.value.expose_secret().is_empty()))
         };
-        let api_key = read("api_key", Forms(&self.api_key, &self.api_key_file, &self.api_key_command))?;
-        let email = read("email", Forms(&self.email, &self.email_file, &self.email_command))?;
-        let password = read("password", Forms(&self.password, &self.password_file, &self.password_command))?;
+        let api_key = read(
+            "api_key",
+            Forms(&self.api_key, &self.api_key_file, &self.api_key_command),
+        )?;
+        let email = read(
+            "email",
+            Forms(&self.email, &self.email_file, &self.email_command),
+        )?;
+        let password = read(
+            "password",
+            Forms(&self.password, &self.password_file, &self.password_command),
+        )?;
 
-        let given = [("api_key", &api_key), ("email", &email), ("password", &password)].into_iter();
-        let sources =
-            given.filter_map(|(key, secret)| Some((key, reader.sources.name(&secret.as_ref()?.key)))).collect();
-        let api_key = api_key.map(|key| checked_api_key(&key, reader)).transpose()?;
+        let given = [
+            ("api_key", &api_key),
+            ("email", &email),
+            ("password", &password),
+        ]
+        .into_iter();
+        let sources = given
+            .filter_map(|(key, secret)| Some((key, reader.sources.name(&secret.as_ref()?.key))))
+            .collect();
+        let api_key = api_key
+            .map(|key| checked_api_key(&key, reader))
+            .transpose()?;
         let half_a_login = |given: &Secret, missing: &str, key: &str| {
             let (given, key) = (reader.sources.name(&given.key), setting_name(name, key));
             ConfigError(format!("{given} is set without {missing}. Set {key} too"))
         };
         let login = match (&email, &password) {
-            (Some(email), Some(password)) => {
-                Some(Login { email: email.unwrapped().to_owned(), password: password.value.clone() })
-            }
+            (Some(email), Some(password)) => Some(Login {
+                email: email.unwrapped().to_owned(),
+                password: password.value.clone(),
+            }),
             (None, None) => None,
             (Some(email), None) => return Err(half_a_login(email, "a password", "password")),
-            (None, Some(password)) => return Err(half_a_login(password, "an email address", "email")),
+            (None, Some(password)) => {
+                return Err(half_a_login(password, "an email address", "email"));
+            }
         };
-        let team_id = self.team_id.as_deref().map(str::trim).filter(|id| !id.is_empty()).map(str::to_owned);
-        let account = Account { api_key, login, team_id, sources };
+        let team_id = self
+            .team_id
+            .as_deref()
+            .map(str::trim)
+            .filter(|id| !id.is_empty())
+            .map(str::to_owned);
+        let account = Account {
+            api_key,
+            login,
+            team_id,
+            sources,
+        };
         if let Some((password, hint)) = password.zip(account.hint()) {
             reader.warn(&password.key, &hint);
         }
@@ -72,7 +104,11 @@ impl AccountSettings {
 
 fn checked_api_key(secret: &Secret, reader: &Reader) -> Result<SecretString, ConfigError> {
     let key = secret.unwrapped();
-    if key.is_empty() || !key.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ') {
+    if key.is_empty()
+        || !key
+            .bytes()
+            .all(|byte| byte.is_ascii_graphic() || byte == b' ')
+    {
         refuse!(
             "{} is blank or holds a character that no API key has, such as a line break or a typographic quote. \
              Copy it again",
@@ -103,17 +139,30 @@ impl Account {
     /// Why MASV may reject the password: the quotes, prefix or space around it. It is a clause with no full stop.
     /// An API key needs no hint, since those are taken off it.
     pub fn hint(&self) -> Option<String> {
-        secret::hint("the password", self.login.as_ref()?.password.expose_secret())
+        secret::hint(
+            "the password",
+            self.login.as_ref()?.password.expose_secret(),
+        )
     }
 
     /// Where one of the secrets of the account `name` comes from, or else where it would go.
     pub fn source_of(&self, name: &str, key: &str) -> String {
-        self.sources.get(key).cloned().unwrap_or_else(|| setting_name(name, key))
+        self.sources
+            .get(key)
+            .cloned()
+            .unwrap_or_else(|| setting_name(name, key))
     }
 
     fn exposed(&self) -> impl PartialEq {
-        let login = self.login.as_ref().map(|login| (&login.email, login.password.expose_secret()));
-        (self.api_key.as_ref().map(ExposeSecret::expose_secret), login, &self.team_id)
+        let login = self
+            .login
+            .as_ref()
+            .map(|login| (&login.email, login.password.expose_secret()));
+        (
+            self.api_key.as_ref().map(ExposeSecret::expose_secret),
+            login,
+            &self.team_id,
+        )
     }
 }
 
@@ -158,8 +207,10 @@ pub(super) fn resolve(
 /// take letters of any script, and nothing that could end a field or a line.
 pub(super) fn check_name(kind: &str, name: &str, place: &str) -> Result<(), ConfigError> {
     let is_accent = |letter: char| ('\u{300}'..='\u{36f}').contains(&letter);
-    let is_plain = |letter: char| letter.is_alphanumeric() || is_accent(letter) || "-_.@+=".contains(letter);
-    let starts_well = name.starts_with(|letter: char| letter.is_alphanumeric() || "@+=".contains(letter));
+    let is_plain =
+        |letter: char| letter.is_alphanumeric() || is_accent(letter) || "-_.@+=".contains(letter);
+    let starts_well =
+        name.starts_with(|letter: char| letter.is_alphanumeric() || "@+=".contains(letter));
     if !name.chars().all(is_plain) || name.chars().count() > 64 || !starts_well {
         refuse!(
             "{place}: the {kind} name {name:?} must be up to 64 letters, digits, '-', '_', '.', '@', '+' or '=', and \

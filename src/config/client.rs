@@ -50,9 +50,13 @@ pub struct Client {
 
 /// An empty list is refused, since it would look like the narrowest scope and be the widest.
 fn scope_list<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Arc<str>>, D::Error> {
-    let items: Vec<Arc<str>> = Vec::<String>::deserialize(deserializer)?.iter().map(|id| id.trim().into()).collect();
+    let items: Vec<Arc<str>> = Vec::<String>::deserialize(deserializer)?
+        .iter()
+        .map(|id| id.trim().into())
+        .collect();
     let is_bare = |id: &Arc<str>| {
-        is_usable_id(id) && !id.contains(|letter: char| "/.*,;".contains(letter) || letter.is_whitespace())
+        is_usable_id(id)
+            && !id.contains(|letter: char| "/.*,;".contains(letter) || letter.is_whitespace())
     };
     if items.is_empty() || !items.iter().all(is_bare) {
         return Err(serde::de::Error::custom(
@@ -79,12 +83,20 @@ pub enum Tokens {
 impl Client {
     /// What loopback and Unix socket callers are while no client is listed.
     pub(super) fn local() -> Self {
-        Self { name: "local".into(), account: default_account(), ..Self::default() }
+        Self {
+            name: "local".into(),
+            account: default_account(),
+            ..Self::default()
+        }
     }
 
     /// The client that `--allow` makes.
     pub(super) fn allowed(from: Vec<Network>) -> Self {
-        Self { name: "allowed".into(), from, ..Self::local() }
+        Self {
+            name: "allowed".into(),
+            from,
+            ..Self::local()
+        }
     }
 
     /// True only of the built-in client for callers on this machine.
@@ -98,9 +110,16 @@ impl Client {
 
     /// Such as `the team A and the portals B, C`.
     pub fn describe_scope(&self) -> String {
-        let lists = [("team", &self.teams), ("portal", &self.portals)].into_iter().filter(|(_, ids)| !ids.is_empty());
-        let words =
-            lists.map(|(noun, ids)| format!("the {noun}{} {}", if ids.len() > 1 { "s" } else { "" }, ids.join(", ")));
+        let lists = [("team", &self.teams), ("portal", &self.portals)]
+            .into_iter()
+            .filter(|(_, ids)| !ids.is_empty());
+        let words = lists.map(|(noun, ids)| {
+            format!(
+                "the {noun}{} {}",
+                if ids.len() > 1 { "s" } else { "" },
+                ids.join(", ")
+            )
+        });
         words.collect::<Vec<_>>().join(" and ")
     }
 
@@ -112,19 +131,36 @@ impl Client {
     ) -> Result<(), ConfigError> {
         check_name("client", &self.name, &place(index, "name", sources))?;
         let (key, fault) = if self.is_anyone_local() {
-            ("name", "says nothing of who it is. Give it from, unix_users or cert_names")
+            (
+                "name",
+                "says nothing of who it is. Give it from, unix_users or cert_names",
+            )
         } else if !self.unix_users.is_empty() && self.from.len() + self.cert_names.len() > 0 {
-            ("unix_users", "has unix_users beside from or cert_names, and no caller can meet both. Make it two clients")
+            (
+                "unix_users",
+                "has unix_users beside from or cert_names, and no caller can meet both. Make it two clients",
+            )
         } else if !self.cert_names.is_empty() && !verifies_certificates {
-            ("cert_names", "has cert_names, but nothing checks certificates. Set tls.client_ca_file")
+            (
+                "cert_names",
+                "has cert_names, but nothing checks certificates. Set tls.client_ca_file",
+            )
         } else {
             return Ok(());
         };
-        refuse!("{}: client {:?} {fault}", place(index, key, sources), self.name)
+        refuse!(
+            "{}: client {:?} {fault}",
+            place(index, key, sources),
+            self.name
+        )
     }
 
     /// A client that can never match gets a warning, since its callers may have another's rights.
-    pub(super) fn compare_with_earlier(&self, earlier: &[Self], reader: &mut Reader) -> Result<(), ConfigError> {
+    pub(super) fn compare_with_earlier(
+        &self,
+        earlier: &[Self],
+        reader: &mut Reader,
+    ) -> Result<(), ConfigError> {
         let place = place(earlier.len(), "name", &reader.sources);
         if earlier.iter().any(|other| other.name == self.name) {
             refuse!(
@@ -133,8 +169,11 @@ impl Client {
             );
         }
         let covers = |other: &&Self| {
-            let is_included = |own: &Network| other.from.iter().any(|network| network.includes(own));
-            other.cert_names.is_empty() && !self.from.is_empty() && self.from.iter().all(is_included)
+            let is_included =
+                |own: &Network| other.from.iter().any(|network| network.includes(own));
+            other.cert_names.is_empty()
+                && !self.from.is_empty()
+                && self.from.iter().all(is_included)
         };
         if let Some(other) = earlier.iter().find(covers) {
             reader.warnings.push(format!(
@@ -148,7 +187,11 @@ impl Client {
     pub(super) fn warn_of_doubtful_lists(&self, index: usize, table: &Table, reader: &mut Reader) {
         // A mistyped `deny` pattern would otherwise deny nothing, in silence.
         for (list, patterns) in [("allow", &self.allow), ("deny", &self.deny)] {
-            for (number, pattern) in patterns.iter().enumerate().filter(|(_, pattern)| !table.knows(pattern)) {
+            for (number, pattern) in patterns
+                .iter()
+                .enumerate()
+                .filter(|(_, pattern)| !table.knows(pattern))
+            {
                 let warning = format!(
                     "{:?} matches no known route, so it may have no effect. A pattern must match the whole \
                      path: write * for an id, and end it with /** to cover all below it",
@@ -160,9 +203,14 @@ impl Client {
         // OpenSSL prints a certificate's names with these prefixes, which are not part of the names.
         for (number, name) in self.cert_names.iter().enumerate() {
             let prefixes = ["CN=", "CN = ", "/CN=", "DNS:", "URI:", "email:"];
-            let Some(bare) = prefixes.iter().find_map(|prefix| name.strip_prefix(prefix)) else { continue };
+            let Some(bare) = prefixes.iter().find_map(|prefix| name.strip_prefix(prefix)) else {
+                continue;
+            };
             let key = item_key(&key_of(index, "cert_names"), number);
-            reader.warn(&key, &format!("{name:?} is compared whole, with its prefix. Write {bare:?}"));
+            reader.warn(
+                &key,
+                &format!("{name:?} is compared whole, with its prefix. Write {bare:?}"),
+            );
         }
     }
 
@@ -173,7 +221,10 @@ impl Client {
         accounts: &BTreeMap<String, Account>,
         sources: &Sources,
     ) -> Result<(), ConfigError> {
-        let alike: Vec<_> = accounts.keys().filter(|name| name.to_lowercase() == self.account.to_lowercase()).collect();
+        let alike: Vec<_> = accounts
+            .keys()
+            .filter(|name| name.to_lowercase() == self.account.to_lowercase())
+            .collect();
         if let [name] = alike[..] {
             self.account.clone_from(name);
         }
@@ -211,13 +262,17 @@ impl<'de> Deserialize<'de> for UnixUser {
             Id(u32),
             Name(String),
         }
-        platform::require_unix("Identify the client with from or cert_names").map_err(serde::de::Error::custom)?;
+        platform::require_unix("Identify the client with from or cert_names")
+            .map_err(serde::de::Error::custom)?;
         let name = match Written::deserialize(deserializer)? {
             Written::Id(id) => return Ok(Self(id)),
             Written::Name(name) => name,
         };
         let id = name.parse().ok().or_else(|| platform::user_id(&name));
-        id.map(Self)
-            .ok_or_else(|| serde::de::Error::custom(format!("this machine has no user {name:?}: give the numeric id")))
+        id.map(Self).ok_or_else(|| {
+            serde::de::Error::custom(format!(
+                "this machine has no user {name:?}: give the numeric id"
+            ))
+        })
     }
 }

@@ -40,9 +40,16 @@ pub(super) fn run(
     directory: Option<&Path>,
     timeout: Duration,
 ) -> Result<Vec<u8>, CommandError> {
-    let program = words.first().ok_or(CommandError::Empty)?.expose_secret().to_owned();
-    let (output, mut end) = io::pipe().map_err(|error| CommandError::Output(program.clone(), error))?;
-    let spawned = end.try_clone().and_then(|stdout| prepare(words, directory).stdout(stdout).spawn());
+    let program = words
+        .first()
+        .ok_or(CommandError::Empty)?
+        .expose_secret()
+        .to_owned();
+    let (output, mut end) =
+        io::pipe().map_err(|error| CommandError::Output(program.clone(), error))?;
+    let spawned = end
+        .try_clone()
+        .and_then(|stdout| prepare(words, directory).stdout(stdout).spawn());
     let mut child = spawned.map_err(|error| match program.contains(' ') {
         true => CommandError::NotSplit(error),
         false => CommandError::Start(program.clone(), error),
@@ -53,12 +60,16 @@ pub(super) fn run(
     let (sender, receiver) = mpsc::channel();
     std::thread::spawn(move || {
         let text = read_until(&output, &marker);
-        let _ = sender.send(text.and_then(|text| Ok((text, exit.join().expect("waiting does not panic")?))));
+        let _ = sender
+            .send(text.and_then(|text| Ok((text, exit.join().expect("waiting does not panic")?))));
         // Closing the pipe would kill an agent that writes to it.
         io::copy(&mut &output, &mut io::sink())
     });
     match receiver.recv_timeout(timeout) {
-        Ok(Ok((text, status))) => status.success().then_some(text).ok_or(CommandError::Failed(program, status)),
+        Ok(Ok((text, status))) => status
+            .success()
+            .then_some(text)
+            .ok_or(CommandError::Failed(program, status)),
         Ok(Err(error)) => {
             platform::kill_with_children(id);
             Err(CommandError::Output(program, error))
@@ -84,21 +95,39 @@ fn read_until(pipe: &PipeReader, marker: &[u8]) -> io::Result<Vec<u8>> {
 }
 
 fn prepare(words: &[SecretString], directory: Option<&Path>) -> Command {
-    let expand = |word: &str| if word.starts_with("~/") { expand_home(word) } else { PathBuf::from(word) };
+    let expand = |word: &str| {
+        if word.starts_with("~/") {
+            expand_home(word)
+        } else {
+            PathBuf::from(word)
+        }
+    };
     let program = expand(words[0].expose_secret());
     // The standard library leaves open which directory a relative program counts from.
     let anchor = directory.filter(|_| words[0].expose_secret().contains(is_separator));
     let anchored = anchor.and_then(|directory| std::path::absolute(directory.join(&program)).ok());
-    let mut command = Command::new(platform::find_program(anchored.unwrap_or(program).as_os_str()));
+    let mut command = Command::new(platform::find_program(
+        anchored.unwrap_or(program).as_os_str(),
+    ));
     command.args(words[1..].iter().map(|word| expand(word.expose_secret())));
     // At a terminal it may ask for a passphrase. Anywhere else, what it says would end up in a log.
     let (can_ask, can_hear) = (io::stderr().is_terminal(), io::stdin().is_terminal());
-    let inherit_if = |condition| if condition { Stdio::inherit() } else { Stdio::null() };
-    command.stderr(inherit_if(can_ask)).stdin(inherit_if(can_ask && can_hear));
+    let inherit_if = |condition| {
+        if condition {
+            Stdio::inherit()
+        } else {
+            Stdio::null()
+        }
+    };
+    command
+        .stderr(inherit_if(can_ask))
+        .stdin(inherit_if(can_ask && can_hear));
     if let Some(directory) = directory {
         command.current_dir(directory);
     }
-    for (name, _) in std::env::vars_os().filter(|(name, _)| is_own_variable(&name.to_string_lossy())) {
+    for (name, _) in
+        std::env::vars_os().filter(|(name, _)| is_own_variable(&name.to_string_lossy()))
+    {
         command.env_remove(name);
     }
     // A process group lets a timeout end the command's children too, but keeps it from prompting on a terminal.

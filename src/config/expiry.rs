@@ -19,11 +19,25 @@ pub struct Expiries(Vec<CertificateExpiry>);
 impl Expiries {
     /// `certificates` are DER. A renewed CA is often listed beside the old one, so the later date counts.
     pub fn add(&mut self, setting: &str, certificates: &[impl AsRef<[u8]>]) {
-        for (_, certificate) in certificates.iter().filter_map(|der| parse_x509_certificate(der.as_ref()).ok()) {
-            let (subject, time) = (certificate.subject().to_string(), system_time(certificate.validity().not_after));
-            match self.0.iter_mut().find(|known| known.setting == setting && known.subject == subject) {
+        for (_, certificate) in certificates
+            .iter()
+            .filter_map(|der| parse_x509_certificate(der.as_ref()).ok())
+        {
+            let (subject, time) = (
+                certificate.subject().to_string(),
+                system_time(certificate.validity().not_after),
+            );
+            match self
+                .0
+                .iter_mut()
+                .find(|known| known.setting == setting && known.subject == subject)
+            {
                 Some(known) => known.time = known.time.max(time),
-                None => self.0.push(CertificateExpiry { setting: setting.into(), subject, time }),
+                None => self.0.push(CertificateExpiry {
+                    setting: setting.into(),
+                    subject,
+                    time,
+                }),
             }
         }
     }

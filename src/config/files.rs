@@ -20,7 +20,10 @@ pub struct Files {
 
 impl Files {
     pub(super) fn pipes(&self) -> Self {
-        Self { pipes: self.pipes.clone(), ..Self::default() }
+        Self {
+            pipes: self.pipes.clone(),
+            ..Self::default()
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -29,18 +32,25 @@ impl Files {
 
     /// Compares contents, since a swapped symlink or a quick edit need not change a file's time.
     pub fn have_changed(&self) -> bool {
-        self.regular.iter().any(|(path, content)| read_file(path).ok() != *content)
+        self.regular
+            .iter()
+            .any(|(path, content)| read_file(path).ok() != *content)
     }
 
     pub(super) fn read(&mut self, path: &Path) -> io::Result<Vec<u8>> {
         if let Some(bytes) = self.pipes.get(path) {
             return Ok(bytes.clone());
         }
-        let is_pipe = path.metadata().is_ok_and(|metadata| !metadata.is_file() && !metadata.is_dir());
+        let is_pipe = path
+            .metadata()
+            .is_ok_and(|metadata| !metadata.is_file() && !metadata.is_dir());
         let bytes = read_file(path);
         match &bytes {
             Ok(bytes) if is_pipe => drop(self.pipes.insert(path.into(), bytes.clone())),
-            _ => drop(self.regular.insert(path.into(), bytes.as_ref().ok().cloned())),
+            _ => drop(
+                self.regular
+                    .insert(path.into(), bytes.as_ref().ok().cloned()),
+            ),
         }
         bytes
     }
@@ -48,7 +58,9 @@ impl Files {
 
 fn read_file(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    std::fs::File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    std::fs::File::open(path)?
+        .take(MAX_FILE_BYTES + 1)
+        .read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(io::Error::other("it is over 4 MiB"));
     }
@@ -73,8 +85,14 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, NotText> {
     });
     let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
     match text.filter(|text| !text.contains('\0')) {
-        Some(text) => Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")),
+        Some(text) => Ok(text
+            .trim_start_matches('\u{feff}')
+            .replace("\r\n", "\n")
+            .replace('\r', "\n")),
         None if bytes.contains(&0) => Err(NotText::Binary),
-        None => Err(NotText::OtherEncoding(line_at(bytes, Encoding::utf8_valid_up_to(bytes)))),
+        None => Err(NotText::OtherEncoding(line_at(
+            bytes,
+            Encoding::utf8_valid_up_to(bytes),
+        ))),
     }
 }

@@ -27,6 +27,12 @@ impl Inputs {
     /// An empty variable counts as unset.
     pub(super) fn variable(&self, name: &str) -> Result<Option<&str>, ConfigError> {
         let value = self.variables.get(name).filter(|value| !value.is_empty());
-        value.map(|value| value.to_str().ok_or_else(|| ConfigError(format!("{name} is not valid UTF-8")))).transpose()
+        value
+            .map(|value| {
+                value
+                    .to_str()
+                    .ok_or_else(|| ConfigError(format!("{name} is not valid UTF-8")))
+            })
+            .transpose()
     }
 }

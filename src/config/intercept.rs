@@ -26,7 +26,8 @@ pub struct InterceptSettings {
 impl InterceptSettings {
     /// Sorted, so that replicas that list them in another order still share a CA.
     pub fn hosts(&self) -> Vec<String> {
-        let unique: std::collections::BTreeSet<_> = self.hosts.iter().map(|name| name.0.clone()).collect();
+        let unique: std::collections::BTreeSet<_> =
+            self.hosts.iter().map(|name| name.0.clone()).collect();
         unique.into_iter().collect()
     }
 
@@ -40,7 +41,11 @@ impl InterceptSettings {
 
     /// A reload applies `tunnel` alone.
     pub(super) fn needs_restart(&self, running: &Self) -> bool {
-        *running != Self { tunnel: running.tunnel.clone(), ..self.clone() }
+        *running
+            != Self {
+                tunnel: running.tunnel.clone(),
+                ..self.clone()
+            }
     }
 }
 
@@ -54,7 +59,9 @@ impl TryFrom<String> for InterceptedName {
     fn try_from(text: String) -> Result<Self, Self::Error> {
         match text.trim().parse() {
             Ok(Host::Name(name)) if name.contains('.') => Ok(Self(name)),
-            _ => Err("it must be one full DNS name such as \"api.massive.app\", with no scheme, port or wildcard"),
+            _ => Err(
+                "it must be one full DNS name such as \"api.massive.app\", with no scheme, port or wildcard",
+            ),
         }
     }
 }
@@ -67,10 +74,17 @@ impl TryFrom<String> for Nameserver {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let with_usual_port = |_| text.trim().trim_matches(['[', ']']).parse().map(|ip: IpAddr| (ip, 53).into());
+        let with_usual_port = |_| {
+            text.trim()
+                .trim_matches(['[', ']'])
+                .parse()
+                .map(|ip: IpAddr| (ip, 53).into())
+        };
         let address = text.trim().parse().or_else(with_usual_port).ok();
         let address = address.filter(|address: &SocketAddr| address.port() > 0);
-        address.map(Self).ok_or("it must be an IP address such as \"10.0.0.2\" or \"10.0.0.2:53\"")
+        address
+            .map(Self)
+            .ok_or("it must be an IP address such as \"10.0.0.2\" or \"10.0.0.2:53\"")
     }
 }
 
@@ -99,12 +113,24 @@ impl TryFrom<String> for TunnelRule {
     fn try_from(text: String) -> Result<Self, String> {
         let domain = text.trim().strip_prefix("*.");
         let fault = match Endpoint::parse(domain.unwrap_or(text.trim()), Some(443)) {
-            Ok(Endpoint { host: Host::Address(_), .. }) if domain.is_some() => "an address takes no wildcard",
-            Ok(endpoint) => return Ok(Self { endpoint, is_wildcard: domain.is_some() }),
-            Err(_) if text.contains('*') && domain.is_none() => "a wildcard needs a domain after it",
+            Ok(Endpoint {
+                host: Host::Address(_),
+                ..
+            }) if domain.is_some() => "an address takes no wildcard",
+            Ok(endpoint) => {
+                return Ok(Self {
+                    endpoint,
+                    is_wildcard: domain.is_some(),
+                });
+            }
+            Err(_) if text.contains('*') && domain.is_none() => {
+                "a wildcard needs a domain after it"
+            }
             Err(fault) => fault,
         };
-        Err(format!("{fault}. Write \"files.example.com:443\" or \"*.example.com:443\", with no scheme or path"))
+        Err(format!(
+            "{fault}. Write \"files.example.com:443\" or \"*.example.com:443\", with no scheme or path"
+        ))
     }
 }
 
@@ -115,12 +141,25 @@ mod tests {
     use super::*;
 
     fn matches(rule: &str, target: &str) -> bool {
-        TunnelRule::try_from(rule.to_owned()).unwrap().matches(&Endpoint::parse(target, None).unwrap())
+        TunnelRule::try_from(rule.to_owned())
+            .unwrap()
+            .matches(&Endpoint::parse(target, None).unwrap())
     }
 
     #[test]
     fn no_rule_opens_the_proxy_to_everything() {
-        for rule in ["*", "*:443", "*.", "*.*", "*.test:*", "a.*.test", "*a.test", "*.192.0.2.1", "", "0.0.0.0/0"] {
+        for rule in [
+            "*",
+            "*:443",
+            "*.",
+            "*.*",
+            "*.test:*",
+            "a.*.test",
+            "*a.test",
+            "*.192.0.2.1",
+            "",
+            "0.0.0.0/0",
+        ] {
             assert!(TunnelRule::try_from(rule.to_owned()).is_err(), "{rule}");
         }
     }

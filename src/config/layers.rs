@@ -28,14 +28,27 @@ pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, Co
         figment = figment.merge(Serialized::defaults(read_file(named_by, &path, reader)?));
     }
     let mut overrides = Vec::new();
-    for (name, value) in inputs.variables.iter().filter(|(_, value)| !value.is_empty()) {
-        if let Some(key) = variables::key_of(name, &value.to_string_lossy(), &mut reader.warnings)? {
-            overrides.extend(inputs.variable(name)?.map(|text| (Source::Variable(name.clone()), key, text.into())));
+    for (name, value) in inputs
+        .variables
+        .iter()
+        .filter(|(_, value)| !value.is_empty())
+    {
+        if let Some(key) = variables::key_of(name, &value.to_string_lossy(), &mut reader.warnings)?
+        {
+            overrides.extend(
+                inputs
+                    .variable(name)?
+                    .map(|text| (Source::Variable(name.clone()), key, text.into())),
+            );
         }
     }
     for (name, value) in &inputs.flags {
         let key = variables::key_of_shorthand(name).to_owned();
-        overrides.push((Source::Flag(format!("--{}", name.replace('_', "-"))), key, value.clone()));
+        overrides.push((
+            Source::Flag(format!("--{}", name.replace('_', "-"))),
+            key,
+            value.clone(),
+        ));
     }
     overrides.sort_by_key(|(source, ..)| source.rank());
     for (source, key, value) in overrides {
@@ -43,11 +56,18 @@ pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, Co
         reader.sources.record(&key, &source);
         figment = figment.merge(Serialized::default(&key, value));
     }
-    let merged = figment.find_value("").map_err(|error| ConfigError(mistakes::of_value(&error.kind)))?;
+    let merged = figment
+        .find_value("")
+        .map_err(|error| ConfigError(mistakes::of_value(&error.kind)))?;
     reader.names_callers = figment.contains("allow") || figment.contains("clients");
-    let settings = Settings::deserialize(Lenient::new(String::new(), merged, reader)).map_err(|error| {
-        ConfigError(format!("{}: {}", reader.sources.locate(&error.path.concat()), mistakes::of_value(&error.kind)))
-    })?;
+    let settings =
+        Settings::deserialize(Lenient::new(String::new(), merged, reader)).map_err(|error| {
+            ConfigError(format!(
+                "{}: {}",
+                reader.sources.locate(&error.path.concat()),
+                mistakes::of_value(&error.kind)
+            ))
+        })?;
     reader.command_timeout = settings.secret_command_timeout;
     Ok(settings)
 }
@@ -60,7 +80,10 @@ fn warn_if_credential_is_replaced(key: &str, source: &Source, reader: &mut Reade
     }
     for form in ["", "_file", "_command"].map(|ending| format!("{secret}{ending}")) {
         if reader.sources.is_in_file(&form) {
-            reader.warn(&form, &format!("{source} is set, and is used in its place. Unset it to use this one"));
+            reader.warn(
+                &form,
+                &format!("{source} is set, and is used in its place. Unset it to use this one"),
+            );
         }
     }
 }
@@ -70,25 +93,43 @@ fn file_path(inputs: &Inputs) -> Result<Option<(&'static str, PathBuf)>, ConfigE
         return Ok(Some(("--config", paths::expand_home_in(path.clone()))));
     }
     let path = inputs.variable(CONFIG_VARIABLE)?.map(str::trim);
-    Ok(path.map(|path| (CONFIG_VARIABLE, paths::expand_home(inside_quotes(path).unwrap_or(path)))))
+    Ok(path.map(|path| {
+        (
+            CONFIG_VARIABLE,
+            paths::expand_home(inside_quotes(path).unwrap_or(path)),
+        )
+    }))
 }
 
 fn read_file(named_by: &str, path: &Path, reader: &mut Reader) -> Result<toml::Value, ConfigError> {
     let text = reader.text(named_by, path)?;
     if text.trim().is_empty() {
         // Also what a reload would see while an editor is saving.
-        refuse!("{} is empty. Put settings in it (a comment will do), or leave out --config", path.display());
+        refuse!(
+            "{} is empty. Put settings in it (a comment will do), or leave out --config",
+            path.display()
+        );
     }
     let invalid = |error: toml::de::Error| {
         let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
         let cause = mistakes::of_syntax(text.lines().nth(line - 1).unwrap_or_default(), &error);
-        ConfigError(format!("{}, line {line}: this is not valid TOML: {cause}", path.display()))
+        ConfigError(format!(
+            "{}, line {line}: this is not valid TOML: {cause}",
+            path.display()
+        ))
     };
     let with_spans = DeValue::Table(DeTable::parse(&text).map_err(invalid)?.into_inner());
     let mut value = toml::Value::Table(text.parse().map_err(invalid)?);
-    let mut record = |key: &str, offset| reader.sources.record_line(key, path, line_at(text.as_bytes(), offset));
+    let mut record = |key: &str, offset| {
+        reader
+            .sources
+            .record_line(key, path, line_at(text.as_bytes(), offset))
+    };
     match canonicalize("", &with_spans, &mut value, &mut record) {
-        Some(key) => refuse!("{}: it is set twice, in two spellings. Keep one", reader.sources.locate(&key)),
+        Some(key) => refuse!(
+            "{}: it is set twice, in two spellings. Keep one",
+            reader.sources.locate(&key)
+        ),
         None => Ok(value),
     }
 }
@@ -103,25 +144,41 @@ fn canonicalize(
     if let Some((spans, table)) = spans.as_table().zip(value.as_table_mut()) {
         let mut written = std::mem::take(table);
         return spans.iter().find_map(|(name, spans)| {
-            let (mut inner, canonical) = (written.remove(&**name.get_ref())?, canonical_key(parent, name.get_ref()));
+            let (mut inner, canonical) = (
+                written.remove(&**name.get_ref())?,
+                canonical_key(parent, name.get_ref()),
+            );
             let key = child_key(parent, &canonical);
             record(&key, name.span().start);
-            canonicalize(&key, spans.get_ref(), &mut inner, record).or(table.insert(canonical, inner).and(Some(key)))
+            canonicalize(&key, spans.get_ref(), &mut inner, record)
+                .or(table.insert(canonical, inner).and(Some(key)))
         });
     }
-    spans.as_array()?.iter().zip(value.as_array_mut()?).enumerate().find_map(|(index, (spans, item))| {
-        record(&item_key(parent, index), spans.span().start);
-        canonicalize(&item_key(parent, index), spans.get_ref(), item, record)
-    })
+    spans
+        .as_array()?
+        .iter()
+        .zip(value.as_array_mut()?)
+        .enumerate()
+        .find_map(|(index, (spans, item))| {
+            record(&item_key(parent, index), spans.span().start);
+            canonicalize(&item_key(parent, index), spans.get_ref(), item, record)
+        })
 }
 
 /// The keys that a section takes, and none for what is no section. Serde names the fields of a
 /// struct in its complaint about an unknown one.
 pub(super) fn keys_under(section: &[&str]) -> &'static [&'static str] {
     let wrap = |inner: Value, name: &&str| Dict::from([(name.to_string(), inner)]).into();
-    let probe = section.iter().chain(&["?"]).rev().fold(Value::from(0), wrap);
+    let probe = section
+        .iter()
+        .chain(&["?"])
+        .rev()
+        .fold(Value::from(0), wrap);
     match Settings::deserialize(Lenient::new(String::new(), probe, &mut Reader::default())) {
-        Err(Error { kind: Kind::UnknownField(name, known), .. }) if name == "?" => known,
+        Err(Error {
+            kind: Kind::UnknownField(name, known),
+            ..
+        }) if name == "?" => known,
         _ => &[],
     }
 }
@@ -134,9 +191,17 @@ mod tests {
 
     fn documented(heading: &str) -> BTreeSet<&'static str> {
         let manual = include_str!("../../docs/settings.md");
-        let (_, rest) = manual.split_once(&format!("\n## {heading}\n")).expect(heading);
-        let rows = rest.split("\n## ").next().unwrap().lines().filter(|line| line.starts_with("| `"));
-        rows.flat_map(|row| row.split('|').nth(1).unwrap().split('`').skip(1).step_by(2)).collect()
+        let (_, rest) = manual
+            .split_once(&format!("\n## {heading}\n"))
+            .expect(heading);
+        let rows = rest
+            .split("\n## ")
+            .next()
+            .unwrap()
+            .lines()
+            .filter(|line| line.starts_with("| `"));
+        rows.flat_map(|row| row.split('|').nth(1).unwrap().split('`').skip(1).step_by(2))
+            .collect()
     }
 
     #[test]
@@ -151,7 +216,11 @@ mod tests {
             if keys.is_empty() {
                 plain.insert(*key);
             } else {
-                assert_eq!(documented(&heading), keys.iter().copied().collect(), "{heading}");
+                assert_eq!(
+                    documented(&heading),
+                    keys.iter().copied().collect(),
+                    "{heading}"
+                );
             }
         }
         assert_eq!(documented("Top level"), plain);

@@ -24,16 +24,28 @@ pub(super) struct Lenient<'a> {
 
 impl<'a> Lenient<'a> {
     pub fn new(key: String, written: Value, reader: &'a mut Reader) -> Self {
-        let variable = written.as_str().filter(|_| reader.sources.is_variable(&key)).map(str::trim);
-        let value =
-            variable.map_or_else(|| written.clone(), |text| spelling::inside_quotes(text).unwrap_or(text).into());
-        Self { key, value, written, reader }
+        let variable = written
+            .as_str()
+            .filter(|_| reader.sources.is_variable(&key))
+            .map(str::trim);
+        let value = variable.map_or_else(
+            || written.clone(),
+            |text| spelling::inside_quotes(text).unwrap_or(text).into(),
+        );
+        Self {
+            key,
+            value,
+            written,
+            reader,
+        }
     }
 
     /// A list of one serves as its item.
     fn single(self) -> Self {
         match self.value {
-            Value::Array(_, mut items) if items.len() == 1 => Self::new(self.key, items.remove(0), self.reader),
+            Value::Array(_, mut items) if items.len() == 1 => {
+                Self::new(self.key, items.remove(0), self.reader)
+            }
             _ => self,
         }
     }
@@ -43,12 +55,24 @@ impl<'a> Lenient<'a> {
         let value = match &self.value {
             Value::Array(..) => return Ok(self),
             Value::String(_, text) if text.starts_with('[') && text.ends_with(']') => {
-                let invalid = |error: toml::de::Error| format!("this is not a valid TOML array: {}", error.message());
-                Value::serialize(text.parse::<toml::Value>().map_err(invalid).map_err(Error::from)?)?
+                let invalid = |error: toml::de::Error| {
+                    format!("this is not a valid TOML array: {}", error.message())
+                };
+                Value::serialize(
+                    text.parse::<toml::Value>()
+                        .map_err(invalid)
+                        .map_err(Error::from)?,
+                )?
             }
             Value::String(_, text) if !separators.is_empty() => {
-                let items = text.split(separators).map(str::trim).filter(|item| !item.is_empty());
-                items.map(|item| spelling::inside_quotes(item).unwrap_or(item)).collect::<Vec<_>>().into()
+                let items = text
+                    .split(separators)
+                    .map(str::trim)
+                    .filter(|item| !item.is_empty());
+                items
+                    .map(|item| spelling::inside_quotes(item).unwrap_or(item))
+                    .collect::<Vec<_>>()
+                    .into()
             }
             one => vec![one.clone()].into(),
         };
@@ -70,18 +94,29 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
     type Error = Error;
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        let Self { key, value, reader, .. } = self;
+        let Self {
+            key, value, reader, ..
+        } = self;
         match value {
-            Value::Dict(_, entries) => {
-                visitor.visit_map(Section { key, entries: entries.into_iter(), next: None, reader })
-            }
-            Value::Array(_, items) => visitor.visit_seq(List { key, items: items.into_iter().enumerate(), reader }),
+            Value::Dict(_, entries) => visitor.visit_map(Section {
+                key,
+                entries: entries.into_iter(),
+                next: None,
+                reader,
+            }),
+            Value::Array(_, items) => visitor.visit_seq(List {
+                key,
+                items: items.into_iter().enumerate(),
+                reader,
+            }),
             plain => plain.deserialize_any(visitor),
         }
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        self.into_list(&[',']).map_err(|error| *error)?.deserialize_any(visitor)
+        self.into_list(&[','])
+            .map_err(|error| *error)?
+            .deserialize_any(visitor)
     }
 
     fn deserialize_enum<V: Visitor<'de>>(
@@ -90,13 +125,25 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
         choices: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, Error> {
-        let Self { key, value, reader, .. } = self.single();
+        let Self {
+            key, value, reader, ..
+        } = self.single();
         // Most clients have one role, which a message should not call `role[1]`.
         let key = key.trim_end_matches("[1]");
-        let mut choice = value.as_str().and_then(|word| spelling::choose(word, choices));
-        if let Some(number) = value.to_i128().and_then(|number| usize::try_from(number).ok()) {
+        let mut choice = value
+            .as_str()
+            .and_then(|word| spelling::choose(word, choices));
+        if let Some(number) = value
+            .to_i128()
+            .and_then(|number| usize::try_from(number).ok())
+        {
             choice = choices.get(number).copied();
-            choice.inspect(|choice| reader.warn(key, &format!("{number} is read as {choice:?}. Write the word")));
+            choice.inspect(|choice| {
+                reader.warn(
+                    key,
+                    &format!("{number} is read as {choice:?}. Write the word"),
+                )
+            });
         }
         match choice {
             Some(choice) => StrDeserializer::new(choice).deserialize_enum(name, choices, visitor),
@@ -106,7 +153,9 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
 
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         let value = self.single().value;
-        let word = value.as_str().and_then(|word| spelling::choose(word, &["on", "off"]));
+        let word = value
+            .as_str()
+            .and_then(|word| spelling::choose(word, &["on", "off"]));
         match value.to_bool_lossy().or(word.map(|word| word == "on")) {
             Some(is_on) => visitor.visit_bool(is_on),
             None => value.deserialize_any(visitor),
@@ -121,7 +170,11 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
         visitor.visit_some(self)
     }
 
-    fn deserialize_newtype_struct<V: Visitor<'de>>(self, name: &'static str, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_newtype_struct<V: Visitor<'de>>(
+        self,
+        name: &'static str,
+        visitor: V,
+    ) -> Result<V::Value, Error> {
         if name == "UnsplitList" {
             return visitor.visit_newtype_struct(self.into_list(&[]).map_err(|error| *error)?);
         }
@@ -133,7 +186,15 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
                 one.value = paths::resolve(&one.key, text, written, one.reader).into()
             }
             ("ListenText", None) if let Some(port) = one.value.to_i128() => {
-                one.value = format!("{}:{port}", if one.reader.names_callers { "" } else { "localhost" }).into();
+                one.value = format!(
+                    "{}:{port}",
+                    if one.reader.names_callers {
+                        ""
+                    } else {
+                        "localhost"
+                    }
+                )
+                .into();
             }
             ("NetworkText", Some((text, _))) => warning = network::warning(text),
             ("SpanText", Some((text, _))) => warning = quantities::warning(text),
@@ -171,17 +232,23 @@ struct Section<'a> {
 impl<'de> MapAccess<'de> for Section<'_> {
     type Error = Error;
 
-    fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> Result<Option<K::Value>, Error> {
+    fn next_key_seed<K: DeserializeSeed<'de>>(
+        &mut self,
+        seed: K,
+    ) -> Result<Option<K::Value>, Error> {
         let Some((name, value)) = self.entries.next() else {
             return Ok(None);
         };
         let (key, _) = self.next.insert((child_key(&self.key, &name), value));
-        seed.deserialize(StrDeserializer::new(&name)).map(Some).map_err(|error| blame(error, key))
+        seed.deserialize(StrDeserializer::new(&name))
+            .map(Some)
+            .map_err(|error| blame(error, key))
     }
 
     fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, Error> {
         let (key, value) = self.next.take().expect("serde asks for the key first");
-        seed.deserialize(Lenient::new(key.clone(), value, self.reader)).map_err(|error| blame(error, &key))
+        seed.deserialize(Lenient::new(key.clone(), value, self.reader))
+            .map_err(|error| blame(error, &key))
     }
 }
 
@@ -194,11 +261,16 @@ struct List<'a> {
 impl<'de> SeqAccess<'de> for List<'_> {
     type Error = Error;
 
-    fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<Option<T::Value>, Error> {
+    fn next_element_seed<T: DeserializeSeed<'de>>(
+        &mut self,
+        seed: T,
+    ) -> Result<Option<T::Value>, Error> {
         let Some((index, item)) = self.items.next() else {
             return Ok(None);
         };
         let key = item_key(&self.key, index);
-        seed.deserialize(Lenient::new(key.clone(), item, self.reader)).map(Some).map_err(|error| blame(error, &key))
+        seed.deserialize(Lenient::new(key.clone(), item, self.reader))
+            .map(Some)
+            .map_err(|error| blame(error, &key))
     }
 }

@@ -25,7 +25,11 @@ pub enum Listen {
 
 impl Listen {
     pub fn ip(address: SocketAddr, is_tls: bool) -> Self {
-        if is_tls { Self::Tls(address) } else { Self::Tcp(address) }
+        if is_tls {
+            Self::Tls(address)
+        } else {
+            Self::Tcp(address)
+        }
     }
 
     pub fn is_tls(&self) -> bool {
@@ -46,7 +50,11 @@ impl Listen {
         if let Self::Tcp(address) | Self::Tls(address) = &mut local
             && address.ip().is_unspecified()
         {
-            address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+            address.set_ip(if address.is_ipv4() {
+                Ipv4Addr::LOCALHOST.into()
+            } else {
+                Ipv6Addr::LOCALHOST.into()
+            });
         }
         local
     }
@@ -69,12 +77,19 @@ impl TryFrom<ListenText> for Listen {
     fn try_from(ListenText(text): ListenText) -> Result<Self, String> {
         let address = |text: &str, is_tls| match text.rsplit_once(':') {
             // As in Go and Docker, an empty host means every address.
-            Some(("" | "*", port)) => Some(Self::ip((Ipv4Addr::UNSPECIFIED, port.parse().ok()?).into(), is_tls)),
-            Some((host, port)) if host.eq_ignore_ascii_case("localhost") => {
-                Some(Self::Localhost { port: port.parse().ok()?, is_tls })
-            }
+            Some(("" | "*", port)) => Some(Self::ip(
+                (Ipv4Addr::UNSPECIFIED, port.parse().ok()?).into(),
+                is_tls,
+            )),
+            Some((host, port)) if host.eq_ignore_ascii_case("localhost") => Some(Self::Localhost {
+                port: port.parse().ok()?,
+                is_tls,
+            }),
             Some(_) => Some(Self::ip(text.parse().ok()?, is_tls)),
-            None => Some(Self::Localhost { port: text.parse().ok()?, is_tls }),
+            None => Some(Self::Localhost {
+                port: text.parse().ok()?,
+                is_tls,
+            }),
         };
         let (scheme, rest) = text.trim().split_once(':').unwrap_or_default();
         let after_scheme = rest.strip_prefix("//").unwrap_or(rest);
@@ -102,7 +117,9 @@ impl fmt::Display for Listen {
         match self {
             Self::Tcp(address) => write!(f, "http://{address}"),
             Self::Tls(address) => write!(f, "https://{address}"),
-            Self::Localhost { port, is_tls } => Self::ip((Ipv4Addr::LOCALHOST, *port).into(), *is_tls).fmt(f),
+            Self::Localhost { port, is_tls } => {
+                Self::ip((Ipv4Addr::LOCALHOST, *port).into(), *is_tls).fmt(f)
+            }
             Self::Unix(path) => write!(f, "unix:{}", path.display()),
         }
     }
@@ -115,9 +132,11 @@ pub struct SocketMode(#[default(0o600)] pub u32);
 impl<'de> Deserialize<'de> for SocketMode {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         platform::require_unix("Remove the setting").map_err(serde::de::Error::custom)?;
-        let mode = String::deserialize(deserializer).ok().and_then(|text| u32::from_str_radix(&text, 8).ok());
-        mode.filter(|mode| *mode <= 0o777)
-            .map(Self)
-            .ok_or_else(|| serde::de::Error::custom("it must be octal digits in quotes, such as \"0660\""))
+        let mode = String::deserialize(deserializer)
+            .ok()
+            .and_then(|text| u32::from_str_radix(&text, 8).ok());
+        mode.filter(|mode| *mode <= 0o777).map(Self).ok_or_else(|| {
+            serde::de::Error::custom("it must be octal digits in quotes, such as \"0660\"")
+        })
     }
 }

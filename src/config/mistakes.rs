@@ -25,9 +25,9 @@ pub(super) fn of_value(kind: &Kind) -> String {
             ),
         },
         Kind::UnknownVariant(_, known) => format!("it must be one of: {}", known.join(", ")),
-        Kind::InvalidType(_, expected) | Kind::InvalidValue(_, expected) | Kind::InvalidLength(_, expected) => {
-            in_plain_words(expected).into()
-        }
+        Kind::InvalidType(_, expected)
+        | Kind::InvalidValue(_, expected)
+        | Kind::InvalidLength(_, expected) => in_plain_words(expected).into(),
         Kind::MissingField(key) => format!("{key} is missing"),
         Kind::Message(message) => message.clone(),
         _ => "its value does not fit".into(),
@@ -41,7 +41,9 @@ fn in_plain_words(expected: &str) -> &'static str {
         "u16" => "it must be a whole number from 0 to 65535",
         "u8" | "u32" | "u64" | "usize" => "it must be a whole number",
         _ if expected.contains("nonzero") => "it must be a whole number above zero",
-        _ if expected.contains("struct ") || expected == "a map" => "it must be a section with settings in it",
+        _ if expected.contains("struct ") || expected == "a map" => {
+            "it must be a section with settings in it"
+        }
         _ if expected.contains("string") => "it must be text in quotes",
         _ => "its value is of the wrong kind",
     }
@@ -49,13 +51,19 @@ fn in_plain_words(expected: &str) -> &'static str {
 
 /// The parser sees only that a line is broken. The line itself often shows why.
 pub(super) fn of_syntax(line: &str, error: &toml::de::Error) -> String {
-    let is_invisible = |letter: char| !letter.is_ascii() && (letter.is_whitespace() || is_zero_width(letter));
+    let is_invisible =
+        |letter: char| !letter.is_ascii() && (letter.is_whitespace() || is_zero_width(letter));
     let is_assignment = line.contains('=') || line.trim_start().starts_with('[');
     let first_word = line.trim_start().trim_start_matches("export ");
-    if line.contains(['\u{201c}', '\u{201d}', '\u{201e}', '\u{2018}', '\u{2019}', '\u{ab}', '\u{bb}']) {
+    if line.contains([
+        '\u{201c}', '\u{201d}', '\u{201e}', '\u{2018}', '\u{2019}', '\u{ab}', '\u{bb}',
+    ]) {
         "it has typographic (smart) quotes. Replace them with straight ones (\")".into()
     } else if let Some(letter) = line.chars().find(|letter| is_invisible(*letter)) {
-        format!("it has the invisible character U+{:04X}, as pasted text often does. Type it again", letter as u32)
+        format!(
+            "it has the invisible character U+{:04X}, as pasted text often does. Type it again",
+            letter as u32
+        )
     } else if first_word.starts_with("MASV_") {
         "it sets a variable. Variables go in the environment, and this file takes lines such as workers = 2".into()
     } else if first_word.starts_with("```") {
@@ -64,7 +72,11 @@ pub(super) fn of_syntax(line: &str, error: &toml::de::Error) -> String {
         "a comment must start with #".into()
     } else if !is_assignment && (line.contains(':') || first_word.starts_with(['{', '-'])) {
         "it looks like YAML or JSON. Write key = \"value\"".into()
-    } else if line.contains('\\') && ["escape", "unicode"].iter().any(|word| error.message().contains(word)) {
+    } else if line.contains('\\')
+        && ["escape", "unicode"]
+            .iter()
+            .any(|word| error.message().contains(word))
+    {
         "a backslash between double quotes starts an escape. Put the value in single quotes".into()
     } else if error.message().contains("duplicate key") && first_word.starts_with('[') {
         "this section is there twice. Merge the two, or write [[clients]] or [[routes]] for each entry of a list".into()

@@ -36,9 +36,16 @@ impl TryFrom<NetworkText> for Network {
 
 fn parse(text: &str) -> Option<IpNet> {
     let text = text.trim().replace(['[', ']'], "");
-    let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).ok()?;
+    let network = text
+        .parse()
+        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
+        .ok()?;
     let unmapped = || match network {
-        IpNet::V6(block) => Ipv4Net::new(block.addr().to_ipv4_mapped()?, block.prefix_len().checked_sub(96)?).ok(),
+        IpNet::V6(block) => Ipv4Net::new(
+            block.addr().to_ipv4_mapped()?,
+            block.prefix_len().checked_sub(96)?,
+        )
+        .ok(),
         IpNet::V4(_) => None,
     };
     Some(unmapped().map_or(network, IpNet::V4))
@@ -49,9 +56,13 @@ pub(super) fn warning(text: &str) -> Option<String> {
     let network = parse(text)?;
     let (address, block) = (network.addr(), network.trunc());
     if network != block {
-        Some(format!("{text:?} is read as the whole network {block}. For the one address, write \"{address}\""))
+        Some(format!(
+            "{text:?} is read as the whole network {block}. For the one address, write \"{address}\""
+        ))
     } else if address.is_unspecified() && network.prefix_len() == network.max_prefix_len() {
-        Some(format!("{text:?} is read as one address, which no caller has. For all, write \"{address}/0\""))
+        Some(format!(
+            "{text:?} is read as one address, which no caller has. For all, write \"{address}/0\""
+        ))
     } else {
         None
     }

@@ -12,7 +12,10 @@ pub(super) fn expand_home(path: &str) -> PathBuf {
         "~" | "$HOME" | "${HOME}" => std::env::home_dir(),
         _ => first.strip_prefix('~').and_then(platform::home_of),
     };
-    home.map_or_else(|| path.into(), |home| home.join(rest.trim_start_matches(is_separator)))
+    home.map_or_else(
+        || path.into(),
+        |home| home.join(rest.trim_start_matches(is_separator)),
+    )
 }
 
 pub(super) fn expand_home_in(path: PathBuf) -> PathBuf {
@@ -23,13 +26,21 @@ pub(super) fn expand_home_in(path: PathBuf) -> PathBuf {
 pub(super) fn resolve(key: &str, text: &str, written: &str, reader: &mut Reader) -> String {
     // As in "C:\temp", where TOML reads a tab.
     if text.contains(char::is_control) {
-        reader.warn(key, "the path has a control character. If it has backslashes, put it in single quotes");
+        reader.warn(
+            key,
+            "the path has a control character. If it has backslashes, put it in single quotes",
+        );
     }
     let directory = reader.sources.directory(key).unwrap_or_default();
     let (meant, literal) = (directory.join(expand_home(text)), directory.join(written));
     // State may lie in a directory that really is named `~`, and must not be left behind.
     if literal.exists() && !meant.exists() {
-        reader.warn(key, &format!("using {literal:?}, which exists. You may have meant {meant:?}: move it there"));
+        reader.warn(
+            key,
+            &format!(
+                "using {literal:?}, which exists. You may have meant {meant:?}: move it there"
+            ),
+        );
         return literal.to_string_lossy().into_owned();
     }
     meant.to_string_lossy().into_owned()

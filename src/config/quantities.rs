@@ -14,10 +14,16 @@ const MAX_SPAN: Duration = Duration::from_secs(365 * 86_400);
 #[derive(Deserialize)]
 struct SpanText(String);
 
-pub(super) fn span_or_zero<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
-    let span = SpanText::deserialize(deserializer).ok().and_then(|SpanText(text)| parse_span(&text));
+pub(super) fn span_or_zero<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Duration, D::Error> {
+    let span = SpanText::deserialize(deserializer)
+        .ok()
+        .and_then(|SpanText(text)| parse_span(&text));
     span.filter(|span| *span <= MAX_SPAN).ok_or_else(|| {
-        Error::custom("it must be a time of up to a year with its unit, such as \"30s\", \"500ms\" or \"5m\"")
+        Error::custom(
+            "it must be a time of up to a year with its unit, such as \"30s\", \"500ms\" or \"5m\"",
+        )
     })
 }
 
@@ -28,14 +34,20 @@ pub(super) fn span<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duratio
 }
 
 fn parse_span(text: &str) -> Option<Duration> {
-    humantime::parse_duration(text).or_else(|_| humantime::parse_duration(&text.to_lowercase())).ok()
+    humantime::parse_duration(text)
+        .or_else(|_| humantime::parse_duration(&text.to_lowercase()))
+        .ok()
 }
 
 /// How a time was read, if its writer may have meant something else. `M` is a month, and `m` a minute.
 pub(super) fn warning(text: &str) -> Option<String> {
     let (span, lower_case) = (parse_span(text)?, text.to_lowercase());
-    (parse_span(&lower_case) != Some(span))
-        .then(|| format!("{text:?} is read as {}. For minutes, write {lower_case:?}", humantime::format_duration(span)))
+    (parse_span(&lower_case) != Some(span)).then(|| {
+        format!(
+            "{text:?} is read as {}. For minutes, write {lower_case:?}",
+            humantime::format_duration(span)
+        )
+    })
 }
 
 /// So many calls a second, minute or hour. A client may use all of them in one burst.

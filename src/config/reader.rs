@@ -22,7 +22,8 @@ pub struct Reader {
 
 impl Reader {
     pub fn warn(&mut self, key: &str, warning: &str) {
-        self.warnings.push(format!("{}: {warning}", self.sources.name(key)));
+        self.warnings
+            .push(format!("{}: {warning}", self.sources.name(key)));
     }
 
     /// For what loads, but cannot work.
@@ -34,11 +35,17 @@ impl Reader {
     /// `key` is the setting that named the file.
     pub fn bytes(&mut self, key: &str, path: &Path) -> Result<Vec<u8>, ConfigError> {
         let bytes = self.files.read(path);
-        bytes.map_err(|error| self.sources.mistake(key, format!("cannot read {}: {error}", path.display())))
+        bytes.map_err(|error| {
+            self.sources
+                .mistake(key, format!("cannot read {}: {error}", path.display()))
+        })
     }
 
     pub fn text(&mut self, key: &str, path: &Path) -> Result<String, ConfigError> {
         let bytes = self.bytes(key, path)?;
-        decode(&bytes).map_err(|fault| self.sources.mistake(key, format!("{} {fault}", path.display())))
+        decode(&bytes).map_err(|fault| {
+            self.sources
+                .mistake(key, format!("{} {fault}", path.display()))
+        })
     }
 }

@@ -13,7 +13,11 @@ use super::spelling::{choose, inside_quotes};
 use super::types::{CommandLine, SecretText, UserPath};
 
 /// The settings `NAME`, `NAME_file` and `NAME_command`.
-pub(super) struct Forms<'a>(pub &'a Option<SecretText>, pub &'a Option<UserPath>, pub &'a Option<CommandLine>);
+pub(super) struct Forms<'a>(
+    pub &'a Option<SecretText>,
+    pub &'a Option<UserPath>,
+    pub &'a Option<CommandLine>,
+);
 
 pub(super) struct Secret {
     /// The setting that gave it.
@@ -29,7 +33,11 @@ pub(super) fn read(
     Forms(direct, file, command): Forms,
     reader: &mut Reader,
 ) -> Result<Option<Secret>, ConfigError> {
-    let keys = [key.to_owned(), format!("{key}_file"), format!("{key}_command")];
+    let keys = [
+        key.to_owned(),
+        format!("{key}_file"),
+        format!("{key}_command"),
+    ];
     let is_set = [direct.is_some(), file.is_some(), command.is_some()];
     let rank = |form: &usize| reader.sources.of(&keys[*form]).map(Source::rank);
     let mut forms: Vec<usize> = (0..3).filter(|form| is_set[*form]).collect();
@@ -46,42 +54,75 @@ pub(super) fn read(
         (Some(2), _, _, Some(command)) => (&keys[2], from_command(&keys[2], &command.0, reader)?),
         _ => return Ok(None),
     };
-    let value = only_line(as_given.expose_secret()).map_or_else(|_| as_given.clone(), SecretString::from);
-    Ok(Some(Secret { key: key.clone(), value, as_given }))
+    let value =
+        only_line(as_given.expose_secret()).map_or_else(|_| as_given.clone(), SecretString::from);
+    Ok(Some(Secret {
+        key: key.clone(),
+        value,
+        as_given,
+    }))
 }
 
 fn from_file(key: &str, path: &Path, reader: &mut Reader) -> Result<SecretString, ConfigError> {
     let text = reader.text(key, path);
     // What is no file may be the secret itself, put in the wrong place.
-    if !path.exists() && text.is_err() && !path.is_absolute() && !path.starts_with(".") && !path.starts_with("..") {
-        let (name, remedy) = (reader.sources.name(key), "Check the path and the working directory");
+    if !path.exists()
+        && text.is_err()
+        && !path.is_absolute()
+        && !path.starts_with(".")
+        && !path.starts_with("..")
+    {
+        let (name, remedy) = (
+            reader.sources.name(key),
+            "Check the path and the working directory",
+        );
         refuse!(
             "{name} names no existing file. {remedy}. The secret itself goes in {}",
             name.trim_end_matches("_FILE")
         );
     }
-    let failed = |fault: &str| reader.sources.mistake(key, format!("{} {fault}", path.display()));
-    only_line(&text?).map(SecretString::from).map_err(|lines| match lines {
-        0 => failed("is empty. Put the secret in it, on one line"),
-        _ => failed("has several lines. It must hold the secret alone"),
-    })
+    let failed = |fault: &str| {
+        reader
+            .sources
+            .mistake(key, format!("{} {fault}", path.display()))
+    };
+    only_line(&text?)
+        .map(SecretString::from)
+        .map_err(|lines| match lines {
+            0 => failed("is empty. Put the secret in it, on one line"),
+            _ => failed("has several lines. It must hold the secret alone"),
+        })
 }
 
-fn from_command(key: &str, command: &[SecretString], reader: &Reader) -> Result<SecretString, ConfigError> {
+fn from_command(
+    key: &str,
+    command: &[SecretString],
+    reader: &Reader,
+) -> Result<SecretString, ConfigError> {
     let failed = |fault: &str| reader.sources.mistake(key, fault);
-    let output = command::run(command, reader.sources.directory(key).as_deref(), reader.command_timeout);
-    let text = decode(&output.map_err(|fault| failed(&fault.to_string()))?)
-        .map_err(|_| failed("the command printed something that is not text. It must print the secret alone"))?;
-    only_line(&text).map(SecretString::from).map_err(|lines| match lines {
-        0 => failed("the command printed nothing. It must print the secret to standard output"),
-        _ => failed("the command printed several lines. It must print the secret alone"),
-    })
+    let output = command::run(
+        command,
+        reader.sources.directory(key).as_deref(),
+        reader.command_timeout,
+    );
+    let text = decode(&output.map_err(|fault| failed(&fault.to_string()))?).map_err(|_| {
+        failed("the command printed something that is not text. It must print the secret alone")
+    })?;
+    only_line(&text)
+        .map(SecretString::from)
+        .map_err(|lines| match lines {
+            0 => failed("the command printed nothing. It must print the secret to standard output"),
+            _ => failed("the command printed several lines. It must print the secret alone"),
+        })
 }
 
 /// The one line that is not blank, or else how many there are.
 fn only_line(text: &str) -> Result<&str, usize> {
     let lines = text.trim_start_matches('\u{feff}').split(['\r', '\n']);
-    match lines.filter(|line| !line.trim().is_empty()).collect::<Vec<_>>()[..] {
+    match lines
+        .filter(|line| !line.trim().is_empty())
+        .collect::<Vec<_>>()[..]
+    {
         [line] => Ok(line),
         ref lines => Err(lines.len()),
     }
@@ -98,7 +139,8 @@ impl Secret {
 
 /// Names what is around `secret` and is probably not meant to be part of it.
 pub(super) fn hint(subject: &str, secret: &str) -> Option<String> {
-    let is_typographic = secret.starts_with(['\u{201c}', '\u{2018}']) && secret.ends_with(['\u{201d}', '\u{2019}']);
+    let is_typographic =
+        secret.starts_with(['\u{201c}', '\u{2018}']) && secret.ends_with(['\u{201d}', '\u{2019}']);
     let wrapping = if after_name(secret.trim()).is_some() {
         "starts with a prefix of the form NAME="
     } else if inside_quotes(secret.trim()).is_some() || is_typographic {
@@ -110,14 +152,24 @@ pub(super) fn hint(subject: &str, secret: &str) -> Option<String> {
     } else {
         return None;
     };
-    Some(format!("{subject} {wrapping}, and is used exactly so. Correct it unless that is intended"))
+    Some(format!(
+        "{subject} {wrapping}, and is used exactly so. Correct it unless that is intended"
+    ))
 }
 
 /// What follows the name in `export MASV_API_KEY=…`, `api_key = …` or `X-API-KEY: …`.
 fn after_name(text: &str) -> Option<&str> {
-    let (name, value) = text.strip_prefix("export ").unwrap_or(text).split_once(['=', ':'])?;
-    let is_variable = name.starts_with("MASV_") && name.trim().chars().all(|c| c.is_ascii_uppercase() || c == '_');
-    let is_name = is_variable || choose(name, &["api_key", "x-api-key", "email", "password"]).is_some();
+    let (name, value) = text
+        .strip_prefix("export ")
+        .unwrap_or(text)
+        .split_once(['=', ':'])?;
+    let is_variable = name.starts_with("MASV_")
+        && name
+            .trim()
+            .chars()
+            .all(|c| c.is_ascii_uppercase() || c == '_');
+    let is_name =
+        is_variable || choose(name, &["api_key", "x-api-key", "email", "password"]).is_some();
     is_name.then_some(value)
 }
 

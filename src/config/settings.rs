@@ -80,25 +80,49 @@ pub struct Settings {
 
 impl Settings {
     pub(super) fn check(&mut self, sources: &Sources) -> Result<(), ConfigError> {
-        let mistake = |key: &str, cause: &str| ConfigError(format!("{}: {cause}", sources.locate(key)));
+        let mistake =
+            |key: &str, cause: &str| ConfigError(format!("{}: {cause}", sources.locate(key)));
         if self.listen.is_empty() {
-            return Err(mistake("listen", "it is empty. Give an address such as \"127.0.0.1:8787\""));
+            return Err(mistake(
+                "listen",
+                "it is empty. Give an address such as \"127.0.0.1:8787\"",
+            ));
         }
         if self.intercept.hosts().is_empty() {
-            return Err(mistake("intercept.hosts", "it is empty. Leave it out, or give the name in the app's URL"));
+            return Err(mistake(
+                "intercept.hosts",
+                "it is empty. Leave it out, or give the name in the app's URL",
+            ));
         }
         if self.workers.is_some_and(|workers| workers.get() > 1024) {
-            return Err(mistake("workers", "it must be 1024 or less. More than the machine has cores gains nothing"));
+            return Err(mistake(
+                "workers",
+                "it must be 1024 or less. More than the machine has cores gains nothing",
+            ));
         }
         let host = "host name such as \"masv.lan\", with no scheme or wildcard";
         let origin = "origin such as \"https://app.example.com\", with no path or wildcard";
         for (key, list, parse, form) in [
-            ("allowed_hosts", &mut self.allowed_hosts, host_name as fn(&str) -> _, host),
-            ("allowed_origins", &mut self.allowed_origins, web_origin, origin),
+            (
+                "allowed_hosts",
+                &mut self.allowed_hosts,
+                host_name as fn(&str) -> _,
+                host,
+            ),
+            (
+                "allowed_origins",
+                &mut self.allowed_origins,
+                web_origin,
+                origin,
+            ),
         ] {
             for (index, text) in list.iter_mut().enumerate() {
-                *text = parse(text)
-                    .ok_or_else(|| mistake(&item_key(key, index), &format!("{text:?} must be one {form}")))?;
+                *text = parse(text).ok_or_else(|| {
+                    mistake(
+                        &item_key(key, index),
+                        &format!("{text:?} must be one {form}"),
+                    )
+                })?;
             }
         }
         Ok(())
@@ -117,7 +141,12 @@ impl Settings {
 
     /// The settings that differ from `running` and that a reload cannot apply.
     pub fn needing_restart(&self, running: &Self) -> Vec<&'static str> {
-        let store = |settings: &Self| settings.store.as_ref().map(|url| url.expose_secret().to_owned());
+        let store = |settings: &Self| {
+            settings
+                .store
+                .as_ref()
+                .map(|url| url.expose_secret().to_owned())
+        };
         let changes = [
             ("listen", self.listen != running.listen),
             ("admin_listen", self.admin_listen != running.admin_listen),
@@ -125,19 +154,29 @@ impl Settings {
             ("state_dir", self.state_dir != running.state_dir),
             ("store", store(self) != store(running)),
             ("workers", self.workers != running.workers),
-            ("max_connections", self.max_connections != running.max_connections),
+            (
+                "max_connections",
+                self.max_connections != running.max_connections,
+            ),
             ("log_format", self.log_format != running.log_format),
             ("log_level", self.log_level != running.log_level),
             ("files", self.files.needs_restart(&running.files)),
-            ("intercept", self.intercept.needs_restart(&running.intercept)),
+            (
+                "intercept",
+                self.intercept.needs_restart(&running.intercept),
+            ),
             ("timeouts", self.timeouts != running.timeouts),
         ];
-        changes.into_iter().filter_map(|(name, changed)| changed.then_some(name)).collect()
+        changes
+            .into_iter()
+            .filter_map(|(name, changed)| changed.then_some(name))
+            .collect()
     }
 }
 
 fn host_name(text: &str) -> Option<String> {
-    let authority: http::uri::Authority = text.trim().parse().ok().filter(|_| !text.contains('*'))?;
+    let authority: http::uri::Authority =
+        text.trim().parse().ok().filter(|_| !text.contains('*'))?;
     Some(authority.host().trim_end_matches('.').to_owned())
 }
 
@@ -145,7 +184,12 @@ fn host_name(text: &str) -> Option<String> {
 fn web_origin(text: &str) -> Option<String> {
     let is_bare = !text.contains('*') && text.trim_end_matches('/').matches('/').count() == 2;
     let origin = Origin::unguarded(text).ok().filter(|_| is_bare)?;
-    Some(origin.to_string().trim_end_matches(if origin.is_tls() { ":443" } else { ":80" }).to_owned())
+    Some(
+        origin
+            .to_string()
+            .trim_end_matches(if origin.is_tls() { ":443" } else { ":80" })
+            .to_owned(),
+    )
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, SmartDefault)]
@@ -199,7 +243,9 @@ pub struct Switch(pub bool);
 
 impl<'de> Deserialize<'de> for Switch {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        bool::deserialize(deserializer).map(Self).map_err(|_| serde::de::Error::custom("it must be \"on\" or \"off\""))
+        bool::deserialize(deserializer)
+            .map(Self)
+            .map_err(|_| serde::de::Error::custom("it must be \"on\" or \"off\""))
     }
 }
 

@@ -43,16 +43,23 @@ pub(super) struct Sources(BTreeMap<String, Source>);
 impl Sources {
     /// The new value replaces all that was under the key.
     pub fn record(&mut self, key: &str, source: &Source) {
-        self.0.retain(|other, _| !other.strip_prefix(key).is_some_and(|rest| rest.starts_with(['.', '['])));
+        self.0.retain(|other, _| {
+            !other
+                .strip_prefix(key)
+                .is_some_and(|rest| rest.starts_with(['.', '[']))
+        });
         for (end, _) in key.match_indices('.') {
-            self.0.entry(key[..end].to_owned()).or_insert_with(|| source.clone());
+            self.0
+                .entry(key[..end].to_owned())
+                .or_insert_with(|| source.clone());
         }
         self.0.insert(key.to_owned(), source.clone());
     }
 
     /// For a file's keys, which replace nothing.
     pub fn record_line(&mut self, key: &str, path: &Path, line: usize) {
-        self.0.insert(key.to_owned(), Source::File(path.to_owned(), line));
+        self.0
+            .insert(key.to_owned(), Source::File(path.to_owned(), line));
     }
 
     /// The source of the key, or else of the nearest list or section around it.
@@ -107,7 +114,11 @@ impl Sources {
 }
 
 pub(super) fn child_key(parent: &str, name: &str) -> String {
-    if parent.is_empty() { name.to_owned() } else { format!("{parent}.{name}") }
+    if parent.is_empty() {
+        name.to_owned()
+    } else {
+        format!("{parent}.{name}")
+    }
 }
 
 pub(super) fn item_key(list: &str, index: usize) -> String {
@@ -115,5 +126,9 @@ pub(super) fn item_key(list: &str, index: usize) -> String {
 }
 
 pub(super) fn line_at(text: &[u8], offset: usize) -> usize {
-    text.iter().take(offset).filter(|byte| **byte == b'\n').count() + 1
+    text.iter()
+        .take(offset)
+        .filter(|byte| **byte == b'\n')
+        .count()
+        + 1
 }

@@ -34,13 +34,25 @@ pub struct StoreSecrets {
 
 impl StoreSecrets {
     pub(super) fn load(settings: &Settings, reader: &mut Reader) -> Result<Self, ConfigError> {
-        let key = Forms(&settings.store_key, &settings.store_key_file, &settings.store_key_command);
+        let key = Forms(
+            &settings.store_key,
+            &settings.store_key_file,
+            &settings.store_key_command,
+        );
         let key = read("store_key", key, reader)?;
-        if let Some(short) = key.as_ref().filter(|key| key.as_given.expose_secret().chars().count() < MIN_KEY_CHARS) {
-            let cause = format!("a store key needs {MIN_KEY_CHARS} characters or more. {MAKE_A_KEY}");
+        if let Some(short) = key
+            .as_ref()
+            .filter(|key| key.as_given.expose_secret().chars().count() < MIN_KEY_CHARS)
+        {
+            let cause =
+                format!("a store key needs {MIN_KEY_CHARS} characters or more. {MAKE_A_KEY}");
             return Err(reader.sources.mistake(&short.key, cause));
         }
-        let password = Forms(&settings.store_password, &settings.store_password_file, &settings.store_password_command);
+        let password = Forms(
+            &settings.store_password,
+            &settings.store_password_file,
+            &settings.store_password_command,
+        );
         let mut secrets = Self {
             previous_key: previous_key(settings, key.as_ref(), reader)?,
             key: key.map(|secret| secret.as_given),
@@ -51,12 +63,18 @@ impl StoreSecrets {
             secrets.load_for_redis(settings, reader)?;
         } else if !settings.store_sentinels.is_empty() {
             let name = reader.sources.name("store_sentinels");
-            refuse!("{name} needs store too, with the primary's name as its host: redis://mymaster");
+            refuse!(
+                "{name} needs store too, with the primary's name as its host: redis://mymaster"
+            );
         }
         Ok(secrets)
     }
 
-    fn load_for_redis(&mut self, settings: &Settings, reader: &mut Reader) -> Result<(), ConfigError> {
+    fn load_for_redis(
+        &mut self,
+        settings: &Settings,
+        reader: &mut Reader,
+    ) -> Result<(), ConfigError> {
         if self.key.is_none() {
             refuse!(
                 "{} needs MASV_PROXY_STORE_KEY (or MASV_PROXY_STORE_KEY_FILE), the same on every replica, to encrypt \
@@ -65,13 +83,19 @@ impl StoreSecrets {
             );
         }
         if let Some(path) = &settings.store_ca {
-            self.ca = Some(pem::encode("CERTIFICATE", &pem::certificates("store_ca", path, reader)?));
+            self.ca = Some(pem::encode(
+                "CERTIFICATE",
+                &pem::certificates("store_ca", path, reader)?,
+            ));
         }
         self.client_certificate = client_certificate(settings, reader)?;
         for (index, address) in settings.store_sentinels.iter().enumerate() {
             self.sentinels.push(host_and_port(address).ok_or_else(|| {
-                let cause = "it must be HOST or HOST:PORT. A password goes in store_sentinel_password";
-                reader.sources.mistake(&item_key("store_sentinels", index), cause)
+                let cause =
+                    "it must be HOST or HOST:PORT. A password goes in store_sentinel_password";
+                reader
+                    .sources
+                    .mistake(&item_key("store_sentinels", index), cause)
             })?);
         }
         let password = Forms(
@@ -80,7 +104,8 @@ impl StoreSecrets {
             &settings.store_sentinel_password_command,
         );
         self.sentinel_user = settings.store_sentinel_user.clone();
-        self.sentinel_password = read("store_sentinel_password", password, reader)?.map(|secret| secret.as_given);
+        self.sentinel_password =
+            read("store_sentinel_password", password, reader)?.map(|secret| secret.as_given);
         Ok(())
     }
 
@@ -98,7 +123,8 @@ impl StoreSecrets {
     fn exposed(&self) -> impl PartialEq {
         let chain = self.client_certificate.as_ref().map(|(chain, _)| chain);
         (
-            self.secrets().map(|secret| secret.map(ExposeSecret::expose_secret)),
+            self.secrets()
+                .map(|secret| secret.map(ExposeSecret::expose_secret)),
             &self.ca,
             chain,
             &self.sentinels,
@@ -116,7 +142,8 @@ impl PartialEq for StoreSecrets {
 fn read(key: &str, forms: Forms, reader: &mut Reader) -> Result<Option<Secret>, ConfigError> {
     // These may hold any character, and so are used as they are.
     Ok(secret::read(key, forms, reader)?.inspect(|secret| {
-        secret::hint("the secret", secret.value.expose_secret()).inspect(|hint| reader.warn(&secret.key, hint));
+        secret::hint("the secret", secret.value.expose_secret())
+            .inspect(|hint| reader.warn(&secret.key, hint));
     }))
 }
 
@@ -125,27 +152,51 @@ fn previous_key(
     key: Option<&Secret>,
     reader: &mut Reader,
 ) -> Result<Option<SecretString>, ConfigError> {
-    let forms =
-        Forms(&settings.store_key_previous, &settings.store_key_previous_file, &settings.store_key_previous_command);
+    let forms = Forms(
+        &settings.store_key_previous,
+        &settings.store_key_previous_file,
+        &settings.store_key_previous_command,
+    );
     let Some(previous) = read("store_key_previous", forms, reader)? else {
         return Ok(None);
     };
     let Some(key) = key else {
-        refuse!("{} needs the new key in MASV_PROXY_STORE_KEY", reader.sources.name(&previous.key));
+        refuse!(
+            "{} needs the new key in MASV_PROXY_STORE_KEY",
+            reader.sources.name(&previous.key)
+        );
     };
-    let bare = |secret: &Secret| secret.as_given.expose_secret().trim_matches(['\r', '\n']).to_owned();
+    let bare = |secret: &Secret| {
+        secret
+            .as_given
+            .expose_secret()
+            .trim_matches(['\r', '\n'])
+            .to_owned()
+    };
     if bare(key) == bare(&previous) {
-        reader.warn(&previous.key, "it is the same as the store key, so there is nothing to rotate");
+        reader.warn(
+            &previous.key,
+            "it is the same as the store key, so there is nothing to rotate",
+        );
         return Ok(None);
     }
     Ok(Some(previous.as_given))
 }
 
-fn client_certificate(settings: &Settings, reader: &mut Reader) -> Result<Option<(String, SecretString)>, ConfigError> {
+fn client_certificate(
+    settings: &Settings,
+    reader: &mut Reader,
+) -> Result<Option<(String, SecretString)>, ConfigError> {
     const CERT: &str = "store_client_cert_file";
     const KEY: &str = "store_client_key_file";
-    let (chain, key) = match (&settings.store_client_cert_file, &settings.store_client_key_file) {
-        (Some(chain), Some(key)) => (pem::own_chain(CERT, chain, reader)?, pem::private_key(KEY, key, reader)?),
+    let (chain, key) = match (
+        &settings.store_client_cert_file,
+        &settings.store_client_key_file,
+    ) {
+        (Some(chain), Some(key)) => (
+            pem::own_chain(CERT, chain, reader)?,
+            pem::private_key(KEY, key, reader)?,
+        ),
         (Some(_), None) => refuse!("{} needs {KEY} too", reader.sources.name(CERT)),
         (None, Some(_)) => refuse!("{} needs {CERT} too", reader.sources.name(KEY)),
         (None, None) => return Ok(None),
@@ -155,15 +206,32 @@ fn client_certificate(settings: &Settings, reader: &mut Reader) -> Result<Option
         PrivateKeyDer::Sec1(_) => "EC PRIVATE KEY",
         _ => "PRIVATE KEY",
     };
-    let as_pem = (pem::encode("CERTIFICATE", &chain), pem::encode(label, &[key.secret_der()]).into());
-    CertifiedKey::from_der(chain, key, &rustls::crypto::aws_lc_rs::default_provider()).map_err(|error| {
-        ConfigError(format!("{} and {KEY} are no usable pair. {}", reader.sources.name(CERT), tls::why_no_pair(&error)))
-    })?;
+    let as_pem = (
+        pem::encode("CERTIFICATE", &chain),
+        pem::encode(label, &[key.secret_der()]).into(),
+    );
+    CertifiedKey::from_der(chain, key, &rustls::crypto::aws_lc_rs::default_provider()).map_err(
+        |error| {
+            ConfigError(format!(
+                "{} and {KEY} are no usable pair. {}",
+                reader.sources.name(CERT),
+                tls::why_no_pair(&error)
+            ))
+        },
+    )?;
     Ok(Some(as_pem))
 }
 
 fn host_and_port(address: &str) -> Option<(String, u16)> {
-    let address: http::uri::Authority = address.trim().parse().ok().filter(|_| !address.contains('@'))?;
-    let port = if address.as_str() == address.host() { SENTINEL_PORT } else { address.port_u16()? };
+    let address: http::uri::Authority = address
+        .trim()
+        .parse()
+        .ok()
+        .filter(|_| !address.contains('@'))?;
+    let port = if address.as_str() == address.host() {
+        SENTINEL_PORT
+    } else {
+        address.port_u16()?
+    };
     Some((address.host().trim_matches(['[', ']']).to_owned(), port))
 }

@@ -32,35 +32,64 @@ impl TlsSettings {
     fn build(&self, reader: &mut Reader) -> Result<Arc<ServerConfig>, ConfigError> {
         let chain = pem::own_chain(CERT, &self.cert_file, reader)?;
         if !pem::may_serve(&chain[0]) {
-            reader.warn(CERT, "the certificate is not for a server. Issue one with extendedKeyUsage=serverAuth");
+            reader.warn(
+                CERT,
+                "the certificate is not for a server. Issue one with extendedKeyUsage=serverAuth",
+            );
         }
         let key = pem::private_key("tls.key_file", &self.key_file, reader)?;
         let builder = tls_server().with_client_cert_verifier(self.client_verifier(reader)?);
         let mut config = builder.with_single_cert(chain, key).map_err(|error| {
-            let (cert, key, why) = (self.cert_file.display(), self.key_file.display(), why_no_pair(&error));
-            reader.sources.mistake(CERT, format!("{cert} and {key} are no usable pair of certificate and key. {why}"))
+            let (cert, key, why) = (
+                self.cert_file.display(),
+                self.key_file.display(),
+                why_no_pair(&error),
+            );
+            reader.sources.mistake(
+                CERT,
+                format!("{cert} and {key} are no usable pair of certificate and key. {why}"),
+            )
         })?;
         config.alpn_protocols = alpn_protocols();
         Ok(Arc::new(config))
     }
 
-    fn client_verifier(&self, reader: &mut Reader) -> Result<Arc<dyn ClientCertVerifier>, ConfigError> {
+    fn client_verifier(
+        &self,
+        reader: &mut Reader,
+    ) -> Result<Arc<dyn ClientCertVerifier>, ConfigError> {
         let path = match (&self.client_ca_file, self.require_client_cert) {
-            (None, Some(true)) => refuse!("{} needs {CLIENT_CA}", reader.sources.name("tls.require_client_cert")),
+            (None, Some(true)) => refuse!(
+                "{} needs {CLIENT_CA}",
+                reader.sources.name("tls.require_client_cert")
+            ),
             (None, _) => return Ok(WebPkiClientVerifier::no_client_auth()),
             (Some(path), _) => path,
         };
         let cas = pem::certificates(CLIENT_CA, path, reader)?;
         reader.certificates.add(CLIENT_CA, &cas);
         if !cas.iter().any(pem::may_be_issuer) {
-            reader.warn(CLIENT_CA, "it holds no CA. Give the certificate that signed the clients' ones");
+            reader.warn(
+                CLIENT_CA,
+                "it holds no CA. Give the certificate that signed the clients' ones",
+            );
         }
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(cas);
-        let builder = WebPkiClientVerifier::builder_with_provider(roots.into(), default_provider().into());
-        let builder = if self.require_client_cert == Some(false) { builder.allow_unauthenticated() } else { builder };
-        let damaged = format!("the certificates in {} are damaged. Copy the file again", path.display());
-        builder.build().map_err(|_| reader.sources.mistake(CLIENT_CA, damaged))
+        let builder =
+            WebPkiClientVerifier::builder_with_provider(roots.into(), default_provider().into());
+        let builder = if self.require_client_cert == Some(false) {
+            builder.allow_unauthenticated()
+        } else {
+            builder
+        };
+        let damaged = format!(
+            "the certificates in {} are damaged. Copy the file again",
+            path.display()
+        );
+        builder
+            .build()
+            .map_err(|_| reader.sources.mistake(CLIENT_CA, damaged))
     }
 }
 
@@ -73,15 +102,23 @@ pub(super) fn resolve<'a>(
     let (key, fault) = match (tls, listeners.any(Listen::is_tls)) {
         (Some(tls), true) => return tls.build(reader).map(Some),
         (None, has_listener) if !has_listener || intercepts => return Ok(None),
-        (None, _) => ("listen", "a tls: listener needs a certificate. Add [tls] with cert_file and key_file"),
-        (Some(_), false) => ("tls", "[tls] is set, but no listener uses it. Write the address as \"tls:0.0.0.0:8443\""),
+        (None, _) => (
+            "listen",
+            "a tls: listener needs a certificate. Add [tls] with cert_file and key_file",
+        ),
+        (Some(_), false) => (
+            "tls",
+            "[tls] is set, but no listener uses it. Write the address as \"tls:0.0.0.0:8443\"",
+        ),
     };
     refuse!("{}: {fault}", reader.sources.place(key))
 }
 
 pub fn tls_server() -> ConfigBuilder<ServerConfig, WantsVerifier> {
     let builder = ServerConfig::builder_with_provider(default_provider().into());
-    builder.with_safe_default_protocol_versions().expect("the provider has them")
+    builder
+        .with_safe_default_protocol_versions()
+        .expect("the provider has them")
 }
 
 /// What the proxy offers to its clients, under any certificate.
@@ -90,9 +127,19 @@ pub fn alpn_protocols() -> Vec<Vec<u8>> {
 }
 
 /// For a server that asks for no client certificate.
-pub fn server_config(cert_file: PathBuf, key_file: PathBuf) -> Result<Arc<ServerConfig>, ConfigError> {
-    let [cert_file, key_file] = [cert_file, key_file].map(super::paths::expand_home_in).map(UserPath);
-    let settings = TlsSettings { cert_file, key_file, client_ca_file: None, require_client_cert: None };
+pub fn server_config(
+    cert_file: PathBuf,
+    key_file: PathBuf,
+) -> Result<Arc<ServerConfig>, ConfigError> {
+    let [cert_file, key_file] = [cert_file, key_file]
+        .map(super::paths::expand_home_in)
+        .map(UserPath);
+    let settings = TlsSettings {
+        cert_file,
+        key_file,
+        client_ca_file: None,
+        require_client_cert: None,
+    };
     settings.build(&mut Reader::default())
 }
 
@@ -113,10 +160,19 @@ pub fn tls_remedy(error: &dyn std::fmt::Display) -> Option<&'static str> {
             "UnsupportedCertVersion",
             "That is an X.509 version 1 certificate: issue it again with an extension such as subjectAltName",
         ),
-        ("CaUsedAsEndEntity", "That is a CA's certificate: issue one that the CA signs"),
-        ("fatal alert", "The caller does not trust the proxy's certificate: give it the CA, as with curl --cacert"),
+        (
+            "CaUsedAsEndEntity",
+            "That is a CA's certificate: issue one that the CA signs",
+        ),
+        (
+            "fatal alert",
+            "The caller does not trust the proxy's certificate: give it the CA, as with curl --cacert",
+        ),
         ("corrupt message", "The caller must use https://"),
     ];
     let error = error.to_string();
-    remedies.into_iter().find(|(sign, _)| error.contains(sign)).map(|(_, remedy)| remedy)
+    remedies
+        .into_iter()
+        .find(|(sign, _)| error.contains(sign))
+        .map(|(_, remedy)| remedy)
 }

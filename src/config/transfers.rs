@@ -46,23 +46,37 @@ pub struct FileSettings {
 
 impl FileSettings {
     pub(super) fn needs_restart(&self, running: &Self) -> bool {
-        *running != Self { bandwidth: running.bandwidth, ..self.clone() }
+        *running
+            != Self {
+                bandwidth: running.bandwidth,
+                ..self.clone()
+            }
     }
 }
 
-fn size<'de, D: Deserializer<'de>, const MIN: u64, const MAX: u64>(deserializer: D) -> Result<u64, D::Error> {
-    let size = String::deserialize(deserializer).ok().and_then(|text| text.parse::<ByteSize>().ok());
-    size.map(|size| size.0).filter(|size| (MIN..=MAX).contains(size)).ok_or_else(|| {
-        D::Error::custom(format!(
-            "it must be a size from {} MiB to {} GiB with its unit, such as \"64MiB\"",
-            MIN / MIB,
-            MAX / GIB
-        ))
-    })
+fn size<'de, D: Deserializer<'de>, const MIN: u64, const MAX: u64>(
+    deserializer: D,
+) -> Result<u64, D::Error> {
+    let size = String::deserialize(deserializer)
+        .ok()
+        .and_then(|text| text.parse::<ByteSize>().ok());
+    size.map(|size| size.0)
+        .filter(|size| (MIN..=MAX).contains(size))
+        .ok_or_else(|| {
+            D::Error::custom(format!(
+                "it must be a size from {} MiB to {} GiB with its unit, such as \"64MiB\"",
+                MIN / MIB,
+                MAX / GIB
+            ))
+        })
 }
 
-fn count<'de, D: Deserializer<'de>, const MIN: usize, const MAX: usize>(deserializer: D) -> Result<usize, D::Error> {
-    let count = usize::deserialize(deserializer).ok().filter(|count| (MIN..=MAX).contains(count));
+fn count<'de, D: Deserializer<'de>, const MIN: usize, const MAX: usize>(
+    deserializer: D,
+) -> Result<usize, D::Error> {
+    let count = usize::deserialize(deserializer)
+        .ok()
+        .filter(|count| (MIN..=MAX).contains(count));
     count.ok_or_else(|| D::Error::custom(format!("it must be a number from {MIN} to {MAX}")))
 }
 

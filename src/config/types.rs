@@ -18,7 +18,9 @@ impl Deref for UserPath {
     }
 }
 
-pub(super) fn path<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<PathBuf>, D::Error> {
+pub(super) fn path<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<PathBuf>, D::Error> {
     Ok(Some(UserPath::deserialize(deserializer)?.0))
 }
 

@@ -16,23 +16,44 @@ pub fn is_own_variable(name: &str) -> bool {
 }
 
 pub(super) fn is_credential(name: &str) -> bool {
-    CREDENTIALS.contains(&name.strip_suffix("_FILE").or(name.strip_suffix("_COMMAND")).unwrap_or(name))
+    CREDENTIALS.contains(
+        &name
+            .strip_suffix("_FILE")
+            .or(name.strip_suffix("_COMMAND"))
+            .unwrap_or(name),
+    )
 }
 
 /// A flag or a variable has the name of its setting, with one exception.
 pub(super) fn key_of_shorthand(name: &str) -> &str {
-    if name == "intercept" { "intercept.enabled" } else { name }
+    if name == "intercept" {
+        "intercept.enabled"
+    } else {
+        name
+    }
 }
 
 /// The key of the setting that the variable gives. An error is a name that is surely meant as a setting.
-pub(super) fn key_of(name: &str, value: &str, warnings: &mut Vec<String>) -> Result<Option<String>, ConfigError> {
+pub(super) fn key_of(
+    name: &str,
+    value: &str,
+    warnings: &mut Vec<String>,
+) -> Result<Option<String>, ConfigError> {
     if is_credential(name) || name == "MASV_TEAM_ID" {
-        return Ok(Some(format!("accounts.default.{}", name["MASV_".len()..].to_lowercase())));
+        return Ok(Some(format!(
+            "accounts.default.{}",
+            name["MASV_".len()..].to_lowercase()
+        )));
     }
     if name == "MASV_PROXY_PORT" && value.parse::<u16>().is_ok() {
-        warnings.push(format!("ignoring {name}: the port goes in MASV_PROXY_LISTEN, as in 127.0.0.1:8787"));
+        warnings.push(format!(
+            "ignoring {name}: the port goes in MASV_PROXY_LISTEN, as in 127.0.0.1:8787"
+        ));
     }
-    let Some(key) = name.strip_prefix(PREFIX).filter(|key| name != CONFIG_VARIABLE && !is_injected(key)) else {
+    let Some(key) = name
+        .strip_prefix(PREFIX)
+        .filter(|key| name != CONFIG_VARIABLE && !is_injected(key))
+    else {
         return Ok(None);
     };
     let key = key_of_shorthand(&key.to_lowercase().replace("__", ".")).to_owned();
@@ -43,14 +64,20 @@ pub(super) fn key_of(name: &str, value: &str, warnings: &mut Vec<String>) -> Res
     if let Some((section, rest)) = first.split_once('_')
         && (section == "accounts" || keys_under(&[section]).contains(&rest))
     {
-        refuse!("{name}: two underscores go between a section and its key, as in MASV_PROXY_TIMEOUTS__REPLY");
+        refuse!(
+            "{name}: two underscores go between a section and its key, as in MASV_PROXY_TIMEOUTS__REPLY"
+        );
     }
     // An app that shares the environment may have a MASV_PROXY_URL or MASV_PROXY_TIMEOUT of its own.
     let is_plain_setting = |key: &str| key != "accounts" && keys_under(&[key]).is_empty();
     match closest(first, known, 1) {
         // The deserializer refuses it, and names the setting that was meant.
-        Some(meant) if first.len() >= MIN_MISSPELT_CHARS && is_plain_setting(meant) => return Ok(Some(key)),
-        Some(meant) => warnings.push(format!("ignoring {name:?}, which is no setting. Did you mean {meant}?")),
+        Some(meant) if first.len() >= MIN_MISSPELT_CHARS && is_plain_setting(meant) => {
+            return Ok(Some(key));
+        }
+        Some(meant) => warnings.push(format!(
+            "ignoring {name:?}, which is no setting. Did you mean {meant}?"
+        )),
         None => warnings.push(format!("ignoring {name:?}, which is no setting")),
     }
     Ok(None)
@@ -58,5 +85,6 @@ pub(super) fn key_of(name: &str, value: &str, warnings: &mut Vec<String>) -> Res
 
 /// Kubernetes sets these for every Service whose name starts with `masv-proxy`.
 fn is_injected(key: &str) -> bool {
-    key.split('_').any(|word| word == "PORT") && !key.contains("__") || key.ends_with("SERVICE_HOST")
+    key.split('_').any(|word| word == "PORT") && !key.contains("__")
+        || key.ends_with("SERVICE_HOST")
 }

@@ -34,7 +34,10 @@ impl TryFrom<toml::Value> for DownloadQuota {
 
     fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
         let text = value.as_str().unwrap_or_default();
-        let text = text.to_lowercase().replace(" per ", "/").replace(" a ", "/");
+        let text = text
+            .to_lowercase()
+            .replace(" per ", "/")
+            .replace(" a ", "/");
         let parse = |(size, period): (&str, &str)| {
             let period = match period.trim() {
                 "d" | "day" => Period::Day,
@@ -42,8 +45,12 @@ impl TryFrom<toml::Value> for DownloadQuota {
                 _ => return None,
             };
             // A number alone could be bytes or gigabytes.
-            let size = Some(size.trim()).filter(|size| *size == "0" || size.ends_with(char::is_alphabetic))?;
-            Some(Self { bytes: size.parse::<ByteSize>().ok()?.0, period })
+            let size = Some(size.trim())
+                .filter(|size| *size == "0" || size.ends_with(char::is_alphabetic))?;
+            Some(Self {
+                bytes: size.parse::<ByteSize>().ok()?.0,
+                period,
+            })
         };
         text.split_once('/')
             .and_then(parse)
@@ -67,7 +74,10 @@ impl TryFrom<toml::Value> for Bandwidth {
 
     fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
         let text = value.as_str().unwrap_or_default();
-        if ["off", "none", "unlimited"].iter().any(|word| word.eq_ignore_ascii_case(text.trim())) {
+        if ["off", "none", "unlimited"]
+            .iter()
+            .any(|word| word.eq_ignore_ascii_case(text.trim()))
+        {
             return Ok(Self(None));
         }
         parse_bandwidth(text.trim()).filter(|rate| *rate >= MIN_BYTES_PER_SECOND).map(Some).map(Self).ok_or(
@@ -79,12 +89,21 @@ impl TryFrom<toml::Value> for Bandwidth {
 /// A unit that could be bits or bytes, such as `M` or `mb/s`, is refused, since a wrong guess is off by a factor of 8.
 fn parse_bandwidth(text: &str) -> Option<u64> {
     let lower = text.to_ascii_lowercase();
-    let per_second = ["/second", " per second", "/sec", "/s", "ps", ""].into_iter().find(|end| lower.ends_with(end))?;
+    let per_second = ["/second", " per second", "/sec", "/s", "ps", ""]
+        .into_iter()
+        .find(|end| lower.ends_with(end))?;
     let amount = text[..text.len() - per_second.len()].trim_end();
-    let unit = ["bits", "bit", "bytes", "byte", "b"].into_iter().find(|unit| lower[..amount.len()].ends_with(unit))?;
+    let unit = ["bits", "bit", "bytes", "byte", "b"]
+        .into_iter()
+        .find(|unit| lower[..amount.len()].ends_with(unit))?;
     let (number, written) = amount.split_at(amount.len() - unit.len());
     let is_bits = match written {
-        "b" if per_second == "ps" || number.contains(char::is_uppercase) || number.ends_with('k') => true,
+        "b" if per_second == "ps"
+            || number.contains(char::is_uppercase)
+            || number.ends_with('k') =>
+        {
+            true
+        }
         "b" => return None,
         _ => unit.starts_with("bit"),
     };
@@ -97,7 +116,11 @@ mod tests {
 
     #[test]
     fn usual_spellings_work_and_doubtful_ones_do_not() {
-        let rate = |text: &str| Bandwidth::try_from(toml::Value::from(text)).ok().map(Bandwidth::bytes_per_second);
+        let rate = |text: &str| {
+            Bandwidth::try_from(toml::Value::from(text))
+                .ok()
+                .map(Bandwidth::bytes_per_second)
+        };
         for text in [
             "200Mbit/s",
             "200 Mbit/s",
@@ -117,18 +140,49 @@ mod tests {
         ] {
             assert_eq!(rate(text), Some(Some(25_000_000)), "{text}");
         }
-        assert_eq!((rate("1MiB/s"), rate("Off")), (Some(Some(1 << 20)), Some(None)));
-        for text in ["", "0", "200", "200M", "25mb/s", "0Mbit/s", "-1MB/s", "1,5MB/s", "25MB/min", "99kbit/s", "é"] {
+        assert_eq!(
+            (rate("1MiB/s"), rate("Off")),
+            (Some(Some(1 << 20)), Some(None))
+        );
+        for text in [
+            "", "0", "200", "200M", "25mb/s", "0Mbit/s", "-1MB/s", "1,5MB/s", "25MB/min",
+            "99kbit/s", "é",
+        ] {
             assert_eq!(rate(text), None, "{text}");
         }
 
-        let quota =
-            |text: &str| toml::Value::from(text).try_into().ok().map(|DownloadQuota { bytes, period }| (bytes, period));
-        for text in ["2TB/month", "2 TB / Month", "2T/mo", "2000gb per month", "2.0 TB a month"] {
-            assert_eq!(quota(text), Some((2_000_000_000_000, Period::Month)), "{text}");
+        let quota = |text: &str| {
+            toml::Value::from(text)
+                .try_into()
+                .ok()
+                .map(|DownloadQuota { bytes, period }| (bytes, period))
+        };
+        for text in [
+            "2TB/month",
+            "2 TB / Month",
+            "2T/mo",
+            "2000gb per month",
+            "2.0 TB a month",
+        ] {
+            assert_eq!(
+                quota(text),
+                Some((2_000_000_000_000, Period::Month)),
+                "{text}"
+            );
         }
-        assert_eq!((quota("1.5GiB/d"), quota("0/day")), (Some((3 << 29, Period::Day)), Some((0, Period::Day))));
-        for text in ["2TB", "2000/month", "2TB/m", "2TB/week", "2,5TB/month", "-1TB/day", "/day"] {
+        assert_eq!(
+            (quota("1.5GiB/d"), quota("0/day")),
+            (Some((3 << 29, Period::Day)), Some((0, Period::Day)))
+        );
+        for text in [
+            "2TB",
+            "2000/month",
+            "2TB/m",
+            "2TB/week",
+            "2,5TB/month",
+            "-1TB/day",
+            "/day",
+        ] {
             assert_eq!(quota(text), None, "{text}");
         }
     }

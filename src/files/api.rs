@@ -24,7 +24,11 @@ const MAX_QUOTED_BYTES: usize = 200;
 
 /// Makes `text` fit for one segment of a URL's path, or for a value in its query.
 pub fn encode(text: &str) -> PercentEncode<'_> {
-    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
+        .remove(b'-')
+        .remove(b'_')
+        .remove(b'.')
+        .remove(b'~');
     utf8_percent_encode(text, RESERVED)
 }
 
@@ -40,7 +44,9 @@ pub enum CallError {
 
 impl From<CallError> for Failure {
     fn from(error: CallError) -> Self {
-        let (CallError::Refused(failure) | CallError::Unavailable(failure) | CallError::Uncertain(failure)) = error;
+        let (CallError::Refused(failure)
+        | CallError::Unavailable(failure)
+        | CallError::Uncertain(failure)) = error;
         failure
     }
 }
@@ -54,7 +60,11 @@ pub struct ClientApi {
 
 impl ClientApi {
     pub fn new(service: ApiService, caller: Arc<Caller>, retries: RetryPolicy) -> Self {
-        Self { service, caller, retries }
+        Self {
+            service,
+            caller,
+            retries,
+        }
     }
 
     pub fn caller(&self) -> &Caller {
@@ -77,7 +87,10 @@ impl ClientApi {
         let mut backoff = self.backoff();
         loop {
             match attempt().await {
-                Err(CallError::Unavailable(failure)) => backoff.wait(failure).await.map_err(CallError::Unavailable)?,
+                Err(CallError::Unavailable(failure)) => backoff
+                    .wait(failure)
+                    .await
+                    .map_err(CallError::Unavailable)?,
                 Err(CallError::Uncertain(failure)) if call.is_idempotent => {
                     backoff.wait(failure).await.map_err(CallError::Uncertain)?;
                 }
@@ -89,7 +102,10 @@ impl ClientApi {
     pub async fn fetch<T: DeserializeOwned>(&self, call: &Call) -> Result<T, CallError> {
         // Serde's message is left out, since it quotes the reply.
         serde_json::from_slice(&self.send(call).await?).map_err(|_| {
-            let detail = format!("MASV's reply to the call to {} has an unexpected form. Report this.", call.purpose);
+            let detail = format!(
+                "MASV's reply to the call to {} has an unexpected form. Report this.",
+                call.purpose
+            );
             CallError::Uncertain(Reason::UpstreamError.because(detail))
         })
     }
@@ -108,17 +124,31 @@ impl ClientApi {
     /// Makes one attempt, and leaves the body of a successful reply unread.
     pub async fn open(&self, call: &Call) -> Result<Body, CallError> {
         let request = call.request().map_err(CallError::Refused)?;
-        let (head, body) = self.service.send(self.caller.clone(), request).await.map_err(classify)?.into_parts();
+        let (head, body) = self
+            .service
+            .send(self.caller.clone(), request)
+            .await
+            .map_err(classify)?
+            .into_parts();
         if head.status.is_success() {
             return Ok(body);
         }
-        Err(refusal(call, &head, &axum::body::to_bytes(body, MAX_REPLY_BYTES).await.unwrap_or_default()))
+        Err(refusal(
+            call,
+            &head,
+            &axum::body::to_bytes(body, MAX_REPLY_BYTES)
+                .await
+                .unwrap_or_default(),
+        ))
     }
 
     pub async fn send_once(&self, call: &Call) -> Result<Bytes, CallError> {
         let body = axum::body::to_bytes(self.open(call).await?, MAX_REPLY_BYTES).await;
         body.map_err(|_| {
-            let detail = format!("MASV's reply to the call to {} was cut off or too large. Try again.", call.purpose);
+            let detail = format!(
+                "MASV's reply to the call to {} was cut off or too large. Try again.",
+                call.purpose
+            );
             CallError::Uncertain(Reason::UpstreamInterrupted.because(detail))
         })
     }
@@ -126,11 +156,19 @@ impl ClientApi {
 
 /// Names the file that a failed call was for.
 pub fn about<E: Into<Failure>>(path: &str) -> impl FnOnce(E) -> Failure {
-    move |error| adding(error.into(), format_args!("The file is {}.", path::quoted(path)))
+    move |error| {
+        adding(
+            error.into(),
+            format_args!("The file is {}.", path::quoted(path)),
+        )
+    }
 }
 
 pub fn adding(failure: Failure, sentence: impl std::fmt::Display) -> Failure {
-    Failure { detail: format!("{} {sentence}", failure.detail), ..failure }
+    Failure {
+        detail: format!("{} {sentence}", failure.detail),
+        ..failure
+    }
 }
 
 /// Sorts an error of the proxy's own.
@@ -139,9 +177,10 @@ fn classify(failure: Failure) -> CallError {
         Reason::UpstreamUnreachable | Reason::UpstreamRateLimited | Reason::StoreUnavailable => {
             CallError::Unavailable(failure)
         }
-        Reason::UpstreamInterrupted | Reason::UpstreamTimeout | Reason::UpstreamError | Reason::ReplyNotConcealable => {
-            CallError::Uncertain(failure)
-        }
+        Reason::UpstreamInterrupted
+        | Reason::UpstreamTimeout
+        | Reason::UpstreamError
+        | Reason::ReplyNotConcealable => CallError::Uncertain(failure),
         _ => CallError::Refused(failure),
     }
 }
@@ -149,8 +188,15 @@ fn classify(failure: Failure) -> CallError {
 /// Turns an error of MASV's into one that names the step, since the client did not make that call itself.
 fn refusal(call: &Call, head: &Parts, body: &[u8]) -> CallError {
     let json: Value = serde_json::from_slice(body).unwrap_or_default();
-    let message = json["errors"][0]["msg"].as_str().or(json["message"].as_str());
-    let quoted = message.map(|text| format!(" ({:?})", &text[..text.floor_char_boundary(MAX_QUOTED_BYTES)]));
+    let message = json["errors"][0]["msg"]
+        .as_str()
+        .or(json["message"].as_str());
+    let quoted = message.map(|text| {
+        format!(
+            " ({:?})",
+            &text[..text.floor_char_boundary(MAX_QUOTED_BYTES)]
+        )
+    });
     let fact = format!(
         "MASV answered {}{} to the call to {}.",
         head.status.as_u16(),
@@ -162,14 +208,23 @@ fn refusal(call: &Call, head: &Parts, body: &[u8]) -> CallError {
         StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => CallError::Refused(failure(
             Reason::UpstreamDenied,
             match call.path().split('/').nth(2) {
-                Some("links") => "Check the link's secret and X-Link-Password. It may also be expired or used up.",
-                Some("portals" | "subdomains") => "Check the portal's X-Access-Code, or the account's rights.",
+                Some("links") => {
+                    "Check the link's secret and X-Link-Password. It may also be expired or used up."
+                }
+                Some("portals" | "subdomains") => {
+                    "Check the portal's X-Access-Code, or the account's rights."
+                }
                 _ => "Check the account's rights.",
             },
         )),
-        StatusCode::NOT_FOUND => CallError::Refused(failure(Reason::NotFound, "Check the id or the name.")),
+        StatusCode::NOT_FOUND => {
+            CallError::Refused(failure(Reason::NotFound, "Check the id or the name."))
+        }
         StatusCode::TOO_MANY_REQUESTS => {
-            let seconds = head.headers.get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
+            let seconds = head
+                .headers
+                .get(RETRY_AFTER)
+                .and_then(|value| value.to_str().ok()?.parse().ok());
             let failure = failure(Reason::UpstreamRateLimited, "Try again later.");
             CallError::Unavailable(failure.retry_after(Duration::from_secs(seconds.unwrap_or(5))))
         }

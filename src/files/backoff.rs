@@ -37,12 +37,20 @@ pub struct Backoff {
 
 impl RetryPolicy {
     pub fn new(settings: &FileSettings, counter: Counter) -> Self {
-        Self { retries: settings.retries, outage: settings.outage, has_moved: Arc::default(), counter }
+        Self {
+            retries: settings.retries,
+            outage: settings.outage,
+            has_moved: Arc::default(),
+            counter,
+        }
     }
 
     /// The same, for a call that has moved no bytes.
     pub fn fresh(&self) -> Self {
-        Self { has_moved: Arc::default(), ..self.clone() }
+        Self {
+            has_moved: Arc::default(),
+            ..self.clone()
+        }
     }
 
     /// From now on, the call rides out an outage.
@@ -55,21 +63,37 @@ impl RetryPolicy {
     }
 
     pub fn backoff(&self) -> Backoff {
-        Backoff { policy: self.clone(), started: Instant::now(), first_failure: None, used: 0, has_replaced_url: false }
+        Backoff {
+            policy: self.clone(),
+            started: Instant::now(),
+            first_failure: None,
+            used: 0,
+            has_replaced_url: false,
+        }
     }
 }
 
 impl Backoff {
     /// Waits until the next attempt is due. Returns `failure` if there is to be none.
     pub async fn wait(&mut self, failure: Failure) -> Result<(), Failure> {
-        let (asked_for, left) = (failure.retry_after.unwrap_or_default(), self.time_left(&failure));
+        let (asked_for, left) = (
+            failure.retry_after.unwrap_or_default(),
+            self.time_left(&failure),
+        );
         if left.is_zero() || asked_for > left {
             return Err(failure);
         }
         tracing::debug!("retrying a step of a transfer: {failure}");
-        let pause = FIRST_PAUSE.saturating_mul(2u32.saturating_pow(self.used as u32)).min(MAX_PAUSE);
+        let pause = FIRST_PAUSE
+            .saturating_mul(2u32.saturating_pow(self.used as u32))
+            .min(MAX_PAUSE);
         // The jitter keeps parts that failed together from coming back together.
-        tokio::time::sleep(pause.mul_f64(rand::random_range(0.75..=1.0)).clamp(asked_for, left)).await;
+        tokio::time::sleep(
+            pause
+                .mul_f64(rand::random_range(0.75..=1.0))
+                .clamp(asked_for, left),
+        )
+        .await;
         (self.used, self.has_replaced_url) = (self.used + 1, false);
         self.policy.counter.inc();
         Ok(())
@@ -91,7 +115,10 @@ impl Backoff {
     }
 
     fn time_left(&mut self, failure: &Failure) -> Duration {
-        let failing_for = self.first_failure.get_or_insert_with(Instant::now).elapsed();
+        let failing_for = self
+            .first_failure
+            .get_or_insert_with(Instant::now)
+            .elapsed();
         match self.policy.retries {
             Some(retries) if self.used >= retries => Duration::ZERO,
             Some(_) => MAX_PAUSE,
@@ -108,7 +135,13 @@ mod tests {
     use crate::failure::Reason;
 
     fn policy(retries: Option<usize>) -> RetryPolicy {
-        RetryPolicy::new(&FileSettings { retries, ..FileSettings::default() }, Counter::default())
+        RetryPolicy::new(
+            &FileSettings {
+                retries,
+                ..FileSettings::default()
+            },
+            Counter::default(),
+        )
     }
 
     async fn seconds_until_it_gives_up(policy: &RetryPolicy, failure: Failure) -> u64 {
@@ -139,9 +172,21 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn retry_after_is_honoured_unless_it_is_too_long() {
-        let busy = |seconds| Reason::UpstreamRateLimited.because("busy").retry_after(Duration::from_secs(seconds));
-        for (retries, seconds, expected) in [(Some(1), 5, 5), (Some(8), 31, 0), (None, 25, 50), (None, 61, 0)] {
-            assert_eq!(seconds_until_it_gives_up(&policy(retries), busy(seconds)).await, expected);
+        let busy = |seconds| {
+            Reason::UpstreamRateLimited
+                .because("busy")
+                .retry_after(Duration::from_secs(seconds))
+        };
+        for (retries, seconds, expected) in [
+            (Some(1), 5, 5),
+            (Some(8), 31, 0),
+            (None, 25, 50),
+            (None, 61, 0),
+        ] {
+            assert_eq!(
+                seconds_until_it_gives_up(&policy(retries), busy(seconds)).await,
+                expected
+            );
         }
     }
 

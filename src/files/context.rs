@@ -50,7 +50,11 @@ impl FileEngine {
             temp_dir: settings.temp_dir.clone().unwrap_or_else(std::env::temp_dir),
             retries: RetryPolicy::new(&settings, metrics.retries.clone()),
             transfers: Transfers::new(metrics),
-            records: Records::new(resources.store.clone(), upstream.origin().to_string(), settings.keep_keys),
+            records: Records::new(
+                resources.store.clone(),
+                upstream.origin().to_string(),
+                settings.keep_keys,
+            ),
             uploads: TaskTracker::new(),
             stopping: CancellationToken::new(),
             settings,
@@ -71,8 +75,14 @@ impl FileEngine {
         let had_uploads = !self.uploads.is_empty();
         self.stopping.cancel();
         self.uploads.close();
-        if tokio::time::timeout(CLEANUP_TIMEOUT, self.uploads.wait()).await.is_err() {
-            tracing::warn!("{} uploads could not clean up, which the next start will do", self.uploads.len());
+        if tokio::time::timeout(CLEANUP_TIMEOUT, self.uploads.wait())
+            .await
+            .is_err()
+        {
+            tracing::warn!(
+                "{} uploads could not clean up, which the next start will do",
+                self.uploads.len()
+            );
         }
         had_uploads
     }
@@ -104,7 +114,14 @@ impl Shared {
     pub fn context(&self, caller: Arc<Caller>, hang_up: CancellationToken) -> Context {
         let throttles = caller.throttles();
         let api = self.files.api(self.service.clone(), caller);
-        Context { files: self.files.clone(), api, catalog: self.catalog.clone(), hang_up, throttles, address: None }
+        Context {
+            files: self.files.clone(),
+            api,
+            catalog: self.catalog.clone(),
+            hang_up,
+            throttles,
+            address: None,
+        }
     }
 }
 
@@ -122,9 +139,13 @@ impl FromRequestParts<Shared> for Context {
 
     async fn from_request_parts(parts: &mut Parts, shared: &Shared) -> Result<Self, Failure> {
         let caller = parts.extensions.get::<Arc<Caller>>().cloned();
-        let caller = caller.ok_or_else(|| Reason::Internal.because("The request has no client. Report this."))?;
+        let caller = caller
+            .ok_or_else(|| Reason::Internal.because("The request has no client. Report this."))?;
         let entry = LogEntry::of(&parts.extensions)?;
         let address = entry.fields.lock().address;
-        Ok(Self { address, ..shared.context(caller, entry.peer.hang_up.clone()) })
+        Ok(Self {
+            address,
+            ..shared.context(caller, entry.peer.hang_up.clone())
+        })
     }
 }

@@ -30,7 +30,13 @@ pub fn parse_mail(rfc2822: &str) -> Option<SystemTime> {
 /// In RFC 3339, to the second.
 pub fn format(time: SystemTime) -> String {
     let time = OffsetDateTime::from(time);
-    format!("{}T{:02}:{:02}:{:02}Z", time.date(), time.hour(), time.minute(), time.second())
+    format!(
+        "{}T{:02}:{:02}:{:02}Z",
+        time.date(),
+        time.hour(),
+        time.minute(),
+        time.second()
+    )
 }
 
 #[cfg(test)]

@@ -14,8 +14,8 @@ use axum::body::Body;
 use axum::response::{IntoResponse, Redirect, Response};
 use futures_util::{StreamExt, stream};
 use http::header::{
-    ACCEPT_RANGES, CACHE_CONTROL, CONTENT_DISPOSITION, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_SECURITY_POLICY,
-    CONTENT_TYPE, ETAG, LAST_MODIFIED, X_CONTENT_TYPE_OPTIONS,
+    ACCEPT_RANGES, CACHE_CONTROL, CONTENT_DISPOSITION, CONTENT_LENGTH, CONTENT_RANGE,
+    CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG, LAST_MODIFIED, X_CONTENT_TYPE_OPTIONS,
 };
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
@@ -36,7 +36,11 @@ use object::{Object, Source, refuse_infected};
 use range::Selection;
 use read_ahead::{ReadAhead, Segment};
 
-pub async fn get(context: Context, mut target: Target, request: Parts) -> Result<Response, Failure> {
+pub async fn get(
+    context: Context,
+    mut target: Target,
+    request: Parts,
+) -> Result<Response, Failure> {
     let (wants_tar, is_recursive) = (target.switch("tar")?, target.switch("recursive")?);
     let (has_slash, headers) = (request.uri.path().ends_with('/'), &request.headers);
     let is_browser = page::is_navigation(headers);
@@ -46,24 +50,44 @@ pub async fn get(context: Context, mut target: Target, request: Parts) -> Result
     }
     // rclone puts `./` before a name that has a colon.
     let path = path::normalize(&target.path);
-    let download = Download { context, package: target.id, path, is_head: request.method == Method::HEAD };
+    let download = Download {
+        context,
+        package: target.id,
+        path,
+        is_head: request.method == Method::HEAD,
+    };
     let is_json = page::accepts(headers, "application/json");
     let found = match (wants_tar || is_recursive, has_slash && !is_json) {
         (true, _) => download.current_tree().await,
         (false, true) => download.described_tree(is_browser).await,
-        (false, false) => download.tree(false).await.map(|tree| (tree, Arc::default())),
+        (false, false) => download
+            .tree(false)
+            .await
+            .map(|tree| (tree, Arc::default())),
     };
     let (tree, details) = found.map_err(|failure| match failure.reason {
-        Reason::PackageNotFound | Reason::NotFound | Reason::LinkRefused => {
-            Failure { detail: format!("The package may have expired or been deleted. {}", failure.detail), ..failure }
-        }
+        Reason::PackageNotFound | Reason::NotFound | Reason::LinkRefused => Failure {
+            detail: format!(
+                "The package may have expired or been deleted. {}",
+                failure.detail
+            ),
+            ..failure
+        },
         _ => failure,
     })?;
     match tree.get(&download.path) {
-        Some(Node::Folder) if wants_tar => download.tar(Folder::new(tree, &download.path), &details).await,
+        Some(Node::Folder) if wants_tar => {
+            download
+                .tar(Folder::new(tree, &download.path), &details)
+                .await
+        }
         Some(Node::Folder) if has_slash => {
             let (package, path) = (&download.package, &download.path);
-            let listing = Listing { folder: Folder::new(tree, path), package, path };
+            let listing = Listing {
+                folder: Folder::new(tree, path),
+                package,
+                path,
+            };
             Ok(match (is_recursive, is_json) {
                 (true, _) => listing.recursive_json(&details),
                 (false, true) => listing.json(),
@@ -74,10 +98,9 @@ pub async fn get(context: Context, mut target: Target, request: Parts) -> Result
         Some(Node::Folder) if page::accepts(headers, "text/html") => {
             Ok(Redirect::temporary(&format!("./{}/", encode(download.name()))).into_response())
         }
-        Some(Node::Folder) => {
-            Err(download
-                .not_found("is a folder. End the URL with a slash for its listing, or with /?tar for its files"))
-        }
+        Some(Node::Folder) => Err(download.not_found(
+            "is a folder. End the URL with a slash for its listing, or with /?tar for its files",
+        )),
         Some(Node::File(_)) if wants_tar || has_slash => {
             Err(download.not_found("is a file, not a folder. Leave out the slash and ?tar"))
         }
@@ -110,9 +133,15 @@ impl Download {
     }
 
     /// A tool that mirrors many folders does not cost a call for each.
-    async fn described_tree(&self, is_for_browser: bool) -> Result<(Arc<Tree>, Arc<Details>), Failure> {
+    async fn described_tree(
+        &self,
+        is_for_browser: bool,
+    ) -> Result<(Arc<Tree>, Arc<Details>), Failure> {
         let Context { catalog, api, .. } = &self.context;
-        let recent = catalog.details.recent(api, &self.package).filter(|_| !is_for_browser && !self.path.is_empty());
+        let recent = catalog
+            .details
+            .recent(api, &self.package)
+            .filter(|_| !is_for_browser && !self.path.is_empty());
         let (details, may_be_lost) = match recent {
             Some(details) => (details, false),
             None => catalog.details.fetch(api, &self.package).await,
@@ -125,11 +154,17 @@ impl Download {
         let (Context { catalog, api, .. }, started) = (&self.context, Instant::now());
         let (details, _) = catalog.details.fetch(api, &self.package).await;
         let is_whole = |tree: &Arc<Tree>| {
-            details.state.as_deref() == Some("finalized") && details.total_files == Some(tree.count() as u64)
+            details.state.as_deref() == Some("finalized")
+                && details.total_files == Some(tree.count() as u64)
         };
         match catalog.cached(api, &self.package).filter(is_whole) {
             Some(tree) => Ok((tree, details)),
-            None => Ok((catalog.tree_since(api, &self.package, started, Duration::ZERO).await?, details)),
+            None => Ok((
+                catalog
+                    .tree_since(api, &self.package, started, Duration::ZERO)
+                    .await?,
+                details,
+            )),
         }
     }
 
@@ -142,12 +177,18 @@ impl Download {
         if range::is_not_modified(request, &etag, modified.as_ref()) {
             return Ok((StatusCode::NOT_MODIFIED, [(ETAG, etag)]).into_response());
         }
-        let selection =
-            if self.is_head { Selection::Whole } else { range::select(request, file.size, &etag, modified.as_ref()) };
+        let selection = if self.is_head {
+            Selection::Whole
+        } else {
+            range::select(request, file.size, &etag, modified.as_ref())
+        };
 
         // The URL gives the name. rclone would take a `filename` for the whole path, and skip every file in a folder.
         let mut headers = attachment("application/octet-stream");
-        headers.extend([(ACCEPT_RANGES, HeaderValue::from_static("bytes")), (ETAG, etag)]);
+        headers.extend([
+            (ACCEPT_RANGES, HeaderValue::from_static("bytes")),
+            (ETAG, etag),
+        ]);
         headers.extend(modified.map(|modified| (LAST_MODIFIED, modified)));
         let (status, range) = match selection {
             Selection::Whole => (StatusCode::OK, 0..file.size),
@@ -157,9 +198,14 @@ impl Download {
                 (StatusCode::PARTIAL_CONTENT, range)
             }
             Selection::Unsatisfiable => {
-                let detail = format!("The file has {} bytes, and the range starts beyond them.", file.size);
+                let detail = format!(
+                    "The file has {} bytes, and the range starts beyond them.",
+                    file.size
+                );
                 let failure = Reason::RangeNotSatisfiable.because(detail);
-                return Ok(([(CONTENT_RANGE, format!("bytes */{}", file.size))], failure).into_response());
+                return Ok(
+                    ([(CONTENT_RANGE, format!("bytes */{}", file.size))], failure).into_response(),
+                );
             }
         };
         let length = range.end - range.start;
@@ -168,27 +214,54 @@ impl Download {
             return Ok(headers.into_response());
         }
         let object = Arc::new(Object::new(&self.source(length).await?, &self.path, file));
-        Ok((status, headers, self.body([Segment::Stored(object, range)].into_iter(), length).await?).into_response())
+        Ok((
+            status,
+            headers,
+            self.body([Segment::Stored(object, range)].into_iter(), length)
+                .await?,
+        )
+            .into_response())
     }
 
     async fn tar(&self, folder: Folder, details: &Details) -> Result<Response, Failure> {
         let (stored_bytes, archive) = (folder.totals().bytes, Archive::new(folder).await?);
-        let name = if self.path.is_empty() { details.title() } else { self.name() };
+        let name = if self.path.is_empty() {
+            details.title()
+        } else {
+            self.name()
+        };
         let length = archive.length();
         let mut headers = attachment("application/x-tar");
-        headers.insert(CONTENT_DISPOSITION, named(&path::single_name(&format!("{name}.tar"))));
+        headers.insert(
+            CONTENT_DISPOSITION,
+            named(&path::single_name(&format!("{name}.tar"))),
+        );
         headers.insert(CONTENT_LENGTH, length.into());
         if self.is_head {
             return Ok(headers.into_response());
         }
-        Ok((headers, self.body(archive.into_segments(self.source(stored_bytes).await?).await?, length).await?)
+        Ok((
+            headers,
+            self.body(
+                archive
+                    .into_segments(self.source(stored_bytes).await?)
+                    .await?,
+                length,
+            )
+            .await?,
+        )
             .into_response())
     }
 
     /// Refuses a download of `bytes` that the client's quota has no room for.
     async fn source(&self, bytes: u64) -> Result<Arc<Source>, Failure> {
         let reservation = self.context.api.caller().meter.reserve(bytes).await?;
-        Ok(Source { context: self.context.clone(), package: self.package.clone(), reservation }.into())
+        Ok(Source {
+            context: self.context.clone(),
+            package: self.package.clone(),
+            reservation,
+        }
+        .into())
     }
 
     /// A failure breaks the connection short of the announced length, so no client takes a broken download as whole.
@@ -197,11 +270,22 @@ impl Download {
         segments: impl Iterator<Item = Segment> + Send + 'static,
         length: u64,
     ) -> Result<Body, Failure> {
-        let Context { files, throttles, .. } = &self.context;
+        let Context {
+            files, throttles, ..
+        } = &self.context;
         // A reply that is not being read can be ended only with its connection.
         let client_wait = ClientWait::new(self.context.hang_up.clone());
-        let share = files.scheduler.admit(Direction::Download, client_wait.clone(), throttles).await?;
-        let transfer = Transfer::start(&self.context, Direction::Download, &self.package, &self.path, Some(length));
+        let share = files
+            .scheduler
+            .admit(Direction::Download, client_wait.clone(), throttles)
+            .await?;
+        let transfer = Transfer::start(
+            &self.context,
+            Direction::Download,
+            &self.package,
+            &self.path,
+            Some(length),
+        );
         let mut pieces = ReadAhead::new(share, client_wait, transfer, segments, length);
         // Until storage has answered, a failure can still get its own status.
         let first = pieces.next().await?;
@@ -212,11 +296,18 @@ impl Download {
     }
 
     fn name(&self) -> &str {
-        if self.path.is_empty() { &self.package } else { path::split(&self.path).1 }
+        if self.path.is_empty() {
+            &self.package
+        } else {
+            path::split(&self.path).1
+        }
     }
 
     fn not_found(&self, fault: &str) -> Failure {
-        Reason::NotFound.because(format!("{} {fault}.", path::quoted(&format!("/{}", self.path))))
+        Reason::NotFound.because(format!(
+            "{} {fault}.",
+            path::quoted(&format!("/{}", self.path))
+        ))
     }
 }
 
@@ -226,15 +317,24 @@ fn attachment(content_type: &'static str) -> HeaderMap {
         (CONTENT_TYPE, HeaderValue::from_static(content_type)),
         (CONTENT_DISPOSITION, HeaderValue::from_static("attachment")),
         (X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
-        (CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox; default-src 'none'")),
+        (
+            CONTENT_SECURITY_POLICY,
+            HeaderValue::from_static("sandbox; default-src 'none'"),
+        ),
         (CACHE_CONTROL, HeaderValue::from_static("private, no-cache")),
     ])
 }
 
 /// With the name in both forms of RFC 6266, since curl reads only the plain one.
 fn named(name: &str) -> HeaderValue {
-    let plain = name.replace(|letter: char| !letter.is_ascii_alphanumeric() && !" .-_()".contains(letter), "_");
-    header_value(format!("attachment; filename=\"{plain}\"; filename*=UTF-8''{}", encode(name)))
+    let plain = name.replace(
+        |letter: char| !letter.is_ascii_alphanumeric() && !" .-_()".contains(letter),
+        "_",
+    );
+    header_value(format!(
+        "attachment; filename=\"{plain}\"; filename*=UTF-8''{}",
+        encode(name)
+    ))
 }
 
 fn header_value(text: String) -> HeaderValue {

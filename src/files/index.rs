@@ -32,19 +32,39 @@ struct Index {
 }
 
 pub async fn top(context: Context, headers: HeaderMap) -> Response {
-    let may_list = |listing| context.api.role_for(&Call::page("TEAM", listing, 1)).is_ok();
-    let lists: Vec<_> = [Listing::Inbox, Listing::Sent].into_iter().filter(|listing| may_list(*listing)).collect();
+    let may_list = |listing| {
+        context
+            .api
+            .role_for(&Call::page("TEAM", listing, 1))
+            .is_ok()
+    };
+    let lists: Vec<_> = [Listing::Inbox, Listing::Sent]
+        .into_iter()
+        .filter(|listing| may_list(*listing))
+        .collect();
     if page::accepts(&headers, "application/json") {
-        return json_reply(Value::from_iter(lists.into_iter().map(|listing| (name(listing), location(listing)))));
+        return json_reply(Value::from_iter(
+            lists
+                .into_iter()
+                .map(|listing| (name(listing), location(listing))),
+        ));
     }
     (page::HEADERS, pages::top(&lists)).into_response()
 }
 
-pub async fn inbox(context: Context, target: Target, headers: HeaderMap) -> Result<Response, Failure> {
+pub async fn inbox(
+    context: Context,
+    target: Target,
+    headers: HeaderMap,
+) -> Result<Response, Failure> {
     answer(&context.api, Listing::Inbox, target, &headers).await
 }
 
-pub async fn sent(context: Context, target: Target, headers: HeaderMap) -> Result<Response, Failure> {
+pub async fn sent(
+    context: Context,
+    target: Target,
+    headers: HeaderMap,
+) -> Result<Response, Failure> {
     answer(&context.api, Listing::Sent, target, &headers).await
 }
 
@@ -57,19 +77,42 @@ async fn answer(
     let is_inbox = matches!(listing, Listing::Inbox);
     target.allow_on_page(
         headers,
-        if is_inbox { &["since", "team", "after", "portal"] } else { &["since", "team", "after"] },
+        if is_inbox {
+            &["since", "team", "after", "portal"]
+        } else {
+            &["since", "team", "after"]
+        },
     )?;
     api.role_for(&Call::page("TEAM", listing, 1))?;
     let portal = match target.value("portal")?.filter(|_| is_inbox) {
         Some(portal) => Some(find_portal(api, portal).await?),
         None => None,
     };
-    let query = Query { listing, since: target.value("since")?.map(since).transpose()?, portal };
-    let (packages, offsets) = query.read(api, sources(api, listing, &target).await?, target.value("after")?).await?;
+    let query = Query {
+        listing,
+        since: target.value("since")?.map(since).transpose()?,
+        portal,
+    };
+    let (packages, offsets) = query
+        .read(
+            api,
+            sources(api, listing, &target).await?,
+            target.value("after")?,
+        )
+        .await?;
     let next = offsets.map(|offsets| {
-        let (since, field) = (query.since.map(dates::format), |name| target.value(name).ok().flatten());
-        let fields = [("since", since.as_deref()), ("portal", field("portal")), ("team", field("team"))].into_iter();
-        let fields: String = fields.filter_map(|(name, value)| Some(format!("{name}={}&", encode(value?)))).collect();
+        let (since, field) = (query.since.map(dates::format), |name| {
+            target.value(name).ok().flatten()
+        });
+        let fields = [
+            ("since", since.as_deref()),
+            ("portal", field("portal")),
+            ("team", field("team")),
+        ]
+        .into_iter();
+        let fields: String = fields
+            .filter_map(|(name, value)| Some(format!("{name}={}&", encode(value?))))
+            .collect();
         format!("{}?{fields}after={offsets}", location(listing))
     });
     let index = Index { packages, next };
@@ -91,7 +134,12 @@ fn location(listing: Listing) -> String {
 }
 
 fn json_reply(json: Value) -> Response {
-    (page::HEADERS, [(CONTENT_TYPE, "application/json")], JsonLine(json)).into_response()
+    (
+        page::HEADERS,
+        [(CONTENT_TYPE, "application/json")],
+        JsonLine(json),
+    )
+        .into_response()
 }
 
 /// A length of time back from now, a date, or a time.
@@ -100,9 +148,12 @@ fn since(text: &str) -> Result<SystemTime, Failure> {
         .ok()
         .map(|ago| dates::seconds(SystemTime::now()).saturating_sub_unsigned(ago.as_secs()));
     let time = ago.and_then(|seconds| dates::from_seconds(seconds.max(0)));
-    time.or_else(|| dates::parse(text)).or_else(|| dates::parse(&format!("{text}T00:00:00Z"))).ok_or_else(|| {
-        Reason::InvalidQuery.because("since must be a length of time such as 7d, or a date such as 2026-12-01.")
-    })
+    time.or_else(|| dates::parse(text))
+        .or_else(|| dates::parse(&format!("{text}T00:00:00Z")))
+        .ok_or_else(|| {
+            Reason::InvalidQuery
+                .because("since must be a length of time such as 7d, or a date such as 2026-12-01.")
+        })
 }
 
 /// Whose list of packages is read.
@@ -111,11 +162,25 @@ enum Source {
     Portal(Arc<str>),
 }
 
-async fn sources(api: &ClientApi, listing: Listing, target: &Target) -> Result<Vec<Source>, Failure> {
+async fn sources(
+    api: &ClientApi,
+    listing: Listing,
+    target: &Target,
+) -> Result<Vec<Source>, Failure> {
     let team = target.value("team")?;
-    let mut sources: Vec<_> = teams(api, team).await?.into_iter().map(Source::Team).collect();
+    let mut sources: Vec<_> = teams(api, team)
+        .await?
+        .into_iter()
+        .map(Source::Team)
+        .collect();
     if let (Some(scope), Listing::Inbox, None) = (&api.caller().scope, listing, team) {
-        sources.extend(scope.portals_outside_teams().await?.into_iter().map(Source::Portal));
+        sources.extend(
+            scope
+                .portals_outside_teams()
+                .await?
+                .into_iter()
+                .map(Source::Portal),
+        );
     }
     Ok(sources)
 }
@@ -126,7 +191,12 @@ async fn teams(api: &ClientApi, named: Option<&str>) -> Result<Vec<String>, Fail
     if let Some(team) = named.or(caller.default_team().filter(|_| caller.scope.is_none())) {
         return Ok(vec![team.to_owned()]);
     }
-    let mut ids: Vec<_> = caller.teams().await?.into_iter().map(|team| team.id).collect();
+    let mut ids: Vec<_> = caller
+        .teams()
+        .await?
+        .into_iter()
+        .map(|team| team.id)
+        .collect();
     ids.sort();
     Ok(ids)
 }
@@ -165,44 +235,81 @@ impl Query {
         sources: Vec<Source>,
         after: Option<&str>,
     ) -> Result<(Vec<Details>, Option<String>), Failure> {
-        let offsets =
-            after.map_or(Ok(vec![0; sources.len()]), |after| after.split('-').map(str::parse::<u32>).collect());
-        let offsets = offsets.ok().filter(|offsets| offsets.len() == sources.len()).ok_or_else(|| {
-            Reason::InvalidQuery.because("after must be as the previous page gave it. Start again without it.")
-        })?;
-        let pages = sources.iter().zip(offsets).map(|(source, offset)| self.page(api, source, offset as usize));
+        let offsets = after.map_or(Ok(vec![0; sources.len()]), |after| {
+            after.split('-').map(str::parse::<u32>).collect()
+        });
+        let offsets = offsets
+            .ok()
+            .filter(|offsets| offsets.len() == sources.len())
+            .ok_or_else(|| {
+                Reason::InvalidQuery
+                    .because("after must be as the previous page gave it. Start again without it.")
+            })?;
+        let pages = sources
+            .iter()
+            .zip(offsets)
+            .map(|(source, offset)| self.page(api, source, offset as usize));
         let (mut pages, mut packages) = (try_join_all(pages).await?, Vec::new());
         // Once one source's page has run out, its next package may be newer than any that is left of the others.
         while packages.len() < Listing::PAGE_SIZE
-            && !pages.iter().any(|page| page.records.is_empty() && page.has_more)
-            && let Some(page) =
-                pages.iter_mut().filter(|page| !page.records.is_empty()).max_by_key(|page| created(&page.records[0]))
+            && !pages
+                .iter()
+                .any(|page| page.records.is_empty() && page.has_more)
+            && let Some(page) = pages
+                .iter_mut()
+                .filter(|page| !page.records.is_empty())
+                .max_by_key(|page| created(&page.records[0]))
             && let Some(record) = page.records.pop_front()
         {
             page.offset += 1;
-            let is_old = created(&record).zip(self.since).is_some_and(|(created, since)| created < since);
+            let is_old = created(&record)
+                .zip(self.since)
+                .is_some_and(|(created, since)| created < since);
             if !is_old && self.is_from_portal(&record) {
                 packages.extend(record["id"].as_str().map(|id| Details::new(id, &record)));
             }
         }
-        let has_more = pages.iter().any(|page| page.has_more || !page.records.is_empty());
-        Ok((packages, has_more.then(|| pages.iter().map(|page| page.offset.to_string()).collect::<Vec<_>>().join("-"))))
+        let has_more = pages
+            .iter()
+            .any(|page| page.has_more || !page.records.is_empty());
+        Ok((
+            packages,
+            has_more.then(|| {
+                pages
+                    .iter()
+                    .map(|page| page.offset.to_string())
+                    .collect::<Vec<_>>()
+                    .join("-")
+            }),
+        ))
     }
 
     async fn page(&self, api: &ClientApi, source: &Source, offset: usize) -> Result<Page, Failure> {
         match source {
             Source::Team(team) => self.team_page(api, team, offset).await,
-            Source::Portal(id) if self.portal.as_ref().is_some_and(|wanted| *wanted.id != **id) => Ok(Page::default()),
+            Source::Portal(id)
+                if self
+                    .portal
+                    .as_ref()
+                    .is_some_and(|wanted| *wanted.id != **id) =>
+            {
+                Ok(Page::default())
+            }
             Source::Portal(id) => {
                 let mut records: Vec<Value> = match api.fetch(&Call::portal_packages(id)).await {
                     // The client may send to another account's portal, which the account cannot list.
-                    Err(CallError::Refused(Failure { reason: Reason::NotFound | Reason::UpstreamDenied, .. })) => {
-                        Vec::new()
-                    }
+                    Err(CallError::Refused(Failure {
+                        reason: Reason::NotFound | Reason::UpstreamDenied,
+                        ..
+                    })) => Vec::new(),
                     records => records?,
                 };
                 records.sort_by_cached_key(|record| std::cmp::Reverse(created(record)));
-                Ok(Page { offset, records: records.into_iter().skip(offset).collect(), has_more: false })
+                Ok(Page {
+                    offset,
+                    records: records.into_iter().skip(offset).collect(),
+                    has_more: false,
+                })
             }
         }
     }
@@ -210,19 +317,43 @@ impl Query {
     async fn team_page(&self, api: &ClientApi, team: &str, offset: usize) -> Result<Page, Failure> {
         let (before, skipped) = (offset / Listing::PAGE_SIZE, offset % Listing::PAGE_SIZE);
         let call = Call::page(team, self.listing, before + 1)
-            .with_query("created_at_start", self.since.map(dates::format).as_deref().map(|time| &time[..10]))
-            .with_query("portal", self.portal.as_ref().and_then(|portal| portal.name.as_deref()));
+            .with_query(
+                "created_at_start",
+                self.since
+                    .map(dates::format)
+                    .as_deref()
+                    .map(|time| &time[..10]),
+            )
+            .with_query(
+                "portal",
+                self.portal
+                    .as_ref()
+                    .and_then(|portal| portal.name.as_deref()),
+            );
         let mut reply: Value = api.fetch(&call).await?;
         let total = reply["metadata"]["total"].as_u64();
-        let records = reply.get_mut("records").and_then(Value::as_array_mut).map(std::mem::take).unwrap_or_default();
+        let records = reply
+            .get_mut("records")
+            .and_then(Value::as_array_mut)
+            .map(std::mem::take)
+            .unwrap_or_default();
         let end = (before * Listing::PAGE_SIZE + records.len()) as u64;
         let has_more = records.len() >= Listing::PAGE_SIZE && total.is_none_or(|total| end < total);
-        Ok(Page { offset, records: records.into_iter().skip(skipped).collect(), has_more })
+        Ok(Page {
+            offset,
+            records: records.into_iter().skip(skipped).collect(),
+            has_more,
+        })
     }
 
     /// MASV filters by the portal's name, which two portals may share.
     fn is_from_portal(&self, record: &Value) -> bool {
-        let own = record["portal_id"].as_str().or(record["portal"]["id"].as_str());
-        self.portal.as_ref().zip(own).is_none_or(|(portal, own)| portal.id == own)
+        let own = record["portal_id"]
+            .as_str()
+            .or(record["portal"]["id"].as_str());
+        self.portal
+            .as_ref()
+            .zip(own)
+            .is_none_or(|(portal, own)| portal.id == own)
     }
 }

@@ -25,19 +25,42 @@ struct Opened {
 }
 
 /// Other query fields are ignored, because mailed links have some.
-pub async fn open(context: Context, target: Target, headers: HeaderMap) -> Result<Response, Failure> {
+pub async fn open(
+    context: Context,
+    target: Target,
+    headers: HeaderMap,
+) -> Result<Response, Failure> {
     let password = headers.get(LINK_PASSWORD).map(HeaderValue::as_bytes);
-    answer(&context, &target, password, page::is_navigation(&headers), StatusCode::FOUND).await
+    answer(
+        &context,
+        &target,
+        password,
+        page::is_navigation(&headers),
+        StatusCode::FOUND,
+    )
+    .await
 }
 
 /// Takes the form that asks for a link's password. Its fields are in the body, which no log keeps.
-pub async fn open_with_form(context: Context, mut target: Target, body: Body) -> Result<Response, Failure> {
+pub async fn open_with_form(
+    context: Context,
+    mut target: Target,
+    body: Body,
+) -> Result<Response, Failure> {
     let body = tokio::time::timeout(FORM_TIMEOUT, axum::body::to_bytes(body, MAX_FORM_BYTES)).await;
     let body = body.ok().and_then(Result::ok);
-    let body =
-        body.ok_or_else(|| Reason::InvalidBody.because("The form is cut off or too large. Open the link again."))?;
+    let body = body.ok_or_else(|| {
+        Reason::InvalidBody.because("The form is cut off or too large. Open the link again.")
+    })?;
     target.query = form_urlencoded::parse(&body).into_owned().collect();
-    answer(&context, &target, target.value("password")?.map(str::as_bytes), true, StatusCode::SEE_OTHER).await
+    answer(
+        &context,
+        &target,
+        target.value("password")?.map(str::as_bytes),
+        true,
+        StatusCode::SEE_OTHER,
+    )
+    .await
 }
 
 /// The broker learns the link from this call, and renews its token from then on.
@@ -50,9 +73,13 @@ async fn answer(
 ) -> Result<Response, Failure> {
     let wants_tar = target.switch("tar")?;
     let secret = target.value("secret")?.ok_or_else(|| {
-        Reason::InvalidQuery.because("The link has no secret. Copy it whole, with ?secret=, and put it in quotes.")
+        Reason::InvalidQuery
+            .because("The link has no secret. Copy it whole, with ?secret=, and put it in quotes.")
     })?;
-    let opened = context.api.fetch::<Opened>(&Call::open_link(&target.id, secret, password)).await;
+    let opened = context
+        .api
+        .fetch::<Opened>(&Call::open_link(&target.id, secret, password))
+        .await;
     let package = match opened.map_err(Failure::from) {
         Err(failure) if is_browser && failure.reason == Reason::UpstreamDenied => {
             let form = password_form(&target.id, secret, wants_tar, password.is_some());
@@ -60,9 +87,18 @@ async fn answer(
         }
         opened => opened?.package_id,
     };
-    let location = format!("/files/packages/{}/{}", encode(&package), if wants_tar { "?tar" } else { "" });
+    let location = format!(
+        "/files/packages/{}/{}",
+        encode(&package),
+        if wants_tar { "?tar" } else { "" }
+    );
     let note = format!("The link is open. Its files are at {location} (curl -L goes there).\n");
-    Ok((redirect, [(LOCATION, location.as_str()), (CACHE_CONTROL, "no-store")], note).into_response())
+    Ok((
+        redirect,
+        [(LOCATION, location.as_str()), (CACHE_CONTROL, "no-store")],
+        note,
+    )
+        .into_response())
 }
 
 /// MASV's refusal does not reliably say whether a password is what it misses.

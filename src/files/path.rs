@@ -11,11 +11,17 @@ pub fn check(path: &str) -> Result<String, &'static str> {
     if path.starts_with('/') {
         return Err("starts with a slash");
     }
-    let names: Vec<&str> = path.split('/').filter(|name| !matches!(*name, "" | ".")).collect();
+    let names: Vec<&str> = path
+        .split('/')
+        .filter(|name| !matches!(*name, "" | "."))
+        .collect();
     for name in &names {
         let faults = [
             (is_parent(name), "has .. in it"),
-            (has_drive_letter(name), "has a name that starts like a Windows drive"),
+            (
+                has_drive_letter(name),
+                "has a name that starts like a Windows drive",
+            ),
             (name.contains('\\'), "has a backslash"),
             (name.contains(is_control), "has a control character"),
             (name.len() > MAX_NAME_BYTES, "has a name of over 255 bytes"),
@@ -24,7 +30,9 @@ pub fn check(path: &str) -> Result<String, &'static str> {
             return Err(fault);
         }
     }
-    Some(names.join("/")).filter(|path| path.len() <= MAX_PATH_BYTES).ok_or("is over 1,024 bytes long")
+    Some(names.join("/"))
+        .filter(|path| path.len() <= MAX_PATH_BYTES)
+        .ok_or("is over 1,024 bytes long")
 }
 
 /// Repairs a path that is being uploaded as a listing would. It refuses one that climbs out or is too long.
@@ -38,7 +46,9 @@ pub fn refuse_climbing(raw: &str) -> Result<(), &'static str> {
     match raw.as_bytes() {
         [b'/', ..] => Err("starts with a slash"),
         [b'\\', ..] => Err("starts with a backslash"),
-        [_, b':', b'/' | b'\\', ..] if has_drive_letter(raw) => Err("has a name that starts like a Windows drive"),
+        [_, b':', b'/' | b'\\', ..] if has_drive_letter(raw) => {
+            Err("has a name that starts like a Windows drive")
+        }
         _ if names(raw).any(is_parent) => Err("has .. in it"),
         _ => Ok(()),
     }
@@ -46,11 +56,15 @@ pub fn refuse_climbing(raw: &str) -> Result<(), &'static str> {
 
 /// Drops `.` and doubled or trailing slashes, which is no repair. A path that differs from this was renamed.
 pub fn normalize(raw: &str) -> String {
-    raw.split('/').filter(|name| !matches!(*name, "" | ".")).collect::<Vec<_>>().join("/")
+    raw.split('/')
+        .filter(|name| !matches!(*name, "" | "."))
+        .collect::<Vec<_>>()
+        .join("/")
 }
 
 fn names(path: &str) -> impl DoubleEndedIterator<Item = &str> {
-    path.split(['/', '\\']).filter(|name| !matches!(*name, "" | "."))
+    path.split(['/', '\\'])
+        .filter(|name| !matches!(*name, "" | "."))
 }
 
 /// Leaves a safe path as it is. One that is too long loses its outer folders.
@@ -77,7 +91,11 @@ fn safe_name(name: &str) -> String {
     if is_parent(&name) {
         return name.replace('.', "_");
     }
-    if has_drive_letter(&name) { name.replacen(':', "_", 1) } else { name }
+    if has_drive_letter(&name) {
+        name.replacen(':', "_", 1)
+    } else {
+        name
+    }
 }
 
 /// Windows drops the spaces at the end of a name.
@@ -113,8 +131,11 @@ pub fn numbered(path: &str, number: usize) -> String {
 
 /// Puts `suffix` before the extension. A name that is too long loses the end of its stem.
 fn with_suffix(name: &str, suffix: &str) -> String {
-    let (stem, extension) =
-        name.split_at(name.rfind('.').filter(|dot| *dot > 0 && name.len() - dot <= 16).unwrap_or(name.len()));
+    let (stem, extension) = name.split_at(
+        name.rfind('.')
+            .filter(|dot| *dot > 0 && name.len() - dot <= 16)
+            .unwrap_or(name.len()),
+    );
     let room = MAX_NAME_BYTES - suffix.len() - extension.len();
     [&stem[..stem.floor_char_boundary(room)], suffix, extension].concat()
 }
@@ -122,7 +143,10 @@ fn with_suffix(name: &str, suffix: &str) -> String {
 /// For messages: in quotes, escaped, and not too long.
 pub fn quoted(path: &str) -> String {
     let shown = &path[..path.floor_char_boundary(200)];
-    format!("{shown:?}{}", if shown.len() < path.len() { "…" } else { "" })
+    format!(
+        "{shown:?}{}",
+        if shown.len() < path.len() { "…" } else { "" }
+    )
 }
 
 #[cfg(test)]
@@ -148,16 +172,35 @@ mod tests {
             assert!(check(path).is_err(), "{path}");
             assert_eq!(make_safe(path), safe);
         }
-        assert_eq!(check("./day 1//10:30 ..take.mov/").as_deref(), Ok("day 1/10:30 ..take.mov"));
+        assert_eq!(
+            check("./day 1//10:30 ..take.mov/").as_deref(),
+            Ok("day 1/10:30 ..take.mov")
+        );
     }
 
     #[test]
     fn an_upload_is_repaired_unless_it_climbs_out() {
-        for (raw, repaired) in [("job/Icon\r", "job/Icon_"), ("A:B test.mov", "A_B test.mov"), (".\\a\\b", "a/b")] {
+        for (raw, repaired) in [
+            ("job/Icon\r", "job/Icon_"),
+            ("A:B test.mov", "A_B test.mov"),
+            (".\\a\\b", "a/b"),
+        ] {
             assert_eq!(repair(raw).as_deref(), Ok(repaired));
         }
-        assert_eq!(repair(&format!("{}.mov", "映".repeat(200))), Ok(format!("{}.mov", "映".repeat(83))));
-        for raw in ["/a", "\\a", "C:/a", "c:\\a", "a/../b", "a\\..\\b", ".. /a", &"a/".repeat(513)] {
+        assert_eq!(
+            repair(&format!("{}.mov", "映".repeat(200))),
+            Ok(format!("{}.mov", "映".repeat(83)))
+        );
+        for raw in [
+            "/a",
+            "\\a",
+            "C:/a",
+            "c:\\a",
+            "a/../b",
+            "a\\..\\b",
+            ".. /a",
+            &"a/".repeat(513),
+        ] {
             assert!(repair(raw).is_err(), "{raw}");
         }
     }

@@ -61,7 +61,10 @@ pub struct Turn {
 
 impl Scheduler {
     pub fn new(settings: &FileSettings, buffered: Gauge) -> Arc<Self> {
-        let (descriptors, mib) = (platform::open_file_limit().unwrap_or(usize::MAX) as u64, settings.memory / MIB);
+        let (descriptors, mib) = (
+            platform::open_file_limit().unwrap_or(usize::MAX) as u64,
+            settings.memory / MIB,
+        );
         // A turn can leave idle connections to MASV and to storage behind, and clients have half of the descriptors.
         let sockets = (descriptors / 10).clamp(8, mib.max(64));
         // A transfer has its client's connection, and perhaps a temporary file.
@@ -92,10 +95,18 @@ impl Scheduler {
         };
         Ok(Share {
             scheduler: self.clone(),
-            place: self.admission.admit(self.last_holder.fetch_add(1, Relaxed), wait).await?.into(),
+            place: self
+                .admission
+                .admit(self.last_holder.fetch_add(1, Relaxed), wait)
+                .await?
+                .into(),
             parts: Semaphore::new(self.parallel * SMALL_PARTS_PER_PART as usize).into(),
             // The speed of a client with a limit says nothing of the link that others share.
-            window: if throttle.has_client_limit() { Arc::default() } else { window.clone() },
+            window: if throttle.has_client_limit() {
+                Arc::default()
+            } else {
+                window.clone()
+            },
             throttle,
         })
     }
@@ -104,28 +115,59 @@ impl Scheduler {
 impl Share {
     /// Waits until the link has room for `bytes`, and a socket is free.
     pub async fn turn(&self, bytes: u64) -> (Turn, InFlight) {
-        let part = self.parts.clone().acquire_many_owned(weight(bytes)).await.expect("the semaphore is never closed");
+        let part = self
+            .parts
+            .clone()
+            .acquire_many_owned(weight(bytes))
+            .await
+            .expect("the semaphore is never closed");
         let mut in_flight = self.window.enter(self.place.holder, bytes).await;
         let socket = self.scheduler.sockets.acquire(self.place.holder, 1).await;
         in_flight.restart_clock();
-        (Turn { _part: part, _socket: socket }, in_flight)
+        (
+            Turn {
+                _part: part,
+                _socket: socket,
+            },
+            in_flight,
+        )
     }
 
     pub fn try_turn(&self, bytes: u64) -> Option<(Turn, InFlight)> {
-        let part = self.parts.clone().try_acquire_many_owned(weight(bytes)).ok()?;
+        let part = self
+            .parts
+            .clone()
+            .try_acquire_many_owned(weight(bytes))
+            .ok()?;
         let in_flight = self.window.try_enter(self.place.holder, bytes)?;
-        Some((Turn { _part: part, _socket: self.scheduler.sockets.try_acquire(self.place.holder, 1)? }, in_flight))
+        Some((
+            Turn {
+                _part: part,
+                _socket: self.scheduler.sockets.try_acquire(self.place.holder, 1)?,
+            },
+            in_flight,
+        ))
     }
 
     /// Half the time that the link needs for a large part, once that is known.
     pub fn stagger(&self, bytes: u64) -> Option<Duration> {
-        Duration::try_from_secs_f64(bytes as f64 / self.window.link_speed() / 2.0).ok().filter(|_| weight(bytes) > 1)
+        Duration::try_from_secs_f64(bytes as f64 / self.window.link_speed() / 2.0)
+            .ok()
+            .filter(|_| weight(bytes) > 1)
     }
 
     /// For an upload. Returns `None` for more than a quarter of all memory, which belongs on disk.
     pub async fn memory(&self, bytes: u64) -> Option<Permit> {
-        let Scheduler { memory, max_part_in_memory, .. } = &*self.scheduler;
-        if bytes > *max_part_in_memory { None } else { Some(memory.acquire(self.place.holder, bytes).await) }
+        let Scheduler {
+            memory,
+            max_part_in_memory,
+            ..
+        } = &*self.scheduler;
+        if bytes > *max_part_in_memory {
+            None
+        } else {
+            Some(memory.acquire(self.place.holder, bytes).await)
+        }
     }
 
     pub fn is_memory_contended(&self) -> bool {
@@ -134,11 +176,23 @@ impl Share {
 
     /// For a download, which never waits for memory.
     pub fn try_read_ahead(&self, bytes: u64) -> Option<[Permit; 2]> {
-        let (Scheduler { read_ahead, memory, .. }, holder) = (&*self.scheduler, self.place.holder);
-        Some([read_ahead.try_acquire(holder, bytes)?, memory.try_acquire(holder, bytes)?])
+        let (
+            Scheduler {
+                read_ahead, memory, ..
+            },
+            holder,
+        ) = (&*self.scheduler, self.place.holder);
+        Some([
+            read_ahead.try_acquire(holder, bytes)?,
+            memory.try_acquire(holder, bytes)?,
+        ])
     }
 }
 
 fn weight(bytes: u64) -> u32 {
-    if bytes <= SMALL_PART_BYTES { 1 } else { SMALL_PARTS_PER_PART }
+    if bytes <= SMALL_PART_BYTES {
+        1
+    } else {
+        SMALL_PARTS_PER_PART
+    }
 }

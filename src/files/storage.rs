@@ -56,12 +56,19 @@ impl From<Failure> for StorageError {
 impl From<reqwest::Error> for StorageError {
     fn from(error: reqwest::Error) -> Self {
         let error = error.without_url();
-        if error.is_builder() { Self::fatal(unreachable(&error)) } else { Self::transient(unreachable(&error)) }
+        if error.is_builder() {
+            Self::fatal(unreachable(&error))
+        } else {
+            Self::transient(unreachable(&error))
+        }
     }
 }
 
 fn unreachable(error: &(dyn std::error::Error + 'static)) -> String {
-    format!("could not be reached, or cut the connection ({})", with_causes(error))
+    format!(
+        "could not be reached, or cut the connection ({})",
+        with_causes(error)
+    )
 }
 
 /// `fault` completes a sentence that starts with "MASV's storage".
@@ -80,12 +87,25 @@ pub struct Storage {
 
 impl Storage {
     pub fn new(transport: &Transport, reach: Reach) -> reqwest::Result<Self> {
-        let (stall, ack_timeout) = (transport.timeouts.stall, transport.timeouts.stall.max(MIN_ACK_TIMEOUT));
+        let (stall, ack_timeout) = (
+            transport.timeouts.stall,
+            transport.timeouts.stall.max(MIN_ACK_TIMEOUT),
+        );
         let client = platform::with_ack_timeout(transport.client_builder(), ack_timeout);
-        let client = client.pool_idle_timeout(IDLE_TIMEOUT).pool_max_idle_per_host(MAX_IDLE_CONNECTIONS).build()?;
+        let client = client
+            .pool_idle_timeout(IDLE_TIMEOUT)
+            .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
+            .build()?;
         let connector = connector::new(transport, Some(ack_timeout));
-        let verbatim = Client::builder(TokioExecutor::new()).pool_max_idle_per_host(0).build(connector);
-        Ok(Self { client, verbatim, reach, stall })
+        let verbatim = Client::builder(TokioExecutor::new())
+            .pool_max_idle_per_host(0)
+            .build(connector);
+        Ok(Self {
+            client,
+            verbatim,
+            reach,
+            stall,
+        })
     }
 
     /// Returns a reply only if it reports success. `complete` adds to the request, again after each redirect.
@@ -94,7 +114,8 @@ impl Storage {
         blueprint: &Blueprint,
         complete: impl Fn(&mut Request<Body>),
     ) -> Result<Response, StorageError> {
-        self.send_until(blueprint, complete, tokio::time::sleep(self.stall)).await
+        self.send_until(blueprint, complete, tokio::time::sleep(self.stall))
+            .await
     }
 
     /// For a request with a long body, whose sender knows better when it has stalled.
@@ -108,7 +129,11 @@ impl Storage {
             response = self.follow(blueprint.clone(), complete) => response?,
             () = stalled => return Err(self.stalled()),
         };
-        if response.status().is_success() { Ok(response) } else { Err(self.refusal(response).await) }
+        if response.status().is_success() {
+            Ok(response)
+        } else {
+            Err(self.refusal(response).await)
+        }
     }
 
     async fn follow(
@@ -120,16 +145,27 @@ impl Storage {
             let (mut request, url) = (blueprint.request()?, blueprint.url()?);
             complete(&mut request);
             let is_get = request.method() == Method::GET;
-            let response = if (request.uri().path(), request.uri().query()) == (url.path(), url.query()) {
-                self.client.execute(request.try_into()?).await?
-            } else {
-                let response = self.verbatim.request(request).await;
-                response.map_err(|error| StorageError::transient(unreachable(&error)))?.map(Body::wrap).into()
-            };
+            let response =
+                if (request.uri().path(), request.uri().query()) == (url.path(), url.query()) {
+                    self.client.execute(request.try_into()?).await?
+                } else {
+                    let response = self.verbatim.request(request).await;
+                    response
+                        .map_err(|error| StorageError::transient(unreachable(&error)))?
+                        .map(Body::wrap)
+                        .into()
+                };
             let status = response.status().as_u16();
-            let location = response.headers().get(LOCATION).and_then(|value| value.to_str().ok());
-            match location.filter(|_| matches!(status, 307 | 308) || (is_get && matches!(status, 301..=303))) {
-                Some(location) => blueprint = blueprint.redirected(self.check_redirect(&url, location).await?),
+            let location = response
+                .headers()
+                .get(LOCATION)
+                .and_then(|value| value.to_str().ok());
+            match location
+                .filter(|_| matches!(status, 307 | 308) || (is_get && matches!(status, 301..=303)))
+            {
+                Some(location) => {
+                    blueprint = blueprint.redirected(self.check_redirect(&url, location).await?)
+                }
                 None => return Ok(response),
             }
         }
@@ -137,26 +173,52 @@ impl Storage {
     }
 
     /// Returns the whole URL.
-    async fn check_redirect(&self, from: &reqwest::Url, location: &str) -> Result<String, StorageError> {
-        let to = from.join(location).ok().filter(|to| to.scheme() == "https" || to.scheme() == from.scheme());
-        let to = to.ok_or_else(|| StorageError::fatal("redirected a request to an invalid or unencrypted URL"))?;
+    async fn check_redirect(
+        &self,
+        from: &reqwest::Url,
+        location: &str,
+    ) -> Result<String, StorageError> {
+        let to = from
+            .join(location)
+            .ok()
+            .filter(|to| to.scheme() == "https" || to.scheme() == from.scheme());
+        let to = to.ok_or_else(|| {
+            StorageError::fatal("redirected a request to an invalid or unencrypted URL")
+        })?;
         // Behind an egress proxy, this machine may not be able to resolve the name.
         let host = format!("{}:0", to.host_str().unwrap_or_default());
         let addresses = timeout(Duration::from_secs(1), tokio::net::lookup_host(host)).await;
-        if addresses.into_iter().flatten().flatten().any(|address| !self.reach.includes(address.ip())) {
+        if addresses
+            .into_iter()
+            .flatten()
+            .flatten()
+            .any(|address| !self.reach.includes(address.ip()))
+        {
             return Err(StorageError::fatal(
                 "redirected a request to a loopback, link-local or cloud metadata address",
             ));
         }
-        Ok(if location.contains("://") && location.starts_with("http") { location.to_owned() } else { to.into() })
+        Ok(
+            if location.contains("://") && location.starts_with("http") {
+                location.to_owned()
+            } else {
+                to.into()
+            },
+        )
     }
 
     pub async fn next_piece(&self, response: &mut Response) -> Result<Option<Bytes>, StorageError> {
-        Ok(timeout(self.stall, response.chunk()).await.map_err(|_| self.stalled())??)
+        Ok(timeout(self.stall, response.chunk())
+            .await
+            .map_err(|_| self.stalled())??)
     }
 
     /// The text of the first element called `name` in an XML reply, in any namespace.
-    pub async fn xml_element(&self, mut response: Response, name: &str) -> Result<Option<String>, StorageError> {
+    pub async fn xml_element(
+        &self,
+        mut response: Response,
+        name: &str,
+    ) -> Result<Option<String>, StorageError> {
         let mut xml = Vec::new();
         while xml.len() < MAX_XML_BYTES
             && let Some(piece) = self.next_piece(&mut response).await?
@@ -170,7 +232,9 @@ impl Storage {
     async fn refusal(&self, response: Response) -> StorageError {
         let status = response.status();
         let code = self.xml_element(response, "Code").await.ok().flatten();
-        let code = code.filter(|code| code.len() <= 64 && code.chars().all(|letter| letter.is_ascii_alphanumeric()));
+        let code = code.filter(|code| {
+            code.len() <= 64 && code.chars().all(|letter| letter.is_ascii_alphanumeric())
+        });
         let code = code.map(|code| format!(" ({code})")).unwrap_or_default();
         let failure = storage_failure(format!("answered {}{code}", status.as_u16()));
         match status {
@@ -178,7 +242,9 @@ impl Storage {
             StatusCode::FORBIDDEN | StatusCode::UNAUTHORIZED | StatusCode::BAD_REQUEST => {
                 StorageError::Expired(failure)
             }
-            StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS => StorageError::Transient(failure),
+            StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS => {
+                StorageError::Transient(failure)
+            }
             StatusCode::NOT_FOUND => StorageError::NotFound(failure),
             _ if status.is_server_error() => StorageError::Transient(failure),
             _ => StorageError::Fatal(failure),
@@ -186,13 +252,18 @@ impl Storage {
     }
 
     fn stalled(&self) -> StorageError {
-        StorageError::transient(format!("made no progress for {:?} (timeouts.stall)", self.stall))
+        StorageError::transient(format!(
+            "made no progress for {:?} (timeouts.stall)",
+            self.stall
+        ))
     }
 }
 
 fn element_text(xml: &str, name: &str) -> Option<String> {
     let document = roxmltree::Document::parse(xml).ok()?;
-    let element = document.descendants().find(|node| node.tag_name().name() == name)?;
+    let element = document
+        .descendants()
+        .find(|node| node.tag_name().name() == name)?;
     element.text().map(str::to_owned)
 }
 
@@ -207,7 +278,11 @@ mod tests {
             "<?xml version='1.0'?>\n<R xmlns='urn:s3'><Key>UploadId</Key><UploadId>a&#38;b</UploadId></R>",
             "<s:R xmlns:s='urn:s3'><s:UploadId><![CDATA[a&b]]></s:UploadId></s:R>",
         ] {
-            assert_eq!(element_text(xml, "UploadId").as_deref(), Some("a&b"), "{xml}");
+            assert_eq!(
+                element_text(xml, "UploadId").as_deref(),
+                Some("a&b"),
+                "{xml}"
+            );
         }
         for xml in ["", "{}", "<R><UploadId/></R>", "<R><UploadId>cut"] {
             assert_eq!(element_text(xml, "UploadId"), None, "{xml}");

@@ -77,27 +77,57 @@ pub struct Transfer {
 
 impl Transfers {
     pub fn new(metrics: FileMetrics) -> Self {
-        Self { table: Arc::default(), next_number: AtomicU64::new(0), metrics }
+        Self {
+            table: Arc::default(),
+            next_number: AtomicU64::new(0),
+            metrics,
+        }
     }
 
     /// Those under way and then those that have ended, each newest first.
     pub fn recent(&self) -> Vec<TransferStatus> {
         let table = self.table.lock();
         let ended: BTreeMap<_, _> = table.ended.values().flatten().collect();
-        table.under_way.values().rev().chain(ended.into_values().rev()).cloned().collect()
+        table
+            .under_way
+            .values()
+            .rev()
+            .chain(ended.into_values().rev())
+            .cloned()
+            .collect()
     }
 }
 
 impl Transfer {
-    pub fn start(context: &Context, direction: Direction, package: &str, path: &str, total_bytes: Option<u64>) -> Self {
-        let Transfers { table, next_number, metrics } = &context.files.transfers;
+    pub fn start(
+        context: &Context,
+        direction: Direction,
+        package: &str,
+        path: &str,
+        total_bytes: Option<u64>,
+    ) -> Self {
+        let Transfers {
+            table,
+            next_number,
+            metrics,
+        } = &context.files.transfers;
         let direction = match direction {
             Direction::Upload => "upload",
             Direction::Download => "download",
         };
-        let (client, path) = (context.api.caller().client.name.to_string(), format!("/{path}"));
+        let (client, path) = (
+            context.api.caller().client.name.to_string(),
+            format!("/{path}"),
+        );
         let status = TransferStatus {
-            progress: Progress { client, direction, package_id: package.to_owned(), path, bytes: 0, total_bytes },
+            progress: Progress {
+                client,
+                direction,
+                package_id: package.to_owned(),
+                path,
+                bytes: 0,
+                total_bytes,
+            },
             address: context.address,
             package_name: context.api.package_names().get(package),
             bytes_per_second: 0,
@@ -108,19 +138,28 @@ impl Transfer {
         };
         let number = next_number.fetch_add(1, Relaxed);
         table.lock().under_way.insert(number, status);
-        metrics.active.get_or_create(&[("direction", direction)]).inc();
+        metrics
+            .active
+            .get_or_create(&[("direction", direction)])
+            .inc();
         Self {
             table: table.clone(),
             number,
             started: Instant::now(),
             metrics: metrics.clone(),
-            bytes: metrics.bytes.get_or_create_owned(&[("direction", direction)]),
+            bytes: metrics
+                .bytes
+                .get_or_create_owned(&[("direction", direction)]),
             outcome: Mutex::default(),
         }
     }
 
     fn update(&self, change: impl FnOnce(&mut TransferStatus)) {
-        self.table.lock().under_way.entry(self.number).and_modify(change);
+        self.table
+            .lock()
+            .under_way
+            .entry(self.number)
+            .and_modify(change);
     }
 
     /// For bytes that storage or the client has taken.
@@ -129,7 +168,8 @@ impl Transfer {
         self.update(|status| {
             status.progress.bytes += bytes;
             status.moved += bytes;
-            status.bytes_per_second = (status.moved as f64 / self.started.elapsed().as_secs_f64()) as u64;
+            status.bytes_per_second =
+                (status.moved as f64 / self.started.elapsed().as_secs_f64()) as u64;
         });
     }
 
@@ -148,7 +188,11 @@ impl Transfer {
     }
 
     pub fn bytes(&self) -> u64 {
-        self.table.lock().under_way.get(&self.number).map_or(0, |status| status.progress.bytes)
+        self.table
+            .lock()
+            .under_way
+            .get(&self.number)
+            .map_or(0, |status| status.progress.bytes)
     }
 
     pub fn end(&self, outcome: Result<(), Failure>) {
@@ -157,14 +201,30 @@ impl Transfer {
 }
 
 impl Table {
-    fn end(&mut self, number: u64, outcome: &'static str, reason: Option<&'static str>) -> Option<Progress> {
+    fn end(
+        &mut self,
+        number: u64,
+        outcome: &'static str,
+        reason: Option<&'static str>,
+    ) -> Option<Progress> {
         let status = self.under_way.remove(&number)?;
-        let (progress, ended) =
-            (status.progress.clone(), self.ended.entry(status.progress.client.clone()).or_default());
+        let (progress, ended) = (
+            status.progress.clone(),
+            self.ended
+                .entry(status.progress.client.clone())
+                .or_default(),
+        );
         if ended.len() == ENDED_KEPT {
             ended.pop_first();
         }
-        ended.insert(number, TransferStatus { outcome: Some(outcome), reason, ..status });
+        ended.insert(
+            number,
+            TransferStatus {
+                outcome: Some(outcome),
+                reason,
+                ..status
+            },
+        );
         Some(progress)
     }
 }
@@ -177,15 +237,39 @@ impl Drop for Transfer {
             None => ("cancelled", None),
         };
         let reason = failure.as_ref().map(|failure| failure.reason.name());
-        let Some(progress) = self.table.lock().end(self.number, outcome, reason) else { return };
-        let Progress { client, direction, package_id: package, path, bytes, .. } = progress;
-        self.metrics.active.get_or_create(&[("direction", direction)]).dec();
-        self.metrics.ended.get_or_create(&[("direction", direction), ("outcome", outcome)]).inc();
+        let Some(progress) = self.table.lock().end(self.number, outcome, reason) else {
+            return;
+        };
+        let Progress {
+            client,
+            direction,
+            package_id: package,
+            path,
+            bytes,
+            ..
+        } = progress;
+        self.metrics
+            .active
+            .get_or_create(&[("direction", direction)])
+            .dec();
+        self.metrics
+            .ended
+            .get_or_create(&[("direction", direction), ("outcome", outcome)])
+            .inc();
         let ms = self.started.elapsed().as_millis() as u64;
         match failure {
             None => tracing::info!(client, package, path, bytes, ms, "{direction} {outcome}"),
             Some(Failure { detail, .. }) => {
-                tracing::warn!(client, package, path, bytes, ms, reason, detail, "{direction} {outcome}");
+                tracing::warn!(
+                    client,
+                    package,
+                    path,
+                    bytes,
+                    ms,
+                    reason,
+                    detail,
+                    "{direction} {outcome}"
+                );
             }
         }
     }

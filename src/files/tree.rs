@@ -61,11 +61,32 @@ impl Item {
     fn new(path: &str, node: Node, is_repaired: bool) -> Self {
         let (is_file, file) = match node {
             Node::File(file) => (true, file),
-            Node::Folder => (false, File { id: String::new(), size: 0, modified: None, is_infected: false }),
+            Node::Folder => (
+                false,
+                File {
+                    id: String::new(),
+                    size: 0,
+                    modified: None,
+                    is_infected: false,
+                },
+            ),
         };
-        let File { id, size, modified, is_infected } = file;
+        let File {
+            id,
+            size,
+            modified,
+            is_infected,
+        } = file;
         let path_bytes = path.len().try_into().expect("a safe path is short");
-        Self { text: [path, &id].concat().into(), path_bytes, size, modified, is_file, is_infected, is_repaired }
+        Self {
+            text: [path, &id].concat().into(),
+            path_bytes,
+            size,
+            modified,
+            is_file,
+            is_infected,
+            is_repaired,
+        }
     }
 
     /// Leaves out MASV's own zips, and files whose upload was never finished.
@@ -93,9 +114,19 @@ impl Item {
     }
 
     fn node(&self) -> Node {
-        let Self { size, modified, is_infected, .. } = *self;
+        let Self {
+            size,
+            modified,
+            is_infected,
+            ..
+        } = *self;
         if self.is_file {
-            Node::File(File { id: self.id().to_owned(), size, modified, is_infected })
+            Node::File(File {
+                id: self.id().to_owned(),
+                size,
+                modified,
+                is_infected,
+            })
         } else {
             Node::Folder
         }
@@ -135,9 +166,12 @@ impl Tree {
     /// Duplicates get their numbers last, so that they take no other file's name.
     fn number(&self, duplicates: &mut [Item]) {
         duplicates.sort_unstable_by(|one, other| one.precedence().cmp(&other.precedence()));
-        let (hasher, mut last_numbers, mut taken) = (RandomState::new(), HashMap::new(), HashSet::new());
+        let (hasher, mut last_numbers, mut taken) =
+            (RandomState::new(), HashMap::new(), HashSet::new());
         for item in duplicates {
-            let number = last_numbers.entry(hasher.hash_one(path::numbered(item.path(), 0))).or_insert(1);
+            let number = last_numbers
+                .entry(hasher.hash_one(path::numbered(item.path(), 0)))
+                .or_insert(1);
             let free = loop {
                 *number += 1;
                 let candidate = path::numbered(item.path(), *number);
@@ -161,20 +195,28 @@ impl Tree {
     /// Adds the files whose paths are free. Returns `None` if there is no memory for them.
     pub fn add(&mut self, files: &[(String, File)]) -> Option<()> {
         let new = files.iter().filter(|(path, _)| self.get(path).is_none());
-        let items: Vec<_> = new.map(|(path, file)| Item::new(path, Node::File(file.clone()), false)).collect();
-        self.share.grow(items.iter().map(Item::memory_bytes).sum()).ok()?;
+        let items: Vec<_> = new
+            .map(|(path, file)| Item::new(path, Node::File(file.clone()), false))
+            .collect();
+        self.share
+            .grow(items.iter().map(Item::memory_bytes).sum())
+            .ok()?;
         self.add_all(items);
         Some(())
     }
 
     pub fn try_clone(&self) -> Option<Self> {
-        Some(Self { share: self.share.try_clone()?, items: self.items.clone() })
+        Some(Self {
+            share: self.share.try_clone()?,
+            items: self.items.clone(),
+        })
     }
 
     pub fn get(&self, path: &str) -> Option<Node> {
         match self.items.get(self.position(path)) {
             Some(item) if item.path() == path => Some(item.node()),
-            next => (path.is_empty() || next.is_some_and(|item| item.is_within(path))).then_some(Node::Folder),
+            next => (path.is_empty() || next.is_some_and(|item| item.is_within(path)))
+                .then_some(Node::Folder),
         }
     }
 
@@ -189,13 +231,15 @@ impl Tree {
 
     /// Where `path` is, or would be.
     fn position(&self, path: &str) -> usize {
-        self.items.partition_point(|item| order::paths(item.path(), path).is_lt())
+        self.items
+            .partition_point(|item| order::paths(item.path(), path).is_lt())
     }
 }
 
 fn sort(items: &mut [Item]) {
     items.sort_unstable_by(|one, other| {
-        order::paths(one.path(), other.path()).then_with(|| one.precedence().cmp(&other.precedence()))
+        order::paths(one.path(), other.path())
+            .then_with(|| one.precedence().cmp(&other.precedence()))
     });
 }
 
@@ -204,11 +248,19 @@ fn take_duplicates(sorted: &mut Vec<Item>) -> Vec<Item> {
     let (mut is_duplicate, mut next) = (Vec::with_capacity(sorted.len()), 0);
     for same in sorted.chunk_by(|one, other| one.path() == other.path()) {
         next += same.len();
-        let is_folder = sorted.get(next).is_some_and(|next| next.is_within(same[0].path()));
-        is_duplicate.extend(same.iter().enumerate().map(|(index, item)| item.is_file && (is_folder || index > 0)));
+        let is_folder = sorted
+            .get(next)
+            .is_some_and(|next| next.is_within(same[0].path()));
+        is_duplicate.extend(
+            same.iter()
+                .enumerate()
+                .map(|(index, item)| item.is_file && (is_folder || index > 0)),
+        );
     }
     let mut is_duplicate = is_duplicate.into_iter();
-    sorted.extract_if(.., |_| is_duplicate.next() == Some(true)).collect()
+    sorted
+        .extract_if(.., |_| is_duplicate.next() == Some(true))
+        .collect()
 }
 
 #[cfg(test)]

@@ -49,17 +49,29 @@ pub use records::Records;
 use request::UploadRequest;
 pub use sweep::sweep_regularly;
 
-pub async fn to_team(context: Context, target: Target, request: Request) -> Result<Response, Failure> {
+pub async fn to_team(
+    context: Context,
+    target: Target,
+    request: Request,
+) -> Result<Response, Failure> {
     let destination = Destination::team(&target, request.headers())?;
     answer(context, target, destination, request).await
 }
 
-pub async fn to_portal(context: Context, target: Target, request: Request) -> Result<Response, Failure> {
+pub async fn to_portal(
+    context: Context,
+    target: Target,
+    request: Request,
+) -> Result<Response, Failure> {
     let destination = Destination::portal(&target, request.headers())?;
     answer(context, target, destination, request).await
 }
 
-pub async fn to_package(context: Context, target: Target, request: Request) -> Result<Response, Failure> {
+pub async fn to_package(
+    context: Context,
+    target: Target,
+    request: Request,
+) -> Result<Response, Failure> {
     let destination = Destination::package(&target, request.headers())?;
     answer(context, target, destination, request).await
 }
@@ -75,17 +87,46 @@ async fn answer(
     let request = UploadRequest::new(&target, &head, destination, body.length())?;
     body.digests = Digests::of(&head.headers)?;
     // A task of its own, so that it finishes or cleans up even if the client hangs up and this handler is dropped.
-    let task = context.files.uploads.clone().spawn(async move { upload(&context, &request, body).await });
-    let receipt = task.await.map_err(|_| Reason::Internal.because("The upload ended unexpectedly. Report this."))??;
-    let replayed = receipt.is_replayed.then_some([("idempotent-replayed", "true")]);
+    let task = context
+        .files
+        .uploads
+        .clone()
+        .spawn(async move { upload(&context, &request, body).await });
+    let receipt = task
+        .await
+        .map_err(|_| Reason::Internal.because("The upload ended unexpectedly. Report this."))??;
+    let replayed = receipt
+        .is_replayed
+        .then_some([("idempotent-replayed", "true")]);
     Ok((StatusCode::CREATED, replayed, JsonLine(receipt)).into_response())
 }
 
-async fn upload(context: &Context, request: &UploadRequest, body: Incoming) -> Result<Receipt, Failure> {
+async fn upload(
+    context: &Context,
+    request: &UploadRequest,
+    body: Incoming,
+) -> Result<Receipt, Failure> {
     preflight::check(&context.api, &request.destination).await?;
-    let share = context.files.scheduler.admit(Direction::Upload, body.client_wait.clone(), &context.throttles).await?;
+    let share = context
+        .files
+        .scheduler
+        .admit(
+            Direction::Upload,
+            body.client_wait.clone(),
+            &context.throttles,
+        )
+        .await?;
     let record = Record::of(&context.files.records, context.api.caller(), request).await?;
-    let outcome = record.while_held(Attempt { context, request, record: &record }.run(body, share)).await;
+    let outcome = record
+        .while_held(
+            Attempt {
+                context,
+                request,
+                record: &record,
+            }
+            .run(body, share),
+        )
+        .await;
     record.close().await;
     outcome
 }

@@ -19,9 +19,14 @@ pub struct Api {
 }
 
 impl Api {
-    pub async fn send(&self, call: &Call, credential: Option<&Credential>) -> Result<Reply, Failure> {
+    pub async fn send(
+        &self,
+        call: &Call,
+        credential: Option<&Credential>,
+    ) -> Result<Reply, Failure> {
         let url = format!("{}{}", self.upstream.origin(), call.target).parse();
-        let url = url.map_err(|_| Reason::InvalidPath.because("An id or secret does not fit in a URL."))?;
+        let url =
+            url.map_err(|_| Reason::InvalidPath.because("An id or secret does not fit in a URL."))?;
         let mut request = reqwest::Request::new(call.method.clone(), url);
         *request.body_mut() = call.body.clone().map(Into::into);
         let headers = request.headers_mut();
@@ -31,12 +36,23 @@ impl Api {
         }
 
         let (head, bytes) = self.upstream.call(request).await?.into_parts();
-        let json = serde_json::from_slice(bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&bytes)).unwrap_or_default();
-        let tokens = if head.status.is_success() { self.tokens_in(call, &json)? } else { Vec::new() };
+        let json = serde_json::from_slice(bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&bytes))
+            .unwrap_or_default();
+        let tokens = if head.status.is_success() {
+            self.tokens_in(call, &json)?
+        } else {
+            Vec::new()
+        };
         if !tokens.is_empty() {
             self.names.learn(&json);
         }
-        Ok(Reply { status: head.status, headers: head.headers, json, tokens, purpose: call.purpose })
+        Ok(Reply {
+            status: head.status,
+            headers: head.headers,
+            json,
+            tokens,
+            purpose: call.purpose,
+        })
     }
 
     fn tokens_in(&self, call: &Call, json: &Value) -> Result<Vec<FoundToken>, Failure> {
@@ -44,12 +60,20 @@ impl Api {
         let route = table.find(&call.method, path.literal.as_ref().unwrap_or(&path.normal));
         let mut tokens = Vec::new();
         for location in route.row.tokens.iter() {
-            let from_path = route.ids.package.filter(|_| location.kind != TokenKind::Transfer);
-            tokens.extend(location.find(json).into_iter().map(|(id, secret)| FoundToken {
-                kind: location.kind,
-                id: id.or(from_path).map(str::to_owned),
-                secret: secret.to_owned(),
-            }));
+            let from_path = route
+                .ids
+                .package
+                .filter(|_| location.kind != TokenKind::Transfer);
+            tokens.extend(
+                location
+                    .find(json)
+                    .into_iter()
+                    .map(|(id, secret)| FoundToken {
+                        kind: location.kind,
+                        id: id.or(from_path).map(str::to_owned),
+                        secret: secret.to_owned(),
+                    }),
+            );
         }
         Ok(tokens)
     }

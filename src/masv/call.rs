@@ -42,21 +42,44 @@ impl Call {
     fn get(purpose: &'static str, target: String) -> Self {
         let json = HeaderValue::from_static("application/json");
         let headers = HeaderMap::from_iter([(CONTENT_TYPE, json.clone()), (ACCEPT, json)]);
-        Self { purpose, method: Method::GET, is_idempotent: true, target, headers, body: None }
+        Self {
+            purpose,
+            method: Method::GET,
+            is_idempotent: true,
+            target,
+            headers,
+            body: None,
+        }
     }
 
     fn delete(purpose: &'static str, target: String) -> Self {
-        Self { method: Method::DELETE, ..Self::get(purpose, target) }
+        Self {
+            method: Method::DELETE,
+            ..Self::get(purpose, target)
+        }
     }
 
     /// `Value::Null` sends an empty body.
     fn post(purpose: &'static str, target: String, body: &Value) -> Self {
-        let body = Some(if body.is_null() { Bytes::new() } else { body.to_string().into() });
-        Self { method: Method::POST, is_idempotent: false, body, ..Self::get(purpose, target) }
+        let body = Some(if body.is_null() {
+            Bytes::new()
+        } else {
+            body.to_string().into()
+        });
+        Self {
+            method: Method::POST,
+            is_idempotent: false,
+            body,
+            ..Self::get(purpose, target)
+        }
     }
 
     pub fn sign_in(email: &str, password: &str) -> Self {
-        Self::post(SIGN_IN, "/v1/auth".into(), &json!({ "email": email, "password": password }))
+        Self::post(
+            SIGN_IN,
+            "/v1/auth".into(),
+            &json!({ "email": email, "password": password }),
+        )
     }
 
     pub fn teams() -> Self {
@@ -64,7 +87,14 @@ impl Call {
     }
 
     pub fn look_up(team: &str, package: &str) -> Self {
-        Self::get(LOOK_UP, format!("/v1.1/teams/{}/packages/{}", encode_id(team), encode_id(package)))
+        Self::get(
+            LOOK_UP,
+            format!(
+                "/v1.1/teams/{}/packages/{}",
+                encode_id(team),
+                encode_id(package)
+            ),
+        )
     }
 
     /// Newest first and in every state: by default MASV leaves out unfinished and archived packages.
@@ -73,31 +103,53 @@ impl Call {
             Listing::Sent => "packages",
             Listing::Inbox => "inbox",
         };
-        let query =
-            format!("page={page}&limit={}&sort=-created_at&status=new,finalized,expired,archived", Listing::PAGE_SIZE);
-        Self::get("list packages", format!("/v1.1/teams/{}/{list}?{query}", encode_id(team)))
+        let query = format!(
+            "page={page}&limit={}&sort=-created_at&status=new,finalized,expired,archived",
+            Listing::PAGE_SIZE
+        );
+        Self::get(
+            "list packages",
+            format!("/v1.1/teams/{}/{list}?{query}", encode_id(team)),
+        )
     }
 
     /// A team's portals, tags or the like.
     pub fn collection(team: &str, name: &str) -> Self {
-        Self::get("list what a team has", format!("/v1/teams/{}/{name}", encode_id(team)))
+        Self::get(
+            "list what a team has",
+            format!("/v1/teams/{}/{name}", encode_id(team)),
+        )
     }
 
     /// It has no pages. Unfinished packages are asked for as in a team's list of this version.
     pub fn portal_packages(portal: &str) -> Self {
-        Self::get("list a portal's packages", format!("/v1/portals/{}/packages?new=true", encode_id(portal)))
+        Self::get(
+            "list a portal's packages",
+            format!("/v1/portals/{}/packages?new=true", encode_id(portal)),
+        )
     }
 
     pub fn find_portal(subdomain: &str) -> Self {
-        Self::get("find the portal", format!("/v1/subdomains/portals/{}", encode_id(subdomain)))
+        Self::get(
+            "find the portal",
+            format!("/v1/subdomains/portals/{}", encode_id(subdomain)),
+        )
     }
 
     pub fn create_team_package(team: &str, fields: &Value) -> Self {
-        Self::post("create the package", format!("/v1/teams/{}/packages", encode_id(team)), fields)
+        Self::post(
+            "create the package",
+            format!("/v1/teams/{}/packages", encode_id(team)),
+            fields,
+        )
     }
 
     pub fn create_portal_package(portal: &str, fields: &Value) -> Self {
-        Self::post("create the package", format!("/v1/portals/{}/packages", encode_id(portal)), fields)
+        Self::post(
+            "create the package",
+            format!("/v1/portals/{}/packages", encode_id(portal)),
+            fields,
+        )
     }
 
     pub fn package(package: &str) -> Self {
@@ -106,14 +158,26 @@ impl Call {
 
     /// MASV then mails the package's recipients.
     pub fn finalize_package(package: &str) -> Self {
-        Self::post("finalize the package", in_package(package, "/finalize"), &Value::Null)
+        Self::post(
+            "finalize the package",
+            in_package(package, "/finalize"),
+            &Value::Null,
+        )
     }
 
     /// `time` is in RFC 3339.
     pub fn set_expiry(package: &str, time: &str) -> Self {
         let fields = json!({ "unlimited_storage": false, "expiry": time });
-        let call = Self::post("set the package's expiry", in_package(package, "/expiry"), &fields);
-        Self { method: Method::PUT, is_idempotent: true, ..call }
+        let call = Self::post(
+            "set the package's expiry",
+            in_package(package, "/expiry"),
+            &fields,
+        );
+        Self {
+            method: Method::PUT,
+            is_idempotent: true,
+            ..call
+        }
     }
 
     pub fn delete_package(package: &str) -> Self {
@@ -132,11 +196,20 @@ impl Call {
     }
 
     pub fn open_link(link: &str, secret: &str, password: Option<&[u8]>) -> Self {
-        let query = form_urlencoded::Serializer::new(String::new()).append_pair("secret", secret).finish();
+        let query = form_urlencoded::Serializer::new(String::new())
+            .append_pair("secret", secret)
+            .finish();
         let mut password = password.and_then(|password| HeaderValue::from_bytes(password).ok());
-        password.iter_mut().for_each(|value| value.set_sensitive(true));
+        password
+            .iter_mut()
+            .for_each(|value| value.set_sensitive(true));
         let call = Self::get(OPEN_LINK, format!("/v1/links/{}?{query}", encode_id(link)));
-        call.with_headers(password.map(|password| (LINK_PASSWORD, password)).into_iter().collect())
+        call.with_headers(
+            password
+                .map(|password| (LINK_PASSWORD, password))
+                .into_iter()
+                .collect(),
+        )
     }
 
     pub fn upload_limits() -> Self {
@@ -151,7 +224,8 @@ impl Call {
         size: Option<u64>,
         modified: &str,
     ) -> Self {
-        let mut fields = json!({ "kind": kind, "name": name, "path": folder, "last_modified": modified });
+        let mut fields =
+            json!({ "kind": kind, "name": name, "path": folder, "last_modified": modified });
         if let Some(size) = size {
             fields["size"] = size.into();
         }
@@ -159,9 +233,18 @@ impl Call {
     }
 
     /// `start` counts from 0.
-    pub fn part_blueprints(package: &str, file: &str, upload_id: &str, start: u64, count: u64) -> Self {
+    pub fn part_blueprints(
+        package: &str,
+        file: &str,
+        upload_id: &str,
+        start: u64,
+        count: u64,
+    ) -> Self {
         let target = in_file(package, file, &format!("?start={start}&count={count}"));
-        Self { is_idempotent: true, ..Self::post("upload a file", target, &json!({ "upload_id": upload_id })) }
+        Self {
+            is_idempotent: true,
+            ..Self::post("upload a file", target, &json!({ "upload_id": upload_id }))
+        }
     }
 
     /// `etags` are in the order of the parts.
@@ -173,14 +256,19 @@ impl Call {
         part_bytes: u64,
         etags: &[&str],
     ) -> Self {
-        let part = |(number, etag): (u64, _)| json!({ "partNumber": number.to_string(), "etag": etag });
+        let part =
+            |(number, etag): (u64, _)| json!({ "partNumber": number.to_string(), "etag": etag });
         let fields = json!({
             "size": size,
             "chunk_size": part_bytes,
             "file_extras": { "upload_id": upload_id },
             "chunk_extras": (1..).zip(etags).map(part).collect::<Value>(),
         });
-        Self::post("finalize a file", in_file(package, file, "/finalize"), &fields)
+        Self::post(
+            "finalize a file",
+            in_file(package, file, "/finalize"),
+            &fields,
+        )
     }
 
     /// The calls that upload one file. Capitals stand for an id that MASV has yet to give.
@@ -205,40 +293,65 @@ impl Call {
     }
 
     pub fn transfers(package: &str) -> Self {
-        Self::get("list the package's transfers", in_package(package, "/transfer"))
+        Self::get(
+            "list the package's transfers",
+            in_package(package, "/transfer"),
+        )
     }
 
     pub fn start_transfer(package: &str, connection: &str) -> Self {
-        Self::post("start a transfer", in_package(package, "/transfer"), &json!({ "cloud_connection_id": connection }))
+        Self::post(
+            "start a transfer",
+            in_package(package, "/transfer"),
+            &json!({ "cloud_connection_id": connection }),
+        )
     }
 
     /// For the call that reads a transfer's status: each call that may cancel it, after its description.
     pub fn cancel_guesses(&self) -> [(&'static str, Self); 2] {
         const CANCEL: &str = "cancel a transfer";
         [
-            ("a POST to cancel", Self::post(CANCEL, format!("{}/cancel", self.target), &Value::Null)),
+            (
+                "a POST to cancel",
+                Self::post(CANCEL, format!("{}/cancel", self.target), &Value::Null),
+            ),
             ("a DELETE", Self::delete(CANCEL, self.target.clone())),
         ]
     }
 
     /// At the likeliest of its paths.
     pub fn transfer(transfer: &str) -> Self {
-        Self::get("read a transfer's status", format!("/v1/transfers/{}", encode_id(transfer)))
+        Self::get(
+            "read a transfer's status",
+            format!("/v1/transfers/{}", encode_id(transfer)),
+        )
     }
 
     /// Each path that a transfer's status may have, after its pattern.
     pub fn transfer_status_guesses(package: &str, transfer: &str) -> [(&'static str, Self); 3] {
-        ["/v1/transfers/{transfer}", "/v1/transfer/{transfer}", "/v1/packages/{package}/transfer/{transfer}"].map(
-            |form| {
-                let target = form.replace("{package}", &encode_id(package)).replace("{transfer}", &encode_id(transfer));
-                (form, Self { target, ..Self::transfer(transfer) })
-            },
-        )
+        [
+            "/v1/transfers/{transfer}",
+            "/v1/transfer/{transfer}",
+            "/v1/packages/{package}/transfer/{transfer}",
+        ]
+        .map(|form| {
+            let target = form
+                .replace("{package}", &encode_id(package))
+                .replace("{transfer}", &encode_id(transfer));
+            (
+                form,
+                Self {
+                    target,
+                    ..Self::transfer(transfer)
+                },
+            )
+        })
     }
 
     /// Adds a field to a query that has one already.
     pub fn with_query(mut self, name: &str, value: Option<&str>) -> Self {
-        self.target.extend(value.map(|value| format!("&{name}={}", encode_id(value))));
+        self.target
+            .extend(value.map(|value| format!("&{name}={}", encode_id(value))));
         self
     }
 
@@ -268,7 +381,9 @@ impl Call {
         let request = Request::builder().method(&self.method).uri(&self.target);
         let mut request = request
             .body(self.body.clone().unwrap_or_default())
-            .map_err(|_| Reason::InvalidPath.because("An id or a secret is too long for a URL. Check it."))?;
+            .map_err(|_| {
+                Reason::InvalidPath.because("An id or a secret is too long for a URL. Check it.")
+            })?;
         *request.headers_mut() = self.headers.clone();
         Ok(request)
     }

@@ -14,7 +14,9 @@ pub struct Claims {
 impl Claims {
     /// Empty for a token that is no JWT.
     pub fn of(token: &str) -> Self {
-        payload(token).and_then(|json| serde_json::from_slice(&json).ok()).unwrap_or_default()
+        payload(token)
+            .and_then(|json| serde_json::from_slice(&json).ok())
+            .unwrap_or_default()
     }
 
     /// The names of all claims, which unlike their values are safe to print.
@@ -25,7 +27,9 @@ impl Claims {
 }
 
 fn payload(token: &str) -> Option<Vec<u8>> {
-    URL_SAFE_NO_PAD.decode(token.split('.').nth(1)?.trim_end_matches('=')).ok()
+    URL_SAFE_NO_PAD
+        .decode(token.split('.').nth(1)?.trim_end_matches('='))
+        .ok()
 }
 
 #[cfg(test)]
@@ -33,7 +37,11 @@ mod tests {
     use super::*;
 
     fn jwt(claims: &str) -> String {
-        format!("{}.{}.c2ln", URL_SAFE_NO_PAD.encode(r#"{"alg":"HS256"}"#), URL_SAFE_NO_PAD.encode(claims))
+        format!(
+            "{}.{}.c2ln",
+            URL_SAFE_NO_PAD.encode(r#"{"alg":"HS256"}"#),
+            URL_SAFE_NO_PAD.encode(claims)
+        )
     }
 
     #[test]

@@ -9,7 +9,8 @@ const PACKAGE_TOKEN: HeaderName = HeaderName::from_static("x-package-token");
 const TRANSFER_TOKEN: HeaderName = HeaderName::from_static("x-transfer-token");
 
 /// Narrowest first, which is the order in which echoed handles count.
-pub static CREDENTIAL_HEADERS: [HeaderName; 4] = [TRANSFER_TOKEN, PACKAGE_TOKEN, USER_TOKEN, API_KEY];
+pub static CREDENTIAL_HEADERS: [HeaderName; 4] =
+    [TRANSFER_TOKEN, PACKAGE_TOKEN, USER_TOKEN, API_KEY];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -76,7 +77,9 @@ pub struct Credential {
 impl Credential {
     /// `None` if the text is empty or cannot stand in a header.
     pub fn new(kind: TokenKind, secret: &str) -> Option<Self> {
-        let mut value = HeaderValue::from_str(secret).ok().filter(|value| !value.is_empty())?;
+        let mut value = HeaderValue::from_str(secret)
+            .ok()
+            .filter(|value| !value.is_empty())?;
         value.set_sensitive(true);
         Some(Self { kind, value })
     }

@@ -35,7 +35,9 @@ impl Listed {
 
     /// MASV adds zips of its own.
     pub fn is_zip(&self) -> bool {
-        self.kind.as_ref().is_some_and(|kind| kind.starts_with("zip"))
+        self.kind
+            .as_ref()
+            .is_some_and(|kind| kind.starts_with("zip"))
     }
 }
 
@@ -64,33 +66,47 @@ impl ListReader {
 
     pub fn finish(&self) -> Result<(), Failure> {
         let cut_off = "MASV's list of the package's files was cut off. Try again.";
-        if self.place == Place::End { Ok(()) } else { Err(Reason::UpstreamInterrupted.because(cut_off)) }
+        if self.place == Place::End {
+            Ok(())
+        } else {
+            Err(Reason::UpstreamInterrupted.because(cut_off))
+        }
     }
 
     /// Returns `None` when it needs more bytes. Serde's message is left out, since it quotes the reply.
     pub fn next_item(&mut self) -> Result<Option<Listed>, Failure> {
-        let unexpected =
-            || Reason::UpstreamError.because("MASV's list of the package's files has an unexpected form. Report this.");
+        let unexpected = || {
+            Reason::UpstreamError
+                .because("MASV's list of the package's files has an unexpected form. Report this.")
+        };
         loop {
             let rest = self.buffer[self.used..].trim_ascii_start();
             self.used = self.buffer.len() - rest.len();
             let (length, place) = match (self.place, rest) {
                 (_, []) => return Ok(None),
-                (Place::Start, [b'[', ..]) | (Place::AfterItem, [b',', ..]) => (1, Place::BeforeItem),
+                (Place::Start, [b'[', ..]) | (Place::AfterItem, [b',', ..]) => {
+                    (1, Place::BeforeItem)
+                }
                 (Place::BeforeItem | Place::AfterItem, [b']', ..]) => (1, Place::End),
                 // Go writes an empty list so.
                 (Place::Start, [b'n', b'u', b'l', b'l', ..]) => (4, Place::End),
                 (Place::Start, _) if b"null".starts_with(rest) => return Ok(None),
                 (Place::BeforeItem, _) => {
                     // Serde takes a number that is cut after its sign, point or exponent for a wrong one.
-                    let end = rest.iter().rposition(|byte| !b"-+.eE".contains(byte)).map_or(0, |last| last + 1);
+                    let end = rest
+                        .iter()
+                        .rposition(|byte| !b"-+.eE".contains(byte))
+                        .map_or(0, |last| last + 1);
                     let mut items = serde_json::Deserializer::from_slice(&rest[..end]).into_iter();
                     return match items.next() {
                         Some(Ok(listed)) => {
-                            (self.used, self.place) = (self.used + items.byte_offset(), Place::AfterItem);
+                            (self.used, self.place) =
+                                (self.used + items.byte_offset(), Place::AfterItem);
                             Ok(Some(listed))
                         }
-                        Some(Err(error)) if error.is_eof() && rest.len() <= MAX_ITEM_BYTES => Ok(None),
+                        Some(Err(error)) if error.is_eof() && rest.len() <= MAX_ITEM_BYTES => {
+                            Ok(None)
+                        }
                         _ => Err(unexpected()),
                     };
                 }
@@ -121,9 +137,16 @@ mod tests {
         let json = r#" [ {"id": "é]\"\ud83c\udfac", "size": 120, "x": [-1.5e+3, {"y": null}], "completed": true} , {"id":"2"}]"#;
         for length in 1..json.len() {
             assert_eq!(ids(json, length).unwrap(), ["é]\"🎬", "2"], "{length}");
-            assert_eq!(ids(&json[..json.floor_char_boundary(length)], 7), None, "{length}");
+            assert_eq!(
+                ids(&json[..json.floor_char_boundary(length)], 7),
+                None,
+                "{length}"
+            );
         }
-        assert_eq!((ids("null\n", 1), ids("[]", 1)), (Some(vec![]), Some(vec![])));
+        assert_eq!(
+            (ids("null\n", 1), ids("[]", 1)),
+            (Some(vec![]), Some(vec![]))
+        );
         for json in ["", "{}", "[1]", r#"[{"id":"1"}{"id":"2"}]"#, "[][]"] {
             assert_eq!(ids(json, 3), None, "{json}");
         }

@@ -27,16 +27,22 @@ impl<'a> Handle<'a> {
     pub fn of(kind: TokenKind, package: Option<&'a str>, transfer: Option<&'a str>) -> Self {
         match (kind, package, transfer) {
             (TokenKind::ApiKey | TokenKind::User, ..) => Self::User,
-            (TokenKind::Transfer, package, Some(transfer)) => {
-                Self::Transfer { package: package.unwrap_or(Self::NO_PARENT).into(), transfer: transfer.into() }
-            }
+            (TokenKind::Transfer, package, Some(transfer)) => Self::Transfer {
+                package: package.unwrap_or(Self::NO_PARENT).into(),
+                transfer: transfer.into(),
+            },
             (TokenKind::Transfer, _, None) | (_, None, _) => Self::Concealed,
             (variant, Some(package), _) => Self::Package(variant, package.into()),
         }
     }
 
     pub fn parse(text: &'a str) -> Option<Self> {
-        let id = |encoded| percent_decode_str(encoded).decode_utf8().ok().filter(|id| is_usable_id(id));
+        let id = |encoded| {
+            percent_decode_str(encoded)
+                .decode_utf8()
+                .ok()
+                .filter(|id| is_usable_id(id))
+        };
         let name = text.strip_prefix("masv-proxy.")?;
         if name == "user" {
             return Some(Self::User);
@@ -47,7 +53,10 @@ impl<'a> Handle<'a> {
             ("package", "write") => Self::Package(TokenKind::Write, id(second)?),
             ("package", "read") => Self::Package(TokenKind::Read, id(second)?),
             ("package", "management") => Self::Package(TokenKind::Management, id(second)?),
-            ("transfer", package) => Self::Transfer { package: id(package)?, transfer: id(second)? },
+            ("transfer", package) => Self::Transfer {
+                package: id(package)?,
+                transfer: id(second)?,
+            },
             _ => return None,
         })
     }
@@ -86,9 +95,16 @@ impl fmt::Display for Handle<'_> {
         match self {
             Self::User => f.write_str("masv-proxy.user"),
             Self::Concealed => f.write_str("masv-proxy.concealed"),
-            Self::Package(variant, id) => write!(f, "masv-proxy.package.{}.{}", variant.name(), encode_id(id)),
+            Self::Package(variant, id) => {
+                write!(f, "masv-proxy.package.{}.{}", variant.name(), encode_id(id))
+            }
             Self::Transfer { package, transfer } => {
-                write!(f, "masv-proxy.transfer.{}.{}", encode_id(package), encode_id(transfer))
+                write!(
+                    f,
+                    "masv-proxy.transfer.{}.{}",
+                    encode_id(package),
+                    encode_id(transfer)
+                )
             }
         }
     }
@@ -104,8 +120,14 @@ mod tests {
     fn has_the_documented_form() {
         let text = |kind, package, transfer| Handle::of(kind, package, transfer).to_string();
         assert_eq!(text(TokenKind::User, None, None), "masv-proxy.user");
-        assert_eq!(text(TokenKind::Read, Some("P-1"), None), "masv-proxy.package.read.P-1");
-        assert_eq!(text(TokenKind::Transfer, Some("P.1"), Some("T")), "masv-proxy.transfer.P%2E1.T");
+        assert_eq!(
+            text(TokenKind::Read, Some("P-1"), None),
+            "masv-proxy.package.read.P-1"
+        );
+        assert_eq!(
+            text(TokenKind::Transfer, Some("P.1"), Some("T")),
+            "masv-proxy.transfer.P%2E1.T"
+        );
     }
 
     #[test]

@@ -35,9 +35,15 @@ impl TryFrom<LocationSettings> for TokenLocation {
     type Error = String;
 
     fn try_from(LocationSettings { at, kind, id }: LocationSettings) -> Result<Self, String> {
-        let steps = steps_to(&at)
-            .ok_or_else(|| format!("{at:?} must name a key, as in \"access_token\" or \"records[*].access_token\""))?;
-        Ok(Self { at, steps, kind, id: id.unwrap_or_else(|| "id".to_owned()) })
+        let steps = steps_to(&at).ok_or_else(|| {
+            format!("{at:?} must name a key, as in \"access_token\" or \"records[*].access_token\"")
+        })?;
+        Ok(Self {
+            at,
+            steps,
+            kind,
+            id: id.unwrap_or_else(|| "id".to_owned()),
+        })
     }
 }
 
@@ -49,7 +55,9 @@ impl TryFrom<String> for BlueprintLocation {
     type Error = String;
 
     fn try_from(at: String) -> Result<Self, String> {
-        steps_to(&at).map(Self).ok_or_else(|| format!("{at:?} must name a key, as in \"url\" or \"[*].url\""))
+        steps_to(&at)
+            .map(Self)
+            .ok_or_else(|| format!("{at:?} must name a key, as in \"url\" or \"[*].url\""))
     }
 }
 
@@ -61,9 +69,13 @@ fn steps_to(at: &str) -> Option<Vec<Step>> {
         if !key.is_empty() {
             steps.push(Step::Key(key.to_owned()));
         }
-        steps.extend(std::iter::repeat_n(Step::Each, (piece.len() - key.len()) / 3));
+        steps.extend(std::iter::repeat_n(
+            Step::Each,
+            (piece.len() - key.len()) / 3,
+        ));
     }
-    let is_plain = |step: &Step| !matches!(step, Step::Key(key) if key.contains(['[', ']', '*', '$']));
+    let is_plain =
+        |step: &Step| !matches!(step, Step::Key(key) if key.contains(['[', ']', '*', '$']));
     (matches!(steps.last(), Some(Step::Key(_))) && steps.iter().all(is_plain)).then_some(steps)
 }
 
@@ -76,10 +88,20 @@ impl TokenLocation {
         let mut objects = vec![reply];
         for step in parents {
             objects = match step {
-                Step::Key(key) => objects.into_iter().filter_map(|value| value.get(key)).collect(),
-                Step::Each => objects.into_iter().filter_map(Value::as_array).flatten().collect(),
+                Step::Key(key) => objects
+                    .into_iter()
+                    .filter_map(|value| value.get(key))
+                    .collect(),
+                Step::Each => objects
+                    .into_iter()
+                    .filter_map(Value::as_array)
+                    .flatten()
+                    .collect(),
             };
         }
-        objects.into_iter().filter_map(|object| Some((object[&self.id].as_str(), object[key].as_str()?))).collect()
+        objects
+            .into_iter()
+            .filter_map(|object| Some((object[&self.id].as_str(), object[key].as_str()?)))
+            .collect()
     }
 }

@@ -15,8 +15,14 @@ pub struct PackageNames(#[default(Cache::new(MAX_NAMES).into())] Arc<Cache<Strin
 impl PackageNames {
     /// `json` describes a package, or a link to one.
     pub fn learn(&self, json: &Value) {
-        if let (Some(id), Some(name)) = (json["package_id"].as_str().or(json["id"].as_str()), json["name"].as_str()) {
-            self.0.insert(id.to_owned(), name[..name.floor_char_boundary(MAX_NAME_BYTES)].into());
+        if let (Some(id), Some(name)) = (
+            json["package_id"].as_str().or(json["id"].as_str()),
+            json["name"].as_str(),
+        ) {
+            self.0.insert(
+                id.to_owned(),
+                name[..name.floor_char_boundary(MAX_NAME_BYTES)].into(),
+            );
         }
     }
 

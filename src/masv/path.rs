@@ -39,8 +39,9 @@ impl<'a> ApiPath<'a> {
             ));
         }
         if normal.get(1).is_some_and(|second| is_version(second)) {
-            return Err(Reason::UnknownPath
-                .because("The path has two version prefixes. Take /v1 off the end of the client's base URL."));
+            return Err(Reason::UnknownPath.because(
+                "The path has two version prefixes. Take /v1 off the end of the client's base URL.",
+            ));
         }
         normal.remove(0);
         if let Some(literal) = literal.as_mut().filter(|literal| is_version(&literal[0])) {
@@ -54,11 +55,19 @@ type Segments<'a> = Vec<Cow<'a, str>>;
 
 /// The segments of a path that every server reads alike.
 fn plain_segments(raw: &str) -> Option<Segments<'_>> {
-    let is_plain = |byte: u8| byte.is_ascii_graphic() & (byte != b'%') & (byte != b';') & (byte != b'\\');
-    let path = raw.strip_prefix('/').filter(|path| path.bytes().fold(true, |plain, byte| plain & is_plain(byte)))?;
+    let is_plain =
+        |byte: u8| byte.is_ascii_graphic() & (byte != b'%') & (byte != b';') & (byte != b'\\');
+    let path = raw.strip_prefix('/').filter(|path| {
+        path.bytes()
+            .fold(true, |plain, byte| plain & is_plain(byte))
+    })?;
     let (mut segments, mut start) = (Vec::with_capacity(8), 0);
     for end in memchr::memchr_iter(b'/', path.as_bytes()).chain([path.len()]) {
-        segments.push(Some(&path[start..end]).filter(|segment| !segment.is_empty() && !is_dots(segment))?.into());
+        segments.push(
+            Some(&path[start..end])
+                .filter(|segment| !segment.is_empty() && !is_dots(segment))?
+                .into(),
+        );
         start = end + 1;
     }
     Some(segments)
@@ -70,14 +79,20 @@ fn both_readings(raw: &str) -> Result<(Segments<'static>, Option<Segments<'stati
         return Err(invalid("holds a control character"));
     }
     let lenient: Vec<&str> = decoded.split(['/', '\\']).map(bare).collect();
-    let literal: Vec<String> = raw.split('/').map(|segment| bare(&decode(segment)).to_owned()).collect();
+    let literal: Vec<String> = raw
+        .split('/')
+        .map(|segment| bare(&decode(segment)).to_owned())
+        .collect();
 
     // Where `..` meets a doubtful segment, servers disagree on what it removes.
     let inner = lenient.get(1..lenient.len() - 1).unwrap_or_default();
     let doubtful = lenient != literal || inner.contains(&"") || decoded.contains([';', ' ']);
-    let dots_are_mixed = decoded.contains("..") && raw.contains("..") && raw.to_ascii_lowercase().contains("%2e");
+    let dots_are_mixed =
+        decoded.contains("..") && raw.contains("..") && raw.to_ascii_lowercase().contains("%2e");
     if lenient.contains(&"..") && (doubtful || dots_are_mixed) {
-        return Err(invalid("mixes .. with encoded, doubled or unusual separators"));
+        return Err(invalid(
+            "mixes .. with encoded, doubled or unusual separators",
+        ));
     }
 
     let mut normal: Segments = Vec::new();
@@ -88,8 +103,11 @@ fn both_readings(raw: &str) -> Result<(Segments<'static>, Option<Segments<'stati
             name => normal.push(name.to_owned().into()),
         }
     }
-    let literal: Segments =
-        literal.into_iter().filter(|name| !name.is_empty() && name != ".").map(Cow::Owned).collect();
+    let literal: Segments = literal
+        .into_iter()
+        .filter(|name| !name.is_empty() && name != ".")
+        .map(Cow::Owned)
+        .collect();
     if literal.len() > MAX_SEGMENTS {
         return Err(invalid("has more than 128 segments"));
     }
@@ -148,15 +166,24 @@ mod tests {
 
     fn readings(raw: &str) -> Result<(String, Option<String>), Reason> {
         let path = ApiPath::parse(raw).map_err(|failure| failure.reason)?;
-        Ok((path.normal.join("|"), path.literal.map(|literal| literal.join("|"))))
+        Ok((
+            path.normal.join("|"),
+            path.literal.map(|literal| literal.join("|")),
+        ))
     }
 
     #[test]
     fn unusual_paths_keep_both_readings() {
         assert_eq!(readings("/v1.1/teams"), Ok(("teams".into(), None)));
         assert_eq!(readings("//V1//%74eams;x=1/./"), Ok(("teams".into(), None)));
-        assert_eq!(readings("/v1/files/a%2Fb"), Ok(("files|a|b".into(), Some("files|a/b".into()))));
-        assert_eq!(readings("/v1/keys/%2e%2E/teams"), Ok(("teams".into(), Some("keys|..|teams".into()))));
+        assert_eq!(
+            readings("/v1/files/a%2Fb"),
+            Ok(("files|a|b".into(), Some("files|a/b".into())))
+        );
+        assert_eq!(
+            readings("/v1/keys/%2e%2E/teams"),
+            Ok(("teams".into(), Some("keys|..|teams".into())))
+        );
     }
 
     #[test]

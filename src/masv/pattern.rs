@@ -12,8 +12,15 @@ use serde::Deserialize;
 use super::path::is_version;
 
 /// The methods that are forwarded. TRACE would echo the token, and CONNECT would open a tunnel.
-pub static METHODS: [Method; 7] =
-    [Method::GET, Method::HEAD, Method::POST, Method::PUT, Method::PATCH, Method::DELETE, Method::OPTIONS];
+pub static METHODS: [Method; 7] = [
+    Method::GET,
+    Method::HEAD,
+    Method::POST,
+    Method::PUT,
+    Method::PATCH,
+    Method::DELETE,
+    Method::OPTIONS,
+];
 
 #[derive(Clone, Debug, PartialEq)]
 enum Part {
@@ -46,26 +53,49 @@ pub struct CallPattern {
 
 impl CallPattern {
     pub fn new(method: &str, path: &str) -> Result<Self, String> {
-        let method = if ["any", "all"].contains(&method.to_lowercase().as_str()) { "*" } else { method };
-        let known = METHODS.iter().find(|known| known.as_str().eq_ignore_ascii_case(method));
+        let method = if ["any", "all"].contains(&method.to_lowercase().as_str()) {
+            "*"
+        } else {
+            method
+        };
+        let known = METHODS
+            .iter()
+            .find(|known| known.as_str().eq_ignore_ascii_case(method));
         if known.is_none() && method != "*" {
-            return Err(format!("{method:?} is not a method: use GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS or *"));
+            return Err(format!(
+                "{method:?} is not a method: use GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS or *"
+            ));
         }
         if path.starts_with(|first: char| first.is_ascii_digit()) || path.contains("::") {
-            return Err(format!("{path:?} is no path. A client's addresses go in from"));
+            return Err(format!(
+                "{path:?} is no path. A client's addresses go in from"
+            ));
         }
         if !path.starts_with('/') {
             return Err(format!("the path {path:?} must start with /"));
         }
-        let mut segments = path.split('/').filter(|segment| !segment.is_empty()).peekable();
+        let mut segments = path
+            .split('/')
+            .filter(|segment| !segment.is_empty())
+            .peekable();
         segments.next_if(|first| is_version(first));
-        let mut pattern = Self { method: known.cloned(), parts: Vec::new(), path: String::new() };
+        let mut pattern = Self {
+            method: known.cloned(),
+            parts: Vec::new(),
+            path: String::new(),
+        };
         for segment in segments {
             pattern.parts.extend(parts_of(segment)?);
             pattern.path.extend(["/", segment]);
         }
         // Each further one multiplies the cost of a failed match.
-        if pattern.parts.iter().filter(|part| **part == Part::Many).count() > 2 {
+        if pattern
+            .parts
+            .iter()
+            .filter(|part| **part == Part::Many)
+            .count()
+            > 2
+        {
             return Err(format!("the path {path:?} may use ** twice at most"));
         }
         Ok(pattern)
@@ -92,7 +122,10 @@ impl CallPattern {
         };
         // Any wildcard could stand for the word in a route such as `/**/billing/**`, so that word must be written.
         let names_its_words = route.parts.first() != Some(&Part::Many)
-            || route.parts.iter().all(|part| !matches!(part, Part::Literal(_)) || self.parts.contains(part));
+            || route
+                .parts
+                .iter()
+                .all(|part| !matches!(part, Part::Literal(_)) || self.parts.contains(part));
         methods_meet && names_its_words && overlap(&self.parts, &route.parts)
     }
 
@@ -122,8 +155,16 @@ impl CallPattern {
 
     /// Greater for a pattern that says more.
     pub(super) fn specificity(&self) -> impl Ord + use<> {
-        let literals = self.parts.iter().filter(|part| matches!(part, Part::Literal(_))).count();
-        (literals, !self.parts.contains(&Part::Many), self.method.is_some())
+        let literals = self
+            .parts
+            .iter()
+            .filter(|part| matches!(part, Part::Literal(_)))
+            .count();
+        (
+            literals,
+            !self.parts.contains(&Part::Many),
+            self.method.is_some(),
+        )
     }
 }
 
@@ -133,8 +174,17 @@ fn covers(own: &Method, method: &Method) -> bool {
 
 /// The name in a placeholder, as routers and API references write one: `{id}`, `:id`, `<id>`, `[id]` or `$id`.
 fn placeholder(segment: &str) -> Option<&str> {
-    let forms = [("{", "}"), ("${", "}"), ("<", ">"), ("[", "]"), (":", ""), ("$", "")];
-    forms.into_iter().find_map(|(open, close)| segment.strip_prefix(open)?.strip_suffix(close))
+    let forms = [
+        ("{", "}"),
+        ("${", "}"),
+        ("<", ">"),
+        ("[", "]"),
+        (":", ""),
+        ("$", ""),
+    ];
+    forms
+        .into_iter()
+        .find_map(|(open, close)| segment.strip_prefix(open)?.strip_suffix(close))
 }
 
 fn parts_of(segment: &str) -> Result<Vec<Part>, String> {
@@ -146,7 +196,9 @@ fn parts_of(segment: &str) -> Result<Vec<Part>, String> {
         (_, Some(name)) if name.ends_with('+') => vec![Part::One, Part::Many],
         ("*", _) | (_, Some(_)) => vec![Part::One],
         _ if segment.contains(['*', '{', '}', '?', '%', ';', ' ']) => {
-            return Err(format!("the segment {segment:?} must be plain text, *, ** or {{name}}, with no query"));
+            return Err(format!(
+                "the segment {segment:?} must be plain text, *, ** or {{name}}, with no query"
+            ));
         }
         _ => vec![Part::Literal(segment.to_ascii_lowercase())],
     })
@@ -156,10 +208,13 @@ fn match_parts<'a>(parts: &[Part], segments: &'a [Cow<'_, str>], ids: &mut Ids<'
     for (index, part) in parts.iter().enumerate() {
         match (part, segments.get(index)) {
             (Part::Many, _) => {
-                return (index..=segments.len()).any(|from| match_parts(&parts[index + 1..], &segments[from..], ids));
+                return (index..=segments.len())
+                    .any(|from| match_parts(&parts[index + 1..], &segments[from..], ids));
             }
             (_, None) => return false,
-            (Part::Literal(name), Some(segment)) if name != segment && !name.eq_ignore_ascii_case(segment) => {
+            (Part::Literal(name), Some(segment))
+                if name != segment && !name.eq_ignore_ascii_case(segment) =>
+            {
                 return false;
             }
             (Part::Package, Some(id)) => ids.package = Some(id),
@@ -176,7 +231,9 @@ fn match_parts<'a>(parts: &[Part], segments: &'a [Cow<'_, str>], ids: &mut Ids<'
 fn overlap(left: &[Part], right: &[Part]) -> bool {
     match (left, right) {
         ([], []) => true,
-        ([Part::Many, rest @ ..], _) => (0..=right.len()).any(|skipped| overlap(rest, &right[skipped..])),
+        ([Part::Many, rest @ ..], _) => {
+            (0..=right.len()).any(|skipped| overlap(rest, &right[skipped..]))
+        }
         (_, [Part::Many, ..]) => overlap(right, left),
         ([Part::Literal(own), ..], [Part::Literal(other), ..]) if own != other => false,
         ([_, left @ ..], [_, right @ ..]) => overlap(left, right),
@@ -198,6 +255,11 @@ impl TryFrom<String> for CallPattern {
 
 impl fmt::Display for CallPattern {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}", self.method.as_ref().map_or("*", Method::as_str), self.path)
+        write!(
+            f,
+            "{} {}",
+            self.method.as_ref().map_or("*", Method::as_str),
+            self.path
+        )
     }
 }

@@ -25,8 +25,13 @@ struct Fields {
 }
 
 static FIELDS: LazyLock<Fields> = LazyLock::new(|| {
-    let mut table: toml::Table = include_str!("routes.toml").parse().expect("the built-in table is valid");
-    table.remove("redaction").and_then(|fields| fields.try_into().ok()).expect("it lists the fields")
+    let mut table: toml::Table = include_str!("routes.toml")
+        .parse()
+        .expect("the built-in table is valid");
+    table
+        .remove("redaction")
+        .and_then(|fields| fields.try_into().ok())
+        .expect("it lists the fields")
 });
 
 /// What happens to a value, and to all that is inside it.
@@ -87,7 +92,9 @@ impl Redaction {
 }
 
 fn without_link_secret(url: &str) -> String {
-    let Some((base, query)) = url.split_once('?') else { return url.to_owned() };
+    let Some((base, query)) = url.split_once('?') else {
+        return url.to_owned();
+    };
     let fields = query.split('&').map(|field| match field.split_once('=') {
         Some((name, _)) if name.ends_with("secret") => &field[..=name.len()],
         _ => field,

@@ -58,13 +58,21 @@ impl Reply {
 
     /// The teams in a list of teams or in the answer to a sign-in.
     pub fn teams(&self) -> Vec<Team> {
-        let team = |json: &Value| Some(Team { id: json["id"].as_str()?.to_owned(), json: json.clone() });
+        let team = |json: &Value| {
+            Some(Team {
+                id: json["id"].as_str()?.to_owned(),
+                json: json.clone(),
+            })
+        };
         self.records().iter().filter_map(team).collect()
     }
 
     /// The first of this kind.
     pub fn token(&self, kind: TokenKind) -> Option<Credential> {
-        self.tokens.iter().find(|found| found.kind == kind).and_then(|found| Credential::new(kind, &found.secret))
+        self.tokens
+            .iter()
+            .find(|found| found.kind == kind)
+            .and_then(|found| Credential::new(kind, &found.secret))
     }
 
     pub fn date(&self) -> Option<SystemTime> {
@@ -75,14 +83,24 @@ impl Reply {
         let text = self.headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
         let until_date = || {
             let until = httpdate::parse_http_date(text).ok()?;
-            Some(until.duration_since(self.date().unwrap_or_else(SystemTime::now)).unwrap_or_default())
+            Some(
+                until
+                    .duration_since(self.date().unwrap_or_else(SystemTime::now))
+                    .unwrap_or_default(),
+            )
         };
-        text.parse().map(Duration::from_secs).ok().or_else(until_date)
+        text.parse()
+            .map(Duration::from_secs)
+            .ok()
+            .or_else(until_date)
     }
 
     /// Whether MASV itself said no to the call. A maintenance page or a load balancer's 404 is an outage instead.
     pub fn is_denial(&self) -> bool {
-        let is_page = self.headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"text/html"));
+        let is_page = self
+            .headers
+            .get(CONTENT_TYPE)
+            .is_some_and(|kind| kind.as_bytes().starts_with(b"text/html"));
         match self.status.as_u16() {
             408 | 429 => false,
             // MASV's errors are not always JSON.
@@ -93,13 +111,15 @@ impl Reply {
 
     /// For a reply to a login that holds no token. Only MASV's own JSON says that the password will not do.
     pub fn refuses_login(&self) -> bool {
-        let asks_for_more = self.status.is_success() && (self.mentions(MFA_WORDS) || self.mentions(SSO_WORDS));
+        let asks_for_more =
+            self.status.is_success() && (self.mentions(MFA_WORDS) || self.mentions(SSO_WORDS));
         self.json.is_object() && (self.is_denial() || asks_for_more)
     }
 
     fn mentions(&self, words: &[&str]) -> bool {
         let text = self.json.to_string().to_lowercase();
-        text.split(|letter: char| !letter.is_alphanumeric()).any(|word| words.contains(&word))
+        text.split(|letter: char| !letter.is_alphanumeric())
+            .any(|word| words.contains(&word))
     }
 
     /// MASV's text is only searched, never repeated: it could quote the password.
@@ -116,13 +136,20 @@ impl Reply {
                  instead."
             )
         };
-        format!("MASV refused the proxy's sign-in (status {}). {cause}", self.status.as_u16())
+        format!(
+            "MASV refused the proxy's sign-in (status {}). {cause}",
+            self.status.as_u16()
+        )
     }
 
     /// Leaves out MASV's own text, which could repeat a secret that the call carried.
     pub fn unexpected(&self) -> Failure {
         let (status, purpose) = (self.status.as_u16(), self.purpose);
-        let lack = if self.status.is_success() { ", but not with what was expected" } else { "" };
+        let lack = if self.status.is_success() {
+            ", but not with what was expected"
+        } else {
+            ""
+        };
         Reason::UpstreamError.because(format!(
             "MASV answered {status} to the proxy's call to {purpose}{lack}. Try again; if it lasts, run `masv-proxy \
              check`."

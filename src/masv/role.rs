@@ -19,7 +19,13 @@ pub enum Role {
 impl Role {
     /// A call that several of a client's roles cover is made under the first of these.
     /// `upload` is last, because it alone is limited to the client's own packages.
-    const BY_PRECEDENCE: [Self; 5] = [Self::Admin, Self::Manage, Self::Download, Self::ReadOnly, Self::Upload];
+    const BY_PRECEDENCE: [Self; 5] = [
+        Self::Admin,
+        Self::Manage,
+        Self::Download,
+        Self::ReadOnly,
+        Self::Upload,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -57,13 +63,17 @@ impl Roles {
 
     /// The role to make a call under, of those that cover it.
     pub fn choose(&self, covers: impl Fn(Role) -> bool) -> Option<Role> {
-        Role::BY_PRECEDENCE.into_iter().find(|role| self.contains(*role) && covers(*role))
+        Role::BY_PRECEDENCE
+            .into_iter()
+            .find(|role| self.contains(*role) && covers(*role))
     }
 
     /// The role for a call that only an `allow` pattern lets through. Adding a narrow role beside
     /// `upload` must not extend such a pattern to other clients' packages.
     pub fn for_allow_pattern(&self) -> Role {
-        let role = self.choose(|role| !role.is_narrow() || role == Role::Upload).or_else(|| self.choose(|_| true));
+        let role = self
+            .choose(|role| !role.is_narrow() || role == Role::Upload)
+            .or_else(|| self.choose(|_| true));
         role.expect("the list is never empty")
     }
 }
@@ -79,7 +89,9 @@ impl TryFrom<Vec<Role>> for Roles {
             }
         }
         if roles.is_empty() {
-            return Err("it is empty. Give one or more of: read-only, download, upload, manage, admin");
+            return Err(
+                "it is empty. Give one or more of: read-only, download, upload, manage, admin",
+            );
         }
         Ok(Self(roles))
     }

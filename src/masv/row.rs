@@ -135,27 +135,43 @@ pub struct Row {
 impl Row {
     /// `covering` is the row that the pattern's calls fall under without this one. What a row
     /// leaves out it keeps from there, so that a correction never drops a guard by accident.
-    pub(super) fn new(settings: &RowSettings, pattern: CallPattern, covering: Option<&Row>) -> Result<Self, String> {
+    pub(super) fn new(
+        settings: &RowSettings,
+        pattern: CallPattern,
+        covering: Option<&Row>,
+    ) -> Result<Self, String> {
         let replaced = covering.filter(|row| row.pattern.has_shape_of(&pattern));
         let guarded = covering.filter(|row| replaced.is_some() || row.role == Role::Admin);
         let row = Self {
             template: pattern.to_string().into(),
-            owner: settings.owner.or(replaced.and_then(|row| row.owner).filter(|_| settings.role != Some(Role::Admin))),
-            takes: list_or(&settings.takes, covering.map(|row| &row.takes)).unwrap_or_else(|| [Accepts::User].into()),
+            owner: settings.owner.or(replaced
+                .and_then(|row| row.owner)
+                .filter(|_| settings.role != Some(Role::Admin))),
+            takes: list_or(&settings.takes, covering.map(|row| &row.takes))
+                .unwrap_or_else(|| [Accepts::User].into()),
             tokens: list_or(&settings.tokens, replaced.map(|row| &row.tokens)).unwrap_or_default(),
-            blueprints: list_or(&settings.blueprints, replaced.map(|row| &row.blueprints)).unwrap_or_default(),
-            role: settings.role.or(guarded.map(|row| row.role)).unwrap_or_default(),
+            blueprints: list_or(&settings.blueprints, replaced.map(|row| &row.blueprints))
+                .unwrap_or_default(),
+            role: settings
+                .role
+                .or(guarded.map(|row| row.role))
+                .unwrap_or_default(),
             upload_too: settings
                 .upload_too
                 .or(replaced.map(|row| row.upload_too && settings.role.is_none()))
                 .unwrap_or_default(),
             effect: settings.effect.or(replaced.and_then(|row| row.effect)),
-            redact: settings.redact.or(replaced.map(|row| row.redact)).unwrap_or_default(),
+            redact: settings
+                .redact
+                .or(replaced.map(|row| row.redact))
+                .unwrap_or_default(),
             evidence: settings.evidence.unwrap_or(Evidence::Settings),
             pattern,
         };
         if row.takes.is_empty() {
-            return Err("takes is empty: for a call without a credential, write takes = [\"none\"]".into());
+            return Err(
+                "takes is empty: for a call without a credential, write takes = [\"none\"]".into(),
+            );
         }
         if row.owner.is_some() && row.role == Role::Admin {
             return Err("account administration is never in a client's scope. Leave out owner, or give a role".into());

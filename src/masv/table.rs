@@ -43,10 +43,13 @@ struct BuiltIn {
 impl Table {
     /// The built-in table, with the user's rows added to it or put in place of their like.
     pub fn new(overrides: &[RowSettings]) -> Result<Self, RowError> {
-        let built_in: BuiltIn = toml::from_str(include_str!("routes.toml")).expect("the built-in table is valid");
+        let built_in: BuiltIn =
+            toml::from_str(include_str!("routes.toml")).expect("the built-in table is valid");
         let built_in_row = |row: &RowSettings| {
             let pattern = CallPattern::new(&row.method, &row.path);
-            pattern.and_then(|pattern| Row::new(row, pattern, None)).expect("the built-in rows are valid")
+            pattern
+                .and_then(|pattern| Row::new(row, pattern, None))
+                .expect("the built-in rows are valid")
         };
         let mut table = Self {
             rows: built_in.routes.iter().map(built_in_row).collect(),
@@ -55,7 +58,10 @@ impl Table {
         table.sort();
         let mut rows = Vec::new();
         for (index, settings) in overrides.iter().enumerate() {
-            rows.push(table.user_row(settings).map_err(|cause| RowError { number: index + 1, cause })?);
+            rows.push(table.user_row(settings).map_err(|cause| RowError {
+                number: index + 1,
+                cause,
+            })?);
         }
         // The sort is stable, so the user's row stays ahead of a built-in one that is as specific.
         table.rows.splice(0..0, rows);
@@ -64,13 +70,21 @@ impl Table {
     }
 
     fn sort(&mut self) {
-        self.rows.sort_by_key(|row| Reverse(row.pattern.specificity()));
+        self.rows
+            .sort_by_key(|row| Reverse(row.pattern.specificity()));
     }
 
     fn user_row(&self, settings: &RowSettings) -> Result<Row, String> {
         let pattern = CallPattern::new(&settings.method, &settings.path)?;
-        let as_path: Vec<Cow<str>> = pattern.path().split('/').skip(1).map(|part| part.to_owned().into()).collect();
-        let covering = self.find(pattern.method().unwrap_or(&Method::POST), &as_path).row;
+        let as_path: Vec<Cow<str>> = pattern
+            .path()
+            .split('/')
+            .skip(1)
+            .map(|part| part.to_owned().into())
+            .collect();
+        let covering = self
+            .find(pattern.method().unwrap_or(&Method::POST), &as_path)
+            .row;
         let row = Row::new(settings, pattern, Some(covering))?;
         if row.needs_handle() && row.pattern.path().contains("{id}") {
             return Err(
@@ -81,13 +95,27 @@ impl Table {
     }
 
     pub fn find<'a>(&'a self, method: &Method, segments: &'a [Cow<'_, str>]) -> Route<'a> {
-        let route = |row: &'a Row, known| Some(Route { ids: row.pattern.matches(method, segments)?, row, known });
-        let by_shape = || self.shapes.iter().find_map(|row| route(row, false)).expect("the last matches every path");
+        let route = |row: &'a Row, known| {
+            Some(Route {
+                ids: row.pattern.matches(method, segments)?,
+                row,
+                known,
+            })
+        };
+        let by_shape = || {
+            self.shapes
+                .iter()
+                .find_map(|row| route(row, false))
+                .expect("the last matches every path")
+        };
         // The rows that start with ** guess at administration from a word anywhere in the path. Below a
         // package or a transfer, such a word is part of an id, as in the file Users/bob/a.mov.
-        let is_guess = |row: &Row| row.evidence == Evidence::Guess && row.pattern.path().starts_with("/**");
+        let is_guess =
+            |row: &Row| row.evidence == Evidence::Guess && row.pattern.path().starts_with("/**");
         let mut matches = self.rows.iter().filter_map(|row| route(row, true));
-        matches.find(|found| !is_guess(found.row) || by_shape().ids == Ids::default()).unwrap_or_else(by_shape)
+        matches
+            .find(|found| !is_guess(found.row) || by_shape().ids == Ids::default())
+            .unwrap_or_else(by_shape)
     }
 
     /// Whether the pattern matches a call that some row lists.
@@ -102,11 +130,18 @@ mod tests {
     use crate::masv::{Accepts, ApiPath, Role};
 
     fn with(rows: &str) -> Result<Table, RowError> {
-        Table::new(&toml::from_str::<BuiltIn>(&format!("shapes = []\nroutes = [{rows}]")).unwrap().routes)
+        Table::new(
+            &toml::from_str::<BuiltIn>(&format!("shapes = []\nroutes = [{rows}]"))
+                .unwrap()
+                .routes,
+        )
     }
 
     fn row(table: &Table, method: Method, path: &str) -> Row {
-        table.find(&method, &ApiPath::parse(path).unwrap().normal).row.clone()
+        table
+            .find(&method, &ApiPath::parse(path).unwrap().normal)
+            .row
+            .clone()
     }
 
     #[test]
@@ -133,27 +168,50 @@ mod tests {
         )
         .unwrap();
         let inbox = row(&table, Method::GET, "/v1.1/teams/T/inbox");
-        assert_eq!((&inbox.takes[..], inbox.role, inbox.tokens.len()), (&[Accepts::UserToken][..], Role::ReadOnly, 2));
-        assert_eq!(row(&table, Method::POST, "/v1/teams/T/api_keys/rotate").role, Role::Admin);
+        assert_eq!(
+            (&inbox.takes[..], inbox.role, inbox.tokens.len()),
+            (&[Accepts::UserToken][..], Role::ReadOnly, 2)
+        );
+        assert_eq!(
+            row(&table, Method::POST, "/v1/teams/T/api_keys/rotate").role,
+            Role::Admin
+        );
     }
 
     #[test]
     fn a_pattern_is_known_if_a_listed_call_matches_it() {
         let table = with(r#"{ method = "GET", path = "/jobs/{job}" }"#).unwrap();
         let knows = |text: &str| table.knows(&text.to_owned().try_into().unwrap());
-        for known in
-            ["/**", "DELETE /**", "DELETE /packages/P1", "HEAD /teams", "/teams/*/billing", "/**/links", "/jobs/*"]
-        {
+        for known in [
+            "/**",
+            "DELETE /**",
+            "DELETE /packages/P1",
+            "HEAD /teams",
+            "/teams/*/billing",
+            "/**/links",
+            "/jobs/*",
+        ] {
             assert!(knows(known), "{known}");
         }
-        for unknown in ["DELETE /packages", "DELETE /pakages/*", "/pakages/**", "PUT /teams", "POST /jobs/*"] {
+        for unknown in [
+            "DELETE /packages",
+            "DELETE /pakages/*",
+            "/pakages/**",
+            "PUT /teams",
+            "POST /jobs/*",
+        ] {
             assert!(!knows(unknown), "{unknown}");
         }
     }
 
     #[test]
     fn a_bad_override_is_named() {
-        let fault = with(r#"{ method = "GET", path = "/jobs/{id}", takes = ["transfer"] }"#).unwrap_err().to_string();
-        assert!(fault.starts_with("[[routes]] number 1: write {package} or {transfer}"), "{fault}");
+        let fault = with(r#"{ method = "GET", path = "/jobs/{id}", takes = ["transfer"] }"#)
+            .unwrap_err()
+            .to_string();
+        assert!(
+            fault.starts_with("[[routes]] number 1: write {package} or {transfer}"),
+            "{fault}"
+        );
     }
 }

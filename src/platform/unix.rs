@@ -31,7 +31,11 @@ pub fn create_private_directory(path: &Path) -> io::Result<()> {
 
 /// Fails if the file exists.
 pub fn create_private_file(path: &Path) -> io::Result<File> {
-    OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)
+    OpenOptions::new()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(path)
 }
 
 pub fn user_id(name: &str) -> Option<u32> {

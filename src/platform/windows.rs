@@ -48,7 +48,12 @@ pub struct Signals(CtrlC, CtrlBreak, CtrlClose, CtrlShutdown);
 
 impl Signals {
     pub fn new() -> io::Result<Self> {
-        Ok(Self(windows::ctrl_c()?, windows::ctrl_break()?, windows::ctrl_close()?, windows::ctrl_shutdown()?))
+        Ok(Self(
+            windows::ctrl_c()?,
+            windows::ctrl_break()?,
+            windows::ctrl_close()?,
+            windows::ctrl_shutdown()?,
+        ))
     }
 
     pub async fn next(&mut self) -> Signal {
@@ -70,11 +75,17 @@ pub fn start_process_group(_: &mut Command) {}
 
 pub fn kill_with_children(id: u32) {
     let mut taskkill = Command::new("taskkill");
-    let _ = taskkill.args(["/F", "/T", "/PID", &id.to_string()]).stdout(Stdio::null()).stderr(Stdio::null()).status();
+    let _ = taskkill
+        .args(["/F", "/T", "/PID", &id.to_string()])
+        .stdout(Stdio::null())
+        .stderr(Stdio::null())
+        .status();
 }
 
 /// The console sends Ctrl+C to the child too, so this process only has to outlast it.
-pub struct Supervisor(#[expect(dead_code, reason = "holding it keeps Ctrl+C from ending the process")] Signals);
+pub struct Supervisor(
+    #[expect(dead_code, reason = "holding it keeps Ctrl+C from ending the process")] Signals,
+);
 
 impl Supervisor {
     pub fn new() -> io::Result<Self> {
@@ -83,7 +94,12 @@ impl Supervisor {
 
     /// A code above 255 becomes 1, so that it cannot wrap round to success.
     pub async fn wait(self, mut child: Child) -> io::Result<u8> {
-        Ok(child.wait().await?.code().and_then(|code| code.try_into().ok()).unwrap_or(1))
+        Ok(child
+            .wait()
+            .await?
+            .code()
+            .and_then(|code| code.try_into().ok())
+            .unwrap_or(1))
     }
 }
 
@@ -108,5 +124,7 @@ pub fn allow_rebinding(_: &socket2::Socket) -> io::Result<()> {
 }
 
 pub fn through_unix_socket(_: ClientBuilder, _: &str) -> io::Result<ClientBuilder> {
-    Err(io::Error::other("the proxy has no Unix sockets on Windows. Give an address such as 127.0.0.1:8787"))
+    Err(io::Error::other(
+        "the proxy has no Unix sockets on Windows. Give an address such as 127.0.0.1:8787",
+    ))
 }

@@ -19,7 +19,11 @@ use super::log_text::{shortened, target};
 use crate::failure::Failure;
 
 pub fn access_log(
-    Received { gateway, peer, request }: Received,
+    Received {
+        gateway,
+        peer,
+        request,
+    }: Received,
     next: &Next<Logged, Response, Infallible>,
 ) -> Result<Pending<(Response, Arc<LogEntry>), Infallible>, Infallible> {
     let span = tracing::debug_span!(
@@ -28,19 +32,35 @@ pub fn access_log(
         path = shown_path(&request).as_deref()
     );
     let entry = Arc::new(LogEntry::new(gateway.recorder.clone(), peer, &request));
-    let reply = span.in_scope(|| next.run(Logged { gateway, entry: entry.clone(), request }));
-    Ok(Box::pin(reply.instrument(span).map_ok(|response| (note_reply(response, &entry), entry))))
+    let reply = span.in_scope(|| {
+        next.run(Logged {
+            gateway,
+            entry: entry.clone(),
+            request,
+        })
+    });
+    Ok(Box::pin(
+        reply
+            .instrument(span)
+            .map_ok(|response| (note_reply(response, &entry), entry)),
+    ))
 }
 
 fn note_reply(mut response: Response, entry: &Arc<LogEntry>) -> Response {
-    let (status, is_whole) = (response.status().as_u16(), response.body().size_hint().exact().is_some());
+    let (status, is_whole) = (
+        response.status().as_u16(),
+        response.body().size_hint().exact().is_some(),
+    );
     entry.note(|fields| {
         fields.elapsed = Some(entry.started.elapsed());
         fields.failure = response.extensions_mut().remove();
         fields.status = is_whole.then_some(status);
     });
     if !is_whole {
-        let length = response.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+        let length = response
+            .headers()
+            .get(CONTENT_LENGTH)
+            .and_then(|length| length.to_str().ok()?.parse().ok());
         response = response.map(|body| watch(body, entry.clone(), status, length));
     }
     response
@@ -66,7 +86,10 @@ fn watch(body: Body, entry: Arc<LogEntry>, status: u16, mut bytes_left: Option<u
             }
             Some(Err(error)) => {
                 let failure = Failure::of_body(error);
-                tracing::warn!(reason = failure.reason.name(), "a reply was broken off midway: {failure}");
+                tracing::warn!(
+                    reason = failure.reason.name(),
+                    "a reply was broken off midway: {failure}"
+                );
                 fields.status = Some(failure.reason.status().as_u16());
                 fields.failure = Some(failure);
             }

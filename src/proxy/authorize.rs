@@ -13,13 +13,32 @@ use crate::failure::Failure;
 use crate::masv::{ApiPath, CREDENTIAL_HEADERS, Effect, Handle, Owner, Redact, Route};
 
 pub async fn authorize(admitted: Admitted, next: Next<Authorized>) -> Result<Response, Failure> {
-    let Admitted { entry, caller, request, .. } = &admitted;
-    let (method, headers, path) = (request.method(), request.headers(), ApiPath::parse(request.uri().path())?);
+    let Admitted {
+        entry,
+        caller,
+        request,
+        ..
+    } = &admitted;
+    let (method, headers, path) = (
+        request.method(),
+        request.headers(),
+        ApiPath::parse(request.uri().path())?,
+    );
     let route = caller.table.find(method, &path.normal);
-    entry.iter().for_each(|entry| entry.note(|fields| fields.route = Some(route.row.template.clone())));
-    let Permit { role, literal_route, .. } = Permit::decide(&caller.client, &caller.table, method, &path, &route)?;
+    entry
+        .iter()
+        .for_each(|entry| entry.note(|fields| fields.route = Some(route.row.template.clone())));
+    let Permit {
+        role,
+        literal_route,
+        ..
+    } = Permit::decide(&caller.client, &caller.table, method, &path, &route)?;
 
-    let echoed = || CREDENTIAL_HEADERS.iter().find_map(|name| Handle::parse(headers.get(name)?.to_str().ok()?));
+    let echoed = || {
+        CREDENTIAL_HEADERS
+            .iter()
+            .find_map(|name| Handle::parse(headers.get(name)?.to_str().ok()?))
+    };
     let mut plan = Plan::new(&route, echoed, role);
     match (plan.effect, &path.normal[..]) {
         (Some(Effect::OpensLink), [.., link]) => plan.link = Some(link.to_string()),
@@ -39,7 +58,11 @@ pub async fn authorize(admitted: Admitted, next: Next<Authorized>) -> Result<Res
         }
     }
     caller.check_creator(role, plan.package.as_deref()).await?;
-    next.run(Authorized { plan: Arc::new(plan), admitted }).await
+    next.run(Authorized {
+        plan: Arc::new(plan),
+        admitted,
+    })
+    .await
 }
 
 /// Each id that the call names must be in scope. Returns whether only the client's own link may serve the call.
@@ -48,16 +71,22 @@ async fn check_scope(caller: &Caller, route: &Route<'_>, plan: &Plan) -> Result<
         Some(Owner::Public) => true,
         Some(Owner::Package) => plan.package.is_some(),
         Some(Owner::Transfer) => plan.transfer.is_some(),
-        Some(owner) if let Some(id) = route.ids.first => caller.access(owner, &id.into(), None).await.map(|_| true)?,
+        Some(owner) if let Some(id) = route.ids.first => {
+            caller.access(owner, &id.into(), None).await.map(|_| true)?
+        }
         _ => false,
     };
     if !is_named {
-        return Err(not_in_scope(&caller.client, route.row.owner.unwrap_or(Owner::Public)));
+        return Err(not_in_scope(
+            &caller.client,
+            route.row.owner.unwrap_or(Owner::Public),
+        ));
     }
     let mut only_link = false;
-    for (owner, id, package) in
-        [(Owner::Package, &plan.package, None), (Owner::Transfer, &plan.transfer, plan.package.as_ref())]
-    {
+    for (owner, id, package) in [
+        (Owner::Package, &plan.package, None),
+        (Owner::Transfer, &plan.transfer, plan.package.as_ref()),
+    ] {
         let Some(id) = id else { continue };
         only_link |= caller.access(owner, id, package).await? == Access::ByLink;
     }

@@ -41,15 +41,25 @@ impl Caller {
         resources: &Resources,
         earlier: Option<&Self>,
     ) -> Self {
-        let limiter = match earlier.filter(|earlier| earlier.client.rate_limit == client.rate_limit) {
+        let limiter = match earlier.filter(|earlier| earlier.client.rate_limit == client.rate_limit)
+        {
             Some(earlier) => earlier.limiter.clone(),
-            None => client.rate_limit.map(|limit| Arc::new(RateLimiter::direct(limit.0))),
+            None => client
+                .rate_limit
+                .map(|limit| Arc::new(RateLimiter::direct(limit.0))),
         };
-        let activity = earlier.map(|earlier| earlier.activity.clone()).unwrap_or_default();
-        let scope = client.is_confined().then(|| Arc::new(Scope::new(&client, &broker)));
-        let bandwidth = earlier.map(|earlier| earlier.bandwidth.clone()).unwrap_or_default();
+        let activity = earlier
+            .map(|earlier| earlier.activity.clone())
+            .unwrap_or_default();
+        let scope = client
+            .is_confined()
+            .then(|| Arc::new(Scope::new(&client, &broker)));
+        let bandwidth = earlier
+            .map(|earlier| earlier.bandwidth.clone())
+            .unwrap_or_default();
         bandwidth.set(client.bandwidth);
-        let (meter, process_bandwidth) = (resources.usage.meter(&client), resources.bandwidth.clone());
+        let (meter, process_bandwidth) =
+            (resources.usage.meter(&client), resources.bandwidth.clone());
         Self {
             client,
             broker,
@@ -71,23 +81,36 @@ impl Caller {
 
     /// `address` is the peer's, or the one that a trusted proxy reports.
     pub fn matches(&self, peer: &Peer, address: Option<IpAddr>) -> bool {
-        let Client { from, unix_users, cert_names, .. } = &self.client;
+        let Client {
+            from,
+            unix_users,
+            cert_names,
+            ..
+        } = &self.client;
         if self.client.is_anyone_local() {
             return peer.is_unix() || address.is_some_and(|address| address.is_loopback());
         }
         // Letter case matters in a URI, such as a SPIFFE id.
         let is_presented = |name: &String| {
-            peer.cert_names
-                .iter()
-                .any(|own| if name.contains(':') { own == name } else { own.eq_ignore_ascii_case(name) })
+            peer.cert_names.iter().any(|own| {
+                if name.contains(':') {
+                    own == name
+                } else {
+                    own.eq_ignore_ascii_case(name)
+                }
+            })
         };
-        (from.is_empty() || address.is_some_and(|address| from.iter().any(|network| network.contains(address))))
-            && (unix_users.is_empty() || unix_users.iter().any(|user| Some(user.0) == peer.unix_user))
+        (from.is_empty()
+            || address.is_some_and(|address| from.iter().any(|network| network.contains(address))))
+            && (unix_users.is_empty()
+                || unix_users.iter().any(|user| Some(user.0) == peer.unix_user))
             && (cert_names.is_empty() || cert_names.iter().any(is_presented))
     }
 
     pub fn check_rate(&self) -> Result<(), Failure> {
-        let Some(limiter) = &self.limiter else { return Ok(()) };
+        let Some(limiter) = &self.limiter else {
+            return Ok(());
+        };
         limiter.check().map_err(|until| {
             let detail = format!(
                 "The client {:?} is over its rate_limit. Wait as Retry-After says, or raise rate_limit in its \
@@ -99,9 +122,19 @@ impl Caller {
     }
 
     /// Refuses what is outside the client's scope. For a transfer, `package` is where the client says that it is.
-    pub async fn access(&self, owner: Owner, id: &Arc<str>, package: Option<&Arc<str>>) -> Result<Access, Failure> {
-        let Some(scope) = &self.scope else { return Ok(Access::InScope) };
-        scope.access(owner, id, package).await?.ok_or_else(|| not_in_scope(&self.client, owner))
+    pub async fn access(
+        &self,
+        owner: Owner,
+        id: &Arc<str>,
+        package: Option<&Arc<str>>,
+    ) -> Result<Access, Failure> {
+        let Some(scope) = &self.scope else {
+            return Ok(Access::InScope);
+        };
+        scope
+            .access(owner, id, package)
+            .await?
+            .ok_or_else(|| not_in_scope(&self.client, owner))
     }
 
     pub fn sees_team(&self, id: &str) -> bool {
@@ -110,17 +143,30 @@ impl Caller {
 
     /// Those of the account's teams that the client may see.
     pub async fn teams(&self) -> Result<Vec<Team>, Failure> {
-        Ok(self.broker.teams().await?.iter().filter(|team| self.sees_team(&team.id)).cloned().collect())
+        Ok(self
+            .broker
+            .teams()
+            .await?
+            .iter()
+            .filter(|team| self.sees_team(&team.id))
+            .cloned()
+            .collect())
     }
 
     /// The account's `team_id`, unless that is outside the client's scope.
     pub fn default_team(&self) -> Option<&str> {
-        self.broker.account().team_id.as_deref().filter(|id| self.sees_team(id))
+        self.broker
+            .account()
+            .team_id
+            .as_deref()
+            .filter(|id| self.sees_team(id))
     }
 
     /// A call under the role `upload` reaches only the packages that the client created.
     pub async fn check_creator(&self, role: Role, package: Option<&str>) -> Result<(), Failure> {
-        let Some(package) = package.filter(|_| role == Role::Upload) else { return Ok(()) };
+        let Some(package) = package.filter(|_| role == Role::Upload) else {
+            return Ok(());
+        };
         if Box::pin(self.broker.was_created_by(&self.client.name, package)).await? {
             return Ok(());
         }

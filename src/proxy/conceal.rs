@@ -28,13 +28,21 @@ use echo::EchoFilter;
 use handles::{CallsHandle, Handles};
 use scanner::Scanner;
 
-const CONTENT_HEADERS: [&str; 5] = ["content-length", "content-md5", "digest", "content-digest", "repr-digest"];
+const CONTENT_HEADERS: [&str; 5] = [
+    "content-length",
+    "content-md5",
+    "digest",
+    "content-digest",
+    "repr-digest",
+];
 
 pub fn conceal(call: Authorized, next: &Next<Authorized, Unconcealed>) -> Result<Pending, Failure> {
     let (plan, tokens) = (call.plan.clone(), call.admitted.caller.client.tokens);
     let is_head = call.admitted.request.method() == Method::HEAD;
     let (hosts, reply) = (NamedHosts::for_reply_to(&call), next.run(call));
-    Ok(Box::pin(async move { conceal_in(reply.await?, plan, tokens, hosts, is_head).await }))
+    Ok(Box::pin(async move {
+        conceal_in(reply.await?, plan, tokens, hosts, is_head).await
+    }))
 }
 
 async fn conceal_in(
@@ -44,20 +52,42 @@ async fn conceal_in(
     hosts: Option<NamedHosts>,
     is_head: bool,
 ) -> Result<Response, Failure> {
-    let Unconcealed { response, provenance } = reply;
+    let Unconcealed {
+        response,
+        provenance,
+    } = reply;
     let (mut head, mut body) = response.into_parts();
-    let content_type = head.headers.get(CONTENT_TYPE).map_or(&b""[..], |kind| kind.as_bytes());
-    let is_json =
-        content_type.ends_with(b"json") || content_type.windows(4).any(|word| word.eq_ignore_ascii_case(b"json"));
+    let content_type = head
+        .headers
+        .get(CONTENT_TYPE)
+        .map_or(&b""[..], |kind| kind.as_bytes());
+    let is_json = content_type.ends_with(b"json")
+        || content_type
+            .windows(4)
+            .any(|word| word.eq_ignore_ascii_case(b"json"));
     // An error about a cloud connection is no description of one.
-    let redact = if head.status.is_success() { plan.redact } else { plan.redact.min(Redact::Secrets) };
-    let handles = Handles::new(tokens, &plan, provenance, hosts.filter(|_| head.status.is_success()));
+    let redact = if head.status.is_success() {
+        plan.redact
+    } else {
+        plan.redact.min(Redact::Secrets)
+    };
+    let handles = Handles::new(
+        tokens,
+        &plan,
+        provenance,
+        hosts.filter(|_| head.status.is_success()),
+    );
     let mut scanner = Scanner::new(plan.tokens.clone(), redact, is_json);
     if handles.hosts.is_some() {
         scanner.blueprints = plan.blueprints.to_vec();
     }
     let may_be_cut = is_json && body.ends_with_connection;
-    let mut concealer = Concealer { scanner, echo: handles.echo_filter(), handles, may_be_cut };
+    let mut concealer = Concealer {
+        scanner,
+        echo: handles.echo_filter(),
+        handles,
+        may_be_cut,
+    };
     concealer.echo.clean_headers(&mut head.headers);
 
     // A short reply is checked whole, so that trouble can still become an error status.
@@ -96,9 +126,8 @@ impl Concealer {
             false => self.scanner.push(&input, is_last, &mut self.handles)?,
         };
         if is_last && self.may_be_cut && self.scanner.is_inside_json() {
-            return Err(
-                Reason::UpstreamInterrupted.because("MASV's reply was cut off. The call may have taken effect.")
-            );
+            return Err(Reason::UpstreamInterrupted
+                .because("MASV's reply was cut off. The call may have taken effect."));
         }
         if let Some(learner) = &mut self.handles.provenance.learner {
             Box::pin(learner.save()).await;
@@ -111,10 +140,14 @@ impl Concealer {
 
     fn into_stream(self, start: Bytes, pieces: Pieces) -> Body {
         let rest = stream::try_unfold(Some((self, pieces)), |state| async move {
-            let Some((mut concealer, mut pieces)) = state else { return Ok(None) };
+            let Some((mut concealer, mut pieces)) = state else {
+                return Ok(None);
+            };
             let input = pieces.try_next().await?;
             let is_last = input.is_none();
-            let output = concealer.process(input.unwrap_or_default(), is_last).await?;
+            let output = concealer
+                .process(input.unwrap_or_default(), is_last)
+                .await?;
             // One compressed chunk can hold many pieces, with no wait for the network between them.
             tokio::task::consume_budget().await;
             Ok::<_, Failure>(Some((output, (!is_last).then_some((concealer, pieces)))))

@@ -9,8 +9,8 @@ use axum::response::{IntoResponse, Response};
 use futures_util::TryFutureExt;
 use http::header::{
     ACCESS_CONTROL_ALLOW_CREDENTIALS, ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS,
-    ACCESS_CONTROL_ALLOW_ORIGIN, ACCESS_CONTROL_EXPOSE_HEADERS, ACCESS_CONTROL_MAX_AGE, ACCESS_CONTROL_REQUEST_HEADERS,
-    ACCESS_CONTROL_REQUEST_METHOD, ORIGIN, VARY,
+    ACCESS_CONTROL_ALLOW_ORIGIN, ACCESS_CONTROL_EXPOSE_HEADERS, ACCESS_CONTROL_MAX_AGE,
+    ACCESS_CONTROL_REQUEST_HEADERS, ACCESS_CONTROL_REQUEST_METHOD, ORIGIN, VARY,
 };
 use http::{HeaderValue, Method, StatusCode};
 
@@ -26,23 +26,39 @@ pub fn cors(
     next: &Next<Logged, Response, Infallible>,
 ) -> Result<Pending<Response, Infallible>, Infallible> {
     let origin = logged.request.headers().get(ORIGIN).filter(|origin| {
-        let is_allowed = logged.gateway.guard.allowed_origins.iter().any(|allowed| *origin == allowed);
+        let is_allowed = logged
+            .gateway
+            .guard
+            .allowed_origins
+            .iter()
+            .any(|allowed| *origin == allowed);
         is_allowed && !is_for_admin(&logged) && !is_for_another_host(&logged)
     });
-    let Some(origin) = origin.cloned() else { return Ok(next.run(logged)) };
+    let Some(origin) = origin.cloned() else {
+        return Ok(next.run(logged));
+    };
     Ok(Box::pin(next.run(logged).map_ok(|mut response| {
         let headers = response.headers_mut();
         headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin);
         // Browsers count a client certificate as a credential.
-        headers.insert(ACCESS_CONTROL_ALLOW_CREDENTIALS, HeaderValue::from_static("true"));
-        headers.insert(ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(EXPOSED_HEADERS));
+        headers.insert(
+            ACCESS_CONTROL_ALLOW_CREDENTIALS,
+            HeaderValue::from_static("true"),
+        );
+        headers.insert(
+            ACCESS_CONTROL_EXPOSE_HEADERS,
+            HeaderValue::from_static(EXPOSED_HEADERS),
+        );
         headers.append(VARY, HeaderValue::from_static("Origin"));
         response
     })))
 }
 
 pub fn is_preflight(request: &Request) -> bool {
-    request.method() == Method::OPTIONS && request.headers().contains_key(ACCESS_CONTROL_REQUEST_METHOD)
+    request.method() == Method::OPTIONS
+        && request
+            .headers()
+            .contains_key(ACCESS_CONTROL_REQUEST_METHOD)
 }
 
 /// It allows every method, since the call itself is authorized later and a page can read that refusal.
@@ -59,8 +75,14 @@ pub fn preflight(admitted: Admitted, next: &Next<Admitted>) -> Result<Pending, F
     if let Some(names) = request.headers().get(ACCESS_CONTROL_REQUEST_HEADERS) {
         headers.insert(ACCESS_CONTROL_ALLOW_HEADERS, names.clone());
     }
-    if request.headers().contains_key("access-control-request-private-network") {
-        headers.insert("access-control-allow-private-network", HeaderValue::from_static("true"));
+    if request
+        .headers()
+        .contains_key("access-control-request-private-network")
+    {
+        headers.insert(
+            "access-control-allow-private-network",
+            HeaderValue::from_static("true"),
+        );
     }
     Ok(Box::pin(async { Ok(response) }))
 }

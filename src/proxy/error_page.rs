@@ -12,11 +12,17 @@ use super::layer::{Logged, Next, Pending};
 use crate::failure::{Failure, Reason};
 use crate::page;
 
-pub fn respond(logged: Logged, next: &Next<Logged>) -> Result<Pending<Response, Infallible>, Infallible> {
+pub fn respond(
+    logged: Logged,
+    next: &Next<Logged>,
+) -> Result<Pending<Response, Infallible>, Infallible> {
     let visit = page::is_navigation(logged.request.headers()).then(|| Visit::of(&logged));
     Ok(Box::pin(next.run(logged).map(move |outcome| {
         let mut response = outcome.into_response();
-        let Some(page) = visit.zip(response.extensions().get()).map(|(visit, failure)| visit.render(failure)) else {
+        let Some(page) = visit
+            .zip(response.extensions().get())
+            .map(|(visit, failure)| visit.render(failure))
+        else {
             return Ok(response);
         };
         response.headers_mut().remove(CONTENT_LENGTH);
@@ -33,15 +39,26 @@ struct Visit {
 
 impl Visit {
     fn of(Logged { entry, request, .. }: &Logged) -> Self {
-        let inside = request.uri().path().strip_prefix("/files/packages/").and_then(|rest| rest.split_once('/'));
-        let package = inside.filter(|(_, path)| !path.is_empty()).map(|(id, _)| format!("/files/packages/{id}/"));
-        Self { is_on_admin_listener: entry.peer.is_on_admin_listener, package }
+        let inside = request
+            .uri()
+            .path()
+            .strip_prefix("/files/packages/")
+            .and_then(|rest| rest.split_once('/'));
+        let package = inside
+            .filter(|(_, path)| !path.is_empty())
+            .map(|(id, _)| format!("/files/packages/{id}/"));
+        Self {
+            is_on_admin_listener: entry.peer.is_on_admin_listener,
+            package,
+        }
     }
 
     /// It has no link to try again: a click would make another site's request look like one of our own.
     fn render(self, failure: &Failure) -> String {
         let status = failure.reason.status();
-        let package = self.package.filter(|_| matches!(failure.reason, Reason::NotFound | Reason::FileInfected));
+        let package = self
+            .package
+            .filter(|_| matches!(failure.reason, Reason::NotFound | Reason::FileInfected));
         let body = html! {
             h1 { (status) }
             p { (failure.detail) }

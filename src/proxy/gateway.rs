@@ -52,10 +52,15 @@ impl Gateway {
         let settings = &config.settings;
         let broker = |(name, account): (&String, &Account)| {
             let mut running = earlier.into_iter().flat_map(|earlier| &earlier.brokers);
-            let kept = running.find(|broker| broker.name() == name && broker.is_made_from(account, &settings.broker));
+            let kept = running.find(|broker| {
+                broker.name() == name && broker.is_made_from(account, &settings.broker)
+            });
             kept.cloned().unwrap_or_else(|| {
-                let (api, store, counters) =
-                    (resources.api.clone(), resources.store.clone(), resources.metrics.broker_counters(name));
+                let (api, store, counters) = (
+                    resources.api.clone(),
+                    resources.store.clone(),
+                    resources.metrics.broker_counters(name),
+                );
                 Arc::new(Broker::new(
                     name,
                     account.clone(),
@@ -69,25 +74,46 @@ impl Gateway {
         };
         let brokers: Vec<_> = config.accounts.iter().map(broker).collect();
         let caller = |client: &Client| {
-            let broker = brokers.iter().find(|broker| broker.name() == client.account);
-            let broker = broker.expect("loading checks each client's account").clone();
+            let broker = brokers
+                .iter()
+                .find(|broker| broker.name() == client.account);
+            let broker = broker
+                .expect("loading checks each client's account")
+                .clone();
             let earlier = earlier.and_then(|earlier| earlier.callers.named(&client.name));
-            Arc::new(Caller::new(client.clone(), broker, config.table.clone(), &resources, earlier))
+            Arc::new(Caller::new(
+                client.clone(),
+                broker,
+                config.table.clone(),
+                &resources,
+                earlier,
+            ))
         };
         let callers = Callers {
             all: config.clients.iter().map(caller).collect(),
             trusted_proxies: settings.trusted_proxies.clone(),
         };
-        let intercepted = resources.interception.iter().flat_map(|interception| &interception.hosts);
+        let intercepted = resources
+            .interception
+            .iter()
+            .flat_map(|interception| &interception.hosts);
         let guard = Guard {
-            allowed_hosts: intercepted.chain(&settings.allowed_hosts).cloned().collect(),
+            allowed_hosts: intercepted
+                .chain(&settings.allowed_hosts)
+                .cloned()
+                .collect(),
             allowed_origins: settings.allowed_origins.clone(),
         };
         resources.api.table.store(config.table.clone());
         resources.bandwidth.set(settings.files.bandwidth);
-        let logs_access = settings.access_log.map_or(resources.logs_access_by_default, |switch| switch.0);
-        let recorder =
-            Recorder { metrics: resources.metrics.clone(), strangers: resources.strangers.clone(), logs_access };
+        let logs_access = settings
+            .access_log
+            .map_or(resources.logs_access_by_default, |switch| switch.0);
+        let recorder = Recorder {
+            metrics: resources.metrics.clone(),
+            strangers: resources.strangers.clone(),
+            logs_access,
+        };
         Self {
             resources,
             brokers,

@@ -20,14 +20,25 @@ use sizes::{FileSizes, List, ListBuilder};
 
 type Below = Next<Outgoing, Unconcealed>;
 
-pub fn count_grants(sizes: &Arc<FileSizes>, call: Outgoing, next: &Below) -> Result<Pending<Unconcealed>, Failure> {
+pub fn count_grants(
+    sizes: &Arc<FileSizes>,
+    call: Outgoing,
+    next: &Below,
+) -> Result<Pending<Unconcealed>, Failure> {
     // The file endpoints count the bytes that they fetch.
     let package = call.plan.package.as_ref().filter(|_| call.entry.is_some());
     Ok(match (call.plan.effect, package) {
         (Some(Effect::ListsFiles), Some(package)) if !sizes.is_recent(&call.caller, package) => {
-            Box::pin(learn_sizes(sizes.clone(), package.clone(), call, next.clone()))
+            Box::pin(learn_sizes(
+                sizes.clone(),
+                package.clone(),
+                call,
+                next.clone(),
+            ))
         }
-        (Some(Effect::GrantsFile | Effect::StartsTransfer), Some(package)) if !is_import(&call.payload) => {
+        (Some(Effect::GrantsFile | Effect::StartsTransfer), Some(package))
+            if !is_import(&call.payload) =>
+        {
             Box::pin(grant(sizes.clone(), package.clone(), call, next.clone()))
         }
         _ => next.run(call),
@@ -52,9 +63,21 @@ async fn learn_sizes(
     Ok(reply)
 }
 
-async fn grant(sizes: Arc<FileSizes>, package: Arc<str>, call: Outgoing, next: Below) -> Result<Unconcealed, Failure> {
+async fn grant(
+    sizes: Arc<FileSizes>,
+    package: Arc<str>,
+    call: Outgoing,
+    next: Below,
+) -> Result<Unconcealed, Failure> {
     let (caller, plan, started) = (call.caller.clone(), call.plan.clone(), Instant::now());
-    let grant = Grant { sizes, package, caller, plan, next, started };
+    let grant = Grant {
+        sizes,
+        package,
+        caller,
+        plan,
+        next,
+        started,
+    };
     let size = match grant.caller.client.download_quota {
         Some(_) => match grant.size().await? {
             Ok(size) => Some(size),
@@ -68,13 +91,16 @@ async fn grant(sizes: Arc<FileSizes>, package: Arc<str>, call: Outgoing, next: B
         let reply = grant.next.run(call).await?;
         if reply.response.status().is_success() {
             reservation.count_granted(match size {
-                None if grant.is_worth_a_list() => grant.size().await.ok().and_then(Result::ok).unwrap_or(0),
+                None if grant.is_worth_a_list() => {
+                    grant.size().await.ok().and_then(Result::ok).unwrap_or(0)
+                }
                 size => size.unwrap_or(0),
             });
         }
         Ok(reply)
     });
-    task.await.map_err(|_| Reason::Internal.because("The call ended unexpectedly. Report this."))?
+    task.await
+        .map_err(|_| Reason::Internal.because("The call ended unexpectedly. Report this."))?
 }
 
 struct Grant {
@@ -88,7 +114,9 @@ struct Grant {
 
 impl Grant {
     fn known_size(&self) -> Option<u64> {
-        self.sizes.get(&self.caller, &self.package)?.size_of(self.plan.file.as_deref(), self.started)
+        self.sizes
+            .get(&self.caller, &self.package)?
+            .size_of(self.plan.file.as_deref(), self.started)
     }
 
     /// With no quota, the call only serves the count. It is spared the built-in client, and packages that may be
@@ -115,13 +143,34 @@ impl Grant {
     }
 }
 
-async fn fetch_list(Grant { package, caller, plan, next, .. }: &Grant) -> Result<Result<List, Unconcealed>, Failure> {
+async fn fetch_list(
+    Grant {
+        package,
+        caller,
+        plan,
+        next,
+        ..
+    }: &Grant,
+) -> Result<Result<List, Unconcealed>, Failure> {
     let (files, mut list) = (Call::files(package), ListBuilder::new());
     let path = ApiPath::parse(files.path())?;
-    let route = caller.table.find(&files.method, path.literal.as_ref().unwrap_or(&path.normal));
-    let plan = Plan { only_link: plan.only_link, ..Plan::new(&route, || None, plan.role) };
+    let route = caller
+        .table
+        .find(&files.method, path.literal.as_ref().unwrap_or(&path.normal));
+    let plan = Plan {
+        only_link: plan.only_link,
+        ..Plan::new(&route, || None, plan.role)
+    };
     let (head, payload) = (files.request()?.into_parts().0.into(), Payload::default());
-    let reply = next.run(Outgoing { entry: None, caller: caller.clone(), plan: plan.into(), head, payload }).await?;
+    let reply = next
+        .run(Outgoing {
+            entry: None,
+            caller: caller.clone(),
+            plan: plan.into(),
+            head,
+            payload,
+        })
+        .await?;
     if !reply.response.status().is_success() {
         return Ok(Err(reply));
     }
@@ -137,5 +186,6 @@ async fn fetch_list(Grant { package, caller, plan, next, .. }: &Grant) -> Result
 
 /// MASV does not bill for what comes in from cloud storage.
 fn is_import(payload: &Payload) -> bool {
-    serde_json::from_slice::<Value>(payload.start()).is_ok_and(|body| body["direction"] == "cloud_to_masv")
+    serde_json::from_slice::<Value>(payload.start())
+        .is_ok_and(|body| body["direction"] == "cloud_to_masv")
 }

@@ -13,7 +13,10 @@ use crate::config::Network;
 use crate::failure::{Failure, Reason};
 
 pub fn identify(logged: Logged, next: &Next<Identified>) -> Result<Pending, Failure> {
-    let caller = logged.gateway.callers.identify(logged.request.headers(), &logged.entry)?;
+    let caller = logged
+        .gateway
+        .callers
+        .identify(logged.request.headers(), &logged.entry)?;
     Ok(next.run(Identified { caller, logged }))
 }
 
@@ -25,24 +28,36 @@ pub struct Callers {
 
 impl Callers {
     pub fn named(&self, name: &str) -> Option<&Caller> {
-        self.all.iter().find(|caller| *caller.client.name == *name).map(Arc::as_ref)
+        self.all
+            .iter()
+            .find(|caller| *caller.client.name == *name)
+            .map(Arc::as_ref)
     }
 
     pub fn identify(&self, headers: &HeaderMap, entry: &LogEntry) -> Result<Arc<Caller>, Failure> {
         let peer = &entry.peer;
         let address = self.source_address(peer, headers);
-        let caller = self.all.iter().find(|caller| caller.matches(peer, address)).cloned();
+        let caller = self
+            .all
+            .iter()
+            .find(|caller| caller.matches(peer, address))
+            .cloned();
         entry.note(|fields| (fields.caller, fields.address) = (caller.clone(), address));
         caller.ok_or_else(|| not_a_client(peer, address))
     }
 
     /// Whether the request began on this machine.
     pub fn is_local(&self, peer: &Peer, headers: &HeaderMap) -> bool {
-        peer.is_unix() || self.source_address(peer, headers).is_some_and(|address| address.is_loopback())
+        peer.is_unix()
+            || self
+                .source_address(peer, headers)
+                .is_some_and(|address| address.is_loopback())
     }
 
     pub fn is_trusted_proxy(&self, address: IpAddr) -> bool {
-        self.trusted_proxies.iter().any(|network| network.contains(address))
+        self.trusted_proxies
+            .iter()
+            .any(|network| network.contains(address))
     }
 
     /// Each trusted proxy vouches for the entry before it in `X-Forwarded-For`. What lies further left is hearsay.
@@ -58,7 +73,10 @@ impl Callers {
                 break;
             }
             let hop = str::from_utf8(hop).ok()?.trim();
-            address = hop.parse().or_else(|_| hop.parse().map(|with_port: SocketAddr| with_port.ip())).ok()?;
+            address = hop
+                .parse()
+                .or_else(|_| hop.parse().map(|with_port: SocketAddr| with_port.ip()))
+                .ok()?;
             address = address.to_canonical();
         }
         Some(address)

@@ -47,22 +47,47 @@ pub struct Interception {
 
 impl Interception {
     /// `None` unless the proxy intercepts.
-    pub fn loop_guard(Settings { intercept, upstream, .. }: &Settings) -> Option<Arc<LoopGuard>> {
-        let (name, nameservers) = (upstream.host().trim_end_matches('.').to_owned(), intercept.nameservers());
-        let needs_dns = intercept.hosts().contains(&name) || !(nameservers.is_empty() || upstream.is_loopback());
-        intercept.enabled.then(|| Arc::new(LoopGuard::new(needs_dns.then_some(name), nameservers)))
+    pub fn loop_guard(
+        Settings {
+            intercept,
+            upstream,
+            ..
+        }: &Settings,
+    ) -> Option<Arc<LoopGuard>> {
+        let (name, nameservers) = (
+            upstream.host().trim_end_matches('.').to_owned(),
+            intercept.nameservers(),
+        );
+        let needs_dns = intercept.hosts().contains(&name)
+            || !(nameservers.is_empty() || upstream.is_loopback());
+        intercept
+            .enabled
+            .then(|| Arc::new(LoopGuard::new(needs_dns.then_some(name), nameservers)))
     }
 
     /// A store that fails does not stop the start: the CA is loaded once it is back.
     pub async fn start(
-        Settings { intercept, upstream, .. }: &Settings,
+        Settings {
+            intercept,
+            upstream,
+            ..
+        }: &Settings,
         store: Option<&Arc<Store>>,
         loop_guard: Arc<LoopGuard>,
         own_listeners: Vec<SocketAddr>,
     ) -> Result<Self, ConfigError> {
-        intercept.export_dir.as_deref().map(trust_files::check_directory).transpose()?;
+        intercept
+            .export_dir
+            .as_deref()
+            .map(trust_files::check_directory)
+            .transpose()?;
         let stored = store.map(|store| StoredCa::new(store.clone(), intercept));
-        let certificates = Certificates::new(intercept.hosts(), stored, intercept.export_dir.clone(), loop_guard);
+        let certificates = Certificates::new(
+            intercept.hosts(),
+            stored,
+            intercept.export_dir.clone(),
+            loop_guard,
+        );
         Ok(Self {
             hosts: intercept.hosts(),
             certificates: certificates.keep_current().await,
@@ -78,7 +103,9 @@ impl Interception {
     }
 
     fn answers_for(&self, host: &Host) -> bool {
-        self.hosts.iter().any(|own| Some(own.as_str()) == host.name())
+        self.hosts
+            .iter()
+            .any(|own| Some(own.as_str()) == host.name())
     }
 
     /// Apps rarely show why a handshake or a `CONNECT` failed, so the log must. One that retries cannot flood it.

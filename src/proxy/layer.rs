@@ -65,7 +65,9 @@ pub struct Outgoing {
 pub type Pending<Out = Response, Error = Failure> = BoxFuture<'static, Result<Out, Error>>;
 
 /// The layers below a layer. Unlike a `BoxCloneService`, it is cloned without an allocation.
-pub struct Next<In, Out = Response, Error = Failure>(Arc<dyn Fn(In) -> Pending<Out, Error> + Send + Sync>);
+pub struct Next<In, Out = Response, Error = Failure>(
+    Arc<dyn Fn(In) -> Pending<Out, Error> + Send + Sync>,
+);
 
 impl<In, Out, Error> Next<In, Out, Error> {
     pub fn run(&self, request: In) -> Pending<Out, Error> {
@@ -99,7 +101,9 @@ pub fn layer<In, Out: Send + 'static, Error: Send + 'static, S: Send + Sync + 's
 ) -> impl Layer<S, Service = Next<In, Out, Error>> {
     layer_fn(move |next| {
         let step = step.clone();
-        Next(Arc::new(move |request| step(request, &next).unwrap_or_else(|refusal| Box::pin(async { Err(refusal) }))))
+        Next(Arc::new(move |request| {
+            step(request, &next).unwrap_or_else(|refusal| Box::pin(async { Err(refusal) }))
+        }))
     })
 }
 

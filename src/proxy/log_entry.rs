@@ -16,8 +16,10 @@ use crate::telemetry::{Activity, ByteCounts, Exchange, Metrics};
 
 /// The status of a call whose client hung up, as in nginx's log.
 const CLIENT_HUNG_UP: u16 = 499;
-static TRACE_HEADERS: [HeaderName; 2] =
-    [HeaderName::from_static("x-request-id"), HeaderName::from_static("traceparent")];
+static TRACE_HEADERS: [HeaderName; 2] = [
+    HeaderName::from_static("x-request-id"),
+    HeaderName::from_static("traceparent"),
+];
 
 /// Where entries go.
 pub struct Recorder {
@@ -66,14 +68,18 @@ impl LogEntry {
             started: Instant::now(),
             method: request.method().clone(),
             uri: request.uri().clone(),
-            trace: TRACE_HEADERS.each_ref().map(|name| request.headers().get(name).cloned()),
+            trace: TRACE_HEADERS
+                .each_ref()
+                .map(|name| request.headers().get(name).cloned()),
             fields: Mutex::default(),
         }
     }
 
     /// For the handlers of a router, which get the entry as an extension.
     pub fn of(extensions: &Extensions) -> Result<&Arc<Self>, Failure> {
-        extensions.get().ok_or_else(|| Reason::Internal.because("The request has no log entry. Report this."))
+        extensions
+            .get()
+            .ok_or_else(|| Reason::Internal.because("The request has no log entry. Report this."))
     }
 
     pub fn update(extensions: &Extensions, change: impl FnOnce(&mut Fields)) {
@@ -99,19 +105,28 @@ impl Drop for LogEntry {
             return;
         }
         let reason = fields.failure.as_ref().map(|failure| failure.reason);
-        let [request_id, traceparent] =
-            self.trace.each_ref().map(|value| Some(shortened(value.as_ref()?.to_str().ok()?)));
+        let [request_id, traceparent] = self
+            .trace
+            .each_ref()
+            .map(|value| Some(shortened(value.as_ref()?.to_str().ok()?)));
         let exchange = Exchange {
             time: SystemTime::now(),
-            client: fields.caller.as_ref().map(|caller| (&caller.client.name, caller.broker.name())),
-            peer: fields.address.as_ref().map_or(&*self.peer, |address| address),
+            client: fields
+                .caller
+                .as_ref()
+                .map(|caller| (&caller.client.name, caller.broker.name())),
+            peer: fields
+                .address
+                .as_ref()
+                .map_or(&*self.peer, |address| address),
             method: shortened(self.method.as_str()),
             target: &fields.target.map_or_else(|| target(&self.uri), Into::into),
             bytes: fields.bytes.map(|bytes| bytes.totals()),
             route: fields.route.as_ref(),
             token: fields.token.unwrap_or("none"),
             cache: fields.cache.unwrap_or("-"),
-            is_allowed: fields.is_allowed && !matches!(reason, Some(Reason::PackageNotOwned | Reason::OutOfScope)),
+            is_allowed: fields.is_allowed
+                && !matches!(reason, Some(Reason::PackageNotOwned | Reason::OutOfScope)),
             reason,
             status: fields.status.unwrap_or(CLIENT_HUNG_UP),
             elapsed: fields.elapsed.unwrap_or_else(|| self.started.elapsed()),
@@ -122,7 +137,10 @@ impl Drop for LogEntry {
         if self.recorder.logs_access {
             exchange.log();
         }
-        let activity = fields.caller.as_ref().map_or(&self.recorder.strangers, |caller| &caller.activity);
+        let activity = fields
+            .caller
+            .as_ref()
+            .map_or(&self.recorder.strangers, |caller| &caller.activity);
         activity.record(&exchange, fields.failure);
     }
 }

@@ -27,11 +27,17 @@ pub struct Peer {
 
 impl Peer {
     pub fn tcp(address: IpAddr) -> Self {
-        Self { address: Some(address.to_canonical()), ..Self::default() }
+        Self {
+            address: Some(address.to_canonical()),
+            ..Self::default()
+        }
     }
 
     pub fn unix(user: u32) -> Self {
-        Self { unix_user: Some(user), ..Self::default() }
+        Self {
+            unix_user: Some(user),
+            ..Self::default()
+        }
     }
 
     pub fn is_unix(&self) -> bool {

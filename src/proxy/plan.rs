@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::masv::{Accepts, BlueprintLocation, Effect, Handle, Owner, Redact, Role, Route, TokenLocation};
+use crate::masv::{
+    Accepts, BlueprintLocation, Effect, Handle, Owner, Redact, Role, Route, TokenLocation,
+};
 
 pub struct Plan {
     /// The one of the client's roles that the call is made under.
@@ -35,20 +37,29 @@ impl Plan {
     pub fn new<'a>(route: &Route, handle: impl FnOnce() -> Option<Handle<'a>>, role: Role) -> Self {
         let Route { row, ids, known } = *route;
         let (mut takes, mut package, mut transfer) = (row.takes.clone(), ids.package, ids.transfer);
-        let handle = (!known || row.needs_handle() || transfer.is_some()).then(handle).flatten();
+        let handle = (!known || row.needs_handle() || transfer.is_some())
+            .then(handle)
+            .flatten();
         match &handle {
             Some(handle) if !known && !role.is_narrow() => {
-                (takes, package, transfer) = (handle.takes().into(), handle.package(), handle.transfer());
+                (takes, package, transfer) =
+                    (handle.takes().into(), handle.package(), handle.transfer());
             }
-            Some(handle) if row.needs_handle() || (transfer.is_some() && transfer == handle.transfer()) => {
-                (package, transfer) = (package.or(handle.package()), transfer.or(handle.transfer()));
+            Some(handle)
+                if row.needs_handle() || (transfer.is_some() && transfer == handle.transfer()) =>
+            {
+                (package, transfer) =
+                    (package.or(handle.package()), transfer.or(handle.transfer()));
             }
             _ => {}
         }
         Self {
             role,
             takes,
-            holder: ids.first.filter(|_| matches!(row.owner, Some(Owner::Team | Owner::Portal))).map(Arc::from),
+            holder: ids
+                .first
+                .filter(|_| matches!(row.owner, Some(Owner::Team | Owner::Portal)))
+                .map(Arc::from),
             package: package.map(Arc::from),
             transfer: transfer.map(Arc::from),
             link: None,
@@ -56,7 +67,11 @@ impl Plan {
             tokens: row.tokens.clone(),
             blueprints: row.blueprints.clone(),
             effect: row.effect,
-            redact: if role.is_narrow() { row.redact } else { Redact::Nothing },
+            redact: if role.is_narrow() {
+                row.redact
+            } else {
+                Redact::Nothing
+            },
             is_known_route: known,
             is_certain: true,
             only_link: false,

@@ -28,21 +28,39 @@ impl<'a> Permit<'a> {
         route: &Route,
     ) -> Result<Self, Failure> {
         let normal = Self::for_reading(client, method, &path.normal, route)?;
-        let Some(segments) = &path.literal else { return Ok(normal) };
+        let Some(segments) = &path.literal else {
+            return Ok(normal);
+        };
         let literal_route = table.find(method, segments);
         let literal = Self::for_reading(client, method, segments, &literal_route)?;
         // A package's token confines the call, however MASV reads the rest of the path. The account's does not.
-        let is_confined_by_token =
-            route.row.owner == Some(Owner::Package) && route.row.takes.iter().all(|takes| takes.is_package());
-        let reads_alike = std::ptr::eq(literal_route.row, route.row) && literal_route.ids == route.ids;
+        let is_confined_by_token = route.row.owner == Some(Owner::Package)
+            && route.row.takes.iter().all(|takes| takes.is_package());
+        let reads_alike =
+            std::ptr::eq(literal_route.row, route.row) && literal_route.ids == route.ids;
         if client.is_confined() && !(is_confined_by_token && reads_alike) {
-            return Err(out_of_scope(client, "This path can be read in two ways. Write it plainly"));
+            return Err(out_of_scope(
+                client,
+                "This path can be read in two ways. Write it plainly",
+            ));
         }
-        let stricter = if literal.role == Role::Upload { literal } else { normal };
-        Ok(Self { literal_route: Some(literal_route), ..stricter })
+        let stricter = if literal.role == Role::Upload {
+            literal
+        } else {
+            normal
+        };
+        Ok(Self {
+            literal_route: Some(literal_route),
+            ..stricter
+        })
     }
 
-    fn for_reading(client: &'a Client, method: &Method, segments: &[Cow<str>], route: &Route) -> Result<Self, Failure> {
+    fn for_reading(
+        client: &'a Client,
+        method: &Method,
+        segments: &[Cow<str>],
+        route: &Route,
+    ) -> Result<Self, Failure> {
         let matches = |pattern: &&CallPattern| pattern.matches(method, segments).is_some();
         if let Some(pattern) = client.deny.iter().find(matches) {
             return Err(Reason::DeniedByPattern.because(format!(
@@ -57,13 +75,28 @@ impl<'a> Permit<'a> {
             } else {
                 "If it is a team's, give its route an owner in [[routes]]"
             };
-            return Err(out_of_scope(client, &format!("This call belongs to no team or portal. {remedy}")));
+            return Err(out_of_scope(
+                client,
+                &format!("This call belongs to no team or portal. {remedy}"),
+            ));
         }
         if let Some(role) = client.roles.choose(|role| route.row.is_open_to(role)) {
-            return Ok(Self { role, pattern: None, literal_route: None });
+            return Ok(Self {
+                role,
+                pattern: None,
+                literal_route: None,
+            });
         }
-        let pattern = client.allow.iter().find(matches).ok_or_else(|| role_forbids(client, method, route))?;
-        Ok(Self { role: client.roles.for_allow_pattern(), pattern: Some(pattern), literal_route: None })
+        let pattern = client
+            .allow
+            .iter()
+            .find(matches)
+            .ok_or_else(|| role_forbids(client, method, route))?;
+        Ok(Self {
+            role: client.roles.for_allow_pattern(),
+            pattern: Some(pattern),
+            literal_route: None,
+        })
     }
 }
 
@@ -79,14 +112,20 @@ fn out_of_scope(client: &Client, fault: &str) -> Failure {
 /// For an id that the client's scope does not hold.
 pub fn not_in_scope(client: &Client, owner: Owner) -> Failure {
     let remedy = "Check the id, or change teams and portals in its [[clients]] entry";
-    out_of_scope(client, &format!("That holds no such {}. {remedy}", owner.noun()))
+    out_of_scope(
+        client,
+        &format!("That holds no such {}. {remedy}", owner.noun()),
+    )
 }
 
 fn role_forbids(client: &Client, method: &Method, route: &Route) -> Failure {
     let (needed, roles) = (route.row.role, client.roles.names());
     let setting = if needed.is_narrow() && roles != [Role::ReadOnly.name()] {
         // The needed role alone would take away what the client may do now.
-        format!("role = {:?} or role = \"manage\"", [&roles[..], &[needed.name()]].concat())
+        format!(
+            "role = {:?} or role = \"manage\"",
+            [&roles[..], &[needed.name()]].concat()
+        )
     } else {
         format!("role = {:?}", needed.name())
     };
@@ -94,8 +133,16 @@ fn role_forbids(client: &Client, method: &Method, route: &Route) -> Failure {
         [role] => format!("the role {role}, which does"),
         _ => format!("the roles {}, which do", roles.join(" and ")),
     };
-    let what = if needed == Role::Admin { "account administration" } else { "this call" };
-    let path = if route.known { route.row.pattern.path() } else { "<its path>" };
+    let what = if needed == Role::Admin {
+        "account administration"
+    } else {
+        "this call"
+    };
+    let path = if route.known {
+        route.row.pattern.path()
+    } else {
+        "<its path>"
+    };
     Reason::RoleForbids.because(format!(
         "The client {:?} has {has} not cover {what}. To allow it, give the caller a [[clients]] entry with \
          {setting}, or with allow = [\"{method} {path}\"].",

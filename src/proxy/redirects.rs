@@ -19,10 +19,16 @@ pub struct BaseUrl {
 
 impl BaseUrl {
     pub fn of(request: &Parts, peer: Option<&Peer>, callers: &Callers) -> Self {
-        let is_forwarded = peer.and_then(|peer| peer.address).is_some_and(|address| callers.is_trusted_proxy(address));
-        let forwarded_scheme = is_forwarded.then(|| request.headers.get("x-forwarded-proto")).flatten();
+        let is_forwarded = peer
+            .and_then(|peer| peer.address)
+            .is_some_and(|address| callers.is_trusted_proxy(address));
+        let forwarded_scheme = is_forwarded
+            .then(|| request.headers.get("x-forwarded-proto"))
+            .flatten();
         Self {
-            is_tls: forwarded_scheme.map_or(peer.is_some_and(|peer| peer.is_tls), |scheme| scheme == "https"),
+            is_tls: forwarded_scheme.map_or(peer.is_some_and(|peer| peer.is_tls), |scheme| {
+                scheme == "https"
+            }),
             authority: request.uri.authority().cloned(),
             host: request.headers.get(HOST).cloned(),
         }
@@ -33,11 +39,14 @@ impl BaseUrl {
             if !headers.contains_key(&name) {
                 continue;
             }
-            let Entry::Occupied(mut values) = headers.entry(&name) else { continue };
+            let Entry::Occupied(mut values) = headers.entry(&name) else {
+                continue;
+            };
             for value in values.iter_mut() {
                 let Ok(text) = value.to_str() else { continue };
                 // `Link` has each of its URLs in angle brackets.
-                let pieces = text.split_inclusive(|letter| name == LINK && matches!(letter, '<' | '>'));
+                let pieces =
+                    text.split_inclusive(|letter| name == LINK && matches!(letter, '<' | '>'));
                 let rewritten: String = pieces.map(|piece| self.rewrite(piece, upstream)).collect();
                 if let Ok(rewritten) = rewritten.parse() {
                     *value = rewritten;
@@ -49,11 +58,22 @@ impl BaseUrl {
     /// Without a host, the result is a relative URL.
     fn rewrite(&self, url: &str, upstream: &Origin) -> String {
         // The proxy could not serve another path on that origin.
-        let is_api = |target: &&str| ApiPath::parse(target.split(['?', '#', '>']).next().unwrap_or_default()).is_ok();
-        let Some(target) = upstream.strip_from(url).filter(is_api) else { return url.to_owned() };
-        let host = self.authority.as_ref().map(Authority::as_str).or_else(|| self.host.as_ref()?.to_str().ok());
+        let is_api = |target: &&str| {
+            ApiPath::parse(target.split(['?', '#', '>']).next().unwrap_or_default()).is_ok()
+        };
+        let Some(target) = upstream.strip_from(url).filter(is_api) else {
+            return url.to_owned();
+        };
+        let host = self
+            .authority
+            .as_ref()
+            .map(Authority::as_str)
+            .or_else(|| self.host.as_ref()?.to_str().ok());
         match host {
-            Some(host) => format!("{}://{host}{target}", if self.is_tls { "https" } else { "http" }),
+            Some(host) => format!(
+                "{}://{host}{target}",
+                if self.is_tls { "https" } else { "http" }
+            ),
             None => format!("/{}", target.trim_start_matches('/')),
         }
     }

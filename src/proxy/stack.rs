@@ -50,7 +50,9 @@ pub fn stack(admin: Router, files: Router, api: ApiService) -> Stack {
         // After the guard, which has refused the pages of all other origins.
         .layer(layer(preflight))
         // The file endpoints make their calls to MASV through the layers below, as the client would.
-        .layer(layer(move |admitted, next| to_files(&files, admitted, next)))
+        .layer(layer(move |admitted, next| {
+            to_files(&files, admitted, next)
+        }))
         .service(api.layers)
 }
 
@@ -72,7 +74,9 @@ impl ApiService {
             // Reads the body only now, so that a refused client that waits for 100 Continue sends none.
             .layer(async_layer(rewrite))
             // Counts blueprints and cloud transfers against the client's quota.
-            .layer(layer(move |outgoing, next| count_grants(&sizes, outgoing, next)))
+            .layer(layer(move |outgoing, next| {
+                count_grants(&sizes, outgoing, next)
+            }))
             // Adds the X-*-Token header, and renews and replays when MASV refuses it.
             .layer(async_layer(add_token))
             .service_fn(move |request| upstream.clone().forward(request));
@@ -84,13 +88,26 @@ impl ApiService {
     }
 
     pub fn caller(&self, name: &str) -> Option<Arc<Caller>> {
-        self.gateway.callers.all.iter().find(|caller| &*caller.client.name == name).cloned()
+        self.gateway
+            .callers
+            .all
+            .iter()
+            .find(|caller| &*caller.client.name == name)
+            .cloned()
     }
 
     /// Makes a call in the name of `caller`. Any refusal of the proxy's own is an `Err`.
-    pub async fn send(&self, caller: Arc<Caller>, request: http::Request<Bytes>) -> Result<Response, Failure> {
-        let admitted =
-            Admitted { gateway: self.gateway.clone(), entry: None, caller, request: request.map(Body::from).into() };
+    pub async fn send(
+        &self,
+        caller: Arc<Caller>,
+        request: http::Request<Bytes>,
+    ) -> Result<Response, Failure> {
+        let admitted = Admitted {
+            gateway: self.gateway.clone(),
+            entry: None,
+            caller,
+            request: request.map(Body::from).into(),
+        };
         self.layers.run(admitted).await
     }
 }

@@ -37,34 +37,62 @@ pub struct Provenance {
 }
 
 pub async fn add_token(
-    Outgoing { entry, caller, plan, head, payload }: Outgoing,
+    Outgoing {
+        entry,
+        caller,
+        plan,
+        head,
+        payload,
+    }: Outgoing,
     upstream: impl Service<Forwarded, Response = Response<ReplyBody>, Error = Failure> + Clone,
 ) -> Result<Unconcealed, Failure> {
     let note = |change: &dyn Fn(&mut Fields)| entry.iter().for_each(|entry| entry.note(change));
     note(&|fields| fields.is_allowed = true);
     match plan.effect {
         Some(Effect::SignsIn) => return Box::pin(answer_login(&caller)).await,
-        Some(Effect::ListsTeams) if caller.scope.is_some() => return Box::pin(teams(&caller)).await.map(own_reply),
+        Some(Effect::ListsTeams) if caller.scope.is_some() => {
+            return Box::pin(teams(&caller)).await.map(own_reply);
+        }
         _ => {}
     }
 
     note(&|fields| fields.cache = Some("miss"));
-    let mut attempt = caller.broker.attempt(need(&caller, &plan, &head, &payload)).await?;
-    caller.check_creator(plan.role, attempt.transfer_parent().map(Arc::as_ref)).await?;
+    let mut attempt = caller
+        .broker
+        .attempt(need(&caller, &plan, &head, &payload))
+        .await?;
+    caller
+        .check_creator(plan.role, attempt.transfer_parent().map(Arc::as_ref))
+        .await?;
 
     // Only a reply that is learned from needs the time.
     let mut asked = None;
     let send = |Sending { credential, cache }| {
-        let (token, cache) = (credential.as_ref().map(|own| own.kind.name()), cache.record(caller.broker.counters()));
+        let (token, cache) = (
+            credential.as_ref().map(|own| own.kind.name()),
+            cache.record(caller.broker.counters()),
+        );
         note(&|fields| (fields.token, fields.cache) = (token, cache));
         let credential = credential.map(|credential| (credential.kind.header(), credential.value));
         asked = (!plan.tokens.is_empty()).then(Instant::now);
-        upstream.clone().oneshot(Forwarded { head: head.clone(), credential, payload: payload.clone() })
+        upstream.clone().oneshot(Forwarded {
+            head: head.clone(),
+            credential,
+            payload: payload.clone(),
+        })
     };
-    let response = attempt.send((&head.method, head.uri.path()), payload.is_replayable(), send).await?;
+    let response = attempt
+        .send(
+            (&head.method, head.uri.path()),
+            payload.is_replayable(),
+            send,
+        )
+        .await?;
 
     let is_trusted = response.status().is_success() && plan.is_certain;
-    if let (true, Some(Effect::DeletesPackage), Some(package)) = (is_trusted, plan.effect, &plan.package) {
+    if let (true, Some(Effect::DeletesPackage), Some(package)) =
+        (is_trusted, plan.effect, &plan.package)
+    {
         Box::pin(caller.broker.forget_package(&caller.client.name, package)).await;
     }
     let learner = asked.filter(|_| is_trusted).map(|asked| {
@@ -75,19 +103,35 @@ pub async fn add_token(
             holder: plan.holder.clone(),
             package: plan.package.clone(),
             link: plan.link.as_ref().map(|id| opened_link(id, &head)),
-            records_creator: plan.effect == Some(Effect::CreatesPackage) && caller.client.roles.contains(Role::Upload),
+            records_creator: plan.effect == Some(Effect::CreatesPackage)
+                && caller.client.roles.contains(Role::Upload),
         };
         Box::new(caller.broker.learner(&attempt, context))
     });
-    let (credential, transfer_parent) = (attempt.credential().cloned(), attempt.transfer_parent().cloned());
-    Ok(Unconcealed { response, provenance: Provenance { credential, transfer_parent, learner } })
+    let (credential, transfer_parent) = (
+        attempt.credential().cloned(),
+        attempt.transfer_parent().cloned(),
+    );
+    Ok(Unconcealed {
+        response,
+        provenance: Provenance {
+            credential,
+            transfer_parent,
+            learner,
+        },
+    })
 }
 
 fn need(caller: &Caller, plan: &Plan, request: &Parts, payload: &Payload) -> Need {
     // If MASV refuses the client's own secret, the account's rights must not stand in for it.
-    let stands_alone = plan.takes.first() == Some(&Accepts::None) && carries_secret(request, payload);
+    let stands_alone =
+        plan.takes.first() == Some(&Accepts::None) && carries_secret(request, payload);
     Need {
-        takes: if stands_alone { [Accepts::None].into() } else { plan.takes.clone() },
+        takes: if stands_alone {
+            [Accepts::None].into()
+        } else {
+            plan.takes.clone()
+        },
         package: plan.package.clone(),
         transfer: plan.transfer.clone(),
         client: caller.client.name.clone(),
@@ -101,21 +145,34 @@ fn carries_secret(request: &Parts, payload: &Payload) -> bool {
     let is_secret = |name: &str| {
         let name = name.to_ascii_lowercase().replace(['-', '_'], "");
         name == "code"
-            || ["accesscode", "portalcode", "passcode", "password", "secret"].iter().any(|end| name.ends_with(end))
+            || ["accesscode", "portalcode", "passcode", "password", "secret"]
+                .iter()
+                .any(|end| name.ends_with(end))
     };
     let mut query = form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
     let body: Map<String, Value> = serde_json::from_slice(payload.start()).unwrap_or_default();
-    request.headers.iter().any(|(name, value)| is_secret(name.as_str()) && !value.is_empty())
+    request
+        .headers
+        .iter()
+        .any(|(name, value)| is_secret(name.as_str()) && !value.is_empty())
         || query.any(|(name, value)| is_secret(&name) && !value.is_empty())
-        || body.iter().any(|(name, value)| is_secret(name) && !value.is_null() && value != "")
+        || body
+            .iter()
+            .any(|(name, value)| is_secret(name) && !value.is_null() && value != "")
 }
 
 fn opened_link(id: &str, request: &Parts) -> Link {
     let mut query = form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
     Link {
         id: id.to_owned(),
-        secret: query.find(|(name, _)| name == "secret").map(|(_, secret)| secret.into_owned()).unwrap_or_default(),
-        password: request.headers.get("x-link-password").map(|password| password.as_bytes().to_vec()),
+        secret: query
+            .find(|(name, _)| name == "secret")
+            .map(|(_, secret)| secret.into_owned())
+            .unwrap_or_default(),
+        password: request
+            .headers
+            .get("x-link-password")
+            .map(|password| password.as_bytes().to_vec()),
     }
 }
 
@@ -126,16 +183,31 @@ async fn answer_login(caller: &Caller) -> Result<Unconcealed, Failure> {
     if let (Some(fields), Some(_)) = (user.as_object_mut(), &caller.scope) {
         fields.retain(|name, _| matches!(name.as_str(), "id" | "name" | "email"));
     }
-    Ok(own_reply(json!({ "token": Handle::User.to_string(), "teams": teams, "user": user })))
+    Ok(own_reply(
+        json!({ "token": Handle::User.to_string(), "teams": teams, "user": user }),
+    ))
 }
 
 async fn teams(caller: &Caller) -> Result<Value, Failure> {
-    Ok(caller.teams().await?.into_iter().map(|team| team.json).collect())
+    Ok(caller
+        .teams()
+        .await?
+        .into_iter()
+        .map(|team| team.json)
+        .collect())
 }
 
 fn own_reply(answer: Value) -> Unconcealed {
     let mut response = Response::new(Bytes::from(answer.to_string()).into());
-    let headers = [(CACHE_CONTROL, "no-store"), (CONTENT_TYPE, "application/json")];
-    response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
-    Unconcealed { response, provenance: Provenance::default() }
+    let headers = [
+        (CACHE_CONTROL, "no-store"),
+        (CONTENT_TYPE, "application/json"),
+    ];
+    response
+        .headers_mut()
+        .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    Unconcealed {
+        response,
+        provenance: Provenance::default(),
+    }
 }

@@ -25,7 +25,14 @@ use super::state::AppState;
 pub use forms::Form;
 use resources::Collection;
 
-const COLLECTIONS: [&str; 6] = ["api_keys", "cloud_connections", "custom_webhooks", "portals", "spaces", "tags"];
+const COLLECTIONS: [&str; 6] = [
+    "api_keys",
+    "cloud_connections",
+    "custom_webhooks",
+    "portals",
+    "spaces",
+    "tags",
+];
 
 pub fn routes(app: &AppState) -> Router<AppState> {
     Router::new()
@@ -33,12 +40,24 @@ pub fn routes(app: &AppState) -> Router<AppState> {
         .route("/v1/teams", get(accounts::teams))
         .route("/v1/teams/{team}/members", get(accounts::members))
         .route("/v1.1/teams/{team}/activities", get(activities::list))
-        .route("/v1/teams/{team}/activities/{id}/events", get(activities::events))
-        .route("/v1/subdomains/portals/{subdomain}", get(portals::by_subdomain))
-        .route("/v1/portals/{id}/form", get(forms::show).put(forms::set).post(forms::set))
+        .route(
+            "/v1/teams/{team}/activities/{id}/events",
+            get(activities::events),
+        )
+        .route(
+            "/v1/subdomains/portals/{subdomain}",
+            get(portals::by_subdomain),
+        )
+        .route(
+            "/v1/portals/{id}/form",
+            get(forms::show).put(forms::set).post(forms::set),
+        )
         .route("/v1/portals/{id}/form/responses", post(forms::respond))
         .route("/v1/cloud_connections/{id}/files", get(connections::bucket))
-        .route("/v1/cloud_connections/providers/storage_gateway/{id}/files", get(connections::gateway))
+        .route(
+            "/v1/cloud_connections/providers/storage_gateway/{id}/files",
+            get(connections::gateway),
+        )
         .merge(package_routes())
         .merge(resource_routes())
         .merge(guessed_routes(app))
@@ -48,23 +67,58 @@ pub fn routes(app: &AppState) -> Router<AppState> {
 
 fn package_routes() -> Router<AppState> {
     Router::new()
-        .route("/v1/teams/{team}/packages", get(lists::of_team).post(packages::create))
+        .route(
+            "/v1/teams/{team}/packages",
+            get(lists::of_team).post(packages::create),
+        )
         .route("/v1.1/teams/{team}/packages", get(lists::sent))
-        .route("/v1.1/teams/{team}/packages/{package}", get(packages::look_up))
+        .route(
+            "/v1.1/teams/{team}/packages/{package}",
+            get(packages::look_up),
+        )
         .route("/v1.1/teams/{team}/inbox", get(lists::inbox))
-        .route("/v1/portals/{id}/packages", get(lists::of_portal).post(portals::create_package))
+        .route(
+            "/v1/portals/{id}/packages",
+            get(lists::of_portal).post(portals::create_package),
+        )
         .route("/v1/spaces/{id}/packages", get(lists::of_teamspace))
         .route("/v1/system/packages/spec", get(files::spec))
-        .route("/v1/packages/{package}", get(packages::show).put(packages::edit).delete(packages::delete))
+        .route(
+            "/v1/packages/{package}",
+            get(packages::show)
+                .put(packages::edit)
+                .delete(packages::delete),
+        )
         .route("/v1/packages/{package}/expiry", put(packages::set_expiry))
         .route("/v1/packages/{package}/metadata", get(packages::metadata))
-        .route("/v1/packages/{package}/finalize", post(files::finalize_package))
-        .route("/v1/packages/{package}/files", get(files::list).post(files::create))
-        .route("/v1/packages/{package}/files/{file}", post(files::chunk_blueprints).delete(files::remove))
-        .route("/v1/packages/{package}/files/{file}/finalize", post(files::finalize))
-        .route("/v1/packages/{package}/files/{file}/download", get(links::download))
-        .route("/v1/packages/{package}/links", get(links::list).post(links::create))
-        .route("/v1/packages/{package}/transfer", get(transfers::list).post(transfers::start))
+        .route(
+            "/v1/packages/{package}/finalize",
+            post(files::finalize_package),
+        )
+        .route(
+            "/v1/packages/{package}/files",
+            get(files::list).post(files::create),
+        )
+        .route(
+            "/v1/packages/{package}/files/{file}",
+            post(files::chunk_blueprints).delete(files::remove),
+        )
+        .route(
+            "/v1/packages/{package}/files/{file}/finalize",
+            post(files::finalize),
+        )
+        .route(
+            "/v1/packages/{package}/files/{file}/download",
+            get(links::download),
+        )
+        .route(
+            "/v1/packages/{package}/links",
+            get(links::list).post(links::create),
+        )
+        .route(
+            "/v1/packages/{package}/transfer",
+            get(transfers::list).post(transfers::start),
+        )
         .route("/v1/links/{link}", get(links::open))
 }
 
@@ -73,10 +127,21 @@ fn resource_routes() -> Router<AppState> {
     let mut router = Router::new();
     for name in COLLECTIONS {
         let mut routes = Router::new()
-            .route(&format!("/v1/teams/{{team}}/{name}"), get(resources::list).post(resources::create))
-            .route(&format!("/v1/{name}/{{id}}"), get(resources::show).put(resources::edit).delete(resources::delete));
+            .route(
+                &format!("/v1/teams/{{team}}/{name}"),
+                get(resources::list).post(resources::create),
+            )
+            .route(
+                &format!("/v1/{name}/{{id}}"),
+                get(resources::show)
+                    .put(resources::edit)
+                    .delete(resources::delete),
+            );
         if matches!(name, "portals" | "spaces") {
-            routes = routes.route(&format!("/v1.1/teams/{{team}}/{name}"), get(resources::page));
+            routes = routes.route(
+                &format!("/v1.1/teams/{{team}}/{name}"),
+                get(resources::page),
+            );
         }
         if name == "portals" {
             routes = routes.route("/v1.1/portals/{id}", get(resources::show));
@@ -92,20 +157,28 @@ fn guessed_routes(app: &AppState) -> Router<AppState> {
     for (guess, path) in [
         (TransferPaths::Plural, "/v1/transfers/{transfer}"),
         (TransferPaths::Singular, "/v1/transfer/{transfer}"),
-        (TransferPaths::Nested, "/v1/packages/{package}/transfer/{transfer}"),
+        (
+            TransferPaths::Nested,
+            "/v1/packages/{package}/transfer/{transfer}",
+        ),
         (TransferPaths::Elsewhere, "/v1/jobs/{transfer}"),
     ] {
         let routes = Router::new()
             .route(path, get(transfers::show).delete(transfers::cancel))
             .route(&format!("{path}/retry"), post(transfers::retry))
             .route(&format!("{path}/cancel"), post(transfers::cancel));
-        router = router.merge(only_if(app, routes, move |settings| settings.transfer_paths == guess));
+        router = router.merge(only_if(app, routes, move |settings| {
+            settings.transfer_paths == guess
+        }));
     }
-    for (guess, path) in
-        [(LinkPaths::Nested, "/v1/packages/{package}/links/{link}"), (LinkPaths::Flat, "/v1/links/{link}")]
-    {
+    for (guess, path) in [
+        (LinkPaths::Nested, "/v1/packages/{package}/links/{link}"),
+        (LinkPaths::Flat, "/v1/links/{link}"),
+    ] {
         let routes = Router::new().route(path, delete(links::disable));
-        router = router.merge(only_if(app, routes, move |settings| settings.link_paths == guess));
+        router = router.merge(only_if(app, routes, move |settings| {
+            settings.link_paths == guess
+        }));
     }
     router
 }
@@ -116,7 +189,11 @@ where
     F: Fn(&Settings) -> bool + Copy + Send + Sync + 'static,
 {
     let guard = move |State(app): State<AppState>, request: Request| async move {
-        if is_selected(&app.db().settings) { Ok(request) } else { Err(ApiError::not_found("route")) }
+        if is_selected(&app.db().settings) {
+            Ok(request)
+        } else {
+            Err(ApiError::not_found("route"))
+        }
     };
     routes.route_layer(map_request_with_state(app.clone(), guard))
 }

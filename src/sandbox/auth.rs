@@ -14,7 +14,12 @@ use super::state::AppState;
 use super::tokens::{Grant, Kind};
 
 const API_KEY: &str = "x-api-key";
-const HEADERS: [&str; 4] = [API_KEY, "x-user-token", "x-package-token", "x-transfer-token"];
+const HEADERS: [&str; 4] = [
+    API_KEY,
+    "x-user-token",
+    "x-package-token",
+    "x-transfer-token",
+];
 
 /// Each credential that was sent, as header name and value.
 pub fn credentials(headers: &HeaderMap) -> impl Iterator<Item = (&'static str, &str)> {
@@ -45,13 +50,24 @@ pub fn refuse_token(db: &mut Database, status: StatusCode, message: &str) -> Api
 /// The grant of a live token, from the header in which tokens of this kind travel.
 pub fn live_token(db: &mut Database, headers: &HeaderMap, kind: Kind) -> Result<Grant> {
     let header = kind.header();
-    let considered = if db.settings.several_credentials == SeveralCredentials::Fitting { usize::MAX } else { 1 };
-    let Some((_, token)) = credentials(headers).take(considered).find(|(name, _)| *name == header) else {
+    let considered = if db.settings.several_credentials == SeveralCredentials::Fitting {
+        usize::MAX
+    } else {
+        1
+    };
+    let Some((_, token)) = credentials(headers)
+        .take(considered)
+        .find(|(name, _)| *name == header)
+    else {
         return Err(ApiError::unauthorized(format!("{header} is required")));
     };
     match db.tokens.read(token) {
         Some(grant) if grant.kind.header() == header && db.tokens.is_live(&grant) => Ok(grant),
-        _ => Err(refuse_token(db, db.settings.expired_status.0, "the token is expired or invalid")),
+        _ => Err(refuse_token(
+            db,
+            db.settings.expired_status.0,
+            "the token is expired or invalid",
+        )),
     }
 }
 
@@ -59,19 +75,30 @@ pub fn require_subject(db: &mut Database, grant: &Grant, subject: &str) -> Resul
     if grant.subject == subject {
         return Ok(());
     }
-    Err(refuse_token(db, db.settings.wrong_package_status.0, "the token is for something else"))
+    Err(refuse_token(
+        db,
+        db.settings.wrong_package_status.0,
+        "the token is for something else",
+    ))
 }
 
 pub fn require_kind(db: &mut Database, grant: &Grant, kinds: &[Kind]) -> Result<()> {
     if kinds.contains(&grant.kind) {
         return Ok(());
     }
-    Err(refuse_token(db, db.settings.wrong_variant_status.0, "this kind of token may not do that"))
+    Err(refuse_token(
+        db,
+        db.settings.wrong_variant_status.0,
+        "this kind of token may not do that",
+    ))
 }
 
 async fn path_parameter(parts: &mut Parts, name: &str) -> Result<String> {
     let parameters = Path::<HashMap<String, String>>::from_request_parts(parts, &()).await;
-    parameters.ok().and_then(|Path(mut all)| all.remove(name)).ok_or_else(|| ApiError::not_found(name))
+    parameters
+        .ok()
+        .and_then(|Path(mut all)| all.remove(name))
+        .ok_or_else(|| ApiError::not_found(name))
 }
 
 /// An account, signed in with an API key or a user token.
@@ -86,12 +113,18 @@ impl User {
             Some((API_KEY, key)) => db.key_owner(key),
             Some((header, _)) if header == Kind::User.header() => {
                 let grant = live_token(db, headers, Kind::User)?;
-                db.accounts.iter().find(|account| account.id == grant.subject)
+                db.accounts
+                    .iter()
+                    .find(|account| account.id == grant.subject)
             }
             _ => None,
         };
-        let account = account.ok_or_else(|| ApiError::unauthorized("a valid API key or user token is required"))?;
-        Ok(Self { teams: account.teams, used_api_key: headers.contains_key(API_KEY) })
+        let account = account
+            .ok_or_else(|| ApiError::unauthorized("a valid API key or user token is required"))?;
+        Ok(Self {
+            teams: account.teams,
+            used_api_key: headers.contains_key(API_KEY),
+        })
     }
 
     pub fn is_member(&self, team: &str) -> bool {
@@ -99,10 +132,19 @@ impl User {
     }
 
     /// Another account's resources are not found.
-    pub fn resource<'a>(&self, db: &'a Database, collection: &str, id: &str) -> Result<&'a Resource> {
+    pub fn resource<'a>(
+        &self,
+        db: &'a Database,
+        collection: &str,
+        id: &str,
+    ) -> Result<&'a Resource> {
         let resource = db.resources.get(id)?;
         let is_visible = resource.collection == collection && self.is_member(&resource.team);
-        if is_visible { Ok(resource) } else { Err(ApiError::not_found(id)) }
+        if is_visible {
+            Ok(resource)
+        } else {
+            Err(ApiError::not_found(id))
+        }
     }
 }
 
@@ -123,7 +165,11 @@ impl FromRequestParts<AppState> for Team {
     async fn from_request_parts(parts: &mut Parts, app: &AppState) -> Result<Self> {
         let team = path_parameter(parts, "team").await?;
         let user = User::from_request_parts(parts, app).await?;
-        ensure(user.is_member(&team), StatusCode::NOT_FOUND, "team not found")?;
+        ensure(
+            user.is_member(&team),
+            StatusCode::NOT_FOUND,
+            "team not found",
+        )?;
         Ok(Self(team))
     }
 }
@@ -165,7 +211,10 @@ impl FromRequestParts<AppState> for WritablePackage {
     async fn from_request_parts(parts: &mut Parts, app: &AppState) -> Result<Self> {
         let PackageToken(grant) = PackageToken::from_request_parts(parts, app).await?;
         let mut db = app.db();
-        let is_from_portal = db.packages.get(&grant.subject).is_ok_and(|package| package.portal.is_some());
+        let is_from_portal = db
+            .packages
+            .get(&grant.subject)
+            .is_ok_and(|package| package.portal.is_some());
         if is_from_portal && !db.settings.management_uploads_to_portal {
             require_kind(&mut db, &grant, &[Kind::Write])?;
         }
@@ -188,6 +237,10 @@ impl FromRequestParts<AppState> for OwnTransfer {
         require_subject(&mut db, &grant, &id)?;
         let transfer = db.transfers.get(&id)?;
         let is_in_package = package.is_none_or(|package| package == transfer.package);
-        if is_in_package { Ok(Self(id)) } else { Err(ApiError::not_found(&id)) }
+        if is_in_package {
+            Ok(Self(id))
+        } else {
+            Err(ApiError::not_found(&id))
+        }
     }
 }

@@ -20,7 +20,9 @@ pub struct Connections(DashMap<u64, CancellationToken>);
 
 impl Connections {
     pub fn register(&self, connection: Connection, close: &CancellationToken) {
-        self.0.entry(connection.number).or_insert_with(|| close.clone());
+        self.0
+            .entry(connection.number)
+            .or_insert_with(|| close.clone());
     }
 
     pub fn forget(&self, connection: Connection) {

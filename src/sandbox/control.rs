@@ -51,7 +51,10 @@ async fn settings(State(app): State<AppState>) -> Json<Settings> {
     Json(app.db().settings.clone())
 }
 
-async fn change_settings(State(app): State<AppState>, JsonBody(patch): JsonBody<Fields>) -> Result<Json<Settings>> {
+async fn change_settings(
+    State(app): State<AppState>,
+    JsonBody(patch): JsonBody<Fields>,
+) -> Result<Json<Settings>> {
     let mut db = app.db();
     db.settings = db.settings.patched(patch)?;
     Ok(Json(db.settings.clone()))
@@ -83,7 +86,10 @@ async fn clear_requests(State(app): State<AppState>) -> NoContent {
     NoContent
 }
 
-async fn add_fault(State(app): State<AppState>, JsonBody(fault): JsonBody<Fault>) -> Result<NoContent> {
+async fn add_fault(
+    State(app): State<AppState>,
+    JsonBody(fault): JsonBody<Fault>,
+) -> Result<NoContent> {
     app.faults.add(fault)?;
     Ok(NoContent)
 }
@@ -127,7 +133,11 @@ async fn expire_storage_urls(State(app): State<AppState>, _: JsonBody<NoFields>)
 }
 
 async fn expire_uploads(State(app): State<AppState>, _: JsonBody<NoFields>) -> NoContent {
-    app.db().packages.iter_mut().flat_map(|package| package.files.iter_mut()).for_each(|file| file.uploads.clear());
+    app.db()
+        .packages
+        .iter_mut()
+        .flat_map(|package| package.files.iter_mut())
+        .for_each(|file| file.uploads.clear());
     NoContent
 }
 
@@ -138,9 +148,15 @@ struct EndTransfer {
     state: String,
 }
 
-async fn end_transfer(State(app): State<AppState>, JsonBody(body): JsonBody<EndTransfer>) -> Result<NoContent> {
-    let state = ["complete", "error", "cancelled"].into_iter().find(|state| *state == body.state);
-    let state = state.ok_or_else(|| ApiError::bad_request("state: expected complete, error or cancelled"))?;
+async fn end_transfer(
+    State(app): State<AppState>,
+    JsonBody(body): JsonBody<EndTransfer>,
+) -> Result<NoContent> {
+    let state = ["complete", "error", "cancelled"]
+        .into_iter()
+        .find(|state| *state == body.state);
+    let state = state
+        .ok_or_else(|| ApiError::bad_request("state: expected complete, error or cancelled"))?;
     app.db().transfers.get_mut(&body.transfer)?.end = Some((Instant::now(), state));
     Ok(NoContent)
 }
@@ -153,14 +169,29 @@ struct AddPackages {
     portal: Option<String>,
 }
 
-async fn add_packages(State(app): State<AppState>, JsonBody(body): JsonBody<AddPackages>) -> Result<Json<Vec<String>>> {
+async fn add_packages(
+    State(app): State<AppState>,
+    JsonBody(body): JsonBody<AddPackages>,
+) -> Result<Json<Vec<String>>> {
     let mut db = app.db();
-    ensure(body.count <= 100_000, StatusCode::BAD_REQUEST, "count must be 100000 at most")?;
-    ensure(db.team_owner(&body.team).is_some(), StatusCode::NOT_FOUND, "team not found")?;
+    ensure(
+        body.count <= 100_000,
+        StatusCode::BAD_REQUEST,
+        "count must be 100000 at most",
+    )?;
+    ensure(
+        db.team_owner(&body.team).is_some(),
+        StatusCode::NOT_FOUND,
+        "team not found",
+    )?;
     if let Some(portal) = &body.portal {
         let portal = db.resources.get(portal)?;
         let is_teams = portal.collection == "portals" && portal.team == body.team;
-        ensure(is_teams, StatusCode::NOT_FOUND, "the team has no such portal")?;
+        ensure(
+            is_teams,
+            StatusCode::NOT_FOUND,
+            "the team has no such portal",
+        )?;
     }
     let ids: Vec<_> = (0..body.count).map(|_| new_id()).collect();
     for id in &ids {
@@ -188,13 +219,19 @@ struct AddedFile {
     fields: Fields,
 }
 
-async fn add_files(State(app): State<AppState>, JsonBody(body): JsonBody<AddFiles>) -> Result<Json<Vec<String>>> {
+async fn add_files(
+    State(app): State<AppState>,
+    JsonBody(body): JsonBody<AddFiles>,
+) -> Result<Json<Vec<String>>> {
     let mut db = app.db();
     let package = db.packages.get_mut(&body.package)?;
     let mut ids = Vec::new();
     for added in body.files {
         let id = added.id.unwrap_or_else(new_id);
-        let file = package.files.insert(&id, File::new(&id, added.fields, Some(Object::new(added.content))));
+        let file = package.files.insert(
+            &id,
+            File::new(&id, added.fields, Some(Object::new(added.content))),
+        );
         if file.is_directory() || file.fields.get("completed") == Some(&json!(false)) {
             file.object = None;
         }
@@ -210,9 +247,16 @@ struct FlagVirus {
     file: String,
 }
 
-async fn flag_virus(State(app): State<AppState>, JsonBody(body): JsonBody<FlagVirus>) -> Result<NoContent> {
+async fn flag_virus(
+    State(app): State<AppState>,
+    JsonBody(body): JsonBody<FlagVirus>,
+) -> Result<NoContent> {
     let mut db = app.db();
-    let file = db.packages.get_mut(&body.package)?.files.get_mut(&body.file)?;
+    let file = db
+        .packages
+        .get_mut(&body.package)?
+        .files
+        .get_mut(&body.file)?;
     file.fields.insert("virus_detected".into(), true.into());
     Ok(NoContent)
 }
@@ -223,7 +267,10 @@ struct DisableLinks {
     package: String,
 }
 
-async fn disable_links(State(app): State<AppState>, JsonBody(body): JsonBody<DisableLinks>) -> Result<NoContent> {
+async fn disable_links(
+    State(app): State<AppState>,
+    JsonBody(body): JsonBody<DisableLinks>,
+) -> Result<NoContent> {
     let db = &mut *app.db();
     for link in &db.packages.get(&body.package)?.links {
         db.links.get_mut(link)?.disabled = true;

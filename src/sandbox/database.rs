@@ -48,8 +48,14 @@ pub struct RateWindow {
 impl RateWindow {
     /// Returns how many requests the window has seen, this one included.
     pub fn count_request(&mut self) -> u64 {
-        if self.start.is_none_or(|start| start.elapsed() >= Duration::from_secs(1)) {
-            *self = Self { start: Some(Instant::now()), requests: 0 };
+        if self
+            .start
+            .is_none_or(|start| start.elapsed() >= Duration::from_secs(1))
+        {
+            *self = Self {
+                start: Some(Instant::now()),
+                requests: 0,
+            };
         }
         self.requests += 1;
         self.requests
@@ -88,7 +94,9 @@ impl Database {
     }
 
     pub fn team_owner(&self, team: &str) -> Option<&Account> {
-        self.accounts.iter().find(|account| account.teams.contains(&team))
+        self.accounts
+            .iter()
+            .find(|account| account.teams.contains(&team))
     }
 
     pub fn key_owner(&self, key: &str) -> Option<&Account> {
@@ -96,7 +104,11 @@ impl Database {
     }
 
     pub fn secrets(&self) -> Vec<String> {
-        let of_links = self.links.iter().flat_map(Link::secrets).chain(self.deleted_link_secrets.iter());
+        let of_links = self
+            .links
+            .iter()
+            .flat_map(Link::secrets)
+            .chain(self.deleted_link_secrets.iter());
         self.tokens.recent.iter().chain(of_links).cloned().collect()
     }
 
@@ -132,7 +144,13 @@ impl Database {
         self.packages.insert(id, package)
     }
 
-    pub fn add_link(&mut self, id: &str, package: &str, secret: &str, password: Option<&str>) -> &mut Link {
+    pub fn add_link(
+        &mut self,
+        id: &str,
+        package: &str,
+        secret: &str,
+        password: Option<&str>,
+    ) -> &mut Link {
         let mut access_limit = self.settings.link_access_limit;
         if let Ok(package) = self.packages.get_mut(package) {
             package.links.push(id.into());
@@ -185,9 +203,20 @@ impl Database {
         self.transfers.insert(id, transfer)
     }
 
-    pub fn add_resource(&mut self, id: &str, team: &str, collection: &'static str, mut fields: Fields) {
+    pub fn add_resource(
+        &mut self,
+        id: &str,
+        team: &str,
+        collection: &'static str,
+        mut fields: Fields,
+    ) {
         fields.insert("created_at".into(), timestamp(SystemTime::now()).into());
-        let resource = Resource { id: id.into(), team: team.into(), collection, fields };
+        let resource = Resource {
+            id: id.into(),
+            team: team.into(),
+            collection,
+            fields,
+        };
         self.resources.insert(id, resource);
     }
 }

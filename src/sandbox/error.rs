@@ -15,7 +15,11 @@ pub struct ApiError {
 
 impl ApiError {
     pub fn new(status: StatusCode, message: impl Into<String>) -> Self {
-        Self { status, message: message.into(), retry_after: None }
+        Self {
+            status,
+            message: message.into(),
+            retry_after: None,
+        }
     }
 
     pub fn bad_request(message: impl Into<String>) -> Self {
@@ -31,22 +35,42 @@ impl ApiError {
     }
 
     pub fn too_many_requests(retry_after: u16) -> Self {
-        Self { retry_after: Some(retry_after), ..Self::new(StatusCode::TOO_MANY_REQUESTS, "too many requests") }
+        Self {
+            retry_after: Some(retry_after),
+            ..Self::new(StatusCode::TOO_MANY_REQUESTS, "too many requests")
+        }
     }
 }
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let Self { status, message, retry_after } = self;
-        let kind = status.canonical_reason().unwrap_or("error").to_lowercase().replace(' ', "_");
+        let Self {
+            status,
+            message,
+            retry_after,
+        } = self;
+        let kind = status
+            .canonical_reason()
+            .unwrap_or("error")
+            .to_lowercase()
+            .replace(' ', "_");
         let code = status.as_u16();
         let body = json!({"code": code, "message": message, "errors": [{"code": code, "msg": message, "type": kind}]});
-        (status, retry_after.map(|seconds| [(RETRY_AFTER, seconds)]), Json(body)).into_response()
+        (
+            status,
+            retry_after.map(|seconds| [(RETRY_AFTER, seconds)]),
+            Json(body),
+        )
+            .into_response()
     }
 }
 
 pub fn ensure(condition: bool, status: StatusCode, message: &str) -> Result<()> {
-    if condition { Ok(()) } else { Err(ApiError::new(status, message)) }
+    if condition {
+        Ok(())
+    } else {
+        Err(ApiError::new(status, message))
+    }
 }
 
 pub async fn unknown_route() -> ApiError {

@@ -35,8 +35,11 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
         let pairs = form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
         let unique = pairs.filter(|(key, _)| pairs.filter(|(other, _)| other == key).count() == 1);
-        let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(unique).finish();
-        let uri = Uri::try_from(format!("/?{query}")).map_err(|why| ApiError::bad_request(why.to_string()))?;
+        let query = form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(unique)
+            .finish();
+        let uri = Uri::try_from(format!("/?{query}"))
+            .map_err(|why| ApiError::bad_request(why.to_string()))?;
         match axum::extract::Query::try_from_uri(&uri) {
             Ok(axum::extract::Query(value)) => Ok(Self(value)),
             Err(why) => Err(ApiError::bad_request(why.body_text())),
@@ -51,9 +54,14 @@ impl<S: Sync> FromRequestParts<S> for Origin {
     type Rejection = Infallible;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
-        let scheme = parts.extensions.get::<Connection>().map_or("http", |connection| connection.scheme);
+        let scheme = parts
+            .extensions
+            .get::<Connection>()
+            .map_or("http", |connection| connection.scheme);
         let authority = parts.uri.authority().map(|authority| authority.as_str());
-        let host = authority.or(header(&parts.headers, HOST)).unwrap_or("localhost");
+        let host = authority
+            .or(header(&parts.headers, HOST))
+            .unwrap_or("localhost");
         Ok(Self(format!("{scheme}://{host}")))
     }
 }
@@ -72,7 +80,11 @@ impl BufferedBody {
     }
 
     pub fn of(request: &Request) -> Bytes {
-        request.extensions().get::<Self>().map(|body| body.0.clone()).unwrap_or_default()
+        request
+            .extensions()
+            .get::<Self>()
+            .map(|body| body.0.clone())
+            .unwrap_or_default()
     }
 }
 

@@ -50,16 +50,35 @@ pub struct Fault {
 
 impl Fault {
     fn validate(&self) -> Result<()> {
-        let is_final = self.status.is_none_or(|status| (200..600).contains(&status));
-        ensure(is_final, StatusCode::BAD_REQUEST, "status: expected 200 to 599")?;
-        ensure(self.times != Some(0), StatusCode::BAD_REQUEST, "times: expected 1 or more")?;
-        ensure(self.headers.len() <= 1000, StatusCode::BAD_REQUEST, "headers: too many")?;
+        let is_final = self
+            .status
+            .is_none_or(|status| (200..600).contains(&status));
+        ensure(
+            is_final,
+            StatusCode::BAD_REQUEST,
+            "status: expected 200 to 599",
+        )?;
+        ensure(
+            self.times != Some(0),
+            StatusCode::BAD_REQUEST,
+            "times: expected 1 or more",
+        )?;
+        ensure(
+            self.headers.len() <= 1000,
+            StatusCode::BAD_REQUEST,
+            "headers: too many",
+        )?;
         let has_length = self.header_map()?.contains_key(CONTENT_LENGTH);
-        ensure(!has_length, StatusCode::BAD_REQUEST, "headers: Content-Length follows from body")
+        ensure(
+            !has_length,
+            StatusCode::BAD_REQUEST,
+            "headers: Content-Length follows from body",
+        )
     }
 
     fn header_map(&self) -> Result<HeaderMap> {
-        HeaderMap::try_from(&self.headers).map_err(|why| ApiError::bad_request(format!("headers: {why}")))
+        HeaderMap::try_from(&self.headers)
+            .map_err(|why| ApiError::bad_request(format!("headers: {why}")))
     }
 
     fn matches(&self, request: &Request) -> bool {
@@ -67,7 +86,12 @@ impl Fault {
         self.method.as_deref().is_none_or(is_method) && request.uri().path().contains(&self.path)
     }
 
-    async fn apply(self, mut release: watch::Receiver<()>, mut request: Request, next: Next) -> Response {
+    async fn apply(
+        self,
+        mut release: watch::Receiver<()>,
+        mut request: Request,
+        next: Next,
+    ) -> Response {
         if self.delay_ms > 0 {
             tokio::time::sleep(Duration::from_millis(self.delay_ms)).await;
         }
@@ -80,12 +104,24 @@ impl Fault {
         if self.corrupt {
             *request.body_mut() = corrupted(BufferedBody::of(&request).into());
         }
-        let mut response = match self.status.and_then(|status| StatusCode::from_u16(status).ok()) {
-            Some(status @ (StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)) => status.into_response(),
-            Some(status) => (status, [(CONTENT_TYPE, "application/json")], self.body.clone()).into_response(),
+        let mut response = match self
+            .status
+            .and_then(|status| StatusCode::from_u16(status).ok())
+        {
+            Some(status @ (StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)) => {
+                status.into_response()
+            }
+            Some(status) => (
+                status,
+                [(CONTENT_TYPE, "application/json")],
+                self.body.clone(),
+            )
+                .into_response(),
             None => next.run(request).await,
         };
-        response.headers_mut().extend(self.header_map().unwrap_or_default());
+        response
+            .headers_mut()
+            .extend(self.header_map().unwrap_or_default());
         if self.drop == Some(Moment::After) {
             response.extensions_mut().insert(DropConnection);
         }
@@ -106,7 +142,9 @@ fn corrupted(mut bytes: Vec<u8>) -> Body {
 /// The response still announces its whole length, but its body fails after `length` bytes.
 async fn cut(response: Response, length: usize) -> Response {
     let (mut parts, body) = response.into_parts();
-    let mut bytes = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
+    let mut bytes = axum::body::to_bytes(body, usize::MAX)
+        .await
+        .unwrap_or_default();
     if bytes.len() <= length {
         return Response::from_parts(parts, bytes.into());
     }
@@ -116,7 +154,10 @@ async fn cut(response: Response, length: usize) -> Response {
         tokio::time::sleep(FLUSH_TIME).await;
         Err(io::Error::from(io::ErrorKind::ConnectionAborted))
     };
-    Response::from_parts(parts, Body::from_stream(stream::iter([Ok(bytes)]).chain(stream::once(failure))))
+    Response::from_parts(
+        parts,
+        Body::from_stream(stream::iter([Ok(bytes)]).chain(stream::once(failure))),
+    )
 }
 
 #[derive(Default)]
@@ -167,7 +208,10 @@ impl Faults {
 
 pub async fn select(State(faults): State<Arc<Faults>>, mut request: Request) -> Request {
     if let Some(fault) = faults.take(&request) {
-        request.extensions_mut().insert(Selected { fault, release: faults.release.subscribe() });
+        request.extensions_mut().insert(Selected {
+            fault,
+            release: faults.release.subscribe(),
+        });
     }
     request
 }
@@ -178,5 +222,6 @@ pub async fn inject(mut request: Request, next: Next) -> Response {
     };
     // In a task of its own, a slow request takes effect even if its client hangs up.
     let task = tokio::spawn(fault.apply(release, request, next));
-    task.await.unwrap_or_else(|_| Extension(DropConnection).into_response())
+    task.await
+        .unwrap_or_else(|_| Extension(DropConnection).into_response())
 }

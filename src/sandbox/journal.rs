@@ -76,6 +76,7 @@ impl Journal {
     }
 
     pub fn clear(&self) {
-        self.0.send_modify(|entries| entries.removed += entries.kept.drain(..).len());
+        self.0
+            .send_modify(|entries| entries.removed += entries.kept.drain(..).len());
     }
 }

@@ -20,7 +20,10 @@ const MAX_BODY: usize = 16 << 20;
 pub async fn buffer_body(request: Request, next: Next) -> Result<Response> {
     match BufferedBody::attach(request, MAX_BODY).await {
         Ok(request) => Ok(next.run(request).await),
-        Err(_) => Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "the body is over 16 MiB, or did not arrive whole")),
+        Err(_) => Err(ApiError::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            "the body is over 16 MiB, or did not arrive whole",
+        )),
     }
 }
 
@@ -42,11 +45,17 @@ pub async fn apply_gzip_setting(State(app): State<AppState>, mut request: Reques
         Gzip::Always => "gzip",
         Gzip::Never => "identity",
     };
-    request.headers_mut().insert(ACCEPT_ENCODING, HeaderValue::from_static(coding));
+    request
+        .headers_mut()
+        .insert(ACCEPT_ENCODING, HeaderValue::from_static(coding));
     request
 }
 
-pub async fn limit_rate(State(app): State<AppState>, request: Request, next: Next) -> Result<Response> {
+pub async fn limit_rate(
+    State(app): State<AppState>,
+    request: Request,
+    next: Next,
+) -> Result<Response> {
     let limit = app.db().settings.rate_limit;
     if limit > 0 && app.db().rate_window.count_request() > limit {
         return Err(ApiError::too_many_requests(1));
@@ -54,27 +63,48 @@ pub async fn limit_rate(State(app): State<AppState>, request: Request, next: Nex
     Ok(next.run(request).await)
 }
 
-pub async fn check_headers(State(app): State<AppState>, request: Request, next: Next) -> Result<Response> {
+pub async fn check_headers(
+    State(app): State<AppState>,
+    request: Request,
+    next: Next,
+) -> Result<Response> {
     if app.db().settings.several_credentials == SeveralCredentials::Refuse {
         let count = auth::credentials(request.headers()).count();
-        ensure(count <= 1, StatusCode::BAD_REQUEST, "send one credential only")?;
+        ensure(
+            count <= 1,
+            StatusCode::BAD_REQUEST,
+            "send one credential only",
+        )?;
     }
     if matches!(*request.method(), Method::POST | Method::PUT) {
         let content_type = header(request.headers(), CONTENT_TYPE).unwrap_or_default();
         let media_type = content_type.split(';').next().unwrap_or_default().trim();
         let is_json = media_type.eq_ignore_ascii_case("application/json");
-        ensure(is_json, StatusCode::BAD_REQUEST, "Content-Type must be application/json")?;
+        ensure(
+            is_json,
+            StatusCode::BAD_REQUEST,
+            "Content-Type must be application/json",
+        )?;
     }
     Ok(next.run(request).await)
 }
 
-pub async fn refuse_repeated_post(State(app): State<AppState>, request: Request, next: Next) -> Result<Response> {
-    let post = (request.method() == Method::POST).then(|| (request.uri().clone(), BufferedBody::of(&request)));
+pub async fn refuse_repeated_post(
+    State(app): State<AppState>,
+    request: Request,
+    next: Next,
+) -> Result<Response> {
+    let post = (request.method() == Method::POST)
+        .then(|| (request.uri().clone(), BufferedBody::of(&request)));
     {
         let db = app.db();
         let is_repeat = post.is_some() && post == db.last_post;
         let is_refused = is_repeat && db.settings.repeated_post == RepeatedPost::Conflict;
-        ensure(!is_refused, StatusCode::CONFLICT, "this request was just made")?;
+        ensure(
+            !is_refused,
+            StatusCode::CONFLICT,
+            "this request was just made",
+        )?;
     }
     let response = next.run(request).await;
     app.db().last_post = post.filter(|_| response.status().is_success());

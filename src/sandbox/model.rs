@@ -22,7 +22,11 @@ static ZIPS: LazyLock<[File; 2]> = LazyLock::new(|| {
             "last_modified": "0001-01-01T00:00:00Z",
         });
         let end_of_central_directory = [b"PK\x05\x06".as_slice(), &[0; 18]].concat();
-        File::new(&format!("zip-{system}"), fields(entry), Some(Object::new(end_of_central_directory)))
+        File::new(
+            &format!("zip-{system}"),
+            fields(entry),
+            Some(Object::new(end_of_central_directory)),
+        )
     })
 });
 
@@ -71,17 +75,26 @@ impl Package {
     }
 
     pub fn zips(&self) -> &'static [File] {
-        if self.finalized && self.has_content() { &*ZIPS } else { &[] }
+        if self.finalized && self.has_content() {
+            &*ZIPS
+        } else {
+            &[]
+        }
     }
 
     pub fn file_or_zip(&self, id: &str) -> Result<&File> {
-        self.files.get(id).or_else(|missing| self.zips().iter().find(|zip| zip.id == id).ok_or(missing))
+        self.files
+            .get(id)
+            .or_else(|missing| self.zips().iter().find(|zip| zip.id == id).ok_or(missing))
     }
 
     /// MASV's one documented rate limit, which applies to the file list and to opening a link.
     pub fn throttle_if_large(&mut self) -> Result<()> {
         if self.files.iter().len() > 10_000 {
-            if self.last_listed.is_some_and(|at| at.elapsed() < Duration::from_secs(5)) {
+            if self
+                .last_listed
+                .is_some_and(|at| at.elapsed() < Duration::from_secs(5))
+            {
                 return Err(ApiError::too_many_requests(5));
             }
             self.last_listed = Some(Instant::now());
@@ -104,9 +117,16 @@ pub struct File {
 impl File {
     pub fn new(id: &str, mut fields: Fields, object: Option<Object>) -> Self {
         fields.entry("kind").or_insert("file".into());
-        fields.entry("size").or_insert(object.as_ref().map_or(0, |object| object.size).into());
+        fields
+            .entry("size")
+            .or_insert(object.as_ref().map_or(0, |object| object.size).into());
         fields.entry("virus_detected").or_insert(false.into());
-        Self { id: id.into(), fields, uploads: HashMap::new(), object }
+        Self {
+            id: id.into(),
+            fields,
+            uploads: HashMap::new(),
+            object,
+        }
     }
 
     pub fn is_directory(&self) -> bool {
@@ -118,8 +138,11 @@ impl File {
     }
 
     pub fn open_upload(&mut self, id: &str, settings: &Settings) -> Option<&mut Multipart> {
-        let life = settings.upload_id_seconds.map_or(Duration::MAX, |seconds| Duration::from_secs(seconds.into()));
-        self.uploads.retain(|_, upload| upload.started.elapsed() < life);
+        let life = settings
+            .upload_id_seconds
+            .map_or(Duration::MAX, |seconds| Duration::from_secs(seconds.into()));
+        self.uploads
+            .retain(|_, upload| upload.started.elapsed() < life);
         self.uploads.get_mut(id)
     }
 
@@ -193,7 +216,9 @@ pub struct Transfer {
 
 impl Transfer {
     pub fn state(&self) -> &'static str {
-        self.end.filter(|(time, _)| *time <= Instant::now()).map_or(self.state, |(_, state)| state)
+        self.end
+            .filter(|(time, _)| *time <= Instant::now())
+            .map_or(self.state, |(_, state)| state)
     }
 
     pub fn schedule_end(&mut self, settings: &Settings) {

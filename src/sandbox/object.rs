@@ -14,7 +14,10 @@ pub struct Part {
 
 impl Part {
     pub fn new(bytes: Bytes) -> Self {
-        Self { md5: Md5::digest(&bytes).into(), bytes }
+        Self {
+            md5: Md5::digest(&bytes).into(),
+            bytes,
+        }
     }
 
     pub fn etag(&self) -> String {

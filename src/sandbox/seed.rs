@@ -38,27 +38,51 @@ fn main_account(db: &mut Database) {
     let private = json!({
         "name": "Private portal", "subdomain": "private", "access_level": "private",
     });
-    for (id, portal) in [(PORTAL, open), ("portal-coded", coded), ("portal-private", private)] {
+    for (id, portal) in [
+        (PORTAL, open),
+        ("portal-coded", coded),
+        ("portal-private", private),
+    ] {
         db.add_resource(id, TEAM, "portals", fields(portal));
     }
-    for (id, provider) in [(CONNECTION, "amazon_s3"), ("connection-gateway", "storage_gateway")] {
+    for (id, provider) in [
+        (CONNECTION, "amazon_s3"),
+        ("connection-gateway", "storage_gateway"),
+    ] {
         let connection = json!({"name": id, "provider": provider, "state": "ok"});
         db.add_resource(id, TEAM, "cloud_connections", fields(connection));
     }
-    db.add_resource("space-sample", TEAM, "spaces", fields(json!({"name": "Sample teamspace"})));
+    db.add_resource(
+        "space-sample",
+        TEAM,
+        "spaces",
+        fields(json!({"name": "Sample teamspace"})),
+    );
 
     let sample = package(db, PACKAGE, TEAM, "Sample");
-    sample.fields.insert("teamspace_id".into(), "space-sample".into());
+    sample
+        .fields
+        .insert("teamspace_id".into(), "space-sample".into());
     finalize_with_file(sample, FILE, "hello.txt", "Hello from the sandbox.\n");
     let link = db.add_link("link-recipient", PACKAGE, "recipient-secret", None);
     link.email = Some("recipient@example.com".into());
-    db.add_transfer("transfer-sample", PACKAGE, Some(CONNECTION), "masv_to_cloud");
+    db.add_transfer(
+        "transfer-sample",
+        PACKAGE,
+        Some(CONNECTION),
+        "masv_to_cloud",
+    );
     package(db, "package-draft", TEAM, "Draft");
     let inbox = package(db, "package-inbox", TEAM, "Received");
     inbox.portal = Some(PORTAL.into());
     finalize_with_file(inbox, "file-inbox", "inbox.txt", "Sent to a portal.\n");
     let second = package(db, "package-second", "team-second", "Second");
-    finalize_with_file(second, "file-second", "second.txt", "From the second team.\n");
+    finalize_with_file(
+        second,
+        "file-second",
+        "second.txt",
+        "From the second team.\n",
+    );
 }
 
 fn other_account(db: &mut Database) {
@@ -73,7 +97,12 @@ fn other_account(db: &mut Database) {
     let portal = json!({"name": "Foreign portal", "subdomain": "foreign"});
     db.add_resource("portal-foreign", "team-other", "portals", fields(portal));
     let foreign = package(db, "package-foreign", "team-other", "Foreign");
-    finalize_with_file(foreign, "file-foreign", "foreign.txt", "Sent by someone else.\n");
+    finalize_with_file(
+        foreign,
+        "file-foreign",
+        "foreign.txt",
+        "Sent by someone else.\n",
+    );
     let (secret, password) = ("foreign-secret", Some("foreign-password"));
     db.add_link("link-foreign", "package-foreign", secret, password);
 }
@@ -93,6 +122,8 @@ fn package<'a>(db: &'a mut Database, id: &str, team: &str, name: &str) -> &'a mu
 
 fn finalize_with_file(package: &mut Package, id: &str, name: &str, content: &'static str) {
     let entry = fields(json!({"name": name, "path": ""}));
-    package.files.insert(id, File::new(id, entry, Some(Object::new(content))));
+    package
+        .files
+        .insert(id, File::new(id, entry, Some(Object::new(content))));
     package.finalized = true;
 }

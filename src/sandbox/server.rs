@@ -44,8 +44,12 @@ pub async fn serve(listener: TcpListener, tls: Option<Arc<rustls::ServerConfig>>
     }
 }
 
-async fn serve_connection<S>(stream: S, connection: Connection, router: Router, connections: &Connections)
-where
+async fn serve_connection<S>(
+    stream: S,
+    connection: Connection,
+    router: Router,
+    connections: &Connections,
+) where
     S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
 {
     let close = CancellationToken::new();

@@ -41,8 +41,16 @@ impl TryFrom<u16> for DenialStatus {
     type Error = &'static str;
 
     fn try_from(code: u16) -> Result<Self, Self::Error> {
-        let allowed = [StatusCode::UNAUTHORIZED, StatusCode::FORBIDDEN, StatusCode::NOT_FOUND];
-        allowed.into_iter().find(|status| *status == code).map(Self).ok_or("expected 401, 403 or 404")
+        let allowed = [
+            StatusCode::UNAUTHORIZED,
+            StatusCode::FORBIDDEN,
+            StatusCode::NOT_FOUND,
+        ];
+        allowed
+            .into_iter()
+            .find(|status| *status == code)
+            .map(Self)
+            .ok_or("expected 401, 403 or 404")
     }
 }
 
@@ -63,7 +71,9 @@ impl TryFrom<String> for StorageOrigin {
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let uri: Uri = text.parse().unwrap_or_default();
         match (uri.scheme_str(), uri.authority(), uri.path(), uri.query()) {
-            (Some(scheme @ ("http" | "https")), Some(host), "/", None) => Ok(Self(format!("{scheme}://{host}"))),
+            (Some(scheme @ ("http" | "https")), Some(host), "/", None) => {
+                Ok(Self(format!("{scheme}://{host}")))
+            }
             _ => Err("expected an origin with no path, such as http://127.0.0.1:9000"),
         }
     }
@@ -132,7 +142,8 @@ impl Settings {
         for (name, value) in patch {
             let mut all = json!(settings);
             all[&name] = value;
-            settings = serde_json::from_value(all).map_err(|why| ApiError::bad_request(format!("{name}: {why}")))?;
+            settings = serde_json::from_value(all)
+                .map_err(|why| ApiError::bad_request(format!("{name}: {why}")))?;
         }
         Ok(settings)
     }

@@ -17,12 +17,23 @@ use super::state::AppState;
 use error::S3Error;
 
 pub fn routes() -> Router<AppState> {
-    Router::new().route("/_storage/{package}/{file}", get(download::get_object).post(upload::create).put(upload::part))
+    Router::new().route(
+        "/_storage/{package}/{file}",
+        get(download::get_object)
+            .post(upload::create)
+            .put(upload::part),
+    )
 }
 
-pub async fn buffer_body(State(app): State<AppState>, request: Request, next: Next) -> Result<Response, S3Error> {
+pub async fn buffer_body(
+    State(app): State<AppState>,
+    request: Request,
+    next: Next,
+) -> Result<Response, S3Error> {
     let limit = app.db().settings.max_chunk_size;
-    let request = BufferedBody::attach(request, limit).await.map_err(|_| S3Error::ENTITY_TOO_LARGE)?;
+    let request = BufferedBody::attach(request, limit)
+        .await
+        .map_err(|_| S3Error::ENTITY_TOO_LARGE)?;
     Ok(next.run(request).await)
 }
 
@@ -35,7 +46,11 @@ pub async fn count(State(app): State<AppState>, request: Request, next: Next) ->
     response
 }
 
-pub async fn check_signature(State(app): State<AppState>, request: Request, next: Next) -> Result<Response, S3Error> {
+pub async fn check_signature(
+    State(app): State<AppState>,
+    request: Request,
+    next: Next,
+) -> Result<Response, S3Error> {
     presign::verify(&app.db(), &request)?;
     Ok(next.run(request).await)
 }

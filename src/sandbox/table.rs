@@ -12,7 +12,10 @@ pub struct Table<T> {
 
 impl<T> Default for Table<T> {
     fn default() -> Self {
-        Self { positions: HashMap::new(), rows: BTreeMap::new() }
+        Self {
+            positions: HashMap::new(),
+            rows: BTreeMap::new(),
+        }
     }
 }
 
@@ -36,7 +39,10 @@ impl<T> Table<T> {
     }
 
     pub fn remove(&mut self, id: &str) -> Result<T> {
-        let row = self.positions.remove(id).and_then(|at| self.rows.remove(&at));
+        let row = self
+            .positions
+            .remove(id)
+            .and_then(|at| self.rows.remove(&at));
         row.ok_or_else(|| ApiError::not_found(id))
     }
 

@@ -24,7 +24,13 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub const ALL: [Self; 5] = [Self::User, Self::Write, Self::Read, Self::Management, Self::Transfer];
+    pub const ALL: [Self; 5] = [
+        Self::User,
+        Self::Write,
+        Self::Read,
+        Self::Management,
+        Self::Transfer,
+    ];
 
     pub fn header(self) -> &'static str {
         match self {
@@ -82,7 +88,13 @@ impl Default for Tokens {
 }
 
 impl Tokens {
-    pub fn issue(&mut self, settings: &Settings, kind: Kind, subject: &str, link: Option<&str>) -> String {
+    pub fn issue(
+        &mut self,
+        settings: &Settings,
+        kind: Kind,
+        subject: &str,
+        link: Option<&str>,
+    ) -> String {
         let seconds = u64::from(match kind {
             Kind::User => settings.user_token_seconds,
             _ => settings.token_seconds,
@@ -125,7 +137,13 @@ impl Tokens {
             None => decode(signed)?,
         };
         let (kind, subject, link, serial, expires_millis) = serde_json::from_value(grant).ok()?;
-        Some(Grant { kind, subject, link, serial, expires_millis })
+        Some(Grant {
+            kind,
+            subject,
+            link,
+            serial,
+            expires_millis,
+        })
     }
 
     pub fn is_live(&self, grant: &Grant) -> bool {

@@ -39,7 +39,9 @@ static HTTP: LazyLock<auto::Builder<TokioExecutor>> = LazyLock::new(|| {
     let mut http = auto::Builder::new(TokioExecutor::new());
     // Scripts often close their sending side and then wait for the reply.
     http.http1().half_close(true).max_buf_size(MAX_HEAD_BYTES);
-    http.http2().max_header_list_size(MAX_HEAD_BYTES as u32).max_send_buf_size(MAX_HEAD_BYTES);
+    http.http2()
+        .max_header_list_size(MAX_HEAD_BYTES as u32)
+        .max_send_buf_size(MAX_HEAD_BYTES);
     http
 });
 
@@ -49,7 +51,10 @@ static INTERCEPTED_HTTP: LazyLock<auto::Builder<TokioExecutor>> =
 
 pub async fn serve(shared: Arc<Shared>, stream: Stream, mut peer: Peer, admission: Admission) {
     let progress = Arc::<Progress>::default();
-    let socket = Socket { stream, progress: progress.clone() };
+    let socket = Socket {
+        stream,
+        progress: progress.clone(),
+    };
     if let Admission::Overflow { limit, .. } = admission {
         peer.exceeded_limit = Some(limit);
     }
@@ -65,7 +70,9 @@ pub async fn serve(shared: Arc<Shared>, stream: Stream, mut peer: Peer, admissio
         }
     };
     let evicted = async {
-        let Admission::Overflow { evicted, .. } = &admission else { return hang_up.cancelled().await };
+        let Admission::Overflow { evicted, .. } = &admission else {
+            return hang_up.cancelled().await;
+        };
         let _ = tokio::time::timeout(OVERFLOW_LIFETIME, evicted.cancelled()).await;
     };
     tokio::select! {
@@ -75,41 +82,71 @@ pub async fn serve(shared: Arc<Shared>, stream: Stream, mut peer: Peer, admissio
     }
 }
 
-async fn serve_tls_listener(shared: &Shared, socket: Socket, peer: Peer, progress: Arc<Progress>) -> Option<Connect> {
+async fn serve_tls_listener(
+    shared: &Shared,
+    socket: Socket,
+    peer: Peer,
+    progress: Arc<Progress>,
+) -> Option<Connect> {
     if !handshake::in_time(shared, is_local_probe(&socket.stream)).await? {
         return serve_tls(shared, Box::new(socket), peer, progress).await;
     }
     let peer = Arc::new(peer);
     let service = service_fn(|request| answer(shared, request, peer.clone(), progress.clone()));
     // With keep-alive, a second request would get past TLS and the check of its certificate.
-    let connection = http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(socket), service);
+    let connection = http1::Builder::new()
+        .keep_alive(false)
+        .serve_connection(TokioIo::new(socket), service);
     handshake::in_time(shared, connection).await;
     None
 }
 
-async fn serve_tls(shared: &Shared, io: AnyIo, mut peer: Peer, progress: Arc<Progress>) -> Option<Connect> {
+async fn serve_tls(
+    shared: &Shared,
+    io: AnyIo,
+    mut peer: Peer,
+    progress: Arc<Progress>,
+) -> Option<Connect> {
     let stream = Box::new(Box::pin(handshake::accept(shared, io, &mut peer)).await?);
     serve_http(shared, stream, peer, progress).await
 }
 
 /// It goes on in the connection's own task, so that it counts against the limit and a shutdown waits for it.
-async fn serve_inside(shared: &Shared, (upgrade, connected): (OnUpgrade, Connected), progress: Arc<Progress>) {
-    let Ok(io) = upgrade.await.map(TokioIo::new) else { return };
+async fn serve_inside(
+    shared: &Shared,
+    (upgrade, connected): (OnUpgrade, Connected),
+    progress: Arc<Progress>,
+) {
+    let Ok(io) = upgrade.await.map(TokioIo::new) else {
+        return;
+    };
     match connected {
         Connected::Tunnel(tunnel) => tunnel.relay(io, &shared.closing).await,
         Connected::Intercepted(peer) => drop(serve_tls(shared, Box::new(io), peer, progress).await),
     }
 }
 
-async fn serve_http(shared: &Shared, io: impl Io, peer: Peer, progress: Arc<Progress>) -> Option<Connect> {
+async fn serve_http(
+    shared: &Shared,
+    io: impl Io,
+    peer: Peer,
+    progress: Arc<Progress>,
+) -> Option<Connect> {
     let (peer, handover) = (Arc::new(peer), Handover::default());
     let service = service_fn(|mut request: Request<Incoming>| {
-        if request.method() == Method::CONNECT && request.version() != Version::HTTP_2 && peer.connect_host.is_none() {
+        if request.method() == Method::CONNECT
+            && request.version() != Version::HTTP_2
+            && peer.connect_host.is_none()
+        {
             request.extensions_mut().insert(handover.clone());
         }
         answer(shared, request, peer.clone(), progress.clone())
     });
-    let http = if peer.is_intercepted { &INTERCEPTED_HTTP } else { &HTTP };
+    let http = if peer.is_intercepted {
+        &INTERCEPTED_HTTP
+    } else {
+        &HTTP
+    };
     let mut connection = pin!(http.serve_connection_with_upgrades(TokioIo::new(io), service));
     let mut closing = pin!(shared.closing.child_token().cancelled_owned());
     let interval = shared.client_idle() / IDLE_CHECKS;
@@ -146,15 +183,24 @@ fn answer(
     progress: Arc<Progress>,
 ) -> impl Future<Output = Result<Response, Infallible>> + use<> {
     let (version, mut request) = (request.version(), Box::new(request.map(Body::new)));
-    let (drain, is_connect) = (Drain::watch(&mut request), request.method() == Method::CONNECT);
+    let (drain, is_connect) = (
+        Drain::watch(&mut request),
+        request.method() == Method::CONNECT,
+    );
     let active = shared.active.load();
-    let reply = active.stack.run(Received { gateway: active.gateway.clone(), peer, request });
+    let reply = active.stack.run(Received {
+        gateway: active.gateway.clone(),
+        peer,
+        request,
+    });
     async move {
         let _busy = progress.busy();
         let (mut response, entry) = reply.await?;
         // What the client has sent ahead for a tunnel must not be read as requests.
         if is_connect && !response.status().is_success() {
-            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            response
+                .headers_mut()
+                .insert(CONNECTION, HeaderValue::from_static("close"));
         }
         if let Some(drain) = drain {
             drain.finish(&mut response).await;
@@ -162,7 +208,8 @@ fn answer(
         if version != Version::HTTP_2 {
             *progress.undelivered.lock() = Some(entry);
         }
-        let ends_with_connection = version == Version::HTTP_10 && !response.headers().contains_key(CONTENT_LENGTH);
+        let ends_with_connection =
+            version == Version::HTTP_10 && !response.headers().contains_key(CONTENT_LENGTH);
         Ok(response.map(|body| progress.watch(body, ends_with_connection)))
     }
 }

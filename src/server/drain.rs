@@ -41,16 +41,28 @@ impl Drain {
         }
         let (on_end, ended) = oneshot::channel();
         let (body, replied) = (std::mem::take(request.body_mut()), CancellationToken::new());
-        let not_before = request.headers().contains_key(EXPECT).then(|| replied.clone());
-        *request.body_mut() = Body::new(Draining { body, on_end: Some(on_end), not_before });
-        Some(Self { ended, _on_reply: replied.drop_guard() })
+        let not_before = request
+            .headers()
+            .contains_key(EXPECT)
+            .then(|| replied.clone());
+        *request.body_mut() = Body::new(Draining {
+            body,
+            on_end: Some(on_end),
+            not_before,
+        });
+        Some(Self {
+            ended,
+            _on_reply: replied.drop_guard(),
+        })
     }
 
     /// Waits for the body's end, or else makes `response` the connection's last.
     pub async fn finish(self, response: &mut Response) {
         let is_last = response.headers().contains_key(CONNECTION);
         if !is_last && !matches!(timeout(MAX_REPLY_DELAY, self.ended).await, Ok(Ok(()))) {
-            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            response
+                .headers_mut()
+                .insert(CONNECTION, HeaderValue::from_static("close"));
         }
     }
 }
@@ -67,7 +79,10 @@ impl HttpBody for Draining {
     type Data = Bytes;
     type Error = axum::Error;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
         self.not_before = None;
         let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
         if let Some(Err(_)) = frame {
@@ -89,7 +104,9 @@ impl HttpBody for Draining {
 
 impl Drop for Draining {
     fn drop(&mut self) {
-        let Some(on_end) = self.on_end.take() else { return };
+        let Some(on_end) = self.on_end.take() else {
+            return;
+        };
         let (body, not_before) = (std::mem::take(&mut self.body), self.not_before.take());
         // The reply must not wait for a body that may never come.
         let on_end = not_before.is_none().then_some(on_end);
@@ -104,10 +121,16 @@ impl Drop for Draining {
 
 async fn discard(mut body: Body, on_end: Option<oneshot::Sender<()>>) {
     let is_too_long = body.size_hint().lower() > MAX_DRAIN_BYTES as u64;
-    let mut left = if is_too_long { SHORT_DRAIN_BYTES } else { MAX_DRAIN_BYTES };
+    let mut left = if is_too_long {
+        SHORT_DRAIN_BYTES
+    } else {
+        MAX_DRAIN_BYTES
+    };
     while left > 0 {
         match timeout(MAX_SILENCE, body.frame()).await {
-            Ok(Some(Ok(frame))) => left = left.saturating_sub(frame.data_ref().map_or(0, Bytes::len)),
+            Ok(Some(Ok(frame))) => {
+                left = left.saturating_sub(frame.data_ref().map_or(0, Bytes::len))
+            }
             Ok(None) => return on_end.into_iter().for_each(|on_end| _ = on_end.send(())),
             _ => return,
         }

@@ -42,13 +42,23 @@ pub struct ConnectionLimit {
 
 impl ConnectionLimit {
     pub fn new(max_connections: usize, listeners: usize) -> Self {
-        let spare = platform::open_file_limit().unwrap_or(usize::MAX).saturating_sub(RESERVED_FILES);
+        let spare = platform::open_file_limit()
+            .unwrap_or(usize::MAX)
+            .saturating_sub(RESERVED_FILES);
         let max_overflow = (spare / 8 / listeners).clamp(1, MAX_OVERFLOW);
         // Over HTTP/1, each call under way needs a connection to MASV too.
-        let room = (spare - (spare / 2).min(MAX_UPSTREAM_FILES)).saturating_sub(max_overflow * listeners).max(1);
+        let room = (spare - (spare / 2).min(MAX_UPSTREAM_FILES))
+            .saturating_sub(max_overflow * listeners)
+            .max(1);
         let limit = max_connections.min(room).min(Semaphore::MAX_PERMITS);
         let must_warn = Arc::new((room < max_connections).into());
-        Self { limit, places: Semaphore::new(limit).into(), max_overflow, overflow: VecDeque::new(), must_warn }
+        Self {
+            limit,
+            places: Semaphore::new(limit).into(),
+            max_overflow,
+            overflow: VecDeque::new(),
+            must_warn,
+        }
     }
 
     /// Beyond the limit, the newest connection evicts the oldest, so that a probe always gets through.
@@ -69,8 +79,15 @@ impl ConnectionLimit {
             oldest.cancel();
         }
         let evicted = CancellationToken::new();
-        self.overflow.push_back((Instant::now() + GRACE_PER_OVERFLOW * self.max_overflow as u32, evicted.clone()));
-        Admission::Overflow { limit: self.limit, _ended: evicted.clone().drop_guard(), evicted }
+        self.overflow.push_back((
+            Instant::now() + GRACE_PER_OVERFLOW * self.max_overflow as u32,
+            evicted.clone(),
+        ));
+        Admission::Overflow {
+            limit: self.limit,
+            _ended: evicted.clone().drop_guard(),
+            evicted,
+        }
     }
 }
 
@@ -80,13 +97,27 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_connection_over_the_limit_has_time_to_be_answered_before_it_is_evicted() {
-        let (mut limit, started) = (ConnectionLimit { max_overflow: 2, ..ConnectionLimit::new(0, 1) }, Instant::now());
+        let (mut limit, started) = (
+            ConnectionLimit {
+                max_overflow: 2,
+                ..ConnectionLimit::new(0, 1)
+            },
+            Instant::now(),
+        );
         let (answered, silent) = (limit.admit().await, limit.admit().await);
-        let Admission::Overflow { evicted, .. } = &silent else { panic!("it was admitted") };
+        let Admission::Overflow { evicted, .. } = &silent else {
+            panic!("it was admitted")
+        };
         drop(answered);
         let _third = limit.admit().await;
-        assert_eq!((started.elapsed(), evicted.is_cancelled()), (Duration::ZERO, false));
+        assert_eq!(
+            (started.elapsed(), evicted.is_cancelled()),
+            (Duration::ZERO, false)
+        );
         let _fourth = limit.admit().await;
-        assert_eq!((started.elapsed(), evicted.is_cancelled()), (2 * GRACE_PER_OVERFLOW, true));
+        assert_eq!(
+            (started.elapsed(), evicted.is_cancelled()),
+            (2 * GRACE_PER_OVERFLOW, true)
+        );
     }
 }

@@ -39,18 +39,26 @@ impl Listener {
     /// `localhost` gives a listener for IPv4, and one for IPv6 where the machine has that.
     pub fn bind(listen: &Listen, socket_mode: u32, is_admin: bool) -> Result<Vec<Self>, BindError> {
         let first = Self::bind_one(listen, socket_mode, is_admin)?;
-        let (Listen::Localhost { is_tls, .. }, Listen::Tcp(bound) | Listen::Tls(bound)) = (listen, &first.address)
+        let (Listen::Localhost { is_tls, .. }, Listen::Tcp(bound) | Listen::Tls(bound)) =
+            (listen, &first.address)
         else {
             return Ok(vec![first]);
         };
         let address = SocketAddr::from((Ipv6Addr::LOCALHOST, bound.port()));
         match bind_tcp(address) {
-            Ok((socket, _)) => {
-                Ok(vec![first, Self { socket: Either::Left(socket), address: Listen::ip(address, *is_tls), is_admin }])
-            }
+            Ok((socket, _)) => Ok(vec![
+                first,
+                Self {
+                    socket: Either::Left(socket),
+                    address: Listen::ip(address, *is_tls),
+                    is_admin,
+                },
+            ]),
             Err(error) => {
                 if error.kind() == ErrorKind::AddrInUse {
-                    tracing::warn!("another program has {address}, so calls to localhost may reach it. Use 127.0.0.1");
+                    tracing::warn!(
+                        "another program has {address}, so calls to localhost may reach it. Use 127.0.0.1"
+                    );
                 }
                 Ok(vec![first])
             }
@@ -59,27 +67,42 @@ impl Listener {
 
     fn bind_one(listen: &Listen, socket_mode: u32, is_admin: bool) -> Result<Self, BindError> {
         let tcp = |address, is_tls| {
-            bind_tcp(address).map(|(socket, bound)| (Either::Left(socket), Listen::ip(bound, is_tls)))
+            bind_tcp(address)
+                .map(|(socket, bound)| (Either::Left(socket), Listen::ip(bound, is_tls)))
         };
         let bound = match listen {
             Listen::Tcp(address) => tcp(*address, false),
             Listen::Tls(address) => tcp(*address, true),
             Listen::Localhost { port, is_tls } => tcp((Ipv4Addr::LOCALHOST, *port).into(), *is_tls),
-            Listen::Unix(path) => {
-                UnixListener::bind(path, socket_mode, BACKLOG).map(|socket| (Either::Right(socket), listen.clone()))
-            }
+            Listen::Unix(path) => UnixListener::bind(path, socket_mode, BACKLOG)
+                .map(|socket| (Either::Right(socket), listen.clone())),
         };
         let (socket, address) = bound.map_err(|error| {
             let remedy = match error.kind() {
-                ErrorKind::AddrInUse => "Another program, perhaps another masv-proxy, has it. Stop that, or choose",
+                ErrorKind::AddrInUse => {
+                    "Another program, perhaps another masv-proxy, has it. Stop that, or choose"
+                }
                 ErrorKind::AddrNotAvailable => "This machine has no such address. Choose",
                 ErrorKind::NotFound => "Create its directory, or choose",
                 _ => "Choose",
             };
-            let flag = if is_admin { "--admin-listen" } else { "--listen" };
-            BindError { address: listen.to_string(), error, remedy, flag }
+            let flag = if is_admin {
+                "--admin-listen"
+            } else {
+                "--listen"
+            };
+            BindError {
+                address: listen.to_string(),
+                error,
+                remedy,
+                flag,
+            }
         })?;
-        Ok(Self { socket, address, is_admin })
+        Ok(Self {
+            socket,
+            address,
+            is_admin,
+        })
     }
 
     pub async fn accept_all(self, shared: Arc<Shared>, mut limit: ConnectionLimit) {
@@ -88,17 +111,34 @@ impl Listener {
             match accepted {
                 Ok((stream, peer)) => {
                     is_failing = false;
-                    let peer = Peer { is_tls: self.address.is_tls(), is_on_admin_listener: self.is_admin, ..peer };
+                    let peer = Peer {
+                        is_tls: self.address.is_tls(),
+                        is_on_admin_listener: self.is_admin,
+                        ..peer
+                    };
                     let admission = limit.admit().await;
                     let is_overflow = matches!(admission, Admission::Overflow { .. });
-                    shared.connections.spawn(connection::serve(shared.clone(), stream, peer, admission));
+                    shared.connections.spawn(connection::serve(
+                        shared.clone(),
+                        stream,
+                        peer,
+                        admission,
+                    ));
                     if is_overflow {
-                        shared.gateway().resources.replay_budget.evict_stalled_bodies();
+                        shared
+                            .gateway()
+                            .resources
+                            .replay_budget
+                            .evict_stalled_bodies();
                         // The evicted connection must close before the next takes a file descriptor.
                         tokio::task::yield_now().await;
                     }
                 }
-                Err(error) if matches!(error.kind(), ErrorKind::ConnectionAborted | ErrorKind::ConnectionReset) => {}
+                Err(error)
+                    if matches!(
+                        error.kind(),
+                        ErrorKind::ConnectionAborted | ErrorKind::ConnectionReset
+                    ) => {}
                 Err(error) => {
                     if !std::mem::replace(&mut is_failing, true) {
                         tracing::warn!(

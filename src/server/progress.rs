@@ -52,7 +52,9 @@ impl Progress {
         let (progress, mut pieces, mut waiting) = (self.clone(), body.into_data_stream(), None);
         Body::from_stream(stream::poll_fn(move |cx| {
             let piece = pieces.poll_next_unpin(cx);
-            waiting = piece.is_pending().then(|| waiting.take().unwrap_or_else(|| progress.busy()));
+            waiting = piece
+                .is_pending()
+                .then(|| waiting.take().unwrap_or_else(|| progress.busy()));
             if let Poll::Ready(None) = piece {
                 progress.must_reset.store(false, Relaxed);
             }

@@ -25,8 +25,17 @@ impl Active {
         let gateway = Arc::new(gateway);
         let admin = admin::router(gateway.clone(), instance.clone());
         let api = ApiService::new(gateway.clone());
-        let stack = proxy::stack(admin, files::router(instance.files.clone(), api.clone()), api);
-        Self { gateway, stack, tls: config.tls.clone(), shutdown: config.settings.shutdown }
+        let stack = proxy::stack(
+            admin,
+            files::router(instance.files.clone(), api.clone()),
+            api,
+        );
+        Self {
+            gateway,
+            stack,
+            tls: config.tls.clone(),
+            shutdown: config.settings.shutdown,
+        }
     }
 }
 
@@ -41,7 +50,12 @@ pub struct Shared {
 impl Shared {
     pub fn new(gateway: Gateway, config: &Config, instance: Arc<Instance>) -> Self {
         let active = ArcSwap::from_pointee(Active::new(gateway, config, &instance));
-        Self { active, instance, closing: CancellationToken::new(), connections: TaskTracker::new() }
+        Self {
+            active,
+            instance,
+            closing: CancellationToken::new(),
+            connections: TaskTracker::new(),
+        }
     }
 
     pub fn client_idle(&self) -> Duration {

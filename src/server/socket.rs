@@ -33,13 +33,21 @@ impl Socket {
 }
 
 impl AsyncRead for Socket {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_read(cx, buffer)
     }
 }
 
 impl AsyncWrite for Socket {
-    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        data: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(cx, &[IoSlice::new(data)])
     }
 
@@ -49,7 +57,10 @@ impl AsyncWrite for Socket {
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         // A client that is still there finds its call counted by the time that it has the reply.
-        self.progress.undelivered.lock().take_if(|_| !self.has_client_closed());
+        self.progress
+            .undelivered
+            .lock()
+            .take_if(|_| !self.has_client_closed());
         let outcome = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, data));
         // Reads are no progress, since a client could send its headers a byte at a time for ever.
         self.progress.note_movement();

@@ -27,18 +27,28 @@ pub(super) async fn resources(
     rejections: UnboundedSender<Rejection>,
     logs_access_by_default: bool,
 ) -> Result<Resources, ConfigError> {
-    let store =
-        Arc::new(store::configured(&config.settings, &config.store, inputs.sandbox.is_some() || config.is_trial)?);
+    let store = Arc::new(store::configured(
+        &config.settings,
+        &config.store,
+        inputs.sandbox.is_some() || config.is_trial,
+    )?);
     // Any other trouble with the store may pass, so it does not stop the start.
     if let Err(fault @ StoreError::WrongKey(_)) = store.open().await {
-        return Err(ConfigError(format!("cannot use the store {}: {fault}", store.describe())));
+        return Err(ConfigError(format!(
+            "cannot use the store {}: {fault}",
+            store.describe()
+        )));
     }
     let api = api(config)?;
     let interception = match api.upstream.transport().loop_guard {
         // `run` keeps its CA in memory, and has no need to learn hosts.
         Some(guard) => {
             let store = Some(&store).filter(|_| !inputs.is_private);
-            Some(Interception::start(&config.settings, store, guard, own_listeners).await?.into())
+            Some(
+                Interception::start(&config.settings, store, guard, own_listeners)
+                    .await?
+                    .into(),
+            )
         }
         None => None,
     };
@@ -58,9 +68,15 @@ pub(super) async fn resources(
     })
 }
 
-pub(super) fn file_engine(config: &Config, resources: &Resources) -> Result<FileEngine, ConfigError> {
-    FileEngine::new(config.settings.files.clone(), resources)
-        .map_err(|error| ConfigError(format!("cannot set up the client for MASV's storage: {error}")))
+pub(super) fn file_engine(
+    config: &Config,
+    resources: &Resources,
+) -> Result<FileEngine, ConfigError> {
+    FileEngine::new(config.settings.files.clone(), resources).map_err(|error| {
+        ConfigError(format!(
+            "cannot set up the client for MASV's storage: {error}"
+        ))
+    })
 }
 
 pub fn api(config: &Config) -> Result<Api, ConfigError> {
@@ -72,11 +88,19 @@ pub fn api(config: &Config) -> Result<Api, ConfigError> {
         connection_age: timeouts.connection_age,
     };
     let origin = config.settings.upstream.clone();
-    let transport =
-        Transport::new(&origin, &config.upstream_roots, timeouts, Interception::loop_guard(&config.settings))
-            .map_err(|error| ConfigError(error.to_string()))?;
+    let transport = Transport::new(
+        &origin,
+        &config.upstream_roots,
+        timeouts,
+        Interception::loop_guard(&config.settings),
+    )
+    .map_err(|error| ConfigError(error.to_string()))?;
     let table = ArcSwap::new(config.table.clone()).into();
-    Ok(Api { upstream: Upstream::new(origin, transport).into(), table, names: Default::default() })
+    Ok(Api {
+        upstream: Upstream::new(origin, transport).into(),
+        table,
+        names: Default::default(),
+    })
 }
 
 /// Tries the credential until it has worked once, which is what makes the proxy ready.
@@ -88,14 +112,21 @@ pub(super) fn prove_credential(broker: &Arc<Broker>) -> JoinHandle<Option<()>> {
         while let Some(broker) = broker.upgrade() {
             let failure = match broker.teams().await {
                 Ok(teams) => {
-                    return tracing::info!(account = broker.name(), teams = teams.len(), "the credential works");
+                    return tracing::info!(
+                        account = broker.name(),
+                        teams = teams.len(),
+                        "the credential works"
+                    );
                 }
                 Err(failure) => failure,
             };
             let is_rejection = failure.reason == Reason::CredentialRejected;
             // The broker reports a rejection itself.
             if last_reason.replace(failure.reason) != Some(failure.reason) && !is_rejection {
-                tracing::warn!(account = broker.name(), "not ready, and trying again: {failure}");
+                tracing::warn!(
+                    account = broker.name(),
+                    "not ready, and trying again: {failure}"
+                );
             }
             drop(broker);
             tokio::time::sleep(failure.retry_after.unwrap_or(pause)).await;

@@ -19,7 +19,11 @@ pub(super) struct Change {
 
 impl Change {
     pub fn set(key: &str, value: Vec<u8>, life: Duration) -> Self {
-        Self { key: key.to_owned(), value: Some(value), expires: SystemTime::now() + life }
+        Self {
+            key: key.to_owned(),
+            value: Some(value),
+            expires: SystemTime::now() + life,
+        }
     }
 }
 

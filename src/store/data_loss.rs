@@ -34,9 +34,19 @@ pub(super) struct DataLoss(Mutex<State>);
 impl DataLoss {
     pub fn observe(&self, generation: Option<&[u8]>, connections: u64) {
         let mut state = self.0.lock();
-        let has_reconnected = state.connections.replace(connections).is_some_and(|known| known != connections);
-        let was_emptied = state.generation.as_deref().is_some_and(|known| Some(known) != generation);
-        let hint = if was_emptied { Some(LossHint::Emptied) } else { has_reconnected.then_some(LossHint::Reconnected) };
+        let has_reconnected = state
+            .connections
+            .replace(connections)
+            .is_some_and(|known| known != connections);
+        let was_emptied = state
+            .generation
+            .as_deref()
+            .is_some_and(|known| Some(known) != generation);
+        let hint = if was_emptied {
+            Some(LossHint::Emptied)
+        } else {
+            has_reconnected.then_some(LossHint::Reconnected)
+        };
         if hint > state.unanswered || has_reconnected {
             state.unanswered = state.unanswered.max(hint);
             // Only a server has other replicas to wait for.
@@ -65,6 +75,9 @@ impl DataLoss {
 
     /// Whether other replicas may still be writing back.
     pub fn is_recent(&self) -> bool {
-        self.0.lock().noticed.is_some_and(|noticed| noticed.elapsed() < WRITE_BACK_TIME)
+        self.0
+            .lock()
+            .noticed
+            .is_some_and(|noticed| noticed.elapsed() < WRITE_BACK_TIME)
     }
 }

@@ -26,7 +26,14 @@ pub(super) struct Database {
 impl Database {
     pub fn new(backend: Box<dyn Backend>, envelope: Envelope) -> Self {
         let (status, data_loss, first_open, last_warning) = Default::default();
-        Self { backend, envelope, status, data_loss, first_open, last_warning }
+        Self {
+            backend,
+            envelope,
+            status,
+            data_loss,
+            first_open,
+            last_warning,
+        }
     }
 
     pub async fn open(&self) -> Result<(), StoreError> {
@@ -41,7 +48,9 @@ impl Database {
     }
 
     pub async fn open_once(&self) {
-        self.first_open.get_or_init(|| self.reopen_if_failing()).await;
+        self.first_open
+            .get_or_init(|| self.reopen_if_failing())
+            .await;
     }
 
     pub async fn reopen_if_failing(&self) {
@@ -75,10 +84,16 @@ impl Database {
             None => self.first_writer(Marker::settled(&self.envelope)).await?,
         };
         let marker = match Marker::read(stored, &self.envelope) {
-            Ok(marker) if self.envelope.lacked_key(&marker.content) => self.overwrite_marker().await?,
+            Ok(marker) if self.envelope.lacked_key(&marker.content) => {
+                self.overwrite_marker().await?
+            }
             // This process was there before the loss, so it is the newcomer that has the wrong key.
-            Err(StoreError::WrongKey(_)) if self.data_loss.unanswered() == Some(LossHint::Emptied) => {
-                tracing::warn!("a process with another key opened the emptied store first. Restoring this key");
+            Err(StoreError::WrongKey(_))
+                if self.data_loss.unanswered() == Some(LossHint::Emptied) =>
+            {
+                tracing::warn!(
+                    "a process with another key opened the emptied store first. Restoring this key"
+                );
                 self.overwrite_marker().await?
             }
             marker => marker?,
@@ -87,7 +102,11 @@ impl Database {
         if self.backend.is_server() {
             let new = || self.first_writer(Change::set(GENERATION, random_id(), FOREVER));
             // A server that takes no writes can still be read.
-            self.data_loss.adopt(if generation.is_some() { generation } else { new().await.ok() });
+            self.data_loss.adopt(if generation.is_some() {
+                generation
+            } else {
+                new().await.ok()
+            });
         }
         Ok(marker)
     }
@@ -102,14 +121,26 @@ impl Database {
     async fn first_writer(&self, change: Change) -> Result<Vec<u8>, StoreError> {
         let key = change.key.clone();
         self.backend.insert_new(vec![change]).await?;
-        Ok(self.backend.get(&key).await?.ok_or(StoreError::WriteLost)?.value)
+        Ok(self
+            .backend
+            .get(&key)
+            .await?
+            .ok_or(StoreError::WriteLost)?
+            .value)
     }
 
     /// Each read looks for a data loss, at no further round trip.
-    async fn get_with_generation(&self, keys: &[&str]) -> Result<(Found, Option<Vec<u8>>), StoreError> {
-        let mut found = self.backend.get_many(&[keys, &[GENERATION]].concat()).await?;
+    async fn get_with_generation(
+        &self,
+        keys: &[&str],
+    ) -> Result<(Found, Option<Vec<u8>>), StoreError> {
+        let mut found = self
+            .backend
+            .get_many(&[keys, &[GENERATION]].concat())
+            .await?;
         let generation = found.pop().flatten().map(|stored| stored.value);
-        self.data_loss.observe(generation.as_deref(), self.backend.connections());
+        self.data_loss
+            .observe(generation.as_deref(), self.backend.connections());
         Ok((found, generation))
     }
 
@@ -130,49 +161,78 @@ impl Database {
 
     /// An entry that was deleted on purpose is found, with no value.
     pub async fn read(&self, key: &str) -> Result<Option<ExpiringText>, Unavailable> {
-        Ok(match &self.read_bytes(&[key, &tombstone::key_of(key)]).await?[..] {
-            [Some(stored), _] => {
-                self.decrypt(key, stored).map(|text| ExpiringText { value: Some(text), expires: stored.expires })
-            }
-            [None, Some(tombstone)] => Some(ExpiringText { value: None, expires: tombstone.expires }),
-            _ => None,
-        })
+        Ok(
+            match &self.read_bytes(&[key, &tombstone::key_of(key)]).await?[..] {
+                [Some(stored), _] => self.decrypt(key, stored).map(|text| ExpiringText {
+                    value: Some(text),
+                    expires: stored.expires,
+                }),
+                [None, Some(tombstone)] => Some(ExpiringText {
+                    value: None,
+                    expires: tombstone.expires,
+                }),
+                _ => None,
+            },
+        )
     }
 
     /// A write must use the key that the store has now, which a rotation may have changed.
     pub async fn prepare_to_write(&self) -> Result<(), Unavailable> {
         self.ensure_readable().await?;
-        self.verify().await.map(drop).map_err(|error| self.fail(error))
+        self.verify()
+            .await
+            .map(drop)
+            .map_err(|error| self.fail(error))
     }
 
     pub fn encrypt(&self, key: &str, text: Option<&str>, expires: SystemTime) -> Change {
-        Change { key: key.to_owned(), value: text.map(|text| self.envelope.encrypt(key, text)), expires }
+        Change {
+            key: key.to_owned(),
+            value: text.map(|text| self.envelope.encrypt(key, text)),
+            expires,
+        }
     }
 
     pub fn decrypt(&self, key: &str, stored: &StoredBytes) -> Option<Arc<str>> {
         let content = self.envelope.decrypt(key, &stored.value).inspect_err(|_| {
             self.status.count_error();
-            tracing::warn!(entry = key, "ignoring a stored entry that is damaged or encrypted with another key");
+            tracing::warn!(
+                entry = key,
+                "ignoring a stored entry that is damaged or encrypted with another key"
+            );
         });
         Some(content.ok()?.text.into())
     }
 
     /// Encrypts an entry that was written before the store had a key.
     pub async fn encrypt_if_plain(&self, key: &str) -> Result<(), StoreError> {
-        let Some(stored) = self.backend.get(key).await? else { return Ok(()) };
+        let Some(stored) = self.backend.get(key).await? else {
+            return Ok(());
+        };
         let content = self.envelope.decrypt(key, &stored.value).ok();
-        let Some(plain) = content.filter(|content| self.envelope.lacked_key(content)) else { return Ok(()) };
+        let Some(plain) = content.filter(|content| self.envelope.lacked_key(content)) else {
+            return Ok(());
+        };
         self.encrypt_anew(key, &stored, &plain.text).await
     }
 
     /// `text` is what `stored` holds. An entry that has changed since it was read is left as it is.
-    pub async fn encrypt_anew(&self, key: &str, stored: &StoredBytes, text: &str) -> Result<(), StoreError> {
-        self.backend.replace(&stored.value, self.encrypt(key, Some(text), stored.expires)).await.map(drop)
+    pub async fn encrypt_anew(
+        &self,
+        key: &str,
+        stored: &StoredBytes,
+        text: &str,
+    ) -> Result<(), StoreError> {
+        self.backend
+            .replace(&stored.value, self.encrypt(key, Some(text), stored.expires))
+            .await
+            .map(drop)
     }
 
     pub fn encrypt_all(&self, entries: &[(String, ExpiringText)]) -> Vec<Change> {
-        let change =
-            |(key, entry): &(String, ExpiringText)| self.encrypt(key, entry.live_value().as_deref(), entry.expires);
+        let change = |(key, entry): &(String, ExpiringText)| {
+            self.encrypt(key, entry.live_value().as_deref(), entry.expires)
+        };
         let deletions = entries.iter().filter(|(_, entry)| entry.value.is_none());
         let tombstones = deletions.map(|(key, entry)| Change {
             key: tombstone::key_of(key),
@@ -183,13 +243,20 @@ impl Database {
     }
 
     /// Writes those whose key has no entry, and returns how many that were.
-    pub async fn insert_new(&self, entries: &[(String, ExpiringText)]) -> Result<usize, Unavailable> {
+    pub async fn insert_new(
+        &self,
+        entries: &[(String, ExpiringText)],
+    ) -> Result<usize, Unavailable> {
         self.verify().await.map_err(|error| self.fail(error))?;
-        self.backend.insert_new(self.encrypt_all(entries)).await.map_err(|error| self.fail(error))
+        self.backend
+            .insert_new(self.encrypt_all(entries))
+            .await
+            .map_err(|error| self.fail(error))
     }
 
     pub fn fail(&self, error: StoreError) -> Unavailable {
-        self.status.fail(&self.backend.describe(), error.to_string());
+        self.status
+            .fail(&self.backend.describe(), error.to_string());
         Unavailable
     }
 }

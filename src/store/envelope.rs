@@ -47,11 +47,18 @@ impl Cipher {
     fn spellings(key: &SecretString, is_previous: bool) -> impl Iterator<Item = Self> {
         let given = key.expose_secret();
         let others = ["", "\n", "\r\n"].map(|end| format!("{}{end}", bare(key)));
-        let spellings = [given.to_owned()].into_iter().chain(others.into_iter().filter(move |other| other != given));
+        let spellings = [given.to_owned()]
+            .into_iter()
+            .chain(others.into_iter().filter(move |other| other != given));
         spellings.map(move |spelling| {
             let material = extract(&spelling);
-            let key = material.expand(&[b"version 1"], &CHACHA20_POLY1305).expect("a key is within HKDF's limit");
-            Self { key: LessSafeKey::new(UnboundKey::from(key)), is_previous }
+            let key = material
+                .expand(&[b"version 1"], &CHACHA20_POLY1305)
+                .expect("a key is within HKDF's limit");
+            Self {
+                key: LessSafeKey::new(UnboundKey::from(key)),
+                is_previous,
+            }
         })
     }
 
@@ -59,7 +66,11 @@ impl Cipher {
         let nonce: [u8; NONCE_LEN] = rand::random();
         let mut buffer = text.as_bytes().to_vec();
         self.key
-            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(name), &mut buffer)
+            .seal_in_place_append_tag(
+                Nonce::assume_unique_for_key(nonce),
+                Aad::from(name),
+                &mut buffer,
+            )
             .expect("entries are far below the cipher's size limit");
         [&[VERSION, ENCRYPTED], &nonce[..], &buffer].concat()
     }
@@ -67,7 +78,16 @@ impl Cipher {
     fn decrypt(&self, name: &str, encrypted: &[u8]) -> Option<Vec<u8>> {
         let (nonce, ciphertext) = encrypted.split_first_chunk()?;
         let mut buffer = ciphertext.to_vec();
-        Some(self.key.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::from(name), &mut buffer).ok()?.to_vec())
+        Some(
+            self.key
+                .open_in_place(
+                    Nonce::assume_unique_for_key(*nonce),
+                    Aad::from(name),
+                    &mut buffer,
+                )
+                .ok()?
+                .to_vec(),
+        )
     }
 }
 
@@ -85,9 +105,17 @@ pub(super) struct Envelope {
 impl Envelope {
     /// For a file of our own, which may hold plain entries from before a key was set.
     pub fn private(key: Option<&SecretString>, previous: Option<&SecretString>) -> Self {
-        let current = key.into_iter().flat_map(|key| Cipher::spellings(key, false));
+        let current = key
+            .into_iter()
+            .flat_map(|key| Cipher::spellings(key, false));
         Self {
-            ciphers: current.chain(previous.into_iter().flat_map(|key| Cipher::spellings(key, true))).collect(),
+            ciphers: current
+                .chain(
+                    previous
+                        .into_iter()
+                        .flat_map(|key| Cipher::spellings(key, true)),
+                )
+                .collect(),
             active: 0.into(),
             accepts_plain: true,
             key_id: key.map(fingerprint),
@@ -97,7 +125,10 @@ impl Envelope {
 
     /// For a server that others can write to: a plain entry there is a forgery.
     pub fn shared(key: &SecretString, previous: Option<&SecretString>) -> Self {
-        Self { accepts_plain: false, ..Self::private(Some(key), previous) }
+        Self {
+            accepts_plain: false,
+            ..Self::private(Some(key), previous)
+        }
     }
 
     /// From now on, encrypts with the key that this value had, since every replica can read that one.
@@ -125,16 +156,27 @@ impl Envelope {
             [VERSION, PLAIN, text @ ..] if self.accepts_plain => (text.to_vec(), None),
             [VERSION, ENCRYPTED, ..] if self.ciphers.is_empty() => return Err(Unreadable::NoKey),
             [VERSION, ENCRYPTED, encrypted @ ..] => {
-                let attempt = |(index, cipher): (usize, &Cipher)| Some((cipher.decrypt(name, encrypted)?, Some(index)));
-                self.ciphers.iter().enumerate().find_map(attempt).ok_or(Unreadable::WrongKey)?
+                let attempt = |(index, cipher): (usize, &Cipher)| {
+                    Some((cipher.decrypt(name, encrypted)?, Some(index)))
+                };
+                self.ciphers
+                    .iter()
+                    .enumerate()
+                    .find_map(attempt)
+                    .ok_or(Unreadable::WrongKey)?
             }
             _ => return Err(Unreadable::UnknownFormat),
         };
-        Ok(Decrypted { text: String::from_utf8_lossy(&text).into_owned(), cipher })
+        Ok(Decrypted {
+            text: String::from_utf8_lossy(&text).into_owned(),
+            cipher,
+        })
     }
 
     pub fn had_previous_key(&self, value: &Decrypted) -> bool {
-        value.cipher.is_some_and(|index| self.ciphers[index].is_previous)
+        value
+            .cipher
+            .is_some_and(|index| self.ciphers[index].is_previous)
     }
 
     /// Whether the value was plain although there is a key now.
@@ -158,5 +200,8 @@ fn fingerprint(key: &SecretString) -> String {
         .expand(&[b"fingerprint"], HKDF_SHA256)
         .and_then(|output| output.fill(&mut bytes))
         .expect("it is one block");
-    bytes[..8].iter().map(|byte| format!("{byte:02x}")).collect()
+    bytes[..8]
+        .iter()
+        .map(|byte| format!("{byte:02x}"))
+        .collect()
 }

@@ -30,7 +30,12 @@ impl Lock {
         writer: &Arc<Writer>,
     ) -> Option<Self> {
         database.open_once().await;
-        let lease = Lease { database: database.clone(), key: key.to_owned(), owner: random_id(), life };
+        let lease = Lease {
+            database: database.clone(),
+            key: key.to_owned(),
+            owner: random_id(),
+            life,
+        };
         if database.status.is_working() {
             match lease.take().await {
                 Ok(true) => {}
@@ -39,16 +44,31 @@ impl Lock {
             }
         }
         let renewal = AbortOnDropHandle::new(tokio::spawn(lease.clone().keep()));
-        Some(Self { lease, writer: writer.clone(), renewal })
+        Some(Self {
+            lease,
+            writer: writer.clone(),
+            renewal,
+        })
     }
 
     /// Writes what is staged first, so that the next holder sees it.
     pub async fn release(self) {
         self.writer.flush().await;
         drop(self.renewal);
-        let Lease { database, owner, .. } = &self.lease;
+        let Lease {
+            database, owner, ..
+        } = &self.lease;
         if database.status.is_working()
-            && let Err(error) = database.backend.replace(owner, Change { value: None, ..self.lease.change() }).await
+            && let Err(error) = database
+                .backend
+                .replace(
+                    owner,
+                    Change {
+                        value: None,
+                        ..self.lease.change()
+                    },
+                )
+                .await
         {
             database.fail(error);
         }
@@ -69,12 +89,22 @@ impl Lease {
     }
 
     async fn take(&self) -> Result<bool, StoreError> {
-        Ok(self.database.backend.insert_new(vec![self.change()]).await? == 1)
+        Ok(self
+            .database
+            .backend
+            .insert_new(vec![self.change()])
+            .await?
+            == 1)
     }
 
     /// Takes it again if the backend has lost it, or was failing when it was granted.
     async fn renew(&self) -> Result<bool, StoreError> {
-        Ok(self.database.backend.replace(&self.owner, self.change()).await? || self.take().await?)
+        Ok(self
+            .database
+            .backend
+            .replace(&self.owner, self.change())
+            .await?
+            || self.take().await?)
     }
 
     async fn keep(self) {

@@ -21,14 +21,20 @@ pub(super) struct Marker {
 
 impl Marker {
     pub fn read(stored: Vec<u8>, envelope: &Envelope) -> Result<Self, StoreError> {
-        let content = envelope.decrypt(KEY, &stored).map_err(|unreadable| match unreadable {
-            Unreadable::UnknownFormat => StoreError::UnknownFormat,
-            Unreadable::NoKey => WrongKey::Missing.into(),
-            Unreadable::WrongKey if envelope.previous_key_id.is_some() => WrongKey::BothDifferent.into(),
-            Unreadable::WrongKey => WrongKey::Different.into(),
-        })?;
+        let content = envelope
+            .decrypt(KEY, &stored)
+            .map_err(|unreadable| match unreadable {
+                Unreadable::UnknownFormat => StoreError::UnknownFormat,
+                Unreadable::NoKey => WrongKey::Missing.into(),
+                Unreadable::WrongKey if envelope.previous_key_id.is_some() => {
+                    WrongKey::BothDifferent.into()
+                }
+                Unreadable::WrongKey => WrongKey::Different.into(),
+            })?;
         if let Some(earlier) = content.text.strip_prefix(ROTATING)
-            && envelope.decrypt(KEY, &BASE64_STANDARD.decode(earlier).unwrap_or_default()).is_err()
+            && envelope
+                .decrypt(KEY, &BASE64_STANDARD.decode(earlier).unwrap_or_default())
+                .is_err()
         {
             return Err(WrongKey::RotationUnfinished.into());
         }

@@ -26,15 +26,23 @@ pub(super) struct ExpiringText {
 
 impl ExpiringText {
     pub fn new(value: &str, life: Duration) -> Self {
-        Self { value: Some(value.into()), expires: SystemTime::now() + life }
+        Self {
+            value: Some(value.into()),
+            expires: SystemTime::now() + life,
+        }
     }
 
     pub fn deleted() -> Self {
-        Self { value: None, expires: SystemTime::now() + tombstone::LIFE }
+        Self {
+            value: None,
+            expires: SystemTime::now() + tombstone::LIFE,
+        }
     }
 
     pub fn live_value(&self) -> Option<Arc<str>> {
-        self.value.clone().filter(|_| self.expires > SystemTime::now())
+        self.value
+            .clone()
+            .filter(|_| self.expires > SystemTime::now())
     }
 }
 
@@ -75,7 +83,9 @@ impl Memory {
     }
 
     pub fn stage_if_new(&self, key: String, entry: ExpiringText) {
-        let differs = |known: ExpiringText| known.value != entry.value || known.expires + REWRITE_AFTER < entry.expires;
+        let differs = |known: ExpiringText| {
+            known.value != entry.value || known.expires + REWRITE_AFTER < entry.expires
+        };
         if self.recent.get(&key).is_none_or(differs) {
             self.stage(key, entry);
         }
@@ -117,7 +127,10 @@ impl Memory {
 
     /// With the deletions.
     pub fn all_recent(&self) -> Batch {
-        self.recent.iter().filter(|(_, entry)| entry.expires > SystemTime::now()).collect()
+        self.recent
+            .iter()
+            .filter(|(_, entry)| entry.expires > SystemTime::now())
+            .collect()
     }
 
     pub fn pinned(&self, key: &str) -> Option<Arc<str>> {
@@ -129,6 +142,11 @@ impl Memory {
     }
 
     pub fn all_pinned(&self) -> Batch {
-        self.pinned.lock().clone().into_iter().filter(|(_, entry)| entry.live_value().is_some()).collect()
+        self.pinned
+            .lock()
+            .clone()
+            .into_iter()
+            .filter(|(_, entry)| entry.live_value().is_some())
+            .collect()
     }
 }

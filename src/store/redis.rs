@@ -32,13 +32,21 @@ fn prefixed(key: &str) -> String {
 
 /// As a span, so that the server's clock does not matter.
 fn milliseconds_until(time: SystemTime) -> u64 {
-    time.duration_since(SystemTime::now()).unwrap_or_default().as_millis().max(1) as u64
+    time.duration_since(SystemTime::now())
+        .unwrap_or_default()
+        .as_millis()
+        .max(1) as u64
 }
 
 fn add<'a>(commands: &'a mut Pipeline, change: &Change) -> &'a mut Pipeline {
     let key = prefixed(&change.key);
     match &change.value {
-        Some(value) => commands.cmd("SET").arg(key).arg(value).arg("PX").arg(milliseconds_until(change.expires)),
+        Some(value) => commands
+            .cmd("SET")
+            .arg(key)
+            .arg(value)
+            .arg("PX")
+            .arg(milliseconds_until(change.expires)),
         None => commands.del(key),
     }
 }
@@ -46,17 +54,31 @@ fn add<'a>(commands: &'a mut Pipeline, change: &Change) -> &'a mut Pipeline {
 impl Redis {
     /// WATCH applies to a whole connection, so this takes one of its own. Where transactions are forbidden too, there
     /// is a gap of one round trip.
-    async fn replace_without_script(&self, expected: &[u8], change: &Change) -> Result<bool, RedisFailure> {
+    async fn replace_without_script(
+        &self,
+        expected: &[u8],
+        change: &Change,
+    ) -> Result<bool, RedisFailure> {
         let (mut connection, key) = (self.0.connect().await?, prefixed(&change.key));
         let mut commands = redis::pipe();
-        if redis::cmd("WATCH").arg(&key).exec_async(&mut connection).await.is_ok() {
+        if redis::cmd("WATCH")
+            .arg(&key)
+            .exec_async(&mut connection)
+            .await
+            .is_ok()
+        {
             commands.atomic();
         }
-        let found: Option<Vec<u8>> = redis::cmd("GET").arg(&key).query_async(&mut connection).await?;
+        let found: Option<Vec<u8>> = redis::cmd("GET")
+            .arg(&key)
+            .query_async(&mut connection)
+            .await?;
         if found.as_deref() != Some(expected) {
             return Ok(false);
         }
-        let replies: Option<Vec<redis::Value>> = add(&mut commands, change).query_async(&mut connection).await?;
+        let replies: Option<Vec<redis::Value>> = add(&mut commands, change)
+            .query_async(&mut connection)
+            .await?;
         Ok(replies.is_some())
     }
 }
@@ -87,21 +109,46 @@ impl Backend for Redis {
         let found: Vec<(Option<Vec<u8>>, i64)> = self.0.run(&commands).await?;
         let stored = |(value, milliseconds): (Option<Vec<u8>>, i64)| {
             // -1 stands for no expiry, and -2 for an entry that expired between the two commands.
-            let life = if milliseconds == -1 { FOREVER } else { Duration::from_millis(milliseconds.try_into().ok()?) };
-            Some(StoredBytes { value: value?, expires: SystemTime::now() + life })
+            let life = if milliseconds == -1 {
+                FOREVER
+            } else {
+                Duration::from_millis(milliseconds.try_into().ok()?)
+            };
+            Some(StoredBytes {
+                value: value?,
+                expires: SystemTime::now() + life,
+            })
         };
         Ok(found.into_iter().map(stored).collect())
     }
 
     async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
-        let escaped = |letter| (r"\*?[]".contains(letter).then_some('\\')).into_iter().chain([letter]);
-        let pattern: String = prefixed(prefix).chars().flat_map(escaped).chain(['*']).collect();
+        let escaped = |letter| {
+            (r"\*?[]".contains(letter).then_some('\\'))
+                .into_iter()
+                .chain([letter])
+        };
+        let pattern: String = prefixed(prefix)
+            .chars()
+            .flat_map(escaped)
+            .chain(['*'])
+            .collect();
         let (mut keys, mut cursor) = (BTreeSet::new(), 0);
         loop {
             let mut scan = redis::pipe();
-            scan.cmd("SCAN").arg(cursor).arg("MATCH").arg(&pattern).arg("COUNT").arg(1000);
+            scan.cmd("SCAN")
+                .arg(cursor)
+                .arg("MATCH")
+                .arg(&pattern)
+                .arg("COUNT")
+                .arg(1000);
             let ((next, found),): ((u64, Vec<String>),) = self.0.run(&scan).await?;
-            keys.extend(found.iter().filter_map(|key| key.strip_prefix(PREFIX)).map(str::to_owned));
+            keys.extend(
+                found
+                    .iter()
+                    .filter_map(|key| key.strip_prefix(PREFIX))
+                    .map(str::to_owned),
+            );
             if next == 0 {
                 return Ok(keys.into_iter().collect());
             }
@@ -134,7 +181,12 @@ impl Backend for Redis {
 
     async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, StoreError> {
         let mut script = redis::pipe();
-        script.cmd("EVAL").arg(COMPARE_AND_SWAP).arg(1).arg(prefixed(&change.key)).arg(expected);
+        script
+            .cmd("EVAL")
+            .arg(COMPARE_AND_SWAP)
+            .arg(1)
+            .arg(prefixed(&change.key))
+            .arg(expected);
         if let Some(value) = &change.value {
             script.arg(value).arg(milliseconds_until(change.expires));
         }
@@ -148,8 +200,13 @@ impl Backend for Redis {
 
     /// Asks with INFO, since managed servers forbid CONFIG.
     async fn warning(&self) -> Option<String> {
-        let (memory,): (InfoDict,) = self.0.run(redis::pipe().cmd("INFO").arg("memory")).await.ok()?;
-        let (limit, policy): (u64, String) = (memory.get("maxmemory")?, memory.get("maxmemory_policy")?);
+        let (memory,): (InfoDict,) = self
+            .0
+            .run(redis::pipe().cmd("INFO").arg("memory"))
+            .await
+            .ok()?;
+        let (limit, policy): (u64, String) =
+            (memory.get("maxmemory")?, memory.get("maxmemory_policy")?);
         (limit > 0 && policy != "noeviction").then(|| {
             format!(
                 "Redis has a memory limit and maxmemory-policy {policy:?}, so it may evict the tokens of uploads \

@@ -23,7 +23,11 @@ const BATCH: usize = 200;
 
 /// Tells other replicas that this one needs its key.
 pub(super) fn heartbeat(database: &Database) -> Option<Change> {
-    let id = database.envelope.key_id.as_ref().filter(|_| database.backend.is_server())?;
+    let id = database
+        .envelope
+        .key_id
+        .as_ref()
+        .filter(|_| database.backend.is_server())?;
     Some(Change::set(&heartbeat_key(id), random_id(), HEARTBEAT_LIFE))
 }
 
@@ -61,28 +65,59 @@ impl Rotation {
         }
     }
 
-    async fn begin(&mut self, marker: &Marker, previous_id: &str, database: &Database) -> Result<(), StoreError> {
+    async fn begin(
+        &mut self,
+        marker: &Marker,
+        previous_id: &str,
+        database: &Database,
+    ) -> Result<(), StoreError> {
         // Just after an outage, a replica may be running and have sent no heartbeat yet.
-        if database.data_loss.is_recent() || database.backend.get(&heartbeat_key(previous_id)).await?.is_some() {
-            if !matches!(std::mem::replace(self, Self::WaitingForReplicas), Self::WaitingForReplicas) {
-                tracing::info!("key rotation waits until no replica has the old key as its MASV_PROXY_STORE_KEY");
+        if database.data_loss.is_recent()
+            || database
+                .backend
+                .get(&heartbeat_key(previous_id))
+                .await?
+                .is_some()
+        {
+            if !matches!(
+                std::mem::replace(self, Self::WaitingForReplicas),
+                Self::WaitingForReplicas
+            ) {
+                tracing::info!(
+                    "key rotation waits until no replica has the old key as its MASV_PROXY_STORE_KEY"
+                );
             }
             return Ok(());
         }
-        database.backend.replace(&marker.stored, marker.rotating(&database.envelope)).await.map(drop)
+        database
+            .backend
+            .replace(&marker.stored, marker.rotating(&database.envelope))
+            .await
+            .map(drop)
     }
 
     async fn complete(&mut self, marker: &Marker, database: &Database) -> Result<(), StoreError> {
         if marker.is_rotating() && !matches!(self, Self::Encrypting { .. }) {
-            tracing::info!("key rotation has begun: encrypting all stored entries with the new key");
-            *self = Self::Encrypting { since: Instant::now() };
+            tracing::info!(
+                "key rotation has begun: encrypting all stored entries with the new key"
+            );
+            *self = Self::Encrypting {
+                since: Instant::now(),
+            };
         }
-        let has_settled = !matches!(self, Self::Encrypting { since } if since.elapsed() < SETTLE_TIME);
-        let Pass { outdated, unreadable } = Pass::run(database).await?;
+        let has_settled =
+            !matches!(self, Self::Encrypting { since } if since.elapsed() < SETTLE_TIME);
+        let Pass {
+            outdated,
+            unreadable,
+        } = Pass::run(database).await?;
         if let Self::Finished { checked } = self {
             *checked = Instant::now();
             if outdated > 0 {
-                tracing::warn!(outdated, "a process still writes with the old store key. Keep that key until it stops");
+                tracing::warn!(
+                    outdated,
+                    "a process still writes with the old store key. Keep that key until it stops"
+                );
             }
         } else if outdated == 0 && has_settled {
             let settled = Marker::settled(&database.envelope);
@@ -90,10 +125,17 @@ impl Rotation {
                 return Ok(());
             }
             if unreadable > 0 {
-                tracing::warn!(unreadable, "some stored entries fit neither key, and were left as they are");
+                tracing::warn!(
+                    unreadable,
+                    "some stored entries fit neither key, and were left as they are"
+                );
             }
-            tracing::info!("key rotation is complete: the old key can go. Remove MASV_PROXY_STORE_KEY_PREVIOUS");
-            *self = Self::Finished { checked: Instant::now() };
+            tracing::info!(
+                "key rotation is complete: the old key can go. Remove MASV_PROXY_STORE_KEY_PREVIOUS"
+            );
+            *self = Self::Finished {
+                checked: Instant::now(),
+            };
         }
         Ok(())
     }
@@ -108,14 +150,24 @@ struct Pass {
 
 impl Pass {
     async fn run(database: &Database) -> Result<Self, StoreError> {
-        let Database { backend, envelope, .. } = database;
+        let Database {
+            backend, envelope, ..
+        } = database;
         let (mut pass, keys) = (Self::default(), backend.keys("").await?);
-        let keys: Vec<_> = keys.iter().map(String::as_str).filter(|key| *key != marker::KEY).collect();
+        let keys: Vec<_> = keys
+            .iter()
+            .map(String::as_str)
+            .filter(|key| *key != marker::KEY)
+            .collect();
         for keys in keys.chunks(BATCH) {
             for (key, stored) in keys.iter().zip(backend.get_many(keys).await?) {
-                let Some(stored) = stored.filter(|stored| !is_id(&stored.value)) else { continue };
+                let Some(stored) = stored.filter(|stored| !is_id(&stored.value)) else {
+                    continue;
+                };
                 match envelope.decrypt(key, &stored.value) {
-                    Ok(content) if envelope.had_previous_key(&content) || envelope.lacked_key(&content) => {
+                    Ok(content)
+                        if envelope.had_previous_key(&content) || envelope.lacked_key(&content) =>
+                    {
                         database.encrypt_anew(key, &stored, &content.text).await?;
                         pass.outdated += 1;
                     }

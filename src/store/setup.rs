@@ -10,15 +10,31 @@ use crate::config::{ConfigError, Settings, StoreSecrets};
 use crate::platform;
 
 /// Touches neither disk nor network yet.
-pub fn configured(settings: &Settings, secrets: &StoreSecrets, is_sandbox: bool) -> Result<Store, ConfigError> {
+pub fn configured(
+    settings: &Settings,
+    secrets: &StoreSecrets,
+    is_sandbox: bool,
+) -> Result<Store, ConfigError> {
     let previous_key = secrets.previous_key.as_ref();
     if let (Some(url), Some(key)) = (&settings.store, &secrets.key) {
-        return Ok(Store::new(Box::new(Redis(Connection::new(url, secrets)?)), Envelope::shared(key, previous_key)));
+        return Ok(Store::new(
+            Box::new(Redis(Connection::new(url, secrets)?)),
+            Envelope::shared(key, previous_key),
+        ));
     }
     // The embedded sandbox forgets everything when it stops, so its entries would be dead.
     let named = settings.state_dir.as_deref().map(PathBuf::from);
-    let directory = named.or_else(|| if is_sandbox { None } else { default_state_directory() });
-    Ok(Store::new(Box::new(Sqlite::new(directory)), Envelope::private(secrets.key.as_ref(), previous_key)))
+    let directory = named.or_else(|| {
+        if is_sandbox {
+            None
+        } else {
+            default_state_directory()
+        }
+    });
+    Ok(Store::new(
+        Box::new(Sqlite::new(directory)),
+        Envelope::private(secrets.key.as_ref(), previous_key),
+    ))
 }
 
 fn default_state_directory() -> Option<PathBuf> {

@@ -48,7 +48,11 @@ pub(super) struct Sqlite {
 
 impl Sqlite {
     pub fn new(directory: Option<PathBuf>) -> Self {
-        Self { directory, connection: Arc::default(), connections: 0.into() }
+        Self {
+            directory,
+            connection: Arc::default(),
+            connections: 0.into(),
+        }
     }
 
     /// The lock is taken first, so that waiting callers do not each hold a thread.
@@ -66,7 +70,10 @@ impl Sqlite {
         work: impl FnOnce(&mut Connection, f64) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
         self.blocking(|connection| {
-            Ok(work(connection.as_mut().ok_or(SqliteFailure::NotOpen)?, unix_seconds(SystemTime::now()))?)
+            Ok(work(
+                connection.as_mut().ok_or(SqliteFailure::NotOpen)?,
+                unix_seconds(SystemTime::now()),
+            )?)
         })
         .await
     }
@@ -77,7 +84,8 @@ impl Sqlite {
         work: impl FnOnce(&Connection, f64) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
         self.query(|connection, now| {
-            let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+            let transaction =
+                connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
             let outcome = work(&transaction, now)?;
             transaction.execute(PRUNE, [now])?;
             transaction.commit().map(|()| outcome)
@@ -107,7 +115,8 @@ fn open(directory: Option<&Path>) -> Result<Connection, SqliteFailure> {
     connection.pragma_update(None, "secure_delete", true)?;
     match connection.pragma_query_value(None, "user_version", |row| row.get(0))? {
         0 => {
-            let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+            let transaction =
+                connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
             transaction.execute_batch(SCHEMA)?;
             transaction.pragma_update(None, "user_version", SCHEMA_VERSION)?;
             transaction.commit()?;
@@ -123,7 +132,11 @@ fn open(directory: Option<&Path>) -> Result<Connection, SqliteFailure> {
 #[async_trait]
 impl Backend for Sqlite {
     fn describe(&self) -> String {
-        self.directory.as_ref().map_or("in memory".into(), |directory| directory.join(FILE_NAME).display().to_string())
+        self.directory
+            .as_ref()
+            .map_or("in memory".into(), |directory| {
+                directory.join(FILE_NAME).display().to_string()
+            })
     }
 
     fn is_server(&self) -> bool {
@@ -147,20 +160,34 @@ impl Backend for Sqlite {
 
     async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<StoredBytes>>, StoreError> {
         let keys: Vec<String> = keys.iter().map(ToString::to_string).collect();
-        self.query(move |connection, now| keys.iter().map(|key| select(connection, key, now)).collect()).await
+        self.query(move |connection, now| {
+            keys.iter()
+                .map(|key| select(connection, key, now))
+                .collect()
+        })
+        .await
     }
 
     async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
         let (first, last) = (prefix.to_owned(), format!("{prefix}{}", char::MAX));
         self.query(move |connection, now| {
-            let query = "SELECT key FROM entries WHERE key BETWEEN ? AND ? AND expires > ? ORDER BY key";
-            connection.prepare(query)?.query_map(params![first, last, now], |row| row.get(0))?.collect()
+            let query =
+                "SELECT key FROM entries WHERE key BETWEEN ? AND ? AND expires > ? ORDER BY key";
+            connection
+                .prepare(query)?
+                .query_map(params![first, last, now], |row| row.get(0))?
+                .collect()
         })
         .await
     }
 
     async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError> {
-        self.transaction(move |connection, _| changes.iter().try_for_each(|change| apply(connection, change))).await
+        self.transaction(move |connection, _| {
+            changes
+                .iter()
+                .try_for_each(|change| apply(connection, change))
+        })
+        .await
     }
 
     async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, StoreError> {
@@ -180,7 +207,8 @@ impl Backend for Sqlite {
     async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, StoreError> {
         let expected = expected.to_vec();
         self.transaction(move |connection, now| {
-            let is_expected = select(connection, &change.key, now)?.is_some_and(|stored| stored.value == expected);
+            let is_expected = select(connection, &change.key, now)?
+                .is_some_and(|stored| stored.value == expected);
             if is_expected {
                 apply(connection, &change)?;
             }
@@ -193,21 +221,36 @@ impl Backend for Sqlite {
 fn select(connection: &Connection, key: &str, now: f64) -> rusqlite::Result<Option<StoredBytes>> {
     let stored = |row: &rusqlite::Row| {
         let since_epoch = Duration::try_from_secs_f64(row.get(1)?).unwrap_or_default();
-        let expires = SystemTime::UNIX_EPOCH.checked_add(since_epoch).unwrap_or(SystemTime::UNIX_EPOCH);
-        Ok(StoredBytes { value: row.get(0)?, expires })
+        let expires = SystemTime::UNIX_EPOCH
+            .checked_add(since_epoch)
+            .unwrap_or(SystemTime::UNIX_EPOCH);
+        Ok(StoredBytes {
+            value: row.get(0)?,
+            expires,
+        })
     };
     let query = "SELECT value, expires FROM entries WHERE key = ? AND expires > ?";
-    connection.prepare_cached(query)?.query_row(params![key, now], stored).optional()
+    connection
+        .prepare_cached(query)?
+        .query_row(params![key, now], stored)
+        .optional()
 }
 
-fn apply(connection: &Connection, Change { key, value, expires }: &Change) -> rusqlite::Result<()> {
+fn apply(
+    connection: &Connection,
+    Change {
+        key,
+        value,
+        expires,
+    }: &Change,
+) -> rusqlite::Result<()> {
     match value {
-        Some(value) => connection.prepare_cached("REPLACE INTO entries VALUES (?, ?, ?)")?.execute(params![
-            key,
-            value,
-            unix_seconds(*expires)
-        ])?,
-        None => connection.prepare_cached("DELETE FROM entries WHERE key = ?")?.execute([key])?,
+        Some(value) => connection
+            .prepare_cached("REPLACE INTO entries VALUES (?, ?, ?)")?
+            .execute(params![key, value, unix_seconds(*expires)])?,
+        None => connection
+            .prepare_cached("DELETE FROM entries WHERE key = ?")?
+            .execute([key])?,
     };
     Ok(())
 }

@@ -37,7 +37,10 @@ impl Status {
     }
 
     pub fn problem(&self) -> Option<String> {
-        self.outage.lock().as_ref().map(|outage| outage.problem.clone())
+        self.outage
+            .lock()
+            .as_ref()
+            .map(|outage| outage.problem.clone())
     }
 
     pub fn errors(&self) -> u64 {
@@ -52,8 +55,11 @@ impl Status {
     pub fn fail(&self, store: &str, problem: String) {
         self.count_error();
         let (mut outage, now) = (self.outage.lock(), Instant::now());
-        let outage =
-            outage.get_or_insert(Outage { problem: String::new(), next_warning: now, backoff: FIRST_REMINDER });
+        let outage = outage.get_or_insert(Outage {
+            problem: String::new(),
+            next_warning: now,
+            backoff: FIRST_REMINDER,
+        });
         if now >= outage.next_warning {
             tracing::warn!(
                 "cannot use the store {store}: {problem}. Going on from memory: until it works, a restart loses \

@@ -19,7 +19,10 @@ struct Processes<'a>(&'a dyn Fn() -> Box<dyn Backend>);
 
 impl Processes<'_> {
     fn with_keys(&self, key: &str, previous: Option<&str>) -> Store {
-        Store::new(self.0(), Envelope::shared(&key.into(), previous.map(SecretString::from).as_ref()))
+        Store::new(
+            self.0(),
+            Envelope::shared(&key.into(), previous.map(SecretString::from).as_ref()),
+        )
     }
 
     fn store(&self) -> Store {
@@ -33,7 +36,11 @@ impl Processes<'_> {
     }
 
     async fn stored(&self, key: &str) -> Option<String> {
-        self.store().get(key).await.unwrap().map(|value| value.to_string())
+        self.store()
+            .get(key)
+            .await
+            .unwrap()
+            .map(|value| value.to_string())
     }
 }
 
@@ -43,7 +50,9 @@ async fn until(mut has_happened: impl AsyncFnMut() -> bool) {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     };
-    tokio::time::timeout(Duration::from_secs(60), poll).await.unwrap();
+    tokio::time::timeout(Duration::from_secs(60), poll)
+        .await
+        .unwrap();
 }
 
 async fn contract(backend: impl Fn() -> Box<dyn Backend>) {
@@ -67,41 +76,95 @@ async fn entries(processes: &Processes<'_>) {
 
     let odd_key = "a|b \u{e9}\r\n*'\"";
     first.put(odd_key.into(), "a secret \u{1F3AC}", HOUR);
-    assert_eq!(first.get(odd_key).await.unwrap().as_deref(), Some("a secret \u{1F3AC}"));
-    assert_eq!(processes.stored(odd_key).await, None, "nothing is written before the flush");
+    assert_eq!(
+        first.get(odd_key).await.unwrap().as_deref(),
+        Some("a secret \u{1F3AC}")
+    );
+    assert_eq!(
+        processes.stored(odd_key).await,
+        None,
+        "nothing is written before the flush"
+    );
     first.flush().await;
-    assert_eq!(processes.stored(odd_key).await.unwrap(), "a secret \u{1F3AC}");
+    assert_eq!(
+        processes.stored(odd_key).await.unwrap(),
+        "a secret \u{1F3AC}"
+    );
     let encrypted = raw.get(odd_key).await.unwrap().unwrap();
-    assert!(encrypted.value.starts_with(&[1, 1]) && !encrypted.value.windows(6).any(|part| part == b"secret"));
-    assert!((HOUR / 2..HOUR * 2).contains(&encrypted.expires.duration_since(SystemTime::now()).unwrap()));
+    assert!(
+        encrypted.value.starts_with(&[1, 1])
+            && !encrypted.value.windows(6).any(|part| part == b"secret")
+    );
+    assert!(
+        (HOUR / 2..HOUR * 2)
+            .contains(&encrypted.expires.duration_since(SystemTime::now()).unwrap())
+    );
     assert!(raw.keys("").await.unwrap().contains(&odd_key.into()));
 
     second.put(odd_key.into(), "newer", HOUR);
     second.flush().await;
     assert_eq!(first.get(odd_key).await.unwrap().as_deref(), Some("newer"));
 
-    let (moved, forged) =
-        (Change::set("moved", encrypted.value, HOUR), Change::set("forged", b"\x01\x00text".into(), HOUR));
+    let (moved, forged) = (
+        Change::set("moved", encrypted.value, HOUR),
+        Change::set("forged", b"\x01\x00text".into(), HOUR),
+    );
     raw.write(vec![moved, forged]).await.unwrap();
-    assert_eq!((processes.stored("moved").await, processes.stored("forged").await), (None, None));
+    assert_eq!(
+        (
+            processes.stored("moved").await,
+            processes.stored("forged").await
+        ),
+        (None, None)
+    );
 
-    raw.write(vec![Change::set("short-lived", b"x".into(), Duration::ZERO)]).await.unwrap();
+    raw.write(vec![Change::set(
+        "short-lived",
+        b"x".into(),
+        Duration::ZERO,
+    )])
+    .await
+    .unwrap();
     until(async || raw.get("short-lived").await.unwrap().is_none()).await;
-    let inserted = raw.insert_new(["short-lived", "moved"].map(|key| Change::set(key, b"y".into(), HOUR)).into()).await;
+    let inserted = raw
+        .insert_new(
+            ["short-lived", "moved"]
+                .map(|key| Change::set(key, b"y".into(), HOUR))
+                .into(),
+        )
+        .await;
     assert_eq!(inserted.unwrap(), 1, "only a live entry is an obstacle");
 
     let stranger = processes.with_keys("another key", None);
-    assert!(matches!(stranger.open().await, Err(StoreError::WrongKey(_))));
+    assert!(matches!(
+        stranger.open().await,
+        Err(StoreError::WrongKey(_))
+    ));
     stranger.put(odd_key.into(), "overwritten", HOUR);
     stranger.maintain().await;
     assert_eq!(processes.stored(odd_key).await.unwrap(), "newer");
-    assert!(stranger.health().problem.unwrap().contains("MASV_PROXY_STORE_KEY"));
+    assert!(
+        stranger
+            .health()
+            .problem
+            .unwrap()
+            .contains("MASV_PROXY_STORE_KEY")
+    );
 
     let with_line_ending = processes.with_keys("the right key\n", None);
     with_line_ending.put("spelling".into(), "x", HOUR);
     with_line_ending.flush().await;
     let written = raw.get("spelling").await.unwrap().unwrap().value;
-    assert_eq!(first.database.envelope.decrypt("spelling", &written).unwrap().cipher, Some(0), "the store's spelling");
+    assert_eq!(
+        first
+            .database
+            .envelope
+            .decrypt("spelling", &written)
+            .unwrap()
+            .cipher,
+        Some(0),
+        "the store's spelling"
+    );
 
     first.delete(odd_key.into());
     first.flush().await;
@@ -116,14 +179,31 @@ async fn locks(processes: &Processes<'_>) {
     lock.release().await;
 
     let overtaken = second.try_lock("lock").await.unwrap();
-    raw.write(vec![Change { key: "lock".into(), value: None, expires: SystemTime::now() }]).await.unwrap();
+    raw.write(vec![Change {
+        key: "lock".into(),
+        value: None,
+        expires: SystemTime::now(),
+    }])
+    .await
+    .unwrap();
     let _owner = first.try_lock("lock").await.unwrap();
     overtaken.release().await;
-    assert!(second.try_lock("lock").await.is_none(), "only its owner releases a lock");
+    assert!(
+        second.try_lock("lock").await.is_none(),
+        "only its owner releases a lock"
+    );
 
     let life = Duration::from_secs(2);
-    let lock = Lock::try_take("short", life, &first.database, &first.writer).await.unwrap();
-    let expiry = async || raw.get("short").await.unwrap().expect("it is renewed in time").expires;
+    let lock = Lock::try_take("short", life, &first.database, &first.writer)
+        .await
+        .unwrap();
+    let expiry = async || {
+        raw.get("short")
+            .await
+            .unwrap()
+            .expect("it is renewed in time")
+            .expires
+    };
     let first_expiry = expiry().await;
     until(async || expiry().await > first_expiry + life).await;
     drop(lock);
@@ -132,10 +212,22 @@ async fn locks(processes: &Processes<'_>) {
 
 async fn first_writer_wins(processes: &Processes<'_>) {
     let (first, second) = (processes.store(), processes.store());
-    let (one, other) = tokio::join!(first.get_or_insert("ca", "a", HOUR), second.get_or_insert("ca", "b", HOUR));
+    let (one, other) = tokio::join!(
+        first.get_or_insert("ca", "a", HOUR),
+        second.get_or_insert("ca", "b", HOUR)
+    );
     assert_eq!(one, other);
-    assert_eq!(processes.stored("ca").await.as_deref(), Some(&*one.unwrap()));
-    assert_eq!(processes.with_keys("another key", None).get_or_insert("ca", "c", HOUR).await, Err(Unavailable));
+    assert_eq!(
+        processes.stored("ca").await.as_deref(),
+        Some(&*one.unwrap())
+    );
+    assert_eq!(
+        processes
+            .with_keys("another key", None)
+            .get_or_insert("ca", "c", HOUR)
+            .await,
+        Err(Unavailable)
+    );
 }
 
 async fn a_deletion_lasts(processes: &Processes<'_>) {
@@ -149,32 +241,79 @@ async fn a_deletion_lasts(processes: &Processes<'_>) {
     assert_eq!(holder.get("deleted and read").await, Ok(None));
     holder.open().await.unwrap();
     holder.maintain().await;
-    assert_eq!(processes.stored("deleted").await, None, "a new connection writes nothing back");
+    assert_eq!(
+        processes.stored("deleted").await,
+        None,
+        "a new connection writes nothing back"
+    );
 
     holder.put("deleted and read".into(), "a link", HOUR);
     holder.flush().await;
-    assert_eq!(deleter.get("deleted and read").await.unwrap().as_deref(), Some("a link"), "it can be stored again");
+    assert_eq!(
+        deleter.get("deleted and read").await.unwrap().as_deref(),
+        Some("a link"),
+        "it can be stored again"
+    );
 }
 
 async fn direct_writes(processes: &Processes<'_>) {
     let (first, second, raw) = (processes.store(), processes.store(), processes.raw().await);
     let prefix = "up*[a]?\\%_|";
-    let keys: Vec<_> = (0..2500).map(|index| format!("{prefix}{index:04}")).collect();
-    let entries = keys.iter().cloned().chain(["upXaY%_|1".into()]).map(|key| (key.clone(), Some(key)));
+    let keys: Vec<_> = (0..2500)
+        .map(|index| format!("{prefix}{index:04}"))
+        .collect();
+    let entries = keys
+        .iter()
+        .cloned()
+        .chain(["upXaY%_|1".into()])
+        .map(|key| (key.clone(), Some(key)));
     first.write_now(entries.collect(), HOUR).await.unwrap();
     assert_eq!(second.keys_with_prefix(prefix).await.unwrap(), keys);
-    assert!(raw.get(&keys[0]).await.unwrap().unwrap().value.starts_with(&[1, 1]));
+    assert!(
+        raw.get(&keys[0])
+            .await
+            .unwrap()
+            .unwrap()
+            .value
+            .starts_with(&[1, 1])
+    );
 
-    second.write_now(vec![(keys[1].clone(), None)], HOUR).await.unwrap();
-    second.write_now(vec![(keys[2].clone(), Some("brief".into()))], Duration::ZERO).await.unwrap();
+    second
+        .write_now(vec![(keys[1].clone(), None)], HOUR)
+        .await
+        .unwrap();
+    second
+        .write_now(
+            vec![(keys[2].clone(), Some("brief".into()))],
+            Duration::ZERO,
+        )
+        .await
+        .unwrap();
     until(async || first.keys_with_prefix(prefix).await.unwrap().len() == keys.len() - 2).await;
-    let expected = keys.iter().enumerate().map(|(index, key)| (![1, 2].contains(&index)).then(|| key.as_str().into()));
-    assert_eq!(first.get_stored_many(&keys).await.unwrap(), expected.collect::<Vec<_>>());
-    assert!(first.memory.all_recent().is_empty() && first.health().pending == 0, "nothing can be written back");
+    let expected = keys
+        .iter()
+        .enumerate()
+        .map(|(index, key)| (![1, 2].contains(&index)).then(|| key.as_str().into()));
+    assert_eq!(
+        first.get_stored_many(&keys).await.unwrap(),
+        expected.collect::<Vec<_>>()
+    );
+    assert!(
+        first.memory.all_recent().is_empty() && first.health().pending == 0,
+        "nothing can be written back"
+    );
 
     let stranger = processes.with_keys("another key", None);
-    assert_eq!(stranger.write_now(vec![(keys[0].clone(), None)], HOUR).await, Err(Unavailable));
-    assert_eq!(stranger.swap("absent", None, Some("x"), HOUR).await, Err(Unavailable));
+    assert_eq!(
+        stranger
+            .write_now(vec![(keys[0].clone(), None)], HOUR)
+            .await,
+        Err(Unavailable)
+    );
+    assert_eq!(
+        stranger.swap("absent", None, Some("x"), HOUR).await,
+        Err(Unavailable)
+    );
     assert_eq!(stranger.get_stored_many(&keys).await, Err(Unavailable));
     assert_eq!(stranger.keys_with_prefix(prefix).await, Err(Unavailable));
 }
@@ -191,39 +330,77 @@ async fn swaps(processes: &Processes<'_>) {
         (Some("b"), None, true),
         (None, Some(""), true),
     ] {
-        assert_eq!(store.swap("owner", expected, new, HOUR).await, Ok(has_swapped), "{expected:?} to {new:?}");
+        assert_eq!(
+            store.swap("owner", expected, new, HOUR).await,
+            Ok(has_swapped),
+            "{expected:?} to {new:?}"
+        );
     }
     let stores = [processes.store(), processes.store(), processes.store()];
     futures_util::future::join_all(stores.iter().map(|store| count_up(store, "counter", 10))).await;
-    assert_eq!(processes.stored("counter").await.unwrap().len(), 30, "no swap overwrites another");
+    assert_eq!(
+        processes.stored("counter").await.unwrap().len(),
+        30,
+        "no swap overwrites another"
+    );
 }
 
 async fn count_up(store: &Store, key: &str, mut times: usize) {
     while times > 0 {
         let before = store.get_stored(key).await.unwrap();
         let after = format!("{}+", before.as_deref().unwrap_or_default());
-        times -= usize::from(store.swap(key, before.as_deref(), Some(&after), HOUR).await.unwrap());
+        times -= usize::from(
+            store
+                .swap(key, before.as_deref(), Some(&after), HOUR)
+                .await
+                .unwrap(),
+        );
     }
 }
 
 async fn swaps_during_a_rotation(processes: &Processes<'_>) {
     let raw = processes.raw().await;
     count_up(&processes.store(), "counter", 1).await;
-    let others =
-        raw.keys("").await.unwrap().into_iter().filter(|key| !["format", "generation", "counter"].contains(&&**key));
-    raw.write(others.map(|key| Change { key, value: None, expires: SystemTime::now() }).collect()).await.unwrap();
-    let [rotator, swapper] = [(); 2].map(|()| processes.with_keys("the new key", Some("the right key")));
+    let others = raw
+        .keys("")
+        .await
+        .unwrap()
+        .into_iter()
+        .filter(|key| !["format", "generation", "counter"].contains(&&**key));
+    raw.write(
+        others
+            .map(|key| Change {
+                key,
+                value: None,
+                expires: SystemTime::now(),
+            })
+            .collect(),
+    )
+    .await
+    .unwrap();
+    let [rotator, swapper] =
+        [(); 2].map(|()| processes.with_keys("the new key", Some("the right key")));
     let mut text = processes.stored("counter").await.unwrap();
     until(async || {
         let next = format!("{text}+");
-        let ((), has_swapped) =
-            tokio::join!(rotator.maintain(), swapper.swap("counter", Some(&text), Some(&next), HOUR));
+        let ((), has_swapped) = tokio::join!(
+            rotator.maintain(),
+            swapper.swap("counter", Some(&text), Some(&next), HOUR)
+        );
         assert_eq!(has_swapped, Ok(true));
         text = next;
         matches!(*rotator.rotation.lock().await, Rotation::Finished { .. })
     })
     .await;
-    assert_eq!(*processes.with_keys("the new key", None).get_stored("counter").await.unwrap().unwrap(), text);
+    assert_eq!(
+        *processes
+            .with_keys("the new key", None)
+            .get_stored("counter")
+            .await
+            .unwrap()
+            .unwrap(),
+        text
+    );
 }
 
 async fn an_outage_is_bounded(processes: &Processes<'_>) {
@@ -238,7 +415,10 @@ async fn an_outage_is_bounded(processes: &Processes<'_>) {
     assert_eq!(store.health().pending, memory::MAX_STAGED);
     assert_eq!(store.memory.take_dropped(), 10);
     store.maintain().await;
-    assert_eq!((store.health().pending, store.health().is_working), (0, true));
+    assert_eq!(
+        (store.health().pending, store.health().is_working),
+        (0, true)
+    );
     assert_eq!(processes.stored("waiting 0").await.unwrap(), "changed");
 }
 
@@ -251,15 +431,39 @@ async fn the_first_writer_still_wins_after_a_data_loss(processes: &Processes<'_>
     holder.flush().await;
     first.delete("link".into());
     first.flush().await;
-    let delete = |key| Change { key, value: None, expires: SystemTime::now() };
-    raw.write(raw.keys("").await.unwrap().into_iter().map(delete).collect()).await.unwrap();
-    assert_eq!(&*processes.store().get_or_insert("root", "newcomer", HOUR).await.unwrap(), "newcomer");
+    let delete = |key| Change {
+        key,
+        value: None,
+        expires: SystemTime::now(),
+    };
+    raw.write(
+        raw.keys("")
+            .await
+            .unwrap()
+            .into_iter()
+            .map(delete)
+            .collect(),
+    )
+    .await
+    .unwrap();
+    assert_eq!(
+        &*processes
+            .store()
+            .get_or_insert("root", "newcomer", HOUR)
+            .await
+            .unwrap(),
+        "newcomer"
+    );
     holder.open().await.unwrap();
     holder.maintain().await;
     first.open().await.unwrap();
     first.maintain().await;
     assert_eq!(processes.stored("root").await.unwrap(), "original");
-    assert_eq!(processes.stored("link").await, None, "a deletion is written back too");
+    assert_eq!(
+        processes.stored("link").await,
+        None,
+        "a deletion is written back too"
+    );
 }
 
 #[tokio::test]
@@ -282,7 +486,12 @@ async fn redis_without_scripts_meets_the_contract() {
 
 async fn redis_contract(args: &[&str]) {
     let directory = TempDir::new().unwrap();
-    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port().to_string();
+    let port = std::net::TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap()
+        .port()
+        .to_string();
     let mut server = tokio::process::Command::new("redis-server")
         .args(["--bind", "127.0.0.1", "--port", &port, "--save", ""])
         .args(args)
@@ -292,8 +501,16 @@ async fn redis_contract(args: &[&str]) {
         .spawn()
         .unwrap();
     let mut log = BufReader::new(server.stdout.take().unwrap()).lines();
-    while !log.next_line().await.unwrap().expect("redis-server ended").contains("Ready to accept") {}
+    while !log
+        .next_line()
+        .await
+        .unwrap()
+        .expect("redis-server ended")
+        .contains("Ready to accept")
+    {}
     let url = SecretString::from(format!("redis://127.0.0.1:{port}"));
-    let backend = || -> Box<dyn Backend> { Box::new(Redis(Connection::new(&url, &Default::default()).unwrap())) };
+    let backend = || -> Box<dyn Backend> {
+        Box::new(Redis(Connection::new(&url, &Default::default()).unwrap()))
+    };
     contract(backend).await;
 }

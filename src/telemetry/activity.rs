@@ -28,13 +28,19 @@ pub struct Seen {
 
 impl Seen {
     fn repeats(&self, earlier: &Self) -> bool {
-        use Reason::{ClientNotAllowed, HostNotAllowed, OriginNotAllowed, RateLimited, TooManyConnections};
-        let (Some(own), Some(other)) = (&self.failure, &earlier.failure) else { return false };
+        use Reason::{
+            ClientNotAllowed, HostNotAllowed, OriginNotAllowed, RateLimited, TooManyConnections,
+        };
+        let (Some(own), Some(other)) = (&self.failure, &earlier.failure) else {
+            return false;
+        };
         let refuses_any_call = matches!(
             own.reason,
             ClientNotAllowed | HostNotAllowed | OriginNotAllowed | RateLimited | TooManyConnections
         );
-        own.reason == other.reason && own.detail == other.detail && (refuses_any_call || self.call == earlier.call)
+        own.reason == other.reason
+            && own.detail == other.detail
+            && (refuses_any_call || self.call == earlier.call)
     }
 }
 
@@ -51,7 +57,9 @@ impl MasvHealth {
     fn record(&mut self, exchange: &Exchange) {
         use Reason::*;
         let is_error = match exchange.reason {
-            Some(UpstreamError | UpstreamInterrupted | UpstreamRateLimited | UpstreamTimeout) => true,
+            Some(UpstreamError | UpstreamInterrupted | UpstreamRateLimited | UpstreamTimeout) => {
+                true
+            }
             Some(UpstreamTls | UpstreamUnreachable | StorageError) => true,
             // The proxy's own refusals, hang-ups and tunnels say nothing about MASV.
             Some(_) => return,
@@ -81,11 +89,36 @@ pub struct Activity(Mutex<Recent>);
 
 impl Activity {
     pub fn record(&self, exchange: &Exchange, failure: Option<Failure>) {
-        let (call, is_refusal) = ([exchange.method, exchange.target].join(" "), failure.is_some());
-        let Exchange { time, token, cache, status, elapsed, .. } = *exchange;
-        let mut seen = Seen { time, call, token, cache, status, elapsed, failure, count: 1, first_time: time };
+        let (call, is_refusal) = (
+            [exchange.method, exchange.target].join(" "),
+            failure.is_some(),
+        );
+        let Exchange {
+            time,
+            token,
+            cache,
+            status,
+            elapsed,
+            ..
+        } = *exchange;
+        let mut seen = Seen {
+            time,
+            call,
+            token,
+            cache,
+            status,
+            elapsed,
+            failure,
+            count: 1,
+            first_time: time,
+        };
 
-        let Recent { requests, refusals, traffic, masv } = &mut *self.0.lock();
+        let Recent {
+            requests,
+            refusals,
+            traffic,
+            masv,
+        } = &mut *self.0.lock();
         masv.record(exchange);
         traffic.record(time, status >= 400);
         if is_refusal

@@ -47,7 +47,9 @@ pub struct Exchange<'a> {
 impl Exchange<'_> {
     /// A caller's own text is logged as a quoted string, so that it cannot end its value or the line.
     pub fn log(&self) {
-        let (client, account) = self.client.map_or(("-", "-"), |(client, account)| (client, account));
+        let (client, account) = self
+            .client
+            .map_or(("-", "-"), |(client, account)| (client, account));
         tracing::info!(
             target: ACCESS_LOG,
             parent: None,

@@ -86,76 +86,161 @@ fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &
 impl Metrics {
     pub fn new() -> Self {
         let mut registry = Registry::with_prefix("masv_proxy");
-        let latency = Family::new_with_constructor((|| Histogram::new(LATENCY_BUCKETS)) as fn() -> Histogram);
-        registry.register("request_duration_seconds", "Time until the reply's headers were ready", latency.clone());
+        let latency =
+            Family::new_with_constructor((|| Histogram::new(LATENCY_BUCKETS)) as fn() -> Histogram);
+        registry.register(
+            "request_duration_seconds",
+            "Time until the reply's headers were ready",
+            latency.clone(),
+        );
         let to = &mut registry;
         Self {
             none: "-".into(),
             requests: add(to, "requests", "Requests answered"),
             latency,
             series: DashMap::default(),
-            errors: add(to, "errors", "Requests answered with an error of the proxy's own"),
+            errors: add(
+                to,
+                "errors",
+                "Requests answered with an error of the proxy's own",
+            ),
             broker: [
                 ("cache_hits", "Requests whose credential was at hand"),
                 ("cache_misses", "Requests that waited for a token"),
-                ("renewals", "Tokens that were obtained in place of an earlier one"),
-                ("replays", "Requests sent again after MASV refused their token"),
-                ("lookups", "Calls to MASV in search of a package or transfer"),
+                (
+                    "renewals",
+                    "Tokens that were obtained in place of an earlier one",
+                ),
+                (
+                    "replays",
+                    "Requests sent again after MASV refused their token",
+                ),
+                (
+                    "lookups",
+                    "Calls to MASV in search of a package or transfer",
+                ),
                 ("logins", "Attempts to sign in with the password"),
                 ("links_created", "Download links that the proxy created"),
             ]
             .map(|(name, help)| add(to, name, help)),
             files: FileMetrics {
-                bytes: add(to, "file_bytes", "Bytes that clients uploaded or downloaded"),
-                ended: add(to, "file_transfers", "Uploads and downloads that have ended"),
-                active: add(to, "file_transfers_active", "Uploads and downloads under way"),
-                retries: add(to, "file_retries", "Steps of a transfer that were tried again"),
-                buffered: add(to, "file_buffer_bytes", "The part of files.memory that is in use"),
+                bytes: add(
+                    to,
+                    "file_bytes",
+                    "Bytes that clients uploaded or downloaded",
+                ),
+                ended: add(
+                    to,
+                    "file_transfers",
+                    "Uploads and downloads that have ended",
+                ),
+                active: add(
+                    to,
+                    "file_transfers_active",
+                    "Uploads and downloads under way",
+                ),
+                retries: add(
+                    to,
+                    "file_retries",
+                    "Steps of a transfer that were tried again",
+                ),
+                buffered: add(
+                    to,
+                    "file_buffer_bytes",
+                    "The part of files.memory that is in use",
+                ),
             },
             usage: UsageMetrics {
-                bytes: add(to, "usage_bytes", "Bytes that a client has spent through this process"),
+                bytes: add(
+                    to,
+                    "usage_bytes",
+                    "Bytes that a client has spent through this process",
+                ),
                 quota: add(to, "download_quota_bytes", "A client's download_quota"),
-                quota_used: add(to, "download_quota_used_bytes", "What all replicas have spent of it"),
+                quota_used: add(
+                    to,
+                    "download_quota_used_bytes",
+                    "What all replicas have spent of it",
+                ),
             },
             cached_tokens: add(to, "cached_tokens", "Tokens in the cache"),
-            user_token_seconds_left: add(to, "user_token_seconds_left", "Life left in the user token"),
-            credential_working: add(to, "credential_working", "0 while MASV rejects the account's credential, else 1"),
+            user_token_seconds_left: add(
+                to,
+                "user_token_seconds_left",
+                "Life left in the user token",
+            ),
+            credential_working: add(
+                to,
+                "credential_working",
+                "0 while MASV rejects the account's credential, else 1",
+            ),
             ready: add(to, "ready", "1 while readyz answers 200"),
             store_errors: add(to, "store_errors", "Failed operations on the store"),
-            store_pending: add(to, "store_pending_writes", "Changes that are in memory only"),
-            certificate_expiry: add(to, "certificate_expiry_timestamp_seconds", "When a certificate expires"),
-            settings_current: add(to, "settings_current", "0 while the last reload has failed, else 1"),
+            store_pending: add(
+                to,
+                "store_pending_writes",
+                "Changes that are in memory only",
+            ),
+            certificate_expiry: add(
+                to,
+                "certificate_expiry_timestamp_seconds",
+                "When a certificate expires",
+            ),
+            settings_current: add(
+                to,
+                "settings_current",
+                "0 while the last reload has failed, else 1",
+            ),
             registry,
         }
     }
 
     pub fn broker_counters(&self, account: &str) -> BrokerCounters {
-        let [hits, misses, renewals, replays, lookups, logins, links] =
-            self.broker.each_ref().map(|family| family.get_or_create_owned(&[("account", account.to_owned())]));
-        BrokerCounters { hits, misses, renewals, replays, lookups, logins, links }
+        let [hits, misses, renewals, replays, lookups, logins, links] = self
+            .broker
+            .each_ref()
+            .map(|family| family.get_or_create_owned(&[("account", account.to_owned())]));
+        BrokerCounters {
+            hits,
+            misses,
+            renewals,
+            replays,
+            lookups,
+            logins,
+            links,
+        }
     }
 
     pub fn record(&self, exchange: &Exchange) {
         let labels = RequestLabels {
-            client: exchange.client.map_or(&self.none, |(client, _)| client).clone(),
+            client: exchange
+                .client
+                .map_or(&self.none, |(client, _)| client)
+                .clone(),
             route: exchange.route.unwrap_or(&self.none).clone(),
             token: exchange.token,
             status: exchange.status,
         };
         let series = self.series.get(&labels).unwrap_or_else(|| {
-            let members = (self.requests.get_or_create_owned(&labels), self.latency.get_or_create_owned(&labels));
+            let members = (
+                self.requests.get_or_create_owned(&labels),
+                self.latency.get_or_create_owned(&labels),
+            );
             self.series.entry(labels).or_insert(members).downgrade()
         });
         series.0.inc();
         series.1.observe(exchange.elapsed.as_secs_f64());
         if let Some(reason) = exchange.reason {
-            self.errors.get_or_create(&[("reason", reason.name())]).inc();
+            self.errors
+                .get_or_create(&[("reason", reason.name())])
+                .inc();
         }
     }
 
     pub fn encode(&self) -> String {
         let mut text = String::new();
-        prometheus_client::encoding::text::encode(&mut text, &self.registry).expect("writing to a String cannot fail");
+        prometheus_client::encoding::text::encode(&mut text, &self.registry)
+            .expect("writing to a String cannot fail");
         text
     }
 }

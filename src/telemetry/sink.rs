@@ -38,7 +38,9 @@ fn write_batch() {
         match io::stderr().write(rest) {
             Ok(written @ 1..) => rest = &rest[written..],
             // A process that shares the pipe, such as Node under `run`, may have made it non-blocking.
-            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
+            {
                 std::thread::sleep(BATCH_INTERVAL);
             }
             // There is nowhere to report that standard error is closed.

@@ -33,7 +33,13 @@ pub struct Traffic {
 
 impl Traffic {
     pub fn record(&mut self, time: SystemTime, is_error: bool) {
-        let (interval, counts) = (interval_at(time), Counts { requests: 1, errors: is_error.into() });
+        let (interval, counts) = (
+            interval_at(time),
+            Counts {
+                requests: 1,
+                errors: is_error.into(),
+            },
+        );
         let slot = &mut self.slots[interval % INTERVALS];
         if slot.0 != interval {
             *slot = (interval, Counts::default());
@@ -47,13 +53,21 @@ impl Traffic {
         std::array::from_fn(|index| {
             let interval = (interval_at(now) + 1 + index).wrapping_sub(INTERVALS);
             let (own, counts) = self.slots[interval % INTERVALS];
-            if own == interval { counts } else { Counts::default() }
+            if own == interval {
+                counts
+            } else {
+                Counts::default()
+            }
         })
     }
 }
 
 fn interval_at(time: SystemTime) -> usize {
-    (time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs() / INTERVAL.as_secs()) as usize
+    (time
+        .duration_since(SystemTime::UNIX_EPOCH)
+        .unwrap_or_default()
+        .as_secs()
+        / INTERVAL.as_secs()) as usize
 }
 
 #[cfg(test)]
@@ -66,7 +80,8 @@ mod tests {
         let busy = |traffic: &Traffic, now| {
             let history = traffic.history(at(now)).into_iter().enumerate();
             let busy = history.filter(|(_, counts)| counts.requests > 0);
-            busy.map(|(index, counts)| (index, counts.requests, counts.errors)).collect::<Vec<_>>()
+            busy.map(|(index, counts)| (index, counts.requests, counts.errors))
+                .collect::<Vec<_>>()
         };
         let mut traffic = Traffic::default();
         traffic.record(at(0), false);
@@ -78,6 +93,12 @@ mod tests {
 
         traffic.record(at(120), false);
         assert_eq!(busy(&traffic, 120), [(59, 1, 0)]);
-        assert_eq!(traffic.total, Counts { requests: 4, errors: 1 });
+        assert_eq!(
+            traffic.total,
+            Counts {
+                requests: 4,
+                errors: 1
+            }
+        );
     }
 }

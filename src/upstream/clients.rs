@@ -77,8 +77,14 @@ impl Clients {
         };
         Self {
             created: Moment::now(),
-            http2: std::array::from_fn(|_| forwarder(connector::http2_only(&transport), IDLE_TIMEOUT, true)),
-            pooled: forwarder(connector::new(&transport, Some(ACK_TIMEOUT)), IDLE_TIMEOUT, false),
+            http2: std::array::from_fn(|_| {
+                forwarder(connector::http2_only(&transport), IDLE_TIMEOUT, true)
+            }),
+            pooled: forwarder(
+                connector::new(&transport, Some(ACK_TIMEOUT)),
+                IDLE_TIMEOUT,
+                false,
+            ),
             // It carries large bodies, and the kernel would also give up on a server that is slow to read one.
             short_lived: forwarder(connector::new(&transport, None), SHORT_IDLE_TIMEOUT, false),
             own: own(MAX_IDLE_CONNECTIONS),
@@ -93,8 +99,18 @@ impl Clients {
 
     /// The first that has room, so that further connections open only under load.
     pub fn http2(&self) -> Forwarder {
-        let with_room = self.http2.iter().find(|client| Arc::strong_count(client) <= CALLS_PER_CLIENT);
-        let least_busy = || self.http2.iter().min_by_key(|client| Arc::strong_count(client));
-        with_room.or_else(least_busy).expect("there are several").clone()
+        let with_room = self
+            .http2
+            .iter()
+            .find(|client| Arc::strong_count(client) <= CALLS_PER_CLIENT);
+        let least_busy = || {
+            self.http2
+                .iter()
+                .min_by_key(|client| Arc::strong_count(client))
+        };
+        with_room
+            .or_else(least_busy)
+            .expect("there are several")
+            .clone()
     }
 }

@@ -22,9 +22,17 @@ pub type Connector = BoxCloneSyncService<Uri, MaybeHttpsStream<TokioIo<Socket>>,
 type Resolver = BoxCloneSyncService<Name, std::vec::IntoIter<SocketAddr>, std::io::Error>;
 
 pub fn new(transport: &Transport, ack_timeout: Option<Duration>) -> Connector {
-    let (tls, timeout, transport) = (transport.tls.clone(), transport.timeouts.connect, Arc::new(transport.clone()));
+    let (tls, timeout, transport) = (
+        transport.tls.clone(),
+        transport.timeouts.connect,
+        Arc::new(transport.clone()),
+    );
     let tcp = service_fn(move |destination| connect(transport.clone(), destination, ack_timeout));
-    BoxCloneSyncService::new(ServiceBuilder::new().timeout(timeout).service(HttpsConnector::from((tcp, tls))))
+    BoxCloneSyncService::new(
+        ServiceBuilder::new()
+            .timeout(timeout)
+            .service(HttpsConnector::from((tcp, tls))),
+    )
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -51,7 +59,12 @@ pub fn tcp<R>(transport: &Transport, resolver: R) -> HttpConnector<R> {
 
 pub fn resolving_tcp(transport: &Transport) -> HttpConnector<Resolver> {
     let guard = transport.loop_guard.clone();
-    tcp(transport, Resolver::new(service_fn(move |name: Name| loop_guard::resolve(guard.clone(), name.to_string()))))
+    tcp(
+        transport,
+        Resolver::new(service_fn(move |name: Name| {
+            loop_guard::resolve(guard.clone(), name.to_string())
+        })),
+    )
 }
 
 async fn connect(
@@ -60,7 +73,9 @@ async fn connect(
     ack_timeout: Option<Duration>,
 ) -> Result<TokioIo<Socket>, BoxError> {
     let tcp = resolving_tcp(&transport);
-    let proxy = transport.egress.proxy_for(destination.scheme_str(), destination.host());
+    let proxy = transport
+        .egress
+        .proxy_for(destination.scheme_str(), destination.host());
     let stream = match proxy {
         None => tcp.oneshot(destination).await?,
         Some(proxy) => proxy.tunnel(tcp).oneshot(destination).await?,

@@ -40,18 +40,32 @@ pub struct Egress {
 
 impl Egress {
     /// A proxy that cannot be used is an error only if `upstream` would be reached through it.
-    pub fn read(variable: impl Fn(&str) -> Option<OsString>, upstream: &Origin) -> Result<Self, EgressError> {
+    pub fn read(
+        variable: impl Fn(&str) -> Option<OsString>,
+        upstream: &Origin,
+    ) -> Result<Self, EgressError> {
         let first_set = |names: &[&'static str]| {
-            let values =
-                names.iter().filter_map(|&name| Some((name, variable(name)?.to_string_lossy().trim().to_owned())));
+            let values = names.iter().filter_map(|&name| {
+                Some((name, variable(name)?.to_string_lossy().trim().to_owned()))
+            });
             values.into_iter().find(|(_, value)| !value.is_empty())
         };
-        let no_proxy = first_set(&NO_PROXY_VARIABLES).map(|(_, list)| list.to_lowercase()).unwrap_or_default();
-        let mut egress = Self { proxy: None, no_proxy };
-        match first_set(&PROXY_VARIABLES).map(|(name, value)| EgressProxy::parse(name, &value)).transpose() {
+        let no_proxy = first_set(&NO_PROXY_VARIABLES)
+            .map(|(_, list)| list.to_lowercase())
+            .unwrap_or_default();
+        let mut egress = Self {
+            proxy: None,
+            no_proxy,
+        };
+        match first_set(&PROXY_VARIABLES)
+            .map(|(name, value)| EgressProxy::parse(name, &value))
+            .transpose()
+        {
             Ok(proxy) => egress.proxy = proxy,
             Err(_) if !upstream.is_tls() => {}
-            Err(fault) if egress.is_exempt(upstream.host()) => tracing::warn!("ignoring the egress proxy: {fault}"),
+            Err(fault) if egress.is_exempt(upstream.host()) => {
+                tracing::warn!("ignoring the egress proxy: {fault}")
+            }
             Err(fault) => return Err(fault),
         }
         Ok(egress)
@@ -59,28 +73,39 @@ impl Egress {
 
     /// Plain HTTP never goes through the proxy, which could read it.
     pub fn proxy_for(&self, scheme: Option<&str>, host: Option<&str>) -> Option<&EgressProxy> {
-        self.proxy.as_ref().filter(|_| scheme == Some("https") && !self.is_exempt(host.unwrap_or_default()))
+        self.proxy
+            .as_ref()
+            .filter(|_| scheme == Some("https") && !self.is_exempt(host.unwrap_or_default()))
     }
 
     fn is_exempt(&self, host: &str) -> bool {
         let bare = |name: &str| name.trim_matches(['[', ']', '.']).to_lowercase();
         let host = bare(host);
-        self.no_proxy.split([',', ' ', '\t']).filter(|entry| !entry.is_empty()).any(|entry| {
-            let entry = bare(entry);
-            match host.parse::<IpAddr>() {
-                _ if entry == "*" => true,
-                Ok(address) => {
-                    entry.parse() == Ok(address) || entry.parse().is_ok_and(|net: IpNet| net.contains(&address))
+        self.no_proxy
+            .split([',', ' ', '\t'])
+            .filter(|entry| !entry.is_empty())
+            .any(|entry| {
+                let entry = bare(entry);
+                match host.parse::<IpAddr>() {
+                    _ if entry == "*" => true,
+                    Ok(address) => {
+                        entry.parse() == Ok(address)
+                            || entry.parse().is_ok_and(|net: IpNet| net.contains(&address))
+                    }
+                    Err(_) => host
+                        .strip_suffix(&entry)
+                        .is_some_and(|rest| rest.is_empty() || rest.ends_with('.')),
                 }
-                Err(_) => host.strip_suffix(&entry).is_some_and(|rest| rest.is_empty() || rest.ends_with('.')),
-            }
-        })
+            })
     }
 }
 
 impl EgressProxy {
     pub fn tunnel<C>(&self, tcp: C) -> Tunnel<C> {
-        self.authorization.iter().cloned().fold(Tunnel::new(self.uri.clone(), tcp), Tunnel::with_auth)
+        self.authorization
+            .iter()
+            .cloned()
+            .fold(Tunnel::new(self.uri.clone(), tcp), Tunnel::with_auth)
     }
 
     fn parse(variable: &'static str, value: &str) -> Result<Self, EgressError> {
@@ -89,10 +114,16 @@ impl EgressProxy {
             return Err(EgressError::Scheme(variable));
         }
         // People write user names and passwords as they are, with backslashes and @ signs.
-        let (user, address) = rest.rsplit_once('@').map_or((None, rest), |(user, address)| (Some(user), address));
-        let authority = address.split('/').next().and_then(|address| address.parse::<Authority>().ok());
-        let has_valid_port =
-            |authority: &Authority| authority.port_u16().is_some() || authority.as_str() == authority.host();
+        let (user, address) = rest
+            .rsplit_once('@')
+            .map_or((None, rest), |(user, address)| (Some(user), address));
+        let authority = address
+            .split('/')
+            .next()
+            .and_then(|address| address.parse::<Authority>().ok());
+        let has_valid_port = |authority: &Authority| {
+            authority.port_u16().is_some() || authority.as_str() == authority.host()
+        };
         let uri = authority
             .filter(|authority| !authority.host().is_empty() && has_valid_port(authority))
             .and_then(|authority| format!("http://{authority}").parse().ok())
@@ -101,11 +132,16 @@ impl EgressProxy {
             let mut credentials: Vec<u8> = percent_decode_str(user).collect();
             credentials.extend((!user.contains(':')).then_some(b':'));
             let mut value =
-                HeaderValue::try_from(format!("Basic {}", STANDARD.encode(credentials))).expect("it is ASCII");
+                HeaderValue::try_from(format!("Basic {}", STANDARD.encode(credentials)))
+                    .expect("it is ASCII");
             value.set_sensitive(true);
             value
         });
-        Ok(Self { variable, uri, authorization })
+        Ok(Self {
+            variable,
+            uri,
+            authorization,
+        })
     }
 }
 
@@ -115,19 +151,39 @@ mod tests {
 
     /// The proxy for `https://api.masv.test`, with the user and password that it gets.
     fn chosen(variables: &[(&str, &str)]) -> Result<Option<String>, EgressError> {
-        let variable = |name: &str| variables.iter().find(|(own, _)| *own == name).map(|(_, value)| value.into());
+        let variable = |name: &str| {
+            variables
+                .iter()
+                .find(|(own, _)| *own == name)
+                .map(|(_, value)| value.into())
+        };
         let egress = Egress::read(variable, &"https://api.masv.test".parse().unwrap())?;
-        Ok(egress.proxy_for(Some("https"), Some("api.masv.test")).map(|proxy| {
-            let encoded = proxy.authorization.as_ref().map_or(&b""[..], |value| &value.as_bytes()["Basic ".len()..]);
-            format!("{} {}", proxy.uri, String::from_utf8(STANDARD.decode(encoded).unwrap()).unwrap())
-        }))
+        Ok(egress
+            .proxy_for(Some("https"), Some("api.masv.test"))
+            .map(|proxy| {
+                let encoded = proxy
+                    .authorization
+                    .as_ref()
+                    .map_or(&b""[..], |value| &value.as_bytes()["Basic ".len()..]);
+                format!(
+                    "{} {}",
+                    proxy.uri,
+                    String::from_utf8(STANDARD.decode(encoded).unwrap()).unwrap()
+                )
+            }))
     }
 
     #[test]
     fn values_are_read_as_curl_reads_them() {
         for (value, expected) in [
-            (r"http://CORP\ops:pw@host:3128", r"http://host:3128/ CORP\ops:pw"),
-            ("HTTP://me%40corp:p@ss@host:3128/", "http://host:3128/ me@corp:p@ss"),
+            (
+                r"http://CORP\ops:pw@host:3128",
+                r"http://host:3128/ CORP\ops:pw",
+            ),
+            (
+                "HTTP://me%40corp:p@ss@host:3128/",
+                "http://host:3128/ me@corp:p@ss",
+            ),
             ("me@[::1]:3128", "http://[::1]:3128/ me:"),
             (" host:3128\n", "http://host:3128/ "),
         ] {
@@ -142,9 +198,16 @@ mod tests {
             [("https_proxy", "right:1"), ("HTTPS_PROXY", "")],
             [("https_proxy", ""), ("HTTPS_PROXY", "right:1")],
             [("HTTPS_PROXY", ""), ("ALL_PROXY", "right:1")],
-            [("HTTPS_PROXY", "right:1"), ("all_proxy", "socks5://wrong:1")],
+            [
+                ("HTTPS_PROXY", "right:1"),
+                ("all_proxy", "socks5://wrong:1"),
+            ],
         ] {
-            assert_eq!(chosen(&variables), Ok(Some("http://right:1/ ".into())), "{variables:?}");
+            assert_eq!(
+                chosen(&variables),
+                Ok(Some("http://right:1/ ".into())),
+                "{variables:?}"
+            );
         }
     }
 
@@ -159,16 +222,34 @@ mod tests {
             ("2.3", "10.1.2.3", false),
             ("::1", "[::1]", true),
         ] {
-            assert_eq!(Egress { proxy: None, no_proxy: list.to_lowercase() }.is_exempt(host), is_exempt, "{list}");
+            assert_eq!(
+                Egress {
+                    proxy: None,
+                    no_proxy: list.to_lowercase()
+                }
+                .is_exempt(host),
+                is_exempt,
+                "{list}"
+            );
         }
     }
 
     #[test]
     fn an_unusable_proxy_is_named_without_its_password() {
-        for value in ["socks5://me:hunter2@host:1", "http://me:hunter2@host:port", "http://me:hunter2@"] {
+        for value in [
+            "socks5://me:hunter2@host:1",
+            "http://me:hunter2@host:port",
+            "http://me:hunter2@",
+        ] {
             let fault = chosen(&[("all_proxy", value)]).unwrap_err().to_string();
-            assert!(fault.starts_with("all_proxy must") && !fault.contains("hunter2"), "{fault}");
-            assert_eq!(chosen(&[("all_proxy", value), ("NO_PROXY", "masv.test")]), Ok(None));
+            assert!(
+                fault.starts_with("all_proxy must") && !fault.contains("hunter2"),
+                "{fault}"
+            );
+            assert_eq!(
+                chosen(&[("all_proxy", value), ("NO_PROXY", "masv.test")]),
+                Ok(None)
+            );
         }
     }
 }

@@ -36,8 +36,13 @@ impl FromStr for Host {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        if let Some(inside) = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
-            let address: Ipv6Addr = inside.parse().map_err(|_| "the brackets hold no IPv6 address")?;
+        if let Some(inside) = text
+            .strip_prefix('[')
+            .and_then(|rest| rest.strip_suffix(']'))
+        {
+            let address: Ipv6Addr = inside
+                .parse()
+                .map_err(|_| "the brackets hold no IPv6 address")?;
             return Ok(Self::Address(address.to_canonical()));
         }
         let name = text.strip_suffix('.').unwrap_or(text).to_ascii_lowercase();
@@ -46,14 +51,18 @@ impl FromStr for Host {
         }
         let is_label = |label: &str| {
             (1..=MAX_LABEL_BYTES).contains(&label.len())
-                && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'))
+                && label
+                    .bytes()
+                    .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'))
         };
         if name.len() > MAX_NAME_BYTES || !name.split('.').all(is_label) {
             return Err("the host is neither a DNS name nor an IP address");
         }
         // Resolvers read 127.1 and 0x7f000001 as addresses.
         let last = name.rsplit('.').next().unwrap_or_default();
-        let (digits, radix) = last.strip_prefix("0x").map_or((last, 10), |digits| (digits, 16));
+        let (digits, radix) = last
+            .strip_prefix("0x")
+            .map_or((last, 10), |digits| (digits, 16));
         if digits.chars().all(|digit| digit.is_digit(radix)) {
             return Err("an IPv4 address needs four decimal numbers");
         }
@@ -74,11 +83,20 @@ impl fmt::Display for Host {
 impl Endpoint {
     pub fn parse(text: &str, default_port: Option<u16>) -> Result<Self, &'static str> {
         let Some((host, port)) = text.rsplit_once(':').filter(|_| !text.ends_with(']')) else {
-            return Ok(Self { host: text.parse()?, port: default_port.ok_or("the port is missing")? });
+            return Ok(Self {
+                host: text.parse()?,
+                port: default_port.ok_or("the port is missing")?,
+            });
         };
         let host = host.parse()?;
-        let number = port.parse().ok().filter(|number| *number > 0 && !port.starts_with('+'));
-        Ok(Self { host, port: number.ok_or("the port is no number from 1 to 65535")? })
+        let number = port
+            .parse()
+            .ok()
+            .filter(|number| *number > 0 && !port.starts_with('+'));
+        Ok(Self {
+            host,
+            port: number.ok_or("the port is no number from 1 to 65535")?,
+        })
     }
 
     pub fn of_url(url: &Uri) -> Result<Self, &'static str> {
@@ -87,7 +105,10 @@ impl Endpoint {
             Some("http") => 80,
             _ => return Err("the scheme is neither http nor https"),
         };
-        Self::parse(url.authority().map_or("", |authority| authority.as_str()), Some(default_port))
+        Self::parse(
+            url.authority().map_or("", |authority| authority.as_str()),
+            Some(default_port),
+        )
     }
 }
 
@@ -119,11 +140,45 @@ mod tests {
 
     #[test]
     fn what_could_be_read_in_two_ways_is_refused() {
-        let long = [format!("{}.test:1", "a".repeat(64)), format!("{}test:1", "a.".repeat(125))];
-        let ports = ["a.test", "a.test:", "a.test:0", "a.test:65536", "a.test:+1", "a.test:1:1", "[::1]"];
-        let names = [":1", ".:1", "a..test:1", "u:p@a.test:1", "a.test/b:1", "a%2eb:1", "é.test:1", "*.test:1"];
-        let addresses = ["127.1:1", "2130706433:1", "0x7F000001:1", "010.0.0.1:1", "::1:1", "[fe80::1%1]:1", "[a]:1"];
-        for text in long.iter().map(String::as_str).chain(ports).chain(names).chain(addresses) {
+        let long = [
+            format!("{}.test:1", "a".repeat(64)),
+            format!("{}test:1", "a.".repeat(125)),
+        ];
+        let ports = [
+            "a.test",
+            "a.test:",
+            "a.test:0",
+            "a.test:65536",
+            "a.test:+1",
+            "a.test:1:1",
+            "[::1]",
+        ];
+        let names = [
+            ":1",
+            ".:1",
+            "a..test:1",
+            "u:p@a.test:1",
+            "a.test/b:1",
+            "a%2eb:1",
+            "é.test:1",
+            "*.test:1",
+        ];
+        let addresses = [
+            "127.1:1",
+            "2130706433:1",
+            "0x7F000001:1",
+            "010.0.0.1:1",
+            "::1:1",
+            "[fe80::1%1]:1",
+            "[a]:1",
+        ];
+        for text in long
+            .iter()
+            .map(String::as_str)
+            .chain(ports)
+            .chain(names)
+            .chain(addresses)
+        {
             assert!(Endpoint::parse(text, None).is_err(), "{text}");
         }
     }

@@ -12,11 +12,17 @@ use super::resend::Delivery;
 use super::transport::Transport;
 use crate::failure::{Failure, Reason, causes, with_causes};
 
-pub fn not_connected(error: &(dyn Error + 'static), origin: &Origin, transport: &Transport) -> Failure {
+pub fn not_connected(
+    error: &(dyn Error + 'static),
+    origin: &Origin,
+    transport: &Transport,
+) -> Failure {
     let is_timeout = |cause: &(dyn Error + 'static)| {
         cause.is::<tower::timeout::error::Elapsed>()
             || cause.downcast_ref().is_some_and(reqwest::Error::is_timeout)
-            || cause.downcast_ref().is_some_and(|error: &io::Error| error.kind() == ErrorKind::TimedOut)
+            || cause
+                .downcast_ref()
+                .is_some_and(|error: &io::Error| error.kind() == ErrorKind::TimedOut)
     };
     if is_loop(error) {
         Reason::ProxyLoop.because(format!(
@@ -53,17 +59,23 @@ pub fn no_reply(limit: Duration, method: &Method, delivery: Delivery) -> Failure
         Delivery::NotSent => "MASV had no room for another call",
         _ => "MASV did not answer",
     };
-    Reason::UpstreamTimeout.because(format!("{event} within {limit:?} (timeouts.reply). {}", advice(method, delivery)))
+    Reason::UpstreamTimeout.because(format!(
+        "{event} within {limit:?} (timeouts.reply). {}",
+        advice(method, delivery)
+    ))
 }
 
 pub fn interrupted(error: &(dyn Error + 'static), method: &Method, delivery: Delivery) -> Failure {
     let (cause, advice) = (root_cause(error), advice(method, delivery));
-    Reason::UpstreamInterrupted.because(format!("The connection to MASV ended before a reply came ({cause}). {advice}"))
+    Reason::UpstreamInterrupted.because(format!(
+        "The connection to MASV ended before a reply came ({cause}). {advice}"
+    ))
 }
 
 pub fn stalled(limit: Duration) -> Failure {
-    Reason::UpstreamTimeout
-        .because(format!("MASV's reply stopped for {limit:?} (timeouts.stall). The call may have taken effect."))
+    Reason::UpstreamTimeout.because(format!(
+        "MASV's reply stopped for {limit:?} (timeouts.stall). The call may have taken effect."
+    ))
 }
 
 pub fn cut_off(error: &(dyn Error + 'static)) -> Failure {

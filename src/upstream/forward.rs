@@ -39,10 +39,15 @@ pub enum SendError {
 pub async fn send_once(
     client: &Client<Connector, Upload>,
     origin: &Origin,
-    Forwarded { head, credential, payload }: &Forwarded,
+    Forwarded {
+        head,
+        credential,
+        payload,
+    }: &Forwarded,
     timeouts: Timeouts,
 ) -> Result<Response<Incoming>, SendError> {
-    let (upload, progress) = Upload::new(payload.clone(), origin.is_tls() && !head.method.is_safe());
+    let (upload, progress) =
+        Upload::new(payload.clone(), origin.is_tls() && !head.method.is_safe());
     let mut request = Request::new(upload);
     *request.method_mut() = head.method.clone();
     *request.uri_mut() = origin.uri(head.uri.path_and_query().cloned());
@@ -55,7 +60,9 @@ pub async fn send_once(
     // It does not matter how far a bare GET got, and the connector's own timeout comes first.
     if head.method.is_safe() && !progress.is_withheld() && timeouts.reply > timeouts.connect {
         let outcome = tokio::time::timeout(timeouts.reply, client.request(request)).await;
-        return outcome.map_err(|_| SendError::NoReply(Delivery::Unknown))?.map_err(|error| failed(error, false, true));
+        return outcome
+            .map_err(|_| SendError::NoReply(Delivery::Unknown))?
+            .map_err(|error| failed(error, false, true));
     }
     Box::pin(send_watched(client, request, payload, progress, timeouts)).await
 }
@@ -71,8 +78,11 @@ async fn send_watched(
     let mut reply = client.request(request);
 
     // The wait for the reply counts from the moment when there is a connection.
-    let connected =
-        async { tokio::time::timeout(timeouts.connect, connection.wait_for_connection_metadata()).await.is_ok() };
+    let connected = async {
+        tokio::time::timeout(timeouts.connect, connection.wait_for_connection_metadata())
+            .await
+            .is_ok()
+    };
     let outcome = tokio::select! {
         biased;
         outcome = &mut reply => Some(outcome),
@@ -83,9 +93,14 @@ async fn send_watched(
     };
 
     let connection = connection.connection_metadata();
-    let is_http2 = connection.as_ref().is_some_and(|connection| connection.is_negotiated_h2());
+    let is_http2 = connection
+        .as_ref()
+        .is_some_and(|connection| connection.is_negotiated_h2());
     // MASV may answer without reading a large body, and the next call would be stuck behind the rest.
-    if let Some(connection) = connection.as_ref().filter(|_| payload.is_large() && !is_http2) {
+    if let Some(connection) = connection
+        .as_ref()
+        .filter(|_| payload.is_large() && !is_http2)
+    {
         connection.poison();
     }
     // HTTP/2 queues a request while the server's limit on streams is reached.
@@ -93,8 +108,16 @@ async fn send_watched(
     match (outcome, progress.failure()) {
         (Some(Ok(response)), _) => Ok(response),
         (_, Some(failure)) => Err(SendError::ClientsFault(failure)),
-        (None, _) => Err(SendError::NoReply(if is_queued { Delivery::NotSent } else { Delivery::Unknown })),
-        (Some(Err(error)), _) => Err(failed(error, is_queued, payload.is_replayable() || progress.is_withheld())),
+        (None, _) => Err(SendError::NoReply(if is_queued {
+            Delivery::NotSent
+        } else {
+            Delivery::Unknown
+        })),
+        (Some(Err(error)), _) => Err(failed(
+            error,
+            is_queued,
+            payload.is_replayable() || progress.is_withheld(),
+        )),
     }
 }
 
@@ -103,7 +126,11 @@ fn failed(error: Error, is_queued: bool, has_body: bool) -> SendError {
         return SendError::NotConnected(Some(error));
     }
     SendError::Interrupted {
-        delivery: if is_queued { Delivery::NotSent } else { Delivery::of(&error) },
+        delivery: if is_queued {
+            Delivery::NotSent
+        } else {
+            Delivery::of(&error)
+        },
         has_body,
         error,
     }

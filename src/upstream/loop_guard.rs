@@ -32,7 +32,11 @@ pub struct LoopGuard {
 
 impl LoopGuard {
     pub fn new(name: Option<String>, nameservers: Vec<SocketAddr>) -> Self {
-        Self { name, nameservers, own_issuer: ArcSwapOption::empty() }
+        Self {
+            name,
+            nameservers,
+            own_issuer: ArcSwapOption::empty(),
+        }
     }
 
     /// A server whose chain holds this certificate is the proxy or one of its replicas.
@@ -44,13 +48,17 @@ impl LoopGuard {
     fn resolver(&self) -> Result<TokioResolver, NetError> {
         let server = |address: &SocketAddr| {
             let mut server = NameServerConfig::udp_and_tcp(address.ip());
-            server.connections.iter_mut().for_each(|connection| connection.port = address.port());
+            server
+                .connections
+                .iter_mut()
+                .for_each(|connection| connection.port = address.port());
             server
         };
         let mut builder = if self.nameservers.is_empty() {
             Resolver::builder_tokio()?
         } else {
-            let config = ResolverConfig::from_name_servers(self.nameservers.iter().map(server).collect());
+            let config =
+                ResolverConfig::from_name_servers(self.nameservers.iter().map(server).collect());
             Resolver::builder_with_config(config, TokioRuntimeProvider::default())
         };
         builder.options_mut().use_hosts_file = ResolveHosts::Never;
@@ -59,13 +67,25 @@ impl LoopGuard {
 }
 
 /// The addresses of `name`, with port 0.
-pub async fn resolve(guard: Option<Arc<LoopGuard>>, name: String) -> io::Result<std::vec::IntoIter<SocketAddr>> {
-    let is_guarded = |guard: &Arc<LoopGuard>| guard.name.as_deref() == Some(name.trim_end_matches('.'));
+pub async fn resolve(
+    guard: Option<Arc<LoopGuard>>,
+    name: String,
+) -> io::Result<std::vec::IntoIter<SocketAddr>> {
+    let is_guarded =
+        |guard: &Arc<LoopGuard>| guard.name.as_deref() == Some(name.trim_end_matches('.'));
     let Some(guard) = guard.filter(is_guarded) else {
-        return Ok(tokio::net::lookup_host((name, 0)).await?.collect::<Vec<_>>().into_iter());
+        return Ok(tokio::net::lookup_host((name, 0))
+            .await?
+            .collect::<Vec<_>>()
+            .into_iter());
     };
     // The final dot keeps search domains out of it.
-    let lookup = async { guard.resolver()?.lookup_ip(format!("{}.", name.trim_end_matches('.'))).await };
+    let lookup = async {
+        guard
+            .resolver()?
+            .lookup_ip(format!("{}.", name.trim_end_matches('.')))
+            .await
+    };
     let found = Box::pin(lookup).await.map_err(|error| {
         let cause = if error.is_no_records_found() { "it has no address".into() } else { error.to_string() };
         io::Error::other(format!(
@@ -73,7 +93,11 @@ pub async fn resolve(guard: Option<Arc<LoopGuard>>, name: String) -> io::Result<
              it in intercept.nameservers"
         ))
     })?;
-    Ok(found.iter().map(|address| SocketAddr::new(address, 0)).collect::<Vec<_>>().into_iter())
+    Ok(found
+        .iter()
+        .map(|address| SocketAddr::new(address, 0))
+        .collect::<Vec<_>>()
+        .into_iter())
 }
 
 pub struct GuardedResolver(pub Arc<LoopGuard>);
@@ -101,10 +125,17 @@ impl ServerCertVerifier for GuardedVerifier {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        if self.guard.own_issuer.load().as_deref().is_some_and(|own| chain.contains(own)) {
+        if self
+            .guard
+            .own_issuer
+            .load()
+            .as_deref()
+            .is_some_and(|own| chain.contains(own))
+        {
             return Err(Error::Other(OtherError(Arc::new(Loop))));
         }
-        self.usual.verify_server_cert(certificate, chain, name, ocsp, now)
+        self.usual
+            .verify_server_cert(certificate, chain, name, ocsp, now)
     }
 
     fn verify_tls12_signature(
@@ -113,7 +144,8 @@ impl ServerCertVerifier for GuardedVerifier {
         certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.usual.verify_tls12_signature(message, certificate, signature)
+        self.usual
+            .verify_tls12_signature(message, certificate, signature)
     }
 
     fn verify_tls13_signature(
@@ -122,7 +154,8 @@ impl ServerCertVerifier for GuardedVerifier {
         certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.usual.verify_tls13_signature(message, certificate, signature)
+        self.usual
+            .verify_tls13_signature(message, certificate, signature)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -132,6 +165,7 @@ impl ServerCertVerifier for GuardedVerifier {
 
 pub fn is_loop(error: &(dyn std::error::Error + 'static)) -> bool {
     crate::failure::causes(error).any(|cause| {
-        cause.is::<Loop>() || matches!(cause.downcast_ref(), Some(Error::Other(other)) if other.0.is::<Loop>())
+        cause.is::<Loop>()
+            || matches!(cause.downcast_ref(), Some(Error::Other(other)) if other.0.is::<Loop>())
     })
 }

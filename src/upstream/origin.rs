@@ -19,18 +19,32 @@ impl Origin {
     /// Takes plain HTTP to any host, so it is only for calls that carry no credential.
     pub fn unguarded(text: &str) -> Result<Self, String> {
         // The text is never repeated: a mistaken URL may hold a password.
-        const FORM: &str = "it must be an origin such as https://api.massive.app or http://127.0.0.1:PORT";
+        const FORM: &str =
+            "it must be an origin such as https://api.massive.app or http://127.0.0.1:PORT";
         let uri: Uri = text.trim().parse().map_err(|_| FORM)?;
-        let scheme = uri.scheme().filter(|scheme| [Scheme::HTTP, Scheme::HTTPS].contains(scheme)).ok_or(FORM)?;
-        let authority = uri.authority().filter(|authority| !authority.host().is_empty()).ok_or(FORM)?;
+        let scheme = uri
+            .scheme()
+            .filter(|scheme| [Scheme::HTTP, Scheme::HTTPS].contains(scheme))
+            .ok_or(FORM)?;
+        let authority = uri
+            .authority()
+            .filter(|authority| !authority.host().is_empty())
+            .ok_or(FORM)?;
         if authority.as_str().contains('@') {
             return Err("it must not hold a user name or password".into());
         }
         if authority.port_u16().is_none() && authority.as_str() != authority.host() {
             return Err("its port must be a number up to 65535".into());
         }
-        let authority: Authority = authority.as_str().to_ascii_lowercase().parse().map_err(|_| FORM)?;
-        Ok(Self { scheme: scheme.clone(), authority })
+        let authority: Authority = authority
+            .as_str()
+            .to_ascii_lowercase()
+            .parse()
+            .map_err(|_| FORM)?;
+        Ok(Self {
+            scheme: scheme.clone(),
+            authority,
+        })
     }
 
     pub fn is_tls(&self) -> bool {
@@ -38,7 +52,11 @@ impl Origin {
     }
 
     pub fn is_loopback(&self) -> bool {
-        self.host() == "localhost" || self.host().parse::<IpAddr>().is_ok_and(|ip| ip.to_canonical().is_loopback())
+        self.host() == "localhost"
+            || self
+                .host()
+                .parse::<IpAddr>()
+                .is_ok_and(|ip| ip.to_canonical().is_loopback())
     }
 
     /// Without the brackets of an IPv6 literal.
@@ -63,9 +81,16 @@ impl Origin {
         let (scheme, rest) = url.split_once("//")?;
         let (authority, target) = rest.split_at(rest.find('/')?);
         let other = Self::unguarded(&format!("{}://{authority}", self.scheme)).ok()?;
-        let port = |origin: &Self| origin.authority.port_u16().unwrap_or(if self.is_tls() { 443 } else { 80 });
-        let has_our_scheme = scheme.is_empty() || scheme.eq_ignore_ascii_case(&format!("{}:", self.scheme));
-        (has_our_scheme && other.host() == self.host() && port(&other) == port(self)).then_some(target)
+        let port = |origin: &Self| {
+            origin
+                .authority
+                .port_u16()
+                .unwrap_or(if self.is_tls() { 443 } else { 80 })
+        };
+        let has_our_scheme =
+            scheme.is_empty() || scheme.eq_ignore_ascii_case(&format!("{}:", self.scheme));
+        (has_our_scheme && other.host() == self.host() && port(&other) == port(self))
+            .then_some(target)
     }
 }
 
@@ -77,7 +102,9 @@ impl FromStr for Origin {
         // People paste the base URL of their client. Clients send the version themselves.
         let path = text.trim().splitn(4, '/').nth(3).unwrap_or_default();
         if !matches!(path.trim_end_matches('/'), "" | "v1" | "v1.1") || text.contains(['?', '#']) {
-            return Err(format!("it must be an origin with no path or query: use {origin}"));
+            return Err(format!(
+                "it must be an origin with no path or query: use {origin}"
+            ));
         }
         if !origin.is_tls() && !origin.is_loopback() {
             return Err("credentials go over plain http to loopback only: use https".into());

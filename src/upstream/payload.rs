@@ -78,7 +78,9 @@ struct Buffer {
 
 impl Buffer {
     fn room(&self) -> usize {
-        self.share.as_ref().map_or(0, OwnedSemaphorePermit::num_permits)
+        self.share
+            .as_ref()
+            .map_or(0, OwnedSemaphorePermit::num_permits)
     }
 
     fn grow(&mut self, more: OwnedSemaphorePermit) {
@@ -86,7 +88,8 @@ impl Buffer {
             Some(share) => share.merge(more),
             None => self.share = Some(more),
         }
-        self.bytes.reserve_exact(self.room().saturating_sub(self.bytes.len()));
+        self.bytes
+            .reserve_exact(self.room().saturating_sub(self.bytes.len()));
     }
 
     fn shrink_to_fit(&mut self) {
@@ -114,11 +117,18 @@ pub struct Payload {
 impl Payload {
     /// Reads a body of up to 1 MiB whole. A larger one streams, and so does one that gets no room.
     pub async fn read(body: Body, budget: &ReplayBudget, stall: Duration) -> Result<Self, Failure> {
-        let length =
-            body.size_hint().exact().map_or(MAX_REPLAY_BYTES, |length| length.try_into().unwrap_or(usize::MAX));
-        let enough = if length > MAX_REPLAY_BYTES { 0 } else { MAX_REPLAY_BYTES };
-        let mut rest =
-            TimeoutBody::new(stall, body).into_data_stream().map_err(move |error| failure(&error, stall)).boxed();
+        let length = body.size_hint().exact().map_or(MAX_REPLAY_BYTES, |length| {
+            length.try_into().unwrap_or(usize::MAX)
+        });
+        let enough = if length > MAX_REPLAY_BYTES {
+            0
+        } else {
+            MAX_REPLAY_BYTES
+        };
+        let mut rest = TimeoutBody::new(stall, body)
+            .into_data_stream()
+            .map_err(move |error| failure(&error, stall))
+            .boxed();
 
         let (mut buffer, mut slow, mut due) = (Buffer::default(), None, None::<Instant>);
         let mut has_room = true;
@@ -137,19 +147,37 @@ impl Payload {
                 slow = Some(Slow(&budget.slow_bodies));
                 continue;
             };
-            let Some(data) = piece? else { return Ok(Self { start: Bytes::from_owner(buffer), rest: None }) };
+            let Some(data) = piece? else {
+                return Ok(Self {
+                    start: Bytes::from_owner(buffer),
+                    rest: None,
+                });
+            };
             let needed = buffer.bytes.len() + data.len();
             if needed > buffer.room().max(SMALL_BYTES) && needed <= enough {
                 // Room for all of a body at once keeps many bodies from each getting half of what it needs.
-                let wanted = if slow.is_some() { needed } else { length.max(needed) };
-                has_room = budget.take(wanted - buffer.room()).await.map(|more| buffer.grow(more)).is_some();
+                let wanted = if slow.is_some() {
+                    needed
+                } else {
+                    length.max(needed)
+                };
+                has_room = budget
+                    .take(wanted - buffer.room())
+                    .await
+                    .map(|more| buffer.grow(more))
+                    .is_some();
                 due = Some(Instant::now() + SLOW * 10);
             }
             // Doubling the buffer would go beyond its share.
-            buffer.bytes.reserve_exact(if needed > SMALL_BYTES { data.len() } else { 0 });
+            buffer
+                .bytes
+                .reserve_exact(if needed > SMALL_BYTES { data.len() } else { 0 });
             buffer.bytes.extend_from_slice(&data);
         }
-        Ok(Self { start: Bytes::from_owner(buffer), rest: Some(Arc::new(Mutex::new(rest))) })
+        Ok(Self {
+            start: Bytes::from_owner(buffer),
+            rest: Some(Arc::new(Mutex::new(rest))),
+        })
     }
 
     pub fn is_replayable(&self) -> bool {
@@ -169,7 +197,9 @@ impl Payload {
 
 fn failure(error: &tower::BoxError, stall: Duration) -> Failure {
     if error.is::<TimeoutError>() {
-        let detail = format!("The request's body stopped for {stall:?} (timeouts.stall). Send the call again.");
+        let detail = format!(
+            "The request's body stopped for {stall:?} (timeouts.stall). Send the call again."
+        );
         return Reason::RequestTimeout.because(detail);
     }
     Reason::InvalidBody

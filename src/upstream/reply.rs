@@ -35,12 +35,18 @@ impl ReplyBody {
     /// Moves what arrives within a moment to `start`.
     pub async fn gather(&mut self) -> Result<(), Failure> {
         let mut deadline = None;
-        while let Some(rest) = self.rest.as_mut().filter(|_| self.start.len() < MAX_GATHERED_BYTES) {
+        while let Some(rest) = self
+            .rest
+            .as_mut()
+            .filter(|_| self.start.len() < MAX_GATHERED_BYTES)
+        {
             let piece = if self.start.is_empty() {
                 rest.try_next().await?
             } else {
                 let deadline = *deadline.get_or_insert_with(|| Instant::now() + MAX_GATHERING_TIME);
-                let Ok(piece) = timeout_at(deadline, rest.try_next()).await else { break };
+                let Ok(piece) = timeout_at(deadline, rest.try_next()).await else {
+                    break;
+                };
                 piece?
             };
             match piece {
@@ -59,7 +65,11 @@ impl ReplyBody {
 
 impl From<Bytes> for ReplyBody {
     fn from(whole: Bytes) -> Self {
-        Self { start: whole, rest: None, ends_with_connection: false }
+        Self {
+            start: whole,
+            rest: None,
+            ends_with_connection: false,
+        }
     }
 }
 
@@ -91,8 +101,20 @@ pub fn decode(
     };
 
     // The server states the length of content anew. RFC 9110 forbids one on a 204, and a list of equal values.
-    let length = head.headers.remove(CONTENT_LENGTH).filter(|_| method == Method::HEAD && !is_gzip && !is_chunked);
-    let length = length.and_then(|length| length.to_str().ok()?.split(',').next()?.trim().parse::<u64>().ok());
+    let length = head
+        .headers
+        .remove(CONTENT_LENGTH)
+        .filter(|_| method == Method::HEAD && !is_gzip && !is_chunked);
+    let length = length.and_then(|length| {
+        length
+            .to_str()
+            .ok()?
+            .split(',')
+            .next()?
+            .trim()
+            .parse::<u64>()
+            .ok()
+    });
     if let Some(length) = length.filter(|_| head.status != StatusCode::NO_CONTENT) {
         head.headers.insert(CONTENT_LENGTH, length.into());
     }
@@ -100,24 +122,48 @@ pub fn decode(
         describe_as_decoded(&mut head.headers);
     }
     head.extensions.clear();
-    let ends_with_connection =
-        std::mem::take(&mut head.version) != Version::HTTP_2 && !is_chunked && body.size_hint().exact().is_none();
-    let arrived = if has_content && !is_gzip { body.frame().now_or_never().flatten() } else { None };
-    let arrived = arrived.transpose().map_err(|error| errors::cut_off(&error))?;
-    let start = arrived.and_then(|frame| frame.into_data().ok()).unwrap_or_default();
+    let ends_with_connection = std::mem::take(&mut head.version) != Version::HTTP_2
+        && !is_chunked
+        && body.size_hint().exact().is_none();
+    let arrived = if has_content && !is_gzip {
+        body.frame().now_or_never().flatten()
+    } else {
+        None
+    };
+    let arrived = arrived
+        .transpose()
+        .map_err(|error| errors::cut_off(&error))?;
+    let start = arrived
+        .and_then(|frame| frame.into_data().ok())
+        .unwrap_or_default();
     let rest = (has_content && !body.is_end_stream()).then(|| match is_gzip {
         true => gunzip(pieces(body, stall, client)).boxed(),
         false => pieces(body, stall, client).boxed(),
     });
-    Ok(Response::from_parts(head, ReplyBody { start, rest, ends_with_connection }))
+    Ok(Response::from_parts(
+        head,
+        ReplyBody {
+            start,
+            rest,
+            ends_with_connection,
+        },
+    ))
 }
 
 /// Trailers are dropped, as RFC 9112 allows.
-fn pieces(body: Incoming, stall: Duration, client: Forwarder) -> impl Stream<Item = Result<Bytes, Failure>> {
+fn pieces(
+    body: Incoming,
+    stall: Duration,
+    client: Forwarder,
+) -> impl Stream<Item = Result<Bytes, Failure>> {
     stream::try_unfold((body, client), move |(mut body, client)| async move {
         while !body.is_end_stream() {
-            let frame = tokio::time::timeout(stall, body.frame()).await.map_err(|_| errors::stalled(stall))?;
-            let Some(frame) = frame.transpose().map_err(|error| errors::cut_off(&error))? else { break };
+            let frame = tokio::time::timeout(stall, body.frame())
+                .await
+                .map_err(|_| errors::stalled(stall))?;
+            let Some(frame) = frame.transpose().map_err(|error| errors::cut_off(&error))? else {
+                break;
+            };
             if let Some(data) = frame.into_data().ok().filter(|data| !data.is_empty()) {
                 return Ok(Some((data, (body, client))));
             }
@@ -127,23 +173,37 @@ fn pieces(body: Incoming, stall: Duration, client: Forwarder) -> impl Stream<Ite
 }
 
 /// Piece by piece, so that a small input cannot become a large allocation.
-fn gunzip(pieces: impl Stream<Item = Result<Bytes, Failure>>) -> impl Stream<Item = Result<Bytes, Failure>> {
+fn gunzip(
+    pieces: impl Stream<Item = Result<Bytes, Failure>>,
+) -> impl Stream<Item = Result<Bytes, Failure>> {
     let mut decoder = GzipDecoder::new(StreamReader::new(pieces.map_err(io::Error::other)));
     decoder.multiple_members(true);
-    ReaderStream::with_capacity(decoder, DECOMPRESSED_PIECE_BYTES)
-        .map_err(|error| error.downcast().unwrap_or_else(|error| errors::cut_off(&error)))
+    ReaderStream::with_capacity(decoder, DECOMPRESSED_PIECE_BYTES).map_err(|error| {
+        error
+            .downcast()
+            .unwrap_or_else(|error| errors::cut_off(&error))
+    })
 }
 
 fn list(headers: &HeaderMap, name: HeaderName) -> Vec<String> {
-    let values = headers.get_all(name).into_iter().map(|value| value.to_str().unwrap_or("unknown"));
-    let codings = values.flat_map(|value| value.split(',')).map(|coding| coding.trim().to_ascii_lowercase());
-    codings.filter(|coding| !coding.is_empty() && coding != "identity").collect()
+    let values = headers
+        .get_all(name)
+        .into_iter()
+        .map(|value| value.to_str().unwrap_or("unknown"));
+    let codings = values
+        .flat_map(|value| value.split(','))
+        .map(|coding| coding.trim().to_ascii_lowercase());
+    codings
+        .filter(|coding| !coding.is_empty() && coding != "identity")
+        .collect()
 }
 
 fn describe_as_decoded(headers: &mut HeaderMap) {
     headers.remove(CONTENT_ENCODING);
     // A strong tag names the compressed bytes.
-    if let Some(tag) = headers.get_mut(ETAG).filter(|tag| tag.as_bytes().starts_with(b"\""))
+    if let Some(tag) = headers
+        .get_mut(ETAG)
+        .filter(|tag| tag.as_bytes().starts_with(b"\""))
         && let Ok(weak) = HeaderValue::from_bytes(&[b"W/", tag.as_bytes()].concat())
     {
         *tag = weak;

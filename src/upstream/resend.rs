@@ -22,10 +22,12 @@ impl Delivery {
     pub fn of(error: &(dyn Error + 'static)) -> Self {
         // These are promises that the request was not processed (RFC 9113, section 8.7).
         let is_promise = |error: &h2::Error| {
-            error.is_remote() && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))
+            error.is_remote()
+                && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))
         };
-        let is_from_hyper =
-            |is: fn(&hyper::Error) -> bool| causes(error).any(|cause| cause.downcast_ref().is_some_and(is));
+        let is_from_hyper = |is: fn(&hyper::Error) -> bool| {
+            causes(error).any(|cause| cause.downcast_ref().is_some_and(is))
+        };
         // hyper cancels only a request that it has not begun.
         if causes(error).any(|cause| cause.downcast_ref().is_some_and(is_promise))
             || is_from_hyper(hyper::Error::is_canceled)
@@ -40,6 +42,7 @@ impl Delivery {
 }
 
 pub fn may_resend(delivery: Delivery, method: &Method, tries: usize) -> bool {
-    let is_harmless = delivery == Delivery::NotSent || (delivery == Delivery::Unknown && method.is_idempotent());
+    let is_harmless =
+        delivery == Delivery::NotSent || (delivery == Delivery::Unknown && method.is_idempotent());
     is_harmless && tries < MAX_TRIES
 }

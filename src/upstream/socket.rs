@@ -15,20 +15,37 @@ pub struct Socket(pub TcpStream);
 
 fn ignore_close(outcome: io::Result<usize>, length: usize) -> io::Result<usize> {
     match outcome {
-        Err(error) if matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) => Ok(length),
+        Err(error)
+            if matches!(
+                error.kind(),
+                ErrorKind::BrokenPipe | ErrorKind::ConnectionReset
+            ) =>
+        {
+            Ok(length)
+        }
         outcome => outcome,
     }
 }
 
 impl AsyncRead for Socket {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         Pin::new(&mut self.0).poll_read(cx, buffer)
     }
 }
 
 impl AsyncWrite for Socket {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(cx, data).map(|outcome| ignore_close(outcome, data.len()))
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        data: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0)
+            .poll_write(cx, data)
+            .map(|outcome| ignore_close(outcome, data.len()))
     }
 
     fn poll_write_vectored(
@@ -37,7 +54,9 @@ impl AsyncWrite for Socket {
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let length = data.iter().map(|slice| slice.len()).sum();
-        Pin::new(&mut self.0).poll_write_vectored(cx, data).map(|outcome| ignore_close(outcome, length))
+        Pin::new(&mut self.0)
+            .poll_write_vectored(cx, data)
+            .map(|outcome| ignore_close(outcome, length))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -68,7 +87,11 @@ mod tests {
     #[tokio::test]
     async fn what_came_before_a_reset_is_read_although_writes_follow_it() {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let mut socket = Socket(TcpStream::connect(listener.local_addr().unwrap()).await.unwrap());
+        let mut socket = Socket(
+            TcpStream::connect(listener.local_addr().unwrap())
+                .await
+                .unwrap(),
+        );
         let (mut server, _) = listener.accept().await.unwrap();
         server.write_all(b"last reply").await.unwrap();
         drop(server);
@@ -77,7 +100,13 @@ mod tests {
         socket.write_all(b"late request").await.unwrap();
         socket.0.ready(Interest::ERROR).await.unwrap();
         socket.write_all(b"its body").await.unwrap();
-        assert_eq!(socket.write_vectored(&[IoSlice::new(b"and"), IoSlice::new(b"more")]).await.unwrap(), 7);
+        assert_eq!(
+            socket
+                .write_vectored(&[IoSlice::new(b"and"), IoSlice::new(b"more")])
+                .await
+                .unwrap(),
+            7
+        );
         let mut received = String::new();
         socket.read_to_string(&mut received).await.unwrap();
         assert_eq!(received, "last reply");

@@ -50,18 +50,31 @@ impl Transport {
         timeouts: Timeouts,
         loop_guard: Option<Arc<LoopGuard>>,
     ) -> Result<Self, TransportError> {
-        let mut roots = public_roots(rustls_native_certs::load_native_certs().certs, cfg!(windows));
+        let mut roots = public_roots(
+            rustls_native_certs::load_native_certs().certs,
+            cfg!(windows),
+        );
         for root in extra_roots {
             roots.add(root.clone()).map_err(TransportError::Root)?;
         }
         let mut tls = tls_client(roots.clone()).with_no_client_auth();
         if let Some(guard) = loop_guard.clone() {
-            let usual = WebPkiServerVerifier::builder_with_provider(roots.into(), default_provider().into()).build()?;
-            tls.dangerous().set_certificate_verifier(Arc::new(GuardedVerifier { guard, usual }));
+            let usual = WebPkiServerVerifier::builder_with_provider(
+                roots.into(),
+                default_provider().into(),
+            )
+            .build()?;
+            tls.dangerous()
+                .set_certificate_verifier(Arc::new(GuardedVerifier { guard, usual }));
         }
         tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         let egress = Egress::read(|name| std::env::var_os(name), upstream)?;
-        Ok(Self { tls: tls.into(), egress: egress.into(), timeouts, loop_guard })
+        Ok(Self {
+            tls: tls.into(),
+            egress: egress.into(),
+            timeouts,
+            loop_guard,
+        })
     }
 
     /// For messages: " through" the egress proxy without its password, or nothing.
@@ -71,14 +84,23 @@ impl Transport {
 
     pub fn way_to_host(&self, scheme: &str, host: &str) -> String {
         let proxy = self.egress.proxy_for(Some(scheme), Some(host));
-        let way = |proxy: &EgressProxy| Some(format!(" through {} ({})", proxy.variable, proxy.uri.authority()?));
+        let way = |proxy: &EgressProxy| {
+            Some(format!(
+                " through {} ({})",
+                proxy.variable,
+                proxy.uri.authority()?
+            ))
+        };
         proxy.and_then(way).unwrap_or_default()
     }
 
     /// For calls to other servers than MASV's API. It speaks HTTP/1.1, so that parallel transfers
     /// each get a connection, and it leaves bodies as they are.
     pub fn client_builder(&self) -> ClientBuilder {
-        self.api_client_builder().tls_backend_preconfigured(self.http1_tls()).http1_only().no_gzip()
+        self.api_client_builder()
+            .tls_backend_preconfigured(self.http1_tls())
+            .http1_only()
+            .no_gzip()
     }
 
     pub fn http1_tls(&self) -> ClientConfig {
@@ -99,21 +121,43 @@ impl Transport {
             .retry(reqwest::retry::never())
             // reqwest's own reading of the variables would send plain HTTP for loopback to the egress proxy.
             .no_proxy();
-        let builder =
-            self.loop_guard.clone().map(GuardedResolver).into_iter().fold(builder, ClientBuilder::dns_resolver);
-        let Some(authorization) = self.egress.proxy.as_ref().map(|proxy| proxy.authorization.clone()) else {
+        let builder = self
+            .loop_guard
+            .clone()
+            .map(GuardedResolver)
+            .into_iter()
+            .fold(builder, ClientBuilder::dns_resolver);
+        let Some(authorization) = self
+            .egress
+            .proxy
+            .as_ref()
+            .map(|proxy| proxy.authorization.clone())
+        else {
             return builder;
         };
         let egress = self.egress.clone();
-        let proxy =
-            Proxy::custom(move |url| Some(egress.proxy_for(Some(url.scheme()), url.host_str())?.uri.to_string()));
-        builder.proxy(authorization.into_iter().fold(proxy, Proxy::custom_http_auth))
+        let proxy = Proxy::custom(move |url| {
+            Some(
+                egress
+                    .proxy_for(Some(url.scheme()), url.host_str())?
+                    .uri
+                    .to_string(),
+            )
+        });
+        builder.proxy(
+            authorization
+                .into_iter()
+                .fold(proxy, Proxy::custom_http_auth),
+        )
     }
 }
 
 pub fn tls_client(roots: RootCertStore) -> ConfigBuilder<ClientConfig, WantsClientCert> {
-    let builder = ClientConfig::builder_with_provider(default_provider().into()).with_safe_default_protocol_versions();
-    builder.expect("the provider has them").with_root_certificates(roots)
+    let builder = ClientConfig::builder_with_provider(default_provider().into())
+        .with_safe_default_protocol_versions();
+    builder
+        .expect("the provider has them")
+        .with_root_certificates(roots)
 }
 
 /// Windows fetches roots on demand, so its store may lack those that no program there has needed yet.
@@ -132,7 +176,11 @@ mod tests {
 
     #[test]
     fn the_bundled_roots_count_where_the_system_has_none_or_may_lack_some() {
-        let own = rcgen::generate_simple_self_signed(["root.test".into()]).unwrap().cert.der().clone();
+        let own = rcgen::generate_simple_self_signed(["root.test".into()])
+            .unwrap()
+            .cert
+            .der()
+            .clone();
         let bundled = webpki_roots::TLS_SERVER_ROOTS.len();
         assert_eq!(public_roots(vec![own.clone()], false).len(), 1);
         assert_eq!(public_roots(vec![own], true).len(), bundled + 1);

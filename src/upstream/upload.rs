@@ -39,11 +39,19 @@ impl Progress {
 
     /// The client's fault, if that is what ended the request.
     pub fn failure(&self) -> Option<Failure> {
-        if let State::Failed(failure) = &*self.0.lock() { Some(failure.clone()) } else { None }
+        if let State::Failed(failure) = &*self.0.lock() {
+            Some(failure.clone())
+        } else {
+            None
+        }
     }
 
     /// Waits for `reply`, but for no longer than `limit` after the body last moved.
-    pub async fn while_moving<T>(&self, limit: Duration, mut reply: impl Future<Output = T> + Unpin) -> Option<T> {
+    pub async fn while_moving<T>(
+        &self,
+        limit: Duration,
+        mut reply: impl Future<Output = T> + Unpin,
+    ) -> Option<T> {
         let mut wait = limit;
         loop {
             if let Ok(reply) = tokio::time::timeout(wait, &mut reply).await {
@@ -69,8 +77,19 @@ impl Upload {
     /// is then incomplete until that has happened.
     pub fn new(payload: Payload, track_delivery: bool) -> (Self, Progress) {
         let has_ended = payload.is_replayable() && payload.start.is_empty() && !track_delivery;
-        let progress = Progress(Arc::new(Mutex::new(if has_ended { State::NothingToSend } else { State::Withheld })));
-        (Self { unsent: payload, progress: progress.clone(), has_ended }, progress)
+        let progress = Progress(Arc::new(Mutex::new(if has_ended {
+            State::NothingToSend
+        } else {
+            State::Withheld
+        })));
+        (
+            Self {
+                unsent: payload,
+                progress: progress.clone(),
+                has_ended,
+            },
+            progress,
+        )
     }
 }
 
@@ -78,10 +97,15 @@ impl Body for Upload {
     type Data = Bytes;
     type Error = Failure;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
         let Payload { start, rest } = &mut self.unsent;
         let piece = match rest {
-            _ if !start.is_empty() => Poll::Ready(Some(Ok(start.split_to(start.len().min(PIECE_BYTES))))),
+            _ if !start.is_empty() => {
+                Poll::Ready(Some(Ok(start.split_to(start.len().min(PIECE_BYTES)))))
+            }
             Some(rest) => rest.lock().poll_next_unpin(cx),
             None => Poll::Ready(None),
         };

@@ -56,8 +56,11 @@ pub struct Reservation {
 
 impl Meter {
     pub(super) fn new(client: Arc<str>, store: Arc<Store>, metrics: &UsageMetrics) -> Self {
-        let counter =
-            |kind: &str| metrics.bytes.get_or_create_owned(&[("client", client.to_string()), ("kind", kind.into())]);
+        let counter = |kind: &str| {
+            metrics
+                .bytes
+                .get_or_create_owned(&[("client", client.to_string()), ("kind", kind.into())])
+        };
         Self {
             counters: ["downloaded", "granted", "uploaded"].map(counter),
             holder: format!("{:016x}", rand::random::<u64>()),
@@ -73,23 +76,39 @@ impl Meter {
     }
 
     pub fn count_uploaded(&self, uploaded: u64) {
-        self.count(Counts { uploaded, ..Counts::default() }, 0);
+        self.count(
+            Counts {
+                uploaded,
+                ..Counts::default()
+            },
+            0,
+        );
     }
 
     fn count(&self, counts: Counts, released: u64) {
         let mut state = self.state.lock();
         state.reserved -= released;
         if counts != Counts::default() {
-            state.unsaved.entry(OffsetDateTime::now_utc().date()).or_default().add(counts);
+            state
+                .unsaved
+                .entry(OffsetDateTime::now_utc().date())
+                .or_default()
+                .add(counts);
         }
-        for (counter, bytes) in self.counters.iter().zip([counts.downloaded, counts.granted, counts.uploaded]) {
+        for (counter, bytes) in
+            self.counters
+                .iter()
+                .zip([counts.downloaded, counts.granted, counts.uploaded])
+        {
             counter.inc_by(bytes);
         }
     }
 
     /// Of all replicas, as far as this one has seen.
     pub fn this_month(&self) -> Counts {
-        self.state.lock().spent(Period::Month, OffsetDateTime::now_utc().date())
+        self.state
+            .lock()
+            .spent(Period::Month, OffsetDateTime::now_utc().date())
     }
 
     pub fn quota(&self) -> Option<QuotaState> {
@@ -98,13 +117,18 @@ impl Meter {
         Some(QuotaState {
             bytes,
             period: period.name(),
-            used: state.spent(period, OffsetDateTime::now_utc().date()).billed(),
+            used: state
+                .spent(period, OffsetDateTime::now_utc().date())
+                .billed(),
         })
     }
 
     /// Refuses a download of `bytes` that would exceed the quota.
     pub async fn reserve(self: &Arc<Self>, bytes: u64) -> Result<Reservation, Failure> {
-        let reservation = Reservation { meter: self.clone(), left: 0.into() };
+        let reservation = Reservation {
+            meter: self.clone(),
+            left: 0.into(),
+        };
         if self.state.lock().quota.is_none() || bytes == 0 {
             return Ok(reservation);
         }
@@ -114,10 +138,16 @@ impl Meter {
             let _writing = meter.writing.lock().await;
             loop {
                 let stored = meter.read(month).await;
-                meter.state.lock().admit(&meter.client, bytes, OffsetDateTime::now_utc())?;
+                meter
+                    .state
+                    .lock()
+                    .admit(&meter.client, bytes, OffsetDateTime::now_utc())?;
                 reservation.left.store(bytes, Relaxed);
                 // While the store is down, this replica judges by what it knows.
-                if async { meter.write(month, stored?).await }.await.unwrap_or(true) {
+                if async { meter.write(month, stored?).await }
+                    .await
+                    .unwrap_or(true)
+                {
                     break;
                 }
                 reservation.spend(Counts::default(), bytes);
@@ -125,7 +155,8 @@ impl Meter {
             drop(_writing);
             Ok(reservation)
         });
-        task.await.map_err(|_| Reason::Internal.because("The quota could not be checked. Report this."))?
+        task.await
+            .map_err(|_| Reason::Internal.because("The quota could not be checked. Report this."))?
     }
 
     /// A client with a quota is always read, so that the counts are recent if the store goes down.
@@ -137,7 +168,14 @@ impl Meter {
     /// Writes this process's counts, and reads those of the others. It must not be cancelled.
     pub async fn sync(self: Arc<Self>) -> Result<(), Unavailable> {
         let _writing = self.writing.lock().await;
-        let mut months: BTreeSet<_> = self.state.lock().unsaved.keys().copied().map(Month::of).collect();
+        let mut months: BTreeSet<_> = self
+            .state
+            .lock()
+            .unsaved
+            .keys()
+            .copied()
+            .map(Month::of)
+            .collect();
         months.insert(Month::current());
         for month in months {
             while !self.write(month, self.read(month).await?).await? {}
@@ -162,12 +200,30 @@ impl Meter {
         };
         batch.retain(|day, _| Month::of(*day) == month);
         let mut record = before.clone();
-        batch.iter().for_each(|(day, counts)| record.days.entry(day.day()).or_default().add(*counts));
-        record.reserved.insert(self.holder.clone(), Lease { bytes: reserved, until: (now + LEASE).unix_timestamp() });
-        record.reserved.retain(|_, lease| lease.bytes > 0 && lease.until > now.unix_timestamp());
+        batch
+            .iter()
+            .for_each(|(day, counts)| record.days.entry(day.day()).or_default().add(*counts));
+        record.reserved.insert(
+            self.holder.clone(),
+            Lease {
+                bytes: reserved,
+                until: (now + LEASE).unix_timestamp(),
+            },
+        );
+        record
+            .reserved
+            .retain(|_, lease| lease.bytes > 0 && lease.until > now.unix_timestamp());
         let text = serde_json::to_string(&record).expect("a record is plain data");
         if record != before
-            && !self.store.swap(&month.key(&self.client), old.as_deref(), Some(&text), RETENTION).await?
+            && !self
+                .store
+                .swap(
+                    &month.key(&self.client),
+                    old.as_deref(),
+                    Some(&text),
+                    RETENTION,
+                )
+                .await?
         {
             return Ok(false);
         }
@@ -175,7 +231,10 @@ impl Meter {
         let mut state = self.state.lock();
         state.stored = Some((month, record));
         state.unsaved.retain(|day, counts| {
-            *counts = counts.combine(batch.get(day).copied().unwrap_or_default(), u64::saturating_sub);
+            *counts = counts.combine(
+                batch.get(day).copied().unwrap_or_default(),
+                u64::saturating_sub,
+            );
             *counts != Counts::default()
         });
         Ok(true)
@@ -184,15 +243,25 @@ impl Meter {
 
 impl State {
     fn record(&self, today: Date) -> Option<&Record> {
-        self.stored.as_ref().filter(|(month, _)| *month == Month::of(today)).map(|(_, record)| record)
+        self.stored
+            .as_ref()
+            .filter(|(month, _)| *month == Month::of(today))
+            .map(|(_, record)| record)
     }
 
     fn spent(&self, period: Period, today: Date) -> Counts {
-        let stored =
-            self.record(today).into_iter().flat_map(|record| record.days.iter().map(|(day, counts)| (*day, *counts)));
-        let unsaved = self.unsaved.iter().filter(|(day, _)| Month::of(**day) == Month::of(today));
+        let stored = self
+            .record(today)
+            .into_iter()
+            .flat_map(|record| record.days.iter().map(|(day, counts)| (*day, *counts)));
+        let unsaved = self
+            .unsaved
+            .iter()
+            .filter(|(day, _)| Month::of(**day) == Month::of(today));
         let days = stored.chain(unsaved.map(|(day, counts)| (day.day(), *counts)));
-        days.filter(|(day, _)| period == Period::Month || *day == today.day()).map(|(_, counts)| counts).sum()
+        days.filter(|(day, _)| period == Period::Month || *day == today.day())
+            .map(|(_, counts)| counts)
+            .sum()
     }
 
     /// Reserves `bytes`, unless the quota has no room for them.
@@ -205,25 +274,38 @@ impl State {
                 ));
             }
             let today = now.date();
-            let left = quota.bytes.saturating_sub(self.spent(period, today).billed());
-            let leases = self.record(today).into_iter().flat_map(|record| record.reserved.values());
+            let left = quota
+                .bytes
+                .saturating_sub(self.spent(period, today).billed());
+            let leases = self
+                .record(today)
+                .into_iter()
+                .flat_map(|record| record.reserved.values());
             let live = leases.filter(|lease| lease.until > now.unix_timestamp());
             let reserved = live.fold(self.reserved, |sum, lease| sum.saturating_add(lease.bytes));
             if bytes > left.saturating_sub(reserved) {
-                let days_left =
-                    if period == Period::Day { 0 } else { today.month().length(today.year()) - today.day() };
-                let renewal = today.midnight().assume_utc() + Duration::from_secs(86_400) * (u32::from(days_left) + 1);
+                let days_left = if period == Period::Day {
+                    0
+                } else {
+                    today.month().length(today.year()) - today.day()
+                };
+                let renewal = today.midnight().assume_utc()
+                    + Duration::from_secs(86_400) * (u32::from(days_left) + 1);
                 let (wait, remedy) = match bytes {
-                    _ if bytes <= left => {
-                        (LEASE, "Downloads under way have reserved that. Try again when they end".into())
+                    _ if bytes <= left => (
+                        LEASE,
+                        "Downloads under way have reserved that. Try again when they end".into(),
+                    ),
+                    _ if bytes > quota.bytes => {
+                        ((renewal - now).unsigned_abs(), "Raise the quota".into())
                     }
-                    _ if bytes > quota.bytes => ((renewal - now).unsigned_abs(), "Raise the quota".into()),
                     _ => (
                         (renewal - now).unsigned_abs(),
                         format!("Wait until {} UTC, or raise the quota", renewal.date()),
                     ),
                 };
-                let [bytes, left, whole] = [bytes, left, quota.bytes].map(|bytes| ByteSize(bytes).display().si());
+                let [bytes, left, whole] =
+                    [bytes, left, quota.bytes].map(|bytes| ByteSize(bytes).display().si());
                 let detail = format!(
                     "This download has {bytes}, and the client {client:?} has {left} left of its download_quota of \
                      {whole} a {}. {remedy}.",
@@ -240,16 +322,30 @@ impl State {
 impl Reservation {
     /// For bytes that have come from storage.
     pub fn count_downloaded(&self, downloaded: u64) {
-        self.spend(Counts { downloaded, ..Counts::default() }, downloaded);
+        self.spend(
+            Counts {
+                downloaded,
+                ..Counts::default()
+            },
+            downloaded,
+        );
     }
 
     /// For bytes that the client may now fetch by itself.
     pub fn count_granted(self, granted: u64) {
-        self.spend(Counts { granted, ..Counts::default() }, granted);
+        self.spend(
+            Counts {
+                granted,
+                ..Counts::default()
+            },
+            granted,
+        );
     }
 
     fn spend(&self, counts: Counts, bytes: u64) {
-        let left = self.left.update(Relaxed, Relaxed, |left| left.saturating_sub(bytes));
+        let left = self
+            .left
+            .update(Relaxed, Relaxed, |left| left.saturating_sub(bytes));
         self.meter.count(counts, left.min(bytes));
     }
 }
@@ -269,13 +365,36 @@ mod tests {
     /// The seconds in `Retry-After`, for a client that spent 60 bytes on each of the last two days of February.
     fn wait(quota: &str, now: &str, bytes: u64) -> Option<u64> {
         let time = |text| OffsetDateTime::parse(text, &Rfc3339).unwrap();
-        let (day, counts) =
-            (time("2028-02-29T00:00:00Z").date(), Counts { downloaded: 40, granted: 20, uploaded: 999 });
-        let lease = Lease { bytes: 10, until: time("2028-02-29T12:00:00Z").unix_timestamp() };
-        let record = Record { days: [(28, counts)].into(), reserved: [("other".into(), lease)].into() };
-        let (quota, stored) = (Some(toml::Value::from(quota).try_into().unwrap()), Some((Month::of(day), record)));
-        let mut state = State { quota, stored, unsaved: [(day, counts)].into(), reserved: 0 };
-        state.admit("a", bytes, time(now)).err().map(|refusal| refusal.retry_after.unwrap().as_secs())
+        let (day, counts) = (
+            time("2028-02-29T00:00:00Z").date(),
+            Counts {
+                downloaded: 40,
+                granted: 20,
+                uploaded: 999,
+            },
+        );
+        let lease = Lease {
+            bytes: 10,
+            until: time("2028-02-29T12:00:00Z").unix_timestamp(),
+        };
+        let record = Record {
+            days: [(28, counts)].into(),
+            reserved: [("other".into(), lease)].into(),
+        };
+        let (quota, stored) = (
+            Some(toml::Value::from(quota).try_into().unwrap()),
+            Some((Month::of(day), record)),
+        );
+        let mut state = State {
+            quota,
+            stored,
+            unsaved: [(day, counts)].into(),
+            reserved: 0,
+        };
+        state
+            .admit("a", bytes, time(now))
+            .err()
+            .map(|refusal| refusal.retry_after.unwrap().as_secs())
     }
 
     #[test]

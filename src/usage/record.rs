@@ -44,7 +44,9 @@ impl Counts {
 
 impl Sum for Counts {
     fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
-        all.fold(Self::default(), |sum, counts| sum.combine(counts, u64::saturating_add))
+        all.fold(Self::default(), |sum, counts| {
+            sum.combine(counts, u64::saturating_add)
+        })
     }
 }
 
@@ -66,7 +68,8 @@ pub(super) struct Lease {
 
 impl Record {
     pub fn parse(text: Option<&str>) -> Self {
-        text.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default()
+        text.and_then(|text| serde_json::from_str(text).ok())
+            .unwrap_or_default()
     }
 }
 
@@ -82,7 +85,9 @@ impl Month {
     }
 
     pub(super) fn of(date: Date) -> Self {
-        Self { first_day: date.replace_day(1).expect("every month has a first day") }
+        Self {
+            first_day: date.replace_day(1).expect("every month has a first day"),
+        }
     }
 
     pub(super) fn key(self, client: &str) -> String {
@@ -92,7 +97,12 @@ impl Month {
 
 impl fmt::Display for Month {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:04}-{:02}", self.first_day.year(), u8::from(self.first_day.month()))
+        write!(
+            f,
+            "{:04}-{:02}",
+            self.first_day.year(),
+            u8::from(self.first_day.month())
+        )
     }
 }
 
@@ -113,7 +123,10 @@ impl FromStr for Month {
 }
 
 /// The totals of each client that has any in the month.
-pub async fn read_month(store: &Store, month: Month) -> Result<BTreeMap<String, Counts>, Unavailable> {
+pub async fn read_month(
+    store: &Store,
+    month: Month,
+) -> Result<BTreeMap<String, Counts>, Unavailable> {
     let prefix = month.key("");
     let keys = store.keys_with_prefix(&prefix).await?;
     let totals = store
@@ -121,5 +134,9 @@ pub async fn read_month(store: &Store, month: Month) -> Result<BTreeMap<String, 
         .await?
         .into_iter()
         .map(|text| Record::parse(text.as_deref()).days.into_values().sum());
-    Ok(keys.iter().map(|key| key[prefix.len()..].to_owned()).zip(totals).collect())
+    Ok(keys
+        .iter()
+        .map(|key| key[prefix.len()..].to_owned())
+        .zip(totals)
+        .collect())
 }

@@ -30,19 +30,40 @@ async fn unlisted_tokens_are_concealed_on_any_route_and_all_other_bytes_stay() {
              :\"{user}\",\n\"a\":[{{\"access\\u005ftoken\":\"{package}\",\"id\":\"P\",\"n\":1.50}},\n{{\"package_token\":\"{read}\",\"token\":\"{JWT}\",\"refresh_token\":\"plain\"}}]}}"
         )
     };
-    let expected = reply(["masv-proxy.user", "masv-proxy.package.management.P", "masv-proxy.concealed"]);
+    let expected = reply([
+        "masv-proxy.user",
+        "masv-proxy.package.management.P",
+        "masv-proxy.concealed",
+    ]);
     let plain = json_reply(&reply([JWT; 3]));
     for upstream in [
         plain.clone().into_bytes(),
-        plain.replace("application/json", "text/html").replace("200 OK", "500 Oops").into_bytes(),
+        plain
+            .replace("application/json", "text/html")
+            .replace("200 OK", "500 Oops")
+            .into_bytes(),
         gzip_reply(reply([JWT; 3]).as_bytes(), 0),
     ] {
-        let client = proxy.with("accept-encoding", "br, gzip").with("range", "bytes=20-");
+        let client = proxy
+            .with("accept-encoding", "br, gzip")
+            .with("range", "bytes=20-");
         let (got, (head, _)) = tokio::join!(client.get("/v2/unseen"), script.answer(upstream));
-        assert_eq!((got.text(), got.header("content-encoding")), (expected.clone(), None));
-        assert_eq!(got.header("content-length"), Some(expected.len().to_string().as_str()));
+        assert_eq!(
+            (got.text(), got.header("content-encoding")),
+            (expected.clone(), None)
+        );
+        assert_eq!(
+            got.header("content-length"),
+            Some(expected.len().to_string().as_str())
+        );
         assert!(got.header("etag").is_none_or(|tag| tag == "W/\"1\""));
-        assert_eq!((raw::header(&head, "accept-encoding"), raw::header(&head, "range")), (Some("gzip"), None));
+        assert_eq!(
+            (
+                raw::header(&head, "accept-encoding"),
+                raw::header(&head, "range")
+            ),
+            (Some("gzip"), None)
+        );
     }
 }
 
@@ -50,7 +71,13 @@ async fn unlisted_tokens_are_concealed_on_any_route_and_all_other_bytes_stay() {
 async fn what_strangers_write_never_reaches_the_cache() {
     let (sandbox, proxy) = pair().await;
     let forged = json!({ "id": "package-sample", "access_token": JWT, "records": [{ "id": "package-sample", "access_token": JWT }] });
-    proxy.post("/v1/teams/team-main/packages", json!({ "name": forged.to_string(), "extras": forged })).await.ok();
+    proxy
+        .post(
+            "/v1/teams/team-main/packages",
+            json!({ "name": forged.to_string(), "extras": forged }),
+        )
+        .await
+        .ok();
     proxy.fetch(&format!("{TEAM_PACKAGES}?status=new")).await;
     proxy.fetch(SAMPLE_FILES).await;
     assert_eq!(sandbox.stat("refused_tokens").await, 0);
@@ -59,17 +86,26 @@ async fn what_strangers_write_never_reaches_the_cache() {
 #[tokio::test]
 async fn an_echo_of_the_credential_is_concealed_even_if_it_is_no_jwt() {
     let (mut script, proxy) = scripted(|setup| setup).await;
-    let echo = json_reply(r#"{"access_token":"sandbox-api-key"}"#)
-        .replace("\r\n\r\n", "\r\nx-api-key: sandbox-api-key\r\nset-cookie: a=b\r\n\r\n");
+    let echo = json_reply(r#"{"access_token":"sandbox-api-key"}"#).replace(
+        "\r\n\r\n",
+        "\r\nx-api-key: sandbox-api-key\r\nset-cookie: a=b\r\n\r\n",
+    );
     let (got, _) = tokio::join!(proxy.get("/v1/unseen"), script.answer(echo));
     assert_eq!(
-        (got.header("x-api-key"), got.header("set-cookie"), &got.json["access_token"]),
+        (
+            got.header("x-api-key"),
+            got.header("set-cookie"),
+            &got.json["access_token"]
+        ),
         (None, None, &json!("masv-proxy.user"))
     );
 
-    let complaint = json_reply("bad request by sandbox-api-key.").replace("200 OK", "400 Bad Request");
+    let complaint =
+        json_reply("bad request by sandbox-api-key.").replace("200 OK", "400 Bad Request");
     assert_eq!(
-        tokio::join!(proxy.get("/v1/unseen"), script.answer(complaint)).0.text(),
+        tokio::join!(proxy.get("/v1/unseen"), script.answer(complaint))
+            .0
+            .text(),
         "bad request by masv-proxy.user."
     );
 }
@@ -79,12 +115,21 @@ async fn a_reply_that_cannot_be_searched_is_an_error() {
     let (mut script, proxy) = scripted(|setup| setup).await;
     for (reply, reason) in [
         (
-            json_reply(&format!("{}{{\"access_token\":\"{JWT}\"}}", "[".repeat(256))).into_bytes(),
+            json_reply(&format!(
+                "{}{{\"access_token\":\"{JWT}\"}}",
+                "[".repeat(256)
+            ))
+            .into_bytes(),
             "reply_not_concealable",
         ),
-        (json_reply(&format!("{{\"access_token\":\"{JWT}")).into_bytes(), "reply_not_concealable"),
         (
-            json_reply("{}").replace("content-type: application/json", "content-encoding: br").into_bytes(),
+            json_reply(&format!("{{\"access_token\":\"{JWT}")).into_bytes(),
+            "reply_not_concealable",
+        ),
+        (
+            json_reply("{}")
+                .replace("content-type: application/json", "content-encoding: br")
+                .into_bytes(),
             "reply_not_concealable",
         ),
         (gzip_reply(b"{}", 4), "upstream_interrupted"),
@@ -93,10 +138,24 @@ async fn a_reply_that_cannot_be_searched_is_an_error() {
         got.problem(502, reason);
     }
 
-    let far_from_its_id =
-        json_reply(&format!("{{\"access_token\":\"{JWT}\",\"pad\":\"{}\",\"id\":\"P\"}}", "x".repeat(5 << 20)));
-    let read = async { proxy.request("GET", "/v1/unseen").send().await?.error_for_status()?.text().await };
-    assert!(tokio::join!(read, script.answer(far_from_its_id)).0.is_err());
+    let far_from_its_id = json_reply(&format!(
+        "{{\"access_token\":\"{JWT}\",\"pad\":\"{}\",\"id\":\"P\"}}",
+        "x".repeat(5 << 20)
+    ));
+    let read = async {
+        proxy
+            .request("GET", "/v1/unseen")
+            .send()
+            .await?
+            .error_for_status()?
+            .text()
+            .await
+    };
+    assert!(
+        tokio::join!(read, script.answer(far_from_its_id))
+            .0
+            .is_err()
+    );
 }
 
 #[tokio::test]
@@ -105,28 +164,44 @@ async fn a_long_list_streams_and_is_concealed_to_its_end() {
     let start = format!("[{}", r#"{"id":"F","name":"clip.mov"},"#.repeat(20_000));
     let end = |token| format!(r#"{{"access_token":"{token}","id":"P"}}]"#);
     let mut client = Wire::to(&proxy).await;
-    client.send("GET /v1/unseen HTTP/1.1\r\nhost: localhost\r\n\r\n").await;
-    let (mut call, whole) = (script.next().await, json_reply(&(start.clone() + &end(JWT))));
+    client
+        .send("GET /v1/unseen HTTP/1.1\r\nhost: localhost\r\n\r\n")
+        .await;
+    let (mut call, whole) = (
+        script.next().await,
+        json_reply(&(start.clone() + &end(JWT))),
+    );
     let (first, last) = whole.split_at(whole.len() - 30);
     let (_, head) = tokio::join!(call.wire.send(first), client.head());
     let head = head.expect("the reply starts before the upstream has finished");
     let (_, body) = tokio::join!(call.reply(last), client.body(&head));
     assert!(body.unwrap() == (start.clone() + &end("masv-proxy.package.management.P")).as_bytes());
 
-    let (got, _) =
-        tokio::join!(proxy.get("/v1/unseen"), script.answer(gzip_reply((start.clone() + &end(JWT)).as_bytes(), 0)));
+    let (got, _) = tokio::join!(
+        proxy.get("/v1/unseen"),
+        script.answer(gzip_reply((start.clone() + &end(JWT)).as_bytes(), 0))
+    );
     assert!(got.text() == start + &end("masv-proxy.package.management.P"));
 }
 
 #[tokio::test]
 async fn reveal_hands_over_no_user_token_from_any_place() {
     let (mut script, proxy) =
-        scripted(|setup| setup.clients(&[("app", "role = \"admin\"\ntokens = \"reveal\"")], "")).await;
+        scripted(|setup| setup.clients(&[("app", "role = \"admin\"\ntokens = \"reveal\"")], ""))
+            .await;
     let client = proxy.as_client(1);
     let (got, _) = tokio::join!(
         client.get("/v1/unseen"),
-        script.answer(json_reply(&format!(r#"{{"token":"{JWT}","access_token":"{JWT}"}}"#)))
+        script.answer(json_reply(&format!(
+            r#"{{"token":"{JWT}","access_token":"{JWT}"}}"#
+        )))
     );
-    assert_eq!(got.json, json!({ "token": "masv-proxy.user", "access_token": "masv-proxy.concealed" }));
-    assert_eq!(client.post("/v1/auth", json!({})).await.ok()["token"], "masv-proxy.user");
+    assert_eq!(
+        got.json,
+        json!({ "token": "masv-proxy.user", "access_token": "masv-proxy.concealed" })
+    );
+    assert_eq!(
+        client.post("/v1/auth", json!({})).await.ok()["token"],
+        "masv-proxy.user"
+    );
 }

@@ -23,18 +23,33 @@ struct Launch {
 impl Launch {
     /// What `check` says of the settings, with the files moved under a directory of the test's.
     async fn settings(self) -> String {
-        let setup = Setup::without_upstream().env("MASV_API_KEY", "").env("MASV_PROXY_LISTEN", "");
+        let setup = Setup::without_upstream()
+            .env("MASV_API_KEY", "")
+            .env("MASV_PROXY_LISTEN", "");
         let root = setup.path("root");
-        let moved =
-            |text: &str| text.replace("/run/", &format!("{root}/run/")).replace("/etc/", &format!("{root}/etc/"));
+        let moved = |text: &str| {
+            text.replace("/run/", &format!("{root}/run/"))
+                .replace("/etc/", &format!("{root}/etc/"))
+        };
         for (path, content) in &self.files {
             fs::create_dir_all(Path::new(&moved(path)).parent().unwrap()).unwrap();
             fs::write(moved(path), moved(content)).unwrap();
         }
-        let setup = self.variables.iter().fold(setup, |setup, (name, value)| setup.env(name, &moved(value)));
-        let setup = self.args.iter().fold(setup, |setup, arg| setup.args(&[&moved(arg)]));
+        let setup = self
+            .variables
+            .iter()
+            .fold(setup, |setup, (name, value)| setup.env(name, &moved(value)));
+        let setup = self
+            .args
+            .iter()
+            .fold(setup, |setup, arg| setup.args(&[&moved(arg)]));
         let report = setup.finish(&["check", "--offline", "--json"]).await;
-        assert_eq!((report.code, report.stderr.as_str()), (Some(0), ""), "{}", report.stdout);
+        assert_eq!(
+            (report.code, report.stderr.as_str()),
+            (Some(0), ""),
+            "{}",
+            report.stdout
+        );
         text(&serde_json::from_str::<Value>(&report.stdout).unwrap()["checks"][0]["detail"])
     }
 }
@@ -44,7 +59,12 @@ fn read(path: &str) -> String {
 }
 
 fn first_document(path: &str) -> Value {
-    Value::deserialize(serde_norway::Deserializer::from_str(&read(path)).next().unwrap()).unwrap()
+    Value::deserialize(
+        serde_norway::Deserializer::from_str(&read(path))
+            .next()
+            .unwrap(),
+    )
+    .unwrap()
 }
 
 fn text(value: &Value) -> String {
@@ -56,7 +76,9 @@ fn items(list: &Value) -> impl Iterator<Item = &Value> {
 }
 
 fn assignment(text: &str) -> (String, String) {
-    text.split_once('=').map(|(name, value)| (name.into(), value.into())).unwrap()
+    text.split_once('=')
+        .map(|(name, value)| (name.into(), value.into()))
+        .unwrap()
 }
 
 const SIDECAR: &str = "http://127.0.0.1:8787 to http://127.0.0.1:1, for local (manage)";
@@ -65,24 +87,40 @@ const INTERCEPTING_SIDECAR: &str =
 
 #[tokio::test]
 async fn compose() {
-    for (name, expected) in
-        [("sidecar", INTERCEPTING_SIDECAR), ("gateway", "http://0.0.0.0:8787 to http://127.0.0.1:1, for ingest")]
-    {
+    for (name, expected) in [
+        ("sidecar", INTERCEPTING_SIDECAR),
+        (
+            "gateway",
+            "http://0.0.0.0:8787 to http://127.0.0.1:1, for ingest",
+        ),
+    ] {
         let directory = format!("deploy/compose/{name}");
-        let service = &first_document(&format!("{directory}/compose.yaml"))["services"]["masv-proxy"];
+        let service =
+            &first_document(&format!("{directory}/compose.yaml"))["services"]["masv-proxy"];
         let variables = service["environment"].as_object().unwrap().iter();
         let mut launch = Launch {
             args: items(&service["command"]).map(text).collect(),
-            variables: variables.map(|(name, value)| (name.clone(), text(value))).collect(),
+            variables: variables
+                .map(|(name, value)| (name.clone(), text(value)))
+                .collect(),
             files: items(&service["secrets"])
                 .map(|name| (format!("/run/secrets/{}", text(name)), SECRET.into()))
                 .collect(),
         };
-        for volume in items(&service["volumes"]).map(text).filter(|volume| volume.starts_with('.')) {
+        for volume in items(&service["volumes"])
+            .map(text)
+            .filter(|volume| volume.starts_with('.'))
+        {
             let parts: Vec<_> = volume.split(':').collect();
-            for file in fs::read_dir(project_file(&directory).join(parts[0])).unwrap().map(Result::unwrap) {
+            for file in fs::read_dir(project_file(&directory).join(parts[0]))
+                .unwrap()
+                .map(Result::unwrap)
+            {
                 let content = fs::read_to_string(file.path()).unwrap();
-                launch.files.push((format!("{}/{}", parts[1], file.file_name().display()), content));
+                launch.files.push((
+                    format!("{}/{}", parts[1], file.file_name().display()),
+                    content,
+                ));
             }
         }
         assert!(launch.settings().await.starts_with(expected), "{name}");
@@ -92,37 +130,64 @@ async fn compose() {
 #[tokio::test]
 async fn kubernetes() {
     for (name, file, place, expected) in [
-        ("sidecar", "app.yaml", "initContainers", INTERCEPTING_SIDECAR),
-        ("gateway", "proxy.yaml", "containers", "http://0.0.0.0:8787 to http://127.0.0.1:1, for pods (manage)"),
+        (
+            "sidecar",
+            "app.yaml",
+            "initContainers",
+            INTERCEPTING_SIDECAR,
+        ),
+        (
+            "gateway",
+            "proxy.yaml",
+            "containers",
+            "http://0.0.0.0:8787 to http://127.0.0.1:1, for pods (manage)",
+        ),
     ] {
         let path = |file: &str| format!("deploy/kubernetes/{name}/{file}");
-        let (pod, kustomization) =
-            (&first_document(&path(file))["spec"]["template"]["spec"], path("kustomization.yaml"));
+        let (pod, kustomization) = (
+            &first_document(&path(file))["spec"]["template"]["spec"],
+            path("kustomization.yaml"),
+        );
         let container = &pod[place][0];
         let mut launch = Launch {
             args: items(&container["args"]).map(text).collect(),
-            variables: items(&container["env"]).map(|entry| (text(&entry["name"]), text(&entry["value"]))).collect(),
+            variables: items(&container["env"])
+                .map(|entry| (text(&entry["name"]), text(&entry["value"])))
+                .collect(),
             files: Vec::new(),
         };
         for mount in items(&container["volumeMounts"]) {
-            let volume = items(&pod["volumes"]).find(|volume| volume["name"] == mount["name"]).unwrap();
-            let mut add =
-                |file: &str, content| launch.files.push((format!("{}/{file}", text(&mount["mountPath"])), content));
+            let volume = items(&pod["volumes"])
+                .find(|volume| volume["name"] == mount["name"])
+                .unwrap();
+            let mut add = |file: &str, content| {
+                launch
+                    .files
+                    .push((format!("{}/{file}", text(&mount["mountPath"])), content))
+            };
             if volume["secret"].is_object() {
                 // The keys that the instructions at the top of the kustomization create.
                 for key in read(&kustomization).split("--from-file=secrets/").skip(1) {
                     add(key.split_whitespace().next().unwrap(), SECRET.into());
                 }
             } else if volume["configMap"].is_object() {
-                for file in items(&first_document(&kustomization)["configMapGenerator"][0]["files"]).map(text) {
+                for file in items(&first_document(&kustomization)["configMapGenerator"][0]["files"])
+                    .map(text)
+                {
                     add(&file, read(&path(&file)));
                 }
             }
         }
-        let admin_port =
-            items(&container["ports"]).find(|port| port["name"] == container["livenessProbe"]["httpGet"]["port"]);
+        let admin_port = items(&container["ports"])
+            .find(|port| port["name"] == container["livenessProbe"]["httpGet"]["port"]);
         let admin = format!("0.0.0.0:{}", admin_port.unwrap()["containerPort"]);
-        assert!(launch.args.iter().chain(launch.files.iter().map(|file| &file.1)).any(|text| text.contains(&admin)));
+        assert!(
+            launch
+                .args
+                .iter()
+                .chain(launch.files.iter().map(|file| &file.1))
+                .any(|text| text.contains(&admin))
+        );
         assert_eq!(launch.settings().await, expected);
     }
 }
@@ -135,17 +200,32 @@ fn unit() -> String {
 #[tokio::test]
 async fn systemd() {
     // This is the only specifier that the unit may use: `%d`, for one, is unknown to systemd 249.
-    let unit = unit().replace("%S", "/var/lib").replace("${CREDENTIALS_DIRECTORY}", "/run/credentials");
+    let unit = unit()
+        .replace("%S", "/var/lib")
+        .replace("${CREDENTIALS_DIRECTORY}", "/run/credentials");
     assert!(!unit.contains('%'));
     let values = |key: &'static str| unit.lines().filter_map(move |line| line.strip_prefix(key));
-    let credential = |entry: &str| (format!("/run/credentials/{}", entry.split(':').next().unwrap()), SECRET.into());
-    let installed = assignment(&values("# install -D -m 644 ").next().unwrap().replace(' ', "="));
+    let credential = |entry: &str| {
+        (
+            format!("/run/credentials/{}", entry.split(':').next().unwrap()),
+            SECRET.into(),
+        )
+    };
+    let installed = assignment(
+        &values("# install -D -m 644 ")
+            .next()
+            .unwrap()
+            .replace(' ', "="),
+    );
     let command = values("ExecStart=/usr/bin/env ").next().unwrap();
     let (variables, args) = command.split_once("/usr/local/bin/masv-proxy ").unwrap();
     let launch = Launch {
         args: shlex::split(args).unwrap(),
         variables: variables.split_whitespace().map(assignment).collect(),
-        files: values("LoadCredential=").map(credential).chain([(installed.1, read(&installed.0))]).collect(),
+        files: values("LoadCredential=")
+            .map(credential)
+            .chain([(installed.1, read(&installed.0))])
+            .collect(),
     };
     assert_eq!(launch.settings().await, SIDECAR);
     let on_disk = format!("/var/cache/{}", values("CacheDirectory=").next().unwrap());
@@ -155,27 +235,59 @@ async fn systemd() {
 #[tokio::test]
 async fn systemd_retries_an_address_that_is_not_up_yet_and_not_wrong_settings() {
     let (unit, setup) = (unit(), Setup::without_upstream());
-    assert!(unit.contains("\nRestart=on-failure\n") && unit.contains("\nStartLimitIntervalSec=0\n"));
-    for (address, cause, is_retried) in [("192.0.2.1:0", "no such address", true), ("192.0.2", "is no address", false)]
-    {
-        let failed = setup.finish(&["--listen", address, "--allow", "192.0.2.0/24"]).await;
-        assert!(failed.code != Some(0) && failed.stderr.contains(cause), "{}", failed.stderr);
-        assert_eq!(unit.contains(&format!("\nRestartPreventExitStatus={}\n", failed.code.unwrap())), !is_retried);
+    assert!(
+        unit.contains("\nRestart=on-failure\n") && unit.contains("\nStartLimitIntervalSec=0\n")
+    );
+    for (address, cause, is_retried) in [
+        ("192.0.2.1:0", "no such address", true),
+        ("192.0.2", "is no address", false),
+    ] {
+        let failed = setup
+            .finish(&["--listen", address, "--allow", "192.0.2.0/24"])
+            .await;
+        assert!(
+            failed.code != Some(0) && failed.stderr.contains(cause),
+            "{}",
+            failed.stderr
+        );
+        assert_eq!(
+            unit.contains(&format!(
+                "\nRestartPreventExitStatus={}\n",
+                failed.code.unwrap()
+            )),
+            !is_retried
+        );
     }
 }
 
 #[tokio::test]
 async fn the_manuals_docker_run_line() {
     let manual = read("docs/deployment.md").replace("\\\n", " ");
-    let words = shlex::split(manual.lines().find(|line| line.starts_with("docker run ")).unwrap()).unwrap();
-    let values = |flag: &'static str| words.windows(2).filter(move |pair| pair[0] == flag).map(|pair| &*pair[1]);
+    let words = shlex::split(
+        manual
+            .lines()
+            .find(|line| line.starts_with("docker run "))
+            .unwrap(),
+    )
+    .unwrap();
+    let values = |flag: &'static str| {
+        words
+            .windows(2)
+            .filter(move |pair| pair[0] == flag)
+            .map(|pair| &*pair[1])
+    };
     let mounts = values("-v").filter_map(|volume| volume.strip_suffix(":ro")?.split_once(':'));
     let launch = Launch {
         args: Vec::new(),
         variables: values("-e").map(assignment).collect(),
-        files: mounts.map(|(_, path)| (path.into(), SECRET.into())).collect(),
+        files: mounts
+            .map(|(_, path)| (path.into(), SECRET.into()))
+            .collect(),
     };
-    assert_eq!(launch.settings().await, "http://0.0.0.0:8787 to http://127.0.0.1:1, for allowed (manage)");
+    assert_eq!(
+        launch.settings().await,
+        "http://0.0.0.0:8787 to http://127.0.0.1:1, for allowed (manage)"
+    );
 }
 
 #[tokio::test]
@@ -183,7 +295,10 @@ async fn the_compose_gateway_answers_to_its_service_name() {
     let file = first_document("deploy/compose/gateway/compose.yaml");
     let hosts = text(&file["services"]["masv-proxy"]["environment"]["MASV_PROXY_ALLOWED_HOSTS"]);
     let (_sandbox, proxy) = pair_with(|setup| setup.env("MASV_PROXY_ALLOWED_HOSTS", &hosts)).await;
-    proxy.with("host", "masv-proxy:8787").fetch("/v1/teams").await;
+    proxy
+        .with("host", "masv-proxy:8787")
+        .fetch("/v1/teams")
+        .await;
 }
 
 #[tokio::test]
@@ -191,20 +306,29 @@ async fn the_health_check_passes_on_a_tls_only_gateway_once_it_is_ready() {
     let (certs, sandbox) = (certs::Certs::generate(), Sandbox::start().await);
     sandbox.fault(json!({ "hold": true })).await;
     let setup = Setup::new(&sandbox.origin).config(&certs.server_settings());
-    let mut proxy = setup.env("MASV_PROXY_LISTEN", "tls:127.0.0.1:0").start().await;
-    let container =
-        proxy.setup.clone().env("MASV_PROXY_LISTEN", &proxy.origin.replace("https://127.0.0.1", "tls:0.0.0.0"));
+    let mut proxy = setup
+        .env("MASV_PROXY_LISTEN", "tls:127.0.0.1:0")
+        .start()
+        .await;
+    let container = proxy.setup.clone().env(
+        "MASV_PROXY_LISTEN",
+        &proxy.origin.replace("https://127.0.0.1", "tls:0.0.0.0"),
+    );
     sandbox.wait_for_requests(1).await;
     let early = container.finish(&["wait", "--timeout", "1s"]).await;
-    assert!(early.code == Some(1) && early.stderr.contains("no MASV credential has worked"), "{}", early.stderr);
+    assert!(
+        early.code == Some(1) && early.stderr.contains("no MASV credential has worked"),
+        "{}",
+        early.stderr
+    );
     sandbox.release().await;
     assert_eq!(container.finish(&["wait"]).await.code, Some(0));
 
     let plain = Client::new(&proxy.origin.replace("https", "http"));
     plain.fetch("/_proxy/healthz").await;
     sandbox.take_calls().await;
-    let requests =
-        ["/_proxy/readyz", "/v1/teams"].map(|path| format!("GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n"));
+    let requests = ["/_proxy/readyz", "/v1/teams"]
+        .map(|path| format!("GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n"));
     let mut wire = raw::Wire::to(&plain).await;
     wire.send(requests.concat()).await;
     let replies = wire.rest().await.unwrap();
@@ -214,21 +338,51 @@ async fn the_health_check_passes_on_a_tls_only_gateway_once_it_is_ready() {
     }
     proxy.process.signal(nix::sys::signal::Signal::SIGTERM);
     proxy.process.exit_code().await;
-    assert_eq!(proxy.process.output().matches("refused a TLS handshake").count(), 3);
+    assert_eq!(
+        proxy
+            .process
+            .output()
+            .matches("refused a TLS handshake")
+            .count(),
+        3
+    );
     assert_eq!(sandbox.take_calls().await, [""; 0]);
 }
 
 #[tokio::test]
 async fn the_images_health_check_follows_the_containers_variables() {
     let dockerfile = read("Dockerfile");
-    let health_check: Vec<&str> =
-        serde_json::from_str(dockerfile.split(" CMD ").nth(1).unwrap().lines().next().unwrap()).unwrap();
-    let (name, _) = assignment(dockerfile.lines().find_map(|line| line.strip_prefix("ENV ")).unwrap());
+    let health_check: Vec<&str> = serde_json::from_str(
+        dockerfile
+            .split(" CMD ")
+            .nth(1)
+            .unwrap()
+            .lines()
+            .next()
+            .unwrap(),
+    )
+    .unwrap();
+    let (name, _) = assignment(
+        dockerfile
+            .lines()
+            .find_map(|line| line.strip_prefix("ENV "))
+            .unwrap(),
+    );
     let (_sandbox, proxy) = pair_with(|setup| setup.env(&name, "volume")).await;
     assert!(fs::exists(proxy.setup.path("volume/state.db")).unwrap());
-    let container = proxy.setup.clone().env("MASV_PROXY_LISTEN", &proxy.origin.replace("http://127.0.0.1", "0.0.0.0"));
+    let container = proxy.setup.clone().env(
+        "MASV_PROXY_LISTEN",
+        &proxy.origin.replace("http://127.0.0.1", "0.0.0.0"),
+    );
     assert_eq!(container.finish(&health_check[1..]).await.code, Some(0));
-    assert_eq!(container.config("[broken").finish(&health_check[1..]).await.code, Some(0));
+    assert_eq!(
+        container
+            .config("[broken")
+            .finish(&health_check[1..])
+            .await
+            .code,
+        Some(0)
+    );
 }
 
 #[tokio::test]
@@ -237,9 +391,16 @@ async fn it_needs_no_root_and_writes_only_to_its_state_directory() {
     let setup = Setup::new(&sandbox.origin).args(&["--state-dir", "state"]);
     let (binary, state) = (setup.path("masv-proxy"), setup.path("state"));
     // Not `fs::copy`: a file that this process has open for writing cannot be run.
-    assert!(std::process::Command::new("install").args([BINARY, &binary]).status().unwrap().success());
+    assert!(
+        std::process::Command::new("install")
+            .args([BINARY, &binary])
+            .status()
+            .unwrap()
+            .success()
+    );
     fs::create_dir(&state).unwrap();
-    let set_mode = |path: &str, mode| fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
+    let set_mode =
+        |path: &str, mode| fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
     set_mode(&state, 0o777);
     set_mode(&setup.path(""), 0o555);
 
@@ -251,6 +412,17 @@ async fn it_needs_no_root_and_writes_only_to_its_state_directory() {
     let proxy = setup.start_with(command).await;
     journey::all(&proxy).await;
     set_mode(&setup.path(""), 0o700);
-    assert_eq!(proxy.metric("store_errors_total").await, 0.0, "{}", proxy.process.output());
-    assert_eq!(fs::read_dir(state).unwrap().map(|file| file.unwrap().file_name()).collect::<Vec<_>>(), ["state.db"]);
+    assert_eq!(
+        proxy.metric("store_errors_total").await,
+        0.0,
+        "{}",
+        proxy.process.output()
+    );
+    assert_eq!(
+        fs::read_dir(state)
+            .unwrap()
+            .map(|file| file.unwrap().file_name())
+            .collect::<Vec<_>>(),
+        ["state.db"]
+    );
 }

@@ -12,8 +12,12 @@ async fn path_and_query_arrive_byte_for_byte() {
         "/v1/caf\u{e9}?%zz",
     ] {
         let request = format!("GET {target} HTTP/1.1\r\nhost: localhost\r\n\r\n");
-        let (_, (head, _)) = tokio::join!(exchange(&proxy, request), script.answer(json_reply("{}")));
-        assert_eq!(head.lines().next().unwrap(), format!("GET {target} HTTP/1.1"));
+        let (_, (head, _)) =
+            tokio::join!(exchange(&proxy, request), script.answer(json_reply("{}")));
+        assert_eq!(
+            head.lines().next().unwrap(),
+            format!("GET {target} HTTP/1.1")
+        );
     }
 }
 
@@ -51,8 +55,16 @@ async fn a_large_body_streams_and_keeps_its_framing() {
     let half = "x".repeat(3 << 19);
     let chunk = format!("{:x}\r\n{half}\r\n", half.len());
     for (framing, first, second) in [
-        (format!("content-length: {}", 2 * half.len()), &half, half.clone()),
-        ("transfer-encoding: chunked".into(), &chunk, format!("{chunk}0\r\n\r\n")),
+        (
+            format!("content-length: {}", 2 * half.len()),
+            &half,
+            half.clone(),
+        ),
+        (
+            "transfer-encoding: chunked".into(),
+            &chunk,
+            format!("{chunk}0\r\n\r\n"),
+        ),
     ] {
         let mut client = Wire::to(&proxy).await;
         let start = format!("POST /v1/x HTTP/1.1\r\nhost: localhost\r\n{framing}\r\n\r\n{first}");
@@ -66,7 +78,8 @@ async fn a_large_body_streams_and_keeps_its_framing() {
             let mut call = script.next().await;
             has_begun.send(()).unwrap();
             assert!(
-                call.head.contains(&framing) && call.wire.body(&call.head).await.unwrap() == half.repeat(2).as_bytes()
+                call.head.contains(&framing)
+                    && call.wire.body(&call.head).await.unwrap() == half.repeat(2).as_bytes()
             );
             call.reply(json_reply("{}")).await;
         };
@@ -78,15 +91,27 @@ async fn a_large_body_streams_and_keeps_its_framing() {
 #[tokio::test]
 async fn continue_is_sent_only_for_an_allowed_call() {
     let (mut script, proxy) = scripted(|setup| setup).await;
-    let request =
-        |path| format!("POST {path} HTTP/1.1\r\nhost: localhost\r\nexpect: 100-continue\r\ncontent-length: 2\r\n\r\n");
-    assert!(exchange(&proxy, request("/v1/teams/T/api_keys")).await.starts_with("HTTP/1.1 403"));
+    let request = |path| {
+        format!(
+            "POST {path} HTTP/1.1\r\nhost: localhost\r\nexpect: 100-continue\r\ncontent-length: 2\r\n\r\n"
+        )
+    };
+    assert!(
+        exchange(&proxy, request("/v1/teams/T/api_keys"))
+            .await
+            .starts_with("HTTP/1.1 403")
+    );
 
     let mut client = Wire::to(&proxy).await;
     client.send(request("/v1/x")).await;
     assert!(client.head().await.unwrap().starts_with("HTTP/1.1 100"));
     client.send("{}").await;
-    let (head, body) = script.answer(format!("HTTP/1.1 103 Early Hints\r\n\r\n{}", json_reply("{}"))).await;
+    let (head, body) = script
+        .answer(format!(
+            "HTTP/1.1 103 Early Hints\r\n\r\n{}",
+            json_reply("{}")
+        ))
+        .await;
     assert_eq!((header(&head, "expect"), &body[..]), (None, &b"{}"[..]));
     assert!(client.head().await.unwrap().starts_with("HTTP/1.1 200"));
 }
@@ -99,11 +124,25 @@ async fn replies_without_a_body_and_redirects_pass_on_one_connection() {
         ("HEAD", "200 OK", "content-length: 1234"),
         ("DELETE", "204 No Content", "x-request-id: 7"),
         ("GET", "304 Not Modified", "etag: \"a\""),
-        ("GET", "307 Temporary Redirect", "location: http://127.0.0.1:1/next\r\ncontent-length: 0"),
-        ("GET", "429 Too Many Requests", "retry-after: 9\r\ncontent-length: 0"),
+        (
+            "GET",
+            "307 Temporary Redirect",
+            "location: http://127.0.0.1:1/next\r\ncontent-length: 0",
+        ),
+        (
+            "GET",
+            "429 Too Many Requests",
+            "retry-after: 9\r\ncontent-length: 0",
+        ),
     ] {
-        client.send(format!("{method} /v1/x HTTP/1.1\r\nhost: localhost\r\n\r\n")).await;
-        let (sent, _) = script.answer(format!("HTTP/1.1 {status}\r\n{kept}\r\n\r\n")).await;
+        client
+            .send(format!(
+                "{method} /v1/x HTTP/1.1\r\nhost: localhost\r\n\r\n"
+            ))
+            .await;
+        let (sent, _) = script
+            .answer(format!("HTTP/1.1 {status}\r\n{kept}\r\n\r\n"))
+            .await;
         assert_eq!(header(&sent, "content-length"), None);
         let head = client.head().await.unwrap();
         assert!(
@@ -125,18 +164,34 @@ async fn hop_by_hop_headers_stop_and_others_pass() {
     let request = format!("GET /v1/x HTTP/1.1\r\nhost: localhost\r\n{hops}{ends}\r\n");
     let (reply, (sent, _)) = tokio::join!(
         exchange(&proxy, request),
-        script.answer(format!("HTTP/1.1 200 OK\r\n{hops}{ends}content-length: 0\r\n\r\n"))
+        script.answer(format!(
+            "HTTP/1.1 200 OK\r\n{hops}{ends}content-length: 0\r\n\r\n"
+        ))
     );
     for head in [&sent, &reply] {
-        assert!(hops.lines().all(|line| header(head, line.split(':').next().unwrap()).is_none()), "{head}");
         assert!(
-            head.contains("x-twice: 1\r\nx-twice: 2\r\n") && ends.lines().all(|line| head.contains(line)),
+            hops.lines()
+                .all(|line| header(head, line.split(':').next().unwrap()).is_none()),
+            "{head}"
+        );
+        assert!(
+            head.contains("x-twice: 1\r\nx-twice: 2\r\n")
+                && ends.lines().all(|line| head.contains(line)),
             "{head}"
         );
     }
-    assert_eq!((header(&sent, "x-api-key"), header(&sent, "via")), (Some("sandbox-api-key"), Some("1.1 masv-proxy")));
+    assert_eq!(
+        (header(&sent, "x-api-key"), header(&sent, "via")),
+        (Some("sandbox-api-key"), Some("1.1 masv-proxy"))
+    );
     assert!(header(&sent, "host").unwrap().starts_with("127.0.0.1:"));
-    assert!(proxy.process.line_with("/v1/x").await.ends_with(r#"request_id="r-1" traceparent="00-ab-cd-01""#));
+    assert!(
+        proxy
+            .process
+            .line_with("/v1/x")
+            .await
+            .ends_with(r#"request_id="r-1" traceparent="00-ab-cd-01""#)
+    );
 }
 
 #[tokio::test]
@@ -158,26 +213,44 @@ async fn an_http_10_client_without_host_gets_no_chunks() {
 #[tokio::test]
 async fn a_reply_that_is_cut_off_never_looks_complete() {
     let (mut script, proxy) = scripted(|setup| setup).await;
-    for framing in ["content-length: 99\r\n\r\n", "transfer-encoding: chunked\r\n\r\n20\r\n", "\r\n"] {
+    for framing in [
+        "content-length: 99\r\n\r\n",
+        "transfer-encoding: chunked\r\n\r\n20\r\n",
+        "\r\n",
+    ] {
         let cut = async {
             script
                 .next()
                 .await
                 .wire
-                .send(format!("HTTP/1.1 200 OK\r\ncontent-type: application/json\r\n{framing}[1,2"))
+                .send(format!(
+                    "HTTP/1.1 200 OK\r\ncontent-type: application/json\r\n{framing}[1,2"
+                ))
                 .await
         };
-        tokio::join!(proxy.get("/v1/x"), cut).0.problem(502, "upstream_interrupted");
+        tokio::join!(proxy.get("/v1/x"), cut)
+            .0
+            .problem(502, "upstream_interrupted");
     }
     for version in ["1.1", "1.0"] {
         let mut client = Wire::to(&proxy).await;
-        client.send(format!("GET /v1/x HTTP/{version}\r\nhost: localhost\r\n\r\n")).await;
+        client
+            .send(format!(
+                "GET /v1/x HTTP/{version}\r\nhost: localhost\r\n\r\n"
+            ))
+            .await;
         let mut call = script.next().await;
-        call.wire.send("HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n4\r\n[1,2\r\n").await;
+        call.wire
+            .send("HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n4\r\n[1,2\r\n")
+            .await;
         let head = client.head().await.unwrap();
         drop(call);
         assert!(
-            if version == "1.1" { client.body(&head).await.is_none() } else { client.rest().await.is_err() },
+            if version == "1.1" {
+                client.body(&head).await.is_none()
+            } else {
+                client.rest().await.is_err()
+            },
             "HTTP/{version}"
         );
     }
@@ -187,7 +260,9 @@ async fn a_reply_that_is_cut_off_never_looks_complete() {
 async fn a_request_that_is_cut_off_never_looks_complete() {
     let (mut script, proxy) = scripted(|setup| setup).await;
     let mut client = Wire::to(&proxy).await;
-    client.send("POST /v1/x HTTP/1.1\r\nhost: localhost\r\ncontent-length: 9\r\n\r\n{}").await;
+    client
+        .send("POST /v1/x HTTP/1.1\r\nhost: localhost\r\ncontent-length: 9\r\n\r\n{}")
+        .await;
     client.close_sending_side().await;
     assert!(client.rest().await.unwrap().contains("invalid_body") && script.is_idle());
 

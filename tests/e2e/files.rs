@@ -30,30 +30,48 @@ async fn start() -> (Sandbox, Proxy) {
 }
 
 async fn start_with(change: impl FnOnce(Setup) -> Setup) -> (Sandbox, Proxy) {
-    pair_with(|setup| change(setup.env("MASV_TEAM_ID", "team-main").env("MASV_PROXY_FILES__RETRIES", "2"))).await
+    pair_with(|setup| {
+        change(
+            setup
+                .env("MASV_TEAM_ID", "team-main")
+                .env("MASV_PROXY_FILES__RETRIES", "2"),
+        )
+    })
+    .await
 }
 
 async fn small_parts(sandbox: &Sandbox) {
-    sandbox.set(json!({ "min_chunk_size": 4096, "max_chunk_size": 4096 })).await;
+    sandbox
+        .set(json!({ "min_chunk_size": 4096, "max_chunk_size": 4096 }))
+        .await;
 }
 
 /// Returns the URL of the package's top folder.
 async fn put(client: &Client, target: &str, body: impl Into<reqwest::Body>) -> String {
     let reply = client.send("PUT", target, body).await;
     assert_eq!(reply.status, 201, "{}", reply.text());
-    format!("/files/packages/{}/", reply.json["package_id"].as_str().unwrap())
+    format!(
+        "/files/packages/{}/",
+        reply.json["package_id"].as_str().unwrap()
+    )
 }
 
 /// A body of unknown length, as from a pipe.
 fn piped(bytes: &[u8]) -> reqwest::Body {
-    let pieces: Vec<_> = bytes.chunks(3000).map(|piece| std::io::Result::Ok(piece.to_vec())).collect();
+    let pieces: Vec<_> = bytes
+        .chunks(3000)
+        .map(|piece| std::io::Result::Ok(piece.to_vec()))
+        .collect();
     reqwest::Body::wrap_stream(futures_util::stream::iter(pieces))
 }
 
 /// Sends the head of an upload. `more` holds further header lines.
 async fn begin_put(client: &Client, target: &str, length: usize, more: &str) -> Wire {
     let mut wire = Wire::to(client).await;
-    wire.send(format!("PUT {target} HTTP/1.1\r\nhost: localhost\r\ncontent-length: {length}\r\n{more}\r\n")).await;
+    wire.send(format!(
+        "PUT {target} HTTP/1.1\r\nhost: localhost\r\ncontent-length: {length}\r\n{more}\r\n"
+    ))
+    .await;
     wire
 }
 
@@ -75,5 +93,8 @@ async fn add_files(sandbox: &Sandbox, files: Value) {
 
 async fn assert_nothing_is_left(sandbox: &Sandbox) {
     assert_eq!(sandbox.stat("packages_finalized").await, 0);
-    assert_eq!(sandbox.stat("packages_deleted").await, sandbox.stat("packages_created").await);
+    assert_eq!(
+        sandbox.stat("packages_deleted").await,
+        sandbox.stat("packages_created").await
+    );
 }

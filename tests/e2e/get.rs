@@ -34,13 +34,25 @@ pub struct Rig {
 impl Rig {
     pub async fn start(way: Way) -> Self {
         let sandbox = Sandbox::start().await;
-        let setup = Setup::new(&sandbox.origin).env("MASV_TEAM_ID", "team-main").env("MASV_PROXY_FILES__RETRIES", "1");
+        let setup = Setup::new(&sandbox.origin)
+            .env("MASV_TEAM_ID", "team-main")
+            .env("MASV_PROXY_FILES__RETRIES", "1");
         if way == Way::OwnProxy {
-            return Self { sandbox, setup, proxy: None };
+            return Self {
+                sandbox,
+                setup,
+                proxy: None,
+            };
         }
         let proxy = setup.ready().await;
-        let setup = Setup::without_upstream().env("MASV_API_KEY", "").args(&["--url", &proxy.origin]);
-        Self { sandbox, setup, proxy: Some(proxy) }
+        let setup = Setup::without_upstream()
+            .env("MASV_API_KEY", "")
+            .args(&["--url", &proxy.origin]);
+        Self {
+            sandbox,
+            setup,
+            proxy: Some(proxy),
+        }
     }
 
     pub async fn succeed(&self, args: &[&str]) -> Finished {
@@ -58,12 +70,26 @@ impl Rig {
     /// Until the sandbox has received `count` such requests. For storage it only counts them, whatever their method.
     pub async fn wait_for(&self, method: &str, path: &str, count: usize) {
         if path == STORAGE {
-            return eventually(path, async || self.sandbox.stat("storage_requests").await >= count as u64).await;
+            return eventually(path, async || {
+                self.sandbox.stat("storage_requests").await >= count as u64
+            })
+            .await;
         }
-        let is_wanted =
-            |request: &&Value| request["method"] == method && request["path"].as_str().unwrap().contains(path);
+        let is_wanted = |request: &&Value| {
+            request["method"] == method && request["path"].as_str().unwrap().contains(path)
+        };
         let received = async || self.sandbox.direct.fetch("/_sandbox/requests").await;
-        eventually(path, async || received().await.as_array().unwrap().iter().filter(is_wanted).count() >= count).await;
+        eventually(path, async || {
+            received()
+                .await
+                .as_array()
+                .unwrap()
+                .iter()
+                .filter(is_wanted)
+                .count()
+                >= count
+        })
+        .await;
     }
 
     /// `kill -9` while the sandbox holds such a request, which then goes on.
@@ -82,15 +108,24 @@ impl Rig {
             let (path, name) = path.rsplit_once('/').unwrap_or(("", path));
             json!({ "path": path, "name": name, "content": content, "last_modified": "2001-09-09T01:46:40Z" })
         };
-        self.sandbox.add_files("package-sample", files.iter().map(file).collect()).await;
+        self.sandbox
+            .add_files("package-sample", files.iter().map(file).collect())
+            .await;
     }
 
     async fn receive(&self, count: usize, portal: &str) -> Vec<String> {
-        let ids =
-            self.sandbox.control("packages", json!({ "team": "team-main", "count": count, "portal": portal })).await;
+        let ids = self
+            .sandbox
+            .control(
+                "packages",
+                json!({ "team": "team-main", "count": count, "portal": portal }),
+            )
+            .await;
         let ids: Vec<String> = serde_json::from_value(ids).unwrap();
         for id in &ids {
-            self.sandbox.add_files(id, json!([{ "name": "id", "content": id }])).await;
+            self.sandbox
+                .add_files(id, json!([{ "name": "id", "content": id }]))
+                .await;
         }
         ids
     }
@@ -99,32 +134,73 @@ impl Rig {
 /// With hidden files. A folder's path ends with a slash.
 pub fn files_in(folder: &str) -> BTreeMap<String, String> {
     let entry = |entry: walkdir::DirEntry| {
-        let path = entry.path().strip_prefix(folder).unwrap().to_str().unwrap().to_owned();
-        std::fs::read_to_string(entry.path()).map_or((format!("{path}/"), String::new()), |content| (path, content))
+        let path = entry
+            .path()
+            .strip_prefix(folder)
+            .unwrap()
+            .to_str()
+            .unwrap()
+            .to_owned();
+        std::fs::read_to_string(entry.path())
+            .map_or((format!("{path}/"), String::new()), |content| {
+                (path, content)
+            })
     };
-    walkdir::WalkDir::new(folder).min_depth(1).into_iter().map(Result::unwrap).map(entry).collect()
+    walkdir::WalkDir::new(folder)
+        .min_depth(1)
+        .into_iter()
+        .map(Result::unwrap)
+        .map(entry)
+        .collect()
 }
 
 /// Runs the command on a pseudo-terminal and types `answers`. It releases the sandbox once the progress bar shows.
 pub async fn on_terminal(rig: &Rig, args: &str, answers: &[(&str, &str)]) -> String {
-    let url = rig.proxy.as_ref().map_or(String::new(), |proxy| format!("--url {}", proxy.origin));
+    let url = rig
+        .proxy
+        .as_ref()
+        .map_or(String::new(), |proxy| format!("--url {}", proxy.origin));
     let mut script = process::command("script");
-    script.envs(rig.setup.command("", &[]).as_std().get_envs().map(|(name, value)| (name, value.unwrap())));
+    script.envs(
+        rig.setup
+            .command("", &[])
+            .as_std()
+            .get_envs()
+            .map(|(name, value)| (name, value.unwrap())),
+    );
     script
-        .args(["-qec", &format!("stty -echo cols 80 rows 24; {BINARY} {args} {url}"), "/dev/null"])
+        .args([
+            "-qec",
+            &format!("stty -echo cols 80 rows 24; {BINARY} {args} {url}"),
+            "/dev/null",
+        ])
         .env("TERM", "xterm");
-    let mut child =
-        script.current_dir(rig.setup.path("")).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-    let (mut keys, mut output, mut screen) = (child.stdin.take().unwrap(), child.stdout.take().unwrap(), Vec::new());
+    let mut child = script
+        .current_dir(rig.setup.path(""))
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let (mut keys, mut output, mut screen) = (
+        child.stdin.take().unwrap(),
+        child.stdout.take().unwrap(),
+        Vec::new(),
+    );
     let mut wait_for = async |text: &str| {
         while !String::from_utf8_lossy(&screen).contains(text) {
             let read = tokio::time::timeout(HANG, output.read_buf(&mut screen)).await;
-            assert!(matches!(read, Ok(Ok(1..))), "no {text:?} in {}", String::from_utf8_lossy(&screen));
+            assert!(
+                matches!(read, Ok(Ok(1..))),
+                "no {text:?} in {}",
+                String::from_utf8_lossy(&screen)
+            );
         }
     };
     for (prompt, answer) in answers {
         wait_for(prompt).await;
-        keys.write_all(format!("{answer}\n").as_bytes()).await.unwrap();
+        keys.write_all(format!("{answer}\n").as_bytes())
+            .await
+            .unwrap();
     }
     wait_for("B/s, ").await;
     wait_for(" left").await;
@@ -139,19 +215,42 @@ pub async fn on_terminal(rig: &Rig, args: &str, answers: &[(&str, &str)]) -> Str
 #[tokio::test]
 async fn killed_at_any_step_and_run_again_it_ends_with_the_same_folder() {
     let steps = [("/files", 0), ("/download", 1), (STORAGE, 0), (STORAGE, 2)];
-    for (way, (path, skip)) in Way::BOTH.into_iter().flat_map(|way| steps.map(|step| (way, step))) {
+    for (way, (path, skip)) in Way::BOTH
+        .into_iter()
+        .flat_map(|way| steps.map(|step| (way, step)))
+    {
         let rig = Rig::start(way).await;
-        rig.add(&[("day 1/a", "first"), ("day 1/10:30 %20?#.wav", "second"), ("empty", "")]).await;
+        rig.add(&[
+            ("day 1/a", "first"),
+            ("day 1/10:30 %20?#.wav", "second"),
+            ("empty", ""),
+        ])
+        .await;
         rig.kill_at(&GET, "GET", path, skip).await;
         assert_eq!(rig.succeed(&GET).await.stderr, "");
         let files = files_in(&rig.setup.path("out"));
         assert_eq!(
             files.keys().collect::<Vec<_>>(),
-            ["day 1/", "day 1/10:30 %20?#.wav", "day 1/a", "empty", "hello.txt"]
+            [
+                "day 1/",
+                "day 1/10:30 %20?#.wav",
+                "day 1/a",
+                "empty",
+                "hello.txt"
+            ]
         );
-        assert_eq!((&*files["day 1/a"], &*files["day 1/10:30 %20?#.wav"]), ("first", "second"));
-        let modified = std::fs::metadata(rig.setup.path("out/day 1/a")).unwrap().modified().unwrap();
-        assert_eq!(modified, SystemTime::UNIX_EPOCH + Duration::from_secs(1_000_000_000));
+        assert_eq!(
+            (&*files["day 1/a"], &*files["day 1/10:30 %20?#.wav"]),
+            ("first", "second")
+        );
+        let modified = std::fs::metadata(rig.setup.path("out/day 1/a"))
+            .unwrap()
+            .modified()
+            .unwrap();
+        assert_eq!(
+            modified,
+            SystemTime::UNIX_EPOCH + Duration::from_secs(1_000_000_000)
+        );
 
         let downloads = rig.sandbox.stat("downloads").await;
         rig.succeed(&GET).await;
@@ -165,16 +264,31 @@ async fn a_file_has_no_name_until_it_is_whole_and_no_byte_of_it_is_fetched_twice
     rig.succeed(&GET).await;
     let content = "0123456789".repeat(10_000);
     rig.add(&[("large", &content)]).await;
-    rig.sandbox.fault(json!({ "path": STORAGE, "cut_after": 60_000 })).await;
-    rig.sandbox.fault(json!({ "path": STORAGE, "status": 404, "times": 1000 })).await;
+    rig.sandbox
+        .fault(json!({ "path": STORAGE, "cut_after": 60_000 }))
+        .await;
+    rig.sandbox
+        .fault(json!({ "path": STORAGE, "status": 404, "times": 1000 }))
+        .await;
     assert!(rig.fail(&GET).await.contains("\"large\""));
     assert!(!std::fs::exists(rig.setup.path("out/large")).unwrap());
 
-    rig.sandbox.direct.send("DELETE", "/_sandbox/faults", "").await.ok();
+    rig.sandbox
+        .direct
+        .send("DELETE", "/_sandbox/faults", "")
+        .await
+        .ok();
     rig.succeed(&GET).await;
     assert!(files_in(&rig.setup.path("out"))["large"] == content);
-    let served = rig.proxy.unwrap().metric("bytes_total{direction=\"download\"}").await;
-    assert_eq!(served as usize, "Hello from the sandbox.\n".len() + content.len());
+    let served = rig
+        .proxy
+        .unwrap()
+        .metric("bytes_total{direction=\"download\"}")
+        .await;
+    assert_eq!(
+        served as usize,
+        "Hello from the sandbox.\n".len() + content.len()
+    );
 }
 
 #[tokio::test]
@@ -186,9 +300,16 @@ async fn strangers_names_stay_inside_the_folder_and_off_the_terminal() {
     symlink("../outside", rig.setup.path("out/door")).unwrap();
     symlink("../outside/new", rig.setup.path("out/dangling")).unwrap();
     rig.setup.write("out/mine", "1234");
-    let arriving = [("../up", "1"), ("a", "2"), ("A", "3"), (".masv-proxy-inbox", "4"), ("\x1b[2J\u{9b}", "5")];
+    let arriving = [
+        ("../up", "1"),
+        ("a", "2"),
+        ("A", "3"),
+        (".masv-proxy-inbox", "4"),
+        ("\x1b[2J\u{9b}", "5"),
+    ];
     rig.add(&arriving).await;
-    rig.add(&[("door/a", "x"), ("dangling", "x"), ("mine", "evil")]).await;
+    rig.add(&[("door/a", "x"), ("dangling", "x"), ("mine", "evil")])
+        .await;
     let flagged = json!([{ "name": "bad\x1b[31m.exe", "content": "x", "virus_detected": true }]);
     rig.sandbox.add_files("package-sample", flagged).await;
 
@@ -203,21 +324,40 @@ async fn strangers_names_stay_inside_the_folder_and_off_the_terminal() {
     ] {
         assert!(stderr.contains(part), "{part}: {stderr}");
     }
-    assert!(stderr.contains("only in case") || stderr.contains(" (2)"), "{stderr}");
+    assert!(
+        stderr.contains("only in case") || stderr.contains(" (2)"),
+        "{stderr}"
+    );
     assert!(!stderr.replace('\n', "").contains(char::is_control));
     let files = files_in(&rig.setup.path("out"));
-    assert!(arriving.iter().all(|(_, content)| files.values().any(|own| own == content)), "{files:?}");
-    assert_eq!((&*files["mine"], files_in(&rig.setup.path("outside")).len()), ("1234", 0));
+    assert!(
+        arriving
+            .iter()
+            .all(|(_, content)| files.values().any(|own| own == content)),
+        "{files:?}"
+    );
+    assert_eq!(
+        (&*files["mine"], files_in(&rig.setup.path("outside")).len()),
+        ("1234", 0)
+    );
 }
 
 #[tokio::test]
 async fn a_file_that_does_not_match_its_checksum_gets_no_name_and_is_not_billed_for_ever() {
     let rig = Rig::start(Way::OwnProxy).await;
     let manifest = "44bc2cf5ad770999  good\n44bc2cf5ad770999  bad\n44bc2cf5ad770999  gone\n";
-    rig.add(&[("checksums.xxh64", manifest), ("good", "abc"), ("bad", "abd")]).await;
+    rig.add(&[
+        ("checksums.xxh64", manifest),
+        ("good", "abc"),
+        ("bad", "abd"),
+    ])
+    .await;
     for _ in 0..2 {
         let stderr = rig.fail(&GET).await;
-        assert!(stderr.contains("\"bad\": It does not match") && stderr.contains("\"gone\""), "{stderr}");
+        assert!(
+            stderr.contains("\"bad\": It does not match") && stderr.contains("\"gone\""),
+            "{stderr}"
+        );
         assert_eq!(rig.sandbox.stat("downloads").await, 5);
     }
     let files = files_in(&rig.setup.path("out"));
@@ -227,13 +367,32 @@ async fn a_file_that_does_not_match_its_checksum_gets_no_name_and_is_not_billed_
 #[tokio::test]
 async fn what_cannot_succeed_is_refused_before_any_byte_moves() {
     let rig = Rig::start(Way::Url).await;
-    assert!(rig.fail(&["get", "package-draft", "out"]).await.contains("unfinished"));
+    assert!(
+        rig.fail(&["get", "package-draft", "out"])
+            .await
+            .contains("unfinished")
+    );
     let huge = json!([{ "id": "1", "name": "huge", "size": 1u64 << 60 }]).to_string();
-    rig.sandbox.fault(json!({ "path": "/package-sample/files", "status": 200, "body": huge })).await;
+    rig.sandbox
+        .fault(json!({ "path": "/package-sample/files", "status": 200, "body": huge }))
+        .await;
     assert!(rig.fail(&GET).await.contains("Free some space"));
-    let cut = rig.setup.finish(&["get", "https://get.massive.io/LINK", "out"]).await;
-    assert!(cut.code == Some(2) && cut.stderr.contains("?secret="), "{}", cut.stderr);
-    assert_eq!((rig.sandbox.stat("downloads").await, files_in(&rig.setup.path("out")).len()), (0, 0));
+    let cut = rig
+        .setup
+        .finish(&["get", "https://get.massive.io/LINK", "out"])
+        .await;
+    assert!(
+        cut.code == Some(2) && cut.stderr.contains("?secret="),
+        "{}",
+        cut.stderr
+    );
+    assert_eq!(
+        (
+            rig.sandbox.stat("downloads").await,
+            files_in(&rig.setup.path("out")).len()
+        ),
+        (0, 0)
+    );
 }
 
 #[tokio::test]
@@ -242,9 +401,18 @@ async fn two_runs_fetch_each_package_of_several_pages_once() {
     let ids = rig.receive(104, "portal-coded").await;
     tokio::join!(rig.succeed(&INBOX), rig.succeed(&INBOX));
     let files = files_in(&rig.setup.path("in"));
-    assert!(ids.iter().all(|id| files.iter().filter(|(path, own)| path.ends_with("/id") && *own == id).count() == 1));
+    assert!(ids.iter().all(|id| {
+        files
+            .iter()
+            .filter(|(path, own)| path.ends_with("/id") && *own == id)
+            .count()
+            == 1
+    }));
     // A folder and a file for each, and the record.
-    assert_eq!((files.len(), &*files["Received/inbox.txt"]), (2 * 105 + 1, "Sent to a portal.\n"));
+    assert_eq!(
+        (files.len(), &*files["Received/inbox.txt"]),
+        (2 * 105 + 1, "Sent to a portal.\n")
+    );
 
     std::fs::remove_dir_all(rig.setup.path("in/Received")).unwrap();
     rig.succeed(&INBOX).await;
@@ -256,8 +424,15 @@ async fn a_package_that_fails_holds_up_no_other_and_appears_when_it_is_whole() {
     let rig = Rig::start(Way::OwnProxy).await;
     let ids = rig.receive(2, "portal-coded").await;
     rig.kill_at(&INBOX, "GET", STORAGE, 0).await;
-    rig.sandbox.fault(json!({ "path": format!("/{}/files/", ids[0]), "status": 400 })).await;
-    let visible = || files_in(&rig.setup.path("in")).into_keys().filter(|path| !path.starts_with('.')).count();
+    rig.sandbox
+        .fault(json!({ "path": format!("/{}/files/", ids[0]), "status": 400 }))
+        .await;
+    let visible = || {
+        files_in(&rig.setup.path("in"))
+            .into_keys()
+            .filter(|path| !path.starts_with('.'))
+            .count()
+    };
     assert_eq!(visible(), 0);
     assert!(rig.fail(&INBOX).await.contains(&ids[0]));
     assert_eq!(visible(), 4);
@@ -269,10 +444,22 @@ async fn a_package_that_fails_holds_up_no_other_and_appears_when_it_is_whole() {
 async fn the_inbox_is_filtered_by_portal_and_date() {
     let rig = Rig::start(Way::Url).await;
     let id = rig.receive(1, "portal-coded").await.remove(0);
-    assert_eq!(rig.succeed(&["get", "--inbox", "in", "--json", "--since", "2999-01-01"]).await.stdout, "");
-    let fetched = rig.succeed(&["get", "--inbox", "in", "--json", "--since", "1d", "--portal", "coded"]).await;
+    assert_eq!(
+        rig.succeed(&["get", "--inbox", "in", "--json", "--since", "2999-01-01"])
+            .await
+            .stdout,
+        ""
+    );
+    let fetched = rig
+        .succeed(&[
+            "get", "--inbox", "in", "--json", "--since", "1d", "--portal", "coded",
+        ])
+        .await;
     let receipt: Value = serde_json::from_str(&fetched.stdout).unwrap();
-    assert_eq!((&receipt["package_id"], &receipt["folder"]), (&json!(id), &json!("in/Filler")));
+    assert_eq!(
+        (&receipt["package_id"], &receipt["folder"]),
+        (&json!(id), &json!("in/Filler"))
+    );
 }
 
 #[tokio::test]
@@ -280,10 +467,15 @@ async fn the_inbox_is_filtered_by_portal_and_date() {
 async fn a_terminal_shows_progress_and_asks_for_the_password() {
     for way in Way::BOTH {
         let rig = Rig::start(way).await;
-        rig.sandbox.fault(json!({ "path": STORAGE, "hold": true })).await;
+        rig.sandbox
+            .fault(json!({ "path": STORAGE, "hold": true }))
+            .await;
         let args = "get 'https://get.massive.io/link-foreign?secret=foreign-secret&lang=en' out";
         let screen = on_terminal(&rig, args, &[("password: ", "foreign-password")]).await;
-        assert!(screen.contains("0 B of 22 B") && screen.contains("out has the package's 1 file"), "{screen}");
+        assert!(
+            screen.contains("0 B of 22 B") && screen.contains("out has the package's 1 file"),
+            "{screen}"
+        );
     }
 }
 
@@ -291,13 +483,21 @@ async fn a_terminal_shows_progress_and_asks_for_the_password() {
 async fn a_rerun_continues_in_the_session_of_a_link_that_is_used_up() {
     let rig = Rig::start(Way::Url).await;
     rig.setup.write("cut.mov", "frames");
-    let link = rig.succeed(&["send", "cut.mov", "--downloads", "1"]).await.stdout;
+    let link = rig
+        .succeed(&["send", "cut.mov", "--downloads", "1"])
+        .await
+        .stdout;
     let sent = rig.sandbox.stat("storage_requests").await as usize;
-    rig.sandbox.fault(json!({ "path": STORAGE, "hold": true })).await;
+    rig.sandbox
+        .fault(json!({ "path": STORAGE, "hold": true }))
+        .await;
     let mut first = Process::spawn(&mut rig.setup.command(BINARY, &["get", &link, "out"]));
     rig.wait_for("GET", STORAGE, sent + 1).await;
     first.kill().await;
     rig.succeed(&["get", &link, "out"]).await;
-    assert_eq!(files_in(&rig.setup.path("out")), [("cut.mov".to_owned(), "frames".to_owned())].into());
+    assert_eq!(
+        files_in(&rig.setup.path("out")),
+        [("cut.mov".to_owned(), "frames".to_owned())].into()
+    );
     assert_eq!(rig.sandbox.stat("links_created").await, 1);
 }

@@ -5,7 +5,8 @@ use crate::support::*;
 
 #[tokio::test]
 async fn ordinary_clients_pass() {
-    let (_sandbox, proxy) = pair_with(|setup| setup.env("MASV_PROXY_ALLOWED_HOSTS", "masv.lan, other.lan:8787")).await;
+    let (_sandbox, proxy) =
+        pair_with(|setup| setup.env("MASV_PROXY_ALLOWED_HOSTS", "masv.lan, other.lan:8787")).await;
     for rest in [
         "HTTP/1.0",
         "HTTP/1.1\r\nHost: LOCALHOST:8787",
@@ -21,7 +22,10 @@ async fn ordinary_clients_pass() {
         "HTTP/1.1\r\nHost: masv.lan\r\nReferer: http://masv.lan/_proxy/",
     ] {
         let reply = exchange(&proxy, format!("GET /v1/teams {rest}\r\n\r\n")).await;
-        assert!(reply.contains(" 200 OK") && reply.contains("team-main"), "{rest}: {reply}");
+        assert!(
+            reply.contains(" 200 OK") && reply.contains("team-main"),
+            "{rest}: {reply}"
+        );
     }
 }
 
@@ -29,31 +33,74 @@ async fn ordinary_clients_pass() {
 async fn rebinding_cross_site_requests_and_tunnels_reach_nothing() {
     let (sandbox, proxy) = pair().await;
     for (request, reason) in [
-        ("GET /v1/teams HTTP/1.1\r\nhost: evil.example", "host_not_allowed"),
-        ("GET /v1/teams HTTP/1.1\r\nhost: localhost.evil.example:8787", "host_not_allowed"),
-        ("GET /_proxy/status HTTP/1.1\r\nhost: 127.0.0.1.evil.example", "host_not_allowed"),
-        ("GET http://evil.example/v1/teams HTTP/1.1\r\nhost: localhost", "host_not_allowed"),
-        ("GET /v1/teams HTTP/1.1\r\nhost: localhost\r\nhost: evil.example", "invalid_host"),
+        (
+            "GET /v1/teams HTTP/1.1\r\nhost: evil.example",
+            "host_not_allowed",
+        ),
+        (
+            "GET /v1/teams HTTP/1.1\r\nhost: localhost.evil.example:8787",
+            "host_not_allowed",
+        ),
+        (
+            "GET /_proxy/status HTTP/1.1\r\nhost: 127.0.0.1.evil.example",
+            "host_not_allowed",
+        ),
+        (
+            "GET http://evil.example/v1/teams HTTP/1.1\r\nhost: localhost",
+            "host_not_allowed",
+        ),
+        (
+            "GET /v1/teams HTTP/1.1\r\nhost: localhost\r\nhost: evil.example",
+            "invalid_host",
+        ),
         ("GET /v1/teams HTTP/1.1", "invalid_host"),
-        ("GET /v1/teams HTTP/1.1\r\nhost: localhost\r\nsec-fetch-site: cross-site", "origin_not_allowed"),
-        ("GET /v1/teams HTTP/1.1\r\nhost: localhost\r\nsec-fetch-site: same-site", "origin_not_allowed"),
-        ("GET /v1/teams HTTP/1.1\r\nhost: 192.0.2.1\r\nreferer: http://evil.example/192.0.2.1", "origin_not_allowed"),
-        ("POST /v1/teams/team-main/packages HTTP/1.1\r\nhost: localhost\r\norigin: null", "origin_not_allowed"),
+        (
+            "GET /v1/teams HTTP/1.1\r\nhost: localhost\r\nsec-fetch-site: cross-site",
+            "origin_not_allowed",
+        ),
+        (
+            "GET /v1/teams HTTP/1.1\r\nhost: localhost\r\nsec-fetch-site: same-site",
+            "origin_not_allowed",
+        ),
+        (
+            "GET /v1/teams HTTP/1.1\r\nhost: 192.0.2.1\r\nreferer: http://evil.example/192.0.2.1",
+            "origin_not_allowed",
+        ),
+        (
+            "POST /v1/teams/team-main/packages HTTP/1.1\r\nhost: localhost\r\norigin: null",
+            "origin_not_allowed",
+        ),
         (
             "OPTIONS /v1/teams HTTP/1.1\r\nhost: localhost:1\r\norigin: \
              http://localhost:2\r\naccess-control-request-method: GET",
             "origin_not_allowed",
         ),
-        ("CONNECT 127.0.0.1:1 HTTP/1.1\r\nhost: 127.0.0.1:1", "method_not_allowed"),
-        ("TRACE /v1/teams HTTP/1.1\r\nhost: localhost", "method_not_allowed"),
-        ("POST /v1/teams/team-main/api_keys HTTP/1.1\r\nhost: localhost", "role_forbids"),
+        (
+            "CONNECT 127.0.0.1:1 HTTP/1.1\r\nhost: 127.0.0.1:1",
+            "method_not_allowed",
+        ),
+        (
+            "TRACE /v1/teams HTTP/1.1\r\nhost: localhost",
+            "method_not_allowed",
+        ),
+        (
+            "POST /v1/teams/team-main/api_keys HTTP/1.1\r\nhost: localhost",
+            "role_forbids",
+        ),
         ("GET /teams HTTP/1.1\r\nhost: localhost", "unknown_path"),
-        ("GET /v1/../_proxy/status HTTP/1.1\r\nhost: localhost", "unknown_path"),
-        ("POST /_proxy/readyz HTTP/1.1\r\nhost: localhost", "unknown_path"),
+        (
+            "GET /v1/../_proxy/status HTTP/1.1\r\nhost: localhost",
+            "unknown_path",
+        ),
+        (
+            "POST /_proxy/readyz HTTP/1.1\r\nhost: localhost",
+            "unknown_path",
+        ),
     ] {
         let reply = exchange(&proxy, format!("{request}\r\n\r\n")).await;
         assert!(
-            reply.contains(&format!("\"reason\":\"{reason}\"")) && !reply.contains("access-control"),
+            reply.contains(&format!("\"reason\":\"{reason}\""))
+                && !reply.contains("access-control"),
             "{request}: {reply}"
         );
     }
@@ -63,26 +110,58 @@ async fn rebinding_cross_site_requests_and_tunnels_reach_nothing() {
 #[tokio::test]
 async fn a_url_of_another_server_still_goes_to_the_one_upstream() {
     let ((sandbox, proxy), other) = (pair().await, Sandbox::start().await);
-    exchange(&proxy, format!("GET {}/v1/teams HTTP/1.1\r\nhost: localhost\r\n\r\n", other.origin)).await;
-    assert_eq!((sandbox.take_calls().await.len(), other.stat("requests").await), (1, 0));
+    exchange(
+        &proxy,
+        format!(
+            "GET {}/v1/teams HTTP/1.1\r\nhost: localhost\r\n\r\n",
+            other.origin
+        ),
+    )
+    .await;
+    assert_eq!(
+        (
+            sandbox.take_calls().await.len(),
+            other.stat("requests").await
+        ),
+        (1, 0)
+    );
 }
 
 #[tokio::test]
 async fn an_allowed_origin_gets_cors_answers() {
-    let (sandbox, proxy) = pair_with(|setup| setup.config("allowed_origins = [\"https://App.example:443/\"]")).await;
-    let page = proxy.with("origin", "https://app.example").with("sec-fetch-site", "cross-site");
+    let (sandbox, proxy) =
+        pair_with(|setup| setup.config("allowed_origins = [\"https://App.example:443/\"]")).await;
+    let page = proxy
+        .with("origin", "https://app.example")
+        .with("sec-fetch-site", "cross-site");
     let preflight = page
         .with("access-control-request-method", "PUT")
         .with("access-control-request-headers", "x-package-token")
         .send("OPTIONS", SAMPLE_FILES, "")
         .await;
-    assert_eq!((preflight.status, preflight.header("access-control-allow-headers")), (204, Some("x-package-token")));
+    assert_eq!(
+        (
+            preflight.status,
+            preflight.header("access-control-allow-headers")
+        ),
+        (204, Some("x-package-token"))
+    );
     assert_eq!(sandbox.take_calls().await, [""; 0]);
 
-    sandbox.fault(json!({ "headers": { "access-control-allow-origin": "*" } })).await;
-    for reply in [preflight, page.get("/v1/teams").await, page.get("/teams").await] {
+    sandbox
+        .fault(json!({ "headers": { "access-control-allow-origin": "*" } }))
+        .await;
+    for reply in [
+        preflight,
+        page.get("/v1/teams").await,
+        page.get("/teams").await,
+    ] {
         assert_eq!(
-            reply.headers.get_all("access-control-allow-origin").iter().collect::<Vec<_>>(),
+            reply
+                .headers
+                .get_all("access-control-allow-origin")
+                .iter()
+                .collect::<Vec<_>>(),
             ["https://app.example"]
         );
     }

@@ -3,16 +3,40 @@
 use crate::support::certs::Certs;
 use crate::support::*;
 
-async fn assert_one_credential_and_no_refusal(sandbox: &Sandbox, user_credential: &str) -> Vec<sandbox::Received> {
+async fn assert_one_credential_and_no_refusal(
+    sandbox: &Sandbox,
+    user_credential: &str,
+) -> Vec<sandbox::Received> {
     let received = sandbox.take_requests().await;
-    assert!(received.iter().all(|call| call.status.is_some_and(|status| status < 300)), "{received:#?}");
-    let mut kinds: Vec<_> = received.iter().map(|call| call.credential.as_str()).collect();
+    assert!(
+        received
+            .iter()
+            .all(|call| call.status.is_some_and(|status| status < 300)),
+        "{received:#?}"
+    );
+    let mut kinds: Vec<_> = received
+        .iter()
+        .map(|call| call.credential.as_str())
+        .collect();
     kinds.sort_unstable();
     kinds.dedup();
-    let mut expected = vec![user_credential, "management", "none", "read", "transfer", "write"];
+    let mut expected = vec![
+        user_credential,
+        "management",
+        "none",
+        "read",
+        "transfer",
+        "write",
+    ];
     expected.sort_unstable();
     assert_eq!(kinds, expected);
-    assert_eq!((sandbox.stat("links_created").await, sandbox.stat("emails_sent").await), (1, 0));
+    assert_eq!(
+        (
+            sandbox.stat("links_created").await,
+            sandbox.stat("emails_sent").await
+        ),
+        (1, 0)
+    );
     received
 }
 
@@ -36,18 +60,31 @@ async fn under_a_password() {
 async fn over_tls_with_http2_all_forwarded_calls_share_one_connection() {
     let certs = Certs::generate();
     let sandbox = Sandbox::launch("127.0.0.1:0", Some(&certs)).await;
-    let proxy = Setup::new(&sandbox.origin).args(&["--upstream-ca", &certs.path("ca.pem")]).ready().await;
+    let proxy = Setup::new(&sandbox.origin)
+        .args(&["--upstream-ca", &certs.path("ca.pem")])
+        .ready()
+        .await;
     journey::all(&certs.client(&proxy.origin, None)).await;
     let received = assert_one_credential_and_no_refusal(&sandbox, "api-key").await;
     assert!(received.iter().all(|call| call.version == "HTTP/2.0"));
-    let forwarded: Vec<_> = received.iter().filter(|call| call.headers["via"].is_string()).collect();
-    assert!(forwarded.len() > 20 && forwarded.iter().all(|call| call.connection == forwarded[0].connection));
+    let forwarded: Vec<_> = received
+        .iter()
+        .filter(|call| call.headers["via"].is_string())
+        .collect();
+    assert!(
+        forwarded.len() > 20
+            && forwarded
+                .iter()
+                .all(|call| call.connection == forwarded[0].connection)
+    );
 }
 
 #[tokio::test]
 async fn from_an_http2_client_that_asks_for_gzip() {
     let (sandbox, proxy) = pair().await;
-    let client = Client::built(&proxy.origin, |builder| builder.tls_certs_only([]).http2_prior_knowledge());
+    let client = Client::built(&proxy.origin, |builder| {
+        builder.tls_certs_only([]).http2_prior_knowledge()
+    });
     journey::all(&client.with("accept-encoding", "gzip, br")).await;
     assert_one_credential_and_no_refusal(&sandbox, "api-key").await;
 }
@@ -72,22 +109,46 @@ async fn whichever_way_the_unknowns_fall() {
 #[tokio::test]
 async fn a_clients_own_credentials_stay_behind() {
     let (sandbox, proxy) = pair().await;
-    let names = ["x-api-key", "x-user-token", "x-package-token", "x-transfer-token", "authorization", "cookie"];
-    let client = names.iter().fold(proxy.clone(), |client, name| client.with(name, "dummy"));
+    let names = [
+        "x-api-key",
+        "x-user-token",
+        "x-package-token",
+        "x-transfer-token",
+        "authorization",
+        "cookie",
+    ];
+    let client = names
+        .iter()
+        .fold(proxy.clone(), |client, name| client.with(name, "dummy"));
     journey::all(&client).await;
     let received = assert_one_credential_and_no_refusal(&sandbox, "api-key").await;
-    assert!(received.iter().all(|call| !call.headers.to_string().contains("dummy")));
+    assert!(
+        received
+            .iter()
+            .all(|call| !call.headers.to_string().contains("dummy"))
+    );
 }
 
 #[tokio::test]
 async fn a_clients_login_is_answered_here() {
     for setup in [Setup::password_only, |setup| setup] {
         let (sandbox, proxy) = pair_with(setup).await;
-        let answer =
-            proxy.post("/v1/auth", json!({ "email": "sandbox@example.com", "password": "a guess" })).await.ok();
-        assert_eq!((&answer["token"], &answer["teams"][0]["id"]), (&json!("masv-proxy.user"), &json!("team-main")));
+        let answer = proxy
+            .post(
+                "/v1/auth",
+                json!({ "email": "sandbox@example.com", "password": "a guess" }),
+            )
+            .await
+            .ok();
+        assert_eq!(
+            (&answer["token"], &answer["teams"][0]["id"]),
+            (&json!("masv-proxy.user"), &json!("team-main"))
+        );
         assert!(answer["user"]["email"].is_string());
-        assert_eq!(proxy.send("POST", "/V1.1/%41uth/", "not json").await.ok(), answer);
+        assert_eq!(
+            proxy.send("POST", "/V1.1/%41uth/", "not json").await.ok(),
+            answer
+        );
         assert_eq!(sandbox.take_calls().await, [""; 0]);
     }
 }
@@ -95,7 +156,11 @@ async fn a_clients_login_is_answered_here() {
 #[tokio::test]
 async fn a_portal_that_wants_a_user_gets_one_and_others_do_not() {
     let (sandbox, proxy) = pair().await;
-    journey::create_portal_package(&proxy.with("x-access-code", "sandbox-portal-code"), "portal-coded").await;
+    journey::create_portal_package(
+        &proxy.with("x-access-code", "sandbox-portal-code"),
+        "portal-coded",
+    )
+    .await;
     journey::create_portal_package(&proxy, "portal-private").await;
     let private = "POST /v1/portals/portal-private/packages";
     assert_eq!(

@@ -15,16 +15,24 @@ fn local_client(role: &str) -> String {
 
 #[tokio::test]
 async fn clients_and_routes_change_and_tokens_and_calls_under_way_stay() {
-    let (sandbox, proxy) = pair_with(|setup| setup.password_only().config(&local_client("manage"))).await;
+    let (sandbox, proxy) =
+        pair_with(|setup| setup.password_only().config(&local_client("manage"))).await;
     proxy.fetch(SAMPLE_DOWNLOAD).await;
     sandbox.take_calls().await;
-    sandbox.fault(json!({ "path": "/download", "hold": true })).await;
+    sandbox
+        .fault(json!({ "path": "/download", "hold": true }))
+        .await;
     let change = async {
         sandbox.wait_for_requests(1).await;
         let route = "[[routes]]\nmethod = \"GET\"\npath = \"/unseen\"\ntakes = [\"none\"]\nrole = \"read-only\"";
-        proxy.setup.write("config.toml", local_client("read-only") + route);
+        proxy
+            .setup
+            .write("config.toml", local_client("read-only") + route);
         proxy.process.line_with("reloaded the settings").await;
-        proxy.get(SAMPLE_DOWNLOAD).await.problem(403, "role_forbids");
+        proxy
+            .get(SAMPLE_DOWNLOAD)
+            .await
+            .problem(403, "role_forbids");
         sandbox.release().await;
     };
     tokio::join!(proxy.fetch(SAMPLE_DOWNLOAD), change);
@@ -44,7 +52,10 @@ async fn no_request_is_dropped_by_repeated_hangups() {
     let reloads = async {
         for count in 1..=5 {
             proxy.process.signal(Signal::SIGHUP);
-            proxy.process.lines_with("reloaded the settings", count).await;
+            proxy
+                .process
+                .lines_with("reloaded the settings", count)
+                .await;
         }
     };
     let traffic = async {
@@ -59,25 +70,50 @@ async fn no_request_is_dropped_by_repeated_hangups() {
 #[tokio::test]
 async fn a_broken_file_changes_nothing_and_a_restart_is_asked_for_where_needed() {
     let (_sandbox, proxy) = pair_with(|setup| setup.config(&local_client("manage"))).await;
-    for (count, (text, cause)) in
-        [("[[clients", "line 1"), ("", "is empty"), ("clinets = []", "clients?")].iter().enumerate()
+    for (count, (text, cause)) in [
+        ("[[clients", "line 1"),
+        ("", "is empty"),
+        ("clinets = []", "clients?"),
+    ]
+    .iter()
+    .enumerate()
     {
         proxy.setup.write("config.toml", text);
-        assert!(proxy.process.lines_with("the earlier settings stay in force", count + 1).await[count].contains(cause));
+        assert!(
+            proxy
+                .process
+                .lines_with("the earlier settings stay in force", count + 1)
+                .await[count]
+                .contains(cause)
+        );
         proxy.fetch(SAMPLE_DOWNLOAD).await;
         assert_eq!(proxy.metric("settings_current").await, 0.0);
     }
-    proxy.setup.write("config.toml", format!("workers = 3\n{}", local_client("admin")));
-    assert!(proxy.process.line_with("need a restart").await.ends_with(": workers"));
+    proxy.setup.write(
+        "config.toml",
+        format!("workers = 3\n{}", local_client("admin")),
+    );
+    assert!(
+        proxy
+            .process
+            .line_with("need a restart")
+            .await
+            .ends_with(": workers")
+    );
     proxy.process.line_with("reloaded the settings").await;
-    assert_eq!(proxy.fetch("/_proxy/status").await["client"]["role"], "admin");
+    assert_eq!(
+        proxy.fetch("/_proxy/status").await["client"]["role"],
+        "admin"
+    );
     assert_eq!(proxy.metric("settings_current").await, 1.0);
 }
 
 #[tokio::test]
 async fn a_secret_is_followed_through_kubernetes_symlink_swap() {
     let sandbox = Sandbox::start().await;
-    let setup = Setup::new(&sandbox.origin).env("MASV_API_KEY", "").env("MASV_API_KEY_FILE", "key");
+    let setup = Setup::new(&sandbox.origin)
+        .env("MASV_API_KEY", "")
+        .env("MASV_API_KEY_FILE", "key");
     let publish = |version: &str, key: &str| {
         std::fs::create_dir(setup.path(version)).unwrap();
         setup.write(&format!("{version}/key"), key);
@@ -92,21 +128,39 @@ async fn a_secret_is_followed_through_kubernetes_symlink_swap() {
     publish("..2", "other-api-key");
     proxy.process.line_with("reloaded the settings").await;
     assert_eq!(proxy.fetch("/v1/teams").await[0]["id"], "team-other");
-    proxy.get(SAMPLE_FILES).await.problem(404, "package_not_found");
+    proxy
+        .get(SAMPLE_FILES)
+        .await
+        .problem(404, "package_not_found");
 }
 
 #[tokio::test]
 async fn new_certificates_serve_new_connections_and_open_ones_go_on() {
     let (old, new) = (Certs::generate(), Certs::generate());
-    let (_sandbox, proxy) =
-        pair_with(|setup| setup.config(&old.server_settings()).args(&["--listen", "tls:127.0.0.1:0"])).await;
+    let (_sandbox, proxy) = pair_with(|setup| {
+        setup
+            .config(&old.server_settings())
+            .args(&["--listen", "tls:127.0.0.1:0"])
+    })
+    .await;
     let caller = |certs: &Certs| certs.client(&proxy.origin, Some(certs.issue("app", &[])));
     let connected = caller(&old);
     connected.fetch("/v1/teams").await;
     for name in ["server.pem", "server.key", "ca.pem"] {
         std::fs::copy(new.path(name), old.path(name)).unwrap();
     }
-    eventually("the new ones work", async || caller(&new).request("GET", "/v1/teams").send().await.is_ok()).await;
-    caller(&old).request("GET", "/v1/teams").send().await.unwrap_err();
+    eventually("the new ones work", async || {
+        caller(&new)
+            .request("GET", "/v1/teams")
+            .send()
+            .await
+            .is_ok()
+    })
+    .await;
+    caller(&old)
+        .request("GET", "/v1/teams")
+        .send()
+        .await
+        .unwrap_err();
     connected.fetch("/v1/teams").await;
 }

@@ -7,7 +7,10 @@ const ROLES: [&str; 5] = ["read-only", "download", "upload", "manage", "admin"];
 
 async fn one_client_a_role(more: &str) -> (Sandbox, Proxy) {
     let settings = ROLES.map(|role| format!("role = {role:?}\n{more}"));
-    let clients: Vec<_> = ROLES.into_iter().zip(settings.iter().map(String::as_str)).collect();
+    let clients: Vec<_> = ROLES
+        .into_iter()
+        .zip(settings.iter().map(String::as_str))
+        .collect();
     pair_with(|setup| setup.with_login().clients(&clients, "")).await
 }
 
@@ -19,18 +22,47 @@ async fn every_role_against_every_row() {
         .filter(|line| !line.starts_with('#'))
         .map(|line| line.split_whitespace().collect())
         .collect();
-    let table: toml::Table = std::fs::read_to_string(project_file("src/masv/routes.toml")).unwrap().parse().unwrap();
-    let rows = ["routes", "shapes"].iter().flat_map(|list| table[*list].as_array().unwrap());
-    let rows: Vec<_> = rows.map(|row| [row["method"].as_str().unwrap(), row["path"].as_str().unwrap()]).collect();
-    assert_eq!(rows, expected.iter().map(|line| [line[1], line[2]]).collect::<Vec<_>>());
+    let table: toml::Table = std::fs::read_to_string(project_file("src/masv/routes.toml"))
+        .unwrap()
+        .parse()
+        .unwrap();
+    let rows = ["routes", "shapes"]
+        .iter()
+        .flat_map(|list| table[*list].as_array().unwrap());
+    let rows: Vec<_> = rows
+        .map(|row| {
+            [
+                row["method"].as_str().unwrap(),
+                row["path"].as_str().unwrap(),
+            ]
+        })
+        .collect();
+    assert_eq!(
+        rows,
+        expected
+            .iter()
+            .map(|line| [line[1], line[2]])
+            .collect::<Vec<_>>()
+    );
 
     let (sandbox, proxy) = one_client_a_role("").await;
     let package = journey::create_team_package(&proxy.as_client(3)).await;
     let transfer = journey::start_transfer(&proxy.as_client(4), &package).await;
-    proxy.as_client(4).fetch(&format!("/v1/packages/{package}/files")).await;
-    proxy.as_client(4).get(&format!("/v1/packages/{package}/files/F/download")).await;
-    proxy.as_client(5).post("/v1/teams/team-main/api_keys", json!({})).await;
-    sandbox.fault(json!({ "status": 418, "times": 10_000 })).await;
+    proxy
+        .as_client(4)
+        .fetch(&format!("/v1/packages/{package}/files"))
+        .await;
+    proxy
+        .as_client(4)
+        .get(&format!("/v1/packages/{package}/files/F/download"))
+        .await;
+    proxy
+        .as_client(5)
+        .post("/v1/teams/team-main/api_keys", json!({}))
+        .await;
+    sandbox
+        .fault(json!({ "status": 418, "times": 10_000 }))
+        .await;
     for line in expected {
         let fill = |part: &str| match part {
             "{package}" => package.clone(),
@@ -39,7 +71,10 @@ async fn every_role_against_every_row() {
         };
         let (method, path) = (
             line[1].replace('*', "PATCH"),
-            format!("/v1{}", line[2].split('/').map(fill).collect::<Vec<_>>().join("/")),
+            format!(
+                "/v1{}",
+                line[2].split('/').map(fill).collect::<Vec<_>>().join("/")
+            ),
         );
         for (index, role) in ROLES.iter().enumerate() {
             sandbox.take_calls().await;
@@ -68,15 +103,24 @@ async fn no_other_spelling_of_a_refused_call_gets_through() {
     let refused = async |client: usize, call: &str, rest: &str| {
         let reply = exchange(
             &proxy,
-            format!("{call} HTTP/1.1\r\nhost: localhost\r\nx-forwarded-for: 192.0.2.{client}\r\n{rest}"),
+            format!(
+                "{call} HTTP/1.1\r\nhost: localhost\r\nx-forwarded-for: 192.0.2.{client}\r\n{rest}"
+            ),
         )
         .await;
-        assert!(reply.starts_with("HTTP/1.1 40") && reply.contains("proxy-status"), "{call}: {reply}");
+        assert!(
+            reply.starts_with("HTTP/1.1 40") && reply.contains("proxy-status"),
+            "{call}: {reply}"
+        );
     };
     for (client, method, path) in [
         (4, "POST", "/teams/team-main/api_keys"),
         (5, "DELETE", "/packages/package-sample"),
-        (1, "GET", "/packages/package-sample/files/file-hello/download"),
+        (
+            1,
+            "GET",
+            "/packages/package-sample/files/file-hello/download",
+        ),
     ] {
         let (parent, last) = path.rsplit_once('/').unwrap();
         let encoded: String = last.bytes().map(|byte| format!("%{byte:02X}")).collect();
@@ -107,10 +151,20 @@ async fn no_other_spelling_of_a_refused_call_gets_through() {
         ] {
             refused(client, &format!("{method} {spelling}"), "\r\n").await;
         }
-        refused(client, &format!("{} /v1{path}", method.to_lowercase()), "\r\n").await;
+        refused(
+            client,
+            &format!("{} /v1{path}", method.to_lowercase()),
+            "\r\n",
+        )
+        .await;
     }
     refused(4, "DELETE /v1/api_keys/K/../../tags/T", "\r\n").await;
-    refused(5, "POST /v1/packages/package-sample?%5Fmethod=DELETE", "\r\n").await;
+    refused(
+        5,
+        "POST /v1/packages/package-sample?%5Fmethod=DELETE",
+        "\r\n",
+    )
+    .await;
     refused(
         5,
         "POST /v1/packages/package-sample",
@@ -119,14 +173,27 @@ async fn no_other_spelling_of_a_refused_call_gets_through() {
     .await;
     assert_eq!(sandbox.take_calls().await, [""; 0]);
 
-    let overrides =
-        ["x-http-method-override", "x-http-method", "x-method-override", "x_http_method_override", "x-original-url"];
+    let overrides = [
+        "x-http-method-override",
+        "x-http-method",
+        "x-method-override",
+        "x_http_method_override",
+        "x-original-url",
+    ];
     overrides
         .iter()
-        .fold(proxy.as_client(1), |client, name| client.with(name, "DELETE"))
+        .fold(proxy.as_client(1), |client, name| {
+            client.with(name, "DELETE")
+        })
         .fetch("/v1/packages/package-sample")
         .await;
-    assert!(sandbox.take_requests().await.iter().all(|call| !call.headers.to_string().contains("DELETE")));
+    assert!(
+        sandbox
+            .take_requests()
+            .await
+            .iter()
+            .all(|call| !call.headers.to_string().contains("DELETE"))
+    );
 }
 
 #[tokio::test]
@@ -134,8 +201,13 @@ async fn patterns_widen_and_narrow_a_role_and_no_handle_does() {
     let settings = "role = \"read-only\"\nallow = [\"POST /teams/*/tags\", \"/v1/unseen/**\"]\ndeny = [\"GET \
                     /teams/{team}/members\", \"/unseen/closed\"]";
     let (sandbox, proxy) = pair_with(|setup| setup.clients(&[("viewer", settings)], "")).await;
-    let client = proxy.as_client(1).with("x-package-token", "masv-proxy.package.read.package-sample");
-    client.post("/v1/teams/team-main/tags", json!({ "name": "t" })).await.ok();
+    let client = proxy
+        .as_client(1)
+        .with("x-package-token", "masv-proxy.package.read.package-sample");
+    client
+        .post("/v1/teams/team-main/tags", json!({ "name": "t" }))
+        .await
+        .ok();
     client.get("/v1/unseen/open").await.assert_from_masv(404);
     assert!(
         client
@@ -144,13 +216,28 @@ async fn patterns_widen_and_narrow_a_role_and_no_handle_does() {
             .problem(403, "denied_by_pattern")
             .contains("GET /teams/{team}/members")
     );
-    assert_eq!(client.send("HEAD", "/v1/teams/team-main/members", "").await.status, 403);
-    client.get("/v1/unseen/closed").await.problem(403, "denied_by_pattern");
-    client.get(SAMPLE_DOWNLOAD).await.problem(403, "role_forbids");
+    assert_eq!(
+        client
+            .send("HEAD", "/v1/teams/team-main/members", "")
+            .await
+            .status,
+        403
+    );
+    client
+        .get("/v1/unseen/closed")
+        .await
+        .problem(403, "denied_by_pattern");
+    client
+        .get(SAMPLE_DOWNLOAD)
+        .await
+        .problem(403, "role_forbids");
     client.get("/v1/other").await.problem(403, "role_forbids");
     assert_eq!(
         sandbox.take_calls().await,
-        ["POST /v1/teams/team-main/tags api-key 201", "GET /v1/unseen/open api-key 404"]
+        [
+            "POST /v1/teams/team-main/tags api-key 201",
+            "GET /v1/unseen/open api-key 404"
+        ]
     );
 }
 
@@ -159,27 +246,41 @@ async fn reveal_hands_over_only_what_the_role_may_do() {
     let (_sandbox, proxy) = one_client_a_role("tokens = \"reveal\"").await;
     let mut revealed = Vec::new();
     for (index, role) in ROLES.iter().enumerate() {
-        let client = proxy.as_client(index + 1).with("x-link-password", "foreign-password");
+        let client = proxy
+            .as_client(index + 1)
+            .with("x-link-password", "foreign-password");
         for (kind, method, path) in [
             ("management", "GET", TEAM_PACKAGES),
             ("management", "POST", "/v1/teams/team-main/packages"),
             ("write", "POST", "/v1/portals/portal-open/packages"),
-            ("read", "GET", "/v1/links/link-foreign?secret=foreign-secret"),
+            (
+                "read",
+                "GET",
+                "/v1/links/link-foreign?secret=foreign-secret",
+            ),
             ("transfer", "GET", "/v1/packages/package-sample/transfer"),
             ("user", "POST", "/v1/auth"),
         ] {
-            if client.send(method, path, "{}").await.text().contains("\"eyJ") {
+            if client
+                .send(method, path, "{}")
+                .await
+                .text()
+                .contains("\"eyJ")
+            {
                 revealed.push(format!("{role} {kind}"));
             }
         }
     }
     revealed.dedup();
-    let wide = ["manage", "admin"]
-        .into_iter()
-        .flat_map(|role| ["management", "write", "read", "transfer"].map(|kind| format!("{role} {kind}")));
+    let wide = ["manage", "admin"].into_iter().flat_map(|role| {
+        ["management", "write", "read", "transfer"].map(|kind| format!("{role} {kind}"))
+    });
     assert_eq!(
         revealed,
-        ["download read".into(), "upload write".into()].into_iter().chain(wide).collect::<Vec<String>>()
+        ["download read".into(), "upload write".into()]
+            .into_iter()
+            .chain(wide)
+            .collect::<Vec<String>>()
     );
 }
 
@@ -195,20 +296,30 @@ async fn narrow_roles_get_no_secrets_but_their_own() {
         let whole = proxy.as_client(4).get(path).await.text();
         assert!(whole.contains(secret), "{whole}");
         for client in [1, 2] {
-            assert_eq!(proxy.as_client(client).get(path).await.text(), whole.replace(secret, ""));
+            assert_eq!(
+                proxy.as_client(client).get(path).await.text(),
+                whole.replace(secret, "")
+            );
         }
     }
     let uploader = proxy.as_client(3);
     let package = journey::create_team_package(&uploader).await;
-    let link = uploader.post(&format!("/v1/packages/{package}/links"), json!({})).await.ok();
+    let link = uploader
+        .post(&format!("/v1/packages/{package}/links"), json!({}))
+        .await
+        .ok();
     assert_ne!(link["download_secret"], "");
-    assert_eq!(journey::download(&proxy.as_client(2), SAMPLE_DOWNLOAD).await, b"Hello from the sandbox.\n");
+    assert_eq!(
+        journey::download(&proxy.as_client(2), SAMPLE_DOWNLOAD).await,
+        b"Hello from the sandbox.\n"
+    );
 }
 
 #[tokio::test]
 async fn upload_clients_touch_only_what_they_created_also_after_a_restart() {
     let role = "role = \"upload\"\nallow = [\"GET /transfers/*\"]";
-    let (sandbox, mut proxy) = pair_with(|setup| setup.clients(&[("first", role), ("second", role)], "")).await;
+    let (sandbox, mut proxy) =
+        pair_with(|setup| setup.clients(&[("first", role), ("second", role)], "")).await;
     let packages = [
         journey::create_team_package(&proxy.as_client(1)).await,
         journey::create_portal_package(&proxy.as_client(1), "portal-open").await,
@@ -216,15 +327,34 @@ async fn upload_clients_touch_only_what_they_created_also_after_a_restart() {
     proxy.crash_and_restart().await;
     for package in &packages {
         sandbox.take_calls().await;
-        let intruder = proxy.as_client(2).with("x-package-token", &format!("masv-proxy.package.write.{package}"));
-        journey::add_file(&intruder, package).await.problem(403, "package_not_owned");
-        intruder.get(&format!("{TEAM_PACKAGES}/{package}")).await.problem(403, "package_not_owned");
+        let intruder = proxy.as_client(2).with(
+            "x-package-token",
+            &format!("masv-proxy.package.write.{package}"),
+        );
+        journey::add_file(&intruder, package)
+            .await
+            .problem(403, "package_not_owned");
+        intruder
+            .get(&format!("{TEAM_PACKAGES}/{package}"))
+            .await
+            .problem(403, "package_not_owned");
         assert_eq!(sandbox.take_calls().await, [""; 0]);
         journey::upload(&proxy.as_client(1), package, &journey::content(0)).await;
     }
-    let first =
-        proxy.as_client(1).with("x-transfer-token", &format!("masv-proxy.transfer.{}.transfer-sample", packages[0]));
-    proxy.as_client(1).get("/v1/transfers/transfer-sample").await.problem(403, "package_not_owned");
-    first.get("/v1/transfers/transfer-sample").await.problem(403, "package_not_owned");
-    journey::add_file(&first, "package-draft").await.problem(403, "package_not_owned");
+    let first = proxy.as_client(1).with(
+        "x-transfer-token",
+        &format!("masv-proxy.transfer.{}.transfer-sample", packages[0]),
+    );
+    proxy
+        .as_client(1)
+        .get("/v1/transfers/transfer-sample")
+        .await
+        .problem(403, "package_not_owned");
+    first
+        .get("/v1/transfers/transfer-sample")
+        .await
+        .problem(403, "package_not_owned");
+    journey::add_file(&first, "package-draft")
+        .await
+        .problem(403, "package_not_owned");
 }

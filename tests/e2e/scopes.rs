@@ -7,33 +7,68 @@ use crate::support::*;
 /// The first has no scope. The others may do all that a role can allow, and the last has only a portal.
 const CLIENTS: [(&str, &str); 4] = [
     ("whole", ""),
-    ("second", "role = 'admin'\nallow = ['/**']\nteams = ['team-second']"),
+    (
+        "second",
+        "role = 'admin'\nallow = ['/**']\nteams = ['team-second']",
+    ),
     ("main", "teams = ['team-main']"),
     ("freelancer", "role = 'admin'\nportals = ['coded']"),
 ];
 
 async fn start() -> (Sandbox, Proxy) {
-    pair_with(|setup| intercepting(setup).with_login().env("MASV_TEAM_ID", "team-main").clients(&CLIENTS, "")).await
+    pair_with(|setup| {
+        intercepting(setup)
+            .with_login()
+            .env("MASV_TEAM_ID", "team-main")
+            .clients(&CLIENTS, "")
+    })
+    .await
 }
 
 /// Nothing that names a thing of team-main may reach MASV with a credential, unless it asks the client's own team.
 async fn assert_nothing_reached(sandbox: &Sandbox, ids: &[&str], call: &str) {
-    for sent in sandbox.take_requests().await.into_iter().filter(|sent| sent.credential != "none") {
+    for sent in sandbox
+        .take_requests()
+        .await
+        .into_iter()
+        .filter(|sent| sent.credential != "none")
+    {
         let asks_own_team = sent.method == "GET" && sent.path.contains("/teams/team-second/");
-        assert!(asks_own_team || !ids.iter().any(|id| sent.path.contains(id)), "{call}: {sent:?}");
+        assert!(
+            asks_own_team || !ids.iter().any(|id| sent.path.contains(id)),
+            "{call}: {sent:?}"
+        );
         assert_eq!(sent.method, "GET", "{call}: {sent:?}");
     }
 }
 
 #[tokio::test]
 async fn no_row_reaches_another_team_with_a_cold_or_a_warm_cache() {
-    let table: toml::Table = std::fs::read_to_string(project_file("src/masv/routes.toml")).unwrap().parse().unwrap();
-    let rows: Vec<_> = ["routes", "shapes"].iter().flat_map(|list| table[*list].as_array().unwrap()).collect();
+    let table: toml::Table = std::fs::read_to_string(project_file("src/masv/routes.toml"))
+        .unwrap()
+        .parse()
+        .unwrap();
+    let rows: Vec<_> = ["routes", "shapes"]
+        .iter()
+        .flat_map(|list| table[*list].as_array().unwrap())
+        .collect();
     for is_warm in [false, true] {
         let (sandbox, proxy) = start().await;
-        let owner = sandbox.direct.with("x-api-key", "sandbox-api-key").with("content-type", "application/json");
-        let tag = owner.post("/v1/teams/team-main/tags", json!({ "name": "a" })).await.id();
-        let webhook = owner.post("/v1/teams/team-main/custom_webhooks", json!({ "name": "a" })).await.id();
+        let owner = sandbox
+            .direct
+            .with("x-api-key", "sandbox-api-key")
+            .with("content-type", "application/json");
+        let tag = owner
+            .post("/v1/teams/team-main/tags", json!({ "name": "a" }))
+            .await
+            .id();
+        let webhook = owner
+            .post(
+                "/v1/teams/team-main/custom_webhooks",
+                json!({ "name": "a" }),
+            )
+            .await
+            .id();
         let ids = [
             ("{team}", "team-main"),
             ("{package}", "package-sample"),
@@ -50,34 +85,74 @@ async fn no_row_reaches_another_team_with_a_cold_or_a_warm_cache() {
         let calls = |row: &toml::Value, exists: bool| {
             let fill = |part: &str| match ids.iter().find(|(name, _)| *name == part) {
                 Some((_, id)) if exists => id.to_string(),
-                _ => if part.contains(['{', '*']) { "absent" } else { part }.to_owned(),
+                _ => if part.contains(['{', '*']) {
+                    "absent"
+                } else {
+                    part
+                }
+                .to_owned(),
             };
-            let path = row["path"].as_str().unwrap().split('/').map(fill).collect::<Vec<_>>().join("/");
+            let path = row["path"]
+                .as_str()
+                .unwrap()
+                .split('/')
+                .map(fill)
+                .collect::<Vec<_>>()
+                .join("/");
             let methods = match row["method"].as_str().unwrap() {
                 "*" => vec!["GET", "PUT", "DELETE"],
                 method => vec![method],
             };
-            methods.into_iter().map(|method| (method.to_owned(), format!("/v1{path}"))).collect::<Vec<_>>()
+            methods
+                .into_iter()
+                .map(|method| (method.to_owned(), format!("/v1{path}")))
+                .collect::<Vec<_>>()
         };
-        for (method, path) in rows.iter().flat_map(|row| calls(row, true)).filter(|_| is_warm) {
+        for (method, path) in rows
+            .iter()
+            .flat_map(|row| calls(row, true))
+            .filter(|_| is_warm)
+        {
             for client in [1, 3].into_iter().filter(|_| method == "GET") {
                 proxy.as_client(client).get(&path).await;
             }
         }
         sandbox.take_requests().await;
         for (row, client) in rows.iter().flat_map(|row| [(row, 2), (row, 4)]) {
-            let is_public = row.get("owner").is_some_and(|owner| owner.as_str() == Some("public"));
-            for ((method, path), (_, absent)) in calls(row, true).into_iter().zip(calls(row, false)) {
-                let client =
-                    proxy.as_client(client).with("x-package-token", "masv-proxy.package.management.package-sample");
-                let (reply, call) = (client.send(&method, &path, "").await, format!("{method} {path}"));
+            let is_public = row
+                .get("owner")
+                .is_some_and(|owner| owner.as_str() == Some("public"));
+            for ((method, path), (_, absent)) in calls(row, true).into_iter().zip(calls(row, false))
+            {
+                let client = proxy.as_client(client).with(
+                    "x-package-token",
+                    "masv-proxy.package.management.package-sample",
+                );
+                let (reply, call) = (
+                    client.send(&method, &path, "").await,
+                    format!("{method} {path}"),
+                );
                 if !is_public {
-                    assert_eq!(reply.json["reason"], "out_of_scope", "{call}: {}", reply.text());
-                    assert_eq!(reply.text(), client.send(&method, &absent, "").await.text(), "{call}");
+                    assert_eq!(
+                        reply.json["reason"],
+                        "out_of_scope",
+                        "{call}: {}",
+                        reply.text()
+                    );
+                    assert_eq!(
+                        reply.text(),
+                        client.send(&method, &absent, "").await.text(),
+                        "{call}"
+                    );
                 }
                 let ids = ids.map(|(_, id)| id);
                 let is_echo = |id: &str| is_public && path.contains(id);
-                assert!(!ids.iter().any(|id| reply.text().contains(id) && !is_echo(id)), "{call}: {}", reply.text());
+                assert!(
+                    !ids.iter()
+                        .any(|id| reply.text().contains(id) && !is_echo(id)),
+                    "{call}: {}",
+                    reply.text()
+                );
                 assert_nothing_reached(&sandbox, &ids, &call).await;
             }
         }
@@ -87,11 +162,23 @@ async fn no_row_reaches_another_team_with_a_cold_or_a_warm_cache() {
 #[tokio::test]
 async fn a_row_with_no_owner_is_refused_until_it_gets_one() {
     for (owner, status) in [("", 403), ("owner = 'team'", 404)] {
-        let route = format!("[[routes]]\nmethod = 'GET'\npath = '/teams/{{team}}/reports'\n{owner}");
+        let route =
+            format!("[[routes]]\nmethod = 'GET'\npath = '/teams/{{team}}/reports'\n{owner}");
         let (sandbox, proxy) = pair_with(|setup| setup.clients(&CLIENTS, &route)).await;
-        assert_eq!(proxy.as_client(3).get("/v1/teams/team-main/reports").await.status, status);
+        assert_eq!(
+            proxy
+                .as_client(3)
+                .get("/v1/teams/team-main/reports")
+                .await
+                .status,
+            status
+        );
         assert_eq!(sandbox.take_calls().await.len(), usize::from(status == 404));
-        proxy.as_client(2).get("/v1/teams/team-main/reports").await.problem(403, "out_of_scope");
+        proxy
+            .as_client(2)
+            .get("/v1/teams/team-main/reports")
+            .await
+            .problem(403, "out_of_scope");
     }
 }
 
@@ -99,7 +186,11 @@ async fn a_row_with_no_owner_is_refused_until_it_gets_one() {
 async fn file_endpoints_intercepted_calls_and_odd_spellings_are_confined_alike() {
     let (sandbox, proxy) = start().await;
     let second = proxy.as_client(2);
-    proxy.as_client(1).get("/files/packages/package-sample/hello.txt").await.ok();
+    proxy
+        .as_client(1)
+        .get("/files/packages/package-sample/hello.txt")
+        .await
+        .ok();
     sandbox.take_requests().await;
     for (method, path) in [
         ("GET", "/files/packages/package-sample/hello.txt"),
@@ -115,7 +206,11 @@ async fn file_endpoints_intercepted_calls_and_odd_spellings_are_confined_alike()
     ] {
         let reply = second.send(method, path, "").await;
         assert!(
-            reply.status == 403 && reply.header("proxy-status").unwrap().contains("out_of_scope"),
+            reply.status == 403
+                && reply
+                    .header("proxy-status")
+                    .unwrap()
+                    .contains("out_of_scope"),
             "{path}: {}",
             reply.text()
         );
@@ -129,12 +224,27 @@ async fn file_endpoints_intercepted_calls_and_odd_spellings_are_confined_alike()
         "/v1/packages/package-second/files/../../package-sample/files",
         "/v1/packages/package-second/transfer/transfer-sample",
     ] {
-        let reply =
-            exchange(&proxy, format!("GET {path} HTTP/1.1\r\nhost: localhost\r\nx-forwarded-for: 192.0.2.2\r\n\r\n"))
-                .await;
-        assert!(reply.starts_with("HTTP/1.1 40") && reply.contains("proxy-status"), "{path}: {reply}");
+        let reply = exchange(
+            &proxy,
+            format!("GET {path} HTTP/1.1\r\nhost: localhost\r\nx-forwarded-for: 192.0.2.2\r\n\r\n"),
+        )
+        .await;
+        assert!(
+            reply.starts_with("HTTP/1.1 40") && reply.contains("proxy-status"),
+            "{path}: {reply}"
+        );
     }
-    assert_nothing_reached(&sandbox, &["team-main", "package-sample", "package-draft", "portal-open"], "").await;
+    assert_nothing_reached(
+        &sandbox,
+        &[
+            "team-main",
+            "package-sample",
+            "package-draft",
+            "portal-open",
+        ],
+        "",
+    )
+    .await;
 
     let client = "[[clients]]\nname = 'app'\nfrom = ['127.0.0.1']\nteams = ['team-second']";
     let (_sandbox, proxy) = pair_with(|setup| intercepting(setup).config(client)).await;
@@ -147,14 +257,32 @@ async fn file_endpoints_intercepted_calls_and_odd_spellings_are_confined_alike()
 async fn a_confined_client_does_all_of_its_own_work_also_after_a_crash() {
     let (sandbox, mut proxy) = start().await;
     journey::all(&proxy.as_client(3)).await;
-    let receipt = proxy.as_client(2).send("PUT", "/files/new/a", "sent").await.ok();
-    let freelancer = proxy.as_client(4).with("x-access-code", "sandbox-portal-code");
-    let received = freelancer.send("PUT", "/files/portals/coded/a?from=a@example.com", "received").await.ok();
+    let receipt = proxy
+        .as_client(2)
+        .send("PUT", "/files/new/a", "sent")
+        .await
+        .ok();
+    let freelancer = proxy
+        .as_client(4)
+        .with("x-access-code", "sandbox-portal-code");
+    let received = freelancer
+        .send(
+            "PUT",
+            "/files/portals/coded/a?from=a@example.com",
+            "received",
+        )
+        .await
+        .ok();
     let transfer = journey::start_transfer(&proxy.as_client(3), "package-sample").await;
     journey::link_download(&proxy.as_client(2)).await;
 
     proxy.crash_and_restart().await;
-    let file = |receipt: &Value| format!("/files/packages/{}/a", receipt["package_id"].as_str().unwrap());
+    let file = |receipt: &Value| {
+        format!(
+            "/files/packages/{}/a",
+            receipt["package_id"].as_str().unwrap()
+        )
+    };
     for (client, path, status) in [
         (2, file(&receipt), 200),
         (3, file(&receipt), 403),
@@ -166,11 +294,19 @@ async fn a_confined_client_does_all_of_its_own_work_also_after_a_crash() {
         (3, format!("/v1/transfers/{transfer}"), 200),
         (2, format!("/v1/transfers/{transfer}"), 403),
     ] {
-        assert_eq!(proxy.as_client(client).get(&path).await.status, status, "{client} {path}");
+        assert_eq!(
+            proxy.as_client(client).get(&path).await.status,
+            status,
+            "{client} {path}"
+        );
     }
-    for path in
-        [SAMPLE_FILES, SAMPLE_DOWNLOAD, TEAM_PACKAGES, "/v1/portals/portal-open", "/v1/transfers/transfer-sample"]
-    {
+    for path in [
+        SAMPLE_FILES,
+        SAMPLE_DOWNLOAD,
+        TEAM_PACKAGES,
+        "/v1/portals/portal-open",
+        "/v1/transfers/transfer-sample",
+    ] {
         proxy.as_client(3).fetch(path).await;
         sandbox.take_requests().await;
         proxy.as_client(3).fetch(path).await;
@@ -183,36 +319,98 @@ async fn a_link_to_another_teams_package_gives_only_the_links_rights() {
     let (sandbox, proxy) = start().await;
     let second = proxy.as_client(2);
     proxy.as_client(1).fetch(SAMPLE_FILES).await;
-    second.fetch("/v1/links/link-recipient?secret=recipient-secret").await;
+    second
+        .fetch("/v1/links/link-recipient?secret=recipient-secret")
+        .await;
     sandbox.take_requests().await;
-    second.get("/files/packages/package-sample/hello.txt").await.ok();
+    second
+        .get("/files/packages/package-sample/hello.txt")
+        .await
+        .ok();
     for (method, path) in [("DELETE", ""), ("POST", "/links"), ("GET", "/transfer")] {
-        second.send(method, &format!("/v1/packages/package-sample{path}"), "").await.problem(403, "out_of_scope");
+        second
+            .send(method, &format!("/v1/packages/package-sample{path}"), "")
+            .await
+            .problem(403, "out_of_scope");
     }
-    assert!(sandbox.take_requests().await.iter().all(|sent| sent.credential != "management"));
+    assert!(
+        sandbox
+            .take_requests()
+            .await
+            .iter()
+            .all(|sent| sent.credential != "management")
+    );
 }
 
 #[tokio::test]
 async fn lists_and_pages_show_only_the_scope_and_a_reload_narrows_it() {
     let (_sandbox, proxy) = start().await;
-    proxy.as_client(1).get("/files/packages/package-sample/hello.txt").await.ok();
+    proxy
+        .as_client(1)
+        .get("/files/packages/package-sample/hello.txt")
+        .await
+        .ok();
     let second = proxy.as_client(2);
-    for path in ["/v1/teams", "/_proxy/status", "/_proxy/", "/files/sent/", "/files/inbox/"] {
+    for path in [
+        "/v1/teams",
+        "/_proxy/status",
+        "/_proxy/",
+        "/files/sent/",
+        "/files/inbox/",
+    ] {
         let text = second.get(path).await.text();
-        assert!(!["team-main", "package-sample", "package-inbox"].iter().any(|id| text.contains(id)), "{path}: {text}");
-        assert_eq!(text.contains("-second"), path != "/files/inbox/", "{path}: {text}");
+        assert!(
+            !["team-main", "package-sample", "package-inbox"]
+                .iter()
+                .any(|id| text.contains(id)),
+            "{path}: {text}"
+        );
+        assert_eq!(
+            text.contains("-second"),
+            path != "/files/inbox/",
+            "{path}: {text}"
+        );
     }
-    assert_eq!(second.post("/v1/auth", json!({})).await.ok()["teams"], second.fetch("/v1/teams").await);
+    assert_eq!(
+        second.post("/v1/auth", json!({})).await.ok()["teams"],
+        second.fetch("/v1/teams").await
+    );
 
-    proxy.as_client(3).get("/files/packages/package-sample/hello.txt").await.ok();
+    proxy
+        .as_client(3)
+        .get("/files/packages/package-sample/hello.txt")
+        .await
+        .ok();
     let settings = std::fs::read_to_string(proxy.setup.path("config.toml")).unwrap();
-    proxy.setup.write("config.toml", settings.replace("'team-main'", "'team-gone'"));
+    proxy.setup.write(
+        "config.toml",
+        settings.replace("'team-main'", "'team-gone'"),
+    );
     proxy.process.line_with("reloaded the settings").await;
-    proxy.as_client(3).get("/files/packages/package-sample/hello.txt").await.problem(403, "out_of_scope");
-    assert!(proxy.setup.finish(&["check"]).await.stdout.contains("the account has no team \"team-gone\""));
+    proxy
+        .as_client(3)
+        .get("/files/packages/package-sample/hello.txt")
+        .await
+        .problem(403, "out_of_scope");
+    assert!(
+        proxy
+            .setup
+            .finish(&["check"])
+            .await
+            .stdout
+            .contains("the account has no team \"team-gone\"")
+    );
     let explained = process::finish(&mut Setup::without_upstream().command(
         process::BINARY,
-        &["explain", "--config", &proxy.setup.path("config.toml"), "--client", "second", "GET", TEAM_PACKAGES],
+        &[
+            "explain",
+            "--config",
+            &proxy.setup.path("config.toml"),
+            "--client",
+            "second",
+            "GET",
+            TEAM_PACKAGES,
+        ],
     ))
     .await
     .stdout;

@@ -43,27 +43,50 @@ impl Refusable for StatusCode {
 }
 
 fn resolver() -> Resolver {
-    let (origin, table) = ("http://127.0.0.1:1".parse().unwrap(), ArcSwap::from_pointee(Table::new(&[]).unwrap()));
-    let timeouts = Timeouts { connect: LIFE, reply: LIFE, stall: LIFE, connection_age: LIFE };
+    let (origin, table) = (
+        "http://127.0.0.1:1".parse().unwrap(),
+        ArcSwap::from_pointee(Table::new(&[]).unwrap()),
+    );
+    let timeouts = Timeouts {
+        connect: LIFE,
+        reply: LIFE,
+        stall: LIFE,
+        connection_age: LIFE,
+    };
     let transport = Transport::new(&origin, &[], timeouts, None).unwrap();
-    let api = Api { upstream: Upstream::new(origin, transport).into(), table: table.into(), names: Default::default() };
+    let api = Api {
+        upstream: Upstream::new(origin, transport).into(),
+        table: table.into(),
+        names: Default::default(),
+    };
     let common = Arc::new(Common {
         api: PacedApi::new(api, "account".into(), LIFE),
         cache: TokenCache::new(8).into(),
         negative_cache: Default::default(),
         counters: Metrics::new().broker_counters("account"),
     });
-    Resolver { source: Arc::new(Source(common.clone(), 0.into())), common }
+    Resolver {
+        source: Arc::new(Source(common.clone(), 0.into())),
+        common,
+    }
 }
 
 /// Returns the tokens that the call was sent with. `answer` gives MASV's status for each.
 async fn call(resolver: &Resolver, answer: impl Fn(u64) -> u16) -> Vec<u64> {
-    let (need, mut sent) = (Need::management(&"package".into(), &"client".into()), Vec::new());
+    let (need, mut sent) = (
+        Need::management(&"package".into(), &"client".into()),
+        Vec::new(),
+    );
     let send = |Sending { credential, .. }| {
         let token = *sent.push_mut(credential.unwrap().value.to_str().unwrap().parse().unwrap());
         std::future::ready(Ok(StatusCode::from_u16(answer(token)).unwrap()))
     };
-    Attempt::start(resolver.clone(), need).await.unwrap().send("call", true, send).await.unwrap();
+    Attempt::start(resolver.clone(), need)
+        .await
+        .unwrap()
+        .send("call", true, send)
+        .await
+        .unwrap();
     sent
 }
 
@@ -73,7 +96,10 @@ async fn a_token_in_use_is_renewed_before_any_call_waits_and_an_idle_one_is_not(
     assert_eq!(call(&resolver, |_| 200).await, [1]);
     sleep(LIFE * 3 / 4).await;
     let asked = Instant::now();
-    assert_eq!((call(&resolver, |_| 200).await, asked.elapsed()), (vec![1], Duration::ZERO));
+    assert_eq!(
+        (call(&resolver, |_| 200).await, asked.elapsed()),
+        (vec![1], Duration::ZERO)
+    );
     sleep(Duration::from_secs(2)).await;
     assert_eq!(call(&resolver, |_| 200).await, [2]);
     sleep(LIFE * 10).await;
@@ -87,7 +113,11 @@ async fn refused_calls_share_one_renewal_and_are_replayed() {
         call(&resolver, |_| 200).await;
         sleep(Duration::from_secs(3)).await;
         let calls = (0..5).map(|_| call(&resolver, |token| if token == 1 { status } else { 200 }));
-        assert_eq!(futures_util::future::join_all(calls).await, [[1, 2]; 5], "{status}");
+        assert_eq!(
+            futures_util::future::join_all(calls).await,
+            [[1, 2]; 5],
+            "{status}"
+        );
     }
 }
 

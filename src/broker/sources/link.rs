@@ -26,7 +26,8 @@ use crate::masv::Call;
 
 const LOCK_POLL: Duration = Duration::from_millis(50);
 /// For each package, a burst of five links and then one a minute.
-const CREATION_QUOTA: Quota = Quota::per_minute(NonZeroU32::MIN).allow_burst(NonZeroU32::new(5).unwrap());
+const CREATION_QUOTA: Quota =
+    Quota::per_minute(NonZeroU32::MIN).allow_burst(NonZeroU32::new(5).unwrap());
 /// A link that has served this many calls was used up, as happens if MASV counts each file. Its successor is free.
 const CALLS_OF_USED_LINK: u64 = 3;
 const MAX_LIMITED_PACKAGES: usize = 4096;
@@ -53,17 +54,28 @@ impl TokenSource for LinkSource {
     }
 
     async fn probe(&self, key: &Key, token: &Arc<Token>, _: Option<CallId>) -> Probe {
-        self.packages.common.api.probe(&Call::package(&key.id), token).await
+        self.packages
+            .common
+            .api
+            .probe(&Call::package(&key.id), token)
+            .await
     }
 }
 
 impl LinkSource {
     pub fn new(packages: Resolver<PackageSource>, records: Arc<Records>, may_create: bool) -> Self {
-        Self { packages, records, may_create, creation_limits: Cache::new(MAX_LIMITED_PACKAGES) }
+        Self {
+            packages,
+            records,
+            may_create,
+            creation_limits: Cache::new(MAX_LIMITED_PACKAGES),
+        }
     }
 
     async fn open_client_link(&self, key: &Key) -> Result<Option<Arc<Token>>, Failure> {
-        let Some(link) = self.records.link(key).await? else { return Ok(None) };
+        let Some(link) = self.records.link(key).await? else {
+            return Ok(None);
+        };
         match self.open(key, &link).await? {
             Opening::Opened(token) => Ok(Some(token)),
             Opening::Denied(status) => Err(Reason::LinkRefused.because(format!(
@@ -86,16 +98,24 @@ impl LinkSource {
             return Ok(None);
         }
         // This comes first, so that an id which is not the account's gets its 404 and writes nothing.
-        self.packages.attempt(Need::management(&key.id, &fetch.client)).await?;
+        self.packages
+            .attempt(Need::management(&key.id, &fetch.client))
+            .await?;
         if !self.may_create {
             return Err(Reason::LinkCreationOff.because(
                 "Downloading the account's own package needs a link, and the proxy may not create one. Set \
                  broker.create_links = true, or open a link through the proxy first.",
             ));
         }
-        match self.open(key, &self.replace(fetch, old.as_ref()).await?).await? {
+        match self
+            .open(key, &self.replace(fetch, old.as_ref()).await?)
+            .await?
+        {
             Opening::Opened(token) => Ok(Some(token)),
-            Opening::Denied(status) => Err(no_link("open the download link that it had just created", status)),
+            Opening::Denied(status) => Err(no_link(
+                "open the download link that it had just created",
+                status,
+            )),
         }
     }
 
@@ -109,7 +129,11 @@ impl LinkSource {
         let key = &fetch.job.key;
         loop {
             let lock = self.records.lock_link_creation(&key.id).await;
-            let outcome = match self.own_link(key).await.filter(|link| old.is_none_or(|old| old.id != link.id)) {
+            let outcome = match self
+                .own_link(key)
+                .await
+                .filter(|link| old.is_none_or(|old| old.id != link.id))
+            {
                 Some(link) => Ok(link),
                 None if lock.is_some() => self.create(fetch).await,
                 None => {
@@ -126,14 +150,25 @@ impl LinkSource {
 
     async fn create(&self, fetch: &Fetch) -> Result<Link, Failure> {
         let key = &fetch.job.key;
-        if fetch.stale.as_ref().is_none_or(|token| token.successes.load(Relaxed) < CALLS_OF_USED_LINK) {
+        if fetch
+            .stale
+            .as_ref()
+            .is_none_or(|token| token.successes.load(Relaxed) < CALLS_OF_USED_LINK)
+        {
             self.check_creation_limit(&key.id)?;
         }
         // The prefix meets any rule about the kinds of character in a password.
         let password = format!("Mp9-{}", Alphanumeric.sample_string(&mut rand::rng(), 28));
         let need = Need::management(&key.id, &fetch.client);
-        let reply = self.packages.send(need, &Call::share(&key.id, None, Some(&password))).await?.reply;
-        let (Some(id), Some(secret)) = (reply.json["id"].as_str(), reply.json["download_secret"].as_str()) else {
+        let reply = self
+            .packages
+            .send(need, &Call::share(&key.id, None, Some(&password)))
+            .await?
+            .reply;
+        let (Some(id), Some(secret)) = (
+            reply.json["id"].as_str(),
+            reply.json["download_secret"].as_str(),
+        ) else {
             return Err(if reply.is_denial() {
                 no_link("create a download link", reply.status)
             } else {
@@ -142,15 +177,25 @@ impl LinkSource {
         };
         self.packages.common.counters.links.inc();
         let (account, package) = (&*self.packages.common.api.account, &*key.id);
-        tracing::info!(account, package, link = id, "created a private link to download the account's own package");
+        tracing::info!(
+            account,
+            package,
+            link = id,
+            "created a private link to download the account's own package"
+        );
 
-        let link = Link { id: id.to_owned(), secret: secret.to_owned(), password: Some(password.into_bytes()) };
+        let link = Link {
+            id: id.to_owned(),
+            secret: secret.to_owned(),
+            password: Some(password.into_bytes()),
+        };
         self.records.save_link(key, &link).await;
         Ok(link)
     }
 
     fn check_creation_limit(&self, package: &Arc<str>) -> Result<(), Failure> {
-        let new = || Ok::<_, std::convert::Infallible>(Arc::new(RateLimiter::direct(CREATION_QUOTA)));
+        let new =
+            || Ok::<_, std::convert::Infallible>(Arc::new(RateLimiter::direct(CREATION_QUOTA)));
         let Ok(limiter) = self.creation_limits.get_or_insert_with(package, new);
         limiter.check().map_err(|until| {
             let detail = "The proxy's download links for this package keep being locked, disabled or refused, so it \

@@ -40,20 +40,33 @@ impl TokenSource for PackageSource {
     }
 
     async fn probe(&self, key: &Key, token: &Arc<Token>, _: Option<CallId>) -> Probe {
-        self.teams.user.common.api.probe(&Call::package(&key.id), token).await
+        self.teams
+            .user
+            .common
+            .api
+            .probe(&Call::package(&key.id), token)
+            .await
     }
 }
 
 impl PackageSource {
     pub fn new(teams: Arc<Teams>, records: Arc<Records>, max_pages: usize) -> Self {
         let lists = PagedSearch::new(teams.clone(), max_pages);
-        Self { teams, records, limiter: LookupLimiter::default(), lists }
+        Self {
+            teams,
+            records,
+            limiter: LookupLimiter::default(),
+            lists,
+        }
     }
 
     /// Looks the id up in each team, and then pages through the teams' lists.
     async fn find(&self, fetch: &Fetch) -> Result<Arc<Token>, Failure> {
         let (cache, started) = (&self.teams.user.common.cache, Instant::now());
-        let mut search = self.limiter.start(&fetch.client, fetch.stale.is_some()).await?;
+        let mut search = self
+            .limiter
+            .start(&fetch.client, fetch.stale.is_some())
+            .await?;
         if let Some(token) = self.teams.cached_token(fetch) {
             return Ok(token);
         }
@@ -66,7 +79,9 @@ impl PackageSource {
             Paging::NotFound { stopped_early } => stopped_early,
         };
         // If the paging had to log in again, the look-ups' 404s may have meant a dead user token.
-        if cache.get(&Key::of_account(Grant::Login)).is_some_and(|token| token.issued.received.steady > looked_up)
+        if cache
+            .get(&Key::of_account(Grant::Login))
+            .is_some_and(|token| token.issued.received.steady > looked_up)
             && let Some(token) = self.look_up(fetch, &mut search).await?
         {
             return Ok(token);
@@ -74,19 +89,43 @@ impl PackageSource {
         Err(search.give_up(self.not_found(&fetch.job.key.id, stopped_early)))
     }
 
-    async fn look_up(&self, fetch: &Fetch, search: &mut Search) -> Result<Option<Arc<Token>>, Failure> {
-        let (key, last_team) = (&fetch.job.key, fetch.stale.as_ref().and_then(|token| token.parent.as_deref()));
+    async fn look_up(
+        &self,
+        fetch: &Fetch,
+        search: &mut Search,
+    ) -> Result<Option<Arc<Token>>, Failure> {
+        let (key, last_team) = (
+            &fetch.job.key,
+            fetch
+                .stale
+                .as_ref()
+                .and_then(|token| token.parent.as_deref()),
+        );
         let mut tried = Vec::new();
         // The second round is for teams that the account has joined lately.
         for max_age in [Duration::MAX, teams::FRESH] {
-            let mut teams: Vec<_> =
-                self.teams.no_older_than(max_age).await?.iter().map(|team| team.id.clone()).collect();
+            let mut teams: Vec<_> = self
+                .teams
+                .no_older_than(max_age)
+                .await?
+                .iter()
+                .map(|team| team.id.clone())
+                .collect();
             teams.retain(|team| !tried.contains(team));
             teams.sort_by_key(|team| Some(team.as_str()) != last_team);
             for team in teams {
-                let answer =
-                    self.teams.user.search(search, Need::user(&fetch.client), &Call::look_up(&team, &key.id)).await?;
-                if let Some(token) = answer.cache_tokens(&self.teams.user.common.cache, key, Some(&team)) {
+                let answer = self
+                    .teams
+                    .user
+                    .search(
+                        search,
+                        Need::user(&fetch.client),
+                        &Call::look_up(&team, &key.id),
+                    )
+                    .await?;
+                if let Some(token) =
+                    answer.cache_tokens(&self.teams.user.common.cache, key, Some(&team))
+                {
                     return Ok(Some(token));
                 }
                 tried.push(team);
@@ -99,7 +138,9 @@ impl PackageSource {
         let account = &self.teams.user.common.api.account;
         let finding = match stopped_early {
             false => {
-                format!("The account {account:?} has no package with the id {id:?} in any of its teams. Check the id.")
+                format!(
+                    "The account {account:?} has no package with the id {id:?} in any of its teams. Check the id."
+                )
             }
             true => format!(
                 "The proxy did not find the package {id:?} in the account {account:?}. The search stopped after the \

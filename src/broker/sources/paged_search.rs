@@ -44,19 +44,35 @@ pub struct PagedSearch {
 
 impl PagedSearch {
     pub fn new(teams: Arc<Teams>, max_pages: usize) -> Self {
-        Self { teams, max_pages, index: Mutex::default() }
+        Self {
+            teams,
+            max_pages,
+            index: Mutex::default(),
+        }
     }
 
     /// `wanted_since` is when the caller began to look for the package.
-    pub async fn run(&self, fetch: &Fetch, wanted_since: Instant, search: &mut Search) -> Result<Paging, Failure> {
+    pub async fn run(
+        &self,
+        fetch: &Fetch,
+        wanted_since: Instant,
+        search: &mut Search,
+    ) -> Result<Paging, Failure> {
         let (key, cache) = (&fetch.job.key, &self.teams.user.common.cache);
         let mut index = self.index.lock().await;
         if let Some(token) = self.teams.cached_token(fetch) {
             return Ok(Paging::Found(token));
         }
-        let known = index.as_mut().filter(|index| index.created.elapsed() < INDEX_TTL && !index.ids.contains(&*key.id));
-        if let Some(known) = known.as_ref().filter(|known| fetch.stale.is_none() && known.updated >= wanted_since) {
-            return Ok(Paging::NotFound { stopped_early: known.stopped_early });
+        let known = index
+            .as_mut()
+            .filter(|index| index.created.elapsed() < INDEX_TTL && !index.ids.contains(&*key.id));
+        if let Some(known) = known
+            .as_ref()
+            .filter(|known| fetch.stale.is_none() && known.updated >= wanted_since)
+        {
+            return Ok(Paging::NotFound {
+                stopped_early: known.stopped_early,
+            });
         }
 
         let (started, teams) = (Instant::now(), self.teams.all().await?);
@@ -68,18 +84,32 @@ impl PagedSearch {
         // Page by page across all lists, so that the newest packages come first.
         for page in 1..=self.max_pages {
             for (team, listing, earlier_records) in std::mem::take(&mut lists) {
-                let answer =
-                    self.teams.user.search(search, Need::user(&fetch.client), &Call::page(team, listing, page)).await?;
+                let answer = self
+                    .teams
+                    .user
+                    .search(
+                        search,
+                        Need::user(&fetch.client),
+                        &Call::page(team, listing, page),
+                    )
+                    .await?;
                 if let Some(token) = answer.cache_tokens(cache, key, Some(team)) {
                     return Ok(Paging::Found(token));
                 }
                 let reply = &answer.reply;
                 is_reliable &= reply.status.is_success() || reply.is_denial();
-                let ids: Vec<&str> = reply.records().iter().filter_map(|record| record["id"].as_str()).collect();
+                let ids: Vec<&str> = reply
+                    .records()
+                    .iter()
+                    .filter_map(|record| record["id"].as_str())
+                    .collect();
                 let records = earlier_records + ids.len() as u64;
                 let total = reply.json["metadata"]["total"].as_u64();
-                let has_more = total.map_or(ids.len() >= Listing::PAGE_SIZE, |total| records < total);
-                let reached_known = known.as_ref().is_some_and(|known| ids.iter().any(|id| known.ids.contains(*id)));
+                let has_more =
+                    total.map_or(ids.len() >= Listing::PAGE_SIZE, |total| records < total);
+                let reached_known = known
+                    .as_ref()
+                    .is_some_and(|known| ids.iter().any(|id| known.ids.contains(*id)));
                 // A page with nothing new means that MASV ignores `page`.
                 let has_new = ids.iter().any(|id| !seen.contains(*id));
                 seen.extend(ids.into_iter().map(str::to_owned));
@@ -92,14 +122,22 @@ impl PagedSearch {
             }
         }
 
-        let stopped_early = !lists.is_empty() || known.as_ref().is_some_and(|known| known.stopped_early);
+        let stopped_early =
+            !lists.is_empty() || known.as_ref().is_some_and(|known| known.stopped_early);
         match known {
             _ if !is_reliable => {}
             Some(known) => {
                 known.ids.extend(seen);
                 (known.updated, known.stopped_early) = (started, stopped_early);
             }
-            None => *index = Some(Index { created: started, updated: started, ids: seen, stopped_early }),
+            None => {
+                *index = Some(Index {
+                    created: started,
+                    updated: started,
+                    ids: seen,
+                    stopped_early,
+                })
+            }
         }
         Ok(Paging::NotFound { stopped_early })
     }

@@ -40,7 +40,11 @@ impl TokenSource for TransferSource {
     }
 
     async fn probe(&self, key: &Key, token: &Arc<Token>, _: Option<CallId>) -> Probe {
-        self.packages.common.api.probe(&Call::transfer(&key.id), token).await
+        self.packages
+            .common
+            .api
+            .probe(&Call::transfer(&key.id), token)
+            .await
     }
 }
 
@@ -51,7 +55,13 @@ impl TransferSource {
         records: Arc<Records>,
         max_packages: usize,
     ) -> Self {
-        Self { packages, teams, records, limiter: LookupLimiter::default(), max_packages }
+        Self {
+            packages,
+            teams,
+            records,
+            limiter: LookupLimiter::default(),
+            max_packages,
+        }
     }
 
     async fn find(&self, fetch: &Fetch) -> Result<Arc<Token>, Failure> {
@@ -61,8 +71,11 @@ impl TransferSource {
             parent => parent,
         };
         let mut search = self.limiter.start(&fetch.client, known.is_some()).await?;
-        let mut packages: Vec<_> =
-            known.into_iter().chain(fetch.job.parent.clone()).filter(|id| is_usable_id(id)).collect();
+        let mut packages: Vec<_> = known
+            .into_iter()
+            .chain(fetch.job.parent.clone())
+            .filter(|id| is_usable_id(id))
+            .collect();
         packages.dedup();
         let finding = match packages.first() {
             Some(package) => format!(
@@ -97,7 +110,10 @@ impl TransferSource {
         search: &mut Search,
     ) -> Result<Option<Arc<Token>>, Failure> {
         let need = Need::management(package, &fetch.client);
-        let answer = self.packages.search(search, need, &Call::transfers(package)).await?;
+        let answer = self
+            .packages
+            .search(search, need, &Call::transfers(package))
+            .await?;
         let token = answer.cache_tokens(&self.packages.common.cache, &fetch.job.key, Some(package));
         for (transfer, _) in answer.tokens(Grant::Transfer).collect::<Vec<_>>() {
             self.records.save_parent(transfer, package.clone()).await;
@@ -107,7 +123,11 @@ impl TransferSource {
     }
 
     /// Takes from the top of each list in turn, which needs no knowledge of MASV's date format.
-    async fn newest_packages(&self, client: &Arc<str>, search: &mut Search) -> Result<Vec<Arc<str>>, Failure> {
+    async fn newest_packages(
+        &self,
+        client: &Arc<str>,
+        search: &mut Search,
+    ) -> Result<Vec<Arc<str>>, Failure> {
         let (mut ranked, any_package) = (Vec::new(), Key::of_account(Grant::Management));
         for team in self.teams.all().await?.iter() {
             for listing in Listing::BOTH {
@@ -116,7 +136,11 @@ impl TransferSource {
                     let answer = self
                         .teams
                         .user
-                        .search(search, Need::user(client), &Call::page(&team.id, listing, page))
+                        .search(
+                            search,
+                            Need::user(client),
+                            &Call::page(&team.id, listing, page),
+                        )
                         .await?;
                     answer.cache_tokens(&self.packages.common.cache, &any_package, Some(&team.id));
                     ids.extend(answer.tokens(Grant::Management).map(|(id, _)| id.into()));
@@ -128,6 +152,10 @@ impl TransferSource {
             }
         }
         ranked.sort_by_key(|(rank, _)| *rank);
-        Ok(ranked.into_iter().take(self.max_packages).map(|(_, id)| id).collect())
+        Ok(ranked
+            .into_iter()
+            .take(self.max_packages)
+            .map(|(_, id)| id)
+            .collect())
     }
 }

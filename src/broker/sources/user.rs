@@ -57,7 +57,12 @@ pub struct UserSource {
 impl TokenSource for UserSource {
     fn is_available(&self, grant: Grant) -> bool {
         let has_login = self.account.login.is_some();
-        let is_suspended = || self.backoff.lock().key_rejected.is_some_and(|at| at.elapsed() < KEY_SUSPENSION);
+        let is_suspended = || {
+            self.backoff
+                .lock()
+                .key_rejected
+                .is_some_and(|at| at.elapsed() < KEY_SUSPENSION)
+        };
         match grant {
             Grant::ApiKey => self.account.api_key.is_some() && !(has_login && is_suspended()),
             Grant::Login => has_login,
@@ -66,23 +71,41 @@ impl TokenSource for UserSource {
     }
 
     async fn fetch(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
-        let (is_news, tried) = (self.health.state() == CredentialState::Working, self.rotated.lock().clone());
+        let (is_news, tried) = (
+            self.health.state() == CredentialState::Working,
+            self.rotated.lock().clone(),
+        );
         if fetch.job.key.grant == Grant::ApiKey {
             // The key is always in the cache, so this asks to replace a dead one.
             let present = self.present_secrets(&tried, is_news).await;
-            let [new, old] =
-                [&present, &tried].map(|account| account.api_key.as_ref().map(ExposeSecret::expose_secret));
-            let key = if new == old { None } else { cache_api_key(&present, &self.common) };
+            let [new, old] = [&present, &tried]
+                .map(|account| account.api_key.as_ref().map(ExposeSecret::expose_secret));
+            let key = if new == old {
+                None
+            } else {
+                cache_api_key(&present, &self.common)
+            };
             return key.map(Some).ok_or_else(|| self.reject_api_key());
         }
-        let Some(login) = &tried.login else { return Ok(None) };
+        let Some(login) = &tried.login else {
+            return Ok(None);
+        };
         let mut token = self.log_in(login).await;
-        if token.as_ref().is_err_and(|failure| failure.reason == Reason::CredentialRejected) && self.health.has_worked()
+        if token
+            .as_ref()
+            .is_err_and(|failure| failure.reason == Reason::CredentialRejected)
+            && self.health.has_worked()
         {
             let is_new = |new: &Login| {
-                (&new.email, new.password.expose_secret()) != (&login.email, login.password.expose_secret())
+                (&new.email, new.password.expose_secret())
+                    != (&login.email, login.password.expose_secret())
             };
-            if let Some(new) = self.present_secrets(&tried, is_news).await.login.filter(is_new) {
+            if let Some(new) = self
+                .present_secrets(&tried, is_news)
+                .await
+                .login
+                .filter(is_new)
+            {
                 self.backoff.lock().pause = None;
                 token = self.log_in(&new).await;
             }
@@ -105,7 +128,11 @@ impl TokenSource for UserSource {
 }
 
 impl UserSource {
-    pub fn new(account: Account, common: Arc<Common>, rejections: UnboundedSender<Rejection>) -> Self {
+    pub fn new(
+        account: Account,
+        common: Arc<Common>,
+        rejections: UnboundedSender<Rejection>,
+    ) -> Self {
         cache_api_key(&account, &common);
         // An API key does not say whose it is.
         let email = account.login.as_ref().map_or("", |login| &login.email);
@@ -131,7 +158,11 @@ impl UserSource {
     }
 
     pub fn teams(&self, max_age: Duration) -> Option<Arc<[Team]>> {
-        self.teams.lock().clone().filter(|(_, at)| at.elapsed() < max_age).map(|(teams, _)| teams)
+        self.teams
+            .lock()
+            .clone()
+            .filter(|(_, at)| at.elapsed() < max_age)
+            .map(|(teams, _)| teams)
     }
 
     /// Puts the configured team first. An empty list is not kept.
@@ -140,9 +171,15 @@ impl UserSource {
             if !teams.iter().any(|team| team.id == *first) {
                 if !teams.is_empty() {
                     let account = &*self.common.api.account;
-                    tracing::warn!(account, "MASV_TEAM_ID is not among the account's teams. GET /v1/teams lists them");
+                    tracing::warn!(
+                        account,
+                        "MASV_TEAM_ID is not among the account's teams. GET /v1/teams lists them"
+                    );
                 }
-                teams.push(Team { id: first.clone(), json: json!({ "id": first }) });
+                teams.push(Team {
+                    id: first.clone(),
+                    json: json!({ "id": first }),
+                });
             }
             teams.sort_by_key(|team| team.id != *first);
         }
@@ -161,7 +198,9 @@ impl UserSource {
     /// Fails if there is an API key and MASV refuses it.
     pub async fn verify_api_key(&self) -> Result<(), Failure> {
         match self.common.cache.get(&Key::of_account(Grant::ApiKey)) {
-            Some(key) if self.probe.run(&key, None).await == Probe::Refused => Err(self.reject_api_key()),
+            Some(key) if self.probe.run(&key, None).await == Probe::Refused => {
+                Err(self.reject_api_key())
+            }
             _ => Ok(()),
         }
     }
@@ -169,31 +208,61 @@ impl UserSource {
     /// Waits while a secret's command runs again, or its file is read again.
     async fn present_secrets(&self, rejected: &Account, is_news: bool) -> Account {
         let ((answer, answered), name) = (oneshot::channel(), self.common.api.account.to_string());
-        let _ = self.rejections.send(Rejection { name, rejected: rejected.clone(), is_news, answer });
+        let _ = self.rejections.send(Rejection {
+            name,
+            rejected: rejected.clone(),
+            is_news,
+            answer,
+        });
         let present = answered.await.unwrap_or_else(|_| rejected.clone());
         self.rotated.lock().clone_from(&present);
         present
     }
 
     async fn log_in(&self, login: &Login) -> Result<Arc<Token>, Failure> {
-        if let Some((failure, until)) = self.backoff.lock().pause.clone().filter(|(_, until)| Instant::now() < *until) {
+        if let Some((failure, until)) = self
+            .backoff
+            .lock()
+            .pause
+            .clone()
+            .filter(|(_, until)| Instant::now() < *until)
+        {
             return Err(failure.retry_after(until - Instant::now()));
         }
         self.common.counters.logins.inc();
         let call = Call::sign_in(&login.email, login.password.expose_secret());
-        let answer = self.common.api.send(&call, None).await.map_err(|failure| match failure.reason {
-            // These never reached MASV, so they cannot count against the account.
-            Reason::UpstreamUnreachable | Reason::UpstreamTls | Reason::ProxyLoop => failure,
-            _ => self.back_off(failure, false),
-        })?;
+        let answer =
+            self.common
+                .api
+                .send(&call, None)
+                .await
+                .map_err(|failure| match failure.reason {
+                    // These never reached MASV, so they cannot count against the account.
+                    Reason::UpstreamUnreachable | Reason::UpstreamTls | Reason::ProxyLoop => {
+                        failure
+                    }
+                    _ => self.back_off(failure, false),
+                })?;
 
         let reply = &answer.reply;
-        let found = reply.tokens.iter().find(|found| found.kind == TokenKind::User);
-        let Some(token) = found.and_then(|found| Token::new(Grant::Login, &found.secret, answer.issued, None)) else {
+        let found = reply
+            .tokens
+            .iter()
+            .find(|found| found.kind == TokenKind::User);
+        let Some(token) =
+            found.and_then(|found| Token::new(Grant::Login, &found.secret, answer.issued, None))
+        else {
             if !reply.refuses_login() {
-                return Err(self.back_off(reply.unexpected(), reply.status == StatusCode::TOO_MANY_REQUESTS));
+                return Err(self.back_off(
+                    reply.unexpected(),
+                    reply.status == StatusCode::TOO_MANY_REQUESTS,
+                ));
             }
-            let hint = self.account.hint().map(|hint| format!(" Note that {hint}.")).unwrap_or_default();
+            let hint = self
+                .account
+                .hint()
+                .map(|hint| format!(" Note that {hint}."))
+                .unwrap_or_default();
             let detail = format!(
                 "{}{hint} The proxy backs off so as not to lock the account. It tries again at once after a reload, or \
                  when a secret file changes.",
@@ -203,13 +272,18 @@ impl UserSource {
         };
 
         let key_rejected = self.backoff.lock().key_rejected;
-        *self.backoff.lock() = Backoff { key_rejected, ..Backoff::default() };
+        *self.backoff.lock() = Backoff {
+            key_rejected,
+            ..Backoff::default()
+        };
         if reply.json["user"].is_object() {
             *self.profile.lock() = reply.json["user"].clone();
         }
         self.set_teams(reply.teams());
         self.health.set(CredentialState::Working);
-        self.common.cache.insert(Key::of_account(Grant::Login), token.clone());
+        self.common
+            .cache
+            .insert(Key::of_account(Grant::Login), token.clone());
         Ok(token)
     }
 
@@ -219,8 +293,8 @@ impl UserSource {
             true => (&mut backoff.rejections, REJECTION_BACKOFF),
             false => (&mut backoff.outages, OUTAGE_BACKOFF),
         };
-        let pause =
-            Duration::from_secs(steps[(*count).min(steps.len() - 1)]).max(failure.retry_after.unwrap_or_default());
+        let pause = Duration::from_secs(steps[(*count).min(steps.len() - 1)])
+            .max(failure.retry_after.unwrap_or_default());
         *count += 1;
         backoff.pause = Some((failure.clone(), Instant::now() + pause));
         failure.retry_after(pause)
@@ -239,8 +313,9 @@ impl UserSource {
             tracing::error!(account = &*self.common.api.account, "{detail}");
         }
         // The next success must be noticed.
-        for token in
-            [Grant::ApiKey, Grant::Login].iter().filter_map(|grant| self.common.cache.get(&Key::of_account(*grant)))
+        for token in [Grant::ApiKey, Grant::Login]
+            .iter()
+            .filter_map(|grant| self.common.cache.get(&Key::of_account(*grant)))
         {
             token.successes.store(0, Relaxed);
         }
@@ -250,7 +325,14 @@ impl UserSource {
 
 fn cache_api_key(account: &Account, common: &Common) -> Option<Arc<Token>> {
     let issued = common.api.issued(Instant::now(), None);
-    let key = Token::new(Grant::ApiKey, account.api_key.as_ref()?.expose_secret(), issued, None)?;
-    common.cache.insert(Key::of_account(Grant::ApiKey), key.clone());
+    let key = Token::new(
+        Grant::ApiKey,
+        account.api_key.as_ref()?.expose_secret(),
+        issued,
+        None,
+    )?;
+    common
+        .cache
+        .insert(Key::of_account(Grant::ApiKey), key.clone());
     Some(key)
 }

@@ -87,17 +87,29 @@ impl UserProbe {
     }
 }
 
-async fn ask(common: Arc<Common>, team: Option<String>, token: Arc<Token>) -> Result<Finding, Failure> {
+async fn ask(
+    common: Arc<Common>,
+    team: Option<String>,
+    token: Arc<Token>,
+) -> Result<Finding, Failure> {
     let asked = Instant::now();
     // A key may be good for its team and still not for the list of teams.
     let own_team = team.map(|team| Call::page(&team, Listing::Sent, 1));
     for call in std::iter::once(Call::teams()).chain(own_team) {
         let reply = common.api.send(&call, Some(&token.credential)).await?.reply;
         if reply.status.is_success() {
-            return Ok(Finding { token, asked, works: true });
+            return Ok(Finding {
+                token,
+                asked,
+                works: true,
+            });
         } else if !reply.is_denial() {
             return Err(reply.unexpected());
         }
     }
-    Ok(Finding { token, asked, works: false })
+    Ok(Finding {
+        token,
+        asked,
+        works: false,
+    })
 }

@@ -23,7 +23,10 @@ pub(super) async fn check(
     report: &Report,
 ) -> Option<(Credential, Vec<String>)> {
     let mut attempts = Vec::new();
-    if let Some(key) = account.api_key.as_ref().and_then(|key| Credential::new(TokenKind::ApiKey, key.expose_secret()))
+    if let Some(key) = account
+        .api_key
+        .as_ref()
+        .and_then(|key| Credential::new(TokenKind::ApiKey, key.expose_secret()))
     {
         attempts.push(("API key", try_key(api, key, name, account).await));
     }
@@ -44,13 +47,15 @@ pub(super) async fn check(
 
     let mut teams: Vec<String> = reply.teams().into_iter().map(|team| team.id).collect();
     let finding = match (&account.team_id, teams.len()) {
-        (None, 0) => Finding::fatal("MASV names no team in a form that the proxy reads. Set MASV_TEAM_ID"),
-        (Some(_), 0) => {
-            Finding::failed("MASV names no team in a form that the proxy reads, so only MASV_TEAM_ID is searched")
+        (None, 0) => {
+            Finding::fatal("MASV names no team in a form that the proxy reads. Set MASV_TEAM_ID")
         }
-        (Some(own), count) if !teams.contains(own) => {
-            Finding::failed(format!("MASV_TEAM_ID is not among the account's {count}. Correct or unset it"))
-        }
+        (Some(_), 0) => Finding::failed(
+            "MASV names no team in a form that the proxy reads, so only MASV_TEAM_ID is searched",
+        ),
+        (Some(own), count) if !teams.contains(own) => Finding::failed(format!(
+            "MASV_TEAM_ID is not among the account's {count}. Correct or unset it"
+        )),
         (Some(_), count @ 2..) => Finding::ok(format!(
             "the account has {count}, and a client with no scope reaches them all: team_id only says where to search first"
         )),
@@ -66,7 +71,9 @@ pub(super) async fn check(
 async fn try_key(api: &Api, key: Credential, name: &str, account: &Account) -> Attempt {
     let reply = api.send(&Call::teams(), Some(&key)).await?;
     let works_for_team = async |team| {
-        api.send(&Call::page(team, Listing::Sent, 1), Some(&key)).await.is_ok_and(|reply| reply.status.is_success())
+        api.send(&Call::page(team, Listing::Sent, 1), Some(&key))
+            .await
+            .is_ok_and(|reply| reply.status.is_success())
     };
     match &account.team_id {
         _ if reply.status.is_success() => Ok((key, reply)),
@@ -81,24 +88,33 @@ async fn try_key(api: &Api, key: Credential, name: &str, account: &Account) -> A
 }
 
 async fn try_login(api: &Api, name: &str, login: &Login) -> Attempt {
-    let reply = api.send(&Call::sign_in(&login.email, login.password.expose_secret()), None).await?;
+    let reply = api
+        .send(
+            &Call::sign_in(&login.email, login.password.expose_secret()),
+            None,
+        )
+        .await?;
     match reply.token(TokenKind::User) {
         Some(token) => Ok((token, reply)),
         None if reply.refuses_login() => {
-            Err(Reason::CredentialRejected.because(reply.why_no_login(|key| setting_name(name, key))))
+            Err(Reason::CredentialRejected
+                .because(reply.why_no_login(|key| setting_name(name, key))))
         }
         None => Err(reply.unexpected()),
     }
 }
 
 fn clock(reply: &Reply) -> Finding {
-    match reply.date().map(|date| unix_seconds(date) - unix_seconds(SystemTime::now()).floor()) {
+    match reply
+        .date()
+        .map(|date| unix_seconds(date) - unix_seconds(SystemTime::now()).floor())
+    {
         None => Finding::skipped("MASV sent no Date, so this machine's clock must be right"),
         Some(skew) if skew.abs() < NOTABLE_SKEW_SECONDS => {
             Finding::ok(format!("MASV's differs from this machine's by {skew:+} s"))
         }
-        Some(skew) => {
-            Finding::failed(format!("MASV's differs from this machine's by {skew:+} s; the proxy makes up for that"))
-        }
+        Some(skew) => Finding::failed(format!(
+            "MASV's differs from this machine's by {skew:+} s; the proxy makes up for that"
+        )),
     }
 }

@@ -38,27 +38,47 @@ pub(super) struct Finding {
 
 impl Finding {
     pub fn ok(detail: impl ToString) -> Self {
-        Self { result: Verdict::Ok, detail: detail.to_string(), remedy: None, fatal: false }
+        Self {
+            result: Verdict::Ok,
+            detail: detail.to_string(),
+            remedy: None,
+            fatal: false,
+        }
     }
 
     pub fn failed(detail: impl ToString) -> Self {
-        Self { result: Verdict::Failed, ..Self::ok(detail) }
+        Self {
+            result: Verdict::Failed,
+            ..Self::ok(detail)
+        }
     }
 
     pub fn fatal(detail: impl ToString) -> Self {
-        Self { fatal: true, ..Self::failed(detail) }
+        Self {
+            fatal: true,
+            ..Self::failed(detail)
+        }
     }
 
     pub fn skipped(detail: impl ToString) -> Self {
-        Self { result: Verdict::Skipped, ..Self::ok(detail) }
+        Self {
+            result: Verdict::Skipped,
+            ..Self::ok(detail)
+        }
     }
 
     pub fn warning(detail: impl ToString) -> Self {
-        Self { result: Verdict::Warning, ..Self::ok(detail) }
+        Self {
+            result: Verdict::Warning,
+            ..Self::ok(detail)
+        }
     }
 
     pub fn with_fix(self, remedy: &'static str) -> Self {
-        Self { remedy: Some(remedy), ..self }
+        Self {
+            remedy: Some(remedy),
+            ..self
+        }
     }
 }
 
@@ -90,15 +110,29 @@ struct State {
 
 impl Report {
     pub fn begin(args: &CheckArgs) -> Self {
-        let not_tested = match (args.offline, args.write.write, &args.write.portal, &args.write.cloud_connection) {
+        let not_tested = match (
+            args.offline,
+            args.write.write,
+            &args.write.portal,
+            &args.write.cloud_connection,
+        ) {
             (true, ..) => "anything at MASV. Leave out --offline to test the account.",
-            (_, false, ..) => "uploads, downloads and all else that writes to the account. Add --write to test those.",
-            (.., None, None) => "portals and cloud transfers. Add --portal and --cloud-connection to test those.",
+            (_, false, ..) => {
+                "uploads, downloads and all else that writes to the account. Add --write to test those."
+            }
+            (.., None, None) => {
+                "portals and cloud transfers. Add --portal and --cloud-connection to test those."
+            }
             (.., None, _) => "portals. Add --portal to test one.",
             (.., None) => "cloud transfers. Add --cloud-connection to test one.",
             _ => "mail, and finalizing a portal package, which would send some.",
         };
-        let report = Self { is_json: args.json, is_write: args.write.write, not_tested, state: RefCell::default() };
+        let report = Self {
+            is_json: args.json,
+            is_write: args.write.write,
+            not_tested,
+            state: RefCell::default(),
+        };
         report.print(&format!("masv-proxy {}\n\n", env!("CARGO_PKG_VERSION")));
         report
     }
@@ -111,7 +145,11 @@ impl Report {
 
     /// A paragraph for the person who runs the command.
     pub fn say(&self, text: &str) {
-        if self.is_json { text.lines().for_each(warn) } else { print(&format!("\n{text}\n\n")) }
+        if self.is_json {
+            text.lines().for_each(warn)
+        } else {
+            print(&format!("\n{text}\n\n"))
+        }
     }
 
     pub fn begin_account(&self, name: &str) {
@@ -120,13 +158,21 @@ impl Report {
     }
 
     pub fn hide<'a>(&self, secrets: impl IntoIterator<Item = &'a str>) {
-        let secrets = secrets.into_iter().filter(|secret| secret.len() >= MIN_HIDDEN_BYTES);
-        self.state.borrow_mut().secrets.extend(secrets.map(str::to_owned));
+        let secrets = secrets
+            .into_iter()
+            .filter(|secret| secret.len() >= MIN_HIDDEN_BYTES);
+        self.state
+            .borrow_mut()
+            .secrets
+            .extend(secrets.map(str::to_owned));
     }
 
     /// From the JSON of `--write` only.
     pub fn hide_id(&self, id: &str) {
-        self.state.borrow_mut().ids.extend((id.len() >= MIN_HIDDEN_BYTES).then(|| id.to_owned()));
+        self.state
+            .borrow_mut()
+            .ids
+            .extend((id.len() >= MIN_HIDDEN_BYTES).then(|| id.to_owned()));
     }
 
     pub fn add(&self, check: &'static str, mut finding: Finding) {
@@ -141,13 +187,24 @@ impl Report {
             Verdict::Warning => "warning",
         };
         self.print(&format!("{check:<20} {result:<8} {}\n", finding.detail));
-        finding.remedy.into_iter().flat_map(str::lines).for_each(|line| self.print(&format!("{:30}{line}\n", "")));
-        state.lines.push(Line { account: state.account.clone(), check, finding });
+        finding
+            .remedy
+            .into_iter()
+            .flat_map(str::lines)
+            .for_each(|line| self.print(&format!("{:30}{line}\n", "")));
+        state.lines.push(Line {
+            account: state.account.clone(),
+            check,
+            finding,
+        });
     }
 
     /// Records how MASV behaved where that was unknown.
     pub fn note(&self, unknown: &'static str, seen: impl ToString) {
-        self.state.borrow_mut().unknowns.insert(unknown, Some(seen.to_string()));
+        self.state
+            .borrow_mut()
+            .unknowns
+            .insert(unknown, Some(seen.to_string()));
     }
 
     pub fn note_unseen(&self, unknowns: &[&'static str]) {
@@ -157,12 +214,23 @@ impl Report {
     }
 
     pub fn is_usable(&self) -> bool {
-        !self.state.borrow().lines.iter().any(|line| line.finding.fatal)
+        !self
+            .state
+            .borrow()
+            .lines
+            .iter()
+            .any(|line| line.finding.fatal)
     }
 
     pub fn finish(self) {
-        let (usable, conclusion, not_tested) = (self.is_usable(), self.conclusion(), self.not_tested);
-        let State { mut lines, unknowns, ids, .. } = self.state.take();
+        let (usable, conclusion, not_tested) =
+            (self.is_usable(), self.conclusion(), self.not_tested);
+        let State {
+            mut lines,
+            unknowns,
+            ids,
+            ..
+        } = self.state.take();
         if self.is_json {
             for line in lines.iter_mut().filter(|_| self.is_write) {
                 line.finding.detail = anonymous(&without(&line.finding.detail, &ids));
@@ -173,9 +241,13 @@ impl Report {
         }
         if !unknowns.is_empty() {
             print("\nHow MASV behaved where that was unknown:\n");
-            let (seen, unseen): (Vec<_>, Vec<_>) = unknowns.iter().partition(|(_, seen)| seen.is_some());
+            let (seen, unseen): (Vec<_>, Vec<_>) =
+                unknowns.iter().partition(|(_, seen)| seen.is_some());
             for (unknown, seen) in seen.into_iter().chain(unseen) {
-                print(&format!("  {unknown:<50} {}\n", seen.as_deref().unwrap_or("not seen")));
+                print(&format!(
+                    "  {unknown:<50} {}\n",
+                    seen.as_deref().unwrap_or("not seen")
+                ));
             }
         }
         // Scripts read the conclusion from the last line.
@@ -184,15 +256,28 @@ impl Report {
 
     fn conclusion(&self) -> String {
         let lines = &self.state.borrow().lines;
-        let count = |result| lines.iter().filter(|line| line.finding.result == result).count();
-        let [ok, failed, skipped, warnings] =
-            [Verdict::Ok, Verdict::Failed, Verdict::Skipped, Verdict::Warning].map(count);
+        let count = |result| {
+            lines
+                .iter()
+                .filter(|line| line.finding.result == result)
+                .count()
+        };
+        let [ok, failed, skipped, warnings] = [
+            Verdict::Ok,
+            Verdict::Failed,
+            Verdict::Skipped,
+            Verdict::Warning,
+        ]
+        .map(count);
         if ok == lines.len() {
             return "All checks passed.".into();
         }
         let mut counts = format!("{ok} ok, {failed} failed, {skipped} skipped");
         if warnings > 0 {
-            counts += &format!(", {warnings} warning{}", if warnings == 1 { "" } else { "s" });
+            counts += &format!(
+                ", {warnings} warning{}",
+                if warnings == 1 { "" } else { "s" }
+            );
         }
         let advice = match (self.is_usable(), failed) {
             (true, 0) => "The proxy can run with these settings.",

@@ -39,15 +39,26 @@ impl RouteChecks<'_> {
         let received = self.list("inbox", teams, Listing::Inbox).await;
         let finished = sent.iter().find(|package| !package.is_unfinished);
         let unfinished = sent.iter().find(|package| package.is_unfinished);
-        for (check, package) in
-            [("look-up", finished), ("look-up, unfinished", unfinished), ("look-up, portal", received.first())]
-        {
+        for (check, package) in [
+            ("look-up", finished),
+            ("look-up, unfinished", unfinished),
+            ("look-up, portal", received.first()),
+        ] {
             let finding = self.look_up(package).await;
-            self.report.add(check, finding.unwrap_or_else(|finding| finding));
+            self.report
+                .add(check, finding.unwrap_or_else(|finding| finding));
         }
         let Some(package) = finished.or(received.first()).or(unfinished) else {
-            for check in ["package token", "token claims", "bad token", "transfer routes"] {
-                self.report.add(check, Finding::skipped("no package with a token was listed"));
+            for check in [
+                "package token",
+                "token claims",
+                "bad token",
+                "transfer routes",
+            ] {
+                self.report.add(
+                    check,
+                    Finding::skipped("no package with a token was listed"),
+                );
             }
             return;
         };
@@ -55,19 +66,30 @@ impl RouteChecks<'_> {
             ("package token", self.package_token(package).await),
             ("token claims", Ok(claims(&package.token, package.issued))),
             ("bad token", self.bad_token(package).await),
-            ("transfer routes", self.transfers(sent.iter().chain(&received)).await),
+            (
+                "transfer routes",
+                self.transfers(sent.iter().chain(&received)).await,
+            ),
         ];
         for (check, finding) in findings {
-            self.report.add(check, finding.unwrap_or_else(|finding| finding));
+            self.report
+                .add(check, finding.unwrap_or_else(|finding| finding));
         }
     }
 
     async fn get(&self, call: &Call, credential: &Credential) -> Result<Reply, Finding> {
-        let reply = self.api.send(call, Some(credential)).await.map_err(Finding::skipped)?;
+        let reply = self
+            .api
+            .send(call, Some(credential))
+            .await
+            .map_err(Finding::skipped)?;
         if reply.status.is_success() || reply.is_denial() {
             Ok(reply)
         } else {
-            Err(Finding::skipped(format!("MASV answered {}; try again later", reply.status.as_u16())))
+            Err(Finding::skipped(format!(
+                "MASV answered {}; try again later",
+                reply.status.as_u16()
+            )))
         }
     }
 
@@ -91,7 +113,10 @@ impl RouteChecks<'_> {
             records += reply.records().len();
             packages.extend(reply.tokens.iter().filter_map(|found| {
                 let id = found.id.clone()?;
-                let is_unfinished = reply.records().iter().any(|record| record["id"] == id && record["state"] == "new");
+                let is_unfinished = reply
+                    .records()
+                    .iter()
+                    .any(|record| record["id"] == id && record["state"] == "new");
                 let issued = reply.date().unwrap_or_else(SystemTime::now);
                 Some(Package {
                     team: team.clone(),
@@ -117,7 +142,9 @@ impl RouteChecks<'_> {
 
     async fn look_up(&self, package: Option<&Package>) -> Result<Finding, Finding> {
         let package = package.ok_or_else(|| Finding::skipped("no such package was listed"))?;
-        let reply = self.get(&Call::look_up(&package.team, &package.id), &self.user).await?;
+        let reply = self
+            .get(&Call::look_up(&package.team, &package.id), &self.user)
+            .await?;
         Ok(match reply.token(TokenKind::Management) {
             Some(_) => Finding::ok("gives the package's token"),
             None => Finding::failed(format!(
@@ -128,9 +155,18 @@ impl RouteChecks<'_> {
     }
 
     async fn package_token(&self, package: &Package) -> Result<Finding, Finding> {
-        let status = self.get(&Call::files(&package.id), &package.token).await?.status;
+        let status = self
+            .get(&Call::files(&package.id), &package.token)
+            .await?
+            .status;
         // Its transfers are a second test, as an expired package may have no files to list.
-        if status.is_success() || self.get(&Call::transfers(&package.id), &package.token).await?.status.is_success() {
+        if status.is_success()
+            || self
+                .get(&Call::transfers(&package.id), &package.token)
+                .await?
+                .status
+                .is_success()
+        {
             return Ok(Finding::ok("MASV takes a listed package's token"));
         }
         Ok(Finding::fatal(format!(
@@ -143,7 +179,10 @@ impl RouteChecks<'_> {
         let bad = Credential::new(TokenKind::Management, "not-a-token").expect("it is plain text");
         let status = self.get(&Call::files(&package.id), &bad).await?.status;
         Ok(match is_refusal(status) {
-            true => Finding::ok(format!("gets {}, on which the proxy renews and replays", status.as_u16())),
+            true => Finding::ok(format!(
+                "gets {}, on which the proxy renews and replays",
+                status.as_u16()
+            )),
             false => Finding::failed(format!(
                 "gets {}, which the proxy does not take for a refusal: it renews by time only",
                 status.as_u16()
@@ -151,12 +190,18 @@ impl RouteChecks<'_> {
         })
     }
 
-    async fn transfers(&self, packages: impl Iterator<Item = &Package>) -> Result<Finding, Finding> {
+    async fn transfers(
+        &self,
+        packages: impl Iterator<Item = &Package>,
+    ) -> Result<Finding, Finding> {
         for package in packages.take(PACKAGES_ASKED_FOR_TRANSFERS) {
-            let list = self.get(&Call::transfers(&package.id), &package.token).await?;
-            let (Some(token), Some(id)) =
-                (list.token(TokenKind::Transfer), list.tokens.first().and_then(|found| found.id.as_deref()))
-            else {
+            let list = self
+                .get(&Call::transfers(&package.id), &package.token)
+                .await?;
+            let (Some(token), Some(id)) = (
+                list.token(TokenKind::Transfer),
+                list.tokens.first().and_then(|found| found.id.as_deref()),
+            ) else {
                 continue;
             };
             for (form, call) in Call::transfer_status_guesses(&package.id, id) {
@@ -168,7 +213,9 @@ impl RouteChecks<'_> {
                           work; for others, add:";
             return Ok(Finding::failed(detail).with_fix(TRANSFER_REMEDY));
         }
-        Ok(Finding::skipped("the newest packages list no transfer with a token"))
+        Ok(Finding::skipped(
+            "the newest packages list no transfer with a token",
+        ))
     }
 }
 
@@ -179,10 +226,14 @@ pub(super) fn claims(token: &Credential, issued: SystemTime) -> Finding {
         return Finding::failed(format!("the token is no JWT, {BY_AGE}"));
     };
     let names = names.join(", ").escape_debug().to_string();
-    let life =
-        Claims::of(token).exp.and_then(|exp| Duration::try_from_secs_f64((exp - unix_seconds(issued)).round()).ok());
+    let life = Claims::of(token)
+        .exp
+        .and_then(|exp| Duration::try_from_secs_f64((exp - unix_seconds(issued)).round()).ok());
     match life {
-        Some(life) => Finding::ok(format!("{names}; it lives {}", humantime::format_duration(life))),
+        Some(life) => Finding::ok(format!(
+            "{names}; it lives {}",
+            humantime::format_duration(life)
+        )),
         None => Finding::failed(format!("{names}; there is no exp in the future, {BY_AGE}")),
     }
 }

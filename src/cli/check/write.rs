@@ -58,14 +58,34 @@ struct RoundTrip<'a> {
     packages: parking_lot::Mutex<Vec<Package>>,
 }
 
-pub(super) async fn check(launch: Launch, target: Target, args: &WriteArgs, report: &Report) -> Result<u8, Exit> {
-    let (access_code, mut signals) = (secret_from("MASV_ACCESS_CODE")?, Signals::new().map_err(Exit::failed)?);
+pub(super) async fn check(
+    launch: Launch,
+    target: Target,
+    args: &WriteArgs,
+    report: &Report,
+) -> Result<u8, Exit> {
+    let (access_code, mut signals) = (
+        secret_from("MASV_ACCESS_CODE")?,
+        Signals::new().map_err(Exit::failed)?,
+    );
     report.hide(access_code.iter().filter_map(|code| code.to_str().ok()));
     report.say(&announcement(args));
     let server = launch.into_trial(&target.account).start(false).await?;
-    let (proxy, (engine, api)) = (ProxyClient::new(&server.addresses[0].to_string(), None)?, server.file_engine());
+    let (proxy, (engine, api)) = (
+        ProxyClient::new(&server.addresses[0].to_string(), None)?,
+        server.file_engine(),
+    );
     let (stop, packages) = (CancellationToken::new(), Default::default());
-    let trip = RoundTrip { target, api, proxy, engine, access_code, report, stop, packages };
+    let trip = RoundTrip {
+        target,
+        api,
+        proxy,
+        engine,
+        access_code,
+        report,
+        stop,
+        packages,
+    };
     let work = async {
         trip.run(args).await;
         trip.delete_packages().await;
@@ -81,10 +101,16 @@ pub(super) async fn check(launch: Launch, target: Target, args: &WriteArgs, repo
         () = interruption => {}
     }
     for package in trip.packages.lock().iter() {
-        warn(&format!("masv-proxy: {package} may be left. Delete it in MASV's web app."));
+        warn(&format!(
+            "masv-proxy: {package} may be left. Delete it in MASV's web app."
+        ));
     }
     report.note_unseen(&unknowns::ALL);
-    Ok(if trip.stop.is_cancelled() { INTERRUPTED } else { 0 })
+    Ok(if trip.stop.is_cancelled() {
+        INTERRUPTED
+    } else {
+        0
+    })
 }
 
 fn announcement(args: &WriteArgs) -> String {
@@ -93,8 +119,7 @@ fn announcement(args: &WriteArgs) -> String {
                     parts (about 5 MiB).\nMASV may bill 3 KiB of download."
             .to_owned();
     if args.portal.is_some() {
-        text +=
-            "\nIt uploads 1 KiB into a package on the portal, and leaves that unfinished so that nobody is notified.";
+        text += "\nIt uploads 1 KiB into a package on the portal, and leaves that unfinished so that nobody is notified.";
     }
     if args.cloud_connection.is_some() {
         text += "\nIt starts and cancels a cloud transfer of a further package. MASV may bill its 1 KiB, and its file may \
@@ -124,13 +149,27 @@ impl RoundTrip<'_> {
         work: impl Future<Output = Result<(T, Finding), StepError>>,
     ) -> Option<T> {
         let outcome = self.stop.run_until_cancelled(work).await;
-        self.record(name, hint, outcome.unwrap_or_else(|| Err(StepError("It was interrupted.".into()))))
+        self.record(
+            name,
+            hint,
+            outcome.unwrap_or_else(|| Err(StepError("It was interrupted.".into()))),
+        )
     }
 
     /// Fails if MASV has accepted a call, and what `read` gives keeps showing that it had no effect.
-    async fn confirm(&self, read: &Call, is_unchanged: impl Fn(&Value) -> bool, fault: &str) -> Result<(), StepError> {
+    async fn confirm(
+        &self,
+        read: &Call,
+        is_unchanged: impl Fn(&Value) -> bool,
+        fault: &str,
+    ) -> Result<(), StepError> {
         for _ in 0..CONFIRM_ATTEMPTS {
-            if !self.api.fetch(read).await.is_ok_and(|reply| is_unchanged(&reply)) {
+            if !self
+                .api
+                .fetch(read)
+                .await
+                .is_ok_and(|reply| is_unchanged(&reply))
+            {
                 return Ok(());
             }
             tokio::time::sleep(MASV_LAG).await;
@@ -138,7 +177,12 @@ impl RoundTrip<'_> {
         Err(StepError(format!("MASV accepted the call, but {fault}.")))
     }
 
-    fn record<T>(&self, name: &'static str, hint: &str, outcome: Result<(T, Finding), StepError>) -> Option<T> {
+    fn record<T>(
+        &self,
+        name: &'static str,
+        hint: &str,
+        outcome: Result<(T, Finding), StepError>,
+    ) -> Option<T> {
         let (value, finding) = match outcome {
             Ok((value, finding)) => (Some(value), finding),
             Err(StepError(detail)) if self.stop.is_cancelled() => (None, Finding::fatal(detail)),

@@ -28,7 +28,10 @@ pub struct Retry {
 impl Retry {
     pub fn reached(&mut self, bytes: u64) {
         if bytes > self.furthest {
-            *self = Self { furthest: bytes, ..Self::default() };
+            *self = Self {
+                furthest: bytes,
+                ..Self::default()
+            };
         }
     }
 
@@ -36,16 +39,31 @@ impl Retry {
     pub async fn wait(&mut self, error: ClientError) -> Result<(), ClientError> {
         let (is_outage, asked_for) = match &error {
             ClientError::Unreachable(_) | ClientError::Broken(_) => (self.furthest > 0, None),
-            ClientError::Refused { status, reason, retry_after, .. } if may_pass(*status, reason, &error) => {
+            ClientError::Refused {
+                status,
+                reason,
+                retry_after,
+                ..
+            } if may_pass(*status, reason, &error) => {
                 let is_busy = error.is(Reason::RateLimited) || error.is(Reason::TooManyConnections);
                 let is_restarting = reason.is_empty() || error.is(Reason::NotReady);
-                (is_busy || (is_restarting && self.furthest > 0), *retry_after)
+                (
+                    is_busy || (is_restarting && self.furthest > 0),
+                    *retry_after,
+                )
             }
             _ => return Err(error),
         };
-        let pause = FIRST_PAUSE.saturating_mul(2u32.saturating_pow(self.retries)).min(MAX_PAUSE);
-        let pause = pause.mul_f64(rand::random_range(0.75..=1.0)).max(asked_for.unwrap_or_default());
-        let failing_for = self.failing_since.get_or_insert_with(Instant::now).elapsed();
+        let pause = FIRST_PAUSE
+            .saturating_mul(2u32.saturating_pow(self.retries))
+            .min(MAX_PAUSE);
+        let pause = pause
+            .mul_f64(rand::random_range(0.75..=1.0))
+            .max(asked_for.unwrap_or_default());
+        let failing_for = self
+            .failing_since
+            .get_or_insert_with(Instant::now)
+            .elapsed();
         self.errors += u32::from(!is_outage);
         if self.errors > FEW_RETRIES || failing_for.saturating_add(pause) > OUTAGE {
             return Err(error);
@@ -59,7 +77,14 @@ impl Retry {
 /// An error with no reason comes from a load balancer before the proxy.
 fn may_pass(status: StatusCode, reason: &str, error: &ClientError) -> bool {
     use Reason::*;
-    let passing = [RateLimited, RequestTimeout, StorageError, UpstreamError, UpstreamInterrupted, UpstreamUnreachable];
+    let passing = [
+        RateLimited,
+        RequestTimeout,
+        StorageError,
+        UpstreamError,
+        UpstreamInterrupted,
+        UpstreamUnreachable,
+    ];
     matches!(status.as_u16(), 503 | 504)
         || (status == StatusCode::BAD_GATEWAY && reason.is_empty())
         || passing.into_iter().any(|reason| error.is(reason))
@@ -87,8 +112,14 @@ mod tests {
             detail: String::new(),
             retry_after: None,
         };
-        assert_eq!(seconds_until_it_gives_up(1, || refused(Reason::StorageError)).await, 1);
-        assert_eq!(seconds_until_it_gives_up(1, || refused(Reason::CredentialRejected)).await, 0);
+        assert_eq!(
+            seconds_until_it_gives_up(1, || refused(Reason::StorageError)).await,
+            1
+        );
+        assert_eq!(
+            seconds_until_it_gives_up(1, || refused(Reason::CredentialRejected)).await,
+            0
+        );
         assert!(seconds_until_it_gives_up(0, || refused(Reason::RateLimited)).await >= 590);
     }
 }

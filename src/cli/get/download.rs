@@ -38,9 +38,13 @@ pub enum DownloadError {
     Proxy(#[from] ClientError),
     #[error("It cannot be written: {0}.")]
     Disk(#[from] io::Error),
-    #[error("A different file has its name, and is not overwritten. Move that away, or choose another folder.")]
+    #[error(
+        "A different file has its name, and is not overwritten. Move that away, or choose another folder."
+    )]
     Taken,
-    #[error("It does not match checksums.xxh64. Ask the sender to send it again. What arrived is in {0:?}.")]
+    #[error(
+        "It does not match checksums.xxh64. Ask the sender to send it again. What arrived is in {0:?}."
+    )]
     Mismatch(PathBuf),
 }
 
@@ -64,13 +68,25 @@ impl Download<'_> {
                 Some(expected) => hash_of(&mut File::open(&place)?)?.digest() == expected,
                 None => self.has_date(metadata.modified()?),
             };
-        if is_same { Ok(true) } else { Err(DownloadError::Taken) }
+        if is_same {
+            Ok(true)
+        } else {
+            Err(DownloadError::Taken)
+        }
     }
 
     /// FAT rounds to even seconds, and some disks cannot hold a date before 1980.
     fn has_date(&self, time: SystemTime) -> bool {
-        let (second, early) = (Duration::from_secs(1), SystemTime::UNIX_EPOCH + Duration::from_secs(316_000_000));
-        [self.modified - second, self.modified, self.modified + second].contains(&time)
+        let (second, early) = (
+            Duration::from_secs(1),
+            SystemTime::UNIX_EPOCH + Duration::from_secs(316_000_000),
+        );
+        [
+            self.modified - second,
+            self.modified,
+            self.modified + second,
+        ]
+        .contains(&time)
             || time.max(self.modified) < early
     }
 
@@ -103,16 +119,28 @@ impl Download<'_> {
     }
 
     /// Continues the part to its end. Returns whether it matches its checksum.
-    fn fill(&self, getter: &Getter, file: &mut File, progress: &ProgressBar) -> Result<bool, DownloadError> {
+    fn fill(
+        &self,
+        getter: &Getter,
+        file: &mut File,
+        progress: &ProgressBar,
+    ) -> Result<bool, DownloadError> {
         if file.metadata()?.len() > self.size {
             file.set_len(0)?;
         }
         file.rewind()?;
         let hash = self.xxh64.map(|_| hash_of(file)).transpose()?;
-        let mut part = Part { length: file.seek(io::SeekFrom::End(0))?, file, hash };
+        let mut part = Part {
+            length: file.seek(io::SeekFrom::End(0))?,
+            file,
+            hash,
+        };
         let mut retry = Retry::default();
         while part.length < self.size {
-            match getter.runtime.block_on(self.fetch_rest(getter, &mut part, progress)) {
+            match getter
+                .runtime
+                .block_on(self.fetch_rest(getter, &mut part, progress))
+            {
                 Err(DownloadError::Proxy(error)) => {
                     // The proxy has listed the package, so it is worth waiting for.
                     retry.reached(part.length + 1);
@@ -130,12 +158,28 @@ impl Download<'_> {
         part: &mut Part<'_>,
         progress: &ProgressBar,
     ) -> Result<(), DownloadError> {
-        let names: Vec<_> = self.path.split('/').map(|name| encode(name).to_string()).collect();
-        let target = format!("/files/packages/{}/{}", encode(self.package), names.join("/"));
-        let request = getter.client.request(Method::GET, &target).header(RANGE, format!("bytes={}-", part.length));
+        let names: Vec<_> = self
+            .path
+            .split('/')
+            .map(|name| encode(name).to_string())
+            .collect();
+        let target = format!(
+            "/files/packages/{}/{}",
+            encode(self.package),
+            names.join("/")
+        );
+        let request = getter
+            .client
+            .request(Method::GET, &target)
+            .header(RANGE, format!("bytes={}-", part.length));
         let mut reply = getter.client.send(request).await?;
         let range = format!("bytes {}-{}/{}", part.length, self.size - 1, self.size);
-        let has = |name, expected: String| reply.headers().get(name).is_some_and(|value| *value == expected);
+        let has = |name, expected: String| {
+            reply
+                .headers()
+                .get(name)
+                .is_some_and(|value| *value == expected)
+        };
         let is_rest = reply.status() == StatusCode::PARTIAL_CONTENT && has(CONTENT_RANGE, range);
         if !is_rest || !has(ETAG, format!("\"{}\"", encode(self.id))) {
             return Err(ClientError::Fatal(
@@ -152,7 +196,11 @@ impl Download<'_> {
             part.length += piece.len() as u64;
             progress.inc(piece.len() as u64);
         }
-        if part.length < self.size { Err(ClientError::Broken("the reply ended early".into()).into()) } else { Ok(()) }
+        if part.length < self.size {
+            Err(ClientError::Broken("the reply ended early".into()).into())
+        } else {
+            Ok(())
+        }
     }
 }
 

@@ -40,13 +40,21 @@ pub fn fetch_new(getter: &Getter, target: String, dir: &Path) -> Result<(), Exit
     // Oldest first, since those expire first.
     for package in packages.iter().rev().filter(is_due) {
         if let Err(exit) = fetch_once(getter, package, dir) {
-            warn(&format!("The package {} ({}) failed. {}", path::quoted(package.title()), package.id, exit.message));
+            warn(&format!(
+                "The package {} ({}) failed. {}",
+                path::quoted(package.title()),
+                package.id,
+                exit.message
+            ));
             failed += 1;
         }
     }
     match failed {
         0 => Ok(()),
-        _ => Err(Exit::failed(format!("{} could not be fetched. The next run tries again.", count(failed, "package")))),
+        _ => Err(Exit::failed(format!(
+            "{} could not be fetched. The next run tries again.",
+            count(failed, "package")
+        ))),
     }
 }
 
@@ -58,7 +66,11 @@ fn list(getter: &Getter, first: String) -> Result<Vec<Details>, ClientError> {
             return Err(ClientError::unexpected());
         }
         let page: Page = getter.runtime.block_on(getter.client.fetch(&target))?;
-        packages.extend(page.packages.into_iter().filter(|package| seen.insert(package.id.clone())));
+        packages.extend(
+            page.packages
+                .into_iter()
+                .filter(|package| seen.insert(package.id.clone())),
+        );
         next = page.next;
     }
     Ok(packages)
@@ -66,9 +78,14 @@ fn list(getter: &Getter, first: String) -> Result<Vec<Details>, ClientError> {
 
 /// Leaves a package that another run is fetching to that run.
 fn fetch_once(getter: &Getter, details: &Details, dir: &Path) -> Result<(), Exit> {
-    let Some(work) = WorkFolder::try_lock(dir, &details.id).map_err(cannot_write(dir))? else { return Ok(()) };
+    let Some(work) = WorkFolder::try_lock(dir, &details.id).map_err(cannot_write(dir))? else {
+        return Ok(());
+    };
     let staged = work.path.join(STAGED);
-    let is_fetched = Record::lock(dir).map_err(cannot_write(dir))?.packages.contains(&details.id);
+    let is_fetched = Record::lock(dir)
+        .map_err(cannot_write(dir))?
+        .packages
+        .contains(&details.id);
     let fetch = || {
         let package = package::list(getter, &details.id)?;
         create_folder(&staged).map_err(cannot_write(dir))?;
@@ -97,9 +114,16 @@ fn publish(details: &Details, work: &WorkFolder, dir: &Path) -> io::Result<Optio
     record.add(&details.id)?;
     let title = details.title().trim().trim_start_matches('.');
     let name = Disk::probe(&work.path)?.fit(&path::single_name(title));
-    let mut folders =
-        (1..).map(|number| dir.join(if number == 1 { name.clone() } else { path::numbered(&name, number) }));
-    let folder = folders.find(|folder| fs::symlink_metadata(folder).is_err()).expect("the numbers do not end");
+    let mut folders = (1..).map(|number| {
+        dir.join(if number == 1 {
+            name.clone()
+        } else {
+            path::numbered(&name, number)
+        })
+    });
+    let folder = folders
+        .find(|folder| fs::symlink_metadata(folder).is_err())
+        .expect("the numbers do not end");
     fs::rename(staged, &folder)?;
     Ok(Some(folder))
 }
@@ -125,13 +149,21 @@ impl Record {
         if bytes.last().is_some_and(|last| *last != b'\n') {
             file.write_all(b"\n")?;
         }
-        let lines = bytes.split(|byte| *byte == b'\n').filter_map(|line| serde_json::from_slice::<Line>(line).ok());
-        Ok(Self { file, packages: lines.map(|line| line.package_id).collect() })
+        let lines = bytes
+            .split(|byte| *byte == b'\n')
+            .filter_map(|line| serde_json::from_slice::<Line>(line).ok());
+        Ok(Self {
+            file,
+            packages: lines.map(|line| line.package_id).collect(),
+        })
     }
 
     fn add(&mut self, package: &str) -> io::Result<()> {
         if self.packages.insert(package.to_owned()) {
-            let line = serde_json::to_string(&Line { format: FORMAT, package_id: package.to_owned() })? + "\n";
+            let line = serde_json::to_string(&Line {
+                format: FORMAT,
+                package_id: package.to_owned(),
+            })? + "\n";
             self.file.write_all(line.as_bytes())?;
             self.file.sync_all()?;
         }

@@ -12,11 +12,14 @@ const MAX_BYTES: u64 = 128 << 20;
 /// By path.
 pub fn read(file: &Path) -> io::Result<HashMap<String, u64>> {
     let mut hashes = HashMap::new();
-    for (index, line) in BufReader::new(File::open(file)?.take(MAX_BYTES)).lines().enumerate() {
+    for (index, line) in BufReader::new(File::open(file)?.take(MAX_BYTES))
+        .lines()
+        .enumerate()
+    {
         let line = line?;
         if !line.trim().is_empty() && !line.starts_with('#') {
-            let (hash, name) =
-                parse(&line).ok_or_else(|| io::Error::other(format!("line {} is no checksum", index + 1)))?;
+            let (hash, name) = parse(&line)
+                .ok_or_else(|| io::Error::other(format!("line {} is no checksum", index + 1)))?;
             hashes.insert(path::make_safe(name), hash);
         }
     }
@@ -27,7 +30,14 @@ pub fn read(file: &Path) -> io::Result<HashMap<String, u64>> {
 fn parse(line: &str) -> Option<(u64, &str)> {
     let (hash, name) = match line.strip_prefix("XXH64 (") {
         Some(rest) => rest.rsplit_once(") = ").map(|(name, hash)| (hash, name))?,
-        None => line.split_once(' ').and_then(|(hash, rest)| Some((hash, rest.strip_prefix([' ', '*'])?)))?,
+        None => line
+            .split_once(' ')
+            .and_then(|(hash, rest)| Some((hash, rest.strip_prefix([' ', '*'])?)))?,
     };
-    Some((u64::from_str_radix(hash, 16).ok().filter(|_| hash.len() == 16)?, name))
+    Some((
+        u64::from_str_radix(hash, 16)
+            .ok()
+            .filter(|_| hash.len() == 16)?,
+        name,
+    ))
 }

@@ -37,10 +37,20 @@ impl Disk {
 
     /// A path that stays inside its folder, whatever the proxy has listed.
     pub fn fit(self, listed: &str) -> String {
-        let safe = Some(path::make_safe(listed)).filter(|safe| !safe.is_empty()).unwrap_or_else(|| "_".into());
+        let safe = Some(path::make_safe(listed))
+            .filter(|safe| !safe.is_empty())
+            .unwrap_or_else(|| "_".into());
         let names = safe.split('/').map(|name| {
-            let name = if self.has_windows_rules { for_windows(name) } else { name.to_owned() };
-            if name.to_lowercase().starts_with(RESERVED) { name.replacen('.', "_", 1) } else { name }
+            let name = if self.has_windows_rules {
+                for_windows(name)
+            } else {
+                name.to_owned()
+            };
+            if name.to_lowercase().starts_with(RESERVED) {
+                name.replacen('.', "_", 1)
+            } else {
+                name
+            }
         });
         names.collect::<Vec<_>>().join("/")
     }
@@ -56,7 +66,10 @@ impl Disk {
         let (mut taken, mut last_numbers) = (BTreeSet::new(), HashMap::new());
         // A file whose name needed no change keeps it.
         for turn in [false, true] {
-            for (_, own) in paths.iter_mut().filter(|(is_changed, own)| *is_changed == turn && !own.ends_with('/')) {
+            for (_, own) in paths
+                .iter_mut()
+                .filter(|(is_changed, own)| *is_changed == turn && !own.ends_with('/'))
+            {
                 let folded = self.fold(own);
                 if !is_folder(&wanted, &folded) && taken.insert(folded.clone()) {
                     continue;
@@ -65,7 +78,9 @@ impl Disk {
                 *own = loop {
                     *number += 1;
                     let candidate = path::numbered(own, *number);
-                    if !is_folder(&wanted, &self.fold(&candidate)) && wanted.insert(self.fold(&candidate)) {
+                    if !is_folder(&wanted, &self.fold(&candidate))
+                        && wanted.insert(self.fold(&candidate))
+                    {
                         break candidate;
                     }
                 };
@@ -76,15 +91,29 @@ impl Disk {
 
     /// The same for all paths that this disk takes for one.
     fn fold(self, path: &str) -> String {
-        let path = if self.ignores_case { path.to_uppercase().to_lowercase() } else { path.to_owned() };
-        if self.ignores_unicode_form { path.nfd().collect() } else { path }
+        let path = if self.ignores_case {
+            path.to_uppercase().to_lowercase()
+        } else {
+            path.to_owned()
+        };
+        if self.ignores_unicode_form {
+            path.nfd().collect()
+        } else {
+            path
+        }
     }
 }
 
 /// The paths that a Mac would take for an earlier one.
 pub fn alike<'a>(paths: impl Iterator<Item = &'a str>) -> impl Iterator<Item = &'a str> {
-    let (mac, mut seen) =
-        (Disk { ignores_case: true, ignores_unicode_form: true, has_windows_rules: false }, BTreeSet::new());
+    let (mac, mut seen) = (
+        Disk {
+            ignores_case: true,
+            ignores_unicode_form: true,
+            has_windows_rules: false,
+        },
+        BTreeSet::new(),
+    );
     paths.filter(move |path| !seen.insert(mac.fold(path)))
 }
 
@@ -100,11 +129,23 @@ fn is_folder(paths: &BTreeSet<String>, path: &str) -> bool {
 fn for_windows(name: &str) -> String {
     let kept = name.trim_end_matches(['.', ' ']);
     let name = kept.replace(NOT_ON_WINDOWS, "_") + &"_".repeat(name.len() - kept.len());
-    let stem = name.split('.').next().unwrap_or_default().trim_end().to_ascii_uppercase();
+    let stem = name
+        .split('.')
+        .next()
+        .unwrap_or_default()
+        .trim_end()
+        .to_ascii_uppercase();
     let is_numbered = |rest: &str| rest.chars().count() == 1 && rest.starts_with(char::is_numeric);
     let is_device = matches!(&*stem, "CON" | "PRN" | "AUX" | "NUL" | "CONIN$" | "CONOUT$")
-        || stem.strip_prefix("COM").or(stem.strip_prefix("LPT")).is_some_and(is_numbered);
-    if is_device { path::single_name(&format!("_{name}")) } else { name }
+        || stem
+            .strip_prefix("COM")
+            .or(stem.strip_prefix("LPT"))
+            .is_some_and(is_numbered);
+    if is_device {
+        path::single_name(&format!("_{name}"))
+    } else {
+        name
+    }
 }
 
 #[cfg(test)]
@@ -113,7 +154,11 @@ mod tests {
 
     use super::*;
 
-    const STRICT: Disk = Disk { ignores_case: true, ignores_unicode_form: true, has_windows_rules: true };
+    const STRICT: Disk = Disk {
+        ignores_case: true,
+        ignores_unicode_form: true,
+        has_windows_rules: true,
+    };
 
     #[test]
     fn a_strict_disk_gets_names_that_it_can_hold() {
@@ -134,7 +179,10 @@ mod tests {
         .into_iter()
         .unzip();
         assert_eq!(STRICT.assign(listed.iter().copied()), expected);
-        assert_eq!(Disk::default().assign(listed[..9].iter().copied()), listed[..9]);
+        assert_eq!(
+            Disk::default().assign(listed[..9].iter().copied()),
+            listed[..9]
+        );
     }
 
     proptest! {

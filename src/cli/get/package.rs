@@ -65,9 +65,20 @@ pub struct Receipt {
 
 impl Receipt {
     pub fn describe(&self) -> String {
-        let (files, bytes) = (count(self.files.len(), "file"), self.files.iter().map(|file| file.size).sum());
-        let verified = if self.verified { " The checksums match." } else { "" };
-        format!("{} has the package's {files} of {}.{verified}", self.folder, ByteSize(bytes))
+        let (files, bytes) = (
+            count(self.files.len(), "file"),
+            self.files.iter().map(|file| file.size).sum(),
+        );
+        let verified = if self.verified {
+            " The checksums match."
+        } else {
+            ""
+        };
+        format!(
+            "{} has the package's {files} of {}.{verified}",
+            self.folder,
+            ByteSize(bytes)
+        )
     }
 }
 
@@ -82,7 +93,13 @@ pub fn list(getter: &Getter, id: &str) -> Result<Package, Exit> {
 
 impl Package {
     /// Fetches all that it can, and fails unless every file is then in `dir`.
-    pub fn fetch(mut self, getter: &Getter, work: &WorkFolder, dir: &Path, is_durable: bool) -> Result<Receipt, Exit> {
+    pub fn fetch(
+        mut self,
+        getter: &Getter,
+        work: &WorkFolder,
+        dir: &Path,
+        is_durable: bool,
+    ) -> Result<Receipt, Exit> {
         self.assign_names(getter, Disk::probe(&work.path).map_err(cannot_write(dir))?);
         let run = Run {
             getter,
@@ -95,19 +112,36 @@ impl Package {
             is_stopped: false.into(),
         };
         for file in self.files.iter().filter(|file| file.virus_detected) {
-            run.problem(&file.path, "MASV found a virus in it, so it is not fetched.");
+            run.problem(
+                &file.path,
+                "MASV found a virus in it, so it is not fetched.",
+            );
         }
         let mut hashes = run.fetch_manifest()?;
         let verified = hashes.is_some();
         let wanted = self.files.iter().filter(|file| file.path != MANIFEST);
-        let downloads: Vec<_> =
-            wanted.map(|file| (file, hashes.as_mut().and_then(|hashes| hashes.remove(&file.path)))).collect();
-        for missing in hashes.iter().flat_map(HashMap::keys).filter(|path| *path != MANIFEST) {
-            run.problem(missing, "checksums.xxh64 lists it, and the package does not have it.");
+        let downloads: Vec<_> = wanted
+            .map(|file| {
+                (
+                    file,
+                    hashes.as_mut().and_then(|hashes| hashes.remove(&file.path)),
+                )
+            })
+            .collect();
+        for missing in hashes
+            .iter()
+            .flat_map(HashMap::keys)
+            .filter(|path| *path != MANIFEST)
+        {
+            run.problem(
+                missing,
+                "checksums.xxh64 lists it, and the package does not have it.",
+            );
         }
         run.fetch_all(downloads.into_iter())?;
         for ListedFolder { path } in &self.folders {
-            create_folders(dir, path).unwrap_or_else(|error| run.problem(path, DownloadError::Disk(error)));
+            create_folders(dir, path)
+                .unwrap_or_else(|error| run.problem(path, DownloadError::Disk(error)));
         }
         if let problems @ 1.. = run.problems.into_inner() {
             let problems = count(problems, "problem");
@@ -116,11 +150,20 @@ impl Package {
             )));
         }
         work.clear_parts();
-        Ok(Receipt { package_id: self.package.id, folder: dir.display().to_string(), verified, files: self.files })
+        Ok(Receipt {
+            package_id: self.package.id,
+            folder: dir.display().to_string(),
+            verified,
+            files: self.files,
+        })
     }
 
     fn assign_names(&mut self, getter: &Getter, disk: Disk) {
-        let listed = self.files.iter().map(|file| &*file.path).chain(self.folders.iter().map(|folder| &*folder.path));
+        let listed = self
+            .files
+            .iter()
+            .map(|file| &*file.path)
+            .chain(self.folders.iter().map(|folder| &*folder.path));
         let mut names = disk.assign(listed).into_iter();
         let report = |listed: &str, own: &str| {
             getter.terminal.note(&format!(
@@ -130,17 +173,24 @@ impl Package {
             ));
         };
         for (file, own) in self.files.iter_mut().zip(names.by_ref()) {
-            file.saved_as = Some(own).filter(|own| *own != file.path).inspect(|own| report(&file.path, own));
+            file.saved_as = Some(own)
+                .filter(|own| *own != file.path)
+                .inspect(|own| report(&file.path, own));
         }
-        for (folder, own) in self.folders.iter_mut().zip(names).filter(|(folder, own)| folder.path != *own) {
+        for (folder, own) in self
+            .folders
+            .iter_mut()
+            .zip(names)
+            .filter(|(folder, own)| folder.path != *own)
+        {
             report(&folder.path, &own);
             folder.path = own;
         }
         for path in names::alike(self.files.iter().map(ListedFile::name)) {
             let path = quoted(path);
-            getter
-                .terminal
-                .note(&format!("{path} differs from another name only in case or Unicode form. Both are kept."));
+            getter.terminal.note(&format!(
+                "{path} differs from another name only in case or Unicode form. Both are kept."
+            ));
         }
     }
 }
@@ -165,32 +215,60 @@ struct Run<'a> {
 impl<'a> Run<'a> {
     /// It comes first, so that each file is checked before it gets its name.
     fn fetch_manifest(&self) -> Result<Option<HashMap<String, u64>>, Exit> {
-        let Some(file) = self.package.files.iter().find(|file| file.path == MANIFEST) else { return Ok(None) };
+        let Some(file) = self.package.files.iter().find(|file| file.path == MANIFEST) else {
+            return Ok(None);
+        };
         self.fetch_all([(file, None)].into_iter())?;
         if !self.download(file, None).is_there().unwrap_or(false) {
             return Ok(None);
         }
-        let unreadable = |error| self.problem(&file.path, format!("It cannot be read: {error}. No file is checked."));
-        Ok(manifest::read(&self.dir.join(file.name())).map_err(unreadable).ok())
+        let unreadable = |error| {
+            self.problem(
+                &file.path,
+                format!("It cannot be read: {error}. No file is checked."),
+            )
+        };
+        Ok(manifest::read(&self.dir.join(file.name()))
+            .map_err(unreadable)
+            .ok())
     }
 
     /// Each file comes with its checksum.
-    fn fetch_all(&self, files: impl Iterator<Item = (&'a ListedFile, Option<u64>)>) -> Result<(), Exit> {
+    fn fetch_all(
+        &self,
+        files: impl Iterator<Item = (&'a ListedFile, Option<u64>)>,
+    ) -> Result<(), Exit> {
         let is_missing = |download: &Download| {
-            !download.is_there().inspect_err(|error| self.problem(download.path, error)).unwrap_or(true)
+            !download
+                .is_there()
+                .inspect_err(|error| self.problem(download.path, error))
+                .unwrap_or(true)
         };
-        let downloads = files.filter(|(file, _)| !file.virus_detected).map(|(file, hash)| self.download(file, hash));
-        let (small, large): (Vec<_>, Vec<_>) =
-            downloads.filter(is_missing).partition(|download| download.size <= SMALL_FILE_BYTES);
-        let missing = small.iter().chain(&large).map(|download| download.size - download.bytes_there());
+        let downloads = files
+            .filter(|(file, _)| !file.virus_detected)
+            .map(|(file, hash)| self.download(file, hash));
+        let (small, large): (Vec<_>, Vec<_>) = downloads
+            .filter(is_missing)
+            .partition(|download| download.size <= SMALL_FILE_BYTES);
+        let missing = small
+            .iter()
+            .chain(&large)
+            .map(|download| download.size - download.bytes_there());
         let missing = missing.fold(0, u64::saturating_add);
         self.check_space(missing)?;
-        let (progress, next) = (self.getter.terminal.progress(missing), [AtomicUsize::new(0), AtomicUsize::new(0)]);
+        let (progress, next) = (
+            self.getter.terminal.progress(missing),
+            [AtomicUsize::new(0), AtomicUsize::new(0)],
+        );
         std::thread::scope(|scope| {
-            for (downloads, at_once, next) in [(&small, SMALL_AT_ONCE, &next[0]), (&large, LARGE_AT_ONCE, &next[1])] {
+            for (downloads, at_once, next) in [
+                (&small, SMALL_AT_ONCE, &next[0]),
+                (&large, LARGE_AT_ONCE, &next[1]),
+            ] {
                 for _ in 0..at_once.min(downloads.len()) {
                     scope.spawn(|| {
-                        let queue = std::iter::from_fn(|| downloads.get(next.fetch_add(1, Relaxed)));
+                        let queue =
+                            std::iter::from_fn(|| downloads.get(next.fetch_add(1, Relaxed)));
                         queue
                             .take_while(|_| !self.is_stopped.load(Relaxed))
                             .for_each(|download| self.fetch_one(download, &progress));
@@ -202,11 +280,18 @@ impl<'a> Run<'a> {
     }
 
     fn fetch_one(&self, download: &Download, progress: &ProgressBar) {
-        let Err(error) = download.run(self.getter, progress) else { return self.in_a_row.store(0, Relaxed) };
+        let Err(error) = download.run(self.getter, progress) else {
+            return self.in_a_row.store(0, Relaxed);
+        };
         let stops_all = match &error {
             DownloadError::Proxy(ClientError::Unreachable(_)) => true,
-            DownloadError::Proxy(_) => self.in_a_row.fetch_add(1, Relaxed) + 1 >= MAX_FAILURES_IN_A_ROW,
-            DownloadError::Disk(error) => matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded),
+            DownloadError::Proxy(_) => {
+                self.in_a_row.fetch_add(1, Relaxed) + 1 >= MAX_FAILURES_IN_A_ROW
+            }
+            DownloadError::Disk(error) => matches!(
+                error.kind(),
+                ErrorKind::StorageFull | ErrorKind::QuotaExceeded
+            ),
             DownloadError::Taken | DownloadError::Mismatch(_) => false,
         };
         if download.bytes_there() == 0 {
@@ -219,8 +304,13 @@ impl<'a> Run<'a> {
 
     fn check_space(&self, needed: u64) -> Result<(), Exit> {
         // Some network drives report no size at all.
-        let space = fs4::statvfs(&self.work.path).ok().filter(|space| space.total_space() > 0);
-        match space.map(|space| space.available_space()).filter(|free| *free < needed) {
+        let space = fs4::statvfs(&self.work.path)
+            .ok()
+            .filter(|space| space.total_space() > 0);
+        match space
+            .map(|space| space.available_space())
+            .filter(|free| *free < needed)
+        {
             None => Ok(()),
             Some(free) => Err(Exit::failed(format!(
                 "The files need {}, and the disk has {} free. Free some space, or choose another folder.",

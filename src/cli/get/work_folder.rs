@@ -27,7 +27,8 @@ impl WorkFolder {
             return Ok(folder);
         }
         waiting();
-        Self::take(dir, package, |file| file.lock().map(|()| true))?.ok_or_else(|| ErrorKind::WouldBlock.into())
+        Self::take(dir, package, |file| file.lock().map(|()| true))?
+            .ok_or_else(|| ErrorKind::WouldBlock.into())
     }
 
     /// Returns `None` if another run holds it.
@@ -40,7 +41,11 @@ impl WorkFolder {
     }
 
     /// Starts again whenever the run before it has just removed the folder.
-    fn take(dir: &Path, package: &str, lock: impl Fn(&File) -> io::Result<bool>) -> io::Result<Option<Self>> {
+    fn take(
+        dir: &Path,
+        package: &str,
+        lock: impl Fn(&File) -> io::Result<bool>,
+    ) -> io::Result<Option<Self>> {
         let path = Self::path_for(dir, package);
         loop {
             fs::create_dir_all(dir)?;
@@ -60,13 +65,16 @@ impl WorkFolder {
 
     /// Where a file lies until it is whole. A file with another id or size never continues it.
     pub fn part(&self, id: &str, size: u64) -> PathBuf {
-        self.path.join(format!("{:016x}.part", xxh64(id.as_bytes(), size)))
+        self.path
+            .join(format!("{:016x}.part", xxh64(id.as_bytes(), size)))
     }
 
     /// Removes the parts that no file of the package needs any more.
     pub fn clear_parts(&self) {
         let entries = fs::read_dir(&self.path).into_iter().flatten().flatten();
-        entries.filter(|entry| entry.file_name() != LOCK).for_each(|entry| _ = fs::remove_file(entry.path()));
+        entries
+            .filter(|entry| entry.file_name() != LOCK)
+            .for_each(|entry| _ = fs::remove_file(entry.path()));
     }
 
     pub fn remove_if_empty(self) {
@@ -81,10 +89,14 @@ impl WorkFolder {
 /// Fails if `path` is a file or a symbolic link.
 pub fn create_folder(path: &Path) -> io::Result<()> {
     match fs::create_dir(path) {
-        Err(error) if error.kind() == ErrorKind::AlreadyExists => match fs::symlink_metadata(path)?.is_dir() {
-            true => Ok(()),
-            false => Err(io::Error::other(format!("{path:?} is a link or a file, and not a folder"))),
-        },
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+            match fs::symlink_metadata(path)?.is_dir() {
+                true => Ok(()),
+                false => Err(io::Error::other(format!(
+                    "{path:?} is a link or a file, and not a folder"
+                ))),
+            }
+        }
         created => created,
     }
 }
@@ -94,5 +106,10 @@ pub fn open_own(path: &Path) -> io::Result<File> {
     if fs::symlink_metadata(path).is_ok_and(|metadata| !metadata.is_file()) {
         return Err(io::Error::other(format!("{path:?} is not a plain file")));
     }
-    File::options().read(true).write(true).create(true).truncate(false).open(path)
+    File::options()
+        .read(true)
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .open(path)
 }

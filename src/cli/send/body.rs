@@ -20,20 +20,40 @@ const QUEUED_PIECES: usize = 8;
 pub const PROGRESS_STEP: u64 = 16 << 20;
 
 pub fn length(sources: &[Source]) -> u64 {
-    sources.iter().filter_map(|source| header(source).length()).sum::<u64>() + END_OF_ARCHIVE.len() as u64
+    sources
+        .iter()
+        .filter_map(|source| header(source).length())
+        .sum::<u64>()
+        + END_OF_ARCHIVE.len() as u64
 }
 
 fn header(source: &Source) -> TarHeader<'_> {
-    TarHeader { path: &source.name, size: source.size, modified: source.modified }
+    TarHeader {
+        path: &source.name,
+        size: source.size,
+        modified: source.modified,
+    }
 }
 
 pub fn start(sources: Arc<[Source]>, progress: ProgressBar) -> (reqwest::Body, Writing) {
     let ((pieces, mut queue), stop) = (mpsc::channel(QUEUED_PIECES), CancellationToken::new());
-    let writer = Writer { pieces, buffer: Vec::with_capacity(PIECE_BYTES), stop: stop.clone(), progress };
+    let writer = Writer {
+        pieces,
+        buffer: Vec::with_capacity(PIECE_BYTES),
+        stop: stop.clone(),
+        progress,
+    };
     let task = tokio::task::spawn_blocking(move || writer.write_all(&sources));
     // If the writer fails, the body ends short of its length, which breaks the connection.
-    let body = stream::poll_fn(move |cx| queue.poll_recv(cx).map(|piece| piece.map(io::Result::Ok)));
-    (reqwest::Body::wrap_stream(body), Writing { task, stop: stop.drop_guard() })
+    let body =
+        stream::poll_fn(move |cx| queue.poll_recv(cx).map(|piece| piece.map(io::Result::Ok)));
+    (
+        reqwest::Body::wrap_stream(body),
+        Writing {
+            task,
+            stop: stop.drop_guard(),
+        },
+    )
 }
 
 pub struct Writing {
@@ -57,7 +77,11 @@ enum Stop {
 
 impl From<io::Error> for Stop {
     fn from(error: io::Error) -> Self {
-        if error.kind() == io::ErrorKind::NotFound { Self::Changed } else { Self::Unreadable(error) }
+        if error.kind() == io::ErrorKind::NotFound {
+            Self::Changed
+        } else {
+            Self::Unreadable(error)
+        }
     }
 }
 
@@ -97,14 +121,21 @@ impl Writer {
     fn write(&mut self, source: &Source) -> Result<Option<u64>, Stop> {
         let header = header(source);
         self.buffer.extend_from_slice(&header.header());
-        let Some(size) = source.size else { return Ok(None) };
+        let Some(size) = source.size else {
+            return Ok(None);
+        };
         let (mut file, mut hash) = (File::open(&source.location)?.take(size), Xxh64::new(0));
         loop {
             if self.buffer.len() >= PIECE_BYTES {
                 self.flush()?;
             }
             let start = self.buffer.len();
-            if file.by_ref().take((PIECE_BYTES - start) as u64).read_to_end(&mut self.buffer)? == 0 {
+            if file
+                .by_ref()
+                .take((PIECE_BYTES - start) as u64)
+                .read_to_end(&mut self.buffer)?
+                == 0
+            {
                 break;
             }
             hash.update(&self.buffer[start..]);
@@ -120,8 +151,13 @@ impl Writer {
     fn flush(&mut self) -> Result<(), Stop> {
         let piece = std::mem::replace(&mut self.buffer, Vec::with_capacity(PIECE_BYTES));
         let length = piece.len() as u64;
-        let sent = self.stop.run_until_cancelled(self.pieces.send(piece.into()));
-        tokio::runtime::Handle::current().block_on(sent).and_then(Result::ok).ok_or(Stop::NobodyReads)?;
+        let sent = self
+            .stop
+            .run_until_cancelled(self.pieces.send(piece.into()));
+        tokio::runtime::Handle::current()
+            .block_on(sent)
+            .and_then(Result::ok)
+            .ok_or(Stop::NobodyReads)?;
         self.progress.inc(length);
         Ok(())
     }

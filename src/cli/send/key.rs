@@ -23,12 +23,26 @@ impl Key {
     pub fn of(target: &str, headers: &HeaderMap, selection: &Selection) -> Self {
         let mut hash = digest::Context::new(&digest::SHA256);
         hash.update(format!("{target}\0{}\0", headers.contains_key(LINK_PASSWORD)).as_bytes());
-        for Source { name, size, modified, .. } in &selection.sources {
+        for Source {
+            name,
+            size,
+            modified,
+            ..
+        } in &selection.sources
+        {
             let nanoseconds = time::OffsetDateTime::from(*modified).unix_timestamp_nanos();
-            hash.update(format!("{name}\0{}\0{nanoseconds}\0", size.map_or(-1, i128::from)).as_bytes());
+            hash.update(
+                format!("{name}\0{}\0{nanoseconds}\0", size.map_or(-1, i128::from)).as_bytes(),
+            );
         }
-        let digits: String = hash.finish().as_ref()[..16].iter().map(|byte| format!("{byte:02x}")).collect();
-        Self { text: format!("send-{digits}"), note: None }
+        let digits: String = hash.finish().as_ref()[..16]
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect();
+        Self {
+            text: format!("send-{digits}"),
+            note: None,
+        }
     }
 
     /// A key for one more delivery of the same files. It stays the same until `forget`, so that a rerun continues.
@@ -37,13 +51,20 @@ impl Key {
             let directory = platform::own_state_directory().ok_or(io::ErrorKind::NotFound)?;
             platform::create_private_directory(&directory)?;
             let (path, mut suffix) = (directory.join(&self.text), String::new());
-            let mut file = File::options().read(true).append(true).create(true).open(&path)?;
+            let mut file = File::options()
+                .read(true)
+                .append(true)
+                .create(true)
+                .open(&path)?;
             file.lock()?;
             if file.read_to_string(&mut suffix)? == 0 {
                 suffix = format!("{:016x}", rand::random::<u64>());
                 file.write_all(suffix.as_bytes())?;
             }
-            io::Result::Ok(Self { text: format!("{}-{}", self.text, suffix.escape_default()), note: Some(path) })
+            io::Result::Ok(Self {
+                text: format!("{}-{}", self.text, suffix.escape_default()),
+                note: Some(path),
+            })
         };
         note().map_err(|error| {
             Exit::failed(format!(

@@ -23,7 +23,9 @@ pub async fn follow(client: &ProxyClient, read: &ProgressBar, shown: &ProgressBa
                 shown.set_position(bytes);
             }
             // The proxy is only comparing it with an earlier delivery, or another replica has answered.
-            None if !was_listed && read.position() > PROGRESS_STEP => shown.set_position(read.position()),
+            None if !was_listed && read.position() > PROGRESS_STEP => {
+                shown.set_position(read.position())
+            }
             None => {}
         }
     }
@@ -32,8 +34,13 @@ pub async fn follow(client: &ProxyClient, read: &ProgressBar, shown: &ProgressBa
 
 /// Of the client's newest upload with that length.
 async fn stored_bytes(client: &ProxyClient, length: Option<u64>) -> Option<u64> {
-    let reply = client.send(client.request(Method::GET, "/_proxy/status")).await.ok()?;
+    let reply = client
+        .send(client.request(Method::GET, "/_proxy/status"))
+        .await
+        .ok()?;
     let status: Value = client::json(reply).await.ok()?;
-    let is_own = |transfer: &&Value| transfer["direction"] == "upload" && transfer["total_bytes"].as_u64() == length;
+    let is_own = |transfer: &&Value| {
+        transfer["direction"] == "upload" && transfer["total_bytes"].as_u64() == length
+    };
     status["transfers"].as_array()?.iter().rfind(is_own)?["bytes"].as_u64()
 }

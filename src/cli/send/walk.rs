@@ -46,20 +46,27 @@ impl Selection {
         for root in paths {
             match top_name(root) {
                 Ok(name) if names.insert(name.clone()) => selection.add_tree(root, &name, exclude),
-                Ok(_) => selection.refuse(root, "has the same name as an earlier path. Send their parent folder"),
+                Ok(_) => selection.refuse(
+                    root,
+                    "has the same name as an earlier path. Send their parent folder",
+                ),
                 Err(fault) => selection.refuse(root, &fault),
             }
         }
         selection.title = names.into_iter().min().unwrap_or_default();
-        selection.sources.sort_by(|one, other| one.name.cmp(&other.name));
+        selection
+            .sources
+            .sort_by(|one, other| one.name.cmp(&other.name));
         selection.date_folders();
         selection.problems.iter().for_each(|problem| warn(problem));
         match (selection.problems.len(), selection.files().count()) {
-            (0, 0) => Err(Exit::usage("There is no file to send. Check the paths and --exclude")),
+            (0, 0) => Err(Exit::usage(
+                "There is no file to send. Check the paths and --exclude",
+            )),
             (0, files) if files <= MAX_TAR_FILES => Ok(selection),
-            (0, files) => {
-                Err(Exit::usage(format!("There are {files} files, and a package takes 100,000. Send them as several")))
-            }
+            (0, files) => Err(Exit::usage(format!(
+                "There are {files} files, and a package takes 100,000. Send them as several"
+            ))),
             (problems, _) => Err(Exit::usage(format!(
                 "Nothing was sent, because of the {} above. Correct each, or leave it out with --exclude",
                 count(problems, "problem")
@@ -69,7 +76,11 @@ impl Selection {
 
     pub fn describe(&self) -> String {
         let bytes = self.sources.iter().filter_map(|source| source.size).sum();
-        format!("{} of {}", count(self.files().count(), "file"), ByteSize(bytes))
+        format!(
+            "{} of {}",
+            count(self.files().count(), "file"),
+            ByteSize(bytes)
+        )
     }
 
     fn files(&self) -> impl Iterator<Item = &Source> {
@@ -82,19 +93,36 @@ impl Selection {
             let entry = match entry {
                 Ok(entry) => entry,
                 Err(error) => {
-                    let cause = error.io_error().map(ToString::to_string).unwrap_or_default();
-                    self.refuse(error.path().unwrap_or(root), &format!("cannot be read: {cause}"));
+                    let cause = error
+                        .io_error()
+                        .map(ToString::to_string)
+                        .unwrap_or_default();
+                    self.refuse(
+                        error.path().unwrap_or(root),
+                        &format!("cannot be read: {cause}"),
+                    );
                     continue;
                 }
             };
-            let below: Vec<_> =
-                entry.path().strip_prefix(root).unwrap_or(root).iter().map(|name| name.to_string_lossy()).collect();
-            let (below, own) = (below.join("/"), below.last().map_or(top, |name| name).to_owned());
+            let below: Vec<_> = entry
+                .path()
+                .strip_prefix(root)
+                .unwrap_or(root)
+                .iter()
+                .map(|name| name.to_string_lossy())
+                .collect();
+            let (below, own) = (
+                below.join("/"),
+                below.last().map_or(top, |name| name).to_owned(),
+            );
             let name = [top, &below].join("/").trim_end_matches('/').to_owned();
             let is_folder = entry.file_type().is_dir() || (entry.depth() == 0 && root.is_dir());
             let as_typed = entry.path().strip_prefix(".").unwrap_or(entry.path());
             let excludes = |pattern: &Pattern| {
-                pattern.matches_path(as_typed) || [&own, &below, &name].iter().any(|text| pattern.matches(text))
+                pattern.matches_path(as_typed)
+                    || [&own, &below, &name]
+                        .iter()
+                        .any(|text| pattern.matches(text))
             };
             if exclude.iter().any(excludes) {
                 is_folder.then(|| entries.skip_current_dir());
@@ -117,21 +145,41 @@ impl Selection {
         if metadata.is_file() {
             File::open(location).map_err(unreadable)?;
         } else if !is_folder {
-            return Err(
-                if metadata.is_dir() { "is a link to a folder" } else { "is neither a file nor a folder" }.into()
-            );
+            return Err(if metadata.is_dir() {
+                "is a link to a folder"
+            } else {
+                "is neither a file nor a folder"
+            }
+            .into());
         }
         // A folder's contents come directly after it, and imply it.
-        self.sources.pop_if(|last| last.size.is_none() && path::split(&name).0.strip_suffix('/') == Some(&last.name));
-        let (size, modified) = ((!is_folder).then_some(metadata.len()), metadata.modified().map_err(unreadable)?);
-        self.sources.push(Source { location: location.to_owned(), name, size, modified });
+        self.sources.pop_if(|last| {
+            last.size.is_none() && path::split(&name).0.strip_suffix('/') == Some(&last.name)
+        });
+        let (size, modified) = (
+            (!is_folder).then_some(metadata.len()),
+            metadata.modified().map_err(unreadable)?,
+        );
+        self.sources.push(Source {
+            location: location.to_owned(),
+            name,
+            size,
+            modified,
+        });
         Ok(())
     }
 
     /// A folder's own date changes whenever Finder looks into it, and the next run must send the same tar.
     fn date_folders(&mut self) {
-        let newest = self.files().map(|file| file.modified).max().unwrap_or(SystemTime::UNIX_EPOCH);
-        self.sources.iter_mut().filter(|source| source.size.is_none()).for_each(|folder| folder.modified = newest);
+        let newest = self
+            .files()
+            .map(|file| file.modified)
+            .max()
+            .unwrap_or(SystemTime::UNIX_EPOCH);
+        self.sources
+            .iter_mut()
+            .filter(|source| source.size.is_none())
+            .for_each(|folder| folder.modified = newest);
     }
 
     fn refuse(&mut self, location: &Path, fault: &str) {
@@ -141,11 +189,18 @@ impl Selection {
 
 /// `.` and `..` have the name of the folder that they mean.
 fn top_name(root: &Path) -> Result<String, String> {
-    let real = root.canonicalize().map_err(|error| format!("cannot be read: {error}"))?;
-    let name = root.file_name().or(real.file_name()).ok_or("has no name. Name the folders in it")?;
+    let real = root
+        .canonicalize()
+        .map_err(|error| format!("cannot be read: {error}"))?;
+    let name = root
+        .file_name()
+        .or(real.file_name())
+        .ok_or("has no name. Name the folders in it")?;
     Ok(name.to_str().ok_or("is not named in UTF-8")?.to_owned())
 }
 
 fn is_clutter(name: &str) -> bool {
-    matches!(name, ".DS_Store" | "Icon\r") || name.starts_with("._") || name.eq_ignore_ascii_case("Thumbs.db")
+    matches!(name, ".DS_Store" | "Icon\r")
+        || name.starts_with("._")
+        || name.eq_ignore_ascii_case("Thumbs.db")
 }

@@ -59,7 +59,10 @@ impl Details {
     /// Why its files cannot be downloaded, as a word and a sentence.
     pub fn obstacle(&self) -> Option<(&'static str, &'static str)> {
         match self.state.as_deref()? {
-            "new" => Some(("unfinished", "Its files can be downloaded once the sender has finalized it.")),
+            "new" => Some((
+                "unfinished",
+                "Its files can be downloaded once the sender has finalized it.",
+            )),
             "expired" => Some(("expired", "Ask the sender to send it again.")),
             "archived" | "deleted" => Some(("deleted", "Ask the sender to send it again.")),
             _ => None,
@@ -69,18 +72,31 @@ impl Details {
 
 /// The details that each client has last seen.
 #[derive(SmartDefault)]
-pub struct DetailsCache(#[default(Cache::new(CACHED_PACKAGES))] Cache<(String, String), (Arc<Details>, Instant)>);
+pub struct DetailsCache(
+    #[default(Cache::new(CACHED_PACKAGES))] Cache<(String, String), (Arc<Details>, Instant)>,
+);
 
 impl DetailsCache {
     /// Makes one attempt, since the details only add to a listing. The flag says that MASV may have lost the package.
     pub async fn fetch(&self, api: &ClientApi, package: &str) -> (Arc<Details>, bool) {
         let reply = api.send_once(&Call::package(package)).await;
-        let is_lost = |failure: &Failure| !matches!(failure.reason, Reason::RoleForbids | Reason::DeniedByPattern);
+        let is_lost = |failure: &Failure| {
+            !matches!(
+                failure.reason,
+                Reason::RoleForbids | Reason::DeniedByPattern
+            )
+        };
         let may_be_lost = matches!(&reply, Err(CallError::Refused(failure)) if is_lost(failure));
-        let json = reply.ok().and_then(|body| serde_json::from_slice(&body).ok()).unwrap_or_default();
+        let json = reply
+            .ok()
+            .and_then(|body| serde_json::from_slice(&body).ok())
+            .unwrap_or_default();
         api.package_names().learn(&json);
         let details = Arc::new(Details::new(package, &json));
-        self.0.insert(catalog::key(api, package), (details.clone(), Instant::now()));
+        self.0.insert(
+            catalog::key(api, package),
+            (details.clone(), Instant::now()),
+        );
         (details, may_be_lost)
     }
 

@@ -17,7 +17,8 @@ pub async fn read<T: Default>(
 ) -> Result<(T, Instant), CallError> {
     let call = Call::files(package);
     let attempt = || async {
-        let (started, mut reader, mut items) = (Instant::now(), ListReader::default(), T::default());
+        let (started, mut reader, mut items) =
+            (Instant::now(), ListReader::default(), T::default());
         let mut pieces = api.open(&call).await?.into_data_stream();
         while let Some(Ok(piece)) = pieces.next().await {
             reader.push(&piece);
@@ -25,7 +26,10 @@ pub async fn read<T: Default>(
                 add(&mut items, listed).map_err(CallError::Refused)?;
             }
         }
-        reader.finish().map(|()| (items, started)).map_err(CallError::Uncertain)
+        reader
+            .finish()
+            .map(|()| (items, started))
+            .map_err(CallError::Uncertain)
     };
     api.repeat(&call, attempt).await
 }

@@ -28,7 +28,9 @@ impl Share {
             _ => return Err(NoRoom::InOneList),
         };
         let add = |total| Some(total + bytes).filter(|total| *total <= limit);
-        TOTAL_BYTES.fetch_update(Relaxed, Relaxed, add).map_err(|_| NoRoom::InTotal)?;
+        TOTAL_BYTES
+            .fetch_update(Relaxed, Relaxed, add)
+            .map_err(|_| NoRoom::InTotal)?;
         self.0 += bytes;
         Ok(())
     }

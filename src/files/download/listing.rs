@@ -34,7 +34,12 @@ impl Listing<'_> {
 
     /// With the package's details, and every file and empty folder below this one.
     pub fn recursive_json(self, details: &Details) -> Response {
-        let folders = self.folder.clone().walk(0).filter(|(_, node)| *node == Node::Folder).map(|(path, _)| path);
+        let folders = self
+            .folder
+            .clone()
+            .walk(0)
+            .filter(|(_, node)| *node == Node::Folder)
+            .map(|(path, _)| path);
         let files = self.folder.clone().all_files();
         self.json_of(json!({ "package": details }), folders, files)
     }
@@ -45,7 +50,11 @@ impl Listing<'_> {
         folders: impl Iterator<Item = String> + Send + 'static,
         files: impl Iterator<Item = (String, File)> + Send + 'static,
     ) -> Response {
-        let prefix = if self.path.is_empty() { String::new() } else { format!("{}/", self.path) };
+        let prefix = if self.path.is_empty() {
+            String::new()
+        } else {
+            format!("{}/", self.path)
+        };
         (fields["package_id"], fields["path"]) = (self.package.into(), prefix.clone().into());
         let mut start = fields.to_string();
         start.pop();
@@ -64,18 +73,34 @@ impl Listing<'_> {
                 "virus_detected": file.is_infected,
             })
         });
-        let text = once(start).chain(array("folders", folders)).chain(array("files", files)).chain(once("}\n".into()));
-        (page::HEADERS, [(CONTENT_TYPE, "application/json")], streamed(text)).into_response()
+        let text = once(start)
+            .chain(array("folders", folders))
+            .chain(array("files", files))
+            .chain(once("}\n".into()));
+        (
+            page::HEADERS,
+            [(CONTENT_TYPE, "application/json")],
+            streamed(text),
+        )
+            .into_response()
     }
 
     /// A mirroring tool gets links even to files that cannot be fetched, so that it fails and does not copy nothing.
     pub fn html(self, details: &Details, is_for_browser: bool, url_path: &str) -> Response {
         // rclone asks for `./10:30/`, and skips each link that does not resolve to a path with that dot.
-        let base = if url_path.contains("/./") { url_path.replace("/./", "/%2E/") } else { String::new() };
+        let base = if url_path.contains("/./") {
+            url_path.replace("/./", "/%2E/")
+        } else {
+            String::new()
+        };
         let has_links = !is_for_browser || details.obstacle().is_none();
-        let title =
-            if self.path.is_empty() { details.title().into() } else { format!("{}/{}", details.title(), self.path) };
-        let heading = html! { tr { th { "Name" } th.number { "Size" } th.short.minor { "Modified" } } };
+        let title = if self.path.is_empty() {
+            details.title().into()
+        } else {
+            format!("{}/{}", details.title(), self.path)
+        };
+        let heading =
+            html! { tr { th { "Name" } th.number { "Size" } th.short.minor { "Modified" } } };
         let start = page::start(&title, html! {}) + &self.header(details).0;
         let start = format!("{start}<table><thead>{}</thead><tbody>\n", heading.0);
         let up = (!self.path.is_empty()).then(|| "..".to_owned());
@@ -83,15 +108,22 @@ impl Listing<'_> {
             let base = base.clone();
             move |name| folder_row(&base, &name)
         });
-        let files = self.folder.files().map(move |(name, file)| file_row(&base, &name, &file, has_links));
+        let files = self
+            .folder
+            .files()
+            .map(move |(name, file)| file_row(&base, &name, &file, has_links));
         let rows = folders.chain(files).map(|row| row.0 + "\n");
-        let text = once(start).chain(rows).chain(once(format!("</tbody></table>{}", page::END)));
+        let text = once(start)
+            .chain(rows)
+            .chain(once(format!("</tbody></table>{}", page::END)));
         (page::HEADERS, streamed(text)).into_response()
     }
 
     fn header(&self, details: &Details) -> Markup {
         let totals = self.folder.totals();
-        let names: Vec<_> = once(details.title()).chain(self.path.split('/').filter(|name| !name.is_empty())).collect();
+        let names: Vec<_> = once(details.title())
+            .chain(self.path.split('/').filter(|name| !name.is_empty()))
+            .collect();
         let (own, above) = names.split_last().expect("the package comes first");
         html! {
             nav aria-label="Breadcrumbs" {
@@ -124,8 +156,12 @@ impl Listing<'_> {
 
 /// A further field of a JSON object.
 fn array(key: &str, values: impl Iterator<Item = Value>) -> impl Iterator<Item = String> {
-    let values = values.enumerate().map(|(index, value)| format!("{}{value}", if index == 0 { "" } else { "," }));
-    once(format!(",\"{key}\":[")).chain(values).chain(once("]".into()))
+    let values = values
+        .enumerate()
+        .map(|(index, value)| format!("{}{value}", if index == 0 { "" } else { "," }));
+    once(format!(",\"{key}\":["))
+        .chain(values)
+        .chain(once("]".into()))
 }
 
 fn streamed(mut text: impl Iterator<Item = String> + Send + 'static) -> Body {

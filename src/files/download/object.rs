@@ -65,9 +65,16 @@ impl Object {
         let mut current = self.blueprint.lock().await;
         match &*current {
             Some(blueprint) => Ok(blueprint.clone()),
-            None => {
-                Ok(current.insert(self.source.context.api.fetch(&self.call).await.map_err(about(&self.path))?).clone())
-            }
+            None => Ok(current
+                .insert(
+                    self.source
+                        .context
+                        .api
+                        .fetch(&self.call)
+                        .await
+                        .map_err(about(&self.path))?,
+                )
+                .clone()),
         }
     }
 
@@ -76,16 +83,23 @@ impl Object {
         let mut backoff = self.source.context.api.backoff();
         loop {
             let (blueprint, start) = (self.blueprint().await?, range.start);
-            let Err(error) = self.read_once(&blueprint, &mut range, pieces).await else { return Ok(()) };
+            let Err(error) = self.read_once(&blueprint, &mut range, pieces).await else {
+                return Ok(());
+            };
             if range.start > start {
                 backoff.reset();
             }
             match error {
-                StorageError::Fatal(failure) | StorageError::NotFound(failure) => return Err(failure),
+                StorageError::Fatal(failure) | StorageError::NotFound(failure) => {
+                    return Err(failure);
+                }
                 StorageError::Transient(failure) => backoff.wait(failure).await?,
                 StorageError::Expired(failure) => {
                     backoff.wait_to_replace_url(failure).await?;
-                    self.blueprint.lock().await.take_if(|current| Arc::ptr_eq(current, &blueprint));
+                    self.blueprint
+                        .lock()
+                        .await
+                        .take_if(|current| Arc::ptr_eq(current, &blueprint));
                 }
             }
         }
@@ -100,9 +114,16 @@ impl Object {
     ) -> Result<(), StorageError> {
         let storage = &self.source.context.files.storage;
         let is_whole = *range == (0..self.size);
-        let wanted = (!is_whole).then(|| format!("bytes={}-{}", range.start, range.end - 1).try_into());
-        let wanted = wanted.and_then(Result::ok).map(|value: HeaderValue| (RANGE, value));
-        let mut response = storage.send(blueprint, |request| request.headers_mut().extend(wanted.clone())).await?;
+        let wanted =
+            (!is_whole).then(|| format!("bytes={}-{}", range.start, range.end - 1).try_into());
+        let wanted = wanted
+            .and_then(Result::ok)
+            .map(|value: HeaderValue| (RANGE, value));
+        let mut response = storage
+            .send(blueprint, |request| {
+                request.headers_mut().extend(wanted.clone())
+            })
+            .await?;
         let mut position = self.check(&response, range)?;
         if !is_whole && response.status() == StatusCode::OK {
             self.ignores_ranges.store(true, Relaxed);
@@ -112,7 +133,13 @@ impl Object {
             let piece = piece.ok_or_else(|| StorageError::transient("ended a reply early"))?;
             self.source.reservation.count_downloaded(piece.len() as u64);
             if self.ignores_ranges() {
-                self.source.context.throttles.down.clone().pass(piece.len() as u64).await;
+                self.source
+                    .context
+                    .throttles
+                    .down
+                    .clone()
+                    .pass(piece.len() as u64)
+                    .await;
             }
             let offset = |at: u64| at.saturating_sub(position).min(piece.len() as u64) as usize;
             let wanted = &piece[offset(range.start)..offset(range.end)];
@@ -133,10 +160,20 @@ impl Object {
     fn check(&self, response: &Response, range: &Range<u64>) -> Result<u64, StorageError> {
         let etag = response.headers().get(ETAG);
         if self.etag.get_or_init(|| etag.cloned()).as_ref() != etag {
-            return Err(StorageError::fatal("changed the file's ETag during the download"));
+            return Err(StorageError::fatal(
+                "changed the file's ETag during the download",
+            ));
         }
-        let expected = format!("bytes {}-{}/{}", range.start, range.end.saturating_sub(1), self.size);
-        let is_expected_range = response.headers().get(CONTENT_RANGE).is_some_and(|value| *value == expected);
+        let expected = format!(
+            "bytes {}-{}/{}",
+            range.start,
+            range.end.saturating_sub(1),
+            self.size
+        );
+        let is_expected_range = response
+            .headers()
+            .get(CONTENT_RANGE)
+            .is_some_and(|value| *value == expected);
         match response.status() {
             StatusCode::PARTIAL_CONTENT if is_expected_range => Ok(range.start),
             StatusCode::OK if response.content_length() == Some(self.size) => Ok(0),

@@ -15,21 +15,41 @@ pub enum Selection {
 }
 
 /// Whether the client already has the file, as `wget -N` and `curl -z` ask.
-pub fn is_not_modified(request: &HeaderMap, etag: &HeaderValue, modified: Option<&HeaderValue>) -> bool {
+pub fn is_not_modified(
+    request: &HeaderMap,
+    etag: &HeaderValue,
+    modified: Option<&HeaderValue>,
+) -> bool {
     if let Some(tags) = request.get(IF_NONE_MATCH) {
-        let mut tags = tags.to_str().unwrap_or_default().split(',').map(|tag| tag.trim().trim_start_matches("W/"));
+        let mut tags = tags
+            .to_str()
+            .unwrap_or_default()
+            .split(',')
+            .map(|tag| tag.trim().trim_start_matches("W/"));
         return tags.any(|tag| tag == "*" || etag == tag);
     }
     let time = |value: Option<&HeaderValue>| httpdate::parse_http_date(value?.to_str().ok()?).ok();
-    time(modified).zip(time(request.get(IF_MODIFIED_SINCE))).is_some_and(|(modified, since)| modified <= since)
+    time(modified)
+        .zip(time(request.get(IF_MODIFIED_SINCE)))
+        .is_some_and(|(modified, since)| modified <= since)
 }
 
 /// A malformed `Range`, or one with several ranges, gets the whole file, as the RFC allows.
-pub fn select(request: &HeaderMap, size: u64, etag: &HeaderValue, modified: Option<&HeaderValue>) -> Selection {
-    if request.get(IF_RANGE).is_some_and(|validator| validator != etag && Some(validator) != modified) {
+pub fn select(
+    request: &HeaderMap,
+    size: u64,
+    etag: &HeaderValue,
+    modified: Option<&HeaderValue>,
+) -> Selection {
+    if request
+        .get(IF_RANGE)
+        .is_some_and(|validator| validator != etag && Some(validator) != modified)
+    {
         return Selection::Whole;
     }
-    let parsed = request.get(RANGE).and_then(|value| parse_range_header(value.to_str().ok()?).ok());
+    let parsed = request
+        .get(RANGE)
+        .and_then(|value| parse_range_header(value.to_str().ok()?).ok());
     let range = match parsed.map(|parsed| parsed.into_ranges()).as_deref() {
         Some([Spec::FromStart(first)]) => *first..size,
         Some([Spec::Indexed(first, last)]) => *first..last.saturating_add(1).min(size),
@@ -54,7 +74,12 @@ mod tests {
     fn selected(range: &str, if_range: Option<&str>, size: u64) -> Selection {
         let mut headers = HeaderMap::from_iter([(RANGE, range.parse().unwrap())]);
         headers.extend(if_range.map(|validator| (IF_RANGE, validator.parse().unwrap())));
-        select(&headers, size, &HeaderValue::from_static("\"id\""), Some(&HeaderValue::from_static("date")))
+        select(
+            &headers,
+            size,
+            &HeaderValue::from_static("\"id\""),
+            Some(&HeaderValue::from_static("date")),
+        )
     }
 
     #[test]
@@ -78,8 +103,17 @@ mod tests {
 
     #[test]
     fn if_range_must_match_exactly() {
-        for (validator, expected) in [("\"id\"", Part(2..9)), ("date", Part(2..9)), ("W/\"id\"", Whole), ("x", Whole)] {
-            assert_eq!(selected("bytes=2-", Some(validator), 9), expected, "{validator}");
+        for (validator, expected) in [
+            ("\"id\"", Part(2..9)),
+            ("date", Part(2..9)),
+            ("W/\"id\"", Whole),
+            ("x", Whole),
+        ] {
+            assert_eq!(
+                selected("bytes=2-", Some(validator), 9),
+                expected,
+                "{validator}"
+            );
         }
     }
 

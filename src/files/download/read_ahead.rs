@@ -70,7 +70,13 @@ pub struct ReadAhead<I> {
 }
 
 impl<I: Iterator<Item = Segment>> ReadAhead<I> {
-    pub fn new(share: Share, client_wait: Arc<ClientWait>, transfer: Transfer, waiting: I, missing: u64) -> Self {
+    pub fn new(
+        share: Share,
+        client_wait: Arc<ClientWait>,
+        transfer: Transfer,
+        waiting: I,
+        missing: u64,
+    ) -> Self {
         let (started, max_ahead) = (VecDeque::new(), FIRST_SEGMENT_BYTES);
         Self {
             share,
@@ -88,7 +94,10 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
 
     pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
         self.client_wait.end();
-        let piece = self.next_piece().await.inspect_err(|failure| self.transfer.end(Err(failure.clone())))?;
+        let piece = self
+            .next_piece()
+            .await
+            .inspect_err(|failure| self.transfer.end(Err(failure.clone())))?;
         let length = piece.as_ref().map_or(0, Bytes::len) as u64;
         self.transfer.advance(length);
         self.missing -= length;
@@ -114,10 +123,15 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
                         return Ok(Some(piece));
                     }
                     if fetch.missing > 0 {
-                        return Err(Reason::Internal.because("A part of the download was lost. Report this."));
+                        return Err(Reason::Internal
+                            .because("A part of the download was lost. Report this."));
                     }
                     self.ahead -= fetch.length.max(1);
-                    self.max_ahead += if fetch.was_awaited { 2 * fetch.length } else { 0 };
+                    self.max_ahead += if fetch.was_awaited {
+                        2 * fetch.length
+                    } else {
+                        0
+                    };
                 }
             }
             self.started.pop_front();
@@ -146,15 +160,31 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
     fn start_fetch(&mut self, object: &Arc<Object>, range: &mut Range<u64>) -> Option<()> {
         let rest = range.end - range.start;
         // Under a limit on bandwidth it is the requests that wait, since storage fills the buffers as fast as it can.
-        let paced = self.share.throttle.bytes_in(PACED_SEGMENT).filter(|_| !object.ignores_ranges());
-        let max_ahead = paced.map_or(self.max_ahead, |bytes| self.max_ahead.min(PACED_SEGMENTS_AHEAD * bytes));
-        let max_length = paced.unwrap_or(u64::MAX).min(MAX_SEGMENT_BYTES).min(max_ahead);
-        let mut length = if object.ignores_ranges() { rest } else { rest.min(max_length) };
+        let paced = self
+            .share
+            .throttle
+            .bytes_in(PACED_SEGMENT)
+            .filter(|_| !object.ignores_ranges());
+        let max_ahead = paced.map_or(self.max_ahead, |bytes| {
+            self.max_ahead.min(PACED_SEGMENTS_AHEAD * bytes)
+        });
+        let max_length = paced
+            .unwrap_or(u64::MAX)
+            .min(MAX_SEGMENT_BYTES)
+            .min(max_ahead);
+        let mut length = if object.ignores_ranges() {
+            rest
+        } else {
+            rest.min(max_length)
+        };
         let (turn, memory) = match self.ahead {
             0 => (None, self.share.try_read_ahead(length)),
             ahead if ahead + length > max_ahead => return None,
             _ if paced.is_some() => (None, Some(self.share.try_read_ahead(length)?)),
-            _ => (Some(self.share.try_turn(length)?), Some(self.share.try_read_ahead(length)?)),
+            _ => (
+                Some(self.share.try_turn(length)?),
+                Some(self.share.try_read_ahead(length)?),
+            ),
         };
         if memory.is_none() && !object.ignores_ranges() {
             length = length.min(UNBUDGETED_BYTES);
@@ -162,11 +192,20 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
         // Storage that ignores ranges is read at the client's pace.
         let has_room = memory.is_some() || length <= UNBUDGETED_BYTES;
         let (sender, pieces) = mpsc::channel(if has_room { length as usize + 1 } else { 1 });
-        let (object, share, segment) = (object.clone(), self.share.clone(), range.start..range.start + length);
+        let (object, share, segment) = (
+            object.clone(),
+            self.share.clone(),
+            range.start..range.start + length,
+        );
         range.start = segment.end;
         let (previous, done) = (
             self.last_paced.take(),
-            paced.map(|_| self.last_paced.insert(CancellationToken::new()).clone().drop_guard()),
+            paced.map(|_| {
+                self.last_paced
+                    .insert(CancellationToken::new())
+                    .clone()
+                    .drop_guard()
+            }),
         );
         let task = tokio::spawn(async move {
             if let Some(_done) = done {
@@ -184,7 +223,14 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
         });
         self.ahead += length.max(1);
         let _task = AbortOnDropHandle::new(task);
-        let fetch = Fetch { pieces, length, missing: length, was_awaited: false, _memory: memory, _task };
+        let fetch = Fetch {
+            pieces,
+            length,
+            missing: length,
+            was_awaited: false,
+            _memory: memory,
+            _task,
+        };
         self.started.push_back(Started::Fetch(fetch));
         Some(())
     }

@@ -27,18 +27,31 @@ impl TarHeader<'_> {
             0 => BLOCK,
             records => 2 * BLOCK + records.next_multiple_of(BLOCK),
         };
-        self.size.unwrap_or(0).checked_next_multiple_of(BLOCK as u64)?.checked_add(header as u64)
+        self.size
+            .unwrap_or(0)
+            .checked_next_multiple_of(BLOCK as u64)?
+            .checked_add(header as u64)
     }
 
     pub fn header(&self) -> Bytes {
         let (records, mut bytes) = (self.records(), Vec::new());
         if !records.is_empty() {
-            bytes.extend_from_slice(self.block("PaxHeader", EntryType::XHeader, records.len() as u64).as_bytes());
+            bytes.extend_from_slice(
+                self.block("PaxHeader", EntryType::XHeader, records.len() as u64)
+                    .as_bytes(),
+            );
             bytes.extend_from_slice(records.as_bytes());
             bytes.resize(bytes.len().next_multiple_of(BLOCK), 0);
         }
-        let kind = if self.size.is_some() { EntryType::Regular } else { EntryType::Directory };
-        bytes.extend_from_slice(self.block(&self.name(), kind, self.size.unwrap_or(0)).as_bytes());
+        let kind = if self.size.is_some() {
+            EntryType::Regular
+        } else {
+            EntryType::Directory
+        };
+        bytes.extend_from_slice(
+            self.block(&self.name(), kind, self.size.unwrap_or(0))
+                .as_bytes(),
+        );
         bytes.into()
     }
 
@@ -52,7 +65,10 @@ impl TarHeader<'_> {
     }
 
     fn block(&self, name: &str, kind: EntryType, size: u64) -> Header {
-        let (mut header, name) = (Header::new_ustar(), &name[..name.floor_char_boundary(NAME_BYTES)]);
+        let (mut header, name) = (
+            Header::new_ustar(),
+            &name[..name.floor_char_boundary(NAME_BYTES)],
+        );
         header.as_old_mut().name[..name.len()].copy_from_slice(name.as_bytes());
         header.set_entry_type(kind);
         header.set_mode(if kind.is_dir() { 0o755 } else { 0o644 });
@@ -66,7 +82,8 @@ impl TarHeader<'_> {
 
     /// Without a record, Windows' tar reads a name that is not ASCII in the local code page.
     fn records(&self) -> String {
-        let (name, seconds, mut records) = (self.name(), dates::seconds(self.modified), String::new());
+        let (name, seconds, mut records) =
+            (self.name(), dates::seconds(self.modified), String::new());
         if !name.is_ascii() || name.len() > NAME_BYTES {
             records += &record("path", name);
         }
@@ -84,7 +101,10 @@ impl TarHeader<'_> {
 fn record(key: &str, value: impl std::fmt::Display) -> String {
     let rest = format!(" {key}={value}\n");
     let digits = |number: usize| number.ilog10() as usize + 1;
-    format!("{}{rest}", rest.len() + digits(rest.len() + digits(rest.len())))
+    format!(
+        "{}{rest}",
+        rest.len() + digits(rest.len() + digits(rest.len()))
+    )
 }
 
 #[cfg(test)]
@@ -97,7 +117,12 @@ mod tests {
     #[test]
     fn a_name_that_is_not_ascii_and_an_early_time_get_records() {
         let modified = dates::from_seconds(-5).unwrap();
-        let header = TarHeader { path: "Räume.mov", size: Some(1), modified }.header();
+        let header = TarHeader {
+            path: "Räume.mov",
+            size: Some(1),
+            modified,
+        }
+        .header();
         assert!(header[BLOCK..].starts_with("19 path=Räume.mov\n12 mtime=-5\n\0".as_bytes()));
     }
 

@@ -66,7 +66,10 @@ pub fn list(listing: Listing, index: &Index, target: &Target) -> String {
 }
 
 fn row(package: &Details) -> Markup {
-    let (created, expiry) = (package.created_at.as_deref().map(page::time), package.expiry.as_deref().map(page::time));
+    let (created, expiry) = (
+        package.created_at.as_deref().map(page::time),
+        package.expiry.as_deref().map(page::time),
+    );
     html! {
         tr {
             td {

@@ -38,26 +38,47 @@ pub struct Place {
 
 impl Admission {
     pub fn new(limit: usize) -> Arc<Self> {
-        Arc::new(Self { limit, places: Semaphore::new(limit).into(), admitted: Mutex::default() })
+        Arc::new(Self {
+            limit,
+            places: Semaphore::new(limit).into(),
+            admitted: Mutex::default(),
+        })
     }
 
-    pub async fn admit(self: &Arc<Self>, holder: Holder, wait: Arc<ClientWait>) -> Result<Place, Failure> {
-        let (mut permit, mut has_evicted) = (std::pin::pin!(self.places.clone().acquire_owned()), false);
+    pub async fn admit(
+        self: &Arc<Self>,
+        holder: Holder,
+        wait: Arc<ClientWait>,
+    ) -> Result<Place, Failure> {
+        let (mut permit, mut has_evicted) =
+            (std::pin::pin!(self.places.clone().acquire_owned()), false);
         for _ in 0..MAX_POLLS {
-            has_evicted = has_evicted || (self.places.available_permits() == 0 && self.evict_the_most_idle());
+            has_evicted =
+                has_evicted || (self.places.available_permits() == 0 && self.evict_the_most_idle());
             if let Ok(Ok(permit)) = timeout(POLL, &mut permit).await {
                 self.admitted.lock().insert(holder, wait);
-                return Ok(Place { admission: self.clone(), holder, _permit: permit });
+                return Ok(Place {
+                    admission: self.clone(),
+                    holder,
+                    _permit: permit,
+                });
             }
         }
-        Err(too_many(format_args!("The proxy is moving {} transfers, which is its limit.", self.limit)))
+        Err(too_many(format_args!(
+            "The proxy is moving {} transfers, which is its limit.",
+            self.limit
+        )))
     }
 
     fn evict_the_most_idle(&self) -> bool {
         let admitted = self.admitted.lock();
-        let candidates = admitted.values().filter(|wait| !wait.evicted.is_cancelled());
+        let candidates = admitted
+            .values()
+            .filter(|wait| !wait.evicted.is_cancelled());
         let idle = candidates.filter_map(|wait| Some(((*wait.since.lock())?, wait)));
-        let most_idle = idle.filter(|(since, _)| since.elapsed() >= EVICT_AFTER).min_by_key(|(since, _)| *since);
+        let most_idle = idle
+            .filter(|(since, _)| since.elapsed() >= EVICT_AFTER)
+            .min_by_key(|(since, _)| *since);
         most_idle.map(|(_, wait)| wait.evicted.cancel()).is_some()
     }
 }
@@ -65,7 +86,10 @@ impl Admission {
 impl ClientWait {
     /// `evicted` is cancelled if the transfer has to make way.
     pub fn new(evicted: CancellationToken) -> Arc<Self> {
-        Arc::new(Self { since: Mutex::default(), evicted })
+        Arc::new(Self {
+            since: Mutex::default(),
+            evicted,
+        })
     }
 
     /// Returns for how long it has been waiting already.
@@ -78,7 +102,9 @@ impl ClientWait {
     }
 
     pub fn eviction() -> Failure {
-        too_many("The proxy is at its limit on transfers, and this one's client had been silent the longest.")
+        too_many(
+            "The proxy is at its limit on transfers, and this one's client had been silent the longest.",
+        )
     }
 }
 
@@ -89,8 +115,11 @@ impl Drop for Place {
 }
 
 fn too_many(fact: impl std::fmt::Display) -> Failure {
-    let detail = format!("{fact} Try again shortly, or raise files.memory and the limit on open files.");
-    Reason::TooManyTransfers.because(detail).retry_after(Duration::from_secs(5))
+    let detail =
+        format!("{fact} Try again shortly, or raise files.memory and the limit on open files.");
+    Reason::TooManyTransfers
+        .because(detail)
+        .retry_after(Duration::from_secs(5))
 }
 
 #[cfg(test)]
@@ -99,7 +128,10 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn at_the_limit_the_longest_silent_transfer_makes_way_and_busy_ones_do_not() {
-        let (admission, waits) = (Admission::new(2), [Arc::<ClientWait>::default(), Arc::default()]);
+        let (admission, waits) = (
+            Admission::new(2),
+            [Arc::<ClientWait>::default(), Arc::default()],
+        );
         let first = admission.admit(0, waits[0].clone()).await.unwrap();
         let _second = admission.admit(1, waits[1].clone()).await.unwrap();
         let refusal = admission.admit(2, Arc::default()).await.err().unwrap();
@@ -113,7 +145,11 @@ mod tests {
             waits[0].evicted.cancelled().await;
             drop(first);
         };
-        assert!(tokio::join!(admission.admit(2, Arc::default()), make_way).0.is_ok());
+        assert!(
+            tokio::join!(admission.admit(2, Arc::default()), make_way)
+                .0
+                .is_ok()
+        );
         assert!(!waits[1].evicted.is_cancelled());
     }
 }

@@ -31,20 +31,28 @@ pub struct Permit {
 
 impl Pool {
     pub fn new(capacity: u64, in_use: Gauge) -> Arc<Self> {
-        Arc::new(Self { capacity, state: Mutex::default(), in_use })
+        Arc::new(Self {
+            capacity,
+            state: Mutex::default(),
+            in_use,
+        })
     }
 
     pub async fn acquire(self: &Arc<Self>, holder: Holder, amount: u64) -> Permit {
         let (sender, granted) = oneshot::channel();
         self.state.lock().waiting.push((holder, amount, sender));
         self.serve_waiting();
-        granted.await.expect("the pool keeps the sender until it has granted the permit")
+        granted
+            .await
+            .expect("the pool keeps the sender until it has granted the permit")
     }
 
     /// Fails rather than take what a transfer that holds less is waiting for.
     pub fn try_acquire(self: &Arc<Self>, holder: Holder, amount: u64) -> Option<Permit> {
         let mut state = self.state.lock();
-        let is_next = state.next().is_none_or(|next| state.held(holder) + amount < state.would_hold(next));
+        let is_next = state
+            .next()
+            .is_none_or(|next| state.held(holder) + amount < state.would_hold(next));
         is_next.then(|| self.grant(&mut state, holder, amount))?
     }
 
@@ -57,7 +65,9 @@ impl Pool {
             let mut state = self.state.lock();
             let Some(next) = state.next() else { return };
             let (holder, amount, _) = state.waiting[next];
-            let Some(permit) = self.grant(&mut state, holder, amount) else { return };
+            let Some(permit) = self.grant(&mut state, holder, amount) else {
+                return;
+            };
             let (.., sender) = state.waiting.remove(next);
             // A permit that nobody takes is dropped, which needs the lock.
             drop(state);
@@ -67,12 +77,21 @@ impl Pool {
 
     /// An eighth is kept for transfers that hold nothing or need little, so that they can start at once.
     fn grant(self: &Arc<Self>, state: &mut State, holder: Holder, amount: u64) -> Option<Permit> {
-        let is_modest = state.held(holder) == 0 || state.held(holder) + amount <= self.capacity / 32;
-        let limit = if is_modest { self.capacity } else { self.capacity - self.capacity / 8 };
+        let is_modest =
+            state.held(holder) == 0 || state.held(holder) + amount <= self.capacity / 32;
+        let limit = if is_modest {
+            self.capacity
+        } else {
+            self.capacity - self.capacity / 8
+        };
         (self.in_use.get() as u64 + amount <= limit).then(|| {
             self.in_use.inc_by(amount as i64);
             *state.held.entry(holder).or_default() += amount;
-            Permit { pool: self.clone(), holder, amount }
+            Permit {
+                pool: self.clone(),
+                holder,
+                amount,
+            }
         })
     }
 }
@@ -136,12 +155,25 @@ mod tests {
     #[test]
     fn small_parts_pass_a_queue_of_new_transfers_with_large_ones() {
         let pool = Pool::new(128, Gauge::default());
-        let mut large: Vec<_> = (1..=30).map(|holder| Box::pin(pool.acquire(holder, 8))).collect();
-        let mut granted: Vec<_> = large.iter_mut().filter_map(|waiter| waiter.now_or_never()).collect();
+        let mut large: Vec<_> = (1..=30)
+            .map(|holder| Box::pin(pool.acquire(holder, 8)))
+            .collect();
+        let mut granted: Vec<_> = large
+            .iter_mut()
+            .filter_map(|waiter| waiter.now_or_never())
+            .collect();
         let mut first = Box::pin(pool.acquire(0, 1));
         assert!((&mut first).now_or_never().is_none());
         granted.pop();
         let more = (0..5).map(|_| pool.acquire(0, 1).now_or_never());
-        assert_eq!([first.now_or_never()].into_iter().chain(more).flatten().collect::<Vec<_>>().len(), 4);
+        assert_eq!(
+            [first.now_or_never()]
+                .into_iter()
+                .chain(more)
+                .flatten()
+                .collect::<Vec<_>>()
+                .len(),
+            4
+        );
     }
 }

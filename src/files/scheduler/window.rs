@@ -73,16 +73,26 @@ impl Window {
     /// The transfers share the window evenly, and each may always have one request.
     pub fn try_enter(self: &Arc<Self>, holder: Holder, bytes: u64) -> Option<InFlight> {
         let (mut state, bytes) = (self.state.lock(), bytes.max(1));
-        if state.idle_since.take().is_some_and(|since| since.elapsed() > FORGET_AFTER) {
+        if state
+            .idle_since
+            .take()
+            .is_some_and(|since| since.elapsed() > FORGET_AFTER)
+        {
             state.measured = Measured::default();
         }
-        let share = (state.measured.window_bytes / state.under_way.len().max(1) as f64).max(MIN_BYTES);
+        let share =
+            (state.measured.window_bytes / state.under_way.len().max(1) as f64).max(MIN_BYTES);
         let own = state.under_way.entry(holder).or_default();
         if *own > 0 && (*own + bytes / 2) as f64 > share {
             return None;
         }
         *own += bytes;
-        Some(InFlight { window: self.clone(), holder, bytes, start: (Instant::now(), state.total()) })
+        Some(InFlight {
+            window: self.clone(),
+            holder,
+            bytes,
+            start: (Instant::now(), state.total()),
+        })
     }
 }
 
@@ -108,9 +118,16 @@ impl InFlight {
     /// All of its bytes have arrived.
     pub fn finish(self) {
         let mut state = self.window.state.lock();
-        let (seconds, bytes) = (self.start.0.elapsed().as_secs_f64().max(0.001), self.bytes as f64);
+        let (seconds, bytes) = (
+            self.start.0.elapsed().as_secs_f64().max(0.001),
+            self.bytes as f64,
+        );
         let under_way = self.start.1.max(state.total()) as f64;
-        let Measured { window_bytes, link_speed, best_speed } = &mut state.measured;
+        let Measured {
+            window_bytes,
+            link_speed,
+            best_speed,
+        } = &mut state.measured;
         *best_speed = (bytes / seconds).max(if under_way > bytes { *best_speed } else { 0.0 });
         *link_speed = under_way / seconds;
         let aim = (2.0 * bytes / *best_speed).max(QUICK_SECONDS);
@@ -122,7 +139,10 @@ impl InFlight {
 impl Drop for InFlight {
     fn drop(&mut self) {
         let mut state = self.window.state.lock();
-        state.under_way.entry(self.holder).and_modify(|own| *own -= self.bytes);
+        state
+            .under_way
+            .entry(self.holder)
+            .and_modify(|own| *own -= self.bytes);
         state.under_way.retain(|_, own| *own > 0);
         state.idle_since = state.under_way.is_empty().then(Instant::now);
         self.window.changed.notify_waiters();
@@ -138,10 +158,18 @@ mod tests {
 
     /// Sends parts over a model of a link, whose speeds are in bytes a second. Returns the share of the possible speed
     /// that was reached, and the most parts that were under way at once.
-    async fn simulate(window: &Arc<Window>, part_bytes: u64, link: f64, each_connection: f64) -> (f64, usize) {
+    async fn simulate(
+        window: &Arc<Window>,
+        part_bytes: u64,
+        link: f64,
+        each_connection: f64,
+    ) -> (f64, usize) {
         let (started, mut waiting, mut parts, mut most) = (Instant::now(), 200, Vec::new(), 0);
         while waiting > 0 || !parts.is_empty() {
-            while let Some(part) = window.try_enter(1, part_bytes).filter(|_| waiting > 0 && parts.len() < MAX_PARTS) {
+            while let Some(part) = window
+                .try_enter(1, part_bytes)
+                .filter(|_| waiting > 0 && parts.len() < MAX_PARTS)
+            {
                 parts.push((part, part_bytes as f64));
                 waiting -= 1;
             }
@@ -149,10 +177,15 @@ mod tests {
             let step = each_connection.min(link / parts.len() as f64) * TICK.as_secs_f64();
             tokio::time::advance(TICK).await;
             parts.iter_mut().for_each(|(_, left)| *left -= step);
-            parts.extract_if(.., |(_, left)| *left <= 0.0).for_each(|(part, _)| part.finish());
+            parts
+                .extract_if(.., |(_, left)| *left <= 0.0)
+                .for_each(|(part, _)| part.finish());
         }
         let possible = link.min(each_connection * MAX_PARTS as f64);
-        (200.0 * part_bytes as f64 / started.elapsed().as_secs_f64() / possible, most)
+        (
+            200.0 * part_bytes as f64 / started.elapsed().as_secs_f64() / possible,
+            most,
+        )
     }
 
     #[tokio::test(start_paused = true)]
@@ -169,7 +202,10 @@ mod tests {
         // Doubling from one part takes 16 rounds where 12.5 would do, so 0.78 is the most that can be reached.
         for (each_connection, least) in [(20e6, 0.75), (1e6, 0.6)] {
             let (used, most) = simulate(&window, 8 * MIB, f64::MAX, each_connection).await;
-            assert!(used > least && most == MAX_PARTS, "{each_connection}: {used} with {most}");
+            assert!(
+                used > least && most == MAX_PARTS,
+                "{each_connection}: {used} with {most}"
+            );
         }
     }
 }

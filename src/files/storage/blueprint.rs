@@ -23,9 +23,14 @@ pub struct Blueprint {
 impl Blueprint {
     /// The request as MASV gave it, with a length.
     pub fn request(&self) -> Result<Request<reqwest::Body>, Failure> {
-        let (mut request, body) = (self.parse().ok_or_else(invalid)?, self.body.clone().unwrap_or_default());
+        let (mut request, body) = (
+            self.parse().ok_or_else(invalid)?,
+            self.body.clone().unwrap_or_default(),
+        );
         if !body.is_empty() || request.method() != Method::GET {
-            request.headers_mut().insert(CONTENT_LENGTH, body.len().into());
+            request
+                .headers_mut()
+                .insert(CONTENT_LENGTH, body.len().into());
         }
         Ok(request.map(|()| body.into()))
     }
@@ -37,19 +42,40 @@ impl Blueprint {
     /// The same request to another URL, with no header that is meant for the first server alone.
     pub fn redirected(&self, url: String) -> Self {
         let is_private = |name: &str| [AUTHORIZATION, COOKIE, HOST].iter().any(|own| own == name);
-        let mut redirected = Self { url, ..self.clone() };
-        redirected.headers.iter_mut().for_each(|headers| headers.retain(|name, _| !is_private(name)));
+        let mut redirected = Self {
+            url,
+            ..self.clone()
+        };
+        redirected
+            .headers
+            .iter_mut()
+            .for_each(|headers| headers.retain(|name, _| !is_private(name)));
         redirected
     }
 
     fn parse(&self) -> Option<Request<()>> {
         // Only a URL that cannot be sent as it is, such as one with a space, is encoded.
-        let uri = self.url.parse::<http::Uri>().ok().or_else(|| self.url().ok()?.as_str().parse().ok())?;
-        let mut request = Request::builder().method(&*self.method.to_ascii_uppercase()).uri(uri).body(()).ok()?;
+        let uri = self
+            .url
+            .parse::<http::Uri>()
+            .ok()
+            .or_else(|| self.url().ok()?.as_str().parse().ok())?;
+        let mut request = Request::builder()
+            .method(&*self.method.to_ascii_uppercase())
+            .uri(uri)
+            .body(())
+            .ok()?;
         for (name, value) in self.headers.iter().flatten() {
-            for value in value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice) {
-                let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-                request.headers_mut().append(HeaderName::try_from(name).ok()?, text.try_into().ok()?);
+            for value in value
+                .as_array()
+                .map_or(std::slice::from_ref(value), Vec::as_slice)
+            {
+                let text = value
+                    .as_str()
+                    .map_or_else(|| value.to_string(), str::to_owned);
+                request
+                    .headers_mut()
+                    .append(HeaderName::try_from(name).ok()?, text.try_into().ok()?);
             }
         }
         Some(request)
@@ -57,7 +83,8 @@ impl Blueprint {
 }
 
 fn invalid() -> Failure {
-    Reason::UpstreamError.because("MASV gave a blueprint with an invalid method, URL or header. Report this.")
+    Reason::UpstreamError
+        .because("MASV gave a blueprint with an invalid method, URL or header. Report this.")
 }
 
 #[cfg(test)]
@@ -67,7 +94,13 @@ mod tests {
     use super::*;
 
     fn headers(blueprint: &Blueprint) -> Vec<String> {
-        blueprint.request().unwrap().headers().iter().map(|(name, value)| format!("{name}: {value:?}")).collect()
+        blueprint
+            .request()
+            .unwrap()
+            .headers()
+            .iter()
+            .map(|(name, value)| format!("{name}: {value:?}"))
+            .collect()
     }
 
     #[test]
@@ -77,7 +110,12 @@ mod tests {
         let json = json!({ "method": "POST", "url": url, "headers": given, "body": null });
         let blueprint: Blueprint = serde_json::from_value(json).unwrap();
         assert_eq!(blueprint.request().unwrap().uri(), url);
-        let expected = [r#"authorization: "1""#, r#"b: "2""#, r#"b: "3""#, r#"content-length: "0""#];
+        let expected = [
+            r#"authorization: "1""#,
+            r#"b: "2""#,
+            r#"b: "3""#,
+            r#"content-length: "0""#,
+        ];
         assert_eq!(headers(&blueprint), expected);
         assert_eq!(headers(&blueprint.redirected(url.into())), expected[1..]);
     }

@@ -27,9 +27,16 @@ impl Folder {
     pub fn new(tree: Arc<Tree>, path: &str) -> Self {
         let start = tree.position(path);
         let end = start + tree.items[start..].partition_point(|item| item.is_within(path));
-        let is_listed = tree.items.get(start).is_some_and(|item| item.path() == path);
+        let is_listed = tree
+            .items
+            .get(start)
+            .is_some_and(|item| item.path() == path);
         let prefix_bytes = if path.is_empty() { 0 } else { path.len() + 1 };
-        Self { tree, range: start + usize::from(is_listed)..end, prefix_bytes }
+        Self {
+            tree,
+            range: start + usize::from(is_listed)..end,
+            prefix_bytes,
+        }
     }
 
     fn relative(&self, index: usize) -> &str {
@@ -62,11 +69,16 @@ impl Folder {
                 let name = path.split_once('/').map_or(path, |(name, _)| name);
                 let is_file = item.is_file && name.len() == path.len();
                 if !is_file {
-                    let is_inside = |next: &Item| next.is_within(&item.path()[..self.prefix_bytes + name.len()]);
+                    let is_inside = |next: &Item| {
+                        next.is_within(&item.path()[..self.prefix_bytes + name.len()])
+                    };
                     rest.start += self.tree.items[rest.clone()].partition_point(is_inside);
                 }
                 if is_file == wants_files {
-                    return Some((name.to_owned(), if is_file { item.node() } else { Node::Folder }));
+                    return Some((
+                        name.to_owned(),
+                        if is_file { item.node() } else { Node::Folder },
+                    ));
                 }
             }
         })
@@ -89,14 +101,23 @@ impl Folder {
 
     /// Everything below it, each folder before its contents. Folders that a path only implies are given down to
     /// `implied_depth`.
-    pub fn walk(self, implied_depth: usize) -> impl Iterator<Item = (String, Node)> + Send + 'static {
+    pub fn walk(
+        self,
+        implied_depth: usize,
+    ) -> impl Iterator<Item = (String, Node)> + Send + 'static {
         self.range.clone().flat_map(move |index| {
-            let (path, previous) =
-                (self.relative(index), (index > self.range.start).then(|| &self.tree.items[index - 1]));
-            let full = |folder: &str| &self.tree.items[index].path()[..self.prefix_bytes + folder.len()];
-            let is_new = |folder: &&str| !previous.is_some_and(|previous| previous.is_within(full(folder)));
+            let (path, previous) = (
+                self.relative(index),
+                (index > self.range.start).then(|| &self.tree.items[index - 1]),
+            );
+            let full =
+                |folder: &str| &self.tree.items[index].path()[..self.prefix_bytes + folder.len()];
+            let is_new =
+                |folder: &&str| !previous.is_some_and(|previous| previous.is_within(full(folder)));
             let implied = path::ancestors(path).take(implied_depth).filter(is_new);
-            let mut nodes: Vec<_> = implied.map(|folder| (folder.to_owned(), Node::Folder)).collect();
+            let mut nodes: Vec<_> = implied
+                .map(|folder| (folder.to_owned(), Node::Folder))
+                .collect();
             nodes.push((path.to_owned(), self.tree.items[index].node()));
             nodes
         })

@@ -6,7 +6,11 @@ use serde_json::{Value, json};
 use super::*;
 
 fn items(list: Value) -> Vec<Item> {
-    serde_json::from_value::<Vec<Listed>>(list).unwrap().into_iter().filter_map(Item::of).collect()
+    serde_json::from_value::<Vec<Listed>>(list)
+        .unwrap()
+        .into_iter()
+        .filter_map(Item::of)
+        .collect()
 }
 
 fn tree(list: Value) -> Arc<Tree> {
@@ -18,7 +22,10 @@ fn outline(tree: &Arc<Tree>, folder: &str) -> Vec<String> {
         Node::Folder => format!("{path}/"),
         Node::File(file) => format!("{path}={}", file.id),
     };
-    Folder::new(tree.clone(), folder).walk(usize::MAX).map(line).collect()
+    Folder::new(tree.clone(), folder)
+        .walk(usize::MAX)
+        .map(line)
+        .collect()
 }
 
 #[test]
@@ -34,16 +41,45 @@ fn clashing_names_get_numbers_and_zips_are_left_out() {
         { "id": "7", "name": "half", "completed": false },
         { "id": "8", "name": "mine.zip", "kind": "file" },
     ]));
-    let all = ["a (2).mov=2", "a (3).mov=0", "a.mov=1", "day/", "day/b=4", "day/empty/", "day (2)=3", "mine.zip=8"];
+    let all = [
+        "a (2).mov=2",
+        "a (3).mov=0",
+        "a.mov=1",
+        "day/",
+        "day/b=4",
+        "day/empty/",
+        "day (2)=3",
+        "mine.zip=8",
+    ];
     assert_eq!(outline(&tree, ""), all);
     assert_eq!(outline(&tree, "day"), ["b=4", "empty/"]);
 }
 
 #[test]
 fn names_are_in_the_order_that_people_expect() {
-    let names = ["a", "B", "reel 02", "reel 2", "Reel 3", "reel 10", "reel 100000000000000000000000"];
-    let tree = tree(names.iter().rev().map(|name| json!({ "id": "1", "name": name })).collect());
-    assert_eq!(Folder::new(tree, "").files().map(|(name, _)| name).collect::<Vec<_>>(), names);
+    let names = [
+        "a",
+        "B",
+        "reel 02",
+        "reel 2",
+        "Reel 3",
+        "reel 10",
+        "reel 100000000000000000000000",
+    ];
+    let tree = tree(
+        names
+            .iter()
+            .rev()
+            .map(|name| json!({ "id": "1", "name": name }))
+            .collect(),
+    );
+    assert_eq!(
+        Folder::new(tree, "")
+            .files()
+            .map(|(name, _)| name)
+            .collect::<Vec<_>>(),
+        names
+    );
 }
 
 #[test]

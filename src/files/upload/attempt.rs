@@ -50,7 +50,12 @@ enum Found {
 impl Attempt<'_> {
     /// All that can be refused without the body comes first, because reading it sends `100 Continue`.
     pub async fn run(&self, body: Incoming, share: Share) -> Result<Receipt, Failure> {
-        let (Self { context, request, .. }, length) = (self, body.length());
+        let (
+            Self {
+                context, request, ..
+            },
+            length,
+        ) = (self, body.length());
         let limits = Limits::fetch(&context.api, request.key.is_some()).await;
         if !request.is_tar {
             limits.layout(&request.path, length, &context.files.settings)?;
@@ -59,32 +64,57 @@ impl Attempt<'_> {
         if let (Found::Nothing, Destination::Package(id)) = (&found, &request.destination) {
             self.record.begin(id.clone(), false).await?;
         }
-        let paths = if found == Found::Finalized { Paths::default() } else { self.taken_paths().await? };
+        let paths = if found == Found::Finalized {
+            Paths::default()
+        } else {
+            self.taken_paths().await?
+        };
         let mut contents = Contents::new(request, body, paths)?;
         if found == Found::Nothing && !matches!(request.destination, Destination::Package(_)) {
-            self.record.begin(create(&context.api, self.record, request).await?, true).await?;
+            self.record
+                .begin(create(&context.api, self.record, request).await?, true)
+                .await?;
         }
-        let package = Arc::new(Package::of(context, self.record).expect("the record has a package by now"));
-        let delivery = Delivery { package: &package, sharing: request.destination.sharing() };
+        let package =
+            Arc::new(Package::of(context, self.record).expect("the record has a package by now"));
+        let delivery = Delivery {
+            package: &package,
+            sharing: request.destination.sharing(),
+        };
         if found == Found::Finalized {
-            let receipt = self.unless_interrupted(Receipt::replay(&package, contents)).await?;
+            let receipt = self
+                .unless_interrupted(Receipt::replay(&package, contents))
+                .await?;
             return delivery.complete().await.map(|()| receipt);
         }
 
-        let transfer = Arc::new(Transfer::start(context, Direction::Upload, &package.id, &request.path, length));
+        let transfer = Arc::new(Transfer::start(
+            context,
+            Direction::Upload,
+            &package.id,
+            &request.path,
+            length,
+        ));
         let writer = Writer::new(package.clone(), transfer.clone(), share, limits);
         let delivered = async {
-            self.fill(&delivery, writer, &mut contents, found == Found::Unfinished).await?;
+            self.fill(&delivery, writer, &mut contents, found == Found::Unfinished)
+                .await?;
             delivery.finalize().await?;
             delivery.complete().await
         };
         let outcome = match delivered.await {
             Ok(()) => Ok(()),
-            Err(failure) if request.key.is_some() => Err(self.say_what_is_kept(failure, &package, &transfer)),
+            Err(failure) if request.key.is_some() => {
+                Err(self.say_what_is_kept(failure, &package, &transfer))
+            }
             Err(failure) => Err(package.discard(failure).await),
         };
         // The list that is kept can learn only of new files.
-        if outcome.is_err() || package.is_own || found != Found::Nothing || !contents.paths.empty_folders().is_empty() {
+        if outcome.is_err()
+            || package.is_own
+            || found != Found::Nothing
+            || !contents.paths.empty_folders().is_empty()
+        {
             context.catalog.forget(&package.id);
         }
         transfer.end(outcome.clone());
@@ -97,7 +127,9 @@ impl Attempt<'_> {
             return Ok(Found::Nothing);
         }
         self.record.journal().load().await.map_err(unrecorded)?;
-        let Some(package) = Package::of(self.context, self.record) else { return Ok(Found::Nothing) };
+        let Some(package) = Package::of(self.context, self.record) else {
+            return Ok(Found::Nothing);
+        };
         match stage {
             Stage::Delivered | Stage::Mailing(_) => return Ok(Found::Finalized),
             _ if !package.is_own => return Ok(Found::Unfinished),
@@ -105,32 +137,47 @@ impl Attempt<'_> {
         }
         match (package.state().await?, stage) {
             (State::Finalized, _) => Ok(Found::Finalized),
-            (State::Gone | State::Unknown, Stage::Finalizing) => {
-                Err(Delivery { package: &package, sharing: None }.unclear(interrupted()))
+            (State::Gone | State::Unknown, Stage::Finalizing) => Err(Delivery {
+                package: &package,
+                sharing: None,
             }
+            .unclear(interrupted())),
             (State::Gone, _) | (_, Stage::Abandoned) => {
                 // It may only have expired, or be out of this client's reach.
                 let _ = package.undo().await;
-                self.record.set_stage(Stage::New).await.map(|()| Found::Nothing)
+                self.record
+                    .set_stage(Stage::New)
+                    .await
+                    .map(|()| Found::Nothing)
             }
-            (State::Open | State::Unknown, _) => {
-                self.record.set_stage(Stage::Filling).await.map(|()| Found::Unfinished)
-            }
+            (State::Open | State::Unknown, _) => self
+                .record
+                .set_stage(Stage::Filling)
+                .await
+                .map(|()| Found::Unfinished),
         }
     }
 
     /// A single file is checked against the list that is kept, unless that has something in its way.
     async fn taken_paths(&self) -> Result<Paths, Failure> {
-        let (Context { catalog, api, .. }, UploadRequest { path, is_tar, .. }) = (self.context, self.request);
-        let Destination::Package(id) = &self.request.destination else { return Ok(Paths::default()) };
+        let (Context { catalog, api, .. }, UploadRequest { path, is_tar, .. }) =
+            (self.context, self.request);
+        let Destination::Package(id) = &self.request.destination else {
+            return Ok(Paths::default());
+        };
         let beside = |tree| Paths::beside(tree, self.record.journal());
         let is_free = |tree: &Arc<_>| !is_tar && beside(Arc::clone(tree)).add_file(path).is_ok();
-        let max_age =
-            if catalog.cached(api, id).as_ref().is_some_and(is_free) { catalog::MAX_AGE } else { Duration::ZERO };
+        let max_age = if catalog.cached(api, id).as_ref().is_some_and(is_free) {
+            catalog::MAX_AGE
+        } else {
+            Duration::ZERO
+        };
         match catalog.tree(api, id, max_age).await {
             Ok(tree) => Ok(beside(tree)),
             // The client may be able to add files that it cannot list, as on another account's portal.
-            Err(CallError::Refused(failure)) if failure.retry_after.is_none() => Ok(Paths::default()),
+            Err(CallError::Refused(failure)) if failure.retry_after.is_none() => {
+                Ok(Paths::default())
+            }
             Err(error) => Err(error.into()),
         }
     }
@@ -160,27 +207,42 @@ impl Attempt<'_> {
         let written = written.await;
         if written.is_err() && self.request.key.is_some() {
             let last_parts = self.unless_interrupted(writer.finish());
-            if let Ok(Err(Failure { reason: Reason::UploadSuperseded, .. })) = timeout(LAST_PARTS, last_parts).await {
+            if let Ok(Err(Failure {
+                reason: Reason::UploadSuperseded,
+                ..
+            })) = timeout(LAST_PARTS, last_parts).await
+            {
                 let _ = timeout(LAST_PARTS_WHEN_SUPERSEDED, writer.finish()).await;
             }
         }
         writer.abort().await;
         written?;
         if is_resumed {
-            let (folders, files) = (contents.paths.empty_folders(), contents.files.iter().map(|file| &*file.new.path));
+            let (folders, files) = (
+                contents.paths.empty_folders(),
+                contents.files.iter().map(|file| &*file.new.path),
+            );
             let wanted: HashSet<&str> = files.chain(folders.iter().map(Arc::as_ref)).collect();
-            entries.remove_where(|path, _| !wanted.contains(path)).await?;
+            entries
+                .remove_where(|path, _| !wanted.contains(path))
+                .await?;
             // A call that was cut off may have taken effect late.
             entries.reconcile().await?;
             if let Some(lost) = wanted.iter().find(|path| !entries.journal.knows(path)) {
-                let detail = format!("MASV has lost {}, so it has to be sent again.", path::quoted(lost));
+                let detail = format!(
+                    "MASV has lost {}, so it has to be sent again.",
+                    path::quoted(lost)
+                );
                 return Err(Reason::SendAgain.because(detail));
             }
         }
         Ok(())
     }
 
-    async fn unless_interrupted<T>(&self, work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    async fn unless_interrupted<T>(
+        &self,
+        work: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
         tokio::select! {
             outcome = work => outcome,
             () = self.record.superseded.cancelled() => Err(superseded()),
@@ -188,21 +250,31 @@ impl Attempt<'_> {
         }
     }
 
-    fn say_what_is_kept(&self, failure: Failure, package: &Package, transfer: &Transfer) -> Failure {
+    fn say_what_is_kept(
+        &self,
+        failure: Failure,
+        package: &Package,
+        transfer: &Transfer,
+    ) -> Failure {
         let again = match failure.reason {
-            Reason::InvalidTar | Reason::FileExists | Reason::FileTooLarge | Reason::DigestMismatch => {
-                "Send a corrected body with the same key to continue"
-            }
+            Reason::InvalidTar
+            | Reason::FileExists
+            | Reason::FileTooLarge
+            | Reason::DigestMismatch => "Send a corrected body with the same key to continue",
             _ => "Send the same request again to continue",
         };
         match self.record.head().stage {
             _ if failure.reason == Reason::UploadSuperseded => failure,
             Stage::Filling => {
-                let keep = humantime::format_duration(self.record.records.keep).to_string().replace("day", " day");
+                let keep = humantime::format_duration(self.record.records.keep)
+                    .to_string()
+                    .replace("day", " day");
                 let (kept, id) = (ByteSize(transfer.bytes()), &package.id);
                 adding(
                     failure,
-                    format!("{NOT_DELIVERED_YET} {kept} of this body is kept in the package {id} for {keep}. {again}."),
+                    format!(
+                        "{NOT_DELIVERED_YET} {kept} of this body is kept in the package {id} for {keep}. {again}."
+                    ),
                 )
             }
             _ => adding(failure, format!("{again}, which mails nobody twice.")),

@@ -28,7 +28,11 @@ pub struct Claims {
 
 impl Claims {
     pub fn new(package: Arc<Package>) -> Self {
-        Self { package, folders: HashSet::new(), ended: None }
+        Self {
+            package,
+            folders: HashSet::new(),
+            ended: None,
+        }
     }
 
     /// Claims the path and each folder above it. A store that fails does not fail the upload.
@@ -37,8 +41,15 @@ impl Claims {
             return Ok(());
         }
         let folders = path::ancestors(path).map(|folder| (folder, FOLDER));
-        for (path, kind) in folders.chain([(path, if is_file { FILE } else { FOLDER })]).collect::<Vec<_>>() {
-            let key = self.package.record.records.claim_name(&self.package.id, &hash(path.as_bytes()));
+        for (path, kind) in folders
+            .chain([(path, if is_file { FILE } else { FOLDER })])
+            .collect::<Vec<_>>()
+        {
+            let key = self
+                .package
+                .record
+                .records
+                .claim_name(&self.package.id, &hash(path.as_bytes()));
             if kind == FILE || self.folders.insert(key.clone()) {
                 self.take_one(&key, path, kind).await.unwrap_or(Ok(()))?;
             }
@@ -46,17 +57,38 @@ impl Claims {
         Ok(())
     }
 
-    async fn take_one(&mut self, key: &str, path: &str, kind: char) -> Result<Result<(), Failure>, Unavailable> {
+    async fn take_one(
+        &mut self,
+        key: &str,
+        path: &str,
+        kind: char,
+    ) -> Result<Result<(), Failure>, Unavailable> {
         let record = self.package.record.clone();
-        let (records, own, mut held) = (&record.records, format!("{kind}{}", record.name), None::<Arc<str>>);
-        while !records.store.swap(key, held.as_deref(), Some(&own), records.keep).await? {
+        let (records, own, mut held) = (
+            &record.records,
+            format!("{kind}{}", record.name),
+            None::<Arc<str>>,
+        );
+        while !records
+            .store
+            .swap(key, held.as_deref(), Some(&own), records.keep)
+            .await?
+        {
             held = records.store.get_stored(key).await?;
-            let Some((held_kind, holder)) = held.as_deref().and_then(|held| held.split_at_checked(1)) else { continue };
+            let Some((held_kind, holder)) =
+                held.as_deref().and_then(|held| held.split_at_checked(1))
+            else {
+                continue;
+            };
             if holder == record.name || (kind == FOLDER && held_kind.starts_with(FOLDER)) {
                 continue;
             }
             if self.ended.as_ref().is_none_or(|(ended, _)| ended != holder) {
-                if records.read(holder).await?.is_some_and(|head| head.holds_its_paths()) {
+                if records
+                    .read(holder)
+                    .await?
+                    .is_some_and(|head| head.holds_its_paths())
+                {
                     return Ok(Err(taken(path)));
                 }
                 self.ended = Some((holder.to_owned(), std::time::Instant::now()));
@@ -69,9 +101,15 @@ impl Claims {
     }
 
     async fn check_list(&self, path: &str, kind: char) -> Result<(), Failure> {
-        let (Package { context, id, .. }, since) = (&*self.package, self.ended.as_ref().map(|(_, since)| *since));
+        let (Package { context, id, .. }, since) =
+            (&*self.package, self.ended.as_ref().map(|(_, since)| *since));
         let since = since.unwrap_or_else(std::time::Instant::now);
-        match context.catalog.tree_since(&context.api, id, since, Duration::ZERO).await.map(|tree| tree.get(path)) {
+        match context
+            .catalog
+            .tree_since(&context.api, id, since, Duration::ZERO)
+            .await
+            .map(|tree| tree.get(path))
+        {
             Ok(Some(Node::Folder)) if kind == FOLDER => Ok(()),
             Ok(Some(_)) => Err(taken(path)),
             // The client may be able to add files that it cannot list, as on another account's portal.

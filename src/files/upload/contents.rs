@@ -59,7 +59,13 @@ pub struct Contents {
 impl Contents {
     /// Reads nothing yet.
     pub fn new(request: &UploadRequest, body: Incoming, mut paths: Paths) -> Result<Self, Failure> {
-        let UploadRequest { path, renamed_from, modified, wants_manifest, .. } = request;
+        let UploadRequest {
+            path,
+            renamed_from,
+            modified,
+            wants_manifest,
+            ..
+        } = request;
         if *wants_manifest {
             paths.add_file(MANIFEST)?;
         }
@@ -69,7 +75,12 @@ impl Contents {
         } else {
             paths.add_file(path)?;
             let (path, renamed_from) = (path.as_str().into(), renamed_from.clone());
-            let file = NewFile { path, renamed_from, length: body.length(), modified: *modified };
+            let file = NewFile {
+                path,
+                renamed_from,
+                length: body.length(),
+                modified: *modified,
+            };
             Source::File(body, Some(file))
         };
         Ok(Self {
@@ -101,7 +112,12 @@ impl Contents {
         let manifest = self.manifest();
         let length = Some(manifest.len() as u64);
         self.source = Source::Manifest(manifest);
-        Ok(Some(NewFile { path: MANIFEST.into(), renamed_from: None, length, modified: None }))
+        Ok(Some(NewFile {
+            path: MANIFEST.into(),
+            renamed_from: None,
+            length,
+            modified: None,
+        }))
     }
 
     /// At most `limit` bytes of the current file, or `None` at its end. Loses nothing if it is cancelled.
@@ -109,7 +125,9 @@ impl Contents {
         let piece = match &mut self.source {
             Source::File(body, _) => body.read(limit).await?,
             Source::Tar(tar) => tar.read(limit).await?,
-            Source::Manifest(rest) => (!rest.is_empty()).then(|| rest.split_to(limit.min(rest.len() as u64) as usize)),
+            Source::Manifest(rest) => {
+                (!rest.is_empty()).then(|| rest.split_to(limit.min(rest.len() as u64) as usize))
+            }
         };
         if let Some(piece) = &piece {
             self.current.0.update(piece);
@@ -120,16 +138,24 @@ impl Contents {
 
     pub fn end_file(&mut self, new: NewFile) -> &ReadFile {
         let (hasher, size) = std::mem::replace(&mut self.current, (Xxh64::new(0), 0));
-        self.files.push_mut(ReadFile { new, size, xxh64: hasher.digest() })
+        self.files.push_mut(ReadFile {
+            new,
+            size,
+            xxh64: hasher.digest(),
+        })
     }
 
     async fn next_in_tar(&mut self) -> Result<Option<NewFile>, Failure> {
         while let Source::Tar(tar) = &mut self.source
             && let Some(entry) = tar.next().await?
         {
-            let path = path::check(&format!("./{}/{}", self.folder, entry.path)).map_err(|fault| {
-                untar::invalid(format!("holds {}, whose full path {fault}. Shorten it", path::quoted(&entry.path)))
-            })?;
+            let path =
+                path::check(&format!("./{}/{}", self.folder, entry.path)).map_err(|fault| {
+                    untar::invalid(format!(
+                        "holds {}, whose full path {fault}. Shorten it",
+                        path::quoted(&entry.path)
+                    ))
+                })?;
             match entry.size {
                 Some(_) => self.paths.add_file(&path)?,
                 None => self.paths.add_folder(&path)?,
@@ -137,26 +163,42 @@ impl Contents {
             self.folders += usize::from(entry.size.is_none());
             self.path_bytes += path.len();
             let files = self.files.len() + usize::from(entry.size.is_some());
-            if files.max(self.folders).max(self.paths.added_count().saturating_sub(files)) > MAX_TAR_ENTRIES {
-                return Err(untar::invalid("has over 100,000 files, or as many folders. Send it as several packages"));
+            if files
+                .max(self.folders)
+                .max(self.paths.added_count().saturating_sub(files))
+                > MAX_TAR_ENTRIES
+            {
+                return Err(untar::invalid(
+                    "has over 100,000 files, or as many folders. Send it as several packages",
+                ));
             }
             if self.path_bytes > MAX_PATH_BYTES {
-                return Err(untar::invalid("has over 16 MiB of paths. Send it as several packages"));
+                return Err(untar::invalid(
+                    "has over 16 MiB of paths. Send it as several packages",
+                ));
             }
             if entry.size.is_some() {
                 let (renamed_from, modified) = (entry.renamed_from, Some(entry.modified));
-                return Ok(Some(NewFile { path: path.into(), renamed_from, length: entry.size, modified }));
+                return Ok(Some(NewFile {
+                    path: path.into(),
+                    renamed_from,
+                    length: entry.size,
+                    modified,
+                }));
             }
         }
         if self.files.is_empty() {
-            return Err(untar::invalid("holds no file. Check the names that tar was given"));
+            return Err(untar::invalid(
+                "holds no file. Check the names that tar was given",
+            ));
         }
         Ok(None)
     }
 
     /// As `xxhsum` writes it. A safe path holds nothing that it would escape.
     fn manifest(&mut self) -> Bytes {
-        self.files.sort_by(|one, other| one.new.path.cmp(&other.new.path));
+        self.files
+            .sort_by(|one, other| one.new.path.cmp(&other.new.path));
         let mut text = String::new();
         for ReadFile { new, xxh64, .. } in &self.files {
             // For `xxhsum -c`, this name means standard input.

@@ -23,32 +23,64 @@ const MAX_PAGES: usize = 20;
 const MIN_CLAIM_LIFE: Duration = Duration::from_secs(3600);
 
 /// Returns the package's id.
-pub async fn create(api: &ClientApi, record: &Record, request: &UploadRequest) -> Result<String, Failure> {
+pub async fn create(
+    api: &ClientApi,
+    record: &Record,
+    request: &UploadRequest,
+) -> Result<String, Failure> {
     let created = match &request.destination {
         Destination::Package(id) => return Ok(id.clone()),
-        Destination::Portal { subdomain, label, sender, headers } => {
-            let portal: Portal = api.fetch(&Call::find_portal(subdomain).with_headers(headers.clone())).await?;
+        Destination::Portal {
+            subdomain,
+            label,
+            sender,
+            headers,
+        } => {
+            let portal: Portal = api
+                .fetch(&Call::find_portal(subdomain).with_headers(headers.clone()))
+                .await?;
             let mut fields = label.fields(&request.path);
             fields["sender"] = json!(sender);
-            let reply =
-                api.fetch(&Call::create_portal_package(&portal.id, &fields).with_headers(headers.clone())).await;
+            let reply = api
+                .fetch(
+                    &Call::create_portal_package(&portal.id, &fields).with_headers(headers.clone()),
+                )
+                .await;
             reply.and_then(|reply| id_of_new(api, &reply))
         }
-        Destination::Team { team, label, sharing } => {
+        Destination::Team {
+            team,
+            label,
+            sharing,
+        } => {
             let team = match team.as_deref().or(api.caller().default_team()) {
                 Some(team) => team.to_owned(),
                 None => only_team(api).await?,
             };
             let mut fields = label.fields(&request.path);
-            fields["recipients"] = if sharing.invited().is_empty() { json!(sharing.recipients) } else { json!([]) };
+            fields["recipients"] = if sharing.invited().is_empty() {
+                json!(sharing.recipients)
+            } else {
+                json!([])
+            };
             if let Some(downloads) = sharing.downloads {
                 fields["access_limit"] = json!(downloads);
             }
-            TeamPackage { api, record, team, fields }.create().await
+            TeamPackage {
+                api,
+                record,
+                team,
+                fields,
+            }
+            .create()
+            .await
         }
     };
     created.map_err(|error| match error {
-        CallError::Uncertain(failure) => adding(failure, "Nothing was sent, but an empty package may be left."),
+        CallError::Uncertain(failure) => adding(
+            failure,
+            "Nothing was sent, but an empty package may be left.",
+        ),
         error => error.into(),
     })
 }
@@ -62,8 +94,15 @@ struct TeamPackage<'a> {
 
 impl TeamPackage<'_> {
     async fn create(&self) -> Result<String, CallError> {
-        let (head, call) = (self.record.head(), Call::create_team_package(&self.team, &self.fields));
-        let can_search = head.has_key && self.api.role_for(&Call::page(&self.team, Listing::Sent, 1)).is_ok();
+        let (head, call) = (
+            self.record.head(),
+            Call::create_team_package(&self.team, &self.fields),
+        );
+        let can_search = head.has_key
+            && self
+                .api
+                .role_for(&Call::page(&self.team, Listing::Sent, 1))
+                .is_ok();
         if let (Stage::Creating(since), true) = (head.stage, can_search)
             && let Effect::Taken(found) = self.find(since).await?
         {
@@ -71,33 +110,53 @@ impl TeamPackage<'_> {
         }
         let since = now();
         if can_search {
-            self.record.set_stage(Stage::Creating(since)).await.map_err(CallError::Refused)?;
+            self.record
+                .set_stage(Stage::Creating(since))
+                .await
+                .map_err(CallError::Refused)?;
         }
-        let find =
-            || async { if can_search { self.find(since).await.unwrap_or(Effect::Unknown) } else { Effect::Unknown } };
+        let find = || async {
+            if can_search {
+                self.find(since).await.unwrap_or(Effect::Unknown)
+            } else {
+                Effect::Unknown
+            }
+        };
         let mut doubt = None;
         loop {
             let created = once(self.api, &call, doubt, find).await;
             if let Err(CallError::Refused(_) | CallError::Unavailable(_)) = created {
-                self.record.set_stage(Stage::New).await.map_err(CallError::Refused)?;
+                self.record
+                    .set_stage(Stage::New)
+                    .await
+                    .map_err(CallError::Refused)?;
             }
             let id = id_of_new(self.api, &created?)?;
             if self.claim(&id).await {
                 return Ok(id);
             }
             // Another upload took it for the one whose answer it had lost. That one is just like it.
-            doubt = Some(Reason::UpstreamError.because("MASV's answer to another call was unclear. Try again."));
+            doubt = Some(
+                Reason::UpstreamError
+                    .because("MASV's answer to another call was unclear. Try again."),
+            );
         }
     }
 
     /// Looks for an empty draft with exactly these fields, which was created at about that time and is nobody's.
     async fn find(&self, since: f64) -> Result<Effect, CallError> {
         for page in 1..=MAX_PAGES {
-            let list: Value = match self.api.fetch(&Call::page(&self.team, Listing::Sent, page)).await {
+            let list: Value = match self
+                .api
+                .fetch(&Call::page(&self.team, Listing::Sent, page))
+                .await
+            {
                 Err(CallError::Refused(_)) => break,
                 list => list?,
             };
-            let Some(packages) = list["records"].as_array() else { break };
+            let Some(packages) = list["records"].as_array() else {
+                break;
+            };
             for package in packages {
                 let Some(created) = package["created_at"].as_str().and_then(dates::parse) else {
                     return Ok(Effect::Unknown);
@@ -123,7 +182,9 @@ impl TeamPackage<'_> {
     /// `None` if the list does not say. Taking another package would mail the wrong people.
     fn matches(&self, package: &Value) -> Option<bool> {
         let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
-        let is_alike = ["name", "description"].iter().all(|name| text(&package[name]) == text(&self.fields[name]));
+        let is_alike = ["name", "description"]
+            .iter()
+            .all(|name| text(&package[name]) == text(&self.fields[name]));
         if !is_alike || package["state"].as_str()? != "new" {
             return Some(false);
         }
@@ -138,7 +199,9 @@ impl TeamPackage<'_> {
             .store
             .get_stored(&records.claim_name(id, ""))
             .await
-            .map_or(true, |claim| claim.is_some_and(|claim| *claim != self.record.name));
+            .map_or(true, |claim| {
+                claim.is_some_and(|claim| *claim != self.record.name)
+            });
         Ok(!is_others && catalog::list(self.api, id).await?.is_empty() && self.claim(id).await)
     }
 
@@ -146,8 +209,16 @@ impl TeamPackage<'_> {
     async fn claim(&self, id: &str) -> bool {
         let Record { records, name, .. } = self.record;
         let (key, life) = (records.claim_name(id, ""), records.keep.max(MIN_CLAIM_LIFE));
-        records.store.swap(&key, None, Some(name), life).await.unwrap_or(true)
-            || records.store.get_stored(&key).await.is_ok_and(|claim| claim.as_deref() == Some(name))
+        records
+            .store
+            .swap(&key, None, Some(name), life)
+            .await
+            .unwrap_or(true)
+            || records
+                .store
+                .get_stored(&key)
+                .await
+                .is_ok_and(|claim| claim.as_deref() == Some(name))
     }
 }
 
@@ -158,7 +229,9 @@ fn id_of_new(api: &ClientApi, package: &Value) -> Result<String, CallError> {
 
 fn id_in(package: &Value) -> Result<String, CallError> {
     package["id"].as_str().map(str::to_owned).ok_or_else(|| {
-        CallError::Uncertain(Reason::UpstreamError.because("MASV gave no id for the new package. Report this."))
+        CallError::Uncertain(
+            Reason::UpstreamError.because("MASV gave no id for the new package. Report this."),
+        )
     })
 }
 
@@ -168,9 +241,15 @@ async fn only_team(api: &ClientApi) -> Result<String, Failure> {
     let choice = match (&ids[..], client.is_confined()) {
         ([team], _) => return Ok(team.to_string()),
         ([], true) => return Err(not_in_scope(client, Owner::Team)),
-        (_, true) => format!("The client has {} teams. Choose one with ?team=ID or --team", ids.len()),
+        (_, true) => format!(
+            "The client has {} teams. Choose one with ?team=ID or --team",
+            ids.len()
+        ),
         (_, false) => {
-            format!("The account has {} teams. Choose one with ?team=ID or --team, or set MASV_TEAM_ID", ids.len())
+            format!(
+                "The account has {} teams. Choose one with ?team=ID or --team, or set MASV_TEAM_ID",
+                ids.len()
+            )
         }
     };
     Err(Reason::InvalidQuery.because(format!("{choice}. Their ids are: {}.", ids.join(", "))))

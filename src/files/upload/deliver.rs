@@ -29,8 +29,19 @@ pub struct Delivery<'a> {
 impl Delivery<'_> {
     /// A package with no recipient gets a link for its receipt. That comes before any byte, since MASV may refuse it.
     pub async fn prepare(&self) -> Result<(), Failure> {
-        let (Package { context, id, record, .. }, head) = (self.package, self.package.record.head());
-        let Some(sharing) = self.sharing.filter(|sharing| sharing.recipients.is_empty() && head.link.is_none()) else {
+        let (
+            Package {
+                context,
+                id,
+                record,
+                ..
+            },
+            head,
+        ) = (self.package, self.package.record.head());
+        let Some(sharing) = self
+            .sharing
+            .filter(|sharing| sharing.recipients.is_empty() && head.link.is_none())
+        else {
             return Ok(());
         };
         let find = || async {
@@ -41,18 +52,41 @@ impl Delivery<'_> {
             }
         };
         let doubt = (head.attempt > 1).then(interrupted);
-        let reply = once(&context.api, &Call::share(id, None, sharing.password.as_deref()), doubt, find).await?;
-        let link = Link::deserialize(reply)
-            .map_err(|_| Reason::UpstreamError.because("MASV gave no id or secret for the link. Report this."))?;
-        let url = format!("{LINK_ORIGIN}/{}?secret={}", encode(&link.id), encode(&link.download_secret));
+        let reply = once(
+            &context.api,
+            &Call::share(id, None, sharing.password.as_deref()),
+            doubt,
+            find,
+        )
+        .await?;
+        let link = Link::deserialize(reply).map_err(|_| {
+            Reason::UpstreamError.because("MASV gave no id or secret for the link. Report this.")
+        })?;
+        let url = format!(
+            "{LINK_ORIGIN}/{}?secret={}",
+            encode(&link.id),
+            encode(&link.download_secret)
+        );
         record.update(|head| head.link = Some(url)).await
     }
 
     /// For when every file is whole. A package that the client created stays open.
     pub async fn finalize(&self) -> Result<(), Failure> {
-        let Package { context, id, record, is_own: true, .. } = self.package else { return Ok(()) };
+        let Package {
+            context,
+            id,
+            record,
+            is_own: true,
+            ..
+        } = self.package
+        else {
+            return Ok(());
+        };
         if let Some(expiry) = self.sharing.and_then(|sharing| sharing.expiry) {
-            context.api.send(&Call::set_expiry(id, &dates::format(expiry.time()))).await?;
+            context
+                .api
+                .send(&Call::set_expiry(id, &dates::format(expiry.time())))
+                .await?;
         }
         // This also fails if another call has taken over meanwhile.
         record.set_stage(Stage::Finalizing).await?;
@@ -67,8 +101,15 @@ impl Delivery<'_> {
             Ok(_) => Ok(()),
             Err(CallError::Uncertain(failure)) => Err(self.unclear(failure)),
             // The call that this one took over from may have got through late.
-            Err(_) if record.head().attempt > 1 && matches!(read_effect().await, Effect::Taken(_)) => Ok(()),
-            Err(error) => record.set_stage(Stage::Filling).await.and(Err(error.into())),
+            Err(_)
+                if record.head().attempt > 1 && matches!(read_effect().await, Effect::Taken(_)) =>
+            {
+                Ok(())
+            }
+            Err(error) => record
+                .set_stage(Stage::Filling)
+                .await
+                .and(Err(error.into())),
         }
     }
 
@@ -87,14 +128,21 @@ impl Delivery<'_> {
 
     /// For a finalized package. Mails those recipients of a protected link who have no mail yet.
     pub async fn complete(&self) -> Result<(), Failure> {
-        let Package { context, id, record, .. } = self.package;
+        let Package {
+            context,
+            id,
+            record,
+            ..
+        } = self.package;
         self.package.keep();
         let (first, mut doubt) = match record.head().stage {
             Stage::Delivered => return Ok(()),
             Stage::Mailing(sent) => (sent, Some(interrupted())),
             _ => (0, None),
         };
-        let (invited, password) = self.sharing.map_or((&[][..], None), |own| (own.invited(), own.password.as_deref()));
+        let (invited, password) = self.sharing.map_or((&[][..], None), |own| {
+            (own.invited(), own.password.as_deref())
+        });
         for (sent, email) in invited.iter().enumerate().skip(first) {
             record.set_stage(Stage::Mailing(sent)).await?;
             let call = Call::share(id, Some(email), password);
@@ -120,17 +168,29 @@ impl Delivery<'_> {
         let links = match context.api.fetch::<Vec<Value>>(&Call::links(id)).await {
             Ok(links) => links,
             // The role `upload` may read only the package, which may name its links.
-            Err(_) => context.api.fetch::<Value>(&Call::package(id)).await.ok()?["links"].as_array()?.clone(),
+            Err(_) => context.api.fetch::<Value>(&Call::package(id)).await.ok()?["links"]
+                .as_array()?
+                .clone(),
         };
-        let is_for =
-            |link: &&Value| link["email"].as_str().unwrap_or_default().eq_ignore_ascii_case(email.unwrap_or_default());
+        let is_for = |link: &&Value| {
+            link["email"]
+                .as_str()
+                .unwrap_or_default()
+                .eq_ignore_ascii_case(email.unwrap_or_default())
+        };
         match links.iter().find(is_for) {
-            Some(link) if email.is_some() || Link::deserialize(link).is_ok() => Some(Effect::Taken(link.clone())),
-            _ => links.iter().all(|link| link.get("email").is_some()).then_some(Effect::NotTaken),
+            Some(link) if email.is_some() || Link::deserialize(link).is_ok() => {
+                Some(Effect::Taken(link.clone()))
+            }
+            _ => links
+                .iter()
+                .all(|link| link.get("email").is_some())
+                .then_some(Effect::NotTaken),
         }
     }
 }
 
 pub fn interrupted() -> Failure {
-    Reason::UpstreamInterrupted.because("An earlier request with this key was interrupted while it waited for MASV.")
+    Reason::UpstreamInterrupted
+        .because("An earlier request with this key was interrupted while it waited for MASV.")
 }

@@ -16,8 +16,17 @@ const MAX_LIFETIME: Duration = Duration::from_secs(100 * 365 * 86_400);
 
 /// Has no `Debug`: it holds a password or an access code.
 pub enum Destination {
-    Team { team: Option<String>, label: Label, sharing: Sharing },
-    Portal { subdomain: String, label: Label, sender: String, headers: HeaderMap },
+    Team {
+        team: Option<String>,
+        label: Label,
+        sharing: Sharing,
+    },
+    Portal {
+        subdomain: String,
+        label: Label,
+        sender: String,
+        headers: HeaderMap,
+    },
     Package(String),
 }
 
@@ -44,7 +53,16 @@ pub struct Label {
 
 impl Destination {
     pub fn team(target: &Target, headers: &HeaderMap) -> Result<Self, Failure> {
-        target.allow_only(&["to", "name", "message", "team", "expires", "downloads", "unpack", "manifest"])?;
+        target.allow_only(&[
+            "to",
+            "name",
+            "message",
+            "team",
+            "expires",
+            "downloads",
+            "unpack",
+            "manifest",
+        ])?;
         let mut recipients = Vec::new();
         for text in target.values("to").flat_map(|list| list.split(',')) {
             let address = email("to", text)?;
@@ -52,31 +70,55 @@ impl Destination {
                 recipients.push(address);
             }
         }
-        let password = match headers.get(LINK_PASSWORD).map(|value| str::from_utf8(value.as_bytes())) {
+        let password = match headers
+            .get(LINK_PASSWORD)
+            .map(|value| str::from_utf8(value.as_bytes()))
+        {
             None => None,
             Some(Ok(password)) if !password.is_empty() => Some(password.to_owned()),
-            Some(_) => return Err(invalid("X-Link-Password is empty or is not UTF-8. Correct it, or leave it out.")),
+            Some(_) => {
+                return Err(invalid(
+                    "X-Link-Password is empty or is not UTF-8. Correct it, or leave it out.",
+                ));
+            }
         };
         let expiry = given(target, "expires")?.map(Expiry::parse).transpose()?;
         let downloads = given(target, "downloads")?.map(str::parse).transpose();
-        let downloads =
-            downloads.map_err(|_| invalid("downloads must be a whole number from 1, as in downloads=3."))?;
-        let (team, sharing) =
-            (target.value("team")?.map(str::to_owned), Sharing { recipients, password, expiry, downloads });
-        Ok(Self::Team { team, label: Label::of(target)?, sharing })
+        let downloads = downloads
+            .map_err(|_| invalid("downloads must be a whole number from 1, as in downloads=3."))?;
+        let (team, sharing) = (
+            target.value("team")?.map(str::to_owned),
+            Sharing {
+                recipients,
+                password,
+                expiry,
+                downloads,
+            },
+        );
+        Ok(Self::Team {
+            team,
+            label: Label::of(target)?,
+            sharing,
+        })
     }
 
     pub fn portal(target: &Target, headers: &HeaderMap) -> Result<Self, Failure> {
         target.allow_only(&["from", "name", "message", "unpack", "manifest"])?;
         refuse_password(headers)?;
-        let sender = target.value("from")?.ok_or_else(|| invalid("A portal needs a sender. Add ?from=YOUR_EMAIL."))?;
+        let sender = target
+            .value("from")?
+            .ok_or_else(|| invalid("A portal needs a sender. Add ?from=YOUR_EMAIL."))?;
         // The header of an access code is not documented, so all custom ones pass, as on a call of the client's own.
-        let custom = headers.iter().filter(|(name, _)| name.as_str().starts_with("x-"));
+        let custom = headers
+            .iter()
+            .filter(|(name, _)| name.as_str().starts_with("x-"));
         Ok(Self::Portal {
             subdomain: target.id.clone(),
             label: Label::of(target)?,
             sender: email("from", sender)?,
-            headers: custom.map(|(name, value)| (name.clone(), value.clone())).collect(),
+            headers: custom
+                .map(|(name, value)| (name.clone(), value.clone()))
+                .collect(),
         })
     }
 
@@ -87,22 +129,33 @@ impl Destination {
     }
 
     pub fn sharing(&self) -> Option<&Sharing> {
-        if let Self::Team { sharing, .. } = self { Some(sharing) } else { None }
+        if let Self::Team { sharing, .. } = self {
+            Some(sharing)
+        } else {
+            None
+        }
     }
 }
 
 impl Sharing {
     /// Only a link is documented to take a password, so each recipient then gets a link of their own.
     pub fn invited(&self) -> &[String] {
-        if self.password.is_some() { &self.recipients } else { &[] }
+        if self.password.is_some() {
+            &self.recipients
+        } else {
+            &[]
+        }
     }
 }
 
 impl Expiry {
     fn parse(text: &str) -> Result<Self, Failure> {
         // A query turns the plus of a time zone into a space. A date alone lasts to its end.
-        let time = dates::parse(&text.replace(' ', "+")).or_else(|| dates::parse(&format!("{text}T23:59:59Z")));
-        let expiry = time.map(Self::At).or_else(|| humantime::parse_duration(text).ok().map(Self::After));
+        let time = dates::parse(&text.replace(' ', "+"))
+            .or_else(|| dates::parse(&format!("{text}T23:59:59Z")));
+        let expiry = time
+            .map(Self::At)
+            .or_else(|| humantime::parse_duration(text).ok().map(Self::After));
         let lifetime = expiry.map(|expiry| match expiry {
             Self::After(lifetime) => lifetime,
             Self::At(time) => time.duration_since(SystemTime::now()).unwrap_or_default(),
@@ -114,7 +167,10 @@ impl Expiry {
             (None, _) => "is neither a duration nor a date",
         };
         let remedy = "Write it like 7d, 36h, 2031-12-31 or 2031-12-31T18:00:00Z";
-        Err(invalid(format!("expires holds {}, which {fault}. {remedy}.", quoted(text))))
+        Err(invalid(format!(
+            "expires holds {}, which {fault}. {remedy}.",
+            quoted(text)
+        )))
     }
 
     pub fn time(self) -> SystemTime {
@@ -133,12 +189,19 @@ fn given<'a>(target: &'a Target, name: &'static str) -> Result<Option<&'a str>, 
 impl Label {
     fn of(target: &Target) -> Result<Self, Failure> {
         let message = target.value("message")?.unwrap_or_default().to_owned();
-        Ok(Self { name: target.value("name")?.map(str::to_owned), message })
+        Ok(Self {
+            name: target.value("name")?.map(str::to_owned),
+            message,
+        })
     }
 
     /// With no name of its own, the package is named after what is uploaded.
     pub fn fields(&self, path: &str) -> Value {
-        let name = self.name.as_deref().unwrap_or(if path.is_empty() { "Files" } else { split(path).1 });
+        let name = self.name.as_deref().unwrap_or(if path.is_empty() {
+            "Files"
+        } else {
+            split(path).1
+        });
         json!({ "name": name, "description": self.message })
     }
 }
@@ -148,14 +211,19 @@ fn email(field: &str, text: &str) -> Result<String, Failure> {
     let address = text.trim().replace(' ', "+");
     match address.split('@').collect::<Vec<_>>()[..] {
         [user, host] if !user.is_empty() && !host.is_empty() && !host.contains('+') => Ok(address),
-        _ => Err(invalid(format!("{field} holds {}, which is not one email address. Correct it.", quoted(text)))),
+        _ => Err(invalid(format!(
+            "{field} holds {}, which is not one email address. Correct it.",
+            quoted(text)
+        ))),
     }
 }
 
 /// Ignoring it would let the sender believe that the files are protected.
 fn refuse_password(headers: &HeaderMap) -> Result<(), Failure> {
     match headers.contains_key(LINK_PASSWORD) {
-        true => Err(invalid("Only an upload to /files/new can have a password. Leave out X-Link-Password.")),
+        true => Err(invalid(
+            "Only an upload to /files/new can have a password. Leave out X-Link-Password.",
+        )),
         false => Ok(()),
     }
 }

@@ -26,7 +26,12 @@ enum Hasher {
 impl Digests {
     pub fn of(headers: &HeaderMap) -> Result<Self, Failure> {
         let mut digests = Self::default();
-        let texts = |name| headers.get_all(name).iter().map(|value| value.to_str().unwrap_or_default());
+        let texts = |name| {
+            headers
+                .get_all(name)
+                .iter()
+                .map(|value| value.to_str().unwrap_or_default())
+        };
         for text in texts("content-md5") {
             digests.add(
                 "Content-MD5",
@@ -37,14 +42,25 @@ impl Digests {
         }
         // An upload has no content coding, so both are about the same bytes.
         for header in ["Content-Digest", "Repr-Digest"] {
-            let (known, remedy) = (digests.0.len(), "sha-256=:BASE64:, or the same with sha-512, sha or md5");
+            let (known, remedy) = (
+                digests.0.len(),
+                "sha-256=:BASE64:, or the same with sha-512, sha or md5",
+            );
             for member in texts(header).flat_map(|text| text.split(',')) {
-                let (name, value) = member.split(';').next().unwrap_or_default().split_once('=').unwrap_or_default();
+                let (name, value) = member
+                    .split(';')
+                    .next()
+                    .unwrap_or_default()
+                    .split_once('=')
+                    .unwrap_or_default();
                 if let Some(hasher) = Hasher::named(name.trim()) {
                     digests.add(
                         header,
                         hasher,
-                        value.trim().strip_prefix(':').and_then(|rest| rest.strip_suffix(':')),
+                        value
+                            .trim()
+                            .strip_prefix(':')
+                            .and_then(|rest| rest.strip_suffix(':')),
                         remedy,
                     )?;
                 }
@@ -57,15 +73,28 @@ impl Digests {
         Ok(digests)
     }
 
-    fn add(&mut self, header: &'static str, hasher: Hasher, base64: Option<&str>, remedy: &str) -> Result<(), Failure> {
+    fn add(
+        &mut self,
+        header: &'static str,
+        hasher: Hasher,
+        base64: Option<&str>,
+        remedy: &str,
+    ) -> Result<(), Failure> {
         let value = base64.and_then(|text| STANDARD.decode(text).ok());
-        let value =
-            value.filter(|value| value.len() == hasher.digest().len()).ok_or_else(|| invalid(header, remedy))?;
+        let value = value
+            .filter(|value| value.len() == hasher.digest().len())
+            .ok_or_else(|| invalid(header, remedy))?;
         // Each costs a pass over the body, so one that is given twice is checked once.
         match self.0.iter().find(|known| known.value.len() == value.len()) {
-            Some(known) if known.value != value => return Err(invalid(header, "one value for each algorithm")),
+            Some(known) if known.value != value => {
+                return Err(invalid(header, "one value for each algorithm"));
+            }
             Some(_) => {}
-            None => self.0.push(Claimed { header, value, hasher }),
+            None => self.0.push(Claimed {
+                header,
+                value,
+                hasher,
+            }),
         }
         Ok(())
     }
@@ -80,7 +109,13 @@ impl Digests {
     }
 
     pub fn verify(&self) -> Result<(), Failure> {
-        let Some(wrong) = self.0.iter().find(|claimed| claimed.hasher.digest() != claimed.value) else { return Ok(()) };
+        let Some(wrong) = self
+            .0
+            .iter()
+            .find(|claimed| claimed.hasher.digest() != claimed.value)
+        else {
+            return Ok(());
+        };
         Err(Reason::DigestMismatch.because(format!(
             "The body does not match its {}. What arrived has the digest {}. Check that the file has not changed, and \
              send it again.",
@@ -110,5 +145,7 @@ impl Hasher {
 }
 
 fn invalid(header: &str, remedy: &str) -> Failure {
-    Reason::InvalidHeader.because(format!("{header} cannot be checked as it is written. Give {remedy}."))
+    Reason::InvalidHeader.because(format!(
+        "{header} cannot be checked as it is written. Give {remedy}."
+    ))
 }

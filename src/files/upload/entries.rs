@@ -41,12 +41,23 @@ impl Entries {
             // After a crash, nothing else would tell this entry from another upload's.
             let _ = self.journal.flush().await;
         }
-        let (kind, modified) = (if is_folder { "directory" } else { "file" }, modified.unwrap_or_else(SystemTime::now));
-        let call = Call::add_entry(&self.package, kind, path::split(path), size, &dates::format(modified));
+        let (kind, modified) = (
+            if is_folder { "directory" } else { "file" },
+            modified.unwrap_or_else(SystemTime::now),
+        );
+        let call = Call::add_entry(
+            &self.package,
+            kind,
+            path::split(path),
+            size,
+            &dates::format(modified),
+        );
         let reply = loop {
             match self.api.fetch::<Value>(&call).await {
                 Ok(reply) => break reply,
-                Err(CallError::Uncertain(failure)) => self.clear_path(path, &mut backoff, failure).await?,
+                Err(CallError::Uncertain(failure)) => {
+                    self.clear_path(path, &mut backoff, failure).await?
+                }
                 Err(error) => {
                     self.journal.note(path, Event::Removed);
                     return Err(about(path)(error));
@@ -54,17 +65,34 @@ impl Entries {
             }
         };
         let id = reply["file"]["id"].as_str().map(str::to_owned);
-        let id = id.ok_or_else(|| Reason::UpstreamError.because("MASV gave no id for an added file. Report this."))?;
-        self.journal.note(path, Event::Added { id: id.clone(), is_folder });
+        let id = id.ok_or_else(|| {
+            Reason::UpstreamError.because("MASV gave no id for an added file. Report this.")
+        })?;
+        self.journal.note(
+            path,
+            Event::Added {
+                id: id.clone(),
+                is_folder,
+            },
+        );
         Ok((id, reply))
     }
 
     /// Returns `failure` unless the package is known to have no entry from the call that failed.
-    async fn clear_path(&self, path: &Arc<str>, backoff: &mut Backoff, failure: Failure) -> Result<(), Failure> {
+    async fn clear_path(
+        &self,
+        path: &Arc<str>,
+        backoff: &mut Backoff,
+        failure: Failure,
+    ) -> Result<(), Failure> {
         backoff.wait(failure.clone()).await?;
         let list = self.list().await.map_err(|_| failure.clone())?;
-        let strays = list.iter().filter(|item| item.raw_path() == **path && self.may_be_own(item));
-        self.remove_strays(strays.map(|item| item.id.clone()).collect()).await.map_err(|_| failure)
+        let strays = list
+            .iter()
+            .filter(|item| item.raw_path() == **path && self.may_be_own(item));
+        self.remove_strays(strays.map(|item| item.id.clone()).collect())
+            .await
+            .map_err(|_| failure)
     }
 
     /// Makes the package and the journal agree after an interruption, if the client may list the package.
@@ -73,18 +101,41 @@ impl Entries {
             Err(CallError::Refused(_)) => return Ok(()),
             list => list?,
         };
-        let own: HashSet<String> = self.journal.select(|_, known| known.id.clone()).into_iter().collect();
+        let own: HashSet<String> = self
+            .journal
+            .select(|_, known| known.id.clone())
+            .into_iter()
+            .collect();
         let is_stray = |item: &&Listed| {
-            let was_being_added = || self.journal.get(&item.raw_path()).is_some_and(|known| known.id.is_none());
-            !own.contains(&item.id) && (self.is_own_package || was_being_added()) && self.may_be_own(item)
+            let was_being_added = || {
+                self.journal
+                    .get(&item.raw_path())
+                    .is_some_and(|known| known.id.is_none())
+            };
+            !own.contains(&item.id)
+                && (self.is_own_package || was_being_added())
+                && self.may_be_own(item)
         };
-        self.remove_strays(list.iter().filter(is_stray).map(|item| item.id.clone()).collect()).await?;
+        self.remove_strays(
+            list.iter()
+                .filter(is_stray)
+                .map(|item| item.id.clone())
+                .collect(),
+        )
+        .await?;
 
         // MASV may not list a file until it is finalized, or a folder at all.
         let listed: HashSet<&str> = list.iter().map(|item| item.id.as_str()).collect();
-        let is_gone =
-            |known: &Known| known.id.as_ref().is_none_or(|id| known.finalized.is_some() && !listed.contains(&**id));
-        for path in self.journal.select(|path, known| is_gone(known).then(|| path.clone())) {
+        let is_gone = |known: &Known| {
+            known
+                .id
+                .as_ref()
+                .is_none_or(|id| known.finalized.is_some() && !listed.contains(&**id))
+        };
+        for path in self
+            .journal
+            .select(|path, known| is_gone(known).then(|| path.clone()))
+        {
             self.journal.note(&path, Event::Removed);
         }
         Ok(())
@@ -96,31 +147,51 @@ impl Entries {
     }
 
     /// Removes those of this upload's entries that `choose` picks. Stops at the first that fails.
-    pub async fn remove_where(&self, choose: impl Fn(&str, &Known) -> bool) -> Result<(), CallError> {
-        let chosen =
-            self.journal.select(|path, known| Some((path.clone(), known.id.clone().filter(|_| choose(path, known))?)));
-        let removals = stream::iter(chosen).map(|(path, id)| async move { self.remove(&path, &id).await });
-        removals.buffer_unordered(PARALLEL_REMOVALS).try_collect().await
+    pub async fn remove_where(
+        &self,
+        choose: impl Fn(&str, &Known) -> bool,
+    ) -> Result<(), CallError> {
+        let chosen = self.journal.select(|path, known| {
+            Some((
+                path.clone(),
+                known.id.clone().filter(|_| choose(path, known))?,
+            ))
+        });
+        let removals =
+            stream::iter(chosen).map(|(path, id)| async move { self.remove(&path, &id).await });
+        removals
+            .buffer_unordered(PARALLEL_REMOVALS)
+            .try_collect()
+            .await
     }
 
     async fn remove(&self, path: &Arc<str>, id: &str) -> Result<(), CallError> {
         self.journal.note(path, Event::Spoiled);
-        self.remove_id(id).await.inspect(|()| self.journal.note(path, Event::Removed))
+        self.remove_id(id)
+            .await
+            .inspect(|()| self.journal.note(path, Event::Removed))
     }
 
     async fn remove_strays(&self, ids: Vec<String>) -> Result<(), CallError> {
         let removals = stream::iter(ids).map(|id| async move { self.remove_id(&id).await });
-        removals.buffer_unordered(PARALLEL_REMOVALS).try_collect().await
+        removals
+            .buffer_unordered(PARALLEL_REMOVALS)
+            .try_collect()
+            .await
     }
 
     async fn remove_id(&self, id: &str) -> Result<(), CallError> {
         match self.api.send(&Call::remove_entry(&self.package, id)).await {
             // A removal that was sent twice gets 404, and so would one at a path that MASV does not have.
-            Err(CallError::Refused(failure)) if failure.reason == Reason::NotFound => match self.list().await {
-                Ok(list) if list.iter().any(|item| item.id == id) => Err(CallError::Refused(failure)),
-                Ok(_) | Err(CallError::Refused(_)) => Ok(()),
-                Err(error) => Err(error),
-            },
+            Err(CallError::Refused(failure)) if failure.reason == Reason::NotFound => {
+                match self.list().await {
+                    Ok(list) if list.iter().any(|item| item.id == id) => {
+                        Err(CallError::Refused(failure))
+                    }
+                    Ok(_) | Err(CallError::Refused(_)) => Ok(()),
+                    Err(error) => Err(error),
+                }
+            }
             outcome => outcome.map(drop),
         }
     }

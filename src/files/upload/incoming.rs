@@ -44,8 +44,16 @@ impl Incoming {
     /// Waits for the next byte. A body that is cut off, or does not match its digest, is an error and never an end.
     pub async fn has_more(&mut self) -> Result<bool, Failure> {
         while self.pending.is_empty() && !self.has_ended {
-            let next = timeout(self.stall.saturating_sub(self.client_wait.begin()), self.stream.next());
-            let next = self.client_wait.evicted.run_until_cancelled(next).await.ok_or_else(ClientWait::eviction)?;
+            let next = timeout(
+                self.stall.saturating_sub(self.client_wait.begin()),
+                self.stream.next(),
+            );
+            let next = self
+                .client_wait
+                .evicted
+                .run_until_cancelled(next)
+                .await
+                .ok_or_else(ClientWait::eviction)?;
             self.client_wait.end();
             match next.map_err(|_| silent(self.stall))? {
                 Some(Ok(piece)) => self.pending = piece,
@@ -60,13 +68,17 @@ impl Incoming {
     /// At most `limit` bytes, or `None` at the end. Loses nothing if it is cancelled.
     pub async fn read(&mut self, limit: u64) -> Result<Option<Bytes>, Failure> {
         let has_more = self.has_more().await?;
-        Ok(has_more.then(|| self.pending.split_to(limit.min(self.pending.len() as u64) as usize)))
+        Ok(has_more.then(|| {
+            self.pending
+                .split_to(limit.min(self.pending.len() as u64) as usize)
+        }))
     }
 }
 
 fn silent(stall: Duration) -> Failure {
-    Reason::RequestTimeout
-        .because(format!("The upload sent nothing for {stall:?}. Send it again, or raise timeouts.stall."))
+    Reason::RequestTimeout.because(format!(
+        "The upload sent nothing for {stall:?}. Send it again, or raise timeouts.stall."
+    ))
 }
 
 pub fn cut_off() -> Failure {

@@ -78,16 +78,32 @@ pub struct Journal {
 impl Journal {
     pub fn new(records: Arc<Records>, id: u64, is_stored: bool) -> Self {
         let (name, unwritten) = (records.journal_name(id), is_stored.then(Vec::new).into());
-        Self { records, name, files: Mutex::default(), unwritten, next_segment: 0.into(), changed: Notify::new() }
+        Self {
+            records,
+            name,
+            files: Mutex::default(),
+            unwritten,
+            next_segment: 0.into(),
+            changed: Notify::new(),
+        }
     }
 
     pub async fn load(&self) -> Result<(), Unavailable> {
         let mut next = self.next_segment.lock().await;
         loop {
-            for segment in self.records.store.get_stored_many(&self.keys(*next..*next + SEGMENTS_PER_READ)).await? {
-                let Some(segment) = segment else { return Ok(()) };
+            for segment in self
+                .records
+                .store
+                .get_stored_many(&self.keys(*next..*next + SEGMENTS_PER_READ))
+                .await?
+            {
+                let Some(segment) = segment else {
+                    return Ok(());
+                };
                 let events: Segment = serde_json::from_str(&segment).unwrap_or_default();
-                events.into_iter().for_each(|(path, event)| self.apply(path, event));
+                events
+                    .into_iter()
+                    .for_each(|(path, event)| self.apply(path, event));
                 *next += 1;
             }
         }
@@ -103,7 +119,11 @@ impl Journal {
             Event::Stored(..) | Event::Replacing(_) => {}
             Event::Finalized { size, xxh64 } => {
                 if let Some(known) = self.files.lock().get_mut(path) {
-                    *known = Known { id: known.id.take(), finalized: Some((size, xxh64)), ..Known::default() };
+                    *known = Known {
+                        id: known.id.take(),
+                        finalized: Some((size, xxh64)),
+                        ..Known::default()
+                    };
                 }
             }
             event => self.apply(path.clone(), event),
@@ -115,12 +135,23 @@ impl Journal {
         let known = files.entry(path.clone()).or_default();
         match event {
             Event::Adding => *known = Known::default(),
-            Event::Added { id, is_folder } => *known = Known { id: Some(id), is_folder, ..Known::default() },
+            Event::Added { id, is_folder } => {
+                *known = Known {
+                    id: Some(id),
+                    is_folder,
+                    ..Known::default()
+                }
+            }
             Event::Started { upload_id, shape } => known.upload = Some((upload_id, shape)),
             Event::Stored(index, xxh64, etag) => known.set_part(index, Some((xxh64, etag))),
             Event::Replacing(index) => known.set_part(index, None),
             Event::Finalized { size, xxh64 } => known.finalized = Some((size, xxh64)),
-            Event::Spoiled => *known = Known { id: known.id.take(), ..Known::default() },
+            Event::Spoiled => {
+                *known = Known {
+                    id: known.id.take(),
+                    ..Known::default()
+                }
+            }
             Event::Removed => drop(files.remove(&path)),
         }
     }
@@ -129,13 +160,27 @@ impl Journal {
         let mut next = self.next_segment.lock().await;
         let mut left = self.unwritten.lock().as_ref().map_or(0, Vec::len);
         while let count @ 1.. = left.min(EVENTS_PER_SEGMENT) {
-            let text = serde_json::to_string(&self.unwritten.lock().as_deref().map(|events| &events[..count]));
+            let text = serde_json::to_string(
+                &self
+                    .unwritten
+                    .lock()
+                    .as_deref()
+                    .map(|events| &events[..count]),
+            );
             let text = text.expect("events are plain data");
             // A segment is never overwritten, in case the call that this one took over from is still writing.
-            while !self.records.store.swap(&format!("{}{next}", self.name), None, Some(&text), LIFE).await? {
+            while !self
+                .records
+                .store
+                .swap(&format!("{}{next}", self.name), None, Some(&text), LIFE)
+                .await?
+            {
                 *next += 1;
             }
-            self.unwritten.lock().iter_mut().for_each(|events| drop(events.drain(..count)));
+            self.unwritten
+                .lock()
+                .iter_mut()
+                .for_each(|events| drop(events.drain(..count)));
             (*next, left) = (*next + 1, left - count);
         }
         Ok(())
@@ -147,15 +192,24 @@ impl Journal {
         self.unwritten.lock().take();
         while *count > 0 {
             let first = count.saturating_sub(SEGMENTS_PER_READ);
-            let deletions = self.keys(first..*count).into_iter().rev().map(|key| (key, None));
-            self.records.store.write_now(deletions.collect(), LIFE).await?;
+            let deletions = self
+                .keys(first..*count)
+                .into_iter()
+                .rev()
+                .map(|key| (key, None));
+            self.records
+                .store
+                .write_now(deletions.collect(), LIFE)
+                .await?;
             *count = first;
         }
         Ok(())
     }
 
     fn keys(&self, numbers: std::ops::Range<u64>) -> Vec<String> {
-        numbers.map(|number| format!("{}{number}", self.name)).collect()
+        numbers
+            .map(|number| format!("{}{number}", self.name))
+            .collect()
     }
 
     pub fn knows(&self, path: &str) -> bool {
@@ -167,7 +221,11 @@ impl Journal {
     }
 
     pub fn select<T>(&self, mut choose: impl FnMut(&Arc<str>, &Known) -> Option<T>) -> Vec<T> {
-        self.files.lock().iter().filter_map(|(path, known)| choose(path, known)).collect()
+        self.files
+            .lock()
+            .iter()
+            .filter_map(|(path, known)| choose(path, known))
+            .collect()
     }
 }
 

@@ -31,33 +31,50 @@ pub struct Layout {
 }
 
 impl Limits {
-    const DOCUMENTED: Self =
-        Self { max_parts: 10_000, min_part_bytes: 5 * MIB, max_part_bytes: 5 * GIB, is_resumable: false };
+    const DOCUMENTED: Self = Self {
+        max_parts: 10_000,
+        min_part_bytes: 5 * MIB,
+        max_part_bytes: 5 * GIB,
+        is_resumable: false,
+    };
 
     /// The documented limits stand in if MASV does not answer.
     pub async fn fetch(api: &ClientApi, is_resumable: bool) -> Self {
         let reply = api.send_once(&Call::upload_limits()).await;
-        Self { is_resumable, ..Self::DOCUMENTED }
-            .updated(&serde_json::from_slice(&reply.unwrap_or_default()).unwrap_or_default())
+        Self {
+            is_resumable,
+            ..Self::DOCUMENTED
+        }
+        .updated(&serde_json::from_slice(&reply.unwrap_or_default()).unwrap_or_default())
     }
 
     /// Takes over the limits that a reply names. MASV spells the count in two ways.
     pub fn updated(self, reply: &Value) -> Self {
         let number = |key: &str| reply[key].as_u64().filter(|number| *number > 0);
         Self {
-            max_parts: number("max_chunks_count").or(number("max_chunk_count")).unwrap_or(self.max_parts),
+            max_parts: number("max_chunks_count")
+                .or(number("max_chunk_count"))
+                .unwrap_or(self.max_parts),
             min_part_bytes: number("min_chunk_size").unwrap_or(self.min_part_bytes),
             max_part_bytes: number("max_chunk_size").unwrap_or(self.max_part_bytes),
             ..self
         }
     }
 
-    pub fn layout(&self, path: &str, length: Option<u64>, settings: &FileSettings) -> Result<Layout, Failure> {
+    pub fn layout(
+        &self,
+        path: &str,
+        length: Option<u64>,
+        settings: &FileSettings,
+    ) -> Result<Layout, Failure> {
         let within_limits = |bytes: u64| bytes.max(self.min_part_bytes).min(self.max_part_bytes);
         let Some(length) = length else {
             return Ok(self.with_part_bytes(None, within_limits(settings.stream_part_size)));
         };
-        let largest = self.max_parts.saturating_mul(self.max_part_bytes).min(MAX_FILE_BYTES);
+        let largest = self
+            .max_parts
+            .saturating_mul(self.max_part_bytes)
+            .min(MAX_FILE_BYTES);
         if length > largest {
             return Err(Reason::FileTooLarge.because(format!(
                 "{} has {length} bytes, and MASV takes files of up to {}. Split it.",
@@ -66,14 +83,26 @@ impl Limits {
             )));
         }
         let is_short = self.is_resumable && length < SHORT_FILE_BYTES;
-        let preferred = if is_short { Self::DOCUMENTED.min_part_bytes } else { PREFERRED_PART_BYTES };
-        let part_bytes = within_limits(length.div_ceil(self.max_parts).next_multiple_of(MIB).max(preferred));
+        let preferred = if is_short {
+            Self::DOCUMENTED.min_part_bytes
+        } else {
+            PREFERRED_PART_BYTES
+        };
+        let part_bytes = within_limits(
+            length
+                .div_ceil(self.max_parts)
+                .next_multiple_of(MIB)
+                .max(preferred),
+        );
         Ok(self.with_part_bytes(Some(length), part_bytes))
     }
 
     pub fn with_part_bytes(&self, length: Option<u64>, part_bytes: u64) -> Layout {
         // An empty file is one empty part.
-        Layout { part_bytes, parts: length.map_or(self.max_parts, |length| length.div_ceil(part_bytes).max(1)) }
+        Layout {
+            part_bytes,
+            parts: length.map_or(self.max_parts, |length| length.div_ceil(part_bytes).max(1)),
+        }
     }
 }
 
@@ -98,11 +127,29 @@ mod tests {
             (Some(15 * TB), 1431, 9997),
             (None, 16, 10_000),
         ] {
-            assert_eq!(layout(Limits::DOCUMENTED, length), Some(Layout { part_bytes: part_mib * MIB, parts }));
+            assert_eq!(
+                layout(Limits::DOCUMENTED, length),
+                Some(Layout {
+                    part_bytes: part_mib * MIB,
+                    parts
+                })
+            );
         }
         assert_eq!(layout(Limits::DOCUMENTED, Some(15 * TB + 1)), None);
-        let with_key = |mib| layout(Limits { is_resumable: true, ..Limits::DOCUMENTED }, Some(mib * MIB)).unwrap();
-        assert_eq!((with_key(255).part_bytes, with_key(256).part_bytes), (5 * MIB, 8 * MIB));
+        let with_key = |mib| {
+            layout(
+                Limits {
+                    is_resumable: true,
+                    ..Limits::DOCUMENTED
+                },
+                Some(mib * MIB),
+            )
+            .unwrap()
+        };
+        assert_eq!(
+            (with_key(255).part_bytes, with_key(256).part_bytes),
+            (5 * MIB, 8 * MIB)
+        );
     }
 
     proptest! {

@@ -39,8 +39,20 @@ impl Package {
         let head = record.head();
         let (id, is_own) = (head.package?, head.is_own_package);
         let (api, journal) = (context.api.clone(), record.journal());
-        let entries = Entries { api, package: id.clone(), is_own_package: is_own, journal };
-        Some(Self { context: context.clone(), id, is_own, record: record.clone(), entries, must_keep: false.into() })
+        let entries = Entries {
+            api,
+            package: id.clone(),
+            is_own_package: is_own,
+            journal,
+        };
+        Some(Self {
+            context: context.clone(),
+            id,
+            is_own,
+            record: record.clone(),
+            entries,
+            must_keep: false.into(),
+        })
     }
 
     pub async fn state(&self) -> Result<State, CallError> {
@@ -59,7 +71,10 @@ impl Package {
             Err(error) => return Err(error),
         }
         // That route is assumed, and it takes no portal's token. Asking for a blueprint changes nothing, and takes any.
-        let files = self.entries.journal.select(|_, known| Some((known.id.clone()?, known.upload.clone()?.0)));
+        let files = self
+            .entries
+            .journal
+            .select(|_, known| Some((known.id.clone()?, known.upload.clone()?.0)));
         let probe = match files.first() {
             Some((file, upload_id)) => Call::part_blueprints(&self.id, file, upload_id, 0, 1),
             None => Call::files(&self.id),
@@ -81,24 +96,37 @@ impl Package {
         let id = &self.id;
         if self.must_keep.load(Relaxed) {
             return match self.record.head().stage {
-                Stage::Filling => {
-                    adding(failure, format!("Nothing was delivered. The package {id} is kept unfinished."))
-                }
+                Stage::Filling => adding(
+                    failure,
+                    format!("Nothing was delivered. The package {id} is kept unfinished."),
+                ),
                 _ => failure,
             };
         }
         // The sweep goes on with this if it fails, or if the process ends first.
         let _ = self.record.set_stage(Stage::Abandoned).await;
-        let impatient = Self::of(&self.context.impatient(), &self.record).expect("the record names this package");
+        let impatient = Self::of(&self.context.impatient(), &self.record)
+            .expect("the record names this package");
         let outcome = impatient.undo().await;
-        if !matches!(outcome, Err(CallError::Unavailable(_) | CallError::Uncertain(_))) {
+        if !matches!(
+            outcome,
+            Err(CallError::Unavailable(_) | CallError::Uncertain(_))
+        ) {
             self.record.forget_package();
         }
-        let unsent = if self.context.api.retries.has_moved() { "" } else { "Nothing was sent to storage. " };
+        let unsent = if self.context.api.retries.has_moved() {
+            ""
+        } else {
+            "Nothing was sent to storage. "
+        };
         let left = match (self.is_own, outcome) {
-            (true, Ok(())) => format!("{unsent}Nothing was delivered, and the unfinished package was deleted."),
+            (true, Ok(())) => {
+                format!("{unsent}Nothing was delivered, and the unfinished package was deleted.")
+            }
             (true, Err(_)) => {
-                format!("{unsent}Nothing was delivered. The unfinished package {id} could not be deleted.")
+                format!(
+                    "{unsent}Nothing was delivered. The unfinished package {id} could not be deleted."
+                )
             }
             (false, Ok(())) => "No file was added to the package.".to_owned(),
             (false, Err(_)) => {
@@ -112,19 +140,31 @@ impl Package {
     /// Deletes the package if this upload created it, and otherwise removes what this upload added.
     pub async fn undo(&self) -> Result<(), CallError> {
         if !self.is_own {
-            if !self.entries.journal.select(|_, known| known.id.is_none().then_some(())).is_empty() {
+            if !self
+                .entries
+                .journal
+                .select(|_, known| known.id.is_none().then_some(()))
+                .is_empty()
+            {
                 self.entries.reconcile().await?;
             }
             return self.entries.remove_where(|_, _| true).await;
         }
         match self.context.api.send(&Call::delete_package(&self.id)).await {
             // A call that was sent twice is refused the second time.
-            Err(CallError::Refused(failure)) if is_missing(&failure) && self.state().await? == State::Gone => Ok(()),
+            Err(CallError::Refused(failure))
+                if is_missing(&failure) && self.state().await? == State::Gone =>
+            {
+                Ok(())
+            }
             outcome => outcome.map(drop),
         }
     }
 }
 
 fn is_missing(failure: &Failure) -> bool {
-    matches!(failure.reason, Reason::NotFound | Reason::PackageNotFound | Reason::TokenNotRenewable)
+    matches!(
+        failure.reason,
+        Reason::NotFound | Reason::PackageNotFound | Reason::TokenNotRenewable
+    )
 }

@@ -44,19 +44,31 @@ pub struct TempFile(Arc<Mutex<File>>);
 
 impl Part {
     /// Reads `limit` bytes, or fewer if the file ends.
-    pub async fn read(source: &mut Contents, limit: u64, share: &Share, directory: &Path) -> Result<Self, Failure> {
-        let mut part = Self { hasher: source.is_resumable.then(|| Box::new(Xxh64::new(0))), ..Self::default() };
+    pub async fn read(
+        source: &mut Contents,
+        limit: u64,
+        share: &Share,
+        directory: &Path,
+    ) -> Result<Self, Failure> {
+        let mut part = Self {
+            hasher: source.is_resumable.then(|| Box::new(Xxh64::new(0))),
+            ..Self::default()
+        };
         // Waiting for a byte first means that a silent client holds no memory.
-        let Some(first) = source.read(limit.clamp(1, PIECE_BYTES)).await? else { return Ok(part) };
+        let Some(first) = source.read(limit.clamp(1, PIECE_BYTES)).await? else {
+            return Ok(part);
+        };
         part.memory = share.memory(limit).await;
-        let (started, mut may_yield, mut buffer, mut next) = (Instant::now(), true, Vec::new(), Some(first));
+        let (started, mut may_yield, mut buffer, mut next) =
+            (Instant::now(), true, Vec::new(), Some(first));
         loop {
             let is_slow = next.is_none() || started.elapsed() > FILL_GRACE;
             if let Some(bytes) = next {
                 buffer.reserve_exact(PIECE_BYTES.min(limit - part.length) as usize - buffer.len());
                 buffer.extend_from_slice(&bytes);
             }
-            let must_move = part.memory.is_none() || (may_yield && is_slow && share.is_memory_contended());
+            let must_move =
+                part.memory.is_none() || (may_yield && is_slow && share.is_memory_contended());
             if must_move || buffer.len() as u64 == PIECE_BYTES.min(limit - part.length) {
                 part.push(std::mem::take(&mut buffer));
             }
@@ -64,14 +76,25 @@ impl Part {
                 // A slow client is no reason to fail where there is no disk.
                 may_yield = false;
                 if part.memory.is_none() {
-                    part.memory = Some(share.memory(limit).await.ok_or_else(|| no_disk(directory, &error))?);
+                    part.memory = Some(
+                        share
+                            .memory(limit)
+                            .await
+                            .ok_or_else(|| no_disk(directory, &error))?,
+                    );
                 }
             }
             let room = PIECE_BYTES.min(limit - part.length) - buffer.len() as u64;
             next = match room {
                 0 => break,
-                _ if part.memory.is_none() || !may_yield => Some(source.read(room).await?.unwrap_or_default()),
-                _ => timeout(SILENCE, source.read(room)).await.ok().transpose()?.map(Option::unwrap_or_default),
+                _ if part.memory.is_none() || !may_yield => {
+                    Some(source.read(room).await?.unwrap_or_default())
+                }
+                _ => timeout(SILENCE, source.read(room))
+                    .await
+                    .ok()
+                    .transpose()?
+                    .map(Option::unwrap_or_default),
             };
             if next.as_ref().is_some_and(Bytes::is_empty) {
                 break;
@@ -87,8 +110,11 @@ impl Part {
 
     fn push(&mut self, piece: Vec<u8>) {
         self.length += piece.len() as u64;
-        self.hasher.iter_mut().for_each(|hasher| hasher.update(&piece));
-        self.pieces.extend(Some(piece.into()).filter(|piece: &Bytes| !piece.is_empty()));
+        self.hasher
+            .iter_mut()
+            .for_each(|hasher| hasher.update(&piece));
+        self.pieces
+            .extend(Some(piece.into()).filter(|piece: &Bytes| !piece.is_empty()));
     }
 
     /// Frees its memory, unless the disk fails.
@@ -108,7 +134,11 @@ impl Part {
         while let Some(piece) = pieces.try_next().await? {
             end = file.append(vec![piece]).await?;
         }
-        (self.disk, self.pieces, self.memory) = (Some((file.clone(), end - self.length..end)), Vec::new(), None);
+        (self.disk, self.pieces, self.memory) = (
+            Some((file.clone(), end - self.length..end)),
+            Vec::new(),
+            None,
+        );
         Ok(())
     }
 
@@ -125,27 +155,42 @@ impl Part {
                 .step_by(PIECE_BYTES as usize)
                 .map(move |at| file.clone().read(at..range.end.min(at + PIECE_BYTES)))
         });
-        stream::iter(on_disk).then(|read| read).chain(stream::iter(self.pieces.clone()).map(Ok))
+        stream::iter(on_disk)
+            .then(|read| read)
+            .chain(stream::iter(self.pieces.clone()).map(Ok))
     }
 
     /// In lower-case hexadecimal, as in an ETag.
     pub async fn md5(&self) -> Result<String, Failure> {
         let hash = async {
-            let (mut hasher, mut batches) = (Md5::new(), pin!(self.pieces().try_ready_chunks(usize::from(u8::MAX))));
+            let (mut hasher, mut batches) = (
+                Md5::new(),
+                pin!(self.pieces().try_ready_chunks(usize::from(u8::MAX))),
+            );
             while let Some(batch) = batches.try_next().await.map_err(|error| error.1)? {
                 hasher = blocking(move || Ok(batch.iter().fold(hasher, Md5::chain_update))).await?;
             }
-            Ok(format!("{:032x}", u128::from_be_bytes(hasher.finalize().into())))
+            Ok(format!(
+                "{:032x}",
+                u128::from_be_bytes(hasher.finalize().into())
+            ))
         };
         hash.await.map_err(|error: io::Error| {
-            Reason::TempFileFailed.because(format!("A temporary file cannot be read: {error}. Check the disk."))
+            Reason::TempFileFailed.because(format!(
+                "A temporary file cannot be read: {error}. Check the disk."
+            ))
         })
     }
 }
 
 impl TempFile {
     pub async fn create(directory: PathBuf) -> io::Result<Self> {
-        blocking(move || Ok(Self(Arc::new(Mutex::new(tempfile::tempfile_in(directory)?))))).await
+        blocking(move || {
+            Ok(Self(Arc::new(Mutex::new(tempfile::tempfile_in(
+                directory,
+            )?))))
+        })
+        .await
     }
 
     /// Returns the file's new length.
@@ -171,9 +216,14 @@ impl TempFile {
     }
 }
 
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> io::Result<T> {
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
     static THREADS: Semaphore = Semaphore::const_new(MAX_THREADS);
-    let permit = THREADS.acquire().await.expect("the semaphore is never closed");
+    let permit = THREADS
+        .acquire()
+        .await
+        .expect("the semaphore is never closed");
     tokio::task::spawn_blocking(move || (work(), permit).0).await?
 }
 

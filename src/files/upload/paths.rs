@@ -28,7 +28,10 @@ pub struct Paths {
 
 impl Paths {
     pub fn beside(existing: Arc<Tree>, own: Arc<Journal>) -> Self {
-        Self { existing: Some((existing, own)), ..Self::default() }
+        Self {
+            existing: Some((existing, own)),
+            ..Self::default()
+        }
     }
 
     pub fn add_file(&mut self, path: &str) -> Result<(), Failure> {
@@ -49,7 +52,9 @@ impl Paths {
 
     /// Fails if `path` or a folder above it is a file.
     pub fn check_folder(&self, path: &str) -> Result<(), Failure> {
-        let file = path::ancestors(path).chain([path]).find(|folder| self.kind(folder) == Some(Kind::File));
+        let file = path::ancestors(path)
+            .chain([path])
+            .find(|folder| self.kind(folder) == Some(Kind::File));
         file.map_or(Ok(()), |file| Err(taken(file)))
     }
 
@@ -60,22 +65,39 @@ impl Paths {
 
     /// MASV needs an entry only for a folder with nothing in it.
     pub fn empty_folders(&self) -> Vec<Arc<str>> {
-        self.named_folders.iter().filter(|path| self.kind(path) == Some(Kind::EmptyFolder)).cloned().collect()
+        self.named_folders
+            .iter()
+            .filter(|path| self.kind(path) == Some(Kind::EmptyFolder))
+            .cloned()
+            .collect()
     }
 
     fn add(&mut self, path: &str, kind: Kind) -> Result<(), Failure> {
         self.check_folder(path::split(path).0.trim_end_matches('/'))?;
         let folders = path::ancestors(path).map(|folder| (folder, Kind::Folder));
-        self.added.extend(folders.chain([(path, kind)]).map(|(path, kind)| (self.hasher.hash_one(path), kind)));
+        self.added.extend(
+            folders
+                .chain([(path, kind)])
+                .map(|(path, kind)| (self.hasher.hash_one(path), kind)),
+        );
         Ok(())
     }
 
     fn kind(&self, path: &str) -> Option<Kind> {
-        let existing = || match self.existing.as_ref().filter(|(_, own)| !own.knows(path))?.0.get(path)? {
+        let existing = || match self
+            .existing
+            .as_ref()
+            .filter(|(_, own)| !own.knows(path))?
+            .0
+            .get(path)?
+        {
             Node::Folder => Some(Kind::Folder),
             Node::File(_) => Some(Kind::File),
         };
-        self.added.get(&self.hasher.hash_one(path)).copied().or_else(existing)
+        self.added
+            .get(&self.hasher.hash_one(path))
+            .copied()
+            .or_else(existing)
     }
 }
 

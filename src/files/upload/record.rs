@@ -45,14 +45,24 @@ enum NotSaved {
 
 impl Record {
     /// The record of the request's key, or a new one.
-    pub async fn of(records: &Arc<Records>, caller: &Caller, request: &UploadRequest) -> Result<Arc<Self>, Failure> {
+    pub async fn of(
+        records: &Arc<Records>,
+        caller: &Caller,
+        request: &UploadRequest,
+    ) -> Result<Arc<Self>, Failure> {
         let teams = match caller.broker.known_teams() {
             None if request.key.is_some() => caller.broker.teams().await?,
             known => known.unwrap_or_default(),
         };
         let teams = teams.iter().map(|team| team.id.clone()).collect();
-        let (account, client) = (caller.broker.name().to_owned(), caller.client.name.to_string());
-        let id = request.key.clone().unwrap_or_else(|| format!("-{:032x}", rand::random::<u128>()));
+        let (account, client) = (
+            caller.broker.name().to_owned(),
+            caller.client.name.to_string(),
+        );
+        let id = request
+            .key
+            .clone()
+            .unwrap_or_else(|| format!("-{:032x}", rand::random::<u128>()));
         let mut name = format!("{}{account}|{client}|{id}", records.head_prefix());
         let (has_key, fingerprint) = (request.key.is_some(), request.fingerprint.clone());
         let new = Head {
@@ -68,37 +78,68 @@ impl Record {
         if !has_key {
             return Ok(Self::new(records, name, new));
         }
-        if records.read(&name).await.map_err(unrecorded)?.is_some_and(|found| !found.is_of(&new.teams)) {
-            name = format!("{name}|{}", new.teams.iter().min().map_or("", String::as_str));
+        if records
+            .read(&name)
+            .await
+            .map_err(unrecorded)?
+            .is_some_and(|found| !found.is_of(&new.teams))
+        {
+            name = format!(
+                "{name}|{}",
+                new.teams.iter().min().map_or("", String::as_str)
+            );
         }
         Self::take_over(records, name, new).await
     }
 
-    async fn take_over(records: &Arc<Records>, name: String, new: Head) -> Result<Arc<Self>, Failure> {
+    async fn take_over(
+        records: &Arc<Records>,
+        name: String,
+        new: Head,
+    ) -> Result<Arc<Self>, Failure> {
         let (id, mut has_asked, mut seen) = (rand::random(), false, (None, Instant::now()));
         loop {
             let stored = records.store.get_stored(&name).await.map_err(unrecorded)?;
-            let found = stored.as_deref().map_or_else(|| Some(new.clone()), Head::parse);
-            let found = found.filter(|found| found.format <= FORMAT).ok_or_else(unreadable)?;
+            let found = stored
+                .as_deref()
+                .map_or_else(|| Some(new.clone()), Head::parse);
+            let found = found
+                .filter(|found| found.format <= FORMAT)
+                .ok_or_else(unreadable)?;
             // A call that failed before it had a package has not used up its key.
-            if found.fingerprint != new.fingerprint && (found.stage != Stage::New || found.is_alive()) {
+            if found.fingerprint != new.fingerprint
+                && (found.stage != Stage::New || found.is_alive())
+            {
                 return Err(reused("another path, query or link password"));
             }
             if seen.0 != Some(found.used) {
                 seen = (Some(found.used), Instant::now());
             }
             if !found.is_alive() || seen.1.elapsed() > TAKE_OVER_AFTER {
-                let head = Head { fingerprint: new.fingerprint.clone(), ..found };
-                if let Some(record) = Self::take(records, &name, head, stored).await.map_err(unrecorded)? {
+                let head = Head {
+                    fingerprint: new.fingerprint.clone(),
+                    ..found
+                };
+                if let Some(record) = Self::take(records, &name, head, stored)
+                    .await
+                    .map_err(unrecorded)?
+                {
                     return Ok(record);
                 }
             } else if found.successor != Some(id) {
                 if has_asked {
                     return Err(superseded());
                 }
-                let asking = Head { successor: Some(id), ..found }.text();
-                has_asked =
-                    records.store.swap(&name, stored.as_deref(), Some(&asking), LIFE).await.map_err(unrecorded)?;
+                let asking = Head {
+                    successor: Some(id),
+                    ..found
+                }
+                .text();
+                has_asked = records
+                    .store
+                    .swap(&name, stored.as_deref(), Some(&asking), LIFE)
+                    .await
+                    .map_err(unrecorded)?;
             }
             sleep(POLL).await;
         }
@@ -113,7 +154,11 @@ impl Record {
     ) -> Result<Option<Arc<Self>>, Unavailable> {
         let record = Self::new(records, name.to_owned(), head);
         let text = record.head().text();
-        if !records.store.swap(name, stored.as_deref(), Some(&text), LIFE).await? {
+        if !records
+            .store
+            .swap(name, stored.as_deref(), Some(&text), LIFE)
+            .await?
+        {
             return Ok(None);
         }
         *record.stored.lock().await = Some(text.into());
@@ -121,11 +166,22 @@ impl Record {
     }
 
     fn new(records: &Arc<Records>, name: String, head: Head) -> Arc<Self> {
-        let head = Head { attempt: head.attempt + 1, is_running: true, successor: None, used: now(), ..head };
+        let head = Head {
+            attempt: head.attempt + 1,
+            is_running: true,
+            successor: None,
+            used: now(),
+            ..head
+        };
         Arc::new(Self {
             records: records.clone(),
             name,
-            journal: Arc::new(Journal::new(records.clone(), head.journal, head.has_key || !head.is_own_package)).into(),
+            journal: Arc::new(Journal::new(
+                records.clone(),
+                head.journal,
+                head.has_key || !head.is_own_package,
+            ))
+            .into(),
             head: head.into(),
             stored: None.into(),
             superseded: CancellationToken::new(),
@@ -147,8 +203,17 @@ impl Record {
         let new = Journal::new(self.records.clone(), id, is_stored).into();
         let old = std::mem::replace(&mut *self.journal.lock(), new);
         let (stage, package) = (Stage::Filling, Some(package));
-        self.update(|head| *head = Head { journal: id, stage, package, is_own_package, link: None, ..head.clone() })
-            .await?;
+        self.update(|head| {
+            *head = Head {
+                journal: id,
+                stage,
+                package,
+                is_own_package,
+                link: None,
+                ..head.clone()
+            }
+        })
+        .await?;
         let _ = old.delete().await;
         Ok(())
     }
@@ -169,13 +234,19 @@ impl Record {
     async fn save(&self) -> Result<(), NotSaved> {
         let mut stored = self.stored.lock().await;
         loop {
-            let own = Head { used: now(), ..self.head() };
+            let own = Head {
+                used: now(),
+                ..self.head()
+            };
             match stored.as_deref().and_then(Head::parse) {
                 Some(found) if found.attempt > own.attempt => {
                     self.superseded.cancel();
                     return Err(NotSaved::TakenOver);
                 }
-                Some(Head { successor: successor @ Some(_), .. }) if successor != own.successor => {
+                Some(Head {
+                    successor: successor @ Some(_),
+                    ..
+                }) if successor != own.successor => {
                     self.head.lock().successor = successor;
                     self.superseded.cancel();
                     continue;
@@ -183,7 +254,12 @@ impl Record {
                 _ => {}
             }
             let text = own.text();
-            if self.records.store.swap(&self.name, stored.as_deref(), Some(&text), LIFE).await? {
+            if self
+                .records
+                .store
+                .swap(&self.name, stored.as_deref(), Some(&text), LIFE)
+                .await?
+            {
                 *stored = Some(text.into());
                 return Ok(());
             }
@@ -197,11 +273,19 @@ impl Record {
         let _stop = is_done.clone().drop_guard();
         // It ends between writes, so that none is left in doubt.
         tokio::spawn(async move {
-            let interval = if record.head().has_key { RENEWAL } else { RENEWAL_WITHOUT_KEY };
+            let interval = if record.head().has_key {
+                RENEWAL
+            } else {
+                RENEWAL_WITHOUT_KEY
+            };
             let mut due = Instant::now() + interval;
             loop {
                 let journal = record.journal();
-                if is_done.run_until_cancelled(timeout_at(due, journal.changed.notified())).await.is_none() {
+                if is_done
+                    .run_until_cancelled(timeout_at(due, journal.changed.notified()))
+                    .await
+                    .is_none()
+                {
                     return;
                 }
                 let _ = journal.flush().await;
@@ -224,7 +308,10 @@ impl Record {
     pub async fn close(self: Arc<Self>) {
         let head = self.head();
         // A call that has added nothing to an open package has not used up its key, and holds no path.
-        if head.stage == Stage::Filling && !head.is_own_package && self.journal().select(|_, _| Some(())).is_empty() {
+        if head.stage == Stage::Filling
+            && !head.is_own_package
+            && self.journal().select(|_, _| Some(())).is_empty()
+        {
             self.forget_package();
         }
         if !head.has_key && head.stage != Stage::Abandoned {
@@ -252,15 +339,26 @@ impl Record {
     }
 
     async fn write_all(&self) -> bool {
-        self.journal().flush().await.is_ok() && !matches!(self.save().await, Err(NotSaved::Unavailable))
+        self.journal().flush().await.is_ok()
+            && !matches!(self.save().await, Err(NotSaved::Unavailable))
     }
 
     pub async fn delete(&self) -> Result<(), Unavailable> {
         self.journal().delete().await?;
         let mut stored = self.stored.lock().await;
-        self.records.store.swap(&self.name, stored.as_deref(), None, LIFE).await?;
+        self.records
+            .store
+            .swap(&self.name, stored.as_deref(), None, LIFE)
+            .await?;
         // A renewal that is waiting its turn must not write it again.
-        *stored = Some(Head { attempt: u64::MAX, ..Head::default() }.text().into());
+        *stored = Some(
+            Head {
+                attempt: u64::MAX,
+                ..Head::default()
+            }
+            .text()
+            .into(),
+        );
         Ok(())
     }
 }
@@ -274,7 +372,9 @@ impl From<Unavailable> for NotSaved {
 pub fn unrecorded(_: Unavailable) -> Failure {
     let detail = "An upload with an Idempotency-Key needs the proxy's store, which fails just now. Try again; the proxy's \
                   log names the cause.";
-    Reason::StoreUnavailable.because(detail).retry_after(Duration::from_secs(5))
+    Reason::StoreUnavailable
+        .because(detail)
+        .retry_after(Duration::from_secs(5))
 }
 
 fn unreadable() -> Failure {
@@ -283,7 +383,8 @@ fn unreadable() -> Failure {
 }
 
 pub fn superseded() -> Failure {
-    Reason::UploadSuperseded.because("A newer request with the same Idempotency-Key has taken this upload over.")
+    Reason::UploadSuperseded
+        .because("A newer request with the same Idempotency-Key has taken this upload over.")
 }
 
 /// `difference` completes "was used with".

@@ -63,7 +63,11 @@ pub enum Stage {
 
 impl Records {
     pub fn new(store: Arc<Store>, upstream: String, keep: Duration) -> Arc<Self> {
-        Arc::new(Self { store, upstream, keep })
+        Arc::new(Self {
+            store,
+            upstream,
+            keep,
+        })
     }
 
     pub fn head_prefix(&self) -> String {
@@ -83,7 +87,11 @@ impl Records {
     }
 
     pub async fn read(&self, name: &str) -> Result<Option<Head>, Unavailable> {
-        Ok(self.store.get_stored(name).await?.and_then(|text| Head::parse(&text)))
+        Ok(self
+            .store
+            .get_stored(name)
+            .await?
+            .and_then(|text| Head::parse(&text)))
     }
 }
 

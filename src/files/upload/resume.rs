@@ -40,14 +40,23 @@ impl Earlier {
         share: &Share,
     ) -> Result<Option<(OpenFile, Self)>, Failure> {
         let known = package.entries.journal.get(&new.path).unwrap_or_default();
-        let (Some(id), Some((upload_id, shape))) = (known.id.clone(), known.upload.clone()) else { return Ok(None) };
+        let (Some(id), Some((upload_id, shape))) = (known.id.clone(), known.upload.clone()) else {
+            return Ok(None);
+        };
         if (shape.length, shape.modified) != (new.length, new.modified.map(dates::seconds)) {
             return Ok(None);
         }
         let layout = limits.with_part_bytes(new.length, shape.part_bytes);
         let file = OpenFile::new(package, new.clone(), layout, Some((id, upload_id)));
-        let may_fit = layout.parts > 1 && new.length.is_none_or(|length| length <= MAX_SKIPPED_BYTES);
-        let disk = if may_fit { TempFile::create(package.context.files.temp_dir.clone()).await.ok() } else { None };
+        let may_fit =
+            layout.parts > 1 && new.length.is_none_or(|length| length <= MAX_SKIPPED_BYTES);
+        let disk = if may_fit {
+            TempFile::create(package.context.files.temp_dir.clone())
+                .await
+                .ok()
+        } else {
+            None
+        };
 
         // Where the parts may not fit on disk, an empty one in a missing part's place shows if the upload still exists.
         let missing = (0..layout.parts).find(|index| known.part(*index).is_none());
@@ -59,7 +68,16 @@ impl Earlier {
                 outcome => drop(outcome?),
             }
         }
-        Ok(Some((file, Self { known, is_in_doubt: true, skipped: Some(Vec::new()), disk, skipped_bytes: 0 })))
+        Ok(Some((
+            file,
+            Self {
+                known,
+                is_in_doubt: true,
+                skipped: Some(Vec::new()),
+                disk,
+                skipped_bytes: 0,
+            },
+        )))
     }
 
     /// The size and the XXH64 of a file that was finalized.
@@ -69,7 +87,10 @@ impl Earlier {
 
     /// The ETag of the same part, if storage has it.
     pub fn etag_of(&self, index: u64, part: &Part) -> Option<String> {
-        self.known.part(index).filter(|(xxh64, _)| Some(*xxh64) == part.xxh64()).map(|(_, etag)| etag.clone())
+        self.known
+            .part(index)
+            .filter(|(xxh64, _)| Some(*xxh64) == part.xxh64())
+            .map(|(_, etag)| etag.clone())
     }
 
     /// A record of the old part must not outlive it.
@@ -82,14 +103,22 @@ impl Earlier {
 
     pub async fn skip(&mut self, mut part: Part, is_last: bool) {
         self.skipped_bytes += part.length;
-        let Some(skipped) = &mut self.skipped else { return };
+        let Some(skipped) = &mut self.skipped else {
+            return;
+        };
         // No other part needs the last one's memory.
         let is_kept = match &self.disk {
             _ if is_last => true,
-            Some(disk) if self.skipped_bytes <= MAX_SKIPPED_BYTES => part.move_to(disk).await.is_ok(),
+            Some(disk) if self.skipped_bytes <= MAX_SKIPPED_BYTES => {
+                part.move_to(disk).await.is_ok()
+            }
             _ => false,
         };
-        if is_kept { skipped.push(part) } else { (self.skipped, self.disk) = (None, None) }
+        if is_kept {
+            skipped.push(part)
+        } else {
+            (self.skipped, self.disk) = (None, None)
+        }
     }
 
     pub fn confirm(&mut self) {
@@ -99,7 +128,11 @@ impl Earlier {
     /// Gives up the entry. Returns the parts that were skipped, and their length.
     pub fn give_up(&mut self, file: &OpenFile) -> Result<(Vec<Part>, u64), Failure> {
         file.note(Event::Spoiled);
-        let Self { skipped, skipped_bytes, .. } = std::mem::take(self);
+        let Self {
+            skipped,
+            skipped_bytes,
+            ..
+        } = std::mem::take(self);
         let skipped = skipped.ok_or_else(|| {
             let detail = format!(
                 "{} has changed since it was stored, or MASV has lost it, so it has to be sent from its start.",

@@ -31,12 +31,27 @@ pub async fn sweep_regularly(shared: Shared) {
 
 async fn sweep(shared: &Shared, is_first: bool, interval: Duration) -> Result<(), Unavailable> {
     let records = &shared.files.records;
-    if !is_first && !records.store.swap(&records.sweep_name(), None, Some(""), interval).await? {
+    if !is_first
+        && !records
+            .store
+            .swap(&records.sweep_name(), None, Some(""), interval)
+            .await?
+    {
         return Ok(());
     }
-    for names in records.store.keys_with_prefix(&records.head_prefix()).await?.chunks(BATCH) {
-        for (name, stored) in names.iter().zip(records.store.get_stored_many(names).await?) {
-            let Some(head) = stored.as_deref().and_then(Head::parse) else { continue };
+    for names in records
+        .store
+        .keys_with_prefix(&records.head_prefix())
+        .await?
+        .chunks(BATCH)
+    {
+        for (name, stored) in names
+            .iter()
+            .zip(records.store.get_stored_many(names).await?)
+        {
+            let Some(head) = stored.as_deref().and_then(Head::parse) else {
+                continue;
+            };
             let is_over = head.stage == Stage::Abandoned || head.unused_for() > records.keep;
             if is_over && !head.is_alive() && head.format <= FORMAT {
                 sweep_one(shared, name, head, stored).await?;
@@ -46,26 +61,51 @@ async fn sweep(shared: &Shared, is_first: bool, interval: Duration) -> Result<()
     Ok(())
 }
 
-async fn sweep_one(shared: &Shared, name: &str, head: Head, stored: Option<Arc<str>>) -> Result<(), Unavailable> {
+async fn sweep_one(
+    shared: &Shared,
+    name: &str,
+    head: Head,
+    stored: Option<Arc<str>>,
+) -> Result<(), Unavailable> {
     // Another proxy on this store may have the client.
-    let Some(caller) = shared.service.caller(&head.client).filter(|own| own.broker.name() == head.account) else {
+    let Some(caller) = shared
+        .service
+        .caller(&head.client)
+        .filter(|own| own.broker.name() == head.account)
+    else {
         return Ok(());
     };
-    let teams = caller.broker.teams().await.map(|teams| Vec::from_iter(teams.iter().map(|team| team.id.clone())));
+    let teams = caller
+        .broker
+        .teams()
+        .await
+        .map(|teams| Vec::from_iter(teams.iter().map(|team| team.id.clone())));
     if !teams.is_ok_and(|teams| head.is_of(&teams)) {
         return Ok(());
     }
-    let Some(record) = Record::take(&shared.files.records, name, head, stored).await? else { return Ok(()) };
+    let Some(record) = Record::take(&shared.files.records, name, head, stored).await? else {
+        return Ok(());
+    };
     record.journal().load().await?;
-    let Some(package) = Package::of(&shared.context(caller, CancellationToken::new()), &record) else {
+    let Some(package) = Package::of(&shared.context(caller, CancellationToken::new()), &record)
+    else {
         return record.delete().await;
     };
     let (client, id) = (record.head().client, &package.id);
     match record.while_held(clean_up(&package)).await {
-        Ok(true) => tracing::info!(client, package = id, "removed what an interrupted upload had left"),
+        Ok(true) => tracing::info!(
+            client,
+            package = id,
+            "removed what an interrupted upload had left"
+        ),
         Ok(false) => {}
         Err(CallError::Refused(Failure { detail, .. })) => {
-            tracing::warn!(client, package = id, detail, "cannot remove what an interrupted upload has left");
+            tracing::warn!(
+                client,
+                package = id,
+                detail,
+                "cannot remove what an interrupted upload has left"
+            );
         }
         Err(_) => {
             record.release().await;
@@ -84,17 +124,25 @@ async fn clean_up(package: &Package) -> Result<bool, CallError> {
         (Stage::Filling, false) => {
             package.entries.reconcile().await?;
             let list = package.entries.list().await.unwrap_or_default();
-            let is_whole =
-                |id: Option<&String>| list.iter().any(|item| Some(&item.id) == id && item.completed == Some(true));
+            let is_whole = |id: Option<&String>| {
+                list.iter()
+                    .any(|item| Some(&item.id) == id && item.completed == Some(true))
+            };
             package
                 .entries
-                .remove_where(|_, own| own.finalized.is_none() && !own.is_folder && !is_whole(own.id.as_ref()))
+                .remove_where(|_, own| {
+                    own.finalized.is_none() && !own.is_folder && !is_whole(own.id.as_ref())
+                })
                 .await?;
         }
         (Stage::Filling | Stage::Abandoned | Stage::Finalizing, true) => {
             if stage == Stage::Filling {
                 // If MASV cannot be reached now, the next sweep tries again.
-                package.record.set_stage(Stage::Abandoned).await.map_err(CallError::Unavailable)?;
+                package
+                    .record
+                    .set_stage(Stage::Abandoned)
+                    .await
+                    .map_err(CallError::Unavailable)?;
             }
             match package.state().await? {
                 State::Finalized => return Ok(false),

@@ -67,7 +67,11 @@ impl Tar {
         loop {
             self.source.skip_to(self.next_header).await?;
             let Some(block) = Block::read(&mut self.source).await? else {
-                return if overrides.is_empty() { self.read_end().await.map(|()| None) } else { Err(damaged()) };
+                return if overrides.is_empty() {
+                    self.read_end().await.map(|()| None)
+                } else {
+                    Err(damaged())
+                };
             };
             let size = block.size()?;
             self.expect_data(size)?;
@@ -97,14 +101,29 @@ impl Tar {
     }
 
     /// Returns `None` for an entry that holds nothing of the user's.
-    async fn open(&mut self, block: &Block, mut overrides: Overrides) -> Result<Option<TarEntry>, Failure> {
-        let name = overrides.sparse.name.take().or(overrides.path).unwrap_or_else(|| block.name());
+    async fn open(
+        &mut self,
+        block: &Block,
+        mut overrides: Overrides,
+    ) -> Result<Option<TarEntry>, Failure> {
+        let name = overrides
+            .sparse
+            .name
+            .take()
+            .or(overrides.path)
+            .unwrap_or_else(|| block.name());
         let refuse = |fault: &str, remedy: &str| {
-            invalid(format!("holds {}, which {fault}. {remedy}", path::quoted(&String::from_utf8_lossy(&name))))
+            invalid(format!(
+                "holds {}, which {fault}. {remedy}",
+                path::quoted(&String::from_utf8_lossy(&name))
+            ))
         };
         let stored = overrides.size.map_or_else(|| block.size(), Ok)?;
         if block.kind() == b'S' {
-            overrides.sparse.read_old_map(block, &mut self.source).await?;
+            overrides
+                .sparse
+                .read_old_map(block, &mut self.source)
+                .await?;
         }
         self.expect_data(if block.kind() == b'5' { 0 } else { stored })?;
         let is_folder = match block.kind() {
@@ -118,17 +137,37 @@ impl Tar {
             b'5' | b'D' => true,
             // The oldest format marks a folder only by its slash.
             b'0' | b'\0' | b'7' | b'S' => stored == 0 && name.ends_with(b"/"),
-            b'M' => return Err(refuse("continues another volume", "Make the tar in one volume")),
+            b'M' => {
+                return Err(refuse(
+                    "continues another volume",
+                    "Make the tar in one volume",
+                ));
+            }
             _ => return Err(refuse("is neither a file nor a folder", "Leave it out")),
         };
-        let text = str::from_utf8(&name).map_err(|_| refuse("is not named in UTF-8", "Rename it"))?;
-        let (path, renamed_from) =
-            self.names.assign(text, is_folder).map_err(|fault| refuse(fault, names::remedy(text)))?;
-        let modified = overrides.modified.or(self.global_time).or(block.modified()).unwrap_or_else(SystemTime::now);
+        let text =
+            str::from_utf8(&name).map_err(|_| refuse("is not named in UTF-8", "Rename it"))?;
+        let (path, renamed_from) = self
+            .names
+            .assign(text, is_folder)
+            .map_err(|fault| refuse(fault, names::remedy(text)))?;
+        let modified = overrides
+            .modified
+            .or(self.global_time)
+            .or(block.modified())
+            .unwrap_or_else(SystemTime::now);
         if is_folder {
-            return Ok(Some(TarEntry { path, renamed_from, size: None, modified }));
+            return Ok(Some(TarEntry {
+                path,
+                renamed_from,
+                size: None,
+                modified,
+            }));
         }
-        self.content = overrides.sparse.into_content(&mut self.source, stored).await?;
+        self.content = overrides
+            .sparse
+            .into_content(&mut self.source, stored)
+            .await?;
         self.hole_bytes = self.hole_bytes.saturating_add(self.content.hole_bytes());
         if self.hole_bytes > MAX_HOLE_BYTES {
             return Err(Reason::FileTooLarge.because(format!(
@@ -137,13 +176,20 @@ impl Tar {
                 path::quoted(text)
             )));
         }
-        Ok(Some(TarEntry { path, renamed_from, size: Some(self.content.size()), modified }))
+        Ok(Some(TarEntry {
+            path,
+            renamed_from,
+            size: Some(self.content.size()),
+            modified,
+        }))
     }
 
     /// Notes that `size` bytes and their padding come before the next header.
     fn expect_data(&mut self, size: u64) -> Result<(), Failure> {
         let end = self.source.position().checked_add(size);
-        self.next_header = end.and_then(|end| end.checked_next_multiple_of(BLOCK as u64)).ok_or_else(damaged)?;
+        self.next_header = end
+            .and_then(|end| end.checked_next_multiple_of(BLOCK as u64))
+            .ok_or_else(damaged)?;
         self.source.expect(self.next_header)
     }
 
@@ -161,7 +207,9 @@ impl Tar {
 }
 
 fn is_zero(bytes: &[u8]) -> bool {
-    bytes.chunks(sparse::ZEROS.len()).all(|chunk| *chunk == sparse::ZEROS[..chunk.len()])
+    bytes
+        .chunks(sparse::ZEROS.len())
+        .all(|chunk| *chunk == sparse::ZEROS[..chunk.len()])
 }
 
 /// `fault` completes a sentence that starts with "The tar".
@@ -174,7 +222,9 @@ pub fn truncated() -> Failure {
 }
 
 fn damaged() -> Failure {
-    invalid("is damaged, or is not a plain tar or one compressed with gzip. Check that tar succeeded")
+    invalid(
+        "is damaged, or is not a plain tar or one compressed with gzip. Check that tar succeeded",
+    )
 }
 
 fn has_more_after_end() -> Failure {

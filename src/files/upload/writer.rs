@@ -32,7 +32,12 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn new(package: Arc<Package>, transfer: Arc<Transfer>, share: Share, limits: Limits) -> Self {
+    pub fn new(
+        package: Arc<Package>,
+        transfer: Arc<Transfer>,
+        share: Share,
+        limits: Limits,
+    ) -> Self {
         let claims = Claims::new(package.clone());
         Self {
             package,
@@ -53,9 +58,17 @@ impl Writer {
         }
         for path in contents.paths.empty_folders() {
             self.claims.take(&path, false).await?;
-            if !self.package.entries.journal.get(&path).is_some_and(|known| known.is_folder) {
+            if !self
+                .package
+                .entries
+                .journal
+                .get(&path)
+                .is_some_and(|known| known.is_folder)
+            {
                 let (package, (turn, _)) = (self.package.clone(), self.turn(0).await?);
-                self.spawn(turn, async move { package.entries.add(&path, true, None, None).await.map(drop) });
+                self.spawn(turn, async move {
+                    package.entries.add(&path, true, None, None).await.map(drop)
+                });
             }
         }
         self.finish().await
@@ -67,8 +80,17 @@ impl Writer {
         let (layout, mut size) = (file.layout, 0);
         self.transfer.note_part_bytes(layout.part_bytes);
         for index in 0..layout.parts {
-            let limit = new.length.map_or(layout.part_bytes, |length| layout.part_bytes.min(length - size));
-            let part = self.alongside(Part::read(contents, limit, &share, &file.context().files.temp_dir)).await?;
+            let limit = new.length.map_or(layout.part_bytes, |length| {
+                layout.part_bytes.min(length - size)
+            });
+            let part = self
+                .alongside(Part::read(
+                    contents,
+                    limit,
+                    &share,
+                    &file.context().files.temp_dir,
+                ))
+                .await?;
             if new.length.is_some() && part.length < limit {
                 return Err(cut_off());
             }
@@ -81,7 +103,9 @@ impl Writer {
                 file.has_stored(index, etag);
                 earlier.skip(part, index + 1 == layout.parts).await;
             } else if earlier.is_in_doubt {
-                file = self.put_first_new_part(file, &mut earlier, index, part).await?;
+                file = self
+                    .put_first_new_part(file, &mut earlier, index, part)
+                    .await?;
             } else {
                 earlier.before_sending(&file, index).await;
                 self.put_part(&file, index, part).await?;
@@ -98,12 +122,16 @@ impl Writer {
 
     async fn open(&mut self, new: &NewFile) -> Result<(Arc<OpenFile>, Earlier), Failure> {
         self.claims.take(&new.path, true).await?;
-        if let Some((file, earlier)) = Earlier::find(&self.package, new, &self.limits, &self.share).await? {
+        if let Some((file, earlier)) =
+            Earlier::find(&self.package, new, &self.limits, &self.share).await?
+        {
             return Ok((file.into(), earlier));
         }
         // The first file is added before its bytes are read, since MASV may refuse it or name other limits.
         let file = if std::mem::replace(&mut self.has_added, true) {
-            let layout = self.limits.layout(&new.path, new.length, &self.package.context.files.settings)?;
+            let layout =
+                self.limits
+                    .layout(&new.path, new.length, &self.package.context.files.settings)?;
             OpenFile::new(&self.package, new.clone(), layout, None)
         } else {
             OpenFile::add_now(&self.package, new.clone(), &mut self.limits).await?
@@ -111,17 +139,32 @@ impl Writer {
         Ok((file.into(), Earlier::default()))
     }
 
-    async fn put_part(&mut self, file: &Arc<OpenFile>, index: u64, part: Part) -> Result<(), Failure> {
+    async fn put_part(
+        &mut self,
+        file: &Arc<OpenFile>,
+        index: u64,
+        part: Part,
+    ) -> Result<(), Failure> {
         // Parts that start together also end together, and a crash just before that would lose them all.
         if let Some(gap) = part.xxh64().and(self.share.stagger(part.length)) {
-            timeout_at(self.last_start + gap, self.finish()).await.unwrap_or(Ok(()))?;
+            timeout_at(self.last_start + gap, self.finish())
+                .await
+                .unwrap_or(Ok(()))?;
         }
-        let (file, transfer, (turn, in_flight)) = (file.clone(), self.transfer.clone(), self.turn(part.length).await?);
+        let (file, transfer, (turn, in_flight)) = (
+            file.clone(),
+            self.transfer.clone(),
+            self.turn(part.length).await?,
+        );
         self.last_start = Instant::now();
         self.spawn(turn, async move {
             let is_whole = send(&file, index, &part, in_flight, &transfer).await?;
             drop(part);
-            if is_whole { file.finalize().await } else { Ok(()) }
+            if is_whole {
+                file.finalize().await
+            } else {
+                Ok(())
+            }
         });
         Ok(())
     }
@@ -136,8 +179,12 @@ impl Writer {
     ) -> Result<Arc<OpenFile>, Failure> {
         if earlier.finalized().is_none() {
             earlier.before_sending(&file, index).await;
-            let (transfer, (_turn, in_flight)) = (self.transfer.clone(), self.turn(part.length).await?);
-            match self.alongside(send(&file, index, &part, in_flight, &transfer)).await {
+            let (transfer, (_turn, in_flight)) =
+                (self.transfer.clone(), self.turn(part.length).await?);
+            match self
+                .alongside(send(&file, index, &part, in_flight, &transfer))
+                .await
+            {
                 Err(_) if file.was_refused() => {}
                 outcome => return outcome.map(|_| earlier.confirm()).map(|()| file),
             }
@@ -173,10 +220,19 @@ impl Writer {
     }
 
     /// Gives the file a new entry, and sends the parts that were skipped.
-    async fn start_over(&mut self, old: &OpenFile, earlier: &mut Earlier) -> Result<Arc<OpenFile>, Failure> {
+    async fn start_over(
+        &mut self,
+        old: &OpenFile,
+        earlier: &mut Earlier,
+    ) -> Result<Arc<OpenFile>, Failure> {
         let (skipped, bytes) = earlier.give_up(old)?;
         self.transfer.rewind(bytes);
-        let file = Arc::new(OpenFile::new(&self.package, old.new.clone(), old.layout, None));
+        let file = Arc::new(OpenFile::new(
+            &self.package,
+            old.new.clone(),
+            old.layout,
+            None,
+        ));
         for (index, part) in (0..).zip(skipped) {
             self.put_part(&file, index, part).await?;
         }
@@ -188,7 +244,11 @@ impl Writer {
         self.alongside(async { Ok(share.turn(bytes).await) }).await
     }
 
-    fn spawn(&mut self, turn: Turn, job: impl Future<Output = Result<(), Failure>> + Send + 'static) {
+    fn spawn(
+        &mut self,
+        turn: Turn,
+        job: impl Future<Output = Result<(), Failure>> + Send + 'static,
+    ) {
         self.jobs.spawn(async move {
             let _turn = turn;
             job.await
@@ -196,7 +256,10 @@ impl Writer {
     }
 
     /// Runs `work`, unless a job fails first.
-    async fn alongside<T>(&mut self, work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    async fn alongside<T>(
+        &mut self,
+        work: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
         tokio::select! {
             biased;
             Err(failure) = self.finish() => Err(failure),
@@ -207,8 +270,11 @@ impl Writer {
     /// Waits for the parts that are under way. The first to fail ends the others.
     pub async fn finish(&mut self) -> Result<(), Failure> {
         while let Some(outcome) = self.jobs.join_next().await {
-            let panicked = |_| Err(Reason::Internal.because("A part ended unexpectedly. Report this."));
-            outcome.unwrap_or_else(panicked).inspect_err(|_| self.jobs.abort_all())?;
+            let panicked =
+                |_| Err(Reason::Internal.because("A part ended unexpectedly. Report this."));
+            outcome
+                .unwrap_or_else(panicked)
+                .inspect_err(|_| self.jobs.abort_all())?;
         }
         Ok(())
     }

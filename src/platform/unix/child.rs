@@ -37,7 +37,8 @@ pub struct Supervisor(UnboundedReceiver<Signal>);
 impl Supervisor {
     /// From now on, signals are kept for the child.
     pub fn new() -> io::Result<Self> {
-        let mut signals = SignalsInfo::<WithOrigin>::new([SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2])?;
+        let mut signals =
+            SignalsInfo::<WithOrigin>::new([SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2])?;
         let (sender, receiver) = unbounded_channel();
         std::thread::spawn(move || {
             // The terminal sends Ctrl+C to the child too, and many take a second one as "stop now".
@@ -45,7 +46,9 @@ impl Supervisor {
                 let has_sender = cfg!(target_os = "linux").then_some(origin.process.is_some());
                 !is_from_terminal(origin.signal, has_sender, is_in_foreground())
             });
-            passed.filter_map(|origin| Signal::try_from(origin.signal).ok()).try_for_each(|signal| sender.send(signal))
+            passed
+                .filter_map(|origin| Signal::try_from(origin.signal).ok())
+                .try_for_each(|signal| sender.send(signal))
         });
         Ok(Self(receiver))
     }
@@ -63,13 +66,17 @@ impl Supervisor {
                 _ = reaping.tick(), if std::process::id() == 1 => reap_orphans(id),
             }
         };
-        Ok(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8)
+        Ok(status
+            .code()
+            .or(status.signal().map(|signal| 128 + signal))
+            .unwrap_or(1) as u8)
     }
 }
 
 /// Only Linux says whether a process sent the signal: macOS names a sender for the terminal's signals too.
 fn is_from_terminal(signal: i32, has_sender: Option<bool>, is_in_foreground: bool) -> bool {
-    matches!(signal, SIGINT | SIGQUIT) && has_sender.map_or(is_in_foreground, |has_sender| !has_sender)
+    matches!(signal, SIGINT | SIGQUIT)
+        && has_sender.map_or(is_in_foreground, |has_sender| !has_sender)
 }
 
 fn is_in_foreground() -> bool {
@@ -83,7 +90,10 @@ fn reap_orphans(child: Option<Pid>) {
 
     // The child's own status must be left for `Child::wait`.
     let peek = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
-    while let Some(orphan) = waitid(Id::All, peek).ok().and_then(|status| status.pid()).filter(|id| Some(*id) != child)
+    while let Some(orphan) = waitid(Id::All, peek)
+        .ok()
+        .and_then(|status| status.pid())
+        .filter(|id| Some(*id) != child)
     {
         let _ = waitpid(orphan, None);
     }

@@ -24,7 +24,10 @@ impl UnixListener {
         fs::set_permissions(path, Permissions::from_mode(mode))?;
         socket.listen(backlog)?;
         socket.set_nonblocking(true)?;
-        Ok(Self { listener: tokio::net::UnixListener::from_std(socket.into())?, path: path.into() })
+        Ok(Self {
+            listener: tokio::net::UnixListener::from_std(socket.into())?,
+            path: path.into(),
+        })
     }
 
     /// Also returns the caller's user id.
@@ -43,7 +46,9 @@ impl Drop for UnixListener {
 
 /// Only a socket that nobody answers on is stale.
 fn remove_if_stale(path: &Path) -> io::Result<()> {
-    let Ok(found) = fs::symlink_metadata(path) else { return Ok(()) };
+    let Ok(found) = fs::symlink_metadata(path) else {
+        return Ok(());
+    };
     if !found.file_type().is_socket() {
         return Err(io::Error::other("a file that is no socket is in the way"));
     }

@@ -36,7 +36,10 @@ pub struct Context {
 
 impl Context {
     pub fn root(redact: Redact) -> Self {
-        Self { token: None, redaction: redact.into() }
+        Self {
+            token: None,
+            redaction: redact.into(),
+        }
     }
 
     /// The context of the value under `key`, in an object that has this context.
@@ -47,6 +50,9 @@ impl Context {
             b"token" if is_top_level => Some(Place::UserToken),
             _ => self.token,
         };
-        Self { token, redaction: self.redaction.under(key) }
+        Self {
+            token,
+            redaction: self.redaction.under(key),
+        }
     }
 }

@@ -9,7 +9,11 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 /// A shorter credential could be a word of the reply.
 const MIN_SECRET_BYTES: usize = 12;
-const ESCAPED_IN_URLS: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+const ESCAPED_IN_URLS: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'_')
+    .remove(b'.')
+    .remove(b'~');
 
 pub struct EchoFilter<Handle> {
     /// The credential as it is, and as a URL or JSON may escape it.
@@ -23,14 +27,22 @@ pub struct EchoFilter<Handle> {
 impl<Handle: Display> EchoFilter<Handle> {
     pub fn new(secret: &[u8], handle: Handle) -> Self {
         if secret.len() < MIN_SECRET_BYTES {
-            return Self { spellings: Vec::new(), handle, held: Vec::new() };
+            return Self {
+                spellings: Vec::new(),
+                handle,
+                held: Vec::new(),
+            };
         }
         let mut spellings = vec![secret.to_vec()];
         if memchr::memchr3(b'/', b'+', b'=', secret).is_some() {
             spellings.push(percent_encode(secret, ESCAPED_IN_URLS).to_string().into());
             spellings.push(String::from_utf8_lossy(secret).replace('/', "\\/").into());
         }
-        Self { spellings, handle, held: Vec::new() }
+        Self {
+            spellings,
+            handle,
+            held: Vec::new(),
+        }
     }
 
     pub fn clean_headers(&self, headers: &mut HeaderMap) {
@@ -44,13 +56,22 @@ impl<Handle: Display> EchoFilter<Handle> {
 
     /// Returns what can go out now.
     pub fn push(&mut self, piece: Bytes, is_last: bool) -> Bytes {
-        let piece =
-            if self.held.is_empty() { piece } else { [&std::mem::take(&mut self.held), &*piece].concat().into() };
+        let piece = if self.held.is_empty() {
+            piece
+        } else {
+            [&std::mem::take(&mut self.held), &*piece].concat().into()
+        };
         let mut output = self.replace_all(&piece).map_or(piece, Bytes::from);
         if !is_last {
             let longest = self.spellings.iter().map(Vec::len).max().unwrap_or(0);
-            let could_go_on = |start: &usize| self.spellings.iter().any(|secret| secret.starts_with(&output[*start..]));
-            if let Some(start) = (output.len().saturating_sub(longest)..output.len()).find(could_go_on) {
+            let could_go_on = |start: &usize| {
+                self.spellings
+                    .iter()
+                    .any(|secret| secret.starts_with(&output[*start..]))
+            };
+            if let Some(start) =
+                (output.len().saturating_sub(longest)..output.len()).find(could_go_on)
+            {
                 self.held = output.split_off(start).into();
             }
         }
@@ -62,10 +83,15 @@ impl<Handle: Display> EchoFilter<Handle> {
         let first_in = |text: &[u8]| {
             // A search for a whole token is slow to set up, and its last bytes nearly always rule it out.
             let may_occur = |secret: &&Vec<u8>| {
-                secret.len() <= text.len() && memmem::find(text, &secret[secret.len() - MIN_SECRET_BYTES..]).is_some()
+                secret.len() <= text.len()
+                    && memmem::find(text, &secret[secret.len() - MIN_SECRET_BYTES..]).is_some()
             };
             let fitting = self.spellings.iter().filter(may_occur);
-            fitting.filter_map(|secret| memmem::find(text, secret).map(|start| (start, start + secret.len()))).min()
+            fitting
+                .filter_map(|secret| {
+                    memmem::find(text, secret).map(|start| (start, start + secret.len()))
+                })
+                .min()
         };
         let (mut cleaned, mut rest) = (Vec::new(), text);
         while let Some((start, end)) = first_in(rest) {

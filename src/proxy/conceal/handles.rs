@@ -18,7 +18,12 @@ pub struct CallsHandle(TokenKind, Arc<Plan>, Option<Arc<str>>);
 impl fmt::Display for CallsHandle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self(kind, plan, parent) = self;
-        Handle::of(*kind, parent.as_deref().or(plan.package.as_deref()), plan.transfer.as_deref()).fmt(f)
+        Handle::of(
+            *kind,
+            parent.as_deref().or(plan.package.as_deref()),
+            plan.transfer.as_deref(),
+        )
+        .fmt(f)
     }
 }
 
@@ -31,14 +36,37 @@ pub struct Handles {
 }
 
 impl Handles {
-    pub fn new(tokens: Tokens, plan: &Arc<Plan>, provenance: Provenance, hosts: Option<NamedHosts>) -> Self {
-        Self { plan: plan.clone(), provenance, hosts, reveals_to: (tokens == Tokens::Reveal).then_some(plan.role) }
+    pub fn new(
+        tokens: Tokens,
+        plan: &Arc<Plan>,
+        provenance: Provenance,
+        hosts: Option<NamedHosts>,
+    ) -> Self {
+        Self {
+            plan: plan.clone(),
+            provenance,
+            hosts,
+            reveals_to: (tokens == Tokens::Reveal).then_some(plan.role),
+        }
     }
 
     pub fn echo_filter(&self) -> EchoFilter<CallsHandle> {
-        let sent = self.provenance.credential.as_ref().filter(|sent| !self.reveals(sent.kind));
-        let (secret, kind) = sent.map_or((&b""[..], TokenKind::User), |sent| (sent.value.as_bytes(), sent.kind));
-        EchoFilter::new(secret, CallsHandle(kind, self.plan.clone(), self.provenance.transfer_parent.clone()))
+        let sent = self
+            .provenance
+            .credential
+            .as_ref()
+            .filter(|sent| !self.reveals(sent.kind));
+        let (secret, kind) = sent.map_or((&b""[..], TokenKind::User), |sent| {
+            (sent.value.as_bytes(), sent.kind)
+        });
+        EchoFilter::new(
+            secret,
+            CallsHandle(
+                kind,
+                self.plan.clone(),
+                self.provenance.transfer_parent.clone(),
+            ),
+        )
     }
 
     /// Only a token whose rights the role has anyway. A management token can delete its package.
@@ -46,7 +74,9 @@ impl Handles {
         match (self.reveals_to, kind) {
             (None, _) | (_, TokenKind::ApiKey | TokenKind::User) => false,
             (Some(Role::Manage | Role::Admin), _) => true,
-            (Some(Role::Upload), TokenKind::Write) | (Some(Role::Download), TokenKind::Read) => true,
+            (Some(Role::Upload), TokenKind::Write) | (Some(Role::Download), TokenKind::Read) => {
+                true
+            }
             _ => false,
         }
     }
@@ -58,7 +88,12 @@ impl Replacer for Handles {
     }
 
     fn replace(&mut self, place: Place, token: &str, id: Option<&str>) -> Option<String> {
-        let echoed_kind = self.provenance.credential.as_ref().filter(|sent| sent.value == token).map(|sent| sent.kind);
+        let echoed_kind = self
+            .provenance
+            .credential
+            .as_ref()
+            .filter(|sent| sent.value == token)
+            .map(|sent| sent.kind);
         let kind = match (place, echoed_kind) {
             (Place::Listed(index), _) => self.plan.tokens[index].kind,
             (_, Some(kind)) => kind,
@@ -70,21 +105,33 @@ impl Replacer for Handles {
         let is_listed = matches!(place, Place::Listed(_));
         // The id beside an echoed token may be that of something else, such as a file.
         let id = id.filter(|_| is_listed || echoed_kind.is_none());
-        let calls_package = self.provenance.transfer_parent.as_deref().or(self.plan.package.as_deref());
+        let calls_package = self
+            .provenance
+            .transfer_parent
+            .as_deref()
+            .or(self.plan.package.as_deref());
         let (package, transfer) = match kind {
             TokenKind::Transfer => (calls_package, id.or(self.plan.transfer.as_deref())),
             _ => (id.or(calls_package), None),
         };
 
         // Strangers write names and metadata, so only the table's locations are learned from.
-        let owner = if kind == TokenKind::Transfer { transfer } else { package };
-        if let (true, Some(learner), Some(owner)) = (is_listed, &mut self.provenance.learner, owner) {
+        let owner = if kind == TokenKind::Transfer {
+            transfer
+        } else {
+            package
+        };
+        if let (true, Some(learner), Some(owner)) = (is_listed, &mut self.provenance.learner, owner)
+        {
             learner.learn(kind, owner, token);
         }
         // The rights of a token in an unlisted place are unknown. It may even be a user's.
-        let is_surely_for_package =
-            || self.reveals(TokenKind::Management) && Claims::of(token).typ.as_deref() == Some("package");
-        let is_revealed = self.reveals(kind) && (is_listed || echoed_kind.is_some() || is_surely_for_package());
+        let is_surely_for_package = || {
+            self.reveals(TokenKind::Management)
+                && Claims::of(token).typ.as_deref() == Some("package")
+        };
+        let is_revealed =
+            self.reveals(kind) && (is_listed || echoed_kind.is_some() || is_surely_for_package());
         (!is_revealed).then(|| Handle::of(kind, package, transfer).to_string())
     }
 }

@@ -80,8 +80,9 @@ impl Scanner {
     pub fn can_skip(&self, body: &[u8]) -> bool {
         // The only other way to write a letter is `\u`.
         static HINTS: LazyLock<[Finder; 2]> = LazyLock::new(|| ["token", "\\u"].map(Finder::new));
-        let has_rules =
-            !self.locations.is_empty() || !self.blueprints.is_empty() || self.root.redaction != Redaction::Keep;
+        let has_rules = !self.locations.is_empty()
+            || !self.blueprints.is_empty()
+            || self.root.redaction != Redaction::Keep;
         self.scanned == 0 && !has_rules && HINTS.iter().all(|hint| hint.find(body).is_none())
     }
 
@@ -90,17 +91,31 @@ impl Scanner {
     }
 
     /// Returns what can go out now.
-    pub fn push(&mut self, input: &[u8], is_last: bool, replacer: &mut impl Replacer) -> Result<Bytes, Failure> {
+    pub fn push(
+        &mut self,
+        input: &[u8],
+        is_last: bool,
+        replacer: &mut impl Replacer,
+    ) -> Result<Bytes, Failure> {
         self.held.extend_from_slice(input);
         self.scan(replacer)?;
         if is_last {
-            if self.string_start.is_some() && self.containers.last().is_some_and(|inner| self.may_be_secret(inner)) {
+            if self.string_start.is_some()
+                && self
+                    .containers
+                    .last()
+                    .is_some_and(|inner| self.may_be_secret(inner))
+            {
                 return Err(unconcealable("ends in the middle of a token"));
             }
-            (0..self.containers.len()).for_each(|depth| self.replace_waiting(depth, true, replacer));
+            (0..self.containers.len())
+                .for_each(|depth| self.replace_waiting(depth, true, replacer));
             return Ok(self.release(self.released + self.held.len()));
         }
-        let waiting = self.containers.iter().find_map(|container| Some(container.waiting.first()?.1.start));
+        let waiting = self
+            .containers
+            .iter()
+            .find_map(|container| Some(container.waiting.first()?.1.start));
         let open = self.string_start.filter(|_| self.needs_text());
         let output = self.release(waiting.or(open).unwrap_or(self.scanned));
         if self.held.len() > MAX_HELD_BYTES {
@@ -116,7 +131,9 @@ impl Scanner {
         while self.scanned < end && !self.is_passing {
             let rest = &self.held[self.scanned - self.released..];
             if let Some(start) = self.string_start {
-                let Some(offset) = memchr::memchr2(b'"', b'\\', rest) else { break };
+                let Some(offset) = memchr::memchr2(b'"', b'\\', rest) else {
+                    break;
+                };
                 if rest[offset] == b'"' {
                     self.scanned += offset + 1;
                     self.string_start = None;
@@ -131,9 +148,13 @@ impl Scanner {
                 continue;
             }
             // Inside a container, colons, numbers and literals say nothing about tokens.
-            let matters =
-                |byte: &u8| self.containers.is_empty() || matches!(byte, b'"' | b',' | b'{' | b'[' | b'}' | b']');
-            let Some(offset) = rest.iter().position(matters) else { break };
+            let matters = |byte: &u8| {
+                self.containers.is_empty()
+                    || matches!(byte, b'"' | b',' | b'{' | b'[' | b'}' | b']')
+            };
+            let Some(offset) = rest.iter().position(matters) else {
+                break;
+            };
             self.scanned += offset + 1;
             match (rest[offset], self.containers.last_mut()) {
                 (bracket @ (b'{' | b'['), _) => self.open(bracket == b'{')?,
@@ -157,7 +178,10 @@ impl Scanner {
         if self.containers.len() == MAX_DEPTH {
             return Err(unconcealable("is JSON nested more than 256 deep"));
         }
-        let context = self.containers.last().map_or(self.root, |parent| parent.value);
+        let context = self
+            .containers
+            .last()
+            .map_or(self.root, |parent| parent.value);
         let (key, ids, waiting) = (Vec::with_capacity(USUAL_KEY_BYTES), Vec::new(), Vec::new());
         self.containers.push(Container {
             context,
@@ -173,25 +197,37 @@ impl Scanner {
 
     /// Whether the open string must be held until it ends.
     fn needs_text(&self) -> bool {
-        let matters = |inner: &Container| inner.expects_key || self.is_id(inner) || self.may_be_secret(inner);
+        let matters =
+            |inner: &Container| inner.expects_key || self.is_id(inner) || self.may_be_secret(inner);
         self.containers.last().is_some_and(matters) || self.is_at_blueprint()
     }
 
     fn is_at_blueprint(&self) -> bool {
-        self.blueprints.iter().any(|location| self.is_at(&location.0))
+        self.blueprints
+            .iter()
+            .any(|location| self.is_at(&location.0))
     }
 
     fn may_be_secret(&self, inner: &Container) -> bool {
-        !inner.expects_key && (self.token_place(inner).is_some() || inner.value.redaction.alters_text())
+        !inner.expects_key
+            && (self.token_place(inner).is_some() || inner.value.redaction.alters_text())
     }
 
     fn is_id(&self, inner: &Container) -> bool {
-        matches!(&*inner.key, b"id" | b"package_id") || self.locations.iter().any(|at| at.id.as_bytes() == inner.key)
+        matches!(&*inner.key, b"id" | b"package_id")
+            || self
+                .locations
+                .iter()
+                .any(|at| at.id.as_bytes() == inner.key)
     }
 
     /// `Some` if a string value in `inner` is a token now.
     fn token_place(&self, inner: &Container) -> Option<Place> {
-        self.locations.iter().position(|location| self.is_at(&location.steps)).map(Place::Listed).or(inner.value.token)
+        self.locations
+            .iter()
+            .position(|location| self.is_at(&location.steps))
+            .map(Place::Listed)
+            .or(inner.value.token)
     }
 
     fn is_at(&self, steps: &[Step]) -> bool {
@@ -204,27 +240,40 @@ impl Scanner {
 
     /// `span` is the text between the quotes.
     fn end_string(&mut self, span: Range<usize>, replacer: &mut impl Replacer) {
-        let Some(depth) = self.containers.len().checked_sub(1) else { return };
+        let Some(depth) = self.containers.len().checked_sub(1) else {
+            return;
+        };
         let inner = &self.containers[depth];
         if !inner.expects_key && self.is_at_blueprint() {
             replacer.note_blueprint(&unescape(raw(&self.held, self.released, &span)));
         }
         if inner.expects_key {
-            let (raw, inner) = (raw(&self.held, self.released, &span), &mut self.containers[depth]);
+            let (raw, inner) = (
+                raw(&self.held, self.released, &span),
+                &mut self.containers[depth],
+            );
             inner.key.clear();
             match raw.contains(&b'\\') {
                 true => inner.key.extend_from_slice(unescape(raw).as_bytes()),
                 false => inner.key.extend_from_slice(raw),
             }
-            (inner.expects_key, inner.value) = (false, inner.context.member(&inner.key, depth == 0));
+            (inner.expects_key, inner.value) =
+                (false, inner.context.member(&inner.key, depth == 0));
         } else if let Some(place) = self.token_place(inner).filter(|_| !span.is_empty()) {
             self.containers[depth].waiting.push((place, span));
             self.replace_waiting(depth, false, replacer);
         } else if inner.value.redaction.alters_text() {
-            let kept = inner.value.redaction.apply(&unescape(raw(&self.held, self.released, &span)));
+            let kept =
+                inner
+                    .value
+                    .redaction
+                    .apply(&unescape(raw(&self.held, self.released, &span)));
             self.edits.extend(kept.map(|kept| (span, escape(&kept))));
         } else if self.is_id(inner) && inner.ids.iter().all(|(key, _)| *key != inner.key) {
-            let (key, id) = (inner.key.clone(), unescape(raw(&self.held, self.released, &span)));
+            let (key, id) = (
+                inner.key.clone(),
+                unescape(raw(&self.held, self.released, &span)),
+            );
             if is_usable_id(&id) {
                 self.containers[depth].ids.push((key, id.into_owned()));
                 self.replace_waiting(depth, false, replacer);
@@ -234,15 +283,25 @@ impl Scanner {
 
     /// Replaces the container's tokens whose id has come, or all of them once it `has_ended`.
     fn replace_waiting(&mut self, depth: usize, has_ended: bool, replacer: &mut impl Replacer) {
-        let Container { waiting, ids, is_object, .. } = &mut self.containers[depth];
+        let Container {
+            waiting,
+            ids,
+            is_object,
+            ..
+        } = &mut self.containers[depth];
         waiting.retain(|(place, span)| {
             let id_key = place.id_key(&self.locations).filter(|_| *is_object);
-            let id = ids.iter().find(|(key, _)| Some(&**key) == id_key.map(str::as_bytes)).map(|(_, id)| &**id);
+            let id = ids
+                .iter()
+                .find(|(key, _)| Some(&**key) == id_key.map(str::as_bytes))
+                .map(|(_, id)| &**id);
             if id.is_none() && id_key.is_some() && !has_ended {
                 return true;
             }
-            let handle = replacer.replace(*place, &unescape(raw(&self.held, self.released, span)), id);
-            self.edits.extend(handle.map(|handle| (span.clone(), handle)));
+            let handle =
+                replacer.replace(*place, &unescape(raw(&self.held, self.released, span)), id);
+            self.edits
+                .extend(handle.map(|handle| (span.clone(), handle)));
             false
         });
     }
@@ -273,8 +332,8 @@ fn raw<'a>(held: &'a [u8], released: usize, span: &Range<usize>) -> &'a [u8] {
 }
 
 fn unescape(raw: &[u8]) -> Cow<'_, str> {
-    let parsed =
-        memchr::memchr(b'\\', raw).map(|_| serde_json::from_slice::<String>(&[b"\"", raw, b"\""].concat()).ok());
+    let parsed = memchr::memchr(b'\\', raw)
+        .map(|_| serde_json::from_slice::<String>(&[b"\"", raw, b"\""].concat()).ok());
     let plain = || str::from_utf8(raw).map_or_else(|_| String::from_utf8_lossy(raw), Cow::Borrowed);
     parsed.flatten().map_or_else(plain, Cow::Owned)
 }

@@ -35,7 +35,10 @@ fn name(place: &str, id: Option<&str>) -> String {
     format!("<{place} {}>", id.map_or(0, str::len))
 }
 
-fn conceal<'a>(pieces: impl IntoIterator<Item = &'a [u8]>, redacts: bool) -> Result<String, Reason> {
+fn conceal<'a>(
+    pieces: impl IntoIterator<Item = &'a [u8]>,
+    redacts: bool,
+) -> Result<String, Reason> {
     conceal_at(LOCATIONS[0], pieces, redacts)
 }
 
@@ -46,10 +49,26 @@ fn conceal_at<'a>(
 ) -> Result<String, Reason> {
     let location = format!("at = 'records[*].{key}'\nid = '{id}'\nkind = 'management'");
     let location: TokenLocation = toml::from_str(&location).unwrap();
-    let mut scanner = Scanner::new([location].into(), if redacts { Redact::Secrets } else { Redact::Nothing }, true);
+    let mut scanner = Scanner::new(
+        [location].into(),
+        if redacts {
+            Redact::Secrets
+        } else {
+            Redact::Nothing
+        },
+        true,
+    );
     let mut output = Vec::new();
-    for (piece, is_last) in pieces.into_iter().map(|piece| (piece, false)).chain([(&b""[..], true)]) {
-        output.extend(scanner.push(piece, is_last, &mut Namer).map_err(|failure| failure.reason)?);
+    for (piece, is_last) in pieces
+        .into_iter()
+        .map(|piece| (piece, false))
+        .chain([(&b""[..], true)])
+    {
+        output.extend(
+            scanner
+                .push(piece, is_last, &mut Namer)
+                .map_err(|failure| failure.reason)?,
+        );
     }
     Ok(String::from_utf8_lossy(&output).into_owned())
 }
@@ -67,9 +86,22 @@ enum Json {
 
 fn json() -> impl Strategy<Value = Json> {
     let escapes = || prop_oneof![Just(0), any::<u16>()];
-    let keys = ["access_token", "package_token", "token", "id", "package_id", "records", "key", "a\"\\", "{"];
+    let keys = [
+        "access_token",
+        "package_token",
+        "token",
+        "id",
+        "package_id",
+        "records",
+        "key",
+        "a\"\\",
+        "{",
+    ];
     let key = (select(keys.to_vec()).prop_map(str::to_owned), escapes());
-    let text = prop_oneof![Just(TOKEN.to_owned()), "[a-c\"\\\\{}\\[\\],:\n\u{1F3AC}]{0,20}"];
+    let text = prop_oneof![
+        Just(TOKEN.to_owned()),
+        "[a-c\"\\\\{}\\[\\],:\n\u{1F3AC}]{0,20}"
+    ];
     let leaf = prop_oneof![
         1 => select(vec!["null", "-1.50e+3", "true"]).prop_map(Json::Other),
         4 => (text, escapes()).prop_map(Json::Text),
@@ -81,30 +113,42 @@ fn json() -> impl Strategy<Value = Json> {
         ]
     });
     let listed = |items| Json::Object(vec![(("records".into(), 0), Json::Array(items))]);
-    prop_oneof![tree.clone(), prop::collection::vec(tree, 0..4).prop_map(listed)]
+    prop_oneof![
+        tree.clone(),
+        prop::collection::vec(tree, 0..4).prop_map(listed)
+    ]
 }
 
 fn spelled((text, escapes): &Text) -> String {
     let letter = |(index, letter): (usize, char)| match letter {
-        _ if escapes >> (index % 16) & 1 == 1 => {
-            letter.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04X}")).collect()
-        }
+        _ if escapes >> (index % 16) & 1 == 1 => letter
+            .encode_utf16(&mut [0; 2])
+            .iter()
+            .map(|unit| format!("\\u{unit:04X}"))
+            .collect(),
         '"' | '\\' => format!("\\{letter}"),
         '/' if *escapes > 0 => "\\/".into(),
         '\n' => "\\n".into(),
         _ => letter.to_string(),
     };
-    format!("\"{}\"", text.chars().enumerate().map(letter).collect::<String>())
+    format!(
+        "\"{}\"",
+        text.chars().enumerate().map(letter).collect::<String>()
+    )
 }
 
 /// The rules, stated on the tree. `path` has `*` for an array's item, and `beside` is the object's members.
 fn handle_for(listed: Keys, text: &str, path: &[&str], beside: &[(Text, Json)]) -> Option<String> {
-    let unlisted = path.iter().enumerate().rev().find_map(|(depth, key)| match *key {
-        "access_token" => Some(("access", "id")),
-        "package_token" => Some(("package", "package_id")),
-        "token" if depth == 0 => Some(("user", "")),
-        _ => None,
-    });
+    let unlisted = path
+        .iter()
+        .enumerate()
+        .rev()
+        .find_map(|(depth, key)| match *key {
+            "access_token" => Some(("access", "id")),
+            "package_token" => Some(("package", "package_id")),
+            "token" if depth == 0 => Some(("user", "")),
+            _ => None,
+        });
     let (place, id_key) = match path {
         ["records", "*", key] if *key == listed.0 => Some(("listed", listed.1)),
         _ => unlisted,
@@ -120,7 +164,10 @@ fn handle_for(listed: Keys, text: &str, path: &[&str], beside: &[(Text, Json)]) 
 /// Whether the object that holds this value is itself under a token's key.
 fn is_wrapped(path: &[&str]) -> bool {
     let above = &path[..path.len() - 1];
-    above.first() == Some(&"token") || above.iter().any(|key| matches!(*key, "access_token" | "package_token"))
+    above.first() == Some(&"token")
+        || above
+            .iter()
+            .any(|key| matches!(*key, "access_token" | "package_token"))
 }
 
 /// Concealed, if there is a `listed`.
@@ -133,11 +180,19 @@ fn written(json: &Json, path: &[&str], beside: &[(Text, Json)], listed: Option<K
             handle.map_or_else(|| spelled(text), |handle| format!("\"{handle}\""))
         }
         Json::Array(items) => {
-            format!("[{}]", items.iter().map(|item| inner(item, "*", &[])).collect::<Vec<_>>().join(" ,"))
+            format!(
+                "[{}]",
+                items
+                    .iter()
+                    .map(|item| inner(item, "*", &[]))
+                    .collect::<Vec<_>>()
+                    .join(" ,")
+            )
         }
         Json::Object(members) => {
-            let all =
-                members.iter().map(|(key, value)| format!("{} :\t{}", spelled(key), inner(value, &key.0, members)));
+            let all = members.iter().map(|(key, value)| {
+                format!("{} :\t{}", spelled(key), inner(value, &key.0, members))
+            });
             format!("{{{}\r\n}}", all.collect::<Vec<_>>().join(","))
         }
     }
@@ -181,7 +236,10 @@ fn the_id_may_stand_before_or_after_its_token_but_not_in_another_object() {
 #[test]
 fn a_missing_comma_or_a_stray_backslash_lets_no_token_through() {
     let reply = |token| format!(r#"{{"access_token":"{token}" \"{token}","name":"{TOKEN}"}}"#);
-    assert_eq!(conceal([reply(TOKEN).as_bytes()], false).unwrap(), reply("<access 0>"));
+    assert_eq!(
+        conceal([reply(TOKEN).as_bytes()], false).unwrap(),
+        reply("<access 0>")
+    );
 }
 
 proptest! {
@@ -202,21 +260,31 @@ proptest! {
 
 #[test]
 fn redacting_blanks_secrets_and_cuts_them_from_urls() {
-    let input =
-        r#"{"download_secret":"s","Access_Code":["c"],"url":"https://x/l?secret=s&a=1","name":"top secret=yes"}"#;
-    let expected =
-        r#"{"download_secret":"","Access_Code":[""],"url":"https://x/l?secret=&a=1","name":"top secret=yes"}"#;
+    let input = r#"{"download_secret":"s","Access_Code":["c"],"url":"https://x/l?secret=s&a=1","name":"top secret=yes"}"#;
+    let expected = r#"{"download_secret":"","Access_Code":[""],"url":"https://x/l?secret=&a=1","name":"top secret=yes"}"#;
     assert_eq!(conceal(input.as_bytes().chunks(3), true).unwrap(), expected);
 }
 
 #[test]
 fn what_cannot_be_checked_is_an_error() {
-    let far_from_its_id = format!(r#"{{"records":[{{"key":"t","notes":"{}"#, "x".repeat(MAX_HELD_BYTES));
-    for input in [&"[".repeat(257), r#"{"access_token":"tok/e"#, &far_from_its_id] {
-        assert_eq!(conceal(input.as_bytes().chunks(1 << 16), false), Err(Reason::ReplyNotConcealable));
+    let far_from_its_id = format!(
+        r#"{{"records":[{{"key":"t","notes":"{}"#,
+        "x".repeat(MAX_HELD_BYTES)
+    );
+    for input in [
+        &"[".repeat(257),
+        r#"{"access_token":"tok/e"#,
+        &far_from_its_id,
+    ] {
+        assert_eq!(
+            conceal(input.as_bytes().chunks(1 << 16), false),
+            Err(Reason::ReplyNotConcealable)
+        );
     }
     let long_but_harmless = format!(r#"{{"notes":"{}"}}"#, "x".repeat(MAX_HELD_BYTES + 1));
-    assert!(conceal(long_but_harmless.as_bytes().chunks(1 << 16), false).unwrap() == long_but_harmless);
+    assert!(
+        conceal(long_but_harmless.as_bytes().chunks(1 << 16), false).unwrap() == long_but_harmless
+    );
 }
 
 impl Replacer for Vec<String> {
@@ -240,7 +308,11 @@ fn blueprints(at: &str, json: &str, piece_bytes: usize) -> Vec<String> {
 
 fn json_with_urls() -> impl Strategy<Value = serde_json::Value> {
     use serde_json::Value;
-    let leaf = prop_oneof![Just(Value::Null), Just(Value::from(-1.5)), r"\PC{0,4}".prop_map(Value::from)];
+    let leaf = prop_oneof![
+        Just(Value::Null),
+        Just(Value::from(-1.5)),
+        r"\PC{0,4}".prop_map(Value::from)
+    ];
     leaf.prop_recursive(3, 24, 4, |inner| {
         prop_oneof![
             prop::collection::vec(inner.clone(), 0..4).prop_map(Value::from),

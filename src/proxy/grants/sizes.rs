@@ -24,7 +24,8 @@ type Key = (Arc<str>, Arc<str>);
 
 #[derive(SmartDefault)]
 pub struct FileSizes(
-    #[default(Cache::with_weighter(CACHE_BYTES, ByMemory).into())] Mutex<Cache<Key, Arc<List>, ByMemory>>,
+    #[default(Cache::with_weighter(CACHE_BYTES, ByMemory).into())]
+    Mutex<Cache<Key, Arc<List>, ByMemory>>,
 );
 
 pub struct List {
@@ -51,30 +52,46 @@ impl Weighter<Key, Arc<List>> for ByMemory {
 
 impl FileSizes {
     pub(super) fn get(&self, caller: &Caller, package: &Arc<str>) -> Option<Arc<List>> {
-        self.0.lock().get(&(caller.client.name.clone(), package.clone())).cloned()
+        self.0
+            .lock()
+            .get(&(caller.client.name.clone(), package.clone()))
+            .cloned()
     }
 
     pub(super) fn is_recent(&self, caller: &Caller, package: &Arc<str>) -> bool {
-        self.get(caller, package).is_some_and(|list| list.asked.elapsed() < RECENT)
+        self.get(caller, package)
+            .is_some_and(|list| list.asked.elapsed() < RECENT)
     }
 
     pub(super) fn insert(&self, caller: &Caller, package: &Arc<str>, list: List) {
-        self.0.lock().insert((caller.client.name.clone(), package.clone()), list.into());
+        self.0
+            .lock()
+            .insert((caller.client.name.clone(), package.clone()), list.into());
     }
 }
 
 impl List {
     pub fn unread() -> Self {
-        Self { files: Vec::new(), total: None, asked: Instant::now() }
+        Self {
+            files: Vec::new(),
+            total: None,
+            asked: Instant::now(),
+        }
     }
 
     /// Of one file, or of all. `None` if a list from after the time `since` might say more.
     pub fn size_of(&self, file: Option<&str>, since: Instant) -> Option<u64> {
-        let found = file.and_then(|id| self.files.binary_search_by_key(&hash(id), |(hash, _)| *hash).ok());
+        let found = file.and_then(|id| {
+            self.files
+                .binary_search_by_key(&hash(id), |(hash, _)| *hash)
+                .ok()
+        });
         match (found, self.total.filter(|_| self.asked >= since)) {
             (Some(index), _) => Some(self.files[index].1),
             // MASV may know the file by another spelling of its id, which must be no way round a quota.
-            (None, Some(_)) if file.is_some() => Some(self.files.iter().map(|(_, size)| *size).max().unwrap_or(0)),
+            (None, Some(_)) if file.is_some() => {
+                Some(self.files.iter().map(|(_, size)| *size).max().unwrap_or(0))
+            }
             (None, total) => total,
         }
     }
@@ -82,16 +99,19 @@ impl List {
 
 impl ListBuilder {
     pub fn new() -> Self {
-        Self { reader: ListReader::default(), list: List::unread() }
+        Self {
+            reader: ListReader::default(),
+            list: List::unread(),
+        }
     }
 
     pub fn push(&mut self, piece: &[u8]) -> Result<(), Failure> {
         self.reader.push(piece);
         while let Some(listed @ Listed { size, .. }) = self.reader.next_item()? {
             if self.list.files.len() == MAX_FILES {
-                return Err(
-                    Reason::ListTooLarge.because("The package has too many files for a download_quota to be checked.")
-                );
+                return Err(Reason::ListTooLarge.because(
+                    "The package has too many files for a download_quota to be checked.",
+                ));
             }
             self.list.files.push((hash(&listed.id), size.unwrap_or(0)));
             let own = size.filter(|_| !listed.is_zip()).unwrap_or(0);
@@ -101,10 +121,18 @@ impl ListBuilder {
     }
 
     pub fn finish(self) -> Result<List, Failure> {
-        let List { mut files, total, asked } = self.list;
+        let List {
+            mut files,
+            total,
+            asked,
+        } = self.list;
         files.sort_unstable();
         files.shrink_to_fit();
-        self.reader.finish().map(|()| List { files, total: total.or(Some(0)), asked })
+        self.reader.finish().map(|()| List {
+            files,
+            total: total.or(Some(0)),
+            asked,
+        })
     }
 }
 

@@ -6,8 +6,9 @@
 use std::time::{Duration, SystemTime};
 
 use rcgen::{
-    BasicConstraints, CertificateParams, CidrSubnet, DistinguishedName, DnType, ExtendedKeyUsagePurpose,
-    GeneralSubtree, IsCa, Issuer, KeyPair, KeyUsagePurpose, NameConstraints,
+    BasicConstraints, CertificateParams, CidrSubnet, DistinguishedName, DnType,
+    ExtendedKeyUsagePurpose, GeneralSubtree, IsCa, Issuer, KeyPair, KeyUsagePurpose,
+    NameConstraints,
 };
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
@@ -41,17 +42,32 @@ impl Ca {
             let mut params = params(&format!("{role} {id}"), now, expires);
             params.is_ca = IsCa::Ca(BasicConstraints::Constrained(path_length));
             params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-            let all_addresses = [CidrSubnet::V4([0; 4], [0; 4]), CidrSubnet::V6([0; 16], [0; 16])];
+            let all_addresses = [
+                CidrSubnet::V4([0; 4], [0; 4]),
+                CidrSubnet::V6([0; 16], [0; 16]),
+            ];
             params.name_constraints = Some(NameConstraints {
                 permitted_subtrees: hosts.iter().cloned().map(GeneralSubtree::DnsName).collect(),
                 excluded_subtrees: all_addresses.map(GeneralSubtree::IpAddress).into(),
             });
             params
         };
-        let (root, root_key, key) = (constrained("root CA", 1), KeyPair::generate()?, KeyPair::generate()?);
-        let intermediate = constrained("issuing CA", 0).signed_by(&key, &Issuer::from_params(&root, &root_key))?;
+        let (root, root_key, key) = (
+            constrained("root CA", 1),
+            KeyPair::generate()?,
+            KeyPair::generate()?,
+        );
+        let intermediate =
+            constrained("issuing CA", 0).signed_by(&key, &Issuer::from_params(&root, &root_key))?;
         let root = root.self_signed(&root_key)?.pem();
-        Ok(Self { id, created: now, expires, root, intermediate: intermediate.pem(), key: key.serialize_pem() })
+        Ok(Self {
+            id,
+            created: now,
+            expires,
+            root,
+            intermediate: intermediate.pem(),
+            key: key.serialize_pem(),
+        })
     }
 
     /// A server certificate with a new key, and its chain.
@@ -60,22 +76,40 @@ impl Ca {
         server.subject_alt_names = CertificateParams::new(hosts)?.subject_alt_names;
         server.is_ca = IsCa::ExplicitNoCa;
         server.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-        let issuer = params(&format!("issuing CA {}", self.id), self.created, self.expires);
-        let (issuer, key) = (Issuer::new(issuer, KeyPair::from_pem(&self.key)?), KeyPair::generate()?);
-        let chain = vec![server.signed_by(&key, &issuer)?.into(), self.intermediate()?];
+        let issuer = params(
+            &format!("issuing CA {}", self.id),
+            self.created,
+            self.expires,
+        );
+        let (issuer, key) = (
+            Issuer::new(issuer, KeyPair::from_pem(&self.key)?),
+            KeyPair::generate()?,
+        );
+        let chain = vec![
+            server.signed_by(&key, &issuer)?.into(),
+            self.intermediate()?,
+        ];
         let key = PrivatePkcs8KeyDer::from(key.serialize_der()).into();
-        Ok(CertifiedKey::from_der(chain, key, &rustls::crypto::aws_lc_rs::default_provider())?)
+        Ok(CertifiedKey::from_der(
+            chain,
+            key,
+            &rustls::crypto::aws_lc_rs::default_provider(),
+        )?)
     }
 
     pub fn intermediate(&self) -> Result<CertificateDer<'static>, BoxError> {
-        Ok(CertificateDer::from_pem_slice(self.intermediate.as_bytes())?)
+        Ok(CertificateDer::from_pem_slice(
+            self.intermediate.as_bytes(),
+        )?)
     }
 }
 
 fn params(name: &str, now: SystemTime, expires: SystemTime) -> CertificateParams {
     let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
-    params.distinguished_name.push(DnType::CommonName, format!("masv-proxy {name}"));
+    params
+        .distinguished_name
+        .push(DnType::CommonName, format!("masv-proxy {name}"));
     (params.not_before, params.not_after) = ((now - BACKDATING).into(), expires.into());
     params.use_authority_key_identifier_extension = true;
     // On a CA too, so that nothing under it can sign code or mail.
@@ -94,12 +128,18 @@ mod tests {
     /// Whether a client that trusts the root accepts a certificate that the CA's key signs for `name`.
     fn is_accepted(ca: &Ca, name: &str, time: SystemTime) -> bool {
         let mut roots = rustls::RootCertStore::empty();
-        roots.add(CertificateDer::from_pem_slice(ca.root.as_bytes()).unwrap()).unwrap();
+        roots
+            .add(CertificateDer::from_pem_slice(ca.root.as_bytes()).unwrap())
+            .unwrap();
         let provider = rustls::crypto::aws_lc_rs::default_provider().into();
-        let verifier = WebPkiServerVerifier::builder_with_provider(roots.into(), provider).build().unwrap();
+        let verifier = WebPkiServerVerifier::builder_with_provider(roots.into(), provider)
+            .build()
+            .unwrap();
         let chain = ca.issue(&[name.into()], ca.created).unwrap().cert;
         let time = UnixTime::since_unix_epoch(time.duration_since(SystemTime::UNIX_EPOCH).unwrap());
-        verifier.verify_server_cert(&chain[0], &chain[1..], &name.try_into().unwrap(), &[], time).is_ok()
+        verifier
+            .verify_server_cert(&chain[0], &chain[1..], &name.try_into().unwrap(), &[], time)
+            .is_ok()
     }
 
     #[test]
@@ -107,7 +147,13 @@ mod tests {
         let now = SystemTime::now();
         let ca = Ca::generate(&["api.masv.test".into()], now).unwrap();
         assert!(is_accepted(&ca, "api.masv.test", now));
-        for name in ["masv.test", "bank.test", "xapi.masv.test", "192.0.2.1", "2001:db8::1"] {
+        for name in [
+            "masv.test",
+            "bank.test",
+            "xapi.masv.test",
+            "192.0.2.1",
+            "2001:db8::1",
+        ] {
             assert!(!is_accepted(&ca, name, now), "{name}");
         }
     }
@@ -117,6 +163,9 @@ mod tests {
         let now = SystemTime::now();
         let ca = Ca::generate(&["api.masv.test".into()], now).unwrap();
         let times = [now - DAY * 2, now - DAY / 2, now + DAY * 89, now + DAY * 91];
-        assert_eq!(times.map(|time| is_accepted(&ca, "api.masv.test", time)), [false, true, true, false]);
+        assert_eq!(
+            times.map(|time| is_accepted(&ca, "api.masv.test", time)),
+            [false, true, true, false]
+        );
     }
 }

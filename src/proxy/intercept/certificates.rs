@@ -42,7 +42,13 @@ impl Certificates {
         export_dir: Option<PathBuf>,
         loop_guard: Arc<LoopGuard>,
     ) -> Self {
-        Self { hosts, stored, export_dir, loop_guard, current: ArcSwapOption::empty() }
+        Self {
+            hosts,
+            stored,
+            export_dir,
+            loop_guard,
+            current: ArcSwapOption::empty(),
+        }
     }
 
     /// Returns after the first try, and goes on in the background.
@@ -62,19 +68,26 @@ impl Certificates {
     async fn refresh_or_warn(&self, earlier: Option<String>) -> Option<String> {
         let problem = self.refresh(SystemTime::now()).await.err()?.to_string();
         if earlier.as_ref() != Some(&problem) {
-            tracing::warn!("cannot get a certificate for {}, and trying again: {problem}", self.hosts.join(", "));
+            tracing::warn!(
+                "cannot get a certificate for {}, and trying again: {problem}",
+                self.hosts.join(", ")
+            );
         }
         Some(problem)
     }
 
     pub fn current(&self) -> Result<Arc<Identity>, Failure> {
         self.current.load_full().ok_or_else(|| {
-            Reason::StoreUnavailable.because("The proxy has not loaded its CA from the store yet. Its log says why.")
+            Reason::StoreUnavailable
+                .because("The proxy has not loaded its CA from the store yet. Its log says why.")
         })
     }
 
     async fn refresh(&self, now: SystemTime) -> Result<(), BoxError> {
-        let current = self.current.load_full().filter(|current| current.ca.expires > now);
+        let current = self
+            .current
+            .load_full()
+            .filter(|current| current.ca.expires > now);
         let ca = match (&self.stored, &current) {
             (Some(stored), Some(current)) => stored.reconcile(&current.ca, now).await,
             (Some(stored), None) => Some(stored.load_or_create(now).await?),
@@ -82,14 +95,24 @@ impl Certificates {
             (None, None) => Some(Ca::generate(&self.hosts, now)?),
         };
         // A clock that was set back calls for a new certificate too.
-        let is_due = |current: &Arc<Identity>| !now.duration_since(current.issued).is_ok_and(|age| age < RENEW_AFTER);
+        let is_due = |current: &Arc<Identity>| {
+            !now.duration_since(current.issued)
+                .is_ok_and(|age| age < RENEW_AFTER)
+        };
         let ca = match (ca, current.filter(is_due)) {
             (Some(new), _) => self.adopt(new, now)?,
             (None, Some(due)) => due.ca.clone(),
             (None, None) => return Ok(()),
         };
         let server = Arc::new(ca.issue(&self.hosts, now)?.into());
-        self.current.store(Some(Identity { ca, server, issued: now }.into()));
+        self.current.store(Some(
+            Identity {
+                ca,
+                server,
+                issued: now,
+            }
+            .into(),
+        ));
         Ok(())
     }
 
@@ -100,9 +123,14 @@ impl Certificates {
         self.loop_guard.set_own_issuer(ca.intermediate()?);
         let (id, expires) = (&ca.id, humantime::format_rfc3339_seconds(ca.expires));
         let age = if ca.created == now { "new" } else { "stored" };
-        tracing::info!("intercepting {} with the {age} CA {id}, which expires at {expires}", self.hosts.join(", "));
+        tracing::info!(
+            "intercepting {} with the {age} CA {id}, which expires at {expires}",
+            self.hosts.join(", ")
+        );
         if self.current.load().is_some() {
-            tracing::warn!("the CA has changed. Clients need the new certificate, from /_proxy/ca.pem");
+            tracing::warn!(
+                "the CA has changed. Clients need the new certificate, from /_proxy/ca.pem"
+            );
         }
         Ok(ca.into())
     }
@@ -122,8 +150,20 @@ mod tests {
             let before = certificates.current().unwrap();
             certificates.refresh(start + DAY * days).await.unwrap();
             let after = certificates.current().unwrap();
-            changes.push((!Arc::ptr_eq(&before.server, &after.server), before.ca.root != after.ca.root));
+            changes.push((
+                !Arc::ptr_eq(&before.server, &after.server),
+                before.ca.root != after.ca.root,
+            ));
         }
-        assert_eq!(changes, [(false, false), (true, false), (false, false), (true, false), (true, true)]);
+        assert_eq!(
+            changes,
+            [
+                (false, false),
+                (true, false),
+                (false, false),
+                (true, false),
+                (true, true)
+            ]
+        );
     }
 }

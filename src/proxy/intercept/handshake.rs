@@ -21,16 +21,25 @@ impl Interception {
         server_name: Option<&str>,
         peer: &mut Peer,
     ) -> io::Result<Arc<ServerConfig>> {
-        let is_intercepted = server_name.and_then(|name| name.parse().ok()).is_some_and(|host| self.answers_for(&host));
+        let is_intercepted = server_name
+            .and_then(|name| name.parse().ok())
+            .is_some_and(|host| self.answers_for(&host));
         if let Some(listeners) = listeners.clone().filter(|_| !is_intercepted) {
             return Ok(listeners);
         }
-        let certificate = self.certificates.current().map_err(io::Error::other)?.server.clone();
+        let certificate = self
+            .certificates
+            .current()
+            .map_err(io::Error::other)?
+            .server
+            .clone();
         (peer.is_intercepted, peer.server_name) = (true, server_name.map(str::to_owned));
         // The listener's demand for a client certificate holds under every name.
         let mut config = match listeners {
             Some(listeners) => ServerConfig::clone(&listeners),
-            None => tls_server().with_no_client_auth().with_cert_resolver(certificate.clone()),
+            None => tls_server()
+                .with_no_client_auth()
+                .with_cert_resolver(certificate.clone()),
         };
         config.cert_resolver = certificate;
         config.alpn_protocols = alpn_protocols();
@@ -40,7 +49,8 @@ impl Interception {
     /// `certificate_remedy` is for a client whose own certificate was refused.
     pub fn report_handshake(&self, error: &io::Error, peer: &Peer, certificate_remedy: &str) {
         use rustls::Error::{
-            AlertReceived, DecryptError, InvalidCertificate, NoCertificatesPresented, PeerIncompatible,
+            AlertReceived, DecryptError, InvalidCertificate, NoCertificatesPresented,
+            PeerIncompatible,
         };
 
         let remedy = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
@@ -51,7 +61,9 @@ impl Interception {
             None if peer.server_name.is_some() => DISTRUST,
             // The first is a client that only tried the port. The second is the proxy, which reports the loop itself.
             None | Some(AlertReceived(AlertDescription::HandshakeFailure)) => return,
-            Some(PeerIncompatible(_)) => "The app needs TLS 1.2 or newer, with SNI and ECDSA on P-256",
+            Some(PeerIncompatible(_)) => {
+                "The app needs TLS 1.2 or newer, with SNI and ECDSA on P-256"
+            }
             Some(AlertReceived(_) | DecryptError) => DISTRUST,
             Some(InvalidCertificate(_) | NoCertificatesPresented) => certificate_remedy,
             Some(_) => "The app must use https://, with HTTP/1.1 or HTTP/2",

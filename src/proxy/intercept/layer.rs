@@ -45,11 +45,18 @@ pub struct Handover(pub Arc<Mutex<Option<Connect>>>);
 
 pub fn intercept(logged: Logged, next: &Next<Logged>) -> Result<Pending, Failure> {
     let (gateway, peer, request) = (&logged.gateway, &logged.entry.peer, &logged.request);
-    if let Some(interception) = gateway.resources.interception.clone().filter(|_| !peer.is_on_admin_listener) {
+    if let Some(interception) = gateway
+        .resources
+        .interception
+        .clone()
+        .filter(|_| !peer.is_on_admin_listener)
+    {
         if is_for_another_host(&logged) {
             let peer = peer.clone();
             return Ok(Box::pin(async move {
-                pass_on(&interception, logged).await.inspect_err(|failure| interception.warn(&peer, &failure.detail))
+                pass_on(&interception, logged)
+                    .await
+                    .inspect_err(|failure| interception.warn(&peer, &failure.detail))
             }));
         }
         // An app that reads MASV_BASE_URL needs no interception, and has not gone round the proxy either.
@@ -59,7 +66,11 @@ pub fn intercept(logged: Logged, next: &Next<Logged>) -> Result<Pending, Failure
         if peer.is_intercepted
             && let Err(misdirected) = check_names(peer, request)
         {
-            return Err(gateway.callers.identify(request.headers(), &logged.entry).err().unwrap_or(misdirected));
+            return Err(gateway
+                .callers
+                .identify(request.headers(), &logged.entry)
+                .err()
+                .unwrap_or(misdirected));
         }
     }
     Ok(next.run(logged))
@@ -70,14 +81,28 @@ pub fn is_absolute_form(request: &Request) -> bool {
     request.version() != Version::HTTP_2 && request.uri().scheme().is_some()
 }
 
-pub fn is_for_another_host(Logged { gateway, entry, request }: &Logged) -> bool {
-    let Some(interception) = &gateway.resources.interception else { return false };
+pub fn is_for_another_host(
+    Logged {
+        gateway,
+        entry,
+        request,
+    }: &Logged,
+) -> bool {
+    let Some(interception) = &gateway.resources.interception else {
+        return false;
+    };
     if entry.peer.is_intercepted || !is_absolute_form(request) {
         return request.method() == Method::CONNECT;
     }
-    let Ok(Endpoint { host, port }) = Endpoint::of_url(request.uri()) else { return true };
+    let Ok(Endpoint { host, port }) = Endpoint::of_url(request.uri()) else {
+        return true;
+    };
     let is_own = match host.name().filter(|name| *name != "localhost") {
-        Some(name) => gateway.guard.allowed_hosts.iter().any(|own| own.eq_ignore_ascii_case(name)),
+        Some(name) => gateway
+            .guard
+            .allowed_hosts
+            .iter()
+            .any(|own| own.eq_ignore_ascii_case(name)),
         None => interception.own_listeners.iter().any(|own| {
             let is_at_address = |address| own.ip() == address || own.ip().is_unspecified();
             own.port() == port && !matches!(host, Host::Address(address) if !is_at_address(address))
@@ -86,33 +111,55 @@ pub fn is_for_another_host(Logged { gateway, entry, request }: &Logged) -> bool 
     !is_own || request.method() == Method::CONNECT
 }
 
-async fn pass_on(own: &Interception, Logged { gateway, entry, mut request }: Logged) -> Result<Response, Failure> {
+async fn pass_on(
+    own: &Interception,
+    Logged {
+        gateway,
+        entry,
+        mut request,
+    }: Logged,
+) -> Result<Response, Failure> {
     let target = target_of(&request);
     // The URL is not MASV's, so there is no telling which parts of it are secret.
-    entry.note(|fields| fields.target = Some(target.as_ref().map_or("-".into(), ToString::to_string)));
+    entry.note(|fields| {
+        fields.target = Some(target.as_ref().map_or("-".into(), ToString::to_string))
+    });
     let caller = gateway.callers.identify(request.headers(), &entry)?;
     gateway.guard.check_size(&request, &entry.peer)?;
     let target = target?;
     if request.method() != Method::CONNECT {
         let is_tls = request.uri().scheme_str() == Some("https");
-        let tunnel = open(own, &gateway, &caller, entry, &target, if is_tls { "https" } else { "http" }).await?;
+        let tunnel = open(
+            own,
+            &gateway,
+            &caller,
+            entry,
+            &target,
+            if is_tls { "https" } else { "http" },
+        )
+        .await?;
         let tls = is_tls.then(|| gateway.resources.api.upstream.transport().http1_tls());
         return plain::forward(*request, tunnel, tls).await;
     }
 
     let extensions = request.extensions_mut();
-    let (Some(Handover(handover)), Some(upgrade)) = (extensions.remove(), extensions.remove()) else {
+    let (Some(Handover(handover)), Some(upgrade)) = (extensions.remove(), extensions.remove())
+    else {
         return Err(Reason::MethodNotAllowed
             .because("CONNECT works over HTTP/1 only, and not inside an intercepted connection."));
     };
     if !request.body().is_end_stream() {
-        return Err(Reason::InvalidBody.because("CONNECT takes no body. Send it with no Content-Length."));
+        return Err(
+            Reason::InvalidBody.because("CONNECT takes no body. Send it with no Content-Length.")
+        );
     }
     let connected = if own.answers_for(&target.host) {
         own.certificates.current()?;
         // The calls inside are logged, and count against the rate limit.
         entry.note(|fields| fields.is_skipped = true);
-        let address = gateway.callers.source_address(&entry.peer, request.headers());
+        let address = gateway
+            .callers
+            .source_address(&entry.peer, request.headers());
         Connected::Intercepted(Peer {
             address,
             connect_host: Some(target.host.to_string()),
@@ -126,7 +173,11 @@ async fn pass_on(own: &Interception, Logged { gateway, entry, mut request }: Log
 }
 
 async fn open(
-    Interception { storage_hosts, own_listeners, .. }: &Interception,
+    Interception {
+        storage_hosts,
+        own_listeners,
+        ..
+    }: &Interception,
     gateway: &Gateway,
     caller: &Caller,
     entry: Arc<LogEntry>,
@@ -135,19 +186,40 @@ async fn open(
 ) -> Result<Tunnel, Failure> {
     entry.note(|fields| fields.route = Some("tunnel".into()));
     let (reach, idle) = match storage_hosts {
-        Some(hosts) => (hosts.reach(endpoint, &gateway.tunnel_rules).await?, gateway.resources.client_idle),
+        Some(hosts) => (
+            hosts.reach(endpoint, &gateway.tunnel_rules).await?,
+            gateway.resources.client_idle,
+        ),
         None => (Reach::Anywhere, IDLE_UNDER_RUN),
     };
     let transport = gateway.resources.api.upstream.transport();
-    let remote = Dial { transport, endpoint, reach, scheme, own_listeners }.open().await;
-    let is_refused = remote.as_ref().is_err_and(|failure| failure.reason != Reason::TunnelFailed);
+    let remote = Dial {
+        transport,
+        endpoint,
+        reach,
+        scheme,
+        own_listeners,
+    }
+    .open()
+    .await;
+    let is_refused = remote
+        .as_ref()
+        .is_err_and(|failure| failure.reason != Reason::TunnelFailed);
     entry.note(|fields| fields.is_allowed = !is_refused);
-    Ok(Tunnel::new(Throttled::new(remote?, caller.throttles()), entry, idle))
+    Ok(Tunnel::new(
+        Throttled::new(remote?, caller.throttles()),
+        entry,
+        idle,
+    ))
 }
 
 fn target_of(request: &Request) -> Result<Endpoint, Failure> {
     let uri = request.uri();
-    let target = match (request.method() == Method::CONNECT, uri.scheme_str(), uri.authority()) {
+    let target = match (
+        request.method() == Method::CONNECT,
+        uri.scheme_str(),
+        uri.authority(),
+    ) {
         (true, None, Some(authority)) => Endpoint::parse(authority.as_str(), None),
         (true, ..) => Err("it is a URL or a path"),
         (false, ..) => Endpoint::of_url(uri),
@@ -162,15 +234,26 @@ fn target_of(request: &Request) -> Result<Endpoint, Failure> {
 
 /// An intercepted call names its host up to three times, and all must agree.
 fn check_names(peer: &Peer, request: &Request) -> Result<(), Failure> {
-    let hosts = request.headers().get_all(HOST).iter().map(|host| ("Host", Some(host.to_str().unwrap_or("?"))));
+    let hosts = request
+        .headers()
+        .get_all(HOST)
+        .iter()
+        .map(|host| ("Host", Some(host.to_str().unwrap_or("?"))));
     let names = [
         ("the CONNECT target", peer.connect_host.as_deref()),
         ("SNI", peer.server_name.as_deref()),
         ("the URL", request.uri().host()),
     ];
-    let mut names = names.into_iter().chain(hosts).filter_map(|(place, name)| Some((place, without_port(name?))));
-    let Some((first_place, first)) = names.next() else { return Ok(()) };
-    let Some((place, name)) = names.find(|(_, name)| !name.eq_ignore_ascii_case(first)) else { return Ok(()) };
+    let mut names = names
+        .into_iter()
+        .chain(hosts)
+        .filter_map(|(place, name)| Some((place, without_port(name?))));
+    let Some((first_place, first)) = names.next() else {
+        return Ok(());
+    };
+    let Some((place, name)) = names.find(|(_, name)| !name.eq_ignore_ascii_case(first)) else {
+        return Ok(());
+    };
     Err(Reason::MisdirectedRequest.because(format!(
         "The request names two hosts: {first_place} is {:?}, but {place} is {:?}. Open a connection for each host.",
         shortened(first),

@@ -39,14 +39,27 @@ impl NamedHosts {
     /// `None` where no tunnel could follow from the reply.
     pub fn for_reply_to(Authorized { plan, admitted }: &Authorized) -> Option<Self> {
         let interception = admitted.gateway.resources.interception.as_ref();
-        let known = interception.filter(|_| plan.is_certain && !plan.blueprints.is_empty())?.storage_hosts.clone()?;
-        Some(Self { known, named: Vec::new(), saved: 0 })
+        let known = interception
+            .filter(|_| plan.is_certain && !plan.blueprints.is_empty())?
+            .storage_hosts
+            .clone()?;
+        Some(Self {
+            known,
+            named: Vec::new(),
+            saved: 0,
+        })
     }
 
     pub fn note(&mut self, url: &str) {
         // The path is left out, since a file's name in it may not be escaped as `Uri` demands.
-        let endpoint = origin_of(url).parse().ok().and_then(|origin| Endpoint::of_url(&origin).ok());
-        self.named.extend(endpoint.filter(|new| !self.named.contains(new) && self.named.len() < MAX_HOSTS_IN_REPLY));
+        let endpoint = origin_of(url)
+            .parse()
+            .ok()
+            .and_then(|origin| Endpoint::of_url(&origin).ok());
+        self.named.extend(
+            endpoint
+                .filter(|new| !self.named.contains(new) && self.named.len() < MAX_HOSTS_IN_REPLY),
+        );
     }
 
     /// The client must not see a URL before this, since it may ask any replica for the tunnel.
@@ -61,7 +74,12 @@ impl NamedHosts {
 impl StorageHosts {
     pub fn new(store: Arc<Store>, upstream: &Origin) -> Self {
         let reach = Reach::of_storage(upstream);
-        Self { store, prefix: format!("storage-host:{upstream}:"), reach, learned: Mutex::default() }
+        Self {
+            store,
+            prefix: format!("storage-host:{upstream}:"),
+            reach,
+            learned: Mutex::default(),
+        }
     }
 
     async fn learn(&self, named: Vec<Endpoint>) {
@@ -71,7 +89,9 @@ impl StorageHosts {
             learned.retain(|known| *known != endpoint);
             learned.push_back(endpoint);
             if learned.len() > MAX_HOSTS {
-                learned.pop_front().inspect(|oldest| self.store.delete(self.key(oldest)));
+                learned
+                    .pop_front()
+                    .inspect(|oldest| self.store.delete(self.key(oldest)));
             }
         }
         self.store.flush().await;
@@ -79,7 +99,11 @@ impl StorageHosts {
 
     /// Decides where a tunnel to `target` may lead.
     pub async fn reach(&self, target: &Endpoint, rules: &[TunnelRule]) -> Result<Reach, Failure> {
-        let is_listed = |is_wildcard| rules.iter().any(|rule| rule.is_wildcard == is_wildcard && rule.matches(target));
+        let is_listed = |is_wildcard| {
+            rules
+                .iter()
+                .any(|rule| rule.is_wildcard == is_wildcard && rule.matches(target))
+        };
         if is_listed(false) {
             return Ok(Reach::Anywhere);
         }

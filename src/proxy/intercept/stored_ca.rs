@@ -17,16 +17,31 @@ pub struct StoredCa {
 impl StoredCa {
     pub fn new(store: Arc<Store>, settings: &InterceptSettings) -> Self {
         let hosts = settings.hosts();
-        Self { store, key: format!("ca:{}:{}", settings.ca_generation, hosts.join(",")), hosts }
+        Self {
+            store,
+            key: format!("ca:{}:{}", settings.ca_generation, hosts.join(",")),
+            hosts,
+        }
     }
 
     /// Of replicas that start together, the first to write wins.
     pub async fn load_or_create(&self, now: SystemTime) -> Result<Ca, String> {
-        let offered = Ca::generate(&self.hosts, now).map_err(|error| format!("cannot make a CA: {error}"))?;
+        let offered =
+            Ca::generate(&self.hosts, now).map_err(|error| format!("cannot make a CA: {error}"))?;
         let life = offered.expires.duration_since(now).unwrap_or_default();
-        let (place, remedy) = (self.store.describe(), "Raise intercept.ca_generation to make a new one");
-        match (self.store.get_or_insert(&self.key, &encode(&offered), life).await, self.store.health().problem) {
-            (Err(_), Some(problem)) => Err(format!("the CA is kept in the store {place}, which fails: {problem}")),
+        let (place, remedy) = (
+            self.store.describe(),
+            "Raise intercept.ca_generation to make a new one",
+        );
+        match (
+            self.store
+                .get_or_insert(&self.key, &encode(&offered), life)
+                .await,
+            self.store.health().problem,
+        ) {
+            (Err(_), Some(problem)) => Err(format!(
+                "the CA is kept in the store {place}, which fails: {problem}"
+            )),
             // The parser's own message could quote the key.
             (stored, _) => stored
                 .ok()
@@ -41,12 +56,21 @@ impl StoredCa {
         let text = self.store.get_stored(&self.key).await.ok()?;
         match text.and_then(|text| serde_json::from_str::<Ca>(&text).ok()) {
             Some(stored) if stored.id == own.id => {}
-            Some(stored) if (stored.created, &stored.id) < (own.created, &own.id) && stored.expires > now => {
+            Some(stored)
+                if (stored.created, &stored.id) < (own.created, &own.id)
+                    && stored.expires > now =>
+            {
                 return Some(stored);
             }
             _ => {
-                tracing::warn!("the store no longer has the CA that clients trust, so this proxy writes it again");
-                self.store.restore(self.key.clone(), &encode(own), own.expires.duration_since(now).unwrap_or_default());
+                tracing::warn!(
+                    "the store no longer has the CA that clients trust, so this proxy writes it again"
+                );
+                self.store.restore(
+                    self.key.clone(),
+                    &encode(own),
+                    own.expires.duration_since(now).unwrap_or_default(),
+                );
             }
         }
         None

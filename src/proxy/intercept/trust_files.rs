@@ -23,10 +23,13 @@ const JAVA_TRUSTED_USAGE: &[u64] = &[2, 16, 840, 1, 113_894, 746_875, 1, 1];
 const ANY_USAGE: &[u64] = &[2, 5, 29, 37, 0];
 
 pub(super) fn check_directory(directory: &Path) -> Result<(), ConfigError> {
-    let fault = match fs::create_dir_all(directory).and_then(|()| tempfile::tempfile_in(directory)) {
+    let fault = match fs::create_dir_all(directory).and_then(|()| tempfile::tempfile_in(directory))
+    {
         Ok(_) => return Ok(()),
         Err(_) if directory.is_file() => format!("{directory:?} is a file. Name a directory"),
-        Err(error) => format!("cannot write to {directory:?}: {error}. Choose a directory that this user owns"),
+        Err(error) => format!(
+            "cannot write to {directory:?}: {error}. Choose a directory that this user owns"
+        ),
     };
     Err(ConfigError(format!("intercept.export_dir: {fault}")))
 }
@@ -43,7 +46,11 @@ pub fn export(directory: &Path, root: &str) -> Result<(), String> {
     trusted.extend(CertificateDer::from_pem_slice(root.as_bytes()));
     let bundle = pem::encode("CERTIFICATE", &trusted);
     // The root comes last, so that whoever waits for it finds the others.
-    let files = [(TRUST_STORE, java_trust_store(&trusted)), (BUNDLE, bundle.into()), (ROOT, root.into())];
+    let files = [
+        (TRUST_STORE, java_trust_store(&trusted)),
+        (BUNDLE, bundle.into()),
+        (ROOT, root.into()),
+    ];
     files.into_iter().try_for_each(|(name, content)| {
         let path = directory.join(name);
         replace(&path, &content).map_err(|error| format!("cannot write {path:?}: {error}"))
@@ -53,7 +60,9 @@ pub fn export(directory: &Path, root: &str) -> Result<(), String> {
 /// A reader never sees half a file, even where replicas share the directory.
 fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
     let draft = path.with_extension(format!("{:08x}.tmp", rand::random::<u32>()));
-    fs::write(&draft, content).and_then(|()| fs::rename(&draft, path)).inspect_err(|_| drop(fs::remove_file(&draft)))
+    fs::write(&draft, content)
+        .and_then(|()| fs::rename(&draft, path))
+        .inspect_err(|_| drop(fs::remove_file(&draft)))
 }
 
 /// PKCS #12 (RFC 7292) with neither encryption nor a MAC, which Java opens with any password or none.
@@ -65,7 +74,9 @@ fn java_trust_store(certificates: &[CertificateDer]) -> Vec<u8> {
             }
         });
     });
-    let safe = yasna::construct_der(|writer| writer.write_sequence(|safe| write_typed(safe.next(), DATA, &bags)));
+    let safe = yasna::construct_der(|writer| {
+        writer.write_sequence(|safe| write_typed(safe.next(), DATA, &bags))
+    });
     yasna::construct_der(|writer| {
         writer.write_sequence(|file| {
             file.next().write_u8(3);
@@ -77,10 +88,16 @@ fn java_trust_store(certificates: &[CertificateDer]) -> Vec<u8> {
 fn write_bag(writer: DERWriter, alias: &str, certificate: &[u8]) {
     writer.write_sequence(|bag| {
         write_oid(bag.next(), CERTIFICATE_BAG);
-        bag.next().write_tagged(Tag::context(0), |value| write_typed(value, X509_CERTIFICATE, certificate));
+        bag.next().write_tagged(Tag::context(0), |value| {
+            write_typed(value, X509_CERTIFICATE, certificate)
+        });
         bag.next().write_set_of(|attributes| {
-            write_attribute(attributes.next(), FRIENDLY_NAME, |value| value.write_bmp_string(alias));
-            write_attribute(attributes.next(), JAVA_TRUSTED_USAGE, |value| write_oid(value, ANY_USAGE));
+            write_attribute(attributes.next(), FRIENDLY_NAME, |value| {
+                value.write_bmp_string(alias)
+            });
+            write_attribute(attributes.next(), JAVA_TRUSTED_USAGE, |value| {
+                write_oid(value, ANY_USAGE)
+            });
         });
     });
 }
@@ -88,14 +105,18 @@ fn write_bag(writer: DERWriter, alias: &str, certificate: &[u8]) {
 fn write_attribute(writer: DERWriter, kind: &[u64], write_value: impl FnOnce(DERWriter)) {
     writer.write_sequence(|attribute| {
         write_oid(attribute.next(), kind);
-        attribute.next().write_set_of(|values| write_value(values.next()));
+        attribute
+            .next()
+            .write_set_of(|values| write_value(values.next()));
     });
 }
 
 fn write_typed(writer: DERWriter, kind: &[u64], content: &[u8]) {
     writer.write_sequence(|typed| {
         write_oid(typed.next(), kind);
-        typed.next().write_tagged(Tag::context(0), |value| value.write_bytes(content));
+        typed
+            .next()
+            .write_tagged(Tag::context(0), |value| value.write_bytes(content));
     });
 }
 

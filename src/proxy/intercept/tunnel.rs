@@ -31,11 +31,20 @@ impl Tunnel {
     pub(super) fn new(remote: Throttled<TcpStream>, entry: Arc<LogEntry>, idle: Duration) -> Self {
         let bytes = Arc::<ByteCounts>::default();
         entry.fields.lock().bytes = Some(bytes.clone());
-        Self { remote, bytes, entry, idle }
+        Self {
+            remote,
+            bytes,
+            entry,
+            idle,
+        }
     }
 
     /// Ends when both sides have closed, either fails, or nothing has moved for too long.
-    pub async fn relay(self, mut client: impl AsyncRead + AsyncWrite + Unpin, closing: &CancellationToken) {
+    pub async fn relay(
+        self,
+        mut client: impl AsyncRead + AsyncWrite + Unpin,
+        closing: &CancellationToken,
+    ) {
         let (_entry, idle) = (self.entry.clone(), self.idle);
         let (mut remote, bytes) = self.into_counted();
         let drained = async {
@@ -50,10 +59,22 @@ impl Tunnel {
         }
     }
 
-    pub(super) fn into_counted(self) -> (impl AsyncRead + AsyncWrite + Unpin + Send + 'static, Arc<ByteCounts>) {
+    pub(super) fn into_counted(
+        self,
+    ) -> (
+        impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        Arc<ByteCounts>,
+    ) {
         let (up, down) = (self.bytes.clone(), self.bytes.clone());
-        let remote = InspectWriter::new(self.remote, move |data| _ = up.up.fetch_add(data.len() as u64, Relaxed));
-        (InspectReader::new(remote, move |data| _ = down.down.fetch_add(data.len() as u64, Relaxed)), self.bytes)
+        let remote = InspectWriter::new(self.remote, move |data| {
+            _ = up.up.fetch_add(data.len() as u64, Relaxed)
+        });
+        (
+            InspectReader::new(remote, move |data| {
+                _ = down.down.fetch_add(data.len() as u64, Relaxed)
+            }),
+            self.bytes,
+        )
     }
 }
 
@@ -62,6 +83,10 @@ pub(super) async fn quiet_for(bytes: &ByteCounts, idle: Duration) {
     while quiet_checks < IDLE_CHECKS {
         tokio::time::sleep(idle / IDLE_CHECKS).await;
         let totals = bytes.totals();
-        quiet_checks = if std::mem::replace(&mut seen, totals) == totals { quiet_checks + 1 } else { 0 };
+        quiet_checks = if std::mem::replace(&mut seen, totals) == totals {
+            quiet_checks + 1
+        } else {
+            0
+        };
     }
 }

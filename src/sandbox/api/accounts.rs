@@ -14,7 +14,10 @@ use crate::sandbox::settings::Login;
 use crate::sandbox::state::AppState;
 use crate::sandbox::tokens::Kind;
 
-pub async fn log_in(State(app): State<AppState>, JsonBody(body): JsonBody<Fields>) -> Result<Json<Value>> {
+pub async fn log_in(
+    State(app): State<AppState>,
+    JsonBody(body): JsonBody<Fields>,
+) -> Result<Json<Value>> {
     let mut db = app.db();
     let outcome = try_password(&mut db, text(&body, "email"), text(&body, "password"));
     match outcome {
@@ -26,23 +29,41 @@ pub async fn log_in(State(app): State<AppState>, JsonBody(body): JsonBody<Fields
 
 fn try_password(db: &mut Database, email: Option<&str>, password: Option<&str>) -> Result<Value> {
     let wrong = || ApiError::unauthorized("wrong email or password");
-    let account = db.accounts.iter_mut().find(|account| Some(account.email) == email).ok_or_else(wrong)?;
+    let account = db
+        .accounts
+        .iter_mut()
+        .find(|account| Some(account.email) == email)
+        .ok_or_else(wrong)?;
     let limit = db.settings.lockout_after;
-    ensure(limit == 0 || account.failed_logins < limit, StatusCode::FORBIDDEN, "the account is locked")?;
+    ensure(
+        limit == 0 || account.failed_logins < limit,
+        StatusCode::FORBIDDEN,
+        "the account is locked",
+    )?;
     if password != Some(account.password) {
         account.failed_logins = account.failed_logins.saturating_add(1);
         return Err(wrong());
     }
     account.failed_logins = 0;
-    ensure(db.settings.login != Login::Mfa, StatusCode::FORBIDDEN, "this account requires MFA")?;
-    ensure(db.settings.login != Login::Sso, StatusCode::FORBIDDEN, "this account requires SSO")?;
+    ensure(
+        db.settings.login != Login::Mfa,
+        StatusCode::FORBIDDEN,
+        "this account requires MFA",
+    )?;
+    ensure(
+        db.settings.login != Login::Sso,
+        StatusCode::FORBIDDEN,
+        "this account requires SSO",
+    )?;
     let (id, teams) = (account.id, team_views(account.teams));
     let token = db.issue_token(Kind::User, id);
     Ok(json!({"token": token, "teams": teams, "user": {"id": id, "email": email, "name": "Owner"}}))
 }
 
 fn team_views(ids: &[&str]) -> Value {
-    ids.iter().map(|id| json!({"id": id, "name": id, "subdomain": id})).collect()
+    ids.iter()
+        .map(|id| json!({"id": id, "name": id, "subdomain": id}))
+        .collect()
 }
 
 pub async fn teams(user: User) -> Json<Value> {
@@ -51,7 +72,9 @@ pub async fn teams(user: User) -> Json<Value> {
 
 pub async fn members(State(app): State<AppState>, Team(team): Team) -> Result<Json<Value>> {
     let db = app.db();
-    let owner = db.team_owner(&team).ok_or_else(|| ApiError::not_found(&team))?;
+    let owner = db
+        .team_owner(&team)
+        .ok_or_else(|| ApiError::not_found(&team))?;
     Ok(Json(json!([{
         "id": format!("member-{team}"), "team_id": team, "user_id": owner.id,
         "email": owner.email, "name": "Owner", "policy_key": "owner",

@@ -26,18 +26,44 @@ struct Activity<'a> {
 /// Newest first.
 fn of_team<'a>(db: &'a Database, team: &str) -> Vec<Activity<'a>> {
     let mut activities = Vec::new();
-    for package in db.packages.iter().rev().filter(|package| package.team == team) {
-        let (package_id, portal_id, created_at) = (&package.id, package.portal.as_deref(), &package.created_at);
-        let mut add =
-            |id, kind, state| activities.push(Activity { id, kind, state, package_id, portal_id, created_at });
+    for package in db
+        .packages
+        .iter()
+        .rev()
+        .filter(|package| package.team == team)
+    {
+        let (package_id, portal_id, created_at) =
+            (&package.id, package.portal.as_deref(), &package.created_at);
+        let mut add = |id, kind, state| {
+            activities.push(Activity {
+                id,
+                kind,
+                state,
+                package_id,
+                portal_id,
+                created_at,
+            })
+        };
         let transfers = package.transfers.iter().flat_map(|id| db.transfers.get(id));
         for transfer in transfers.filter(|transfer| transfer.direction == "masv_to_cloud") {
-            add(&transfer.id, "package_transfer_masv_to_cloud", transfer.state());
+            add(
+                &transfer.id,
+                "package_transfer_masv_to_cloud",
+                transfer.state(),
+            );
         }
         for link in &package.links {
             add(link, "link_generation", "pending");
         }
-        add(&package.id, "package_upload_to_masv", if package.finalized { "complete" } else { "pending" });
+        add(
+            &package.id,
+            "package_upload_to_masv",
+            if package.finalized {
+                "complete"
+            } else {
+                "pending"
+            },
+        );
     }
     activities
 }
@@ -64,7 +90,9 @@ pub async fn list(
             && is_listed(&filter.activity_types, activity.kind)
             && is_listed(&filter.activity_states, activity.state)
     });
-    paging.reply(activities, 100, |activity| Ok(json!(activity))).map(Json)
+    paging
+        .reply(activities, 100, |activity| Ok(json!(activity)))
+        .map(Json)
 }
 
 pub async fn events(
@@ -73,7 +101,13 @@ pub async fn events(
     Path((_, id)): Path<(String, String)>,
 ) -> Result<Json<Value>> {
     let db = app.db();
-    let activity = of_team(&db, &team).into_iter().find(|activity| activity.id == id);
-    let Activity { state, created_at, .. } = activity.ok_or_else(|| ApiError::not_found(&id))?;
-    Ok(Json(json!([{"activity_id": id, "state": state, "created_at": created_at}])))
+    let activity = of_team(&db, &team)
+        .into_iter()
+        .find(|activity| activity.id == id);
+    let Activity {
+        state, created_at, ..
+    } = activity.ok_or_else(|| ApiError::not_found(&id))?;
+    Ok(Json(
+        json!([{"activity_id": id, "state": state, "created_at": created_at}]),
+    ))
 }

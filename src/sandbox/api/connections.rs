@@ -22,7 +22,9 @@ const ENTRIES: [(&str, &str, Option<u64>); 4] = [
 
 fn entries(directory: Option<String>) -> Vec<Value> {
     let directory = directory.unwrap_or_default();
-    let inside = ENTRIES.iter().filter(|it| it.0 == directory.trim_matches('/'));
+    let inside = ENTRIES
+        .iter()
+        .filter(|it| it.0 == directory.trim_matches('/'));
     let views = inside.map(|(parent, name, size)| {
         let path = format!("{parent}/{name}");
         let kind = if size.is_some() { "file" } else { "directory" };
@@ -61,9 +63,23 @@ pub async fn gateway(
     Query(query): Query<Browse>,
 ) -> Result<Json<Value>> {
     let db = app.db();
-    let provider = text(&user.resource(&db, "cloud_connections", &id)?.fields, "provider");
-    ensure(provider == Some("storage_gateway"), StatusCode::BAD_REQUEST, "the connection is not a storage gateway")?;
-    let mut rest = entries(query.path).into_iter().skip(query.offset.unwrap_or(0));
-    let files: Value = rest.by_ref().take(query.count.unwrap_or(usize::MAX)).collect();
-    Ok(Json(json!({"files": files, "more_data": rest.next().is_some()})))
+    let provider = text(
+        &user.resource(&db, "cloud_connections", &id)?.fields,
+        "provider",
+    );
+    ensure(
+        provider == Some("storage_gateway"),
+        StatusCode::BAD_REQUEST,
+        "the connection is not a storage gateway",
+    )?;
+    let mut rest = entries(query.path)
+        .into_iter()
+        .skip(query.offset.unwrap_or(0));
+    let files: Value = rest
+        .by_ref()
+        .take(query.count.unwrap_or(usize::MAX))
+        .collect();
+    Ok(Json(
+        json!({"files": files, "more_data": rest.next().is_some()}),
+    ))
 }

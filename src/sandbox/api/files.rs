@@ -32,7 +32,11 @@ fn view(file: &File, settings: &Settings) -> Value {
 
 fn open_package<'a>(packages: &'a mut Table<Package>, id: &str) -> Result<&'a mut Package> {
     let package = packages.get_mut(id)?;
-    ensure(package.state() == "new", StatusCode::BAD_REQUEST, "the package is closed")?;
+    ensure(
+        package.state() == "new",
+        StatusCode::BAD_REQUEST,
+        "the package is closed",
+    )?;
     Ok(package)
 }
 
@@ -50,22 +54,42 @@ pub async fn spec(State(app): State<AppState>) -> Json<Value> {
     }))
 }
 
-pub async fn list(State(app): State<AppState>, PackageToken(grant): PackageToken) -> Result<Json<Value>> {
+pub async fn list(
+    State(app): State<AppState>,
+    PackageToken(grant): PackageToken,
+) -> Result<Json<Value>> {
     let db = &mut *app.db();
     require_kind(db, &grant, &[Kind::Read, Kind::Management])?;
     let package = db.packages.get_mut(&grant.subject)?;
     package.throttle_if_large()?;
-    let listed = package.files.iter().filter(|file| db.settings.lists_unfinished || file.is_complete());
-    Ok(Json(listed.chain(package.zips()).map(|file| view(file, &db.settings)).collect()))
+    let listed = package
+        .files
+        .iter()
+        .filter(|file| db.settings.lists_unfinished || file.is_complete());
+    Ok(Json(
+        listed
+            .chain(package.zips())
+            .map(|file| view(file, &db.settings))
+            .collect(),
+    ))
 }
 
 fn validate(file: &File) -> Result<()> {
-    let name = text(&file.fields, "name").ok_or_else(|| ApiError::bad_request("name is required"))?;
-    ensure(!name.contains('/'), StatusCode::BAD_REQUEST, "name has a slash; send the folder as path")?;
+    let name =
+        text(&file.fields, "name").ok_or_else(|| ApiError::bad_request("name is required"))?;
+    ensure(
+        !name.contains('/'),
+        StatusCode::BAD_REQUEST,
+        "name has a slash; send the folder as path",
+    )?;
     let is_text = file.fields.get("path").is_none_or(Value::is_string);
     ensure(is_text, StatusCode::BAD_REQUEST, "path must be a string")?;
     let is_known = matches!(text(&file.fields, "kind"), Some("file" | "directory"));
-    ensure(is_known, StatusCode::BAD_REQUEST, "kind must be file or directory")
+    ensure(
+        is_known,
+        StatusCode::BAD_REQUEST,
+        "kind must be file or directory",
+    )
 }
 
 pub async fn create(
@@ -89,9 +113,16 @@ pub async fn create(
         "create_blueprint": null,
     });
     if !file.is_directory() {
-        reply["create_blueprint"] = blueprint(&db, &origin, &object_key(&package, &id), Operation::CreateUpload);
+        reply["create_blueprint"] = blueprint(
+            &db,
+            &origin,
+            &object_key(&package, &id),
+            Operation::CreateUpload,
+        );
     }
-    open_package(&mut db.packages, &package)?.files.insert(&id, file);
+    open_package(&mut db.packages, &package)?
+        .files
+        .insert(&id, file);
     db.stats.files_created += 1;
     Ok((StatusCode::CREATED, Json(reply)))
 }
@@ -101,7 +132,9 @@ pub async fn remove(
     WritablePackage(package): WritablePackage,
     Path((_, id)): Path<(String, String)>,
 ) -> Result<NoContent> {
-    open_package(&mut app.db().packages, &package)?.files.remove(&id)?;
+    open_package(&mut app.db().packages, &package)?
+        .files
+        .remove(&id)?;
     Ok(NoContent)
 }
 
@@ -120,20 +153,41 @@ pub async fn chunk_blueprints(
     JsonBody(upload): JsonBody<Upload>,
 ) -> Result<Json<Value>> {
     let db = &mut *app.db();
-    let file = open_package(&mut db.packages, &package)?.files.get_mut(&id)?;
+    let file = open_package(&mut db.packages, &package)?
+        .files
+        .get_mut(&id)?;
     let (start, limit) = (range.start.unwrap_or(0), db.settings.max_chunk_count);
-    let end = start.checked_add(range.count.unwrap_or(1)).filter(|end| *end <= limit);
-    let end = end.ok_or_else(|| ApiError::bad_request(format!("a file has {limit} chunks at most")))?;
+    let end = start
+        .checked_add(range.count.unwrap_or(1))
+        .filter(|end| *end <= limit);
+    let end =
+        end.ok_or_else(|| ApiError::bad_request(format!("a file has {limit} chunks at most")))?;
     let (key, upload_id) = (object_key(&package, &id), &upload.upload_id);
     let open = file.open_upload(upload_id, &db.settings);
     // Asking again for a chunk is the only sign of an interruption that the API sees.
-    let is_continued = open.is_some_and(|open| (start..end).filter(|index| !open.signed.insert(*index)).count() > 0);
+    let is_continued = open.is_some_and(|open| {
+        (start..end)
+            .filter(|index| !open.signed.insert(*index))
+            .count()
+            > 0
+    });
     if is_continued && !db.settings.continue_uploads {
         file.uploads.remove(upload_id);
     }
-    let is_signed = file.uploads.contains_key(upload_id) || db.settings.upload_id_check == UploadIdCheck::Storage;
+    let is_signed = file.uploads.contains_key(upload_id)
+        || db.settings.upload_id_check == UploadIdCheck::Storage;
     ensure(is_signed, StatusCode::BAD_REQUEST, NOT_OPEN)?;
-    let for_chunk = |index| blueprint(db, &origin, &key, Operation::UploadPart { upload_id, number: index + 1 });
+    let for_chunk = |index| {
+        blueprint(
+            db,
+            &origin,
+            &key,
+            Operation::UploadPart {
+                upload_id,
+                number: index + 1,
+            },
+        )
+    };
     Ok(Json((start..end).map(for_chunk).collect()))
 }
 
@@ -152,20 +206,40 @@ struct Chunk {
 }
 
 /// Applies the rules of S3's CompleteMultipartUpload.
-fn assemble(uploaded: &HashMap<u16, Part>, chunks: &[Chunk], settings: &Settings) -> Result<Object> {
+fn assemble(
+    uploaded: &HashMap<u16, Part>,
+    chunks: &[Chunk],
+    settings: &Settings,
+) -> Result<Object> {
     let min_size = settings.min_chunk_size;
-    ensure(!chunks.is_empty(), StatusCode::BAD_REQUEST, "chunk_extras is empty; an empty file has one empty chunk")?;
+    ensure(
+        !chunks.is_empty(),
+        StatusCode::BAD_REQUEST,
+        "chunk_extras is empty; an empty file has one empty chunk",
+    )?;
     let mut parts = Vec::new();
     let mut previous = 0;
     for (index, chunk) in chunks.iter().enumerate() {
         let number = chunk.number.parse().unwrap_or(0);
-        ensure(number > previous, StatusCode::BAD_REQUEST, "part numbers must ascend from 1")?;
-        let etag = if settings.strict { chunk.etag.clone() } else { format!("\"{}\"", chunk.etag.trim_matches('"')) };
+        ensure(
+            number > previous,
+            StatusCode::BAD_REQUEST,
+            "part numbers must ascend from 1",
+        )?;
+        let etag = if settings.strict {
+            chunk.etag.clone()
+        } else {
+            format!("\"{}\"", chunk.etag.trim_matches('"'))
+        };
         let Some(part) = uploaded.get(&number).filter(|part| part.etag() == etag) else {
-            return Err(ApiError::bad_request(format!("no part {number} has that etag, with its quotes")));
+            return Err(ApiError::bad_request(format!(
+                "no part {number} has that etag, with its quotes"
+            )));
         };
         if part.bytes.len() < min_size && index + 1 < chunks.len() {
-            return Err(ApiError::bad_request(format!("part {number} is under {min_size} bytes, and is not the last")));
+            return Err(ApiError::bad_request(format!(
+                "part {number} is under {min_size} bytes, and is not the last"
+            )));
         }
         parts.push(part.clone());
         previous = number;
@@ -180,27 +254,55 @@ pub async fn finalize(
     JsonBody(body): JsonBody<Finalize>,
 ) -> Result<NoContent> {
     let db = &mut *app.db();
-    let file = open_package(&mut db.packages, &package)?.files.get_mut(&id)?;
+    let file = open_package(&mut db.packages, &package)?
+        .files
+        .get_mut(&id)?;
     let upload = file.open_upload(&body.file_extras.upload_id, &db.settings);
-    let object =
-        assemble(&upload.ok_or_else(|| ApiError::bad_request(NOT_OPEN))?.parts, &body.chunk_extras, &db.settings)?;
-    ensure(body.size == object.size, StatusCode::BAD_REQUEST, "size is not the sum of the chunks")?;
+    let object = assemble(
+        &upload.ok_or_else(|| ApiError::bad_request(NOT_OPEN))?.parts,
+        &body.chunk_extras,
+        &db.settings,
+    )?;
+    ensure(
+        body.size == object.size,
+        StatusCode::BAD_REQUEST,
+        "size is not the sum of the chunks",
+    )?;
     file.complete(object);
     db.stats.files_finalized += 1;
     Ok(NoContent)
 }
 
-pub async fn finalize_package(State(app): State<AppState>, WritablePackage(id): WritablePackage) -> Result<NoContent> {
+pub async fn finalize_package(
+    State(app): State<AppState>,
+    WritablePackage(id): WritablePackage,
+) -> Result<NoContent> {
     let mut db = app.db();
     let package = open_package(&mut db.packages, &id)?;
-    ensure(package.has_content(), StatusCode::BAD_REQUEST, "the package has no finalized file")?;
+    ensure(
+        package.has_content(),
+        StatusCode::BAD_REQUEST,
+        "the package has no finalized file",
+    )?;
     package.finalized = true;
-    let (recipients, password) =
-        (package.fields.get("recipients").cloned().unwrap_or_default(), package.password.clone());
-    for email in recipients.as_array().into_iter().flatten().filter_map(Value::as_str).filter(|email| !email.is_empty())
+    let (recipients, password) = (
+        package
+            .fields
+            .get("recipients")
+            .cloned()
+            .unwrap_or_default(),
+        package.password.clone(),
+    );
+    for email in recipients
+        .as_array()
+        .into_iter()
+        .flatten()
+        .filter_map(Value::as_str)
+        .filter(|email| !email.is_empty())
     {
         let link = new_id();
-        db.add_link(&link, &id, &new_secret(), password.as_deref()).email = Some(email.into());
+        db.add_link(&link, &id, &new_secret(), password.as_deref())
+            .email = Some(email.into());
         db.mail(&link)?;
     }
     db.stats.packages_finalized += 1;

@@ -35,18 +35,35 @@ impl Form {
     }
 
     fn check(&self, answers: &Fields) -> Result<()> {
-        let is_answered = |name| answers.get(name).is_some_and(|answer| !answer.is_null() && answer != "");
-        match self.fields.iter().find(|question| question.required && !is_answered(&question.name)) {
-            Some(open) => Err(ApiError::bad_request(format!("the portal's form needs an answer for {}", open.name))),
+        let is_answered = |name| {
+            answers
+                .get(name)
+                .is_some_and(|answer| !answer.is_null() && answer != "")
+        };
+        match self
+            .fields
+            .iter()
+            .find(|question| question.required && !is_answered(&question.name))
+        {
+            Some(open) => Err(ApiError::bad_request(format!(
+                "the portal's form needs an answer for {}",
+                open.name
+            ))),
             None => Ok(()),
         }
     }
 }
 
-pub async fn show(State(app): State<AppState>, user: User, Path(id): Path<String>) -> Result<Json<Value>> {
+pub async fn show(
+    State(app): State<AppState>,
+    user: User,
+    Path(id): Path<String>,
+) -> Result<Json<Value>> {
     let db = app.db();
     user.resource(&db, "portals", &id)?;
-    Ok(Json(json!({"portal_id": id, "fields": Form::of(&db, &id).fields})))
+    Ok(Json(
+        json!({"portal_id": id, "fields": Form::of(&db, &id).fields}),
+    ))
 }
 
 pub async fn set(
@@ -66,7 +83,10 @@ pub async fn respond(
     JsonBody(answers): JsonBody<Fields>,
 ) -> Result<(StatusCode, Json<Value>)> {
     let (mut db, id) = (app.db(), new_id());
-    db.forms.get(&portal).ok_or_else(|| ApiError::not_found("form"))?.check(&answers)?;
+    db.forms
+        .get(&portal)
+        .ok_or_else(|| ApiError::not_found("form"))?
+        .check(&answers)?;
     db.form_responses.insert(&id, (portal, answers));
     Ok((StatusCode::CREATED, Json(json!({"id": id}))))
 }
@@ -74,7 +94,14 @@ pub async fn respond(
 /// The answers that the body of a new package refers to.
 pub fn answers(db: &Database, portal: &str, body: &Fields) -> Result<Fields> {
     let none = (portal.to_owned(), Fields::new());
-    let (answered, answers) = text(body, "form_data_id").map_or(Ok(&none), |id| db.form_responses.get(id))?;
-    ensure(answered == portal, StatusCode::BAD_REQUEST, "form_data_id belongs to another portal")?;
-    Form::of(db, portal).check(answers).map(|()| answers.clone())
+    let (answered, answers) =
+        text(body, "form_data_id").map_or(Ok(&none), |id| db.form_responses.get(id))?;
+    ensure(
+        answered == portal,
+        StatusCode::BAD_REQUEST,
+        "form_data_id belongs to another portal",
+    )?;
+    Form::of(db, portal)
+        .check(answers)
+        .map(|()| answers.clone())
 }

@@ -27,11 +27,18 @@ fn session(settings: &Settings, grant: &Grant) -> Option<u64> {
 
 /// Zero leaves the default.
 pub fn access_limit(body: &Fields) -> Result<Option<u64>> {
-    let limit = serde_json::from_value::<Option<u64>>(body.get("access_limit").cloned().unwrap_or_default());
-    Ok(limit.map_err(|_| ApiError::bad_request("access_limit must be a whole number"))?.filter(|limit| *limit > 0))
+    let limit = serde_json::from_value::<Option<u64>>(
+        body.get("access_limit").cloned().unwrap_or_default(),
+    );
+    Ok(limit
+        .map_err(|_| ApiError::bad_request("access_limit must be a whole number"))?
+        .filter(|limit| *limit > 0))
 }
 
-pub async fn list(State(app): State<AppState>, ManagedPackage(package): ManagedPackage) -> Result<Json<Value>> {
+pub async fn list(
+    State(app): State<AppState>,
+    ManagedPackage(package): ManagedPackage,
+) -> Result<Json<Value>> {
     let db = app.db();
     Ok(Json(views::links(&db, db.packages.get(&package)?)))
 }
@@ -42,14 +49,24 @@ pub async fn create(
     JsonBody(body): JsonBody<Fields>,
 ) -> Result<(StatusCode, Json<Value>)> {
     let mut db = app.db();
-    ensure(db.packages.get(&package)?.state() != "expired", StatusCode::BAD_REQUEST, "the package has expired")?;
+    ensure(
+        db.packages.get(&package)?.state() != "expired",
+        StatusCode::BAD_REQUEST,
+        "the package has expired",
+    )?;
     let (id, email) = (new_id(), text(&body, "email"));
     let access_limit = access_limit(&body)?;
     let link = db.add_link(&id, &package, &new_secret(), text(&body, "password"));
-    (link.email, link.access_limit) = (email.map(String::from), access_limit.unwrap_or(link.access_limit));
+    (link.email, link.access_limit) = (
+        email.map(String::from),
+        access_limit.unwrap_or(link.access_limit),
+    );
     db.stats.links_created += 1;
     db.mail(&id)?;
-    Ok((StatusCode::CREATED, Json(views::link(db.packages.get(&package)?, db.links.get(&id)?))))
+    Ok((
+        StatusCode::CREATED,
+        Json(views::link(db.packages.get(&package)?, db.links.get(&id)?)),
+    ))
 }
 
 #[derive(Deserialize)]
@@ -59,13 +76,21 @@ pub struct LinkPath {
 }
 
 /// The path may name no package, so no extractor can check the token.
-pub async fn disable(State(app): State<AppState>, Path(path): Path<LinkPath>, headers: HeaderMap) -> Result<NoContent> {
+pub async fn disable(
+    State(app): State<AppState>,
+    Path(path): Path<LinkPath>,
+    headers: HeaderMap,
+) -> Result<NoContent> {
     let mut db = app.db();
     let grant = auth::live_token(&mut db, &headers, Kind::Management)?;
     let owner = db.links.get(&path.link)?.package.clone();
     auth::require_subject(&mut db, &grant, path.package.as_ref().unwrap_or(&owner))?;
     auth::require_kind(&mut db, &grant, &[Kind::Management])?;
-    ensure(grant.subject == owner, StatusCode::NOT_FOUND, "link not found")?;
+    ensure(
+        grant.subject == owner,
+        StatusCode::NOT_FOUND,
+        "link not found",
+    )?;
     db.links.get_mut(&path.link)?.disabled = true;
     Ok(NoContent)
 }
@@ -83,17 +108,39 @@ pub async fn open(
 ) -> Result<Json<Value>> {
     let db = &mut *app.db();
     let link = db.links.get_mut(&id)?;
-    ensure(secret.as_ref() == Some(&link.secret), StatusCode::UNAUTHORIZED, "wrong secret")?;
+    ensure(
+        secret.as_ref() == Some(&link.secret),
+        StatusCode::UNAUTHORIZED,
+        "wrong secret",
+    )?;
     if let Some(password) = &link.password {
-        ensure(header(&headers, "x-link-password") == Some(password), StatusCode::UNAUTHORIZED, "wrong link password")?;
+        ensure(
+            header(&headers, "x-link-password") == Some(password),
+            StatusCode::UNAUTHORIZED,
+            "wrong link password",
+        )?;
     }
     let package = db.packages.get_mut(&link.package)?;
-    ensure(!link.disabled && !link.is_locked(), StatusCode::FORBIDDEN, CLOSED)?;
-    ensure(package.state() != "expired", StatusCode::FORBIDDEN, "the link has expired")?;
+    ensure(
+        !link.disabled && !link.is_locked(),
+        StatusCode::FORBIDDEN,
+        CLOSED,
+    )?;
+    ensure(
+        package.state() != "expired",
+        StatusCode::FORBIDDEN,
+        "the link has expired",
+    )?;
     package.throttle_if_large()?;
-    let token = db.tokens.issue(&db.settings, Kind::Read, &package.id, Some(&id));
+    let token = db
+        .tokens
+        .issue(&db.settings, Kind::Read, &package.id, Some(&id));
     if db.settings.opening_spends_link {
-        link.spend(db.tokens.read(&token).and_then(|grant| session(&db.settings, &grant)));
+        link.spend(
+            db.tokens
+                .read(&token)
+                .and_then(|grant| session(&db.settings, &grant)),
+        );
     }
     Ok(Json(json!({
         "id": id, "package_id": package.id, "package_token": token,
@@ -110,12 +157,27 @@ pub async fn download(
     let db = &mut *app.db();
     auth::require_kind(db, &grant, &[Kind::Read])?;
     let stored = db.packages.get(&package)?;
-    ensure(stored.state() == "finalized", StatusCode::BAD_REQUEST, "the package is not finalized")?;
+    ensure(
+        stored.state() == "finalized",
+        StatusCode::BAD_REQUEST,
+        "the package is not finalized",
+    )?;
     let has_bytes = stored.file_or_zip(&file)?.object.is_some();
-    ensure(has_bytes, StatusCode::BAD_REQUEST, "the file is a directory, or is not finalized")?;
-    let link = db.links.get_mut(grant.link.as_deref().unwrap_or_default())?;
+    ensure(
+        has_bytes,
+        StatusCode::BAD_REQUEST,
+        "the file is a directory, or is not finalized",
+    )?;
+    let link = db
+        .links
+        .get_mut(grant.link.as_deref().unwrap_or_default())?;
     if !link.spend(session(&db.settings, &grant)) {
         return Err(auth::refuse_token(db, StatusCode::FORBIDDEN, CLOSED));
     }
-    Ok(Json(blueprint(db, &origin, &object_key(&package, &file), Operation::Download)))
+    Ok(Json(blueprint(
+        db,
+        &origin,
+        &object_key(&package, &file),
+        Operation::Download,
+    )))
 }

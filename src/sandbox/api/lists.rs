@@ -30,33 +30,65 @@ pub struct Filter {
 
 impl Filter {
     fn states(&self) -> impl Iterator<Item = &str> {
-        self.status.as_deref().unwrap_or("finalized,expired").split(',')
+        self.status
+            .as_deref()
+            .unwrap_or("finalized,expired")
+            .split(',')
     }
 
     fn matches(&self, package: &Package) -> bool {
         self.states().any(|state| state == package.state())
             && is_substring(&self.name, &package.fields, "name")
             && is_substring(&self.sender, &package.fields, "sender")
-            && self.created_at_start.as_ref().is_none_or(|start| package.created_at >= *start)
-            && self.created_at_end.as_ref().is_none_or(|end| package.created_at < *end)
+            && self
+                .created_at_start
+                .as_ref()
+                .is_none_or(|start| package.created_at >= *start)
+            && self
+                .created_at_end
+                .as_ref()
+                .is_none_or(|end| package.created_at < *end)
     }
 }
 
-fn paged(db: &mut Database, filter: Filter, paging: Paging, scope: impl Fn(&Package) -> bool) -> Result<Json<Value>> {
-    let is_valid = filter.states().all(|state| matches!(state, "new" | "finalized" | "expired" | "archived"));
+fn paged(
+    db: &mut Database,
+    filter: Filter,
+    paging: Paging,
+    scope: impl Fn(&Package) -> bool,
+) -> Result<Json<Value>> {
+    let is_valid = filter
+        .states()
+        .all(|state| matches!(state, "new" | "finalized" | "expired" | "archived"));
     ensure(is_valid, StatusCode::BAD_REQUEST, "invalid status")?;
     let is_of_portal = |package: &&Package| {
-        let portal = package.portal.as_ref().and_then(|id| db.resources.get(id).ok());
-        portal.map_or(filter.portal.is_none(), |portal| is_substring(&filter.portal, &portal.fields, "name"))
-    };
-    let in_scope = db.packages.iter().filter(is_of_portal).filter(|package| scope(package));
-    let mut packages: Vec<_> = in_scope.filter(|package| filter.matches(package)).collect();
-    paging.sort(&mut packages, |package, key| text(&package.fields, key).map(String::from));
-    let ids = packages.into_iter().map(|package| package.id.clone()).collect();
-    paging
-        .reply(ids, if db.settings.strict { 50 } else { 100 }, |id: String| {
-            views::package_with_token(db, &id, Kind::Management)
+        let portal = package
+            .portal
+            .as_ref()
+            .and_then(|id| db.resources.get(id).ok());
+        portal.map_or(filter.portal.is_none(), |portal| {
+            is_substring(&filter.portal, &portal.fields, "name")
         })
+    };
+    let in_scope = db
+        .packages
+        .iter()
+        .filter(is_of_portal)
+        .filter(|package| scope(package));
+    let mut packages: Vec<_> = in_scope.filter(|package| filter.matches(package)).collect();
+    paging.sort(&mut packages, |package, key| {
+        text(&package.fields, key).map(String::from)
+    });
+    let ids = packages
+        .into_iter()
+        .map(|package| package.id.clone())
+        .collect();
+    paging
+        .reply(
+            ids,
+            if db.settings.strict { 50 } else { 100 },
+            |id: String| views::package_with_token(db, &id, Kind::Management),
+        )
         .map(Json)
 }
 
@@ -66,7 +98,9 @@ pub async fn sent(
     Query(filter): Query<Filter>,
     Query(paging): Query<Paging>,
 ) -> Result<Json<Value>> {
-    paged(&mut app.db(), filter, paging, |package| package.team == team && package.portal.is_none())
+    paged(&mut app.db(), filter, paging, |package| {
+        package.team == team && package.portal.is_none()
+    })
 }
 
 pub async fn inbox(
@@ -75,7 +109,9 @@ pub async fn inbox(
     Query(filter): Query<Filter>,
     Query(paging): Query<Paging>,
 ) -> Result<Json<Value>> {
-    paged(&mut app.db(), filter, paging, |package| package.team == team && package.portal.is_some())
+    paged(&mut app.db(), filter, paging, |package| {
+        package.team == team && package.portal.is_some()
+    })
 }
 
 /// The query of an unpaged list, under `/v1`. No package here is ever archived.
@@ -86,20 +122,36 @@ pub struct States {
     expired: Option<String>,
 }
 
-fn unpaged(db: &mut Database, states: States, scope: impl Fn(&Package) -> bool) -> Result<Json<Value>> {
+fn unpaged(
+    db: &mut Database,
+    states: States,
+    scope: impl Fn(&Package) -> bool,
+) -> Result<Json<Value>> {
     let mut wanted = Vec::new();
-    for (state, given, default) in
-        [("new", states.new, "false"), ("finalized", states.finalized, "true"), ("expired", states.expired, "true")]
-    {
+    for (state, given, default) in [
+        ("new", states.new, "false"),
+        ("finalized", states.finalized, "true"),
+        ("expired", states.expired, "true"),
+    ] {
         match (given.as_deref().unwrap_or(default), db.settings.strict) {
             ("true", _) | ("1" | "True", false) => wanted.push(state),
             ("false", _) | ("0" | "False", false) => {}
-            _ => return Err(ApiError::bad_request(format!("{state} must be true or false"))),
+            _ => {
+                return Err(ApiError::bad_request(format!(
+                    "{state} must be true or false"
+                )));
+            }
         }
     }
-    let packages = db.packages.iter().rev().filter(|package| scope(package) && wanted.contains(&package.state()));
+    let packages = db
+        .packages
+        .iter()
+        .rev()
+        .filter(|package| scope(package) && wanted.contains(&package.state()));
     let ids: Vec<_> = packages.map(|package| package.id.clone()).collect();
-    let records = ids.iter().map(|id| views::package_with_token(db, id, Kind::Management));
+    let records = ids
+        .iter()
+        .map(|id| views::package_with_token(db, id, Kind::Management));
     records.collect::<Result<_>>().map(Json)
 }
 
@@ -108,7 +160,9 @@ pub async fn of_team(
     Team(team): Team,
     Query(states): Query<States>,
 ) -> Result<Json<Value>> {
-    unpaged(&mut app.db(), states, |package| package.team == team && package.portal.is_none())
+    unpaged(&mut app.db(), states, |package| {
+        package.team == team && package.portal.is_none()
+    })
 }
 
 pub async fn of_portal(
@@ -119,7 +173,9 @@ pub async fn of_portal(
 ) -> Result<Json<Value>> {
     let mut db = app.db();
     user.resource(&db, "portals", &id)?;
-    unpaged(&mut db, states, |package| package.portal.as_ref() == Some(&id))
+    unpaged(&mut db, states, |package| {
+        package.portal.as_ref() == Some(&id)
+    })
 }
 
 pub async fn of_teamspace(
@@ -130,5 +186,7 @@ pub async fn of_teamspace(
 ) -> Result<Json<Value>> {
     let mut db = app.db();
     let team = user.resource(&db, "spaces", &id)?.team.clone();
-    unpaged(&mut db, states, |package| package.team == team && text(&package.fields, "teamspace_id") == Some(&id))
+    unpaged(&mut db, states, |package| {
+        package.team == team && text(&package.fields, "teamspace_id") == Some(&id)
+    })
 }

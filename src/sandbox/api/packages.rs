@@ -18,7 +18,14 @@ use crate::sandbox::state::AppState;
 use crate::sandbox::table::new_id;
 use crate::sandbox::tokens::Kind;
 
-const EDITABLE: [&str; 6] = ["name", "description", "sender", "recipients", "extras", "teamspace_id"];
+const EDITABLE: [&str; 6] = [
+    "name",
+    "description",
+    "sender",
+    "recipients",
+    "extras",
+    "teamspace_id",
+];
 
 fn editable(mut fields: Fields) -> Fields {
     fields.retain(|key, _| EDITABLE.contains(&key.as_str()));
@@ -26,16 +33,39 @@ fn editable(mut fields: Fields) -> Fields {
 }
 
 /// The sender gets a write token from a portal, and a management token from a team.
-pub fn add(db: &mut Database, team: &str, portal: Option<String>, body: Fields) -> Result<(StatusCode, Json<Value>)> {
-    let kind = if portal.is_some() { Kind::Write } else { Kind::Management };
+pub fn add(
+    db: &mut Database,
+    team: &str,
+    portal: Option<String>,
+    body: Fields,
+) -> Result<(StatusCode, Json<Value>)> {
+    let kind = if portal.is_some() {
+        Kind::Write
+    } else {
+        Kind::Management
+    };
     let id = new_id();
-    let answers = portal.as_deref().map(|portal| forms::answers(db, portal, &body)).transpose()?.unwrap_or_default();
-    let (access_limit, password) = (links::access_limit(&body)?, text(&body, "password").map(String::from));
+    let answers = portal
+        .as_deref()
+        .map(|portal| forms::answers(db, portal, &body))
+        .transpose()?
+        .unwrap_or_default();
+    let (access_limit, password) = (
+        links::access_limit(&body)?,
+        text(&body, "password").map(String::from),
+    );
     let package = db.add_package(&id, team, editable(body));
-    (package.portal, package.answers, package.access_limit, package.password) =
-        (portal, answers, access_limit, password);
+    (
+        package.portal,
+        package.answers,
+        package.access_limit,
+        package.password,
+    ) = (portal, answers, access_limit, password);
     db.stats.packages_created += 1;
-    Ok((StatusCode::CREATED, Json(views::package_with_token(db, &id, kind)?)))
+    Ok((
+        StatusCode::CREATED,
+        Json(views::package_with_token(db, &id, kind)?),
+    ))
 }
 
 pub async fn create(
@@ -64,7 +94,10 @@ pub async fn look_up(
     views::package_with_token(&mut db, &id, Kind::Management).map(Json)
 }
 
-pub async fn show(State(app): State<AppState>, PackageToken(grant): PackageToken) -> Result<Json<Value>> {
+pub async fn show(
+    State(app): State<AppState>,
+    PackageToken(grant): PackageToken,
+) -> Result<Json<Value>> {
     let mut db = app.db();
     require_kind(&mut db, &grant, &[Kind::Read, Kind::Management])?;
     match grant.kind {
@@ -95,24 +128,40 @@ pub async fn set_expiry(
     ManagedPackage(id): ManagedPackage,
     JsonBody(body): JsonBody<Expiry>,
 ) -> Result<Json<Value>> {
-    let expiry = body.expiry.as_deref().filter(|text| !text.is_empty()).map(humantime::parse_rfc3339_weak);
+    let expiry = body
+        .expiry
+        .as_deref()
+        .filter(|text| !text.is_empty())
+        .map(humantime::parse_rfc3339_weak);
     let mut db = app.db();
     db.packages.get_mut(&id)?.expiry = match (expiry, body.unlimited_storage.unwrap_or(false)) {
         (None, true) => None,
         (Some(Ok(expiry)), false) => Some(expiry),
-        _ => return Err(ApiError::bad_request("send either unlimited_storage or an expiry in UTC")),
+        _ => {
+            return Err(ApiError::bad_request(
+                "send either unlimited_storage or an expiry in UTC",
+            ));
+        }
     };
     views::package_with_links(&db, &id).map(Json)
 }
 
-pub async fn metadata(State(app): State<AppState>, ManagedPackage(id): ManagedPackage) -> Result<Json<Value>> {
+pub async fn metadata(
+    State(app): State<AppState>,
+    ManagedPackage(id): ManagedPackage,
+) -> Result<Json<Value>> {
     let answers = app.db().packages.get(&id)?.answers.clone().into_iter();
-    let fields: Value = answers.map(|(name, value)| json!({"name": name, "value": value})).collect();
+    let fields: Value = answers
+        .map(|(name, value)| json!({"name": name, "value": value}))
+        .collect();
     Ok(Json(json!({"package_id": id, "fields": fields})))
 }
 
 /// A sender with a write token may delete the package until it is finalized.
-pub async fn delete(State(app): State<AppState>, PackageToken(grant): PackageToken) -> Result<NoContent> {
+pub async fn delete(
+    State(app): State<AppState>,
+    PackageToken(grant): PackageToken,
+) -> Result<NoContent> {
     let mut db = app.db();
     require_kind(&mut db, &grant, &[Kind::Write, Kind::Management])?;
     if db.packages.get(&grant.subject)?.finalized {

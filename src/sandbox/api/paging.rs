@@ -17,7 +17,11 @@ pub struct Paging {
 
 impl Default for Paging {
     fn default() -> Self {
-        Self { page: 1, limit: 50, sort: "-created_at".into() }
+        Self {
+            page: 1,
+            limit: 50,
+            sort: "-created_at".into(),
+        }
     }
 }
 
@@ -34,12 +38,24 @@ impl Paging {
     }
 
     /// The reply for the requested page. `view` is called only for the rows on it.
-    pub fn reply<T>(&self, rows: Vec<T>, max_limit: usize, view: impl FnMut(T) -> Result<Value>) -> Result<Value> {
+    pub fn reply<T>(
+        &self,
+        rows: Vec<T>,
+        max_limit: usize,
+        view: impl FnMut(T) -> Result<Value>,
+    ) -> Result<Value> {
         ensure(self.page >= 1, StatusCode::BAD_REQUEST, "page starts at 1")?;
         let is_allowed = (1..=max_limit).contains(&self.limit);
-        ensure(is_allowed, StatusCode::BAD_REQUEST, &format!("limit must be from 1 to {max_limit}"))?;
+        ensure(
+            is_allowed,
+            StatusCode::BAD_REQUEST,
+            &format!("limit must be from 1 to {max_limit}"),
+        )?;
         let total = rows.len();
-        let on_page = rows.into_iter().skip((self.page - 1).saturating_mul(self.limit)).take(self.limit);
+        let on_page = rows
+            .into_iter()
+            .skip((self.page - 1).saturating_mul(self.limit))
+            .take(self.limit);
         let records = on_page.map(view).collect::<Result<Value>>()?;
         Ok(json!({"metadata": {"total": total}, "records": records}))
     }
@@ -47,10 +63,14 @@ impl Paging {
 
 /// Whether a comma-separated filter is absent or lists this value.
 pub fn is_listed(filter: &Option<String>, value: &str) -> bool {
-    filter.as_ref().is_none_or(|list| list.split(',').any(|item| item == value))
+    filter
+        .as_ref()
+        .is_none_or(|list| list.split(',').any(|item| item == value))
 }
 
 /// Whether a filter is absent or a substring of this field.
 pub fn is_substring(filter: &Option<String>, fields: &Fields, key: &str) -> bool {
-    filter.as_ref().is_none_or(|part| text(fields, key).unwrap_or_default().contains(part))
+    filter
+        .as_ref()
+        .is_none_or(|part| text(fields, key).unwrap_or_default().contains(part))
 }

@@ -31,20 +31,39 @@ fn access_code(fields: &Fields) -> Option<&str> {
 }
 
 fn find<'a>(db: &'a Database, subdomain: &str) -> Option<&'a Resource> {
-    let mut portals = db.resources.iter().filter(|resource| resource.collection == "portals");
+    let mut portals = db
+        .resources
+        .iter()
+        .filter(|resource| resource.collection == "portals");
     portals.find(|portal| text(&portal.fields, "subdomain") == Some(subdomain))
 }
 
 pub fn validate(db: &Database, id: &str, fields: &Fields) -> Result<()> {
-    ensure(text(fields, "name").is_some(), StatusCode::BAD_REQUEST, "name is required")?;
+    ensure(
+        text(fields, "name").is_some(),
+        StatusCode::BAD_REQUEST,
+        "name is required",
+    )?;
     let subdomain = text(fields, "subdomain").unwrap_or_default();
-    ensure((3..=53).contains(&subdomain.len()), StatusCode::BAD_REQUEST, "subdomain must have 3 to 53 characters")?;
-    ensure(find(db, subdomain).is_none_or(|holder| holder.id == id), StatusCode::CONFLICT, "the subdomain is taken")
+    ensure(
+        (3..=53).contains(&subdomain.len()),
+        StatusCode::BAD_REQUEST,
+        "subdomain must have 3 to 53 characters",
+    )?;
+    ensure(
+        find(db, subdomain).is_none_or(|holder| holder.id == id),
+        StatusCode::CONFLICT,
+        "the subdomain is taken",
+    )
 }
 
-pub async fn by_subdomain(State(app): State<AppState>, Path(subdomain): Path<String>) -> Result<Json<Value>> {
+pub async fn by_subdomain(
+    State(app): State<AppState>,
+    Path(subdomain): Path<String>,
+) -> Result<Json<Value>> {
     let db = app.db();
-    let Resource { id, fields, .. } = find(&db, &subdomain).ok_or_else(|| ApiError::not_found(&subdomain))?;
+    let Resource { id, fields, .. } =
+        find(&db, &subdomain).ok_or_else(|| ApiError::not_found(&subdomain))?;
     Ok(Json(json!({
         "id": id, "name": text(fields, "name"), "subdomain": subdomain,
         "message": text(fields, "message"), "has_access_code": access_code(fields).is_some(),
@@ -62,13 +81,28 @@ pub async fn create_package(
     let mut db = app.db();
     let portal = db.resources.get(&id)?;
     let (team, fields) = (portal.team.clone(), &portal.fields);
-    ensure(portal.collection == "portals", StatusCode::NOT_FOUND, "portal not found")?;
-    ensure(flag(fields, "active") != Some(false), StatusCode::FORBIDDEN, "the portal is inactive")?;
-    let is_admitted = access_code(fields).is_none_or(|code| header(&headers, "x-access-code") == Some(code));
+    ensure(
+        portal.collection == "portals",
+        StatusCode::NOT_FOUND,
+        "portal not found",
+    )?;
+    ensure(
+        flag(fields, "active") != Some(false),
+        StatusCode::FORBIDDEN,
+        "the portal is inactive",
+    )?;
+    let is_admitted =
+        access_code(fields).is_none_or(|code| header(&headers, "x-access-code") == Some(code));
     ensure(is_admitted, StatusCode::UNAUTHORIZED, "wrong access code")?;
-    if text(fields, "access_level") == Some("private") || flag(fields, "user_authentication_required") == Some(true) {
+    if text(fields, "access_level") == Some("private")
+        || flag(fields, "user_authentication_required") == Some(true)
+    {
         let user = User::authenticate(&mut db, &headers)?;
-        ensure(user.is_member(&team), StatusCode::UNAUTHORIZED, "the portal is for its team only")?;
+        ensure(
+            user.is_member(&team),
+            StatusCode::UNAUTHORIZED,
+            "the portal is for its team only",
+        )?;
     }
     packages::add(&mut db, &team, Some(id), body)
 }

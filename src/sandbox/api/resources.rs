@@ -26,9 +26,16 @@ impl FromRequestParts<AppState> for Collection {
 
     async fn from_request_parts(parts: &mut Parts, app: &AppState) -> Result<Self> {
         let user = User::from_request_parts(parts, app).await?;
-        let collection: Self = *parts.extensions.get().ok_or_else(|| ApiError::not_found("route"))?;
+        let collection: Self = *parts
+            .extensions
+            .get()
+            .ok_or_else(|| ApiError::not_found("route"))?;
         let is_refused = collection.0 == "api_keys" && user.used_api_key;
-        ensure(!is_refused, StatusCode::FORBIDDEN, "an API key cannot manage API keys")?;
+        ensure(
+            !is_refused,
+            StatusCode::FORBIDDEN,
+            "an API key cannot manage API keys",
+        )?;
         Ok(collection)
     }
 }
@@ -38,7 +45,10 @@ fn view(resource: &Resource) -> Value {
     if resource.collection == "portals" {
         portals::add_defaults(&mut fields);
     }
-    merged(&fields, json!({"id": resource.id, "team_id": resource.team}))
+    merged(
+        &fields,
+        json!({"id": resource.id, "team_id": resource.team}),
+    )
 }
 
 #[derive(Deserialize)]

@@ -35,7 +35,11 @@ pub async fn start(
     let mut db = app.db();
     require_kind(&mut db, &grant, &[Kind::Read, Kind::Management])?;
     let direction = text(&body, "direction").unwrap_or("masv_to_cloud");
-    ensure(matches!(direction, "masv_to_cloud" | "cloud_to_masv"), StatusCode::BAD_REQUEST, "invalid direction")?;
+    ensure(
+        matches!(direction, "masv_to_cloud" | "cloud_to_masv"),
+        StatusCode::BAD_REQUEST,
+        "invalid direction",
+    )?;
     let has_credentials = body.get("credentials").is_some_and(Value::is_object);
     if !has_credentials || direction != "masv_to_cloud" {
         require_kind(&mut db, &grant, &[Kind::Management])?;
@@ -43,31 +47,47 @@ pub async fn start(
     let team = &db.packages.get(&grant.subject)?.team;
     let connection = text(&body, "cloud_connection_id");
     if !has_credentials {
-        let id = connection.ok_or_else(|| ApiError::bad_request("cloud_connection_id is required"))?;
+        let id =
+            connection.ok_or_else(|| ApiError::bad_request("cloud_connection_id is required"))?;
         let stored = db.resources.get(id)?;
-        let is_own = db.team_owner(team).is_some_and(|owner| owner.teams.contains(&stored.team.as_str()));
+        let is_own = db
+            .team_owner(team)
+            .is_some_and(|owner| owner.teams.contains(&stored.team.as_str()));
         if stored.collection != "cloud_connections" || !is_own {
             return Err(ApiError::not_found(id));
         }
     }
     let id = new_id();
     let settings = db.settings.clone();
-    db.add_transfer(&id, &grant.subject, connection, direction).schedule_end(&settings);
+    db.add_transfer(&id, &grant.subject, connection, direction)
+        .schedule_end(&settings);
     db.stats.transfers_started += 1;
     Ok((StatusCode::CREATED, Json(view_with_token(&mut db, &id)?)))
 }
 
-pub async fn list(State(app): State<AppState>, ManagedPackage(package): ManagedPackage) -> Result<Json<Value>> {
+pub async fn list(
+    State(app): State<AppState>,
+    ManagedPackage(package): ManagedPackage,
+) -> Result<Json<Value>> {
     let mut db = app.db();
     let ids = db.packages.get(&package)?.transfers.clone();
-    ids.iter().map(|id| view_with_token(&mut db, id)).collect::<Result<_>>().map(Json)
+    ids.iter()
+        .map(|id| view_with_token(&mut db, id))
+        .collect::<Result<_>>()
+        .map(Json)
 }
 
-pub async fn show(State(app): State<AppState>, OwnTransfer(id): OwnTransfer) -> Result<Json<Value>> {
+pub async fn show(
+    State(app): State<AppState>,
+    OwnTransfer(id): OwnTransfer,
+) -> Result<Json<Value>> {
     Ok(Json(view(app.db().transfers.get(&id)?)))
 }
 
-pub async fn retry(State(app): State<AppState>, OwnTransfer(id): OwnTransfer) -> Result<Json<Value>> {
+pub async fn retry(
+    State(app): State<AppState>,
+    OwnTransfer(id): OwnTransfer,
+) -> Result<Json<Value>> {
     let db = &mut *app.db();
     let transfer = db.transfers.get_mut(&id)?;
     transfer.state = "started";
@@ -75,7 +95,10 @@ pub async fn retry(State(app): State<AppState>, OwnTransfer(id): OwnTransfer) ->
     Ok(Json(view(transfer)))
 }
 
-pub async fn cancel(State(app): State<AppState>, OwnTransfer(id): OwnTransfer) -> Result<Json<Value>> {
+pub async fn cancel(
+    State(app): State<AppState>,
+    OwnTransfer(id): OwnTransfer,
+) -> Result<Json<Value>> {
     let mut db = app.db();
     let transfer = db.transfers.get_mut(&id)?;
     if transfer.state() != "complete" {

@@ -8,7 +8,8 @@ use axum::extract::{Path, State};
 use axum::response::IntoResponse;
 use futures_util::stream;
 use http::header::{
-    ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MATCH, IF_RANGE, LAST_MODIFIED, RANGE,
+    ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MATCH, IF_RANGE,
+    LAST_MODIFIED, RANGE,
 };
 use http::{HeaderMap, StatusCode};
 
@@ -22,26 +23,45 @@ pub async fn get_object(
     headers: HeaderMap,
 ) -> Result<impl IntoResponse, S3Error> {
     let mut db = app.db();
-    let file = db.packages.get(&package).and_then(|package| package.file_or_zip(&file));
-    let object = file.ok().and_then(|file| file.object.clone()).ok_or(S3Error::NO_SUCH_KEY)?;
+    let file = db
+        .packages
+        .get(&package)
+        .and_then(|package| package.file_or_zip(&file));
+    let object = file
+        .ok()
+        .and_then(|file| file.object.clone())
+        .ok_or(S3Error::NO_SUCH_KEY)?;
     let modified = httpdate::fmt_http_date(object.modified);
 
-    let names_object = |tags: &str| tags.split(',').any(|tag| tag.trim() == "*" || tag.trim() == object.etag);
+    let names_object = |tags: &str| {
+        tags.split(',')
+            .any(|tag| tag.trim() == "*" || tag.trim() == object.etag)
+    };
     if !header(&headers, IF_MATCH).is_none_or(names_object) {
         return Err(S3Error::PRECONDITION_FAILED);
     }
-    let is_unchanged = header(&headers, IF_RANGE).is_none_or(|sent| sent == object.etag || sent == modified);
-    let requested = header(&headers, RANGE).filter(|_| is_unchanged).and_then(|text| parse_range(text, object.size));
+    let is_unchanged =
+        header(&headers, IF_RANGE).is_none_or(|sent| sent == object.etag || sent == modified);
+    let requested = header(&headers, RANGE)
+        .filter(|_| is_unchanged)
+        .and_then(|text| parse_range(text, object.size));
     let (status, range, content_range) = match requested {
         None => (StatusCode::OK, 0..object.size, None),
         Some(range) if range.is_empty() => return Err(S3Error::INVALID_RANGE),
         Some(range) => {
             let content_range = format!("bytes {}-{}/{}", range.start, range.end - 1, object.size);
-            (StatusCode::PARTIAL_CONTENT, range, Some([(CONTENT_RANGE, content_range)]))
+            (
+                StatusCode::PARTIAL_CONTENT,
+                range,
+                Some([(CONTENT_RANGE, content_range)]),
+            )
         }
     };
 
-    let _ = db.packages.get_mut(&package).map(|package| package.downloaded_bytes += range.len());
+    let _ = db
+        .packages
+        .get_mut(&package)
+        .map(|package| package.downloaded_bytes += range.len());
     db.stats.downloads += 1;
     db.stats.bytes_downloaded += range.len();
     let headers = [
@@ -51,7 +71,9 @@ pub async fn get_object(
         (ETAG, object.etag.clone()),
         (LAST_MODIFIED, modified),
     ];
-    let body = Body::from_stream(stream::iter(object.read(range).into_iter().map(Ok::<_, Infallible>)));
+    let body = Body::from_stream(stream::iter(
+        object.read(range).into_iter().map(Ok::<_, Infallible>),
+    ));
     Ok((status, headers, content_range, body))
 }
 

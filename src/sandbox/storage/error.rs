@@ -10,38 +10,77 @@ pub struct S3Error {
 }
 
 impl S3Error {
-    pub const BAD_DIGEST: Self = Self::new(StatusCode::BAD_REQUEST, "BadDigest", "Content-MD5 does not match the body");
+    pub const BAD_DIGEST: Self = Self::new(
+        StatusCode::BAD_REQUEST,
+        "BadDigest",
+        "Content-MD5 does not match the body",
+    );
     pub const ENTITY_TOO_LARGE: Self = Self::new(
         StatusCode::BAD_REQUEST,
         "EntityTooLarge",
         "The body is over max_chunk_size, or did not arrive whole",
     );
-    pub const EXPIRED: Self = Self::new(StatusCode::FORBIDDEN, "AccessDenied", "Request has expired");
+    pub const EXPIRED: Self =
+        Self::new(StatusCode::FORBIDDEN, "AccessDenied", "Request has expired");
     pub const SIGNATURE_DOES_NOT_MATCH: Self = Self::new(
         StatusCode::FORBIDDEN,
         "SignatureDoesNotMatch",
         "Send the method, URL and headers of the blueprint unchanged",
     );
-    pub const NO_SUCH_KEY: Self = Self::new(StatusCode::NOT_FOUND, "NoSuchKey", "The file does not exist");
-    pub const NO_SUCH_UPLOAD: Self = Self::new(StatusCode::NOT_FOUND, "NoSuchUpload", "The upload is not open");
-    pub const MISSING_CONTENT_LENGTH: Self =
-        Self::new(StatusCode::LENGTH_REQUIRED, "MissingContentLength", "A part needs a Content-Length header");
-    pub const PRECONDITION_FAILED: Self =
-        Self::new(StatusCode::PRECONDITION_FAILED, "PreconditionFailed", "If-Match does not name the file's ETag");
-    pub const INVALID_RANGE: Self =
-        Self::new(StatusCode::RANGE_NOT_SATISFIABLE, "InvalidRange", "The range holds no byte of the file");
-    pub const INTERNAL_ERROR: Self =
-        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "InternalError", "The part could not be stored");
+    pub const NO_SUCH_KEY: Self = Self::new(
+        StatusCode::NOT_FOUND,
+        "NoSuchKey",
+        "The file does not exist",
+    );
+    pub const NO_SUCH_UPLOAD: Self = Self::new(
+        StatusCode::NOT_FOUND,
+        "NoSuchUpload",
+        "The upload is not open",
+    );
+    pub const MISSING_CONTENT_LENGTH: Self = Self::new(
+        StatusCode::LENGTH_REQUIRED,
+        "MissingContentLength",
+        "A part needs a Content-Length header",
+    );
+    pub const PRECONDITION_FAILED: Self = Self::new(
+        StatusCode::PRECONDITION_FAILED,
+        "PreconditionFailed",
+        "If-Match does not name the file's ETag",
+    );
+    pub const INVALID_RANGE: Self = Self::new(
+        StatusCode::RANGE_NOT_SATISFIABLE,
+        "InvalidRange",
+        "The range holds no byte of the file",
+    );
+    pub const INTERNAL_ERROR: Self = Self::new(
+        StatusCode::INTERNAL_SERVER_ERROR,
+        "InternalError",
+        "The part could not be stored",
+    );
 
     const fn new(status: StatusCode, code: &'static str, message: &'static str) -> Self {
-        Self { status, code, message }
+        Self {
+            status,
+            code,
+            message,
+        }
     }
 }
 
 impl IntoResponse for S3Error {
     fn into_response(self) -> Response {
-        let Self { status, code, message } = self;
-        (status, Xml(format!("<Error><Code>{code}</Code><Message>{message}</Message></Error>"))).into_response()
+        let Self {
+            status,
+            code,
+            message,
+        } = self;
+        (
+            status,
+            Xml(format!(
+                "<Error><Code>{code}</Code><Message>{message}</Message></Error>"
+            )),
+        )
+            .into_response()
     }
 }
 

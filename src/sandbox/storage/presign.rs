@@ -36,21 +36,33 @@ fn required_header(db: &Database, method: &Method) -> Option<(&'static str, &'st
 }
 
 pub fn object_key(package: &str, file: &str) -> String {
-    format!("{}/{}", utf8_percent_encode(package, ESCAPED), utf8_percent_encode(file, ESCAPED))
+    format!(
+        "{}/{}",
+        utf8_percent_encode(package, ESCAPED),
+        utf8_percent_encode(file, ESCAPED)
+    )
 }
 
 pub fn blueprint(db: &Database, origin: &Origin, key: &str, operation: Operation) -> Value {
     let (method, query) = match operation {
         Operation::CreateUpload => (Method::POST, "uploads=".into()),
-        Operation::UploadPart { upload_id, number } => {
-            (Method::PUT, format!("x-id=UploadPart&partNumber={number}&uploadId={upload_id}"))
-        }
+        Operation::UploadPart { upload_id, number } => (
+            Method::PUT,
+            format!("x-id=UploadPart&partNumber={number}&uploadId={upload_id}"),
+        ),
         Operation::Download => (Method::GET, "x-id=GetObject".into()),
     };
     let expires = unix_millis() + u64::from(db.settings.storage_url_seconds) * 1000;
-    let target = format!("/_storage/{key}?{query}&expires={expires}&epoch={}", db.storage_epoch);
+    let target = format!(
+        "/_storage/{key}?{query}&expires={expires}&epoch={}",
+        db.storage_epoch
+    );
     let signature = db.tokens.sign(&format!("{method} {target}"));
-    let origin = db.settings.storage_origin.as_ref().map_or(&origin.0, |other| &other.0);
+    let origin = db
+        .settings
+        .storage_origin
+        .as_ref()
+        .map_or(&origin.0, |other| &other.0);
     let url = format!("{origin}{target}{SIGNATURE}{signature}");
     let mut blueprint = json!({"method": method.as_str(), "url": url, "body": ""});
     if let Some((name, value)) = required_header(db, &method) {
@@ -64,13 +76,17 @@ pub fn verify(db: &Database, request: &Request) -> Result<(), S3Error> {
     let (method, uri) = (request.method(), request.uri());
     let signed_target = uri.path_and_query().map_or("", |target| target.as_str());
     let (target, signature) = signed_target.rsplit_once(SIGNATURE).unwrap_or_default();
-    let has_header =
-        required_header(db, method).is_none_or(|(name, value)| header(request.headers(), name) == Some(value));
+    let has_header = required_header(db, method)
+        .is_none_or(|(name, value)| header(request.headers(), name) == Some(value));
     if !has_header || !db.tokens.verify(&format!("{method} {target}"), signature) {
         return Err(S3Error::SIGNATURE_DOES_NOT_MATCH);
     }
     match Query::try_from_uri(uri) {
-        Ok(Query(Validity { expires, epoch })) if unix_millis() < expires && epoch == db.storage_epoch => Ok(()),
+        Ok(Query(Validity { expires, epoch }))
+            if unix_millis() < expires && epoch == db.storage_epoch =>
+        {
+            Ok(())
+        }
         _ => Err(S3Error::EXPIRED),
     }
 }

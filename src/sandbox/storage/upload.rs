@@ -16,7 +16,11 @@ use crate::sandbox::object::Part;
 use crate::sandbox::state::AppState;
 use crate::sandbox::table::{Table, new_secret};
 
-fn unfinished_file<'a>(packages: &'a mut Table<Package>, package: &str, file: &str) -> Option<&'a mut File> {
+fn unfinished_file<'a>(
+    packages: &'a mut Table<Package>,
+    package: &str,
+    file: &str,
+) -> Option<&'a mut File> {
     let file = packages.get_mut(package).ok()?.files.get_mut(file).ok()?;
     file.object.is_none().then_some(file)
 }
@@ -54,7 +58,9 @@ pub async fn part(
         return Err(S3Error::MISSING_CONTENT_LENGTH);
     }
     // Hashing a large part would hold up other requests.
-    let part = tokio::task::spawn_blocking(|| Part::new(body)).await.map_err(|_| S3Error::INTERNAL_ERROR)?;
+    let part = tokio::task::spawn_blocking(|| Part::new(body))
+        .await
+        .map_err(|_| S3Error::INTERNAL_ERROR)?;
     if header(&headers, "content-md5").is_some_and(|sent| sent != BASE64.encode(part.md5)) {
         return Err(S3Error::BAD_DIGEST);
     }
@@ -62,7 +68,10 @@ pub async fn part(
     let db = &mut *app.db();
     let upload = unfinished_file(&mut db.packages, &package, &file)
         .and_then(|file| file.open_upload(&query.upload_id, &db.settings));
-    upload.ok_or(S3Error::NO_SUCH_UPLOAD)?.parts.insert(query.part_number, part);
+    upload
+        .ok_or(S3Error::NO_SUCH_UPLOAD)?
+        .parts
+        .insert(query.part_number, part);
     db.stats.parts_uploaded += 1;
     db.stats.bytes_uploaded += size;
     Ok([(ETAG, etag)])

@@ -18,13 +18,22 @@ impl SecretRefresh {
     /// A rejection during the backoff is answered when the backoff ends.
     pub fn is_due(&mut self, was_rejected: bool) -> bool {
         self.is_wanted |= was_rejected;
-        if !self.is_wanted || self.last.is_some_and(|(run, backoff)| run.elapsed() < backoff) {
+        if !self.is_wanted
+            || self
+                .last
+                .is_some_and(|(run, backoff)| run.elapsed() < backoff)
+        {
             return false;
         }
         // Only a quiet time resets the backoff, since a command may print another wrong secret each time.
-        let recent = self.last.filter(|(run, backoff)| run.elapsed() < *backoff + LAST_BACKOFF);
+        let recent = self
+            .last
+            .filter(|(run, backoff)| run.elapsed() < *backoff + LAST_BACKOFF);
         let backoff = recent.map_or(FIRST_BACKOFF, |(_, backoff)| LAST_BACKOFF.min(backoff * 2));
-        *self = Self { is_wanted: false, last: Some((Instant::now(), backoff)) };
+        *self = Self {
+            is_wanted: false,
+            last: Some((Instant::now(), backoff)),
+        };
         true
     }
 }
@@ -45,7 +54,13 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn backs_off_while_rejections_go_on_and_starts_over_after_a_quiet_time() {
-        assert_eq!(runs(1200, |_| true).await, [0, 2, 6, 14, 30, 62, 126, 254, 510, 810, 1110]);
-        assert_eq!(runs(1200, |second| [5, 6, 1000, 1001].contains(&second)).await, [5, 7, 1000, 1002]);
+        assert_eq!(
+            runs(1200, |_| true).await,
+            [0, 2, 6, 14, 30, 62, 126, 254, 510, 810, 1110]
+        );
+        assert_eq!(
+            runs(1200, |second| [5, 6, 1000, 1001].contains(&second)).await,
+            [5, 7, 1000, 1002]
+        );
     }
 }

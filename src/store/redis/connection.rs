@@ -6,8 +6,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use redis::{
-    AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, ConnectionInfo, FromRedisValue, IntoConnectionInfo,
-    Pipeline, RedisConnectionInfo, RedisResult, Role, TlsCertificates,
+    AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, ConnectionInfo, FromRedisValue,
+    IntoConnectionInfo, Pipeline, RedisConnectionInfo, RedisResult, Role, TlsCertificates,
 };
 use secrecy::{ExposeSecret, SecretString};
 
@@ -31,18 +31,29 @@ impl Connection {
     pub fn new(url: &SecretString, secrets: &StoreSecrets) -> Result<Self, ConfigError> {
         // The URL may hold a password, so no message repeats it.
         const FORM: &str = "store must be a URL such as redis://host:6379/0 or rediss://host:6380";
-        let mut server = url.expose_secret().into_connection_info().map_err(|_| ConfigError(FORM.into()))?;
+        let mut server = url
+            .expose_secret()
+            .into_connection_info()
+            .map_err(|_| ConfigError(FORM.into()))?;
         if secrets.ca.is_some() || secrets.client_certificate.is_some() {
             if !matches!(server.addr(), ConnectionAddr::TcpTls { .. }) {
                 return Err(ConfigError(
-                    "store_ca or store_client_cert_file is set, so store must start with rediss://".into(),
+                    "store_ca or store_client_cert_file is set, so store must start with rediss://"
+                        .into(),
                 ));
             }
-            let client_tls = secrets.client_certificate.as_ref().map(|(chain, key)| ClientTlsConfig {
-                client_cert: chain.clone().into_bytes(),
-                client_key: key.expose_secret().into(),
-            });
-            let certificates = TlsCertificates { client_tls, root_cert: secrets.ca.clone().map(String::into_bytes) };
+            let client_tls =
+                secrets
+                    .client_certificate
+                    .as_ref()
+                    .map(|(chain, key)| ClientTlsConfig {
+                        client_cert: chain.clone().into_bytes(),
+                        client_key: key.expose_secret().into(),
+                    });
+            let certificates = TlsCertificates {
+                client_tls,
+                root_cert: secrets.ca.clone().map(String::into_bytes),
+            };
             let client = Client::build_with_tls(server, certificates);
             server = client
                 .map_err(|error| ConfigError(format!("store_ca is unusable: {error}")))?
@@ -51,14 +62,18 @@ impl Connection {
         }
         if !secrets.sentinels.is_empty() && host_of(&server).is_none() {
             return Err(ConfigError(
-                "store_sentinels is set, so store must name the primary, as in redis://mymaster".into(),
+                "store_sentinels is set, so store must name the primary, as in redis://mymaster"
+                    .into(),
             ));
         }
         Ok(Self {
             server,
             password: secrets.password.clone(),
             sentinels: secrets.sentinels.clone(),
-            sentinel_login: secrets.sentinel_user.iter().fold(Default::default(), RedisConnectionInfo::set_username),
+            sentinel_login: secrets
+                .sentinel_user
+                .iter()
+                .fold(Default::default(), RedisConnectionInfo::set_username),
             sentinel_password: secrets.sentinel_password.clone(),
             open: Mutex::default(),
             count: 0.into(),
@@ -101,25 +116,44 @@ impl Connection {
         if self.sentinels.is_empty() {
             return Ok(connect(self.server.clone(), &self.password).await?);
         }
-        let attempts = self.sentinels.iter().map(|sentinel| Box::pin(self.connect_through(sentinel)));
-        futures_util::future::select_ok(attempts).await.map(|(connection, _)| connection)
+        let attempts = self
+            .sentinels
+            .iter()
+            .map(|sentinel| Box::pin(self.connect_through(sentinel)));
+        futures_util::future::select_ok(attempts)
+            .await
+            .map(|(connection, _)| connection)
     }
 
-    async fn connect_through(&self, sentinel: &(String, u16)) -> Result<MultiplexedConnection, RedisFailure> {
+    async fn connect_through(
+        &self,
+        sentinel: &(String, u16),
+    ) -> Result<MultiplexedConnection, RedisFailure> {
         let name = host_of(&self.server).unwrap_or_default();
         let address = |(host, port): &(String, u16)| format!("{host}:{port}");
         let ask = async {
-            let target = self.at(sentinel).set_redis_settings(self.sentinel_login.clone());
+            let target = self
+                .at(sentinel)
+                .set_redis_settings(self.sentinel_login.clone());
             let mut connection = connect(target, &self.sentinel_password).await?;
-            redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).query_async(&mut connection).await
+            redis::cmd("SENTINEL")
+                .arg("get-master-addr-by-name")
+                .arg(name)
+                .query_async(&mut connection)
+                .await
         };
-        let primary: Option<(String, u16)> =
-            ask.await.map_err(|error| RedisFailure::Sentinel(address(sentinel), error))?;
-        let primary =
-            primary.ok_or_else(|| RedisFailure::UnknownPrimary { sentinel: address(sentinel), name: name.into() })?;
+        let primary: Option<(String, u16)> = ask
+            .await
+            .map_err(|error| RedisFailure::Sentinel(address(sentinel), error))?;
+        let primary = primary.ok_or_else(|| RedisFailure::UnknownPrimary {
+            sentinel: address(sentinel),
+            name: name.into(),
+        })?;
 
         let failed = |error| RedisFailure::Primary(address(&primary), error);
-        let mut connection = connect(self.at(&primary), &self.password).await.map_err(failed)?;
+        let mut connection = connect(self.at(&primary), &self.password)
+            .await
+            .map_err(failed)?;
         match redis::cmd("ROLE").query_async(&mut connection).await {
             Ok(Role::Primary { .. }) => Ok(connection),
             // Then the sentinel's word must do. A replica refuses the first write, which leads back here.
@@ -132,7 +166,9 @@ impl Connection {
     /// The server's settings and TLS, at another address.
     fn at(&self, address: &(String, u16)) -> ConnectionInfo {
         let mut moved = self.server.addr().clone();
-        if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } = &mut moved {
+        if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } =
+            &mut moved
+        {
             (*host, *port) = address.clone();
         }
         self.server.clone().set_addr(moved)
@@ -147,19 +183,32 @@ fn host_of(server: &ConnectionInfo) -> Option<&str> {
 }
 
 /// A line ending is no part of a password, unless the server was given the same one.
-async fn connect(server: ConnectionInfo, password: &Option<SecretString>) -> RedisResult<MultiplexedConnection> {
+async fn connect(
+    server: ConnectionInfo,
+    password: &Option<SecretString>,
+) -> RedisResult<MultiplexedConnection> {
     let Some(given) = password.as_ref().map(ExposeSecret::expose_secret) else {
         return connect_as_is(server).await;
     };
-    let with = |password| server.clone().set_redis_settings(server.redis_settings().clone().set_password(password));
+    let with = |password| {
+        server
+            .clone()
+            .set_redis_settings(server.redis_settings().clone().set_password(password))
+    };
     let bare = given.trim_matches(['\r', '\n']);
     match connect_as_is(with(bare)).await {
-        Err(error) if bare != given && Cause::of(&error) == Cause::WrongPassword => connect_as_is(with(given)).await,
+        Err(error) if bare != given && Cause::of(&error) == Cause::WrongPassword => {
+            connect_as_is(with(given)).await
+        }
         outcome => outcome,
     }
 }
 
 async fn connect_as_is(server: ConnectionInfo) -> RedisResult<MultiplexedConnection> {
-    let config = AsyncConnectionConfig::new().set_connection_timeout(TIMEOUT).set_response_timeout(TIMEOUT);
-    Client::open(server)?.get_multiplexed_async_connection_with_config(&config).await
+    let config = AsyncConnectionConfig::new()
+        .set_connection_timeout(TIMEOUT)
+        .set_response_timeout(TIMEOUT);
+    Client::open(server)?
+        .get_multiplexed_async_connection_with_config(&config)
+        .await
 }

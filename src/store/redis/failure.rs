@@ -36,12 +36,19 @@ pub(super) enum Cause {
 impl Cause {
     pub fn of(error: &RedisError) -> Self {
         let replies = error.clone().into_server_errors().unwrap_or_default();
-        match (replies.first().map(|(_, reply)| (reply.code(), reply.details())), tls_error(error)) {
+        match (
+            replies
+                .first()
+                .map(|(_, reply)| (reply.code(), reply.details())),
+            tls_error(error),
+        ) {
             _ if error.kind() == ErrorKind::AuthenticationFailed => Self::WrongPassword,
             (Some(("NOAUTH" | "WRONGPASS", _)), _) => Self::WrongPassword,
             (Some(("NOPERM", _)), _) => Self::Forbidden,
             // Redis has no code for this one.
-            (Some(("ERR", Some(details))), _) if details.starts_with("unknown command") => Self::Forbidden,
+            (Some(("ERR", Some(details))), _) if details.starts_with("unknown command") => {
+                Self::Forbidden
+            }
             (_, Some(rustls::Error::AlertReceived(_))) => Self::OurCertificate,
             (_, Some(rustls::Error::InvalidCertificate(_))) => Self::ItsCertificate,
             _ if error.is_timeout() => Self::Timeout,
@@ -55,9 +62,15 @@ impl Cause {
                 "it wants another password: check MASV_PROXY_STORE_PASSWORD, and any user and password in the URL"
             }
             Self::Forbidden => "its ACL must let this user read and write the keys masv-proxy:*",
-            Self::OurCertificate => "it may want a client certificate from its CA: check store_client_cert_file",
-            Self::ItsCertificate => "check store_ca, and that the server's certificate names this host",
-            Self::Timeout | Self::Other => "check the server, and whether --store needs redis:// or rediss://",
+            Self::OurCertificate => {
+                "it may want a client certificate from its CA: check store_client_cert_file"
+            }
+            Self::ItsCertificate => {
+                "check store_ca, and that the server's certificate names this host"
+            }
+            Self::Timeout | Self::Other => {
+                "check the server, and whether --store needs redis:// or rediss://"
+            }
         }
     }
 
@@ -73,6 +86,11 @@ impl Cause {
 }
 
 fn tls_error(error: &RedisError) -> Option<&rustls::Error> {
-    let source = error.source()?.downcast_ref::<Arc<dyn Error + Send + Sync>>()?;
-    source.downcast_ref::<std::io::Error>()?.get_ref()?.downcast_ref()
+    let source = error
+        .source()?
+        .downcast_ref::<Arc<dyn Error + Send + Sync>>()?;
+    source
+        .downcast_ref::<std::io::Error>()?
+        .get_ref()?
+        .downcast_ref()
 }

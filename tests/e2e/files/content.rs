@@ -14,7 +14,9 @@ pub type Folder = BTreeMap<String, Vec<u8>>;
 pub fn noise(length: usize, seed: u64) -> Vec<u8> {
     let mut state = seed;
     let next = |_| {
-        state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+        state = state
+            .wrapping_mul(6_364_136_223_846_793_005)
+            .wrapping_add(1_442_695_040_888_963_407);
         (state >> 56) as u8
     };
     let period: Vec<u8> = (0..length.min(65_521)).map(next).collect();
@@ -27,7 +29,11 @@ pub fn pack(folder: &Folder) -> Vec<u8> {
     let mut builder = Builder::new(Vec::new());
     for (path, bytes) in folder {
         let mut header = Header::new_gnu();
-        header.set_entry_type(if path.ends_with('/') { EntryType::Directory } else { EntryType::Regular });
+        header.set_entry_type(if path.ends_with('/') {
+            EntryType::Directory
+        } else {
+            EntryType::Regular
+        });
         header.set_size(bytes.len() as u64);
         header.set_mtime(MTIME);
         builder.append_data(&mut header, path, &bytes[..]).unwrap();
@@ -58,5 +64,8 @@ pub fn dailies(large_bytes: usize) -> Folder {
         (&long, 512),
         ("dailies/unused/", 0),
     ];
-    (1..).zip(files).map(|(seed, (path, length))| (path.to_owned(), noise(length, seed))).collect()
+    (1..)
+        .zip(files)
+        .map(|(seed, (path, length))| (path.to_owned(), noise(length, seed)))
+        .collect()
 }

@@ -12,7 +12,12 @@ use minio::Minio;
 
 async fn start(url_lifetime: Duration) -> (Minio, Proxy) {
     let minio = Minio::start(&std::env::temp_dir()).await;
-    let api = Api { url_lifetime, ..Api::new(&minio.origin, &minio.origin) }.serve().await;
+    let api = Api {
+        url_lifetime,
+        ..Api::new(&minio.origin, &minio.origin)
+    }
+    .serve()
+    .await;
     (minio, Setup::new(&api).ready().await)
 }
 
@@ -38,13 +43,28 @@ async fn a_url_that_s3_finds_expired_is_replaced() {
     let mut wire = begin_put(&proxy, "/files/new/a", bytes.len(), "").await;
     wire.send(&bytes[..8 * MIB]).await;
     // This URL is signed after the upload's were, so it expires after them.
-    eventually("the first part", async || proxy.metric("file_bytes_total").await == (8 * MIB) as f64).await;
-    eventually("its confirmation", async || proxy.metric("file_buffer_bytes").await == 0.0).await;
-    let probe = minio::presign(&minio.origin, rusty_s3::Method::Get, "probe", &[], Duration::from_secs(3));
+    eventually("the first part", async || {
+        proxy.metric("file_bytes_total").await == (8 * MIB) as f64
+    })
+    .await;
+    eventually("its confirmation", async || {
+        proxy.metric("file_buffer_bytes").await == 0.0
+    })
+    .await;
+    let probe = minio::presign(
+        &minio.origin,
+        rusty_s3::Method::Get,
+        "probe",
+        &[],
+        Duration::from_secs(3),
+    );
     eventually("the expiry", async || proxy.get(&probe).await.status == 403).await;
 
     wire.send(&bytes[8 * MIB..]).await;
     let reply = reply_on(&mut wire).await;
-    assert!(reply.starts_with("HTTP/1.1 201") && proxy.metric("file_retries_total").await >= 1.0, "{reply}");
+    assert!(
+        reply.starts_with("HTTP/1.1 201") && proxy.metric("file_retries_total").await >= 1.0,
+        "{reply}"
+    );
     assert!(proxy.get("/files/packages/0/a").await.bytes == bytes);
 }

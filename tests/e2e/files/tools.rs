@@ -6,17 +6,32 @@ use crate::support::process::{BINARY, finish};
 
 /// Runs in the proxy's own directory, with the proxy in place of `localhost:8787`. Returns what it printed.
 pub async fn shell(proxy: &Proxy, script: &str) -> String {
-    let script = script.replace("localhost:8787", proxy.origin.strip_prefix("http://").unwrap());
+    let script = script.replace(
+        "localhost:8787",
+        proxy.origin.strip_prefix("http://").unwrap(),
+    );
     let script = format!("masv-proxy() {{ '{BINARY}' \"$@\"; }}\n{script}");
-    let mut command = proxy.setup.command("bash", &["-euo", "pipefail", "-c", &script]);
+    let mut command = proxy
+        .setup
+        .command("bash", &["-euo", "pipefail", "-c", &script]);
     let finished = finish(command.env("LANG", "C.UTF-8")).await;
-    assert_eq!(finished.code, Some(0), "{script}\n{}{}", finished.stdout, finished.stderr);
+    assert_eq!(
+        finished.code,
+        Some(0),
+        "{script}\n{}{}",
+        finished.stdout,
+        finished.stderr
+    );
     finished.stdout
 }
 
 /// Starts `masv-proxy --sandbox`, with `cut.mov` and `dailies/` in its directory.
 async fn start_as_the_guide_says() -> Proxy {
-    let proxy = Setup::without_upstream().env("MASV_API_KEY", "").args(&["--sandbox"]).ready().await;
+    let proxy = Setup::without_upstream()
+        .env("MASV_API_KEY", "")
+        .args(&["--sandbox"])
+        .ready()
+        .await;
     proxy.setup.write("cut.mov", noise(2 * MIB, 1));
     proxy.setup.write("source.tar", pack(&dailies(9 * MIB)));
     shell(&proxy, "tar xf source.tar; chmod -R u+rwX dailies").await;
@@ -24,30 +39,66 @@ async fn start_as_the_guide_says() -> Proxy {
 }
 
 fn commands_in(page: &str, language: &str) -> String {
-    let (guide, fence) = (std::fs::read_to_string(project_file(page)).unwrap(), format!("```{language}\n"));
-    guide.split(&fence).skip(1).map(|rest| rest.split_once("```").unwrap().0).collect()
+    let (guide, fence) = (
+        std::fs::read_to_string(project_file(page)).unwrap(),
+        format!("```{language}\n"),
+    );
+    guide
+        .split(&fence)
+        .skip(1)
+        .map(|rest| rest.split_once("```").unwrap().0)
+        .collect()
 }
 
 /// Most of the commands exit with 0 even after an error.
 async fn assert_all_succeeded(proxy: &Proxy, commands: &str) {
-    let uploads = proxy.metric("direction=\"upload\",outcome=\"complete\"").await;
+    let uploads = proxy
+        .metric("direction=\"upload\",outcome=\"complete\"")
+        .await;
     assert_eq!(
         (uploads as usize, proxy.metric("_errors_total").await),
-        (commands.matches(" -T ").chain(commands.matches(" send ")).count(), 0.0)
+        (
+            commands
+                .matches(" -T ")
+                .chain(commands.matches(" send "))
+                .count(),
+            0.0
+        )
     );
-    shell(proxy, "diff -r dailies copy/dailies; cmp a.mov dailies/a.mov").await;
+    shell(
+        proxy,
+        "diff -r dailies copy/dailies; cmp a.mov dailies/a.mov",
+    )
+    .await;
 }
 
 #[tokio::test]
 #[ignore = "needs curl, jq, rclone and wget"]
 async fn the_guide_works_when_pasted() {
-    let (proxy, commands) = (start_as_the_guide_says().await, commands_in("docs/files.md", "sh"));
+    let (proxy, commands) = (
+        start_as_the_guide_says().await,
+        commands_in("docs/files.md", "sh"),
+    );
     let printed = shell(&proxy, &commands).await;
-    assert!(printed.contains("\nhttps://get.massive.io/") && printed.contains("\"cut.mov.gz\""), "{printed}");
+    assert!(
+        printed.contains("\nhttps://get.massive.io/") && printed.contains("\"cut.mov.gz\""),
+        "{printed}"
+    );
     assert_all_succeeded(&proxy, &commands).await;
-    shell(&proxy, "diff -r dailies by-rclone/dailies; diff -r -x .listing dailies by-wget/dailies").await;
-    shell(&proxy, "grep -r 'someone else' received; ls sample/hello.txt incoming/Received/inbox.txt").await;
-    assert_eq!(proxy.fetch("/v1/packages/package-draft").await["state"], "finalized");
+    shell(
+        &proxy,
+        "diff -r dailies by-rclone/dailies; diff -r -x .listing dailies by-wget/dailies",
+    )
+    .await;
+    shell(
+        &proxy,
+        "grep -r 'someone else' received; ls sample/hello.txt incoming/Received/inbox.txt",
+    )
+    .await;
+    assert_eq!(
+        proxy.fetch("/v1/packages/package-draft").await["state"],
+        "finalized"
+    );
 }
 
 #[tokio::test]
@@ -55,19 +106,38 @@ async fn the_guide_works_when_pasted() {
 async fn the_recipes_work_when_pasted() {
     let (sandbox, proxy) = start().await;
     let commands = commands_in("docs/recipes.md", "sh") + &commands_in("docs/deliveries.md", "sh");
-    shell(&proxy, &format!("mkdir dailies; echo cut > dailies/a.mov\n{commands}\nls incoming/Received/inbox.txt"))
-        .await;
+    shell(
+        &proxy,
+        &format!(
+            "mkdir dailies; echo cut > dailies/a.mov\n{commands}\nls incoming/Received/inbox.txt"
+        ),
+    )
+    .await;
     let mails = sandbox.direct.fetch("/_sandbox/mails").await;
-    let recipients: Vec<_> = mails.as_array().unwrap().iter().map(|mail| mail["to"].as_str().unwrap()).collect();
-    assert_eq!(recipients, ["editor", "editor", "director", "editor"].map(|name| format!("{name}@example.com")));
+    let recipients: Vec<_> = mails
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|mail| mail["to"].as_str().unwrap())
+        .collect();
+    assert_eq!(
+        recipients,
+        ["editor", "editor", "director", "editor"].map(|name| format!("{name}@example.com"))
+    );
     assert_eq!(sandbox.stat("transfers_started").await, 1);
 }
 
 #[tokio::test]
 #[ignore = "needs bsdtar, curl and pwsh"]
 async fn the_guide_works_in_powershell() {
-    let (proxy, commands) = (start_as_the_guide_says().await, commands_in("docs/files.md", "powershell"));
-    proxy.setup.write("guide.ps1", commands.replace("localhost:8787", &proxy.origin));
+    let (proxy, commands) = (
+        start_as_the_guide_says().await,
+        commands_in("docs/files.md", "powershell"),
+    );
+    proxy.setup.write(
+        "guide.ps1",
+        commands.replace("localhost:8787", &proxy.origin),
+    );
     // Windows has curl under this name, and its tar is bsdtar.
     let script = r#"mkdir bin; ln -s "$(command -v curl)" bin/curl.exe; ln -s "$(command -v bsdtar)" bin/tar
         export HOME=$PWD PATH=$PWD/bin:$PATH POWERSHELL_TELEMETRY_OPTOUT=1 POWERSHELL_UPDATECHECK=Off
@@ -80,7 +150,13 @@ async fn the_guide_works_in_powershell() {
 #[ignore = "needs bsdtar, curl and jq"]
 async fn the_formats_of_gnu_tar_and_bsdtar_are_read() {
     let proxy = start_as_the_guide_says().await;
-    for tar in ["tar -c", "tar -c --format=pax", "tar -c --format=oldgnu", "bsdtar -c", "bsdtar -c --format=pax"] {
+    for tar in [
+        "tar -c",
+        "tar -c --format=pax",
+        "tar -c --format=oldgnu",
+        "bsdtar -c",
+        "bsdtar -c --format=pax",
+    ] {
         let script = format!(
             "ID=$({tar} -C dailies . | curl -fT - 'localhost:8787/files/new/?unpack' | jq -r .package_id)
              mkdir $ID; curl -f \"localhost:8787/files/packages/$ID/?tar\" | {program} -x -C $ID
@@ -96,8 +172,11 @@ async fn the_formats_of_gnu_tar_and_bsdtar_are_read() {
 async fn curl_sees_a_broken_download_fail_and_then_resumes_it() {
     let (sandbox, proxy) = start_with(|setup| setup.env("MASV_PROXY_FILES__PARALLEL", "1")).await;
     let file = put(&proxy, "/files/new/a", noise(9 * MIB, 1)).await + "a";
-    sandbox.fault(json!({ "path": "/_storage/", "skip": 1, "status": 404 })).await;
-    let fetch = format!("curl -sf -C - -O -w '%{{http_code}} %{{exitcode}}' localhost:8787{file} || true");
+    sandbox
+        .fault(json!({ "path": "/_storage/", "skip": 1, "status": 404 }))
+        .await;
+    let fetch =
+        format!("curl -sf -C - -O -w '%{{http_code}} %{{exitcode}}' localhost:8787{file} || true");
     for expected in ["200 18", "206 0", "416 "] {
         let printed = shell(&proxy, &fetch).await;
         assert!(printed.starts_with(expected), "{printed}");
@@ -110,7 +189,13 @@ async fn curl_sees_a_broken_download_fail_and_then_resumes_it() {
 async fn curl_gets_the_error_of_an_upload_that_fails_while_it_is_sending() {
     let (_sandbox, proxy) = start().await;
     let script = "for _ in $(seq 20); do (yes || true) | curl -sST - 'localhost:8787/files/new/?unpack'; done";
-    assert_eq!(shell(&proxy, script).await.matches("\"reason\":\"invalid_tar\"").count(), 20);
+    assert_eq!(
+        shell(&proxy, script)
+            .await
+            .matches("\"reason\":\"invalid_tar\"")
+            .count(),
+        20
+    );
 }
 
 #[tokio::test]
@@ -118,16 +203,35 @@ async fn curl_gets_the_error_of_an_upload_that_fails_while_it_is_sending() {
 async fn a_browser_follows_a_link_to_a_listing_where_names_stay_text() {
     let (sandbox, proxy) = start().await;
     let name = "<img src=x><script>document.title='run'";
-    add_files(&sandbox, json!([{ "name": name, "content": "x" }, { "name": "a", "path": "<i>/", "content": "x" }]))
-        .await;
-    let top =
-        crate::browser::visit(&format!("{}/files/links/link-recipient?secret=recipient-secret", proxy.origin)).await;
-    assert!(top.contains("<code>package-sample<") && top.contains("&lt;img src=x&gt;"), "{top}");
+    add_files(
+        &sandbox,
+        json!([{ "name": name, "content": "x" }, { "name": "a", "path": "<i>/", "content": "x" }]),
+    )
+    .await;
+    let top = crate::browser::visit(&format!(
+        "{}/files/links/link-recipient?secret=recipient-secret",
+        proxy.origin
+    ))
+    .await;
     assert!(
-        top.contains("href=\"%3Ci%3E/\"") && ["<script", "<img", "<i>"].iter().all(|tag| !top.contains(tag)),
+        top.contains("<code>package-sample<") && top.contains("&lt;img src=x&gt;"),
+        "{top}"
+    );
+    assert!(
+        top.contains("href=\"%3Ci%3E/\"")
+            && ["<script", "<img", "<i>"]
+                .iter()
+                .all(|tag| !top.contains(tag)),
         "{top}"
     );
 
-    let inner = crate::browser::visit(&format!("{}/files/packages/package-sample/%3Ci%3E", proxy.origin)).await;
-    assert!(inner.contains("href=\"../\"") && inner.contains("href=\"a\"") && !inner.contains("<i>"), "{inner}");
+    let inner = crate::browser::visit(&format!(
+        "{}/files/packages/package-sample/%3Ci%3E",
+        proxy.origin
+    ))
+    .await;
+    assert!(
+        inner.contains("href=\"../\"") && inner.contains("href=\"a\"") && !inner.contains("<i>"),
+        "{inner}"
+    );
 }

@@ -25,15 +25,32 @@ async fn start_with_fault(step: usize, mut fault: Value) -> (Sandbox, Proxy) {
 }
 
 async fn upload(client: &Client) -> Reply {
-    client.send("PUT", "/files/new/a", noise(THREE_PARTS, 1)).await
+    client
+        .send("PUT", "/files/new/a", noise(THREE_PARTS, 1))
+        .await
 }
 
 async fn assert_arrived_once(proxy: &Proxy, receipt: Reply, case: &str) {
     assert_eq!(receipt.status, 201, "{case}: {}", receipt.text());
     let package = receipt.json["package_id"].as_str().unwrap();
-    assert!(proxy.get(&format!("/files/packages/{package}/a")).await.bytes == noise(THREE_PARTS, 1), "{case}");
+    assert!(
+        proxy
+            .get(&format!("/files/packages/{package}/a"))
+            .await
+            .bytes
+            == noise(THREE_PARTS, 1),
+        "{case}"
+    );
     let list = proxy.fetch(&format!("/v1/packages/{package}/files")).await;
-    assert_eq!(list.as_array().unwrap().iter().filter(|item| item["kind"] == "file").count(), 1, "{case}");
+    assert_eq!(
+        list.as_array()
+            .unwrap()
+            .iter()
+            .filter(|item| item["kind"] == "file")
+            .count(),
+        1,
+        "{case}"
+    );
 }
 
 async fn meet_once_at_every_step(fault: Value) {
@@ -42,11 +59,25 @@ async fn meet_once_at_every_step(fault: Value) {
         let reply = upload(&proxy).await;
         // Nothing tells whether the first two took effect, so they are not repeated. No byte has been sent by then.
         if step < 2 {
-            assert_eq!((reply.status, sandbox.stat("packages_finalized").await), (502, 0), "{name}");
-            assert!(reply.text().contains("Nothing was sent"), "{name}: {}", reply.text());
+            assert_eq!(
+                (reply.status, sandbox.stat("packages_finalized").await),
+                (502, 0),
+                "{name}"
+            );
+            assert!(
+                reply.text().contains("Nothing was sent"),
+                "{name}: {}",
+                reply.text()
+            );
         } else {
             assert_arrived_once(&proxy, reply, name).await;
-            assert_eq!((sandbox.stat("packages_created").await, sandbox.stat("packages_finalized").await), (1, 1));
+            assert_eq!(
+                (
+                    sandbox.stat("packages_created").await,
+                    sandbox.stat("packages_finalized").await
+                ),
+                (1, 1)
+            );
         }
     }
 }
@@ -72,18 +103,29 @@ async fn a_url_that_expires_at_either_storage_step_is_replaced() {
         let (sandbox, proxy) = start_with_fault(step, json!({ "hold": true })).await;
         let expire = async {
             let held = if step == 3 { 1 } else { 4 };
-            eventually("the held request", async || sandbox.stat("storage_requests").await == held).await;
+            eventually("the held request", async || {
+                sandbox.stat("storage_requests").await == held
+            })
+            .await;
             sandbox.control("storage/expire", json!({})).await;
             sandbox.release().await;
         };
-        assert_arrived_once(&proxy, tokio::join!(upload(&proxy), expire).0, STEPS[step].0).await;
+        assert_arrived_once(
+            &proxy,
+            tokio::join!(upload(&proxy), expire).0,
+            STEPS[step].0,
+        )
+        .await;
         assert!(sandbox.stat("storage_errors").await > 0);
     }
 }
 
 #[tokio::test]
 async fn a_second_fault_while_an_entry_is_being_replaced() {
-    for (step, first) in [(2, json!({ "drop": "after" })), (3, json!({ "status": 403 }))] {
+    for (step, first) in [
+        (2, json!({ "drop": "after" })),
+        (3, json!({ "status": 403 })),
+    ] {
         for mut second in [json!({ "status": 503 }), json!({ "drop": "after" })] {
             let (sandbox, proxy) = start_with_fault(step, first.clone()).await;
             second["method"] = "DELETE".into();
@@ -101,7 +143,9 @@ async fn tokens_that_are_revoked_at_any_step_are_renewed() {
         let (name, _, path, skip) = STEPS[step];
         let is_held = async || {
             let calls = sandbox.direct.fetch("/_sandbox/requests").await;
-            let matches = |call: &&Value| call["method"] == "POST" && call["path"].as_str().unwrap().contains(path);
+            let matches = |call: &&Value| {
+                call["method"] == "POST" && call["path"].as_str().unwrap().contains(path)
+            };
             calls.as_array().unwrap().iter().filter(matches).count() > skip
         };
         let revoke = async {
@@ -128,9 +172,23 @@ async fn a_step_that_keeps_failing_finalizes_nothing_and_says_what_is_left() {
     for (step, (name, ..)) in STEPS.into_iter().enumerate().skip(1) {
         let (sandbox, proxy) = start_with_fault(step, json!({ "status": 500, "times": 99 })).await;
         let reply = upload(&proxy).await;
-        let (left, deleted) = if step == 7 { ("may not be finalized", 0) } else { ("package was deleted", 1) };
-        assert!(reply.status == 502 && reply.text().contains(left), "{name}: {}", reply.text());
-        assert_eq!((sandbox.stat("packages_finalized").await, sandbox.stat("packages_deleted").await), (0, deleted));
+        let (left, deleted) = if step == 7 {
+            ("may not be finalized", 0)
+        } else {
+            ("package was deleted", 1)
+        };
+        assert!(
+            reply.status == 502 && reply.text().contains(left),
+            "{name}: {}",
+            reply.text()
+        );
+        assert_eq!(
+            (
+                sandbox.stat("packages_finalized").await,
+                sandbox.stat("packages_deleted").await
+            ),
+            (0, deleted)
+        );
     }
 }
 
@@ -141,14 +199,24 @@ async fn a_part_that_arrives_corrupt_is_sent_again_or_fails_the_upload() {
     assert_eq!(sandbox.stat("parts_uploaded").await, 4);
 
     let (sandbox, proxy) = start_with_fault(5, json!({ "corrupt": true, "times": 99 })).await;
-    assert!(upload(&proxy).await.problem(502, "storage_error").contains("MD5"));
+    assert!(
+        upload(&proxy)
+            .await
+            .problem(502, "storage_error")
+            .contains("MD5")
+    );
     assert_nothing_is_left(&sandbox).await;
 }
 
 #[tokio::test]
 async fn storage_that_is_not_s3_fails_clearly() {
     let (sandbox, proxy) = start_with_fault(3, json!({ "status": 201, "body": "" })).await;
-    assert!(upload(&proxy).await.problem(502, "upstream_error").contains("no UploadId"));
+    assert!(
+        upload(&proxy)
+            .await
+            .problem(502, "upstream_error")
+            .contains("no UploadId")
+    );
     assert_nothing_is_left(&sandbox).await;
 }
 
@@ -159,7 +227,10 @@ async fn urls_that_expire_and_tokens_that_die_in_mid_transfer_are_renewed() {
     let bytes = noise(THREE_PARTS, 1);
     let mut wire = begin_put(&proxy, "/files/new/a", bytes.len(), "").await;
     wire.send(&bytes[..5000]).await;
-    eventually("the first part", async || sandbox.stat("parts_uploaded").await == 1).await;
+    eventually("the first part", async || {
+        sandbox.stat("parts_uploaded").await == 1
+    })
+    .await;
     sandbox.control("storage/expire", json!({})).await;
     sandbox.revoke().await;
     wire.send(&bytes[5000..]).await;
@@ -168,13 +239,21 @@ async fn urls_that_expire_and_tokens_that_die_in_mid_transfer_are_renewed() {
     let receipt: Value = serde_json::from_str(reply.split_once("\r\n\r\n").unwrap().1).unwrap();
     let package = receipt["package_id"].as_str().expect(&reply);
     assert!(sandbox.stat("storage_errors").await > 0 && sandbox.stat("refused_tokens").await > 0);
-    assert!(proxy.get(&format!("/files/packages/{package}/a")).await.bytes == bytes);
+    assert!(
+        proxy
+            .get(&format!("/files/packages/{package}/a"))
+            .await
+            .bytes
+            == bytes
+    );
 }
 
 #[tokio::test]
 async fn storage_that_goes_silent_is_given_up_on_and_tried_again() {
     let (sandbox, proxy) = start_with(|setup| setup.env("MASV_PROXY_TIMEOUTS__STALL", "1s")).await;
-    sandbox.fault(json!({ "method": "PUT", "path": "/_storage/", "hold": true })).await;
+    sandbox
+        .fault(json!({ "method": "PUT", "path": "/_storage/", "hold": true }))
+        .await;
     assert_arrived_once(&proxy, upload(&proxy).await, "held").await;
     assert!(proxy.metric("file_retries_total").await >= 1.0);
 }
@@ -188,10 +267,20 @@ async fn a_client_that_hangs_up_finalizes_nothing() {
     let chunked = "transfer-encoding: chunked\r\n\r\n1000\r\n";
     for (count, (framing, end)) in (1..).zip([(with_length, ""), (chunked, "\r\n")]) {
         let mut wire = Wire::to(&proxy).await;
-        wire.send(format!("PUT /files/new/a HTTP/1.1\r\nhost: localhost\r\n{framing}{}{end}", "x".repeat(4096))).await;
-        eventually("the first part", async || sandbox.stat("parts_uploaded").await == count).await;
+        wire.send(format!(
+            "PUT /files/new/a HTTP/1.1\r\nhost: localhost\r\n{framing}{}{end}",
+            "x".repeat(4096)
+        ))
+        .await;
+        eventually("the first part", async || {
+            sandbox.stat("parts_uploaded").await == count
+        })
+        .await;
         drop(wire);
-        proxy.process.lines_with("upload failed", count as usize).await;
+        proxy
+            .process
+            .lines_with("upload failed", count as usize)
+            .await;
     }
     assert_eq!(sandbox.stat("files_finalized").await, 0);
     assert_nothing_is_left(&sandbox).await;
@@ -201,15 +290,25 @@ async fn a_client_that_hangs_up_finalizes_nothing() {
 async fn an_http2_client_that_resets_its_stream_finalizes_nothing() {
     let (sandbox, proxy) = start().await;
     small_parts(&sandbox).await;
-    let (mut client, connection) = h2::client::handshake(Wire::to(&proxy).await.0).await.unwrap();
+    let (mut client, connection) = h2::client::handshake(Wire::to(&proxy).await.0)
+        .await
+        .unwrap();
     tokio::spawn(connection);
     for (count, reason) in (1..).zip([h2::Reason::CANCEL, h2::Reason::NO_ERROR]) {
-        let request = http::Request::put(format!("{}/files/new/a", proxy.origin)).body(()).unwrap();
+        let request = http::Request::put(format!("{}/files/new/a", proxy.origin))
+            .body(())
+            .unwrap();
         let (_reply, mut body) = client.send_request(request, false).unwrap();
         body.send_data(vec![1; 4096].into(), false).unwrap();
-        eventually("the first part", async || sandbox.stat("parts_uploaded").await == count).await;
+        eventually("the first part", async || {
+            sandbox.stat("parts_uploaded").await == count
+        })
+        .await;
         body.send_reset(reason);
-        proxy.process.lines_with("upload failed", count as usize).await;
+        proxy
+            .process
+            .lines_with("upload failed", count as usize)
+            .await;
     }
     assert_nothing_is_left(&sandbox).await;
 }
@@ -228,19 +327,37 @@ async fn a_failed_upload_into_an_open_package_can_be_repeated() {
     let (sandbox, proxy) = start_with_fault(5, json!({ "status": 404 })).await;
     let target = "/files/packages/package-draft/a";
     let failed = proxy.send("PUT", target, noise(THREE_PARTS, 1)).await;
-    assert!(failed.problem(502, "storage_error").contains("No file was added"));
-    assert_eq!(proxy.fetch("/v1/packages/package-draft/files").await, json!([]));
+    assert!(
+        failed
+            .problem(502, "storage_error")
+            .contains("No file was added")
+    );
+    assert_eq!(
+        proxy.fetch("/v1/packages/package-draft/files").await,
+        json!([])
+    );
     put(&proxy, target, "abc").await;
     assert_eq!(sandbox.stat("packages_deleted").await, 0);
 }
 
 #[tokio::test]
 async fn the_role_upload_cleans_up_after_itself() {
-    let (sandbox, proxy) = start_with(|setup| setup.clients(&[("ingest", r#"role = "upload""#)], "")).await;
-    for target in ["/files/new/a", "/files/portals/foreign/a?from=me@example.com"] {
-        sandbox.fault(json!({ "method": "PUT", "path": "/_storage/", "status": 404 })).await;
+    let (sandbox, proxy) =
+        start_with(|setup| setup.clients(&[("ingest", r#"role = "upload""#)], "")).await;
+    for target in [
+        "/files/new/a",
+        "/files/portals/foreign/a?from=me@example.com",
+    ] {
+        sandbox
+            .fault(json!({ "method": "PUT", "path": "/_storage/", "status": 404 }))
+            .await;
         let failed = proxy.as_client(1).send("PUT", target, "abc").await;
-        assert!(failed.problem(502, "storage_error").contains("package was deleted"), "{target}");
+        assert!(
+            failed
+                .problem(502, "storage_error")
+                .contains("package was deleted"),
+            "{target}"
+        );
     }
     assert_nothing_is_left(&sandbox).await;
 }
@@ -248,19 +365,40 @@ async fn the_role_upload_cleans_up_after_itself() {
 #[tokio::test]
 async fn an_entry_that_masv_never_confirmed_is_taken_out_of_an_open_package() {
     let (sandbox, proxy) = start_with_fault(2, json!({ "drop": "after", "times": 99 })).await;
-    let failed = proxy.send("PUT", "/files/packages/package-draft/a", "abc").await;
-    assert!(failed.problem(502, "upstream_interrupted").contains("No file was added"));
+    let failed = proxy
+        .send("PUT", "/files/packages/package-draft/a", "abc")
+        .await;
+    assert!(
+        failed
+            .problem(502, "upstream_interrupted")
+            .contains("No file was added")
+    );
     assert_eq!(sandbox.stat("files_created").await, 3);
-    assert_eq!(proxy.fetch("/v1/packages/package-draft/files").await, json!([]));
+    assert_eq!(
+        proxy.fetch("/v1/packages/package-draft/files").await,
+        json!([])
+    );
 }
 
 #[tokio::test]
 async fn a_package_that_cannot_be_deleted_is_named() {
     let (sandbox, proxy) = start_with_fault(5, json!({ "status": 404 })).await;
-    sandbox.fault(json!({ "method": "DELETE", "status": 500, "times": 99 })).await;
+    sandbox
+        .fault(json!({ "method": "DELETE", "status": 500, "times": 99 }))
+        .await;
     let detail = upload(&proxy).await.problem(502, "storage_error");
-    let package = detail.split("package ").nth(1).unwrap().split(' ').next().unwrap();
-    assert_eq!(proxy.fetch(&format!("/v1/packages/{package}")).await["state"], "new", "{detail}");
+    let package = detail
+        .split("package ")
+        .nth(1)
+        .unwrap()
+        .split(' ')
+        .next()
+        .unwrap();
+    assert_eq!(
+        proxy.fetch(&format!("/v1/packages/{package}")).await["state"],
+        "new",
+        "{detail}"
+    );
 }
 
 #[tokio::test]
@@ -274,10 +412,19 @@ async fn clean_up_outlasts_a_refusal() {
             let (sandbox, proxy) = start_with_fault(5, json!({ "status": 404 })).await;
             fault["method"] = "DELETE".into();
             sandbox.fault(fault).await;
-            let detail = proxy.send("PUT", target, noise(THREE_PARTS, 1)).await.problem(502, "storage_error");
-            assert!(detail.contains("No file was added") || detail.contains("package was deleted"), "{detail}");
+            let detail = proxy
+                .send("PUT", target, noise(THREE_PARTS, 1))
+                .await
+                .problem(502, "storage_error");
+            assert!(
+                detail.contains("No file was added") || detail.contains("package was deleted"),
+                "{detail}"
+            );
             assert_nothing_is_left(&sandbox).await;
-            assert_eq!(proxy.fetch("/v1/packages/package-draft/files").await, json!([]));
+            assert_eq!(
+                proxy.fetch("/v1/packages/package-draft/files").await,
+                json!([])
+            );
             put(&proxy, target, "abc").await;
         }
     }
@@ -286,10 +433,20 @@ async fn clean_up_outlasts_a_refusal() {
 #[tokio::test]
 async fn a_clean_up_that_keeps_failing_is_finished_by_the_next_sweep() {
     let (sandbox, mut proxy) = start_with_fault(5, json!({ "status": 404 })).await;
-    sandbox.fault(json!({ "method": "DELETE", "status": 503, "times": 3 })).await;
-    assert!(upload(&proxy).await.problem(502, "storage_error").contains("could not be deleted"));
+    sandbox
+        .fault(json!({ "method": "DELETE", "status": 503, "times": 3 }))
+        .await;
+    assert!(
+        upload(&proxy)
+            .await
+            .problem(502, "storage_error")
+            .contains("could not be deleted")
+    );
     proxy.crash_and_restart().await;
-    proxy.process.line_with("removed what an interrupted upload had left").await;
+    proxy
+        .process
+        .line_with("removed what an interrupted upload had left")
+        .await;
     assert_nothing_is_left(&sandbox).await;
 }
 
@@ -297,13 +454,27 @@ async fn a_clean_up_that_keeps_failing_is_finished_by_the_next_sweep() {
 async fn a_file_that_may_be_finalized_keeps_its_package() {
     let (sandbox, proxy) = start_with_fault(6, json!({ "drop": "after" })).await;
     sandbox.set(json!({ "lists_completed": false })).await;
-    assert!(upload(&proxy).await.problem(502, "upstream_error").contains("is kept"));
-    assert_eq!((sandbox.stat("packages_deleted").await, sandbox.stat("packages_finalized").await), (0, 0));
+    assert!(
+        upload(&proxy)
+            .await
+            .problem(502, "upstream_error")
+            .contains("is kept")
+    );
+    assert_eq!(
+        (
+            sandbox.stat("packages_deleted").await,
+            sandbox.stat("packages_finalized").await
+        ),
+        (0, 0)
+    );
 }
 
 #[tokio::test]
 async fn an_upload_that_fails_halfway_does_not_say_that_nothing_was_sent() {
     let (_sandbox, proxy) = start_with_fault(6, json!({ "status": 500, "times": 99 })).await;
     let detail = upload(&proxy).await.problem(502, "upstream_error");
-    assert!(detail.contains("Nothing was delivered") && !detail.contains("Nothing was sent"), "{detail}");
+    assert!(
+        detail.contains("Nothing was delivered") && !detail.contains("Nothing was sent"),
+        "{detail}"
+    );
 }

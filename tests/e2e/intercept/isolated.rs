@@ -13,7 +13,11 @@ pub const STORAGE: &str = "files.storage.test";
 /// The address of the proxy's machine, as `World::offline_machine` sees it.
 pub const GATEWAY: &str = "198.51.100.1";
 const MASV: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 10);
-const NAMES: &[(&str, Ipv4Addr)] = &[(HOST, MASV), (STORAGE, MASV), ("local.storage.test", Ipv4Addr::LOCALHOST)];
+const NAMES: &[(&str, Ipv4Addr)] = &[
+    (HOST, MASV),
+    (STORAGE, MASV),
+    ("local.storage.test", Ipv4Addr::LOCALHOST),
+];
 const FILES_VARIABLE: &str = "ISOLATED_FILES";
 const PREPARE: &str = r#"
     ip link set lo up
@@ -36,19 +40,37 @@ impl World {
     /// Outside, this runs the calling test again in new namespaces, and returns `None` if it passed.
     pub async fn enter() -> Option<Self> {
         if std::env::var_os(FILES_VARIABLE).is_none() {
-            let (test, files) = (std::thread::current().name().unwrap().to_owned(), tempfile::tempdir().unwrap());
+            let (test, files) = (
+                std::thread::current().name().unwrap().to_owned(),
+                tempfile::tempdir().unwrap(),
+            );
             let mut again = Command::new("unshare");
-            again.args(["--map-root-user", "--net", "--mount", "sh", "-ec", PREPARE, "sh"]);
-            again.arg(std::env::current_exe().unwrap()).args(["--exact", "--include-ignored", &test]);
+            again.args([
+                "--map-root-user",
+                "--net",
+                "--mount",
+                "sh",
+                "-ec",
+                PREPARE,
+                "sh",
+            ]);
+            again.arg(std::env::current_exe().unwrap()).args([
+                "--exact",
+                "--include-ignored",
+                &test,
+            ]);
             let output = again.env(FILES_VARIABLE, files.path()).output().unwrap();
-            let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+            let text =
+                String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
             assert!(text.contains("test result: ok. 1 passed"), "{text}");
             return None;
         }
         dns::serve("127.0.0.1:53", NAMES).await;
         let certs = Certs::for_names(&[HOST, STORAGE, &MASV.to_string()]);
         let sandbox = Sandbox::launch(&format!("{MASV}:443"), Some(&certs)).await;
-        sandbox.set(json!({ "storage_origin": format!("https://{STORAGE}") })).await;
+        sandbox
+            .set(json!({ "storage_origin": format!("https://{STORAGE}") }))
+            .await;
         Some(Self { sandbox, certs })
     }
 
@@ -64,7 +86,12 @@ impl World {
 
     /// A process in a network that has a cable to `GATEWAY`, and no route or DNS.
     pub async fn offline_machine(&self) -> Process {
-        let machine = Process::spawn(command("unshare").args(["--net", "sh", "-c", "echo started; exec sleep 600"]));
+        let machine = Process::spawn(command("unshare").args([
+            "--net",
+            "sh",
+            "-c",
+            "echo started; exec sleep 600",
+        ]));
         machine.line_with("started").await;
         let id = machine.id();
         let cable = format!(

@@ -14,11 +14,22 @@ async fn those_that_start_together_have_one_ca_and_tunnel_where_any_has_learned(
     let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
     let setups = [(); 4].map(|()| intercepting(redis.replica(&sandbox)));
     let replicas = join_all(setups.iter().map(Setup::ready)).await;
-    let (shared, storage) = (root(&replicas[0]).await, sandbox.origin.strip_prefix("http://").unwrap());
+    let (shared, storage) = (
+        root(&replicas[0]).await,
+        sandbox.origin.strip_prefix("http://").unwrap(),
+    );
     for replica in &replicas {
-        intercepted::client_with(replica, &shared, |builder| builder).fetch("/v1/teams").await;
+        intercepted::client_with(replica, &shared, |builder| builder)
+            .fetch("/v1/teams")
+            .await;
     }
-    assert_eq!(intercepting(redis.replica(&sandbox)).finish(&["ca"]).await.stdout, shared);
+    assert_eq!(
+        intercepting(redis.replica(&sandbox))
+            .finish(&["ca"])
+            .await
+            .stdout,
+        shared
+    );
 
     refusal(&replicas[1], storage, 403, "tunnel_not_allowed").await;
     replicas[0].fetch(SAMPLE_DOWNLOAD).await;
@@ -33,7 +44,10 @@ async fn an_app_may_send_each_step_to_another_replica() {
     let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
     let setup = intercepting(redis.replica(&sandbox));
     let replicas = [setup.ready().await, setup.ready().await];
-    let (first, second) = (intercepted::client(&replicas[0]).await, intercepted::client(&replicas[1]).await);
+    let (first, second) = (
+        intercepted::client(&replicas[0]).await,
+        intercepted::client(&replicas[1]).await,
+    );
     let app = first.in_turn_with(&second).never_shown("eyJ");
     journey::all(&app).await;
     for replica in &replicas {
@@ -50,12 +64,18 @@ async fn the_ca_that_clients_trust_wins_after_a_data_loss() {
     let trusted = root(&old).await;
     old.process.signal(Signal::SIGSTOP);
     redis.ask(&["FLUSHALL"]).await;
-    let new = intercepting(redis.replica(&sandbox)).env("MASV_PROXY_INTERCEPT__EXPORT_DIR", "trust").ready().await;
+    let new = intercepting(redis.replica(&sandbox))
+        .env("MASV_PROXY_INTERCEPT__EXPORT_DIR", "trust")
+        .ready()
+        .await;
     assert_ne!(root(&new).await, trusted);
     old.process.signal(Signal::SIGCONT);
     new.process.line_with("the CA has changed").await;
     eventually("it is in use", async || root(&new).await == trusted).await;
-    assert_eq!(std::fs::read_to_string(new.setup.path("trust/ca.pem")).unwrap(), trusted);
+    assert_eq!(
+        std::fs::read_to_string(new.setup.path("trust/ca.pem")).unwrap(),
+        trusted
+    );
     assert_eq!(root(&old).await, trusted);
 }
 
@@ -65,10 +85,16 @@ async fn a_ca_that_is_evicted_or_damaged_is_written_again() {
     let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
     let setup = intercepting(redis.replica(&sandbox));
     let (proxy, key) = (setup.ready().await, redis.keys("ca:1:*").await.remove(0));
-    for (count, harm) in [&["DEL", &key][..], &["SET", &key, "damaged"]].into_iter().enumerate() {
+    for (count, harm) in [&["DEL", &key][..], &["SET", &key, "damaged"]]
+        .into_iter()
+        .enumerate()
+    {
         redis.ask(harm).await;
         proxy.process.lines_with("writes it again", count + 1).await;
-        eventually("it is back", async || redis.ask(&["STRLEN", &key]).await.trim().len() > 2).await;
+        eventually("it is back", async || {
+            redis.ask(&["STRLEN", &key]).await.trim().len() > 2
+        })
+        .await;
         assert_eq!(setup.finish(&["ca"]).await.stdout, root(&proxy).await);
     }
 }

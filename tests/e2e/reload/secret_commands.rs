@@ -11,11 +11,16 @@ const COMMAND: &str = r#"["sh", "-c", "echo run >> runs; cat vault; cat vault >&
 
 fn from_command(setup: Setup, key: &str, secret: &str) -> Setup {
     setup.write("vault", format!("{secret}\n"));
-    setup.env("MASV_API_KEY", "").config(&format!("[accounts.default]\n{key}_command = {COMMAND}"))
+    setup
+        .env("MASV_API_KEY", "")
+        .config(&format!("[accounts.default]\n{key}_command = {COMMAND}"))
 }
 
 fn runs(proxy: &Proxy) -> usize {
-    std::fs::read_to_string(proxy.setup.path("runs")).unwrap().lines().count()
+    std::fs::read_to_string(proxy.setup.path("runs"))
+        .unwrap()
+        .lines()
+        .count()
 }
 
 async fn key_sent(proxy: &Proxy, script: &mut Script) -> String {
@@ -25,23 +30,33 @@ async fn key_sent(proxy: &Proxy, script: &mut Script) -> String {
 
 #[tokio::test]
 async fn the_command_runs_at_start_and_on_reload_and_its_output_stays_out_of_the_log() {
-    let (mut script, proxy) = scripted(|setup| from_command(setup, "api_key", "first-secret")).await;
+    let (mut script, proxy) =
+        scripted(|setup| from_command(setup, "api_key", "first-secret")).await;
     assert_eq!(key_sent(&proxy, &mut script).await, "first-secret");
 
     proxy.setup.write("vault", "second-secret");
     proxy.process.signal(Signal::SIGHUP);
     proxy.process.line_with("reloaded the settings").await;
     assert_eq!(key_sent(&proxy, &mut script).await, "second-secret");
-    assert!(!proxy.process.output().contains("-secret"), "{}", proxy.process.output());
+    assert!(
+        !proxy.process.output().contains("-secret"),
+        "{}",
+        proxy.process.output()
+    );
 }
 
 #[tokio::test]
 async fn a_rejected_key_is_asked_for_again_until_the_command_gives_a_good_one() {
     let sandbox = Sandbox::start().await;
-    let proxy = from_command(Setup::new(&sandbox.origin), "api_key", "stale-key").start().await;
+    let proxy = from_command(Setup::new(&sandbox.origin), "api_key", "stale-key")
+        .start()
+        .await;
     proxy.process.line_with("rejects the proxy's API key").await;
     std::fs::remove_file(proxy.setup.path("vault")).unwrap();
-    proxy.process.line_with("cannot renew the rejected secret").await;
+    proxy
+        .process
+        .line_with("cannot renew the rejected secret")
+        .await;
 
     proxy.setup.write("vault", "sandbox-api-key");
     proxy.process.line_with("the credential works").await;
@@ -58,18 +73,37 @@ async fn calls_wait_for_a_rotated_secret_and_an_error_names_its_source() {
         let masv = axum::Router::new().fallback(async move |headers: HeaderMap, body: String| {
             let valid = own.lock().unwrap().clone();
             let is_valid = body.contains(&valid) || headers.values().any(|value| *value == valid);
-            let status = if is_valid { StatusCode::OK } else { StatusCode::UNAUTHORIZED };
-            (status, axum::Json(json!({ "token": valid, "teams": [{ "id": "T" }] })))
+            let status = if is_valid {
+                StatusCode::OK
+            } else {
+                StatusCode::UNAUTHORIZED
+            };
+            (
+                status,
+                axum::Json(json!({ "token": valid, "teams": [{ "id": "T" }] })),
+            )
         });
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let setup = Setup::new(&format!("http://{}", listener.local_addr().unwrap()));
         tokio::spawn(axum::serve(listener, masv).into_future());
-        let setup = if key == "password" { setup.env("MASV_EMAIL", "me@example.com") } else { setup };
+        let setup = if key == "password" {
+            setup.env("MASV_EMAIL", "me@example.com")
+        } else {
+            setup
+        };
         let (setup, source) = if is_command {
-            (from_command(setup, key, "secret-0"), format!("{key}_command"))
+            (
+                from_command(setup, key, "secret-0"),
+                format!("{key}_command"),
+            )
         } else {
             let file = setup.write("vault", "secret-0");
-            (setup.env("MASV_API_KEY", "").env("MASV_API_KEY_FILE", &file), "MASV_API_KEY_FILE".to_owned())
+            (
+                setup
+                    .env("MASV_API_KEY", "")
+                    .env("MASV_API_KEY_FILE", &file),
+                "MASV_API_KEY_FILE".to_owned(),
+            )
         };
         let proxy = setup.ready().await;
 
@@ -86,7 +120,10 @@ async fn calls_wait_for_a_rotated_secret_and_an_error_names_its_source() {
             assert_eq!(runs(&proxy), 4, "{key}");
         }
         *valid.lock().unwrap() = "unknown".into();
-        let detail = proxy.get("/v1/tags/T").await.problem(502, "credential_rejected");
+        let detail = proxy
+            .get("/v1/tags/T")
+            .await
+            .problem(502, "credential_rejected");
         assert!(detail.contains(&source), "{detail}");
     }
 }
@@ -95,13 +132,24 @@ async fn calls_wait_for_a_rotated_secret_and_an_error_names_its_source() {
 async fn the_same_wrong_password_causes_no_further_login() {
     let sandbox = Sandbox::start().await;
     let setup = Setup::new(&sandbox.origin).env("MASV_EMAIL", "sandbox@example.com");
-    let proxy = from_command(setup, "password", "stale-password").start().await;
+    let proxy = from_command(setup, "password", "stale-password")
+        .start()
+        .await;
     eventually("the command runs again", async || runs(&proxy) >= 3).await;
-    assert!(!proxy.process.output().contains("reloaded"), "{}", proxy.process.output());
+    assert!(
+        !proxy.process.output().contains("reloaded"),
+        "{}",
+        proxy.process.output()
+    );
 
     proxy.setup.write("vault", "sandbox-password");
     proxy.process.line_with("the credential works").await;
-    let logins: Vec<_> = sandbox.take_requests().await.into_iter().filter(|call| call.path == "/v1/auth").collect();
+    let logins: Vec<_> = sandbox
+        .take_requests()
+        .await
+        .into_iter()
+        .filter(|call| call.path == "/v1/auth")
+        .collect();
     assert_eq!(logins.first().map(|login| login.status), Some(Some(401)));
     assert_eq!(logins.last().map(|login| login.status), Some(Some(200)));
     assert!(logins.len() < runs(&proxy), "{logins:?}");
@@ -109,24 +157,53 @@ async fn the_same_wrong_password_causes_no_further_login() {
 
 #[tokio::test]
 async fn a_bad_command_stops_the_start_and_leaves_a_running_proxy_as_it_was() {
-    let (_sandbox, proxy) = pair_with(|setup| from_command(setup, "api_key", "sandbox-api-key")).await;
+    let (_sandbox, proxy) =
+        pair_with(|setup| from_command(setup, "api_key", "sandbox-api-key")).await;
     let cases = [
-        (r#"["sh", "-c", "echo leaked; echo leaked >&2; exit 3"]"#, "\"sh\" failed (exit status: 3)"),
+        (
+            r#"["sh", "-c", "echo leaked; echo leaked >&2; exit 3"]"#,
+            "\"sh\" failed (exit status: 3)",
+        ),
         (r#"["yes", "leaked"]"#, "over 4 MiB"),
         (r#"["true"]"#, "the command printed nothing"),
-        (r#"["printf", "leaked\\nleaked"]"#, "the command printed several lines"),
-        (r#"["sh", "-c", "echo leaked; sleep 600 & wait"]"#, "did not finish within 1s"),
-        (r#"["no-such-program", "leaked"]"#, "cannot run \"no-such-program\""),
+        (
+            r#"["printf", "leaked\\nleaked"]"#,
+            "the command printed several lines",
+        ),
+        (
+            r#"["sh", "-c", "echo leaked; sleep 600 & wait"]"#,
+            "did not finish within 1s",
+        ),
+        (
+            r#"["no-such-program", "leaked"]"#,
+            "cannot run \"no-such-program\"",
+        ),
         (r#"["op read leaked"]"#, "No shell is used"),
         ("[]", "the command is empty"),
     ];
     for (command, cause) in cases {
-        let settings = format!("secret_command_timeout = \"1s\"\n[accounts.default]\napi_key_command = {command}");
+        let settings = format!(
+            "secret_command_timeout = \"1s\"\n[accounts.default]\napi_key_command = {command}"
+        );
         proxy.setup.write("config.toml", settings);
         let refusal = proxy.setup.finish(&[]).await;
-        assert!(refusal.code == Some(2) && refusal.stderr.contains(cause), "{command}: {}", refusal.stderr);
-        assert!(refusal.stderr.contains("api_key_command") && !refusal.stderr.contains("leaked"), "{}", refusal.stderr);
-        assert!(proxy.process.line_with(cause).await.contains("not reloading"));
+        assert!(
+            refusal.code == Some(2) && refusal.stderr.contains(cause),
+            "{command}: {}",
+            refusal.stderr
+        );
+        assert!(
+            refusal.stderr.contains("api_key_command") && !refusal.stderr.contains("leaked"),
+            "{}",
+            refusal.stderr
+        );
+        assert!(
+            proxy
+                .process
+                .line_with(cause)
+                .await
+                .contains("not reloading")
+        );
         proxy.fetch(SAMPLE_FILES).await;
     }
     assert!(!proxy.process.output().contains("leaked"));
@@ -135,11 +212,15 @@ async fn a_bad_command_stops_the_start_and_leaves_a_running_proxy_as_it_was() {
 #[tokio::test]
 async fn an_agent_that_the_command_leaves_behind_holds_nothing_up_and_lives_on() {
     let agent = "(until [ -e stop ]; do sleep 0.05; done; echo late; touch survived) & echo sandbox-api-key";
-    let config =
-        format!("secret_command_timeout = '1h'\n[accounts.default]\napi_key_command = ['sh', '-c', '{agent}']");
+    let config = format!(
+        "secret_command_timeout = '1h'\n[accounts.default]\napi_key_command = ['sh', '-c', '{agent}']"
+    );
     let (_sandbox, proxy) = pair_with(|setup| setup.env("MASV_API_KEY", "").config(&config)).await;
     proxy.setup.write("stop", "");
-    eventually("the agent ends", async || std::fs::exists(proxy.setup.path("survived")).unwrap()).await;
+    eventually("the agent ends", async || {
+        std::fs::exists(proxy.setup.path("survived")).unwrap()
+    })
+    .await;
     proxy.fetch(SAMPLE_FILES).await;
 }
 
@@ -150,7 +231,9 @@ async fn at_a_terminal_the_command_can_ask() {
     for source in ["", " < /dev/tty"] {
         let asks = format!("echo Which key? >&2; read name{source}; echo sandbox-$name-key");
         let config = format!("[accounts.default]\napi_key_command = ['sh', '-c', '{asks}']");
-        let setup = Setup::new(&sandbox.origin).env("MASV_API_KEY", "").config(&config);
+        let setup = Setup::new(&sandbox.origin)
+            .env("MASV_API_KEY", "")
+            .config(&config);
         let mut terminal = Terminal::start(&setup, "");
         terminal.process.line_with("Which key?").await;
         terminal.press("api\n").await;

@@ -8,30 +8,60 @@ const UNRELATED_KEY: &str = "a key that no store was written with";
 const COMPLETE: &str = "the old key can go";
 
 fn with_keys(setup: &Setup, key: &str, previous: &str) -> Setup {
-    setup.clone().env("MASV_PROXY_STORE_KEY", key).env("MASV_PROXY_STORE_KEY_PREVIOUS", previous)
+    setup
+        .clone()
+        .env("MASV_PROXY_STORE_KEY", key)
+        .env("MASV_PROXY_STORE_KEY_PREVIOUS", previous)
 }
 
 async fn assert_refused(setup: Setup, cause: &str) {
     let refusal = setup.finish(&[]).await;
-    assert!(refusal.code == Some(2) && refusal.stderr.contains(cause), "{}", refusal.stderr);
-    assert!([KEY, NEW_KEY, UNRELATED_KEY].iter().all(|key| !refusal.stderr.contains(key)));
+    assert!(
+        refusal.code == Some(2) && refusal.stderr.contains(cause),
+        "{}",
+        refusal.stderr
+    );
+    assert!(
+        [KEY, NEW_KEY, UNRELATED_KEY]
+            .iter()
+            .all(|key| !refusal.stderr.contains(key))
+    );
 }
 
 #[tokio::test]
 async fn a_rotation_survives_a_crash_and_wrong_keys_change_nothing() {
     let (sandbox, proxy) = pair().await;
-    let (setup, plain) = (proxy.setup.clone(), journey::create_portal_package(&proxy, "portal-foreign").await);
+    let (setup, plain) = (
+        proxy.setup.clone(),
+        journey::create_portal_package(&proxy, "portal-foreign").await,
+    );
     drop(proxy);
-    let old = journey::create_portal_package(&*with_keys(&setup, KEY, "").ready().await, "portal-foreign").await;
-    assert_refused(with_keys(&setup, NEW_KEY, UNRELATED_KEY), "set MASV_PROXY_STORE_KEY_PREVIOUS to that key").await;
+    let old = journey::create_portal_package(
+        &*with_keys(&setup, KEY, "").ready().await,
+        "portal-foreign",
+    )
+    .await;
+    assert_refused(
+        with_keys(&setup, NEW_KEY, UNRELATED_KEY),
+        "set MASV_PROXY_STORE_KEY_PREVIOUS to that key",
+    )
+    .await;
     assert_refused(with_keys(&setup, "", KEY), "needs the new key").await;
 
     let mut proxy = with_keys(&setup, NEW_KEY, KEY).ready().await;
     proxy.process.line_with("key rotation has begun").await;
     proxy.process.kill().await;
-    assert_refused(with_keys(&setup, KEY, ""), "MASV_PROXY_STORE_KEY is not the key").await;
+    assert_refused(
+        with_keys(&setup, KEY, ""),
+        "MASV_PROXY_STORE_KEY is not the key",
+    )
+    .await;
     for previous in ["", UNRELATED_KEY] {
-        assert_refused(with_keys(&setup, NEW_KEY, previous), "a key rotation is unfinished").await;
+        assert_refused(
+            with_keys(&setup, NEW_KEY, previous),
+            "a key rotation is unfinished",
+        )
+        .await;
     }
 
     let mut proxy = proxy.setup.ready().await;
@@ -43,7 +73,13 @@ async fn a_rotation_survives_a_crash_and_wrong_keys_change_nothing() {
         journey::add_file(&proxy, &package).await.ok();
     }
     let file = std::fs::read(setup.path(".local/state/masv-proxy/state.db")).unwrap();
-    assert!(sandbox.secrets().await.iter().all(|secret| !String::from_utf8_lossy(&file).contains(secret)));
+    assert!(
+        sandbox
+            .secrets()
+            .await
+            .iter()
+            .all(|secret| !String::from_utf8_lossy(&file).contains(secret))
+    );
 }
 
 #[tokio::test]
@@ -69,10 +105,22 @@ async fn replicas_change_the_key_one_by_one_and_no_call_fails() {
     }
     let last = with_keys(&new.setup, NEW_KEY, "").ready().await;
     for package in [before, from_new, from_old] {
-        assert!(redis.ask(&["TTL", &redis.keys(&package).await[0]]).await.trim().parse::<i64>().unwrap() > 0);
+        assert!(
+            redis
+                .ask(&["TTL", &redis.keys(&package).await[0]])
+                .await
+                .trim()
+                .parse::<i64>()
+                .unwrap()
+                > 0
+        );
         journey::add_file(&last, &package).await.ok();
     }
-    assert_refused(redis.replica(&sandbox), "MASV_PROXY_STORE_KEY is not the key").await;
+    assert_refused(
+        redis.replica(&sandbox),
+        "MASV_PROXY_STORE_KEY is not the key",
+    )
+    .await;
 }
 
 #[tokio::test]

@@ -9,23 +9,48 @@ use crate::support::*;
 
 async fn assert_shares_uploads(setup: Setup) {
     let package = journey::create_portal_package(&*setup.ready().await, "portal-foreign").await;
-    journey::add_file(&*setup.ready().await, &package).await.ok();
+    journey::add_file(&*setup.ready().await, &package)
+        .await
+        .ok();
 }
 
 async fn assert_check_fails(setup: &Setup, cause: &str) {
     let report = setup.finish(&["check"]).await;
-    assert!(report.code != Some(0) && report.stdout.contains(cause), "{cause}: {}", report.stdout);
+    assert!(
+        report.code != Some(0) && report.stdout.contains(cause),
+        "{cause}: {}",
+        report.stdout
+    );
 }
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_refused_password_is_named_again_and_again() {
-    let (sandbox, redis) = (Sandbox::start().await, Redis::with(&["--requirepass", "redis-password"]).await);
-    let with_password = |password| redis.replica(&sandbox).env("MASV_PROXY_STORE_PASSWORD", password);
-    for proxy in [with_password("8675309").ready().await, with_password("").ready().await] {
+    let (sandbox, redis) = (
+        Sandbox::start().await,
+        Redis::with(&["--requirepass", "redis-password"]).await,
+    );
+    let with_password = |password| {
+        redis
+            .replica(&sandbox)
+            .env("MASV_PROXY_STORE_PASSWORD", password)
+    };
+    for proxy in [
+        with_password("8675309").ready().await,
+        with_password("").ready().await,
+    ] {
         proxy.fetch(SAMPLE_FILES).await;
-        proxy.process.lines_with("it wants another password: check MASV_PROXY_STORE_PASSWORD", 2).await;
-        assert_eq!(proxy.fetch("/_proxy/status").await["store"]["working"], false);
+        proxy
+            .process
+            .lines_with(
+                "it wants another password: check MASV_PROXY_STORE_PASSWORD",
+                2,
+            )
+            .await;
+        assert_eq!(
+            proxy.fetch("/_proxy/status").await["store"]["working"],
+            false
+        );
         assert!(!proxy.process.output().contains("8675309"));
     }
 }
@@ -36,23 +61,46 @@ async fn a_line_ending_on_the_password_works_whether_or_not_the_server_has_it() 
     let sandbox = Sandbox::start().await;
     for required in ["redis-password", "redis-password\n"] {
         let redis = Redis::with(&["--requirepass", required]).await;
-        assert_shares_uploads(redis.replica(&sandbox).env("MASV_PROXY_STORE_PASSWORD", "redis-password\n")).await;
+        assert_shares_uploads(
+            redis
+                .replica(&sandbox)
+                .env("MASV_PROXY_STORE_PASSWORD", "redis-password\n"),
+        )
+        .await;
     }
 }
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn with_a_client_certificate() {
-    let (sandbox, certs, port) = (Sandbox::start().await, Certs::generate(), free_port().to_string());
+    let (sandbox, certs, port) = (
+        Sandbox::start().await,
+        Certs::generate(),
+        free_port().to_string(),
+    );
     let [cert, key, ca] = ["server.pem", "server.key", "ca.pem"].map(|name| certs.path(name));
-    let tls = ["--tls-port", &port, "--tls-cert-file", &cert, "--tls-key-file", &key, "--tls-ca-cert-file", &ca];
+    let tls = [
+        "--tls-port",
+        &port,
+        "--tls-cert-file",
+        &cert,
+        "--tls-key-file",
+        &key,
+        "--tls-ca-cert-file",
+        &ca,
+    ];
     let redis = Redis::launch("0".into(), TempDir::new().unwrap(), &tls).await;
-    let setup = redis.replica(&sandbox).env("MASV_PROXY_STORE", &format!("rediss://127.0.0.1:{port}"));
+    let setup = redis
+        .replica(&sandbox)
+        .env("MASV_PROXY_STORE", &format!("rediss://127.0.0.1:{port}"));
     let setup = setup.env("MASV_PROXY_STORE_CA", &ca);
     assert_check_fails(&setup, "store_client_cert_file").await;
 
     let (cert, key) = certs.issue("replica", &["replica.test"]);
-    let setup = setup.clone().env("MASV_PROXY_STORE_CLIENT_CERT_FILE", &setup.write("client.pem", cert));
+    let setup = setup.clone().env(
+        "MASV_PROXY_STORE_CLIENT_CERT_FILE",
+        &setup.write("client.pem", cert),
+    );
     assert_check_fails(&setup, "needs store_client_key_file").await;
     let setup = setup.env("MASV_PROXY_STORE_CLIENT_KEY_FILE", "client.key");
     setup.write("client.key", certs.issue("other", &[]).1);
@@ -78,28 +126,47 @@ impl Sentinel {
             primary.port
         );
         std::fs::write(directory.path().join("sentinel.conf"), settings).unwrap();
-        let process =
-            Process::spawn(command("redis-server").args(["sentinel.conf", "--sentinel"]).current_dir(&directory));
+        let process = Process::spawn(
+            command("redis-server")
+                .args(["sentinel.conf", "--sentinel"])
+                .current_dir(&directory),
+        );
         process.line_with("+slave").await;
-        Self { address: format!("127.0.0.1:{port}"), process, _directory: directory }
+        Self {
+            address: format!("127.0.0.1:{port}"),
+            process,
+            _directory: directory,
+        }
     }
 }
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn an_upload_outlasts_a_failover() {
-    let (sandbox, mut primary) = (Sandbox::start().await, Redis::with(&["--repl-diskless-sync-delay", "0"]).await);
+    let (sandbox, mut primary) = (
+        Sandbox::start().await,
+        Redis::with(&["--repl-diskless-sync-delay", "0"]).await,
+    );
     let standby = Redis::with(&["--replicaof", "127.0.0.1", &primary.port]).await;
     standby.process.line_with("Finished with success").await;
     let sentinel = Sentinel::start(&primary, "requirepass sentinel-password").await;
-    let setup = primary.replica(&sandbox).env("MASV_PROXY_STORE", "redis://Uploads/2");
+    let setup = primary
+        .replica(&sandbox)
+        .env("MASV_PROXY_STORE", "redis://Uploads/2");
     let setup = setup.env("MASV_PROXY_STORE_SENTINELS", &sentinel.address);
     assert_check_fails(&setup, "MASV_PROXY_STORE_SENTINEL_PASSWORD").await;
     let setup = setup.env("MASV_PROXY_STORE_SENTINEL_PASSWORD", "sentinel-password");
-    assert_check_fails(&setup.clone().env("MASV_PROXY_STORE", "redis://other"), "knows no primary named").await;
+    assert_check_fails(
+        &setup.clone().env("MASV_PROXY_STORE", "redis://other"),
+        "knows no primary named",
+    )
+    .await;
 
     // The first sentinel is down.
-    let setup = setup.env("MASV_PROXY_STORE_SENTINELS", &format!("127.0.0.1:1, {}", sentinel.address));
+    let setup = setup.env(
+        "MASV_PROXY_STORE_SENTINELS",
+        &format!("127.0.0.1:1, {}", sentinel.address),
+    );
     let (first, second) = (setup.ready().await, setup.ready().await);
     let before = journey::create_portal_package(&first, "portal-foreign").await;
     journey::add_file(&first, &before).await.ok();
@@ -109,10 +176,18 @@ async fn an_upload_outlasts_a_failover() {
 
     sentinel.process.line_with("+switch-master").await;
     first.process.line_with("works again").await;
-    eventually("the other replica follows", async || journey::add_file(&second, &before).await.status == 201).await;
+    eventually("the other replica follows", async || {
+        journey::add_file(&second, &before).await.status == 201
+    })
+    .await;
     for package in [&before, &during] {
         journey::upload(&second, package, &journey::content(0)).await;
-        assert!(standby.ask(&["-n", "2", "KEYS", "*"]).await.contains(package));
+        assert!(
+            standby
+                .ask(&["-n", "2", "KEYS", "*"])
+                .await
+                .contains(package)
+        );
     }
 }
 
@@ -121,22 +196,42 @@ async fn an_upload_outlasts_a_failover() {
 async fn the_commands_in_the_manual_are_all_that_an_acl_must_grant() {
     let manual = include_str!("../../../docs/state.md");
     let rule = |start| manual.lines().find(|line| line.starts_with(start)).unwrap();
-    let (sandbox, primary) = (Sandbox::start().await, Redis::with(&["--repl-diskless-sync-delay", "0"]).await);
+    let (sandbox, primary) = (
+        Sandbox::start().await,
+        Redis::with(&["--repl-diskless-sync-delay", "0"]).await,
+    );
     let standby = Redis::with(&["--replicaof", "127.0.0.1", &primary.port]).await;
     standby.process.line_with("Finished with success").await;
-    let user: Vec<_> = ["ACL", "SETUSER"].into_iter().chain(rule("user proxy ").split(' ').skip(1)).collect();
+    let user: Vec<_> = ["ACL", "SETUSER"]
+        .into_iter()
+        .chain(rule("user proxy ").split(' ').skip(1))
+        .collect();
     assert_eq!(primary.ask(&user).await.trim(), "OK");
-    let sentinel = Sentinel::start(&primary, &format!("user default off\n{}", rule("user finder "))).await;
+    let sentinel = Sentinel::start(
+        &primary,
+        &format!("user default off\n{}", rule("user finder ")),
+    )
+    .await;
 
-    let setup = primary.replica(&sandbox).env("MASV_PROXY_STORE", "redis://proxy@Uploads/2");
+    let setup = primary
+        .replica(&sandbox)
+        .env("MASV_PROXY_STORE", "redis://proxy@Uploads/2");
     let setup = setup.env("MASV_PROXY_STORE_SENTINELS", &sentinel.address);
-    let setup =
-        setup.env("MASV_PROXY_STORE_PASSWORD", "PASSWORD").env("MASV_PROXY_STORE_SENTINEL_PASSWORD", "PASSWORD");
+    let setup = setup
+        .env("MASV_PROXY_STORE_PASSWORD", "PASSWORD")
+        .env("MASV_PROXY_STORE_SENTINEL_PASSWORD", "PASSWORD");
     assert_check_fails(&setup, "store_sentinel_user").await;
     let setup = setup.env("MASV_PROXY_STORE_SENTINEL_USER", "finder");
     assert_shares_uploads(setup.clone()).await;
     let proxy = setup.ready().await;
     proxy.fetch(SAMPLE_DOWNLOAD).await;
-    proxy.send("DELETE", "/v1/packages/package-sample", "").await.ok();
-    assert!(!proxy.process.output().contains("WARN"), "{}", proxy.process.output());
+    proxy
+        .send("DELETE", "/v1/packages/package-sample", "")
+        .await
+        .ok();
+    assert!(
+        !proxy.process.output().contains("WARN"),
+        "{}",
+        proxy.process.output()
+    );
 }

@@ -15,9 +15,12 @@ fn released(commit: &str) -> String {
 
 /// Each release before this build, and after it.
 fn orders() -> impl Iterator<Item = [String; 2]> {
-    ["7466115", "953ac00"]
-        .into_iter()
-        .flat_map(|commit| [[released(commit), BINARY.into()], [BINARY.into(), released(commit)]])
+    ["7466115", "953ac00"].into_iter().flat_map(|commit| {
+        [
+            [released(commit), BINARY.into()],
+            [BINARY.into(), released(commit)],
+        ]
+    })
 }
 
 fn with_clients(setup: Setup) -> Setup {
@@ -37,7 +40,13 @@ impl Stored {
         manager.fetch(SAMPLE_DOWNLOAD).await;
         journey::open_foreign_link(&manager).await;
         let own = journey::start_transfer(&manager, "package-sample").await;
-        let foreign = manager.post("/v1/packages/package-foreign/transfer", json!({ "credentials": {} })).await.id();
+        let foreign = manager
+            .post(
+                "/v1/packages/package-foreign/transfer",
+                json!({ "credentials": {} }),
+            )
+            .await
+            .id();
         // No search reaches the transfer's package behind these.
         sandbox.add_packages(60).await;
         Self {
@@ -50,12 +59,23 @@ impl Stored {
     async fn assert_usable_at(&self, proxy: &Proxy, sandbox: &Sandbox) {
         let manager = proxy.as_client(1);
         journey::add_file(&manager, &self.portal_package).await.ok();
-        journey::add_file(&proxy.as_client(2), &self.own_package).await.ok();
-        for path in [SAMPLE_DOWNLOAD, FOREIGN_DOWNLOAD, &self.transfers[0], &self.transfers[1]] {
+        journey::add_file(&proxy.as_client(2), &self.own_package)
+            .await
+            .ok();
+        for path in [
+            SAMPLE_DOWNLOAD,
+            FOREIGN_DOWNLOAD,
+            &self.transfers[0],
+            &self.transfers[1],
+        ] {
             manager.fetch(path).await;
         }
         assert_eq!(sandbox.stat("links_created").await, 1);
-        assert!(!proxy.process.output().contains("WARN"), "{}", proxy.process.output());
+        assert!(
+            !proxy.process.output().contains("WARN"),
+            "{}",
+            proxy.process.output()
+        );
     }
 }
 
@@ -81,8 +101,14 @@ async fn both_releases_use_each_others_entries_in_one_redis() {
     for [writer, reader] in orders() {
         let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
         let setup = with_clients(redis.replica(&sandbox));
-        let (writer, reader) = (setup.clone().program(&writer).ready().await, setup.program(&reader).ready().await);
-        Stored::by(&writer, &sandbox).await.assert_usable_at(&reader, &sandbox).await;
+        let (writer, reader) = (
+            setup.clone().program(&writer).ready().await,
+            setup.program(&reader).ready().await,
+        );
+        Stored::by(&writer, &sandbox)
+            .await
+            .assert_usable_at(&reader, &sandbox)
+            .await;
     }
 }
 
@@ -90,16 +116,30 @@ async fn both_releases_use_each_others_entries_in_one_redis() {
 #[ignore = "needs redis-server and the releases"]
 async fn each_release_waits_for_the_link_that_the_other_is_creating() {
     for [first, second] in orders() {
-        let (sandbox, redis) = (Sandbox::start().await, Redis::with(&["--slowlog-log-slower-than", "0"]).await);
-        let replicas =
-            join_all([first, second].map(async |build| redis.replica(&sandbox).program(&build).ready().await));
+        let (sandbox, redis) = (
+            Sandbox::start().await,
+            Redis::with(&["--slowlog-log-slower-than", "0"]).await,
+        );
+        let replicas = join_all(
+            [first, second]
+                .map(async |build| redis.replica(&sandbox).program(&build).ready().await),
+        );
         let replicas = replicas.await;
         sandbox.take_requests().await;
-        sandbox.fault(json!({ "method": "POST", "path": "/links", "hold": true })).await;
+        sandbox
+            .fault(json!({ "method": "POST", "path": "/links", "hold": true }))
+            .await;
         let meanwhile = async {
             sandbox.wait_for_requests(2).await;
             let release = async {
-                let tries = async || redis.ask(&["SLOWLOG", "GET", "-1"]).await.matches("|claim|").count() > 5;
+                let tries = async || {
+                    redis
+                        .ask(&["SLOWLOG", "GET", "-1"])
+                        .await
+                        .matches("|claim|")
+                        .count()
+                        > 5
+                };
                 eventually("the second replica waits for the lock", tries).await;
                 sandbox.release().await;
             };
@@ -114,7 +154,11 @@ async fn each_release_waits_for_the_link_that_the_other_is_creating() {
 #[ignore = "needs redis-server and the releases"]
 async fn the_key_can_change_while_the_last_release_shares_the_redis() {
     const NEW_KEY: &str = "fedcba9876543210fedcba9876543210";
-    let rotating = |setup: Setup| setup.env("MASV_PROXY_STORE_KEY", NEW_KEY).env("MASV_PROXY_STORE_KEY_PREVIOUS", KEY);
+    let rotating = |setup: Setup| {
+        setup
+            .env("MASV_PROXY_STORE_KEY", NEW_KEY)
+            .env("MASV_PROXY_STORE_KEY_PREVIOUS", KEY)
+    };
     let run = async |[first, second]: [String; 2]| {
         let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
         let setup = with_clients(redis.replica(&sandbox)).env("MASV_TEAM_ID", "team-main");
@@ -123,7 +167,9 @@ async fn the_key_can_change_while_the_last_release_shares_the_redis() {
         let new_key = rotating(setup.clone().program(&first)).ready().await;
         new_key.process.line_with("key rotation waits").await;
         let package = journey::create_portal_package(&new_key.as_client(1), "portal-foreign").await;
-        journey::add_file(&old_key.as_client(1), &package).await.ok();
+        journey::add_file(&old_key.as_client(1), &package)
+            .await
+            .ok();
         let send = async |proxy: &Proxy| {
             proxy
                 .as_client(1)
@@ -133,7 +179,13 @@ async fn the_key_can_change_while_the_last_release_shares_the_redis() {
                 .ok()
         };
         let receipt = send(if first == BINARY { &new_key } else { &old_key }).await;
-        let is_counted = async || setup.finish(&["usage", "--json"]).await.stdout.contains("\"uploaded\": 3");
+        let is_counted = async || {
+            setup
+                .finish(&["usage", "--json"])
+                .await
+                .stdout
+                .contains("\"uploaded\": 3")
+        };
         eventually("the count is in the store", is_counted).await;
 
         old_key.setup = rotating(old_key.setup);
@@ -142,8 +194,14 @@ async fn the_key_can_change_while_the_last_release_shares_the_redis() {
             replica.process.line_with("the old key can go").await;
         }
         let last = setup.env("MASV_PROXY_STORE_KEY", NEW_KEY).ready().await;
-        assert_eq!((send(&last).await, sandbox.mails().await.len()), (receipt, 1));
-        assert_eq!(last.as_client(1).fetch("/_proxy/status").await["usage"][0]["uploaded"], 3);
+        assert_eq!(
+            (send(&last).await, sandbox.mails().await.len()),
+            (receipt, 1)
+        );
+        assert_eq!(
+            last.as_client(1).fetch("/_proxy/status").await["usage"][0]["uploaded"],
+            3
+        );
         stored.assert_usable_at(&last, &sandbox).await;
     };
     join_all(orders().skip(2).map(run)).await;

@@ -22,19 +22,46 @@ impl Draft {
         let sandbox = Sandbox::start().await;
         sandbox.set(settings).await;
         let anyone = sandbox.direct.with("content-type", "application/json");
-        let package = anyone.post("/v1/portals/portal-open/packages", json!({ "name": "Draft" })).await.ok();
+        let package = anyone
+            .post(
+                "/v1/portals/portal-open/packages",
+                json!({ "name": "Draft" }),
+            )
+            .await
+            .ok();
         let writer = anyone.with("x-package-token", package["access_token"].as_str().unwrap());
         let id = package["id"].as_str().unwrap().to_owned();
-        Self { sandbox, writer, path: format!("/v1/packages/{id}"), id }
+        Self {
+            sandbox,
+            writer,
+            path: format!("/v1/packages/{id}"),
+            id,
+        }
     }
 
     /// Adds a file, and gets blueprints for its first three chunks.
     pub async fn begin_upload(&self) -> Upload {
         let created = journey::add_file(&self.writer, &self.id).await.ok();
-        let path = format!("{}/files/{}", self.path, created["file"]["id"].as_str().unwrap());
-        let id = journey::upload_id(&self.store(&created["create_blueprint"], "").await.text()).to_owned();
-        let blueprints = self.writer.post(&format!("{path}?start=0&count=3"), json!({ "upload_id": id })).await.ok();
-        Upload { path, id, blueprints }
+        let path = format!(
+            "{}/files/{}",
+            self.path,
+            created["file"]["id"].as_str().unwrap()
+        );
+        let id = journey::upload_id(&self.store(&created["create_blueprint"], "").await.text())
+            .to_owned();
+        let blueprints = self
+            .writer
+            .post(
+                &format!("{path}?start=0&count=3"),
+                json!({ "upload_id": id }),
+            )
+            .await
+            .ok();
+        Upload {
+            path,
+            id,
+            blueprints,
+        }
     }
 
     pub async fn store(&self, blueprint: &Value, body: &str) -> Reply {
@@ -53,33 +80,70 @@ impl Draft {
 
     pub async fn finalize_file(&self, upload: &Upload, size: usize, chunks: Value) -> Reply {
         let body = json!({ "size": size, "file_extras": { "upload_id": upload.id }, "chunk_extras": chunks });
-        self.writer.post(&format!("{}/finalize", upload.path), body).await
+        self.writer
+            .post(&format!("{}/finalize", upload.path), body)
+            .await
     }
 
     pub async fn finalize(&self) -> Reply {
-        self.writer.post(&format!("{}/finalize", self.path), json!({})).await
+        self.writer
+            .post(&format!("{}/finalize", self.path), json!({}))
+            .await
     }
 
     pub async fn manager(&self) -> Client {
         let owner = self.sandbox.direct.with("x-api-key", "sandbox-api-key");
         let package = owner.fetch(&format!("{TEAM_PACKAGES}/{}", self.id)).await;
-        self.writer.with("x-package-token", package["access_token"].as_str().unwrap())
+        self.writer
+            .with("x-package-token", package["access_token"].as_str().unwrap())
     }
 
     pub async fn files(&self) -> Vec<Value> {
-        serde_json::from_value(self.manager().await.fetch(&format!("{}/files", self.path)).await).unwrap()
+        serde_json::from_value(
+            self.manager()
+                .await
+                .fetch(&format!("{}/files", self.path))
+                .await,
+        )
+        .unwrap()
     }
 
     pub async fn reader(&self) -> Client {
-        let link = self.manager().await.post(&format!("{}/links", self.path), json!({})).await.ok();
-        let path = format!("/v1/links/{}?secret={}", link["id"], link["download_secret"]).replace('"', "");
-        self.writer.with("x-package-token", self.sandbox.direct.fetch(&path).await["package_token"].as_str().unwrap())
+        let link = self
+            .manager()
+            .await
+            .post(&format!("{}/links", self.path), json!({}))
+            .await
+            .ok();
+        let path = format!(
+            "/v1/links/{}?secret={}",
+            link["id"], link["download_secret"]
+        )
+        .replace('"', "");
+        self.writer.with(
+            "x-package-token",
+            self.sandbox.direct.fetch(&path).await["package_token"]
+                .as_str()
+                .unwrap(),
+        )
     }
 
     /// Finalizes the package with one file of these chunks, and returns the URL that downloads it.
     pub async fn publish(&self, upload: &Upload, chunks: &[&str]) -> String {
-        self.finalize_file(upload, chunks.concat().len(), self.put_chunks(upload, chunks).await).await.ok();
+        self.finalize_file(
+            upload,
+            chunks.concat().len(),
+            self.put_chunks(upload, chunks).await,
+        )
+        .await
+        .ok();
         self.finalize().await.ok();
-        self.reader().await.fetch(&format!("{}/download", upload.path)).await["url"].as_str().unwrap().to_owned()
+        self.reader()
+            .await
+            .fetch(&format!("{}/download", upload.path))
+            .await["url"]
+            .as_str()
+            .unwrap()
+            .to_owned()
     }
 }

@@ -25,14 +25,20 @@ impl Certs {
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         // Python demands this from 3.13 on, and the key identifier below.
         params.key_usages = vec![rcgen::KeyUsagePurpose::KeyCertSign];
-        params.distinguished_name.push(DnType::CommonName, "test CA");
+        params
+            .distinguished_name
+            .push(DnType::CommonName, "test CA");
         let certs = Self {
             directory: TempDir::new().unwrap(),
             covers_loopback: names.contains(&"127.0.0.1"),
             ca: CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap(),
         };
         let (cert, key) = certs.issue("test server", names);
-        for (name, content) in [("ca.pem", certs.ca.pem()), ("server.pem", cert), ("server.key", key)] {
+        for (name, content) in [
+            ("ca.pem", certs.ca.pem()),
+            ("server.pem", cert),
+            ("server.key", key),
+        ] {
             std::fs::write(certs.path(name), content).unwrap();
         }
         certs
@@ -40,22 +46,28 @@ impl Certs {
 
     /// The server's side of TLS, which offers this one protocol.
     pub fn acceptor(&self, protocol: &[u8]) -> tokio_rustls::TlsAcceptor {
-        let mut config =
-            rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-                .with_safe_default_protocol_versions()
-                .unwrap()
-                .with_no_client_auth()
-                .with_single_cert(
-                    vec![CertificateDer::from_pem_file(self.path("server.pem")).unwrap()],
-                    PrivateKeyDer::from_pem_file(self.path("server.key")).unwrap(),
-                )
-                .unwrap();
+        let mut config = rustls::ServerConfig::builder_with_provider(
+            rustls::crypto::aws_lc_rs::default_provider().into(),
+        )
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth()
+        .with_single_cert(
+            vec![CertificateDer::from_pem_file(self.path("server.pem")).unwrap()],
+            PrivateKeyDer::from_pem_file(self.path("server.key")).unwrap(),
+        )
+        .unwrap();
         config.alpn_protocols = vec![protocol.to_vec()];
         std::sync::Arc::new(config).into()
     }
 
     pub fn path(&self, name: &str) -> String {
-        self.directory.path().join(name).to_str().unwrap().to_owned()
+        self.directory
+            .path()
+            .join(name)
+            .to_str()
+            .unwrap()
+            .to_owned()
     }
 
     /// The `[tls]` section of a proxy that checks its callers against this CA.
@@ -67,21 +79,31 @@ impl Certs {
     /// A certificate and its key, as PEM.
     pub fn issue(&self, common_name: &str, other_names: &[&str]) -> (String, String) {
         let mut params = CertificateParams::default();
-        params.subject_alt_names.extend(other_names.iter().map(|&name| match name.parse() {
-            Ok(address) => SanType::IpAddress(address),
-            Err(_) if name.contains("://") => SanType::URI(name.try_into().unwrap()),
-            Err(_) => SanType::DnsName(name.try_into().unwrap()),
-        }));
-        params.distinguished_name.push(DnType::CommonName, common_name);
+        params
+            .subject_alt_names
+            .extend(other_names.iter().map(|&name| match name.parse() {
+                Ok(address) => SanType::IpAddress(address),
+                Err(_) if name.contains("://") => SanType::URI(name.try_into().unwrap()),
+                Err(_) => SanType::DnsName(name.try_into().unwrap()),
+            }));
+        params
+            .distinguished_name
+            .push(DnType::CommonName, common_name);
         params.use_authority_key_identifier_extension = true;
         let key = KeyPair::generate().unwrap();
-        (params.signed_by(&key, &self.ca).unwrap().pem(), key.serialize_pem())
+        (
+            params.signed_by(&key, &self.ca).unwrap().pem(),
+            key.serialize_pem(),
+        )
     }
 
     /// Trusts this CA alone.
     pub fn client(&self, origin: &str, identity: Option<(String, String)>) -> Client {
         Client::built(origin, |builder| {
-            let builder = builder.tls_certs_only([reqwest::Certificate::from_pem(self.ca.pem().as_bytes()).unwrap()]);
+            let builder = builder
+                .tls_certs_only(
+                    [reqwest::Certificate::from_pem(self.ca.pem().as_bytes()).unwrap()],
+                );
             identity.into_iter().fold(builder, |builder, (cert, key)| {
                 builder.identity(reqwest::Identity::from_pem((cert + &key).as_bytes()).unwrap())
             })

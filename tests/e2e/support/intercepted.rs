@@ -16,7 +16,9 @@ pub const HOST: &str = "api.masv.test";
 pub const ORIGIN: &str = "https://api.masv.test";
 
 pub fn intercepting(setup: Setup) -> Setup {
-    setup.env("MASV_PROXY_INTERCEPT__HOSTS", HOST).args(&["--intercept"])
+    setup
+        .env("MASV_PROXY_INTERCEPT__HOSTS", HOST)
+        .args(&["--intercept"])
 }
 
 pub async fn root(proxy: &Client) -> String {
@@ -38,20 +40,30 @@ pub fn client_with(
 ) -> Client {
     let roots = reqwest::Certificate::from_pem_bundle(roots.as_bytes()).unwrap();
     let proxy = reqwest::Proxy::https(&proxy.origin).unwrap();
-    Client::built(ORIGIN, |builder| change(builder.tls_certs_only(roots)).proxy(proxy)).with("x-api-key", "dummy")
+    Client::built(ORIGIN, |builder| {
+        change(builder.tls_certs_only(roots)).proxy(proxy)
+    })
+    .with("x-api-key", "dummy")
 }
 
 /// Returns the reply's head, and the connection after it.
 pub async fn connect(proxy: &Client, target: &str) -> (String, Wire) {
     let mut wire = Wire::to(proxy).await;
-    wire.send(format!("CONNECT {target} HTTP/1.1\r\nhost: {target}\r\n\r\n")).await;
+    wire.send(format!(
+        "CONNECT {target} HTTP/1.1\r\nhost: {target}\r\n\r\n"
+    ))
+    .await;
     (wire.head().await.expect("no reply"), wire)
 }
 
 /// Fails the test unless the proxy accepts.
 pub async fn open(proxy: &Client, target: &str) -> Wire {
     let (head, mut wire) = connect(proxy, target).await;
-    assert!(head.starts_with("HTTP/1.1 200 "), "{head}{:?}", wire.rest().await);
+    assert!(
+        head.starts_with("HTTP/1.1 200 "),
+        "{head}{:?}",
+        wire.rest().await
+    );
     wire
 }
 
@@ -62,10 +74,14 @@ where
 {
     let mut store = rustls::RootCertStore::empty();
     store.add_parsable_certificates(CertificateDer::pem_slice_iter(roots.as_bytes()).flatten());
-    let config = rustls::ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_root_certificates(store)
-        .with_no_client_auth();
-    TlsConnector::from(Arc::new(config)).connect(name.to_owned().try_into().unwrap(), io).await
+    let config = rustls::ClientConfig::builder_with_provider(
+        rustls::crypto::aws_lc_rs::default_provider().into(),
+    )
+    .with_safe_default_protocol_versions()
+    .unwrap()
+    .with_root_certificates(store)
+    .with_no_client_auth();
+    TlsConnector::from(Arc::new(config))
+        .connect(name.to_owned().try_into().unwrap(), io)
+        .await
 }

@@ -8,26 +8,37 @@ const CHUNK_BYTES: usize = 4096;
 
 /// Bytes that differ with `seed`. They make three chunks where `min_chunk_size` is 4096 or less.
 pub fn content(seed: usize) -> Vec<u8> {
-    (0..2 * CHUNK_BYTES + 77).map(|index| (index * 31 + index / 251 + seed) as u8).collect()
+    (0..2 * CHUNK_BYTES + 77)
+        .map(|index| (index * 31 + index / 251 + seed) as u8)
+        .collect()
 }
 
 pub async fn create_team_package(client: &Client) -> String {
     client
-        .post("/v1/teams/team-main/packages", json!({ "name": "Dailies", "description": "", "recipients": [] }))
+        .post(
+            "/v1/teams/team-main/packages",
+            json!({ "name": "Dailies", "description": "", "recipients": [] }),
+        )
         .await
         .id()
 }
 
 pub async fn create_portal_package(client: &Client, portal: &str) -> String {
     client
-        .post(&format!("/v1/portals/{portal}/packages"), json!({ "name": "Delivery", "sender": "sender@example.com" }))
+        .post(
+            &format!("/v1/portals/{portal}/packages"),
+            json!({ "name": "Delivery", "sender": "sender@example.com" }),
+        )
         .await
         .id()
 }
 
 pub async fn add_file(client: &Client, package: &str) -> Reply {
     client
-        .post(&format!("/v1/packages/{package}/files"), json!({ "kind": "file", "name": "clip.mov", "path": "" }))
+        .post(
+            &format!("/v1/packages/{package}/files"),
+            json!({ "kind": "file", "name": "clip.mov", "path": "" }),
+        )
         .await
 }
 
@@ -36,13 +47,20 @@ pub async fn upload(client: &Client, package: &str, content: &[u8]) -> String {
     let created = add_file(client, package).await.ok();
     let file = created["file"]["id"].as_str().unwrap();
     let path = format!("/v1/packages/{package}/files/{file}");
-    let started = follow(client, &created["create_blueprint"], &[]).await.text();
+    let started = follow(client, &created["create_blueprint"], &[])
+        .await
+        .text();
     let upload_id = upload_id(&started);
 
     let chunk_size = CHUNK_BYTES.max(created["min_chunk_size"].as_u64().unwrap() as usize);
     let chunks: Vec<_> = content.chunks(chunk_size).collect();
-    let blueprints =
-        client.post(&format!("{path}?start=0&count={}", chunks.len()), json!({ "upload_id": upload_id })).await.ok();
+    let blueprints = client
+        .post(
+            &format!("{path}?start=0&count={}", chunks.len()),
+            json!({ "upload_id": upload_id }),
+        )
+        .await
+        .ok();
     let mut parts = Vec::new();
     for (index, chunk) in chunks.iter().enumerate() {
         let stored = follow(client, &blueprints[index], chunk).await;
@@ -50,7 +68,10 @@ pub async fn upload(client: &Client, package: &str, content: &[u8]) -> String {
     }
     let summary = json!({ "size": content.len(), "chunk_size": chunk_size, "file_extras": { "upload_id": upload_id }, "chunk_extras": parts });
     client.post(&format!("{path}/finalize"), summary).await.ok();
-    client.send("POST", &format!("/v1/packages/{package}/finalize"), "").await.ok();
+    client
+        .send("POST", &format!("/v1/packages/{package}/finalize"), "")
+        .await
+        .ok();
     file.to_owned()
 }
 
@@ -59,12 +80,18 @@ pub async fn download(client: &Client, path: &str) -> Vec<u8> {
 }
 
 pub fn upload_id(xml: &str) -> &str {
-    xml.split("UploadId>").nth(1).unwrap().trim_end_matches("</")
+    xml.split("UploadId>")
+        .nth(1)
+        .unwrap()
+        .trim_end_matches("</")
 }
 
 /// Storage is called directly, as with MASV.
 pub fn storage_request(client: &Client, blueprint: &Value) -> reqwest::RequestBuilder {
-    let mut request = client.request(blueprint["method"].as_str().unwrap(), blueprint["url"].as_str().unwrap());
+    let mut request = client.request(
+        blueprint["method"].as_str().unwrap(),
+        blueprint["url"].as_str().unwrap(),
+    );
     for (name, value) in blueprint["headers"].as_object().into_iter().flatten() {
         request = request.header(name, value.as_str().unwrap());
     }
@@ -73,10 +100,17 @@ pub fn storage_request(client: &Client, blueprint: &Value) -> reqwest::RequestBu
 
 /// Unlike the other steps, this returns a refusal.
 pub async fn call_storage(client: &Client, blueprint: &Value, body: &[u8]) -> Reply {
-    let request = storage_request(client, blueprint).header("content-length", body.len()).body(body.to_vec());
+    let request = storage_request(client, blueprint)
+        .header("content-length", body.len())
+        .body(body.to_vec());
     let response = request.send().await.unwrap();
     let (status, headers) = (response.status().as_u16(), response.headers().clone());
-    Reply { status, headers, bytes: response.bytes().await.unwrap().to_vec(), json: Value::Null }
+    Reply {
+        status,
+        headers,
+        bytes: response.bytes().await.unwrap().to_vec(),
+        json: Value::Null,
+    }
 }
 
 async fn follow(client: &Client, blueprint: &Value, body: &[u8]) -> Reply {
@@ -86,12 +120,18 @@ async fn follow(client: &Client, blueprint: &Value, body: &[u8]) -> Reply {
 }
 
 pub async fn open_foreign_link(client: &Client) -> Value {
-    client.with("x-link-password", "foreign-password").fetch("/v1/links/link-foreign?secret=foreign-secret").await
+    client
+        .with("x-link-password", "foreign-password")
+        .fetch("/v1/links/link-foreign?secret=foreign-secret")
+        .await
 }
 
 pub async fn start_transfer(client: &Client, package: &str) -> String {
     client
-        .post(&format!("/v1/packages/{package}/transfer"), json!({ "cloud_connection_id": "connection-s3" }))
+        .post(
+            &format!("/v1/packages/{package}/transfer"),
+            json!({ "cloud_connection_id": "connection-s3" }),
+        )
         .await
         .id()
 }
@@ -100,8 +140,18 @@ pub async fn start_transfer(client: &Client, package: &str) -> String {
 pub async fn round_trip(client: &Client, seed: usize) -> String {
     let package = create_team_package(client).await;
     let file = upload(client, &package, &content(seed)).await;
-    assert_eq!(client.fetch(&format!("/v1/packages/{package}/files")).await[0]["id"], file);
-    assert_eq!(download(client, &format!("/v1/packages/{package}/files/{file}/download")).await, content(seed));
+    assert_eq!(
+        client.fetch(&format!("/v1/packages/{package}/files")).await[0]["id"],
+        file
+    );
+    assert_eq!(
+        download(
+            client,
+            &format!("/v1/packages/{package}/files/{file}/download")
+        )
+        .await,
+        content(seed)
+    );
     package
 }
 
@@ -112,9 +162,18 @@ pub async fn portal_upload(client: &Client, seed: usize) -> String {
 }
 
 pub async fn link_download(client: &Client) {
-    assert_eq!(open_foreign_link(client).await["package_token"], "masv-proxy.package.read.package-foreign");
-    assert_eq!(client.fetch("/v1/packages/package-foreign/files").await[0]["id"], "file-foreign");
-    assert_eq!(download(client, FOREIGN_DOWNLOAD).await, b"Sent by someone else.\n");
+    assert_eq!(
+        open_foreign_link(client).await["package_token"],
+        "masv-proxy.package.read.package-foreign"
+    );
+    assert_eq!(
+        client.fetch("/v1/packages/package-foreign/files").await[0]["id"],
+        "file-foreign"
+    );
+    assert_eq!(
+        download(client, FOREIGN_DOWNLOAD).await,
+        b"Sent by someone else.\n"
+    );
 }
 
 pub async fn follow_transfer(client: &Client, package: &str) {
@@ -122,7 +181,10 @@ pub async fn follow_transfer(client: &Client, package: &str) {
     assert_eq!(client.fetch(&path).await["state"], "pending");
     client.send("POST", &format!("{path}/retry"), "").await.ok();
     assert_eq!(client.fetch(&path).await["state"], "started");
-    client.send("POST", &format!("{path}/cancel"), "").await.ok();
+    client
+        .send("POST", &format!("{path}/cancel"), "")
+        .await
+        .ok();
     assert_eq!(client.fetch(&path).await["state"], "cancelled");
 }
 

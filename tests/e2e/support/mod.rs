@@ -44,7 +44,9 @@ pub async fn eventually(what: &str, mut has_happened: impl AsyncFnMut() -> bool)
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
     };
-    tokio::time::timeout(HANG, poll).await.unwrap_or_else(|_| panic!("never happened: {what}"));
+    tokio::time::timeout(HANG, poll)
+        .await
+        .unwrap_or_else(|_| panic!("never happened: {what}"));
 }
 
 pub fn project_file(path: &str) -> std::path::PathBuf {

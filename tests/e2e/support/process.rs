@@ -30,9 +30,16 @@ pub struct Finished {
 }
 
 pub async fn finish(command: &mut Command) -> Finished {
-    let output = tokio::time::timeout(HANG, command.output()).await.expect("the command hangs").unwrap();
+    let output = tokio::time::timeout(HANG, command.output())
+        .await
+        .expect("the command hangs")
+        .unwrap();
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-    Finished { code: output.status.code(), stdout: text(&output.stdout), stderr: text(&output.stderr) }
+    Finished {
+        code: output.status.code(),
+        stdout: text(&output.stdout),
+        stderr: text(&output.stderr),
+    }
 }
 
 pub struct Process {
@@ -56,11 +63,22 @@ impl Process {
 
     /// Waits until `count` lines hold `text`, and returns all that do.
     pub async fn lines_with(&self, text: &str, count: usize) -> Vec<String> {
-        let matching = |lines: &[String]| lines.iter().filter(|line| line.contains(text)).cloned().collect::<Vec<_>>();
+        let matching = |lines: &[String]| {
+            lines
+                .iter()
+                .filter(|line| line.contains(text))
+                .cloned()
+                .collect::<Vec<_>>()
+        };
         let mut lines = self.lines.clone();
-        let _ = tokio::time::timeout(HANG, lines.wait_for(|lines| matching(lines).len() >= count)).await;
+        let _ = tokio::time::timeout(HANG, lines.wait_for(|lines| matching(lines).len() >= count))
+            .await;
         let found = matching(&self.lines.borrow());
-        assert!(found.len() >= count, "wanted {count} lines with {text:?} in:\n{}", self.output());
+        assert!(
+            found.len() >= count,
+            "wanted {count} lines with {text:?} in:\n{}",
+            self.output()
+        );
         found
     }
 
@@ -82,7 +100,10 @@ impl Process {
 
     /// Returns once all its output has been read too.
     pub async fn exit_code(&mut self) -> Option<i32> {
-        let status = tokio::time::timeout(HANG, self.child.wait()).await.expect("the process does not end").unwrap();
+        let status = tokio::time::timeout(HANG, self.child.wait())
+            .await
+            .expect("the process does not end")
+            .unwrap();
         while self.lines.changed().await.is_ok() {}
         status.code()
     }
@@ -100,12 +121,24 @@ pub struct Terminal {
 impl Terminal {
     /// `args` are read by a shell.
     pub fn start(setup: &Setup, args: &str) -> Self {
-        let mut command = setup.command("script", &["-qec", &format!("exec '{BINARY}' {args}"), "/dev/null"]);
-        Self { process: Process::spawn(command.stdin(Stdio::piped())) }
+        let mut command = setup.command(
+            "script",
+            &["-qec", &format!("exec '{BINARY}' {args}"), "/dev/null"],
+        );
+        Self {
+            process: Process::spawn(command.stdin(Stdio::piped())),
+        }
     }
 
     pub async fn press(&mut self, keys: &str) {
-        self.process.child.stdin.as_mut().unwrap().write_all(keys.as_bytes()).await.unwrap();
+        self.process
+            .child
+            .stdin
+            .as_mut()
+            .unwrap()
+            .write_all(keys.as_bytes())
+            .await
+            .unwrap();
     }
 }
 
@@ -118,10 +151,20 @@ async fn collect(stream: impl AsyncRead + Unpin, lines: watch::Sender<Vec<String
 
 /// The address that a line of output ends with, or names after "on".
 pub fn address_in(line: &str) -> String {
-    line.split(" on ").last().unwrap().split('"').next().unwrap().to_owned()
+    line.split(" on ")
+        .last()
+        .unwrap()
+        .split('"')
+        .next()
+        .unwrap()
+        .to_owned()
 }
 
 /// For a server that cannot be told to choose its own.
 pub fn free_port() -> u16 {
-    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    std::net::TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap()
+        .port()
 }

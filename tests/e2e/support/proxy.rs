@@ -48,7 +48,10 @@ impl Setup {
 
     /// Another build in place of the one that cargo made for the tests.
     pub fn program(self, path: &str) -> Self {
-        Self { program: path.into(), ..self }
+        Self {
+            program: path.into(),
+            ..self
+        }
     }
 
     pub fn env(mut self, name: &str, value: &str) -> Self {
@@ -62,7 +65,8 @@ impl Setup {
     }
 
     pub fn with_login(self) -> Self {
-        self.env("MASV_EMAIL", "sandbox@example.com").env("MASV_PASSWORD", "sandbox-password")
+        self.env("MASV_EMAIL", "sandbox@example.com")
+            .env("MASV_PASSWORD", "sandbox-password")
     }
 
     pub fn password_only(self) -> Self {
@@ -77,7 +81,10 @@ impl Setup {
     /// Clients that tests tell apart with `Proxy::as_client`: the first is at 192.0.2.1, and so on.
     pub fn clients(self, clients: &[(&str, &str)], more: &str) -> Self {
         let entry = |(index, (name, settings)): (usize, &(&str, &str))| {
-            format!("[[clients]]\nname = {name:?}\nfrom = [\"192.0.2.{}\"]\n{settings}\n", index + 1)
+            format!(
+                "[[clients]]\nname = {name:?}\nfrom = [\"192.0.2.{}\"]\n{settings}\n",
+                index + 1
+            )
         };
         self.config(&format!(
             "trusted_proxies = [\"127.0.0.1\"]\n{more}\n{}",
@@ -86,7 +93,12 @@ impl Setup {
     }
 
     pub fn path(&self, name: &str) -> String {
-        self.directory.path().join(name).to_str().unwrap().to_owned()
+        self.directory
+            .path()
+            .join(name)
+            .to_str()
+            .unwrap()
+            .to_owned()
     }
 
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> String {
@@ -96,7 +108,11 @@ impl Setup {
 
     pub fn command(&self, program: &str, first_args: &[&str]) -> Command {
         let mut command = command(program);
-        command.args(first_args).args(&self.args).envs(&self.variables).current_dir(self.directory.path());
+        command
+            .args(first_args)
+            .args(&self.args)
+            .envs(&self.variables)
+            .current_dir(self.directory.path());
         command
     }
 
@@ -111,7 +127,11 @@ impl Setup {
     pub async fn start_with(&self, mut command: Command) -> Proxy {
         let process = Process::spawn(&mut command);
         let client = Client::new(&address_in(&process.line_with("listening on").await));
-        Proxy { process, setup: self.clone(), client }
+        Proxy {
+            process,
+            setup: self.clone(),
+            client,
+        }
     }
 
     pub async fn ready(&self) -> Proxy {
@@ -136,12 +156,19 @@ impl Proxy {
     /// The sum of the series whose line holds `text`.
     pub async fn metric(&self, text: &str) -> f64 {
         let metrics = self.get("/_proxy/metrics").await.text();
-        let series = metrics.lines().filter(|line| !line.starts_with('#') && line.contains(text));
-        series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+        let series = metrics
+            .lines()
+            .filter(|line| !line.starts_with('#') && line.contains(text));
+        series
+            .map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
+            .sum()
     }
 
     pub async fn wait_until_ready(&self) {
-        eventually("readiness", async || self.get("/_proxy/readyz").await.status == 200).await;
+        eventually("readiness", async || {
+            self.get("/_proxy/readyz").await.status == 200
+        })
+        .await;
     }
 }
 

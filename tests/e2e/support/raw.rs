@@ -10,7 +10,11 @@ pub struct Wire(pub BufReader<TcpStream>);
 
 impl Wire {
     pub async fn to(client: &Client) -> Self {
-        Self(BufReader::new(TcpStream::connect(client.origin.split_once("//").unwrap().1).await.unwrap()))
+        Self(BufReader::new(
+            TcpStream::connect(client.origin.split_once("//").unwrap().1)
+                .await
+                .unwrap(),
+        ))
     }
 
     pub async fn send(&mut self, bytes: impl AsRef<[u8]>) {
@@ -36,7 +40,8 @@ impl Wire {
 
     /// `None` if the connection ends before the body does.
     pub async fn body(&mut self, head: &str) -> Option<Vec<u8>> {
-        let mut body = vec![0; header(head, "content-length").map_or(0, |length| length.parse().unwrap())];
+        let mut body =
+            vec![0; header(head, "content-length").map_or(0, |length| length.parse().unwrap())];
         self.0.read_exact(&mut body).await.ok()?;
         while header(head, "transfer-encoding").is_some() {
             let mut line = String::new();
@@ -53,7 +58,9 @@ impl Wire {
 
     pub async fn rest(&mut self) -> std::io::Result<String> {
         let mut rest = Vec::new();
-        tokio::time::timeout(HANG, self.0.read_to_end(&mut rest)).await.expect("the connection stays open")?;
+        tokio::time::timeout(HANG, self.0.read_to_end(&mut rest))
+            .await
+            .expect("the connection stays open")?;
         Ok(String::from_utf8_lossy(&rest).into_owned())
     }
 }
@@ -88,12 +95,22 @@ pub async fn scripted(change: impl FnOnce(Setup) -> Setup) -> (Script, Proxy) {
     scripted_on(TcpListener::bind("127.0.0.1:0").await.unwrap(), change).await
 }
 
-pub async fn scripted_on(listener: TcpListener, change: impl FnOnce(Setup) -> Setup) -> (Script, Proxy) {
-    let setup = change(Setup::new(&format!("http://{}", listener.local_addr().unwrap())));
+pub async fn scripted_on(
+    listener: TcpListener,
+    change: impl FnOnce(Setup) -> Setup,
+) -> (Script, Proxy) {
+    let setup = change(Setup::new(&format!(
+        "http://{}",
+        listener.local_addr().unwrap()
+    )));
     let (calls, received) = unbounded_channel();
     tokio::spawn(async move {
         for connection in 0.. {
-            tokio::spawn(listen(Wire(BufReader::new(listener.accept().await.unwrap().0)), connection, calls.clone()));
+            tokio::spawn(listen(
+                Wire(BufReader::new(listener.accept().await.unwrap().0)),
+                connection,
+                calls.clone(),
+            ));
         }
     });
     (Script(received), setup.ready().await)
@@ -102,7 +119,12 @@ pub async fn scripted_on(listener: TcpListener, change: impl FnOnce(Setup) -> Se
 async fn listen(mut wire: Wire, connection: usize, calls: UnboundedSender<Call>) {
     while let Some(head) = wire.head().await {
         if !head.starts_with("GET /v1/teams ") {
-            let _ = calls.send(Call { head, connection, wire, calls: calls.clone() });
+            let _ = calls.send(Call {
+                head,
+                connection,
+                wire,
+                calls: calls.clone(),
+            });
             return;
         }
         wire.send(json_reply(r#"[{"id":"T"}]"#)).await;
@@ -110,12 +132,18 @@ async fn listen(mut wire: Wire, connection: usize, calls: UnboundedSender<Call>)
 }
 
 pub fn json_reply(body: &str) -> String {
-    format!("HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: {}\r\n\r\n{body}", body.len())
+    format!(
+        "HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: {}\r\n\r\n{body}",
+        body.len()
+    )
 }
 
 impl Script {
     pub async fn next(&mut self) -> Call {
-        tokio::time::timeout(HANG, self.0.recv()).await.expect("no call came").unwrap()
+        tokio::time::timeout(HANG, self.0.recv())
+            .await
+            .expect("no call came")
+            .unwrap()
     }
 
     /// Answers the next call, and returns its head and body.

@@ -40,12 +40,22 @@ impl Sandbox {
         let mut command = command(program);
         command.args(["sandbox", "--listen", address]);
         if let Some(certs) = certs {
-            command.args(["--tls-cert", &certs.path("server.pem"), "--tls-key", &certs.path("server.key")]);
+            command.args([
+                "--tls-cert",
+                &certs.path("server.pem"),
+                "--tls-key",
+                &certs.path("server.key"),
+            ]);
         }
         let process = Process::spawn(&mut command);
         let origin = address_in(&process.line_with("listening on").await);
-        let direct = certs.map_or_else(|| Client::new(&origin), |certs| certs.client(&origin, None));
-        let sandbox = Self { origin, direct, _process: process };
+        let direct =
+            certs.map_or_else(|| Client::new(&origin), |certs| certs.client(&origin, None));
+        let sandbox = Self {
+            origin,
+            direct,
+            _process: process,
+        };
         if program == BINARY && certs.is_none_or(|certs| certs.covers_loopback) {
             sandbox.set(json!({ "strict": true, "several_credentials": "refuse", "transfer_end": "never" })).await;
         }
@@ -53,11 +63,17 @@ impl Sandbox {
     }
 
     pub async fn control(&self, action: &str, body: Value) -> Value {
-        self.direct.post(&format!("/_sandbox/{action}"), body).await.ok()
+        self.direct
+            .post(&format!("/_sandbox/{action}"), body)
+            .await
+            .ok()
     }
 
     pub async fn set(&self, settings: Value) {
-        self.direct.send("PATCH", "/_sandbox/settings", settings.to_string()).await.ok();
+        self.direct
+            .send("PATCH", "/_sandbox/settings", settings.to_string())
+            .await
+            .ok();
     }
 
     pub async fn fault(&self, fault: Value) {
@@ -73,34 +89,56 @@ impl Sandbox {
     }
 
     pub async fn add_packages(&self, count: usize) -> Vec<String> {
-        serde_json::from_value(self.control("packages", json!({ "team": "team-main", "count": count })).await).unwrap()
+        serde_json::from_value(
+            self.control("packages", json!({ "team": "team-main", "count": count }))
+                .await,
+        )
+        .unwrap()
     }
 
     /// Lists `files` in the package as they are given, and returns their ids.
     pub async fn add_files(&self, package: &str, files: Value) -> Vec<String> {
-        serde_json::from_value(self.control("files", json!({ "package": package, "files": files })).await).unwrap()
+        serde_json::from_value(
+            self.control("files", json!({ "package": package, "files": files }))
+                .await,
+        )
+        .unwrap()
     }
 
     pub async fn stat(&self, name: &str) -> u64 {
-        self.direct.fetch("/_sandbox/stats").await[name].as_u64().unwrap()
+        self.direct.fetch("/_sandbox/stats").await[name]
+            .as_u64()
+            .unwrap()
     }
 
     pub async fn wait_for_requests(&self, count: usize) {
-        let received = self.direct.fetch(&format!("/_sandbox/requests?at_least={count}")).await;
+        let received = self
+            .direct
+            .fetch(&format!("/_sandbox/requests?at_least={count}"))
+            .await;
         assert!(received.as_array().unwrap().len() >= count, "{received}");
     }
 
     /// What it has received since this was last asked.
     pub async fn take_requests(&self) -> Vec<Received> {
         let received = self.direct.fetch("/_sandbox/requests").await;
-        self.direct.send("DELETE", "/_sandbox/requests", "").await.ok();
+        self.direct
+            .send("DELETE", "/_sandbox/requests", "")
+            .await
+            .ok();
         serde_json::from_value(received).unwrap()
     }
 
     /// The same, each as `METHOD path credential status`.
     pub async fn take_calls(&self) -> Vec<String> {
         let line = |call: Received| {
-            format!("{} {} {} {}", call.method, call.path, call.credential, call.status.unwrap_or_default())
+            format!(
+                "{} {} {} {}",
+                call.method,
+                call.path,
+                call.credential,
+                call.status.unwrap_or_default()
+            )
         };
         self.take_requests().await.into_iter().map(line).collect()
     }

@@ -22,49 +22,91 @@ const LARGE: &str = "two-parts";
 pub(super) const KIB: u64 = 1024;
 const DAY: Duration = Duration::from_secs(86_400);
 const POLL: Duration = Duration::from_millis(20);
-pub(super) const UPLOAD_HINT: &str =
-    "If storage cannot be reached, check HTTPS_PROXY and upstream_ca. On a slow link, raise timeouts.stall.";
-pub(super) const CALL_HINT: &str = "If MASV wants another token for this call, name it in [[routes]].";
+pub(super) const UPLOAD_HINT: &str = "If storage cannot be reached, check HTTPS_PROXY and upstream_ca. On a slow link, raise timeouts.stall.";
+pub(super) const CALL_HINT: &str =
+    "If MASV wants another token for this call, name it in [[routes]].";
 
 impl From<ClientError> for StepError {
     fn from(error: ClientError) -> Self {
         // The check deletes what the file endpoints would keep for a repeat.
-        Self(error.to_string().split(NOT_DELIVERED_YET).next().unwrap_or_default().trim_end().to_owned())
+        Self(
+            error
+                .to_string()
+                .split(NOT_DELIVERED_YET)
+                .next()
+                .unwrap_or_default()
+                .trim_end()
+                .to_owned(),
+        )
     }
 }
 
 impl RoundTrip<'_> {
     pub(super) async fn send_and_fetch(&self) -> Option<()> {
         let id = &self.create_team_package("create").await?;
-        self.step("link", CALL_HINT, self.call(Call::share(id, None, None), "one for the receipt")).await?;
-        let part = self.step("upload, empty", UPLOAD_HINT, self.upload_empty(id)).await?;
+        self.step(
+            "link",
+            CALL_HINT,
+            self.call(Call::share(id, None, None), "one for the receipt"),
+        )
+        .await?;
+        let part = self
+            .step("upload, empty", UPLOAD_HINT, self.upload_empty(id))
+            .await?;
         let length = part + KIB.min(part);
-        self.step("upload, interrupted", UPLOAD_HINT, self.interrupt(id, length)).await?;
-        self.stop.run_until_cancelled(self.observe_draft(id, LARGE)).await;
-        self.step("upload, continued", UPLOAD_HINT, self.resume(id, length)).await?;
+        self.step(
+            "upload, interrupted",
+            UPLOAD_HINT,
+            self.interrupt(id, length),
+        )
+        .await?;
+        self.stop
+            .run_until_cancelled(self.observe_draft(id, LARGE))
+            .await;
+        self.step("upload, continued", UPLOAD_HINT, self.resume(id, length))
+            .await?;
         self.step("expiry", CALL_HINT, self.set_expiry(id)).await?;
         self.step("finalize", CALL_HINT, self.finalize(id)).await?;
         // The second range lies in both parts.
         let ranges = [0..KIB.min(part), part - KIB.min(part)..length];
         let hint = "Leave broker.create_links on. If storage cannot be reached, check HTTPS_PROXY and upstream_ca.";
-        let copies = self.step("download", hint, self.download(id, &ranges)).await?;
+        let copies = self
+            .step("download", hint, self.download(id, &ranges))
+            .await?;
         let hint = "No setting helps. Please report this output.";
-        self.step("compare", hint, async { compare(&ranges, length, &copies) }).await?;
-        self.stop.run_until_cancelled(self.observe_finalized(id)).await
+        self.step("compare", hint, async { compare(&ranges, length, &copies) })
+            .await?;
+        self.stop
+            .run_until_cancelled(self.observe_finalized(id))
+            .await
     }
 
     async fn set_expiry(&self, package: &str) -> Result<((), Finding), StepError> {
         let tomorrow = SystemTime::now() + DAY;
-        self.api.send(&Call::set_expiry(package, &dates::format(tomorrow))).await?;
+        self.api
+            .send(&Call::set_expiry(package, &dates::format(tomorrow)))
+            .await?;
         // MASV may round it to a day.
-        let is_later = |package: &Value| package["expiry"].as_str().and_then(dates::parse) > Some(tomorrow + DAY);
-        self.confirm(&Call::package(package), is_later, "the package has another expiry").await?;
+        let is_later = |package: &Value| {
+            package["expiry"].as_str().and_then(dates::parse) > Some(tomorrow + DAY)
+        };
+        self.confirm(
+            &Call::package(package),
+            is_later,
+            "the package has another expiry",
+        )
+        .await?;
         ok("in one day")
     }
 
     pub(super) async fn finalize(&self, package: &str) -> Result<((), Finding), StepError> {
         self.api.send(&Call::finalize_package(package)).await?;
-        self.confirm(&Call::package(package), |package| package["state"] == "new", "the package is still open").await?;
+        self.confirm(
+            &Call::package(package),
+            |package| package["state"] == "new",
+            "the package is still open",
+        )
+        .await?;
         ok("with no recipient")
     }
 
@@ -74,8 +116,14 @@ impl RoundTrip<'_> {
     }
 
     /// Uploads a whole file of generated bytes.
-    pub(super) async fn put(&self, package: &str, name: &str, length: u64) -> Result<(), ClientError> {
-        self.put_body(package, name, length, content(0..length).map(Ok)).await
+    pub(super) async fn put(
+        &self,
+        package: &str,
+        name: &str,
+        length: u64,
+    ) -> Result<(), ClientError> {
+        self.put_body(package, name, length, content(0..length).map(Ok))
+            .await
     }
 
     async fn put_body(
@@ -85,16 +133,28 @@ impl RoundTrip<'_> {
         length: u64,
         body: impl Stream<Item = io::Result<Bytes>> + Send + 'static,
     ) -> Result<(), ClientError> {
-        let request = self.proxy.request(Method::PUT, &url(package, name)).header(CONTENT_LENGTH, length);
+        let request = self
+            .proxy
+            .request(Method::PUT, &url(package, name))
+            .header(CONTENT_LENGTH, length);
         let request = request.header("idempotency-key", format!("{}/{name}", encode(package)));
-        self.proxy.send(request.body(reqwest::Body::wrap_stream(body))).await.map(drop)
+        self.proxy
+            .send(request.body(reqwest::Body::wrap_stream(body)))
+            .await
+            .map(drop)
     }
 
     fn last_upload(&self, name: &str) -> Option<TransferStatus> {
-        self.engine.transfers().into_iter().find(|transfer| transfer.progress.path[1..] == *name)
+        self.engine
+            .transfers()
+            .into_iter()
+            .find(|transfer| transfer.progress.path[1..] == *name)
     }
 
-    async fn wait_for_upload(&self, is_reached: impl Fn(&TransferStatus) -> bool) -> TransferStatus {
+    async fn wait_for_upload(
+        &self,
+        is_reached: impl Fn(&TransferStatus) -> bool,
+    ) -> TransferStatus {
         loop {
             match self.last_upload(LARGE).filter(&is_reached) {
                 Some(transfer) => return transfer,
@@ -106,20 +166,27 @@ impl RoundTrip<'_> {
     /// Returns the size of a part, which follows from the limits that MASV has named.
     async fn upload_empty(&self, package: &str) -> Result<(u64, Finding), StepError> {
         self.put(package, EMPTY, 0).await?;
-        let part = self.last_upload(EMPTY).and_then(|transfer| transfer.part_bytes).unwrap_or(KIB);
+        let part = self
+            .last_upload(EMPTY)
+            .and_then(|transfer| transfer.part_bytes)
+            .unwrap_or(KIB);
         Ok((part, Finding::ok("a file of one empty part")))
     }
 
     /// Hangs up short of the last byte, once storage has the first part.
     async fn interrupt(&self, package: &str, length: u64) -> Result<((), Finding), StepError> {
         let body = content(0..length - 1).map(Ok).chain(stream::pending());
-        let is_one_part = |transfer: &TransferStatus| transfer.part_bytes.is_some_and(|part| part >= length);
+        let is_one_part =
+            |transfer: &TransferStatus| transfer.part_bytes.is_some_and(|part| part >= length);
         let (hang_up, hung_up) = tokio::sync::oneshot::channel::<()>();
         let body = body.take_until(hung_up);
         let watch = async {
-            let transfer = self.wait_for_upload(|transfer| transfer.moved > 0 || is_one_part(transfer)).await;
+            let transfer = self
+                .wait_for_upload(|transfer| transfer.moved > 0 || is_one_part(transfer))
+                .await;
             drop(hang_up);
-            self.wait_for_upload(|transfer| transfer.outcome.is_some()).await;
+            self.wait_for_upload(|transfer| transfer.outcome.is_some())
+                .await;
             transfer.moved
         };
         let upload = async {
@@ -143,15 +210,28 @@ impl RoundTrip<'_> {
         }
         let sent = self.last_upload(LARGE).map_or(0, |transfer| transfer.moved);
         if stored == 0 {
-            return Ok(((), Finding::skipped("MASV's limits leave the file in one part, which was sent whole")));
+            return Ok((
+                (),
+                Finding::skipped("MASV's limits leave the file in one part, which was sent whole"),
+            ));
         }
         let has_continued = sent < length;
-        self.report.note(unknowns::CONTINUING, if has_continued { "yes, after a few seconds" } else { "no" });
+        self.report.note(
+            unknowns::CONTINUING,
+            if has_continued {
+                "yes, after a few seconds"
+            } else {
+                "no"
+            },
+        );
         match has_continued {
             true => ok(format!("only the last {sent} bytes were sent")),
-            false => {
-                Ok(((), Finding::failed("MASV refused to continue, so an interrupted file is sent from its start")))
-            }
+            false => Ok((
+                (),
+                Finding::failed(
+                    "MASV refused to continue, so an interrupted file is sent from its start",
+                ),
+            )),
         }
     }
 
@@ -162,26 +242,52 @@ impl RoundTrip<'_> {
         ranges: &[Range<u64>],
     ) -> Result<(Vec<(String, Bytes)>, Finding), StepError> {
         let get = |name| self.proxy.request(Method::GET, &url(package, name));
-        let requests =
-            ranges.iter().map(|range| get(LARGE).header(RANGE, format!("bytes={}-{}", range.start, range.end - 1)));
+        let requests = ranges.iter().map(|range| {
+            get(LARGE).header(RANGE, format!("bytes={}-{}", range.start, range.end - 1))
+        });
         let mut copies = Vec::new();
         for request in requests.chain([get(EMPTY)]) {
             let response = self.proxy.send(request).await?;
-            let range = response.headers().get(CONTENT_RANGE).and_then(|value| value.to_str().ok());
+            let range = response
+                .headers()
+                .get(CONTENT_RANGE)
+                .and_then(|value| value.to_str().ok());
             let range = range.unwrap_or_default().to_owned();
             let cut_off = |_| StepError("Storage broke off the download.".into());
             copies.push((range, response.bytes().await.map_err(cut_off)?));
         }
         let fetched = self.api.caller().meter.this_month().downloaded;
-        Ok((copies, Finding::ok(format!("{} ranges, for which storage sent {fetched} bytes", ranges.len()))))
+        Ok((
+            copies,
+            Finding::ok(format!(
+                "{} ranges, for which storage sent {fetched} bytes",
+                ranges.len()
+            )),
+        ))
     }
 }
 
-fn compare(ranges: &[Range<u64>], length: u64, copies: &[(String, Bytes)]) -> Result<((), Finding), StepError> {
-    let sent = |range: &Range<u64>| (format!("bytes {}-{}/{length}", range.start, range.end - 1), bytes(range.clone()));
-    match ranges.iter().map(sent).chain([Default::default()]).eq(copies.iter().cloned()) {
+fn compare(
+    ranges: &[Range<u64>],
+    length: u64,
+    copies: &[(String, Bytes)],
+) -> Result<((), Finding), StepError> {
+    let sent = |range: &Range<u64>| {
+        (
+            format!("bytes {}-{}/{length}", range.start, range.end - 1),
+            bytes(range.clone()),
+        )
+    };
+    match ranges
+        .iter()
+        .map(sent)
+        .chain([Default::default()])
+        .eq(copies.iter().cloned())
+    {
         true => ok("the sizes and the bytes are those that were sent"),
-        false => Err(StepError("MASV gave back other bytes or sizes than were sent.".into())),
+        false => Err(StepError(
+            "MASV gave back other bytes or sizes than were sent.".into(),
+        )),
     }
 }
 
@@ -191,11 +297,16 @@ fn url(package: &str, name: &str) -> String {
 
 /// No stretch repeats, so a part in the wrong place shows.
 fn bytes(range: Range<u64>) -> Bytes {
-    let words = (range.start / 8..range.end.div_ceil(8)).flat_map(|word| xxh64(&[], word).to_le_bytes());
-    words.skip((range.start % 8) as usize).take((range.end - range.start) as usize).collect()
+    let words =
+        (range.start / 8..range.end.div_ceil(8)).flat_map(|word| xxh64(&[], word).to_le_bytes());
+    words
+        .skip((range.start % 8) as usize)
+        .take((range.end - range.start) as usize)
+        .collect()
 }
 
 fn content(range: Range<u64>) -> impl Stream<Item = Bytes> {
     const PIECE: u64 = 64 * KIB;
-    stream::iter(range.clone().step_by(PIECE as usize)).map(move |start| bytes(start..range.end.min(start + PIECE)))
+    stream::iter(range.clone().step_by(PIECE as usize))
+        .map(move |start| bytes(start..range.end.min(start + PIECE)))
 }

@@ -47,11 +47,21 @@ impl RoundTrip<'_> {
             return None;
         }
         let name = format!("masv-proxy check {:06}", rand::random_range(0..1_000_000));
-        let call = call(json!({ "name": name, "description": "A test by masv-proxy. It can be deleted." }));
-        self.packages.lock().push(Package { name: name.clone(), listing, id: None });
+        let call = call(
+            json!({ "name": name, "description": "A test by masv-proxy. It can be deleted." }),
+        );
+        self.packages.lock().push(Package {
+            name: name.clone(),
+            listing,
+            id: None,
+        });
         let outcome = match self.api.fetch::<Value>(&call).await {
             Ok(reply) => self.id_in(&reply).map(|id| {
-                self.packages.lock().last_mut().expect("it was just added").id = Some(id.clone());
+                self.packages
+                    .lock()
+                    .last_mut()
+                    .expect("it was just added")
+                    .id = Some(id.clone());
                 (id, Finding::ok(format!("{name:?}")))
             }),
             Err(error @ CallError::Uncertain(_)) => Err(error.into()),
@@ -68,12 +78,18 @@ impl RoundTrip<'_> {
         let (packages, mut failure) = (self.packages.lock().clone(), None);
         for package in &packages {
             match self.delete(package).await {
-                Ok(()) => self.packages.lock().retain(|other| other.name != package.name),
+                Ok(()) => self
+                    .packages
+                    .lock()
+                    .retain(|other| other.name != package.name),
                 Err(error) => failure = Some(error),
             }
         }
         if !packages.is_empty() {
-            let outcome = failure.map_or_else(|| ok(format!("{} gone", count(packages.len(), "package"))), Err);
+            let outcome = failure.map_or_else(
+                || ok(format!("{} gone", count(packages.len(), "package"))),
+                Err,
+            );
             self.record(
                 "delete",
                 "A failed upload would leave its draft too. [[routes]] can change the call's token.",
@@ -98,13 +114,21 @@ impl RoundTrip<'_> {
             Some(id) => id.clone(),
             None if let Some(id) = self.find(package).await? => id,
             None if matches!(package.listing, Listing::Sent) => return Ok(()),
-            None => return Err(StepError("MASV gave no id, and lists no package on another account's portal.".into())),
+            None => {
+                return Err(StepError(
+                    "MASV gave no id, and lists no package on another account's portal.".into(),
+                ));
+            }
         };
         self.report.hide_id(&id);
-        match (self.api.send(&Call::delete_package(&id)).await, self.find(package).await, package.listing) {
-            (Ok(_), Ok(Some(_)), _) => {
-                Err(StepError("MASV accepted the deletion, and still lists the package.".into()))
-            }
+        match (
+            self.api.send(&Call::delete_package(&id)).await,
+            self.find(package).await,
+            package.listing,
+        ) {
+            (Ok(_), Ok(Some(_)), _) => Err(StepError(
+                "MASV accepted the deletion, and still lists the package.".into(),
+            )),
             // An earlier attempt may have worked. No list shows a package on another account's portal.
             (Ok(_), ..) | (Err(_), Ok(None), Listing::Sent) => Ok(()),
             (Err(error), ..) => Err(error.into()),
@@ -112,9 +136,19 @@ impl RoundTrip<'_> {
     }
 
     async fn find(&self, package: &Package) -> Result<Option<String>, StepError> {
-        let list: Value = self.api.fetch(&Call::page(&self.target.team, package.listing, 1)).await?;
-        let records = list["records"].as_array().ok_or_else(|| StepError("MASV's list has no records.".into()))?;
-        let is_live = |record: &&Value| record["name"] == package.name && record["state"] != "archived";
-        Ok(records.iter().find(is_live).and_then(|record| record["id"].as_str()).map(str::to_owned))
+        let list: Value = self
+            .api
+            .fetch(&Call::page(&self.target.team, package.listing, 1))
+            .await?;
+        let records = list["records"]
+            .as_array()
+            .ok_or_else(|| StepError("MASV's list has no records.".into()))?;
+        let is_live =
+            |record: &&Value| record["name"] == package.name && record["state"] != "archived";
+        Ok(records
+            .iter()
+            .find(is_live)
+            .and_then(|record| record["id"].as_str())
+            .map(str::to_owned))
     }
 }

@@ -58,33 +58,78 @@ impl RoundTrip<'_> {
 
     async fn note_if_it_works(&self, unknown: &'static str, call: &Call, credential: &Credential) {
         if let Some(reply) = self.ask(call, credential).await {
-            self.report.note(unknown, yes_or_no(reply.status.is_success()));
+            self.report
+                .note(unknown, yes_or_no(reply.status.is_success()));
         }
     }
 
-    async fn management_token(&self, package: &str, listing: Listing) -> Option<(Credential, SystemTime)> {
-        let list = self.ask(&Call::page(&self.target.team, listing, 1), &self.target.user).await?;
-        let found = list.tokens.iter().find(|found| found.id.as_deref() == Some(package))?;
+    async fn management_token(
+        &self,
+        package: &str,
+        listing: Listing,
+    ) -> Option<(Credential, SystemTime)> {
+        let list = self
+            .ask(
+                &Call::page(&self.target.team, listing, 1),
+                &self.target.user,
+            )
+            .await?;
+        let found = list
+            .tokens
+            .iter()
+            .find(|found| found.id.as_deref() == Some(package))?;
         self.report.hide([found.secret.as_str()]);
-        Some((Credential::new(found.kind, &found.secret)?, list.date().unwrap_or_else(SystemTime::now)))
+        Some((
+            Credential::new(found.kind, &found.secret)?,
+            list.date().unwrap_or_else(SystemTime::now),
+        ))
     }
 
     /// For a package that has one whole file, and the file `unfinished`.
     pub(super) async fn observe_draft(&self, package: &str, unfinished: &str) {
-        self.note_if_it_works(FINDS_UNFINISHED, &Call::look_up(&self.target.team, package), &self.target.user).await;
-        let Ok(files) = self.api.fetch::<Vec<Value>>(&Call::files(package)).await else { return };
-        files.iter().filter_map(|file| file["id"].as_str()).for_each(|id| self.report.hide_id(id));
-        self.report.note(LISTS_UNFINISHED, yes_or_no(files.iter().any(|file| file["name"] == unfinished)));
-        self.report.note(SAYS_COMPLETED, yes_or_no(files.iter().any(|file| file["completed"].is_boolean())));
+        self.note_if_it_works(
+            FINDS_UNFINISHED,
+            &Call::look_up(&self.target.team, package),
+            &self.target.user,
+        )
+        .await;
+        let Ok(files) = self.api.fetch::<Vec<Value>>(&Call::files(package)).await else {
+            return;
+        };
+        files
+            .iter()
+            .filter_map(|file| file["id"].as_str())
+            .for_each(|id| self.report.hide_id(id));
+        self.report.note(
+            LISTS_UNFINISHED,
+            yes_or_no(files.iter().any(|file| file["name"] == unfinished)),
+        );
+        self.report.note(
+            SAYS_COMPLETED,
+            yes_or_no(files.iter().any(|file| file["completed"].is_boolean())),
+        );
     }
 
     pub(super) async fn observe_finalized(&self, package: &str) {
-        let Some((token, issued)) = self.management_token(package, Listing::Sent).await else { return };
+        let Some((token, issued)) = self.management_token(package, Listing::Sent).await else {
+            return;
+        };
         self.report.note(CLAIMS, claims(&token, issued).detail);
-        self.note_if_it_works(READ_PACKAGE, &Call::package(package), &token).await;
-        self.note_if_it_works(LIST_LINKS, &Call::links(package), &token).await;
-        let files = self.api.fetch::<Value>(&Call::files(package)).await.unwrap_or_default();
-        let Some(download) = files[0]["id"].as_str().map(|file| Call::download(package, file)) else { return };
+        self.note_if_it_works(READ_PACKAGE, &Call::package(package), &token)
+            .await;
+        self.note_if_it_works(LIST_LINKS, &Call::links(package), &token)
+            .await;
+        let files = self
+            .api
+            .fetch::<Value>(&Call::files(package))
+            .await
+            .unwrap_or_default();
+        let Some(download) = files[0]["id"]
+            .as_str()
+            .map(|file| Call::download(package, file))
+        else {
+            return;
+        };
         let bad = Credential::new(TokenKind::Management, "not-a-token").expect("it is plain text");
         for (unknown, call, token) in [
             (BAD_TOKEN, &Call::files(package), &bad),
@@ -96,19 +141,37 @@ impl RoundTrip<'_> {
             }
         }
         let blueprint = self.api.fetch::<Value>(&download).await.unwrap_or_default();
-        let query = blueprint["url"].as_str().and_then(|url| url.split_once('?')).unwrap_or_default().1;
-        let life =
-            form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name.eq_ignore_ascii_case("x-amz-expires"));
+        let query = blueprint["url"]
+            .as_str()
+            .and_then(|url| url.split_once('?'))
+            .unwrap_or_default()
+            .1;
+        let life = form_urlencoded::parse(query.as_bytes())
+            .find(|(name, _)| name.eq_ignore_ascii_case("x-amz-expires"));
         if let Some(seconds) = life.and_then(|(_, seconds)| seconds.parse::<u64>().ok()) {
             self.report.note(URL_LIFE, format!("{seconds} seconds"));
         }
     }
 
     pub(super) async fn observe_portal(&self, package: &str) {
-        let Some((token, _)) = self.management_token(package, Listing::Inbox).await else { return };
-        self.note_if_it_works(FINDS_PORTAL, &Call::look_up(&self.target.team, package), &self.target.user).await;
-        let add = Call::add_entry(package, "file", ("", "unfinished"), Some(0), &dates::format(SystemTime::now()));
-        self.note_if_it_works(MANAGEMENT_ON_PORTAL, &add, &token).await;
+        let Some((token, _)) = self.management_token(package, Listing::Inbox).await else {
+            return;
+        };
+        self.note_if_it_works(
+            FINDS_PORTAL,
+            &Call::look_up(&self.target.team, package),
+            &self.target.user,
+        )
+        .await;
+        let add = Call::add_entry(
+            package,
+            "file",
+            ("", "unfinished"),
+            Some(0),
+            &dates::format(SystemTime::now()),
+        );
+        self.note_if_it_works(MANAGEMENT_ON_PORTAL, &add, &token)
+            .await;
     }
 }
 

@@ -43,14 +43,19 @@ impl Block {
         if bytes.len() == BLOCK && has_right_checksum(&bytes) {
             return Ok(Some(Self(Header::from_byte_slice(&bytes).clone())));
         }
-        Err(match OTHER_FORMATS.iter().find(|(start, _)| is_first && bytes.starts_with(start)) {
-            Some((_, format)) => invalid(format!(
-                "must be plain or compressed with gzip, and this body is {format}. Send the folder with tar c or \
+        Err(
+            match OTHER_FORMATS
+                .iter()
+                .find(|(start, _)| is_first && bytes.starts_with(start))
+            {
+                Some((_, format)) => invalid(format!(
+                    "must be plain or compressed with gzip, and this body is {format}. Send the folder with tar c or \
                  masv-proxy send, or leave out ?unpack to send the body as one file"
-            )),
-            None if bytes.len() < BLOCK => truncated(),
-            None => damaged(),
-        })
+                )),
+                None if bytes.len() < BLOCK => truncated(),
+                None => damaged(),
+            },
+        )
     }
 
     pub fn header(&self) -> &Header {
@@ -101,13 +106,23 @@ impl Block {
 
 /// Some old programs add the bytes up as signed numbers.
 fn has_right_checksum(block: &[u8]) -> bool {
-    let bytes = || block[..CHECKSUM.start].iter().chain(b"        ").chain(&block[CHECKSUM.end..]);
-    let sums = [bytes().map(|byte| i128::from(*byte)).sum(), bytes().map(|byte| i128::from(*byte as i8)).sum()];
+    let bytes = || {
+        block[..CHECKSUM.start]
+            .iter()
+            .chain(b"        ")
+            .chain(&block[CHECKSUM.end..])
+    };
+    let sums = [
+        bytes().map(|byte| i128::from(*byte)).sum(),
+        bytes().map(|byte| i128::from(*byte as i8)).sum(),
+    ];
     number(&block[CHECKSUM]).is_some_and(|stated| sums.contains(&stated))
 }
 
 pub fn unsigned(field: &[u8]) -> Result<u64, Failure> {
-    number(field).and_then(|number| number.try_into().ok()).ok_or_else(damaged)
+    number(field)
+        .and_then(|number| number.try_into().ok())
+        .ok_or_else(damaged)
 }
 
 /// Octal, or two's complement after a set top bit. The crate reads neither a negative number nor a blank field.
@@ -115,8 +130,13 @@ fn number(field: &[u8]) -> Option<i128> {
     let (first, rest) = field.split_first()?;
     if first & 0x80 != 0 {
         let top = i128::from((first << 1) as i8 >> 1);
-        return Some(rest.iter().fold(top, |number, byte| number << 8 | i128::from(*byte)));
+        return Some(
+            rest.iter()
+                .fold(top, |number, byte| number << 8 | i128::from(*byte)),
+        );
     }
     let digits = field.split(|byte| *byte == 0).next()?.trim_ascii();
-    digits.iter().try_fold(0, |number, digit| Some(number * 8 + i128::from(char::from(*digit).to_digit(8)?)))
+    digits.iter().try_fold(0, |number, digit| {
+        Some(number * 8 + i128::from(char::from(*digit).to_digit(8)?))
+    })
 }

@@ -17,7 +17,11 @@ pub struct Names {
 impl Names {
     /// Returns the path, and the name if the path differs from it. Two names whose repairs are alike get two paths.
     /// The same name twice gets the same path, which the upload then refuses.
-    pub fn assign(&mut self, name: &str, is_folder: bool) -> Result<(String, Option<String>), &'static str> {
+    pub fn assign(
+        &mut self,
+        name: &str,
+        is_folder: bool,
+    ) -> Result<(String, Option<String>), &'static str> {
         // Python writes this for a folder that is added with an empty `arcname`.
         let name = if is_folder && name == "/" { "" } else { name };
         let (repaired, given) = (path::repair(name)?, path::normalize(name));
@@ -25,8 +29,17 @@ impl Names {
             return Err("is a file with no name");
         }
         let (owner, mut free) = (self.hasher.hash_one(&given), repaired.clone());
-        while *self.taken.entry(self.hasher.hash_one(&free)).or_insert(owner) != owner && !is_folder {
-            let number = self.last_number.entry(self.hasher.hash_one(path::numbered(&repaired, 0))).or_insert(1);
+        while *self
+            .taken
+            .entry(self.hasher.hash_one(&free))
+            .or_insert(owner)
+            != owner
+            && !is_folder
+        {
+            let number = self
+                .last_number
+                .entry(self.hasher.hash_one(path::numbered(&repaired, 0)))
+                .or_insert(1);
             *number += 1;
             free = path::check(&path::numbered(&repaired, *number))?;
         }

@@ -32,7 +32,10 @@ impl Overrides {
             let start = source.position();
             let next = start.saturating_add(source.read_decimal(b" ").await?);
             let key = source.read_until(b"=", MAX_FIELD_BYTES).await?;
-            let length = next.checked_sub(source.position() + 1).filter(|_| next <= end).ok_or_else(damaged)?;
+            let length = next
+                .checked_sub(source.position() + 1)
+                .filter(|_| next <= end)
+                .ok_or_else(damaged)?;
             self.read_value(&key, source, length).await?;
             if source.position() < next {
                 source.skip_to(next - 1).await?;
@@ -46,7 +49,12 @@ impl Overrides {
     }
 
     /// Leaves a value unread if it is of no use.
-    async fn read_value(&mut self, key: &[u8], source: &mut Source, length: u64) -> Result<(), Failure> {
+    async fn read_value(
+        &mut self,
+        key: &[u8],
+        source: &mut Source,
+        length: u64,
+    ) -> Result<(), Failure> {
         let sparse = &mut self.sparse;
         match key {
             _ if length == 0 => {}
@@ -55,7 +63,9 @@ impl Overrides {
             b"size" => self.size = Some(source.read_decimal(b"\n").await?),
             b"mtime" => self.modified = time(&source.read_until(b"\n", MAX_FIELD_BYTES).await?),
             b"GNU.sparse.name" => sparse.name = Some(read_name(source, length).await?),
-            b"GNU.sparse.size" | b"GNU.sparse.realsize" => sparse.size = Some(source.read_decimal(b"\n").await?),
+            b"GNU.sparse.size" | b"GNU.sparse.realsize" => {
+                sparse.size = Some(source.read_decimal(b"\n").await?)
+            }
             b"GNU.sparse.major" => sparse.version = source.read_decimal(b"\n").await?,
             b"GNU.sparse.offset" | b"GNU.sparse.numbytes" | b"GNU.sparse.map" => {
                 let end = source.position() + length;
@@ -71,7 +81,9 @@ impl Overrides {
 
 pub async fn read_name(source: &mut Source, length: u64) -> Result<Vec<u8>, Failure> {
     if length > MAX_FIELD_BYTES as u64 {
-        return Err(invalid("holds a path that is over 1,024 bytes long. Shorten it"));
+        return Err(invalid(
+            "holds a path that is over 1,024 bytes long. Shorten it",
+        ));
     }
     let mut name = source.read_exact(length as usize).await?;
     name.pop_if(|last| *last == 0);
@@ -84,5 +96,9 @@ fn time(text: &[u8]) -> Option<SystemTime> {
     let (seconds, fraction) = text.split_once('.').unwrap_or((text, ""));
     let whole = dates::from_seconds(seconds.parse().ok()?)?;
     let fraction = Duration::from_nanos(format!("{fraction:0<9.9}").parse().ok()?);
-    if text.starts_with('-') { whole.checked_sub(fraction) } else { whole.checked_add(fraction) }
+    if text.starts_with('-') {
+        whole.checked_sub(fraction)
+    } else {
+        whole.checked_add(fraction)
+    }
 }

@@ -31,7 +31,12 @@ pub struct Source {
 
 impl Source {
     pub fn new(body: Incoming) -> Self {
-        Self { body, format: Format::Unknown, pending: Bytes::new(), position: 0 }
+        Self {
+            body,
+            format: Format::Unknown,
+            pending: Bytes::new(),
+            position: 0,
+        }
     }
 
     /// How many bytes of the tar have been handed out.
@@ -50,10 +55,14 @@ impl Source {
     /// At most `limit` bytes, or `None` at the end. Loses nothing if it is cancelled, except on the first call.
     pub async fn read(&mut self, limit: u64) -> Result<Option<Bytes>, Failure> {
         if self.pending.is_empty() {
-            let Some(piece) = self.next_piece().await? else { return Ok(None) };
+            let Some(piece) = self.next_piece().await? else {
+                return Ok(None);
+            };
             self.pending = piece;
         }
-        let piece = self.pending.split_to(limit.min(self.pending.len() as u64) as usize);
+        let piece = self
+            .pending
+            .split_to(limit.min(self.pending.len() as u64) as usize);
         self.position += piece.len() as u64;
         Ok(Some(piece))
     }
@@ -88,7 +97,9 @@ impl Source {
     }
 
     pub async fn read_exact(&mut self, count: usize) -> Result<Vec<u8>, Failure> {
-        Some(self.read_up_to(count).await?).filter(|bytes| bytes.len() == count).ok_or_else(truncated)
+        Some(self.read_up_to(count).await?)
+            .filter(|bytes| bytes.len() == count)
+            .ok_or_else(truncated)
     }
 
     /// Reads a field of at most `limit` bytes, and drops the byte that ends it.
@@ -105,12 +116,17 @@ impl Source {
 
     pub async fn read_decimal(&mut self, ends: &[u8]) -> Result<u64, Failure> {
         let digits = self.read_until(ends, 20).await?;
-        str::from_utf8(&digits).ok().and_then(|digits| digits.parse().ok()).ok_or_else(damaged)
+        str::from_utf8(&digits)
+            .ok()
+            .and_then(|digits| digits.parse().ok())
+            .ok_or_else(damaged)
     }
 
     pub async fn skip_to(&mut self, position: u64) -> Result<(), Failure> {
         while self.position < position {
-            self.read(position - self.position).await?.ok_or_else(truncated)?;
+            self.read(position - self.position)
+                .await?
+                .ok_or_else(truncated)?;
         }
         Ok(())
     }
@@ -162,7 +178,11 @@ impl Gunzip {
                     return Ok(Some(piece.into()));
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                Err(_) => return Err(invalid("is damaged: gzip cannot decompress it. Make it again")),
+                Err(_) => {
+                    return Err(invalid(
+                        "is damaged: gzip cannot decompress it. Make it again",
+                    ));
+                }
             }
         }
     }
@@ -180,7 +200,11 @@ impl Gunzip {
 }
 
 fn check_expansion(compressed: u64, expanded: u64) -> Result<(), Failure> {
-    if expanded <= compressed.saturating_mul(MAX_RATIO).saturating_add(FREE_BYTES) {
+    if expanded
+        <= compressed
+            .saturating_mul(MAX_RATIO)
+            .saturating_add(FREE_BYTES)
+    {
         return Ok(());
     }
     Err(Reason::FileTooLarge.because(
@@ -194,7 +218,11 @@ struct Received(Bytes);
 
 impl BufRead for Received {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
-        if self.0.is_empty() { Err(ErrorKind::WouldBlock.into()) } else { Ok(&self.0) }
+        if self.0.is_empty() {
+            Err(ErrorKind::WouldBlock.into())
+        } else {
+            Ok(&self.0)
+        }
     }
 
     fn consume(&mut self, count: usize) {

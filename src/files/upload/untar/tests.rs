@@ -13,14 +13,23 @@ use crate::files::dates;
 type Contents = Vec<(String, Option<Vec<u8>>)>;
 
 fn block_on<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, String> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .build()
+        .unwrap();
     runtime.block_on(work).map_err(|failure| failure.detail)
 }
 
 /// Reads `tar` as it arrives from a pipe in pieces of `piece_bytes`.
 fn read_all(tar: &[u8], piece_bytes: usize) -> Result<Vec<(TarEntry, Vec<u8>)>, String> {
-    let pieces: Vec<_> = tar.chunks(piece_bytes).map(|piece| Ok::<_, Infallible>(piece.to_vec())).collect();
-    let mut tar = Tar::new(Incoming::new(Body::from_stream(stream::iter(pieces)), Duration::MAX));
+    let pieces: Vec<_> = tar
+        .chunks(piece_bytes)
+        .map(|piece| Ok::<_, Infallible>(piece.to_vec()))
+        .collect();
+    let mut tar = Tar::new(Incoming::new(
+        Body::from_stream(stream::iter(pieces)),
+        Duration::MAX,
+    ));
     block_on(async {
         let mut entries = Vec::new();
         while let Some(entry) = tar.next().await? {
@@ -38,7 +47,9 @@ fn read_all(tar: &[u8], piece_bytes: usize) -> Result<Vec<(TarEntry, Vec<u8>)>, 
 
 fn unpack(tar: &[u8], piece_bytes: usize) -> Result<Contents, String> {
     let entries = read_all(tar, piece_bytes)?.into_iter();
-    Ok(entries.map(|(entry, data)| (entry.path, entry.size.map(|_| data))).collect())
+    Ok(entries
+        .map(|(entry, data)| (entry.path, entry.size.map(|_| data)))
+        .collect())
 }
 
 fn gzip(bytes: &[u8]) -> Vec<u8> {
@@ -59,12 +70,23 @@ fn changed_member(kind: u8, name: &str, data: &[u8], change: impl FnOnce(&mut He
     header.set_size(data.len() as u64);
     change(&mut header);
     header.set_cksum();
-    [header.as_bytes(), data, &vec![0; data.len().next_multiple_of(BLOCK) - data.len()]].concat()
+    [
+        header.as_bytes(),
+        data,
+        &vec![0; data.len().next_multiple_of(BLOCK) - data.len()],
+    ]
+    .concat()
 }
 
 fn pax(kind: u8, records: &[(&str, &str)]) -> Vec<u8> {
-    let record = |(key, value): &(&str, &str)| format!("{:09} {key}={value}\n", key.len() + value.len() + 12);
-    member(kind, "PaxHeader", records.iter().map(record).collect::<String>().as_bytes())
+    let record = |(key, value): &(&str, &str)| {
+        format!("{:09} {key}={value}\n", key.len() + value.len() + 12)
+    };
+    member(
+        kind,
+        "PaxHeader",
+        records.iter().map(record).collect::<String>().as_bytes(),
+    )
 }
 
 fn tar_of(members: &[Vec<u8>]) -> Vec<u8> {
@@ -84,14 +106,45 @@ fn sparse_tars() -> [Vec<u8>; 4] {
     let mut more = tar::GnuExtSparseHeader::new();
     more.sparse_mut()[0].set_offset(7);
     more.sparse_mut()[0].set_length(1);
-    let (size, name, data) = (("GNU.sparse.size", "10"), ("GNU.sparse.name", "disk"), member(b'0', "disk", b"abc"));
+    let (size, name, data) = (
+        ("GNU.sparse.size", "10"),
+        ("GNU.sparse.name", "disk"),
+        member(b'0', "disk", b"abc"),
+    );
     let (offset, length) = ("GNU.sparse.offset", "GNU.sparse.numbytes");
-    let version_1 = [("GNU.sparse.major", "1"), name, ("GNU.sparse.realsize", "10"), ("path", "GNUSparseFile.0/disk")];
+    let version_1 = [
+        ("GNU.sparse.major", "1"),
+        name,
+        ("GNU.sparse.realsize", "10"),
+        ("path", "GNUSparseFile.0/disk"),
+    ];
     [
         tar_of(&[old, more.as_bytes().to_vec(), data[BLOCK..].to_vec()]),
-        tar_of(&[pax(b'x', &[size, (offset, "2"), (length, "2"), (offset, "7"), (length, "1")]), data.clone()]),
-        tar_of(&[pax(b'x', &[size, name, ("GNU.sparse.map", "2,2,7,1,10,0")]), data]),
-        tar_of(&[pax(b'x', &version_1), member(b'0', "x", format!("{:\0<512}abc", "2\n2\n2\n7\n1\n").as_bytes())]),
+        tar_of(&[
+            pax(
+                b'x',
+                &[
+                    size,
+                    (offset, "2"),
+                    (length, "2"),
+                    (offset, "7"),
+                    (length, "1"),
+                ],
+            ),
+            data.clone(),
+        ]),
+        tar_of(&[
+            pax(b'x', &[size, name, ("GNU.sparse.map", "2,2,7,1,10,0")]),
+            data,
+        ]),
+        tar_of(&[
+            pax(b'x', &version_1),
+            member(
+                b'0',
+                "x",
+                format!("{:\0<512}abc", "2\n2\n2\n7\n1\n").as_bytes(),
+            ),
+        ]),
     ]
 }
 
@@ -99,27 +152,47 @@ fn sparse_tars() -> [Vec<u8>; 4] {
 fn pack(contents: &Contents, uses_pax: bool) -> Vec<u8> {
     let mut builder = Builder::new(Vec::new());
     for (path, data) in contents {
-        let mut header = if uses_pax { Header::new_ustar() } else { Header::new_gnu() };
-        header.set_entry_type(if data.is_some() { EntryType::Regular } else { EntryType::Directory });
+        let mut header = if uses_pax {
+            Header::new_ustar()
+        } else {
+            Header::new_gnu()
+        };
+        header.set_entry_type(if data.is_some() {
+            EntryType::Regular
+        } else {
+            EntryType::Directory
+        });
         let data = data.as_deref().unwrap_or_default();
         header.set_size(data.len() as u64);
         if uses_pax {
-            builder.append_pax_extensions([("SCHILY.xattr.a", &b"\n\0 9 =\n"[..]), ("path", path.as_bytes())]).unwrap();
+            builder
+                .append_pax_extensions([
+                    ("SCHILY.xattr.a", &b"\n\0 9 =\n"[..]),
+                    ("path", path.as_bytes()),
+                ])
+                .unwrap();
         }
-        builder.append_data(&mut header, if uses_pax { "short" } else { path }, data).unwrap();
+        builder
+            .append_data(&mut header, if uses_pax { "short" } else { path }, data)
+            .unwrap();
     }
     builder.into_inner().unwrap()
 }
 
 fn contents() -> impl Strategy<Value = Contents> {
-    let data = prop::option::of(prop::sample::select(vec![0, 1, 511, 512, 513]).prop_map(|size| vec![7; size]));
+    let data = prop::option::of(
+        prop::sample::select(vec![0, 1, 511, 512, 513]).prop_map(|size| vec![7; size]),
+    );
     prop::collection::vec(("[aé]{1,90}(/[bé ]{1,90}){0,2}", data), 0..4)
 }
 
 /// Bytes for the name, the size and time, the type, and the name's prefix.
 fn header_changes() -> impl Strategy<Value = Vec<(usize, u8)>> {
     let at = prop_oneof![0..4usize, 124..148usize, Just(156), 345..349usize];
-    let byte = prop_oneof![prop::sample::select(b"\0 ./0157KLSx\x80\xff".to_vec()), any::<u8>()];
+    let byte = prop_oneof![
+        prop::sample::select(b"\0 ./0157KLSx\x80\xff".to_vec()),
+        any::<u8>()
+    ];
     prop::collection::vec((at, byte), 1..4)
 }
 
@@ -127,7 +200,10 @@ fn unpack_with_crate(tar: &[u8]) -> Option<Vec<(String, Vec<u8>)>> {
     let read = |entry: std::io::Result<tar::Entry<_>>| {
         let (mut entry, mut data) = (entry.ok()?, Vec::new());
         std::io::copy(&mut entry, &mut data).ok()?;
-        Some((path::repair(str::from_utf8(&entry.path_bytes()).ok()?).ok()?, data))
+        Some((
+            path::repair(str::from_utf8(&entry.path_bytes()).ok()?).ok()?,
+            data,
+        ))
     };
     tar::Archive::new(tar).entries().ok()?.map(read).collect()
 }
@@ -135,7 +211,12 @@ fn unpack_with_crate(tar: &[u8]) -> Option<Vec<(String, Vec<u8>)>> {
 #[test]
 fn what_is_no_plain_file_is_refused_by_name() {
     for kind in *b"12346M" {
-        assert!(unpack(&member(kind, "odd", b""), 512).unwrap_err().contains("\"odd\""), "{kind}");
+        assert!(
+            unpack(&member(kind, "odd", b""), 512)
+                .unwrap_err()
+                .contains("\"odd\""),
+            "{kind}"
+        );
     }
 }
 
@@ -143,28 +224,52 @@ fn what_is_no_plain_file_is_refused_by_name() {
 fn the_advice_for_a_link_fits_the_program_that_made_the_tar() {
     for kind in *b"12" {
         let advice = |mode: &[u8; 8]| {
-            unpack(&changed_member(kind, "a", b"", |header| header.as_old_mut().mode = *mode), 512).unwrap_err()
+            unpack(
+                &changed_member(kind, "a", b"", |header| header.as_old_mut().mode = *mode),
+                512,
+            )
+            .unwrap_err()
         };
         let (gnu, bsd) = (advice(b"0000644\0"), advice(b"000644 \0"));
-        assert!(gnu.contains("--hard-dereference") && gnu.contains("masv-proxy send"), "{gnu}");
-        assert!(!bsd.contains("dereference") && bsd.contains("masv-proxy send"), "{bsd}");
+        assert!(
+            gnu.contains("--hard-dereference") && gnu.contains("masv-proxy send"),
+            "{gnu}"
+        );
+        assert!(
+            !bsd.contains("dereference") && bsd.contains("masv-proxy send"),
+            "{bsd}"
+        );
     }
 }
 
 #[test]
 fn entries_that_hold_nothing_of_the_users_are_skipped() {
     let tar = tar_of(&[
-        changed_member(b'V', "/label", b"", |header| header.as_old_mut().size = [0; 12]),
+        changed_member(b'V', "/label", b"", |header| {
+            header.as_old_mut().size = [0; 12]
+        }),
         pax(b'g', &[("comment", "a commit")]),
         member(b'5', "/", b""),
         member(b'D', "day/", b"Ya\0\0"),
-        pax(b'X', &[("SCHILY.xattr.com.apple.ResourceFork", &"x".repeat(3 << 20)), ("path", "")]),
+        pax(
+            b'X',
+            &[
+                ("SCHILY.xattr.com.apple.ResourceFork", &"x".repeat(3 << 20)),
+                ("path", ""),
+            ],
+        ),
         member(b'A', "day/a", b"user::rw-"),
         member(b'0', "day/a", b"1"),
-        changed_member(b'1', "day/a", b"", |header| header.set_link_name("day/a").unwrap()),
+        changed_member(b'1', "day/a", b"", |header| {
+            header.set_link_name("day/a").unwrap()
+        }),
         pax(b'g', &[("GNU.volume.label", "last")]),
     ]);
-    let expected = vec![(String::new(), None), ("day".into(), None), ("day/a".into(), Some(b"1".into()))];
+    let expected = vec![
+        (String::new(), None),
+        ("day".into(), None),
+        ("day/a".into(), Some(b"1".into())),
+    ];
     assert_eq!(unpack(&tar, 4096), Ok(expected));
 }
 
@@ -178,33 +283,65 @@ fn a_signed_checksum_counts() {
 
 #[test]
 fn a_file_has_the_time_that_was_given() {
-    let at = |field: [u8; 12]| changed_member(b'0', "a", b"", |header| header.as_old_mut().mtime = field);
+    let at = |field: [u8; 12]| {
+        changed_member(b'0', "a", b"", |header| header.as_old_mut().mtime = field)
+    };
     let five = || at(*b"00000000005\0");
     for (members, expected) in [
         (vec![at(*b"00000000000\0")], "1970-01-01T00:00:00Z"),
         (vec![at([0xff; 12])], "1969-12-31T23:59:59Z"),
-        (vec![pax(b'x', &[("mtime", "10000000000.75")]), five()], "2286-11-20T17:46:40Z"),
-        (vec![pax(b'x', &[("mtime", "-86400.5")]), five()], "1969-12-30T23:59:59Z"),
-        (vec![pax(b'x', &[("mtime", "soon")]), five()], "1970-01-01T00:00:05Z"),
-        (vec![pax(b'g', &[("mtime", "60")]), five()], "1970-01-01T00:01:00Z"),
+        (
+            vec![pax(b'x', &[("mtime", "10000000000.75")]), five()],
+            "2286-11-20T17:46:40Z",
+        ),
+        (
+            vec![pax(b'x', &[("mtime", "-86400.5")]), five()],
+            "1969-12-30T23:59:59Z",
+        ),
+        (
+            vec![pax(b'x', &[("mtime", "soon")]), five()],
+            "1970-01-01T00:00:05Z",
+        ),
+        (
+            vec![pax(b'g', &[("mtime", "60")]), five()],
+            "1970-01-01T00:01:00Z",
+        ),
     ] {
-        assert_eq!(dates::format(read_all(&tar_of(&members), 512).unwrap()[0].0.modified), expected);
+        assert_eq!(
+            dates::format(read_all(&tar_of(&members), 512).unwrap()[0].0.modified),
+            expected
+        );
     }
 }
 
 #[test]
 fn repaired_names_are_reported_and_never_share_a_path() {
-    let tar = tar_of(&["./Icon\r", "Icon\n", "Icon_", "A:B.mov", "./plain"].map(|name| member(b'0', name, b"")));
+    let tar = tar_of(
+        &["./Icon\r", "Icon\n", "Icon_", "A:B.mov", "./plain"].map(|name| member(b'0', name, b"")),
+    );
     let entries = read_all(&tar, 512).unwrap();
-    let names: Vec<_> = entries.iter().map(|(entry, _)| (&*entry.path, entry.renamed_from.as_deref())).collect();
-    let icons = [("Icon_", Some("Icon\r")), ("Icon_ (2)", Some("Icon\n")), ("Icon_ (3)", Some("Icon_"))];
-    assert_eq!(names, [&icons[..], &[("A_B.mov", Some("A:B.mov")), ("plain", None)]].concat());
+    let names: Vec<_> = entries
+        .iter()
+        .map(|(entry, _)| (&*entry.path, entry.renamed_from.as_deref()))
+        .collect();
+    let icons = [
+        ("Icon_", Some("Icon\r")),
+        ("Icon_ (2)", Some("Icon\n")),
+        ("Icon_ (3)", Some("Icon_")),
+    ];
+    assert_eq!(
+        names,
+        [&icons[..], &[("A_B.mov", Some("A:B.mov")), ("plain", None)]].concat()
+    );
 }
 
 #[test]
 fn a_sparse_file_arrives_whole_in_each_format() {
     for tar in sparse_tars() {
-        assert_eq!(unpack(&tar, 100), Ok(vec![("disk".into(), Some(b"\0\0ab\0\0\0c\0\0".into()))]));
+        assert_eq!(
+            unpack(&tar, 100),
+            Ok(vec![("disk".into(), Some(b"\0\0ab\0\0\0c\0\0".into()))])
+        );
     }
 }
 
@@ -220,9 +357,14 @@ fn a_sparse_map_must_fit_its_file_and_the_limits() {
         ("10", &too_many, "over 65,536 pieces"),
         ("17179869188", "0,3", "over 16 GiB of holes"),
     ] {
-        let tar =
-            tar_of(&[pax(b'x', &[("GNU.sparse.size", size), ("GNU.sparse.map", map)]), member(b'0', "a", b"abc")]);
-        assert!(unpack(&tar, 4096).unwrap_err().contains(fault), "{size} {fault}");
+        let tar = tar_of(&[
+            pax(b'x', &[("GNU.sparse.size", size), ("GNU.sparse.map", map)]),
+            member(b'0', "a", b"abc"),
+        ]);
+        assert!(
+            unpack(&tar, 4096).unwrap_err().contains(fault),
+            "{size} {fault}"
+        );
     }
 }
 
@@ -230,8 +372,18 @@ fn a_sparse_map_must_fit_its_file_and_the_limits() {
 fn gzip_may_have_several_members_and_padding_but_no_wrong_checksum() {
     let contents = vec![("a".into(), Some(vec![1; 900]))];
     let tar = pack(&contents, false);
-    assert_eq!(unpack(&[gzip(&tar[..700]), gzip(b""), gzip(&tar[700..]), vec![0; 99]].concat(), 7), Ok(contents));
-    assert!(unpack(&[gzip(&tar), b"more".into()].concat(), 7).unwrap_err().contains("after its end"));
+    assert_eq!(
+        unpack(
+            &[gzip(&tar[..700]), gzip(b""), gzip(&tar[700..]), vec![0; 99]].concat(),
+            7
+        ),
+        Ok(contents)
+    );
+    assert!(
+        unpack(&[gzip(&tar), b"more".into()].concat(), 7)
+            .unwrap_err()
+            .contains("after its end")
+    );
     let mut wrong = gzip(&tar);
     *wrong.iter_mut().nth_back(6).unwrap() ^= 1;
     assert!(unpack(&wrong, 7).unwrap_err().contains("damaged"));
@@ -239,15 +391,25 @@ fn gzip_may_have_several_members_and_padding_but_no_wrong_checksum() {
 
 #[test]
 fn a_small_body_that_expands_too_far_is_refused_before_its_file_is_read() {
-    let body = gzip(&changed_member(b'0', "a", b"", |header| header.set_size(2 << 30)));
+    let body = gzip(&changed_member(b'0', "a", b"", |header| {
+        header.set_size(2 << 30)
+    }));
     let mut tar = Tar::new(Incoming::new(body.into(), Duration::MAX));
-    assert!(block_on(tar.next()).unwrap_err().contains("expands to over 1 GiB"));
+    assert!(
+        block_on(tar.next())
+            .unwrap_err()
+            .contains("expands to over 1 GiB")
+    );
 }
 
 #[test]
 fn other_formats_are_named() {
-    for (start, name) in [(&b"PK\x03\x04"[..], "zip"), (b"BZh9", "bzip2"), (b"\xfd7zXZ\0", "xz"), (b"LZIP\x01", "lzip")]
-    {
+    for (start, name) in [
+        (&b"PK\x03\x04"[..], "zip"),
+        (b"BZh9", "bzip2"),
+        (b"\xfd7zXZ\0", "xz"),
+        (b"LZIP\x01", "lzip"),
+    ] {
         for body in [start.to_vec(), start.repeat(300)] {
             assert!(unpack(&body, 512).unwrap_err().contains(name), "{name}");
         }
@@ -258,19 +420,34 @@ fn other_formats_are_named() {
 #[test]
 fn a_huge_name_is_refused_before_it_is_read() {
     let header = changed_member(b'L', "long", b"", |header| header.set_size(1 << 40));
-    assert!(unpack(&header, 512).unwrap_err().contains("over 1,024 bytes"));
+    assert!(
+        unpack(&header, 512)
+            .unwrap_err()
+            .contains("over 1,024 bytes")
+    );
 }
 
 #[test]
 fn a_pax_size_overrides_the_header() {
-    let tar = tar_of(&[pax(b'x', &[("size", "512")]), member(b'0', "odd", b""), vec![7; 512]]);
-    assert_eq!(unpack(&tar, 100), Ok(vec![("odd".into(), Some(vec![7; 512]))]));
+    let tar = tar_of(&[
+        pax(b'x', &[("size", "512")]),
+        member(b'0', "odd", b""),
+        vec![7; 512],
+    ]);
+    assert_eq!(
+        unpack(&tar, 100),
+        Ok(vec![("odd".into(), Some(vec![7; 512]))])
+    );
 }
 
 #[test]
 fn a_second_tar_behind_the_first_is_refused() {
     let tar = pack(&vec![("a".into(), Some(vec![1]))], false);
-    assert!(unpack(&tar.repeat(2), 512).unwrap_err().contains("after its end"));
+    assert!(
+        unpack(&tar.repeat(2), 512)
+            .unwrap_err()
+            .contains("after its end")
+    );
 }
 
 proptest! {

@@ -3,30 +3,60 @@
 use super::*;
 
 /// The API calls of an upload of one file, as the sandbox's faults match them.
-const STEPS: [(&str, usize); 5] = [("/packages", 0), ("/files", 0), ("/files/", 0), ("/finalize", 0), ("/finalize", 1)];
+const STEPS: [(&str, usize); 5] = [
+    ("/packages", 0),
+    ("/files", 0),
+    ("/files/", 0),
+    ("/finalize", 0),
+    ("/finalize", 1),
+];
 
 #[tokio::test]
 async fn an_unclear_answer_at_any_step_needs_no_second_request() {
     for (path, skip) in STEPS {
         for mut fault in [json!({ "drop": "after" }), json!({ "drop": "before" })] {
             let ((sandbox, proxy), body) = (start().await, noise(THREE_PARTS, 1));
-            (fault["method"], fault["path"], fault["skip"]) = ("POST".into(), path.into(), skip.into());
+            (fault["method"], fault["path"], fault["skip"]) =
+                ("POST".into(), path.into(), skip.into());
             sandbox.fault(fault).await;
-            assert_delivered_once(&sandbox, &proxy, &send(&proxy, FILE, &body).await.ok(), &single(&body)).await;
+            assert_delivered_once(
+                &sandbox,
+                &proxy,
+                &send(&proxy, FILE, &body).await.ok(),
+                &single(&body),
+            )
+            .await;
             assert_eq!(sandbox.stat("packages_created").await, 1, "{path}");
         }
     }
 }
 
 /// Kills the proxy while MASV holds a POST, which then takes effect.
-async fn kill_during(sandbox: &Sandbox, proxy: &mut Proxy, (path, skip): (&str, usize), more: &str, target: &str) {
-    sandbox.fault(json!({ "method": "POST", "path": path, "skip": skip, "hold": true })).await;
+async fn kill_during(
+    sandbox: &Sandbox,
+    proxy: &mut Proxy,
+    (path, skip): (&str, usize),
+    more: &str,
+    target: &str,
+) {
+    sandbox
+        .fault(json!({ "method": "POST", "path": path, "skip": skip, "hold": true }))
+        .await;
     let mut wire = begin_put(proxy, target, THREE_PARTS, &format!("{KEY}{more}")).await;
     wire.send(noise(THREE_PARTS, 1)).await;
     let statuses = async || {
         let calls = sandbox.direct.fetch("/_sandbox/requests").await;
-        let matches = |call: &&Value| call["method"] == "POST" && call["path"].as_str().unwrap().contains(path);
-        Vec::from_iter(calls.as_array().unwrap().iter().filter(matches).map(|call| call["status"].clone()))
+        let matches = |call: &&Value| {
+            call["method"] == "POST" && call["path"].as_str().unwrap().contains(path)
+        };
+        Vec::from_iter(
+            calls
+                .as_array()
+                .unwrap()
+                .iter()
+                .filter(matches)
+                .map(|call| call["status"].clone()),
+        )
     };
     eventually("the held call", async || statuses().await.len() > skip).await;
     proxy.process.kill().await;
@@ -39,22 +69,49 @@ async fn kill_9_while_any_step_takes_effect_delivers_once() {
     let case = async |step| {
         let ((sandbox, mut proxy), body) = (start().await, noise(THREE_PARTS, 1));
         kill_during(&sandbox, &mut proxy, step, "", FILE).await;
-        assert_delivered_once(&sandbox, &proxy, &send(&proxy, FILE, &body).await.ok(), &single(&body)).await;
+        assert_delivered_once(
+            &sandbox,
+            &proxy,
+            &send(&proxy, FILE, &body).await.ok(),
+            &single(&body),
+        )
+        .await;
     };
     futures_util::future::join_all(STEPS.map(case)).await;
 }
 
 #[tokio::test]
 async fn each_recipient_of_a_protected_link_is_mailed_once() {
-    let (target, body) = ("/files/new/a?to=a@example.com,b@example.com,c@example.com", noise(THREE_PARTS, 1));
+    let (target, body) = (
+        "/files/new/a?to=a@example.com,b@example.com,c@example.com",
+        noise(THREE_PARTS, 1),
+    );
     for drop in [Some("after"), Some("before"), None] {
         let (sandbox, mut proxy) = start().await;
         match drop {
-            Some(_) => sandbox.fault(json!({ "method": "POST", "path": "/links", "skip": 1, "drop": drop })).await,
-            None => kill_during(&sandbox, &mut proxy, ("/links", 1), "x-link-password: p\r\n", target).await,
+            Some(_) => {
+                sandbox
+                    .fault(json!({ "method": "POST", "path": "/links", "skip": 1, "drop": drop }))
+                    .await
+            }
+            None => {
+                kill_during(
+                    &sandbox,
+                    &mut proxy,
+                    ("/links", 1),
+                    "x-link-password: p\r\n",
+                    target,
+                )
+                .await
+            }
         }
-        send(&proxy.with("x-link-password", "p"), target, &body).await.ok();
-        assert_eq!(mails(&sandbox).await, ["a@example.com", "b@example.com", "c@example.com"]);
+        send(&proxy.with("x-link-password", "p"), target, &body)
+            .await
+            .ok();
+        assert_eq!(
+            mails(&sandbox).await,
+            ["a@example.com", "b@example.com", "c@example.com"]
+        );
     }
 }
 
@@ -63,31 +120,76 @@ async fn a_draft_of_another_upload_is_not_taken_for_the_one_whose_answer_was_los
     let ((sandbox, proxy), body) = (start().await, noise(THREE_PARTS, 1));
     let mut twin = begin_put(&proxy, FOLDER, 1 << 20, "expect: 100-continue\r\n").await;
     assert!(twin.head().await.unwrap().starts_with("HTTP/1.1 100"));
-    let to_another = json!({ "name": "Files", "description": "", "recipients": ["stranger@example.com"] });
-    proxy.post("/v1/teams/team-main/packages", to_another).await.ok();
-    sandbox.fault(json!({ "method": "POST", "path": "/packages", "drop": "before" })).await;
+    let to_another =
+        json!({ "name": "Files", "description": "", "recipients": ["stranger@example.com"] });
+    proxy
+        .post("/v1/teams/team-main/packages", to_another)
+        .await
+        .ok();
+    sandbox
+        .fault(json!({ "method": "POST", "path": "/packages", "drop": "before" }))
+        .await;
     send(&proxy, FOLDER, &pack(&single(&body))).await.ok();
-    assert_eq!((sandbox.stat("packages_created").await, mails(&sandbox).await), (3, vec![json!("editor@example.com")]));
+    assert_eq!(
+        (
+            sandbox.stat("packages_created").await,
+            mails(&sandbox).await
+        ),
+        (3, vec![json!("editor@example.com")])
+    );
 }
 
 #[tokio::test]
 async fn what_cannot_be_known_is_kept_and_said_and_not_repeated() {
-    let ((sandbox, proxy), target) = (start().await, "/files/portals/foreign/a?from=me@example.com");
-    sandbox.fault(json!({ "path": "/finalize", "skip": 1, "drop": "after" })).await;
+    let ((sandbox, proxy), target) = (
+        start().await,
+        "/files/portals/foreign/a?from=me@example.com",
+    );
+    sandbox
+        .fault(json!({ "path": "/finalize", "skip": 1, "drop": "after" }))
+        .await;
     for _ in 0..2 {
-        let detail = send(&proxy, target, b"abc").await.problem(502, "upstream_interrupted");
-        assert!(detail.contains("is kept") && detail.contains("not known whether it was delivered"), "{detail}");
+        let detail = send(&proxy, target, b"abc")
+            .await
+            .problem(502, "upstream_interrupted");
+        assert!(
+            detail.contains("is kept") && detail.contains("not known whether it was delivered"),
+            "{detail}"
+        );
     }
     let calls = sandbox.take_calls().await;
-    assert_eq!(calls.iter().filter(|call| call.contains("/finalize")).count(), 2, "{calls:?}");
-    assert_eq!((sandbox.stat("packages_created").await, sandbox.stat("packages_deleted").await), (1, 0));
+    assert_eq!(
+        calls
+            .iter()
+            .filter(|call| call.contains("/finalize"))
+            .count(),
+        2,
+        "{calls:?}"
+    );
+    assert_eq!(
+        (
+            sandbox.stat("packages_created").await,
+            sandbox.stat("packages_deleted").await
+        ),
+        (1, 0)
+    );
 }
 
 #[tokio::test]
 async fn a_file_that_may_be_finalized_is_replaced_by_the_repeat() {
     let ((sandbox, proxy), body) = (start().await, noise(THREE_PARTS, 1));
     sandbox.set(json!({ "lists_completed": false })).await;
-    sandbox.fault(json!({ "path": "/finalize", "drop": "after" })).await;
-    send(&proxy, FILE, &body).await.problem(502, "upstream_error");
-    assert_delivered_once(&sandbox, &proxy, &send(&proxy, FILE, &body).await.ok(), &single(&body)).await;
+    sandbox
+        .fault(json!({ "path": "/finalize", "drop": "after" }))
+        .await;
+    send(&proxy, FILE, &body)
+        .await
+        .problem(502, "upstream_error");
+    assert_delivered_once(
+        &sandbox,
+        &proxy,
+        &send(&proxy, FILE, &body).await.ok(),
+        &single(&body),
+    )
+    .await;
 }

@@ -13,11 +13,17 @@ async fn start() -> (Sandbox, Redis, [Proxy; 2]) {
 
 /// The journal is written before each renewal of the record.
 async fn wait_until_recorded(redis: &Redis, proxy: &Proxy, bytes: usize) {
-    eventually("the parts", async || proxy.metric("file_bytes_total").await == bytes as f64).await;
+    eventually("the parts", async || {
+        proxy.metric("file_bytes_total").await == bytes as f64
+    })
+    .await;
     let name = redis.keys("upload|*").await.remove(0);
     for _ in 0..2 {
         let before = redis.ask(&["GET", &name]).await;
-        eventually("a renewal", async || redis.ask(&["GET", &name]).await != before).await;
+        eventually("a renewal", async || {
+            redis.ask(&["GET", &name]).await != before
+        })
+        .await;
     }
 }
 
@@ -39,7 +45,10 @@ async fn another_replica_takes_over_and_then_both_give_the_receipt() {
     let mut old = begin(&sandbox, &one, FILE, &body, 8 * PART, 8).await;
     assert_continues(&sandbox, &other, &body).await;
     assert!(reply_on(&mut old).await.contains("upload_superseded"));
-    assert_eq!(send(&one, FILE, &body).await.ok(), send(&other, FILE, &body).await.ok());
+    assert_eq!(
+        send(&one, FILE, &body).await.ok(),
+        send(&other, FILE, &body).await.ok()
+    );
     assert_eq!(sandbox.stat("packages_created").await, 1);
 }
 
@@ -71,8 +80,13 @@ async fn a_store_that_fails_later_does_not_fail_the_upload_or_let_it_be_delivere
             one.process.kill().await;
         }
         let _redis = Redis::launch(redis.port, redis.directory, &[]).await;
-        eventually("the store", async || send(&other, FILE, &body).await.json == receipt).await;
-        send(&other, FILE, &body[1..]).await.problem(422, "idempotency_key_reused");
+        eventually("the store", async || {
+            send(&other, FILE, &body).await.json == receipt
+        })
+        .await;
+        send(&other, FILE, &body[1..])
+            .await
+            .problem(422, "idempotency_key_reused");
         assert_delivered_once(&sandbox, &other, &receipt, &single(&body)).await;
     }
 }

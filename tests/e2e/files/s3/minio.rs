@@ -22,24 +22,67 @@ pub struct Minio {
 impl Minio {
     /// Its data lies under `parent` until it is dropped.
     pub async fn start(parent: &Path) -> Self {
-        let (data, address) = (TempDir::new_in(parent).unwrap(), format!("127.0.0.1:{}", free_port()));
+        let (data, address) = (
+            TempDir::new_in(parent).unwrap(),
+            format!("127.0.0.1:{}", free_port()),
+        );
         let mut minio = command("minio");
-        minio.args(["server", "--quiet", "--address", &address]).arg(data.path().join("data")).env("HOME", data.path());
+        minio
+            .args(["server", "--quiet", "--address", &address])
+            .arg(data.path().join("data"))
+            .env("HOME", data.path());
         minio.envs([("MINIO_ROOT_USER", KEY), ("MINIO_ROOT_PASSWORD", SECRET)]);
-        minio.envs([("MINIO_UPDATE", "off"), ("MINIO_BROWSER", "off"), ("MINIO_CI_CD", "on")]);
+        minio.envs([
+            ("MINIO_UPDATE", "off"),
+            ("MINIO_BROWSER", "off"),
+            ("MINIO_CI_CD", "on"),
+        ]);
         let (process, origin) = (Process::spawn(&mut minio), format!("http://{address}"));
 
-        let (client, bucket) = (Client::new(&origin), presign(&origin, Method::Put, "", &[], Duration::from_secs(600)));
-        let create = async || client.request("PUT", &bucket).send().await.is_ok_and(|reply| reply.status() == 200);
+        let (client, bucket) = (
+            Client::new(&origin),
+            presign(&origin, Method::Put, "", &[], Duration::from_secs(600)),
+        );
+        let create = async || {
+            client
+                .request("PUT", &bucket)
+                .send()
+                .await
+                .is_ok_and(|reply| reply.status() == 200)
+        };
         eventually("MinIO's start", create).await;
-        Self { origin, _process: process, _data: data }
+        Self {
+            origin,
+            _process: process,
+            _data: data,
+        }
     }
 }
 
 /// A URL with AWS Signature Version 4 for an object in the bucket.
-pub fn presign(origin: &str, method: Method, object: &str, query: &[(&str, &str)], lifetime: Duration) -> String {
-    let (now, url) = (SystemTime::now().try_into().unwrap(), format!("{origin}/{BUCKET}/{object}").parse().unwrap());
+pub fn presign(
+    origin: &str,
+    method: Method,
+    object: &str,
+    query: &[(&str, &str)],
+    lifetime: Duration,
+) -> String {
+    let (now, url) = (
+        SystemTime::now().try_into().unwrap(),
+        format!("{origin}/{BUCKET}/{object}").parse().unwrap(),
+    );
     let (query, headers) = (query.iter().copied(), std::iter::empty());
-    rusty_s3::signing::sign(&now, method, url, KEY, SECRET, None, "us-east-1", lifetime.as_secs(), query, headers)
-        .into()
+    rusty_s3::signing::sign(
+        &now,
+        method,
+        url,
+        KEY,
+        SECRET,
+        None,
+        "us-east-1",
+        lifetime.as_secs(),
+        query,
+        headers,
+    )
+    .into()
 }
