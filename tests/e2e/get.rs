@@ -97,7 +97,7 @@ impl Rig {
         self.sandbox
             .fault(json!({ "method": (path != STORAGE).then_some(method), "path": path, "skip": skip, "hold": true }))
             .await;
-        let mut process = Process::spawn(&mut self.setup.command(BINARY, args));
+        let mut process = self.setup.spawn(args);
         self.wait_for(method, path, skip + 1).await;
         process.kill().await;
         self.sandbox.release().await;
@@ -113,7 +113,7 @@ impl Rig {
             .await;
     }
 
-    async fn receive(&self, count: usize, portal: &str) -> Vec<String> {
+    pub async fn receive(&self, count: usize, portal: &str) -> Vec<String> {
         let ids = self
             .sandbox
             .control(

@@ -1,4 +1,6 @@
-//! The releases and this build, on the same stores. `.ci/run` builds them.
+//! What the releases stored, opened by this build. `.ci/run` builds them.
+
+mod jobs;
 
 use futures_util::future::join_all;
 
@@ -6,21 +8,20 @@ use crate::support::process::BINARY;
 use crate::support::redis::{KEY, Redis};
 use crate::support::*;
 
+const RELEASES: [&str; 3] = ["7466115", "953ac00", LAST_RELEASE];
+const LAST_RELEASE: &str = "0568edd";
+
 fn released(commit: &str) -> String {
-    format!(
-        "{}/masv-proxy-{commit}",
-        std::env::var("RELEASES").expect("RELEASES must name a folder of released builds")
-    )
+    let folder = std::env::var("RELEASES").expect("RELEASES must name a folder of released builds");
+    format!("{folder}/masv-proxy-{commit}")
 }
 
-/// Each release before this build, and after it.
-fn orders() -> impl Iterator<Item = [String; 2]> {
-    ["7466115", "953ac00"].into_iter().flat_map(|commit| {
-        [
-            [released(commit), BINARY.into()],
-            [BINARY.into(), released(commit)],
-        ]
-    })
+/// The two builds that share a Redis during a rolling upgrade, in both orders.
+fn orders() -> [[String; 2]; 2] {
+    [
+        [released(LAST_RELEASE), BINARY.into()],
+        [BINARY.into(), released(LAST_RELEASE)],
+    ]
 }
 
 fn with_clients(setup: Setup) -> Setup {
@@ -79,19 +80,37 @@ impl Stored {
     }
 }
 
+/// Fills the store with a release, and then replaces that process with this build.
+async fn assert_opens_whole(setup: Setup, release: &str, sandbox: &Sandbox) {
+    let mut proxy = with_clients(setup)
+        .program(&released(release))
+        .ready()
+        .await;
+    let stored = Stored::by(&proxy, sandbox).await;
+    proxy.setup = proxy.setup.program(BINARY);
+    proxy.crash_and_restart().await;
+    stored.assert_usable_at(&proxy, sandbox).await;
+}
+
 #[tokio::test]
 #[ignore = "needs the releases"]
-async fn a_state_directory_opens_whole_after_an_upgrade_and_after_a_rollback() {
+async fn a_state_directory_of_each_release_opens_whole() {
     for key in ["", KEY, &format!("{KEY}\n")] {
-        for [before, after] in orders() {
+        for release in RELEASES {
             let sandbox = Sandbox::start().await;
-            let setup = with_clients(Setup::new(&sandbox.origin)).env("MASV_PROXY_STORE_KEY", key);
-            let mut proxy = setup.program(&before).ready().await;
-            let stored = Stored::by(&proxy, &sandbox).await;
-            proxy.setup = proxy.setup.program(&after);
-            proxy.crash_and_restart().await;
-            stored.assert_usable_at(&proxy, &sandbox).await;
+            let setup = Setup::new(&sandbox.origin).env("MASV_PROXY_STORE_KEY", key);
+            assert_opens_whole(setup, release, &sandbox).await;
         }
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server and the releases"]
+async fn a_redis_of_each_release_opens_whole() {
+    for release in RELEASES {
+        let sandbox = Sandbox::start().await;
+        let redis = Redis::start().await;
+        assert_opens_whole(redis.replica(&sandbox), release, &sandbox).await;
     }
 }
 
@@ -204,5 +223,5 @@ async fn the_key_can_change_while_the_last_release_shares_the_redis() {
         );
         stored.assert_usable_at(&last, &sandbox).await;
     };
-    join_all(orders().skip(2).map(run)).await;
+    join_all(orders().map(run)).await;
 }

@@ -120,6 +120,10 @@ impl Setup {
         finish(&mut self.command(&self.program, first_args)).await
     }
 
+    pub fn spawn(&self, first_args: &[&str]) -> Process {
+        Process::spawn(&mut self.command(&self.program, first_args))
+    }
+
     pub async fn start(&self) -> Proxy {
         self.start_with(self.command(&self.program, &[])).await
     }

@@ -1,0 +1,103 @@
+//! Deliveries and downloads that the last release began or finished, and that this build runs again.
+
+use super::{LAST_RELEASE, released};
+use crate::get::{Rig, STORAGE, Way, files_in};
+use crate::support::process::BINARY;
+use crate::support::*;
+
+const SEND: [&str; 5] = ["send", "dailies", "--to", "editor@example.com", "--json"];
+const INBOX: [&str; 3] = ["get", "--inbox", "in"];
+
+/// The commands run on the last release, and `dailies/a.mov` has three parts.
+async fn start_on_the_last_release() -> Rig {
+    let mut rig = Rig::start(Way::OwnProxy).await;
+    rig.setup = rig.setup.program(&released(LAST_RELEASE));
+    rig.sandbox
+        .set(json!({ "min_chunk_size": 4096, "max_chunk_size": 4096 }))
+        .await;
+    std::fs::create_dir(rig.setup.path("dailies")).unwrap();
+    rig.setup.write("dailies/a.mov", "0123456789".repeat(1000));
+    rig
+}
+
+fn upgrade(rig: &mut Rig) {
+    rig.setup = rig.setup.clone().program(BINARY);
+}
+
+async fn assert_delivered_once(rig: &Rig, receipt: &str) {
+    assert_eq!(rig.sandbox.stat("packages_created").await, 1);
+    assert_eq!(rig.sandbox.mails().await.len(), 1);
+    let receipt: Value = serde_json::from_str(receipt).unwrap();
+    let package = receipt["package_id"].as_str().unwrap();
+    rig.succeed(&["get", package, "copy"]).await;
+    assert_eq!(
+        files_in(&rig.setup.path("copy/dailies")),
+        files_in(&rig.setup.path("dailies"))
+    );
+}
+
+#[tokio::test]
+#[ignore = "needs the releases"]
+async fn a_delivery_that_was_begun_finishes_and_is_mailed_once() {
+    // The kill comes while a part is sent, while the file is finalized, and while the package is.
+    let steps = [
+        ("PUT", STORAGE, 2),
+        ("POST", "/finalize", 0),
+        ("POST", "/finalize", 1),
+    ];
+    for (method, path, skip) in steps {
+        let mut rig = start_on_the_last_release().await;
+        rig.kill_at(&SEND, method, path, skip).await;
+        upgrade(&mut rig);
+        assert_delivered_once(&rig, &rig.succeed(&SEND).await.stdout).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs the releases"]
+async fn a_send_with_again_that_was_begun_finishes_and_is_mailed_once() {
+    let again = [&SEND[..], &["--again"]].concat();
+    let mut rig = start_on_the_last_release().await;
+    rig.kill_at(&again, "POST", "/finalize", 0).await;
+    upgrade(&mut rig);
+    assert_delivered_once(&rig, &rig.succeed(&again).await.stdout).await;
+}
+
+#[tokio::test]
+#[ignore = "needs the releases"]
+async fn a_finished_delivery_is_not_repeated_and_its_usage_is_kept() {
+    let mut rig = start_on_the_last_release().await;
+    let receipt = rig.succeed(&SEND).await.stdout;
+    upgrade(&mut rig);
+    assert_eq!(rig.succeed(&SEND).await.stdout, receipt);
+    assert_delivered_once(&rig, &receipt).await;
+    assert_eq!(
+        rig.succeed(&["usage", "--csv"]).await.stdout,
+        "client,downloaded,granted,uploaded\nlocal,10000,0,10000\n"
+    );
+}
+
+#[tokio::test]
+#[ignore = "needs the releases"]
+async fn an_inbox_record_keeps_its_packages_from_being_fetched_again() {
+    let mut rig = start_on_the_last_release().await;
+    rig.succeed(&INBOX).await;
+    std::fs::remove_dir_all(rig.setup.path("in/Received")).unwrap();
+    let new = rig.receive(1, "portal-coded").await.remove(0);
+    upgrade(&mut rig);
+    rig.succeed(&INBOX).await;
+    assert_eq!(rig.sandbox.stat("downloads").await, 2);
+    assert_eq!(files_in(&rig.setup.path("in"))["Filler/id"], new);
+}
+
+#[tokio::test]
+#[ignore = "needs the releases"]
+async fn a_download_of_a_link_that_was_begun_finishes() {
+    let mut rig = start_on_the_last_release().await;
+    let link = "https://get.massive.io/link-recipient?secret=recipient-secret";
+    rig.kill_at(&["get", link, "out"], "GET", STORAGE, 0).await;
+    upgrade(&mut rig);
+    rig.succeed(&["get", link, "out"]).await;
+    let hello = ("hello.txt".into(), "Hello from the sandbox.\n".into());
+    assert_eq!(files_in(&rig.setup.path("out")), [hello].into());
+}
