@@ -14,7 +14,8 @@ fn pages() -> Vec<String> {
     let docs = names
         .map(|name| format!("docs/{}", name.display()))
         .filter(|path| path.ends_with(".md"));
-    docs.chain(["README.md".into()]).collect()
+    docs.chain(["README.md".into(), "CHANGELOG.md".into()])
+        .collect()
 }
 
 async fn embedded() -> Proxy {
