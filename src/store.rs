@@ -24,9 +24,9 @@ mod writer;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use backend::{Backend, FOREVER};
+use backend::{Backend, Change, FOREVER};
 use database::Database;
-use envelope::Envelope;
+use envelope::{Envelope, random_id};
 pub use error::{StoreError, Unavailable};
 pub use lock::Lock;
 use memory::{ExpiringText, Memory};
@@ -35,6 +35,9 @@ pub use setup::configured;
 pub use tombstone::hash;
 use writer::Writer;
 
+/// The entry with which the proxy tests what the store lets it do.
+const PROBE: &str = "probe";
+const PROBE_LIFE: Duration = Duration::from_secs(1);
 const READ_BATCH: usize = 1000;
 const WRITE_BACK_POLL: Duration = Duration::from_millis(100);
 
@@ -70,6 +73,18 @@ impl Store {
 
     pub async fn open(&self) -> Result<(), StoreError> {
         self.database.open().await
+    }
+
+    /// Opens the store, and makes sure that a server allows the compare-and-swap that locks and deliveries need.
+    pub async fn open_for_serving(&self) -> Result<(), StoreError> {
+        self.open().await?;
+        let backend = &self.database.backend;
+        if backend.is_server() {
+            // No entry holds this value, so nothing is changed.
+            let change = Change::set(PROBE, Vec::new(), PROBE_LIFE);
+            backend.replace(&random_id(), change).await?;
+        }
+        Ok(())
     }
 
     /// Opens the store if it is not open, writes what is staged or was lost, and goes on with a key

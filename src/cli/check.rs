@@ -72,9 +72,11 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
         launch.start_sandbox()?;
         // A state directory is left alone: files made here might not be the service's user's.
         if launch.config.settings.store.is_some() {
-            let finding = match store.open().await {
+            let finding = match store.open_for_serving().await {
                 Ok(()) => Finding::ok(format!("{}, and the key fits", store.describe())),
-                Err(error @ StoreError::WrongKey(_)) => Finding::fatal(error.to_string()),
+                Err(error @ (StoreError::WrongKey(_) | StoreError::NoCompareAndSwap)) => {
+                    Finding::fatal(error.to_string())
+                }
                 Err(error) => Finding::fatal(format!("{error}; nothing would be stored or shared")),
             };
             report.add("store", finding);

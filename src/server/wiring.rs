@@ -33,7 +33,9 @@ pub(super) async fn resources(
         inputs.sandbox.is_some() || config.is_trial,
     )?);
     // Any other trouble with the store may pass, so it does not stop the start.
-    if let Err(fault @ StoreError::WrongKey(_)) = store.open().await {
+    if let Err(fault @ (StoreError::WrongKey(_) | StoreError::NoCompareAndSwap)) =
+        store.open_for_serving().await
+    {
         return Err(ConfigError(format!(
             "cannot use the store {}: {fault}",
             store.describe()

@@ -14,6 +14,12 @@ pub enum StoreError {
     WrongKey(#[from] WrongKey),
     #[error("its format is unknown to this release: upgrade masv-proxy, or use an empty store")]
     UnknownFormat,
+    /// Waiting cannot fix this one either.
+    #[error(
+        "its user may run neither scripts nor transactions, so two replicas could take the same lock. Add +eval to \
+         the user's ACL rule, or +watch +multi +exec"
+    )]
+    NoCompareAndSwap,
     #[error("it does not keep what is written to it")]
     WriteLost,
     #[error("{0} (fix that, move the file aside, or choose another --state-dir)")]

@@ -12,7 +12,6 @@ use redis::{InfoDict, Pipeline};
 use super::backend::{Backend, Change, FOREVER, StoredBytes};
 use super::error::StoreError;
 pub(super) use connection::Connection;
-use failure::Cause;
 pub use failure::RedisFailure;
 
 const PREFIX: &str = "masv-proxy:";
@@ -52,34 +51,48 @@ fn add<'a>(commands: &'a mut Pipeline, change: &Change) -> &'a mut Pipeline {
 }
 
 impl Redis {
-    /// WATCH applies to a whole connection, so this takes one of its own. Where transactions are forbidden too, there
-    /// is a gap of one round trip.
-    async fn replace_without_script(
+    async fn replace_with_script(
         &self,
         expected: &[u8],
         change: &Change,
     ) -> Result<bool, RedisFailure> {
-        let (mut connection, key) = (self.0.connect().await?, prefixed(&change.key));
-        let mut commands = redis::pipe();
-        if redis::cmd("WATCH")
-            .arg(&key)
-            .exec_async(&mut connection)
-            .await
-            .is_ok()
-        {
-            commands.atomic();
+        let mut script = redis::pipe();
+        script
+            .cmd("EVAL")
+            .arg(COMPARE_AND_SWAP)
+            .arg(1)
+            .arg(prefixed(&change.key))
+            .arg(expected);
+        if let Some(value) = &change.value {
+            script.arg(value).arg(milliseconds_until(change.expires));
         }
-        let found: Option<Vec<u8>> = redis::cmd("GET")
-            .arg(&key)
-            .query_async(&mut connection)
-            .await?;
-        if found.as_deref() != Some(expected) {
-            return Ok(false);
+        let (has_swapped,) = self.0.run(&script).await?;
+        Ok(has_swapped)
+    }
+
+    /// WATCH applies to a whole connection, so this takes one of its own.
+    async fn replace_in_transaction(
+        &self,
+        expected: &[u8],
+        change: &Change,
+    ) -> Result<bool, RedisFailure> {
+        let mut connection = self.0.connect().await?;
+        let key = prefixed(&change.key);
+        // MULTI must succeed before the change is sent, or Redis would apply the change on its own.
+        let mut begin = redis::pipe();
+        begin.cmd("WATCH").arg(&key).ignore();
+        begin.get(&key);
+        begin.cmd("MULTI").ignore();
+        let (found,): (Option<Vec<u8>>,) = begin.query_async(&mut connection).await?;
+
+        let is_expected = found.as_deref() == Some(expected);
+        let mut commit = redis::pipe();
+        if is_expected {
+            add(&mut commit, change).ignore();
         }
-        let replies: Option<Vec<redis::Value>> = add(&mut commands, change)
-            .query_async(&mut connection)
-            .await?;
-        Ok(replies.is_some())
+        commit.cmd("EXEC");
+        let (replies,): (Option<Vec<redis::Value>>,) = commit.query_async(&mut connection).await?;
+        Ok(is_expected && replies.is_some())
     }
 }
 
@@ -180,21 +193,13 @@ impl Backend for Redis {
     }
 
     async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, StoreError> {
-        let mut script = redis::pipe();
-        script
-            .cmd("EVAL")
-            .arg(COMPARE_AND_SWAP)
-            .arg(1)
-            .arg(prefixed(&change.key))
-            .arg(expected);
-        if let Some(value) = &change.value {
-            script.arg(value).arg(milliseconds_until(change.expires));
+        match self.replace_with_script(expected, &change).await {
+            Err(failure) if failure.is_forbidden() => {}
+            outcome => return Ok(outcome?),
         }
-        match self.0.run(&script).await {
-            Err(RedisFailure::Server(error)) if Cause::of(&error) == Cause::Forbidden => {
-                Ok(self.replace_without_script(expected, &change).await?)
-            }
-            outcome => Ok(outcome.map(|(has_swapped,)| has_swapped)?),
+        match self.replace_in_transaction(expected, &change).await {
+            Err(failure) if failure.is_forbidden() => Err(StoreError::NoCompareAndSwap),
+            outcome => Ok(outcome?),
         }
     }
 

@@ -22,6 +22,12 @@ pub enum RedisFailure {
     NotPrimary(String),
 }
 
+impl RedisFailure {
+    pub(super) fn is_forbidden(&self) -> bool {
+        matches!(self, Self::Server(error) if Cause::of(error) == Cause::Forbidden)
+    }
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Cause {
     WrongPassword,
@@ -47,6 +53,10 @@ impl Cause {
             (Some(("NOPERM", _)), _) => Self::Forbidden,
             // Redis has no code for this one.
             (Some(("ERR", Some(details))), _) if details.starts_with("unknown command") => {
+                Self::Forbidden
+            }
+            // A forbidden EXEC is reported as an aborted transaction, with the real code in its text.
+            (Some(("EXECABORT", Some(details))), _) if details.contains("NOPERM") => {
                 Self::Forbidden
             }
             (_, Some(rustls::Error::AlertReceived(_))) => Self::OurCertificate,

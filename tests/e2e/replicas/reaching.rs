@@ -235,3 +235,49 @@ async fn the_commands_in_the_manual_are_all_that_an_acl_must_grant() {
         proxy.process.output()
     );
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_user_needs_scripts_or_all_of_a_transaction() {
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::start().await;
+    let url = format!("redis://proxy@127.0.0.1:{}", redis.port);
+    let setup = redis
+        .replica(&sandbox)
+        .env("MASV_PROXY_STORE", &url)
+        .env("MASV_PROXY_STORE_PASSWORD", "PASSWORD");
+    let grant = async |commands: &str| {
+        let rule = format!(
+            "ACL SETUSER proxy reset on >PASSWORD ~masv-proxy:* +get +set +del +pttl +scan {commands}"
+        );
+        let words: Vec<_> = rule.split_whitespace().collect();
+        assert_eq!(redis.ask(&words).await.trim(), "OK");
+    };
+    for commands in [
+        "",
+        "+watch",
+        "+watch +multi",
+        "+watch +exec",
+        "+multi +exec",
+    ] {
+        grant(commands).await;
+        assert_check_fails(&setup, "Add +eval").await;
+        let refused = setup.finish(&[]).await;
+        assert_eq!(refused.code, Some(2), "{commands}");
+        assert!(refused.stderr.contains("Add +eval"), "{}", refused.stderr);
+    }
+    for commands in ["+eval", "+watch +multi +exec"] {
+        grant(commands).await;
+        let proxy = setup.ready().await;
+        let client = proxy.with("idempotency-key", commands);
+        client
+            .send("PUT", "/files/new/a?team=team-main", "x")
+            .await
+            .ok();
+        assert!(
+            !proxy.process.output().contains("WARN"),
+            "{}",
+            proxy.process.output()
+        );
+    }
+}
