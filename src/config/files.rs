@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::UTF_8;
 
 use super::sources::line_at;
 
@@ -67,32 +67,26 @@ fn read_file(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// The message goes after the file's name.
+/// Why bytes are not text. The message goes after the name of their file.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum NotText {
-    #[error("is neither UTF-8 nor UTF-16 text. Check that it is the right file")]
+    #[error(
+        "is neither UTF-8 nor UTF-16 with a byte order mark. Check that it is the right file, and save it as UTF-8"
+    )]
     Binary,
     #[error("has a character on line {0} that is not UTF-8. Save it as UTF-8")]
     OtherEncoding(usize),
 }
 
-/// The text, with `\n` for every line ending.
+/// Reads UTF-8, or UTF-16 with a byte order mark. Every line ending becomes `\n`.
 pub(super) fn decode(bytes: &[u8]) -> Result<String, NotText> {
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [_, 0, ..] => (UTF_16LE, 0),
-        [0, _, ..] => (UTF_16BE, 0),
-        _ => (UTF_8, 0),
-    });
-    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
-    match text.filter(|text| !text.contains('\0')) {
-        Some(text) => Ok(text
-            .trim_start_matches('\u{feff}')
-            .replace("\r\n", "\n")
-            .replace('\r', "\n")),
-        None if bytes.contains(&0) => Err(NotText::Binary),
-        None => Err(NotText::OtherEncoding(line_at(
-            bytes,
-            Encoding::utf8_valid_up_to(bytes),
-        ))),
+    let (text, _, is_malformed) = UTF_8.decode(bytes);
+    if text.contains('\0') {
+        return Err(NotText::Binary);
     }
+    if is_malformed {
+        let offset = text.find(char::REPLACEMENT_CHARACTER).unwrap_or_default();
+        return Err(NotText::OtherEncoding(line_at(text.as_bytes(), offset)));
+    }
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }

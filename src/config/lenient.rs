@@ -125,26 +125,12 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
         choices: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, Error> {
-        let Self {
-            key, value, reader, ..
-        } = self.single();
+        let Self { key, value, .. } = self.single();
         // Most clients have one role, which a message should not call `role[1]`.
         let key = key.trim_end_matches("[1]");
-        let mut choice = value
+        let choice = value
             .as_str()
             .and_then(|word| spelling::choose(word, choices));
-        if let Some(number) = value
-            .to_i128()
-            .and_then(|number| usize::try_from(number).ok())
-        {
-            choice = choices.get(number).copied();
-            choice.inspect(|choice| {
-                reader.warn(
-                    key,
-                    &format!("{number} is read as {choice:?}. Write the word"),
-                )
-            });
-        }
         match choice {
             Some(choice) => StrDeserializer::new(choice).deserialize_enum(name, choices, visitor),
             None => Err(blame(de::Error::unknown_variant("", choices), key)),

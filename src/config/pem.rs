@@ -3,14 +3,13 @@
 use std::path::Path;
 use std::time::SystemTime;
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
+use ::pem::{EncodeConfig, LineEnding, Pem};
+use encoding_rs::UTF_8;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use x509_parser::parse_x509_certificate;
 
 use super::expiry::system_time;
-use super::files::decode;
 use super::mistakes::ConfigError;
 use super::reader::Reader;
 
@@ -71,20 +70,16 @@ pub fn private_key(
         })
 }
 
+/// Writes each DER item as a PEM block with this label.
 pub fn encode(label: &str, items: &[impl AsRef<[u8]>]) -> String {
-    let block = |der: &[u8]| {
-        let lines: String = der
-            .chunks(48)
-            .map(|line| BASE64_STANDARD.encode(line) + "\n")
-            .collect();
-        format!("-----BEGIN {label}-----\n{lines}-----END {label}-----\n")
-    };
+    let config = EncodeConfig::new().set_line_ending(LineEnding::LF);
+    let block = |der: &[u8]| ::pem::encode_config(&Pem::new(label, der), config);
     items.iter().map(AsRef::as_ref).map(block).collect()
 }
 
-/// Without the indentation that a YAML file or a web page leaves.
+/// Returns the file's text without the indentation that a YAML file or a web page leaves.
 fn pem_text(bytes: &[u8]) -> String {
-    let text = decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes).into_owned());
+    let (text, ..) = UTF_8.decode(bytes);
     text.lines().flat_map(|line| [line.trim(), "\n"]).collect()
 }
 

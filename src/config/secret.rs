@@ -48,19 +48,27 @@ pub(super) fn read(
         let [first, second] = [first, second].map(|form| reader.sources.name(&keys[form]));
         refuse!("both {first} and {second} are set. Keep one");
     }
-    let (key, as_given) = match (forms.first(), direct, file, command) {
-        (Some(0), Some(direct), _, _) => (&keys[0], direct.0.clone()),
+    let (key, value) = match (forms.first(), direct, file, command) {
+        (Some(0), Some(direct), _, _) => return Ok(Some(from_value(&keys[0], direct))),
         (Some(1), _, Some(path), _) => (&keys[1], from_file(&keys[1], path, reader)?),
         (Some(2), _, _, Some(command)) => (&keys[2], from_command(&keys[2], &command.0, reader)?),
         _ => return Ok(None),
     };
-    let value =
-        only_line(as_given.expose_secret()).map_or_else(|_| as_given.clone(), SecretString::from);
     Ok(Some(Secret {
         key: key.clone(),
+        as_given: value.clone(),
         value,
-        as_given,
     }))
+}
+
+/// A variable is often filled from a file, as in `$(cat key.txt)`, so it is read as that file would be.
+fn from_value(key: &str, SecretText(given): &SecretText) -> Secret {
+    let text = decode(given.expose_secret().as_bytes()).unwrap_or_default();
+    Secret {
+        key: key.to_owned(),
+        value: only_line(&text).map_or_else(|_| given.clone(), SecretString::from),
+        as_given: given.clone(),
+    }
 }
 
 fn from_file(key: &str, path: &Path, reader: &mut Reader) -> Result<SecretString, ConfigError> {
@@ -118,7 +126,7 @@ fn from_command(
 
 /// The one line that is not blank, or else how many there are.
 fn only_line(text: &str) -> Result<&str, usize> {
-    let lines = text.trim_start_matches('\u{feff}').split(['\r', '\n']);
+    let lines = text.lines();
     match lines
         .filter(|line| !line.trim().is_empty())
         .collect::<Vec<_>>()[..]

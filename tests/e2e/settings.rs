@@ -11,7 +11,6 @@ fn as_editors_save(text: &str) -> Vec<Vec<u8>> {
         format!("\u{feff}{windows}").into(),
         utf16(&format!("\u{feff}{windows}"), u16::to_le_bytes),
         utf16(&format!("\u{feff}{text}"), u16::to_be_bytes),
-        utf16(&windows, u16::to_le_bytes),
     ]
 }
 
@@ -135,6 +134,7 @@ async fn a_mistake_is_named_with_its_place_and_never_with_the_secret() {
         ),
         (key_file("\n"), "MASV_API_KEY_FILE: key is empty"),
         (key_file("8675309\n8675309\n"), "has several lines"),
+        (key_file("k\0e\0y\0"), "UTF-16 with a byte order mark"),
         (
             key_file("x").env("MASV_API_KEY", "8675309"),
             "both MASV_API_KEY and MASV_API_KEY_FILE",

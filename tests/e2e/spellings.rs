@@ -199,10 +199,6 @@ async fn what_may_not_mean_what_it_says_loads_with_a_warning() {
             "line 4: clients[1].allow[1]: \"GET /pakages/*\" matches no",
         ),
         (
-            client("role = 4"),
-            "line 4: clients[1].role: 4 is read as \"admin\"",
-        ),
-        (
             setup().config("allow = [\n'::1',\n'10.0.0.5/24']"),
             "line 3: allow[2]: \"10.0.0.5/24\" is read as the whole",
         ),
@@ -296,6 +292,14 @@ async fn an_error_has_the_line_and_the_real_cause() {
         ),
         ("workers = 2000", "line 2: workers: it must be 1024 or less"),
         ("workers = 1\nWorkers = 2", "workers: it is set twice"),
+        (
+            "[[clients]]\nname = 'a'\nfrom = '::1'\nrole = 4",
+            "line 5: clients[1].role: it must be one of: read-only",
+        ),
+        (
+            "log_level = 0",
+            "line 2: log_level: it must be one of: error",
+        ),
         ("broker = 1", "line 2: broker: it must be a section"),
         (
             "log_level = true",
