@@ -2,6 +2,7 @@
 
 mod account;
 mod client;
+mod client_order;
 mod command;
 mod expiry;
 mod files;
@@ -105,7 +106,7 @@ impl Config {
         })?;
         // Before `run` drops any, so that each still has its place in the file.
         for (index, client) in settings.clients.iter().enumerate() {
-            client.warn_of_doubtful_lists(index, &table, reader);
+            client.check_patterns(index, &table, reader)?;
         }
         if settings.intercept.is_set_up_but_off() {
             let warning = "the intercept settings have no effect, because interception is off. Add --intercept";
@@ -219,7 +220,13 @@ fn resolve_clients(settings: &Settings, reader: &mut Reader) -> Result<Vec<Clien
     }
     let clients = settings.all_clients();
     for (index, client) in clients.iter().enumerate() {
-        client.compare_with_earlier(&clients[..index], reader)?;
+        let place = if index < settings.clients.len() {
+            client::place(index, "name", &reader.sources)
+        } else {
+            reader.sources.name("allow")
+        };
+        client_order::check(client, &clients[..index], &place)?;
+        client.check_cert_names(index, &clients[index + 1..], reader)?;
     }
     if clients.iter().any(Client::is_anyone_local)
         && let Some(open) = settings.listen.iter().find(|listen| !listen.is_local())

@@ -16,6 +16,9 @@ use super::volumes::{Bandwidth, DownloadQuota};
 use crate::masv::{CallPattern, Roles, Table, is_usable_id};
 use crate::platform;
 
+/// OpenSSL prints a certificate's names with these prefixes.
+const OPENSSL_PREFIXES: [&str; 6] = ["CN=", "CN = ", "/CN=", "DNS:", "URI:", "email:"];
+
 /// A caller must meet every one of `from`, `unix_users` and `cert_names` that is given.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -155,63 +158,79 @@ impl Client {
         )
     }
 
-    /// A client that can never match gets a warning, since its callers may have another's rights.
-    pub(super) fn compare_with_earlier(
+    /// Whether a certificate with these names meets `cert_names`.
+    pub fn accepts_cert_names(&self, presented: &[impl AsRef<str>]) -> bool {
+        // Letter case matters in a URI, such as a SPIFFE id.
+        let is_presented = |name: &String| {
+            presented.iter().map(AsRef::as_ref).any(|own| {
+                if name.contains(':') {
+                    own == name
+                } else {
+                    own.eq_ignore_ascii_case(name)
+                }
+            })
+        };
+        self.cert_names.is_empty() || self.cert_names.iter().any(is_presented)
+    }
+
+    /// Whether `other` has a role that this client lacks, or is free of a kind of limit that this client has.
+    pub(super) fn is_narrower_than(&self, other: &Self) -> bool {
+        !self.roles.cover(&other.roles)
+            || (!self.deny.is_empty() && other.deny.is_empty())
+            || (self.is_confined() && !other.is_confined())
+            || (self.download_quota.is_some() && other.download_quota.is_none())
+    }
+
+    /// Refuses a `deny` pattern that would deny nothing, and warns of an `allow` pattern that may allow nothing.
+    pub(super) fn check_patterns(
         &self,
-        earlier: &[Self],
+        index: usize,
+        table: &Table,
         reader: &mut Reader,
     ) -> Result<(), ConfigError> {
-        let place = place(earlier.len(), "name", &reader.sources);
-        if earlier.iter().any(|other| other.name == self.name) {
-            refuse!(
-                "{place}: two clients are named {:?}. Stored entries belong to a name, so give each its own",
-                self.name
-            );
+        let item = |list, number| item_key(&key_of(index, list), number);
+        for (number, pattern) in self.deny.iter().enumerate() {
+            if let Some(meant) = table.likely_intent(pattern) {
+                let cause = format!(
+                    "\"{pattern}\" matches no known route. Did you mean \"{meant}\"? A pattern must match the whole \
+                     path: write * for an id, and end it with /** to cover all below it. To deny a route that the \
+                     proxy does not know, add a [[routes]] row for it"
+                );
+                return Err(reader.sources.mistake(&item("deny", number), cause));
+            }
         }
-        let covers = |other: &&Self| {
-            let is_included =
-                |own: &Network| other.from.iter().any(|network| network.includes(own));
-            other.cert_names.is_empty()
-                && !self.from.is_empty()
-                && self.from.iter().all(is_included)
-        };
-        if let Some(other) = earlier.iter().find(covers) {
-            reader.warnings.push(format!(
-                "{place}: the client {:?} never matches, since {:?} comes first. Put it before that one",
-                self.name, other.name
-            ));
+        // A mistyped `allow` pattern grants nothing, and a correct one may name a route that the table lacks.
+        for (number, pattern) in self.allow.iter().enumerate() {
+            if let Some(meant) = table.likely_intent(pattern) {
+                let warning = format!(
+                    "\"{pattern}\" matches no known route, so it may have no effect. Did you mean \"{meant}\"?"
+                );
+                reader.warn(&item("allow", number), &warning);
+            }
         }
         Ok(())
     }
 
-    pub(super) fn warn_of_doubtful_lists(&self, index: usize, table: &Table, reader: &mut Reader) {
-        // A mistyped `deny` pattern would otherwise deny nothing, in silence.
-        for (list, patterns) in [("allow", &self.allow), ("deny", &self.deny)] {
-            for (number, pattern) in patterns
-                .iter()
-                .enumerate()
-                .filter(|(_, pattern)| !table.knows(pattern))
-            {
-                let warning = format!(
-                    "{:?} matches no known route, so it may have no effect. A pattern must match the whole \
-                     path: write * for an id, and end it with /** to cover all below it",
-                    pattern.to_string()
-                );
-                reader.warn(&item_key(&key_of(index, list), number), &warning);
-            }
-        }
-        // OpenSSL prints a certificate's names with these prefixes, which are not part of the names.
+    /// A name with a prefix matches no certificate. That is an error if its caller could match one of `later` instead.
+    pub(super) fn check_cert_names(
+        &self,
+        index: usize,
+        later: &[Self],
+        reader: &mut Reader,
+    ) -> Result<(), ConfigError> {
         for (number, name) in self.cert_names.iter().enumerate() {
-            let prefixes = ["CN=", "CN = ", "/CN=", "DNS:", "URI:", "email:"];
-            let Some(bare) = prefixes.iter().find_map(|prefix| name.strip_prefix(prefix)) else {
+            let mut prefixes = OPENSSL_PREFIXES.iter();
+            let Some(bare) = prefixes.find_map(|prefix| name.strip_prefix(prefix)) else {
                 continue;
             };
             let key = item_key(&key_of(index, "cert_names"), number);
-            reader.warn(
-                &key,
-                &format!("{name:?} is compared whole, with its prefix. Write {bare:?}"),
-            );
+            let cause = format!("{name:?} is compared whole, with its prefix. Write {bare:?}");
+            if !later.is_empty() {
+                return Err(reader.sources.mistake(&key, cause));
+            }
+            reader.warn(&key, &cause);
         }
+        Ok(())
     }
 
     /// Variables give accounts their names in lower case, so another letter case will do.
@@ -241,7 +260,7 @@ impl Client {
     }
 }
 
-fn place(index: usize, key: &str, sources: &Sources) -> String {
+pub(super) fn place(index: usize, key: &str, sources: &Sources) -> String {
     sources.place(&key_of(index, key))
 }
 

@@ -1,5 +1,6 @@
 //! Addresses that callers come from.
 
+use std::fmt;
 use std::net::IpAddr;
 
 use ipnet::{IpNet, Ipv4Net};
@@ -19,8 +20,20 @@ impl Network {
         self.0.contains(&address.to_canonical())
     }
 
-    pub(super) fn includes(&self, other: &Self) -> bool {
-        self.0.contains(&other.0)
+    pub(super) fn every_ipv4_address() -> Self {
+        Self(Ipv4Net::default().into())
+    }
+
+    pub(super) fn overlaps(&self, other: &Self) -> bool {
+        self.0.contains(&other.0) || other.0.contains(&self.0)
+    }
+
+    /// Whether each of its addresses lies in one of `others`.
+    pub(super) fn is_covered_by<'a>(&self, others: impl Iterator<Item = &'a Self>) -> bool {
+        let blocks = others.map(|other| other.0).collect();
+        IpNet::aggregate(&blocks)
+            .iter()
+            .any(|block| block.contains(&self.0))
     }
 }
 
@@ -28,9 +41,31 @@ impl TryFrom<NetworkText> for Network {
     type Error = String;
 
     fn try_from(NetworkText(text): NetworkText) -> Result<Self, String> {
-        parse(&text).map(Self).ok_or_else(|| {
-            format!("{text:?} is no address or CIDR block: write it as 192.168.1.0/24, 10.0.0.7 or fd00::/8")
-        })
+        let Some(network) = parse(&text) else {
+            return Err(format!(
+                "{text:?} is no address or CIDR block: write it as 192.168.1.0/24, 10.0.0.7 or fd00::/8"
+            ));
+        };
+        // `ip addr` shows one machine's address in this form, so its writer may not mean the whole network.
+        if network != network.trunc() {
+            return Err(format!(
+                "{text:?} could mean one address or a whole network. For the one address, write \"{}\". For the \
+                 network, write \"{}\"",
+                network.addr(),
+                network.trunc()
+            ));
+        }
+        Ok(Self(network))
+    }
+}
+
+impl fmt::Display for Network {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0.prefix_len() == self.0.max_prefix_len() {
+            self.0.addr().fmt(f)
+        } else {
+            self.0.fmt(f)
+        }
     }
 }
 
@@ -54,16 +89,11 @@ fn parse(text: &str) -> Option<IpNet> {
 /// How the text was read, if its writer may have meant something else.
 pub(super) fn warning(text: &str) -> Option<String> {
     let network = parse(text)?;
-    let (address, block) = (network.addr(), network.trunc());
-    if network != block {
-        Some(format!(
-            "{text:?} is read as the whole network {block}. For the one address, write \"{address}\""
-        ))
-    } else if address.is_unspecified() && network.prefix_len() == network.max_prefix_len() {
-        Some(format!(
-            "{text:?} is read as one address, which no caller has. For all, write \"{address}/0\""
-        ))
-    } else {
-        None
+    let address = network.addr();
+    if !address.is_unspecified() || network.prefix_len() != network.max_prefix_len() {
+        return None;
     }
+    Some(format!(
+        "{text:?} is read as one address, which no caller has. For all, write \"{address}/0\""
+    ))
 }

@@ -137,6 +137,20 @@ impl CallPattern {
         &self.path
     }
 
+    /// Returns the pattern as text, with `*` in place of each named placeholder.
+    pub(super) fn with_wildcards(&self) -> String {
+        let mut text = format!("{} ", self.method.as_ref().map_or("*", Method::as_str));
+        for part in &self.parts {
+            text.push('/');
+            text.push_str(match part {
+                Part::Literal(word) => word,
+                Part::Many => "**",
+                Part::One | Part::Package | Part::Transfer => "*",
+            });
+        }
+        text
+    }
+
     pub(super) fn names_package(&self) -> bool {
         self.parts.contains(&Part::Package)
     }

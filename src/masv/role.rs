@@ -61,6 +61,16 @@ impl Roles {
         self.0.iter().all(|role| role.is_narrow())
     }
 
+    /// Whether these roles allow all that `others` allow.
+    pub fn cover(&self, others: &Self) -> bool {
+        others.0.iter().all(|&other| {
+            self.contains(other)
+                || self.contains(Role::Admin)
+                || (self.contains(Role::Manage) && other.is_narrow())
+                || (self.contains(Role::Download) && other == Role::ReadOnly)
+        })
+    }
+
     /// The role to make a call under, of those that cover it.
     pub fn choose(&self, covers: impl Fn(Role) -> bool) -> Option<Role> {
         Role::BY_PRECEDENCE

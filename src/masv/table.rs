@@ -119,8 +119,28 @@ impl Table {
     }
 
     /// Whether the pattern matches a call that some row lists.
-    pub fn knows(&self, pattern: &CallPattern) -> bool {
-        self.rows.iter().any(|row| pattern.reaches(&row.pattern))
+    fn knows(&self, pattern: &CallPattern) -> bool {
+        // Nobody writes `/*` to mean only the few paths that have one segment.
+        pattern.path() != "/*" && self.rows.iter().any(|row| pattern.reaches(&row.pattern))
+    }
+
+    /// For a pattern that matches no known route, returns the one that its writer most likely meant.
+    pub fn likely_intent(&self, pattern: &CallPattern) -> Option<String> {
+        if self.knows(pattern) {
+            return None;
+        }
+        let method = pattern.method().map_or("*", Method::as_str);
+        let stem = pattern.path().trim_end_matches("/*");
+        let longer = ["/*", "/**"]
+            .iter()
+            .filter_map(|ending| CallPattern::new(method, &format!("{stem}{ending}")).ok())
+            .find(|longer| self.knows(longer));
+        if let Some(longer) = longer {
+            return Some(longer.to_string());
+        }
+        let written = pattern.with_wildcards();
+        let routes = self.rows.iter().map(|row| row.pattern.with_wildcards());
+        routes.min_by_key(|route| strsim::damerau_levenshtein(route, &written))
     }
 }
 

@@ -82,29 +82,16 @@ impl Caller {
     /// `address` is the peer's, or the one that a trusted proxy reports.
     pub fn matches(&self, peer: &Peer, address: Option<IpAddr>) -> bool {
         let Client {
-            from,
-            unix_users,
-            cert_names,
-            ..
+            from, unix_users, ..
         } = &self.client;
         if self.client.is_anyone_local() {
             return peer.is_unix() || address.is_some_and(|address| address.is_loopback());
         }
-        // Letter case matters in a URI, such as a SPIFFE id.
-        let is_presented = |name: &String| {
-            peer.cert_names.iter().any(|own| {
-                if name.contains(':') {
-                    own == name
-                } else {
-                    own.eq_ignore_ascii_case(name)
-                }
-            })
-        };
         (from.is_empty()
             || address.is_some_and(|address| from.iter().any(|network| network.contains(address))))
             && (unix_users.is_empty()
                 || unix_users.iter().any(|user| Some(user.0) == peer.unix_user))
-            && (cert_names.is_empty() || cert_names.iter().any(is_presented))
+            && self.client.accepts_cert_names(&peer.cert_names)
     }
 
     pub fn check_rate(&self) -> Result<(), Failure> {

@@ -242,15 +242,9 @@ async fn credentials_go_over_plain_http_to_loopback_only() {
 
 #[tokio::test]
 async fn what_would_have_no_effect_is_warned_of() {
-    let clients = "clients = [{ name = 'all', from = ['127.0.0.0/8'] }, { name = 'one', from = ['127.0.0.2'] }]";
-    let setup = Setup::without_upstream()
-        .config(clients)
-        .env("MASV_PROXY_PORT", "9000");
+    let setup = Setup::without_upstream().env("MASV_PROXY_PORT", "9000");
     let warnings = setup.finish(&["check", "--offline"]).await.stderr;
-    assert!(
-        warnings.contains("\"one\" never matches") && warnings.contains("MASV_PROXY_LISTEN"),
-        "{warnings}"
-    );
+    assert!(warnings.contains("MASV_PROXY_LISTEN"), "{warnings}");
 }
 
 #[tokio::test]

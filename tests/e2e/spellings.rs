@@ -191,16 +191,8 @@ async fn what_may_not_mean_what_it_says_loads_with_a_warning() {
         |line: &str| setup().config(&format!("[[clients]]\nname = 'a'\nfrom = '::1'\n{line}"));
     for (setup, expected) in [
         (
-            client("deny = ['/teams', 'DELETE /packages']"),
-            "line 4: clients[1].deny[2]: \"DELETE /packages\" matches no",
-        ),
-        (
             client("allow = 'GET /pakages/*'"),
             "line 4: clients[1].allow[1]: \"GET /pakages/*\" matches no",
-        ),
-        (
-            setup().config("allow = [\n'::1',\n'10.0.0.5/24']"),
-            "line 3: allow[2]: \"10.0.0.5/24\" is read as the whole",
         ),
         (
             setup().args(&["--allow", "0.0.0.0"]),
