@@ -190,22 +190,18 @@ impl Client {
     ) -> Result<(), ConfigError> {
         let item = |list, number| item_key(&key_of(index, list), number);
         for (number, pattern) in self.deny.iter().enumerate() {
-            if let Some(meant) = table.likely_intent(pattern) {
+            if !table.knows(pattern) {
                 let cause = format!(
-                    "\"{pattern}\" matches no known route. Did you mean \"{meant}\"? A pattern must match the whole \
-                     path: write * for an id, and end it with /** to cover all below it. To deny a route that the \
-                     proxy does not know, add a [[routes]] row for it"
+                    "{} To deny a route that the proxy does not know, add a [[routes]] row for it",
+                    unknown_route(pattern, table)
                 );
                 return Err(reader.sources.mistake(&item("deny", number), cause));
             }
         }
         // A mistyped `allow` pattern grants nothing, and a correct one may name a route that the table lacks.
         for (number, pattern) in self.allow.iter().enumerate() {
-            if let Some(meant) = table.likely_intent(pattern) {
-                let warning = format!(
-                    "\"{pattern}\" matches no known route, so it may have no effect. Did you mean \"{meant}\"?"
-                );
-                reader.warn(&item("allow", number), &warning);
+            if !table.knows(pattern) {
+                reader.warn(&item("allow", number), &unknown_route(pattern, table));
             }
         }
         Ok(())
@@ -258,6 +254,17 @@ impl Client {
             accounts.keys().cloned().collect::<Vec<_>>().join(", ")
         )
     }
+}
+
+fn unknown_route(pattern: &CallPattern, table: &Table) -> String {
+    let guess = match table.likely_intent(pattern) {
+        Some(meant) => format!(" Did you mean \"{meant}\"?"),
+        None => String::new(),
+    };
+    format!(
+        "\"{pattern}\" matches no known route.{guess} A pattern must match the whole path: write * for an id, and end \
+         it with /** to cover all below it."
+    )
 }
 
 pub(super) fn place(index: usize, key: &str, sources: &Sources) -> String {

@@ -10,6 +10,8 @@ use super::pattern::Ids;
 use super::row::Evidence;
 use super::{CallPattern, Row, RowSettings};
 
+const MAX_TYPOS: usize = 3;
+
 #[derive(Debug)]
 pub struct Table {
     /// Most specific first.
@@ -119,16 +121,13 @@ impl Table {
     }
 
     /// Whether the pattern matches a call that some row lists.
-    fn knows(&self, pattern: &CallPattern) -> bool {
+    pub fn knows(&self, pattern: &CallPattern) -> bool {
         // Nobody writes `/*` to mean only the few paths that have one segment.
         pattern.path() != "/*" && self.rows.iter().any(|row| pattern.reaches(&row.pattern))
     }
 
-    /// For a pattern that matches no known route, returns the one that its writer most likely meant.
+    /// For a pattern that matches no known route, returns a similar one that does, if there is any.
     pub fn likely_intent(&self, pattern: &CallPattern) -> Option<String> {
-        if self.knows(pattern) {
-            return None;
-        }
         let method = pattern.method().map_or("*", Method::as_str);
         let stem = pattern.path().trim_end_matches("/*");
         let longer = ["/*", "/**"]
@@ -140,7 +139,10 @@ impl Table {
         }
         let written = pattern.with_wildcards();
         let routes = self.rows.iter().map(|row| row.pattern.with_wildcards());
-        routes.min_by_key(|route| strsim::damerau_levenshtein(route, &written))
+        let edits = |route: &String| strsim::damerau_levenshtein(route, &written);
+        routes
+            .filter(|route| edits(route) <= MAX_TYPOS)
+            .min_by_key(edits)
     }
 }
 

@@ -54,7 +54,7 @@ async fn quiet_leaves_warnings_only_and_the_log_level_leaves_the_access_log() {
     ] {
         let address = format!("127.0.0.1:{}", free_port());
         let setup = Setup::new(&sandbox.origin)
-            .config("[[clients]]\nname = \"app\"\nfrom = [\"127.0.0.1\"]\ndeny = [\"/mistyped\"]")
+            .config("[[clients]]\nname = \"app\"\nfrom = [\"127.0.0.1\"]\nallow = [\"/mistyped\"]")
             .env("MASV_PROXY_LISTEN", &address)
             .env("MASV_PROXY_LOG_LEVEL", "debug");
         let mut process = Process::spawn(&mut setup.command(BINARY, flags));

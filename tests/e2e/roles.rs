@@ -200,7 +200,8 @@ async fn no_other_spelling_of_a_refused_call_gets_through() {
 async fn patterns_widen_and_narrow_a_role_and_no_handle_does() {
     let settings = "role = \"read-only\"\nallow = [\"POST /teams/*/tags\", \"/v1/unseen/**\"]\ndeny = [\"GET \
                     /teams/{team}/members\", \"/unseen/closed\"]";
-    let (sandbox, proxy) = pair_with(|setup| setup.clients(&[("viewer", settings)], "")).await;
+    let row = "routes = [{ method = '*', path = '/unseen/closed' }]";
+    let (sandbox, proxy) = pair_with(|setup| setup.clients(&[("viewer", settings)], row)).await;
     let client = proxy
         .as_client(1)
         .with("x-package-token", "masv-proxy.package.read.package-sample");

@@ -37,7 +37,7 @@ fn columns(rows: &Value, names: &[&str]) -> Value {
 #[tokio::test]
 async fn a_failed_reload_and_warnings_show_until_they_are_fixed() {
     let clients = [
-        ("boss", "deny = [\"/mistyped\"]"),
+        ("boss", "allow = [\"/mistyped\"]"),
         ("viewer", "role = \"read-only\""),
     ];
     let (_sandbox, proxy) = pair_with(|setup| setup.clients(&clients, "")).await;
