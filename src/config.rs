@@ -40,7 +40,7 @@ pub use account::{Account, DEFAULT_ACCOUNT, Login, setting_name};
 pub use client::{Client, Tokens};
 pub use expiry::{CertificateExpiry, Expiries};
 pub use files::Files;
-pub use inputs::Inputs;
+pub use inputs::{Inputs, Mode};
 pub use intercept::{InterceptSettings, TunnelRule};
 pub use listen::Listen;
 pub use mistakes::ConfigError;
@@ -52,6 +52,9 @@ pub use tls::{alpn_protocols, server_config, tls_remedy, tls_server};
 pub use transfers::FileSettings;
 pub use variables::is_own_variable;
 pub use volumes::{Bandwidth, DownloadQuota, Period};
+
+const NO_CLIENT_IS_LEFT: &str = "the last client was removed, so nobody is admitted. Write clients = [] to keep it \
+    so after a restart, which would otherwise admit every caller on this machine";
 
 pub struct Config {
     pub settings: Settings,
@@ -67,6 +70,7 @@ pub struct Config {
     pub warnings: Vec<String>,
     /// Those of the warnings that fail `check`, such as an expired certificate.
     pub serious_warnings: Vec<String>,
+    pub mode: Mode,
     /// The proxy of `check --write` stores nothing.
     pub is_trial: bool,
 }
@@ -112,10 +116,14 @@ impl Config {
             let warning = "the intercept settings have no effect, because interception is off. Add --intercept";
             reader.warnings.push(warning.into());
         }
-        if inputs.is_private {
-            make_private(&mut settings);
-        }
         settings.check(&reader.sources)?;
+        if inputs.mode != Mode::Serve {
+            make_private(&mut settings, inputs.mode);
+        }
+        if inputs.had_listed_clients && settings.has_local_client {
+            settings.has_local_client = false;
+            reader.warnings.push(NO_CLIENT_IS_LEFT.into());
+        }
         let mut clients = resolve_clients(&settings, reader)?;
         let accounts = match &inputs.sandbox {
             None => account::resolve(&settings.accounts, reader)?,
@@ -155,6 +163,7 @@ impl Config {
             certificates: std::mem::take(&mut reader.certificates),
             warnings: std::mem::take(&mut reader.warnings),
             serious_warnings: std::mem::take(&mut reader.serious_warnings),
+            mode: inputs.mode,
             is_trial: false,
         })
     }
@@ -162,7 +171,7 @@ impl Config {
     /// For `check --write`: a private proxy on one account, which does not wait out an outage.
     pub fn make_trial(&mut self, account: &str) {
         let settings = &mut self.settings;
-        make_private(settings);
+        make_private(settings, Mode::InProcess);
         (settings.store, settings.state_dir, settings.access_log) = (None, None, None);
         (settings.intercept, settings.trusted_proxies) = Default::default();
         settings.files.outage = settings.files.outage.min(Duration::from_secs(15));
@@ -171,7 +180,9 @@ impl Config {
             account: account.to_owned(),
             ..Client::local()
         }];
-        (self.tls, self.is_trial) = (None, true);
+        self.tls = None;
+        self.mode = Mode::InProcess;
+        self.is_trial = true;
     }
 
     /// Every secret in the settings, so that `run` can keep them from its command.
@@ -188,9 +199,14 @@ impl Config {
     }
 }
 
-/// For `run`: one free loopback port, which the command must be able to call.
-fn make_private(settings: &mut Settings) {
-    settings.listen = vec![Listen::Tcp(([127, 0, 0, 1], 0).into())];
+/// Adapts the settings to a proxy that serves one command, which calls it from loopback.
+fn make_private(settings: &mut Settings, mode: Mode) {
+    settings.listen.clear();
+    if mode == Mode::Run {
+        settings
+            .listen
+            .push(Listen::Tcp(([127, 0, 0, 1], 0).into()));
+    }
     settings.admin_listen = None;
     settings.tls = None;
     // The files there are those of a proxy that serves.
@@ -205,7 +221,9 @@ fn make_private(settings: &mut Settings) {
         .chain(&settings.allow);
     // A list that leaves out loopback is meant for other machines, and would shut out the command.
     if !networks.any(|network| network.contains([127, 0, 0, 1].into())) {
-        (settings.clients, settings.allow) = Default::default();
+        settings.clients.clear();
+        settings.allow.clear();
+        settings.has_local_client = true;
     }
     settings.shutdown.delay = Duration::ZERO;
 }
@@ -228,7 +246,7 @@ fn resolve_clients(settings: &Settings, reader: &mut Reader) -> Result<Vec<Clien
         client_order::check(client, &clients[..index], &place)?;
         client.check_cert_names(index, &clients[index + 1..], reader)?;
     }
-    if clients.iter().any(Client::is_anyone_local)
+    if settings.has_local_client
         && let Some(open) = settings.listen.iter().find(|listen| !listen.is_local())
     {
         let cause = format!(

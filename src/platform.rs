@@ -1,5 +1,6 @@
 //! All that differs between operating systems. Both modules offer the same items.
 
+mod connection_owner;
 mod signal;
 mod tcp;
 #[cfg(unix)]
@@ -7,6 +8,7 @@ mod unix;
 #[cfg(windows)]
 mod windows;
 
+pub use connection_owner::{NotOwnUser, check_own_user};
 pub use signal::Signal;
 pub use tcp::{limit_unsent_data, set_ack_timeout, with_ack_timeout};
 #[cfg(unix)]

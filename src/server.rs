@@ -3,6 +3,7 @@
 mod connection;
 mod drain;
 mod handshake;
+mod in_process;
 mod limit;
 mod listener;
 mod probe;
@@ -23,6 +24,7 @@ use crate::config::{Config, ConfigError, Files, Inputs, Listen};
 use crate::files::{ClientApi, FileEngine};
 use crate::proxy::intercept::Interception;
 use crate::proxy::{ApiService, Gateway};
+pub use in_process::InProcessConnector;
 use limit::ConnectionLimit;
 use listener::{BindError, Listener};
 use shared::Shared;
@@ -127,7 +129,7 @@ impl Server {
                 },
                 listener.address
             );
-            accepting.spawn(listener.accept_all(shared.clone(), limit.clone()));
+            accepting.spawn(listener.accept_all(shared.clone(), limit.clone(), config.mode));
         }
         let credential_checks = TaskTracker::new();
         for broker in &shared.gateway().brokers {
@@ -161,6 +163,10 @@ impl Server {
 
     pub async fn credentials_work(&self) {
         self.credential_checks.wait().await;
+    }
+
+    pub fn connector(&self) -> InProcessConnector {
+        InProcessConnector(self.shared.clone())
     }
 
     pub fn describe_store(&self) -> String {

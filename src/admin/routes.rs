@@ -21,7 +21,7 @@ use super::status::Status;
 use crate::broker::CredentialState;
 use crate::clock::unix_seconds;
 use crate::failure::{Failure, Reason};
-use crate::proxy::{Caller, Gateway, LogEntry};
+use crate::proxy::{Caller, Gateway, LogEntry, check_local};
 
 const USAGE_WAIT: Duration = Duration::from_millis(500);
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -70,10 +70,7 @@ impl FromRequestParts<Admin> for Viewer {
         let entry = LogEntry::of(&request.extensions)?;
         let peer = &entry.peer;
         let viewer = match gateway.callers.identify(&request.headers, entry) {
-            Err(_)
-                if peer.is_on_admin_listener
-                    && gateway.callers.is_local(peer, &request.headers) =>
-            {
+            Err(_) if peer.is_on_admin_listener && check_local(peer, &request.headers).is_ok() => {
                 None
             }
             caller => Some(caller?),

@@ -173,6 +173,10 @@ fn summary(config: &Config) -> String {
         "{} to {}, for {}",
         listen.join(", "),
         config.settings.upstream,
-        clients.join(", ")
+        if clients.is_empty() {
+            "nobody".into()
+        } else {
+            clients.join(", ")
+        }
     )
 }

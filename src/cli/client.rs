@@ -1,5 +1,6 @@
 //! An HTTP client for a proxy: a running one, or one that the command starts for itself.
 
+mod in_process;
 mod retry;
 mod tls;
 
@@ -18,8 +19,10 @@ use super::exit::Exit;
 use super::process::run_on;
 use super::serve::Launch;
 use super::terminal::printable;
+use crate::config::Mode;
 use crate::failure::{Reason, causes, with_causes};
 use crate::platform;
+use crate::server::{InProcessConnector, Server};
 use crate::upstream::{Origin, Timeouts, Transport};
 pub use retry::Retry;
 
@@ -52,7 +55,7 @@ impl ClientArgs {
         platform::raise_open_file_limit();
         let Some(url) = &self.url else {
             let mut inputs = self.proxy.inputs();
-            inputs.is_private = true;
+            inputs.mode = Mode::InProcess;
             return with_own_proxy(Launch::prepare(inputs, self.proxy.sandbox)?, command);
         };
         let client = ProxyClient::new(
@@ -67,14 +70,13 @@ impl ClientArgs {
     }
 }
 
-/// `launch` must be private, so that the proxy listens on a free loopback port.
 fn with_own_proxy(
     launch: Launch,
     command: impl AsyncFnOnce(ProxyClient) -> Result<u8, Exit>,
 ) -> Result<u8, Exit> {
     run_on(launch.config.settings.workers, async {
         let server = launch.start(false).await?;
-        let outcome = command(ProxyClient::new(&server.addresses[0].to_string(), None)?).await;
+        let outcome = command(ProxyClient::in_process(&server)?).await;
         server.stop().await;
         outcome
     })
@@ -84,10 +86,19 @@ fn with_own_proxy(
 pub struct ProxyClient {
     http: reqwest::Client,
     origin: Origin,
+    /// If this is set, requests go through it, and `http` only builds them.
+    connector: Option<InProcessConnector>,
 }
 
 impl ProxyClient {
-    pub fn new(url: &str, tls: Option<rustls::ClientConfig>) -> Result<Self, Exit> {
+    pub fn in_process(server: &Server) -> Result<Self, Exit> {
+        Ok(Self {
+            connector: Some(server.connector()),
+            ..Self::new(in_process::HOST, None)?
+        })
+    }
+
+    fn new(url: &str, tls: Option<rustls::ClientConfig>) -> Result<Self, Exit> {
         let socket = url.strip_prefix("unix:");
         let origin = match socket {
             Some(_) => Origin::unguarded("http://localhost"),
@@ -115,6 +126,7 @@ impl ProxyClient {
         Ok(Self {
             http: builder.build().map_err(Exit::failed)?,
             origin,
+            connector: None,
         })
     }
 
@@ -127,7 +139,10 @@ impl ProxyClient {
 
     /// Makes one attempt. A status of 400 or more is an error.
     pub async fn send(&self, request: RequestBuilder) -> Result<Response, ClientError> {
-        let response = request.send().await?;
+        let response = match &self.connector {
+            Some(connector) => in_process::send(connector, request.build()?).await?,
+            None => request.send().await?,
+        };
         let status = response.status();
         if status.as_u16() < 400 {
             return Ok(response);

@@ -12,7 +12,7 @@ use super::args::RunArgs;
 use super::exit::Exit;
 use super::process::run_on;
 use super::serve::Launch;
-use crate::config::{Config, DEFAULT_ACCOUNT, is_own_variable};
+use crate::config::{Config, DEFAULT_ACCOUNT, Mode, is_own_variable};
 use crate::platform::{self, Supervisor};
 use crate::server::Server;
 use environment::{HTTP_PROXY_VARIABLES, Variables};
@@ -22,7 +22,7 @@ const MIN_SEARCHED_SECRET_BYTES: usize = 12;
 
 pub(super) fn run(args: &RunArgs) -> Result<u8, Exit> {
     let mut inputs = args.proxy.inputs();
-    inputs.is_private = true;
+    inputs.mode = Mode::Run;
     let launch = Launch::prepare(inputs, args.proxy.sandbox)?;
     let mut variables = variables_without_secrets(&launch.config);
     run_on(launch.config.settings.workers, async {

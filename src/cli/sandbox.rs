@@ -7,10 +7,17 @@ use super::args::SandboxArgs;
 use super::exit::Exit;
 use super::process::{print, run_on};
 use crate::config::{self, Account, Inputs};
-use crate::platform::Signals;
+use crate::platform::{self, Signals};
 use crate::sandbox::{self, seed};
 
 pub(super) const NOTICE: &str = "This is the sandbox, a mock of MASV. Nothing reaches MASV, and all data is gone when it stops.";
+
+/// Who may connect to a sandbox.
+#[derive(Clone, Copy)]
+pub(super) enum Audience {
+    Anyone,
+    OwnUser,
+}
 
 /// A sandbox that has its port, and does not serve yet.
 pub(super) struct Sandbox {
@@ -59,11 +66,17 @@ impl Sandbox {
         Ok(Some(sandbox))
     }
 
-    pub fn spawn(self, tls: Option<Arc<rustls::ServerConfig>>) -> Result<(), Exit> {
-        tokio::spawn(sandbox::serve(
-            tokio::net::TcpListener::from_std(self.listener).map_err(Exit::failed)?,
-            tls,
-        ));
+    pub fn spawn(
+        self,
+        tls: Option<Arc<rustls::ServerConfig>>,
+        audience: Audience,
+    ) -> Result<(), Exit> {
+        let listener = tokio::net::TcpListener::from_std(self.listener).map_err(Exit::failed)?;
+        let admits = move |stream: &tokio::net::TcpStream| match audience {
+            Audience::Anyone => true,
+            Audience::OwnUser => platform::check_own_user(stream).is_ok(),
+        };
+        tokio::spawn(sandbox::serve(listener, tls, admits));
         Ok(())
     }
 }
@@ -82,7 +95,7 @@ pub(super) fn sandbox(args: SandboxArgs) -> Result<u8, Exit> {
     );
     run_on(None, async {
         let mut signals = Signals::new().map_err(Exit::failed)?;
-        sandbox.spawn(tls)?;
+        sandbox.spawn(tls, Audience::Anyone)?;
         let (key, team) = (seed::API_KEY, seed::TEAM);
         print(&format!(
             "{NOTICE}\nIt is listening on {origin}\n\nCall it as you would call MASV:\n\n  curl -H 'X-API-KEY: \

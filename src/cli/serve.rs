@@ -9,8 +9,8 @@ use super::announcement::Announcement;
 use super::args::ServeArgs;
 use super::exit::Exit;
 use super::process::run_on;
-use super::sandbox::Sandbox;
-use crate::config::{Config, Files, Inputs, LogLevel};
+use super::sandbox::{Audience, Sandbox};
+use crate::config::{Config, Files, Inputs, LogLevel, Mode};
 use crate::platform::{self, Signal, Signals};
 use crate::server::Server;
 use crate::telemetry;
@@ -31,11 +31,10 @@ impl Launch {
         let sandbox = Sandbox::embed(wants_sandbox, &mut inputs)?;
         let (config, files) = Config::load(&inputs, None);
         let config = config?;
-        // `run` shares its terminal with the command, so it speaks only of trouble.
-        let default_level = if inputs.is_private {
-            LogLevel::Warn
-        } else {
-            LogLevel::Info
+        // A proxy that shares its terminal with a command speaks only of trouble.
+        let default_level = match inputs.mode {
+            Mode::Serve => LogLevel::Info,
+            Mode::Run | Mode::InProcess => LogLevel::Warn,
         };
         telemetry::start_logging(
             config.settings.log_format,
@@ -63,9 +62,16 @@ impl Launch {
     }
 
     pub fn start_sandbox(&mut self) -> Result<(), Exit> {
-        self.sandbox
-            .take()
-            .map_or(Ok(()), |sandbox| sandbox.spawn(None))
+        let Some(sandbox) = self.sandbox.take() else {
+            return Ok(());
+        };
+        // The sandbox holds the files that a command sends, so it admits no more users than the proxy does.
+        let audience = match self.config.mode {
+            Mode::InProcess => Audience::OwnUser,
+            Mode::Run if self.config.settings.has_local_client => Audience::OwnUser,
+            Mode::Run | Mode::Serve => Audience::Anyone,
+        };
+        sandbox.spawn(None, audience)
     }
 
     pub async fn start(mut self, logs_access_by_default: bool) -> Result<Server, Exit> {

@@ -19,8 +19,21 @@ pub struct Inputs {
     pub flags: Table,
     /// The embedded sandbox, which replaces the upstream and every credential.
     pub sandbox: Option<(Origin, Account)>,
-    /// For `run`: one free loopback port in place of every listener.
-    pub is_private: bool,
+    pub mode: Mode,
+    /// True once a running proxy has been told who may call. No reload then brings back the client `local`.
+    pub had_listed_clients: bool,
+}
+
+/// Whom a proxy is started for.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Mode {
+    /// It serves the configured listeners.
+    #[default]
+    Serve,
+    /// It serves the command of `run`, on one free loopback port.
+    Run,
+    /// It serves a command of its own process, such as `send`, and listens nowhere.
+    InProcess,
 }
 
 impl Inputs {

@@ -59,8 +59,9 @@ pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, Co
     let merged = figment
         .find_value("")
         .map_err(|error| ConfigError(mistakes::of_value(&error.kind)))?;
-    reader.names_callers = figment.contains("allow") || figment.contains("clients");
-    let settings =
+    let lists_clients = figment.contains("allow") || figment.contains("clients");
+    reader.names_callers = lists_clients || inputs.had_listed_clients;
+    let mut settings =
         Settings::deserialize(Lenient::new(String::new(), merged, reader)).map_err(|error| {
             ConfigError(format!(
                 "{}: {}",
@@ -68,6 +69,7 @@ pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, Co
                 mistakes::of_value(&error.kind)
             ))
         })?;
+    settings.has_local_client = !lists_clients;
     reader.command_timeout = settings.secret_command_timeout;
     Ok(settings)
 }
@@ -106,7 +108,7 @@ fn read_file(named_by: &str, path: &Path, reader: &mut Reader) -> Result<toml::V
     if text.trim().is_empty() {
         // Also what a reload would see while an editor is saving.
         refuse!(
-            "{} is empty. Put settings in it (a comment will do), or leave out --config",
+            "{} is empty. Put settings in it (a comment will do, and clients = [] admits nobody), or leave out --config",
             path.display()
         );
     }

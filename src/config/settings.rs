@@ -76,6 +76,9 @@ pub struct Settings {
     pub accounts: BTreeMap<String, AccountSettings>,
     pub clients: Vec<Client>,
     pub routes: Vec<RowSettings>,
+    /// Whether callers on this machine are the client `local`, because neither `clients` nor `allow` is set.
+    #[serde(skip)]
+    pub has_local_client: bool,
 }
 
 impl Settings {
@@ -133,7 +136,7 @@ impl Settings {
         let mut clients = self.clients.clone();
         if !self.allow.is_empty() {
             clients.push(Client::allowed(self.allow.clone()));
-        } else if clients.is_empty() {
+        } else if self.has_local_client {
             clients.push(Client::local());
         }
         clients

@@ -79,14 +79,11 @@ impl Caller {
         self.bandwidth.throttles(&self.process_bandwidth)
     }
 
-    /// `address` is the peer's, or the one that a trusted proxy reports.
+    /// Whether a listed client matches the caller. `address` is the peer's, or the one that a trusted proxy reports.
     pub fn matches(&self, peer: &Peer, address: Option<IpAddr>) -> bool {
         let Client {
             from, unix_users, ..
         } = &self.client;
-        if self.client.is_anyone_local() {
-            return peer.is_unix() || address.is_some_and(|address| address.is_loopback());
-        }
         (from.is_empty()
             || address.is_some_and(|address| from.iter().any(|network| network.contains(address))))
             && (unix_users.is_empty()

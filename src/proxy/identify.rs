@@ -8,6 +8,7 @@ use http::HeaderMap;
 use super::caller::Caller;
 use super::layer::{Identified, Logged, Next, Pending};
 use super::log_entry::LogEntry;
+use super::log_text::shortened;
 use super::peer::Peer;
 use crate::config::Network;
 use crate::failure::{Failure, Reason};
@@ -37,21 +38,31 @@ impl Callers {
     pub fn identify(&self, headers: &HeaderMap, entry: &LogEntry) -> Result<Arc<Caller>, Failure> {
         let peer = &entry.peer;
         let address = self.source_address(peer, headers);
-        let caller = self
-            .all
-            .iter()
-            .find(|caller| caller.matches(peer, address))
-            .cloned();
-        entry.note(|fields| (fields.caller, fields.address) = (caller.clone(), address));
-        caller.ok_or_else(|| not_a_client(peer, address))
+        let found = self.find(peer, address, headers);
+        entry.note(|fields| {
+            fields.caller = found.as_ref().ok().cloned();
+            fields.address = address;
+        });
+        found
     }
 
-    /// Whether the request began on this machine.
-    pub fn is_local(&self, peer: &Peer, headers: &HeaderMap) -> bool {
-        peer.is_unix()
-            || self
-                .source_address(peer, headers)
-                .is_some_and(|address| address.is_loopback())
+    fn find(
+        &self,
+        peer: &Peer,
+        address: Option<IpAddr>,
+        headers: &HeaderMap,
+    ) -> Result<Arc<Caller>, Failure> {
+        match &self.all[..] {
+            [only] if only.client.is_anyone_local() => {
+                check_local(peer, headers)?;
+                Ok(only.clone())
+            }
+            listed => listed
+                .iter()
+                .find(|caller| caller.matches(peer, address))
+                .cloned()
+                .ok_or_else(|| not_a_client(peer, address)),
+        }
     }
 
     pub fn is_trusted_proxy(&self, address: IpAddr) -> bool {
@@ -81,6 +92,47 @@ impl Callers {
         }
         Some(address)
     }
+}
+
+/// Accepts a request that began on this machine. Such a caller is trusted without being listed.
+pub fn check_local(peer: &Peer, headers: &HeaderMap) -> Result<(), Failure> {
+    if !peer.is_unix() && !peer.address.is_some_and(|address| address.is_loopback()) {
+        return Err(not_a_client(peer, peer.address));
+    }
+    if let Some(cause) = &peer.not_own_user {
+        return Err(Reason::ClientNotAllowed.because(format!(
+            "Under masv-proxy run, only the command's own user and root may call, and {cause}. If the command \
+             changes its user, set MASV_PROXY_ALLOW=127.0.0.1 for run, which admits every user of this machine."
+        )));
+    }
+    // No proxy on the way can have seen inside a `CONNECT`, so those headers are the app's own.
+    if peer.connect_host.is_none()
+        && let Some(header) = headers
+            .keys()
+            .find(|name| is_forwarding_header(name.as_str()))
+    {
+        return Err(Reason::ClientNotAllowed.because(format!(
+            "The request has the header {}, so another proxy has forwarded it, and its caller could be anyone. \
+             List that proxy in trusted_proxies, and list its callers in [[clients]].",
+            shortened(header.as_str())
+        )));
+    }
+    Ok(())
+}
+
+/// Whether reverse proxies, load balancers or CDNs add a header of this name to what they forward.
+fn is_forwarding_header(name: &str) -> bool {
+    name.starts_with("x-forwarded")
+        || name.ends_with("client-ip")
+        || matches!(
+            name,
+            "forwarded"
+                | "via"
+                | "x-real-ip"
+                | "x-original-forwarded-for"
+                | "x-envoy-external-address"
+                | "cf-connecting-ip"
+        )
 }
 
 fn not_a_client(peer: &Peer, address: Option<IpAddr>) -> Failure {

@@ -5,10 +5,14 @@ use std::net::IpAddr;
 
 use tokio_util::sync::CancellationToken;
 
+use crate::platform::NotOwnUser;
+
 #[derive(Clone, Default)]
 pub struct Peer {
     pub address: Option<IpAddr>,
     pub unix_user: Option<u32>,
+    /// Under `run`, this is set if the connection is neither the proxy's own user's nor root's.
+    pub not_own_user: Option<NotOwnUser>,
     /// From a verified client certificate.
     pub cert_names: Vec<String>,
     pub is_tls: bool,

@@ -10,7 +10,7 @@ use hyper::{body::Incoming, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
@@ -19,8 +19,12 @@ use super::connection::{Connection, Connections, DropConnection};
 use super::state::AppState;
 use super::{app, seed};
 
-/// Seeds fresh state and serves it for ever, over HTTP/1.1 and HTTP/2.
-pub async fn serve(listener: TcpListener, tls: Option<Arc<rustls::ServerConfig>>) {
+/// Seeds fresh state and serves it for ever, over HTTP/1.1 and HTTP/2, to each connection that it `admits`.
+pub async fn serve(
+    listener: TcpListener,
+    tls: Option<Arc<rustls::ServerConfig>>,
+    admits: impl Fn(&TcpStream) -> bool,
+) {
     let state = AppState::new(seed::database());
     let router = app::router(state.clone());
     let scheme = if tls.is_some() { "https" } else { "http" };
@@ -30,6 +34,9 @@ pub async fn serve(listener: TcpListener, tls: Option<Arc<rustls::ServerConfig>>
             tokio::time::sleep(Duration::from_millis(20)).await;
             continue;
         };
+        if !admits(&stream) {
+            continue;
+        }
         let _ = stream.set_nodelay(true);
         let (router, connections, tls) = (router.clone(), state.connections.clone(), tls.clone());
         let connection = Connection { number, scheme };

@@ -20,6 +20,8 @@ const GRACE_PER_OVERFLOW: Duration = Duration::from_millis(1);
 
 pub enum Admission {
     Admitted(#[expect(dead_code, reason = "dropping it frees the place")] OwnedSemaphorePermit),
+    /// It takes no file descriptor, so it does not count.
+    Exempt,
     /// It is kept briefly, to answer a probe or to be told of the limit.
     Overflow {
         limit: usize,
@@ -45,7 +47,7 @@ impl ConnectionLimit {
         let spare = platform::open_file_limit()
             .unwrap_or(usize::MAX)
             .saturating_sub(RESERVED_FILES);
-        let max_overflow = (spare / 8 / listeners).clamp(1, MAX_OVERFLOW);
+        let max_overflow = (spare / 8 / listeners.max(1)).clamp(1, MAX_OVERFLOW);
         // Over HTTP/1, each call under way needs a connection to MASV too.
         let room = (spare - (spare / 2).min(MAX_UPSTREAM_FILES))
             .saturating_sub(max_overflow * listeners)

@@ -13,7 +13,7 @@ use super::connection;
 use super::limit::{Admission, ConnectionLimit};
 use super::shared::Shared;
 use super::socket::Stream;
-use crate::config::Listen;
+use crate::config::{Listen, Mode};
 use crate::platform::{self, UnixListener};
 use crate::proxy::Peer;
 
@@ -105,9 +105,9 @@ impl Listener {
         })
     }
 
-    pub async fn accept_all(self, shared: Arc<Shared>, mut limit: ConnectionLimit) {
+    pub async fn accept_all(self, shared: Arc<Shared>, mut limit: ConnectionLimit, mode: Mode) {
         let mut is_failing = false;
-        while let Some(accepted) = shared.closing.run_until_cancelled(self.accept()).await {
+        while let Some(accepted) = shared.closing.run_until_cancelled(self.accept(mode)).await {
             match accepted {
                 Ok((stream, peer)) => {
                     is_failing = false;
@@ -153,18 +153,22 @@ impl Listener {
         }
     }
 
-    async fn accept(&self) -> io::Result<(Stream, Peer)> {
+    async fn accept(&self, mode: Mode) -> io::Result<(Stream, Peer)> {
         match &self.socket {
             Either::Left(listener) => {
                 let (stream, address) = listener.accept().await?;
                 // It fails only on a connection that is gone already.
                 let _ = stream.set_nodelay(true);
                 platform::limit_unsent_data(&stream);
-                Ok((Either::Left(stream), Peer::tcp(address.ip())))
+                let mut peer = Peer::tcp(address.ip());
+                if mode == Mode::Run {
+                    peer.not_own_user = platform::check_own_user(&stream).err();
+                }
+                Ok((Stream::Tcp(stream), peer))
             }
             Either::Right(listener) => {
                 let (stream, user) = listener.accept().await?;
-                Ok((Either::Right(stream), Peer::unix(user)))
+                Ok((Stream::Unix(stream), Peer::unix(user)))
             }
         }
     }

@@ -11,7 +11,7 @@ const REQUEST_LINES: [&[u8]; 2] = [
 
 /// Looks at the first bytes and leaves them unread. The caller must serve no more than that one request.
 pub async fn is_local_probe(stream: &Stream) -> bool {
-    let Stream::Left(tcp) = stream else {
+    let Stream::Tcp(tcp) = stream else {
         return false;
     };
     let (Ok(peer), Ok(own)) = (tcp.peer_addr(), tcp.local_addr()) else {

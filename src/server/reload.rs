@@ -25,11 +25,12 @@ pub(super) async fn watch(
     shared: Arc<Shared>,
     asked: Arc<Notify>,
     mut rejections: UnboundedReceiver<Rejection>,
-    inputs: Inputs,
+    mut inputs: Inputs,
     started_with: Config,
     files: Files,
 ) {
-    let (inputs, mut files) = (Arc::new(inputs), Arc::new(files));
+    inputs.had_listed_clients = !started_with.settings.has_local_client;
+    let mut files = Arc::new(files);
     let (mut refresh, mut with_commands) = (
         SecretRefresh::default(),
         accounts_with_commands(&started_with),
@@ -81,6 +82,7 @@ pub(super) async fn watch(
         match outcome {
             Ok(config) => {
                 with_commands = accounts_with_commands(&config);
+                inputs.had_listed_clients = !config.settings.has_local_client;
                 tracing::info!("reloaded the settings");
             }
             Err(error) => {
@@ -93,7 +95,7 @@ pub(super) async fn watch(
 
 /// Loads again until the files have stopped changing. Returns `None` when the process is ending.
 async fn load(
-    inputs: &Arc<Inputs>,
+    inputs: &Inputs,
     mut files: Arc<Files>,
 ) -> Option<(Result<Config, ConfigError>, Arc<Files>)> {
     loop {

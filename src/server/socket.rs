@@ -8,28 +8,42 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use socket2::SockRef;
-use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, Interest, ReadBuf};
 use tokio::net::TcpStream;
-use tokio_util::either::Either;
 
+use super::handshake::Io;
 use super::progress::Progress;
 use crate::platform::UnixStream;
 
-pub type Stream = Either<TcpStream, UnixStream>;
+pub enum Stream {
+    Tcp(TcpStream),
+    Unix(UnixStream),
+    /// The client is a command of this process.
+    InProcess(DuplexStream),
+}
+
+impl Stream {
+    fn io(&mut self) -> Pin<&mut dyn Io> {
+        match self {
+            Self::Tcp(tcp) => Pin::new(tcp),
+            Self::Unix(unix) => Pin::new(unix),
+            Self::InProcess(pipe) => Pin::new(pipe),
+        }
+    }
+
+    fn has_client_closed(&self) -> bool {
+        let ready = match self {
+            Self::Tcp(tcp) => tcp.ready(Interest::READABLE).now_or_never(),
+            Self::Unix(unix) => unix.ready(Interest::READABLE).now_or_never(),
+            Self::InProcess(_) => None,
+        };
+        matches!(ready, Some(Ok(ready)) if ready.is_read_closed())
+    }
+}
 
 pub struct Socket {
     pub stream: Stream,
     pub progress: Arc<Progress>,
-}
-
-impl Socket {
-    fn has_client_closed(&self) -> bool {
-        let ready = match &self.stream {
-            Either::Left(tcp) => tcp.ready(Interest::READABLE).now_or_never(),
-            Either::Right(unix) => unix.ready(Interest::READABLE).now_or_never(),
-        };
-        matches!(ready, Some(Ok(ready)) if ready.is_read_closed())
-    }
 }
 
 impl AsyncRead for Socket {
@@ -38,7 +52,7 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(cx, buffer)
+        self.stream.io().poll_read(cx, buffer)
     }
 }
 
@@ -60,19 +74,19 @@ impl AsyncWrite for Socket {
         self.progress
             .undelivered
             .lock()
-            .take_if(|_| !self.has_client_closed());
-        let outcome = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, data));
+            .take_if(|_| !self.stream.has_client_closed());
+        let outcome = ready!(self.stream.io().poll_write_vectored(cx, data));
         // Reads are no progress, since a client could send its headers a byte at a time for ever.
         self.progress.note_movement();
         Poll::Ready(outcome)
     }
 
     fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
+        true
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
+        self.stream.io().poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -80,16 +94,18 @@ impl AsyncWrite for Socket {
             return Poll::Ready(Ok(()));
         }
         // A shutdown succeeds even if the client has answered the last reply with a reset.
-        if let Either::Left(tcp) = &self.stream {
+        if let Stream::Tcp(tcp) = &self.stream {
             tcp.take_error()?.map_or(Ok(()), Err)?;
         }
-        Pin::new(&mut self.stream).poll_shutdown(cx)
+        self.stream.io().poll_shutdown(cx)
     }
 }
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        if let (Either::Left(tcp), true) = (&self.stream, self.progress.must_reset()) {
+        if let Stream::Tcp(tcp) = &self.stream
+            && self.progress.must_reset()
+        {
             let _ = SockRef::from(tcp).set_linger(Some(Duration::ZERO));
         }
     }

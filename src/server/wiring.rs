@@ -9,7 +9,7 @@ use tokio::sync::mpsc::UnboundedSender;
 use tokio::task::JoinHandle;
 
 use crate::broker::{Broker, Rejection};
-use crate::config::{Config, ConfigError, Inputs};
+use crate::config::{Config, ConfigError, Inputs, Mode};
 use crate::failure::Reason;
 use crate::files::FileEngine;
 use crate::masv::Api;
@@ -45,7 +45,7 @@ pub(super) async fn resources(
     let interception = match api.upstream.transport().loop_guard {
         // `run` keeps its CA in memory, and has no need to learn hosts.
         Some(guard) => {
-            let store = Some(&store).filter(|_| !inputs.is_private);
+            let store = Some(&store).filter(|_| config.mode == Mode::Serve);
             Some(
                 Interception::start(&config.settings, store, guard, own_listeners)
                     .await?

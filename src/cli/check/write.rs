@@ -71,10 +71,7 @@ pub(super) async fn check(
     report.hide(access_code.iter().filter_map(|code| code.to_str().ok()));
     report.say(&announcement(args));
     let server = launch.into_trial(&target.account).start(false).await?;
-    let (proxy, (engine, api)) = (
-        ProxyClient::new(&server.addresses[0].to_string(), None)?,
-        server.file_engine(),
-    );
+    let (proxy, (engine, api)) = (ProxyClient::in_process(&server)?, server.file_engine());
     let (stop, packages) = (CancellationToken::new(), Default::default());
     let trip = RoundTrip {
         target,

@@ -329,7 +329,7 @@ async fn large_bodies_wait_for_the_replay_budget_and_small_ones_do_not() {
 #[tokio::test]
 async fn links_to_masvs_api_point_at_the_proxy() {
     let (mut script, proxy) =
-        scripted(|setup| setup.config("trusted_proxies = [\"127.0.0.1\"]")).await;
+        scripted(|setup| setup.config("trusted_proxies = '127.0.0.1'\nallow = '127.0.0.1'")).await;
     let masv = proxy.fetch("/_proxy/status").await["upstream"]
         .as_str()
         .unwrap()

@@ -1,0 +1,126 @@
+//! Which user of this machine is at the other end of a loopback connection. Only Linux can tell.
+
+use tokio::net::TcpStream;
+
+/// Why a connection does not count as this user's own.
+#[derive(Clone, Debug, thiserror::Error)]
+#[cfg_attr(
+    not(target_os = "linux"),
+    expect(dead_code, reason = "only Linux can tell")
+)]
+pub enum NotOwnUser {
+    #[error("this connection belongs to the user {0}")]
+    OtherUser(u32),
+    #[error("the system cannot tell whose connection this is ({0})")]
+    Unknown(String),
+}
+
+/// Accepts a connection that this process's user or root has made.
+#[cfg(target_os = "linux")]
+pub fn check_own_user(stream: &TcpStream) -> Result<(), NotOwnUser> {
+    let user = linux::owner_of(stream).map_err(|error| NotOwnUser::Unknown(error.to_string()))?;
+    if user == 0 || user == nix::unistd::geteuid().as_raw() {
+        Ok(())
+    } else {
+        Err(NotOwnUser::OtherUser(user))
+    }
+}
+
+/// Accepts every connection, since this system does not say whose it is.
+#[cfg(not(target_os = "linux"))]
+pub fn check_own_user(_: &TcpStream) -> Result<(), NotOwnUser> {
+    Ok(())
+}
+
+#[cfg(target_os = "linux")]
+mod linux {
+    use std::io;
+
+    use netlink_packet_core::{NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+    use netlink_packet_sock_diag::inet::{
+        ExtensionFlags, InetRequest, InetResponseHeader, SocketId, StateFlags,
+    };
+    use netlink_packet_sock_diag::{AF_INET, AF_INET6, IPPROTO_TCP, SockDiagMessage};
+    use netlink_sys::Socket;
+    use netlink_sys::protocols::NETLINK_SOCK_DIAG;
+    use tokio::net::TcpStream;
+
+    /// This cookie makes the kernel find a socket by its addresses alone.
+    const ANY_COOKIE: [u8; 8] = [0xff; 8];
+
+    /// Returns the id of the user who owns the caller's end of `stream`.
+    pub fn owner_of(stream: &TcpStream) -> io::Result<u32> {
+        let caller = stream.peer_addr()?;
+        let own = stream.local_addr()?;
+        let socket = look_up(InetRequest {
+            family: if caller.is_ipv4() { AF_INET } else { AF_INET6 },
+            protocol: IPPROTO_TCP,
+            extensions: ExtensionFlags::empty(),
+            states: StateFlags::all(),
+            socket_id: SocketId {
+                source_address: caller.ip(),
+                source_port: caller.port(),
+                destination_address: own.ip(),
+                destination_port: own.port(),
+                interface_id: 0,
+                cookie: ANY_COOKIE,
+            },
+        })?;
+        // A closed socket has no inode, and is reported as root's. Once it is gone altogether, the kernel reports
+        // whatever listens on the caller's port.
+        if socket.inode == 0 || socket.socket_id.destination_port != own.port() {
+            return Err(io::Error::other("the caller has closed it"));
+        }
+        Ok(socket.uid)
+    }
+
+    /// Asks the kernel about one socket, as `ss` does. The answer is ready at once, so this does not block.
+    fn look_up(request: InetRequest) -> io::Result<InetResponseHeader> {
+        let mut message = NetlinkMessage::from(SockDiagMessage::InetRequest(request));
+        message.header.flags = NLM_F_REQUEST;
+        message.finalize();
+        let mut bytes = vec![0; message.buffer_len()];
+        message.serialize(&mut bytes);
+
+        let kernel = Socket::new(NETLINK_SOCK_DIAG)?;
+        kernel.send(&bytes, 0)?;
+        let (reply, _) = kernel.recv_from_full()?;
+        match NetlinkMessage::deserialize(&reply)
+            .map_err(io::Error::other)?
+            .payload
+        {
+            NetlinkPayload::InnerMessage(SockDiagMessage::InetResponse(found)) => Ok(found.header),
+            NetlinkPayload::Error(error) => Err(error.to_io()),
+            _ => Err(io::ErrorKind::InvalidData.into()),
+        }
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_caller_is_known_until_it_closes_its_socket() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let mut caller = TcpStream::connect(listener.local_addr().unwrap())
+            .await
+            .unwrap();
+        let (mut accepted, _) = listener.accept().await.unwrap();
+        check_own_user(&accepted).unwrap();
+
+        caller.shutdown().await.unwrap();
+        assert_eq!(accepted.read(&mut [0]).await.unwrap(), 0);
+        check_own_user(&accepted).unwrap();
+
+        // Otherwise any user could pass for root, by sending a request and closing at once.
+        drop(caller);
+        assert!(matches!(
+            check_own_user(&accepted),
+            Err(NotOwnUser::Unknown(_))
+        ));
+    }
+}
