@@ -18,7 +18,7 @@ mod table;
 
 pub use api::Api;
 pub use call::{Call, LINK_PASSWORD, Listing};
-pub use claims::Claims;
+pub use claims::{Claims, is_jwt};
 pub use credential::{Accepts, CREDENTIAL_HEADERS, Credential, TokenKind};
 pub use file_list::{ListReader, Listed};
 pub use handle::Handle;

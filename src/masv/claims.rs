@@ -26,6 +26,18 @@ impl Claims {
     }
 }
 
+/// Whether `text` is a JWT, alone or after a word such as `Bearer`. A JWT's first part is a JSON object.
+pub fn is_jwt(text: &str) -> bool {
+    let word = text.split_whitespace().next_back().unwrap_or_default();
+    let [header, _, _, ..] = word.split('.').collect::<Vec<_>>()[..] else {
+        return false;
+    };
+    let json = URL_SAFE_NO_PAD
+        .decode(header.trim_end_matches('='))
+        .unwrap_or_default();
+    serde_json::from_slice::<serde_json::Map<_, _>>(&json).is_ok()
+}
+
 fn payload(token: &str) -> Option<Vec<u8>> {
     URL_SAFE_NO_PAD
         .decode(token.split('.').nth(1)?.trim_end_matches('='))

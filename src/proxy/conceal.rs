@@ -13,8 +13,8 @@ use axum::body::Body;
 use axum::response::Response;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use http::Method;
 use http::header::CONTENT_TYPE;
+use http::{HeaderMap, Method};
 
 use super::intercept::NamedHosts;
 use super::layer::{Authorized, Next, Pending};
@@ -22,8 +22,9 @@ use super::plan::Plan;
 use super::token_broker::Unconcealed;
 use crate::config::Tokens;
 use crate::failure::{Failure, Reason};
-use crate::masv::Redact;
+use crate::masv::{Handle, Redact, is_jwt};
 use crate::upstream::{Pieces, ReplyBody};
+use context::names_a_token;
 use echo::EchoFilter;
 use handles::{CallsHandle, Handles};
 use scanner::Scanner;
@@ -89,6 +90,7 @@ async fn conceal_in(
         may_be_cut,
     };
     concealer.echo.clean_headers(&mut head.headers);
+    conceal_in_headers(&mut head.headers);
 
     // A short reply is checked whole, so that trouble can still become an error status.
     if body.rest.is_some() {
@@ -108,6 +110,18 @@ async fn conceal_in(
         None => concealed.into(),
     };
     Ok(Response::from_parts(head, body))
+}
+
+/// Replaces a JWT in any header whose name ends in `token`.
+fn conceal_in_headers(headers: &mut HeaderMap) {
+    for (name, value) in headers {
+        if names_a_token(name.as_ref()) && value.to_str().is_ok_and(is_jwt) {
+            *value = Handle::Concealed
+                .to_string()
+                .try_into()
+                .expect("a handle is plain ASCII");
+        }
+    }
 }
 
 struct Concealer {

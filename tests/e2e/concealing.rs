@@ -24,25 +24,26 @@ fn gzip_reply(body: &[u8], cut: usize) -> Vec<u8> {
 #[tokio::test]
 async fn unlisted_tokens_are_concealed_on_any_route_and_all_other_bytes_stay() {
     let (mut script, proxy) = scripted(|setup| setup).await;
-    let reply = |[user, package, read]: [&str; 3]| {
+    let reply = |[user, package, read, nested]: [&str; 4]| {
         format!(
             "\u{feff}{{ \"token\" \
-             :\"{user}\",\n\"a\":[{{\"access\\u005ftoken\":\"{package}\",\"id\":\"P\",\"n\":1.50}},\n{{\"package_token\":\"{read}\",\"token\":\"{JWT}\",\"refresh_token\":\"plain\"}}]}}"
+             :\"{user}\",\n\"a\":[{{\"access\\u005ftoken\":\"{package}\",\"id\":\"P\",\"n\":1.50}},\n{{\"package_token\":\"{read}\",\"token\":\"{nested}\",\"refresh_token\":\"plain\"}}]}}"
         )
     };
     let expected = reply([
         "masv-proxy.user",
         "masv-proxy.package.management.P",
         "masv-proxy.concealed",
+        "masv-proxy.concealed",
     ]);
-    let plain = json_reply(&reply([JWT; 3]));
+    let plain = json_reply(&reply([JWT; 4]));
     for upstream in [
         plain.clone().into_bytes(),
         plain
             .replace("application/json", "text/html")
             .replace("200 OK", "500 Oops")
             .into_bytes(),
-        gzip_reply(reply([JWT; 3]).as_bytes(), 0),
+        gzip_reply(reply([JWT; 4]).as_bytes(), 0),
     ] {
         let client = proxy
             .with("accept-encoding", "br, gzip")
@@ -204,4 +205,43 @@ async fn reveal_hands_over_no_user_token_from_any_place() {
         client.post("/v1/auth", json!({})).await.ok()["token"],
         "masv-proxy.user"
     );
+}
+
+#[tokio::test]
+async fn a_jwt_under_any_key_that_ends_in_token_is_concealed() {
+    let (mut script, proxy) = scripted(|setup| setup).await;
+    for template in [
+        r#"{"id":"T","transfer_token":"JWT"}"#,
+        r#"[{"uploadToken":"JWT"}]"#,
+        r#"{"AUTH-TOKEN":"JWT"}"#,
+        r#"{"session":{"token":"JWT"}}"#,
+        r#"{"tokens":["JWT","JWT"]}"#,
+        r#"{"refresh_token":{"value":"JWT","type":"v1.2.3"},"next_page_token":"e30"}"#,
+    ] {
+        let reply = json_reply(&template.replace("JWT", JWT));
+        let (got, _) = tokio::join!(proxy.get("/v1/unseen"), script.answer(reply));
+        assert_eq!(got.text(), template.replace("JWT", "masv-proxy.concealed"));
+    }
+
+    let reply = format!(
+        "HTTP/1.1 204 No Content\r\nx-upload-token: Bearer {JWT}\r\nx-page-token: 7\r\n\r\n"
+    );
+    let (got, _) = tokio::join!(proxy.get("/v1/unseen"), script.answer(reply));
+    assert_eq!(got.header("x-upload-token"), Some("masv-proxy.concealed"));
+    assert_eq!(got.header("x-page-token"), Some("7"));
+}
+
+#[tokio::test]
+async fn a_jwt_under_an_unlisted_key_is_not_learned() {
+    let (sandbox, proxy) = pair().await;
+    let planted = json!({ "id": "package-sample", "management_token": JWT }).to_string();
+    sandbox
+        .fault(json!({ "path": "/package-draft", "status": 200, "body": planted }))
+        .await;
+    let reply = proxy.fetch(&format!("{TEAM_PACKAGES}/package-draft")).await;
+    assert_eq!(reply["management_token"], "masv-proxy.concealed");
+    sandbox.take_calls().await;
+    proxy.fetch(SAMPLE_FILES).await;
+    let calls = sandbox.take_calls().await;
+    assert!(calls.iter().all(|call| call.ends_with(" 200")), "{calls:?}");
 }

@@ -13,6 +13,8 @@ pub enum Place {
     PackageToken,
     /// Under the top-level key `token`.
     UserToken,
+    /// Under any other key that ends in `token`. Only a JWT counts there, since a client may need a paging token.
+    OtherToken,
 }
 
 impl Place {
@@ -22,7 +24,7 @@ impl Place {
             Self::Listed(index) => Some(&locations[index].id),
             Self::AccessToken => Some("id"),
             Self::PackageToken => Some("package_id"),
-            Self::UserToken => None,
+            Self::UserToken | Self::OtherToken => None,
         }
     }
 }
@@ -48,6 +50,7 @@ impl Context {
             b"access_token" => Some(Place::AccessToken),
             b"package_token" => Some(Place::PackageToken),
             b"token" if is_top_level => Some(Place::UserToken),
+            _ if self.token.is_none() && names_a_token(key) => Some(Place::OtherToken),
             _ => self.token,
         };
         Self {
@@ -55,4 +58,15 @@ impl Context {
             redaction: self.redaction.under(key),
         }
     }
+}
+
+/// Whether a key or a header's name ends in `token` or `tokens`, in any letter case.
+pub fn names_a_token(name: &[u8]) -> bool {
+    let singular = match name {
+        [rest @ .., b's' | b'S'] => rest,
+        _ => name,
+    };
+    singular
+        .last_chunk::<5>()
+        .is_some_and(|end| end.eq_ignore_ascii_case(b"token"))
 }

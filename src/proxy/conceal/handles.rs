@@ -97,6 +97,7 @@ impl Replacer for Handles {
         let kind = match (place, echoed_kind) {
             (Place::Listed(index), _) => self.plan.tokens[index].kind,
             (_, Some(kind)) => kind,
+            (Place::OtherToken, None) => return Some(Handle::Concealed.to_string()),
             (Place::UserToken, _) => TokenKind::User,
             (Place::PackageToken, _) => TokenKind::Read,
             (Place::AccessToken, _) if self.plan.transfer.is_some() => TokenKind::Transfer,

@@ -6,14 +6,15 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use bytes::{Buf, Bytes, BytesMut};
-use memchr::memmem::Finder;
 
 use super::context::{Context, Place};
 use crate::failure::{Failure, Reason};
-use crate::masv::{BlueprintLocation, Redact, Redaction, Step, TokenLocation, is_usable_id};
+use crate::masv::{
+    BlueprintLocation, Redact, Redaction, Step, TokenLocation, is_jwt, is_usable_id,
+};
 
 pub const MAX_HELD_BYTES: usize = 4 << 20;
 const MAX_DEPTH: usize = 256;
@@ -78,12 +79,10 @@ impl Scanner {
 
     /// Whether `body`, if it is the whole reply, plainly holds nothing to replace. Most do not.
     pub fn can_skip(&self, body: &[u8]) -> bool {
-        // The only other way to write a letter is `\u`.
-        static HINTS: LazyLock<[Finder; 2]> = LazyLock::new(|| ["token", "\\u"].map(Finder::new));
         let has_rules = !self.locations.is_empty()
             || !self.blueprints.is_empty()
             || self.root.redaction != Redaction::Keep;
-        self.scanned == 0 && !has_rules && HINTS.iter().all(|hint| hint.find(body).is_none())
+        self.scanned == 0 && !has_rules && !may_spell_token(body)
     }
 
     pub fn is_inside_json(&self) -> bool {
@@ -230,6 +229,13 @@ impl Scanner {
             .or(inner.value.token)
     }
 
+    fn is_token(&self, place: Place, span: &Range<usize>) -> bool {
+        match place {
+            Place::OtherToken => is_jwt(&unescape(raw(&self.held, self.released, span))),
+            _ => !span.is_empty(),
+        }
+    }
+
     fn is_at(&self, steps: &[Step]) -> bool {
         let fits = |(step, container): (&Step, &Container)| match step {
             Step::Key(key) => container.is_object && key.as_bytes() == container.key,
@@ -259,7 +265,9 @@ impl Scanner {
             }
             (inner.expects_key, inner.value) =
                 (false, inner.context.member(&inner.key, depth == 0));
-        } else if let Some(place) = self.token_place(inner).filter(|_| !span.is_empty()) {
+        } else if let Some(place) = self.token_place(inner)
+            && self.is_token(place, &span)
+        {
             self.containers[depth].waiting.push((place, span));
             self.replace_waiting(depth, false, replacer);
         } else if inner.value.redaction.alters_text() {
@@ -325,6 +333,16 @@ impl Scanner {
         output.extend_from_slice(&input);
         output.into()
     }
+}
+
+/// Whether `body` has the word `token` in any letter case, or a `\u` escape that could stand for one of its letters.
+fn may_spell_token(body: &[u8]) -> bool {
+    memchr::memchr3_iter(b'k', b'K', b'\\', body).any(|index| match body[index] {
+        b'\\' => body.get(index + 1) == Some(&b'u'),
+        _ => body
+            .get(index.saturating_sub(2)..index + 3)
+            .is_some_and(|word| word.eq_ignore_ascii_case(b"token")),
+    })
 }
 
 fn raw<'a>(held: &'a [u8], released: usize, span: &Range<usize>) -> &'a [u8] {

@@ -26,6 +26,7 @@ impl Replacer for Namer {
             Place::AccessToken => "access",
             Place::PackageToken => "package",
             Place::UserToken => "user",
+            Place::OtherToken => "other",
         };
         Some(name(place, id))
     }
@@ -332,5 +333,14 @@ proptest! {
         let text = serde_json::Value::from(items).to_string();
         prop_assert_eq!(blueprints("[*].url", &text, piece_bytes), expected);
         prop_assert!(blueprints("url", &text, piece_bytes).is_empty());
+    }
+}
+
+#[test]
+fn a_jwt_under_another_key_is_concealed_wherever_the_reply_is_split() {
+    let reply = br#"{"transfer_token":"e30.e30.c2ln","page_token":"a.b.c","secret_token":"plain"}"#;
+    let expected = r#"{"transfer_token":"<other 0>","page_token":"a.b.c","secret_token":""}"#;
+    for length in 1..reply.len() {
+        assert_eq!(conceal(reply.chunks(length), true).unwrap(), expected);
     }
 }
