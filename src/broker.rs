@@ -165,11 +165,16 @@ impl Broker {
 
     /// The package has been deleted.
     pub async fn forget_package(&self, client: &Arc<str>, package: &Arc<str>) {
-        let key = |grant| Key::new(grant, package.clone(), client);
-        self.cache().remove(&key(Grant::Management));
-        let stored = [Grant::Portal, Grant::ClientLink, Grant::OwnLink].map(key);
-        stored.iter().for_each(|key| self.cache().remove(key));
-        self.records.delete(&stored).await;
+        for grant in [
+            Grant::Management,
+            Grant::Portal,
+            Grant::ClientLink,
+            Grant::OwnLink,
+        ] {
+            self.cache()
+                .remove(&Key::new(grant, package.clone(), client));
+        }
+        self.records.delete_package(client, package).await;
     }
 
     /// Lets the next call try the credential at once.

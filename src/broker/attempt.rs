@@ -3,6 +3,7 @@
 use std::hash::Hash;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use http::StatusCode;
 use tokio::time::Instant;
@@ -234,14 +235,20 @@ impl Attempt {
         );
         let first_refusal = *self.first_refusal.get_or_insert(now.steady);
         let token = self.choice.token.as_ref();
-        let is_fresh = token.is_some_and(|token| token.issued.asked >= first_refusal);
+        let is_from_store = token.is_some_and(|token| token.issued.is_from_store);
+        let is_fresh =
+            !is_from_store && token.is_some_and(|token| token.issued.asked >= first_refusal);
         if grant == Grant::Login && is_fresh {
             negative_cache.note_useless_login();
         }
         let facts = Facts {
             status,
             grant,
-            age: token.map(|token| token.age(&now)).unwrap_or_default(),
+            age: match token {
+                Some(_) if is_from_store => Duration::MAX,
+                Some(token) => token.age(&now),
+                None => Duration::ZERO,
+            },
             is_expired: token.is_some_and(|token| !token.is_live(&now)),
             is_fresh,
             replays: self.replays,

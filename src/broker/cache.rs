@@ -180,6 +180,7 @@ mod tests {
                 received,
                 masv_time: 0.0,
                 max_age,
+                is_from_store: false,
             },
             None,
         )

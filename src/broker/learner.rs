@@ -81,13 +81,13 @@ impl Learner {
         self.cache.insert(key, token);
     }
 
-    /// Stores what cannot be obtained again. The client must not see a handle before this.
+    /// Stores what MASV gives only once, or only a few times. The client must not see a handle before this.
     pub async fn save(&mut self) {
         if self.unsaved.is_empty() {
             return;
         }
         for (key, token) in std::mem::take(&mut self.unsaved) {
-            if !key.grant.is_renewable() {
+            if key.grant.is_private() {
                 self.records.save_token(&key, &token).await;
             }
             if let (Grant::ClientLink, Some(link)) = (key.grant, &self.context.link) {

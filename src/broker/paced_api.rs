@@ -56,6 +56,7 @@ impl PacedApi {
             received,
             masv_time: ours + self.skew.load(Relaxed) as f64,
             max_age: self.max_token_age,
+            is_from_store: false,
         }
     }
 

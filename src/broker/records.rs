@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::key::{Grant, Key};
 use super::teams::Teams;
-use super::token::Token;
+use super::token::{Issued, Token};
 use crate::failure::{Failure, Reason};
 use crate::masv::TokenKind;
 use crate::store::{Lock, Store, Unavailable};
@@ -67,13 +67,16 @@ impl Records {
         }
     }
 
-    /// Brings a token that MASV gives only once back into the cache.
+    /// Brings a stored token back into the cache.
     pub async fn load_token(&self, key: &Key) -> Result<Option<Arc<Token>>, Failure> {
         let stored: Option<StoredToken> = self
-            .decode(self.store.get(&self.name_of(key)).await)
+            .decode(self.store.get(&self.token_name(key)).await)
             .await?;
         let common = &self.teams.user.common;
-        let issued = common.api.issued(Instant::now(), None);
+        let issued = Issued {
+            is_from_store: true,
+            ..common.api.issued(Instant::now(), None)
+        };
         let token = stored.and_then(|stored| {
             Token::new(
                 key.grant,
@@ -101,19 +104,20 @@ impl Records {
                 .clone()
                 .filter(|_| token.credential.kind == TokenKind::Write),
         };
-        self.save(self.name_of(key), stored, life).await;
+        self.save(self.token_name(key), stored, life).await;
     }
 
     pub async fn link(&self, key: &Key) -> Result<Option<Link>, Failure> {
-        self.decode(self.store.get(&self.name_of(key)).await).await
+        self.decode(self.store.get(&self.link_name(key)).await)
+            .await
     }
 
     pub async fn save_link(&self, key: &Key, link: &Link) {
-        self.save(self.name_of(key), link, RETENTION).await;
+        self.save(self.link_name(key), link, RETENTION).await;
     }
 
     pub async fn extend_link(&self, key: &Key) {
-        let name = self.name_of(key);
+        let name = self.link_name(key);
         if let Ok(Some(record)) = self.store.get_constant(&name).await {
             self.store.put(name, &record, RETENTION);
         }
@@ -160,9 +164,13 @@ impl Records {
             .await;
     }
 
-    pub async fn delete(&self, keys: &[Key]) {
-        keys.iter()
-            .for_each(|key| self.store.delete(self.name_of(key)));
+    /// Deletes the tokens and links that `client` could use for a package.
+    pub async fn delete_package(&self, client: &Arc<str>, package: &Arc<str>) {
+        let key = |grant| Key::new(grant, package.clone(), client);
+        self.store.delete(self.token_name(&key(Grant::Portal)));
+        self.store.delete(self.token_name(&key(Grant::ClientLink)));
+        self.store.delete(self.link_name(&key(Grant::ClientLink)));
+        self.store.delete(self.link_name(&key(Grant::OwnLink)));
         self.flush().await;
     }
 
@@ -170,13 +178,17 @@ impl Records {
         self.store.flush().await;
     }
 
-    fn name_of(&self, key: &Key) -> String {
+    fn token_name(&self, key: &Key) -> String {
         let kind = match key.grant {
             Grant::Portal => "write",
             Grant::ClientTransfer => "transfer",
-            _ => "link",
+            _ => "read",
         };
         self.name(kind, key.client.as_deref().unwrap_or_default(), &key.id)
+    }
+
+    fn link_name(&self, key: &Key) -> String {
+        self.name("link", key.client.as_deref().unwrap_or_default(), &key.id)
     }
 
     /// Only the id can hold the separator, and it comes last.

@@ -23,6 +23,8 @@ pub struct Issued {
     pub masv_time: f64,
     /// The lifetime of tokens that do not state one.
     pub max_age: Duration,
+    /// If this is true, the times above say only when the token was loaded, and it may be much older.
+    pub is_from_store: bool,
 }
 
 #[derive(Debug)]
@@ -147,6 +149,7 @@ mod tests {
             received: Moment::now(),
             masv_time: 1000.0,
             max_age,
+            is_from_store: false,
         };
         let secret = format!(
             "e30.{}.x",

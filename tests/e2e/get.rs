@@ -481,23 +481,52 @@ async fn a_terminal_shows_progress_and_asks_for_the_password() {
 
 #[tokio::test]
 async fn a_rerun_continues_in_the_session_of_a_link_that_is_used_up() {
-    let rig = Rig::start(Way::Url).await;
-    rig.setup.write("cut.mov", "frames");
-    let link = rig
-        .succeed(&["send", "cut.mov", "--downloads", "1"])
-        .await
-        .stdout;
-    let sent = rig.sandbox.stat("storage_requests").await as usize;
-    rig.sandbox
-        .fault(json!({ "path": STORAGE, "hold": true }))
-        .await;
-    let mut first = Process::spawn(&mut rig.setup.command(BINARY, &["get", &link, "out"]));
-    rig.wait_for("GET", STORAGE, sent + 1).await;
-    first.kill().await;
-    rig.succeed(&["get", &link, "out"]).await;
-    assert_eq!(
-        files_in(&rig.setup.path("out")),
-        [("cut.mov".to_owned(), "frames".to_owned())].into()
-    );
-    assert_eq!(rig.sandbox.stat("links_created").await, 1);
+    for way in Way::BOTH {
+        let rig = Rig::start(way).await;
+        rig.setup.write("cut.mov", "frames");
+        let link = rig
+            .succeed(&["send", "cut.mov", "--downloads", "1"])
+            .await
+            .stdout;
+        let sent = rig.sandbox.stat("storage_requests").await as usize;
+        rig.sandbox
+            .fault(json!({ "path": STORAGE, "hold": true }))
+            .await;
+        let mut first = Process::spawn(&mut rig.setup.command(BINARY, &["get", &link, "out"]));
+        rig.wait_for("GET", STORAGE, sent + 1).await;
+        first.kill().await;
+        rig.succeed(&["get", &link, "out"]).await;
+        assert_eq!(
+            files_in(&rig.setup.path("out")),
+            [("cut.mov".to_owned(), "frames".to_owned())].into()
+        );
+        assert_eq!(rig.sandbox.stat("links_created").await, 1, "{way:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_new_process_uses_the_stored_token_of_a_link_until_masv_refuses_it() {
+    let link = "https://get.massive.io/link-recipient?secret=recipient-secret";
+    let openings = async |rig: &Rig| {
+        let calls = rig.sandbox.take_calls().await;
+        calls
+            .iter()
+            .filter(|call| call.starts_with("GET /v1/links/"))
+            .count()
+    };
+    for expired_status in [401, 403, 404] {
+        let rig = Rig::start(Way::OwnProxy).await;
+        rig.sandbox
+            .set(json!({ "expired_status": expired_status }))
+            .await;
+        rig.succeed(&["get", link, "first"]).await;
+        rig.succeed(&["get", "package-sample", "second"]).await;
+        assert_eq!(openings(&rig).await, 1);
+
+        rig.sandbox.revoke().await;
+        rig.succeed(&["get", "package-sample", "third"]).await;
+        rig.succeed(&["get", "package-sample", "fourth"]).await;
+        assert_eq!(openings(&rig).await, 1, "{expired_status}");
+        assert_eq!(rig.sandbox.stat("links_created").await, 0);
+    }
 }

@@ -55,8 +55,8 @@ async fn warm_requests_never_touch_it() {
         journey::create_portal_package(&ingest, "portal-open").await,
         journey::create_team_package(&ingest).await,
     ];
+    journey::open_foreign_link(&app).await;
     let calls = async || {
-        journey::open_foreign_link(&app).await;
         for path in [
             TEAM_PACKAGES,
             SAMPLE_FILES,

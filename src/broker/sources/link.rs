@@ -48,7 +48,7 @@ pub struct LinkSource {
 impl TokenSource for LinkSource {
     async fn fetch(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
         match fetch.job.key.grant {
-            Grant::ClientLink => self.open_client_link(&fetch.job.key).await,
+            Grant::ClientLink => self.client_token(fetch).await,
             _ => self.open_own_link(fetch).await,
         }
     }
@@ -72,12 +72,23 @@ impl LinkSource {
         }
     }
 
-    async fn open_client_link(&self, key: &Key) -> Result<Option<Arc<Token>>, Failure> {
+    /// Each opening may use up one of the link's downloads, so a stored token serves until MASV refuses it.
+    async fn client_token(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
+        let key = &fetch.job.key;
         let Some(link) = self.records.link(key).await? else {
             return Ok(None);
         };
+        if fetch.stale.is_none()
+            && let Some(stored) = self.records.load_token(key).await?
+        {
+            return Ok(Some(stored));
+        }
         match self.open(key, &link).await? {
-            Opening::Opened(token) => Ok(Some(token)),
+            Opening::Opened(token) => {
+                self.records.save_token(key, &token).await;
+                self.records.flush().await;
+                Ok(Some(token))
+            }
             Opening::Denied(status) => Err(Reason::LinkRefused.because(format!(
                 "MASV no longer accepts the link that this client opened for the package (status {}). It may be \
                  expired, locked or disabled, or have a new password. Open a working link through the proxy.",
