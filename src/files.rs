@@ -13,6 +13,7 @@ mod index;
 mod json_line;
 mod link;
 pub mod path;
+mod presence;
 mod scheduler;
 mod storage;
 mod target;

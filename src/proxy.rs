@@ -28,6 +28,6 @@ pub use gateway::{Gateway, Resources};
 pub use identify::check_local;
 pub use layer::Received;
 pub use log_entry::LogEntry;
-pub use peer::Peer;
+pub use peer::{Peer, PeerSocket};
 pub use policy::{Permit, not_in_scope};
 pub use stack::{ApiService, Stack, stack};

@@ -14,6 +14,7 @@ use serde_json::Value;
 
 use super::backoff::{Backoff, RetryPolicy};
 use super::path;
+use super::presence::Presence;
 use crate::failure::{Failure, Reason};
 use crate::masv::{ApiPath, Call, PackageNames, Role};
 use crate::proxy::{ApiService, Caller, Permit};
@@ -56,6 +57,8 @@ pub struct ClientApi {
     service: ApiService,
     caller: Arc<Caller>,
     pub retries: RetryPolicy,
+    /// If this is set, no call is sent or repeated once that client has gone.
+    pub waiting_client: Option<Presence>,
 }
 
 impl ClientApi {
@@ -64,6 +67,7 @@ impl ClientApi {
             service,
             caller,
             retries,
+            waiting_client: None,
         }
     }
 
@@ -123,6 +127,9 @@ impl ClientApi {
 
     /// Makes one attempt, and leaves the body of a successful reply unread.
     pub async fn open(&self, call: &Call) -> Result<Body, CallError> {
+        if let Some(client) = &self.waiting_client {
+            client.check().map_err(CallError::Refused)?;
+        }
         let request = call.request().map_err(CallError::Refused)?;
         let (head, body) = self
             .service

@@ -34,9 +34,11 @@ use http::StatusCode;
 
 use super::context::Context;
 use super::json_line::JsonLine;
+use super::presence::Presence;
 use super::target::Target;
 use super::transfers::Direction;
 use crate::failure::{Failure, Reason};
+use crate::proxy::LogEntry;
 use attempt::Attempt;
 pub use attempt::NOT_DELIVERED_YET;
 pub use contents::MANIFEST;
@@ -86,12 +88,13 @@ async fn answer(
     let mut body = Incoming::new(body, context.files.stall);
     let request = UploadRequest::new(&target, &head, destination, body.length())?;
     body.digests = Digests::of(&head.headers)?;
+    let (presence, _handler) = Presence::of(LogEntry::of(&head.extensions)?.peer.clone());
     // A task of its own, so that it finishes or cleans up even if the client hangs up and this handler is dropped.
     let task = context
         .files
         .uploads
         .clone()
-        .spawn(async move { upload(&context, &request, body).await });
+        .spawn(async move { upload(&context, &request, body, presence).await });
     let receipt = task
         .await
         .map_err(|_| Reason::Internal.because("The upload ended unexpectedly. Report this."))??;
@@ -105,6 +108,7 @@ async fn upload(
     context: &Context,
     request: &UploadRequest,
     body: Incoming,
+    presence: Presence,
 ) -> Result<Receipt, Failure> {
     preflight::check(&context.api, &request.destination).await?;
     let share = context
@@ -123,6 +127,7 @@ async fn upload(
                 context,
                 request,
                 record: &record,
+                presence,
             }
             .run(body, share),
         )

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::IpAddr;
+use std::sync::Weak;
 
 use tokio_util::sync::CancellationToken;
 
@@ -27,6 +28,13 @@ pub struct Peer {
     pub exceeded_limit: Option<usize>,
     /// Closes the connection.
     pub hang_up: CancellationToken,
+    /// The server sets this before the connection's first request.
+    pub socket: Option<Weak<dyn PeerSocket>>,
+}
+
+/// What a request can ask of its connection's socket.
+pub trait PeerSocket: Send + Sync {
+    fn has_peer_closed(&self) -> bool;
 }
 
 impl Peer {
@@ -42,6 +50,12 @@ impl Peer {
             unix_user: Some(user),
             ..Self::default()
         }
+    }
+
+    /// Whether the connection has ended, or the caller has closed its sending side. TCP shows both in the same way.
+    pub fn has_closed(&self) -> bool {
+        let socket = self.socket.as_ref().and_then(Weak::upgrade);
+        socket.is_none_or(|socket| socket.has_peer_closed())
     }
 
     pub fn is_unix(&self) -> bool {

@@ -51,19 +51,17 @@ static INTERCEPTED_HTTP: LazyLock<auto::Builder<TokioExecutor>> =
 
 pub async fn serve(shared: Arc<Shared>, stream: Stream, mut peer: Peer, admission: Admission) {
     let progress = Arc::<Progress>::default();
-    let socket = Socket {
-        stream,
-        progress: progress.clone(),
-    };
     if let Admission::Overflow { limit, .. } = admission {
         peer.exceeded_limit = Some(limit);
     }
     let hang_up = peer.hang_up.clone();
     let served = async {
-        let connect = match peer.is_tls {
+        let connect = if peer.is_tls {
             // Boxed, so that plain connections do not carry the size of TLS's state.
-            true => Box::pin(serve_tls_listener(&shared, socket, peer, progress.clone())).await,
-            false => serve_http(&shared, socket, peer, progress.clone()).await,
+            Box::pin(serve_tls_listener(&shared, stream, peer, progress.clone())).await
+        } else {
+            let socket = Socket::new(stream, &mut peer, progress.clone());
+            serve_http(&shared, socket, peer, progress.clone()).await
         };
         if let Some(connect) = connect {
             Box::pin(serve_inside(&shared, *connect, progress)).await;
@@ -84,11 +82,13 @@ pub async fn serve(shared: Arc<Shared>, stream: Stream, mut peer: Peer, admissio
 
 async fn serve_tls_listener(
     shared: &Shared,
-    socket: Socket,
-    peer: Peer,
+    stream: Stream,
+    mut peer: Peer,
     progress: Arc<Progress>,
 ) -> Option<Connect> {
-    if !handshake::in_time(shared, is_local_probe(&socket.stream)).await? {
+    let is_probe = handshake::in_time(shared, is_local_probe(&stream)).await?;
+    let socket = Socket::new(stream, &mut peer, progress.clone());
+    if !is_probe {
         return serve_tls(shared, Box::new(socket), peer, progress).await;
     }
     let peer = Arc::new(peer);

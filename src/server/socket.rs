@@ -7,13 +7,16 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use parking_lot::{Mutex, MutexGuard};
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, Interest, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::task::unconstrained;
 
 use super::handshake::Io;
 use super::progress::Progress;
 use crate::platform::UnixStream;
+use crate::proxy::{Peer, PeerSocket};
 
 pub enum Stream {
     Tcp(TcpStream),
@@ -30,29 +33,48 @@ impl Stream {
             Self::InProcess(pipe) => Pin::new(pipe),
         }
     }
+}
 
-    fn has_client_closed(&self) -> bool {
-        let ready = match self {
-            Self::Tcp(tcp) => tcp.ready(Interest::READABLE).now_or_never(),
-            Self::Unix(unix) => unix.ready(Interest::READABLE).now_or_never(),
-            Self::InProcess(_) => None,
+/// The requests on a connection share its stream, so that they can ask whether their client is still there.
+struct SharedStream(Mutex<Stream>);
+
+impl PeerSocket for SharedStream {
+    fn has_peer_closed(&self) -> bool {
+        // A task that has used up its budget would otherwise get no answer.
+        let ready = match &*self.0.lock() {
+            Stream::Tcp(tcp) => unconstrained(tcp.ready(Interest::READABLE)).now_or_never(),
+            Stream::Unix(unix) => unconstrained(unix.ready(Interest::READABLE)).now_or_never(),
+            Stream::InProcess(_) => None,
         };
         matches!(ready, Some(Ok(ready)) if ready.is_read_closed())
     }
 }
 
 pub struct Socket {
-    pub stream: Stream,
-    pub progress: Arc<Progress>,
+    stream: Arc<SharedStream>,
+    progress: Arc<Progress>,
+}
+
+impl Socket {
+    /// Also connects `peer` to the new socket.
+    pub fn new(stream: Stream, peer: &mut Peer, progress: Arc<Progress>) -> Self {
+        let stream = Arc::new(SharedStream(Mutex::new(stream)));
+        peer.socket = Some(Arc::<SharedStream>::downgrade(&stream));
+        Self { stream, progress }
+    }
+
+    fn stream(&self) -> MutexGuard<'_, Stream> {
+        self.stream.0.lock()
+    }
 }
 
 impl AsyncRead for Socket {
     fn poll_read(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.stream.io().poll_read(cx, buffer)
+        self.stream().io().poll_read(cx, buffer)
     }
 }
 
@@ -66,7 +88,7 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
@@ -74,8 +96,8 @@ impl AsyncWrite for Socket {
         self.progress
             .undelivered
             .lock()
-            .take_if(|_| !self.stream.has_client_closed());
-        let outcome = ready!(self.stream.io().poll_write_vectored(cx, data));
+            .take_if(|_| !self.stream.has_peer_closed());
+        let outcome = ready!(self.stream().io().poll_write_vectored(cx, data));
         // Reads are no progress, since a client could send its headers a byte at a time for ever.
         self.progress.note_movement();
         Poll::Ready(outcome)
@@ -85,25 +107,25 @@ impl AsyncWrite for Socket {
         true
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.stream.io().poll_flush(cx)
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.stream().io().poll_flush(cx)
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.progress.must_reset() {
             return Poll::Ready(Ok(()));
         }
         // A shutdown succeeds even if the client has answered the last reply with a reset.
-        if let Stream::Tcp(tcp) = &self.stream {
+        if let Stream::Tcp(tcp) = &*self.stream() {
             tcp.take_error()?.map_or(Ok(()), Err)?;
         }
-        self.stream.io().poll_shutdown(cx)
+        self.stream().io().poll_shutdown(cx)
     }
 }
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        if let Stream::Tcp(tcp) = &self.stream
+        if let Stream::Tcp(tcp) = &*self.stream()
             && self.progress.must_reset()
         {
             let _ = SockRef::from(tcp).set_linger(Some(Duration::ZERO));

@@ -3,6 +3,7 @@
 mod content;
 mod download_faults;
 mod downloads;
+mod hang_ups;
 mod indexes;
 mod keys;
 mod lists;

@@ -23,6 +23,7 @@ use super::writer::Writer;
 use crate::failure::{Failure, Reason};
 use crate::files::api::{CallError, adding};
 use crate::files::context::Context;
+use crate::files::presence::Presence;
 use crate::files::scheduler::Share;
 use crate::files::transfers::{Direction, Transfer};
 use crate::files::{catalog, path};
@@ -37,6 +38,7 @@ pub struct Attempt<'a> {
     pub context: &'a Context,
     pub request: &'a UploadRequest,
     pub record: &'a Arc<Record>,
+    pub presence: Presence,
 }
 
 /// What an earlier attempt with the same key has achieved.
@@ -99,7 +101,7 @@ impl Attempt<'_> {
         let delivered = async {
             self.fill(&delivery, writer, &mut contents, found == Found::Unfinished)
                 .await?;
-            delivery.finalize().await?;
+            delivery.finalize(&self.presence).await?;
             delivery.complete().await
         };
         let outcome = match delivered.await {

@@ -10,6 +10,7 @@ use super::records::Stage;
 use crate::failure::{Failure, Reason};
 use crate::files::api::{CallError, adding, encode};
 use crate::files::dates;
+use crate::files::presence::Presence;
 use crate::masv::Call;
 
 /// Where people open a link. MASV's reply holds only the link's id and secret.
@@ -71,7 +72,7 @@ impl Delivery<'_> {
     }
 
     /// For when every file is whole. A package that the client created stays open.
-    pub async fn finalize(&self) -> Result<(), Failure> {
+    pub async fn finalize(&self, client: &Presence) -> Result<(), Failure> {
         let Package {
             context,
             id,
@@ -97,7 +98,12 @@ impl Delivery<'_> {
                 _ => Effect::Unknown,
             }
         };
-        match once(&context.api, &Call::finalize_package(id), None, read_effect).await {
+        let mut api = context.api.clone();
+        if !record.head().has_key {
+            // A client that has given up will send the files again, and only a key could tell that it is a repeat.
+            api.waiting_client = Some(client.clone());
+        }
+        match once(&api, &Call::finalize_package(id), None, read_effect).await {
             Ok(_) => Ok(()),
             Err(CallError::Uncertain(failure)) => Err(self.unclear(failure)),
             // The call that this one took over from may have got through late.
