@@ -14,6 +14,7 @@ pub mod intercept;
 mod layer;
 mod log_entry;
 mod log_text;
+mod named_ids;
 mod peer;
 mod plan;
 mod policy;

@@ -101,7 +101,7 @@ impl<'a> Permit<'a> {
 }
 
 /// `fault` must not depend on whether an id exists.
-fn out_of_scope(client: &Client, fault: &str) -> Failure {
+pub(super) fn out_of_scope(client: &Client, fault: &str) -> Failure {
     Reason::OutOfScope.because(format!(
         "The client {:?} is confined to {}. {fault}.",
         client.name,

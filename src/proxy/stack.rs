@@ -22,6 +22,7 @@ use super::identify::identify;
 use super::intercept::intercept;
 use super::layer::{Admitted, Next, Received, async_layer, layer};
 use super::log_entry::LogEntry;
+use super::named_ids::check_named_ids;
 use super::rewrite::rewrite;
 use super::routers::{to_admin, to_files};
 use super::token_broker::add_token;
@@ -73,6 +74,8 @@ impl ApiService {
             .layer(layer(conceal))
             // Reads the body only now, so that a refused client that waits for 100 Continue sends none.
             .layer(async_layer(rewrite))
+            // Applies the client's scope to the ids in the body and the query.
+            .layer(layer(check_named_ids))
             // Counts blueprints and cloud transfers against the client's quota.
             .layer(layer(move |outgoing, next| {
                 count_grants(&sizes, outgoing, next)

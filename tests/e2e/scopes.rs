@@ -416,3 +416,73 @@ async fn lists_and_pages_show_only_the_scope_and_a_reload_narrows_it() {
     .stdout;
     assert!(explained.contains("team-second"), "{explained}");
 }
+
+#[tokio::test]
+async fn another_teams_id_in_a_body_or_a_query_is_refused() {
+    let (sandbox, proxy) = start().await;
+    let transfer = "/v1/packages/package-second/transfer";
+    let portals = "/v1/teams/team-second/portals";
+    let in_query = format!("{transfer}?cloud_connection_id=connection-s3");
+    let padded = format!(
+        r#"{{"a":"{}","cloud_connection_id":"connection-s3"}}"#,
+        "x".repeat(2 << 20)
+    );
+    for (path, body) in [
+        (transfer, r#"{"cloud_connection_id":"connection-s3"}"#),
+        (
+            transfer,
+            r#"{"cloud_connection_id":"connection-s3","direction":"cloud_to_masv"}"#,
+        ),
+        (transfer, r#"{"cloud_connection_id":"no-such-connection"}"#),
+        (transfer, r#"{"Cloud_Connection_ID":"connection-s3"}"#),
+        (transfer, r#"{"cloud_connection_\u0069d":"connection-s3"}"#),
+        (
+            transfer,
+            r#"{"cloud_connection_id":"connection-s3","cloud_connection_id":""}"#,
+        ),
+        (
+            transfer,
+            r#"{"cloud_connection_id":"connection-s3"} and more"#,
+        ),
+        (transfer, "cloud_connection_id=connection-s3"),
+        (transfer, &padded),
+        (&in_query, "{}"),
+        (
+            portals,
+            r#"{"name":"a","configured_cloud_connections":[{"id":"connection-s3"}]}"#,
+        ),
+        (portals, r#"{"name":"a","teamspace_id":"space-sample"}"#),
+        (
+            portals,
+            r#"{"name":"a","tag":{"id":"tag-of-another-team"}}"#,
+        ),
+        (
+            "/v1/teams/team-second/packages",
+            r#"{"name":"a","team_id":"team-main"}"#,
+        ),
+    ] {
+        let reply = proxy.as_client(2).send("POST", path, body.to_owned()).await;
+        reply.problem(403, "out_of_scope");
+        assert_nothing_reached(&sandbox, &["connection-s3"], path).await;
+    }
+}
+
+#[tokio::test]
+async fn a_body_may_name_what_is_in_the_scope_and_hold_any_text() {
+    let (sandbox, proxy) = start().await;
+    let main = proxy.as_client(3);
+    journey::start_transfer(&main, "package-sample").await;
+    let connection =
+        json!({ "name": "new", "provider": "frameio", "authorization": { "team_id": "theirs" } });
+    let connection = main
+        .post("/v1/teams/team-main/cloud_connections", connection)
+        .await
+        .id();
+    let body = json!({ "cloud_connection_id": connection, "teamspace_id": "", "metadata": { "tag": "any" } });
+    main.post("/v1/packages/package-sample/transfer", body.clone())
+        .await
+        .ok();
+    let received = sandbox.take_requests().await;
+    assert!(received.iter().any(|sent| sent.body == body.to_string()));
+    assert_eq!(sandbox.stat("transfers_started").await, 2);
+}
