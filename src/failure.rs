@@ -84,6 +84,7 @@ reasons! {
     NotFound "not_found" 404 "proxy_internal_response",
     FileExists "file_exists" 409 "proxy_internal_response",
     FileInfected "file_infected" 403 "proxy_internal_response",
+    FileUnfinished "file_unfinished" 403 "proxy_internal_response",
     FileTooLarge "file_too_large" 413 "http_request_error",
     ListTooLarge "list_too_large" 502 "proxy_internal_response",
     ListsBusy "lists_busy" 503 "proxy_internal_response",

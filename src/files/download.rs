@@ -75,8 +75,28 @@ pub async fn get(
         },
         _ => failure,
     })?;
-    match tree.get(&download.path) {
+    let unfinished: Vec<_> = tree
+        .unfinished_within(&download.path)
+        .map(str::to_owned)
+        .collect();
+    // An open package is expected to have unfinished files, so its page and its tar leave them out.
+    let missing = if details.is_open() {
+        &[]
+    } else {
+        &unfinished[..]
+    };
+    let node = match (tree.get(&download.path), missing.first()) {
+        (None, Some(file)) if *file == download.path => {
+            return download.refuse(unfinished_file(file));
+        }
+        (None, Some(_)) => Some(Node::Folder),
+        (node, _) => node,
+    };
+    match node {
         Some(Node::Folder) if wants_tar => {
+            if let Some(file) = missing.first() {
+                return Err(unfinished_file(file));
+            }
             download
                 .tar(Folder::new(tree, &download.path), &details)
                 .await
@@ -87,6 +107,7 @@ pub async fn get(
                 folder: Folder::new(tree, path),
                 package,
                 path,
+                unfinished: missing,
             };
             Ok(match (is_recursive, is_json) {
                 (true, _) => listing.recursive_json(&details),
@@ -156,6 +177,7 @@ impl Download {
         let is_whole = |tree: &Arc<Tree>| {
             details.state.as_deref() == Some("finalized")
                 && details.total_files == Some(tree.count() as u64)
+                && tree.unfinished_within("").next().is_none()
         };
         match catalog.cached(api, &self.package).filter(is_whole) {
             Some(tree) => Ok((tree, details)),
@@ -169,7 +191,9 @@ impl Download {
     }
 
     async fn file(&self, file: &File, request: &HeaderMap) -> Result<Response, Failure> {
-        refuse_infected(&self.path, file)?;
+        if let Err(infected) = refuse_infected(&self.path, file) {
+            return self.refuse(infected);
+        }
         // A package's file never changes, so its id is a strong validator.
         let etag = header_value(format!("\"{}\"", encode(&file.id)));
         let modified = file.modified.filter(|time| *time >= SystemTime::UNIX_EPOCH);
@@ -295,6 +319,16 @@ impl Download {
         Ok(Body::from_stream(stream::iter(first.map(Ok)).chain(rest)))
     }
 
+    /// Refuses a file that is listed but cannot be served. HEAD still succeeds, because rclone silently skips a file
+    /// whose HEAD fails, and would report a whole copy.
+    fn refuse(&self, failure: Failure) -> Result<Response, Failure> {
+        if self.is_head {
+            Ok(attachment("application/octet-stream").into_response())
+        } else {
+            Err(failure)
+        }
+    }
+
     fn name(&self) -> &str {
         if self.path.is_empty() {
             &self.package
@@ -309,6 +343,14 @@ impl Download {
             path::quoted(&format!("/{}", self.path))
         ))
     }
+}
+
+fn unfinished_file(path: &str) -> Failure {
+    Reason::FileUnfinished.because(format!(
+        "The upload of {} is not finished, so the proxy serves neither it nor a tar that would lack it. The other \
+         files can be fetched one by one. If the package is finalized, ask the sender to send this one again.",
+        path::quoted(path)
+    ))
 }
 
 /// Strangers write these files. One that a browser ran as a page from our origin could use the account.

@@ -31,16 +31,18 @@ pub enum Node {
 
 impl Node {
     fn of(listed: Listed) -> Option<Self> {
-        match listed.completed {
-            _ if listed.is_folder() => Some(Self::Folder),
-            completed if listed.is_zip() || completed == Some(false) => None,
-            _ => Some(Self::File(File {
-                id: listed.id,
-                size: listed.size.unwrap_or(0),
-                modified: listed.last_modified.as_deref().and_then(dates::parse),
-                is_infected: listed.virus_detected == Some(true),
-            })),
+        if listed.is_folder() {
+            return Some(Self::Folder);
         }
+        if listed.is_zip() {
+            return None;
+        }
+        Some(Self::File(File {
+            id: listed.id,
+            size: listed.size.unwrap_or(0),
+            modified: listed.last_modified.as_deref().and_then(dates::parse),
+            is_infected: listed.virus_detected == Some(true),
+        }))
     }
 }
 
@@ -55,6 +57,7 @@ pub struct Item {
     is_file: bool,
     is_infected: bool,
     is_repaired: bool,
+    is_unfinished: bool,
 }
 
 impl Item {
@@ -86,18 +89,25 @@ impl Item {
             is_file,
             is_infected,
             is_repaired,
+            is_unfinished: false,
         }
     }
 
-    /// Leaves out MASV's own zips, and files whose upload was never finished.
+    /// Leaves out MASV's own zips.
     pub fn of(listed: Listed) -> Option<Self> {
+        let is_unfinished = !listed.is_folder() && listed.completed == Some(false);
         let raw = listed.raw_path();
-        let (safe, node) = (path::make_safe(&raw), Node::of(listed)?);
-        match (&*safe, &node) {
-            ("", Node::Folder) => None,
-            ("", Node::File(_)) => Some(Self::new("_", node, true)),
-            _ => Some(Self::new(&safe, node, safe != raw)),
-        }
+        let safe = path::make_safe(&raw);
+        let node = Node::of(listed)?;
+        let item = match (&*safe, &node) {
+            ("", Node::Folder) => return None,
+            ("", Node::File(_)) => Self::new("_", node, true),
+            _ => Self::new(&safe, node, safe != raw),
+        };
+        Some(Self {
+            is_unfinished,
+            ..item
+        })
     }
 
     /// With an allowance for the allocator's rounding.
@@ -148,6 +158,8 @@ impl Item {
 /// Paths have no trailing slash. The top folder is the empty path.
 pub struct Tree {
     items: Vec<Item>,
+    /// The files whose upload never ended, sorted. They are kept apart, since a new upload may take their paths.
+    unfinished: Vec<Item>,
     /// Counts against the lists' memory for as long as anyone reads the tree.
     share: Share,
 }
@@ -155,9 +167,15 @@ pub struct Tree {
 impl Tree {
     pub fn new(mut items: Vec<Item>, share: Share) -> Self {
         sort(&mut items);
+        let mut unfinished: Vec<_> = items.extract_if(.., |item| item.is_unfinished).collect();
+        unfinished.dedup_by(|later, earlier| later.path() == earlier.path());
         items.dedup_by(|later, earlier| !later.is_file && later.path() == earlier.path());
         let mut duplicates = take_duplicates(&mut items);
-        let mut tree = Self { items, share };
+        let mut tree = Self {
+            items,
+            unfinished,
+            share,
+        };
         tree.number(&mut duplicates);
         tree.add_all(duplicates);
         tree
@@ -209,6 +227,7 @@ impl Tree {
         Some(Self {
             share: self.share.try_clone()?,
             items: self.items.clone(),
+            unfinished: self.unfinished.clone(),
         })
     }
 
@@ -226,7 +245,19 @@ impl Tree {
     }
 
     pub fn has_same_items(&self, other: &Self) -> bool {
-        self.items == other.items
+        self.items == other.items && self.unfinished == other.unfinished
+    }
+
+    /// Returns the paths of the unfinished files at or below `path`, except those that a second upload has finished.
+    pub fn unfinished_within<'a>(&'a self, path: &'a str) -> impl Iterator<Item = &'a str> {
+        let start = self
+            .unfinished
+            .partition_point(|item| order::paths(item.path(), path).is_lt());
+        self.unfinished[start..]
+            .iter()
+            .take_while(move |item| item.is_within(path))
+            .map(Item::path)
+            .filter(|path| !matches!(self.get(path), Some(Node::File(_))))
     }
 
     /// Where `path` is, or would be.

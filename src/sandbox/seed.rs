@@ -121,7 +121,7 @@ fn package<'a>(db: &'a mut Database, id: &str, team: &str, name: &str) -> &'a mu
 }
 
 fn finalize_with_file(package: &mut Package, id: &str, name: &str, content: &'static str) {
-    let entry = fields(json!({"name": name, "path": ""}));
+    let entry = fields(json!({"name": name, "path": "", "last_modified": "2026-01-01T12:00:00Z"}));
     package
         .files
         .insert(id, File::new(id, entry, Some(Object::new(content))));

@@ -56,6 +56,10 @@ impl Details {
         self.name.as_deref().unwrap_or(&self.id)
     }
 
+    pub fn is_open(&self) -> bool {
+        self.state.as_deref() == Some("new")
+    }
+
     /// Why its files cannot be downloaded, as a word and a sentence.
     pub fn obstacle(&self) -> Option<(&'static str, &'static str)> {
         match self.state.as_deref()? {

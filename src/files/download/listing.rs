@@ -1,5 +1,6 @@
 //! A folder's listing: HTML for browsers, wget and rclone, and JSON for programs. Both are written as they are read.
 
+use std::collections::HashSet;
 use std::convert::Infallible;
 use std::iter::once;
 
@@ -24,6 +25,8 @@ pub struct Listing<'a> {
     pub package: &'a str,
     /// Without a trailing slash.
     pub path: &'a str,
+    /// The whole paths of the files below the folder whose upload was never finished, sorted.
+    pub unfinished: &'a [String],
 }
 
 impl Listing<'_> {
@@ -56,6 +59,9 @@ impl Listing<'_> {
             format!("{}/", self.path)
         };
         (fields["package_id"], fields["path"]) = (self.package.into(), prefix.clone().into());
+        if !self.unfinished.is_empty() {
+            fields["unfinished"] = self.unfinished.into();
+        }
         let mut start = fields.to_string();
         start.pop();
         let name = |path: &str| crate::files::path::split(path).1.to_owned();
@@ -93,7 +99,8 @@ impl Listing<'_> {
         } else {
             String::new()
         };
-        let has_links = !is_for_browser || details.obstacle().is_none();
+        let is_downloadable = details.obstacle().is_none();
+        let has_link = move |file: &File| !is_for_browser || (is_downloadable && !file.is_infected);
         let title = if self.path.is_empty() {
             details.title().into()
         } else {
@@ -108,15 +115,39 @@ impl Listing<'_> {
             let base = base.clone();
             move |name| folder_row(&base, &name)
         });
+        let unfinished = self.unfinished_rows(&base, is_for_browser);
         let files = self
             .folder
             .files()
-            .map(move |(name, file)| file_row(&base, &name, &file, has_links));
-        let rows = folders.chain(files).map(|row| row.0 + "\n");
+            .map(move |(name, file)| file_row(&base, &name, &file, has_link(&file)));
+        let rows = folders
+            .chain(unfinished)
+            .chain(files)
+            .map(|row| row.0 + "\n");
         let text = once(start)
             .chain(rows)
             .chain(once(format!("</tbody></table>{}", page::END)));
         (page::HEADERS, streamed(text)).into_response()
+    }
+
+    /// Returns a row for each unfinished file in the folder, and for each folder that holds nothing else.
+    fn unfinished_rows(&self, base: &str, is_for_browser: bool) -> Vec<Markup> {
+        let mut listed_folders = HashSet::new();
+        if !self.unfinished.is_empty() {
+            listed_folders.extend(self.folder.clone().folders());
+        }
+        let mut rows = Vec::new();
+        for path in self.unfinished {
+            let relative = path[self.path.len()..].trim_start_matches('/');
+            match relative.split_once('/') {
+                None => rows.push(unfinished_row(base, relative, !is_for_browser)),
+                Some((folder, _)) if listed_folders.insert(folder.to_owned()) => {
+                    rows.push(folder_row(base, folder))
+                }
+                Some(_) => {}
+            }
+        }
+        rows
     }
 
     fn header(&self, details: &Details) -> Markup {
@@ -146,6 +177,8 @@ impl Listing<'_> {
                 p.notice.warning { strong { "This package is " (state) "." } " " (remedy) }
             } @else if totals.first_infected.is_some() {
                 p.notice.problem { "There is no tar of this folder, because a file in it has a virus." }
+            } @else if !self.unfinished.is_empty() {
+                p.notice.problem { "There is no tar of this folder, because the upload of a file in it was never finished." }
             } @else {
                 // A form and not a link, so that a mirroring tool does not fetch every file twice.
                 form { button name="tar" { "Download as tar" } }
@@ -189,11 +222,19 @@ fn file_row(base: &str, name: &str, file: &File, has_link: bool) -> Markup {
     html! {
         tr {
             td {
-                @if has_link && !file.is_infected { a href={ (base) (encode(name)) } { bdi { (name) } } } @else { bdi { (name) } }
+                (file_name(base, name, has_link))
                 @if file.is_infected { " " span.badge.bad { "virus detected" } }
             }
             td.number title={ (file.size) " bytes" } { (ByteSize(file.size)) }
             td.short.minor.quiet { @if let Some(time) = file.modified { (page::time(&dates::format(time))) } }
         }
     }
+}
+
+fn unfinished_row(base: &str, name: &str, has_link: bool) -> Markup {
+    html! { tr { td { (file_name(base, name, has_link)) " " span.badge.bad { "unfinished" } } td {} td.minor {} } }
+}
+
+fn file_name(base: &str, name: &str, has_link: bool) -> Markup {
+    html! { @if has_link { a href={ (base) (encode(name)) } { bdi { (name) } } } @else { bdi { (name) } } }
 }

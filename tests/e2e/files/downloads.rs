@@ -258,11 +258,15 @@ async fn an_infected_file_is_refused_and_so_is_a_tar_that_would_lack_it() {
         );
     }
     assert_eq!(sandbox.stat("downloads").await, 0);
-    let page = proxy.get(&format!("{SAMPLE}in/")).await.text();
+    let folder = format!("{SAMPLE}in/");
+    let browser = proxy.with("accept", "text/html,application/xhtml+xml");
+    let page = browser.get(&folder).await.text();
     assert!(
         page.contains("virus detected") && !page.contains("href=\"bad"),
         "{page}"
     );
+    let for_mirrors = proxy.get(&folder).await.text();
+    assert!(for_mirrors.contains("href=\"bad.exe\""), "{for_mirrors}");
     assert_eq!(
         unpack(&proxy.get(&format!("{SAMPLE}clean/?tar")).await.bytes),
         Folder::from([("a".into(), "x".into())])
@@ -357,5 +361,30 @@ async fn a_cached_list_hides_no_new_file_from_a_download() {
     assert_eq!(
         unpack(&proxy.get(&format!("{SAMPLE}?tar")).await.bytes)["b"],
         b"y"
+    );
+}
+
+#[tokio::test]
+async fn an_unfinished_file_is_named_and_a_tar_that_would_lack_it_is_refused() {
+    let (sandbox, proxy) = start().await;
+    let files = json!([
+        { "name": "cut.mov", "path": "day 1/reel/", "content": "x", "completed": false },
+        { "name": "retried.mov", "path": "day 2/", "content": "x", "completed": false },
+        { "name": "retried.mov", "path": "day 2/", "content": "whole" },
+    ]);
+    add_files(&sandbox, files).await;
+    for path in ["day%201/reel/cut.mov", "day%201/?tar", "?tar"] {
+        let detail = proxy
+            .get(&format!("{SAMPLE}{path}"))
+            .await
+            .problem(403, "file_unfinished");
+        assert!(detail.contains("day 1/reel/cut.mov"), "{detail}");
+    }
+    assert_eq!(sandbox.stat("downloads").await, 0);
+    let listing = proxy.fetch(&format!("{SAMPLE}?recursive")).await;
+    assert_eq!(listing["unfinished"], json!(["day 1/reel/cut.mov"]));
+    assert_eq!(
+        unpack(&proxy.get(&format!("{SAMPLE}day%202/?tar")).await.bytes),
+        Folder::from([("retried.mov".into(), "whole".into())])
     );
 }

@@ -235,3 +235,29 @@ async fn a_browser_follows_a_link_to_a_listing_where_names_stay_text() {
         "{inner}"
     );
 }
+
+#[tokio::test]
+#[ignore = "needs rclone and wget"]
+async fn a_mirror_fails_on_a_file_that_cannot_be_served_and_copies_the_rest() {
+    let guide = commands_in("docs/files.md", "sh");
+    for flawed in [
+        json!({ "name": "bad.exe", "content": "x", "virus_detected": true }),
+        json!({ "name": "cut.mov", "path": "day 1/reel/", "content": "x", "completed": false }),
+    ] {
+        let (sandbox, proxy) = start().await;
+        add_files(&sandbox, json!([flawed])).await;
+        for tool in ["rclone", "wget"] {
+            let line = guide.lines().find(|line| line.starts_with(tool)).unwrap();
+            let script = format!(
+                "ID=package-sample; export RCLONE_RETRIES=1 RCLONE_LOW_LEVEL_RETRIES=1
+                 if {line}; then echo succeeded; fi
+                 find by-{tool} -type f ! -name .listing"
+            );
+            assert_eq!(
+                shell(&proxy, &script).await,
+                format!("by-{tool}/hello.txt\n"),
+                "{flawed}"
+            );
+        }
+    }
+}
