@@ -483,6 +483,7 @@ async fn a_body_may_name_what_is_in_the_scope_and_hold_any_text() {
         .await
         .ok();
     let received = sandbox.take_requests().await;
-    assert!(received.iter().any(|sent| sent.body == body.to_string()));
+    let text = body.to_string();
+    assert!(received.iter().any(|sent| sent.body == text));
     assert_eq!(sandbox.stat("transfers_started").await, 2);
 }
