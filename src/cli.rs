@@ -7,6 +7,7 @@ mod check;
 mod client;
 mod exit;
 mod explain;
+mod flag_variables;
 mod get;
 mod process;
 mod run;
@@ -21,17 +22,35 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use clap::error::{ContextKind, ContextValue, ErrorKind};
-use clap::{CommandFactory, Parser};
+use clap::{CommandFactory, FromArgMatches};
 
 use args::{Cli, Command};
+use exit::Exit;
 use process::print;
 
 pub fn main() -> ExitCode {
-    let cli = match Cli::try_parse() {
-        Ok(cli) => cli,
-        Err(error) => with_tip(error).exit(),
-    };
-    let outcome = match cli.command.unwrap_or(Command::Serve(cli.serve)) {
+    let outcome = parse_command_line().and_then(execute);
+    crate::telemetry::flush();
+    ExitCode::from(outcome.unwrap_or_else(|exit| {
+        let _ = writeln!(std::io::stderr(), "masv-proxy: {}", exit.message);
+        exit.code
+    }))
+}
+
+/// Ends the process on `--help`, and on a command line that clap refuses.
+fn parse_command_line() -> Result<Command, Exit> {
+    let mut program = Cli::command();
+    let matches = program
+        .try_get_matches_from_mut(std::env::args_os())
+        .unwrap_or_else(|error| with_tip(error).exit());
+    flag_variables::check(&program, &matches)?;
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    Ok(cli.command.unwrap_or(Command::Serve(cli.serve)))
+}
+
+/// Returns the exit code.
+fn execute(command: Command) -> Result<u8, Exit> {
+    match command {
         Command::Serve(args) => serve::serve(&args),
         Command::Send(args) => send::send(&args),
         Command::Get(args) => get::get(&args),
@@ -53,14 +72,9 @@ pub fn main() -> ExitCode {
             .and_then(|()| clap_mangen::generate_to(Cli::command(), &directory))
             .map(|()| 0)
             .map_err(|error| {
-                exit::Exit::failed(format!("cannot write to {}: {error}", directory.display()))
+                Exit::failed(format!("cannot write to {}: {error}", directory.display()))
             }),
-    };
-    crate::telemetry::flush();
-    ExitCode::from(outcome.unwrap_or_else(|exit| {
-        let _ = writeln!(std::io::stderr(), "masv-proxy: {}", exit.message);
-        exit.code
-    }))
+    }
 }
 
 fn with_tip(mut error: clap::Error) -> clap::Error {

@@ -50,7 +50,9 @@ pub use settings::{BrokerSettings, LogFormat, LogLevel, Settings, Shutdown};
 pub use store::StoreSecrets;
 pub use tls::{alpn_protocols, server_config, tls_remedy, tls_server};
 pub use transfers::FileSettings;
-pub use variables::is_own_variable;
+pub use variables::{
+    PREFIX as VARIABLE_PREFIX, is_client_variable, is_own_variable, is_setting_variable,
+};
 pub use volumes::{Bandwidth, DownloadQuota, Period};
 
 const NO_CLIENT_IS_LEFT: &str = "the last client was removed, so nobody is admitted. Write clients = [] to keep it \

@@ -5,14 +5,36 @@ use super::mistakes::{ConfigError, refuse};
 use super::spelling::closest;
 
 pub(super) const CONFIG_VARIABLE: &str = "MASV_PROXY_CONFIG";
-pub(super) const PREFIX: &str = "MASV_PROXY_";
+pub const PREFIX: &str = "MASV_PROXY_";
 const CREDENTIALS: [&str; 3] = ["MASV_API_KEY", "MASV_EMAIL", "MASV_PASSWORD"];
+/// These tell `send` and `get` how to reach a proxy. A proxy that is started beside them ignores them.
+const CLIENT_KEYS: [&str; 4] = ["URL", "CACERT", "CERT", "KEY"];
+/// These keys of `[[clients]]` narrow a caller's rights, so ignoring one would leave it with more than were meant.
+const LIMITS_OF_CLIENTS: [&str; 6] = [
+    "role",
+    "deny",
+    "teams",
+    "portals",
+    "download_quota",
+    "rate_limit",
+];
 /// A shorter name is one letter away from too many ordinary words.
 const MIN_MISSPELT_CHARS: usize = 6;
 
 /// Whether the variable configures the proxy or holds one of its credentials.
 pub fn is_own_variable(name: &str) -> bool {
     name.starts_with(PREFIX) || is_credential(name)
+}
+
+pub fn is_client_variable(name: &str) -> bool {
+    name.strip_prefix(PREFIX)
+        .is_some_and(|key| CLIENT_KEYS.contains(&key))
+}
+
+/// Whether the variable names the settings file, or gives a setting at the top level.
+pub fn is_setting_variable(name: &str) -> bool {
+    let is_setting = |key: &str| keys_under(&[]).contains(&key.to_lowercase().as_str());
+    name == CONFIG_VARIABLE || name.strip_prefix(PREFIX).is_some_and(is_setting)
 }
 
 pub(super) fn is_credential(name: &str) -> bool {
@@ -52,7 +74,7 @@ pub(super) fn key_of(
     }
     let Some(key) = name
         .strip_prefix(PREFIX)
-        .filter(|key| name != CONFIG_VARIABLE && !is_injected(key))
+        .filter(|key| name != CONFIG_VARIABLE && !is_client_variable(name) && !is_injected(key))
     else {
         return Ok(None);
     };
@@ -68,7 +90,13 @@ pub(super) fn key_of(
             "{name}: two underscores go between a section and its key, as in MASV_PROXY_TIMEOUTS__REPLY"
         );
     }
-    // An app that shares the environment may have a MASV_PROXY_URL or MASV_PROXY_TIMEOUT of its own.
+    if LIMITS_OF_CLIENTS.contains(&first) {
+        refuse!(
+            "{name} is no setting, and would limit nobody. Put {first} in a [[clients]] entry, or in one of \
+             MASV_PROXY_CLIENTS"
+        );
+    }
+    // An app that shares the environment may have a variable such as MASV_PROXY_TIMEOUT of its own.
     let is_plain_setting = |key: &str| key != "accounts" && keys_under(&[key]).is_empty();
     match closest(first, known, 1) {
         // The deserializer refuses it, and names the setting that was meant.

@@ -252,3 +252,45 @@ async fn a_tilde_in_the_file_is_the_home_directory() {
     let (_sandbox, proxy) = pair_with(|setup| setup.config("state_dir = \"~/state\"")).await;
     assert!(std::fs::exists(proxy.setup.path("state/state.db")).unwrap());
 }
+
+#[tokio::test]
+async fn no_command_ignores_a_variable_that_would_make_it_safer() {
+    for (variable, args, remedy) in [
+        ("MASV_PROXY_SANDBOX", &[][..], "--sandbox"),
+        ("MASV_PROXY_SANDBOX", &["serve"], "--sandbox"),
+        ("MASV_PROXY_SANDBOX", &["run", "--", "true"], "--sandbox"),
+        ("MASV_PROXY_OFFLINE", &["check"], "--offline"),
+        ("MASV_PROXY_SINCE", &["get", "--inbox", "in"], "--since"),
+        ("MASV_PROXY_ROLE", &[], "[[clients]]"),
+        ("MASV_PROXY_DENY", &[], "[[clients]]"),
+    ] {
+        let refused = Setup::without_upstream()
+            .env(variable, "true")
+            .finish(args)
+            .await;
+        assert_eq!(refused.code, Some(2), "{variable} {args:?}");
+        assert!(
+            refused.stderr.contains(variable) && refused.stderr.contains(remedy),
+            "{}",
+            refused.stderr
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_clients_variables_do_not_disturb_a_proxy() {
+    let (_sandbox, proxy) = pair_with(|setup| {
+        ["URL", "CACERT", "CERT", "KEY"]
+            .iter()
+            .fold(setup, |setup, name| {
+                setup.env(&format!("MASV_PROXY_{name}"), "unused")
+            })
+    })
+    .await;
+    proxy.fetch(SAMPLE_FILES).await;
+    assert!(
+        !proxy.process.output().contains("WARN"),
+        "{}",
+        proxy.process.output()
+    );
+}

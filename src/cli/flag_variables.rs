@@ -1,0 +1,70 @@
+//! Refusing a variable that spells one of the command's flags, and would have no effect.
+//!
+//! Many flags are settings, whose variables work. So people expect `MASV_PROXY_SANDBOX` or `MASV_PROXY_DRY_RUN` to work
+//! too, and ignoring one would mail real recipients.
+
+use std::ffi::OsStr;
+
+use clap::parser::ValueSource;
+use clap::{Arg, ArgAction, ArgMatches, Command};
+
+use super::exit::Exit;
+use crate::config::{VARIABLE_PREFIX, is_client_variable, is_setting_variable};
+
+/// `program` is the whole command line's definition, and `matches` is what it has parsed.
+pub fn check(program: &Command, matches: &ArgMatches) -> Result<(), Exit> {
+    let (command, matches) = match matches.subcommand() {
+        Some((name, inner)) => (program.find_subcommand(name).unwrap_or(program), inner),
+        None => (program, matches),
+    };
+    let reads_settings = command
+        .get_arguments()
+        .any(|flag| flag.get_long() == Some("config"));
+    for (name, value) in std::env::vars_os() {
+        let name = name.to_string_lossy();
+        let is_read = is_client_variable(&name) || (reads_settings && is_setting_variable(&name));
+        if is_read || value.is_empty() {
+            continue;
+        }
+        let Some(flag) = flag_spelled_by(&name, command) else {
+            continue;
+        };
+        if !is_redundant(flag, &value, matches) {
+            let long = flag.get_long().unwrap_or_default();
+            return Err(Exit::usage(format!(
+                "{name} is set, but this command reads --{long} only from its command line. Give it there, or unset \
+                 the variable"
+            )));
+        }
+    }
+    Ok(())
+}
+
+fn flag_spelled_by<'a>(variable: &str, command: &'a Command) -> Option<&'a Arg> {
+    let letters = |word: &str| word.replace(['-', '_'], "").to_lowercase();
+    let word = letters(variable.strip_prefix(VARIABLE_PREFIX)?);
+    // A container often has MASV_PROXY_VERSION, and nobody means the flag by it.
+    command
+        .get_arguments()
+        .filter(|flag| !matches!(flag.get_action(), ArgAction::Help | ArgAction::Version))
+        .find(|flag| flag.get_long().is_some_and(|long| letters(long) == word))
+}
+
+/// Whether the command does the same with the variable as without it.
+fn is_redundant(flag: &Arg, value: &OsStr, matches: &ArgMatches) -> bool {
+    let id = flag.get_id().as_str();
+    // A flag overrides a variable, as it does for a setting.
+    let is_given = matches.value_source(id) == Some(ValueSource::CommandLine);
+    match flag.get_action() {
+        ArgAction::SetTrue => {
+            is_given
+                || ["false", "no", "off", "0"]
+                    .iter()
+                    .any(|word| value.eq_ignore_ascii_case(word))
+        }
+        ArgAction::Append => matches
+            .get_raw(id)
+            .is_some_and(|mut given| given.any(|given| given == value)),
+        _ => is_given,
+    }
+}
