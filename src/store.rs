@@ -31,7 +31,8 @@ pub use error::{StoreError, Unavailable};
 pub use lock::Lock;
 use memory::{ExpiringText, Memory};
 use rotation::Rotation;
-pub use setup::configured;
+pub use setup::{check_state_directory, configured};
+pub use sqlite::FILE_NAME as STATE_FILE;
 pub use tombstone::hash;
 use writer::Writer;
 

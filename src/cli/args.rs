@@ -307,6 +307,15 @@ fn with_flags(mut inputs: Inputs, args: impl Serialize) -> Inputs {
 }
 
 impl ProxyArgs {
+    /// Whether a flag was given that makes no sense for a proxy that is already running.
+    pub fn describes_own_proxy(&self) -> bool {
+        self.sandbox
+            || self.upstream.is_some()
+            || self.config.config.is_some()
+            || self.store.state_dir.is_some()
+            || self.store.store.is_some()
+    }
+
     pub fn inputs(&self) -> Inputs {
         with_flags(self.config.inputs(), self)
     }

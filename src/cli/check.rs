@@ -38,7 +38,7 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
         // The findings say all that the proxy would log.
         inputs.flags.entry("log_level").or_insert("error".into());
     }
-    let mut launch = Launch::prepare(inputs, args.serve.proxy.sandbox)?;
+    let mut launch = Launch::prepare(inputs, args.serve.proxy.sandbox, None)?;
     let written = args
         .write
         .write

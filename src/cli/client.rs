@@ -1,86 +1,28 @@
 //! An HTTP client for a proxy: a running one, or one that the command starts for itself.
 
 mod in_process;
+mod options;
 mod retry;
 mod tls;
 
-use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::Args;
 use http::header::{ACCEPT, RETRY_AFTER};
 use http::{Method, StatusCode};
 use reqwest::{RequestBuilder, Response};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::args::ProxyArgs;
 use super::exit::Exit;
-use super::process::run_on;
-use super::serve::Launch;
 use super::terminal::printable;
-use crate::config::Mode;
 use crate::failure::{Reason, causes, with_causes};
 use crate::platform;
 use crate::server::{InProcessConnector, Server};
 use crate::upstream::{Origin, Timeouts, Transport};
+pub use options::ClientArgs;
 pub use retry::Retry;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-
-#[derive(Args)]
-#[command(next_help_heading = "The proxy")]
-pub struct ClientArgs {
-    /// Call this running proxy, as http://HOST:PORT or unix:PATH [default: start one with the flags below]
-    #[arg(long, conflicts_with_all = ["sandbox", "upstream", "config", "state_dir", "store"])]
-    url: Option<String>,
-    /// Trust only these certificate authorities for --url, as PEM
-    #[arg(long, value_name = "FILE", requires = "url")]
-    cacert: Option<PathBuf>,
-    /// A client certificate for --url, as PEM
-    #[arg(long, value_name = "FILE", requires = "url")]
-    cert: Option<PathBuf>,
-    /// The certificate's key, as PEM [default: in the file of --cert]
-    #[arg(long, value_name = "FILE", requires = "cert")]
-    key: Option<PathBuf>,
-    #[command(flatten)]
-    pub proxy: ProxyArgs,
-}
-
-impl ClientArgs {
-    pub fn run(
-        &self,
-        command: impl AsyncFnOnce(ProxyClient) -> Result<u8, Exit>,
-    ) -> Result<u8, Exit> {
-        platform::raise_open_file_limit();
-        let Some(url) = &self.url else {
-            let mut inputs = self.proxy.inputs();
-            inputs.mode = Mode::InProcess;
-            return with_own_proxy(Launch::prepare(inputs, self.proxy.sandbox)?, command);
-        };
-        let client = ProxyClient::new(
-            url,
-            tls::config(
-                self.cacert.as_deref(),
-                self.cert.as_deref(),
-                self.key.as_deref(),
-            )?,
-        )?;
-        run_on(None, command(client))
-    }
-}
-
-fn with_own_proxy(
-    launch: Launch,
-    command: impl AsyncFnOnce(ProxyClient) -> Result<u8, Exit>,
-) -> Result<u8, Exit> {
-    run_on(launch.config.settings.workers, async {
-        let server = launch.start(false).await?;
-        let outcome = command(ProxyClient::in_process(&server)?).await;
-        server.stop().await;
-        outcome
-    })
-}
 
 #[derive(Clone)]
 pub struct ProxyClient {

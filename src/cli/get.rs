@@ -81,7 +81,7 @@ enum Source {
 
 pub(super) fn get(args: &GetArgs) -> Result<u8, Exit> {
     let (source, dir) = (args.source()?, args.dir.clone());
-    args.client.run(async |client| {
+    args.client.options()?.choose()?.run(async |client| {
         let terminal = Terminal {
             is_quiet: args.client.proxy.quiet,
         };

@@ -23,7 +23,7 @@ const MIN_SEARCHED_SECRET_BYTES: usize = 12;
 pub(super) fn run(args: &RunArgs) -> Result<u8, Exit> {
     let mut inputs = args.proxy.inputs();
     inputs.mode = Mode::Run;
-    let launch = Launch::prepare(inputs, args.proxy.sandbox)?;
+    let launch = Launch::prepare(inputs, args.proxy.sandbox, None)?;
     let mut variables = variables_without_secrets(&launch.config);
     run_on(launch.config.settings.workers, async {
         let supervisor = Supervisor::new().map_err(Exit::failed)?;

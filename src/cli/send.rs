@@ -2,6 +2,7 @@
 
 mod body;
 mod key;
+mod private;
 mod progress;
 mod walk;
 
@@ -12,7 +13,7 @@ use std::sync::Arc;
 use bytesize::ByteSize;
 use clap::Args;
 use http::header::CONTENT_LENGTH;
-use http::{HeaderMap, Method};
+use http::{HeaderMap, HeaderValue, Method};
 use indicatif::ProgressBar;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
@@ -25,7 +26,8 @@ use crate::failure::Reason;
 use crate::files::{MANIFEST, encode, path};
 use crate::masv::LINK_PASSWORD;
 use key::Key;
-use walk::{Selection, Source};
+use private::PrivatePaths;
+use walk::{Rules, Selection, Source};
 
 const ACCESS_CODE: &str = "x-access-code";
 const ACCESS_CODE_VARIABLE: &str = "MASV_ACCESS_CODE";
@@ -75,6 +77,9 @@ pub struct SendArgs {
     /// Leave out what has this name or path, such as '*.tmp' or 'dailies/cache'; repeatable
     #[arg(long, value_name = "GLOB", value_parser = walk::pattern)]
     exclude: Vec<glob::Pattern>,
+    /// Also send what symbolic links lead to outside the paths, and follow links to folders
+    #[arg(long)]
+    follow_links: bool,
     /// List what would be sent, and send nothing
     #[arg(long)]
     dry_run: bool,
@@ -112,7 +117,14 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
     let terminal = Terminal {
         is_quiet: args.client.proxy.quiet,
     };
-    let selection = Selection::walk(&args.paths, &args.exclude)?;
+    let options = args.client.options()?;
+    let password = args.password_from_variable()?;
+    let rules = Rules {
+        exclude: &args.exclude,
+        follows_links: args.follow_links,
+        private: PrivatePaths::new(&options.locations),
+    };
+    let selection = Selection::walk(&args.paths, &rules)?;
     if selection.clutter > 0 {
         terminal.note(&format!(
             "Left out {} of the kinds .DS_Store, ._*, Icon and Thumbs.db.",
@@ -133,7 +145,10 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
         print_selection(&selection, args.json, terminal);
         return Ok(0);
     }
-    let (target, mut headers) = (args.target(&selection), args.secrets()?);
+    let proxy = options.choose()?;
+    proxy.require_state()?;
+    let target = args.target(&selection);
+    let mut headers = args.secrets(password)?;
     let key = Key::of(&target, &headers, &selection);
     let key = if args.again { key.again()? } else { key };
     headers.insert(
@@ -151,7 +166,7 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
         length,
         terminal,
     };
-    args.client.run(async |client| {
+    proxy.run(async |client| {
         let mut outcome = upload.run(&client).await;
         let may_need_code = args.portal.is_some() && !upload.headers.contains_key(ACCESS_CODE);
         if may_need_code && outcome.as_ref().is_err_and(|error| error.is(Reason::UpstreamDenied)) {
@@ -204,7 +219,22 @@ impl SendArgs {
         target + if self.manifest { "&manifest" } else { "" }
     }
 
-    fn secrets(&self) -> Result<HeaderMap, Exit> {
+    /// An empty variable is refused, since a failed look-up of the secret must not leave the links open.
+    fn password_from_variable(&self) -> Result<Option<HeaderValue>, Exit> {
+        if self.portal.is_some() || self.ask_password {
+            return Ok(None);
+        }
+        let value = std::env::var_os(PASSWORD_VARIABLE);
+        if value.is_some_and(|value| value.as_encoded_bytes().trim_ascii().is_empty()) {
+            return Err(Exit::usage(format!(
+                "{PASSWORD_VARIABLE} is set but empty, so nothing was sent. Give it the password, or unset it to send \
+                 links that have none"
+            )));
+        }
+        terminal::secret_from(PASSWORD_VARIABLE)
+    }
+
+    fn secrets(&self, password: Option<HeaderValue>) -> Result<HeaderMap, Exit> {
         let mut headers = HeaderMap::new();
         if self.portal.is_some() {
             terminal::secret_from(ACCESS_CODE_VARIABLE)?
@@ -220,10 +250,8 @@ impl SendArgs {
                 return Err(Exit::usage("The two passwords differ. Nothing was sent"));
             }
             headers.insert(LINK_PASSWORD, password);
-        } else {
-            headers.extend(
-                terminal::secret_from(PASSWORD_VARIABLE)?.map(|password| (LINK_PASSWORD, password)),
-            );
+        } else if let Some(password) = password {
+            headers.insert(LINK_PASSWORD, password);
         }
         Ok(headers)
     }

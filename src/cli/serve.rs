@@ -19,7 +19,7 @@ use crate::telemetry;
 const CREDENTIAL_WAIT: Duration = Duration::from_secs(1);
 
 /// Settings that have been loaded, and all that goes with them.
-pub(super) struct Launch {
+pub struct Launch {
     inputs: Inputs,
     pub config: Config,
     files: Files,
@@ -27,9 +27,14 @@ pub(super) struct Launch {
 }
 
 impl Launch {
-    pub fn prepare(mut inputs: Inputs, wants_sandbox: bool) -> Result<Self, Exit> {
+    /// `earlier` holds what the command has already read from pipes.
+    pub fn prepare(
+        mut inputs: Inputs,
+        wants_sandbox: bool,
+        earlier: Option<&Files>,
+    ) -> Result<Self, Exit> {
         let sandbox = Sandbox::embed(wants_sandbox, &mut inputs)?;
-        let (config, files) = Config::load(&inputs, None);
+        let (config, files) = Config::load(&inputs, earlier);
         let config = config?;
         // A proxy that shares its terminal with a command speaks only of trouble.
         let default_level = match inputs.mode {
@@ -61,6 +66,10 @@ impl Launch {
         }
     }
 
+    pub fn has_sandbox(&self) -> bool {
+        self.inputs.sandbox.is_some()
+    }
+
     pub fn start_sandbox(&mut self) -> Result<(), Exit> {
         let Some(sandbox) = self.sandbox.take() else {
             return Ok(());
@@ -81,7 +90,7 @@ impl Launch {
 }
 
 pub(super) fn serve(args: &ServeArgs) -> Result<u8, Exit> {
-    let launch = Launch::prepare(args.inputs(), args.proxy.sandbox)?;
+    let launch = Launch::prepare(args.inputs(), args.proxy.sandbox, None)?;
     // The usual soft limit of 1024 is far below max_connections.
     platform::raise_open_file_limit();
     let announcement = Announcement::new(&launch.config, args.proxy.sandbox && !args.proxy.quiet);

@@ -37,6 +37,10 @@ impl AccountSettings {
             || self.password_command.is_some()
     }
 
+    pub(super) fn secret_files(&self) -> [Option<UserPath>; 2] {
+        [self.api_key_file.clone(), self.password_file.clone()]
+    }
+
     /// `None` if it has no credential.
     fn load(&self, name: &str, reader: &mut Reader) -> Result<Option<Account>, ConfigError> {
         let mut read = |key: &str, forms| -> Result<Option<Secret>, ConfigError> {

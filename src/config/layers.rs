@@ -20,7 +20,7 @@ use super::settings::Settings;
 use super::sources::{Source, child_key, item_key, line_at};
 use super::spelling::{canonical_key, inside_quotes};
 use super::variables::{self, CONFIG_VARIABLE};
-use super::{mistakes, paths};
+use super::{locations, mistakes, paths};
 
 pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, ConfigError> {
     let mut figment = Figment::new();
@@ -123,6 +123,9 @@ fn read_file(named_by: &str, path: &Path, reader: &mut Reader) -> Result<toml::V
     let with_spans = DeValue::Table(DeTable::parse(&text).map_err(invalid)?.into_inner());
     let mut value = toml::Value::Table(text.parse().map_err(invalid)?);
     let mut record = |key: &str, offset| {
+        if locations::is_secret_key(key) {
+            reader.file_with_secrets = Some(path.to_owned());
+        }
         reader
             .sources
             .record_line(key, path, line_at(text.as_bytes(), offset))

@@ -1,6 +1,6 @@
 //! What one load of the settings gathers on its way.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::expiry::Expiries;
@@ -17,6 +17,8 @@ pub struct Reader {
     pub serious_warnings: Vec<String>,
     /// Whether the settings say who may call. Until they do, only loopback may be listened on.
     pub names_callers: bool,
+    /// The settings file, if a secret is written in it.
+    pub(super) file_with_secrets: Option<PathBuf>,
     pub command_timeout: Duration,
 }
 

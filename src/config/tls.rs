@@ -19,7 +19,7 @@ use super::types::UserPath;
 #[serde(deny_unknown_fields)]
 pub struct TlsSettings {
     cert_file: UserPath,
-    key_file: UserPath,
+    pub(super) key_file: UserPath,
     pub client_ca_file: Option<UserPath>,
     /// Unset, it is true where there is a `client_ca_file`.
     require_client_cert: Option<bool>,

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use super::Store;
 use super::envelope::Envelope;
 use super::redis::{Connection, Redis};
-use super::sqlite::Sqlite;
+use super::sqlite::{self, Sqlite, SqliteFailure};
 use crate::config::{ConfigError, Settings, StoreSecrets};
 use crate::platform;
 
@@ -35,6 +35,23 @@ pub fn configured(
         Box::new(Sqlite::new(directory)),
         Envelope::private(secrets.key.as_ref(), previous_key),
     ))
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StateDirectoryError {
+    #[error("This user has no home directory to keep state in")]
+    NoHome,
+    #[error("The state in {0:?} cannot be written: {1}")]
+    Unwritable(PathBuf, SqliteFailure),
+}
+
+/// Makes sure that the state directory takes a write just now.
+pub fn check_state_directory(settings: &Settings) -> Result<(), StateDirectoryError> {
+    let named = settings.state_dir.as_deref().map(PathBuf::from);
+    let directory = named
+        .or_else(platform::own_state_directory)
+        .ok_or(StateDirectoryError::NoHome)?;
+    sqlite::try_write(&directory).map_err(|cause| StateDirectoryError::Unwritable(directory, cause))
 }
 
 fn default_state_directory() -> Option<PathBuf> {

@@ -10,15 +10,17 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
-use rusqlite::{Connection, OptionalExtension, TransactionBehavior, params};
+use rusqlite::{Connection, ErrorCode, OptionalExtension, TransactionBehavior, params};
 use tokio::sync::Mutex;
 
+use super::PROBE;
 use super::backend::{Backend, Change, StoredBytes};
+use super::envelope::random_id;
 use super::error::StoreError;
 use crate::clock::unix_seconds;
 use crate::platform;
 
-const FILE_NAME: &str = "state.db";
+pub const FILE_NAME: &str = "state.db";
 const SCHEMA_VERSION: i64 = 1;
 const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS entries (key TEXT PRIMARY KEY, value BLOB NOT NULL, expires REAL NOT NULL);
@@ -127,6 +129,20 @@ fn open(directory: Option<&Path>) -> Result<Connection, SqliteFailure> {
     // A disk that takes no writes is reported by the first write that matters.
     let _ = connection.execute(PRUNE, [unix_seconds(SystemTime::now())]);
     Ok(connection)
+}
+
+/// Writes an entry that has already expired. A file that another process is writing to counts as writable.
+pub(super) fn try_write(directory: &Path) -> Result<(), SqliteFailure> {
+    let expired = Change::set(PROBE, random_id(), Duration::ZERO);
+    let outcome = open(Some(directory)).and_then(|connection| Ok(apply(&connection, &expired)?));
+    match outcome {
+        Err(SqliteFailure::Query(error))
+            if error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy) =>
+        {
+            Ok(())
+        }
+        outcome => outcome,
+    }
 }
 
 #[async_trait]

@@ -1,5 +1,7 @@
 //! `masv-proxy send`, with `--url` and with a proxy of its own.
 
+mod safeguards;
+
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 

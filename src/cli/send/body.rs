@@ -124,7 +124,12 @@ impl Writer {
         let Some(size) = source.size else {
             return Ok(None);
         };
-        let (mut file, mut hash) = (File::open(&source.location)?.take(size), Xxh64::new(0));
+        let mut file = File::open(&source.location)?.take(size);
+        // A link that has taken the place of the file, or of a folder above it, could lead anywhere.
+        if source.location.canonicalize()? != source.location {
+            return Err(Stop::Changed);
+        }
+        let mut hash = Xxh64::new(0);
         loop {
             if self.buffer.len() >= PIECE_BYTES {
                 self.flush()?;

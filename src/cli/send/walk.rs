@@ -9,6 +9,7 @@ use bytesize::ByteSize;
 use glob::Pattern;
 use walkdir::{DirEntry, WalkDir};
 
+use super::private::PrivatePaths;
 use crate::cli::exit::Exit;
 use crate::cli::terminal::{count, warn};
 use crate::files::path;
@@ -17,6 +18,7 @@ const MAX_TAR_FILES: usize = 100_000;
 
 /// A file, or a folder with nothing to send in it.
 pub struct Source {
+    /// An absolute path with no symbolic link in it.
     pub location: PathBuf,
     /// The path in the tar.
     pub name: String,
@@ -36,22 +38,43 @@ pub struct Selection {
     problems: Vec<String>,
 }
 
+/// What decides whether a file that is found may be sent.
+pub struct Rules<'a> {
+    pub exclude: &'a [Pattern],
+    pub follows_links: bool,
+    pub private: PrivatePaths,
+}
+
+/// One of the paths on the command line.
+struct Root<'a> {
+    as_typed: &'a Path,
+    /// Where it leads once every link in it is followed.
+    real: PathBuf,
+    /// Its name in the package.
+    name: String,
+}
+
 pub fn pattern(text: &str) -> Result<Pattern, glob::PatternError> {
     Pattern::new(text.trim_start_matches("./").trim_end_matches('/'))
 }
 
 impl Selection {
-    pub fn walk(paths: &[PathBuf], exclude: &[Pattern]) -> Result<Self, Exit> {
-        let (mut selection, mut names) = (Self::default(), HashSet::new());
-        for root in paths {
-            match top_name(root) {
-                Ok(name) if names.insert(name.clone()) => selection.add_tree(root, &name, exclude),
+    pub fn walk(paths: &[PathBuf], rules: &Rules) -> Result<Self, Exit> {
+        let mut selection = Self::default();
+        let mut names = HashSet::new();
+        let mut roots = Vec::new();
+        for path in paths {
+            match Root::new(path) {
+                Ok(root) if names.insert(root.name.clone()) => roots.push(root),
                 Ok(_) => selection.refuse(
-                    root,
+                    path,
                     "has the same name as an earlier path. Send their parent folder",
                 ),
-                Err(fault) => selection.refuse(root, &fault),
+                Err(fault) => selection.refuse(path, &fault),
             }
+        }
+        for root in &roots {
+            selection.add_tree(root, &roots, rules);
         }
         selection.title = names.into_iter().min().unwrap_or_default();
         selection
@@ -87,70 +110,72 @@ impl Selection {
         self.sources.iter().filter(|source| source.size.is_some())
     }
 
-    fn add_tree(&mut self, root: &Path, top: &str, exclude: &[Pattern]) {
-        let mut entries = WalkDir::new(root).into_iter();
+    fn add_tree(&mut self, root: &Root, all_roots: &[Root], rules: &Rules) {
+        let mut entries = WalkDir::new(root.as_typed)
+            .follow_links(rules.follows_links)
+            .into_iter();
         while let Some(entry) = entries.next() {
             let entry = match entry {
                 Ok(entry) => entry,
                 Err(error) => {
-                    let cause = error
-                        .io_error()
-                        .map(ToString::to_string)
-                        .unwrap_or_default();
-                    self.refuse(
-                        error.path().unwrap_or(root),
-                        &format!("cannot be read: {cause}"),
-                    );
+                    self.refuse_unreadable(&error, root, rules);
                     continue;
                 }
             };
-            let below: Vec<_> = entry
-                .path()
-                .strip_prefix(root)
-                .unwrap_or(root)
-                .iter()
-                .map(|name| name.to_string_lossy())
-                .collect();
-            let (below, own) = (
-                below.join("/"),
-                below.last().map_or(top, |name| name).to_owned(),
-            );
-            let name = [top, &below].join("/").trim_end_matches('/').to_owned();
-            let is_folder = entry.file_type().is_dir() || (entry.depth() == 0 && root.is_dir());
-            let as_typed = entry.path().strip_prefix(".").unwrap_or(entry.path());
-            let excludes = |pattern: &Pattern| {
-                pattern.matches_path(as_typed)
-                    || [&own, &below, &name]
-                        .iter()
-                        .any(|text| pattern.matches(text))
-            };
-            if exclude.iter().any(excludes) {
-                is_folder.then(|| entries.skip_current_dir());
-            } else if entry.depth() > 0 && !is_folder && is_clutter(&own) {
+            let is_folder =
+                entry.file_type().is_dir() || (entry.depth() == 0 && root.real.is_dir());
+            if root.is_excluded(entry.path(), rules.exclude) {
+                if is_folder {
+                    entries.skip_current_dir();
+                }
+                continue;
+            }
+            if entry.depth() > 0 && !is_folder && is_clutter(&entry.file_name().to_string_lossy()) {
                 self.clutter += 1;
-            } else if let Err(fault) = self.add(&entry, name, is_folder) {
+                continue;
+            }
+            let added = root.locate(&entry, all_roots, rules).and_then(|location| {
+                self.add(location, root.name_of(entry.path()), is_folder, rules)
+            });
+            if let Err(fault) = added {
                 self.refuse(entry.path(), &fault);
-                is_folder.then(|| entries.skip_current_dir());
+                if is_folder {
+                    entries.skip_current_dir();
+                }
             }
         }
     }
 
-    fn add(&mut self, entry: &DirEntry, name: String, is_folder: bool) -> Result<(), String> {
-        let (location, unreadable) = (entry.path(), |error| format!("cannot be read: {error}"));
-        if entry.depth() > 0 && entry.file_name().to_str().is_none() {
-            return Err("is not named in UTF-8".into());
+    /// With `--follow-links`, a broken link or a loop fails before it can be matched against the patterns.
+    fn refuse_unreadable(&mut self, error: &walkdir::Error, root: &Root, rules: &Rules) {
+        let path = error.path().unwrap_or(root.as_typed);
+        if root.is_excluded(path, rules.exclude) {
+            return;
         }
+        match error.io_error() {
+            Some(cause) => self.refuse(path, &unreadable(cause)),
+            None => self.refuse(path, "is a link to a folder that it lies in"),
+        }
+    }
+
+    fn add(
+        &mut self,
+        location: PathBuf,
+        name: String,
+        is_folder: bool,
+        rules: &Rules,
+    ) -> Result<(), String> {
         path::repair(&name)?;
-        let metadata = std::fs::metadata(location).map_err(unreadable)?;
+        let metadata = std::fs::metadata(&location).map_err(unreadable)?;
+        rules.private.check(&location, &metadata)?;
         if metadata.is_file() {
-            File::open(location).map_err(unreadable)?;
+            File::open(&location).map_err(unreadable)?;
+        } else if metadata.is_dir() && !is_folder {
+            return Err(
+                "is a link to a folder. To send that folder too, add --follow-links".into(),
+            );
         } else if !is_folder {
-            return Err(if metadata.is_dir() {
-                "is a link to a folder"
-            } else {
-                "is neither a file nor a folder"
-            }
-            .into());
+            return Err("is neither a file nor a folder".into());
         }
         // A folder's contents come directly after it, and imply it.
         self.sources.pop_if(|last| {
@@ -161,7 +186,7 @@ impl Selection {
             metadata.modified().map_err(unreadable)?,
         );
         self.sources.push(Source {
-            location: location.to_owned(),
+            location,
             name,
             size,
             modified,
@@ -187,16 +212,79 @@ impl Selection {
     }
 }
 
-/// `.` and `..` have the name of the folder that they mean.
-fn top_name(root: &Path) -> Result<String, String> {
-    let real = root
-        .canonicalize()
-        .map_err(|error| format!("cannot be read: {error}"))?;
-    let name = root
-        .file_name()
-        .or(real.file_name())
-        .ok_or("has no name. Name the folders in it")?;
-    Ok(name.to_str().ok_or("is not named in UTF-8")?.to_owned())
+impl<'a> Root<'a> {
+    /// `.` and `..` have the name of the folder that they mean.
+    fn new(as_typed: &'a Path) -> Result<Self, String> {
+        let real = as_typed.canonicalize().map_err(unreadable)?;
+        let name = as_typed
+            .file_name()
+            .or(real.file_name())
+            .ok_or("has no name. Name the folders in it")?;
+        let name = name.to_str().ok_or("is not named in UTF-8")?.to_owned();
+        Ok(Self {
+            as_typed,
+            real,
+            name,
+        })
+    }
+
+    /// Returns the part of `path` below this root. It is empty for the root itself.
+    fn below<'p>(&self, path: &'p Path) -> &'p Path {
+        path.strip_prefix(self.as_typed).unwrap_or(Path::new(""))
+    }
+
+    /// Returns the path that `path` has in the package.
+    fn name_of(&self, path: &Path) -> String {
+        let below = self.below(path).iter().map(|name| name.to_string_lossy());
+        let names: Vec<_> = std::iter::once(self.name.as_str().into())
+            .chain(below)
+            .collect();
+        names.join("/")
+    }
+
+    /// A pattern may match the path as it was typed, the path in the package, the part below the root, or the last name.
+    fn is_excluded(&self, path: &Path, patterns: &[Pattern]) -> bool {
+        let as_typed = path.strip_prefix(".").unwrap_or(path);
+        let name = self.name_of(path);
+        let (_, below) = name.split_once('/').unwrap_or_default();
+        let (_, last_name) = path::split(&name);
+        patterns.iter().any(|pattern| {
+            pattern.matches_path(as_typed)
+                || [last_name, below, &name]
+                    .iter()
+                    .any(|text| pattern.matches(text))
+        })
+    }
+
+    /// Returns where an entry really is. Whoever can write in a folder must not be able to send other files by a link.
+    fn locate(
+        &self,
+        entry: &DirEntry,
+        all_roots: &[Root],
+        rules: &Rules,
+    ) -> Result<PathBuf, String> {
+        if entry.depth() == 0 {
+            return Ok(self.real.clone());
+        }
+        if entry.file_name().to_str().is_none() {
+            return Err("is not named in UTF-8".into());
+        }
+        if !entry.path_is_symlink() && !rules.follows_links {
+            return Ok(self.real.join(self.below(entry.path())));
+        }
+        let target = entry.path().canonicalize().map_err(unreadable)?;
+        let is_inside = all_roots.iter().any(|root| target.starts_with(&root.real));
+        if rules.follows_links || is_inside || !target.is_file() {
+            return Ok(target);
+        }
+        Err(format!(
+            "is a link to {target:?}, which is outside the paths to send. To send that file too, add --follow-links"
+        ))
+    }
+}
+
+fn unreadable(error: impl std::fmt::Display) -> String {
+    format!("cannot be read: {error}")
 }
 
 fn is_clutter(name: &str) -> bool {

@@ -1,0 +1,56 @@
+//! The files and folders that hold the proxy's secrets and state, and so must never go into a package.
+
+use std::fs::{self, Metadata};
+use std::path::{Path, PathBuf};
+
+use same_file::is_same_file;
+
+use crate::config::Locations;
+use crate::platform;
+use crate::store::STATE_FILE;
+
+pub struct PrivatePaths {
+    files: Vec<PrivateFile>,
+    state_folders: Vec<PathBuf>,
+}
+
+struct PrivateFile {
+    path: PathBuf,
+    size: u64,
+}
+
+impl PrivatePaths {
+    pub fn new(locations: &Locations) -> Self {
+        let mut state_folders = Vec::from_iter(platform::own_state_directory());
+        state_folders.extend(locations.state_dir.clone());
+        let stores = state_folders.iter().map(|folder| folder.join(STATE_FILE));
+        let mut files = Vec::new();
+        for path in stores.chain(locations.secret_files.iter().cloned()) {
+            // A secret may come through a pipe, which must not be opened here.
+            if let Ok(metadata) = fs::metadata(&path)
+                && metadata.is_file()
+            {
+                let size = metadata.len();
+                files.push(PrivateFile { path, size });
+            }
+        }
+        state_folders.retain(|folder| folder.is_dir());
+        Self {
+            files,
+            state_folders,
+        }
+    }
+
+    /// Says what `path` is if it is private. It compares files and not names, so no link of either kind hides one.
+    pub fn check(&self, path: &Path, metadata: &Metadata) -> Result<(), &'static str> {
+        let is_path = |private: &Path| is_same_file(private, path).unwrap_or(false);
+        if metadata.is_dir() && self.state_folders.iter().any(|folder| is_path(folder)) {
+            return Err("is the proxy's state directory, which holds the secrets of links");
+        }
+        let is_this_file = |file: &PrivateFile| file.size == metadata.len() && is_path(&file.path);
+        if metadata.is_file() && self.files.iter().any(is_this_file) {
+            return Err("holds one of the proxy's secrets");
+        }
+        Ok(())
+    }
+}
