@@ -4,8 +4,10 @@
 
 mod download;
 mod inbox;
+mod json_lines;
 mod manifest;
 mod names;
+mod origins;
 mod package;
 mod work_folder;
 
@@ -25,6 +27,10 @@ use super::terminal::{self, PASSWORD_VARIABLE, Terminal, json_line};
 use crate::failure::Reason;
 use crate::files::encode;
 use crate::masv::{LINK_PASSWORD, is_usable_id};
+use crate::platform;
+use download::FolderKind;
+use inbox::InboxFilter;
+use origins::Origins;
 use package::{Package, Receipt};
 use work_folder::{WorkFolder, open_own};
 
@@ -73,15 +79,22 @@ struct Getter {
 
 /// Has no `Debug`: a link holds a secret.
 enum Source {
-    /// Each with its target at the proxy.
-    Inbox(String),
+    Inbox(InboxFilter),
+    /// This holds the link's path and query at the proxy.
     Link(String),
     Package(String),
 }
 
 pub(super) fn get(args: &GetArgs) -> Result<u8, Exit> {
-    let (source, dir) = (args.source()?, args.dir.clone());
-    args.client.options()?.choose()?.run(async |client| {
+    let source = args.source()?;
+    let dir = args.dir.clone();
+    let options = args.client.options()?;
+    let state_dir = options
+        .locations
+        .state_dir
+        .clone()
+        .or_else(platform::own_state_directory);
+    options.choose()?.run(async |client| {
         let terminal = Terminal {
             is_quiet: args.client.proxy.quiet,
         };
@@ -92,7 +105,7 @@ pub(super) fn get(args: &GetArgs) -> Result<u8, Exit> {
             as_json: args.json,
         };
         let work = move || match source {
-            Source::Inbox(target) => inbox::fetch_new(&getter, target, &dir),
+            Source::Inbox(filter) => inbox::fetch_new(&getter, &filter, &dir, state_dir.as_deref()),
             Source::Link(target) => getter.fetch_link(&target, &dir),
             Source::Package(id) => getter.fetch_into(&id, &dir),
         };
@@ -106,18 +119,11 @@ pub(super) fn get(args: &GetArgs) -> Result<u8, Exit> {
 impl GetArgs {
     fn source(&self) -> Result<Source, Exit> {
         let Some(source) = self.source.as_deref().map(str::trim) else {
-            let fields = [
-                ("portal", &self.portal),
-                ("since", &self.since),
-                ("team", &self.team),
-            ]
-            .into_iter();
-            let fields = fields
-                .filter_map(|(name, value)| Some(format!("{name}={}", encode(value.as_ref()?))));
-            return Ok(Source::Inbox(format!(
-                "/files/inbox/?{}",
-                fields.collect::<Vec<_>>().join("&")
-            )));
+            return Ok(Source::Inbox(InboxFilter {
+                portal: self.portal.clone(),
+                team: self.team.clone(),
+                since: self.since.clone(),
+            }));
         };
         if is_usable_id(source) && !source.contains(['/', '?', '=']) {
             return Ok(Source::Package(source.to_owned()));
@@ -146,7 +152,7 @@ impl GetArgs {
 
 impl Getter {
     /// Each opening may count against the link's download limit. So an unfinished run notes the package's id, and the
-    /// next one uses the session that the proxy may still have.
+    /// next one uses the read token that the proxy has stored.
     fn fetch_link(&self, target: &str, dir: &Path) -> Result<(), Exit> {
         let note = WorkFolder::path_for(dir, target).with_extension("link");
         let noted = fs::read_to_string(&note).ok().filter(|id| is_usable_id(id));
@@ -214,9 +220,12 @@ impl Getter {
                 .note("Waiting for another run that is fetching this package.")
         };
         let work = WorkFolder::lock(dir, id, waiting).map_err(cannot_write(dir))?;
-        let fetched = package.fetch(self, &work, dir, false);
+        let origins = Origins::read(dir).map_err(cannot_write(dir))?;
+        let fetched = package.fetch(self, &work, dir, &FolderKind::Shared(origins));
         work.remove_if_empty();
-        self.report(&fetched?);
+        let receipt = fetched?;
+        receipt.check_complete()?;
+        self.report(&receipt);
         Ok(())
     }
 

@@ -1,5 +1,8 @@
 //! `masv-proxy get`, with `--url` and with a proxy of its own.
 
+mod existing_files;
+mod inbox_losses;
+
 use std::collections::BTreeMap;
 use std::os::unix::fs::symlink;
 use std::process::Stdio;

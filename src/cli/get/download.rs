@@ -11,9 +11,13 @@ use indicatif::ProgressBar;
 use xxhash_rust::xxh64::Xxh64;
 
 use super::Getter;
+use super::origins::{Origin, Origins};
 use super::work_folder::{create_folder, open_own};
 use crate::cli::client::{ClientError, Retry};
 use crate::files::{encode, path};
+
+/// Tools that know no date write 1970 or 1980, so a date before 1981 may be that of many files.
+const FIRST_TELLING_DATE: Duration = Duration::from_secs(347_155_200);
 
 pub struct Download<'a> {
     pub package: &'a str,
@@ -21,15 +25,22 @@ pub struct Download<'a> {
     /// In the package.
     pub path: &'a str,
     pub size: u64,
-    /// In whole seconds.
-    pub modified: SystemTime,
+    /// In whole seconds. It is `None` if MASV gives no real date.
+    pub modified: Option<SystemTime>,
     pub xxh64: Option<u64>,
     pub part: PathBuf,
     pub dir: &'a Path,
     /// Relative to `dir`.
     pub name: &'a str,
-    /// Whether the file must be on the disk before the command says that it is there.
-    pub is_durable: bool,
+    pub folder_kind: &'a FolderKind,
+}
+
+/// What else the folder that a package is fetched into may hold.
+pub enum FolderKind {
+    /// The user has named it, so a file in it may have come from anywhere.
+    Shared(Origins),
+    /// `get --inbox` has made it for this package alone. Its files must be on the disk before it is moved into place.
+    Staging,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -49,7 +60,7 @@ pub enum DownloadError {
 }
 
 impl Download<'_> {
-    /// Whether an earlier run has fetched it. That shows in its checksum, or else in its size and date.
+    /// Whether an earlier run has fetched it. It is an error if another file has its name.
     pub fn is_there(&self) -> Result<bool, DownloadError> {
         for folder in path::ancestors(self.name).map(|folder| self.dir.join(folder)) {
             match fs::symlink_metadata(&folder) {
@@ -66,7 +77,7 @@ impl Download<'_> {
             && metadata.len() == self.size
             && match self.xxh64 {
                 Some(expected) => hash_of(&mut File::open(&place)?)?.digest() == expected,
-                None => self.has_date(metadata.modified()?),
+                None => self.is_known_by(metadata.modified()?),
             };
         if is_same {
             Ok(true)
@@ -75,19 +86,62 @@ impl Download<'_> {
         }
     }
 
-    /// FAT rounds to even seconds, and some disks cannot hold a date before 1980.
-    fn has_date(&self, time: SystemTime) -> bool {
-        let (second, early) = (
-            Duration::from_secs(1),
-            SystemTime::UNIX_EPOCH + Duration::from_secs(316_000_000),
-        );
-        [
-            self.modified - second,
-            self.modified,
-            self.modified + second,
-        ]
-        .contains(&time)
-            || time.max(self.modified) < early
+    /// Whether a file that has this one's name and size, and this date on the disk, is this file.
+    fn is_known_by(&self, date: SystemTime) -> bool {
+        let FolderKind::Shared(origins) = self.folder_kind else {
+            return true;
+        };
+        match origins.of(self.name) {
+            Some(origin) => *origin == self.origin(),
+            None => self.modified == Some(date),
+        }
+    }
+
+    /// Whether the file that has this one's name looks as if a run had fetched it from another package. Such a file has
+    /// another recorded origin, or another date in whole seconds.
+    pub fn may_be_from_another_package(&self) -> bool {
+        let Ok(date) =
+            fs::symlink_metadata(self.dir.join(self.name)).and_then(|file| file.modified())
+        else {
+            return false;
+        };
+        let has_origin = matches!(self.folder_kind, FolderKind::Shared(origins) if origins.of(self.name).is_some());
+        let since_epoch = date
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .unwrap_or_default();
+        !self.is_known_by(date) && (has_origin || since_epoch.subsec_nanos() == 0)
+    }
+
+    /// Fetches the file once more, to make sure that the one which has its name is the same.
+    pub fn confirm(&self, getter: &Getter) -> Result<(), DownloadError> {
+        let mut copy = open_own(&self.part)?;
+        self.fill(getter, &mut copy, &ProgressBar::hidden())?;
+        copy.rewind()?;
+        let mut existing = File::open(self.dir.join(self.name))?;
+        if hash_of(&mut copy)?.digest() == hash_of(&mut existing)?.digest() {
+            Ok(())
+        } else {
+            Err(DownloadError::Taken)
+        }
+    }
+
+    fn origin(&self) -> Origin {
+        Origin {
+            package_id: self.package.to_owned(),
+            file_id: self.id.to_owned(),
+        }
+    }
+
+    /// Adds the whole part to the record, unless its date will tell the next run which file it is.
+    fn record_origin(&self, origins: &Origins) -> io::Result<()> {
+        let date = fs::metadata(&self.part)?.modified()?;
+        let date_tells =
+            self.modified == Some(date) && date >= SystemTime::UNIX_EPOCH + FIRST_TELLING_DATE;
+        // A line about an earlier file of this name must not outlive that file.
+        if date_tells && origins.of(self.name).is_none() {
+            return Ok(());
+        }
+        origins.add(self.name, self.origin())
     }
 
     /// The bytes that an earlier run has left in the part.
@@ -105,8 +159,10 @@ impl Download<'_> {
             file.set_len(0)?;
             progress.inc_length(self.size);
         }
-        file.set_modified(self.modified)?;
-        if self.is_durable {
+        if let Some(date) = self.modified {
+            file.set_modified(date)?;
+        }
+        if let FolderKind::Staging = self.folder_kind {
             file.sync_all()?;
         }
         drop(file);
@@ -114,6 +170,10 @@ impl Download<'_> {
         let place = self.dir.join(self.name);
         if fs::symlink_metadata(&place).is_ok() {
             return Err(DownloadError::Taken);
+        }
+        // The record comes first, so that no kill leaves a file that the next run cannot know.
+        if let FolderKind::Shared(origins) = self.folder_kind {
+            self.record_origin(origins)?;
         }
         Ok(fs::rename(&self.part, place)?)
     }

@@ -2,25 +2,39 @@
 //!
 //! A package is fetched into its work folder, then noted in the record, and then moved into place. A run that is
 //! killed after the note leaves the move to the next one, so no package is fetched twice and none is lost.
+//!
+//! The record also notes each package before it is begun. So a later run can report one that expired before it was whole.
+
+mod known_folder;
+mod record;
 
 use std::collections::HashSet;
-use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::fs;
+use std::io;
 use std::path::{Path, PathBuf};
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
+use super::download::FolderKind;
 use super::names::Disk;
-use super::work_folder::{RESERVED, WorkFolder, create_folder, open_own};
-use super::{Getter, cannot_write, package};
+use super::package::{self, Receipt};
+use super::work_folder::{WorkFolder, create_folder};
+use super::{Getter, cannot_write};
 use crate::cli::client::ClientError;
 use crate::cli::exit::Exit;
 use crate::cli::terminal::{count, warn};
-use crate::files::{Details, path};
+use crate::files::{Details, encode, path};
+use record::{Begun, Event, InboxRecord};
 
 /// In a work folder, the package's folder before it is complete.
 const STAGED: &str = "files";
-const FORMAT: u32 = 1;
+
+/// The flags that choose among the inbox's packages.
+pub struct InboxFilter {
+    pub portal: Option<String>,
+    pub team: Option<String>,
+    pub since: Option<String>,
+}
 
 #[derive(Deserialize)]
 struct Page {
@@ -28,33 +42,122 @@ struct Page {
     next: Option<String>,
 }
 
-pub fn fetch_new(getter: &Getter, target: String, dir: &Path) -> Result<(), Exit> {
-    let packages = list(getter, target)?;
-    fs::create_dir_all(dir).map_err(cannot_write(dir))?;
-    let fetched = Record::lock(dir).map_err(cannot_write(dir))?.packages;
-    let is_due = |package: &&Details| match fetched.contains(&package.id) {
-        true => WorkFolder::path_for(dir, &package.id).exists(),
-        false => package.obstacle().is_none(),
+/// Why a package is not in its folder whole.
+enum Shortfall {
+    /// The next run tries again.
+    Failed(Exit),
+    /// No run can do better, so this is reported only once.
+    Final(String),
+}
+
+impl From<Exit> for Shortfall {
+    fn from(exit: Exit) -> Self {
+        Self::Failed(exit)
+    }
+}
+
+pub fn fetch_new(
+    getter: &Getter,
+    filter: &InboxFilter,
+    dir: &Path,
+    state_dir: Option<&Path>,
+) -> Result<(), Exit> {
+    known_folder::ensure_record(dir, state_dir, getter.terminal)?;
+    // The record is read before the list, so that the list is no older than any package that a run has begun.
+    let (fetched, begun) = {
+        let record = InboxRecord::lock(dir).map_err(cannot_write(dir))?;
+        (record.fetched, record.begun)
     };
-    let mut failed = 0;
-    // Oldest first, since those expire first.
-    for package in packages.iter().rev().filter(is_due) {
-        if let Err(exit) = fetch_once(getter, package, dir) {
-            warn(&format!(
-                "The package {} ({}) failed. {}",
-                path::quoted(package.title()),
-                package.id,
-                exit.message
-            ));
-            failed += 1;
+    let packages = list(getter, filter.target())?;
+
+    let mut tally = Tally::default();
+    for package in begun.values() {
+        if let Some(fate) = fate_of(package, &packages, filter) {
+            tally.add(&package.name, &package.id, give_up(package, fate, dir));
         }
     }
-    match failed {
-        0 => Ok(()),
-        _ => Err(Exit::failed(format!(
-            "{} could not be fetched. The next run tries again.",
-            count(failed, "package")
-        ))),
+    // Oldest first, since those expire first.
+    for package in packages.iter().rev() {
+        let is_due = if fetched.contains(&package.id) {
+            WorkFolder::path_for(dir, &package.id).exists()
+        } else {
+            package.obstacle().is_none()
+        };
+        if is_due {
+            tally.add(
+                package.title(),
+                &package.id,
+                fetch_once(getter, package, filter, dir),
+            );
+        }
+    }
+    tally.outcome()
+}
+
+impl InboxFilter {
+    /// Returns the path and query of the list's first page.
+    fn target(&self) -> String {
+        let fields = [
+            ("portal", &self.portal),
+            ("since", &self.since),
+            ("team", &self.team),
+        ];
+        let fields: Vec<_> = fields
+            .into_iter()
+            .filter_map(|(name, value)| Some(format!("{name}={}", encode(value.as_ref()?))))
+            .collect();
+        format!("/files/inbox/?{}", fields.join("&"))
+    }
+}
+
+/// Counts the packages of one run that fell short.
+#[derive(Default)]
+struct Tally {
+    failed: usize,
+    incomplete: usize,
+}
+
+impl Tally {
+    /// Also tells the user what went wrong.
+    fn add(&mut self, name: &str, id: &str, outcome: Result<(), Shortfall>) {
+        let name = path::quoted(name);
+        match outcome {
+            Ok(()) => {}
+            Err(Shortfall::Failed(exit)) => {
+                self.failed += 1;
+                warn(&format!(
+                    "The package {name} ({id}) failed. {}",
+                    exit.message
+                ));
+            }
+            Err(Shortfall::Final(message)) => {
+                self.incomplete += 1;
+                warn(&format!(
+                    "The package {name} ({id}) did not arrive whole. {message}"
+                ));
+            }
+        }
+    }
+
+    fn outcome(self) -> Result<(), Exit> {
+        let mut sentences = Vec::new();
+        if self.failed > 0 {
+            sentences.push(format!(
+                "{} could not be fetched. The next run tries again.",
+                count(self.failed, "package")
+            ));
+        }
+        if self.incomplete > 0 {
+            sentences.push(format!(
+                "{} did not arrive whole. No later run reports that again.",
+                count(self.incomplete, "package")
+            ));
+        }
+        if sentences.is_empty() {
+            Ok(())
+        } else {
+            Err(Exit::failed(sentences.join(" ")))
+        }
     }
 }
 
@@ -76,42 +179,113 @@ fn list(getter: &Getter, first: String) -> Result<Vec<Details>, ClientError> {
     Ok(packages)
 }
 
-/// Leaves a package that another run is fetching to that run.
-fn fetch_once(getter: &Getter, details: &Details, dir: &Path) -> Result<(), Exit> {
-    let Some(work) = WorkFolder::try_lock(dir, &details.id).map_err(cannot_write(dir))? else {
+/// Says what has become of a package that an earlier run has begun, if this run can no longer fetch it.
+fn fate_of(package: &Begun, listed: &[Details], filter: &InboxFilter) -> Option<String> {
+    match listed.iter().find(|details| details.id == package.id) {
+        Some(details) => {
+            let (state, remedy) = details.obstacle()?;
+            Some(format!("It is now {state}. {remedy}"))
+        }
+        None if package.portal == filter.portal && package.team == filter.team => Some(
+            "The inbox no longer lists it, so it has expired, was deleted, or is older than --since. If it still \
+             exists, get can fetch it by its id."
+                .into(),
+        ),
+        None => None,
+    }
+}
+
+/// Notes a begun package as lost, unless another run is at work on it or has dealt with it.
+fn give_up(package: &Begun, fate: String, dir: &Path) -> Result<(), Shortfall> {
+    let Some(work) = WorkFolder::try_lock(dir, &package.id).map_err(cannot_write(dir))? else {
         return Ok(());
     };
     let staged = work.path.join(STAGED);
-    let is_fetched = Record::lock(dir)
-        .map_err(cannot_write(dir))?
-        .packages
-        .contains(&details.id);
-    let fetch = || {
-        let package = package::list(getter, &details.id)?;
-        create_folder(&staged).map_err(cannot_write(dir))?;
-        package.fetch(getter, &work, &staged, true)
-    };
-    let outcome = (!is_fetched).then(fetch).transpose().and_then(|receipt| {
-        let folder = publish(details, &work, dir).map_err(cannot_write(dir))?;
-        if let (Some(mut receipt), Some(folder)) = (receipt, folder) {
-            receipt.folder = folder.display().to_string();
-            getter.report(&receipt);
-        }
-        Ok(())
-    });
+    // This removes the folder only if no file has arrived.
+    let _ = fs::remove_dir(&staged);
     work.remove_if_empty();
-    outcome
+    let mut record = InboxRecord::lock(dir).map_err(cannot_write(dir))?;
+    if !record.begun.contains_key(&package.id) {
+        return Ok(());
+    }
+    record
+        .add(Event::Lost(package.id.clone()))
+        .map_err(cannot_write(dir))?;
+    let mut message = format!("An earlier run could not finish it. {fate}");
+    if staged.exists() {
+        message += &format!(" The files that did arrive are in {staged:?}.");
+    }
+    Err(Shortfall::Final(message))
 }
 
-/// Returns the package's folder, or `None` if another run has already moved it there.
-fn publish(details: &Details, work: &WorkFolder, dir: &Path) -> io::Result<Option<PathBuf>> {
+/// Leaves a package that another run is fetching to that run.
+fn fetch_once(
+    getter: &Getter,
+    details: &Details,
+    filter: &InboxFilter,
+    dir: &Path,
+) -> Result<(), Shortfall> {
+    let Some(work) = WorkFolder::try_lock(dir, &details.id).map_err(cannot_write(dir))? else {
+        return Ok(());
+    };
+    let outcome = fetch_and_publish(getter, details, filter, &work, dir);
+    work.remove_if_empty();
+    let Some(receipt) = outcome? else {
+        return Ok(());
+    };
+    getter.report(&receipt);
+    receipt
+        .check_complete()
+        .map_err(|exit| Shortfall::Final(exit.message))
+}
+
+/// Returns `None` if an earlier run has fetched the package. That run may have left only the move to this one.
+fn fetch_and_publish(
+    getter: &Getter,
+    details: &Details,
+    filter: &InboxFilter,
+    work: &WorkFolder,
+    dir: &Path,
+) -> Result<Option<Receipt>, Exit> {
     let staged = work.path.join(STAGED);
-    if !staged.exists() {
+    let mut record = InboxRecord::lock(dir).map_err(cannot_write(dir))?;
+    if record.fetched.contains(&details.id) {
+        if staged.exists() {
+            publish(details, work, &mut record, dir).map_err(cannot_write(dir))?;
+        }
         return Ok(None);
     }
-    // The record's lock also keeps two runs from choosing one name.
-    let mut record = Record::lock(dir)?;
-    record.add(&details.id)?;
+    if !record.begun.contains_key(&details.id) {
+        let begun = Begun {
+            id: details.id.clone(),
+            name: details.title().to_owned(),
+            portal: filter.portal.clone(),
+            team: filter.team.clone(),
+        };
+        record.add(Event::Begun(begun)).map_err(cannot_write(dir))?;
+    }
+    drop(record);
+
+    let package = package::list(getter, &details.id)?;
+    create_folder(&staged).map_err(cannot_write(dir))?;
+    let mut receipt = package.fetch(getter, work, &staged, &FolderKind::Staging)?;
+    let mut record = InboxRecord::lock(dir).map_err(cannot_write(dir))?;
+    let folder = publish(details, work, &mut record, dir).map_err(cannot_write(dir))?;
+    receipt.folder = folder.display().to_string();
+    Ok(Some(receipt))
+}
+
+/// Moves a fetched package into a folder of its own, and returns that. The record's lock keeps two runs from choosing
+/// one name.
+fn publish(
+    details: &Details,
+    work: &WorkFolder,
+    record: &mut InboxRecord,
+    dir: &Path,
+) -> io::Result<PathBuf> {
+    if !record.fetched.contains(&details.id) {
+        record.add(Event::Fetched(details.id.clone()))?;
+    }
     let title = details.title().trim().trim_start_matches('.');
     let name = Disk::probe(&work.path)?.fit(&path::single_name(title));
     let mut folders = (1..).map(|number| {
@@ -124,49 +298,6 @@ fn publish(details: &Details, work: &WorkFolder, dir: &Path) -> io::Result<Optio
     let folder = folders
         .find(|folder| fs::symlink_metadata(folder).is_err())
         .expect("the numbers do not end");
-    fs::rename(staged, &folder)?;
-    Ok(Some(folder))
-}
-
-/// The packages that have been fetched into a folder. The file has one line of JSON for each.
-struct Record {
-    file: File,
-    packages: HashSet<String>,
-}
-
-#[derive(Deserialize, Serialize)]
-struct Line {
-    format: u32,
-    package_id: String,
-}
-
-impl Record {
-    fn lock(dir: &Path) -> io::Result<Self> {
-        let (mut file, mut bytes) = (open_own(&dir.join(format!("{RESERVED}inbox")))?, Vec::new());
-        file.lock()?;
-        file.read_to_end(&mut bytes)?;
-        // A power cut can leave half a line. Its package is still in its work folder.
-        if bytes.last().is_some_and(|last| *last != b'\n') {
-            file.write_all(b"\n")?;
-        }
-        let lines = bytes
-            .split(|byte| *byte == b'\n')
-            .filter_map(|line| serde_json::from_slice::<Line>(line).ok());
-        Ok(Self {
-            file,
-            packages: lines.map(|line| line.package_id).collect(),
-        })
-    }
-
-    fn add(&mut self, package: &str) -> io::Result<()> {
-        if self.packages.insert(package.to_owned()) {
-            let line = serde_json::to_string(&Line {
-                format: FORMAT,
-                package_id: package.to_owned(),
-            })? + "\n";
-            self.file.write_all(line.as_bytes())?;
-            self.file.sync_all()?;
-        }
-        Ok(())
-    }
+    fs::rename(work.path.join(STAGED), &folder)?;
+    Ok(folder)
 }

@@ -4,13 +4,12 @@ use std::collections::HashMap;
 use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, SystemTime};
 
 use bytesize::ByteSize;
 use indicatif::ProgressBar;
 use serde::{Deserialize, Serialize};
 
-use super::download::{Download, DownloadError, create_folders};
+use super::download::{Download, DownloadError, FolderKind, create_folders};
 use super::names::{self, Disk};
 use super::work_folder::WorkFolder;
 use super::{Getter, cannot_write, manifest};
@@ -26,14 +25,14 @@ const SMALL_AT_ONCE: usize = 32;
 const LARGE_AT_ONCE: usize = 2;
 /// After this many in a row, the fault is not that of one file.
 const MAX_FAILURES_IN_A_ROW: usize = 10;
-/// 2000-01-01, for a file that has no date. Its date tells the next run that this one has fetched it.
-const UNKNOWN_DATE: Duration = Duration::from_secs(946_684_800);
 
 #[derive(Deserialize)]
 pub struct Package {
     package: Details,
     folders: Vec<ListedFolder>,
     files: Vec<ListedFile>,
+    #[serde(default)]
+    unfinished: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -61,9 +60,24 @@ pub struct Receipt {
     /// Whether the package has checksums, which every file in them has matched.
     verified: bool,
     files: Vec<ListedFile>,
+    /// The paths of the files that the sender never finished uploading. No later run can fetch them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    unfinished: Vec<String>,
 }
 
 impl Receipt {
+    /// Fails if the package itself lacks a file.
+    pub fn check_complete(&self) -> Result<(), Exit> {
+        if self.unfinished.is_empty() {
+            return Ok(());
+        }
+        Err(Exit::failed(format!(
+            "The package lacks the {} above, and the rest is in {:?}. Ask the sender to send what is missing.",
+            count(self.unfinished.len(), "unfinished file"),
+            self.folder
+        )))
+    }
+
     pub fn describe(&self) -> String {
         let (files, bytes) = (
             count(self.files.len(), "file"),
@@ -92,13 +106,13 @@ pub fn list(getter: &Getter, id: &str) -> Result<Package, Exit> {
 }
 
 impl Package {
-    /// Fetches all that it can, and fails unless every file is then in `dir`.
+    /// Fetches all that it can, and fails unless every finished file is then in `dir`.
     pub fn fetch(
         mut self,
         getter: &Getter,
         work: &WorkFolder,
         dir: &Path,
-        is_durable: bool,
+        folder_kind: &FolderKind,
     ) -> Result<Receipt, Exit> {
         self.assign_names(getter, Disk::probe(&work.path).map_err(cannot_write(dir))?);
         let run = Run {
@@ -106,7 +120,7 @@ impl Package {
             package: &self,
             work,
             dir,
-            is_durable,
+            folder_kind,
             problems: 0.into(),
             in_a_row: 0.into(),
             is_stopped: false.into(),
@@ -116,6 +130,12 @@ impl Package {
                 &file.path,
                 "MASV found a virus in it, so it is not fetched.",
             );
+        }
+        for path in &self.unfinished {
+            warn(&format!(
+                "{}: The sender never finished uploading it, so it cannot be fetched.",
+                quoted(path)
+            ));
         }
         let mut hashes = run.fetch_manifest()?;
         let verified = hashes.is_some();
@@ -131,7 +151,7 @@ impl Package {
         for missing in hashes
             .iter()
             .flat_map(HashMap::keys)
-            .filter(|path| *path != MANIFEST)
+            .filter(|path| *path != MANIFEST && !self.unfinished.contains(path))
         {
             run.problem(
                 missing,
@@ -155,6 +175,7 @@ impl Package {
             folder: dir.display().to_string(),
             verified,
             files: self.files,
+            unfinished: self.unfinished,
         })
     }
 
@@ -206,7 +227,7 @@ struct Run<'a> {
     package: &'a Package,
     work: &'a WorkFolder,
     dir: &'a Path,
-    is_durable: bool,
+    folder_kind: &'a FolderKind,
     problems: AtomicUsize,
     in_a_row: AtomicUsize,
     is_stopped: AtomicBool,
@@ -218,8 +239,24 @@ impl<'a> Run<'a> {
         let Some(file) = self.package.files.iter().find(|file| file.path == MANIFEST) else {
             return Ok(None);
         };
+        let manifest = self.download(file, None);
+        let was_there = manifest.is_there().unwrap_or(false);
         self.fetch_all([(file, None)].into_iter())?;
-        if !self.download(file, None).is_there().unwrap_or(false) {
+        if !manifest.is_there().unwrap_or(false) {
+            return Ok(None);
+        }
+        // Two packages that were sent together can have manifests of one size and date. The other package's manifest
+        // would then vouch for the other package's files.
+        let mut downloads = self
+            .package
+            .files
+            .iter()
+            .map(|file| self.download(file, None));
+        if was_there
+            && downloads.any(|download| download.may_be_from_another_package())
+            && let Err(error) = manifest.confirm(self.getter)
+        {
+            self.problem(&file.path, error);
             return Ok(None);
         }
         let unreadable = |error| {
@@ -321,18 +358,17 @@ impl<'a> Run<'a> {
     }
 
     fn download(&self, file: &'a ListedFile, xxh64: Option<u64>) -> Download<'a> {
-        let date = file.last_modified.as_deref().and_then(dates::parse);
         Download {
             package: &self.package.package.id,
             id: &file.id,
             path: &file.path,
             size: file.size,
-            modified: date.unwrap_or(SystemTime::UNIX_EPOCH + UNKNOWN_DATE),
+            modified: file.last_modified.as_deref().and_then(dates::parse),
             xxh64,
             part: self.work.part(&file.id, file.size),
             dir: self.dir,
             name: file.name(),
-            is_durable: self.is_durable,
+            folder_kind: self.folder_kind,
         }
     }
 
