@@ -6,6 +6,7 @@ use std::path::Path;
 
 use serde::Deserialize;
 
+use crate::support::certs::Certs;
 use crate::support::process::BINARY;
 use crate::support::*;
 
@@ -21,8 +22,8 @@ struct Launch {
 }
 
 impl Launch {
-    /// What `check` says of the settings, with the files moved under a directory of the test's.
-    async fn settings(self) -> String {
+    /// Moves the files under a directory of the test's.
+    fn setup(self) -> Setup {
         let setup = Setup::without_upstream()
             .env("MASV_API_KEY", "")
             .env("MASV_PROXY_LISTEN", "");
@@ -39,11 +40,14 @@ impl Launch {
             .variables
             .iter()
             .fold(setup, |setup, (name, value)| setup.env(name, &moved(value)));
-        let setup = self
-            .args
+        self.args
             .iter()
-            .fold(setup, |setup, arg| setup.args(&[&moved(arg)]));
-        let report = setup.finish(&["check", "--offline", "--json"]).await;
+            .fold(setup, |setup, arg| setup.args(&[&moved(arg)]))
+    }
+
+    /// Returns what `check` says of the settings.
+    async fn settings(self) -> String {
+        let report = self.setup().finish(&["check", "--offline", "--json"]).await;
         assert_eq!(
             (report.code, report.stderr.as_str()),
             (Some(0), ""),
@@ -127,69 +131,106 @@ async fn compose() {
     }
 }
 
-#[tokio::test]
-async fn kubernetes() {
-    for (name, file, place, expected) in [
-        (
-            "sidecar",
-            "app.yaml",
-            "initContainers",
-            INTERCEPTING_SIDECAR,
-        ),
-        (
-            "gateway",
-            "proxy.yaml",
-            "containers",
-            "http://0.0.0.0:8787 to http://127.0.0.1:1, for pods (manage)",
-        ),
-    ] {
-        let path = |file: &str| format!("deploy/kubernetes/{name}/{file}");
-        let (pod, kustomization) = (
-            &first_document(&path(file))["spec"]["template"]["spec"],
-            path("kustomization.yaml"),
-        );
-        let container = &pod[place][0];
-        let mut launch = Launch {
-            args: items(&container["args"]).map(text).collect(),
-            variables: items(&container["env"])
-                .map(|entry| (text(&entry["name"]), text(&entry["value"])))
-                .collect(),
-            files: Vec::new(),
+/// The proxy as the Kubernetes example `name` starts it. `place` is the list of containers that has it first.
+fn in_kubernetes(name: &str, file: &str, place: &str, certs: &Certs) -> Launch {
+    let path = |file: &str| format!("deploy/kubernetes/{name}/{file}");
+    let pod = &first_document(&path(file))["spec"]["template"]["spec"];
+    let kustomization = path("kustomization.yaml");
+    let container = &pod[place][0];
+    let mut launch = Launch {
+        args: items(&container["args"]).map(text).collect(),
+        variables: items(&container["env"])
+            .map(|entry| (text(&entry["name"]), text(&entry["value"])))
+            .collect(),
+        files: Vec::new(),
+    };
+    for mount in items(&container["volumeMounts"]) {
+        let volume = items(&pod["volumes"])
+            .find(|volume| volume["name"] == mount["name"])
+            .unwrap();
+        let mut add = |file: &str, content| {
+            launch
+                .files
+                .push((format!("{}/{file}", text(&mount["mountPath"])), content))
         };
-        for mount in items(&container["volumeMounts"]) {
-            let volume = items(&pod["volumes"])
-                .find(|volume| volume["name"] == mount["name"])
-                .unwrap();
-            let mut add = |file: &str, content| {
-                launch
-                    .files
-                    .push((format!("{}/{file}", text(&mount["mountPath"])), content))
-            };
-            if volume["secret"].is_object() {
-                // The keys that the instructions at the top of the kustomization create.
-                for key in read(&kustomization).split("--from-file=secrets/").skip(1) {
-                    add(key.split_whitespace().next().unwrap(), SECRET.into());
-                }
-            } else if volume["configMap"].is_object() {
-                for file in items(&first_document(&kustomization)["configMapGenerator"][0]["files"])
-                    .map(text)
-                {
-                    add(&file, read(&path(&file)));
-                }
+        if volume["secret"].is_object() {
+            // The keys that the instructions at the top of the kustomization create.
+            for rest in read(&kustomization).split("--from-file=secrets/").skip(1) {
+                let key = rest.split_whitespace().next().unwrap();
+                add(
+                    key,
+                    fs::read_to_string(certs.path(key)).unwrap_or(SECRET.into()),
+                );
+            }
+        } else if volume["configMap"].is_object() {
+            for file in
+                items(&first_document(&kustomization)["configMapGenerator"][0]["files"]).map(text)
+            {
+                add(&file, read(&path(&file)));
             }
         }
-        let admin_port = items(&container["ports"])
-            .find(|port| port["name"] == container["livenessProbe"]["httpGet"]["port"]);
-        let admin = format!("0.0.0.0:{}", admin_port.unwrap()["containerPort"]);
-        assert!(
-            launch
-                .args
-                .iter()
-                .chain(launch.files.iter().map(|file| &file.1))
-                .any(|text| text.contains(&admin))
-        );
-        assert_eq!(launch.settings().await, expected);
     }
+    let admin_port = items(&container["ports"])
+        .find(|port| port["name"] == container["livenessProbe"]["httpGet"]["port"]);
+    let admin = format!("0.0.0.0:{}", admin_port.unwrap()["containerPort"]);
+    assert!(
+        launch
+            .args
+            .iter()
+            .chain(launch.files.iter().map(|file| &file.1))
+            .any(|text| text.contains(&admin))
+    );
+    launch
+}
+
+#[tokio::test]
+async fn kubernetes() {
+    let certs = Certs::generate();
+    let sidecar = in_kubernetes("sidecar", "app.yaml", "initContainers", &certs);
+    assert_eq!(sidecar.settings().await, INTERCEPTING_SIDECAR);
+    let gateway = in_kubernetes("gateway", "proxy.yaml", "containers", &certs);
+    assert_eq!(
+        gateway.settings().await,
+        "https://0.0.0.0:8443 to http://127.0.0.1:1, for ingest (upload), playout (download), dashboard (read-only)"
+    );
+}
+
+#[tokio::test]
+async fn the_kubernetes_gateway_admits_only_listed_certificates_and_none_may_delete() {
+    let certs = Certs::generate();
+    let sandbox = Sandbox::start().await;
+    let proxy = in_kubernetes("gateway", "proxy.yaml", "containers", &certs)
+        .setup()
+        .env("MASV_PROXY_UPSTREAM", &sandbox.origin)
+        .env("MASV_API_KEY", "sandbox-api-key")
+        .env("MASV_PROXY_STORE", "redis://127.0.0.1:1")
+        .args(&[
+            "--listen",
+            "tls:127.0.0.1:0",
+            "--admin-listen",
+            "127.0.0.1:0",
+        ])
+        .ready()
+        .await;
+    let app = |name| certs.client(&proxy.origin, Some(certs.issue(name, &[])));
+    let anonymous = certs.client(&proxy.origin, None);
+    anonymous
+        .request("GET", "/v1/teams")
+        .send()
+        .await
+        .unwrap_err();
+    app("stranger")
+        .get("/v1/teams")
+        .await
+        .problem(403, "client_not_allowed");
+    for name in ["ingest", "playout", "dashboard"] {
+        app(name).fetch("/v1/teams").await;
+        let deletion = app(name)
+            .send("DELETE", "/v1/packages/package-sample", "")
+            .await;
+        assert!(deletion.header("proxy-status").is_some(), "{name}");
+    }
+    assert_eq!(sandbox.stat("packages_deleted").await, 0);
 }
 
 /// With its continued lines joined.
@@ -303,7 +344,7 @@ async fn the_compose_gateway_answers_to_its_service_name() {
 
 #[tokio::test]
 async fn the_health_check_passes_on_a_tls_only_gateway_once_it_is_ready() {
-    let (certs, sandbox) = (certs::Certs::generate(), Sandbox::start().await);
+    let (certs, sandbox) = (Certs::generate(), Sandbox::start().await);
     sandbox.fault(json!({ "hold": true })).await;
     let setup = Setup::new(&sandbox.origin).config(&certs.server_settings());
     let mut proxy = setup

@@ -10,7 +10,7 @@ spec:
     - from:
         - podSelector:
             matchLabels: { masv-proxy/client: "true" }
-      ports: [{ port: 8787 }]
+      ports: [{ port: 8443 }]
     - from:
         - namespaceSelector:
             matchLabels: { kubernetes.io/metadata.name: monitoring }

@@ -27,7 +27,7 @@ spec:
           env:
             - { name: MASV_PROXY_CONFIG, value: /etc/masv-proxy/gateway.toml }
           ports:
-            - { name: http, containerPort: 8787 }
+            - { name: https, containerPort: 8443 }
             - { name: masv-admin, containerPort: 9787 }
           readinessProbe:
             httpGet: { path: /_proxy/readyz, port: masv-admin }
@@ -62,7 +62,7 @@ metadata:
 spec:
   selector: { app.kubernetes.io/name: masv-proxy }
   ports:
-    - { name: http, port: 8787, targetPort: http }
+    - { name: https, port: 8443, targetPort: https }
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
