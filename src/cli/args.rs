@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::builder::NonEmptyStringValueParser;
 use clap::{Args, Parser, Subcommand};
 use serde::Serialize;
 
@@ -107,7 +108,7 @@ pub struct ConfigArg {
 #[derive(Args, Serialize)]
 struct StoreArgs {
     /// Where to keep what cannot be obtained again [default: ~/.local/state/masv-proxy]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = NonEmptyStringValueParser::new())]
     state_dir: Option<String>,
     /// Keep that in Redis instead (redis://... or rediss://...); needs MASV_PROXY_STORE_KEY
     #[arg(long, value_name = "URL")]

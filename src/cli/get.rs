@@ -16,6 +16,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
+use clap::builder::NonEmptyStringValueParser;
 use http::Method;
 use http::header::LOCATION;
 use tokio::runtime::Handle;
@@ -54,13 +55,13 @@ pub struct GetArgs {
     #[arg(long)]
     inbox: bool,
     /// Only from this portal
-    #[arg(long, value_name = "SUBDOMAIN", conflicts_with = "source")]
+    #[arg(long, value_name = "SUBDOMAIN", conflicts_with = "source", value_parser = NonEmptyStringValueParser::new())]
     portal: Option<String>,
     /// Only packages that are newer, such as 7d or 2026-12-01
-    #[arg(long, value_name = "WHEN", conflicts_with = "source")]
+    #[arg(long, value_name = "WHEN", conflicts_with = "source", value_parser = NonEmptyStringValueParser::new())]
     since: Option<String>,
     /// Only from this team [default: MASV_TEAM_ID, or every team]
-    #[arg(long, value_name = "ID", conflicts_with = "source")]
+    #[arg(long, value_name = "ID", conflicts_with = "source", value_parser = NonEmptyStringValueParser::new())]
     team: Option<String>,
     /// Print a line of JSON for each package that was fetched
     #[arg(long)]

@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use bytesize::ByteSize;
 use clap::Args;
+use clap::builder::NonEmptyStringValueParser;
 use http::header::CONTENT_LENGTH;
 use http::{HeaderMap, HeaderValue, Method};
 use indicatif::ProgressBar;
@@ -54,7 +55,7 @@ pub struct SendArgs {
     #[arg(long, value_name = "TEXT")]
     message: Option<String>,
     /// The team that sends, if the account has several
-    #[arg(long, value_name = "ID")]
+    #[arg(long, value_name = "ID", value_parser = NonEmptyStringValueParser::new())]
     team: Option<String>,
     /// Send to this portal
     #[arg(long, value_name = "SUBDOMAIN", requires = "from", conflicts_with_all = ["to", "team", "ask_password", "expires", "downloads"])]

@@ -322,3 +322,31 @@ async fn variables_name_a_gateway_and_flags_win_over_them() {
         assert_eq!(sandbox.mails().await.len(), mails);
     }
 }
+
+#[tokio::test]
+async fn a_flag_that_an_unset_shell_variable_has_left_empty_lifts_no_limit() {
+    let rig = start(Way::OwnProxy).await;
+    let inbox = ["get", "--inbox", "in"];
+    for (command, flags) in [
+        (
+            &SEND[..],
+            &[
+                "--to",
+                "--team",
+                "--expires",
+                "--downloads",
+                "--state-dir",
+                "--upstream",
+                "--url",
+            ][..],
+        ),
+        (&inbox, &["--since", "--portal", "--team"]),
+    ] {
+        for flag in flags {
+            let refused = rig.setup.finish(&[command, &[flag, ""]].concat()).await;
+            assert_eq!(refused.code, Some(2), "{flag}: {}", refused.stderr);
+        }
+    }
+    assert_eq!(rig.sandbox.stat("packages_created").await, 0);
+    assert_eq!(rig.sandbox.stat("downloads").await, 0);
+}
