@@ -159,35 +159,44 @@ impl Download {
         is_for_browser: bool,
     ) -> Result<(Arc<Tree>, Arc<Details>), Failure> {
         let Context { catalog, api, .. } = &self.context;
-        let recent = catalog
-            .details
-            .recent(api, &self.package)
-            .filter(|_| !is_for_browser && !self.path.is_empty());
-        let (details, may_be_lost) = match recent {
-            Some(details) => (details, false),
-            None => catalog.details.fetch(api, &self.package).await,
+        let started = Instant::now();
+        if !is_for_browser
+            && !self.path.is_empty()
+            && let Some(details) = catalog.details.recent(api, &self.package)
+            && !details.is_open()
+        {
+            return Ok((self.tree(false).await?, details));
+        }
+        let (details, may_be_lost) = catalog.details.fetch(api, &self.package).await;
+        // A list from before the package was finalized would let a mirror succeed without the last files.
+        let tree = if details.is_finalized() {
+            self.whole_tree(&details, started).await?
+        } else {
+            self.tree(may_be_lost).await?
         };
-        Ok((self.tree(may_be_lost).await?, details))
+        Ok((tree, details))
     }
 
-    /// A list that lacks no file: one that is newer than the request, or has all the files of a finalized package.
     async fn current_tree(&self) -> Result<(Arc<Tree>, Arc<Details>), Failure> {
-        let (Context { catalog, api, .. }, started) = (&self.context, Instant::now());
+        let Context { catalog, api, .. } = &self.context;
+        let started = Instant::now();
         let (details, _) = catalog.details.fetch(api, &self.package).await;
-        let is_whole = |tree: &Arc<Tree>| {
-            details.state.as_deref() == Some("finalized")
-                && details.total_files == Some(tree.count() as u64)
-                && tree.unfinished_within("").next().is_none()
-        };
-        match catalog.cached(api, &self.package).filter(is_whole) {
-            Some(tree) => Ok((tree, details)),
-            None => Ok((
-                catalog
-                    .tree_since(api, &self.package, started, Duration::ZERO)
-                    .await?,
-                details,
-            )),
+        Ok((self.whole_tree(&details, started).await?, details))
+    }
+
+    /// Returns a list that lacks no file: one that has all the files of a finalized package, or is newer than `asked`.
+    async fn whole_tree(&self, details: &Details, asked: Instant) -> Result<Arc<Tree>, Failure> {
+        let Context { catalog, api, .. } = &self.context;
+        if let Some(tree) = catalog.cached(api, &self.package)
+            && details.is_finalized()
+            && details.total_files == Some(tree.count() as u64)
+            && tree.unfinished_within("").next().is_none()
+        {
+            return Ok(tree);
         }
+        Ok(catalog
+            .tree_since(api, &self.package, asked, Duration::ZERO)
+            .await?)
     }
 
     async fn file(&self, file: &File, request: &HeaderMap) -> Result<Response, Failure> {

@@ -60,6 +60,10 @@ impl Details {
         self.state.as_deref() == Some("new")
     }
 
+    pub fn is_finalized(&self) -> bool {
+        self.state.as_deref() == Some("finalized")
+    }
+
     /// Why its files cannot be downloaded, as a word and a sentence.
     pub fn obstacle(&self) -> Option<(&'static str, &'static str)> {
         match self.state.as_deref()? {

@@ -388,3 +388,21 @@ async fn an_unfinished_file_is_named_and_a_tar_that_would_lack_it_is_refused() {
         Folder::from([("retried.mov".into(), "whole".into())])
     );
 }
+
+#[tokio::test]
+async fn a_mirror_sees_every_file_of_a_package_that_was_listed_while_it_was_open() {
+    for folder in ["", "reel/"] {
+        let (sandbox, proxy) = start().await;
+        let listing = format!("/files/packages/package-draft/{folder}");
+        let file = |name| json!([{ "name": name, "path": folder, "content": "x" }]);
+        sandbox.add_files("package-draft", file("first")).await;
+        proxy.fetch(&listing).await;
+        sandbox.add_files("package-draft", file("last")).await;
+        proxy
+            .post("/v1/packages/package-draft/finalize", json!({}))
+            .await
+            .ok();
+        let page = proxy.get(&listing).await.text();
+        assert!(page.contains("href=\"last\""), "{page}");
+    }
+}
