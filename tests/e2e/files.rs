@@ -10,6 +10,7 @@ mod lists;
 mod names;
 mod proof;
 mod real_links;
+mod recipes;
 mod resources;
 mod s3;
 mod shared_packages;

@@ -39,15 +39,7 @@ async fn start_as_the_guide_says() -> Proxy {
 }
 
 fn commands_in(page: &str, language: &str) -> String {
-    let (guide, fence) = (
-        std::fs::read_to_string(project_file(page)).unwrap(),
-        format!("```{language}\n"),
-    );
-    guide
-        .split(&fence)
-        .skip(1)
-        .map(|rest| rest.split_once("```").unwrap().0)
-        .collect()
+    code_blocks(page, language).concat()
 }
 
 /// Most of the commands exit with 0 even after an error.
@@ -81,7 +73,8 @@ async fn the_guide_works_when_pasted() {
     );
     let printed = shell(&proxy, &commands).await;
     assert!(
-        printed.contains("\nhttps://get.massive.io/") && printed.contains("\"cut.mov.gz\""),
+        printed.contains("\"link\":\"https://get.massive.io/")
+            && printed.contains("\"cut.mov.gz\""),
         "{printed}"
     );
     assert_all_succeeded(&proxy, &commands).await;
@@ -134,6 +127,11 @@ async fn the_guide_works_in_powershell() {
         start_as_the_guide_says().await,
         commands_in("docs/files.md", "powershell"),
     );
+    powershell(&proxy, &commands).await;
+    assert_all_succeeded(&proxy, &commands).await;
+}
+
+pub async fn powershell(proxy: &Proxy, commands: &str) {
     proxy.setup.write(
         "guide.ps1",
         commands.replace("localhost:8787", &proxy.origin),
@@ -142,8 +140,7 @@ async fn the_guide_works_in_powershell() {
     let script = r#"mkdir bin; ln -s "$(command -v curl)" bin/curl.exe; ln -s "$(command -v bsdtar)" bin/tar
         export HOME=$PWD PATH=$PWD/bin:$PATH POWERSHELL_TELEMETRY_OPTOUT=1 POWERSHELL_UPDATECHECK=Off
         DOTNET_SYSTEM_GLOBALIZATION_INVARIANT=1 pwsh -NoProfile -File guide.ps1"#;
-    shell(&proxy, script).await;
-    assert_all_succeeded(&proxy, &commands).await;
+    shell(proxy, script).await;
 }
 
 #[tokio::test]
