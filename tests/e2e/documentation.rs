@@ -69,6 +69,43 @@ async fn the_curl_lines_work_when_pasted() {
 }
 
 #[tokio::test]
+#[ignore = "needs curl"]
+async fn the_readme_works_when_pasted_in_order() {
+    let address = format!("127.0.0.1:{}", process::free_port());
+    let blocks = code_blocks("README.md", "sh");
+    let without_account = blocks
+        .iter()
+        .filter(|block| !block.contains("MASV_API_KEY"));
+    let pasted: String = without_account
+        .map(|block| block.replace("localhost:8787", &address))
+        .collect();
+    // The command is on the path only once the README has installed it.
+    let script = format!(
+        r#"mkdir bin docs; echo page > docs/page.md; echo text > README.md; PATH=$PWD/bin:$PATH
+        cargo() {{ [ "$1" != install ] || ln -s '{BINARY}' bin/masv-proxy; }}
+        curl() {{ command curl --fail "$@"; }}
+        trap 'kill $(jobs -p) 2> /dev/null || true' EXIT
+        {pasted}"#
+    );
+    let setup = Setup::without_upstream()
+        .env("MASV_API_KEY", "")
+        .env("MASV_PROXY_LISTEN", &address);
+    let finished = finish(&mut setup.command("bash", &["-ec", &script])).await;
+    assert_eq!(finished.code, Some(0), "{}", finished.stderr);
+    for shown in [
+        "masv-proxy.package.management.package-sample",
+        "/_storage/",
+        "\"id\":\"transfer-sample\"",
+    ] {
+        assert!(finished.stdout.contains(shown), "{}", finished.stdout);
+    }
+    assert_eq!(
+        std::fs::read(setup.path("received/hello.txt")).unwrap(),
+        std::fs::read(setup.path("hello.txt")).unwrap()
+    );
+}
+
+#[tokio::test]
 #[ignore = "needs curl and jq"]
 async fn the_example_uploads_and_downloads() {
     let sandbox = Sandbox::start().await;
