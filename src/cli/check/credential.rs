@@ -57,7 +57,8 @@ pub(super) async fn check(
             "MASV_TEAM_ID is not among the account's {count}. Correct or unset it"
         )),
         (Some(_), count @ 2..) => Finding::ok(format!(
-            "the account has {count}, and a client with no scope reaches them all: team_id only says where to search first"
+            "the account has {count}, and a client with no scope reaches them all: for API calls, team_id only says where to \
+             search first. It chooses the team for uploads and the inbox"
         )),
         (_, count) => Finding::ok(format!("the account has {count}")),
     };
