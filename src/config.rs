@@ -123,6 +123,12 @@ impl Config {
         settings.check(&reader.sources)?;
         if inputs.mode != Mode::Serve {
             make_private(&mut settings, inputs.mode);
+        } else if settings.listen.is_empty() {
+            let cause = "it is empty. Give an address such as \"127.0.0.1:8787\"";
+            return Err(ConfigError(format!(
+                "{}: {cause}",
+                reader.sources.locate("listen")
+            )));
         }
         if inputs.had_listed_clients && settings.has_local_client {
             settings.has_local_client = false;

@@ -85,12 +85,6 @@ impl Settings {
     pub(super) fn check(&mut self, sources: &Sources) -> Result<(), ConfigError> {
         let mistake =
             |key: &str, cause: &str| ConfigError(format!("{}: {cause}", sources.locate(key)));
-        if self.listen.is_empty() {
-            return Err(mistake(
-                "listen",
-                "it is empty. Give an address such as \"127.0.0.1:8787\"",
-            ));
-        }
         if self.intercept.hosts().is_empty() {
             return Err(mistake(
                 "intercept.hosts",

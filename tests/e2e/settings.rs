@@ -294,3 +294,17 @@ async fn a_clients_variables_do_not_disturb_a_proxy() {
         proxy.process.output()
     );
 }
+
+#[tokio::test]
+async fn only_a_proxy_that_serves_needs_an_address() {
+    let setup = Setup::without_upstream()
+        .env("MASV_PROXY_LISTEN", "")
+        .config("listen = []");
+    let refused = setup.finish(&[]).await;
+    assert!(
+        refused.code == Some(2) && refused.stderr.contains("listen: it is empty"),
+        "{}",
+        refused.stderr
+    );
+    assert_eq!(setup.finish(&["run", "--", "true"]).await.code, Some(0));
+}
