@@ -37,8 +37,12 @@ impl AccountSettings {
             || self.password_command.is_some()
     }
 
-    pub(super) fn secret_files(&self) -> [Option<UserPath>; 2] {
-        [self.api_key_file.clone(), self.password_file.clone()]
+    pub(super) fn secret_files(&self) -> [Option<UserPath>; 3] {
+        [
+            self.api_key_file.clone(),
+            self.email_file.clone(),
+            self.password_file.clone(),
+        ]
     }
 
     /// `None` if it has no credential.

@@ -136,6 +136,7 @@ async fn no_secret_file_that_the_command_knows_of_is_sent() {
         rig.setup.write("dailies/secret", "sandbox-api-key");
         for variable in [
             "MASV_API_KEY_FILE",
+            "MASV_EMAIL_FILE",
             "MASV_PASSWORD_FILE",
             "MASV_PROXY_STORE_KEY_FILE",
             "MASV_PROXY_STORE_KEY_PREVIOUS_FILE",
