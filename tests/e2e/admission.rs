@@ -4,7 +4,9 @@ mod mistakes;
 #[cfg(target_os = "linux")]
 mod other_users;
 
-use crate::support::process::address_in;
+use nix::sys::signal::Signal;
+
+use crate::support::process::{Process, address_in};
 use crate::support::*;
 
 const READER: &str =
@@ -15,6 +17,25 @@ async fn delete_sample(client: &Client) -> Reply {
     client
         .send("DELETE", "/v1/packages/package-sample", "")
         .await
+}
+
+/// Starts `run` with a command that waits, and returns it with its proxy's URL.
+async fn start_run(setup: &Setup, flags: &[&str]) -> (Process, String) {
+    let waiting = [
+        "--",
+        "sh",
+        "-c",
+        "echo it is on $MASV_BASE_URL; exec sleep 600",
+    ];
+    let run = setup.spawn(&[&["run"], flags, &waiting].concat());
+    let url = address_in(&run.line_with("on http").await);
+    (run, url)
+}
+
+/// Killing `run` would leave its command behind.
+async fn stop(mut run: Process) {
+    run.signal(Signal::SIGTERM);
+    run.exit_code().await;
 }
 
 /// Writes the settings, and waits for the reload with this number.
@@ -69,21 +90,15 @@ async fn the_client_local_outlasts_reloads_only_until_a_client_is_listed() {
 async fn removing_the_last_client_does_not_promote_the_command_of_run() {
     let sandbox = Sandbox::start().await;
     let setup = Setup::new(&sandbox.origin).config(READER);
-    let run = setup.spawn(&[
-        "run",
-        "--",
-        "sh",
-        "-c",
-        "echo it is on $MASV_BASE_URL; exec sleep 600",
-    ]);
-    let client = Client::new(&address_in(&run.line_with("on http").await));
+    let (run, url) = start_run(&setup, &[]).await;
+    let client = Client::new(&url);
     delete_sample(&client).await.problem(403, "role_forbids");
     setup.write("config.toml", NO_CLIENT);
     run.line_with("nobody is admitted").await;
     delete_sample(&client)
         .await
         .problem(403, "client_not_allowed");
-    run.signal(nix::sys::signal::Signal::SIGTERM);
+    stop(run).await;
 }
 
 #[tokio::test]

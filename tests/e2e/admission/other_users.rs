@@ -3,10 +3,9 @@
 use std::collections::BTreeSet;
 use std::fs;
 
-use nix::sys::signal::Signal;
-
+use super::{start_run, stop};
 use crate::get::{Rig, STORAGE, Way};
-use crate::support::process::{Process, address_in, command, finish};
+use crate::support::process::{Process, command, finish};
 use crate::support::*;
 
 const NOBODY: u32 = 65534;
@@ -50,19 +49,6 @@ async fn curl_as_nobody(args: &[&str]) -> String {
     };
     let finished = finish(curl.arg("-sS").args(args).current_dir("/")).await;
     finished.stdout + &finished.stderr
-}
-
-/// Starts `run` with a command that waits, and returns it with its proxy's URL.
-async fn start_run(setup: &Setup, flags: &[&str]) -> (Process, String) {
-    let waiting = [
-        "--",
-        "sh",
-        "-c",
-        "echo it is on $MASV_BASE_URL; exec sleep 600",
-    ];
-    let run = setup.spawn(&[&["run"], flags, &waiting].concat());
-    let url = address_in(&run.line_with("on http").await);
-    (run, url)
 }
 
 #[tokio::test]
@@ -109,7 +95,7 @@ async fn run_admits_only_its_own_user() {
         assert!(refusal.contains("403"), "{refusal}");
     }
     assert_eq!(sandbox.stat("packages_deleted").await, 0);
-    run.signal(Signal::SIGTERM);
+    stop(run).await;
 }
 
 #[tokio::test]
@@ -120,7 +106,7 @@ async fn the_advice_for_a_command_that_changes_its_user_works() {
     let (run, url) = start_run(&setup, &[]).await;
     let teams = curl_as_nobody(&[&format!("{url}/v1/teams")]).await;
     assert!(teams.contains("team-main"), "{teams}");
-    run.signal(Signal::SIGTERM);
+    stop(run).await;
 }
 
 #[tokio::test]
@@ -138,7 +124,7 @@ async fn the_sandbox_of_a_command_admits_only_its_own_user() {
     );
     let refusal = curl_as_nobody(&[file]).await;
     assert!(refusal.starts_with("curl: (5"), "{refusal}");
-    run.signal(Signal::SIGTERM);
+    stop(run).await;
 }
 
 #[tokio::test]
