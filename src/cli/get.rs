@@ -17,8 +17,8 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 use clap::builder::NonEmptyStringValueParser;
-use http::Method;
 use http::header::LOCATION;
+use http::{Method, StatusCode};
 use tokio::runtime::Handle;
 
 use super::client::{ClientArgs, ClientError, ProxyClient, Retry};
@@ -158,7 +158,7 @@ impl Getter {
         let note = WorkFolder::path_for(dir, target).with_extension("link");
         let noted = fs::read_to_string(&note).ok().filter(|id| is_usable_id(id));
         if let Some(id) = noted
-            && let Ok(package) = package::list(self, &id)
+            && let Some(package) = self.list_without_opening(&id)?
         {
             self.fetch_listed(package, &id, dir)?;
         } else {
@@ -168,6 +168,18 @@ impl Getter {
         }
         let _ = fs::remove_file(note);
         Ok(())
+    }
+
+    /// Returns `None` if the proxy has no token for the package any more. An outage is no reason to open a link again.
+    fn list_without_opening(&self, id: &str) -> Result<Option<Package>, Exit> {
+        match package::list(self, id) {
+            Ok(package) => Ok(Some(package)),
+            Err(ClientError::Refused {
+                status: StatusCode::FORBIDDEN | StatusCode::NOT_FOUND,
+                ..
+            }) => Ok(None),
+            Err(error) => Err(error.into()),
+        }
     }
 
     /// Returns the package's id.

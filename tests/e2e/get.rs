@@ -533,3 +533,32 @@ async fn a_new_process_uses_the_stored_token_of_a_link_until_masv_refuses_it() {
         assert_eq!(rig.sandbox.stat("links_created").await, 0);
     }
 }
+
+#[tokio::test]
+async fn a_rerun_opens_its_link_again_only_if_the_proxy_has_lost_the_token() {
+    let mut rig = Rig::start(Way::OwnProxy).await;
+    rig.setup = rig
+        .setup
+        .clone()
+        .env("MASV_LINK_PASSWORD", "foreign-password");
+    let get = [
+        "get",
+        "https://get.massive.io/link-foreign?secret=foreign-secret",
+        "out",
+    ];
+    rig.kill_at(&get, "GET", STORAGE, 0).await;
+    rig.sandbox.take_calls().await;
+    rig.sandbox
+        .fault(json!({ "path": "/package-foreign/files", "status": 400 }))
+        .await;
+    rig.fail(&get).await;
+    let calls = rig.sandbox.take_calls().await;
+    assert!(!calls.concat().contains("/links/"), "{calls:?}");
+
+    std::fs::remove_dir_all(rig.setup.path(".local")).unwrap();
+    rig.succeed(&get).await;
+    assert_eq!(
+        files_in(&rig.setup.path("out"))["foreign.txt"],
+        "Sent by someone else.\n"
+    );
+}

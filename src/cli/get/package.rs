@@ -96,11 +96,13 @@ impl Receipt {
     }
 }
 
-pub fn list(getter: &Getter, id: &str) -> Result<Package, Exit> {
+pub fn list(getter: &Getter, id: &str) -> Result<Package, ClientError> {
     let target = format!("/files/packages/{}/?recursive", encode(id));
     let listed: Package = getter.runtime.block_on(getter.client.fetch(&target))?;
     match listed.package.obstacle() {
-        Some((state, remedy)) => Err(Exit::failed(format!("The package is {state}. {remedy}"))),
+        Some((state, remedy)) => Err(ClientError::Fatal(format!(
+            "The package is {state}. {remedy}"
+        ))),
         None => Ok(listed),
     }
 }
