@@ -1,4 +1,4 @@
-//! Which user of this machine is at the other end of a loopback connection. Only Linux can tell.
+//! Which user of this machine is at the other end of a loopback connection. The proxy can tell only on Linux.
 
 use tokio::net::TcpStream;
 
@@ -26,7 +26,7 @@ pub fn check_own_user(stream: &TcpStream) -> Result<(), NotOwnUser> {
     }
 }
 
-/// Accepts every connection, since this system does not say whose it is.
+/// Accepts every connection, since the proxy cannot tell whose it is on this system.
 #[cfg(not(target_os = "linux"))]
 pub fn check_own_user(_: &TcpStream) -> Result<(), NotOwnUser> {
     Ok(())
