@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use http::header::{ACCEPT, RETRY_AFTER};
 use http::{Method, StatusCode};
-use reqwest::{RequestBuilder, Response};
+use reqwest::{ClientBuilder, RequestBuilder, Response};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -41,30 +41,10 @@ impl ProxyClient {
     }
 
     fn new(url: &str, tls: Option<rustls::ClientConfig>) -> Result<Self, Exit> {
-        let socket = url.strip_prefix("unix:");
-        let origin = match socket {
-            Some(_) => Origin::unguarded("http://localhost"),
-            None if url.contains("://") => Origin::unguarded(url),
-            None => Origin::unguarded(&format!("http://{url}")),
-        };
-        let origin = origin.map_err(|fault| Exit::usage(format!("--url: {fault}")))?;
-        let connect = CONNECT_TIMEOUT;
-        let timeouts = Timeouts {
-            connect,
-            reply: connect,
-            stall: connect,
-            connection_age: connect,
-        };
-        let builder = Transport::new(&origin, &[], timeouts, None)
-            .map_err(Exit::usage)?
-            .client_builder();
-        let builder = tls
-            .into_iter()
-            .fold(builder, reqwest::ClientBuilder::tls_backend_preconfigured);
-        let builder = socket
-            .into_iter()
-            .try_fold(builder, platform::through_unix_socket)
-            .map_err(Exit::usage)?;
+        let (origin, mut builder) = client_builder(url, CONNECT_TIMEOUT)?;
+        if let Some(tls) = tls {
+            builder = builder.tls_backend_preconfigured(tls);
+        }
         Ok(Self {
             http: builder.build().map_err(Exit::failed)?,
             origin,
@@ -113,6 +93,30 @@ impl ProxyClient {
             }
         }
     }
+}
+
+/// Reads the value of `--url`, and returns the origin to call and a builder for a client that reaches it.
+pub fn client_builder(url: &str, timeout: Duration) -> Result<(Origin, ClientBuilder), Exit> {
+    let socket = url.strip_prefix("unix:");
+    let origin = match socket {
+        Some(_) => Origin::unguarded("http://localhost"),
+        None if url.contains("://") => Origin::unguarded(url),
+        None => Origin::unguarded(&format!("http://{url}")),
+    };
+    let origin = origin.map_err(|fault| Exit::usage(format!("--url: {fault}")))?;
+    let timeouts = Timeouts {
+        connect: timeout,
+        reply: timeout,
+        stall: timeout,
+        connection_age: timeout,
+    };
+    let mut builder = Transport::new(&origin, &[], timeouts, None)
+        .map_err(Exit::usage)?
+        .client_builder();
+    if let Some(path) = socket {
+        builder = platform::through_unix_socket(builder, path).map_err(Exit::usage)?;
+    }
+    Ok((origin, builder))
 }
 
 pub async fn json<T: DeserializeOwned>(response: Response) -> Result<T, ClientError> {

@@ -6,12 +6,11 @@ use std::time::Duration;
 use http::StatusCode;
 
 use super::args::{ConfigArg, WaitArgs};
+use super::client::client_builder;
 use super::exit::Exit;
 use super::process::run_on;
 use crate::config::Config;
 use crate::failure::causes;
-use crate::platform;
-use crate::upstream::{Origin, Timeouts, Transport};
 
 const PATH: &str = "/_proxy/readyz";
 const POLL: Duration = Duration::from_millis(100);
@@ -22,34 +21,13 @@ pub(super) fn wait(args: &WaitArgs) -> Result<u8, Exit> {
         .url
         .clone()
         .map_or_else(|| configured_url(&args.config), Ok)?;
-    let socket = url.strip_prefix("unix:");
-    let origin = match socket {
-        Some(_) => Origin::unguarded("http://localhost"),
-        None if url.contains("://") => Origin::unguarded(&url),
-        None => Origin::unguarded(&format!("http://{url}")),
-    };
-    let origin = origin.map_err(|fault| Exit::usage(format!("--url: {fault}")))?;
-    let place = if socket.is_some() {
-        url.clone()
+    let (origin, builder) = client_builder(&url, TIMEOUT)?;
+    let client = builder.timeout(TIMEOUT).build().map_err(Exit::failed)?;
+    let place = if url.starts_with("unix:") {
+        url
     } else {
         origin.to_string()
     };
-
-    let timeouts = Timeouts {
-        connect: TIMEOUT,
-        reply: TIMEOUT,
-        stall: TIMEOUT,
-        connection_age: TIMEOUT,
-    };
-    let builder = Transport::new(&origin, &[], timeouts, None)
-        .map_err(Exit::usage)?
-        .client_builder()
-        .timeout(TIMEOUT);
-    let builder = socket
-        .into_iter()
-        .try_fold(builder, platform::through_unix_socket)
-        .map_err(Exit::usage)?;
-    let client = builder.build().map_err(Exit::failed)?;
 
     run_on(Some(NonZeroUsize::MIN), async {
         let mut last = "it did not answer".to_owned();
