@@ -8,6 +8,7 @@ use serde::Deserialize;
 use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
 use super::Owner;
+use super::table::built_in_section;
 
 /// The section `[named_ids]` of the route table, with its keys folded.
 #[derive(Deserialize)]
@@ -17,13 +18,7 @@ struct Keys {
 }
 
 static KEYS: LazyLock<Keys> = LazyLock::new(|| {
-    #[derive(Deserialize)]
-    struct RouteTable {
-        named_ids: Keys,
-    }
-    let table: RouteTable =
-        toml::from_str(include_str!("routes.toml")).expect("the built-in table is valid");
-    let Keys { unchecked, nouns } = table.named_ids;
+    let Keys { unchecked, nouns } = built_in_section("named_ids");
     Keys {
         unchecked: unchecked.iter().map(|key| fold(key)).collect(),
         nouns: nouns

@@ -4,6 +4,8 @@ use std::sync::LazyLock;
 
 use serde::Deserialize;
 
+use super::table::built_in_section;
+
 /// What a row's replies hold. Each variant hides more than the one before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -24,15 +26,7 @@ struct Fields {
     harmless_in_cloud_connection: Vec<String>,
 }
 
-static FIELDS: LazyLock<Fields> = LazyLock::new(|| {
-    let mut table: toml::Table = include_str!("routes.toml")
-        .parse()
-        .expect("the built-in table is valid");
-    table
-        .remove("redaction")
-        .and_then(|fields| fields.try_into().ok())
-        .expect("it lists the fields")
-});
+static FIELDS: LazyLock<Fields> = LazyLock::new(|| built_in_section("redaction"));
 
 /// What happens to a value, and to all that is inside it.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -5,11 +5,13 @@ use std::cmp::Reverse;
 
 use http::Method;
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 
 use super::pattern::Ids;
 use super::row::Evidence;
 use super::{CallPattern, Row, RowSettings};
 
+const BUILT_IN: &str = include_str!("routes.toml");
 const MAX_TYPOS: usize = 3;
 
 #[derive(Debug)]
@@ -45,8 +47,7 @@ struct BuiltIn {
 impl Table {
     /// The built-in table, with the user's rows added to it or put in place of their like.
     pub fn new(overrides: &[RowSettings]) -> Result<Self, RowError> {
-        let built_in: BuiltIn =
-            toml::from_str(include_str!("routes.toml")).expect("the built-in table is valid");
+        let built_in: BuiltIn = toml::from_str(BUILT_IN).expect("the built-in table is valid");
         let built_in_row = |row: &RowSettings| {
             let pattern = CallPattern::new(&row.method, &row.path);
             pattern
@@ -144,6 +145,15 @@ impl Table {
             .filter(|route| edits(route) <= MAX_TYPOS)
             .min_by_key(edits)
     }
+}
+
+/// Reads one section of the built-in table, such as `[redaction]`.
+pub(super) fn built_in_section<T: DeserializeOwned>(name: &str) -> T {
+    let mut table: toml::Table = BUILT_IN.parse().expect("the built-in table is valid");
+    let section = table
+        .remove(name)
+        .expect("the built-in table has the section");
+    section.try_into().expect("the built-in section is valid")
 }
 
 #[cfg(test)]
