@@ -49,6 +49,7 @@ pub use mistakes::ConfigError;
 pub use network::Network;
 pub use reader::Reader;
 pub use settings::{BrokerSettings, LogFormat, LogLevel, Settings, Shutdown};
+pub use spelling::letters;
 pub use store::StoreSecrets;
 pub use tls::{alpn_protocols, server_config, tls_remedy, tls_server};
 pub use transfers::FileSettings;

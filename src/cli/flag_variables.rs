@@ -9,7 +9,7 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Command};
 
 use super::exit::Exit;
-use crate::config::{VARIABLE_PREFIX, is_client_variable, is_setting_variable};
+use crate::config::{VARIABLE_PREFIX, is_client_variable, is_setting_variable, letters};
 
 /// `program` is the whole command line's definition, and `matches` is what it has parsed.
 pub fn check(program: &Command, matches: &ArgMatches) -> Result<(), Exit> {
@@ -41,7 +41,6 @@ pub fn check(program: &Command, matches: &ArgMatches) -> Result<(), Exit> {
 }
 
 fn flag_spelled_by<'a>(variable: &str, command: &'a Command) -> Option<&'a Arg> {
-    let letters = |word: &str| word.replace(['-', '_'], "").to_lowercase();
     let word = letters(variable.strip_prefix(VARIABLE_PREFIX)?);
     // A container often has MASV_PROXY_VERSION, and nobody means the flag by it.
     command

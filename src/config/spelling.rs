@@ -34,7 +34,8 @@ pub(super) fn choose(written: &str, choices: &[&'static str]) -> Option<&'static
         .copied()
 }
 
-fn letters(word: &str) -> String {
+/// Returns the word in lower case and without separators, which is the same for all its ordinary spellings.
+pub fn letters(word: &str) -> String {
     word.to_lowercase().replace(['-', '_', ' '], "")
 }
 
