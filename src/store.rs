@@ -38,7 +38,6 @@ use writer::Writer;
 
 /// The entry with which the proxy tests what the store lets it do.
 const PROBE: &str = "probe";
-const PROBE_LIFE: Duration = Duration::from_secs(1);
 const READ_BATCH: usize = 1000;
 const WRITE_BACK_POLL: Duration = Duration::from_millis(100);
 
@@ -82,7 +81,7 @@ impl Store {
         let backend = &self.database.backend;
         if backend.is_server() {
             // No entry holds this value, so nothing is changed.
-            let change = Change::set(PROBE, Vec::new(), PROBE_LIFE);
+            let change = Change::set(PROBE, Vec::new(), Duration::ZERO);
             backend.replace(&random_id(), change).await?;
         }
         Ok(())

@@ -15,7 +15,7 @@ use super::process::run_on;
 use super::serve::Launch;
 use crate::config::{Config, DEFAULT_ACCOUNT};
 use crate::server;
-use crate::store::{self, StoreError};
+use crate::store;
 use report::{Finding, Report};
 
 pub(super) fn check(args: &CheckArgs) -> Result<u8, Exit> {
@@ -74,9 +74,7 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
         if launch.config.settings.store.is_some() {
             let finding = match store.open_for_serving().await {
                 Ok(()) => Finding::ok(format!("{}, and the key fits", store.describe())),
-                Err(error @ (StoreError::WrongKey(_) | StoreError::NoCompareAndSwap)) => {
-                    Finding::fatal(error.to_string())
-                }
+                Err(error) if error.stops_the_start() => Finding::fatal(error.to_string()),
                 Err(error) => Finding::fatal(format!("{error}; nothing would be stored or shared")),
             };
             report.add("store", finding);

@@ -15,7 +15,7 @@ use crate::files::FileEngine;
 use crate::masv::Api;
 use crate::proxy::Resources;
 use crate::proxy::intercept::Interception;
-use crate::store::{self, StoreError};
+use crate::store;
 use crate::telemetry::Metrics;
 use crate::upstream::{ReplayBudget, Timeouts, Transport, Upstream};
 use crate::usage::Usage;
@@ -33,8 +33,8 @@ pub(super) async fn resources(
         inputs.sandbox.is_some() || config.is_trial,
     )?);
     // Any other trouble with the store may pass, so it does not stop the start.
-    if let Err(fault @ (StoreError::WrongKey(_) | StoreError::NoCompareAndSwap)) =
-        store.open_for_serving().await
+    if let Err(fault) = store.open_for_serving().await
+        && fault.stops_the_start()
     {
         return Err(ConfigError(format!(
             "cannot use the store {}: {fault}",

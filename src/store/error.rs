@@ -9,12 +9,10 @@ pub struct Unavailable;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
-    /// Waiting cannot fix this one.
     #[error("{0}. Nothing was changed")]
     WrongKey(#[from] WrongKey),
     #[error("its format is unknown to this release: upgrade masv-proxy, or use an empty store")]
     UnknownFormat,
-    /// Waiting cannot fix this one either.
     #[error(
         "its user may run neither scripts nor transactions, so two replicas could take the same lock. Add +eval to \
          the user's ACL rule, or +watch +multi +exec"
@@ -26,6 +24,13 @@ pub enum StoreError {
     Sqlite(#[from] SqliteFailure),
     #[error(transparent)]
     Redis(#[from] RedisFailure),
+}
+
+impl StoreError {
+    /// Whether the proxy refuses to start with this error, because waiting cannot fix it.
+    pub fn stops_the_start(&self) -> bool {
+        matches!(self, Self::WrongKey(_) | Self::NoCompareAndSwap)
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
