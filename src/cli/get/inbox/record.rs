@@ -18,7 +18,7 @@ pub struct InboxRecord {
     pub begun: BTreeMap<String, Begun>,
 }
 
-#[derive(Clone, Deserialize, Serialize)]
+#[derive(Deserialize, Serialize)]
 pub struct Begun {
     pub id: String,
     pub name: String,
