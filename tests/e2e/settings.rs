@@ -81,7 +81,7 @@ async fn a_pasted_upstream_and_kubernetes_variables_do_no_harm() {
         });
         let proxy = setup.ready().await;
         proxy.fetch(SAMPLE_FILES).await;
-        assert!(!proxy.process.output().contains("WARN"));
+        proxy.process.assert_no_warning();
     }
 }
 
@@ -288,11 +288,7 @@ async fn a_clients_variables_do_not_disturb_a_proxy() {
     })
     .await;
     proxy.fetch(SAMPLE_FILES).await;
-    assert!(
-        !proxy.process.output().contains("WARN"),
-        "{}",
-        proxy.process.output()
-    );
+    proxy.process.assert_no_warning();
 }
 
 #[tokio::test]

@@ -47,11 +47,7 @@ async fn a_dead_address_gives_way_to_the_next_within_the_connect_timeout() {
         .await;
     proxy.process.line_with("127.0.0.2").await;
     proxy.fetch(SAMPLE_FILES).await;
-    assert!(
-        !proxy.process.output().contains("WARN"),
-        "{}",
-        proxy.process.output()
-    );
+    proxy.process.assert_no_warning();
 }
 
 #[tokio::test]

@@ -229,11 +229,7 @@ async fn the_commands_in_the_manual_are_all_that_an_acl_must_grant() {
         .send("DELETE", "/v1/packages/package-sample", "")
         .await
         .ok();
-    assert!(
-        !proxy.process.output().contains("WARN"),
-        "{}",
-        proxy.process.output()
-    );
+    proxy.process.assert_no_warning();
 }
 
 #[tokio::test]
@@ -274,10 +270,6 @@ async fn a_user_needs_scripts_or_all_of_a_transaction() {
             .send("PUT", "/files/new/a?team=team-main", "x")
             .await
             .ok();
-        assert!(
-            !proxy.process.output().contains("WARN"),
-            "{}",
-            proxy.process.output()
-        );
+        proxy.process.assert_no_warning();
     }
 }

@@ -72,11 +72,7 @@ impl Stored {
             manager.fetch(path).await;
         }
         assert_eq!(sandbox.stat("links_created").await, 1);
-        assert!(
-            !proxy.process.output().contains("WARN"),
-            "{}",
-            proxy.process.output()
-        );
+        proxy.process.assert_no_warning();
     }
 }
 

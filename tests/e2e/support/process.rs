@@ -90,6 +90,12 @@ impl Process {
         self.lines.borrow().join("\n")
     }
 
+    #[track_caller]
+    pub fn assert_no_warning(&self) {
+        let output = self.output();
+        assert!(!output.contains("WARN"), "{output}");
+    }
+
     pub fn id(&self) -> u32 {
         self.child.id().unwrap()
     }
