@@ -75,15 +75,12 @@ pub async fn get(
         },
         _ => failure,
     })?;
-    let unfinished: Vec<_> = tree
-        .unfinished_within(&download.path)
-        .map(str::to_owned)
-        .collect();
     // An open package is expected to have unfinished files, so its page and its tar leave them out.
-    let missing = if details.is_open() {
-        &[]
+    let missing: Vec<String> = if details.is_open() {
+        Vec::new()
     } else {
-        &unfinished[..]
+        let unfinished = tree.unfinished_within(&download.path);
+        unfinished.map(str::to_owned).collect()
     };
     let node = match (tree.get(&download.path), missing.first()) {
         (None, Some(file)) if *file == download.path => {
@@ -107,7 +104,7 @@ pub async fn get(
                 folder: Folder::new(tree, path),
                 package,
                 path,
-                unfinished: missing,
+                unfinished: &missing,
             };
             Ok(match (is_recursive, is_json) {
                 (true, _) => listing.recursive_json(&details),
