@@ -45,6 +45,21 @@ pub struct Rules<'a> {
     pub private: PrivatePaths,
 }
 
+impl Rules<'_> {
+    /// A pattern may match the path as it was typed, its `name` in the package, the part below the root, or the last name.
+    fn excludes(&self, path: &Path, name: &str) -> bool {
+        let as_typed = path.strip_prefix(".").unwrap_or(path);
+        let (_, below) = name.split_once('/').unwrap_or_default();
+        let (_, last_name) = path::split(name);
+        self.exclude.iter().any(|pattern| {
+            pattern.matches_path(as_typed)
+                || [last_name, below, name]
+                    .iter()
+                    .any(|text| pattern.matches(text))
+        })
+    }
+}
+
 /// One of the paths on the command line.
 struct Root<'a> {
     as_typed: &'a Path,
@@ -124,7 +139,8 @@ impl Selection {
             };
             let is_folder =
                 entry.file_type().is_dir() || (entry.depth() == 0 && root.real.is_dir());
-            if root.is_excluded(entry.path(), rules.exclude) {
+            let name = root.name_of(entry.path());
+            if rules.excludes(entry.path(), &name) {
                 if is_folder {
                     entries.skip_current_dir();
                 }
@@ -134,9 +150,9 @@ impl Selection {
                 self.clutter += 1;
                 continue;
             }
-            let added = root.locate(&entry, all_roots, rules).and_then(|location| {
-                self.add(location, root.name_of(entry.path()), is_folder, rules)
-            });
+            let added = root
+                .locate(&entry, all_roots, rules)
+                .and_then(|location| self.add(location, name, is_folder, rules));
             if let Err(fault) = added {
                 self.refuse(entry.path(), &fault);
                 if is_folder {
@@ -149,7 +165,7 @@ impl Selection {
     /// With `--follow-links`, a broken link or a loop fails before it can be matched against the patterns.
     fn refuse_unreadable(&mut self, error: &walkdir::Error, root: &Root, rules: &Rules) {
         let path = error.path().unwrap_or(root.as_typed);
-        if root.is_excluded(path, rules.exclude) {
+        if rules.excludes(path, &root.name_of(path)) {
             return;
         }
         match error.io_error() {
@@ -240,20 +256,6 @@ impl<'a> Root<'a> {
             .chain(below)
             .collect();
         names.join("/")
-    }
-
-    /// A pattern may match the path as it was typed, the path in the package, the part below the root, or the last name.
-    fn is_excluded(&self, path: &Path, patterns: &[Pattern]) -> bool {
-        let as_typed = path.strip_prefix(".").unwrap_or(path);
-        let name = self.name_of(path);
-        let (_, below) = name.split_once('/').unwrap_or_default();
-        let (_, last_name) = path::split(&name);
-        patterns.iter().any(|pattern| {
-            pattern.matches_path(as_typed)
-                || [last_name, below, &name]
-                    .iter()
-                    .any(|text| pattern.matches(text))
-        })
     }
 
     /// Returns where an entry really is. Whoever can write in a folder must not be able to send other files by a link.
