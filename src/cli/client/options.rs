@@ -63,18 +63,11 @@ impl ClientArgs {
                 "--cacert, --cert and --key are for a running proxy. Name it with --url",
             ));
         }
-        let cacert = self
-            .cacert
-            .clone()
-            .or(variable("MASV_PROXY_CACERT").map(PathBuf::from));
-        let cert = self
-            .cert
-            .clone()
-            .or(variable("MASV_PROXY_CERT").map(PathBuf::from));
-        let key = self
-            .key
-            .clone()
-            .or(variable("MASV_PROXY_KEY").map(PathBuf::from));
+        let file =
+            |flag: &Option<PathBuf>, name| flag.clone().or(variable(name).map(PathBuf::from));
+        let cacert = file(&self.cacert, "MASV_PROXY_CACERT");
+        let cert = file(&self.cert, "MASV_PROXY_CERT");
+        let key = file(&self.key, "MASV_PROXY_KEY");
         if self.key.is_some() && cert.is_none() {
             return Err(Exit::usage(
                 "--key needs its certificate. Name that with --cert",
