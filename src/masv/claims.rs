@@ -32,16 +32,16 @@ pub fn is_jwt(text: &str) -> bool {
     let [header, _, _, ..] = word.split('.').collect::<Vec<_>>()[..] else {
         return false;
     };
-    let json = URL_SAFE_NO_PAD
-        .decode(header.trim_end_matches('='))
-        .unwrap_or_default();
+    let json = decode_part(header).unwrap_or_default();
     serde_json::from_slice::<serde_json::Map<_, _>>(&json).is_ok()
 }
 
 fn payload(token: &str) -> Option<Vec<u8>> {
-    URL_SAFE_NO_PAD
-        .decode(token.split('.').nth(1)?.trim_end_matches('='))
-        .ok()
+    decode_part(token.split('.').nth(1)?)
+}
+
+fn decode_part(part: &str) -> Option<Vec<u8>> {
+    URL_SAFE_NO_PAD.decode(part.trim_end_matches('=')).ok()
 }
 
 #[cfg(test)]
