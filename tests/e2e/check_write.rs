@@ -3,7 +3,7 @@
 use futures_util::{StreamExt, stream};
 use nix::sys::signal::Signal;
 
-use crate::support::process::{BINARY, Finished, Process};
+use crate::support::process::Finished;
 use crate::support::*;
 
 const ALL: [&str; 7] = [
@@ -392,7 +392,7 @@ async fn ctrl_c_deletes_the_package_also_while_it_is_being_created() {
         sandbox
             .fault(json!({ "method": "POST", "path": path, "hold": true }))
             .await;
-        let mut process = Process::spawn(&mut setup.command(BINARY, &ALL[..2]));
+        let mut process = setup.spawn(&ALL[..2]);
         let is_listed = async || {
             let calls = sandbox.direct.fetch("/_sandbox/requests").await;
             calls.as_array().unwrap().iter().any(|call| {

@@ -2,7 +2,7 @@
 
 use nix::sys::signal::Signal;
 
-use crate::support::process::{BINARY, Process, Terminal};
+use crate::support::process::Terminal;
 use crate::support::*;
 
 /// The exit code, and each check as `name: result`.
@@ -89,10 +89,7 @@ async fn run_gives_its_command_a_proxy_and_no_secret() {
         .env("COPY", "key=sandbox-api-key")
         .env("KEPT", "yes")
         .clients(&[("elsewhere", "")], "");
-    let mut process = Process::spawn(&mut setup.command(
-        BINARY,
-        &["run", "--", "sh", "-c", "env; echo END; exec sleep 600"],
-    ));
+    let mut process = setup.spawn(&["run", "--", "sh", "-c", "env; echo END; exec sleep 600"]);
     process.line_with("END").await;
     let url = process.line_with("MASV_BASE_URL=").await;
     Client::new(url.split_once('=').unwrap().1)
@@ -129,8 +126,7 @@ async fn run_leaves_stdout_alone_and_passes_on_signals_and_the_exit_code() {
             "trap 'kill $!; exit 9' {}; sleep 600 & echo waiting; wait",
             signal as i32
         );
-        let mut process =
-            Process::spawn(&mut setup.command(BINARY, &["run", "--", "sh", "-c", &script]));
+        let mut process = setup.spawn(&["run", "--", "sh", "-c", &script]);
         process.line_with("waiting").await;
         process.signal(signal);
         assert_eq!(process.exit_code().await, Some(9), "{signal}");

@@ -10,12 +10,12 @@ use std::time::{Duration, SystemTime};
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use crate::support::process::{BINARY, Finished, Process};
+use crate::support::process::{BINARY, Finished};
 use crate::support::*;
 
 pub const STORAGE: &str = "/_storage/";
 const GET: [&str; 3] = ["get", "package-sample", "out"];
-const INBOX: [&str; 3] = ["get", "--inbox", "in"];
+pub const INBOX: [&str; 3] = ["get", "--inbox", "in"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Way {
@@ -78,21 +78,7 @@ impl Rig {
             })
             .await;
         }
-        let is_wanted = |request: &&Value| {
-            request["method"] == method && request["path"].as_str().unwrap().contains(path)
-        };
-        let received = async || self.sandbox.direct.fetch("/_sandbox/requests").await;
-        eventually(path, async || {
-            received()
-                .await
-                .as_array()
-                .unwrap()
-                .iter()
-                .filter(is_wanted)
-                .count()
-                >= count
-        })
-        .await;
+        self.sandbox.wait_for_calls(method, path, count).await;
     }
 
     /// `kill -9` while the sandbox holds such a request, which then goes on.
@@ -495,7 +481,7 @@ async fn a_rerun_continues_in_the_session_of_a_link_that_is_used_up() {
         rig.sandbox
             .fault(json!({ "path": STORAGE, "hold": true }))
             .await;
-        let mut first = Process::spawn(&mut rig.setup.command(BINARY, &["get", &link, "out"]));
+        let mut first = rig.setup.spawn(&["get", &link, "out"]);
         rig.wait_for("GET", STORAGE, sent + 1).await;
         first.kill().await;
         rig.succeed(&["get", &link, "out"]).await;

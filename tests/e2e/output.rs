@@ -2,7 +2,7 @@
 
 use nix::sys::signal::Signal;
 
-use crate::support::process::{BINARY, Process, address_in, free_port};
+use crate::support::process::{BINARY, address_in, free_port};
 use crate::support::*;
 
 #[tokio::test]
@@ -57,7 +57,7 @@ async fn quiet_leaves_warnings_only_and_the_log_level_leaves_the_access_log() {
             .config("[[clients]]\nname = \"app\"\nfrom = [\"127.0.0.1\"]\nallow = [\"/mistyped\"]")
             .env("MASV_PROXY_LISTEN", &address)
             .env("MASV_PROXY_LOG_LEVEL", "debug");
-        let mut process = Process::spawn(&mut setup.command(BINARY, flags));
+        let mut process = setup.spawn(flags);
         assert_eq!(setup.finish(&["wait"]).await.code, Some(0));
         Client::new(&format!("http://{address}"))
             .fetch(SAMPLE_DOWNLOAD)
@@ -97,7 +97,7 @@ async fn run_prints_nothing_of_its_own_unless_something_is_wrong() {
     assert!(asked.stderr.contains("listening on"), "{}", asked.stderr);
 
     let rejected = setup.env("MASV_API_KEY", "wrong");
-    let mut process = Process::spawn(&mut rejected.command(BINARY, &["run", "--", "sleep", "600"]));
+    let mut process = rejected.spawn(&["run", "--", "sleep", "600"]);
     process.line_with("MASV_API_KEY").await;
     process.signal(Signal::SIGTERM);
     process.exit_code().await;

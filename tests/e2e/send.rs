@@ -7,7 +7,6 @@ use std::os::unix::fs::symlink;
 
 use crate::get::{Rig, STORAGE, Way, files_in, on_terminal};
 use crate::support::certs::Certs;
-use crate::support::process::{BINARY, Process};
 use crate::support::*;
 
 const SEND: [&str; 6] = [
@@ -162,7 +161,7 @@ async fn it_continues_by_itself_when_the_proxy_comes_back() {
     rig.sandbox
         .fault(json!({ "path": STORAGE, "skip": 2, "hold": true }))
         .await;
-    let mut send = Process::spawn(&mut rig.setup.command(BINARY, &SEND));
+    let mut send = rig.setup.spawn(&SEND);
     rig.wait_for("PUT", STORAGE, 3).await;
     proxy.crash_and_restart().await;
     assert_eq!(send.exit_code().await, Some(0), "{}", send.output());
@@ -264,7 +263,7 @@ async fn a_file_that_changes_while_it_is_read_is_an_error() {
     rig.sandbox
         .fault(json!({ "method": "POST", "path": "/packages", "hold": true }))
         .await;
-    let mut send = Process::spawn(&mut rig.setup.command(BINARY, &["send", "growing.mov"]));
+    let mut send = rig.setup.spawn(&["send", "growing.mov"]);
     rig.wait_for("POST", "/packages", 1).await;
     file.set_len(1).unwrap();
     rig.sandbox.release().await;

@@ -12,14 +12,6 @@ async fn hold_last_step_of_the_file(sandbox: &Sandbox) {
         .await;
 }
 
-async fn wait_for_finalize_calls(sandbox: &Sandbox, count: usize) {
-    eventually("the calls to finalize", async || {
-        let requests = sandbox.direct.get("/_sandbox/requests").await.text();
-        requests.matches("/finalize\"").count() >= count
-    })
-    .await;
-}
-
 async fn assert_removed(sandbox: &Sandbox, proxy: &Proxy) {
     let line = proxy.process.line_with("upload failed").await;
     assert!(line.contains("invalid_body"), "{line}");
@@ -34,7 +26,7 @@ async fn with_no_key_it_is_removed_and_the_retry_is_mailed_once() {
         hold_last_step_of_the_file(&sandbox).await;
         let mut wire = begin_put(&proxy, target, 3, "").await;
         wire.send("abc").await;
-        wait_for_finalize_calls(&sandbox, 1).await;
+        sandbox.wait_for_calls("POST", "/finalize", 1).await;
         drop(wire);
         sandbox.release().await;
         assert_removed(&sandbox, &proxy).await;
@@ -57,7 +49,7 @@ async fn a_request_that_is_cancelled_over_http2_and_tls_is_removed() {
     hold_last_step_of_the_file(&sandbox).await;
     tokio::select! {
         reply = client.send("PUT", TARGET, "abc") => panic!("{}", reply.text()),
-        () = wait_for_finalize_calls(&sandbox, 1) => {}
+        () = sandbox.wait_for_calls("POST", "/finalize", 1) => {}
     }
     proxy.process.line_with("status=499").await;
     sandbox.release().await;
@@ -71,7 +63,7 @@ async fn a_finalize_call_that_masv_put_off_is_not_repeated_for_a_client_that_has
     sandbox.fault(busy).await;
     let mut wire = begin_put(&proxy, TARGET, 3, "").await;
     wire.send("abc").await;
-    wait_for_finalize_calls(&sandbox, 2).await;
+    sandbox.wait_for_calls("POST", "/finalize", 2).await;
     drop(wire);
     sandbox.release().await;
     assert_removed(&sandbox, &proxy).await;
@@ -84,7 +76,7 @@ async fn a_client_that_only_closes_its_sending_side_is_told_what_to_do() {
     let mut wire = begin_put(&proxy, TARGET, 3, "").await;
     wire.send("abc").await;
     wire.close_sending_side().await;
-    wait_for_finalize_calls(&sandbox, 1).await;
+    sandbox.wait_for_calls("POST", "/finalize", 1).await;
     sandbox.release().await;
     let reply = reply_on(&mut wire).await;
     assert!(
@@ -100,7 +92,7 @@ async fn with_a_key_it_is_delivered_and_the_retry_gets_its_receipt() {
     hold_last_step_of_the_file(&sandbox).await;
     let mut wire = begin_put(&proxy, TARGET, 3, "idempotency-key: k\r\n").await;
     wire.send("abc").await;
-    wait_for_finalize_calls(&sandbox, 1).await;
+    sandbox.wait_for_calls("POST", "/finalize", 1).await;
     drop(wire);
     sandbox.release().await;
     proxy.process.line_with("upload complete").await;

@@ -141,15 +141,8 @@ async fn tokens_that_are_revoked_at_any_step_are_renewed() {
     for step in [1, 2, 4, 6, 7] {
         let (sandbox, proxy) = start_with_fault(step, json!({ "hold": true })).await;
         let (name, _, path, skip) = STEPS[step];
-        let is_held = async || {
-            let calls = sandbox.direct.fetch("/_sandbox/requests").await;
-            let matches = |call: &&Value| {
-                call["method"] == "POST" && call["path"].as_str().unwrap().contains(path)
-            };
-            calls.as_array().unwrap().iter().filter(matches).count() > skip
-        };
         let revoke = async {
-            eventually("the held call", is_held).await;
+            sandbox.wait_for_calls("POST", path, skip + 1).await;
             sandbox.revoke().await;
             sandbox.release().await;
         };

@@ -8,7 +8,7 @@ use nix::sys::signal::Signal;
 use super::steps::Remote;
 use crate::support::certs::Certs;
 use crate::support::intercepted::{self, intercepting};
-use crate::support::process::{BINARY, Process};
+use crate::support::process::Process;
 use crate::support::raw::exchange;
 use crate::support::*;
 
@@ -24,7 +24,7 @@ impl Command {
     async fn start(setup: Setup) -> Self {
         let setup =
             intercepting(setup).args(&["--", "sh", "-c", "env; echo waiting; exec sleep 600"]);
-        let process = Process::spawn(&mut setup.command(BINARY, &["run"]));
+        let process = setup.spawn(&["run"]);
         process.line_with("waiting").await;
         let output = process.output();
         let variables = output.lines().filter_map(|line| line.split_once('='));

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::symlink;
 
 use super::{SEND, start};
-use crate::get::{Rig, Way, files_in};
+use crate::get::{INBOX, Rig, Way, files_in};
 use crate::support::certs::Certs;
 use crate::support::*;
 
@@ -327,7 +327,6 @@ async fn variables_name_a_gateway_and_flags_win_over_them() {
 #[tokio::test]
 async fn a_flag_that_an_unset_shell_variable_has_left_empty_lifts_no_limit() {
     let rig = start(Way::OwnProxy).await;
-    let inbox = ["get", "--inbox", "in"];
     for (command, flags) in [
         (
             &SEND[..],
@@ -341,7 +340,7 @@ async fn a_flag_that_an_unset_shell_variable_has_left_empty_lifts_no_limit() {
                 "--url",
             ][..],
         ),
-        (&inbox, &["--since", "--portal", "--team"]),
+        (&INBOX, &["--since", "--portal", "--team"]),
     ] {
         for flag in flags {
             let refused = rig.setup.finish(&[command, &[flag, ""]].concat()).await;

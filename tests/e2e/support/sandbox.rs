@@ -3,9 +3,9 @@
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Client;
 use super::certs::Certs;
 use super::process::{BINARY, Process, address_in, command};
+use super::{Client, eventually};
 
 pub struct Sandbox {
     pub origin: String,
@@ -117,6 +117,18 @@ impl Sandbox {
             .fetch(&format!("/_sandbox/requests?at_least={count}"))
             .await;
         assert!(received.as_array().unwrap().len() >= count, "{received}");
+    }
+
+    /// Waits until it has received `count` calls with this method whose paths contain `path`.
+    pub async fn wait_for_calls(&self, method: &str, path: &str, count: usize) {
+        let is_wanted = |call: &&Value| {
+            call["method"] == method && call["path"].as_str().unwrap().contains(path)
+        };
+        eventually(path, async || {
+            let calls = self.direct.fetch("/_sandbox/requests").await;
+            calls.as_array().unwrap().iter().filter(is_wanted).count() >= count
+        })
+        .await;
     }
 
     /// What it has received since this was last asked.

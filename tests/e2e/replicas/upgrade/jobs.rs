@@ -1,12 +1,11 @@
 //! Deliveries and downloads that the last release began or finished, and that this build runs again.
 
 use super::{LAST_RELEASE, released};
-use crate::get::{Rig, STORAGE, Way, files_in};
+use crate::get::{INBOX, Rig, STORAGE, Way, files_in};
 use crate::support::process::BINARY;
 use crate::support::*;
 
 const SEND: [&str; 5] = ["send", "dailies", "--to", "editor@example.com", "--json"];
-const INBOX: [&str; 3] = ["get", "--inbox", "in"];
 
 /// The commands run on the last release, and `dailies/a.mov` has three parts.
 async fn start_on_the_last_release() -> Rig {
