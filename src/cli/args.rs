@@ -54,6 +54,7 @@ pub enum Command {
     /// Run a command with a proxy of its own, which it finds in MASV_BASE_URL
     #[command(
         after_help = "Examples:\n  masv-proxy run --sandbox -- sh -c 'curl \"$MASV_BASE_URL/v1/teams\"'\n  \
+        masv-proxy run --sandbox --token-life 2s -- npm test\n  \
         masv-proxy run --intercept -- python3 old_uploader.py\n\n\
         Exit codes: the command's own, 128 + N if signal N ended it, 127 not found, 126 not executable,\n\
         2 wrong flags or settings"
@@ -209,6 +210,9 @@ pub struct WriteArgs {
 pub struct RunArgs {
     #[command(flatten)]
     pub proxy: ProxyArgs,
+    /// Make the sandbox's tokens expire after this time, such as 2s
+    #[arg(long, value_name = "TIME", requires = "sandbox", value_parser = token_seconds)]
+    pub token_life: Option<u32>,
     /// The command and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "CMD")]
     pub command: Vec<OsString>,
@@ -277,6 +281,18 @@ pub struct SandboxArgs {
     /// The certificate's key, as PEM
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     pub tls_key: Option<PathBuf>,
+    /// Make tokens expire after this time, such as 2s
+    #[arg(long, value_name = "TIME", value_parser = token_seconds)]
+    pub token_life: Option<u32>,
+}
+
+/// A token's `exp` claim has no fractions of a second.
+fn token_seconds(text: &str) -> Result<u32, &'static str> {
+    let life = humantime::parse_duration(text).ok();
+    let whole = life.filter(|life| life.subsec_nanos() == 0 && !life.is_zero());
+    whole
+        .and_then(|life| life.as_secs().try_into().ok())
+        .ok_or("give whole seconds or more, with a unit, as in 2s or 5m")
 }
 
 impl ConfigArg {

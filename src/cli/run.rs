@@ -23,8 +23,13 @@ const MIN_SEARCHED_SECRET_BYTES: usize = 12;
 pub(super) fn run(args: &RunArgs) -> Result<u8, Exit> {
     let mut inputs = args.proxy.inputs();
     inputs.mode = Mode::Run;
-    let launch = Launch::prepare(inputs, args.proxy.sandbox, None)?;
+    let mut launch = Launch::prepare(inputs, args.proxy.sandbox, None)?;
+    launch.set_token_life(args.token_life);
     let mut variables = variables_without_secrets(&launch.config);
+    if launch.has_sandbox() {
+        let origin = launch.config.settings.upstream.to_string();
+        variables.insert("MASV_SANDBOX_URL".into(), origin.into());
+    }
     run_on(launch.config.settings.workers, async {
         let supervisor = Supervisor::new().map_err(Exit::failed)?;
         let server = launch.start(false).await?;

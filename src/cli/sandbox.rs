@@ -23,6 +23,7 @@ pub(super) enum Audience {
 pub(super) struct Sandbox {
     listener: TcpListener,
     address: SocketAddr,
+    pub token_seconds: Option<u32>,
 }
 
 impl Sandbox {
@@ -33,6 +34,7 @@ impl Sandbox {
             std::io::Result::Ok(Self {
                 address: listener.local_addr()?,
                 listener,
+                token_seconds: None,
             })
         };
         bound().map_err(|error| {
@@ -76,7 +78,7 @@ impl Sandbox {
             Audience::Anyone => true,
             Audience::OwnUser => platform::check_own_user(stream).is_ok(),
         };
-        tokio::spawn(sandbox::serve(listener, tls, admits));
+        tokio::spawn(sandbox::serve(listener, tls, self.token_seconds, admits));
         Ok(())
     }
 }
@@ -87,7 +89,8 @@ pub(super) fn sandbox(args: SandboxArgs) -> Result<u8, Exit> {
         .zip(args.tls_key)
         .map(|(cert, key)| config::server_config(cert, key))
         .transpose()?;
-    let sandbox = Sandbox::bind(args.listen)?;
+    let mut sandbox = Sandbox::bind(args.listen)?;
+    sandbox.token_seconds = args.token_life;
     let origin = format!(
         "{}://{}",
         if tls.is_some() { "https" } else { "http" },

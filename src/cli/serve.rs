@@ -70,6 +70,13 @@ impl Launch {
         self.inputs.sandbox.is_some()
     }
 
+    /// Shortens the life of the sandbox's tokens, if there is a sandbox that has not started yet.
+    pub fn set_token_life(&mut self, seconds: Option<u32>) {
+        if let Some(sandbox) = &mut self.sandbox {
+            sandbox.token_seconds = seconds;
+        }
+    }
+
     pub fn start_sandbox(&mut self) -> Result<(), Exit> {
         let Some(sandbox) = self.sandbox.take() else {
             return Ok(());

@@ -5,6 +5,7 @@ use axum::extract::DefaultBodyLimit;
 use axum::middleware::{
     from_fn, from_fn_with_state, map_request_with_state, map_response_with_state,
 };
+use axum::routing::get;
 use tower::ServiceBuilder;
 use tower_http::compression::{CompressionLayer, CompressionLevel, predicate::SizeAbove};
 use tower_http::cors::CorsLayer;
@@ -53,6 +54,7 @@ pub fn router(app: AppState) -> Router {
 
     api.merge(storage)
         .nest("/_sandbox", control)
+        .route("/_proxy/readyz", get(async || "ready\n")) // for `masv-proxy wait`
         .layer(DefaultBodyLimit::disable()) // each part sets its own limit
         .layer(map_response_with_state(app.clone(), middleware::set_date))
         .with_state(app)

@@ -20,12 +20,20 @@ use super::state::AppState;
 use super::{app, seed};
 
 /// Seeds fresh state and serves it for ever, over HTTP/1.1 and HTTP/2, to each connection that it `admits`.
+///
+/// `token_seconds` replaces the default lifetime of every kind of token.
 pub async fn serve(
     listener: TcpListener,
     tls: Option<Arc<rustls::ServerConfig>>,
+    token_seconds: Option<u32>,
     admits: impl Fn(&TcpStream) -> bool,
 ) {
-    let state = AppState::new(seed::database());
+    let mut database = seed::database();
+    if let Some(seconds) = token_seconds {
+        database.settings.token_seconds = seconds;
+        database.settings.user_token_seconds = seconds;
+    }
+    let state = AppState::new(database);
     let router = app::router(state.clone());
     let scheme = if tls.is_some() { "https" } else { "http" };
     for number in 1.. {
