@@ -5,7 +5,7 @@ use axum::extract::State;
 use http::StatusCode;
 use serde_json::{Value, json};
 
-use crate::sandbox::auth::{ManagedPackage, OwnTransfer, PackageToken, require_kind};
+use crate::sandbox::auth::{ManagedPackage, OwnTransfer, PackageToken, refuse_token, require_kind};
 use crate::sandbox::database::Database;
 use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::JsonBody;
@@ -41,7 +41,13 @@ pub async fn start(
         "invalid direction",
     )?;
     let has_credentials = body.get("credentials").is_some_and(Value::is_object);
-    if !has_credentials || direction != "masv_to_cloud" {
+    if grant.kind == Kind::Read && !has_credentials {
+        let status = db.settings.wrong_variant_status.0;
+        let message = "credentials is required: a transfer from a link needs single-use storage credentials in that \
+                       field, and cannot use a stored cloud connection";
+        return Err(refuse_token(&mut db, status, message));
+    }
+    if direction != "masv_to_cloud" {
         require_kind(&mut db, &grant, &[Kind::Management])?;
     }
     let team = &db.packages.get(&grant.subject)?.team;
