@@ -2,15 +2,20 @@
 //!
 //! A `Need` says which tokens would do. The `Resolver` takes one from the cache or from its source.
 //! An `Attempt` replaces it when MASV refuses it, as the policy in `retry` says.
+//!
+//! The sources rest on three parts. `account` has the secrets and logs in, `directory` finds packages at MASV, and
+//! `records` keeps in the store what MASV will not give again.
 
+mod account;
 mod attempt;
 mod cache;
-mod credential_state;
+mod directory;
 mod key;
 mod learner;
 mod lookup_limiter;
 mod need;
 mod negative_cache;
+mod ownership;
 mod paced_api;
 mod records;
 mod resolver;
@@ -20,150 +25,235 @@ mod single_flight;
 mod sources;
 mod teams;
 mod token;
+mod token_pool;
+mod upkeep;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-use tokio::sync::mpsc::UnboundedSender;
+use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use crate::config::{Account, BrokerSettings, Client};
 use crate::failure::Failure;
 use crate::masv::{Api, Team, TokenKind};
-use crate::store::Store;
+use crate::store::{StoreCache, StoreError};
 use crate::telemetry::BrokerCounters;
+pub use account::{CredentialHealth, CredentialState, Reload};
+use account::{Logins, SecretSource};
 pub use attempt::{Attempt, Sending};
-use cache::TokenCache;
-pub use credential_state::{CredentialHealth, CredentialState, Rejection};
+pub use directory::ListCall;
+use directory::{Directory, MasvLists, Notes, SearchLimits};
 use key::{Grant, Key};
 pub use learner::{Learner, ReplyContext};
+use lookup_limiter::LookupLimiter;
 pub use need::Need;
-use negative_cache::NegativeCache;
+pub use ownership::Subject;
+use ownership::{EarnedBy, Ownership};
 use paced_api::PacedApi;
 pub use records::Link;
 use records::Records;
-use resolver::{Common, Resolver};
+use resolver::Resolver;
 pub use retry::is_refusal;
 pub use scope::{Access, Scope};
 use sources::AllSources;
 use sources::link::LinkSource;
 use sources::package::PackageSource;
-use sources::transfer::TransferSource;
+use sources::transfer::{TransferLimits, TransferSource};
 use sources::user::UserSource;
 use teams::Teams;
+use token_pool::TokenPool;
 
-/// A change of credential makes a new broker, so no token outlives the account that earned it.
+/// A note takes a tenth of a token's memory, so the directory keeps more of them than the cache keeps tokens.
+const NOTES_FOR_EACH_TOKEN: usize = 2;
+const MIN_NOTES: usize = 10_000;
+
+/// What the brokers of all accounts are built on.
+pub struct BrokerResources {
+    pub api: Api,
+    pub store: Arc<StoreCache>,
+    pub counters: BrokerCounters,
+}
+
+/// A broker outlasts a new API key or password. Another user, another team or other settings make a new one.
 pub struct Broker {
     settings: BrokerSettings,
+    pool: Arc<TokenPool>,
+    secrets: Arc<SecretSource>,
+    /// It chooses among all kinds of token, for clients' calls.
     resolver: Resolver<AllSources>,
-    user: Arc<UserSource>,
+    /// It has the account's own credential alone.
+    user: Resolver<UserSource>,
     teams: Arc<Teams>,
+    directory: Arc<Directory>,
+    transfers: Arc<TransferSource>,
     records: Arc<Records>,
-    backoff_cleared: Mutex<CancellationToken>,
+    /// It limits the searches of confined clients for things other than packages and transfers.
+    scope_limiter: LookupLimiter,
+    /// It is cancelled when the credential has worked for the first time.
+    first_proof: CancellationToken,
 }
 
 impl Broker {
-    /// Each source makes its calls with the tokens of the level below it.
-    pub fn new(
+    /// Builds the sources, each of which makes its calls with the tokens of the level below it, and starts their upkeep.
+    ///
+    /// `earlier` is the broker that this one replaces. It hands on its notes, and the secrets that are known to work.
+    pub fn start(
         name: &str,
         account: Account,
         settings: BrokerSettings,
-        api: Api,
-        store: Arc<Store>,
-        counters: BrokerCounters,
-        rejections: UnboundedSender<Rejection>,
-    ) -> Self {
-        let key_prefix = format!("{}|{name}", api.upstream.origin());
-        let common = Arc::new(Common {
-            api: PacedApi::new(api, name.into(), settings.max_token_age),
-            cache: TokenCache::new(settings.max_tokens.get()).into(),
-            negative_cache: NegativeCache::default(),
+        resources: BrokerResources,
+        earlier: Option<&Self>,
+    ) -> Arc<Self> {
+        let BrokerResources {
+            api,
+            store,
             counters,
-        });
+        } = resources;
+        let upstream = api.upstream.origin().to_string();
+        let timeouts = api.upstream.timeouts();
+        // A whole search may take as long as one of its calls may.
+        let deadline = timeouts.connect + timeouts.reply;
+        let team_id = account.team_id.clone();
 
-        let user = Arc::new(UserSource::new(account, common.clone(), rejections));
-        let teams = Arc::new(Teams::new(Resolver {
-            common: common.clone(),
-            source: user.clone(),
-        }));
-        let records = Arc::new(Records::new(store, key_prefix, teams.clone()));
-
-        let packages = Arc::new(PackageSource::new(
+        let api = PacedApi::new(api, name.into(), settings.max_token_age);
+        let max_tokens = settings.max_tokens.get();
+        let pool = Arc::new(TokenPool::new(api, max_tokens, team_id, counters));
+        let logins = Arc::new(Logins::new(pool.clone(), store.clone(), upstream.clone()));
+        let earlier_secrets = earlier.map(|earlier| &*earlier.secrets);
+        let secrets = SecretSource::new(account, earlier_secrets, pool.clone(), logins.clone());
+        let secrets = Arc::new(secrets);
+        let user = UserSource::new(pool.clone(), secrets.clone(), logins);
+        let user = Resolver::new(&pool, user.into());
+        let teams = Arc::new(Teams::new(user.clone()));
+        let records = Arc::new(Records::new(
+            store,
+            format!("{upstream}|{name}"),
+            pool.clone(),
             teams.clone(),
-            records.clone(),
-            settings.max_pages.get(),
+            secrets.clone(),
         ));
-        let by_package = Resolver {
-            common: common.clone(),
-            source: packages.clone(),
-        };
 
-        let links = LinkSource::new(by_package.clone(), records.clone(), settings.create_links);
-        let transfers = TransferSource::new(
-            by_package,
-            teams.clone(),
-            records.clone(),
-            settings.max_transfer_packages.get(),
-        );
-        let resolver = Resolver {
-            common,
-            source: AllSources {
-                user: user.clone(),
-                packages,
-                links,
-                transfers,
-            }
+        let notes = match earlier {
+            Some(earlier) => earlier.directory.notes().clone(),
+            None => Notes::new(
+                max_tokens
+                    .saturating_mul(NOTES_FOR_EACH_TOKEN)
+                    .max(MIN_NOTES),
+            )
             .into(),
         };
-        Self {
+        let lists = MasvLists {
+            user: user.clone(),
+            teams: teams.clone(),
+        };
+        let limits = SearchLimits {
+            max_pages: settings.max_pages.get(),
+            deadline,
+        };
+        let directory = Arc::new(Directory::new(
+            Arc::new(lists),
+            pool.cache.clone(),
+            notes,
+            limits,
+            &pool.failure_epoch,
+        ));
+        let packages = Arc::new(PackageSource {
+            pool: pool.clone(),
+            directory: directory.clone(),
+            records: records.clone(),
+        });
+
+        let by_package = Resolver::new(&pool, packages.clone());
+        let links = LinkSource::new(by_package.clone(), records.clone(), settings.create_links);
+        let limits = TransferLimits {
+            max_packages: settings.max_transfer_packages.get(),
+            deadline,
+        };
+        let transfers = Arc::new(TransferSource::new(
+            by_package,
+            directory.clone(),
+            teams.clone(),
+            records.clone(),
+            limits,
+        ));
+        let sources = AllSources {
+            user: user.source.clone(),
+            packages,
+            links,
+            transfers: transfers.clone(),
+            records: records.clone(),
+        };
+        let broker = Arc::new(Self {
             settings,
-            resolver,
+            resolver: Resolver::new(&pool, sources.into()),
+            pool,
+            secrets,
             user,
             teams,
+            directory,
+            transfers,
             records,
-            backoff_cleared: Mutex::default(),
-        }
+            scope_limiter: LookupLimiter::default(),
+            first_proof: CancellationToken::new(),
+        });
+        upkeep::start(&broker);
+        broker
     }
 
     /// Chooses the credential for a call.
-    pub async fn attempt(&self, need: Need) -> Result<Attempt, Failure> {
-        self.resolver.attempt(need).await
+    pub fn attempt(&self, need: Need) -> impl Future<Output = Result<Attempt, Failure>> {
+        self.resolver.attempt(need)
     }
 
-    /// For the tokens in the reply to `attempt`.
+    /// Returns what takes the tokens in the reply to `attempt`.
     pub fn learner(&self, attempt: &Attempt, context: ReplyContext) -> Learner {
-        let issued = self.resolver.common.api.issued(context.asked, context.date);
-        Learner::new(
-            self.cache().clone(),
-            self.records.clone(),
-            attempt.grant(),
-            issued,
-            context,
-        )
-    }
-
-    /// Proves the credential, if nothing has yet.
-    pub async fn teams(&self) -> Result<Arc<[Team]>, Failure> {
-        self.teams
-            .no_older_than(if self.health().has_worked() {
-                teams::FRESH
+        let client = context.client.clone();
+        let sent = attempt.grant();
+        let ownership = Ownership {
+            subject: context.subject.clone(),
+            earned_by: if sent == Grant::None || sent.is_private() {
+                EarnedBy::Client(client)
             } else {
-                Duration::ZERO
-            })
-            .await
+                EarnedBy::Account(client)
+            },
+            issued: self.pool.api.issued(context.asked, context.date),
+        };
+        let (cache, records) = (self.pool.cache.clone(), self.records.clone());
+        Learner::new(cache, records, &self.directory, ownership, context)
     }
 
-    /// Makes no call.
+    /// Returns the account's teams. That proves the credential, if nothing has yet.
+    pub async fn teams(&self) -> Result<Arc<[Team]>, Failure> {
+        let max_age = if self.health().has_worked() {
+            teams::FRESH
+        } else {
+            Duration::ZERO
+        };
+        self.teams.no_older_than(max_age).await
+    }
+
+    /// Returns the teams with no call to MASV.
     pub fn known_teams(&self) -> Option<Arc<[Team]>> {
-        self.teams.known(Duration::MAX)
+        self.pool.teams(Duration::MAX)
+    }
+
+    /// Waits until the credential has worked once.
+    pub async fn first_proof(&self) {
+        self.first_proof.cancelled().await;
     }
 
     pub async fn was_created_by(&self, client: &str, package: &str) -> Result<bool, Failure> {
         self.records.was_created_by(client, package).await
     }
 
-    /// The package has been deleted.
+    /// Counts the stored entries that belong to each client.
+    pub async fn entries_by_client(&self) -> Result<BTreeMap<String, usize>, StoreError> {
+        self.records.count_by_client().await
+    }
+
+    /// Drops all that is known of a package that has been deleted.
     pub async fn forget_package(&self, client: &Arc<str>, package: &Arc<str>) {
         for grant in [
             Grant::Management,
@@ -171,62 +261,71 @@ impl Broker {
             Grant::ClientLink,
             Grant::OwnLink,
         ] {
-            self.cache()
-                .remove(&Key::new(grant, package.clone(), client));
+            let key = Key::new(grant, package.clone(), client);
+            self.pool.cache.remove(&key);
         }
+        self.directory.notes().remove(package);
         self.records.delete_package(client, package).await;
     }
 
-    /// Lets the next call try the credential at once.
-    pub fn clear_backoff(&self) {
-        self.user.clear_backoff();
-        self.teams.forget_failure();
-        self.cache().forget_failures();
-        std::mem::take(&mut *self.backoff_cleared.lock()).cancel();
+    /// Reads the secrets again, tries those that are new, and ends every backoff.
+    pub async fn reload_secrets(self: Arc<Self>, reload: Reload) {
+        self.secrets.reload(reload).await;
     }
 
-    /// It is cancelled by the next `clear_backoff`.
-    pub fn backoff_cleared(&self) -> CancellationToken {
-        self.backoff_cleared.lock().clone()
+    /// Says why the secrets in use may not be those that the settings give.
+    pub fn secret_problem(&self) -> Option<String> {
+        self.secrets.problem()
     }
 
     /// Whether the package is known to be the account's own.
-    pub fn manages(&self, client: &Arc<str>, package: &Arc<str>) -> bool {
-        self.cache()
-            .get(&Key::new(Grant::Management, package.clone(), client))
-            .is_some()
+    pub fn manages(&self, package: &Arc<str>) -> bool {
+        let key = Key::shared(Grant::Management, package.clone());
+        // An expired token is dropped after a while, and the note of its package stays.
+        self.pool.cache.get(&key).is_some() || self.directory.notes().names_a_team(package)
     }
 
     pub fn name(&self) -> &str {
-        &self.resolver.common.api.account
+        self.pool.account()
     }
 
-    pub fn account(&self) -> &Account {
-        self.user.account()
+    /// Returns the account with the secrets that are in use.
+    pub fn account(&self) -> Arc<Account> {
+        self.secrets.current()
     }
 
-    pub fn is_made_from(&self, account: &Account, settings: &BrokerSettings) -> bool {
-        self.account() == account && self.settings == *settings
+    /// Returns the team that the settings name.
+    pub fn team_id(&self) -> Option<&str> {
+        self.pool.team_id.as_deref()
+    }
+
+    /// Whether this broker can go on under new settings.
+    pub fn fits(&self, account: &Account, settings: &BrokerSettings) -> bool {
+        self.account().is_same_user(account) && self.settings == *settings
     }
 
     pub fn counters(&self) -> &BrokerCounters {
-        &self.resolver.common.counters
+        &self.pool.counters
     }
 
     pub fn health(&self) -> &CredentialHealth {
-        &self.user.health
+        &self.secrets.health
     }
 
-    /// MASV's description of the signed-in user.
-    pub fn profile(&self) -> serde_json::Value {
-        self.user.profile()
+    /// Returns MASV's description of the signed-in user.
+    pub fn profile(&self) -> Value {
+        self.pool.user().unwrap_or_else(|| {
+            // An API key does not say whose it is.
+            let account = self.account();
+            json!({ "id": "", "name": "masv-proxy", "email": account.email().unwrap_or_default() })
+        })
     }
 
     /// Counts those that `client` may use, or with `None` all of them.
     pub fn cached_tokens(&self, client: Option<&Client>) -> [(TokenKind, usize); 5] {
         use TokenKind::{Management, Read, Transfer, User, Write};
         let mut counts = [User, Write, Read, Management, Transfer].map(|kind| (kind, 0));
-        self.cache().for_each(|key, token| {
+        self.pool.cache.for_each(|key, token| {
             let is_visible = client.is_none_or(|client| match &key.client {
                 Some(owner) => *owner == client.name,
                 None => {
@@ -248,12 +347,7 @@ impl Broker {
     }
 
     pub fn user_token_time_left(&self) -> Option<Duration> {
-        self.cache()
-            .get(&Key::of_account(Grant::Login))
-            .map(|token| token.time_left())
-    }
-
-    fn cache(&self) -> &Arc<TokenCache> {
-        &self.resolver.common.cache
+        let token = self.pool.cache.get(&Key::of_account(Grant::Login));
+        token.map(|token| token.time_left())
     }
 }

@@ -31,3 +31,7 @@ pub fn unix_seconds(time: SystemTime) -> f64 {
         .unwrap_or_default()
         .as_secs_f64()
 }
+
+pub fn unix_now() -> f64 {
+    unix_seconds(SystemTime::now())
+}

@@ -19,6 +19,7 @@ pub mod pem;
 mod quantities;
 mod reader;
 mod secret;
+mod secret_origin;
 mod settings;
 mod sources;
 mod spelling;
@@ -48,9 +49,10 @@ pub use locations::Locations;
 pub use mistakes::ConfigError;
 pub use network::Network;
 pub use reader::Reader;
+pub use secret_origin::SecretOrigin;
 pub use settings::{BrokerSettings, LogFormat, LogLevel, Settings, Shutdown};
 pub use spelling::letters;
-pub use store::StoreSecrets;
+pub use store::{StorePassword, StoreSecrets};
 pub use tls::{alpn_protocols, server_config, tls_remedy, tls_server};
 pub use transfers::FileSettings;
 pub use variables::{
@@ -82,10 +84,10 @@ pub struct Config {
 
 impl Config {
     /// Also returns the files that a change could come from.
-    /// `earlier` supplies what cannot be read twice, such as a secret given through a pipe.
+    /// `earlier` supplies what is not read twice: a secret given through a pipe, and the output of a command.
     pub fn load(inputs: &Inputs, earlier: Option<&Files>) -> (Result<Self, ConfigError>, Files) {
         let mut reader = Reader {
-            files: earlier.map(Files::pipes).unwrap_or_default(),
+            files: earlier.map(Files::for_next_load).unwrap_or_default(),
             ..Reader::default()
         };
         (Self::assemble(inputs, &mut reader), reader.files)
@@ -204,7 +206,7 @@ impl Config {
                 account.login.as_ref().map(|login| &login.password),
             ]
         });
-        let all = of_accounts.chain(self.store.secrets()).flatten();
+        let all = of_accounts.flatten().chain(self.store.secrets());
         all.map(|secret| secret.expose_secret().trim_matches(['\r', '\n']))
             .filter(|secret| !secret.is_empty())
     }

@@ -33,3 +33,17 @@ pub fn require_unix(remedy: &'static str) -> Result<(), NeedsUnix> {
 pub fn own_state_directory() -> Option<std::path::PathBuf> {
     Some(state_directory()?.join("masv-proxy"))
 }
+
+/// Makes the allocator give the memory that has just been freed back to the system.
+///
+/// mimalloc does that a second after the memory was freed, but only when it next frees a page or a thread ends. An idle
+/// process does neither, and the call that would force it is unsafe.
+pub fn return_free_memory() {
+    let wait_and_end = || {
+        std::thread::sleep(std::time::Duration::from_secs(2));
+        // The allocator knows only of threads that have allocated.
+        std::hint::black_box(Box::new(0_u8));
+    };
+    // Without a thread, the memory stays with the process and is used again.
+    let _ = std::thread::Builder::new().spawn(wait_and_end);
+}

@@ -6,6 +6,7 @@ mod handshake;
 mod in_process;
 mod limit;
 mod listener;
+mod orphans;
 mod probe;
 mod progress;
 mod reload;
@@ -20,7 +21,7 @@ use tokio::sync::Notify;
 use tokio_util::task::TaskTracker;
 
 use crate::admin::Instance;
-use crate::config::{Config, ConfigError, Files, Inputs, Listen};
+use crate::config::{Config, ConfigError, Files, Inputs, Listen, Mode};
 use crate::files::{ClientApi, FileEngine};
 use crate::proxy::intercept::Interception;
 use crate::proxy::{ApiService, Gateway};
@@ -49,8 +50,6 @@ pub struct Server {
     /// With the ports that were really bound, and without the admin listener.
     pub addresses: Vec<Listen>,
     pub admin_address: Option<Listen>,
-    /// One task for each account, which ends when its credential has worked.
-    credential_checks: TaskTracker,
 }
 
 impl Server {
@@ -75,15 +74,8 @@ impl Server {
             .iter()
             .filter_map(|listener| listener.address.socket_address())
             .collect();
-        let (rejections, rejected) = tokio::sync::mpsc::unbounded_channel();
-        let resources = wiring::resources(
-            &config,
-            &inputs,
-            own_listeners,
-            rejections,
-            logs_access_by_default,
-        )
-        .await?;
+        let resources =
+            wiring::resources(&config, &inputs, own_listeners, logs_access_by_default).await?;
         let (store, usage) = (resources.store.clone(), resources.usage.clone());
         let file_engine = Arc::new(wiring::file_engine(&config, &resources)?);
         let instance = Arc::new(Instance::new(
@@ -131,15 +123,12 @@ impl Server {
             );
             accepting.spawn(listener.accept_all(shared.clone(), limit.clone(), config.mode));
         }
-        let credential_checks = TaskTracker::new();
-        for broker in &shared.gateway().brokers {
-            credential_checks.spawn(wiring::prove_credential(broker));
+        if config.mode == Mode::Serve {
+            tokio::spawn(orphans::report(shared.clone()));
         }
-        credential_checks.close();
         tokio::spawn(reload::watch(
             shared.clone(),
             reload.clone(),
-            rejected,
             inputs,
             config,
             files,
@@ -157,12 +146,13 @@ impl Server {
             accepting,
             addresses,
             admin_address,
-            credential_checks,
         })
     }
 
     pub async fn credentials_work(&self) {
-        self.credential_checks.wait().await;
+        for broker in &self.shared.gateway().brokers {
+            broker.first_proof().await;
+        }
     }
 
     pub fn connector(&self) -> InProcessConnector {
@@ -170,7 +160,7 @@ impl Server {
     }
 
     pub fn describe_store(&self) -> String {
-        self.shared.gateway().resources.store.describe()
+        self.shared.gateway().resources.store.store().describe()
     }
 
     pub fn interception(&self) -> Option<Arc<Interception>> {

@@ -10,6 +10,7 @@ mod errors;
 mod forward;
 pub mod loop_guard;
 mod origin;
+mod own_reply;
 mod payload;
 mod reply;
 mod resend;
@@ -23,7 +24,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use arc_swap::ArcSwap;
 use http::{Response, Version};
 
-use crate::failure::{Failure, Reason, causes};
+use crate::failure::{Failure, causes};
 use clients::Clients;
 use connector::NoHttp2;
 pub use endpoint::{Endpoint, Host};
@@ -31,12 +32,11 @@ pub use forward::Forwarded;
 use forward::{SendError, send_once};
 pub use loop_guard::LoopGuard;
 pub use origin::Origin;
+pub use own_reply::OwnReplyBody;
 pub use payload::{Payload, Pieces, ReplayBudget};
 pub use reply::ReplyBody;
 use resend::{Delivery, may_resend};
 pub use transport::{Timeouts, Transport, public_roots, tls_client};
-
-const MAX_OWN_REPLY_BYTES: usize = 16 << 20;
 
 pub struct Upstream {
     origin: Origin,
@@ -127,8 +127,8 @@ impl Upstream {
         }
     }
 
-    /// Makes a call of the proxy's own, and reads its whole reply. The body must not be a stream.
-    pub async fn call(&self, request: reqwest::Request) -> Result<Response<Vec<u8>>, Failure> {
+    /// Makes a call of the proxy's own, and returns once the reply's head has come. The request's body must not be a stream.
+    pub async fn call(&self, request: reqwest::Request) -> Result<Response<OwnReplyBody>, Failure> {
         let (method, mut tries) = (request.method(), 0);
         loop {
             tries += 1;
@@ -145,7 +145,7 @@ impl Upstream {
                 Ok(Ok(response)) => {
                     self.speaks_http2
                         .store(response.version() == Version::HTTP_2, Relaxed);
-                    return read_whole(response, timeouts).await;
+                    return Ok(own_reply::split(response, timeouts.stall));
                 }
                 // The URL may hold a link's secret.
                 Ok(Err(error)) => error.without_url(),
@@ -174,27 +174,5 @@ impl Upstream {
         self.clients
             .compare_and_swap(&current, Clients::new(current.transport.clone()).into());
         self.clients.load_full()
-    }
-}
-
-async fn read_whole(
-    mut response: reqwest::Response,
-    timeouts: Timeouts,
-) -> Result<Response<Vec<u8>>, Failure> {
-    let mut whole = Response::new(Vec::new());
-    *whole.status_mut() = response.status();
-    *whole.headers_mut() = std::mem::take(response.headers_mut());
-    loop {
-        let chunk = tokio::time::timeout(timeouts.stall, response.chunk()).await;
-        let chunk = chunk.map_err(|_| errors::stalled(timeouts.stall))?;
-        let Some(chunk) = chunk.map_err(|error| errors::cut_off(&error.without_url()))? else {
-            return Ok(whole);
-        };
-        if whole.body().len() + chunk.len() > MAX_OWN_REPLY_BYTES {
-            let detail =
-                "MASV's reply to a call of the proxy's own is over 16 MiB. Run `masv-proxy check`.";
-            return Err(Reason::UpstreamError.because(detail));
-        }
-        whole.body_mut().extend_from_slice(&chunk);
     }
 }

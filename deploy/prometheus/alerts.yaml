@@ -33,7 +33,7 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: The changed settings are broken, and a restart would fail. See the log.
+          summary: The changed settings or secrets are not in use, and a restart would fail or use a wrong secret. See the log.
       # Shorten the time if your certificates are renewed later than 14 days before they expire.
       - alert: MasvProxyCertificateExpiring
         expr: masv_proxy_certificate_expiry_timestamp_seconds - time() < 14 * 86400

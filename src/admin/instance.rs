@@ -30,6 +30,8 @@ pub(super) struct SettingsState {
     pub certificates: Expiries,
     /// Why the last reload failed, if it did. The other fields then describe the settings in force.
     pub reload_error: Option<String>,
+    /// Why the secrets in use may not be those that the settings give.
+    pub secret_problem: Option<String>,
 }
 
 impl Instance {
@@ -58,6 +60,18 @@ impl Instance {
     /// The CA of interception comes from the store, and is listed with the certificates of the settings.
     pub(super) fn settings(&self, gateway: &Gateway) -> SettingsState {
         let mut settings = self.settings.lock().clone();
+        let problems: Vec<_> = gateway
+            .brokers
+            .iter()
+            .filter_map(|broker| {
+                Some(format!(
+                    "Account {}: {}",
+                    broker.name(),
+                    broker.secret_problem()?
+                ))
+            })
+            .collect();
+        settings.secret_problem = (!problems.is_empty()).then(|| problems.join(" "));
         if let Some(Ok(identity)) = gateway
             .resources
             .interception
@@ -83,6 +97,7 @@ impl SettingsState {
             warnings,
             certificates,
             reload_error: None,
+            secret_problem: None,
         }
     }
 }

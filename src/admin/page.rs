@@ -109,11 +109,23 @@ fn problems(status: &Status) -> Vec<(String, String)> {
         );
         problems.push((title, error.clone()));
     }
+    if let Some(problem) = &status.settings.secret_problem {
+        let title = "A previous secret is still in use, and a restart will drop it.";
+        problems.push((title.into(), problem.clone()));
+    }
     if let Some(problem) = &status.store.problem {
         let pending = status.store.pending_writes;
         problems.push((
             format!("The store is failing. Changes in memory only: {pending}."),
             problem.clone(),
+        ));
+    }
+    if let Some(time) = &status.store.last_data_loss {
+        problems.push((
+            format!("The store lost data at {time}."),
+            "This process wrote back the tokens and links that it held. Usage counts and the keys of ended deliveries \
+             are gone, so a repeated key may deliver again."
+                .into(),
         ));
     }
     for AccountStatus { name, problem, .. } in &status.accounts {

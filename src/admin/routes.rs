@@ -252,7 +252,7 @@ fn update_gauges(Admin { gateway, instance }: &Admin) {
     }
     metrics
         .settings_current
-        .set(settings.reload_error.is_none().into());
+        .set((settings.reload_error.is_none() && settings.secret_problem.is_none()).into());
     metrics
         .ready
         .set(instance.readiness.check(gateway).is_ok().into());

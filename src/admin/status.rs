@@ -1,13 +1,13 @@
 //! What one viewer may know of the proxy's state. `/_proxy/status` is this as JSON.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use serde::Serialize;
 
 use super::instance::Instance;
 use crate::broker::{Broker, CredentialState};
-use crate::clock::unix_seconds;
+use crate::clock::{unix_now, unix_seconds};
 use crate::config::CertificateExpiry;
 use crate::files::{Progress, TransferStatus};
 use crate::proxy::{Caller, Gateway};
@@ -62,6 +62,7 @@ pub(super) struct MasvStatus {
 pub(super) struct SettingsStatus {
     pub loaded: String,
     pub reload_error: Option<String>,
+    pub secret_problem: Option<String>,
     pub warnings: Vec<String>,
 }
 
@@ -96,6 +97,7 @@ pub(super) struct StoreStatus {
     pub working: bool,
     pub problem: Option<String>,
     pub pending_writes: usize,
+    pub last_data_loss: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -203,6 +205,7 @@ impl Status {
             settings: SettingsStatus {
                 loaded: timestamp(settings.loaded),
                 reload_error: settings.reload_error.map(cause),
+                secret_problem: settings.secret_problem.map(cause),
                 warnings: if sees_causes {
                     settings.warnings
                 } else {
@@ -219,9 +222,10 @@ impl Status {
                 .map(|broker| AccountStatus::new(broker, viewer))
                 .collect(),
             store: StoreStatus {
-                working: store.is_working,
+                working: store.problem.is_none(),
                 problem: store.problem.map(cause),
                 pending_writes: store.pending,
+                last_data_loss: store.last_data_loss.filter(is_within_a_day).map(timestamp),
             },
             clients,
             usage: usage.collect(),
@@ -261,8 +265,7 @@ impl CertificateStatus {
             setting: expiry.setting.clone(),
             subject: expiry.subject.clone(),
             expires: timestamp(expiry.time),
-            seconds_left: (unix_seconds(expiry.time) - unix_seconds(SystemTime::now())).floor()
-                as i64,
+            seconds_left: (unix_seconds(expiry.time) - unix_now()).floor() as i64,
         }
     }
 }
@@ -274,10 +277,11 @@ impl AccountStatus {
             CredentialState::Working => ("working", None),
             CredentialState::Rejected(problem) => ("rejected", Some(problem)),
         };
+        let account = broker.account();
         let teams = broker.known_teams().unwrap_or_default();
         Self {
             name: broker.name().to_owned(),
-            credential: match (&broker.account().api_key, &broker.account().login) {
+            credential: match (&account.api_key, &account.login) {
                 (Some(_), Some(_)) => "API key and password",
                 (Some(_), None) => "API key",
                 (None, _) => "password",
@@ -366,4 +370,8 @@ impl Entry {
 
 fn timestamp(time: SystemTime) -> String {
     humantime::format_rfc3339_seconds(time).to_string()
+}
+
+fn is_within_a_day(time: &SystemTime) -> bool {
+    time.elapsed().unwrap_or_default() < Duration::from_secs(86_400)
 }

@@ -77,10 +77,7 @@ impl Attempt {
         let has_waited = cached.is_none();
         let choice = match cached {
             Some(choice) => choice,
-            None => {
-                let choice = Box::pin(choose(&resolver, &need, &[])).await?;
-                choice.ok_or_else(|| need.unmet(&resolver.common.api.account))?
-            }
+            None => Box::pin(choose_first(&resolver, &need)).await?,
         };
         Ok(Self {
             resolver,
@@ -152,19 +149,21 @@ impl Attempt {
 
     fn accepted(&self, call: impl Hash) {
         self.resolver
-            .common
+            .pool
             .negative_cache
             .remove((&self.need.client, call));
         if let Some(suspect) = &self.suspect {
             suspect.mark_dead();
         }
-        if self
-            .choice
-            .token
-            .as_ref()
-            .is_some_and(|token| token.successes.fetch_add(1, Relaxed) == 0)
-        {
-            self.resolver.source.on_first_success(self.grant());
+        let Choice { key, token } = &self.choice;
+        let Some(token) = token else {
+            return;
+        };
+        if token.successes.fetch_add(1, Relaxed) == 0 {
+            self.resolver.source.on_first_success(key, token);
+        }
+        if key.grant.is_stored() && token.claim_touch() {
+            self.resolver.source.on_stored_token_used(key);
         }
     }
 
@@ -173,7 +172,7 @@ impl Attempt {
     async fn recover(&mut self, status: StatusCode, call: impl Hash) -> Result<bool, Failure> {
         let (call, grant) = (
             self.resolver
-                .common
+                .pool
                 .negative_cache
                 .id_of((&self.need.client, call)),
             self.grant(),
@@ -221,7 +220,7 @@ impl Attempt {
             _ => {}
         }
         if failure.is_none() && self.replays > 0 && grant.needs_id() {
-            self.resolver.common.negative_cache.insert(call, status);
+            self.resolver.pool.negative_cache.insert(call, status);
         }
         failure.map_or(Ok(false), Err)
     }
@@ -229,7 +228,7 @@ impl Attempt {
     /// Gathers the facts for the retry policy, and probes the token if the policy asks for that.
     async fn decide(&mut self, status: StatusCode, call: CallId) -> Action {
         let (negative_cache, grant, now) = (
-            &self.resolver.common.negative_cache,
+            &self.resolver.pool.negative_cache,
             self.grant(),
             Moment::now(),
         );
@@ -308,7 +307,7 @@ fn candidates(resolver: &Resolver, need: &Need, tried: &[Grant]) -> impl Iterato
 fn choose_cached(resolver: &Resolver, need: &Need, tried: &[Grant]) -> Option<Choice> {
     for key in candidates(resolver, need, tried) {
         let token = resolver
-            .common
+            .pool
             .cache
             .get(&key)
             .map(|token| (token, Moment::now()));
@@ -316,7 +315,11 @@ fn choose_cached(resolver: &Resolver, need: &Need, tried: &[Grant]) -> Option<Ch
             .filter(|(token, now)| token.is_live(now))
             .map(|(token, now)| {
                 if token.claim_refresh(&now) {
-                    drop(resolver.fetch(&key, need, Some(token.clone())));
+                    let need = Need {
+                        is_background: true,
+                        ..need.clone()
+                    };
+                    drop(resolver.fetch(&key, &need, Some(token.clone())));
                 }
                 token
             });
@@ -329,6 +332,15 @@ fn choose_cached(resolver: &Resolver, need: &Need, tried: &[Grant]) -> Option<Ch
         }
     }
     None
+}
+
+/// Makes the first choice for a call whose token is not cached.
+async fn choose_first(resolver: &Resolver, need: &Need) -> Result<Choice, Failure> {
+    match choose(resolver, need, &[]).await {
+        Ok(Some(choice)) => Ok(choice),
+        Ok(None) => Err(need.unmet(resolver.pool.account())),
+        Err(failure) => Err(resolver.source.explain(need, failure).await),
+    }
 }
 
 /// Asks each source in turn. `Ok(None)` means that none has a token.
@@ -344,7 +356,7 @@ async fn choose(
     }
     let (mut failure, mut last_resort) = (None, None);
     for key in keys {
-        let mut token = resolver.common.cache.get(&key);
+        let mut token = resolver.pool.cache.get(&key);
         let is_live = |token: &Option<Arc<Token>>| {
             token
                 .as_ref()

@@ -2,16 +2,21 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use dashmap::{DashMap, Entry};
 use futures_util::FutureExt;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
+use tokio::time::Instant;
 
 use super::key::{Job, Key};
-use super::single_flight::{Pending, SingleFlight};
+use super::single_flight::{FailureEpoch, Pending, SingleFlight};
 use super::token::Token;
 use crate::clock::Moment;
 use crate::failure::Failure;
+
+/// `exp` is only a hint, so a token that has been used stays this long after it, as the last resort.
+const USED_TOKEN_GRACE: Duration = Duration::from_secs(600);
 
 struct Cached {
     token: Arc<Token>,
@@ -29,22 +34,25 @@ pub struct TokenCache {
     /// A logical clock, which orders the tokens by their last use.
     insertions: AtomicU64,
     evicting: Mutex<()>,
+    /// An insertion holds this for reading, so that it cannot slip past a `clear`.
+    cleared_at: RwLock<Option<Instant>>,
     fetches: SingleFlight<Job, Option<Arc<Token>>>,
 }
 
 impl TokenCache {
-    pub fn new(capacity: usize) -> Self {
+    pub fn new(capacity: usize, epoch: &FailureEpoch) -> Self {
         Self {
             pinned: DashMap::default(),
             tokens: DashMap::default(),
             capacity,
             insertions: 0.into(),
             evicting: Mutex::default(),
-            fetches: SingleFlight::new(),
+            cleared_at: RwLock::default(),
+            fetches: SingleFlight::new(epoch),
         }
     }
 
-    /// Expired tokens are returned too: they are the last resort, and they say where to look.
+    /// Expired tokens are returned too: they are the last resort, and they show that their id exists.
     pub fn get(&self, key: &Key) -> Option<Arc<Token>> {
         let cached = self.map_for(key).get(key)?;
         cached
@@ -86,12 +94,17 @@ impl TokenCache {
     }
 
     /// The token of a slow reply does not replace one that was asked for later.
+    /// Nor is a token kept that was asked for before the last `clear`.
     pub fn insert(&self, key: Key, token: Arc<Token>) {
+        let cleared_at = self.cleared_at.read();
+        if *cleared_at > Some(token.issued.asked) {
+            return;
+        }
         let cached = Cached {
             token,
             last_used: (self.insertions.fetch_add(1, Relaxed) + 1).into(),
         };
-        match self.map_for(&key).entry(key) {
+        match self.map_for(&key).entry(key.clone()) {
             Entry::Occupied(mut entry) => {
                 if entry.get().token.issued.asked <= cached.token.issued.asked {
                     entry.insert(cached);
@@ -100,6 +113,8 @@ impl TokenCache {
             }
             Entry::Vacant(entry) => drop(entry.insert(cached)),
         }
+        // The id exists, so an earlier miss must not come back to life when this token is evicted.
+        self.fetches.forget_failure(&Job::for_key(key));
         if self.tokens.len() > self.capacity {
             self.evict();
         }
@@ -109,8 +124,37 @@ impl TokenCache {
         self.map_for(key).remove(key);
     }
 
-    pub fn forget_failures(&self) {
-        self.fetches.forget_failures();
+    /// Drops every token, because the account has a new secret.
+    pub fn clear(&self) {
+        *self.cleared_at.write() = Some(Instant::now());
+        self.pinned.clear();
+        self.tokens.clear();
+        self.tokens.shrink_to_fit();
+    }
+
+    pub fn was_cleared_after(&self, time: Instant) -> bool {
+        *self.cleared_at.read() > Some(time)
+    }
+
+    /// Drops expired tokens, and returns how many. It reads the claims of each token that has not been used yet.
+    pub fn drop_expired(&self) -> usize {
+        let now = Moment::now();
+        let is_useless = |token: &Token| {
+            let grace = match token.successes.load(Relaxed) {
+                0 => Duration::ZERO,
+                _ => USED_TOKEN_GRACE,
+            };
+            // A token that MASV gives only once must stay as the last resort, used or not.
+            token.grant.is_renewable() && token.time_past_expiry(&now) > grace
+        };
+        // Reading the claims takes a while, and a lock for reading holds up no warm call.
+        let useless = self.tokens.iter().filter(|entry| is_useless(&entry.token));
+        let count = useless.count();
+        if count > 0 {
+            self.tokens.retain(|_, cached| !is_useless(&cached.token));
+            self.tokens.shrink_to_fit();
+        }
+        count
     }
 
     pub fn for_each(&self, mut visit: impl FnMut(&Key, &Token)) {
@@ -159,8 +203,6 @@ impl TokenCache {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::super::key::Grant;
     use super::super::token::Issued;
     use super::*;
@@ -189,7 +231,7 @@ mod tests {
 
     #[test]
     fn the_token_that_was_asked_for_last_stays() {
-        let cache = TokenCache::new(8);
+        let cache = TokenCache::new(8, &FailureEpoch::default());
         for (second, secret, kept) in [
             (100, "first", "first"),
             (300, "newest", "newest"),
@@ -202,7 +244,7 @@ mod tests {
 
     #[test]
     fn expired_and_then_unused_tokens_are_evicted_and_the_accounts_own_never() {
-        let cache = TokenCache::new(3);
+        let cache = TokenCache::new(3, &FailureEpoch::default());
         for id in ["", "used", "unused"] {
             cache.insert(key(id), token("t", 0, Duration::MAX));
         }
@@ -218,5 +260,32 @@ mod tests {
             );
         }
         assert!(cache.get(&key("")).is_some());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn expired_tokens_are_dropped_and_used_ones_only_after_a_grace() {
+        let cache = TokenCache::new(8, &FailureEpoch::default());
+        let minute = Duration::from_secs(60);
+        for (id, life) in [("listed", minute), ("used", minute), ("live", 60 * minute)] {
+            cache.insert(key(id), token("t", 0, life));
+        }
+        cache.get(&key("used")).unwrap().successes.store(1, Relaxed);
+        for (minutes, kept) in [(2, 2), (10, 1)] {
+            tokio::time::advance(minutes * minute).await;
+            cache.drop_expired();
+            assert_eq!(cache.tokens.len(), kept);
+        }
+        assert!(cache.get(&key("live")).is_some());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slow_reply_to_an_earlier_secret_is_not_kept() {
+        let cache = TokenCache::new(8, &FailureEpoch::default());
+        let slow = token("t", 0, Duration::MAX);
+        tokio::time::advance(Duration::from_secs(1)).await;
+        cache.clear();
+        cache.insert(key("slow"), slow);
+        cache.insert(key("new"), token("t", 0, Duration::MAX));
+        assert!(cache.get(&key("slow")).is_none() && cache.get(&key("new")).is_some());
     }
 }

@@ -46,6 +46,11 @@ impl Grant {
         matches!(self, Self::Portal | Self::ClientLink | Self::ClientTransfer)
     }
 
+    /// Whether the store holds the token, or what it takes to get it again.
+    pub fn is_stored(self) -> bool {
+        self.is_private() || matches!(self, Self::OwnLink | Self::Transfer)
+    }
+
     pub fn is_renewable(self) -> bool {
         matches!(
             self,
@@ -72,12 +77,17 @@ impl Key {
         }
     }
 
-    pub fn of_account(grant: Grant) -> Self {
+    /// Returns the key of a token that the account's clients share.
+    pub fn shared(grant: Grant, id: impl Into<Arc<str>>) -> Self {
         Self {
             grant,
-            id: Arc::default(),
+            id: id.into(),
             client: None,
         }
+    }
+
+    pub fn of_account(grant: Grant) -> Self {
+        Self::shared(grant, Arc::default())
     }
 }
 
@@ -88,4 +98,21 @@ pub struct Job {
     /// The package that a URL or a handle names for a transfer.
     pub parent: Option<Arc<str>>,
     pub may_create_link: bool,
+    /// The client has sent the transfer's handle, so the proxy has probably held its token before.
+    pub has_handle: bool,
+    /// A search in the background waits its turn, so a client's call must not share it.
+    pub is_background: bool,
+}
+
+impl Job {
+    /// Returns the job of a client's call that knows nothing but the key.
+    pub fn for_key(key: Key) -> Self {
+        Self {
+            key,
+            parent: None,
+            may_create_link: false,
+            has_handle: false,
+            is_background: false,
+        }
+    }
 }

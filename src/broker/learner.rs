@@ -1,4 +1,4 @@
-//! Learns the tokens of a reply that is passing through to a client.
+//! Learns the tokens of a reply that is passing through to a client, and where their packages were listed.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -6,83 +6,78 @@ use std::time::SystemTime;
 use tokio::time::Instant;
 
 use super::cache::TokenCache;
+use super::directory::{ClientListing, Directory, ListCall};
 use super::key::{Grant, Key};
+use super::ownership::{Ownership, Subject};
 use super::records::{Link, Records};
-use super::token::{Issued, Token};
-use crate::masv::{TokenKind, is_usable_id};
+use super::token::Token;
+use crate::masv::TokenKind;
 
 /// What is known of the call that a reply answers.
-#[derive(Clone)]
 pub struct ReplyContext {
     pub client: Arc<str>,
-    /// Before the request was sent.
+    /// The time before the request was sent.
     pub asked: Instant,
     pub date: Option<SystemTime>,
-    /// The team or portal that the call names.
-    pub holder: Option<Arc<str>>,
-    pub package: Option<Arc<str>>,
+    pub subject: Subject,
+    pub list_call: ListCall,
     /// The link that the call opened.
     pub link: Option<Link>,
     /// Whether the reply is about a new package, whose creator is to be recorded.
     pub records_creator: bool,
 }
 
-#[derive(Clone)]
 pub struct Learner {
     cache: Arc<TokenCache>,
     records: Arc<Records>,
-    /// Whether the account's rights earned the reply, rather than a secret of the client's.
-    is_shared: bool,
-    issued: Issued,
-    context: ReplyContext,
+    ownership: Ownership,
+    listing: ClientListing,
+    client: Arc<str>,
+    link: Option<Link>,
+    records_creator: bool,
     unsaved: Vec<(Key, Arc<Token>)>,
 }
 
 impl Learner {
-    /// `sent` is the grant of the credential that the call carried.
     pub(super) fn new(
         cache: Arc<TokenCache>,
         records: Arc<Records>,
-        sent: Grant,
-        issued: Issued,
+        directory: &Arc<Directory>,
+        ownership: Ownership,
         context: ReplyContext,
     ) -> Self {
-        let is_shared = sent != Grant::None && !sent.is_private();
         Self {
             cache,
             records,
-            is_shared,
-            issued,
-            context,
+            ownership,
+            listing: ClientListing::new(directory.notes().clone(), context.list_call),
+            client: context.client,
+            link: context.link,
+            records_creator: context.records_creator,
             unsaved: Vec::new(),
         }
     }
 
-    /// `id` is the package's or the transfer's.
-    pub fn learn(&mut self, kind: TokenKind, id: &str, secret: &str) {
-        let context = &self.context;
-        let (grant, parent) = match (kind, self.is_shared) {
-            (TokenKind::Write, _) => (Grant::Portal, context.holder.clone()),
-            (TokenKind::Read, _) => (Grant::ClientLink, None),
-            (TokenKind::Management, true) => (Grant::Management, context.holder.clone()),
-            (TokenKind::Transfer, true) => (Grant::Transfer, context.package.clone()),
-            (TokenKind::Transfer, false) => (Grant::ClientTransfer, context.package.clone()),
-            _ => return,
-        };
-        let Some(token) =
-            Token::new(grant, secret, self.issued, parent).filter(|_| is_usable_id(id))
-        else {
+    /// `id` is what stands beside the token in the reply.
+    pub fn learn(&mut self, kind: TokenKind, id: Option<&str>, secret: &str) {
+        let Some((key, token)) = self.ownership.token(kind, id, secret) else {
             return;
         };
-        let key = Key::new(grant, id, &context.client);
-        if grant != Grant::Management || context.records_creator {
+        // A write token can die, and then the package's management token must be found.
+        if matches!(key.grant, Grant::Management | Grant::Portal) {
+            self.listing.add_package(key.id.clone());
+        }
+        if key.grant != Grant::Management || self.records_creator {
             self.unsaved.push((key.clone(), token.clone()));
         }
         self.cache.insert(key, token);
     }
 
-    /// Stores what MASV gives only once, or only a few times. The client must not see a handle before this.
-    pub async fn save(&mut self) {
+    /// Follows the calls to `learn` for one piece of the reply.
+    ///
+    /// It stores what MASV gives only once, or only a few times. The client must not see a handle before this.
+    pub async fn end_piece(&mut self, piece: &[u8], is_last: bool) {
+        self.listing.end_piece(piece, is_last);
         if self.unsaved.is_empty() {
             return;
         }
@@ -90,15 +85,13 @@ impl Learner {
             if key.grant.is_private() {
                 self.records.save_token(&key, &token).await;
             }
-            if let (Grant::ClientLink, Some(link)) = (key.grant, &self.context.link) {
+            if let (Grant::ClientLink, Some(link)) = (key.grant, &self.link) {
                 self.records.save_link(&key, link).await;
             }
             if let (TokenKind::Transfer, Some(package)) = (token.credential.kind, &token.parent) {
                 self.records.save_parent(&key.id, package.clone()).await;
-            } else if self.context.records_creator {
-                self.records
-                    .save_creator(&self.context.client, &key.id)
-                    .await;
+            } else if self.records_creator {
+                self.records.save_creator(&self.client, &key.id).await;
             }
         }
         self.records.flush().await;

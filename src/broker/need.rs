@@ -19,18 +19,24 @@ pub struct Need {
     pub only_reads: bool,
     /// The call is outside the client's scope, so only the tokens of the client's own link may serve.
     pub only_link: bool,
+    /// The client has sent the handle of this package's write token, or of this transfer's token.
+    pub has_handle: bool,
+    /// No client's call is waiting for the token.
+    pub is_background: bool,
 }
 
 impl Need {
-    pub(super) fn user(client: &Arc<str>) -> Self {
-        let (takes, client) = ([Accepts::User].into(), client.clone());
+    /// Returns the need of a call that the broker makes with the account's own credential.
+    pub(super) fn user() -> Self {
         Self {
-            takes,
+            takes: [Accepts::User].into(),
             package: None,
             transfer: None,
-            client,
+            client: Arc::default(),
             only_reads: true,
             only_link: false,
+            has_handle: false,
+            is_background: false,
         }
     }
 
@@ -38,7 +44,8 @@ impl Need {
         Self {
             takes: [Accepts::Management].into(),
             package: Some(package.clone()),
-            ..Self::user(client)
+            client: client.clone(),
+            ..Self::user()
         }
     }
 
@@ -59,6 +66,14 @@ impl Need {
         })
     }
 
+    /// Returns the key of the write token whose handle the client has sent.
+    pub(super) fn key_of_write_handle(&self) -> Option<Key> {
+        if !self.has_handle {
+            return None;
+        }
+        self.keys().find(|key| key.grant == Grant::Portal)
+    }
+
     pub(super) fn job(&self, key: &Key) -> Job {
         Job {
             key: key.clone(),
@@ -69,6 +84,10 @@ impl Need {
             // A link lasts, so the proxy never creates one as a second choice.
             may_create_link: key.grant == Grant::OwnLink
                 && self.takes.first() == Some(&Accepts::Read),
+            has_handle: self.has_handle && key.grant == Grant::Transfer,
+            // A login and a link's opening are never made twice, so a call shares those with a refresh.
+            is_background: self.is_background
+                && matches!(key.grant, Grant::Management | Grant::Transfer),
         }
     }
 

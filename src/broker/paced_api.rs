@@ -8,13 +8,13 @@ use dashmap::DashMap;
 use http::StatusCode;
 use tokio::time::Instant;
 
-use super::cache::TokenCache;
-use super::key::{Grant, Key};
+use super::key::Key;
+use super::ownership::{EarnedBy, Ownership, Subject};
 use super::retry::{Probe, Refusable, is_refusal};
 use super::token::{Issued, Token};
 use crate::clock::{Moment, unix_seconds};
 use crate::failure::{Failure, Reason};
-use crate::masv::{Api, Call, Credential, Reply, is_usable_id};
+use crate::masv::{Api, Call, Credential, Reply};
 
 /// For a 429 that names no time. MASV's one known limit is a request in 5 seconds.
 const DEFAULT_PAUSE: Duration = Duration::from_secs(5);
@@ -161,44 +161,38 @@ impl Refusable for Answer {
 }
 
 impl Answer {
-    /// Caches all of the reply's tokens of the same grant as `wanted`, and returns the one for `wanted`.
-    pub fn cache_tokens(
-        &self,
-        cache: &TokenCache,
-        wanted: &Key,
-        parent: Option<&str>,
-    ) -> Option<Arc<Token>> {
-        let (parent, mut found) = (parent.map(Arc::<str>::from), None);
-        for (id, secret) in self.tokens(wanted.grant) {
-            let Some(token) = Token::new(wanted.grant, secret, self.issued, parent.clone()) else {
-                continue;
-            };
-            if *id == *wanted.id {
-                found = Some(token.clone());
-            }
-            cache.insert(
-                Key {
-                    id: id.into(),
-                    ..wanted.clone()
-                },
-                token,
-            );
+    /// Fails unless the answer is a success, or says that what was asked for is absent or not the account's.
+    pub fn check_for_search(&self) -> Result<(), Failure> {
+        let reply = &self.reply;
+        let is_denial = reply.is_denial() && reply.status != StatusCode::UNAUTHORIZED;
+        if reply.status.is_success() || self.is_absent || is_denial {
+            Ok(())
+        } else {
+            Err(reply.unexpected())
         }
-        found
     }
 
-    /// Each token's id and text.
-    pub fn tokens(&self, grant: Grant) -> impl Iterator<Item = (&str, &str)> {
-        let of_kind = self
-            .reply
-            .tokens
-            .iter()
-            .filter(move |found| Some(found.kind) == grant.kind());
-        of_kind.filter_map(|found| {
-            Some((
-                found.id.as_deref().filter(|id| is_usable_id(id))?,
-                &*found.secret,
-            ))
+    /// Returns the reply's tokens under their keys, for a call that the broker made with the account's rights.
+    pub fn take_tokens(
+        &mut self,
+        subject: Subject,
+    ) -> impl Iterator<Item = (Key, Arc<Token>)> + use<> {
+        self.take_tokens_for(EarnedBy::Broker, subject)
+    }
+
+    pub fn take_tokens_for(
+        &mut self,
+        earned_by: EarnedBy,
+        subject: Subject,
+    ) -> impl Iterator<Item = (Key, Arc<Token>)> + use<> {
+        let ownership = Ownership {
+            subject,
+            earned_by,
+            issued: self.issued,
+        };
+        let found = std::mem::take(&mut self.reply.tokens).into_iter();
+        found.filter_map(move |found| {
+            ownership.token(found.kind, found.id.as_deref(), &found.secret)
         })
     }
 }

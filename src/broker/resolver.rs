@@ -3,27 +3,24 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use http::StatusCode;
 
 use super::attempt::{Attempt, Sending};
-use super::cache::TokenCache;
 use super::key::{Grant, Job, Key};
-use super::lookup_limiter::Search;
 use super::need::Need;
-use super::negative_cache::{CallId, NegativeCache};
-use super::paced_api::{Answer, PacedApi};
+use super::negative_cache::CallId;
+use super::paced_api::Answer;
 use super::retry::Probe;
 use super::single_flight::Pending;
 use super::token::Token;
+use super::token_pool::TokenPool;
 use crate::failure::Failure;
 use crate::masv::Call;
-use crate::telemetry::BrokerCounters;
 
 pub struct Fetch {
     pub job: Job,
     /// The client whose call caused it.
     pub client: Arc<str>,
-    /// The token to replace. It shows that the id exists, and says where to look.
+    /// The token to replace. It shows that the id exists.
     pub stale: Option<Arc<Token>>,
 }
 
@@ -41,28 +38,28 @@ pub trait TokenSource: Send + Sync + 'static {
     /// A recent result may be reused if it was for the same `call`.
     async fn probe(&self, key: &Key, token: &Arc<Token>, call: Option<CallId>) -> Probe;
 
-    /// MASV has accepted a token of this grant for the first time.
-    fn on_first_success(&self, _grant: Grant) {}
-}
+    /// Returns the error for a need that no source has met, if this source knows its cause better than `failure` does.
+    async fn explain(&self, _need: &Need, failure: Failure) -> Failure {
+        failure
+    }
 
-/// What all levels of one account share.
-pub struct Common {
-    pub api: PacedApi,
-    pub cache: Arc<TokenCache>,
-    pub negative_cache: NegativeCache,
-    pub counters: BrokerCounters,
+    /// MASV has accepted this token for the first time.
+    fn on_first_success(&self, _key: &Key, _token: &Token) {}
+
+    /// MASV has accepted a token that depends on an entry in the store. It is said once a second at most.
+    fn on_stored_token_used(&self, _key: &Key) {}
 }
 
 /// One level. Each source holds the resolver of the level below it, so none can come to wait for itself.
 pub struct Resolver<S: ?Sized> {
-    pub common: Arc<Common>,
+    pub pool: Arc<TokenPool>,
     pub source: Arc<S>,
 }
 
 impl<S: ?Sized> Clone for Resolver<S> {
     fn clone(&self) -> Self {
         Self {
-            common: self.common.clone(),
+            pool: self.pool.clone(),
             source: self.source.clone(),
         }
     }
@@ -80,14 +77,14 @@ impl Resolver<dyn TokenSource> {
             client: need.client.clone(),
             stale: stale.clone(),
         };
-        let Self { common, source } = self.clone();
-        self.common.cache.fetch(fetch.job.clone(), stale, async move {
+        let Self { pool, source } = self.clone();
+        self.pool.cache.fetch(fetch.job.clone(), stale, async move {
             let token = source.fetch(&fetch).await.inspect_err(|failure| {
-                let (account, reason) = (&*common.api.account, failure.reason.name());
+                let (account, reason) = (pool.account(), failure.reason.name());
                 tracing::debug!(account, source = ?fetch.job.key.grant, reason, "no token obtained");
             })?;
             if token.is_some() && fetch.stale.is_some() {
-                common.counters.renewals.inc();
+                pool.counters.renewals.inc();
             }
             Ok(token)
         })
@@ -95,44 +92,30 @@ impl Resolver<dyn TokenSource> {
 }
 
 impl<S: TokenSource> Resolver<S> {
+    pub fn new(pool: &Arc<TokenPool>, source: Arc<S>) -> Self {
+        Self {
+            pool: pool.clone(),
+            source,
+        }
+    }
+
     /// Chooses the credential for a call.
-    pub async fn attempt(&self, need: Need) -> Result<Attempt, Failure> {
-        Attempt::start(
-            Resolver {
-                common: self.common.clone(),
-                source: self.source.clone(),
-            },
-            need,
-        )
-        .await
+    pub fn attempt(&self, need: Need) -> impl Future<Output = Result<Attempt, Failure>> {
+        let resolver = Resolver {
+            pool: self.pool.clone(),
+            source: self.source.clone() as Arc<dyn TokenSource>,
+        };
+        Attempt::start(resolver, need)
     }
 
     /// Makes a call of the broker's own. It is renewed and replayed like a client's.
     pub async fn send(&self, need: Need, call: &Call) -> Result<Answer, Failure> {
         let send = |Sending { credential, .. }| async move {
-            self.common.api.send(call, credential.as_ref()).await
+            self.pool.api.send(call, credential.as_ref()).await
         };
         self.attempt(need)
             .await?
             .send(call.path(), true, send)
             .await
-    }
-
-    /// A call that counts against `search`. An error status is noted there, and the search goes on.
-    pub async fn search(
-        &self,
-        search: &mut Search,
-        need: Need,
-        call: &Call,
-    ) -> Result<Answer, Failure> {
-        search.calls += 1;
-        self.common.counters.lookups.inc();
-        let answer = self.send(need, call).await?;
-        let reply = &answer.reply;
-        let is_denial = reply.is_denial() && reply.status != StatusCode::UNAUTHORIZED;
-        if !(reply.status.is_success() || answer.is_absent || is_denial) {
-            search.trouble.get_or_insert_with(|| reply.unexpected());
-        }
-        Ok(answer)
     }
 }

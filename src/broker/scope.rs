@@ -3,29 +3,27 @@
 //! A search looks only inside the scope. So another team's id and an id that does not exist take the same calls and
 //! get the same answer.
 
+mod named_portals;
+
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::FutureExt;
-use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 use tokio::time::Instant;
 
 use super::Broker;
+use super::directory::{SearchScope, Wanted};
 use super::key::{Grant, Job, Key};
-use super::lookup_limiter::{LookupLimiter, Search};
+use super::lookup_limiter::{Budget, SearchKind, Slot};
 use super::need::Need;
-use super::resolver::{Fetch, Resolver, TokenSource};
+use super::resolver::Fetch;
 use super::single_flight::{Pending, SingleFlight};
-use super::sources::package::PackageSource;
-use super::sources::transfer::TransferSource;
 use crate::config::Client;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Call, Owner, is_usable_id};
+use named_portals::{NamedPortals, portal_at};
 
 const MAX_KNOWN: usize = 16_384;
-/// A subdomain can pass to another portal.
-const SUBDOMAIN_TTL: Duration = Duration::from_secs(60);
 
 /// On what ground a client may reach something.
 #[derive(Clone, Copy, PartialEq)]
@@ -35,51 +33,35 @@ pub enum Access {
     ByLink,
 }
 
-type Ids = Vec<Arc<str>>;
+/// Why something was found to be within a client's reach.
+#[derive(Clone)]
+enum Ground {
+    /// Nothing moves from one team or portal to another, so this holds for good.
+    Lasting,
+    /// It belongs to this portal, and holds only while a subdomain in the settings leads there.
+    NamedPortal(Arc<str>),
+    Link,
+}
+
 type Thing = (Owner, Arc<str>);
 
 /// Each client has its own, and a reload starts it anew.
 pub struct Scope {
     client: Client,
     broker: Arc<Broker>,
-    /// These two search the client's teams alone.
-    packages: PackageSource,
-    transfers: TransferSource,
-    /// Nothing moves from one team to another, so these never expire.
-    known: Cache<Thing, Access>,
-    portal_ids: Mutex<Option<(Ids, Instant)>>,
-    searches: SingleFlight<(Thing, Option<Arc<str>>), Access>,
-    limiter: LookupLimiter,
+    portals: Arc<NamedPortals>,
+    known: Cache<Thing, Ground>,
+    searches: SingleFlight<(Thing, Option<Arc<str>>), Ground>,
 }
 
 impl Scope {
     pub fn new(client: &Client, broker: &Arc<Broker>) -> Self {
-        let Broker {
-            settings,
-            resolver,
-            teams,
-            records,
-            ..
-        } = &**broker;
-        let teams = Arc::new(teams.confined_to(&client.teams));
-        let by_package = Resolver {
-            common: resolver.common.clone(),
-            source: resolver.source.packages.clone(),
-        };
         Self {
             client: client.clone(),
             broker: broker.clone(),
-            packages: PackageSource::new(teams.clone(), records.clone(), settings.max_pages.get()),
-            transfers: TransferSource::new(
-                by_package,
-                teams,
-                records.clone(),
-                settings.max_transfer_packages.get(),
-            ),
+            portals: NamedPortals::new(client.portals.clone(), broker.pool.clone()).into(),
             known: Cache::new(MAX_KNOWN),
-            portal_ids: Mutex::default(),
-            searches: SingleFlight::new(),
-            limiter: LookupLimiter::default(),
+            searches: SingleFlight::new(&broker.pool.failure_epoch),
         }
     }
 
@@ -90,9 +72,37 @@ impl Scope {
         id: &Arc<str>,
         package: Option<&Arc<str>>,
     ) -> Result<Option<Access>, Failure> {
+        let ground = self.ground(owner, id, package).await?;
+        Ok(ground.map(|ground| match ground {
+            Ground::Lasting | Ground::NamedPortal(_) => Access::InScope,
+            Ground::Link => Access::ByLink,
+        }))
+    }
+
+    /// Returns the client's portals that none of its teams lists.
+    pub async fn portals_outside_teams(&self) -> Result<Vec<Arc<str>>, Failure> {
+        let mut portals = self.portals.ids().await?.to_vec();
+        if !portals.is_empty() {
+            let _slot = self.slot().await?;
+            let listed = self.listed_by_teams(Owner::Portal).await?;
+            portals.retain(|portal| !listed.contains(portal));
+        }
+        Ok(portals)
+    }
+
+    async fn ground(
+        self: &Arc<Self>,
+        owner: Owner,
+        id: &Arc<str>,
+        package: Option<&Arc<str>>,
+    ) -> Result<Option<Ground>, Failure> {
         let thing = (owner, id.clone());
-        if let Some(access) = self.known_access(&thing) {
-            return Ok(Some(access));
+        match self.known_ground(&thing) {
+            Some(Ground::NamedPortal(portal)) if !self.portals.ids().await?.contains(&portal) => {
+                self.known.remove(&thing);
+            }
+            Some(ground) => return Ok(Some(ground)),
+            None => {}
         }
         if owner == Owner::Team || !is_usable_id(id) {
             return Ok(None);
@@ -101,25 +111,14 @@ impl Scope {
         // A link uses none of the account's rights, so it serves even while the search fails.
         if owner == Owner::Package && found.is_err() && self.holds_link(id).await? {
             if found.is_err_and(|failure| failure.is_not_found()) {
-                self.known.insert(thing, Access::ByLink);
+                self.known.insert(thing, Ground::Link);
             }
-            return Ok(Some(Access::ByLink));
+            return Ok(Some(Ground::Link));
         }
         unless_absent(found)
     }
 
-    /// The client's portals that none of its teams lists.
-    pub async fn portals_outside_teams(&self) -> Result<Ids, Failure> {
-        let mut search = self.limiter.start(&self.client.name, false).await?;
-        let mut portals = self.portal_ids(&mut search).await?;
-        if !portals.is_empty() {
-            let listed = self.listed_by_teams(Owner::Portal, &mut search).await?;
-            portals.retain(|portal| !listed.contains(portal));
-        }
-        search.trouble.map_or(Ok(portals), Err)
-    }
-
-    fn known_access(&self, thing @ (owner, id): &Thing) -> Option<Access> {
+    fn known_ground(&self, thing @ (owner, id): &Thing) -> Option<Ground> {
         let Client { teams, portals, .. } = &self.client;
         let is_named = match owner {
             Owner::Team => teams.contains(id),
@@ -128,238 +127,183 @@ impl Scope {
             _ => false,
         };
         if is_named {
-            Some(Access::InScope)
+            Some(Ground::Lasting)
         } else {
             self.known.get(thing)
         }
     }
 
     /// Fails with `PackageNotFound` for anything that it does not find, which `SingleFlight` remembers for a while.
-    fn search(self: &Arc<Self>, thing: Thing, package: Option<Arc<str>>) -> Pending<Access> {
+    fn search(self: &Arc<Self>, thing: Thing, package: Option<Arc<str>>) -> Pending<Ground> {
         // The client's own list or creation may have given the token since the last miss.
-        let is_news = thing.0 == Owner::Package
-            && self
-                .givers(&thing.1)
-                .any(|giver| self.is_known_giver(&giver));
+        let is_news = thing.0 == Owner::Package && self.ground_by_token(&thing.1).is_some();
         let (scope, job) = (self.clone(), (thing.clone(), package.clone()));
         let work = async move {
-            let access = match &thing {
-                (Owner::Package, id) => scope.has_package(id).await?.then_some(Access::InScope),
-                (Owner::Transfer, id) => scope.transfer_access(id, package).await?,
-                (Owner::Subdomain, name) => scope.subdomain_access(name).await?,
-                (owner, id) => scope
-                    .has_listed(*owner, id)
-                    .await?
-                    .then_some(Access::InScope),
+            let ground = match &thing {
+                (Owner::Package, id) => scope.find_package(id).await?,
+                (Owner::Transfer, id) => scope.find_transfer(id, package).await?,
+                (Owner::Subdomain, name) => scope.find_subdomain(name).await?,
+                (owner, id) => scope.find_listed(*owner, id).await?,
             };
-            let access = access.ok_or_else(absent)?;
-            scope.known.insert(thing, access);
-            Ok(access)
+            let ground = ground.ok_or_else(absent)?;
+            scope.known.insert(thing, ground.clone());
+            Ok(ground)
         };
         self.searches
             .run(job, is_news.then(Instant::now), work.boxed())
     }
 
-    /// The teams or portals that gave the package's tokens in the cache. Only this counts, and not that there is a token.
-    fn givers(&self, package: &Arc<str>) -> impl Iterator<Item = Arc<str>> {
-        let keys = [Grant::Management, Grant::Portal]
-            .map(|grant| Key::new(grant, package.clone(), &self.client.name));
-        keys.into_iter()
-            .filter_map(|key| self.broker.cache().get(&key)?.parent.clone())
-    }
-
-    fn is_known_giver(&self, id: &Arc<str>) -> bool {
-        [Owner::Team, Owner::Portal]
+    /// Judges a package by the team or portal that gave its cached token.
+    ///
+    /// That there is a token proves nothing, since all clients of the account share the cache.
+    fn ground_by_token(&self, package: &Arc<str>) -> Option<Ground> {
+        [Grant::Management, Grant::Portal]
             .into_iter()
-            .any(|owner| self.known_access(&(owner, id.clone())).is_some())
+            .find_map(|grant| {
+                let key = Key::new(grant, package.clone(), &self.client.name);
+                let token = self.broker.pool.cache.get(&key)?;
+                self.ground_of_giver(token.parent.as_ref()?)
+            })
     }
 
-    async fn has_package(self: &Arc<Self>, id: &Arc<str>) -> Result<bool, Failure> {
-        if self.givers(id).any(|giver| self.is_known_giver(&giver)) {
-            return Ok(true);
+    fn ground_of_giver(&self, giver: &Arc<str>) -> Option<Ground> {
+        let is_lasting = |owner| {
+            let ground = self.known_ground(&(owner, giver.clone()));
+            matches!(ground, Some(Ground::Lasting))
+        };
+        if is_lasting(Owner::Team) || is_lasting(Owner::Portal) {
+            return Some(Ground::Lasting);
+        }
+        let is_named = self.portals.last_known().contains(giver);
+        is_named.then(|| Ground::NamedPortal(giver.clone()))
+    }
+
+    async fn find_package(self: &Arc<Self>, id: &Arc<str>) -> Result<Option<Ground>, Failure> {
+        let portals = self.portals.ids().await?;
+        if let Some(ground) = self.ground_by_token(id) {
+            return Ok(Some(ground));
         }
         // No list shows a package that the client has created on another account's portal.
-        let stored = self
-            .broker
-            .records
-            .load_token(&Key::new(Grant::Portal, id.clone(), &self.client.name))
-            .await;
-        if let Some(portal) = stored.ok().flatten().and_then(|token| token.parent.clone())
-            && self.access(Owner::Portal, &portal, None).await?.is_some()
+        let write_key = Key::new(Grant::Portal, id.clone(), &self.client.name);
+        let stored = self.broker.records.load_token(&write_key).await;
+        if let Ok(Some(token)) = &stored
+            && let Some(portal) = &token.parent
+            && let Some(ground) = self.ground(Owner::Portal, portal, None).await?
         {
-            return Ok(true);
+            return Ok(Some(ground));
         }
-        let fetch = self.fetch(Grant::Management, id, None);
-        if unless_absent(self.packages.fetch(&fetch).await)?.is_some() {
-            return Ok(true);
+        let wanted = Wanted {
+            id,
+            client: &self.client.name,
+            scope: Some(SearchScope {
+                teams: &self.client.teams,
+                portals: &portals,
+            }),
+            stale: None,
+            is_background: false,
+        };
+        match unless_absent(self.broker.directory.find(wanted).await)? {
+            Some(token) => Ok(token
+                .parent
+                .as_ref()
+                .and_then(|giver| self.ground_of_giver(giver))),
+            // While the store is down, the package may still be one that the client has created.
+            None => stored.map(|_| None),
         }
-        let mut search = self.limiter.start(&self.client.name, false).await?;
-        for portal in self.portal_ids(&mut search).await?.iter() {
-            let call = Call::portal_packages(portal);
-            let answer = self
-                .broker
-                .teams
-                .user
-                .search(&mut search, Need::user(&self.client.name), &call)
-                .await?;
-            if answer
-                .cache_tokens(self.broker.cache(), &fetch.job.key, Some(portal))
-                .is_some()
-            {
-                return Ok(true);
-            }
-        }
-        Err(search.give_up(absent()))
     }
 
     async fn holds_link(&self, package: &Arc<str>) -> Result<bool, Failure> {
         let key = Key::new(Grant::ClientLink, package.clone(), &self.client.name);
-        Ok(self.broker.cache().get(&key).is_some()
+        Ok(self.broker.pool.cache.get(&key).is_some()
             || self.broker.records.link(&key).await?.is_some())
     }
 
     /// The client's word on the package only says where to look.
-    async fn transfer_access(
+    async fn find_transfer(
         self: &Arc<Self>,
         id: &Arc<str>,
         named: Option<Arc<str>>,
-    ) -> Result<Option<Access>, Failure> {
-        let keys = [Grant::Transfer, Grant::ClientTransfer]
-            .map(|grant| Key::new(grant, id.clone(), &self.client.name));
-        let mut package = keys
-            .iter()
-            .find_map(|key| self.broker.cache().get(key)?.parent.clone());
-        if package.is_none() {
-            package = self.broker.records.parent(id).await;
-        }
-        if package.is_none() {
-            if let Some(named) = &named
-                && self.access(Owner::Package, named, None).await? != Some(Access::InScope)
-            {
-                return Ok(None);
-            }
-            let token = self
-                .transfers
-                .fetch(&self.fetch(Grant::Transfer, id, named))
-                .await?;
-            package = token.and_then(|token| token.parent.clone());
-        }
-        self.access(Owner::Package, &package.ok_or_else(absent)?, None)
-            .await
-    }
-
-    async fn subdomain_access(
-        self: &Arc<Self>,
-        subdomain: &str,
-    ) -> Result<Option<Access>, Failure> {
-        let mut search = self.limiter.start(&self.client.name, false).await?;
-        let Some(portal) = self.portal_at(subdomain, &mut search).await? else {
-            return Err(search.give_up(absent()));
+    ) -> Result<Option<Ground>, Failure> {
+        let key = |grant| Key::new(grant, id.clone(), &self.client.name);
+        let cached = [Grant::Transfer, Grant::ClientTransfer]
+            .into_iter()
+            .find_map(|grant| self.broker.pool.cache.get(&key(grant))?.parent.clone());
+        let stored = match cached {
+            Some(package) => Ok(Some(package)),
+            None => self.broker.records.parent(id).await,
         };
-        // A search that waited for another while it held its place could wait for ever.
-        drop(search);
-        self.access(Owner::Portal, &portal, None).await
-    }
-
-    async fn has_listed(&self, owner: Owner, id: &Arc<str>) -> Result<bool, Failure> {
-        let mut search = self.limiter.start(&self.client.name, false).await?;
-        if (owner == Owner::Portal && self.portal_ids(&mut search).await?.contains(id))
-            || self.listed_by_teams(owner, &mut search).await?.contains(id)
+        if let Ok(Some(package)) = &stored {
+            return self.ground(Owner::Package, package, None).await;
+        }
+        if let Some(named) = &named
+            && self.access(Owner::Package, named, None).await? != Some(Access::InScope)
         {
-            return Ok(true);
+            return stored.map(|_| None);
         }
-        Err(search.give_up(absent()))
-    }
-
-    async fn listed_by_teams(&self, owner: Owner, search: &mut Search) -> Result<Ids, Failure> {
-        let mut ids = Ids::new();
-        for call in self
-            .client
-            .teams
-            .iter()
-            .filter_map(|team| Some(Call::collection(team, owner.collection()?)))
-        {
-            let reply = self
-                .broker
-                .teams
-                .user
-                .search(search, Need::user(&self.client.name), &call)
-                .await?
-                .reply;
-            ids.extend(
-                reply
-                    .records()
-                    .iter()
-                    .filter_map(|record| record["id"].as_str())
-                    .map(Arc::from),
-            );
-        }
-        ids.iter()
-            .for_each(|id| self.known.insert((owner, id.clone()), Access::InScope));
-        Ok(ids)
-    }
-
-    /// Of the portals that the settings name. What is no portal's subdomain is taken for an id.
-    async fn portal_ids(&self, search: &mut Search) -> Result<Ids, Failure> {
-        if let Some((ids, _)) = self
-            .portal_ids
-            .lock()
-            .as_ref()
-            .filter(|(_, time)| time.elapsed() < SUBDOMAIN_TTL)
-        {
-            return Ok(ids.clone());
-        }
-        let mut ids = Vec::new();
-        for name in &self.client.portals {
-            let id = self
-                .portal_at(name, search)
-                .await?
-                .unwrap_or_else(|| name.clone());
-            self.known
-                .insert((Owner::Portal, id.clone()), Access::InScope);
-            ids.extend(Some(id).filter(|id| !ids.contains(id)));
-        }
-        Ok(self
-            .portal_ids
-            .lock()
-            .insert((ids, Instant::now()))
-            .0
-            .clone())
-    }
-
-    /// Anyone may ask this, so it is sent with no credential.
-    async fn portal_at(
-        &self,
-        subdomain: &str,
-        search: &mut Search,
-    ) -> Result<Option<Arc<str>>, Failure> {
-        search.calls += 1;
-        let reply = self
-            .broker
-            .resolver
-            .common
-            .api
-            .send(&Call::find_portal(subdomain), None)
-            .await?
-            .reply;
-        match reply.json["id"].as_str() {
-            Some(id) if reply.status.is_success() => Ok(Some(id.into())),
-            _ if reply.is_denial() => Ok(None),
-            _ => Err(reply.unexpected()),
-        }
-    }
-
-    fn fetch(&self, grant: Grant, id: &Arc<str>, parent: Option<Arc<str>>) -> Fetch {
-        let job = Job {
-            key: Key::new(grant, id.clone(), &self.client.name),
-            parent,
-            may_create_link: false,
-        };
-        Fetch {
-            job,
+        let fetch = Fetch {
+            job: Job {
+                parent: named,
+                ..Job::for_key(key(Grant::Transfer))
+            },
             client: self.client.name.clone(),
             stale: None,
+        };
+        let transfers = &self.broker.transfers;
+        let token = transfers.find(&fetch, Some(&self.client.teams)).await?;
+        let package = token.parent.as_ref().ok_or_else(absent)?;
+        self.ground(Owner::Package, package, None).await
+    }
+
+    async fn find_subdomain(self: &Arc<Self>, subdomain: &str) -> Result<Option<Ground>, Failure> {
+        let slot = self.slot().await?;
+        let Some(portal) = portal_at(&self.broker.pool, subdomain).await? else {
+            slot.charge(Budget::LookUps, 1);
+            return Ok(None);
+        };
+        // A search that waited for another while it held its slot could wait for ever.
+        drop(slot);
+        self.ground(Owner::Portal, &portal, None).await
+    }
+
+    async fn find_listed(&self, owner: Owner, id: &Arc<str>) -> Result<Option<Ground>, Failure> {
+        if owner == Owner::Portal && self.portals.ids().await?.contains(id) {
+            return Ok(Some(Ground::NamedPortal(id.clone())));
         }
+        let slot = self.slot().await?;
+        let listed = self.listed_by_teams(owner).await;
+        // One team's error does not hide what another has listed.
+        if let Some(ground) = self.known.get(&(owner, id.clone())) {
+            return Ok(Some(ground));
+        }
+        slot.charge(Budget::LookUps, self.client.teams.len() as u32);
+        Ok(listed?.contains(id).then_some(Ground::Lasting))
+    }
+
+    /// Returns the ids of the teams' portals, tags or the like, and notes each as in scope.
+    async fn listed_by_teams(&self, owner: Owner) -> Result<Vec<Arc<str>>, Failure> {
+        let Some(collection) = owner.collection() else {
+            return Ok(Vec::new());
+        };
+        let mut ids = Vec::new();
+        let mut trouble = None;
+        for team in &self.client.teams {
+            self.broker.pool.counters.lookups.inc();
+            let call = Call::collection(team, collection);
+            let answer = self.broker.user.send(Need::user(), &call).await?;
+            trouble = trouble.or(answer.check_for_search().err());
+            for record in answer.reply.records() {
+                if let Some(id) = record["id"].as_str().map(Arc::<str>::from) {
+                    self.known.insert((owner, id.clone()), Ground::Lasting);
+                    ids.push(id);
+                }
+            }
+        }
+        trouble.map_or(Ok(ids), Err)
+    }
+
+    async fn slot(&self) -> Result<Slot, Failure> {
+        let limiter = &self.broker.scope_limiter;
+        limiter.admit(&self.client.name, SearchKind::Guess).await
     }
 }
 
@@ -368,11 +312,8 @@ fn absent() -> Failure {
 }
 
 fn unless_absent<T>(outcome: Result<T, Failure>) -> Result<Option<T>, Failure> {
-    outcome.map(Some).or_else(|failure| {
-        if failure.is_not_found() {
-            Ok(None)
-        } else {
-            Err(failure)
-        }
-    })
+    match outcome {
+        Err(failure) if failure.is_not_found() => Ok(None),
+        outcome => outcome.map(Some),
+    }
 }

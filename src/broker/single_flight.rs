@@ -3,6 +3,7 @@
 use std::hash::Hash;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use dashmap::{DashMap, Entry};
@@ -20,9 +21,32 @@ const FAILURE_TTL: Duration = Duration::from_secs(1);
 
 pub type Pending<V> = BoxFuture<'static, Result<V, Failure>>;
 
+/// A failure counts only in the epoch in which its work began. Clones share their count.
+#[derive(Clone, Default)]
+pub struct FailureEpoch(Arc<AtomicU64>);
+
+impl FailureEpoch {
+    /// Makes every table that has this epoch forget its failures, and those of its work under way.
+    pub fn advance(&self) {
+        self.0.fetch_add(1, Relaxed);
+    }
+
+    fn current(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+#[derive(Clone)]
+struct CachedFailure {
+    failure: Failure,
+    at: Moment,
+    epoch: u64,
+}
+
 pub struct SingleFlight<K, V> {
     running: Arc<DashMap<K, Shared<Pending<V>>>>,
-    failures: Arc<Cache<K, (Failure, Moment)>>,
+    failures: Arc<Cache<K, CachedFailure>>,
+    epoch: FailureEpoch,
 }
 
 impl<K, V> SingleFlight<K, V>
@@ -30,8 +54,9 @@ where
     K: Clone + Eq + Hash + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
 {
-    pub fn new() -> Self {
+    pub fn new(epoch: &FailureEpoch) -> Self {
         Self {
+            epoch: epoch.clone(),
             running: Arc::default(),
             failures: Cache::new(MAX_CACHED_FAILURES).into(),
         }
@@ -54,15 +79,20 @@ where
             return std::future::ready(Err(failure)).boxed();
         }
         let (running, failures) = (self.running.clone(), self.failures.clone());
+        let epoch = self.epoch.current();
         let task = tokio::spawn(async move {
             let outcome = AssertUnwindSafe(work)
                 .catch_unwind()
                 .await
                 .unwrap_or_else(|_| Err(aborted()));
             match &outcome {
-                // `LookupsBusy` is about the caller, not about what it wanted.
-                Err(failure) if failure.reason != Reason::LookupsBusy => {
-                    failures.insert(key.clone(), (failure.clone(), Moment::now()));
+                Err(failure) if is_about_the_work(failure) => {
+                    let cached = CachedFailure {
+                        failure: failure.clone(),
+                        at: Moment::now(),
+                        epoch,
+                    };
+                    failures.insert(key.clone(), cached);
                 }
                 _ => drop(failures.remove(&key)),
             }
@@ -77,15 +107,19 @@ where
         shared.boxed()
     }
 
-    pub fn forget_failures(&self) {
-        self.failures.clear();
+    pub fn is_running(&self, key: &K) -> bool {
+        self.running.contains_key(key)
+    }
+
+    pub fn forget_failure(&self, key: &K) {
+        self.failures.remove(key);
     }
 
     fn recent_failure(&self, key: &K, not_before: Option<Instant>) -> Option<Failure> {
-        let (failure, at) = self
-            .failures
-            .get(key)
-            .filter(|(_, at)| not_before <= Some(at.steady))?;
+        let CachedFailure { failure, at, epoch } = self.failures.get(key)?;
+        if epoch != self.epoch.current() || not_before > Some(at.steady) {
+            return None;
+        }
         let ttl = failure.retry_after.unwrap_or(if failure.is_not_found() {
             NOT_FOUND_TTL
         } else {
@@ -101,6 +135,14 @@ where
     }
 }
 
+/// A client that is over its limit, or a store that is down, says nothing of what was wanted.
+fn is_about_the_work(failure: &Failure) -> bool {
+    !matches!(
+        failure.reason,
+        Reason::LookupsBusy | Reason::StoreUnavailable
+    )
+}
+
 fn aborted() -> Failure {
     Reason::Internal.because(
         "Obtaining a token ended unexpectedly. Try again, and report this with the proxy's log.",
@@ -109,7 +151,7 @@ fn aborted() -> Failure {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+    use std::sync::atomic::AtomicU32;
 
     use super::*;
 
@@ -123,7 +165,9 @@ mod tests {
             (Reason::PackageNotFound.because(""), 30),
             (backoff, 15),
         ] {
-            let (flight, runs) = (SingleFlight::<(), ()>::new(), Arc::new(AtomicU32::new(0)));
+            let epoch = FailureEpoch::default();
+            let flight = SingleFlight::<(), ()>::new(&epoch);
+            let runs = Arc::new(AtomicU32::new(0));
             let fail = |not_before| {
                 let (runs, failure) = (runs.clone(), failure.clone());
                 flight.run((), not_before, async move {
@@ -147,6 +191,10 @@ mod tests {
                 3,
                 "a newer token overrides the cached failure"
             );
+
+            epoch.advance();
+            fail(None).await.unwrap_err();
+            assert_eq!(runs.load(Relaxed), 4, "so does a new secret");
         }
     }
 }

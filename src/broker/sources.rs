@@ -2,17 +2,17 @@
 
 pub mod link;
 pub mod package;
-mod paged_search;
 pub mod transfer;
 pub mod user;
-mod user_probe;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 
 use super::key::{Grant, Key};
+use super::need::Need;
 use super::negative_cache::CallId;
+use super::records::Records;
 use super::resolver::{Fetch, TokenSource};
 use super::retry::Probe;
 use super::token::Token;
@@ -23,7 +23,8 @@ pub struct AllSources {
     pub user: Arc<user::UserSource>,
     pub packages: Arc<package::PackageSource>,
     pub links: link::LinkSource,
-    pub transfers: transfer::TransferSource,
+    pub transfers: Arc<transfer::TransferSource>,
+    pub records: Arc<Records>,
 }
 
 impl AllSources {
@@ -32,7 +33,7 @@ impl AllSources {
             Grant::None | Grant::ApiKey | Grant::Login => &*self.user,
             Grant::Management | Grant::Portal => &*self.packages,
             Grant::ClientLink | Grant::OwnLink => &self.links,
-            Grant::ClientTransfer | Grant::Transfer => &self.transfers,
+            Grant::ClientTransfer | Grant::Transfer => &*self.transfers,
         }
     }
 }
@@ -51,7 +52,15 @@ impl TokenSource for AllSources {
         self.of(key.grant).probe(key, token, call).await
     }
 
-    fn on_first_success(&self, grant: Grant) {
-        self.of(grant).on_first_success(grant);
+    async fn explain(&self, need: &Need, failure: Failure) -> Failure {
+        self.packages.explain(need, failure).await
+    }
+
+    fn on_first_success(&self, key: &Key, token: &Token) {
+        self.of(key.grant).on_first_success(key, token);
+    }
+
+    fn on_stored_token_used(&self, key: &Key) {
+        self.records.touch(key);
     }
 }

@@ -1,6 +1,6 @@
 //! A token and its lifetime.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -39,6 +39,8 @@ pub struct Token {
     /// The age in milliseconds at which it is refreshed. Zero until first use.
     refresh_at: AtomicU64,
     is_dead: AtomicBool,
+    /// The age in seconds at which the store last heard that it is in use.
+    touched_at: AtomicU32,
     /// How many calls MASV has accepted with it.
     pub successes: AtomicU64,
 }
@@ -59,6 +61,7 @@ impl Token {
             lifetime: OnceLock::new(),
             refresh_at: 0.into(),
             is_dead: false.into(),
+            touched_at: 0.into(),
             successes: 0.into(),
         }))
     }
@@ -101,6 +104,16 @@ impl Token {
 
     pub fn time_left(&self) -> Duration {
         self.lifetime().saturating_sub(self.age(&Moment::now()))
+    }
+
+    pub fn time_past_expiry(&self, now: &Moment) -> Duration {
+        self.age(now).saturating_sub(self.lifetime())
+    }
+
+    /// True for one caller a second, who then tells the store that the token is in use.
+    pub fn claim_touch(&self) -> bool {
+        let age = self.issued.received.steady.elapsed().as_secs() as u32;
+        self.touched_at.swap(age, Relaxed) != age
     }
 
     pub fn mark_dead(&self) {

@@ -8,15 +8,16 @@ use super::exit::Exit;
 use super::process::{print, run_on};
 use crate::config::{Config, LogLevel};
 use crate::proxy::intercept::StoredCa;
-use crate::{store, telemetry};
+use crate::store::{self, StoreCache};
+use crate::telemetry;
 
 pub(super) fn ca(args: &StoredArgs) -> Result<u8, Exit> {
     let (settings, secrets) = Config::store_alone(&args.inputs())?;
     telemetry::start_logging(settings.log_format, LogLevel::Warn);
-    let store = std::sync::Arc::new(store::configured(&settings, &secrets, false)?);
+    let store = store::configured(&settings, &secrets, false)?;
     run_on(Some(NonZeroUsize::MIN), async {
         let now = SystemTime::now();
-        let stored = StoredCa::new(store.clone(), &settings.intercept);
+        let stored = StoredCa::new(StoreCache::new(store.clone()), &settings.intercept);
         let ca = stored.load_or_create(now).await.map_err(Exit::failed)?;
         if ca.created == now {
             tracing::warn!(

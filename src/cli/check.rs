@@ -15,7 +15,7 @@ use super::process::run_on;
 use super::serve::Launch;
 use crate::config::{Config, DEFAULT_ACCOUNT};
 use crate::server;
-use crate::store;
+use crate::store::{self, Risk, Store};
 use report::{Finding, Report};
 
 pub(super) fn check(args: &CheckArgs) -> Result<u8, Exit> {
@@ -47,7 +47,11 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
     hide_private(args, &launch.config, report);
     let (api, store) = (
         server::api(&launch.config)?,
-        store::configured(&launch.config.settings, &launch.config.store, true)?,
+        store::configured(
+            &launch.config.settings,
+            &launch.config.store,
+            launch.has_sandbox(),
+        )?,
     );
     report.add("settings", Finding::ok(summary(&launch.config)));
     if launch.config.settings.intercept.enabled {
@@ -70,18 +74,7 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
     }
     run_on(Some(NonZeroUsize::MIN), async {
         launch.start_sandbox()?;
-        // A state directory is left alone: files made here might not be the service's user's.
-        if launch.config.settings.store.is_some() {
-            let finding = match store.open_for_serving().await {
-                Ok(()) => Finding::ok(format!("{}, and the key fits", store.describe())),
-                Err(error) if error.stops_the_start() => Finding::fatal(error.to_string()),
-                Err(error) => Finding::fatal(format!("{error}; nothing would be stored or shared")),
-            };
-            report.add("store", finding);
-            if let Some(warning) = store.warning().await {
-                report.add("store", Finding::warning(warning));
-            }
-        }
+        check_store(&store, &launch, report).await;
         let mut target = None;
         for (name, account) in launch
             .config
@@ -119,6 +112,37 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
             None => Ok(0),
         }
     })
+}
+
+async fn check_store(store: &Store, launch: &Launch, report: &Report) {
+    let settings = &launch.config.settings;
+    let outcome = if settings.store.is_some() {
+        store.check().await
+    } else if let Some(directory) = store::state_directory(settings, launch.has_sandbox()) {
+        store::check_state_directory(store, &directory).await
+    } else {
+        return;
+    };
+    let place = store.describe();
+    let risk = store.risk().await;
+    let finding = match (outcome, &risk) {
+        // Whether the test works depends on which shard its keys belong to.
+        (_, Some(cluster @ Risk::Cluster)) => {
+            return report.add("store", Finding::fatal(cluster.to_string()));
+        }
+        (Ok(()), _) if settings.store.is_some() => {
+            Finding::ok(format!("{place}, and the key fits"))
+        }
+        (Ok(()), _) => Finding::ok("the state directory can be written"),
+        (Err(error), _) if error.stops_the_start() => Finding::fatal(error.to_string()),
+        (Err(error), _) => Finding::fatal(format!(
+            "nothing would be stored or shared, because the store {place} fails: {error}"
+        )),
+    };
+    report.add("store", finding);
+    if let Some(risk) = risk {
+        report.add("store", Finding::warning(risk.to_string()));
+    }
 }
 
 fn account_to_write(args: &CheckArgs, config: &Config) -> Result<String, Exit> {

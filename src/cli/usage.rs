@@ -30,19 +30,12 @@ pub(super) fn usage(args: &UsageArgs) -> Result<u8, Exit> {
         args.month.unwrap_or_else(Month::current),
     );
     run_on(Some(NonZeroUsize::MIN), async {
-        let unreadable = |cause| {
+        let mut totals = read_month(&store, month).await.map_err(|cause| {
             Exit::failed(format!(
                 "cannot read the store {}: {cause}",
                 store.describe()
             ))
-        };
-        store
-            .open()
-            .await
-            .map_err(|error| unreadable(error.to_string()))?;
-        let totals = read_month(&store, month).await;
-        let mut totals =
-            totals.map_err(|_| unreadable(store.health().problem.unwrap_or_default()))?;
+        })?;
         if totals.is_empty() {
             let store = store.describe();
             warn(&format!(

@@ -1,6 +1,7 @@
 //! MASV accounts and their credentials.
 
 use std::collections::BTreeMap;
+use std::time::Instant;
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
@@ -8,6 +9,7 @@ use serde::Deserialize;
 use super::mistakes::{ConfigError, refuse};
 use super::reader::Reader;
 use super::secret::{self, Forms, Secret};
+use super::secret_origin::SecretOrigin;
 use super::types::{CommandLine, SecretText, UserPath};
 
 pub const DEFAULT_ACCOUNT: &str = "default";
@@ -31,12 +33,6 @@ pub struct AccountSettings {
 }
 
 impl AccountSettings {
-    pub fn has_command(&self) -> bool {
-        self.api_key_command.is_some()
-            || self.email_command.is_some()
-            || self.password_command.is_some()
-    }
-
     pub(super) fn secret_files(&self) -> [Option<UserPath>; 3] {
         [
             self.api_key_file.clone(),
@@ -68,13 +64,19 @@ impl AccountSettings {
             ("api_key", &api_key),
             ("email", &email),
             ("password", &password),
-        ]
-        .into_iter();
-        let sources = given
-            .filter_map(|(key, secret)| Some((key, reader.sources.name(&secret.as_ref()?.key))))
-            .collect();
+        ];
+        let mut sources = BTreeMap::new();
+        for (key, secret) in given {
+            if let Some(secret) = secret {
+                let source = SecretSetting {
+                    name: reader.sources.name(&secret.key),
+                    origin: secret.origin.clone(),
+                };
+                sources.insert(key, source);
+            }
+        }
         let api_key = api_key
-            .map(|key| checked_api_key(&key, reader))
+            .map(|key| checked_api_key(&key.value, &reader.sources.name(&key.key)))
             .transpose()?;
         let half_a_login = |given: &Secret, missing: &str, key: &str| {
             let (given, key) = (reader.sources.name(&given.key), setting_name(name, key));
@@ -82,7 +84,7 @@ impl AccountSettings {
         };
         let login = match (&email, &password) {
             (Some(email), Some(password)) => Some(Login {
-                email: email.unwrapped().to_owned(),
+                email: secret::unwrapped(&email.value).to_owned(),
                 password: password.value.clone(),
             }),
             (None, None) => None,
@@ -110,17 +112,16 @@ impl AccountSettings {
     }
 }
 
-fn checked_api_key(secret: &Secret, reader: &Reader) -> Result<SecretString, ConfigError> {
-    let key = secret.unwrapped();
+fn checked_api_key(secret: &SecretString, setting: &str) -> Result<SecretString, ConfigError> {
+    let key = secret::unwrapped(secret);
     if key.is_empty()
         || !key
             .bytes()
             .all(|byte| byte.is_ascii_graphic() || byte == b' ')
     {
         refuse!(
-            "{} is blank or holds a character that no API key has, such as a line break or a typographic quote. \
-             Copy it again",
-            reader.sources.name(&secret.key)
+            "{setting} is blank or holds a character that no API key has, such as a line break or a typographic \
+             quote. Copy it again"
         );
     }
     Ok(key.into())
@@ -133,8 +134,15 @@ pub struct Account {
     pub login: Option<Login>,
     /// The team to look in first.
     pub team_id: Option<String>,
-    /// The variable or setting that gave each secret.
-    pub sources: BTreeMap<&'static str, String>,
+    /// What gave each of the secrets `api_key`, `email` and `password`.
+    pub sources: BTreeMap<&'static str, SecretSetting>,
+}
+
+#[derive(Clone, Debug)]
+pub struct SecretSetting {
+    /// The variable or setting, as people know it.
+    name: String,
+    origin: SecretOrigin,
 }
 
 #[derive(Clone, Debug)]
@@ -157,26 +165,64 @@ impl Account {
     pub fn source_of(&self, name: &str, key: &str) -> String {
         self.sources
             .get(key)
-            .cloned()
-            .unwrap_or_else(|| setting_name(name, key))
+            .map_or_else(|| setting_name(name, key), |source| source.name.clone())
     }
 
-    fn exposed(&self) -> impl PartialEq {
-        let login = self
-            .login
-            .as_ref()
-            .map(|login| (&login.email, login.password.expose_secret()));
-        (
-            self.api_key.as_ref().map(ExposeSecret::expose_secret),
-            login,
-            &self.team_id,
-        )
+    /// Reads the secrets again from their files and commands, as they were at `since` or later.
+    ///
+    /// A secret that cannot be read keeps its value, and the others are still read. This blocks while a command runs.
+    pub fn read_secrets_again(&mut self, since: Instant) -> Result<(), ConfigError> {
+        let mut outcome = Ok(());
+        for (key, source) in self.sources.clone() {
+            if !source.origin.is_fixed() {
+                outcome = outcome.and(self.read_secret_again(key, &source, since));
+            }
+        }
+        outcome
+    }
+
+    fn read_secret_again(
+        &mut self,
+        key: &str,
+        source: &SecretSetting,
+        since: Instant,
+    ) -> Result<(), ConfigError> {
+        let value = source.origin.read(since)?;
+        match (key, &mut self.login) {
+            ("email", Some(login)) => login.email = secret::unwrapped(&value).to_owned(),
+            ("password", Some(login)) => login.password = value,
+            _ => self.api_key = Some(checked_api_key(&value, &source.name)?),
+        }
+        Ok(())
+    }
+
+    pub fn exposed_api_key(&self) -> Option<&str> {
+        self.api_key.as_ref().map(ExposeSecret::expose_secret)
+    }
+
+    pub fn email(&self) -> Option<&str> {
+        self.login.as_ref().map(|login| login.email.as_str())
+    }
+
+    /// Whether the two differ at most in the values of their API key and password.
+    pub fn is_same_user(&self, other: &Self) -> bool {
+        self.api_key.is_some() == other.api_key.is_some()
+            && self.email() == other.email()
+            && self.team_id == other.team_id
     }
 }
 
 impl PartialEq for Account {
     fn eq(&self, other: &Self) -> bool {
-        self.exposed() == other.exposed()
+        self.exposed_api_key() == other.exposed_api_key()
+            && self.login == other.login
+            && self.team_id == other.team_id
+    }
+}
+
+impl PartialEq for Login {
+    fn eq(&self, other: &Self) -> bool {
+        self.email == other.email && self.password.expose_secret() == other.password.expose_secret()
     }
 }
 

@@ -3,9 +3,11 @@
 use std::collections::BTreeMap;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use encoding_rs::UTF_8;
 
+use super::secret_origin::SecretCommand;
 use super::sources::line_at;
 
 pub(super) const MAX_FILE_BYTES: u64 = 4 << 20;
@@ -16,13 +18,28 @@ pub struct Files {
     /// `None` for a file that could not be read.
     regular: BTreeMap<PathBuf, Option<Vec<u8>>>,
     pipes: BTreeMap<PathBuf, Vec<u8>>,
+    commands: Vec<Arc<SecretCommand>>,
 }
 
 impl Files {
-    pub(super) fn pipes(&self) -> Self {
+    /// Returns what the next load must not read again: pipes, and the output of commands.
+    pub(super) fn for_next_load(&self) -> Self {
         Self {
+            regular: BTreeMap::new(),
             pipes: self.pipes.clone(),
-            ..Self::default()
+            commands: self.commands.clone(),
+        }
+    }
+
+    pub(super) fn is_pipe(&self, path: &Path) -> bool {
+        self.pipes.contains_key(path)
+    }
+
+    /// Returns the same command as an earlier load met it, or else remembers this one.
+    pub(super) fn known_command(&mut self, command: SecretCommand) -> Arc<SecretCommand> {
+        match self.commands.iter().find(|known| known.is_same(&command)) {
+            Some(known) => known.clone(),
+            None => self.commands.push_mut(Arc::new(command)).clone(),
         }
     }
 
@@ -56,7 +73,7 @@ impl Files {
     }
 }
 
-fn read_file(path: &Path) -> io::Result<Vec<u8>> {
+pub(super) fn read_file(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)?
         .take(MAX_FILE_BYTES + 1)

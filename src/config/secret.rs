@@ -4,10 +4,10 @@ use std::path::Path;
 
 use secrecy::{ExposeSecret, SecretString};
 
-use super::command;
 use super::files::decode;
 use super::mistakes::{ConfigError, is_zero_width, refuse};
 use super::reader::Reader;
+use super::secret_origin::{OriginKind, SecretCommand, SecretOrigin, only_line, secret_in_file};
 use super::sources::Source;
 use super::spelling::{choose, inside_quotes};
 use super::types::{CommandLine, SecretText, UserPath};
@@ -26,6 +26,7 @@ pub(super) struct Secret {
     pub value: SecretString,
     /// With the line ending that a variable had.
     pub as_given: SecretString,
+    pub origin: SecretOrigin,
 }
 
 pub(super) fn read(
@@ -48,30 +49,40 @@ pub(super) fn read(
         let [first, second] = [first, second].map(|form| reader.sources.name(&keys[form]));
         refuse!("both {first} and {second} are set. Keep one");
     }
-    let (key, value) = match (forms.first(), direct, file, command) {
-        (Some(0), Some(direct), _, _) => return Ok(Some(from_value(&keys[0], direct))),
-        (Some(1), _, Some(path), _) => (&keys[1], from_file(&keys[1], path, reader)?),
-        (Some(2), _, _, Some(command)) => (&keys[2], from_command(&keys[2], &command.0, reader)?),
+    let Some(&form) = forms.first() else {
+        return Ok(None);
+    };
+    let key = &keys[form];
+    let (value, kind) = match (form, direct, file, command) {
+        (0, Some(SecretText(given)), _, _) => (from_value(given), OriginKind::Fixed(given.clone())),
+        (1, _, Some(path), _) => from_file(key, path, reader)?,
+        (2, _, _, Some(command)) => from_command(key, &command.0, reader)?,
         _ => return Ok(None),
     };
+    let as_given = match &kind {
+        OriginKind::Fixed(given) => given.clone(),
+        OriginKind::File(_) | OriginKind::Command { .. } => value.clone(),
+    };
+    let setting = reader.sources.name(key);
     Ok(Some(Secret {
         key: key.clone(),
-        as_given: value.clone(),
         value,
+        as_given,
+        origin: SecretOrigin { setting, kind },
     }))
 }
 
 /// A variable is often filled from a file, as in `$(cat key.txt)`, so it is read as that file would be.
-fn from_value(key: &str, SecretText(given): &SecretText) -> Secret {
+fn from_value(given: &SecretString) -> SecretString {
     let text = decode(given.expose_secret().as_bytes()).unwrap_or_default();
-    Secret {
-        key: key.to_owned(),
-        value: only_line(&text).map_or_else(|_| given.clone(), SecretString::from),
-        as_given: given.clone(),
-    }
+    only_line(&text).map_or_else(|_| given.clone(), SecretString::from)
 }
 
-fn from_file(key: &str, path: &Path, reader: &mut Reader) -> Result<SecretString, ConfigError> {
+fn from_file(
+    key: &str,
+    path: &Path,
+    reader: &mut Reader,
+) -> Result<(SecretString, OriginKind), ConfigError> {
     let text = reader.text(key, path);
     // What is no file may be the secret itself, put in the wrong place.
     if !path.exists()
@@ -89,60 +100,42 @@ fn from_file(key: &str, path: &Path, reader: &mut Reader) -> Result<SecretString
             name.trim_end_matches("_FILE")
         );
     }
-    let failed = |fault: &str| {
-        reader
-            .sources
-            .mistake(key, format!("{} {fault}", path.display()))
+    let secret =
+        secret_in_file(&text?, path).map_err(|fault| reader.sources.mistake(key, fault))?;
+    let kind = if reader.files.is_pipe(path) {
+        OriginKind::Fixed(secret.clone())
+    } else {
+        OriginKind::File(path.to_owned())
     };
-    only_line(&text?)
-        .map(SecretString::from)
-        .map_err(|lines| match lines {
-            0 => failed("is empty. Put the secret in it, on one line"),
-            _ => failed("has several lines. It must hold the secret alone"),
-        })
+    Ok((secret, kind))
 }
 
+/// A command that an earlier load has run does not run again here, so a vault that is down cannot hold up or refuse a
+/// reload. Whoever uses the secret reads it again from its origin.
 fn from_command(
     key: &str,
-    command: &[SecretString],
-    reader: &Reader,
-) -> Result<SecretString, ConfigError> {
-    let failed = |fault: &str| reader.sources.mistake(key, fault);
-    let output = command::run(
-        command,
-        reader.sources.directory(key).as_deref(),
-        reader.command_timeout,
-    );
-    let text = decode(&output.map_err(|fault| failed(&fault.to_string()))?).map_err(|_| {
-        failed("the command printed something that is not text. It must print the secret alone")
-    })?;
-    only_line(&text)
-        .map(SecretString::from)
-        .map_err(|lines| match lines {
-            0 => failed("the command printed nothing. It must print the secret to standard output"),
-            _ => failed("the command printed several lines. It must print the secret alone"),
-        })
+    words: &[SecretString],
+    reader: &mut Reader,
+) -> Result<(SecretString, OriginKind), ConfigError> {
+    let directory = reader.sources.directory(key);
+    let command = reader
+        .files
+        .known_command(SecretCommand::new(key, words, directory));
+    let timeout = reader.command_timeout;
+    let secret = match command.last_output() {
+        Some(output) => output.secret,
+        None => command
+            .run(timeout)
+            .map_err(|fault| reader.sources.mistake(key, fault))?,
+    };
+    Ok((secret, OriginKind::Command { command, timeout }))
 }
 
-/// The one line that is not blank, or else how many there are.
-fn only_line(text: &str) -> Result<&str, usize> {
-    let lines = text.lines();
-    match lines
-        .filter(|line| !line.trim().is_empty())
-        .collect::<Vec<_>>()[..]
-    {
-        [line] => Ok(line),
-        ref lines => Err(lines.len()),
-    }
-}
-
-impl Secret {
-    /// For an API key or an email address, of which no quotes, prefix or space can be part.
-    pub fn unwrapped(&self) -> &str {
-        let text = trim(self.value.expose_secret());
-        let text = after_name(text).map_or(text, trim);
-        inside_quotes(text).map_or(text, trim)
-    }
+/// Returns an API key or an email address without the quotes, prefix or space that cannot be part of it.
+pub(super) fn unwrapped(secret: &SecretString) -> &str {
+    let text = trim(secret.expose_secret());
+    let text = after_name(text).map_or(text, trim);
+    inside_quotes(text).map_or(text, trim)
 }
 
 /// Names what is around `secret` and is probably not meant to be part of it.

@@ -7,6 +7,7 @@ use secrecy::{ExposeSecret, SecretString};
 use super::mistakes::{ConfigError, refuse};
 use super::reader::Reader;
 use super::secret::{self, Forms, Secret};
+use super::secret_origin::SecretOrigin;
 use super::settings::Settings;
 use super::sources::item_key;
 use super::{pem, tls};
@@ -21,7 +22,7 @@ const SENTINEL_PORT: u16 = 26379;
 pub struct StoreSecrets {
     pub key: Option<SecretString>,
     pub previous_key: Option<SecretString>,
-    pub password: Option<SecretString>,
+    pub password: Option<StorePassword>,
     /// As PEM, which is all that the Redis client takes.
     pub ca: Option<String>,
     /// The chain and its private key, as PEM.
@@ -29,7 +30,23 @@ pub struct StoreSecrets {
     /// Each as a host and a port.
     pub sentinels: Vec<(String, u16)>,
     pub sentinel_user: Option<String>,
-    pub sentinel_password: Option<SecretString>,
+    pub sentinel_password: Option<StorePassword>,
+}
+
+/// A password for Redis, which is read again from its origin for each new connection.
+#[derive(Clone)]
+pub struct StorePassword {
+    pub value: SecretString,
+    pub origin: SecretOrigin,
+}
+
+impl From<Secret> for StorePassword {
+    fn from(secret: Secret) -> Self {
+        Self {
+            value: secret.as_given,
+            origin: secret.origin,
+        }
+    }
 }
 
 impl StoreSecrets {
@@ -56,7 +73,7 @@ impl StoreSecrets {
         let mut secrets = Self {
             previous_key: previous_key(settings, key.as_ref(), reader)?,
             key: key.map(|secret| secret.as_given),
-            password: read("store_password", password, reader)?.map(|secret| secret.as_given),
+            password: read("store_password", password, reader)?.map(Into::into),
             ..Self::default()
         };
         if settings.store.is_some() {
@@ -104,27 +121,32 @@ impl StoreSecrets {
             &settings.store_sentinel_password_command,
         );
         self.sentinel_user = settings.store_sentinel_user.clone();
-        self.sentinel_password =
-            read("store_sentinel_password", password, reader)?.map(|secret| secret.as_given);
+        self.sentinel_password = read("store_sentinel_password", password, reader)?.map(Into::into);
         Ok(())
     }
 
-    pub(super) fn secrets(&self) -> [Option<&SecretString>; 5] {
-        let client_key = self.client_certificate.as_ref().map(|(_, key)| key);
-        [
-            self.key.as_ref(),
-            self.previous_key.as_ref(),
-            self.password.as_ref(),
-            self.sentinel_password.as_ref(),
-            client_key,
-        ]
+    pub(super) fn secrets(&self) -> impl Iterator<Item = &SecretString> {
+        let passwords = self.passwords().map(|password| &password.value);
+        self.keys().into_iter().flatten().chain(passwords)
     }
 
+    fn keys(&self) -> [Option<&SecretString>; 3] {
+        let client_key = self.client_certificate.as_ref().map(|(_, key)| key);
+        [self.key.as_ref(), self.previous_key.as_ref(), client_key]
+    }
+
+    fn passwords(&self) -> impl Iterator<Item = &StorePassword> {
+        self.password.iter().chain(&self.sentinel_password)
+    }
+
+    /// A password counts by its origin, since a new value in its file or from its command needs no restart.
     fn exposed(&self) -> impl PartialEq {
+        let keys = self.keys().map(|key| key.map(ExposeSecret::expose_secret));
+        let origins: Vec<_> = self.passwords().map(|password| &password.origin).collect();
         let chain = self.client_certificate.as_ref().map(|(chain, _)| chain);
         (
-            self.secrets()
-                .map(|secret| secret.map(ExposeSecret::expose_secret)),
+            keys,
+            origins,
             &self.ca,
             chain,
             &self.sentinels,

@@ -1,10 +1,12 @@
 //! What the handlers work with.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use axum::extract::FromRequestParts;
 use http::request::Parts;
 use tokio_util::sync::CancellationToken;
@@ -22,6 +24,8 @@ use crate::config::FileSettings;
 use crate::failure::{Failure, Reason};
 use crate::proxy::intercept::Reach;
 use crate::proxy::{ApiService, Caller, LogEntry, Resources};
+use crate::store::StoreError;
+use crate::upstream::Upstream;
 
 /// With the default `shutdown.deadline`, this stays within the 30 s that Kubernetes gives a pod.
 const CLEANUP_TIMEOUT: Duration = Duration::from_secs(3);
@@ -30,7 +34,8 @@ const CLEANUP_TIMEOUT: Duration = Duration::from_secs(3);
 pub struct FileEngine {
     pub(super) settings: FileSettings,
     pub(super) stall: Duration,
-    pub(super) storage: Storage,
+    /// A reload replaces it when the trusted CAs change.
+    storage: ArcSwap<Storage>,
     pub(super) scheduler: Arc<Scheduler>,
     pub(super) temp_dir: PathBuf,
     retries: RetryPolicy,
@@ -45,13 +50,13 @@ impl FileEngine {
         let (upstream, metrics) = (&resources.api.upstream, resources.metrics.files.clone());
         Ok(Self {
             stall: upstream.timeouts().stall,
-            storage: Storage::new(&upstream.transport(), Reach::of_storage(upstream.origin()))?,
+            storage: ArcSwap::from_pointee(storage_for(upstream)?),
             scheduler: Scheduler::new(&settings, metrics.buffered.clone()),
             temp_dir: settings.temp_dir.clone().unwrap_or_else(std::env::temp_dir),
             retries: RetryPolicy::new(&settings, metrics.retries.clone()),
             transfers: Transfers::new(metrics),
             records: Records::new(
-                resources.store.clone(),
+                resources.store.store().clone(),
                 upstream.origin().to_string(),
                 settings.keep_keys,
             ),
@@ -59,6 +64,24 @@ impl FileEngine {
             stopping: CancellationToken::new(),
             settings,
         })
+    }
+
+    pub(super) fn storage(&self) -> Arc<Storage> {
+        self.storage.load_full()
+    }
+
+    /// Makes new requests to storage trust the CAs that `upstream` trusts now.
+    pub fn follow_transport(&self, upstream: &Upstream) -> reqwest::Result<()> {
+        self.storage.store(storage_for(upstream)?.into());
+        Ok(())
+    }
+
+    /// Counts the stored deliveries that belong to each client of an account.
+    pub async fn deliveries_by_client(
+        &self,
+        account: &str,
+    ) -> Result<BTreeMap<String, usize>, StoreError> {
+        self.records.count_by_client(account).await
     }
 
     pub fn transfers(&self) -> Vec<TransferStatus> {
@@ -148,4 +171,8 @@ impl FromRequestParts<Shared> for Context {
             ..shared.context(caller, entry.peer.hang_up.clone())
         })
     }
+}
+
+fn storage_for(upstream: &Upstream) -> reqwest::Result<Storage> {
+    Storage::new(&upstream.transport(), Reach::of_storage(upstream.origin()))
 }

@@ -6,9 +6,14 @@ use arc_swap::ArcSwap;
 use serde_json::Value;
 
 use super::reply::FoundToken;
-use super::{ApiPath, Call, Credential, PackageNames, Reply, Table, TokenKind};
+use super::{
+    ApiPath, Call, Credential, ListReader, PackageList, PackageNames, Reply, Table, TokenLocation,
+};
 use crate::failure::{Failure, Reason};
-use crate::upstream::Upstream;
+use crate::upstream::{OwnReplyBody, Upstream};
+
+const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
+const MAX_STREAMED_PACKAGES: usize = 1_000_000;
 
 #[derive(Clone)]
 pub struct Api {
@@ -35,46 +40,85 @@ impl Api {
             headers.insert(credential.kind.header(), credential.value.clone());
         }
 
-        let (head, bytes) = self.upstream.call(request).await?.into_parts();
-        let json = serde_json::from_slice(bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&bytes))
-            .unwrap_or_default();
-        let tokens = if head.status.is_success() {
-            self.tokens_in(call, &json)?
-        } else {
-            Vec::new()
-        };
-        if !tokens.is_empty() {
-            self.names.learn(&json);
-        }
-        Ok(Reply {
+        let (head, mut body) = self.upstream.call(request).await?.into_parts();
+        let mut reply = Reply {
             status: head.status,
             headers: head.headers,
-            json,
-            tokens,
+            json: Value::Null,
+            tokens: Vec::new(),
+            streamed: None,
             purpose: call.purpose,
-        })
+        };
+        let locations = if head.status.is_success() {
+            self.token_locations(call)?
+        } else {
+            Arc::default()
+        };
+        let first_piece = body.next_piece().await?.unwrap_or_default();
+        let start = first_piece
+            .strip_prefix(BYTE_ORDER_MARK)
+            .unwrap_or(&first_piece);
+        let is_array = start.trim_ascii_start().starts_with(b"[");
+        if call.has_no_pages() && head.status.is_success() && is_array {
+            read_item_by_item(&mut reply, start, body, &locations).await?;
+            return Ok(reply);
+        }
+        reply.json = serde_json::from_slice(&body.read_whole(start).await?).unwrap_or_default();
+        reply.tokens = tokens_in(&reply.json, &locations).collect();
+        if !reply.tokens.is_empty() {
+            self.names.learn(&reply.json);
+        }
+        Ok(reply)
     }
 
-    fn tokens_in(&self, call: &Call, json: &Value) -> Result<Vec<FoundToken>, Failure> {
-        let (table, path) = (self.table.load(), ApiPath::parse(call.path())?);
+    fn token_locations(&self, call: &Call) -> Result<Arc<[TokenLocation]>, Failure> {
+        let path = ApiPath::parse(call.path())?;
+        let table = self.table.load();
         let route = table.find(&call.method, path.literal.as_ref().unwrap_or(&path.normal));
-        let mut tokens = Vec::new();
-        for location in route.row.tokens.iter() {
-            let from_path = route
-                .ids
-                .package
-                .filter(|_| location.kind != TokenKind::Transfer);
-            tokens.extend(
-                location
-                    .find(json)
-                    .into_iter()
-                    .map(|(id, secret)| FoundToken {
-                        kind: location.kind,
-                        id: id.or(from_path).map(str::to_owned),
-                        secret: secret.to_owned(),
-                    }),
-            );
-        }
-        Ok(tokens)
+        Ok(route.row.tokens.clone())
     }
+}
+
+/// Keeps only each package's id, age and token, so that a list of any length needs little memory.
+async fn read_item_by_item(
+    reply: &mut Reply,
+    start: &[u8],
+    mut body: OwnReplyBody,
+    locations: &[TokenLocation],
+) -> Result<(), Failure> {
+    let mut reader = ListReader::default();
+    let mut list = PackageList::default();
+    reader.push(start);
+    loop {
+        while let Some(item) = reader.next_item().map_err(|_| reply.unexpected())? {
+            // The route table's locations count from the top of the whole array.
+            let alone = Value::Array(vec![item]);
+            reply.tokens.extend(tokens_in(&alone, locations));
+            list.records.extend(PackageList::from_value(&alone).records);
+        }
+        if list.records.len() > MAX_STREAMED_PACKAGES {
+            return Err(Reason::ListTooLarge.because(
+                "A portal has over a million packages, and MASV lists them only all at once. Give the client the \
+                 portal's team in `teams`.",
+            ));
+        }
+        match body.next_piece().await? {
+            Some(piece) => reader.push(&piece),
+            None => break,
+        }
+    }
+    reader.finish().map_err(|_| reply.unexpected())?;
+    reply.streamed = Some(list);
+    Ok(())
+}
+
+fn tokens_in(json: &Value, locations: &[TokenLocation]) -> impl Iterator<Item = FoundToken> {
+    locations.iter().flat_map(move |location| {
+        let found = location.find(json).into_iter();
+        found.map(|(id, secret)| FoundToken {
+            kind: location.kind,
+            id: id.map(str::to_owned),
+            secret: secret.to_owned(),
+        })
+    })
 }

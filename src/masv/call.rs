@@ -12,10 +12,11 @@ pub const LINK_PASSWORD: HeaderName = HeaderName::from_static("x-link-password")
 
 const SIGN_IN: &str = "sign in";
 const LOOK_UP: &str = "look up a package";
+const LIST_PORTAL: &str = "list a portal's packages";
 const OPEN_LINK: &str = "open the link";
 
 /// The two lists that together hold a team's packages.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Listing {
     Sent,
     Inbox,
@@ -124,7 +125,7 @@ impl Call {
     /// It has no pages. Unfinished packages are asked for as in a team's list of this version.
     pub fn portal_packages(portal: &str) -> Self {
         Self::get(
-            "list a portal's packages",
+            LIST_PORTAL,
             format!("/v1/portals/{}/packages?new=true", encode_id(portal)),
         )
     }
@@ -366,6 +367,11 @@ impl Call {
 
     pub fn is_look_up(&self) -> bool {
         self.purpose == LOOK_UP
+    }
+
+    /// Whether its reply is a list of any length.
+    pub fn has_no_pages(&self) -> bool {
+        self.purpose == LIST_PORTAL
     }
 
     pub fn opens_link(&self) -> bool {

@@ -1,6 +1,7 @@
 //! Reading MASV's file list item by item, so that its JSON is never in memory as a whole.
 
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 
 use crate::failure::{Failure, Reason};
 
@@ -74,7 +75,7 @@ impl ListReader {
     }
 
     /// Returns `None` when it needs more bytes. Serde's message is left out, since it quotes the reply.
-    pub fn next_item(&mut self) -> Result<Option<Listed>, Failure> {
+    pub fn next_item<T: DeserializeOwned>(&mut self) -> Result<Option<T>, Failure> {
         let unexpected = || {
             Reason::UpstreamError
                 .because("MASV's list of the package's files has an unexpected form. Report this.")
@@ -125,7 +126,7 @@ mod tests {
         let (mut reader, mut ids) = (ListReader::default(), Vec::new());
         for piece in json.as_bytes().chunks(piece_bytes) {
             reader.push(piece);
-            while let Some(listed) = reader.next_item().ok()? {
+            while let Some(listed) = reader.next_item::<Listed>().ok()? {
                 ids.push(listed.id);
             }
         }

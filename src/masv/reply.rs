@@ -6,7 +6,7 @@ use http::header::{CONTENT_TYPE, DATE, RETRY_AFTER};
 use http::{HeaderMap, StatusCode};
 use serde_json::Value;
 
-use super::{Credential, TokenKind};
+use super::{Credential, PackageList, TokenKind};
 use crate::failure::{Failure, Reason};
 
 const MFA_WORDS: &[&str] = &["mfa", "2fa", "otp", "factor"];
@@ -24,12 +24,14 @@ pub struct Reply {
     pub json: Value,
     /// The tokens at the table's paths for this call, in the reply's order.
     pub tokens: Vec<FoundToken>,
+    /// The packages of a list that was read item by item, and so has no `json`.
+    pub(super) streamed: Option<PackageList>,
     pub(super) purpose: &'static str,
 }
 
 pub struct FoundToken {
     pub kind: TokenKind,
-    /// The package or transfer that it is for.
+    /// The id that stands beside it.
     pub id: Option<String>,
     pub secret: String,
 }
@@ -54,6 +56,15 @@ impl Reply {
             .into_iter()
             .find_map(Value::as_array)
             .map_or(&[], Vec::as_slice)
+    }
+
+    /// Returns the packages in a successful reply, whether that is a list or one package.
+    pub fn take_package_list(&mut self) -> PackageList {
+        match self.streamed.take() {
+            Some(list) => list,
+            None if self.status.is_success() => PackageList::from_value(&self.json),
+            None => PackageList::default(),
+        }
     }
 
     /// The teams in a list of teams or in the answer to a sign-in.

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::cmp::Reverse;
+use std::sync::Arc;
 
 use http::Method;
 use serde::Deserialize;
@@ -9,7 +10,7 @@ use serde::de::DeserializeOwned;
 
 use super::pattern::Ids;
 use super::row::Evidence;
-use super::{CallPattern, Row, RowSettings};
+use super::{CallPattern, Owner, Row, RowSettings};
 
 const BUILT_IN: &str = include_str!("routes.toml");
 const MAX_TYPOS: usize = 3;
@@ -28,6 +29,30 @@ pub struct Route<'a> {
     pub ids: Ids<'a>,
     /// False where only the path's shape decided.
     pub known: bool,
+}
+
+/// The team or the portal that a path names, by its id.
+#[derive(Clone, Debug)]
+pub enum Holder {
+    Team(Arc<str>),
+    Portal(Arc<str>),
+}
+
+impl Holder {
+    pub fn id(&self) -> &Arc<str> {
+        let (Self::Team(id) | Self::Portal(id)) = self;
+        id
+    }
+}
+
+impl Route<'_> {
+    pub fn holder(&self) -> Option<Holder> {
+        match self.row.owner? {
+            Owner::Team => Some(Holder::Team(self.ids.first?.into())),
+            Owner::Portal => Some(Holder::Portal(self.ids.first?.into())),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

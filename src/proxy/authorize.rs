@@ -9,7 +9,7 @@ use super::layer::{Admitted, Authorized, Next};
 use super::plan::Plan;
 use super::policy::{Permit, not_in_scope};
 use crate::broker::Access;
-use crate::failure::Failure;
+use crate::failure::{Failure, Reason};
 use crate::masv::{ApiPath, CREDENTIAL_HEADERS, Effect, Handle, Owner, Redact, Route};
 
 pub async fn authorize(admitted: Admitted, next: Next<Authorized>) -> Result<Response, Failure> {
@@ -88,7 +88,17 @@ async fn check_scope(caller: &Caller, route: &Route<'_>, plan: &Plan) -> Result<
         (Owner::Transfer, &plan.transfer, plan.package.as_ref()),
     ] {
         let Some(id) = id else { continue };
-        only_link |= caller.access(owner, id, package).await? == Access::ByLink;
+        let access = caller.access(owner, id, package).await;
+        only_link |= access.map_err(|refusal| with_hint_of_loss(refusal, plan))? == Access::ByLink;
     }
     Ok(only_link)
+}
+
+/// Only the store shows that a client has created a package on another account's portal, or opened a link.
+fn with_hint_of_loss(mut refusal: Failure, plan: &Plan) -> Failure {
+    if plan.has_handle && refusal.reason == Reason::OutOfScope {
+        refusal.detail += " If the proxy gave this client the handle, the proxy's state has been lost, or the client \
+                           has been renamed.";
+    }
+    refusal
 }

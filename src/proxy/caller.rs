@@ -139,11 +139,7 @@ impl Caller {
 
     /// The account's `team_id`, unless that is outside the client's scope.
     pub fn default_team(&self) -> Option<&str> {
-        self.broker
-            .account()
-            .team_id
-            .as_deref()
-            .filter(|id| self.sees_team(id))
+        self.broker.team_id().filter(|id| self.sees_team(id))
     }
 
     /// A call under the role `upload` reaches only the packages that the client created.
@@ -156,7 +152,8 @@ impl Caller {
         }
         Err(Reason::PackageNotOwned.because(format!(
             "The client {:?} makes this call under the role upload, which reaches only the packages that it created \
-             through the proxy. For others it needs role = \"manage\" in its [[clients]] entry.",
+             through the proxy. For others it needs role = \"manage\" in its [[clients]] entry. If it did create \
+             this one, the proxy's state has been lost, or the client has been renamed.",
             self.client.name
         )))
     }

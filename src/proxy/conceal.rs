@@ -99,8 +99,9 @@ async fn conceal_in(
     let ReplyBody { start, rest, .. } = body;
     let is_whole = rest.is_none();
     let concealed = concealer.process(start.clone(), is_whole).await?;
+    let is_unchanged = std::ptr::eq(&*concealed, &*start) || concealed == start;
     // The length that a GET would have is not MASV's either, if it has tokens.
-    if !is_whole || concealed != start || (is_head && !plan.tokens.is_empty()) {
+    if !is_whole || !is_unchanged || (is_head && !plan.tokens.is_empty()) {
         for name in CONTENT_HEADERS {
             head.headers.remove(name);
         }
@@ -135,16 +136,16 @@ struct Concealer {
 impl Concealer {
     /// Returns what can go to the client now.
     async fn process(&mut self, input: Bytes, is_last: bool) -> Result<Bytes, Failure> {
-        let output = match is_last && !self.may_be_cut && self.scanner.can_skip(&input) {
-            true => input,
-            false => self.scanner.push(&input, is_last, &mut self.handles)?,
-        };
+        if is_last && !self.may_be_cut && self.scanner.can_skip(&input) {
+            return Ok(self.echo.push(input, is_last));
+        }
+        let output = self.scanner.push(&input, is_last, &mut self.handles)?;
         if is_last && self.may_be_cut && self.scanner.is_inside_json() {
             return Err(Reason::UpstreamInterrupted
                 .because("MASV's reply was cut off. The call may have taken effect."));
         }
         if let Some(learner) = &mut self.handles.provenance.learner {
-            Box::pin(learner.save()).await;
+            Box::pin(learner.end_piece(&input, is_last)).await;
         }
         if let Some(hosts) = &mut self.handles.hosts {
             Box::pin(hosts.save()).await;

@@ -3,18 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::mpsc::UnboundedSender;
-
 use super::caller::Caller;
 use super::guard::Guard;
 use super::identify::Callers;
 use super::intercept::Interception;
 use super::log_entry::Recorder;
 use crate::bandwidth::Limits;
-use crate::broker::{Broker, Rejection};
+use crate::broker::{Broker, BrokerResources};
 use crate::config::{Account, Client, Config, TunnelRule};
 use crate::masv::Api;
-use crate::store::Store;
+use crate::store::StoreCache;
 use crate::telemetry::{Activity, Metrics};
 use crate::upstream::ReplayBudget;
 use crate::usage::Usage;
@@ -23,7 +21,7 @@ use crate::usage::Usage;
 #[derive(Clone)]
 pub struct Resources {
     pub api: Api,
-    pub store: Arc<Store>,
+    pub store: Arc<StoreCache>,
     pub metrics: Arc<Metrics>,
     pub usage: Arc<Usage>,
     /// Of all clients together.
@@ -32,7 +30,6 @@ pub struct Resources {
     pub strangers: Arc<Activity>,
     pub replay_budget: ReplayBudget,
     pub interception: Option<Arc<Interception>>,
-    pub rejections: UnboundedSender<Rejection>,
     pub client_idle: Duration,
     pub logs_access_by_default: bool,
 }
@@ -52,25 +49,17 @@ impl Gateway {
         let settings = &config.settings;
         let broker = |(name, account): (&String, &Account)| {
             let mut running = earlier.into_iter().flat_map(|earlier| &earlier.brokers);
-            let kept = running.find(|broker| {
-                broker.name() == name && broker.is_made_from(account, &settings.broker)
-            });
-            kept.cloned().unwrap_or_else(|| {
-                let (api, store, counters) = (
-                    resources.api.clone(),
-                    resources.store.clone(),
-                    resources.metrics.broker_counters(name),
-                );
-                Arc::new(Broker::new(
-                    name,
-                    account.clone(),
-                    settings.broker,
-                    api,
-                    store,
-                    counters,
-                    resources.rejections.clone(),
-                ))
-            })
+            let running = running.find(|broker| broker.name() == name);
+            if let Some(kept) = running.filter(|broker| broker.fits(account, &settings.broker)) {
+                return kept.clone();
+            }
+            let shared = BrokerResources {
+                api: resources.api.clone(),
+                store: resources.store.clone(),
+                counters: resources.metrics.broker_counters(name),
+            };
+            let replaced = running.map(Arc::as_ref);
+            Broker::start(name, account.clone(), settings.broker, shared, replaced)
         };
         let brokers: Vec<_> = config.accounts.iter().map(broker).collect();
         let caller = |client: &Client| {

@@ -125,7 +125,7 @@ impl Grant {
         let Caller { client, broker, .. } = &*self.caller;
         self.sizes.get(&self.caller, &self.package).is_some()
             || client.is_confined()
-            || (!client.is_anyone_local() && broker.manages(&client.name, &self.package))
+            || (!client.is_anyone_local() && broker.manages(&self.package))
     }
 
     /// The inner error is MASV's own refusal.

@@ -21,6 +21,11 @@ pub fn identify(logged: Logged, next: &Next<Identified>) -> Result<Pending, Fail
     Ok(next.run(Identified { caller, logged }))
 }
 
+/// It ends any advice to list a client while the built-in one serves.
+pub(super) const KEEP_THE_NAME_LOCAL: &str = "The first listed client replaces the built-in one, and stored uploads, \
+    links and keys belong to a client's name. So list the callers on this machine with name = \"local\" and \
+    from = [\"127.0.0.1\", \"::1\"].";
+
 pub struct Callers {
     /// The first that matches wins.
     pub all: Vec<Arc<Caller>>,
@@ -97,7 +102,9 @@ impl Callers {
 /// Accepts a request that began on this machine. Such a caller is trusted without being listed.
 pub fn check_local(peer: &Peer, headers: &HeaderMap) -> Result<(), Failure> {
     if !peer.is_unix() && !peer.address.is_some_and(|address| address.is_loopback()) {
-        return Err(not_a_client(peer, peer.address));
+        let mut refusal = not_a_client(peer, peer.address);
+        refusal.detail = format!("{} {KEEP_THE_NAME_LOCAL}", refusal.detail);
+        return Err(refusal);
     }
     if let Some(cause) = &peer.not_own_user {
         return Err(Reason::ClientNotAllowed.because(format!(
@@ -113,7 +120,7 @@ pub fn check_local(peer: &Peer, headers: &HeaderMap) -> Result<(), Failure> {
     {
         return Err(Reason::ClientNotAllowed.because(format!(
             "The request has the header {}, so another proxy has forwarded it, and its caller could be anyone. \
-             List that proxy in trusted_proxies, and list its callers in [[clients]].",
+             List that proxy in trusted_proxies, and list its callers in [[clients]]. {KEEP_THE_NAME_LOCAL}",
             shortened(header.as_str())
         )));
     }

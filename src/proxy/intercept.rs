@@ -21,7 +21,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 
 use crate::config::{ConfigError, Settings};
-use crate::store::Store;
+use crate::store::StoreCache;
 use crate::upstream::{Host, LoopGuard};
 use certificates::Certificates;
 pub use dial::Reach;
@@ -72,7 +72,7 @@ impl Interception {
             upstream,
             ..
         }: &Settings,
-        store: Option<&Arc<Store>>,
+        store: Option<&Arc<StoreCache>>,
         loop_guard: Arc<LoopGuard>,
         own_listeners: Vec<SocketAddr>,
     ) -> Result<Self, ConfigError> {

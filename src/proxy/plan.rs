@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use crate::masv::{
-    Accepts, BlueprintLocation, Effect, Handle, Owner, Redact, Role, Route, TokenLocation,
+    Accepts, BlueprintLocation, Effect, Handle, Holder, Redact, Role, Route, TokenKind,
+    TokenLocation,
 };
 
 pub struct Plan {
@@ -12,7 +13,7 @@ pub struct Plan {
     /// In order of preference.
     pub takes: Arc<[Accepts]>,
     /// The team or portal that the path names.
-    pub holder: Option<Arc<str>>,
+    pub holder: Option<Holder>,
     pub package: Option<Arc<str>>,
     pub transfer: Option<Arc<str>>,
     /// The id of the link that the call opens.
@@ -29,6 +30,8 @@ pub struct Plan {
     pub is_certain: bool,
     /// The package is outside the client's scope, so only the client's own link may serve.
     pub only_link: bool,
+    /// The client has sent the handle of this package's write token, or of this transfer's token.
+    pub has_handle: bool,
 }
 
 impl Plan {
@@ -37,9 +40,11 @@ impl Plan {
     pub fn new<'a>(route: &Route, handle: impl FnOnce() -> Option<Handle<'a>>, role: Role) -> Self {
         let Route { row, ids, known } = *route;
         let (mut takes, mut package, mut transfer) = (row.takes.clone(), ids.package, ids.transfer);
-        let handle = (!known || row.needs_handle() || transfer.is_some())
-            .then(handle)
-            .flatten();
+        let may_use_handle = !known
+            || row.needs_handle()
+            || transfer.is_some()
+            || row.takes.contains(&Accepts::Write);
+        let handle = may_use_handle.then(handle).flatten();
         match &handle {
             Some(handle) if !known && !role.is_narrow() => {
                 (takes, package, transfer) =
@@ -53,13 +58,16 @@ impl Plan {
             }
             _ => {}
         }
+        let has_handle = match &handle {
+            Some(Handle::Package(TokenKind::Write, id)) => package == Some(id),
+            Some(Handle::Transfer { transfer: id, .. }) => transfer == Some(id),
+            _ => false,
+        };
         Self {
+            has_handle,
             role,
             takes,
-            holder: ids
-                .first
-                .filter(|_| matches!(row.owner, Some(Owner::Team | Owner::Portal)))
-                .map(Arc::from),
+            holder: route.holder(),
             package: package.map(Arc::from),
             transfer: transfer.map(Arc::from),
             link: None,

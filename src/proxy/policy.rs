@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use http::Method;
 
+use super::identify::KEEP_THE_NAME_LOCAL;
 use crate::config::Client;
 use crate::failure::{Failure, Reason};
 use crate::masv::{ApiPath, CallPattern, Owner, Role, Route, Table};
@@ -143,9 +144,13 @@ fn role_forbids(client: &Client, method: &Method, route: &Route) -> Failure {
     } else {
         "<its path>"
     };
-    Reason::RoleForbids.because(format!(
+    let mut detail = format!(
         "The client {:?} has {has} not cover {what}. To allow it, give the caller a [[clients]] entry with \
          {setting}, or with allow = [\"{method} {path}\"].",
         client.name
-    ))
+    );
+    if client.is_anyone_local() {
+        detail = format!("{detail} {KEEP_THE_NAME_LOCAL}");
+    }
+    Reason::RoleForbids.because(detail)
 }

@@ -18,7 +18,8 @@ pub struct BaseUrl {
 }
 
 impl BaseUrl {
-    pub fn of(request: &Parts, peer: Option<&Peer>, callers: &Callers) -> Self {
+    /// Takes the `Host` header out of the request, since MASV gets its own.
+    pub fn take_from(request: &mut Parts, peer: Option<&Peer>, callers: &Callers) -> Self {
         let is_forwarded = peer
             .and_then(|peer| peer.address)
             .is_some_and(|address| callers.is_trusted_proxy(address));
@@ -30,7 +31,7 @@ impl BaseUrl {
                 scheme == "https"
             }),
             authority: request.uri.authority().cloned(),
-            host: request.headers.get(HOST).cloned(),
+            host: request.headers.remove(HOST),
         }
     }
 

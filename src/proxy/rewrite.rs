@@ -41,8 +41,8 @@ pub async fn rewrite(
         }
     };
     refuse_method_override(&head, &payload)?;
-    let base_url = BaseUrl::of(
-        &head,
+    let base_url = BaseUrl::take_from(
+        &mut head,
         entry.as_ref().map(|entry| &*entry.peer),
         &gateway.callers,
     );
@@ -94,11 +94,8 @@ fn rewrite_request(
 
     // Every reply is searched for tokens, and gzip is the one coding that the proxy can read.
     if headers.contains_key(ACCEPT_ENCODING) {
-        let is_gzip = |codings: &HeaderValue| {
-            codings
-                .to_str()
-                .is_ok_and(|codings| codings.contains("gzip"))
-        };
+        let is_gzip =
+            |codings: &HeaderValue| codings.as_bytes().windows(4).any(|word| word == b"gzip");
         let coding = if headers.get_all(ACCEPT_ENCODING).iter().any(is_gzip) {
             "gzip"
         } else {

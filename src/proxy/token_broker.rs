@@ -15,7 +15,7 @@ use super::caller::Caller;
 use super::layer::Outgoing;
 use super::log_entry::Fields;
 use super::plan::Plan;
-use crate::broker::{Learner, Link, Need, ReplyContext, Sending};
+use crate::broker::{Learner, Link, ListCall, Need, ReplyContext, Sending, Subject};
 use crate::failure::Failure;
 use crate::masv::{Accepts, Credential, Effect, Handle, Role, date_of};
 use crate::upstream::{Forwarded, Payload, ReplyBody};
@@ -100,8 +100,13 @@ pub async fn add_token(
             client: caller.client.name.clone(),
             asked,
             date: date_of(response.headers()),
-            holder: plan.holder.clone(),
-            package: plan.package.clone(),
+            subject: Subject {
+                holder: plan.holder.as_ref().map(|holder| holder.id().clone()),
+                package: plan.package.clone(),
+                transfer: plan.transfer.clone(),
+                link: plan.link.as_deref().map(Arc::from),
+            },
+            list_call: ListCall::of(plan.holder.as_ref(), &head.uri),
             link: plan.link.as_ref().map(|id| opened_link(id, &head)),
             records_creator: plan.effect == Some(Effect::CreatesPackage)
                 && caller.client.roles.contains(Role::Upload),
@@ -137,6 +142,8 @@ fn need(caller: &Caller, plan: &Plan, request: &Parts, payload: &Payload) -> Nee
         client: caller.client.name.clone(),
         only_reads: request.method.is_safe(),
         only_link: plan.only_link,
+        has_handle: plan.has_handle,
+        is_background: false,
     }
 }
 

@@ -1,89 +1,60 @@
 //! Applying changed settings, secrets and certificates while the proxy runs.
 
-mod secret_refresh;
-
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use futures_util::future::join_all;
 use tokio::sync::Notify;
-use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::spawn_blocking;
+use tokio::time::{sleep, timeout};
 
+use super::orphans;
 use super::shared::Shared;
-use super::wiring;
-use crate::broker::Rejection;
-use crate::config::{Account, Config, ConfigError, Files, Inputs};
+use crate::broker::Reload;
+use crate::config::{Config, ConfigError, Files, Inputs, Mode};
 use crate::proxy::Gateway;
 use crate::upstream::Transport;
-use secret_refresh::SecretRefresh;
 
 const POLL: Duration = Duration::from_secs(1);
 /// A file that is still being written may be valid, and lack its last `deny` line.
 const SETTLE: Duration = Duration::from_millis(100);
+/// A reload waits this long for secrets' commands and for the trials of new secrets. Slower ones go on by themselves.
+const SECRET_DEADLINE: Duration = Duration::from_secs(5);
 
+/// Reloads when a file has changed, or when `requested` is notified.
 pub(super) async fn watch(
     shared: Arc<Shared>,
-    asked: Arc<Notify>,
-    mut rejections: UnboundedReceiver<Rejection>,
+    requested: Arc<Notify>,
     mut inputs: Inputs,
     started_with: Config,
     files: Files,
 ) {
-    inputs.had_listed_clients = !started_with.settings.has_local_client;
+    let started_with = Arc::new(started_with);
+    let mut in_force = started_with.clone();
     let mut files = Arc::new(files);
-    let (mut refresh, mut with_commands) = (
-        SecretRefresh::default(),
-        accounts_with_commands(&started_with),
-    );
-    let mut waiting: Option<Rejection> = None;
     loop {
-        // Its calls go on with what the last round has put in force.
-        if let Some(Rejection { name, answer, .. }) = waiting.take() {
-            account_in_force(&shared, &name).map(|account| answer.send(account));
-        }
-        let is_asked = tokio::select! {
-            () = asked.notified() => true,
-            () = tokio::time::sleep(POLL) => false,
-            Some(rejection) = rejections.recv() => {
-                waiting = Some(rejection);
-                false
-            }
-        };
-        let is_rotation = waiting.as_ref().is_some_and(
-            |Rejection {
-                 name,
-                 rejected,
-                 is_news,
-                 ..
-             }| {
-                *is_news
-                    && with_commands.contains(name)
-                    && account_in_force(&shared, name).as_ref() == Some(rejected)
-            },
-        );
-        if is_rotation {
-            refresh = SecretRefresh::default();
-        }
-        let is_reload = is_asked || have_changed(&files).await;
-        if !is_reload
-            && !refresh.is_due(take_rejections(&shared.gateway(), &with_commands) || is_rotation)
-        {
+        let is_requested = timeout(POLL, requested.notified()).await.is_ok();
+        if !is_requested && !have_changed(&files).await {
             continue;
         }
-        let Some((config, read)) = load(&inputs, files.clone()).await else {
+        let began = Instant::now();
+        inputs.had_listed_clients = !in_force.settings.has_local_client;
+        let Some((loaded, read)) = load(&inputs, files).await else {
             return;
         };
-        if !is_reload && !has_new_secret(&shared.gateway(), &config) {
-            continue;
-        }
         files = read;
-        let outcome = config
-            .and_then(|config| apply(&shared, &config, &started_with, is_reload).map(|()| config));
-        match outcome {
+        let applied = loaded.and_then(|config| {
+            apply(&shared, &config, &in_force, &started_with)?;
+            Ok(config)
+        });
+        match applied {
             Ok(config) => {
-                with_commands = accounts_with_commands(&config);
-                inputs.had_listed_clients = !config.settings.has_local_client;
+                reload_secrets(&shared.gateway(), &config, began, is_requested).await;
                 tracing::info!("reloaded the settings");
+                if config.mode == Mode::Serve && has_lost_a_client(&config, &in_force) {
+                    tokio::spawn(orphans::report(shared.clone()));
+                }
+                in_force = Arc::new(config);
             }
             Err(error) => {
                 shared.instance.note_failed_reload(error.to_string());
@@ -104,51 +75,11 @@ async fn load(
             .await
             .ok()?;
         files = Arc::new(read);
-        tokio::time::sleep(SETTLE).await;
+        sleep(SETTLE).await;
         if !have_changed(&files).await {
             return Some((config, files));
         }
     }
-}
-
-fn account_in_force(shared: &Shared, name: &str) -> Option<Account> {
-    shared
-        .gateway()
-        .brokers
-        .iter()
-        .find(|broker| broker.name() == name)
-        .map(|broker| broker.account().clone())
-}
-
-fn accounts_with_commands(config: &Config) -> Vec<String> {
-    let accounts = config.settings.accounts.iter();
-    accounts
-        .filter(|(_, account)| account.has_command())
-        .map(|(name, _)| name.clone())
-        .collect()
-}
-
-fn take_rejections(gateway: &Gateway, accounts: &[String]) -> bool {
-    let brokers = gateway
-        .brokers
-        .iter()
-        .filter(|broker| accounts.iter().any(|name| name == broker.name()));
-    brokers
-        .filter(|broker| broker.health().take_rejection())
-        .count()
-        > 0
-}
-
-fn has_new_secret(gateway: &Gateway, config: &Result<Config, ConfigError>) -> bool {
-    let config = config
-        .as_ref()
-        .inspect_err(|error| tracing::warn!("cannot renew the rejected secret: {error}"));
-    config.is_ok_and(|config| {
-        gateway
-            .brokers
-            .iter()
-            .any(|broker| config.accounts.get(broker.name()) != Some(broker.account()))
-    })
 }
 
 async fn have_changed(files: &Arc<Files>) -> bool {
@@ -159,12 +90,19 @@ async fn have_changed(files: &Arc<Files>) -> bool {
             .unwrap_or(false)
 }
 
-/// A reload that nobody asked for leaves the login backoff alone, since that keeps an account from being locked.
+fn has_lost_a_client(config: &Config, earlier: &Config) -> bool {
+    earlier.clients.iter().any(|old| {
+        let mut clients = config.clients.iter();
+        !clients.any(|new| new.name == old.name && new.account == old.account)
+    })
+}
+
+/// Puts everything in force but the new values of secrets.
 fn apply(
     shared: &Shared,
     config: &Config,
+    in_force: &Config,
     started_with: &Config,
-    clears_backoff: bool,
 ) -> Result<(), ConfigError> {
     // The credentials in the new settings are meant for another server.
     if config.settings.upstream != started_with.settings.upstream {
@@ -172,33 +110,17 @@ fn apply(
             "upstream has changed, which needs a restart".into(),
         ));
     }
+    if config.upstream_roots != in_force.upstream_roots {
+        trust_new_roots(shared, config).map_err(|error| ConfigError(error.to_string()))?;
+    }
     let earlier = shared.gateway();
-    if config.settings.upstream_ca.is_some() || started_with.settings.upstream_ca.is_some() {
-        let upstream = &earlier.resources.api.upstream;
-        let transport = Transport::new(
-            upstream.origin(),
-            &config.upstream_roots,
-            upstream.timeouts(),
-            upstream.transport().loop_guard,
-        );
-        upstream.set_transport(transport.map_err(|error| ConfigError(error.to_string()))?);
-    }
     let gateway = Gateway::new(config, earlier.resources.clone(), Some(&earlier));
-    for broker in &gateway.brokers {
-        let is_kept = earlier.brokers.iter().any(|kept| Arc::ptr_eq(kept, broker));
-        if is_kept && !clears_backoff {
-            continue;
-        }
-        broker.clear_backoff();
-        if !is_kept || !broker.health().has_worked() {
-            wiring::prove_credential(broker);
-        }
-    }
     shared.activate(gateway, config);
+
     let mut unapplied = config.settings.needing_restart(&started_with.settings);
-    unapplied.extend(
-        (config.store != started_with.store).then_some("the store's key, password or certificates"),
-    );
+    if config.store != started_with.store {
+        unapplied.push("the store's key, password or certificates");
+    }
     let mut warnings = config.warnings.clone();
     if !unapplied.is_empty() {
         warnings.push(format!(
@@ -206,9 +128,34 @@ fn apply(
             unapplied.join(", ")
         ));
     }
-    warnings
-        .iter()
-        .for_each(|warning| tracing::warn!("{warning}"));
+    for warning in &warnings {
+        tracing::warn!("{warning}");
+    }
     shared.instance.note_reload(config, warnings);
     Ok(())
+}
+
+/// Replaces the clients for MASV and for its storage, and with them their open connections.
+fn trust_new_roots(shared: &Shared, config: &Config) -> Result<(), Box<dyn std::error::Error>> {
+    let upstream = shared.gateway().resources.api.upstream.clone();
+    upstream.set_transport(Transport::new(
+        upstream.origin(),
+        &config.upstream_roots,
+        upstream.timeouts(),
+        upstream.transport().loop_guard,
+    )?);
+    Ok(shared.instance.files.follow_transport(&upstream)?)
+}
+
+async fn reload_secrets(gateway: &Gateway, config: &Config, began: Instant, is_requested: bool) {
+    let reloads = gateway.brokers.iter().map(|broker| {
+        let reload = Reload {
+            loaded: config.accounts[broker.name()].clone(),
+            began,
+            is_requested,
+        };
+        tokio::spawn(broker.clone().reload_secrets(reload))
+    });
+    // The status page says which secret is still being read or tried.
+    let _ = timeout(SECRET_DEADLINE, join_all(reloads)).await;
 }

@@ -1,18 +1,21 @@
-//! What a place to keep entries must offer.
+//! What a place to keep entries must offer. A backend holds bytes, and knows nothing of their encryption.
 
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 
-use super::error::StoreError;
+use super::data_loss::Loss;
+use super::error::{ErrorKind, StoreError};
 
 /// The life of an entry that is never to expire.
 pub(super) const FOREVER: Duration = Duration::from_secs(100 * 365 * 86_400);
+/// The entry with which the proxy tests what the backend lets it do.
+const PROBE: &str = "probe";
 
-/// `value: None` deletes.
 #[derive(Clone)]
 pub(super) struct Change {
     pub key: String,
+    /// `None` deletes the entry.
     pub value: Option<Vec<u8>>,
     pub expires: SystemTime,
 }
@@ -25,36 +28,77 @@ impl Change {
             expires: SystemTime::now() + life,
         }
     }
+
+    /// Returns a write that leaves nothing behind, because its entry has already expired.
+    pub fn probe() -> Self {
+        Self::set(PROBE, vec![0], Duration::ZERO)
+    }
 }
 
+#[derive(Clone)]
 pub(super) struct StoredBytes {
     pub value: Vec<u8>,
     pub expires: SystemTime,
 }
 
+/// A setting of the backend's own that puts the entries at risk.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Risk {
+    #[error(
+        "Redis has a memory limit and maxmemory-policy {0:?}, so it may evict the tokens of uploads under way. Set \
+         maxmemory-policy noeviction"
+    )]
+    Eviction(String),
+    #[error(
+        "Redis runs in cluster mode, and cluster mode is not supported. Use a single Redis, with Sentinel if it must \
+         fail over"
+    )]
+    Cluster,
+}
+
 #[async_trait]
 pub(super) trait Backend: Send + Sync {
     fn describe(&self) -> String;
-    /// A server may lose its data at any time, and serves replicas that come and go one by one.
-    fn is_server(&self) -> bool;
-    /// Called before first use and after a failure.
-    async fn connect(&self) -> Result<(), StoreError>;
-    /// How many connections were made so far. A new one may lead to other data.
-    fn connections(&self) -> u64;
+
+    /// How long one operation of the store may take.
+    fn deadline(&self) -> Duration;
+
+    /// Whether replicas share it over a network. They come and go one by one, so they send heartbeats.
+    fn is_server(&self) -> bool {
+        false
+    }
+
+    /// Prepares for the first operation, or for the next one after `failure`.
+    async fn open(&self, failure: Option<ErrorKind>) -> Result<(), StoreError>;
+
+    /// Whether nothing at all has touched the data since this was last asked, which spares an idle process a read.
+    async fn is_untouched(&self) -> bool {
+        false
+    }
+
+    /// Returns a sign of lost data that the backend has seen since this was last asked.
+    fn take_loss(&self) -> Option<Loss> {
+        None
+    }
+
     async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<StoredBytes>>, StoreError>;
-    /// Sorted, and each once.
+
+    /// Returns the live keys that start with `prefix`, sorted and each once.
     async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError>;
+
     async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError>;
-    /// Writes those whose key has no live entry, and returns how many that were.
+
+    /// Makes the changes whose key has no live entry, and returns how many that were.
     async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, StoreError>;
-    /// Compare and swap: makes the change only if the entry holds `expected`.
+
+    /// Makes the change only if the entry holds `expected`, and returns whether it did.
     async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, StoreError>;
 
     async fn get(&self, key: &str) -> Result<Option<StoredBytes>, StoreError> {
         Ok(self.get_many(&[key]).await?.pop().flatten())
     }
 
-    async fn warning(&self) -> Option<String> {
+    async fn risk(&self) -> Option<Risk> {
         None
     }
 }

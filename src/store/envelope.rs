@@ -7,17 +7,33 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::hkdf::{HKDF_SHA256, Prk, Salt};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use secrecy::{ExposeSecret, SecretString};
 
-/// In place of a version, this starts a value that holds nothing but a random id.
+/// In place of a version, this starts a value that holds nothing but an id or a number.
 const ID: u8 = 0;
 const VERSION: u8 = 1;
 const PLAIN: u8 = 0;
 const ENCRYPTED: u8 = 1;
 
-/// For locks and other entries that are only ever compared.
+/// Returns a value for an entry that is only ever compared, and so needs no encryption.
 pub(super) fn random_id() -> Vec<u8> {
     [&[ID], &rand::random::<[u8; 16]>()[..]].concat()
+}
+
+pub(super) fn number_as_id(number: u64) -> Vec<u8> {
+    [&[ID], &number.to_be_bytes()[..]].concat()
+}
+
+/// Returns the text that stands for an id in the store's operations. No other text starts with a NUL.
+pub(super) fn id_as_text(id: &[u8]) -> String {
+    format!("\0{}", BASE64_STANDARD.encode(id))
+}
+
+pub(super) fn id_in_text(text: &str) -> Option<Vec<u8>> {
+    let id = BASE64_STANDARD.decode(text.strip_prefix('\0')?).ok()?;
+    is_id(&id).then_some(id)
 }
 
 pub(super) fn is_id(stored: &[u8]) -> bool {

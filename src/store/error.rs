@@ -1,40 +1,60 @@
 //! Why the store cannot be used. No message holds a value or a password.
 
-use super::redis::RedisFailure;
-use super::sqlite::SqliteFailure;
+use std::fmt::Display;
 
-/// All that a caller learns. The cause is in the log and in the store's health.
-#[derive(Debug, PartialEq)]
-pub struct Unavailable;
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("{message}")]
+pub struct StoreError {
+    pub(super) kind: ErrorKind,
+    /// The cause and the remedy.
+    message: String,
+}
 
-#[derive(Debug, thiserror::Error)]
-pub enum StoreError {
-    #[error("{0}. Nothing was changed")]
-    WrongKey(#[from] WrongKey),
-    #[error("its format is unknown to this release: upgrade masv-proxy, or use an empty store")]
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum ErrorKind {
+    /// No connection could be made, or it broke.
+    Unreachable,
+    /// No answer came in time. A write may still take effect.
+    Timeout,
+    WrongPassword,
+    /// Another process keeps the file locked.
+    Busy,
+    Full,
+    ReadOnly,
+    /// The backend answered with an error of no other kind.
+    Refused,
+    Damaged,
     UnknownFormat,
-    #[error(
-        "its user may run neither scripts nor transactions, so two replicas could take the same lock. Add +eval to \
-         the user's ACL rule, or +watch +multi +exec"
-    )]
+    WrongKey,
     NoCompareAndSwap,
-    #[error("it does not keep what is written to it")]
-    WriteLost,
-    #[error("{0} (fix that, move the file aside, or choose another --state-dir)")]
-    Sqlite(#[from] SqliteFailure),
-    #[error(transparent)]
-    Redis(#[from] RedisFailure),
+}
+
+impl ErrorKind {
+    pub fn because(self, message: impl Display) -> StoreError {
+        StoreError {
+            kind: self,
+            message: message.to_string(),
+        }
+    }
+
+    /// Whether the backend may still be read after a write has failed in this way.
+    pub fn may_allow_reads(self) -> bool {
+        matches!(
+            self,
+            Self::Busy | Self::Full | Self::ReadOnly | Self::Refused | Self::NoCompareAndSwap
+        )
+    }
 }
 
 impl StoreError {
     /// Whether the proxy refuses to start with this error, because waiting cannot fix it.
     pub fn stops_the_start(&self) -> bool {
-        matches!(self, Self::WrongKey(_) | Self::NoCompareAndSwap)
+        matches!(self.kind, ErrorKind::WrongKey | ErrorKind::NoCompareAndSwap)
     }
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum WrongKey {
+pub(super) enum WrongKey {
     #[error("it is encrypted: set MASV_PROXY_STORE_KEY to the key that it was written with")]
     Missing,
     #[error(
@@ -52,4 +72,10 @@ pub enum WrongKey {
          MASV_PROXY_STORE_KEY to the new key and MASV_PROXY_STORE_KEY_PREVIOUS to the old one"
     )]
     RotationUnfinished,
+}
+
+impl From<WrongKey> for StoreError {
+    fn from(cause: WrongKey) -> Self {
+        ErrorKind::WrongKey.because(format_args!("{cause}. Nothing was changed"))
+    }
 }

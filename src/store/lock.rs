@@ -1,120 +1,85 @@
 //! A lock among the processes on one store: a lease that its owner renews.
+//!
+//! It is granted while the store fails, so it suits only work that is better done twice than not at all.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio_util::task::AbortOnDropHandle;
 
-use super::backend::Change;
-use super::database::Database;
-use super::envelope::random_id;
+use super::cache::StoreCache;
+use super::cell::{Cell, Update};
 use super::error::StoreError;
-use super::writer::Writer;
+use super::status::Access;
 
-/// How long other processes wait for one that dies while it holds a lock.
-pub(super) const LIFE: Duration = Duration::from_secs(20);
 const RENEWALS_PER_LIFE: u32 = 4;
 
-/// Held until it is released. If it is dropped instead, it lapses.
+/// It is held until it is released. If it is dropped instead, it lapses.
 pub struct Lock {
-    lease: Lease,
-    writer: Arc<Writer>,
+    lease: Arc<Lease>,
     renewal: AbortOnDropHandle<()>,
 }
 
+struct Lease {
+    cache: Arc<StoreCache>,
+    /// It holds the id of the owning process.
+    owner: Cell<String>,
+}
+
 impl Lock {
-    pub(super) async fn try_take(
-        key: &str,
-        life: Duration,
-        database: &Arc<Database>,
-        writer: &Arc<Writer>,
-    ) -> Option<Self> {
-        database.open_once().await;
-        let lease = Lease {
-            database: database.clone(),
-            key: key.to_owned(),
-            owner: random_id(),
-            life,
-        };
-        if database.status.is_working() {
-            match lease.take().await {
-                Ok(true) => {}
-                Ok(false) => return None,
-                Err(error) => _ = database.fail(error),
-            }
+    /// Returns `None` while another process holds the lock. If this process dies, others wait for `life` at most.
+    pub async fn try_take(cache: &Arc<StoreCache>, key: String, life: Duration) -> Option<Self> {
+        let lease = Arc::new(Lease {
+            cache: cache.clone(),
+            owner: Cell::new(cache.store(), key, life),
+        });
+        if lease.take().await == Ok(false) {
+            return None;
         }
-        let renewal = AbortOnDropHandle::new(tokio::spawn(lease.clone().keep()));
+        let renewed = lease.clone();
+        let renewal = tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(life / RENEWALS_PER_LIFE).await;
+                // The store reports its own trouble, and the work goes on without the lock.
+                let _ = renewed.take().await;
+            }
+        });
         Some(Self {
             lease,
-            writer: writer.clone(),
-            renewal,
+            renewal: AbortOnDropHandle::new(renewal),
         })
     }
 
     /// Writes what is staged first, so that the next holder sees it.
     pub async fn release(self) {
-        self.writer.flush().await;
+        self.lease.cache.flush().await;
         drop(self.renewal);
-        let Lease {
-            database, owner, ..
-        } = &self.lease;
-        if database.status.is_working()
-            && let Err(error) = database
-                .backend
-                .replace(
-                    owner,
-                    Change {
-                        value: None,
-                        ..self.lease.change()
-                    },
-                )
-                .await
-        {
-            database.fail(error);
-        }
+        // A lock that cannot be deleted lapses.
+        let _ = self.lease.give_up().await;
     }
-}
-
-#[derive(Clone)]
-struct Lease {
-    database: Arc<Database>,
-    key: String,
-    owner: Vec<u8>,
-    life: Duration,
 }
 
 impl Lease {
-    fn change(&self) -> Change {
-        Change::set(&self.key, self.owner.clone(), self.life)
-    }
-
+    /// Takes or renews the lease, unless another process has it.
+    ///
+    /// A lease of this process counts as free. It may be left from a write whose reply was lost.
     async fn take(&self) -> Result<bool, StoreError> {
-        Ok(self
-            .database
-            .backend
-            .insert_new(vec![self.change()])
-            .await?
-            == 1)
+        // A store that takes no writes would not let the holder release the lock either.
+        self.cache.store().status.check(Access::Write)?;
+        let own = self.cache.process_id();
+        let take = |owner: Option<String>| match owner {
+            Some(other) if other != own => (Update::Keep, false),
+            _ => (Update::Set(own.to_owned()), true),
+        };
+        self.owner.update(take).await
     }
 
-    /// Takes it again if the backend has lost it, or was failing when it was granted.
-    async fn renew(&self) -> Result<bool, StoreError> {
-        Ok(self
-            .database
-            .backend
-            .replace(&self.owner, self.change())
-            .await?
-            || self.take().await?)
-    }
-
-    async fn keep(self) {
-        loop {
-            tokio::time::sleep(self.life / RENEWALS_PER_LIFE).await;
-            if self.database.status.is_working()
-                && let Err(error) = self.renew().await
-            {
-                self.database.fail(error);
-            }
-        }
+    async fn give_up(&self) -> Result<(), StoreError> {
+        let own = self.cache.process_id();
+        let give_up = |owner: Option<String>| match owner {
+            Some(owner) if owner == own => (Update::Delete, ()),
+            _ => (Update::Keep, ()),
+        };
+        self.owner.update(give_up).await
     }
 }

@@ -8,7 +8,7 @@ use base64::prelude::BASE64_STANDARD;
 
 use super::backend::{Change, FOREVER};
 use super::envelope::{Decrypted, Envelope, Unreadable};
-use super::error::{StoreError, WrongKey};
+use super::error::{ErrorKind, StoreError, WrongKey};
 
 pub(super) const KEY: &str = "format";
 const TEXT: &str = "masv-proxy";
@@ -24,7 +24,9 @@ impl Marker {
         let content = envelope
             .decrypt(KEY, &stored)
             .map_err(|unreadable| match unreadable {
-                Unreadable::UnknownFormat => StoreError::UnknownFormat,
+                Unreadable::UnknownFormat => ErrorKind::UnknownFormat.because(
+                    "its format is unknown to this release: upgrade masv-proxy, or use an empty store",
+                ),
                 Unreadable::NoKey => WrongKey::Missing.into(),
                 Unreadable::WrongKey if envelope.previous_key_id.is_some() => {
                     WrongKey::BothDifferent.into()

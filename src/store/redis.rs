@@ -2,21 +2,23 @@
 
 mod connection;
 mod failure;
+mod password;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use redis::{InfoDict, Pipeline};
 
-use super::backend::{Backend, Change, FOREVER, StoredBytes};
-use super::error::StoreError;
+use super::backend::{Backend, Change, FOREVER, Risk, StoredBytes};
+use super::data_loss::Loss;
+use super::error::{ErrorKind, StoreError};
 pub(super) use connection::Connection;
-pub use failure::RedisFailure;
+use failure::RedisFailure;
 
 const PREFIX: &str = "masv-proxy:";
-/// Few enough for a slow server to answer within the timeout.
-const WRITES_PER_ROUND_TRIP: usize = 1000;
+/// An operation takes one or two round trips.
+const DEADLINE: Duration = Duration::from_secs(2);
 /// The arguments are the expected value, and then the new value and its life unless the entry is to go.
 const COMPARE_AND_SWAP: &str = "
     if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
@@ -76,7 +78,7 @@ impl Redis {
         expected: &[u8],
         change: &Change,
     ) -> Result<bool, RedisFailure> {
-        let mut connection = self.0.connect().await?;
+        let mut connection = self.0.second_connection().await?;
         let key = prefixed(&change.key);
         // MULTI must succeed before the change is sent, or Redis would apply the change on its own.
         let mut begin = redis::pipe();
@@ -94,6 +96,24 @@ impl Redis {
         let (replies,): (Option<Vec<redis::Value>>,) = commit.query_async(&mut connection).await?;
         Ok(is_expected && replies.is_some())
     }
+
+    /// Asks with HELLO, which no ACL can forbid.
+    async fn is_cluster(&self) -> Option<bool> {
+        let (hello,): (HashMap<String, redis::Value>,) =
+            self.0.run(redis::pipe().cmd("HELLO")).await.ok()?;
+        let mode: String = redis::from_redis_value_ref(hello.get("mode")?).ok()?;
+        Some(mode == "cluster")
+    }
+
+    /// Asks with INFO, since managed servers forbid CONFIG.
+    async fn eviction_policy(&self) -> Option<String> {
+        let mut info = redis::pipe();
+        info.cmd("INFO").arg("memory");
+        let (memory,): (InfoDict,) = self.0.run(&info).await.ok()?;
+        let limit: u64 = memory.get("maxmemory")?;
+        let policy: String = memory.get("maxmemory_policy")?;
+        (limit > 0 && policy != "noeviction").then_some(policy)
+    }
 }
 
 #[async_trait]
@@ -106,12 +126,29 @@ impl Backend for Redis {
         true
     }
 
-    async fn connect(&self) -> Result<(), StoreError> {
-        Ok(self.0.reconnect().await.map(drop)?)
+    fn deadline(&self) -> Duration {
+        DEADLINE
     }
 
-    fn connections(&self) -> u64 {
-        self.0.count()
+    /// A server that has answered with an error is reachable, so its connection stays.
+    async fn open(&self, failure: Option<ErrorKind>) -> Result<(), StoreError> {
+        match failure {
+            Some(ErrorKind::Unreachable | ErrorKind::Timeout | ErrorKind::WrongPassword) => {
+                self.0.disconnect();
+            }
+            Some(ErrorKind::ReadOnly) => {
+                let mut write = redis::pipe();
+                add(&mut write, &Change::probe()).ignore();
+                self.0.look_for_primary(&write).await;
+            }
+            _ => {}
+        }
+        self.0.current().await?;
+        Ok(())
+    }
+
+    fn take_loss(&self) -> Option<Loss> {
+        self.0.take_new_connection().then_some(Loss::Possible)
     }
 
     async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<StoredBytes>>, StoreError> {
@@ -170,19 +207,16 @@ impl Backend for Redis {
     }
 
     async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError> {
-        for changes in changes.chunks(WRITES_PER_ROUND_TRIP) {
-            let mut commands = redis::pipe();
-            for change in changes {
-                add(&mut commands, change).ignore();
-            }
-            self.0.run::<()>(&commands).await?;
+        let mut commands = redis::pipe();
+        for change in &changes {
+            add(&mut commands, change).ignore();
         }
-        Ok(())
+        Ok(self.0.run(&commands).await?)
     }
 
     async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, StoreError> {
         let mut commands = redis::pipe();
-        for change in changes.iter().filter(|change| change.value.is_some()) {
+        for change in &changes {
             add(&mut commands, change).arg("NX");
         }
         if commands.is_empty() {
@@ -198,25 +232,18 @@ impl Backend for Redis {
             outcome => return Ok(outcome?),
         }
         match self.replace_in_transaction(expected, &change).await {
-            Err(failure) if failure.is_forbidden() => Err(StoreError::NoCompareAndSwap),
+            Err(failure) if failure.is_forbidden() => Err(ErrorKind::NoCompareAndSwap.because(
+                "its user may run neither scripts nor transactions, so two replicas could take the same lock. Add \
+                 +eval to the user's ACL rule, or +watch +multi +exec",
+            )),
             outcome => Ok(outcome?),
         }
     }
 
-    /// Asks with INFO, since managed servers forbid CONFIG.
-    async fn warning(&self) -> Option<String> {
-        let (memory,): (InfoDict,) = self
-            .0
-            .run(redis::pipe().cmd("INFO").arg("memory"))
-            .await
-            .ok()?;
-        let (limit, policy): (u64, String) =
-            (memory.get("maxmemory")?, memory.get("maxmemory_policy")?);
-        (limit > 0 && policy != "noeviction").then(|| {
-            format!(
-                "Redis has a memory limit and maxmemory-policy {policy:?}, so it may evict the tokens of uploads \
-                 under way. Set maxmemory-policy noeviction"
-            )
-        })
+    async fn risk(&self) -> Option<Risk> {
+        if self.is_cluster().await == Some(true) {
+            return Some(Risk::Cluster);
+        }
+        self.eviction_policy().await.map(Risk::Eviction)
     }
 }

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::backend::Change;
-use super::database::Database;
+use super::backend::{Change, StoredBytes};
 use super::envelope::{is_id, random_id};
 use super::error::StoreError;
 use super::marker::{self, Marker};
+use super::strict::{Entry, Store};
 
 const HEARTBEAT_LIFE: Duration = Duration::from_secs(10);
 /// A replica that read the marker just before it moved has finished its write by then.
@@ -22,12 +22,12 @@ const RECHECK_AFTER: Duration = Duration::from_secs(60);
 const BATCH: usize = 200;
 
 /// Tells other replicas that this one needs its key.
-pub(super) fn heartbeat(database: &Database) -> Option<Change> {
-    let id = database
+pub(super) fn heartbeat(store: &Store) -> Option<Change> {
+    let id = store
         .envelope
         .key_id
         .as_ref()
-        .filter(|_| database.backend.is_server())?;
+        .filter(|_| store.backend.is_server())?;
     Some(Change::set(&heartbeat_key(id), random_id(), HEARTBEAT_LIFE))
 }
 
@@ -50,18 +50,18 @@ pub(super) enum Rotation {
 
 impl Rotation {
     /// Takes the next step, if a previous key is set.
-    pub async fn advance(&mut self, database: &Database) -> Result<(), StoreError> {
-        let Some(previous_id) = &database.envelope.previous_key_id else {
+    pub async fn advance(&mut self, store: &Store) -> Result<(), StoreError> {
+        let Some(previous_id) = &store.envelope.previous_key_id else {
             return Ok(());
         };
         if matches!(self, Self::Finished { checked } if checked.elapsed() < RECHECK_AFTER) {
             return Ok(());
         }
-        let marker = database.verify().await?;
-        if database.envelope.had_previous_key(&marker.content) {
-            self.begin(&marker, previous_id, database).await
+        let (marker, _) = store.prepare_to_write(&[]).await?;
+        if store.envelope.had_previous_key(&marker.content) {
+            self.begin(&marker, previous_id, store).await
         } else {
-            self.complete(&marker, database).await
+            self.complete(&marker, store).await
         }
     }
 
@@ -69,11 +69,11 @@ impl Rotation {
         &mut self,
         marker: &Marker,
         previous_id: &str,
-        database: &Database,
+        store: &Store,
     ) -> Result<(), StoreError> {
         // Just after an outage, a replica may be running and have sent no heartbeat yet.
-        if database.data_loss.is_recent()
-            || database
+        if store.data_loss.is_recent()
+            || store
                 .backend
                 .get(&heartbeat_key(previous_id))
                 .await?
@@ -89,14 +89,14 @@ impl Rotation {
             }
             return Ok(());
         }
-        database
+        store
             .backend
-            .replace(&marker.stored, marker.rotating(&database.envelope))
+            .replace(&marker.stored, marker.rotating(&store.envelope))
             .await
             .map(drop)
     }
 
-    async fn complete(&mut self, marker: &Marker, database: &Database) -> Result<(), StoreError> {
+    async fn complete(&mut self, marker: &Marker, store: &Store) -> Result<(), StoreError> {
         if marker.is_rotating() && !matches!(self, Self::Encrypting { .. }) {
             tracing::info!(
                 "key rotation has begun: encrypting all stored entries with the new key"
@@ -110,7 +110,7 @@ impl Rotation {
         let Pass {
             outdated,
             unreadable,
-        } = Pass::run(database).await?;
+        } = Pass::run(store).await?;
         if let Self::Finished { checked } = self {
             *checked = Instant::now();
             if outdated > 0 {
@@ -120,8 +120,8 @@ impl Rotation {
                 );
             }
         } else if outdated == 0 && has_settled {
-            let settled = Marker::settled(&database.envelope);
-            if marker.is_rotating() && !database.backend.replace(&marker.stored, settled).await? {
+            let settled = Marker::settled(&store.envelope);
+            if marker.is_rotating() && !store.backend.replace(&marker.stored, settled).await? {
                 return Ok(());
             }
             if unreadable > 0 {
@@ -149,10 +149,10 @@ struct Pass {
 }
 
 impl Pass {
-    async fn run(database: &Database) -> Result<Self, StoreError> {
-        let Database {
+    async fn run(store: &Store) -> Result<Self, StoreError> {
+        let Store {
             backend, envelope, ..
-        } = database;
+        } = store;
         let (mut pass, keys) = (Self::default(), backend.keys("").await?);
         let keys: Vec<_> = keys
             .iter()
@@ -168,7 +168,7 @@ impl Pass {
                     Ok(content)
                         if envelope.had_previous_key(&content) || envelope.lacked_key(&content) =>
                     {
-                        database.encrypt_anew(key, &stored, &content.text).await?;
+                        encrypt_anew(store, key, &stored, &content.text).await?;
                         pass.outdated += 1;
                     }
                     Ok(_) => {}
@@ -178,4 +178,33 @@ impl Pass {
         }
         Ok(pass)
     }
+}
+
+/// Encrypts an entry that was written before the store had a key.
+pub(super) async fn encrypt_if_plain(store: &Store, key: &str) -> Result<(), StoreError> {
+    let Some(stored) = store.backend.get(key).await? else {
+        return Ok(());
+    };
+    match store.envelope.decrypt(key, &stored.value) {
+        Ok(content) if store.envelope.lacked_key(&content) => {
+            encrypt_anew(store, key, &stored, &content.text).await
+        }
+        _ => Ok(()),
+    }
+}
+
+/// `text` is what `stored` holds. An entry that has changed since it was read is left as it is.
+async fn encrypt_anew(
+    store: &Store,
+    key: &str,
+    stored: &StoredBytes,
+    text: &str,
+) -> Result<(), StoreError> {
+    let entry = Entry {
+        text: text.into(),
+        expires: stored.expires,
+    };
+    let change = store.encrypt(key, Some(&entry));
+    store.backend.replace(&stored.value, change).await?;
+    Ok(())
 }

@@ -1,66 +1,64 @@
 //! Choosing the backend that the settings ask for.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use super::Store;
+use super::backend::Backend;
 use super::envelope::Envelope;
+use super::error::{ErrorKind, StoreError};
+use super::memory::Memory;
 use super::redis::{Connection, Redis};
-use super::sqlite::{self, Sqlite, SqliteFailure};
+use super::sqlite::{self, FILE_NAME, Sqlite};
+use super::strict::Store;
 use crate::config::{ConfigError, Settings, StoreSecrets};
 use crate::platform;
 
-/// Touches neither disk nor network yet.
+/// Returns the store that the settings name. It touches neither disk nor network yet.
 pub fn configured(
     settings: &Settings,
     secrets: &StoreSecrets,
     is_sandbox: bool,
-) -> Result<Store, ConfigError> {
+) -> Result<Arc<Store>, ConfigError> {
     let previous_key = secrets.previous_key.as_ref();
     if let (Some(url), Some(key)) = (&settings.store, &secrets.key) {
-        return Ok(Store::new(
-            Box::new(Redis(Connection::new(url, secrets)?)),
-            Envelope::shared(key, previous_key),
-        ));
+        let backend = Box::new(Redis(Connection::new(url, secrets)?));
+        return Ok(Store::new(backend, Envelope::shared(key, previous_key)).into());
     }
-    // The embedded sandbox forgets everything when it stops, so its entries would be dead.
-    let named = settings.state_dir.as_deref().map(PathBuf::from);
-    let directory = named.or_else(|| {
-        if is_sandbox {
-            None
-        } else {
-            default_state_directory()
+    let backend: Box<dyn Backend> = match state_directory(settings, is_sandbox) {
+        Some(directory) => Box::new(Sqlite::new(directory)),
+        None => {
+            if !is_sandbox {
+                tracing::warn!(
+                    "this user has no home directory, so state is kept in memory only. Set --state-dir to keep it \
+                     across restarts"
+                );
+            }
+            Box::new(Memory::default())
         }
-    });
-    Ok(Store::new(
-        Box::new(Sqlite::new(directory)),
-        Envelope::private(secrets.key.as_ref(), previous_key),
-    ))
+    };
+    let envelope = Envelope::private(secrets.key.as_ref(), previous_key);
+    Ok(Store::new(backend, envelope).into())
 }
 
-#[derive(Debug, thiserror::Error)]
-pub enum StateDirectoryError {
-    #[error("This user has no home directory to keep state in")]
-    NoHome,
-    #[error("The state in {0:?} cannot be written: {1}")]
-    Unwritable(PathBuf, SqliteFailure),
-}
-
-/// Makes sure that the state directory takes a write just now.
-pub fn check_state_directory(settings: &Settings) -> Result<(), StateDirectoryError> {
-    let named = settings.state_dir.as_deref().map(PathBuf::from);
-    let directory = named
-        .or_else(platform::own_state_directory)
-        .ok_or(StateDirectoryError::NoHome)?;
-    sqlite::try_write(&directory).map_err(|cause| StateDirectoryError::Unwritable(directory, cause))
-}
-
-fn default_state_directory() -> Option<PathBuf> {
-    let directory = platform::own_state_directory();
-    if directory.is_none() {
-        tracing::warn!(
-            "this user has no home directory, so state is kept in memory only. Set --state-dir to keep it across \
-             restarts"
-        );
+/// Returns the directory for SQLite, or `None` if there is none and the state stays in memory.
+pub fn state_directory(settings: &Settings, is_sandbox: bool) -> Option<PathBuf> {
+    match settings.state_dir.as_deref() {
+        Some(named) => Some(named.into()),
+        // The embedded sandbox forgets everything when it stops, so its entries would be dead.
+        None if is_sandbox => None,
+        None => platform::own_state_directory(),
     }
-    directory
+}
+
+/// Makes sure that `store`, which is in `directory`, takes a write just now.
+///
+/// It creates no file, because that might belong to another user than the service's. A busy file counts as writable.
+pub async fn check_state_directory(store: &Store, directory: &Path) -> Result<(), StoreError> {
+    if !directory.join(FILE_NAME).exists() {
+        return sqlite::check_new_directory(directory.to_owned());
+    }
+    match store.check().await {
+        Err(error) if error.kind == ErrorKind::Busy => Ok(()),
+        outcome => outcome,
+    }
 }

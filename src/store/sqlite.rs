@@ -1,204 +1,205 @@
 //! The store as one SQLite file, which several processes may share.
 //!
-//! It keeps the default rollback journal: unlike with WAL, reading then needs no write, and so
-//! works on a full or read-only disk.
+//! Each operation opens the file anew. So the file is whole between operations, and no connection goes on with a file
+//! that someone has deleted or replaced. Each write counts up the entry `revision`. A lower number than this process
+//! has seen shows that an older copy was put back.
 
-use std::io::ErrorKind;
-use std::path::{Path, PathBuf};
+mod failure;
+mod file;
+
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, SystemTime};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant, SystemTime};
 
 use async_trait::async_trait;
-use rusqlite::{Connection, ErrorCode, OptionalExtension, TransactionBehavior, params};
-use tokio::sync::Mutex;
+use parking_lot::Mutex;
+use rusqlite::{Connection, OptionalExtension, TransactionBehavior, params};
+use tokio::sync::Semaphore;
 
-use super::PROBE;
-use super::backend::{Backend, Change, StoredBytes};
-use super::envelope::random_id;
-use super::error::StoreError;
-use crate::clock::unix_seconds;
-use crate::platform;
+use super::backend::{Backend, Change, FOREVER, StoredBytes};
+use super::data_loss::Loss;
+use super::envelope::number_as_id;
+use super::error::{ErrorKind, StoreError};
+use crate::clock::{unix_now, unix_seconds};
+use failure::SqliteFailure;
+pub use file::FILE_NAME;
+use file::StateFile;
 
-pub const FILE_NAME: &str = "state.db";
-const SCHEMA_VERSION: i64 = 1;
-const SCHEMA: &str = "
-    CREATE TABLE IF NOT EXISTS entries (key TEXT PRIMARY KEY, value BLOB NOT NULL, expires REAL NOT NULL);
-    CREATE INDEX IF NOT EXISTS entries_by_expiry ON entries (expires);";
-const PRUNE: &str = "DELETE FROM entries WHERE expires <= ?";
-
-#[derive(Debug, thiserror::Error)]
-pub enum SqliteFailure {
-    #[error(transparent)]
-    Io(#[from] std::io::Error),
-    #[error(transparent)]
-    Query(#[from] rusqlite::Error),
-    #[error("it is not open")]
-    NotOpen,
-    #[error("the file is damaged")]
-    Damaged,
-    #[error("a newer masv-proxy wrote it, in format {0}")]
-    NewerFormat(i64),
-}
+/// How long an operation waits for other processes to unlock the file.
+const BUSY_WAIT: Duration = Duration::from_secs(5);
+/// It is longer than `BUSY_WAIT`, so that a busy file is reported as busy.
+const DEADLINE: Duration = Duration::from_secs(6);
+const MAX_READERS: usize = 4;
+const REVISION: &str = "revision";
 
 pub(super) struct Sqlite {
-    /// `None` keeps everything in memory.
-    directory: Option<PathBuf>,
-    connection: Arc<Mutex<Option<Connection>>>,
-    connections: AtomicU64,
+    file: Arc<StateFile>,
+    /// Callers wait for these, so that they do not each hold a thread.
+    readers: Arc<Semaphore>,
+    writer: Arc<Semaphore>,
+    revisions: Arc<Revisions>,
+    /// The file's size and time of change, as they were last seen.
+    last_stamp: Mutex<Option<(u64, SystemTime)>>,
+}
+
+#[derive(Default)]
+struct Revisions {
+    highest_seen: AtomicU64,
+    has_gone_back: AtomicBool,
+}
+
+impl Revisions {
+    /// Returns the file's revision, and notes whether it has gone back.
+    ///
+    /// This must be the first read of its transaction, so that the transaction sees every revision that was seen before.
+    fn read(&self, connection: &Connection) -> rusqlite::Result<u64> {
+        let expected = self.highest_seen.load(Relaxed);
+        let stored = select(connection, REVISION)?;
+        let number = stored.and_then(|stored| stored.value.last_chunk().copied());
+        let revision = number.map_or(0, u64::from_be_bytes);
+        if revision < expected {
+            self.has_gone_back.store(true, Relaxed);
+            self.highest_seen.store(revision, Relaxed);
+        } else {
+            self.highest_seen.fetch_max(revision, Relaxed);
+        }
+        Ok(revision)
+    }
 }
 
 impl Sqlite {
-    pub fn new(directory: Option<PathBuf>) -> Self {
+    pub fn new(directory: PathBuf) -> Self {
         Self {
-            directory,
-            connection: Arc::default(),
-            connections: 0.into(),
+            file: StateFile::new(directory).into(),
+            readers: Semaphore::new(MAX_READERS).into(),
+            writer: Semaphore::new(1).into(),
+            revisions: Arc::default(),
+            last_stamp: Mutex::default(),
         }
     }
 
-    /// The lock is taken first, so that waiting callers do not each hold a thread.
-    async fn blocking<T: Send + 'static>(
+    /// Runs `work` on a blocking thread when it is its turn, and again for as long as the file is busy.
+    async fn run<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Option<Connection>) -> Result<T, SqliteFailure> + Send + 'static,
+        turns: &Arc<Semaphore>,
+        work: impl Fn(&StateFile) -> Result<T, SqliteFailure> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let mut connection = self.connection.clone().lock_owned().await;
-        let outcome = tokio::task::spawn_blocking(move || work(&mut connection)).await;
-        Ok(outcome.map_err(|error| SqliteFailure::Io(error.into()))??)
-    }
-
-    async fn query<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut Connection, f64) -> rusqlite::Result<T> + Send + 'static,
-    ) -> Result<T, StoreError> {
-        self.blocking(|connection| {
-            Ok(work(
-                connection.as_mut().ok_or(SqliteFailure::NotOpen)?,
-                unix_seconds(SystemTime::now()),
-            )?)
-        })
-        .await
-    }
-
-    /// Every write also prunes the dead entries.
-    async fn transaction<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Connection, f64) -> rusqlite::Result<T> + Send + 'static,
-    ) -> Result<T, StoreError> {
-        self.query(|connection, now| {
-            let transaction =
-                connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-            let outcome = work(&transaction, now)?;
-            transaction.execute(PRUNE, [now])?;
-            transaction.commit().map(|()| outcome)
-        })
-        .await
-    }
-}
-
-fn open(directory: Option<&Path>) -> Result<Connection, SqliteFailure> {
-    let mut connection = match directory {
-        None => Connection::open_in_memory()?,
-        Some(directory) => {
-            platform::create_private_directory(directory)?;
-            // SQLite would create the file readable by all. Its journal takes the file's mode.
-            let file = directory.join(FILE_NAME);
-            match platform::create_private_file(&file) {
-                Err(error) if error.kind() != ErrorKind::AlreadyExists => return Err(error.into()),
-                created => drop(created),
+        let give_up = Instant::now() + BUSY_WAIT;
+        let turn = turns.clone().acquire_owned().await;
+        let file = self.file.clone();
+        let task = tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            // A caller whose time has run out in the queue does not try at all, so that the queue ends in time too.
+            while Instant::now() < give_up {
+                match work(&file) {
+                    Err(failure) if failure.is_busy() => file::wait_briefly(),
+                    outcome => return outcome,
+                }
             }
-            Connection::open(file)?
-        }
-    };
-    connection.busy_timeout(Duration::from_secs(3))?;
-    if connection.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0))? != "ok" {
-        return Err(SqliteFailure::Damaged);
+            Err(SqliteFailure::StillLocked)
+        });
+        let outcome = task.await.map_err(|error| SqliteFailure::Io(error.into()));
+        Ok(outcome??)
     }
-    connection.pragma_update(None, "secure_delete", true)?;
-    match connection.pragma_query_value(None, "user_version", |row| row.get(0))? {
-        0 => {
+
+    async fn read<T: Send + 'static>(
+        &self,
+        work: impl Fn(&Connection) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let revisions = self.revisions.clone();
+        let read = move |file: &StateFile| {
+            let mut connection = file.open_to_read()?;
+            let transaction = connection.transaction()?;
+            revisions.read(&transaction)?;
+            Ok(work(&transaction)?)
+        };
+        self.run(&self.readers, read).await
+    }
+
+    /// Runs `work` in a transaction. One that changes anything also prunes the expired entries.
+    async fn change<T: Send + 'static>(
+        &self,
+        work: impl Fn(&Connection) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        // A copy that is put back may have the very stamp that was last seen.
+        self.last_stamp.lock().take();
+        let revisions = self.revisions.clone();
+        let change = move |file: &StateFile| {
+            let mut connection = file.open()?;
             let transaction =
                 connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-            transaction.execute_batch(SCHEMA)?;
-            transaction.pragma_update(None, "user_version", SCHEMA_VERSION)?;
-            transaction.commit()?;
-        }
-        SCHEMA_VERSION => {}
-        newer => return Err(SqliteFailure::NewerFormat(newer)),
-    }
-    // A disk that takes no writes is reported by the first write that matters.
-    let _ = connection.execute(PRUNE, [unix_seconds(SystemTime::now())]);
-    Ok(connection)
-}
-
-/// Writes an entry that has already expired. A file that another process is writing to counts as writable.
-pub(super) fn try_write(directory: &Path) -> Result<(), SqliteFailure> {
-    let expired = Change::set(PROBE, random_id(), Duration::ZERO);
-    let outcome = open(Some(directory)).and_then(|connection| Ok(apply(&connection, &expired)?));
-    match outcome {
-        Err(SqliteFailure::Query(error))
-            if error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy) =>
-        {
-            Ok(())
-        }
-        outcome => outcome,
+            let revision = revisions.read(&transaction)? + 1;
+            let outcome = work(&transaction)?;
+            if transaction.total_changes() > 0 {
+                let next = Change::set(REVISION, number_as_id(revision), FOREVER);
+                apply(&transaction, &next)?;
+                transaction.execute("DELETE FROM entries WHERE expires <= ?", [unix_now()])?;
+                transaction.commit()?;
+                revisions.highest_seen.fetch_max(revision, Relaxed);
+            }
+            Ok(outcome)
+        };
+        self.run(&self.writer, change).await
     }
 }
 
 #[async_trait]
 impl Backend for Sqlite {
     fn describe(&self) -> String {
-        self.directory
-            .as_ref()
-            .map_or("in memory".into(), |directory| {
-                directory.join(FILE_NAME).display().to_string()
-            })
+        self.file.path().display().to_string()
     }
 
-    fn is_server(&self) -> bool {
-        false
+    fn deadline(&self) -> Duration {
+        DEADLINE
     }
 
-    async fn connect(&self) -> Result<(), StoreError> {
-        let directory = self.directory.clone();
-        self.blocking(move |connection| {
-            *connection = Some(open(directory.as_deref())?);
-            Ok(())
-        })
-        .await?;
-        self.connections.fetch_add(1, Relaxed);
-        Ok(())
+    async fn open(&self, failure: Option<ErrorKind>) -> Result<(), StoreError> {
+        // The check reads the whole file, and a lock or a full disk is no reason to doubt it.
+        if failure.is_some_and(ErrorKind::may_allow_reads) {
+            return Ok(());
+        }
+        self.run(&self.readers, StateFile::check).await
     }
 
-    fn connections(&self) -> u64 {
-        self.connections.load(Relaxed)
+    async fn is_untouched(&self) -> bool {
+        let path = self.file.path();
+        let stamp = tokio::task::spawn_blocking(move || {
+            let metadata = path.metadata().ok()?;
+            Some((metadata.len(), metadata.modified().ok()?))
+        });
+        let stamp = stamp.await.unwrap_or_default();
+        let earlier = std::mem::replace(&mut *self.last_stamp.lock(), stamp);
+        stamp.is_some() && stamp == earlier
+    }
+
+    fn take_loss(&self) -> Option<Loss> {
+        let has_gone_back = self.revisions.has_gone_back.swap(false, Relaxed);
+        has_gone_back.then_some(Loss::RolledBack)
     }
 
     async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<StoredBytes>>, StoreError> {
         let keys: Vec<String> = keys.iter().map(ToString::to_string).collect();
-        self.query(move |connection, now| {
-            keys.iter()
-                .map(|key| select(connection, key, now))
-                .collect()
-        })
-        .await
+        self.read(move |connection| keys.iter().map(|key| select(connection, key)).collect())
+            .await
     }
 
     async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
-        let (first, last) = (prefix.to_owned(), format!("{prefix}{}", char::MAX));
-        self.query(move |connection, now| {
+        let first = prefix.to_owned();
+        let last = format!("{prefix}{}", char::MAX);
+        self.read(move |connection| {
             let query =
                 "SELECT key FROM entries WHERE key BETWEEN ? AND ? AND expires > ? ORDER BY key";
             connection
                 .prepare(query)?
-                .query_map(params![first, last, now], |row| row.get(0))?
+                .query_map(params![first, last, unix_now()], |row| row.get(0))?
                 .collect()
         })
         .await
     }
 
     async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError> {
-        self.transaction(move |connection, _| {
+        self.change(move |connection| {
             changes
                 .iter()
                 .try_for_each(|change| apply(connection, change))
@@ -207,10 +208,10 @@ impl Backend for Sqlite {
     }
 
     async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, StoreError> {
-        self.transaction(move |connection, now| {
+        self.change(move |connection| {
             let mut inserted = 0;
-            for change in changes.iter().filter(|change| change.value.is_some()) {
-                if select(connection, &change.key, now)?.is_none() {
+            for change in &changes {
+                if select(connection, &change.key)?.is_none() {
                     apply(connection, change)?;
                     inserted += 1;
                 }
@@ -222,9 +223,9 @@ impl Backend for Sqlite {
 
     async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, StoreError> {
         let expected = expected.to_vec();
-        self.transaction(move |connection, now| {
-            let is_expected = select(connection, &change.key, now)?
-                .is_some_and(|stored| stored.value == expected);
+        self.change(move |connection| {
+            let stored = select(connection, &change.key)?;
+            let is_expected = stored.is_some_and(|stored| stored.value == expected);
             if is_expected {
                 apply(connection, &change)?;
             }
@@ -234,7 +235,12 @@ impl Backend for Sqlite {
     }
 }
 
-fn select(connection: &Connection, key: &str, now: f64) -> rusqlite::Result<Option<StoredBytes>> {
+/// Makes sure that `directory` could hold the state, and leaves nothing there.
+pub(super) fn check_new_directory(directory: PathBuf) -> Result<(), StoreError> {
+    Ok(StateFile::new(directory).check_creatable()?)
+}
+
+fn select(connection: &Connection, key: &str) -> rusqlite::Result<Option<StoredBytes>> {
     let stored = |row: &rusqlite::Row| {
         let since_epoch = Duration::try_from_secs_f64(row.get(1)?).unwrap_or_default();
         let expires = SystemTime::UNIX_EPOCH
@@ -248,25 +254,18 @@ fn select(connection: &Connection, key: &str, now: f64) -> rusqlite::Result<Opti
     let query = "SELECT value, expires FROM entries WHERE key = ? AND expires > ?";
     connection
         .prepare_cached(query)?
-        .query_row(params![key, now], stored)
+        .query_row(params![key, unix_now()], stored)
         .optional()
 }
 
-fn apply(
-    connection: &Connection,
-    Change {
-        key,
-        value,
-        expires,
-    }: &Change,
-) -> rusqlite::Result<()> {
-    match value {
+fn apply(connection: &Connection, change: &Change) -> rusqlite::Result<()> {
+    match &change.value {
         Some(value) => connection
             .prepare_cached("REPLACE INTO entries VALUES (?, ?, ?)")?
-            .execute(params![key, value, unix_seconds(*expires)])?,
+            .execute(params![change.key, value, unix_seconds(change.expires)])?,
         None => connection
             .prepare_cached("DELETE FROM entries WHERE key = ?")?
-            .execute([key])?,
+            .execute([&change.key])?,
     };
     Ok(())
 }

@@ -1,46 +1,57 @@
 //! Whether the store works, and telling the operator why not.
+//!
+//! One failure makes later operations fail at once, so that only the first caller waits for a deadline. They are let
+//! through again when a probe has worked. The outage is over only when all that waited has been written too.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use tokio::time::Instant;
 
-const FIRST_REMINDER: Duration = Duration::from_secs(5);
-const LAST_REMINDER: Duration = Duration::from_secs(300);
+use super::error::{ErrorKind, StoreError};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Access {
+    Read,
+    Write,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Blocked {
+    Nothing,
+    Writes,
+    Everything,
+}
 
 struct Outage {
-    problem: String,
-    next_warning: Instant,
-    backoff: Duration,
+    last_error: StoreError,
+    blocked: Blocked,
+    /// The kinds of error that the log has already named.
+    logged: Vec<ErrorKind>,
 }
 
 #[derive(Default)]
 pub(super) struct Status {
-    readable: AtomicBool,
-    /// Set while writes fail. Reads may still work, as on a full disk.
     outage: Mutex<Option<Outage>>,
     errors: AtomicU64,
 }
 
 impl Status {
-    pub fn is_readable(&self) -> bool {
-        self.readable.load(Relaxed)
+    /// Fails with the last error if this kind of access is blocked.
+    pub fn check(&self, access: Access) -> Result<(), StoreError> {
+        let outage = self.outage.lock();
+        let Some(outage) = &*outage else {
+            return Ok(());
+        };
+        match (outage.blocked, access) {
+            (Blocked::Nothing, _) | (Blocked::Writes, Access::Read) => Ok(()),
+            _ => Err(outage.last_error.clone()),
+        }
     }
 
-    pub fn set_readable(&self, is_readable: bool) {
-        self.readable.store(is_readable, Relaxed);
-    }
-
-    pub fn is_working(&self) -> bool {
-        self.outage.lock().is_none()
-    }
-
-    pub fn problem(&self) -> Option<String> {
-        self.outage
-            .lock()
-            .as_ref()
-            .map(|outage| outage.problem.clone())
+    /// Returns the last error, for as long as the outage lasts.
+    pub fn problem(&self) -> Option<StoreError> {
+        let outage = self.outage.lock();
+        outage.as_ref().map(|outage| outage.last_error.clone())
     }
 
     pub fn errors(&self) -> u64 {
@@ -51,29 +62,35 @@ impl Status {
         self.errors.fetch_add(1, Relaxed);
     }
 
-    /// Warns at once, and again with backoff for as long as the outage lasts.
-    pub fn fail(&self, store: &str, problem: String) {
+    /// Begins or continues an outage. The log names each kind of error once in an outage.
+    pub fn fail(&self, store: &str, error: &StoreError, blocked: Blocked) {
         self.count_error();
-        let (mut outage, now) = (self.outage.lock(), Instant::now());
-        let outage = outage.get_or_insert(Outage {
-            problem: String::new(),
-            next_warning: now,
-            backoff: FIRST_REMINDER,
-        });
-        if now >= outage.next_warning {
+        let mut outage = self.outage.lock();
+        let mut logged = outage.take().map(|past| past.logged).unwrap_or_default();
+        if !logged.contains(&error.kind) {
+            logged.push(error.kind);
             tracing::warn!(
-                "cannot use the store {store}: {problem}. Going on from memory: until it works, a restart loses \
+                "cannot use the store {store}: {error}. Going on from memory: until it works, a restart loses \
                  portal uploads under way and download links"
             );
-            outage.next_warning = now + outage.backoff;
-            outage.backoff = LAST_REMINDER.min(outage.backoff * 2);
         }
-        outage.problem = problem;
+        *outage = Some(Outage {
+            last_error: error.clone(),
+            blocked,
+            logged,
+        });
     }
 
-    pub fn recover(&self, store: &str) {
-        if self.outage.lock().take().is_some() {
-            tracing::info!("the store {store} works again, and nothing is left to write");
+    pub fn unblock(&self) {
+        if let Some(outage) = &mut *self.outage.lock() {
+            outage.blocked = Blocked::Nothing;
         }
+    }
+
+    /// Ends an outage in which nothing is blocked any more, and returns whether there was one.
+    pub fn end_outage(&self) -> bool {
+        let mut outage = self.outage.lock();
+        let ended = outage.take_if(|outage| outage.blocked == Blocked::Nothing);
+        ended.is_some()
     }
 }

@@ -17,7 +17,7 @@ use time::{Date, OffsetDateTime};
 use super::record::{Counts, Lease, Month, RETENTION, Record};
 use crate::config::{DownloadQuota, Period};
 use crate::failure::{Failure, Reason};
-use crate::store::{Store, Unavailable};
+use crate::store::{Cell, Store, StoreError, Update};
 use crate::telemetry::UsageMetrics;
 
 const LEASE: Duration = Duration::from_secs(30);
@@ -134,29 +134,40 @@ impl Meter {
         }
         // A task of its own, since a write that is given up halfway would be counted again.
         let task = tokio::spawn(async move {
-            let (meter, month) = (&reservation.meter, Month::current());
-            let _writing = meter.writing.lock().await;
-            loop {
-                let stored = meter.read(month).await;
-                meter
-                    .state
-                    .lock()
-                    .admit(&meter.client, bytes, OffsetDateTime::now_utc())?;
-                reservation.left.store(bytes, Relaxed);
-                // While the store is down, this replica judges by what it knows.
-                if async { meter.write(month, stored?).await }
-                    .await
-                    .unwrap_or(true)
-                {
-                    break;
-                }
-                reservation.spend(Counts::default(), bytes);
-            }
-            drop(_writing);
+            reservation.meter.admit(bytes).await?;
+            reservation.left.store(bytes, Relaxed);
             Ok(reservation)
         });
         task.await
             .map_err(|_| Reason::Internal.because("The quota could not be checked. Report this."))?
+    }
+
+    /// Reserves `bytes` in the store and in this process, unless the quota has no room for them.
+    async fn admit(&self, bytes: u64) -> Result<(), Failure> {
+        let _writing = self.writing.lock().await;
+        let month = Month::current();
+        let check_room = || {
+            let state = self.state.lock();
+            state.check_room(&self.client, bytes, OffsetDateTime::now_utc())
+        };
+        let reserve = |stored: Option<Record>| {
+            let stored = stored.unwrap_or_default();
+            self.note_stored(month, stored.clone());
+            match check_room() {
+                Ok(()) => {
+                    let merged = self.merge(month, stored, bytes);
+                    (Update::Set(merged.record.clone()), Ok(merged))
+                }
+                Err(refusal) => (Update::Keep, Err(refusal)),
+            }
+        };
+        match self.cell(month).update(reserve).await {
+            Ok(merged) => self.note_saved(month, merged?),
+            // While the store is down, this replica judges by what it knows.
+            Err(_) => check_room()?,
+        }
+        self.state.lock().reserved += bytes;
+        Ok(())
     }
 
     /// A client with a quota is always read, so that the counts are recent if the store goes down.
@@ -166,7 +177,7 @@ impl Meter {
     }
 
     /// Writes this process's counts, and reads those of the others. It must not be cancelled.
-    pub async fn sync(self: Arc<Self>) -> Result<(), Unavailable> {
+    pub async fn sync(self: Arc<Self>) -> Result<(), StoreError> {
         let _writing = self.writing.lock().await;
         let mut months: BTreeSet<_> = self
             .state
@@ -178,67 +189,68 @@ impl Meter {
             .collect();
         months.insert(Month::current());
         for month in months {
-            while !self.write(month, self.read(month).await?).await? {}
+            let save = |stored: Option<Record>| {
+                let stored = stored.unwrap_or_default();
+                self.note_stored(month, stored.clone());
+                let merged = self.merge(month, stored.clone(), 0);
+                if merged.record == stored {
+                    (Update::Keep, merged)
+                } else {
+                    (Update::Set(merged.record.clone()), merged)
+                }
+            };
+            let merged = self.cell(month).update(save).await?;
+            self.note_saved(month, merged);
         }
         Ok(())
     }
 
-    async fn read(&self, month: Month) -> Result<Option<Arc<str>>, Unavailable> {
-        let text = self.store.get_stored(&month.key(&self.client)).await?;
-        let mut record = Record::parse(text.as_deref());
-        record.reserved.remove(&self.holder);
-        self.state.lock().stored = Some((month, record));
-        Ok(text)
+    fn cell(&self, month: Month) -> Cell<Record> {
+        Cell::new(&self.store, month.key(&self.client), RETENTION)
     }
 
-    /// Returns false if another process has changed the record since it held `old`.
-    async fn write(&self, month: Month, old: Option<Arc<str>>) -> Result<bool, Unavailable> {
-        let (before, now) = (Record::parse(old.as_deref()), OffsetDateTime::now_utc());
-        let (mut batch, reserved) = {
-            let state = self.state.lock();
-            (state.unsaved.clone(), state.reserved)
+    /// Adds this process's unsaved counts to a stored record, and its lease for `more` bytes than it has reserved.
+    fn merge(&self, month: Month, mut record: Record, more: u64) -> Merged {
+        let state = self.state.lock();
+        let now = OffsetDateTime::now_utc();
+        let mut added = state.unsaved.clone();
+        added.retain(|day, _| Month::of(*day) == month);
+        for (day, counts) in &added {
+            record.days.entry(day.day()).or_default().add(*counts);
+        }
+        let lease = Lease {
+            bytes: state.reserved + more,
+            until: (now + LEASE).unix_timestamp(),
         };
-        batch.retain(|day, _| Month::of(*day) == month);
-        let mut record = before.clone();
-        batch
-            .iter()
-            .for_each(|(day, counts)| record.days.entry(day.day()).or_default().add(*counts));
-        record.reserved.insert(
-            self.holder.clone(),
-            Lease {
-                bytes: reserved,
-                until: (now + LEASE).unix_timestamp(),
-            },
-        );
+        record.reserved.insert(self.holder.clone(), lease);
         record
             .reserved
             .retain(|_, lease| lease.bytes > 0 && lease.until > now.unix_timestamp());
-        let text = serde_json::to_string(&record).expect("a record is plain data");
-        if record != before
-            && !self
-                .store
-                .swap(
-                    &month.key(&self.client),
-                    old.as_deref(),
-                    Some(&text),
-                    RETENTION,
-                )
-                .await?
-        {
-            return Ok(false);
-        }
+        Merged { record, added }
+    }
+
+    fn note_stored(&self, month: Month, mut record: Record) {
+        record.reserved.remove(&self.holder);
+        self.state.lock().stored = Some((month, record));
+    }
+
+    /// Both changes are made at once, so that no count is seen twice or not at all.
+    fn note_saved(&self, month: Month, Merged { mut record, added }: Merged) {
         record.reserved.remove(&self.holder);
         let mut state = self.state.lock();
         state.stored = Some((month, record));
         state.unsaved.retain(|day, counts| {
-            *counts = counts.combine(
-                batch.get(day).copied().unwrap_or_default(),
-                u64::saturating_sub,
-            );
+            let saved = added.get(day).copied().unwrap_or_default();
+            *counts = counts.combine(saved, u64::saturating_sub);
             *counts != Counts::default()
         });
-        Ok(true)
     }
+}
+
+/// A stored record with this process's counts added to it.
+struct Merged {
+    record: Record,
+    added: BTreeMap<Date, Counts>,
 }
 
 impl State {
@@ -264,8 +276,8 @@ impl State {
             .sum()
     }
 
-    /// Reserves `bytes`, unless the quota has no room for them.
-    fn admit(&mut self, client: &str, bytes: u64, now: OffsetDateTime) -> Result<(), Failure> {
+    /// Fails if the quota has no room for `bytes`.
+    fn check_room(&self, client: &str, bytes: u64, now: OffsetDateTime) -> Result<(), Failure> {
         if let Some(quota @ DownloadQuota { period, .. }) = self.quota {
             if self.stored.is_none() {
                 return Err(Reason::StoreUnavailable.because(
@@ -314,7 +326,6 @@ impl State {
                 return Err(Reason::QuotaExceeded.because(detail).retry_after(wait));
             }
         }
-        self.reserved += bytes;
         Ok(())
     }
 }
@@ -385,14 +396,14 @@ mod tests {
             Some(toml::Value::from(quota).try_into().unwrap()),
             Some((Month::of(day), record)),
         );
-        let mut state = State {
+        let state = State {
             quota,
             stored,
             unsaved: [(day, counts)].into(),
             reserved: 0,
         };
         state
-            .admit("a", bytes, time(now))
+            .check_room("a", bytes, time(now))
             .err()
             .map(|refusal| refusal.retry_after.unwrap().as_secs())
     }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use time::{Date, OffsetDateTime};
 
-use crate::store::{Store, Unavailable};
+use crate::store::{CellValue, Store, StoreError};
 
 /// Thirteen months, so that a month can be compared with the same month of last year.
 pub(super) const RETENTION: Duration = Duration::from_secs(400 * 86_400);
@@ -66,10 +66,13 @@ pub(super) struct Lease {
     pub until: i64,
 }
 
-impl Record {
-    pub fn parse(text: Option<&str>) -> Self {
-        text.and_then(|text| serde_json::from_str(text).ok())
-            .unwrap_or_default()
+impl CellValue for Record {
+    fn parse(text: &str) -> Option<Self> {
+        serde_json::from_str(text).ok()
+    }
+
+    fn to_text(&self) -> String {
+        serde_json::to_string(self).expect("a record is plain data")
     }
 }
 
@@ -126,14 +129,15 @@ impl FromStr for Month {
 pub async fn read_month(
     store: &Store,
     month: Month,
-) -> Result<BTreeMap<String, Counts>, Unavailable> {
+) -> Result<BTreeMap<String, Counts>, StoreError> {
     let prefix = month.key("");
-    let keys = store.keys_with_prefix(&prefix).await?;
+    let keys = store.keys(&prefix).await?;
     let totals = store
-        .get_stored_many(&keys)
+        .get_many(&keys)
         .await?
         .into_iter()
-        .map(|text| Record::parse(text.as_deref()).days.into_values().sum());
+        .map(|entry| entry.and_then(|entry| Record::parse(&entry.text)))
+        .map(|record| record.unwrap_or_default().days.into_values().sum());
     Ok(keys
         .iter()
         .map(|key| key[prefix.len()..].to_owned())

@@ -80,7 +80,7 @@ async fn no_token_crosses_accounts() {
     with_handle
         .get(&format!("/v1/transfers/{transfer}"))
         .await
-        .problem(404, "transfer_not_found");
+        .problem(502, "token_not_renewable");
     assert!(
         sandbox
             .take_requests()

@@ -379,7 +379,7 @@ async fn a_file_that_is_moved_aside_is_replaced() {
     let (_sandbox, mut proxy) = pair_with(|setup| setup.args(&["--state-dir", "."])).await;
     std::fs::rename(proxy.setup.path("state.db"), proxy.setup.path("aside.db")).unwrap();
     let package = journey::create_portal_package(&proxy, "portal-foreign").await;
-    proxy.process.line_with("works again").await;
+    proxy.process.line_with("has lost its data").await;
     proxy.crash_and_restart().await;
     journey::add_file(&proxy, &package).await.ok();
 }

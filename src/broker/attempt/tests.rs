@@ -8,10 +8,10 @@ use async_trait::async_trait;
 use tokio::time::sleep;
 
 use super::*;
-use crate::broker::cache::TokenCache;
 use crate::broker::paced_api::PacedApi;
-use crate::broker::resolver::{Common, Fetch};
+use crate::broker::resolver::Fetch;
 use crate::broker::retry::Probe;
+use crate::broker::token_pool::TokenPool;
 use crate::masv::{Api, Table};
 use crate::telemetry::Metrics;
 use crate::upstream::{Timeouts, Transport, Upstream};
@@ -19,16 +19,16 @@ use crate::upstream::{Timeouts, Transport, Upstream};
 const LIFE: Duration = Duration::from_secs(100);
 
 /// Issues the tokens 1, 2, 3 and so on, each after a second.
-struct Source(Arc<Common>, AtomicU64);
+struct Source(Arc<TokenPool>, AtomicU64);
 
 #[async_trait]
 impl TokenSource for Source {
     async fn fetch(&self, Fetch { job, .. }: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
-        let (Self(common, count), asked) = (self, Instant::now());
+        let (Self(pool, count), asked) = (self, Instant::now());
         sleep(Duration::from_secs(1)).await;
         let secret = (count.fetch_add(1, Relaxed) + 1).to_string();
-        let token = Token::new(job.key.grant, &secret, common.api.issued(asked, None), None);
-        Ok(token.inspect(|token| common.cache.insert(job.key.clone(), token.clone())))
+        let token = Token::new(job.key.grant, &secret, pool.api.issued(asked, None), None);
+        Ok(token.inspect(|token| pool.cache.insert(job.key.clone(), token.clone())))
     }
 
     async fn probe(&self, _: &Key, _: &Arc<Token>, _: Option<CallId>) -> Probe {
@@ -59,15 +59,12 @@ fn resolver() -> Resolver {
         table: table.into(),
         names: Default::default(),
     };
-    let common = Arc::new(Common {
-        api: PacedApi::new(api, "account".into(), LIFE),
-        cache: TokenCache::new(8).into(),
-        negative_cache: Default::default(),
-        counters: Metrics::new().broker_counters("account"),
-    });
+    let api = PacedApi::new(api, "account".into(), LIFE);
+    let counters = Metrics::new().broker_counters("account");
+    let pool = Arc::new(TokenPool::new(api, 8, None, counters));
     Resolver {
-        source: Arc::new(Source(common.clone(), 0.into())),
-        common,
+        source: Arc::new(Source(pool.clone(), 0.into())),
+        pool,
     }
 }
 

@@ -1,22 +1,19 @@
 //! Read tokens. They come from opening a client's stored link, or the one link that the proxy
 //! creates for a package of the account.
 
-use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
-use governor::clock::Clock;
-use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use http::StatusCode;
-use quick_cache::sync::Cache;
 use rand::distr::{Alphanumeric, SampleString};
 
 use super::package::PackageSource;
 use crate::broker::key::{Grant, Key};
 use crate::broker::need::Need;
 use crate::broker::negative_cache::CallId;
+use crate::broker::ownership::{EarnedBy, Subject};
 use crate::broker::records::{Link, Records};
 use crate::broker::resolver::{Fetch, Resolver, TokenSource};
 use crate::broker::retry::Probe;
@@ -25,12 +22,11 @@ use crate::failure::{Failure, Reason};
 use crate::masv::Call;
 
 const LOCK_POLL: Duration = Duration::from_millis(50);
-/// For each package, a burst of five links and then one a minute.
-const CREATION_QUOTA: Quota =
-    Quota::per_minute(NonZeroU32::MIN).allow_burst(NonZeroU32::new(5).unwrap());
+/// For each package, all processes on the store together create a burst of links, and then one in each interval.
+const CREATION_BURST: u32 = 5;
+const CREATION_INTERVAL: Duration = Duration::from_secs(60);
 /// A link that has served this many calls was used up, as happens if MASV counts each file. Its successor is free.
 const CALLS_OF_USED_LINK: u64 = 3;
-const MAX_LIMITED_PACKAGES: usize = 4096;
 
 enum Opening {
     Opened(Arc<Token>),
@@ -41,7 +37,6 @@ pub struct LinkSource {
     packages: Resolver<PackageSource>,
     records: Arc<Records>,
     may_create: bool,
-    creation_limits: Cache<Arc<str>, Arc<DefaultDirectRateLimiter>>,
 }
 
 #[async_trait]
@@ -55,7 +50,7 @@ impl TokenSource for LinkSource {
 
     async fn probe(&self, key: &Key, token: &Arc<Token>, _: Option<CallId>) -> Probe {
         self.packages
-            .common
+            .pool
             .api
             .probe(&Call::package(&key.id), token)
             .await
@@ -68,7 +63,6 @@ impl LinkSource {
             packages,
             records,
             may_create,
-            creation_limits: Cache::new(MAX_LIMITED_PACKAGES),
         }
     }
 
@@ -161,13 +155,15 @@ impl LinkSource {
 
     async fn create(&self, fetch: &Fetch) -> Result<Link, Failure> {
         let key = &fetch.job.key;
-        if fetch
+        let is_free = fetch
             .stale
             .as_ref()
-            .is_none_or(|token| token.successes.load(Relaxed) < CALLS_OF_USED_LINK)
-        {
-            self.check_creation_limit(&key.id)?;
-        }
+            .is_some_and(|token| token.successes.load(Relaxed) >= CALLS_OF_USED_LINK);
+        let limit_reset = if is_free {
+            None
+        } else {
+            Some(self.check_limit(&key.id).await?)
+        };
         // The prefix meets any rule about the kinds of character in a password.
         let password = format!("Mp9-{}", Alphanumeric.sample_string(&mut rand::rng(), 28));
         let need = Need::management(&key.id, &fetch.client);
@@ -176,6 +172,12 @@ impl LinkSource {
             .send(need, &Call::share(&key.id, None, Some(&password)))
             .await?
             .reply;
+        // A failed attempt does not count, so that an outage of MASV leaves the limit unspent.
+        if reply.status.is_success()
+            && let Some(from_now) = limit_reset
+        {
+            self.records.save_link_limit_reset(&key.id, from_now);
+        }
         let (Some(id), Some(secret)) = (
             reply.json["id"].as_str(),
             reply.json["download_secret"].as_str(),
@@ -186,8 +188,8 @@ impl LinkSource {
                 reply.unexpected()
             });
         };
-        self.packages.common.counters.links.inc();
-        let (account, package) = (&*self.packages.common.api.account, &*key.id);
+        self.packages.pool.counters.links.inc();
+        let (account, package) = (self.packages.pool.account(), &*key.id);
         tracing::info!(
             account,
             package,
@@ -204,26 +206,43 @@ impl LinkSource {
         Ok(link)
     }
 
-    fn check_creation_limit(&self, package: &Arc<str>) -> Result<(), Failure> {
-        let new =
-            || Ok::<_, std::convert::Infallible>(Arc::new(RateLimiter::direct(CREATION_QUOTA)));
-        let Ok(limiter) = self.creation_limits.get_or_insert_with(package, new);
-        limiter.check().map_err(|until| {
+    /// Fails if the package's limit allows no new link yet. The caller holds the package's lock.
+    ///
+    /// Otherwise it returns how long the limit will take to reset once the new link is counted.
+    async fn check_limit(&self, package: &str) -> Result<Duration, Failure> {
+        let now = SystemTime::now();
+        let limit_resets = self.records.link_limit_reset(package).await;
+        let backlog = limit_resets.and_then(|time| time.duration_since(now).ok());
+        let backlog = backlog.unwrap_or_default() + CREATION_INTERVAL;
+        let wait = backlog.saturating_sub(CREATION_INTERVAL * CREATION_BURST);
+        if !wait.is_zero() {
             let detail = "The proxy's download links for this package keep being locked, disabled or refused, so it \
                           creates at most one a minute. Try again later, and check the package in MASV.";
-            Reason::LinkLimit.because(detail).retry_after(until.wait_time_from(limiter.clock().now()))
-        })
+            return Err(Reason::LinkLimit.because(detail).retry_after(wait));
+        }
+        Ok(backlog)
     }
 
     async fn open(&self, key: &Key, link: &Link) -> Result<Opening, Failure> {
+        let pool = &self.packages.pool;
         let call = Call::open_link(&link.id, &link.secret, link.password.as_deref());
-        let answer = self.packages.common.api.send(&call, None).await?;
+        let mut answer = pool.api.send(&call, None).await?;
         if answer.reply.is_denial() {
             return Ok(Opening::Denied(answer.reply.status));
         }
-        let token = answer
-            .cache_tokens(&self.packages.common.cache, key, Some(&link.id))
-            .ok_or_else(|| answer.reply.unexpected())?;
+        let earned_by = match &key.client {
+            Some(client) => EarnedBy::Client(client.clone()),
+            None => EarnedBy::Broker,
+        };
+        let subject = Subject {
+            link: Some(link.id.as_str().into()),
+            ..Subject::default()
+        };
+        let mut tokens = answer.take_tokens_for(earned_by, subject);
+        let Some((_, token)) = tokens.find(|(found, _)| found == key) else {
+            return Err(answer.reply.unexpected());
+        };
+        pool.cache.insert(key.clone(), token.clone());
         self.records.extend_link(key).await;
         Ok(Opening::Opened(token))
     }

@@ -1,11 +1,9 @@
 //! Checking that MASV takes the account's credentials, and what it says of its teams and clock.
 
-use std::time::SystemTime;
-
 use secrecy::ExposeSecret;
 
 use super::report::{Finding, Report};
-use crate::clock::unix_seconds;
+use crate::clock::{unix_now, unix_seconds};
 use crate::config::{Account, Login, setting_name};
 use crate::failure::{Failure, Reason};
 use crate::masv::{Api, Call, Credential, Listing, Reply, TokenKind};
@@ -108,7 +106,7 @@ async fn try_login(api: &Api, name: &str, login: &Login) -> Attempt {
 fn clock(reply: &Reply) -> Finding {
     match reply
         .date()
-        .map(|date| unix_seconds(date) - unix_seconds(SystemTime::now()).floor())
+        .map(|date| unix_seconds(date) - unix_now().floor())
     {
         None => Finding::skipped("MASV sent no Date, so this machine's clock must be right"),
         Some(skew) if skew.abs() < NOTABLE_SKEW_SECONDS => {

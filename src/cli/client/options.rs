@@ -1,5 +1,6 @@
 //! Which proxy `send` and `get` call: the one that their flags or variables name, or else one of their own.
 
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use clap::Args;
@@ -117,12 +118,24 @@ impl ChosenProxy {
         if launch.has_sandbox() || settings.store.is_some() {
             return Ok(());
         }
-        store::check_state_directory(settings).map_err(|fault| {
+        let refusal = |cause: &str| {
             Exit::usage(format!(
-                "Nothing was sent, because a rerun could not know of this delivery and would repeat it. {fault}. \
-                 Name a directory that this user can write with --state-dir"
+                "Nothing was sent, because a rerun could not know of this delivery and would repeat it. {cause}"
             ))
-        })
+        };
+        let directory = store::state_directory(settings, false).ok_or_else(|| {
+            refusal("This user has no home directory to keep state in. Name a directory with --state-dir")
+        })?;
+        let store = store::configured(settings, &launch.config.store, false)?;
+        run_on(Some(NonZeroUsize::MIN), async {
+            let outcome = store::check_state_directory(&store, &directory).await;
+            outcome.map(|()| 0).map_err(|fault| {
+                refusal(&format!(
+                    "The state in {directory:?} cannot be written: {fault}"
+                ))
+            })
+        })?;
+        Ok(())
     }
 
     pub fn run(

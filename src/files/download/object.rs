@@ -112,7 +112,7 @@ impl Object {
         range: &mut Range<u64>,
         pieces: &Pieces,
     ) -> Result<(), StorageError> {
-        let storage = &self.source.context.files.storage;
+        let storage = self.source.context.files.storage();
         let is_whole = *range == (0..self.size);
         let wanted =
             (!is_whole).then(|| format!("bytes={}-{}", range.start, range.end - 1).try_into());

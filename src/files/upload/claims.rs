@@ -13,7 +13,7 @@ use crate::failure::Failure;
 use crate::files::api::CallError;
 use crate::files::path;
 use crate::files::tree::Node;
-use crate::store::{Unavailable, hash};
+use crate::store::{Cell, StoreError, Update, hash};
 
 const FILE: char = 'f';
 const FOLDER: char = 'd';
@@ -62,42 +62,37 @@ impl Claims {
         key: &str,
         path: &str,
         kind: char,
-    ) -> Result<Result<(), Failure>, Unavailable> {
+    ) -> Result<Result<(), Failure>, StoreError> {
         let record = self.package.record.clone();
-        let (records, own, mut held) = (
-            &record.records,
-            format!("{kind}{}", record.name),
-            None::<Arc<str>>,
-        );
-        while !records
-            .store
-            .swap(key, held.as_deref(), Some(&own), records.keep)
-            .await?
-        {
-            held = records.store.get_stored(key).await?;
-            let Some((held_kind, holder)) =
-                held.as_deref().and_then(|held| held.split_at_checked(1))
-            else {
-                continue;
+        let records = &record.records;
+        let cell = Cell::new(&records.store, key.to_owned(), records.keep);
+        // This is the other upload whose claim has been found to be void.
+        let mut overruled: Option<String> = None;
+        loop {
+            let take_unless_held = |claim: Option<String>| {
+                let rival = claim.as_deref().and_then(|claim| rival_in(claim, kind));
+                match rival {
+                    Some(rival) if rival != record.name && Some(rival) != overruled.as_deref() => {
+                        (Update::Keep, Some(rival.to_owned()))
+                    }
+                    _ => (Update::Set(format!("{kind}{}", record.name)), None),
+                }
             };
-            if holder == record.name || (kind == FOLDER && held_kind.starts_with(FOLDER)) {
-                continue;
-            }
-            if self.ended.as_ref().is_none_or(|(ended, _)| ended != holder) {
-                if records
-                    .read(holder)
-                    .await?
-                    .is_some_and(|head| head.holds_its_paths())
-                {
+            let Some(rival) = cell.update(take_unless_held).await? else {
+                return Ok(Ok(()));
+            };
+            if self.ended.as_ref().is_none_or(|(ended, _)| *ended != rival) {
+                let head = records.read(&rival).await?;
+                if head.is_some_and(|head| head.holds_its_paths()) {
                     return Ok(Err(taken(path)));
                 }
-                self.ended = Some((holder.to_owned(), std::time::Instant::now()));
+                self.ended = Some((rival.clone(), std::time::Instant::now()));
             }
             if let Err(failure) = self.check_list(path, kind).await {
                 return Ok(Err(failure));
             }
+            overruled = Some(rival);
         }
-        Ok(Ok(()))
     }
 
     async fn check_list(&self, path: &str, kind: char) -> Result<(), Failure> {
@@ -117,4 +112,11 @@ impl Claims {
             Err(error) => Err(error.into()),
         }
     }
+}
+
+/// Returns the upload that a stored claim names, unless both claims are for a folder, which uploads can share.
+fn rival_in(claim: &str, kind: char) -> Option<&str> {
+    let (held_kind, holder) = claim.split_at_checked(1)?;
+    let is_shared = kind == FOLDER && held_kind.starts_with(FOLDER);
+    (!is_shared).then_some(holder)
 }

@@ -7,14 +7,15 @@ use serde_json::{Value, json};
 use super::destination::Destination;
 use super::once::{Effect, once};
 use super::record::Record;
-use super::records::{Stage, now};
+use super::records::Stage;
 use super::request::UploadRequest;
-use crate::clock::unix_seconds;
+use crate::clock::{unix_now, unix_seconds};
 use crate::failure::{Failure, Reason};
 use crate::files::api::{CallError, ClientApi, adding};
 use crate::files::{catalog, dates};
 use crate::masv::{Call, Listing, Owner, Portal};
 use crate::proxy::not_in_scope;
+use crate::store::Cell;
 
 /// How far the time at which MASV created a package may lie from the time at which the proxy asked for it.
 const TIME_TOLERANCE: f64 = 300.0;
@@ -108,7 +109,7 @@ impl TeamPackage<'_> {
         {
             return id_of_new(self.api, &found);
         }
-        let since = now();
+        let since = unix_now();
         if can_search {
             self.record
                 .set_stage(Stage::Creating(since))
@@ -197,7 +198,7 @@ impl TeamPackage<'_> {
         let records = &self.record.records;
         let is_others = records
             .store
-            .get_stored(&records.claim_name(id, ""))
+            .get(&records.claim_name(id, ""))
             .await
             .map_or(true, |claim| {
                 claim.is_some_and(|claim| *claim != self.record.name)
@@ -209,16 +210,9 @@ impl TeamPackage<'_> {
     async fn claim(&self, id: &str) -> bool {
         let Record { records, name, .. } = self.record;
         let (key, life) = (records.claim_name(id, ""), records.keep.max(MIN_CLAIM_LIFE));
-        records
-            .store
-            .swap(&key, None, Some(name), life)
-            .await
-            .unwrap_or(true)
-            || records
-                .store
-                .get_stored(&key)
-                .await
-                .is_ok_and(|claim| claim.as_deref() == Some(name))
+        let cell = Cell::new(&records.store, key, life);
+        let holder = cell.set_if_absent(name.clone()).await.unwrap_or_default();
+        holder.is_none_or(|holder| holder == *name)
     }
 }
 

@@ -249,7 +249,7 @@ impl OpenFile {
         };
         verified_etag(
             files
-                .storage
+                .storage()
                 .send_until(blueprint, add_body, stalled)
                 .await?
                 .headers(),
@@ -389,7 +389,7 @@ impl OpenFile {
 
 /// Returns the multipart upload's id.
 async fn start_upload(context: &Context, blueprint: &Blueprint) -> Result<String, StorageError> {
-    let (storage, mut backoff) = (&context.files.storage, context.api.backoff());
+    let (storage, mut backoff) = (context.files.storage(), context.api.backoff());
     loop {
         let attempt = async {
             storage

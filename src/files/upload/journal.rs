@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
-use super::records::{LIFE, Records};
-use crate::store::Unavailable;
+use super::records::Records;
+use crate::store::StoreError;
 
 const EVENTS_PER_SEGMENT: usize = 500;
 const SEGMENTS_PER_READ: u64 = 256;
@@ -88,19 +88,19 @@ impl Journal {
         }
     }
 
-    pub async fn load(&self) -> Result<(), Unavailable> {
+    pub async fn load(&self) -> Result<(), StoreError> {
         let mut next = self.next_segment.lock().await;
         loop {
             for segment in self
                 .records
                 .store
-                .get_stored_many(&self.keys(*next..*next + SEGMENTS_PER_READ))
+                .get_many(&self.keys(*next..*next + SEGMENTS_PER_READ))
                 .await?
             {
                 let Some(segment) = segment else {
                     return Ok(());
                 };
-                let events: Segment = serde_json::from_str(&segment).unwrap_or_default();
+                let events: Segment = serde_json::from_str(&segment.text).unwrap_or_default();
                 events
                     .into_iter()
                     .for_each(|(path, event)| self.apply(path, event));
@@ -156,7 +156,7 @@ impl Journal {
         }
     }
 
-    pub async fn flush(&self) -> Result<(), Unavailable> {
+    pub async fn flush(&self) -> Result<(), StoreError> {
         let mut next = self.next_segment.lock().await;
         let mut left = self.unwritten.lock().as_ref().map_or(0, Vec::len);
         while let count @ 1.. = left.min(EVENTS_PER_SEGMENT) {
@@ -169,12 +169,8 @@ impl Journal {
             );
             let text = text.expect("events are plain data");
             // A segment is never overwritten, in case the call that this one took over from is still writing.
-            while !self
-                .records
-                .store
-                .swap(&format!("{}{next}", self.name), None, Some(&text), LIFE)
-                .await?
-            {
+            let segment = |number: u64| self.records.cell(&format!("{}{number}", self.name));
+            while segment(*next).set_if_absent(text.clone()).await?.is_some() {
                 *next += 1;
             }
             self.unwritten
@@ -187,20 +183,14 @@ impl Journal {
     }
 
     /// From the store. The last segments go first, so that an interruption leaves no gap.
-    pub async fn delete(&self) -> Result<(), Unavailable> {
+    pub async fn delete(&self) -> Result<(), StoreError> {
         let mut count = self.next_segment.lock().await;
         self.unwritten.lock().take();
         while *count > 0 {
             let first = count.saturating_sub(SEGMENTS_PER_READ);
-            let deletions = self
-                .keys(first..*count)
-                .into_iter()
-                .rev()
-                .map(|key| (key, None));
-            self.records
-                .store
-                .write_now(deletions.collect(), LIFE)
-                .await?;
+            let mut keys = self.keys(first..*count);
+            keys.reverse();
+            self.records.store.delete(keys).await?;
             *count = first;
         }
         Ok(())

@@ -55,6 +55,8 @@ async fn check_open_package(api: &ClientApi, id: &str) -> Result<(), Failure> {
         client,
         only_reads: false,
         only_link,
+        has_handle: false,
+        is_background: false,
     };
     caller.broker.attempt(need).await.map(drop)
 }

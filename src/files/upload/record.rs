@@ -11,11 +11,12 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::journal::Journal;
-use super::records::{FORMAT, Head, LIFE, Records, Stage, now};
+use super::records::{FORMAT, Head, Records, Stage};
 use super::request::UploadRequest;
+use crate::clock::unix_now;
 use crate::failure::{Failure, Reason};
 use crate::proxy::Caller;
-use crate::store::Unavailable;
+use crate::store::{StoreError, Update};
 
 const RENEWAL: Duration = Duration::from_millis(500);
 /// Nobody takes over an upload that has no key, so it only has to show that it is alive.
@@ -31,11 +32,69 @@ pub struct Record {
     pub records: Arc<Records>,
     pub name: String,
     head: Mutex<Head>,
-    /// What the store was last known to hold. It is locked during a write.
-    stored: tokio::sync::Mutex<Option<Arc<str>>>,
+    /// It is locked during a write.
+    stored: tokio::sync::Mutex<InStore>,
     journal: Mutex<Arc<Journal>>,
     /// A newer call has the record, or is waiting for it.
     pub superseded: CancellationToken,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum InStore {
+    NeverWritten,
+    Written,
+    /// It was deleted or taken over, so this call must not write it again.
+    GivenUp,
+}
+
+/// A call that is waiting to take over a record.
+struct Successor {
+    id: u64,
+    /// What the record starts as if there is none.
+    new: Head,
+    has_asked: bool,
+    /// The holder's last renewal, as it was first seen at `seen_at`.
+    renewal: Option<f64>,
+    seen_at: Instant,
+}
+
+enum Turn {
+    Taken(Box<Head>),
+    Asked,
+    Waiting,
+}
+
+impl Successor {
+    /// Takes the record if its holder has let go or has stopped renewing, and otherwise asks for it.
+    fn next_turn(&mut self, stored: Option<&str>) -> Result<(Update<String>, Turn), Failure> {
+        let found = stored.map_or_else(|| Some(self.new.clone()), Head::parse);
+        let mut found = found
+            .filter(|found| found.format <= FORMAT)
+            .ok_or_else(unreadable)?;
+        // A call that failed before it had a package has not used up its key.
+        if found.fingerprint != self.new.fingerprint
+            && (found.stage != Stage::New || found.is_alive())
+        {
+            return Err(reused("another path, query or link password"));
+        }
+        if self.renewal != Some(found.used) {
+            self.renewal = Some(found.used);
+            self.seen_at = Instant::now();
+        }
+        if !found.is_alive() || self.seen_at.elapsed() > TAKE_OVER_AFTER {
+            found.fingerprint.clone_from(&self.new.fingerprint);
+            let head = found.next_attempt();
+            return Ok((Update::Set(head.text()), Turn::Taken(head.into())));
+        }
+        if found.successor == Some(self.id) {
+            return Ok((Update::Keep, Turn::Waiting));
+        }
+        if self.has_asked {
+            return Err(superseded());
+        }
+        found.successor = Some(self.id);
+        Ok((Update::Set(found.text()), Turn::Asked))
+    }
 }
 
 enum NotSaved {
@@ -76,7 +135,12 @@ impl Record {
             ..Head::default()
         };
         if !has_key {
-            return Ok(Self::new(records, name, new));
+            return Ok(Self::new(
+                records,
+                name,
+                new.next_attempt(),
+                InStore::NeverWritten,
+            ));
         }
         if records
             .read(&name)
@@ -97,82 +161,48 @@ impl Record {
         name: String,
         new: Head,
     ) -> Result<Arc<Self>, Failure> {
-        let (id, mut has_asked, mut seen) = (rand::random(), false, (None, Instant::now()));
+        let cell = records.cell(&name);
+        let mut successor = Successor {
+            id: rand::random(),
+            new,
+            has_asked: false,
+            renewal: None,
+            seen_at: Instant::now(),
+        };
         loop {
-            let stored = records.store.get_stored(&name).await.map_err(unrecorded)?;
-            let found = stored
-                .as_deref()
-                .map_or_else(|| Some(new.clone()), Head::parse);
-            let found = found
-                .filter(|found| found.format <= FORMAT)
-                .ok_or_else(unreadable)?;
-            // A call that failed before it had a package has not used up its key.
-            if found.fingerprint != new.fingerprint
-                && (found.stage != Stage::New || found.is_alive())
-            {
-                return Err(reused("another path, query or link password"));
-            }
-            if seen.0 != Some(found.used) {
-                seen = (Some(found.used), Instant::now());
-            }
-            if !found.is_alive() || seen.1.elapsed() > TAKE_OVER_AFTER {
-                let head = Head {
-                    fingerprint: new.fingerprint.clone(),
-                    ..found
-                };
-                if let Some(record) = Self::take(records, &name, head, stored)
-                    .await
-                    .map_err(unrecorded)?
-                {
-                    return Ok(record);
-                }
-            } else if found.successor != Some(id) {
-                if has_asked {
-                    return Err(superseded());
-                }
-                let asking = Head {
-                    successor: Some(id),
-                    ..found
-                }
-                .text();
-                has_asked = records
-                    .store
-                    .swap(&name, stored.as_deref(), Some(&asking), LIFE)
-                    .await
-                    .map_err(unrecorded)?;
+            let take_turn = |stored: Option<String>| match successor.next_turn(stored.as_deref()) {
+                Ok((update, turn)) => (update, Ok(turn)),
+                Err(refusal) => (Update::Keep, Err(refusal)),
+            };
+            match cell.update(take_turn).await.map_err(unrecorded)?? {
+                Turn::Taken(head) => return Ok(Self::new(records, name, *head, InStore::Written)),
+                Turn::Asked => successor.has_asked = true,
+                Turn::Waiting => {}
             }
             sleep(POLL).await;
         }
     }
 
-    /// Returns `None` if the store no longer holds `stored`.
+    /// Takes over `head`, unless the store no longer holds `stored`, which is its text.
     pub async fn take(
         records: &Arc<Records>,
         name: &str,
         head: Head,
         stored: Option<Arc<str>>,
-    ) -> Result<Option<Arc<Self>>, Unavailable> {
-        let record = Self::new(records, name.to_owned(), head);
-        let text = record.head().text();
-        if !records
-            .store
-            .swap(name, stored.as_deref(), Some(&text), LIFE)
-            .await?
-        {
-            return Ok(None);
-        }
-        *record.stored.lock().await = Some(text.into());
-        Ok(Some(record))
+    ) -> Result<Option<Arc<Self>>, StoreError> {
+        let head = head.next_attempt();
+        let take_if_unchanged = |found: Option<String>| {
+            if found.as_deref() == stored.as_deref() {
+                (Update::Set(head.text()), true)
+            } else {
+                (Update::Keep, false)
+            }
+        };
+        let is_taken = records.cell(name).update(take_if_unchanged).await?;
+        Ok(is_taken.then(|| Self::new(records, name.to_owned(), head, InStore::Written)))
     }
 
-    fn new(records: &Arc<Records>, name: String, head: Head) -> Arc<Self> {
-        let head = Head {
-            attempt: head.attempt + 1,
-            is_running: true,
-            successor: None,
-            used: now(),
-            ..head
-        };
+    fn new(records: &Arc<Records>, name: String, head: Head, stored: InStore) -> Arc<Self> {
         Arc::new(Self {
             records: records.clone(),
             name,
@@ -183,7 +213,7 @@ impl Record {
             ))
             .into(),
             head: head.into(),
-            stored: None.into(),
+            stored: stored.into(),
             superseded: CancellationToken::new(),
         })
     }
@@ -233,38 +263,30 @@ impl Record {
 
     async fn save(&self) -> Result<(), NotSaved> {
         let mut stored = self.stored.lock().await;
-        loop {
-            let own = Head {
-                used: now(),
-                ..self.head()
+        let save_if_own = |found: Option<String>| {
+            let found = found.as_deref().and_then(Head::parse).unwrap_or_default();
+            let mut own = self.head.lock();
+            if found.attempt > own.attempt {
+                return (Update::Keep, false);
+            }
+            if found.successor.is_some() && found.successor != own.successor {
+                own.successor = found.successor;
+                self.superseded.cancel();
+            }
+            let renewed = Head {
+                used: unix_now(),
+                ..own.clone()
             };
-            match stored.as_deref().and_then(Head::parse) {
-                Some(found) if found.attempt > own.attempt => {
-                    self.superseded.cancel();
-                    return Err(NotSaved::TakenOver);
-                }
-                Some(Head {
-                    successor: successor @ Some(_),
-                    ..
-                }) if successor != own.successor => {
-                    self.head.lock().successor = successor;
-                    self.superseded.cancel();
-                    continue;
-                }
-                _ => {}
-            }
-            let text = own.text();
-            if self
-                .records
-                .store
-                .swap(&self.name, stored.as_deref(), Some(&text), LIFE)
-                .await?
-            {
-                *stored = Some(text.into());
-                return Ok(());
-            }
-            *stored = self.records.store.get_stored(&self.name).await?;
+            (Update::Set(renewed.text()), true)
+        };
+        let cell = self.records.cell(&self.name);
+        if *stored != InStore::GivenUp && cell.update(save_if_own).await? {
+            *stored = InStore::Written;
+            return Ok(());
         }
+        *stored = InStore::GivenUp;
+        self.superseded.cancel();
+        Err(NotSaved::TakenOver)
     }
 
     /// Runs `work`, and meanwhile writes the journal and renews the record.
@@ -316,7 +338,7 @@ impl Record {
         }
         if !head.has_key && head.stage != Stage::Abandoned {
             self.forget_package();
-            if self.stored.lock().await.is_none() || self.delete().await.is_ok() {
+            if *self.stored.lock().await == InStore::NeverWritten || self.delete().await.is_ok() {
                 return;
             }
         }
@@ -343,33 +365,31 @@ impl Record {
             && !matches!(self.save().await, Err(NotSaved::Unavailable))
     }
 
-    pub async fn delete(&self) -> Result<(), Unavailable> {
+    pub async fn delete(&self) -> Result<(), StoreError> {
         self.journal().delete().await?;
         let mut stored = self.stored.lock().await;
-        self.records
-            .store
-            .swap(&self.name, stored.as_deref(), None, LIFE)
-            .await?;
-        // A renewal that is waiting its turn must not write it again.
-        *stored = Some(
-            Head {
-                attempt: u64::MAX,
-                ..Head::default()
+        let own = self.head();
+        // A record that a newer call has taken or asked for since the last write is left to that call.
+        let delete_if_own = |found: Option<String>| match found.as_deref().and_then(Head::parse) {
+            Some(found) if (found.attempt, found.successor) == (own.attempt, own.successor) => {
+                (Update::Delete, ())
             }
-            .text()
-            .into(),
-        );
+            _ => (Update::Keep, ()),
+        };
+        self.records.cell(&self.name).update(delete_if_own).await?;
+        // A renewal that is waiting its turn must not write it again.
+        *stored = InStore::GivenUp;
         Ok(())
     }
 }
 
-impl From<Unavailable> for NotSaved {
-    fn from(_: Unavailable) -> Self {
+impl From<StoreError> for NotSaved {
+    fn from(_: StoreError) -> Self {
         Self::Unavailable
     }
 }
 
-pub fn unrecorded(_: Unavailable) -> Failure {
+pub fn unrecorded(_: StoreError) -> Failure {
     let detail = "An upload with an Idempotency-Key needs the proxy's store, which fails just now. Try again; the proxy's \
                   log names the cause.";
     Reason::StoreUnavailable

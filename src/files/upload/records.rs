@@ -1,16 +1,17 @@
 //! What uploads keep in the store, and under which names. `docs/state.md` gives the format.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::clock::unix_seconds;
-use crate::store::{Store, Unavailable};
+use crate::clock::unix_now;
+use crate::store::{Cell, Store, StoreError};
 
 pub const FORMAT: u32 = 1;
 /// The sweep deletes a record long before this, unless no proxy runs.
-pub const LIFE: Duration = Duration::from_secs(400 * 86_400);
+const LIFE: Duration = Duration::from_secs(400 * 86_400);
 /// A call that has not renewed its record for this long has died, even if the replicas' clocks differ somewhat.
 const DEAD_AFTER: Duration = Duration::from_secs(15);
 
@@ -86,10 +87,23 @@ impl Records {
         format!("upload-sweep|{}", self.upstream)
     }
 
-    pub async fn read(&self, name: &str) -> Result<Option<Head>, Unavailable> {
+    pub fn cell(&self, name: &str) -> Cell<String> {
+        Cell::new(&self.store, name.to_owned(), LIFE)
+    }
+
+    /// Counts the records that belong to each client of an account.
+    pub async fn count_by_client(
+        &self,
+        account: &str,
+    ) -> Result<BTreeMap<String, usize>, StoreError> {
+        let prefix = format!("{}{account}|", self.head_prefix());
+        self.store.count_by_field(&prefix).await
+    }
+
+    pub async fn read(&self, name: &str) -> Result<Option<Head>, StoreError> {
         Ok(self
             .store
-            .get_stored(name)
+            .get(name)
             .await?
             .and_then(|text| Head::parse(&text)))
     }
@@ -104,8 +118,19 @@ impl Head {
         serde_json::to_string(self).expect("the record is plain data")
     }
 
+    /// Returns the record as the call that takes it over writes it.
+    pub fn next_attempt(self) -> Self {
+        Self {
+            attempt: self.attempt + 1,
+            is_running: true,
+            successor: None,
+            used: unix_now(),
+            ..self
+        }
+    }
+
     pub fn unused_for(&self) -> Duration {
-        Duration::try_from_secs_f64(now() - self.used).unwrap_or_default()
+        Duration::try_from_secs_f64(unix_now() - self.used).unwrap_or_default()
     }
 
     pub fn is_alive(&self) -> bool {
@@ -120,8 +145,4 @@ impl Head {
     pub fn is_of(&self, teams: &[String]) -> bool {
         self.teams.is_empty() || self.teams.iter().any(|team| teams.contains(team))
     }
-}
-
-pub fn now() -> f64 {
-    unix_seconds(SystemTime::now())
 }

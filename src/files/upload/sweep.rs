@@ -11,7 +11,7 @@ use super::records::{FORMAT, Head, Stage};
 use crate::failure::Failure;
 use crate::files::api::CallError;
 use crate::files::context::Shared;
-use crate::store::Unavailable;
+use crate::store::{Cell, StoreError};
 
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_INTERVAL: Duration = Duration::from_secs(60);
@@ -29,26 +29,20 @@ pub async fn sweep_regularly(shared: Shared) {
     }
 }
 
-async fn sweep(shared: &Shared, is_first: bool, interval: Duration) -> Result<(), Unavailable> {
+async fn sweep(shared: &Shared, is_first: bool, interval: Duration) -> Result<(), StoreError> {
     let records = &shared.files.records;
-    if !is_first
-        && !records
-            .store
-            .swap(&records.sweep_name(), None, Some(""), interval)
-            .await?
-    {
+    let turn = Cell::new(&records.store, records.sweep_name(), interval);
+    if !is_first && turn.set_if_absent(String::new()).await?.is_some() {
         return Ok(());
     }
     for names in records
         .store
-        .keys_with_prefix(&records.head_prefix())
+        .keys(&records.head_prefix())
         .await?
         .chunks(BATCH)
     {
-        for (name, stored) in names
-            .iter()
-            .zip(records.store.get_stored_many(names).await?)
-        {
+        for (name, stored) in names.iter().zip(records.store.get_many(names).await?) {
+            let stored = stored.map(|entry| entry.text);
             let Some(head) = stored.as_deref().and_then(Head::parse) else {
                 continue;
             };
@@ -66,7 +60,7 @@ async fn sweep_one(
     name: &str,
     head: Head,
     stored: Option<Arc<str>>,
-) -> Result<(), Unavailable> {
+) -> Result<(), StoreError> {
     // Another proxy on this store may have the client.
     let Some(caller) = shared
         .service

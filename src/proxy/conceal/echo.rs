@@ -16,8 +16,10 @@ const ESCAPED_IN_URLS: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'~');
 
 pub struct EchoFilter<Handle> {
-    /// The credential as it is, and as a URL or JSON may escape it.
-    spellings: Vec<Vec<u8>>,
+    /// `None` if there is nothing to look for.
+    secret: Option<HeaderValue>,
+    /// The credential as a URL or JSON may escape it. Most have nothing to escape.
+    escaped: Vec<Vec<u8>>,
     /// It is written out only if the credential occurs.
     handle: Handle,
     /// The end of the last piece, which could be the start of the credential.
@@ -25,28 +27,30 @@ pub struct EchoFilter<Handle> {
 }
 
 impl<Handle: Display> EchoFilter<Handle> {
-    pub fn new(secret: &[u8], handle: Handle) -> Self {
-        if secret.len() < MIN_SECRET_BYTES {
-            return Self {
-                spellings: Vec::new(),
-                handle,
-                held: Vec::new(),
-            };
-        }
-        let mut spellings = vec![secret.to_vec()];
-        if memchr::memchr3(b'/', b'+', b'=', secret).is_some() {
-            spellings.push(percent_encode(secret, ESCAPED_IN_URLS).to_string().into());
-            spellings.push(String::from_utf8_lossy(secret).replace('/', "\\/").into());
+    pub fn new(secret: Option<&HeaderValue>, handle: Handle) -> Self {
+        let secret = secret.filter(|secret| secret.len() >= MIN_SECRET_BYTES);
+        let mut escaped = Vec::new();
+        if let Some(secret) = secret.map(HeaderValue::as_bytes)
+            && memchr::memchr3(b'/', b'+', b'=', secret).is_some()
+        {
+            escaped.push(percent_encode(secret, ESCAPED_IN_URLS).to_string().into());
+            escaped.push(String::from_utf8_lossy(secret).replace('/', "\\/").into());
         }
         Self {
-            spellings,
+            secret: secret.cloned(),
+            escaped,
             handle,
             held: Vec::new(),
         }
     }
 
+    fn spellings(&self) -> impl Iterator<Item = &[u8]> {
+        let plain = self.secret.iter().map(HeaderValue::as_bytes);
+        plain.chain(self.escaped.iter().map(Vec::as_slice))
+    }
+
     pub fn clean_headers(&self, headers: &mut HeaderMap) {
-        let shortest = self.spellings.first().map_or(usize::MAX, Vec::len);
+        let shortest = self.secret.as_ref().map_or(usize::MAX, HeaderValue::len);
         for value in headers.values_mut().filter(|value| value.len() >= shortest) {
             if let Some(cleaned) = self.replace_all(value.as_bytes()) {
                 *value = HeaderValue::from_bytes(&cleaned).expect("a handle is plain ASCII");
@@ -63,10 +67,9 @@ impl<Handle: Display> EchoFilter<Handle> {
         };
         let mut output = self.replace_all(&piece).map_or(piece, Bytes::from);
         if !is_last {
-            let longest = self.spellings.iter().map(Vec::len).max().unwrap_or(0);
+            let longest = self.spellings().map(<[u8]>::len).max().unwrap_or(0);
             let could_go_on = |start: &usize| {
-                self.spellings
-                    .iter()
+                self.spellings()
                     .any(|secret| secret.starts_with(&output[*start..]))
             };
             if let Some(start) =
@@ -82,11 +85,11 @@ impl<Handle: Display> EchoFilter<Handle> {
     fn replace_all(&self, text: &[u8]) -> Option<Vec<u8>> {
         let first_in = |text: &[u8]| {
             // A search for a whole token is slow to set up, and its last bytes nearly always rule it out.
-            let may_occur = |secret: &&Vec<u8>| {
+            let may_occur = |secret: &&[u8]| {
                 secret.len() <= text.len()
                     && memmem::find(text, &secret[secret.len() - MIN_SECRET_BYTES..]).is_some()
             };
-            let fitting = self.spellings.iter().filter(may_occur);
+            let fitting = self.spellings().filter(may_occur);
             fitting
                 .filter_map(|secret| {
                     memmem::find(text, secret).map(|start| (start, start + secret.len()))

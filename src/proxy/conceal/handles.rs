@@ -56,11 +56,9 @@ impl Handles {
             .credential
             .as_ref()
             .filter(|sent| !self.reveals(sent.kind));
-        let (secret, kind) = sent.map_or((&b""[..], TokenKind::User), |sent| {
-            (sent.value.as_bytes(), sent.kind)
-        });
+        let kind = sent.map_or(TokenKind::User, |sent| sent.kind);
         EchoFilter::new(
-            secret,
+            sent.map(|sent| &sent.value),
             CallsHandle(
                 kind,
                 self.plan.clone(),
@@ -117,14 +115,8 @@ impl Replacer for Handles {
         };
 
         // Strangers write names and metadata, so only the table's locations are learned from.
-        let owner = if kind == TokenKind::Transfer {
-            transfer
-        } else {
-            package
-        };
-        if let (true, Some(learner), Some(owner)) = (is_listed, &mut self.provenance.learner, owner)
-        {
-            learner.learn(kind, owner, token);
+        if is_listed && let Some(learner) = &mut self.provenance.learner {
+            learner.learn(kind, id, token);
         }
         // The rights of a token in an unlisted place are unknown. It may even be a user's.
         let is_surely_for_package = || {

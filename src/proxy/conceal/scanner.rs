@@ -19,6 +19,7 @@ use crate::masv::{
 pub const MAX_HELD_BYTES: usize = 4 << 20;
 const MAX_DEPTH: usize = 256;
 const USUAL_KEY_BYTES: usize = 32;
+const LOWERCASE_BIT: u8 = 0x20;
 
 pub trait Replacer {
     /// Returns the text that is to stand for the token, or `None` to leave it.
@@ -337,6 +338,16 @@ impl Scanner {
 
 /// Whether `body` has the word `token` in any letter case, or a `\u` escape that could stand for one of its letters.
 fn may_spell_token(body: &[u8]) -> bool {
+    // File lists and ids are full of the letter k, and each stops the search below. This pass has no early exit, so the
+    // compiler can check 16 bytes at a time.
+    let mut has_ok_or_escape = false;
+    for (first, second) in body.iter().zip(body.get(1..).unwrap_or_default()) {
+        let is_ok = (first | LOWERCASE_BIT == b'o') & (second | LOWERCASE_BIT == b'k');
+        has_ok_or_escape |= is_ok | (*first == b'\\');
+    }
+    if !has_ok_or_escape {
+        return false;
+    }
     memchr::memchr3_iter(b'k', b'K', b'\\', body).any(|index| match body[index] {
         b'\\' => body.get(index + 1) == Some(&b'u'),
         _ => body

@@ -251,7 +251,8 @@ proptest! {
         parts in prop::collection::vec(select(vec!["a/b+cdefghij", "a\\/b+cdefghij", "a%2Fb%2Bcdefghij", "a/b", "a", "x"]), 0..8),
         size in 1..20usize,
     ) {
-        let (mut filter, input) = (EchoFilter::new(b"a/b+cdefghij", "<handle>"), parts.concat());
+        let secret = http::HeaderValue::from_static("a/b+cdefghij");
+        let (mut filter, input) = (EchoFilter::new(Some(&secret), "<handle>"), parts.concat());
         let mut output: Vec<u8> = input.as_bytes().chunks(size).flat_map(|piece| filter.push(piece.to_vec().into(), false)).collect();
         output.extend(filter.push(Bytes::new(), true));
         let expected: String = parts.iter().map(|part| if part.ends_with('j') { "<handle>" } else { part }).collect();

@@ -11,7 +11,7 @@ use crate::config::TunnelRule;
 use crate::failure::{Failure, Reason};
 use crate::proxy::guard::origin_of;
 use crate::proxy::layer::Authorized;
-use crate::store::Store;
+use crate::store::StoreCache;
 use crate::upstream::{Endpoint, Origin};
 
 /// The longest that S3 lets a pre-signed URL last.
@@ -20,7 +20,7 @@ const MAX_HOSTS_IN_REPLY: usize = 16;
 const MAX_HOSTS: usize = 256;
 
 pub struct StorageHosts {
-    store: Arc<Store>,
+    store: Arc<StoreCache>,
     /// What one upstream has named counts for no other.
     prefix: String,
     reach: Reach,
@@ -72,7 +72,7 @@ impl NamedHosts {
 }
 
 impl StorageHosts {
-    pub fn new(store: Arc<Store>, upstream: &Origin) -> Self {
+    pub fn new(store: Arc<StoreCache>, upstream: &Origin) -> Self {
         let reach = Reach::of_storage(upstream);
         Self {
             store,

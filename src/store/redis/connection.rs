@@ -1,6 +1,7 @@
 //! Reaching Redis, directly or through Sentinel.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -10,21 +11,28 @@ use redis::{
     IntoConnectionInfo, Pipeline, RedisConnectionInfo, RedisResult, Role, TlsCertificates,
 };
 use secrecy::{ExposeSecret, SecretString};
+use tokio::time::Instant;
 
 use super::failure::{Cause, RedisFailure};
+use super::password::Password;
 use crate::config::{ConfigError, StoreSecrets};
 
 const TIMEOUT: Option<Duration> = Some(Duration::from_secs(2));
+/// While the server refuses writes as a replica, a new connection looks for a primary this often.
+const PRIMARY_SEARCH_INTERVAL: Duration = Duration::from_secs(3);
 
 pub(in crate::store) struct Connection {
     /// With sentinels, its host is the name under which they know the primary.
     server: ConnectionInfo,
-    password: Option<SecretString>,
+    password: Password,
     sentinels: Vec<(String, u16)>,
     sentinel_login: RedisConnectionInfo,
-    sentinel_password: Option<SecretString>,
-    open: Mutex<Option<MultiplexedConnection>>,
-    count: AtomicU64,
+    sentinel_password: Password,
+    open: Mutex<Option<Arc<MultiplexedConnection>>>,
+    /// It is held while connecting, so that callers share one new connection.
+    connecting: tokio::sync::Mutex<()>,
+    is_new: AtomicBool,
+    last_primary_search: Mutex<Option<Instant>>,
 }
 
 impl Connection {
@@ -68,15 +76,17 @@ impl Connection {
         }
         Ok(Self {
             server,
-            password: secrets.password.clone(),
+            password: Password::new(secrets.password.clone()),
             sentinels: secrets.sentinels.clone(),
             sentinel_login: secrets
                 .sentinel_user
                 .iter()
                 .fold(Default::default(), RedisConnectionInfo::set_username),
-            sentinel_password: secrets.sentinel_password.clone(),
+            sentinel_password: Password::new(secrets.sentinel_password.clone()),
             open: Mutex::default(),
-            count: 0.into(),
+            connecting: Default::default(),
+            is_new: false.into(),
+            last_primary_search: Mutex::default(),
         })
     }
 
@@ -87,32 +97,69 @@ impl Connection {
         }
     }
 
-    /// How many times it has connected.
-    pub fn count(&self) -> u64 {
-        self.count.load(Relaxed)
+    /// Whether it has connected since this was last asked.
+    pub fn take_new_connection(&self) -> bool {
+        self.is_new.swap(false, Relaxed)
     }
 
     pub async fn run<T: FromRedisValue>(&self, commands: &Pipeline) -> Result<T, RedisFailure> {
-        let open = self.open.lock().clone();
-        if let Some(mut connection) = open {
-            match commands.query_async(&mut connection).await {
-                // A restart, a failover or the server's idle timeout: worth one more try at once.
-                Err(error) if !matches!(Cause::of(&error), Cause::Timeout | Cause::Forbidden) => {}
-                outcome => return Ok(outcome?),
+        let connection = self.current().await?;
+        match query(commands, &connection).await {
+            // A restart, a failover or the server's idle timeout has closed it, which is worth one more try at once.
+            Err(error) if Cause::of(&error) == Cause::NoConnection => {
+                self.open
+                    .lock()
+                    .take_if(|open| Arc::ptr_eq(open, &connection));
+                Ok(query(commands, &*self.current().await?).await?)
             }
+            outcome => Ok(outcome?),
         }
-        Ok(commands.query_async(&mut self.reconnect().await?).await?)
     }
 
-    pub async fn reconnect(&self) -> Result<MultiplexedConnection, RedisFailure> {
-        let connection = self.connect().await?;
-        self.count.fetch_add(1, Relaxed);
-        Ok(self.open.lock().insert(connection).clone())
+    /// Returns the open connection, and connects first if there is none.
+    pub async fn current(&self) -> Result<Arc<MultiplexedConnection>, RedisFailure> {
+        if let Some(open) = self.open.lock().clone() {
+            return Ok(open);
+        }
+        let _connecting = self.connecting.lock().await;
+        if let Some(open) = self.open.lock().clone() {
+            return Ok(open);
+        }
+        self.password.read_again().await;
+        self.sentinel_password.read_again().await;
+        Ok(self.adopt(self.second_connection().await?))
     }
 
-    /// Asks all sentinels at once, so that one that hangs delays nothing. The redis crate's own look-up
+    pub fn disconnect(&self) {
+        self.open.lock().take();
+    }
+
+    /// Switches to a new connection only if that takes `write`.
+    ///
+    /// After a failover the old primary answers as a replica, and its name may lead to the new primary by now.
+    pub async fn look_for_primary(&self, write: &Pipeline) {
+        let last_search = *self.last_primary_search.lock();
+        if last_search.is_some_and(|last| last.elapsed() < PRIMARY_SEARCH_INTERVAL) {
+            return;
+        }
+        *self.last_primary_search.lock() = Some(Instant::now());
+        if let Ok(connection) = self.second_connection().await
+            && query::<()>(write, &connection).await.is_ok()
+        {
+            self.adopt(connection);
+        }
+    }
+
+    fn adopt(&self, connection: MultiplexedConnection) -> Arc<MultiplexedConnection> {
+        self.is_new.store(true, Relaxed);
+        self.open.lock().insert(Arc::new(connection)).clone()
+    }
+
+    /// Makes a connection beside the open one, with the passwords as they were last read.
+    ///
+    /// It asks all sentinels at once, so that one that hangs delays nothing. The redis crate's own look-up
     /// has a fixed timeout of half a second, and cannot tell which of the two passwords was refused.
-    pub async fn connect(&self) -> Result<MultiplexedConnection, RedisFailure> {
+    pub async fn second_connection(&self) -> Result<MultiplexedConnection, RedisFailure> {
         if self.sentinels.is_empty() {
             return Ok(connect(self.server.clone(), &self.password).await?);
         }
@@ -182,11 +229,19 @@ fn host_of(server: &ConnectionInfo) -> Option<&str> {
     }
 }
 
+async fn query<T: FromRedisValue>(
+    commands: &Pipeline,
+    connection: &MultiplexedConnection,
+) -> RedisResult<T> {
+    commands.query_async(&mut connection.clone()).await
+}
+
 /// A line ending is no part of a password, unless the server was given the same one.
 async fn connect(
     server: ConnectionInfo,
-    password: &Option<SecretString>,
+    password: &Password,
 ) -> RedisResult<MultiplexedConnection> {
+    let password = password.current();
     let Some(given) = password.as_ref().map(ExposeSecret::expose_secret) else {
         return connect_as_is(server).await;
     };

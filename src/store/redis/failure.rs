@@ -3,10 +3,12 @@
 use std::error::Error;
 use std::sync::Arc;
 
-use redis::{ErrorKind, RedisError};
+use redis::RedisError;
+
+use crate::store::error::{ErrorKind, StoreError};
 
 #[derive(Debug, thiserror::Error)]
-pub enum RedisFailure {
+pub(in crate::store) enum RedisFailure {
     #[error("{0} ({advice})", advice = Cause::of(.0).advice())]
     Server(#[from] RedisError),
     #[error("the sentinel at {0}: {1} ({advice})", advice = Cause::of(.1).advice_for_sentinel())]
@@ -28,41 +30,86 @@ impl RedisFailure {
     }
 }
 
+impl From<RedisFailure> for StoreError {
+    fn from(failure: RedisFailure) -> Self {
+        let kind = match &failure {
+            RedisFailure::Server(error)
+            | RedisFailure::Sentinel(_, error)
+            | RedisFailure::Primary(_, error) => Cause::of(error).kind(),
+            RedisFailure::UnknownPrimary { .. } | RedisFailure::NotPrimary(_) => {
+                ErrorKind::Unreachable
+            }
+        };
+        kind.because(failure)
+    }
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Cause {
     WrongPassword,
-    /// By an ACL, or because the command is renamed or left out.
+    /// An ACL forbids the command, or it is renamed or left out.
     Forbidden,
+    OutOfMemory,
+    CannotSave,
+    Replica,
+    Cluster,
+    /// The server answered with any other error.
+    Refused,
     OurCertificate,
     ItsCertificate,
     Timeout,
-    Other,
+    NoConnection,
 }
 
 impl Cause {
     pub fn of(error: &RedisError) -> Self {
+        if error.kind() == redis::ErrorKind::AuthenticationFailed {
+            return Self::WrongPassword;
+        }
         let replies = error.clone().into_server_errors().unwrap_or_default();
-        match (
-            replies
-                .first()
-                .map(|(_, reply)| (reply.code(), reply.details())),
-            tls_error(error),
-        ) {
-            _ if error.kind() == ErrorKind::AuthenticationFailed => Self::WrongPassword,
-            (Some(("NOAUTH" | "WRONGPASS", _)), _) => Self::WrongPassword,
-            (Some(("NOPERM", _)), _) => Self::Forbidden,
-            // Redis has no code for this one.
-            (Some(("ERR", Some(details))), _) if details.starts_with("unknown command") => {
-                Self::Forbidden
-            }
-            // A forbidden EXEC is reported as an aborted transaction, with the real code in its text.
-            (Some(("EXECABORT", Some(details))), _) if details.contains("NOPERM") => {
-                Self::Forbidden
-            }
-            (_, Some(rustls::Error::AlertReceived(_))) => Self::OurCertificate,
-            (_, Some(rustls::Error::InvalidCertificate(_))) => Self::ItsCertificate,
+        if let Some((_, reply)) = replies.first() {
+            return Self::of_reply(reply.code(), reply.details().unwrap_or_default());
+        }
+        match tls_error(error) {
+            Some(rustls::Error::AlertReceived(_)) => Self::OurCertificate,
+            Some(rustls::Error::InvalidCertificate(_)) => Self::ItsCertificate,
             _ if error.is_timeout() => Self::Timeout,
-            _ => Self::Other,
+            // The redis crate keeps only the text of a refused SELECT.
+            _ if error.to_string().contains("cluster mode") => Self::Cluster,
+            _ => Self::NoConnection,
+        }
+    }
+
+    fn of_reply(code: &str, details: &str) -> Self {
+        // An aborted transaction, and a script on an older server, have the real code in their text.
+        let has = |wanted: &str| code == wanted || details.contains(wanted);
+        if has("NOAUTH") || has("WRONGPASS") {
+            Self::WrongPassword
+        } else if has("NOPERM") || details.starts_with("unknown command") {
+            Self::Forbidden
+        } else if has("OOM") {
+            Self::OutOfMemory
+        } else if has("MISCONF") {
+            Self::CannotSave
+        } else if has("READONLY") || has("MASTERDOWN") {
+            Self::Replica
+        } else if matches!(code, "MOVED" | "ASK" | "CLUSTERDOWN") || has("cluster mode") {
+            Self::Cluster
+        } else {
+            Self::Refused
+        }
+    }
+
+    fn kind(self) -> ErrorKind {
+        match self {
+            Self::WrongPassword => ErrorKind::WrongPassword,
+            Self::OutOfMemory | Self::CannotSave => ErrorKind::Full,
+            Self::Replica => ErrorKind::ReadOnly,
+            Self::Forbidden | Self::Cluster | Self::Refused => ErrorKind::Refused,
+            Self::Timeout => ErrorKind::Timeout,
+            Self::OurCertificate | Self::ItsCertificate | Self::NoConnection => {
+                ErrorKind::Unreachable
+            }
         }
     }
 
@@ -72,13 +119,29 @@ impl Cause {
                 "it wants another password: check MASV_PROXY_STORE_PASSWORD, and any user and password in the URL"
             }
             Self::Forbidden => "its ACL must let this user read and write the keys masv-proxy:*",
+            Self::OutOfMemory => {
+                "Redis is full and takes no writes: raise its maxmemory, or free some of its memory"
+            }
+            Self::CannotSave => {
+                "Redis cannot save to its disk and takes no writes: free space there, and see its log"
+            }
+            Self::Replica => {
+                "this Redis is a read-only replica: point --store at the primary, or set store_sentinels"
+            }
+            Self::Cluster => {
+                "cluster mode is not supported: use a single Redis, with Sentinel if it must fail over"
+            }
+            Self::Refused => "Redis is reachable and refuses the command: see its log",
             Self::OurCertificate => {
                 "it may want a client certificate from its CA: check store_client_cert_file"
             }
             Self::ItsCertificate => {
                 "check store_ca, and that the server's certificate names this host"
             }
-            Self::Timeout | Self::Other => {
+            Self::Timeout => {
+                "it did not answer in time: check its load and the network, and whether --store needs rediss://"
+            }
+            Self::NoConnection => {
                 "check the server, and whether --store needs redis:// or rediss://"
             }
         }

@@ -25,7 +25,7 @@ async fn assert_check_fails(setup: &Setup, cause: &str) {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn a_refused_password_is_named_again_and_again() {
+async fn a_refused_password_is_named() {
     let (sandbox, redis) = (
         Sandbox::start().await,
         Redis::with(&["--requirepass", "redis-password"]).await,
@@ -42,10 +42,7 @@ async fn a_refused_password_is_named_again_and_again() {
         proxy.fetch(SAMPLE_FILES).await;
         proxy
             .process
-            .lines_with(
-                "it wants another password: check MASV_PROXY_STORE_PASSWORD",
-                2,
-            )
+            .line_with("it wants another password: check MASV_PROXY_STORE_PASSWORD")
             .await;
         assert_eq!(
             proxy.fetch("/_proxy/status").await["store"]["working"],

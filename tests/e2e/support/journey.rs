@@ -177,7 +177,11 @@ pub async fn link_download(client: &Client) {
 }
 
 pub async fn follow_transfer(client: &Client, package: &str) {
-    let path = format!("/v1/transfers/{}", start_transfer(client, package).await);
+    retry_and_cancel(client, &start_transfer(client, package).await).await;
+}
+
+pub async fn retry_and_cancel(client: &Client, transfer: &str) {
+    let path = format!("/v1/transfers/{transfer}");
     assert_eq!(client.fetch(&path).await["state"], "pending");
     client.send("POST", &format!("{path}/retry"), "").await.ok();
     assert_eq!(client.fetch(&path).await["state"], "started");

@@ -38,13 +38,21 @@ pub async fn pair_with(change: impl FnOnce(Setup) -> Setup) -> (Sandbox, Proxy) 
 }
 
 /// For a change that announces itself in no other way.
-pub async fn eventually(what: &str, mut has_happened: impl AsyncFnMut() -> bool) {
+pub async fn eventually(what: &str, has_happened: impl AsyncFnMut() -> bool) {
+    eventually_within(HANG, what, has_happened).await;
+}
+
+pub async fn eventually_within(
+    limit: Duration,
+    what: &str,
+    mut has_happened: impl AsyncFnMut() -> bool,
+) {
     let poll = async {
         while !has_happened().await {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
     };
-    tokio::time::timeout(HANG, poll)
+    tokio::time::timeout(limit, poll)
         .await
         .unwrap_or_else(|_| panic!("never happened: {what}"));
 }

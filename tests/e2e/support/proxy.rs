@@ -73,6 +73,20 @@ impl Setup {
         self.with_login().env("MASV_API_KEY", "")
     }
 
+    /// Gives the API key in the file `key`.
+    pub fn with_key_file(self) -> Self {
+        let file = self.write("key", "sandbox-api-key");
+        self.env("MASV_API_KEY", "").env("MASV_API_KEY_FILE", &file)
+    }
+
+    /// Gives the password in the file `password`, and no API key.
+    pub fn with_password_file(self) -> Self {
+        let file = self.write("password", "sandbox-password");
+        self.password_only()
+            .env("MASV_PASSWORD", "")
+            .env("MASV_PASSWORD_FILE", &file)
+    }
+
     pub fn config(self, text: &str) -> Self {
         let path = self.write("config.toml", text);
         self.env("MASV_PROXY_CONFIG", &path)

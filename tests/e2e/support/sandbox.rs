@@ -26,6 +26,11 @@ pub struct Received {
     pub status: Option<u16>,
 }
 
+pub struct ApiKey {
+    pub id: String,
+    pub secret: String,
+}
+
 impl Sandbox {
     pub async fn start() -> Self {
         Self::launch("127.0.0.1:0", None).await
@@ -94,6 +99,43 @@ impl Sandbox {
                 .await,
         )
         .unwrap()
+    }
+
+    /// Returns the ids, oldest first.
+    pub async fn add_to_inbox(&self, count: usize) -> Vec<String> {
+        let packages = json!({ "team": "team-main", "portal": "portal-open", "count": count });
+        serde_json::from_value(self.control("packages", packages).await).unwrap()
+    }
+
+    /// Returns a client that calls the sandbox directly, with the seeded API key.
+    pub fn as_owner(&self) -> Client {
+        self.direct
+            .with("content-type", "application/json")
+            .with("x-api-key", "sandbox-api-key")
+    }
+
+    pub async fn new_api_key(&self) -> ApiKey {
+        let user = self.as_signed_in_user().await;
+        let key = user.post("/v1/teams/team-main/api_keys", json!({ "name": "new" }));
+        let key = key.await.ok();
+        ApiKey {
+            id: key["id"].as_str().unwrap().to_owned(),
+            secret: key["key"].as_str().unwrap().to_owned(),
+        }
+    }
+
+    pub async fn delete_api_key(&self, id: &str) {
+        let user = self.as_signed_in_user().await;
+        user.send("DELETE", &format!("/v1/api_keys/{id}"), "")
+            .await
+            .ok();
+    }
+
+    async fn as_signed_in_user(&self) -> Client {
+        let client = self.direct.with("content-type", "application/json");
+        let login = json!({ "email": "sandbox@example.com", "password": "sandbox-password" });
+        let reply = client.post("/v1/auth", login).await.ok();
+        client.with("x-user-token", reply["token"].as_str().unwrap())
     }
 
     /// Lists `files` in the package as they are given, and returns their ids.

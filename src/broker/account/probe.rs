@@ -9,12 +9,12 @@ use tokio::time::Instant;
 
 use crate::broker::key::Grant;
 use crate::broker::negative_cache::CallId;
-use crate::broker::resolver::Common;
 use crate::broker::retry::Probe;
 use crate::broker::single_flight::SingleFlight;
 use crate::broker::token::Token;
+use crate::broker::token_pool::TokenPool;
 use crate::failure::Failure;
-use crate::masv::{Call, Listing};
+use crate::masv::{Call, Credential, Listing};
 
 /// Between probes for one call, and between logins that no probe has shown to be needed.
 const MIN_INTERVAL: Duration = Duration::from_secs(2);
@@ -27,19 +27,17 @@ struct Finding {
 }
 
 pub struct UserProbe {
-    common: Arc<Common>,
-    team: Option<String>,
+    pool: Arc<TokenPool>,
     running: SingleFlight<Grant, Finding>,
     last: Mutex<Option<(CallId, Finding)>>,
     last_unproven_renewal: Mutex<Option<(Arc<Token>, Instant)>>,
 }
 
 impl UserProbe {
-    pub fn new(common: Arc<Common>, team: Option<String>) -> Self {
+    pub fn new(pool: Arc<TokenPool>) -> Self {
         Self {
-            common,
-            team,
-            running: SingleFlight::new(),
+            running: SingleFlight::new(&pool.failure_epoch),
+            pool,
             last: Mutex::default(),
             last_unproven_renewal: Mutex::default(),
         }
@@ -66,7 +64,7 @@ impl UserProbe {
         }
         let started = Instant::now();
         loop {
-            let probe = ask(self.common.clone(), self.team.clone(), token.clone());
+            let probe = ask(self.pool.clone(), token.clone());
             let finding = self.running.run(token.grant, None, probe).await?;
             // A probe that was already under way may be older than the token's death.
             if Arc::ptr_eq(&finding.token, token) && (finding.asked >= started || !finding.works) {
@@ -87,29 +85,33 @@ impl UserProbe {
     }
 }
 
-async fn ask(
-    common: Arc<Common>,
-    team: Option<String>,
-    token: Arc<Token>,
-) -> Result<Finding, Failure> {
+async fn ask(pool: Arc<TokenPool>, token: Arc<Token>) -> Result<Finding, Failure> {
     let asked = Instant::now();
+    let works = is_accepted(&pool, &token.credential).await?;
+    Ok(Finding {
+        token,
+        asked,
+        works,
+    })
+}
+
+/// Asks MASV whether it takes an API key or a user token.
+pub(super) async fn is_accepted(
+    pool: &TokenPool,
+    credential: &Credential,
+) -> Result<bool, Failure> {
     // A key may be good for its team and still not for the list of teams.
-    let own_team = team.map(|team| Call::page(&team, Listing::Sent, 1));
+    let own_team = pool
+        .team_id
+        .as_deref()
+        .map(|team| Call::page(team, Listing::Sent, 1));
     for call in std::iter::once(Call::teams()).chain(own_team) {
-        let reply = common.api.send(&call, Some(&token.credential)).await?.reply;
+        let reply = pool.api.send(&call, Some(credential)).await?.reply;
         if reply.status.is_success() {
-            return Ok(Finding {
-                token,
-                asked,
-                works: true,
-            });
+            return Ok(true);
         } else if !reply.is_denial() {
             return Err(reply.unexpected());
         }
     }
-    Ok(Finding {
-        token,
-        asked,
-        works: false,
-    })
+    Ok(false)
 }

@@ -1,0 +1,104 @@
+//! Why SQLite failed, and what to do about it.
+
+use std::io;
+
+use rusqlite::ErrorCode;
+use rusqlite::ffi::{SQLITE_IOERR_SHMMAP, SQLITE_IOERR_SHMSIZE};
+
+use crate::store::error::{ErrorKind, StoreError};
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum SqliteFailure {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error(transparent)]
+    Query(#[from] rusqlite::Error),
+    #[error("it stayed locked for {} seconds", super::BUSY_WAIT.as_secs())]
+    StillLocked,
+    #[error("the file is damaged")]
+    Damaged,
+    #[error("a newer masv-proxy wrote it, in format {0}")]
+    NewerFormat(i64),
+}
+
+impl SqliteFailure {
+    pub fn is_busy(&self) -> bool {
+        self.kind() == ErrorKind::Busy
+    }
+
+    /// Whether the disk refused a write, which says nothing against the file.
+    pub fn is_about_writing(&self) -> bool {
+        matches!(
+            self.kind(),
+            ErrorKind::Full | ErrorKind::ReadOnly | ErrorKind::Refused
+        )
+    }
+
+    /// Whether the disk cannot map a file into memory, which a WAL needs.
+    pub fn is_about_mapping(&self) -> bool {
+        let Self::Query(error) = self else {
+            return false;
+        };
+        let error = error.sqlite_error();
+        error.is_some_and(|error| error.extended_code.get() == SQLITE_IOERR_SHMMAP)
+    }
+
+    fn kind(&self) -> ErrorKind {
+        match self {
+            Self::Io(error) => kind_of_io_error(error),
+            Self::Query(error) => kind_of_query_error(error),
+            Self::StillLocked => ErrorKind::Busy,
+            Self::Damaged => ErrorKind::Damaged,
+            Self::NewerFormat(_) => ErrorKind::UnknownFormat,
+        }
+    }
+}
+
+fn kind_of_io_error(error: &io::Error) -> ErrorKind {
+    use io::ErrorKind::{
+        FileTooLarge, PermissionDenied, QuotaExceeded, ReadOnlyFilesystem, StorageFull,
+    };
+    match error.kind() {
+        StorageFull | QuotaExceeded | FileTooLarge => ErrorKind::Full,
+        PermissionDenied | ReadOnlyFilesystem => ErrorKind::ReadOnly,
+        _ => ErrorKind::Refused,
+    }
+}
+
+fn kind_of_query_error(error: &rusqlite::Error) -> ErrorKind {
+    let Some(error) = error.sqlite_error() else {
+        return ErrorKind::Damaged;
+    };
+    match error.code {
+        ErrorCode::DatabaseBusy
+        | ErrorCode::DatabaseLocked
+        | ErrorCode::FileLockingProtocolFailed => ErrorKind::Busy,
+        ErrorCode::DiskFull => ErrorKind::Full,
+        // The index of the WAL could not grow.
+        _ if error.extended_code.get() == SQLITE_IOERR_SHMSIZE => ErrorKind::Full,
+        ErrorCode::ReadOnly | ErrorCode::CannotOpen | ErrorCode::PermissionDenied => {
+            ErrorKind::ReadOnly
+        }
+        ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt => ErrorKind::Damaged,
+        _ => ErrorKind::Refused,
+    }
+}
+
+impl From<SqliteFailure> for StoreError {
+    fn from(failure: SqliteFailure) -> Self {
+        let kind = failure.kind();
+        let advice = match kind {
+            ErrorKind::Busy => {
+                "the file is healthy but busy: look for a program that keeps it locked, or run fewer commands at once"
+            }
+            ErrorKind::Full => "the disk is full: free some space, or choose another --state-dir",
+            ErrorKind::ReadOnly => {
+                "this user cannot write there: check the owner, the mode and the mount, or choose another --state-dir"
+            }
+            ErrorKind::Damaged => "move the file aside, or choose another --state-dir",
+            ErrorKind::UnknownFormat => "upgrade masv-proxy, or choose another --state-dir",
+            _ => "check the path and the disk, or choose another --state-dir",
+        };
+        kind.because(format_args!("{failure} ({advice})"))
+    }
+}
