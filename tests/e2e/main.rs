@@ -10,6 +10,7 @@ mod concealing;
 mod connections;
 mod deployment;
 mod documentation;
+mod failing_store;
 mod fidelity;
 mod files;
 mod gateway;

@@ -5,7 +5,6 @@ mod key_rotation;
 mod reaching;
 mod upgrade;
 
-use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
 use crate::support::certs::Certs;
@@ -125,18 +124,6 @@ async fn while_it_is_down_the_proxy_works_and_writes_follow_later() {
         })
         .await;
     }
-}
-
-#[tokio::test]
-#[ignore = "needs redis-server"]
-async fn a_server_that_hangs_is_given_up_on() {
-    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
-    let proxy = redis.replica(&sandbox).ready().await;
-    redis.process.signal(Signal::SIGSTOP);
-    journey::all(&proxy).await;
-    redis.process.signal(Signal::SIGCONT);
-    proxy.process.line_with("works again").await;
-    assert!(redis.all_bytes_written().contains("|write|"));
 }
 
 #[tokio::test]
