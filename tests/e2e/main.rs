@@ -20,6 +20,7 @@ mod guards;
 mod http1;
 mod intercept;
 mod journeys;
+mod large_accounts;
 mod limits;
 mod listeners;
 mod logins;
