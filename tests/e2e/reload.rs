@@ -1,5 +1,6 @@
 //! Changing settings, secrets and certificates while the proxy runs.
 
+mod new_secrets;
 mod secret_commands;
 
 use std::os::unix::fs::symlink;
@@ -163,4 +164,29 @@ async fn new_certificates_serve_new_connections_and_open_ones_go_on() {
         .await
         .unwrap_err();
     connected.fetch("/v1/teams").await;
+}
+
+#[tokio::test]
+async fn a_ca_that_a_reload_removes_is_trusted_neither_for_masv_nor_for_storage() {
+    let certs = Certs::generate();
+    let trusting = format!("upstream_ca = {:?}", certs.path("ca.pem"));
+    let secure = Sandbox::launch("127.0.0.1:0", Some(&certs)).await;
+    // Its API needs no CA, and its blueprints lead to the other sandbox, which answers only after a handshake.
+    let plain = Sandbox::start().await;
+    plain.set(json!({ "storage_origin": secure.origin })).await;
+    for (sandbox, path) in [
+        (&secure, TEAM_PACKAGES),
+        (&plain, "/files/packages/package-sample/hello.txt"),
+    ] {
+        let setup = Setup::new(&sandbox.origin).env("MASV_PROXY_FILES__OUTAGE", "1s");
+        let proxy = setup.config("workers = 1").start().await;
+        for (reloads, is_trusted) in [(1, true), (2, false)] {
+            let settings = if is_trusted { &trusting } else { "workers = 1" };
+            proxy.setup.write("config.toml", settings);
+            let reloaded = proxy.process.lines_with("reloaded the settings", reloads);
+            reloaded.await;
+            let text = proxy.get(path).await.text();
+            assert_eq!(text.contains("certificate"), !is_trusted, "{path}: {text}");
+        }
+    }
 }

@@ -2,6 +2,7 @@
 
 use nix::sys::signal::Signal;
 
+use crate::support::certs::Certs;
 use crate::support::process::Terminal;
 use crate::support::raw::{Script, header, json_reply, scripted};
 use crate::support::*;
@@ -242,4 +243,43 @@ async fn at_a_terminal_the_command_can_ask() {
         terminal.press("\x03").await;
         assert_eq!(terminal.process.exit_code().await, Some(0));
     }
+}
+
+#[tokio::test]
+async fn a_vault_that_is_down_holds_up_no_other_change_and_is_asked_again() {
+    let (old, new) = (Certs::generate(), Certs::generate());
+    let settings = |clients: &str| {
+        let account = "[accounts.default]\napi_key_command = ['cat', 'vault']";
+        format!("{}\n{account}\n{clients}", old.server_settings())
+    };
+    let client = |name: &str| format!("[[clients]]\nname = {name:?}\ncert_names = [{name:?}]\n");
+    let (sandbox, proxy) = pair_with(|setup| {
+        from_command(setup, "api_key", "sandbox-api-key")
+            .config(&settings(&(client("stays") + &client("leaves"))))
+            .args(&["--listen", "tls:127.0.0.1:0"])
+    })
+    .await;
+    let caller = |certs: &Certs, name| certs.client(&proxy.origin, Some(certs.issue(name, &[])));
+    caller(&old, "leaves").fetch(SAMPLE_FILES).await;
+
+    std::fs::remove_file(proxy.setup.path("vault")).unwrap();
+    proxy.setup.write("config.toml", settings(&client("stays")));
+    proxy.process.line_with("reloaded the settings").await;
+    proxy.process.line_with("cannot read a secret again").await;
+    let refusal = caller(&old, "leaves").get(SAMPLE_FILES).await;
+    refusal.problem(403, "client_not_allowed");
+
+    for name in ["server.pem", "server.key", "ca.pem"] {
+        std::fs::copy(new.path(name), old.path(name)).unwrap();
+    }
+    eventually("the renewed certificate serves", async || {
+        let call = caller(&new, "stays").request("GET", SAMPLE_FILES).send();
+        call.await.is_ok_and(|reply| reply.status() == 200)
+    })
+    .await;
+
+    proxy
+        .setup
+        .write("vault", sandbox.new_api_key().await.secret);
+    proxy.process.line_with("a new API key is in use").await;
 }
