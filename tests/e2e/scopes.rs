@@ -1,5 +1,7 @@
 //! Clients that are confined to teams and portals.
 
+use nix::sys::signal::Signal;
+
 use crate::support::intercepted::{self, intercepting};
 use crate::support::raw::exchange;
 use crate::support::*;
@@ -486,4 +488,71 @@ async fn a_body_may_name_what_is_in_the_scope_and_hold_any_text() {
     let text = body.to_string();
     assert!(received.iter().any(|sent| sent.body == text));
     assert_eq!(sandbox.stat("transfers_started").await, 2);
+}
+
+#[tokio::test]
+#[ignore = "takes a minute"]
+async fn a_subdomain_that_passes_to_another_portal_takes_the_scope_along() {
+    let clients = [("freelancer", "portals = ['open']")];
+    let (sandbox, proxy) = pair_with(|setup| setup.clients(&clients, "")).await;
+    let of_new = json!({ "team": "team-main", "portal": "portal-coded", "count": 1 });
+    let of_new = sandbox.control("packages", of_new).await;
+    let old = [
+        "/v1/portals/portal-open",
+        "/v1/packages/package-inbox/files",
+    ];
+    let new = [
+        "/v1/portals/portal-coded",
+        &format!("/v1/packages/{}/files", of_new[0].as_str().unwrap()),
+    ];
+    let statuses = async |paths: [&str; 2]| {
+        let client = proxy.as_client(1);
+        [
+            client.get(paths[0]).await.status,
+            client.get(paths[1]).await.status,
+        ]
+    };
+    assert_eq!(
+        (statuses(old).await, statuses(new).await),
+        ([200; 2], [403; 2])
+    );
+
+    for (portal, subdomain) in [("portal-open", "former"), ("portal-coded", "open")] {
+        let change = json!({ "subdomain": subdomain }).to_string();
+        let path = format!("/v1/portals/{portal}");
+        sandbox.as_owner().send("PUT", &path, change).await.ok();
+    }
+    // The manual promises 90 seconds.
+    eventually_within(2 * HANG, "the scope follows", async || {
+        (statuses(old).await, statuses(new).await) == ([403; 2], [200; 2])
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_store_that_is_down_gives_503_and_leaves_no_refusal_behind() {
+    let clients = [("freelancer", "portals = ['foreign']")];
+    let (sandbox, mut proxy) = pair_with(|setup| {
+        setup
+            .env("MASV_PROXY_STATE_DIR", "state")
+            .clients(&clients, "")
+    })
+    .await;
+    let package = journey::create_portal_package(&proxy.as_client(1), "portal-foreign").await;
+    proxy.process.kill().await;
+    let (state, aside) = (proxy.setup.path("state"), proxy.setup.path("aside"));
+    std::fs::rename(&state, &aside).unwrap();
+    proxy.setup.write("state", "no directory");
+    let proxy = proxy.setup.ready().await;
+    let freelancer = proxy.as_client(1);
+    let reply = journey::add_file(&freelancer, &package).await;
+    reply.problem(503, "store_unavailable");
+
+    proxy.process.signal(Signal::SIGSTOP);
+    std::fs::remove_file(&state).unwrap();
+    std::fs::rename(&aside, &state).unwrap();
+    proxy.process.signal(Signal::SIGCONT);
+    proxy.process.line_with("works again").await;
+    journey::add_file(&freelancer, &package).await.ok();
+    assert_eq!(sandbox.stat("files_created").await, 1);
 }
