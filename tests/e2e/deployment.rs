@@ -196,6 +196,41 @@ async fn kubernetes() {
 }
 
 #[tokio::test]
+async fn the_kubernetes_sidecar_keeps_its_state_and_its_commented_login_manages_keys() {
+    let manifest = read("deploy/kubernetes/sidecar/app.yaml").replace("# - {", "- {");
+    let documents: Vec<_> = serde_norway::Deserializer::from_str(&manifest)
+        .map(|document| Value::deserialize(document).unwrap())
+        .collect();
+    let pod = &documents[0]["spec"]["template"]["spec"];
+    let proxy = &pod["initContainers"][0];
+    let is_state = |mount: &&Value| mount["mountPath"] == "/var/lib/masv-proxy";
+    let mount = items(&proxy["volumeMounts"]).find(is_state).unwrap();
+    let volume = items(&pod["volumes"]).find(|volume| volume["name"] == mount["name"]);
+    let claim = text(&volume.unwrap()["persistentVolumeClaim"]["claimName"]);
+    assert_eq!(documents[1]["metadata"]["name"], claim);
+
+    let sandbox = Sandbox::start().await;
+    let mut launch = Launch::default();
+    for entry in items(&proxy["env"]).take(4) {
+        launch
+            .variables
+            .push((text(&entry["name"]), text(&entry["value"])));
+    }
+    for (name, secret) in [
+        ("api_key", "sandbox-api-key"),
+        ("email", "sandbox@example.com"),
+        ("password", "sandbox-password"),
+    ] {
+        let file = format!("/run/secrets/masv/masv_{name}");
+        launch.files.push((file, secret.into()));
+    }
+    let setup = launch.setup().env("MASV_PROXY_UPSTREAM", &sandbox.origin);
+    let proxy = setup.env("MASV_PROXY_LISTEN", "127.0.0.1:0").ready().await;
+    let key = json!({ "name": "ci" });
+    proxy.post("/v1/teams/team-main/api_keys", key).await.ok();
+}
+
+#[tokio::test]
 async fn the_kubernetes_gateway_admits_only_listed_certificates_and_none_may_delete() {
     let certs = Certs::generate();
     let sandbox = Sandbox::start().await;

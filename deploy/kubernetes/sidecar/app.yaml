@@ -3,6 +3,9 @@ kind: Deployment
 metadata:
   name: app
 spec:
+  # One pod at a time has the proxy's state. For several replicas, give the proxy a Redis as the gateway does.
+  replicas: 1
+  strategy: { type: Recreate }
   selector:
     matchLabels: { app.kubernetes.io/name: app }
   template:
@@ -28,6 +31,11 @@ spec:
           args: ["--admin-listen", "0.0.0.0:9787"]
           env:
             - { name: MASV_API_KEY_FILE, value: /run/secrets/masv/masv_api_key }
+            # MASV takes no API key for managing API keys or the user's profile. For those routes, add a login:
+            # - { name: MASV_EMAIL_FILE, value: /run/secrets/masv/masv_email }
+            # - { name: MASV_PASSWORD_FILE, value: /run/secrets/masv/masv_password }
+            # They are account administration, so the app needs the role admin too:
+            # - { name: MASV_PROXY_CLIENTS, value: '[{name = "local", from = ["127.0.0.1", "::1"], role = "admin"}]' }
             - { name: MASV_PROXY_LISTEN, value: "127.0.0.1:8787,tls:127.0.0.1:443" }
             - { name: MASV_PROXY_INTERCEPT, value: "true" }
             - { name: MASV_PROXY_INTERCEPT__EXPORT_DIR, value: /run/masv-trust }
@@ -89,8 +97,17 @@ spec:
       volumes:
         - name: masv-secrets
           secret: { secretName: masv-proxy }
-        # Use a persistent volume if an upload with an Idempotency-Key must continue in a new pod.
+        # It holds what MASV gives only once. Without it, a new pod cannot finish an upload to another account's portal.
         - name: masv-state
-          emptyDir: {}
+          persistentVolumeClaim: { claimName: masv-state }
         - name: masv-trust
           emptyDir: {}
+---
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: masv-state
+spec:
+  accessModes: [ReadWriteOnce]
+  resources:
+    requests: { storage: 1Gi }
