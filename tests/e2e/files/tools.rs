@@ -117,7 +117,7 @@ async fn the_recipes_work_when_pasted() {
         recipients,
         ["editor", "editor", "director", "editor"].map(|name| format!("{name}@example.com"))
     );
-    assert_eq!(sandbox.stat("transfers_started").await, 1);
+    assert_eq!(sandbox.stat("transfers_started").await, 2);
 }
 
 #[tokio::test]
