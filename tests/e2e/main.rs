@@ -32,6 +32,7 @@ mod policy;
 mod reload;
 mod renewal;
 mod replicas;
+mod restarts;
 mod roles;
 mod sandbox;
 mod scopes;
