@@ -1,4 +1,4 @@
-//! Many clients on two replicas, while tokens expire and are revoked, and connections close. No call may fail.
+//! Many clients on two replicas, while tokens die, connections close, Redis fills and secrets change. No call may fail.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -15,10 +15,30 @@ use crate::support::redis::Redis;
 use crate::support::*;
 
 const CLIENTS: usize = 64;
-const CALLS: usize = 1_000_000;
-const SAMPLES: usize = 6;
-/// From the middle of the run, when the bounded caches have filled, to its end.
-const MAX_GROWTH: f64 = 1.1;
+/// The bounded caches are full after about two million.
+const CALLS: usize = 3_000_000;
+/// The run has this many stages of as many calls each. Each ends with a reading of memory and one of `EVENTS`.
+const STAGES: usize = 12;
+const EVENTS: [Event; STAGES] = {
+    use Event::{FillRedis, FreeRedis, MistypeSecrets, Nothing, RotateKey};
+    [
+        RotateKey,
+        FillRedis,
+        FreeRedis,
+        MistypeSecrets,
+        RotateKey,
+        FillRedis,
+        RotateKey,
+        FreeRedis,
+        Nothing,
+        RotateKey,
+        Nothing,
+        Nothing,
+    ]
+};
+/// Growth is measured from the end of this stage. It is the first one in which Redis no longer makes writes wait in memory.
+const SETTLED_STAGE: usize = 8;
+const MAX_GROWTH: f64 = 1.05;
 const EFFECTS: [&str; 4] = [
     "packages_created",
     "files_created",
@@ -28,6 +48,30 @@ const EFFECTS: [&str; 4] = [
 
 /// How many of each of `EFFECTS` a journey is meant to cause.
 type Effects = [u64; 4];
+
+#[derive(Clone, Copy)]
+enum Event {
+    Nothing,
+    RotateKey,
+    MistypeSecrets,
+    FillRedis,
+    FreeRedis,
+}
+
+/// What the disturbances act on. The first replica has an API key, and the second a password.
+struct Rig {
+    sandbox: Sandbox,
+    redis: Redis,
+    replicas: [Proxy; 2],
+    /// While this is set, the replicas cannot share a link, so each may create one.
+    is_store_failing: Arc<AtomicBool>,
+}
+
+struct Outcome {
+    /// `None` if any step of the journey failed.
+    effects: Option<Effects>,
+    met_failing_store: bool,
+}
 
 pub async fn run(binary: &str) -> bool {
     let (certs, redis) = (
@@ -40,35 +84,62 @@ pub async fn run(binary: &str) -> bool {
         .await;
     let setup = intercepting(redis.replica(&sandbox))
         .program(binary)
-        .password_only()
         .env("MASV_TEAM_ID", "team-main")
         .env("MASV_PROXY_BROKER__MAX_TOKENS", "2000")
         .args(&["--upstream-ca", &certs.path("ca.pem"), "--access-log", "on"]);
-    let replicas = [setup.ready().await, setup.ready().await];
+    let with_password = setup.clone().with_password_file();
+    let replicas = [
+        setup.with_key_file().ready().await,
+        with_password.ready().await,
+    ];
+    let rig = Rig {
+        sandbox,
+        redis,
+        replicas,
+        is_store_failing: Arc::default(),
+    };
+    let Rig {
+        sandbox,
+        redis,
+        replicas,
+        ..
+    } = &rig;
     replicas[0]
-        .fetch(&lasting_foreign_link(&sandbox).await)
+        .fetch(&lasting_foreign_link(sandbox).await)
         .await;
     replicas[0]
         .fetch("/v1/packages/package-sample/transfer")
         .await;
     let (before, token_start) = (
         sandbox.direct.fetch("/_sandbox/stats").await,
-        token_start(&sandbox).await,
+        token_start(sandbox).await,
     );
-    let clients = clients(&replicas, &certs, &token_start).await;
+    let clients = clients(replicas, &certs, &token_start).await;
 
     let (started, is_over) = (Instant::now(), Arc::new(AtomicBool::new(false)));
     let start = |(seed, client): (usize, &Client)| {
-        tokio::spawn(keep_going(client.clone(), seed, is_over.clone()))
+        tokio::spawn(keep_going(
+            client.clone(),
+            seed,
+            is_over.clone(),
+            rig.is_store_failing.clone(),
+        ))
     };
     let running = join_all(clients.iter().enumerate().map(start));
-    let memory = disturb(&sandbox, &replicas, &clients).await;
+    let memory = disturb(&rig, &clients).await;
     is_over.store(true, Relaxed);
     let outcomes: Vec<_> = running.await.into_iter().flat_map(Result::unwrap).collect();
 
-    let failed = outcomes.iter().filter(|outcome| outcome.is_none()).count();
+    let failed = outcomes
+        .iter()
+        .filter(|outcome| outcome.effects.is_none())
+        .count();
+    let without_store = outcomes
+        .iter()
+        .filter(|outcome| outcome.met_failing_store)
+        .count();
     println!(
-        "journeys: {} in {:.0?}, of which {failed} failed",
+        "journeys: {} in {:.0?}, of which {without_store} met a full Redis and {failed} failed",
         outcomes.len(),
         started.elapsed()
     );
@@ -89,12 +160,16 @@ pub async fn run(binary: &str) -> bool {
     for (index, name) in EFFECTS.into_iter().enumerate() {
         let meant: u64 = outcomes
             .iter()
-            .flatten()
-            .map(|effects| effects[index])
+            .filter_map(|outcome| Some(outcome.effects?[index]))
             .sum();
         let seen = sandbox.stat(name).await - before[name].as_u64().unwrap();
         println!("{name}: {seen}, of {meant} meant");
-        is_exact &= seen == meant;
+        let allowed_more = if name == "links_created" {
+            without_store as u64
+        } else {
+            0
+        };
+        is_exact &= (meant..=meant + allowed_more).contains(&seen);
     }
     let written = [
         replicas[0].process.output(),
@@ -112,7 +187,7 @@ pub async fn run(binary: &str) -> bool {
     println!("each replica's memory in MiB: {memory:.1?}");
     let is_flat = memory
         .iter()
-        .all(|samples| samples[SAMPLES - 1] <= samples[SAMPLES / 2 - 1] * MAX_GROWTH);
+        .all(|samples| samples[STAGES - 1] <= samples[SETTLED_STAGE] * MAX_GROWTH);
     failed == 0 && is_exact && leaks == 0 && is_flat
 }
 
@@ -142,19 +217,21 @@ fn calls(clients: &[Client]) -> usize {
     clients.iter().map(Client::calls).sum()
 }
 
-/// One outcome a journey: `None` if any step of it failed.
 async fn keep_going(
     client: Client,
     first_seed: usize,
     is_over: Arc<AtomicBool>,
-) -> Vec<Option<Effects>> {
+    is_store_failing: Arc<AtomicBool>,
+) -> Vec<Outcome> {
     let mut outcomes = Vec::new();
     while !is_over.load(Relaxed) {
-        outcomes.push(
-            tokio::spawn(one_journey(client.clone(), first_seed + outcomes.len()))
-                .await
-                .ok(),
-        );
+        let was_store_failing = is_store_failing.load(Relaxed);
+        let journey = tokio::spawn(one_journey(client.clone(), first_seed + outcomes.len()));
+        let effects = journey.await.ok();
+        outcomes.push(Outcome {
+            effects,
+            met_failing_store: was_store_failing || is_store_failing.load(Relaxed),
+        });
     }
     outcomes
 }
@@ -164,7 +241,10 @@ async fn one_journey(client: Client, seed: usize) -> Effects {
         0 => (journey::portal_upload(&client, seed).await, [1, 1, 0, 0]),
         1 => {
             let package = journey::round_trip(&client, seed).await;
-            journey::follow_transfer(&client, &package).await;
+            // While Redis is full, only the handle tells the other replica which package has the transfer.
+            let transfer = journey::start_transfer(&client, &package).await;
+            let handle = format!("masv-proxy.transfer.{package}.{transfer}");
+            journey::retry_and_cancel(&client.with("x-transfer-token", &handle), &transfer).await;
             (package, [1, 1, 1, 1])
         }
         2 => (through_file_endpoints(&client, seed).await, [1, 1, 0, 2]),
@@ -211,12 +291,16 @@ async fn through_file_endpoints(client: &Client, seed: usize) -> String {
     package.to_owned()
 }
 
-/// Returns each replica's memory at even steps of the run.
-async fn disturb(sandbox: &Sandbox, replicas: &[Proxy; 2], clients: &[Client]) -> [Vec<f64>; 2] {
+/// Returns each replica's memory at the end of each stage.
+async fn disturb(rig: &Rig, clients: &[Client]) -> [Vec<f64>; 2] {
+    let Rig {
+        sandbox, replicas, ..
+    } = rig;
     let total = std::env::var("SOAK_CALLS").map_or(CALLS, |calls| calls.parse().unwrap());
     let (mut random, mut memory) = (StdRng::seed_from_u64(8787), [Vec::new(), Vec::new()]);
     let (mut revocations, mut closings) = (0, 0);
-    while memory[0].len() < SAMPLES {
+    let mut key_in_use = "key-main".to_owned();
+    while memory[0].len() < STAGES {
         tokio::time::sleep(Duration::from_millis(random.random_range(200..1200))).await;
         if random.random_bool(0.7) {
             let kinds = ["user", "write", "read", "management", "transfer"];
@@ -230,14 +314,60 @@ async fn disturb(sandbox: &Sandbox, replicas: &[Proxy; 2], clients: &[Client]) -
             sandbox.control("close-connections", json!({})).await;
             closings += 1;
         }
-        if calls(clients) >= total * (memory[0].len() + 1) / SAMPLES {
+        let stage = memory[0].len();
+        if calls(clients) >= total * (stage + 1) / STAGES {
             for (samples, replica) in memory.iter_mut().zip(replicas) {
                 samples.push(memory_mib(&replica.process, "VmRSS"));
             }
+            rig.cause(EVENTS[stage], &mut key_in_use).await;
         }
     }
     println!("revocations: {revocations}; closings of all upstream connections: {closings}");
     memory
+}
+
+impl Rig {
+    /// `key_in_use` is the id of the API key.
+    async fn cause(&self, event: Event, key_in_use: &mut String) {
+        let [with_key, with_password] = &self.replicas;
+        match event {
+            Event::Nothing => {}
+            Event::RotateKey => {
+                let new = self.sandbox.new_api_key().await;
+                with_key.setup.write("key", &new.secret);
+                // The old key dies at once, perhaps before the replica has seen the new one.
+                let old = std::mem::replace(key_in_use, new.id);
+                self.sandbox.delete_api_key(&old).await;
+                with_password.setup.write("password", "sandbox-password");
+            }
+            Event::MistypeSecrets => {
+                with_key.setup.write("key", "mistyped");
+                with_password.setup.write("password", "mistyped");
+                for replica in &self.replicas {
+                    replica.process.line_with("MASV refuses the new").await;
+                }
+            }
+            Event::FillRedis => {
+                self.is_store_failing.store(true, Relaxed);
+                self.redis.ask(&["CONFIG", "SET", "maxmemory", "1"]).await;
+                self.wait_for_store(false).await;
+            }
+            Event::FreeRedis => {
+                self.redis.ask(&["CONFIG", "SET", "maxmemory", "0"]).await;
+                self.wait_for_store(true).await;
+                self.is_store_failing.store(false, Relaxed);
+            }
+        }
+    }
+
+    async fn wait_for_store(&self, is_working: bool) {
+        for replica in &self.replicas {
+            eventually("the replica notices", async || {
+                replica.fetch("/_proxy/status").await["store"]["working"] == is_working
+            })
+            .await;
+        }
+    }
 }
 
 /// All of the sandbox's tokens have one JWT header, so a search for that finds any of them.

@@ -73,9 +73,18 @@ impl Soak {
                 .client(&mut random)
                 .request("GET", &format!("/files/packages/{package}/?tar"))
                 .send();
-            match async { download.await?.error_for_status()?.bytes().await }.await {
-                Ok(tar) => return unpack(&tar) == folder,
-                Err(_) => self.count("downloads that were run again"),
+            let reply = async {
+                let reply = download.await?;
+                reqwest::Result::Ok((reply.status(), reply.bytes().await?))
+            };
+            match reply.await {
+                Ok((status, tar)) if status.is_success() => return unpack(&tar) == folder,
+                Ok((_, problem)) => {
+                    let problem: Value = serde_json::from_slice(&problem).unwrap();
+                    let reason = problem["reason"].as_str().unwrap();
+                    self.count(format!("downloads that were run again after {reason}"));
+                }
+                Err(_) => self.count("downloads that were run again after a broken connection"),
             }
             sleep(Duration::from_secs(1)).await;
         }
