@@ -23,11 +23,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::cache::TokenCache;
 use super::key::{Grant, Key};
 use super::lookup_limiter::{LookupLimiter, within};
-use super::single_flight::{FailureEpoch, SingleFlight};
+use super::single_flight::{FailureEpoch, Pending, SingleFlight};
 use super::token::Token;
 use crate::failure::Failure;
 use crate::masv::Listing;
@@ -37,7 +38,7 @@ use lists::{List, Lists, Page};
 pub use notes::Notes;
 use notes::{Note, Place};
 use search::Search;
-use walk::Walk;
+use walk::{NextPage, Walk};
 
 /// The package that a caller is looking for.
 pub struct Wanted<'a> {
@@ -146,32 +147,53 @@ impl Directory {
     }
 
     /// Pages count from 1.
-    async fn read_page(self: &Arc<Self>, list: &List, number: usize) -> Result<Arc<Page>, Failure> {
-        let (directory, own_list) = (self.clone(), list.clone());
-        let fetch = async move {
-            let page = directory.masv.page(&own_list, number).await?;
-            let first_position = (number - 1) * Listing::PAGE_SIZE;
-            directory.learn(&page, Place::List(own_list.clone()), first_position);
-            // This comes last, because a walk vouches that each package which it has passed has a note.
-            let mut walks = directory.walks.lock();
-            let walk = walks.entry(own_list).or_default();
-            walk.note_page(number, &page, directory.notes.insertions());
-            Ok(Arc::new(page))
-        };
-        self.page_fetches
-            .run((list.clone(), number), None, fetch)
-            .await
+    fn read_page(self: &Arc<Self>, list: &List, number: usize) -> Pending<Arc<Page>> {
+        let fetch = self.clone().fetch_page(list.clone(), number);
+        self.page_fetches.run((list.clone(), number), None, fetch)
     }
 
-    /// A portal's list has no pages, so this reads all of it.
-    async fn read_portal(self: &Arc<Self>, portal: &Arc<str>) -> Result<Arc<Page>, Failure> {
+    /// Reads a page for a search that began at `began`, or returns `None` if another search has just read it.
+    fn read_next_page(
+        self: &Arc<Self>,
+        list: &List,
+        number: usize,
+        began: Instant,
+    ) -> Option<Pending<Arc<Page>>> {
+        let is_read = || {
+            let mut walks = self.walks.lock();
+            let walk = walks.entry(list.clone()).or_default();
+            walk.next_page(began, usize::MAX) != NextPage::Read(number)
+        };
+        let fetch = self.clone().fetch_page(list.clone(), number);
+        self.page_fetches
+            .run_unless(is_read, (list.clone(), number), None, fetch)
+    }
+
+    async fn fetch_page(self: Arc<Self>, list: List, number: usize) -> Result<Arc<Page>, Failure> {
+        let page = self.masv.page(&list, number).await?;
+        let first_position = (number - 1) * Listing::PAGE_SIZE;
+        self.learn(&page, Place::List(list.clone()), first_position);
+        // This comes last, because a walk vouches that each package which it has passed has a note.
+        let mut walks = self.walks.lock();
+        let walk = walks.entry(list).or_default();
+        walk.note_page(number, &page, self.notes.insertions());
+        Ok(Arc::new(page))
+    }
+
+    /// Reads all of a portal's list, which has no pages. It returns `None` if `is_found` makes that needless.
+    fn read_portal(
+        self: &Arc<Self>,
+        portal: &Arc<str>,
+        is_found: impl FnOnce() -> bool,
+    ) -> Option<Pending<Arc<Page>>> {
         let (directory, own_portal) = (self.clone(), portal.clone());
         let fetch = async move {
             let list = directory.masv.portal_packages(&own_portal).await?;
             directory.learn(&list, Place::Portal(own_portal), 0);
             Ok(Arc::new(list))
         };
-        self.portal_fetches.run(portal.clone(), None, fetch).await
+        self.portal_fetches
+            .run_unless(is_found, portal.clone(), None, fetch)
     }
 
     fn learn(&self, page: &Page, place: Place, first_position: usize) {

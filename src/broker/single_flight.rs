@@ -71,10 +71,38 @@ where
         not_before: Option<Instant>,
         work: impl Future<Output = Result<V, Failure>> + Send + 'static,
     ) -> Pending<V> {
-        let vacant = match self.running.entry(key.clone()) {
+        self.join_or_start(self.running.entry(key), not_before, work)
+    }
+
+    /// Runs the work as `run` does, or returns `None` if `is_done` finds what earlier work has left.
+    ///
+    /// No work for the key can end while `is_done` runs. If the caller checked by itself, work could end between that
+    /// check and this call, and would be repeated. `is_done` must not use this table.
+    pub fn run_unless(
+        &self,
+        is_done: impl FnOnce() -> bool,
+        key: K,
+        not_before: Option<Instant>,
+        work: impl Future<Output = Result<V, Failure>> + Send + 'static,
+    ) -> Option<Pending<V>> {
+        let entry = self.running.entry(key);
+        if is_done() {
+            return None;
+        }
+        Some(self.join_or_start(entry, not_before, work))
+    }
+
+    fn join_or_start(
+        &self,
+        entry: Entry<'_, K, Shared<Pending<V>>>,
+        not_before: Option<Instant>,
+        work: impl Future<Output = Result<V, Failure>> + Send + 'static,
+    ) -> Pending<V> {
+        let vacant = match entry {
             Entry::Occupied(running) => return running.get().clone().boxed(),
             Entry::Vacant(vacant) => vacant,
         };
+        let key = vacant.key().clone();
         if let Some(failure) = self.recent_failure(&key, not_before) {
             return std::future::ready(Err(failure)).boxed();
         }

@@ -104,7 +104,7 @@ async fn polls_of_old_transfers_share_one_search_and_a_handle_needs_no_budget() 
     }
     let calls = sandbox.take_calls().await;
     let lists = calls.iter().filter(|call| call.contains("/transfer "));
-    assert_eq!(lists.count(), 25);
+    assert_eq!(lists.count(), 25, "{calls:?}");
     assert!(calls.len() < 2 * (4 + 25), "{calls:?}");
 
     let handle = paths[0].replace("/v1/transfers/", "masv-proxy.transfer.package-sample.");

@@ -240,8 +240,10 @@ impl<'a> Search<'a> {
                 slot.check(Budget::Pages)?;
                 self.pages += 1;
             }
-            let outcome = self.directory.read_page(&list, number).await;
-            match self.unless_trouble(outcome)? {
+            let Some(fetch) = self.directory.read_next_page(&list, number, self.began) else {
+                continue;
+            };
+            match self.unless_trouble(fetch.await)? {
                 Some(page) if let Some(token) = page.token_of(self.wanted.id) => {
                     return Ok(Some(token));
                 }
@@ -292,8 +294,15 @@ impl<'a> Search<'a> {
 
     async fn read_portal(&mut self, portal: &Arc<str>) -> Found {
         loop {
-            let outcome = self.directory.read_portal(portal).await;
-            let Some(list) = self.unless_trouble(outcome)? else {
+            let mut cached = None;
+            let is_found = || {
+                cached = self.cached_token();
+                cached.is_some()
+            };
+            let Some(fetch) = self.directory.read_portal(portal, is_found) else {
+                return Ok(cached);
+            };
+            let Some(list) = self.unless_trouble(fetch.await)? else {
                 return Ok(None);
             };
             let token = list.token_of(self.wanted.id);

@@ -5,7 +5,7 @@ mod limits;
 mod renewals;
 mod walks;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
 use super::*;
 use crate::failure::Reason;

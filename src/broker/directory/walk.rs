@@ -19,6 +19,7 @@ const MAX_IDLE: Duration = Duration::from_secs(60);
 /// It stands for the length of a list whose pages do not state one.
 const UNKNOWN_LENGTH: usize = usize::MAX / 2;
 
+#[derive(PartialEq)]
 pub enum NextPage {
     Read(usize),
     EndOfList,

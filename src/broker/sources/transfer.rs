@@ -182,12 +182,19 @@ impl TransferSource {
         let (packages, mut calls) = self.newest_packages(teams).await?;
         let mut trouble = None;
         for package in packages.iter() {
-            let listed = self.listed.get(package);
-            if listed.is_some_and(|(ids, at)| at.elapsed() < LISTED_TTL && !ids.contains(id)) {
+            let is_ruled_out = || {
+                let listed = self.listed.get(package);
+                listed.is_some_and(|(ids, at)| at.elapsed() < LISTED_TTL && !ids.contains(id))
+            };
+            let key = (package.clone(), fetch.job.is_background);
+            let is_shared = self.list_fetches.is_running(&key);
+            let list = self.list_transfers(package, fetch);
+            let now = Some(Instant::now());
+            let Some(tokens) = self.list_fetches.run_unless(is_ruled_out, key, now, list) else {
                 continue;
-            }
-            calls += u32::from(!self.list_fetches.is_running(&(package.clone(), false)));
-            match self.transfer_in(package, fetch).await {
+            };
+            calls += u32::from(!is_shared);
+            match tokens.await.map(|tokens| tokens.get(id).cloned()) {
                 Ok(Some(token)) => return Ok(token),
                 Ok(None) => {}
                 Err(failure) if failure.is_not_found() => {}

@@ -51,7 +51,7 @@ impl Calls {
 
 type Change = Box<dyn FnMut(&mut Contents) + Send>;
 
-/// A package is its serial number. The inbox of the first team is also the portal's list.
+/// A package is its serial number. The inbox of the first team is also the list of `portal`. Other portals are empty.
 #[derive(Default)]
 pub struct Contents {
     /// Each list has its oldest package first.
@@ -190,7 +190,12 @@ impl Lists for Account {
     async fn portal_packages(&self, portal: &Arc<str>) -> Result<Page, Failure> {
         self.calls.lock().portal_lists += 1;
         sleep(LATENCY).await;
-        Ok(self.reply(portal, self.contents.lock().inbox().iter().rev(), None))
+        let mut contents = self.contents.lock();
+        let packages = match &**portal {
+            "portal" => &contents.inbox()[..],
+            _ => &[],
+        };
+        Ok(self.reply(portal, packages.iter().rev(), None))
     }
 
     fn has_logged_in_since(&self, _: Instant) -> bool {

@@ -147,3 +147,24 @@ async fn cold_packages_of_a_portal_share_one_fetch_of_its_list() {
     let calls = rig.account.take_calls();
     assert!(calls.portal_lists == 0 && calls.total() < 30, "{calls:?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_portals_list_is_not_fetched_again_for_a_token_that_came_during_the_search() {
+    let rig = Rig::new(Behaviour::default(), 100);
+    let (first, second) = (rig.at_depth(10), rig.at_depth(20));
+    let find = async |id, portals: &[Arc<str>]| {
+        let scope = SearchScope {
+            teams: &[],
+            portals,
+        };
+        rig.find_as("freelancer", id, Some(scope), false).await
+    };
+    // The second search is still reading its empty portal when the first one's list arrives.
+    let late = async {
+        sleep(LATENCY / 2).await;
+        find(&second, &["empty".into(), "portal".into()]).await
+    };
+    let portals = ["portal".into()];
+    assert_eq!(tokio::join!(find(&first, &portals), late), (Ok(()), Ok(())));
+    assert_eq!(rig.account.take_calls().portal_lists, 2);
+}
