@@ -1,6 +1,7 @@
 //! Changing settings, secrets and certificates while the proxy runs.
 
 mod new_secrets;
+mod one_secret;
 mod secret_commands;
 
 use std::os::unix::fs::symlink;

@@ -9,7 +9,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
@@ -75,6 +74,19 @@ enum Standing {
     Refused(Instant),
 }
 
+/// Whether a new secret was tried at MASV before it came into use.
+enum Trial {
+    Skipped,
+    /// A password's trial leaves a login.
+    Passed(Option<SignedIn>),
+}
+
+/// The secrets that calls are made with.
+struct InUse {
+    account: Arc<Account>,
+    standings: [Standing; 2],
+}
+
 /// A reload of the settings, as one account sees it.
 pub struct Reload {
     pub loaded: Account,
@@ -94,12 +106,13 @@ struct Latest {
 pub struct SecretSource {
     pool: Arc<TokenPool>,
     logins: Arc<Logins>,
-    current: ArcSwap<Account>,
+    /// It is locked for a whole change of secret. So whoever sees a new secret here also finds its key in the cache, and
+    /// what a call learns of that secret is noted after the change.
+    in_use: Mutex<InUse>,
     /// It is locked for a whole refresh, so that callers share one.
     latest: tokio::sync::Mutex<Latest>,
     /// The values that were read and are not in use.
     held_back: Mutex<Option<Account>>,
-    standings: Mutex<[Standing; 2]>,
     /// Why the secrets in use may not be the configured ones.
     problem: Mutex<Option<String>>,
     pub health: CredentialHealth,
@@ -126,6 +139,10 @@ impl SecretSource {
             }
         }
         pool.note_api_key(&current);
+        let in_use = InUse {
+            account: current.into(),
+            standings,
+        };
         let latest = Latest {
             account: loaded,
             schedule: RefreshSchedule::default(),
@@ -134,10 +151,9 @@ impl SecretSource {
         Self {
             pool,
             logins,
-            current: ArcSwap::from_pointee(current),
+            in_use: in_use.into(),
             latest: latest.into(),
             held_back: Mutex::default(),
-            standings: standings.into(),
             problem: Mutex::default(),
             health,
         }
@@ -154,7 +170,7 @@ impl SecretSource {
     }
 
     pub fn current(&self) -> Arc<Account> {
-        self.current.load_full()
+        self.in_use.lock().account.clone()
     }
 
     pub fn problem(&self) -> Option<String> {
@@ -167,7 +183,8 @@ impl SecretSource {
     }
 
     pub fn note_accepted(&self, secret: Secret) {
-        self.set_standing(secret, Standing::NotRefused);
+        let mut in_use = self.in_use.lock();
+        in_use.standings[secret as usize] = Standing::NotRefused;
         self.health.set(CredentialState::Working);
     }
 
@@ -175,20 +192,25 @@ impl SecretSource {
     ///
     /// A secret that worked until now has probably been rotated, so the caller waits for a refresh.
     pub async fn note_refused(&self, secret: Secret, refused: &Account) -> bool {
-        let is_replaced = || !secret.is_same_in(&self.current(), refused);
         if self.standing(secret) != Standing::NotRefused || !self.health.has_worked() {
-            if !is_replaced() {
-                self.set_standing(secret, Standing::Refused(Instant::now()));
-            }
-            return is_replaced();
+            return !self.mark_refused(secret, refused);
         }
         let mut latest = self.latest.lock().await;
-        if !is_replaced() {
-            self.set_standing(secret, Standing::Refused(Instant::now()));
+        if self.mark_refused(secret, refused) {
             latest.schedule = RefreshSchedule::after_refresh();
             self.refresh(&mut latest, std::time::Instant::now()).await;
         }
-        is_replaced()
+        !secret.is_same_in(&self.current(), refused)
+    }
+
+    /// Returns false, and marks nothing, if the refused secret is no longer the one in use.
+    fn mark_refused(&self, secret: Secret, refused: &Account) -> bool {
+        let mut in_use = self.in_use.lock();
+        let is_in_use = secret.is_same_in(&in_use.account, refused);
+        if is_in_use {
+            in_use.standings[secret as usize] = Standing::Refused(Instant::now());
+        }
+        is_in_use
     }
 
     /// Refreshes with backoff while a secret is refused, held back or unreadable. Call it every second or so.
@@ -224,8 +246,10 @@ impl SecretSource {
         {
             self.logins.end_backoff(login).await;
         }
-        if matches!(self.standing(Secret::ApiKey), Standing::Refused(_)) {
-            self.set_standing(Secret::ApiKey, Standing::Unproven);
+        if let standing @ Standing::Refused(_) =
+            &mut self.in_use.lock().standings[Secret::ApiKey as usize]
+        {
+            *standing = Standing::Unproven;
         }
         self.pool.end_backoffs();
     }
@@ -242,7 +266,9 @@ impl SecretSource {
             problems.push(format!("{what_failed}, and it keeps trying: {error}."));
         }
         let new = &latest.account;
-        self.change_current(|current| current.sources.clone_from(&new.sources));
+        Arc::make_mut(&mut self.in_use.lock().account)
+            .sources
+            .clone_from(&new.sources);
         for secret in Secret::BOTH {
             if !secret.is_same_in(&self.current(), new)
                 && let Err(problem) = self.replace(secret, new).await
@@ -266,9 +292,7 @@ impl SecretSource {
             && self.standing(secret) == Standing::NotRefused
             && secret.is_rotation(&self.current(), new);
         if !needs_trial {
-            self.install(secret, new, None);
-            self.set_standing(secret, Standing::Unproven);
-            self.health.set(CredentialState::Untried);
+            self.install(secret, new, Trial::Skipped);
             return Ok(());
         }
         let noun = secret.noun();
@@ -278,8 +302,7 @@ impl SecretSource {
             .get_or_insert_with(|| format!("The new {noun} is being tried. {stays}"));
         match self.try_at_masv(secret, new).await {
             Ok(signed_in) => {
-                self.install(secret, new, signed_in);
-                self.note_accepted(secret);
+                self.install(secret, new, Trial::Passed(signed_in));
                 Ok(())
             }
             Err(failure) if failure.reason == Reason::CredentialRejected => {
@@ -319,31 +342,29 @@ impl SecretSource {
         }
     }
 
-    fn install(&self, secret: Secret, new: &Account, signed_in: Option<SignedIn>) {
-        self.change_current(|current| secret.copy(new, current));
-        self.pool.start_over(&self.current(), signed_in);
+    fn install(&self, secret: Secret, new: &Account, trial: Trial) {
+        let (standing, state, signed_in) = match trial {
+            Trial::Skipped => (Standing::Unproven, CredentialState::Untried, None),
+            Trial::Passed(signed_in) => (Standing::NotRefused, CredentialState::Working, signed_in),
+        };
+        let mut in_use = self.in_use.lock();
+        secret.copy(new, Arc::make_mut(&mut in_use.account));
+        in_use.standings[secret as usize] = standing;
+        self.health.set(state);
+        self.pool.start_over(&in_use.account, signed_in);
+        drop(in_use);
+
         let (account, noun) = (self.pool.account(), secret.noun());
         tracing::info!(account, "a new {noun} is in use");
     }
 
-    /// Only a refresh changes the secrets, and it holds `latest`.
-    fn change_current(&self, change: impl FnOnce(&mut Account)) {
-        let mut current = Account::clone(&self.current());
-        change(&mut current);
-        self.current.store(current.into());
-    }
-
     fn has_refused_secret(&self) -> bool {
         let is_refused = |standing: &Standing| matches!(standing, Standing::Refused(_));
-        self.standings.lock().iter().any(is_refused)
+        self.in_use.lock().standings.iter().any(is_refused)
     }
 
     fn standing(&self, secret: Secret) -> Standing {
-        self.standings.lock()[secret as usize]
-    }
-
-    fn set_standing(&self, secret: Secret, standing: Standing) {
-        self.standings.lock()[secret as usize] = standing;
+        self.in_use.lock().standings[secret as usize]
     }
 }
 

@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use crate::broker::account::{
     CredentialState, LoginPurpose, Logins, Secret, SecretSource, UserProbe,
 };
-use crate::broker::key::{Grant, Key};
+use crate::broker::key::{Grant, Job, Key};
 use crate::broker::negative_cache::CallId;
 use crate::broker::resolver::{Fetch, TokenSource};
 use crate::broker::retry::Probe;
@@ -81,23 +81,28 @@ impl UserSource {
     }
 
     /// Fails if there is an API key, MASV refuses it, and no other has replaced it.
-    pub async fn verify_api_key(&self) -> Result<(), Failure> {
-        if let Some(key) = self.pool.cache.get(&Key::of_account(Grant::ApiKey))
-            && self.probe.run(&key, None).await == Probe::Refused
+    pub async fn verify_api_key(self: &Arc<Self>) -> Result<(), Failure> {
+        let key = Key::of_account(Grant::ApiKey);
+        if let Some(token) = self.pool.cache.get(&key)
+            && self.probe.run(&token, None).await == Probe::Refused
         {
-            self.replace_api_key(Some(&key)).await?;
+            // Only the first refusal waits for a refresh, so clients' calls must share this one.
+            let (source, refused) = (self.clone(), token.clone());
+            let replace = async move { source.replace_api_key(Some(&refused)).await.map(Some) };
+            let job = Job::for_key(key);
+            self.pool.cache.fetch(job, Some(token), replace).await?;
         }
         Ok(())
     }
 
     async fn replace_api_key(&self, refused: Option<&Arc<Token>>) -> Result<Arc<Token>, Failure> {
         let account = self.secrets.current();
-        let in_use = account.exposed_api_key().unwrap_or_default();
-        // A call may have begun with a key that has been replaced since.
-        if refused.is_none_or(|refused| refused.credential.value == in_use) {
-            self.secrets.note_refused(Secret::ApiKey, &account).await;
-        }
         let key = Key::of_account(Grant::ApiKey);
+        // A call may have begun before or during a change of the key.
+        if let Some(newer) = self.pool.cache.newer_than(&key, refused) {
+            return Ok(newer);
+        }
+        self.secrets.note_refused(Secret::ApiKey, &account).await;
         self.pool.cache.newer_than(&key, refused).ok_or_else(|| {
             self.report(Reason::CredentialRejected.because(format!(
                 "MASV rejects the proxy's API key. Check {}: the key may be mistyped, expired or deleted.",

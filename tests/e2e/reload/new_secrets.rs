@@ -1,7 +1,10 @@
 //! A new API key or password is tried before it replaces one that works.
 
+use axum::Router;
+use futures_util::future::join_all;
 use nix::sys::signal::Signal;
 
+use super::one_secret::OneSecret;
 use crate::support::*;
 
 const RELOADED: &str = "reloaded the settings";
@@ -128,34 +131,38 @@ async fn a_refused_password_is_tried_once_by_all_processes_until_it_is_asked_for
 
 #[tokio::test]
 async fn a_secret_that_came_too_early_takes_over_when_masv_refuses_the_old_one() {
-    use axum::http::{HeaderMap, StatusCode};
-
     for (name, configure) in [
         ("key", Setup::with_key_file as fn(Setup) -> Setup),
         ("password", Setup::with_password_file),
     ] {
-        let valid = std::sync::Arc::new(std::sync::Mutex::new("sandbox-"));
-        let own = valid.clone();
-        let masv = axum::Router::new().fallback(async move |headers: HeaderMap, body: String| {
-            let valid = *own.lock().unwrap();
-            let status = match format!("{headers:?}{body}").contains(valid) {
-                true => StatusCode::OK,
-                false => StatusCode::UNAUTHORIZED,
-            };
-            let reply = json!({ "token": valid, "teams": [{ "id": "T" }] });
-            (status, axum::Json(reply))
-        });
-        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let setup = Setup::new(&format!("http://{}", listener.local_addr().unwrap()));
-        tokio::spawn(axum::serve(listener, masv).into_future());
+        let masv = OneSecret::new("sandbox-");
+        let setup = masv.serve(Router::new()).await;
         let proxy = configure(setup).ready().await;
 
         change(&proxy, name, "next-secret").await;
         assert_previous_stays(&proxy, "MASV refuses the new").await;
-        *valid.lock().unwrap() = "next-secret";
+        masv.rotate_to("next-secret");
         proxy.fetch("/v1/tags/T").await;
         assert_eq!(proxy.metric("settings_current").await, 1.0, "{name}");
     }
+}
+
+/// Calls race with the change of key, and so do the reloads that the file causes. Many rotations give them many chances.
+#[tokio::test]
+async fn no_call_fails_while_the_key_is_rotated_again_and_again() {
+    let masv = OneSecret::new("sandbox-api-key");
+    let setup = masv.serve(Router::new()).await;
+    let proxy = setup.with_key_file().config("workers = 4").ready().await;
+    for round in 0..60 {
+        let key = format!("key-{round:02}");
+        proxy.setup.write("key", &key);
+        masv.rotate_to(&key);
+        let calls = (0..20).map(|_| proxy.post("/v1/tags/T", json!({})));
+        for reply in join_all(calls).await {
+            assert_eq!(reply.ok()["teams"][0]["id"], "T");
+        }
+    }
+    assert_eq!(proxy.metric("credential_working").await, 1.0);
 }
 
 #[tokio::test]

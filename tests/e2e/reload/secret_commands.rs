@@ -1,7 +1,12 @@
 //! Secrets that come from a command.
 
+use axum::Router;
+use axum::http::{HeaderMap, StatusCode};
+use axum::routing::get;
 use nix::sys::signal::Signal;
+use tokio::sync::watch;
 
+use super::one_secret::OneSecret;
 use crate::support::certs::Certs;
 use crate::support::process::Terminal;
 use crate::support::raw::{Script, header, json_reply, scripted};
@@ -66,27 +71,9 @@ async fn a_rejected_key_is_asked_for_again_until_the_command_gives_a_good_one() 
 
 #[tokio::test]
 async fn calls_wait_for_a_rotated_secret_and_an_error_names_its_source() {
-    use axum::http::{HeaderMap, StatusCode};
-
     for (key, is_command) in [("api_key", true), ("password", true), ("api_key", false)] {
-        let valid = std::sync::Arc::new(std::sync::Mutex::new("secret-0".to_owned()));
-        let own = valid.clone();
-        let masv = axum::Router::new().fallback(async move |headers: HeaderMap, body: String| {
-            let valid = own.lock().unwrap().clone();
-            let is_valid = body.contains(&valid) || headers.values().any(|value| *value == valid);
-            let status = if is_valid {
-                StatusCode::OK
-            } else {
-                StatusCode::UNAUTHORIZED
-            };
-            (
-                status,
-                axum::Json(json!({ "token": valid, "teams": [{ "id": "T" }] })),
-            )
-        });
-        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let setup = Setup::new(&format!("http://{}", listener.local_addr().unwrap()));
-        tokio::spawn(axum::serve(listener, masv).into_future());
+        let masv = OneSecret::new("secret-0");
+        let setup = masv.serve(Router::new()).await;
         let setup = if key == "password" {
             setup.env("MASV_EMAIL", "me@example.com")
         } else {
@@ -110,7 +97,7 @@ async fn calls_wait_for_a_rotated_secret_and_an_error_names_its_source() {
 
         for secret in ["secret-1", "secret-2", "secret-3"] {
             proxy.setup.write("vault", secret);
-            *valid.lock().unwrap() = secret.into();
+            masv.rotate_to(secret);
             futures_util::future::join_all((0..20).map(|_| proxy.post("/v1/tags/T", json!({}))))
                 .await
                 .into_iter()
@@ -120,13 +107,55 @@ async fn calls_wait_for_a_rotated_secret_and_an_error_names_its_source() {
         if is_command {
             assert_eq!(runs(&proxy), 4, "{key}");
         }
-        *valid.lock().unwrap() = "unknown".into();
+        masv.rotate_to("unknown");
         let detail = proxy
             .get("/v1/tags/T")
             .await
             .problem(502, "credential_rejected");
         assert!(detail.contains(&source), "{detail}");
     }
+}
+
+#[tokio::test]
+async fn a_call_waits_for_a_new_key_that_the_list_of_teams_has_asked_for() {
+    let masv = OneSecret::new("secret-0");
+    let (lets_second_key_pass, gate) = watch::channel(false);
+    let (count_refusal, mut refusals) = watch::channel(0);
+    let own = masv.clone();
+    let teams = get(async move |headers: HeaderMap| {
+        if headers["x-api-key"] == "secret-1" {
+            gate.clone().wait_for(|is_open| *is_open).await.unwrap();
+        }
+        let (status, reply) = own.answer(&headers, "");
+        if status.is_success() {
+            return (status, reply);
+        }
+        count_refusal.send_modify(|count| *count += 1);
+        (StatusCode::NOT_FOUND, reply)
+    });
+    let setup = masv.serve(Router::new().route("/v1/teams", teams)).await;
+    setup.write("vault", "secret-0");
+    let command = "echo run >> runs; until [ -s vault ]; do sleep 0.1; done; cat vault";
+    let config = format!("[accounts.default]\napi_key_command = ['sh', '-c', '{command}']");
+    let proxy = setup.env("MASV_API_KEY", "").config(&config).ready().await;
+
+    // After a rotation the proxy lists the teams by itself. The gate holds that call until the next rotation.
+    proxy.setup.write("vault", "secret-1");
+    masv.rotate_to("secret-1");
+    proxy.fetch("/v1/tags/T").await;
+    proxy.setup.write("vault", "");
+    masv.rotate_to("secret-2");
+    lets_second_key_pass.send_replace(true);
+    eventually("the command runs again", async || runs(&proxy) == 3).await;
+
+    let earlier = *refusals.borrow();
+    let fill_vault = async {
+        let probe = refusals.wait_for(|count| *count > earlier);
+        tokio::time::timeout(HANG, probe).await.unwrap().unwrap();
+        proxy.setup.write("vault", "secret-2");
+    };
+    tokio::join!(proxy.fetch("/v1/tags/T"), fill_vault);
+    assert_eq!(runs(&proxy), 3);
 }
 
 #[tokio::test]
