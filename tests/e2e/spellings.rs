@@ -141,9 +141,10 @@ async fn a_tilde_is_the_home_directory_from_every_source() {
     let sandbox = Sandbox::start().await;
     let setup = Setup::new(&sandbox.origin).env("MASV_PROXY_CONFIG", "~/config.toml");
     setup.write("config.toml", "admin_listen = \"unix:~/admin.sock\"");
-    setup.clone().args(&["--state-dir=~/flag"]).ready().await;
+    let mut first = setup.clone().args(&["--state-dir=~/flag"]).ready().await;
+    first.process.kill().await;
     let setup = setup.env("MASV_PROXY_STATE_DIR", "~/variable");
-    let proxy = setup.ready().await;
+    let mut proxy = setup.ready().await;
     let exists = |path| std::fs::exists(setup.path(path)).unwrap();
     assert_eq!(
         ["flag/state.db", "variable/state.db", "admin.sock", "~"].map(exists),
@@ -151,7 +152,7 @@ async fn a_tilde_is_the_home_directory_from_every_source() {
     );
 
     let package = journey::create_portal_package(&proxy, "portal-foreign").await;
-    drop(proxy);
+    proxy.process.kill().await;
     std::fs::create_dir(setup.path("~")).unwrap();
     std::fs::rename(setup.path("variable"), setup.path("~/variable")).unwrap();
     let proxy = setup.ready().await;
