@@ -174,7 +174,6 @@ impl Broker {
         let transfers = Arc::new(TransferSource::new(
             by_package,
             directory.clone(),
-            teams.clone(),
             records.clone(),
             limits,
         ));

@@ -101,6 +101,11 @@ impl Directory {
         &self.notes
     }
 
+    /// Returns the ids of the account's teams, however long ago they were listed.
+    pub async fn teams(&self) -> Result<Vec<Arc<str>>, Failure> {
+        self.masv.teams(Duration::MAX).await
+    }
+
     /// Returns the package's management token. Its `parent` is the team or the portal where it was found.
     pub async fn find(self: &Arc<Self>, wanted: Wanted<'_>) -> Result<Arc<Token>, Failure> {
         let id = wanted.id;

@@ -1,7 +1,6 @@
 //! One search for one package: by its note, by its id in each team, and then through the lists.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::time::Instant;
 
@@ -49,7 +48,7 @@ impl<'a> Search<'a> {
         let began = Instant::now();
         let teams = match wanted.scope {
             Some(scope) => scope.teams.to_vec(),
-            None => directory.masv.teams(Duration::MAX).await?,
+            None => directory.teams().await?,
         };
         let mut search = Self {
             directory,

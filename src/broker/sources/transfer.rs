@@ -22,7 +22,6 @@ use crate::broker::records::Records;
 use crate::broker::resolver::{Fetch, Resolver, TokenSource};
 use crate::broker::retry::Probe;
 use crate::broker::single_flight::SingleFlight;
-use crate::broker::teams::Teams;
 use crate::broker::token::Token;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Call, is_usable_id};
@@ -46,7 +45,6 @@ pub struct TransferLimits {
 pub struct TransferSource {
     packages: Resolver<PackageSource>,
     directory: Arc<Directory>,
-    teams: Arc<Teams>,
     records: Arc<Records>,
     limits: TransferLimits,
     limiter: LookupLimiter,
@@ -81,7 +79,6 @@ impl TransferSource {
     pub fn new(
         packages: Resolver<PackageSource>,
         directory: Arc<Directory>,
-        teams: Arc<Teams>,
         records: Arc<Records>,
         limits: TransferLimits,
     ) -> Self {
@@ -89,7 +86,6 @@ impl TransferSource {
             list_fetches: SingleFlight::new(&packages.pool.failure_epoch),
             packages,
             directory,
-            teams,
             records,
             limits,
             limiter: LookupLimiter::default(),
@@ -219,10 +215,7 @@ impl TransferSource {
     async fn newest_packages(&self, teams: Option<&[Arc<str>]>) -> Result<(Ids, u32), Failure> {
         let teams: Ids = match teams {
             Some(teams) => teams.into(),
-            None => {
-                let all = self.teams.all().await?;
-                all.iter().map(|team| team.id.as_str().into()).collect()
-            }
+            None => self.directory.teams().await?.into(),
         };
         if let Some((packages, at)) = self.newest.get(&teams)
             && at.elapsed() < NEWEST_TTL
