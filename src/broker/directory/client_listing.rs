@@ -93,7 +93,12 @@ impl ClientListing {
         if self.ids.is_empty() || (self.body.is_some() && !is_last) {
             return;
         }
-        let list = PackageList::from_bytes(self.body.as_deref().unwrap_or_default());
+        // The dates take a second pass over the reply, which a page that an app polls needs only once.
+        let could_improve = |id: &Arc<str>| self.notes.could_improve(id, &self.call.place);
+        let list = match &self.body {
+            Some(body) if self.ids.iter().any(could_improve) => PackageList::from_bytes(body),
+            _ => PackageList::default(),
+        };
         let dates: HashMap<_, _> = list
             .records
             .iter()

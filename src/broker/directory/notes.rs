@@ -27,6 +27,15 @@ impl Place {
             Self::Anywhere | Self::Portal(_) => None,
         }
     }
+
+    fn precision(&self) -> u8 {
+        match self {
+            Self::Anywhere => 0,
+            Self::Portal(_) => 1,
+            Self::Team(_) => 2,
+            Self::List(_) => 3,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -67,13 +76,7 @@ impl Note {
     }
 
     fn precision(&self) -> (u8, bool) {
-        let of_place = match *self.place {
-            Place::Anywhere => 0,
-            Place::Portal(_) => 1,
-            Place::Team(_) => 2,
-            Place::List(_) => 3,
-        };
-        (of_place, self.created.is_some())
+        (self.place.precision(), self.created.is_some())
     }
 }
 
@@ -128,6 +131,12 @@ impl Notes {
     /// Keeps an earlier note that says as much. `note` may come from a filtered list, whose positions are rough.
     pub fn suggest(&self, id: &str, note: Note) {
         self.put(id, note, |old, new| new.precision() > old.precision());
+    }
+
+    /// Whether `suggest` would take a note from `place` that has a date.
+    pub fn could_improve(&self, id: &str, place: &Place) -> bool {
+        let best = (place.precision(), true);
+        self.get(id).is_none_or(|note| best > note.precision())
     }
 
     fn put(&self, id: &str, note: Note, should_replace: impl Fn(&Note, &Note) -> bool) {
