@@ -133,6 +133,7 @@ impl Config {
                 reader.sources.locate("listen")
             )));
         }
+        settings.check_proxy_protocol(&reader.sources)?;
         if inputs.had_listed_clients && settings.has_local_client {
             settings.has_local_client = false;
             reader.warnings.push(NO_CLIENT_IS_LEFT.into());
@@ -222,6 +223,10 @@ fn make_private(settings: &mut Settings, mode: Mode) {
     }
     settings.admin_listen = None;
     settings.tls = None;
+    // No balancer stands before the command, which sends no PROXY header.
+    if settings.proxy_protocol.take() == Some(true) {
+        settings.trusted_proxies.clear();
+    }
     // The files there are those of a proxy that serves.
     settings.intercept.export_dir = None;
     settings

@@ -26,7 +26,7 @@ mod token_broker;
 
 pub use caller::Caller;
 pub use gateway::{Gateway, Resources};
-pub use identify::check_local;
+pub use identify::{Callers, check_local};
 pub use layer::Received;
 pub use log_entry::LogEntry;
 pub use peer::{Peer, PeerSocket};

@@ -67,6 +67,8 @@ pub struct Settings {
     pub allowed_hosts: Vec<String>,
     pub allowed_origins: Vec<String>,
     pub trusted_proxies: Vec<Network>,
+    /// Unset, it is false, but a TLS listener with `trusted_proxies` does not start.
+    pub proxy_protocol: Option<bool>,
     pub tls: Option<TlsSettings>,
     pub intercept: InterceptSettings,
     pub broker: BrokerSettings,
@@ -123,6 +125,24 @@ impl Settings {
             }
         }
         Ok(())
+    }
+
+    /// Refuses settings under which a caller behind a balancer could name its own address.
+    pub(super) fn check_proxy_protocol(&self, sources: &Sources) -> Result<(), ConfigError> {
+        let has_balancer = !self.trusted_proxies.is_empty();
+        match self.proxy_protocol {
+            Some(true) if !has_balancer => Err(sources.mistake(
+                "proxy_protocol",
+                "no peer may send a PROXY header yet. List the balancer's addresses in trusted_proxies",
+            )),
+            None if has_balancer && self.listen.iter().any(Listen::is_tls) => Err(sources.mistake(
+                "trusted_proxies",
+                "a TLS listener needs proxy_protocol beside it. If the balancer passes TLS through, set \
+                 proxy_protocol = true and make it send a PROXY header, because a caller could otherwise choose its \
+                 address with X-Forwarded-For. If the balancer speaks HTTP itself, set proxy_protocol = false",
+            )),
+            _ => Ok(()),
+        }
     }
 
     /// The listed clients, followed by the built-in one that applies.

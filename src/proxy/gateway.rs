@@ -81,6 +81,7 @@ impl Gateway {
         let callers = Callers {
             all: config.clients.iter().map(caller).collect(),
             trusted_proxies: settings.trusted_proxies.clone(),
+            uses_proxy_protocol: settings.proxy_protocol == Some(true),
         };
         let intercepted = resources
             .interception

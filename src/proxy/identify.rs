@@ -13,6 +13,8 @@ use super::peer::Peer;
 use crate::config::Network;
 use crate::failure::{Failure, Reason};
 
+const FORWARDED_FOR: &str = "x-forwarded-for";
+
 pub fn identify(logged: Logged, next: &Next<Identified>) -> Result<Pending, Failure> {
     let caller = logged
         .gateway
@@ -30,6 +32,8 @@ pub struct Callers {
     /// The first that matches wins.
     pub all: Vec<Arc<Caller>>,
     pub trusted_proxies: Vec<Network>,
+    /// Whether the trusted proxies name their callers in a PROXY header, and not in `X-Forwarded-For`.
+    pub uses_proxy_protocol: bool,
 }
 
 impl Callers {
@@ -57,6 +61,9 @@ impl Callers {
         address: Option<IpAddr>,
         headers: &HeaderMap,
     ) -> Result<Arc<Caller>, Failure> {
+        if let Some(balancer) = peer.balancer {
+            self.check_balancer(balancer, address)?;
+        }
         match &self.all[..] {
             [only] if only.client.is_anyone_local() => {
                 check_local(peer, headers)?;
@@ -66,11 +73,53 @@ impl Callers {
                 .iter()
                 .find(|caller| caller.matches(peer, address))
                 .cloned()
-                .ok_or_else(|| not_a_client(peer, address)),
+                .ok_or_else(|| {
+                    let is_believed = self.believes_forwarding_headers(peer);
+                    not_a_client(
+                        peer,
+                        address,
+                        !is_believed && has_forwarded_for(peer, headers),
+                    )
+                }),
         }
     }
 
-    pub fn is_trusted_proxy(&self, address: IpAddr) -> bool {
+    fn check_balancer(&self, balancer: IpAddr, caller: Option<IpAddr>) -> Result<(), Failure> {
+        if caller.is_none() {
+            return Err(Reason::ClientNotAllowed.because(
+                "The connection's PROXY header names no caller, so it reaches only /_proxy/healthz and \
+                 /_proxy/readyz. Make the balancer send the caller's address.",
+            ));
+        }
+        if !self.is_trusted_proxy(balancer) {
+            return Err(Reason::ClientNotAllowed.because(format!(
+                "The connection came through {balancer}, which a reload has taken out of trusted_proxies."
+            )));
+        }
+        Ok(())
+    }
+
+    /// Whether a new connection must start with a PROXY header.
+    pub fn expects_proxy_header(&self, peer: &Peer) -> bool {
+        self.uses_proxy_protocol
+            && !peer.is_on_admin_listener
+            && peer
+                .address
+                .is_some_and(|address| self.is_trusted_proxy(address))
+    }
+
+    /// Whether the peer is a trusted proxy that speaks HTTP. Behind one that passes bytes through unread, as inside a
+    /// `CONNECT`, the headers are the caller's own.
+    pub(super) fn believes_forwarding_headers(&self, peer: &Peer) -> bool {
+        !self.uses_proxy_protocol
+            && peer.balancer.is_none()
+            && peer.connect_host.is_none()
+            && peer
+                .address
+                .is_some_and(|address| self.is_trusted_proxy(address))
+    }
+
+    fn is_trusted_proxy(&self, address: IpAddr) -> bool {
         self.trusted_proxies
             .iter()
             .any(|network| network.contains(address))
@@ -79,13 +128,12 @@ impl Callers {
     /// Each trusted proxy vouches for the entry before it in `X-Forwarded-For`. What lies further left is hearsay.
     pub(super) fn source_address(&self, peer: &Peer, headers: &HeaderMap) -> Option<IpAddr> {
         let mut address = peer.address?;
-        if self.trusted_proxies.is_empty() {
+        if !self.believes_forwarding_headers(peer) {
             return Some(address);
         }
-        let lines = headers.get_all("x-forwarded-for").into_iter().rev();
+        let lines = headers.get_all(FORWARDED_FOR).into_iter().rev();
         for hop in lines.flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b',')) {
-            // No proxy on the way can have seen inside a `CONNECT`.
-            if !self.is_trusted_proxy(address) || peer.connect_host.is_some() {
+            if !self.is_trusted_proxy(address) {
                 break;
             }
             let hop = str::from_utf8(hop).ok()?.trim();
@@ -101,8 +149,11 @@ impl Callers {
 
 /// Accepts a request that began on this machine. Such a caller is trusted without being listed.
 pub fn check_local(peer: &Peer, headers: &HeaderMap) -> Result<(), Failure> {
-    if !peer.is_unix() && !peer.address.is_some_and(|address| address.is_loopback()) {
-        let mut refusal = not_a_client(peer, peer.address);
+    // A caller on a balancer's loopback address need not be on this machine.
+    let is_loopback =
+        peer.balancer.is_none() && peer.address.is_some_and(|address| address.is_loopback());
+    if !peer.is_unix() && !is_loopback {
+        let mut refusal = not_a_client(peer, peer.address, has_forwarded_for(peer, headers));
         refusal.detail = format!("{} {KEEP_THE_NAME_LOCAL}", refusal.detail);
         return Err(refusal);
     }
@@ -142,7 +193,13 @@ fn is_forwarding_header(name: &str) -> bool {
         )
 }
 
-fn not_a_client(peer: &Peer, address: Option<IpAddr>) -> Failure {
+/// Whether the request has an `X-Forwarded-For` that its peer may have added.
+fn has_forwarded_for(peer: &Peer, headers: &HeaderMap) -> bool {
+    peer.balancer.is_none() && peer.connect_host.is_none() && headers.contains_key(FORWARDED_FOR)
+}
+
+/// `may_be_balancer` says that the peer has named another caller, and was not believed.
+fn not_a_client(peer: &Peer, address: Option<IpAddr>, may_be_balancer: bool) -> Failure {
     Reason::ClientNotAllowed.because(match (peer.unix_user, address, peer.cert_names.first()) {
         (Some(user), ..) => format!(
             "No client matches the Unix user {user}. To let it call, add a [[clients]] entry with unix_users = [{user}]."
@@ -151,6 +208,12 @@ fn not_a_client(peer: &Peer, address: Option<IpAddr>) -> Failure {
             "X-Forwarded-For from one of the trusted_proxies holds something that is no address. Correct that proxy."
                 .into()
         }
+        (_, Some(address), _) if may_be_balancer => format!(
+            "No client matches the address {address}, and the request's X-Forwarded-For was not believed. If \
+             {address} is a load balancer that adds this header, list it in trusted_proxies, and its callers in \
+             [[clients]]. Use --allow {address} only for a peer that is no balancer, because it would admit \
+             everyone behind one."
+        ),
         (_, Some(address), Some(name)) => format!(
             "No client matches the certificate {name:?} from {address}. To let it call, add a [[clients]] entry with \
              cert_names = [{name:?}]."

@@ -10,7 +10,10 @@ use crate::platform::NotOwnUser;
 
 #[derive(Clone, Default)]
 pub struct Peer {
+    /// `None` on a Unix socket, and if a PROXY header names no caller.
     pub address: Option<IpAddr>,
+    /// The load balancer whose PROXY header gave `address`.
+    pub balancer: Option<IpAddr>,
     pub unix_user: Option<u32>,
     /// Under `run`, this is set if the connection is neither the proxy's own user's nor root's.
     pub not_own_user: Option<NotOwnUser>,
@@ -66,7 +69,7 @@ impl Peer {
 /// As the logs show it.
 impl fmt::Display for Peer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (self.address, self.unix_user) {
+        match (self.address.or(self.balancer), self.unix_user) {
             (Some(address), _) => address.fmt(f),
             (_, Some(user)) => write!(f, "uid:{user}"),
             _ => f.write_str("-"),

@@ -20,9 +20,7 @@ pub struct BaseUrl {
 impl BaseUrl {
     /// Takes the `Host` header out of the request, since MASV gets its own.
     pub fn take_from(request: &mut Parts, peer: Option<&Peer>, callers: &Callers) -> Self {
-        let is_forwarded = peer
-            .and_then(|peer| peer.address)
-            .is_some_and(|address| callers.is_trusted_proxy(address));
+        let is_forwarded = peer.is_some_and(|peer| callers.believes_forwarding_headers(peer));
         let forwarded_scheme = is_forwarded
             .then(|| request.headers.get("x-forwarded-proto"))
             .flatten();

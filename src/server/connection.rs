@@ -22,8 +22,9 @@ use tokio::time::{Instant, sleep};
 use super::drain::Drain;
 use super::handshake::{self, AnyIo, Io};
 use super::limit::Admission;
-use super::probe::is_local_probe;
+use super::opening::{self, Purpose};
 use super::progress::Progress;
+use super::proxy_protocol::UnexpectedHeader;
 use super::shared::Shared;
 use super::socket::{Socket, Stream};
 use crate::proxy::intercept::{Connect, Connected, Handover};
@@ -56,13 +57,7 @@ pub async fn serve(shared: Arc<Shared>, stream: Stream, mut peer: Peer, admissio
     }
     let hang_up = peer.hang_up.clone();
     let served = async {
-        let connect = if peer.is_tls {
-            // Boxed, so that plain connections do not carry the size of TLS's state.
-            Box::pin(serve_tls_listener(&shared, stream, peer, progress.clone())).await
-        } else {
-            let socket = Socket::new(stream, &mut peer, progress.clone());
-            serve_http(&shared, socket, peer, progress.clone()).await
-        };
+        let connect = serve_stream(&shared, stream, peer, progress.clone()).await;
         if let Some(connect) = connect {
             Box::pin(serve_inside(&shared, *connect, progress)).await;
         }
@@ -80,25 +75,38 @@ pub async fn serve(shared: Arc<Shared>, stream: Stream, mut peer: Peer, admissio
     }
 }
 
-async fn serve_tls_listener(
+async fn serve_stream(
     shared: &Shared,
-    stream: Stream,
+    mut stream: Stream,
     mut peer: Peer,
     progress: Arc<Progress>,
 ) -> Option<Connect> {
-    let is_probe = handshake::in_time(shared, is_local_probe(&stream)).await?;
+    let purpose = match &mut stream {
+        Stream::Tcp(tcp) => Box::pin(opening::read(shared, tcp, &mut peer)).await?,
+        Stream::Unix(_) | Stream::InProcess(_) => Purpose::Calls,
+    };
     let socket = Socket::new(stream, &mut peer, progress.clone());
-    if !is_probe {
-        return serve_tls(shared, Box::new(socket), peer, progress).await;
+    // The rarer futures are boxed, so that plain connections do not carry their size.
+    match purpose {
+        Purpose::Probe => {
+            Box::pin(serve_probe(shared, socket, peer, progress)).await;
+            None
+        }
+        Purpose::Calls if peer.is_tls => {
+            Box::pin(serve_tls(shared, Box::new(socket), peer, progress)).await
+        }
+        Purpose::Calls => serve_http(shared, socket, peer, progress).await,
     }
+}
+
+async fn serve_probe(shared: &Shared, socket: Socket, peer: Peer, progress: Arc<Progress>) {
     let peer = Arc::new(peer);
     let service = service_fn(|request| answer(shared, request, peer.clone(), progress.clone()));
-    // With keep-alive, a second request would get past TLS and the check of its certificate.
+    // With keep-alive, a second request would get past the PROXY header, TLS and the check of its certificate.
     let connection = http1::Builder::new()
         .keep_alive(false)
         .serve_connection(TokioIo::new(socket), service);
     handshake::in_time(shared, connection).await;
-    None
 }
 
 async fn serve_tls(
@@ -155,6 +163,9 @@ async fn serve_http(
         tokio::select! {
             biased;
             outcome = &mut connection => {
+                if let Err(error) = &outcome {
+                    UnexpectedHeader::report(&**error, &peer, &shared.gateway().callers);
+                }
                 // A client that has closed its sending side may be waiting or gone. One that is gone resets.
                 progress.undelivered.lock().take().filter(|_| outcome.is_err()).inspect(|entry| entry.note_hang_up());
                 return handover.0.lock().take();

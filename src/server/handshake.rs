@@ -10,6 +10,7 @@ use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
 use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
 
+use super::proxy_protocol::UnexpectedHeader;
 use super::shared::Shared;
 use crate::config::tls_remedy;
 use crate::proxy::Peer;
@@ -53,6 +54,7 @@ pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsSt
         .err()
         .filter(|_| !shared.closing.is_cancelled())
     {
+        UnexpectedHeader::report(error, peer, &shared.gateway().callers);
         let remedy = tls_remedy(error)
             .unwrap_or("The caller needs a valid certificate from a CA in tls.client_ca_file");
         if let Some(interception) = interception.filter(|_| peer.is_intercepted) {

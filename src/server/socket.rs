@@ -15,6 +15,7 @@ use tokio::task::unconstrained;
 
 use super::handshake::Io;
 use super::progress::Progress;
+use super::proxy_protocol::UnexpectedHeader;
 use crate::platform::UnixStream;
 use crate::proxy::{Peer, PeerSocket};
 
@@ -53,6 +54,7 @@ impl PeerSocket for SharedStream {
 pub struct Socket {
     stream: Arc<SharedStream>,
     progress: Arc<Progress>,
+    has_read: bool,
 }
 
 impl Socket {
@@ -60,7 +62,11 @@ impl Socket {
     pub fn new(stream: Stream, peer: &mut Peer, progress: Arc<Progress>) -> Self {
         let stream = Arc::new(SharedStream(Mutex::new(stream)));
         peer.socket = Some(Arc::<SharedStream>::downgrade(&stream));
-        Self { stream, progress }
+        Self {
+            stream,
+            progress,
+            has_read: false,
+        }
     }
 
     fn stream(&self) -> MutexGuard<'_, Stream> {
@@ -70,11 +76,19 @@ impl Socket {
 
 impl AsyncRead for Socket {
     fn poll_read(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.stream().io().poll_read(cx, buffer)
+        ready!(self.stream().io().poll_read(cx, buffer))?;
+        if !self.has_read {
+            self.has_read = true;
+            if UnexpectedHeader::is_at_start_of(buffer.filled()) {
+                buffer.clear();
+                return Poll::Ready(Err(io::Error::other(UnexpectedHeader)));
+            }
+        }
+        Poll::Ready(Ok(()))
     }
 }
 
