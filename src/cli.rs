@@ -9,6 +9,7 @@ mod exit;
 mod explain;
 mod flag_variables;
 mod get;
+mod launch;
 mod process;
 mod run;
 mod sandbox;

@@ -40,6 +40,7 @@ use secrecy::ExposeSecret;
 use crate::masv::Table;
 pub use account::{Account, DEFAULT_ACCOUNT, Login, setting_name};
 pub use client::{Client, Tokens};
+pub use command::stop_secret_commands;
 pub use expiry::{CertificateExpiry, Expiries};
 pub use files::Files;
 pub use inputs::{Inputs, Mode};

@@ -1,6 +1,8 @@
 //! All that differs between operating systems. Both modules offer the same items.
 
 mod connection_owner;
+mod inherited;
+mod name_servers;
 mod signal;
 mod tcp;
 #[cfg(unix)]
@@ -9,6 +11,8 @@ mod unix;
 mod windows;
 
 pub use connection_owner::{NotOwnUser, check_own_user};
+pub use inherited::InheritedSockets;
+pub use name_servers::system_resolver;
 pub use signal::Signal;
 pub use tcp::{limit_unsent_data, set_ack_timeout, with_ack_timeout};
 #[cfg(unix)]

@@ -1,5 +1,6 @@
 //! Listeners, wiring, reload and shutdown.
 
+mod bind;
 mod connection;
 mod drain;
 mod handshake;
@@ -25,11 +26,12 @@ use tokio_util::task::TaskTracker;
 use crate::admin::Instance;
 use crate::config::{Config, ConfigError, Files, Inputs, Listen, Mode};
 use crate::files::{ClientApi, FileEngine};
+use crate::platform::InheritedSockets;
 use crate::proxy::intercept::Interception;
 use crate::proxy::{ApiService, Gateway};
+use bind::BindError;
 pub use in_process::InProcessConnector;
 use limit::ConnectionLimit;
-use listener::{BindError, Listener};
 use shared::Shared;
 pub use wiring::api;
 
@@ -60,18 +62,11 @@ impl Server {
         inputs: Inputs,
         config: Config,
         files: Files,
+        inherited: InheritedSockets,
         logs_access_by_default: bool,
     ) -> Result<Self, StartError> {
         let settings = &config.settings;
-        let mut listeners = Vec::new();
-        for (addresses, is_admin) in [
-            (&settings.listen[..], false),
-            (settings.admin_listen.as_slice(), true),
-        ] {
-            for listen in addresses {
-                listeners.extend(Listener::bind(listen, settings.socket_mode.0, is_admin)?);
-            }
-        }
+        let listeners = bind::all(settings, inherited)?;
         let own_listeners = listeners
             .iter()
             .filter_map(|listener| listener.address.socket_address())

@@ -17,6 +17,10 @@ impl Readiness {
         self.is_stopping.store(true, Relaxed);
     }
 
+    pub fn is_stopping(&self) -> bool {
+        self.is_stopping.load(Relaxed)
+    }
+
     pub fn update(&self, gateway: &Gateway) {
         self.has_been_ready.fetch_or(
             gateway
@@ -40,7 +44,7 @@ impl Readiness {
                 Reason::NotReady.because("The proxy has not loaded its CA yet. Its log says why.")
             );
         }
-        match (self.is_stopping.load(Relaxed), self.has_been_ready.load(Relaxed)) {
+        match (self.is_stopping(), self.has_been_ready.load(Relaxed)) {
             (false, true) => Ok(()),
             (true, _) => Err(Reason::NotReady.because("The proxy is shutting down.")),
             (false, false) => Err(Reason::NotReady.because(

@@ -11,8 +11,8 @@ use std::num::NonZeroUsize;
 
 use super::args::CheckArgs;
 use super::exit::Exit;
+use super::launch::Launch;
 use super::process::run_on;
-use super::serve::Launch;
 use crate::config::{Config, DEFAULT_ACCOUNT};
 use crate::server;
 use crate::store::{self, Risk, Store};

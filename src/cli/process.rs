@@ -17,10 +17,10 @@ pub fn print(text: &str) {
 }
 
 /// Does not wait for blocking work, such as a name look-up that hangs, once `command` is done.
-pub fn run_on(
+pub fn run_on<T>(
     workers: Option<NonZeroUsize>,
-    command: impl Future<Output = Result<u8, Exit>>,
-) -> Result<u8, Exit> {
+    command: impl Future<Output = Result<T, Exit>>,
+) -> Result<T, Exit> {
     let cores = || {
         std::thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_DEFAULT_WORKERS))
     };

@@ -10,20 +10,32 @@ use tokio::process::Command;
 
 use super::args::RunArgs;
 use super::exit::Exit;
+use super::launch::{Launch, Prepared};
 use super::process::run_on;
-use super::serve::Launch;
 use crate::config::{Config, DEFAULT_ACCOUNT, Mode, is_own_variable};
-use crate::platform::{self, Supervisor};
+use crate::platform::{self, Signal, Signals, Supervisor};
 use crate::server::Server;
 use environment::{HTTP_PROXY_VARIABLES, Variables};
 
 /// A shorter secret could be part of an unrelated value by chance.
 const MIN_SEARCHED_SECRET_BYTES: usize = 12;
+/// These are the exit codes that a shell reports.
+const ENDED_BY_SIGINT: u8 = 130;
+const ENDED_BY_SIGTERM: u8 = 143;
 
 pub(super) fn run(args: &RunArgs) -> Result<u8, Exit> {
     let mut inputs = args.proxy.inputs();
     inputs.mode = Mode::Run;
-    let mut launch = Launch::prepare(inputs, args.proxy.sandbox, None)?;
+    // A signal that comes once the settings have loaded is kept for the command.
+    let supervisor = Supervisor::new().map_err(Exit::failed)?;
+    let mut signals = Signals::new().map_err(Exit::failed)?;
+    let mut launch = match Launch::prepare_unless_stopped(inputs, args.proxy.sandbox, &mut signals)?
+    {
+        Prepared::Ready(launch) => launch,
+        Prepared::StoppedBy(Signal::Interrupt) => return Ok(ENDED_BY_SIGINT),
+        Prepared::StoppedBy(_) => return Ok(ENDED_BY_SIGTERM),
+    };
+    drop(signals);
     launch.set_token_life(args.token_life);
     let mut variables = variables_without_secrets(&launch.config);
     if launch.has_sandbox() {
@@ -31,7 +43,6 @@ pub(super) fn run(args: &RunArgs) -> Result<u8, Exit> {
         variables.insert("MASV_SANDBOX_URL".into(), origin.into());
     }
     run_on(launch.config.settings.workers, async {
-        let supervisor = Supervisor::new().map_err(Exit::failed)?;
         let server = launch.start(false).await?;
         variables.insert(
             "MASV_BASE_URL".into(),

@@ -6,6 +6,7 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::sync::mpsc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use secrecy::{ExposeSecret, SecretString};
 
 use super::files::MAX_FILE_BYTES;
@@ -14,6 +15,38 @@ use super::variables::is_own_variable;
 use crate::platform;
 
 const FORM: &str = "No shell is used, so list the program and each argument apart, as in [\"op\", \"read\", \"…\"]";
+
+/// The process ids of the commands that are running. It is `None` once no more may start.
+static RUNNING: Mutex<Option<Vec<u32>>> = Mutex::new(Some(Vec::new()));
+
+/// Kills the commands that are running, and any that start later. They have process groups of their own, so a signal
+/// to the proxy does not reach them.
+pub fn stop_secret_commands() {
+    for id in RUNNING.lock().take().unwrap_or_default() {
+        platform::kill_with_children(id);
+    }
+}
+
+/// Lists a command in `RUNNING` until it is dropped.
+struct Running(u32);
+
+impl Running {
+    fn new(id: u32) -> Self {
+        match &mut *RUNNING.lock() {
+            Some(running) => running.push(id),
+            None => platform::kill_with_children(id),
+        }
+        Self(id)
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if let Some(running) = &mut *RUNNING.lock() {
+            running.retain(|id| *id != self.0);
+        }
+    }
+}
 
 /// The text in a variant is the program's name.
 #[derive(Debug, thiserror::Error)]
@@ -56,6 +89,7 @@ pub(super) fn run(
     })?;
     // An agent that the command leaves running keeps the pipe open. So a random marker ends the output.
     let (id, marker) = (child.id(), rand::random::<[u8; 16]>());
+    let _running = Running::new(id);
     let exit = std::thread::spawn(move || child.wait().inspect(|_| _ = end.write_all(&marker)));
     let (sender, receiver) = mpsc::channel();
     std::thread::spawn(move || {

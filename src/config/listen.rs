@@ -1,7 +1,7 @@
 //! Addresses to listen on.
 
 use std::fmt;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use serde::{Deserialize, Deserializer};
@@ -50,11 +50,8 @@ impl Listen {
         if let Self::Tcp(address) | Self::Tls(address) = &mut local
             && address.ip().is_unspecified()
         {
-            address.set_ip(if address.is_ipv4() {
-                Ipv4Addr::LOCALHOST.into()
-            } else {
-                Ipv6Addr::LOCALHOST.into()
-            });
+            // `[::]` takes IPv4 too, and a machine may have no `::1`.
+            address.set_ip(Ipv4Addr::LOCALHOST.into());
         }
         local
     }

@@ -4,9 +4,9 @@ mod child;
 mod signals;
 mod socket;
 
-use std::fs::{DirBuilder, File, OpenOptions};
+use std::fs::{DirBuilder, File, OpenOptions, Permissions};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use etcetera::BaseStrategy;
@@ -36,6 +36,12 @@ pub fn create_private_file(path: &Path) -> io::Result<File> {
         .create_new(true)
         .mode(0o600)
         .open(path)
+}
+
+/// Opens a file or a directory to every user, whatever the umask. A disk that has no modes keeps its own rules.
+pub fn let_everyone_read(path: &Path) {
+    let mode = if path.is_dir() { 0o755 } else { 0o644 };
+    let _ = std::fs::set_permissions(path, Permissions::from_mode(mode));
 }
 
 pub fn user_id(name: &str) -> Option<u32> {

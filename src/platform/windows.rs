@@ -26,6 +26,8 @@ pub fn create_private_file(path: &Path) -> io::Result<File> {
     File::create_new(path)
 }
 
+pub fn let_everyone_read(_: &Path) {}
+
 pub fn user_id(_: &str) -> Option<u32> {
     None
 }

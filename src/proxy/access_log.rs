@@ -92,6 +92,7 @@ fn watch(body: Body, entry: Arc<LogEntry>, status: u16, mut bytes_left: Option<u
                 );
                 fields.status = Some(failure.reason.status().as_u16());
                 fields.failure = Some(failure);
+                fields.is_broken_off = true;
             }
         }
         std::task::Poll::Ready(piece)

@@ -44,6 +44,8 @@ pub struct Fields {
     /// `None` unless the client got the whole reply, or an error.
     pub status: Option<u16>,
     pub failure: Option<Failure>,
+    /// Whether `failure` ended a reply that had begun.
+    pub is_broken_off: bool,
     /// Until the reply's headers were ready.
     pub elapsed: Option<Duration>,
     pub is_skipped: bool,
@@ -90,9 +92,11 @@ impl LogEntry {
         change(&mut self.fields.lock());
     }
 
+    /// The client has gone without its reply. A request that it cut off, and a reply that MASV cut off, keep their status.
     pub fn note_hang_up(&self) {
         let mut fields = self.fields.lock();
-        if fields.failure.is_none() {
+        let reason = fields.failure.as_ref().map(|failure| failure.reason);
+        if reason != Some(Reason::InvalidBody) && !fields.is_broken_off {
             fields.status = None;
         }
     }

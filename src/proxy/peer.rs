@@ -38,6 +38,9 @@ pub struct Peer {
 /// What a request can ask of its connection's socket.
 pub trait PeerSocket: Send + Sync {
     fn has_peer_closed(&self) -> bool;
+
+    /// Whether the peer has reset the connection since this was last asked.
+    fn take_reset(&self) -> bool;
 }
 
 impl Peer {

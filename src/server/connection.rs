@@ -4,7 +4,8 @@
 
 use std::convert::Infallible;
 use std::pin::pin;
-use std::sync::{Arc, LazyLock};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock, Weak};
 use std::time::Duration;
 
 use axum::body::Body;
@@ -25,16 +26,19 @@ use super::limit::Admission;
 use super::opening::{self, Purpose};
 use super::progress::Progress;
 use super::proxy_protocol::UnexpectedHeader;
-use super::shared::Shared;
+use super::shared::{OPENING_GRACE, Shared};
 use super::socket::{Socket, Stream};
 use crate::proxy::intercept::{Connect, Connected, Handover};
-use crate::proxy::{Peer, Received};
+use crate::proxy::{Peer, PeerSocket, Received};
 
 /// Twice the guard's limit, so that the guard can explain most refusals.
 const MAX_HEAD_BYTES: usize = 128 << 10;
+const CLOSE: HeaderValue = HeaderValue::from_static("close");
 const OVERFLOW_LIFETIME: Duration = Duration::from_secs(2);
 /// A connection is idle after this many checks in a row have seen no progress.
 const IDLE_CHECKS: u32 = 4;
+const RESET_WAIT: Duration = Duration::from_millis(500);
+const RESET_POLL: Duration = Duration::from_millis(20);
 
 static HTTP: LazyLock<auto::Builder<TokioExecutor>> = LazyLock::new(|| {
     let mut http = auto::Builder::new(TokioExecutor::new());
@@ -141,7 +145,11 @@ async fn serve_http(
     progress: Arc<Progress>,
 ) -> Option<Connect> {
     let (peer, handover) = (Arc::new(peer), Handover::default());
+    // This keeps the socket open after hyper has dropped it, so that a reset can still be seen.
+    let socket = peer.socket.as_ref().and_then(Weak::upgrade);
+    let has_had_request = AtomicBool::new(false);
     let service = service_fn(|mut request: Request<Incoming>| {
+        has_had_request.store(true, Relaxed);
         if request.method() == Method::CONNECT
             && request.version() != Version::HTTP_2
             && peer.connect_host.is_none()
@@ -156,7 +164,12 @@ async fn serve_http(
         &HTTP
     };
     let mut connection = pin!(http.serve_connection_with_upgrades(TokioIo::new(io), service));
-    let mut closing = pin!(shared.closing.child_token().cancelled_owned());
+    let mut closing = pin!(async {
+        shared.closing.child_token().cancelled_owned().await;
+        if !has_had_request.load(Relaxed) {
+            sleep(OPENING_GRACE).await;
+        }
+    });
     let interval = shared.client_idle() / IDLE_CHECKS;
     let (mut next_check, mut quiet_checks, mut is_closing) = (pin!(sleep(interval)), 0, false);
     loop {
@@ -167,7 +180,12 @@ async fn serve_http(
                     UnexpectedHeader::report(&**error, &peer, &shared.gateway().callers);
                 }
                 // A client that has closed its sending side may be waiting or gone. One that is gone resets.
-                progress.undelivered.lock().take().filter(|_| outcome.is_err()).inspect(|entry| entry.note_hang_up());
+                let undelivered = progress.undelivered.lock().take();
+                if let Some(entry) = undelivered
+                    && (outcome.is_err() || is_reset_soon(socket).await)
+                {
+                    entry.note_hang_up();
+                }
                 return handover.0.lock().take();
             }
             () = &mut closing, if !is_closing => {
@@ -187,6 +205,21 @@ async fn serve_http(
     }
 }
 
+/// Waits for the reset with which the machine of a client that has gone answers a reply. That takes a round trip.
+async fn is_reset_soon(socket: Option<Arc<dyn PeerSocket>>) -> bool {
+    let Some(socket) = socket else {
+        return false;
+    };
+    let deadline = Instant::now() + RESET_WAIT;
+    while Instant::now() < deadline {
+        if socket.take_reset() {
+            return true;
+        }
+        sleep(RESET_POLL).await;
+    }
+    false
+}
+
 fn answer(
     shared: &Shared,
     request: Request<Incoming>,
@@ -198,6 +231,7 @@ fn answer(
         Drain::watch(&mut request),
         request.method() == Method::CONNECT,
     );
+    let is_stopping = shared.instance.readiness.is_stopping();
     let active = shared.active.load();
     let reply = active.stack.run(Received {
         gateway: active.gateway.clone(),
@@ -209,14 +243,16 @@ fn answer(
         let (mut response, entry) = reply.await?;
         // What the client has sent ahead for a tunnel must not be read as requests.
         if is_connect && !response.status().is_success() {
-            response
-                .headers_mut()
-                .insert(CONNECTION, HeaderValue::from_static("close"));
+            response.headers_mut().insert(CONNECTION, CLOSE);
         }
         if let Some(drain) = drain {
             drain.finish(&mut response).await;
         }
         if version != Version::HTTP_2 {
+            // Otherwise the client's next call could cross the close of its idle connection, and be lost.
+            if is_stopping && !is_connect {
+                response.headers_mut().insert(CONNECTION, CLOSE);
+            }
             *progress.undelivered.lock() = Some(entry);
         }
         let ends_with_connection =

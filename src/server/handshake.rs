@@ -11,7 +11,7 @@ use tokio_rustls::server::TlsStream;
 use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
 
 use super::proxy_protocol::UnexpectedHeader;
-use super::shared::Shared;
+use super::shared::{OPENING_GRACE, Shared};
 use crate::config::tls_remedy;
 use crate::proxy::Peer;
 
@@ -84,14 +84,15 @@ pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsSt
 
 /// `None` if `step` takes longer than a handshake may, or is overtaken by the shutdown.
 pub async fn in_time<T>(shared: &Shared, step: impl Future<Output = T>) -> Option<T> {
-    shared
-        .closing
-        .run_until_cancelled(tokio::time::timeout(
-            TIMEOUT.min(shared.client_idle()),
-            step,
-        ))
-        .await?
-        .ok()
+    let overtaken = async {
+        shared.closing.cancelled().await;
+        tokio::time::sleep(OPENING_GRACE).await;
+    };
+    tokio::select! {
+        biased;
+        outcome = tokio::time::timeout(TIMEOUT.min(shared.client_idle()), step) => outcome.ok(),
+        () = overtaken => None,
+    }
 }
 
 /// The alternative names and the common name of a certificate that rustls has verified.

@@ -12,6 +12,9 @@ use crate::config::{Config, Shutdown};
 use crate::files;
 use crate::proxy::{self, ApiService, Gateway, Stack};
 
+/// When the proxy stops, a connection that is still opening has this long to make the call that it came for.
+pub const OPENING_GRACE: Duration = Duration::from_secs(1);
+
 /// What a reload replaces.
 pub struct Active {
     pub gateway: Arc<Gateway>,

@@ -49,6 +49,14 @@ impl PeerSocket for SharedStream {
         };
         matches!(ready, Some(Ok(ready)) if ready.is_read_closed())
     }
+
+    fn take_reset(&self) -> bool {
+        match &*self.0.lock() {
+            Stream::Tcp(tcp) => matches!(tcp.take_error(), Ok(Some(_))),
+            // These fail the write itself.
+            Stream::Unix(_) | Stream::InProcess(_) => false,
+        }
+    }
 }
 
 pub struct Socket {

@@ -17,6 +17,8 @@ use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, Server
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{DigitallySignedStruct, Error, OtherError, SignatureScheme};
 
+use crate::platform;
+
 #[derive(Debug, thiserror::Error)]
 #[error("the connection leads back to this proxy")]
 pub struct Loop;
@@ -55,7 +57,7 @@ impl LoopGuard {
             server
         };
         let mut builder = if self.nameservers.is_empty() {
-            Resolver::builder_tokio()?
+            platform::system_resolver()?
         } else {
             let config =
                 ResolverConfig::from_name_servers(self.nameservers.iter().map(server).collect());

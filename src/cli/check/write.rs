@@ -16,7 +16,7 @@ use super::report::{Finding, Report};
 use crate::cli::args::WriteArgs;
 use crate::cli::client::ProxyClient;
 use crate::cli::exit::Exit;
-use crate::cli::serve::Launch;
+use crate::cli::launch::Launch;
 use crate::cli::terminal::{secret_from, warn};
 use crate::files::{ClientApi, FileEngine};
 use crate::masv::{Api, Call, Credential};

@@ -8,8 +8,8 @@ use clap::Args;
 use super::{ProxyClient, tls};
 use crate::cli::args::ProxyArgs;
 use crate::cli::exit::Exit;
+use crate::cli::launch::Launch;
 use crate::cli::process::run_on;
-use crate::cli::serve::Launch;
 use crate::config::{Files, Inputs, Locations, Mode};
 use crate::{platform, store};
 

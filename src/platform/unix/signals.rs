@@ -2,30 +2,38 @@
 
 use std::io;
 
-use tokio::signal::unix::{self, SignalKind, signal};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
 use crate::platform::signal::Signal;
 
-pub struct Signals {
-    interrupt: unix::Signal,
-    terminate: unix::Signal,
-    hangup: unix::Signal,
-}
+/// It needs no runtime, so it can be made before the settings say how many threads that has.
+pub struct Signals(UnboundedReceiver<Signal>);
 
 impl Signals {
+    /// From now on, these signals wait for `next` and do not end the process.
     pub fn new() -> io::Result<Self> {
-        Ok(Self {
-            interrupt: signal(SignalKind::interrupt())?,
-            terminate: signal(SignalKind::terminate())?,
-            hangup: signal(SignalKind::hangup())?,
-        })
+        let mut caught = signal_hook::iterator::Signals::new([SIGHUP, SIGINT, SIGTERM])?;
+        let (sender, receiver) = unbounded_channel();
+        std::thread::Builder::new().spawn(move || {
+            for number in caught.forever() {
+                let signal = match number {
+                    SIGHUP => Signal::Reload,
+                    SIGINT => Signal::Interrupt,
+                    _ => Signal::Terminate,
+                };
+                if sender.send(signal).is_err() {
+                    return;
+                }
+            }
+        })?;
+        Ok(Self(receiver))
     }
 
     pub async fn next(&mut self) -> Signal {
-        tokio::select! {
-            _ = self.interrupt.recv() => Signal::Interrupt,
-            _ = self.terminate.recv() => Signal::Terminate,
-            _ = self.hangup.recv() => Signal::Reload,
-        }
+        self.0
+            .recv()
+            .await
+            .expect("the thread outlasts its receiver")
     }
 }

@@ -9,10 +9,10 @@ use reqwest::ClientBuilder;
 use socket2::{Domain, SockAddr, Socket, Type};
 pub use tokio::net::UnixStream;
 
-/// Removes its file when it is dropped.
 pub struct UnixListener {
     listener: tokio::net::UnixListener,
-    path: PathBuf,
+    /// The file to remove when the listener is dropped. An inherited socket's file belongs to systemd.
+    own_file: Option<PathBuf>,
 }
 
 impl UnixListener {
@@ -26,7 +26,17 @@ impl UnixListener {
         socket.set_nonblocking(true)?;
         Ok(Self {
             listener: tokio::net::UnixListener::from_std(socket.into())?,
-            path: path.into(),
+            own_file: Some(path.into()),
+        })
+    }
+
+    pub(in crate::platform) fn inherited(
+        socket: std::os::unix::net::UnixListener,
+    ) -> io::Result<Self> {
+        socket.set_nonblocking(true)?;
+        Ok(Self {
+            listener: tokio::net::UnixListener::from_std(socket)?,
+            own_file: None,
         })
     }
 
@@ -40,7 +50,9 @@ impl UnixListener {
 
 impl Drop for UnixListener {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
+        if let Some(path) = &self.own_file {
+            let _ = fs::remove_file(path);
+        }
     }
 }
 

@@ -9,6 +9,7 @@ use yasna::models::ObjectIdentifier;
 use yasna::{DERWriter, Tag};
 
 use crate::config::{ConfigError, pem};
+use crate::platform;
 
 const ROOT: &str = "ca.pem";
 pub const BUNDLE: &str = "bundle.pem";
@@ -23,15 +24,28 @@ const JAVA_TRUSTED_USAGE: &[u64] = &[2, 16, 840, 1, 113_894, 746_875, 1, 1];
 const ANY_USAGE: &[u64] = &[2, 5, 29, 37, 0];
 
 pub(super) fn check_directory(directory: &Path) -> Result<(), ConfigError> {
-    let fault = match fs::create_dir_all(directory).and_then(|()| tempfile::tempfile_in(directory))
-    {
-        Ok(_) => return Ok(()),
-        Err(_) if directory.is_file() => format!("{directory:?} is a file. Name a directory"),
-        Err(error) => format!(
-            "cannot write to {directory:?}: {error}. Choose a directory that this user owns"
-        ),
-    };
+    let fault =
+        match create_public_directory(directory).and_then(|()| tempfile::tempfile_in(directory)) {
+            Ok(_) => return Ok(()),
+            Err(_) if directory.is_file() => format!("{directory:?} is a file. Name a directory"),
+            Err(error) => format!(
+                "cannot write to {directory:?}: {error}. Choose a directory that this user owns"
+            ),
+        };
     Err(ConfigError(format!("intercept.export_dir: {fault}")))
+}
+
+/// A directory that exists keeps its mode.
+fn create_public_directory(directory: &Path) -> io::Result<()> {
+    if directory.as_os_str().is_empty() || directory.exists() {
+        return Ok(());
+    }
+    if let Some(parent) = directory.parent() {
+        create_public_directory(parent)?;
+    }
+    fs::create_dir_all(directory)?;
+    platform::let_everyone_read(directory);
+    Ok(())
 }
 
 /// In most runtimes a trust setting replaces the system's roots, so the bundles hold those too.
@@ -61,6 +75,7 @@ pub fn export(directory: &Path, root: &str) -> Result<(), String> {
 fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
     let draft = path.with_extension(format!("{:08x}.tmp", rand::random::<u32>()));
     fs::write(&draft, content)
+        .inspect(|()| platform::let_everyone_read(&draft))
         .and_then(|()| fs::rename(&draft, path))
         .inspect_err(|_| drop(fs::remove_file(&draft)))
 }
