@@ -3,6 +3,7 @@
 mod account;
 mod client;
 mod client_order;
+mod client_verifier;
 mod command;
 mod expiry;
 mod files;
@@ -40,8 +41,9 @@ use secrecy::ExposeSecret;
 use crate::masv::Table;
 pub use account::{Account, DEFAULT_ACCOUNT, Login, setting_name};
 pub use client::{Client, Tokens};
+pub use client_verifier::with_presented_certificate;
 pub use command::stop_secret_commands;
-pub use expiry::{CertificateExpiry, Expiries};
+pub use expiry::{CertificateExpiry, Expiries, system_time};
 pub use files::Files;
 pub use inputs::{Inputs, Mode};
 pub use intercept::{InterceptSettings, TunnelRule};

@@ -1,6 +1,7 @@
 //! The proxy's own errors: a stable reason for programs and a detail that tells people what to do.
 
 use std::error::Error;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::response::{IntoResponse, Response};
@@ -109,20 +110,56 @@ impl Reason {
             reason: self,
             detail: detail.into(),
             retry_after: None,
+            masv: None,
         }
     }
 }
 
-/// Shown to clients and written to logs, so `detail` never holds a secret.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{detail}")]
+/// What MASV has said in a reply with an error status.
+#[derive(Clone, Default)]
+pub struct MasvError {
+    pub code: Option<String>,
+    pub kind: Option<String>,
+    /// It is `None` for a call that may have carried a client's secret, which MASV can quote.
+    pub message: Option<String>,
+    /// The part of a failure's `detail` that quotes such a message. Only that client may see it.
+    pub private_quote: Option<String>,
+}
+
+/// The client gets `detail`, and logs get `Display`. Neither holds one of the proxy's secrets.
+#[derive(Clone, thiserror::Error)]
+#[error("{}", self.public_detail())]
 pub struct Failure {
     pub reason: Reason,
     pub detail: String,
     pub retry_after: Option<Duration>,
+    /// The error of MASV's that caused it.
+    pub masv: Option<Arc<MasvError>>,
+}
+
+impl std::fmt::Debug for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}: {self}", self.reason.name())
+    }
 }
 
 impl Failure {
+    pub fn caused_by(self, masv: Option<Arc<MasvError>>) -> Self {
+        Self { masv, ..self }
+    }
+
+    /// Returns `detail` without the part that only the client may see.
+    fn public_detail(&self) -> String {
+        match self
+            .masv
+            .as_ref()
+            .and_then(|masv| masv.private_quote.as_ref())
+        {
+            Some(quote) => self.detail.replace(quote, ""),
+            None => self.detail.clone(),
+        }
+    }
+
     pub fn retry_after(self, wait: Duration) -> Self {
         Self {
             retry_after: Some(wait),

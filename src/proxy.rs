@@ -3,6 +3,7 @@
 mod access_log;
 mod authorize;
 mod caller;
+mod client_secrets;
 mod conceal;
 mod cors;
 mod error_page;
@@ -14,6 +15,7 @@ pub mod intercept;
 mod layer;
 mod log_entry;
 mod log_text;
+mod masv_error;
 mod named_ids;
 mod peer;
 mod plan;

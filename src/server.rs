@@ -1,6 +1,7 @@
 //! Listeners, wiring, reload and shutdown.
 
 mod bind;
+mod client_certificate;
 mod connection;
 mod drain;
 mod handshake;

@@ -14,8 +14,8 @@ use tracing_subscriber::{Layer, fmt};
 
 use crate::config::{LogFormat, LogLevel};
 pub use activity::{Activity, Recent, Seen};
-pub use exchange::{ByteCounts, Exchange};
-pub use metrics::{BrokerCounters, FileMetrics, Metrics, UsageMetrics};
+pub use exchange::{ByteCounts, Exchange, Trouble};
+pub use metrics::{BrokerCounters, FileMetrics, HandshakeRefusal, Metrics, UsageMetrics};
 pub use sink::{flush, write_plain_line};
 pub use traffic::{Counts, INTERVAL, INTERVALS};
 

@@ -238,6 +238,16 @@ fn update_gauges(Admin { gateway, instance }: &Admin) {
             .get_or_create(&client)
             .set(quota.used.try_into().unwrap_or(i64::MAX));
     }
+    metrics.client_certificate_expiry.clear();
+    for caller in &gateway.callers.all {
+        if let Some(expiry) = caller.activity.cert_expiry() {
+            let client = [("client", caller.client.name.to_string())];
+            metrics
+                .client_certificate_expiry
+                .get_or_create(&client)
+                .set(unix_seconds(expiry) as i64);
+        }
+    }
     let settings = instance.settings(gateway);
     metrics.certificate_expiry.clear();
     for certificate in settings.certificates.iter() {

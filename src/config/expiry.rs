@@ -47,6 +47,9 @@ impl Expiries {
     }
 }
 
-pub(super) fn system_time(time: ASN1Time) -> SystemTime {
-    SystemTime::UNIX_EPOCH + Duration::from_secs(time.timestamp().try_into().unwrap_or(0))
+pub fn system_time(time: ASN1Time) -> SystemTime {
+    // An offset can push a date past the year 9999, which RFC 3339 cannot write.
+    const LAST_SECOND: i64 = 253_402_300_799;
+    let seconds = time.timestamp().clamp(0, LAST_SECOND);
+    SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.unsigned_abs())
 }

@@ -9,6 +9,7 @@ use rustls::server::danger::ClientCertVerifier;
 use rustls::{ConfigBuilder, RootCertStore, ServerConfig, WantsVerifier};
 use serde::Deserialize;
 
+use super::client_verifier::RecordingVerifier;
 use super::listen::Listen;
 use super::mistakes::{ConfigError, refuse};
 use super::pem;
@@ -38,7 +39,8 @@ impl TlsSettings {
             );
         }
         let key = pem::private_key("tls.key_file", &self.key_file, reader)?;
-        let builder = tls_server().with_client_cert_verifier(self.client_verifier(reader)?);
+        let verifier = RecordingVerifier(self.client_verifier(reader)?);
+        let builder = tls_server().with_client_cert_verifier(Arc::new(verifier));
         let mut config = builder.with_single_cert(chain, key).map_err(|error| {
             let (cert, key, why) = (
                 self.cert_file.display(),

@@ -10,18 +10,16 @@ use http::header::RETRY_AFTER;
 use http::response::Parts;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, utf8_percent_encode};
 use serde::de::DeserializeOwned;
-use serde_json::Value;
 
 use super::backoff::{Backoff, RetryPolicy};
 use super::path;
 use super::presence::Presence;
-use crate::failure::{Failure, Reason};
-use crate::masv::{ApiPath, Call, PackageNames, Role};
+use crate::failure::{Failure, MasvError, Reason};
+use crate::masv::{ApiPath, Call, ErrorBody, PackageNames, Role};
 use crate::proxy::{ApiService, Caller, Permit};
 
 /// File lists are read as a stream, and have their own limit.
 const MAX_REPLY_BYTES: usize = 16 << 20;
-const MAX_QUOTED_BYTES: usize = 200;
 
 /// Makes `text` fit for one segment of a URL's path, or for a value in its query.
 pub fn encode(text: &str) -> PercentEncode<'_> {
@@ -194,23 +192,36 @@ fn classify(failure: Failure) -> CallError {
 
 /// Turns an error of MASV's into one that names the step, since the client did not make that call itself.
 fn refusal(call: &Call, head: &Parts, body: &[u8]) -> CallError {
-    let json: Value = serde_json::from_slice(body).unwrap_or_default();
-    let message = json["errors"][0]["msg"]
-        .as_str()
-        .or(json["message"].as_str());
-    let quoted = message.map(|text| {
-        format!(
-            " ({:?})",
-            &text[..text.floor_char_boundary(MAX_QUOTED_BYTES)]
-        )
-    });
+    let mut error = head
+        .extensions
+        .get::<Arc<MasvError>>()
+        .map(|error| MasvError::clone(error))
+        .unwrap_or_default();
+    let quote = |message: &str| format!(" ({message:?})");
+    if error.message.is_none() {
+        let secrets = call.secrets();
+        let secrets = Vec::from_iter(secrets.iter().map(String::as_str));
+        error.private_quote = ErrorBody::parse(body)
+            .message_without(&secrets)
+            .as_deref()
+            .map(quote);
+    }
+    let quoted = error
+        .message
+        .as_deref()
+        .map(quote)
+        .or(error.private_quote.clone());
     let fact = format!(
         "MASV answered {}{} to the call to {}.",
         head.status.as_u16(),
         quoted.unwrap_or_default(),
         call.purpose
     );
-    let failure = |reason: Reason, remedy| reason.because(format!("{fact} {remedy}"));
+    let failure = |reason: Reason, remedy| {
+        reason
+            .because(format!("{fact} {remedy}"))
+            .caused_by(Some(error.into()))
+    };
     match head.status {
         StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => CallError::Refused(failure(
             Reason::UpstreamDenied,

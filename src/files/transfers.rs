@@ -154,6 +154,19 @@ impl Transfer {
         }
     }
 
+    /// Records an upload that MASV or the store has stopped before it could start. A mistake of the client's is none.
+    pub fn note_failed_start(
+        context: &Context,
+        path: &str,
+        total_bytes: Option<u64>,
+        failure: &Failure,
+    ) {
+        if failure.masv.is_some() || failure.reason.status().is_server_error() {
+            Self::start(context, Direction::Upload, "", path, total_bytes)
+                .end(Err(failure.clone()));
+        }
+    }
+
     fn update(&self, change: impl FnOnce(&mut TransferStatus)) {
         self.table
             .lock()
@@ -259,7 +272,8 @@ impl Drop for Transfer {
         let ms = self.started.elapsed().as_millis() as u64;
         match failure {
             None => tracing::info!(client, package, path, bytes, ms, "{direction} {outcome}"),
-            Some(Failure { detail, .. }) => {
+            Some(failure) => {
+                let detail = failure.to_string();
                 tracing::warn!(
                     client,
                     package,

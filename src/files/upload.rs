@@ -36,7 +36,7 @@ use super::context::Context;
 use super::json_line::JsonLine;
 use super::presence::Presence;
 use super::target::Target;
-use super::transfers::Direction;
+use super::transfers::{Direction, Transfer};
 use crate::failure::{Failure, Reason};
 use crate::proxy::LogEntry;
 use attempt::Attempt;
@@ -110,7 +110,12 @@ async fn upload(
     body: Incoming,
     presence: Presence,
 ) -> Result<Receipt, Failure> {
-    preflight::check(&context.api, &request.destination).await?;
+    let length = body.length();
+    let note_failure =
+        |failure: &_| Transfer::note_failed_start(context, &request.path, length, failure);
+    preflight::check(&context.api, &request.destination)
+        .await
+        .inspect_err(note_failure)?;
     let share = context
         .files
         .scheduler
@@ -119,8 +124,11 @@ async fn upload(
             body.client_wait.clone(),
             &context.throttles,
         )
-        .await?;
-    let record = Record::of(&context.files.records, context.api.caller(), request).await?;
+        .await
+        .inspect_err(note_failure)?;
+    let record = Record::of(&context.files.records, context.api.caller(), request)
+        .await
+        .inspect_err(note_failure)?;
     let outcome = record
         .while_held(
             Attempt {

@@ -7,7 +7,8 @@ use serde_json::Value;
 
 use super::reply::FoundToken;
 use super::{
-    ApiPath, Call, Credential, ListReader, PackageList, PackageNames, Reply, Table, TokenLocation,
+    ApiPath, Call, Credential, ErrorBody, ListReader, PackageList, PackageNames, Reply, Row, Table,
+    TokenLocation,
 };
 use crate::failure::{Failure, Reason};
 use crate::upstream::{OwnReplyBody, Upstream};
@@ -48,9 +49,10 @@ impl Api {
             tokens: Vec::new(),
             streamed: None,
             purpose: call.purpose,
+            error: None,
         };
         let locations = if head.status.is_success() {
-            self.token_locations(call)?
+            self.read_row(call, |row| row.tokens.clone())?
         } else {
             Arc::default()
         };
@@ -63,7 +65,15 @@ impl Api {
             read_item_by_item(&mut reply, start, body, &locations).await?;
             return Ok(reply);
         }
-        reply.json = serde_json::from_slice(&body.read_whole(start).await?).unwrap_or_default();
+        let whole = body.read_whole(start).await?;
+        if !head.status.is_success() {
+            let sent = Vec::from_iter(credential.and_then(Credential::expose));
+            let secrets = self
+                .read_row(call, |row| row.log_message)?
+                .then_some(&sent[..]);
+            reply.error = Some(ErrorBody::parse(&whole).for_log(secrets).into());
+        }
+        reply.json = serde_json::from_slice(&whole).unwrap_or_default();
         reply.tokens = tokens_in(&reply.json, &locations).collect();
         if !reply.tokens.is_empty() {
             self.names.learn(&reply.json);
@@ -71,11 +81,11 @@ impl Api {
         Ok(reply)
     }
 
-    fn token_locations(&self, call: &Call) -> Result<Arc<[TokenLocation]>, Failure> {
+    fn read_row<T>(&self, call: &Call, read: impl FnOnce(&Row) -> T) -> Result<T, Failure> {
         let path = ApiPath::parse(call.path())?;
         let table = self.table.load();
         let route = table.find(&call.method, path.literal.as_ref().unwrap_or(&path.normal));
-        Ok(route.row.tokens.clone())
+        Ok(read(route.row))
     }
 }
 

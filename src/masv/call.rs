@@ -361,6 +361,25 @@ impl Call {
         self
     }
 
+    /// Returns the passwords, access codes and link secrets that the call carries.
+    pub fn secrets(&self) -> Vec<String> {
+        let own_headers = self
+            .headers
+            .iter()
+            .filter(|(name, _)| ![CONTENT_TYPE, ACCEPT].contains(name));
+        let mut secrets: Vec<String> = own_headers
+            .map(|(_, value)| String::from_utf8_lossy(value.as_bytes()).into_owned())
+            .collect();
+        let query = self.target.split_once('?').unwrap_or_default().1;
+        let in_query =
+            form_urlencoded::parse(query.as_bytes()).filter(|(name, _)| name == "secret");
+        secrets.extend(in_query.map(|(_, secret)| secret.into_owned()));
+        let body: Value =
+            serde_json::from_slice(self.body.as_deref().unwrap_or_default()).unwrap_or_default();
+        secrets.extend(body["password"].as_str().map(str::to_owned));
+        secrets
+    }
+
     pub fn is_sign_in(&self) -> bool {
         self.purpose == SIGN_IN
     }

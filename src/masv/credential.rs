@@ -83,4 +83,9 @@ impl Credential {
         value.set_sensitive(true);
         Some(Self { kind, value })
     }
+
+    /// Returns the secret, so that it can be removed from a text.
+    pub fn expose(&self) -> Option<&str> {
+        self.value.to_str().ok()
+    }
 }

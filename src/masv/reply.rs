@@ -1,5 +1,6 @@
 //! MASV's reply to a call of the proxy's own.
 
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use http::header::{CONTENT_TYPE, DATE, RETRY_AFTER};
@@ -7,7 +8,7 @@ use http::{HeaderMap, StatusCode};
 use serde_json::Value;
 
 use super::{Credential, PackageList, TokenKind};
-use crate::failure::{Failure, Reason};
+use crate::failure::{Failure, MasvError, Reason};
 
 const MFA_WORDS: &[&str] = &["mfa", "2fa", "otp", "factor"];
 const SSO_WORDS: &[&str] = &["sso", "saml"];
@@ -27,6 +28,8 @@ pub struct Reply {
     /// The packages of a list that was read item by item, and so has no `json`.
     pub(super) streamed: Option<PackageList>,
     pub(super) purpose: &'static str,
+    /// What a log may show of the reply, if its status is no success.
+    pub error: Option<Arc<MasvError>>,
 }
 
 pub struct FoundToken {
@@ -161,9 +164,12 @@ impl Reply {
         } else {
             ""
         };
-        Reason::UpstreamError.because(format!(
+        let detail = format!(
             "MASV answered {status} to the proxy's call to {purpose}{lack}. Try again; if it lasts, run `masv-proxy \
              check`."
-        ))
+        );
+        Reason::UpstreamError
+            .because(detail)
+            .caused_by(self.error.clone())
     }
 }

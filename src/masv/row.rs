@@ -108,6 +108,7 @@ pub struct RowSettings {
     upload_too: Option<bool>,
     effect: Option<Effect>,
     redact: Option<Redact>,
+    log_message: Option<bool>,
     evidence: Option<Evidence>,
 }
 
@@ -129,6 +130,8 @@ pub struct Row {
     pub effect: Option<Effect>,
     /// What the narrow roles must not see of its replies.
     pub redact: Redact,
+    /// Whether its calls carry no secret but the proxy's credential, so that MASV's error messages may be logged.
+    pub log_message: bool,
     pub evidence: Evidence,
 }
 
@@ -164,6 +167,10 @@ impl Row {
             redact: settings
                 .redact
                 .or(replaced.map(|row| row.redact))
+                .unwrap_or_default(),
+            log_message: settings
+                .log_message
+                .or(replaced.map(|row| row.log_message))
                 .unwrap_or_default(),
             evidence: settings.evidence.unwrap_or(Evidence::Settings),
             pattern,

@@ -9,12 +9,13 @@ use axum::extract::Request;
 use axum::response::Response;
 use futures_util::TryFutureExt;
 use futures_util::{StreamExt, stream};
+use http::HeaderValue;
 use http::header::CONTENT_LENGTH;
 use tracing::Instrument;
 
 use super::intercept::is_absolute_form;
 use super::layer::{Logged, Next, Pending, Received};
-use super::log_entry::LogEntry;
+use super::log_entry::{LogEntry, REQUEST_ID};
 use super::log_text::{shortened, target};
 use crate::failure::Failure;
 
@@ -53,8 +54,12 @@ fn note_reply(mut response: Response, entry: &Arc<LogEntry>) -> Response {
     );
     entry.note(|fields| {
         fields.elapsed = Some(entry.started.elapsed());
-        fields.failure = response.extensions_mut().remove();
         fields.status = is_whole.then_some(status);
+        if status >= 400 {
+            fields.failure = response.extensions_mut().remove();
+            fields.masv_error = response.extensions_mut().remove();
+            fields.reply_id = (!entry.has_request_id()).then(|| give_id(&mut response));
+        }
     });
     if !is_whole {
         let length = response
@@ -64,6 +69,20 @@ fn note_reply(mut response: Response, entry: &Arc<LogEntry>) -> Response {
         response = response.map(|body| watch(body, entry.clone(), status, length));
     }
     response
+}
+
+/// Returns the reply's `X-Request-Id`, with which its client can find the log line. One from MASV is kept.
+fn give_id(response: &mut Response) -> HeaderValue {
+    let new_id = || {
+        format!("{:016x}", rand::random::<u64>())
+            .try_into()
+            .expect("it is ASCII")
+    };
+    response
+        .headers_mut()
+        .entry(REQUEST_ID)
+        .or_insert_with(new_id)
+        .clone()
 }
 
 /// A whole URL may be another host's, whose path could be a secret.

@@ -5,21 +5,18 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use axum::extract::Request;
-use http::{Extensions, HeaderName, HeaderValue, Method, Uri};
+use http::{Extensions, HeaderMap, HeaderValue, Method, Uri};
 use parking_lot::Mutex;
 
 use super::caller::Caller;
-use super::log_text::{shortened, target};
+use super::log_text::{detail, shortened, target};
 use super::peer::Peer;
-use crate::failure::{Failure, Reason};
-use crate::telemetry::{Activity, ByteCounts, Exchange, Metrics};
+use crate::failure::{Failure, MasvError, Reason};
+use crate::telemetry::{Activity, ByteCounts, Exchange, Metrics, Trouble};
 
 /// The status of a call whose client hung up, as in nginx's log.
 const CLIENT_HUNG_UP: u16 = 499;
-static TRACE_HEADERS: [HeaderName; 2] = [
-    HeaderName::from_static("x-request-id"),
-    HeaderName::from_static("traceparent"),
-];
+pub(super) const REQUEST_ID: &str = "x-request-id";
 
 /// Where entries go.
 pub struct Recorder {
@@ -46,9 +43,38 @@ pub struct Fields {
     pub failure: Option<Failure>,
     /// Whether `failure` ended a reply that had begun.
     pub is_broken_off: bool,
+    /// What MASV has said, if its reply has an error status and went to the client.
+    pub masv_error: Option<Arc<MasvError>>,
+    /// The id in the reply to a failed call that came with none.
+    pub reply_id: Option<HeaderValue>,
     /// Until the reply's headers were ready.
     pub elapsed: Option<Duration>,
     pub is_skipped: bool,
+}
+
+/// The request's headers that its line may show.
+#[derive(Default)]
+struct LoggedHeaders {
+    request_id: Option<HeaderValue>,
+    traceparent: Option<HeaderValue>,
+    user_agent: Option<HeaderValue>,
+}
+
+impl LoggedHeaders {
+    /// One pass costs less than three look-ups.
+    fn of(headers: &HeaderMap) -> Self {
+        let mut logged = Self::default();
+        for (name, value) in headers {
+            let field = match name.as_str() {
+                REQUEST_ID => &mut logged.request_id,
+                "traceparent" => &mut logged.traceparent,
+                "user-agent" => &mut logged.user_agent,
+                _ => continue,
+            };
+            field.get_or_insert_with(|| value.clone());
+        }
+        logged
+    }
 }
 
 /// It is written when the last `Arc` of it is dropped, so a call that is abandoned is on record too.
@@ -58,7 +84,7 @@ pub struct LogEntry {
     pub started: Instant,
     method: Method,
     uri: Uri,
-    trace: [Option<HeaderValue>; 2],
+    headers: LoggedHeaders,
     pub fields: Mutex<Fields>,
 }
 
@@ -70,9 +96,7 @@ impl LogEntry {
             started: Instant::now(),
             method: request.method().clone(),
             uri: request.uri().clone(),
-            trace: TRACE_HEADERS
-                .each_ref()
-                .map(|name| request.headers().get(name).cloned()),
+            headers: LoggedHeaders::of(request.headers()),
             fields: Mutex::default(),
         }
     }
@@ -92,6 +116,29 @@ impl LogEntry {
         change(&mut self.fields.lock());
     }
 
+    pub(super) fn has_request_id(&self) -> bool {
+        self.headers.request_id.is_some()
+    }
+
+    /// Returns what explains a failed call, or `None` for any other.
+    fn trouble<'a>(
+        &'a self,
+        failure: Option<&'a Failure>,
+        masv: Option<&'a MasvError>,
+        is_client: bool,
+    ) -> Option<Box<Trouble<'a>>> {
+        if failure.is_none() && masv.is_none() {
+            return None;
+        }
+        let names = &self.peer.cert_names;
+        Some(Box::new(Trouble {
+            detail: failure.map(|failure| failure.detail.as_str()),
+            masv: masv.or_else(|| failure?.masv.as_deref()),
+            cert_names: (!is_client && !names.is_empty()).then(|| names.join(", ")),
+            user_agent: self.headers.user_agent.as_ref().and_then(text_of),
+        }))
+    }
+
     /// The client has gone without its reply. A request that it cut off, and a reply that MASV cut off, keep their status.
     pub fn note_hang_up(&self) {
         let mut fields = self.fields.lock();
@@ -104,15 +151,20 @@ impl LogEntry {
 
 impl Drop for LogEntry {
     fn drop(&mut self) {
-        let fields = std::mem::take(self.fields.get_mut());
+        let mut fields = std::mem::take(self.fields.get_mut());
         if fields.is_skipped {
             return;
         }
         let reason = fields.failure.as_ref().map(|failure| failure.reason);
-        let [request_id, traceparent] = self
-            .trace
-            .each_ref()
-            .map(|value| Some(shortened(value.as_ref()?.to_str().ok()?)));
+        if let Some(failure) = &mut fields.failure {
+            // The status page shows it to others too.
+            failure.detail = detail(&failure.to_string());
+        }
+        let request_id = self
+            .headers
+            .request_id
+            .as_ref()
+            .or(fields.reply_id.as_ref());
         let exchange = Exchange {
             time: SystemTime::now(),
             client: fields
@@ -134,8 +186,14 @@ impl Drop for LogEntry {
             reason,
             status: fields.status.unwrap_or(CLIENT_HUNG_UP),
             elapsed: fields.elapsed.unwrap_or_else(|| self.started.elapsed()),
-            request_id,
-            traceparent,
+            request_id: request_id.and_then(text_of),
+            traceparent: self.headers.traceparent.as_ref().and_then(text_of),
+            cert_expiry: self.peer.cert_expiry,
+            trouble: self.trouble(
+                fields.failure.as_ref(),
+                fields.masv_error.as_deref(),
+                fields.caller.is_some(),
+            ),
         };
         self.recorder.metrics.record(&exchange);
         if self.recorder.logs_access {
@@ -145,6 +203,10 @@ impl Drop for LogEntry {
             .caller
             .as_ref()
             .map_or(&self.recorder.strangers, |caller| &caller.activity);
-        activity.record(&exchange, fields.failure);
+        activity.record(&exchange, fields.failure.clone());
     }
+}
+
+fn text_of(value: &HeaderValue) -> Option<&str> {
+    Some(shortened(str::from_utf8(value.as_bytes()).ok()?))
 }

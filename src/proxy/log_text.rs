@@ -90,6 +90,30 @@ fn start_of_secret(path: &str) -> Option<usize> {
         .min()
 }
 
+/// Returns an error's detail without the secret of a link that a mistyped URL has put into an id or a file's name.
+pub(super) fn detail(text: &str) -> String {
+    let lower = text.to_ascii_lowercase();
+    let value_starts = ["secret=", "secret%3d", "password=", "password%3d"]
+        .into_iter()
+        .flat_map(|name| lower.match_indices(name))
+        .map(|(at, name)| at + name.len());
+    let mut value_starts: Vec<usize> = value_starts.collect();
+    value_starts.sort_unstable();
+
+    let mut shown = String::new();
+    let mut copied = 0;
+    for start in value_starts {
+        let length = text[start..]
+            .find([' ', '"', ','])
+            .unwrap_or(text.len() - start);
+        if start >= copied && length > 0 {
+            shown.extend([&text[copied..start], REDACTED]);
+            copied = start + length;
+        }
+    }
+    shown + &text[copied..]
+}
+
 pub(super) fn shortened(text: &str) -> &str {
     &text[..text.floor_char_boundary(MAX_VALUE_BYTES)]
 }

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::IpAddr;
 use std::sync::Weak;
+use std::time::SystemTime;
 
 use tokio_util::sync::CancellationToken;
 
@@ -19,6 +20,8 @@ pub struct Peer {
     pub not_own_user: Option<NotOwnUser>,
     /// From a verified client certificate.
     pub cert_names: Vec<String>,
+    /// When that certificate expires.
+    pub cert_expiry: Option<SystemTime>,
     pub is_tls: bool,
     /// Whether the proxy has answered with the certificate for the intercepted names.
     pub is_intercepted: bool,

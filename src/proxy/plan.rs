@@ -25,6 +25,8 @@ pub struct Plan {
     pub effect: Option<Effect>,
     /// What this client must not see of the reply.
     pub redact: Redact,
+    /// Whether the route's calls carry no secret of the client's, so that MASV's error messages may be logged.
+    pub log_message: bool,
     pub is_known_route: bool,
     /// False if MASV might read the path as another route, whose reply must not be learned from.
     pub is_certain: bool,
@@ -80,6 +82,7 @@ impl Plan {
             } else {
                 Redact::Nothing
             },
+            log_message: row.log_message,
             is_known_route: known,
             is_certain: true,
             only_link: false,

@@ -7,13 +7,15 @@ use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::request::Parts;
 use http::{HeaderValue, Response};
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 use tokio::time::Instant;
 use tower::{Service, ServiceExt};
 
 use super::caller::Caller;
+use super::client_secrets::carries_secret;
 use super::layer::Outgoing;
 use super::log_entry::Fields;
+use super::masv_error::note_masv_error;
 use super::plan::Plan;
 use crate::broker::{Learner, Link, ListCall, Need, ReplyContext, Sending, Subject};
 use crate::failure::Failure;
@@ -37,21 +39,22 @@ pub struct Provenance {
 }
 
 pub async fn add_token(
-    Outgoing {
+    call: Outgoing,
+    upstream: impl Service<Forwarded, Response = Response<ReplyBody>, Error = Failure> + Clone,
+) -> Result<Unconcealed, Failure> {
+    let Outgoing {
         entry,
         caller,
         plan,
         head,
         payload,
-    }: Outgoing,
-    upstream: impl Service<Forwarded, Response = Response<ReplyBody>, Error = Failure> + Clone,
-) -> Result<Unconcealed, Failure> {
+    } = &call;
     let note = |change: &dyn Fn(&mut Fields)| entry.iter().for_each(|entry| entry.note(change));
     note(&|fields| fields.is_allowed = true);
     match plan.effect {
-        Some(Effect::SignsIn) => return Box::pin(answer_login(&caller)).await,
+        Some(Effect::SignsIn) => return Box::pin(answer_login(caller)).await,
         Some(Effect::ListsTeams) if caller.scope.is_some() => {
-            return Box::pin(teams(&caller)).await.map(own_reply);
+            return Box::pin(teams(caller)).await.map(own_reply);
         }
         _ => {}
     }
@@ -59,7 +62,7 @@ pub async fn add_token(
     note(&|fields| fields.cache = Some("miss"));
     let mut attempt = caller
         .broker
-        .attempt(need(&caller, &plan, &head, &payload))
+        .attempt(need(caller, plan, head, payload))
         .await?;
     caller
         .check_creator(plan.role, attempt.transfer_parent().map(Arc::as_ref))
@@ -81,7 +84,7 @@ pub async fn add_token(
             payload: payload.clone(),
         })
     };
-    let response = attempt
+    let mut response = attempt
         .send(
             (&head.method, head.uri.path()),
             payload.is_replayable(),
@@ -89,6 +92,9 @@ pub async fn add_token(
         )
         .await?;
 
+    if response.status().as_u16() >= 400 {
+        Box::pin(note_masv_error(&mut response, &call, attempt.credential())).await?;
+    }
     let is_trusted = response.status().is_success() && plan.is_certain;
     if let (true, Some(Effect::DeletesPackage), Some(package)) =
         (is_trusted, plan.effect, &plan.package)
@@ -107,7 +113,7 @@ pub async fn add_token(
                 link: plan.link.as_deref().map(Arc::from),
             },
             list_call: ListCall::of(plan.holder.as_ref(), &head.uri),
-            link: plan.link.as_ref().map(|id| opened_link(id, &head)),
+            link: plan.link.as_ref().map(|id| opened_link(id, head)),
             records_creator: plan.effect == Some(Effect::CreatesPackage)
                 && caller.client.roles.contains(Role::Upload),
         };
@@ -145,27 +151,6 @@ fn need(caller: &Caller, plan: &Plan, request: &Parts, payload: &Payload) -> Nee
         has_handle: plan.has_handle,
         is_background: false,
     }
-}
-
-/// How MASV takes a portal's access code is not known, so this looks in the headers, the query and the body.
-fn carries_secret(request: &Parts, payload: &Payload) -> bool {
-    let is_secret = |name: &str| {
-        let name = name.to_ascii_lowercase().replace(['-', '_'], "");
-        name == "code"
-            || ["accesscode", "portalcode", "passcode", "password", "secret"]
-                .iter()
-                .any(|end| name.ends_with(end))
-    };
-    let mut query = form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
-    let body: Map<String, Value> = serde_json::from_slice(payload.start()).unwrap_or_default();
-    request
-        .headers
-        .iter()
-        .any(|(name, value)| is_secret(name.as_str()) && !value.is_empty())
-        || query.any(|(name, value)| is_secret(&name) && !value.is_empty())
-        || body
-            .iter()
-            .any(|(name, value)| is_secret(name) && !value.is_null() && value != "")
 }
 
 fn opened_link(id: &str, request: &Parts) -> Link {

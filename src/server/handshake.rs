@@ -1,19 +1,19 @@
-//! The TLS handshake with a client, and the names in its certificate.
+//! The TLS handshake with a client, and the report of one that fails.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::time::Duration;
 
-use rustls::pki_types::CertificateDer;
 use rustls::server::Acceptor;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
-use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
 
+use super::client_certificate::ClientCertificate;
 use super::proxy_protocol::UnexpectedHeader;
 use super::shared::{OPENING_GRACE, Shared};
-use crate::config::tls_remedy;
-use crate::proxy::Peer;
+use crate::config::{tls_remedy, with_presented_certificate};
+use crate::proxy::{Gateway, Peer};
+use crate::telemetry::HandshakeRefusal;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -46,40 +46,87 @@ pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsSt
         };
         start.into_stream(config).await
     };
-    let outcome = in_time(shared, handshake)
-        .await
-        .unwrap_or_else(|| Err(ErrorKind::TimedOut.into()));
-    if let Some(error) = outcome
-        .as_ref()
-        .err()
-        .filter(|_| !shared.closing.is_cancelled())
-    {
-        UnexpectedHeader::report(error, peer, &shared.gateway().callers);
-        let remedy = tls_remedy(error)
-            .unwrap_or("The caller needs a valid certificate from a CA in tls.client_ca_file");
-        if let Some(interception) = interception.filter(|_| peer.is_intercepted) {
-            interception.report_handshake(error, peer, remedy);
-        } else if error
-            .get_ref()
-            .is_some_and(|inner| inner.is::<rustls::Error>())
-        {
-            tracing::warn!(
-                peer = peer.to_string(),
-                "refused a TLS handshake: {error}. {remedy}"
-            );
+    let (outcome, presented) = with_presented_certificate(in_time(shared, handshake)).await;
+    let stream = match outcome.unwrap_or_else(|| Err(ErrorKind::TimedOut.into())) {
+        Ok(stream) => stream,
+        Err(_) if shared.closing.is_cancelled() => return None,
+        Err(error) => {
+            let presented = presented.as_ref().and_then(ClientCertificate::parse);
+            report_refusal(&shared.gateway(), &error, peer, presented);
+            return None;
         }
-    }
-    let stream = outcome.ok()?;
-    if let Some(certificate) = stream
+    };
+    // A resumed session has the certificate too, though its caller has not presented it again.
+    let verified = stream
         .get_ref()
         .1
         .peer_certificates()
-        .and_then(<[_]>::first)
-    {
-        peer.cert_names = names_in(certificate);
+        .and_then(<[_]>::first);
+    if let Some(certificate) = verified.and_then(ClientCertificate::parse) {
+        peer.cert_names = certificate.names;
+        peer.cert_expiry = Some(certificate.expiry);
     }
     peer.is_tls = true;
     Some(stream)
+}
+
+fn report_refusal(
+    gateway: &Gateway,
+    error: &io::Error,
+    peer: &Peer,
+    presented: Option<ClientCertificate>,
+) {
+    UnexpectedHeader::report(error, peer, &gateway.callers);
+    let refusal = error
+        .get_ref()
+        .and_then(|inner| inner.downcast_ref())
+        .map(classify);
+    if let Some(refusal) = refusal {
+        gateway.resources.metrics.count_refused_handshake(refusal);
+    }
+    let remedy = tls_remedy(error)
+        .unwrap_or("The caller needs a valid certificate from a CA in tls.client_ca_file");
+    let subject = presented
+        .as_ref()
+        .map(|certificate| certificate.subject.as_str());
+    let end = presented.as_ref().map(ClientCertificate::end_date);
+    if peer.is_intercepted
+        && let Some(interception) = &gateway.resources.interception
+    {
+        let remedy = match subject.zip(end) {
+            Some((subject, end)) => {
+                format!("{remedy}. It sent one for {subject:?} that ends at {end}")
+            }
+            None => remedy.to_owned(),
+        };
+        interception.report_handshake(error, peer, &remedy);
+    } else if let Some(refusal) = refusal {
+        tracing::warn!(
+            peer = peer.to_string(),
+            reason = refusal.name(),
+            cert_subject = subject,
+            cert_not_after = end,
+            "refused a TLS handshake: {error}. {remedy}"
+        );
+    }
+}
+
+fn classify(error: &rustls::Error) -> HandshakeRefusal {
+    use rustls::CertificateError::{BadSignature, Expired, ExpiredContext, UnknownIssuer};
+    use rustls::Error::{
+        AlertReceived, InvalidCertificate, InvalidMessage, NoCertificatesPresented,
+    };
+
+    match error {
+        NoCertificatesPresented => HandshakeRefusal::NoCertificate,
+        InvalidCertificate(Expired | ExpiredContext { .. }) => HandshakeRefusal::ExpiredCertificate,
+        // A CA that has the name of a known one gives a bad signature.
+        InvalidCertificate(UnknownIssuer | BadSignature) => HandshakeRefusal::UnknownCa,
+        InvalidCertificate(_) => HandshakeRefusal::BadCertificate,
+        AlertReceived(_) => HandshakeRefusal::RefusedByCaller,
+        InvalidMessage(_) => HandshakeRefusal::NotTls,
+        _ => HandshakeRefusal::Other,
+    }
 }
 
 /// `None` if `step` takes longer than a handshake may, or is overtaken by the shutdown.
@@ -93,29 +140,4 @@ pub async fn in_time<T>(shared: &Shared, step: impl Future<Output = T>) -> Optio
         outcome = tokio::time::timeout(TIMEOUT.min(shared.client_idle()), step) => outcome.ok(),
         () = overtaken => None,
     }
-}
-
-/// The alternative names and the common name of a certificate that rustls has verified.
-fn names_in(certificate: &CertificateDer) -> Vec<String> {
-    let Ok((_, certificate)) = X509Certificate::from_der(certificate) else {
-        return Vec::new();
-    };
-    let alternatives = certificate.subject_alternative_name().ok().flatten();
-    let alternatives = alternatives
-        .iter()
-        .flat_map(|names| &names.value.general_names)
-        .filter_map(|name| match name {
-            GeneralName::DNSName(name) | GeneralName::URI(name) | GeneralName::RFC822Name(name) => {
-                Some(*name)
-            }
-            _ => None,
-        });
-    let common_names = certificate
-        .subject()
-        .iter_common_name()
-        .filter_map(|name| name.as_str().ok());
-    alternatives
-        .chain(common_names)
-        .map(str::to_owned)
-        .collect()
 }

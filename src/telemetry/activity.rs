@@ -82,6 +82,8 @@ pub struct Recent {
     pub refusals: VecDeque<Seen>,
     pub traffic: Traffic,
     pub masv: MasvHealth,
+    /// When the certificate that the client last presented expires.
+    pub cert_expiry: Option<SystemTime>,
 }
 
 #[derive(Default)]
@@ -118,7 +120,11 @@ impl Activity {
             refusals,
             traffic,
             masv,
+            cert_expiry,
         } = &mut *self.0.lock();
+        if exchange.cert_expiry.is_some() {
+            *cert_expiry = exchange.cert_expiry;
+        }
         masv.record(exchange);
         traffic.record(time, status >= 400);
         if is_refusal
@@ -130,6 +136,10 @@ impl Activity {
         let list = if is_refusal { refusals } else { requests };
         list.truncate(KEPT - 1);
         list.push_front(seen);
+    }
+
+    pub fn cert_expiry(&self) -> Option<SystemTime> {
+        self.0.lock().cert_expiry
     }
 
     pub fn recent(&self) -> Recent {

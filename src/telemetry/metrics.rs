@@ -1,7 +1,7 @@
 //! Prometheus metrics. Labels come from the settings and the route table, never from a request.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use dashmap::DashMap;
 use prometheus_client::encoding::EncodeLabelSet;
@@ -23,6 +23,42 @@ struct RequestLabels {
     status: u16,
 }
 
+/// Why a TLS handshake with a caller has failed.
+#[derive(Clone, Copy)]
+pub enum HandshakeRefusal {
+    NoCertificate,
+    ExpiredCertificate,
+    UnknownCa,
+    BadCertificate,
+    RefusedByCaller,
+    NotTls,
+    Other,
+}
+
+impl HandshakeRefusal {
+    const ALL: [Self; 7] = [
+        Self::NoCertificate,
+        Self::ExpiredCertificate,
+        Self::UnknownCa,
+        Self::BadCertificate,
+        Self::RefusedByCaller,
+        Self::NotTls,
+        Self::Other,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::NoCertificate => "no_certificate",
+            Self::ExpiredCertificate => "expired_certificate",
+            Self::UnknownCa => "unknown_ca",
+            Self::BadCertificate => "bad_certificate",
+            Self::RefusedByCaller => "refused_by_caller",
+            Self::NotTls => "not_tls",
+            Self::Other => "other",
+        }
+    }
+}
+
 type Labels<const N: usize, Value = String> = [(&'static str, Value); N];
 type ByAccount<M> = Family<Labels<1>, M>;
 
@@ -34,10 +70,13 @@ pub struct Metrics {
     /// The members of both families, since one quick look-up beats two slow ones.
     series: DashMap<RequestLabels, (Counter, Histogram), quick_cache::DefaultHashBuilder>,
     errors: Family<Labels<1, &'static str>, Counter>,
+    refused_handshakes: Family<Labels<1, &'static str>, Counter>,
     broker: [ByAccount<Counter>; 7],
     pub files: FileMetrics,
     pub usage: UsageMetrics,
     // The rest is set when the metrics are read.
+    replies: Family<Labels<1, &'static str>, Counter>,
+    pub client_certificate_expiry: Family<Labels<1>, Gauge>,
     pub cached_tokens: Family<Labels<2>, Gauge>,
     pub user_token_seconds_left: ByAccount<Gauge<f64, AtomicU64>>,
     pub credential_working: ByAccount<Gauge>,
@@ -94,7 +133,22 @@ impl Metrics {
             latency.clone(),
         );
         let to = &mut registry;
-        Self {
+        let metrics = Self {
+            refused_handshakes: add(
+                to,
+                "tls_handshakes_refused",
+                "TLS handshakes with callers that have failed",
+            ),
+            replies: add(
+                to,
+                "replies",
+                "Requests answered, by the first digit of the status",
+            ),
+            client_certificate_expiry: add(
+                to,
+                "client_certificate_expiry_timestamp_seconds",
+                "When the certificate that a client last presented expires",
+            ),
             none: "-".into(),
             requests: add(to, "requests", "Requests answered"),
             latency,
@@ -192,7 +246,30 @@ impl Metrics {
                 "0 while the last reload has failed, else 1",
             ),
             registry,
+        };
+        metrics.start_counters_at_zero();
+        metrics
+    }
+
+    /// Prometheus sees no increase in a series that first appears with a value, so an alert would miss those events.
+    fn start_counters_at_zero(&self) {
+        for refusal in HandshakeRefusal::ALL {
+            self.refused_handshakes
+                .get_or_create_owned(&[("reason", refusal.name())]);
         }
+        for direction in ["upload", "download"] {
+            for outcome in ["complete", "failed", "cancelled"] {
+                self.files
+                    .ended
+                    .get_or_create_owned(&[("direction", direction), ("outcome", outcome)]);
+            }
+        }
+    }
+
+    pub fn count_refused_handshake(&self, refusal: HandshakeRefusal) {
+        self.refused_handshakes
+            .get_or_create(&[("reason", refusal.name())])
+            .inc();
     }
 
     pub fn broker_counters(&self, account: &str) -> BrokerCounters {
@@ -237,7 +314,23 @@ impl Metrics {
         }
     }
 
+    /// `requests` cannot start at zero, since its labels are not known in advance. These sums of it can.
+    fn sum_up_replies(&self) {
+        for (digit, class) in [(2, "2xx"), (3, "3xx"), (4, "4xx"), (5, "5xx")] {
+            let of_class = self
+                .series
+                .iter()
+                .filter(|series| series.key().status / 100 == digit);
+            let sum = of_class.map(|series| series.0.get()).sum();
+            self.replies
+                .get_or_create(&[("class", class)])
+                .inner()
+                .fetch_max(sum, Relaxed);
+        }
+    }
+
     pub fn encode(&self) -> String {
+        self.sum_up_replies();
         let mut text = String::new();
         prometheus_client::encoding::text::encode(&mut text, &self.registry)
             .expect("writing to a String cannot fail");

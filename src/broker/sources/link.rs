@@ -183,7 +183,7 @@ impl LinkSource {
             reply.json["download_secret"].as_str(),
         ) else {
             return Err(if reply.is_denial() {
-                no_link("create a download link", reply.status)
+                no_link("create a download link", reply.status).caused_by(reply.error)
             } else {
                 reply.unexpected()
             });

@@ -62,21 +62,9 @@ impl Attempt<'_> {
         if !request.is_tar {
             limits.layout(&request.path, length, &context.files.settings)?;
         }
-        let found = self.find_earlier().await?;
-        if let (Found::Nothing, Destination::Package(id)) = (&found, &request.destination) {
-            self.record.begin(id.clone(), false).await?;
-        }
-        let paths = if found == Found::Finalized {
-            Paths::default()
-        } else {
-            self.taken_paths().await?
-        };
-        let mut contents = Contents::new(request, body, paths)?;
-        if found == Found::Nothing && !matches!(request.destination, Destination::Package(_)) {
-            self.record
-                .begin(create(&context.api, self.record, request).await?, true)
-                .await?;
-        }
+        let (found, mut contents) = self.open(body).await.inspect_err(|failure| {
+            Transfer::note_failed_start(context, &request.path, length, failure)
+        })?;
         let package =
             Arc::new(Package::of(context, self.record).expect("the record has a package by now"));
         let delivery = Delivery {
@@ -121,6 +109,26 @@ impl Attempt<'_> {
         }
         transfer.end(outcome.clone());
         outcome.map(|()| Receipt::new(&package, contents.files))
+    }
+
+    /// Leaves the record with a package: that of an earlier attempt, the one that the request names, or a new one.
+    async fn open(&self, body: Incoming) -> Result<(Found, Contents), Failure> {
+        let request = self.request;
+        let found = self.find_earlier().await?;
+        if let (Found::Nothing, Destination::Package(id)) = (&found, &request.destination) {
+            self.record.begin(id.clone(), false).await?;
+        }
+        let paths = if found == Found::Finalized {
+            Paths::default()
+        } else {
+            self.taken_paths().await?
+        };
+        let contents = Contents::new(request, body, paths)?;
+        if found == Found::Nothing && !matches!(request.destination, Destination::Package(_)) {
+            let package = create(&self.context.api, self.record, request).await?;
+            self.record.begin(package, true).await?;
+        }
+        Ok((found, contents))
     }
 
     async fn find_earlier(&self) -> Result<Found, Failure> {

@@ -8,7 +8,6 @@ use tokio_util::sync::CancellationToken;
 use super::package::{Package, State};
 use super::record::Record;
 use super::records::{FORMAT, Head, Stage};
-use crate::failure::Failure;
 use crate::files::api::CallError;
 use crate::files::context::Shared;
 use crate::store::{Cell, StoreError};
@@ -93,11 +92,11 @@ async fn sweep_one(
             "removed what an interrupted upload had left"
         ),
         Ok(false) => {}
-        Err(CallError::Refused(Failure { detail, .. })) => {
+        Err(CallError::Refused(failure)) => {
             tracing::warn!(
                 client,
                 package = id,
-                detail,
+                detail = failure.to_string(),
                 "cannot remove what an interrupted upload has left"
             );
         }

@@ -1,0 +1,78 @@
+//! Keeps the certificate that a caller has presented, which rustls drops when it refuses the handshake.
+//!
+//! All connections share one verifier, and rustls does not tell it which one it is called for. But it runs inside
+//! the handshake's future, so a task-local value carries the certificate out.
+
+use std::cell::Cell;
+use std::sync::Arc;
+
+use rustls::client::danger::HandshakeSignatureValid;
+use rustls::pki_types::{CertificateDer, UnixTime};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
+
+tokio::task_local! {
+    static PRESENTED: Cell<Option<CertificateDer<'static>>>;
+}
+
+/// Runs a handshake, and also returns the certificate that the caller sent in it, whether or not that was valid.
+pub async fn with_presented_certificate<T>(
+    handshake: impl Future<Output = T>,
+) -> (T, Option<CertificateDer<'static>>) {
+    let recorded = async { (handshake.await, PRESENTED.with(Cell::take)) };
+    PRESENTED.scope(Cell::new(None), recorded).await
+}
+
+/// It leaves every decision to the verifier inside.
+#[derive(Debug)]
+pub(super) struct RecordingVerifier(pub Arc<dyn ClientCertVerifier>);
+
+impl ClientCertVerifier for RecordingVerifier {
+    fn verify_client_cert(
+        &self,
+        certificate: &CertificateDer,
+        chain: &[CertificateDer],
+        now: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        // Outside `with_presented_certificate`, nobody wants it.
+        let _ =
+            PRESENTED.try_with(|presented| presented.set(Some(certificate.clone().into_owned())));
+        self.0.verify_client_cert(certificate, chain, now)
+    }
+
+    fn offer_client_auth(&self) -> bool {
+        self.0.offer_client_auth()
+    }
+
+    fn client_auth_mandatory(&self) -> bool {
+        self.0.client_auth_mandatory()
+    }
+
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        self.0.root_hint_subjects()
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.0
+            .verify_tls12_signature(message, certificate, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.0
+            .verify_tls13_signature(message, certificate, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.0.supported_verify_schemes()
+    }
+}
