@@ -134,6 +134,12 @@ impl Server {
         tokio::spawn(async move {
             loop {
                 store.maintain().await;
+                tokio::time::sleep(STORE_UPKEEP).await;
+            }
+        });
+        // This has a task of its own, because a long write-back would let the quotas' leases lapse.
+        tokio::spawn(async move {
+            loop {
                 usage.save().await;
                 tokio::time::sleep(STORE_UPKEEP).await;
             }

@@ -4,6 +4,7 @@
 
 mod clients;
 pub mod connector;
+mod effect_watch;
 mod egress;
 mod endpoint;
 mod errors;
@@ -27,9 +28,10 @@ use http::{Response, Version};
 use crate::failure::{Failure, causes};
 use clients::Clients;
 use connector::NoHttp2;
+pub use effect_watch::EffectWatch;
 pub use endpoint::{Endpoint, Host};
 pub use forward::Forwarded;
-use forward::{SendError, send_once};
+use forward::{SendError, had_no_effect, send_once};
 pub use loop_guard::LoopGuard;
 pub use origin::Origin;
 pub use own_reply::OwnReplyBody;
@@ -90,7 +92,16 @@ impl Upstream {
                 // And where two pooled connections were dead, the others often are too.
                 clients.short_lived.clone()
             };
-            let failure = match send_once(&client, &self.origin, &request, timeouts).await {
+            if let Some(watch) = &request.effect_watch {
+                watch.begin_sending();
+            }
+            let outcome = send_once(&client, &self.origin, &request, timeouts).await;
+            if let Some(watch) = &request.effect_watch
+                && had_no_effect(&outcome)
+            {
+                watch.note_no_effect();
+            }
+            let failure = match outcome {
                 Ok(response) => {
                     self.speaks_http2
                         .store(response.version() == Version::HTTP_2, Relaxed);

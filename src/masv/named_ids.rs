@@ -77,7 +77,7 @@ impl NamedId {
 }
 
 /// Gives one form to all spellings that a server may take for the same key. Go, for one, ignores letter case.
-fn fold(key: &str) -> String {
+pub(super) fn fold(key: &str) -> String {
     key.to_uppercase()
         .to_lowercase()
         .replace(['_', '-', '[', ']'], "")

@@ -39,6 +39,8 @@ pub enum Effect {
     /// Answered by the proxy, if the client is confined.
     ListsTeams,
     CreatesPackage,
+    EditsPackage,
+    FinalizesPackage,
     DeletesPackage,
     CreatesLink,
     OpensLink,
@@ -46,6 +48,28 @@ pub enum Effect {
     /// Gives a blueprint with which the client can download one file.
     GrantsFile,
     StartsTransfer,
+    /// Starts a transfer again, which MASV may bill again.
+    RetriesTransfer,
+}
+
+impl Effect {
+    /// Whether the call changes something at MASV, even if its reply is lost.
+    pub fn is_change(self) -> bool {
+        match self {
+            Self::CreatesPackage
+            | Self::EditsPackage
+            | Self::FinalizesPackage
+            | Self::DeletesPackage
+            | Self::CreatesLink
+            | Self::StartsTransfer
+            | Self::RetriesTransfer => true,
+            Self::SignsIn
+            | Self::ListsTeams
+            | Self::OpensLink
+            | Self::ListsFiles
+            | Self::GrantsFile => false,
+        }
+    }
 }
 
 /// What the first id in a row's path is. That decides whose call it is.

@@ -6,15 +6,14 @@ mod sizes;
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
-use serde_json::Value;
 use tokio::time::Instant;
 
 use super::caller::Caller;
 use super::layer::{Next, Outgoing, Pending};
 use super::plan::Plan;
-use super::token_broker::Unconcealed;
+use super::token_broker::{Unconcealed, need};
 use crate::failure::{Failure, Reason};
-use crate::masv::{ApiPath, Call, Effect};
+use crate::masv::{ApiPath, Call, Effect, RequestBody};
 use crate::upstream::Payload;
 use sizes::{FileSizes, List, ListBuilder};
 
@@ -36,10 +35,16 @@ pub fn count_grants(
                 next.clone(),
             ))
         }
-        (Some(Effect::GrantsFile | Effect::StartsTransfer), Some(package))
-            if !is_import(&call.payload) =>
+        (Some(Effect::StartsTransfer), _)
+            if RequestBody::parse(call.payload.start()).is_import() =>
         {
+            next.run(call)
+        }
+        (Some(Effect::GrantsFile | Effect::StartsTransfer), Some(package)) => {
             Box::pin(grant(sizes.clone(), package.clone(), call, next.clone()))
+        }
+        (Some(Effect::RetriesTransfer), _) => {
+            Box::pin(grant_again(sizes.clone(), call, next.clone()))
         }
         _ => next.run(call),
     })
@@ -61,6 +66,25 @@ async fn learn_sizes(
         sizes.insert(&caller, &package, list.unwrap_or_else(|_| List::unread()));
     }
     Ok(reply)
+}
+
+/// Counts the retry of a transfer like a new one. Only the transfer's token is sure to name the right package.
+async fn grant_again(
+    sizes: Arc<FileSizes>,
+    mut call: Outgoing,
+    next: Below,
+) -> Result<Unconcealed, Failure> {
+    let need = need(&call.caller, &call.plan, &call.head, &call.payload);
+    let attempt = call.caller.broker.attempt(need).await?;
+    let Some(package) = attempt
+        .transfer_parent()
+        .or(call.plan.package.as_ref())
+        .cloned()
+    else {
+        return next.run(call).await;
+    };
+    Arc::make_mut(&mut call.plan).package = Some(package.clone());
+    grant(sizes, package, call, next).await
 }
 
 async fn grant(
@@ -88,16 +112,15 @@ async fn grant(
     let reservation = grant.caller.meter.reserve(size.unwrap_or(0)).await?;
     // A task of its own, since MASV starts a cloud transfer even if the client hangs up.
     let task = tokio::spawn(async move {
-        let reply = grant.next.run(call).await?;
-        if reply.response.status().is_success() {
-            reservation.count_granted(match size {
-                None if grant.is_worth_a_list() => {
-                    grant.size().await.ok().and_then(Result::ok).unwrap_or(0)
-                }
-                size => size.unwrap_or(0),
-            });
+        let outcome = grant.next.run(call).await;
+        if grant.may_be_billed(&outcome) {
+            let size = match size {
+                None if grant.is_worth_a_list() => grant.size().await.ok().and_then(Result::ok),
+                size => size,
+            };
+            reservation.count_granted(size.unwrap_or(0));
         }
-        Ok(reply)
+        outcome
     });
     task.await
         .map_err(|_| Reason::Internal.because("The call ended unexpectedly. Report this."))?
@@ -113,6 +136,16 @@ struct Grant {
 }
 
 impl Grant {
+    /// A transfer whose reply was lost may have started. A blueprint that was lost is of no use to anyone.
+    fn may_be_billed(&self, outcome: &Result<Unconcealed, Failure>) -> bool {
+        match &self.plan.effect_watch {
+            Some(watch) => watch.may_have_taken_effect(),
+            None => outcome
+                .as_ref()
+                .is_ok_and(|reply| reply.response.status().is_success()),
+        }
+    }
+
     fn known_size(&self) -> Option<u64> {
         self.sizes
             .get(&self.caller, &self.package)?
@@ -182,10 +215,4 @@ async fn fetch_list(
         list.push(&piece)?;
     }
     list.finish().map(Ok)
-}
-
-/// MASV does not bill for what comes in from cloud storage.
-fn is_import(payload: &Payload) -> bool {
-    serde_json::from_slice::<Value>(payload.start())
-        .is_ok_and(|body| body["direction"] == "cloud_to_masv")
 }

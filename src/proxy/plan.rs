@@ -6,7 +6,9 @@ use crate::masv::{
     Accepts, BlueprintLocation, Effect, Handle, Holder, Redact, Role, Route, TokenKind,
     TokenLocation,
 };
+use crate::upstream::EffectWatch;
 
+#[derive(Clone)]
 pub struct Plan {
     /// The one of the client's roles that the call is made under.
     pub role: Role,
@@ -23,6 +25,8 @@ pub struct Plan {
     pub tokens: Arc<[TokenLocation]>,
     pub blueprints: Arc<[BlueprintLocation]>,
     pub effect: Option<Effect>,
+    /// Only a call that changes something has one.
+    pub effect_watch: Option<EffectWatch>,
     /// What this client must not see of the reply.
     pub redact: Redact,
     /// Whether the route's calls carry no secret of the client's, so that MASV's error messages may be logged.
@@ -77,6 +81,10 @@ impl Plan {
             tokens: row.tokens.clone(),
             blueprints: row.blueprints.clone(),
             effect: row.effect,
+            effect_watch: row
+                .effect
+                .is_some_and(Effect::is_change)
+                .then(EffectWatch::default),
             redact: if role.is_narrow() {
                 row.redact
             } else {

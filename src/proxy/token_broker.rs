@@ -82,6 +82,7 @@ pub async fn add_token(
             head: head.clone(),
             credential,
             payload: payload.clone(),
+            effect_watch: plan.effect_watch.clone(),
         })
     };
     let mut response = attempt
@@ -133,7 +134,7 @@ pub async fn add_token(
     })
 }
 
-fn need(caller: &Caller, plan: &Plan, request: &Parts, payload: &Payload) -> Need {
+pub(super) fn need(caller: &Caller, plan: &Plan, request: &Parts, payload: &Payload) -> Need {
     // If MASV refuses the client's own secret, the account's rights must not stand in for it.
     let stands_alone =
         plan.takes.first() == Some(&Accepts::None) && carries_secret(request, payload);

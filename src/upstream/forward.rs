@@ -9,6 +9,7 @@ use hyper_util::client::legacy::connect::capture_connection;
 use hyper_util::client::legacy::{Client, Error};
 
 use super::connector::Connector;
+use super::effect_watch::EffectWatch;
 use super::origin::Origin;
 use super::payload::Payload;
 use super::resend::Delivery;
@@ -21,6 +22,7 @@ pub struct Forwarded {
     pub head: Arc<Parts>,
     pub credential: Option<(HeaderName, HeaderValue)>,
     pub payload: Payload,
+    pub effect_watch: Option<EffectWatch>,
 }
 
 pub enum SendError {
@@ -36,6 +38,17 @@ pub enum SendError {
     ClientsFault(Failure),
 }
 
+/// Whether it is certain that MASV has not acted on a sending. A 5xx may come from a balancer in front of it.
+pub fn had_no_effect(outcome: &Result<Response<Incoming>, SendError>) -> bool {
+    match outcome {
+        Ok(response) => response.status().is_redirection() || response.status().is_client_error(),
+        Err(SendError::NotConnected(_) | SendError::ClientsFault(_)) => true,
+        Err(SendError::NoReply(delivery) | SendError::Interrupted { delivery, .. }) => {
+            *delivery == Delivery::NotSent
+        }
+    }
+}
+
 pub async fn send_once(
     client: &Client<Connector, Upload>,
     origin: &Origin,
@@ -43,6 +56,7 @@ pub async fn send_once(
         head,
         credential,
         payload,
+        ..
     }: &Forwarded,
     timeouts: Timeouts,
 ) -> Result<Response<Incoming>, SendError> {

@@ -20,7 +20,8 @@ use crate::failure::{Failure, Reason};
 use crate::store::{Cell, Store, StoreError, Update};
 use crate::telemetry::UsageMetrics;
 
-const LEASE: Duration = Duration::from_secs(30);
+/// A process renews its lease each second, so this is how long the reservations of a dead one stay in the way.
+const LEASE: Duration = Duration::from_secs(5);
 
 pub struct Meter {
     client: Arc<str>,
@@ -413,7 +414,7 @@ mod tests {
         for (quota, now, bytes, expected) in [
             ("100B/day", "2028-02-29T23:00:00Z", 40, None),
             ("100B/day", "2028-02-29T23:00:00Z", 41, Some(3600)),
-            ("100B/day", "2028-02-29T11:00:00Z", 31, Some(30)),
+            ("100B/day", "2028-02-29T11:00:00Z", 31, Some(5)),
             ("150B/month", "2028-02-29T23:00:00Z", 30, None),
             ("150B/month", "2028-02-28T23:00:00Z", 31, Some(25 * 3600)),
             ("150B/month", "2028-03-01T00:00:00Z", 150, None),

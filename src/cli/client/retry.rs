@@ -9,6 +9,7 @@ use super::ClientError;
 use crate::failure::Reason;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const MAX_QUOTA_WAIT: Duration = Duration::from_secs(5);
 const MAX_PAUSE: Duration = Duration::from_secs(10);
 /// How long a transfer that has moved bytes waits for the proxy to come back.
 const OUTAGE: Duration = Duration::from_secs(600);
@@ -52,6 +53,11 @@ impl Retry {
                     *retry_after,
                 )
             }
+            // The reservation of a download that was killed ends within seconds.
+            ClientError::Refused {
+                retry_after: Some(wait),
+                ..
+            } if error.is(Reason::QuotaExceeded) && *wait <= MAX_QUOTA_WAIT => (false, Some(*wait)),
             _ => return Err(error),
         };
         let pause = FIRST_PAUSE
