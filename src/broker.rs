@@ -39,7 +39,7 @@ use crate::config::{Account, BrokerSettings, Client};
 use crate::failure::Failure;
 use crate::masv::{Api, Team, TokenKind};
 use crate::store::{StoreCache, StoreError};
-use crate::telemetry::BrokerCounters;
+use crate::telemetry::{AuditLog, BrokerCounters};
 pub use account::{CredentialHealth, CredentialState, Reload};
 use account::{Logins, SecretSource};
 pub use attempt::{Attempt, Sending};
@@ -74,6 +74,7 @@ pub struct BrokerResources {
     pub api: Api,
     pub store: Arc<StoreCache>,
     pub counters: BrokerCounters,
+    pub audit: Arc<AuditLog>,
 }
 
 /// A broker outlasts a new API key or password. Another user, another team or other settings make a new one.
@@ -110,6 +111,7 @@ impl Broker {
             api,
             store,
             counters,
+            audit,
         } = resources;
         let upstream = api.upstream.origin().to_string();
         let timeouts = api.upstream.timeouts();
@@ -166,7 +168,12 @@ impl Broker {
         });
 
         let by_package = Resolver::new(&pool, packages.clone());
-        let links = LinkSource::new(by_package.clone(), records.clone(), settings.create_links);
+        let links = LinkSource::new(
+            by_package.clone(),
+            records.clone(),
+            audit,
+            settings.create_links,
+        );
         let limits = TransferLimits {
             max_packages: settings.max_transfer_packages.get(),
             deadline,

@@ -1,6 +1,7 @@
 //! Typed settings: read from defaults, a file, variables and flags, checked, and with secrets loaded.
 
 mod account;
+mod audit;
 mod client;
 mod client_order;
 mod client_verifier;
@@ -40,6 +41,7 @@ use secrecy::ExposeSecret;
 
 use crate::masv::Table;
 pub use account::{Account, DEFAULT_ACCOUNT, Login, setting_name};
+pub use audit::AuditDestination;
 pub use client::{Client, Tokens};
 pub use client_verifier::with_presented_certificate;
 pub use command::stop_secret_commands;
@@ -75,6 +77,7 @@ pub struct Config {
     pub tls: Option<Arc<rustls::ServerConfig>>,
     pub upstream_roots: Vec<CertificateDer<'static>>,
     pub store: StoreSecrets,
+    pub audit_log: Option<AuditDestination>,
     /// Of the certificates that the operator must renew.
     pub certificates: Expiries,
     pub warnings: Vec<String>,
@@ -174,6 +177,7 @@ impl Config {
                 reader,
             )?,
             store: StoreSecrets::load(&settings, reader)?,
+            audit_log: AuditDestination::of(&settings, inputs.mode, &reader.sources)?,
             settings,
             accounts,
             clients,
@@ -198,6 +202,7 @@ impl Config {
             ..Client::local()
         }];
         self.tls = None;
+        self.audit_log = None;
         self.mode = Mode::InProcess;
         self.is_trial = true;
     }

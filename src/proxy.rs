@@ -1,6 +1,7 @@
 //! The path of a request. `stack.rs` shows its layers in order, and each has a file of its own.
 
 mod access_log;
+mod audit;
 mod authorize;
 mod caller;
 mod client_secrets;
@@ -18,6 +19,7 @@ mod log_text;
 mod masv_error;
 mod named_ids;
 mod peer;
+mod pending_audit;
 mod plan;
 mod policy;
 mod redirects;
@@ -32,5 +34,6 @@ pub use identify::{Callers, check_local};
 pub use layer::Received;
 pub use log_entry::LogEntry;
 pub use peer::{Peer, PeerSocket};
+pub use plan::OnBehalf;
 pub use policy::{Permit, not_in_scope};
 pub use stack::{ApiService, Stack, stack};

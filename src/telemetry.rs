@@ -1,6 +1,7 @@
-//! What the proxy tells its operator: the log, the access log, metrics and recent activity.
+//! What the proxy tells its operator: the log, the access log, the audit log, metrics and recent activity.
 
 mod activity;
+mod audit;
 mod exchange;
 mod metrics;
 mod sink;
@@ -14,9 +15,10 @@ use tracing_subscriber::{Layer, fmt};
 
 use crate::config::{LogFormat, LogLevel};
 pub use activity::{Activity, Recent, Seen};
+pub use audit::{AuditEvent, AuditLine, AuditLog, Outcome, TransferKind};
 pub use exchange::{ByteCounts, Exchange, Trouble};
 pub use metrics::{BrokerCounters, FileMetrics, HandshakeRefusal, Metrics, UsageMetrics};
-pub use sink::{flush, write_plain_line};
+pub use sink::write_plain_line;
 pub use traffic::{Counts, INTERVAL, INTERVALS};
 
 /// Only this crate's events are logged: at their finer levels, HTTP libraries print headers.
@@ -45,4 +47,10 @@ pub fn start_logging(format: LogFormat, level: LogLevel) {
         .with(layer)
         .with(targets)
         .init();
+}
+
+/// Writes the lines that are still waiting. The audit log comes first, since its failures go to the other log.
+pub fn flush() {
+    audit::flush();
+    sink::flush();
 }

@@ -13,7 +13,7 @@ use super::args::CheckArgs;
 use super::exit::Exit;
 use super::launch::Launch;
 use super::process::run_on;
-use crate::config::{Config, DEFAULT_ACCOUNT};
+use crate::config::{AuditDestination, Config, DEFAULT_ACCOUNT};
 use crate::server;
 use crate::store::{self, Risk, Store};
 use report::{Finding, Report};
@@ -75,6 +75,16 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
     run_on(Some(NonZeroUsize::MIN), async {
         launch.start_sandbox()?;
         check_store(&store, &launch, report).await;
+        match launch
+            .config
+            .audit_log
+            .as_ref()
+            .map(AuditDestination::check)
+        {
+            Some(Ok(())) => report.add("audit log", Finding::ok("it can be written")),
+            Some(Err(error)) => report.add("audit log", Finding::fatal(error)),
+            None => {}
+        }
         let mut target = None;
         for (name, account) in launch
             .config

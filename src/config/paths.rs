@@ -2,6 +2,7 @@
 
 use std::path::{PathBuf, is_separator};
 
+use super::audit;
 use super::reader::Reader;
 use crate::platform;
 
@@ -24,6 +25,9 @@ pub(super) fn expand_home_in(path: PathBuf) -> PathBuf {
 
 /// A relative path counts from the file that gave it, so that the file means the same wherever the proxy starts.
 pub(super) fn resolve(key: &str, text: &str, written: &str, reader: &mut Reader) -> String {
+    if key == audit::KEY && audit::is_word(text) {
+        return text.to_owned();
+    }
     // As in "C:\temp", where TOML reads a tab.
     if text.contains(char::is_control) {
         reader.warn(

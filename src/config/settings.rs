@@ -60,6 +60,7 @@ pub struct Settings {
     pub max_connections: NonZeroUsize,
     /// Unset, it is on for `serve` and off for `run`.
     pub access_log: Option<Switch>,
+    pub(super) audit_log: Option<UserPath>,
     pub log_format: LogFormat,
     /// Unset, it is `warn` for `run` and otherwise `info`.
     pub log_level: Option<LogLevel>,

@@ -16,7 +16,7 @@ use super::path;
 use super::presence::Presence;
 use crate::failure::{Failure, MasvError, Reason};
 use crate::masv::{ApiPath, Call, ErrorBody, PackageNames, Role};
-use crate::proxy::{ApiService, Caller, Permit};
+use crate::proxy::{ApiService, Caller, OnBehalf, Permit};
 
 /// File lists are read as a stream, and have their own limit.
 const MAX_REPLY_BYTES: usize = 16 << 20;
@@ -57,6 +57,10 @@ pub struct ClientApi {
     pub retries: RetryPolicy,
     /// If this is set, no call is sent or repeated once that client has gone.
     pub waiting_client: Option<Presence>,
+    /// The caller as logs show it, if the calls are made for a request.
+    pub peer: Option<Arc<str>>,
+    /// How much will be fetched with a download blueprint. The audit log has no line for one that has no size here.
+    pub download_bytes: Option<u64>,
 }
 
 impl ClientApi {
@@ -66,6 +70,8 @@ impl ClientApi {
             caller,
             retries,
             waiting_client: None,
+            peer: None,
+            download_bytes: None,
         }
     }
 
@@ -129,9 +135,13 @@ impl ClientApi {
             client.check().map_err(CallError::Refused)?;
         }
         let request = call.request().map_err(CallError::Refused)?;
+        let on_behalf = OnBehalf {
+            peer: self.peer.as_deref().map(str::to_owned),
+            download_bytes: self.download_bytes,
+        };
         let (head, body) = self
             .service
-            .send(self.caller.clone(), request)
+            .send(self.caller.clone(), request, on_behalf)
             .await
             .map_err(classify)?
             .into_parts();

@@ -165,11 +165,10 @@ impl FromRequestParts<Shared> for Context {
         let caller = caller
             .ok_or_else(|| Reason::Internal.because("The request has no client. Report this."))?;
         let entry = LogEntry::of(&parts.extensions)?;
-        let address = entry.fields.lock().address;
-        Ok(Self {
-            address,
-            ..shared.context(caller, entry.peer.hang_up.clone())
-        })
+        let mut context = shared.context(caller, entry.peer.hang_up.clone());
+        context.address = entry.fields.lock().address;
+        context.api.peer = Some(entry.peer_name().into());
+        Ok(context)
     }
 }
 

@@ -243,7 +243,12 @@ impl Download {
         if self.is_head {
             return Ok(headers.into_response());
         }
-        let object = Arc::new(Object::new(&self.source(length).await?, &self.path, file));
+        let object = Arc::new(Object::new(
+            &self.source(length).await?,
+            &self.path,
+            file,
+            length,
+        ));
         Ok((
             status,
             headers,

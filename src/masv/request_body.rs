@@ -20,6 +20,25 @@ impl RequestBody {
         serde_json::from_slice(body).unwrap_or_default()
     }
 
+    /// Returns the last text under `key`.
+    pub fn text(&self, key: &str) -> Option<String> {
+        self.values(key)
+            .filter_map(Value::as_str)
+            .last()
+            .map(str::to_owned)
+    }
+
+    /// Returns `None` if the body does not mention recipients.
+    pub fn recipients(&self) -> Option<Vec<String>> {
+        self.values("recipients").next()?;
+        let items = self.values("recipients").flat_map(|value| match value {
+            Value::Array(items) => items.as_slice(),
+            one => std::slice::from_ref(one),
+        });
+        let addresses = items.filter_map(|item| item.as_str().or(item["email"].as_str()));
+        Some(addresses.map(str::to_owned).collect())
+    }
+
     /// Whether a transfer brings files in from cloud storage, which MASV does not bill.
     pub fn is_import(&self) -> bool {
         let is_spelled_as_documented = self.0.iter().any(|(key, _)| key == "direction");

@@ -38,6 +38,15 @@ pub fn create_private_file(path: &Path) -> io::Result<File> {
         .open(path)
 }
 
+/// Creates the file if there is none. One that exists keeps its mode.
+pub fn append_to_private_file(path: &Path) -> io::Result<File> {
+    OpenOptions::new()
+        .append(true)
+        .create(true)
+        .mode(0o600)
+        .open(path)
+}
+
 /// Opens a file or a directory to every user, whatever the umask. A disk that has no modes keeps its own rules.
 pub fn let_everyone_read(path: &Path) {
     let mode = if path.is_dir() { 0o755 } else { 0o644 };

@@ -26,6 +26,10 @@ pub fn create_private_file(path: &Path) -> io::Result<File> {
     File::create_new(path)
 }
 
+pub fn append_to_private_file(path: &Path) -> io::Result<File> {
+    File::options().append(true).create(true).open(path)
+}
+
 pub fn let_everyone_read(_: &Path) {}
 
 pub fn user_id(_: &str) -> Option<u32> {

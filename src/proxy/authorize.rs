@@ -40,6 +40,9 @@ pub async fn authorize(admitted: Admitted, next: Next<Authorized>) -> Result<Res
             .find_map(|name| Handle::parse(headers.get(name)?.to_str().ok()?))
     };
     let mut plan = Plan::new(&route, echoed, role);
+    if entry.is_none() {
+        plan.on_behalf = request.extensions().get().cloned();
+    }
     match (plan.effect, &path.normal[..]) {
         (Some(Effect::OpensLink), [.., link]) => plan.link = Some(link.to_string()),
         // A storage gateway's ids are whole paths.

@@ -13,7 +13,7 @@ use crate::broker::{Broker, BrokerResources};
 use crate::config::{Account, Client, Config, TunnelRule};
 use crate::masv::Api;
 use crate::store::StoreCache;
-use crate::telemetry::{Activity, Metrics};
+use crate::telemetry::{Activity, AuditLog, Metrics};
 use crate::upstream::ReplayBudget;
 use crate::usage::Usage;
 
@@ -24,6 +24,7 @@ pub struct Resources {
     pub store: Arc<StoreCache>,
     pub metrics: Arc<Metrics>,
     pub usage: Arc<Usage>,
+    pub audit: Arc<AuditLog>,
     /// Of all clients together.
     pub bandwidth: Limits,
     /// The refusals of callers who are no client.
@@ -57,6 +58,7 @@ impl Gateway {
                 api: resources.api.clone(),
                 store: resources.store.clone(),
                 counters: resources.metrics.broker_counters(name),
+                audit: resources.audit.clone(),
             };
             let replaced = running.map(Arc::as_ref);
             Broker::start(name, account.clone(), settings.broker, shared, replaced)
@@ -95,6 +97,7 @@ impl Gateway {
             allowed_origins: settings.allowed_origins.clone(),
         };
         resources.api.table.store(config.table.clone());
+        resources.audit.set_destination(config.audit_log.clone());
         resources.bandwidth.set(settings.files.bandwidth);
         let logs_access = settings
             .access_log

@@ -112,13 +112,18 @@ async fn grant(
     let reservation = grant.caller.meter.reserve(size.unwrap_or(0)).await?;
     // A task of its own, since MASV starts a cloud transfer even if the client hangs up.
     let task = tokio::spawn(async move {
-        let outcome = grant.next.run(call).await;
+        let mut outcome = grant.next.run(call).await;
         if grant.may_be_billed(&outcome) {
             let size = match size {
                 None if grant.is_worth_a_list() => grant.size().await.ok().and_then(Result::ok),
                 size => size,
             };
             reservation.count_granted(size.unwrap_or(0));
+            if let Ok(reply) = &mut outcome
+                && let Some(mut line) = reply.provenance.audit_line.take()
+            {
+                line.note_bytes(size);
+            }
         }
         outcome
     });

@@ -116,6 +116,14 @@ impl LogEntry {
         change(&mut self.fields.lock());
     }
 
+    /// Returns the caller's address or Unix user, as the logs show it.
+    pub fn peer_name(&self) -> String {
+        match self.fields.lock().address {
+            Some(address) => address.to_string(),
+            None => self.peer.to_string(),
+        }
+    }
+
     pub(super) fn has_request_id(&self) -> bool {
         self.headers.request_id.is_some()
     }

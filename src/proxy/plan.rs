@@ -8,6 +8,14 @@ use crate::masv::{
 };
 use crate::upstream::EffectWatch;
 
+/// What the file endpoints say of a call that they make for a client, since that has no log entry of its own.
+pub struct OnBehalf {
+    /// The caller as logs show it. It is `None` for the sweep.
+    pub peer: Option<String>,
+    /// How much is about to be fetched with the blueprint that the call asks for.
+    pub download_bytes: Option<u64>,
+}
+
 #[derive(Clone)]
 pub struct Plan {
     /// The one of the client's roles that the call is made under.
@@ -38,6 +46,7 @@ pub struct Plan {
     pub only_link: bool,
     /// The client has sent the handle of this package's write token, or of this transfer's token.
     pub has_handle: bool,
+    pub on_behalf: Option<Arc<OnBehalf>>,
 }
 
 impl Plan {
@@ -94,6 +103,7 @@ impl Plan {
             is_known_route: known,
             is_certain: true,
             only_link: false,
+            on_behalf: None,
         }
     }
 }

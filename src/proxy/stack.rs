@@ -10,6 +10,7 @@ use bytes::Bytes;
 use tower::ServiceBuilder;
 
 use super::access_log::access_log;
+use super::audit::audit;
 use super::authorize::authorize;
 use super::caller::Caller;
 use super::conceal::conceal;
@@ -23,6 +24,7 @@ use super::intercept::intercept;
 use super::layer::{Admitted, Next, Received, async_layer, layer};
 use super::log_entry::LogEntry;
 use super::named_ids::check_named_ids;
+use super::plan::OnBehalf;
 use super::rewrite::rewrite;
 use super::routers::{to_admin, to_files};
 use super::token_broker::add_token;
@@ -67,6 +69,7 @@ pub struct ApiService {
 impl ApiService {
     pub fn new(gateway: Arc<Gateway>) -> Self {
         let (upstream, sizes) = (gateway.resources.api.upstream.clone(), Arc::default());
+        let audit_log = gateway.resources.audit.clone();
         let layers = ServiceBuilder::new()
             // Finds the route and applies the client's role and scope.
             .layer(async_layer(authorize))
@@ -79,6 +82,10 @@ impl ApiService {
             // Counts blueprints and cloud transfers against the client's quota.
             .layer(layer(move |outgoing, next| {
                 count_grants(&sizes, outgoing, next)
+            }))
+            // Records the calls that change or spend something.
+            .layer(layer(move |outgoing, next| {
+                audit(&audit_log, outgoing, next)
             }))
             // Adds the X-*-Token header, and renews and replays when MASV refuses it.
             .layer(async_layer(add_token))
@@ -103,8 +110,10 @@ impl ApiService {
     pub async fn send(
         &self,
         caller: Arc<Caller>,
-        request: http::Request<Bytes>,
+        mut request: http::Request<Bytes>,
+        on_behalf: OnBehalf,
     ) -> Result<Response, Failure> {
+        request.extensions_mut().insert(Arc::new(on_behalf));
         let admitted = Admitted {
             gateway: self.gateway.clone(),
             entry: None,

@@ -16,6 +16,7 @@ use super::client_secrets::carries_secret;
 use super::layer::Outgoing;
 use super::log_entry::Fields;
 use super::masv_error::note_masv_error;
+use super::pending_audit::PendingAuditLine;
 use super::plan::Plan;
 use crate::broker::{Learner, Link, ListCall, Need, ReplyContext, Sending, Subject};
 use crate::failure::Failure;
@@ -36,6 +37,8 @@ pub struct Provenance {
     pub transfer_parent: Option<Arc<str>>,
     /// It takes the tokens at the route table's locations.
     pub learner: Option<Box<Learner>>,
+    /// The line of a download or a transfer waits here for the layer that knows the size.
+    pub audit_line: Option<Box<PendingAuditLine>>,
 }
 
 pub async fn add_token(
@@ -130,6 +133,7 @@ pub async fn add_token(
             credential,
             transfer_parent,
             learner,
+            audit_line: None,
         },
     })
 }

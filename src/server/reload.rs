@@ -110,6 +110,11 @@ fn apply(
             "upstream has changed, which needs a restart".into(),
         ));
     }
+    if let Some(destination) = &config.audit_log
+        && config.audit_log != in_force.audit_log
+    {
+        destination.create()?;
+    }
     if config.upstream_roots != in_force.upstream_roots {
         trust_new_roots(shared, config).map_err(|error| ConfigError(error.to_string()))?;
     }

@@ -11,7 +11,7 @@ use crate::masv::Api;
 use crate::proxy::Resources;
 use crate::proxy::intercept::Interception;
 use crate::store::{self, StoreCache};
-use crate::telemetry::Metrics;
+use crate::telemetry::{AuditLog, Metrics};
 use crate::upstream::{ReplayBudget, Timeouts, Transport, Upstream};
 use crate::usage::Usage;
 
@@ -21,6 +21,9 @@ pub(super) async fn resources(
     own_listeners: Vec<SocketAddr>,
     logs_access_by_default: bool,
 ) -> Result<Resources, ConfigError> {
+    if let Some(destination) = &config.audit_log {
+        destination.create()?;
+    }
     let strict_store = store::configured(
         &config.settings,
         &config.store,
@@ -53,6 +56,7 @@ pub(super) async fn resources(
     Ok(Resources {
         api,
         usage: Usage::new(strict_store, metrics.usage.clone()).into(),
+        audit: AuditLog::new(metrics.audit_errors.clone()).into(),
         bandwidth: Default::default(),
         store,
         interception,

@@ -74,6 +74,7 @@ pub struct Metrics {
     broker: [ByAccount<Counter>; 7],
     pub files: FileMetrics,
     pub usage: UsageMetrics,
+    pub audit_errors: Counter,
     // The rest is set when the metrics are read.
     replies: Family<Labels<1, &'static str>, Counter>,
     pub client_certificate_expiry: Family<Labels<1>, Gauge>,
@@ -217,6 +218,11 @@ impl Metrics {
                     "What all replicas have spent of it",
                 ),
             },
+            audit_errors: add(
+                to,
+                "audit_errors",
+                "Lines that could not be written to the audit log",
+            ),
             cached_tokens: add(to, "cached_tokens", "Tokens in the cache"),
             user_token_seconds_left: add(
                 to,

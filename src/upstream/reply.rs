@@ -61,6 +61,14 @@ impl ReplyBody {
         }
         Ok(())
     }
+
+    /// Moves all of a short body to `start`, however long that takes.
+    pub async fn gather_short(&mut self) -> Result<(), Failure> {
+        while self.rest.is_some() && self.start.len() < MAX_GATHERED_BYTES {
+            self.gather().await?;
+        }
+        Ok(())
+    }
 }
 
 impl From<Bytes> for ReplyBody {

@@ -14,12 +14,14 @@ use crate::broker::key::{Grant, Key};
 use crate::broker::need::Need;
 use crate::broker::negative_cache::CallId;
 use crate::broker::ownership::{EarnedBy, Subject};
+use crate::broker::paced_api::Answer;
 use crate::broker::records::{Link, Records};
 use crate::broker::resolver::{Fetch, Resolver, TokenSource};
 use crate::broker::retry::Probe;
 use crate::broker::token::Token;
 use crate::failure::{Failure, Reason};
 use crate::masv::Call;
+use crate::telemetry::{AuditEvent, AuditLine, AuditLog, Outcome};
 
 const LOCK_POLL: Duration = Duration::from_millis(50);
 /// For each package, all processes on the store together create a burst of links, and then one in each interval.
@@ -36,6 +38,7 @@ enum Opening {
 pub struct LinkSource {
     packages: Resolver<PackageSource>,
     records: Arc<Records>,
+    audit: Arc<AuditLog>,
     may_create: bool,
 }
 
@@ -58,10 +61,16 @@ impl TokenSource for LinkSource {
 }
 
 impl LinkSource {
-    pub fn new(packages: Resolver<PackageSource>, records: Arc<Records>, may_create: bool) -> Self {
+    pub fn new(
+        packages: Resolver<PackageSource>,
+        records: Arc<Records>,
+        audit: Arc<AuditLog>,
+        may_create: bool,
+    ) -> Self {
         Self {
             packages,
             records,
+            audit,
             may_create,
         }
     }
@@ -167,11 +176,10 @@ impl LinkSource {
         // The prefix meets any rule about the kinds of character in a password.
         let password = format!("Mp9-{}", Alphanumeric.sample_string(&mut rand::rng(), 28));
         let need = Need::management(&key.id, &fetch.client);
-        let reply = self
-            .packages
-            .send(need, &Call::share(&key.id, None, Some(&password)))
-            .await?
-            .reply;
+        let call = Call::share(&key.id, None, Some(&password));
+        let answer = self.packages.send(need, &call).await;
+        self.audit_creation(fetch, &answer);
+        let reply = answer?.reply;
         // A failed attempt does not count, so that an outage of MASV leaves the limit unspent.
         if reply.status.is_success()
             && let Some(from_now) = limit_reset
@@ -204,6 +212,30 @@ impl LinkSource {
         };
         self.records.save_link(key, &link).await;
         Ok(link)
+    }
+
+    /// The broker's own calls pass no layer, so this is the one event that is recorded outside the stack.
+    fn audit_creation(&self, fetch: &Fetch, answer: &Result<Answer, Failure>) {
+        let outcome = match answer {
+            Ok(answer) if answer.reply.status.is_success() => Outcome::Done,
+            Ok(answer) if answer.reply.status.is_server_error() => Outcome::Unknown,
+            Err(Failure {
+                reason: Reason::UpstreamInterrupted | Reason::UpstreamTimeout,
+                ..
+            }) => Outcome::Unknown,
+            _ => return,
+        };
+        self.audit.record(&AuditLine {
+            event: AuditEvent::LinkCreated {
+                recipient: None,
+                private: true,
+            },
+            outcome,
+            client: fetch.client.clone(),
+            peer: None,
+            account: self.packages.pool.account().to_owned(),
+            package_id: Some(fetch.job.key.id.clone()),
+        });
     }
 
     /// Fails if the package's limit allows no new link yet. The caller holds the package's lock.

@@ -48,7 +48,8 @@ impl Archive {
         self,
         source: Arc<Source>,
     ) -> Result<impl Iterator<Item = Segment> + Send + use<>, Failure> {
-        let object = move |path: &str, file: &File| Arc::new(Object::new(&source, path, file));
+        let object =
+            move |path: &str, file: &File| Arc::new(Object::new(&source, path, file, file.size));
         let mut first = self
             .folder
             .clone()

@@ -36,6 +36,8 @@ pub struct Object {
     path: String,
     call: Call,
     size: u64,
+    /// How much of the file the download is for. It is taken when the first blueprint has put that in the audit log.
+    unaudited_bytes: parking_lot::Mutex<Option<u64>>,
     blueprint: Mutex<Option<Arc<Blueprint>>>,
     /// From the first reply. All others must have the same.
     etag: OnceLock<Option<HeaderValue>>,
@@ -43,12 +45,13 @@ pub struct Object {
 }
 
 impl Object {
-    pub fn new(source: &Arc<Source>, path: &str, file: &File) -> Self {
+    pub fn new(source: &Arc<Source>, path: &str, file: &File, wanted_bytes: u64) -> Self {
         Self {
             source: source.clone(),
             path: path.to_owned(),
             call: Call::download(&source.package, &file.id),
             size: file.size,
+            unaudited_bytes: Some(wanted_bytes).into(),
             blueprint: Mutex::default(),
             etag: OnceLock::new(),
             ignores_ranges: AtomicBool::new(false),
@@ -63,19 +66,14 @@ impl Object {
     /// All ranges share one blueprint, until storage refuses it.
     pub async fn blueprint(&self) -> Result<Arc<Blueprint>, Failure> {
         let mut current = self.blueprint.lock().await;
-        match &*current {
-            Some(blueprint) => Ok(blueprint.clone()),
-            None => Ok(current
-                .insert(
-                    self.source
-                        .context
-                        .api
-                        .fetch(&self.call)
-                        .await
-                        .map_err(about(&self.path))?,
-                )
-                .clone()),
+        if let Some(blueprint) = &*current {
+            return Ok(blueprint.clone());
         }
+        let mut api = self.source.context.api.clone();
+        api.download_bytes = *self.unaudited_bytes.lock();
+        let blueprint = api.fetch(&self.call).await.map_err(about(&self.path))?;
+        *self.unaudited_bytes.lock() = None;
+        Ok(current.insert(blueprint).clone())
     }
 
     /// Sends the bytes of `range` to `pieces` in order.
