@@ -1,6 +1,7 @@
 //! The path of a request. `stack.rs` shows its layers in order, and each has a file of its own.
 
 mod access_log;
+mod access_watch;
 mod audit;
 mod authorize;
 mod caller;
@@ -28,6 +29,7 @@ mod routers;
 mod stack;
 mod token_broker;
 
+pub use access_watch::{AccessWatch, is_revocation};
 pub use caller::Caller;
 pub use gateway::{Gateway, Resources};
 pub use identify::{Callers, check_local};

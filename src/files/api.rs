@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use axum::body::Body;
 use bytes::Bytes;
-use http::StatusCode;
 use http::header::RETRY_AFTER;
 use http::response::Parts;
+use http::{Method, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, utf8_percent_encode};
 use serde::de::DeserializeOwned;
 
@@ -16,7 +16,7 @@ use super::path;
 use super::presence::Presence;
 use crate::failure::{Failure, MasvError, Reason};
 use crate::masv::{ApiPath, Call, ErrorBody, PackageNames, Role};
-use crate::proxy::{ApiService, Caller, OnBehalf, Permit};
+use crate::proxy::{AccessWatch, ApiService, Caller, OnBehalf, Permit, is_revocation};
 
 /// File lists are read as a stream, and have their own limit.
 const MAX_REPLY_BYTES: usize = 16 << 20;
@@ -57,6 +57,8 @@ pub struct ClientApi {
     pub retries: RetryPolicy,
     /// If this is set, no call is sent or repeated once that client has gone.
     pub waiting_client: Option<Presence>,
+    /// If this is set, no call that adds to a package or delivers it is sent once a reload forbids that.
+    pub access: Option<AccessWatch>,
     /// The caller as logs show it, if the calls are made for a request.
     pub peer: Option<Arc<str>>,
     /// How much will be fetched with a download blueprint. The audit log has no line for one that has no size here.
@@ -70,6 +72,7 @@ impl ClientApi {
             caller,
             retries,
             waiting_client: None,
+            access: None,
             peer: None,
             download_bytes: None,
         }
@@ -134,6 +137,7 @@ impl ClientApi {
         if let Some(client) = &self.waiting_client {
             client.check().map_err(CallError::Refused)?;
         }
+        self.check_access(call).await?;
         let request = call.request().map_err(CallError::Refused)?;
         let on_behalf = OnBehalf {
             peer: self.peer.as_deref().map(str::to_owned),
@@ -155,6 +159,27 @@ impl ClientApi {
                 .await
                 .unwrap_or_default(),
         ))
+    }
+
+    /// Reading and deleting stay allowed, so that an upload which was stopped can clean up.
+    async fn check_access(&self, call: &Call) -> Result<(), CallError> {
+        let is_cleanup = matches!(call.method, Method::GET | Method::DELETE);
+        let Some(access) = self.access.as_ref().filter(|_| !is_cleanup) else {
+            return Ok(());
+        };
+        match access.check(std::slice::from_ref(call)).await {
+            Ok(()) => Ok(()),
+            Err(failure) if is_revocation(&failure) => Err(CallError::Refused(failure)),
+            Err(failure) => Err(CallError::Unavailable(failure)),
+        }
+    }
+
+    /// Waits until a reload has taken away the right to make `calls`, and returns the refusal.
+    pub async fn revoked(&self, calls: &[Call]) -> Failure {
+        match &self.access {
+            Some(access) => access.revoked(calls).await,
+            None => std::future::pending().await,
+        }
     }
 
     pub async fn send_once(&self, call: &Call) -> Result<Bytes, CallError> {

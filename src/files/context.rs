@@ -23,7 +23,7 @@ use crate::bandwidth::{Duplex, Throttle};
 use crate::config::FileSettings;
 use crate::failure::{Failure, Reason};
 use crate::proxy::intercept::Reach;
-use crate::proxy::{ApiService, Caller, LogEntry, Resources};
+use crate::proxy::{AccessWatch, ApiService, Caller, LogEntry, Resources};
 use crate::store::StoreError;
 use crate::upstream::Upstream;
 
@@ -165,7 +165,14 @@ impl FromRequestParts<Shared> for Context {
         let caller = caller
             .ok_or_else(|| Reason::Internal.because("The request has no client. Report this."))?;
         let entry = LogEntry::of(&parts.extensions)?;
+        let access = AccessWatch::new(
+            shared.service.gateway(),
+            caller.clone(),
+            entry,
+            &parts.headers,
+        );
         let mut context = shared.context(caller, entry.peer.hang_up.clone());
+        context.api.access = Some(access);
         context.address = entry.fields.lock().address;
         context.api.peer = Some(entry.peer_name().into());
         Ok(context)

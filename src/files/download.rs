@@ -19,6 +19,7 @@ use http::header::{
 };
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::api::encode;
 use super::catalog::Details;
@@ -29,7 +30,9 @@ use super::transfers::{Direction, Transfer};
 use super::tree::{File, Folder, Node, Tree};
 use super::{catalog, path};
 use crate::failure::{Failure, Reason};
+use crate::masv::Call;
 use crate::page;
+use crate::proxy::LogEntry;
 use archive::Archive;
 use listing::Listing;
 use object::{Object, Source, refuse_infected};
@@ -54,6 +57,7 @@ pub async fn get(
         context,
         package: target.id,
         path,
+        entry: LogEntry::of(&request.extensions)?.clone(),
         is_head: request.method == Method::HEAD,
     };
     let is_json = page::accepts(headers, "application/json");
@@ -135,6 +139,7 @@ struct Download {
     package: String,
     /// Without a trailing slash.
     path: String,
+    entry: Arc<LogEntry>,
     is_head: bool,
 }
 
@@ -314,20 +319,41 @@ impl Download {
             .scheduler
             .admit(Direction::Download, client_wait.clone(), throttles)
             .await?;
-        let transfer = Transfer::start(
+        let transfer = Arc::new(Transfer::start(
             &self.context,
             Direction::Download,
             &self.package,
             &self.path,
             Some(length),
-        );
+        ));
+        let watcher = self.end_if_revoked(&transfer);
         let mut pieces = ReadAhead::new(share, client_wait, transfer, segments, length);
         // Until storage has answered, a failure can still get its own status.
         let first = pieces.next().await?;
-        let rest = stream::try_unfold(pieces, async |mut pieces| {
-            Ok::<_, Failure>(pieces.next().await?.map(|piece| (piece, pieces)))
+        let rest = stream::try_unfold((pieces, watcher), async |(mut pieces, watcher)| {
+            Ok::<_, Failure>(pieces.next().await?.map(|piece| (piece, (pieces, watcher))))
         });
         Ok(Body::from_stream(stream::iter(first.map(Ok)).chain(rest)))
+    }
+
+    /// Closes the client's connection when a reload forbids the download. This has a task of its own, because nothing
+    /// polls the body of a reply that is not being read.
+    fn end_if_revoked(&self, transfer: &Arc<Transfer>) -> AbortOnDropHandle<()> {
+        let context = self.context.clone();
+        let calls = [Call::download(&self.package, "FILE")];
+        // Each writes its line when it is dropped, which must not wait for this task.
+        let transfer = Arc::downgrade(transfer);
+        let entry = Arc::downgrade(&self.entry);
+        AbortOnDropHandle::new(tokio::spawn(async move {
+            let refusal = context.api.revoked(&calls).await;
+            if let Some(transfer) = transfer.upgrade() {
+                transfer.end(Err(refusal.clone()));
+            }
+            if let Some(entry) = entry.upgrade() {
+                entry.note_broken_off(refusal);
+            }
+            context.hang_up.cancel();
+        }))
     }
 
     /// Refuses a file that is listed but cannot be served. HEAD still succeeds, because rclone silently skips a file

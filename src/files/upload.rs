@@ -79,11 +79,14 @@ pub async fn to_package(
 }
 
 async fn answer(
-    context: Context,
+    mut context: Context,
     target: Target,
     destination: Destination,
     request: Request,
 ) -> Result<Response, Failure> {
+    if let Some(access) = &mut context.api.access {
+        access.creates_package = !matches!(destination, Destination::Package(_));
+    }
     let (head, body) = request.into_parts();
     let mut body = Incoming::new(body, context.files.stall);
     let request = UploadRequest::new(&target, &head, destination, body.length())?;

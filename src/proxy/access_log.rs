@@ -95,13 +95,12 @@ fn watch(body: Body, entry: Arc<LogEntry>, status: u16, mut bytes_left: Option<u
     let mut pieces = body.into_data_stream();
     Body::from_stream(stream::poll_fn(move |cx| {
         let piece = std::task::ready!(pieces.poll_next_unpin(cx));
-        let mut fields = entry.fields.lock();
         match &piece {
-            None => fields.status = Some(status),
+            None => entry.note(|fields| fields.status = Some(status)),
             // hyper does not ask for the end of a body whose length it knows.
             Some(Ok(data)) => {
                 bytes_left = bytes_left.map(|left| left.saturating_sub(data.len()));
-                fields.status = (bytes_left == Some(0)).then_some(status);
+                entry.note(|fields| fields.status = (bytes_left == Some(0)).then_some(status));
             }
             Some(Err(error)) => {
                 let failure = Failure::of_body(error);
@@ -109,9 +108,7 @@ fn watch(body: Body, entry: Arc<LogEntry>, status: u16, mut bytes_left: Option<u
                     reason = failure.reason.name(),
                     "a reply was broken off midway: {failure}"
                 );
-                fields.status = Some(failure.reason.status().as_u16());
-                fields.failure = Some(failure);
-                fields.is_broken_off = true;
+                entry.note_broken_off(failure);
             }
         }
         std::task::Poll::Ready(piece)

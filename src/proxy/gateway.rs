@@ -1,7 +1,9 @@
 //! All that a request is judged by. A reload builds a new gateway, and calls under way keep the old one.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
+
+use tokio::sync::watch;
 
 use super::caller::Caller;
 use super::guard::Guard;
@@ -20,6 +22,8 @@ use crate::usage::Usage;
 /// What outlasts a reload.
 #[derive(Clone)]
 pub struct Resources {
+    /// The newest gateway, by which transfers and tunnels under way are judged again.
+    pub in_force: watch::Sender<Weak<Gateway>>,
     pub api: Api,
     pub store: Arc<StoreCache>,
     pub metrics: Arc<Metrics>,

@@ -55,6 +55,15 @@ impl Callers {
         found
     }
 
+    /// Identifies the caller of a request that began under earlier settings.
+    pub(super) fn identify_again(
+        &self,
+        peer: &Peer,
+        headers: &HeaderMap,
+    ) -> Result<Arc<Caller>, Failure> {
+        self.find(peer, self.source_address(peer, headers), headers)
+    }
+
     fn find(
         &self,
         peer: &Peer,
@@ -176,6 +185,16 @@ pub fn check_local(peer: &Peer, headers: &HeaderMap) -> Result<(), Failure> {
         )));
     }
     Ok(())
+}
+
+/// Returns all of a request's headers that can bear on who its caller is.
+pub(super) fn forwarding_headers(headers: &HeaderMap) -> HeaderMap {
+    let forwarding = headers
+        .iter()
+        .filter(|(name, _)| is_forwarding_header(name.as_str()));
+    forwarding
+        .map(|(name, value)| (name.clone(), value.clone()))
+        .collect()
 }
 
 /// Whether reverse proxies, load balancers or CDNs add a header of this name to what they forward.

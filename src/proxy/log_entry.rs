@@ -41,8 +41,8 @@ pub struct Fields {
     /// `None` unless the client got the whole reply, or an error.
     pub status: Option<u16>,
     pub failure: Option<Failure>,
-    /// Whether `failure` ended a reply that had begun.
-    pub is_broken_off: bool,
+    /// Whether `failure` ended a reply that had begun. The failure's status then counts in place of the reply's.
+    is_broken_off: bool,
     /// What MASV has said, if its reply has an error status and went to the client.
     pub masv_error: Option<Arc<MasvError>>,
     /// The id in the reply to a failed call that came with none.
@@ -147,11 +147,20 @@ impl LogEntry {
         }))
     }
 
-    /// The client has gone without its reply. A request that it cut off, and a reply that MASV cut off, keep their status.
+    /// For a reply or a tunnel that `failure` has ended after it began. The first cause is kept.
+    pub fn note_broken_off(&self, failure: Failure) {
+        let mut fields = self.fields.lock();
+        if !fields.is_broken_off {
+            fields.failure = Some(failure);
+            fields.is_broken_off = true;
+        }
+    }
+
+    /// The client has gone without its reply. A request whose body it has cut off keeps its 400.
     pub fn note_hang_up(&self) {
         let mut fields = self.fields.lock();
         let reason = fields.failure.as_ref().map(|failure| failure.reason);
-        if reason != Some(Reason::InvalidBody) && !fields.is_broken_off {
+        if reason != Some(Reason::InvalidBody) {
             fields.status = None;
         }
     }
@@ -192,7 +201,10 @@ impl Drop for LogEntry {
             is_allowed: fields.is_allowed
                 && !matches!(reason, Some(Reason::PackageNotOwned | Reason::OutOfScope)),
             reason,
-            status: fields.status.unwrap_or(CLIENT_HUNG_UP),
+            status: match reason {
+                Some(reason) if fields.is_broken_off => reason.status().as_u16(),
+                _ => fields.status.unwrap_or(CLIENT_HUNG_UP),
+            },
             elapsed: fields.elapsed.unwrap_or_else(|| self.started.elapsed()),
             request_id: request_id.and_then(text_of),
             traceparent: self.headers.traceparent.as_ref().and_then(text_of),

@@ -93,6 +93,10 @@ impl ApiService {
         Self { gateway, layers }
     }
 
+    pub fn gateway(&self) -> &Gateway {
+        &self.gateway
+    }
+
     pub fn package_names(&self) -> &PackageNames {
         &self.gateway.resources.api.names
     }

@@ -26,6 +26,10 @@ pub struct Active {
 impl Active {
     fn new(gateway: Gateway, config: &Config, instance: &Arc<Instance>) -> Self {
         let gateway = Arc::new(gateway);
+        gateway
+            .resources
+            .in_force
+            .send_replace(Arc::downgrade(&gateway));
         let admin = admin::router(gateway.clone(), instance.clone());
         let api = ApiService::new(gateway.clone());
         let stack = proxy::stack(

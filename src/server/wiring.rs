@@ -54,6 +54,7 @@ pub(super) async fn resources(
     };
     let metrics = Arc::new(Metrics::new());
     Ok(Resources {
+        in_force: Default::default(),
         api,
         usage: Usage::new(strict_store, metrics.usage.clone()).into(),
         audit: AuditLog::new(metrics.audit_errors.clone()).into(),

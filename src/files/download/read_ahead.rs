@@ -55,7 +55,7 @@ struct Fetch {
 pub struct ReadAhead<I> {
     share: Share,
     client_wait: Arc<ClientWait>,
-    transfer: Transfer,
+    transfer: Arc<Transfer>,
     /// The bytes that the client has yet to get.
     missing: u64,
     started: VecDeque<Started>,
@@ -73,7 +73,7 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
     pub fn new(
         share: Share,
         client_wait: Arc<ClientWait>,
-        transfer: Transfer,
+        transfer: Arc<Transfer>,
         waiting: I,
         missing: u64,
     ) -> Self {

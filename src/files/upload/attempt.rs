@@ -15,6 +15,7 @@ use super::incoming::Incoming;
 use super::layout::Limits;
 use super::package::{Package, State};
 use super::paths::Paths;
+use super::preflight;
 use super::receipt::Receipt;
 use super::record::{Record, superseded, unrecorded};
 use super::records::Stage;
@@ -253,8 +254,15 @@ impl Attempt<'_> {
         &self,
         work: impl Future<Output = Result<T, Failure>>,
     ) -> Result<T, Failure> {
+        let package = self
+            .record
+            .head()
+            .package
+            .expect("the record has a package by now");
+        let calls = preflight::calls_of(&self.request.destination, &package);
         tokio::select! {
             outcome = work => outcome,
+            refusal = self.context.api.revoked(&calls) => Err(refusal),
             () = self.record.superseded.cancelled() => Err(superseded()),
             () = self.context.files.stopping.cancelled() => Err(Reason::NotReady.because("The proxy is shutting down.")),
         }

@@ -13,8 +13,17 @@ pub async fn check(api: &ClientApi, destination: &Destination) -> Result<(), Fai
         return check_open_package(api, id).await;
     }
     // No pattern can name an id that MASV has yet to give.
-    let mut calls = Vec::from(Call::upload_steps("PACKAGE"));
-    calls.push(Call::finalize_package("PACKAGE"));
+    calls_of(destination, "PACKAGE")
+        .iter()
+        .try_for_each(|call| api.role_for(call).map(drop))
+}
+
+/// Returns the calls that an upload makes once it has its package.
+pub fn calls_of(destination: &Destination, package: &str) -> Vec<Call> {
+    let mut calls = Vec::from(Call::upload_steps(package));
+    if !matches!(destination, Destination::Package(_)) {
+        calls.push(Call::finalize_package(package));
+    }
     if let Some(Sharing {
         recipients,
         password,
@@ -22,15 +31,14 @@ pub async fn check(api: &ClientApi, destination: &Destination) -> Result<(), Fai
         ..
     }) = destination.sharing()
     {
-        calls.extend(
-            (recipients.is_empty() || password.is_some())
-                .then(|| Call::share("PACKAGE", None, None)),
-        );
-        calls.extend(expiry.map(|_| Call::set_expiry("PACKAGE", "")));
+        if recipients.is_empty() || password.is_some() {
+            calls.push(Call::share(package, None, None));
+        }
+        if expiry.is_some() {
+            calls.push(Call::set_expiry(package, ""));
+        }
     }
     calls
-        .iter()
-        .try_for_each(|call| api.role_for(call).map(drop))
 }
 
 /// It also gets the package's token, which shows whether the package exists.

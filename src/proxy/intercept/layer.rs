@@ -24,7 +24,7 @@ use crate::proxy::guard::without_port;
 use crate::proxy::layer::{Logged, Next, Pending};
 use crate::proxy::log_text::shortened;
 use crate::proxy::routers::is_for_admin;
-use crate::proxy::{Caller, Gateway, LogEntry, Peer};
+use crate::proxy::{AccessWatch, Gateway, LogEntry, Peer};
 use crate::upstream::{Endpoint, Host};
 
 /// The command's long polls and WebSockets must work as they did without the proxy.
@@ -127,12 +127,13 @@ async fn pass_on(
     let caller = gateway.callers.identify(request.headers(), &entry)?;
     gateway.guard.check_size(&request, &entry.peer)?;
     let target = target?;
+    let access = AccessWatch::new(&gateway, caller, &entry, request.headers());
     if request.method() != Method::CONNECT {
         let is_tls = request.uri().scheme_str() == Some("https");
         let tunnel = open(
             own,
             &gateway,
-            &caller,
+            access,
             entry,
             &target,
             if is_tls { "https" } else { "http" },
@@ -166,7 +167,7 @@ async fn pass_on(
             ..Peer::clone(&entry.peer)
         })
     } else {
-        Connected::Tunnel(open(own, &gateway, &caller, entry, &target, "https").await?)
+        Connected::Tunnel(open(own, &gateway, access, entry, &target, "https").await?)
     };
     *handover.lock() = Some(Box::new((upgrade, connected)));
     Ok(Response::default())
@@ -179,7 +180,7 @@ async fn open(
         ..
     }: &Interception,
     gateway: &Gateway,
-    caller: &Caller,
+    access: AccessWatch,
     entry: Arc<LogEntry>,
     endpoint: &Endpoint,
     scheme: &'static str,
@@ -207,8 +208,9 @@ async fn open(
         .is_err_and(|failure| failure.reason != Reason::TunnelFailed);
     entry.note(|fields| fields.is_allowed = !is_refused);
     Ok(Tunnel::new(
-        Throttled::new(remote?, caller.throttles()),
+        Throttled::new(remote?, access.began_as.throttles()),
         entry,
+        access,
         idle,
     ))
 }

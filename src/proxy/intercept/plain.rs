@@ -58,6 +58,7 @@ pub async fn forward(
     head.version = Version::HTTP_11;
     head.extensions.clear();
 
+    let revoked = tunnel.revoked();
     let (idle, (remote, bytes)) = (tunnel.idle, tunnel.into_counted());
     let remote = match tls {
         None => Either::Left(remote),
@@ -82,6 +83,7 @@ pub async fn forward(
     let connection = tokio::spawn(async move {
         tokio::select! {
             _ = connection => None,
+            () = revoked => Some("a reload has removed the client".to_owned()),
             () = quiet_for(&bytes, idle) => Some(format!("nothing moved for {idle:?}, which is timeouts.client_idle")),
         }
     });

@@ -10,7 +10,7 @@ use tokio_util::io::{InspectReader, InspectWriter};
 use tokio_util::sync::CancellationToken;
 
 use crate::bandwidth::Throttled;
-use crate::proxy::log_entry::LogEntry;
+use crate::proxy::{AccessWatch, LogEntry};
 use crate::telemetry::ByteCounts;
 
 /// For each direction.
@@ -24,28 +24,49 @@ pub struct Tunnel {
     bytes: Arc<ByteCounts>,
     /// It is written when the tunnel ends.
     entry: Arc<LogEntry>,
+    access: AccessWatch,
     pub(super) idle: Duration,
 }
 
 impl Tunnel {
-    pub(super) fn new(remote: Throttled<TcpStream>, entry: Arc<LogEntry>, idle: Duration) -> Self {
+    pub(super) fn new(
+        remote: Throttled<TcpStream>,
+        entry: Arc<LogEntry>,
+        access: AccessWatch,
+        idle: Duration,
+    ) -> Self {
         let bytes = Arc::<ByteCounts>::default();
         entry.fields.lock().bytes = Some(bytes.clone());
         Self {
             remote,
             bytes,
             entry,
+            access,
             idle,
         }
     }
 
-    /// Ends when both sides have closed, either fails, or nothing has moved for too long.
+    /// Waits until a reload leaves the caller without a client, and puts that in the tunnel's log line.
+    pub(super) fn revoked(&self) -> impl Future<Output = ()> + use<> {
+        let access = self.access.clone();
+        // The line must not wait for a connection that outlasts its reply.
+        let entry = Arc::downgrade(&self.entry);
+        async move {
+            let refusal = access.revoked(&[]).await;
+            if let Some(entry) = entry.upgrade() {
+                entry.note_broken_off(refusal);
+            }
+        }
+    }
+
+    /// Ends when both sides have closed, either fails, nothing has moved for too long, or the client is removed.
     pub async fn relay(
         self,
         mut client: impl AsyncRead + AsyncWrite + Unpin,
         closing: &CancellationToken,
     ) {
         let (_entry, idle) = (self.entry.clone(), self.idle);
+        let revoked = self.revoked();
         let (mut remote, bytes) = self.into_counted();
         let drained = async {
             closing.cancelled().await;
@@ -53,6 +74,7 @@ impl Tunnel {
         };
         tokio::select! {
             biased;
+            () = revoked => {}
             _ = copy_bidirectional_with_sizes(&mut client, &mut remote, BUFFER_BYTES, BUFFER_BYTES) => {}
             () = quiet_for(&bytes, idle) => {}
             () = drained => {}
