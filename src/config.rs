@@ -16,6 +16,7 @@ mod listen;
 mod locations;
 mod mistakes;
 mod network;
+mod outline;
 mod paths;
 pub mod pem;
 mod quantities;
@@ -53,6 +54,7 @@ pub use listen::Listen;
 pub use locations::Locations;
 pub use mistakes::ConfigError;
 pub use network::Network;
+pub use outline::{Difference, Outline};
 pub use reader::Reader;
 pub use secret_origin::SecretOrigin;
 pub use settings::{BrokerSettings, LogFormat, LogLevel, Settings, Shutdown};
@@ -80,6 +82,7 @@ pub struct Config {
     pub audit_log: Option<AuditDestination>,
     /// Of the certificates that the operator must renew.
     pub certificates: Expiries,
+    pub outline: Outline,
     pub warnings: Vec<String>,
     /// Those of the warnings that fail `check`, such as an expired certificate.
     pub serious_warnings: Vec<String>,
@@ -94,6 +97,7 @@ impl Config {
     pub fn load(inputs: &Inputs, earlier: Option<&Files>) -> (Result<Self, ConfigError>, Files) {
         let mut reader = Reader {
             files: earlier.map(Files::for_next_load).unwrap_or_default(),
+            skips_secrets: inputs.skips_secrets,
             ..Reader::default()
         };
         (Self::assemble(inputs, &mut reader), reader.files)
@@ -102,6 +106,30 @@ impl Config {
     /// For commands that need no credential.
     pub fn settings_alone(inputs: &Inputs) -> Result<Settings, ConfigError> {
         layers::merge(inputs, &mut Reader::default())
+    }
+
+    /// Finds the format in which to report settings that do not load. `earlier` holds what was read from pipes.
+    pub fn log_format_alone(inputs: &Inputs, earlier: Option<&Files>) -> LogFormat {
+        let mut reader = Reader {
+            files: earlier.map(Files::for_next_load).unwrap_or_default(),
+            ..Reader::default()
+        };
+        match layers::text_despite_errors("log_format", inputs, &mut reader) {
+            Some(word) if spelling::choose(&word, &["json"]).is_some() => LogFormat::Json,
+            _ => LogFormat::Text,
+        }
+    }
+
+    /// Compares the accounts' secrets and teams. A command's new output is not known yet when the settings load.
+    pub fn accounts_since(&self, earlier: &Self) -> Difference {
+        fn by_name(config: &Config) -> BTreeMap<&str, &Account> {
+            config
+                .accounts
+                .iter()
+                .map(|(name, account)| (name.as_str(), account))
+                .collect()
+        }
+        Difference::between(&by_name(earlier), &by_name(self))
     }
 
     /// For commands that open the store, and need no credential for MASV.
@@ -145,6 +173,12 @@ impl Config {
             reader.warnings.push(NO_CLIENT_IS_LEFT.into());
         }
         let mut clients = resolve_clients(&settings, reader)?;
+        if inputs.mode == Mode::Serve {
+            let listeners = Vec::from_iter(settings.listen.iter().chain(&settings.admin_listen));
+            for (index, client) in settings.clients.iter().enumerate() {
+                client.check_listeners(index, &listeners, reader);
+            }
+        }
         let accounts = match &inputs.sandbox {
             None => account::resolve(&settings.accounts, reader)?,
             Some((origin, account)) => {
@@ -166,6 +200,7 @@ impl Config {
         let upstream_roots = settings
             .upstream_ca
             .as_deref()
+            .filter(|_| !inputs.skips_secrets)
             .map(|path| pem::certificates("upstream_ca", path, reader));
         Ok(Self {
             table: Arc::new(table),
@@ -178,6 +213,7 @@ impl Config {
             )?,
             store: StoreSecrets::load(&settings, reader)?,
             audit_log: AuditDestination::of(&settings, inputs.mode, &reader.sources)?,
+            outline: std::mem::take(&mut reader.outline).with_clients(&clients),
             settings,
             accounts,
             clients,

@@ -26,6 +26,7 @@ pub struct Instance {
 #[derive(Clone)]
 pub(super) struct SettingsState {
     pub loaded: SystemTime,
+    pub hash: String,
     pub warnings: Vec<String>,
     pub certificates: Expiries,
     /// Why the last reload failed, if it did. The other fields then describe the settings in force.
@@ -94,6 +95,7 @@ impl SettingsState {
         let (warnings, certificates) = (config.warnings.clone(), config.certificates.clone());
         Self {
             loaded: SystemTime::now(),
+            hash: config.outline.hash(),
             warnings,
             certificates,
             reload_error: None,

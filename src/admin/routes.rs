@@ -249,6 +249,11 @@ fn update_gauges(Admin { gateway, instance }: &Admin) {
         }
     }
     let settings = instance.settings(gateway);
+    metrics.settings_info.clear();
+    metrics
+        .settings_info
+        .get_or_create(&[("hash", settings.hash.clone())])
+        .set(1);
     metrics.certificate_expiry.clear();
     for certificate in settings.certificates.iter() {
         let labels = [

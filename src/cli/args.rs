@@ -47,8 +47,9 @@ pub enum Command {
     /// Check the settings, and test the proxy's assumptions against the account; read-only without --write
     #[command(
         after_help = "Examples:\n  MASV_API_KEY=... masv-proxy check --write\n  \
-        masv-proxy check --offline --config gateway.toml\n\n\
-        Exit codes: 0 the proxy can run, 1 it cannot, 2 wrong flags or settings, 130 --write was interrupted"
+        masv-proxy check --offline --no-secrets --strict --config gateway.toml\n\n\
+        Exit codes: 0 the proxy can run, 1 it cannot or --strict found a warning, 2 wrong flags or settings,\n\
+        130 --write was interrupted"
     )]
     Check(CheckArgs),
     /// Run a command with a proxy of its own, which it finds in MASV_BASE_URL
@@ -181,6 +182,12 @@ pub struct CheckArgs {
     /// Check the settings alone, with no network
     #[arg(long)]
     pub offline: bool,
+    /// Read no secret or certificate and run no secret's command, as in CI
+    #[arg(long, requires = "offline")]
+    pub no_secrets: bool,
+    /// Exit with 1 on a warning too
+    #[arg(long)]
+    pub strict: bool,
     /// Print JSON instead of a table
     #[arg(long)]
     pub json: bool,

@@ -26,7 +26,7 @@ pub(super) fn check(args: &CheckArgs) -> Result<u8, Exit> {
     }
     let code = outcome.map_or_else(
         |exit| exit.code,
-        |code| code.max(u8::from(!report.is_usable())),
+        |code| code.max(u8::from(!report.passes())),
     );
     report.finish();
     Ok(code)
@@ -34,6 +34,7 @@ pub(super) fn check(args: &CheckArgs) -> Result<u8, Exit> {
 
 fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
     let mut inputs = args.serve.inputs();
+    inputs.skips_secrets = args.no_secrets;
     if args.write.write {
         // The findings say all that the proxy would log.
         inputs.flags.entry("log_level").or_insert("error".into());
@@ -67,6 +68,13 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
             } else {
                 Finding::warning(warning)
             },
+        );
+    }
+    // A report of `--write` may go into a bug report, and these lines are full of names and addresses.
+    for client in launch.config.clients.iter().filter(|_| !args.write.write) {
+        report.add(
+            "client",
+            Finding::ok(format!("{} ({})", client.name, client.describe())),
         );
     }
     if args.offline {

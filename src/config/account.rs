@@ -152,6 +152,16 @@ pub struct Login {
 }
 
 impl Account {
+    /// Takes the place of an account whose credential may come from a variable that `check --no-secrets` lacks.
+    fn stand_in() -> Self {
+        Self {
+            api_key: Some(secret::stand_in("api_key")),
+            login: None,
+            team_id: None,
+            sources: BTreeMap::new(),
+        }
+    }
+
     /// Why MASV may reject the password: the quotes, prefix or space around it. It is a clause with no full stop.
     /// An API key needs no hint, since those are taken off it.
     pub fn hint(&self) -> Option<String> {
@@ -245,11 +255,17 @@ pub(super) fn resolve(
         check_name("account", name, &place)?;
         match account.load(name, reader)? {
             Some(account) => drop(accounts.insert(name.clone(), account)),
+            None if reader.skips_secrets => {
+                drop(accounts.insert(name.clone(), Account::stand_in()))
+            }
             None if name == DEFAULT_ACCOUNT => {}
             None => refuse!(
                 "{place}: [accounts.{name}] has no credential. Give it api_key_file, or email and password_file"
             ),
         }
+    }
+    if accounts.is_empty() && reader.skips_secrets {
+        accounts.insert(DEFAULT_ACCOUNT.into(), Account::stand_in());
     }
     if accounts.is_empty() {
         return Err(ConfigError(NO_CREDENTIAL.into()));

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer};
 
 use super::account::{Account, DEFAULT_ACCOUNT, check_name};
+use super::listen::Listen;
 use super::mistakes::{ConfigError, refuse};
 use super::network::Network;
 use super::quantities::RateLimit;
@@ -126,6 +127,75 @@ impl Client {
         words.collect::<Vec<_>>().join(" and ")
     }
 
+    /// Returns all of the client's settings but its name, on one line.
+    pub fn describe(&self) -> String {
+        fn list(items: &[impl ToString]) -> Option<String> {
+            let items = Vec::from_iter(items.iter().map(ToString::to_string));
+            (!items.is_empty()).then(|| items.join(", "))
+        }
+        let scope = if self.is_confined() {
+            self.describe_scope()
+        } else {
+            "the whole account".into()
+        };
+        let quoted_names = Vec::from_iter(self.cert_names.iter().map(|name| format!("{name:?}")));
+        let settings = [
+            ("role", Some(self.roles.to_string())),
+            ("scope", Some(scope)),
+            ("account", Some(self.account.clone())),
+            ("from", list(&self.from)),
+            (
+                "unix_users",
+                list(&Vec::from_iter(self.unix_users.iter().map(|user| user.0))),
+            ),
+            ("cert_names", list(&quoted_names)),
+            ("allow", list(&self.allow)),
+            ("deny", list(&self.deny)),
+            (
+                "tokens",
+                (self.tokens == Tokens::Reveal).then(|| "reveal".into()),
+            ),
+            ("rate_limit", self.rate_limit.map(|limit| limit.to_string())),
+            (
+                "download_quota",
+                self.download_quota.map(|quota| quota.to_string()),
+            ),
+            (
+                "bandwidth",
+                self.bandwidth
+                    .bytes_per_second()
+                    .map(|bytes| format!("{bytes}B/s")),
+            ),
+        ];
+        let given = settings
+            .into_iter()
+            .filter_map(|(key, value)| Some(format!("{key}: {}", value?)));
+        Vec::from_iter(given).join("; ")
+    }
+
+    /// Fails `check` for a client whose callers no listener can take. It harms no other client, so the proxy starts.
+    pub(super) fn check_listeners(&self, index: usize, listeners: &[&Listen], reader: &mut Reader) {
+        let is_socket = |listen: &&Listen| matches!(listen, Listen::Unix(_));
+        let (key, lack) = if !self.unix_users.is_empty() && !listeners.iter().any(is_socket) {
+            (
+                "unix_users",
+                "is a Unix socket. Add \"unix:PATH\" to listen",
+            )
+        } else if self.unix_users.is_empty() && listeners.iter().all(is_socket) {
+            (
+                "name",
+                "is on the network. Add an address to listen, or give the client unix_users",
+            )
+        } else {
+            return;
+        };
+        let cause = format!(
+            "the client {:?} never matches, since no listener {lack}",
+            self.name
+        );
+        reader.warn_seriously(&key_of(index, key), &cause);
+    }
+
     pub(super) fn check(
         &self,
         index: usize,
@@ -207,24 +277,34 @@ impl Client {
         Ok(())
     }
 
-    /// A name with a prefix matches no certificate. That is an error if its caller could match one of `later` instead.
+    /// Reports each name that matches no certificate. That is an error if its caller could match one of `later`
+    /// instead, and fails `check` if the client has no other name.
     pub(super) fn check_cert_names(
         &self,
         index: usize,
         later: &[Self],
         reader: &mut Reader,
     ) -> Result<(), ConfigError> {
+        let never_matches = self
+            .cert_names
+            .iter()
+            .all(|name| why_no_certificate_has(name).is_some());
         for (number, name) in self.cert_names.iter().enumerate() {
-            let mut prefixes = OPENSSL_PREFIXES.iter();
-            let Some(bare) = prefixes.find_map(|prefix| name.strip_prefix(prefix)) else {
+            let Some(cause) = why_no_certificate_has(name) else {
                 continue;
             };
             let key = item_key(&key_of(index, "cert_names"), number);
-            let cause = format!("{name:?} is compared whole, with its prefix. Write {bare:?}");
-            if !later.is_empty() {
+            if !later.is_empty() && without_openssl_prefix(name).is_some() {
                 return Err(reader.sources.mistake(&key, cause));
             }
-            reader.warn(&key, &cause);
+            if never_matches {
+                reader.warn_seriously(
+                    &key,
+                    &format!("the client {:?} never matches. {cause}", self.name),
+                );
+            } else {
+                reader.warn(&key, &cause);
+            }
         }
         Ok(())
     }
@@ -253,6 +333,31 @@ impl Client {
             place(index, "account", sources),
             accounts.keys().cloned().collect::<Vec<_>>().join(", ")
         )
+    }
+}
+
+fn without_openssl_prefix(name: &str) -> Option<&str> {
+    OPENSSL_PREFIXES
+        .iter()
+        .find_map(|prefix| name.strip_prefix(prefix))
+}
+
+fn why_no_certificate_has(name: &str) -> Option<String> {
+    if let Some(bare) = without_openssl_prefix(name) {
+        Some(format!(
+            "{name:?} is compared whole, with its prefix. Write {bare:?}"
+        ))
+    } else if name.trim().is_empty() {
+        Some("The name is blank. Give the certificate's DNS name or common name".into())
+    } else if name.trim() != name {
+        Some(format!(
+            "{name:?} is compared whole, with its spaces. Write {:?}",
+            name.trim()
+        ))
+    } else if name == "*" {
+        Some("Names have no wildcards. List each one, or identify the client with from".into())
+    } else {
+        None
     }
 }
 

@@ -47,6 +47,19 @@ impl Files {
         self.regular.is_empty()
     }
 
+    /// Returns the files that both loads have read, and whose contents differ.
+    pub fn changed_since(&self, earlier: &Self) -> Vec<String> {
+        let differs =
+            |path: &PathBuf, content| earlier.regular.get(path).is_some_and(|old| old != content);
+        let changed = self
+            .regular
+            .iter()
+            .filter(|(path, content)| differs(path, *content));
+        changed
+            .map(|(path, _)| path.display().to_string())
+            .collect()
+    }
+
     /// Compares contents, since a swapped symlink or a quick edit need not change a file's time.
     pub fn have_changed(&self) -> bool {
         self.regular

@@ -22,6 +22,8 @@ pub struct Inputs {
     pub mode: Mode,
     /// True once a running proxy has been told who may call. No reload then brings back the client `local`.
     pub had_listed_clients: bool,
+    /// If this is set, no file but the settings is read and no command is run. The result is fit only to be checked.
+    pub skips_secrets: bool,
 }
 
 /// Whom a proxy is started for.

@@ -15,6 +15,7 @@ use toml::de::{DeTable, DeValue};
 use super::inputs::Inputs;
 use super::lenient::Lenient;
 use super::mistakes::{ConfigError, refuse};
+use super::outline::Outline;
 use super::reader::Reader;
 use super::settings::Settings;
 use super::sources::{Source, child_key, item_key, line_at};
@@ -61,6 +62,7 @@ pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, Co
         .map_err(|error| ConfigError(mistakes::of_value(&error.kind)))?;
     let lists_clients = figment.contains("allow") || figment.contains("clients");
     reader.names_callers = lists_clients || inputs.had_listed_clients;
+    reader.outline = Outline::of(&merged);
     let mut settings =
         Settings::deserialize(Lenient::new(String::new(), merged, reader)).map_err(|error| {
             ConfigError(format!(
@@ -72,6 +74,31 @@ pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, Co
     settings.has_local_client = !lists_clients;
     reader.command_timeout = settings.secret_command_timeout;
     Ok(settings)
+}
+
+/// Returns the text of one top-level setting, whatever is wrong with the others or with the file's syntax.
+pub(super) fn text_despite_errors(
+    key: &str,
+    inputs: &Inputs,
+    reader: &mut Reader,
+) -> Option<String> {
+    let variable = format!("{}{}", variables::PREFIX, key.to_uppercase());
+    let flag = inputs.flags.get(key).and_then(toml::Value::as_str);
+    if let Some(text) = flag
+        .or(inputs.variable(&variable).ok().flatten())
+        .map(str::trim)
+    {
+        return Some(inside_quotes(text).unwrap_or(text).to_owned());
+    }
+    let (named_by, path) = file_path(inputs).ok()??;
+    let text = reader.text(named_by, &path).ok()?;
+    // An unclosed bracket would swallow the lines after it, so each is read alone.
+    let mut lines = text
+        .lines()
+        .filter_map(|line| line.parse::<toml::Table>().ok())
+        .flatten();
+    let (_, value) = lines.find(|(name, _)| canonical_key("", name) == key)?;
+    value.as_str().map(str::to_owned)
 }
 
 /// A key that is left over in a shell would otherwise lend another account, with no sign.

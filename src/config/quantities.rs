@@ -1,5 +1,6 @@
 //! Values that carry a unit: times and rates.
 
+use std::fmt;
 use std::num::NonZeroU32;
 use std::time::Duration;
 
@@ -64,6 +65,17 @@ impl TryFrom<toml::Value> for RateLimit {
             .and_then(parse_rate)
             .map(Self)
             .ok_or("it must be calls per second, minute or hour, such as \"50/s\", \"600/m\" or \"1000/h\"")
+    }
+}
+
+impl fmt::Display for RateLimit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let period = match self.0.burst_size_replenished_in().as_secs() {
+            ..=1 => "s",
+            2..=60 => "m",
+            _ => "h",
+        };
+        write!(f, "{}/{period}", self.0.burst_size())
     }
 }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::expiry::Expiries;
 use super::files::{Files, decode};
 use super::mistakes::ConfigError;
+use super::outline::Outline;
 use super::sources::Sources;
 
 #[derive(Default)]
@@ -20,6 +21,9 @@ pub struct Reader {
     /// The settings file, if a secret is written in it.
     pub(super) file_with_secrets: Option<PathBuf>,
     pub command_timeout: Duration,
+    /// See `Inputs::skips_secrets`.
+    pub(super) skips_secrets: bool,
+    pub(super) outline: Outline,
 }
 
 impl Reader {

@@ -55,6 +55,7 @@ pub(super) fn read(
     let key = &keys[form];
     let (value, kind) = match (form, direct, file, command) {
         (0, Some(SecretText(given)), _, _) => (from_value(given), OriginKind::Fixed(given.clone())),
+        _ if reader.skips_secrets => (stand_in(key), OriginKind::Fixed(stand_in(key))),
         (1, _, Some(path), _) => from_file(key, path, reader)?,
         (2, _, _, Some(command)) => from_command(key, &command.0, reader)?,
         _ => return Ok(None),
@@ -70,6 +71,15 @@ pub(super) fn read(
         as_given,
         origin: SecretOrigin { setting, kind },
     }))
+}
+
+/// Returns what takes the place of a secret that is not read. It is long enough for a store key, and unlike any other.
+pub(super) fn stand_in(key: &str) -> SecretString {
+    format!(
+        "a stand-in for the secret of the setting {}",
+        key.escape_default()
+    )
+    .into()
 }
 
 /// A variable is often filled from a file, as in `$(cat key.txt)`, so it is read as that file would be.

@@ -92,6 +92,9 @@ impl StoreSecrets {
         settings: &Settings,
         reader: &mut Reader,
     ) -> Result<(), ConfigError> {
+        if self.key.is_none() && reader.skips_secrets {
+            self.key = Some(secret::stand_in("store_key"));
+        }
         if self.key.is_none() {
             refuse!(
                 "{} needs MASV_PROXY_STORE_KEY (or MASV_PROXY_STORE_KEY_FILE), the same on every replica, to encrypt \
@@ -99,7 +102,9 @@ impl StoreSecrets {
                 reader.sources.name("store")
             );
         }
-        if let Some(path) = &settings.store_ca {
+        if let Some(path) = &settings.store_ca
+            && !reader.skips_secrets
+        {
             self.ca = Some(pem::encode(
                 "CERTIFICATE",
                 &pem::certificates("store_ca", path, reader)?,
@@ -215,6 +220,7 @@ fn client_certificate(
         &settings.store_client_cert_file,
         &settings.store_client_key_file,
     ) {
+        (Some(_), Some(_)) if reader.skips_secrets => return Ok(None),
         (Some(chain), Some(key)) => (
             pem::own_chain(CERT, chain, reader)?,
             pem::private_key(KEY, key, reader)?,

@@ -60,13 +60,8 @@ impl TlsSettings {
         &self,
         reader: &mut Reader,
     ) -> Result<Arc<dyn ClientCertVerifier>, ConfigError> {
-        let path = match (&self.client_ca_file, self.require_client_cert) {
-            (None, Some(true)) => refuse!(
-                "{} needs {CLIENT_CA}",
-                reader.sources.name("tls.require_client_cert")
-            ),
-            (None, _) => return Ok(WebPkiClientVerifier::no_client_auth()),
-            (Some(path), _) => path,
+        let Some(path) = &self.client_ca_file else {
+            return Ok(WebPkiClientVerifier::no_client_auth());
         };
         let cas = pem::certificates(CLIENT_CA, path, reader)?;
         reader.certificates.add(CLIENT_CA, &cas);
@@ -102,6 +97,15 @@ pub(super) fn resolve<'a>(
     reader: &mut Reader,
 ) -> Result<Option<Arc<ServerConfig>>, ConfigError> {
     let (key, fault) = match (tls, listeners.any(Listen::is_tls)) {
+        (Some(tls), true)
+            if tls.require_client_cert == Some(true) && tls.client_ca_file.is_none() =>
+        {
+            refuse!(
+                "{} needs {CLIENT_CA}",
+                reader.sources.name("tls.require_client_cert")
+            )
+        }
+        (Some(_), true) if reader.skips_secrets => return Ok(None),
         (Some(tls), true) => return tls.build(reader).map(Some),
         (None, has_listener) if !has_listener || intercepts => return Ok(None),
         (None, _) => (

@@ -1,5 +1,7 @@
 //! Amounts of data over time: quotas and bandwidths.
 
+use std::fmt;
+
 use bytesize::ByteSize;
 use serde::Deserialize;
 
@@ -27,6 +29,12 @@ impl Period {
 pub struct DownloadQuota {
     pub bytes: u64,
     pub period: Period,
+}
+
+impl fmt::Display for DownloadQuota {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}B/{}", self.bytes, self.period.name())
+    }
 }
 
 impl TryFrom<toml::Value> for DownloadQuota {

@@ -32,6 +32,7 @@ pub(super) async fn watch(
     let started_with = Arc::new(started_with);
     let mut in_force = started_with.clone();
     let mut files = Arc::new(files);
+    let mut files_in_force = files.clone();
     loop {
         let is_requested = timeout(POLL, requested.notified()).await.is_ok();
         if !is_requested && !have_changed(&files).await {
@@ -50,7 +51,8 @@ pub(super) async fn watch(
         match applied {
             Ok(config) => {
                 reload_secrets(&shared.gateway(), &config, began, is_requested).await;
-                tracing::info!("reloaded the settings");
+                log_reload(&config, &in_force, &files.changed_since(&files_in_force));
+                files_in_force = files.clone();
                 if config.mode == Mode::Serve && has_lost_a_client(&config, &in_force) {
                     tokio::spawn(orphans::report(shared.clone()));
                 }
@@ -88,6 +90,25 @@ async fn have_changed(files: &Arc<Files>) -> bool {
         && spawn_blocking(move || files.have_changed())
             .await
             .unwrap_or(false)
+}
+
+/// Names what has changed, and shows no value.
+fn log_reload(config: &Config, earlier: &Config, changed_files: &[String]) {
+    let clients = config.outline.clients_since(&earlier.outline);
+    let accounts = config.accounts_since(earlier);
+    let list = |names: &[String]| (!names.is_empty()).then(|| names.join(", "));
+    tracing::info!(
+        clients_added = list(&clients.added),
+        clients_removed = list(&clients.removed),
+        clients_changed = list(&clients.changed),
+        accounts_added = list(&accounts.added),
+        accounts_removed = list(&accounts.removed),
+        accounts_changed = list(&accounts.changed),
+        settings_changed = list(&config.outline.settings_since(&earlier.outline)),
+        files_changed = list(changed_files),
+        settings_hash = config.outline.hash(),
+        "reloaded the settings"
+    );
 }
 
 fn has_lost_a_client(config: &Config, earlier: &Config) -> bool {

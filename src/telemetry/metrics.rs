@@ -85,6 +85,7 @@ pub struct Metrics {
     pub store_errors: Counter,
     pub store_pending: Gauge,
     pub settings_current: Gauge,
+    pub settings_info: Family<Labels<1>, Gauge>,
     pub certificate_expiry: Family<Labels<2>, Gauge>,
 }
 
@@ -134,7 +135,17 @@ impl Metrics {
             latency.clone(),
         );
         let to = &mut registry;
+        let build: Family<Labels<1, &str>, Gauge> =
+            add(to, "build_info", "1, with the proxy's version");
+        build
+            .get_or_create(&[("version", env!("CARGO_PKG_VERSION"))])
+            .set(1);
         let metrics = Self {
+            settings_info: add(
+                to,
+                "settings_info",
+                "1, with a hash of the settings without their secrets",
+            ),
             refused_handshakes: add(
                 to,
                 "tls_handshakes_refused",

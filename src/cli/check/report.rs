@@ -93,6 +93,7 @@ struct Line {
 pub(super) struct Report {
     is_json: bool,
     is_write: bool,
+    is_strict: bool,
     not_tested: &'static str,
     state: RefCell<State>,
 }
@@ -116,6 +117,7 @@ impl Report {
             &args.write.portal,
             &args.write.cloud_connection,
         ) {
+            (true, ..) if args.no_secrets => "secrets, certificates and anything at MASV.",
             (true, ..) => "anything at MASV. Leave out --offline to test the account.",
             (_, false, ..) => {
                 "uploads, downloads and all else that writes to the account. Add --write to test those."
@@ -130,6 +132,7 @@ impl Report {
         let report = Self {
             is_json: args.json,
             is_write: args.write.write,
+            is_strict: args.strict,
             not_tested,
             state: RefCell::default(),
         };
@@ -222,6 +225,15 @@ impl Report {
             .any(|line| line.finding.fatal)
     }
 
+    /// Whether the exit code may be 0.
+    pub fn passes(&self) -> bool {
+        let lines = &self.state.borrow().lines;
+        let has_warning = lines
+            .iter()
+            .any(|line| line.finding.result == Verdict::Warning);
+        self.is_usable() && !(self.is_strict && has_warning)
+    }
+
     pub fn finish(self) {
         let (usable, conclusion, not_tested) =
             (self.is_usable(), self.conclusion(), self.not_tested);
@@ -280,6 +292,7 @@ impl Report {
             );
         }
         let advice = match (self.is_usable(), failed) {
+            (true, _) if !self.passes() => "The proxy can run, but --strict allows no warning.",
             (true, 0) => "The proxy can run with these settings.",
             (true, _) => "The proxy can run in spite of what failed.",
             (false, _) => "Fix what failed before you run the proxy.",
