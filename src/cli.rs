@@ -11,6 +11,7 @@ mod flag_variables;
 mod get;
 mod launch;
 mod process;
+mod routes;
 mod run;
 mod sandbox;
 mod send;
@@ -25,28 +26,48 @@ use std::process::ExitCode;
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{CommandFactory, FromArgMatches};
 
+use crate::config::{Config, Inputs, LogFormat, LogLevel};
+use crate::telemetry;
 use args::{Cli, Command};
 use exit::Exit;
 use process::print;
 
 pub fn main() -> ExitCode {
-    let outcome = parse_command_line().and_then(execute);
-    crate::telemetry::flush();
+    let mut program = Cli::command();
+    // These end the process on `--help`, and on a command line that clap refuses.
+    let matches = program
+        .try_get_matches_from_mut(std::env::args_os())
+        .unwrap_or_else(|error| with_tip(error).exit());
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let command = cli.command.unwrap_or(Command::Serve(cli.serve));
+    let proxy_inputs = match &command {
+        Command::Serve(args) => Some(args.inputs()),
+        Command::Run(args) => Some(args.proxy.inputs()),
+        _ => None,
+    };
+
+    let variables_are_read = flag_variables::check(&program, &matches);
+    // A server would otherwise hold these for as long as it runs.
+    drop((program, matches));
+    let outcome = variables_are_read.and_then(|()| execute(command));
+    telemetry::flush();
     ExitCode::from(outcome.unwrap_or_else(|exit| {
-        let _ = writeln!(std::io::stderr(), "masv-proxy: {}", exit.message);
+        report_failure(&exit.message, proxy_inputs.as_ref());
         exit.code
     }))
 }
 
-/// Ends the process on `--help`, and on a command line that clap refuses.
-fn parse_command_line() -> Result<Command, Exit> {
-    let mut program = Cli::command();
-    let matches = program
-        .try_get_matches_from_mut(std::env::args_os())
-        .unwrap_or_else(|error| with_tip(error).exit());
-    flag_variables::check(&program, &matches)?;
-    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    Ok(cli.command.unwrap_or(Command::Serve(cli.serve)))
+/// `proxy_inputs` are those of `serve` or `run`, whose standard error is a log that may have to be JSON.
+fn report_failure(message: &str, proxy_inputs: Option<&Inputs>) {
+    let format_of =
+        |inputs| telemetry::log_format().unwrap_or_else(|| Config::log_format_alone(inputs, None));
+    if proxy_inputs.map(format_of) == Some(LogFormat::Json) {
+        telemetry::start_logging(LogFormat::Json, LogLevel::Error);
+        tracing::error!("{message}");
+        telemetry::flush();
+    } else {
+        let _ = writeln!(std::io::stderr(), "masv-proxy: {message}");
+    }
 }
 
 /// Returns the exit code.
@@ -59,6 +80,7 @@ fn execute(command: Command) -> Result<u8, Exit> {
         Command::Run(args) => run::run(&args),
         Command::Wait(args) => wait::wait(&args),
         Command::Explain(args) => explain::explain(&args),
+        Command::Routes(args) => routes::routes(&args),
         Command::Ca(args) => ca::ca(&args),
         Command::Usage(args) => usage::usage(&args),
         Command::Sandbox(args) => sandbox::sandbox(args),

@@ -28,12 +28,12 @@ use axum::extract::{Request, State};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post, put};
-use http::Method;
 use http::header::ALLOW;
+use http::{Method, Uri};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::failure::{Failure, Reason};
-use crate::proxy::{ApiService, LogEntry};
+use crate::proxy::{ApiService, LogEntry, blame_empty_segment};
 pub use api::{CallError, ClientApi, encode};
 pub use catalog::Details;
 pub use context::FileEngine;
@@ -114,6 +114,8 @@ async fn wrong_method(method: Method) -> Response {
     response
 }
 
-async fn unknown_path() -> Failure {
-    Reason::UnknownPath.because(format!("The file endpoints have no such path. {USAGE}"))
+async fn unknown_path(uri: Uri) -> Failure {
+    let failure =
+        Reason::UnknownPath.because(format!("The file endpoints have no such path. {USAGE}"));
+    blame_empty_segment(uri.path(), failure)
 }

@@ -8,6 +8,7 @@ mod caller;
 mod client_secrets;
 mod conceal;
 mod cors;
+mod empty_segment;
 mod error_page;
 mod gateway;
 mod grants;
@@ -31,6 +32,7 @@ mod token_broker;
 
 pub use access_watch::{AccessWatch, is_revocation};
 pub use caller::Caller;
+pub use empty_segment::blame_empty_segment;
 pub use gateway::{Gateway, Resources};
 pub use identify::{Callers, check_local};
 pub use layer::Received;

@@ -7,6 +7,8 @@ mod metrics;
 mod sink;
 mod traffic;
 
+use std::sync::OnceLock;
+
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
@@ -21,8 +23,24 @@ pub use metrics::{BrokerCounters, FileMetrics, HandshakeRefusal, Metrics, UsageM
 pub use sink::write_plain_line;
 pub use traffic::{Counts, INTERVAL, INTERVALS};
 
-/// Only this crate's events are logged: at their finer levels, HTTP libraries print headers.
+static FORMAT: OnceLock<LogFormat> = OnceLock::new();
+
+/// Returns `None` until logging has started.
+pub fn log_format() -> Option<LogFormat> {
+    FORMAT.get().copied()
+}
+
+/// Only the first call counts. Only this crate's events are logged: at their finer levels, HTTP libraries print headers.
 pub fn start_logging(format: LogFormat, level: LogLevel) {
+    if FORMAT.set(format).is_err() {
+        return;
+    }
+    if format == LogFormat::Json {
+        std::panic::set_hook(Box::new(|panic| {
+            tracing::error!("{panic}");
+            sink::flush();
+        }));
+    }
     let level = match level {
         LogLevel::Error => Level::ERROR,
         LogLevel::Warn => Level::WARN,

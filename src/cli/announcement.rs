@@ -2,14 +2,15 @@
 
 use super::process::print;
 use super::sandbox::NOTICE;
-use crate::config::{Client, Config, Listen, LogFormat};
+use crate::config::{AuditDestination, Client, Config, Listen, LogFormat};
 use crate::sandbox::seed;
 use crate::server::Server;
 use crate::telemetry;
 
 pub(super) struct Announcement {
-    log_format: LogFormat,
     mentions_sandbox: bool,
+    /// Whether a program reads the output, so that text for people has no place in it.
+    has_json_output: bool,
     has_own_certificate: bool,
     /// Whether a caller on this machine is a client without a certificate.
     admits_local_curl: bool,
@@ -25,8 +26,9 @@ impl Announcement {
                     .any(|network| network.contains([127, 0, 0, 1].into()))
         };
         Self {
-            log_format: config.settings.log_format,
             mentions_sandbox,
+            has_json_output: config.settings.log_format == LogFormat::Json
+                || config.audit_log == Some(AuditDestination::StandardOutput),
             has_own_certificate: config.tls.is_some(),
             admits_local_curl: config
                 .clients
@@ -59,10 +61,12 @@ impl Announcement {
         let line = format!(
             "The proxy is at {address} and keeps its state in {store}. The status page is at {page}"
         );
-        if self.log_format == LogFormat::Json {
+        if self.has_json_output {
+            if self.mentions_sandbox {
+                tracing::info!("{NOTICE}");
+            }
             tracing::info!("{line}");
-        }
-        if self.mentions_sandbox {
+        } else if self.mentions_sandbox {
             let would_work =
                 self.admits_local_curl && !(address.is_tls() && self.has_own_certificate);
             let examples = if would_work {
@@ -72,7 +76,7 @@ impl Announcement {
             };
             telemetry::flush();
             print(&format!("\n{NOTICE}\n{examples}{line}\n"));
-        } else if self.log_format == LogFormat::Text && tracing::enabled!(tracing::Level::INFO) {
+        } else if tracing::enabled!(tracing::Level::INFO) {
             telemetry::write_plain_line(&line);
         }
     }

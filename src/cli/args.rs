@@ -74,6 +74,12 @@ pub enum Command {
         Exit codes: 0 explained or allowed, 1 refused, 2 unknown client, wrong settings or an invalid call"
     )]
     Explain(ExplainArgs),
+    /// List the routes that the proxy knows, each with its token and its least role
+    #[command(
+        after_help = "Examples:\n  masv-proxy routes transfer\n  masv-proxy routes --json\n\n\
+        Exit codes: 0 printed, 2 wrong flags or settings"
+    )]
+    Routes(RoutesArgs),
     /// Print the root certificate that apps must trust under --intercept
     #[command(
         after_help = "Example:\n  masv-proxy ca --config gateway.toml > ca.pem\n\n\
@@ -246,6 +252,18 @@ pub struct ExplainArgs {
     /// Also say whether this client may make the call, and which rule decides
     #[arg(long, value_name = "NAME")]
     pub client: Option<String>,
+    #[command(flatten)]
+    pub config: ConfigArg,
+}
+
+#[derive(Args)]
+pub struct RoutesArgs {
+    /// List only the routes that have all of these words
+    #[arg(value_name = "WORD")]
+    pub words: Vec<String>,
+    /// Print JSON instead of a table
+    #[arg(long)]
+    pub json: bool,
     #[command(flatten)]
     pub config: ConfigArg,
 }

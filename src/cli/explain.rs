@@ -11,7 +11,7 @@ use crate::config::{Client, Config};
 use crate::failure::Failure;
 use crate::files;
 use crate::masv::{Accepts, ApiPath, Effect, METHODS, Owner, Role, Route, Row, Table, is_version};
-use crate::proxy::{Permit, not_in_scope};
+use crate::proxy::{Permit, blame_empty_segment, not_in_scope};
 use file_calls::file_calls;
 
 /// A label and its text, which may have several lines.
@@ -92,14 +92,20 @@ fn explain_api_call(
     method: &Method,
     path: &str,
 ) -> Result<(Vec<Line>, Decision), Exit> {
-    let path = ApiPath::parse(path).map_err(Exit::usage)?;
-    let route = table.find(method, &path.normal);
-    Ok((
-        describe_route(&route),
-        client.map_or(Ok(Vec::new()), |client| {
-            decide(client, table, method, &path, &route)
-        }),
-    ))
+    let parsed = ApiPath::parse(path).map_err(Exit::usage)?;
+    let route = table.find(method, &parsed.normal);
+    let decision = match client {
+        Some(client) => decide(client, table, method, &parsed, &route),
+        None => Ok(Vec::new()),
+    };
+    let decision =
+        decision.map_err(|failure| describe_refusal(&blame_empty_segment(path, failure)));
+    Ok((describe_route(&route), decision))
+}
+
+fn describe_refusal(failure: &Failure) -> Vec<Line> {
+    let sentences = failure.detail.replace(". ", ".\n");
+    vec![("rule", format!("{}\n{sentences}", failure.reason.name()))]
 }
 
 fn explain_file_endpoint(
@@ -159,18 +165,8 @@ fn decide(
     method: &Method,
     path: &ApiPath,
     route: &Route,
-) -> Decision {
-    let refusal = |failure: Failure| {
-        vec![(
-            "rule",
-            format!(
-                "{}\n{}",
-                failure.reason.name(),
-                failure.detail.replace(". ", ".\n")
-            ),
-        )]
-    };
-    let permit = Permit::decide(client, table, method, path, route).map_err(refusal)?;
+) -> Result<Vec<Line>, Failure> {
+    let permit = Permit::decide(client, table, method, path, route)?;
     let rule = match permit.pattern {
         Some(pattern) => format!("\"{pattern}\" is in the client's allow list"),
         None => format!("the role {} covers this route", permit.role.name()),
@@ -187,7 +183,7 @@ fn decide(
                 .iter()
                 .any(|own| id == Some(own) || id == Some("TEAM"))
             {
-                return Err(refusal(not_in_scope(client, Owner::Team)));
+                return Err(not_in_scope(client, Owner::Team));
             }
         }
         (Some(owner), _) => lines.push((
@@ -195,9 +191,7 @@ fn decide(
             format!("the {} must be in the client's scope", owner.noun()),
         )),
     }
-    let is_about_package =
-        route.ids.package.or(route.ids.transfer).is_some() || route.row.needs_handle();
-    if permit.role == Role::Upload && is_about_package {
+    if permit.role == Role::Upload && route.is_about_a_package() {
         lines.push((
             "limit",
             "the role upload reaches only packages that this client created through the proxy"

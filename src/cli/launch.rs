@@ -37,7 +37,13 @@ impl Launch {
     ) -> Result<Self, Exit> {
         let sandbox = Sandbox::embed(wants_sandbox, &mut inputs)?;
         let (config, files) = Config::load(&inputs, earlier);
-        let config = config?;
+        let config = config.inspect_err(|_| {
+            // The error is reported in this format, and a pipe that gave the settings cannot be read again then.
+            telemetry::start_logging(
+                Config::log_format_alone(&inputs, Some(&files)),
+                LogLevel::Error,
+            );
+        })?;
         // A proxy that shares its terminal with a command speaks only of trouble.
         let default_level = match inputs.mode {
             Mode::Serve => LogLevel::Info,

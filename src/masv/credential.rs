@@ -62,6 +62,19 @@ pub enum Accepts {
 }
 
 impl Accepts {
+    /// Returns the word for it in `takes`.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::None => "none",
+            Self::User => "user",
+            Self::UserToken => "user-token",
+            Self::Write => "write",
+            Self::Read => "read",
+            Self::Management => "management",
+            Self::Transfer => "transfer",
+        }
+    }
+
     pub fn is_package(self) -> bool {
         matches!(self, Self::Write | Self::Read | Self::Management)
     }

@@ -19,6 +19,16 @@ pub enum Evidence {
 }
 
 impl Evidence {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Doc => "doc",
+            Self::Vendor => "vendor",
+            Self::Client => "client",
+            Self::Guess => "guess",
+            Self::Settings => "settings",
+        }
+    }
+
     pub fn meaning(self) -> &'static str {
         match self {
             Self::Doc => "doc (MASV's documentation shows it)",

@@ -46,6 +46,11 @@ impl Holder {
 }
 
 impl Route<'_> {
+    /// Whether the call works on a package that exists, or on one of its transfers.
+    pub fn is_about_a_package(&self) -> bool {
+        self.ids.package.or(self.ids.transfer).is_some() || self.row.needs_handle()
+    }
+
     pub fn holder(&self) -> Option<Holder> {
         match self.row.owner? {
             Owner::Team => Some(Holder::Team(self.ids.first?.into())),
@@ -144,6 +149,21 @@ impl Table {
         matches
             .find(|found| !is_guess(found.row) || by_shape().ids == Ids::default())
             .unwrap_or_else(by_shape)
+    }
+
+    /// Returns the rows in force, which leaves out a built-in one that the settings have replaced.
+    pub fn rows(&self) -> impl Iterator<Item = &Row> {
+        let is_alike = |one: &Row, other: &Row| {
+            one.pattern.method() == other.pattern.method()
+                && one.pattern.has_shape_of(&other.pattern)
+        };
+        let rows = self.rows.iter().enumerate();
+        rows.filter(move |(index, row)| {
+            !self.rows[..*index]
+                .iter()
+                .any(|earlier| is_alike(earlier, row))
+        })
+        .map(|(_, row)| row)
     }
 
     /// Whether the pattern matches a call that some row lists.

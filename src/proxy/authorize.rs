@@ -3,16 +3,30 @@
 use std::sync::Arc;
 
 use axum::response::Response;
+use futures_util::TryFutureExt;
 
 use super::caller::Caller;
-use super::layer::{Admitted, Authorized, Next};
+use super::empty_segment::blame_empty_segment;
+use super::layer::{Admitted, Authorized, Next, Pending};
 use super::plan::Plan;
 use super::policy::{Permit, not_in_scope};
 use crate::broker::Access;
 use crate::failure::{Failure, Reason};
 use crate::masv::{ApiPath, CREDENTIAL_HEADERS, Effect, Handle, Owner, Redact, Route};
 
-pub async fn authorize(admitted: Admitted, next: Next<Authorized>) -> Result<Response, Failure> {
+pub fn authorize(admitted: Admitted, next: &Next<Authorized>) -> Result<Pending, Failure> {
+    let entry = admitted.entry.clone();
+    let reply = judge_and_pass_on(admitted, next.clone());
+    Ok(Box::pin(reply.map_err(|failure| match entry {
+        Some(entry) => blame_empty_segment(entry.path(), failure),
+        None => failure,
+    })))
+}
+
+async fn judge_and_pass_on(
+    admitted: Admitted,
+    next: Next<Authorized>,
+) -> Result<Response, Failure> {
     let Admitted {
         entry,
         caller,

@@ -124,6 +124,10 @@ impl LogEntry {
         }
     }
 
+    pub(super) fn path(&self) -> &str {
+        self.uri.path()
+    }
+
     pub(super) fn has_request_id(&self) -> bool {
         self.headers.request_id.is_some()
     }

@@ -121,15 +121,6 @@ pub fn not_in_scope(client: &Client, owner: Owner) -> Failure {
 
 fn role_forbids(client: &Client, method: &Method, route: &Route) -> Failure {
     let (needed, roles) = (route.row.role, client.roles.names());
-    let setting = if needed.is_narrow() && roles != [Role::ReadOnly.name()] {
-        // The needed role alone would take away what the client may do now.
-        format!(
-            "role = {:?} or role = \"manage\"",
-            [&roles[..], &[needed.name()]].concat()
-        )
-    } else {
-        format!("role = {:?}", needed.name())
-    };
     let has = match roles[..] {
         [role] => format!("the role {role}, which does"),
         _ => format!("the roles {}, which do", roles.join(" and ")),
@@ -139,18 +130,41 @@ fn role_forbids(client: &Client, method: &Method, route: &Route) -> Failure {
     } else {
         "this call"
     };
-    let path = if route.known {
-        route.row.pattern.path()
-    } else {
-        "<its path>"
-    };
     let mut detail = format!(
-        "The client {:?} has {has} not cover {what}. To allow it, give the caller a [[clients]] entry with \
-         {setting}, or with allow = [\"{method} {path}\"].",
-        client.name
+        "The client {:?} has {has} not cover {what}. To allow it, give the caller a [[clients]] entry with {}.",
+        client.name,
+        remedies(client, method, route).join(", or with ")
     );
     if client.is_anyone_local() {
         detail = format!("{detail} {KEEP_THE_NAME_LOCAL}");
     }
     Reason::RoleForbids.because(detail)
+}
+
+/// Returns each setting that would allow the call, and take away nothing that the client may do now.
+fn remedies(client: &Client, method: &Method, route: &Route) -> Vec<String> {
+    let needed = route.row.role;
+    // Under the role upload, the call would be refused again for any package that the client has not created.
+    let stops_short = |role| role == Role::Upload && route.is_about_a_package();
+    let manage = format!("role = {:?}", Role::Manage.name());
+    let mut remedies = vec![match client.roles.names()[..] {
+        _ if stops_short(needed) => manage,
+        _ if !needed.is_narrow() => format!("role = {:?}", needed.name()),
+        [only] if only == Role::ReadOnly.name() && needed == Role::Download => {
+            format!("role = {:?}", needed.name())
+        }
+        ref present => format!(
+            "role = {:?} or {manage}",
+            [present, &[needed.name()]].concat()
+        ),
+    }];
+    if !stops_short(client.roles.for_allow_pattern()) {
+        let path = if route.known {
+            route.row.pattern.path()
+        } else {
+            "<its path>"
+        };
+        remedies.push(format!("allow = [\"{method} {path}\"]"));
+    }
+    remedies
 }

@@ -72,7 +72,7 @@ impl ApiService {
         let audit_log = gateway.resources.audit.clone();
         let layers = ServiceBuilder::new()
             // Finds the route and applies the client's role and scope.
-            .layer(async_layer(authorize))
+            .layer(layer(authorize))
             // Outside the token broker, so that it sees only the last reply of a replayed call.
             .layer(layer(conceal))
             // Reads the body only now, so that a refused client that waits for 100 Continue sends none.

@@ -1,0 +1,98 @@
+//! `routes`: the route table, with the rows that the settings add.
+
+use serde::Serialize;
+
+use super::args::RoutesArgs;
+use super::exit::Exit;
+use super::process::print;
+use super::terminal::warn;
+use crate::config::Config;
+use crate::masv::{Row, Table};
+
+#[derive(Serialize)]
+struct Listed<'a> {
+    method: &'a str,
+    path: &'a str,
+    /// The credentials that the route takes, in order of preference.
+    tokens: Vec<&'static str>,
+    least_role: &'static str,
+    evidence: &'static str,
+}
+
+impl<'a> Listed<'a> {
+    fn of(row: &'a Row) -> Self {
+        Self {
+            method: row.pattern.method().map_or("*", http::Method::as_str),
+            path: row.pattern.path(),
+            tokens: row.takes.iter().map(|takes| takes.name()).collect(),
+            least_role: row.role.name(),
+            evidence: row.evidence.name(),
+        }
+    }
+
+    fn cells(&self) -> [String; 5] {
+        let tokens = self.tokens.join(",");
+        [
+            self.method,
+            self.path,
+            &tokens,
+            self.least_role,
+            self.evidence,
+        ]
+        .map(str::to_owned)
+    }
+
+    fn mentions(&self, word: &str) -> bool {
+        let word = word.to_lowercase();
+        self.cells()
+            .iter()
+            .any(|cell| cell.to_lowercase().contains(&word))
+    }
+}
+
+pub(super) fn routes(args: &RoutesArgs) -> Result<u8, Exit> {
+    let settings = Config::settings_alone(&args.config.inputs())?;
+    let table = Table::new(&settings.routes).map_err(Exit::usage)?;
+    let mut listed: Vec<Listed> = table.rows().map(Listed::of).collect();
+    listed.retain(|route| args.words.iter().all(|word| route.mentions(word)));
+    // The rows that start with a wildcard are guesses at administration, which few readers look for.
+    listed.sort_by_key(|route| (route.path.starts_with("/*"), route.path, route.method));
+
+    if args.json {
+        print(&(serde_json::to_string_pretty(&listed).expect("a route is plain data") + "\n"));
+    } else if listed.is_empty() {
+        warn("No route has that word. Leave it out to list them all.");
+    } else {
+        print_table(&listed);
+    }
+    Ok(0)
+}
+
+fn print_table(listed: &[Listed]) {
+    let heading = [
+        "METHOD",
+        "PATH (after /v1 or /v1.1)",
+        "TOKEN",
+        "LEAST ROLE",
+        "EVIDENCE",
+    ];
+    let mut lines = vec![heading.map(str::to_owned)];
+    lines.extend(listed.iter().map(Listed::cells));
+    let width_of = |column: usize| {
+        lines
+            .iter()
+            .map(|cells| cells[column].len())
+            .max()
+            .unwrap_or(0)
+    };
+    for cells in &lines {
+        let padded = cells
+            .iter()
+            .enumerate()
+            .map(|(column, cell)| format!("{cell:0$}", width_of(column)));
+        print(&format!(
+            "{}\n",
+            Vec::from_iter(padded).join("  ").trim_end()
+        ));
+    }
+}
