@@ -25,7 +25,7 @@ use super::handshake::{self, AnyIo, Io};
 use super::limit::Admission;
 use super::opening::{self, Purpose};
 use super::progress::Progress;
-use super::proxy_protocol::UnexpectedHeader;
+use super::proxy_protocol;
 use super::shared::{OPENING_GRACE, Shared};
 use super::socket::{Socket, Stream};
 use crate::proxy::intercept::{Connect, Connected, Handover};
@@ -91,16 +91,26 @@ async fn serve_stream(
     };
     let socket = Socket::new(stream, &mut peer, progress.clone());
     // The rarer futures are boxed, so that plain connections do not carry their size.
-    match purpose {
+    let connect = match purpose {
         Purpose::Probe => {
             Box::pin(serve_probe(shared, socket, peer, progress)).await;
-            None
+            return None;
         }
         Purpose::Calls if peer.is_tls => {
-            Box::pin(serve_tls(shared, Box::new(socket), peer, progress)).await
+            Box::pin(serve_tls(
+                shared,
+                Box::new(socket),
+                peer.clone(),
+                progress.clone(),
+            ))
+            .await
         }
-        Purpose::Calls => serve_http(shared, socket, peer, progress).await,
+        Purpose::Calls => serve_http(shared, socket, peer.clone(), progress.clone()).await,
+    };
+    if progress.has_unexpected_header.load(Relaxed) {
+        proxy_protocol::report_unexpected(&peer, &shared.gateway().callers);
     }
+    connect
 }
 
 async fn serve_probe(shared: &Shared, socket: Socket, peer: Peer, progress: Arc<Progress>) {
@@ -176,9 +186,6 @@ async fn serve_http(
         tokio::select! {
             biased;
             outcome = &mut connection => {
-                if let Err(error) = &outcome {
-                    UnexpectedHeader::report(&**error, &peer, &shared.gateway().callers);
-                }
                 // A client that has closed its sending side may be waiting or gone. One that is gone resets.
                 let undelivered = progress.undelivered.lock().take();
                 if let Some(entry) = undelivered

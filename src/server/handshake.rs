@@ -9,7 +9,6 @@ use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
 
 use super::client_certificate::ClientCertificate;
-use super::proxy_protocol::UnexpectedHeader;
 use super::shared::{OPENING_GRACE, Shared};
 use crate::config::{tls_remedy, with_presented_certificate};
 use crate::proxy::{Gateway, Peer};
@@ -76,7 +75,6 @@ fn report_refusal(
     peer: &Peer,
     presented: Option<ClientCertificate>,
 ) {
-    UnexpectedHeader::report(error, peer, &gateway.callers);
     let refusal = error
         .get_ref()
         .and_then(|inner| inner.downcast_ref())

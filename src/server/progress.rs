@@ -17,6 +17,8 @@ pub struct Progress {
     busy_calls: AtomicUsize,
     /// An HTTP/1.0 reply ends with its connection, so one that is cut off must end with a reset.
     must_reset: AtomicBool,
+    /// Whether the socket has refused a PROXY header. hyper does not pass on an error that comes before any request.
+    pub has_unexpected_header: AtomicBool,
     /// The entry of the HTTP/1 reply that is being written.
     pub undelivered: Mutex<Option<Arc<LogEntry>>>,
 }

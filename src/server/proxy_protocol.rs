@@ -2,7 +2,6 @@
 //!
 //! The header is looked at before it is read, so that the bytes after it stay in the socket for TLS or HTTP.
 
-use std::error::Error;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -10,7 +9,6 @@ use proxy_header::{ParseConfig, ProxyHeader};
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 
-use crate::failure::causes;
 use crate::proxy::{Callers, Peer};
 
 const V1_START: &[u8] = b"PROXY ";
@@ -134,32 +132,22 @@ fn is_too_long(bytes: &[u8]) -> bool {
     }
 }
 
-/// The error of a connection that starts with a PROXY header where TLS or HTTP is due.
-#[derive(Debug, thiserror::Error)]
-#[error("it starts with an unexpected PROXY header")]
-pub struct UnexpectedHeader;
+pub fn is_at_start_of(bytes: &[u8]) -> bool {
+    bytes.starts_with(V1_START) || bytes.starts_with(V2_START)
+}
 
-impl UnexpectedHeader {
-    pub fn is_at_start_of(bytes: &[u8]) -> bool {
-        bytes.starts_with(V1_START) || bytes.starts_with(V2_START)
-    }
-
-    /// Logs `error` if it is this one. TLS and HTTP would only say that the bytes make no sense.
-    pub fn report(error: &(dyn Error + 'static), peer: &Peer, callers: &Callers) {
-        if !causes(error).any(|cause| cause.is::<Self>()) {
-            return;
-        }
-        let remedy = if peer.is_on_admin_listener || peer.is_unix() {
-            "admin_listen and Unix sockets take none, so turn it off for them"
-        } else if peer.balancer.is_some() {
-            "The balancer has already sent one, and its caller may not send another"
-        } else if callers.uses_proxy_protocol {
-            "If this peer is your load balancer, add it to trusted_proxies"
-        } else {
-            "If this peer is your load balancer, list it in trusted_proxies and set proxy_protocol = true"
-        };
-        tracing::warn!(%peer, "refused a connection, because {}. {remedy}", Self);
-    }
+/// Logs a header that came where TLS or HTTP was due. Those would only say that the bytes make no sense.
+pub fn report_unexpected(peer: &Peer, callers: &Callers) {
+    let remedy = if peer.is_on_admin_listener || peer.is_unix() {
+        "admin_listen and Unix sockets take none, so turn it off for them"
+    } else if peer.balancer.is_some() {
+        "The balancer has already sent one, and its caller may not send another"
+    } else if callers.uses_proxy_protocol {
+        "If this peer is your load balancer, add it to trusted_proxies"
+    } else {
+        "If this peer is your load balancer, list it in trusted_proxies and set proxy_protocol = true"
+    };
+    tracing::warn!(%peer, "refused a connection, because it starts with an unexpected PROXY header. {remedy}");
 }
 
 #[cfg(test)]

@@ -3,6 +3,7 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -15,7 +16,7 @@ use tokio::task::unconstrained;
 
 use super::handshake::Io;
 use super::progress::Progress;
-use super::proxy_protocol::UnexpectedHeader;
+use super::proxy_protocol;
 use crate::platform::UnixStream;
 use crate::proxy::{Peer, PeerSocket};
 
@@ -91,9 +92,10 @@ impl AsyncRead for Socket {
         ready!(self.stream().io().poll_read(cx, buffer))?;
         if !self.has_read {
             self.has_read = true;
-            if UnexpectedHeader::is_at_start_of(buffer.filled()) {
+            if proxy_protocol::is_at_start_of(buffer.filled()) {
                 buffer.clear();
-                return Poll::Ready(Err(io::Error::other(UnexpectedHeader)));
+                self.progress.has_unexpected_header.store(true, Relaxed);
+                return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
             }
         }
         Poll::Ready(Ok(()))
