@@ -114,3 +114,66 @@ fn watch(body: Body, entry: Arc<LogEntry>, status: u16, mut bytes_left: Option<u
         std::task::Poll::Ready(piece)
     }))
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs::File;
+
+    use axum::response::IntoResponse;
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::failure::Reason;
+    use crate::proxy::Peer;
+    use crate::proxy::log_entry::Recorder;
+    use crate::telemetry::Metrics;
+
+    /// The end-to-end tests provoke most reasons. Some, such as `internal_error`, cannot be.
+    #[test]
+    fn the_line_of_every_reason_says_who_called_and_what_failed() {
+        let log = tempfile::NamedTempFile::new().unwrap();
+        let subscriber = tracing_subscriber::fmt().json().flatten_event(true);
+        let subscriber = subscriber.with_writer(File::create(&log).unwrap()).finish();
+        let _logging = tracing::subscriber::set_default(subscriber);
+        let recorder = Arc::new(Recorder {
+            metrics: Metrics::new().into(),
+            strangers: Arc::default(),
+            logs_access: true,
+        });
+        for reason in Reason::ALL {
+            let request = Request::get("/v1/a")
+                .header("user-agent", "app/1")
+                .body(Body::empty());
+            let peer = Arc::new(Peer::tcp([192, 0, 2, 1].into()));
+            let entry = Arc::new(LogEntry::new(recorder.clone(), peer, &request.unwrap()));
+            let reply = note_reply(reason.because("The cause.").into_response(), &entry);
+            drop(entry);
+
+            let text = std::fs::read_to_string(&log).unwrap();
+            let line: Value = serde_json::from_str(text.lines().last().unwrap()).unwrap();
+            let id = reply.headers()[REQUEST_ID].to_str().unwrap();
+            let fields = [
+                "peer",
+                "user_agent",
+                "request_id",
+                "path",
+                "reason",
+                "status",
+                "detail",
+            ];
+            let status = reason.status().as_u16();
+            assert_eq!(
+                json!(fields.map(|name| &line[name])),
+                json!([
+                    "192.0.2.1",
+                    "app/1",
+                    id,
+                    "/v1/a",
+                    reason.name(),
+                    status,
+                    "The cause."
+                ])
+            );
+        }
+    }
+}

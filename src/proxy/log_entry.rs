@@ -179,7 +179,7 @@ impl Drop for LogEntry {
         let reason = fields.failure.as_ref().map(|failure| failure.reason);
         if let Some(failure) = &mut fields.failure {
             // The status page shows it to others too.
-            failure.detail = detail(&failure.to_string());
+            failure.detail = detail(failure.to_string(), &self.uri);
         }
         let request_id = self
             .headers

@@ -91,7 +91,10 @@ fn start_of_secret(path: &str) -> Option<usize> {
 }
 
 /// Returns an error's detail without the secret of a link that a mistyped URL has put into an id or a file's name.
-pub(super) fn detail(text: &str) -> String {
+pub(super) fn detail(text: String, uri: &Uri) -> String {
+    if start_of_secret(uri.path()).is_none() {
+        return text;
+    }
     let lower = text.to_ascii_lowercase();
     let value_starts = ["secret=", "secret%3d", "password=", "password%3d"]
         .into_iter()

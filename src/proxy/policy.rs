@@ -131,9 +131,9 @@ fn role_forbids(client: &Client, method: &Method, route: &Route) -> Failure {
         "this call"
     };
     let mut detail = format!(
-        "The client {:?} has {has} not cover {what}. To allow it, give the caller a [[clients]] entry with {}.",
+        "The client {:?} has {has} not cover {what}. {}",
         client.name,
-        remedies(client, method, route).join(", or with ")
+        advice(client, method, route)
     );
     if client.is_anyone_local() {
         detail = format!("{detail} {KEEP_THE_NAME_LOCAL}");
@@ -141,13 +141,13 @@ fn role_forbids(client: &Client, method: &Method, route: &Route) -> Failure {
     Reason::RoleForbids.because(detail)
 }
 
-/// Returns each setting that would allow the call, and take away nothing that the client may do now.
-fn remedies(client: &Client, method: &Method, route: &Route) -> Vec<String> {
+/// Returns the settings that would allow the call, and take away nothing that the client may do now.
+fn advice(client: &Client, method: &Method, route: &Route) -> String {
     let needed = route.row.role;
     // Under the role upload, the call would be refused again for any package that the client has not created.
     let stops_short = |role| role == Role::Upload && route.is_about_a_package();
     let manage = format!("role = {:?}", Role::Manage.name());
-    let mut remedies = vec![match client.roles.names()[..] {
+    let role = match client.roles.names()[..] {
         _ if stops_short(needed) => manage,
         _ if !needed.is_narrow() => format!("role = {:?}", needed.name()),
         [only] if only == Role::ReadOnly.name() && needed == Role::Download => {
@@ -157,14 +157,17 @@ fn remedies(client: &Client, method: &Method, route: &Route) -> Vec<String> {
             "role = {:?} or {manage}",
             [present, &[needed.name()]].concat()
         ),
-    }];
-    if !stops_short(client.roles.for_allow_pattern()) {
-        let path = if route.known {
-            route.row.pattern.path()
-        } else {
-            "<its path>"
-        };
-        remedies.push(format!("allow = [\"{method} {path}\"]"));
+    };
+    let path = if route.known {
+        route.row.pattern.path()
+    } else {
+        "<its path>"
+    };
+    let pattern = format!("allow = [\"{method} {path}\"]");
+    let entry = "To allow it, give the caller a [[clients]] entry with";
+    if stops_short(client.roles.for_allow_pattern()) {
+        format!("{entry} {role}. If only its own packages need the call, {pattern} will do.")
+    } else {
+        format!("{entry} {role}, or with {pattern}.")
     }
-    remedies
 }

@@ -81,9 +81,9 @@ impl Exchange<'_> {
                     ms = self.elapsed.as_micros() as f64 / 1000.0,
                     bytes_up = self.bytes.map(|(up, _)| up),
                     bytes_down = self.bytes.map(|(_, down)| down),
+                    $($more)*
                     request_id = self.request_id,
                     traceparent = self.traceparent,
-                    $($more)*
                     "request"
                 )
             };
