@@ -3,11 +3,11 @@ groups:
   - name: masv-proxy
     rules:
       - alert: MasvProxyDown
-        expr: up{job="masv-proxy"} == 0 or masv_proxy_ready == 0
+        expr: up{job="masv-proxy"} == 0 or absent(up{job="masv-proxy"}) or masv_proxy_ready == 0
         for: 5m
         labels: { severity: critical }
         annotations:
-          summary: The proxy is down, or no credential has worked yet. See its log.
+          summary: The proxy is down or has no target left, or no credential has worked yet. See its log.
       - alert: MasvProxyCredentialRejected
         expr: masv_proxy_credential_working == 0
         for: 2m
@@ -16,8 +16,8 @@ groups:
           summary: MASV rejects the credential of the account {{ $labels.account }}. Run masv-proxy check.
       - alert: MasvProxyManyErrors
         expr: >-
-          sum by (instance) (rate(masv_proxy_requests_total{status=~"5.."}[5m]))
-          / sum by (instance) (rate(masv_proxy_requests_total[5m])) > 0.05
+          sum by (instance) (rate(masv_proxy_replies_total{class="5xx"}[5m]))
+          / sum by (instance) (rate(masv_proxy_replies_total[5m])) > 0.05
         for: 10m
         labels: { severity: warning }
         annotations:
@@ -41,6 +41,18 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The certificate {{ $labels.subject }} in {{ $labels.setting }} has under 14 days left. Renew it.
+      # The metric follows the last caller, so the hour covers a client whose machines have different certificates.
+      - alert: MasvProxyClientCertificateExpiring
+        expr: min_over_time(masv_proxy_client_certificate_expiry_timestamp_seconds[1h]) - time() < 14 * 86400
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A certificate of the client {{ $labels.client }} has under 14 days left. Renew it.
+      - alert: MasvProxyAuditLogFailing
+        expr: increase(masv_proxy_audit_errors_total[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Lines of the audit log could not be written. The proxy's log has them, and the cause.
       - alert: MasvProxyQuotaNearlySpent
         expr: masv_proxy_download_quota_used_bytes / masv_proxy_download_quota_bytes > 0.9
         for: 5m

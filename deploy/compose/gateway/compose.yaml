@@ -1,9 +1,9 @@
 # A LAN gateway with its state in Redis. Put your own networks in ../../../config/gateway.toml first.
 #
-#   mkdir -m 700 secrets
-#   openssl rand -hex 32 > secrets/store_key
-#   openssl rand -hex 32 > secrets/redis_password
-#   Save the API key as secrets/masv_api_key. All three need mode 644: the containers' users must read them.
+#   mkdir -m 700 secrets && mkdir -m 755 secrets/mounted
+#   openssl rand -hex 32 > secrets/mounted/store_key
+#   openssl rand -hex 32 > secrets/mounted/redis_password
+#   Save the API key as secrets/mounted/masv_api_key. All three need mode 644: the containers' users must read them.
 #   docker compose up --build
 services:
   masv-proxy:
@@ -11,18 +11,20 @@ services:
     image: masv-proxy
     environment:
       MASV_PROXY_CONFIG: /etc/masv-proxy/gateway.toml
-      MASV_PROXY_ADMIN_LISTEN: 0.0.0.0:9787
+      MASV_PROXY_ADMIN_LISTEN: unix:/run/masv-admin/admin.sock
       # The names under which callers reach the gateway: on the LAN, and from another service.
       MASV_PROXY_ALLOWED_HOSTS: masv.lan,masv-proxy
       MASV_PROXY_STORE: redis://redis:6379
       MASV_PROXY_STORE_KEY_FILE: /run/secrets/store_key
       MASV_PROXY_STORE_PASSWORD_FILE: /run/secrets/redis_password
-    secrets: [masv_api_key, store_key, redis_password]
-    # The directory, not the file, so that an editor's save is seen and reloaded.
+    # These are directories, because a mounted file keeps its old contents when it is replaced by a rename.
     # Temporary files go to the image's own volume.
-    volumes: ["../../../config:/etc/masv-proxy:ro"]
-    # IPv4 only: Docker would relay IPv6 callers under an address of its own. Metrics are for the host alone.
-    ports: ["0.0.0.0:8787:8787", "127.0.0.1:9787:9787"]
+    volumes:
+      - ../../../config:/etc/masv-proxy:ro
+      - ./secrets/mounted:/run/secrets:ro
+      - admin:/run/masv-admin
+    # IPv4 only: Docker would relay IPv6 callers under an address of its own.
+    ports: ["0.0.0.0:8787:8787"]
     networks: [default, store]
     read_only: true
     cap_drop: [ALL]
@@ -32,6 +34,21 @@ services:
     stop_grace_period: 35s
     restart: unless-stopped
     depends_on: [redis]
+
+  # The status page and the metrics are for the host alone, at http://127.0.0.1:9787. A port of the proxy's own
+  # would be open to each container on its networks, and would not show the host as the operator.
+  admin-port:
+    image: alpine/socat:1.8.0.0
+    command: ["TCP-LISTEN:9787,fork,reuseaddr", "UNIX-CONNECT:/run/masv-admin/admin.sock"]
+    user: "65532"
+    volumes: ["admin:/run/masv-admin"]
+    ports: ["127.0.0.1:9787:9787"]
+    networks: [admin]
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+    init: true
+    restart: unless-stopped
 
   redis:
     image: redis:7.4-alpine
@@ -49,11 +66,12 @@ services:
 
 networks:
   store: { internal: true }
+  admin: {}
 
 secrets:
-  masv_api_key: { file: secrets/masv_api_key }
-  store_key: { file: secrets/store_key }
-  redis_password: { file: secrets/redis_password }
+  redis_password: { file: secrets/mounted/redis_password }
 
 volumes:
   redis:
+  admin:
+    driver_opts: { type: tmpfs, device: tmpfs, o: "uid=65532,mode=0700,size=64k" }

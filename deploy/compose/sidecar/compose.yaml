@@ -1,7 +1,7 @@
 # Apps beside their proxy, in three ways. Keep the one that fits, and put your own app in place of curl.
 #
-#   mkdir -m 700 secrets
-#   Save the API key as secrets/masv_api_key, mode 644: the container's user must read it.
+#   mkdir -m 700 secrets && mkdir -m 755 secrets/mounted
+#   Save the API key as secrets/mounted/masv_api_key, mode 644: the container's user must read it.
 #   docker compose up --build
 x-hardened: &hardened
   read_only: true
@@ -48,8 +48,8 @@ services:
       MASV_PROXY_LISTEN: 127.0.0.1:8787,tls:127.0.0.1:443
       MASV_PROXY_INTERCEPT: "true"
       MASV_PROXY_INTERCEPT__EXPORT_DIR: /run/masv-trust
-    secrets: [masv_api_key]
-    volumes: ["state:/var/lib/masv-proxy", "trust:/run/masv-trust"]
+    # The key's directory is mounted, because a mounted file keeps its old contents when it is replaced by a rename.
+    volumes: ["./secrets/mounted:/run/secrets:ro", "state:/var/lib/masv-proxy", "trust:/run/masv-trust"]
     depends_on:
       network: { condition: service_started }
       trust-owner: { condition: service_completed_successfully }
@@ -81,9 +81,6 @@ services:
     environment:
       CURL_CA_BUNDLE: /run/masv-trust/bundle.pem
     volumes: ["trust:/run/masv-trust:ro"]
-
-secrets:
-  masv_api_key: { file: secrets/masv_api_key }
 
 volumes:
   state:

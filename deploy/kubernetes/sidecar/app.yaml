@@ -28,7 +28,7 @@ spec:
           image: masv-proxy
           restartPolicy: Always
           # Calls stay on loopback. The kubelet and Prometheus reach only the admin listener.
-          args: ["--admin-listen", "0.0.0.0:9787"]
+          args: ["--admin-listen", "[::]:9787"]
           env:
             - { name: MASV_API_KEY_FILE, value: /run/secrets/masv/masv_api_key }
             # MASV takes no API key for managing API keys or the user's profile. For those routes, add a login:
@@ -61,11 +61,12 @@ spec:
             - { name: masv-state, mountPath: /var/lib/masv-proxy }
             - { name: masv-trust, mountPath: /run/masv-trust }
       # Three ways to reach the proxy. Keep the one that fits your app.
+      # The proxy drains only after the app has stopped, so the app must not ignore SIGTERM, as a shell does as PID 1.
       containers:
         # An app that has a setting for MASV's URL.
         - name: app
           image: curlimages/curl:8.11.1
-          command: ["sh", "-c", 'while curl -sS "$MASV_BASE_URL/v1/teams"; do sleep 600; done']
+          command: ["sh", "-c", 'trap "exit 0" TERM; while curl -sS "$MASV_BASE_URL/v1/teams"; do sleep 600 & wait; done']
           env:
             - { name: MASV_BASE_URL, value: "http://127.0.0.1:8787" }
           securityContext:
@@ -74,7 +75,7 @@ spec:
         # An unchanged app that honours HTTPS_PROXY. docs/legacy-apps.md has the variables of other runtimes.
         - name: app-with-proxy-variables
           image: curlimages/curl:8.11.1
-          command: ["sh", "-c", 'while curl -sS -H "X-API-KEY: dummy" https://api.massive.app/v1/teams; do sleep 600; done']
+          command: ["sh", "-c", 'trap "exit 0" TERM; while curl -sS -H "X-API-KEY: dummy" https://api.massive.app/v1/teams; do sleep 600 & wait; done']
           env:
             - { name: HTTPS_PROXY, value: "http://127.0.0.1:8787" }
             - { name: CURL_CA_BUNDLE, value: /run/masv-trust/bundle.pem }
@@ -86,7 +87,7 @@ spec:
         # An unchanged app that ignores proxies.
         - name: app-with-host-alias
           image: curlimages/curl:8.11.1
-          command: ["sh", "-c", 'while curl -sS -H "X-API-KEY: dummy" https://api.massive.app/v1/teams; do sleep 600; done']
+          command: ["sh", "-c", 'trap "exit 0" TERM; while curl -sS -H "X-API-KEY: dummy" https://api.massive.app/v1/teams; do sleep 600 & wait; done']
           env:
             - { name: CURL_CA_BUNDLE, value: /run/masv-trust/bundle.pem }
           securityContext:
