@@ -27,7 +27,7 @@ async fn check_only_reads_and_passes() {
     let (code, not_ok, report) = check(&setup).await;
     assert_eq!(
         (code, not_ok, report["checks"].as_array().unwrap().len()),
-        (Some(0), vec![], 15)
+        (Some(0), vec![], 16)
     );
     let changes: Vec<_> = sandbox
         .take_calls()

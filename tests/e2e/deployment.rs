@@ -6,8 +6,9 @@ use std::path::Path;
 
 use serde::Deserialize;
 
+use crate::supervisors::{as_pid_1, terminate_pid_1};
 use crate::support::certs::Certs;
-use crate::support::process::BINARY;
+use crate::support::process::{BINARY, Process};
 use crate::support::*;
 
 const SECRET: &str = "a-secret-of-at-least-32-characters";
@@ -98,36 +99,143 @@ async fn compose() {
             "http://0.0.0.0:8787 to http://127.0.0.1:1, for ingest",
         ),
     ] {
-        let directory = format!("deploy/compose/{name}");
-        let service =
-            &first_document(&format!("{directory}/compose.yaml"))["services"]["masv-proxy"];
-        let variables = service["environment"].as_object().unwrap().iter();
-        let mut launch = Launch {
-            args: items(&service["command"]).map(text).collect(),
-            variables: variables
-                .map(|(name, value)| (name.clone(), text(value)))
-                .collect(),
-            files: items(&service["secrets"])
-                .map(|name| (format!("/run/secrets/{}", text(name)), SECRET.into()))
-                .collect(),
+        assert!(
+            in_compose(name).settings().await.starts_with(expected),
+            "{name}"
+        );
+    }
+}
+
+fn compose_services(name: &str) -> Value {
+    first_document(&format!("deploy/compose/{name}/compose.yaml"))["services"].take()
+}
+
+/// The proxy as the Compose example `name` starts it.
+fn in_compose(name: &str) -> Launch {
+    let directory = format!("deploy/compose/{name}");
+    let service = &compose_services(name)["masv-proxy"];
+    let variables = service["environment"].as_object().unwrap().iter();
+    let mut launch = Launch {
+        args: items(&service["command"]).map(text).collect(),
+        variables: variables
+            .map(|(name, value)| (name.clone(), text(value)))
+            .collect(),
+        files: Vec::new(),
+    };
+    // Compose would mount each of these as a single file, which a rename does not replace.
+    assert!(service["secrets"].is_null());
+    let instructions = read(&format!("{directory}/compose.yaml"));
+    for volume in items(&service["volumes"]).map(text) {
+        let parts: Vec<_> = volume.split(':').collect();
+        let mut add = |file: &str, content: String| {
+            launch.files.push((format!("{}/{file}", parts[1]), content))
         };
-        for volume in items(&service["volumes"])
-            .map(text)
-            .filter(|volume| volume.starts_with('.'))
-        {
-            let parts: Vec<_> = volume.split(':').collect();
-            for file in fs::read_dir(project_file(&directory).join(parts[0]))
-                .unwrap()
-                .map(Result::unwrap)
-            {
-                let content = fs::read_to_string(file.path()).unwrap();
-                launch.files.push((
-                    format!("{}/{}", parts[1], file.file_name().display()),
-                    content,
-                ));
+        match parts[0] {
+            "./secrets/mounted" => {
+                for rest in instructions.split("secrets/mounted/").skip(1) {
+                    add(
+                        rest.split([' ', '\n', '.', ',']).next().unwrap(),
+                        SECRET.into(),
+                    );
+                }
             }
+            path if path.starts_with('.') => {
+                for file in fs::read_dir(project_file(&directory).join(path)).unwrap() {
+                    let file = file.unwrap();
+                    add(
+                        file.file_name().to_str().unwrap(),
+                        fs::read_to_string(file.path()).unwrap(),
+                    );
+                }
+            }
+            _ => add("empty", String::new()),
         }
-        assert!(launch.settings().await.starts_with(expected), "{name}");
+    }
+    launch
+}
+
+#[tokio::test]
+#[ignore = "needs unshare and mount"]
+async fn a_key_that_a_rename_replaces_in_a_mounted_directory_comes_into_use() {
+    let sandbox = Sandbox::start().await;
+    let setup = Setup::new(&sandbox.origin)
+        .env("MASV_API_KEY", "")
+        .env("MASV_API_KEY_FILE", "inside/masv_api_key");
+    let script = "mkdir mounted inside && echo sandbox-api-key > mounted/masv_api_key
+                  mount --bind -o ro mounted inside && exec \"$0\"";
+    let command = setup.command(
+        "unshare",
+        &["--map-root-user", "--mount", "sh", "-ec", script, BINARY],
+    );
+    let proxy = setup.start_with(command).await;
+    proxy.wait_until_ready().await;
+    let new_key = setup.write("mounted/new", sandbox.new_api_key().await.secret);
+    fs::rename(new_key, setup.path("mounted/masv_api_key")).unwrap();
+    proxy.process.line_with("a new API key is in use").await;
+}
+
+#[tokio::test]
+#[ignore = "needs socat"]
+async fn the_compose_gateways_admin_port_is_the_operators_and_no_other_container_shares_its_network()
+ {
+    let services = compose_services("gateway");
+    let relay = &services["admin-port"];
+    assert_eq!(relay["ports"], json!(["127.0.0.1:9787:9787"]));
+    for (name, service) in services.as_object().unwrap() {
+        let shares = items(&service["networks"])
+            .any(|network| items(&relay["networks"]).any(|own| own == network));
+        assert_eq!(shares, name == "admin-port");
+    }
+
+    let sandbox = Sandbox::start().await;
+    let setup = in_compose("gateway")
+        .setup()
+        .env("MASV_PROXY_UPSTREAM", &sandbox.origin)
+        .env("MASV_PROXY_STORE", "redis://127.0.0.1:1")
+        .env("MASV_PROXY_LISTEN", "127.0.0.1:0");
+    let proxy = setup.start().await;
+    assert!(
+        proxy
+            .process
+            .line_with("serving probes")
+            .await
+            .contains(" on unix:")
+    );
+    let own = process::own_loopback_address().to_string();
+    let listen = format!("{},bind={own}", text(&relay["command"][0]));
+    let connect = text(&relay["command"][1]).replace("/run/", &setup.path("root/run/"));
+    let socat = Process::spawn(&mut setup.command("socat", &["-d", "-d", &listen, &connect]));
+    socat.line_with("listening on").await;
+
+    let host = Client::new(&format!("http://{own}:9787"));
+    assert_eq!(
+        items(&host.fetch("/_proxy/status").await["clients"]).count(),
+        3
+    );
+    assert!(
+        host.get("/_proxy/metrics")
+            .await
+            .text()
+            .contains("masv_proxy_ready")
+    );
+    proxy
+        .get("/_proxy/metrics")
+        .await
+        .problem(403, "client_not_allowed");
+}
+
+#[tokio::test]
+#[ignore = "needs unshare"]
+async fn the_kubernetes_sidecars_apps_stop_at_sigterm() {
+    let pod = &first_document("deploy/kubernetes/sidecar/app.yaml")["spec"]["template"]["spec"];
+    assert_eq!(items(&pod["containers"]).count(), 3);
+    for app in items(&pod["containers"]) {
+        // The function stands in for curl, since two of the apps name MASV itself.
+        let script = format!("curl() {{ echo called; }}; {}", text(&app["command"][2]));
+        let mut process = as_pid_1(&Setup::without_upstream(), &["sh", "-c", &script]);
+        process.line_with("called").await;
+        terminate_pid_1(&process);
+        assert_eq!(process.exit_code().await, Some(0));
     }
 }
 
@@ -172,7 +280,7 @@ fn in_kubernetes(name: &str, file: &str, place: &str, certs: &Certs) -> Launch {
     }
     let admin_port = items(&container["ports"])
         .find(|port| port["name"] == container["livenessProbe"]["httpGet"]["port"]);
-    let admin = format!("0.0.0.0:{}", admin_port.unwrap()["containerPort"]);
+    let admin = format!("[::]:{}", admin_port.unwrap()["containerPort"]);
     assert!(
         launch
             .args
@@ -191,7 +299,7 @@ async fn kubernetes() {
     let gateway = in_kubernetes("gateway", "proxy.yaml", "containers", &certs);
     assert_eq!(
         gateway.settings().await,
-        "https://0.0.0.0:8443 to http://127.0.0.1:1, for ingest (upload), playout (download), dashboard (read-only)"
+        "https://[::]:8443 to http://127.0.0.1:1, for ingest (upload), playout (download), dashboard (read-only)"
     );
 }
 
@@ -357,7 +465,7 @@ async fn the_manuals_docker_run_line() {
         args: Vec::new(),
         variables: values("-e").map(assignment).collect(),
         files: mounts
-            .map(|(_, path)| (path.into(), SECRET.into()))
+            .map(|(_, directory)| (format!("{directory}/masv_api_key"), SECRET.into()))
             .collect(),
     };
     assert_eq!(

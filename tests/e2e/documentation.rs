@@ -159,10 +159,10 @@ async fn the_example_settings_load() {
 }
 
 #[tokio::test]
-async fn explain_prints_what_the_manual_shows() {
+async fn routes_and_explain_print_what_the_manual_shows() {
     let manual = read("docs/commands.md");
     let examples: Vec<_> = manual.split("$ masv-proxy ").skip(1).collect();
-    assert_eq!(examples.len(), 2);
+    assert_eq!(examples.len(), 3);
     for example in examples {
         let (line, shown) = example
             .split_once("```")
@@ -218,7 +218,8 @@ async fn the_manual_and_the_alerts_name_the_metrics_that_exist() {
     let alerts = read("deploy/prometheus/alerts.yaml");
     for name in alerts.split(|letter: char| !letter.is_alphabetic() && letter != '_') {
         assert!(
-            !name.starts_with("masv_proxy_") || metrics.contains(&format!("\n{name}")),
+            !name.starts_with("masv_proxy_")
+                || manual.contains(&format!("`{}`", &name["masv_proxy_".len()..])),
             "{name}"
         );
     }

@@ -1,6 +1,6 @@
 //! The guide "Run a shared gateway", followed word for word against the sandbox.
 
-use crate::support::process::{BINARY, Process, finish, free_port};
+use crate::support::process::{Process, finish, free_port};
 use crate::support::*;
 
 /// The language and text of each code block before the reference.
@@ -23,18 +23,15 @@ async fn the_guide_leads_from_nothing_to_a_clients_call() {
         (":8443", format!(":{port}")),
         (":9787", format!(":{admin_port}")),
         ("YOUR_API_KEY", "sandbox-api-key".into()),
+        ("v1.1/teams/TEAM_ID", "v1.1/teams/team-main".into()),
         ("PACKAGE_ID", "package-sample".into()),
     ]
     .iter()
     .fold(guide, |guide, (from, to)| guide.replace(from, to));
-    let programs = std::path::Path::new(BINARY).parent().unwrap().display();
     let setup = Setup::new(&sandbox.origin)
         .env("MASV_API_KEY", "")
-        .env("MASV_PROXY_LISTEN", "");
-    let setup = setup.env(
-        "PATH",
-        &format!("{programs}:{}", std::env::var("PATH").unwrap()),
-    );
+        .env("MASV_PROXY_LISTEN", "")
+        .on_path();
     setup.write(".curlrc", format!("resolve = masv.lan:{port}:127.0.0.1\n"));
 
     let (mut gateway, mut replies) = (None, Vec::new());
@@ -74,10 +71,14 @@ async fn the_guide_leads_from_nothing_to_a_clients_call() {
         }
     }
 
-    let [teams, refusal] = &replies[..] else {
+    let [teams, packages, refusal] = &replies[..] else {
         panic!("{replies:?}")
     };
     assert!(teams.to_string().contains("team-main"), "{teams}");
+    assert!(
+        packages.to_string().contains("package-sample"),
+        "{packages}"
+    );
     assert_eq!(refusal["reason"], "package_not_owned");
     assert!(
         sandbox
@@ -89,7 +90,7 @@ async fn the_guide_leads_from_nothing_to_a_clients_call() {
     gateway
         .as_ref()
         .unwrap()
-        .lines_with("client=editing", 2)
+        .lines_with("client=editing", 3)
         .await;
     let without_certificate = [
         "--cacert",

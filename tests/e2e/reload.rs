@@ -2,6 +2,7 @@
 
 mod new_secrets;
 mod one_secret;
+mod revocation;
 mod secret_commands;
 
 use std::os::unix::fs::symlink;

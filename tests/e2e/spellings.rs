@@ -11,7 +11,8 @@ async fn findings(setup: &Setup) -> (Option<i32>, String) {
         .as_array()
         .unwrap()
         .iter()
-        .skip(usize::from(finished.code != Some(2)));
+        .skip(usize::from(finished.code != Some(2)))
+        .filter(|line| line["check"] != "client");
     let details: Vec<_> = lines.map(|line| line["detail"].as_str().unwrap()).collect();
     let is_logged = |detail: &&str| finished.stderr.contains(detail);
     assert!(

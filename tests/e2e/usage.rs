@@ -253,3 +253,96 @@ async fn a_mistyped_setting_is_named_with_its_line() {
         );
     }
 }
+
+#[tokio::test]
+async fn only_a_transfer_that_is_plainly_an_import_is_free() {
+    let (sandbox, proxy) =
+        pair_with(|setup| setup.clients(&[("a", "download_quota = '0/day'")], "")).await;
+    let client = proxy.as_client(1);
+    let transfer = "/v1/packages/package-sample/transfer";
+    let import = r#"{"cloud_connection_id": "connection-s3", "direction": "cloud_to_masv"}"#;
+    for (method, path, body) in [
+        ("GET", SAMPLE_DOWNLOAD, import),
+        (
+            "POST",
+            transfer,
+            r#"{"direction": "masv_to_cloud", "direction": "cloud_to_masv"}"#,
+        ),
+        (
+            "POST",
+            transfer,
+            r#"{"direction": "cloud_to_masv", "Direction": "masv_to_cloud"}"#,
+        ),
+        ("POST", transfer, r#"{"Direction": "cloud_to_masv"}"#),
+        ("POST", "/v1/transfers/transfer-sample/retry", import),
+    ] {
+        client
+            .send(method, path, body)
+            .await
+            .problem(429, "quota_exceeded");
+    }
+    let calls = sandbox.take_calls().await;
+    assert!(
+        calls
+            .iter()
+            .all(|call| call.starts_with("GET ") && !call.contains("/download")),
+        "{calls:?}"
+    );
+    client.send("POST", transfer, import).await;
+    sandbox.wait_for_calls("POST", transfer, 1).await;
+}
+
+#[tokio::test]
+async fn a_transfer_in_doubt_and_a_retry_count_and_a_refused_one_does_not() {
+    let (sandbox, proxy) =
+        pair_with(|setup| setup.clients(&[("a", "download_quota = '1GB/day'")], "")).await;
+    let client = proxy.as_client(1);
+    let granted = async || {
+        client.fetch("/_proxy/status").await["usage"][0]["granted"]
+            .as_u64()
+            .unwrap()
+            / HELLO_BYTES
+    };
+    for (mut fault, status, count) in [
+        (json!({ "status": 400 }), 400, 0),
+        (json!({ "drop": "after" }), 502, 1),
+        (json!({ "status": 504 }), 504, 2),
+    ] {
+        fault["method"] = "POST".into();
+        sandbox.fault(fault).await;
+        let start = json!({ "cloud_connection_id": "connection-s3" });
+        assert_eq!(
+            client
+                .post("/v1/packages/package-sample/transfer", start)
+                .await
+                .status,
+            status
+        );
+        assert_eq!(granted().await, count);
+    }
+    journey::follow_transfer(&client, "package-sample").await;
+    assert_eq!(granted().await, 4);
+}
+
+#[tokio::test]
+async fn get_finishes_right_after_a_proxy_was_killed_with_most_of_the_quota_reserved() {
+    let settings = "[[clients]]\nname = 'a'\nfrom = '127.0.0.1'\ndownload_quota = '30B/day'";
+    let (sandbox, mut proxy) = pair_with(|setup| setup.config(settings)).await;
+    sandbox
+        .fault(json!({ "path": "/download", "hold": true }))
+        .await;
+    tokio::select! {
+        _ = proxy.get(HELLO) => panic!("the download is held"),
+        () = sandbox.wait_for_calls("GET", "/download", 1) => {}
+    }
+    proxy.crash_and_restart().await;
+    let command = Setup::without_upstream();
+    let fetched = command
+        .finish(&["get", "package-sample", "out", "--url", &proxy.origin])
+        .await;
+    assert_eq!(fetched.code, Some(0), "{}", fetched.stderr);
+    assert_eq!(
+        std::fs::read(command.path("out/hello.txt")).unwrap().len() as u64,
+        HELLO_BYTES
+    );
+}

@@ -80,8 +80,13 @@ impl World {
     }
 
     pub fn add_hosts_entry(&self) {
-        let file = std::path::Path::new(&std::env::var_os(FILES_VARIABLE).unwrap()).join("hosts");
-        std::fs::write(file, format!("127.0.0.1 localhost {HOST}\n")).unwrap();
+        self.write_to_etc("hosts", &format!("127.0.0.1 localhost {HOST}\n"));
+    }
+
+    /// `name` is `hosts` or `resolv.conf`.
+    pub fn write_to_etc(&self, name: &str, text: &str) {
+        let file = std::path::Path::new(&std::env::var_os(FILES_VARIABLE).unwrap()).join(name);
+        std::fs::write(file, text).unwrap();
     }
 
     /// A process in a network that has a cable to `GATEWAY`, and no route or DNS.

@@ -3,6 +3,7 @@
 use std::net::Ipv4Addr;
 
 use super::dns;
+use super::isolated::World;
 use super::steps::{port_of, refusal};
 use crate::support::certs::Certs;
 use crate::support::intercepted::{HOST, intercepting};
@@ -111,4 +112,23 @@ async fn no_tunnel_lends_a_client_the_proxys_own_address() {
     };
     let (_sandbox, proxy) = pair_with(listed).await;
     refusal(&proxy, &own, 502, "proxy_loop").await;
+}
+
+#[tokio::test]
+#[ignore = "needs unshare, mount and ip"]
+async fn a_resolv_conf_that_glibc_takes_works() {
+    let Some(world) = World::enter().await else {
+        return;
+    };
+    for text in [
+        "search .corp.example\nnameserver 127.0.0.1\n",
+        "search corp.example\n",
+        "",
+        "nameserver nonsense\nsearch a..b -\noptions timeout:0 unknown\nnameserver 127.0.0.1 # ours\n",
+    ] {
+        world.write_to_etc("resolv.conf", text);
+        let glibc = process::finish(process::command("getent").args(["hosts", HOST])).await;
+        assert!(glibc.stdout.contains(HOST), "{text}");
+        world.setup().start().await.fetch(SAMPLE_FILES).await;
+    }
 }

@@ -404,3 +404,35 @@ async fn an_https_url_without_connect_is_relayed_under_the_rules_for_tunnels() {
         "{reply}"
     );
 }
+
+#[tokio::test]
+async fn a_reload_ends_a_tunnel_only_if_its_caller_matches_no_client() {
+    let remote = Remote::start().await;
+    let (_sandbox, proxy) = listing(&remote, |setup| setup.config("allow = '127.0.0.1'")).await;
+    let (mut client, mut server) = remote.tunnel(&proxy).await;
+    let mut plain_client = Wire::to(&proxy).await;
+    plain_client
+        .send(format!(
+            "GET http://{0}/ HTTP/1.1\r\nhost: {0}\r\n\r\n",
+            remote.address
+        ))
+        .await;
+    let mut plain_server = remote.accept().await;
+    plain_server.head().await.unwrap();
+
+    proxy.setup.write(
+        "config.toml",
+        "[[clients]]\nname = 'renamed'\nfrom = '127.0.0.1'",
+    );
+    proxy.process.line_with("reloaded the settings").await;
+    assert_passes(&mut client, &mut server).await;
+
+    proxy.setup.write("config.toml", "clients = []");
+    for wire in [&mut client, &mut server, &mut plain_server] {
+        assert_eq!(wire.rest().await.unwrap(), "");
+    }
+    proxy
+        .process
+        .line_with("reason=client_not_allowed status=403")
+        .await;
+}

@@ -78,7 +78,27 @@ impl Certs {
 
     /// A certificate and its key, as PEM.
     pub fn issue(&self, common_name: &str, other_names: &[&str]) -> (String, String) {
+        self.issue_from(CertificateParams::default(), common_name, other_names)
+    }
+
+    /// The same for a certificate that ends this many days from now, or ago.
+    pub fn issue_for_days(
+        &self,
+        days: i64,
+        common_name: &str,
+        other_names: &[&str],
+    ) -> (String, String) {
         let mut params = CertificateParams::default();
+        params.not_after = time::OffsetDateTime::now_utc() + time::Duration::days(days);
+        self.issue_from(params, common_name, other_names)
+    }
+
+    fn issue_from(
+        &self,
+        mut params: CertificateParams,
+        common_name: &str,
+        other_names: &[&str],
+    ) -> (String, String) {
         params
             .subject_alt_names
             .extend(other_names.iter().map(|&name| match name.parse() {
@@ -99,8 +119,17 @@ impl Certs {
 
     /// Trusts this CA alone.
     pub fn client(&self, origin: &str, identity: Option<(String, String)>) -> Client {
+        self.client_with(origin, identity, |builder| builder)
+    }
+
+    pub fn client_with(
+        &self,
+        origin: &str,
+        identity: Option<(String, String)>,
+        change: impl FnOnce(reqwest::ClientBuilder) -> reqwest::ClientBuilder,
+    ) -> Client {
         Client::built(origin, |builder| {
-            let builder = builder
+            let builder = change(builder)
                 .tls_certs_only(
                     [reqwest::Certificate::from_pem(self.ca.pem().as_bytes()).unwrap()],
                 );

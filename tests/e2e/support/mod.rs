@@ -70,3 +70,14 @@ pub fn code_blocks(page: &str, language: &str) -> Vec<String> {
         .map(|rest| rest.split_once("```").unwrap().0.to_owned())
         .collect()
 }
+
+pub fn project_text(path: &str) -> String {
+    std::fs::read_to_string(project_file(path)).unwrap()
+}
+
+/// Fails the test unless each line is JSON.
+pub fn json_lines(text: &str) -> Vec<Value> {
+    text.lines()
+        .map(|line| serde_json::from_str(line).expect(line))
+        .collect()
+}

@@ -86,6 +86,12 @@ impl Process {
         self.lines_with(text, 1).await.remove(0)
     }
 
+    /// Waits for a line of a JSON log that holds `text`.
+    pub async fn json_with(&self, text: &str) -> serde_json::Value {
+        let line = self.line_with(text).await;
+        serde_json::from_str(&line).expect(&line)
+    }
+
     pub fn output(&self) -> String {
         self.lines.borrow().join("\n")
     }
@@ -173,4 +179,15 @@ pub fn free_port() -> u16 {
         .local_addr()
         .unwrap()
         .port()
+}
+
+/// Returns an address that no other test uses, so that a shipped port is free on it, also across a restart.
+pub fn own_loopback_address() -> std::net::Ipv4Addr {
+    [
+        127,
+        rand::random_range(1..=254),
+        rand::random(),
+        rand::random_range(1..=254),
+    ]
+    .into()
 }

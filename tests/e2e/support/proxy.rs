@@ -64,6 +64,19 @@ impl Setup {
         self
     }
 
+    pub fn json_log(self) -> Self {
+        self.env("MASV_PROXY_LOG_FORMAT", "json")
+    }
+
+    /// Lets a shell find `masv-proxy` by its name.
+    pub fn on_path(self) -> Self {
+        let programs = std::path::Path::new(BINARY).parent().unwrap().display();
+        self.env(
+            "PATH",
+            &format!("{programs}:{}", std::env::var("PATH").unwrap()),
+        )
+    }
+
     pub fn with_login(self) -> Self {
         self.env("MASV_EMAIL", "sandbox@example.com")
             .env("MASV_PASSWORD", "sandbox-password")
@@ -163,6 +176,12 @@ impl Proxy {
     /// `number` counts from 1 through the list given to `Setup::clients`.
     pub fn as_client(&self, number: usize) -> Client {
         self.with("x-forwarded-for", &format!("192.0.2.{number}"))
+    }
+
+    /// Stops it with SIGTERM, so that its logs are whole.
+    pub async fn stop(&mut self) {
+        self.process.signal(nix::sys::signal::Signal::SIGTERM);
+        assert_eq!(self.process.exit_code().await, Some(0));
     }
 
     /// `kill -9`, and a new process on the same state.
