@@ -53,10 +53,9 @@ impl Launch {
             config.settings.log_format,
             config.settings.log_level.unwrap_or(default_level),
         );
-        config
-            .warnings
-            .iter()
-            .for_each(|warning| tracing::warn!("{warning}"));
+        for warning in &config.warnings {
+            tracing::warn!("{warning}");
+        }
         Ok(Self {
             inputs,
             config,

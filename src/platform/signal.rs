@@ -5,6 +5,6 @@ pub enum Signal {
     /// Ctrl+C.
     Interrupt,
     Terminate,
-    #[cfg_attr(windows, expect(dead_code, reason = "Windows has no SIGHUP"))]
+    /// SIGHUP, which Windows does not have.
     Reload,
 }
