@@ -120,7 +120,8 @@ impl Callers {
     /// Whether the peer is a trusted proxy that speaks HTTP. Behind one that passes bytes through unread, as inside a
     /// `CONNECT`, the headers are the caller's own.
     pub(super) fn believes_forwarding_headers(&self, peer: &Peer) -> bool {
-        !self.uses_proxy_protocol
+        !self.trusted_proxies.is_empty()
+            && !self.uses_proxy_protocol
             && peer.balancer.is_none()
             && peer.connect_host.is_none()
             && peer

@@ -1,6 +1,6 @@
 //! Points MASV's links to its own API at the proxy. A client that followed one would have no credential.
 
-use http::header::{CONTENT_LOCATION, Entry, HOST, LINK, LOCATION};
+use http::header::{CONTENT_LOCATION, HOST, LINK, LOCATION};
 use http::request::Parts;
 use http::uri::Authority;
 use http::{HeaderMap, HeaderValue};
@@ -34,22 +34,16 @@ impl BaseUrl {
     }
 
     pub fn rewrite_links(&self, headers: &mut HeaderMap, upstream: &Origin) {
-        for name in [LOCATION, CONTENT_LOCATION, LINK] {
-            if !headers.contains_key(&name) {
+        for (name, value) in headers {
+            if !matches!(*name, LOCATION | CONTENT_LOCATION | LINK) {
                 continue;
             }
-            let Entry::Occupied(mut values) = headers.entry(&name) else {
-                continue;
-            };
-            for value in values.iter_mut() {
-                let Ok(text) = value.to_str() else { continue };
-                // `Link` has each of its URLs in angle brackets.
-                let pieces =
-                    text.split_inclusive(|letter| name == LINK && matches!(letter, '<' | '>'));
-                let rewritten: String = pieces.map(|piece| self.rewrite(piece, upstream)).collect();
-                if let Ok(rewritten) = rewritten.parse() {
-                    *value = rewritten;
-                }
+            let Ok(text) = value.to_str() else { continue };
+            // `Link` has each of its URLs in angle brackets.
+            let pieces = text.split_inclusive(|letter| name == LINK && matches!(letter, '<' | '>'));
+            let rewritten: String = pieces.map(|piece| self.rewrite(piece, upstream)).collect();
+            if let Ok(rewritten) = rewritten.parse() {
+                *value = rewritten;
             }
         }
     }
