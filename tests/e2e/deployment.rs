@@ -602,11 +602,11 @@ async fn it_needs_no_root_and_writes_only_to_its_state_directory() {
         "{}",
         proxy.process.output()
     );
-    assert_eq!(
-        fs::read_dir(state)
-            .unwrap()
-            .map(|file| file.unwrap().file_name())
-            .collect::<Vec<_>>(),
-        ["state.db"]
-    );
+    // SQLite has two more files there while the proxy saves its counts of usage.
+    eventually("state.db is the only file", async || {
+        let files = fs::read_dir(&state).unwrap();
+        let names: Vec<_> = files.map(|file| file.unwrap().file_name()).collect();
+        names == ["state.db"]
+    })
+    .await;
 }
