@@ -253,16 +253,15 @@ pub(super) fn resolve(
     for (name, account) in settings {
         let place = reader.sources.place(&format!("accounts.{name}"));
         check_name("account", name, &place)?;
-        match account.load(name, reader)? {
-            Some(account) => drop(accounts.insert(name.clone(), account)),
-            None if reader.skips_secrets => {
-                drop(accounts.insert(name.clone(), Account::stand_in()))
-            }
-            None if name == DEFAULT_ACCOUNT => {}
+        let account = match account.load(name, reader)? {
+            Some(account) => account,
+            None if reader.skips_secrets => Account::stand_in(),
+            None if name == DEFAULT_ACCOUNT => continue,
             None => refuse!(
                 "{place}: [accounts.{name}] has no credential. Give it api_key_file, or email and password_file"
             ),
-        }
+        };
+        accounts.insert(name.clone(), account);
     }
     if accounts.is_empty() && reader.skips_secrets {
         accounts.insert(DEFAULT_ACCOUNT.into(), Account::stand_in());

@@ -50,7 +50,7 @@ pub(super) fn all(
         inherited,
     };
     let mut listeners = Vec::new();
-    let mut first_error = None;
+    let mut errors = Vec::new();
     for (addresses, is_admin, flag) in [
         (&settings.listen[..], false, "--listen"),
         (settings.admin_listen.as_slice(), true, "--admin-listen"),
@@ -58,15 +58,15 @@ pub(super) fn all(
         for listen in addresses {
             match binder.bind(listen) {
                 Ok(bound) => {
-                    listeners.extend(bound.into_iter().map(|(socket, address)| Listener {
-                        socket,
-                        address,
-                        is_admin,
-                    }))
+                    for (socket, address) in bound {
+                        listeners.push(Listener {
+                            socket,
+                            address,
+                            is_admin,
+                        });
+                    }
                 }
-                Err(error) => {
-                    first_error = first_error.or(Some(BindError::new(listen, error, flag)))
-                }
+                Err(error) => errors.push(BindError::new(listen, error, flag)),
             }
         }
     }
@@ -78,7 +78,7 @@ pub(super) fn all(
         ))
         .into());
     }
-    match first_error {
+    match errors.into_iter().next() {
         Some(error) => Err(error.into()),
         None => Ok(listeners),
     }
