@@ -120,6 +120,7 @@ impl Callers {
     /// Whether the peer is a trusted proxy that speaks HTTP. Behind one that passes bytes through unread, as inside a
     /// `CONNECT`, the headers are the caller's own.
     pub(super) fn believes_forwarding_headers(&self, peer: &Peer) -> bool {
+        // Each call asks this twice, and the first check spares most setups the work of comparing addresses.
         !self.trusted_proxies.is_empty()
             && !self.uses_proxy_protocol
             && peer.balancer.is_none()
