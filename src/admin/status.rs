@@ -294,7 +294,7 @@ impl AccountStatus {
                 .filter(|team| viewer.is_none_or(|viewer| viewer.sees_team(&team.id)))
                 .map(|team| TeamStatus {
                     id: team.id.clone(),
-                    name: team.json["name"].as_str().map(str::to_owned),
+                    name: team.name.clone(),
                 })
                 .collect(),
             cached_tokens: broker

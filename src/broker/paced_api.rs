@@ -14,7 +14,7 @@ use super::retry::{Probe, Refusable, is_refusal};
 use super::token::{Issued, Token};
 use crate::clock::{Moment, unix_seconds};
 use crate::failure::{Failure, Reason};
-use crate::masv::{Api, Call, Credential, Reply};
+use crate::masv::{AnyCall, Api, Credential, Reply};
 
 /// For a 429 that names no time. MASV's one known limit is a request in 5 seconds.
 const DEFAULT_PAUSE: Duration = Duration::from_secs(5);
@@ -62,7 +62,7 @@ impl PacedApi {
 
     pub async fn send(
         &self,
-        call: &Call,
+        call: &AnyCall,
         credential: Option<&Credential>,
     ) -> Result<Answer, Failure> {
         // A limit on one link, which may be someone else's, says nothing of other links.
@@ -126,7 +126,7 @@ impl PacedApi {
     }
 
     /// `call` must read just the package or transfer that `token` is for.
-    pub async fn probe(&self, call: &Call, token: &Token) -> Probe {
+    pub async fn probe(&self, call: &AnyCall, token: &Token) -> Probe {
         match self
             .send(call, Some(&token.credential))
             .await

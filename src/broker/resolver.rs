@@ -14,7 +14,7 @@ use super::single_flight::Pending;
 use super::token::Token;
 use super::token_pool::TokenPool;
 use crate::failure::Failure;
-use crate::masv::Call;
+use crate::masv::AnyCall;
 
 pub struct Fetch {
     pub job: Job,
@@ -109,7 +109,7 @@ impl<S: TokenSource> Resolver<S> {
     }
 
     /// Makes a call of the broker's own. It is renewed and replayed like a client's.
-    pub async fn send(&self, need: Need, call: &Call) -> Result<Answer, Failure> {
+    pub async fn send(&self, need: Need, call: &AnyCall) -> Result<Answer, Failure> {
         let send = |Sending { credential, .. }| async move {
             self.pool.api.send(call, credential.as_ref()).await
         };

@@ -20,7 +20,7 @@ use super::resolver::Fetch;
 use super::single_flight::{Pending, SingleFlight};
 use crate::config::Client;
 use crate::failure::{Failure, Reason};
-use crate::masv::{Call, Owner, is_usable_id};
+use crate::masv::{Call, Owner, Resource, is_usable_id};
 use named_portals::{NamedPortals, portal_at};
 
 const MAX_KNOWN: usize = 16_384;
@@ -291,8 +291,8 @@ impl Scope {
             let call = Call::collection(team, collection);
             let answer = self.broker.user.send(Need::user(), &call).await?;
             trouble = trouble.or(answer.check_for_search().err());
-            for record in answer.reply.records() {
-                if let Some(id) = record["id"].as_str().map(Arc::<str>::from) {
+            for record in answer.reply.items::<Resource>() {
+                if let Some(id) = record.id.map(Arc::<str>::from) {
                     self.known.insert((owner, id.clone()), Ground::Lasting);
                     ids.push(id);
                 }

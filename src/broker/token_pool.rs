@@ -137,6 +137,7 @@ impl TokenPool {
                 }
                 teams.push(Team {
                     id: first.clone(),
+                    name: None,
                     json: json!({ "id": first }),
                 });
             }

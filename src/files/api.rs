@@ -15,7 +15,7 @@ use super::backoff::{Backoff, RetryPolicy};
 use super::path;
 use super::presence::Presence;
 use crate::failure::{Failure, MasvError, Reason};
-use crate::masv::{ApiPath, Call, ErrorBody, PackageNames, Role};
+use crate::masv::{AnyCall, ApiPath, Call, ErrorBody, PackageNames, Role};
 use crate::proxy::{AccessWatch, ApiService, Caller, OnBehalf, Permit, is_revocation};
 
 /// File lists are read as a stream, and have their own limit.
@@ -86,12 +86,16 @@ impl ClientApi {
         self.service.package_names()
     }
 
-    pub async fn send(&self, call: &Call) -> Result<Bytes, CallError> {
+    pub async fn send(&self, call: &AnyCall) -> Result<Bytes, CallError> {
         self.repeat(call, || self.send_once(call)).await
     }
 
     /// Repeats an `attempt` at `call` for as long as that is safe and may help.
-    pub async fn repeat<T, F>(&self, call: &Call, attempt: impl Fn() -> F) -> Result<T, CallError>
+    pub async fn repeat<T, F>(
+        &self,
+        call: &AnyCall,
+        attempt: impl Fn() -> F,
+    ) -> Result<T, CallError>
     where
         F: Future<Output = Result<T, CallError>>,
     {
@@ -110,19 +114,17 @@ impl ClientApi {
         }
     }
 
-    pub async fn fetch<T: DeserializeOwned>(&self, call: &Call) -> Result<T, CallError> {
-        // Serde's message is left out, since it quotes the reply.
-        serde_json::from_slice(&self.send(call).await?).map_err(|_| {
-            let detail = format!(
-                "MASV's reply to the call to {} has an unexpected form. Report this.",
-                call.purpose
-            );
-            CallError::Uncertain(Reason::UpstreamError.because(detail))
-        })
+    pub async fn fetch<T: DeserializeOwned>(&self, call: &Call<T>) -> Result<T, CallError> {
+        parse(call, &self.send(call).await?)
+    }
+
+    /// Makes one attempt, and reads the reply.
+    pub async fn fetch_once<T: DeserializeOwned>(&self, call: &Call<T>) -> Result<T, CallError> {
+        parse(call, &self.send_once(call).await?)
     }
 
     /// The role under which the client may make `call`. It does not ask who created the package.
-    pub fn role_for(&self, call: &Call) -> Result<Role, Failure> {
+    pub fn role_for(&self, call: &AnyCall) -> Result<Role, Failure> {
         let (Caller { client, table, .. }, path) = (self.caller(), ApiPath::parse(call.path())?);
         let route = table.find(&call.method, &path.normal);
         Ok(Permit::decide(client, table, &call.method, &path, &route)?.role)
@@ -133,7 +135,7 @@ impl ClientApi {
     }
 
     /// Makes one attempt, and leaves the body of a successful reply unread.
-    pub async fn open(&self, call: &Call) -> Result<Body, CallError> {
+    pub async fn open(&self, call: &AnyCall) -> Result<Body, CallError> {
         if let Some(client) = &self.waiting_client {
             client.check().map_err(CallError::Refused)?;
         }
@@ -162,7 +164,7 @@ impl ClientApi {
     }
 
     /// Reading and deleting stay allowed, so that an upload which was stopped can clean up.
-    async fn check_access(&self, call: &Call) -> Result<(), CallError> {
+    async fn check_access(&self, call: &AnyCall) -> Result<(), CallError> {
         let is_cleanup = matches!(call.method, Method::GET | Method::DELETE);
         let Some(access) = self.access.as_ref().filter(|_| !is_cleanup) else {
             return Ok(());
@@ -175,14 +177,14 @@ impl ClientApi {
     }
 
     /// Waits until a reload has taken away the right to make `calls`, and returns the refusal.
-    pub async fn revoked(&self, calls: &[Call]) -> Failure {
+    pub async fn revoked(&self, calls: &[AnyCall]) -> Failure {
         match &self.access {
             Some(access) => access.revoked(calls).await,
             None => std::future::pending().await,
         }
     }
 
-    pub async fn send_once(&self, call: &Call) -> Result<Bytes, CallError> {
+    pub async fn send_once(&self, call: &AnyCall) -> Result<Bytes, CallError> {
         let body = axum::body::to_bytes(self.open(call).await?, MAX_REPLY_BYTES).await;
         body.map_err(|_| {
             let detail = format!(
@@ -192,6 +194,17 @@ impl ClientApi {
             CallError::Uncertain(Reason::UpstreamInterrupted.because(detail))
         })
     }
+}
+
+/// Serde's message is left out of the error, since it quotes the reply.
+fn parse<T: DeserializeOwned>(call: &Call<T>, reply: &[u8]) -> Result<T, CallError> {
+    serde_json::from_slice(reply).map_err(|_| {
+        let detail = format!(
+            "MASV's reply to the call to {} has an unexpected form. Report this.",
+            call.purpose
+        );
+        CallError::Uncertain(Reason::UpstreamError.because(detail))
+    })
 }
 
 /// Names the file that a failed call was for.
@@ -226,7 +239,7 @@ fn classify(failure: Failure) -> CallError {
 }
 
 /// Turns an error of MASV's into one that names the step, since the client did not make that call itself.
-fn refusal(call: &Call, head: &Parts, body: &[u8]) -> CallError {
+fn refusal(call: &AnyCall, head: &Parts, body: &[u8]) -> CallError {
     let mut error = head
         .extensions
         .get::<Arc<MasvError>>()

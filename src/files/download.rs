@@ -340,7 +340,7 @@ impl Download {
     /// polls the body of a reply that is not being read.
     fn end_if_revoked(&self, transfer: &Arc<Transfer>) -> AbortOnDropHandle<()> {
         let context = self.context.clone();
-        let calls = [Call::download(&self.package, "FILE")];
+        let calls = [Call::download(&self.package, "FILE").into()];
         // Each writes its line when it is dropped, which must not wait for this task.
         let transfer = Arc::downgrade(transfer);
         let entry = Arc::downgrade(&self.entry);

@@ -22,7 +22,7 @@ use super::dates;
 use super::json_line::JsonLine;
 use super::target::Target;
 use crate::failure::{Failure, Reason};
-use crate::masv::{Call, Listing, Portal};
+use crate::masv::{Call, Listing, PackageInfo, Portal};
 use crate::page;
 
 #[derive(Serialize)]
@@ -157,7 +157,7 @@ fn since(text: &str) -> Result<SystemTime, Failure> {
 }
 
 /// Whose list of packages is read.
-enum Source {
+enum ListOwner {
     Team(String),
     Portal(Arc<str>),
 }
@@ -166,12 +166,12 @@ async fn sources(
     api: &ClientApi,
     listing: Listing,
     target: &Target,
-) -> Result<Vec<Source>, Failure> {
+) -> Result<Vec<ListOwner>, Failure> {
     let team = target.value("team")?;
     let mut sources: Vec<_> = teams(api, team)
         .await?
         .into_iter()
-        .map(Source::Team)
+        .map(ListOwner::Team)
         .collect();
     if let (Some(scope), Listing::Inbox, None) = (&api.caller().scope, listing, team) {
         sources.extend(
@@ -179,7 +179,7 @@ async fn sources(
                 .portals_outside_teams()
                 .await?
                 .into_iter()
-                .map(Source::Portal),
+                .map(ListOwner::Portal),
         );
     }
     Ok(sources)
@@ -209,8 +209,8 @@ async fn find_portal(api: &ClientApi, subdomain: &str) -> Result<Portal, Failure
     })
 }
 
-fn created(record: &Value) -> Option<SystemTime> {
-    record["created_at"].as_str().and_then(dates::parse)
+fn created(record: &PackageInfo) -> Option<SystemTime> {
+    record.created_at.as_deref().and_then(dates::parse)
 }
 
 struct Query {
@@ -223,7 +223,7 @@ struct Query {
 #[derive(Default)]
 struct Page {
     offset: usize,
-    records: VecDeque<Value>,
+    records: VecDeque<PackageInfo>,
     has_more: bool,
 }
 
@@ -232,7 +232,7 @@ impl Query {
     async fn read(
         &self,
         api: &ClientApi,
-        sources: Vec<Source>,
+        sources: Vec<ListOwner>,
         after: Option<&str>,
     ) -> Result<(Vec<Details>, Option<String>), Failure> {
         let offsets = after.map_or(Ok(vec![0; sources.len()]), |after| {
@@ -266,7 +266,7 @@ impl Query {
                 .zip(self.since)
                 .is_some_and(|(created, since)| created < since);
             if !is_old && self.is_from_portal(&record) {
-                packages.extend(record["id"].as_str().map(|id| Details::new(id, &record)));
+                packages.extend(record.id.clone().map(|id| Details::new(id, record)));
             }
         }
         let has_more = pages
@@ -284,10 +284,15 @@ impl Query {
         ))
     }
 
-    async fn page(&self, api: &ClientApi, source: &Source, offset: usize) -> Result<Page, Failure> {
+    async fn page(
+        &self,
+        api: &ClientApi,
+        source: &ListOwner,
+        offset: usize,
+    ) -> Result<Page, Failure> {
         match source {
-            Source::Team(team) => self.team_page(api, team, offset).await,
-            Source::Portal(id)
+            ListOwner::Team(team) => self.team_page(api, team, offset).await,
+            ListOwner::Portal(id)
                 if self
                     .portal
                     .as_ref()
@@ -295,8 +300,8 @@ impl Query {
             {
                 Ok(Page::default())
             }
-            Source::Portal(id) => {
-                let mut records: Vec<Value> = match api.fetch(&Call::portal_packages(id)).await {
+            ListOwner::Portal(id) => {
+                let mut records = match api.fetch(&Call::portal_packages(id)).await {
                     // The client may send to another account's portal, which the account cannot list.
                     Err(CallError::Refused(Failure {
                         reason: Reason::NotFound | Reason::UpstreamDenied,
@@ -330,14 +335,10 @@ impl Query {
                     .as_ref()
                     .and_then(|portal| portal.name.as_deref()),
             );
-        let mut reply: Value = api.fetch(&call).await?;
-        let total = reply["metadata"]["total"].as_u64();
-        let records = reply
-            .get_mut("records")
-            .and_then(Value::as_array_mut)
-            .map(std::mem::take)
-            .unwrap_or_default();
-        let end = (before * Listing::PAGE_SIZE + records.len()) as u64;
+        let reply = api.fetch(&call).await?;
+        let total = reply.metadata.total;
+        let records = reply.records.unwrap_or_default();
+        let end = before * Listing::PAGE_SIZE + records.len();
         let has_more = records.len() >= Listing::PAGE_SIZE && total.is_none_or(|total| end < total);
         Ok(Page {
             offset,
@@ -347,13 +348,10 @@ impl Query {
     }
 
     /// MASV filters by the portal's name, which two portals may share.
-    fn is_from_portal(&self, record: &Value) -> bool {
-        let own = record["portal_id"]
-            .as_str()
-            .or(record["portal"]["id"].as_str());
+    fn is_from_portal(&self, record: &PackageInfo) -> bool {
         self.portal
             .as_ref()
-            .zip(own)
+            .zip(record.portal_id())
             .is_none_or(|(portal, own)| portal.id == own)
     }
 }

@@ -7,7 +7,6 @@ use axum::response::{IntoResponse, Response};
 use http::header::{CACHE_CONTROL, LOCATION};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use maud::html;
-use serde::Deserialize;
 
 use super::api::encode;
 use super::context::Context;
@@ -18,11 +17,6 @@ use crate::page;
 
 const MAX_FORM_BYTES: usize = 16 << 10;
 const FORM_TIMEOUT: Duration = Duration::from_secs(10);
-
-#[derive(Deserialize)]
-struct Opened {
-    package_id: String,
-}
 
 /// Other query fields are ignored, because mailed links have some.
 pub async fn open(
@@ -78,7 +72,7 @@ async fn answer(
     })?;
     let opened = context
         .api
-        .fetch::<Opened>(&Call::open_link(&target.id, secret, password))
+        .fetch(&Call::open_link(&target.id, secret, password))
         .await;
     let package = match opened.map_err(Failure::from) {
         Err(failure) if is_browser && failure.reason == Reason::UpstreamDenied => {

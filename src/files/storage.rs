@@ -1,7 +1,5 @@
 //! Running blueprints: the signed storage requests that MASV hands out.
 
-mod blueprint;
-
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,11 +11,11 @@ use reqwest::{Body, Response};
 use tokio::time::timeout;
 
 use crate::failure::{Failure, Reason, with_causes};
+use crate::masv::Blueprint;
 use crate::platform;
 use crate::proxy::intercept::Reach;
 use crate::upstream::Transport;
 use crate::upstream::connector::{self, Connector};
-pub use blueprint::Blueprint;
 
 const MAX_XML_BYTES: usize = 64 << 10;
 /// S3 closes a connection that has been idle for about 20 s.

@@ -7,8 +7,8 @@ use serde_json::Value;
 
 use super::reply::FoundToken;
 use super::{
-    ApiPath, Call, Credential, ErrorBody, ListReader, PackageList, PackageNames, Reply, Row, Table,
-    TokenLocation,
+    AnyCall, ApiPath, Credential, ErrorBody, ListReader, PackageList, PackageNames, Reply, Row,
+    Table, TokenLocation,
 };
 use crate::failure::{Failure, Reason};
 use crate::upstream::{OwnReplyBody, Upstream};
@@ -27,7 +27,7 @@ pub struct Api {
 impl Api {
     pub async fn send(
         &self,
-        call: &Call,
+        call: &AnyCall,
         credential: Option<&Credential>,
     ) -> Result<Reply, Failure> {
         let url = format!("{}{}", self.upstream.origin(), call.target).parse();
@@ -76,12 +76,12 @@ impl Api {
         reply.json = serde_json::from_slice(&whole).unwrap_or_default();
         reply.tokens = tokens_in(&reply.json, &locations).collect();
         if !reply.tokens.is_empty() {
-            self.names.learn(&reply.json);
+            self.names.learn_from_json(&reply.json);
         }
         Ok(reply)
     }
 
-    fn read_row<T>(&self, call: &Call, read: impl FnOnce(&Row) -> T) -> Result<T, Failure> {
+    fn read_row<T>(&self, call: &AnyCall, read: impl FnOnce(&Row) -> T) -> Result<T, Failure> {
         let path = ApiPath::parse(call.path())?;
         let table = self.table.load();
         let route = table.find(&call.method, path.literal.as_ref().unwrap_or(&path.normal));

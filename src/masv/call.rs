@@ -1,11 +1,19 @@
 //! Every call that the proxy makes to MASV, on its own behalf or for a file transfer.
 
+use std::marker::PhantomData;
+use std::ops::Deref;
+
 use bytes::Bytes;
 use http::header::{ACCEPT, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request};
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::path::encode_id;
+use super::{
+    AddedEntry, Blueprint, LinkInfo, Listed, OpenedLink, PackageInfo, PackagePage, PartLimits,
+    Portal, TransferInfo,
+};
 use crate::failure::{Failure, Reason};
 
 pub const LINK_PASSWORD: HeaderName = HeaderName::from_static("x-link-password");
@@ -13,6 +21,7 @@ pub const LINK_PASSWORD: HeaderName = HeaderName::from_static("x-link-password")
 const SIGN_IN: &str = "sign in";
 const LOOK_UP: &str = "look up a package";
 const LIST_PORTAL: &str = "list a portal's packages";
+const READ_TRANSFER: &str = "read a transfer's status";
 const OPEN_LINK: &str = "open the link";
 
 /// The two lists that together hold a team's packages.
@@ -27,8 +36,31 @@ impl Listing {
     pub const PAGE_SIZE: usize = 50;
 }
 
-/// Has no `Debug`: the target, the headers and the body may hold secrets.
-pub struct Call {
+/// The fields with which a package is created.
+#[derive(Default, Serialize)]
+pub struct NewPackage {
+    pub name: String,
+    pub description: String,
+    /// Only a portal takes a sender.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sender: Option<String>,
+    /// MASV mails them when the package is finalized. Only a team takes recipients.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub recipients: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub access_limit: Option<u64>,
+}
+
+/// A call whose successful reply is read as a `Reply`. With `()`, nothing but tokens is taken from the reply.
+pub struct Call<Reply = ()> {
+    any: AnyCall,
+    reply: PhantomData<fn() -> Reply>,
+}
+
+/// A call without the type of its reply, which is enough to send it or to check it against a policy.
+///
+/// It has no `Debug`, because the target, the headers and the body may hold secrets.
+pub struct AnyCall {
     /// Completes "the call to" in a message.
     pub purpose: &'static str,
     pub method: Method,
@@ -39,56 +71,89 @@ pub struct Call {
     pub(super) body: Option<Bytes>,
 }
 
-impl Call {
-    fn get(purpose: &'static str, target: String) -> Self {
+impl<Reply> Deref for Call<Reply> {
+    type Target = AnyCall;
+
+    fn deref(&self) -> &AnyCall {
+        &self.any
+    }
+}
+
+impl<Reply> From<Call<Reply>> for AnyCall {
+    fn from(call: Call<Reply>) -> Self {
+        call.any
+    }
+}
+
+impl<Reply> Call<Reply> {
+    fn new(purpose: &'static str, method: Method, target: String, body: Option<Bytes>) -> Self {
         let json = HeaderValue::from_static("application/json");
-        let headers = HeaderMap::from_iter([(CONTENT_TYPE, json.clone()), (ACCEPT, json)]);
-        Self {
+        let any = AnyCall {
             purpose,
-            method: Method::GET,
-            is_idempotent: true,
+            is_idempotent: method.is_idempotent(),
+            method,
             target,
-            headers,
-            body: None,
+            headers: HeaderMap::from_iter([(CONTENT_TYPE, json.clone()), (ACCEPT, json)]),
+            body,
+        };
+        Self {
+            any,
+            reply: PhantomData,
         }
     }
 
+    fn get(purpose: &'static str, target: String) -> Self {
+        Self::new(purpose, Method::GET, target, None)
+    }
+
     fn delete(purpose: &'static str, target: String) -> Self {
-        Self {
-            method: Method::DELETE,
-            ..Self::get(purpose, target)
-        }
+        Self::new(purpose, Method::DELETE, target, None)
     }
 
     /// `Value::Null` sends an empty body.
     fn post(purpose: &'static str, target: String, body: &Value) -> Self {
-        let body = Some(if body.is_null() {
+        let body = if body.is_null() {
             Bytes::new()
         } else {
             body.to_string().into()
-        });
-        Self {
-            method: Method::POST,
-            is_idempotent: false,
-            body,
-            ..Self::get(purpose, target)
-        }
+        };
+        Self::new(purpose, Method::POST, target, Some(body))
     }
 
-    pub fn sign_in(email: &str, password: &str) -> Self {
-        Self::post(
+    fn idempotent(mut self) -> Self {
+        self.any.is_idempotent = true;
+        self
+    }
+
+    /// Adds a field to a query that has one already.
+    pub fn with_query(mut self, name: &str, value: Option<&str>) -> Self {
+        if let Some(value) = value {
+            self.any.target += &format!("&{name}={}", encode_id(value));
+        }
+        self
+    }
+
+    pub fn with_headers(mut self, headers: HeaderMap) -> Self {
+        self.any.headers.extend(headers);
+        self
+    }
+}
+
+impl Call {
+    pub fn sign_in(email: &str, password: &str) -> Call {
+        Call::post(
             SIGN_IN,
             "/v1/auth".into(),
             &json!({ "email": email, "password": password }),
         )
     }
 
-    pub fn teams() -> Self {
-        Self::get("list the account's teams", "/v1/teams".into())
+    pub fn teams() -> Call {
+        Call::get("list the account's teams", "/v1/teams".into())
     }
 
-    pub fn look_up(team: &str, package: &str) -> Self {
-        Self::get(
+    pub fn look_up(team: &str, package: &str) -> Call<PackageInfo> {
+        Call::get(
             LOOK_UP,
             format!(
                 "/v1.1/teams/{}/packages/{}",
@@ -99,7 +164,7 @@ impl Call {
     }
 
     /// Newest first and in every state: by default MASV leaves out unfinished and archived packages.
-    pub fn page(team: &str, listing: Listing, page: usize) -> Self {
+    pub fn page(team: &str, listing: Listing, page: usize) -> Call<PackagePage> {
         let list = match listing {
             Listing::Sent => "packages",
             Listing::Inbox => "inbox",
@@ -108,58 +173,58 @@ impl Call {
             "page={page}&limit={}&sort=-created_at&status=new,finalized,expired,archived",
             Listing::PAGE_SIZE
         );
-        Self::get(
+        Call::get(
             "list packages",
             format!("/v1.1/teams/{}/{list}?{query}", encode_id(team)),
         )
     }
 
     /// A team's portals, tags or the like.
-    pub fn collection(team: &str, name: &str) -> Self {
-        Self::get(
+    pub fn collection(team: &str, name: &str) -> Call {
+        Call::get(
             "list what a team has",
             format!("/v1/teams/{}/{name}", encode_id(team)),
         )
     }
 
     /// It has no pages. Unfinished packages are asked for as in a team's list of this version.
-    pub fn portal_packages(portal: &str) -> Self {
-        Self::get(
+    pub fn portal_packages(portal: &str) -> Call<Vec<PackageInfo>> {
+        Call::get(
             LIST_PORTAL,
             format!("/v1/portals/{}/packages?new=true", encode_id(portal)),
         )
     }
 
-    pub fn find_portal(subdomain: &str) -> Self {
-        Self::get(
+    pub fn find_portal(subdomain: &str) -> Call<Portal> {
+        Call::get(
             "find the portal",
             format!("/v1/subdomains/portals/{}", encode_id(subdomain)),
         )
     }
 
-    pub fn create_team_package(team: &str, fields: &Value) -> Self {
-        Self::post(
+    pub fn create_team_package(team: &str, fields: &NewPackage) -> Call<PackageInfo> {
+        Call::post(
             "create the package",
             format!("/v1/teams/{}/packages", encode_id(team)),
-            fields,
+            &json!(fields),
         )
     }
 
-    pub fn create_portal_package(portal: &str, fields: &Value) -> Self {
-        Self::post(
+    pub fn create_portal_package(portal: &str, fields: &NewPackage) -> Call<PackageInfo> {
+        Call::post(
             "create the package",
             format!("/v1/portals/{}/packages", encode_id(portal)),
-            fields,
+            &json!(fields),
         )
     }
 
-    pub fn package(package: &str) -> Self {
-        Self::get("read the package", in_package(package, ""))
+    pub fn package(package: &str) -> Call<PackageInfo> {
+        Call::get("read the package", in_package(package, ""))
     }
 
     /// MASV then mails the package's recipients.
-    pub fn finalize_package(package: &str) -> Self {
-        Self::post(
+    pub fn finalize_package(package: &str) -> Call {
+        Call::post(
             "finalize the package",
             in_package(package, "/finalize"),
             &Value::Null,
@@ -167,36 +232,29 @@ impl Call {
     }
 
     /// `time` is in RFC 3339.
-    pub fn set_expiry(package: &str, time: &str) -> Self {
+    pub fn set_expiry(package: &str, time: &str) -> Call {
         let fields = json!({ "unlimited_storage": false, "expiry": time });
-        let call = Self::post(
-            "set the package's expiry",
-            in_package(package, "/expiry"),
-            &fields,
-        );
-        Self {
-            method: Method::PUT,
-            is_idempotent: true,
-            ..call
-        }
+        let target = in_package(package, "/expiry");
+        let body = Some(fields.to_string().into());
+        Call::new("set the package's expiry", Method::PUT, target, body)
     }
 
-    pub fn delete_package(package: &str) -> Self {
-        Self::delete("delete the package", in_package(package, ""))
+    pub fn delete_package(package: &str) -> Call {
+        Call::delete("delete the package", in_package(package, ""))
     }
 
     /// Creates a link, which MASV mails to `email`.
-    pub fn share(package: &str, email: Option<&str>, password: Option<&str>) -> Self {
+    pub fn share(package: &str, email: Option<&str>, password: Option<&str>) -> Call<LinkInfo> {
         let fields = [("email", email), ("password", password)].into_iter();
         let fields = Value::from_iter(fields.filter_map(|(name, value)| Some((name, value?))));
-        Self::post("create a link", in_package(package, "/links"), &fields)
+        Call::post("create a link", in_package(package, "/links"), &fields)
     }
 
-    pub fn links(package: &str) -> Self {
-        Self::get("list the package's links", in_package(package, "/links"))
+    pub fn links(package: &str) -> Call<Vec<LinkInfo>> {
+        Call::get("list the package's links", in_package(package, "/links"))
     }
 
-    pub fn open_link(link: &str, secret: &str, password: Option<&[u8]>) -> Self {
+    pub fn open_link(link: &str, secret: &str, password: Option<&[u8]>) -> Call<OpenedLink> {
         let query = form_urlencoded::Serializer::new(String::new())
             .append_pair("secret", secret)
             .finish();
@@ -204,7 +262,7 @@ impl Call {
         password
             .iter_mut()
             .for_each(|value| value.set_sensitive(true));
-        let call = Self::get(OPEN_LINK, format!("/v1/links/{}?{query}", encode_id(link)));
+        let call = Call::get(OPEN_LINK, format!("/v1/links/{}?{query}", encode_id(link)));
         call.with_headers(
             password
                 .map(|password| (LINK_PASSWORD, password))
@@ -213,8 +271,8 @@ impl Call {
         )
     }
 
-    pub fn upload_limits() -> Self {
-        Self::get("read the limits", "/v1/system/packages/spec".into())
+    pub fn upload_limits() -> Call<PartLimits> {
+        Call::get("read the limits", "/v1/system/packages/spec".into())
     }
 
     /// `kind` is `file` or `directory`. `folder` is empty or ends with a slash.
@@ -224,13 +282,13 @@ impl Call {
         (folder, name): (&str, &str),
         size: Option<u64>,
         modified: &str,
-    ) -> Self {
+    ) -> Call<AddedEntry> {
         let mut fields =
             json!({ "kind": kind, "name": name, "path": folder, "last_modified": modified });
         if let Some(size) = size {
             fields["size"] = size.into();
         }
-        Self::post("add a file", in_package(package, "/files"), &fields)
+        Call::post("add a file", in_package(package, "/files"), &fields)
     }
 
     /// `start` counts from 0.
@@ -240,12 +298,9 @@ impl Call {
         upload_id: &str,
         start: u64,
         count: u64,
-    ) -> Self {
+    ) -> Call<Vec<Blueprint>> {
         let target = in_file(package, file, &format!("?start={start}&count={count}"));
-        Self {
-            is_idempotent: true,
-            ..Self::post("upload a file", target, &json!({ "upload_id": upload_id }))
-        }
+        Call::post("upload a file", target, &json!({ "upload_id": upload_id })).idempotent()
     }
 
     /// `etags` are in the order of the parts.
@@ -256,7 +311,7 @@ impl Call {
         size: u64,
         part_bytes: u64,
         etags: &[&str],
-    ) -> Self {
+    ) -> Call {
         let part =
             |(number, etag): (u64, _)| json!({ "partNumber": number.to_string(), "etag": etag });
         let fields = json!({
@@ -265,71 +320,53 @@ impl Call {
             "file_extras": { "upload_id": upload_id },
             "chunk_extras": (1..).zip(etags).map(part).collect::<Value>(),
         });
-        Self::post(
+        Call::post(
             "finalize a file",
             in_file(package, file, "/finalize"),
             &fields,
         )
     }
 
-    /// The calls that upload one file. Capitals stand for an id that MASV has yet to give.
-    pub fn upload_steps(package: &str) -> [Self; 3] {
-        [
-            Self::add_entry(package, "file", ("", ""), None, ""),
-            Self::part_blueprints(package, "FILE", "", 0, 1),
-            Self::finalize_file(package, "FILE", "", 0, 0, &[]),
-        ]
+    pub fn remove_entry(package: &str, file: &str) -> Call {
+        Call::delete("remove a file", in_file(package, file, ""))
     }
 
-    pub fn remove_entry(package: &str, file: &str) -> Self {
-        Self::delete("remove a file", in_file(package, file, ""))
+    pub fn files(package: &str) -> Call<Vec<Listed>> {
+        Call::get("list the package's files", in_package(package, "/files"))
     }
 
-    pub fn files(package: &str) -> Self {
-        Self::get("list the package's files", in_package(package, "/files"))
+    pub fn download(package: &str, file: &str) -> Call<Blueprint> {
+        Call::get("download a file", in_file(package, file, "/download"))
     }
 
-    pub fn download(package: &str, file: &str) -> Self {
-        Self::get("download a file", in_file(package, file, "/download"))
-    }
-
-    pub fn transfers(package: &str) -> Self {
-        Self::get(
+    pub fn transfers(package: &str) -> Call {
+        Call::get(
             "list the package's transfers",
             in_package(package, "/transfer"),
         )
     }
 
-    pub fn start_transfer(package: &str, connection: &str) -> Self {
-        Self::post(
+    pub fn start_transfer(package: &str, connection: &str) -> Call<TransferInfo> {
+        Call::post(
             "start a transfer",
             in_package(package, "/transfer"),
             &json!({ "cloud_connection_id": connection }),
         )
     }
 
-    /// For the call that reads a transfer's status: each call that may cancel it, after its description.
-    pub fn cancel_guesses(&self) -> [(&'static str, Self); 2] {
-        const CANCEL: &str = "cancel a transfer";
-        [
-            (
-                "a POST to cancel",
-                Self::post(CANCEL, format!("{}/cancel", self.target), &Value::Null),
-            ),
-            ("a DELETE", Self::delete(CANCEL, self.target.clone())),
-        ]
-    }
-
     /// At the likeliest of its paths.
-    pub fn transfer(transfer: &str) -> Self {
-        Self::get(
-            "read a transfer's status",
+    pub fn transfer(transfer: &str) -> Call<TransferInfo> {
+        Call::get(
+            READ_TRANSFER,
             format!("/v1/transfers/{}", encode_id(transfer)),
         )
     }
 
     /// Each path that a transfer's status may have, after its pattern.
-    pub fn transfer_status_guesses(package: &str, transfer: &str) -> [(&'static str, Self); 3] {
+    pub fn transfer_status_guesses(
+        package: &str,
+        transfer: &str,
+    ) -> [(&'static str, Call<TransferInfo>); 3] {
         [
             "/v1/transfers/{transfer}",
             "/v1/transfer/{transfer}",
@@ -339,28 +376,22 @@ impl Call {
             let target = form
                 .replace("{package}", &encode_id(package))
                 .replace("{transfer}", &encode_id(transfer));
-            (
-                form,
-                Self {
-                    target,
-                    ..Self::transfer(transfer)
-                },
-            )
+            (form, Call::get(READ_TRANSFER, target))
         })
     }
+}
 
-    /// Adds a field to a query that has one already.
-    pub fn with_query(mut self, name: &str, value: Option<&str>) -> Self {
-        self.target
-            .extend(value.map(|value| format!("&{name}={}", encode_id(value))));
-        self
+impl Call<TransferInfo> {
+    /// For the call that reads a transfer's status, returns each call that may cancel it, after its description.
+    pub fn cancel_guesses(&self) -> [(&'static str, Call); 2] {
+        const CANCEL: &str = "cancel a transfer";
+        let post = Call::post(CANCEL, format!("{}/cancel", self.target), &Value::Null);
+        let delete = Call::delete(CANCEL, self.target.clone());
+        [("a POST to cancel", post), ("a DELETE", delete)]
     }
+}
 
-    pub fn with_headers(mut self, headers: HeaderMap) -> Self {
-        self.headers.extend(headers);
-        self
-    }
-
+impl AnyCall {
     /// Returns the passwords, access codes and link secrets that the call carries.
     pub fn secrets(&self) -> Vec<String> {
         let own_headers = self

@@ -12,7 +12,7 @@ const MAX_ITEM_BYTES: usize = 1 << 20;
 pub struct Listed {
     pub id: String,
     kind: Option<String>,
-    name: Option<String>,
+    pub name: Option<String>,
     path: Option<String>,
     pub size: Option<u64>,
     pub last_modified: Option<String>,

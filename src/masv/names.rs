@@ -6,6 +6,8 @@ use quick_cache::sync::Cache;
 use serde_json::Value;
 use smart_default::SmartDefault;
 
+use super::PackageInfo;
+
 const MAX_NAMES: usize = 1024;
 const MAX_NAME_BYTES: usize = 200;
 
@@ -13,12 +15,20 @@ const MAX_NAME_BYTES: usize = 200;
 pub struct PackageNames(#[default(Cache::new(MAX_NAMES).into())] Arc<Cache<String, Arc<str>>>);
 
 impl PackageNames {
+    pub fn learn(&self, package: &PackageInfo) {
+        self.insert(package.id.as_deref(), package.name.as_deref());
+    }
+
     /// `json` describes a package, or a link to one.
-    pub fn learn(&self, json: &Value) {
-        if let (Some(id), Some(name)) = (
-            json["package_id"].as_str().or(json["id"].as_str()),
-            json["name"].as_str(),
-        ) {
+    pub(super) fn learn_from_json(&self, json: &Value) {
+        let id = json["package_id"].as_str().or(json["id"].as_str());
+        self.insert(id, json["name"].as_str());
+    }
+
+    fn insert(&self, id: Option<&str>, name: Option<&str>) {
+        if let Some(id) = id
+            && let Some(name) = name
+        {
             self.0.insert(
                 id.to_owned(),
                 name[..name.floor_char_boundary(MAX_NAME_BYTES)].into(),

@@ -7,6 +7,8 @@ use serde_json::Value;
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
+use super::objects::{PageMetadata, lenient};
+
 /// When a package was created, in microseconds since 1970. MASV's lists are sorted by it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct CreatedAt(pub NonZeroI64);
@@ -15,7 +17,7 @@ pub struct CreatedAt(pub NonZeroI64);
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
 pub struct PackageRecord {
-    #[serde(deserialize_with = "text")]
+    #[serde(deserialize_with = "lenient")]
     pub id: Option<String>,
     #[serde(rename = "created_at", deserialize_with = "created_at")]
     pub created: Option<CreatedAt>,
@@ -33,8 +35,9 @@ pub struct PackageList {
 #[serde(default)]
 struct PageOrPackage {
     records: Option<Vec<PackageRecord>>,
-    metadata: Value,
-    #[serde(deserialize_with = "text")]
+    #[serde(deserialize_with = "lenient")]
+    metadata: PageMetadata,
+    #[serde(deserialize_with = "lenient")]
     id: Option<String>,
     #[serde(deserialize_with = "created_at")]
     created_at: Option<CreatedAt>,
@@ -62,7 +65,7 @@ impl PackageList {
         match (reply.records, reply.id) {
             (Some(records), _) => Self {
                 records,
-                total: reply.metadata["total"].as_u64().map(|total| total as usize),
+                total: reply.metadata.total,
             },
             (None, Some(id)) => Self {
                 records: vec![PackageRecord {
@@ -76,20 +79,14 @@ impl PackageList {
     }
 }
 
-fn text<'de, D: Deserializer<'de>>(field: D) -> Result<Option<String>, D::Error> {
-    Ok(match Value::deserialize(field)? {
-        Value::String(text) => Some(text),
-        _ => None,
-    })
-}
-
 fn created_at<'de, D: Deserializer<'de>>(field: D) -> Result<Option<CreatedAt>, D::Error> {
     let parse = |text: String| {
         let time = OffsetDateTime::parse(&text, &Rfc3339).ok()?;
         let micros = (time.unix_timestamp_nanos() / 1000).try_into().ok()?;
         NonZeroI64::new(micros).map(CreatedAt)
     };
-    Ok(text(field)?.and_then(parse))
+    let text: Option<String> = lenient(field)?;
+    Ok(text.and_then(parse))
 }
 
 #[cfg(test)]

@@ -5,9 +5,10 @@ use std::time::{Duration, SystemTime};
 
 use http::header::{CONTENT_TYPE, DATE, RETRY_AFTER};
 use http::{HeaderMap, StatusCode};
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::{Credential, PackageList, TokenKind};
+use super::{Call, Credential, PackageList, TokenKind};
 use crate::failure::{Failure, MasvError, Reason};
 
 const MFA_WORDS: &[&str] = &["mfa", "2fa", "otp", "factor"];
@@ -22,7 +23,7 @@ pub struct Reply {
     pub status: StatusCode,
     pub headers: HeaderMap,
     /// `Null` if the reply is not JSON.
-    pub json: Value,
+    pub(super) json: Value,
     /// The tokens at the table's paths for this call, in the reply's order.
     pub tokens: Vec<FoundToken>,
     /// The packages of a list that was read item by item, and so has no `json`.
@@ -42,19 +43,33 @@ pub struct FoundToken {
 #[derive(Clone)]
 pub struct Team {
     pub id: String,
+    pub name: Option<String>,
     /// As MASV describes it.
     pub json: Value,
 }
 
-#[derive(serde::Deserialize)]
-pub struct Portal {
-    pub id: String,
-    pub name: Option<String>,
-}
-
 impl Reply {
-    /// The items of a list, in either of MASV's shapes.
-    pub fn records(&self) -> &[Value] {
+    /// Reads a successful reply to `call`. Returns `None` for any other, and for one of an unexpected form.
+    pub fn read<T: DeserializeOwned>(&self, _call: &Call<T>) -> Option<T> {
+        T::deserialize(&self.json)
+            .ok()
+            .filter(|_| self.status.is_success())
+    }
+
+    /// Returns the items of a list, in either of MASV's shapes.
+    pub fn items<T: DeserializeOwned>(&self) -> Vec<T> {
+        let records = self.records().iter();
+        records
+            .filter_map(|record| T::deserialize(record).ok())
+            .collect()
+    }
+
+    /// Returns MASV's description of the user, from the answer to a sign-in.
+    pub fn user(&self) -> Value {
+        self.json["user"].clone()
+    }
+
+    fn records(&self) -> &[Value] {
         [&self.json, &self.json["records"], &self.json["teams"]]
             .into_iter()
             .find_map(Value::as_array)
@@ -75,6 +90,7 @@ impl Reply {
         let team = |json: &Value| {
             Some(Team {
                 id: json["id"].as_str()?.to_owned(),
+                name: json["name"].as_str().map(str::to_owned),
                 json: json.clone(),
             })
         };

@@ -17,7 +17,7 @@ use super::peer::Peer;
 use super::policy::{Permit, not_in_scope};
 use crate::broker::Access;
 use crate::failure::{Failure, Reason};
-use crate::masv::{ApiPath, Call, Owner};
+use crate::masv::{AnyCall, ApiPath, Owner};
 
 /// A scope that could not be checked, as in an outage, is checked again after this time.
 const RETRY: Duration = Duration::from_secs(1);
@@ -50,7 +50,7 @@ impl AccessWatch {
     }
 
     /// Waits until the settings in force refuse the caller or one of `calls`, and returns that refusal.
-    pub async fn revoked(&self, calls: &[Call]) -> Failure {
+    pub async fn revoked(&self, calls: &[AnyCall]) -> Failure {
         let mut in_force = self.in_force.clone();
         loop {
             in_force.mark_unchanged();
@@ -67,7 +67,7 @@ impl AccessWatch {
     }
 
     /// Fails unless the settings in force let the caller make `calls`. Only a failure that `is_revocation` is final.
-    pub async fn check(&self, calls: &[Call]) -> Result<(), Failure> {
+    pub async fn check(&self, calls: &[AnyCall]) -> Result<(), Failure> {
         self.judge(calls).await.map_err(|failure| Failure {
             detail: format!(
                 "The settings have changed since this began. {}",
@@ -77,7 +77,7 @@ impl AccessWatch {
         })
     }
 
-    async fn judge(&self, calls: &[Call]) -> Result<(), Failure> {
+    async fn judge(&self, calls: &[AnyCall]) -> Result<(), Failure> {
         let Some(gateway) = self.in_force.borrow().upgrade() else {
             return Ok(());
         };
@@ -99,7 +99,7 @@ impl AccessWatch {
         Ok(())
     }
 
-    async fn judge_call(&self, caller: &Caller, call: &Call) -> Result<(), Failure> {
+    async fn judge_call(&self, caller: &Caller, call: &AnyCall) -> Result<(), Failure> {
         let path = ApiPath::parse(call.path())?;
         let route = caller.table.find(&call.method, &path.normal);
         let role = Permit::decide(&caller.client, &caller.table, &call.method, &path, &route)?.role;

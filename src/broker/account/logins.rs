@@ -194,7 +194,7 @@ impl Logins {
                 token: found.secret.clone(),
                 issued: answer.issued,
                 teams: reply.teams(),
-                user: reply.json["user"].clone(),
+                user: reply.user(),
             });
         }
         if reply.refuses_login() {

@@ -14,7 +14,7 @@ use crate::broker::single_flight::SingleFlight;
 use crate::broker::token::Token;
 use crate::broker::token_pool::TokenPool;
 use crate::failure::Failure;
-use crate::masv::{Call, Credential, Listing};
+use crate::masv::{AnyCall, Call, Credential, Listing};
 
 /// Between probes for one call, and between logins that no probe has shown to be needed.
 const MIN_INTERVAL: Duration = Duration::from_secs(2);
@@ -104,8 +104,8 @@ pub(super) async fn is_accepted(
     let own_team = pool
         .team_id
         .as_deref()
-        .map(|team| Call::page(team, Listing::Sent, 1));
-    for call in std::iter::once(Call::teams()).chain(own_team) {
+        .map(|team| Call::page(team, Listing::Sent, 1).into());
+    for call in std::iter::once(AnyCall::from(Call::teams())).chain(own_team) {
         let reply = pool.api.send(&call, Some(credential)).await?.reply;
         if reply.status.is_success() {
             return Ok(true);

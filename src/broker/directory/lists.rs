@@ -15,7 +15,7 @@ use crate::broker::sources::user::UserSource;
 use crate::broker::teams::Teams;
 use crate::broker::token::Token;
 use crate::failure::Failure;
-use crate::masv::{Call, CreatedAt, Listing};
+use crate::masv::{AnyCall, Call, CreatedAt, Listing};
 
 /// One of a team's two paged lists. It has the newest package first.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -115,7 +115,7 @@ impl Lists for MasvLists {
 impl MasvLists {
     async fn read(
         &self,
-        call: &Call,
+        call: &AnyCall,
         holder: &Arc<str>,
         package: Option<&Arc<str>>,
     ) -> Result<Page, Failure> {

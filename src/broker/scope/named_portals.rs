@@ -76,11 +76,11 @@ pub(super) async fn portal_at(
     pool: &TokenPool,
     subdomain: &str,
 ) -> Result<Option<Arc<str>>, Failure> {
-    let answer = pool.api.send(&Call::find_portal(subdomain), None).await?;
-    let reply = answer.reply;
-    match reply.json["id"].as_str() {
-        Some(id) if reply.status.is_success() => Ok(Some(id.into())),
-        _ if reply.is_denial() => Ok(None),
-        _ => Err(reply.unexpected()),
+    let call = Call::find_portal(subdomain);
+    let reply = pool.api.send(&call, None).await?.reply;
+    match reply.read(&call) {
+        Some(portal) => Ok(Some(portal.id.into())),
+        None if reply.is_denial() => Ok(None),
+        None => Err(reply.unexpected()),
     }
 }

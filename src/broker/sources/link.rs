@@ -186,10 +186,8 @@ impl LinkSource {
         {
             self.records.save_link_limit_reset(&key.id, from_now);
         }
-        let (Some(id), Some(secret)) = (
-            reply.json["id"].as_str(),
-            reply.json["download_secret"].as_str(),
-        ) else {
+        let created = reply.read(&call).unwrap_or_default();
+        let (Some(id), Some(secret)) = (created.id, created.download_secret) else {
             return Err(if reply.is_denial() {
                 no_link("create a download link", reply.status).caused_by(reply.error)
             } else {
@@ -206,8 +204,8 @@ impl LinkSource {
         );
 
         let link = Link {
-            id: id.to_owned(),
-            secret: secret.to_owned(),
+            id,
+            secret,
             password: Some(password.into_bytes()),
         };
         self.records.save_link(key, &link).await;

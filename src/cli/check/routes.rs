@@ -5,7 +5,9 @@ use std::time::{Duration, SystemTime};
 use super::report::{Finding, Report};
 use crate::broker::is_refusal;
 use crate::clock::unix_seconds;
-use crate::masv::{Api, Call, Claims, Credential, Listing, Reply, TokenKind};
+use crate::masv::{
+    AnyCall, Api, Call, Claims, Credential, Listing, PackageInfo, PackageState, Reply, TokenKind,
+};
 
 const PACKAGES_ASKED_FOR_TRANSFERS: usize = 10;
 
@@ -77,7 +79,7 @@ impl RouteChecks<'_> {
         }
     }
 
-    async fn get(&self, call: &Call, credential: &Credential) -> Result<Reply, Finding> {
+    async fn get(&self, call: &AnyCall, credential: &Credential) -> Result<Reply, Finding> {
         let reply = self
             .api
             .send(call, Some(credential))
@@ -110,13 +112,13 @@ impl RouteChecks<'_> {
                     continue;
                 }
             };
-            records += reply.records().len();
+            let listed: Vec<PackageInfo> = reply.items();
+            records += listed.len();
             packages.extend(reply.tokens.iter().filter_map(|found| {
                 let id = found.id.clone()?;
-                let is_unfinished = reply
-                    .records()
+                let is_unfinished = listed
                     .iter()
-                    .any(|record| record["id"] == id && record["state"] == "new");
+                    .any(|record| record.id == found.id && record.state() == PackageState::Open);
                 let issued = reply.date().unwrap_or_else(SystemTime::now);
                 Some(Package {
                     team: team.clone(),

@@ -1,10 +1,8 @@
 //! Checking that the account has the teams and portals to which its clients are confined.
 
-use serde_json::Value;
-
 use super::report::{Finding, Report};
 use crate::config::Client;
-use crate::masv::{Api, Call, Credential};
+use crate::masv::{Api, Call, Credential, Resource};
 
 pub(super) async fn check(
     api: &Api,
@@ -14,7 +12,7 @@ pub(super) async fn check(
     report: &Report,
 ) {
     let clients: Vec<_> = clients.filter(|client| client.is_confined()).collect();
-    let mut portals = Vec::<Value>::new();
+    let mut portals = Vec::<Resource>::new();
     for team in teams
         .iter()
         .filter(|_| clients.iter().any(|client| !client.portals.is_empty()))
@@ -23,7 +21,7 @@ pub(super) async fn check(
             .send(&Call::collection(team, "portals"), Some(user))
             .await
         {
-            Ok(reply) if reply.status.is_success() => portals.extend_from_slice(reply.records()),
+            Ok(reply) if reply.status.is_success() => portals.extend(reply.items()),
             _ => {
                 return report.add(
                     "scope",
@@ -33,14 +31,15 @@ pub(super) async fn check(
         }
     }
     let has_portal = |name: &str| {
-        let is_at = |portal: &Value| {
-            portal["subdomain"]
-                .as_str()
+        let is_at = |portal: &Resource| {
+            portal
+                .subdomain
+                .as_ref()
                 .is_some_and(|own| own.eq_ignore_ascii_case(name))
         };
         portals
             .iter()
-            .any(|portal| portal["id"] == name || is_at(portal))
+            .any(|portal| portal.id.as_deref() == Some(name) || is_at(portal))
     };
     for client in clients {
         let teams = client

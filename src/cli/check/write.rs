@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderValue;
-use serde_json::Value;
+use serde::de::DeserializeOwned;
 use tokio_util::sync::CancellationToken;
 
 use super::report::{Finding, Report};
@@ -154,10 +154,10 @@ impl RoundTrip<'_> {
     }
 
     /// Fails if MASV has accepted a call, and what `read` gives keeps showing that it had no effect.
-    async fn confirm(
+    async fn confirm<T: DeserializeOwned>(
         &self,
-        read: &Call,
-        is_unchanged: impl Fn(&Value) -> bool,
+        read: &Call<T>,
+        is_unchanged: impl Fn(&T) -> bool,
         fault: &str,
     ) -> Result<(), StepError> {
         for _ in 0..CONFIRM_ATTEMPTS {

@@ -2,9 +2,8 @@
 
 use http::Method;
 use percent_encoding::percent_decode_str;
-use serde_json::Value;
 
-use crate::masv::{Call, Listing};
+use crate::masv::{AnyCall, Call, Listing, UploadCalls};
 
 /// `None` if `path` is no file endpoint. Ids that only MASV can supply are written in capitals.
 pub(super) fn file_calls(
@@ -17,9 +16,6 @@ pub(super) fn file_calls(
             .find(|(own, _)| own == name)
             .map(|(_, value)| value)
     };
-    let fill_new_package = Call::upload_steps("PACKAGE")
-        .into_iter()
-        .chain([Call::finalize_package("PACKAGE")]);
 
     let mut segments = path
         .strip_prefix("/files/")?
@@ -29,40 +25,30 @@ pub(super) fn file_calls(
         segments.next()?,
         segments.next().filter(|id| !id.is_empty()),
     );
-    let calls: Vec<Call> = match (method.as_str(), &*kind, id.as_deref()) {
+    let calls: Vec<AnyCall> = match (method.as_str(), &*kind, id.as_deref()) {
         ("PUT", "new", _) => {
-            let create =
-                Call::create_team_package(&field("team").unwrap_or("TEAM".into()), &Value::Null);
-            let share = field("to")
-                .is_none()
-                .then(|| Call::share("PACKAGE", None, None));
-            let expire = field("expires").map(|_| Call::set_expiry("PACKAGE", ""));
-            [create]
-                .into_iter()
-                .chain(expire)
-                .chain(share)
-                .chain(fill_new_package)
-                .collect()
+            let team = field("team").unwrap_or("TEAM".into());
+            let upload = UploadCalls::Team {
+                team: &team,
+                creates_links: field("to").is_none(),
+                sets_expiry: field("expires").is_some(),
+            };
+            upload.all()
         }
-        ("PUT", "portals", Some(subdomain)) => {
-            let create = [
-                Call::find_portal(subdomain),
-                Call::create_portal_package("PORTAL", &Value::Null),
-            ];
-            create.into_iter().chain(fill_new_package).collect()
-        }
-        ("PUT", "packages", Some(package)) => Call::upload_steps(package).into(),
+        ("PUT", "portals", Some(subdomain)) => UploadCalls::Portal { subdomain }.all(),
+        ("PUT", "packages", Some(package)) => UploadCalls::Package(package).all(),
         ("GET" | "HEAD", "packages", Some(package)) => {
             let is_listing =
                 (path.ends_with('/') || segments.next().is_none()) && field("tar").is_none();
-            [Call::files(package)]
-                .into_iter()
-                .chain((!is_listing).then(|| Call::download(package, "FILE")))
-                .collect()
+            let mut calls = vec![Call::files(package).into()];
+            if !is_listing {
+                calls.push(Call::download(package, "FILE").into());
+            }
+            calls
         }
-        ("GET" | "HEAD", "links", Some(link)) => vec![Call::open_link(link, "", None)],
-        ("GET" | "HEAD", "inbox", None) => vec![Call::page("TEAM", Listing::Inbox, 1)],
-        ("GET" | "HEAD", "sent", None) => vec![Call::page("TEAM", Listing::Sent, 1)],
+        ("GET" | "HEAD", "links", Some(link)) => vec![Call::open_link(link, "", None).into()],
+        ("GET" | "HEAD", "inbox", None) => vec![Call::page("TEAM", Listing::Inbox, 1).into()],
+        ("GET" | "HEAD", "sent", None) => vec![Call::page("TEAM", Listing::Sent, 1).into()],
         _ => return None,
     };
     Some(

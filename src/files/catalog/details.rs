@@ -5,13 +5,12 @@ use std::time::Instant;
 
 use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 use smart_default::SmartDefault;
 
 use crate::failure::{Failure, Reason};
 use crate::files::api::{CallError, ClientApi};
 use crate::files::{catalog, dates};
-use crate::masv::Call;
+use crate::masv::{Call, PackageInfo, PackageState};
 
 const MAX_TEXT_BYTES: usize = 4000;
 const CACHED_PACKAGES: usize = 256;
@@ -33,23 +32,27 @@ pub struct Details {
 }
 
 impl Details {
-    pub fn new(id: &str, json: &Value) -> Self {
-        let text = |key: &str| {
-            let text = json[key].as_str().filter(|text| !text.trim().is_empty())?;
+    pub fn new(id: String, package: PackageInfo) -> Self {
+        let text = |text: Option<String>| {
+            let text = text.filter(|text| !text.trim().is_empty())?;
             Some(text[..text.floor_char_boundary(MAX_TEXT_BYTES)].to_owned())
         };
-        let time = |key: &str| dates::parse(json[key].as_str()?).map(dates::format);
+        let time = |text: Option<String>| dates::parse(&text?).map(dates::format);
         Self {
-            id: id.to_owned(),
-            name: text("name"),
-            sender: text("sender"),
-            message: text("description"),
-            state: text("state"),
-            created_at: time("created_at"),
-            expiry: time("expiry").filter(|_| json["unlimited_storage"] != true),
-            size: json["size"].as_u64(),
-            total_files: json["total_files"].as_u64(),
+            id,
+            name: text(package.name),
+            sender: text(package.sender),
+            message: text(package.description),
+            state: text(package.state_word),
+            created_at: time(package.created_at),
+            expiry: time(package.expiry).filter(|_| !package.unlimited_storage),
+            size: package.size,
+            total_files: package.total_files,
         }
+    }
+
+    fn state(&self) -> PackageState {
+        PackageState::named(self.state.as_deref())
     }
 
     pub fn title(&self) -> &str {
@@ -57,23 +60,23 @@ impl Details {
     }
 
     pub fn is_open(&self) -> bool {
-        self.state.as_deref() == Some("new")
+        self.state() == PackageState::Open
     }
 
     pub fn is_finalized(&self) -> bool {
-        self.state.as_deref() == Some("finalized")
+        self.state() == PackageState::Finalized
     }
 
     /// Why its files cannot be downloaded, as a word and a sentence.
     pub fn obstacle(&self) -> Option<(&'static str, &'static str)> {
-        match self.state.as_deref()? {
-            "new" => Some((
+        match self.state() {
+            PackageState::Open => Some((
                 "unfinished",
                 "Its files can be downloaded once the sender has finalized it.",
             )),
-            "expired" => Some(("expired", "Ask the sender to send it again.")),
-            "archived" | "deleted" => Some(("deleted", "Ask the sender to send it again.")),
-            _ => None,
+            PackageState::Expired => Some(("expired", "Ask the sender to send it again.")),
+            PackageState::Deleted => Some(("deleted", "Ask the sender to send it again.")),
+            PackageState::Finalized | PackageState::Unknown => None,
         }
     }
 }
@@ -87,7 +90,7 @@ pub struct DetailsCache(
 impl DetailsCache {
     /// Makes one attempt, since the details only add to a listing. The flag says that MASV may have lost the package.
     pub async fn fetch(&self, api: &ClientApi, package: &str) -> (Arc<Details>, bool) {
-        let reply = api.send_once(&Call::package(package)).await;
+        let reply = api.fetch_once(&Call::package(package)).await;
         let is_lost = |failure: &Failure| {
             !matches!(
                 failure.reason,
@@ -95,12 +98,9 @@ impl DetailsCache {
             )
         };
         let may_be_lost = matches!(&reply, Err(CallError::Refused(failure)) if is_lost(failure));
-        let json = reply
-            .ok()
-            .and_then(|body| serde_json::from_slice(&body).ok())
-            .unwrap_or_default();
-        api.package_names().learn(&json);
-        let details = Arc::new(Details::new(package, &json));
+        let info = reply.unwrap_or_default();
+        api.package_names().learn(&info);
+        let details = Arc::new(Details::new(package.to_owned(), info));
         self.0.insert(
             catalog::key(api, package),
             (details.clone(), Instant::now()),

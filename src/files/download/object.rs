@@ -14,9 +14,9 @@ use crate::failure::{Failure, Reason};
 use crate::files::api::about;
 use crate::files::context::Context;
 use crate::files::path;
-use crate::files::storage::{Blueprint, StorageError};
+use crate::files::storage::StorageError;
 use crate::files::tree::File;
-use crate::masv::Call;
+use crate::masv::{Blueprint, Call};
 use crate::usage::Reservation;
 
 /// The server takes one more piece than it has room for, whether or not the client reads it.
@@ -34,7 +34,7 @@ pub struct Source {
 pub struct Object {
     source: Arc<Source>,
     path: String,
-    call: Call,
+    call: Call<Blueprint>,
     size: u64,
     /// How much of the file the download is for. It is taken when the first blueprint has put that in the audit log.
     unaudited_bytes: parking_lot::Mutex<Option<u64>>,
@@ -73,7 +73,7 @@ impl Object {
         api.download_bytes = *self.unaudited_bytes.lock();
         let blueprint = api.fetch(&self.call).await.map_err(about(&self.path))?;
         *self.unaudited_bytes.lock() = None;
-        Ok(current.insert(blueprint).clone())
+        Ok(current.insert(blueprint.into()).clone())
     }
 
     /// Sends the bytes of `range` to `pieces` in order.

@@ -15,7 +15,6 @@ use super::incoming::Incoming;
 use super::layout::Limits;
 use super::package::{Package, State};
 use super::paths::Paths;
-use super::preflight;
 use super::receipt::Receipt;
 use super::record::{Record, superseded, unrecorded};
 use super::records::Stage;
@@ -259,7 +258,7 @@ impl Attempt<'_> {
             .head()
             .package
             .expect("the record has a package by now");
-        let calls = preflight::calls_of(&self.request.destination, &package);
+        let calls = self.request.destination.calls().in_package(Some(&package));
         tokio::select! {
             outcome = work => outcome,
             refusal = self.context.api.revoked(&calls) => Err(refusal),

@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use serde_json::{Value, json};
-
 use super::destination::Destination;
 use super::once::{Effect, once};
 use super::record::Record;
@@ -13,7 +11,7 @@ use crate::clock::{unix_now, unix_seconds};
 use crate::failure::{Failure, Reason};
 use crate::files::api::{CallError, ClientApi, adding};
 use crate::files::{catalog, dates};
-use crate::masv::{Call, Listing, Owner, Portal};
+use crate::masv::{Call, Listing, NewPackage, Owner, PackageInfo, PackageState, Portal};
 use crate::proxy::not_in_scope;
 use crate::store::Cell;
 
@@ -41,7 +39,7 @@ pub async fn create(
                 .fetch(&Call::find_portal(subdomain).with_headers(headers.clone()))
                 .await?;
             let mut fields = label.fields(&request.path);
-            fields["sender"] = json!(sender);
+            fields.sender = Some(sender.clone());
             let reply = api
                 .fetch(
                     &Call::create_portal_package(&portal.id, &fields).with_headers(headers.clone()),
@@ -59,13 +57,13 @@ pub async fn create(
                 None => only_team(api).await?,
             };
             let mut fields = label.fields(&request.path);
-            fields["recipients"] = if sharing.invited().is_empty() {
-                json!(sharing.recipients)
+            fields.recipients = if sharing.invited().is_empty() {
+                Some(sharing.recipients.clone())
             } else {
-                json!([])
+                Some(Vec::new())
             };
             if let Some(downloads) = sharing.downloads {
-                fields["access_limit"] = json!(downloads);
+                fields.access_limit = Some(downloads.get().into());
             }
             TeamPackage {
                 api,
@@ -90,7 +88,7 @@ struct TeamPackage<'a> {
     api: &'a ClientApi,
     record: &'a Record,
     team: String,
-    fields: Value,
+    fields: NewPackage,
 }
 
 impl TeamPackage<'_> {
@@ -145,9 +143,9 @@ impl TeamPackage<'_> {
     }
 
     /// Looks for an empty draft with exactly these fields, which was created at about that time and is nobody's.
-    async fn find(&self, since: f64) -> Result<Effect, CallError> {
+    async fn find(&self, since: f64) -> Result<Effect<PackageInfo>, CallError> {
         for page in 1..=MAX_PAGES {
-            let list: Value = match self
+            let list = match self
                 .api
                 .fetch(&Call::page(&self.team, Listing::Sent, page))
                 .await
@@ -155,11 +153,11 @@ impl TeamPackage<'_> {
                 Err(CallError::Refused(_)) => break,
                 list => list?,
             };
-            let Some(packages) = list["records"].as_array() else {
+            let Some(packages) = &list.records else {
                 break;
             };
             for package in packages {
-                let Some(created) = package["created_at"].as_str().and_then(dates::parse) else {
+                let Some(created) = package.created_at.as_deref().and_then(dates::parse) else {
                     return Ok(Effect::Unknown);
                 };
                 if unix_seconds(created) < since - TIME_TOLERANCE {
@@ -181,17 +179,15 @@ impl TeamPackage<'_> {
     }
 
     /// `None` if the list does not say. Taking another package would mail the wrong people.
-    fn matches(&self, package: &Value) -> Option<bool> {
-        let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
-        let is_alike = ["name", "description"]
-            .iter()
-            .all(|name| text(&package[name]) == text(&self.fields[name]));
-        if !is_alike || package["state"].as_str()? != "new" {
+    fn matches(&self, package: &PackageInfo) -> Option<bool> {
+        let is_alike = package.name.as_deref().unwrap_or_default() == self.fields.name
+            && package.description.as_deref().unwrap_or_default() == self.fields.description;
+        if !is_alike || package.state() != PackageState::Open {
             return Some(false);
         }
-        let limit = self.fields.get("access_limit");
-        let has_limit = limit.is_none() || Some(package.get("access_limit")?) == limit;
-        Some(has_limit && *package.get("recipients")? == self.fields["recipients"])
+        let limit = self.fields.access_limit;
+        let has_limit = limit.is_none() || Some(package.access_limit?) == limit;
+        Some(has_limit && Some(package.recipients.clone()?) == self.fields.recipients)
     }
 
     async fn take_if_unused(&self, id: &str) -> Result<bool, CallError> {
@@ -216,13 +212,13 @@ impl TeamPackage<'_> {
     }
 }
 
-fn id_of_new(api: &ClientApi, package: &Value) -> Result<String, CallError> {
+fn id_of_new(api: &ClientApi, package: &PackageInfo) -> Result<String, CallError> {
     api.package_names().learn(package);
     id_in(package)
 }
 
-fn id_in(package: &Value) -> Result<String, CallError> {
-    package["id"].as_str().map(str::to_owned).ok_or_else(|| {
+fn id_in(package: &PackageInfo) -> Result<String, CallError> {
+    package.id.clone().ok_or_else(|| {
         CallError::Uncertain(
             Reason::UpstreamError.because("MASV gave no id for the new package. Report this."),
         )

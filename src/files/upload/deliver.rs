@@ -1,8 +1,5 @@
 //! Handing a package to its recipients exactly once: its link, its expiry, finalizing it, and the mails.
 
-use serde::Deserialize;
-use serde_json::Value;
-
 use super::destination::Sharing;
 use super::once::{Effect, once};
 use super::package::{Package, State};
@@ -11,16 +8,10 @@ use crate::failure::{Failure, Reason};
 use crate::files::api::{CallError, adding, encode};
 use crate::files::dates;
 use crate::files::presence::Presence;
-use crate::masv::Call;
+use crate::masv::{Call, LinkInfo};
 
 /// Where people open a link. MASV's reply holds only the link's id and secret.
 const LINK_ORIGIN: &str = "https://get.massive.io";
-
-#[derive(Deserialize)]
-struct Link {
-    id: String,
-    download_secret: String,
-}
 
 pub struct Delivery<'a> {
     pub package: &'a Package,
@@ -60,13 +51,13 @@ impl Delivery<'_> {
             find,
         )
         .await?;
-        let link = Link::deserialize(reply).map_err(|_| {
+        let link = reply.id.zip(reply.download_secret).ok_or_else(|| {
             Reason::UpstreamError.because("MASV gave no id or secret for the link. Report this.")
         })?;
         let url = format!(
             "{LINK_ORIGIN}/{}?secret={}",
-            encode(&link.id),
-            encode(&link.download_secret)
+            encode(&link.0),
+            encode(&link.1)
         );
         record.update(|head| head.link = Some(url)).await
     }
@@ -93,7 +84,7 @@ impl Delivery<'_> {
         record.set_stage(Stage::Finalizing).await?;
         let read_effect = || async {
             match self.package.state().await {
-                Ok(State::Finalized) => Effect::Taken(Value::Null),
+                Ok(State::Finalized) => Effect::Taken(()),
                 Ok(State::Open) => Effect::NotTaken,
                 _ => Effect::Unknown,
             }
@@ -169,28 +160,28 @@ impl Delivery<'_> {
     }
 
     /// `None` if the package's links cannot be read.
-    async fn find_link(&self, email: Option<&str>) -> Option<Effect> {
+    async fn find_link(&self, email: Option<&str>) -> Option<Effect<LinkInfo>> {
         let Package { context, id, .. } = self.package;
-        let links = match context.api.fetch::<Vec<Value>>(&Call::links(id)).await {
+        let links = match context.api.fetch(&Call::links(id)).await {
             Ok(links) => links,
             // The role `upload` may read only the package, which may name its links.
-            Err(_) => context.api.fetch::<Value>(&Call::package(id)).await.ok()?["links"]
-                .as_array()?
-                .clone(),
+            Err(_) => context.api.fetch(&Call::package(id)).await.ok()?.links?,
         };
-        let is_for = |link: &&Value| {
-            link["email"]
-                .as_str()
+        let is_for = |link: &&LinkInfo| {
+            link.email
+                .as_deref()
                 .unwrap_or_default()
                 .eq_ignore_ascii_case(email.unwrap_or_default())
         };
         match links.iter().find(is_for) {
-            Some(link) if email.is_some() || Link::deserialize(link).is_ok() => {
+            Some(link)
+                if email.is_some() || (link.id.is_some() && link.download_secret.is_some()) =>
+            {
                 Some(Effect::Taken(link.clone()))
             }
             _ => links
                 .iter()
-                .all(|link| link.get("email").is_some())
+                .all(|link| link.email.is_some())
                 .then_some(Effect::NotTaken),
         }
     }

@@ -4,13 +4,12 @@ use std::num::NonZeroU32;
 use std::time::{Duration, SystemTime};
 
 use http::HeaderMap;
-use serde_json::{Value, json};
 
 use crate::failure::{Failure, Reason};
 use crate::files::dates;
 use crate::files::path::{quoted, split};
 use crate::files::target::Target;
-use crate::masv::LINK_PASSWORD;
+use crate::masv::{LINK_PASSWORD, NewPackage, UploadCalls};
 
 const MAX_LIFETIME: Duration = Duration::from_secs(100 * 365 * 86_400);
 
@@ -128,6 +127,19 @@ impl Destination {
         Ok(Self::Package(target.id.clone()))
     }
 
+    /// Returns the calls that an upload to this destination makes.
+    pub fn calls(&self) -> UploadCalls<'_> {
+        match self {
+            Self::Team { team, sharing, .. } => UploadCalls::Team {
+                team: team.as_deref().unwrap_or("TEAM"),
+                creates_links: sharing.recipients.is_empty() || sharing.password.is_some(),
+                sets_expiry: sharing.expiry.is_some(),
+            },
+            Self::Portal { subdomain, .. } => UploadCalls::Portal { subdomain },
+            Self::Package(id) => UploadCalls::Package(id),
+        }
+    }
+
     pub fn sharing(&self) -> Option<&Sharing> {
         if let Self::Team { sharing, .. } = self {
             Some(sharing)
@@ -196,13 +208,17 @@ impl Label {
     }
 
     /// With no name of its own, the package is named after what is uploaded.
-    pub fn fields(&self, path: &str) -> Value {
+    pub fn fields(&self, path: &str) -> NewPackage {
         let name = self.name.as_deref().unwrap_or(if path.is_empty() {
             "Files"
         } else {
             split(path).1
         });
-        json!({ "name": name, "description": self.message })
+        NewPackage {
+            name: name.to_owned(),
+            description: self.message.clone(),
+            ..NewPackage::default()
+        }
     }
 }
 

@@ -5,14 +5,13 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use serde_json::Value;
 
 use super::journal::{Event, Journal, Known};
 use crate::failure::{Failure, Reason};
 use crate::files::api::{CallError, ClientApi, about};
 use crate::files::backoff::Backoff;
 use crate::files::{catalog, dates, path};
-use crate::masv::{Call, Listed};
+use crate::masv::{AddedEntry, Call, Listed};
 
 const PARALLEL_REMOVALS: usize = 8;
 
@@ -31,7 +30,7 @@ impl Entries {
         is_folder: bool,
         size: Option<u64>,
         modified: Option<SystemTime>,
-    ) -> Result<(String, Value), Failure> {
+    ) -> Result<(String, AddedEntry), Failure> {
         let mut backoff = self.api.backoff();
         if let Some(id) = self.journal.get(path).and_then(|known| known.id) {
             self.remove(path, &id).await.map_err(about(path))?;
@@ -53,7 +52,7 @@ impl Entries {
             &dates::format(modified),
         );
         let reply = loop {
-            match self.api.fetch::<Value>(&call).await {
+            match self.api.fetch(&call).await {
                 Ok(reply) => break reply,
                 Err(CallError::Uncertain(failure)) => {
                     self.clear_path(path, &mut backoff, failure).await?
@@ -64,7 +63,7 @@ impl Entries {
                 }
             }
         };
-        let id = reply["file"]["id"].as_str().map(str::to_owned);
+        let id = reply.file.id.clone();
         let id = id.ok_or_else(|| {
             Reason::UpstreamError.because("MASV gave no id for an added file. Report this.")
         })?;

@@ -7,7 +7,6 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use futures_util::StreamExt;
 use http::HeaderMap;
 use http::header::{CONTENT_LENGTH, ETAG};
-use serde::Deserialize;
 use tokio::sync::{Mutex, Notify, OnceCell};
 use tokio::time::{Instant, timeout};
 
@@ -22,8 +21,8 @@ use crate::files::backoff::SHORT_LIMIT;
 use crate::files::context::Context;
 use crate::files::dates;
 use crate::files::scheduler::InFlight;
-use crate::files::storage::{Blueprint, StorageError};
-use crate::masv::Call;
+use crate::files::storage::StorageError;
+use crate::masv::{Blueprint, Call, PartLimits};
 
 /// Blueprints expire, so only a few are fetched ahead.
 const BLUEPRINT_BATCH: u64 = 16;
@@ -107,7 +106,7 @@ impl OpenFile {
             .await
     }
 
-    async fn add(&self) -> Result<(FileEntry, serde_json::Value), Failure> {
+    async fn add(&self) -> Result<(FileEntry, PartLimits), Failure> {
         let (
             NewFile {
                 path,
@@ -123,10 +122,11 @@ impl OpenFile {
                 .entries
                 .add(path, false, *length, *modified)
                 .await?;
-            let blueprint = Blueprint::deserialize(&reply["create_blueprint"])
-                .map_err(|_| unsupported("no blueprint"))?;
+            let blueprint = reply
+                .create_blueprint
+                .ok_or_else(|| unsupported("no blueprint"))?;
             match start_upload(self.context(), &blueprint).await {
-                Ok(upload_id) => return Ok((FileEntry { id, upload_id }, reply)),
+                Ok(upload_id) => return Ok((FileEntry { id, upload_id }, reply.limits)),
                 // MASV gives this blueprint only once, so a new one takes a new entry.
                 Err(StorageError::Expired(failure)) => backoff.wait_to_replace_url(failure).await?,
                 Err(

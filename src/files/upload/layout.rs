@@ -1,13 +1,12 @@
 //! How a file is cut into parts, within MASV's limits.
 
 use bytesize::{ByteSize, GIB, MIB, TB};
-use serde_json::Value;
 
 use crate::config::FileSettings;
 use crate::failure::{Failure, Reason};
 use crate::files::api::ClientApi;
 use crate::files::path::quoted;
-use crate::masv::Call;
+use crate::masv::{Call, PartLimits};
 
 /// Small parts let many transfers share the memory budget.
 const PREFERRED_PART_BYTES: u64 = 8 * MIB;
@@ -40,23 +39,20 @@ impl Limits {
 
     /// The documented limits stand in if MASV does not answer.
     pub async fn fetch(api: &ClientApi, is_resumable: bool) -> Self {
-        let reply = api.send_once(&Call::upload_limits()).await;
-        Self {
+        let named = api.fetch_once(&Call::upload_limits()).await;
+        let documented = Self {
             is_resumable,
             ..Self::DOCUMENTED
-        }
-        .updated(&serde_json::from_slice(&reply.unwrap_or_default()).unwrap_or_default())
+        };
+        documented.updated(&named.unwrap_or_default())
     }
 
-    /// Takes over the limits that a reply names. MASV spells the count in two ways.
-    pub fn updated(self, reply: &Value) -> Self {
-        let number = |key: &str| reply[key].as_u64().filter(|number| *number > 0);
+    /// Takes over the limits that MASV has named.
+    pub fn updated(self, named: &PartLimits) -> Self {
         Self {
-            max_parts: number("max_chunks_count")
-                .or(number("max_chunk_count"))
-                .unwrap_or(self.max_parts),
-            min_part_bytes: number("min_chunk_size").unwrap_or(self.min_part_bytes),
-            max_part_bytes: number("max_chunk_size").unwrap_or(self.max_part_bytes),
+            max_parts: named.max_parts().unwrap_or(self.max_parts),
+            min_part_bytes: named.min_part_bytes().unwrap_or(self.min_part_bytes),
+            max_part_bytes: named.max_part_bytes().unwrap_or(self.max_part_bytes),
             ..self
         }
     }
@@ -158,6 +154,7 @@ mod tests {
         #[test]
         fn a_file_that_can_fit_does(count in 1..20_000u64, min in 1..GIB, more in 0..GIB, share in 0.0..1.2f64) {
             let reply = json!({ "max_chunks_count": count, "min_chunk_size": min, "max_chunk_size": min + more });
+            let reply: PartLimits = serde_json::from_value(reply).unwrap();
             let largest = (count * (min + more)).min(15 * TB);
             let length = (largest as f64 * share) as u64;
             let layout = layout(Limits::DOCUMENTED.updated(&reply), Some(length));

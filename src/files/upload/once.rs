@@ -1,26 +1,26 @@
 //! Calls that must take effect only once. After an unclear answer, what took effect is read before any repeat.
 
-use serde_json::Value;
+use serde::de::DeserializeOwned;
 
 use crate::failure::Failure;
 use crate::files::api::{CallError, ClientApi};
 use crate::masv::Call;
 
-pub enum Effect {
+pub enum Effect<T> {
     /// With what the reply would have held.
-    Taken(Value),
+    Taken(T),
     NotTaken,
     Unknown,
 }
 
 /// `doubt` is the reason why an earlier call may have had the effect already. An `Uncertain` error means that it is
 /// not known whether the effect was taken.
-pub async fn once<F: Future<Output = Effect>>(
+pub async fn once<T: DeserializeOwned + Default, F: Future<Output = Effect<T>>>(
     api: &ClientApi,
-    call: &Call,
+    call: &Call<T>,
     mut doubt: Option<Failure>,
     read_effect: impl Fn() -> F,
-) -> Result<Value, CallError> {
+) -> Result<T, CallError> {
     let (mut backoff, mut may_repeat) = (api.backoff(), true);
     loop {
         let is_repeat = doubt.is_some();

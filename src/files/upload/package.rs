@@ -3,15 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use serde_json::Value;
-
 use super::entries::Entries;
 use super::record::Record;
 use super::records::Stage;
 use crate::failure::{Failure, Reason};
 use crate::files::api::{CallError, adding};
 use crate::files::context::Context;
-use crate::masv::Call;
+use crate::masv::{AnyCall, Call, PackageState};
 
 pub struct Package {
     pub context: Context,
@@ -57,13 +55,13 @@ impl Package {
 
     pub async fn state(&self) -> Result<State, CallError> {
         let api = &self.context.api;
-        match api.fetch::<Value>(&Call::package(&self.id)).await {
+        match api.fetch(&Call::package(&self.id)).await {
             Ok(package) => {
-                return Ok(match package["state"].as_str() {
-                    Some("new") => State::Open,
-                    Some("finalized" | "archived") => State::Finalized,
-                    Some("expired") => State::Gone,
-                    _ => State::Unknown,
+                return Ok(match package.state() {
+                    PackageState::Open => State::Open,
+                    PackageState::Finalized => State::Finalized,
+                    PackageState::Expired | PackageState::Deleted => State::Gone,
+                    PackageState::Unknown => State::Unknown,
                 });
             }
             Err(CallError::Refused(failure)) if is_missing(&failure) => {}
@@ -75,9 +73,11 @@ impl Package {
             .entries
             .journal
             .select(|_, known| Some((known.id.clone()?, known.upload.clone()?.0)));
-        let probe = match files.first() {
-            Some((file, upload_id)) => Call::part_blueprints(&self.id, file, upload_id, 0, 1),
-            None => Call::files(&self.id),
+        let probe: AnyCall = match files.first() {
+            Some((file, upload_id)) => {
+                Call::part_blueprints(&self.id, file, upload_id, 0, 1).into()
+            }
+            None => Call::files(&self.id).into(),
         };
         match api.open(&probe).await {
             Err(CallError::Refused(failure)) if is_missing(&failure) => Ok(State::Gone),

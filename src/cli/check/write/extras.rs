@@ -1,14 +1,13 @@
 //! The steps that `--portal` and `--cloud-connection` add.
 
 use http::{HeaderMap, HeaderName};
-use serde_json::{Value, json};
 
 use super::files::{CALL_HINT, KIB, UPLOAD_HINT};
 use super::{Finding, RoundTrip, StepError, ok, unknowns};
 use crate::cli::check::routes::TRANSFER_REMEDY;
 use crate::failure::{Failure, Reason};
 use crate::files::CallError;
-use crate::masv::{Call, Listing};
+use crate::masv::{AnyCall, Call, Listing, NewPackage, TransferInfo, TransferState};
 
 const FILE: &str = "masv-proxy-check";
 
@@ -23,18 +22,18 @@ impl RoundTrip<'_> {
                 .map(|code| (HeaderName::from_static("x-access-code"), code)),
         );
         let find = async {
-            let portal: Value = self
+            let portal = self
                 .api
                 .fetch(&Call::find_portal(subdomain).with_headers(code.clone()))
                 .await?;
             Ok((
-                self.id_in(&portal)?,
+                self.require_id(Some(portal.id))?,
                 Finding::ok("MASV knows the subdomain"),
             ))
         };
         let portal = self.step("portal", hint, find).await?;
-        let call = |mut fields: Value| {
-            fields["sender"] = json!("masv-proxy@example.com");
+        let call = |mut fields: NewPackage| {
+            fields.sender = Some("masv-proxy@example.com".into());
             Call::create_portal_package(&portal, &fields).with_headers(code.clone())
         };
         let id = self
@@ -69,7 +68,10 @@ impl RoundTrip<'_> {
                 .api
                 .fetch(&Call::start_transfer(id, connection))
                 .await?;
-            Ok((self.id_in(&transfer)?, Finding::ok("MASV has started it")))
+            Ok((
+                self.require_id(transfer.id)?,
+                Finding::ok("MASV has started it"),
+            ))
         };
         let hint = "--cloud-connection takes the id of a connection that can receive, from this team's cloud_connections.";
         let transfer = self.step("cloud, start", hint, start).await?;
@@ -94,12 +96,10 @@ impl RoundTrip<'_> {
         ok(detail)
     }
 
-    pub(super) fn id_in(&self, reply: &Value) -> Result<String, StepError> {
-        let id = reply["id"]
-            .as_str()
-            .ok_or_else(|| StepError("MASV's reply has no id.".into()))?;
-        self.report.hide_id(id);
-        Ok(id.to_owned())
+    pub(super) fn require_id(&self, id: Option<String>) -> Result<String, StepError> {
+        let id = id.ok_or_else(|| StepError("MASV's reply has no id.".into()))?;
+        self.report.hide_id(&id);
+        Ok(id)
     }
 
     /// Returns the call that reads the transfer's status.
@@ -107,7 +107,7 @@ impl RoundTrip<'_> {
         &self,
         package: &str,
         transfer: &str,
-    ) -> Result<(Option<Call>, Finding), StepError> {
+    ) -> Result<(Option<Call<TransferInfo>>, Finding), StepError> {
         for (form, call) in Call::transfer_status_guesses(package, transfer) {
             if self.is_route(&call).await? {
                 self.report.note(unknowns::TRANSFER_PATH, form);
@@ -123,9 +123,13 @@ impl RoundTrip<'_> {
         Ok((None, Finding::failed(detail).with_fix(TRANSFER_REMEDY)))
     }
 
-    async fn cancel(&self, status: &Call) -> Result<((), Finding), StepError> {
-        let is_under_way =
-            |transfer: &Value| matches!(transfer["state"].as_str(), Some("pending" | "started"));
+    async fn cancel(&self, status: &Call<TransferInfo>) -> Result<((), Finding), StepError> {
+        let is_under_way = |transfer: &TransferInfo| {
+            matches!(
+                transfer.state,
+                TransferState::Pending | TransferState::Started
+            )
+        };
         for (form, call) in status.cancel_guesses() {
             if let Some(finding) = self.early_end(status).await {
                 return Ok(((), finding));
@@ -149,17 +153,17 @@ impl RoundTrip<'_> {
         ))
     }
 
-    async fn early_end(&self, status: &Call) -> Option<Finding> {
-        match self.api.fetch::<Value>(status).await.ok()?["state"].as_str()? {
-            "complete" => Some(Finding::skipped("the transfer had already ended")),
-            "error" => Some(Finding::failed(
+    async fn early_end(&self, status: &Call<TransferInfo>) -> Option<Finding> {
+        match self.api.fetch(status).await.ok()?.state {
+            TransferState::Complete => Some(Finding::skipped("the transfer had already ended")),
+            TransferState::Error => Some(Finding::failed(
                 "the transfer had ended with an error. Check the connection at MASV",
             )),
             _ => None,
         }
     }
 
-    async fn is_route(&self, call: &Call) -> Result<bool, CallError> {
+    async fn is_route(&self, call: &AnyCall) -> Result<bool, CallError> {
         match self.api.send(call).await {
             Err(CallError::Refused(Failure {
                 reason: Reason::NotFound,

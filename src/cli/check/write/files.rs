@@ -8,14 +8,13 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
 use http::Method;
 use http::header::{CONTENT_LENGTH, CONTENT_RANGE, RANGE};
-use serde_json::Value;
 use xxhash_rust::xxh64::xxh64;
 
 use super::{Finding, RoundTrip, StepError, ok, unknowns};
 use crate::cli::client::ClientError;
 use crate::failure::Reason;
 use crate::files::{NOT_DELIVERED_YET, TransferStatus, dates, encode};
-use crate::masv::Call;
+use crate::masv::{AnyCall, Call, PackageInfo, PackageState};
 
 const EMPTY: &str = "empty";
 const LARGE: &str = "two-parts";
@@ -87,8 +86,8 @@ impl RoundTrip<'_> {
             .send(&Call::set_expiry(package, &dates::format(tomorrow)))
             .await?;
         // MASV may round it to a day.
-        let is_later = |package: &Value| {
-            package["expiry"].as_str().and_then(dates::parse) > Some(tomorrow + DAY)
+        let is_later = |package: &PackageInfo| {
+            package.expiry.as_deref().and_then(dates::parse) > Some(tomorrow + DAY)
         };
         self.confirm(
             &Call::package(package),
@@ -103,15 +102,19 @@ impl RoundTrip<'_> {
         self.api.send(&Call::finalize_package(package)).await?;
         self.confirm(
             &Call::package(package),
-            |package| package["state"] == "new",
+            |package| package.state() == PackageState::Open,
             "the package is still open",
         )
         .await?;
         ok("with no recipient")
     }
 
-    async fn call(&self, call: Call, detail: &str) -> Result<((), Finding), StepError> {
-        self.api.send(&call).await?;
+    async fn call(
+        &self,
+        call: impl Into<AnyCall>,
+        detail: &str,
+    ) -> Result<((), Finding), StepError> {
+        self.api.send(&call.into()).await?;
         ok(detail)
     }
 

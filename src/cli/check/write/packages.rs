@@ -2,12 +2,10 @@
 
 use std::fmt;
 
-use serde_json::{Value, json};
-
 use super::{Finding, MASV_LAG, RoundTrip, StepError, ok};
 use crate::cli::terminal::count;
 use crate::files::CallError;
-use crate::masv::{Call, Listing};
+use crate::masv::{Call, Listing, NewPackage, PackageInfo, PackageState};
 
 const DELETE_ATTEMPTS: usize = 3;
 
@@ -28,8 +26,8 @@ impl fmt::Display for Package {
 impl RoundTrip<'_> {
     pub(super) async fn create_team_package(&self, step: &'static str) -> Option<String> {
         let hint = "The credential must be allowed to send packages in this team. MASV_TEAM_ID chooses another.";
-        let call = |mut fields: Value| {
-            fields["recipients"] = json!([]);
+        let call = |mut fields: NewPackage| {
+            fields.recipients = Some(Vec::new());
             Call::create_team_package(&self.target.team, &fields)
         };
         self.create(step, hint, Listing::Sent, call).await
@@ -41,22 +39,24 @@ impl RoundTrip<'_> {
         step: &'static str,
         hint: &str,
         listing: Listing,
-        call: impl FnOnce(Value) -> Call,
+        call: impl FnOnce(NewPackage) -> Call<PackageInfo>,
     ) -> Option<String> {
         if self.stop.is_cancelled() {
             return None;
         }
         let name = format!("masv-proxy check {:06}", rand::random_range(0..1_000_000));
-        let call = call(
-            json!({ "name": name, "description": "A test by masv-proxy. It can be deleted." }),
-        );
+        let call = call(NewPackage {
+            name: name.clone(),
+            description: "A test by masv-proxy. It can be deleted.".into(),
+            ..NewPackage::default()
+        });
         self.packages.lock().push(Package {
             name: name.clone(),
             listing,
             id: None,
         });
-        let outcome = match self.api.fetch::<Value>(&call).await {
-            Ok(reply) => self.id_in(&reply).map(|id| {
+        let outcome = match self.api.fetch(&call).await {
+            Ok(reply) => self.require_id(reply.id).map(|id| {
                 self.packages
                     .lock()
                     .last_mut()
@@ -136,19 +136,15 @@ impl RoundTrip<'_> {
     }
 
     async fn find(&self, package: &Package) -> Result<Option<String>, StepError> {
-        let list: Value = self
-            .api
-            .fetch(&Call::page(&self.target.team, package.listing, 1))
-            .await?;
-        let records = list["records"]
-            .as_array()
-            .ok_or_else(|| StepError("MASV's list has no records.".into()))?;
-        let is_live =
-            |record: &&Value| record["name"] == package.name && record["state"] != "archived";
+        let call = Call::page(&self.target.team, package.listing, 1);
+        let records = self.api.fetch(&call).await?.records;
+        let records = records.ok_or_else(|| StepError("MASV's list has no records.".into()))?;
+        let is_live = |record: &PackageInfo| {
+            record.name.as_ref() == Some(&package.name) && record.state() != PackageState::Deleted
+        };
         Ok(records
-            .iter()
+            .into_iter()
             .find(is_live)
-            .and_then(|record| record["id"].as_str())
-            .map(str::to_owned))
+            .and_then(|record| record.id))
     }
 }

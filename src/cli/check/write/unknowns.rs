@@ -2,12 +2,10 @@
 
 use std::time::SystemTime;
 
-use serde_json::Value;
-
 use super::RoundTrip;
 use crate::cli::check::routes::claims;
 use crate::files::dates;
-use crate::masv::{Call, Credential, Listing, Reply, TokenKind};
+use crate::masv::{AnyCall, Call, Credential, Listing, Reply, TokenKind};
 
 const BAD_TOKEN: &str = "status for an invalid token";
 const WRONG_KIND: &str = "status for a token of the wrong kind";
@@ -51,12 +49,17 @@ pub(super) const ALL: [&str; 20] = [
 
 impl RoundTrip<'_> {
     /// Past the broker, which would hide a refusal by renewing. `None` if MASV's answer says nothing of the call.
-    async fn ask(&self, call: &Call, credential: &Credential) -> Option<Reply> {
+    async fn ask(&self, call: &AnyCall, credential: &Credential) -> Option<Reply> {
         let reply = self.target.api.send(call, Some(credential)).await.ok()?;
         (reply.status.is_success() || reply.is_denial()).then_some(reply)
     }
 
-    async fn note_if_it_works(&self, unknown: &'static str, call: &Call, credential: &Credential) {
+    async fn note_if_it_works(
+        &self,
+        unknown: &'static str,
+        call: &AnyCall,
+        credential: &Credential,
+    ) {
         if let Some(reply) = self.ask(call, credential).await {
             self.report
                 .note(unknown, yes_or_no(reply.status.is_success()));
@@ -93,20 +96,23 @@ impl RoundTrip<'_> {
             &self.target.user,
         )
         .await;
-        let Ok(files) = self.api.fetch::<Vec<Value>>(&Call::files(package)).await else {
+        let Ok(files) = self.api.fetch(&Call::files(package)).await else {
             return;
         };
-        files
-            .iter()
-            .filter_map(|file| file["id"].as_str())
-            .for_each(|id| self.report.hide_id(id));
+        for file in &files {
+            self.report.hide_id(&file.id);
+        }
         self.report.note(
             LISTS_UNFINISHED,
-            yes_or_no(files.iter().any(|file| file["name"] == unfinished)),
+            yes_or_no(
+                files
+                    .iter()
+                    .any(|file| file.name.as_deref() == Some(unfinished)),
+            ),
         );
         self.report.note(
             SAYS_COMPLETED,
-            yes_or_no(files.iter().any(|file| file["completed"].is_boolean())),
+            yes_or_no(files.iter().any(|file| file.completed.is_some())),
         );
     }
 
@@ -121,32 +127,28 @@ impl RoundTrip<'_> {
             .await;
         let files = self
             .api
-            .fetch::<Value>(&Call::files(package))
+            .fetch(&Call::files(package))
             .await
             .unwrap_or_default();
-        let Some(download) = files[0]["id"]
-            .as_str()
-            .map(|file| Call::download(package, file))
-        else {
+        let Some(download) = files.first().map(|file| Call::download(package, &file.id)) else {
             return;
         };
         let bad = Credential::new(TokenKind::Management, "not-a-token").expect("it is plain text");
         for (unknown, call, token) in [
-            (BAD_TOKEN, &Call::files(package), &bad),
-            (WRONG_KIND, &download, &token),
-            (WRONG_PACKAGE, &Call::files(&"0".repeat(26)), &token),
+            (BAD_TOKEN, &*Call::files(package), &bad),
+            (WRONG_KIND, &*download, &token),
+            (WRONG_PACKAGE, &*Call::files(&"0".repeat(26)), &token),
         ] {
             if let Some(reply) = self.ask(call, token).await {
                 self.report.note(unknown, reply.status.as_u16());
             }
         }
-        let blueprint = self.api.fetch::<Value>(&download).await.unwrap_or_default();
-        let query = blueprint["url"]
-            .as_str()
-            .and_then(|url| url.split_once('?'))
-            .unwrap_or_default()
-            .1;
-        let life = form_urlencoded::parse(query.as_bytes())
+        let blueprint = self.api.fetch(&download).await.ok();
+        let Some(url) = blueprint.and_then(|blueprint| blueprint.url().ok()) else {
+            return;
+        };
+        let life = url
+            .query_pairs()
             .find(|(name, _)| name.eq_ignore_ascii_case("x-amz-expires"));
         if let Some(seconds) = life.and_then(|(_, seconds)| seconds.parse::<u64>().ok()) {
             self.report.note(URL_LIFE, format!("{seconds} seconds"));

@@ -1,0 +1,241 @@
+//! The objects in MASV's replies.
+//!
+//! Few of these fields are documented. So a field that is missing or has another form counts as absent, and the code
+//! that needs it says what it lacks.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer};
+use serde_json::Value;
+
+use super::Blueprint;
+
+/// What has become of a package.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum PackageState {
+    /// It takes files, and nobody has been mailed.
+    Open,
+    Finalized,
+    Expired,
+    Deleted,
+    /// MASV has not said, or has used a word that is not known.
+    Unknown,
+}
+
+impl PackageState {
+    /// Reads MASV's word for a state.
+    pub fn named(word: Option<&str>) -> Self {
+        match word {
+            Some("new") => Self::Open,
+            Some("finalized") => Self::Finalized,
+            Some("expired") => Self::Expired,
+            Some("archived" | "deleted") => Self::Deleted,
+            _ => Self::Unknown,
+        }
+    }
+}
+
+/// A package, alone or as a record in a list.
+#[derive(Clone, Default, Deserialize)]
+#[serde(default)]
+pub struct PackageInfo {
+    #[serde(deserialize_with = "lenient")]
+    pub id: Option<String>,
+    #[serde(deserialize_with = "lenient")]
+    pub name: Option<String>,
+    #[serde(deserialize_with = "lenient")]
+    pub description: Option<String>,
+    #[serde(deserialize_with = "lenient")]
+    pub sender: Option<String>,
+    #[serde(rename = "state", deserialize_with = "lenient")]
+    pub state_word: Option<String>,
+    #[serde(deserialize_with = "lenient")]
+    pub created_at: Option<String>,
+    #[serde(deserialize_with = "lenient")]
+    pub expiry: Option<String>,
+    #[serde(deserialize_with = "lenient")]
+    pub unlimited_storage: bool,
+    #[serde(deserialize_with = "lenient")]
+    pub size: Option<u64>,
+    #[serde(deserialize_with = "lenient")]
+    pub total_files: Option<u64>,
+    #[serde(deserialize_with = "lenient")]
+    pub access_limit: Option<u64>,
+    /// The list of sent packages leaves these out.
+    #[serde(deserialize_with = "lenient")]
+    pub recipients: Option<Vec<String>>,
+    #[serde(deserialize_with = "lenient")]
+    pub links: Option<Vec<LinkInfo>>,
+    #[serde(deserialize_with = "lenient")]
+    portal_id: Option<String>,
+    #[serde(deserialize_with = "lenient")]
+    portal: Resource,
+}
+
+impl PackageInfo {
+    pub fn state(&self) -> PackageState {
+        PackageState::named(self.state_word.as_deref())
+    }
+
+    /// Returns the id of the portal that received the package.
+    pub fn portal_id(&self) -> Option<&str> {
+        self.portal_id.as_deref().or(self.portal.id.as_deref())
+    }
+}
+
+/// One page of a team's sent or received packages.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct PackagePage {
+    #[serde(deserialize_with = "lenient")]
+    pub records: Option<Vec<PackageInfo>>,
+    #[serde(deserialize_with = "lenient")]
+    pub metadata: PageMetadata,
+}
+
+#[derive(Default, Deserialize)]
+pub struct PageMetadata {
+    /// How many packages all pages have together.
+    pub total: Option<usize>,
+}
+
+/// A link to a package. It has no `Debug`, because it holds the link's secret.
+#[derive(Clone, Default, Deserialize)]
+#[serde(default)]
+pub struct LinkInfo {
+    #[serde(deserialize_with = "lenient")]
+    pub id: Option<String>,
+    #[serde(deserialize_with = "lenient")]
+    pub download_secret: Option<String>,
+    /// This is empty for a link that was mailed to nobody, and `None` if the reply does not say.
+    #[serde(deserialize_with = "text_if_present")]
+    pub email: Option<String>,
+}
+
+#[derive(Deserialize)]
+pub struct OpenedLink {
+    pub package_id: String,
+}
+
+/// The reply to adding a file or a folder to a package.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct AddedEntry {
+    #[serde(deserialize_with = "lenient")]
+    pub file: Resource,
+    /// The request that starts the file's multipart upload.
+    #[serde(deserialize_with = "lenient")]
+    pub create_blueprint: Option<Blueprint>,
+    #[serde(flatten)]
+    pub limits: PartLimits,
+}
+
+/// MASV's limits on the parts of a file.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct PartLimits {
+    #[serde(deserialize_with = "lenient")]
+    max_chunks_count: Option<u64>,
+    #[serde(deserialize_with = "lenient")]
+    max_chunk_count: Option<u64>,
+    #[serde(deserialize_with = "lenient")]
+    min_chunk_size: Option<u64>,
+    #[serde(deserialize_with = "lenient")]
+    max_chunk_size: Option<u64>,
+}
+
+impl PartLimits {
+    /// MASV spells this field in two ways.
+    pub fn max_parts(&self) -> Option<u64> {
+        positive(self.max_chunks_count).or(positive(self.max_chunk_count))
+    }
+
+    pub fn min_part_bytes(&self) -> Option<u64> {
+        positive(self.min_chunk_size)
+    }
+
+    pub fn max_part_bytes(&self) -> Option<u64> {
+        positive(self.max_chunk_size)
+    }
+}
+
+fn positive(limit: Option<u64>) -> Option<u64> {
+    limit.filter(|limit| *limit > 0)
+}
+
+#[derive(Deserialize)]
+pub struct Portal {
+    pub id: String,
+    #[serde(default, deserialize_with = "lenient")]
+    pub name: Option<String>,
+}
+
+/// Any object of which only the id is needed, and for a portal its subdomain.
+#[derive(Clone, Default, Deserialize)]
+#[serde(default)]
+pub struct Resource {
+    #[serde(deserialize_with = "lenient")]
+    pub id: Option<String>,
+    #[serde(deserialize_with = "lenient")]
+    pub subdomain: Option<String>,
+}
+
+/// A transfer to or from cloud storage.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct TransferInfo {
+    #[serde(deserialize_with = "lenient")]
+    pub id: Option<String>,
+    #[serde(deserialize_with = "lenient")]
+    pub state: TransferState,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum TransferState {
+    Pending,
+    Started,
+    Complete,
+    Cancelled,
+    Error,
+    #[default]
+    Unknown,
+}
+
+/// Reads a field, and gives its type's default if it has another form.
+pub(super) fn lenient<'de, D, T>(field: D) -> Result<T, D::Error>
+where
+    D: Deserializer<'de>,
+    T: DeserializeOwned + Default,
+{
+    Ok(T::deserialize(Value::deserialize(field)?).unwrap_or_default())
+}
+
+/// Reads `null` as empty text, so that only a missing field is `None`.
+fn text_if_present<'de, D: Deserializer<'de>>(field: D) -> Result<Option<String>, D::Error> {
+    lenient(field).map(Some)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_field_of_another_form_counts_as_absent_and_spoils_no_other() {
+        let odd = json!({
+            "id": "a", "name": 7, "state": "archived", "size": "large", "recipients": [{ "email": "a@example.com" }],
+            "portal": { "id": "p" }, "links": [{ "email": null }, {}],
+        });
+        let package = PackageInfo::deserialize(odd).unwrap();
+        assert_eq!(package.id.as_deref(), Some("a"));
+        assert_eq!(package.state(), PackageState::Deleted);
+        assert_eq!(package.portal_id(), Some("p"));
+        assert_eq!(package.name, None);
+        assert_eq!(package.size, None);
+        assert_eq!(package.recipients, None);
+        let links = package.links.unwrap();
+        assert_eq!(links[0].email.as_deref(), Some(""));
+        assert_eq!(links[1].email, None);
+    }
+}

@@ -1,0 +1,67 @@
+//! The one list of the calls that an upload makes.
+//!
+//! The policy is checked against it before an upload starts and after each reload, and `explain` prints it.
+
+use super::{AnyCall, Call, NewPackage};
+
+/// Stands for the id of a package that MASV has yet to create.
+const NEW_PACKAGE: &str = "PACKAGE";
+
+/// An upload, described by what decides which calls it makes.
+pub enum UploadCalls<'a> {
+    Team {
+        team: &'a str,
+        creates_links: bool,
+        sets_expiry: bool,
+    },
+    Portal {
+        subdomain: &'a str,
+    },
+    Package(&'a str),
+}
+
+impl UploadCalls<'_> {
+    /// Returns every call. Capitals stand for an id that MASV has yet to give.
+    pub fn all(&self) -> Vec<AnyCall> {
+        let fields = NewPackage::default();
+        let mut calls = match *self {
+            Self::Team { team, .. } => vec![Call::create_team_package(team, &fields).into()],
+            Self::Portal { subdomain } => vec![
+                Call::find_portal(subdomain).into(),
+                Call::create_portal_package("PORTAL", &fields).into(),
+            ],
+            Self::Package(_) => Vec::new(),
+        };
+        calls.extend(self.in_package(None));
+        calls
+    }
+
+    /// Returns the calls that follow once the upload has its package. `created` is the id of a new one, if it is known.
+    pub fn in_package(&self, created: Option<&str>) -> Vec<AnyCall> {
+        let package = match *self {
+            Self::Package(id) => id,
+            Self::Team { .. } | Self::Portal { .. } => created.unwrap_or(NEW_PACKAGE),
+        };
+        let mut calls = Vec::new();
+        if let Self::Team {
+            creates_links,
+            sets_expiry,
+            ..
+        } = *self
+        {
+            if sets_expiry {
+                calls.push(Call::set_expiry(package, "").into());
+            }
+            if creates_links {
+                calls.push(Call::share(package, None, None).into());
+            }
+        }
+        calls.push(Call::add_entry(package, "file", ("", ""), None, "").into());
+        calls.push(Call::part_blueprints(package, "FILE", "", 0, 1).into());
+        calls.push(Call::finalize_file(package, "FILE", "", 0, 0, &[]).into());
+        if !matches!(self, Self::Package(_)) {
+            calls.push(Call::finalize_package(package).into());
+        }
+        calls
+    }
+}
