@@ -21,7 +21,6 @@ mod records;
 mod resolver;
 mod retry;
 mod scope;
-mod single_flight;
 mod sources;
 mod teams;
 mod token;

@@ -16,6 +16,7 @@ mod platform;
 mod proxy;
 mod sandbox;
 mod server;
+mod single_flight;
 mod store;
 mod telemetry;
 mod upstream;

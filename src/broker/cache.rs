@@ -10,10 +10,10 @@ use parking_lot::{Mutex, RwLock};
 use tokio::time::Instant;
 
 use super::key::{Job, Key};
-use super::single_flight::{FailureEpoch, Pending, SingleFlight};
 use super::token::Token;
 use crate::clock::Moment;
 use crate::failure::Failure;
+use crate::single_flight::{FailureEpoch, Pending, SingleFlight};
 
 /// `exp` is only a hint, so a token that has been used stays this long after it, as the last resort.
 const USED_TOKEN_GRACE: Duration = Duration::from_secs(600);

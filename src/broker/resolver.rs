@@ -10,11 +10,11 @@ use super::need::Need;
 use super::negative_cache::CallId;
 use super::paced_api::Answer;
 use super::retry::Probe;
-use super::single_flight::Pending;
 use super::token::Token;
 use super::token_pool::TokenPool;
 use crate::failure::Failure;
 use crate::masv::AnyCall;
+use crate::single_flight::Pending;
 
 pub struct Fetch {
     pub job: Job,

@@ -17,10 +17,10 @@ use super::key::{Grant, Job, Key};
 use super::lookup_limiter::{Budget, SearchKind, Slot};
 use super::need::Need;
 use super::resolver::Fetch;
-use super::single_flight::{Pending, SingleFlight};
 use crate::config::Client;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Call, Owner, Resource, is_usable_id};
+use crate::single_flight::{Pending, SingleFlight};
 use named_portals::{NamedPortals, portal_at};
 
 const MAX_KNOWN: usize = 16_384;

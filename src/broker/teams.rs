@@ -8,10 +8,10 @@ use tokio::time::Instant;
 
 use super::need::Need;
 use super::resolver::Resolver;
-use super::single_flight::SingleFlight;
 use super::sources::user::UserSource;
 use crate::failure::Failure;
 use crate::masv::{Call, Team};
+use crate::single_flight::SingleFlight;
 
 /// How old the list may be when a package is in none of its teams, or when a client asks for it.
 pub const FRESH: Duration = Duration::from_secs(60);

@@ -15,10 +15,10 @@ use super::cache::TokenCache;
 use super::key::{Grant, Key};
 use super::negative_cache::NegativeCache;
 use super::paced_api::PacedApi;
-use super::single_flight::FailureEpoch;
 use super::token::{Issued, Token};
 use crate::config::Account;
 use crate::masv::Team;
+use crate::single_flight::FailureEpoch;
 use crate::telemetry::BrokerCounters;
 
 pub struct TokenPool {

@@ -1,58 +1,46 @@
 //! Packages' file lists, kept briefly so that a mirror of many files does not list once for each.
+//!
+//! Clients share no lists, since each may see different packages. The quota's file sizes (`proxy/grants/sizes.rs`) are
+//! kept apart from these, because they are read without regard to what the client may list.
 
 mod details;
-mod reader;
-mod share;
+mod slot;
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use futures_util::StreamExt;
+use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::api::{CallError, ClientApi};
-use super::tree::{File, Item, Tree};
+use super::tree::{File, Item, ListMemory, NoRoom, Tree};
 use crate::failure::{Failure, Reason};
-use crate::masv::Listed;
+use crate::masv::{Call, ListReader, Listed};
+use crate::single_flight::SingleFlight;
 pub use details::Details;
 use details::DetailsCache;
-use share::NoRoom;
-pub use share::Share;
+pub use slot::MAX_AGE;
+use slot::{DatedTree, Slot, refusal};
 
-pub const MAX_AGE: Duration = Duration::from_secs(30);
-/// MASV allows one call in this time for the list of a package with over `LARGE_LIST` files.
-const REFRESH_INTERVAL: Duration = Duration::from_secs(5);
-const LARGE_LIST: usize = 10_000;
+/// The lists of one package, by the name of the client.
+type PackageSlots = HashMap<Arc<str>, Arc<Mutex<Slot>>>;
 
-/// Keyed by the client's name and the package. Clients share no lists, since each may see different packages.
 #[derive(Default)]
 pub struct Catalog {
-    slots: Mutex<HashMap<(String, String), Arc<Slot>>>,
+    /// The package that was fetched longest ago comes first, so pruning and evicting need no scan.
+    packages: Mutex<LinkedHashMap<String, PackageSlots>>,
+    /// The fetches under way, by the id of their slot.
+    fetches: SingleFlight<u64, Result<DatedTree, CallError>>,
     pub details: DetailsCache,
 }
 
-#[derive(Default)]
-struct Slot {
-    /// Held while the list is fetched, so that concurrent callers share one call to MASV.
-    fetching: tokio::sync::Mutex<()>,
-    state: Mutex<State>,
-}
-
-#[derive(Default)]
-struct State {
-    /// With the time at which it was asked for.
-    tree: Option<(Arc<Tree>, Instant)>,
-    /// With the time up to which it answers for a caller.
-    failure: Option<(CallError, Instant)>,
-    last_miss: Option<Instant>,
-    /// Files that the fetch under way may lack.
-    uploaded: Vec<(String, File)>,
-}
-
 impl Catalog {
-    /// A list that MASV was asked for at most `max_age` before this call.
+    /// Returns a list that MASV was asked for at most `max_age` before this call.
     pub async fn tree(
-        &self,
+        self: &Arc<Self>,
         api: &ClientApi,
         package: &str,
         max_age: Duration,
@@ -60,104 +48,127 @@ impl Catalog {
         self.tree_since(api, package, Instant::now(), max_age).await
     }
 
-    /// A list that MASV was asked for at most `max_age` before `asked`.
+    /// Returns a list that MASV was asked for at most `max_age` before `asked`.
     pub async fn tree_since(
-        &self,
+        self: &Arc<Self>,
         api: &ClientApi,
         package: &str,
         asked: Instant,
         max_age: Duration,
     ) -> Result<Arc<Tree>, CallError> {
-        let slot = self.slot(api, package);
-        if let Some(answer) = slot.state.lock().answer(asked, max_age) {
-            return answer;
+        // A fetch that is joined may have begun too early. The next one has not.
+        loop {
+            let slot = self.slot(api, package);
+            if let Some(answer) = slot.lock().answer(asked, max_age) {
+                return answer;
+            }
+            let id = slot.lock().id;
+            let fetch = self
+                .clone()
+                .refresh(api.clone(), package.to_owned(), slot.clone());
+            let is_done = || slot.lock().answer(asked, max_age).is_some();
+            let Some(fetch) = self
+                .fetches
+                .run_unless(is_done, id, None, async { Ok(fetch.await) })
+            else {
+                continue;
+            };
+            let list = fetch.await.map_err(CallError::Refused)??;
+            if list.asked + max_age >= asked {
+                return Ok(list.tree);
+            }
         }
-        let _fetching = slot.fetching.lock().await;
-        if let Some(answer) = slot.state.lock().answer(asked, max_age) {
-            return answer;
-        }
-        self.slots
-            .lock()
-            .retain(|_, slot| Arc::strong_count(slot) > 1 || slot.state.lock().is_of_use());
-        slot.state.lock().uploaded.clear();
-        let fetched = self.fetch(api, package).await;
-        slot.state.lock().keep(fetched)
     }
 
-    /// For a request from the time `asked` that misses something in its list. Misses fetch it at a bounded rate.
+    /// Returns a newer list for a request from the time `asked` that misses something. Misses fetch at a bounded rate.
     pub async fn tree_after_miss(
-        &self,
+        self: &Arc<Self>,
         api: &ClientApi,
         package: &str,
         asked: Instant,
     ) -> Result<Arc<Tree>, Failure> {
-        let since = self.slot(api, package).state.lock().note_miss(asked);
+        let since = self.slot(api, package).lock().note_miss(asked);
         Ok(self.tree_since(api, package, since, Duration::ZERO).await?)
     }
 
-    /// The list that is in the cache, without a call to MASV.
+    /// Returns the list that is in the cache, without a call to MASV.
     pub fn cached(&self, api: &ClientApi, package: &str) -> Option<Arc<Tree>> {
-        let slot = self.slots.lock().get(&key(api, package))?.clone();
-        slot.state.lock().answer(Instant::now(), MAX_AGE)?.ok()
+        let packages = self.packages.lock();
+        let slot = packages.get(package)?.get(&api.caller().client.name)?;
+        slot.lock().answer(Instant::now(), MAX_AGE)?.ok()
     }
 
     /// Adds finalized files to each client's list of the package, so that the next upload needs no new list.
-    pub fn note_upload(&self, package: &str, added: Vec<(String, File)>) {
-        let slots: Vec<_> = self
-            .slots
-            .lock()
-            .iter()
-            .filter(|((_, own), _)| own == package)
-            .map(|(_, slot)| slot.clone())
-            .collect();
-        for slot in slots {
-            let mut state = slot.state.lock();
-            if slot.fetching.try_lock().is_err() {
-                state.uploaded.extend_from_slice(&added);
-            }
-            state.tree = state.tree.take().and_then(|(tree, asked)| {
-                let mut tree =
-                    Arc::try_unwrap(tree).map_or_else(|shared| shared.try_clone(), Some)?;
-                tree.add(&added).map(|()| (Arc::new(tree), asked))
-            });
+    pub fn note_upload(&self, package: &str, added: &[(String, File)]) {
+        let slots = self.packages.lock().get(package).cloned();
+        for slot in slots.unwrap_or_default().values() {
+            slot.lock().note_upload(added);
         }
     }
 
     pub fn forget(&self, package: &str) {
-        self.slots.lock().retain(|(_, own), _| own != package);
+        self.packages.lock().remove(package);
     }
 
-    fn slot(&self, api: &ClientApi, package: &str) -> Arc<Slot> {
-        self.slots
-            .lock()
-            .entry(key(api, package))
-            .or_default()
-            .clone()
+    fn slot(&self, api: &ClientApi, package: &str) -> Arc<Mutex<Slot>> {
+        let mut packages = self.packages.lock();
+        if !packages.contains_key(package) {
+            packages.insert(package.to_owned(), PackageSlots::default());
+        }
+        let client = api.caller().client.name.clone();
+        packages[package].entry(client).or_default().clone()
+    }
+
+    async fn refresh(
+        self: Arc<Self>,
+        api: ClientApi,
+        package: String,
+        slot: Arc<Mutex<Slot>>,
+    ) -> Result<DatedTree, CallError> {
+        self.prune();
+        slot.lock().begin_fetch();
+        let fetched = self.fetch(&api, &package).await;
+        self.packages.lock().to_back(&package);
+        slot.lock().end_fetch(fetched)
+    }
+
+    /// Drops the oldest packages until it meets one that is of use.
+    fn prune(&self) {
+        let is_of_use =
+            |slot: &Arc<Mutex<Slot>>| Arc::strong_count(slot) > 1 || slot.lock().is_of_use();
+        let mut packages = self.packages.lock();
+        while let Some((package, slots)) = packages.front() {
+            if slots.values().any(is_of_use) {
+                // A long download keeps its list in use, and must not keep those behind it.
+                if slots.values().all(|slot| !slot.lock().is_fresh()) {
+                    let package = package.clone();
+                    packages.to_back(&package);
+                }
+                return;
+            }
+            packages.pop_front();
+        }
     }
 
     async fn fetch(&self, api: &ClientApi, package: &str) -> Result<(Tree, Instant), CallError> {
-        let add = |(items, share): &mut (Vec<Item>, Share), listed| {
+        let add = |list: &mut Collected<Item>, listed| {
             let Some(item) = Item::of(listed) else {
                 return Ok(());
             };
-            self.make_room(share, item.memory_bytes())?;
-            items.push(item);
+            self.make_room(&mut list.memory, item.memory_bytes())?;
+            list.items.push(item);
             Ok(())
         };
-        let ((items, share), asked) = reader::read(api, package, add).await?;
+        let list = read(api, package, add).await?;
         // Sorting 100,000 files would hold up other requests.
-        let tree = tokio::task::spawn_blocking(|| Tree::new(items, share)).await;
-        let broken = |_| {
-            CallError::Refused(
-                Reason::Internal.because("The file list could not be read. Report this."),
-            )
-        };
-        Ok((tree.map_err(broken)?, asked))
+        let tree = tokio::task::spawn_blocking(|| Tree::new(list.items, list.memory)).await;
+        let broken = Reason::Internal.because("The file list could not be read. Report this.");
+        Ok((tree.map_err(|_| CallError::Refused(broken))?, list.asked))
     }
 
-    fn make_room(&self, share: &mut Share, bytes: usize) -> Result<(), Failure> {
+    fn make_room(&self, memory: &mut ListMemory, bytes: usize) -> Result<(), Failure> {
         loop {
-            match share.grow(bytes) {
+            match memory.grow(bytes) {
                 Ok(()) => return Ok(()),
                 Err(NoRoom::InTotal) if self.evict_oldest() => {}
                 Err(no_room) => return Err(refusal(no_room)),
@@ -165,130 +176,62 @@ impl Catalog {
         }
     }
 
-    /// Evicting a list that someone is reading would free nothing.
+    /// Drops the oldest list that nobody is reading, and returns whether there was one.
     fn evict_oldest(&self) -> bool {
-        let unread_since = |slot: &Arc<Slot>| {
-            slot.state
-                .lock()
-                .tree
-                .as_ref()
-                .filter(|(tree, _)| Arc::strong_count(tree) == 1)
-                .map(|(_, asked)| *asked)
+        let mut packages = self.packages.lock();
+        let evict = |slots: &PackageSlots| slots.values().any(|slot| slot.lock().evict());
+        let Some((package, _)) = packages.iter().find(|(_, slots)| evict(slots)) else {
+            return false;
         };
-        let slots = self.slots.lock();
-        let oldest = slots
-            .values()
-            .filter_map(|slot| Some((unread_since(slot)?, slot)))
-            .min_by_key(|(asked, _)| *asked);
-        oldest
-            .map(|(_, slot)| slot.state.lock().tree = None)
-            .is_some()
+        // The next eviction then need not pass this package again.
+        let package = package.clone();
+        packages.to_back(&package);
+        true
     }
 }
 
-impl State {
-    fn answer(&self, asked: Instant, max_age: Duration) -> Option<Result<Arc<Tree>, CallError>> {
-        let tree = self
-            .tree
-            .as_ref()
-            .filter(|(_, own)| *own + max_age >= asked)
-            .map(|(tree, _)| Ok(tree.clone()));
-        tree.or_else(|| {
-            self.failure
-                .as_ref()
-                .filter(|(_, until)| *until > asked)
-                .map(|(error, _)| Err(error.clone()))
-        })
-    }
-
-    fn is_of_use(&self) -> bool {
-        self.answer(Instant::now(), MAX_AGE).is_some()
-            || self
-                .tree
-                .as_ref()
-                .is_some_and(|(tree, _)| Arc::strong_count(tree) > 1)
-    }
-
-    /// Returns how new the list must be. Callers who miss the same new file at once all wait for the one refresh.
-    fn note_miss(&mut self, asked: Instant) -> Instant {
-        let is_recent = |time: &Instant| time.elapsed() < REFRESH_INTERVAL;
-        match &self.tree {
-            Some((tree, fetched))
-                if *fetched >= asked || (tree.count() > LARGE_LIST && is_recent(fetched)) =>
-            {
-                *fetched
-            }
-            _ => *self
-                .last_miss
-                .insert(self.last_miss.filter(is_recent).unwrap_or(asked)),
-        }
-    }
-
-    fn keep(
-        &mut self,
-        fetched: Result<(Tree, Instant), CallError>,
-    ) -> Result<Arc<Tree>, CallError> {
-        let uploaded = std::mem::take(&mut self.uploaded);
-        let (mut tree, asked) = fetched.inspect_err(|error| self.keep_failure(error))?;
-        tree.add(&uploaded)
-            .ok_or_else(|| CallError::Refused(refusal(NoRoom::InTotal)))?;
-        // Slow readers of an unchanged package then share one list.
-        let same = self
-            .tree
-            .take()
-            .map(|(old, _)| old)
-            .filter(|old| old.has_same_items(&tree));
-        // Only misses that find nothing new are held to the rate.
-        (self.failure, self.last_miss) = (None, self.last_miss.filter(|_| same.is_some()));
-        Ok(self
-            .tree
-            .insert((same.unwrap_or_else(|| Arc::new(tree)), asked))
-            .0
-            .clone())
-    }
-
-    /// A failure answers for those who waited for it. One that was costly also answers for later callers.
-    fn keep_failure(&mut self, error: &CallError) {
-        let lasts = match error {
-            CallError::Refused(failure) if failure.reason == Reason::ListsBusy => REFRESH_INTERVAL,
-            CallError::Refused(failure) => {
-                self.tree = None;
-                if failure.reason == Reason::ListTooLarge {
-                    MAX_AGE
-                } else {
-                    Duration::ZERO
-                }
-            }
-            CallError::Unavailable(_) | CallError::Uncertain(_) => Duration::ZERO,
-        };
-        self.failure = Some((error.clone(), Instant::now() + lasts));
-    }
-}
-
-fn key(api: &ClientApi, package: &str) -> (String, String) {
-    (api.caller().client.name.to_string(), package.to_owned())
-}
-
-fn refusal(no_room: NoRoom) -> Failure {
-    match no_room {
-        NoRoom::InOneList => Reason::ListTooLarge.because(
-            "The package's file list takes over 28 MiB, which is about 200,000 files with paths of 50 bytes. Fetch it \
-             with MASV's own Agent, or have it sent as several packages.",
-        ),
-        NoRoom::InTotal => Reason::ListsBusy
-            .because("The file lists that are being read take all of their 64 MiB. Try again in a moment.")
-            .retry_after(REFRESH_INTERVAL),
-    }
-}
-
-/// The list as MASV gives it, with unfinished files, and never from the cache.
+/// Returns the list as MASV gives it, with unfinished files, and never from the cache.
 pub async fn list(api: &ClientApi, package: &str) -> Result<Vec<Listed>, CallError> {
-    let add = |(list, share): &mut (Vec<Listed>, Share), listed: Listed| {
-        share
-            .grow(listed.id.len() + listed.raw_path().len())
-            .map_err(refusal)?;
-        list.push(listed);
+    let add = |list: &mut Collected<Listed>, listed: Listed| {
+        let bytes = listed.id.len() + listed.raw_path().len();
+        list.memory.grow(bytes).map_err(refusal)?;
+        list.items.push(listed);
         Ok(())
     };
-    Ok(reader::read(api, package, add).await?.0.0)
+    Ok(read(api, package, add).await?.items)
+}
+
+/// What one attempt has read of a list.
+struct Collected<T> {
+    items: Vec<T>,
+    memory: ListMemory,
+    /// When the attempt began.
+    asked: Instant,
+}
+
+/// Fetches a file list, and hands each item to `add`. An attempt that is cut off starts again with nothing.
+async fn read<T>(
+    api: &ClientApi,
+    package: &str,
+    add: impl Fn(&mut Collected<T>, Listed) -> Result<(), Failure>,
+) -> Result<Collected<T>, CallError> {
+    let call = Call::files(package);
+    let attempt = || async {
+        let mut list = Collected {
+            items: Vec::new(),
+            memory: ListMemory::default(),
+            asked: Instant::now(),
+        };
+        let mut reader = ListReader::default();
+        let mut pieces = api.open(&call).await?.into_data_stream();
+        while let Some(Ok(piece)) = pieces.next().await {
+            reader.push(&piece);
+            while let Some(listed) = reader.next_item().map_err(CallError::Refused)? {
+                add(&mut list, listed).map_err(CallError::Refused)?;
+            }
+        }
+        reader.finish().map_err(CallError::Uncertain)?;
+        Ok(list)
+    };
+    api.repeat(&call, attempt).await
 }

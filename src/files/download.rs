@@ -8,7 +8,7 @@ mod read_ahead;
 pub mod tar_header;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Redirect, Response};
@@ -19,6 +19,7 @@ use http::header::{
 };
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::api::encode;
@@ -315,7 +316,7 @@ impl Download {
         } = &self.context;
         // A reply that is not being read can be ended only with its connection.
         let client_wait = ClientWait::new(self.context.hang_up.clone());
-        let share = files
+        let slot = files
             .scheduler
             .admit(Direction::Download, client_wait.clone(), throttles)
             .await?;
@@ -327,7 +328,7 @@ impl Download {
             Some(length),
         ));
         let watcher = self.end_if_revoked(&transfer);
-        let mut pieces = ReadAhead::new(share, client_wait, transfer, segments, length);
+        let mut pieces = ReadAhead::new(slot, client_wait, transfer, segments, length);
         // Until storage has answered, a failure can still get its own status.
         let first = pieces.next().await?;
         let rest = stream::try_unfold((pieces, watcher), async |(mut pieces, watcher)| {

@@ -45,7 +45,7 @@ pub struct Scheduler {
 
 /// One transfer's part in the scheduler.
 #[derive(Clone)]
-pub struct Share {
+pub struct TransferSlot {
     scheduler: Arc<Scheduler>,
     place: Arc<Place>,
     parts: Arc<Semaphore>,
@@ -88,12 +88,12 @@ impl Scheduler {
         direction: Direction,
         wait: Arc<ClientWait>,
         throttles: &Duplex<Throttle>,
-    ) -> Result<Share, Failure> {
+    ) -> Result<TransferSlot, Failure> {
         let (window, throttle) = match direction {
             Direction::Upload => (&self.uplink, throttles.up.clone()),
             Direction::Download => (&self.downlink, throttles.down.clone()),
         };
-        Ok(Share {
+        Ok(TransferSlot {
             scheduler: self.clone(),
             place: self
                 .admission
@@ -112,7 +112,7 @@ impl Scheduler {
     }
 }
 
-impl Share {
+impl TransferSlot {
     /// Waits until the link has room for `bytes`, and a socket is free.
     pub async fn turn(&self, bytes: u64) -> (Turn, InFlight) {
         let part = self

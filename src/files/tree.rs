@@ -4,16 +4,17 @@
 //! item, so memory does not depend on how deep the folders go.
 
 mod folder;
+mod memory;
 mod order;
 
 use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 use std::time::SystemTime;
 
-use super::catalog::Share;
 use super::{dates, path};
 use crate::masv::Listed;
 pub use folder::Folder;
+pub use memory::{ListMemory, NoRoom};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct File {
@@ -161,11 +162,11 @@ pub struct Tree {
     /// The files whose upload never ended, sorted. They are kept apart, since a new upload may take their paths.
     unfinished: Vec<Item>,
     /// Counts against the lists' memory for as long as anyone reads the tree.
-    share: Share,
+    memory: ListMemory,
 }
 
 impl Tree {
-    pub fn new(mut items: Vec<Item>, share: Share) -> Self {
+    pub fn new(mut items: Vec<Item>, memory: ListMemory) -> Self {
         sort(&mut items);
         let mut unfinished: Vec<_> = items.extract_if(.., |item| item.is_unfinished).collect();
         unfinished.dedup_by(|later, earlier| later.path() == earlier.path());
@@ -174,7 +175,7 @@ impl Tree {
         let mut tree = Self {
             items,
             unfinished,
-            share,
+            memory,
         };
         tree.number(&mut duplicates);
         tree.add_all(duplicates);
@@ -216,7 +217,7 @@ impl Tree {
         let items: Vec<_> = new
             .map(|(path, file)| Item::new(path, Node::File(file.clone()), false))
             .collect();
-        self.share
+        self.memory
             .grow(items.iter().map(Item::memory_bytes).sum())
             .ok()?;
         self.add_all(items);
@@ -225,7 +226,7 @@ impl Tree {
 
     pub fn try_clone(&self) -> Option<Self> {
         Some(Self {
-            share: self.share.try_clone()?,
+            memory: self.memory.try_clone()?,
             items: self.items.clone(),
             unfinished: self.unfinished.clone(),
         })

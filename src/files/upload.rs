@@ -119,7 +119,7 @@ async fn upload(
     preflight::check(&context.api, &request.destination)
         .await
         .inspect_err(note_failure)?;
-    let share = context
+    let slot = context
         .files
         .scheduler
         .admit(
@@ -140,7 +140,7 @@ async fn upload(
                 record: &record,
                 presence,
             }
-            .run(body, share),
+            .run(body, slot),
         )
         .await;
     record.close().await;

@@ -25,8 +25,6 @@ pub struct Caller {
     /// `None` for a client that reaches the whole account.
     pub scope: Option<Arc<Scope>>,
     pub meter: Arc<Meter>,
-    /// Held while a file list is fetched to learn a size from, so that calls at the same time share it.
-    pub(super) listing: tokio::sync::Mutex<()>,
     bandwidth: Limits,
     process_bandwidth: Limits,
     limiter: Option<Arc<DefaultDirectRateLimiter>>,
@@ -67,7 +65,6 @@ impl Caller {
             table,
             scope,
             meter,
-            listing: Default::default(),
             bandwidth,
             process_bandwidth,
             limiter,

@@ -15,7 +15,7 @@ use super::token_broker::{Unconcealed, need};
 use crate::failure::{Failure, Reason};
 use crate::masv::{ApiPath, Call, Effect, RequestBody};
 use crate::upstream::Payload;
-use sizes::{FileSizes, List, ListBuilder};
+use sizes::{Fetched, FileSizes, List, ListBuilder};
 
 type Below = Next<Outgoing, Unconcealed>;
 
@@ -131,6 +131,7 @@ async fn grant(
         .map_err(|_| Reason::Internal.because("The call ended unexpectedly. Report this."))?
 }
 
+#[derive(Clone)]
 struct Grant {
     sizes: Arc<FileSizes>,
     package: Arc<str>,
@@ -166,18 +167,39 @@ impl Grant {
             || (!client.is_anyone_local() && broker.manages(&self.package))
     }
 
-    /// The inner error is MASV's own refusal.
+    /// Fetches the file list until it has one that is new enough. The inner error is MASV's own refusal.
     async fn size(&self) -> Result<Result<u64, Unconcealed>, Failure> {
-        if self.known_size().is_none() {
-            let _one_at_a_time = self.caller.listing.lock().await;
-            if self.known_size().is_none() {
-                match fetch_list(self).await? {
-                    Ok(list) => self.sizes.insert(&self.caller, &self.package, list),
-                    Err(refusal) => return Ok(Err(refusal)),
+        loop {
+            if let Some(size) = self.known_size() {
+                return Ok(Ok(size));
+            }
+            let key = (self.caller.client.name.clone(), self.package.clone());
+            let grant = self.clone();
+            let fetch = async move { Ok(grant.learn_list().await) };
+            let is_done = || self.known_size().is_some();
+            let Some(fetch) = self.sizes.fetches.run_unless(is_done, key, None, fetch) else {
+                continue;
+            };
+            match fetch.await?? {
+                Fetched::List(list) => {
+                    if let Some(size) = list.size_of(self.plan.file.as_deref(), self.started) {
+                        return Ok(Ok(size));
+                    }
+                }
+                Fetched::Refusal(refusal) => {
+                    if let Some(refusal) = refusal.lock().take() {
+                        return Ok(Err(refusal));
+                    }
                 }
             }
         }
-        Ok(Ok(self.known_size().unwrap_or(0)))
+    }
+
+    async fn learn_list(&self) -> Result<Fetched, Failure> {
+        Ok(match fetch_list(self).await? {
+            Ok(list) => Fetched::List(self.sizes.insert(&self.caller, &self.package, list)),
+            Err(refusal) => Fetched::Refusal(Arc::new(Some(refusal).into())),
+        })
     }
 }
 

@@ -10,11 +10,11 @@ use tokio::time::Instant;
 use crate::broker::key::Grant;
 use crate::broker::negative_cache::CallId;
 use crate::broker::retry::Probe;
-use crate::broker::single_flight::SingleFlight;
 use crate::broker::token::Token;
 use crate::broker::token_pool::TokenPool;
 use crate::failure::Failure;
 use crate::masv::{AnyCall, Call, Credential, Listing};
+use crate::single_flight::SingleFlight;
 
 /// Between probes for one call, and between logins that no probe has shown to be needed.
 const MIN_INTERVAL: Duration = Duration::from_secs(2);

@@ -6,10 +6,10 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::broker::single_flight::SingleFlight;
 use crate::broker::token_pool::TokenPool;
 use crate::failure::Failure;
 use crate::masv::Call;
+use crate::single_flight::SingleFlight;
 
 const REFRESH_AFTER: Duration = Duration::from_secs(55);
 /// While MASV fails, the ids serve until they are this old.

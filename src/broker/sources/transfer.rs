@@ -21,10 +21,10 @@ use crate::broker::ownership::Subject;
 use crate::broker::records::Records;
 use crate::broker::resolver::{Fetch, Resolver, TokenSource};
 use crate::broker::retry::Probe;
-use crate::broker::single_flight::SingleFlight;
 use crate::broker::token::Token;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Call, is_usable_id};
+use crate::single_flight::SingleFlight;
 
 /// For this long, another search takes the same packages for the newest.
 const NEWEST_TTL: Duration = Duration::from_secs(2);

@@ -7,9 +7,10 @@ use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
 use smart_default::SmartDefault;
 
+use super::slot::MAX_AGE;
 use crate::failure::{Failure, Reason};
 use crate::files::api::{CallError, ClientApi};
-use crate::files::{catalog, dates};
+use crate::files::dates;
 use crate::masv::{Call, PackageInfo, PackageState};
 
 const MAX_TEXT_BYTES: usize = 4000;
@@ -101,15 +102,17 @@ impl DetailsCache {
         let info = reply.unwrap_or_default();
         api.package_names().learn(&info);
         let details = Arc::new(Details::new(package.to_owned(), info));
-        self.0.insert(
-            catalog::key(api, package),
-            (details.clone(), Instant::now()),
-        );
+        self.0
+            .insert(key(api, package), (details.clone(), Instant::now()));
         (details, may_be_lost)
     }
 
     pub fn recent(&self, api: &ClientApi, package: &str) -> Option<Arc<Details>> {
-        let (details, fetched) = self.0.get(&catalog::key(api, package))?;
-        (fetched.elapsed() < catalog::MAX_AGE).then_some(details)
+        let (details, fetched) = self.0.get(&key(api, package))?;
+        (fetched.elapsed() < MAX_AGE).then_some(details)
     }
+}
+
+fn key(api: &ClientApi, package: &str) -> (String, String) {
+    (api.caller().client.name.to_string(), package.to_owned())
 }

@@ -18,7 +18,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::object::Object;
 use crate::failure::{Failure, Reason};
-use crate::files::scheduler::{ClientWait, Permit, Share};
+use crate::files::scheduler::{ClientWait, Permit, TransferSlot};
 use crate::files::transfers::Transfer;
 
 /// More than the buffers between the proxy and a client take before the client has read anything.
@@ -53,7 +53,7 @@ struct Fetch {
 }
 
 pub struct ReadAhead<I> {
-    share: Share,
+    slot: TransferSlot,
     client_wait: Arc<ClientWait>,
     transfer: Arc<Transfer>,
     /// The bytes that the client has yet to get.
@@ -71,7 +71,7 @@ pub struct ReadAhead<I> {
 
 impl<I: Iterator<Item = Segment>> ReadAhead<I> {
     pub fn new(
-        share: Share,
+        slot: TransferSlot,
         client_wait: Arc<ClientWait>,
         transfer: Arc<Transfer>,
         waiting: I,
@@ -79,7 +79,7 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
     ) -> Self {
         let (started, max_ahead) = (VecDeque::new(), FIRST_SEGMENT_BYTES);
         Self {
-            share,
+            slot,
             client_wait,
             transfer,
             missing,
@@ -161,7 +161,7 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
         let rest = range.end - range.start;
         // Under a limit on bandwidth it is the requests that wait, since storage fills the buffers as fast as it can.
         let paced = self
-            .share
+            .slot
             .throttle
             .bytes_in(PACED_SEGMENT)
             .filter(|_| !object.ignores_ranges());
@@ -178,12 +178,12 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
             rest.min(max_length)
         };
         let (turn, memory) = match self.ahead {
-            0 => (None, self.share.try_read_ahead(length)),
+            0 => (None, self.slot.try_read_ahead(length)),
             ahead if ahead + length > max_ahead => return None,
-            _ if paced.is_some() => (None, Some(self.share.try_read_ahead(length)?)),
+            _ if paced.is_some() => (None, Some(self.slot.try_read_ahead(length)?)),
             _ => (
-                Some(self.share.try_turn(length)?),
-                Some(self.share.try_read_ahead(length)?),
+                Some(self.slot.try_turn(length)?),
+                Some(self.slot.try_read_ahead(length)?),
             ),
         };
         if memory.is_none() && !object.ignores_ranges() {
@@ -192,9 +192,9 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
         // Storage that ignores ranges is read at the client's pace.
         let has_room = memory.is_some() || length <= UNBUDGETED_BYTES;
         let (sender, pieces) = mpsc::channel(if has_room { length as usize + 1 } else { 1 });
-        let (object, share, segment) = (
+        let (object, slot, segment) = (
             object.clone(),
-            self.share.clone(),
+            self.slot.clone(),
             range.start..range.start + length,
         );
         range.start = segment.end;
@@ -210,11 +210,11 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
         let task = tokio::spawn(async move {
             if let Some(_done) = done {
                 OptionFuture::from(previous.as_ref().map(CancellationToken::cancelled)).await;
-                share.throttle.clone().pass(length).await;
+                slot.throttle.clone().pass(length).await;
             }
             let (_turn, in_flight) = match turn {
                 Some(turn) => turn,
-                None => share.turn(length).await,
+                None => slot.turn(length).await,
             };
             match object.read(segment, &sender).await {
                 Ok(()) => in_flight.finish(),

@@ -14,7 +14,7 @@ fn items(list: Value) -> Vec<Item> {
 }
 
 fn tree(list: Value) -> Arc<Tree> {
-    Arc::new(Tree::new(items(list), Share::default()))
+    Arc::new(Tree::new(items(list), ListMemory::default()))
 }
 
 fn outline(tree: &Arc<Tree>, folder: &str) -> Vec<String> {

@@ -24,7 +24,7 @@ use crate::failure::{Failure, Reason};
 use crate::files::api::{CallError, adding};
 use crate::files::context::Context;
 use crate::files::presence::Presence;
-use crate::files::scheduler::Share;
+use crate::files::scheduler::TransferSlot;
 use crate::files::transfers::{Direction, Transfer};
 use crate::files::{catalog, path};
 
@@ -51,7 +51,7 @@ enum Found {
 
 impl Attempt<'_> {
     /// All that can be refused without the body comes first, because reading it sends `100 Continue`.
-    pub async fn run(&self, body: Incoming, share: Share) -> Result<Receipt, Failure> {
+    pub async fn run(&self, body: Incoming, slot: TransferSlot) -> Result<Receipt, Failure> {
         let (
             Self {
                 context, request, ..
@@ -85,7 +85,7 @@ impl Attempt<'_> {
             &request.path,
             length,
         ));
-        let writer = Writer::new(package.clone(), transfer.clone(), share, limits);
+        let writer = Writer::new(package.clone(), transfer.clone(), slot, limits);
         let delivered = async {
             self.fill(&delivery, writer, &mut contents, found == Found::Unfinished)
                 .await?;

@@ -23,7 +23,7 @@ pub struct Claims {
     /// The keys of the folders that have been claimed.
     folders: HashSet<String>,
     /// An upload that has ended, and when that was seen. Its files are in any later list.
-    ended: Option<(String, std::time::Instant)>,
+    ended: Option<(String, tokio::time::Instant)>,
 }
 
 impl Claims {
@@ -86,7 +86,7 @@ impl Claims {
                 if head.is_some_and(|head| head.holds_its_paths()) {
                     return Ok(Err(taken(path)));
                 }
-                self.ended = Some((rival.clone(), std::time::Instant::now()));
+                self.ended = Some((rival.clone(), tokio::time::Instant::now()));
             }
             if let Err(failure) = self.check_list(path, kind).await {
                 return Ok(Err(failure));
@@ -98,7 +98,7 @@ impl Claims {
     async fn check_list(&self, path: &str, kind: char) -> Result<(), Failure> {
         let (Package { context, id, .. }, since) =
             (&*self.package, self.ended.as_ref().map(|(_, since)| *since));
-        let since = since.unwrap_or_else(std::time::Instant::now);
+        let since = since.unwrap_or_else(tokio::time::Instant::now);
         match context
             .catalog
             .tree_since(&context.api, id, since, Duration::ZERO)

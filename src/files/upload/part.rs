@@ -18,7 +18,7 @@ use xxhash_rust::xxh64::Xxh64;
 
 use super::contents::Contents;
 use crate::failure::{Failure, Reason};
-use crate::files::scheduler::{Permit, Share};
+use crate::files::scheduler::{Permit, TransferSlot};
 
 /// Buffers of one size can be used again at once, whatever the sizes of the parts.
 const PIECE_BYTES: u64 = 256 << 10;
@@ -47,7 +47,7 @@ impl Part {
     pub async fn read(
         source: &mut Contents,
         limit: u64,
-        share: &Share,
+        slot: &TransferSlot,
         directory: &Path,
     ) -> Result<Self, Failure> {
         let mut part = Self {
@@ -58,7 +58,7 @@ impl Part {
         let Some(first) = source.read(limit.clamp(1, PIECE_BYTES)).await? else {
             return Ok(part);
         };
-        part.memory = share.memory(limit).await;
+        part.memory = slot.memory(limit).await;
         let (started, mut may_yield, mut buffer, mut next) =
             (Instant::now(), true, Vec::new(), Some(first));
         loop {
@@ -68,7 +68,7 @@ impl Part {
                 buffer.extend_from_slice(&bytes);
             }
             let must_move =
-                part.memory.is_none() || (may_yield && is_slow && share.is_memory_contended());
+                part.memory.is_none() || (may_yield && is_slow && slot.is_memory_contended());
             if must_move || buffer.len() as u64 == PIECE_BYTES.min(limit - part.length) {
                 part.push(std::mem::take(&mut buffer));
             }
@@ -77,8 +77,7 @@ impl Part {
                 may_yield = false;
                 if part.memory.is_none() {
                     part.memory = Some(
-                        share
-                            .memory(limit)
+                        slot.memory(limit)
                             .await
                             .ok_or_else(|| no_disk(directory, &error))?,
                     );
@@ -102,7 +101,7 @@ impl Part {
         }
         part.push(buffer);
         // At a client's own limit, it could keep memory from other clients for minutes.
-        if share.throttle.has_client_limit() && part.memory.is_some() && part.length > PIECE_BYTES {
+        if slot.throttle.has_client_limit() && part.memory.is_some() && part.length > PIECE_BYTES {
             let _ = part.move_to_own_file(directory).await;
         }
         Ok(part)

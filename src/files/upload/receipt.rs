@@ -65,7 +65,7 @@ impl Receipt {
             package
                 .context
                 .catalog
-                .note_upload(&package.id, files.iter().map(listed).collect());
+                .note_upload(&package.id, &Vec::from_iter(files.iter().map(listed)));
         }
         Self::of(package, files, false)
     }

@@ -14,7 +14,7 @@ use super::layout::Limits;
 use super::package::Package;
 use super::part::{Part, TempFile};
 use crate::failure::{Failure, Reason};
-use crate::files::scheduler::Share;
+use crate::files::scheduler::TransferSlot;
 use crate::files::{dates, path};
 
 const MAX_SKIPPED_BYTES: u64 = GIB;
@@ -37,7 +37,7 @@ impl Earlier {
         package: &Arc<Package>,
         new: &NewFile,
         limits: &Limits,
-        share: &Share,
+        slot: &TransferSlot,
     ) -> Result<Option<(OpenFile, Self)>, Failure> {
         let known = package.entries.journal.get(&new.path).unwrap_or_default();
         let (Some(id), Some((upload_id, shape))) = (known.id.clone(), known.upload.clone()) else {
@@ -62,7 +62,7 @@ impl Earlier {
         let missing = (0..layout.parts).find(|index| known.part(*index).is_none());
         let needs_probe = known.finalized.is_none() && (disk.is_none() || new.length.is_none());
         if let Some(index) = missing.filter(|index| needs_probe && *index > 0) {
-            let (_turn, in_flight) = share.turn(0).await;
+            let (_turn, in_flight) = slot.turn(0).await;
             match file.send_part(index, &Part::default(), in_flight).await {
                 Err(_) if file.was_refused() => return Ok(None),
                 outcome => drop(outcome?),

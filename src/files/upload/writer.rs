@@ -16,13 +16,13 @@ use super::package::Package;
 use super::part::Part;
 use super::resume::Earlier;
 use crate::failure::{Failure, Reason};
-use crate::files::scheduler::{InFlight, Share, Turn};
+use crate::files::scheduler::{InFlight, TransferSlot, Turn};
 use crate::files::transfers::Transfer;
 
 pub struct Writer {
     package: Arc<Package>,
     transfer: Arc<Transfer>,
-    share: Share,
+    slot: TransferSlot,
     limits: Limits,
     pub claims: Claims,
     has_added: bool,
@@ -35,14 +35,14 @@ impl Writer {
     pub fn new(
         package: Arc<Package>,
         transfer: Arc<Transfer>,
-        share: Share,
+        slot: TransferSlot,
         limits: Limits,
     ) -> Self {
         let claims = Claims::new(package.clone());
         Self {
             package,
             transfer,
-            share,
+            slot,
             limits,
             claims,
             has_added: false,
@@ -76,7 +76,7 @@ impl Writer {
 
     /// Returns once the file has been read. Its last parts may still be under way.
     async fn write_file(&mut self, new: NewFile, contents: &mut Contents) -> Result<(), Failure> {
-        let ((mut file, mut earlier), share) = (self.open(&new).await?, self.share.clone());
+        let ((mut file, mut earlier), slot) = (self.open(&new).await?, self.slot.clone());
         let (layout, mut size) = (file.layout, 0);
         self.transfer.note_part_bytes(layout.part_bytes);
         for index in 0..layout.parts {
@@ -87,7 +87,7 @@ impl Writer {
                 .alongside(Part::read(
                     contents,
                     limit,
-                    &share,
+                    &slot,
                     &file.context().files.temp_dir,
                 ))
                 .await?;
@@ -123,7 +123,7 @@ impl Writer {
     async fn open(&mut self, new: &NewFile) -> Result<(Arc<OpenFile>, Earlier), Failure> {
         self.claims.take(&new.path, true).await?;
         if let Some((file, earlier)) =
-            Earlier::find(&self.package, new, &self.limits, &self.share).await?
+            Earlier::find(&self.package, new, &self.limits, &self.slot).await?
         {
             return Ok((file.into(), earlier));
         }
@@ -146,7 +146,7 @@ impl Writer {
         part: Part,
     ) -> Result<(), Failure> {
         // Parts that start together also end together, and a crash just before that would lose them all.
-        if let Some(gap) = part.xxh64().and(self.share.stagger(part.length)) {
+        if let Some(gap) = part.xxh64().and(self.slot.stagger(part.length)) {
             timeout_at(self.last_start + gap, self.finish())
                 .await
                 .unwrap_or(Ok(()))?;
@@ -240,8 +240,8 @@ impl Writer {
     }
 
     async fn turn(&mut self, bytes: u64) -> Result<(Turn, InFlight), Failure> {
-        let share = self.share.clone();
-        self.alongside(async { Ok(share.turn(bytes).await) }).await
+        let slot = self.slot.clone();
+        self.alongside(async { Ok(slot.turn(bytes).await) }).await
     }
 
     fn spawn(

@@ -13,6 +13,8 @@ use xxhash_rust::xxh64::xxh64;
 use crate::failure::{Failure, Reason};
 use crate::masv::{ListReader, Listed};
 use crate::proxy::Caller;
+use crate::proxy::token_broker::Unconcealed;
+use crate::single_flight::SingleFlight;
 
 const CACHE_BYTES: u64 = 8 << 20;
 const MAX_FILES: usize = 400_000;
@@ -23,10 +25,18 @@ const RECENT: Duration = Duration::from_secs(30);
 type Key = (Arc<str>, Arc<str>);
 
 #[derive(SmartDefault)]
-pub struct FileSizes(
+pub struct FileSizes {
     #[default(Cache::with_weighter(CACHE_BYTES, ByMemory).into())]
-    Mutex<Cache<Key, Arc<List>, ByMemory>>,
-);
+    lists: Mutex<Cache<Key, Arc<List>, ByMemory>>,
+    pub(super) fetches: SingleFlight<Key, Result<Fetched, Failure>>,
+}
+
+#[derive(Clone)]
+pub(super) enum Fetched {
+    List(Arc<List>),
+    /// MASV's reply can be passed on only once. The callers who do not get it ask again.
+    Refusal(Arc<Mutex<Option<Unconcealed>>>),
+}
 
 pub struct List {
     /// The hash of each file's id, and its size. Sorted.
@@ -52,7 +62,7 @@ impl Weighter<Key, Arc<List>> for ByMemory {
 
 impl FileSizes {
     pub(super) fn get(&self, caller: &Caller, package: &Arc<str>) -> Option<Arc<List>> {
-        self.0
+        self.lists
             .lock()
             .get(&(caller.client.name.clone(), package.clone()))
             .cloned()
@@ -63,10 +73,11 @@ impl FileSizes {
             .is_some_and(|list| list.asked.elapsed() < RECENT)
     }
 
-    pub(super) fn insert(&self, caller: &Caller, package: &Arc<str>, list: List) {
-        self.0
-            .lock()
-            .insert((caller.client.name.clone(), package.clone()), list.into());
+    pub(super) fn insert(&self, caller: &Caller, package: &Arc<str>, list: List) -> Arc<List> {
+        let list = Arc::new(list);
+        let key = (caller.client.name.clone(), package.clone());
+        self.lists.lock().insert(key, list.clone());
+        list
     }
 }
 

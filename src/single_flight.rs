@@ -49,6 +49,16 @@ pub struct SingleFlight<K, V> {
     epoch: FailureEpoch,
 }
 
+impl<K, V> Default for SingleFlight<K, V>
+where
+    K: Clone + Eq + Hash + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    fn default() -> Self {
+        Self::new(&FailureEpoch::default())
+    }
+}
+
 impl<K, V> SingleFlight<K, V>
 where
     K: Clone + Eq + Hash + Send + Sync + 'static,
@@ -173,7 +183,7 @@ fn is_about_the_work(failure: &Failure) -> bool {
 
 fn aborted() -> Failure {
     Reason::Internal.because(
-        "Obtaining a token ended unexpectedly. Try again, and report this with the proxy's log.",
+        "A call to MASV ended unexpectedly. Try again, and report this with the proxy's log.",
     )
 }
 

@@ -18,9 +18,9 @@ pub enum NoRoom {
 
 /// The bytes of one list. They are given back when it is dropped.
 #[derive(Default)]
-pub struct Share(usize);
+pub struct ListMemory(usize);
 
-impl Share {
+impl ListMemory {
     pub fn grow(&mut self, bytes: usize) -> Result<(), NoRoom> {
         let limit = match self.0 + bytes {
             ..=SMALL_LIST_BYTES => MAX_TOTAL_BYTES,
@@ -41,7 +41,7 @@ impl Share {
     }
 }
 
-impl Drop for Share {
+impl Drop for ListMemory {
     fn drop(&mut self) {
         TOTAL_BYTES.fetch_sub(self.0, Relaxed);
     }
