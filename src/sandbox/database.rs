@@ -113,6 +113,10 @@ impl Database {
     }
 
     pub fn delete_package(&mut self, id: &str) -> Result<()> {
+        if self.settings.archives_deleted {
+            self.packages.get_mut(id)?.archived = true;
+            return Ok(());
+        }
         let package = self.packages.remove(id)?;
         for link in &package.links {
             for secret in self.links.remove(link)?.secrets() {

@@ -49,6 +49,8 @@ pub struct Package {
     /// `None` under unlimited storage.
     pub expiry: Option<SystemTime>,
     pub finalized: bool,
+    /// A deleted package stays like this if the setting `archives_deleted` is on.
+    pub archived: bool,
     pub files: Table<File>,
     pub links: Vec<String>,
     pub transfers: Vec<String>,
@@ -64,6 +66,7 @@ pub struct Package {
 impl Package {
     pub fn state(&self) -> &'static str {
         match self.expiry {
+            _ if self.archived => "archived",
             Some(expiry) if expiry <= SystemTime::now() => "expired",
             _ if self.finalized => "finalized",
             _ => "new",

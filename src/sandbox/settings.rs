@@ -128,6 +128,11 @@ pub struct Settings {
     pub lists_completed: bool,
     #[default(true)]
     pub lists_unfinished: bool,
+    #[default(true)]
+    pub lists_recipients: bool,
+    #[default(true)]
+    pub shows_package: bool,
+    pub archives_deleted: bool,
     #[default(7 * 86_400)]
     pub package_seconds: u32,
     pub transfer_end: TransferEnd,

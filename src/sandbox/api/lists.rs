@@ -87,7 +87,15 @@ fn paged(
         .reply(
             ids,
             if db.settings.strict { 50 } else { 100 },
-            |id: String| views::package_with_token(db, &id, Kind::Management),
+            |id: String| {
+                let mut view = views::package_with_token(db, &id, Kind::Management)?;
+                if let Some(fields) = view.as_object_mut()
+                    && !db.settings.lists_recipients
+                {
+                    fields.remove("recipients");
+                }
+                Ok(view)
+            },
         )
         .map(Json)
 }

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::{forms, links, views};
 use crate::sandbox::auth::{ManagedPackage, PackageToken, Team, require_kind};
 use crate::sandbox::database::Database;
-use crate::sandbox::error::{ApiError, Result};
+use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::JsonBody;
 use crate::sandbox::model::{Fields, text};
 use crate::sandbox::settings::Lookup;
@@ -99,6 +99,11 @@ pub async fn show(
     PackageToken(grant): PackageToken,
 ) -> Result<Json<Value>> {
     let mut db = app.db();
+    ensure(
+        db.settings.shows_package,
+        StatusCode::METHOD_NOT_ALLOWED,
+        "method not allowed",
+    )?;
     require_kind(&mut db, &grant, &[Kind::Read, Kind::Management])?;
     match grant.kind {
         Kind::Management => views::package_with_links(&db, &grant.subject).map(Json),

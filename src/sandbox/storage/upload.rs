@@ -16,6 +16,9 @@ use crate::sandbox::object::Part;
 use crate::sandbox::state::AppState;
 use crate::sandbox::table::{Table, new_secret};
 
+/// Such a part is hashed at once, so that small parts are answered in the order in which they came.
+const SMALL_PART_BYTES: usize = 1024;
+
 fn unfinished_file<'a>(
     packages: &'a mut Table<Package>,
     package: &str,
@@ -57,10 +60,13 @@ pub async fn part(
     if !headers.contains_key(CONTENT_LENGTH) {
         return Err(S3Error::MISSING_CONTENT_LENGTH);
     }
-    // Hashing a large part would hold up other requests.
-    let part = tokio::task::spawn_blocking(|| Part::new(body))
-        .await
-        .map_err(|_| S3Error::INTERNAL_ERROR)?;
+    let part = if body.len() <= SMALL_PART_BYTES {
+        Part::new(body)
+    } else {
+        // Hashing a large part would hold up other requests.
+        let hashed = tokio::task::spawn_blocking(|| Part::new(body)).await;
+        hashed.map_err(|_| S3Error::INTERNAL_ERROR)?
+    };
     if header(&headers, "content-md5").is_some_and(|sent| sent != BASE64.encode(part.md5)) {
         return Err(S3Error::BAD_DIGEST);
     }
