@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::payload::Payload;
+use crate::clock::timeout_awake;
 use crate::failure::Failure;
 
 /// The connection asks for each piece when it has room, which shows that MASV is reading.
@@ -54,7 +55,7 @@ impl Progress {
     ) -> Option<T> {
         let mut wait = limit;
         loop {
-            if let Ok(reply) = tokio::time::timeout(wait, &mut reply).await {
+            if let Some(reply) = timeout_awake(wait, &mut reply).await {
                 return Some(reply);
             }
             wait = match *self.0.lock() {
