@@ -273,6 +273,13 @@ impl Broker {
         self.records.delete_package(client, package).await;
     }
 
+    /// Drops the token of a package that has been delivered, so that many small deliveries do not fill the cache.
+    pub fn release_package(&self, package: &str) {
+        self.pool
+            .cache
+            .remove(&Key::new(Grant::Management, package, &Arc::default()));
+    }
+
     /// Reads the secrets again, tries those that are new, and ends every backoff.
     pub async fn reload_secrets(self: Arc<Self>, reload: Reload) {
         self.secrets.reload(reload).await;

@@ -160,6 +160,14 @@ impl Failure {
         }
     }
 
+    /// Adds a sentence to the detail.
+    pub fn with_note(self, sentence: impl std::fmt::Display) -> Self {
+        Self {
+            detail: format!("{} {sentence}", self.detail),
+            ..self
+        }
+    }
+
     pub fn retry_after(self, wait: Duration) -> Self {
         Self {
             retry_after: Some(wait),

@@ -4,16 +4,18 @@
 //! the client's own would. The bytes go to and from storage with reqwest.
 
 mod api;
-mod backoff;
+mod blocking;
 mod catalog;
 mod context;
 pub mod dates;
+mod delivery_store;
 mod download;
 mod index;
 mod json_line;
 mod link;
 pub mod path;
 mod presence;
+mod retry;
 mod scheduler;
 mod storage;
 mod target;

@@ -18,6 +18,8 @@ mod memory;
 mod redis;
 mod rotation;
 mod setup;
+#[cfg(test)]
+pub mod simulated;
 mod sqlite;
 mod status;
 mod strict;

@@ -15,6 +15,8 @@ mod own_reply;
 mod payload;
 mod reply;
 mod resend;
+#[cfg(test)]
+pub mod simulated;
 mod socket;
 mod transport;
 mod upload;
@@ -78,6 +80,10 @@ impl Upstream {
         self: Arc<Self>,
         request: Forwarded,
     ) -> Result<Response<ReplyBody>, Failure> {
+        #[cfg(test)]
+        if let Some(network) = self.transport().simulated {
+            return network.forward(&self.origin, request).await;
+        }
         let (method, payload, mut tries) = (&request.head.method, &request.payload, 0);
         loop {
             tries += 1;
@@ -140,6 +146,11 @@ impl Upstream {
 
     /// Makes a call of the proxy's own, and returns once the reply's head has come. The request's body must not be a stream.
     pub async fn call(&self, request: reqwest::Request) -> Result<Response<OwnReplyBody>, Failure> {
+        #[cfg(test)]
+        if let Some(network) = self.transport().simulated {
+            let response = network.execute(request.try_into().unwrap()).await?;
+            return Ok(own_reply::split(response, self.timeouts().stall));
+        }
         let (method, mut tries) = (request.method(), 0);
         loop {
             tries += 1;

@@ -49,6 +49,17 @@ impl Need {
         }
     }
 
+    /// Returns the need of a client's call that adds to a package.
+    pub fn upload(package: &str, client: &Arc<str>) -> Self {
+        Self {
+            takes: [Accepts::Write, Accepts::Management].into(),
+            package: Some(package.into()),
+            client: client.clone(),
+            only_reads: false,
+            ..Self::user()
+        }
+    }
+
     /// In order of preference, and without those whose id is missing.
     pub(super) fn keys(&self) -> impl Iterator<Item = Key> {
         self.takes.iter().flat_map(grants_for).filter_map(|&grant| {

@@ -1,19 +1,21 @@
 //! Calls to MASV that are made in a client's name, through the proxy's own policy and broker.
 
+use std::borrow::Borrow;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
 use bytes::Bytes;
+use futures_util::{FutureExt, TryFutureExt};
 use http::header::RETRY_AFTER;
 use http::response::Parts;
 use http::{Method, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, utf8_percent_encode};
 use serde::de::DeserializeOwned;
 
-use super::backoff::{Backoff, RetryPolicy};
 use super::path;
 use super::presence::Presence;
+use super::retry::{RetryPolicy, Setback};
 use crate::failure::{Failure, MasvError, Reason};
 use crate::masv::{AnyCall, ApiPath, Call, ErrorBody, PackageNames, Role};
 use crate::proxy::{AccessWatch, ApiService, Caller, OnBehalf, Permit, is_revocation};
@@ -46,6 +48,13 @@ impl From<CallError> for Failure {
         let (CallError::Refused(failure)
         | CallError::Unavailable(failure)
         | CallError::Uncertain(failure)) = error;
+        failure
+    }
+}
+
+impl Borrow<Failure> for CallError {
+    fn borrow(&self) -> &Failure {
+        let (Self::Refused(failure) | Self::Unavailable(failure) | Self::Uncertain(failure)) = self;
         failure
     }
 }
@@ -99,19 +108,12 @@ impl ClientApi {
     where
         F: Future<Output = Result<T, CallError>>,
     {
-        let mut backoff = self.backoff();
-        loop {
-            match attempt().await {
-                Err(CallError::Unavailable(failure)) => backoff
-                    .wait(failure)
-                    .await
-                    .map_err(CallError::Unavailable)?,
-                Err(CallError::Uncertain(failure)) if call.is_idempotent => {
-                    backoff.wait(failure).await.map_err(CallError::Uncertain)?;
-                }
-                outcome => return outcome,
-            }
-        }
+        let judge = |error| match error {
+            CallError::Unavailable(_) => Setback::Transient(error),
+            CallError::Uncertain(_) if call.is_idempotent => Setback::Transient(error),
+            CallError::Uncertain(_) | CallError::Refused(_) => Setback::Final(error),
+        };
+        self.retries.run(|_| attempt().map_err(judge)).await
     }
 
     pub async fn fetch<T: DeserializeOwned>(&self, call: &Call<T>) -> Result<T, CallError> {
@@ -128,10 +130,6 @@ impl ClientApi {
         let (Caller { client, table, .. }, path) = (self.caller(), ApiPath::parse(call.path())?);
         let route = table.find(&call.method, &path.normal);
         Ok(Permit::decide(client, table, &call.method, &path, &route)?.role)
-    }
-
-    pub fn backoff(&self) -> Backoff {
-        self.retries.backoff()
     }
 
     /// Makes one attempt, and leaves the body of a successful reply unread.
@@ -169,7 +167,7 @@ impl ClientApi {
         let Some(access) = self.access.as_ref().filter(|_| !is_cleanup) else {
             return Ok(());
         };
-        match access.check(std::slice::from_ref(call)).await {
+        match access.check(std::slice::from_ref(call)).boxed().await {
             Ok(()) => Ok(()),
             Err(failure) if is_revocation(&failure) => Err(CallError::Refused(failure)),
             Err(failure) => Err(CallError::Unavailable(failure)),
@@ -210,17 +208,9 @@ fn parse<T: DeserializeOwned>(call: &Call<T>, reply: &[u8]) -> Result<T, CallErr
 /// Names the file that a failed call was for.
 pub fn about<E: Into<Failure>>(path: &str) -> impl FnOnce(E) -> Failure {
     move |error| {
-        adding(
-            error.into(),
-            format_args!("The file is {}.", path::quoted(path)),
-        )
-    }
-}
-
-pub fn adding(failure: Failure, sentence: impl std::fmt::Display) -> Failure {
-    Failure {
-        detail: format!("{} {sentence}", failure.detail),
-        ..failure
+        error
+            .into()
+            .with_note(format_args!("The file is {}.", path::quoted(path)))
     }
 }
 

@@ -16,6 +16,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::api::{CallError, ClientApi};
+use super::blocking::blocking;
 use super::tree::{File, Item, ListMemory, NoRoom, Tree};
 use crate::failure::{Failure, Reason};
 use crate::masv::{Call, ListReader, Listed};
@@ -161,7 +162,7 @@ impl Catalog {
         };
         let list = read(api, package, add).await?;
         // Sorting 100,000 files would hold up other requests.
-        let tree = tokio::task::spawn_blocking(|| Tree::new(list.items, list.memory)).await;
+        let tree = blocking(|| Ok(Tree::new(list.items, list.memory))).await;
         let broken = Reason::Internal.because("The file list could not be read. Report this.");
         Ok((tree.map_err(|_| CallError::Refused(broken))?, list.asked))
     }

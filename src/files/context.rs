@@ -13,19 +13,19 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use super::api::ClientApi;
-use super::backoff::RetryPolicy;
 use super::catalog::Catalog;
+use super::delivery_store::DeliveryStore;
+use super::retry::RetryPolicy;
 use super::scheduler::Scheduler;
 use super::storage::Storage;
-use super::transfers::{TransferStatus, Transfers};
-use super::upload::Records;
+use super::transfers::{Direction, Progress, Transfer, TransferStatus, Transfers};
 use crate::bandwidth::{Duplex, Throttle};
 use crate::config::FileSettings;
 use crate::failure::{Failure, Reason};
 use crate::proxy::intercept::Reach;
 use crate::proxy::{AccessWatch, ApiService, Caller, LogEntry, Resources};
 use crate::store::StoreError;
-use crate::upstream::Upstream;
+use crate::upstream::{Timeouts, Upstream};
 
 /// With the default `shutdown.deadline`, this stays within the 30 s that Kubernetes gives a pod.
 const CLEANUP_TIMEOUT: Duration = Duration::from_secs(3);
@@ -33,14 +33,14 @@ const CLEANUP_TIMEOUT: Duration = Duration::from_secs(3);
 /// One for the process. It outlasts a reload.
 pub struct FileEngine {
     pub(super) settings: FileSettings,
-    pub(super) stall: Duration,
+    pub(super) timeouts: Timeouts,
     /// A reload replaces it when the trusted CAs change.
     storage: ArcSwap<Storage>,
     pub(super) scheduler: Arc<Scheduler>,
     pub(super) temp_dir: PathBuf,
     retries: RetryPolicy,
     pub(super) transfers: Transfers,
-    pub(super) records: Arc<Records>,
+    pub(super) deliveries: Arc<DeliveryStore>,
     pub(super) uploads: TaskTracker,
     pub(super) stopping: CancellationToken,
 }
@@ -49,13 +49,13 @@ impl FileEngine {
     pub fn new(settings: FileSettings, resources: &Resources) -> reqwest::Result<Self> {
         let (upstream, metrics) = (&resources.api.upstream, resources.metrics.files.clone());
         Ok(Self {
-            stall: upstream.timeouts().stall,
+            timeouts: upstream.timeouts(),
             storage: ArcSwap::from_pointee(storage_for(upstream)?),
             scheduler: Scheduler::new(&settings, metrics.buffered.clone()),
             temp_dir: settings.temp_dir.clone().unwrap_or_else(std::env::temp_dir),
             retries: RetryPolicy::new(&settings, metrics.retries.clone()),
             transfers: Transfers::new(metrics),
-            records: Records::new(
+            deliveries: DeliveryStore::new(
                 resources.store.store().clone(),
                 upstream.origin().to_string(),
                 settings.keep_keys,
@@ -81,7 +81,7 @@ impl FileEngine {
         &self,
         account: &str,
     ) -> Result<BTreeMap<String, usize>, StoreError> {
-        self.records.count_by_client(account).await
+        self.deliveries.count_by_client(account).await
     }
 
     pub fn transfers(&self) -> Vec<TransferStatus> {
@@ -149,6 +149,36 @@ impl Shared {
 }
 
 impl Context {
+    /// Lists a transfer on the status page and in the metrics, until it is dropped.
+    pub fn start_transfer(
+        &self,
+        direction: Direction,
+        package: &str,
+        path: &str,
+        total_bytes: Option<u64>,
+    ) -> Transfer {
+        let progress = Progress {
+            client: self.api.caller().client.name.to_string(),
+            direction: direction.name(),
+            package_id: package.to_owned(),
+            path: format!("/{path}"),
+            bytes: 0,
+            total_bytes,
+        };
+        let package_name = self.api.package_names().get(package);
+        self.files
+            .transfers
+            .start(progress, self.address, package_name)
+    }
+
+    /// Records an upload that MASV or the store has stopped before it could start. A mistake of the client's is none.
+    pub fn note_failed_start(&self, path: &str, total_bytes: Option<u64>, failure: &Failure) {
+        if failure.masv.is_some() || failure.reason.status().is_server_error() {
+            self.start_transfer(Direction::Upload, "", path, total_bytes)
+                .end(Err(failure.clone()));
+        }
+    }
+
     /// The same, for calls that are not worth waiting out an outage for.
     pub fn impatient(&self) -> Self {
         let mut context = self.clone();

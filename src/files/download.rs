@@ -36,7 +36,7 @@ use crate::page;
 use crate::proxy::LogEntry;
 use archive::Archive;
 use listing::Listing;
-use object::{Object, Source, refuse_infected};
+use object::{DownloadSource, Object, refuse_infected};
 use range::Selection;
 use read_ahead::{ReadAhead, Segment};
 
@@ -295,9 +295,9 @@ impl Download {
     }
 
     /// Refuses a download of `bytes` that the client's quota has no room for.
-    async fn source(&self, bytes: u64) -> Result<Arc<Source>, Failure> {
+    async fn source(&self, bytes: u64) -> Result<Arc<DownloadSource>, Failure> {
         let reservation = self.context.api.caller().meter.reserve(bytes).await?;
-        Ok(Source {
+        Ok(DownloadSource {
             context: self.context.clone(),
             package: self.package.clone(),
             reservation,
@@ -320,8 +320,7 @@ impl Download {
             .scheduler
             .admit(Direction::Download, client_wait.clone(), throttles)
             .await?;
-        let transfer = Arc::new(Transfer::start(
-            &self.context,
+        let transfer = Arc::new(self.context.start_transfer(
             Direction::Download,
             &self.package,
             &self.path,

@@ -1,5 +1,6 @@
 //! Running blueprints: the signed storage requests that MASV hands out.
 
+use std::borrow::Borrow;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -10,6 +11,8 @@ use hyper_util::rt::TokioExecutor;
 use reqwest::{Body, Response};
 use tokio::time::timeout;
 
+use super::retry::Setback;
+use crate::clock::{Stopwatch, timeout_awake};
 use crate::failure::{Failure, Reason, with_causes};
 use crate::masv::Blueprint;
 use crate::platform;
@@ -51,6 +54,26 @@ impl From<Failure> for StorageError {
     }
 }
 
+impl Borrow<Failure> for StorageError {
+    fn borrow(&self) -> &Failure {
+        let (Self::Transient(failure)
+        | Self::Expired(failure)
+        | Self::NotFound(failure)
+        | Self::Fatal(failure)) = self;
+        failure
+    }
+}
+
+impl From<StorageError> for Setback<Failure> {
+    fn from(error: StorageError) -> Self {
+        match error {
+            StorageError::Transient(failure) => Self::Transient(failure),
+            StorageError::Expired(failure) => Self::ExpiredUrl(failure),
+            StorageError::NotFound(failure) | StorageError::Fatal(failure) => Self::Final(failure),
+        }
+    }
+}
+
 impl From<reqwest::Error> for StorageError {
     fn from(error: reqwest::Error) -> Self {
         let error = error.without_url();
@@ -81,6 +104,8 @@ pub struct Storage {
     /// Where a redirect may lead.
     reach: Reach,
     stall: Duration,
+    #[cfg(test)]
+    simulated: Option<crate::upstream::simulated::Network>,
 }
 
 impl Storage {
@@ -103,6 +128,8 @@ impl Storage {
             verbatim,
             reach,
             stall,
+            #[cfg(test)]
+            simulated: transport.simulated.clone(),
         })
     }
 
@@ -112,7 +139,8 @@ impl Storage {
         blueprint: &Blueprint,
         complete: impl Fn(&mut Request<Body>),
     ) -> Result<Response, StorageError> {
-        self.send_until(blueprint, complete, tokio::time::sleep(self.stall))
+        let mut silence = Stopwatch::start();
+        self.send_until(blueprint, complete, silence.reach(self.stall))
             .await
     }
 
@@ -124,6 +152,7 @@ impl Storage {
         stalled: impl Future<Output = ()>,
     ) -> Result<Response, StorageError> {
         let response = tokio::select! {
+            biased;
             response = self.follow(blueprint.clone(), complete) => response?,
             () = stalled => return Err(self.stalled()),
         };
@@ -142,6 +171,13 @@ impl Storage {
         for _ in 0..=MAX_REDIRECTS {
             let (mut request, url) = (blueprint.request()?, blueprint.url()?);
             complete(&mut request);
+            #[cfg(test)]
+            if let Some(network) = &self.simulated {
+                return network
+                    .execute(request)
+                    .await
+                    .map_err(StorageError::Transient);
+            }
             let is_get = request.method() == Method::GET;
             let response =
                 if (request.uri().path(), request.uri().query()) == (url.path(), url.query()) {
@@ -206,9 +242,9 @@ impl Storage {
     }
 
     pub async fn next_piece(&self, response: &mut Response) -> Result<Option<Bytes>, StorageError> {
-        Ok(timeout(self.stall, response.chunk())
+        Ok(timeout_awake(self.stall, response.chunk())
             .await
-            .map_err(|_| self.stalled())??)
+            .ok_or_else(|| self.stalled())??)
     }
 
     /// The text of the first element called `name` in an XML reply, in any namespace.

@@ -10,7 +10,6 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use serde::Serialize;
 
-use super::context::Context;
 use crate::failure::Failure;
 use crate::telemetry::FileMetrics;
 
@@ -21,6 +20,15 @@ const ENDED_KEPT: usize = 10;
 pub enum Direction {
     Upload,
     Download,
+}
+
+impl Direction {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Upload => "upload",
+            Self::Download => "download",
+        }
+    }
 }
 
 #[derive(Clone, Serialize)]
@@ -84,6 +92,36 @@ impl Transfers {
         }
     }
 
+    pub fn start(
+        &self,
+        progress: Progress,
+        address: Option<IpAddr>,
+        package_name: Option<Arc<str>>,
+    ) -> Transfer {
+        let labels = [("direction", progress.direction)];
+        let status = TransferStatus {
+            progress,
+            address,
+            package_name,
+            bytes_per_second: 0,
+            outcome: None,
+            reason: None,
+            part_bytes: None,
+            moved: 0,
+        };
+        let number = self.next_number.fetch_add(1, Relaxed);
+        self.table.lock().under_way.insert(number, status);
+        self.metrics.active.get_or_create(&labels).inc();
+        Transfer {
+            table: self.table.clone(),
+            number,
+            started: Instant::now(),
+            metrics: self.metrics.clone(),
+            bytes: self.metrics.bytes.get_or_create_owned(&labels),
+            outcome: Mutex::default(),
+        }
+    }
+
     /// Those under way and then those that have ended, each newest first.
     pub fn recent(&self) -> Vec<TransferStatus> {
         let table = self.table.lock();
@@ -99,74 +137,6 @@ impl Transfers {
 }
 
 impl Transfer {
-    pub fn start(
-        context: &Context,
-        direction: Direction,
-        package: &str,
-        path: &str,
-        total_bytes: Option<u64>,
-    ) -> Self {
-        let Transfers {
-            table,
-            next_number,
-            metrics,
-        } = &context.files.transfers;
-        let direction = match direction {
-            Direction::Upload => "upload",
-            Direction::Download => "download",
-        };
-        let (client, path) = (
-            context.api.caller().client.name.to_string(),
-            format!("/{path}"),
-        );
-        let status = TransferStatus {
-            progress: Progress {
-                client,
-                direction,
-                package_id: package.to_owned(),
-                path,
-                bytes: 0,
-                total_bytes,
-            },
-            address: context.address,
-            package_name: context.api.package_names().get(package),
-            bytes_per_second: 0,
-            outcome: None,
-            reason: None,
-            part_bytes: None,
-            moved: 0,
-        };
-        let number = next_number.fetch_add(1, Relaxed);
-        table.lock().under_way.insert(number, status);
-        metrics
-            .active
-            .get_or_create(&[("direction", direction)])
-            .inc();
-        Self {
-            table: table.clone(),
-            number,
-            started: Instant::now(),
-            metrics: metrics.clone(),
-            bytes: metrics
-                .bytes
-                .get_or_create_owned(&[("direction", direction)]),
-            outcome: Mutex::default(),
-        }
-    }
-
-    /// Records an upload that MASV or the store has stopped before it could start. A mistake of the client's is none.
-    pub fn note_failed_start(
-        context: &Context,
-        path: &str,
-        total_bytes: Option<u64>,
-        failure: &Failure,
-    ) {
-        if failure.masv.is_some() || failure.reason.status().is_server_error() {
-            Self::start(context, Direction::Upload, "", path, total_bytes)
-                .end(Err(failure.clone()));
-        }
-    }
-
     fn update(&self, change: impl FnOnce(&mut TransferStatus)) {
         self.table
             .lock()

@@ -1,32 +1,14 @@
 //! `PUT /files/…`: one file or a tar, into a new package, a portal or an open package.
 //!
-//! `attempt` has the steps of a request. A part goes from `writer` through `part` to `file`, which sends it.
+//! Its three folders import in one direction. `delivery` decides what happens to the package, `parts` puts the files
+//! into it, and `body` reads them from the client.
 
-mod attempt;
-mod claims;
-mod contents;
-mod create;
-mod deliver;
+mod body;
+mod delivery;
 mod destination;
-mod digests;
-mod entries;
-mod file;
-mod incoming;
-mod journal;
-mod layout;
-mod once;
-mod package;
-mod part;
-mod paths;
+mod parts;
 mod preflight;
-mod receipt;
-mod record;
-mod records;
 mod request;
-mod resume;
-mod sweep;
-mod untar;
-mod writer;
 
 use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
@@ -36,20 +18,15 @@ use super::context::Context;
 use super::json_line::JsonLine;
 use super::presence::Presence;
 use super::target::Target;
-use super::transfers::{Direction, Transfer};
+use super::transfers::Direction;
 use crate::failure::{Failure, Reason};
 use crate::proxy::LogEntry;
-use attempt::Attempt;
-pub use attempt::NOT_DELIVERED_YET;
-pub use contents::MANIFEST;
+pub use body::MANIFEST;
+use body::{Digests, Incoming};
+use delivery::{Intake, Receipt};
+pub use delivery::{NOT_DELIVERED_YET, sweep_regularly};
 use destination::Destination;
-use digests::Digests;
-use incoming::Incoming;
-use receipt::Receipt;
-use record::Record;
-pub use records::Records;
 use request::UploadRequest;
-pub use sweep::sweep_regularly;
 
 pub async fn to_team(
     context: Context,
@@ -88,7 +65,7 @@ async fn answer(
         access.creates_package = !matches!(destination, Destination::Package(_));
     }
     let (head, body) = request.into_parts();
-    let mut body = Incoming::new(body, context.files.stall);
+    let mut body = Incoming::new(body, context.files.timeouts.stall);
     let request = UploadRequest::new(&target, &head, destination, body.length())?;
     body.digests = Digests::of(&head.headers)?;
     let (presence, _handler) = Presence::of(LogEntry::of(&head.extensions)?.peer.clone());
@@ -114,14 +91,12 @@ async fn upload(
     presence: Presence,
 ) -> Result<Receipt, Failure> {
     let length = body.length();
-    let note_failure =
-        |failure: &_| Transfer::note_failed_start(context, &request.path, length, failure);
+    let note_failure = |failure: &_| context.note_failed_start(&request.path, length, failure);
     preflight::check(&context.api, &request.destination)
         .await
         .inspect_err(note_failure)?;
-    let slot = context
-        .files
-        .scheduler
+    let scheduler = &context.files.scheduler;
+    let slot = scheduler
         .admit(
             Direction::Upload,
             body.client_wait.clone(),
@@ -129,20 +104,5 @@ async fn upload(
         )
         .await
         .inspect_err(note_failure)?;
-    let record = Record::of(&context.files.records, context.api.caller(), request)
-        .await
-        .inspect_err(note_failure)?;
-    let outcome = record
-        .while_held(
-            Attempt {
-                context,
-                request,
-                record: &record,
-                presence,
-            }
-            .run(body, slot),
-        )
-        .await;
-    record.close().await;
-    outcome
+    delivery::deliver(Intake::new(context, request, body, slot, presence).await?).await
 }

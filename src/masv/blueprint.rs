@@ -13,6 +13,7 @@ use crate::failure::{Failure, Reason};
 /// Has no `Debug`: the URL holds a signature.
 #[derive(Clone, Deserialize)]
 pub struct Blueprint {
+    #[serde(default)]
     method: String,
     url: String,
     /// Each value is a string or a list of them.

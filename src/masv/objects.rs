@@ -19,9 +19,20 @@ pub enum PackageState {
     Deleted,
     /// MASV has not said, or has used a word that is not known.
     Unknown,
+    /// MASV will never say, because the package is on another account's portal.
+    OutOfReach,
 }
 
 impl PackageState {
+    pub const ALL: [Self; 6] = [
+        Self::Open,
+        Self::Finalized,
+        Self::Expired,
+        Self::Deleted,
+        Self::Unknown,
+        Self::OutOfReach,
+    ];
+
     /// Reads MASV's word for a state.
     pub fn named(word: Option<&str>) -> Self {
         match word {

@@ -94,6 +94,15 @@ pub(super) trait Backend: Send + Sync {
     /// Makes the change only if the entry holds `expected`, and returns whether it did.
     async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, StoreError>;
 
+    /// Makes each change whose entry holds the bytes beside it, and returns which those were.
+    async fn replace_each(&self, changes: Vec<(Vec<u8>, Change)>) -> Result<Vec<bool>, StoreError> {
+        let mut outcomes = Vec::new();
+        for (expected, change) in changes {
+            outcomes.push(self.replace(&expected, change).await?);
+        }
+        Ok(outcomes)
+    }
+
     async fn get(&self, key: &str) -> Result<Option<StoredBytes>, StoreError> {
         Ok(self.get_many(&[key]).await?.pop().flatten())
     }

@@ -222,14 +222,23 @@ impl Backend for Sqlite {
     }
 
     async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, StoreError> {
-        let expected = expected.to_vec();
+        let outcomes = self.replace_each(vec![(expected.to_vec(), change)]).await?;
+        Ok(outcomes == [true])
+    }
+
+    /// All changes share one transaction, since each transaction writes several pages.
+    async fn replace_each(&self, changes: Vec<(Vec<u8>, Change)>) -> Result<Vec<bool>, StoreError> {
         self.change(move |connection| {
-            let stored = select(connection, &change.key)?;
-            let is_expected = stored.is_some_and(|stored| stored.value == expected);
-            if is_expected {
-                apply(connection, &change)?;
+            let mut outcomes = Vec::new();
+            for (expected, change) in &changes {
+                let stored = select(connection, &change.key)?;
+                let is_expected = stored.is_some_and(|stored| stored.value == *expected);
+                if is_expected {
+                    apply(connection, change)?;
+                }
+                outcomes.push(is_expected);
             }
-            Ok(is_expected)
+            Ok(outcomes)
         })
         .await
     }

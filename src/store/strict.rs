@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
 use super::backend::{Backend, Change, FOREVER, Risk, StoredBytes};
 use super::data_loss::{DataLoss, GENERATION, Generation, Loss};
@@ -19,9 +19,12 @@ use super::error::{ErrorKind, StoreError};
 use super::marker::{self, Marker};
 use super::rotation::{self, Rotation};
 use super::status::{Access, Blocked, Status};
+use crate::clock::timeout_awake;
 
 /// One operation reads or writes at most this many entries, so that a slow backend can meet the deadline.
 pub(super) const BATCH: usize = 500;
+/// A server gets at most this many compare-and-swaps within one deadline.
+const SERVER_SWAPS: usize = 4;
 /// Listing keys reads the whole backend. No client's call waits for it.
 const LISTING_DEADLINE: Duration = Duration::from_secs(60);
 /// After this long with no write, the store sends a heartbeat. That is how an idle process notices a data loss.
@@ -136,6 +139,48 @@ impl Store {
     pub async fn delete(&self, keys: Vec<String>) -> Result<(), StoreError> {
         let deletions: Vec<_> = keys.into_iter().map(|key| (key, None)).collect();
         self.write(&deletions).await
+    }
+
+    /// Deletes each key that still holds the text beside it, and returns which those were.
+    pub async fn delete_if_unchanged(
+        &self,
+        entries: &[(&str, &str)],
+    ) -> Result<Vec<bool>, StoreError> {
+        // A server needs a round trip for each entry.
+        let batch_size = if self.backend.is_server() {
+            SERVER_SWAPS
+        } else {
+            BATCH
+        };
+        let mut outcomes = Vec::new();
+        for batch in entries.chunks(batch_size) {
+            outcomes.extend(
+                self.run(Access::Write, self.delete_batch_if_unchanged(batch))
+                    .await?,
+            );
+        }
+        Ok(outcomes)
+    }
+
+    async fn delete_batch_if_unchanged(
+        &self,
+        batch: &[(&str, &str)],
+    ) -> Result<Vec<bool>, StoreError> {
+        let keys = Vec::from_iter(batch.iter().map(|(key, _)| *key));
+        let (_, values) = self.prepare_to_write(&keys).await?;
+        let mut deletions = Vec::new();
+        for (&(key, text), stored) in batch.iter().zip(values) {
+            let is_unchanged = |stored: &StoredBytes| {
+                self.decrypt(key, stored)
+                    .is_some_and(|entry| *entry.text == *text)
+            };
+            // No entry holds a new random id, so a changed entry stays.
+            let expected = stored
+                .filter(is_unchanged)
+                .map_or_else(random_id, |stored| stored.value);
+            deletions.push((expected, self.encrypt(key, None)));
+        }
+        self.backend.replace_each(deletions).await
     }
 
     /// Puts each entry, and deletes each key that has `None`.
@@ -477,7 +522,7 @@ async fn within<T>(
     deadline: Duration,
     operation: impl Future<Output = Result<T, StoreError>>,
 ) -> Result<T, StoreError> {
-    timeout(deadline, operation).await.unwrap_or_else(|_| {
+    timeout_awake(deadline, operation).await.unwrap_or_else(|| {
         Err(ErrorKind::Timeout.because(format_args!(
             "it did not answer within {} (check its load, and the network or disk that leads to it)",
             humantime::format_duration(deadline)

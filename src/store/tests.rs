@@ -84,6 +84,7 @@ async fn contract(backend: impl Fn() -> Box<dyn Backend>) {
     strict::many_entries_are_listed_read_and_deleted(&processes).await;
     strict::a_swap_needs_the_entry_unchanged(&processes).await;
     strict::no_update_of_a_cell_is_lost(&processes).await;
+    strict::only_unchanged_entries_are_deleted(&processes).await;
     cache::a_change_is_shared_by_a_flush(&processes).await;
     cache::a_deletion_lasts(&processes).await;
     cache::a_lock_has_one_owner(&processes).await;

@@ -40,6 +40,8 @@ pub struct Transport {
     pub timeouts: Timeouts,
     /// Only where the proxy intercepts.
     pub loop_guard: Option<Arc<LoopGuard>>,
+    #[cfg(test)]
+    pub simulated: Option<super::simulated::Network>,
 }
 
 impl Transport {
@@ -74,6 +76,8 @@ impl Transport {
             egress: egress.into(),
             timeouts,
             loop_guard,
+            #[cfg(test)]
+            simulated: None,
         })
     }
 

@@ -77,7 +77,7 @@ impl Details {
             )),
             PackageState::Expired => Some(("expired", "Ask the sender to send it again.")),
             PackageState::Deleted => Some(("deleted", "Ask the sender to send it again.")),
-            PackageState::Finalized | PackageState::Unknown => None,
+            PackageState::Finalized | PackageState::Unknown | PackageState::OutOfReach => None,
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::object::{Object, Source, refuse_infected};
+use super::object::{DownloadSource, Object, refuse_infected};
 use super::read_ahead::Segment;
 use super::tar_header::{END_OF_ARCHIVE, TarHeader};
 use crate::failure::{Failure, Reason};
@@ -46,7 +46,7 @@ impl Archive {
     /// Gets the first file's blueprint at once, so that a client that may not download gets an error, not a cut tar.
     pub async fn into_segments(
         self,
-        source: Arc<Source>,
+        source: Arc<DownloadSource>,
     ) -> Result<impl Iterator<Item = Segment> + Send + use<>, Failure> {
         let object =
             move |path: &str, file: &File| Arc::new(Object::new(&source, path, file, file.size));

@@ -10,7 +10,7 @@ use bytesize::ByteSize;
 use futures_util::{StreamExt, stream};
 use http::header::CONTENT_TYPE;
 use maud::{Markup, html};
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use crate::files::api::encode;
 use crate::files::catalog::Details;
@@ -32,7 +32,7 @@ pub struct Listing<'a> {
 impl Listing<'_> {
     pub fn json(self) -> Response {
         let (folders, files) = (self.folder.clone().folders(), self.folder.clone().files());
-        self.json_of(json!({}), folders, files)
+        self.json_of(None, folders, files)
     }
 
     /// With the package's details, and every file and empty folder below this one.
@@ -44,12 +44,12 @@ impl Listing<'_> {
             .filter(|(_, node)| *node == Node::Folder)
             .map(|(path, _)| path);
         let files = self.folder.clone().all_files();
-        self.json_of(json!({ "package": details }), folders, files)
+        self.json_of(Some(details), folders, files)
     }
 
     fn json_of(
         self,
-        mut fields: Value,
+        details: Option<&Details>,
         folders: impl Iterator<Item = String> + Send + 'static,
         files: impl Iterator<Item = (String, File)> + Send + 'static,
     ) -> Response {
@@ -58,11 +58,16 @@ impl Listing<'_> {
         } else {
             format!("{}/", self.path)
         };
-        (fields["package_id"], fields["path"]) = (self.package.into(), prefix.clone().into());
-        if !self.unfinished.is_empty() {
-            fields["unfinished"] = self.unfinished.into();
+        let mut fields = Map::new();
+        if let Some(details) = details {
+            fields.insert("package".into(), json!(details));
         }
-        let mut start = fields.to_string();
+        fields.insert("package_id".into(), self.package.into());
+        fields.insert("path".into(), prefix.clone().into());
+        if !self.unfinished.is_empty() {
+            fields.insert("unfinished".into(), self.unfinished.into());
+        }
+        let mut start = Value::from(fields).to_string();
         start.pop();
         let name = |path: &str| crate::files::path::split(path).1.to_owned();
         let folders = folders.map({

@@ -14,6 +14,7 @@ use crate::failure::{Failure, Reason};
 use crate::files::api::about;
 use crate::files::context::Context;
 use crate::files::path;
+use crate::files::retry::Setback;
 use crate::files::storage::StorageError;
 use crate::files::tree::File;
 use crate::masv::{Blueprint, Call};
@@ -25,14 +26,14 @@ const PIECE_BYTES: usize = 128 << 10;
 pub type Pieces = mpsc::Sender<Result<Bytes, Failure>>;
 
 /// What the files of one download share.
-pub struct Source {
+pub struct DownloadSource {
     pub context: Context,
     pub package: String,
     pub reservation: Reservation,
 }
 
 pub struct Object {
-    source: Arc<Source>,
+    source: Arc<DownloadSource>,
     path: String,
     call: Call<Blueprint>,
     size: u64,
@@ -45,7 +46,7 @@ pub struct Object {
 }
 
 impl Object {
-    pub fn new(source: &Arc<Source>, path: &str, file: &File, wanted_bytes: u64) -> Self {
+    pub fn new(source: &Arc<DownloadSource>, path: &str, file: &File, wanted_bytes: u64) -> Self {
         Self {
             source: source.clone(),
             path: path.to_owned(),
@@ -77,30 +78,26 @@ impl Object {
     }
 
     /// Sends the bytes of `range` to `pieces` in order.
-    pub async fn read(&self, mut range: Range<u64>, pieces: &Pieces) -> Result<(), Failure> {
-        let mut backoff = self.source.context.api.backoff();
-        loop {
-            let (blueprint, start) = (self.blueprint().await?, range.start);
-            let Err(error) = self.read_once(&blueprint, &mut range, pieces).await else {
-                return Ok(());
-            };
-            if range.start > start {
-                backoff.reset();
-            }
-            match error {
-                StorageError::Fatal(failure) | StorageError::NotFound(failure) => {
-                    return Err(failure);
+    pub async fn read(&self, range: Range<u64>, pieces: &Pieces) -> Result<(), Failure> {
+        let rest = Mutex::new(range);
+        let attempt = |_| async {
+            let mut rest = rest.lock().await;
+            let start = rest.start;
+            let blueprint = self.blueprint().await?;
+            match self.read_once(&blueprint, &mut rest, pieces).await {
+                Ok(()) => Ok(()),
+                Err(StorageError::Transient(failure)) if rest.start > start => {
+                    Err(Setback::AfterProgress(failure))
                 }
-                StorageError::Transient(failure) => backoff.wait(failure).await?,
-                StorageError::Expired(failure) => {
-                    backoff.wait_to_replace_url(failure).await?;
-                    self.blueprint
-                        .lock()
-                        .await
-                        .take_if(|current| Arc::ptr_eq(current, &blueprint));
+                Err(StorageError::Expired(failure)) => {
+                    let mut current = self.blueprint.lock().await;
+                    current.take_if(|current| Arc::ptr_eq(current, &blueprint));
+                    Err(Setback::ExpiredUrl(failure))
                 }
+                Err(error) => Err(error.into()),
             }
-        }
+        };
+        self.source.context.api.retries.run(attempt).await
     }
 
     /// Moves the start of `range` past what it has delivered.

@@ -92,9 +92,9 @@ impl ClientWait {
         })
     }
 
-    /// Returns for how long it has been waiting already.
-    pub fn begin(&self) -> Duration {
-        self.since.lock().get_or_insert_with(Instant::now).elapsed()
+    /// Notes that the transfer is waiting, unless it is waiting already.
+    pub fn begin(&self) {
+        self.since.lock().get_or_insert_with(Instant::now);
     }
 
     pub fn end(&self) {

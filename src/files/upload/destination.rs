@@ -150,6 +150,15 @@ impl Destination {
 }
 
 impl Sharing {
+    /// Returns the recipients whom MASV mails when the package is finalized.
+    pub fn mailed_by_masv(&self) -> &[String] {
+        if self.password.is_some() {
+            &[]
+        } else {
+            &self.recipients
+        }
+    }
+
     /// Only a link is documented to take a password, so each recipient then gets a link of their own.
     pub fn invited(&self) -> &[String] {
         if self.password.is_some() {

@@ -6,7 +6,7 @@ use super::destination::Destination;
 use crate::broker::{Access, Need};
 use crate::failure::Failure;
 use crate::files::api::ClientApi;
-use crate::masv::{Accepts, Owner, Role};
+use crate::masv::{Owner, Role};
 
 pub async fn check(api: &ClientApi, destination: &Destination) -> Result<(), Failure> {
     // No pattern can name an id that MASV has yet to give.
@@ -28,14 +28,8 @@ async fn check_open_package(api: &ClientApi, id: &str, roles: Vec<Role>) -> Resu
         caller.check_creator(role, Some(id)).await?;
     }
     let need = Need {
-        takes: [Accepts::Write, Accepts::Management].into(),
-        package: Some(package),
-        transfer: None,
-        client: caller.client.name.clone(),
-        only_reads: false,
         only_link,
-        has_handle: false,
-        is_background: false,
+        ..Need::upload(id, &caller.client.name)
     };
     caller.broker.attempt(need).await.map(drop)
 }

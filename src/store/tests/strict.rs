@@ -137,3 +137,19 @@ pub async fn swaps_go_on_during_a_key_rotation(processes: &Processes<'_>) {
     let later = processes.with_keys("the new key", None);
     assert_eq!(later.get("counter").await.unwrap().unwrap().len(), appended);
 }
+
+pub(super) async fn only_unchanged_entries_are_deleted(processes: &Processes<'_>) {
+    let store = processes.store();
+    let keys = Vec::from_iter((0..9).map(|number| format!("unchanged|{number}")));
+    for key in &keys[1..] {
+        store.put(key, Entry::new("old", HOUR)).await.unwrap();
+    }
+    store.put(&keys[5], Entry::new("new", HOUR)).await.unwrap();
+    let expected = Vec::from_iter(keys.iter().map(|key| (key.as_str(), "old")));
+    let outcomes = store.delete_if_unchanged(&expected).await.unwrap();
+    assert_eq!(
+        outcomes,
+        [false, true, true, true, true, false, true, true, true]
+    );
+    assert_eq!(store.keys("unchanged|").await.unwrap(), keys[5..6]);
+}

@@ -3,6 +3,8 @@
 mod answers;
 mod changes;
 mod replicas;
+mod states;
+mod store_trouble;
 mod sweep;
 
 use nix::sys::signal::Signal;

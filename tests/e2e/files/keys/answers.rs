@@ -87,7 +87,9 @@ async fn each_recipient_of_a_protected_link_is_mailed_once() {
         noise(THREE_PARTS, 1),
     );
     for drop in [Some("after"), Some("before"), None] {
-        let (sandbox, mut proxy) = start().await;
+        // A mail that shows no effect is waited for that long.
+        let (sandbox, mut proxy) =
+            start_with_small_parts(|setup| setup.env("MASV_PROXY_TIMEOUTS__REPLY", "3s")).await;
         match drop {
             Some(_) => {
                 sandbox
@@ -113,6 +115,65 @@ async fn each_recipient_of_a_protected_link_is_mailed_once() {
             ["a@example.com", "b@example.com", "c@example.com"]
         );
     }
+}
+
+#[tokio::test]
+async fn a_mail_that_takes_effect_late_is_not_sent_again() {
+    let (sandbox, mut proxy) = start().await;
+    sandbox
+        .fault(json!({ "method": "POST", "path": "/links", "hold": true }))
+        .await;
+    let mut wire = begin_put(&proxy, FILE, 3, &format!("{KEY}x-link-password: p\r\n")).await;
+    wire.send("abc").await;
+    sandbox.wait_for_calls("POST", "/links", 1).await;
+    proxy.crash_and_restart().await;
+    let release = async {
+        // The repeat has seen twice that there is no link yet.
+        sandbox.wait_for_calls("GET", "/links", 2).await;
+        sandbox.release().await;
+    };
+    let client = proxy.with("x-link-password", "p");
+    tokio::join!(send(&client, FILE, b"abc"), release).0.ok();
+    assert_eq!(mails(&sandbox).await, ["editor@example.com"]);
+}
+
+#[tokio::test]
+async fn a_draft_whose_recipients_are_not_listed_is_read_by_its_id() {
+    let (sandbox, proxy) = start().await;
+    sandbox.set(json!({ "lists_recipients": false })).await;
+    sandbox
+        .fault(json!({ "method": "POST", "path": "/packages", "drop": "after" }))
+        .await;
+    let receipt = send(&proxy, FILE, b"abc").await.ok();
+    assert_delivered_once(&sandbox, &proxy, &receipt, &single(b"abc")).await;
+}
+
+#[tokio::test]
+async fn a_draft_whose_recipients_cannot_be_seen_is_reported_and_not_adopted() {
+    let (sandbox, proxy) = start().await;
+    sandbox
+        .set(json!({ "lists_recipients": false, "shows_package": false, "lookup": "missing" }))
+        .await;
+    sandbox
+        .fault(json!({ "method": "POST", "path": "/packages", "drop": "after" }))
+        .await;
+    let receipt = send(&proxy, FILE, b"abc").await.ok();
+    let drafts = proxy
+        .fetch(&format!(
+            "{TEAM_PACKAGES}?status=new&name=a&sort=-created_at"
+        ))
+        .await;
+    let draft = drafts["records"][0]["id"].as_str().unwrap();
+    assert_ne!(receipt["package_id"], draft);
+    assert!(
+        proxy
+            .process
+            .line_with("an empty draft may be left")
+            .await
+            .contains(draft)
+    );
+    assert_eq!(sandbox.stat("packages_created").await, 2);
+    assert_eq!(mails(&sandbox).await, ["editor@example.com"]);
 }
 
 #[tokio::test]

@@ -69,24 +69,64 @@ async fn a_replica_that_was_frozen_while_another_took_over_delivers_nothing() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
-async fn a_store_that_fails_later_does_not_fail_the_upload_or_let_it_be_delivered_twice() {
-    for is_killed in [false, true] {
-        let ((sandbox, mut redis, [mut one, other]), body) = (start().await, noise(TEN_PARTS, 1));
-        let mut wire = begin(&sandbox, &one, FILE, &body, 2 * PART, 2).await;
-        redis.process.kill().await;
-        wire.send(&body[2 * PART..]).await;
-        let receipt = receipt_on(&mut wire).await;
-        if is_killed {
-            one.process.kill().await;
-        }
-        let _redis = Redis::launch(redis.port, redis.directory, &[]).await;
-        eventually("the store", async || {
-            send(&other, FILE, &body).await.json == receipt
-        })
+async fn an_upload_whose_store_fails_sends_its_parts_and_is_delivered_when_the_store_is_back() {
+    let (sandbox, mut redis, [one, other]) = start().await;
+    let body = noise(TEN_PARTS, 1);
+    let mut wire = begin(&sandbox, &one, FILE, &body, 2 * PART, 2).await;
+    redis.process.kill().await;
+    wire.send(&body[2 * PART..]).await;
+    eventually("the parts", async || {
+        sandbox.stat("parts_uploaded").await == 10
+    })
+    .await;
+    one.process.line_with("cannot use the store").await;
+    assert_eq!(sandbox.stat("packages_finalized").await, 0);
+
+    let _redis = Redis::launch(redis.port, redis.directory, &[]).await;
+    let receipt = receipt_on(&mut wire).await;
+    eventually("the store", async || {
+        send(&other, FILE, &body).await.json == receipt
+    })
+    .await;
+    send(&other, FILE, &body[1..])
+        .await
+        .problem(422, "idempotency_key_reused");
+    assert_delivered_once(&sandbox, &other, &receipt, &single(&body)).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_replica_that_alone_has_lost_redis_does_not_finalize_what_another_has_taken_over() {
+    let (sandbox, redis, [other, _]) = start().await;
+    redis
+        .ask(&["ACL", "SETUSER", "cut", "on", ">pw", "~*", "+@all"])
         .await;
-        send(&other, FILE, &body[1..])
-            .await
-            .problem(422, "idempotency_key_reused");
-        assert_delivered_once(&sandbox, &other, &receipt, &single(&body)).await;
-    }
+    let url = format!("redis://cut:pw@127.0.0.1:{}", redis.port);
+    let cut = other.setup.clone().env("MASV_PROXY_STORE", &url);
+    let cut = cut.env("MASV_PROXY_FILES__OUTAGE", "1s").ready().await;
+    let first = pack(&Folder::from([
+        ("a".into(), noise(9, 1)),
+        ("b".into(), noise(9, 2)),
+    ]));
+    let second = Folder::from([("a".into(), noise(9, 3)), ("c".into(), noise(TEN_PARTS, 4))]);
+    let second_tar = pack(&second);
+
+    let end = first.len() - 1024;
+    let mut old = begin(&sandbox, &cut, FOLDER, &first, end, 2).await;
+    eventually("the files", async || {
+        sandbox.stat("files_finalized").await == 2
+    })
+    .await;
+    redis.ask(&["ACL", "SETUSER", "cut", "-@all"]).await;
+    let mut new = begin(&sandbox, &other, FOLDER, &second_tar, 1536 + PART, 2).await;
+    old.send(&first[end..]).await;
+    let refusal = reply_on(&mut old).await;
+    assert!(
+        refusal.starts_with("HTTP/1.1 503") && refusal.contains("store_unavailable"),
+        "{refusal}"
+    );
+    assert_eq!(sandbox.stat("packages_finalized").await, 0);
+
+    new.send(&second_tar[1536 + PART..]).await;
+    assert_delivered_once(&sandbox, &other, &receipt_on(&mut new).await, &second).await;
 }

@@ -2,7 +2,7 @@
 
 use super::*;
 
-async fn restart_with_short_keys(proxy: &mut Proxy) {
+pub async fn restart_with_short_keys(proxy: &mut Proxy) {
     proxy.process.kill().await;
     *proxy = proxy
         .setup
@@ -12,7 +12,7 @@ async fn restart_with_short_keys(proxy: &mut Proxy) {
         .await;
 }
 
-async fn wait_until_swept(proxy: &Proxy) {
+pub async fn wait_until_swept(proxy: &Proxy) {
     eventually("the sweep", async || {
         stored(proxy, "upload|").len() + stored(proxy, "upload-journal|").len() == 0
     })

@@ -7,7 +7,7 @@ use flate2::bufread::GzDecoder;
 
 use super::{damaged, has_more_after_end, invalid, is_zero, truncated};
 use crate::failure::{Failure, Reason};
-use crate::files::upload::incoming::Incoming;
+use crate::files::upload::body::incoming::Incoming;
 
 const GZIP_START: &[u8] = b"\x1f\x8b";
 /// A compressed tar may expand to `FREE_BYTES`, plus `MAX_RATIO` times its own size.

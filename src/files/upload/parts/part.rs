@@ -12,21 +12,19 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use md5::{Digest, Md5};
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 use xxhash_rust::xxh64::Xxh64;
 
-use super::contents::Contents;
 use crate::failure::{Failure, Reason};
+use crate::files::blocking::blocking;
 use crate::files::scheduler::{Permit, TransferSlot};
+use crate::files::upload::body::Contents;
 
 /// Buffers of one size can be used again at once, whatever the sizes of the parts.
 const PIECE_BYTES: u64 = 256 << 10;
 /// A client that takes this long to fill a part, or is silent for `SILENCE`, gives its memory to one that is waiting.
 const FILL_GRACE: Duration = Duration::from_secs(1);
 const SILENCE: Duration = Duration::from_millis(50);
-/// For hashing and the disk. The allocator keeps megabytes for each thread, and tokio would start hundreds.
-const MAX_THREADS: usize = 8;
 
 /// Its bytes are those on disk, and then those in memory.
 #[derive(Default)]
@@ -213,17 +211,6 @@ impl TempFile {
         };
         blocking(read).await
     }
-}
-
-async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> io::Result<T> + Send + 'static,
-) -> io::Result<T> {
-    static THREADS: Semaphore = Semaphore::const_new(MAX_THREADS);
-    let permit = THREADS
-        .acquire()
-        .await
-        .expect("the semaphore is never closed");
-    tokio::task::spawn_blocking(move || (work(), permit).0).await?
 }
 
 fn no_disk(directory: &Path, error: &io::Error) -> Failure {

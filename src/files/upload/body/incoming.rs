@@ -6,9 +6,9 @@ use std::time::Duration;
 use axum::body::{Body, BodyDataStream, HttpBody};
 use bytes::Bytes;
 use futures_util::StreamExt;
-use tokio::time::timeout;
 
 use super::digests::Digests;
+use crate::clock::Stopwatch;
 use crate::failure::{Failure, Reason};
 use crate::files::scheduler::ClientWait;
 
@@ -18,7 +18,8 @@ pub struct Incoming {
     /// Received, and not yet handed out.
     pending: Bytes,
     stall: Duration,
-    /// It outlasts a read that is cancelled.
+    /// It runs while the client is silent, and outlasts a read that is cancelled.
+    silence: Option<Stopwatch>,
     pub client_wait: Arc<ClientWait>,
     pub digests: Digests,
     has_ended: bool,
@@ -31,6 +32,7 @@ impl Incoming {
             stream: body.into_data_stream(),
             pending: Bytes::new(),
             stall,
+            silence: None,
             client_wait: Arc::default(),
             digests: Digests::default(),
             has_ended: false,
@@ -44,18 +46,14 @@ impl Incoming {
     /// Waits for the next byte. A body that is cut off, or does not match its digest, is an error and never an end.
     pub async fn has_more(&mut self) -> Result<bool, Failure> {
         while self.pending.is_empty() && !self.has_ended {
-            let next = timeout(
-                self.stall.saturating_sub(self.client_wait.begin()),
-                self.stream.next(),
-            );
-            let next = self
-                .client_wait
-                .evicted
-                .run_until_cancelled(next)
-                .await
-                .ok_or_else(ClientWait::eviction)?;
+            self.client_wait.begin();
+            let silence = self.silence.get_or_insert_with(Stopwatch::start);
+            let next = silence.limit(self.stall, self.stream.next());
+            let next = self.client_wait.evicted.run_until_cancelled(next).await;
+            let next = next.ok_or_else(ClientWait::eviction)?;
             self.client_wait.end();
-            match next.map_err(|_| silent(self.stall))? {
+            self.silence = None;
+            match next.ok_or_else(|| silent(self.stall))? {
                 Some(Ok(piece)) => self.pending = piece,
                 Some(Err(_)) => return Err(cut_off()),
                 None => self.has_ended = self.digests.verify().map(|()| true)?,

@@ -2,29 +2,35 @@
 
 use std::sync::Arc;
 
+use async_trait::async_trait;
 use bytesize::ByteSize;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 
-use super::claims::Claims;
-use super::contents::{Contents, NewFile, ReadFile};
 use super::file::OpenFile;
-use super::incoming::cut_off;
-use super::journal::Event;
+use super::journal::{Checksum, Event};
 use super::layout::Limits;
-use super::package::Package;
+use super::package::{EntryKind, OpenPackage};
 use super::part::Part;
-use super::resume::Earlier;
+use super::resume::Resumption;
 use crate::failure::{Failure, Reason};
 use crate::files::scheduler::{InFlight, TransferSlot, Turn};
 use crate::files::transfers::Transfer;
+use crate::files::upload::body::{Contents, NewFile, cut_off};
+
+/// Keeps two uploads off one path of a package.
+#[async_trait]
+pub trait PathClaims: Send + Sync {
+    /// Fails if another upload has the path.
+    async fn take(&mut self, path: &str, kind: EntryKind) -> Result<(), Failure>;
+}
 
 pub struct Writer {
-    package: Arc<Package>,
+    package: Arc<OpenPackage>,
     transfer: Arc<Transfer>,
     slot: TransferSlot,
     limits: Limits,
-    pub claims: Claims,
+    pub claims: Box<dyn PathClaims>,
     has_added: bool,
     last_start: Instant,
     /// Each sends one part. The one that makes a file whole finalizes it.
@@ -33,12 +39,12 @@ pub struct Writer {
 
 impl Writer {
     pub fn new(
-        package: Arc<Package>,
+        package: Arc<OpenPackage>,
         transfer: Arc<Transfer>,
         slot: TransferSlot,
         limits: Limits,
+        claims: Box<dyn PathClaims>,
     ) -> Self {
-        let claims = Claims::new(package.clone());
         Self {
             package,
             transfer,
@@ -57,39 +63,41 @@ impl Writer {
             self.write_file(new, contents).await?;
         }
         for path in contents.paths.empty_folders() {
-            self.claims.take(&path, false).await?;
-            if !self
+            self.claims.take(&path, EntryKind::Folder).await?;
+            if self
                 .package
-                .entries
                 .journal
                 .get(&path)
-                .is_some_and(|known| known.is_folder)
+                .is_some_and(|stored| stored.is_folder)
             {
-                let (package, (turn, _)) = (self.package.clone(), self.turn(0).await?);
-                self.spawn(turn, async move {
-                    package.entries.add(&path, true, None, None).await.map(drop)
-                });
+                continue;
             }
+            let package = self.package.clone();
+            let (turn, _) = self.turn(0).await?;
+            self.spawn(turn, async move {
+                package
+                    .add(&path, EntryKind::Folder, None, None)
+                    .await
+                    .map(drop)
+            });
         }
         self.finish().await
     }
 
     /// Returns once the file has been read. Its last parts may still be under way.
     async fn write_file(&mut self, new: NewFile, contents: &mut Contents) -> Result<(), Failure> {
-        let ((mut file, mut earlier), slot) = (self.open(&new).await?, self.slot.clone());
-        let (layout, mut size) = (file.layout, 0);
+        let (mut file, mut resumption) = self.open(&new).await?;
+        let slot = self.slot.clone();
+        let layout = file.layout;
+        let mut size = 0;
         self.transfer.note_part_bytes(layout.part_bytes);
         for index in 0..layout.parts {
             let limit = new.length.map_or(layout.part_bytes, |length| {
                 layout.part_bytes.min(length - size)
             });
+            let temp_dir = &file.context().files.temp_dir;
             let part = self
-                .alongside(Part::read(
-                    contents,
-                    limit,
-                    &slot,
-                    &file.context().files.temp_dir,
-                ))
+                .alongside(Part::read(contents, limit, &slot, temp_dir))
                 .await?;
             if new.length.is_some() && part.length < limit {
                 return Err(cut_off());
@@ -98,17 +106,13 @@ impl Writer {
                 break;
             }
             size += part.length;
-            if let Some(etag) = earlier.etag_of(index, &part) {
+            if let Some(etag) = resumption.etag_of(index, &part) {
                 self.transfer.skip(part.length);
                 file.has_stored(index, etag);
-                earlier.skip(part, index + 1 == layout.parts).await;
-            } else if earlier.is_in_doubt {
-                file = self
-                    .put_first_new_part(file, &mut earlier, index, part)
-                    .await?;
+                resumption.skip(part, index + 1 == layout.parts).await;
             } else {
-                earlier.before_sending(&file, index).await;
-                self.put_part(&file, index, part).await?;
+                self.put_new_part(&mut file, &mut resumption, index, part)
+                    .await?;
             }
         }
         if self.alongside(contents.read(1)).await?.is_some() {
@@ -117,26 +121,67 @@ impl Writer {
                 ByteSize(size)
             )));
         }
-        self.end_file(file, earlier, contents.end_file(new)).await
+        let read = contents.end_file(new);
+        let checksum = Checksum {
+            size: read.size,
+            xxh64: read.xxh64,
+        };
+        self.end_file(file, resumption, checksum).await
     }
 
-    async fn open(&mut self, new: &NewFile) -> Result<(Arc<OpenFile>, Earlier), Failure> {
-        self.claims.take(&new.path, true).await?;
-        if let Some((file, earlier)) =
-            Earlier::find(&self.package, new, &self.limits, &self.slot).await?
+    async fn open(&mut self, new: &NewFile) -> Result<(Arc<OpenFile>, Resumption), Failure> {
+        self.claims.take(&new.path, EntryKind::File).await?;
+        if let Some((file, resumption)) =
+            Resumption::find(&self.package, new, &self.limits, &self.slot).await?
         {
-            return Ok((file.into(), earlier));
+            return Ok((file.into(), resumption));
         }
-        // The first file is added before its bytes are read, since MASV may refuse it or name other limits.
-        let file = if std::mem::replace(&mut self.has_added, true) {
-            let layout =
-                self.limits
-                    .layout(&new.path, new.length, &self.package.context.files.settings)?;
-            OpenFile::new(&self.package, new.clone(), layout, None)
+        let file = if self.has_added {
+            let settings = &self.package.context.files.settings;
+            let layout = self.limits.layout(&new.path, new.length, settings)?;
+            OpenFile::new(&self.package, new.clone(), layout)
         } else {
+            // The first file is added before its bytes are read, since MASV may refuse it or name other limits.
             OpenFile::add_now(&self.package, new.clone(), &mut self.limits).await?
         };
-        Ok((file.into(), Earlier::default()))
+        self.has_added = true;
+        Ok((file.into(), Resumption::Fresh))
+    }
+
+    /// Sends a part that storage does not have. If the file has to start over for that, `file` is replaced.
+    async fn put_new_part(
+        &mut self,
+        file: &mut Arc<OpenFile>,
+        resumption: &mut Resumption,
+        index: u64,
+        part: Part,
+    ) -> Result<(), Failure> {
+        match resumption {
+            Resumption::Fresh => {}
+            Resumption::Confirmed { .. } => resumption.before_sending(file, index).await?,
+            Resumption::Finalized { .. } => *file = self.start_over(file, resumption).await?,
+            Resumption::Unconfirmed { .. } => {
+                // This part is waited for, since it shows whether the earlier upload can go on.
+                resumption.before_sending(file, index).await?;
+                let transfer = self.transfer.clone();
+                let (turn, in_flight) = self.turn(part.length).await?;
+                let sent = self
+                    .alongside(send(file, index, &part, in_flight, &transfer))
+                    .await;
+                drop(turn);
+                match sent {
+                    Ok(_) => {
+                        resumption.confirm();
+                        return Ok(());
+                    }
+                    Err(_) if file.was_refused() => {
+                        *file = self.start_over(file, resumption).await?
+                    }
+                    Err(failure) => return Err(failure),
+                }
+            }
+        }
+        self.put_part(file, index, part).await
     }
 
     async fn put_part(
@@ -151,11 +196,9 @@ impl Writer {
                 .await
                 .unwrap_or(Ok(()))?;
         }
-        let (file, transfer, (turn, in_flight)) = (
-            file.clone(),
-            self.transfer.clone(),
-            self.turn(part.length).await?,
-        );
+        let file = file.clone();
+        let transfer = self.transfer.clone();
+        let (turn, in_flight) = self.turn(part.length).await?;
         self.last_start = Instant::now();
         self.spawn(turn, async move {
             let is_whole = send(&file, index, &part, in_flight, &transfer).await?;
@@ -169,50 +212,29 @@ impl Writer {
         Ok(())
     }
 
-    /// Waits for the part, since it shows whether the earlier upload can go on. Returns the file to go on with.
-    async fn put_first_new_part(
-        &mut self,
-        file: Arc<OpenFile>,
-        earlier: &mut Earlier,
-        index: u64,
-        part: Part,
-    ) -> Result<Arc<OpenFile>, Failure> {
-        if earlier.finalized().is_none() {
-            earlier.before_sending(&file, index).await;
-            let (transfer, (_turn, in_flight)) =
-                (self.transfer.clone(), self.turn(part.length).await?);
-            match self
-                .alongside(send(&file, index, &part, in_flight, &transfer))
-                .await
-            {
-                Err(_) if file.was_refused() => {}
-                outcome => return outcome.map(|_| earlier.confirm()).map(|()| file),
-            }
-        }
-        let file = self.start_over(&file, earlier).await?;
-        self.put_part(&file, index, part).await.map(|()| file)
-    }
-
     async fn end_file(
         &mut self,
         mut file: Arc<OpenFile>,
-        mut earlier: Earlier,
-        read: &ReadFile,
+        mut resumption: Resumption,
+        read: Checksum,
     ) -> Result<(), Failure> {
-        if earlier.finalized() == Some((read.size, read.xxh64)) {
-            return Ok(());
-        }
-        if earlier.is_in_doubt {
-            if earlier.finalized().is_none() && file.has_ended(read.size, read.xxh64) {
-                let _turn = self.turn(0).await?;
-                match self.alongside(file.finalize()).await {
-                    Err(_) if file.was_refused() => {}
-                    outcome => return outcome,
+        match resumption {
+            Resumption::Fresh | Resumption::Confirmed { .. } => {}
+            Resumption::Finalized { checksum, .. } if checksum == read => return Ok(()),
+            Resumption::Finalized { .. } => file = self.start_over(&file, &mut resumption).await?,
+            Resumption::Unconfirmed { .. } => {
+                // Every part was skipped, so only finalizing shows whether MASV still has them.
+                if file.has_ended(read) {
+                    let _turn = self.turn(0).await?;
+                    match self.alongside(file.finalize()).await {
+                        Err(_) if file.was_refused() => {}
+                        outcome => return outcome,
+                    }
                 }
+                file = self.start_over(&file, &mut resumption).await?;
             }
-            file = self.start_over(&file, &mut earlier).await?;
         }
-        if file.has_ended(read.size, read.xxh64) {
+        if file.has_ended(read) {
             let (turn, _) = self.turn(0).await?;
             self.spawn(turn, async move { file.finalize().await });
         }
@@ -223,16 +245,12 @@ impl Writer {
     async fn start_over(
         &mut self,
         old: &OpenFile,
-        earlier: &mut Earlier,
+        resumption: &mut Resumption,
     ) -> Result<Arc<OpenFile>, Failure> {
-        let (skipped, bytes) = earlier.give_up(old)?;
-        self.transfer.rewind(bytes);
-        let file = Arc::new(OpenFile::new(
-            &self.package,
-            old.new.clone(),
-            old.layout,
-            None,
-        ));
+        let skipped = resumption.give_up(old)?;
+        self.transfer
+            .rewind(skipped.iter().map(|part| part.length).sum());
+        let file = Arc::new(OpenFile::new(&self.package, old.new.clone(), old.layout));
         for (index, part) in (0..).zip(skipped) {
             self.put_part(&file, index, part).await?;
         }

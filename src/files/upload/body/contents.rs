@@ -8,13 +8,12 @@ use bytes::Bytes;
 use xxhash_rust::xxh64::Xxh64;
 
 use super::incoming::Incoming;
-use super::paths::Paths;
-use super::request::UploadRequest;
+use super::paths::{MANIFEST, Paths};
 use super::untar::{self, Tar};
 use crate::failure::{Failure, Reason};
 use crate::files::path;
+use crate::files::upload::request::UploadRequest;
 
-pub const MANIFEST: &str = "checksums.xxh64";
 const MAX_TAR_ENTRIES: usize = 100_000;
 /// An upload keeps its paths in memory.
 const MAX_PATH_BYTES: usize = 16 << 20;
@@ -35,7 +34,7 @@ pub struct ReadFile {
     pub xxh64: u64,
 }
 
-enum Source {
+enum Reading {
     /// With the file, until it has been handed out.
     File(Incoming, Option<NewFile>),
     Tar(Box<Tar>),
@@ -43,7 +42,7 @@ enum Source {
 }
 
 pub struct Contents {
-    source: Source,
+    source: Reading,
     /// What a tar's files go under.
     folder: String,
     pub paths: Paths,
@@ -58,37 +57,26 @@ pub struct Contents {
 
 impl Contents {
     /// Reads nothing yet.
-    pub fn new(request: &UploadRequest, body: Incoming, mut paths: Paths) -> Result<Self, Failure> {
-        let UploadRequest {
-            path,
-            renamed_from,
-            modified,
-            wants_manifest,
-            ..
-        } = request;
-        if *wants_manifest {
-            paths.add_file(MANIFEST)?;
-        }
+    pub fn new(request: &UploadRequest, body: Incoming) -> Result<Self, Failure> {
         let source = if request.is_tar {
-            paths.check_folder(path)?;
-            Source::Tar(Tar::new(body).into())
+            Reading::Tar(Tar::new(body).into())
         } else {
-            paths.add_file(path)?;
-            let (path, renamed_from) = (path.as_str().into(), renamed_from.clone());
             let file = NewFile {
-                path,
-                renamed_from,
+                path: request.path.as_str().into(),
+                renamed_from: request.renamed_from.clone(),
                 length: body.length(),
-                modified: *modified,
+                modified: request.modified,
             };
-            Source::File(body, Some(file))
+            Reading::File(body, Some(file))
         };
+        let mut paths = Paths::default();
+        paths.reserve_for(request)?;
         Ok(Self {
             source,
-            folder: path.clone(),
+            folder: request.path.clone(),
             paths,
             is_resumable: request.key.is_some(),
-            wants_manifest: *wants_manifest,
+            wants_manifest: request.wants_manifest,
             folders: 0,
             path_bytes: 0,
             current: (Xxh64::new(0), 0),
@@ -99,11 +87,11 @@ impl Contents {
     /// The file before it must have been read and ended.
     pub async fn next(&mut self) -> Result<Option<NewFile>, Failure> {
         let file = match &mut self.source {
-            Source::File(body, file @ Some(_)) => {
+            Reading::File(body, file @ Some(_)) => {
                 refuse_empty_pipe(body).await?;
                 file.take()
             }
-            Source::Tar(_) => self.next_in_tar().await?,
+            Reading::Tar(_) => self.next_in_tar().await?,
             _ => None,
         };
         if file.is_some() || !std::mem::take(&mut self.wants_manifest) {
@@ -111,7 +99,7 @@ impl Contents {
         }
         let manifest = self.manifest();
         let length = Some(manifest.len() as u64);
-        self.source = Source::Manifest(manifest);
+        self.source = Reading::Manifest(manifest);
         Ok(Some(NewFile {
             path: MANIFEST.into(),
             renamed_from: None,
@@ -123,9 +111,9 @@ impl Contents {
     /// At most `limit` bytes of the current file, or `None` at its end. Loses nothing if it is cancelled.
     pub async fn read(&mut self, limit: u64) -> Result<Option<Bytes>, Failure> {
         let piece = match &mut self.source {
-            Source::File(body, _) => body.read(limit).await?,
-            Source::Tar(tar) => tar.read(limit).await?,
-            Source::Manifest(rest) => {
+            Reading::File(body, _) => body.read(limit).await?,
+            Reading::Tar(tar) => tar.read(limit).await?,
+            Reading::Manifest(rest) => {
                 (!rest.is_empty()).then(|| rest.split_to(limit.min(rest.len() as u64) as usize))
             }
         };
@@ -146,7 +134,7 @@ impl Contents {
     }
 
     async fn next_in_tar(&mut self) -> Result<Option<NewFile>, Failure> {
-        while let Source::Tar(tar) = &mut self.source
+        while let Reading::Tar(tar) = &mut self.source
             && let Some(entry) = tar.next().await?
         {
             let path =

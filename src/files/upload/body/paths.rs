@@ -1,13 +1,15 @@
 //! The paths that are taken in a package, since MASV would accept the same one twice.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
-use super::journal::Journal;
 use crate::failure::{Failure, Reason};
 use crate::files::path;
 use crate::files::tree::{Node, Tree};
+use crate::files::upload::request::UploadRequest;
+
+pub const MANIFEST: &str = "checksums.xxh64";
 
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
@@ -18,8 +20,10 @@ enum Kind {
 
 #[derive(Default)]
 pub struct Paths {
-    /// What an open package held, and the journal of this upload, whose own earlier files are not in its way.
-    existing: Option<(Arc<Tree>, Arc<Journal>)>,
+    /// What an open package held before this request.
+    existing: Option<Arc<Tree>>,
+    /// The paths that earlier requests for this delivery have added. They are not in its way.
+    own: HashSet<Arc<str>>,
     /// By the hash of the path, since one deep path implies hundreds of long ones.
     added: HashMap<u64, Kind>,
     hasher: RandomState,
@@ -27,10 +31,23 @@ pub struct Paths {
 }
 
 impl Paths {
-    pub fn beside(existing: Arc<Tree>, own: Arc<Journal>) -> Self {
+    pub fn beside(existing: Arc<Tree>, own: HashSet<Arc<str>>) -> Self {
         Self {
-            existing: Some((existing, own)),
+            existing: Some(existing),
+            own,
             ..Self::default()
+        }
+    }
+
+    /// Takes the paths that are known before the body is read.
+    pub fn reserve_for(&mut self, request: &UploadRequest) -> Result<(), Failure> {
+        if request.wants_manifest {
+            self.add_file(MANIFEST)?;
+        }
+        if request.is_tar {
+            self.check_folder(&request.path)
+        } else {
+            self.add_file(&request.path)
         }
     }
 
@@ -51,7 +68,7 @@ impl Paths {
     }
 
     /// Fails if `path` or a folder above it is a file.
-    pub fn check_folder(&self, path: &str) -> Result<(), Failure> {
+    fn check_folder(&self, path: &str) -> Result<(), Failure> {
         let file = path::ancestors(path)
             .chain([path])
             .find(|folder| self.kind(folder) == Some(Kind::File));
@@ -84,20 +101,16 @@ impl Paths {
     }
 
     fn kind(&self, path: &str) -> Option<Kind> {
-        let existing = || match self
-            .existing
-            .as_ref()
-            .filter(|(_, own)| !own.knows(path))?
-            .0
-            .get(path)?
-        {
+        if let Some(kind) = self.added.get(&self.hasher.hash_one(path)) {
+            return Some(*kind);
+        }
+        if self.own.contains(path) {
+            return None;
+        }
+        match self.existing.as_ref()?.get(path)? {
             Node::Folder => Some(Kind::Folder),
             Node::File(_) => Some(Kind::File),
-        };
-        self.added
-            .get(&self.hasher.hash_one(path))
-            .copied()
-            .or_else(existing)
+        }
     }
 }
 

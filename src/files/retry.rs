@@ -1,5 +1,7 @@
-//! Exponential backoff between the attempts at one step of a transfer.
+//! The one retry loop of transfers, with exponential backoff between the attempts at a step.
 
+use std::borrow::Borrow;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -17,6 +19,33 @@ pub const SHORT_LIMIT: Duration = Duration::from_secs(10);
 /// A server that says when to come back is not out of order.
 const RATE_LIMITED_LIMIT: Duration = Duration::from_secs(60);
 
+/// Jitter keeps parts that failed together from coming back together. Tests on paused time must be repeatable.
+const JITTER: RangeInclusive<f64> = if cfg!(test) { 1.0..=1.0 } else { 0.75..=1.0 };
+
+/// Why an attempt has failed, and what that means for the next one.
+pub enum Setback<E> {
+    /// Another attempt would not help, or would not be safe.
+    Final(E),
+    Transient(E),
+    /// The attempt has moved bytes before it failed, so the backoff starts anew.
+    AfterProgress(E),
+    /// Storage has refused a URL. Replacing it costs no retry, unless the new one is refused too.
+    ExpiredUrl(E),
+}
+
+impl<E> From<E> for Setback<E> {
+    fn from(error: E) -> Self {
+        Self::Final(error)
+    }
+}
+
+pub struct Attempt<E> {
+    /// It counts from 1.
+    pub number: u32,
+    /// The error of the attempt before this one.
+    pub previous: Option<E>,
+}
+
 /// For how long the steps of one client's call are tried. Its clones share their progress.
 #[derive(Clone)]
 pub struct RetryPolicy {
@@ -27,7 +56,7 @@ pub struct RetryPolicy {
     counter: Counter,
 }
 
-pub struct Backoff {
+struct Backoff {
     policy: RetryPolicy,
     started: Instant,
     first_failure: Option<Instant>,
@@ -62,7 +91,38 @@ impl RetryPolicy {
         self.has_moved.load(Relaxed)
     }
 
-    pub fn backoff(&self) -> Backoff {
+    /// Makes attempts until one succeeds, one fails for good, or the time or the retries are used up.
+    pub async fn run<T, E, F>(&self, mut attempt: impl FnMut(Attempt<E>) -> F) -> Result<T, E>
+    where
+        E: Borrow<Failure>,
+        F: Future<Output = Result<T, Setback<E>>>,
+    {
+        let mut backoff = self.backoff();
+        let mut next = Attempt {
+            number: 1,
+            previous: None,
+        };
+        loop {
+            let number = next.number;
+            // Steps are nested in steps, and unboxed their futures would be too deep for the compiler.
+            let error = match Box::pin(attempt(next)).await {
+                Ok(value) => return Ok(value),
+                Err(Setback::Final(error)) => return Err(error),
+                Err(Setback::Transient(error)) => backoff.wait(error).await?,
+                Err(Setback::AfterProgress(error)) => {
+                    backoff = self.backoff();
+                    backoff.wait(error).await?
+                }
+                Err(Setback::ExpiredUrl(error)) => backoff.wait_to_replace_url(error).await?,
+            };
+            next = Attempt {
+                number: number + 1,
+                previous: Some(error),
+            };
+        }
+    }
+
+    fn backoff(&self) -> Backoff {
         Backoff {
             policy: self.clone(),
             started: Instant::now(),
@@ -74,44 +134,35 @@ impl RetryPolicy {
 }
 
 impl Backoff {
-    /// Waits until the next attempt is due. Returns `failure` if there is to be none.
-    pub async fn wait(&mut self, failure: Failure) -> Result<(), Failure> {
-        let (asked_for, left) = (
-            failure.retry_after.unwrap_or_default(),
-            self.time_left(&failure),
-        );
+    /// Waits until the next attempt is due. It hands `error` back either way, as `Err` if there is to be no attempt.
+    async fn wait<E: Borrow<Failure>>(&mut self, error: E) -> Result<E, E> {
+        let failure = error.borrow();
+        let asked_for = failure.retry_after.unwrap_or_default();
+        let left = self.time_left(failure);
         if left.is_zero() || asked_for > left {
-            return Err(failure);
+            return Err(error);
         }
         tracing::debug!("retrying a step of a transfer: {failure}");
         let pause = FIRST_PAUSE
             .saturating_mul(2u32.saturating_pow(self.used as u32))
-            .min(MAX_PAUSE);
-        // The jitter keeps parts that failed together from coming back together.
-        tokio::time::sleep(
-            pause
-                .mul_f64(rand::random_range(0.75..=1.0))
-                .clamp(asked_for, left),
-        )
-        .await;
-        (self.used, self.has_replaced_url) = (self.used + 1, false);
+            .min(MAX_PAUSE)
+            .mul_f64(rand::random_range(JITTER));
+        tokio::time::sleep(pause.clamp(asked_for, left)).await;
+        self.used += 1;
+        self.has_replaced_url = false;
         self.policy.counter.inc();
-        Ok(())
+        Ok(error)
     }
 
-    /// For a URL that storage has refused. Replacing it costs no retry, unless the new one is refused too.
-    pub async fn wait_to_replace_url(&mut self, failure: Failure) -> Result<(), Failure> {
-        match self.has_replaced_url {
-            true => self.wait(failure).await?,
-            false => drop(self.policy.counter.inc()),
-        }
+    async fn wait_to_replace_url<E: Borrow<Failure>>(&mut self, error: E) -> Result<E, E> {
+        let error = if self.has_replaced_url {
+            self.wait(error).await?
+        } else {
+            self.policy.counter.inc();
+            error
+        };
         self.has_replaced_url = true;
-        Ok(())
-    }
-
-    /// For a step that has made progress.
-    pub fn reset(&mut self) {
-        *self = self.policy.backoff();
+        Ok(error)
     }
 
     fn time_left(&mut self, failure: &Failure) -> Duration {
@@ -145,8 +196,9 @@ mod tests {
     }
 
     async fn seconds_until_it_gives_up(policy: &RetryPolicy, failure: Failure) -> u64 {
-        let (mut backoff, started) = (policy.backoff(), Instant::now());
-        while backoff.wait(failure.clone()).await.is_ok() {}
+        let started = Instant::now();
+        let attempt = |_| async { Err::<(), _>(Setback::Transient(failure.clone())) };
+        policy.run(attempt).await.unwrap_err();
         started.elapsed().as_secs()
     }
 
@@ -166,7 +218,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn eight_retries_span_about_a_minute() {
         let policy = policy(Some(8));
-        assert!((46..=62).contains(&seconds_until_it_gives_up(&policy, cut()).await));
+        assert_eq!(seconds_until_it_gives_up(&policy, cut()).await, 61);
         assert_eq!(policy.counter.get(), 8);
     }
 

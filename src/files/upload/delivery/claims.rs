@@ -1,0 +1,148 @@
+//! Keeps two uploads, on any replicas, off one path of an open package. The file list would show it too late.
+//!
+//! A claim names its upload, and is not given back. Once that upload has ended, the claim only means that an older file
+//! list cannot be trusted for this path.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use tokio::time::Instant;
+
+use super::lease::Lease;
+use super::record::DeliveryRecord;
+use crate::failure::Failure;
+use crate::files::api::CallError;
+use crate::files::path;
+use crate::files::tree::Node;
+use crate::files::upload::body::taken;
+use crate::files::upload::parts::{EntryKind, OpenPackage, PathClaims};
+use crate::store::{Cell, StoreError, Update, hash};
+
+/// A stored claim starts with one of these, which is followed by the name of its upload's record.
+const FILE: char = 'f';
+const FOLDER: char = 'd';
+
+pub struct Claims {
+    package: Arc<OpenPackage>,
+    lease: Arc<Lease>,
+    /// The names of the claims on folders that this request has made.
+    folders: HashSet<String>,
+    last_ended: Option<EndedUpload>,
+}
+
+/// Another upload that is known to have ended. Its files are in any list from after `seen`.
+struct EndedUpload {
+    name: String,
+    seen: Instant,
+}
+
+#[async_trait]
+impl PathClaims for Claims {
+    /// Claims the path and each folder above it. A store that fails does not fail the upload.
+    async fn take(&mut self, path: &str, kind: EntryKind) -> Result<(), Failure> {
+        if self.package.is_own {
+            return Ok(());
+        }
+        let mut wanted =
+            Vec::from_iter(path::ancestors(path).map(|folder| (folder, EntryKind::Folder)));
+        wanted.push((path, kind));
+        for (path, kind) in wanted {
+            let deliveries = &self.lease.terms.deliveries;
+            let name = deliveries.claim_name(&self.package.id, &hash(path.as_bytes()));
+            if kind == EntryKind::File || self.folders.insert(name.clone()) {
+                self.take_one(name, path, kind).await.unwrap_or(Ok(()))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Claims {
+    pub fn new(package: Arc<OpenPackage>, lease: Arc<Lease>) -> Self {
+        Self {
+            package,
+            lease,
+            folders: HashSet::new(),
+            last_ended: None,
+        }
+    }
+
+    async fn take_one(
+        &mut self,
+        name: String,
+        path: &str,
+        kind: EntryKind,
+    ) -> Result<Result<(), Failure>, StoreError> {
+        let lease = self.lease.clone();
+        let deliveries = &lease.terms.deliveries;
+        let cell = Cell::new(&deliveries.store, name, deliveries.keep);
+        let letter = match kind {
+            EntryKind::File => FILE,
+            EntryKind::Folder => FOLDER,
+        };
+        // This is the other upload whose claim has been found to be void.
+        let mut overruled: Option<String> = None;
+        loop {
+            let take_unless_held = |claim: Option<String>| {
+                let rival = claim.as_deref().and_then(|claim| rival_in(claim, kind));
+                match rival {
+                    Some(rival) if rival != lease.name && Some(rival) != overruled.as_deref() => {
+                        (Update::Keep, Some(rival.to_owned()))
+                    }
+                    _ => (Update::Set(format!("{letter}{}", lease.name)), None),
+                }
+            };
+            let Some(rival) = cell.update(take_unless_held).await? else {
+                return Ok(Ok(()));
+            };
+            let Some(ended) = self.end_of(&rival).await? else {
+                return Ok(Err(taken(path)));
+            };
+            if let Err(failure) = self.check_list(path, kind, ended).await {
+                return Ok(Err(failure));
+            }
+            overruled = Some(rival);
+        }
+    }
+
+    /// Returns when the upload `name` was seen to have ended, or `None` if it still holds its paths.
+    async fn end_of(&mut self, name: &str) -> Result<Option<Instant>, StoreError> {
+        if let Some(ended) = self.last_ended.as_ref().filter(|ended| ended.name == name) {
+            return Ok(Some(ended.seen));
+        }
+        let text = self.lease.terms.deliveries.store.get(name).await?;
+        let record = text.as_deref().and_then(DeliveryRecord::parse);
+        if record.is_some_and(|record| record.holds_its_paths()) {
+            return Ok(None);
+        }
+        let ended = self.last_ended.insert(EndedUpload {
+            name: name.to_owned(),
+            seen: Instant::now(),
+        });
+        Ok(Some(ended.seen))
+    }
+
+    async fn check_list(&self, path: &str, kind: EntryKind, since: Instant) -> Result<(), Failure> {
+        let context = &self.package.context;
+        let tree =
+            context
+                .catalog
+                .tree_since(&context.api, &self.package.id, since, Duration::ZERO);
+        match tree.await.map(|tree| tree.get(path)) {
+            Ok(Some(Node::Folder)) if kind == EntryKind::Folder => Ok(()),
+            Ok(Some(_)) => Err(taken(path)),
+            // The client may be able to add files that it cannot list, as on another account's portal.
+            Ok(None) | Err(CallError::Refused(_)) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+/// Returns the upload that a stored claim names, unless both claims are for a folder, which uploads can share.
+fn rival_in(claim: &str, kind: EntryKind) -> Option<&str> {
+    let (held_kind, holder) = claim.split_at_checked(1)?;
+    let is_shared = kind == EntryKind::Folder && held_kind.starts_with(FOLDER);
+    (!is_shared).then_some(holder)
+}

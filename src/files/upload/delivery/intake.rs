@@ -1,0 +1,243 @@
+//! Taking in the body of one request: filling the package with it, or comparing it with what the package holds.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use super::claims::Claims;
+use super::lease::Lease;
+use super::receipt::{Evidence, Receipt};
+use crate::failure::{Failure, Reason};
+use crate::files::api::CallError;
+use crate::files::context::Context;
+use crate::files::presence::Presence;
+use crate::files::scheduler::TransferSlot;
+use crate::files::transfers::{Direction, Transfer};
+use crate::files::tree::Tree;
+use crate::files::upload::body::{Contents, Incoming, MANIFEST, Paths, ReadFile};
+use crate::files::upload::parts::{EntryKind, Limits, OpenPackage, Writer};
+use crate::files::upload::request::UploadRequest;
+use crate::files::{catalog, path};
+
+/// Parts that are under way when an upload with a key breaks off get this long to arrive, or less if its repeat is here.
+const LAST_PARTS: Duration = Duration::from_secs(30);
+const LAST_PARTS_WHEN_SUPERSEDED: Duration = Duration::from_secs(2);
+
+pub struct Intake<'a> {
+    pub(super) context: &'a Context,
+    pub(super) request: &'a UploadRequest,
+    pub(super) presence: Presence,
+    contents: Contents,
+    length: Option<u64>,
+    slot: TransferSlot,
+    limits: Limits,
+    /// It is set once the package is ready for the body.
+    pub(super) filling: Option<Filling>,
+}
+
+pub(super) struct Filling {
+    pub package: Arc<OpenPackage>,
+    pub transfer: Arc<Transfer>,
+    /// Whether an earlier request has worked on the package.
+    is_resumed: bool,
+}
+
+impl<'a> Intake<'a> {
+    /// Refuses all that can be refused without the body, because reading that sends `100 Continue`.
+    pub async fn new(
+        context: &'a Context,
+        request: &'a UploadRequest,
+        body: Incoming,
+        slot: TransferSlot,
+        presence: Presence,
+    ) -> Result<Self, Failure> {
+        let length = body.length();
+        let limits = Limits::fetch(&context.api, request.key.is_some()).await;
+        if !request.is_tar {
+            limits.layout(&request.path, length, &context.files.settings)?;
+        }
+        Ok(Self {
+            context,
+            request,
+            presence,
+            contents: Contents::new(request, body)?,
+            length,
+            slot,
+            limits,
+            filling: None,
+        })
+    }
+
+    /// Checks the body's paths against those in a package of the client's, and lists the transfer.
+    pub(super) async fn prepare(
+        &mut self,
+        package: Arc<OpenPackage>,
+        is_resumed: bool,
+    ) -> Result<(), Failure> {
+        if !package.is_own {
+            self.contents.paths = taken_paths(self.request, &package).await?;
+            self.contents.paths.reserve_for(self.request)?;
+        }
+        let transfer = self.context.start_transfer(
+            Direction::Upload,
+            &package.id,
+            &self.request.path,
+            self.length,
+        );
+        self.filling = Some(Filling {
+            package,
+            transfer: transfer.into(),
+            is_resumed,
+        });
+        Ok(())
+    }
+
+    /// Leaves the prepared package with exactly the files of the body.
+    pub(super) async fn fill(&mut self, lease: &Arc<Lease>) -> Result<Receipt, Failure> {
+        let filling = self
+            .filling
+            .as_ref()
+            .expect("the driver prepares the package first");
+        let package = &filling.package;
+        let request = self.request;
+        let claims = Box::new(Claims::new(package.clone(), lease.clone()));
+        let mut writer = Writer::new(
+            package.clone(),
+            filling.transfer.clone(),
+            self.slot.clone(),
+            self.limits,
+            claims,
+        );
+        let write = async {
+            if request.wants_manifest {
+                writer.claims.take(MANIFEST, EntryKind::File).await?;
+            }
+            if !request.is_tar {
+                writer.claims.take(&request.path, EntryKind::File).await?;
+            }
+            if filling.is_resumed {
+                package.reconcile().await?;
+            }
+            writer.write(&mut self.contents).await
+        };
+        let written = unless_interrupted(lease, package, request, write).await;
+        if written.is_err() && lease.has_key() {
+            let last_parts = unless_interrupted(lease, package, request, writer.finish());
+            if let Ok(Err(failure)) = timeout(LAST_PARTS, last_parts).await
+                && failure.reason == Reason::UploadSuperseded
+            {
+                let _ = timeout(LAST_PARTS_WHEN_SUPERSEDED, writer.finish()).await;
+            }
+        }
+        writer.abort().await;
+        written?;
+        if filling.is_resumed || package.has_unconfirmed_entries() {
+            let folders = self.contents.paths.empty_folders();
+            remove_all_else(package, &self.contents.files, &folders).await?;
+        }
+        Ok(Receipt::new(
+            package,
+            std::mem::take(&mut self.contents.files),
+        ))
+    }
+
+    /// Returns the receipt if the body holds exactly the files of the package.
+    pub(super) async fn compare(
+        &mut self,
+        lease: &Lease,
+        package: &OpenPackage,
+        evidence: Evidence,
+    ) -> Result<Option<Receipt>, Failure> {
+        let compare = Receipt::of_same_body(package, &mut self.contents, evidence);
+        unless_interrupted(lease, package, self.request, compare).await
+    }
+
+    /// Tells the status page and the catalog how the request has ended.
+    pub(super) fn end(self, outcome: &Result<Receipt, Failure>) {
+        let Some(filling) = &self.filling else {
+            if let Err(failure) = outcome {
+                self.context
+                    .note_failed_start(&self.request.path, self.length, failure);
+            }
+            return;
+        };
+        let package = &filling.package;
+        let has_only_added_files = !package.is_own
+            && !filling.is_resumed
+            && self.contents.paths.empty_folders().is_empty();
+        match outcome {
+            // The next upload into the open package then needs no new list.
+            Ok(receipt) if has_only_added_files => self
+                .context
+                .catalog
+                .note_upload(&package.id, &receipt.as_listed()),
+            Ok(_) | Err(_) => self.context.catalog.forget(&package.id),
+        }
+        filling
+            .transfer
+            .end(outcome.as_ref().map(drop).map_err(Failure::clone));
+    }
+}
+
+/// Returns the paths that a package of the client's has already.
+///
+/// A single file is checked against the list that is kept, unless that has something in its way.
+async fn taken_paths(request: &UploadRequest, package: &OpenPackage) -> Result<Paths, Failure> {
+    let Context { catalog, api, .. } = &package.context;
+    let beside = |tree: Arc<Tree>| {
+        let own = package.journal.select(|path, _| Some(path.clone()));
+        Paths::beside(tree, HashSet::from_iter(own))
+    };
+    let is_free = |tree| !request.is_tar && beside(tree).add_file(&request.path).is_ok();
+    let max_age = if catalog.cached(api, &package.id).is_some_and(is_free) {
+        catalog::MAX_AGE
+    } else {
+        Duration::ZERO
+    };
+    match catalog.tree(api, &package.id, max_age).await {
+        Ok(tree) => Ok(beside(tree)),
+        // The client may be able to add files that it cannot list, as on another account's portal.
+        Err(CallError::Refused(failure)) if failure.retry_after.is_none() => Ok(Paths::default()),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Removes what earlier requests or calls have left in the package, and makes sure that nothing is missing.
+async fn remove_all_else(
+    package: &OpenPackage,
+    files: &[ReadFile],
+    folders: &[Arc<str>],
+) -> Result<(), Failure> {
+    let files = files.iter().map(|file| &*file.new.path);
+    let wanted: HashSet<&str> = files.chain(folders.iter().map(Arc::as_ref)).collect();
+    package
+        .remove_where(|path, _| !wanted.contains(path))
+        .await?;
+    // A call that was cut off may have taken effect late.
+    package.reconcile().await?;
+    match wanted.iter().find(|path| !package.journal.knows(path)) {
+        Some(lost) => Err(Reason::SendAgain.because(format!(
+            "MASV has lost {}, so it has to be sent again.",
+            path::quoted(lost)
+        ))),
+        None => Ok(()),
+    }
+}
+
+/// Runs `work` until a newer request wants the delivery, the proxy stops, or a reload forbids the upload.
+pub(super) async fn unless_interrupted<T>(
+    lease: &Lease,
+    package: &OpenPackage,
+    request: &UploadRequest,
+    work: impl Future<Output = Result<T, Failure>>,
+) -> Result<T, Failure> {
+    let calls = request.destination.calls().in_package(Some(&package.id));
+    tokio::select! {
+        biased;
+        failure = lease.interrupted() => Err(failure),
+        refusal = package.context.api.revoked(&calls) => Err(refusal),
+        outcome = work => outcome,
+    }
+}

@@ -1,0 +1,68 @@
+//! The links of a delivery's package: the one for its receipt, and finding those that were mailed.
+
+use super::once::{Effect, interrupted, once};
+use super::record::DeliveryRecord;
+use crate::failure::{Failure, Reason};
+use crate::files::api::{ClientApi, encode};
+use crate::masv::{Call, LinkInfo};
+
+/// Where people open a link. MASV's reply holds only the link's id and secret.
+const LINK_ORIGIN: &str = "https://get.massive.io";
+
+/// Creates a link that is mailed to nobody, and returns its URL.
+pub async fn create_for_receipt(
+    api: &ClientApi,
+    record: &DeliveryRecord,
+    package: &str,
+    password: Option<&str>,
+) -> Result<String, Failure> {
+    let call = Call::share(package, None, password);
+    let read_effect = || async {
+        if !record.has_key {
+            return Effect::Unknown;
+        }
+        // A second link that nobody is told of does no harm.
+        let links = list(api, package).await.unwrap_or_default();
+        let is_usable = |link: &LinkInfo| is_for(link, "") && url_of(link).is_some();
+        links
+            .into_iter()
+            .find(is_usable)
+            .map_or(Effect::NotTaken, Effect::Taken)
+    };
+    let doubt = (record.attempt > 1).then(interrupted);
+    let link = once(&api.retries, doubt, || api.send(&call), read_effect).await?;
+    url_of(&link).ok_or_else(|| {
+        Reason::UpstreamError.because("MASV gave no id or secret for the link. Report this.")
+    })
+}
+
+/// Reads whether the package has a link that was mailed to `email`.
+pub async fn find_mail(api: &ClientApi, package: &str, email: &str) -> Effect<()> {
+    match list(api, package).await {
+        Some(links) if links.iter().any(|link| is_for(link, email)) => Effect::Taken(()),
+        Some(links) if links.iter().all(|link| link.email.is_some()) => Effect::NotTaken,
+        _ => Effect::Unknown,
+    }
+}
+
+/// Returns `None` if the package's links cannot be read.
+async fn list(api: &ClientApi, package: &str) -> Option<Vec<LinkInfo>> {
+    match api.fetch(&Call::links(package)).await {
+        Ok(links) => Some(links),
+        // The role `upload` may read only the package, which may name its links.
+        Err(_) => api.fetch(&Call::package(package)).await.ok()?.links,
+    }
+}
+
+fn is_for(link: &LinkInfo, email: &str) -> bool {
+    link.email
+        .as_deref()
+        .unwrap_or_default()
+        .eq_ignore_ascii_case(email)
+}
+
+fn url_of(link: &LinkInfo) -> Option<String> {
+    let id = encode(link.id.as_ref()?);
+    let secret = encode(link.download_secret.as_ref()?);
+    Some(format!("{LINK_ORIGIN}/{id}?secret={secret}"))
+}

@@ -1,0 +1,163 @@
+//! Removing what interrupted uploads have left at MASV once nobody can continue them, and dropping expired records.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio_util::sync::CancellationToken;
+
+use super::driver::{Cleanup, Driver, lease_terms, log_refused_cleanup};
+use super::lease::Lease;
+use super::machine::{Action, Purpose};
+use super::observe::may_pass;
+use super::record::DeliveryRecord;
+use crate::files::context::Shared;
+use crate::files::delivery_store::{DeliveryStore, JOURNAL_PREFIX};
+use crate::proxy::Caller;
+use crate::store::{Cell, StoreError};
+
+const MIN_INTERVAL: Duration = Duration::from_secs(1);
+const MAX_INTERVAL: Duration = Duration::from_secs(60);
+const BATCH: usize = 500;
+
+/// A record that is due, as it was read.
+struct DueRecord<'a> {
+    name: &'a str,
+    text: Arc<str>,
+    record: DeliveryRecord,
+}
+
+/// Sweeps at once, and then whenever it is this replica's turn. The store reports its own trouble.
+pub async fn sweep_regularly(shared: Shared) {
+    let deliveries = &shared.files.deliveries;
+    let interval = (deliveries.keep / 4).clamp(MIN_INTERVAL, MAX_INTERVAL);
+    let turn = Cell::new(&deliveries.store, deliveries.sweep_name(), interval);
+    let _ = sweep(&shared).await;
+    loop {
+        tokio::time::sleep(interval).await;
+        if turn.set_if_absent(String::new()).await == Ok(None) {
+            let _ = sweep(&shared).await;
+        }
+    }
+}
+
+async fn sweep(shared: &Shared) -> Result<(), StoreError> {
+    let deliveries = &shared.files.deliveries;
+    let mut dropped_journals = HashSet::new();
+    let mut outcome = Ok(());
+    for names in deliveries
+        .store
+        .keys(&deliveries.record_prefix())
+        .await?
+        .chunks(BATCH)
+    {
+        outcome = sweep_batch(shared, names, &mut dropped_journals).await;
+        if outcome.is_err() {
+            break;
+        }
+    }
+    delete_journals(deliveries, &dropped_journals).await?;
+    outcome
+}
+
+/// Records that need no call to MASV are deleted together, and the ids of their journals go into `dropped_journals`.
+async fn sweep_batch(
+    shared: &Shared,
+    names: &[String],
+    dropped_journals: &mut HashSet<u64>,
+) -> Result<(), StoreError> {
+    let deliveries = &shared.files.deliveries;
+    let mut finished = Vec::new();
+    for (name, entry) in names.iter().zip(deliveries.store.get_many(names).await?) {
+        let Some(text) = entry.map(|entry| entry.text) else {
+            continue;
+        };
+        let record = DeliveryRecord::parse(&text);
+        let Some(record) = record.filter(|record| record.is_due_for_sweep(deliveries.keep)) else {
+            continue;
+        };
+        let Some(caller) = caller_of(shared, &record).await else {
+            continue;
+        };
+        let due = DueRecord { name, text, record };
+        if due.record.situation(Purpose::Sweep).action_in_any_state() == Some(Action::Forget) {
+            finished.push(due);
+        } else {
+            clean_up(shared, caller, due).await?;
+        }
+    }
+    let entries = Vec::from_iter(finished.iter().map(|due| (due.name, &*due.text)));
+    let outcomes = deliveries.store.delete_if_unchanged(&entries).await?;
+    for (due, was_deleted) in finished.iter().zip(outcomes) {
+        if was_deleted {
+            dropped_journals.insert(due.record.journal);
+        }
+    }
+    Ok(())
+}
+
+/// Returns `None` if this proxy does not have the record's client and account. Another one on this store may.
+async fn caller_of(shared: &Shared, record: &DeliveryRecord) -> Option<Arc<Caller>> {
+    let caller = shared.service.caller(&record.client)?;
+    if caller.broker.name() != record.account {
+        return None;
+    }
+    let teams = caller.broker.teams().await.ok()?;
+    let teams = Vec::from_iter(teams.iter().map(|team| team.id.clone()));
+    record.belongs_to(&teams).then_some(caller)
+}
+
+async fn clean_up(
+    shared: &Shared,
+    caller: Arc<Caller>,
+    due: DueRecord<'_>,
+) -> Result<(), StoreError> {
+    let terms = lease_terms(&shared.files);
+    let Some(lease) = Lease::take_if_unchanged(terms, due.name, due.record, &due.text).await?
+    else {
+        return Ok(());
+    };
+    let record = lease.record();
+    let mut driver = Driver::new(
+        shared.context(caller, CancellationToken::new()),
+        lease.clone(),
+    );
+    let work = async {
+        driver.load_journal(Purpose::Sweep).await.ok()?;
+        Some(driver.clean_up(Purpose::Sweep).await)
+    };
+    let client = &record.client;
+    let package = &record.package;
+    match lease.while_held(work).await {
+        Some(Ok(Cleanup::Removed)) => tracing::info!(
+            client,
+            package,
+            "removed what an interrupted upload had left"
+        ),
+        Some(Ok(Cleanup::KeptInDoubt)) => tracing::warn!(
+            client,
+            package,
+            "keeping the package of an interrupted upload, because MASV may have been asked to finalize it. If it is \
+             still a draft, finalize or delete it"
+        ),
+        Some(Ok(Cleanup::PutOff)) => tracing::warn!(
+            client,
+            package,
+            "keeping the package of an interrupted upload for now, because MASV does not show its state"
+        ),
+        Some(Err(error)) if !may_pass(&error) => log_refused_cleanup(&record, &error.into()),
+        // The next sweep tries again if MASV or the store has failed.
+        Some(Ok(Cleanup::Needless) | Err(_)) | None => {}
+    }
+    lease.release().await;
+    Ok(())
+}
+
+async fn delete_journals(deliveries: &DeliveryStore, ids: &HashSet<u64>) -> Result<(), StoreError> {
+    if ids.is_empty() {
+        return Ok(());
+    }
+    let mut segments = deliveries.store.keys(JOURNAL_PREFIX).await?;
+    segments.retain(|name| DeliveryStore::journal_of(name).is_some_and(|id| ids.contains(&id)));
+    deliveries.store.delete(segments).await
+}

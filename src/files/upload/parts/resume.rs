@@ -1,0 +1,203 @@
+//! Continuing a file of which an earlier request has stored some parts, or all.
+//!
+//! The file has to start over if MASV turns out to have lost its upload, or if it was finalized and has changed since.
+//! The client cannot send the skipped parts again in this request, so they wait on disk until that is ruled out.
+
+use std::sync::Arc;
+
+use bytesize::GIB;
+
+use super::file::OpenFile;
+use super::journal::{Checksum, Event, StoredFile};
+use super::layout::Limits;
+use super::package::OpenPackage;
+use super::part::{Part, TempFile};
+use crate::failure::Failure;
+use crate::files::dates;
+use crate::files::scheduler::TransferSlot;
+use crate::files::upload::body::NewFile;
+
+const MAX_SKIPPED_BYTES: u64 = GIB;
+
+/// How far a file can build on what an earlier request left of it.
+pub enum Resumption {
+    /// Nothing is left, or the file has started over.
+    Fresh,
+    /// Storage has accepted no part from this request yet, so MASV may turn out to have lost the upload.
+    Unconfirmed {
+        stored: StoredFile,
+        skipped: SkippedParts,
+    },
+    /// Storage has accepted a part, so the upload goes on.
+    Confirmed { stored: StoredFile },
+    /// The file was finalized. It stays if every part is the same, and otherwise starts over.
+    Finalized {
+        stored: StoredFile,
+        checksum: Checksum,
+        skipped: SkippedParts,
+    },
+}
+
+/// The parts that were not sent because storage has them. They are needed if the file starts over.
+pub enum SkippedParts {
+    Kept {
+        parts: Vec<Part>,
+        bytes: u64,
+        /// Without it, only a file's last part can be kept.
+        disk: Option<TempFile>,
+    },
+    /// One of them could not be kept.
+    Lost,
+}
+
+impl Resumption {
+    /// Returns the file that continues an earlier entry, or `None` if there is nothing to continue.
+    pub async fn find(
+        package: &Arc<OpenPackage>,
+        new: &NewFile,
+        limits: &Limits,
+        slot: &TransferSlot,
+    ) -> Result<Option<(OpenFile, Self)>, Failure> {
+        let stored = package.journal.get(&new.path).unwrap_or_default();
+        let Some((id, upload)) = stored.id.clone().zip(stored.upload.clone()) else {
+            return Ok(None);
+        };
+        if upload.shape.length != new.length
+            || upload.shape.modified != new.modified.map(dates::seconds)
+        {
+            return Ok(None);
+        }
+        let layout = limits.with_part_bytes(new.length, upload.shape.part_bytes);
+        let file = OpenFile::new(package, new.clone(), layout).continuing(id, upload.id);
+        let may_fit =
+            layout.parts > 1 && new.length.is_none_or(|length| length <= MAX_SKIPPED_BYTES);
+        let disk = if may_fit {
+            TempFile::create(package.context.files.temp_dir.clone())
+                .await
+                .ok()
+        } else {
+            None
+        };
+        let can_keep_all = disk.is_some() && new.length.is_some();
+        let skipped = SkippedParts::Kept {
+            parts: Vec::new(),
+            bytes: 0,
+            disk,
+        };
+        let resumption = match stored.finalized {
+            Some(checksum) => Self::Finalized {
+                stored,
+                checksum,
+                skipped,
+            },
+            None if !can_keep_all && is_upload_lost(&file, &stored, slot).await? => {
+                return Ok(None);
+            }
+            None => Self::Unconfirmed { stored, skipped },
+        };
+        Ok(Some((file, resumption)))
+    }
+
+    fn stored(&self) -> Option<&StoredFile> {
+        match self {
+            Self::Fresh => None,
+            Self::Unconfirmed { stored, .. }
+            | Self::Confirmed { stored }
+            | Self::Finalized { stored, .. } => Some(stored),
+        }
+    }
+
+    /// Returns the ETag of the same part, if storage has it.
+    pub fn etag_of(&self, index: u64, part: &Part) -> Option<String> {
+        let stored = self.stored()?.part(index)?;
+        (Some(stored.xxh64) == part.xxh64()).then(|| stored.etag.clone())
+    }
+
+    /// Strikes a part from the journal before it is overwritten. A record of the old part must not outlive it.
+    pub async fn before_sending(&self, file: &OpenFile, index: u64) -> Result<(), Failure> {
+        if self
+            .stored()
+            .is_some_and(|stored| stored.part(index).is_some())
+        {
+            let position = file.note(Event::Replacing(index));
+            file.package.fence.pass(position).await?;
+        }
+        Ok(())
+    }
+
+    /// Takes a part that need not be sent, and keeps it for as long as the file may start over.
+    pub async fn skip(&mut self, part: Part, is_last: bool) {
+        match self {
+            Self::Unconfirmed { skipped, .. } | Self::Finalized { skipped, .. } => {
+                skipped.keep(part, is_last).await
+            }
+            Self::Fresh | Self::Confirmed { .. } => {}
+        }
+    }
+
+    /// Notes that storage has accepted a part.
+    pub fn confirm(&mut self) {
+        if let Self::Unconfirmed { stored, .. } = self {
+            *self = Self::Confirmed {
+                stored: std::mem::take(stored),
+            };
+        }
+    }
+
+    /// Gives up the entry, and returns the parts that were skipped. It fails if they could not be kept.
+    pub fn give_up(&mut self, file: &OpenFile) -> Result<Vec<Part>, Failure> {
+        let send_again = file.spoil();
+        match std::mem::replace(self, Self::Fresh) {
+            Self::Unconfirmed { skipped, .. } | Self::Finalized { skipped, .. } => {
+                skipped.into_parts().ok_or(send_again)
+            }
+            Self::Fresh | Self::Confirmed { .. } => Err(send_again),
+        }
+    }
+}
+
+impl SkippedParts {
+    async fn keep(&mut self, mut part: Part, is_last: bool) {
+        let Self::Kept { parts, bytes, disk } = self else {
+            return;
+        };
+        *bytes += part.length;
+        let is_kept = match disk {
+            // No other part needs the last one's memory.
+            _ if is_last => true,
+            Some(disk) if *bytes <= MAX_SKIPPED_BYTES => part.move_to(disk).await.is_ok(),
+            _ => false,
+        };
+        if is_kept {
+            parts.push(part);
+        } else {
+            *self = Self::Lost;
+        }
+    }
+
+    fn into_parts(self) -> Option<Vec<Part>> {
+        match self {
+            Self::Kept { parts, .. } => Some(parts),
+            Self::Lost => None,
+        }
+    }
+}
+
+/// Sends an empty part in the place of the first missing one, which shows whether the upload still exists.
+async fn is_upload_lost(
+    file: &OpenFile,
+    stored: &StoredFile,
+    slot: &TransferSlot,
+) -> Result<bool, Failure> {
+    let missing = (0..file.layout.parts).find(|index| stored.part(*index).is_none());
+    // If the very first part is missing, it shows that before anything is skipped.
+    let Some(index @ 1..) = missing else {
+        return Ok(false);
+    };
+    let (_turn, in_flight) = slot.turn(0).await;
+    match file.send_part(index, &Part::default(), in_flight).await {
+        Ok(_) => Ok(false),
+        Err(_) if file.was_refused() => Ok(true),
+        Err(failure) => Err(failure),
+    }
+}

@@ -1,0 +1,49 @@
+//! A function that stands in for the network, because tokio's paused clock does not wait for sockets.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::header::{ACCEPT_ENCODING, HOST};
+use http::{Request, Response};
+use http_body_util::BodyExt;
+
+use super::{Forwarded, Origin, ReplyBody};
+use crate::failure::Failure;
+
+type Exchange = BoxFuture<'static, Result<Response<Bytes>, Failure>>;
+
+#[derive(Clone)]
+pub struct Network(pub Arc<dyn Fn(Request<Bytes>) -> Exchange + Send + Sync>);
+
+impl Network {
+    pub(super) async fn forward(
+        &self,
+        origin: &Origin,
+        call: Forwarded,
+    ) -> Result<Response<ReplyBody>, Failure> {
+        let mut request = Request::new(Bytes::copy_from_slice(call.payload.start()));
+        *request.method_mut() = call.head.method.clone();
+        *request.uri_mut() = origin.uri(call.head.uri.path_and_query().cloned());
+        *request.headers_mut() = call.head.headers.clone();
+        request.headers_mut().extend(call.credential);
+        Ok(self.send(request).await?.map(ReplyBody::from))
+    }
+
+    pub async fn execute(
+        &self,
+        request: Request<reqwest::Body>,
+    ) -> Result<reqwest::Response, Failure> {
+        let (head, body) = request.into_parts();
+        let body = body.collect().await.unwrap().to_bytes();
+        Ok(self.send(Request::from_parts(head, body)).await?.into())
+    }
+
+    async fn send(&self, mut request: Request<Bytes>) -> Result<Response<Bytes>, Failure> {
+        let host = request.uri().authority().unwrap().as_str().parse().unwrap();
+        request.headers_mut().insert(HOST, host);
+        // Nothing here decodes a reply.
+        request.headers_mut().remove(ACCEPT_ENCODING);
+        self.0(request).await
+    }
+}
