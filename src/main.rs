@@ -16,6 +16,8 @@ mod platform;
 mod proxy;
 mod sandbox;
 mod server;
+#[cfg(test)]
+mod simulation;
 mod single_flight;
 mod store;
 mod telemetry;

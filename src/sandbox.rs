@@ -14,6 +14,8 @@ mod database;
 mod error;
 mod extract;
 mod faults;
+#[cfg(test)]
+pub mod in_process;
 mod journal;
 mod middleware;
 mod model;

@@ -35,6 +35,8 @@ pub use in_process::InProcessConnector;
 use limit::ConnectionLimit;
 use shared::Shared;
 pub use wiring::api;
+#[cfg(test)]
+pub use wiring::basic_resources;
 
 const STORE_UPKEEP: Duration = Duration::from_secs(1);
 /// For the errors of aborted uploads to reach their clients.

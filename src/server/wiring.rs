@@ -38,7 +38,7 @@ pub(super) async fn resources(
             strict_store.describe()
         )));
     }
-    let store = StoreCache::new(strict_store.clone());
+    let store = StoreCache::new(strict_store);
     let api = api(config)?;
     let interception = match api.upstream.transport().loop_guard {
         // `run` keeps its CA in memory, and has no need to learn hosts.
@@ -52,21 +52,30 @@ pub(super) async fn resources(
         }
         None => None,
     };
-    let metrics = Arc::new(Metrics::new());
     Ok(Resources {
+        interception,
+        logs_access_by_default,
+        ..basic_resources(config, api, store)
+    })
+}
+
+/// Returns the resources of a proxy that intercepts nothing, and logs no call by default.
+pub fn basic_resources(config: &Config, api: Api, store: Arc<StoreCache>) -> Resources {
+    let metrics = Arc::new(Metrics::new());
+    Resources {
         in_force: Default::default(),
         api,
-        usage: Usage::new(strict_store, metrics.usage.clone()).into(),
+        usage: Usage::new(store.store().clone(), metrics.usage.clone()).into(),
         audit: AuditLog::new(metrics.audit_errors.clone()).into(),
         bandwidth: Default::default(),
         store,
-        interception,
+        interception: None,
         client_idle: config.settings.timeouts.client_idle,
         metrics,
         strangers: Arc::default(),
         replay_budget: ReplayBudget::default(),
-        logs_access_by_default,
-    })
+        logs_access_by_default: false,
+    }
 }
 
 pub(super) fn file_engine(
