@@ -10,8 +10,8 @@ use std::time::Duration;
 use http::header::{ACCEPT, RETRY_AFTER};
 use http::{Method, StatusCode};
 use reqwest::{ClientBuilder, RequestBuilder, Response};
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use serde_json::Value;
 
 use super::exit::Exit;
 use super::terminal::printable;
@@ -23,6 +23,14 @@ pub use options::ClientArgs;
 pub use retry::Retry;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The body of one of the proxy's errors.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Problem {
+    reason: String,
+    detail: Option<String>,
+}
 
 #[derive(Clone)]
 pub struct ProxyClient {
@@ -73,12 +81,12 @@ impl ProxyClient {
             .headers()
             .get(RETRY_AFTER)
             .and_then(|value| value.to_str().ok()?.parse().ok());
-        let problem: Value = response.json().await.unwrap_or_default();
+        let problem: Problem = response.json().await.unwrap_or_default();
         let other = || format!("The server answered {status}. Check that --url names masv-proxy.");
         Err(ClientError::Refused {
             status,
-            reason: problem["reason"].as_str().unwrap_or_default().to_owned(),
-            detail: problem["detail"].as_str().map_or_else(other, printable),
+            reason: problem.reason,
+            detail: problem.detail.as_deref().map_or_else(other, printable),
             retry_after: seconds.map(Duration::from_secs),
         })
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::Method;
 use indicatif::ProgressBar;
-use serde_json::Value;
+use serde::Deserialize;
 
 use super::body::PROGRESS_STEP;
 use crate::cli::client::{self, ProxyClient};
@@ -32,15 +32,27 @@ pub async fn follow(client: &ProxyClient, read: &ProgressBar, shown: &ProgressBa
     std::future::pending().await
 }
 
+/// What is read of the proxy's status.
+#[derive(Deserialize)]
+struct Status {
+    transfers: Vec<Transfer>,
+}
+
+#[derive(Deserialize)]
+struct Transfer {
+    direction: String,
+    bytes: u64,
+    total_bytes: Option<u64>,
+}
+
 /// Of the client's newest upload with that length.
 async fn stored_bytes(client: &ProxyClient, length: Option<u64>) -> Option<u64> {
     let reply = client
         .send(client.request(Method::GET, "/_proxy/status"))
         .await
         .ok()?;
-    let status: Value = client::json(reply).await.ok()?;
-    let is_own = |transfer: &&Value| {
-        transfer["direction"] == "upload" && transfer["total_bytes"].as_u64() == length
-    };
-    status["transfers"].as_array()?.iter().rfind(is_own)?["bytes"].as_u64()
+    let status: Status = client::json(reply).await.ok()?;
+    let is_own =
+        |transfer: &&Transfer| transfer.direction == "upload" && transfer.total_bytes == length;
+    Some(status.transfers.iter().rfind(is_own)?.bytes)
 }

@@ -1,0 +1,238 @@
+//! The shape of the production code, as `docs/architecture.md` describes it.
+
+use std::path::{Path, PathBuf};
+
+use syn::visit::{self, Visit};
+use syn::{Attribute, Expr, Lit, UseTree};
+
+/// A module or an item, by its names from the crate's root.
+type ModulePath = Vec<String>;
+
+/// What one source file does, apart from its tests.
+#[derive(Default)]
+struct SourceFile {
+    path: PathBuf,
+    module: ModulePath,
+    mentions: Vec<ModulePath>,
+    string_indexes: Vec<String>,
+    sets_a_stage: bool,
+    deletes_a_package: bool,
+    children: Vec<String>,
+}
+
+fn is_for_tests(attributes: &[Attribute]) -> bool {
+    let is_cfg_test = |attribute: &Attribute| {
+        let condition = attribute.parse_args::<syn::Ident>();
+        attribute.path().is_ident("cfg") && condition.is_ok_and(|condition| condition == "test")
+    };
+    attributes.iter().any(is_cfg_test)
+}
+
+impl SourceFile {
+    fn mention(&mut self, names: &[String]) {
+        let parents = names.iter().take_while(|name| *name == "super").count();
+        if parents > 0 {
+            let base = &self.module[..self.module.len() - parents];
+            self.mentions.push([base, &names[parents..]].concat());
+        } else if names.first().is_some_and(|name| name == "crate") {
+            self.mentions.push(names[1..].to_vec());
+        }
+    }
+
+    fn import(&mut self, prefix: &[String], tree: &UseTree) {
+        let with = |name: &syn::Ident| [prefix, &[name.to_string()]].concat();
+        match tree {
+            UseTree::Path(path) => self.import(&with(&path.ident), &path.tree),
+            UseTree::Name(name) => self.mention(&with(&name.ident)),
+            UseTree::Rename(rename) => self.mention(&with(&rename.ident)),
+            UseTree::Glob(_) => self.mention(prefix),
+            UseTree::Group(group) => {
+                for tree in &group.items {
+                    self.import(prefix, tree);
+                }
+            }
+        }
+    }
+}
+
+impl Visit<'_> for SourceFile {
+    fn visit_item_mod(&mut self, item: &syn::ItemMod) {
+        if is_for_tests(&item.attrs) {
+            return;
+        }
+        if item.content.is_none() {
+            self.children.push(item.ident.to_string());
+        }
+        visit::visit_item_mod(self, item);
+    }
+
+    fn visit_item_use(&mut self, item: &syn::ItemUse) {
+        if !is_for_tests(&item.attrs) {
+            self.import(&[], &item.tree);
+        }
+    }
+
+    /// `pub(super)` and the like use nothing.
+    fn visit_visibility(&mut self, _: &syn::Visibility) {}
+
+    fn visit_path(&mut self, path: &syn::Path) {
+        let names = Vec::from_iter(
+            path.segments
+                .iter()
+                .map(|segment| segment.ident.to_string()),
+        );
+        self.deletes_a_package |= names == ["Call", "delete_package"];
+        self.mention(&names);
+        visit::visit_path(self, path);
+    }
+
+    fn visit_expr_index(&mut self, expression: &syn::ExprIndex) {
+        if let Expr::Lit(index) = &*expression.index
+            && let Lit::Str(key) = &index.lit
+        {
+            self.string_indexes.push(key.value());
+        }
+        visit::visit_expr_index(self, expression);
+    }
+
+    fn visit_expr_assign(&mut self, assignment: &syn::ExprAssign) {
+        if let Expr::Field(field) = &*assignment.left
+            && let syn::Member::Named(name) = &field.member
+        {
+            self.sets_a_stage |= name == "stage";
+        }
+        visit::visit_expr_assign(self, assignment);
+    }
+}
+
+fn project_file(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+/// Reads a module and all that it declares. Modules for tests are left out.
+fn read_module(module: ModulePath, files: &mut Vec<SourceFile>) {
+    let name = if module.is_empty() {
+        "main".into()
+    } else {
+        module.join("/")
+    };
+    let mut file = SourceFile {
+        path: format!("src/{name}.rs").into(),
+        module,
+        ..SourceFile::default()
+    };
+    let text = std::fs::read_to_string(project_file("").join(&file.path)).unwrap();
+    file.visit_file(&syn::parse_file(&text).unwrap());
+    for child in &file.children {
+        read_module(
+            [&file.module[..], std::slice::from_ref(child)].concat(),
+            files,
+        );
+    }
+    files.push(file);
+}
+
+fn production_code() -> Vec<SourceFile> {
+    let mut files = Vec::new();
+    read_module(Vec::new(), &mut files);
+    files
+}
+
+/// Returns each folder in the page's table of modules, with its modules in their order.
+fn documented_orders() -> Vec<(ModulePath, Vec<String>)> {
+    let page = std::fs::read_to_string(project_file("docs/architecture.md")).unwrap();
+    let mut orders = Vec::new();
+    for row in page.lines().filter(|line| line.starts_with("| `src/")) {
+        let mut quoted = row.split('`').skip(1).step_by(2).map(String::from);
+        let folder = quoted.next().unwrap();
+        let module = folder.split_terminator('/').skip(1).map(String::from);
+        orders.push((module.collect(), quoted.collect()));
+    }
+    orders
+}
+
+#[test]
+fn each_module_uses_only_those_that_the_manual_lists_after_it() {
+    let files = production_code();
+    let orders = documented_orders();
+    assert!(orders.len() >= 3, "the page has no table of modules");
+    let mut faults = Vec::new();
+    for (parent, order) in orders {
+        let mut declared = files
+            .iter()
+            .find(|file| file.module == parent)
+            .unwrap()
+            .children
+            .clone();
+        let mut listed = order.clone();
+        declared.sort();
+        listed.sort();
+        assert_eq!(listed, declared, "the row for {parent:?}");
+
+        for file in &files {
+            let Some([own, ..]) = file.module.strip_prefix(&parent[..]) else {
+                continue;
+            };
+            let allowed = &order[order.iter().position(|name| name == own).unwrap()..];
+            for mention in &file.mentions {
+                // An item of the parent itself is in no row, and would lead back to every module.
+                if let Some([used, ..]) = mention.strip_prefix(&parent[..])
+                    && !allowed.contains(used)
+                {
+                    faults.push(format!(
+                        "{} uses {}",
+                        file.path.display(),
+                        mention.join("::")
+                    ));
+                }
+            }
+        }
+    }
+    assert!(faults.is_empty(), "{faults:#?}");
+}
+
+#[test]
+fn the_sandbox_uses_no_other_module() {
+    for file in production_code()
+        .iter()
+        .filter(|file| file.path.starts_with("src/sandbox"))
+    {
+        for mention in &file.mentions {
+            assert_eq!(mention[0], "sandbox", "{}", file.path.display());
+        }
+    }
+}
+
+#[test]
+fn only_the_driver_sets_a_stage_or_deletes_a_deliverys_package() {
+    let files = production_code();
+    let paths = |has_effect: fn(&SourceFile) -> bool| {
+        let chosen = files.iter().filter(|file| has_effect(file));
+        let mut paths = Vec::from_iter(chosen.map(|file| file.path.to_str().unwrap()));
+        paths.sort();
+        paths
+    };
+    let driver = "src/files/upload/delivery/driver.rs";
+    assert_eq!(paths(|file| file.sets_a_stage), [driver]);
+    // `check --write` deletes the packages that it has made for its own trial.
+    assert_eq!(
+        paths(|file| file.deletes_a_package),
+        ["src/cli/check/write/packages.rs", driver]
+    );
+}
+
+#[test]
+fn only_masv_and_the_sandbox_index_json_by_a_string() {
+    for file in production_code() {
+        let may_index = file
+            .module
+            .first()
+            .is_some_and(|name| name == "masv" || name == "sandbox");
+        assert!(
+            may_index || file.string_indexes.is_empty(),
+            "{} indexes by {:?}",
+            file.path.display(),
+            file.string_indexes
+        );
+    }
+}
