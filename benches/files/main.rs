@@ -10,6 +10,7 @@ mod common;
 #[expect(dead_code, reason = "the tests use the rest")]
 #[path = "../../tests/e2e/files/content.rs"]
 mod content;
+mod growth;
 mod links;
 mod loads;
 mod memory;
@@ -27,7 +28,7 @@ use std::process::ExitCode;
 
 use common::Report;
 
-const PARTS: [&str; 9] = [
+const PARTS: [&str; 10] = [
     "capped",
     "uncapped",
     "small",
@@ -35,6 +36,7 @@ const PARTS: [&str; 9] = [
     "distant",
     "interrupted",
     "recording",
+    "growth",
     "bandwidth",
     "memory",
 ];
@@ -52,6 +54,7 @@ async fn main() -> ExitCode {
             "distant" => links::distant(&binary, &mut report).await,
             "interrupted" => links::interrupted(&binary, &mut report).await,
             "recording" => recording::growth(&binary, &mut report).await,
+            "growth" => growth::run(&binary, &mut report).await,
             "bandwidth" => bandwidth::limits(&binary, &mut report).await,
             "memory" => memory::peaks(&binary, &mut report).await,
             load => loads::run(&binary, load, &mut report).await,

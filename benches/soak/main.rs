@@ -1,6 +1,6 @@
-//! Long runs of the release binary under random faults. `docs/failures.md` gives the method.
+//! Long runs under faults. `docs/failures.md` gives the method.
 //!
-//! An argument, `journeys` or `transfers`, chooses one of the two.
+//! An argument, `journeys`, `transfers` or `faults`, chooses one of the parts.
 
 #[expect(dead_code, reason = "the benchmarks use the rest")]
 #[path = "../common/mod.rs"]
@@ -14,21 +14,35 @@ mod journeys;
 mod support;
 mod transfers;
 
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    let (parts, binary) = (
-        common::chosen_parts(&["journeys", "transfers"]),
-        common::release_binary(),
-    );
     let mut has_passed = true;
-    for part in parts {
-        has_passed &= if part == "journeys" {
-            journeys::run(&binary).await
-        } else {
-            transfers::run(&binary).await
+    for part in common::chosen_parts(&["journeys", "transfers", "faults"]) {
+        has_passed &= match part {
+            "journeys" => journeys::run(&common::release_binary()).await,
+            "transfers" => transfers::run(&common::release_binary()).await,
+            _ => run_all_pairs_of_faults(),
         };
     }
     ExitCode::from(u8::from(!has_passed))
+}
+
+/// The simulation is a unit test, because it needs the crate's own types.
+fn run_all_pairs_of_faults() -> bool {
+    let test = Command::new(env!("CARGO"))
+        .args([
+            "test",
+            "--locked",
+            "--profile",
+            "simulation",
+            "--bin",
+            "masv-proxy",
+        ])
+        .args(["--", "--nocapture", "simulation::schedules"])
+        .env("FAULT_PAIRS", "all")
+        .current_dir(env!("CARGO_MANIFEST_DIR"))
+        .status();
+    test.unwrap().success()
 }
