@@ -1,11 +1,14 @@
 //! Costs that must not grow with what the proxy has done before.
 
 use std::ops::Range;
+use std::path::Path;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use tempfile::TempDir;
 
 use crate::common::{Report, memory_mib};
+use crate::rig::IN_MEMORY;
 use crate::support::*;
 
 const PACKAGES: usize = 30_000;
@@ -19,12 +22,12 @@ pub async fn run(binary: &str, report: &mut Report) {
     deliveries(binary, report).await;
 }
 
-async fn start(binary: &str) -> (Sandbox, Proxy) {
+async fn start(binary: &str, state: &TempDir) -> (Sandbox, Proxy) {
     let sandbox = Sandbox::launch_program(binary, "127.0.0.1:0", None).await;
     let setup = Setup::new(&sandbox.origin)
         .program(binary)
         .env("MASV_TEAM_ID", "team-main")
-        .env("MASV_PROXY_STATE_DIR", "state")
+        .env("MASV_PROXY_STATE_DIR", state.path().to_str().unwrap())
         .args(&["--access-log", "off"]);
     let proxy = setup.ready().await;
     (sandbox, proxy)
@@ -37,7 +40,8 @@ async fn in_parallel(numbers: Range<usize>, work: impl AsyncFn(usize)) {
 }
 
 async fn listings(binary: &str, report: &mut Report) {
-    let (sandbox, proxy) = start(binary).await;
+    let state = TempDir::new_in(IN_MEMORY).unwrap();
+    let (sandbox, proxy) = start(binary, &state).await;
     let packages = sandbox.add_packages(PACKAGES).await;
     let client = proxy.with("accept", "application/json");
     let list = async |number: usize| {
@@ -67,7 +71,8 @@ async fn listings(binary: &str, report: &mut Report) {
 }
 
 async fn deliveries(binary: &str, report: &mut Report) {
-    let (_sandbox, mut proxy) = start(binary).await;
+    let directory = TempDir::new_in(IN_MEMORY).unwrap();
+    let (_sandbox, mut proxy) = start(binary, &directory).await;
     let upload = async |number: usize| {
         let client = proxy.with("idempotency-key", &number.to_string());
         client
@@ -97,7 +102,7 @@ async fn deliveries(binary: &str, report: &mut Report) {
     );
 
     proxy.stop().await;
-    let state = proxy.setup.path("state/state.db");
+    let state = directory.path().join("state.db");
     let (_, stored_bytes) = stored(&state);
     let proxy = proxy
         .setup
@@ -121,7 +126,7 @@ async fn deliveries(binary: &str, report: &mut Report) {
 }
 
 /// Returns the number of the records and journal segments in a state file, and their bytes.
-fn stored(state_file: &str) -> (u32, f64) {
+fn stored(state_file: &Path) -> (u32, f64) {
     let query = "SELECT count(*), total(length(key) + length(value)) FROM entries \
                  WHERE key LIKE 'upload|%' OR key LIKE 'upload-journal|%'";
     let store = rusqlite::Connection::open(state_file).unwrap();

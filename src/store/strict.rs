@@ -23,6 +23,8 @@ use crate::clock::timeout_awake;
 
 /// One operation reads or writes at most this many entries, so that a slow backend can meet the deadline.
 pub(super) const BATCH: usize = 500;
+/// A file deletes this many entries in one transaction. Each transaction rewrites every page of an index that it touches.
+const FILE_DELETIONS: usize = 5000;
 /// A server gets at most this many compare-and-swaps within one deadline.
 const SERVER_SWAPS: usize = 4;
 /// Listing keys reads the whole backend. No client's call waits for it.
@@ -138,7 +140,15 @@ impl Store {
     /// Deletes the keys in their order. After a failure, some of the first ones may be gone.
     pub async fn delete(&self, keys: Vec<String>) -> Result<(), StoreError> {
         let deletions: Vec<_> = keys.into_iter().map(|key| (key, None)).collect();
-        self.write(&deletions).await
+        let batch_size = if self.backend.is_server() {
+            BATCH
+        } else {
+            FILE_DELETIONS
+        };
+        for batch in deletions.chunks(batch_size) {
+            self.run(Access::Write, self.write_batch(batch)).await?;
+        }
+        Ok(())
     }
 
     /// Deletes each key that still holds the text beside it, and returns which those were.
@@ -150,7 +160,7 @@ impl Store {
         let batch_size = if self.backend.is_server() {
             SERVER_SWAPS
         } else {
-            BATCH
+            FILE_DELETIONS
         };
         let mut outcomes = Vec::new();
         for batch in entries.chunks(batch_size) {

@@ -412,7 +412,9 @@ impl Driver {
         if record.stage == Stage::Delivered {
             return Ok(());
         }
-        let commit = self.lease.commit(|record| record.stage = Stage::Delivered);
+        let commit = self
+            .lease
+            .commit_last(|record| record.stage = Stage::Delivered);
         if !record.is_own_package {
             // Only the journal can tell a repeat that the files in the client's package are its own.
             return commit.await;

@@ -33,7 +33,7 @@ const RENEWAL: Duration = Duration::from_millis(500);
 const RENEWAL_WITHOUT_KEY: Duration = Duration::from_secs(4);
 /// For this long after a renewal began, no successor can have taken over.
 const SAFE_FOR: Duration = TAKE_OVER_AFTER.saturating_sub(Duration::from_secs(1));
-/// Events gather for this long after a write.
+/// Events gather for this long before they are written.
 const WRITE_PAUSE: Duration = Duration::from_millis(10);
 const STORE_RETRY: Duration = Duration::from_millis(250);
 /// How many times the final write is retried while the store is down, at one try a second.
@@ -69,7 +69,7 @@ pub struct Lease {
 enum Standing {
     NeverWritten,
     Written,
-    /// The record was deleted or taken over, so this request must not write it again.
+    /// The record was let go, deleted or taken over, so this request must not write it again.
     GivenUp,
 }
 
@@ -295,7 +295,11 @@ impl Lease {
         let mut due = Instant::now() + interval;
         loop {
             let journal = self.journal();
-            let wait = timeout_at(due, journal.changed.notified());
+            let wait = async {
+                if timeout_at(due, journal.changed.notified()).await.is_ok() {
+                    sleep(WRITE_PAUSE).await;
+                }
+            };
             if is_done.run_until_cancelled(wait).await.is_none() {
                 return;
             }
@@ -304,8 +308,18 @@ impl Lease {
                 let _ = self.save().await;
                 due = Instant::now() + interval;
             }
-            sleep(WRITE_PAUSE).await;
         }
+    }
+
+    /// Commits the request's last change and lets go of the record, in one write.
+    pub async fn commit_last(&self, change: impl Fn(&mut DeliveryRecord)) -> Result<(), Failure> {
+        let change_and_let_go = |record: &mut DeliveryRecord| {
+            change(record);
+            record.is_running = false;
+        };
+        self.commit(change_and_let_go).await?;
+        *self.standing.lock().await = Standing::GivenUp;
+        Ok(())
     }
 
     /// Lets the next request or the sweep have the record, or deletes it if it is blank.

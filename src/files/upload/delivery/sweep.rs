@@ -18,7 +18,9 @@ use crate::store::{Cell, StoreError};
 
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_INTERVAL: Duration = Duration::from_secs(60);
-const BATCH: usize = 500;
+const RECORDS_PER_READ: usize = 500;
+/// Finished records are gathered up to this number, because the store deletes many at once far more cheaply.
+const RECORDS_PER_DELETION: usize = 5000;
 
 /// A record that is due, as it was read.
 struct DueRecord<'a> {
@@ -43,57 +45,43 @@ pub async fn sweep_regularly(shared: Shared) {
 
 async fn sweep(shared: &Shared) -> Result<(), StoreError> {
     let deliveries = &shared.files.deliveries;
-    let mut dropped_journals = HashSet::new();
-    let mut outcome = Ok(());
-    for names in deliveries
-        .store
-        .keys(&deliveries.record_prefix())
-        .await?
-        .chunks(BATCH)
-    {
-        outcome = sweep_batch(shared, names, &mut dropped_journals).await;
-        if outcome.is_err() {
-            break;
+    let names = deliveries.store.keys(&deliveries.record_prefix()).await?;
+    let mut finished = Vec::new();
+    for names in names.chunks(RECORDS_PER_READ) {
+        for due in read_due(deliveries, names).await? {
+            let Some(caller) = caller_of(shared, &due.record).await else {
+                continue;
+            };
+            match due.record.situation(Purpose::Sweep).action_in_any_state() {
+                Some(Action::Forget) => finished.push(due),
+                _ => clean_up(shared, caller, due).await?,
+            }
+        }
+        if finished.len() >= RECORDS_PER_DELETION {
+            forget(deliveries, std::mem::take(&mut finished)).await?;
         }
     }
-    delete_journals(deliveries, &dropped_journals).await?;
-    outcome
+    forget(deliveries, finished).await
 }
 
-/// Records that need no call to MASV are deleted together, and the ids of their journals go into `dropped_journals`.
-async fn sweep_batch(
-    shared: &Shared,
-    names: &[String],
-    dropped_journals: &mut HashSet<u64>,
-) -> Result<(), StoreError> {
-    let deliveries = &shared.files.deliveries;
-    let mut finished = Vec::new();
+async fn read_due<'a>(
+    deliveries: &DeliveryStore,
+    names: &'a [String],
+) -> Result<Vec<DueRecord<'a>>, StoreError> {
+    let mut due = Vec::new();
     for (name, entry) in names.iter().zip(deliveries.store.get_many(names).await?) {
-        let Some(text) = entry.map(|entry| entry.text) else {
-            continue;
-        };
-        let record = DeliveryRecord::parse(&text);
-        let Some(record) = record.filter(|record| record.is_due_for_sweep(deliveries.keep)) else {
-            continue;
-        };
-        let Some(caller) = caller_of(shared, &record).await else {
-            continue;
-        };
-        let due = DueRecord { name, text, record };
-        if due.record.situation(Purpose::Sweep).action_in_any_state() == Some(Action::Forget) {
-            finished.push(due);
-        } else {
-            clean_up(shared, caller, due).await?;
+        if let Some(entry) = entry
+            && let Some(record) = DeliveryRecord::parse(&entry.text)
+            && record.is_due_for_sweep(deliveries.keep)
+        {
+            due.push(DueRecord {
+                name,
+                text: entry.text,
+                record,
+            });
         }
     }
-    let entries = Vec::from_iter(finished.iter().map(|due| (due.name, &*due.text)));
-    let outcomes = deliveries.store.delete_if_unchanged(&entries).await?;
-    for (due, was_deleted) in finished.iter().zip(outcomes) {
-        if was_deleted {
-            dropped_journals.insert(due.record.journal);
-        }
-    }
-    Ok(())
+    Ok(due)
 }
 
 /// Returns `None` if this proxy does not have the record's client and account. Another one on this store may.
@@ -153,11 +141,24 @@ async fn clean_up(
     Ok(())
 }
 
-async fn delete_journals(deliveries: &DeliveryStore, ids: &HashSet<u64>) -> Result<(), StoreError> {
-    if ids.is_empty() {
+/// Deletes records that need no call to MASV, and then their journals. One that a request has just taken stays.
+async fn forget(
+    deliveries: &DeliveryStore,
+    finished: Vec<DueRecord<'_>>,
+) -> Result<(), StoreError> {
+    if finished.is_empty() {
         return Ok(());
     }
+    let entries = Vec::from_iter(finished.iter().map(|due| (due.name, &*due.text)));
+    let outcomes = deliveries.store.delete_if_unchanged(&entries).await?;
+    let mut journals = HashSet::new();
+    for (due, was_deleted) in finished.iter().zip(outcomes) {
+        if was_deleted {
+            journals.insert(due.record.journal);
+        }
+    }
     let mut segments = deliveries.store.keys(JOURNAL_PREFIX).await?;
-    segments.retain(|name| DeliveryStore::journal_of(name).is_some_and(|id| ids.contains(&id)));
+    segments
+        .retain(|name| DeliveryStore::journal_of(name).is_some_and(|id| journals.contains(&id)));
     deliveries.store.delete(segments).await
 }
