@@ -17,6 +17,8 @@ pub enum Fault {
     Late(Arrival),
     /// The replica dies, and the call takes effect later.
     CrashAndLate(Arrival),
+    /// The replica dies just after it has sent the call, which never arrives.
+    CrashAndDropped,
     /// The store is away for this replica for longer than `files.outage`.
     LongOutage,
     /// The client repeats its request on another replica while this call is slow.
@@ -84,6 +86,9 @@ impl Point {
                     UnseenTakeover(BeforeDelivery),
                 ]);
             }
+        }
+        if self.kind == CallKind::Delivery {
+            faults.push(CrashAndDropped);
         }
         if has_key && self.is_in_request {
             faults.extend(takeovers);

@@ -270,7 +270,7 @@ impl Link {
         }
         match fault {
             None => return Ok(world.carry(request).await),
-            Some(Fault::Crash) => self.death.cancel(),
+            Some(Fault::Crash | Fault::CrashAndDropped) => self.death.cancel(),
             Some(Fault::Dropped) => sleep(LATENCY).await,
             Some(Fault::LostReply) => drop(world.carry(request).await),
             Some(Fault::Late(arrival)) => {
@@ -325,7 +325,7 @@ impl Link {
         };
         let (outage, fate) = match self.world.reach(self.replica, kind, name) {
             None => (Duration::ZERO, Fate::Works),
-            Some(Fault::Crash | Fault::CrashAndLate(_)) => {
+            Some(Fault::Crash | Fault::CrashAndLate(_) | Fault::CrashAndDropped) => {
                 self.death.cancel();
                 return Fate::Hangs;
             }

@@ -10,24 +10,23 @@ use tokio::time::{sleep, timeout};
 
 use super::create::{self, TeamPackage};
 use super::intake::{Filling, Intake, unless_interrupted};
-use super::lease::{Lease, LeaseTerms, reused, unrecorded};
+use super::lease::{Lease, attempt_limit, lease_for, reused, unrecorded};
 use super::links;
 use super::machine::{Action, Purpose, Situation, Stage, next};
 use super::observe::{self, is_missing, may_pass};
 use super::once::{Effect, interrupted, once};
 use super::receipt::{Evidence, Receipt};
-use super::record::{CallOutcome, DeliveryRecord, FORMAT};
+use super::record::{CallOutcome, DeliveryRecord};
 use crate::clock::unix_now;
 use crate::failure::{Failure, Reason};
 use crate::files::api::{CallError, ClientApi};
-use crate::files::context::{Context, FileEngine};
+use crate::files::context::Context;
 use crate::files::dates;
 use crate::files::presence::Presence;
 use crate::files::upload::destination::{Destination, Sharing};
 use crate::files::upload::parts::OpenPackage;
 use crate::files::upload::request::UploadRequest;
 use crate::masv::{AnyCall, Call, NewPackage, PackageState};
-use crate::upstream::Timeouts;
 pub use report::{NOT_DELIVERED_YET, log_refused_cleanup};
 
 /// For how long the answer to a finalized package waits for the store. A repeat can also ask MASV.
@@ -559,65 +558,4 @@ fn forget_package(record: &mut DeliveryRecord) {
     record.package = None;
     record.link = None;
     record.last_call = None;
-}
-
-/// For how long one attempt at a call that cannot be undone may take, with any token that it has to wait for.
-fn attempt_limit(timeouts: Timeouts) -> Duration {
-    timeouts.connect + timeouts.reply
-}
-
-pub fn lease_terms(files: &FileEngine) -> LeaseTerms {
-    LeaseTerms {
-        deliveries: files.deliveries.clone(),
-        outage: files.settings.outage,
-        // MASV is taken to act on a call, if at all, within the time for which a reply is waited.
-        doubt: attempt_limit(files.timeouts) + files.timeouts.reply,
-        stopping: files.stopping.clone(),
-    }
-}
-
-/// Returns the lease on the record of the request's key, or on a new record.
-async fn lease_for(context: &Context, request: &UploadRequest) -> Result<Arc<Lease>, Failure> {
-    let caller = context.api.caller();
-    let teams = match caller.broker.known_teams() {
-        None if request.key.is_some() => caller.broker.teams().await?,
-        known => known.unwrap_or_default(),
-    };
-    let new = DeliveryRecord {
-        format: FORMAT,
-        account: caller.broker.name().to_owned(),
-        teams: teams.iter().map(|team| team.id.clone()).collect(),
-        client: caller.client.name.to_string(),
-        has_key: request.key.is_some(),
-        fingerprint: request.fingerprint.clone(),
-        journal: rand::random(),
-        ..DeliveryRecord::default()
-    };
-    let terms = lease_terms(&context.files);
-    let prefix = format!(
-        "{}{}|{}|",
-        terms.deliveries.record_prefix(),
-        new.account,
-        new.client
-    );
-    let Some(key) = &request.key else {
-        let name = format!("{prefix}-{:032x}", rand::random::<u128>());
-        return Ok(Lease::without_key(terms, name, new));
-    };
-    let mut name = format!("{prefix}{key}");
-    let stored = terms
-        .deliveries
-        .store
-        .get(&name)
-        .await
-        .map_err(unrecorded)?;
-    let stored = stored.as_deref().and_then(DeliveryRecord::parse);
-    if stored.is_some_and(|stored| !stored.belongs_to(&new.teams)) {
-        // Another account of the same name has this key.
-        name = format!(
-            "{name}|{}",
-            new.teams.iter().min().map_or("", String::as_str)
-        );
-    }
-    Lease::take_over(terms, name, new).await
 }

@@ -7,6 +7,7 @@
 //! With a key, `commit` and the fence wait for the store and never go on without it. With no key there is no repeat to
 //! protect, so they ignore a store that fails.
 
+mod acquire;
 mod takeover;
 #[cfg(test)]
 mod tests;
@@ -25,6 +26,7 @@ use crate::failure::{Failure, Reason};
 use crate::files::delivery_store::DeliveryStore;
 use crate::files::upload::parts::{Fence, FlushError, Journal, Position};
 use crate::store::{StoreError, Update};
+pub use acquire::{attempt_limit, lease_for, lease_terms};
 use takeover::{TAKE_OVER_AFTER, superseded};
 pub use takeover::{reused, unrecorded};
 

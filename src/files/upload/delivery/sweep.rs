@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 
-use super::driver::{Cleanup, Driver, lease_terms, log_refused_cleanup};
-use super::lease::Lease;
+use super::driver::{Cleanup, Driver, log_refused_cleanup};
+use super::lease::{Lease, lease_terms};
 use super::machine::{Action, Purpose};
 use super::observe::may_pass;
 use super::record::DeliveryRecord;
