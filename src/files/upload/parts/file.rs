@@ -260,6 +260,12 @@ impl OpenFile {
             .is_some_and(|checksum| stored == parts(checksum.size))
     }
 
+    /// Returns where the journal has the file's id, if that is not in the store yet.
+    pub fn unstored_id(&self) -> Option<Position> {
+        let position = self.entry.get()?.added_at?;
+        (!self.package.journal.is_stored_to(position)).then_some(position)
+    }
+
     /// Finalizes a file that is whole.
     pub async fn finalize(&self) -> Result<(), Failure> {
         let entry = self.entry().await?;

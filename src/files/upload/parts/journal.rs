@@ -10,16 +10,20 @@ mod tests;
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until};
 
 use crate::files::delivery_store::DeliveryStore;
 use crate::store::StoreError;
 
 const EVENTS_PER_SEGMENT: usize = 500;
 const SEGMENTS_PER_READ: u64 = 256;
+/// A caller that can wait asks for no write this soon after the last. The regular writes then serve most such callers.
+const MIN_WRITE_GAP: Duration = Duration::from_millis(25);
 const SEAL: &str = "[]";
 
 /// Events, each after its path.
@@ -115,6 +119,8 @@ pub struct Journal {
     backlog: Mutex<Option<Backlog>>,
     /// It is locked during a write, which keeps the events in order.
     tail: tokio::sync::Mutex<Tail>,
+    /// When the last write of events began.
+    last_write: Mutex<Option<Instant>>,
     pub changed: Notify,
 }
 
@@ -146,6 +152,7 @@ impl Journal {
             files: Mutex::default(),
             backlog: Mutex::default(),
             tail: Default::default(),
+            last_write: Mutex::default(),
             changed: Notify::new(),
         }
     }
@@ -258,6 +265,7 @@ impl Journal {
         let mut tail = self.tail.lock().await;
         while let Some((count, text)) = self.next_write(position, tail.offered) {
             tail.offered = Some(count);
+            *self.last_write.lock() = Some(Instant::now());
             let found = self.write_segment(tail.next_segment, &text).await?;
             if found.is_some_and(|found| found != text) {
                 return Err(FlushError::Sealed);
@@ -272,7 +280,15 @@ impl Journal {
         Ok(())
     }
 
-    fn is_stored_to(&self, position: Position) -> bool {
+    /// Waits a moment if events have just been written, so that the next write holds many.
+    pub async fn let_events_gather(&self) {
+        let last_write = *self.last_write.lock();
+        if let Some(last_write) = last_write {
+            sleep_until(last_write + MIN_WRITE_GAP).await;
+        }
+    }
+
+    pub fn is_stored_to(&self, position: Position) -> bool {
         let backlog = self.backlog.lock();
         backlog
             .as_ref()

@@ -74,7 +74,8 @@ impl Writer {
             }
             let package = self.package.clone();
             let (turn, _) = self.turn(0).await?;
-            self.spawn(turn, async move {
+            self.jobs.spawn(async move {
+                let _turn = turn;
                 package
                     .add(&path, EntryKind::Folder, None, None)
                     .await
@@ -200,11 +201,12 @@ impl Writer {
         let transfer = self.transfer.clone();
         let (turn, in_flight) = self.turn(part.length).await?;
         self.last_start = Instant::now();
-        self.spawn(turn, async move {
+        let slot = self.slot.clone();
+        self.jobs.spawn(async move {
             let is_whole = send(&file, index, &part, in_flight, &transfer).await?;
             drop(part);
             if is_whole {
-                file.finalize().await
+                finalize(&file, turn, &slot).await
             } else {
                 Ok(())
             }
@@ -236,7 +238,9 @@ impl Writer {
         }
         if file.has_ended(read) {
             let (turn, _) = self.turn(0).await?;
-            self.spawn(turn, async move { file.finalize().await });
+            let slot = self.slot.clone();
+            self.jobs
+                .spawn(async move { finalize(&file, turn, &slot).await });
         }
         Ok(())
     }
@@ -260,17 +264,6 @@ impl Writer {
     async fn turn(&mut self, bytes: u64) -> Result<(Turn, InFlight), Failure> {
         let slot = self.slot.clone();
         self.alongside(async { Ok(slot.turn(bytes).await) }).await
-    }
-
-    fn spawn(
-        &mut self,
-        turn: Turn,
-        job: impl Future<Output = Result<(), Failure>> + Send + 'static,
-    ) {
-        self.jobs.spawn(async move {
-            let _turn = turn;
-            job.await
-        });
     }
 
     /// Runs `work`, unless a job fails first.
@@ -316,4 +309,17 @@ async fn send(
         file.note(Event::Stored(index, xxh64, etag.clone()));
     }
     Ok(file.has_stored(index, etag))
+}
+
+/// Finalizes a whole file. While it waits for the journal, other files have its turn, so one write serves many of them.
+async fn finalize(file: &OpenFile, mut turn: Turn, slot: &TransferSlot) -> Result<(), Failure> {
+    if let Some(position) = file.unstored_id() {
+        drop(turn);
+        file.package.journal.let_events_gather().await;
+        file.package.fence.pass(position).await?;
+        (turn, _) = slot.turn(0).await;
+    }
+    let outcome = file.finalize().await;
+    drop(turn);
+    outcome
 }
