@@ -13,20 +13,29 @@ use super::observe::may_pass;
 use super::record::DeliveryRecord;
 use crate::files::context::Shared;
 use crate::files::delivery_store::{DeliveryStore, JOURNAL_PREFIX};
+use crate::platform;
 use crate::proxy::Caller;
 use crate::store::{Cell, StoreError};
 
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_INTERVAL: Duration = Duration::from_secs(60);
 const RECORDS_PER_READ: usize = 500;
-/// Finished records are gathered up to this number, because the store deletes many at once far more cheaply.
+/// The store deletes many records at once far more cheaply than one by one.
 const RECORDS_PER_DELETION: usize = 5000;
+/// Reading this many records takes megabytes, which the allocator would keep.
+const MANY_RECORDS: usize = 5000;
 
 /// A record that is due, as it was read.
 struct DueRecord<'a> {
     name: &'a str,
     text: Arc<str>,
     record: DeliveryRecord,
+}
+
+impl DueRecord<'_> {
+    fn needs_no_call(&self) -> bool {
+        self.record.situation(Purpose::Sweep).action_in_any_state() == Some(Action::Forget)
+    }
 }
 
 /// Sweeps at once, and then whenever it is this replica's turn. The store reports its own trouble.
@@ -46,22 +55,30 @@ pub async fn sweep_regularly(shared: Shared) {
 async fn sweep(shared: &Shared) -> Result<(), StoreError> {
     let deliveries = &shared.files.deliveries;
     let names = deliveries.store.keys(&deliveries.record_prefix()).await?;
+    // Each is the time of a record's last use, and its name.
     let mut finished = Vec::new();
     for names in names.chunks(RECORDS_PER_READ) {
         for due in read_due(deliveries, names).await? {
             let Some(caller) = caller_of(shared, &due.record).await else {
                 continue;
             };
-            match due.record.situation(Purpose::Sweep).action_in_any_state() {
-                Some(Action::Forget) => finished.push(due),
-                _ => clean_up(shared, caller, due).await?,
+            if due.needs_no_call() {
+                finished.push((due.record.used, due.name));
+            } else {
+                clean_up(shared, caller, due).await?;
             }
         }
-        if finished.len() >= RECORDS_PER_DELETION {
-            forget(deliveries, std::mem::take(&mut finished)).await?;
-        }
     }
-    forget(deliveries, finished).await
+    // Records of the same age lie together on disk, so deleting them together writes far less.
+    finished.sort_by(|(one, _), (other, _)| one.total_cmp(other));
+    for batch in finished.chunks(RECORDS_PER_DELETION) {
+        let names = Vec::from_iter(batch.iter().map(|(_, name)| name.to_string()));
+        forget(deliveries, &names).await?;
+    }
+    if names.len() >= MANY_RECORDS {
+        platform::return_free_memory();
+    }
+    Ok(())
 }
 
 async fn read_due<'a>(
@@ -142,13 +159,9 @@ async fn clean_up(
 }
 
 /// Deletes records that need no call to MASV, and then their journals. One that a request has just taken stays.
-async fn forget(
-    deliveries: &DeliveryStore,
-    finished: Vec<DueRecord<'_>>,
-) -> Result<(), StoreError> {
-    if finished.is_empty() {
-        return Ok(());
-    }
+async fn forget(deliveries: &DeliveryStore, names: &[String]) -> Result<(), StoreError> {
+    let mut finished = read_due(deliveries, names).await?;
+    finished.retain(DueRecord::needs_no_call);
     let entries = Vec::from_iter(finished.iter().map(|due| (due.name, &*due.text)));
     let outcomes = deliveries.store.delete_if_unchanged(&entries).await?;
     let mut journals = HashSet::new();
