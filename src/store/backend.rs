@@ -1,5 +1,6 @@
 //! What a place to keep entries must offer. A backend holds bytes, and knows nothing of their encryption.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
@@ -9,6 +10,8 @@ use super::error::{ErrorKind, StoreError};
 
 /// The life of an entry that is never to expire.
 pub(super) const FOREVER: Duration = Duration::from_secs(100 * 365 * 86_400);
+/// A backend looks at about this many keys for one page.
+pub(super) const KEYS_PER_PAGE: usize = 1000;
 /// The entry with which the proxy tests what the backend lets it do.
 const PROBE: &str = "probe";
 
@@ -39,6 +42,13 @@ impl Change {
 pub(super) struct StoredBytes {
     pub value: Vec<u8>,
     pub expires: SystemTime,
+}
+
+/// A page can be empty although more follow, and a key can come twice.
+pub struct KeyPage {
+    pub keys: Vec<String>,
+    /// It is `None` on the last page.
+    pub next: Option<String>,
 }
 
 /// A setting of the backend's own that puts the entries at risk.
@@ -84,7 +94,21 @@ pub(super) trait Backend: Send + Sync {
     async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<StoredBytes>>, StoreError>;
 
     /// Returns the live keys that start with `prefix`, sorted and each once.
-    async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError>;
+    async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
+        let mut keys = BTreeSet::new();
+        let mut cursor = None;
+        loop {
+            let page = self.key_page(prefix, cursor).await?;
+            keys.extend(page.keys);
+            cursor = page.next;
+            if cursor.is_none() {
+                return Ok(keys.into_iter().collect());
+            }
+        }
+    }
+
+    /// Returns some of the live keys that start with `prefix`. `cursor` is the `next` of the page before.
+    async fn key_page(&self, prefix: &str, cursor: Option<String>) -> Result<KeyPage, StoreError>;
 
     async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError>;
 

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use async_trait::async_trait;
 use parking_lot::Mutex;
 
-use super::backend::{Backend, Change, StoredBytes};
+use super::backend::{Backend, Change, KeyPage, StoredBytes};
 use super::error::{ErrorKind, StoreError};
 
 /// Its clones share their entries.
@@ -63,15 +63,17 @@ impl Backend for Memory {
         Ok(keys.iter().map(|key| entries.live(key).cloned()).collect())
     }
 
-    async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
+    /// All keys are in memory anyway, so they make one page.
+    async fn key_page(&self, prefix: &str, _: Option<String>) -> Result<KeyPage, StoreError> {
         let entries = self.0.lock();
         let from_prefix = entries.by_key.range(prefix.to_owned()..);
-        Ok(from_prefix
+        let keys = from_prefix
             .map(|(key, _)| key)
             .take_while(|key| key.starts_with(prefix))
             .filter(|key| entries.live(key).is_some())
             .cloned()
-            .collect())
+            .collect();
+        Ok(KeyPage { keys, next: None })
     }
 
     async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError> {

@@ -4,13 +4,13 @@ mod connection;
 mod failure;
 mod password;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use redis::{InfoDict, Pipeline};
 
-use super::backend::{Backend, Change, FOREVER, Risk, StoredBytes};
+use super::backend::{Backend, Change, FOREVER, KEYS_PER_PAGE, KeyPage, Risk, StoredBytes};
 use super::data_loss::Loss;
 use super::error::{ErrorKind, StoreError};
 pub(super) use connection::Connection;
@@ -172,7 +172,7 @@ impl Backend for Redis {
         Ok(found.into_iter().map(stored).collect())
     }
 
-    async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
+    async fn key_page(&self, prefix: &str, cursor: Option<String>) -> Result<KeyPage, StoreError> {
         let escaped = |letter| {
             (r"\*?[]".contains(letter).then_some('\\'))
                 .into_iter()
@@ -183,27 +183,19 @@ impl Backend for Redis {
             .flat_map(escaped)
             .chain(['*'])
             .collect();
-        let (mut keys, mut cursor) = (BTreeSet::new(), 0);
-        loop {
-            let mut scan = redis::pipe();
-            scan.cmd("SCAN")
-                .arg(cursor)
-                .arg("MATCH")
-                .arg(&pattern)
-                .arg("COUNT")
-                .arg(1000);
-            let ((next, found),): ((u64, Vec<String>),) = self.0.run(&scan).await?;
-            keys.extend(
-                found
-                    .iter()
-                    .filter_map(|key| key.strip_prefix(PREFIX))
-                    .map(str::to_owned),
-            );
-            if next == 0 {
-                return Ok(keys.into_iter().collect());
-            }
-            cursor = next;
-        }
+        let mut scan = redis::pipe();
+        scan.cmd("SCAN")
+            .arg(cursor.as_deref().unwrap_or("0"))
+            .arg("MATCH")
+            .arg(&pattern)
+            .arg("COUNT")
+            .arg(KEYS_PER_PAGE);
+        let ((next, found),): ((u64, Vec<String>),) = self.0.run(&scan).await?;
+        let keys = found.iter().filter_map(|key| key.strip_prefix(PREFIX));
+        Ok(KeyPage {
+            keys: keys.map(str::to_owned).collect(),
+            next: (next != 0).then(|| next.to_string()),
+        })
     }
 
     async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use super::backend::{Backend, Change, StoredBytes};
+use super::backend::{Backend, Change, KeyPage, StoredBytes};
 use super::envelope::Envelope;
 use super::error::{ErrorKind, StoreError};
 use super::marker;
@@ -115,9 +115,9 @@ impl Backend for LinkedMemory {
         self.memory.get_many(keys).await
     }
 
-    async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
+    async fn key_page(&self, prefix: &str, cursor: Option<String>) -> Result<KeyPage, StoreError> {
         self.run(Operation::Other, async { Ok(()) }).await?;
-        self.memory.keys(prefix).await
+        self.memory.key_page(prefix, cursor).await
     }
 
     async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError> {

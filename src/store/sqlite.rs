@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension, TransactionBehavior, params};
 use tokio::sync::Semaphore;
 
-use super::backend::{Backend, Change, FOREVER, StoredBytes};
+use super::backend::{Backend, Change, FOREVER, KEYS_PER_PAGE, KeyPage, StoredBytes};
 use super::data_loss::Loss;
 use super::envelope::number_as_id;
 use super::error::{ErrorKind, StoreError};
@@ -184,18 +184,25 @@ impl Backend for Sqlite {
             .await
     }
 
-    async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
-        let first = prefix.to_owned();
+    /// The cursor is the first key of its page.
+    async fn key_page(&self, prefix: &str, cursor: Option<String>) -> Result<KeyPage, StoreError> {
+        let first = cursor.unwrap_or_else(|| prefix.to_owned());
         let last = format!("{prefix}{}", char::MAX);
-        self.read(move |connection| {
-            let query =
-                "SELECT key FROM entries WHERE key BETWEEN ? AND ? AND expires > ? ORDER BY key";
+        let query = "SELECT key FROM entries WHERE key BETWEEN ? AND ? AND expires > ? ORDER BY key LIMIT ?";
+        let list = move |connection: &Connection| {
+            let limit = KEYS_PER_PAGE as i64 + 1;
             connection
                 .prepare(query)?
-                .query_map(params![first, last, unix_now()], |row| row.get(0))?
+                .query_map(params![first, last, unix_now(), limit], |row| row.get(0))?
                 .collect()
-        })
-        .await
+        };
+        let mut keys: Vec<String> = self.read(list).await?;
+        let next = if keys.len() > KEYS_PER_PAGE {
+            keys.pop()
+        } else {
+            None
+        };
+        Ok(KeyPage { keys, next })
     }
 
     async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError> {

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
+use futures_util::{Stream, stream};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use tokio::time::Instant;
@@ -117,6 +118,23 @@ impl Store {
     pub async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
         self.run_within(LISTING_DEADLINE, Access::Read, self.backend.keys(prefix))
             .await
+    }
+
+    /// Yields the live keys that start with `prefix` page by page, so that they are never all in memory.
+    ///
+    /// They come in no order, and a key can come twice.
+    pub fn key_pages(&self, prefix: &str) -> impl Stream<Item = Result<Vec<String>, StoreError>> {
+        // The outer `Option` says whether there is another page, and the inner one is its cursor.
+        stream::try_unfold(Some(None), move |cursor| async move {
+            let Some(cursor) = cursor else {
+                return Ok(None);
+            };
+            let page = self.backend.key_page(prefix, cursor);
+            let page = self
+                .run_within(LISTING_DEADLINE, Access::Read, page)
+                .await?;
+            Ok(Some((page.keys, page.next.map(Some))))
+        })
     }
 
     /// Counts the keys that start with `prefix` by their next field, which ends with `|`.

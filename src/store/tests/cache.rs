@@ -3,7 +3,7 @@
 use async_trait::async_trait;
 
 use super::*;
-use crate::store::backend::StoredBytes;
+use crate::store::backend::{KeyPage, StoredBytes};
 use crate::store::cache::MAX_STAGED;
 use crate::store::data_loss::{Generation, Loss};
 use crate::store::error::ErrorKind;
@@ -101,8 +101,8 @@ impl Backend for LosesReplies {
         self.0.get_many(keys).await
     }
 
-    async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
-        self.0.keys(prefix).await
+    async fn key_page(&self, prefix: &str, cursor: Option<String>) -> Result<KeyPage, StoreError> {
+        self.0.key_page(prefix, cursor).await
     }
 
     async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError> {

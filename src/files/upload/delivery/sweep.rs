@@ -1,9 +1,11 @@
 //! Removing what interrupted uploads have left at MASV once nobody can continue them, and dropping expired records.
 
 use std::collections::HashSet;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::TryStreamExt;
 use tokio_util::sync::CancellationToken;
 
 use super::driver::{Cleanup, Driver, log_refused_cleanup};
@@ -19,10 +21,9 @@ use crate::store::{Cell, StoreError};
 
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_INTERVAL: Duration = Duration::from_secs(60);
-const RECORDS_PER_READ: usize = 500;
 /// The store deletes many records at once far more cheaply than one by one.
 const RECORDS_PER_DELETION: usize = 5000;
-/// Reading this many records takes megabytes, which the allocator would keep.
+/// Deleting this many records takes megabytes, which the allocator would keep.
 const MANY_RECORDS: usize = 5000;
 
 /// A record that is due, as it was read.
@@ -54,16 +55,17 @@ pub async fn sweep_regularly(shared: Shared) {
 
 async fn sweep(shared: &Shared) -> Result<(), StoreError> {
     let deliveries = &shared.files.deliveries;
-    let names = deliveries.store.keys(&deliveries.record_prefix()).await?;
+    let prefix = deliveries.record_prefix();
+    let mut pages = pin!(deliveries.store.key_pages(&prefix));
     // Each is the time of a record's last use, and its name.
     let mut finished = Vec::new();
-    for names in names.chunks(RECORDS_PER_READ) {
-        for due in read_due(deliveries, names).await? {
+    while let Some(names) = pages.try_next().await? {
+        for due in read_due(deliveries, &names).await? {
             let Some(caller) = caller_of(shared, &due.record).await else {
                 continue;
             };
             if due.needs_no_call() {
-                finished.push((due.record.used, due.name));
+                finished.push((due.record.used, due.name.to_owned()));
             } else {
                 clean_up(shared, caller, due).await?;
             }
@@ -72,10 +74,10 @@ async fn sweep(shared: &Shared) -> Result<(), StoreError> {
     // Records of the same age lie together on disk, so deleting them together writes far less.
     finished.sort_by(|(one, _), (other, _)| one.total_cmp(other));
     for batch in finished.chunks(RECORDS_PER_DELETION) {
-        let names = Vec::from_iter(batch.iter().map(|(_, name)| name.to_string()));
+        let names = Vec::from_iter(batch.iter().map(|(_, name)| name.clone()));
         forget(deliveries, &names).await?;
     }
-    if names.len() >= MANY_RECORDS {
+    if finished.len() >= MANY_RECORDS {
         platform::return_free_memory();
     }
     Ok(())
@@ -170,8 +172,13 @@ async fn forget(deliveries: &DeliveryStore, names: &[String]) -> Result<(), Stor
             journals.insert(due.record.journal);
         }
     }
-    let mut segments = deliveries.store.keys(JOURNAL_PREFIX).await?;
-    segments
-        .retain(|name| DeliveryStore::journal_of(name).is_some_and(|id| journals.contains(&id)));
+    let mut segments = Vec::new();
+    let mut pages = pin!(deliveries.store.key_pages(JOURNAL_PREFIX));
+    while let Some(mut names) = pages.try_next().await? {
+        names.retain(|name| {
+            DeliveryStore::journal_of(name).is_some_and(|id| journals.contains(&id))
+        });
+        segments.append(&mut names);
+    }
     deliveries.store.delete(segments).await
 }
