@@ -21,6 +21,8 @@ use crate::store::{Cell, StoreError};
 
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_INTERVAL: Duration = Duration::from_secs(60);
+/// The allocator keeps the memory of one read for each thread that has done one, so reads are small.
+const RECORDS_PER_READ: usize = 50;
 /// The store deletes many records at once far more cheaply than one by one.
 const RECORDS_PER_DELETION: usize = 5000;
 /// Deleting this many records takes megabytes, which the allocator would keep.
@@ -87,8 +89,12 @@ async fn read_due<'a>(
     deliveries: &DeliveryStore,
     names: &'a [String],
 ) -> Result<Vec<DueRecord<'a>>, StoreError> {
+    let mut entries = Vec::new();
+    for batch in names.chunks(RECORDS_PER_READ) {
+        entries.extend(deliveries.store.get_many(batch).await?);
+    }
     let mut due = Vec::new();
-    for (name, entry) in names.iter().zip(deliveries.store.get_many(names).await?) {
+    for (name, entry) in names.iter().zip(entries) {
         if let Some(entry) = entry
             && let Some(record) = DeliveryRecord::parse(&entry.text)
             && record.is_due_for_sweep(deliveries.keep)
