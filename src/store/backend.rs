@@ -1,6 +1,5 @@
 //! What a place to keep entries must offer. A backend holds bytes, and knows nothing of their encryption.
 
-use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
@@ -10,8 +9,8 @@ use super::error::{ErrorKind, StoreError};
 
 /// The life of an entry that is never to expire.
 pub(super) const FOREVER: Duration = Duration::from_secs(100 * 365 * 86_400);
-/// A backend looks at about this many keys for one page.
-pub(super) const KEYS_PER_PAGE: usize = 1000;
+/// One operation reads or writes at most this many entries, so that a slow backend can meet the deadline.
+pub(super) const BATCH: usize = 500;
 /// The entry with which the proxy tests what the backend lets it do.
 const PROBE: &str = "probe";
 
@@ -78,6 +77,16 @@ pub(super) trait Backend: Send + Sync {
         false
     }
 
+    /// How many entries it can delete within the deadline.
+    fn deletions_per_batch(&self) -> usize {
+        BATCH
+    }
+
+    /// How many entries `replace_each` can change within the deadline. By default each takes a round trip.
+    fn swaps_per_batch(&self) -> usize {
+        4
+    }
+
     /// Prepares for the first operation, or for the next one after `failure`.
     async fn open(&self, failure: Option<ErrorKind>) -> Result<(), StoreError>;
 
@@ -92,20 +101,6 @@ pub(super) trait Backend: Send + Sync {
     }
 
     async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<StoredBytes>>, StoreError>;
-
-    /// Returns the live keys that start with `prefix`, sorted and each once.
-    async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
-        let mut keys = BTreeSet::new();
-        let mut cursor = None;
-        loop {
-            let page = self.key_page(prefix, cursor).await?;
-            keys.extend(page.keys);
-            cursor = page.next;
-            if cursor.is_none() {
-                return Ok(keys.into_iter().collect());
-            }
-        }
-    }
 
     /// Returns some of the live keys that start with `prefix`. `cursor` is the `next` of the page before.
     async fn key_page(&self, prefix: &str, cursor: Option<String>) -> Result<KeyPage, StoreError>;

@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime};
 use async_trait::async_trait;
 use redis::{InfoDict, Pipeline};
 
-use super::backend::{Backend, Change, FOREVER, KEYS_PER_PAGE, KeyPage, Risk, StoredBytes};
+use super::backend::{Backend, Change, FOREVER, KeyPage, Risk, StoredBytes};
 use super::data_loss::Loss;
 use super::error::{ErrorKind, StoreError};
 pub(super) use connection::Connection;
@@ -19,6 +19,8 @@ use failure::RedisFailure;
 const PREFIX: &str = "masv-proxy:";
 /// An operation takes one or two round trips.
 const DEADLINE: Duration = Duration::from_secs(2);
+/// Redis looks at about this many keys for one page.
+const KEYS_PER_PAGE: usize = 1000;
 /// The arguments are the expected value, and then the new value and its life unless the entry is to go.
 const COMPARE_AND_SWAP: &str = "
     if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end

@@ -153,7 +153,8 @@ impl Pass {
         let Store {
             backend, envelope, ..
         } = store;
-        let (mut pass, keys) = (Self::default(), backend.keys("").await?);
+        let mut pass = Self::default();
+        let keys = store.keys("").await?;
         let keys: Vec<_> = keys
             .iter()
             .map(String::as_str)

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension, TransactionBehavior, params};
 use tokio::sync::Semaphore;
 
-use super::backend::{Backend, Change, FOREVER, KEYS_PER_PAGE, KeyPage, StoredBytes};
+use super::backend::{Backend, Change, FOREVER, KeyPage, StoredBytes};
 use super::data_loss::Loss;
 use super::envelope::number_as_id;
 use super::error::{ErrorKind, StoreError};
@@ -30,6 +30,12 @@ use file::StateFile;
 const BUSY_WAIT: Duration = Duration::from_secs(5);
 /// It is longer than `BUSY_WAIT`, so that a busy file is reported as busy.
 const DEADLINE: Duration = Duration::from_secs(6);
+/// A transaction rewrites every page of an index that it touches, so a few large ones write far less than many small.
+const CHANGES_PER_TRANSACTION: usize = 5000;
+/// Any blocking thread may list keys, and the allocator keeps what each thread has used. So a listing takes few.
+const KEYS_PER_PAGE: usize = 200;
+/// A read seldom needs a page of the file twice, and SQLite's default would leave megabytes with each thread.
+const CACHED_PAGES_FOR_A_READ: i64 = 16;
 const MAX_READERS: usize = 4;
 const REVISION: &str = "revision";
 
@@ -110,6 +116,7 @@ impl Sqlite {
         let revisions = self.revisions.clone();
         let read = move |file: &StateFile| {
             let mut connection = file.open_to_read()?;
+            connection.pragma_update(None, "cache_size", CACHED_PAGES_FOR_A_READ)?;
             let transaction = connection.transaction()?;
             revisions.read(&transaction)?;
             Ok(work(&transaction)?)
@@ -152,6 +159,14 @@ impl Backend for Sqlite {
 
     fn deadline(&self) -> Duration {
         DEADLINE
+    }
+
+    fn deletions_per_batch(&self) -> usize {
+        CHANGES_PER_TRANSACTION
+    }
+
+    fn swaps_per_batch(&self) -> usize {
+        CHANGES_PER_TRANSACTION
     }
 
     async fn open(&self, failure: Option<ErrorKind>) -> Result<(), StoreError> {

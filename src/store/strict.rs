@@ -3,17 +3,17 @@
 //! It keeps no entry in memory, so what it returns is what the backend holds. It encrypts the values, and notices when
 //! the backend fails or loses data.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
-use futures_util::{Stream, stream};
+use futures_util::{Stream, TryStreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use tokio::time::Instant;
 
-use super::backend::{Backend, Change, FOREVER, Risk, StoredBytes};
+use super::backend::{BATCH, Backend, Change, FOREVER, Risk, StoredBytes};
 use super::data_loss::{DataLoss, GENERATION, Generation, Loss};
 use super::envelope::{Envelope, id_as_text, id_in_text, is_id, random_id};
 use super::error::{ErrorKind, StoreError};
@@ -22,13 +22,7 @@ use super::rotation::{self, Rotation};
 use super::status::{Access, Blocked, Status};
 use crate::clock::timeout_awake;
 
-/// One operation reads or writes at most this many entries, so that a slow backend can meet the deadline.
-pub(super) const BATCH: usize = 500;
-/// A file deletes this many entries in one transaction. Each transaction rewrites every page of an index that it touches.
-const FILE_DELETIONS: usize = 5000;
-/// A server gets at most this many compare-and-swaps within one deadline.
-const SERVER_SWAPS: usize = 4;
-/// Listing keys reads the whole backend. No client's call waits for it.
+/// One page of keys may take this long. No client's call waits for it.
 const LISTING_DEADLINE: Duration = Duration::from_secs(60);
 /// After this long with no write, the store sends a heartbeat. That is how an idle process notices a data loss.
 const HEARTBEAT_AFTER: Duration = Duration::from_secs(3);
@@ -114,10 +108,10 @@ impl Store {
         Ok(entries)
     }
 
-    /// Returns the live keys that start with `prefix`, sorted.
+    /// Returns the live keys that start with `prefix`, sorted and each once.
     pub async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
-        self.run_within(LISTING_DEADLINE, Access::Read, self.backend.keys(prefix))
-            .await
+        let keys = self.key_pages(prefix).try_concat().await?;
+        Ok(BTreeSet::from_iter(keys).into_iter().collect())
     }
 
     /// Yields the live keys that start with `prefix` page by page, so that they are never all in memory.
@@ -158,12 +152,7 @@ impl Store {
     /// Deletes the keys in their order. After a failure, some of the first ones may be gone.
     pub async fn delete(&self, keys: Vec<String>) -> Result<(), StoreError> {
         let deletions: Vec<_> = keys.into_iter().map(|key| (key, None)).collect();
-        let batch_size = if self.backend.is_server() {
-            BATCH
-        } else {
-            FILE_DELETIONS
-        };
-        for batch in deletions.chunks(batch_size) {
+        for batch in deletions.chunks(self.backend.deletions_per_batch()) {
             self.run(Access::Write, self.write_batch(batch)).await?;
         }
         Ok(())
@@ -174,14 +163,8 @@ impl Store {
         &self,
         entries: &[(&str, &str)],
     ) -> Result<Vec<bool>, StoreError> {
-        // A server needs a round trip for each entry.
-        let batch_size = if self.backend.is_server() {
-            SERVER_SWAPS
-        } else {
-            FILE_DELETIONS
-        };
         let mut outcomes = Vec::new();
-        for batch in entries.chunks(batch_size) {
+        for batch in entries.chunks(self.backend.swaps_per_batch()) {
             outcomes.extend(
                 self.run(Access::Write, self.delete_batch_if_unchanged(batch))
                     .await?,

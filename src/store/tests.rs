@@ -48,7 +48,7 @@ impl Processes<'_> {
     }
 
     async fn delete_all_but(&self, kept: &[&str]) {
-        let mut keys = self.raw().keys("").await.unwrap();
+        let mut keys = self.store().keys("").await.unwrap();
         keys.retain(|key| !kept.contains(&key.as_str()));
         let delete = |key| Change {
             key,

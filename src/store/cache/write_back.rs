@@ -2,9 +2,10 @@
 
 use super::held::Value;
 use super::{StoreCache, tombstone};
+use crate::store::backend::BATCH;
 use crate::store::data_loss::Loss;
 use crate::store::error::StoreError;
-use crate::store::strict::{BATCH, Entry};
+use crate::store::strict::Entry;
 
 /// Repairs the last loss that the store has noticed, if there is one, and reports it.
 pub(super) async fn repair(cache: &StoreCache) -> Result<(), StoreError> {
