@@ -21,12 +21,10 @@ use crate::store::{Cell, StoreError};
 
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_INTERVAL: Duration = Duration::from_secs(60);
-/// The allocator keeps the memory of one read for each thread that has done one, so reads are small.
+/// The allocator keeps what a thread has used, so the sweep holds only this many records that it does not delete.
 const RECORDS_PER_READ: usize = 50;
 /// The store deletes many records at once far more cheaply than one by one.
 const RECORDS_PER_DELETION: usize = 5000;
-/// Deleting this many records takes megabytes, which the allocator would keep.
-const MANY_RECORDS: usize = 5000;
 
 /// A record that is due, as it was read.
 struct DueRecord<'a> {
@@ -39,6 +37,13 @@ impl DueRecord<'_> {
     fn needs_no_call(&self) -> bool {
         self.record.situation(Purpose::Sweep).action_in_any_state() == Some(Action::Forget)
     }
+}
+
+/// A record that is due and needs no call to MASV. It is read again before it is deleted, so that few are in memory.
+struct FinishedRecord {
+    name: String,
+    /// It is in seconds since the Unix epoch.
+    last_used: f64,
 }
 
 /// Sweeps at once, and then whenever it is this replica's turn. The store reports its own trouble.
@@ -59,7 +64,6 @@ async fn sweep(shared: &Shared) -> Result<(), StoreError> {
     let deliveries = &shared.files.deliveries;
     let prefix = deliveries.record_prefix();
     let mut pages = pin!(deliveries.store.key_pages(&prefix));
-    // Each is the time of a record's last use, and its name.
     let mut finished = Vec::new();
     while let Some(names) = pages.try_next().await? {
         for due in read_due(deliveries, &names).await? {
@@ -67,43 +71,37 @@ async fn sweep(shared: &Shared) -> Result<(), StoreError> {
                 continue;
             };
             if due.needs_no_call() {
-                finished.push((due.record.used, due.name.to_owned()));
+                finished.push(FinishedRecord {
+                    name: due.name.to_owned(),
+                    last_used: due.record.used,
+                });
             } else {
                 clean_up(shared, caller, due).await?;
             }
         }
     }
-    // Records of the same age lie together on disk, so deleting them together writes far less.
-    finished.sort_by(|(one, _), (other, _)| one.total_cmp(other));
-    for batch in finished.chunks(RECORDS_PER_DELETION) {
-        let names = Vec::from_iter(batch.iter().map(|(_, name)| name.clone()));
-        forget(deliveries, &names).await?;
-    }
-    if finished.len() >= MANY_RECORDS {
-        platform::return_free_memory();
-    }
-    Ok(())
+    forget(deliveries, finished).await
 }
 
+/// Reads the named records, and returns those that are due.
 async fn read_due<'a>(
     deliveries: &DeliveryStore,
     names: &'a [String],
 ) -> Result<Vec<DueRecord<'a>>, StoreError> {
-    let mut entries = Vec::new();
-    for batch in names.chunks(RECORDS_PER_READ) {
-        entries.extend(deliveries.store.get_many(batch).await?);
-    }
     let mut due = Vec::new();
-    for (name, entry) in names.iter().zip(entries) {
-        if let Some(entry) = entry
-            && let Some(record) = DeliveryRecord::parse(&entry.text)
-            && record.is_due_for_sweep(deliveries.keep)
-        {
-            due.push(DueRecord {
-                name,
-                text: entry.text,
-                record,
-            });
+    for batch in names.chunks(RECORDS_PER_READ) {
+        let entries = deliveries.store.get_many(batch).await?;
+        for (name, entry) in batch.iter().zip(entries) {
+            if let Some(entry) = entry
+                && let Some(record) = DeliveryRecord::parse(&entry.text)
+                && record.is_due_for_sweep(deliveries.keep)
+            {
+                due.push(DueRecord {
+                    name,
+                    text: entry.text,
+                    record,
+                });
+            }
         }
     }
     Ok(due)
@@ -166,18 +164,50 @@ async fn clean_up(
     Ok(())
 }
 
-/// Deletes records that need no call to MASV, and then their journals. One that a request has just taken stays.
-async fn forget(deliveries: &DeliveryStore, names: &[String]) -> Result<(), StoreError> {
+/// Deletes the records, and then their journals.
+async fn forget(
+    deliveries: &DeliveryStore,
+    mut finished: Vec<FinishedRecord>,
+) -> Result<(), StoreError> {
+    // Records of the same age lie together on disk, so deleting them together writes far less.
+    finished.sort_by(|one, other| one.last_used.total_cmp(&other.last_used));
+    let names = Vec::from_iter(finished.into_iter().map(|record| record.name));
+    let mut journals = HashSet::new();
+    for batch in names.chunks(RECORDS_PER_DELETION) {
+        journals.extend(delete_records(deliveries, batch).await?);
+    }
+    if !journals.is_empty() {
+        delete_journals(deliveries, &journals).await?;
+    }
+    if names.len() >= RECORDS_PER_DELETION {
+        // A full batch takes megabytes, which an idle process would keep.
+        platform::return_free_memory();
+    }
+    Ok(())
+}
+
+/// Returns the journal ids of the records that were deleted. A record that a request has just taken stays.
+async fn delete_records(
+    deliveries: &DeliveryStore,
+    names: &[String],
+) -> Result<Vec<u64>, StoreError> {
     let mut finished = read_due(deliveries, names).await?;
     finished.retain(DueRecord::needs_no_call);
     let entries = Vec::from_iter(finished.iter().map(|due| (due.name, &*due.text)));
     let outcomes = deliveries.store.delete_if_unchanged(&entries).await?;
-    let mut journals = HashSet::new();
+    let mut journals = Vec::new();
     for (due, was_deleted) in finished.iter().zip(outcomes) {
         if was_deleted {
-            journals.insert(due.record.journal);
+            journals.push(due.record.journal);
         }
     }
+    Ok(journals)
+}
+
+async fn delete_journals(
+    deliveries: &DeliveryStore,
+    journals: &HashSet<u64>,
+) -> Result<(), StoreError> {
     let mut segments = Vec::new();
     let mut pages = pin!(deliveries.store.key_pages(JOURNAL_PREFIX));
     while let Some(mut names) = pages.try_next().await? {
