@@ -40,7 +40,7 @@ impl Place {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Note {
-    /// All notes from one reply share it.
+    /// Notes that follow each other share it if they can, since it takes as much memory as the rest of a note.
     pub place: Arc<Place>,
     /// How many packages came before it in its list.
     position: u32,
@@ -92,11 +92,20 @@ struct Tables {
     served: LruCache<u64, Note>,
     insertions: u64,
     has_evicted: bool,
+    last_place: Arc<Place>,
 }
 
 impl Tables {
     fn get(&mut self, key: u64) -> Option<&mut Note> {
         self.served.get_mut(&key).or(self.listed.get_mut(&key))
+    }
+
+    /// Returns the last note's place if it is equal to `place`, so that both notes share one allocation.
+    fn share(&mut self, place: Arc<Place>) -> Arc<Place> {
+        if self.last_place != place {
+            self.last_place = place;
+        }
+        self.last_place.clone()
     }
 }
 
@@ -108,6 +117,7 @@ impl Notes {
             served: LruCache::new(capacity),
             insertions: 0,
             has_evicted: false,
+            last_place: Arc::new(Place::Anywhere),
         };
         Self {
             tables: tables.into(),
@@ -139,10 +149,11 @@ impl Notes {
         self.get(id).is_none_or(|note| best > note.precision())
     }
 
-    fn put(&self, id: &str, note: Note, should_replace: impl Fn(&Note, &Note) -> bool) {
+    fn put(&self, id: &str, mut note: Note, should_replace: impl Fn(&Note, &Note) -> bool) {
         let key = self.hasher.hash_one(id);
         let mut tables = self.tables.lock();
         tables.insertions += 1;
+        note.place = tables.share(note.place);
         match tables.get(key) {
             Some(old) if should_replace(old, &note) => *old = note,
             Some(_) => {}
