@@ -27,24 +27,25 @@ pub async fn state_of(
     id: &str,
     journal: &Journal,
 ) -> Result<PackageState, CallError> {
-    let lookup = look_up(api, id).await?;
-    if let Lookup::Found(package) = &lookup {
-        return Ok(package.state());
-    }
-    // Asking for a blueprint changes nothing, and works with a portal's token too.
-    let uploads = journal.select(|_, file| file.id.clone().zip(file.upload.clone()));
-    let probe: AnyCall = match (uploads.first(), &lookup) {
-        (Some((file, upload)), _) => Call::part_blueprints(id, file, &upload.id, 0, 1).into(),
-        (None, Lookup::NotReached) => return state_by_token(api, id).await,
-        (None, _) => Call::files(id).into(),
+    let is_reached = match look_up(api, id).await? {
+        Lookup::Found(package) => return Ok(package.state()),
+        Lookup::NotShown => true,
+        Lookup::NotReached => false,
+    };
+    let open_upload = journal.find(|file| file.id.clone().zip(file.upload.clone()));
+    let probe: AnyCall = match open_upload {
+        // Asking for a blueprint changes nothing, and works with a portal's token too.
+        Some((file, upload)) => Call::part_blueprints(id, &file, &upload.id, 0, 1).into(),
+        None if is_reached => Call::files(id).into(),
+        None => return state_by_token(api, id).await,
     };
     let answer = answer_of(api.repeat(&probe, || api.open(&probe)).await)?;
     if answer.is_err_and(|refusal| is_missing(&refusal)) {
-        return Ok(PackageState::Deleted);
-    }
-    match lookup {
-        Lookup::NotReached => Ok(PackageState::OutOfReach),
-        Lookup::Found(_) | Lookup::NotShown => state_in_lists(api, id).await,
+        Ok(PackageState::Deleted)
+    } else if is_reached {
+        state_in_lists(api, id).await
+    } else {
+        Ok(PackageState::OutOfReach)
     }
 }
 

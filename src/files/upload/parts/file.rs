@@ -329,7 +329,10 @@ impl OpenFile {
         let may_hold_other_parts = entry.added_at.is_none() && self.has_sent_a_part.load(Relaxed);
         match is_whole {
             // A late call of an earlier request has finalized it, with parts that need not be ours.
-            Some(true) if may_hold_other_parts && !is_repeat => Err(self.spoil()),
+            Some(true) if may_hold_other_parts && !is_repeat => {
+                self.spoil();
+                Err(self.must_be_sent_again())
+            }
             Some(true) => Ok(()),
             None if is_repeat => {
                 self.package.note_file_in_doubt();
@@ -345,9 +348,13 @@ impl OpenFile {
         }
     }
 
-    /// Gives up the entry. Returns the failure for a request that cannot send the file again by itself.
-    pub fn spoil(&self) -> Failure {
+    /// Records that the file's entry at MASV cannot be continued, so that the next attempt replaces it.
+    pub fn spoil(&self) {
         self.note(Event::Spoiled);
+    }
+
+    /// Returns the failure for a request that cannot send a spoiled file again by itself.
+    pub fn must_be_sent_again(&self) -> Failure {
         let detail = format!(
             "{} has changed since it was stored, or MASV has lost it, so it has to be sent from its start.",
             path::quoted(&self.new.path)

@@ -354,6 +354,12 @@ impl Journal {
         self.files.lock().get(path).cloned()
     }
 
+    /// Returns the first value that `choose` gives for a file.
+    pub fn find<T>(&self, choose: impl FnMut(&StoredFile) -> Option<T>) -> Option<T> {
+        self.files.lock().values().find_map(choose)
+    }
+
+    /// Returns each value that `choose` gives for a path and its file.
     pub fn select<T>(&self, mut choose: impl FnMut(&Arc<str>, &StoredFile) -> Option<T>) -> Vec<T> {
         let files = self.files.lock();
         files

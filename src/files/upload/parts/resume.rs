@@ -146,13 +146,14 @@ impl Resumption {
 
     /// Gives up the entry, and returns the parts that were skipped. It fails if they could not be kept.
     pub fn give_up(&mut self, file: &OpenFile) -> Result<Vec<Part>, Failure> {
-        let send_again = file.spoil();
-        match std::mem::replace(self, Self::Fresh) {
+        file.spoil();
+        let kept_parts = match std::mem::replace(self, Self::Fresh) {
             Self::Unconfirmed { skipped, .. } | Self::Finalized { skipped, .. } => {
-                skipped.into_parts().ok_or(send_again)
+                skipped.into_parts()
             }
-            Self::Fresh | Self::Confirmed { .. } => Err(send_again),
-        }
+            Self::Fresh | Self::Confirmed { .. } => None,
+        };
+        kept_parts.ok_or_else(|| file.must_be_sent_again())
     }
 }
 
