@@ -1,6 +1,7 @@
 //! The binary under measurement, what Linux says of a process, and the report of a run.
 
 use std::process::{Command, ExitCode, Stdio};
+use std::time::Duration;
 
 use crate::support::process::Process;
 
@@ -38,6 +39,14 @@ pub fn memory_mib(process: &Process, field: &str) -> f64 {
         .parse::<f64>()
         .unwrap()
         / 1024.0
+}
+
+/// Returns the CPU time of all threads, in the kernel and out of it.
+pub fn cpu_time(process: &Process) -> Duration {
+    let clock =
+        nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(process.id().cast_signed()))
+            .unwrap();
+    clock.now().unwrap().into()
 }
 
 /// The parts that the arguments name, or all if they name none.

@@ -2,8 +2,8 @@
 
 use futures_util::future::join_all;
 
-use crate::common::{Report, median, memory_mib};
-use crate::load::{cpu_time, rounds};
+use crate::common::{Report, cpu_time, median, memory_mib};
+use crate::load::rounds;
 use crate::rig::{LOAD_CORE, Rig, Server, Upstream, WARM_PATH};
 use crate::support::Client;
 use crate::support::intercepted::{self, HOST, intercepting};

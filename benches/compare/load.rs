@@ -1,10 +1,9 @@
 //! Putting servers under load in turns.
 
-use std::time::Duration;
-
+use crate::common::cpu_time;
 use crate::median;
 use crate::rig::{LOAD_CORE, Server};
-use crate::support::process::{Process, command, finish};
+use crate::support::process::{command, finish};
 
 /// Many short turns, since a shared machine changes its speed within seconds.
 const ROUNDS: usize = 21;
@@ -125,12 +124,4 @@ pub fn cpu(sample: &Sample) -> f64 {
 
 pub fn p99(sample: &Sample) -> f64 {
     sample.p99_millis
-}
-
-/// In the kernel and out of it, over all threads.
-pub fn cpu_time(process: &Process) -> Duration {
-    let clock =
-        nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(process.id().cast_signed()))
-            .unwrap();
-    clock.now().unwrap().into()
 }

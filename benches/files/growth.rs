@@ -7,15 +7,13 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use tempfile::TempDir;
 
-use crate::common::{Report, memory_mib};
+use crate::common::{Report, cpu_time, memory_mib};
 use crate::rig::IN_MEMORY;
 use crate::support::*;
 
 const PACKAGES: usize = 30_000;
 const UPLOADS: usize = 20_000;
 const PARALLEL: usize = 8;
-/// Linux counts CPU time in these.
-const TICKS_PER_SECOND: f64 = 100.0;
 
 pub async fn run(binary: &str, report: &mut Report) {
     listings(binary, report).await;
@@ -54,9 +52,9 @@ async fn listings(binary: &str, report: &mut Report) {
     let tenth = PACKAGES / 10;
     let mut seconds = Vec::new();
     for first in (0..PACKAGES).step_by(tenth) {
-        let before = cpu_seconds(&proxy);
+        let before = cpu_time(&proxy.process);
         in_parallel(first..first + tenth, list).await;
-        seconds.push(cpu_seconds(&proxy) - before);
+        seconds.push((cpu_time(&proxy.process) - before).as_secs_f64());
     }
     let dearest = seconds.iter().copied().fold(0.0, f64::max);
     report.figure(
@@ -113,7 +111,10 @@ async fn deliveries(binary: &str, report: &mut Report) {
     while stored(&state).0 > 0 {
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
-    report.figure("expired keys: seconds of CPU", cpu_seconds(&proxy));
+    report.figure(
+        "expired keys: seconds of CPU",
+        cpu_time(&proxy.process).as_secs_f64(),
+    );
     report.figure(
         "expired keys: bytes stored for each",
         stored_bytes / UPLOADS as f64,
@@ -135,21 +136,8 @@ fn stored(state_file: &Path) -> (u32, f64) {
         .unwrap()
 }
 
-fn read_proc(proxy: &Proxy, name: &str) -> String {
-    std::fs::read_to_string(format!("/proc/{}/{name}", proxy.process.id())).unwrap()
-}
-
-fn cpu_seconds(proxy: &Proxy) -> f64 {
-    let stat = read_proc(proxy, "stat");
-    let user_and_system = stat.split(' ').skip(13).take(2);
-    user_and_system
-        .map(|ticks| ticks.parse::<f64>().unwrap())
-        .sum::<f64>()
-        / TICKS_PER_SECOND
-}
-
 fn written_bytes(proxy: &Proxy) -> f64 {
-    let io = read_proc(proxy, "io");
+    let io = std::fs::read_to_string(format!("/proc/{}/io", proxy.process.id())).unwrap();
     io.lines()
         .find_map(|line| line.strip_prefix("wchar: "))
         .unwrap()
