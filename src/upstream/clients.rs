@@ -97,20 +97,21 @@ impl Clients {
         Moment::now().since(&self.created) >= self.transport.timeouts.connection_age
     }
 
-    /// The first that has room, so that further connections open only under load.
+    /// Returns the first HTTP/2 client that has room, so that further connections open only under load.
     pub fn http2(&self) -> Forwarder {
-        let with_room = self
+        for client in &self.http2 {
+            // The call takes its place before it counts. Otherwise two workers could both take the last place.
+            let candidate = client.clone();
+            // The array holds one reference, and each call holds another.
+            let calls = Arc::strong_count(&candidate) - 1;
+            if calls <= CALLS_PER_CLIENT {
+                return candidate;
+            }
+        }
+        let least_busy = self
             .http2
             .iter()
-            .find(|client| Arc::strong_count(client) <= CALLS_PER_CLIENT);
-        let least_busy = || {
-            self.http2
-                .iter()
-                .min_by_key(|client| Arc::strong_count(client))
-        };
-        with_room
-            .or_else(least_busy)
-            .expect("there are several")
-            .clone()
+            .min_by_key(|client| Arc::strong_count(client));
+        least_busy.expect("there are several").clone()
     }
 }
