@@ -172,7 +172,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_new_limit_applies_to_bytes_that_are_waiting() {
-        let (client, started) = (limits("1Mbit/s"), Instant::now());
+        let client = limits("1Mbit/s");
+        let started = Instant::now();
         let lift = async {
             tokio::time::sleep(Duration::from_secs(8)).await;
             client.set(toml::Value::from("8Mbit/s").try_into().unwrap());

@@ -225,7 +225,8 @@ impl Broker {
             },
             issued: self.pool.api.issued(context.asked, context.date),
         };
-        let (cache, records) = (self.pool.cache.clone(), self.records.clone());
+        let cache = self.pool.cache.clone();
+        let records = self.records.clone();
         Learner::new(cache, records, &self.directory, ownership, context)
     }
 

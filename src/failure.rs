@@ -197,7 +197,8 @@ impl Failure {
 /// The reply carries the failure as an extension, for the access log.
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let (reason, status) = (self.reason, self.reason.status());
+        let reason = self.reason;
+        let status = self.reason.status();
         let problem = json!({
             "type": "about:blank",
             "title": status.canonical_reason(),

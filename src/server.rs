@@ -76,7 +76,8 @@ impl Server {
             .collect();
         let resources =
             wiring::resources(&config, &inputs, own_listeners, logs_access_by_default).await?;
-        let (store, usage) = (resources.store.clone(), resources.usage.clone());
+        let store = resources.store.clone();
+        let usage = resources.usage.clone();
         let file_engine = Arc::new(wiring::file_engine(&config, &resources)?);
         let instance = Arc::new(Instance::new(
             &config,
@@ -89,7 +90,8 @@ impl Server {
             instance,
         ));
         let limit = ConnectionLimit::new(settings.max_connections.get(), listeners.len());
-        let (accepting, reload) = (TaskTracker::new(), Arc::new(Notify::new()));
+        let accepting = TaskTracker::new();
+        let reload = Arc::new(Notify::new());
         let addresses = listeners
             .iter()
             .filter(|listener| !listener.is_admin)
@@ -175,7 +177,8 @@ impl Server {
 
     /// With calls to MASV in the name of the first client.
     pub fn file_engine(&self) -> (Arc<FileEngine>, ClientApi) {
-        let (files, gateway) = (self.shared.instance.files.clone(), self.shared.gateway());
+        let files = self.shared.instance.files.clone();
+        let gateway = self.shared.gateway();
         let api = files.api(
             ApiService::new(gateway.clone()),
             gateway.callers.all[0].clone(),
@@ -189,7 +192,8 @@ impl Server {
 
     /// Drops readiness, serves on for the configured delay, and waits for the calls under way.
     pub async fn stop(self) {
-        let (shared, settings) = (&self.shared, self.shared.active.load().shutdown);
+        let shared = &self.shared;
+        let settings = self.shared.active.load().shutdown;
         shared.instance.readiness.begin_stopping();
         tracing::info!("shutting down");
         tokio::time::sleep(settings.delay).await;

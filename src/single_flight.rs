@@ -116,7 +116,8 @@ where
         if let Some(failure) = self.recent_failure(&key, not_before) {
             return std::future::ready(Err(failure)).boxed();
         }
-        let (running, failures) = (self.running.clone(), self.failures.clone());
+        let running = self.running.clone();
+        let failures = self.failures.clone();
         let epoch = self.epoch.current();
         let task = tokio::spawn(async move {
             let outcome = AssertUnwindSafe(work)
@@ -207,7 +208,8 @@ mod tests {
             let flight = SingleFlight::<(), ()>::new(&epoch);
             let runs = Arc::new(AtomicU32::new(0));
             let fail = |not_before| {
-                let (runs, failure) = (runs.clone(), failure.clone());
+                let runs = runs.clone();
+                let failure = failure.clone();
                 flight.run((), not_before, async move {
                     runs.fetch_add(1, Relaxed);
                     Err(failure)

@@ -84,7 +84,9 @@ impl Upstream {
         if let Some(network) = self.transport().simulated {
             return network.forward(&self.origin, request).await;
         }
-        let (method, payload, mut tries) = (&request.head.method, &request.payload, 0);
+        let method = &request.head.method;
+        let payload = &request.payload;
+        let mut tries = 0;
         loop {
             tries += 1;
             let clients = self.clients();
@@ -151,7 +153,8 @@ impl Upstream {
             let response = network.execute(request.try_into().unwrap()).await?;
             return Ok(own_reply::split(response, self.timeouts().stall));
         }
-        let (method, mut tries) = (request.method(), 0);
+        let method = request.method();
+        let mut tries = 0;
         loop {
             tries += 1;
             let clients = self.clients();

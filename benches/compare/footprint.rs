@@ -47,7 +47,8 @@ pub async fn large_bodies(rig: &Rig, report: &mut Report) {
     tokio::join!(send_body(&mut client, "PUT /v1/large HTTP/1.1"), receive);
     let answer = async { send_body(&mut script.next().await.wire, "HTTP/1.1 200 OK").await };
     let download = async {
-        let (mut reply, mut bytes) = (proxy.request("GET", "/v1/large").send().await.unwrap(), 0);
+        let mut reply = proxy.request("GET", "/v1/large").send().await.unwrap();
+        let mut bytes = 0;
         while let Some(piece) = reply.chunk().await.unwrap() {
             bytes += piece.len();
         }
@@ -86,7 +87,8 @@ pub async fn many_posts(rig: &Rig, report: &Report) {
 }
 
 pub async fn idle_connections(rig: &Rig, report: &mut Report) {
-    let (server, mut open) = (rig.ours(Upstream::Plain, "off").await, Vec::new());
+    let server = rig.ours(Upstream::Plain, "off").await;
+    let mut open = Vec::new();
     let before = memory_mib(&server.process, "VmRSS");
     let mut kib_each = Vec::new();
     for count in [1000, 10_000] {
@@ -121,10 +123,8 @@ pub async fn start(rig: &Rig, report: &mut Report) {
     let mut samples = Vec::new();
     for _ in 0..11 {
         let listen = format!("127.0.0.1:{}", free_port());
-        let (setup, client) = (
-            rig.setup(Upstream::Tls).args(&["--listen", &listen]),
-            Client::new(&format!("http://{listen}")),
-        );
+        let setup = rig.setup(Upstream::Tls).args(&["--listen", &listen]);
+        let client = Client::new(&format!("http://{listen}"));
         let started = Instant::now();
         let process = Process::spawn(&mut setup.command(&rig.binary, &[]));
         while client

@@ -82,7 +82,8 @@ pub async fn tunnel(rig: &Rig, report: &mut Report) {
     let (storage, path) = rig.publish_zeros(TUNNEL_GIB << 30);
     let setup =
         intercepting(rig.setup(Upstream::Plain)).env("MASV_PROXY_INTERCEPT__TUNNEL", &storage);
-    let (ours, haproxy) = (rig.launch(setup, "off").await, rig.haproxy_relay().await);
+    let ours = rig.launch(setup, "off").await;
+    let haproxy = rig.haproxy_relay().await;
     let through_ours = [
         "--proxytunnel",
         "--proxy",
@@ -92,7 +93,8 @@ pub async fn tunnel(rig: &Rig, report: &mut Report) {
     let through_haproxy = [&*format!("{}{path}", haproxy.client.origin)];
 
     download(&ours, &through_ours).await;
-    let (first_peak, mut samples) = (memory_mib(&ours.process, "VmHWM"), Vec::new());
+    let first_peak = memory_mib(&ours.process, "VmHWM");
+    let mut samples = Vec::new();
     for _ in 0..rounds().min(9) {
         samples.push([
             download(&haproxy, &through_haproxy).await,

@@ -62,10 +62,8 @@ impl<'a> Work<'a> {
             DURATION,
         ];
         let output = finish(command("taskset").args(wrk).args(&self.wrk_args)).await;
-        let (used, text) = (
-            cpu_time(&self.server.process) - before,
-            output.stdout + &output.stderr,
-        );
+        let used = cpu_time(&self.server.process) - before;
+        let text = output.stdout + &output.stderr;
         assert!(
             output.code == Some(0) && !text.contains("Non-2xx") && !text.contains("Socket errors"),
             "{text}"

@@ -41,10 +41,8 @@ async fn main() -> ExitCode {
     let parts = common::chosen_parts(&PARTS);
     let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, hard, hard).unwrap();
-    let (rig, report) = (
-        &rig::Rig::start(common::release_binary()).await,
-        &mut Report::default(),
-    );
+    let rig = &rig::Rig::start(common::release_binary()).await;
+    let report = &mut Report::default();
     for part in parts {
         match part {
             "plain" => speed::beside_peers(rig, Upstream::Plain, report).await,

@@ -51,7 +51,8 @@ impl Rig {
             &"s".repeat(32),
         ];
         let token = parts.map(|part| URL_SAFE_NO_PAD.encode(part)).join(".");
-        let (directory, ports) = (TempDir::new().unwrap(), [(); 3].map(|()| free_port()));
+        let directory = TempDir::new().unwrap();
+        let ports = [(); 3].map(|()| free_port());
         let mut rig = Self {
             binary,
             directory,

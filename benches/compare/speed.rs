@@ -33,10 +33,8 @@ pub async fn beside_peers(rig: &Rig, upstream: Upstream, report: &mut Report) {
         );
     }
     for (name, figure, goal) in [("CPU", cpu as fn(&_) -> _, goal), ("p99", p99, None)] {
-        let (what, ratio) = (
-            format!("{case}: {name} against nginx"),
-            samples.ratio(1, figure),
-        );
+        let what = format!("{case}: {name} against nginx");
+        let ratio = samples.ratio(1, figure);
         match goal {
             Some(most) => report.goal(&what, ratio, ..=most),
             None => report.figure(&what, ratio),
@@ -66,7 +64,8 @@ pub async fn access_log(rig: &Rig, report: &Report) {
 }
 
 pub async fn list(rig: &Rig, report: &mut Report) {
-    let (server, (path, bytes)) = (rig.ours(Upstream::Plain, "off").await, rig.publish_list(50));
+    let server = rig.ours(Upstream::Plain, "off").await;
+    let (path, bytes) = rig.publish_list(50);
     let nginx = rig.nginx_peer(Upstream::Plain).await;
     let samples = Samples::of(&[Work::get(&server, &path), Work::get(&nginx, &path)]).await;
     assert_eq!(
@@ -105,10 +104,8 @@ async fn learn(rig: &Rig, server: &Server, count: usize) -> f64 {
 }
 
 pub async fn large_cache(rig: &Rig, report: &mut Report) {
-    let (large, small) = (
-        rig.ours(Upstream::Plain, "off").await,
-        rig.ours(Upstream::Plain, "off").await,
-    );
+    let large = rig.ours(Upstream::Plain, "off").await;
+    let small = rig.ours(Upstream::Plain, "off").await;
     learn(rig, &small, 100).await;
     let bytes_each = learn(rig, &large, 100_000).await * 1_048_576.0 / 100_000.0;
     let works = [

@@ -39,7 +39,8 @@ pub async fn limits(binary: &str, report: &mut Report) {
         .program(binary)
         .env("MASV_TEAM_ID", "team-main");
     let proxy = setup.config(SETTINGS).ready().await;
-    let (source, origin) = (proxy.setup.path("source"), &proxy.origin);
+    let source = proxy.setup.path("source");
+    let origin = &proxy.origin;
     std::fs::write(&source, noise(FILE_BYTES, 1)).unwrap();
     let receipt = proxy
         .send("PUT", "/files/new/a", noise(FILE_BYTES, 1))
@@ -53,10 +54,8 @@ pub async fn limits(binary: &str, report: &mut Report) {
             files[0]["id"].as_str().unwrap()
         ))
         .await;
-    let (up, down) = (
-        format!("{origin}/files/new/a"),
-        format!("{origin}/files/packages/{package}/a"),
-    );
+    let up = format!("{origin}/files/new/a");
+    let down = format!("{origin}/files/packages/{package}/a");
 
     let tunnel = [
         "--proxytunnel",

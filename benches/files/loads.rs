@@ -97,7 +97,8 @@ pub async fn run(binary: &str, load: &str, report: &mut Report) {
                     .await
             }
         };
-        let (name, answers) = (format!("{load} x{scale}"), bench.answers.into_inner());
+        let name = format!("{load} x{scale}");
+        let answers = bench.answers.into_inner();
         report.goal(
             &format!("{name}: peak MiB"),
             memory_mib(&bench.proxy.process, "VmHWM"),

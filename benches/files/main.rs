@@ -44,7 +44,8 @@ const PARTS: [&str; 10] = [
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
     let parts = common::chosen_parts(&[&PARTS[..], &loads::LOADS].concat());
-    let (binary, mut report) = (common::release_binary(), Report::default());
+    let binary = common::release_binary();
+    let mut report = Report::default();
     for part in parts {
         match part {
             "capped" => speed::capped(&binary, &mut report).await,

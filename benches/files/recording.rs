@@ -37,7 +37,8 @@ pub async fn growth(binary: &str, report: &mut Report) {
             let client = Client::built(&proxy.origin, |builder| {
                 builder.tls_certs_only([]).timeout(HANG * 10)
             });
-            let (tar, client) = (pack(&folder), client.with("idempotency-key", "k"));
+            let tar = pack(&folder);
+            let client = client.with("idempotency-key", "k");
             for run in ["sent", "repeated"] {
                 let started = Instant::now();
                 client

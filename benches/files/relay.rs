@@ -52,19 +52,17 @@ impl Relay {
         let [up, down] = directions.clone();
         tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
-                let (server, up, down) = (
-                    TcpStream::connect(&address).await.unwrap(),
-                    up.clone(),
-                    down.clone(),
-                );
+                let server = TcpStream::connect(&address).await.unwrap();
+                let up = up.clone();
+                let down = down.clone();
                 client
                     .set_nodelay(true)
                     .and(server.set_nodelay(true))
                     .unwrap();
                 tokio::spawn(async move {
                     sleep(path.round_trip).await;
-                    let ((from_client, to_client), (from_server, to_server)) =
-                        (client.into_split(), server.into_split());
+                    let (from_client, to_client) = client.into_split();
+                    let (from_server, to_server) = server.into_split();
                     let _ = tokio::try_join!(
                         up.forward(from_client, to_server),
                         down.forward(from_server, to_client)
@@ -94,16 +92,15 @@ impl Direction {
             link,
             round_trip,
         } = self.path;
-        let (window, (sender, mut under_way)) = (
-            Arc::new(Semaphore::new(WINDOW_BYTES)),
-            mpsc::unbounded_channel(),
-        );
+        let window = Arc::new(Semaphore::new(WINDOW_BYTES));
+        let (sender, mut under_way) = mpsc::unbounded_channel();
         // A slow link takes turns between its connections about every 20 ms.
         let piece_bytes = link
             .map_or(usize::MAX, |rate| rate as usize / 50)
             .min(128 << 10);
         let send = async move {
-            let (mut buffer, mut own_due) = (vec![0; piece_bytes], Instant::now());
+            let mut buffer = vec![0; piece_bytes];
+            let mut own_due = Instant::now();
             while let length @ 1.. = from.read(&mut buffer).await? {
                 let permit = window
                     .clone()

@@ -199,7 +199,8 @@ impl Rig {
             }
             Tool::Commands => {
                 // A new name makes it a new delivery.
-                let (name, url) = (rand::random::<u64>().to_string(), &self.proxy.origin);
+                let name = rand::random::<u64>().to_string();
+                let url = &self.proxy.origin;
                 let send = ["send", "source", "--json", "--name", &name, "--url", url];
                 let (up, receipt) = self.run(&self.binary, &send).await;
                 let package = package_id(&receipt);

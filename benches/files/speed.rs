@@ -116,7 +116,8 @@ pub async fn small_files(binary: &str, report: &mut Report) {
 
     let serial = one_at_a_time(&rig.proxy).await;
     for (way, seconds) in [up, down].into_iter().enumerate() {
-        let (name, serial) = (WAYS[way], serial[way] * SMALL_FILES as f64);
+        let name = WAYS[way];
+        let serial = serial[way] * SMALL_FILES as f64;
         report.figure(
             &format!("small files, {name}, one at a time: seconds"),
             serial,

@@ -74,10 +74,8 @@ struct Outcome {
 }
 
 pub async fn run(binary: &str) -> bool {
-    let (certs, redis) = (
-        Certs::generate(),
-        Redis::with(&["--appendfsync", "no"]).await,
-    );
+    let certs = Certs::generate();
+    let redis = Redis::with(&["--appendfsync", "no"]).await;
     let sandbox = Sandbox::launch_program(binary, "127.0.0.1:0", Some(&certs)).await;
     sandbox
         .set(json!({ "token_seconds": 2, "user_token_seconds": 2, "min_chunk_size": 4096 }))
@@ -110,13 +108,12 @@ pub async fn run(binary: &str) -> bool {
     replicas[0]
         .fetch("/v1/packages/package-sample/transfer")
         .await;
-    let (before, token_start) = (
-        sandbox.direct.fetch("/_sandbox/stats").await,
-        token_start(sandbox).await,
-    );
+    let before = sandbox.direct.fetch("/_sandbox/stats").await;
+    let token_start = token_start(sandbox).await;
     let clients = clients(replicas, &certs, &token_start).await;
 
-    let (started, is_over) = (Instant::now(), Arc::new(AtomicBool::new(false)));
+    let started = Instant::now();
+    let is_over = Arc::new(AtomicBool::new(false));
     let start = |(seed, client): (usize, &Client)| {
         tokio::spawn(keep_going(
             client.clone(),
@@ -297,8 +294,10 @@ async fn disturb(rig: &Rig, clients: &[Client]) -> [Vec<f64>; 2] {
         sandbox, replicas, ..
     } = rig;
     let total = std::env::var("SOAK_CALLS").map_or(CALLS, |calls| calls.parse().unwrap());
-    let (mut random, mut memory) = (StdRng::seed_from_u64(8787), [Vec::new(), Vec::new()]);
-    let (mut revocations, mut closings) = (0, 0);
+    let mut random = StdRng::seed_from_u64(8787);
+    let mut memory = [Vec::new(), Vec::new()];
+    let mut revocations = 0;
+    let mut closings = 0;
     let mut key_in_use = "key-main".to_owned();
     while memory[0].len() < STAGES {
         tokio::time::sleep(Duration::from_millis(random.random_range(200..1200))).await;

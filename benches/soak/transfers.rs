@@ -216,10 +216,8 @@ impl Soak {
 
 /// Returns whether every folder was delivered exactly once and came back identical, and no draft is left.
 pub async fn run(binary: &str) -> bool {
-    let (sandbox, redis) = (
-        Sandbox::launch_program(binary, "127.0.0.1:0", None).await,
-        Redis::with(&["--appendfsync", "no"]).await,
-    );
+    let sandbox = Sandbox::launch_program(binary, "127.0.0.1:0", None).await;
+    let redis = Redis::with(&["--appendfsync", "no"]).await;
     sandbox.set(json!({ "token_seconds": 2, "min_chunk_size": PART_BYTES, "max_chunk_size": PART_BYTES })).await;
     let setup = redis
         .replica(&sandbox)
@@ -234,10 +232,8 @@ pub async fn run(binary: &str) -> bool {
         is_out: false.into(),
     };
 
-    let (started, folders) = (
-        Instant::now(),
-        std::env::var("SOAK_FOLDERS").map_or(FOLDERS, |count| count.parse().unwrap()),
-    );
+    let started = Instant::now();
+    let folders = std::env::var("SOAK_FOLDERS").map_or(FOLDERS, |count| count.parse().unwrap());
     let disturbed = |seed| async move { tokio::join!(soak.round_trip(seed), soak.disturb(seed)).0 };
     let outcomes: Vec<bool> = stream::iter(0..folders)
         .map(disturbed)

@@ -92,7 +92,8 @@ impl Instance {
 
 impl SettingsState {
     fn of(config: &Config) -> Self {
-        let (warnings, certificates) = (config.warnings.clone(), config.certificates.clone());
+        let warnings = config.warnings.clone();
+        let certificates = config.certificates.clone();
         Self {
             loaded: SystemTime::now(),
             hash: config.outline.hash(),

@@ -23,7 +23,8 @@ pub(super) fn render(status: &Status, request: &Parts) -> String {
         .map(|entry| entry.peer.clone())
         .unwrap_or_default();
     let is_paused = request.uri.query() == Some(PAUSED);
-    let (problems, shows_client) = (problems(status), status.client.is_none());
+    let problems = problems(status);
+    let shows_client = status.client.is_none();
     let state = match (status.ready, problems.is_empty()) {
         (false, _) => badge(false, "not ready"),
         (true, false) => html! { span.badge.warn { "needs attention" } },

@@ -192,7 +192,8 @@ async fn gather(Admin { gateway, instance }: &Admin, Viewer(viewer): &Viewer) ->
 }
 
 fn update_gauges(Admin { gateway, instance }: &Admin) {
-    let (metrics, store) = (&gateway.resources.metrics, gateway.resources.store.health());
+    let metrics = &gateway.resources.metrics;
+    let store = gateway.resources.store.health();
     // An account that a reload removed must leave nothing behind.
     metrics.cached_tokens.clear();
     metrics.user_token_seconds_left.clear();

@@ -189,7 +189,8 @@ impl Status {
         let brokers = viewer.map_or(&gateway.brokers[..], |viewer| {
             std::slice::from_ref(&viewer.broker)
         });
-        let (store, settings) = (gateway.resources.store.health(), instance.settings(gateway));
+        let store = gateway.resources.store.health();
+        let settings = instance.settings(gateway);
         Self {
             version: env!("CARGO_PKG_VERSION"),
             ready,
@@ -323,7 +324,8 @@ impl ClientStatus {
 
 impl History {
     fn new(by_client: &[(&str, Recent)]) -> Self {
-        let (mut sums, now) = ([Counts::default(); INTERVALS], SystemTime::now());
+        let mut sums = [Counts::default(); INTERVALS];
+        let now = SystemTime::now();
         for (_, recent) in by_client {
             sums.iter_mut()
                 .zip(recent.traffic.history(now))

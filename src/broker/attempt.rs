@@ -170,13 +170,12 @@ impl Attempt {
     /// MASV answered with a status that `is_refusal`. Returns true if the call is to be sent again
     /// with the new credential, and false if MASV's answer stands.
     async fn recover(&mut self, status: StatusCode, call: impl Hash) -> Result<bool, Failure> {
-        let (call, grant) = (
-            self.resolver
-                .pool
-                .negative_cache
-                .id_of((&self.need.client, call)),
-            self.grant(),
-        );
+        let call = self
+            .resolver
+            .pool
+            .negative_cache
+            .id_of((&self.need.client, call));
+        let grant = self.grant();
         let mut failure = None;
         match self.decide(status, call).await {
             Action::PassOn => return Ok(false),
@@ -227,11 +226,9 @@ impl Attempt {
 
     /// Gathers the facts for the retry policy, and probes the token if the policy asks for that.
     async fn decide(&mut self, status: StatusCode, call: CallId) -> Action {
-        let (negative_cache, grant, now) = (
-            &self.resolver.pool.negative_cache,
-            self.grant(),
-            Moment::now(),
-        );
+        let negative_cache = &self.resolver.pool.negative_cache;
+        let grant = self.grant();
+        let now = Moment::now();
         let first_refusal = *self.first_refusal.get_or_insert(now.steady);
         let token = self.choice.token.as_ref();
         let is_from_store = token.is_some_and(|token| token.issued.is_from_store);
@@ -354,7 +351,8 @@ async fn choose(
         // The store answers without a call to MASV.
         keys.sort_by_key(|key| !key.grant.is_private());
     }
-    let (mut failure, mut last_resort) = (None, None);
+    let mut failure = None;
+    let mut last_resort = None;
     for key in keys {
         let mut token = resolver.pool.cache.get(&key);
         let is_live = |token: &Option<Arc<Token>>| {

@@ -79,7 +79,8 @@ impl TokenCache {
         if let Some(newer) = self.newer_than(&job.key, stale.as_ref()) {
             return std::future::ready(Ok(Some(newer))).boxed();
         }
-        let (cache, key) = (self.clone(), job.key.clone());
+        let cache = self.clone();
+        let key = job.key.clone();
         self.fetches.run(
             job,
             stale.as_ref().map(|token| token.issued.asked),

@@ -191,7 +191,8 @@ impl Directory {
         portal: &Arc<str>,
         is_found: impl FnOnce() -> bool,
     ) -> Option<Pending<Arc<Page>>> {
-        let (directory, own_portal) = (self.clone(), portal.clone());
+        let directory = self.clone();
+        let own_portal = portal.clone();
         let fetch = async move {
             let list = directory.masv.portal_packages(&own_portal).await?;
             directory.learn(&list, Place::Portal(own_portal), 0);

@@ -144,7 +144,8 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn misses_hold_back_only_that_clients_guesses_and_only_for_a_while() {
         let limiter = LookupLimiter::default();
-        let (flooder, other) = (Arc::from("flooder"), Arc::from("other"));
+        let flooder = Arc::from("flooder");
+        let other = Arc::from("other");
         // The first is the renewal for a package that has been deleted.
         for kind in [Renewal, Guess] {
             let slot = limiter.admit(&flooder, kind).await.unwrap();

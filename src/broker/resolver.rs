@@ -80,7 +80,8 @@ impl Resolver<dyn TokenSource> {
         let Self { pool, source } = self.clone();
         self.pool.cache.fetch(fetch.job.clone(), stale, async move {
             let token = source.fetch(&fetch).await.inspect_err(|failure| {
-                let (account, reason) = (pool.account(), failure.reason.name());
+                let account = pool.account();
+                let reason = failure.reason.name();
                 tracing::debug!(account, source = ?fetch.job.key.grant, reason, "no token obtained");
             })?;
             if token.is_some() && fetch.stale.is_some() {

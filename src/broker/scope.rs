@@ -137,7 +137,8 @@ impl Scope {
     fn search(self: &Arc<Self>, thing: Thing, package: Option<Arc<str>>) -> Pending<Ground> {
         // The client's own list or creation may have given the token since the last miss.
         let is_news = thing.0 == Owner::Package && self.ground_by_token(&thing.1).is_some();
-        let (scope, job) = (self.clone(), (thing.clone(), package.clone()));
+        let scope = self.clone();
+        let job = (thing.clone(), package.clone());
         let work = async move {
             let ground = match &thing {
                 (Owner::Package, id) => scope.find_package(id).await?,

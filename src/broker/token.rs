@@ -128,10 +128,8 @@ impl Token {
             Grant::OwnLink => 0.7..0.85,
             _ => return false,
         };
-        let (age, lifetime) = (
-            self.age(now).as_millis() as u64,
-            self.lifetime().as_millis() as u64,
-        );
+        let age = self.age(now).as_millis() as u64;
+        let lifetime = self.lifetime().as_millis() as u64;
         let mut due = self.refresh_at.load(Relaxed);
         if due == 0 {
             let drawn = (lifetime as f64 * rand::random_range(share_of_lifetime)) as u64 + 1;
@@ -196,7 +194,8 @@ mod tests {
     #[test]
     fn sleep_ages_a_token_and_a_clock_set_back_does_not_rejuvenate_it() {
         let token = token(Grant::Login, r#"{"exp":1101}"#);
-        let (received, hour) = (token.issued.received, Duration::from_secs(3600));
+        let received = token.issued.received;
+        let hour = Duration::from_secs(3600);
         assert!(token.is_live(&after(&token, 99)));
         assert!(!token.is_live(&Moment {
             wall: received.wall + hour,

@@ -105,13 +105,11 @@ fn example_calls(proxy: &Listen, intercepted_host: Option<String>) -> String {
         }
         (address, None) => ("curl".to_owned(), address.to_string()),
     };
-    let (team, package, file, portal, connection) = (
-        seed::TEAM,
-        seed::PACKAGE,
-        seed::FILE,
-        seed::PORTAL,
-        seed::CONNECTION,
-    );
+    let team = seed::TEAM;
+    let package = seed::PACKAGE;
+    let file = seed::FILE;
+    let portal = seed::PORTAL;
+    let connection = seed::CONNECTION;
     format!(
         "Try these, with no credential:\n\n  \
          {first}{curl} {base}/v1.1/teams/{team}/packages\n  \

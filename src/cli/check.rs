@@ -46,14 +46,12 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
         .then(|| account_to_write(args, &launch.config))
         .transpose()?;
     hide_private(args, &launch.config, report);
-    let (api, store) = (
-        server::api(&launch.config)?,
-        store::configured(
-            &launch.config.settings,
-            &launch.config.store,
-            launch.has_sandbox(),
-        )?,
-    );
+    let api = server::api(&launch.config)?;
+    let store = store::configured(
+        &launch.config.settings,
+        &launch.config.store,
+        launch.has_sandbox(),
+    )?;
     report.add("settings", Finding::ok(summary(&launch.config)));
     if launch.config.settings.intercept.enabled {
         let hosts = launch.config.settings.intercept.hosts().join(", ");

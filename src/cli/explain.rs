@@ -121,13 +121,11 @@ fn explain_file_endpoint(
             files::USAGE
         ))
     })?;
-    let (mut lines, mut decision) = (
-        vec![(
-            "route",
-            "a file endpoint, which makes these calls".to_owned(),
-        )],
-        Ok(Vec::new()),
-    );
+    let mut lines = vec![(
+        "route",
+        "a file endpoint, which makes these calls".to_owned(),
+    )];
+    let mut decision = Ok(Vec::new());
     for (method, path) in &calls {
         lines.push(("call", format!("{method} {path}")));
         let Ok(rules) = &mut decision else { continue };

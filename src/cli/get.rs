@@ -184,8 +184,8 @@ impl Getter {
 
     /// Returns the package's id.
     fn open_link(&self, target: &str) -> Result<String, Exit> {
-        let (mut password, mut retry) =
-            (terminal::secret_from(PASSWORD_VARIABLE)?, Retry::default());
+        let mut password = terminal::secret_from(PASSWORD_VARIABLE)?;
+        let mut retry = Retry::default();
         let reply = loop {
             let header = password.clone().map(|password| (LINK_PASSWORD, password));
             let request = self

@@ -99,7 +99,8 @@ pub(super) fn sandbox(args: SandboxArgs) -> Result<u8, Exit> {
     run_on(None, async {
         let mut signals = Signals::new().map_err(Exit::failed)?;
         sandbox.spawn(tls, Audience::Anyone)?;
-        let (key, team) = (seed::API_KEY, seed::TEAM);
+        let key = seed::API_KEY;
+        let team = seed::TEAM;
         print(&format!(
             "{NOTICE}\nIt is listening on {origin}\n\nCall it as you would call MASV:\n\n  curl -H 'X-API-KEY: \
              {key}' {origin}/v1.1/teams/{team}/packages\n\nOr put the proxy in front of it:\n\n  MASV_API_KEY={key} \

@@ -159,7 +159,8 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
             .try_into()
             .expect("the key is printable ASCII"),
     );
-    let (contents, length) = (selection.describe(), body::length(&selection.sources));
+    let contents = selection.describe();
+    let length = body::length(&selection.sources);
     let mut upload = Upload {
         target,
         headers,
@@ -285,7 +286,8 @@ impl Upload {
         client: &ProxyClient,
         read: &ProgressBar,
     ) -> Result<(Receipt, bool), ClientError> {
-        let (mut retry, mut is_first) = (Retry::default(), true);
+        let mut retry = Retry::default();
+        let mut is_first = true;
         loop {
             match self.attempt(client, read).await {
                 Ok((receipt, is_replayed)) => return Ok((receipt, is_replayed && is_first)),

@@ -25,10 +25,8 @@ struct Row {
 pub(super) fn usage(args: &UsageArgs) -> Result<u8, Exit> {
     let (settings, secrets) = Config::store_alone(&args.store.inputs())?;
     telemetry::start_logging(settings.log_format, LogLevel::Error);
-    let (store, month) = (
-        store::configured(&settings, &secrets, false)?,
-        args.month.unwrap_or_else(Month::current),
-    );
+    let store = store::configured(&settings, &secrets, false)?;
+    let month = args.month.unwrap_or_else(Month::current);
     run_on(Some(NonZeroUsize::MIN), async {
         let mut totals = read_month(&store, month).await.map_err(|cause| {
             Exit::failed(format!(

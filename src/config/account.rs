@@ -79,7 +79,8 @@ impl AccountSettings {
             .map(|key| checked_api_key(&key.value, &reader.sources.name(&key.key)))
             .transpose()?;
         let half_a_login = |given: &Secret, missing: &str, key: &str| {
-            let (given, key) = (reader.sources.name(&given.key), setting_name(name, key));
+            let given = reader.sources.name(&given.key);
+            let key = setting_name(name, key);
             ConfigError(format!("{given} is set without {missing}. Set {key} too"))
         };
         let login = match (&email, &password) {

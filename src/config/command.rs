@@ -88,7 +88,8 @@ pub(super) fn run(
         false => CommandError::Start(program.clone(), error),
     })?;
     // An agent that the command leaves running keeps the pipe open. So a random marker ends the output.
-    let (id, marker) = (child.id(), rand::random::<[u8; 16]>());
+    let id = child.id();
+    let marker = rand::random::<[u8; 16]>();
     let _running = Running::new(id);
     let exit = std::thread::spawn(move || child.wait().inspect(|_| _ = end.write_all(&marker)));
     let (sender, receiver) = mpsc::channel();
@@ -116,7 +117,9 @@ pub(super) fn run(
 }
 
 fn read_until(pipe: &PipeReader, marker: &[u8]) -> io::Result<Vec<u8>> {
-    let (mut pipe, mut text, mut piece) = (pipe.take(MAX_FILE_BYTES), Vec::new(), vec![0; 1 << 16]);
+    let mut pipe = pipe.take(MAX_FILE_BYTES);
+    let mut text = Vec::new();
+    let mut piece = vec![0; 1 << 16];
     while let length @ 1.. = pipe.read(&mut piece)? {
         let searched = text.len().saturating_sub(marker.len());
         text.extend(&piece[..length]);
@@ -145,7 +148,8 @@ fn prepare(words: &[SecretString], directory: Option<&Path>) -> Command {
     ));
     command.args(words[1..].iter().map(|word| expand(word.expose_secret())));
     // At a terminal it may ask for a passphrase. Anywhere else, what it says would end up in a log.
-    let (can_ask, can_hear) = (io::stderr().is_terminal(), io::stdin().is_terminal());
+    let can_ask = io::stderr().is_terminal();
+    let can_hear = io::stdin().is_terminal();
     let inherit_if = |condition| {
         if condition {
             Stdio::inherit()

@@ -23,10 +23,8 @@ impl Expiries {
             .iter()
             .filter_map(|der| parse_x509_certificate(der.as_ref()).ok())
         {
-            let (subject, time) = (
-                certificate.subject().to_string(),
-                system_time(certificate.validity().not_after),
-            );
+            let subject = certificate.subject().to_string();
+            let time = system_time(certificate.validity().not_after);
             match self
                 .0
                 .iter_mut()

@@ -171,7 +171,8 @@ mod tests {
         fn a_rule_covers_its_own_port_and_whole_labels(
             domain in r"[a-c]{1,3}\.test", label in "[a-c]{1,3}", port in 444..u16::MAX,
         ) {
-            let (exact, wildcard) = (format!("{}:{port}", domain.to_uppercase()), format!(" *.{domain}.:{port}"));
+            let exact = format!("{}:{port}", domain.to_uppercase());
+            let wildcard = format!(" *.{domain}.:{port}");
             for (target, by_exact, by_wildcard) in [
                 (format!("{domain}:{port}"), true, false),
                 (format!("{label}.{domain}:{port}"), false, true),

@@ -176,10 +176,8 @@ fn canonicalize(
     if let Some((spans, table)) = spans.as_table().zip(value.as_table_mut()) {
         let mut written = std::mem::take(table);
         return spans.iter().find_map(|(name, spans)| {
-            let (mut inner, canonical) = (
-                written.remove(&**name.get_ref())?,
-                canonical_key(parent, name.get_ref()),
-            );
+            let mut inner = written.remove(&**name.get_ref())?;
+            let canonical = canonical_key(parent, name.get_ref());
             let key = child_key(parent, &canonical);
             record(&key, name.span().start);
             canonicalize(&key, spans.get_ref(), &mut inner, record)

@@ -36,7 +36,8 @@ pub(super) fn resolve(key: &str, text: &str, written: &str, reader: &mut Reader)
         );
     }
     let directory = reader.sources.directory(key).unwrap_or_default();
-    let (meant, literal) = (directory.join(expand_home(text)), directory.join(written));
+    let meant = directory.join(expand_home(text));
+    let literal = directory.join(written);
     // State may lie in a directory that really is named `~`, and must not be left behind.
     if literal.exists() && !meant.exists() {
         reader.warn(

@@ -121,7 +121,8 @@ pub(super) fn own_chain(
     if let Ok((_, certificate)) = parse_x509_certificate(&chain[0]) {
         let validity = certificate.validity();
         let [start, end] = [validity.not_before, validity.not_after].map(system_time);
-        let (now, date) = (SystemTime::now(), humantime::format_rfc3339_seconds);
+        let now = SystemTime::now();
+        let date = humantime::format_rfc3339_seconds;
         let expired = (end < now).then(|| format!("expired on {}. Renew it", date(end)));
         if let Some(fault) = expired
             .or((start > now)

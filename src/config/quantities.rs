@@ -42,7 +42,8 @@ fn parse_span(text: &str) -> Option<Duration> {
 
 /// How a time was read, if its writer may have meant something else. `M` is a month, and `m` a minute.
 pub(super) fn warning(text: &str) -> Option<String> {
-    let (span, lower_case) = (parse_span(text)?, text.to_lowercase());
+    let span = parse_span(text)?;
+    let lower_case = text.to_lowercase();
     (parse_span(&lower_case) != Some(span)).then(|| {
         format!(
             "{text:?} is read as {}. For minutes, write {lower_case:?}",

@@ -101,10 +101,8 @@ fn from_file(
         && !path.starts_with(".")
         && !path.starts_with("..")
     {
-        let (name, remedy) = (
-            reader.sources.name(key),
-            "Check the path and the working directory",
-        );
+        let name = reader.sources.name(key);
+        let remedy = "Check the path and the working directory";
         refuse!(
             "{name} names no existing file. {remedy}. The secret itself goes in {}",
             name.trim_end_matches("_FILE")

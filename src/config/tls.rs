@@ -42,11 +42,9 @@ impl TlsSettings {
         let verifier = RecordingVerifier(self.client_verifier(reader)?);
         let builder = tls_server().with_client_cert_verifier(Arc::new(verifier));
         let mut config = builder.with_single_cert(chain, key).map_err(|error| {
-            let (cert, key, why) = (
-                self.cert_file.display(),
-                self.key_file.display(),
-                why_no_pair(&error),
-            );
+            let cert = self.cert_file.display();
+            let key = self.key_file.display();
+            let why = why_no_pair(&error);
             reader.sources.mistake(
                 CERT,
                 format!("{cert} and {key} are no usable pair of certificate and key. {why}"),

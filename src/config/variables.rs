@@ -79,7 +79,8 @@ pub(super) fn key_of(
         return Ok(None);
     };
     let key = key_of_shorthand(&key.to_lowercase().replace("__", ".")).to_owned();
-    let (first, known) = (key.split('.').next().unwrap_or_default(), keys_under(&[]));
+    let first = key.split('.').next().unwrap_or_default();
+    let known = keys_under(&[]);
     if known.contains(&first) {
         return Ok(Some(key));
     }

@@ -127,7 +127,8 @@ impl ClientApi {
 
     /// The role under which the client may make `call`. It does not ask who created the package.
     pub fn role_for(&self, call: &AnyCall) -> Result<Role, Failure> {
-        let (Caller { client, table, .. }, path) = (self.caller(), ApiPath::parse(call.path())?);
+        let Caller { client, table, .. } = self.caller();
+        let path = ApiPath::parse(call.path())?;
         let route = table.find(&call.method, &path.normal);
         Ok(Permit::decide(client, table, &call.method, &path, &route)?.role)
     }

@@ -47,7 +47,8 @@ pub struct FileEngine {
 
 impl FileEngine {
     pub fn new(settings: FileSettings, resources: &Resources) -> reqwest::Result<Self> {
-        let (upstream, metrics) = (&resources.api.upstream, resources.metrics.files.clone());
+        let upstream = &resources.api.upstream;
+        let metrics = resources.metrics.files.clone();
         Ok(Self {
             timeouts: upstream.timeouts(),
             storage: ArcSwap::from_pointee(storage_for(upstream)?),

@@ -45,8 +45,10 @@ pub async fn get(
     mut target: Target,
     request: Parts,
 ) -> Result<Response, Failure> {
-    let (wants_tar, is_recursive) = (target.switch("tar")?, target.switch("recursive")?);
-    let (has_slash, headers) = (request.uri.path().ends_with('/'), &request.headers);
+    let wants_tar = target.switch("tar")?;
+    let is_recursive = target.switch("recursive")?;
+    let has_slash = request.uri.path().ends_with('/');
+    let headers = &request.headers;
     let is_browser = page::is_navigation(headers);
     if has_slash {
         // With `?zip`, the client would save the listing as its archive.
@@ -104,7 +106,8 @@ pub async fn get(
                 .await
         }
         Some(Node::Folder) if has_slash => {
-            let (package, path) = (&download.package, &download.path);
+            let package = &download.package;
+            let path = &download.path;
             let listing = Listing {
                 folder: Folder::new(tree, path),
                 package,
@@ -147,7 +150,8 @@ struct Download {
 impl Download {
     /// A list from the cache may lack a new file, or outlive its package.
     async fn tree(&self, may_be_lost: bool) -> Result<Arc<Tree>, Failure> {
-        let (Context { catalog, api, .. }, started) = (&self.context, Instant::now());
+        let Context { catalog, api, .. } = &self.context;
+        let started = Instant::now();
         let tree = catalog.tree(api, &self.package, catalog::MAX_AGE).await?;
         if tree.get(&self.path).is_some() && !may_be_lost {
             return Ok(tree);
@@ -265,7 +269,8 @@ impl Download {
     }
 
     async fn tar(&self, folder: Folder, details: &Details) -> Result<Response, Failure> {
-        let (stored_bytes, archive) = (folder.totals().bytes, Archive::new(folder).await?);
+        let stored_bytes = folder.totals().bytes;
+        let archive = Archive::new(folder).await?;
         let name = if self.path.is_empty() {
             details.title()
         } else {

@@ -101,9 +101,8 @@ async fn answer(
         )
         .await?;
     let next = offsets.map(|offsets| {
-        let (since, field) = (query.since.map(dates::format), |name| {
-            target.value(name).ok().flatten()
-        });
+        let since = query.since.map(dates::format);
+        let field = |name| target.value(name).ok().flatten();
         let fields = [
             ("since", since.as_deref()),
             ("portal", field("portal")),
@@ -249,7 +248,8 @@ impl Query {
             .iter()
             .zip(offsets)
             .map(|(source, offset)| self.page(api, source, offset as usize));
-        let (mut pages, mut packages) = (try_join_all(pages).await?, Vec::new());
+        let mut pages = try_join_all(pages).await?;
+        let mut packages = Vec::new();
         // Once one source's page has run out, its next package may be newer than any that is left of the others.
         while packages.len() < Listing::PAGE_SIZE
             && !pages
@@ -320,7 +320,8 @@ impl Query {
     }
 
     async fn team_page(&self, api: &ClientApi, team: &str, offset: usize) -> Result<Page, Failure> {
-        let (before, skipped) = (offset / Listing::PAGE_SIZE, offset % Listing::PAGE_SIZE);
+        let before = offset / Listing::PAGE_SIZE;
+        let skipped = offset % Listing::PAGE_SIZE;
         let call = Call::page(team, self.listing, before + 1)
             .with_query(
                 "created_at_start",

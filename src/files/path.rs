@@ -69,7 +69,8 @@ fn names(path: &str) -> impl DoubleEndedIterator<Item = &str> {
 
 /// Leaves a safe path as it is. One that is too long loses its outer folders.
 pub fn make_safe(path: &str) -> String {
-    let (mut kept, mut length) = (Vec::new(), 0);
+    let mut kept = Vec::new();
+    let mut length = 0;
     for name in names(path).rev().map(safe_name) {
         length += name.len() + usize::from(!kept.is_empty());
         if length > MAX_PATH_BYTES {

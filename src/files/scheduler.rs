@@ -61,10 +61,8 @@ pub struct Turn {
 
 impl Scheduler {
     pub fn new(settings: &FileSettings, buffered: Gauge) -> Arc<Self> {
-        let (descriptors, mib) = (
-            platform::open_file_limit().unwrap_or(usize::MAX) as u64,
-            settings.memory / MIB,
-        );
+        let descriptors = platform::open_file_limit().unwrap_or(usize::MAX) as u64;
+        let mib = settings.memory / MIB;
         // A turn can leave idle connections to MASV and to storage behind, and clients have half of the descriptors.
         let sockets = (descriptors / 10).clamp(8, mib.max(64));
         // A transfer has its client's connection, and perhaps a temporary file.
@@ -176,12 +174,10 @@ impl TransferSlot {
 
     /// For a download, which never waits for memory.
     pub fn try_read_ahead(&self, bytes: u64) -> Option<[Permit; 2]> {
-        let (
-            Scheduler {
-                read_ahead, memory, ..
-            },
-            holder,
-        ) = (&*self.scheduler, self.place.holder);
+        let Scheduler {
+            read_ahead, memory, ..
+        } = &*self.scheduler;
+        let holder = self.place.holder;
         Some([
             read_ahead.try_acquire(holder, bytes)?,
             memory.try_acquire(holder, bytes)?,

@@ -110,10 +110,8 @@ pub struct Storage {
 
 impl Storage {
     pub fn new(transport: &Transport, reach: Reach) -> reqwest::Result<Self> {
-        let (stall, ack_timeout) = (
-            transport.timeouts.stall,
-            transport.timeouts.stall.max(MIN_ACK_TIMEOUT),
-        );
+        let stall = transport.timeouts.stall;
+        let ack_timeout = transport.timeouts.stall.max(MIN_ACK_TIMEOUT);
         let client = platform::with_ack_timeout(transport.client_builder(), ack_timeout);
         let client = client
             .pool_idle_timeout(IDLE_TIMEOUT)
@@ -169,7 +167,8 @@ impl Storage {
         complete: impl Fn(&mut Request<Body>),
     ) -> Result<Response, StorageError> {
         for _ in 0..=MAX_REDIRECTS {
-            let (mut request, url) = (blueprint.request()?, blueprint.url()?);
+            let mut request = blueprint.request()?;
+            let url = blueprint.url()?;
             complete(&mut request);
             #[cfg(test)]
             if let Some(network) = &self.simulated {

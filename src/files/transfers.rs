@@ -191,12 +191,11 @@ impl Table {
         reason: Option<&'static str>,
     ) -> Option<Progress> {
         let status = self.under_way.remove(&number)?;
-        let (progress, ended) = (
-            status.progress.clone(),
-            self.ended
-                .entry(status.progress.client.clone())
-                .or_default(),
-        );
+        let progress = status.progress.clone();
+        let ended = self
+            .ended
+            .entry(status.progress.client.clone())
+            .or_default();
         if ended.len() == ENDED_KEPT {
             ended.pop_first();
         }

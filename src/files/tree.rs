@@ -185,8 +185,9 @@ impl Tree {
     /// Duplicates get their numbers last, so that they take no other file's name.
     fn number(&self, duplicates: &mut [Item]) {
         duplicates.sort_unstable_by(|one, other| one.precedence().cmp(&other.precedence()));
-        let (hasher, mut last_numbers, mut taken) =
-            (RandomState::new(), HashMap::new(), HashSet::new());
+        let hasher = RandomState::new();
+        let mut last_numbers = HashMap::new();
+        let mut taken = HashSet::new();
         for item in duplicates {
             let number = last_numbers
                 .entry(hasher.hash_one(path::numbered(item.path(), 0)))
@@ -277,7 +278,8 @@ fn sort(items: &mut [Item]) {
 
 /// Takes out each file whose path belongs to a folder or to an earlier file.
 fn take_duplicates(sorted: &mut Vec<Item>) -> Vec<Item> {
-    let (mut is_duplicate, mut next) = (Vec::with_capacity(sorted.len()), 0);
+    let mut is_duplicate = Vec::with_capacity(sorted.len());
+    let mut next = 0;
     for same in sorted.chunk_by(|one, other| one.path() == other.path()) {
         next += same.len();
         let is_folder = sorted

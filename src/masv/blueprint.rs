@@ -24,10 +24,8 @@ pub struct Blueprint {
 impl Blueprint {
     /// The request as MASV gave it, with a length.
     pub fn request(&self) -> Result<Request<reqwest::Body>, Failure> {
-        let (mut request, body) = (
-            self.parse().ok_or_else(invalid)?,
-            self.body.clone().unwrap_or_default(),
-        );
+        let mut request = self.parse().ok_or_else(invalid)?;
+        let body = self.body.clone().unwrap_or_default();
         if !body.is_empty() || request.method() != Method::GET {
             request
                 .headers_mut()

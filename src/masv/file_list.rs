@@ -123,7 +123,8 @@ mod tests {
     use super::*;
 
     fn ids(json: &str, piece_bytes: usize) -> Option<Vec<String>> {
-        let (mut reader, mut ids) = (ListReader::default(), Vec::new());
+        let mut reader = ListReader::default();
+        let mut ids = Vec::new();
         for piece in json.as_bytes().chunks(piece_bytes) {
             reader.push(piece);
             while let Some(listed) = reader.next_item::<Listed>().ok()? {

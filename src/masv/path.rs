@@ -61,7 +61,8 @@ fn plain_segments(raw: &str) -> Option<Segments<'_>> {
         path.bytes()
             .fold(true, |plain, byte| plain & is_plain(byte))
     })?;
-    let (mut segments, mut start) = (Vec::with_capacity(8), 0);
+    let mut segments = Vec::with_capacity(8);
+    let mut start = 0;
     for end in memchr::memchr_iter(b'/', path.as_bytes()).chain([path.len()]) {
         segments.push(
             Some(&path[start..end])

@@ -174,7 +174,8 @@ impl Reply {
 
     /// Leaves out MASV's own text, which could repeat a secret that the call carried.
     pub fn unexpected(&self) -> Failure {
-        let (status, purpose) = (self.status.as_u16(), self.purpose);
+        let status = self.status.as_u16();
+        let purpose = self.purpose;
         let lack = if self.status.is_success() {
             ", but not with what was expected"
         } else {

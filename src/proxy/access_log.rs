@@ -48,10 +48,8 @@ pub fn access_log(
 }
 
 fn note_reply(mut response: Response, entry: &Arc<LogEntry>) -> Response {
-    let (status, is_whole) = (
-        response.status().as_u16(),
-        response.body().size_hint().exact().is_some(),
-    );
+    let status = response.status().as_u16();
+    let is_whole = response.body().size_hint().exact().is_some();
     entry.note(|fields| {
         fields.elapsed = Some(entry.started.elapsed());
         fields.status = is_whole.then_some(status);

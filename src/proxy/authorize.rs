@@ -33,11 +33,9 @@ async fn judge_and_pass_on(
         request,
         ..
     } = &admitted;
-    let (method, headers, path) = (
-        request.method(),
-        request.headers(),
-        ApiPath::parse(request.uri().path())?,
-    );
+    let method = request.method();
+    let headers = request.headers();
+    let path = ApiPath::parse(request.uri().path())?;
     let route = caller.table.find(method, &path.normal);
     entry
         .iter()

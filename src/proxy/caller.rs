@@ -56,8 +56,8 @@ impl Caller {
             .map(|earlier| earlier.bandwidth.clone())
             .unwrap_or_default();
         bandwidth.set(client.bandwidth);
-        let (meter, process_bandwidth) =
-            (resources.usage.meter(&client), resources.bandwidth.clone());
+        let meter = resources.usage.meter(&client);
+        let process_bandwidth = resources.bandwidth.clone();
         Self {
             client,
             broker,

@@ -38,9 +38,11 @@ const CONTENT_HEADERS: [&str; 5] = [
 ];
 
 pub fn conceal(call: Authorized, next: &Next<Authorized, Unconcealed>) -> Result<Pending, Failure> {
-    let (plan, tokens) = (call.plan.clone(), call.admitted.caller.client.tokens);
+    let plan = call.plan.clone();
+    let tokens = call.admitted.caller.client.tokens;
     let is_head = call.admitted.request.method() == Method::HEAD;
-    let (hosts, reply) = (NamedHosts::for_reply_to(&call), next.run(call));
+    let hosts = NamedHosts::for_reply_to(&call);
+    let reply = next.run(call);
     Ok(Box::pin(async move {
         conceal_in(reply.await?, plan, tokens, hosts, is_head).await
     }))

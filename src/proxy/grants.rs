@@ -57,7 +57,8 @@ async fn learn_sizes(
     call: Outgoing,
     next: Below,
 ) -> Result<Unconcealed, Failure> {
-    let (caller, mut list) = (call.caller.clone(), ListBuilder::new());
+    let caller = call.caller.clone();
+    let mut list = ListBuilder::new();
     let mut reply = next.run(call).await?;
     if reply.response.status().is_success() {
         let body = reply.response.body_mut();
@@ -93,7 +94,9 @@ async fn grant(
     call: Outgoing,
     next: Below,
 ) -> Result<Unconcealed, Failure> {
-    let (caller, plan, started) = (call.caller.clone(), call.plan.clone(), Instant::now());
+    let caller = call.caller.clone();
+    let plan = call.plan.clone();
+    let started = Instant::now();
     let grant = Grant {
         sizes,
         package,
@@ -212,7 +215,8 @@ async fn fetch_list(
         ..
     }: &Grant,
 ) -> Result<Result<List, Unconcealed>, Failure> {
-    let (files, mut list) = (Call::files(package), ListBuilder::new());
+    let files = Call::files(package);
+    let mut list = ListBuilder::new();
     let path = ApiPath::parse(files.path())?;
     let route = caller
         .table
@@ -221,7 +225,8 @@ async fn fetch_list(
         only_link: plan.only_link,
         ..Plan::new(&route, || None, plan.role)
     };
-    let (head, payload) = (files.request()?.into_parts().0.into(), Payload::default());
+    let head = files.request()?.into_parts().0.into();
+    let payload = Payload::default();
     let reply = next
         .run(Outgoing {
             entry: None,

@@ -101,13 +101,11 @@ impl Guard {
             .get_all(HOST)
             .iter()
             .map(|host| host.to_str().unwrap_or("?"));
-        let (header, authority) = (
-            headers.next(),
-            request
-                .uri()
-                .authority()
-                .map(|authority| authority.as_str()),
-        );
+        let header = headers.next();
+        let authority = request
+            .uri()
+            .authority()
+            .map(|authority| authority.as_str());
         if headers.next().is_some() || (header.is_none() && request.version() == Version::HTTP_11) {
             return Err(
                 Reason::InvalidHost.because("An HTTP/1.1 request needs exactly one Host header.")

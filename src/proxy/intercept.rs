@@ -54,10 +54,8 @@ impl Interception {
             ..
         }: &Settings,
     ) -> Option<Arc<LoopGuard>> {
-        let (name, nameservers) = (
-            upstream.host().trim_end_matches('.').to_owned(),
-            intercept.nameservers(),
-        );
+        let name = upstream.host().trim_end_matches('.').to_owned();
+        let nameservers = intercept.nameservers();
         let needs_dns = intercept.hosts().contains(&name)
             || !(nameservers.is_empty() || upstream.is_loopback());
         intercept

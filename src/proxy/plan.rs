@@ -54,7 +54,9 @@ impl Plan {
     /// URL lacks. On an unknown route the handle decides, unless the client has a narrow role.
     pub fn new<'a>(route: &Route, handle: impl FnOnce() -> Option<Handle<'a>>, role: Role) -> Self {
         let Route { row, ids, known } = *route;
-        let (mut takes, mut package, mut transfer) = (row.takes.clone(), ids.package, ids.transfer);
+        let mut takes = row.takes.clone();
+        let mut package = ids.package;
+        let mut transfer = ids.transfer;
         let may_use_handle = !known
             || row.needs_handle()
             || transfer.is_some()

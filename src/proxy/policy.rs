@@ -120,7 +120,8 @@ pub fn not_in_scope(client: &Client, owner: Owner) -> Failure {
 }
 
 fn role_forbids(client: &Client, method: &Method, route: &Route) -> Failure {
-    let (needed, roles) = (route.row.role, client.roles.names());
+    let needed = route.row.role;
+    let roles = client.roles.names();
     let has = match roles[..] {
         [role] => format!("the role {role}, which does"),
         _ => format!("the roles {}, which do", roles.join(" and ")),

@@ -28,7 +28,8 @@ pub async fn rewrite(
     }: Authorized,
     next: Next<Outgoing, Unconcealed>,
 ) -> Result<Unconcealed, Failure> {
-    let ((mut head, body), upstream) = (request.into_parts(), &gateway.resources.api.upstream);
+    let (mut head, body) = request.into_parts();
+    let upstream = &gateway.resources.api.upstream;
     let payload = match body.is_end_stream() {
         true => Payload::default(),
         false => {

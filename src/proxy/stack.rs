@@ -68,7 +68,8 @@ pub struct ApiService {
 
 impl ApiService {
     pub fn new(gateway: Arc<Gateway>) -> Self {
-        let (upstream, sizes) = (gateway.resources.api.upstream.clone(), Arc::default());
+        let upstream = gateway.resources.api.upstream.clone();
+        let sizes = Arc::default();
         let audit_log = gateway.resources.audit.clone();
         let layers = ServiceBuilder::new()
             // Finds the route and applies the client's role and scope.

@@ -74,10 +74,8 @@ pub async fn add_token(
     // Only a reply that is learned from needs the time.
     let mut asked = None;
     let send = |Sending { credential, cache }| {
-        let (token, cache) = (
-            credential.as_ref().map(|own| own.kind.name()),
-            cache.record(caller.broker.counters()),
-        );
+        let token = credential.as_ref().map(|own| own.kind.name());
+        let cache = cache.record(caller.broker.counters());
         note(&|fields| (fields.token, fields.cache) = (token, cache));
         let credential = credential.map(|credential| (credential.kind.header(), credential.value));
         asked = (!plan.tokens.is_empty()).then(Instant::now);
@@ -123,10 +121,8 @@ pub async fn add_token(
         };
         Box::new(caller.broker.learner(&attempt, context))
     });
-    let (credential, transfer_parent) = (
-        attempt.credential().cloned(),
-        attempt.transfer_parent().cloned(),
-    );
+    let credential = attempt.credential().cloned();
+    let transfer_parent = attempt.transfer_parent().cloned();
     Ok(Unconcealed {
         response,
         provenance: Provenance {
@@ -175,7 +171,8 @@ fn opened_link(id: &str, request: &Parts) -> Link {
 
 /// A client's login never reaches MASV, so nobody can guess passwords or lock the account through the proxy.
 async fn answer_login(caller: &Caller) -> Result<Unconcealed, Failure> {
-    let (teams, mut user) = (teams(caller).await?, caller.broker.profile());
+    let teams = teams(caller).await?;
+    let mut user = caller.broker.profile();
     // The rest of the profile may list the user's teams.
     if let (Some(fields), Some(_)) = (user.as_object_mut(), &caller.scope) {
         fields.retain(|name, _| matches!(name.as_str(), "id" | "name" | "email"));

@@ -103,7 +103,8 @@ fn other_account(db: &mut Database) {
         "foreign.txt",
         "Sent by someone else.\n",
     );
-    let (secret, password) = ("foreign-secret", Some("foreign-password"));
+    let secret = "foreign-secret";
+    let password = Some("foreign-password");
     db.add_link("link-foreign", "package-foreign", secret, password);
 }
 

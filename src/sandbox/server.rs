@@ -46,7 +46,9 @@ pub async fn serve(
             continue;
         }
         let _ = stream.set_nodelay(true);
-        let (router, connections, tls) = (router.clone(), state.connections.clone(), tls.clone());
+        let router = router.clone();
+        let connections = state.connections.clone();
+        let tls = tls.clone();
         let connection = Connection { number, scheme };
         tokio::spawn(async move {
             let Some(config) = tls else {

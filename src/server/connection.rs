@@ -154,7 +154,8 @@ async fn serve_http(
     peer: Peer,
     progress: Arc<Progress>,
 ) -> Option<Connect> {
-    let (peer, handover) = (Arc::new(peer), Handover::default());
+    let peer = Arc::new(peer);
+    let handover = Handover::default();
     // This keeps the socket open after hyper has dropped it, so that a reset can still be seen.
     let socket = peer.socket.as_ref().and_then(Weak::upgrade);
     let has_had_request = AtomicBool::new(false);
@@ -181,7 +182,9 @@ async fn serve_http(
         }
     });
     let interval = shared.client_idle() / IDLE_CHECKS;
-    let (mut next_check, mut quiet_checks, mut is_closing) = (pin!(sleep(interval)), 0, false);
+    let mut next_check = pin!(sleep(interval));
+    let mut quiet_checks = 0;
+    let mut is_closing = false;
     loop {
         tokio::select! {
             biased;
@@ -233,11 +236,10 @@ fn answer(
     peer: Arc<Peer>,
     progress: Arc<Progress>,
 ) -> impl Future<Output = Result<Response, Infallible>> + use<> {
-    let (version, mut request) = (request.version(), Box::new(request.map(Body::new)));
-    let (drain, is_connect) = (
-        Drain::watch(&mut request),
-        request.method() == Method::CONNECT,
-    );
+    let version = request.version();
+    let mut request = Box::new(request.map(Body::new));
+    let drain = Drain::watch(&mut request);
+    let is_connect = request.method() == Method::CONNECT;
     let is_stopping = shared.instance.readiness.is_stopping();
     let active = shared.active.load();
     let reply = active.stack.run(Received {

@@ -40,7 +40,8 @@ impl Drain {
             return None;
         }
         let (on_end, ended) = oneshot::channel();
-        let (body, replied) = (std::mem::take(request.body_mut()), CancellationToken::new());
+        let body = std::mem::take(request.body_mut());
+        let replied = CancellationToken::new();
         let not_before = request
             .headers()
             .contains_key(EXPECT)
@@ -107,7 +108,8 @@ impl Drop for Draining {
         let Some(on_end) = self.on_end.take() else {
             return;
         };
-        let (body, not_before) = (std::mem::take(&mut self.body), self.not_before.take());
+        let body = std::mem::take(&mut self.body);
+        let not_before = self.not_before.take();
         // The reply must not wait for a body that may never come.
         let on_end = not_before.is_none().then_some(on_end);
         tokio::spawn(timeout(MAX_DRAIN_TIME, async move {

@@ -99,14 +99,13 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_connection_over_the_limit_has_time_to_be_answered_before_it_is_evicted() {
-        let (mut limit, started) = (
-            ConnectionLimit {
-                max_overflow: 2,
-                ..ConnectionLimit::new(0, 1)
-            },
-            Instant::now(),
-        );
-        let (answered, silent) = (limit.admit().await, limit.admit().await);
+        let mut limit = ConnectionLimit {
+            max_overflow: 2,
+            ..ConnectionLimit::new(0, 1)
+        };
+        let started = Instant::now();
+        let answered = limit.admit().await;
+        let silent = limit.admit().await;
         let Admission::Overflow { evicted, .. } = &silent else {
             panic!("it was admitted")
         };

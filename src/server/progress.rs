@@ -51,7 +51,9 @@ impl Progress {
             return body;
         }
         self.must_reset.store(ends_with_connection, Relaxed);
-        let (progress, mut pieces, mut waiting) = (self.clone(), body.into_data_stream(), None);
+        let progress = self.clone();
+        let mut pieces = body.into_data_stream();
+        let mut waiting = None;
         Body::from_stream(stream::poll_fn(move |cx| {
             let piece = pieces.poll_next_unpin(cx);
             waiting = piece

@@ -91,10 +91,8 @@ pub struct Activity(Mutex<Recent>);
 
 impl Activity {
     pub fn record(&self, exchange: &Exchange, failure: Option<Failure>) {
-        let (call, is_refusal) = (
-            [exchange.method, exchange.target].join(" "),
-            failure.is_some(),
-        );
+        let call = [exchange.method, exchange.target].join(" ");
+        let is_refusal = failure.is_some();
         let Exchange {
             time,
             token,

@@ -33,13 +33,11 @@ pub struct Traffic {
 
 impl Traffic {
     pub fn record(&mut self, time: SystemTime, is_error: bool) {
-        let (interval, counts) = (
-            interval_at(time),
-            Counts {
-                requests: 1,
-                errors: is_error.into(),
-            },
-        );
+        let interval = interval_at(time);
+        let counts = Counts {
+            requests: 1,
+            errors: is_error.into(),
+        };
         let slot = &mut self.slots[interval % INTERVALS];
         if slot.0 != interval {
             *slot = (interval, Counts::default());

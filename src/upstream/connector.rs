@@ -22,11 +22,9 @@ pub type Connector = BoxCloneSyncService<Uri, MaybeHttpsStream<TokioIo<Socket>>,
 type Resolver = BoxCloneSyncService<Name, std::vec::IntoIter<SocketAddr>, std::io::Error>;
 
 pub fn new(transport: &Transport, ack_timeout: Option<Duration>) -> Connector {
-    let (tls, timeout, transport) = (
-        transport.tls.clone(),
-        transport.timeouts.connect,
-        Arc::new(transport.clone()),
-    );
+    let tls = transport.tls.clone();
+    let timeout = transport.timeouts.connect;
+    let transport = Arc::new(transport.clone());
     let tcp = service_fn(move |destination| connect(transport.clone(), destination, ack_timeout));
     BoxCloneSyncService::new(
         ServiceBuilder::new()

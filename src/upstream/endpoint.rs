@@ -204,7 +204,8 @@ mod tests {
         ) {
             let host = Host::Name(name.to_lowercase());
             prop_assert_eq!(Endpoint::parse(&format!("{name}:{port}"), None), Ok(Endpoint { host, port }));
-            let (text, host) = (std::net::SocketAddr::new(address, port), Host::Address(address.to_canonical()));
+            let text = std::net::SocketAddr::new(address, port);
+            let host = Host::Address(address.to_canonical());
             prop_assert_eq!(Endpoint::parse(&text.to_string(), None), Ok(Endpoint { host, port }));
         }
     }

@@ -66,7 +66,8 @@ pub fn no_reply(limit: Duration, method: &Method, delivery: Delivery) -> Failure
 }
 
 pub fn interrupted(error: &(dyn Error + 'static), method: &Method, delivery: Delivery) -> Failure {
-    let (cause, advice) = (root_cause(error), advice(method, delivery));
+    let cause = root_cause(error);
+    let advice = advice(method, delivery);
     Reason::UpstreamInterrupted.because(format!(
         "The connection to MASV ended before a reply came ({cause}). {advice}"
     ))

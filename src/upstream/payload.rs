@@ -130,7 +130,9 @@ impl Payload {
             .map_err(move |error| failure(&error, stall))
             .boxed();
 
-        let (mut buffer, mut slow, mut due) = (Buffer::default(), None, None::<Instant>);
+        let mut buffer = Buffer::default();
+        let mut slow = None;
+        let mut due = None::<Instant>;
         let mut has_room = true;
         while has_room && buffer.bytes.len() <= enough {
             let piece = match due.filter(|_| slow.is_none()) {

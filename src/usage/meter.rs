@@ -377,14 +377,12 @@ mod tests {
     /// The seconds in `Retry-After`, for a client that spent 60 bytes on each of the last two days of February.
     fn wait(quota: &str, now: &str, bytes: u64) -> Option<u64> {
         let time = |text| OffsetDateTime::parse(text, &Rfc3339).unwrap();
-        let (day, counts) = (
-            time("2028-02-29T00:00:00Z").date(),
-            Counts {
-                downloaded: 40,
-                granted: 20,
-                uploaded: 999,
-            },
-        );
+        let day = time("2028-02-29T00:00:00Z").date();
+        let counts = Counts {
+            downloaded: 40,
+            granted: 20,
+            uploaded: 999,
+        };
         let lease = Lease {
             bytes: 10,
             until: time("2028-02-29T12:00:00Z").unix_timestamp(),
@@ -393,10 +391,8 @@ mod tests {
             days: [(28, counts)].into(),
             reserved: [("other".into(), lease)].into(),
         };
-        let (quota, stored) = (
-            Some(toml::Value::from(quota).try_into().unwrap()),
-            Some((Month::of(day), record)),
-        );
+        let quota = Some(toml::Value::from(quota).try_into().unwrap());
+        let stored = Some((Month::of(day), record));
         let state = State {
             quota,
             stored,

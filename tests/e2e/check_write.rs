@@ -88,7 +88,8 @@ async fn it_announces_a_round_trip_that_bills_little_mails_nobody_and_leaves_not
 
 #[tokio::test]
 async fn it_passes_however_the_unknowns_fall_and_says_how_they_fell() {
-    let (unseen, null) = ("life of an upload id", Value::Null);
+    let unseen = "life of an upload id";
+    let null = Value::Null;
     let cases = [
         (
             json!({}),

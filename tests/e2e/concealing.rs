@@ -168,10 +168,8 @@ async fn a_long_list_streams_and_is_concealed_to_its_end() {
     client
         .send("GET /v1/unseen HTTP/1.1\r\nhost: localhost\r\n\r\n")
         .await;
-    let (mut call, whole) = (
-        script.next().await,
-        json_reply(&(start.clone() + &end(JWT))),
-    );
+    let mut call = script.next().await;
+    let whole = json_reply(&(start.clone() + &end(JWT)));
     let (first, last) = whole.split_at(whole.len() - 30);
     let (_, head) = tokio::join!(call.wire.send(first), client.head());
     let head = head.expect("the reply starts before the upstream has finished");

@@ -418,7 +418,8 @@ async fn systemd() {
 
 #[tokio::test]
 async fn systemd_retries_an_address_that_is_not_up_yet_and_not_wrong_settings() {
-    let (unit, setup) = (unit(), Setup::without_upstream());
+    let unit = unit();
+    let setup = Setup::without_upstream();
     assert!(
         unit.contains("\nRestart=on-failure\n") && unit.contains("\nStartLimitIntervalSec=0\n")
     );
@@ -487,7 +488,8 @@ async fn the_compose_gateway_answers_to_its_service_name() {
 
 #[tokio::test]
 async fn the_health_check_passes_on_a_tls_only_gateway_once_it_is_ready() {
-    let (certs, sandbox) = (Certs::generate(), Sandbox::start().await);
+    let certs = Certs::generate();
+    let sandbox = Sandbox::start().await;
     sandbox.fault(json!({ "hold": true })).await;
     let setup = Setup::new(&sandbox.origin).config(&certs.server_settings());
     let mut proxy = setup
@@ -573,7 +575,8 @@ async fn the_images_health_check_follows_the_containers_variables() {
 async fn it_needs_no_root_and_writes_only_to_its_state_directory() {
     let sandbox = Sandbox::start().await;
     let setup = Setup::new(&sandbox.origin).args(&["--state-dir", "state"]);
-    let (binary, state) = (setup.path("masv-proxy"), setup.path("state"));
+    let binary = setup.path("masv-proxy");
+    let state = setup.path("state");
     // Not `fs::copy`: a file that this process has open for writing cannot be run.
     assert!(
         std::process::Command::new("install")

@@ -109,10 +109,8 @@ async fn the_readme_works_when_pasted_in_order() {
 #[ignore = "needs curl and jq"]
 async fn the_example_uploads_and_downloads() {
     let sandbox = Sandbox::start().await;
-    let (setup, example) = (
-        Setup::new(&sandbox.origin),
-        project_file("examples/round-trip.sh"),
-    );
+    let setup = Setup::new(&sandbox.origin);
+    let example = project_file("examples/round-trip.sh");
     for (copies, expected) in [
         (1300, "in 3 chunks and came back the same"),
         (0, ": 0 bytes"),
@@ -170,10 +168,8 @@ async fn routes_and_explain_print_what_the_manual_shows() {
             .0
             .split_once('\n')
             .unwrap();
-        let (setup, args) = (
-            Setup::without_upstream(),
-            line.split(' ').collect::<Vec<_>>(),
-        );
+        let setup = Setup::without_upstream();
+        let args = line.split(' ').collect::<Vec<_>>();
         let printed = finish(setup.command(BINARY, &args).current_dir(project_file("")))
             .await
             .stdout;
@@ -188,10 +184,8 @@ async fn routes_and_explain_print_what_the_manual_shows() {
 
 #[tokio::test]
 async fn the_manual_and_the_alerts_name_the_metrics_that_exist() {
-    let (certs, listeners) = (
-        certs::Certs::generate(),
-        ["--listen", "127.0.0.1:0", "--listen", "tls:127.0.0.1:0"],
-    );
+    let certs = certs::Certs::generate();
+    let listeners = ["--listen", "127.0.0.1:0", "--listen", "tls:127.0.0.1:0"];
     let settings = certs.server_settings()
         + "\n[[clients]]\nname = 'a'\nfrom = '127.0.0.1'\ndownload_quota = '1TB/day'";
     let (_sandbox, proxy) = pair_with(|setup| setup.config(&settings).args(&listeners)).await;
@@ -201,10 +195,8 @@ async fn the_manual_and_the_alerts_name_the_metrics_that_exist() {
         .send("PUT", "/files/new/a?team=team-main", "x")
         .await
         .ok();
-    let (metrics, manual) = (
-        proxy.get("/_proxy/metrics").await.text(),
-        read("docs/operations.md"),
-    );
+    let metrics = proxy.get("/_proxy/metrics").await.text();
+    let manual = read("docs/operations.md");
     for line in metrics
         .lines()
         .filter_map(|line| line.strip_prefix("# TYPE masv_proxy_"))

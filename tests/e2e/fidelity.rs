@@ -24,7 +24,8 @@ async fn path_and_query_arrive_byte_for_byte() {
 #[tokio::test]
 async fn bodies_get_their_length_and_the_type_that_masv_demands() {
     let (mut script, proxy) = scripted(|setup| setup).await;
-    let (json, form) = ("application/json", "application/x-www-form-urlencoded");
+    let json = "application/json";
+    let form = "application/x-www-form-urlencoded";
     for (method, rest, body, content_type) in [
         ("POST", "\r\n".to_owned(), "", json),
         ("PUT", "content-length: 0\r\n\r\n".to_owned(), "", json),

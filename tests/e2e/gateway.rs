@@ -60,7 +60,8 @@ async fn forwarded_for_from_anyone_else_is_ignored() {
 async fn no_token_crosses_accounts() {
     let clients = [("ours", ""), ("theirs", "account = \"other\"")];
     let (sandbox, proxy) = pair_with(|setup| setup.clients(&clients, OTHER_ACCOUNT)).await;
-    let (ours, theirs) = (proxy.as_client(1), proxy.as_client(2));
+    let ours = proxy.as_client(1);
+    let theirs = proxy.as_client(2);
     ours.fetch(SAMPLE_DOWNLOAD).await;
     theirs.fetch(FOREIGN_DOWNLOAD).await;
     let transfer = journey::start_transfer(&ours, "package-sample").await;
@@ -98,7 +99,8 @@ async fn what_a_client_earned_stays_with_it_also_after_a_restart() {
     journey::open_foreign_link(&proxy.as_client(1)).await;
     let package = journey::create_portal_package(&proxy.as_client(1), "portal-foreign").await;
     for _ in 0..2 {
-        let (first, second) = (proxy.as_client(1), proxy.as_client(2));
+        let first = proxy.as_client(1);
+        let second = proxy.as_client(2);
         first.fetch(FOREIGN_DOWNLOAD).await;
         journey::add_file(&first, &package).await.ok();
         let second = second.with("x-package-token", "masv-proxy.package.read.package-foreign");
@@ -182,10 +184,8 @@ async fn the_access_log_names_client_account_and_decision() {
 
 #[tokio::test]
 async fn a_path_or_header_cannot_forge_a_log_line() {
-    let (path, id) = (
-        "/v1/packages/a\"%0D%0Ab\u{2028}\u{85}/files",
-        "x\" client=admin \\\t\"",
-    );
+    let path = "/v1/packages/a\"%0D%0Ab\u{2028}\u{85}/files";
+    let id = "x\" client=admin \\\t\"";
     for format in ["text", "json"] {
         let (_sandbox, proxy) = pair_with(|setup| setup.args(&["--log-format", format])).await;
         exchange(

@@ -16,7 +16,9 @@ fn blocks(guide: &str) -> impl Iterator<Item = (&str, &str)> {
 #[tokio::test]
 #[ignore = "needs curl and openssl"]
 async fn the_guide_leads_from_nothing_to_a_clients_call() {
-    let (sandbox, port, admin_port) = (Sandbox::start().await, free_port(), free_port());
+    let sandbox = Sandbox::start().await;
+    let port = free_port();
+    let admin_port = free_port();
     let guide = std::fs::read_to_string(project_file("docs/gateway.md")).unwrap();
     let guide = [
         ("0.0.0.0:8443", format!("127.0.0.1:{port}")),
@@ -34,7 +36,8 @@ async fn the_guide_leads_from_nothing_to_a_clients_call() {
         .on_path();
     setup.write(".curlrc", format!("resolve = masv.lan:{port}:127.0.0.1\n"));
 
-    let (mut gateway, mut replies) = (None, Vec::new());
+    let mut gateway = None;
+    let mut replies = Vec::new();
     for (language, text) in blocks(&guide) {
         match language {
             "toml" => drop(setup.write("gateway.toml", text)),

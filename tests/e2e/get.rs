@@ -170,11 +170,9 @@ pub async fn on_terminal(rig: &Rig, args: &str, answers: &[(&str, &str)]) -> Str
         .stdout(Stdio::piped())
         .spawn()
         .unwrap();
-    let (mut keys, mut output, mut screen) = (
-        child.stdin.take().unwrap(),
-        child.stdout.take().unwrap(),
-        Vec::new(),
-    );
+    let mut keys = child.stdin.take().unwrap();
+    let mut output = child.stdout.take().unwrap();
+    let mut screen = Vec::new();
     let mut wait_for = async |text: &str| {
         while !String::from_utf8_lossy(&screen).contains(text) {
             let read = tokio::time::timeout(HANG, output.read_buf(&mut screen)).await;

@@ -109,7 +109,8 @@ async fn rebinding_cross_site_requests_and_tunnels_reach_nothing() {
 
 #[tokio::test]
 async fn a_url_of_another_server_still_goes_to_the_one_upstream() {
-    let ((sandbox, proxy), other) = (pair().await, Sandbox::start().await);
+    let (sandbox, proxy) = pair().await;
+    let other = Sandbox::start().await;
     exchange(
         &proxy,
         format!(

@@ -60,10 +60,8 @@ async fn a_connection_is_used_again_only_after_a_reply_that_leaves_it_clean() {
 #[tokio::test]
 async fn a_reply_whose_end_is_in_doubt_is_an_error_and_its_connection_is_dropped() {
     let (mut script, proxy) = scripted(|setup| setup).await;
-    let (endless, crowded) = (
-        format!("a: {}", "x".repeat(1 << 20)),
-        "a: 1\r\n".repeat(101) + "\r\n",
-    );
+    let endless = format!("a: {}", "x".repeat(1 << 20));
+    let crowded = "a: 1\r\n".repeat(101) + "\r\n";
     let mut connections = Vec::new();
     for rest in [
         "content-length: 3\r\ncontent-length: 2\r\n\r\n[1]",
@@ -119,18 +117,12 @@ async fn an_idle_connection_that_masv_has_closed_is_let_go() {
 
 #[tokio::test]
 async fn over_tls_one_connection_serves_small_calls_and_large_bodies_pass() {
-    let (certs, sandbox) = (
-        Certs::generate(),
-        Sandbox::launch("127.0.0.1:0", None).await,
-    );
-    let (acceptor, listener) = (
-        certs.acceptor(b"http/1.1"),
-        TcpListener::bind("127.0.0.1:0").await.unwrap(),
-    );
-    let (origin, target) = (
-        format!("https://{}", listener.local_addr().unwrap()),
-        sandbox.origin.replace("http://", ""),
-    );
+    let certs = Certs::generate();
+    let sandbox = Sandbox::launch("127.0.0.1:0", None).await;
+    let acceptor = certs.acceptor(b"http/1.1");
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let origin = format!("https://{}", listener.local_addr().unwrap());
+    let target = sandbox.origin.replace("http://", "");
     tokio::spawn(async move {
         loop {
             let mut outer = acceptor

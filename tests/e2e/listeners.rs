@@ -44,7 +44,8 @@ async fn a_port_in_use_is_explained() {
 
 #[tokio::test]
 async fn several_listeners_serve_at_once_and_tell_their_callers_apart() {
-    let (sandbox, certs) = (Sandbox::start().await, Certs::generate());
+    let sandbox = Sandbox::start().await;
+    let certs = Certs::generate();
     let config = format!(
         r#"socket_mode = "0660"
         clients = [
@@ -71,10 +72,8 @@ async fn several_listeners_serve_at_once_and_tell_their_callers_apart() {
         .args(&listeners)
         .ready()
         .await;
-    let (secure, socket) = (
-        address_in(&proxy.process.line_with("on https:").await),
-        proxy.setup.path("proxy.sock"),
-    );
+    let secure = address_in(&proxy.process.line_with("on https:").await);
+    let socket = proxy.setup.path("proxy.sock");
     for (client, name) in [
         (proxy.clone(), "by-address"),
         (through_socket(&socket), "by-user"),

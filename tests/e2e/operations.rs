@@ -166,7 +166,9 @@ async fn a_client_sees_only_its_own_activity_and_the_operator_sees_all() {
     let admin = Client::new(&address_in(
         &proxy.process.line_with("serving probes").await,
     ));
-    let (first, second, stranger) = (proxy.as_client(1), proxy.as_client(2), proxy.as_client(3));
+    let first = proxy.as_client(1);
+    let second = proxy.as_client(2);
+    let stranger = proxy.as_client(3);
     journey::open_foreign_link(&first).await;
     second
         .get(SAMPLE_DOWNLOAD)

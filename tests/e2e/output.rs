@@ -149,10 +149,8 @@ async fn the_last_line_of_check_agrees_with_its_results() {
 
 #[tokio::test]
 async fn the_sandbox_suggests_no_call_that_would_fail() {
-    let (setup, certs) = (
-        || Setup::without_upstream().args(&["--sandbox"]),
-        certs::Certs::generate(),
-    );
+    let setup = || Setup::without_upstream().args(&["--sandbox"]);
+    let certs = certs::Certs::generate();
     let with_tls = setup()
         .config(&certs.server_settings())
         .args(&["--listen", "tls:127.0.0.1:0"]);

@@ -35,10 +35,8 @@ impl Tab {
             .stdout(Stdio::piped())
             .spawn()
             .unwrap();
-        let (commands, replies) = (
-            child.stdin.take().unwrap(),
-            BufReader::new(child.stdout.take().unwrap()),
-        );
+        let commands = child.stdin.take().unwrap();
+        let replies = BufReader::new(child.stdout.take().unwrap());
         let mut tab = Self {
             commands,
             replies,
@@ -279,13 +277,11 @@ async fn the_proxys_address_leads_to_a_package_and_back() {
 #[ignore = "needs chromium"]
 async fn a_link_asks_for_its_password_and_another_site_gets_one_step_of_advice() {
     let (_sandbox, proxy) = pair().await;
-    let (link, mut tab) = (
-        format!(
-            "{}/files/links/link-foreign?secret=foreign-secret",
-            proxy.origin
-        ),
-        Tab::open().await,
+    let link = format!(
+        "{}/files/links/link-foreign?secret=foreign-secret",
+        proxy.origin
     );
+    let mut tab = Tab::open().await;
     tab.go(&format!("data:text/html,Mail: <a href='{link}'>Open</a>"))
         .await;
     tab.follow("Open").await;

@@ -139,7 +139,8 @@ async fn a_secret_is_followed_through_kubernetes_symlink_swap() {
 
 #[tokio::test]
 async fn new_certificates_serve_new_connections_and_open_ones_go_on() {
-    let (old, new) = (Certs::generate(), Certs::generate());
+    let old = Certs::generate();
+    let new = Certs::generate();
     let (_sandbox, proxy) = pair_with(|setup| {
         setup
             .config(&old.server_settings())

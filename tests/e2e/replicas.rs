@@ -15,11 +15,10 @@ use crate::support::*;
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn any_replica_goes_on_with_what_another_began_and_they_share_one_link() {
-    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
-    let (first, second) = (
-        redis.replica(&sandbox).ready().await,
-        redis.replica(&sandbox).ready().await,
-    );
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::start().await;
+    let first = redis.replica(&sandbox).ready().await;
+    let second = redis.replica(&sandbox).ready().await;
     let package = journey::create_portal_package(&first, "portal-foreign").await;
     journey::upload(&second, &package, &journey::content(0)).await;
     journey::open_foreign_link(&second).await;
@@ -46,10 +45,12 @@ async fn any_replica_goes_on_with_what_another_began_and_they_share_one_link() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn warm_requests_never_touch_it() {
-    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::start().await;
     let clients = [("app", ""), ("ingest", "role = \"upload\"")];
     let proxy = redis.replica(&sandbox).clients(&clients, "").ready().await;
-    let (app, ingest) = (proxy.as_client(1), proxy.as_client(2));
+    let app = proxy.as_client(1);
+    let ingest = proxy.as_client(2);
     let packages = [
         journey::create_portal_package(&ingest, "portal-open").await,
         journey::create_team_package(&ingest).await,
@@ -89,11 +90,10 @@ async fn warm_requests_never_touch_it() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn while_it_is_down_the_proxy_works_and_writes_follow_later() {
-    let (sandbox, mut redis) = (Sandbox::start().await, Redis::start().await);
-    let (first, second) = (
-        redis.replica(&sandbox).ready().await,
-        redis.replica(&sandbox).ready().await,
-    );
+    let sandbox = Sandbox::start().await;
+    let mut redis = Redis::start().await;
+    let first = redis.replica(&sandbox).ready().await;
+    let second = redis.replica(&sandbox).ready().await;
     let earlier = journey::create_portal_package(&first, "portal-foreign").await;
     redis.process.kill().await;
 
@@ -129,7 +129,8 @@ async fn while_it_is_down_the_proxy_works_and_writes_follow_later() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_wrong_key_is_an_error_and_destroys_nothing() {
-    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::start().await;
     let package =
         journey::create_portal_package(&*redis.replica(&sandbox).ready().await, "portal-foreign")
             .await;
@@ -156,12 +157,11 @@ async fn a_wrong_key_is_an_error_and_destroys_nothing() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn over_tls_with_a_password() {
-    let (sandbox, certs, port) = (
-        Sandbox::start().await,
-        Certs::generate(),
-        free_port().to_string(),
-    );
-    let (cert, key) = (certs.path("server.pem"), certs.path("server.key"));
+    let sandbox = Sandbox::start().await;
+    let certs = Certs::generate();
+    let port = free_port().to_string();
+    let cert = certs.path("server.pem");
+    let key = certs.path("server.key");
     let tls = [
         "--tls-port",
         &port,
@@ -205,14 +205,10 @@ async fn over_tls_with_a_password() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_lock_is_renewed_for_as_long_as_its_work_takes() {
-    let (sandbox, redis) = (
-        Sandbox::start().await,
-        Redis::with(&["--rename-command", "EVAL", ""]).await,
-    );
-    let (first, second) = (
-        redis.replica(&sandbox).ready().await,
-        redis.replica(&sandbox).ready().await,
-    );
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::with(&["--rename-command", "EVAL", ""]).await;
+    let first = redis.replica(&sandbox).ready().await;
+    let second = redis.replica(&sandbox).ready().await;
     sandbox
         .fault(json!({ "method": "POST", "path": "/links", "hold": true }))
         .await;
@@ -230,7 +226,8 @@ async fn a_lock_is_renewed_for_as_long_as_its_work_takes() {
                 .parse::<i64>()
                 .unwrap()
         };
-        let (owner, first_expiry) = (redis.ask(&["GET", &claim]).await, expiry().await);
+        let owner = redis.ask(&["GET", &claim]).await;
+        let first_expiry = expiry().await;
         eventually("it is renewed", async || expiry().await > first_expiry).await;
         assert_eq!(redis.ask(&["GET", &claim]).await, owner);
         sandbox.release().await;

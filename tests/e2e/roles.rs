@@ -69,12 +69,10 @@ async fn every_role_against_every_row() {
             "{transfer}" => transfer.clone(),
             _ => if part.contains(['{', '*']) { "x" } else { part }.to_owned(),
         };
-        let (method, path) = (
-            line[1].replace('*', "PATCH"),
-            format!(
-                "/v1{}",
-                line[2].split('/').map(fill).collect::<Vec<_>>().join("/")
-            ),
+        let method = line[1].replace('*', "PATCH");
+        let path = format!(
+            "/v1{}",
+            line[2].split('/').map(fill).collect::<Vec<_>>().join("/")
         );
         for (index, role) in ROLES.iter().enumerate() {
             sandbox.take_calls().await;

@@ -47,10 +47,8 @@ async fn a_token_has_its_variants_rights_on_one_package_or_transfer() {
         )
         .await
         .ok();
-    let (writer, own) = (
-        holder(&sandbox, "x-package-token", &sent["access_token"]),
-        sent["id"].as_str().unwrap(),
-    );
+    let writer = holder(&sandbox, "x-package-token", &sent["access_token"]);
+    let own = sent["id"].as_str().unwrap();
     let started = manager.post(
         "/v1/packages/package-sample/transfer",
         json!({ "cloud_connection_id": "connection-s3" }),

@@ -130,10 +130,8 @@ async fn no_row_reaches_another_team_with_a_cold_or_a_warm_cache() {
                     "x-package-token",
                     "masv-proxy.package.management.package-sample",
                 );
-                let (reply, call) = (
-                    client.send(&method, &path, "").await,
-                    format!("{method} {path}"),
-                );
+                let reply = client.send(&method, &path, "").await;
+                let call = format!("{method} {path}");
                 if !is_public {
                     assert_eq!(
                         reply.json["reason"],
@@ -540,7 +538,8 @@ async fn a_store_that_is_down_gives_503_and_leaves_no_refusal_behind() {
     .await;
     let package = journey::create_portal_package(&proxy.as_client(1), "portal-foreign").await;
     proxy.process.kill().await;
-    let (state, aside) = (proxy.setup.path("state"), proxy.setup.path("aside"));
+    let state = proxy.setup.path("state");
+    let aside = proxy.setup.path("aside");
     std::fs::rename(&state, &aside).unwrap();
     proxy.setup.write("state", "no directory");
     let proxy = proxy.setup.ready().await;

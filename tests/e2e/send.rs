@@ -91,7 +91,8 @@ async fn killed_at_any_step_and_run_again_it_delivers_once() {
 #[tokio::test]
 async fn killed_with_again_and_run_again_it_delivers_once_more() {
     for way in Way::BOTH {
-        let (rig, again) = (start(way).await, [&SEND[..], &["--again"]].concat());
+        let rig = start(way).await;
+        let again = [&SEND[..], &["--again"]].concat();
         rig.kill_at(&again, "POST", "/finalize", 0).await;
         assert_delivered_once(&rig, &rig.succeed(&again).await.stdout).await;
         assert_eq!(rig.sandbox.stat("packages_created").await, 1);
@@ -353,11 +354,9 @@ async fn a_gateway_is_reached_with_mtls_and_no_credential() {
     .await;
     let user = Setup::without_upstream().env("MASV_API_KEY", "");
     let (cert, key) = certs.issue("ingest", &[]);
-    let (cert, key, ca) = (
-        user.write("cert.pem", cert),
-        user.write("key.pem", key),
-        certs.path("ca.pem"),
-    );
+    let cert = user.write("cert.pem", cert);
+    let key = user.write("key.pem", key);
+    let ca = certs.path("ca.pem");
     let args = [
         "send",
         &cert,

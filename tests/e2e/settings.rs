@@ -47,7 +47,8 @@ async fn secrets_are_strings_exactly_as_given() {
 
 #[tokio::test]
 async fn files_work_as_editors_save_them() {
-    let (sandbox, secret) = (Sandbox::start().await, " p\u{e4}ss w\u{f6}rd ");
+    let sandbox = Sandbox::start().await;
+    let secret = " p\u{e4}ss w\u{f6}rd ";
     let config =
         "# Caf\u{e9}\n[accounts.default]\nemail = \"a@example.com\"\npassword_file = \"password\"";
     for (config, password) in as_editors_save(config)

@@ -41,7 +41,8 @@ async fn a_failed_reload_and_warnings_show_until_they_are_fixed() {
         ("viewer", "role = \"read-only\""),
     ];
     let (_sandbox, proxy) = pair_with(|setup| setup.clients(&clients, "")).await;
-    let (boss, viewer) = (proxy.as_client(1), proxy.as_client(2));
+    let boss = proxy.as_client(1);
+    let viewer = proxy.as_client(2);
     let first = std::fs::read_to_string(proxy.setup.path("config.toml")).unwrap();
     let before = page(&boss).await;
     assert!(
@@ -103,7 +104,8 @@ async fn each_client_has_its_roles_and_counts_which_outlast_a_reload() {
         ("idle", ""),
     ];
     let (_sandbox, proxy) = pair_with(|setup| setup.clients(&clients, ADMIN)).await;
-    let (operator, editor) = (operator(&proxy).await, proxy.as_client(1));
+    let operator = operator(&proxy).await;
+    let editor = proxy.as_client(1);
     editor.fetch(SAMPLE_FILES).await;
     editor.fetch(SAMPLE_FILES).await;
     editor
@@ -242,11 +244,9 @@ async fn certificate_expiry_is_on_the_page_and_in_the_metrics_and_follows_a_rene
         ])
     );
 
-    let (key, hour, now) = (
-        KeyPair::generate().unwrap(),
-        Duration::from_secs(3600),
-        SystemTime::now(),
-    );
+    let key = KeyPair::generate().unwrap();
+    let hour = Duration::from_secs(3600);
+    let now = SystemTime::now();
     for (end, text, is_due) in [
         (now + 73 * hour, "expires in 3 days", true),
         (now - hour, "has expired", true),
@@ -290,7 +290,8 @@ async fn certificate_expiry_is_on_the_page_and_in_the_metrics_and_follows_a_rene
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn the_stores_problem_shows_for_as_long_as_it_lasts() {
-    let (port, directory) = (free_port().to_string(), tempfile::TempDir::new().unwrap());
+    let port = free_port().to_string();
+    let directory = tempfile::TempDir::new().unwrap();
     let args = [
         "--bind",
         "127.0.0.1",
@@ -315,10 +316,8 @@ async fn the_stores_problem_shows_for_as_long_as_it_lasts() {
             proxy.metric("store_errors_total").await >= failures.into()
         })
         .await;
-        let (store, page) = (
-            &proxy.fetch("/_proxy/status").await["store"],
-            page(&proxy).await,
-        );
+        let store = &proxy.fetch("/_proxy/status").await["store"];
+        let page = page(&proxy).await;
         for text in [store["problem"].as_str().unwrap(), &page] {
             assert!(
                 text.to_lowercase().contains("store_password") && !text.contains("the-later-one"),
@@ -345,10 +344,8 @@ async fn the_stores_problem_shows_for_as_long_as_it_lasts() {
 async fn a_refused_browser_gets_a_page_and_a_program_gets_json() {
     let (_sandbox, proxy) =
         pair_with(|setup| setup.clients(&[("app", "rate_limit = \"2/h\"")], "")).await;
-    let (stranger, app) = (
-        proxy.as_client(2).with("accept", BROWSER),
-        proxy.as_client(1).with("accept", BROWSER),
-    );
+    let stranger = proxy.as_client(2).with("accept", BROWSER);
+    let app = proxy.as_client(1).with("accept", BROWSER);
     let masvs_own = app.get("/v1/teams/team-main/unknown").await;
     assert!(
         masvs_own.status == 404 && masvs_own.json.is_object(),
@@ -413,7 +410,8 @@ async fn it_says_when_masv_fails_and_counts_its_errors_apart_from_the_clients() 
             .await
             .assert_from_masv(500);
     }
-    let (status, failing) = (proxy.fetch("/_proxy/status").await, page(&proxy).await);
+    let status = proxy.fetch("/_proxy/status").await;
+    let failing = page(&proxy).await;
     assert_eq!(
         columns(&status["clients"], &["errors", "masv_errors"]),
         json!([[6, 3]])

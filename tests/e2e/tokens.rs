@@ -139,7 +139,8 @@ async fn of_a_cloud_connection_only_harmless_fields_pass() {
 async fn a_clients_wrong_secret_is_not_replaced_by_the_accounts_rights() {
     let (sandbox, proxy) =
         pair_with(|setup| setup.clients(&[("ingest", "role = \"upload\"")], "")).await;
-    let (ingest, path) = (proxy.as_client(1), "/v1/portals/portal-coded/packages");
+    let ingest = proxy.as_client(1);
+    let path = "/v1/portals/portal-coded/packages";
     ingest
         .with("x-access-code", "wrong")
         .post(path, json!({}))

@@ -120,7 +120,8 @@ async fn https_proxy_carries_every_call_unless_no_proxy_says_otherwise() {
     let tunnel = tokio::spawn(async move {
         let mut tunnels = tokio::task::JoinSet::new();
         loop {
-            let (mut client, mut head) = (egress.accept().await.unwrap().0, Vec::new());
+            let mut client = egress.accept().await.unwrap().0;
+            let mut head = Vec::new();
             while !head.ends_with(b"\r\n\r\n") {
                 head.push(client.read_u8().await.unwrap());
             }
@@ -163,14 +164,10 @@ async fn http2_upstream(
     certs: &Certs,
     steps: &'static [&'static str],
 ) -> (String, tokio::sync::mpsc::UnboundedReceiver<&'static str>) {
-    let (acceptor, listener) = (
-        certs.acceptor(b"h2"),
-        TcpListener::bind("127.0.0.1:0").await.unwrap(),
-    );
-    let (origin, (seen, receiver)) = (
-        format!("https://{}", listener.local_addr().unwrap()),
-        tokio::sync::mpsc::unbounded_channel(),
-    );
+    let acceptor = certs.acceptor(b"h2");
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let origin = format!("https://{}", listener.local_addr().unwrap());
+    let (seen, receiver) = tokio::sync::mpsc::unbounded_channel();
     let steps = Arc::new(std::sync::Mutex::new(steps.iter()));
     tokio::spawn(async move {
         loop {
@@ -184,7 +181,8 @@ async fn http2_upstream(
                 )
                 .await
                 .unwrap();
-            let (steps, seen) = (steps.clone(), seen.clone());
+            let steps = steps.clone();
+            let seen = seen.clone();
             tokio::spawn(async move {
                 while let Some(Ok((request, mut reply))) = connection.accept().await {
                     let step = if request.uri().path() == "/v1/x" {

@@ -132,7 +132,8 @@ async fn a_quota_refuses_every_kind_of_download_before_it_starts_and_nothing_els
 #[ignore = "needs redis-server"]
 async fn replicas_agree_with_storage_and_cannot_overspend_a_quota() {
     const SIZE: u64 = 3 << 20;
-    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::start().await;
     let setup = redis.replica(&sandbox).clients(
         &[("capped", "download_quota = '16MiB/month'"), ("free", "")],
         "",
@@ -169,7 +170,8 @@ async fn replicas_agree_with_storage_and_cannot_overspend_a_quota() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn while_the_store_is_down_a_replica_judges_by_what_it_knows() {
-    let (sandbox, mut redis) = (Sandbox::start().await, Redis::start().await);
+    let sandbox = Sandbox::start().await;
+    let mut redis = Redis::start().await;
     let setup = redis
         .replica(&sandbox)
         .clients(&[("capped", "download_quota = '50B/month'")], "");

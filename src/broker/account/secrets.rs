@@ -354,7 +354,8 @@ impl SecretSource {
         self.pool.start_over(&in_use.account, signed_in);
         drop(in_use);
 
-        let (account, noun) = (self.pool.account(), secret.noun());
+        let account = self.pool.account();
+        let noun = secret.noun();
         tracing::info!(account, "a new {noun} is in use");
     }
 

@@ -24,7 +24,8 @@ struct Source(Arc<TokenPool>, AtomicU64);
 #[async_trait]
 impl TokenSource for Source {
     async fn fetch(&self, Fetch { job, .. }: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
-        let (Self(pool, count), asked) = (self, Instant::now());
+        let Self(pool, count) = self;
+        let asked = Instant::now();
         sleep(Duration::from_secs(1)).await;
         let secret = (count.fetch_add(1, Relaxed) + 1).to_string();
         let token = Token::new(job.key.grant, &secret, pool.api.issued(asked, None), None);
@@ -43,10 +44,8 @@ impl Refusable for StatusCode {
 }
 
 fn resolver() -> Resolver {
-    let (origin, table) = (
-        "http://127.0.0.1:1".parse().unwrap(),
-        ArcSwap::from_pointee(Table::new(&[]).unwrap()),
-    );
+    let origin = "http://127.0.0.1:1".parse().unwrap();
+    let table = ArcSwap::from_pointee(Table::new(&[]).unwrap());
     let timeouts = Timeouts {
         connect: LIFE,
         reply: LIFE,
@@ -70,10 +69,8 @@ fn resolver() -> Resolver {
 
 /// Returns the tokens that the call was sent with. `answer` gives MASV's status for each.
 async fn call(resolver: &Resolver, answer: impl Fn(u64) -> u16) -> Vec<u64> {
-    let (need, mut sent) = (
-        Need::management(&"package".into(), &"client".into()),
-        Vec::new(),
-    );
+    let need = Need::management(&"package".into(), &"client".into());
+    let mut sent = Vec::new();
     let send = |Sending { credential, .. }| {
         let token = *sent.push_mut(credential.unwrap().value.to_str().unwrap().parse().unwrap());
         std::future::ready(Ok(StatusCode::from_u16(answer(token)).unwrap()))
@@ -120,7 +117,8 @@ async fn refused_calls_share_one_renewal_and_are_replayed() {
 
 #[tokio::test(start_paused = true)]
 async fn renewals_that_do_not_help_back_off() {
-    let (resolver, mut renewals) = (resolver(), Vec::new());
+    let resolver = resolver();
+    let mut renewals = Vec::new();
     // The token's first two seconds, and then the backoff of 2, 10 and 60 seconds.
     for pause in [0, 3, 1, 2, 9, 2, 40] {
         sleep(Duration::from_secs(pause)).await;

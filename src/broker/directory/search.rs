@@ -337,7 +337,8 @@ impl<'a> Search<'a> {
     }
 
     fn not_found(&self) -> Failure {
-        let (id, account) = (self.wanted.id, self.directory.masv.account());
+        let id = self.wanted.id;
+        let account = self.directory.masv.account();
         let max_pages = self.directory.limits.max_pages;
         let finding = if self.has_stopped_early && self.followed.is_none() {
             format!(

@@ -195,7 +195,8 @@ impl LinkSource {
             });
         };
         self.packages.pool.counters.links.inc();
-        let (account, package) = (self.packages.pool.account(), &*key.id);
+        let account = self.packages.pool.account();
+        let package = &*key.id;
         tracing::info!(
             account,
             package,

@@ -87,7 +87,8 @@ impl UserSource {
             && self.probe.run(&token, None).await == Probe::Refused
         {
             // Only the first refusal waits for a refresh, so clients' calls must share this one.
-            let (source, refused) = (self.clone(), token.clone());
+            let source = self.clone();
+            let refused = token.clone();
             let replace = async move { source.replace_api_key(Some(&refused)).await.map(Some) };
             let job = Job::for_key(key);
             self.pool.cache.fetch(job, Some(token), replace).await?;

@@ -235,8 +235,9 @@ impl Report {
     }
 
     pub fn finish(self) {
-        let (usable, conclusion, not_tested) =
-            (self.is_usable(), self.conclusion(), self.not_tested);
+        let usable = self.is_usable();
+        let conclusion = self.conclusion();
+        let not_tested = self.not_tested;
         let State {
             mut lines,
             unknowns,

@@ -96,7 +96,9 @@ impl RouteChecks<'_> {
     }
 
     async fn list(&self, check: &'static str, teams: &[String], listing: Listing) -> Vec<Package> {
-        let (mut packages, mut records, mut fault) = (Vec::new(), 0, None);
+        let mut packages = Vec::new();
+        let mut records = 0;
+        let mut fault = None;
         for team in teams {
             let reply = match self.get(&Call::page(team, listing, 1), &self.user).await {
                 Ok(reply) if reply.status.is_success() => reply,

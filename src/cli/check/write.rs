@@ -64,15 +64,15 @@ pub(super) async fn check(
     args: &WriteArgs,
     report: &Report,
 ) -> Result<u8, Exit> {
-    let (access_code, mut signals) = (
-        secret_from("MASV_ACCESS_CODE")?,
-        Signals::new().map_err(Exit::failed)?,
-    );
+    let access_code = secret_from("MASV_ACCESS_CODE")?;
+    let mut signals = Signals::new().map_err(Exit::failed)?;
     report.hide(access_code.iter().filter_map(|code| code.to_str().ok()));
     report.say(&announcement(args));
     let server = launch.into_trial(&target.account).start(false).await?;
-    let (proxy, (engine, api)) = (ProxyClient::in_process(&server)?, server.file_engine());
-    let (stop, packages) = (CancellationToken::new(), Default::default());
+    let proxy = ProxyClient::in_process(&server)?;
+    let (engine, api) = server.file_engine();
+    let stop = CancellationToken::new();
+    let packages = Default::default();
     let trip = RoundTrip {
         target,
         api,

@@ -101,7 +101,8 @@ mod tests {
     use super::*;
 
     async fn seconds_until_it_gives_up(bytes: u64, error: impl Fn() -> ClientError) -> u64 {
-        let (mut retry, started) = (Retry::default(), Instant::now());
+        let mut retry = Retry::default();
+        let started = Instant::now();
         retry.reached(bytes);
         while retry.wait(error()).await.is_ok() {}
         started.elapsed().as_secs()

@@ -14,7 +14,8 @@ pub fn config(
     cert: Option<&Path>,
     key: Option<&Path>,
 ) -> Result<Option<ClientConfig>, Exit> {
-    let (mut roots, reader) = (RootCertStore::empty(), &mut Reader::default());
+    let mut roots = RootCertStore::empty();
+    let reader = &mut Reader::default();
     match (cacert, cert) {
         (None, None) => return Ok(None),
         (Some(file), _) => {

@@ -21,10 +21,8 @@ pub(super) fn file_calls(
         .strip_prefix("/files/")?
         .split('/')
         .map(|name| percent_decode_str(name).decode_utf8_lossy());
-    let (kind, id) = (
-        segments.next()?,
-        segments.next().filter(|id| !id.is_empty()),
-    );
+    let kind = segments.next()?;
+    let id = segments.next().filter(|id| !id.is_empty());
     let calls: Vec<AnyCall> = match (method.as_str(), &*kind, id.as_deref()) {
         ("PUT", "new", _) => {
             let team = field("team").unwrap_or("TEAM".into());

@@ -277,7 +277,8 @@ pub fn create_folders(dir: &Path, name: &str) -> io::Result<()> {
 }
 
 fn hash_of(file: &mut File) -> io::Result<Xxh64> {
-    let (mut hash, mut buffer) = (Xxh64::new(0), vec![0; 64 << 10]);
+    let mut hash = Xxh64::new(0);
+    let mut buffer = vec![0; 64 << 10];
     while let length @ 1.. = file.read(&mut buffer)? {
         hash.update(&buffer[..length]);
     }

@@ -163,7 +163,9 @@ impl Tally {
 
 /// A package that arrives meanwhile moves the others on, so one may be on two pages.
 fn list(getter: &Getter, first: String) -> Result<Vec<Details>, ClientError> {
-    let (mut packages, mut seen, mut next) = (Vec::new(), HashSet::new(), Some(first));
+    let mut packages = Vec::new();
+    let mut seen = HashSet::new();
+    let mut next = Some(first);
     while let Some(target) = next {
         if !target.starts_with("/files/inbox/") {
             return Err(ClientError::unexpected());

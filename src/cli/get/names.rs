@@ -23,7 +23,8 @@ pub struct Disk {
 
 impl Disk {
     pub fn probe(folder: &Path) -> io::Result<Self> {
-        let (plain, odd) = (folder.join("probe-\u{e9}"), folder.join("probe-?:"));
+        let plain = folder.join("probe-\u{e9}");
+        let odd = folder.join("probe-?:");
         let _ = (fs::remove_file(&plain), fs::remove_file(&odd));
         File::create_new(&plain)?;
         let disk = Self {
@@ -63,7 +64,8 @@ impl Disk {
         };
         let mut paths: Vec<_> = listed.map(fit).collect();
         let mut wanted: BTreeSet<_> = paths.iter().map(|(_, own)| self.fold(own)).collect();
-        let (mut taken, mut last_numbers) = (BTreeSet::new(), HashMap::new());
+        let mut taken = BTreeSet::new();
+        let mut last_numbers = HashMap::new();
         // A file whose name needed no change keeps it.
         for turn in [false, true] {
             for (_, own) in paths
@@ -106,14 +108,12 @@ impl Disk {
 
 /// The paths that a Mac would take for an earlier one.
 pub fn alike<'a>(paths: impl Iterator<Item = &'a str>) -> impl Iterator<Item = &'a str> {
-    let (mac, mut seen) = (
-        Disk {
-            ignores_case: true,
-            ignores_unicode_form: true,
-            has_windows_rules: false,
-        },
-        BTreeSet::new(),
-    );
+    let mac = Disk {
+        ignores_case: true,
+        ignores_unicode_form: true,
+        has_windows_rules: false,
+    };
+    let mut seen = BTreeSet::new();
     paths.filter(move |path| !seen.insert(mac.fold(path)))
 }
 

@@ -79,10 +79,8 @@ impl Receipt {
     }
 
     pub fn describe(&self) -> String {
-        let (files, bytes) = (
-            count(self.files.len(), "file"),
-            self.files.iter().map(|file| file.size).sum(),
-        );
+        let files = count(self.files.len(), "file");
+        let bytes = self.files.iter().map(|file| file.size).sum();
         let verified = if self.verified {
             " The checksums match."
         } else {
@@ -295,10 +293,8 @@ impl<'a> Run<'a> {
             .map(|download| download.size - download.bytes_there());
         let missing = missing.fold(0, u64::saturating_add);
         self.check_space(missing)?;
-        let (progress, next) = (
-            self.getter.terminal.progress(missing),
-            [AtomicUsize::new(0), AtomicUsize::new(0)],
-        );
+        let progress = self.getter.terminal.progress(missing);
+        let next = [AtomicUsize::new(0), AtomicUsize::new(0)];
         std::thread::scope(|scope| {
             for (downloads, at_once, next) in [
                 (&small, SMALL_AT_ONCE, &next[0]),

@@ -36,7 +36,8 @@ fn header(source: &Source) -> TarHeader<'_> {
 }
 
 pub fn start(sources: Arc<[Source]>, progress: ProgressBar) -> (reqwest::Body, Writing) {
-    let ((pieces, mut queue), stop) = (mpsc::channel(QUEUED_PIECES), CancellationToken::new());
+    let (pieces, mut queue) = mpsc::channel(QUEUED_PIECES);
+    let stop = CancellationToken::new();
     let writer = Writer {
         pieces,
         buffer: Vec::with_capacity(PIECE_BYTES),

@@ -50,7 +50,8 @@ impl Key {
         let note = || {
             let directory = platform::own_state_directory().ok_or(io::ErrorKind::NotFound)?;
             platform::create_private_directory(&directory)?;
-            let (path, mut suffix) = (directory.join(&self.text), String::new());
+            let path = directory.join(&self.text);
+            let mut suffix = String::new();
             let mut file = File::options()
                 .read(true)
                 .append(true)

@@ -197,10 +197,8 @@ impl Selection {
         self.sources.pop_if(|last| {
             last.size.is_none() && path::split(&name).0.strip_suffix('/') == Some(&last.name)
         });
-        let (size, modified) = (
-            (!is_folder).then_some(metadata.len()),
-            metadata.modified().map_err(unreadable)?,
-        );
+        let size = (!is_folder).then_some(metadata.len());
+        let modified = metadata.modified().map_err(unreadable)?;
         self.sources.push(Source {
             location,
             name,

@@ -31,7 +31,8 @@ pub struct Listing<'a> {
 
 impl Listing<'_> {
     pub fn json(self) -> Response {
-        let (folders, files) = (self.folder.clone().folders(), self.folder.clone().files());
+        let folders = self.folder.clone().folders();
+        let files = self.folder.clone().files();
         self.json_of(None, folders, files)
     }
 

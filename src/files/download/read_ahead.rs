@@ -77,7 +77,8 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
         waiting: I,
         missing: u64,
     ) -> Self {
-        let (started, max_ahead) = (VecDeque::new(), FIRST_SEGMENT_BYTES);
+        let started = VecDeque::new();
+        let max_ahead = FIRST_SEGMENT_BYTES;
         Self {
             slot,
             client_wait,
@@ -192,21 +193,17 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
         // Storage that ignores ranges is read at the client's pace.
         let has_room = memory.is_some() || length <= UNBUDGETED_BYTES;
         let (sender, pieces) = mpsc::channel(if has_room { length as usize + 1 } else { 1 });
-        let (object, slot, segment) = (
-            object.clone(),
-            self.slot.clone(),
-            range.start..range.start + length,
-        );
+        let object = object.clone();
+        let slot = self.slot.clone();
+        let segment = range.start..range.start + length;
         range.start = segment.end;
-        let (previous, done) = (
-            self.last_paced.take(),
-            paced.map(|_| {
-                self.last_paced
-                    .insert(CancellationToken::new())
-                    .clone()
-                    .drop_guard()
-            }),
-        );
+        let previous = self.last_paced.take();
+        let done = paced.map(|_| {
+            self.last_paced
+                .insert(CancellationToken::new())
+                .clone()
+                .drop_guard()
+        });
         let task = tokio::spawn(async move {
             if let Some(_done) = done {
                 OptionFuture::from(previous.as_ref().map(CancellationToken::cancelled)).await;

@@ -34,7 +34,8 @@ impl TarHeader<'_> {
     }
 
     pub fn header(&self) -> Bytes {
-        let (records, mut bytes) = (self.records(), Vec::new());
+        let records = self.records();
+        let mut bytes = Vec::new();
         if !records.is_empty() {
             bytes.extend_from_slice(
                 self.block("PaxHeader", EntryType::XHeader, records.len() as u64)
@@ -65,10 +66,8 @@ impl TarHeader<'_> {
     }
 
     fn block(&self, name: &str, kind: EntryType, size: u64) -> Header {
-        let (mut header, name) = (
-            Header::new_ustar(),
-            &name[..name.floor_char_boundary(NAME_BYTES)],
-        );
+        let mut header = Header::new_ustar();
+        let name = &name[..name.floor_char_boundary(NAME_BYTES)];
         header.as_old_mut().name[..name.len()].copy_from_slice(name.as_bytes());
         header.set_entry_type(kind);
         header.set_mode(if kind.is_dir() { 0o755 } else { 0o644 });
@@ -82,8 +81,9 @@ impl TarHeader<'_> {
 
     /// Without a record, Windows' tar reads a name that is not ASCII in the local code page.
     fn records(&self) -> String {
-        let (name, seconds, mut records) =
-            (self.name(), dates::seconds(self.modified), String::new());
+        let name = self.name();
+        let seconds = dates::seconds(self.modified);
+        let mut records = String::new();
         if !name.is_ascii() || name.len() > NAME_BYTES {
             records += &record("path", name);
         }

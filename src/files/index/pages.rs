@@ -40,7 +40,8 @@ pub fn top(lists: &[Listing]) -> String {
 }
 
 pub fn list(listing: Listing, index: &Index, target: &Target) -> String {
-    let (title, given) = (words(listing).0, |name| target.value(name).ok().flatten());
+    let title = words(listing).0;
+    let given = |name| target.value(name).ok().flatten();
     let body = html! {
         nav aria-label="Breadcrumbs" { a href="/files/" { "Packages" } }
         h1 { (title) }
@@ -66,10 +67,8 @@ pub fn list(listing: Listing, index: &Index, target: &Target) -> String {
 }
 
 fn row(package: &Details) -> Markup {
-    let (created, expiry) = (
-        package.created_at.as_deref().map(page::time),
-        package.expiry.as_deref().map(page::time),
-    );
+    let created = package.created_at.as_deref().map(page::time);
+    let expiry = package.expiry.as_deref().map(page::time);
     html! {
         tr {
             td {

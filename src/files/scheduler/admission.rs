@@ -50,8 +50,8 @@ impl Admission {
         holder: Holder,
         wait: Arc<ClientWait>,
     ) -> Result<Place, Failure> {
-        let (mut permit, mut has_evicted) =
-            (std::pin::pin!(self.places.clone().acquire_owned()), false);
+        let mut permit = std::pin::pin!(self.places.clone().acquire_owned());
+        let mut has_evicted = false;
         for _ in 0..MAX_POLLS {
             has_evicted =
                 has_evicted || (self.places.available_permits() == 0 && self.evict_the_most_idle());
@@ -128,10 +128,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn at_the_limit_the_longest_silent_transfer_makes_way_and_busy_ones_do_not() {
-        let (admission, waits) = (
-            Admission::new(2),
-            [Arc::<ClientWait>::default(), Arc::default()],
-        );
+        let admission = Admission::new(2);
+        let waits = [Arc::<ClientWait>::default(), Arc::default()];
         let first = admission.admit(0, waits[0].clone()).await.unwrap();
         let _second = admission.admit(1, waits[1].clone()).await.unwrap();
         let refusal = admission.admit(2, Arc::default()).await.err().unwrap();

@@ -72,7 +72,8 @@ impl Window {
 
     /// The transfers share the window evenly, and each may always have one request.
     pub fn try_enter(self: &Arc<Self>, holder: Holder, bytes: u64) -> Option<InFlight> {
-        let (mut state, bytes) = (self.state.lock(), bytes.max(1));
+        let mut state = self.state.lock();
+        let bytes = bytes.max(1);
         if state
             .idle_since
             .take()
@@ -118,10 +119,8 @@ impl InFlight {
     /// All of its bytes have arrived.
     pub fn finish(self) {
         let mut state = self.window.state.lock();
-        let (seconds, bytes) = (
-            self.start.0.elapsed().as_secs_f64().max(0.001),
-            self.bytes as f64,
-        );
+        let seconds = self.start.0.elapsed().as_secs_f64().max(0.001);
+        let bytes = self.bytes as f64;
         let under_way = self.start.1.max(state.total()) as f64;
         let Measured {
             window_bytes,
@@ -164,7 +163,10 @@ mod tests {
         link: f64,
         each_connection: f64,
     ) -> (f64, usize) {
-        let (started, mut waiting, mut parts, mut most) = (Instant::now(), 200, Vec::new(), 0);
+        let started = Instant::now();
+        let mut waiting = 200;
+        let mut parts = Vec::new();
+        let mut most = 0;
         while waiting > 0 || !parts.is_empty() {
             while let Some(part) = window
                 .try_enter(1, part_bytes)

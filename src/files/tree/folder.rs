@@ -65,7 +65,8 @@ impl Folder {
         std::iter::from_fn(move || {
             loop {
                 let index = rest.next()?;
-                let (item, path) = (&self.tree.items[index], self.relative(index));
+                let item = &self.tree.items[index];
+                let path = self.relative(index);
                 let name = path.split_once('/').map_or(path, |(name, _)| name);
                 let is_file = item.is_file && name.len() == path.len();
                 if !is_file {
@@ -106,10 +107,8 @@ impl Folder {
         implied_depth: usize,
     ) -> impl Iterator<Item = (String, Node)> + Send + 'static {
         self.range.clone().flat_map(move |index| {
-            let (path, previous) = (
-                self.relative(index),
-                (index > self.range.start).then(|| &self.tree.items[index - 1]),
-            );
+            let path = self.relative(index);
+            let previous = (index > self.range.start).then(|| &self.tree.items[index - 1]);
             let full =
                 |folder: &str| &self.tree.items[index].path()[..self.prefix_bytes + folder.len()];
             let is_new =

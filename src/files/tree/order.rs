@@ -4,13 +4,16 @@ use std::cmp::Ordering;
 
 /// Compares name by name, so that a folder's contents follow it directly.
 pub fn paths(one: &str, other: &str) -> Ordering {
-    let (one, other) = (one.as_bytes(), other.as_bytes());
+    let one = one.as_bytes();
+    let other = other.as_bytes();
     let start = one[..common_bytes(one, other)]
         .iter()
         .rposition(|byte| *byte == b'/')
         .map_or(0, |slash| slash + 1);
-    let (one, other) = (&one[start..], &other[start..]);
-    let (name, other_name) = (first_name(one), first_name(other));
+    let one = &one[start..];
+    let other = &other[start..];
+    let name = first_name(one);
+    let other_name = first_name(other);
     words(name)
         .cmp(words(other_name))
         .then_with(|| name.cmp(other_name))

@@ -107,7 +107,8 @@ proptest! {
         let forward = tree(list.clone().into());
         let top = Folder::new(forward.clone(), "");
         prop_assert_eq!(top.totals().files, names.iter().filter(|(.., is_folder)| !is_folder).count());
-        let (mut seen, mut children) = (HashSet::new(), top.clone().folders().count() + top.clone().files().count());
+        let mut seen = HashSet::new();
+        let mut children = top.clone().folders().count() + top.clone().files().count();
         for (path, node) in top.walk(usize::MAX) {
             prop_assert_eq!(path::check(&path), Ok(path.clone()));
             prop_assert!(path::ancestors(&path).all(|folder| seen.contains(folder)));

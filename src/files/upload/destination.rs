@@ -85,15 +85,13 @@ impl Destination {
         let downloads = given(target, "downloads")?.map(str::parse).transpose();
         let downloads = downloads
             .map_err(|_| invalid("downloads must be a whole number from 1, as in downloads=3."))?;
-        let (team, sharing) = (
-            target.value("team")?.map(str::to_owned),
-            Sharing {
-                recipients,
-                password,
-                expiry,
-                downloads,
-            },
-        );
+        let team = target.value("team")?.map(str::to_owned);
+        let sharing = Sharing {
+            recipients,
+            password,
+            expiry,
+            downloads,
+        };
         Ok(Self::Team {
             team,
             label: Label::of(target)?,

@@ -70,12 +70,11 @@ impl UploadRequest {
         }
         check_plain_body(&head.headers, length)?;
 
-        let (key, mut query) = (key(&head.headers)?, target.query.clone());
+        let key = key(&head.headers)?;
+        let mut query = target.query.clone();
         query.sort();
-        let (route, password) = (
-            head.uri.path().split('/').nth(2),
-            head.headers.get(LINK_PASSWORD),
-        );
+        let route = head.uri.path().split('/').nth(2);
+        let password = head.headers.get(LINK_PASSWORD);
         let same = json!([
             key,
             route,

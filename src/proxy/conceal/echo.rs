@@ -96,7 +96,8 @@ impl<Handle: Display> EchoFilter<Handle> {
                 })
                 .min()
         };
-        let (mut cleaned, mut rest) = (Vec::new(), text);
+        let mut cleaned = Vec::new();
+        let mut rest = text;
         while let Some((start, end)) = first_in(rest) {
             cleaned.extend([&rest[..start], self.handle.to_string().as_bytes()].concat());
             rest = &rest[end..];

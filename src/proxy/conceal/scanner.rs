@@ -182,7 +182,9 @@ impl Scanner {
             .containers
             .last()
             .map_or(self.root, |parent| parent.value);
-        let (key, ids, waiting) = (Vec::with_capacity(USUAL_KEY_BYTES), Vec::new(), Vec::new());
+        let key = Vec::with_capacity(USUAL_KEY_BYTES);
+        let ids = Vec::new();
+        let waiting = Vec::new();
         self.containers.push(Container {
             context,
             is_object,
@@ -255,10 +257,8 @@ impl Scanner {
             replacer.note_blueprint(&unescape(raw(&self.held, self.released, &span)));
         }
         if inner.expects_key {
-            let (raw, inner) = (
-                raw(&self.held, self.released, &span),
-                &mut self.containers[depth],
-            );
+            let raw = raw(&self.held, self.released, &span);
+            let inner = &mut self.containers[depth];
             inner.key.clear();
             match raw.contains(&b'\\') {
                 true => inner.key.extend_from_slice(unescape(raw).as_bytes()),
@@ -279,10 +279,8 @@ impl Scanner {
                     .apply(&unescape(raw(&self.held, self.released, &span)));
             self.edits.extend(kept.map(|kept| (span, escape(&kept))));
         } else if self.is_id(inner) && inner.ids.iter().all(|(key, _)| *key != inner.key) {
-            let (key, id) = (
-                inner.key.clone(),
-                unescape(raw(&self.held, self.released, &span)),
-            );
+            let key = inner.key.clone();
+            let id = unescape(raw(&self.held, self.released, &span));
             if is_usable_id(&id) {
                 self.containers[depth].ids.push((key, id.into_owned()));
                 self.replace_waiting(depth, false, replacer);

@@ -209,7 +209,8 @@ proptest! {
         cut: Index,
         size in 1..9usize,
     ) {
-        let (input, expected) = (written(&json, &[], &[], None), written(&json, &[], &[], Some(listed)));
+        let input = written(&json, &[], &[], None);
+        let expected = written(&json, &[], &[], Some(listed));
         prop_assert!(serde_json::from_str::<serde_json::Value>(&input).is_ok());
         let can_skip = Scanner::new([].into(), Redact::Nothing, true).can_skip(input.as_bytes());
         prop_assert!(!can_skip || input.contains("records") || input == expected);
@@ -252,7 +253,8 @@ proptest! {
         size in 1..20usize,
     ) {
         let secret = http::HeaderValue::from_static("a/b+cdefghij");
-        let (mut filter, input) = (EchoFilter::new(Some(&secret), "<handle>"), parts.concat());
+        let mut filter = EchoFilter::new(Some(&secret), "<handle>");
+        let input = parts.concat();
         let mut output: Vec<u8> = input.as_bytes().chunks(size).flat_map(|piece| filter.push(piece.to_vec().into(), false)).collect();
         output.extend(filter.push(Bytes::new(), true));
         let expected: String = parts.iter().map(|part| if part.ends_with('j') { "<handle>" } else { part }).collect();
@@ -300,7 +302,8 @@ impl Replacer for Vec<String> {
 }
 
 fn blueprints(at: &str, json: &str, piece_bytes: usize) -> Vec<String> {
-    let (mut scanner, mut urls) = (Scanner::new([].into(), Redact::Nothing, true), Vec::new());
+    let mut scanner = Scanner::new([].into(), Redact::Nothing, true);
+    let mut urls = Vec::new();
     scanner.blueprints = vec![at.to_owned().try_into().unwrap()];
     for piece in json.as_bytes().chunks(piece_bytes) {
         scanner.push(piece, false, &mut urls).unwrap();

@@ -37,7 +37,8 @@ pub struct Ca {
 
 impl Ca {
     pub fn generate(hosts: &[String], now: SystemTime) -> Result<Self, BoxError> {
-        let (id, expires) = (format!("{:08x}", rand::random::<u32>()), now + CA_LIFE);
+        let id = format!("{:08x}", rand::random::<u32>());
+        let expires = now + CA_LIFE;
         let constrained = |role, path_length| {
             let mut params = params(&format!("{role} {id}"), now, expires);
             params.is_ca = IsCa::Ca(BasicConstraints::Constrained(path_length));
@@ -52,11 +53,9 @@ impl Ca {
             });
             params
         };
-        let (root, root_key, key) = (
-            constrained("root CA", 1),
-            KeyPair::generate()?,
-            KeyPair::generate()?,
-        );
+        let root = constrained("root CA", 1);
+        let root_key = KeyPair::generate()?;
+        let key = KeyPair::generate()?;
         let intermediate =
             constrained("issuing CA", 0).signed_by(&key, &Issuer::from_params(&root, &root_key))?;
         let root = root.self_signed(&root_key)?.pem();
@@ -81,10 +80,8 @@ impl Ca {
             self.created,
             self.expires,
         );
-        let (issuer, key) = (
-            Issuer::new(issuer, KeyPair::from_pem(&self.key)?),
-            KeyPair::generate()?,
-        );
+        let issuer = Issuer::new(issuer, KeyPair::from_pem(&self.key)?);
+        let key = KeyPair::generate()?;
         let chain = vec![
             server.signed_by(&key, &issuer)?.into(),
             self.intermediate()?,

@@ -53,7 +53,8 @@ impl Certificates {
 
     /// Returns after the first try, and goes on in the background.
     pub async fn keep_current(self) -> Arc<Self> {
-        let (mut problem, own) = (self.refresh_or_warn(None).await, Arc::new(self));
+        let mut problem = self.refresh_or_warn(None).await;
+        let own = Arc::new(self);
         let certificates = own.clone();
         tokio::spawn(async move {
             loop {
@@ -121,7 +122,8 @@ impl Certificates {
             trust_files::export(directory, &ca.root)?;
         }
         self.loop_guard.set_own_issuer(ca.intermediate()?);
-        let (id, expires) = (&ca.id, humantime::format_rfc3339_seconds(ca.expires));
+        let id = &ca.id;
+        let expires = humantime::format_rfc3339_seconds(ca.expires);
         let age = if ca.created == now { "new" } else { "stored" };
         tracing::info!(
             "intercepting {} with the {age} CA {id}, which expires at {expires}",
@@ -144,7 +146,8 @@ mod tests {
     async fn the_server_certificate_is_renewed_monthly_and_the_ca_when_it_expires() {
         let guard = Arc::new(LoopGuard::new(None, Vec::new()));
         let certificates = Certificates::new(vec!["api.masv.test".into()], None, None, guard);
-        let (start, mut changes) = (SystemTime::now(), Vec::new());
+        let start = SystemTime::now();
+        let mut changes = Vec::new();
         certificates.refresh(start).await.unwrap();
         for days in [29, 31, 32, 2, 3651] {
             let before = certificates.current().unwrap();

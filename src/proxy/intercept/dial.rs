@@ -66,7 +66,8 @@ pub struct Dial<'a> {
 
 impl Dial<'_> {
     pub async fn open(&self) -> Result<TcpStream, Failure> {
-        let (endpoint, limit) = (self.endpoint, self.transport.timeouts.connect);
+        let endpoint = self.endpoint;
+        let limit = self.transport.timeouts.connect;
         let error = match timeout(limit, self.connect()).await {
             Ok(Ok(stream)) => return Ok(stream.into_inner()),
             Ok(Err(error)) => error,

@@ -44,7 +44,9 @@ pub type Connect = Box<(OnUpgrade, Connected)>;
 pub struct Handover(pub Arc<Mutex<Option<Connect>>>);
 
 pub fn intercept(logged: Logged, next: &Next<Logged>) -> Result<Pending, Failure> {
-    let (gateway, peer, request) = (&logged.gateway, &logged.entry.peer, &logged.request);
+    let gateway = &logged.gateway;
+    let peer = &logged.entry.peer;
+    let request = &logged.request;
     if let Some(interception) = gateway
         .resources
         .interception

@@ -59,7 +59,8 @@ pub async fn forward(
     head.extensions.clear();
 
     let revoked = tunnel.revoked();
-    let (idle, (remote, bytes)) = (tunnel.idle, tunnel.into_counted());
+    let idle = tunnel.idle;
+    let (remote, bytes) = tunnel.into_counted();
     let remote = match tls {
         None => Either::Left(remote),
         Some(tls) => {

@@ -65,7 +65,8 @@ impl Tunnel {
         mut client: impl AsyncRead + AsyncWrite + Unpin,
         closing: &CancellationToken,
     ) {
-        let (_entry, idle) = (self.entry.clone(), self.idle);
+        let _entry = self.entry.clone();
+        let idle = self.idle;
         let revoked = self.revoked();
         let (mut remote, bytes) = self.into_counted();
         let drained = async {
@@ -87,7 +88,8 @@ impl Tunnel {
         impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         Arc<ByteCounts>,
     ) {
-        let (up, down) = (self.bytes.clone(), self.bytes.clone());
+        let up = self.bytes.clone();
+        let down = self.bytes.clone();
         let remote = InspectWriter::new(self.remote, move |data| {
             _ = up.up.fetch_add(data.len() as u64, Relaxed)
         });
@@ -101,7 +103,8 @@ impl Tunnel {
 }
 
 pub(super) async fn quiet_for(bytes: &ByteCounts, idle: Duration) {
-    let (mut seen, mut quiet_checks) = (bytes.totals(), 0);
+    let mut seen = bytes.totals();
+    let mut quiet_checks = 0;
     while quiet_checks < IDLE_CHECKS {
         tokio::time::sleep(idle / IDLE_CHECKS).await;
         let totals = bytes.totals();

@@ -55,7 +55,8 @@ fn try_password(db: &mut Database, email: Option<&str>, password: Option<&str>) 
         StatusCode::FORBIDDEN,
         "this account requires SSO",
     )?;
-    let (id, teams) = (account.id, team_views(account.teams));
+    let id = account.id;
+    let teams = team_views(account.teams);
     let token = db.issue_token(Kind::User, id);
     Ok(json!({"token": token, "teams": teams, "user": {"id": id, "email": email, "name": "Owner"}}))
 }

@@ -32,8 +32,9 @@ fn of_team<'a>(db: &'a Database, team: &str) -> Vec<Activity<'a>> {
         .rev()
         .filter(|package| package.team == team)
     {
-        let (package_id, portal_id, created_at) =
-            (&package.id, package.portal.as_deref(), &package.created_at);
+        let package_id = &package.id;
+        let portal_id = package.portal.as_deref();
+        let created_at = &package.created_at;
         let mut add = |id, kind, state| {
             activities.push(Activity {
                 id,

@@ -156,13 +156,15 @@ pub async fn chunk_blueprints(
     let file = open_package(&mut db.packages, &package)?
         .files
         .get_mut(&id)?;
-    let (start, limit) = (range.start.unwrap_or(0), db.settings.max_chunk_count);
+    let start = range.start.unwrap_or(0);
+    let limit = db.settings.max_chunk_count;
     let end = start
         .checked_add(range.count.unwrap_or(1))
         .filter(|end| *end <= limit);
     let end =
         end.ok_or_else(|| ApiError::bad_request(format!("a file has {limit} chunks at most")))?;
-    let (key, upload_id) = (object_key(&package, &id), &upload.upload_id);
+    let key = object_key(&package, &id);
+    let upload_id = &upload.upload_id;
     let open = file.open_upload(upload_id, &db.settings);
     // Asking again for a chunk is the only sign of an interruption that the API sees.
     let is_continued = open.is_some_and(|open| {
@@ -285,14 +287,12 @@ pub async fn finalize_package(
         "the package has no finalized file",
     )?;
     package.finalized = true;
-    let (recipients, password) = (
-        package
-            .fields
-            .get("recipients")
-            .cloned()
-            .unwrap_or_default(),
-        package.password.clone(),
-    );
+    let recipients = package
+        .fields
+        .get("recipients")
+        .cloned()
+        .unwrap_or_default();
+    let password = package.password.clone();
     for email in recipients
         .as_array()
         .into_iter()

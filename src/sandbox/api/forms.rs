@@ -82,7 +82,8 @@ pub async fn respond(
     Path(portal): Path<String>,
     JsonBody(answers): JsonBody<Fields>,
 ) -> Result<(StatusCode, Json<Value>)> {
-    let (mut db, id) = (app.db(), new_id());
+    let mut db = app.db();
+    let id = new_id();
     db.forms
         .get(&portal)
         .ok_or_else(|| ApiError::not_found("form"))?

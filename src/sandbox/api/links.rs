@@ -54,7 +54,8 @@ pub async fn create(
         StatusCode::BAD_REQUEST,
         "the package has expired",
     )?;
-    let (id, email) = (new_id(), text(&body, "email"));
+    let id = new_id();
+    let email = text(&body, "email");
     let access_limit = access_limit(&body)?;
     let link = db.add_link(&id, &package, &new_secret(), text(&body, "password"));
     (link.email, link.access_limit) = (

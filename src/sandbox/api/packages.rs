@@ -50,10 +50,8 @@ pub fn add(
         .map(|portal| forms::answers(db, portal, &body))
         .transpose()?
         .unwrap_or_default();
-    let (access_limit, password) = (
-        links::access_limit(&body)?,
-        text(&body, "password").map(String::from),
-    );
+    let access_limit = links::access_limit(&body)?;
+    let password = text(&body, "password").map(String::from);
     let package = db.add_package(&id, team, editable(body));
     (
         package.portal,

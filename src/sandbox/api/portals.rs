@@ -80,7 +80,8 @@ pub async fn create_package(
 ) -> Result<(StatusCode, Json<Value>)> {
     let mut db = app.db();
     let portal = db.resources.get(&id)?;
-    let (team, fields) = (portal.team.clone(), &portal.fields);
+    let team = portal.team.clone();
+    let fields = &portal.fields;
     ensure(
         portal.collection == "portals",
         StatusCode::NOT_FOUND,

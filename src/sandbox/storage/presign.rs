@@ -73,7 +73,8 @@ pub fn blueprint(db: &Database, origin: &Origin, key: &str, operation: Operation
 
 /// A download is signed for GET, so HEAD is refused, as it is by S3.
 pub fn verify(db: &Database, request: &Request) -> Result<(), S3Error> {
-    let (method, uri) = (request.method(), request.uri());
+    let method = request.method();
+    let uri = request.uri();
     let signed_target = uri.path_and_query().map_or("", |target| target.as_str());
     let (target, signature) = signed_target.rsplit_once(SIGNATURE).unwrap_or_default();
     let has_header = required_header(db, method)

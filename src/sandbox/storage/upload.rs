@@ -33,7 +33,8 @@ pub async fn create(
     State(app): State<AppState>,
     Path((package, file)): Path<(String, String)>,
 ) -> Result<Xml, S3Error> {
-    let (key, upload_id) = (object_key(&package, &file), new_secret());
+    let key = object_key(&package, &file);
+    let upload_id = new_secret();
     let mut db = app.db();
     let file = unfinished_file(&mut db.packages, &package, &file).ok_or(S3Error::NO_SUCH_KEY)?;
     file.uploads.insert(upload_id.clone(), Multipart::default());
@@ -70,7 +71,8 @@ pub async fn part(
     if header(&headers, "content-md5").is_some_and(|sent| sent != BASE64.encode(part.md5)) {
         return Err(S3Error::BAD_DIGEST);
     }
-    let (etag, size) = (part.etag(), part.bytes.len());
+    let etag = part.etag();
+    let size = part.bytes.len();
     let db = &mut *app.db();
     let upload = unfinished_file(&mut db.packages, &package, &file)
         .and_then(|file| file.open_upload(&query.upload_id, &db.settings));

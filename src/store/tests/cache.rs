@@ -11,7 +11,8 @@ use crate::store::status::Blocked;
 use crate::store::{Entry, Lock};
 
 pub async fn a_change_is_shared_by_a_flush(processes: &Processes<'_>) {
-    let (first, second) = (processes.cache(), processes.cache());
+    let first = processes.cache();
+    let second = processes.cache();
     first.put("token".into(), "old", HOUR);
     assert_eq!(first.get("token").await, Ok(Some("old".into())));
     assert_eq!(processes.stored("token").await, None);
@@ -25,7 +26,8 @@ pub async fn a_change_is_shared_by_a_flush(processes: &Processes<'_>) {
 }
 
 pub async fn a_deletion_lasts(processes: &Processes<'_>) {
-    let (holder, deleter) = (processes.cache(), processes.cache());
+    let holder = processes.cache();
+    let deleter = processes.cache();
     for key in ["deleted", "deleted and read"] {
         holder.put(key.into(), "a link", HOUR);
         holder.flush().await;
@@ -46,7 +48,9 @@ pub async fn a_deletion_lasts(processes: &Processes<'_>) {
 }
 
 pub async fn a_lock_has_one_owner(processes: &Processes<'_>) {
-    let (first, second, raw) = (processes.cache(), processes.cache(), processes.raw());
+    let first = processes.cache();
+    let second = processes.cache();
+    let raw = processes.raw();
     let take = async |cache| Lock::try_take(cache, "lock".into(), HOUR).await;
     let lock = take(&first).await.unwrap();
     assert!(take(&second).await.is_none());
@@ -122,7 +126,8 @@ impl Backend for LosesReplies {
 
 pub async fn a_lock_whose_reply_was_lost_is_known(processes: &Processes<'_>) {
     let lossy = || -> Box<dyn Backend> { Box::new(LosesReplies(processes.raw())) };
-    let (owner, other) = (Processes(&lossy).cache(), processes.cache());
+    let owner = Processes(&lossy).cache();
+    let other = processes.cache();
     let take = async |cache| Lock::try_take(cache, "lossy".into(), HOUR).await;
     let lock = take(&owner).await.expect("it knows its own lock");
     assert!(take(&other).await.is_none());
@@ -161,7 +166,8 @@ pub async fn the_most_recently_used_are_written_back(processes: &Processes<'_>) 
 }
 
 pub async fn pinned_entries_and_deletions_win_after_a_loss(processes: &Processes<'_>) {
-    let (first, holder) = (processes.cache(), processes.cache());
+    let first = processes.cache();
+    let holder = processes.cache();
     let original = Entry::new("original", HOUR);
     first.store().put("root", original.clone()).await.unwrap();
     first.pin("root", original).await.unwrap();

@@ -8,7 +8,8 @@ use crate::store::error::ErrorKind;
 use crate::store::rotation::Rotation;
 
 pub async fn entries_are_encrypted_and_expire(processes: &Processes<'_>) {
-    let (store, raw) = (processes.store(), processes.raw());
+    let store = processes.store();
+    let raw = processes.raw();
     store.check().await.unwrap();
     let key = "a|b \u{e9}\r\n*'\"";
     let secret = "a secret \u{1F3AC}";
@@ -65,7 +66,8 @@ pub async fn another_key_reads_and_changes_nothing(processes: &Processes<'_>) {
 }
 
 pub async fn many_entries_are_listed_read_and_deleted(processes: &Processes<'_>) {
-    let (first, second) = (processes.store(), processes.store());
+    let first = processes.store();
+    let second = processes.store();
     let prefix = "up*[a]?\\%_|";
     let keys: Vec<_> = (0..2500).map(|n| format!("{prefix}{n:04}")).collect();
     let lookalike = "upXaY%_|1".to_owned();
@@ -87,7 +89,8 @@ pub async fn many_entries_are_listed_read_and_deleted(processes: &Processes<'_>)
 }
 
 pub async fn a_swap_needs_the_entry_unchanged(processes: &Processes<'_>) {
-    let (store, other) = (processes.store(), processes.store());
+    let store = processes.store();
+    let other = processes.store();
     let texts = [None, Some(""), Some("a")].map(|text| text.map(|text| Entry::new(text, HOUR)));
     let new = Entry::new("new", HOUR);
     for (before, meanwhile) in texts.iter().flat_map(|a| texts.iter().map(move |b| (a, b))) {

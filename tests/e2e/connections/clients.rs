@@ -87,7 +87,8 @@ async fn stalled_bodies_hold_up_no_other_call() {
     ] {
         let (sandbox, proxy) =
             pair_with(|setup| setup.env("MASV_PROXY_TIMEOUTS__STALL", "1h")).await;
-        let (path, mut stalled) = ("/v1/packages/package-sample", Vec::new());
+        let path = "/v1/packages/package-sample";
+        let mut stalled = Vec::new();
         for _ in 0..70 {
             let mut client = Wire::to(&proxy).await;
             client
@@ -138,7 +139,8 @@ async fn draining_is_bounded_and_the_reply_then_says_close() {
     }
     let mut endless = Wire::to(&proxy).await;
     endless.send(refused_post(1 << 40, "")).await;
-    let (piece, mut sent) = (vec![b' '; 1 << 20], 0);
+    let piece = vec![b' '; 1 << 20];
+    let mut sent = 0;
     while endless.0.write_all(&piece).await.is_ok() {
         sent += 1;
         assert!(sent < 64, "the proxy reads on");
@@ -187,7 +189,8 @@ async fn idle_clients_leave_file_descriptors_for_calls_and_probes() {
 
 #[tokio::test]
 async fn no_log_line_is_lost_on_a_non_blocking_stream_with_a_late_reader() {
-    let (sandbox, listen) = (Sandbox::start().await, format!("127.0.0.1:{}", free_port()));
+    let sandbox = Sandbox::start().await;
+    let listen = format!("127.0.0.1:{}", free_port());
     let (reader, writer) = UnixStream::pair().unwrap();
     writer.set_nonblocking(true).unwrap();
     socket2::SockRef::from(&writer)
@@ -321,12 +324,10 @@ async fn a_unix_socket_takes_the_hosts_that_its_clients_make_up() {
         ("%2Frun%2Fproxy.sock", "200"),
         ("evil.example", "403"),
     ] {
-        let (mut socket, mut reply) = (
-            tokio::net::UnixStream::connect(proxy.setup.path("proxy.sock"))
-                .await
-                .unwrap(),
-            String::new(),
-        );
+        let mut socket = tokio::net::UnixStream::connect(proxy.setup.path("proxy.sock"))
+            .await
+            .unwrap();
+        let mut reply = String::new();
         socket
             .write_all(
                 format!("GET /v1/teams HTTP/1.1\r\nhost: {host}\r\nconnection: close\r\n\r\n")

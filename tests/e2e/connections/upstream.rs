@@ -55,15 +55,14 @@ async fn a_silent_http2_connection_is_noticed_and_idempotent_calls_are_sent_agai
     let certs = Certs::generate();
     let sandbox = Sandbox::launch("127.0.0.1:0", Some(&certs)).await;
     let relay = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let (origin, target) = (
-        format!("https://{}", relay.local_addr().unwrap()),
-        sandbox.origin.replace("https://", ""),
-    );
+    let origin = format!("https://{}", relay.local_addr().unwrap());
+    let target = sandbox.origin.replace("https://", "");
     let silence = watch::Sender::new(());
     let silenced = silence.clone();
     tokio::spawn(async move {
         loop {
-            let (mut near, mut silenced) = (relay.accept().await.unwrap().0, silenced.subscribe());
+            let mut near = relay.accept().await.unwrap().0;
+            let mut silenced = silenced.subscribe();
             let mut far = TcpStream::connect(&target).await.unwrap();
             tokio::spawn(async move {
                 tokio::select! {
@@ -82,10 +81,8 @@ async fn a_silent_http2_connection_is_noticed_and_idempotent_calls_are_sent_agai
     proxy.fetch(SAMPLE_FILES).await;
 
     silence.send_replace(());
-    let (warm, cold) = (
-        proxy.fetch(SAMPLE_FILES),
-        proxy.get("/v1/packages/package-draft/files"),
-    );
+    let warm = proxy.fetch(SAMPLE_FILES);
+    let cold = proxy.get("/v1/packages/package-draft/files");
     let (_, cold, post) = tokio::join!(
         warm,
         cold,
@@ -106,14 +103,10 @@ async fn crowded_upstream(
     max_streams: u32,
     enough: usize,
 ) -> (String, watch::Receiver<usize>) {
-    let (acceptor, listener) = (
-        certs.acceptor(b"h2"),
-        TcpListener::bind("127.0.0.1:0").await.unwrap(),
-    );
-    let (origin, (calls, counted)) = (
-        format!("https://{}", listener.local_addr().unwrap()),
-        watch::channel(0),
-    );
+    let acceptor = certs.acceptor(b"h2");
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let origin = format!("https://{}", listener.local_addr().unwrap());
+    let (calls, counted) = watch::channel(0);
     tokio::spawn(async move {
         loop {
             let stream = acceptor
@@ -123,11 +116,12 @@ async fn crowded_upstream(
             let handshake = h2::server::Builder::new()
                 .max_concurrent_streams(max_streams)
                 .handshake(stream);
-            let (mut connection, calls) = (handshake.await.unwrap(), calls.clone());
+            let mut connection = handshake.await.unwrap();
+            let calls = calls.clone();
             tokio::spawn(async move {
                 while let Some(Ok((request, mut reply))) = connection.accept().await {
-                    let (is_counted, mut count) =
-                        (request.uri().path() == "/v1/x", calls.subscribe());
+                    let is_counted = request.uri().path() == "/v1/x";
+                    let mut count = calls.subscribe();
                     calls.send_modify(|count| *count += usize::from(is_counted));
                     tokio::spawn(async move {
                         let mut body = reply.send_response(http::Response::new(()), false).unwrap();
@@ -185,13 +179,13 @@ async fn more_calls_than_one_connection_takes_use_more_connections() {
 
 #[tokio::test]
 async fn an_upstream_that_stops_offering_http2_is_still_reached() {
-    let (certs, sandbox) = (Certs::generate(), Sandbox::start().await);
+    let certs = Certs::generate();
+    let sandbox = Sandbox::start().await;
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let (origin, target) = (
-        format!("https://{}", listener.local_addr().unwrap()),
-        sandbox.origin.replace("http://", ""),
-    );
-    let (mut acceptor, later) = (certs.acceptor(b"h2"), certs.acceptor(b"http/1.1"));
+    let origin = format!("https://{}", listener.local_addr().unwrap());
+    let target = sandbox.origin.replace("http://", "");
+    let mut acceptor = certs.acceptor(b"h2");
+    let later = certs.acceptor(b"http/1.1");
     tokio::spawn(async move {
         loop {
             let mut outer = acceptor
@@ -275,7 +269,8 @@ async fn plain_http_never_goes_to_the_egress_proxy() {
 
 #[tokio::test]
 async fn the_proxys_own_calls_follow_no_redirect() {
-    let ((sandbox, proxy), elsewhere) = (pair().await, Sandbox::start().await);
+    let (sandbox, proxy) = pair().await;
+    let elsewhere = Sandbox::start().await;
     let headers = json!({ "location": format!("{}/v1/teams", elsewhere.origin) });
     sandbox
         .fault(json!({ "path": "/teams/", "status": 307, "headers": headers, "times": 99 }))
@@ -288,10 +283,8 @@ async fn the_proxys_own_calls_follow_no_redirect() {
 async fn large_bodies_wait_for_the_replay_budget_and_small_ones_do_not() {
     let (mut script, proxy) = scripted(|setup| setup).await;
     let body = Bytes::from(vec![b' '; 1 << 20]);
-    let (large, answered) = (
-        join_all((0..70).map(|_| proxy.send("POST", "/v1/large", body.clone()))),
-        AtomicUsize::new(0),
-    );
+    let large = join_all((0..70).map(|_| proxy.send("POST", "/v1/large", body.clone())));
+    let answered = AtomicUsize::new(0);
     let upstream = async {
         let mut held = Vec::new();
         for _ in 0..64 {
@@ -372,10 +365,8 @@ async fn an_upstream_that_reads_slowly_but_steadily_outlasts_the_timeouts() {
         let timeouts = |setup: Setup| setup.config("[timeouts]\nreply = \"1s\"\nstall = \"1s\"");
         let (mut script, proxy) = raw::scripted_on(listener.listen(8).unwrap(), timeouts).await;
         let read_slowly = async {
-            let (mut call, mut pace) = (
-                script.next().await,
-                tokio::time::interval(Duration::from_millis(65)),
-            );
+            let mut call = script.next().await;
+            let mut pace = tokio::time::interval(Duration::from_millis(65));
             for _ in 0..bytes >> 16 {
                 pace.tick().await;
                 call.wire.0.read_exact(&mut vec![0; 1 << 16]).await.unwrap();

@@ -26,7 +26,8 @@ impl Relay {
             delay_ms: Arc::default(),
             port: Arc::new(redis.port.parse::<u64>().unwrap().into()),
         };
-        let (delay_ms, port) = (relay.delay_ms.clone(), relay.port.clone());
+        let delay_ms = relay.delay_ms.clone();
+        let port = relay.port.clone();
         tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
                 tokio::spawn(forward(client, port.load(Relaxed), delay_ms.clone()));
@@ -89,7 +90,8 @@ async fn a_redis_that_refuses_writes_is_an_outage_with_its_own_cause() {
             "NOREPLICAS",
         ),
     ] {
-        let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+        let sandbox = Sandbox::start().await;
+        let redis = Redis::start().await;
         let proxy = redis.replica(&sandbox).ready().await;
         let earlier = journey::create_portal_package(&proxy, "portal-foreign").await;
         let connections = connections_of_proxies(&redis).await;
@@ -135,7 +137,8 @@ async fn a_redis_that_cannot_save_is_named() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_frozen_redis_is_given_up_on() {
-    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::start().await;
     let proxy = redis.replica(&sandbox).ready().await;
     let earlier = journey::create_portal_package(&proxy, "portal-foreign").await;
     redis.process.signal(Signal::SIGSTOP);
@@ -148,7 +151,8 @@ async fn a_frozen_redis_is_given_up_on() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_redis_that_is_too_slow_for_a_write_is_given_up_on() {
-    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::start().await;
     let relay = Relay::to(&redis).await;
     let setup = redis.replica(&sandbox).env("MASV_PROXY_STORE", &relay.url);
     let proxy = setup.ready().await;
@@ -164,7 +168,8 @@ async fn a_redis_that_is_too_slow_for_a_write_is_given_up_on() {
 #[ignore = "needs redis-server"]
 async fn a_name_that_has_moved_to_a_new_primary_is_followed() {
     let sandbox = Sandbox::start().await;
-    let (old, new) = (Redis::start().await, Redis::start().await);
+    let old = Redis::start().await;
+    let new = Redis::start().await;
     let relay = Relay::to(&old).await;
     let setup = old.replica(&sandbox).env("MASV_PROXY_STORE", &relay.url);
     let proxy = setup.ready().await;

@@ -44,7 +44,8 @@ pub fn pack(folder: &Folder) -> Vec<u8> {
 pub fn unpack(tar: &[u8]) -> Folder {
     let mut folder = Folder::new();
     for entry in Archive::new(tar).entries().unwrap() {
-        let (mut entry, mut bytes) = (entry.unwrap(), Vec::new());
+        let mut entry = entry.unwrap();
+        let mut bytes = Vec::new();
         entry.read_to_end(&mut bytes).unwrap();
         let path = String::from_utf8(entry.path_bytes().into_owned()).unwrap();
         assert!(folder.insert(path, bytes).is_none(), "a path comes twice");

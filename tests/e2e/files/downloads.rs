@@ -57,7 +57,8 @@ async fn a_tar_is_named_after_its_folder() {
 #[tokio::test]
 async fn ranges_are_served_across_segments() {
     let (_sandbox, proxy) = start().await;
-    let (bytes, size) = (noise(9 * MIB, 1), 9 * MIB);
+    let bytes = noise(9 * MIB, 1);
+    let size = 9 * MIB;
     let file = put(&proxy, "/files/new/a", bytes.clone()).await + "a";
     for (range, expected) in [
         ("0-0", 0..1),
@@ -87,10 +88,8 @@ async fn ranges_are_served_across_segments() {
     );
 
     let head = proxy.send("HEAD", &file, "").await;
-    let (etag, date) = (
-        head.header("etag").unwrap(),
-        head.header("last-modified").unwrap(),
-    );
+    let etag = head.header("etag").unwrap();
+    let date = head.header("last-modified").unwrap();
     for (validator, status, length) in [(etag, 206, 2), (date, 206, 2), ("\"other\"", 200, size)] {
         let reply = proxy
             .with("range", "bytes=1-2")
@@ -280,7 +279,8 @@ async fn a_mailed_link_opens_its_package_for_that_client_alone() {
         ("other", r#"role = "download""#),
     ];
     let (sandbox, proxy) = start_with(|setup| setup.clients(&clients, "")).await;
-    let (one, other) = (proxy.as_client(1), proxy.as_client(2));
+    let one = proxy.as_client(1);
+    let other = proxy.as_client(2);
     assert!(
         one.get(FOREIGN_LINK)
             .await

@@ -6,11 +6,9 @@ const BROWSER: &str = "text/html,application/xhtml+xml,*/*;q=0.8";
 
 /// The ids on all pages.
 async fn ids(client: &Client, first: &str) -> Vec<String> {
-    let (client, mut ids, mut next) = (
-        client.with("accept", "application/json"),
-        Vec::new(),
-        json!(first),
-    );
+    let client = client.with("accept", "application/json");
+    let mut ids = Vec::new();
+    let mut next = json!(first);
     while let Some(target) = next.as_str() {
         let page = client.fetch(target).await;
         let packages = page["packages"].as_array().unwrap();
@@ -70,7 +68,8 @@ async fn a_wrong_query_and_a_narrow_role_are_refused() {
         ("ingest", "role = \"upload\""),
     ];
     let (_sandbox, proxy) = start_with(|setup| setup.clients(&clients, "")).await;
-    let (reader, ingest) = (proxy.as_client(1), proxy.as_client(2));
+    let reader = proxy.as_client(1);
+    let ingest = proxy.as_client(2);
     for query in [
         "sent/?portal=open",
         "inbox/?since=soon",
@@ -148,10 +147,8 @@ async fn a_listing_describes_its_package_and_the_tar_has_its_name() {
 #[tokio::test]
 async fn an_unfinished_or_deleted_package_says_so_and_offers_no_download() {
     let (_sandbox, proxy) = start().await;
-    let (browser, draft) = (
-        proxy.with("accept", BROWSER),
-        put(&proxy, "/files/packages/package-draft/a", "x").await,
-    );
+    let browser = proxy.with("accept", BROWSER);
+    let draft = put(&proxy, "/files/packages/package-draft/a", "x").await;
     let page = browser.get(&draft).await.text();
     assert!(
         page.contains("is unfinished") && !page.contains("href=\"a\"") && !page.contains("<button"),
@@ -172,10 +169,8 @@ async fn an_unfinished_or_deleted_package_says_so_and_offers_no_download() {
 #[tokio::test]
 async fn the_password_form_cannot_be_posted_from_another_site_and_is_not_logged() {
     let (sandbox, proxy) = start().await;
-    let (target, form) = (
-        "/files/links/link-foreign/password",
-        "secret=foreign-secret&password=foreign-password",
-    );
+    let target = "/files/links/link-foreign/password";
+    let form = "secret=foreign-secret&password=foreign-password";
     for (name, value) in [
         ("origin", "https://other.test"),
         ("origin", "null"),

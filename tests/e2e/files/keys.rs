@@ -158,7 +158,8 @@ async fn assert_continues(sandbox: &Sandbox, proxy: &Client, body: &[u8]) {
 
 #[tokio::test]
 async fn a_new_key_is_uploaded_and_its_repeat_gets_the_first_receipt() {
-    let ((sandbox, mut proxy), body) = (start().await, noise(TEN_PARTS, 1));
+    let (sandbox, mut proxy) = start().await;
+    let body = noise(TEN_PARTS, 1);
     let first = send(&proxy, FILE, &body).await.ok();
     proxy.crash_and_restart().await;
     sandbox.take_requests().await;
@@ -198,7 +199,8 @@ async fn a_link_comes_back_in_the_repeated_receipt() {
 
 #[tokio::test]
 async fn a_hang_up_is_continued_with_nothing_sent_twice() {
-    let ((sandbox, proxy), body) = (start().await, noise(TEN_PARTS, 1));
+    let (sandbox, proxy) = start().await;
+    let body = noise(TEN_PARTS, 1);
     for (sent, parts) in [(3 * PART + 9, 3), (8 * PART, 5)] {
         hang_up(
             &proxy,
@@ -211,7 +213,8 @@ async fn a_hang_up_is_continued_with_nothing_sent_twice() {
 
 #[tokio::test]
 async fn kill_9_is_continued_with_nothing_sent_twice() {
-    let ((sandbox, mut proxy), body) = (start().await, noise(TEN_PARTS, 1));
+    let (sandbox, mut proxy) = start().await;
+    let body = noise(TEN_PARTS, 1);
     let _wire = begin(&sandbox, &proxy, FILE, &body, 8 * PART, 8).await;
     wait_until_recorded(&proxy, "stored", 8).await;
     proxy.crash_and_restart().await;
@@ -280,7 +283,8 @@ async fn a_tar_with_a_refused_entry_is_continued_without_it() {
 
 #[tokio::test]
 async fn a_new_request_takes_over_from_one_that_is_under_way() {
-    let ((sandbox, proxy), body) = (start().await, noise(TEN_PARTS, 1));
+    let (sandbox, proxy) = start().await;
+    let body = noise(TEN_PARTS, 1);
     let mut old = begin(&sandbox, &proxy, FILE, &body, 8 * PART, 8).await;
     assert_continues(&sandbox, &proxy, &body).await;
     let refusal = reply_on(&mut old).await;
@@ -292,7 +296,8 @@ async fn a_new_request_takes_over_from_one_that_is_under_way() {
 
 #[tokio::test]
 async fn requests_that_start_at_once_deliver_once() {
-    let ((sandbox, proxy), body) = (start().await, noise(TEN_PARTS, 1));
+    let (sandbox, proxy) = start().await;
+    let body = noise(TEN_PARTS, 1);
     let replies = futures_util::future::join_all((0..6).map(|_| send(&proxy, FILE, &body))).await;
     let (delivered, refused): (Vec<_>, Vec<_>) =
         replies.into_iter().partition(|reply| reply.status == 201);
@@ -309,7 +314,8 @@ async fn requests_that_start_at_once_deliver_once() {
 
 #[tokio::test]
 async fn a_client_that_hangs_up_after_its_last_byte_gets_the_receipt_with_its_retry() {
-    let ((sandbox, proxy), body) = (start().await, noise(TEN_PARTS, 1));
+    let (sandbox, proxy) = start().await;
+    let body = noise(TEN_PARTS, 1);
     sandbox
         .fault(json!({ "path": "/finalize", "hold": true }))
         .await;
@@ -358,7 +364,8 @@ async fn a_delivered_key_refuses_other_files() {
 
 #[tokio::test]
 async fn a_key_in_any_state_refuses_another_path_query_or_password_before_the_body() {
-    let ((sandbox, proxy), body) = (start().await, noise(TEN_PARTS, 1));
+    let (sandbox, proxy) = start().await;
+    let body = noise(TEN_PARTS, 1);
     let assert_refused = async || {
         for (target, more) in [
             ("/files/new/b?to=editor@example.com", ""),
@@ -435,7 +442,8 @@ async fn portals_and_open_packages_are_continued_too() {
         format!("/files/portals/foreign/{from}"),
         "/files/packages/package-draft/a".into(),
     ] {
-        let ((sandbox, mut proxy), body) = (start().await, noise(TEN_PARTS, 1));
+        let (sandbox, mut proxy) = start().await;
+        let body = noise(TEN_PARTS, 1);
         sandbox.set(json!({ "lists_completed": false })).await;
         hang_up(
             &proxy,

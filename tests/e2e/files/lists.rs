@@ -60,7 +60,8 @@ async fn a_tar_does_not_take_a_list_that_was_asked_for_before_it() {
     let old_list = proxy.get("/v1/packages/package-sample/files").await.text();
     sandbox.take_calls().await;
     sandbox.fault(json!({ "path": "/package-sample/files", "hold": true, "status": 200, "body": old_list })).await;
-    let (file, tar) = (format!("{SAMPLE}hello.txt"), format!("{SAMPLE}?tar"));
+    let file = format!("{SAMPLE}hello.txt");
+    let tar = format!("{SAMPLE}?tar");
     let later = async {
         sandbox.wait_for_requests(1).await;
         add_files(&sandbox, json!([{ "name": "new", "content": "x" }])).await;

@@ -24,10 +24,8 @@ async fn a_seek_costs_one_small_request() {
         drop(wire);
         proxy.process.lines_with("download cancelled", count).await;
     }
-    let (requests, billed) = (
-        sandbox.stat("downloads").await,
-        sandbox.stat("bytes_downloaded").await,
-    );
+    let requests = sandbox.stat("downloads").await;
+    let billed = sandbox.stat("bytes_downloaded").await;
     assert!(
         requests <= 20 && billed <= 10 * MIB as u64,
         "{requests} requests for {billed} bytes"
@@ -119,10 +117,8 @@ async fn storage(
     reply: impl Fn(&str) -> String + Send + 'static,
 ) -> (String, tokio::sync::mpsc::UnboundedReceiver<String>) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let (origin, (heads, received)) = (
-        format!("http://{}", listener.local_addr().unwrap()),
-        tokio::sync::mpsc::unbounded_channel(),
-    );
+    let origin = format!("http://{}", listener.local_addr().unwrap());
+    let (heads, received) = tokio::sync::mpsc::unbounded_channel();
     tokio::spawn(async move {
         loop {
             let mut wire = Wire(tokio::io::BufReader::new(

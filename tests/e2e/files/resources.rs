@@ -50,7 +50,8 @@ async fn uploads_wait_for_memory_rather_than_exceed_it() {
 #[tokio::test]
 async fn stalled_uploads_starve_nobody_and_can_still_finish() {
     let (_sandbox, proxy) = start_with(memory("8MiB")).await;
-    let (bytes, mut stalled) = (noise(2 * MIB, 1), Vec::new());
+    let bytes = noise(2 * MIB, 1);
+    let mut stalled = Vec::new();
     for number in 0..4 {
         stalled.push(
             begin_put(
@@ -170,7 +171,8 @@ async fn a_full_temporary_disk_is_no_worse_than_none_for_parts_that_fit_in_memor
             &["-c", "trap '' XFSZ; ulimit -f 2048; exec \"$0\"", BINARY],
         ))
         .await;
-    let (bytes, mut slow) = (noise(2 * MIB, 1), Vec::new());
+    let bytes = noise(2 * MIB, 1);
+    let mut slow = Vec::new();
     for number in 0..4 {
         slow.push(begin_put(&proxy, "/files/new/a", bytes.len(), "").await);
         slow[number].send(&bytes[..999]).await;
@@ -309,7 +311,8 @@ async fn a_transfer_shows_on_the_status_page_and_in_the_metrics_and_the_log() {
     sandbox
         .set(json!({ "min_chunk_size": 250, "max_chunk_size": 250 }))
         .await;
-    let (sender, other) = (proxy.as_client(1), proxy.as_client(2));
+    let sender = proxy.as_client(1);
+    let other = proxy.as_client(2);
     let mut wire = begin_put(
         &proxy,
         "/files/packages/package-draft/%3Cb%3E",

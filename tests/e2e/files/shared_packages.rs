@@ -26,7 +26,8 @@ async fn of_two_uploads_to_one_path_the_first_wins_on_any_replica() {
     ] {
         let (sandbox, replicas) = two_replicas().await;
         sandbox.set(json!({ "lists_unfinished": false })).await;
-        let (target, body) = (format!("{DRAFT}?unpack"), tar(first));
+        let target = format!("{DRAFT}?unpack");
+        let body = tar(first);
         let mut wire = begin_put(&replicas[0], &target, body.len(), "").await;
         wire.send(&body[..600]).await;
         eventually("the first file", async || {

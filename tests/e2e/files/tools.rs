@@ -67,10 +67,8 @@ async fn assert_all_succeeded(proxy: &Proxy, commands: &str) {
 #[tokio::test]
 #[ignore = "needs curl, jq, rclone and wget"]
 async fn the_guide_works_when_pasted() {
-    let (proxy, commands) = (
-        start_as_the_guide_says().await,
-        commands_in("docs/files.md", "sh"),
-    );
+    let proxy = start_as_the_guide_says().await;
+    let commands = commands_in("docs/files.md", "sh");
     let printed = shell(&proxy, &commands).await;
     assert!(
         printed.contains("\"link\":\"https://get.massive.io/")
@@ -123,10 +121,8 @@ async fn the_recipes_work_when_pasted() {
 #[tokio::test]
 #[ignore = "needs bsdtar, curl and pwsh"]
 async fn the_guide_works_in_powershell() {
-    let (proxy, commands) = (
-        start_as_the_guide_says().await,
-        commands_in("docs/files.md", "powershell"),
-    );
+    let proxy = start_as_the_guide_says().await;
+    let commands = commands_in("docs/files.md", "powershell");
     powershell(&proxy, &commands).await;
     assert_all_succeeded(&proxy, &commands).await;
 }

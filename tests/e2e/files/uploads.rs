@@ -81,7 +81,8 @@ async fn recipients_name_and_message_reach_masv() {
         .send("PUT", &format!("/files/new/day/cut.mov?{query}"), "abc")
         .await
         .ok();
-    let (package, file) = (&receipt["package_id"], &receipt["files"][0]["id"]);
+    let package = &receipt["package_id"];
+    let file = &receipt["files"][0]["id"];
     let file = json!({ "id": file, "path": "day/cut.mov", "size": 3, "xxh64": "44bc2cf5ad770999" });
     assert_eq!(receipt, json!({ "package_id": package, "files": [file] }));
 

@@ -63,7 +63,8 @@ async fn a_malformed_connect() {
 
 #[tokio::test]
 async fn an_unlisted_target() {
-    let ((sandbox, proxy), remote) = (pair_with(intercepting).await, Remote::start().await);
+    let (sandbox, proxy) = pair_with(intercepting).await;
+    let remote = Remote::start().await;
     let detail = refusal(&proxy, &remote.address, 403, "tunnel_not_allowed").await;
     assert!(
         detail.contains(&format!("add \"{}\" to intercept.tunnel", remote.address)),
@@ -157,7 +158,8 @@ async fn bytes_that_are_not_tls() {
 async fn a_handshake_that_stalls() {
     let (_sandbox, proxy) =
         pair_with(|setup| intercepting(setup).env("MASV_PROXY_TIMEOUTS__CLIENT_IDLE", "2s")).await;
-    let (mut silent, mut halting) = (open(&proxy, TARGET).await, open(&proxy, TARGET).await);
+    let mut silent = open(&proxy, TARGET).await;
+    let mut halting = open(&proxy, TARGET).await;
     halting.send([0x16, 3, 1, 2, 0, 1]).await;
     assert_still_serves(&proxy).await;
     assert_eq!(

@@ -37,7 +37,8 @@ async fn it_outlasts_a_crash_and_the_ca_command_needs_no_credential() {
 async fn a_store_key_that_is_set_later_encrypts_its_private_key() {
     let (_sandbox, mut proxy) =
         pair_with(|setup| intercepting(setup).args(&["--state-dir", "."])).await;
-    let (first, file) = (root(&proxy).await, proxy.setup.path("state.db"));
+    let first = root(&proxy).await;
+    let file = proxy.setup.path("state.db");
     let is_plain =
         || String::from_utf8_lossy(&std::fs::read(&file).unwrap()).contains("PRIVATE KEY");
     assert!(is_plain());
@@ -49,20 +50,19 @@ async fn a_store_key_that_is_set_later_encrypts_its_private_key() {
 #[tokio::test]
 async fn a_new_generation_can_be_trusted_before_it_is_used() {
     let (_sandbox, proxy) = pair_with(intercepting).await;
-    let (old, next) = (
-        root(&proxy).await,
-        proxy
-            .setup
-            .clone()
-            .env("MASV_PROXY_INTERCEPT__CA_GENERATION", "2"),
-    );
+    let old = root(&proxy).await;
+    let next = proxy
+        .setup
+        .clone()
+        .env("MASV_PROXY_INTERCEPT__CA_GENERATION", "2");
     let made = next.finish(&["ca"]).await;
     assert!(
         made.stdout != old && made.stderr.contains("made a new CA"),
         "{}",
         made.stderr
     );
-    let (replaced, both) = (next.ready().await, old.clone() + &made.stdout);
+    let replaced = next.ready().await;
+    let both = old.clone() + &made.stdout;
     for proxy in [&proxy, &replaced] {
         intercepted::client_with(proxy, &both, |builder| builder)
             .fetch("/v1/teams")
@@ -110,7 +110,8 @@ async fn the_exported_files_and_the_chain_satisfy_strict_tools() {
         pair_with(|setup| export(intercepting(setup)).env("SSL_CERT_FILE", &system.path("ca.pem")))
             .await;
     let read = |path: String| std::fs::read_to_string(path).unwrap();
-    let (setup, root) = (&proxy.setup, root(&proxy).await);
+    let setup = &proxy.setup;
+    let root = root(&proxy).await;
     assert_eq!(read(setup.path("trust/ca.pem")), root);
     assert_eq!(
         read(setup.path("trust/bundle.pem")),

@@ -142,7 +142,8 @@ async fn mtls_holds_for_the_intercepted_name_and_names_the_client_of_a_connect()
     .await;
     let roots = [proxy.setup.path("trust/ca.pem"), certs.path("ca.pem")]
         .map(|path| std::fs::read_to_string(path).unwrap());
-    let (port, (cert, key)) = (port_of(&proxy.origin), certs.issue("app", &[]));
+    let port = port_of(&proxy.origin);
+    let (cert, key) = certs.issue("app", &[]);
     let identity = reqwest::Identity::from_pem(format!("{cert}{key}").as_bytes()).unwrap();
 
     certs

@@ -14,10 +14,8 @@ pub async fn serve(address: &str, names: &'static [(&str, Ipv4Addr)]) -> String 
         let mut packet = [0; 1500];
         while let Ok((length, client)) = socket.recv_from(&mut packet).await {
             let request = Message::from_vec(&packet[..length]).unwrap();
-            let (query, mut reply) = (
-                &request.queries[0],
-                Message::response(request.id, request.op_code),
-            );
+            let query = &request.queries[0];
+            let mut reply = Message::response(request.id, request.op_code);
             reply.metadata.recursion_available = true;
             reply.add_query(query.clone());
             match names.iter().find(|(name, _)| {

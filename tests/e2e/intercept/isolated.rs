@@ -40,10 +40,8 @@ impl World {
     /// Outside, this runs the calling test again in new namespaces, and returns `None` if it passed.
     pub async fn enter() -> Option<Self> {
         if std::env::var_os(FILES_VARIABLE).is_none() {
-            let (test, files) = (
-                std::thread::current().name().unwrap().to_owned(),
-                tempfile::tempdir().unwrap(),
-            );
+            let test = std::thread::current().name().unwrap().to_owned();
+            let files = tempfile::tempdir().unwrap();
             let mut again = Command::new("unshare");
             again.args([
                 "--map-root-user",

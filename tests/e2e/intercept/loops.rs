@@ -22,10 +22,8 @@ async fn asking_dns(port: u16, names: &'static [(&str, Ipv4Addr)]) -> Setup {
 async fn masv_is_looked_up_at_the_given_nameservers() {
     let certs = Certs::for_names(&[HOST]);
     let sandbox = Sandbox::launch("127.0.0.1:0", Some(&certs)).await;
-    let (port, trust) = (
-        port_of(&sandbox.origin),
-        ["--upstream-ca", &certs.path("ca.pem")],
-    );
+    let port = port_of(&sandbox.origin);
+    let trust = ["--upstream-ca", &certs.path("ca.pem")];
     let setup = asking_dns(port, &[(HOST, Ipv4Addr::LOCALHOST)])
         .await
         .args(&trust);

@@ -11,13 +11,12 @@ use crate::support::*;
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn those_that_start_together_have_one_ca_and_tunnel_where_any_has_learned() {
-    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::start().await;
     let setups = [(); 4].map(|()| intercepting(redis.replica(&sandbox)));
     let replicas = join_all(setups.iter().map(Setup::ready)).await;
-    let (shared, storage) = (
-        root(&replicas[0]).await,
-        sandbox.origin.strip_prefix("http://").unwrap(),
-    );
+    let shared = root(&replicas[0]).await;
+    let storage = sandbox.origin.strip_prefix("http://").unwrap();
     for replica in &replicas {
         intercepted::client_with(replica, &shared, |builder| builder)
             .fetch("/v1/teams")
@@ -41,13 +40,12 @@ async fn those_that_start_together_have_one_ca_and_tunnel_where_any_has_learned(
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn an_app_may_send_each_step_to_another_replica() {
-    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::start().await;
     let setup = intercepting(redis.replica(&sandbox));
     let replicas = [setup.ready().await, setup.ready().await];
-    let (first, second) = (
-        intercepted::client(&replicas[0]).await,
-        intercepted::client(&replicas[1]).await,
-    );
+    let first = intercepted::client(&replicas[0]).await;
+    let second = intercepted::client(&replicas[1]).await;
     let app = first.in_turn_with(&second).never_shown("eyJ");
     journey::all(&app).await;
     for replica in &replicas {
@@ -59,7 +57,8 @@ async fn an_app_may_send_each_step_to_another_replica() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn the_ca_that_clients_trust_wins_after_a_data_loss() {
-    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::start().await;
     let old = intercepting(redis.replica(&sandbox)).ready().await;
     let trusted = root(&old).await;
     old.process.signal(Signal::SIGSTOP);
@@ -82,9 +81,11 @@ async fn the_ca_that_clients_trust_wins_after_a_data_loss() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_ca_that_is_evicted_or_damaged_is_written_again() {
-    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::start().await;
     let setup = intercepting(redis.replica(&sandbox));
-    let (proxy, key) = (setup.ready().await, redis.keys("ca:1:*").await.remove(0));
+    let proxy = setup.ready().await;
+    let key = redis.keys("ca:1:*").await.remove(0);
     for (count, harm) in [&["DEL", &key][..], &["SET", &key, "damaged"]]
         .into_iter()
         .enumerate()

@@ -51,10 +51,8 @@ impl Command {
 async fn a_plain_http_call_to_the_name_counts_as_intercepted() {
     let sandbox = Sandbox::start().await;
     let command = Command::start(Setup::new(&sandbox.origin)).await;
-    let (proxy, host) = (
-        Client::new(&command.variables["http_proxy"]),
-        intercepted::HOST,
-    );
+    let proxy = Client::new(&command.variables["http_proxy"]);
+    let host = intercepted::HOST;
     let reply = exchange(
         &proxy,
         format!("GET http://{host}/v1/teams HTTP/1.1\r\nhost: {host}\r\n\r\n"),
@@ -66,7 +64,8 @@ async fn a_plain_http_call_to_the_name_counts_as_intercepted() {
 
 #[tokio::test]
 async fn it_intercepts_tunnels_everything_else_and_leaves_no_key_or_file() {
-    let (sandbox, remote) = (Sandbox::start().await, Remote::start().await);
+    let sandbox = Sandbox::start().await;
+    let remote = Remote::start().await;
     let setup = Setup::new(&sandbox.origin).env("MASV_PROXY_INTERCEPT__EXPORT_DIR", "trust");
     let temporary = setup.path("tmp");
     fs::create_dir(&temporary).unwrap();
@@ -98,7 +97,8 @@ async fn it_intercepts_tunnels_everything_else_and_leaves_no_key_or_file() {
 
 #[tokio::test]
 async fn inherited_values_are_extended_and_bring_back_no_secret() {
-    let (system, corporate) = (Certs::generate(), Certs::generate());
+    let system = Certs::generate();
+    let corporate = Certs::generate();
     let setup = Setup::without_upstream()
         .env("SSL_CERT_FILE", &system.path("ca.pem"))
         .env("NODE_EXTRA_CA_CERTS", &corporate.path("ca.pem"))

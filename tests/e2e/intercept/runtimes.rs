@@ -215,7 +215,8 @@ async fn the_log_gives_the_remedy_however_a_runtime_refuses_the_certificate() {
         return;
     };
     let unset = "--unset=SSL_CERT_FILE --unset=CURL_CA_BUNDLE --unset=REQUESTS_CA_BUNDLE --unset=NODE_EXTRA_CA_CERTS";
-    let (node, python) = (fixture("download.mjs"), fixture("uploader.py"));
+    let node = fixture("download.mjs");
+    let python = fixture("uploader.py");
     for program in [
         &["curl", ORIGIN][..],
         &["node", &node],

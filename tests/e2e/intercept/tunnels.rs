@@ -57,7 +57,8 @@ async fn hosts_are_learned_only_at_the_route_tables_places() {
     let route =
         "[[routes]]\nmethod = \"GET\"\npath = \"/previews\"\nblueprints = [\"items[*].url\"]";
     let (mut script, proxy) = scripted(|setup| intercepting(setup).config(route)).await;
-    let (named, planted) = (Remote::start().await, Remote::start().await);
+    let named = Remote::start().await;
+    let planted = Remote::start().await;
     let [good, bad] = [&named, &planted].map(|remote| format!("https://{}/a b?c", remote.address));
     let misplaced = json!({ "url": bad, "items": [{ "name": bad, "metadata": { "url": bad } }, { "url": good }] });
     let in_place = json_reply(&json!({ "items": [{ "url": bad }] }).to_string());
@@ -92,7 +93,8 @@ async fn a_long_reply_passes_whole_and_the_learned_hosts_are_bounded() {
         );
         assert_eq!(got, list);
     };
-    let (first, surplus) = (Remote::start().await, Remote::start().await);
+    let first = Remote::start().await;
+    let surplus = Remote::start().await;
     name(vec![first.address.clone(); 30_000]).await;
     first.tunnel(&proxy).await;
     for round in 0..16 {
@@ -218,7 +220,8 @@ async fn a_shutdown_lets_tunnels_finish_and_does_not_wait_for_unused_ones() {
 
 #[tokio::test]
 async fn tunnels_go_through_the_egress_proxy() {
-    let (egress, exempt) = (Remote::start().await, Remote::start().await);
+    let egress = Remote::start().await;
+    let exempt = Remote::start().await;
     let change = |setup: Setup| {
         let setup = setup.env(
             "MASV_PROXY_INTERCEPT__TUNNEL",
@@ -284,7 +287,8 @@ async fn neither_a_wildcard_nor_a_remote_masv_leads_to_loopback() {
     let Some(world) = World::enter().await else {
         return;
     };
-    let (remote, egress) = (Remote::start().await, Remote::start().await);
+    let remote = Remote::start().await;
+    let egress = Remote::start().await;
     let local = format!("local.storage.test:{}", port_of(&remote.address));
     let wildcards = format!("*.storage.test, {}", local.replace("local", "*"));
     let setup = world

@@ -276,7 +276,8 @@ async fn at_a_terminal_the_command_can_ask() {
 
 #[tokio::test]
 async fn a_vault_that_is_down_holds_up_no_other_change_and_is_asked_again() {
-    let (old, new) = (Certs::generate(), Certs::generate());
+    let old = Certs::generate();
+    let new = Certs::generate();
     let settings = |clients: &str| {
         let account = "[accounts.default]\napi_key_command = ['cat', 'vault']";
         format!("{}\n{account}\n{clients}", old.server_settings())

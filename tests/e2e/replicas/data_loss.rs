@@ -9,11 +9,10 @@ use crate::support::*;
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn an_upload_goes_on_at_another_replica_after_redis_restarts_empty() {
-    let (sandbox, mut redis) = (Sandbox::start().await, Redis::start().await);
-    let (first, second) = (
-        redis.replica(&sandbox).ready().await,
-        redis.replica(&sandbox).ready().await,
-    );
+    let sandbox = Sandbox::start().await;
+    let mut redis = Redis::start().await;
+    let first = redis.replica(&sandbox).ready().await;
+    let second = redis.replica(&sandbox).ready().await;
     let package = journey::create_portal_package(&first, "portal-foreign").await;
     redis.process.kill().await;
     let redis = Redis::launch(redis.port, TempDir::new().unwrap(), &[]).await;
@@ -37,7 +36,8 @@ async fn an_upload_goes_on_at_another_replica_after_redis_restarts_empty() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn what_a_replica_has_only_read_is_written_back_with_its_life() {
-    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::start().await;
     let package =
         journey::create_portal_package(&*redis.replica(&sandbox).ready().await, "portal-foreign")
             .await;
@@ -65,10 +65,8 @@ async fn what_a_replica_has_only_read_is_written_back_with_its_life() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn the_last_writes_are_written_back_after_a_restart_from_a_snapshot() {
-    let (sandbox, mut redis) = (
-        Sandbox::start().await,
-        Redis::with(&["--appendonly", "no"]).await,
-    );
+    let sandbox = Sandbox::start().await;
+    let mut redis = Redis::with(&["--appendonly", "no"]).await;
     let proxy = redis.replica(&sandbox).ready().await;
     redis.ask(&["SAVE"]).await;
     let package = journey::create_portal_package(&proxy, "portal-foreign").await;
@@ -86,7 +84,8 @@ async fn the_last_writes_are_written_back_after_a_restart_from_a_snapshot() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_wrong_key_that_comes_first_after_a_loss_locks_nobody_out() {
-    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::start().await;
     let proxy = redis.replica(&sandbox).ready().await;
     let package = journey::create_portal_package(&proxy, "portal-foreign").await;
     proxy.process.signal(Signal::SIGSTOP);
@@ -111,10 +110,8 @@ async fn a_wrong_key_that_comes_first_after_a_loss_locks_nobody_out() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_policy_that_may_evict_is_warned_of() {
-    let (sandbox, redis) = (
-        Sandbox::start().await,
-        Redis::with(&["--maxmemory-policy", "volatile-lru"]).await,
-    );
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::with(&["--maxmemory-policy", "volatile-lru"]).await;
     let setup = redis.replica(&sandbox);
     assert!(
         !setup.finish(&["check"]).await.stdout.contains("evict"),
@@ -138,11 +135,10 @@ async fn a_policy_that_may_evict_is_warned_of() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn what_another_replica_has_deleted_is_not_written_back() {
-    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
-    let (holder, deleter) = (
-        redis.replica(&sandbox).ready().await,
-        redis.replica(&sandbox).ready().await,
-    );
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::start().await;
+    let holder = redis.replica(&sandbox).ready().await;
+    let deleter = redis.replica(&sandbox).ready().await;
     holder.fetch(SAMPLE_DOWNLOAD).await;
     let lost = journey::create_portal_package(&holder, "portal-foreign").await;
     deleter

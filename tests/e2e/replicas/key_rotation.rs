@@ -31,10 +31,8 @@ async fn assert_refused(setup: Setup, cause: &str) {
 #[tokio::test]
 async fn a_rotation_survives_a_crash_and_wrong_keys_change_nothing() {
     let (sandbox, proxy) = pair().await;
-    let (setup, plain) = (
-        proxy.setup.clone(),
-        journey::create_portal_package(&proxy, "portal-foreign").await,
-    );
+    let setup = proxy.setup.clone();
+    let plain = journey::create_portal_package(&proxy, "portal-foreign").await;
     drop(proxy);
     let old = journey::create_portal_package(
         &*with_keys(&setup, KEY, "").ready().await,
@@ -85,7 +83,8 @@ async fn a_rotation_survives_a_crash_and_wrong_keys_change_nothing() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn replicas_change_the_key_one_by_one_and_no_call_fails() {
-    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::start().await;
     let mut old = redis.replica(&sandbox).ready().await;
     let before = journey::create_portal_package(&old, "portal-foreign").await;
 

@@ -26,10 +26,8 @@ async fn assert_check_fails(setup: &Setup, cause: &str) {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_refused_password_is_named() {
-    let (sandbox, redis) = (
-        Sandbox::start().await,
-        Redis::with(&["--requirepass", "redis-password"]).await,
-    );
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::with(&["--requirepass", "redis-password"]).await;
     let with_password = |password| {
         redis
             .replica(&sandbox)
@@ -70,11 +68,9 @@ async fn a_line_ending_on_the_password_works_whether_or_not_the_server_has_it() 
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn with_a_client_certificate() {
-    let (sandbox, certs, port) = (
-        Sandbox::start().await,
-        Certs::generate(),
-        free_port().to_string(),
-    );
+    let sandbox = Sandbox::start().await;
+    let certs = Certs::generate();
+    let port = free_port().to_string();
     let [cert, key, ca] = ["server.pem", "server.key", "ca.pem"].map(|name| certs.path(name));
     let tls = [
         "--tls-port",
@@ -115,7 +111,8 @@ struct Sentinel {
 impl Sentinel {
     /// Watches `primary` under the name `Uploads`, and returns once it knows a replica.
     async fn start(primary: &Redis, login: &str) -> Self {
-        let (port, directory) = (free_port(), TempDir::new().unwrap());
+        let port = free_port();
+        let directory = TempDir::new().unwrap();
         let settings = format!(
             "bind 127.0.0.1\nport {port}\n{login}\n\
              sentinel monitor Uploads 127.0.0.1 {} 1\nsentinel down-after-milliseconds Uploads 1000\n\
@@ -140,10 +137,8 @@ impl Sentinel {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn an_upload_outlasts_a_failover() {
-    let (sandbox, mut primary) = (
-        Sandbox::start().await,
-        Redis::with(&["--repl-diskless-sync-delay", "0"]).await,
-    );
+    let sandbox = Sandbox::start().await;
+    let mut primary = Redis::with(&["--repl-diskless-sync-delay", "0"]).await;
     let standby = Redis::with(&["--replicaof", "127.0.0.1", &primary.port]).await;
     standby.process.line_with("Finished with success").await;
     let sentinel = Sentinel::start(&primary, "requirepass sentinel-password").await;
@@ -164,7 +159,8 @@ async fn an_upload_outlasts_a_failover() {
         "MASV_PROXY_STORE_SENTINELS",
         &format!("127.0.0.1:1, {}", sentinel.address),
     );
-    let (first, second) = (setup.ready().await, setup.ready().await);
+    let first = setup.ready().await;
+    let second = setup.ready().await;
     let before = journey::create_portal_package(&first, "portal-foreign").await;
     journey::add_file(&first, &before).await.ok();
     primary.process.kill().await;
@@ -193,10 +189,8 @@ async fn an_upload_outlasts_a_failover() {
 async fn the_commands_in_the_manual_are_all_that_an_acl_must_grant() {
     let manual = include_str!("../../../docs/state.md");
     let rule = |start| manual.lines().find(|line| line.starts_with(start)).unwrap();
-    let (sandbox, primary) = (
-        Sandbox::start().await,
-        Redis::with(&["--repl-diskless-sync-delay", "0"]).await,
-    );
+    let sandbox = Sandbox::start().await;
+    let primary = Redis::with(&["--repl-diskless-sync-delay", "0"]).await;
     let standby = Redis::with(&["--replicaof", "127.0.0.1", &primary.port]).await;
     standby.process.line_with("Finished with success").await;
     let user: Vec<_> = ["ACL", "SETUSER"]

@@ -37,7 +37,8 @@ struct Stored {
 
 impl Stored {
     async fn by(proxy: &Proxy, sandbox: &Sandbox) -> Self {
-        let (manager, uploader) = (proxy.as_client(1), proxy.as_client(2));
+        let manager = proxy.as_client(1);
+        let uploader = proxy.as_client(2);
         manager.fetch(SAMPLE_DOWNLOAD).await;
         journey::open_foreign_link(&manager).await;
         let own = journey::start_transfer(&manager, "package-sample").await;
@@ -114,12 +115,11 @@ async fn a_redis_of_each_release_opens_whole() {
 #[ignore = "needs redis-server and the releases"]
 async fn both_releases_use_each_others_entries_in_one_redis() {
     for [writer, reader] in orders() {
-        let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+        let sandbox = Sandbox::start().await;
+        let redis = Redis::start().await;
         let setup = with_clients(redis.replica(&sandbox));
-        let (writer, reader) = (
-            setup.clone().program(&writer).ready().await,
-            setup.program(&reader).ready().await,
-        );
+        let writer = setup.clone().program(&writer).ready().await;
+        let reader = setup.program(&reader).ready().await;
         Stored::by(&writer, &sandbox)
             .await
             .assert_usable_at(&reader, &sandbox)
@@ -131,10 +131,8 @@ async fn both_releases_use_each_others_entries_in_one_redis() {
 #[ignore = "needs redis-server and the releases"]
 async fn each_release_waits_for_the_link_that_the_other_is_creating() {
     for [first, second] in orders() {
-        let (sandbox, redis) = (
-            Sandbox::start().await,
-            Redis::with(&["--slowlog-log-slower-than", "0"]).await,
-        );
+        let sandbox = Sandbox::start().await;
+        let redis = Redis::with(&["--slowlog-log-slower-than", "0"]).await;
         let replicas = join_all(
             [first, second]
                 .map(async |build| redis.replica(&sandbox).program(&build).ready().await),
@@ -175,7 +173,8 @@ async fn the_key_can_change_while_the_last_release_shares_the_redis() {
             .env("MASV_PROXY_STORE_KEY_PREVIOUS", KEY)
     };
     let run = async |[first, second]: [String; 2]| {
-        let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+        let sandbox = Sandbox::start().await;
+        let redis = Redis::start().await;
         let setup = with_clients(redis.replica(&sandbox)).env("MASV_TEAM_ID", "team-main");
         let mut old_key = setup.clone().program(&second).ready().await;
         let stored = Stored::by(&old_key, &sandbox).await;

@@ -196,10 +196,8 @@ async fn a_portals_form_must_be_answered_and_becomes_metadata() {
 #[tokio::test]
 async fn a_transfer_ends_as_chosen() {
     let (sandbox, owner) = owner().await;
-    let (manager, list) = (
-        manager(&sandbox, &owner).await,
-        "/v1/packages/package-sample/transfer",
-    );
+    let manager = manager(&sandbox, &owner).await;
+    let list = "/v1/packages/package-sample/transfer";
     for (end, seconds) in [
         ("complete", 0),
         ("error", 0),

@@ -167,10 +167,8 @@ async fn a_download_takes_one_range_and_preconditions_but_no_head() {
     );
 
     let whole = sandbox.direct.get(&url).await;
-    let (etag, modified) = (
-        whole.header("etag").unwrap(),
-        whole.header("last-modified").unwrap(),
-    );
+    let etag = whole.header("etag").unwrap();
+    let modified = whole.header("last-modified").unwrap();
     assert!(etag.ends_with("-3\""), "{etag}");
     let resuming = sandbox.direct.with("range", "bytes=4-");
     for (name, value, status) in [

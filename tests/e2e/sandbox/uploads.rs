@@ -135,7 +135,8 @@ async fn a_package_needs_a_finalized_file_and_then_lists_zips_last() {
 #[tokio::test]
 async fn a_sender_may_remove_files_and_the_package_until_it_is_finalized() {
     let draft = Draft::start(json!({})).await;
-    let (removed, kept) = (draft.begin_upload().await, draft.begin_upload().await);
+    let removed = draft.begin_upload().await;
+    let kept = draft.begin_upload().await;
     draft.writer.send("DELETE", &removed.path, "").await.ok();
     assert_eq!(draft.files().await.len(), 1);
     assert_eq!(

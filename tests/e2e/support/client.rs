@@ -103,7 +103,8 @@ impl Client {
             .send()
             .await
             .unwrap();
-        let (status, headers) = (response.status().as_u16(), response.headers().clone());
+        let status = response.status().as_u16();
+        let headers = response.headers().clone();
         let bytes = response.bytes().await.unwrap().to_vec();
         if let Some(text) = &self.forbidden {
             let mut parts = headers

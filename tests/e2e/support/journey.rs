@@ -104,7 +104,8 @@ pub async fn call_storage(client: &Client, blueprint: &Value, body: &[u8]) -> Re
         .header("content-length", body.len())
         .body(body.to_vec());
     let response = request.send().await.unwrap();
-    let (status, headers) = (response.status().as_u16(), response.headers().clone());
+    let status = response.status().as_u16();
+    let headers = response.headers().clone();
     Reply {
         status,
         headers,

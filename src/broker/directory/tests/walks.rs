@@ -151,7 +151,8 @@ async fn cold_packages_of_a_portal_share_one_fetch_of_its_list() {
 #[tokio::test(start_paused = true)]
 async fn a_portals_list_is_not_fetched_again_for_a_token_that_came_during_the_search() {
     let rig = Rig::new(Behaviour::default(), 100);
-    let (first, second) = (rig.at_depth(10), rig.at_depth(20));
+    let first = rig.at_depth(10);
+    let second = rig.at_depth(20);
     let find = async |id, portals: &[Arc<str>]| {
         let scope = SearchScope {
             teams: &[],

@@ -75,7 +75,8 @@ impl RoundTrip<'_> {
 
     /// Those that could not be deleted stay in `packages`.
     pub(super) async fn delete_packages(&self) {
-        let (packages, mut failure) = (self.packages.lock().clone(), None);
+        let packages = self.packages.lock().clone();
+        let mut failure = None;
         for package in &packages {
             match self.delete(package).await {
                 Ok(()) => self

@@ -166,7 +166,8 @@ impl Contents {
                 ));
             }
             if entry.size.is_some() {
-                let (renamed_from, modified) = (entry.renamed_from, Some(entry.modified));
+                let renamed_from = entry.renamed_from;
+                let modified = Some(entry.modified);
                 return Ok(Some(NewFile {
                     path: path.into(),
                     renamed_from,

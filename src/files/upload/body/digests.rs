@@ -42,10 +42,8 @@ impl Digests {
         }
         // An upload has no content coding, so both are about the same bytes.
         for header in ["Content-Digest", "Repr-Digest"] {
-            let (known, remedy) = (
-                digests.0.len(),
-                "sha-256=:BASE64:, or the same with sha-512, sha or md5",
-            );
+            let known = digests.0.len();
+            let remedy = "sha-256=:BASE64:, or the same with sha-512, sha or md5";
             for member in texts(header).flat_map(|text| text.split(',')) {
                 let (name, value) = member
                     .split(';')

@@ -445,10 +445,8 @@ mod tests {
 
     #[test]
     fn an_etag_is_compared_only_where_it_is_an_md5() {
-        let (md5, other) = (
-            "d41d8cd98f00b204e9800998ecf8427e",
-            "\"00000000000000000000000000000000\"",
-        );
+        let md5 = "d41d8cd98f00b204e9800998ecf8427e";
+        let other = "\"00000000000000000000000000000000\"";
         for (etag, encryption, is_accepted) in [
             ("\"D41D8CD98F00B204E9800998ECF8427E\"", "AES256", true),
             (other, "AES256", false),

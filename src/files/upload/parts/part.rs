@@ -57,8 +57,10 @@ impl Part {
             return Ok(part);
         };
         part.memory = slot.memory(limit).await;
-        let (started, mut may_yield, mut buffer, mut next) =
-            (Instant::now(), true, Vec::new(), Some(first));
+        let started = Instant::now();
+        let mut may_yield = true;
+        let mut buffer = Vec::new();
+        let mut next = Some(first);
         loop {
             let is_slow = next.is_none() || started.elapsed() > FILL_GRACE;
             if let Some(bytes) = next {
@@ -127,7 +129,8 @@ impl Part {
 
     /// Frees its memory and its own file, by copying it to the end of a file that many parts share.
     pub async fn move_to(&mut self, file: &TempFile) -> io::Result<()> {
-        let (mut end, mut pieces) = (0, pin!(self.pieces()));
+        let mut end = 0;
+        let mut pieces = pin!(self.pieces());
         while let Some(piece) = pieces.try_next().await? {
             end = file.append(vec![piece]).await?;
         }
@@ -160,10 +163,8 @@ impl Part {
     /// In lower-case hexadecimal, as in an ETag.
     pub async fn md5(&self) -> Result<String, Failure> {
         let hash = async {
-            let (mut hasher, mut batches) = (
-                Md5::new(),
-                pin!(self.pieces().try_ready_chunks(usize::from(u8::MAX))),
-            );
+            let mut hasher = Md5::new();
+            let mut batches = pin!(self.pieces().try_ready_chunks(usize::from(u8::MAX)));
             while let Some(batch) = batches.try_next().await.map_err(|error| error.1)? {
                 hasher = blocking(move || Ok(batch.iter().fold(hasher, Md5::chain_update))).await?;
             }

@@ -15,7 +15,8 @@ const STEPS: [(&str, usize); 5] = [
 async fn an_unclear_answer_at_any_step_needs_no_second_request() {
     for (path, skip) in STEPS {
         for mut fault in [json!({ "drop": "after" }), json!({ "drop": "before" })] {
-            let ((sandbox, proxy), body) = (start().await, noise(THREE_PARTS, 1));
+            let (sandbox, proxy) = start().await;
+            let body = noise(THREE_PARTS, 1);
             (fault["method"], fault["path"], fault["skip"]) =
                 ("POST".into(), path.into(), skip.into());
             sandbox.fault(fault).await;
@@ -67,7 +68,8 @@ async fn kill_during(
 #[tokio::test]
 async fn kill_9_while_any_step_takes_effect_delivers_once() {
     let case = async |step| {
-        let ((sandbox, mut proxy), body) = (start().await, noise(THREE_PARTS, 1));
+        let (sandbox, mut proxy) = start().await;
+        let body = noise(THREE_PARTS, 1);
         kill_during(&sandbox, &mut proxy, step, "", FILE).await;
         assert_delivered_once(
             &sandbox,
@@ -82,10 +84,8 @@ async fn kill_9_while_any_step_takes_effect_delivers_once() {
 
 #[tokio::test]
 async fn each_recipient_of_a_protected_link_is_mailed_once() {
-    let (target, body) = (
-        "/files/new/a?to=a@example.com,b@example.com,c@example.com",
-        noise(THREE_PARTS, 1),
-    );
+    let target = "/files/new/a?to=a@example.com,b@example.com,c@example.com";
+    let body = noise(THREE_PARTS, 1);
     for drop in [Some("after"), Some("before"), None] {
         // A mail that shows no effect is waited for that long.
         let (sandbox, mut proxy) =
@@ -178,7 +178,8 @@ async fn a_draft_whose_recipients_cannot_be_seen_is_reported_and_not_adopted() {
 
 #[tokio::test]
 async fn a_draft_of_another_upload_is_not_taken_for_the_one_whose_answer_was_lost() {
-    let ((sandbox, proxy), body) = (start().await, noise(THREE_PARTS, 1));
+    let (sandbox, proxy) = start().await;
+    let body = noise(THREE_PARTS, 1);
     let mut twin = begin_put(&proxy, FOLDER, 1 << 20, "expect: 100-continue\r\n").await;
     assert!(twin.head().await.unwrap().starts_with("HTTP/1.1 100"));
     let to_another =
@@ -202,10 +203,8 @@ async fn a_draft_of_another_upload_is_not_taken_for_the_one_whose_answer_was_los
 
 #[tokio::test]
 async fn what_cannot_be_known_is_kept_and_said_and_not_repeated() {
-    let ((sandbox, proxy), target) = (
-        start().await,
-        "/files/portals/foreign/a?from=me@example.com",
-    );
+    let (sandbox, proxy) = start().await;
+    let target = "/files/portals/foreign/a?from=me@example.com";
     sandbox
         .fault(json!({ "path": "/finalize", "skip": 1, "drop": "after" }))
         .await;
@@ -238,7 +237,8 @@ async fn what_cannot_be_known_is_kept_and_said_and_not_repeated() {
 
 #[tokio::test]
 async fn a_file_that_may_be_finalized_is_replaced_by_the_repeat() {
-    let ((sandbox, proxy), body) = (start().await, noise(THREE_PARTS, 1));
+    let (sandbox, proxy) = start().await;
+    let body = noise(THREE_PARTS, 1);
     sandbox.set(json!({ "lists_completed": false })).await;
     sandbox
         .fault(json!({ "path": "/finalize", "drop": "after" }))

@@ -9,7 +9,8 @@ fn changed(mut bytes: Vec<u8>, at: usize) -> Vec<u8> {
 
 #[tokio::test]
 async fn only_the_changed_and_the_missing_parts_of_an_unfinished_file_are_sent() {
-    let ((sandbox, proxy), body) = (start().await, noise(TEN_PARTS, 1));
+    let (sandbox, proxy) = start().await;
+    let body = noise(TEN_PARTS, 1);
     hang_up(
         &proxy,
         begin(&sandbox, &proxy, FILE, &body, 8 * PART, 8).await,
@@ -70,7 +71,8 @@ async fn the_package_ends_up_as_a_fresh_upload_of_the_last_body_would_leave_it()
 #[tokio::test]
 async fn a_pipe_that_has_become_shorter_or_longer_arrives_as_it_is_now() {
     for length in [2 * PART, 2 * PART + 9, TEN_PARTS] {
-        let ((sandbox, proxy), body) = (start().await, noise(TEN_PARTS, 1));
+        let (sandbox, proxy) = start().await;
+        let body = noise(TEN_PARTS, 1);
         let mut wire = Wire::to(&proxy).await;
         wire.send(format!("PUT {FILE} HTTP/1.1\r\nhost: localhost\r\n{KEY}transfer-encoding: chunked\r\n\r\n5000\r\n"))
             .await;
@@ -91,7 +93,8 @@ async fn a_pipe_that_has_become_shorter_or_longer_arrives_as_it_is_now() {
 
 #[tokio::test]
 async fn a_file_with_a_new_date_is_sent_with_that_date() {
-    let ((sandbox, proxy), body) = (start().await, noise(TEN_PARTS, 1));
+    let (sandbox, proxy) = start().await;
+    let body = noise(TEN_PARTS, 1);
     hang_up(
         &proxy,
         begin(&sandbox, &proxy, FILE, &body, 8 * PART, 8).await,
@@ -151,7 +154,8 @@ async fn a_lost_upload_id_starts_its_file_over_whoever_notices_and_with_or_witho
 
 #[tokio::test]
 async fn a_masv_that_continues_no_upload_gets_the_file_from_its_start() {
-    let ((sandbox, proxy), body) = (start().await, noise(TEN_PARTS, 1));
+    let (sandbox, proxy) = start().await;
+    let body = noise(TEN_PARTS, 1);
     sandbox.set(json!({ "continue_uploads": false })).await;
     hang_up(
         &proxy,
@@ -169,7 +173,8 @@ async fn a_masv_that_continues_no_upload_gets_the_file_from_its_start() {
 
 #[tokio::test]
 async fn an_upload_id_that_is_lost_after_the_last_part_starts_its_file_over() {
-    let ((sandbox, proxy), body) = (start().await, noise(THREE_PARTS, 1));
+    let (sandbox, proxy) = start().await;
+    let body = noise(THREE_PARTS, 1);
     sandbox
         .fault(json!({ "path": "/finalize", "status": 500, "times": 3 }))
         .await;
@@ -215,7 +220,8 @@ async fn a_lost_package_starts_over() {
         "/files/portals/open/a?from=me@example.com",
         "/files/portals/foreign/a?from=me@example.com",
     ] {
-        let ((sandbox, proxy), body) = (start().await, noise(TEN_PARTS, 1));
+        let (sandbox, proxy) = start().await;
+        let body = noise(TEN_PARTS, 1);
         let wire = begin(&sandbox, &proxy, target, &body, 8 * PART, 8).await;
         let lost = proxy.fetch("/_proxy/status").await["transfers"][0]["package_id"]
             .as_str()

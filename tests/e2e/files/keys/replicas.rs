@@ -4,7 +4,8 @@ use super::*;
 use crate::support::redis::Redis;
 
 async fn start() -> (Sandbox, Redis, [Proxy; 2]) {
-    let (sandbox, redis) = (Sandbox::start().await, Redis::start().await);
+    let sandbox = Sandbox::start().await;
+    let redis = Redis::start().await;
     small_parts(&sandbox).await;
     let setup = || redis.replica(&sandbox).env("MASV_TEAM_ID", "team-main");
     let replicas = [setup().ready().await, setup().ready().await];
@@ -30,7 +31,8 @@ async fn wait_until_recorded(redis: &Redis, proxy: &Proxy, bytes: usize) {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn another_replica_continues_after_the_loss_of_one() {
-    let ((sandbox, redis, [mut lost, other]), body) = (start().await, noise(TEN_PARTS, 1));
+    let (sandbox, redis, [mut lost, other]) = start().await;
+    let body = noise(TEN_PARTS, 1);
     let _wire = begin(&sandbox, &lost, FILE, &body, 8 * PART, 8).await;
     wait_until_recorded(&redis, &lost, 8 * PART).await;
     lost.process.kill().await;
@@ -41,7 +43,8 @@ async fn another_replica_continues_after_the_loss_of_one() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn another_replica_takes_over_and_then_both_give_the_receipt() {
-    let ((sandbox, _redis, [one, other]), body) = (start().await, noise(TEN_PARTS, 1));
+    let (sandbox, _redis, [one, other]) = start().await;
+    let body = noise(TEN_PARTS, 1);
     let mut old = begin(&sandbox, &one, FILE, &body, 8 * PART, 8).await;
     assert_continues(&sandbox, &other, &body).await;
     assert!(reply_on(&mut old).await.contains("upload_superseded"));
@@ -55,7 +58,8 @@ async fn another_replica_takes_over_and_then_both_give_the_receipt() {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_replica_that_was_frozen_while_another_took_over_delivers_nothing() {
-    let ((sandbox, redis, [frozen, other]), body) = (start().await, noise(TEN_PARTS, 1));
+    let (sandbox, redis, [frozen, other]) = start().await;
+    let body = noise(TEN_PARTS, 1);
     let mut old = begin(&sandbox, &frozen, FILE, &body, 8 * PART, 8).await;
     wait_until_recorded(&redis, &frozen, 8 * PART).await;
     frozen.process.signal(Signal::SIGSTOP);

@@ -40,7 +40,8 @@ impl Api {
 
     /// Returns its origin.
     pub async fn serve(self) -> String {
-        let (delay, api) = (self.delay, Arc::new(self));
+        let delay = self.delay;
+        let api = Arc::new(self);
         let link =
             async |Path(id): Path<String>| Json(json!({ "id": id, "download_secret": "secret" }));
         let open = async |Path(id): Path<String>| {
@@ -169,10 +170,8 @@ async fn part_blueprints(
 
 async fn finalize_file(api: Shared, Path(file): FilePath, Json(body): Json<Value>) {
     let part = |part: &Value| {
-        let (number, etag) = (
-            part["partNumber"].as_str().unwrap(),
-            part["etag"].as_str().unwrap(),
-        );
+        let number = part["partNumber"].as_str().unwrap();
+        let etag = part["etag"].as_str().unwrap();
         format!("<Part><PartNumber>{number}</PartNumber><ETag>{etag}</ETag></Part>")
     };
     let parts: String = body["chunk_extras"]

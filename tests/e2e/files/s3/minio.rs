@@ -22,10 +22,8 @@ pub struct Minio {
 impl Minio {
     /// Its data lies under `parent` until it is dropped.
     pub async fn start(parent: &Path) -> Self {
-        let (data, address) = (
-            TempDir::new_in(parent).unwrap(),
-            format!("127.0.0.1:{}", free_port()),
-        );
+        let data = TempDir::new_in(parent).unwrap();
+        let address = format!("127.0.0.1:{}", free_port());
         let mut minio = command("minio");
         minio
             .args(["server", "--quiet", "--address", &address])
@@ -37,12 +35,11 @@ impl Minio {
             ("MINIO_BROWSER", "off"),
             ("MINIO_CI_CD", "on"),
         ]);
-        let (process, origin) = (Process::spawn(&mut minio), format!("http://{address}"));
+        let process = Process::spawn(&mut minio);
+        let origin = format!("http://{address}");
 
-        let (client, bucket) = (
-            Client::new(&origin),
-            presign(&origin, Method::Put, "", &[], Duration::from_secs(600)),
-        );
+        let client = Client::new(&origin);
+        let bucket = presign(&origin, Method::Put, "", &[], Duration::from_secs(600));
         let create = async || {
             client
                 .request("PUT", &bucket)
@@ -67,11 +64,10 @@ pub fn presign(
     query: &[(&str, &str)],
     lifetime: Duration,
 ) -> String {
-    let (now, url) = (
-        SystemTime::now().try_into().unwrap(),
-        format!("{origin}/{BUCKET}/{object}").parse().unwrap(),
-    );
-    let (query, headers) = (query.iter().copied(), std::iter::empty());
+    let now = SystemTime::now().try_into().unwrap();
+    let url = format!("{origin}/{BUCKET}/{object}").parse().unwrap();
+    let query = query.iter().copied();
+    let headers = std::iter::empty();
     rusty_s3::signing::sign(
         &now,
         method,

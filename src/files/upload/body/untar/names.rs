@@ -24,11 +24,13 @@ impl Names {
     ) -> Result<(String, Option<String>), &'static str> {
         // Python writes this for a folder that is added with an empty `arcname`.
         let name = if is_folder && name == "/" { "" } else { name };
-        let (repaired, given) = (path::repair(name)?, path::normalize(name));
+        let repaired = path::repair(name)?;
+        let given = path::normalize(name);
         if repaired.is_empty() && !is_folder {
             return Err("is a file with no name");
         }
-        let (owner, mut free) = (self.hasher.hash_one(&given), repaired.clone());
+        let owner = self.hasher.hash_one(&given);
+        let mut free = repaired.clone();
         while *self
             .taken
             .entry(self.hasher.hash_one(&free))

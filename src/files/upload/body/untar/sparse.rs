@@ -105,7 +105,8 @@ pub struct Content {
 impl Content {
     /// `None` unless the extents are in order and inside the file.
     fn new(size: u64, map: &[u64]) -> Option<Self> {
-        let (mut extents, mut end) = (VecDeque::new(), 0);
+        let mut extents = VecDeque::new();
+        let mut end = 0;
         let (pairs, []) = map.as_chunks() else {
             return None;
         };

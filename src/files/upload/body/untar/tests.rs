@@ -106,12 +106,11 @@ fn sparse_tars() -> [Vec<u8>; 4] {
     let mut more = tar::GnuExtSparseHeader::new();
     more.sparse_mut()[0].set_offset(7);
     more.sparse_mut()[0].set_length(1);
-    let (size, name, data) = (
-        ("GNU.sparse.size", "10"),
-        ("GNU.sparse.name", "disk"),
-        member(b'0', "disk", b"abc"),
-    );
-    let (offset, length) = ("GNU.sparse.offset", "GNU.sparse.numbytes");
+    let size = ("GNU.sparse.size", "10");
+    let name = ("GNU.sparse.name", "disk");
+    let data = member(b'0', "disk", b"abc");
+    let offset = "GNU.sparse.offset";
+    let length = "GNU.sparse.numbytes";
     let version_1 = [
         ("GNU.sparse.major", "1"),
         name,
@@ -198,7 +197,8 @@ fn header_changes() -> impl Strategy<Value = Vec<(usize, u8)>> {
 
 fn unpack_with_crate(tar: &[u8]) -> Option<Vec<(String, Vec<u8>)>> {
     let read = |entry: std::io::Result<tar::Entry<_>>| {
-        let (mut entry, mut data) = (entry.ok()?, Vec::new());
+        let mut entry = entry.ok()?;
+        let mut data = Vec::new();
         std::io::copy(&mut entry, &mut data).ok()?;
         Some((
             path::repair(str::from_utf8(&entry.path_bytes()).ok()?).ok()?,
@@ -230,7 +230,8 @@ fn the_advice_for_a_link_fits_the_program_that_made_the_tar() {
             )
             .unwrap_err()
         };
-        let (gnu, bsd) = (advice(b"0000644\0"), advice(b"000644 \0"));
+        let gnu = advice(b"0000644\0");
+        let bsd = advice(b"000644 \0");
         assert!(
             gnu.contains("--hard-dereference") && gnu.contains("masv-proxy send"),
             "{gnu}"
