@@ -1,10 +1,16 @@
-//! Two ways to count time when the process may be stopped or the machine may sleep: with that time, and without it.
+//! Measures time correctly when the process is stopped or the machine sleeps.
+//!
+//! [`Moment`] includes such gaps, as the age of a token must. [`Stopwatch`] leaves them out, as a
+//! timeout must.
 
 use std::time::{Duration, SystemTime};
 
 use tokio::time::Instant;
 
-/// A reading of two clocks: the monotonic one stops during sleep, and the wall clock can be set back.
+/// Holds a reading of both the monotonic clock and the wall clock.
+///
+/// Neither clock is enough alone. The monotonic clock stops while the machine sleeps, and the wall
+/// clock can be set back.
 #[derive(Clone, Copy, Debug)]
 pub struct Moment {
     pub steady: Instant,
@@ -19,36 +25,43 @@ impl Moment {
         }
     }
 
-    /// By the clock that shows more, since taking something for too old only costs a renewal.
+    /// Returns the time since `earlier`, by whichever clock shows more.
+    ///
+    /// Overestimating an age is the safer mistake, because it only causes an early renewal.
     pub fn since(&self, earlier: &Self) -> Duration {
         let by_wall = self.wall.duration_since(earlier.wall).unwrap_or_default();
         by_wall.max(self.steady.saturating_duration_since(earlier.steady))
     }
 }
 
-/// Counts only the time for which this process runs. A peer is not to blame for a silence that nobody was listening to.
+/// Counts only the time during which this process runs.
+///
+/// A peer must not be timed out for a silence during which this process was not listening.
 pub struct Stopwatch {
-    last_look: Instant,
+    last_tick: Instant,
     total: Duration,
 }
 
 impl Stopwatch {
+    /// Sets how often a waiting stopwatch reads the clock.
     const TICK: Duration = Duration::from_millis(500);
 
     pub fn start() -> Self {
         Self {
-            last_look: Instant::now(),
+            last_tick: Instant::now(),
             total: Duration::ZERO,
         }
     }
 
-    /// Waits until the stopwatch shows `limit`. It loses nothing if it is cancelled.
+    /// Waits until the stopwatch shows `limit`. If the wait is cancelled, the time counted so far
+    /// is kept.
     pub async fn reach(&mut self, limit: Duration) {
         loop {
             let now = Instant::now();
-            // A longer gap means that the process was stopped.
-            self.total += (now - self.last_look).min(2 * Self::TICK);
-            self.last_look = now;
+            // A gap of more than two ticks means that the process was stopped, so the rest of the
+            // gap is not counted.
+            self.total += (now - self.last_tick).min(2 * Self::TICK);
+            self.last_tick = now;
             if self.total >= limit {
                 return;
             }
@@ -66,31 +79,40 @@ impl Stopwatch {
     }
 }
 
-/// Like `tokio::time::timeout`, but the time for which the process is stopped does not count.
+/// Runs `work`, and returns `None` if it takes longer than `limit`.
+///
+/// Unlike `tokio::time::timeout`, this function does not count the time during which the process is
+/// stopped.
 pub async fn timeout_awake<T>(limit: Duration, work: impl Future<Output = T>) -> Option<T> {
     Stopwatch::start().limit(limit, work).await
 }
 
+/// Returns `time` in seconds since the Unix epoch, or zero for an earlier time.
 pub fn unix_seconds(time: SystemTime) -> f64 {
     time.duration_since(SystemTime::UNIX_EPOCH)
         .unwrap_or_default()
         .as_secs_f64()
 }
 
+/// Returns the current time in seconds since the Unix epoch.
 #[cfg(not(test))]
 pub fn unix_now() -> f64 {
     unix_seconds(SystemTime::now())
 }
 
-/// In tests the wall clock follows tokio's, so that it also moves on paused time.
+/// Returns the current time in seconds since the Unix epoch.
+///
+/// This version for tests follows tokio's clock, so that it also moves while time is paused.
 #[cfg(test)]
 pub fn unix_now() -> f64 {
     static START: std::sync::LazyLock<(std::time::Instant, f64)> =
         std::sync::LazyLock::new(|| (std::time::Instant::now(), unix_seconds(SystemTime::now())));
     let (start, unix_start) = *START;
+    // A test's paused clock can be behind `start`, which another test may have set.
     let now = Instant::now().into_std();
-    unix_start + now.saturating_duration_since(start).as_secs_f64()
-        - start.saturating_duration_since(now).as_secs_f64()
+    let ahead = now.saturating_duration_since(start);
+    let behind = start.saturating_duration_since(now);
+    unix_start + ahead.as_secs_f64() - behind.as_secs_f64()
 }
 
 #[cfg(test)]
@@ -104,7 +126,8 @@ mod tests {
             let started = Instant::now();
             let wait = timeout_awake(minute, std::future::pending::<()>());
             let stop = tokio::time::advance(Duration::from_secs(stopped));
-            assert_eq!(tokio::join!(wait, stop).0, None);
+            let (outcome, ()) = tokio::join!(wait, stop);
+            assert_eq!(outcome, None);
             assert_eq!(started.elapsed().as_secs(), expected);
         }
     }

@@ -1,4 +1,7 @@
-//! Callers who want the same thing share one piece of work, and for a while its failure.
+//! Lets callers who want the same thing share one piece of work.
+//!
+//! If the work fails, the failure is cached for a while, so that repeated calls do not repeat the
+//! work. A success is not cached here: the work must store its own result.
 
 use std::hash::Hash;
 use std::panic::AssertUnwindSafe;
@@ -16,17 +19,23 @@ use crate::clock::Moment;
 use crate::failure::{Failure, Reason};
 
 const MAX_CACHED_FAILURES: usize = 4096;
+/// Sets how long a "not found" failure is cached, unless the failure has a `retry_after`.
 const NOT_FOUND_TTL: Duration = Duration::from_secs(30);
+/// Sets how long any other failure is cached, unless the failure has a `retry_after`.
 const FAILURE_TTL: Duration = Duration::from_secs(1);
 
+/// Resolves to the outcome of shared work. Dropping this future does not cancel the work.
 pub type Pending<V> = BoxFuture<'static, Result<V, Failure>>;
 
-/// A failure counts only in the epoch in which its work began. Clones share their count.
+/// Invalidates the cached failures of several [`SingleFlight`] tables at once.
+///
+/// The epoch is a counter that all clones share. A cached failure is valid only while the counter
+/// has the value that it had when the work began.
 #[derive(Clone, Default)]
 pub struct FailureEpoch(Arc<AtomicU64>);
 
 impl FailureEpoch {
-    /// Makes every table that has this epoch forget its failures, and those of its work under way.
+    /// Invalidates all cached failures, and also the failures of work that is still running.
     pub fn advance(&self) {
         self.0.fetch_add(1, Relaxed);
     }
@@ -43,6 +52,7 @@ struct CachedFailure {
     epoch: u64,
 }
 
+/// Runs at most one piece of work for each key at a time, and gives its outcome to every caller.
 pub struct SingleFlight<K, V> {
     running: Arc<DashMap<K, Shared<Pending<V>>>>,
     failures: Arc<Cache<K, CachedFailure>>,
@@ -72,9 +82,11 @@ where
         }
     }
 
-    /// The work runs as a task of its own, so it goes on if the first caller hangs up.
+    /// Starts `work`, or joins the work that is already running for `key`.
     ///
-    /// A recent failure is returned without new work, unless it happened before `not_before`.
+    /// The work runs as a separate task, so it goes on if the first caller is cancelled. If work
+    /// for `key` has failed recently, that failure is returned and no work starts. A failure from
+    /// before `not_before` is ignored.
     pub fn run(
         &self,
         key: K,
@@ -84,10 +96,12 @@ where
         self.join_or_start(self.running.entry(key), not_before, work)
     }
 
-    /// Runs the work as `run` does, or returns `None` if `is_done` finds what earlier work has left.
+    /// Does the same as [`Self::run`], but returns `None` if `is_done` finds that earlier work has
+    /// already produced the result.
     ///
-    /// No work for the key can end while `is_done` runs. If the caller checked by itself, work could end between that
-    /// check and this call, and would be repeated. `is_done` must not use this table.
+    /// The key is locked while `is_done` runs, so no work for the key can end meanwhile. If the
+    /// caller made that check itself, work could end just after the check and would be repeated.
+    /// `is_done` must not use this table, or it may deadlock.
     pub fn run_unless(
         &self,
         is_done: impl FnOnce() -> bool,
@@ -123,9 +137,9 @@ where
             let outcome = AssertUnwindSafe(work)
                 .catch_unwind()
                 .await
-                .unwrap_or_else(|_| Err(aborted()));
+                .unwrap_or_else(|_panic| Err(aborted()));
             match &outcome {
-                Err(failure) if is_about_the_work(failure) => {
+                Err(failure) if is_cacheable(failure) => {
                     let cached = CachedFailure {
                         failure: failure.clone(),
                         at: Moment::now(),
@@ -133,7 +147,9 @@ where
                     };
                     failures.insert(key.clone(), cached);
                 }
-                _ => drop(failures.remove(&key)),
+                _ => {
+                    failures.remove(&key);
+                }
             }
             running.remove(&key);
             outcome
@@ -154,34 +170,46 @@ where
         self.failures.remove(key);
     }
 
+    /// Returns the cached failure for `key` if it is still valid, with its `retry_after` reduced to
+    /// the time that is left.
     fn recent_failure(&self, key: &K, not_before: Option<Instant>) -> Option<Failure> {
-        let CachedFailure { failure, at, epoch } = self.failures.get(key)?;
-        if epoch != self.epoch.current() || not_before > Some(at.steady) {
+        let CachedFailure {
+            mut failure,
+            at,
+            epoch,
+        } = self.failures.get(key)?;
+        let is_too_early = not_before.is_some_and(|not_before| at.steady < not_before);
+        if epoch != self.epoch.current() || is_too_early {
             return None;
         }
-        let ttl = failure.retry_after.unwrap_or(if failure.is_not_found() {
-            NOT_FOUND_TTL
-        } else {
-            FAILURE_TTL
-        });
-        let left = ttl
-            .checked_sub(Moment::now().since(&at))
-            .filter(|left| !left.is_zero())?;
-        Some(Failure {
-            retry_after: failure.retry_after.and(Some(left)),
-            ..failure
-        })
+        let ttl = match failure.retry_after {
+            Some(retry_after) => retry_after,
+            None if failure.is_not_found() => NOT_FOUND_TTL,
+            None => FAILURE_TTL,
+        };
+        let time_left = ttl.saturating_sub(Moment::now().since(&at));
+        if time_left.is_zero() {
+            return None;
+        }
+        if failure.retry_after.is_some() {
+            failure.retry_after = Some(time_left);
+        }
+        Some(failure)
     }
 }
 
-/// A client that is over its limit, or a store that is down, says nothing of what was wanted.
-fn is_about_the_work(failure: &Failure) -> bool {
+/// Returns whether a failure may be given to later callers.
+///
+/// A client that is over its limit, or a store that is down, says nothing about the thing that was
+/// wanted.
+fn is_cacheable(failure: &Failure) -> bool {
     !matches!(
         failure.reason,
         Reason::LookupsBusy | Reason::StoreUnavailable
     )
 }
 
+/// Returns the failure for work that has panicked or whose task was cancelled.
 fn aborted() -> Failure {
     Reason::Internal.because(
         "A call to MASV ended unexpectedly. Try again, and report this with the proxy's log.",
