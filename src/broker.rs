@@ -1,10 +1,36 @@
-//! One account's tokens. The broker knows nothing of the client's HTTP request.
+//! Obtains, caches and renews the tokens of one MASV account.
 //!
-//! A `Need` says which tokens would do. The `Resolver` takes one from the cache or from its source.
-//! An `Attempt` replaces it when MASV refuses it, as the policy in `retry` says.
+//! The broker knows nothing of a client's HTTP request. A call passes through it in three steps:
 //!
-//! The sources rest on three parts. `account` has the secrets and logs in, `directory` finds packages at MASV, and
-//! `records` keeps in the store what MASV will not give again.
+//! 1. The caller describes the call as a [`Need`]. [`Broker::attempt`] chooses a token that meets
+//!    the need, from the cache if possible and otherwise from a source.
+//! 2. [`Attempt::send`] sends the call. If MASV refuses the token, the attempt gets another token
+//!    and replays the call, as the policy in [`retry`] decides.
+//! 3. A [`Learner`] caches the tokens in the reply, so that later calls need no look-up.
+//!
+//! # Terms
+//!
+//! - A *need* ([`Need`]) lists the kinds of token that a call accepts, and names the package or
+//!   transfer that the call is about.
+//! - A *grant* ([`Grant`]) is a way to obtain a token, such as logging in or opening a link. The
+//!   grant decides what the token allows and which clients may use it.
+//! - A *source* ([`resolver::TokenSource`]) obtains the tokens of some grants, from MASV or from
+//!   the store.
+//! - A *resolver* ([`Resolver`]) pairs a source with the token cache, and starts attempts.
+//! - An *attempt* ([`Attempt`]) tracks the token of one call, from the first choice through every
+//!   replay.
+//! - A *learner* ([`Learner`]) collects the tokens in a reply that is on its way to a client.
+//! - The *directory* ([`Directory`]) finds a package at MASV, and with it the package's management
+//!   token.
+//! - A *note* ([`Notes`]) is the directory's memory of where a package was last listed.
+//! - The *records* ([`Records`]) are the broker's entries in the store. They hold what MASV will
+//!   not give again, such as a portal package's write token or a link's secret.
+//! - A *scope* ([`Scope`]) is all that belongs to the teams and portals to which the settings limit
+//!   a client. A client with such a limit is *confined*.
+//! - The *secrets* ([`SecretSource`]) are the account's API key and password.
+//! - The *pool* ([`TokenPool`]) holds the token cache and the client for MASV's API, which all
+//!   parts of the broker share.
+//! - A *handle* is the placeholder that a client sees in a reply instead of a token.
 
 mod account;
 mod attempt;
@@ -62,13 +88,16 @@ use sources::package::PackageSource;
 use sources::transfer::{TransferLimits, TransferSource};
 use sources::user::UserSource;
 use teams::Teams;
+use token::Token;
 use token_pool::TokenPool;
 
-/// A note takes a tenth of a token's memory, so the directory keeps more of them than the cache keeps tokens.
+/// Sets how many notes the directory keeps for each token that the cache can hold. A note takes
+/// only a tenth of a token's memory.
 const NOTES_FOR_EACH_TOKEN: usize = 2;
+/// Keeps room for this many notes, however small the token cache is.
 const MIN_NOTES: usize = 10_000;
 
-/// What the brokers of all accounts are built on.
+/// Holds what a broker needs from the rest of the process.
 pub struct BrokerResources {
     pub api: Api,
     pub store: Arc<StoreCache>,
@@ -76,29 +105,34 @@ pub struct BrokerResources {
     pub audit: Arc<AuditLog>,
 }
 
-/// A broker outlasts a new API key or password. Another user, another team or other settings make a new one.
+/// Manages the tokens of one account.
+///
+/// A broker outlasts a change of the API key or the password. When the user, the team or the
+/// broker's settings change, a reload builds a new broker.
 pub struct Broker {
     settings: BrokerSettings,
     pool: Arc<TokenPool>,
     secrets: Arc<SecretSource>,
-    /// It chooses among all kinds of token, for clients' calls.
+    /// Chooses among all kinds of token, for clients' calls.
     resolver: Resolver<AllSources>,
-    /// It has the account's own credential alone.
+    /// Chooses only between the API key and the user token, for the broker's own calls.
     user: Resolver<UserSource>,
     teams: Arc<Teams>,
     directory: Arc<Directory>,
     transfers: Arc<TransferSource>,
     records: Arc<Records>,
-    /// It limits the searches of confined clients for things other than packages and transfers.
+    /// Limits confined clients' searches for things other than packages and transfers.
     scope_limiter: LookupLimiter,
-    /// It is cancelled when the credential has worked for the first time.
-    first_proof: CancellationToken,
+    /// Signals, by being cancelled, that the account's credential has worked for the first time.
+    credential_worked: CancellationToken,
 }
 
 impl Broker {
-    /// Builds the sources, each of which makes its calls with the tokens of the level below it, and starts their upkeep.
+    /// Builds a broker and starts its background tasks.
     ///
-    /// `earlier` is the broker that this one replaces. It hands on its notes, and the secrets that are known to work.
+    /// The parts are built from the bottom up, because each source makes its calls with the tokens
+    /// of the level below it. `earlier` is the broker that the new broker replaces. The earlier
+    /// broker hands on its notes, and the secrets that are known to work.
     pub fn start(
         name: &str,
         account: Account,
@@ -114,115 +148,48 @@ impl Broker {
         } = resources;
         let upstream = api.upstream.origin().to_string();
         let timeouts = api.upstream.timeouts();
-        // A whole search may take as long as one of its calls may.
-        let deadline = timeouts.connect + timeouts.reply;
-        let team_id = account.team_id.clone();
+        // A whole search gets as much time as a single call to MASV.
+        let search_deadline = timeouts.connect + timeouts.reply;
 
-        let api = PacedApi::new(api, name.into(), settings.max_token_age);
-        let max_tokens = settings.max_tokens.get();
-        let pool = Arc::new(TokenPool::new(api, max_tokens, team_id, counters));
-        let logins = Arc::new(Logins::new(pool.clone(), store.clone(), upstream.clone()));
-        let earlier_secrets = earlier.map(|earlier| &*earlier.secrets);
-        let secrets = SecretSource::new(account, earlier_secrets, pool.clone(), logins.clone());
-        let secrets = Arc::new(secrets);
-        let user = UserSource::new(pool.clone(), secrets.clone(), logins);
-        let user = Resolver::new(&pool, user.into());
-        let teams = Arc::new(Teams::new(user.clone()));
-        let records = Arc::new(Records::new(
-            store,
-            format!("{upstream}|{name}"),
-            pool.clone(),
-            teams.clone(),
-            secrets.clone(),
-        ));
+        let pool = build_pool(name, &account, &settings, api, counters);
+        let user_level = build_user_level(account, &pool, store, &upstream, earlier);
+        let directory = build_directory(&user_level, &settings, search_deadline, earlier);
+        let sources = build_sources(&user_level, &directory, audit, &settings, search_deadline);
 
-        let notes = match earlier {
-            Some(earlier) => earlier.directory.notes().clone(),
-            None => Notes::new(
-                max_tokens
-                    .saturating_mul(NOTES_FOR_EACH_TOKEN)
-                    .max(MIN_NOTES),
-            )
-            .into(),
-        };
-        let lists = MasvLists {
-            user: user.clone(),
-            teams: teams.clone(),
-        };
-        let limits = SearchLimits {
-            max_pages: settings.max_pages.get(),
-            deadline,
-        };
-        let directory = Arc::new(Directory::new(
-            Arc::new(lists),
-            pool.cache.clone(),
-            notes,
-            limits,
-            &pool.failure_epoch,
-        ));
-        let packages = Arc::new(PackageSource {
-            pool: pool.clone(),
-            directory: directory.clone(),
-            records: records.clone(),
-        });
-
-        let by_package = Resolver::new(&pool, packages.clone());
-        let links = LinkSource::new(
-            by_package.clone(),
-            records.clone(),
-            audit,
-            settings.create_links,
-        );
-        let limits = TransferLimits {
-            max_packages: settings.max_transfer_packages.get(),
-            deadline,
-        };
-        let transfers = Arc::new(TransferSource::new(
-            by_package,
-            directory.clone(),
-            records.clone(),
-            limits,
-        ));
-        let sources = AllSources {
-            user: user.source.clone(),
-            packages,
-            links,
-            transfers: transfers.clone(),
-            records: records.clone(),
-        };
         let broker = Arc::new(Self {
             settings,
-            resolver: Resolver::new(&pool, sources.into()),
+            transfers: sources.transfers.clone(),
+            resolver: Resolver::new(&pool, Arc::new(sources)),
             pool,
-            secrets,
-            user,
-            teams,
+            secrets: user_level.secrets,
+            user: user_level.resolver,
+            teams: user_level.teams,
+            records: user_level.records,
             directory,
-            transfers,
-            records,
             scope_limiter: LookupLimiter::default(),
-            first_proof: CancellationToken::new(),
+            credential_worked: CancellationToken::new(),
         });
         upkeep::start(&broker);
         broker
     }
 
-    /// Chooses the credential for a call.
+    /// Chooses the credential for a call. Fails if no source has a token that meets the need.
     pub fn attempt(&self, need: Need) -> impl Future<Output = Result<Attempt, Failure>> {
         self.resolver.attempt(need)
     }
 
-    /// Returns what takes the tokens in the reply to `attempt`.
+    /// Returns a learner for the tokens in the reply to `attempt`.
     pub fn learner(&self, attempt: &Attempt, context: ReplyContext) -> Learner {
         let client = context.client.clone();
-        let sent = attempt.grant();
+        let sent_grant = attempt.grant();
+        let earned_by = if sent_grant == Grant::None || sent_grant.is_private() {
+            EarnedBy::Client(client)
+        } else {
+            EarnedBy::Account(client)
+        };
         let ownership = Ownership {
             subject: context.subject.clone(),
-            earned_by: if sent == Grant::None || sent.is_private() {
-                EarnedBy::Client(client)
-            } else {
-                EarnedBy::Account(client)
-            },
+            earned_by,
             issued: self.pool.api.issued(context.asked, context.date),
         };
         let cache = self.pool.cache.clone();
@@ -230,7 +197,10 @@ impl Broker {
         Learner::new(cache, records, &self.directory, ownership, context)
     }
 
-    /// Returns the account's teams. That proves the credential, if nothing has yet.
+    /// Returns the account's teams.
+    ///
+    /// Until the credential has worked once, this method always asks MASV, which tests the
+    /// credential.
     pub async fn teams(&self) -> Result<Arc<[Team]>, Failure> {
         let max_age = if self.health().has_worked() {
             teams::FRESH
@@ -240,16 +210,18 @@ impl Broker {
         self.teams.no_older_than(max_age).await
     }
 
-    /// Returns the teams with no call to MASV.
+    /// Returns the account's teams without calling MASV, or `None` if they are not known yet.
     pub fn known_teams(&self) -> Option<Arc<[Team]>> {
         self.pool.teams(Duration::MAX)
     }
 
     /// Waits until the credential has worked once.
+    // RENAME wait_until_credential_works
     pub async fn first_proof(&self) {
-        self.first_proof.cancelled().await;
+        self.credential_worked.cancelled().await;
     }
 
+    /// Returns whether the records name `client` as the creator of the package.
     pub async fn was_created_by(&self, client: &str, package: &str) -> Result<bool, Failure> {
         self.records.was_created_by(client, package).await
     }
@@ -259,7 +231,7 @@ impl Broker {
         self.records.count_by_client().await
     }
 
-    /// Drops all that is known of a package that has been deleted.
+    /// Drops the tokens, the note and the stored links of a package that `client` has deleted.
     pub async fn forget_package(&self, client: &Arc<str>, package: &Arc<str>) {
         for grant in [
             Grant::Management,
@@ -274,30 +246,32 @@ impl Broker {
         self.records.delete_package(client, package).await;
     }
 
-    /// Drops the token of a package that has been delivered, so that many small deliveries do not fill the cache.
+    /// Drops the management token of a package that has been delivered, so that many small
+    /// deliveries do not fill the cache.
     pub fn release_package(&self, package: &str) {
-        self.pool
-            .cache
-            .remove(&Key::new(Grant::Management, package, &Arc::default()));
+        let key = Key::shared(Grant::Management, package);
+        self.pool.cache.remove(&key);
     }
 
-    /// Reads the secrets again, tries those that are new, and ends every backoff.
+    /// Reads the secrets again, tries any new secret at MASV, and ends every backoff.
     pub async fn reload_secrets(self: Arc<Self>, reload: Reload) {
         self.secrets.reload(reload).await;
     }
 
-    /// Says why the secrets in use may not be those that the settings give.
+    /// Returns why the secrets in use may differ from the configured secrets, or `None` if nothing
+    /// is wrong.
     pub fn secret_problem(&self) -> Option<String> {
         self.secrets.problem()
     }
 
-    /// Whether the package is known to be the account's own.
+    /// Returns whether the package is known to be the account's own, without calling MASV.
     pub fn manages(&self, package: &Arc<str>) -> bool {
         let key = Key::shared(Grant::Management, package.clone());
-        // An expired token is dropped after a while, and the note of its package stays.
+        // The cache drops an expired token after a while, but the package's note stays.
         self.pool.cache.get(&key).is_some() || self.directory.notes().names_a_team(package)
     }
 
+    /// Returns the account's name in the settings.
     pub fn name(&self) -> &str {
         self.pool.account()
     }
@@ -312,7 +286,7 @@ impl Broker {
         self.pool.team_id.as_deref()
     }
 
-    /// Whether this broker can go on under new settings.
+    /// Returns whether this broker can stay in use after a reload that gives these settings.
     pub fn fits(&self, account: &Account, settings: &BrokerSettings) -> bool {
         self.account().is_same_user(account) && self.settings == *settings
     }
@@ -325,42 +299,176 @@ impl Broker {
         &self.secrets.health
     }
 
-    /// Returns MASV's description of the signed-in user.
+    /// Returns MASV's description of the signed-in user, or a placeholder if there has been no
+    /// login.
     pub fn profile(&self) -> Value {
         self.pool.user().unwrap_or_else(|| {
-            // An API key does not say whose it is.
+            // MASV does not reveal which user an API key belongs to.
             let account = self.account();
             json!({ "id": "", "name": "masv-proxy", "email": account.email().unwrap_or_default() })
         })
     }
 
-    /// Counts those that `client` may use, or with `None` all of them.
+    /// Counts the cached tokens of each kind that `client` may use, or all cached tokens if
+    /// `client` is `None`.
     pub fn cached_tokens(&self, client: Option<&Client>) -> [(TokenKind, usize); 5] {
         use TokenKind::{Management, Read, Transfer, User, Write};
         let mut counts = [User, Write, Read, Management, Transfer].map(|kind| (kind, 0));
-        self.pool.cache.for_each(|key, token| {
-            let is_visible = client.is_none_or(|client| match &key.client {
-                Some(owner) => *owner == client.name,
-                None => {
-                    !client.is_confined()
-                        || token
-                            .parent
-                            .as_ref()
-                            .is_some_and(|team| client.teams.contains(team))
+        self.pool.cache.visit_all(|key, token| {
+            if client.is_some_and(|client| !is_visible_to(client, key, token)) {
+                return;
+            }
+            for (kind, count) in &mut counts {
+                if *kind == token.credential.kind {
+                    *count += 1;
                 }
-            });
-            if let Some((_, count)) = counts
-                .iter_mut()
-                .find(|(kind, _)| *kind == token.credential.kind)
-            {
-                *count += usize::from(is_visible);
             }
         });
         counts
     }
 
+    /// Returns the time until the user token expires, or `None` if no user token is cached.
     pub fn user_token_time_left(&self) -> Option<Duration> {
         let token = self.pool.cache.get(&Key::of_account(Grant::Login));
         token.map(|token| token.time_left())
     }
+}
+
+/// Holds the lowest level of the broker: the parts that need no token but the account's own.
+struct UserLevel {
+    secrets: Arc<SecretSource>,
+    resolver: Resolver<UserSource>,
+    teams: Arc<Teams>,
+    records: Arc<Records>,
+}
+
+/// Builds the token cache and the client for MASV's API, which all other parts share.
+fn build_pool(
+    name: &str,
+    account: &Account,
+    settings: &BrokerSettings,
+    api: Api,
+    counters: BrokerCounters,
+) -> Arc<TokenPool> {
+    let api = PacedApi::new(api, name.into(), settings.max_token_age);
+    let max_tokens = settings.max_tokens.get();
+    let team_id = account.team_id.clone();
+    Arc::new(TokenPool::new(api, max_tokens, team_id, counters))
+}
+
+/// Builds the parts that hold the secrets, log in, list the teams and keep the records.
+fn build_user_level(
+    account: Account,
+    pool: &Arc<TokenPool>,
+    store: Arc<StoreCache>,
+    upstream: &str,
+    earlier: Option<&Broker>,
+) -> UserLevel {
+    let logins = Arc::new(Logins::new(pool.clone(), store.clone(), upstream.into()));
+    let earlier_secrets = earlier.map(|earlier| &*earlier.secrets);
+    let secrets = SecretSource::new(account, earlier_secrets, pool.clone(), logins.clone());
+    let secrets = Arc::new(secrets);
+
+    let source = UserSource::new(pool.clone(), secrets.clone(), logins);
+    let resolver = Resolver::new(pool, Arc::new(source));
+    let teams = Arc::new(Teams::new(resolver.clone()));
+
+    let prefix = format!("{upstream}|{}", pool.account());
+    let records = Records::new(store, prefix, pool.clone(), teams.clone(), secrets.clone());
+    UserLevel {
+        secrets,
+        resolver,
+        teams,
+        records: Arc::new(records),
+    }
+}
+
+/// Builds the directory, with the notes of the earlier broker if there is one.
+fn build_directory(
+    user_level: &UserLevel,
+    settings: &BrokerSettings,
+    deadline: Duration,
+    earlier: Option<&Broker>,
+) -> Arc<Directory> {
+    let notes = match earlier {
+        Some(earlier) => earlier.directory.notes().clone(),
+        None => {
+            let max_tokens = settings.max_tokens.get();
+            let capacity = max_tokens.saturating_mul(NOTES_FOR_EACH_TOKEN);
+            Arc::new(Notes::new(capacity.max(MIN_NOTES)))
+        }
+    };
+    let pool = &user_level.resolver.pool;
+    let lists = MasvLists {
+        pool: pool.clone(),
+        user: user_level.resolver.clone(),
+        teams: user_level.teams.clone(),
+    };
+    let limits = SearchLimits {
+        max_pages: settings.max_pages.get(),
+        deadline,
+    };
+    Arc::new(Directory::new(
+        Arc::new(lists),
+        pool.cache.clone(),
+        notes,
+        limits,
+        &pool.failure_epoch,
+    ))
+}
+
+/// Builds the package source, and on top of it the link source and the transfer source.
+fn build_sources(
+    user_level: &UserLevel,
+    directory: &Arc<Directory>,
+    audit: Arc<AuditLog>,
+    settings: &BrokerSettings,
+    deadline: Duration,
+) -> AllSources {
+    let pool = &user_level.resolver.pool;
+    let records = &user_level.records;
+    let packages = Arc::new(PackageSource {
+        pool: pool.clone(),
+        directory: directory.clone(),
+        records: records.clone(),
+    });
+    let package_resolver = Resolver::new(pool, packages.clone());
+
+    let links = LinkSource {
+        pool: pool.clone(),
+        packages: package_resolver.clone(),
+        records: records.clone(),
+        audit,
+        may_create: settings.create_links,
+    };
+    let limits = TransferLimits {
+        max_packages: settings.max_transfer_packages.get(),
+        deadline,
+    };
+    let transfers =
+        TransferSource::new(package_resolver, directory.clone(), records.clone(), limits);
+    AllSources {
+        user: user_level.resolver.source.clone(),
+        packages,
+        links,
+        transfers: Arc::new(transfers),
+        records: records.clone(),
+    }
+}
+
+/// Returns whether a cached token counts towards the numbers that are shown for `client`.
+///
+/// A private token counts only for its owner. For a confined client, a shared token counts only if
+/// it came from one of the client's teams.
+fn is_visible_to(client: &Client, key: &Key, token: &Token) -> bool {
+    if let Some(owner) = &key.client {
+        return *owner == client.name;
+    }
+    if !client.is_confined() {
+        return true;
+    }
+    token
+        .parent
+        .as_ref()
+        .is_some_and(|team| client.teams.contains(team))
 }

@@ -1,4 +1,9 @@
-//! The credential of one call, from its first choice through each replay.
+//! Chooses the token for one call, and replays the call when MASV refuses that token.
+//!
+//! A [`Need`] gives a list of grants, which are the ways to obtain a token, in order of preference.
+//! An [`Attempt`] starts with the first grant that yields a token. After each refusal,
+//! [`retry::decide`] tells the attempt to renew the token, to move on to the next grant, or to pass
+//! MASV's reply on.
 
 use std::hash::Hash;
 use std::sync::Arc;
@@ -10,9 +15,9 @@ use tokio::time::Instant;
 
 use super::key::{Grant, Key};
 use super::need::Need;
-use super::negative_cache::CallId;
+use super::negative_cache::{CallId, NegativeCache};
 use super::resolver::TokenSource;
-use super::retry::{self, Action, Facts, Refusable};
+use super::retry::{self, Action, Refusable, RefusalFacts};
 use super::token::Token;
 use crate::clock::Moment;
 use crate::failure::{Failure, Reason};
@@ -21,23 +26,28 @@ use crate::telemetry::BrokerCounters;
 
 type Resolver = super::resolver::Resolver<dyn TokenSource>;
 
-/// One sending of a call.
+/// Describes one sending of a call, which is either the first try or a replay.
 pub struct Sending {
+    /// Holds the credential to send, or `None` if the call goes without one.
     pub credential: Option<Credential>,
     pub cache: CacheUse,
 }
 
+/// Says how the credential was obtained, for the metrics and the access log.
 #[derive(Clone, Copy)]
 pub enum CacheUse {
     /// The call goes without a credential.
     None,
+    /// The token was in the cache.
     Hit,
+    /// The call had to wait for its token.
     Miss,
+    /// MASV has refused an earlier sending of the call.
     Replayed,
 }
 
 impl CacheUse {
-    /// Counts it, and returns its name in the access log.
+    /// Counts this use in the metrics, and returns its name for the access log.
     pub fn record(self, counters: &BrokerCounters) -> Option<&'static str> {
         let (name, counter) = match self {
             Self::None => return None,
@@ -50,28 +60,52 @@ impl CacheUse {
     }
 }
 
+/// Holds the token that was chosen for a call, and the token's key in the cache.
 #[derive(Clone)]
 struct Choice {
     key: Key,
-    /// `None` for a call that goes without a credential.
+    /// Is `None` for a call that goes without a credential.
     token: Option<Arc<Token>>,
 }
 
+impl Choice {
+    /// Returns the id of the link that gave the token, if the proxy created that link.
+    fn own_link(&self) -> Option<&Arc<str>> {
+        match &self.token {
+            Some(token) if token.grant == Grant::OwnLink => token.parent.as_ref(),
+            _ => None,
+        }
+    }
+}
+
+/// Says how a call goes on after MASV has refused it.
+#[derive(PartialEq)]
+enum Recovery {
+    /// The attempt has a new credential, with which the call is sent again.
+    Replay,
+    /// No other credential is worth a try, so the refusal goes to the caller.
+    PassOn,
+}
+
+/// Tracks the credential of one call, from the first choice through every replay.
 #[derive(Clone)]
 pub struct Attempt {
     resolver: Resolver,
     need: Need,
     choice: Choice,
-    /// The kinds of token that have had their turn.
+    /// Lists the grants that the attempt has given up on.
     tried: Vec<Grant>,
+    /// Is true if the first token could not be taken straight from the cache.
     has_waited: bool,
     replays: u8,
     first_refusal: Option<Instant>,
-    /// A refused token that cannot be renewed. It is dead if another token works in its place.
+    /// Holds a refused token that cannot be renewed. If another token then works for the same call,
+    /// the refused token is marked as dead.
     suspect: Option<Arc<Token>>,
 }
 
 impl Attempt {
+    /// Chooses the first credential. Fails if no source has a token that meets the need.
     pub(super) async fn start(resolver: Resolver, need: Need) -> Result<Self, Failure> {
         let cached = choose_cached(&resolver, &need, &[]);
         let has_waited = cached.is_none();
@@ -91,6 +125,7 @@ impl Attempt {
         })
     }
 
+    /// Returns the current credential, or `None` if the call goes without one.
     pub fn credential(&self) -> Option<&Credential> {
         self.choice.token.as_ref().map(|token| &token.credential)
     }
@@ -99,17 +134,21 @@ impl Attempt {
         self.choice.key.grant
     }
 
-    /// The package that the transfer token in use belongs to.
+    /// Returns the package of the transfer whose token is in use, or `None` for any other kind of
+    /// token.
     pub fn transfer_parent(&self) -> Option<&Arc<str>> {
-        self.choice
-            .token
-            .as_ref()
-            .filter(|token| token.credential.kind == TokenKind::Transfer)?
-            .parent
-            .as_ref()
+        match &self.choice.token {
+            Some(token) if token.credential.kind == TokenKind::Transfer => token.parent.as_ref(),
+            _ => None,
+        }
     }
 
-    /// Sends the call until MASV takes its credential, or no other is worth a try. `call` tells it from other calls.
+    /// Sends the call until MASV accepts its credential or no other credential is worth a try, and
+    /// returns the last reply.
+    ///
+    /// `call` identifies the call, for example by its method and path, so that renewals which did
+    /// not help this call can be remembered. `is_replayable` is false if the call's body can be
+    /// sent only once. `send` sends the call once.
     pub async fn send<R: Refusable, F: Future<Output = Result<R, Failure>>>(
         &mut self,
         call: impl Hash + Copy,
@@ -117,41 +156,51 @@ impl Attempt {
         mut send: impl FnMut(Sending) -> F,
     ) -> Result<R, Failure> {
         loop {
-            let cache = match (self.replays, self.has_waited, self.credential()) {
-                (1.., ..) => CacheUse::Replayed,
-                (_, true, _) => CacheUse::Miss,
-                (_, _, Some(_)) => CacheUse::Hit,
-                (_, _, None) => CacheUse::None,
-            };
-            let reply = send(Sending {
-                credential: self.credential().cloned(),
-                cache,
-            })
-            .await?;
+            let reply = send(self.next_sending()).await?;
             let status = reply.status();
             if status.is_success() {
-                self.accepted(call);
+                self.on_success(call);
             }
             if !reply.may_blame_credential() {
                 return Ok(reply);
             }
-            // A streamed body is gone, but a renewal still serves the client's next try.
             if !is_replayable {
+                // A streamed body cannot be sent again, but a renewed token will serve the client's
+                // next try. A clone does the renewal, so that `self` still names the credential
+                // that was sent.
                 Box::pin(self.clone().recover(status, call)).await?;
                 return Ok(reply);
             }
-            if !Box::pin(self.recover(status, call)).await? {
+            if Box::pin(self.recover(status, call)).await? == Recovery::PassOn {
                 return Ok(reply);
             }
             reply.discard();
         }
     }
 
-    fn accepted(&self, call: impl Hash) {
-        self.resolver
-            .pool
-            .negative_cache
-            .remove((&self.need.client, call));
+    fn next_sending(&self) -> Sending {
+        let cache = if self.replays > 0 {
+            CacheUse::Replayed
+        } else if self.has_waited {
+            CacheUse::Miss
+        } else if self.credential().is_some() {
+            CacheUse::Hit
+        } else {
+            CacheUse::None
+        };
+        Sending {
+            credential: self.credential().cloned(),
+            cache,
+        }
+    }
+
+    fn negative_cache(&self) -> &NegativeCache {
+        &self.resolver.pool.negative_cache
+    }
+
+    /// Tells the negative cache, the token and its source that MASV has accepted the call.
+    fn on_success(&self, call: impl Hash) {
+        self.negative_cache().remove((&self.need.client, call));
         if let Some(suspect) = &self.suspect {
             suspect.mark_dead();
         }
@@ -159,7 +208,8 @@ impl Attempt {
         let Some(token) = token else {
             return;
         };
-        if token.successes.fetch_add(1, Relaxed) == 0 {
+        let earlier_successes = token.successes.fetch_add(1, Relaxed);
+        if earlier_successes == 0 {
             self.resolver.source.on_first_success(key, token);
         }
         if key.grant.is_stored() && token.claim_touch() {
@@ -167,84 +217,126 @@ impl Attempt {
         }
     }
 
-    /// MASV answered with a status that `is_refusal`. Returns true if the call is to be sent again
-    /// with the new credential, and false if MASV's answer stands.
-    async fn recover(&mut self, status: StatusCode, call: impl Hash) -> Result<bool, Failure> {
-        let call = self
-            .resolver
-            .pool
-            .negative_cache
-            .id_of((&self.need.client, call));
-        let grant = self.grant();
-        let mut failure = None;
+    /// Looks for a credential with which to replay a call that MASV has refused with `status`.
+    ///
+    /// Fails if there is none and either a renewal or the store has failed, because that error
+    /// tells the client more than MASV's refusal does.
+    async fn recover(&mut self, status: StatusCode, call: impl Hash) -> Result<Recovery, Failure> {
+        let call = self.negative_cache().id_of((&self.need.client, call));
+        let mut renewal_failure = None;
         match self.decide(status, call).await {
-            Action::PassOn => return Ok(false),
-            Action::Renew => {
-                match fetch(
-                    &self.resolver,
-                    &self.choice.key,
-                    &self.need,
-                    self.choice.token.clone(),
-                )
-                .await
-                {
-                    Ok(token @ Some(_)) => {
-                        return Ok(self.replay_with(Choice {
-                            key: self.choice.key.clone(),
-                            token,
-                        }));
-                    }
-                    outcome => failure = outcome.err(),
+            Action::PassOn => return Ok(Recovery::PassOn),
+            Action::Renew => match self.renew().await {
+                Ok(Some(choice)) => {
+                    self.prepare_replay(choice);
+                    return Ok(Recovery::Replay);
                 }
-            }
+                Ok(None) => {}
+                Err(failure) => renewal_failure = Some(failure),
+            },
             Action::TryNext | Action::Probe => {}
         }
 
+        self.give_up_on_grant(status);
+        match self.choose_next_grant().await {
+            Ok(Some(choice)) => {
+                self.prepare_replay(choice);
+                return Ok(Recovery::Replay);
+            }
+            Err(failure)
+                if renewal_failure.is_some() || failure.reason == Reason::StoreUnavailable =>
+            {
+                return Err(most_informative(renewal_failure, failure));
+            }
+            Ok(None) | Err(_) => {}
+        }
+
+        if let Some(failure) = renewal_failure {
+            return Err(failure);
+        }
+        // The replays did not help, so the same call should not renew a token again soon.
+        if self.replays > 0 && self.grant().needs_id() {
+            self.negative_cache().insert(call, status);
+        }
+        Ok(Recovery::PassOn)
+    }
+
+    /// Obtains a new token of the current grant. Returns `Ok(None)` if the source has none.
+    async fn renew(&self) -> Result<Option<Choice>, Failure> {
+        let Choice { key, token } = &self.choice;
+        let renewed = fetch(&self.resolver, key, &self.need, token.clone()).await?;
+        Ok(renewed.map(|token| Choice {
+            key: key.clone(),
+            token: Some(token),
+        }))
+    }
+
+    /// Excludes the current grant from later choices, after MASV has refused it with `status`.
+    fn give_up_on_grant(&mut self, status: StatusCode) {
+        let grant = self.grant();
         self.tried.push(grant);
         match grant {
             Grant::Portal | Grant::ClientTransfer => self.suspect = self.choice.token.clone(),
-            // A 404 is most likely a wrong file id, which is no reason to create a link.
+            // A 404 most likely means a wrong file id, which is no reason to create a link.
             Grant::ClientLink if status == StatusCode::NOT_FOUND => self.tried.push(Grant::OwnLink),
             _ => {}
         }
-        let next = match choose_cached(&self.resolver, &self.need, &self.tried) {
-            Some(choice) => Ok(Some(choice)),
-            None => choose(&self.resolver, &self.need, &self.tried).await,
-        };
-        match next {
-            Ok(Some(choice)) => return Ok(self.replay_with(choice)),
-            Err(later) if failure.is_some() || later.reason == Reason::StoreUnavailable => {
-                failure = Some(most_informative(failure, later));
-            }
-            _ => {}
-        }
-        if failure.is_none() && self.replays > 0 && grant.needs_id() {
-            self.resolver.pool.negative_cache.insert(call, status);
-        }
-        failure.map_or(Ok(false), Err)
     }
 
-    /// Gathers the facts for the retry policy, and probes the token if the policy asks for that.
+    /// Chooses a token of a grant that has not been tried. Returns `Ok(None)` if there is none.
+    async fn choose_next_grant(&self) -> Result<Option<Choice>, Failure> {
+        match choose_cached(&self.resolver, &self.need, &self.tried) {
+            Some(choice) => Ok(Some(choice)),
+            None => choose_from_sources(&self.resolver, &self.need, &self.tried).await,
+        }
+    }
+
+    /// Asks the retry policy what to do about a refusal. If the policy wants a probe, this method
+    /// probes the token and asks again.
     async fn decide(&mut self, status: StatusCode, call: CallId) -> Action {
-        let negative_cache = &self.resolver.pool.negative_cache;
+        let mut facts = self.gather_facts(status, call);
+        let action = retry::decide(&facts);
+        let Choice { key, token } = &self.choice;
+        if action == Action::Probe
+            && let Some(token) = token
+        {
+            // A 401 is such a strong sign that a token has just died that the result of an earlier
+            // probe must not be reused. An API key is exempt from that rule.
+            let needs_new_probe = status == StatusCode::UNAUTHORIZED && key.grant != Grant::ApiKey;
+            let reusable_for = if needs_new_probe { None } else { Some(call) };
+            facts.probe = Some(self.resolver.source.probe(key, token, reusable_for).await);
+            return retry::decide(&facts);
+        }
+        action
+    }
+
+    /// Collects what the retry policy needs to know about a refusal.
+    ///
+    /// This method also remembers when the call was first refused, and whether a new login failed
+    /// to help.
+    fn gather_facts(&mut self, status: StatusCode, call: CallId) -> RefusalFacts {
         let grant = self.grant();
         let now = Moment::now();
         let first_refusal = *self.first_refusal.get_or_insert(now.steady);
         let token = self.choice.token.as_ref();
-        let is_from_store = token.is_some_and(|token| token.issued.is_from_store);
-        let is_fresh =
-            !is_from_store && token.is_some_and(|token| token.issued.asked >= first_refusal);
+        let age = match token {
+            // A token that was loaded from the store may be of any age.
+            Some(token) if token.issued.is_from_store => Duration::MAX,
+            Some(token) => token.age(&now),
+            None => Duration::ZERO,
+        };
+        let is_fresh = token.is_some_and(|token| {
+            !token.issued.is_from_store && token.issued.asked >= first_refusal
+        });
+
+        let negative_cache = self.negative_cache();
         if grant == Grant::Login && is_fresh {
-            negative_cache.note_useless_login();
+            negative_cache.mark_login_useless();
         }
-        let facts = Facts {
+        RefusalFacts {
             status,
             grant,
-            age: match token {
-                Some(_) if is_from_store => Duration::MAX,
-                Some(token) => token.age(&now),
-                None => Duration::ZERO,
-            },
+            age,
             is_expired: token.is_some_and(|token| !token.is_live(&now)),
             is_fresh,
             replays: self.replays,
@@ -253,76 +345,55 @@ impl Attempt {
                 _ => negative_cache.contains(call, status),
             },
             probe: None,
-        };
-        match (retry::decide(&facts), token) {
-            (Action::Probe, Some(token)) => {
-                // A 401 says so plainly that the token has died that no earlier probe can answer it.
-                let call =
-                    (status != StatusCode::UNAUTHORIZED || grant == Grant::ApiKey).then_some(call);
-                let probe = self
-                    .resolver
-                    .source
-                    .probe(&self.choice.key, token, call)
-                    .await;
-                retry::decide(&Facts {
-                    probe: Some(probe),
-                    ..facts
-                })
-            }
-            (action, _) => action,
         }
     }
 
-    fn replay_with(&mut self, choice: Choice) -> bool {
-        let link = |choice: &Choice| {
-            choice
-                .token
-                .as_ref()
-                .filter(|token| token.grant == Grant::OwnLink)?
-                .parent
-                .clone()
-        };
-        // Other calls may use up one link after another before this one has its turn. Creating links has its own limit.
-        if link(&self.choice)
-            .zip(link(&choice))
-            .is_some_and(|(old, new)| old != new)
+    /// Switches to the credential of `choice`, and counts the replay.
+    fn prepare_replay(&mut self, choice: Choice) {
+        // Other calls may use up several of the proxy's links before this call gets through, so
+        // each new link resets the count. Creating links has a limit of its own, which ends the
+        // loop.
+        if let Some(old_link) = self.choice.own_link()
+            && let Some(new_link) = choice.own_link()
+            && old_link != new_link
         {
-            (self.replays, self.first_refusal) = (0, None);
+            self.replays = 0;
+            self.first_refusal = None;
         }
         self.choice = choice;
         self.replays += 1;
-        true
     }
 }
 
+/// Returns the keys of the tokens that are still worth trying, in order of preference.
 fn candidates(resolver: &Resolver, need: &Need, tried: &[Grant]) -> impl Iterator<Item = Key> {
     need.keys()
         .filter(|key| !tried.contains(&key.grant) && resolver.source.is_available(key.grant))
 }
 
-/// The warm path, which never waits. A token that nears its end is refreshed in the background.
+/// Chooses a live token from the cache without waiting. Returns `None` if a source must be asked.
+///
+/// If the chosen token is close to its expiry, its renewal starts in the background.
 fn choose_cached(resolver: &Resolver, need: &Need, tried: &[Grant]) -> Option<Choice> {
     for key in candidates(resolver, need, tried) {
-        let token = resolver
-            .pool
-            .cache
-            .get(&key)
-            .map(|token| (token, Moment::now()));
-        let token = token
-            .filter(|(token, now)| token.is_live(now))
-            .map(|(token, now)| {
+        if let Some(token) = resolver.pool.cache.get(&key) {
+            let now = Moment::now();
+            if token.is_live(&now) {
                 if token.claim_refresh(&now) {
-                    let need = Need {
-                        is_background: true,
-                        ..need.clone()
-                    };
-                    drop(resolver.fetch(&key, &need, Some(token.clone())));
+                    resolver.refresh_in_background(&key, need, token.clone());
                 }
-                token
-            });
-        if token.is_some() || key.grant == Grant::None {
-            return Some(Choice { key, token });
+                return Some(Choice {
+                    key,
+                    token: Some(token),
+                });
+            }
         }
+        if key.grant == Grant::None {
+            return Some(Choice { key, token: None });
+        }
+        // The preferred token is not cached. A later cached token may take its place if the
+        // preferred token is private, and so may not exist at all, or if the call only reads. A
+        // login is never skipped.
         let may_skip = key.grant.is_private() || (need.only_reads && key.grant != Grant::Login);
         if !may_skip {
             break;
@@ -331,56 +402,61 @@ fn choose_cached(resolver: &Resolver, need: &Need, tried: &[Grant]) -> Option<Ch
     None
 }
 
-/// Makes the first choice for a call whose token is not cached.
+/// Makes the first choice for a call whose token is not cached. Fails if no source has a token.
 async fn choose_first(resolver: &Resolver, need: &Need) -> Result<Choice, Failure> {
-    match choose(resolver, need, &[]).await {
+    match choose_from_sources(resolver, need, &[]).await {
         Ok(Some(choice)) => Ok(choice),
         Ok(None) => Err(need.unmet(resolver.pool.account())),
         Err(failure) => Err(resolver.source.explain(need, failure).await),
     }
 }
 
-/// Asks each source in turn. `Ok(None)` means that none has a token.
-async fn choose(
+/// Asks the source of each untried grant in turn, and chooses the first usable token.
+///
+/// Returns `Ok(None)` if no source has a token and no source has failed.
+async fn choose_from_sources(
     resolver: &Resolver,
     need: &Need,
     tried: &[Grant],
 ) -> Result<Option<Choice>, Failure> {
     let mut keys: Vec<Key> = candidates(resolver, need, tried).collect();
     if need.only_reads {
-        // The store answers without a call to MASV.
+        // Private tokens go first, because the store can supply them without a call to MASV.
         keys.sort_by_key(|key| !key.grant.is_private());
     }
-    let mut failure = None;
+    let is_live = |token: &Arc<Token>| token.is_live(&Moment::now());
+    let mut best_failure = None;
     let mut last_resort = None;
     for key in keys {
         let mut token = resolver.pool.cache.get(&key);
-        let is_live = |token: &Option<Arc<Token>>| {
-            token
-                .as_ref()
-                .is_some_and(|token| token.is_live(&Moment::now()))
-        };
-        if key.grant == Grant::None || is_live(&token) {
+        if key.grant == Grant::None || token.as_ref().is_some_and(is_live) {
             return Ok(Some(Choice { key, token }));
         }
         match fetch(resolver, &key, need, token.clone()).await {
-            Ok(new @ Some(_)) if key.grant.is_renewable() || is_live(&new) => {
-                return Ok(Some(Choice { key, token: new }));
+            Ok(Some(fetched)) if key.grant.is_renewable() || is_live(&fetched) => {
+                return Ok(Some(Choice {
+                    key,
+                    token: Some(fetched),
+                }));
             }
-            Ok(new) => token = new.or(token),
-            Err(later) => failure = Some(most_informative(failure, later)),
+            Ok(Some(expired)) => token = Some(expired),
+            Ok(None) => {}
+            Err(failure) => best_failure = Some(most_informative(best_failure, failure)),
         }
-        // `exp` is only a hint, so a token past it is still better than none.
+        // A token's `exp` claim is only a hint, so an expired token is still better than none.
         if last_resort.is_none() && token.is_some() {
             last_resort = Some(Choice { key, token });
         }
     }
-    match (last_resort, failure) {
-        (None, Some(failure)) => Err(failure),
-        (choice, _) => Ok(choice),
+    if last_resort.is_none()
+        && let Some(failure) = best_failure
+    {
+        return Err(failure);
     }
+    Ok(last_resort)
 }
 
+/// Fetches the token for `key` from its source, in place of `stale` if that is given.
 async fn fetch(
     resolver: &Resolver,
     key: &Key,
@@ -388,7 +464,8 @@ async fn fetch(
     stale: Option<Arc<Token>>,
 ) -> Result<Option<Arc<Token>>, Failure> {
     match resolver.fetch(key, need, stale.clone()).await {
-        // The fetch that we joined may have been another client's, and over that client's limit.
+        // This call may have joined the fetch of another client that was over its limit on
+        // look-ups. A second try runs under this client's limit.
         Err(failure) if failure.reason == Reason::LookupsBusy => {
             resolver.fetch(key, need, stale).await
         }
@@ -396,16 +473,20 @@ async fn fetch(
     }
 }
 
-/// "Not found" says the least, since another source might have had the token but for its trouble.
+/// Returns the failure that tells the client more, or `earlier` if both tell as much.
+///
+/// "Not found" tells the least, because a source that failed in another way might have had the
+/// token.
 fn most_informative(earlier: Option<Failure>, later: Failure) -> Failure {
     let rank = |failure: &Failure| match failure.reason {
         Reason::PackageNotFound | Reason::TransferNotFound => 0,
         Reason::StoreUnavailable | Reason::TokenNotRenewable => 1,
         _ => 2,
     };
-    earlier
-        .filter(|earlier| rank(earlier) >= rank(&later))
-        .unwrap_or(later)
+    match earlier {
+        Some(earlier) if rank(&earlier) >= rank(&later) => earlier,
+        _ => later,
+    }
 }
 
 #[cfg(test)]

@@ -1,4 +1,6 @@
-//! The bounded cache of tokens. It does not know where they come from.
+//! Caches a bounded number of tokens in memory, and lets callers share the fetch of a token.
+//!
+//! The cache does not know where tokens come from. The caller supplies the work that fetches them.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -9,34 +11,46 @@ use futures_util::FutureExt;
 use parking_lot::{Mutex, RwLock};
 use tokio::time::Instant;
 
-use super::key::{Job, Key};
+use super::key::{FetchJob, Key};
 use super::token::Token;
 use crate::clock::Moment;
 use crate::failure::Failure;
 use crate::single_flight::{FailureEpoch, Pending, SingleFlight};
 
-/// `exp` is only a hint, so a token that has been used stays this long after it, as the last resort.
+/// Keeps a token that has been used for this long after its expiry. The `exp` claim is only a hint,
+/// so the token may still serve as a last resort.
 const USED_TOKEN_GRACE: Duration = Duration::from_secs(600);
 
-struct Cached {
+struct CachedToken {
     token: Arc<Token>,
-    /// A reading of `TokenCache::insertions`.
+    /// Holds the value that `TokenCache::insertions` had when the token was last used.
     last_used: AtomicU64,
 }
 
-type Tokens = DashMap<Key, Cached, quick_cache::DefaultHashBuilder>;
+/// Orders tokens for eviction. The token with the lowest worth is evicted first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Worth {
+    may_be_live: bool,
+    last_used: u64,
+}
 
+type Tokens = DashMap<Key, CachedToken, quick_cache::DefaultHashBuilder>;
+
+/// Holds one account's tokens, each under its [`Key`].
 pub struct TokenCache {
-    /// The account's own credentials. No flood of packages can evict them and cause a login.
+    /// Holds the account's API key and user token, which are never evicted. Otherwise a flood of
+    /// package tokens could cause a login.
     pinned: Tokens,
+    /// Holds the package and transfer tokens, up to `capacity`.
     tokens: Tokens,
     capacity: usize,
-    /// A logical clock, which orders the tokens by their last use.
+    /// Counts insertions. The count serves as a logical clock that orders tokens by their last use.
     insertions: AtomicU64,
     evicting: Mutex<()>,
-    /// An insertion holds this for reading, so that it cannot slip past a `clear`.
+    /// Holds the time of the last `clear`. An insertion keeps the read lock throughout, so that an
+    /// old token cannot slip in during a `clear`.
     cleared_at: RwLock<Option<Instant>>,
-    fetches: SingleFlight<Job, Option<Arc<Token>>>,
+    fetches: SingleFlight<FetchJob, Option<Arc<Token>>>,
 }
 
 impl TokenCache {
@@ -52,7 +66,9 @@ impl TokenCache {
         }
     }
 
-    /// Expired tokens are returned too: they are the last resort, and they show that their id exists.
+    /// Returns the cached token, even if it has expired.
+    ///
+    /// An expired token can serve as a last resort, and it shows that its id exists.
     pub fn get(&self, key: &Key) -> Option<Arc<Token>> {
         let cached = self.map_for(key).get(key)?;
         cached
@@ -61,18 +77,22 @@ impl TokenCache {
         Some(cached.token.clone())
     }
 
-    /// A live token other than `stale`.
+    /// Returns the cached token if it is live and is not the token `stale`.
     pub fn newer_than(&self, key: &Key, stale: Option<&Arc<Token>>) -> Option<Arc<Token>> {
         let token = self.get(key)?;
-        let is_other = stale.is_none_or(|stale| !Arc::ptr_eq(stale, &token));
-        (is_other && token.is_live(&Moment::now())).then_some(token)
+        let is_stale = stale.is_some_and(|stale| Arc::ptr_eq(stale, &token));
+        if is_stale || !token.is_live(&Moment::now()) {
+            return None;
+        }
+        Some(token)
     }
 
-    /// Replaces `stale` by running `fetch`, unless another caller has done so or is doing so.
+    /// Runs `fetch` to replace `stale`, unless another caller has replaced it or is doing so.
+    ///
     /// The work starts at once, whether or not the result is awaited.
     pub fn fetch(
         self: &Arc<Self>,
-        job: Job,
+        job: FetchJob,
         stale: Option<Arc<Token>>,
         fetch: impl Future<Output = Result<Option<Arc<Token>>, Failure>> + Send + 'static,
     ) -> Pending<Option<Arc<Token>>> {
@@ -81,29 +101,30 @@ impl TokenCache {
         }
         let cache = self.clone();
         let key = job.key.clone();
-        self.fetches.run(
-            job,
-            stale.as_ref().map(|token| token.issued.asked),
-            async move {
-                // Another fetch may have ended between the check above and the start of this one.
-                match cache.newer_than(&key, stale.as_ref()) {
-                    Some(newer) => Ok(Some(newer)),
-                    None => fetch.await,
-                }
-            },
-        )
+        // A failure from before the stale token was obtained is out of date.
+        let not_before = stale.as_ref().map(|token| token.issued.asked);
+        self.fetches.run(job, not_before, async move {
+            // Another fetch may have ended between the check above and the start of this task.
+            match cache.newer_than(&key, stale.as_ref()) {
+                Some(newer) => Ok(Some(newer)),
+                None => fetch.await,
+            }
+        })
     }
 
-    /// The token of a slow reply does not replace one that was asked for later.
-    /// Nor is a token kept that was asked for before the last `clear`.
+    /// Caches a token, unless it is out of date.
+    ///
+    /// A slow reply can bring a token that was requested before the cached token, or before the
+    /// last `clear`. Such a token is dropped.
     pub fn insert(&self, key: Key, token: Arc<Token>) {
         let cleared_at = self.cleared_at.read();
-        if *cleared_at > Some(token.issued.asked) {
+        if cleared_at.is_some_and(|cleared_at| cleared_at > token.issued.asked) {
             return;
         }
-        let cached = Cached {
+        let insertions = self.insertions.fetch_add(1, Relaxed) + 1;
+        let cached = CachedToken {
             token,
-            last_used: (self.insertions.fetch_add(1, Relaxed) + 1).into(),
+            last_used: AtomicU64::new(insertions),
         };
         match self.map_for(&key).entry(key.clone()) {
             Entry::Occupied(mut entry) => {
@@ -112,10 +133,13 @@ impl TokenCache {
                 }
                 return;
             }
-            Entry::Vacant(entry) => drop(entry.insert(cached)),
+            Entry::Vacant(entry) => {
+                entry.insert(cached);
+            }
         }
-        // The id exists, so an earlier miss must not come back to life when this token is evicted.
-        self.fetches.forget_failure(&Job::for_key(key));
+        // The token proves that its id exists. A cached "not found" for the id would otherwise be
+        // served again once the token is evicted.
+        self.fetches.forget_failure(&FetchJob::for_key(key));
         if self.tokens.len() > self.capacity {
             self.evict();
         }
@@ -133,11 +157,18 @@ impl TokenCache {
         self.tokens.shrink_to_fit();
     }
 
+    /// Returns whether `clear` was called after `time`, which means that the secret has changed
+    /// since then.
     pub fn was_cleared_after(&self, time: Instant) -> bool {
-        *self.cleared_at.read() > Some(time)
+        self.cleared_at
+            .read()
+            .is_some_and(|cleared_at| cleared_at > time)
     }
 
-    /// Drops expired tokens, and returns how many. It reads the claims of each token that has not been used yet.
+    /// Drops expired tokens, and returns how many it dropped.
+    ///
+    /// This method can be slow, because it decodes the claims of every token that has not been used
+    /// yet.
     pub fn drop_expired(&self) -> usize {
         let now = Moment::now();
         let is_useless = |token: &Token| {
@@ -148,7 +179,8 @@ impl TokenCache {
             // A token that MASV gives only once must stay as the last resort, used or not.
             token.grant.is_renewable() && token.time_past_expiry(&now) > grace
         };
-        // Reading the claims takes a while, and a lock for reading holds up no warm call.
+        // The slow decoding happens in this first pass, whose read locks do not block `get`. The
+        // token keeps the result, so `retain` holds its write locks only briefly.
         let useless = self.tokens.iter().filter(|entry| is_useless(&entry.token));
         let count = useless.count();
         if count > 0 {
@@ -158,11 +190,11 @@ impl TokenCache {
         count
     }
 
-    pub fn for_each(&self, mut visit: impl FnMut(&Key, &Token)) {
-        self.pinned
-            .iter()
-            .chain(&self.tokens)
-            .for_each(|entry| visit(entry.key(), &entry.token));
+    /// Calls `visit` for every cached token.
+    pub fn visit_all(&self, mut visit: impl FnMut(&Key, &Token)) {
+        for entry in self.pinned.iter().chain(&self.tokens) {
+            visit(entry.key(), &entry.token);
+        }
     }
 
     fn map_for(&self, key: &Key) -> &Tokens {
@@ -173,19 +205,18 @@ impl TokenCache {
         }
     }
 
-    /// Evicts expired tokens first, and then the least recently used. It frees an eighth of the
-    /// capacity at a time, since it has to look at every entry.
+    /// Evicts expired tokens first, and then the least recently used tokens.
+    ///
+    /// An eviction has to look at every entry, so it frees an eighth of the capacity at a time.
     fn evict(&self) {
         let _one_at_a_time = self.evicting.lock();
         if self.tokens.len() <= self.capacity {
             return;
         }
         let now = Moment::now();
-        let worth = |cached: &Cached| {
-            (
-                !cached.token.is_known_expired(&now),
-                cached.last_used.load(Relaxed),
-            )
+        let worth = |cached: &CachedToken| Worth {
+            may_be_live: !cached.token.is_known_expired(&now),
+            last_used: cached.last_used.load(Relaxed),
         };
         let mut entries: Vec<_> = self
             .tokens
@@ -193,9 +224,8 @@ impl TokenCache {
             .map(|entry| (worth(&entry), entry.key().clone()))
             .collect();
         entries.sort_unstable_by_key(|(worth, _)| *worth);
-        let excess = entries
-            .len()
-            .saturating_sub(self.capacity - self.capacity / 8);
+        let target_len = self.capacity - self.capacity / 8;
+        let excess = entries.len().saturating_sub(target_len);
         for (_, key) in &entries[..excess] {
             self.tokens.remove(key);
         }

@@ -1,13 +1,20 @@
-//! Finds the account's packages at MASV, and with them their management tokens. Each account has one directory.
+//! Finds the account's packages at MASV, and with them their management tokens.
 //!
-//! MASV may or may not find a package by its id. Otherwise the package is somewhere in a team's two paged lists.
+//! MASV has a look-up by id, but that may not find every package. The other way to find a package
+//! is to read the two paged lists that each team has: its sent packages and its inbox. Those lists
+//! can be very long, so the directory remembers what it has read.
 //!
-//! - `notes` remembers where each package was last seen. A note is a hint, and never proof of scope or existence.
-//! - `locator` finds a noted package again, outward from that place.
-//! - `walk` knows how far each list has just been read, so that a search for an unknown id goes on from there.
-//! - `search` is one search, which uses those three in turn.
+//! - [`notes`] keeps a *note* for each package, which says where the package was last seen. A note
+//!   is only a hint. It never proves that a package exists or is in a client's scope.
+//! - [`locator`] finds a package again, by working outward from the page in its note.
+//! - [`walk`] tracks a *walk* for each list, which says how far the list has recently been read
+//!   from its top. A search for an unknown id goes on from there.
+//! - [`search`] runs one search, using those three modules in turn.
+//! - [`client_listing`] writes notes for the lists that clients read through the proxy.
+//! - [`lists`] makes the calls to MASV.
 //!
-//! Callers share the fetch of a page, and each page that is read fills the token cache and the notes.
+//! Concurrent searches share the fetch of a page. Every page that is read fills the token cache and
+//! the notes.
 
 mod client_listing;
 mod lists;
@@ -34,52 +41,64 @@ use crate::masv::Listing;
 use crate::single_flight::{FailureEpoch, Pending, SingleFlight};
 pub use client_listing::{ClientListing, ListCall};
 pub use lists::MasvLists;
-use lists::{List, Lists, Page};
+use lists::{PackageLists, Page, TeamList};
 pub use notes::Notes;
-use notes::{Note, Place};
+use notes::{Note, PackagePlace};
 use search::Search;
 use walk::{NextPage, Walk};
 
-/// The package that a caller is looking for.
-pub struct Wanted<'a> {
+/// Describes the package that a caller is looking for.
+pub struct WantedPackage<'a> {
     pub id: &'a Arc<str>,
-    /// The client whose limits apply.
+    /// Names the client whose limits apply.
     pub client: &'a Arc<str>,
-    /// `None` searches the whole account.
+    /// Confines the search. With `None`, the whole account is searched.
     pub scope: Option<SearchScope<'a>>,
-    /// The token to replace.
+    /// Holds the token to replace, if there is one.
     pub stale: Option<&'a Arc<Token>>,
+    /// Is true if no client's call is waiting for the token.
     pub is_background: bool,
 }
 
-/// The teams and the portals to which a search is confined, by their ids.
+/// Lists the ids of the teams and portals to which a search is confined.
 #[derive(Clone, Copy)]
 pub struct SearchScope<'a> {
     pub teams: &'a [Arc<str>],
     pub portals: &'a [Arc<str>],
 }
 
+/// Limits the work of one search.
 #[derive(Clone, Copy)]
 pub struct SearchLimits {
-    /// How deep a search for an unknown id goes in each list.
+    /// Limits how deep a search for an unknown id goes in each list.
     pub max_pages: usize,
     pub deadline: Duration,
 }
 
+/// Holds the ids of the newest packages, and what it cost to list them.
+pub struct NewestPackages {
+    pub ids: Vec<Arc<str>>,
+    /// Counts the calls to MASV that were made for this caller, and not shared with another caller.
+    pub calls: u32,
+}
+
+/// Finds the packages of one account.
 pub struct Directory {
-    masv: Arc<dyn Lists>,
+    masv: Arc<dyn PackageLists>,
     cache: Arc<TokenCache>,
     notes: Arc<Notes>,
     limits: SearchLimits,
     limiter: LookupLimiter,
-    walks: Mutex<HashMap<List, Walk>>,
-    page_fetches: SingleFlight<(List, usize), Arc<Page>>,
+    walks: Mutex<HashMap<TeamList, Walk>>,
+    /// Shares the fetch of a page, by its list and its number.
+    page_fetches: SingleFlight<(TeamList, usize), Arc<Page>>,
+    /// Shares the fetch of a portal's list, by the portal's id.
     portal_fetches: SingleFlight<Arc<str>, Arc<Page>>,
 }
 
 impl Directory {
     pub fn new(
-        masv: Arc<dyn Lists>,
+        masv: Arc<dyn PackageLists>,
         cache: Arc<TokenCache>,
         notes: Arc<Notes>,
         limits: SearchLimits,
@@ -106,31 +125,38 @@ impl Directory {
         self.masv.teams(Duration::MAX).await
     }
 
-    /// Returns the package's management token. Its `parent` is the team or the portal where it was found.
-    pub async fn find(self: &Arc<Self>, wanted: Wanted<'_>) -> Result<Arc<Token>, Failure> {
+    /// Searches for a package, and returns its management token. The token's `parent` is the team
+    /// or portal in which the package was found.
+    ///
+    /// Fails with `PackageNotFound` if the search finds nothing.
+    pub async fn find(self: &Arc<Self>, wanted: WantedPackage<'_>) -> Result<Arc<Token>, Failure> {
         let id = wanted.id;
         let token = within(self.limits.deadline, Search::run(self, wanted)).await?;
-        // A list that is longer than the cache may have evicted its own first tokens.
+        // The search has cached the token already, but a list that is longer than the cache may
+        // have evicted it again.
         let key = Key::shared(Grant::Management, id.clone());
         self.cache.insert(key, token.clone());
         self.notes.mark_served(id);
         Ok(token)
     }
 
-    /// Returns the ids of the newest packages of `teams`, and how many pages this caller has had fetched for them.
+    /// Returns the `count` newest packages of `teams`.
     ///
-    /// It takes from the top of each list in turn, which needs no dates.
+    /// The order is approximate: first the top package of every list, then the second package of
+    /// every list, and so on. That works even if MASV gives no dates.
     pub async fn newest(
         self: &Arc<Self>,
         teams: &[Arc<str>],
         count: usize,
-    ) -> Result<(Vec<Arc<str>>, u32), Failure> {
+    ) -> Result<NewestPackages, Failure> {
         let mut ranked = Vec::new();
-        let mut fetched = 0;
-        for list in List::all_of(teams) {
+        let mut calls = 0;
+        for list in TeamList::all_of(teams) {
             let mut ids = Vec::new();
             for number in 1..=count.div_ceil(Listing::PAGE_SIZE) {
-                fetched += u32::from(!self.page_fetches.is_running(&(list.clone(), number)));
+                if !self.page_fetches.is_running(&(list.clone(), number)) {
+                    calls += 1;
+                }
                 let page = self.read_page(&list, number).await?;
                 ids.extend(page.packages.iter().map(|package| package.id.clone()));
                 if page.packages.len() < Listing::PAGE_SIZE {
@@ -140,70 +166,82 @@ impl Directory {
             ranked.extend(ids.into_iter().enumerate());
         }
         ranked.sort_by_key(|(rank, _)| *rank);
-        let newest = ranked.into_iter().take(count).map(|(_, id)| id);
-        Ok((newest.collect(), fetched))
+        let ids = ranked.into_iter().take(count).map(|(_, id)| id).collect();
+        Ok(NewestPackages { ids, calls })
     }
 
-    /// Asks one team for the package by its id.
+    /// Asks one team for a package by its id. Returns `Ok(None)` if the look-up gives no token.
     async fn look_up(&self, team: &Arc<str>, id: &Arc<str>) -> Result<Option<Arc<Token>>, Failure> {
         let found = self.masv.look_up(team, id).await?;
-        self.learn(&found, Place::Team(team.clone()), 0);
+        self.learn(&found, PackagePlace::Team(team.clone()), 0);
         Ok(found.token_of(id))
     }
 
-    /// Pages count from 1.
-    fn read_page(self: &Arc<Self>, list: &List, number: usize) -> Pending<Arc<Page>> {
+    /// Fetches a page of a list, or joins a running fetch of that page. Pages are numbered from 1.
+    fn read_page(self: &Arc<Self>, list: &TeamList, number: usize) -> Pending<Arc<Page>> {
         let fetch = self.clone().fetch_page(list.clone(), number);
         self.page_fetches.run((list.clone(), number), None, fetch)
     }
 
-    /// Reads a page for a search that began at `began`, or returns `None` if another search has just read it.
+    /// Fetches the next page of a list's walk, for a search that began at `began`. Returns `None`
+    /// if another search has just moved the walk off that page.
     fn read_next_page(
         self: &Arc<Self>,
-        list: &List,
+        list: &TeamList,
         number: usize,
         began: Instant,
     ) -> Option<Pending<Arc<Page>>> {
-        let is_read = || {
+        let is_already_read = || {
             let mut walks = self.walks.lock();
             let walk = walks.entry(list.clone()).or_default();
             walk.next_page(began, usize::MAX) != NextPage::Read(number)
         };
         let fetch = self.clone().fetch_page(list.clone(), number);
         self.page_fetches
-            .run_unless(is_read, (list.clone(), number), None, fetch)
+            .run_unless(is_already_read, (list.clone(), number), None, fetch)
     }
 
-    async fn fetch_page(self: Arc<Self>, list: List, number: usize) -> Result<Arc<Page>, Failure> {
+    /// Asks MASV for a page, and adds the page to the token cache, the notes and the list's walk.
+    async fn fetch_page(
+        self: Arc<Self>,
+        list: TeamList,
+        number: usize,
+    ) -> Result<Arc<Page>, Failure> {
         let page = self.masv.page(&list, number).await?;
         let first_position = (number - 1) * Listing::PAGE_SIZE;
-        self.learn(&page, Place::List(list.clone()), first_position);
-        // This comes last, because a walk vouches that each package which it has passed has a note.
+        self.learn(&page, PackagePlace::List(list.clone()), first_position);
+        // The walk is updated last, because searches assume that every package which a walk has
+        // passed already has a note.
         let mut walks = self.walks.lock();
         let walk = walks.entry(list).or_default();
-        walk.note_page(number, &page, self.notes.insertions());
+        walk.add_page(number, &page, self.notes.insertions());
         Ok(Arc::new(page))
     }
 
-    /// Reads all of a portal's list, which has no pages. It returns `None` if `is_found` makes that needless.
+    /// Fetches a portal's whole list, which has no pages, or joins a running fetch of it.
+    ///
+    /// Returns `None` without fetching if `is_found` says that the caller has its package already.
     fn read_portal(
         self: &Arc<Self>,
         portal: &Arc<str>,
         is_found: impl FnOnce() -> bool,
     ) -> Option<Pending<Arc<Page>>> {
         let directory = self.clone();
-        let own_portal = portal.clone();
+        let portal_id = portal.clone();
         let fetch = async move {
-            let list = directory.masv.portal_packages(&own_portal).await?;
-            directory.learn(&list, Place::Portal(own_portal), 0);
+            let list = directory.masv.portal_packages(&portal_id).await?;
+            directory.learn(&list, PackagePlace::Portal(portal_id), 0);
             Ok(Arc::new(list))
         };
         self.portal_fetches
             .run_unless(is_found, portal.clone(), None, fetch)
     }
 
-    fn learn(&self, page: &Page, place: Place, first_position: usize) {
-        let is_exact = matches!(place, Place::List(_));
+    /// Caches the tokens on a page, and writes a note for each package.
+    ///
+    /// `first_position` is the position of the page's first package in its list.
+    fn learn(&self, page: &Page, place: PackagePlace, first_position: usize) {
+        let has_exact_positions = matches!(place, PackagePlace::List(_));
         let place = Arc::new(place);
         for (index, package) in page.packages.iter().enumerate() {
             if let Some(token) = &package.token {
@@ -211,7 +249,7 @@ impl Directory {
                 self.cache.insert(key, token.clone());
             }
             let note = Note::new(&place, first_position + index, page.total, package.created);
-            if is_exact {
+            if has_exact_positions {
                 self.notes.replace(&package.id, note);
             } else {
                 self.notes.suggest(&package.id, note);

@@ -1,56 +1,68 @@
-//! The names under which tokens are cached and fetched.
+//! Defines the keys under which tokens are cached and fetched.
 
 use std::sync::Arc;
 
 use crate::masv::TokenKind;
 
-/// How a credential is obtained. That, not its claims, decides its rights and who may use it.
+/// Names a way to obtain a credential.
+///
+/// The grant decides what a token allows and which clients may use it. The token's own claims do
+/// not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Grant {
     /// The call goes without a credential.
     None,
+    /// The settings give the account's API key.
     ApiKey,
+    /// The proxy logged in with the account's password, which gave a user token.
     Login,
-    /// A client created a package on a portal.
+    /// A client created a package on a portal, which gave a write token.
     Portal,
-    /// A client opened a link.
+    /// A client opened a link, which gave a read token.
     ClientLink,
-    /// The proxy opened a link that it had created.
+    /// The proxy opened a link that it had created itself, which gave a read token.
     OwnLink,
+    /// The account listed, looked up or created a package, which gave a management token.
     Management,
-    /// A client started a transfer with the token of its own link.
+    /// A client started a transfer through a link that it had opened, which gave a transfer token.
     ClientTransfer,
+    /// The account started or listed a transfer, which gave a transfer token.
     Transfer,
 }
 
 impl Grant {
+    /// Returns the kind of token that the grant gives, or `None` for [`Grant::None`].
     pub fn kind(self) -> Option<TokenKind> {
-        Some(match self {
-            Self::None => return None,
-            Self::ApiKey => TokenKind::ApiKey,
-            Self::Login => TokenKind::User,
-            Self::Portal => TokenKind::Write,
-            Self::ClientLink | Self::OwnLink => TokenKind::Read,
-            Self::Management => TokenKind::Management,
-            Self::ClientTransfer | Self::Transfer => TokenKind::Transfer,
-        })
+        match self {
+            Self::None => None,
+            Self::ApiKey => Some(TokenKind::ApiKey),
+            Self::Login => Some(TokenKind::User),
+            Self::Portal => Some(TokenKind::Write),
+            Self::ClientLink | Self::OwnLink => Some(TokenKind::Read),
+            Self::Management => Some(TokenKind::Management),
+            Self::ClientTransfer | Self::Transfer => Some(TokenKind::Transfer),
+        }
     }
 
-    /// Whether the token is about one package or transfer, rather than the whole account.
+    /// Returns whether the token is for one package or transfer, rather than for the whole account.
     pub fn needs_id(self) -> bool {
         !matches!(self, Self::None | Self::ApiKey | Self::Login)
     }
 
-    /// Whether the token belongs to one client. Only the store can tell if there is such a token.
+    /// Returns whether the token is private, which means that only the client who earned it may use
+    /// it.
+    ///
+    /// MASV cannot be searched for a private token, so only the store can tell whether one exists.
     pub fn is_private(self) -> bool {
         matches!(self, Self::Portal | Self::ClientLink | Self::ClientTransfer)
     }
 
-    /// Whether the store holds the token, or what it takes to get it again.
+    /// Returns whether the store holds the token, or what is needed to get the token again.
     pub fn is_stored(self) -> bool {
         self.is_private() || matches!(self, Self::OwnLink | Self::Transfer)
     }
 
+    /// Returns whether the proxy can get a new token of this grant from MASV.
     pub fn is_renewable(self) -> bool {
         matches!(
             self,
@@ -59,16 +71,20 @@ impl Grant {
     }
 }
 
+/// Identifies a token in the cache.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Key {
     pub grant: Grant,
-    /// The package or transfer. It is empty for the account's own credentials.
+    /// Names the package or transfer. The id is empty for the account's API key and user token.
     pub id: Arc<str>,
-    /// `None` for a token that the account's clients share.
+    /// Names the owner of a private token. Is `None` for a token that all the account's clients
+    /// share.
     pub client: Option<Arc<str>>,
 }
 
 impl Key {
+    /// Returns the key of the token that `client` would use. The key names the client only if the
+    /// grant is private.
     pub fn new(grant: Grant, id: impl Into<Arc<str>>, client: &Arc<str>) -> Self {
         Self {
             grant,
@@ -86,26 +102,30 @@ impl Key {
         }
     }
 
+    /// Returns the key of a credential for the whole account, such as the API key.
     pub fn of_account(grant: Grant) -> Self {
         Self::shared(grant, Arc::default())
     }
 }
 
-/// One token to fetch. Callers with equal jobs share the work and its outcome.
+/// Describes a token to fetch. Callers with equal jobs share one fetch and its outcome.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Job {
+pub struct FetchJob {
     pub key: Key,
-    /// The package that a URL or a handle names for a transfer.
+    /// Names the package of a transfer, if the client's URL or handle gives it.
     pub parent: Option<Arc<str>>,
+    /// Allows the link source to create a link if the package has none that works.
     pub may_create_link: bool,
-    /// The client has sent the transfer's handle, so the proxy has probably held its token before.
+    /// Is true if the client has sent the transfer's handle, which is the placeholder that it got
+    /// instead of the token. The proxy has then probably held the token before.
     pub has_handle: bool,
-    /// A search in the background waits its turn, so a client's call must not share it.
+    /// Is true if no call is waiting for the token. A background search has a low priority, so a
+    /// client's call must not join it.
     pub is_background: bool,
 }
 
-impl Job {
-    /// Returns the job of a client's call that knows nothing but the key.
+impl FetchJob {
+    /// Returns a foreground job that has nothing but the key to go by.
     pub fn for_key(key: Key) -> Self {
         Self {
             key,

@@ -1,4 +1,8 @@
-//! Learns the tokens of a reply that is passing through to a client, and where their packages were listed.
+//! Collects the tokens in a reply that is on its way to a client.
+//!
+//! The proxy scans the reply piece by piece. It calls [`Learner::learn`] for each token in a piece,
+//! and then [`Learner::end_piece`]. The learner caches the tokens, stores what MASV will not give
+//! again, and tells the directory where the packages were listed.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -13,20 +17,22 @@ use super::records::{Link, Records};
 use super::token::Token;
 use crate::masv::TokenKind;
 
-/// What is known of the call that a reply answers.
+/// Describes the call that a reply answers.
 pub struct ReplyContext {
     pub client: Arc<str>,
-    /// The time before the request was sent.
+    /// Holds the time just before the request was sent.
     pub asked: Instant,
+    /// Holds the reply's `Date` header, which shows MASV's clock.
     pub date: Option<SystemTime>,
     pub subject: Subject,
     pub list_call: ListCall,
-    /// The link that the call opened.
+    /// Holds the link that the call opened, if it opened one.
     pub link: Option<Link>,
-    /// Whether the reply is about a new package, whose creator is to be recorded.
+    /// Is true if the call created a package, and the client must be recorded as its creator.
     pub records_creator: bool,
 }
 
+/// Caches and stores the tokens of one reply.
 pub struct Learner {
     cache: Arc<TokenCache>,
     records: Arc<Records>,
@@ -35,6 +41,7 @@ pub struct Learner {
     client: Arc<str>,
     link: Option<Link>,
     records_creator: bool,
+    /// Holds the tokens of the current piece for which something must be written to the store.
     unsaved: Vec<(Key, Arc<Token>)>,
 }
 
@@ -58,12 +65,15 @@ impl Learner {
         }
     }
 
-    /// `id` is what stands beside the token in the reply.
+    /// Caches a token that was found in the reply.
+    ///
+    /// `id` is the package or transfer id that stands beside the token in the reply.
     pub fn learn(&mut self, kind: TokenKind, id: Option<&str>, secret: &str) {
         let Some((key, token)) = self.ownership.token(kind, id, secret) else {
             return;
         };
-        // A write token can die, and then the package's management token must be found.
+        // A portal package gets a note too. If its write token dies, the directory must find its
+        // management token.
         if matches!(key.grant, Grant::Management | Grant::Portal) {
             self.listing.add_package(key.id.clone());
         }
@@ -73,9 +83,10 @@ impl Learner {
         self.cache.insert(key, token);
     }
 
-    /// Follows the calls to `learn` for one piece of the reply.
+    /// Finishes one piece of the reply, after `learn` was called for each token in the piece.
     ///
-    /// It stores what MASV gives only once, or only a few times. The client must not see a handle before this.
+    /// This method stores what MASV gives only once or a few times. The caller must await it before
+    /// sending the piece on, or a crash could leave the client with a handle whose token is lost.
     pub async fn end_piece(&mut self, piece: &[u8], is_last: bool) {
         self.listing.end_piece(piece, is_last);
         if self.unsaved.is_empty() {
@@ -85,10 +96,14 @@ impl Learner {
             if key.grant.is_private() {
                 self.records.save_token(&key, &token).await;
             }
-            if let (Grant::ClientLink, Some(link)) = (key.grant, &self.link) {
+            if key.grant == Grant::ClientLink
+                && let Some(link) = &self.link
+            {
                 self.records.save_link(&key, link).await;
             }
-            if let (TokenKind::Transfer, Some(package)) = (token.credential.kind, &token.parent) {
+            if token.credential.kind == TokenKind::Transfer
+                && let Some(package) = &token.parent
+            {
                 self.records.save_parent(&key.id, package.clone()).await;
             } else if self.records_creator {
                 self.records.save_creator(&self.client, &key.id).await;

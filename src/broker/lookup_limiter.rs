@@ -1,4 +1,8 @@
-//! Limits each client's searches, so that its flood of ids neither hammers MASV nor holds up another client.
+//! Limits each client's searches at MASV.
+//!
+//! A client that sends a flood of unknown ids must neither overload MASV nor hold up other clients.
+//! So each client may run only a few searches at once. It also has budgets for the calls of
+//! searches that find nothing, and those budgets refill over time.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,44 +14,89 @@ use tokio::time::Instant;
 
 use crate::failure::{Failure, Reason};
 
+/// Limits how many searches one client runs at once.
 const MAX_RUNNING: usize = 8;
+/// Limits background searches, so that half of the slots stay free for calls that are waiting.
 const MAX_IN_BACKGROUND: usize = MAX_RUNNING / 2;
+/// Limits how many guesses of one client may be running or waiting.
 const MAX_GUESSES: usize = 2048;
-/// A search that finds nothing costs this for each call. That allows a burst of 200 calls, and then 5 a second.
+/// Sets how long a budget takes to recover from one call of a search that found nothing.
 const COST_OF_CALL: Duration = Duration::from_millis(200);
+/// Sets how far a budget may be spent ahead. With [`COST_OF_CALL`], this allows a burst of 200
+/// calls, and then 5 calls a second.
 const BURST: Duration = Duration::from_secs(40);
 
+/// Says why a search runs, which decides how it is limited.
 #[derive(Clone, Copy, PartialEq)]
 pub enum SearchKind {
-    /// Nothing shows that the id exists. Only these count against a budget.
+    /// Nothing shows that the id exists. Only guesses count against a budget.
     Guess,
     /// The id is known, and a call is waiting for its token.
     Renewal,
-    /// The id is known, and its token still serves.
+    /// The id is known, and its current token still works.
     Background,
 }
 
-/// Each has its own allowance, so that the many pages of one typo hold up no look-up by id.
+/// Names one of a client's two budgets. They are separate, so that the many pages that are read for
+/// one mistyped id do not block look-ups by id.
 #[derive(Clone, Copy)]
 pub enum Budget {
+    /// Pays for look-ups by id and similar single calls.
     LookUps,
+    /// Pays for reading lists of packages.
     Pages,
 }
 
-/// Each kind of search has its own, since a search for a transfer may wait for a search for a package.
+/// Limits the searches of every client.
+///
+/// Packages, transfers and scopes each have a limiter of their own. A search for a transfer may
+/// wait for a search for a package, so with shared slots it could deadlock.
 #[derive(Default)]
-pub struct LookupLimiter(DashMap<Arc<str>, Arc<Allowance>>);
+pub struct LookupLimiter {
+    by_client: DashMap<Arc<str>, Arc<Allowance>>,
+}
 
+/// Holds the semaphores and the budgets of one client.
 struct Allowance {
     running: Arc<Semaphore>,
     in_background: Arc<Semaphore>,
-    /// It counts the guesses that are running or waiting.
+    /// Counts the guesses that are running or waiting.
     guesses: Arc<Semaphore>,
-    spent_until: Mutex<[Instant; 2]>,
+    refill_times: Mutex<RefillTimes>,
 }
 
-/// One search's place among its client's running searches.
-pub struct Slot {
+impl Allowance {
+    fn new() -> Self {
+        let now = Instant::now();
+        Self {
+            running: Semaphore::new(MAX_RUNNING).into(),
+            in_background: Semaphore::new(MAX_IN_BACKGROUND).into(),
+            guesses: Semaphore::new(MAX_GUESSES).into(),
+            refill_times: Mutex::new(RefillTimes {
+                look_ups: now,
+                pages: now,
+            }),
+        }
+    }
+}
+
+/// Holds the time at which each budget will be full again.
+struct RefillTimes {
+    look_ups: Instant,
+    pages: Instant,
+}
+
+impl RefillTimes {
+    fn of(&mut self, budget: Budget) -> &mut Instant {
+        match budget {
+            Budget::LookUps => &mut self.look_ups,
+            Budget::Pages => &mut self.pages,
+        }
+    }
+}
+
+/// Permits one search to run. Dropping the slot lets the client's next search start.
+pub struct SearchSlot {
     allowance: Arc<Allowance>,
     kind: SearchKind,
     _place_in_queue: Option<OwnedSemaphorePermit>,
@@ -55,8 +104,10 @@ pub struct Slot {
 }
 
 impl LookupLimiter {
-    /// Waits for a slot. A guess is refused if too many are waiting, or if the budget for look-ups is spent.
-    pub async fn admit(&self, client: &Arc<str>, kind: SearchKind) -> Result<Slot, Failure> {
+    /// Waits until the client may run another search, and returns the slot for it.
+    ///
+    /// Refuses a guess if too many guesses are waiting, or if the budget for look-ups is spent.
+    pub async fn admit(&self, client: &Arc<str>, kind: SearchKind) -> Result<SearchSlot, Failure> {
         let allowance = self.allowance_of(client);
         let place_in_queue = match kind {
             SearchKind::Guess => {
@@ -68,7 +119,7 @@ impl LookupLimiter {
             SearchKind::Background => allowance.in_background.clone().acquire_owned().await.ok(),
         };
         let running = allowance.running.clone().acquire_owned().await.ok();
-        let slot = Slot {
+        let slot = SearchSlot {
             allowance,
             kind,
             _place_in_queue: place_in_queue,
@@ -79,22 +130,16 @@ impl LookupLimiter {
     }
 
     fn allowance_of(&self, client: &Arc<str>) -> Arc<Allowance> {
-        let new = || Allowance {
-            running: Semaphore::new(MAX_RUNNING).into(),
-            in_background: Semaphore::new(MAX_IN_BACKGROUND).into(),
-            guesses: Semaphore::new(MAX_GUESSES).into(),
-            spent_until: [Instant::now(); 2].into(),
-        };
-        let entry = self.0.entry(client.clone());
-        entry.or_insert_with(|| new().into()).clone()
+        let entry = self.by_client.entry(client.clone());
+        entry.or_insert_with(|| Arc::new(Allowance::new())).clone()
     }
 }
 
-impl Slot {
-    /// Fails if this is a guess and the client's misses have spent the budget.
+impl SearchSlot {
+    /// Fails if this search is a guess, and the client's earlier misses have spent the budget.
     pub fn check(&self, budget: Budget) -> Result<(), Failure> {
-        let spent_until = self.allowance.spent_until.lock()[budget as usize];
-        let overspent = spent_until - (Instant::now() + BURST);
+        let refilled_at = *self.allowance.refill_times.lock().of(budget);
+        let overspent = refilled_at.saturating_duration_since(Instant::now() + BURST);
         if self.kind == SearchKind::Guess && !overspent.is_zero() {
             let cause = "asked for many packages or transfers that the account does not have";
             return Err(busy(cause, overspent));
@@ -102,16 +147,18 @@ impl Slot {
         Ok(())
     }
 
-    /// Lets the next search run, because this one only waits for a call that they would all share.
+    /// Lets the client's next search start early, because this search only waits for a call that
+    /// the next search could share.
     pub fn give_way(&mut self) {
         self.running = None;
     }
 
-    /// Counts the calls of a search that has found nothing.
+    /// Charges the budget for the calls of a guess that found nothing. Other searches are free.
     pub fn charge(&self, budget: Budget, calls: u32) {
         if self.kind == SearchKind::Guess {
-            let until = &mut self.allowance.spent_until.lock()[budget as usize];
-            *until = (*until).max(Instant::now()) + COST_OF_CALL * calls;
+            let mut refill_times = self.allowance.refill_times.lock();
+            let refilled_at = refill_times.of(budget);
+            *refilled_at = Instant::now().max(*refilled_at) + COST_OF_CALL * calls;
         }
     }
 }
@@ -121,7 +168,7 @@ fn busy(cause: &str, wait: Duration) -> Failure {
     Reason::LookupsBusy.because(detail).retry_after(wait)
 }
 
-/// Gives a whole search one deadline, which includes its wait for a slot.
+/// Runs a search, and fails if it takes longer than `deadline`. The wait for a slot counts too.
 pub async fn within<T>(
     deadline: Duration,
     search: impl Future<Output = Result<T, Failure>>,
@@ -129,8 +176,8 @@ pub async fn within<T>(
     let outcome = tokio::time::timeout(deadline, search).await;
     outcome.unwrap_or_else(|_| {
         Err(Reason::UpstreamTimeout.because(format!(
-            "MASV's replies did not let the proxy's search for a token end within {}. Try again: the next search \
-             goes on from where this one stopped.",
+            "MASV's replies did not let the proxy's search for a token end within {}. Try again: \
+             the next search goes on from where this one stopped.",
             humantime::format_duration(deadline)
         )))
     })
@@ -146,7 +193,7 @@ mod tests {
         let limiter = LookupLimiter::default();
         let flooder = Arc::from("flooder");
         let other = Arc::from("other");
-        // The first is the renewal for a package that has been deleted.
+        // The renewal stands for a package that has been deleted, and is not charged.
         for kind in [Renewal, Guess] {
             let slot = limiter.admit(&flooder, kind).await.unwrap();
             slot.charge(Budget::LookUps, 210);

@@ -1,32 +1,44 @@
-//! Which credentials would do for a call.
+//! Describes which credentials a call accepts, and turns that into keys of the token cache.
 
 use std::sync::Arc;
 
-use super::key::{Grant, Job, Key};
+use super::key::{FetchJob, Grant, Key};
 use crate::config::setting_name;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Accepts, is_usable_id};
 
+/// Tells the broker which kinds of token a call accepts, what the call is about, and who makes it.
 #[derive(Clone)]
+#[expect(
+    clippy::struct_excessive_bools,
+    reason = "The flags are independent facts about the call."
+)]
 pub struct Need {
-    /// In order of preference.
+    /// Lists the kinds of credential that the route accepts, in order of preference.
     pub takes: Arc<[Accepts]>,
-    /// For a transfer, this is its package, where that is known.
+    /// Names the package that the call is about. For a call about a transfer, this field names the
+    /// transfer's package if that is known.
     pub package: Option<Arc<str>>,
+    /// Names the transfer that the call is about.
     pub transfer: Option<Arc<str>>,
+    /// Names the client whose private tokens and limits apply. The name is empty if the broker
+    /// makes the call for no particular client.
     pub client: Arc<str>,
-    /// A call that only reads works alike with any of `takes`, so a cached token beats a look-up.
+    /// Is true if the call changes nothing. Such a call works equally well with any kind in
+    /// `takes`, so a cached token is chosen over a preferred token that needs a look-up.
     pub only_reads: bool,
-    /// The call is outside the client's scope, so only the tokens of the client's own link may serve.
+    /// Is true if the call is outside the client's scope. Only tokens that the client earned by
+    /// opening a link may then be used.
     pub only_link: bool,
-    /// The client has sent the handle of this package's write token, or of this transfer's token.
+    /// Is true if the client has sent the handle of the package's write token or of the transfer's
+    /// token. A handle is the placeholder that a client gets instead of a token.
     pub has_handle: bool,
-    /// No client's call is waiting for the token.
+    /// Is true if no client's call is waiting for the token.
     pub is_background: bool,
 }
 
 impl Need {
-    /// Returns the need of a call that the broker makes with the account's own credential.
+    /// Returns the need of a call that the broker makes with the API key or the user token.
     pub(super) fn user() -> Self {
         Self {
             takes: [Accepts::User].into(),
@@ -40,6 +52,7 @@ impl Need {
         }
     }
 
+    /// Returns the need of a call that the broker makes with a package's management token.
     pub(super) fn management(package: &Arc<str>, client: &Arc<str>) -> Self {
         Self {
             takes: [Accepts::Management].into(),
@@ -60,24 +73,32 @@ impl Need {
         }
     }
 
-    /// In order of preference, and without those whose id is missing.
+    /// Returns the keys of the tokens that could meet the need, in order of preference.
     pub(super) fn keys(&self) -> impl Iterator<Item = Key> {
-        self.takes.iter().flat_map(grants_for).filter_map(|&grant| {
-            let id = match grant {
-                _ if self.only_link
-                    && !matches!(grant, Grant::ClientLink | Grant::ClientTransfer) =>
-                {
-                    return None;
-                }
-                Grant::None | Grant::ApiKey | Grant::Login => return Some(Key::of_account(grant)),
-                Grant::ClientTransfer | Grant::Transfer => self.transfer.as_ref()?,
-                _ => self.package.as_ref()?,
-            };
-            is_usable_id(id).then(|| Key::new(grant, id.clone(), &self.client))
-        })
+        let grants = self.takes.iter().flat_map(grants_for);
+        grants.filter_map(|&grant| self.key_for(grant))
     }
 
-    /// Returns the key of the write token whose handle the client has sent.
+    /// Returns the key of the grant's token, or `None` if the call may not use the grant or lacks a
+    /// usable id for it.
+    fn key_for(&self, grant: Grant) -> Option<Key> {
+        let comes_from_clients_link = matches!(grant, Grant::ClientLink | Grant::ClientTransfer);
+        if self.only_link && !comes_from_clients_link {
+            return None;
+        }
+        let id = match grant {
+            Grant::None | Grant::ApiKey | Grant::Login => return Some(Key::of_account(grant)),
+            Grant::ClientTransfer | Grant::Transfer => self.transfer.as_ref()?,
+            _ => self.package.as_ref()?,
+        };
+        if !is_usable_id(id) {
+            return None;
+        }
+        Some(Key::new(grant, id.clone(), &self.client))
+    }
+
+    /// Returns the key of the write token whose handle the client has sent, or `None` if the client
+    /// sent no such handle.
     pub(super) fn key_of_write_handle(&self) -> Option<Key> {
         if !self.has_handle {
             return None;
@@ -85,39 +106,48 @@ impl Need {
         self.keys().find(|key| key.grant == Grant::Portal)
     }
 
-    pub(super) fn job(&self, key: &Key) -> Job {
-        Job {
-            key: key.clone(),
-            parent: self
-                .package
-                .clone()
-                .filter(|_| key.grant == Grant::Transfer),
-            // A link lasts, so the proxy never creates one as a second choice.
-            may_create_link: key.grant == Grant::OwnLink
-                && self.takes.first() == Some(&Accepts::Read),
-            has_handle: self.has_handle && key.grant == Grant::Transfer,
-            // A login and a link's opening are never made twice, so a call shares those with a refresh.
-            is_background: self.is_background
-                && matches!(key.grant, Grant::Management | Grant::Transfer),
+    /// Returns the job that fetches the token for `key`.
+    ///
+    /// Only equal jobs share a fetch, so the job leaves out whatever does not matter to its grant.
+    pub(super) fn job(&self, key: &Key) -> FetchJob {
+        let mut job = FetchJob::for_key(key.clone());
+        match key.grant {
+            Grant::Transfer => {
+                job.parent = self.package.clone();
+                job.has_handle = self.has_handle;
+                job.is_background = self.is_background;
+            }
+            Grant::Management => job.is_background = self.is_background,
+            // A link stays in the account, so the proxy creates one only for a call whose first
+            // choice is a read token.
+            Grant::OwnLink => job.may_create_link = self.takes.first() == Some(&Accepts::Read),
+            // The job of a login or a link never counts as background work. A client's call then
+            // joins a running refresh, and does not log in or open the link a second time.
+            _ => {}
         }
+        job
     }
 
-    /// The error for a need that no source can meet.
+    /// Returns the error that tells the client why no source can meet the need.
     pub(super) fn unmet(&self, account: &str) -> Failure {
-        match (self.takes.first(), &self.package) {
-            _ if self.only_link => Reason::OutOfScope
-                .because("The package is outside this client's scope, and its link does not cover this call."),
-            (Some(Accepts::Transfer), _) => Reason::TransferNotFound.because(
-                "The path names no usable transfer id. Name the transfer with the header X-Transfer-Token: \
-                 masv-proxy.transfer.<package id>.<transfer id>.",
+        if self.only_link {
+            return Reason::OutOfScope.because(
+                "The package is outside this client's scope, and its link does not cover this \
+                 call.",
+            );
+        }
+        match self.takes.first() {
+            Some(Accepts::Transfer) => Reason::TransferNotFound.because(
+                "The path names no usable transfer id. Name the transfer with the header \
+                 X-Transfer-Token: masv-proxy.transfer.<package id>.<transfer id>.",
             ),
-            (Some(Accepts::Write), Some(_)) => Reason::PackageNotFound.because(
-                "This client holds no upload token for the package. Create the package on its portal through this \
-                 proxy first.",
+            Some(Accepts::Write) if self.package.is_some() => Reason::PackageNotFound.because(
+                "This client holds no upload token for the package. Create the package on its \
+                 portal through this proxy first.",
             ),
-            (Some(takes), _) if takes.is_package() => Reason::PackageNotFound.because(
-                "The path names no usable package id. Name the package with the header X-Package-Token: \
-                 masv-proxy.package.management.<package id>.",
+            Some(takes) if takes.is_package() => Reason::PackageNotFound.because(
+                "The path names no usable package id. Name the package with the header \
+                 X-Package-Token: masv-proxy.package.management.<package id>.",
             ),
             _ => Reason::PasswordRequired.because(format!(
                 "MASV does not take an API key for this call. Give the proxy {} and {} as well.",
@@ -128,6 +158,7 @@ impl Need {
     }
 }
 
+/// Returns the grants that give a kind of credential, in order of preference.
 fn grants_for(takes: &Accepts) -> &'static [Grant] {
     match takes {
         Accepts::None => &[Grant::None],

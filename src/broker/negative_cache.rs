@@ -1,4 +1,6 @@
-//! Remembers renewals that did not help, so that polling a forbidden call does not cause one each time.
+//! Remembers renewals that did not help.
+//!
+//! Without this cache, a client that polls a forbidden call would cause a renewal each time.
 
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::time::Duration;
@@ -10,29 +12,35 @@ use smart_default::SmartDefault;
 use tokio::time::Instant;
 
 const MAX_ENTRIES: usize = 4096;
+/// Sets how long a call causes no renewal after the first, the second and any later useless
+/// renewal.
 const BACKOFF: [Duration; 3] = [
     Duration::from_secs(2),
     Duration::from_secs(10),
     Duration::from_secs(60),
 ];
+/// Sets how long a login that did not help is remembered.
 const USELESS_LOGIN_TTL: Duration = Duration::from_secs(600);
 
-/// A hash of a call's client, method and path.
+/// Identifies a call by a hash of its client, method and path.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct CallId(u64);
 
 #[derive(Clone, Copy)]
-struct Refused {
+struct RefusedCall {
     status: StatusCode,
+    /// Holds an index into [`BACKOFF`].
     backoff_step: usize,
     until: Instant,
 }
 
+/// Remembers which calls MASV refused even after their token was renewed.
 #[derive(SmartDefault)]
 pub struct NegativeCache {
-    /// Calls that MASV refused even with a fresh package or transfer token.
+    /// Holds the calls that MASV refused even with a fresh package or transfer token.
     #[default(Cache::new(MAX_ENTRIES))]
-    calls: Cache<CallId, Refused>,
+    calls: Cache<CallId, RefusedCall>,
+    /// Holds the last time at which MASV refused a call even after a new login.
     useless_login: Mutex<Option<Instant>>,
     hasher: RandomState,
 }
@@ -42,45 +50,48 @@ impl NegativeCache {
         CallId(self.hasher.hash_one(call))
     }
 
-    /// A status other than the last one may well mean a dead token.
+    /// Returns whether the call is in its backoff after a refusal with the same status.
+    ///
+    /// A different status does not count, because it may well mean that the token has died.
     pub fn contains(&self, call: CallId, status: StatusCode) -> bool {
         self.calls
             .get(&call)
             .is_some_and(|refused| refused.status == status && Instant::now() < refused.until)
     }
 
+    /// Starts the call's backoff, or moves it on to the next longer step.
     pub fn insert(&self, call: CallId, status: StatusCode) {
-        // Calls that were under way together count as one.
+        // Equal calls that were under way together must lengthen the backoff only once.
         if self.contains(call, status) {
             return;
         }
-        let backoff_step = self
-            .calls
-            .get(&call)
-            .map_or(0, |last| (last.backoff_step + 1).min(BACKOFF.len() - 1));
-        self.calls.insert(
-            call,
-            Refused {
-                status,
-                backoff_step,
-                until: Instant::now() + BACKOFF[backoff_step],
-            },
-        );
+        let backoff_step = match self.calls.get(&call) {
+            Some(last) => (last.backoff_step + 1).min(BACKOFF.len() - 1),
+            None => 0,
+        };
+        let refused = RefusedCall {
+            status,
+            backoff_step,
+            until: Instant::now() + BACKOFF[backoff_step],
+        };
+        self.calls.insert(call, refused);
     }
 
+    /// Forgets a call that has succeeded. While the cache is empty, the call is not even hashed.
     pub fn remove(&self, call: impl Hash) {
         if !self.calls.is_empty() {
             self.calls.remove(&self.id_of(call));
         }
     }
 
+    /// Returns whether MASV has recently refused a call even after a new login.
     pub fn login_was_useless(&self) -> bool {
         self.useless_login
             .lock()
             .is_some_and(|at| at.elapsed() < USELESS_LOGIN_TTL)
     }
 
-    pub fn note_useless_login(&self) {
+    pub fn mark_login_useless(&self) {
         *self.useless_login.lock() = Some(Instant::now());
     }
 }

@@ -1,4 +1,6 @@
-//! The one rule that finds a token's owner and parent in a reply, whether a client or the broker made the call.
+//! Decides the grant, the owner and the parent of each token in a reply.
+//!
+//! The same rule applies whether a client or the broker made the call.
 
 use std::sync::Arc;
 
@@ -6,27 +8,29 @@ use super::key::{Grant, Key};
 use super::token::{Issued, Token};
 use crate::masv::{TokenKind, is_usable_id};
 
-/// What a call named, which is all that its reply's tokens can belong to.
+/// Holds the ids that a call named. A token in the reply takes its parent from these ids, and also
+/// its own id if the reply gives none.
 #[derive(Clone, Default)]
 pub struct Subject {
-    /// The team or the portal.
+    /// Names the team or the portal.
     pub holder: Option<Arc<str>>,
     pub package: Option<Arc<str>>,
     pub transfer: Option<Arc<str>>,
     pub link: Option<Arc<str>>,
 }
 
-/// Whose rights earned a reply.
+/// Says who made a call, and with whose rights.
 #[derive(Clone)]
 pub enum EarnedBy {
     /// The broker made the call, with the account's rights or its own link.
     Broker,
-    /// This client made the call with the account's rights.
+    /// The named client made the call with the account's rights.
     Account(Arc<str>),
-    /// This client made the call with a secret of its own, or with none.
+    /// The named client made the call with its own secret or private token, or with no credential.
     Client(Arc<str>),
 }
 
+/// Holds what is needed to give each token of one reply its key.
 #[derive(Clone)]
 pub struct Ownership {
     pub subject: Subject,
@@ -35,9 +39,11 @@ pub struct Ownership {
 }
 
 impl Ownership {
-    /// Returns a token of the reply under its key, or `None` if it has no owner that may keep it.
+    /// Builds a token of the reply and its key. Returns `None` if nobody may keep the token, or if
+    /// the token or its id is unusable.
     ///
-    /// `id` is what stands beside the token. Without one, the token is for what the call named.
+    /// `id` is the package or transfer id that stands beside the token in the reply. Without such
+    /// an id, the token is for the package or transfer that the call named.
     pub fn token(
         &self,
         kind: TokenKind,
@@ -55,14 +61,17 @@ impl Ownership {
             (TokenKind::Transfer, Client(_)) => (Grant::ClientTransfer, &subject.package),
             _ => return None,
         };
-        let named = match kind {
+        let named_id = match kind {
             TokenKind::Transfer => &subject.transfer,
             _ => &subject.package,
         };
-        let owner = id.or(named.as_deref()).filter(|id| is_usable_id(id))?;
+        let id = id.or(named_id.as_deref())?;
+        if !is_usable_id(id) {
+            return None;
+        }
         let key = match &self.earned_by {
-            Broker => Key::shared(grant, owner),
-            Account(client) | Client(client) => Key::new(grant, owner, client),
+            Broker => Key::shared(grant, id),
+            Account(client) | Client(client) => Key::new(grant, id, client),
         };
         let token = Token::new(grant, secret, self.issued, parent.clone())?;
         Some((key, token))

@@ -1,4 +1,6 @@
-//! Makes the broker's own calls at the pace that MASV asks for, and follows MASV's clock.
+//! Sends the broker's own calls to MASV, and pauses them when MASV asks the proxy to slow down.
+//!
+//! The module also tracks MASV's clock, against which the expiry of tokens is measured.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
@@ -16,20 +18,50 @@ use crate::clock::{Moment, unix_seconds};
 use crate::failure::{Failure, Reason};
 use crate::masv::{AnyCall, Api, Credential, Reply};
 
-/// For a 429 that names no time. MASV's one known limit is a request in 5 seconds.
+/// Sets the pause after a 429 that has no `Retry-After`. MASV's only known rate limit is one
+/// request in 5 seconds.
 const DEFAULT_PAUSE: Duration = Duration::from_secs(5);
+/// Caps the pause that MASV can ask for.
 const MAX_PAUSE: Duration = Duration::from_secs(3600);
-/// A longer pause goes to the client as an error.
+/// Limits how long a call waits for a pause to end. A longer pause makes the call fail at once.
 const MAX_WAIT: Duration = Duration::from_secs(6);
+/// Limits how often a call is sent while MASV answers 429.
 const MAX_TRIES: u32 = 3;
 
+/// Holds the time until which each kind of call is paused.
+///
+/// The key is the call's purpose, because a rate limit on one kind of call says nothing about other
+/// kinds.
+struct Pauses(DashMap<&'static str, Instant>);
+
+impl Pauses {
+    fn time_left(&self, purpose: &'static str) -> Duration {
+        match self.0.get(purpose) {
+            Some(until) => *until - Instant::now(),
+            None => Duration::ZERO,
+        }
+    }
+
+    /// Pauses the calls that have this purpose, unless they are already paused for longer.
+    fn pause(&self, purpose: &'static str, length: Duration) {
+        let until = Instant::now() + length.min(MAX_PAUSE);
+        let mut paused_until = self.0.entry(purpose).or_insert(until);
+        *paused_until = until.max(*paused_until);
+    }
+
+    fn clear(&self) {
+        self.0.clear();
+    }
+}
+
+/// Wraps MASV's API so that one account's calls obey `Retry-After`.
 pub struct PacedApi {
     api: Api,
+    /// Holds the account's name in the settings.
     pub account: Arc<str>,
     max_token_age: Duration,
-    /// By the purpose of the call, since a limit on one kind of call says nothing of the others.
-    paused_until: DashMap<&'static str, Instant>,
-    /// Seconds by which MASV's clock was last seen ahead of ours.
+    pauses: Pauses,
+    /// Holds the seconds by which MASV's clock was last seen to be ahead of the local clock.
     skew: AtomicI64,
 }
 
@@ -39,57 +71,56 @@ impl PacedApi {
             api,
             account,
             max_token_age,
-            paused_until: DashMap::new(),
+            pauses: Pauses(DashMap::new()),
             skew: 0.into(),
         }
     }
 
-    /// `date` is the reply's `Date` header, where there is one.
+    /// Returns the times of issue for the tokens of a reply that has just arrived.
+    ///
+    /// `asked` is when the request was sent. `date` is the reply's `Date` header, which updates the
+    /// estimate of MASV's clock.
     pub fn issued(&self, asked: Instant, date: Option<SystemTime>) -> Issued {
         let received = Moment::now();
-        let ours = unix_seconds(received.wall).floor();
+        let local_time = unix_seconds(received.wall).floor();
         if let Some(date) = date {
-            self.skew.store((unix_seconds(date) - ours) as i64, Relaxed);
+            self.skew
+                .store((unix_seconds(date) - local_time) as i64, Relaxed);
         }
         Issued {
             asked,
             received,
-            masv_time: ours + self.skew.load(Relaxed) as f64,
+            masv_time: local_time + self.skew.load(Relaxed) as f64,
             max_age: self.max_token_age,
             is_from_store: false,
         }
     }
 
+    /// Sends a call once its pause is over, and retries it if MASV answers 429.
+    ///
+    /// Fails with `UpstreamRateLimited` if the pause is too long to wait for, or if every try gets
+    /// a 429.
     pub async fn send(
         &self,
         call: &AnyCall,
         credential: Option<&Credential>,
     ) -> Result<Answer, Failure> {
-        // A limit on one link, which may be someone else's, says nothing of other links.
-        let own_pause = DashMap::with_shard_amount(2);
-        let paused_until = if call.opens_link() {
-            &own_pause
+        // A rate limit on one link, which may be someone else's, says nothing about other links. So
+        // a call that opens a link does not share its pauses.
+        let unshared_pauses = Pauses(DashMap::with_shard_amount(2));
+        let pauses = if call.opens_link() {
+            &unshared_pauses
         } else {
-            &self.paused_until
-        };
-        let pause_left = || {
-            paused_until
-                .get(call.purpose)
-                .map_or(Duration::ZERO, |until| *until - Instant::now())
-        };
-        let pause = |length: Duration| {
-            let until = Instant::now() + length.min(MAX_PAUSE);
-            paused_until
-                .entry(call.purpose)
-                .and_modify(|earlier| *earlier = until.max(*earlier))
-                .or_insert(until);
+            &self.pauses
         };
 
         for _ in 0..MAX_TRIES {
-            match pause_left() {
-                Duration::ZERO => {}
-                wait if wait <= MAX_WAIT => tokio::time::sleep(wait).await,
-                _ => break,
+            let wait = pauses.time_left(call.purpose);
+            if wait > MAX_WAIT {
+                break;
+            }
+            if !wait.is_zero() {
+                tokio::time::sleep(wait).await;
             }
             let asked = Instant::now();
             let reply = self.api.send(call, credential).await?;
@@ -100,13 +131,15 @@ impl PacedApi {
                 call.purpose
             );
             match (reply.status, reply.retry_after()) {
-                // This may be a lock-out, which more tries would prolong.
+                // The account may be locked out, and more logins would prolong that.
                 (StatusCode::TOO_MANY_REQUESTS, None) if call.is_sign_in() => {}
                 (StatusCode::TOO_MANY_REQUESTS, length) => {
-                    pause(length.unwrap_or(DEFAULT_PAUSE));
+                    pauses.pause(call.purpose, length.unwrap_or(DEFAULT_PAUSE));
                     continue;
                 }
-                (StatusCode::SERVICE_UNAVAILABLE, Some(length)) => pause(length),
+                (StatusCode::SERVICE_UNAVAILABLE, Some(length)) => {
+                    pauses.pause(call.purpose, length)
+                }
                 _ => {}
             }
             let is_absent = call.is_look_up() && reply.status == StatusCode::NOT_FOUND;
@@ -117,36 +150,38 @@ impl PacedApi {
             });
         }
         let detail = format!(
-            "MASV has told the proxy to slow down, so the call to {} must wait. Try again after the time in Retry-After.",
+            "MASV has told the proxy to slow down, so the call to {} must wait. Try again after \
+             the time in Retry-After.",
             call.purpose
         );
+        let wait = pauses.time_left(call.purpose).max(Duration::from_secs(1));
         Err(Reason::UpstreamRateLimited
             .because(detail)
-            .retry_after(pause_left().max(Duration::from_secs(1))))
+            .retry_after(wait))
     }
 
-    /// `call` must read just the package or transfer that `token` is for.
+    /// Tests whether MASV still accepts a package or transfer token.
+    ///
+    /// `call` must only read the package or transfer that `token` is for.
     pub async fn probe(&self, call: &AnyCall, token: &Token) -> Probe {
-        match self
-            .send(call, Some(&token.credential))
-            .await
-            .map(|answer| answer.reply.status)
-        {
-            Ok(status) if status.is_success() => Probe::Works,
-            Ok(StatusCode::UNAUTHORIZED) => Probe::Refused,
+        match self.send(call, Some(&token.credential)).await {
+            Ok(answer) if answer.reply.status.is_success() => Probe::Works,
+            Ok(answer) if answer.reply.status == StatusCode::UNAUTHORIZED => Probe::Refused,
             _ => Probe::Inconclusive,
         }
     }
 
     pub fn clear_pauses(&self) {
-        self.paused_until.clear();
+        self.pauses.clear();
     }
 }
 
+/// Holds MASV's reply to one of the broker's own calls, and when the reply's tokens were issued.
 pub struct Answer {
     pub reply: Reply,
     pub issued: Issued,
-    /// A look-up by id found nothing. A server that lacks that route need not say so in JSON.
+    /// Is true if a look-up by id got a 404. The body need not be JSON, because the server may lack
+    /// the route altogether.
     pub is_absent: bool,
 }
 
@@ -161,7 +196,10 @@ impl Refusable for Answer {
 }
 
 impl Answer {
-    /// Fails unless the answer is a success, or says that what was asked for is absent or not the account's.
+    /// Checks that a search can go on after this answer.
+    ///
+    /// Fails unless the call succeeded, or MASV said that the thing does not exist or is not the
+    /// account's.
     pub fn check_for_search(&self) -> Result<(), Failure> {
         let reply = &self.reply;
         let is_denial = reply.is_denial() && reply.status != StatusCode::UNAUTHORIZED;
@@ -172,7 +210,8 @@ impl Answer {
         }
     }
 
-    /// Returns the reply's tokens under their keys, for a call that the broker made with the account's rights.
+    /// Takes the tokens out of the reply, with their keys, after a call that the broker made with
+    /// the account's rights.
     pub fn take_tokens(
         &mut self,
         subject: Subject,
@@ -180,6 +219,7 @@ impl Answer {
         self.take_tokens_for(EarnedBy::Broker, subject)
     }
 
+    /// Takes the tokens out of the reply, with the keys under which `earned_by` may keep them.
     pub fn take_tokens_for(
         &mut self,
         earned_by: EarnedBy,

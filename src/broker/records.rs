@@ -1,4 +1,12 @@
-//! What the broker keeps in the store, and under which names. `docs/state.md` gives the format.
+//! Reads and writes the broker's entries in the store, which are called its records.
+//!
+//! The records hold what MASV will not give again, or only at a cost: private tokens, the secrets
+//! of links, the package of each transfer and the creator of each package. `docs/state.md` gives
+//! the format.
+//!
+//! Each entry lists the teams of the account that wrote it, and only an account in one of those
+//! teams may use it. An entry that is written while the teams are unknown is *unbound*. It carries
+//! a hash of the credential instead, until [`Records::bind_to_teams`] fills in the teams.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -19,55 +27,64 @@ use crate::failure::{Failure, Reason};
 use crate::masv::{Team, TokenKind};
 use crate::store::{Lock, StoreCache, StoreError, hash};
 
-/// For entries whose end MASV does not announce. Using a link starts its time again.
+/// Sets how long an entry is kept if MASV announces no expiry for it. Opening a link starts that
+/// time again.
 const RETENTION: Duration = Duration::from_secs(90 * 86_400);
-/// `exp` is only a hint, so a stored token outlasts it by this much.
+/// Keeps a stored token for this long after its expiry, because the `exp` claim is only a hint.
 const GRACE: Duration = Duration::from_secs(86_400);
+/// Starts the credential's mark, which an unbound entry has in place of a team id.
 const MARK_PREFIX: &str = "credential:";
-/// How long other processes wait for one that dies while it creates a link.
+/// Limits how long other processes wait for a process that dies while it creates a link.
 const LINK_LOCK_LIFE: Duration = Duration::from_secs(20);
 
-/// Has no `Debug`, because it holds secrets.
+/// Holds what is needed to open a link again. The type has no `Debug`, because it holds secrets.
 #[derive(Clone, Serialize, Deserialize)]
+// RENAME LinkCredentials
 pub struct Link {
     pub id: String,
     pub secret: String,
-    /// As the header carried it, which need not be UTF-8.
+    /// Holds the password as the header carried it, which need not be UTF-8.
     pub password: Option<Vec<u8>>,
 }
 
 #[derive(Serialize, Deserialize)]
 struct StoredToken {
     token: String,
-    /// Of a transfer token.
+    /// Names the package of a transfer token.
     package: Option<Arc<str>>,
-    /// Of a write token.
+    /// Names the portal of a write token.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     portal: Option<Arc<str>>,
 }
 
+/// Names the package that a transfer belongs to.
 #[derive(Serialize, Deserialize)]
-struct Parent {
+struct StoredParent {
     package: Arc<str>,
 }
 
+/// Wraps a stored value with the teams that may use it.
 #[derive(Serialize, Deserialize)]
-struct Record<T> {
-    /// Two accounts may go by one name, and a key may be rotated. Their teams tell them apart.
-    /// While MASV does not name the teams, this holds the mark of the credential instead.
+struct StoredEntry<T> {
+    /// Lists the ids of the account's teams, or only the credential's mark if the entry is unbound.
+    ///
+    /// The teams identify an account better than its name, which two accounts may share, or its API
+    /// key, which may be rotated.
     teams: Vec<String>,
     value: T,
 }
 
-/// The `save_` methods only stage a change, which `flush` writes.
+/// Gives access to one account's entries in the store.
+///
+/// The `save_` methods only stage a change, which [`Records::flush`] writes.
 pub struct Records {
     store: Arc<StoreCache>,
-    /// The upstream and the account.
+    /// Starts the name of every entry, with the upstream and the account's name.
     prefix: String,
     pool: Arc<TokenPool>,
     teams: Arc<Teams>,
     secrets: Arc<SecretSource>,
-    /// The entries that do not name their teams yet, with their lives.
+    /// Maps the name of each unbound entry to its time to live.
     unbound: Mutex<BTreeMap<String, Duration>>,
 }
 
@@ -89,49 +106,52 @@ impl Records {
         }
     }
 
-    /// Brings a stored token back into the cache.
+    /// Loads a stored token into the cache and returns it. Returns `Ok(None)` if none is stored.
     pub async fn load_token(&self, key: &Key) -> Result<Option<Arc<Token>>, Failure> {
         let stored: Option<StoredToken> = self.read(&self.token_name(key)).await?;
+        let Some(stored) = stored else {
+            return Ok(None);
+        };
         let issued = Issued {
             is_from_store: true,
             ..self.pool.api.issued(Instant::now(), None)
         };
-        let token = stored.and_then(|stored| {
-            Token::new(
-                key.grant,
-                &stored.token,
-                issued,
-                stored.package.or(stored.portal),
-            )
-        });
-        Ok(token.inspect(|token| self.pool.cache.insert(key.clone(), token.clone())))
+        let parent = stored.package.or(stored.portal);
+        let token = Token::new(key.grant, &stored.token, issued, parent);
+        if let Some(token) = &token {
+            self.pool.cache.insert(key.clone(), token.clone());
+        }
+        Ok(token)
     }
 
+    /// Stages a private token, to be kept until a day after its expiry.
     pub async fn save_token(&self, key: &Key, token: &Token) {
-        let left = token.stated_lifetime().filter(|left| *left > 0.0);
-        let life = left.map_or(RETENTION, |left| {
-            Duration::from_secs_f64(left.min(RETENTION.as_secs_f64())) + GRACE
-        });
-        let stored = StoredToken {
-            token: String::from_utf8_lossy(token.credential.value.as_bytes()).into_owned(),
-            package: token
-                .parent
-                .clone()
-                .filter(|_| token.credential.kind == TokenKind::Transfer),
-            portal: token
-                .parent
-                .clone()
-                .filter(|_| token.credential.kind == TokenKind::Write),
+        let life = match token.stated_lifetime() {
+            Some(seconds) if seconds > 0.0 => {
+                Duration::from_secs_f64(seconds.min(RETENTION.as_secs_f64())) + GRACE
+            }
+            _ => RETENTION,
         };
+        let mut stored = StoredToken {
+            token: String::from_utf8_lossy(token.credential.value.as_bytes()).into_owned(),
+            package: None,
+            portal: None,
+        };
+        match token.credential.kind {
+            TokenKind::Transfer => stored.package = token.parent.clone(),
+            TokenKind::Write => stored.portal = token.parent.clone(),
+            _ => {}
+        }
         self.save(self.token_name(key), stored, life).await;
     }
 
-    /// Whether the token's package was deleted through the proxy.
+    /// Returns whether the stored token is gone because its package was deleted through the proxy.
     pub async fn was_token_deleted(&self, key: &Key) -> bool {
         self.store.was_deleted(&self.token_name(key)).await
     }
 
-    /// Tells the store that the entries behind a cached token are in use.
+    /// Tells the store that the entries behind a cached token are in use, so that they are written
+    /// back if the store loses its data.
     pub fn touch(&self, key: &Key) {
         if key.grant.is_private() {
             self.store.touch(self.token_name(key));
@@ -140,10 +160,11 @@ impl Records {
             self.store.touch(self.link_name(key));
         }
         if key.grant.kind() == Some(TokenKind::Transfer) {
-            self.store.touch(self.name("parent", "", &key.id));
+            self.store.touch(self.parent_name(&key.id));
         }
     }
 
+    /// Returns the stored link that gives the read token for `key`.
     pub async fn link(&self, key: &Key) -> Result<Option<Link>, Failure> {
         self.read(&self.link_name(key)).await
     }
@@ -152,6 +173,7 @@ impl Records {
         self.save(self.link_name(key), link, RETENTION).await;
     }
 
+    /// Restarts the retention time of a stored link.
     pub async fn extend_link(&self, key: &Key) {
         let name = self.link_name(key);
         if let Ok(Some(record)) = self.store.get_constant(&name).await {
@@ -159,19 +181,22 @@ impl Records {
         }
     }
 
-    /// `None` while another process is creating the package's link.
+    /// Takes the lock for creating the package's link. Returns `None` while another process holds
+    /// the lock.
     pub async fn lock_link_creation(&self, package: &str) -> Option<Lock> {
-        Lock::try_take(&self.store, self.name("claim", "", package), LINK_LOCK_LIFE).await
+        let name = self.shared_name("claim", package);
+        Lock::try_take(&self.store, name, LINK_LOCK_LIFE).await
     }
 
-    /// Returns when the package may have a whole burst of new links again. While the store fails, that may be unknown.
+    /// Returns when the package may have a whole burst of new links again.
+    ///
+    /// Returns `None` if no such time is stored, or if the store is failing and cannot tell.
     pub async fn link_limit_reset(&self, package: &str) -> Option<SystemTime> {
-        let text = self
-            .store
-            .get(&self.link_limit_name(package))
-            .await
-            .ok()??;
-        let since_epoch = Duration::try_from_secs_f64(text.parse().ok()?).ok()?;
+        let Ok(Some(text)) = self.store.get(&self.link_limit_name(package)).await else {
+            return None;
+        };
+        let seconds = text.parse().ok()?;
+        let since_epoch = Duration::try_from_secs_f64(seconds).ok()?;
         SystemTime::UNIX_EPOCH.checked_add(since_epoch)
     }
 
@@ -181,22 +206,20 @@ impl Records {
             .put(self.link_limit_name(package), &time, from_now);
     }
 
-    /// Returns the package of a transfer.
+    /// Returns the package of a transfer, or `Ok(None)` if that is not stored.
     pub async fn parent(&self, transfer: &str) -> Result<Option<Arc<str>>, Failure> {
-        let parent: Option<Parent> = self
-            .read_constant(&self.name("parent", "", transfer))
-            .await?;
+        let name = self.parent_name(transfer);
+        let parent: Option<StoredParent> = self.read_constant(&name).await?;
         Ok(parent.map(|parent| parent.package))
     }
 
+    /// Stages the package of a transfer.
+    ///
+    /// The entry only saves a search, so it is skipped while the store has a backlog of writes.
     pub async fn save_parent(&self, transfer: &str, package: Arc<str>) {
         if !self.store.is_backed_up() {
-            self.save(
-                self.name("parent", "", transfer),
-                Parent { package },
-                RETENTION,
-            )
-            .await;
+            let name = self.parent_name(transfer);
+            self.save(name, StoredParent { package }, RETENTION).await;
         }
     }
 
@@ -205,9 +228,11 @@ impl Records {
         Ok(self.read_constant(&name).await?.unwrap_or(false))
     }
 
+    /// Stages the fact that `client` has created the package.
     pub async fn save_creator(&self, client: &str, package: &str) {
-        self.save(self.name("created", client, package), true, RETENTION)
-            .await;
+        let name = self.name("created", client, package);
+        let is_creator = true;
+        self.save(name, is_creator, RETENTION).await;
     }
 
     /// Deletes the tokens and links that `client` could use for a package.
@@ -220,28 +245,33 @@ impl Records {
         self.flush().await;
     }
 
+    /// Writes the staged changes to the store.
     pub async fn flush(&self) {
         self.store.flush().await;
     }
 
+    /// Counts the stored entries that belong to each client.
     pub async fn count_by_client(&self) -> Result<BTreeMap<String, usize>, StoreError> {
         let prefix = format!("{}|", self.prefix);
         let mut counts = self.store.store().count_by_field(&prefix).await?;
-        // The entries that all clients share have an empty name there.
+        // An entry that all clients share has an empty client name, and is not counted.
         counts.remove("");
         Ok(counts)
     }
 
-    /// Puts the teams into the entries that were written or found without them, so that they outlast the credential.
+    /// Writes the account's teams into the unbound entries, so that those entries survive a change
+    /// of the credential.
     pub async fn bind_to_teams(&self) {
-        // The proof of the credential asks for the teams until it has them.
+        // There is no need to fetch the teams here, because `upkeep` asks for them until it
+        // succeeds.
         let Some(teams) = self.pool.teams(Duration::MAX) else {
             return;
         };
         let unbound = std::mem::take(&mut *self.unbound.lock());
         for (name, life) in unbound {
             if let Ok(Some(text)) = self.store.get(&name).await
-                && let Ok(mut record) = serde_json::from_str::<Record<serde_json::Value>>(&text)
+                && let Ok(mut record) =
+                    serde_json::from_str::<StoredEntry<serde_json::Value>>(&text)
                 && self.is_unbound(&record.teams)
             {
                 record.teams = ids_of(&teams);
@@ -251,7 +281,11 @@ impl Records {
     }
 
     fn link_limit_name(&self, package: &str) -> String {
-        self.name("link-limit", "", &hash(package.as_bytes()))
+        self.shared_name("link-limit", &hash(package.as_bytes()))
+    }
+
+    fn parent_name(&self, transfer: &str) -> String {
+        self.shared_name("parent", transfer)
     }
 
     fn token_name(&self, key: &Key) -> String {
@@ -267,11 +301,18 @@ impl Records {
         self.name("link", key.client.as_deref().unwrap_or_default(), &key.id)
     }
 
-    /// Only the id can hold the separator, and it comes last.
+    /// Returns the name of an entry that all the account's clients share.
+    fn shared_name(&self, kind: &str, id: &str) -> String {
+        self.name(kind, "", id)
+    }
+
+    /// Returns an entry's name in the store. Only the id can contain `|`, and it comes last, so
+    /// names are unambiguous.
     fn name(&self, kind: &str, client: &str, id: &str) -> String {
         format!("{}|{client}|{kind}|{id}", self.prefix)
     }
 
+    /// Stages an entry with the account's teams, or as an unbound entry if the teams are unknown.
     async fn save(&self, name: String, value: impl Serialize, life: Duration) {
         let mut teams = ids_of(&self.teams.all().await.unwrap_or_default());
         if teams.is_empty() {
@@ -279,18 +320,20 @@ impl Records {
             self.unbound.lock().insert(name.clone(), life);
         }
         self.store
-            .put(name, &Record { teams, value }.to_text(), life);
+            .put(name, &StoredEntry { teams, value }.to_text(), life);
     }
 
     async fn read<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, Failure> {
         self.decode(name, self.store.get(name).await).await
     }
 
+    /// Reads an entry that never changes, which can be answered from memory.
     async fn read_constant<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, Failure> {
         self.decode(name, self.store.get_constant(name).await).await
     }
 
-    /// Returns `None` unless the entry belongs to this account.
+    /// Parses the outcome of a read. Returns `Ok(None)` if the entry is missing, is malformed or
+    /// belongs to another account.
     async fn decode<T: DeserializeOwned>(
         &self,
         name: &str,
@@ -298,13 +341,14 @@ impl Records {
     ) -> Result<Option<T>, Failure> {
         let stored = stored.map_err(|_| {
             Reason::StoreUnavailable.because(
-                "The answer depends on the proxy's store, which is failing just now. Try again; the proxy's log names \
-                 the cause.",
+                "The answer depends on the proxy's store, which is failing just now. Try again; \
+                 the proxy's log names the cause.",
             )
         })?;
-        let Some(Record { teams, value }) =
-            stored.and_then(|text| serde_json::from_str(&text).ok())
-        else {
+        let Some(text) = stored else {
+            return Ok(None);
+        };
+        let Ok(StoredEntry { teams, value }) = serde_json::from_str(&text) else {
             return Ok(None);
         };
         if self.is_unbound(&teams) {
@@ -317,9 +361,10 @@ impl Records {
         Ok(is_ours.then_some(value))
     }
 
-    /// Whether an entry is this account's and does not name its teams yet.
+    /// Returns whether an entry with these `teams` is an unbound entry of this account.
     ///
-    /// Format 1 also has entries that name nothing. Such an entry belongs to the first account that reads it.
+    /// Version 1 of the store's format also allows an empty list. Such an entry belongs to the
+    /// first account that reads it.
     fn is_unbound(&self, teams: &[String]) -> bool {
         match teams {
             [] => true,
@@ -328,7 +373,8 @@ impl Records {
         }
     }
 
-    /// Names the user, or else the API key without giving it away.
+    /// Returns the mark that identifies this account in an unbound entry. The mark is a hash of the
+    /// user's email address, or else of the API key.
     fn credential_mark(&self) -> String {
         let account = self.secrets.current();
         let identity = account.email().or(account.exposed_api_key());
@@ -339,7 +385,7 @@ impl Records {
     }
 }
 
-impl<T: Serialize> Record<T> {
+impl<T: Serialize> StoredEntry<T> {
     fn to_text(&self) -> String {
         serde_json::to_string(self).expect("records are plain data")
     }

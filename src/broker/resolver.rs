@@ -1,11 +1,11 @@
-//! Joins the cache to a source of tokens.
+//! Defines what a source of tokens must do, and pairs a source with the token cache.
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 
 use super::attempt::{Attempt, Sending};
-use super::key::{Grant, Job, Key};
+use super::key::{FetchJob, Grant, Key};
 use super::need::Need;
 use super::negative_cache::CallId;
 use super::paced_api::Answer;
@@ -16,41 +16,51 @@ use crate::failure::Failure;
 use crate::masv::AnyCall;
 use crate::single_flight::Pending;
 
-pub struct Fetch {
-    pub job: Job,
-    /// The client whose call caused it.
+/// Asks a source for one token.
+pub struct FetchRequest {
+    pub job: FetchJob,
+    /// Names the client whose call caused the fetch, and whose limits apply.
     pub client: Arc<str>,
-    /// The token to replace. It shows that the id exists.
+    /// Holds the token to replace, if there is one. Such a token also shows that the id exists.
     pub stale: Option<Arc<Token>>,
 }
 
 /// Obtains tokens from MASV or from the store.
 #[async_trait]
 pub trait TokenSource: Send + Sync + 'static {
-    /// False while the grant is not worth trying.
+    /// Returns whether the grant is worth trying at the moment.
     fn is_available(&self, _grant: Grant) -> bool {
         true
     }
 
-    /// Caches the tokens that it gets. `Ok(None)` means that it has none for this job.
-    async fn fetch(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure>;
+    /// Obtains the requested token, and caches every token that it comes across.
+    ///
+    /// Returns `Ok(None)` if the source has no token for the request.
+    async fn fetch(&self, request: &FetchRequest) -> Result<Option<Arc<Token>>, Failure>;
 
-    /// A recent result may be reused if it was for the same `call`.
+    /// Tests whether MASV still accepts `token`, to tell a dead token from a forbidden call.
+    ///
+    /// If `call` is given, the source may reuse the result of a recent probe for the same call.
     async fn probe(&self, key: &Key, token: &Arc<Token>, call: Option<CallId>) -> Probe;
 
-    /// Returns the error for a need that no source has met, if this source knows its cause better than `failure` does.
+    /// Returns the error for a need that no source has met. A source that knows the cause better
+    /// may replace `failure`.
     async fn explain(&self, _need: &Need, failure: Failure) -> Failure {
         failure
     }
 
-    /// MASV has accepted this token for the first time.
+    /// Tells the source that MASV has accepted this token for the first time.
     fn on_first_success(&self, _key: &Key, _token: &Token) {}
 
-    /// MASV has accepted a token that depends on an entry in the store. It is said once a second at most.
+    /// Tells the source that MASV has accepted a token that depends on an entry in the store. For
+    /// each token, this method is called at most once a second.
     fn on_stored_token_used(&self, _key: &Key) {}
 }
 
-/// One level. Each source holds the resolver of the level below it, so none can come to wait for itself.
+/// Supplies tokens from the cache, or from its source if the cache has none.
+///
+/// Resolvers are stacked in levels. A source that needs a token for its own calls holds the
+/// resolver of the level below it, so no source can end up waiting for itself.
 pub struct Resolver<S: ?Sized> {
     pub pool: Arc<TokenPool>,
     pub source: Arc<S>,
@@ -66,29 +76,50 @@ impl<S: ?Sized> Clone for Resolver<S> {
 }
 
 impl Resolver<dyn TokenSource> {
+    /// Starts to fetch the token for `key`, or joins a fetch that is running. `stale` is the token
+    /// to replace.
     pub fn fetch(
         &self,
         key: &Key,
         need: &Need,
         stale: Option<Arc<Token>>,
     ) -> Pending<Option<Arc<Token>>> {
-        let fetch = Fetch {
+        let request = FetchRequest {
             job: need.job(key),
             client: need.client.clone(),
             stale: stale.clone(),
         };
-        let Self { pool, source } = self.clone();
-        self.pool.cache.fetch(fetch.job.clone(), stale, async move {
-            let token = source.fetch(&fetch).await.inspect_err(|failure| {
-                let account = pool.account();
-                let reason = failure.reason.name();
-                tracing::debug!(account, source = ?fetch.job.key.grant, reason, "no token obtained");
-            })?;
-            if token.is_some() && fetch.stale.is_some() {
-                pool.counters.renewals.inc();
+        let job = request.job.clone();
+        let work = self.clone().ask_source(request);
+        self.pool.cache.fetch(job, stale, work)
+    }
+
+    /// Starts to replace a token that still works, and does not wait for the result.
+    pub fn refresh_in_background(&self, key: &Key, need: &Need, token: Arc<Token>) {
+        let need = Need {
+            is_background: true,
+            ..need.clone()
+        };
+        // The fetch runs as a task, so it goes on although nobody awaits it.
+        let _detached = self.fetch(key, &need, Some(token));
+    }
+
+    /// Runs the source's fetch. Logs a failure, and counts a renewal in the metrics.
+    async fn ask_source(self, request: FetchRequest) -> Result<Option<Arc<Token>>, Failure> {
+        let outcome = self.source.fetch(&request).await;
+        match &outcome {
+            Ok(Some(_)) if request.stale.is_some() => {
+                self.pool.counters.renewals.inc();
             }
-            Ok(token)
-        })
+            Ok(_) => {}
+            Err(failure) => {
+                let account = self.pool.account();
+                let grant = request.job.key.grant;
+                let reason = failure.reason.name();
+                tracing::debug!(account, source = ?grant, reason, "no token obtained");
+            }
+        }
+        outcome
     }
 }
 
@@ -109,14 +140,13 @@ impl<S: TokenSource> Resolver<S> {
         Attempt::start(resolver, need)
     }
 
-    /// Makes a call of the broker's own. It is renewed and replayed like a client's.
+    /// Sends one of the broker's own calls, with the same renewals and replays as a client's call.
     pub async fn send(&self, need: Need, call: &AnyCall) -> Result<Answer, Failure> {
         let send = |Sending { credential, .. }| async move {
             self.pool.api.send(call, credential.as_ref()).await
         };
-        self.attempt(need)
-            .await?
-            .send(call.path(), true, send)
-            .await
+        let is_replayable = true;
+        let mut attempt = self.attempt(need).await?;
+        attempt.send(call.path(), is_replayable, send).await
     }
 }

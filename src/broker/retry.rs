@@ -1,4 +1,9 @@
-//! What to do when MASV refuses a call. This is a pure function from facts to an action.
+//! Decides what to do when MASV refuses a call.
+//!
+//! A refusal can mean that the token has died, or that the call is forbidden whatever the token.
+//! The policy, [`decide`], is a pure function from the facts of a refusal to an action. When the
+//! facts are not enough, the policy asks for a *probe*, which is a cheap call that any working
+//! token of that kind may make.
 
 use std::time::Duration;
 
@@ -8,26 +13,32 @@ use http::{Response, StatusCode};
 use super::key::Grant;
 use crate::upstream::ReplyBody;
 
-/// A token this young has not expired, so a 403 or a 404 is about the call.
+/// A token that is younger than this cannot have expired, so a 403 or a 404 is about the call.
 const TOO_YOUNG_TO_EXPIRE: Duration = Duration::from_secs(2);
+/// Limits the replays after which a 401 can still cause a fresh token to be renewed.
 const MAX_RENEWALS: u8 = 3;
-/// With renewed tokens and other kinds of token together.
+/// Limits all replays of one call, whether with a renewed token or with another kind of token.
 const MAX_REPLAYS: u8 = 5;
+/// Limits how many frames of a refusal's body are read to save its connection.
+const MAX_DRAINED_FRAMES: usize = 4;
 
-/// Which of these statuses MASV gives to a bad token is not known, so each may mean one.
+/// Returns whether the status may mean a bad token. It is not known which of these three statuses
+/// MASV uses for that.
 pub fn is_refusal(status: StatusCode) -> bool {
     matches!(status.as_u16(), 401 | 403 | 404)
 }
 
-/// MASV's reply to a client's call or to one of the broker's own.
+/// Gives the retry loop a common view of MASV's replies, both to clients' calls and to the broker's
+/// own calls.
 pub trait Refusable: Sized {
     fn status(&self) -> StatusCode;
 
+    /// Returns whether a bad credential may have caused this reply.
     fn may_blame_credential(&self) -> bool {
         is_refusal(self.status())
     }
 
-    /// The call is about to be replayed.
+    /// Disposes of the reply, because the call is about to be replayed.
     fn discard(self) {}
 }
 
@@ -36,15 +47,17 @@ impl Refusable for Response<ReplyBody> {
         self.status()
     }
 
-    /// Reading a short refusal, if it is all there, keeps its connection for the next call.
+    /// Reads what has arrived of the body, without waiting. If that is the whole body, the
+    /// connection can be reused.
     fn discard(self) {
-        self.into_body()
-            .rest
-            .map(|rest| rest.take(4).count().now_or_never());
+        if let Some(rest) = self.into_body().rest {
+            let drain = rest.take(MAX_DRAINED_FRAMES).count();
+            drain.now_or_never();
+        }
     }
 }
 
-/// The result of a cheap call that any good token of its kind may make.
+/// Gives the result of a probe, which tests whether MASV still accepts a token.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Probe {
     Works,
@@ -52,71 +65,104 @@ pub enum Probe {
     Inconclusive,
 }
 
+/// Describes a refusal and the token that was refused.
 #[derive(Clone, Copy, Debug)]
-pub struct Facts {
-    /// One for which `is_refusal` holds.
+pub struct RefusalFacts {
+    /// Holds the reply's status, for which [`is_refusal`] is true.
     pub status: StatusCode,
     pub grant: Grant,
     pub age: Duration,
     pub is_expired: bool,
-    /// The token was asked for after this call's first refusal.
+    /// Is true if the token was requested after this call was first refused.
     pub is_fresh: bool,
+    /// Counts how often the call has been replayed so far.
     pub replays: u8,
-    /// The negative cache says that a renewal did not help lately.
+    /// Is true if the negative cache says that a recent renewal did not help.
     pub renewal_was_useless: bool,
-    /// `None` until the token has been probed.
+    /// Is `None` until the token has been probed.
     pub probe: Option<Probe>,
 }
 
+/// Tells an attempt what to do about a refusal.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Action {
-    /// MASV's answer goes to the client.
+    /// Pass MASV's reply on to the client.
     PassOn,
     /// Probe the token, and decide again.
     Probe,
-    /// The token is to blame. Replay the call with a new one, or else with the next kind.
+    /// Blame the token. Replay the call with a new token of the same grant, or else with the next
+    /// grant.
     Renew,
-    /// The token is good. Replay the call with the next kind of token that the route takes, if any.
+    /// Keep the token. Replay the call with the next grant that the route accepts, if there is one.
     TryNext,
 }
 
-pub fn decide(facts: &Facts) -> Action {
+/// Returns what to do about a refusal. The first rule that matches applies.
+pub fn decide(facts: &RefusalFacts) -> Action {
+    if facts.replays >= MAX_REPLAYS {
+        return Action::PassOn;
+    }
     let is_unauthorized = facts.status == StatusCode::UNAUTHORIZED;
     let is_not_found = facts.status == StatusCode::NOT_FOUND;
-    let is_link = matches!(facts.grant, Grant::ClientLink | Grant::OwnLink);
-    // The proxy's own link can lock at any moment, however young its token is.
-    let is_young =
-        facts.age < TOO_YOUNG_TO_EXPIRE && !is_unauthorized && facts.grant != Grant::OwnLink;
-    let may_renew_again = is_unauthorized && facts.replays < MAX_RENEWALS;
-    let as_the_probe_says = match facts.probe {
-        None => Action::Probe,
-        Some(Probe::Refused) => Action::Renew,
-        Some(Probe::Works | Probe::Inconclusive) => Action::TryNext,
-    };
-
     match facts.grant {
-        _ if facts.replays >= MAX_REPLAYS => Action::PassOn,
         Grant::None | Grant::ApiKey if is_not_found => Action::PassOn,
         Grant::None => Action::TryNext,
-        Grant::ApiKey => as_the_probe_says,
+        Grant::ApiKey => follow_probe(facts.probe),
 
         // Polling a forbidden call must not renew a package or transfer token each time.
         grant if grant.needs_id() && facts.renewal_was_useless => Action::PassOn,
-        // A wrong file id must neither spend a link's session nor create a link.
-        _ if is_link && is_not_found && facts.probe.is_none() => Action::Probe,
-        _ if is_link && is_not_found && facts.probe == Some(Probe::Works) => Action::PassOn,
 
-        // MASV gives these once, so renewing one ends in an error that says so.
+        // A wrong file id must neither spend one of a link's download sessions nor create a link.
+        Grant::ClientLink | Grant::OwnLink if is_not_found => match facts.probe {
+            None => Action::Probe,
+            Some(Probe::Works) => Action::PassOn,
+            Some(Probe::Refused | Probe::Inconclusive) => decide_for_renewable(facts),
+        },
+
+        // MASV gives these tokens only once. The renewal fails with an error that explains that.
         Grant::Portal | Grant::ClientTransfer if is_unauthorized || facts.is_expired => {
             Action::Renew
         }
         Grant::Portal | Grant::ClientTransfer => Action::TryNext,
 
-        _ if is_young || (facts.is_fresh && !may_renew_again) => Action::TryNext,
-        // A 404 is too common to be worth a login, and so is any refusal after a login has not helped.
-        Grant::Login if is_not_found || facts.renewal_was_useless => as_the_probe_says,
-        _ if facts.is_fresh => as_the_probe_says,
-        _ => Action::Renew,
+        Grant::Login | Grant::ClientLink | Grant::OwnLink | Grant::Management | Grant::Transfer => {
+            decide_for_renewable(facts)
+        }
+    }
+}
+
+/// Returns what to do about the refusal of a token that the proxy can renew.
+fn decide_for_renewable(facts: &RefusalFacts) -> Action {
+    let is_unauthorized = facts.status == StatusCode::UNAUTHORIZED;
+    let is_not_found = facts.status == StatusCode::NOT_FOUND;
+
+    // A young token is not to blame for a 403 or a 404. The exception is the proxy's own link,
+    // which MASV can lock at any moment.
+    if facts.age < TOO_YOUNG_TO_EXPIRE && !is_unauthorized && facts.grant != Grant::OwnLink {
+        return Action::TryNext;
+    }
+    // The token has just been renewed for this call. Only a 401 justifies another renewal.
+    if facts.is_fresh {
+        return if is_unauthorized && facts.replays < MAX_RENEWALS {
+            follow_probe(facts.probe)
+        } else {
+            Action::TryNext
+        };
+    }
+    // A login needs evidence from a probe if the refusal is a 404, which is very common, or if a
+    // recent login did not help.
+    if facts.grant == Grant::Login && (is_not_found || facts.renewal_was_useless) {
+        return follow_probe(facts.probe);
+    }
+    Action::Renew
+}
+
+/// Asks for a probe, or else blames the token only if MASV has refused the probe too.
+fn follow_probe(probe: Option<Probe>) -> Action {
+    match probe {
+        None => Action::Probe,
+        Some(Probe::Refused) => Action::Renew,
+        Some(Probe::Works | Probe::Inconclusive) => Action::TryNext,
     }
 }
 
@@ -128,15 +174,17 @@ mod tests {
     };
     use super::*;
 
-    /// An hour-old live token at its call's first refusal, changed by `words`.
-    fn facts(grant: Grant, status: u16, words: &str) -> Facts {
+    /// Returns the facts of a first refusal of a live token that is an hour old.
+    ///
+    /// Each word in `words` changes one fact. A number among them sets the count of replays.
+    fn facts(grant: Grant, status: u16, words: &str) -> RefusalFacts {
         let has = |word| words.split(' ').any(|given| given == word);
         let probes = [
             ("works", Probe::Works),
             ("refused", Probe::Refused),
             ("inconclusive", Probe::Inconclusive),
         ];
-        Facts {
+        RefusalFacts {
             status: StatusCode::from_u16(status).unwrap(),
             grant,
             age: Duration::from_secs(if has("young") || has("fresh") {

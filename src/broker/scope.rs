@@ -1,7 +1,11 @@
-//! What belongs to a confined client's teams and portals.
+//! Decides what is within the scope of a confined client.
 //!
-//! A search looks only inside the scope. So another team's id and an id that does not exist take the same calls and
-//! get the same answer.
+//! A client is *confined* if its settings name teams or portals. Its *scope* is all that belongs to
+//! those teams and portals: packages, transfers, tags and so on. The client may also reach a
+//! package outside its scope by opening a link to it.
+//!
+//! A search looks only inside the scope. So another team's id causes the same calls, and gets the
+//! same answer, as an id that does not exist.
 
 mod named_portals;
 
@@ -12,46 +16,79 @@ use quick_cache::sync::Cache;
 use tokio::time::Instant;
 
 use super::Broker;
-use super::directory::{SearchScope, Wanted};
-use super::key::{Grant, Job, Key};
-use super::lookup_limiter::{Budget, SearchKind, Slot};
+use super::directory::{SearchScope, WantedPackage};
+use super::key::{FetchJob, Grant, Key};
+use super::lookup_limiter::{Budget, SearchKind, SearchSlot};
 use super::need::Need;
-use super::resolver::Fetch;
+use super::records::Records;
+use super::resolver::FetchRequest;
+use super::token::Token;
+use super::token_pool::TokenPool;
 use crate::config::Client;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Call, Owner, Resource, is_usable_id};
 use crate::single_flight::{Pending, SingleFlight};
 use named_portals::{NamedPortals, portal_at};
 
+/// Limits how many items a scope remembers as being within reach.
 const MAX_KNOWN: usize = 16_384;
 
-/// On what ground a client may reach something.
+/// Says why a client may reach something.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Access {
+    /// The item belongs to one of the client's teams or portals.
     InScope,
-    /// It is outside the scope, and the client has opened a link to it.
+    /// The item is outside the scope, but the client has opened a link to its package.
     ByLink,
 }
 
-/// Why something was found to be within a client's reach.
+/// Gives the reason why an item is within a client's reach, which decides how long that stays true.
 #[derive(Clone)]
-enum Ground {
-    /// Nothing moves from one team or portal to another, so this holds for good.
+enum AccessReason {
+    /// The item belongs to a team or portal of the client. Nothing moves between teams or portals,
+    /// so this reason never expires.
     Lasting,
-    /// It belongs to this portal, and holds only while a subdomain in the settings leads there.
+    /// The item belongs to the portal with this id. The reason holds only while a subdomain in the
+    /// client's settings leads to that portal.
     NamedPortal(Arc<str>),
+    /// The client has opened a link to the package.
     Link,
 }
 
-type Thing = (Owner, Arc<str>);
+/// Identifies something that a client asks for, such as a package, a transfer or a portal.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Item {
+    kind: Owner,
+    id: Arc<str>,
+}
 
-/// Each client has its own, and a reload starts it anew.
+impl Item {
+    fn new(kind: Owner, id: &Arc<str>) -> Self {
+        Self {
+            kind,
+            id: id.clone(),
+        }
+    }
+}
+
+/// Identifies a search. Callers with equal keys share one search.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct SearchKey {
+    item: Item,
+    /// Names the package that the client gave for a transfer.
+    named_package: Option<Arc<str>>,
+}
+
+/// Finds out and remembers what one confined client may reach. A reload builds a new scope.
 pub struct Scope {
     client: Client,
     broker: Arc<Broker>,
+    pool: Arc<TokenPool>,
+    records: Arc<Records>,
     portals: Arc<NamedPortals>,
-    known: Cache<Thing, Ground>,
-    searches: SingleFlight<(Thing, Option<Arc<str>>), Ground>,
+    /// Holds the items that were found to be within reach.
+    known: Cache<Item, AccessReason>,
+    searches: SingleFlight<SearchKey, AccessReason>,
 }
 
 impl Scope {
@@ -59,27 +96,32 @@ impl Scope {
         Self {
             client: client.clone(),
             broker: broker.clone(),
+            pool: broker.pool.clone(),
+            records: broker.records.clone(),
             portals: NamedPortals::new(client.portals.clone(), broker.pool.clone()).into(),
             known: Cache::new(MAX_KNOWN),
             searches: SingleFlight::new(&broker.pool.failure_epoch),
         }
     }
 
-    /// `None` if it is outside the scope. For a transfer, `package` is where the client says that it is.
+    /// Returns why the client may reach the item of kind `owner` with this id, or `Ok(None)` if it
+    /// may not.
+    ///
+    /// For a transfer, `package` is the package that the client says the transfer is in.
     pub async fn access(
         self: &Arc<Self>,
         owner: Owner,
         id: &Arc<str>,
         package: Option<&Arc<str>>,
     ) -> Result<Option<Access>, Failure> {
-        let ground = self.ground(owner, id, package).await?;
-        Ok(ground.map(|ground| match ground {
-            Ground::Lasting | Ground::NamedPortal(_) => Access::InScope,
-            Ground::Link => Access::ByLink,
+        let reason = self.access_reason(owner, id, package).await?;
+        Ok(reason.map(|reason| match reason {
+            AccessReason::Lasting | AccessReason::NamedPortal(_) => Access::InScope,
+            AccessReason::Link => Access::ByLink,
         }))
     }
 
-    /// Returns the client's portals that none of its teams lists.
+    /// Returns the ids of the client's portals that belong to none of the client's teams.
     pub async fn portals_outside_teams(&self) -> Result<Vec<Arc<str>>, Failure> {
         let mut portals = self.portals.ids().await?.to_vec();
         if !portals.is_empty() {
@@ -90,110 +132,145 @@ impl Scope {
         Ok(portals)
     }
 
-    async fn ground(
+    /// Returns the reason why an item is within reach, from memory or by a search. Returns
+    /// `Ok(None)` if the item is out of reach.
+    async fn access_reason(
         self: &Arc<Self>,
-        owner: Owner,
+        kind: Owner,
         id: &Arc<str>,
         package: Option<&Arc<str>>,
-    ) -> Result<Option<Ground>, Failure> {
-        let thing = (owner, id.clone());
-        match self.known_ground(&thing) {
-            Some(Ground::NamedPortal(portal)) if !self.portals.ids().await?.contains(&portal) => {
-                self.known.remove(&thing);
+    ) -> Result<Option<AccessReason>, Failure> {
+        let item = Item::new(kind, id);
+        match self.known_reason(&item) {
+            Some(AccessReason::NamedPortal(portal))
+                if !self.portals.ids().await?.contains(&portal) =>
+            {
+                // The subdomain in the settings no longer leads to this portal.
+                self.known.remove(&item);
             }
-            Some(ground) => return Ok(Some(ground)),
+            Some(reason) => return Ok(Some(reason)),
             None => {}
         }
-        if owner == Owner::Team || !is_usable_id(id) {
+        // The settings list all the client's teams, so a search for a team would be pointless.
+        if kind == Owner::Team || !is_usable_id(id) {
             return Ok(None);
         }
-        let found = self.search(thing.clone(), package.cloned()).await;
-        // A link uses none of the account's rights, so it serves even while the search fails.
-        if owner == Owner::Package && found.is_err() && self.holds_link(id).await? {
-            if found.is_err_and(|failure| failure.is_not_found()) {
-                self.known.insert(thing, Ground::Link);
+        let found = self.search(item.clone(), package.cloned()).await;
+        // A link uses none of the account's rights, so it gives access even while the search fails.
+        // That reason is remembered only once the package is known to be outside the scope.
+        if kind == Owner::Package
+            && let Err(failure) = &found
+            && self.holds_link(id).await?
+        {
+            if failure.is_not_found() {
+                self.known.insert(item, AccessReason::Link);
             }
-            return Ok(Some(Ground::Link));
+            return Ok(Some(AccessReason::Link));
         }
-        unless_absent(found)
+        none_if_not_found(found)
     }
 
-    fn known_ground(&self, thing @ (owner, id): &Thing) -> Option<Ground> {
+    /// Returns the reason that the settings or an earlier search give, without calling MASV.
+    fn known_reason(&self, item: &Item) -> Option<AccessReason> {
         let Client { teams, portals, .. } = &self.client;
-        let is_named = match owner {
+        let id = &item.id;
+        let is_in_settings = match item.kind {
             Owner::Team => teams.contains(id),
             Owner::Portal => portals.contains(id),
             Owner::Subdomain => portals.iter().any(|portal| portal.eq_ignore_ascii_case(id)),
             _ => false,
         };
-        if is_named {
-            Some(Ground::Lasting)
+        if is_in_settings {
+            Some(AccessReason::Lasting)
         } else {
-            self.known.get(thing)
+            self.known.get(item)
         }
     }
 
-    /// Fails with `PackageNotFound` for anything that it does not find, which `SingleFlight` remembers for a while.
-    fn search(self: &Arc<Self>, thing: Thing, package: Option<Arc<str>>) -> Pending<Ground> {
-        // The client's own list or creation may have given the token since the last miss.
-        let is_news = thing.0 == Owner::Package && self.ground_by_token(&thing.1).is_some();
-        let scope = self.clone();
-        let job = (thing.clone(), package.clone());
-        let work = async move {
-            let ground = match &thing {
-                (Owner::Package, id) => scope.find_package(id).await?,
-                (Owner::Transfer, id) => scope.find_transfer(id, package).await?,
-                (Owner::Subdomain, name) => scope.find_subdomain(name).await?,
-                (owner, id) => scope.find_listed(*owner, id).await?,
-            };
-            let ground = ground.ok_or_else(absent)?;
-            scope.known.insert(thing, ground.clone());
-            Ok(ground)
-        };
-        self.searches
-            .run(job, is_news.then(Instant::now), work.boxed())
-    }
-
-    /// Judges a package by the team or portal that gave its cached token.
+    /// Searches the scope for an item, and remembers the item if it is found.
     ///
-    /// That there is a token proves nothing, since all clients of the account share the cache.
-    fn ground_by_token(&self, package: &Arc<str>) -> Option<Ground> {
-        [Grant::Management, Grant::Portal]
-            .into_iter()
-            .find_map(|grant| {
-                let key = Key::new(grant, package.clone(), &self.client.name);
-                let token = self.broker.pool.cache.get(&key)?;
-                self.ground_of_giver(token.parent.as_ref()?)
-            })
-    }
-
-    fn ground_of_giver(&self, giver: &Arc<str>) -> Option<Ground> {
-        let is_lasting = |owner| {
-            let ground = self.known_ground(&(owner, giver.clone()));
-            matches!(ground, Some(Ground::Lasting))
+    /// A miss of any kind of item fails with `PackageNotFound`, which [`SingleFlight`] caches for a
+    /// while.
+    fn search(self: &Arc<Self>, item: Item, package: Option<Arc<str>>) -> Pending<AccessReason> {
+        // The client may have listed or created the package since the last miss. The cached token
+        // then proves that the cached miss is out of date.
+        let has_token = item.kind == Owner::Package && self.reason_from_token(&item.id).is_some();
+        let not_before = has_token.then(Instant::now);
+        let key = SearchKey {
+            item: item.clone(),
+            named_package: package.clone(),
         };
-        if is_lasting(Owner::Team) || is_lasting(Owner::Portal) {
-            return Some(Ground::Lasting);
-        }
-        let is_named = self.portals.last_known().contains(giver);
-        is_named.then(|| Ground::NamedPortal(giver.clone()))
+        let scope = self.clone();
+        let work = async move {
+            let id = &item.id;
+            let reason = match item.kind {
+                Owner::Package => scope.find_package(id).await?,
+                Owner::Transfer => scope.find_transfer(id, package).await?,
+                Owner::Subdomain => scope.find_subdomain(id).await?,
+                kind => scope.find_listed(kind, id).await?,
+            };
+            let reason = reason.ok_or_else(not_in_scope)?;
+            scope.known.insert(item, reason.clone());
+            Ok(reason)
+        };
+        self.searches.run(key, not_before, work.boxed())
     }
 
-    async fn find_package(self: &Arc<Self>, id: &Arc<str>) -> Result<Option<Ground>, Failure> {
-        let portals = self.portals.ids().await?;
-        if let Some(ground) = self.ground_by_token(id) {
-            return Ok(Some(ground));
+    /// Returns the cached token of this grant that the client would use for `id`.
+    fn cached_token(&self, grant: Grant, id: &Arc<str>) -> Option<Arc<Token>> {
+        let key = Key::new(grant, id.clone(), &self.client.name);
+        self.pool.cache.get(&key)
+    }
+
+    /// Judges a package by the team or portal that its cached token came from.
+    ///
+    /// A cached token alone proves nothing, because all the account's clients share the cache.
+    fn reason_from_token(&self, package: &Arc<str>) -> Option<AccessReason> {
+        for grant in [Grant::Management, Grant::Portal] {
+            if let Some(token) = self.cached_token(grant, package)
+                && let Some(holder) = &token.parent
+                && let Some(reason) = self.reason_of_holder(holder)
+            {
+                return Some(reason);
+            }
         }
-        // No list shows a package that the client has created on another account's portal.
+        None
+    }
+
+    /// Returns the reason why the packages of a team or portal are within reach, without calling
+    /// MASV.
+    fn reason_of_holder(&self, holder: &Arc<str>) -> Option<AccessReason> {
+        for kind in [Owner::Team, Owner::Portal] {
+            if let Some(AccessReason::Lasting) = self.known_reason(&Item::new(kind, holder)) {
+                return Some(AccessReason::Lasting);
+            }
+        }
+        if self.portals.last_known().contains(holder) {
+            return Some(AccessReason::NamedPortal(holder.clone()));
+        }
+        None
+    }
+
+    /// Looks for a package among the cached tokens, then in the records, and then at MASV.
+    async fn find_package(
+        self: &Arc<Self>,
+        id: &Arc<str>,
+    ) -> Result<Option<AccessReason>, Failure> {
+        let portals = self.portals.ids().await?;
+        if let Some(reason) = self.reason_from_token(id) {
+            return Ok(Some(reason));
+        }
+        // The client may have created the package on another account's portal. No list shows such a
+        // package, so only its stored write token can tell which portal it belongs to.
         let write_key = Key::new(Grant::Portal, id.clone(), &self.client.name);
-        let stored = self.broker.records.load_token(&write_key).await;
+        let stored = self.records.load_token(&write_key).await;
         if let Ok(Some(token)) = &stored
             && let Some(portal) = &token.parent
-            && let Some(ground) = self.ground(Owner::Portal, portal, None).await?
+            && let Some(reason) = self.access_reason(Owner::Portal, portal, None).await?
         {
-            return Ok(Some(ground));
+            return Ok(Some(reason));
         }
-        let wanted = Wanted {
+        let wanted = WantedPackage {
             id,
             client: &self.client.name,
             scope: Some(SearchScope {
@@ -203,116 +280,139 @@ impl Scope {
             stale: None,
             is_background: false,
         };
-        match unless_absent(self.broker.directory.find(wanted).await)? {
-            Some(token) => Ok(token
-                .parent
-                .as_ref()
-                .and_then(|giver| self.ground_of_giver(giver))),
-            // While the store is down, the package may still be one that the client has created.
-            None => stored.map(|_| None),
-        }
+        let found = self.broker.directory.find(wanted).await;
+        let Some(token) = none_if_not_found(found)? else {
+            // If the store has failed, the client may still have created the package, so the
+            // store's error is the answer.
+            stored?;
+            return Ok(None);
+        };
+        let holder = token.parent.as_ref();
+        Ok(holder.and_then(|holder| self.reason_of_holder(holder)))
     }
 
+    /// Returns whether the client has opened a link to the package.
     async fn holds_link(&self, package: &Arc<str>) -> Result<bool, Failure> {
         let key = Key::new(Grant::ClientLink, package.clone(), &self.client.name);
-        Ok(self.broker.pool.cache.get(&key).is_some()
-            || self.broker.records.link(&key).await?.is_some())
+        Ok(self.pool.cache.get(&key).is_some() || self.records.link(&key).await?.is_some())
     }
 
-    /// The client's word on the package only says where to look.
+    /// Finds the package of a transfer, and judges the transfer by that package.
+    ///
+    /// `named_package` comes from the client. It only says where to look, and is not trusted.
     async fn find_transfer(
         self: &Arc<Self>,
         id: &Arc<str>,
-        named: Option<Arc<str>>,
-    ) -> Result<Option<Ground>, Failure> {
-        let key = |grant| Key::new(grant, id.clone(), &self.client.name);
-        let cached = [Grant::Transfer, Grant::ClientTransfer]
+        named_package: Option<Arc<str>>,
+    ) -> Result<Option<AccessReason>, Failure> {
+        let cached_package = [Grant::Transfer, Grant::ClientTransfer]
             .into_iter()
-            .find_map(|grant| self.broker.pool.cache.get(&key(grant))?.parent.clone());
-        let stored = match cached {
+            .find_map(|grant| self.cached_token(grant, id)?.parent.clone());
+        let known_package = match cached_package {
             Some(package) => Ok(Some(package)),
-            None => self.broker.records.parent(id).await,
+            None => self.records.parent(id).await,
         };
-        if let Ok(Some(package)) = &stored {
-            return self.ground(Owner::Package, package, None).await;
+        if let Ok(Some(package)) = &known_package {
+            return self.access_reason(Owner::Package, package, None).await;
         }
-        if let Some(named) = &named
-            && self.access(Owner::Package, named, None).await? != Some(Access::InScope)
+        if let Some(package) = &named_package
+            && self.access(Owner::Package, package, None).await? != Some(Access::InScope)
         {
-            return stored.map(|_| None);
+            // If the store has failed, it might have named a package that is within reach.
+            known_package?;
+            return Ok(None);
         }
-        let fetch = Fetch {
-            job: Job {
-                parent: named,
-                ..Job::for_key(key(Grant::Transfer))
+        let request = FetchRequest {
+            job: FetchJob {
+                parent: named_package,
+                ..FetchJob::for_key(Key::shared(Grant::Transfer, id.clone()))
             },
             client: self.client.name.clone(),
             stale: None,
         };
         let transfers = &self.broker.transfers;
-        let token = transfers.find(&fetch, Some(&self.client.teams)).await?;
-        let package = token.parent.as_ref().ok_or_else(absent)?;
-        self.ground(Owner::Package, package, None).await
+        let token = transfers.find(&request, Some(&self.client.teams)).await?;
+        let package = token.parent.as_ref().ok_or_else(not_in_scope)?;
+        self.access_reason(Owner::Package, package, None).await
     }
 
-    async fn find_subdomain(self: &Arc<Self>, subdomain: &str) -> Result<Option<Ground>, Failure> {
+    /// Finds the portal that has this subdomain, and judges the subdomain by that portal.
+    async fn find_subdomain(
+        self: &Arc<Self>,
+        subdomain: &str,
+    ) -> Result<Option<AccessReason>, Failure> {
         let slot = self.slot().await?;
-        let Some(portal) = portal_at(&self.broker.pool, subdomain).await? else {
+        let Some(portal) = portal_at(&self.pool, subdomain).await? else {
             slot.charge(Budget::LookUps, 1);
             return Ok(None);
         };
-        // A search that waited for another while it held its slot could wait for ever.
+        // The next step may need a slot too. Waiting for it while holding this slot could deadlock.
         drop(slot);
-        self.ground(Owner::Portal, &portal, None).await
+        self.access_reason(Owner::Portal, &portal, None).await
     }
 
-    async fn find_listed(&self, owner: Owner, id: &Arc<str>) -> Result<Option<Ground>, Failure> {
+    /// Looks for a portal, a tag or a similar item in the lists of the client's teams.
+    async fn find_listed(
+        &self,
+        owner: Owner,
+        id: &Arc<str>,
+    ) -> Result<Option<AccessReason>, Failure> {
         if owner == Owner::Portal && self.portals.ids().await?.contains(id) {
-            return Ok(Some(Ground::NamedPortal(id.clone())));
+            return Ok(Some(AccessReason::NamedPortal(id.clone())));
         }
         let slot = self.slot().await?;
         let listed = self.listed_by_teams(owner).await;
-        // One team's error does not hide what another has listed.
-        if let Some(ground) = self.known.get(&(owner, id.clone())) {
-            return Ok(Some(ground));
+        // The item counts if any team has listed it, even if another team's list has failed.
+        if let Some(reason) = self.known.get(&Item::new(owner, id)) {
+            return Ok(Some(reason));
         }
         slot.charge(Budget::LookUps, self.client.teams.len() as u32);
-        Ok(listed?.contains(id).then_some(Ground::Lasting))
+        let is_listed = listed?.contains(id);
+        Ok(is_listed.then_some(AccessReason::Lasting))
     }
 
-    /// Returns the ids of the teams' portals, tags or the like, and notes each as in scope.
+    /// Returns the ids of all items of one kind that the client's teams list, and remembers each
+    /// item as being in scope.
     async fn listed_by_teams(&self, owner: Owner) -> Result<Vec<Arc<str>>, Failure> {
         let Some(collection) = owner.collection() else {
             return Ok(Vec::new());
         };
         let mut ids = Vec::new();
-        let mut trouble = None;
+        let mut first_failure = None;
         for team in &self.client.teams {
-            self.broker.pool.counters.lookups.inc();
+            self.pool.counters.lookups.inc();
             let call = Call::collection(team, collection);
             let answer = self.broker.user.send(Need::user(), &call).await?;
-            trouble = trouble.or(answer.check_for_search().err());
+            if let Err(failure) = answer.check_for_search() {
+                first_failure.get_or_insert(failure);
+            }
             for record in answer.reply.items::<Resource>() {
                 if let Some(id) = record.id.map(Arc::<str>::from) {
-                    self.known.insert((owner, id.clone()), Ground::Lasting);
+                    self.known
+                        .insert(Item::new(owner, &id), AccessReason::Lasting);
                     ids.push(id);
                 }
             }
         }
-        trouble.map_or(Ok(ids), Err)
+        match first_failure {
+            Some(failure) => Err(failure),
+            None => Ok(ids),
+        }
     }
 
-    async fn slot(&self) -> Result<Slot, Failure> {
+    /// Waits until the client may run another search.
+    async fn slot(&self) -> Result<SearchSlot, Failure> {
         let limiter = &self.broker.scope_limiter;
         limiter.admit(&self.client.name, SearchKind::Guess).await
     }
 }
 
-fn absent() -> Failure {
+fn not_in_scope() -> Failure {
     Reason::PackageNotFound.because("It is not in the client's scope.")
 }
 
-fn unless_absent<T>(outcome: Result<T, Failure>) -> Result<Option<T>, Failure> {
+/// Turns a "not found" failure into `Ok(None)`, and keeps every other failure.
+fn none_if_not_found<T>(outcome: Result<T, Failure>) -> Result<Option<T>, Failure> {
     match outcome {
         Err(failure) if failure.is_not_found() => Ok(None),
         outcome => outcome.map(Some),

@@ -1,4 +1,11 @@
-//! The sources of tokens, in three levels: user, then package, then link and transfer.
+//! Gathers the sources of tokens, and sends each request to the source of its grant.
+//!
+//! The sources form three levels. Each level makes its calls with the tokens of the level before
+//! it.
+//!
+//! 1. [`user`] supplies the API key or the user token.
+//! 2. [`package`] supplies management tokens and write tokens.
+//! 3. [`link`] supplies read tokens, and [`transfer`] supplies transfer tokens.
 
 pub mod link;
 pub mod package;
@@ -13,12 +20,12 @@ use super::key::{Grant, Key};
 use super::need::Need;
 use super::negative_cache::CallId;
 use super::records::Records;
-use super::resolver::{Fetch, TokenSource};
+use super::resolver::{FetchRequest, TokenSource};
 use super::retry::Probe;
 use super::token::Token;
 use crate::failure::Failure;
 
-/// For clients' calls, which may take any kind of token.
+/// Combines all sources into one, for clients' calls, which may take any kind of token.
 pub struct AllSources {
     pub user: Arc<user::UserSource>,
     pub packages: Arc<package::PackageSource>,
@@ -28,7 +35,7 @@ pub struct AllSources {
 }
 
 impl AllSources {
-    fn of(&self, grant: Grant) -> &dyn TokenSource {
+    fn source_of(&self, grant: Grant) -> &dyn TokenSource {
         match grant {
             Grant::None | Grant::ApiKey | Grant::Login => &*self.user,
             Grant::Management | Grant::Portal => &*self.packages,
@@ -41,15 +48,15 @@ impl AllSources {
 #[async_trait]
 impl TokenSource for AllSources {
     fn is_available(&self, grant: Grant) -> bool {
-        self.of(grant).is_available(grant)
+        self.source_of(grant).is_available(grant)
     }
 
-    async fn fetch(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
-        self.of(fetch.job.key.grant).fetch(fetch).await
+    async fn fetch(&self, request: &FetchRequest) -> Result<Option<Arc<Token>>, Failure> {
+        self.source_of(request.job.key.grant).fetch(request).await
     }
 
     async fn probe(&self, key: &Key, token: &Arc<Token>, call: Option<CallId>) -> Probe {
-        self.of(key.grant).probe(key, token, call).await
+        self.source_of(key.grant).probe(key, token, call).await
     }
 
     async fn explain(&self, need: &Need, failure: Failure) -> Failure {
@@ -57,7 +64,7 @@ impl TokenSource for AllSources {
     }
 
     fn on_first_success(&self, key: &Key, token: &Token) {
-        self.of(key.grant).on_first_success(key, token);
+        self.source_of(key.grant).on_first_success(key, token);
     }
 
     fn on_stored_token_used(&self, key: &Key) {

@@ -1,4 +1,6 @@
-//! Fetching the account's teams. The token pool keeps the list, since the reply to a login holds one too.
+//! Fetches the list of the account's teams.
+//!
+//! The [`TokenPool`] keeps the list, because the reply to a login contains the teams too.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,14 +11,18 @@ use tokio::time::Instant;
 use super::need::Need;
 use super::resolver::Resolver;
 use super::sources::user::UserSource;
+use super::token_pool::TokenPool;
 use crate::failure::Failure;
 use crate::masv::{Call, Team};
 use crate::single_flight::SingleFlight;
 
-/// How old the list may be when a package is in none of its teams, or when a client asks for it.
+/// Limits the age of the list when a client asks for it, or when a package was found in none of the
+/// teams.
 pub const FRESH: Duration = Duration::from_secs(60);
 
+/// Fetches the account's teams when the kept list is missing or too old. Callers share one fetch.
 pub struct Teams {
+    pool: Arc<TokenPool>,
     user: Resolver<UserSource>,
     fetches: SingleFlight<(), Arc<[Team]>>,
 }
@@ -25,47 +31,51 @@ impl Teams {
     pub fn new(user: Resolver<UserSource>) -> Self {
         Self {
             fetches: SingleFlight::new(&user.pool.failure_epoch),
+            pool: user.pool.clone(),
             user,
         }
     }
 
-    /// Returns the teams, with the configured one first.
+    /// Returns the teams, however old the list is. The team that the settings name comes first.
     pub async fn all(self: &Arc<Self>) -> Result<Arc<[Team]>, Failure> {
         self.no_older_than(Duration::MAX).await
     }
 
-    /// An older list serves when a newer one cannot be had.
+    /// Returns the teams, and fetches them first if the list is older than `max_age`.
+    ///
+    /// If that fetch fails, the older list is returned.
     pub async fn no_older_than(
         self: &Arc<Self>,
         max_age: Duration,
     ) -> Result<Arc<[Team]>, Failure> {
-        if let Some(teams) = self.user.pool.teams(max_age) {
+        if let Some(teams) = self.pool.teams(max_age) {
             return Ok(teams);
         }
         let fetch = self.fetches.run((), None, self.clone().fetch(max_age));
-        let known = || self.user.pool.teams(Duration::MAX);
-        fetch.await.or_else(|failure| known().ok_or(failure))
+        match fetch.await {
+            Ok(teams) => Ok(teams),
+            Err(failure) => self.pool.teams(Duration::MAX).ok_or(failure),
+        }
     }
 
     async fn fetch(self: Arc<Self>, max_age: Duration) -> Result<Arc<[Team]>, Failure> {
         let started = Instant::now();
-        // If this logs in, the teams come with it.
+        // Choosing a credential may cause a login, whose reply lists the teams.
         self.user.attempt(Need::user()).await?;
-        if let Some(teams) = self.user.pool.teams(max_age.max(started.elapsed())) {
+        if let Some(teams) = self.pool.teams(max_age.max(started.elapsed())) {
             return Ok(teams);
         }
         let answer = self.user.send(Need::user(), &Call::teams()).await?;
         let reply = answer.reply;
+        // The retry policy never blames the API key for a 404, but this route always exists.
         if reply.status == StatusCode::NOT_FOUND {
             self.user.source.verify_api_key().await?;
         }
-        let can_do_without = reply.is_denial() && self.user.pool.team_id.is_some();
+        // A key that may not list the teams is still usable if the settings name its team.
+        let can_do_without = reply.is_denial() && self.pool.team_id.is_some();
         if !reply.status.is_success() && !can_do_without {
             return Err(reply.unexpected());
         }
-        Ok(self
-            .user
-            .pool
-            .note_teams(reply.teams(), answer.issued.asked))
+        Ok(self.pool.remember_teams(reply.teams(), answer.issued.asked))
     }
 }

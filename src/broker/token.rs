@@ -1,5 +1,6 @@
-//! A token and its lifetime.
+//! Defines a token, and works out when it expires and when it should be refreshed.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -10,43 +11,55 @@ use super::key::Grant;
 use crate::clock::Moment;
 use crate::masv::{Claims, Credential};
 
+/// Caps the lifetime that a token's `exp` claim can give it.
 const MAX_LIFETIME: Duration = Duration::from_secs(7 * 86_400);
+/// Keeps a token that is about to expire usable for at least this long.
 const MIN_LIFETIME: Duration = Duration::from_millis(500);
+/// Sets the shortest wait before a refresh that has failed is tried again.
+const MIN_REFRESH_RETRY_MILLIS: u64 = 1000;
+/// Marks a `refresh_at` that has not been chosen yet. An atomic cannot hold an `Option`.
+const NOT_SCHEDULED: u64 = 0;
 
-/// When the tokens of one reply were issued.
+/// Says when the tokens of one reply were issued.
 #[derive(Clone, Copy, Debug)]
 pub struct Issued {
-    /// Before the request was sent, so MASV issued them later than this.
+    /// Holds the time just before the request was sent. MASV issued the tokens after this time.
     pub asked: Instant,
+    /// Holds the time at which the reply arrived. A token's age is counted from this time.
     pub received: Moment,
-    /// MASV's clock at `received`, in Unix seconds. Ours may be hours off.
+    /// Holds MASV's clock at `received`, in Unix seconds. The local clock may be hours off.
     pub masv_time: f64,
-    /// The lifetime of tokens that do not state one.
+    /// Sets the lifetime of a renewable token that does not state its expiry.
     pub max_age: Duration,
-    /// If this is true, the times above say only when the token was loaded, and it may be much older.
+    /// Is true if the token was loaded from the store. The times above then say only when it was
+    /// loaded, and the token may be much older.
     pub is_from_store: bool,
 }
 
+/// Holds a credential for MASV, together with its origin, its lifetime and how it has been used.
 #[derive(Debug)]
 pub struct Token {
     pub credential: Credential,
     pub grant: Grant,
     pub issued: Issued,
-    /// What gave it: a package's team or portal, a transfer's package, or a read token's link.
+    /// Names what the token came from: the team or portal of a package, the package of a transfer,
+    /// or the link of a read token.
     pub parent: Option<Arc<str>>,
-    /// Read from the claims on first use, since most tokens in a list are never used.
+    /// Caches the lifetime. The claims are decoded only on first use, because most tokens in a list
+    /// are never used.
     lifetime: OnceLock<Duration>,
-    /// The age in milliseconds at which it is refreshed. Zero until first use.
+    /// Holds the age in milliseconds at which the token is refreshed, or [`NOT_SCHEDULED`].
     refresh_at: AtomicU64,
     is_dead: AtomicBool,
-    /// The age in seconds at which the store last heard that it is in use.
+    /// Holds the age in seconds at which the store was last told that the token is in use.
     touched_at: AtomicU32,
-    /// How many calls MASV has accepted with it.
+    /// Counts the calls that MASV has accepted with this token.
     pub successes: AtomicU64,
 }
 
 impl Token {
-    /// `None` if the text cannot stand in a header.
+    /// Builds a token. Returns `None` if `secret` is not a valid header value, or if the grant has
+    /// no token.
     pub fn new(
         grant: Grant,
         secret: &str,
@@ -59,45 +72,60 @@ impl Token {
             issued,
             parent,
             lifetime: OnceLock::new(),
-            refresh_at: 0.into(),
+            refresh_at: NOT_SCHEDULED.into(),
             is_dead: false.into(),
             touched_at: 0.into(),
             successes: 0.into(),
         }))
     }
 
-    /// Seconds from its issue to its `exp` claim, if it has one.
+    /// Returns the seconds from the token's issue to its `exp` claim, or `None` if it has no such
+    /// claim. The result is negative if the claim lies in the past.
     pub fn stated_lifetime(&self) -> Option<f64> {
-        Some(Claims::of(self.credential.value.to_str().ok()?).exp? - self.issued.masv_time)
+        let text = self.credential.value.to_str().ok()?;
+        let expiry = Claims::of(text).exp?;
+        Some(expiry - self.issued.masv_time)
     }
 
     fn lifetime(&self) -> Duration {
-        *self
-            .lifetime
-            .get_or_init(|| match (self.grant, self.stated_lifetime()) {
-                (Grant::ApiKey, _) => Duration::MAX,
-                // MASV's `Date` header drops the fraction of its second.
-                (_, Some(left)) if left > 0.0 => Duration::from_secs_f64(
-                    (left - 1.0).clamp(MIN_LIFETIME.as_secs_f64(), MAX_LIFETIME.as_secs_f64()),
-                ),
-                // Opening a recipient's link again spends one of their sessions, so MASV must refuse the token first.
-                (Grant::ClientLink, _) => Duration::MAX,
-                // MASV has just issued it, so an `exp` in the past means something else.
-                (grant, _) if grant.is_renewable() => self.issued.max_age,
-                (_, Some(_)) => Duration::ZERO,
-                (_, None) => Duration::MAX,
-            })
+        *self.lifetime.get_or_init(|| self.compute_lifetime())
+    }
+
+    /// Returns how long the token counts as live, or `Duration::MAX` if only MASV's refusal can end
+    /// it.
+    fn compute_lifetime(&self) -> Duration {
+        match (self.grant, self.stated_lifetime()) {
+            (Grant::ApiKey, _) => Duration::MAX,
+            (_, Some(seconds)) if seconds > 0.0 => {
+                // MASV's `Date` header is rounded down to whole seconds, so the token may expire up
+                // to a second sooner.
+                let seconds = seconds - 1.0;
+                let seconds = seconds.clamp(MIN_LIFETIME.as_secs_f64(), MAX_LIFETIME.as_secs_f64());
+                Duration::from_secs_f64(seconds)
+            }
+            // Opening a recipient's link again spends one of the recipient's download sessions, so
+            // the token is kept until MASV refuses it.
+            (Grant::ClientLink, _) => Duration::MAX,
+            // MASV has just issued this token, so an `exp` in the past cannot be its real expiry.
+            (grant, _) if grant.is_renewable() => self.issued.max_age,
+            // The remaining tokens are given only once. They may come from the store, and may
+            // really have expired.
+            (_, Some(_)) => Duration::ZERO,
+            (_, None) => Duration::MAX,
+        }
     }
 
     pub fn age(&self, now: &Moment) -> Duration {
         now.since(&self.issued.received)
     }
 
+    /// Returns whether the token has neither expired nor been marked as dead.
     pub fn is_live(&self, now: &Moment) -> bool {
         self.age(now) < self.lifetime() && !self.is_dead.load(Relaxed)
     }
 
-    /// Does not read the claims, so that it is cheap to ask of a whole cache.
+    /// Returns whether the token is no longer live, as far as is known without decoding its claims.
+    /// That makes the check cheap enough to run on a whole cache.
     pub fn is_known_expired(&self, now: &Moment) -> bool {
         self.lifetime.get().is_some() && !self.is_live(now)
     }
@@ -110,7 +138,8 @@ impl Token {
         self.age(now).saturating_sub(self.lifetime())
     }
 
-    /// True for one caller a second, who then tells the store that the token is in use.
+    /// Returns true to one caller each second. That caller must tell the store that the token is in
+    /// use.
     pub fn claim_touch(&self) -> bool {
         let age = self.issued.received.steady.elapsed().as_secs() as u32;
         self.touched_at.swap(age, Relaxed) != age
@@ -120,30 +149,50 @@ impl Token {
         self.is_dead.store(true, Relaxed);
     }
 
-    /// True for one caller when a refresh is due, and again after a while if that one has failed.
+    /// Returns true to exactly one caller when a refresh is due. That caller must start the
+    /// refresh.
+    ///
+    /// If the token is still in use a while later, the refresh has failed, and another caller gets
+    /// true.
     pub fn claim_refresh(&self, now: &Moment) -> bool {
         let share_of_lifetime = match self.grant {
             Grant::Login | Grant::Management | Grant::Transfer => 0.5..0.7,
-            // Each opening spends a session of the link.
+            // Opening the link spends one of its download sessions, so this refresh comes later.
             Grant::OwnLink => 0.7..0.85,
             _ => return false,
         };
         let age = self.age(now).as_millis() as u64;
         let lifetime = self.lifetime().as_millis() as u64;
-        let mut due = self.refresh_at.load(Relaxed);
-        if due == 0 {
-            let drawn = (lifetime as f64 * rand::random_range(share_of_lifetime)) as u64 + 1;
-            due = self
-                .refresh_at
-                .compare_exchange(0, drawn, Relaxed, Relaxed)
-                .map_or_else(|other| other, |_| drawn);
+        let due = self.refresh_age(lifetime, share_of_lifetime);
+        if age < due {
+            return false;
         }
-        let next_try = age + (lifetime.saturating_sub(age) / 4).max(1000);
-        age >= due
-            && self
-                .refresh_at
-                .compare_exchange(due, next_try, Relaxed, Relaxed)
-                .is_ok()
+        let time_left = lifetime.saturating_sub(age);
+        let next_try = age + (time_left / 4).max(MIN_REFRESH_RETRY_MILLIS);
+        let claim = self
+            .refresh_at
+            .compare_exchange(due, next_try, Relaxed, Relaxed);
+        claim.is_ok()
+    }
+
+    /// Returns the age in milliseconds at which the refresh is due.
+    ///
+    /// The first caller picks that age at random within `share_of_lifetime`, so that the tokens of
+    /// one reply are not all refreshed at once.
+    fn refresh_age(&self, lifetime_millis: u64, share_of_lifetime: Range<f64>) -> u64 {
+        let scheduled = self.refresh_at.load(Relaxed);
+        if scheduled != NOT_SCHEDULED {
+            return scheduled;
+        }
+        // Adding 1 keeps the result from being `NOT_SCHEDULED`.
+        let picked = (lifetime_millis as f64 * rand::random_range(share_of_lifetime)) as u64 + 1;
+        match self
+            .refresh_at
+            .compare_exchange(NOT_SCHEDULED, picked, Relaxed, Relaxed)
+        {
+            Ok(_) => picked,
+            Err(picked_by_another_caller) => picked_by_another_caller,
+        }
     }
 }
 

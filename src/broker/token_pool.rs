@@ -1,4 +1,4 @@
-//! All that an account's present secrets have earned, and the means to earn more. Every part of the broker shares it.
+//! Holds the state that all parts of one broker share.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -21,20 +21,24 @@ use crate::masv::Team;
 use crate::single_flight::FailureEpoch;
 use crate::telemetry::BrokerCounters;
 
+/// Holds what the account's current secrets have earned (tokens, teams and the user's profile), and
+/// the API client with which to earn more.
 pub struct TokenPool {
     pub api: PacedApi,
     pub cache: Arc<TokenCache>,
     pub negative_cache: NegativeCache,
     pub counters: BrokerCounters,
-    /// Every table of fetches in flight remembers its failures under this.
+    /// Lets a new secret or a reload invalidate the cached failures of all the broker's fetches.
     pub failure_epoch: FailureEpoch,
-    /// It is notified when a new secret or a reload makes another try worthwhile.
+    /// Wakes the background check of the credential after a new secret or a reload.
     pub worth_another_try: Notify,
+    /// Is true from a change of secret until [`TokenPool::take_start_over`] is called.
     has_started_over: AtomicBool,
-    /// The team that the settings name, which comes first.
+    /// Names the team from the settings, which comes first in the list of teams.
     pub team_id: Option<String>,
-    /// The account's teams, and when they were asked for.
+    /// Holds the account's teams, and when they were received.
     teams: Mutex<Option<(Arc<[Team]>, Instant)>>,
+    /// Holds MASV's description of the user, from the last login.
     user: Mutex<Option<Value>>,
 }
 
@@ -65,22 +69,26 @@ impl TokenPool {
         &self.api.account
     }
 
-    /// Drops what the earlier secrets have earned. `signed_in` is the login with which a new password was tried.
+    /// Drops all that the previous secrets have earned, and starts again with the secrets of
+    /// `account`.
+    ///
+    /// If a new password was tested by logging in, `signed_in` is that login, and its token is
+    /// kept.
     pub fn start_over(&self, account: &Account, signed_in: Option<SignedIn>) {
         self.cache.clear();
-        self.teams.lock().take();
-        self.user.lock().take();
-        self.note_api_key(account);
+        *self.teams.lock() = None;
+        *self.user.lock() = None;
+        self.cache_api_key(account);
         if let Some(mut signed_in) = signed_in {
-            // The cache takes no token that was asked for before it was cleared.
+            // The cache would refuse a token that was requested before the `clear` above.
             signed_in.issued.asked = Instant::now();
-            self.note_login(signed_in);
+            self.remember_login(signed_in);
         }
         self.has_started_over.store(true, Relaxed);
         self.end_backoffs();
     }
 
-    /// Whether a new secret has come into use since this was last asked.
+    /// Returns whether a new secret has come into use since the last call of this method.
     pub fn take_start_over(&self) -> bool {
         self.has_started_over.swap(false, Relaxed)
     }
@@ -92,23 +100,30 @@ impl TokenPool {
         self.worth_another_try.notify_one();
     }
 
-    pub fn note_api_key(&self, account: &Account) {
+    /// Puts the account's API key into the cache, if the account has one.
+    pub fn cache_api_key(&self, account: &Account) {
         if let Some(key) = &account.api_key {
             let issued = self.api.issued(Instant::now(), None);
-            self.cache_own(Grant::ApiKey, key.expose_secret(), issued);
+            self.cache_account_token(Grant::ApiKey, key.expose_secret(), issued);
         }
     }
 
-    /// Returns `None` if the token cannot stand in a header.
-    pub fn note_login(&self, signed_in: SignedIn) -> Option<Arc<Token>> {
+    /// Keeps the user, the teams and the token of a login, and returns the token. Returns `None` if
+    /// the token is not a valid header value.
+    pub fn remember_login(&self, signed_in: SignedIn) -> Option<Arc<Token>> {
         if signed_in.user.is_object() {
             *self.user.lock() = Some(signed_in.user);
         }
-        self.note_teams(signed_in.teams, signed_in.issued.asked);
-        self.cache_own(Grant::Login, &signed_in.token, signed_in.issued)
+        self.remember_teams(signed_in.teams, signed_in.issued.asked);
+        self.cache_account_token(Grant::Login, &signed_in.token, signed_in.issued)
     }
 
-    fn cache_own(&self, grant: Grant, secret: &str, issued: Issued) -> Option<Arc<Token>> {
+    fn cache_account_token(
+        &self,
+        grant: Grant,
+        secret: &str,
+        issued: Issued,
+    ) -> Option<Arc<Token>> {
         let token = Token::new(grant, secret, issued, None)?;
         self.cache.insert(Key::of_account(grant), token.clone());
         Some(token)
@@ -119,34 +134,43 @@ impl TokenPool {
         self.user.lock().clone()
     }
 
-    /// Returns the teams if they are known and younger than `max_age`. It makes no call.
+    /// Returns the teams if they are known and younger than `max_age`, without calling MASV.
     pub fn teams(&self, max_age: Duration) -> Option<Arc<[Team]>> {
-        let (teams, asked) = self.teams.lock().clone()?;
-        (asked.elapsed() < max_age).then_some(teams)
+        let (teams, received) = self.teams.lock().clone()?;
+        (received.elapsed() < max_age).then_some(teams)
     }
 
-    /// Returns the teams with the configured one first. An empty list is not kept, and nor is an earlier secret's.
-    pub fn note_teams(&self, mut teams: Vec<Team>, asked: Instant) -> Arc<[Team]> {
-        if let Some(first) = &self.team_id {
-            if !teams.iter().any(|team| team.id == *first) {
-                if !teams.is_empty() {
-                    tracing::warn!(
-                        account = self.account(),
-                        "MASV_TEAM_ID is not among the account's teams. GET /v1/teams lists them"
-                    );
-                }
-                teams.push(Team {
-                    id: first.clone(),
-                    name: None,
-                    json: json!({ "id": first }),
-                });
-            }
-            teams.sort_by_key(|team| team.id != *first);
+    /// Keeps a list of teams that was requested at `asked`, and returns it with the configured team
+    /// first.
+    ///
+    /// The list is not kept if it is empty, or if the secret has changed since `asked`.
+    pub fn remember_teams(&self, mut teams: Vec<Team>, asked: Instant) -> Arc<[Team]> {
+        if let Some(team_id) = &self.team_id {
+            self.put_team_first(team_id, &mut teams);
         }
         let teams = Arc::<[Team]>::from(teams);
         if !teams.is_empty() && !self.cache.was_cleared_after(asked) {
             *self.teams.lock() = Some((teams.clone(), Instant::now()));
         }
         teams
+    }
+
+    /// Moves the configured team to the front of `teams`, and adds it if MASV did not list it.
+    fn put_team_first(&self, team_id: &str, teams: &mut Vec<Team>) {
+        if !teams.iter().any(|team| team.id == team_id) {
+            if !teams.is_empty() {
+                tracing::warn!(
+                    account = self.account(),
+                    "MASV_TEAM_ID is not among the account's teams. GET /v1/teams lists them"
+                );
+            }
+            teams.push(Team {
+                id: team_id.to_owned(),
+                name: None,
+                json: json!({ "id": team_id }),
+            });
+        }
+        // The sort is stable, and `false` comes before `true`.
+        teams.sort_by_key(|team| team.id != team_id);
     }
 }

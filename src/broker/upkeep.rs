@@ -1,4 +1,7 @@
-//! The work that a broker does by itself. It ends when the broker is dropped.
+//! Runs a broker's background tasks, which end when the broker is dropped.
+//!
+//! The tasks check that the credential works, read the secrets again while something is wrong,
+//! write the teams into stored entries that lack them, and drop expired tokens.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -12,11 +15,16 @@ use crate::platform;
 
 const TICK: Duration = Duration::from_secs(1);
 const EXPIRY_SWEEP: Duration = Duration::from_secs(10);
-/// This many tokens take over half a MiB.
+/// Sets how many tokens a sweep must drop before memory is returned to the system. This many tokens
+/// take over half a MiB.
 const MANY_TOKENS: usize = 1000;
+/// Caps the backoff between checks of a credential that MASV has rejected.
+const MAX_BACKOFF_AFTER_REJECTION: Duration = Duration::from_secs(60);
+/// Caps the backoff between checks that have failed for any other reason.
+const MAX_BACKOFF: Duration = Duration::from_secs(4);
 
 pub(super) fn start(broker: &Arc<Broker>) {
-    tokio::spawn(prove_each_secret(Arc::downgrade(broker)));
+    tokio::spawn(check_each_secret(Arc::downgrade(broker)));
     tokio::spawn(every(TICK, Arc::downgrade(broker), async |broker| {
         broker.secrets.refresh_if_due().await;
         broker.records.bind_to_teams().await;
@@ -29,13 +37,14 @@ pub(super) fn start(broker: &Arc<Broker>) {
 }
 
 async fn drop_expired_tokens(broker: Arc<Broker>) {
-    // Reading the claims of a full cache takes too long for a worker.
+    // Decoding the claims of a full cache would block an async worker thread for too long.
     let dropped = spawn_blocking(move || broker.pool.cache.drop_expired()).await;
     if dropped.is_ok_and(|count| count >= MANY_TOKENS) {
         platform::return_free_memory();
     }
 }
 
+/// Runs `work` after each `interval`, until the broker is dropped.
 async fn every<F: Future<Output = ()>>(
     interval: Duration,
     broker: Weak<Broker>,
@@ -50,54 +59,71 @@ async fn every<F: Future<Output = ()>>(
     }
 }
 
-/// Tries the credential until it has worked, which is what makes the proxy ready. A new secret starts this anew.
-async fn prove_each_secret(broker: Weak<Broker>) {
+/// Tries the credential until it has worked once, which makes the proxy ready. Each new secret is
+/// checked in the same way.
+async fn check_each_secret(broker: Weak<Broker>) {
     let Some(pool) = broker.upgrade().map(|broker| broker.pool.clone()) else {
         return;
     };
-    let mut proof = Some(Proof::default());
+    let mut unfinished_check = Some(CredentialCheck::default());
     while let Some(broker) = broker.upgrade() {
-        let pause = match &mut proof {
-            Some(unfinished) => unfinished.try_once(&broker).await,
-            None => None,
-        };
-        if pause.is_none() {
-            proof = None;
+        // With no check to do, the loop still wakes every tick to see whether the broker is gone.
+        let mut pause = TICK;
+        if let Some(check) = &mut unfinished_check {
+            match check.try_once(&broker).await {
+                CheckOutcome::Works => unfinished_check = None,
+                CheckOutcome::RetryAfter(backoff) => pause = backoff,
+            }
         }
+        // The wait must not keep the broker alive.
         drop(broker);
-        let woken = timeout(pause.unwrap_or(TICK), pool.worth_another_try.notified()).await;
-        if woken.is_ok() && pool.take_start_over() {
-            proof = Some(Proof::default());
+        let was_notified = timeout(pause, pool.worth_another_try.notified())
+            .await
+            .is_ok();
+        if was_notified && pool.take_start_over() {
+            unfinished_check = Some(CredentialCheck::default());
         }
     }
 }
 
+enum CheckOutcome {
+    Works,
+    RetryAfter(Duration),
+}
+
+/// Tracks the failed tries of one secret.
 #[derive(Default)]
-struct Proof {
+struct CredentialCheck {
     failures: u32,
     last_reason: Option<Reason>,
 }
 
-impl Proof {
-    /// Returns how long to wait before the next try, or `None` if the credential works.
-    async fn try_once(&mut self, broker: &Broker) -> Option<Duration> {
+impl CredentialCheck {
+    /// Tests the credential by listing the account's teams.
+    async fn try_once(&mut self, broker: &Broker) -> CheckOutcome {
         let account = broker.name();
         let failure = match broker.teams().await {
             Ok(teams) => {
                 tracing::info!(account, teams = teams.len(), "the credential works");
-                broker.first_proof.cancel();
-                return None;
+                broker.credential_worked.cancel();
+                return CheckOutcome::Works;
             }
             Err(failure) => failure,
         };
         let is_rejection = failure.reason == Reason::CredentialRejected;
-        // The user source reports a rejection itself.
-        if self.last_reason.replace(failure.reason) != Some(failure.reason) && !is_rejection {
+        let is_new_reason = self.last_reason != Some(failure.reason);
+        self.last_reason = Some(failure.reason);
+        // The user source has already logged a rejection.
+        if is_new_reason && !is_rejection {
             tracing::warn!(account, "not ready, and trying again: {failure}");
         }
-        let longest = if is_rejection { 60 } else { 4 };
-        let backoff = Duration::from_secs(2_u64.saturating_pow(self.failures).min(longest));
+        let max_backoff = if is_rejection {
+            MAX_BACKOFF_AFTER_REJECTION
+        } else {
+            MAX_BACKOFF
+        };
+        let backoff = Duration::from_secs(2_u64.saturating_pow(self.failures)).min(max_backoff);
         self.failures += 1;
-        Some(failure.retry_after.unwrap_or(backoff))
+        CheckOutcome::RetryAfter(failure.retry_after.unwrap_or(backoff))
     }
 }

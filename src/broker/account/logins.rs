@@ -1,8 +1,9 @@
-//! Logging in with a password, without locking the account.
+//! Logs in with a password, without getting the account locked.
 //!
-//! MASV may lock an account after a few failed logins. So the backoff after a refusal is in the store, where restarts,
-//! replicas and commands share it. A process that has not seen its password work takes a lock first, so that processes
-//! which start together do not each fail once.
+//! MASV may lock an account after a few failed logins. So the backoff after a refusal is kept in
+//! the store, where restarts, replicas and commands share it. A process that has not yet seen its
+//! password work takes a lock before it logs in. Otherwise processes that start together with a
+//! wrong password would each fail once.
 
 use std::collections::{BTreeMap, HashMap};
 use std::num::NonZeroU32;
@@ -25,69 +26,87 @@ use crate::failure::{Failure, Reason};
 use crate::masv::{Call, Team, TokenKind};
 use crate::store::{Lock, StoreCache, hash};
 
-/// Seconds between refused logins. Two fall in the first minute, and four in the first quarter hour.
+/// Lists the seconds to wait after each refused login in a row. That allows two logins in the first
+/// minute, and four in the first quarter of an hour.
 const REFUSAL_BACKOFF: [u64; 5] = [15, 60, 300, 900, 3600];
-/// Seconds between logins that MASV did not answer properly.
+/// Lists the seconds to wait after each login in a row that MASV did not answer properly.
 const OUTAGE_BACKOFF: [u64; 5] = [1, 2, 5, 15, 30];
+/// Sets how long the store keeps a user's login history.
 const HISTORY_LIFE: Duration = Duration::from_secs(30 * 86_400);
+/// Limits how many refused passwords the history remembers.
 const MAX_REFUSED_PASSWORDS: usize = 8;
-/// A process that is killed during its login holds up the others for this long.
+/// Limits how long other processes wait for a process that is killed during its login.
 const LOCK_LIFE: Duration = Duration::from_secs(5);
 const LOCK_POLL: Duration = Duration::from_millis(50);
 const FINGERPRINT_ROUNDS: NonZeroU32 = NonZeroU32::new(100_000).unwrap();
+/// Keeps a password's fingerprint too short to confirm a guess at the password.
+const FINGERPRINT_BYTES: usize = 3;
 
+/// Says why the proxy logs in, which decides whether a refused password is tried again.
 #[derive(Clone, Copy, PartialEq)]
 pub enum LoginPurpose {
-    /// The password is the one in use, so it is tried again when its backoff ends.
+    /// The proxy needs a user token for the password in use. After a refusal, that password is
+    /// tried again when its backoff ends.
     Token,
-    /// The password is new, and the one in use still works. After a refusal it is not tried again by itself.
+    /// The proxy tests a new password while the old password still works. After a refusal, the new
+    /// password is not tried again automatically.
     Trial,
 }
 
+/// Holds what a successful login returns.
 pub struct SignedIn {
     pub token: String,
     pub issued: Issued,
     pub teams: Vec<Team>,
-    /// MASV's description of the user.
+    /// Holds MASV's description of the user.
     pub user: Value,
 }
 
-/// What all processes on the store know of one user's logins. `docs/state.md` gives the format.
+/// Holds what all processes on the store know about one user's logins. `docs/state.md` gives the
+/// format.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-struct History {
-    /// When a login under the lock last worked, in Unix seconds.
+struct LoginHistory {
+    /// Holds when a login last worked, in Unix seconds. Only a login under the lock, or with a
+    /// password that had been refused, updates this time.
     accepted: f64,
-    /// The key is the password's fingerprint.
-    refused: BTreeMap<String, Refusal>,
+    /// Holds the refused passwords, by their fingerprints.
+    refused: BTreeMap<String, RefusedPassword>,
 }
 
+/// Describes the refusals of one password.
 #[derive(Serialize, Deserialize)]
-struct Refusal {
+struct RefusedPassword {
     count: usize,
-    /// The end of the backoff in Unix seconds, or `None` if the password may be tried at once.
+    /// Holds the end of the backoff in Unix seconds, or `None` if the password may be tried at
+    /// once.
     until: Option<f64>,
-    /// Why the login failed, in words that hold no secret.
+    /// Says why the login failed, in words that contain no secret.
     cause: String,
-    /// False after a 429, which may be a lock-out and says nothing of the password.
+    /// Is true if MASV rejected the password. Is false after a 429, which may be a lock-out and
+    /// says nothing about the password.
     is_rejection: bool,
 }
 
+/// Tracks the logins in a row that MASV did not answer properly. The store does not share this
+/// state.
 #[derive(Default)]
 struct Outage {
     count: usize,
-    /// The last login's error, and when the next login may be tried.
+    /// Holds the last login's error, and when the next login may be tried.
     pause: Option<(Failure, Instant)>,
 }
 
+/// Sends an account's logins, and enforces the backoffs between them.
 pub struct Logins {
     pool: Arc<TokenPool>,
     store: Arc<StoreCache>,
     upstream: String,
     outage: Mutex<Outage>,
-    /// The login that MASV last accepted from this process.
+    /// Holds the email address and password that MASV last accepted from this process.
     proven: Mutex<Option<Login>>,
-    /// Computing a fingerprint is slow on purpose. The key is a quick hash, which stays in memory.
+    /// Caches fingerprints, which are slow to compute on purpose. The key is a fast hash of the
+    /// password, which never leaves memory.
     fingerprints: Mutex<HashMap<String, String>>,
 }
 
@@ -103,7 +122,8 @@ impl Logins {
         }
     }
 
-    /// Logs in with `login`, which is one of `account`'s, unless a backoff forbids that.
+    /// Logs in with `login`, which belongs to `account`. During a backoff, returns the earlier
+    /// error without calling MASV.
     pub async fn log_in(
         &self,
         account: &Account,
@@ -118,9 +138,11 @@ impl Logins {
             if let Some(refusal) = self.refusal_in(&history, login, purpose).await {
                 break Err(refusal);
             }
-            // A login that has just worked in another process was most likely made with the same password.
-            if lock.is_some() || self.is_proven(login) || history.accepted >= began {
-                break self.send(account, login, history, lock.is_some()).await;
+            // If a login has just worked in another process, that process most likely has the same
+            // password, so the lock is not needed.
+            let has_just_worked_elsewhere = history.accepted >= began;
+            if lock.is_some() || self.is_proven(login) || has_just_worked_elsewhere {
+                break self.send(account, login, history, lock.as_ref()).await;
             }
             lock = Lock::try_take(&self.store, self.key("login-lock", login), LOCK_LIFE).await;
             if lock.is_none() {
@@ -158,10 +180,11 @@ impl Logins {
         }
     }
 
-    /// Returns the error of an earlier login with this password, if that forbids another one now.
+    /// Returns the error of an earlier login with this password, if that refusal still forbids
+    /// another login.
     async fn refusal_in(
         &self,
-        history: &History,
+        history: &LoginHistory,
         login: &Login,
         purpose: LoginPurpose,
     ) -> Option<Failure> {
@@ -170,26 +193,31 @@ impl Logins {
         }
         let refusal = history.refused.get(&self.fingerprint(login).await)?;
         let seconds_left = refusal.until? - unix_now();
-        (seconds_left > 0.0 || purpose == LoginPurpose::Trial).then(|| refusal.failure())
+        if seconds_left > 0.0 || purpose == LoginPurpose::Trial {
+            return Some(refusal.failure());
+        }
+        None
     }
 
+    /// Sends the login to MASV, and remembers the outcome. `lock` is the login lock, if this
+    /// process holds it.
     async fn send(
         &self,
         account: &Account,
         login: &Login,
-        history: History,
-        holds_lock: bool,
+        history: LoginHistory,
+        lock: Option<&Lock>,
     ) -> Result<SignedIn, Failure> {
         self.pool.counters.logins.inc();
         let call = Call::sign_in(&login.email, login.password.expose_secret());
         let answer = match self.pool.api.send(&call, None).await {
             Ok(answer) => answer,
-            Err(failure) => return Err(self.note_outage(failure)),
+            Err(failure) => return Err(self.remember_outage(failure)),
         };
         let reply = answer.reply;
         let mut tokens = reply.tokens.iter();
         if let Some(found) = tokens.find(|found| found.kind == TokenKind::User) {
-            self.note_success(login, history, holds_lock).await;
+            self.remember_success(login, history, lock).await;
             return Ok(SignedIn {
                 token: found.secret.clone(),
                 issued: answer.issued,
@@ -203,48 +231,57 @@ impl Logins {
                 cause = format!("{cause} Note that {hint}.");
             }
             let rejection = Reason::CredentialRejected.because(cause);
-            Err(self.note_refusal(login, rejection).await)
+            Err(self.remember_refusal(login, rejection).await)
         } else if reply.status == StatusCode::TOO_MANY_REQUESTS {
-            Err(self.note_refusal(login, reply.unexpected()).await)
+            Err(self.remember_refusal(login, reply.unexpected()).await)
         } else {
-            Err(self.note_outage(reply.unexpected()))
+            Err(self.remember_outage(reply.unexpected()))
         }
     }
 
-    async fn note_success(&self, login: &Login, mut history: History, holds_lock: bool) {
+    /// Ends the backoffs after a successful login, and tells any process that may be waiting for
+    /// the outcome.
+    async fn remember_success(
+        &self,
+        login: &Login,
+        mut history: LoginHistory,
+        lock: Option<&Lock>,
+    ) {
         *self.outage.lock() = Outage::default();
         *self.proven.lock() = Some(login.clone());
-        let was_refused = !history.refused.is_empty()
-            && (history.refused.remove(&self.fingerprint(login).await)).is_some();
-        if holds_lock || was_refused {
+        let mut was_refused = false;
+        // The fingerprint is slow to compute, so it is skipped if no password was ever refused.
+        if !history.refused.is_empty() {
+            let fingerprint = self.fingerprint(login).await;
+            was_refused = history.refused.remove(&fingerprint).is_some();
+        }
+        if lock.is_some() || was_refused {
             history.accepted = unix_now();
             self.save(login, &history).await;
         }
     }
 
     /// Starts or lengthens the password's backoff, and returns the error with its `Retry-After`.
-    async fn note_refusal(&self, login: &Login, failure: Failure) -> Failure {
+    async fn remember_refusal(&self, login: &Login, failure: Failure) -> Failure {
         let fingerprint = self.fingerprint(login).await;
         let mut history = self.history(login).await;
-        let had_worked = self
-            .proven
-            .lock()
-            .take_if(|proven| proven == login)
-            .is_some();
+        let formerly_proven = self.proven.lock().take_if(|proven| proven == login);
         let earlier = history.refused.remove(&fingerprint);
-        // A password that has stopped working was probably changed, to one that was tried too early.
-        if had_worked && earlier.is_none() {
-            for other in history.refused.values_mut() {
-                other.until = None;
+        // A password that stops working was probably changed at MASV. The new password may have
+        // been refused only because it was tried before that change, so the backoffs of all other
+        // passwords end.
+        if formerly_proven.is_some() && earlier.is_none() {
+            for refusal in history.refused.values_mut() {
+                refusal.until = None;
             }
         }
         if history.refused.len() >= MAX_REFUSED_PASSWORDS {
             history.refused.pop_first();
         }
         let count = earlier.map_or(0, |earlier| earlier.count);
-        let refusal = Refusal {
+        let refusal = RefusedPassword {
             count: count + 1,
-            until: Some(unix_now() + step(REFUSAL_BACKOFF, count).as_secs_f64()),
+            until: Some(unix_now() + backoff_step(REFUSAL_BACKOFF, count).as_secs_f64()),
             is_rejection: failure.reason == Reason::CredentialRejected,
             cause: failure.detail,
         };
@@ -254,8 +291,10 @@ impl Logins {
         failure
     }
 
-    fn note_outage(&self, failure: Failure) -> Failure {
-        // These never reached MASV, so they cannot count against the account.
+    /// Pauses logins after MASV has failed to answer one, and returns the error with its
+    /// `Retry-After`.
+    fn remember_outage(&self, failure: Failure) -> Failure {
+        // With these failures the login never reached MASV, so it cannot count towards a lock-out.
         if matches!(
             failure.reason,
             Reason::UpstreamUnreachable | Reason::UpstreamTls | Reason::ProxyLoop
@@ -263,44 +302,52 @@ impl Logins {
             return failure;
         }
         let mut outage = self.outage.lock();
-        let pause = step(OUTAGE_BACKOFF, outage.count).max(failure.retry_after.unwrap_or_default());
+        let backoff = backoff_step(OUTAGE_BACKOFF, outage.count);
+        let pause = backoff.max(failure.retry_after.unwrap_or_default());
         outage.count += 1;
         outage.pause = Some((failure.clone(), Instant::now() + pause));
         failure.retry_after(pause)
     }
 
-    /// While the store fails, this is what this process knows.
-    async fn history(&self, login: &Login) -> History {
-        let text = self.store.get(&self.key("login", login)).await;
-        let text = text.unwrap_or_default().unwrap_or_default();
-        serde_json::from_str(&text).unwrap_or_default()
+    /// Reads the user's login history. While the store fails, the result is only what this process
+    /// knows.
+    async fn history(&self, login: &Login) -> LoginHistory {
+        match self.store.get(&self.key("login", login)).await {
+            Ok(Some(text)) => serde_json::from_str(&text).unwrap_or_default(),
+            Ok(None) | Err(_) => LoginHistory::default(),
+        }
     }
 
-    async fn save(&self, login: &Login, history: &History) {
+    async fn save(&self, login: &Login, history: &LoginHistory) {
         let text = serde_json::to_string(history).expect("the history is plain data");
         self.store
             .put(self.key("login", login), &text, HISTORY_LIFE);
         self.store.flush().await;
     }
 
-    /// MASV locks a user, so the key names the user and not the proxy's account.
+    /// Returns the name of a store entry about the user.
+    ///
+    /// MASV locks out a user, so the name contains the user and not the proxy's name for the
+    /// account.
     fn key(&self, kind: &str, login: &Login) -> String {
         let user = hash(login.email.to_lowercase().as_bytes());
         format!("{kind}|{}|{user}", self.upstream)
     }
 
-    /// Tells a refused password from a changed one.
+    /// Returns a fingerprint of the password, by which a refused password can be told from a new
+    /// password.
     ///
-    /// A refused password may be nearly right. So the fingerprint is slow to compute, and too short to confirm a guess.
+    /// The fingerprint goes into the store, and a refused password may be nearly right. So the
+    /// fingerprint is slow to compute, and too short to confirm a guess.
     async fn fingerprint(&self, login: &Login) -> String {
         let salt = self.key("login", login);
         let password = login.password.clone();
-        let quick = hash(format!("{salt}|{}", password.expose_secret()).as_bytes());
-        if let Some(known) = self.fingerprints.lock().get(&quick) {
+        let fast_hash = hash(format!("{salt}|{}", password.expose_secret()).as_bytes());
+        if let Some(known) = self.fingerprints.lock().get(&fast_hash) {
             return known.clone();
         }
         let derive = tokio::task::spawn_blocking(move || {
-            let mut bytes = [0; 3];
+            let mut bytes = [0; FINGERPRINT_BYTES];
             let password = password.expose_secret().as_bytes();
             pbkdf2::derive(
                 PBKDF2_HMAC_SHA256,
@@ -312,12 +359,15 @@ impl Logins {
             hash(&bytes)
         });
         let fingerprint = derive.await.unwrap_or_default();
-        self.fingerprints.lock().insert(quick, fingerprint.clone());
+        self.fingerprints
+            .lock()
+            .insert(fast_hash, fingerprint.clone());
         fingerprint
     }
 }
 
-impl Refusal {
+impl RefusedPassword {
+    /// Returns the refusal as an error whose `Retry-After` is the rest of the backoff.
     fn failure(&self) -> Failure {
         let reason = if self.is_rejection {
             Reason::CredentialRejected
@@ -330,6 +380,8 @@ impl Refusal {
     }
 }
 
-fn step(seconds: [u64; 5], count: usize) -> Duration {
-    Duration::from_secs(seconds[count.min(seconds.len() - 1)])
+/// Returns the wait after `earlier_failures` failures in a row. The last entry of `seconds`
+/// repeats.
+fn backoff_step(seconds: [u64; 5], earlier_failures: usize) -> Duration {
+    Duration::from_secs(seconds[earlier_failures.min(seconds.len() - 1)])
 }

@@ -1,4 +1,6 @@
-//! Tells a dead API key or user token from a call that a good one may not make.
+//! Tests whether MASV still accepts the API key or the user token.
+//!
+//! Such a probe tells a dead credential from a call that even a working credential may not make.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,20 +18,25 @@ use crate::failure::Failure;
 use crate::masv::{AnyCall, Call, Credential, Listing};
 use crate::single_flight::SingleFlight;
 
-/// Between probes for one call, and between logins that no probe has shown to be needed.
+/// Sets the shortest time between two probes for the same call, and between two logins that no
+/// probe has shown to be needed.
 const MIN_INTERVAL: Duration = Duration::from_secs(2);
 
+/// Says whether a token worked when MASV was asked about it.
 #[derive(Clone)]
-struct Finding {
+struct ProbeResult {
     token: Arc<Token>,
     asked: Instant,
     works: bool,
 }
 
+/// Probes the account's credentials. Concurrent callers share one probe.
 pub struct UserProbe {
     pool: Arc<TokenPool>,
-    running: SingleFlight<Grant, Finding>,
-    last: Mutex<Option<(CallId, Finding)>>,
+    running: SingleFlight<Grant, ProbeResult>,
+    /// Holds the last result, and the call that it may be reused for.
+    last: Mutex<Option<(CallId, ProbeResult)>>,
+    /// Holds the last user token that was declared refused without proof, and when that happened.
     last_unproven_renewal: Mutex<Option<(Arc<Token>, Instant)>>,
 }
 
@@ -43,17 +50,21 @@ impl UserProbe {
         }
     }
 
+    /// Probes the token. If `call` is given, a recent result for the same call may be reused.
     pub async fn run(&self, token: &Arc<Token>, call: Option<CallId>) -> Probe {
-        match (token.grant, self.works(token, call).await) {
+        let works = self.works(token, call).await;
+        match (token.grant, works) {
             (_, Ok(true)) => Probe::Works,
             (Grant::ApiKey, Ok(false)) => Probe::Refused,
             (Grant::Login, Ok(false)) if token.successes.load(Relaxed) > 0 => Probe::Refused,
-            // MASV does not say, or it may be issuing tokens that it never takes.
+            // Either the probe has failed, or this token has never worked, in which case MASV may
+            // refuse the next token too. A new login may not help, so it is rate-limited.
             (Grant::Login, _) if self.may_renew_without_proof(token) => Probe::Refused,
             _ => Probe::Inconclusive,
         }
     }
 
+    /// Returns whether MASV accepts the token. Fails if MASV gives no clear answer.
     async fn works(&self, token: &Arc<Token>, call: Option<CallId>) -> Result<bool, Failure> {
         if let Some((last_call, last)) = &*self.last.lock()
             && call == Some(*last_call)
@@ -64,48 +75,54 @@ impl UserProbe {
         }
         let started = Instant::now();
         loop {
-            let probe = ask(self.pool.clone(), token.clone());
-            let finding = self.running.run(token.grant, None, probe).await?;
-            // A probe that was already under way may be older than the token's death.
-            if Arc::ptr_eq(&finding.token, token) && (finding.asked >= started || !finding.works) {
-                *self.last.lock() = call.map(|call| (call, finding.clone()));
-                return Ok(finding.works);
+            let probe = probe_once(self.pool.clone(), token.clone());
+            let result = self.running.run(token.grant, None, probe).await?;
+            // A shared probe may be about another token. If it started before this call did, the
+            // token may also have died since, so only its refusal can be trusted.
+            let is_up_to_date = result.asked >= started || !result.works;
+            if Arc::ptr_eq(&result.token, token) && is_up_to_date {
+                *self.last.lock() = call.map(|call| (call, result.clone()));
+                return Ok(result.works);
             }
         }
     }
 
+    /// Returns whether the token may be replaced although nothing proves that it is dead. Only one
+    /// token in each [`MIN_INTERVAL`] may.
     fn may_renew_without_proof(&self, token: &Arc<Token>) -> bool {
-        match &mut *self.last_unproven_renewal.lock() {
-            Some((last, at)) if at.elapsed() < MIN_INTERVAL => Arc::ptr_eq(last, token),
-            last => {
-                *last = Some((token.clone(), Instant::now()));
-                true
-            }
+        let mut last_renewal = self.last_unproven_renewal.lock();
+        if let Some((last_token, at)) = &*last_renewal
+            && at.elapsed() < MIN_INTERVAL
+        {
+            return Arc::ptr_eq(last_token, token);
         }
+        *last_renewal = Some((token.clone(), Instant::now()));
+        true
     }
 }
 
-async fn ask(pool: Arc<TokenPool>, token: Arc<Token>) -> Result<Finding, Failure> {
+async fn probe_once(pool: Arc<TokenPool>, token: Arc<Token>) -> Result<ProbeResult, Failure> {
     let asked = Instant::now();
     let works = is_accepted(&pool, &token.credential).await?;
-    Ok(Finding {
+    Ok(ProbeResult {
         token,
         asked,
         works,
     })
 }
 
-/// Asks MASV whether it takes an API key or a user token.
+/// Returns whether MASV accepts an API key or a user token. Fails if MASV gives no clear answer.
 pub(super) async fn is_accepted(
     pool: &TokenPool,
     credential: &Credential,
 ) -> Result<bool, Failure> {
-    // A key may be good for its team and still not for the list of teams.
-    let own_team = pool
+    // An API key may be allowed to use its team but not to list the teams. So if the list is
+    // denied, the configured team's packages are tried too.
+    let list_packages = pool
         .team_id
         .as_deref()
         .map(|team| Call::page(team, Listing::Sent, 1).into());
-    for call in std::iter::once(AnyCall::from(Call::teams())).chain(own_team) {
+    for call in std::iter::once(AnyCall::from(Call::teams())).chain(list_packages) {
         let reply = pool.api.send(&call, Some(credential)).await?.reply;
         if reply.status.is_success() {
             return Ok(true);

@@ -1,33 +1,36 @@
-//! When to read an account's secrets again while something is wrong with them.
+//! Decides when to read an account's secrets again while something is wrong with them.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 const FIRST_BACKOFF: Duration = Duration::from_secs(2);
-const LAST_BACKOFF: Duration = Duration::from_secs(300);
+const MAX_BACKOFF: Duration = Duration::from_secs(300);
 
+/// Spaces out refreshes with an exponential backoff.
 #[derive(Default)]
 pub struct RefreshSchedule {
-    /// The last refresh, and how long the next one waits after it.
+    /// Holds the time of the last refresh, and the backoff that follows it.
     last: Option<(Instant, Duration)>,
 }
 
 impl RefreshSchedule {
-    /// Returns the schedule that follows a refresh for a new reason, such as a reload.
+    /// Returns a schedule that starts again at the shortest backoff. Use it after a refresh that
+    /// had a new reason, such as a reload.
     pub fn after_refresh() -> Self {
         Self {
             last: Some((Instant::now(), FIRST_BACKOFF)),
         }
     }
 
-    /// Returns whether a refresh may run now, and counts it if so.
+    /// Returns whether a refresh may run now. If so, the next backoff starts.
     pub fn take_turn(&mut self) -> bool {
         let backoff = match self.last {
             Some((last, backoff)) if last.elapsed() < backoff => return false,
-            // Only a quiet time resets the backoff, since a command may print another wrong secret each time.
-            Some((last, backoff)) if last.elapsed() < backoff + LAST_BACKOFF => {
-                LAST_BACKOFF.min(backoff * 2)
+            // Only a long time without a refresh resets the backoff. A new secret does not, because
+            // a command may print a different wrong secret each time.
+            Some((last, backoff)) if last.elapsed() < backoff + MAX_BACKOFF => {
+                MAX_BACKOFF.min(backoff * 2)
             }
             _ => FIRST_BACKOFF,
         };
@@ -40,7 +43,8 @@ impl RefreshSchedule {
 mod tests {
     use super::*;
 
-    /// Returns the seconds at which a refresh runs, if `is_wanted` says for each second whether something is wrong.
+    /// Returns the seconds at which a refresh runs, if `is_wanted` says for each second whether
+    /// something is wrong.
     async fn runs(seconds: u64, is_wanted: impl Fn(u64) -> bool) -> Vec<u64> {
         let mut schedule = RefreshSchedule::default();
         let mut runs = Vec::new();

@@ -1,10 +1,13 @@
-//! The one source of an account's API key and password.
+//! Holds an account's API key and password, and replaces them when they change.
 //!
-//! `current` returns the secrets in use. A refresh reads their files and commands again. It runs on a reload, when MASV
-//! refuses a secret, and with backoff for as long as anything is wrong.
+//! [`SecretSource::current`] returns the secrets in use. A *refresh* reads the secrets again from
+//! their files and commands. A refresh runs on a reload, when MASV refuses a secret, and with
+//! backoff for as long as anything is wrong.
 //!
-//! A new secret is tried at MASV before it replaces one that works, so a mistyped one takes nothing down. It replaces a
-//! refused one at once. Either way the tokens of the old secret are dropped, since the new one may be another account's.
+//! A new secret must pass a *trial* at MASV before it replaces a working secret, so a typo causes
+//! no outage. Until it passes, the new secret is *held back*. A secret that MASV has refused is
+//! replaced at once, without a trial. In both cases the old secret's tokens are dropped, because
+//! the new secret may belong to another account.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,19 +15,20 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
-use super::health::{CredentialHealth, CredentialState};
 use super::logins::{LoginPurpose, Logins, SignedIn};
 use super::probe;
 use super::refresh_schedule::RefreshSchedule;
+use super::{CredentialHealth, CredentialState};
 use crate::broker::token_pool::TokenPool;
 use crate::config::{Account, ConfigError};
 use crate::failure::{Failure, Reason};
 use crate::masv::{Credential, TokenKind};
 
-/// How long a refused API key gives way to the password.
+/// Sets how long the password is used instead of an API key that MASV has refused.
 const KEY_SUSPENSION: Duration = Duration::from_secs(60);
 const KEY_TRIAL_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// Names one of an account's two secrets.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Secret {
     ApiKey,
@@ -34,6 +38,7 @@ pub enum Secret {
 impl Secret {
     const BOTH: [Self; 2] = [Self::ApiKey, Self::Password];
 
+    /// Returns the secret's name in messages.
     fn noun(self) -> &'static str {
         match self {
             Self::ApiKey => "API key",
@@ -41,10 +46,11 @@ impl Secret {
         }
     }
 
-    fn is_same_in(self, one: &Account, other: &Account) -> bool {
+    /// Returns whether this secret has the same value in both accounts.
+    fn is_same_in(self, left: &Account, right: &Account) -> bool {
         match self {
-            Self::ApiKey => one.exposed_api_key() == other.exposed_api_key(),
-            Self::Password => one.login == other.login,
+            Self::ApiKey => left.exposed_api_key() == right.exposed_api_key(),
+            Self::Password => left.login == right.login,
         }
     }
 
@@ -55,7 +61,8 @@ impl Secret {
         }
     }
 
-    /// Whether both accounts have this secret, and a password is the same user's in both.
+    /// Returns whether the secret in `new` could be a rotation of the secret in `old`. Both
+    /// accounts must have the secret, and a password must be for the same user.
     fn is_rotation(self, old: &Account, new: &Account) -> bool {
         match self {
             Self::ApiKey => old.api_key.is_some() && new.api_key.is_some(),
@@ -64,62 +71,93 @@ impl Secret {
     }
 }
 
-/// What MASV has said of a secret that is in use.
+/// Says whether MASV has refused a secret that is in use.
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Standing {
+enum SecretStatus {
     #[default]
     NotRefused,
-    /// It has replaced a refused secret with no trial, and has not worked yet.
+    /// The secret came into use without a trial, or a reload has lifted its refusal. It has not
+    /// worked since.
     Unproven,
+    /// MASV refused the secret at this time.
     Refused(Instant),
 }
 
-/// Whether a new secret was tried at MASV before it came into use.
+/// Holds the status of both secrets.
+#[derive(Default)]
+struct SecretStatuses {
+    api_key: SecretStatus,
+    password: SecretStatus,
+}
+
+impl SecretStatuses {
+    fn of(&mut self, secret: Secret) -> &mut SecretStatus {
+        match secret {
+            Secret::ApiKey => &mut self.api_key,
+            Secret::Password => &mut self.password,
+        }
+    }
+
+    fn any_is_refused(&self) -> bool {
+        matches!(self.api_key, SecretStatus::Refused(_))
+            || matches!(self.password, SecretStatus::Refused(_))
+    }
+}
+
+/// Says whether a new secret was tried at MASV before it came into use.
 enum Trial {
     Skipped,
-    /// A password's trial leaves a login.
+    /// MASV has accepted the secret. The trial of a password also yields a login.
     Passed(Option<SignedIn>),
 }
 
-/// The secrets that calls are made with.
+/// Holds the secrets that calls are made with.
 struct InUse {
     account: Arc<Account>,
-    standings: [Standing; 2],
+    statuses: SecretStatuses,
 }
 
-/// A reload of the settings, as one account sees it.
+/// Describes a reload of the settings, as far as it concerns one account.
 pub struct Reload {
+    /// Holds the account as the new settings give it.
     pub loaded: Account,
-    /// A command that has run since then need not run again.
+    /// Holds when the reload began. A secret's command that has run since then is not run again.
     pub began: std::time::Instant,
-    /// The operator has asked for it with SIGHUP, which tries a refused new password again.
+    /// Is true if the operator asked for the reload with SIGHUP. Such a reload gives a refused new
+    /// password another trial.
     pub is_requested: bool,
 }
 
-/// What the files and commands gave last. It differs from the secrets in use while a new one is not accepted.
-struct Latest {
+/// Holds the secrets that the files and commands last gave. They differ from the secrets in use
+/// while a new secret is held back.
+struct LastRead {
     account: Account,
     schedule: RefreshSchedule,
+    /// Lists the problems of the last refresh, so that the next refresh does not log them again.
     logged_problems: Vec<String>,
 }
 
+/// Supplies one account's secrets to the rest of the broker.
 pub struct SecretSource {
     pool: Arc<TokenPool>,
     logins: Arc<Logins>,
-    /// It is locked for a whole change of secret. So whoever sees a new secret here also finds its key in the cache, and
-    /// what a call learns of that secret is noted after the change.
+    /// Stays locked for a whole change of secret. So whoever sees a new API key here also finds it
+    /// in the token cache, and a call's verdict on the new secret is not overwritten by the change.
     in_use: Mutex<InUse>,
-    /// It is locked for a whole refresh, so that callers share one.
-    latest: tokio::sync::Mutex<Latest>,
-    /// The values that were read and are not in use.
+    /// Stays locked for a whole refresh, so that concurrent callers wait for one refresh.
+    last_read: tokio::sync::Mutex<LastRead>,
+    /// Holds the account as it was last read, if that differs from the account in use.
     held_back: Mutex<Option<Account>>,
-    /// Why the secrets in use may not be the configured ones.
+    /// Says why the secrets in use may differ from the configured secrets.
     problem: Mutex<Option<String>>,
     pub health: CredentialHealth,
 }
 
 impl SecretSource {
-    /// `earlier` is the source that this one replaces because other settings have changed.
+    /// Builds a source for the secrets in `loaded`.
+    ///
+    /// `earlier` is the source that the new source replaces because other settings have changed.
+    /// The secrets that `earlier` uses stay in use where the loaded secrets still need a trial.
     pub fn new(
         loaded: Account,
         earlier: Option<&Self>,
@@ -128,22 +166,24 @@ impl SecretSource {
     ) -> Self {
         let mut current = loaded.clone();
         let health = CredentialHealth::default();
-        let mut standings = <[Standing; 2]>::default();
+        let mut statuses = SecretStatuses::default();
         for secret in Secret::BOTH {
-            if let Some(earlier) = earlier.filter(|earlier| earlier.outranks(&loaded, secret)) {
+            if let Some(earlier) = earlier
+                && earlier.must_hand_over(secret, &loaded)
+            {
                 secret.copy(&earlier.current(), &mut current);
-                standings[secret as usize] = earlier.standing(secret);
+                *statuses.of(secret) = earlier.status(secret);
                 if earlier.health.has_worked() {
                     health.set(CredentialState::Working);
                 }
             }
         }
-        pool.note_api_key(&current);
+        pool.cache_api_key(&current);
         let in_use = InUse {
             account: current.into(),
-            standings,
+            statuses,
         };
-        let latest = Latest {
+        let last_read = LastRead {
             account: loaded,
             schedule: RefreshSchedule::default(),
             logged_problems: Vec::new(),
@@ -152,15 +192,16 @@ impl SecretSource {
             pool,
             logins,
             in_use: in_use.into(),
-            latest: latest.into(),
+            last_read: last_read.into(),
             held_back: Mutex::default(),
             problem: Mutex::default(),
             health,
         }
     }
 
-    /// Whether a new source must start with this one's secret, because the loaded one needs a trial or has failed one.
-    fn outranks(&self, loaded: &Account, secret: Secret) -> bool {
+    /// Returns whether a successor must start with this source's secret, because the secret in
+    /// `loaded` still needs a trial or has failed one.
+    fn must_hand_over(&self, secret: Secret, loaded: &Account) -> bool {
         let current = self.current();
         let held_back = self.held_back.lock();
         let was_held_back = held_back.as_ref().is_some_and(|held_back| {
@@ -169,95 +210,118 @@ impl SecretSource {
         secret.is_rotation(&current, loaded) && (current.is_same_user(loaded) || was_held_back)
     }
 
+    /// Returns the account with the secrets that are in use.
     pub fn current(&self) -> Arc<Account> {
         self.in_use.lock().account.clone()
     }
 
+    /// Returns why the secrets in use may differ from the configured secrets, or `None` if nothing
+    /// is wrong.
     pub fn problem(&self) -> Option<String> {
         self.problem.lock().clone()
     }
 
-    /// Whether MASV has refused the API key so lately that the password should be used instead.
+    /// Returns whether MASV has refused the API key so recently that the password should be used
+    /// instead.
     pub fn is_key_suspended(&self) -> bool {
-        matches!(self.standing(Secret::ApiKey), Standing::Refused(at) if at.elapsed() < KEY_SUSPENSION)
+        match self.status(Secret::ApiKey) {
+            SecretStatus::Refused(at) => at.elapsed() < KEY_SUSPENSION,
+            SecretStatus::NotRefused | SecretStatus::Unproven => false,
+        }
     }
 
-    pub fn note_accepted(&self, secret: Secret) {
+    /// Remembers that MASV has accepted the secret in use.
+    pub fn mark_accepted(&self, secret: Secret) {
         let mut in_use = self.in_use.lock();
-        in_use.standings[secret as usize] = Standing::NotRefused;
+        *in_use.statuses.of(secret) = SecretStatus::NotRefused;
         self.health.set(CredentialState::Working);
     }
 
-    /// Notes that MASV has refused `secret` as it is in `refused`, and returns whether another has replaced it.
+    /// Handles MASV's refusal of the value that `secret` has in `refused`. Returns whether a
+    /// different value is in use afterwards.
     ///
-    /// A secret that worked until now has probably been rotated, so the caller waits for a refresh.
-    pub async fn note_refused(&self, secret: Secret, refused: &Account) -> bool {
-        if self.standing(secret) != Standing::NotRefused || !self.health.has_worked() {
-            return !self.mark_refused(secret, refused);
+    /// A secret that worked until now has probably been rotated, so in that case this method waits
+    /// for a refresh.
+    pub async fn handle_refusal(&self, secret: Secret, refused: &Account) -> bool {
+        let was_working =
+            self.status(secret) == SecretStatus::NotRefused && self.health.has_worked();
+        if !was_working {
+            let is_still_in_use = self.mark_refused(secret, refused);
+            return !is_still_in_use;
         }
-        let mut latest = self.latest.lock().await;
-        if self.mark_refused(secret, refused) {
-            latest.schedule = RefreshSchedule::after_refresh();
-            self.refresh(&mut latest, std::time::Instant::now()).await;
+        let mut last_read = self.last_read.lock().await;
+        let is_still_in_use = self.mark_refused(secret, refused);
+        if is_still_in_use {
+            last_read.schedule = RefreshSchedule::after_refresh();
+            self.refresh(&mut last_read, std::time::Instant::now())
+                .await;
         }
         !secret.is_same_in(&self.current(), refused)
     }
 
-    /// Returns false, and marks nothing, if the refused secret is no longer the one in use.
+    /// Marks the secret as refused if its value in `refused` is still in use, and returns whether
+    /// it is.
     fn mark_refused(&self, secret: Secret, refused: &Account) -> bool {
         let mut in_use = self.in_use.lock();
         let is_in_use = secret.is_same_in(&in_use.account, refused);
         if is_in_use {
-            in_use.standings[secret as usize] = Standing::Refused(Instant::now());
+            *in_use.statuses.of(secret) = SecretStatus::Refused(Instant::now());
         }
         is_in_use
     }
 
-    /// Refreshes with backoff while a secret is refused, held back or unreadable. Call it every second or so.
+    /// Refreshes the secrets, with backoff, while a secret is refused, held back or unreadable.
+    /// Call this method about once a second.
     pub async fn refresh_if_due(&self) {
         let is_wanted = self.problem().is_some() || self.has_refused_secret();
-        if let Ok(mut latest) = self.latest.try_lock()
+        if let Ok(mut last_read) = self.last_read.try_lock()
             && is_wanted
-            && latest.schedule.take_turn()
+            && last_read.schedule.take_turn()
         {
-            self.refresh(&mut latest, std::time::Instant::now()).await;
+            self.refresh(&mut last_read, std::time::Instant::now())
+                .await;
         }
     }
 
-    /// Refreshes from the origins that a reload has loaded, and lets the secrets in use be tried again at once.
+    /// Refreshes the secrets from the files and commands that the reloaded settings name. Then ends
+    /// all backoffs, so that the secrets in use are tried again at once.
     pub async fn reload(&self, reload: Reload) {
-        let mut latest = self.latest.lock().await;
-        latest.account = reload.loaded;
-        latest.logged_problems.clear();
+        let mut last_read = self.last_read.lock().await;
+        last_read.account = reload.loaded;
+        last_read.logged_problems.clear();
         if reload.is_requested
-            && let Some(login) = &latest.account.login
+            && let Some(login) = &last_read.account.login
         {
             self.logins.end_backoff(login).await;
         }
         let before = self.current();
-        self.refresh(&mut latest, reload.began).await;
-        latest.schedule = RefreshSchedule::after_refresh();
+        self.refresh(&mut last_read, reload.began).await;
+        last_read.schedule = RefreshSchedule::after_refresh();
 
         let current = self.current();
-        if let Some(login) = current
-            .login
-            .as_ref()
-            .filter(|_| current.login == before.login)
+        if let Some(login) = &current.login
+            && current.login == before.login
         {
             self.logins.end_backoff(login).await;
         }
-        if let standing @ Standing::Refused(_) =
-            &mut self.in_use.lock().standings[Secret::ApiKey as usize]
-        {
-            *standing = Standing::Unproven;
-        }
+        self.end_key_suspension();
         self.pool.end_backoffs();
     }
 
-    /// Reads the secrets as they were at `since` or later, and puts each new one to use if it can be.
-    async fn refresh(&self, latest: &mut Latest, since: std::time::Instant) {
+    /// Lets an API key that MASV has refused be tried again.
+    fn end_key_suspension(&self) {
+        let statuses = &mut self.in_use.lock().statuses;
+        if let SecretStatus::Refused(_) = statuses.api_key {
+            statuses.api_key = SecretStatus::Unproven;
+        }
+    }
+
+    /// Reads the secrets again, and puts each new secret to use if possible.
+    ///
+    /// A secret's command that has run at `since` or later is not run again.
+    async fn refresh(&self, last_read: &mut LastRead, since: std::time::Instant) {
         let mut problems = Vec::new();
-        if let Err(error) = read_again(&mut latest.account, since).await {
+        if let Err(error) = read_again(&mut last_read.account, since).await {
             let what_failed = if self.has_refused_secret() {
                 "The proxy cannot renew the rejected secret"
             } else {
@@ -265,10 +329,8 @@ impl SecretSource {
             };
             problems.push(format!("{what_failed}, and it keeps trying: {error}."));
         }
-        let new = &latest.account;
-        Arc::make_mut(&mut self.in_use.lock().account)
-            .sources
-            .clone_from(&new.sources);
+        let new = &last_read.account;
+        self.adopt_sources(new);
         for secret in Secret::BOTH {
             if !secret.is_same_in(&self.current(), new)
                 && let Err(problem) = self.replace(secret, new).await
@@ -276,62 +338,83 @@ impl SecretSource {
                 problems.push(problem);
             }
         }
-        *self.held_back.lock() = (*self.current() != *new).then(|| new.clone());
-        *self.problem.lock() = (!problems.is_empty()).then(|| problems.join(" "));
+        let is_held_back = *self.current() != *new;
+        *self.held_back.lock() = is_held_back.then(|| new.clone());
+        self.report_problems(problems, last_read);
+    }
+
+    /// Takes over the files and commands that `new` reads its secrets from, so that messages name
+    /// the right setting.
+    fn adopt_sources(&self, new: &Account) {
+        let mut in_use = self.in_use.lock();
+        let account = Arc::make_mut(&mut in_use.account);
+        account.sources.clone_from(&new.sources);
+    }
+
+    /// Publishes the problems of a refresh, and logs each problem that the previous refresh did not
+    /// have.
+    fn report_problems(&self, problems: Vec<String>, last_read: &mut LastRead) {
+        let has_problems = !problems.is_empty();
+        *self.problem.lock() = has_problems.then(|| problems.join(" "));
         for problem in &problems {
-            if !latest.logged_problems.contains(problem) {
+            if !last_read.logged_problems.contains(problem) {
                 tracing::error!(account = self.pool.account(), "{problem}");
             }
         }
-        latest.logged_problems = problems;
+        last_read.logged_problems = problems;
     }
 
-    /// Puts `secret` of `new` to use, or returns why the one in use stays.
+    /// Puts the value that `secret` has in `new` to use, after a trial if one is needed. The error
+    /// says why the old value stays in use.
     async fn replace(&self, secret: Secret, new: &Account) -> Result<(), String> {
         let needs_trial = self.health.has_worked()
-            && self.standing(secret) == Standing::NotRefused
+            && self.status(secret) == SecretStatus::NotRefused
             && secret.is_rotation(&self.current(), new);
         if !needs_trial {
             self.install(secret, new, Trial::Skipped);
             return Ok(());
         }
         let noun = secret.noun();
-        let stays = "The previous one is still in use, and a restart will drop it.";
+        let consequence = "The previous one is still in use, and a restart will drop it.";
         self.problem
             .lock()
-            .get_or_insert_with(|| format!("The new {noun} is being tried. {stays}"));
+            .get_or_insert_with(|| format!("The new {noun} is being tried. {consequence}"));
         match self.try_at_masv(secret, new).await {
             Ok(signed_in) => {
                 self.install(secret, new, Trial::Passed(signed_in));
                 Ok(())
             }
-            Err(failure) if failure.reason == Reason::CredentialRejected => {
-                Err(format!("MASV refuses the new {noun}. {stays} {failure}"))
-            }
+            Err(failure) if failure.reason == Reason::CredentialRejected => Err(format!(
+                "MASV refuses the new {noun}. {consequence} {failure}"
+            )),
             Err(failure) => Err(format!(
-                "The new {noun} could not be tried at MASV. {stays} {failure}"
+                "The new {noun} could not be tried at MASV. {consequence} {failure}"
             )),
         }
     }
 
-    /// Tries one secret alone, so that the other cannot stand in for it. A password's trial returns its login.
+    /// Tries one new secret at MASV, alone, so that the other secret cannot hide its failure. For a
+    /// password, returns the login.
     async fn try_at_masv(
         &self,
         secret: Secret,
         new: &Account,
     ) -> Result<Option<SignedIn>, Failure> {
-        if let (Secret::Password, Some(login)) = (secret, &new.login) {
+        if secret == Secret::Password
+            && let Some(login) = &new.login
+        {
             let signed_in = self.logins.log_in(new, login, LoginPurpose::Trial).await?;
             return Ok(Some(signed_in));
         }
         let key = Credential::new(TokenKind::ApiKey, new.exposed_api_key().unwrap_or_default());
-        let ask = async {
+        let is_accepted = async {
             match &key {
                 Some(key) => probe::is_accepted(&self.pool, key).await,
+                // The key is not even a valid header value.
                 None => Ok(false),
             }
         };
-        match timeout(KEY_TRIAL_TIMEOUT, ask).await {
+        match timeout(KEY_TRIAL_TIMEOUT, is_accepted).await {
             Ok(Ok(true)) => Ok(None),
             Ok(Ok(false)) => Err(Reason::CredentialRejected.because(format!(
                 "Check {}: the key may be mistyped, expired or deleted.",
@@ -342,16 +425,22 @@ impl SecretSource {
         }
     }
 
+    /// Puts the value that `secret` has in `new` to use, and drops the tokens of the old value.
     fn install(&self, secret: Secret, new: &Account, trial: Trial) {
-        let (standing, state, signed_in) = match trial {
-            Trial::Skipped => (Standing::Unproven, CredentialState::Untried, None),
-            Trial::Passed(signed_in) => (Standing::NotRefused, CredentialState::Working, signed_in),
-        };
         let mut in_use = self.in_use.lock();
         secret.copy(new, Arc::make_mut(&mut in_use.account));
-        in_use.standings[secret as usize] = standing;
-        self.health.set(state);
-        self.pool.start_over(&in_use.account, signed_in);
+        match trial {
+            Trial::Skipped => {
+                *in_use.statuses.of(secret) = SecretStatus::Unproven;
+                self.health.set(CredentialState::Untried);
+                self.pool.start_over(&in_use.account, None);
+            }
+            Trial::Passed(signed_in) => {
+                *in_use.statuses.of(secret) = SecretStatus::NotRefused;
+                self.health.set(CredentialState::Working);
+                self.pool.start_over(&in_use.account, signed_in);
+            }
+        }
         drop(in_use);
 
         let account = self.pool.account();
@@ -360,20 +449,22 @@ impl SecretSource {
     }
 
     fn has_refused_secret(&self) -> bool {
-        let is_refused = |standing: &Standing| matches!(standing, Standing::Refused(_));
-        self.in_use.lock().standings.iter().any(is_refused)
+        self.in_use.lock().statuses.any_is_refused()
     }
 
-    fn standing(&self, secret: Secret) -> Standing {
-        self.in_use.lock().standings[secret as usize]
+    fn status(&self, secret: Secret) -> SecretStatus {
+        *self.in_use.lock().statuses.of(secret)
     }
 }
 
 /// Updates the account's secrets from their files and commands, on a thread that may block.
 async fn read_again(account: &mut Account, since: std::time::Instant) -> Result<(), ConfigError> {
     let mut copy = account.clone();
-    let read = tokio::task::spawn_blocking(move || (copy.read_secrets_again(since), copy));
-    let (outcome, read) = read.await.map_err(|error| ConfigError(error.to_string()))?;
-    *account = read;
+    let task = tokio::task::spawn_blocking(move || {
+        let outcome = copy.read_secrets_again(since);
+        (outcome, copy)
+    });
+    let (outcome, updated) = task.await.map_err(|error| ConfigError(error.to_string()))?;
+    *account = updated;
     outcome
 }

@@ -1,4 +1,4 @@
-//! The loop that renews and replays, alone, on a paused clock.
+//! Tests the loop that renews tokens and replays calls, with a fake source on a paused clock.
 
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use tokio::time::sleep;
 
 use super::*;
 use crate::broker::paced_api::PacedApi;
-use crate::broker::resolver::Fetch;
+use crate::broker::resolver::FetchRequest;
 use crate::broker::retry::Probe;
 use crate::broker::token_pool::TokenPool;
 use crate::masv::{Api, Table};
@@ -19,17 +19,26 @@ use crate::upstream::{Timeouts, Transport, Upstream};
 const LIFE: Duration = Duration::from_secs(100);
 
 /// Issues the tokens 1, 2, 3 and so on, each after a second.
-struct Source(Arc<TokenPool>, AtomicU64);
+struct CountingSource {
+    pool: Arc<TokenPool>,
+    count: AtomicU64,
+}
 
 #[async_trait]
-impl TokenSource for Source {
-    async fn fetch(&self, Fetch { job, .. }: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
-        let Self(pool, count) = self;
+impl TokenSource for CountingSource {
+    async fn fetch(
+        &self,
+        FetchRequest { job, .. }: &FetchRequest,
+    ) -> Result<Option<Arc<Token>>, Failure> {
+        let Self { pool, count } = self;
         let asked = Instant::now();
         sleep(Duration::from_secs(1)).await;
         let secret = (count.fetch_add(1, Relaxed) + 1).to_string();
         let token = Token::new(job.key.grant, &secret, pool.api.issued(asked, None), None);
-        Ok(token.inspect(|token| pool.cache.insert(job.key.clone(), token.clone())))
+        if let Some(token) = &token {
+            pool.cache.insert(job.key.clone(), token.clone());
+        }
+        Ok(token)
     }
 
     async fn probe(&self, _: &Key, _: &Arc<Token>, _: Option<CallId>) -> Probe {
@@ -62,17 +71,23 @@ fn resolver() -> Resolver {
     let counters = Metrics::new().broker_counters("account");
     let pool = Arc::new(TokenPool::new(api, 8, None, counters));
     Resolver {
-        source: Arc::new(Source(pool.clone(), 0.into())),
+        source: Arc::new(CountingSource {
+            pool: pool.clone(),
+            count: 0.into(),
+        }),
         pool,
     }
 }
 
-/// Returns the tokens that the call was sent with. `answer` gives MASV's status for each.
+/// Makes one call, and returns the tokens that it was sent with. `answer` gives MASV's status for
+/// each token.
 async fn call(resolver: &Resolver, answer: impl Fn(u64) -> u16) -> Vec<u64> {
     let need = Need::management(&"package".into(), &"client".into());
     let mut sent = Vec::new();
     let send = |Sending { credential, .. }| {
-        let token = *sent.push_mut(credential.unwrap().value.to_str().unwrap().parse().unwrap());
+        let credential = credential.unwrap();
+        let token: u64 = credential.value.to_str().unwrap().parse().unwrap();
+        sent.push(token);
         std::future::ready(Ok(StatusCode::from_u16(answer(token)).unwrap()))
     };
     Attempt::start(resolver.clone(), need)
@@ -119,7 +134,8 @@ async fn refused_calls_share_one_renewal_and_are_replayed() {
 async fn renewals_that_do_not_help_back_off() {
     let resolver = resolver();
     let mut renewals = Vec::new();
-    // The token's first two seconds, and then the backoff of 2, 10 and 60 seconds.
+    // A token is not renewed in its first two seconds. The later pauses fall on either side of the
+    // backoffs of 2, 10 and 60 seconds.
     for pause in [0, 3, 1, 2, 9, 2, 40] {
         sleep(Duration::from_secs(pause)).await;
         renewals.push(call(&resolver, |_| 403).await.len() - 1);

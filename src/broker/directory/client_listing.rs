@@ -1,26 +1,31 @@
-//! Notes for the packages in a reply that is passing through to a client.
+//! Writes notes for the packages in a reply that is on its way to a client.
+//!
+//! A note says where a package was listed, so that the directory can later find the package again
+//! with few calls.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use http::Uri;
 
-use super::lists::List;
-use super::notes::{Note, Notes, Place};
+use super::lists::TeamList;
+use super::notes::{Note, Notes, PackagePlace};
 use crate::masv::{Holder, Listing, PackageList};
 
-/// A longer reply is no page. Its packages get notes with no dates.
+/// Limits how much of a reply is buffered. A longer reply cannot be a single page, and its packages
+/// get notes without dates.
 const MAX_KEPT_BYTES: usize = 1 << 20;
 
-/// What a client's call says of where the packages in its reply lie.
+/// Says which list, and which page of that list, a client's call asks for.
 pub struct ListCall {
-    place: Arc<Place>,
+    place: Arc<PackagePlace>,
     page: usize,
     page_size: usize,
 }
 
 impl ListCall {
-    /// `holder` is the team or the portal that the path names.
+    /// Reads the list and the page from a call's URI. `holder` is the team or portal that the path
+    /// names.
     pub fn of(holder: Option<&Holder>, uri: &Uri) -> Self {
         let listing = match uri.path().trim_end_matches('/').rsplit('/').next() {
             Some("packages") => Some(Listing::Sent),
@@ -28,44 +33,54 @@ impl ListCall {
             _ => None,
         };
         let place = match (holder.cloned(), listing) {
-            (Some(Holder::Team(team)), Some(listing)) => Place::List(List { team, listing }),
-            (Some(Holder::Team(team)), None) => Place::Team(team),
-            (Some(Holder::Portal(portal)), _) => Place::Portal(portal),
-            (None, _) => Place::Anywhere,
-        };
-        let number = |wanted: &str| {
-            let mut query = form_urlencoded::parse(uri.query()?.as_bytes());
-            let (_, value) = query.find(|(name, _)| name == wanted)?;
-            value.parse().ok().filter(|number| *number > 0)
+            (Some(Holder::Team(team)), Some(listing)) => {
+                PackagePlace::List(TeamList { team, listing })
+            }
+            (Some(Holder::Team(team)), None) => PackagePlace::Team(team),
+            (Some(Holder::Portal(portal)), _) => PackagePlace::Portal(portal),
+            (None, _) => PackagePlace::Anywhere,
         };
         Self {
             place: place.into(),
-            page: number("page").unwrap_or(1),
-            page_size: number("limit").unwrap_or(Listing::PAGE_SIZE),
+            page: positive_parameter(uri, "page").unwrap_or(1),
+            page_size: positive_parameter(uri, "limit").unwrap_or(Listing::PAGE_SIZE),
         }
     }
 
-    /// Returns the position of the first package on the page. A page is either full or the list's last.
+    /// Returns the position, in the whole list, of the first package on the page.
+    ///
+    /// MASV may use another page size than the client asked for. Every page but the last is full,
+    /// so the number of packages on such a page shows the real size.
     fn first_position(&self, list: &PackageList) -> usize {
         let count = list.records.len();
-        let as_asked = (self.page - 1).saturating_mul(self.page_size);
-        match list.total {
-            // MASV has chosen another size.
-            Some(total) if as_asked.saturating_add(count) != total => {
-                (self.page - 1).saturating_mul(count)
-            }
-            _ => as_asked,
+        let earlier_pages = self.page - 1;
+        let position_as_asked = earlier_pages.saturating_mul(self.page_size);
+        let end_as_asked = position_as_asked.saturating_add(count);
+        let is_full_page = list.total.is_some_and(|total| end_as_asked != total);
+        if is_full_page {
+            earlier_pages.saturating_mul(count)
+        } else {
+            position_as_asked
         }
     }
 }
 
+/// Returns the value of a query parameter, if it is a number above zero.
+fn positive_parameter(uri: &Uri, wanted: &str) -> Option<usize> {
+    let mut query = form_urlencoded::parse(uri.query()?.as_bytes());
+    let (_, value) = query.find(|(name, _)| name == wanted)?;
+    value.parse().ok().filter(|number| *number > 0)
+}
+
+/// Collects the packages of one reply, and writes their notes.
 pub struct ClientListing {
     notes: Arc<Notes>,
     call: ListCall,
-    /// The packages that have no note yet.
+    /// Lists the reply's packages whose notes have not been written yet.
     ids: Vec<Arc<str>>,
+    /// Counts the notes that have been written for this reply.
     noted: usize,
-    /// The reply so far, or `None` once it is too long to keep.
+    /// Buffers the reply so far. Becomes `None` once the reply is too long to keep.
     body: Option<Vec<u8>>,
 }
 
@@ -80,20 +95,31 @@ impl ClientListing {
         }
     }
 
-    /// Notes only ids that came with a token at a place in the route table, since strangers write the rest of a reply.
+    /// Adds a package that should get a note.
+    ///
+    /// Pass only an id that came with a token, at a place that the route table names. Strangers can
+    /// write other parts of a reply, so ids from those parts cannot be trusted.
     pub fn add_package(&mut self, id: Arc<str>) {
         self.ids.push(id);
     }
 
+    /// Buffers a piece of the reply, and writes the notes once the reply is complete.
+    ///
+    /// If the reply is too long to buffer, the notes are written after each piece instead.
     pub fn end_piece(&mut self, piece: &[u8], is_last: bool) {
         match &mut self.body {
             Some(body) if body.len() + piece.len() <= MAX_KEPT_BYTES => body.extend(piece),
             _ => self.body = None,
         }
-        if self.ids.is_empty() || (self.body.is_some() && !is_last) {
-            return;
+        let is_still_buffering = self.body.is_some() && !is_last;
+        if !self.ids.is_empty() && !is_still_buffering {
+            self.write_notes();
         }
-        // The dates take a second pass over the reply, which a page that an app polls needs only once.
+    }
+
+    fn write_notes(&mut self) {
+        // Reading the dates means parsing the reply a second time. That is skipped if no note would
+        // gain from it, as when an app polls the same page.
         let could_improve = |id: &Arc<str>| self.notes.could_improve(id, &self.call.place);
         let list = match &self.body {
             Some(body) if self.ids.iter().any(could_improve) => PackageList::from_bytes(body),

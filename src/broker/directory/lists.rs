@@ -1,4 +1,5 @@
-//! MASV as the directory sees it: teams, a look-up by id, and lists of packages.
+//! Makes the directory's calls to MASV: listing teams, looking up a package by its id, and reading
+//! lists of packages.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,17 +15,19 @@ use crate::broker::resolver::Resolver;
 use crate::broker::sources::user::UserSource;
 use crate::broker::teams::Teams;
 use crate::broker::token::Token;
+use crate::broker::token_pool::TokenPool;
 use crate::failure::Failure;
 use crate::masv::{AnyCall, Call, CreatedAt, Listing};
 
-/// One of a team's two paged lists. It has the newest package first.
+/// Names one of a team's two paged lists of packages. Each list has its newest package first.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct List {
+pub struct TeamList {
     pub team: Arc<str>,
     pub listing: Listing,
 }
 
-impl List {
+impl TeamList {
+    /// Returns both lists of every team.
     pub fn all_of(teams: &[Arc<str>]) -> Vec<Self> {
         let both = |team: &Arc<str>| {
             Listing::BOTH.map(|listing| Self {
@@ -42,49 +45,59 @@ pub struct ListedPackage {
     pub token: Option<Arc<Token>>,
 }
 
-/// The packages of one reply, in its order. A reply that MASV has denied has none.
+/// Holds the packages of one reply, in the reply's order. The page is empty if MASV has denied the
+/// call.
 pub struct Page {
     pub packages: Vec<ListedPackage>,
-    /// How many packages the whole list has, if MASV says so.
+    /// Gives the length of the whole list, if MASV states it.
     pub total: Option<usize>,
-    /// A package that was created before this time cannot be missing because it was too new.
+    /// Holds when the page was requested. The page reflects every package that was created before
+    /// this time.
     pub asked: Instant,
 }
 
 impl Page {
+    /// Returns the management token of a package, if the page has that package and its token.
     pub fn token_of(&self, id: &str) -> Option<Arc<Token>> {
         let package = self.packages.iter().find(|package| *package.id == *id)?;
         package.token.clone()
     }
 }
 
+/// Gives the directory its view of MASV. Tests implement this trait with lists in memory.
 #[async_trait]
-pub trait Lists: Send + Sync {
+pub trait PackageLists: Send + Sync {
     /// Returns the account's name in the settings.
     fn account(&self) -> &str;
 
-    /// Returns the ids of the account's teams, as they were at most `max_age` ago if MASV can say.
+    /// Returns the ids of the account's teams. The list is at most `max_age` old, unless MASV fails
+    /// to give a newer list.
     async fn teams(&self, max_age: Duration) -> Result<Vec<Arc<str>>, Failure>;
 
+    /// Asks a team for one package by its id. The page is empty if MASV does not find the package.
     async fn look_up(&self, team: &Arc<str>, id: &Arc<str>) -> Result<Page, Failure>;
 
-    async fn page(&self, list: &List, number: usize) -> Result<Page, Failure>;
+    /// Reads one page of a list. Pages are numbered from 1.
+    async fn page(&self, list: &TeamList, number: usize) -> Result<Page, Failure>;
 
+    /// Reads all packages of a portal, whose list has no pages.
     async fn portal_packages(&self, portal: &Arc<str>) -> Result<Page, Failure>;
 
+    /// Returns whether the account has got a new user token since `time`.
     fn has_logged_in_since(&self, time: Instant) -> bool;
 }
 
-/// The real MASV, called with the account's own credential.
+/// Calls the real MASV with the API key or the user token.
 pub struct MasvLists {
+    pub pool: Arc<TokenPool>,
     pub user: Resolver<UserSource>,
     pub teams: Arc<Teams>,
 }
 
 #[async_trait]
-impl Lists for MasvLists {
+impl PackageLists for MasvLists {
     fn account(&self) -> &str {
-        self.user.pool.account()
+        self.pool.account()
     }
 
     async fn teams(&self, max_age: Duration) -> Result<Vec<Arc<str>>, Failure> {
@@ -96,7 +109,7 @@ impl Lists for MasvLists {
         self.read(&Call::look_up(team, id), team, Some(id)).await
     }
 
-    async fn page(&self, list: &List, number: usize) -> Result<Page, Failure> {
+    async fn page(&self, list: &TeamList, number: usize) -> Result<Page, Failure> {
         let call = Call::page(&list.team, list.listing, number);
         self.read(&call, &list.team, None).await
     }
@@ -107,19 +120,23 @@ impl Lists for MasvLists {
     }
 
     fn has_logged_in_since(&self, time: Instant) -> bool {
-        let token = self.user.pool.cache.get(&Key::of_account(Grant::Login));
+        let token = self.pool.cache.get(&Key::of_account(Grant::Login));
         token.is_some_and(|token| token.issued.received.steady > time)
     }
 }
 
 impl MasvLists {
+    /// Sends a call, and pairs each package in the reply with its management token.
+    ///
+    /// `holder` is the team or portal that the call names. `package` is the id that a look-up asks
+    /// for.
     async fn read(
         &self,
         call: &AnyCall,
         holder: &Arc<str>,
         package: Option<&Arc<str>>,
     ) -> Result<Page, Failure> {
-        self.user.pool.counters.lookups.inc();
+        self.pool.counters.lookups.inc();
         let mut answer = self.user.send(Need::user(), call).await?;
         answer.check_for_search()?;
         let subject = Subject {
@@ -145,7 +162,8 @@ impl MasvLists {
             let created = record.created;
             packages.push(ListedPackage { id, created, token });
         }
-        // The route table may name tokens in places that are no list's records.
+        // The route table may also find tokens outside the reply's list. Their packages go at the
+        // end of the page.
         packages.extend(tokens.into_iter().map(|(id, token)| ListedPackage {
             id,
             created: None,

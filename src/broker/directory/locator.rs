@@ -1,9 +1,13 @@
-//! Chooses the pages on which to look for a package that has a note. It does no I/O.
+//! Chooses the pages on which to look for a package that has a note. The module does no I/O.
 //!
-//! It starts at the noted page, and then tries where the change in the list's length has moved the package. After
-//! that, the dates on each page say on which side the package lies, and it takes doubling steps in that direction. So
-//! the cost depends on how far the package has moved, and not on how deep it lies. Without dates it works outward from
-//! those two pages.
+//! The locator starts at the page in the note. Next it tries the page to which the change in the
+//! list's length would have moved the package. After that, the dates on each page show on which
+//! side the package lies, and the locator takes doubling steps in that direction. So the cost
+//! depends on how far the package has moved, and not on how deep it lies. Without dates, the
+//! locator works outward from the first two pages.
+//!
+//! Such a series of reads is a *pass*. A pass assumes that the list does not change meanwhile, so a
+//! pass that finds nothing may be repeated.
 
 use std::collections::BTreeSet;
 
@@ -11,46 +15,63 @@ use super::lists::Page;
 use super::notes::Note;
 use crate::masv::{CreatedAt, Listing};
 
-/// With dates, this is enough for a list of any length.
+/// Limits the pages that one pass reads. With dates, this is enough for a list of any length.
 const MAX_PAGES_IN_PASS: usize = 64;
-/// A list that changes during a pass can move the package onto a page that was ruled out.
+/// Limits how many passes are made. More than one may be needed, because a list that changes during
+/// a pass can move the package onto a page that was ruled out.
 const MAX_PASSES: usize = 3;
 
-pub enum Step {
+/// Caps page numbers and strides, so that adding them cannot overflow.
+const MAX_PAGE: usize = u32::MAX as usize;
+
+/// Tells a search what to do next.
+pub enum LocatorStep {
+    /// Read the page with this number.
     Read(usize),
     /// The package is not in the list.
     Absent,
-    /// It has moved too far, and MASV gives no dates to find it by.
+    /// The package has moved too far, and MASV gives no dates by which to find it.
     Lost,
 }
 
+/// Tracks the search for one package in one list.
 pub struct Locator {
     note: Note,
-    /// The pages that the package is most likely on.
+    /// Lists the pages that the package is most likely on.
     guesses: Vec<usize>,
     pass: Pass,
     passes: usize,
 }
 
-/// What has been learned since the list was last assumed to stand still.
+/// Holds what the current pass has learned.
 struct Pass {
     /// The package can only be on the pages from `first` to `last`.
     first: usize,
     last: usize,
     visited: BTreeSet<usize>,
-    /// The page to read next, as the dates suggest it.
+    /// Holds the page that the dates suggest reading next.
     suggested: Option<usize>,
+    /// Sets how many pages the next suggestion jumps. The stride doubles after each miss.
     stride: usize,
+    /// Collects the list lengths that the pages have stated. Two different lengths show that the
+    /// list has changed during the pass.
     totals: BTreeSet<Option<usize>>,
-    /// One page has shown by itself that the package could only be on it.
+    /// Is true if the last page proved by itself that the package is absent, because the list is
+    /// empty or the package could only have been on that page.
     is_conclusive: bool,
+}
+
+/// Bounds the pages on which a package can be. Both ends are included.
+struct PageRange {
+    first: usize,
+    last: usize,
 }
 
 impl Default for Pass {
     fn default() -> Self {
         Self {
             first: 1,
-            last: u32::MAX as usize,
+            last: MAX_PAGE,
             visited: BTreeSet::new(),
             suggested: None,
             stride: 1,
@@ -70,72 +91,98 @@ impl Locator {
         }
     }
 
-    pub fn next_step(&mut self) -> Step {
+    /// Returns what to do next. Starts a new pass if the current pass has run out of pages and the
+    /// package may have moved during it.
+    pub fn next_step(&mut self) -> LocatorStep {
         if self.pass.visited.len() >= MAX_PAGES_IN_PASS {
-            return Step::Lost;
+            return LocatorStep::Lost;
         }
         if let Some(number) = self.choose_page() {
-            return Step::Read(number);
+            return LocatorStep::Read(number);
         }
         let pass = &self.pass;
         let may_have_moved = self.note.created.is_some() || pass.totals.len() > 1;
         if pass.is_conclusive || !may_have_moved || self.passes == MAX_PASSES {
-            return Step::Absent;
+            return LocatorStep::Absent;
         }
         let nearest = pass.first.min(pass.last).max(1);
         self.guesses = vec![nearest];
         self.pass = Pass::default();
         self.passes += 1;
-        Step::Read(nearest)
+        LocatorStep::Read(nearest)
     }
 
+    /// Returns the most promising page that is neither read nor ruled out, or `None` if there is no
+    /// such page.
     fn choose_page(&self) -> Option<usize> {
         let pass = &self.pass;
-        let is_open = |number: &usize| {
+        let is_candidate = |number: &usize| {
             (pass.first..=pass.last).contains(number) && !pass.visited.contains(number)
         };
-        let outward = (0..=MAX_PAGES_IN_PASS).flat_map(|distance| {
-            self.guesses.iter().flat_map(move |&guess| {
-                let guess = guess.min(pass.last).max(pass.first);
-                [guess + distance, guess.saturating_sub(distance)]
-            })
-        });
-        let guesses = self.guesses.iter().copied();
-        guesses.chain(pass.suggested).chain(outward).find(is_open)
+
+        let mut likely_pages = self.guesses.iter().copied().chain(pass.suggested);
+        if let Some(number) = likely_pages.find(is_candidate) {
+            return Some(number);
+        }
+        // No likely page is left, so work outward from the guesses.
+        for distance in 0..=MAX_PAGES_IN_PASS {
+            for &guess in &self.guesses {
+                let centre = guess.min(pass.last).max(pass.first);
+                for number in [centre + distance, centre.saturating_sub(distance)] {
+                    if is_candidate(&number) {
+                        return Some(number);
+                    }
+                }
+            }
+        }
+        None
     }
 
-    /// Learns from a page that does not have the package.
-    pub fn note_miss(&mut self, number: usize, page: &Page) {
+    /// Narrows the search with a page that does not have the package.
+    pub fn learn_from_miss(&mut self, number: usize, page: &Page) {
+        // The list's current length gives a second guess.
         if self.guesses.len() == 1
-            && let Some(position) = page.total.and_then(|total| self.note.position_in(total))
+            && let Some(total) = page.total
+            && let Some(position) = self.note.position_in(total)
         {
             self.guesses.push(page_of(position));
         }
         let pass = &mut self.pass;
         pass.visited.insert(number);
         pass.totals.insert(page.total);
-        let (first, last) = possible_pages(number, page, self.note.created);
-        pass.first = pass.first.max(first);
-        pass.last = pass.last.min(last);
-        pass.is_conclusive = last == 0 || (first, last) == (number, number);
 
+        let possible = possible_pages(number, page, self.note.created);
+        pass.first = pass.first.max(possible.first);
+        pass.last = pass.last.min(possible.last);
+        let is_list_empty = possible.last == 0;
+        let is_only_possible_page = possible.first == number && possible.last == number;
+        pass.is_conclusive = is_list_empty || is_only_possible_page;
+
+        // Jump one stride towards the package, but never past the middle of the remaining pages.
+        // Once the package is enclosed, that becomes a binary search.
         let middle = pass.first.midpoint(pass.last);
-        pass.suggested = if first > number {
-            Some(middle.min(pass.first + pass.stride - 1))
-        } else if last < number {
-            Some(middle.max((pass.last + 1).saturating_sub(pass.stride)))
+        pass.suggested = if possible.first > number {
+            let deeper = pass.first + pass.stride - 1;
+            Some(deeper.min(middle))
+        } else if possible.last < number {
+            let shallower = (pass.last + 1).saturating_sub(pass.stride);
+            Some(shallower.max(middle))
         } else {
             None
         };
-        pass.stride = (2 * pass.stride).min(u32::MAX as usize);
+        pass.stride = (2 * pass.stride).min(MAX_PAGE);
     }
 }
 
-/// Returns the first and the last page on which a package of this age can be, as far as one page shows.
-fn possible_pages(number: usize, page: &Page, created: Option<CreatedAt>) -> (usize, usize) {
+/// Returns the pages on which a package with the date `created` can be, judging only by `page`,
+/// whose number is `number`.
+fn possible_pages(number: usize, page: &Page, created: Option<CreatedAt>) -> PageRange {
     let count = page.packages.len();
     if count == 0 {
-        return (1, number - 1);
+        return PageRange {
+            first: 1,
+            last: number - 1,
+        };
     }
     let is_last_page = match page.total {
         Some(total) => (number - 1) * Listing::PAGE_SIZE + count == total,
@@ -143,8 +190,11 @@ fn possible_pages(number: usize, page: &Page, created: Option<CreatedAt>) -> (us
     };
     let mut first = 1;
     let mut last = if is_last_page { number } else { usize::MAX };
-    if let Some((created, (newest, oldest))) = created.zip(span_of(page)) {
-        // Packages of the same age may go on across pages, so only a difference rules a page out.
+    if let Some(created) = created
+        && let Some((newest, oldest)) = newest_and_oldest(page)
+    {
+        // Packages with the same date may span several pages, so only a strictly different date
+        // rules a page out.
         if created < newest {
             first = number;
         }
@@ -158,16 +208,21 @@ fn possible_pages(number: usize, page: &Page, created: Option<CreatedAt>) -> (us
             last = number - 1;
         }
     }
-    (first, last)
+    PageRange { first, last }
 }
 
-/// Returns the dates of a page's first and last package, if it has dates and is sorted by them.
-fn span_of(page: &Page) -> Option<(CreatedAt, CreatedAt)> {
-    let dates: Option<Vec<_>> = page.packages.iter().map(|each| each.created).collect();
-    let dates = dates.filter(|dates| dates.is_sorted_by(|newer, older| newer >= older))?;
+/// Returns the dates of the page's first and last package. Returns `None` unless all its packages
+/// have dates and are sorted from newest to oldest.
+fn newest_and_oldest(page: &Page) -> Option<(CreatedAt, CreatedAt)> {
+    let dates = page.packages.iter().map(|package| package.created);
+    let dates = dates.collect::<Option<Vec<_>>>()?;
+    if !dates.is_sorted_by(|newer, older| newer >= older) {
+        return None;
+    }
     Some((*dates.first()?, *dates.last()?))
 }
 
+/// Returns the number of the page that holds a position. Positions start at 0, and pages at 1.
 fn page_of(position: usize) -> usize {
     position / Listing::PAGE_SIZE + 1
 }

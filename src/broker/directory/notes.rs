@@ -1,4 +1,6 @@
-//! Where each package was last seen. The notes outlive tokens and secrets, and stay in memory.
+//! Remembers where each package was last seen.
+//!
+//! The notes are kept only in memory. They outlast the packages' tokens and a change of secret.
 
 use std::hash::{BuildHasher, RandomState};
 use std::num::NonZeroU32;
@@ -7,23 +9,26 @@ use std::sync::Arc;
 use hashlink::LruCache;
 use parking_lot::Mutex;
 
-use super::lists::List;
+use super::lists::TeamList;
 use crate::masv::CreatedAt;
 
+/// Says where a package was seen. The variants go from the vaguest to the most precise.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Place {
-    /// The reply named no team, as the list of a teamspace does not.
+pub enum PackagePlace {
+    /// The call named no team or portal, as when it lists the packages of a teamspace.
     Anywhere,
+    /// The package belongs to this portal.
     Portal(Arc<str>),
     /// The package is in one of the team's two lists.
     Team(Arc<str>),
-    List(List),
+    /// The package is in this list.
+    List(TeamList),
 }
 
-impl Place {
+impl PackagePlace {
     pub fn team(&self) -> Option<&Arc<str>> {
         match self {
-            Self::Team(team) | Self::List(List { team, .. }) => Some(team),
+            Self::Team(team) | Self::List(TeamList { team, .. }) => Some(team),
             Self::Anywhere | Self::Portal(_) => None,
         }
     }
@@ -38,61 +43,88 @@ impl Place {
     }
 }
 
+/// Says where one package was last seen, and when the package was created.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Note {
-    /// Notes that follow each other share it if they can, since it takes as much memory as the rest of a note.
-    pub place: Arc<Place>,
-    /// How many packages came before it in its list.
+    /// Is shared between consecutive notes where possible, because a place takes as much memory as
+    /// all the rest of a note.
+    pub place: Arc<PackagePlace>,
+    /// Counts the packages that came before this package in its list. Is 0 if the list is unknown.
     position: u32,
+    /// Holds the length that the list had at the time, if that is known.
     list_length: Option<NonZeroU32>,
     pub created: Option<CreatedAt>,
 }
 
+/// Ranks how much a note says. The place counts first, and the date breaks a tie.
+#[derive(PartialEq, PartialOrd)]
+struct Precision {
+    of_place: u8,
+    has_date: bool,
+}
+
 impl Note {
+    /// Builds a note. The position and the length are kept only if the place is a list and they fit
+    /// into 32 bits.
     pub fn new(
-        place: &Arc<Place>,
+        place: &Arc<PackagePlace>,
         position: usize,
         list_length: Option<usize>,
         created: Option<CreatedAt>,
     ) -> Self {
-        let is_in_list = matches!(**place, Place::List(_));
-        let narrow = |number: usize| u32::try_from(number).ok().filter(|_| is_in_list);
-        Self {
+        let mut note = Self {
             place: place.clone(),
-            position: narrow(position).unwrap_or(0),
-            list_length: list_length.and_then(narrow).and_then(NonZeroU32::new),
+            position: 0,
+            list_length: None,
             created,
+        };
+        if let PackagePlace::List(_) = **place {
+            note.position = u32::try_from(position).unwrap_or(0);
+            let list_length = list_length.and_then(|length| u32::try_from(length).ok());
+            note.list_length = list_length.and_then(NonZeroU32::new);
         }
+        note
     }
 
     pub fn position(&self) -> usize {
         self.position as usize
     }
 
-    /// Returns the position that it has in a list of this length, if no older package has come or gone.
+    /// Estimates the package's position now that its list has `length` packages, assuming that only
+    /// newer packages have come or gone. Returns `None` if the earlier length is unknown.
     pub fn position_in(&self, length: usize) -> Option<usize> {
         let earlier_length = self.list_length?.get() as usize;
         Some((self.position() + length).saturating_sub(earlier_length))
     }
 
-    fn precision(&self) -> (u8, bool) {
-        (self.place.precision(), self.created.is_some())
+    fn precision(&self) -> Precision {
+        Precision {
+            of_place: self.place.precision(),
+            has_date: self.created.is_some(),
+        }
     }
 }
 
+/// Holds a bounded number of notes, by package id.
 pub struct Notes {
     tables: Mutex<Tables>,
-    /// A note is only a hint, so a hash of its id will do as its key, in a fraction of the memory.
+    /// Turns an id into a key that takes far less memory. A collision does no harm, because a note
+    /// is only a hint.
     hasher: RandomState,
 }
 
-/// Each evicts its least recently used note. So no flood of listed packages evicts the note of one that was served.
+/// Keeps the notes in two LRU caches, so that a flood of listed packages cannot evict the notes of
+/// packages that clients really use.
 struct Tables {
+    /// Holds the notes of packages that have only been seen in a reply.
     listed: LruCache<u64, Note>,
+    /// Holds the notes of packages whose token was searched for or used.
     served: LruCache<u64, Note>,
     insertions: u64,
+    /// Is true once `listed` has evicted a note.
     has_evicted: bool,
-    last_place: Arc<Place>,
+    /// Holds the place of the note that was written last.
+    last_place: Arc<PackagePlace>,
 }
 
 impl Tables {
@@ -100,8 +132,8 @@ impl Tables {
         self.served.get_mut(&key).or(self.listed.get_mut(&key))
     }
 
-    /// Returns the last note's place if it is equal to `place`, so that both notes share one allocation.
-    fn share(&mut self, place: Arc<Place>) -> Arc<Place> {
+    /// Returns a place that equals `place`, and reuses the last note's allocation if possible.
+    fn intern(&mut self, place: Arc<PackagePlace>) -> Arc<PackagePlace> {
         if self.last_place != place {
             self.last_place = place;
         }
@@ -110,14 +142,14 @@ impl Tables {
 }
 
 impl Notes {
-    /// It holds `capacity` notes of packages that were served, and as many of others.
+    /// Makes room for `capacity` notes of served packages, and as many notes of other packages.
     pub fn new(capacity: usize) -> Self {
         let tables = Tables {
             listed: LruCache::new(capacity),
             served: LruCache::new(capacity),
             insertions: 0,
             has_evicted: false,
-            last_place: Arc::new(Place::Anywhere),
+            last_place: Arc::new(PackagePlace::Anywhere),
         };
         Self {
             tables: tables.into(),
@@ -129,23 +161,31 @@ impl Notes {
         self.tables.lock().get(self.hasher.hash_one(id)).cloned()
     }
 
-    /// Whether the package was seen in one of the account's teams. A portal may be another account's.
+    /// Returns whether the package was seen in one of the account's teams. A portal does not count,
+    /// because it may be another account's.
     pub fn names_a_team(&self, id: &str) -> bool {
         self.get(id).is_some_and(|note| note.place.team().is_some())
     }
 
+    /// Writes a note in place of any earlier note for the package.
     pub fn replace(&self, id: &str, note: Note) {
         self.put(id, note, |_, _| true);
     }
 
-    /// Keeps an earlier note that says as much. `note` may come from a filtered list, whose positions are rough.
+    /// Writes a note, unless the package has an earlier note that is at least as precise.
+    ///
+    /// Use this method for a note that may come from a filtered list, whose positions are only
+    /// rough.
     pub fn suggest(&self, id: &str, note: Note) {
         self.put(id, note, |old, new| new.precision() > old.precision());
     }
 
-    /// Whether `suggest` would take a note from `place` that has a date.
-    pub fn could_improve(&self, id: &str, place: &Place) -> bool {
-        let best = (place.precision(), true);
+    /// Returns whether `suggest` would accept a note that has this place and a date.
+    pub fn could_improve(&self, id: &str, place: &PackagePlace) -> bool {
+        let best = Precision {
+            of_place: place.precision(),
+            has_date: true,
+        };
         self.get(id).is_none_or(|note| best > note.precision())
     }
 
@@ -153,17 +193,20 @@ impl Notes {
         let key = self.hasher.hash_one(id);
         let mut tables = self.tables.lock();
         tables.insertions += 1;
-        note.place = tables.share(note.place);
+        note.place = tables.intern(note.place);
         match tables.get(key) {
             Some(old) if should_replace(old, &note) => *old = note,
             Some(_) => {}
             None => {
-                tables.has_evicted |= tables.listed.len() == tables.listed.capacity();
+                if tables.listed.len() == tables.listed.capacity() {
+                    tables.has_evicted = true;
+                }
                 tables.listed.insert(key, note);
             }
         }
     }
 
+    /// Moves the package's note to the cache of served packages, where listings cannot evict it.
     pub fn mark_served(&self, id: &str) {
         let key = self.hasher.hash_one(id);
         let mut tables = self.tables.lock();
@@ -184,7 +227,8 @@ impl Notes {
         self.tables.lock().insertions
     }
 
-    /// Returns the count of insertions before which a note may have been evicted by now.
+    /// Returns the value of [`Self::insertions`] from which on all notes are still kept. Notes that
+    /// were written earlier may have been evicted.
     pub fn oldest_kept(&self) -> u64 {
         let tables = self.tables.lock();
         if tables.has_evicted {

@@ -1,49 +1,67 @@
-//! One search for one package: by its note, by its id in each team, and then through the lists.
+//! Runs one search for one package.
+//!
+//! A search tries the cheapest ways first:
+//!
+//! 1. It takes the token from the cache, or follows the note that says where the package was seen.
+//! 2. It asks each team for the package by its id.
+//! 3. It walks the teams' lists, which means that it reads them page by page from the top.
+//! 4. For a confined client, it reads the lists of the client's portals.
 
 use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::lists::List;
-use super::locator::{Locator, Step};
-use super::notes::{Note, Place};
+use super::lists::TeamList;
+use super::locator::{Locator, LocatorStep};
+use super::notes::{Note, PackagePlace};
 use super::walk::NextPage;
-use super::{Directory, Wanted};
+use super::{Directory, WantedPackage};
 use crate::broker::key::{Grant, Key};
-use crate::broker::lookup_limiter::{Budget, SearchKind, Slot};
+use crate::broker::lookup_limiter::{Budget, SearchKind, SearchSlot};
 use crate::broker::teams;
 use crate::broker::token::Token;
 use crate::failure::{Failure, Reason};
 use crate::masv::Listing;
 
-/// A portal's whole list counts as this many pages against a client's budget.
+/// Sets how many pages a portal's whole list counts as in a client's budget.
 const COST_OF_PORTAL_LIST: u32 = 10;
 
-/// `Ok(None)` means that the search goes on.
-type Found = Result<Option<Arc<Token>>, Failure>;
+/// Gives the outcome of one step. `Ok(None)` means that the step found nothing and the search goes
+/// on.
+type StepResult = Result<Option<Arc<Token>>, Failure>;
 
+/// Tracks the progress of one search.
 pub(super) struct Search<'a> {
     directory: &'a Arc<Directory>,
-    wanted: Wanted<'a>,
-    /// A package that was created after this time may be missed.
+    wanted: WantedPackage<'a>,
+    /// Holds when the search began. The search may miss a package that is created after this time.
     began: Instant,
+    /// Lists the teams in which the search looks.
     teams: Vec<Arc<str>>,
-    /// The note that was last followed.
+    /// Holds the note that the search followed last.
     followed: Option<Note>,
+    /// Lists the teams that were already asked for the package by its id.
     looked_up: Vec<Arc<str>>,
-    /// The lists in which the package's note has not led to it, and which are therefore walked to their end.
-    lost_in: Vec<List>,
+    /// Names the lists that may hold the package, but in which its note was not enough to find it.
+    /// The search walks these lists to their end, beyond `max_pages`.
+    lost_in: Vec<TeamList>,
+    /// Is true if the walk of some list stopped at `max_pages`.
     has_stopped_early: bool,
-    /// MASV's first error. After one, finding nothing proves nothing.
-    trouble: Option<Failure>,
+    /// Holds the first error status that MASV gave. After such an error, finding nothing does not
+    /// prove that the package is absent.
+    first_error: Option<Failure>,
+    /// Counts the look-ups by id, which are charged to the client's budget if the search fails.
     look_ups: u32,
+    /// Counts the pages that are charged to the client's budget if the search fails.
     pages: u32,
 }
 
 impl<'a> Search<'a> {
+    /// Waits for a slot in the client's limit, runs the search, and returns the package's
+    /// management token.
     pub async fn run(
         directory: &'a Arc<Directory>,
-        wanted: Wanted<'a>,
+        wanted: WantedPackage<'a>,
     ) -> Result<Arc<Token>, Failure> {
         let began = Instant::now();
         let teams = match wanted.scope {
@@ -59,7 +77,7 @@ impl<'a> Search<'a> {
             looked_up: Vec::new(),
             lost_in: Vec::new(),
             has_stopped_early: false,
-            trouble: None,
+            first_error: None,
             look_ups: 0,
             pages: 0,
         };
@@ -81,7 +99,8 @@ impl<'a> Search<'a> {
         }
     }
 
-    async fn try_everything(&mut self, slot: &mut Slot) -> Found {
+    /// Runs the steps of the search in order, until a step finds the token.
+    async fn try_everything(&mut self, slot: &mut SearchSlot) -> StepResult {
         let look_ups_began = Instant::now();
         if let Some(token) = self.use_what_is_known().await? {
             return Ok(Some(token));
@@ -99,18 +118,11 @@ impl<'a> Search<'a> {
         if let Some(token) = self.walk_lists(slot).await? {
             return Ok(Some(token));
         }
-        for portal in self.wanted.scope.map_or(&[][..], |scope| scope.portals) {
-            slot.check(Budget::Pages)?;
-            self.pages += COST_OF_PORTAL_LIST;
-            // A search with look-ups keeps its slot until they are charged, or a flood would outrun its budget.
-            if self.look_ups == 0 {
-                slot.give_way();
-            }
-            if let Some(token) = self.read_portal(portal).await? {
-                return Ok(Some(token));
-            }
+        if let Some(token) = self.read_portals_in_scope(slot).await? {
+            return Ok(Some(token));
         }
-        // If the lists needed a new login, the look-ups' 404s may have meant a dead user token.
+        // If reading the lists caused a new login, the look-ups may have got their 404s only
+        // because the old user token was dead. So they are repeated.
         if self.directory.masv.has_logged_in_since(look_ups_began) {
             self.looked_up.clear();
             return self.look_up_in(self.teams.clone()).await;
@@ -118,8 +130,30 @@ impl<'a> Search<'a> {
         Ok(None)
     }
 
-    /// Takes a token from the cache or follows a new note. Another search may have left either at any time.
-    async fn use_what_is_known(&mut self) -> Found {
+    /// Looks for the package in the list of each portal in the search's scope.
+    async fn read_portals_in_scope(&mut self, slot: &mut SearchSlot) -> StepResult {
+        let Some(scope) = self.wanted.scope else {
+            return Ok(None);
+        };
+        for portal in scope.portals {
+            slot.check(Budget::Pages)?;
+            self.pages += COST_OF_PORTAL_LIST;
+            // A search that has made look-ups keeps its slot until they are charged. Otherwise a
+            // flood of searches could start before their budget shows as spent.
+            if self.look_ups == 0 {
+                slot.give_way();
+            }
+            if let Some(token) = self.read_portal(portal).await? {
+                return Ok(Some(token));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Takes the token from the cache, or follows a note that this search has not followed yet.
+    ///
+    /// Another search can add the token or the note at any time, so this step is repeated.
+    async fn use_what_is_known(&mut self) -> StepResult {
         if let Some(token) = self.cached_token() {
             return Ok(Some(token));
         }
@@ -132,17 +166,23 @@ impl<'a> Search<'a> {
         }
     }
 
+    /// Returns the package's live token from the cache, unless that token is the stale token or
+    /// came from outside the search's scope.
     fn cached_token(&self) -> Option<Arc<Token>> {
         let key = Key::shared(Grant::Management, self.wanted.id.clone());
         let token = self.directory.cache.newer_than(&key, self.wanted.stale)?;
         let Some(scope) = self.wanted.scope else {
             return Some(token);
         };
-        let giver = token.parent.as_ref()?;
-        (scope.teams.contains(giver) || scope.portals.contains(giver)).then_some(token)
+        let holder = token.parent.as_ref()?;
+        let is_in_scope = scope.teams.contains(holder) || scope.portals.contains(holder);
+        is_in_scope.then_some(token)
     }
 
-    /// A note outside the teams is ignored, so that another team's id takes the same calls as one that does not exist.
+    /// Returns the package's note, unless the note points outside the teams of this search.
+    ///
+    /// Ignoring such a note makes another team's id cause the same calls as an id that does not
+    /// exist.
     fn usable_note(&self) -> Option<Note> {
         let note = self.directory.notes.get(self.wanted.id)?;
         let is_usable = match note.place.team() {
@@ -152,23 +192,27 @@ impl<'a> Search<'a> {
         is_usable.then_some(note)
     }
 
-    async fn follow(&mut self, note: &Note) -> Found {
+    /// Looks for the package where its note says: first by its id, then in the teams' lists, and
+    /// last in the portal's list.
+    async fn follow(&mut self, note: &Note) -> StepResult {
         let teams = match note.place.team() {
             Some(team) => vec![team.clone()],
             None => self.teams.clone(),
         };
-        let mut lists = List::all_of(&teams);
+        let mut lists = TeamList::all_of(&teams);
         if let Some(token) = self.look_up_in(teams).await? {
             return Ok(Some(token));
         }
         match &*note.place {
-            Place::List(list) => lists = vec![list.clone()],
-            Place::Portal(_) if note.created.is_none() => lists.clear(),
-            Place::Portal(_) => lists.retain(|list| list.listing == Listing::Inbox),
-            Place::Team(_) | Place::Anywhere if note.created.is_none() => {
+            PackagePlace::List(list) => lists = vec![list.clone()],
+            // A portal's package is in a team's inbox, but only a date can locate it there.
+            PackagePlace::Portal(_) if note.created.is_none() => lists.clear(),
+            PackagePlace::Portal(_) => lists.retain(|list| list.listing == Listing::Inbox),
+            // With neither a position nor a date, the lists are left to `walk_lists`.
+            PackagePlace::Team(_) | PackagePlace::Anywhere if note.created.is_none() => {
                 self.lost_in.append(&mut lists);
             }
-            Place::Team(_) | Place::Anywhere => {}
+            PackagePlace::Team(_) | PackagePlace::Anywhere => {}
         }
         for list in lists {
             if let Some(token) = self.locate(note, list).await? {
@@ -176,19 +220,20 @@ impl<'a> Search<'a> {
             }
         }
         match &*note.place {
-            Place::Portal(portal) => self.read_portal(portal).await,
+            PackagePlace::Portal(portal) => self.read_portal(portal).await,
             _ => Ok(None),
         }
     }
 
-    async fn look_up_in(&mut self, teams: Vec<Arc<str>>) -> Found {
+    /// Asks each of `teams` for the package by its id, unless that team was asked before.
+    async fn look_up_in(&mut self, teams: Vec<Arc<str>>) -> StepResult {
         for team in teams {
             if self.looked_up.contains(&team) {
                 continue;
             }
             self.look_ups += 1;
             let outcome = self.directory.look_up(&team, self.wanted.id).await;
-            if let Some(Some(token)) = self.unless_trouble(outcome)? {
+            if let Some(token) = self.defer_upstream_error(outcome)?.flatten() {
                 return Ok(Some(token));
             }
             self.looked_up.push(team);
@@ -196,37 +241,41 @@ impl<'a> Search<'a> {
         Ok(None)
     }
 
-    async fn locate(&mut self, note: &Note, list: List) -> Found {
+    /// Looks for the package in one list, on the pages that a [`Locator`] chooses from the note.
+    async fn locate(&mut self, note: &Note, list: TeamList) -> StepResult {
         let mut locator = Locator::new(note);
         loop {
             let number = match locator.next_step() {
-                Step::Read(number) => number,
-                Step::Absent => return Ok(None),
-                Step::Lost => {
+                LocatorStep::Read(number) => number,
+                LocatorStep::Absent => return Ok(None),
+                LocatorStep::Lost => {
                     self.lost_in.push(list);
                     return Ok(None);
                 }
             };
             let outcome = self.directory.read_page(&list, number).await;
-            let Some(page) = self.unless_trouble(outcome)? else {
+            let Some(page) = self.defer_upstream_error(outcome)? else {
                 return Ok(None);
             };
             if let Some(token) = page.token_of(self.wanted.id) {
                 return Ok(Some(token));
             }
-            // A shared page that was asked for before the search began may be older than the package.
+            // A shared page that was requested before this search began may be older than the
+            // package. Such a miss is ignored, so the locator asks for the page again.
             if page.asked >= self.began {
-                locator.note_miss(number, &page);
+                locator.learn_from_miss(number, &page);
             }
         }
     }
 
-    /// Reads the lists page by page side by side, so that the newest packages come first.
-    async fn walk_lists(&mut self, slot: &Slot) -> Found {
-        let mut lists = List::all_of(&self.teams);
+    /// Reads all the teams' lists page by page. The shallowest unread page always goes next, so the
+    /// newest packages are seen first.
+    async fn walk_lists(&mut self, slot: &SearchSlot) -> StepResult {
+        let mut lists = TeamList::all_of(&self.teams);
         self.forget_stale_walks(&lists);
         loop {
-            // The walks are asked first. A package that they have passed by then has its note.
+            // The order matters: the next page is chosen before the notes are checked. Any package
+            // that a walk has passed by then has a note, so the package cannot be skipped.
             let next = self.next_page(&mut lists);
             if let Some(token) = self.use_what_is_known().await? {
                 return Ok(Some(token));
@@ -234,7 +283,8 @@ impl<'a> Search<'a> {
             let Some((list, number)) = next else {
                 return Ok(None);
             };
-            // Deeper pages are read once for all searches, so only the first ones add up in a flood.
+            // Every search reads the first pages again, while deeper pages are read once for all
+            // searches. So only first pages count against the budget.
             if number == 1 {
                 slot.check(Budget::Pages)?;
                 self.pages += 1;
@@ -242,31 +292,35 @@ impl<'a> Search<'a> {
             let Some(fetch) = self.directory.read_next_page(&list, number, self.began) else {
                 continue;
             };
-            match self.unless_trouble(fetch.await)? {
+            match self.defer_upstream_error(fetch.await)? {
                 Some(page) if let Some(token) = page.token_of(self.wanted.id) => {
                     return Ok(Some(token));
                 }
                 Some(_) => {}
-                None => lists.retain(|other| *other != list),
+                // MASV gave an error for this list, so the search goes on without it.
+                None => lists.retain(|remaining| *remaining != list),
             }
         }
     }
 
-    fn forget_stale_walks(&self, lists: &[List]) {
+    /// Drops any progress in `lists` that can no longer show that a package is absent.
+    fn forget_stale_walks(&self, lists: &[TeamList]) {
         let Directory { notes, cache, .. } = &**self.directory;
         let oldest_note = notes.oldest_kept();
         let mut walks = self.directory.walks.lock();
         for list in lists {
             let walk = walks.entry(list.clone()).or_default();
-            // Another secret may see other packages.
+            // Progress from before a change of secret is void, because the new secret may see other
+            // packages.
             walk.forget_stale(oldest_note, |began| cache.was_cleared_after(began));
         }
     }
 
-    /// Returns the shallowest page that is still to be read, and removes the lists that have none.
-    fn next_page(&mut self, lists: &mut Vec<List>) -> Option<(List, usize)> {
+    /// Returns the list and the number of the shallowest page that is still to be read. Removes
+    /// from `lists` every list that has no page left.
+    fn next_page(&mut self, lists: &mut Vec<TeamList>) -> Option<(TeamList, usize)> {
         let mut walks = self.directory.walks.lock();
-        let mut shallowest: Option<(List, usize)> = None;
+        let mut shallowest: Option<(TeamList, usize)> = None;
         lists.retain(|list| {
             let max_pages = if self.lost_in.contains(list) {
                 usize::MAX
@@ -291,7 +345,11 @@ impl<'a> Search<'a> {
         shallowest
     }
 
-    async fn read_portal(&mut self, portal: &Arc<str>) -> Found {
+    /// Looks for the package in a portal's whole list.
+    ///
+    /// A shared list that was requested before this search began may be older than the package, so
+    /// after a miss in such a list the list is read again.
+    async fn read_portal(&mut self, portal: &Arc<str>) -> StepResult {
         loop {
             let mut cached = None;
             let is_found = || {
@@ -301,7 +359,7 @@ impl<'a> Search<'a> {
             let Some(fetch) = self.directory.read_portal(portal, is_found) else {
                 return Ok(cached);
             };
-            let Some(list) = self.unless_trouble(fetch.await)? else {
+            let Some(list) = self.defer_upstream_error(fetch.await)? else {
                 return Ok(None);
             };
             let token = list.token_of(self.wanted.id);
@@ -311,50 +369,62 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// An error status from one team or list does not end the search, since the package may be in another.
-    fn unless_trouble<T>(&mut self, outcome: Result<T, Failure>) -> Result<Option<T>, Failure> {
+    /// Turns an error status from MASV into `Ok(None)`, and keeps the error for the end of the
+    /// search.
+    ///
+    /// An error from one team or list must not end the search, because the package may be
+    /// elsewhere.
+    fn defer_upstream_error<T>(
+        &mut self,
+        outcome: Result<T, Failure>,
+    ) -> Result<Option<T>, Failure> {
         match outcome {
             Err(failure) if failure.reason == Reason::UpstreamError => {
-                self.trouble.get_or_insert(failure);
+                self.first_error.get_or_insert(failure);
                 Ok(None)
             }
             outcome => outcome.map(Some),
         }
     }
 
-    fn give_up(self, slot: &Slot) -> Failure {
+    /// Charges the client's budgets for a search that found nothing, and returns the error for it.
+    fn give_up(self, slot: &SearchSlot) -> Failure {
         slot.charge(Budget::LookUps, self.look_ups);
         slot.charge(Budget::Pages, self.pages);
-        if let Some(trouble) = self.trouble {
-            return trouble;
+        if let Some(first_error) = self.first_error {
+            return first_error;
         }
-        // A note with a date is cheap to follow again. One without would have whole lists read each time.
-        let is_costly = |note: &Note| note.created.is_none() || !self.lost_in.is_empty();
-        if self.followed.as_ref().is_some_and(is_costly) {
+        // A note that is cheap to follow is kept. A note that has no date, or that led to walking
+        // whole lists, would be as costly in every later search, so it is dropped.
+        if let Some(note) = &self.followed
+            && (note.created.is_none() || !self.lost_in.is_empty())
+        {
             self.directory.notes.remove(self.wanted.id);
         }
         self.not_found()
     }
 
+    /// Returns the error that tells the client how far the search went and what to try next.
     fn not_found(&self) -> Failure {
         let id = self.wanted.id;
         let account = self.directory.masv.account();
         let max_pages = self.directory.limits.max_pages;
         let finding = if self.has_stopped_early && self.followed.is_none() {
             format!(
-                "The proxy did not find the package {id:?} in the account {account:?}. The search stopped after the \
-                 {} newest packages of each list. If the id is right and the package is older, raise \
-                 broker.max_pages, which is {max_pages}.",
+                "The proxy did not find the package {id:?} in the account {account:?}. The search \
+                 stopped after the {} newest packages of each list. If the id is right and the \
+                 package is older, raise broker.max_pages, which is {max_pages}.",
                 max_pages.saturating_mul(Listing::PAGE_SIZE),
             )
         } else {
             format!(
-                "The account {account:?} has no package with the id {id:?} in any of its teams. Check the id."
+                "The account {account:?} has no package with the id {id:?} in any of its teams. \
+                 Check the id."
             )
         };
         Reason::PackageNotFound.because(format!(
-            "{finding} For someone else's package, open its link through the proxy first: GET /v1/links/<link \
-             id>?secret=<secret>, or the same under /files/links/."
+            "{finding} For someone else's package, open its link through the proxy first: GET \
+             /v1/links/<link id>?secret=<secret>, or the same under /files/links/."
         ))
     }
 }

@@ -1,4 +1,4 @@
-//! The directory alone, on a paused clock, against lists that count its calls.
+//! Tests the directory on a paused clock, against lists in memory that count their calls.
 
 mod account;
 mod limits;
@@ -9,18 +9,20 @@ use tokio::time::sleep;
 
 use super::*;
 use crate::failure::Reason;
-use account::{Account, Behaviour, Calls, LATENCY, TOKEN_LIFE};
+use account::{Account, Behaviour, Calls, FIRST_INBOX, LATENCY, TOKEN_LIFE};
 
 const DEADLINE: Duration = Duration::from_secs(70);
 const MAX_PAGES: usize = 20;
 
+/// Holds a directory and the fake account that it searches.
 struct Rig {
     account: Arc<Account>,
     directory: Arc<Directory>,
 }
 
 impl Rig {
-    /// Returns a directory with the default limits, for one team that has `inbox` packages in its inbox.
+    /// Returns a directory with the default limits, for one team that has `inbox` packages in its
+    /// inbox.
     fn new(behaviour: Behaviour, inbox: usize) -> Self {
         Self::with(Account::new(behaviour, 1), MAX_PAGES, DEADLINE).filled(inbox)
     }
@@ -38,6 +40,7 @@ impl Rig {
         Self { account, directory }
     }
 
+    /// Adds `inbox` packages to the first team's inbox.
     fn filled(self, inbox: usize) -> Self {
         self.account.contents.lock().add_to_inbox(inbox);
         self
@@ -47,8 +50,9 @@ impl Rig {
         self.account.contents.lock().at_depth(depth)
     }
 
+    /// Searches the whole account for a package, as a client's waiting call would.
     async fn find(&self, id: &str) -> Result<(), Reason> {
-        self.find_as("app", id, None, false).await
+        self.find_as("app", id, None).await
     }
 
     async fn find_as(
@@ -56,22 +60,39 @@ impl Rig {
         client: &str,
         id: &str,
         scope: Option<SearchScope<'_>>,
-        is_background: bool,
     ) -> Result<(), Reason> {
-        let wanted = Wanted {
+        let wanted = WantedPackage {
             id: &id.into(),
             client: &client.into(),
             scope,
             stale: None,
-            is_background,
+            is_background: false,
         };
-        let found = self.directory.find(wanted).await;
-        found.map(drop).map_err(|failure| failure.reason)
+        self.search(wanted).await
     }
 
-    /// Reads the inbox's page that has this depth, and returns the id there. Its token has expired on return.
+    async fn find_in_background(&self, id: &str) -> Result<(), Reason> {
+        let wanted = WantedPackage {
+            id: &id.into(),
+            client: &"app".into(),
+            scope: None,
+            stale: None,
+            is_background: true,
+        };
+        self.search(wanted).await
+    }
+
+    async fn search(&self, wanted: WantedPackage<'_>) -> Result<(), Reason> {
+        match self.directory.find(wanted).await {
+            Ok(_) => Ok(()),
+            Err(failure) => Err(failure.reason),
+        }
+    }
+
+    /// Returns the id of the package at `depth` in the inbox, after giving that package a note and
+    /// letting its token expire.
     async fn seen_long_ago(&self, depth: usize) -> Arc<str> {
-        let inbox = self.account.contents.lock().lists[1].0.clone();
+        let (inbox, _) = self.account.contents.lock().lists[FIRST_INBOX].clone();
         let number = depth / self.account.behaviour.page_size + 1;
         self.directory.read_page(&inbox, number).await.unwrap();
         self.let_tokens_expire().await;

@@ -1,9 +1,15 @@
-//! How far one list has just been read from its top. It does no I/O.
+//! Tracks how far one list of packages has recently been read from its top. The module does no I/O.
 //!
-//! Each package that a walk has passed has a note. So a search for an id with no note reads the top of the list for
-//! newer packages, and then goes on from where the walk stopped. That makes a series of such searches linear.
+//! That progress is called a *walk*. Every package that a walk has passed has a note. So a search
+//! for an id without a note only reads the top of the list, for newer packages, and then goes on
+//! from where the walk stopped. A series of such searches thus reads each deeper page only once.
 //!
-//! Progress is counted from the list's end, because new packages move all others away from its top.
+//! Each reading of the first page starts a *run*, which is an unbroken stretch of the list. When a
+//! run reaches the packages at which the previous run started, the two are joined, and the walk
+//! skips what the previous run has read.
+//!
+//! Progress is counted from the end of the list, because new packages push all others away from the
+//! top.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,43 +19,70 @@ use tokio::time::Instant;
 use super::lists::Page;
 use crate::masv::Listing;
 
-/// A package may appear in the part that was read without changing the list's length. So a walk that has not advanced
-/// for this long starts over.
+/// Sets how long a run may go without advancing before it is forgotten. A package can appear in the
+/// part that was read without changing the list's length, and only starting over finds it.
 const MAX_IDLE: Duration = Duration::from_secs(60);
-/// It stands for the length of a list whose pages do not state one.
+/// Stands in for the length of a list whose pages do not state it. Progress is counted from this
+/// made-up end, which no real list reaches.
 const UNKNOWN_LENGTH: usize = usize::MAX / 2;
 
+/// Tells a search how to go on in a list.
 #[derive(PartialEq)]
 pub enum NextPage {
+    /// Read the page with this number.
     Read(usize),
+    /// The whole list has been read.
     EndOfList,
+    /// The next page is beyond the search's limit.
     TooDeep,
 }
 
-/// Each reading of the first page starts a run. It joins the run before it when it reaches that one's first page.
+/// Tracks the progress in one list.
 #[derive(Default)]
 pub struct Walk {
+    /// Holds the runs that are not joined yet, oldest first. Only the last run advances.
     runs: Vec<Run>,
 }
 
-/// An unbroken stretch of the list, from what was its top at the time.
+/// Describes an unbroken stretch of the list, starting at what was then the top.
 struct Run {
+    /// Holds when the run's first page was requested.
     top_asked: Instant,
-    /// The ids on its first page, each with the number of packages that came after it.
-    top: Vec<(Arc<str>, usize)>,
+    /// Lists the packages on the run's first page.
+    top: Vec<TopPackage>,
     page_size: usize,
-    /// The list's length, as the last page gave it.
+    /// Holds the list's length, as the latest page stated it.
     length: usize,
-    /// How many packages come after the stretch.
+    /// Counts the packages that come after the stretch.
     unread: usize,
+    /// Holds when the oldest page of the stretch was requested. After a join, this time is earlier
+    /// than `top_asked`.
     began: Instant,
+    /// Holds when the stretch last grew.
     advanced: Instant,
-    /// The count of insertions into the notes, from before the notes of its oldest page.
+    /// Holds how many notes had been written before the notes of the stretch's oldest page.
     first_note: u64,
 }
 
+/// Identifies a package on the first page of a run. A later run that sees this package has caught
+/// up with that run.
+struct TopPackage {
+    id: Arc<str>,
+    /// Counts the packages that came after this package in the list.
+    older_count: usize,
+}
+
+/// Compares how many packages come after a package that two runs have both seen.
+struct Overlap {
+    older_count_then: usize,
+    older_count_now: usize,
+}
+
 impl Walk {
-    /// Forgets what is too old to show that a package does not exist, or whose notes may have been evicted.
+    /// Forgets the runs that can no longer show that a package is absent.
+    ///
+    /// A run is forgotten if it has been idle for too long, if some of its notes are older than
+    /// `oldest_note` and so may have been evicted, or if `is_void` is true for the time it began.
     pub fn forget_stale(&mut self, oldest_note: u64, is_void: impl Fn(Instant) -> bool) {
         self.runs.retain(|run| {
             run.advanced.elapsed() < MAX_IDLE
@@ -58,63 +91,73 @@ impl Walk {
         });
     }
 
-    /// Returns what a search must read next to see each package that was created before `wanted_since`.
-    pub fn next_page(&self, wanted_since: Instant, max_pages: usize) -> NextPage {
-        match self.runs.last() {
-            Some(run) if run.top_asked >= wanted_since => {
-                let number = run.read_length() / run.page_size + 1;
-                if run.unread == 0 {
-                    NextPage::EndOfList
-                } else if number > max_pages {
-                    NextPage::TooDeep
-                } else {
-                    NextPage::Read(number)
-                }
-            }
-            _ => NextPage::Read(1),
+    /// Returns what a search must read next to see every package that was created before
+    /// `search_began`.
+    pub fn next_page(&self, search_began: Instant, max_pages: usize) -> NextPage {
+        let Some(run) = self.runs.last() else {
+            return NextPage::Read(1);
+        };
+        // The list may have gained packages since its top was read.
+        if run.top_asked < search_began {
+            return NextPage::Read(1);
+        }
+        let number = run.read_length() / run.page_size + 1;
+        if run.unread == 0 {
+            NextPage::EndOfList
+        } else if number > max_pages {
+            NextPage::TooDeep
+        } else {
+            NextPage::Read(number)
         }
     }
 
-    /// Learns from any page of the list, whoever has read it. `note_count` includes the notes of this page.
-    pub fn note_page(&mut self, number: usize, page: &Page, note_count: u64) {
+    /// Advances the walk with a page of the list, whichever search has read it.
+    ///
+    /// `note_count` is how many notes have been written so far, including the notes of this page.
+    pub fn add_page(&mut self, number: usize, page: &Page, note_count: u64) {
         if number == 1 {
             self.runs.retain(|run| run.advanced.elapsed() < MAX_IDLE);
             self.runs.push(Run::from_top(page, note_count));
-        } else if !self
-            .runs
-            .last_mut()
-            .is_some_and(|run| run.extend(number, page))
-        {
-            return;
+        } else {
+            let Some(run) = self.runs.last_mut() else {
+                return;
+            };
+            let is_contiguous = run.extend(number, page);
+            if !is_contiguous {
+                return;
+            }
         }
+        // One page can reach several earlier runs.
         while self.join_earlier_run(number, page) {}
     }
 
-    /// Joins the last two runs if `page`, which the last one has just read, reaches the other. Returns whether it did.
+    /// Forgets every run but the last.
+    fn forget_earlier_runs(&mut self) {
+        self.runs.drain(..self.runs.len() - 1);
+    }
+
+    /// Joins the last run to the run before it, if `page` overlaps the first page of that earlier
+    /// run. `page` is the page that the last run has just read. Returns whether the runs were
+    /// joined.
     fn join_earlier_run(&mut self, number: usize, page: &Page) -> bool {
         let [.., earlier, run] = &mut self.runs[..] else {
             return false;
         };
-        let start = (number - 1) * run.page_size;
-        let meeting = page
-            .packages
-            .iter()
-            .enumerate()
-            .find_map(|(index, package)| {
-                let (_, then) = earlier.top.iter().find(|(id, _)| *id == package.id)?;
-                Some((run.length.saturating_sub(start + index + 1), *then))
-            });
-        let is_useless = match meeting {
-            _ if run.unread == 0 => true,
-            // An older package has appeared, and may be anywhere in what the earlier run has read.
-            Some((after_now, after_then)) if after_now > after_then => true,
-            Some(_) => false,
-            None => return false,
-        };
-        if is_useless {
-            self.runs.drain(..self.runs.len() - 1);
+        // The last run has read the whole list by itself.
+        if run.unread == 0 {
+            self.forget_earlier_runs();
             return false;
         }
+        let Some(overlap) = run.overlap_with(earlier, number, page) else {
+            return false;
+        };
+        // An older package has appeared, and it may be anywhere in what the earlier run has read.
+        if overlap.older_count_now > overlap.older_count_then {
+            self.forget_earlier_runs();
+            return false;
+        }
+        // If the earlier run got further, the joined run goes on from where the earlier run
+        // stopped.
         if earlier.unread < run.unread {
             run.unread = earlier.unread;
             run.began = earlier.began;
@@ -127,17 +170,21 @@ impl Walk {
 }
 
 impl Run {
+    /// Starts a run with the first page of the list.
     fn from_top(page: &Page, note_count: u64) -> Self {
         let count = page.packages.len();
         let length = page.total.unwrap_or(UNKNOWN_LENGTH);
         let mut top = Vec::new();
         for (index, package) in page.packages.iter().enumerate() {
-            top.push((package.id.clone(), length.saturating_sub(index + 1)));
+            top.push(TopPackage {
+                id: package.id.clone(),
+                older_count: length.saturating_sub(index + 1),
+            });
         }
         Self {
             top_asked: page.asked,
             top,
-            // MASV may give fewer packages a page than it was asked for.
+            // MASV may put fewer packages on a page than the proxy asked for.
             page_size: count.max(1),
             length,
             unread: if ends_list(page) {
@@ -151,22 +198,38 @@ impl Run {
         }
     }
 
+    /// Finds the first package on `page` that was also on the first page of `earlier`. Returns
+    /// `None` if there is no such package.
+    fn overlap_with(&self, earlier: &Self, number: usize, page: &Page) -> Option<Overlap> {
+        let first_position = (number - 1) * self.page_size;
+        for (index, package) in page.packages.iter().enumerate() {
+            if let Some(seen) = earlier.top.iter().find(|seen| seen.id == package.id) {
+                return Some(Overlap {
+                    older_count_then: seen.older_count,
+                    older_count_now: self.length.saturating_sub(first_position + index + 1),
+                });
+            }
+        }
+        None
+    }
+
+    /// Returns how many packages the stretch covers, counted from the top of the list.
     fn read_length(&self) -> usize {
         self.length.saturating_sub(self.unread)
     }
 
-    /// Returns whether the page follows the stretch with no gap. Deletions can move packages into such a gap.
+    /// Extends the stretch with a page, and returns true. Returns false instead if there is a gap
+    /// between the stretch and the page.
+    ///
+    /// Deletions can open such a gap, by moving unread packages onto a page that was already read.
     fn extend(&mut self, number: usize, page: &Page) -> bool {
         let earlier_length = self.length;
         self.length = page.total.unwrap_or(self.length);
         if (number - 1) * self.page_size > self.read_length() {
             return false;
         }
-        let first_id = page.packages.first().map(|package| &package.id);
-        // The first page once more means that MASV ignores `page`.
-        let repeats_top = self.length == earlier_length
-            && self.length == self.top.first().map_or(0, |(_, after)| after + 1)
-            && first_id == self.top.first().map(|(id, _)| id);
+        // Getting the first page again means that MASV ignores the `page` parameter.
+        let repeats_top = self.length == earlier_length && self.looks_like_top(page);
         let unread = if ends_list(page) || repeats_top {
             0
         } else {
@@ -178,9 +241,20 @@ impl Run {
         }
         true
     }
+
+    /// Returns whether `page` starts with the same package as the run's first page, in a list that
+    /// still has the same length.
+    fn looks_like_top(&self, page: &Page) -> bool {
+        let top = self.top.first();
+        let length_at_top = top.map_or(0, |top| top.older_count + 1);
+        let first_id = page.packages.first().map(|package| &package.id);
+        self.length == length_at_top && first_id == top.map(|top| &top.id)
+    }
 }
 
-/// With no total, only a short page shows the end of a list.
+/// Returns whether the size of a page shows that the list ends there.
+///
+/// A short page counts only if MASV states no total, because otherwise the total shows the end.
 fn ends_list(page: &Page) -> bool {
     let count = page.packages.len();
     count == 0 || (page.total.is_none() && count < Listing::PAGE_SIZE)

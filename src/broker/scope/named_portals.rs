@@ -1,4 +1,6 @@
-//! The ids of the portals that a client's settings name. A subdomain can pass to another portal, so they expire.
+//! Resolves the portals that a client's settings name into portal ids.
+//!
+//! A subdomain can pass from one portal to another, so the ids are resolved again regularly.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,17 +13,19 @@ use crate::failure::Failure;
 use crate::masv::Call;
 use crate::single_flight::SingleFlight;
 
+/// Sets the age at which the ids are resolved again.
 const REFRESH_AFTER: Duration = Duration::from_secs(55);
-/// While MASV fails, the ids serve until they are this old.
+/// Limits the age up to which the old ids are still used while MASV fails.
 const MAX_AGE: Duration = Duration::from_secs(85);
 
 type Ids = Arc<[Arc<str>]>;
 
+/// Caches the ids of one client's portals.
 pub(super) struct NamedPortals {
-    /// Each is a subdomain or an id.
+    /// Lists the portals as the settings give them, each as a subdomain or an id.
     names: Vec<Arc<str>>,
     pool: Arc<TokenPool>,
-    /// The ids, and when they were asked for.
+    /// Holds the ids, and when they were requested.
     resolved: Mutex<Option<(Ids, Instant)>>,
     fetches: SingleFlight<(), Ids>,
 }
@@ -36,6 +40,7 @@ impl NamedPortals {
         }
     }
 
+    /// Returns the portals' ids, and asks MASV first if they are due for a refresh.
     pub async fn ids(self: &Arc<Self>) -> Result<Ids, Failure> {
         if let Some(ids) = self.younger_than(REFRESH_AFTER) {
             return Ok(ids);
@@ -44,7 +49,7 @@ impl NamedPortals {
         fetched.or_else(|failure| self.younger_than(MAX_AGE).ok_or(failure))
     }
 
-    /// Returns the ids with no call to MASV. There are none if they are too old to be trusted.
+    /// Returns the ids without calling MASV. The list is empty if the ids are too old to trust.
     pub fn last_known(&self) -> Ids {
         self.younger_than(MAX_AGE).unwrap_or_default()
     }
@@ -54,7 +59,7 @@ impl NamedPortals {
         (asked.elapsed() < max_age).then_some(ids)
     }
 
-    /// A name that is no portal's subdomain is taken for an id.
+    /// Asks MASV for the id behind each name. A name that is not a subdomain is taken to be an id.
     async fn resolve(self: Arc<Self>) -> Result<Ids, Failure> {
         let asked = Instant::now();
         let mut ids = Vec::new();
@@ -71,7 +76,9 @@ impl NamedPortals {
     }
 }
 
-/// Returns the id of the portal that has this subdomain. Anyone may ask that, so the call has no credential.
+/// Returns the id of the portal that has this subdomain, or `Ok(None)` if there is no such portal.
+///
+/// MASV answers this question for anyone, so the call carries no credential.
 pub(super) async fn portal_at(
     pool: &TokenPool,
     subdomain: &str,

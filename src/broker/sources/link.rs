@@ -1,5 +1,9 @@
-//! Read tokens. They come from opening a client's stored link, or the one link that the proxy
-//! creates for a package of the account.
+//! Obtains read tokens, which come from opening a link.
+//!
+//! There are two kinds of link. If a client has opened a link through the proxy, that link is
+//! stored and can be opened again. For a package of the account, the proxy creates one private link
+//! of its own, because a management token cannot download. The proxy replaces that link when MASV
+//! stops accepting it.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,72 +20,67 @@ use crate::broker::negative_cache::CallId;
 use crate::broker::ownership::{EarnedBy, Subject};
 use crate::broker::paced_api::Answer;
 use crate::broker::records::{Link, Records};
-use crate::broker::resolver::{Fetch, Resolver, TokenSource};
+use crate::broker::resolver::{FetchRequest, Resolver, TokenSource};
 use crate::broker::retry::Probe;
 use crate::broker::token::Token;
+use crate::broker::token_pool::TokenPool;
 use crate::failure::{Failure, Reason};
 use crate::masv::Call;
 use crate::telemetry::{AuditEvent, AuditLine, AuditLog, Outcome};
 
 const LOCK_POLL: Duration = Duration::from_millis(50);
-/// For each package, all processes on the store together create a burst of links, and then one in each interval.
+/// Limits how many links may be created for one package in a burst, by all processes on the store
+/// together.
 const CREATION_BURST: u32 = 5;
+/// Sets how long each further link must wait once the burst is spent.
 const CREATION_INTERVAL: Duration = Duration::from_secs(60);
-/// A link that has served this many calls was used up, as happens if MASV counts each file. Its successor is free.
+/// A link that served this many calls before it failed was used up normally, as happens if MASV
+/// counts each file as a download. Replacing such a link does not count against the limit.
 const CALLS_OF_USED_LINK: u64 = 3;
 
+/// Gives the outcome of opening a link.
 enum Opening {
     Opened(Arc<Token>),
     Denied(StatusCode),
 }
 
+/// Supplies the tokens of [`Grant::ClientLink`] and [`Grant::OwnLink`].
 pub struct LinkSource {
-    packages: Resolver<PackageSource>,
-    records: Arc<Records>,
-    audit: Arc<AuditLog>,
-    may_create: bool,
+    pub pool: Arc<TokenPool>,
+    /// Supplies the management token that is needed to create a link.
+    pub packages: Resolver<PackageSource>,
+    pub records: Arc<Records>,
+    pub audit: Arc<AuditLog>,
+    /// Mirrors the setting `broker.create_links`.
+    pub may_create: bool,
 }
 
 #[async_trait]
 impl TokenSource for LinkSource {
-    async fn fetch(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
-        match fetch.job.key.grant {
-            Grant::ClientLink => self.client_token(fetch).await,
-            _ => self.open_own_link(fetch).await,
+    async fn fetch(&self, request: &FetchRequest) -> Result<Option<Arc<Token>>, Failure> {
+        match request.job.key.grant {
+            Grant::ClientLink => self.client_token(request).await,
+            _ => self.open_own_link(request).await,
         }
     }
 
     async fn probe(&self, key: &Key, token: &Arc<Token>, _: Option<CallId>) -> Probe {
-        self.packages
-            .pool
-            .api
-            .probe(&Call::package(&key.id), token)
-            .await
+        self.pool.api.probe(&Call::package(&key.id), token).await
     }
 }
 
 impl LinkSource {
-    pub fn new(
-        packages: Resolver<PackageSource>,
-        records: Arc<Records>,
-        audit: Arc<AuditLog>,
-        may_create: bool,
-    ) -> Self {
-        Self {
-            packages,
-            records,
-            audit,
-            may_create,
-        }
-    }
-
-    /// Each opening may use up one of the link's downloads, so a stored token serves until MASV refuses it.
-    async fn client_token(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
-        let key = &fetch.job.key;
+    /// Returns a read token from the link that the client has opened, or `Ok(None)` if the client
+    /// has opened no link to the package.
+    ///
+    /// Opening a link may use up one of its downloads, so a stored token is used for as long as it
+    /// works.
+    async fn client_token(&self, request: &FetchRequest) -> Result<Option<Arc<Token>>, Failure> {
+        let key = &request.job.key;
         let Some(link) = self.records.link(key).await? else {
             return Ok(None);
         };
-        if fetch.stale.is_none()
+        if request.stale.is_none()
             && let Some(stored) = self.records.load_token(key).await?
         {
             return Ok(Some(stored));
@@ -93,64 +92,71 @@ impl LinkSource {
                 Ok(Some(token))
             }
             Opening::Denied(status) => Err(Reason::LinkRefused.because(format!(
-                "MASV no longer accepts the link that this client opened for the package (status {}). It may be \
-                 expired, locked or disabled, or have a new password. Open a working link through the proxy.",
+                "MASV no longer accepts the link that this client opened for the package (status \
+                 {}). It may be expired, locked or disabled, or have a new password. Open a \
+                 working link through the proxy.",
                 status.as_u16()
             ))),
         }
     }
 
-    async fn open_own_link(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
-        let key = &fetch.job.key;
+    /// Opens the proxy's own link to the package, after creating a link if none works.
+    ///
+    /// Returns `Ok(None)` if a new link is needed and the job does not allow creating it.
+    async fn open_own_link(&self, request: &FetchRequest) -> Result<Option<Arc<Token>>, Failure> {
+        let key = &request.job.key;
         let old = self.own_link(key).await;
         if let Some(link) = &old
             && let Opening::Opened(token) = self.open(key, link).await?
         {
             return Ok(Some(token));
         }
-        if !fetch.job.may_create_link {
+        if !request.job.may_create_link {
             return Ok(None);
         }
-        // This comes first, so that an id which is not the account's gets its 404 and writes nothing.
+        // Getting the management token comes first. An id that is not the account's then gets its
+        // 404, and causes no write to the store.
         self.packages
-            .attempt(Need::management(&key.id, &fetch.client))
+            .attempt(Need::management(&key.id, &request.client))
             .await?;
         if !self.may_create {
             return Err(Reason::LinkCreationOff.because(
-                "Downloading the account's own package needs a link, and the proxy may not create one. Set \
-                 broker.create_links = true, or open a link through the proxy first.",
+                "Downloading the account's own package needs a link, and the proxy may not create \
+                 one. Set broker.create_links = true, or open a link through the proxy first.",
             ));
         }
-        match self
-            .open(key, &self.replace(fetch, old.as_ref()).await?)
-            .await?
-        {
+        let new_link = self.replace(request, old.as_ref()).await?;
+        match self.open(key, &new_link).await? {
             Opening::Opened(token) => Ok(Some(token)),
-            Opening::Denied(status) => Err(no_link(
+            Opening::Denied(status) => Err(link_denied(
                 "open the download link that it had just created",
                 status,
             )),
         }
     }
 
-    /// A store that fails has no link, since a second link is better than a failed download.
+    /// Returns the proxy's stored link to the package.
+    ///
+    /// A failure of the store counts as having no link, because a second link is better than a
+    /// failed download.
     async fn own_link(&self, key: &Key) -> Option<Link> {
         self.records.link(key).await.ok().flatten()
     }
 
-    /// Of all processes on the store, one creates the new link and the others wait for it.
-    async fn replace(&self, fetch: &Fetch, old: Option<&Link>) -> Result<Link, Failure> {
-        let key = &fetch.job.key;
+    /// Returns a link to use in place of `old`.
+    ///
+    /// Among all processes on the store, only the holder of the lock creates the link. The other
+    /// processes wait until they find the link in the store.
+    async fn replace(&self, request: &FetchRequest, old: Option<&Link>) -> Result<Link, Failure> {
+        let key = &request.job.key;
         loop {
             let lock = self.records.lock_link_creation(&key.id).await;
-            let outcome = match self
-                .own_link(key)
-                .await
-                .filter(|link| old.is_none_or(|old| old.id != link.id))
-            {
-                Some(link) => Ok(link),
-                None if lock.is_some() => self.create(fetch).await,
-                None => {
+            let stored = self.own_link(key).await;
+            let outcome = match stored {
+                // Another process has replaced the link already.
+                Some(link) if old.is_none_or(|old| old.id != link.id) => Ok(link),
+                _ if lock.is_some() => self.create(request).await,
+                _ => {
                     tokio::time::sleep(LOCK_POLL).await;
                     continue;
                 }
@@ -162,25 +168,28 @@ impl LinkSource {
         }
     }
 
-    async fn create(&self, fetch: &Fetch) -> Result<Link, Failure> {
-        let key = &fetch.job.key;
-        let is_free = fetch
+    /// Creates a link with a random password at MASV, and saves it. The caller must hold the
+    /// package's lock.
+    async fn create(&self, request: &FetchRequest) -> Result<Link, Failure> {
+        let key = &request.job.key;
+        let was_used_up = request
             .stale
             .as_ref()
             .is_some_and(|token| token.successes.load(Relaxed) >= CALLS_OF_USED_LINK);
-        let limit_reset = if is_free {
+        let limit_reset = if was_used_up {
             None
         } else {
             Some(self.check_limit(&key.id).await?)
         };
-        // The prefix meets any rule about the kinds of character in a password.
+        // The prefix satisfies any rule about which kinds of character a password must contain.
         let password = format!("Mp9-{}", Alphanumeric.sample_string(&mut rand::rng(), 28));
-        let need = Need::management(&key.id, &fetch.client);
+        let need = Need::management(&key.id, &request.client);
         let call = Call::share(&key.id, None, Some(&password));
         let answer = self.packages.send(need, &call).await;
-        self.audit_creation(fetch, &answer);
+        self.audit_creation(request, &answer);
         let reply = answer?.reply;
-        // A failed attempt does not count, so that an outage of MASV leaves the limit unspent.
+        // Only a success counts against the limit, so that an outage of MASV does not use the limit
+        // up.
         if reply.status.is_success()
             && let Some(from_now) = limit_reset
         {
@@ -189,13 +198,13 @@ impl LinkSource {
         let created = reply.read(&call).unwrap_or_default();
         let (Some(id), Some(secret)) = (created.id, created.download_secret) else {
             return Err(if reply.is_denial() {
-                no_link("create a download link", reply.status).caused_by(reply.error)
+                link_denied("create a download link", reply.status).caused_by(reply.error)
             } else {
                 reply.unexpected()
             });
         };
-        self.packages.pool.counters.links.inc();
-        let account = self.packages.pool.account();
+        self.pool.counters.links.inc();
+        let account = self.pool.account();
         let package = &*key.id;
         tracing::info!(
             account,
@@ -213,8 +222,11 @@ impl LinkSource {
         Ok(link)
     }
 
-    /// The broker's own calls pass no layer, so this is the one event that is recorded outside the stack.
-    fn audit_creation(&self, fetch: &Fetch, answer: &Result<Answer, Failure>) {
+    /// Writes a link's creation to the audit log, if it has happened or may have happened.
+    ///
+    /// Other audit lines come from a layer of the proxy, but the broker's own calls pass through no
+    /// layer.
+    fn audit_creation(&self, request: &FetchRequest, answer: &Result<Answer, Failure>) {
         let outcome = match answer {
             Ok(answer) if answer.reply.status.is_success() => Outcome::Done,
             Ok(answer) if answer.reply.status.is_server_error() => Outcome::Unknown,
@@ -230,16 +242,18 @@ impl LinkSource {
                 private: true,
             },
             outcome,
-            client: fetch.client.clone(),
+            client: request.client.clone(),
             peer: None,
-            account: self.packages.pool.account().to_owned(),
-            package_id: Some(fetch.job.key.id.clone()),
+            account: self.pool.account().to_owned(),
+            package_id: Some(request.job.key.id.clone()),
         });
     }
 
-    /// Fails if the package's limit allows no new link yet. The caller holds the package's lock.
+    /// Checks that the package's rate limit allows a new link, and fails if it does not. The caller
+    /// must hold the package's lock.
     ///
-    /// Otherwise it returns how long the limit will take to reset once the new link is counted.
+    /// Returns how long the limit will take to reset once the new link is counted. Each link adds
+    /// one [`CREATION_INTERVAL`] to that time.
     async fn check_limit(&self, package: &str) -> Result<Duration, Failure> {
         let now = SystemTime::now();
         let limit_resets = self.records.link_limit_reset(package).await;
@@ -247,17 +261,18 @@ impl LinkSource {
         let backlog = backlog.unwrap_or_default() + CREATION_INTERVAL;
         let wait = backlog.saturating_sub(CREATION_INTERVAL * CREATION_BURST);
         if !wait.is_zero() {
-            let detail = "The proxy's download links for this package keep being locked, disabled or refused, so it \
-                          creates at most one a minute. Try again later, and check the package in MASV.";
+            let detail = "The proxy's download links for this package keep being locked, disabled \
+                          or refused, so it creates at most one a minute. Try again later, and \
+                          check the package in MASV.";
             return Err(Reason::LinkLimit.because(detail).retry_after(wait));
         }
         Ok(backlog)
     }
 
+    /// Opens a link at MASV, and caches the read token that it gives.
     async fn open(&self, key: &Key, link: &Link) -> Result<Opening, Failure> {
-        let pool = &self.packages.pool;
         let call = Call::open_link(&link.id, &link.secret, link.password.as_deref());
-        let mut answer = pool.api.send(&call, None).await?;
+        let mut answer = self.pool.api.send(&call, None).await?;
         if answer.reply.is_denial() {
             return Ok(Opening::Denied(answer.reply.status));
         }
@@ -273,16 +288,17 @@ impl LinkSource {
         let Some((_, token)) = tokens.find(|(found, _)| found == key) else {
             return Err(answer.reply.unexpected());
         };
-        pool.cache.insert(key.clone(), token.clone());
+        self.pool.cache.insert(key.clone(), token.clone());
         self.records.extend_link(key).await;
         Ok(Opening::Opened(token))
     }
 }
 
-fn no_link(action: &str, status: StatusCode) -> Failure {
+/// Returns the error for when MASV refuses to create or open the proxy's own link.
+fn link_denied(action: &str, status: StatusCode) -> Failure {
     Reason::UpstreamError.because(format!(
-        "MASV answered {} when the proxy tried to {action}. Only a package that is finalized and has not expired can \
-         be downloaded: check its state.",
+        "MASV answered {} when the proxy tried to {action}. Only a package that is finalized and \
+         has not expired can be downloaded: check its state.",
         status.as_u16()
     ))
 }

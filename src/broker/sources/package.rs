@@ -1,21 +1,25 @@
-//! Package tokens that need no link: management tokens, and the write tokens of portal packages.
+//! Obtains the package tokens that need no link.
+//!
+//! Management tokens come from a search in the directory. The write token of a portal package comes
+//! only from the store, because MASV gives it just once.
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use crate::broker::directory::{Directory, Wanted};
+use crate::broker::directory::{Directory, WantedPackage};
 use crate::broker::key::{Grant, Key};
 use crate::broker::need::Need;
 use crate::broker::negative_cache::CallId;
 use crate::broker::records::Records;
-use crate::broker::resolver::{Fetch, TokenSource};
+use crate::broker::resolver::{FetchRequest, TokenSource};
 use crate::broker::retry::Probe;
 use crate::broker::token::Token;
 use crate::broker::token_pool::TokenPool;
 use crate::failure::{Failure, Reason};
 use crate::masv::Call;
 
+/// Supplies the tokens of [`Grant::Management`] and [`Grant::Portal`].
 pub struct PackageSource {
     pub pool: Arc<TokenPool>,
     pub directory: Arc<Directory>,
@@ -24,24 +28,26 @@ pub struct PackageSource {
 
 #[async_trait]
 impl TokenSource for PackageSource {
-    async fn fetch(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
-        let key = &fetch.job.key;
+    async fn fetch(&self, request: &FetchRequest) -> Result<Option<Arc<Token>>, Failure> {
+        let key = &request.job.key;
         if key.grant == Grant::Management {
-            let wanted = Wanted {
+            let wanted = WantedPackage {
                 id: &key.id,
-                client: &fetch.client,
+                client: &request.client,
                 scope: None,
-                stale: fetch.stale.as_ref(),
-                is_background: fetch.job.is_background,
+                stale: request.stale.as_ref(),
+                is_background: request.job.is_background,
             };
             return self.directory.find(wanted).await.map(Some);
         }
-        if fetch.stale.is_none() {
+        // The request is for a write token, which can be loaded from the store but not renewed.
+        if request.stale.is_none() {
             return self.records.load_token(key).await;
         }
         Err(Reason::TokenNotRenewable.because(
-            "MASV no longer takes this portal package's upload token and gives none a second time, and the \
-             account's own rights do not reach the package. Create the package again and upload into that.",
+            "MASV no longer takes this portal package's upload token and gives none a second time, \
+             and the account's own rights do not reach the package. Create the package again and \
+             upload into that.",
         ))
     }
 
@@ -49,7 +55,9 @@ impl TokenSource for PackageSource {
         self.pool.api.probe(&Call::package(&key.id), token).await
     }
 
-    /// A 404 would tell a client that has the handle of a lost write token that its package is gone.
+    /// Replaces "package not found" with a better error if the client has the handle of a write
+    /// token that the proxy has lost. A 404 would wrongly tell that client that its package is
+    /// gone.
     async fn explain(&self, need: &Need, failure: Failure) -> Failure {
         let Some(key) = need.key_of_write_handle() else {
             return failure;
@@ -58,10 +66,11 @@ impl TokenSource for PackageSource {
             return failure;
         }
         Reason::TokenNotRenewable.because(format!(
-            "The proxy holds no upload token for the package {:?}, and the account's own rights do not reach it. The \
-             proxy's state has been lost, or belongs to a client of another name, or the token expired over a day \
-             ago. MASV gives that token only once, so create the package again and upload into that. Keep the state \
-             directory or Redis across restarts.",
+            "The proxy holds no upload token for the package {:?}, and the account's own rights do \
+             not reach it. The proxy's state has been lost, or belongs to a client of another \
+             name, or the token expired over a day ago. MASV gives that token only once, so create \
+             the package again and upload into that. Keep the state directory or Redis across \
+             restarts.",
             key.id
         ))
     }

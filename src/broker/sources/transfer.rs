@@ -1,7 +1,9 @@
-//! Transfer tokens. Only the list of its package's transfers gives one again.
+//! Obtains transfer tokens.
 //!
-//! A transfer's package is known from its last token, from the store, or from the client's handle or URL. Otherwise the
-//! newest packages are asked in turn. Searches share those calls, so that polling ten transfers costs one search.
+//! The only way to get a transfer's token again is to list the transfers of its package. The
+//! package is known from the transfer's last token, from the store, or from the client's handle or
+//! URL. Otherwise the newest packages are asked in turn. Searches share those calls, so polling ten
+//! transfers costs no more than one search.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -19,59 +21,101 @@ use crate::broker::need::Need;
 use crate::broker::negative_cache::CallId;
 use crate::broker::ownership::Subject;
 use crate::broker::records::Records;
-use crate::broker::resolver::{Fetch, Resolver, TokenSource};
+use crate::broker::resolver::{FetchRequest, Resolver, TokenSource};
 use crate::broker::retry::Probe;
 use crate::broker::token::Token;
+use crate::broker::token_pool::TokenPool;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Call, is_usable_id};
 use crate::single_flight::SingleFlight;
 
-/// For this long, another search takes the same packages for the newest.
+/// Sets how long other searches reuse a list of the newest packages.
 const NEWEST_TTL: Duration = Duration::from_secs(2);
-/// For this long, another search does not ask a package again whose transfers were just listed.
+/// Sets how long a search skips a package whose transfers were just listed without the wanted
+/// transfer.
 const LISTED_TTL: Duration = Duration::from_secs(10);
+/// Limits the entries in each of the two caches of ids.
 const MAX_REMEMBERED: usize = 1024;
 
 type Ids = Arc<[Arc<str>]>;
 type TokensById = Arc<HashMap<Arc<str>, Arc<Token>>>;
 
+/// Holds the ids that MASV has listed, and when it did so.
+#[derive(Clone)]
+struct ListedIds {
+    ids: Ids,
+    at: Instant,
+}
+
+impl ListedIds {
+    fn now(ids: Ids) -> Self {
+        Self {
+            ids,
+            at: Instant::now(),
+        }
+    }
+}
+
+/// Identifies a fetch of one package's transfers. Callers with equal keys share the fetch.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct ListKey {
+    package: Arc<str>,
+    /// Keeps a client's call from joining a background fetch, which has a low priority.
+    is_background: bool,
+}
+
+impl ListKey {
+    fn new(package: &Arc<str>, request: &FetchRequest) -> Self {
+        Self {
+            package: package.clone(),
+            is_background: request.job.is_background,
+        }
+    }
+}
+
+/// Limits the work of one search for a transfer.
 #[derive(Clone, Copy)]
 pub struct TransferLimits {
-    /// How many packages are asked for their transfers when a transfer's package is unknown.
+    /// Limits how many packages are asked for their transfers when a transfer's package is unknown.
     pub max_packages: usize,
     pub deadline: Duration,
 }
 
+/// Supplies the tokens of [`Grant::Transfer`] and [`Grant::ClientTransfer`].
 pub struct TransferSource {
+    pool: Arc<TokenPool>,
+    /// Supplies the management token that is needed to list a package's transfers.
     packages: Resolver<PackageSource>,
     directory: Arc<Directory>,
     records: Arc<Records>,
     limits: TransferLimits,
     limiter: LookupLimiter,
-    /// The key is a package and whether the fetch is in the background.
-    list_fetches: SingleFlight<(Arc<str>, bool), TokensById>,
-    /// The newest packages of some teams, and when they were listed.
-    newest: Cache<Ids, (Ids, Instant)>,
-    /// The transfers of a package, and when they were listed.
-    listed: Arc<Cache<Arc<str>, (Ids, Instant)>>,
+    list_fetches: SingleFlight<ListKey, TokensById>,
+    /// Maps a set of teams to the ids of their newest packages.
+    newest: Cache<Ids, ListedIds>,
+    /// Maps a package to the ids of its transfers.
+    listed: Arc<Cache<Arc<str>, ListedIds>>,
 }
 
 #[async_trait]
 impl TokenSource for TransferSource {
-    async fn fetch(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
-        match (fetch.job.key.grant, &fetch.stale) {
-            (Grant::Transfer, _) => self.find(fetch, None).await.map(Some),
-            (_, None) => self.records.load_token(&fetch.job.key).await,
-            (_, Some(_)) => Err(Reason::TokenNotRenewable.because(
-                "MASV no longer takes the token of this transfer, and only the account that owns its package can get \
-                 another. Ask the package's owner for the transfer's state.",
-            )),
+    async fn fetch(&self, request: &FetchRequest) -> Result<Option<Arc<Token>>, Failure> {
+        if request.job.key.grant == Grant::Transfer {
+            return self.find(request, None).await.map(Some);
         }
+        // The request is for a client's private token, which can be loaded from the store but not
+        // renewed.
+        if request.stale.is_none() {
+            return self.records.load_token(&request.job.key).await;
+        }
+        Err(Reason::TokenNotRenewable.because(
+    "MASV no longer takes the token of this transfer, and only the account that owns its package \
+     can get another. Ask the package's owner for the transfer's state.",
+))
     }
 
     async fn probe(&self, key: &Key, token: &Arc<Token>, _: Option<CallId>) -> Probe {
-        let api = &self.packages.pool.api;
-        api.probe(&Call::transfer(&key.id), token).await
+        self.pool.api.probe(&Call::transfer(&key.id), token).await
     }
 }
 
@@ -84,6 +128,7 @@ impl TransferSource {
     ) -> Self {
         Self {
             list_fetches: SingleFlight::new(&packages.pool.failure_epoch),
+            pool: packages.pool.clone(),
             packages,
             directory,
             records,
@@ -94,55 +139,71 @@ impl TransferSource {
         }
     }
 
-    /// Returns the transfer's token. A search for its package looks only in `teams`, or with `None` in all of them.
+    /// Finds the transfer at MASV, and returns its token.
+    ///
+    /// If the transfer's package is unknown, the search looks only in `teams`, or in all the
+    /// account's teams if `teams` is `None`.
     pub async fn find(
         &self,
-        fetch: &Fetch,
+        request: &FetchRequest,
         teams: Option<&[Arc<str>]>,
     ) -> Result<Arc<Token>, Failure> {
-        let known = match fetch.stale.as_ref().and_then(|token| token.parent.clone()) {
-            Some(parent) => Ok(Some(parent)),
-            None => self.records.parent(&fetch.job.key.id).await,
+        let remembered = match request
+            .stale
+            .as_ref()
+            .and_then(|token| token.parent.clone())
+        {
+            Some(package) => Ok(Some(package)),
+            None => self.records.parent(&request.job.key.id).await,
         };
         let search = async {
-            let known = known.clone().unwrap_or_default();
-            let named = fetch.job.parent.clone().filter(|id| is_usable_id(id));
-            match (known, named) {
-                (None, None) => self.search_newest(fetch, teams).await,
-                (known, named) => self.ask_packages(fetch, known, named).await,
+            let known = remembered.clone().unwrap_or_default();
+            let named = request.job.parent.clone().filter(|id| is_usable_id(id));
+            if known.is_none() && named.is_none() {
+                self.search_newest(request, teams).await
+            } else {
+                self.ask_packages(request, known, named).await
             }
         };
-        match (within(self.limits.deadline, search).await, known) {
-            // The store might have named its package.
-            (Err(failure), Err(store_failure)) if is_absence(&failure) => Err(store_failure),
-            (outcome, _) => outcome,
+        let outcome = within(self.limits.deadline, search).await;
+        // A miss proves nothing if the store has failed, because the store might have named the
+        // right package.
+        if outcome.as_ref().is_err_and(is_absence)
+            && let Err(store_failure) = remembered
+        {
+            return Err(store_failure);
         }
+        outcome
     }
 
-    /// This is one call for each package, so it counts against no budget and a client's call waits for no slot.
+    /// Looks for the transfer in the package that the proxy remembers (`known`), and in the package
+    /// that the client gave (`named`). At least one of the two must be given.
+    ///
+    /// Each package takes only one call. So the search counts against no budget, and only a
+    /// background search waits for a slot.
     async fn ask_packages(
         &self,
-        fetch: &Fetch,
+        request: &FetchRequest,
         known: Option<Arc<str>>,
         named: Option<Arc<str>>,
     ) -> Result<Arc<Token>, Failure> {
-        let id = &fetch.job.key.id;
-        let _slot = if fetch.job.is_background {
-            let admit = self.limiter.admit(&fetch.client, SearchKind::Background);
+        let id = &request.job.key.id;
+        let _slot = if request.job.is_background {
+            let admit = self.limiter.admit(&request.client, SearchKind::Background);
             Some(admit.await?)
         } else {
             None
         };
-        // A call for another transfer of the same package may have brought the token during the wait.
-        let cache = &self.packages.pool.cache;
-        if let Some(token) = cache.newer_than(&fetch.job.key, fetch.stale.as_ref()) {
+        // Meanwhile, a call for another transfer of the same package may have brought the token.
+        let cache = &self.pool.cache;
+        if let Some(token) = cache.newer_than(&request.job.key, request.stale.as_ref()) {
             return Ok(token);
         }
         let mut packages: Vec<_> = known.iter().chain(&named).collect();
         packages.dedup();
         let mut is_reachable = false;
         for package in &packages {
-            match self.transfer_in(package, fetch).await {
+            match self.transfer_in(package, request).await {
                 Ok(Some(token)) => return Ok(token),
                 Ok(None) => is_reachable = true,
                 Err(failure) if failure.is_not_found() => {}
@@ -154,112 +215,141 @@ impl TransferSource {
             Reason::TransferNotFound.because(format!(
                 "No transfer with the id {id:?} is in the package {package:?}. Check the ids."
             ))
-        } else if fetch.job.has_handle && known.is_none() {
+        } else if request.job.has_handle && known.is_none() {
             Reason::TokenNotRenewable.because(format!(
-                "The proxy holds no token for the transfer {id:?}, and the account cannot reach its package \
-                 {package:?}. If the transfer was started from someone else's link, the proxy's state has been lost, \
-                 or belongs to a client of another name. MASV gives that token only once, so ask the package's owner \
-                 for the transfer's state. Keep the state directory or Redis across restarts."
+                "The proxy holds no token for the transfer {id:?}, and the account cannot reach \
+                 its package {package:?}. If the transfer was started from someone else's link, \
+                 the proxy's state has been lost, or belongs to a client of another name. MASV \
+                 gives that token only once, so ask the package's owner for the transfer's state. \
+                 Keep the state directory or Redis across restarts."
             ))
         } else {
             Reason::TransferNotFound.because(format!(
-                "The account has no package {package:?}, which would hold the transfer {id:?}. Check the ids."
+                "The account has no package {package:?}, which would hold the transfer {id:?}. \
+                 Check the ids."
             ))
         })
     }
 
+    /// Looks for the transfer in each of the newest packages, because its package is unknown.
     async fn search_newest(
         &self,
-        fetch: &Fetch,
+        request: &FetchRequest,
         teams: Option<&[Arc<str>]>,
     ) -> Result<Arc<Token>, Failure> {
-        let id = &fetch.job.key.id;
-        let slot = self.limiter.admit(&fetch.client, SearchKind::Guess).await?;
+        let id = &request.job.key.id;
+        let slot = self
+            .limiter
+            .admit(&request.client, SearchKind::Guess)
+            .await?;
         let (packages, mut calls) = self.newest_packages(teams).await?;
-        let mut trouble = None;
+        let mut first_error = None;
         for package in packages.iter() {
-            let is_ruled_out = || {
-                let listed = self.listed.get(package);
-                listed.is_some_and(|(ids, at)| at.elapsed() < LISTED_TTL && !ids.contains(id))
-            };
-            let key = (package.clone(), fetch.job.is_background);
+            let is_ruled_out = || self.was_just_listed_without(package, id);
+            let key = ListKey::new(package, request);
             let is_shared = self.list_fetches.is_running(&key);
-            let list = self.list_transfers(package, fetch);
-            let now = Some(Instant::now());
-            let Some(tokens) = self.list_fetches.run_unless(is_ruled_out, key, now, list) else {
+            let list = self.list_transfers(package, request);
+            let not_before = Some(Instant::now());
+            let Some(pending) = self
+                .list_fetches
+                .run_unless(is_ruled_out, key, not_before, list)
+            else {
                 continue;
             };
-            calls += u32::from(!is_shared);
-            match tokens.await.map(|tokens| tokens.get(id).cloned()) {
-                Ok(Some(token)) => return Ok(token),
-                Ok(None) => {}
+            if !is_shared {
+                calls += 1;
+            }
+            match pending.await {
+                Ok(tokens) => {
+                    if let Some(token) = tokens.get(id) {
+                        return Ok(token.clone());
+                    }
+                }
                 Err(failure) if failure.is_not_found() => {}
                 Err(failure) if failure.reason == Reason::UpstreamError => {
-                    trouble.get_or_insert(failure);
+                    first_error.get_or_insert(failure);
                 }
                 Err(failure) => return Err(failure),
             }
         }
         slot.charge(Budget::LookUps, calls);
-        Err(trouble.unwrap_or_else(|| {
+        Err(first_error.unwrap_or_else(|| {
             Reason::TransferNotFound.because(format!(
-                "No transfer with the id {id:?} is in the account's {} newest packages, where the search stops. If \
-                 the id is right, raise broker.max_transfer_packages, or name its package with the header \
-                 X-Transfer-Token: masv-proxy.transfer.<package id>.<transfer id>.",
+                "No transfer with the id {id:?} is in the account's {} newest packages, where the \
+                 search stops. If the id is right, raise broker.max_transfer_packages, or name its \
+                 package with the header X-Transfer-Token: masv-proxy.transfer.<package \
+                 id>.<transfer id>.",
                 self.limits.max_packages
             ))
         }))
     }
 
-    /// Also returns how many calls to MASV that took.
+    /// Returns whether a recent list of the package's transfers lacked this transfer.
+    fn was_just_listed_without(&self, package: &Arc<str>, transfer: &Arc<str>) -> bool {
+        let Some(listed) = self.listed.get(package) else {
+            return false;
+        };
+        listed.at.elapsed() < LISTED_TTL && !listed.ids.contains(transfer)
+    }
+
+    /// Returns the ids of the newest packages in `teams`, and how many calls to MASV that took.
     async fn newest_packages(&self, teams: Option<&[Arc<str>]>) -> Result<(Ids, u32), Failure> {
         let teams: Ids = match teams {
             Some(teams) => teams.into(),
             None => self.directory.teams().await?.into(),
         };
-        if let Some((packages, at)) = self.newest.get(&teams)
-            && at.elapsed() < NEWEST_TTL
+        if let Some(cached) = self.newest.get(&teams)
+            && cached.at.elapsed() < NEWEST_TTL
         {
-            return Ok((packages, 0));
+            return Ok((cached.ids, 0));
         }
-        let newest = self.directory.newest(&teams, self.limits.max_packages);
-        let (packages, calls) = newest.await?;
-        let packages = Ids::from(packages);
-        self.newest
-            .insert(teams, (packages.clone(), Instant::now()));
-        Ok((packages, calls))
+        let newest = self
+            .directory
+            .newest(&teams, self.limits.max_packages)
+            .await?;
+        let packages = Ids::from(newest.ids);
+        self.newest.insert(teams, ListedIds::now(packages.clone()));
+        Ok((packages, newest.calls))
     }
 
-    /// Lists the package's transfers, and returns the token of the one that `fetch` wants.
+    /// Lists the package's transfers, and returns the token of the transfer that `request` asks
+    /// for. Returns `Ok(None)` if the package has no such transfer.
     async fn transfer_in(
         &self,
         package: &Arc<str>,
-        fetch: &Fetch,
+        request: &FetchRequest,
     ) -> Result<Option<Arc<Token>>, Failure> {
-        let key = (package.clone(), fetch.job.is_background);
-        // A call that is under way may be older than the transfer, so a miss in its reply proves nothing.
-        let rounds =
-            1 + usize::from(self.list_fetches.is_running(&key) && fetch.job.parent.is_some());
+        let key = ListKey::new(package, request);
+        // A fetch that is already running may have started before the transfer existed, so a miss
+        // in its reply proves nothing. If the client has named a package, such a miss gets a second
+        // round.
+        let joins_running_fetch = self.list_fetches.is_running(&key);
+        let rounds = if joins_running_fetch && request.job.parent.is_some() {
+            2
+        } else {
+            1
+        };
         for _ in 0..rounds {
-            let list = self.list_transfers(package, fetch);
-            let tokens = self
-                .list_fetches
-                .run(key.clone(), Some(Instant::now()), list);
-            if let Some(token) = tokens.await?.get(&fetch.job.key.id) {
+            let list = self.list_transfers(package, request);
+            let not_before = Some(Instant::now());
+            let tokens = self.list_fetches.run(key.clone(), not_before, list).await?;
+            if let Some(token) = tokens.get(&request.job.key.id) {
                 return Ok(Some(token.clone()));
             }
         }
         Ok(None)
     }
 
+    /// Returns the work that lists a package's transfers, caches their tokens and stores their
+    /// package. The work borrows nothing, so it can run as a shared task.
     fn list_transfers(
         &self,
         package: &Arc<str>,
-        fetch: &Fetch,
+        request: &FetchRequest,
     ) -> impl Future<Output = Result<TokensById, Failure>> + use<> {
         let need = Need {
-            is_background: fetch.job.is_background,
-            ..Need::management(package, &fetch.client)
+            is_background: request.job.is_background,
+            ..Need::management(package, &request.client)
         };
         let packages = self.packages.clone();
         let records = self.records.clone();
@@ -283,12 +373,14 @@ impl TransferSource {
                 }
             }
             records.flush().await;
-            listed.insert(package, (tokens.keys().cloned().collect(), Instant::now()));
+            listed.insert(package, ListedIds::now(tokens.keys().cloned().collect()));
             Ok(Arc::new(tokens))
         }
     }
 }
 
+/// Returns whether the failure says that the search found no token, rather than that the search
+/// broke down.
 fn is_absence(failure: &Failure) -> bool {
     failure.is_not_found() || failure.reason == Reason::TokenNotRenewable
 }

@@ -1,4 +1,4 @@
-//! The user credential: the API key, or the token from a login.
+//! Obtains the credential for calls about the account: the API key, or the user token from a login.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,21 +8,22 @@ use async_trait::async_trait;
 use crate::broker::account::{
     CredentialState, LoginPurpose, Logins, Secret, SecretSource, UserProbe,
 };
-use crate::broker::key::{Grant, Job, Key};
+use crate::broker::key::{FetchJob, Grant, Key};
 use crate::broker::negative_cache::CallId;
-use crate::broker::resolver::{Fetch, TokenSource};
+use crate::broker::resolver::{FetchRequest, TokenSource};
 use crate::broker::retry::Probe;
 use crate::broker::token::Token;
 use crate::broker::token_pool::TokenPool;
 use crate::config::Account;
 use crate::failure::{Failure, Reason};
 
+/// Supplies the credentials of [`Grant::ApiKey`] and [`Grant::Login`].
 pub struct UserSource {
     pool: Arc<TokenPool>,
     secrets: Arc<SecretSource>,
     logins: Arc<Logins>,
     probe: UserProbe,
-    /// Adding or removing a credential makes a new broker, so these never change.
+    // Adding or removing a secret builds a new broker, so these two flags never change.
     has_api_key: bool,
     has_login: bool,
 }
@@ -32,35 +33,43 @@ impl TokenSource for UserSource {
     fn is_available(&self, grant: Grant) -> bool {
         match grant {
             Grant::ApiKey => {
-                self.has_api_key && !(self.has_login && self.secrets.is_key_suspended())
+                // A refused key is set aside only if a password can take its place.
+                if self.has_api_key && self.has_login {
+                    !self.secrets.is_key_suspended()
+                } else {
+                    self.has_api_key
+                }
             }
             Grant::Login => self.has_login,
             _ => true,
         }
     }
 
-    async fn fetch(&self, fetch: &Fetch) -> Result<Option<Arc<Token>>, Failure> {
-        match fetch.job.key.grant {
-            // The key is always in the cache, so this asks to replace one that MASV has refused.
-            Grant::ApiKey => self.replace_api_key(fetch.stale.as_ref()).await.map(Some),
+    async fn fetch(&self, request: &FetchRequest) -> Result<Option<Arc<Token>>, Failure> {
+        match request.job.key.grant {
+            // The API key is always in the cache, so a fetch means that MASV has refused it.
+            Grant::ApiKey => self.replace_api_key(request.stale.as_ref()).await.map(Some),
             _ => self.log_in().await,
         }
     }
 
     async fn probe(&self, key: &Key, token: &Arc<Token>, call: Option<CallId>) -> Probe {
         let probe = self.probe.run(token, call).await;
-        if probe == Probe::Works && token.successes.fetch_add(1, Relaxed) == 0 {
-            self.on_first_success(key, token);
+        if probe == Probe::Works {
+            let earlier_successes = token.successes.fetch_add(1, Relaxed);
+            if earlier_successes == 0 {
+                self.on_first_success(key, token);
+            }
         }
         probe
     }
 
     fn on_first_success(&self, key: &Key, token: &Token) {
-        // A call that began with an earlier secret says nothing of the present one.
+        // A call that began with an earlier secret says nothing about the current secret.
         if self.pool.cache.was_cleared_after(token.issued.asked) {
             return;
         }
-        self.secrets.note_accepted(match key.grant {
+        self.secrets.mark_accepted(match key.grant {
             Grant::ApiKey => Secret::ApiKey,
             _ => Secret::Password,
         });
@@ -80,60 +89,76 @@ impl UserSource {
         }
     }
 
-    /// Fails if there is an API key, MASV refuses it, and no other has replaced it.
+    /// Probes the API key, if there is one. Fails if MASV refuses the key and no new key replaces
+    /// it.
     pub async fn verify_api_key(self: &Arc<Self>) -> Result<(), Failure> {
         let key = Key::of_account(Grant::ApiKey);
         if let Some(token) = self.pool.cache.get(&key)
             && self.probe.run(&token, None).await == Probe::Refused
         {
-            // Only the first refusal waits for a refresh, so clients' calls must share this one.
+            // Only the first caller to report a refusal waits for the secrets to be read again. So
+            // the replacement runs as a shared fetch, which clients' calls join instead of failing.
             let source = self.clone();
             let refused = token.clone();
             let replace = async move { source.replace_api_key(Some(&refused)).await.map(Some) };
-            let job = Job::for_key(key);
+            let job = FetchJob::for_key(key);
             self.pool.cache.fetch(job, Some(token), replace).await?;
         }
         Ok(())
     }
 
+    /// Returns an API key to use in place of `refused`, after reading the secrets again if
+    /// necessary. Fails if there is no new key.
     async fn replace_api_key(&self, refused: Option<&Arc<Token>>) -> Result<Arc<Token>, Failure> {
         let account = self.secrets.current();
         let key = Key::of_account(Grant::ApiKey);
-        // A call may have begun before or during a change of the key.
+        // The key may have changed since the refused call began.
         if let Some(newer) = self.pool.cache.newer_than(&key, refused) {
             return Ok(newer);
         }
-        self.secrets.note_refused(Secret::ApiKey, &account).await;
+        self.secrets.handle_refusal(Secret::ApiKey, &account).await;
         self.pool.cache.newer_than(&key, refused).ok_or_else(|| {
             self.report(Reason::CredentialRejected.because(format!(
-                "MASV rejects the proxy's API key. Check {}: the key may be mistyped, expired or deleted.",
+                "MASV rejects the proxy's API key. Check {}: the key may be mistyped, expired or \
+                 deleted.",
                 account.source_of(self.pool.account(), "api_key")
             )))
         })
     }
 
+    /// Logs in with the current password. If MASV rejects that password and a new password has
+    /// replaced it, logs in once more. Returns `Ok(None)` if the account has no password.
     async fn log_in(&self) -> Result<Option<Arc<Token>>, Failure> {
         let account = self.secrets.current();
         let mut outcome = self.log_in_with(&account).await;
-        if outcome.as_ref().is_err_and(is_rejection)
-            && self.secrets.note_refused(Secret::Password, &account).await
-        {
-            let account = self.secrets.current();
-            outcome = self.log_in_with(&account).await;
-            if outcome.as_ref().is_err_and(is_rejection) {
-                self.secrets.note_refused(Secret::Password, &account).await;
+        if outcome.as_ref().is_err_and(is_rejection) {
+            let has_new_password = self
+                .secrets
+                .handle_refusal(Secret::Password, &account)
+                .await;
+            if has_new_password {
+                let account = self.secrets.current();
+                outcome = self.log_in_with(&account).await;
+                if outcome.as_ref().is_err_and(is_rejection) {
+                    self.secrets
+                        .handle_refusal(Secret::Password, &account)
+                        .await;
+                }
             }
         }
-        outcome.map_err(|mut failure| {
-            if !is_rejection(&failure) {
-                return failure;
+        match outcome {
+            Err(mut failure) if is_rejection(&failure) => {
+                failure.detail.push_str(
+                    " The proxy backs off so as not to lock the account. It tries again at once \
+                     after a reload, or when the password changes.",
+                );
+                Err(self.report(failure))
             }
-            failure.detail += " The proxy backs off so as not to lock the account. It tries again at once after a \
-                               reload, or when the password changes.";
-            self.report(failure)
-        })
+            outcome => outcome,
+        }
     }
 
+    /// Logs in once with the password of `account`, and caches the user token.
     async fn log_in_with(&self, account: &Account) -> Result<Option<Arc<Token>>, Failure> {
         let Some(login) = &account.login else {
             return Ok(None);
@@ -142,22 +167,25 @@ impl UserSource {
             .logins
             .log_in(account, login, LoginPurpose::Token)
             .await?;
-        self.secrets.note_accepted(Secret::Password);
-        match self.pool.note_login(signed_in) {
+        self.secrets.mark_accepted(Secret::Password);
+        match self.pool.remember_login(signed_in) {
             Some(token) => Ok(Some(token)),
             None => Err(Reason::UpstreamError.because(
-                "MASV answered the proxy's sign-in with a token that cannot be sent in a header. Run `masv-proxy check`.",
+                "MASV answered the proxy's sign-in with a token that cannot be sent in a header. \
+                 Run `masv-proxy check`.",
             )),
         }
     }
 
-    /// Puts a rejection in the account's health and, if it is new, in the log.
+    /// Marks the credential as rejected, logs the rejection if it is new, and returns it.
     fn report(&self, rejection: Failure) -> Failure {
         let state = CredentialState::Rejected(rejection.detail.clone());
-        if self.secrets.health.set(state) {
+        let is_new = self.secrets.health.set(state);
+        if is_new {
             tracing::error!(account = self.pool.account(), "{rejection}");
         }
-        // The next success must count as a first one, so that it is noticed.
+        // Resetting the counts makes the next success call `on_first_success`, which marks the
+        // credential as working again.
         for grant in [Grant::ApiKey, Grant::Login] {
             if let Some(token) = self.pool.cache.get(&Key::of_account(grant)) {
                 token.successes.store(0, Relaxed);

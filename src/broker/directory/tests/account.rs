@@ -1,4 +1,4 @@
-//! An account's lists in memory, which count the calls that they get.
+//! Fakes an account's lists in memory, and counts the calls that they get.
 
 use std::num::NonZeroI64;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use smart_default::SmartDefault;
 use tokio::time::{Instant, sleep};
 
-use crate::broker::directory::lists::{List, ListedPackage, Lists, Page};
+use crate::broker::directory::lists::{ListedPackage, PackageLists, Page, TeamList};
 use crate::broker::key::Grant;
 use crate::broker::token::{Issued, Token};
 use crate::clock::Moment;
@@ -20,7 +20,14 @@ pub const LATENCY: Duration = Duration::from_millis(100);
 pub const TOKEN_LIFE: Duration = Duration::from_secs(900);
 pub const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The ways in which the real MASV may behave.
+/// Gives the index of the first team's inbox in `Contents::lists`.
+pub const FIRST_INBOX: usize = 1;
+
+/// Selects one of the ways in which the real MASV may behave.
+#[expect(
+    clippy::struct_excessive_bools,
+    reason = "Each flag is an independent unknown about MASV."
+)]
 #[derive(Clone, Copy, Debug, SmartDefault)]
 pub struct Behaviour {
     pub finds_by_id: bool,
@@ -31,7 +38,7 @@ pub struct Behaviour {
     #[default(Listing::PAGE_SIZE)]
     pub page_size: usize,
     pub ignores_page: bool,
-    /// This many packages in a row have the same date.
+    /// Sets how many packages in a row have the same date.
     #[default(1)]
     pub packages_per_date: i64,
 }
@@ -51,50 +58,57 @@ impl Calls {
 
 type Change = Box<dyn FnMut(&mut Contents) + Send>;
 
-/// A package is its serial number. The inbox of the first team is also the list of `portal`. Other portals are empty.
+/// Holds the account's packages, each of which is just a serial number.
+///
+/// The first team's inbox is also the list of the portal named `portal`. Other portals are empty.
 #[derive(Default)]
 pub struct Contents {
     /// Each list has its oldest package first.
-    pub lists: Vec<(List, Vec<i64>)>,
+    pub lists: Vec<(TeamList, Vec<i64>)>,
     newest: i64,
 }
 
 impl Contents {
     pub fn inbox(&mut self) -> &mut Vec<i64> {
-        &mut self.lists[1].1
+        let (_, serials) = &mut self.lists[FIRST_INBOX];
+        serials
     }
 
     pub fn add_to_inbox(&mut self, count: usize) {
-        self.add(1, count);
+        self.add(FIRST_INBOX, count);
     }
 
     pub fn add(&mut self, list: usize, count: usize) {
         let first = self.newest + 1;
         self.newest += count as i64;
-        self.lists[list].1.extend(first..=self.newest);
+        let (_, serials) = &mut self.lists[list];
+        serials.extend(first..=self.newest);
     }
 
-    /// Returns the id of the package that has `depth` newer ones before it in the inbox.
+    /// Returns the id of the package that has `depth` newer packages before it in the inbox.
     pub fn at_depth(&mut self, depth: usize) -> Arc<str> {
         let inbox = self.inbox();
         inbox[inbox.len() - 1 - depth].to_string().into()
     }
 }
 
+/// Stands in for MASV in the directory's tests.
 #[derive(Default)]
 pub struct Account {
     pub behaviour: Behaviour,
     pub contents: Mutex<Contents>,
     pub calls: Mutex<Calls>,
     pub lists_hang: Mutex<bool>,
-    /// It runs before each page is served.
+    /// Changes the contents before each page is served.
     pub before_each_page: Mutex<Option<Change>>,
 }
 
 impl Account {
     pub fn new(behaviour: Behaviour, teams: usize) -> Self {
         let teams: Vec<Arc<str>> = (0..teams).map(|n| format!("team-{n}").into()).collect();
-        let lists = List::all_of(&teams).into_iter().map(|list| (list, vec![]));
+        let lists = TeamList::all_of(&teams)
+            .into_iter()
+            .map(|list| (list, vec![]));
         let contents = Contents {
             lists: lists.collect(),
             newest: 0,
@@ -113,7 +127,7 @@ impl Account {
     /// Returns the reply to a call that was made `LATENCY` ago.
     fn reply<'a>(
         &self,
-        giver: &Arc<str>,
+        holder: &Arc<str>,
         serials: impl Iterator<Item = &'a i64>,
         total: Option<usize>,
     ) -> Page {
@@ -130,7 +144,7 @@ impl Account {
             ListedPackage {
                 id: serial.to_string().into(),
                 created: date.filter(|_| self.behaviour.gives_dates).map(CreatedAt),
-                token: Token::new(Grant::Management, "token", issued, Some(giver.clone())),
+                token: Token::new(Grant::Management, "token", issued, Some(holder.clone())),
             }
         };
         Page {
@@ -142,7 +156,7 @@ impl Account {
 }
 
 #[async_trait]
-impl Lists for Account {
+impl PackageLists for Account {
     fn account(&self) -> &str {
         "default"
     }
@@ -165,7 +179,7 @@ impl Lists for Account {
         Ok(self.reply(team, is_found.then_some(&serial).into_iter(), None))
     }
 
-    async fn page(&self, list: &List, number: usize) -> Result<Page, Failure> {
+    async fn page(&self, list: &TeamList, number: usize) -> Result<Page, Failure> {
         self.calls.lock().pages += 1;
         if *self.lists_hang.lock() {
             sleep(CALL_TIMEOUT).await;
@@ -176,7 +190,11 @@ impl Lists for Account {
         if let Some(change) = &mut *self.before_each_page.lock() {
             change(&mut contents);
         }
-        let (_, serials) = contents.lists.iter().find(|(own, _)| own == list).unwrap();
+        let (_, serials) = contents
+            .lists
+            .iter()
+            .find(|(candidate, _)| candidate == list)
+            .unwrap();
         let size = self.behaviour.page_size;
         let skipped = if self.behaviour.ignores_page {
             0

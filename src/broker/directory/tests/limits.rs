@@ -1,4 +1,4 @@
-//! What one search may cost the others.
+//! Tests how much one search can cost other searches.
 
 use futures_util::future::join_all;
 
@@ -57,7 +57,7 @@ async fn a_neighbours_typo_does_not_slow_a_cold_call() {
         assert_eq!(rig.find(&rig.at_depth(0)).await, Ok(()));
         started.elapsed()
     };
-    let (typo, time) = tokio::join!(rig.find_as("neighbour", "typo", None, false), cold_call);
+    let (typo, time) = tokio::join!(rig.find_as("neighbour", "typo", None), cold_call);
     assert_eq!(typo, Err(Reason::PackageNotFound));
     assert_eq!(time, 3 * LATENCY, "a look-up, and the top of both lists");
 }
@@ -70,7 +70,7 @@ async fn a_call_does_not_wait_behind_renewals_in_the_background() {
     };
     let rig = Rig::new(behaviour, 4_001);
     let due: Vec<_> = (1..=4_000).map(|depth| rig.at_depth(depth)).collect();
-    let renewals = join_all(due.iter().map(|id| rig.find_as("app", id, None, true)));
+    let renewals = join_all(due.iter().map(|id| rig.find_in_background(id)));
     let call = async {
         sleep(LATENCY / 2).await;
         let started = Instant::now();

@@ -1,4 +1,4 @@
-//! Finding a package again from its note.
+//! Tests finding a package again from its note.
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -14,7 +14,7 @@ async fn a_renewal_costs_the_same_at_any_depth_of_any_account() {
             assert_eq!(rig.find(&id).await, Ok(()));
             let expected = Calls {
                 look_ups: 1,
-                pages: usize::from(!behaviour.finds_by_id),
+                pages: if behaviour.finds_by_id { 0 } else { 1 },
                 portal_lists: 0,
             };
             assert_eq!(rig.account.take_calls(), expected, "{behaviour:?} {size}");
@@ -128,16 +128,16 @@ async fn notes_outlive_a_new_secret() {
 #[tokio::test(start_paused = true)]
 async fn a_note_outside_the_scope_changes_no_call() {
     let rig = Rig::with(Account::new(Behaviour::default(), 2), MAX_PAGES, DEADLINE).filled(100);
-    let others = rig.at_depth(70);
+    let other_teams_package = rig.at_depth(70);
     let scope = SearchScope {
         teams: &["team-1".into()],
         portals: &[],
     };
-    assert_eq!(rig.find(&others).await, Ok(()));
+    assert_eq!(rig.find(&other_teams_package).await, Ok(()));
     let mut calls = Vec::new();
-    for id in [&*others, "typo"] {
+    for id in [&*other_teams_package, "typo"] {
         rig.account.take_calls();
-        let outcome = rig.find_as("confined", id, Some(scope), false).await;
+        let outcome = rig.find_as("confined", id, Some(scope)).await;
         assert_eq!(outcome, Err(Reason::PackageNotFound));
         calls.push(rig.account.take_calls());
     }
@@ -147,7 +147,7 @@ async fn a_note_outside_the_scope_changes_no_call() {
 #[test]
 fn a_flood_of_listed_packages_evicts_no_note_of_a_served_one() {
     let notes = Notes::new(100);
-    let note = Note::new(&Arc::new(Place::Anywhere), 0, None, None);
+    let note = Note::new(&Arc::new(PackagePlace::Anywhere), 0, None, None);
     for id in ["served", "listed"] {
         notes.replace(id, note.clone());
     }

@@ -1,4 +1,4 @@
-//! Finding packages that have no note.
+//! Tests finding packages that have no note.
 
 use futures_util::future::join_all;
 use rand::rngs::StdRng;
@@ -25,7 +25,8 @@ async fn one_id_from_each_page_is_linear() {
             for page in 0..pages {
                 assert_eq!(rig.find(&rig.at_depth(page * 50 + 7)).await, Ok(()));
             }
-            // Each search looks the id up, reads the top of both lists, and then reads one more page.
+            // Each search looks the id up, reads the top of both lists, and then reads one more
+            // page.
             let calls = rig.account.take_calls().total();
             assert!(calls <= 4 * pages, "{behaviour:?} {pages}: {calls}");
         }
@@ -88,7 +89,8 @@ async fn a_walk_skips_nothing_while_packages_are_added_and_deleted() {
     for seed in 0..30 {
         let mut random = StdRng::seed_from_u64(seed);
         let rig = Rig::with(Account::new(Behaviour::default(), 1), 1000, DEADLINE).filled(2_000);
-        // Only even packages are deleted, and every odd one is looked for.
+        // Only packages with even serial numbers are deleted, and the test looks for all the
+        // others.
         let churn = move |contents: &mut account::Contents| {
             contents.add_to_inbox(random.random_range(0..5));
             for _ in 0..random.random_range(0..12) {
@@ -138,7 +140,7 @@ async fn cold_packages_of_a_portal_share_one_fetch_of_its_list() {
         portals: &["portal".into()],
     };
     let ids: Vec<_> = (0..16).map(|n| rig.at_depth(n * 10_000)).collect();
-    let find = |id| rig.find_as("freelancer", id, Some(scope), false);
+    let find = |id| rig.find_as("freelancer", id, Some(scope));
     assert_eq!(join_all(ids.iter().map(|id| find(id))).await, [Ok(()); 16]);
     assert_eq!(rig.account.take_calls().total(), 1);
 
@@ -158,9 +160,9 @@ async fn a_portals_list_is_not_fetched_again_for_a_token_that_came_during_the_se
             teams: &[],
             portals,
         };
-        rig.find_as("freelancer", id, Some(scope), false).await
+        rig.find_as("freelancer", id, Some(scope)).await
     };
-    // The second search is still reading its empty portal when the first one's list arrives.
+    // The second search is still reading its empty portal when the first search's list arrives.
     let late = async {
         sleep(LATENCY / 2).await;
         find(&second, &["empty".into(), "portal".into()]).await
