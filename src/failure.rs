@@ -1,4 +1,5 @@
-//! The proxy's own errors: a stable reason for programs and a detail that tells people what to do.
+//! Defines the proxy's own errors. Each error has a stable reason for programs, and a detail that
+//! tells people what to do.
 
 use std::error::Error;
 use std::sync::Arc;
@@ -11,11 +12,15 @@ use http::header::{
 use http::{HeaderValue, StatusCode};
 use serde_json::json;
 
+/// Lists the methods that the proxy passes to MASV, as the value of an `Allow` header.
 pub const FORWARDED_METHODS: HeaderValue =
     HeaderValue::from_static("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS");
 
+/// Defines [`Reason`] from a table. Each row has the variant, its name, its HTTP status and its RFC
+/// 9209 error type.
 macro_rules! reasons {
     ($($variant:ident $name:literal $status:literal $proxy_error:literal,)*) => {
+        /// Says why the proxy refused or failed a call. `docs/errors.md` explains each reason.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         pub enum Reason { $($variant,)* }
 
@@ -23,6 +28,7 @@ macro_rules! reasons {
             #[cfg(test)]
             pub const ALL: &[Self] = &[$(Self::$variant,)*];
 
+            /// Returns the name that replies, logs and metrics use for this reason.
             pub fn name(self) -> &'static str {
                 match self { $(Self::$variant => $name,)* }
             }
@@ -32,7 +38,7 @@ macro_rules! reasons {
                 StatusCode::from_u16(code).expect("the table holds valid status codes")
             }
 
-            /// The error type of RFC 9209, for the `Proxy-Status` header.
+            /// Returns the error type of RFC 9209, for the `Proxy-Status` header.
             pub fn proxy_error(self) -> &'static str {
                 match self { $(Self::$variant => $proxy_error,)* }
             }
@@ -105,6 +111,7 @@ reasons! {
 }
 
 impl Reason {
+    /// Builds a failure with this reason. `detail` tells a person what happened and what to do.
     pub fn because(self, detail: impl Into<String>) -> Failure {
         Failure {
             reason: self,
@@ -115,25 +122,31 @@ impl Reason {
     }
 }
 
-/// What MASV has said in a reply with an error status.
+/// Holds what MASV said in a reply with an error status.
 #[derive(Clone, Default)]
 pub struct MasvError {
     pub code: Option<String>,
     pub kind: Option<String>,
-    /// It is `None` for a call that may have carried a client's secret, which MASV can quote.
+    /// The message is `None` if the call may have carried a client's secret, because MASV could
+    /// quote that secret.
     pub message: Option<String>,
-    /// The part of a failure's `detail` that quotes such a message. Only that client may see it.
+    /// Holds the part of a failure's `detail` that quotes a message with a possible secret. Only
+    /// the client that made the call may see this part.
     pub private_quote: Option<String>,
 }
 
-/// The client gets `detail`, and logs get `Display`. Neither holds one of the proxy's secrets.
+/// Describes an error that the proxy itself answers with.
+///
+/// The client gets `detail`, and logs get the `Display` text, which leaves out any private quote.
+/// Neither text holds a secret of the proxy's.
 #[derive(Clone, thiserror::Error)]
 #[error("{}", self.public_detail())]
 pub struct Failure {
     pub reason: Reason,
     pub detail: String,
+    /// Tells the client how long to wait, in the `Retry-After` header.
     pub retry_after: Option<Duration>,
-    /// The error of MASV's that caused it.
+    /// Holds the error from MASV that caused this failure.
     pub masv: Option<Arc<MasvError>>,
 }
 
@@ -144,17 +157,18 @@ impl std::fmt::Debug for Failure {
 }
 
 impl Failure {
+    /// Records the error from MASV that caused this failure.
     pub fn caused_by(self, masv: Option<Arc<MasvError>>) -> Self {
         Self { masv, ..self }
     }
 
     /// Returns `detail` without the part that only the client may see.
     fn public_detail(&self) -> String {
-        match self
+        let private_quote = self
             .masv
             .as_ref()
-            .and_then(|masv| masv.private_quote.as_ref())
-        {
+            .and_then(|masv| masv.private_quote.as_ref());
+        match private_quote {
             Some(quote) => self.detail.replace(quote, ""),
             None => self.detail.clone(),
         }
@@ -175,7 +189,8 @@ impl Failure {
         }
     }
 
-    /// The failure that ended a reply's body.
+    /// Returns the failure that ended a reply's body. An error that wraps no `Failure` counts as an
+    /// interruption by the upstream.
     pub fn of_body(error: &axum::Error) -> Self {
         let failure = causes(error)
             .find_map(|cause| cause.downcast_ref::<Self>())
@@ -185,6 +200,7 @@ impl Failure {
         })
     }
 
+    /// Returns whether a package or a transfer was not found. A missing file does not count.
     pub fn is_not_found(&self) -> bool {
         matches!(
             self.reason,
@@ -193,8 +209,8 @@ impl Failure {
     }
 }
 
-/// The one place where an error becomes a reply: RFC 9457 in the body, and RFC 9209 in `Proxy-Status`.
-/// The reply carries the failure as an extension, for the access log.
+/// Turns a failure into a reply, with an RFC 9457 body and an RFC 9209 `Proxy-Status` header. The
+/// reply carries the failure as an extension, for the access log.
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         let reason = self.reason;
@@ -225,37 +241,35 @@ impl IntoResponse for Failure {
             .into_response();
         let headers = response.headers_mut();
         if let Some(wait) = self.retry_after {
-            headers.insert(
-                RETRY_AFTER,
-                (wait.as_secs_f64().ceil().max(1.0) as u64).into(),
-            );
+            let seconds = wait.as_secs_f64().ceil().max(1.0) as u64;
+            headers.insert(RETRY_AFTER, seconds.into());
         }
-        match reason {
-            Reason::MethodNotAllowed => headers.insert(ALLOW, FORWARDED_METHODS),
-            Reason::TooManyConnections => {
-                headers.insert(CONNECTION, HeaderValue::from_static("close"))
-            }
-            _ => None,
-        };
+        if reason == Reason::MethodNotAllowed {
+            headers.insert(ALLOW, FORWARDED_METHODS);
+        }
+        if reason == Reason::TooManyConnections {
+            headers.insert(CONNECTION, HeaderValue::from_static("close"));
+        }
         response.extensions_mut().insert(self);
         response
     }
 }
 
-/// An error and its causes, from the outermost in.
+/// Returns an error and its causes, starting with the outermost error.
 pub fn causes<'a>(
     error: &'a (dyn Error + 'static),
 ) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
     std::iter::successors(Some(error), |&error| {
         match error.downcast_ref::<std::io::Error>() {
-            // Its `source` would skip the error that it wraps.
+            // The `source` of an I/O error would skip the error that the I/O error wraps.
             Some(io) => io.get_ref().map(|inner| inner as _),
             None => error.source(),
         }
     })
 }
 
-/// An error and its causes on one line, since the outermost alone rarely says what went wrong.
+/// Formats an error and its causes on one line, because the outermost error alone rarely says what
+/// went wrong.
 pub fn with_causes(error: &(dyn Error + 'static)) -> String {
     let mut parts: Vec<String> = causes(error).map(ToString::to_string).collect();
     parts.dedup();

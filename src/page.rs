@@ -1,4 +1,6 @@
-//! What all pages share. No page has a script or an outside asset, and maud escapes all text.
+//! Provides the frame and the headers that all HTML pages share.
+//!
+//! No page has a script or loads anything from elsewhere, and maud escapes all text.
 
 use http::header::{
     ACCEPT, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, VARY, X_CONTENT_TYPE_OPTIONS,
@@ -6,22 +8,28 @@ use http::header::{
 use http::{HeaderMap, HeaderName};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'self'; frame-ancestors 'none'";
+const SECURITY_POLICY: &str = "\
+    default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'self'; \
+    frame-ancestors 'none'";
 
+/// Lists the headers that every page is sent with.
 pub const HEADERS: [(HeaderName, &str); 5] = [
     (CONTENT_TYPE, "text/html; charset=utf-8"),
-    (CONTENT_SECURITY_POLICY, POLICY),
+    (CONTENT_SECURITY_POLICY, SECURITY_POLICY),
     (X_CONTENT_TYPE_OPTIONS, "nosniff"),
     (CACHE_CONTROL, "no-store"),
     (VARY, "accept"),
 ];
+/// Closes a page that [`start`] has opened.
 pub const END: &str = "</body></html>";
 
+/// Returns a complete page with this title and body.
 pub fn whole(title: &str, body: Markup) -> String {
     start(title, html! {}) + &body.0 + END
 }
 
-/// All that comes before the body's content. `END` comes after it.
+/// Returns a page up to and including its `<body>` tag, with `more_head` added to the head. The
+/// caller appends the content and then [`END`].
 pub fn start(title: &str, more_head: Markup) -> String {
     let head = html! {
         meta charset="utf-8";
@@ -37,23 +45,30 @@ pub fn start(title: &str, more_head: Markup) -> String {
     )
 }
 
-/// Whether a browser will show the reply. `text/html` alone would not do, because Java's `HttpURLConnection` asks for
-/// it by default.
+/// Returns whether a browser will show the reply as a page.
+///
+/// Looking for `text/html` alone would not do, because Java's `HttpURLConnection` asks for that
+/// type by default.
 pub fn is_navigation(request: &HeaderMap) -> bool {
-    request.get(ACCEPT).is_some_and(|accept| {
-        accept
-            .as_bytes()
-            .starts_with(b"text/html,application/xhtml+xml")
-    })
+    const BROWSER_ACCEPT: &[u8] = b"text/html,application/xhtml+xml";
+    request
+        .get(ACCEPT)
+        .is_some_and(|accept| accept.as_bytes().starts_with(BROWSER_ACCEPT))
 }
 
+/// Returns whether the request's `Accept` header mentions `media_type`.
 pub fn accepts(request: &HeaderMap, media_type: &str) -> bool {
     request
         .get(ACCEPT)
         .is_some_and(|value| value.to_str().is_ok_and(|value| value.contains(media_type)))
 }
 
-/// A time in RFC 3339, shown to the minute.
+/// Renders an RFC 3339 time in UTC as a `<time>` element that shows the date, hour and minute.
 pub fn time(rfc3339: &str) -> Markup {
-    html! { time datetime=(rfc3339) { (rfc3339.get(..16).unwrap_or_default().replace('T', " ")) " UTC" } }
+    const UP_TO_MINUTE: usize = "YYYY-MM-DDTHH:MM".len();
+    let shown = rfc3339
+        .get(..UP_TO_MINUTE)
+        .unwrap_or_default()
+        .replace('T', " ");
+    html! { time datetime=(rfc3339) { (shown) " UTC" } }
 }
