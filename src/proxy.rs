@@ -1,24 +1,39 @@
-//! The path of a request. `stack.rs` shows its layers in order, and each has a file of its own.
+//! Carries a request from a client to MASV, and the reply back.
+//!
+//! Start at `stack.rs`, which lists the layers in order. `token_broker.rs` is the layer that adds
+//! the token. The layers read their settings and state from the [`Gateway`].
+//!
+//! These terms are used throughout:
+//!
+//! - A *client* is an entry in the settings that says who may call and what they may do. A
+//!   [`Caller`] is a client together with its running state.
+//! - A client is *confined* if it may reach only certain teams and portals, which are its *scope*.
+//! - The *route table* says which token each of MASV's paths takes, and where a reply has tokens.
+//! - A *handle* is a harmless name that stands for a token in a reply. A client may send the handle
+//!   back in place of the token.
+//! - A *blueprint* is a pre-signed request to storage, which MASV hands out.
+//! - The *file endpoints* are the proxy's own endpoints under `/files/`. They call MASV on behalf
+//!   of a client.
 
 mod access_log;
 mod access_watch;
+mod admission;
 mod audit;
 mod authorize;
 mod caller;
-mod client_secrets;
+mod callers;
 mod conceal;
 mod cors;
-mod empty_segment;
 mod error_page;
 mod gateway;
 mod grants;
 mod guard;
-mod identify;
 pub mod intercept;
+mod interception;
 mod layer;
 mod log_entry;
 mod log_text;
-mod masv_error;
+mod messages;
 mod named_ids;
 mod peer;
 mod pending_audit;
@@ -32,12 +47,11 @@ mod token_broker;
 
 pub use access_watch::{AccessWatch, is_revocation};
 pub use caller::Caller;
-pub use empty_segment::blame_empty_segment;
+pub use callers::{Callers, check_local};
 pub use gateway::{Gateway, Resources};
-pub use identify::{Callers, check_local};
-pub use layer::Received;
 pub use log_entry::LogEntry;
+pub use messages::Received;
 pub use peer::{Peer, PeerSocket};
 pub use plan::OnBehalf;
-pub use policy::{Permit, not_in_scope};
+pub use policy::{Permit, blame_empty_segment, not_in_scope};
 pub use stack::{ApiService, Stack, stack};

@@ -1,4 +1,4 @@
-//! The layer that gives each request its span and its log entry, and notes how the reply ends.
+//! Gives each request its tracing span and its log entry, and records how the reply ends.
 
 use std::borrow::Cow;
 use std::convert::Infallible;
@@ -7,26 +7,28 @@ use std::sync::Arc;
 use axum::body::{Body, HttpBody};
 use axum::extract::Request;
 use axum::response::Response;
-use futures_util::TryFutureExt;
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryFutureExt, stream};
 use http::HeaderValue;
 use http::header::CONTENT_LENGTH;
 use tracing::Instrument;
 
 use super::intercept::is_absolute_form;
-use super::layer::{Logged, Next, Pending, Received};
+use super::layer::{Next, Pending};
 use super::log_entry::{LogEntry, REQUEST_ID};
-use super::log_text::{shortened, target};
+use super::log_text::{redacted_target, shortened};
+use super::messages::{Logged, Received};
 use crate::failure::Failure;
 
+/// Starts the request's log entry, and returns the entry beside the response.
 pub fn access_log(
-    Received {
+    received: Received,
+    next: &Next<Logged, Response, Infallible>,
+) -> Result<Pending<(Response, Arc<LogEntry>), Infallible>, Infallible> {
+    let Received {
         gateway,
         peer,
         request,
-    }: Received,
-    next: &Next<Logged, Response, Infallible>,
-) -> Result<Pending<(Response, Arc<LogEntry>), Infallible>, Infallible> {
+    } = received;
     let span = tracing::debug_span!(
         "request",
         method = shortened(request.method().as_str()),
@@ -47,30 +49,35 @@ pub fn access_log(
     ))
 }
 
+/// Records the reply's status, timing and error in `entry`, and returns the reply.
 fn note_reply(mut response: Response, entry: &Arc<LogEntry>) -> Response {
     let status = response.status().as_u16();
-    let is_whole = response.body().size_hint().exact().is_some();
+    let is_in_memory = response.body().size_hint().exact().is_some();
     entry.note(|fields| {
         fields.elapsed = Some(entry.started.elapsed());
-        fields.status = is_whole.then_some(status);
+        // A streamed reply gets its status from `watch_body`, once the body has ended.
+        fields.status = is_in_memory.then_some(status);
         if status >= 400 {
             fields.failure = response.extensions_mut().remove();
             fields.masv_error = response.extensions_mut().remove();
-            fields.reply_id = (!entry.has_request_id()).then(|| give_id(&mut response));
+            if !entry.has_request_id() {
+                fields.reply_id = Some(ensure_request_id(&mut response));
+            }
         }
     });
-    if !is_whole {
+    if !is_in_memory {
         let length = response
             .headers()
             .get(CONTENT_LENGTH)
             .and_then(|length| length.to_str().ok()?.parse().ok());
-        response = response.map(|body| watch(body, entry.clone(), status, length));
+        response = response.map(|body| watch_body(body, entry.clone(), status, length));
     }
     response
 }
 
-/// Returns the reply's `X-Request-Id`, with which its client can find the log line. One from MASV is kept.
-fn give_id(response: &mut Response) -> HeaderValue {
+/// Gives the reply an `X-Request-Id` unless MASV has set that header, and returns the id. The
+/// client can find the log line by this id.
+fn ensure_request_id(response: &mut Response) -> HeaderValue {
     let new_id = || {
         format!("{:016x}", rand::random::<u64>())
             .try_into()
@@ -83,22 +90,34 @@ fn give_id(response: &mut Response) -> HeaderValue {
         .clone()
 }
 
-/// A whole URL may be another host's, whose path could be a secret.
+/// Returns the path for the tracing span, or `None` if the request has a whole URL. Such a URL may
+/// be for another host, whose paths could be secret.
 fn shown_path(request: &Request) -> Option<Cow<'_, str>> {
-    (!is_absolute_form(request)).then(|| target(request.uri()))
+    if is_absolute_form(request) {
+        return None;
+    }
+    Some(redacted_target(request.uri()))
 }
 
-/// Notes `status` once the body has ended well, and otherwise the failure that ended it.
-fn watch(body: Body, entry: Arc<LogEntry>, status: u16, mut bytes_left: Option<usize>) -> Body {
+/// Wraps `body` so that `status` is recorded once the body has ended. If the body fails, the
+/// failure is recorded instead. `bytes_left` is the body's length, if that is known.
+fn watch_body(
+    body: Body,
+    entry: Arc<LogEntry>,
+    status: u16,
+    mut bytes_left: Option<usize>,
+) -> Body {
     let mut pieces = body.into_data_stream();
     Body::from_stream(stream::poll_fn(move |cx| {
         let piece = std::task::ready!(pieces.poll_next_unpin(cx));
         match &piece {
             None => entry.note(|fields| fields.status = Some(status)),
-            // hyper does not ask for the end of a body whose length it knows.
+            // hyper does not poll for the end of a body whose length it knows, so the bytes are
+            // counted to find the end.
             Some(Ok(data)) => {
                 bytes_left = bytes_left.map(|left| left.saturating_sub(data.len()));
-                entry.note(|fields| fields.status = (bytes_left == Some(0)).then_some(status));
+                let is_complete = bytes_left == Some(0);
+                entry.note(|fields| fields.status = is_complete.then_some(status));
             }
             Some(Err(error)) => {
                 let failure = Failure::of_body(error);
@@ -122,11 +141,12 @@ mod tests {
 
     use super::*;
     use crate::failure::Reason;
-    use crate::proxy::Peer;
     use crate::proxy::log_entry::Recorder;
+    use crate::proxy::peer::Peer;
     use crate::telemetry::Metrics;
 
-    /// The end-to-end tests provoke most reasons. Some, such as `internal_error`, cannot be.
+    /// Covers all reasons here, because the end-to-end tests cannot provoke some of them, such as
+    /// `internal_error`.
     #[test]
     fn the_line_of_every_reason_says_who_called_and_what_failed() {
         let log = tempfile::NamedTempFile::new().unwrap();

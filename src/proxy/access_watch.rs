@@ -1,7 +1,8 @@
 //! Applies a reload to a transfer or a tunnel that is under way.
 //!
-//! A request is judged by the settings under which it began. These can last for hours, so after each reload their
-//! caller is identified again, and the calls that they have yet to make are judged by the client that it is now.
+//! A request is normally checked once, against the settings under which it began. Transfers and
+//! tunnels can last for hours, so their caller is identified again after each reload. The calls
+//! that a transfer has yet to make are then checked against the caller's new rights.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -10,8 +11,8 @@ use http::{HeaderMap, StatusCode};
 use tokio::sync::watch;
 
 use super::caller::Caller;
+use super::callers::forwarding_headers;
 use super::gateway::Gateway;
-use super::identify::forwarding_headers;
 use super::log_entry::LogEntry;
 use super::peer::Peer;
 use super::policy::{Permit, not_in_scope};
@@ -20,16 +21,19 @@ use crate::failure::{Failure, Reason};
 use crate::masv::{AnyCall, ApiPath, Owner};
 
 /// A scope that could not be checked, as in an outage, is checked again after this time.
-const RETRY: Duration = Duration::from_secs(1);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
+/// Holds what is needed to identify a running request's caller again after a reload.
 #[derive(Clone)]
 pub struct AccessWatch {
+    /// Receives the newest gateway.
     in_force: watch::Receiver<Weak<Gateway>>,
     peer: Arc<Peer>,
     forwarding_headers: Arc<HeaderMap>,
-    /// The client that the request began as.
+    /// Holds the client that the caller matched when the request began.
     pub began_as: Arc<Caller>,
-    /// Whether the request creates the package that it works on, so that the role `upload` reaches it.
+    /// Is true if the request creates the package that it works on, so that the role `upload`
+    /// reaches that package.
     pub creates_package: bool,
 }
 
@@ -49,16 +53,18 @@ impl AccessWatch {
         }
     }
 
-    /// Waits until the settings in force refuse the caller or one of `calls`, and returns that refusal.
+    /// Waits until the newest settings refuse the caller or any of `calls`, and returns that
+    /// refusal.
     pub async fn revoked(&self, calls: &[AnyCall]) -> Failure {
         let mut in_force = self.in_force.clone();
         loop {
             in_force.mark_unchanged();
             match self.check(calls).await {
                 Err(failure) if is_revocation(&failure) => return failure,
-                Err(_) => tokio::time::sleep(RETRY).await,
+                Err(_) => tokio::time::sleep(RETRY_INTERVAL).await,
                 Ok(()) => {
                     if in_force.changed().await.is_err() {
+                        // The sender is gone, so no reload can follow.
                         return std::future::pending().await;
                     }
                 }
@@ -66,18 +72,20 @@ impl AccessWatch {
         }
     }
 
-    /// Fails unless the settings in force let the caller make `calls`. Only a failure that `is_revocation` is final.
+    /// Fails unless the newest settings let the caller make `calls`. The failure is final only if
+    /// [`is_revocation`] is true of it.
     pub async fn check(&self, calls: &[AnyCall]) -> Result<(), Failure> {
-        self.judge(calls).await.map_err(|failure| Failure {
-            detail: format!(
+        let outcome = self.check_against_newest_settings(calls).await;
+        outcome.map_err(|mut failure| {
+            failure.detail = format!(
                 "The settings have changed since this began. {}",
                 failure.detail
-            ),
-            ..failure
+            );
+            failure
         })
     }
 
-    async fn judge(&self, calls: &[AnyCall]) -> Result<(), Failure> {
+    async fn check_against_newest_settings(&self, calls: &[AnyCall]) -> Result<(), Failure> {
         let Some(gateway) = self.in_force.borrow().upgrade() else {
             return Ok(());
         };
@@ -94,22 +102,26 @@ impl AccessWatch {
             )));
         }
         for call in calls {
-            self.judge_call(&caller, call).await?;
+            self.check_call(&caller, call).await?;
         }
         Ok(())
     }
 
-    async fn judge_call(&self, caller: &Caller, call: &AnyCall) -> Result<(), Failure> {
+    /// Checks one call against the roles and the scope of `caller`, which is the client under the
+    /// newest settings.
+    async fn check_call(&self, caller: &Caller, call: &AnyCall) -> Result<(), Failure> {
         let path = ApiPath::parse(call.path())?;
         let route = caller.table.find(&call.method, &path.normal);
-        let role = Permit::decide(&caller.client, &caller.table, &call.method, &path, &route)?.role;
+        let permit = Permit::decide(&caller.client, &caller.table, &call.method, &path, &route)?;
+        let role = permit.role;
 
-        // A scope that is unchanged is not asked again, since that can take calls to MASV.
-        let earlier = &self.began_as.client;
+        // An unchanged scope is not checked again, because the check can take calls to MASV.
+        let original = &self.began_as.client;
         let has_same_scope =
-            caller.client.teams == earlier.teams && caller.client.portals == earlier.portals;
+            caller.client.teams == original.teams && caller.client.portals == original.portals;
         if !has_same_scope
-            && let Some(owner) = route.row.owner.filter(|owner| *owner != Owner::Public)
+            && let Some(owner) = route.row.owner
+            && owner != Owner::Public
             && let Some(id) = route.ids.first
         {
             let access = caller.access(owner, &id.into(), None).await?;
@@ -124,7 +136,7 @@ impl AccessWatch {
     }
 }
 
-/// Tells the settings' refusal from trouble with checking them.
+/// Returns true if the settings refuse the caller, and false if the check itself has failed.
 pub fn is_revocation(failure: &Failure) -> bool {
     failure.reason.status() == StatusCode::FORBIDDEN
 }

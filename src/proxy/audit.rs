@@ -1,27 +1,32 @@
-//! The layer that writes the audit log. A route's `effect` says whether its calls are events.
+//! Writes the audit log. A route's `effect` decides whether its calls are recorded.
 //!
-//! The calls of the file endpoints pass it too. It is above the token broker, so a replayed call is one event.
+//! The calls of the file endpoints pass this layer too. The layer is above `add_token`, so a
+//! replayed call is recorded only once.
 
 use std::sync::Arc;
 
 use serde::Deserialize;
 
-use super::layer::{Next, Outgoing, Pending};
+use super::layer::{Next, Pending};
+use super::messages::{Outgoing, Unconcealed};
 use super::pending_audit::PendingAuditLine;
 use super::plan::OnBehalf;
-use super::token_broker::Unconcealed;
 use crate::failure::Failure;
 use crate::masv::{Effect, Holder, RequestBody};
 use crate::telemetry::{AuditEvent, AuditLine, AuditLog, Outcome, TransferKind};
 use crate::upstream::ReplyBody;
 
+/// Passes the call on, and records it in `log` if it changes or spends something.
 pub fn audit(
     log: &Arc<AuditLog>,
     call: Outgoing,
     next: &Next<Outgoing, Unconcealed>,
 ) -> Result<Pending<Unconcealed>, Failure> {
-    let effect = call.plan.effect.filter(|_| log.is_on());
-    let Some(event) = effect.and_then(|effect| event_of(effect, &call)) else {
+    let event = match call.plan.effect {
+        Some(effect) if log.is_on() => event_of(effect, &call),
+        _ => None,
+    };
+    let Some(event) = event else {
         return Ok(next.run(call));
     };
     let line = AuditLine {
@@ -30,7 +35,7 @@ pub fn audit(
         client: call.caller.client.name.clone(),
         peer: match &call.entry {
             Some(entry) => Some(entry.peer_name()),
-            None => on_behalf(&call).and_then(|own| own.peer.clone()),
+            None => on_behalf(&call).and_then(|on_behalf| on_behalf.peer.clone()),
         },
         account: call.caller.broker.name().to_owned(),
         package_id: call.plan.package.clone(),
@@ -44,8 +49,9 @@ pub fn audit(
         }
         match pending.line.event {
             AuditEvent::PackageCreated { .. } if pending.line.outcome == Outcome::Done => {
-                pending.note_package(id_in(reply.response.body_mut()).await?);
+                pending.note_package(created_package_id(reply.response.body_mut()).await?);
             }
+            // The `count_grants` layer adds the size, and the line is written after that.
             AuditEvent::Download { bytes: None, .. } | AuditEvent::CloudTransfer { .. } => {
                 reply.provenance.audit_line = Some(Box::new(pending));
             }
@@ -59,7 +65,8 @@ fn on_behalf(call: &Outgoing) -> Option<&OnBehalf> {
     call.plan.on_behalf.as_deref()
 }
 
-/// Takes only the fields that it names from the body, so no password can reach the log.
+/// Returns the audit event for a call, or `None` if the call is not recorded. Only the fields that
+/// are named here are copied from the body, so no password can reach the log.
 fn event_of(effect: Effect, call: &Outgoing) -> Option<AuditEvent> {
     let body = RequestBody::parse(call.payload.start());
     Some(match effect {
@@ -85,8 +92,9 @@ fn event_of(effect: Effect, call: &Outgoing) -> Option<AuditEvent> {
         Effect::GrantsFile => AuditEvent::Download {
             file_id: call.plan.file.clone(),
             bytes: match on_behalf(call) {
-                // Without bytes, a file endpoint only replaces a blueprint that has expired.
-                Some(own) => Some(own.download_bytes?),
+                // A file endpoint gives no size when it only replaces an expired blueprint. Such a
+                // call is not a new download, so it is not recorded.
+                Some(on_behalf) => Some(on_behalf.download_bytes?),
                 None => None,
             },
         },
@@ -110,8 +118,9 @@ fn event_of(effect: Effect, call: &Outgoing) -> Option<AuditEvent> {
     })
 }
 
-/// Reads the id of a new package, however slowly its reply comes.
-async fn id_in(body: &mut ReplyBody) -> Result<Option<Arc<str>>, Failure> {
+/// Reads the new package's id from the reply, however slowly the reply arrives. Returns `None` if
+/// the reply has no id.
+async fn created_package_id(body: &mut ReplyBody) -> Result<Option<Arc<str>>, Failure> {
     #[derive(Deserialize)]
     struct Created {
         id: Arc<str>,

@@ -1,29 +1,31 @@
-//! The layer that finds a call's route and applies the client's roles and scope.
+//! Finds a call's route, and checks the call against the client's roles and scope.
 
 use std::sync::Arc;
 
 use axum::response::Response;
 use futures_util::TryFutureExt;
+use http::HeaderMap;
 
 use super::caller::Caller;
-use super::empty_segment::blame_empty_segment;
-use super::layer::{Admitted, Authorized, Next, Pending};
+use super::layer::{Next, Pending};
+use super::messages::{Admitted, Authorized};
 use super::plan::Plan;
-use super::policy::{Permit, not_in_scope};
+use super::policy::{Permit, blame_empty_segment, not_in_scope};
 use crate::broker::Access;
 use crate::failure::{Failure, Reason};
 use crate::masv::{ApiPath, CREDENTIAL_HEADERS, Effect, Handle, Owner, Redact, Route};
 
+/// Refuses a call that the client may not make, and passes any other call on with its [`Plan`].
 pub fn authorize(admitted: Admitted, next: &Next<Authorized>) -> Result<Pending, Failure> {
     let entry = admitted.entry.clone();
-    let reply = judge_and_pass_on(admitted, next.clone());
+    let reply = check_and_pass_on(admitted, next.clone());
     Ok(Box::pin(reply.map_err(|failure| match entry {
         Some(entry) => blame_empty_segment(entry.path(), failure),
         None => failure,
     })))
 }
 
-async fn judge_and_pass_on(
+async fn check_and_pass_on(
     admitted: Admitted,
     next: Next<Authorized>,
 ) -> Result<Response, Failure> {
@@ -37,39 +39,32 @@ async fn judge_and_pass_on(
     let headers = request.headers();
     let path = ApiPath::parse(request.uri().path())?;
     let route = caller.table.find(method, &path.normal);
-    entry
-        .iter()
-        .for_each(|entry| entry.note(|fields| fields.route = Some(route.row.template.clone())));
+    if let Some(entry) = entry {
+        entry.note(|fields| fields.route = Some(route.row.template.clone()));
+    }
     let Permit {
         role,
         literal_route,
         ..
     } = Permit::decide(&caller.client, &caller.table, method, &path, &route)?;
 
-    let echoed = || {
-        CREDENTIAL_HEADERS
-            .iter()
-            .find_map(|name| Handle::parse(headers.get(name)?.to_str().ok()?))
-    };
-    let mut plan = Plan::new(&route, echoed, role);
+    let mut plan = Plan::new(&route, || handle_in(headers), role);
     if entry.is_none() {
         plan.on_behalf = request.extensions().get().cloned();
     }
-    match (plan.effect, &path.normal[..]) {
-        (Some(Effect::OpensLink), [.., link]) => plan.link = Some(link.to_string()),
-        // A storage gateway's ids are whole paths.
-        (Some(Effect::GrantsFile), [_, _, _, file @ .., _]) => plan.file = Some(file.join("/")),
-        _ => {}
-    }
+    add_link_or_file_id(&mut plan, &path);
     if caller.scope.is_some() {
-        plan.only_link = Box::pin(check_scope(caller, &route, &plan)).await?;
+        let access = Box::pin(check_scope(caller, &route, &plan)).await?;
+        plan.only_link = access == Access::ByLink;
     }
-    if let Some(other) = literal_route {
-        caller.check_creator(role, other.ids.package).await?;
-        let has_dots = path.literal.iter().flatten().any(|segment| segment == "..");
-        plan.is_certain = std::ptr::eq(other.row, route.row) || (!other.known && !has_dots);
+    if let Some(literal_route) = literal_route {
+        caller
+            .check_creator(role, literal_route.ids.package)
+            .await?;
+        plan.is_certain = is_route_certain(&path, &route, &literal_route);
+        // The reply may be that of either route, so the stricter redaction applies.
         if !plan.is_certain && role.is_narrow() {
-            plan.redact = Redact::max(plan.redact, other.row.redact);
+            plan.redact = Redact::max(plan.redact, literal_route.row.redact);
         }
     }
     caller.check_creator(role, plan.package.as_deref()).await?;
@@ -80,40 +75,80 @@ async fn judge_and_pass_on(
     .await
 }
 
-/// Each id that the call names must be in scope. Returns whether only the client's own link may serve the call.
-async fn check_scope(caller: &Caller, route: &Route<'_>, plan: &Plan) -> Result<bool, Failure> {
-    let is_named = match route.row.owner {
+/// Returns the handle that the client has sent in place of a token, if there is a handle.
+fn handle_in(headers: &HeaderMap) -> Option<Handle<'_>> {
+    CREDENTIAL_HEADERS.iter().find_map(|name| {
+        let value = headers.get(name)?.to_str().ok()?;
+        Handle::parse(value)
+    })
+}
+
+/// Copies the id of the link that the call opens, or of the file that it downloads, into `plan`.
+fn add_link_or_file_id(plan: &mut Plan, path: &ApiPath) {
+    match (plan.effect, &path.normal[..]) {
+        (Some(Effect::OpensLink), [.., link]) => plan.link = Some(link.to_string()),
+        // The path is `packages/<id>/files/<file>/download`. A file on a storage gateway has its
+        // whole path as its id, so the id can span several segments.
+        (Some(Effect::GrantsFile), [_, _, _, file @ .., _]) => plan.file = Some(file.join("/")),
+        _ => {}
+    }
+}
+
+/// Returns whether MASV will take a path with two readings for `route`. The alternative is that
+/// MASV takes it for `literal_route`.
+fn is_route_certain(path: &ApiPath, route: &Route, literal_route: &Route) -> bool {
+    let is_same_row = std::ptr::eq(literal_route.row, route.row);
+    let has_dots = path.literal.iter().flatten().any(|segment| segment == "..");
+    is_same_row || (!literal_route.known && !has_dots)
+}
+
+/// Refuses a confined client's call unless every id in its path or handle is within the client's
+/// reach.
+///
+/// Returns [`Access::ByLink`] if the client reaches the package or the transfer only through a link
+/// that it has opened.
+async fn check_scope(caller: &Caller, route: &Route<'_>, plan: &Plan) -> Result<Access, Failure> {
+    // A call that does not name its owner could be about anything in the account.
+    let names_its_owner = match route.row.owner {
         Some(Owner::Public) => true,
         Some(Owner::Package) => plan.package.is_some(),
         Some(Owner::Transfer) => plan.transfer.is_some(),
         Some(owner) if let Some(id) = route.ids.first => {
-            caller.access(owner, &id.into(), None).await.map(|_| true)?
+            caller.access(owner, &id.into(), None).await?;
+            true
         }
         _ => false,
     };
-    if !is_named {
-        return Err(not_in_scope(
-            &caller.client,
-            route.row.owner.unwrap_or(Owner::Public),
-        ));
+    if !names_its_owner {
+        let owner = route.row.owner.unwrap_or(Owner::Public);
+        return Err(not_in_scope(&caller.client, owner));
     }
-    let mut only_link = false;
-    for (owner, id, package) in [
-        (Owner::Package, &plan.package, None),
-        (Owner::Transfer, &plan.transfer, plan.package.as_ref()),
-    ] {
-        let Some(id) = id else { continue };
-        let access = caller.access(owner, id, package).await;
-        only_link |= access.map_err(|refusal| with_hint_of_loss(refusal, plan))? == Access::ByLink;
+
+    let with_hint = |refusal| with_hint_of_lost_state(refusal, plan);
+    let mut access = Access::InScope;
+    if let Some(package) = &plan.package {
+        let outcome = caller.access(Owner::Package, package, None).await;
+        access = outcome.map_err(with_hint)?;
     }
-    Ok(only_link)
+    if let Some(transfer) = &plan.transfer {
+        let outcome = caller
+            .access(Owner::Transfer, transfer, plan.package.as_ref())
+            .await;
+        if outcome.map_err(with_hint)? == Access::ByLink {
+            access = Access::ByLink;
+        }
+    }
+    Ok(access)
 }
 
-/// Only the store shows that a client has created a package on another account's portal, or opened a link.
-fn with_hint_of_loss(mut refusal: Failure, plan: &Plan) -> Failure {
+/// Adds to a refusal that the proxy may have lost its state, if the client has sent a handle.
+///
+/// Only the store records that a client has opened a link, or has created a package on another
+/// account's portal. Without that record, the package seems to be out of scope.
+fn with_hint_of_lost_state(mut refusal: Failure, plan: &Plan) -> Failure {
     if plan.has_handle && refusal.reason == Reason::OutOfScope {
-        refusal.detail += " If the proxy gave this client the handle, the proxy's state has been lost, or the client \
-                           has been renamed.";
+        refusal.detail += " If the proxy gave this client the handle, the proxy's state has \
+                           been lost, or the client has been renamed.";
     }
     refusal
 }

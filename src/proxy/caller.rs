@@ -1,4 +1,4 @@
-//! A configured client, with its account's broker and its state.
+//! Pairs a configured client with its account's broker and its running state.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -6,7 +6,6 @@ use std::sync::Arc;
 use governor::clock::Clock;
 use governor::{DefaultDirectRateLimiter, RateLimiter};
 
-use super::gateway::Resources;
 use super::peer::Peer;
 use super::policy::not_in_scope;
 use crate::bandwidth::{Duplex, Limits, Throttle};
@@ -15,49 +14,59 @@ use crate::config::Client;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Owner, Role, Table, Team};
 use crate::telemetry::Activity;
-use crate::usage::Meter;
+use crate::usage::{Meter, Usage};
 
+/// Holds a client's settings, and everything that the proxy keeps for that client while it runs.
 pub struct Caller {
     pub client: Client,
     pub broker: Arc<Broker>,
+    /// Records the client's recent calls for the status page.
     pub activity: Arc<Activity>,
     pub table: Arc<Table>,
-    /// `None` for a client that reaches the whole account.
+    /// Decides which ids a confined client may reach. The scope is `None` for a client that reaches
+    /// the whole account.
     pub scope: Option<Arc<Scope>>,
+    /// Counts the client's usage against its quota.
     pub meter: Arc<Meter>,
+    /// Limits the bandwidth of this client.
     bandwidth: Limits,
+    /// Limits the bandwidth of all clients together.
     process_bandwidth: Limits,
-    limiter: Option<Arc<DefaultDirectRateLimiter>>,
+    rate_limiter: Option<Arc<DefaultDirectRateLimiter>>,
 }
 
 impl Caller {
-    /// `earlier` is the same client before a reload.
+    /// Builds the state of `client`. On a reload, `previous` is the same client under the old
+    /// settings. Its activity and bandwidth limits carry over, and so does its rate limiter if the
+    /// rate is unchanged.
     pub fn new(
         client: Client,
         broker: Arc<Broker>,
         table: Arc<Table>,
-        resources: &Resources,
-        earlier: Option<&Self>,
+        usage: &Usage,
+        process_bandwidth: &Limits,
+        previous: Option<&Self>,
     ) -> Self {
-        let limiter = match earlier.filter(|earlier| earlier.client.rate_limit == client.rate_limit)
-        {
-            Some(earlier) => earlier.limiter.clone(),
-            None => client
+        let rate_limiter = match previous {
+            Some(previous) if previous.client.rate_limit == client.rate_limit => {
+                previous.rate_limiter.clone()
+            }
+            _ => client
                 .rate_limit
                 .map(|limit| Arc::new(RateLimiter::direct(limit.0))),
         };
-        let activity = earlier
-            .map(|earlier| earlier.activity.clone())
+        let activity = previous
+            .map(|previous| previous.activity.clone())
             .unwrap_or_default();
         let scope = client
             .is_confined()
             .then(|| Arc::new(Scope::new(&client, &broker)));
-        let bandwidth = earlier
-            .map(|earlier| earlier.bandwidth.clone())
+        let bandwidth = previous
+            .map(|previous| previous.bandwidth.clone())
             .unwrap_or_default();
         bandwidth.set(client.bandwidth);
-        let meter = resources.usage.meter(&client);
-        let process_bandwidth = resources.bandwidth.clone();
+        let meter = usage.meter(&client);
+        let process_bandwidth = process_bandwidth.clone();
         Self {
             client,
             broker,
@@ -67,42 +76,47 @@ impl Caller {
             meter,
             bandwidth,
             process_bandwidth,
-            limiter,
+            rate_limiter,
         }
     }
 
-    /// For one transfer or tunnel.
+    /// Returns the bandwidth throttles for one transfer or tunnel.
     pub fn throttles(&self) -> Duplex<Throttle> {
         self.bandwidth.throttles(&self.process_bandwidth)
     }
 
-    /// Whether a listed client matches the caller. `address` is the peer's, or the one that a trusted proxy reports.
+    /// Returns whether `peer` meets all of this client's conditions. `address` is the peer's own
+    /// address, or the address that a trusted proxy reports.
     pub fn matches(&self, peer: &Peer, address: Option<IpAddr>) -> bool {
         let Client {
             from, unix_users, ..
         } = &self.client;
-        (from.is_empty()
-            || address.is_some_and(|address| from.iter().any(|network| network.contains(address))))
-            && (unix_users.is_empty()
-                || unix_users.iter().any(|user| Some(user.0) == peer.unix_user))
-            && self.client.accepts_cert_names(&peer.cert_names)
+        let is_listed = |address| from.iter().any(|network| network.contains(address));
+        let address_matches = from.is_empty() || address.is_some_and(is_listed);
+        let user_matches =
+            unix_users.is_empty() || unix_users.iter().any(|user| Some(user.0) == peer.unix_user);
+        address_matches && user_matches && self.client.accepts_cert_names(&peer.cert_names)
     }
 
+    /// Counts a request against the client's rate limit, and refuses the request if it is over the
+    /// limit.
     pub fn check_rate(&self) -> Result<(), Failure> {
-        let Some(limiter) = &self.limiter else {
+        let Some(rate_limiter) = &self.rate_limiter else {
             return Ok(());
         };
-        limiter.check().map_err(|until| {
+        rate_limiter.check().map_err(|until| {
             let detail = format!(
-                "The client {:?} is over its rate_limit. Wait as Retry-After says, or raise rate_limit in its \
-                 [[clients]] entry.",
+                "The client {:?} is over its rate_limit. Wait as Retry-After says, or raise \
+                 rate_limit in its [[clients]] entry.",
                 self.client.name
             );
-            Reason::RateLimited.because(detail).retry_after(until.wait_time_from(limiter.clock().now()))
+            let wait = until.wait_time_from(rate_limiter.clock().now());
+            Reason::RateLimited.because(detail).retry_after(wait)
         })
     }
 
-    /// Refuses what is outside the client's scope. For a transfer, `package` is where the client says that it is.
+    /// Returns how the client may reach `id`, or refuses an id that is outside the client's scope.
+    /// For a transfer, `package` is the package that the client says the transfer belongs to.
     pub async fn access(
         &self,
         owner: Owner,
@@ -119,38 +133,37 @@ impl Caller {
     }
 
     pub fn sees_team(&self, id: &str) -> bool {
-        !self.client.is_confined() || self.client.teams.iter().any(|own| **own == *id)
+        !self.client.is_confined() || self.client.teams.iter().any(|team| **team == *id)
     }
 
-    /// Those of the account's teams that the client may see.
+    /// Returns the account's teams that the client may see.
     pub async fn teams(&self) -> Result<Vec<Team>, Failure> {
-        Ok(self
-            .broker
-            .teams()
-            .await?
-            .iter()
-            .filter(|team| self.sees_team(&team.id))
-            .cloned()
-            .collect())
+        let teams = self.broker.teams().await?;
+        let visible = teams.iter().filter(|team| self.sees_team(&team.id));
+        Ok(visible.cloned().collect())
     }
 
-    /// The account's `team_id`, unless that is outside the client's scope.
+    /// Returns the account's `team_id`, or `None` if that is unset or outside the client's scope.
     pub fn default_team(&self) -> Option<&str> {
         self.broker.team_id().filter(|id| self.sees_team(id))
     }
 
-    /// A call under the role `upload` reaches only the packages that the client created.
+    /// Refuses a call under the role `upload` if the client did not create `package`.
     pub async fn check_creator(&self, role: Role, package: Option<&str>) -> Result<(), Failure> {
-        let Some(package) = package.filter(|_| role == Role::Upload) else {
+        if role != Role::Upload {
+            return Ok(());
+        }
+        let Some(package) = package else {
             return Ok(());
         };
         if Box::pin(self.broker.was_created_by(&self.client.name, package)).await? {
             return Ok(());
         }
         Err(Reason::PackageNotOwned.because(format!(
-            "The client {:?} makes this call under the role upload, which reaches only the packages that it created \
-             through the proxy. For others it needs role = \"manage\" in its [[clients]] entry. If it did create \
-             this one, the proxy's state has been lost, or the client has been renamed.",
+            "The client {:?} makes this call under the role upload, which reaches only the \
+             packages that it created through the proxy. For others it needs role = \"manage\" in \
+             its [[clients]] entry. If it did create this one, the proxy's state has been lost, \
+             or the client has been renamed.",
             self.client.name
         )))
     }

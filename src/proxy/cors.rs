@@ -1,6 +1,7 @@
-//! CORS for pages from `allowed_origins`. The guard refuses all other pages.
+//! Implements CORS for web pages from `allowed_origins`. The guard refuses all other pages.
 //!
-//! tower-http's layer would answer every OPTIONS request itself, before the caller is identified.
+//! tower-http's CORS layer is not used, because it would answer every OPTIONS request itself,
+//! before the caller is identified.
 
 use std::convert::Infallible;
 
@@ -15,26 +16,22 @@ use http::header::{
 use http::{HeaderValue, Method, StatusCode};
 
 use super::intercept::is_for_another_host;
-use super::layer::{Admitted, Logged, Next, Pending};
+use super::layer::{Next, Pending};
+use super::messages::{Admitted, Logged};
 use super::routers::is_for_admin;
 use crate::failure::{FORWARDED_METHODS, Failure};
 
+/// Lists the reply headers that a web page may read.
 const EXPOSED_HEADERS: &str = "ETag, Location, Proxy-Status, Retry-After, X-Request-Id";
+/// Says how long a browser may cache the answer to a preflight.
+const PREFLIGHT_MAX_AGE_SECONDS: &str = "600";
 
+/// Adds the CORS headers to the reply, if the request comes from an allowed origin.
 pub fn cors(
     logged: Logged,
     next: &Next<Logged, Response, Infallible>,
 ) -> Result<Pending<Response, Infallible>, Infallible> {
-    let origin = logged.request.headers().get(ORIGIN).filter(|origin| {
-        let is_allowed = logged
-            .gateway
-            .guard
-            .allowed_origins
-            .iter()
-            .any(|allowed| *origin == allowed);
-        is_allowed && !is_for_admin(&logged) && !is_for_another_host(&logged)
-    });
-    let Some(origin) = origin.cloned() else {
+    let Some(origin) = allowed_origin(&logged).cloned() else {
         return Ok(next.run(logged));
     };
     Ok(Box::pin(next.run(logged).map_ok(|mut response| {
@@ -54,6 +51,17 @@ pub fn cors(
     })))
 }
 
+/// Returns the request's `Origin` if the reply needs CORS headers. Replies from the admin endpoints
+/// and from other hosts never get them.
+fn allowed_origin(logged: &Logged) -> Option<&HeaderValue> {
+    let origin = logged.request.headers().get(ORIGIN)?;
+    let is_listed = logged.gateway.guard.lists_origin(origin.as_bytes());
+    if !is_listed || is_for_admin(logged) || is_for_another_host(logged) {
+        return None;
+    }
+    Some(origin)
+}
+
 pub fn is_preflight(request: &Request) -> bool {
     request.method() == Method::OPTIONS
         && request
@@ -61,17 +69,25 @@ pub fn is_preflight(request: &Request) -> bool {
             .contains_key(ACCESS_CONTROL_REQUEST_METHOD)
 }
 
-/// It allows every method, since the call itself is authorized later and a page can read that refusal.
+/// Answers a CORS preflight, and passes any other request on.
+///
+/// The answer allows every method. The call itself is authorized later, and a page can read that
+/// refusal, whereas it cannot read a refused preflight.
 pub fn preflight(admitted: Admitted, next: &Next<Admitted>) -> Result<Pending, Failure> {
     if !is_preflight(&admitted.request) {
         return Ok(next.run(admitted));
     }
     let Admitted { entry, request, .. } = admitted;
-    entry.inspect(|entry| entry.note(|fields| fields.is_allowed = true));
+    if let Some(entry) = entry {
+        entry.note(|fields| fields.is_allowed = true);
+    }
     let mut response = StatusCode::NO_CONTENT.into_response();
     let headers = response.headers_mut();
     headers.insert(ACCESS_CONTROL_ALLOW_METHODS, FORWARDED_METHODS);
-    headers.insert(ACCESS_CONTROL_MAX_AGE, HeaderValue::from_static("600"));
+    headers.insert(
+        ACCESS_CONTROL_MAX_AGE,
+        HeaderValue::from_static(PREFLIGHT_MAX_AGE_SECONDS),
+    );
     if let Some(names) = request.headers().get(ACCESS_CONTROL_REQUEST_HEADERS) {
         headers.insert(ACCESS_CONTROL_ALLOW_HEADERS, names.clone());
     }

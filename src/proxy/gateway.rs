@@ -1,4 +1,6 @@
-//! All that a request is judged by. A reload builds a new gateway, and calls under way keep the old one.
+//! Holds the settings and the state that the layers read.
+//!
+//! A reload builds a new gateway. Calls that are under way keep the old gateway.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -6,103 +8,104 @@ use std::time::Duration;
 use tokio::sync::watch;
 
 use super::caller::Caller;
+use super::callers::Callers;
 use super::guard::Guard;
-use super::identify::Callers;
-use super::intercept::Interception;
+use super::interception::Interception;
 use super::log_entry::Recorder;
 use crate::bandwidth::Limits;
 use crate::broker::{Broker, BrokerResources};
-use crate::config::{Account, Client, Config, TunnelRule};
+use crate::config::{Account, BrokerSettings, Client, Config, TunnelRule};
 use crate::masv::Api;
 use crate::store::StoreCache;
 use crate::telemetry::{Activity, AuditLog, Metrics};
 use crate::upstream::ReplayBudget;
 use crate::usage::Usage;
 
-/// What outlasts a reload.
+/// Holds the parts of the proxy that outlast a reload.
 #[derive(Clone)]
 pub struct Resources {
-    /// The newest gateway, by which transfers and tunnels under way are judged again.
+    /// Publishes the newest gateway, against which running transfers and tunnels are checked again.
     pub in_force: watch::Sender<Weak<Gateway>>,
     pub api: Api,
     pub store: Arc<StoreCache>,
     pub metrics: Arc<Metrics>,
     pub usage: Arc<Usage>,
     pub audit: Arc<AuditLog>,
-    /// Of all clients together.
+    /// Limits the bandwidth of all clients together.
     pub bandwidth: Limits,
-    /// The refusals of callers who are no client.
+    /// Records the refused requests of callers that match no client.
     pub strangers: Arc<Activity>,
     pub replay_budget: ReplayBudget,
     pub interception: Option<Arc<Interception>>,
+    /// Limits how long a client's connection or tunnel may stay idle.
     pub client_idle: Duration,
+    /// Decides whether the access log is written if the settings do not say.
     pub logs_access_by_default: bool,
 }
 
+/// Holds everything that a request is checked against, under one version of the settings.
 pub struct Gateway {
     pub resources: Resources,
+    /// Holds a broker for each account.
     pub brokers: Vec<Arc<Broker>>,
     pub callers: Callers,
     pub guard: Guard,
     pub recorder: Arc<Recorder>,
+    /// Lists the hosts that the setting `intercept.tunnel` allows tunnels to.
     pub tunnel_rules: Vec<TunnelRule>,
 }
 
 impl Gateway {
-    /// Takes over from `earlier` the brokers and the clients' state that the new settings leave alone.
-    pub fn new(config: &Config, resources: Resources, earlier: Option<&Self>) -> Self {
+    /// Builds the gateway for `config`, and applies `config` to the shared `resources`.
+    ///
+    /// On a reload, `previous` is the gateway that is being replaced. Its brokers and the state of
+    /// its clients carry over where the new settings allow that.
+    pub fn new(config: &Config, resources: Resources, previous: Option<&Self>) -> Self {
         let settings = &config.settings;
-        let broker = |(name, account): (&String, &Account)| {
-            let mut running = earlier.into_iter().flat_map(|earlier| &earlier.brokers);
-            let running = running.find(|broker| broker.name() == name);
-            if let Some(kept) = running.filter(|broker| broker.fits(account, &settings.broker)) {
-                return kept.clone();
-            }
-            let shared = BrokerResources {
-                api: resources.api.clone(),
-                store: resources.store.clone(),
-                counters: resources.metrics.broker_counters(name),
-                audit: resources.audit.clone(),
-            };
-            let replaced = running.map(Arc::as_ref);
-            Broker::start(name, account.clone(), settings.broker, shared, replaced)
-        };
-        let brokers: Vec<_> = config.accounts.iter().map(broker).collect();
-        let caller = |client: &Client| {
-            let broker = brokers
-                .iter()
-                .find(|broker| broker.name() == client.account);
-            let broker = broker
-                .expect("loading checks each client's account")
-                .clone();
-            let earlier = earlier.and_then(|earlier| earlier.callers.named(&client.name));
+        let mut brokers = Vec::new();
+        for (name, account) in &config.accounts {
+            let running = previous.and_then(|gateway| find_broker(&gateway.brokers, name));
+            brokers.push(keep_or_start_broker(
+                name,
+                account,
+                &settings.broker,
+                &resources,
+                running,
+            ));
+        }
+
+        let caller_for = |client: &Client| {
+            let broker = find_broker(&brokers, &client.account)
+                .expect("loading checks each client's account");
             Arc::new(Caller::new(
                 client.clone(),
-                broker,
+                broker.clone(),
                 config.table.clone(),
-                &resources,
-                earlier,
+                &resources.usage,
+                &resources.bandwidth,
+                previous.and_then(|gateway| gateway.callers.named(&client.name)),
             ))
         };
         let callers = Callers {
-            all: config.clients.iter().map(caller).collect(),
+            all: config.clients.iter().map(caller_for).collect(),
             trusted_proxies: settings.trusted_proxies.clone(),
             uses_proxy_protocol: settings.proxy_protocol == Some(true),
         };
-        let intercepted = resources
-            .interception
-            .iter()
-            .flat_map(|interception| &interception.hosts);
+
+        let mut allowed_hosts = match &resources.interception {
+            Some(interception) => interception.hosts.clone(),
+            None => Vec::new(),
+        };
+        allowed_hosts.extend_from_slice(&settings.allowed_hosts);
         let guard = Guard {
-            allowed_hosts: intercepted
-                .chain(&settings.allowed_hosts)
-                .cloned()
-                .collect(),
+            allowed_hosts,
             allowed_origins: settings.allowed_origins.clone(),
         };
+
         resources.api.table.store(config.table.clone());
         resources.audit.set_destination(config.audit_log.clone());
         resources.bandwidth.set(settings.files.bandwidth);
+
         let logs_access = settings
             .access_log
             .map_or(resources.logs_access_by_default, |switch| switch.0);
@@ -120,4 +123,31 @@ impl Gateway {
             tunnel_rules: settings.intercept.tunnel.clone(),
         }
     }
+}
+
+fn find_broker<'a>(brokers: &'a [Arc<Broker>], account_name: &str) -> Option<&'a Arc<Broker>> {
+    brokers.iter().find(|broker| broker.name() == account_name)
+}
+
+/// Returns the `running` broker if it fits the new settings, and otherwise starts a new broker.
+fn keep_or_start_broker(
+    name: &str,
+    account: &Account,
+    settings: &BrokerSettings,
+    resources: &Resources,
+    running: Option<&Arc<Broker>>,
+) -> Arc<Broker> {
+    if let Some(running) = running
+        && running.fits(account, settings)
+    {
+        return running.clone();
+    }
+    let shared = BrokerResources {
+        api: resources.api.clone(),
+        store: resources.store.clone(),
+        counters: resources.metrics.broker_counters(name),
+        audit: resources.audit.clone(),
+    };
+    let replaced = running.map(Arc::as_ref);
+    Broker::start(name, account.clone(), *settings, shared, replaced)
 }

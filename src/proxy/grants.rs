@@ -1,5 +1,8 @@
-//! The layer that counts the downloads which do not pass the proxy: blueprints that a client is given, and packages
-//! that it sends to cloud storage. Only the package's file list says how large those are.
+//! Counts grants against a client's download quota.
+//!
+//! A *grant* lets data leave MASV without passing through the proxy. It is either a download
+//! blueprint that a client is given, or a transfer of a package to cloud storage. The reply to a
+//! grant has no size, so the size is taken from the package's file list.
 
 mod sizes;
 
@@ -9,118 +12,128 @@ use futures_util::TryStreamExt;
 use tokio::time::Instant;
 
 use super::caller::Caller;
-use super::layer::{Next, Outgoing, Pending};
+use super::layer::{Next, Pending};
+use super::messages::{Outgoing, Unconcealed};
 use super::plan::Plan;
-use super::token_broker::{Unconcealed, need};
+use super::token_broker::need_of;
 use crate::failure::{Failure, Reason};
 use crate::masv::{ApiPath, Call, Effect, RequestBody};
 use crate::upstream::Payload;
-use sizes::{Fetched, FileSizes, List, ListBuilder};
+use sizes::{Fetched, FileSizes, SizeList, SizeListBuilder};
 
-type Below = Next<Outgoing, Unconcealed>;
+type LayersBelow = Next<Outgoing, Unconcealed>;
 
+/// Counts a call that is a grant, and learns file sizes from a call that lists a package's files.
 pub fn count_grants(
     sizes: &Arc<FileSizes>,
     call: Outgoing,
-    next: &Below,
+    next: &LayersBelow,
 ) -> Result<Pending<Unconcealed>, Failure> {
-    // The file endpoints count the bytes that they fetch.
-    let package = call.plan.package.as_ref().filter(|_| call.entry.is_some());
-    Ok(match (call.plan.effect, package) {
-        (Some(Effect::ListsFiles), Some(package)) if !sizes.is_recent(&call.caller, package) => {
-            Box::pin(learn_sizes(
-                sizes.clone(),
-                package.clone(),
-                call,
-                next.clone(),
-            ))
-        }
-        (Some(Effect::StartsTransfer), _)
-            if RequestBody::parse(call.payload.start()).is_import() =>
-        {
-            next.run(call)
-        }
-        (Some(Effect::GrantsFile | Effect::StartsTransfer), Some(package)) => {
-            Box::pin(grant(sizes.clone(), package.clone(), call, next.clone()))
-        }
-        (Some(Effect::RetriesTransfer), _) => {
-            Box::pin(grant_again(sizes.clone(), call, next.clone()))
-        }
+    if call.plan.effect == Some(Effect::RetriesTransfer) {
+        return Ok(Box::pin(count_retry(sizes.clone(), call, next.clone())));
+    }
+    // A call with no log entry comes from a file endpoint, which counts the bytes that it fetches.
+    if call.entry.is_none() {
+        return Ok(next.run(call));
+    }
+    let Some(package) = &call.plan.package else {
+        return Ok(next.run(call));
+    };
+    let is_import = || RequestBody::parse(call.payload.start()).is_import();
+    Ok(match call.plan.effect {
+        Some(Effect::ListsFiles) if !sizes.has_recent_list(&call.caller, package) => Box::pin(
+            learn_sizes(sizes.clone(), package.clone(), call, next.clone()),
+        ),
+        // An import brings data into MASV, which MASV does not bill.
+        Some(Effect::StartsTransfer) if is_import() => next.run(call),
+        Some(Effect::GrantsFile | Effect::StartsTransfer) => Box::pin(count_grant(
+            sizes.clone(),
+            package.clone(),
+            call,
+            next.clone(),
+        )),
         _ => next.run(call),
     })
 }
 
-/// Most clients list a package before they download from it, which saves the proxy a call.
+/// Passes on a call for a file list, and remembers the sizes in the reply.
+///
+/// Most clients list a package before they download from it, so the proxy rarely has to fetch the
+/// list itself.
 async fn learn_sizes(
     sizes: Arc<FileSizes>,
     package: Arc<str>,
     call: Outgoing,
-    next: Below,
+    next: LayersBelow,
 ) -> Result<Unconcealed, Failure> {
     let caller = call.caller.clone();
-    let mut list = ListBuilder::new();
+    let mut builder = SizeListBuilder::new();
     let mut reply = next.run(call).await?;
     if reply.response.status().is_success() {
         let body = reply.response.body_mut();
         body.gather().await?;
-        let list = list.push(&body.start).and_then(|()| list.finish());
-        sizes.insert(&caller, &package, list.unwrap_or_else(|_| List::unread()));
+        let parsed = builder.push(&body.start).and_then(|()| builder.finish());
+        let list = parsed.unwrap_or_else(|_| SizeList::unread());
+        sizes.insert(&caller, &package, list);
     }
     Ok(reply)
 }
 
-/// Counts the retry of a transfer like a new one. Only the transfer's token is sure to name the right package.
-async fn grant_again(
+/// Counts the retry of a cloud transfer like a new transfer.
+///
+/// The package is taken from the transfer's token where possible, because the client could name a
+/// wrong package.
+async fn count_retry(
     sizes: Arc<FileSizes>,
     mut call: Outgoing,
-    next: Below,
+    next: LayersBelow,
 ) -> Result<Unconcealed, Failure> {
-    let need = need(&call.caller, &call.plan, &call.head, &call.payload);
+    let need = need_of(&call);
     let attempt = call.caller.broker.attempt(need).await?;
-    let Some(package) = attempt
-        .transfer_parent()
-        .or(call.plan.package.as_ref())
-        .cloned()
-    else {
+    let package = attempt.transfer_parent().or(call.plan.package.as_ref());
+    let Some(package) = package.cloned() else {
         return next.run(call).await;
     };
     Arc::make_mut(&mut call.plan).package = Some(package.clone());
-    grant(sizes, package, call, next).await
+    count_grant(sizes, package, call, next).await
 }
 
-async fn grant(
+/// Reserves the grant's size in the client's quota, sends the call, and counts the size if MASV may
+/// bill for it.
+async fn count_grant(
     sizes: Arc<FileSizes>,
     package: Arc<str>,
     call: Outgoing,
-    next: Below,
+    next: LayersBelow,
 ) -> Result<Unconcealed, Failure> {
-    let caller = call.caller.clone();
-    let plan = call.plan.clone();
-    let started = Instant::now();
-    let grant = Grant {
+    let grant = DownloadGrant {
         sizes,
         package,
-        caller,
-        plan,
+        caller: call.caller.clone(),
+        plan: call.plan.clone(),
         next,
-        started,
+        started: Instant::now(),
     };
-    let size = match grant.caller.client.download_quota {
-        Some(_) => match grant.size().await? {
+    // Only a quota makes it necessary to know the size before the call is sent.
+    let mut size = if grant.caller.client.download_quota.is_some() {
+        match grant.look_up_size().await {
             Ok(size) => Some(size),
-            Err(refusal) => return Ok(refusal),
-        },
-        None => grant.known_size(),
+            Err(ListError::Refused(reply)) => return Ok(*reply),
+            Err(ListError::Failed(failure)) => return Err(failure),
+        }
+    } else {
+        grant.cached_size()
     };
     let reservation = grant.caller.meter.reserve(size.unwrap_or(0)).await?;
-    // A task of its own, since MASV starts a cloud transfer even if the client hangs up.
+
+    // MASV starts a cloud transfer even if the client hangs up. The call runs in a separate task,
+    // so that it is still counted in that case.
     let task = tokio::spawn(async move {
         let mut outcome = grant.next.run(call).await;
         if grant.may_be_billed(&outcome) {
-            let size = match size {
-                None if grant.is_worth_a_list() => grant.size().await.ok().and_then(Result::ok),
-                size => size,
-            };
+            if size.is_none() && grant.is_worth_fetching_list() {
+                size = grant.look_up_size().await.ok();
+            }
             reservation.count_granted(size.unwrap_or(0));
             if let Ok(reply) = &mut outcome
                 && let Some(mut line) = reply.provenance.audit_line.take()
@@ -134,18 +147,34 @@ async fn grant(
         .map_err(|_| Reason::Internal.because("The call ended unexpectedly. Report this."))?
 }
 
+/// Says why a package's file list could not be obtained.
+enum ListError {
+    /// MASV answered with an error status. The reply can be passed on to the client.
+    Refused(Box<Unconcealed>),
+    Failed(Failure),
+}
+
+impl From<Failure> for ListError {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(failure)
+    }
+}
+
+/// Holds what is needed to find the size of one grant.
 #[derive(Clone)]
-struct Grant {
+struct DownloadGrant {
     sizes: Arc<FileSizes>,
     package: Arc<str>,
     caller: Arc<Caller>,
     plan: Arc<Plan>,
-    next: Below,
+    next: LayersBelow,
+    /// Says when the call arrived. A file list from before this time may lack files.
     started: Instant,
 }
 
-impl Grant {
-    /// A transfer whose reply was lost may have started. A blueprint that was lost is of no use to anyone.
+impl DownloadGrant {
+    /// Returns whether MASV may bill for the grant. A transfer may have started even if its reply
+    /// was lost, whereas nobody can use a blueprint that was lost.
     fn may_be_billed(&self, outcome: &Result<Unconcealed, Failure>) -> bool {
         match &self.plan.effect_watch {
             Some(watch) => watch.may_have_taken_effect(),
@@ -155,96 +184,108 @@ impl Grant {
         }
     }
 
-    fn known_size(&self) -> Option<u64> {
-        self.sizes
-            .get(&self.caller, &self.package)?
-            .size_of(self.plan.file.as_deref(), self.started)
+    /// Returns the grant's size, or `None` if the cached file list is missing or too old to tell.
+    fn cached_size(&self) -> Option<u64> {
+        let list = self.sizes.get(&self.caller, &self.package)?;
+        self.size_in(&list)
     }
 
-    /// With no quota, the call only serves the count. It is spared the built-in client, and packages that may be
-    /// another account's, which that account pays for.
-    fn is_worth_a_list(&self) -> bool {
+    fn size_in(&self, list: &SizeList) -> Option<u64> {
+        list.size_of(self.plan.file.as_deref(), self.started)
+    }
+
+    /// Returns whether to fetch the file list for a client with no quota, where the size only
+    /// serves the usage figures.
+    ///
+    /// The list is fetched if the client has listed the package before, or is confined. Otherwise
+    /// the extra call is skipped for the built-in client, and for a package that may belong to
+    /// another account, which then pays for the download.
+    fn is_worth_fetching_list(&self) -> bool {
         let Caller { client, broker, .. } = &*self.caller;
         self.sizes.get(&self.caller, &self.package).is_some()
             || client.is_confined()
             || (!client.is_anyone_local() && broker.manages(&self.package))
     }
 
-    /// Fetches the file list until it has one that is new enough. The inner error is MASV's own refusal.
-    async fn size(&self) -> Result<Result<u64, Unconcealed>, Failure> {
+    /// Returns the grant's size, and fetches the file list if the cached list cannot tell.
+    ///
+    /// Concurrent grants share one fetch. A shared fetch may have begun too early for this grant,
+    /// in which case the loop fetches again.
+    async fn look_up_size(&self) -> Result<u64, ListError> {
         loop {
-            if let Some(size) = self.known_size() {
-                return Ok(Ok(size));
+            if let Some(size) = self.cached_size() {
+                return Ok(size);
             }
             let key = (self.caller.client.name.clone(), self.package.clone());
             let grant = self.clone();
-            let fetch = async move { Ok(grant.learn_list().await) };
-            let is_done = || self.known_size().is_some();
-            let Some(fetch) = self.sizes.fetches.run_unless(is_done, key, None, fetch) else {
+            let fetch = async move { Ok(grant.fetch_and_cache_list().await) };
+            let is_cached = || self.cached_size().is_some();
+            let Some(fetch) = self.sizes.fetches.run_unless(is_cached, key, None, fetch) else {
                 continue;
             };
             match fetch.await?? {
                 Fetched::List(list) => {
-                    if let Some(size) = list.size_of(self.plan.file.as_deref(), self.started) {
-                        return Ok(Ok(size));
+                    if let Some(size) = self.size_in(&list) {
+                        return Ok(size);
                     }
                 }
-                Fetched::Refusal(refusal) => {
-                    if let Some(refusal) = refusal.lock().take() {
-                        return Ok(Err(refusal));
+                Fetched::Refusal(reply) => {
+                    if let Some(reply) = reply.lock().take() {
+                        return Err(ListError::Refused(reply));
                     }
                 }
             }
         }
     }
 
-    async fn learn_list(&self) -> Result<Fetched, Failure> {
-        Ok(match fetch_list(self).await? {
-            Ok(list) => Fetched::List(self.sizes.insert(&self.caller, &self.package, list)),
-            Err(refusal) => Fetched::Refusal(Arc::new(Some(refusal).into())),
-        })
+    /// Fetches and caches the file list, and returns the outcome in a form that grants can share.
+    async fn fetch_and_cache_list(&self) -> Result<Fetched, Failure> {
+        match self.fetch_list().await {
+            Ok(list) => Ok(Fetched::List(self.sizes.insert(
+                &self.caller,
+                &self.package,
+                list,
+            ))),
+            Err(ListError::Refused(reply)) => Ok(Fetched::Refusal(Arc::new(Some(reply).into()))),
+            Err(ListError::Failed(failure)) => Err(failure),
+        }
     }
-}
 
-async fn fetch_list(
-    Grant {
-        package,
-        caller,
-        plan,
-        next,
-        ..
-    }: &Grant,
-) -> Result<Result<List, Unconcealed>, Failure> {
-    let files = Call::files(package);
-    let mut list = ListBuilder::new();
-    let path = ApiPath::parse(files.path())?;
-    let route = caller
-        .table
-        .find(&files.method, path.literal.as_ref().unwrap_or(&path.normal));
-    let plan = Plan {
-        only_link: plan.only_link,
-        ..Plan::new(&route, || None, plan.role)
-    };
-    let head = files.request()?.into_parts().0.into();
-    let payload = Payload::default();
-    let reply = next
-        .run(Outgoing {
+    /// Asks MASV for the package's file list, and reads the sizes as the list streams in.
+    async fn fetch_list(&self) -> Result<SizeList, ListError> {
+        let mut builder = SizeListBuilder::new();
+        let call = self.list_call()?;
+        let reply = self.next.run(call).await?;
+        if !reply.response.status().is_success() {
+            return Err(ListError::Refused(Box::new(reply)));
+        }
+        let mut body = reply.response.into_body();
+        builder.push(&body.start)?;
+        while let Some(rest) = &mut body.rest
+            && let Some(piece) = rest.try_next().await?
+        {
+            builder.push(&piece)?;
+        }
+        Ok(builder.finish()?)
+    }
+
+    /// Builds the call for the package's file list, with the same rights as the grant's own call.
+    fn list_call(&self) -> Result<Outgoing, Failure> {
+        let files = Call::files(&self.package);
+        let path = ApiPath::parse(files.path())?;
+        let segments = path.literal.as_ref().unwrap_or(&path.normal);
+        let route = self.caller.table.find(&files.method, segments);
+        let plan = Plan {
+            only_link: self.plan.only_link,
+            ..Plan::new(&route, || None, self.plan.role)
+        };
+        let (head, _) = files.request()?.into_parts();
+        Ok(Outgoing {
             entry: None,
-            caller: caller.clone(),
+            caller: self.caller.clone(),
             plan: plan.into(),
-            head,
-            payload,
+            head: head.into(),
+            payload: Payload::default(),
         })
-        .await?;
-    if !reply.response.status().is_success() {
-        return Ok(Err(reply));
     }
-    let mut body = reply.response.into_body();
-    list.push(&body.start)?;
-    while let Some(rest) = &mut body.rest
-        && let Some(piece) = rest.try_next().await?
-    {
-        list.push(&piece)?;
-    }
-    list.finish().map(Ok)
 }

@@ -1,5 +1,7 @@
-//! The layer that checks a request's form, its client's rate, and web pages that try to use a
-//! visitor's place in the network.
+//! Refuses malformed requests, and requests that a foreign web page makes.
+//!
+//! The proxy trusts callers by their address. Without these checks, any page that is open in a
+//! trusted user's browser could use the MASV account.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -7,57 +9,36 @@ use std::time::Duration;
 use http::header::{HOST, ORIGIN, REFERER, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Version};
 
-use super::cors::is_preflight;
-use super::layer::{Admitted, Identified, Logged, Next, Pending};
 use super::log_text::shortened;
 use super::peer::Peer;
 use crate::failure::{Failure, Reason};
 use crate::masv::METHODS;
 
+/// Limits the size of a request's URL and headers together.
 const MAX_HEAD_BYTES: usize = 64 << 10;
 static SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 
-pub fn guard(identified: Identified, next: &Next<Admitted>) -> Result<Pending, Failure> {
-    let Identified {
-        caller,
-        logged: Logged {
-            gateway,
-            entry,
-            request,
-        },
-    } = identified;
-    gateway.guard.check(&request, &entry.peer)?;
-    if !is_preflight(&request) {
-        caller.check_rate()?;
-    }
-    Ok(next.run(Admitted {
-        gateway,
-        entry: Some(entry),
-        caller,
-        request,
-    }))
-}
-
+/// Holds the host names that the proxy answers to, and the origins of the web pages that may call
+/// it.
 pub struct Guard {
     pub allowed_hosts: Vec<String>,
     pub allowed_origins: Vec<String>,
 }
 
 impl Guard {
+    /// Checks the request's size, method, transfer encoding, host and origin, in that order.
     pub fn check<B>(&self, request: &Request<B>, peer: &Peer) -> Result<(), Failure> {
         let headers = request.headers();
-        self.check_size(request, peer)?;
+        check_limits(request, peer)?;
         if !METHODS.contains(request.method()) {
             return Err(Reason::MethodNotAllowed.because(
-                "The proxy passes GET, HEAD, POST, PUT, PATCH, DELETE and OPTIONS to MASV. Use it as the client's \
-                 base URL. To use it as the client's HTTPS_PROXY, start it with --intercept.",
+                "The proxy passes GET, HEAD, POST, PUT, PATCH, DELETE and OPTIONS to MASV. Use it \
+                 as the client's base URL. To use it as the client's HTTPS_PROXY, start it with \
+                 --intercept.",
             ));
         }
-        if headers
-            .get_all(TRANSFER_ENCODING)
-            .iter()
-            .any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"chunked"))
-        {
+        let mut codings = headers.get_all(TRANSFER_ENCODING).iter();
+        if codings.any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"chunked")) {
             return Err(Reason::InvalidBody
                 .because("The only Transfer-Encoding that the proxy takes is chunked."));
         }
@@ -65,115 +46,137 @@ impl Guard {
         self.check_site(headers, host)
     }
 
-    /// The limits on connections and on the size of a head.
-    pub(super) fn check_size<B>(&self, request: &Request<B>, peer: &Peer) -> Result<(), Failure> {
-        let headers = request.headers();
-        if let Some(limit) = peer.exceeded_limit.filter(|_| !peer.is_on_admin_listener) {
-            let detail = format!(
-                "The proxy has its limit of {limit} connections open. Try again, close idle ones, or raise \
-                 max_connections and the limit on open files."
-            );
-            return Err(Reason::TooManyConnections
-                .because(detail)
-                .retry_after(Duration::from_secs(1)));
-        }
-        let header_bytes: usize = headers
-            .iter()
-            .map(|(name, value)| name.as_str().len() + value.len())
-            .sum();
-        if request
-            .uri()
-            .path_and_query()
-            .map_or(0, |target| target.as_str().len())
-            + header_bytes
-            > MAX_HEAD_BYTES
-        {
-            return Err(Reason::HeadersTooLarge
-                .because("The URL and the headers are over 64 KiB together. Send less."));
-        }
-        Ok(())
-    }
-
-    /// A page from any name that resolves to us has our origin (DNS rebinding).
+    /// Returns the host that the request names, or refuses a host that is not the proxy's.
+    ///
+    /// The check prevents DNS rebinding, in which a foreign site points its name at the proxy. The
+    /// browser would then treat the proxy as part of that site.
     fn check_host<'a, B>(&self, request: &'a Request<B>, peer: &Peer) -> Result<&'a str, Failure> {
-        let mut headers = request
-            .headers()
-            .get_all(HOST)
-            .iter()
-            .map(|host| host.to_str().unwrap_or("?"));
-        let header = headers.next();
+        let host_headers = request.headers().get_all(HOST);
+        let mut hosts = host_headers.iter().map(|host| host.to_str().unwrap_or("?"));
+        let header = hosts.next();
         let authority = request
             .uri()
             .authority()
             .map(|authority| authority.as_str());
-        if headers.next().is_some() || (header.is_none() && request.version() == Version::HTTP_11) {
+        let is_repeated = hosts.next().is_some();
+        let is_missing = header.is_none() && request.version() == Version::HTTP_11;
+        if is_repeated || is_missing {
             return Err(
                 Reason::InvalidHost.because("An HTTP/1.1 request needs exactly one Host header.")
             );
         }
         for name in [authority, header].into_iter().flatten().map(without_port) {
-            // Clients of a Unix socket make up a host: a word or the socket's path. No web page has such a host.
-            let is_placeholder =
-                peer.is_unix() && (!name.contains('.') || name.contains(['/', '%']));
-            let is_allowed = is_placeholder
-                || name.eq_ignore_ascii_case("localhost")
-                || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
-                || self
-                    .allowed_hosts
-                    .iter()
-                    .any(|allowed| allowed.eq_ignore_ascii_case(name));
-            if !is_allowed {
+            if !self.allows_host(name, peer) {
                 let name = shortened(name);
                 return Err(Reason::HostNotAllowed.because(format!(
-                    "The proxy does not answer to the host name {name:?}, which guards against DNS rebinding. If that \
-                     is its name, set allowed_hosts = [{name:?}] (or MASV_PROXY_ALLOWED_HOSTS). Otherwise call it as \
-                     localhost or by IP address."
+                    "The proxy does not answer to the host name {name:?}, which guards against \
+                     DNS rebinding. If that is its name, set allowed_hosts = [{name:?}] (or \
+                     MASV_PROXY_ALLOWED_HOSTS). Otherwise call it as localhost or by IP address."
                 )));
             }
         }
         Ok(authority.or(header).unwrap_or_default())
     }
 
-    /// Images and links carry no `Origin`, and over plain HTTP no `Sec-Fetch-Site` either, so
-    /// `Referer` counts too. `Sec-Fetch-Mode` does not, because Node's fetch sends it.
+    fn allows_host(&self, name: &str, peer: &Peer) -> bool {
+        // Clients of a Unix socket make up a host, such as a single word or the socket's path. No
+        // web page has such a host.
+        let is_placeholder = peer.is_unix() && (!name.contains('.') || name.contains(['/', '%']));
+        let is_ip_address = || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok();
+        is_placeholder
+            || name.eq_ignore_ascii_case("localhost")
+            || is_ip_address()
+            || self.lists_host(name)
+    }
+
+    /// Returns whether `name` is in `allowed_hosts`, in any letter case.
+    pub(super) fn lists_host(&self, name: &str) -> bool {
+        self.allowed_hosts
+            .iter()
+            .any(|allowed| allowed.eq_ignore_ascii_case(name))
+    }
+
+    /// Returns whether `origin` is in `allowed_origins`.
+    pub(super) fn lists_origin(&self, origin: &[u8]) -> bool {
+        self.allowed_origins
+            .iter()
+            .any(|allowed| allowed.as_bytes() == origin)
+    }
+
+    /// Refuses a request that a web page of another site has made, unless that page's origin is
+    /// allowed.
+    ///
+    /// Requests for images and links carry no `Origin`, and over plain HTTP no `Sec-Fetch-Site`
+    /// either, so `Referer` counts too. `Sec-Fetch-Mode` is ignored, because Node's fetch sends it
+    /// although Node is no browser.
     fn check_site(&self, headers: &HeaderMap, host: &str) -> Result<(), Failure> {
-        let page = headers.get(ORIGIN).or_else(|| headers.get(REFERER));
-        let page = page.map(|page| origin_of(page.to_str().unwrap_or("?")));
-        let is_our_page = |page: &str| {
-            page.split_once("://")
-                .is_some_and(|(_, own)| own.eq_ignore_ascii_case(host))
+        let page_url = headers.get(ORIGIN).or_else(|| headers.get(REFERER));
+        let page_origin = page_url.map(|url| origin_of(url.to_str().unwrap_or("?")));
+        let is_proxys_origin = |origin: &str| {
+            origin
+                .split_once("://")
+                .is_some_and(|(_, page_host)| page_host.eq_ignore_ascii_case(host))
         };
         let is_foreign = match headers.get(&SEC_FETCH_SITE).map(HeaderValue::as_bytes) {
             Some(site) => !matches!(site, b"same-origin" | b"none"),
-            None => page.is_some_and(|page| !is_our_page(page)),
+            None => page_origin.is_some_and(|origin| !is_proxys_origin(origin)),
         };
-        if !is_foreign
-            || page.is_some_and(|page| self.allowed_origins.iter().any(|allowed| allowed == page))
-        {
+        if !is_foreign || page_origin.is_some_and(|origin| self.lists_origin(origin.as_bytes())) {
             return Ok(());
         }
-        let origin = shortened(
-            page.filter(|page| page.contains("://"))
-                .unwrap_or("https://its.origin"),
-        );
+        let origin = match page_origin {
+            Some(origin) if origin.contains("://") => shortened(origin),
+            _ => "https://its.origin",
+        };
         Err(Reason::OriginNotAllowed.because(format!(
-            "If you followed a link, click the address bar and press Enter. A web page of another site made this \
-             request, and could use the MASV account through it. If that page is yours, set allowed_origins = \
-             [{origin:?}]."
+            "If you followed a link, click the address bar and press Enter. A web page of another \
+             site made this request, and could use the MASV account through it. If that page is \
+             yours, set allowed_origins = [{origin:?}]."
         )))
     }
 }
 
+/// Refuses a request whose connection is over the limit on connections, or whose head is too large.
+pub(super) fn check_limits<B>(request: &Request<B>, peer: &Peer) -> Result<(), Failure> {
+    if let Some(limit) = peer.exceeded_limit
+        && !peer.is_on_admin_listener
+    {
+        let detail = format!(
+            "The proxy has its limit of {limit} connections open. Try again, close idle ones, or \
+             raise max_connections and the limit on open files."
+        );
+        return Err(Reason::TooManyConnections
+            .because(detail)
+            .retry_after(Duration::from_secs(1)));
+    }
+    let header_bytes: usize = request
+        .headers()
+        .iter()
+        .map(|(name, value)| name.as_str().len() + value.len())
+        .sum();
+    let target = request.uri().path_and_query();
+    let target_bytes = target.map_or(0, |target| target.as_str().len());
+    if target_bytes + header_bytes > MAX_HEAD_BYTES {
+        return Err(Reason::HeadersTooLarge
+            .because("The URL and the headers are over 64 KiB together. Send less."));
+    }
+    Ok(())
+}
+
+/// Returns a host's name without its port and without a trailing dot.
 pub(super) fn without_port(host: &str) -> &str {
-    let name = host
-        .rsplit_once(':')
-        .filter(|(_, port)| port.bytes().all(|byte| byte.is_ascii_digit()));
-    let name = name.map_or(host, |(name, _)| name);
+    let name = match host.rsplit_once(':') {
+        Some((name, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => name,
+        _ => host,
+    };
     name.strip_suffix('.').unwrap_or(name)
 }
 
+/// Returns the scheme, host and port of `url`, without its path, query or fragment.
 pub(super) fn origin_of(url: &str) -> &str {
-    url.match_indices(['/', '?', '#'])
-        .nth(2)
-        .map_or(url, |(end, _)| &url[..end])
+    // The first two separators are the slashes after the scheme.
+    match url.match_indices(['/', '?', '#']).nth(2) {
+        Some((end, _)) => &url[..end],
+        None => url,
+    }
 }

@@ -1,4 +1,6 @@
-//! One request's entry in the access log, the metrics and the status page. The layers fill it in.
+//! Collects what is recorded about one request in the access log, the metrics and the status page.
+//!
+//! The layers fill in the entry as the request passes them.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -9,50 +11,82 @@ use http::{Extensions, HeaderMap, HeaderValue, Method, Uri};
 use parking_lot::Mutex;
 
 use super::caller::Caller;
-use super::log_text::{detail, shortened, target};
+use super::log_text::{redacted_detail, redacted_target, shortened};
 use super::peer::Peer;
 use crate::failure::{Failure, MasvError, Reason};
 use crate::telemetry::{Activity, ByteCounts, Exchange, Metrics, Trouble};
 
-/// The status of a call whose client hung up, as in nginx's log.
+/// A call whose client hung up is logged with this status, as in nginx's log.
 const CLIENT_HUNG_UP: u16 = 499;
 pub(super) const REQUEST_ID: &str = "x-request-id";
 
-/// Where entries go.
+/// Holds the destinations of finished log entries.
 pub struct Recorder {
     pub metrics: Arc<Metrics>,
-    /// For callers who are no client.
+    /// Records the requests of callers that match no client.
     pub strangers: Arc<Activity>,
     pub logs_access: bool,
 }
 
+/// Holds the parts of a log entry that the layers fill in.
 #[derive(Default)]
-pub struct Fields {
+pub struct LogFields {
     pub caller: Option<Arc<Caller>>,
-    /// The peer's address, or the one that a trusted proxy reports.
+    /// Holds the peer's address, or the address that a trusted proxy reports.
     pub address: Option<IpAddr>,
-    /// In place of the path, for a request to another host.
+    /// Replaces the path in the log, for a request to another host.
     pub target: Option<String>,
+    /// Counts the bytes of a tunnel.
     pub bytes: Option<Arc<ByteCounts>>,
     pub route: Option<Arc<str>>,
+    /// Names the kind of token that the call was sent with.
     pub token: Option<&'static str>,
+    /// Says whether the token came from the cache.
     pub cache: Option<&'static str>,
+    /// Is true once the call has passed the proxy's checks.
     pub is_allowed: bool,
-    /// `None` unless the client got the whole reply, or an error.
+    /// Holds the reply's status once the client has been given the whole reply, or an error. `None`
+    /// is logged as a hang-up.
     pub status: Option<u16>,
     pub failure: Option<Failure>,
-    /// Whether `failure` ended a reply that had begun. The failure's status then counts in place of the reply's.
+    /// Is true if `failure` ended a reply that had already begun. The failure's status is then
+    /// logged in place of the reply's.
     is_broken_off: bool,
-    /// What MASV has said, if its reply has an error status and went to the client.
+    /// Holds what MASV said, if the client was given an error reply from MASV.
     pub masv_error: Option<Arc<MasvError>>,
-    /// The id in the reply to a failed call that came with none.
+    /// Holds the `X-Request-Id` of the reply, if the call failed and the request had no id.
     pub reply_id: Option<HeaderValue>,
-    /// Until the reply's headers were ready.
+    /// Measures the time until the reply's headers were ready.
     pub elapsed: Option<Duration>,
+    /// Is true if the request is not to be recorded at all.
     pub is_skipped: bool,
 }
 
-/// The request's headers that its line may show.
+impl LogFields {
+    fn reason(&self) -> Option<Reason> {
+        self.failure.as_ref().map(|failure| failure.reason)
+    }
+
+    /// Returns the status that the log shows for the call.
+    fn final_status(&self) -> u16 {
+        match self.reason() {
+            Some(reason) if self.is_broken_off => reason.status().as_u16(),
+            _ => self.status.unwrap_or(CLIENT_HUNG_UP),
+        }
+    }
+
+    /// Returns whether the call was allowed in the end. A call can still be refused after
+    /// `is_allowed` was set, once its token shows which package the call is about.
+    fn was_allowed(&self) -> bool {
+        let was_refused_later = matches!(
+            self.reason(),
+            Some(Reason::PackageNotOwned | Reason::OutOfScope)
+        );
+        self.is_allowed && !was_refused_later
+    }
+}
+
+/// Holds the request's headers that the log may show.
 #[derive(Default)]
 struct LoggedHeaders {
     request_id: Option<HeaderValue>,
@@ -61,7 +95,8 @@ struct LoggedHeaders {
 }
 
 impl LoggedHeaders {
-    /// One pass costs less than three look-ups.
+    /// Picks out the first value of each logged header. One pass over the headers costs less than
+    /// three look-ups.
     fn of(headers: &HeaderMap) -> Self {
         let mut logged = Self::default();
         for (name, value) in headers {
@@ -71,13 +106,16 @@ impl LoggedHeaders {
                 "user-agent" => &mut logged.user_agent,
                 _ => continue,
             };
-            field.get_or_insert_with(|| value.clone());
+            if field.is_none() {
+                *field = Some(value.clone());
+            }
         }
         logged
     }
 }
 
-/// It is written when the last `Arc` of it is dropped, so a call that is abandoned is on record too.
+/// Records one request. The entry is written when its last `Arc` is dropped, so an abandoned call
+/// is recorded too.
 pub struct LogEntry {
     recorder: Arc<Recorder>,
     pub peer: Arc<Peer>,
@@ -85,7 +123,7 @@ pub struct LogEntry {
     method: Method,
     uri: Uri,
     headers: LoggedHeaders,
-    pub fields: Mutex<Fields>,
+    pub fields: Mutex<LogFields>,
 }
 
 impl LogEntry {
@@ -101,18 +139,22 @@ impl LogEntry {
         }
     }
 
-    /// For the handlers of a router, which get the entry as an extension.
+    /// Returns the entry from a request's extensions, which is where a router's handlers find it.
     pub fn of(extensions: &Extensions) -> Result<&Arc<Self>, Failure> {
         extensions
             .get()
             .ok_or_else(|| Reason::Internal.because("The request has no log entry. Report this."))
     }
 
-    pub fn update(extensions: &Extensions, change: impl FnOnce(&mut Fields)) {
-        let _ = Self::of(extensions).map(|entry| entry.note(change));
+    /// Changes the fields of the entry in `extensions`. Does nothing if there is no entry.
+    pub fn update(extensions: &Extensions, change: impl FnOnce(&mut LogFields)) {
+        if let Ok(entry) = Self::of(extensions) {
+            entry.note(change);
+        }
     }
 
-    pub fn note(&self, change: impl FnOnce(&mut Fields)) {
+    /// Changes the entry's fields under their lock.
+    pub fn note(&self, change: impl FnOnce(&mut LogFields)) {
         change(&mut self.fields.lock());
     }
 
@@ -132,26 +174,25 @@ impl LogEntry {
         self.headers.request_id.is_some()
     }
 
-    /// Returns what explains a failed call, or `None` for any other.
-    fn trouble<'a>(
-        &'a self,
-        failure: Option<&'a Failure>,
-        masv: Option<&'a MasvError>,
-        is_client: bool,
-    ) -> Option<Box<Trouble<'a>>> {
-        if failure.is_none() && masv.is_none() {
+    /// Returns the log fields that explain a failed call, or `None` if the call has not failed.
+    fn trouble<'a>(&'a self, fields: &'a LogFields) -> Option<Box<Trouble<'a>>> {
+        let failure = fields.failure.as_ref();
+        let masv_error = fields.masv_error.as_deref();
+        if failure.is_none() && masv_error.is_none() {
             return None;
         }
-        let names = &self.peer.cert_names;
+        let cert_names = &self.peer.cert_names;
+        let has_unmatched_certificate = fields.caller.is_none() && !cert_names.is_empty();
         Some(Box::new(Trouble {
             detail: failure.map(|failure| failure.detail.as_str()),
-            masv: masv.or_else(|| failure?.masv.as_deref()),
-            cert_names: (!is_client && !names.is_empty()).then(|| names.join(", ")),
+            masv: masv_error.or_else(|| failure?.masv.as_deref()),
+            cert_names: has_unmatched_certificate.then(|| cert_names.join(", ")),
             user_agent: self.headers.user_agent.as_ref().and_then(text_of),
         }))
     }
 
-    /// For a reply or a tunnel that `failure` has ended after it began. The first cause is kept.
+    /// Records that `failure` ended a reply or a tunnel that had already begun. Only the first such
+    /// failure is kept.
     pub fn note_broken_off(&self, failure: Failure) {
         let mut fields = self.fields.lock();
         if !fields.is_broken_off {
@@ -160,11 +201,11 @@ impl LogEntry {
         }
     }
 
-    /// The client has gone without its reply. A request whose body it has cut off keeps its 400.
+    /// Records that the client left without its reply. If the client cut off the request's body,
+    /// the entry keeps its status 400.
     pub fn note_hang_up(&self) {
         let mut fields = self.fields.lock();
-        let reason = fields.failure.as_ref().map(|failure| failure.reason);
-        if reason != Some(Reason::InvalidBody) {
+        if fields.reason() != Some(Reason::InvalidBody) {
             fields.status = None;
         }
     }
@@ -176,61 +217,55 @@ impl Drop for LogEntry {
         if fields.is_skipped {
             return;
         }
-        let reason = fields.failure.as_ref().map(|failure| failure.reason);
         if let Some(failure) = &mut fields.failure {
-            // The status page shows it to others too.
-            failure.detail = detail(failure.to_string(), &self.uri);
+            // The detail was written for the client, but others read the log and the status page.
+            failure.detail = redacted_detail(failure.to_string(), &self.uri);
         }
+        let caller = fields.caller.as_ref();
         let request_id = self
             .headers
             .request_id
             .as_ref()
             .or(fields.reply_id.as_ref());
+        let target = match &fields.target {
+            Some(target) => target.into(),
+            None => redacted_target(&self.uri),
+        };
         let exchange = Exchange {
             time: SystemTime::now(),
-            client: fields
-                .caller
-                .as_ref()
-                .map(|caller| (&caller.client.name, caller.broker.name())),
-            peer: fields
-                .address
-                .as_ref()
-                .map_or(&*self.peer, |address| address),
+            client: caller.map(|caller| (&caller.client.name, caller.broker.name())),
+            peer: match &fields.address {
+                Some(address) => address,
+                None => &*self.peer,
+            },
             method: shortened(self.method.as_str()),
-            target: &fields.target.map_or_else(|| target(&self.uri), Into::into),
-            bytes: fields.bytes.map(|bytes| bytes.totals()),
+            target: &target,
+            bytes: fields.bytes.as_ref().map(|bytes| bytes.totals()),
             route: fields.route.as_ref(),
             token: fields.token.unwrap_or("none"),
             cache: fields.cache.unwrap_or("-"),
-            is_allowed: fields.is_allowed
-                && !matches!(reason, Some(Reason::PackageNotOwned | Reason::OutOfScope)),
-            reason,
-            status: match reason {
-                Some(reason) if fields.is_broken_off => reason.status().as_u16(),
-                _ => fields.status.unwrap_or(CLIENT_HUNG_UP),
-            },
+            is_allowed: fields.was_allowed(),
+            reason: fields.reason(),
+            status: fields.final_status(),
             elapsed: fields.elapsed.unwrap_or_else(|| self.started.elapsed()),
             request_id: request_id.and_then(text_of),
             traceparent: self.headers.traceparent.as_ref().and_then(text_of),
             cert_expiry: self.peer.cert_expiry,
-            trouble: self.trouble(
-                fields.failure.as_ref(),
-                fields.masv_error.as_deref(),
-                fields.caller.is_some(),
-            ),
+            trouble: self.trouble(&fields),
         };
         self.recorder.metrics.record(&exchange);
         if self.recorder.logs_access {
             exchange.log();
         }
-        let activity = fields
-            .caller
-            .as_ref()
-            .map_or(&self.recorder.strangers, |caller| &caller.activity);
+        let activity = match caller {
+            Some(caller) => &caller.activity,
+            None => &self.recorder.strangers,
+        };
         activity.record(&exchange, fields.failure.clone());
     }
 }
 
+/// Returns a header's value, shortened for the log, or `None` if the value is not UTF-8.
 fn text_of(value: &HeaderValue) -> Option<&str> {
-    Some(shortened(str::from_utf8(value.as_bytes()).ok()?))
+    str::from_utf8(value.as_bytes()).ok().map(shortened)
 }

@@ -1,4 +1,5 @@
-//! Making a caller's text fit for logs, pages and messages.
+//! Makes text from a caller safe for logs, pages and messages, by shortening it and removing
+//! secrets.
 
 use std::borrow::Cow;
 
@@ -8,7 +9,8 @@ use percent_encoding::{CONTROLS, utf8_percent_encode};
 const MAX_TARGET_BYTES: usize = 512;
 const MAX_VALUE_BYTES: usize = 128;
 const REDACTED: &str = "REDACTED";
-/// A list of what is safe, since a list of what is secret could never be whole.
+/// Lists the query fields whose values the log may show. All other values are redacted, because a
+/// list of secret fields could never be complete.
 const HARMLESS_FIELDS: [&str; 11] = [
     "page",
     "limit",
@@ -23,10 +25,13 @@ const HARMLESS_FIELDS: [&str; 11] = [
     "archived",
 ];
 
-/// Path and query, in ASCII, with no link secret.
-pub(super) fn target(uri: &Uri) -> Cow<'_, str> {
+/// Lists the query fields without a value that the log may show.
+const HARMLESS_FLAGS: [&str; 4] = ["tar", "unpack", "manifest", "recursive"];
+
+/// Returns the path and query of `uri` for the log, in ASCII and with any secret redacted.
+pub(super) fn redacted_target(uri: &Uri) -> Cow<'_, str> {
     let path = uri.path();
-    // With no early end, the compiler checks many bytes at once.
+    // `fold` and `&` have no early exit, so the compiler can check many bytes at once.
     let is_plain = path.bytes().fold(true, |plain, byte| {
         plain & byte.is_ascii_graphic() & (byte != b'=') & (byte != b'%')
     });
@@ -34,31 +39,20 @@ pub(super) fn target(uri: &Uri) -> Cow<'_, str> {
         return path.into();
     }
     // `CONNECT` has a host and a port in place of a path.
-    if let ("", Some(host), Some(port)) = (path, uri.host(), uri.port_u16()) {
+    if path.is_empty()
+        && let Some(host) = uri.host()
+        && let Some(port) = uri.port_u16()
+    {
         return format!("{}:{port}", shortened(host)).into();
     }
     let mut text = match start_of_secret(path) {
-        Some(end) => format!("{}={REDACTED}", &path[..end]),
+        Some(start) => format!("{}={REDACTED}", &path[..start]),
         None => path.to_owned(),
     };
-    for (index, field) in uri
-        .query()
-        .into_iter()
-        .flat_map(|query| query.split('&'))
-        .enumerate()
-    {
-        text.push(if index == 0 { '?' } else { '&' });
-        match field.split_once('=') {
-            Some((name, value))
-                if HARMLESS_FIELDS.contains(&name) && !value.contains(['=', '%']) =>
-            {
-                text.push_str(field)
-            }
-            Some((name, _)) if !name.contains('%') => text.extend([name, "=", REDACTED]),
-            None if matches!(field, "tar" | "unpack" | "manifest" | "recursive") => {
-                text.push_str(field)
-            }
-            _ => text.push_str(REDACTED),
+    if let Some(query) = uri.query() {
+        for (index, field) in query.split('&').enumerate() {
+            text.push(if index == 0 { '?' } else { '&' });
+            push_redacted_field(&mut text, field);
         }
     }
     let mut text = utf8_percent_encode(&text, CONTROLS).to_string();
@@ -66,32 +60,51 @@ pub(super) fn target(uri: &Uri) -> Cow<'_, str> {
     text.into()
 }
 
-/// A client that mistypes or encodes the `?` puts its query in the path. But a file's name may have a `=` too.
+/// Appends as much of one query field to `text` as is surely harmless. A `%` or a second `=` could
+/// hide another field.
+fn push_redacted_field(text: &mut String, field: &str) {
+    match field.split_once('=') {
+        Some((name, value)) if HARMLESS_FIELDS.contains(&name) && !value.contains(['=', '%']) => {
+            text.push_str(field)
+        }
+        Some((name, _)) if !name.contains('%') => text.extend([name, "=", REDACTED]),
+        None if HARMLESS_FLAGS.contains(&field) => text.push_str(field),
+        _ => text.push_str(REDACTED),
+    }
+}
+
+/// Returns the position of the first `=` or `%3D` in `path` that a secret may follow.
+///
+/// A client that mistypes or encodes the `?` puts its query into the path. A file's name may
+/// contain `=` too, so in a file's path the sign counts only if the text before it looks like a
+/// query.
 fn start_of_secret(path: &str) -> Option<usize> {
     let names_file = ["/files/new/", "/files/packages/", "/files/portals/"]
         .iter()
         .any(|root| path.starts_with(root));
-    // No more than this is ever shown.
+    // The rest of a longer path is never shown, so it need not be searched.
     let path = path[..path.floor_char_boundary(MAX_TARGET_BYTES)].to_ascii_lowercase();
-    let is_field = |before: &str| {
-        ["secret", "password"]
-            .iter()
-            .any(|name| before.ends_with(name))
-            || ["&", "%26", "%3f"]
-                .iter()
-                .any(|separator| before.contains(separator))
-    };
-    let signs = path
-        .match_indices('=')
-        .chain(path.match_indices("%3d"))
-        .map(|(at, _)| at);
-    signs
-        .filter(|at| !names_file || is_field(&path[..*at]))
+    let equals_signs = path.match_indices('=').chain(path.match_indices("%3d"));
+    equals_signs
+        .map(|(position, _)| position)
+        .filter(|position| !names_file || looks_like_query(&path[..*position]))
         .min()
 }
 
-/// Returns an error's detail without the secret of a link that a mistyped URL has put into an id or a file's name.
-pub(super) fn detail(text: String, uri: &Uri) -> String {
+/// Returns whether the lowercase text before an `=` ends with a secret's name, or contains a
+/// query's separator.
+fn looks_like_query(before_sign: &str) -> bool {
+    let secret_names = ["secret", "password"];
+    let separators = ["&", "%26", "%3f"];
+    secret_names.iter().any(|name| before_sign.ends_with(name))
+        || separators
+            .iter()
+            .any(|separator| before_sign.contains(separator))
+}
+
+/// Returns an error's detail with any link secret or password redacted. A mistyped URL can put a
+/// secret into an id or a file's name, which the detail then quotes.
+pub(super) fn redacted_detail(text: String, uri: &Uri) -> String {
     if start_of_secret(uri.path()).is_none() {
         return text;
     }
@@ -104,19 +117,20 @@ pub(super) fn detail(text: String, uri: &Uri) -> String {
     value_starts.sort_unstable();
 
     let mut shown = String::new();
-    let mut copied = 0;
+    let mut copied_up_to = 0;
     for start in value_starts {
         let length = text[start..]
             .find([' ', '"', ','])
             .unwrap_or(text.len() - start);
-        if start >= copied && length > 0 {
-            shown.extend([&text[copied..start], REDACTED]);
-            copied = start + length;
+        if start >= copied_up_to && length > 0 {
+            shown.extend([&text[copied_up_to..start], REDACTED]);
+            copied_up_to = start + length;
         }
     }
-    shown + &text[copied..]
+    shown + &text[copied_up_to..]
 }
 
+/// Returns `text`, cut to at most [`MAX_VALUE_BYTES`].
 pub(super) fn shortened(text: &str) -> &str {
     &text[..text.floor_char_boundary(MAX_VALUE_BYTES)]
 }
@@ -158,7 +172,7 @@ mod tests {
             ("me:abc@a.test:443", "a.test:443"),
             ("/v1/a\u{2028}b", "/v1/a%E2%80%A8b"),
         ] {
-            assert_eq!(target(&raw.parse().unwrap()), shown);
+            assert_eq!(redacted_target(&raw.parse().unwrap()), shown);
         }
     }
 }

@@ -1,16 +1,20 @@
-//! The layer that applies a client's scope to the ids in a call's query and body. `authorize` has checked the path.
+//! Applies a confined client's scope to the ids in a call's query and body.
+//!
+//! The `authorize` layer has already checked the ids in the path.
 
-use super::layer::{Next, Outgoing, Pending};
+use super::layer::{Next, Pending};
+use super::messages::{Outgoing, Unconcealed};
 use super::policy::out_of_scope;
-use super::token_broker::Unconcealed;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Accepts, NamedId};
 
+/// Refuses a call whose query or body names an id outside the client's scope.
 pub fn check_named_ids(
     call: Outgoing,
     next: &Next<Outgoing, Unconcealed>,
 ) -> Result<Pending<Unconcealed>, Failure> {
-    // The calls of an upload name nothing outside their package, and their bodies can be too large to hold.
+    // An upload's calls are not searched. They name nothing outside their package, and their bodies
+    // can be too large to hold in memory.
     if call.caller.scope.is_none() || call.plan.takes.contains(&Accepts::Write) {
         return Ok(next.run(call));
     }
@@ -31,14 +35,19 @@ pub fn check_named_ids(
     }))
 }
 
-/// Refuses a body that cannot be searched, since MASV might still find an id in it.
+/// Returns the ids in the call's body. Refuses a body that cannot be searched, because MASV might
+/// still find an id in that body.
 fn ids_in_body(call: &Outgoing) -> Result<Vec<NamedId>, Failure> {
-    let fault = if !call.payload.is_replayable() {
-        "The ids in a body of this size cannot be checked. Send at most 1 MiB"
-    } else if let Ok(named) = NamedId::in_body(call.payload.start()) {
-        return Ok(named);
-    } else {
-        "The ids in this body cannot be checked, because it is not valid JSON. Send plain JSON in UTF-8"
-    };
-    Err(out_of_scope(&call.caller.client, fault))
+    let client = &call.caller.client;
+    if !call.payload.is_replayable() {
+        let fault = "The ids in a body of this size cannot be checked. Send at most 1 MiB";
+        return Err(out_of_scope(client, fault));
+    }
+    NamedId::in_body(call.payload.start()).map_err(|_| {
+        out_of_scope(
+            client,
+            "The ids in this body cannot be checked, because it is not valid JSON. Send plain \
+             JSON in UTF-8",
+        )
+    })
 }

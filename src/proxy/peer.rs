@@ -1,4 +1,4 @@
-//! What a connection says about who is at its other end.
+//! Describes who is at the other end of a connection.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -9,40 +9,44 @@ use tokio_util::sync::CancellationToken;
 
 use crate::platform::NotOwnUser;
 
+/// Holds what a connection reveals about its caller.
 #[derive(Clone, Default)]
 pub struct Peer {
-    /// `None` on a Unix socket, and if a PROXY header names no caller.
+    /// Holds the caller's address. The address is `None` on a Unix socket, and if a PROXY header
+    /// names no caller.
     pub address: Option<IpAddr>,
-    /// The load balancer whose PROXY header gave `address`.
+    /// Holds the address of the load balancer whose PROXY header gave `address`.
     pub balancer: Option<IpAddr>,
+    /// Holds the caller's user id, if the connection is on a Unix socket.
     pub unix_user: Option<u32>,
-    /// Under `run`, this is set if the connection is neither the proxy's own user's nor root's.
+    /// Is set under `masv-proxy run` if the caller is neither the proxy's own user nor root.
     pub not_own_user: Option<NotOwnUser>,
-    /// From a verified client certificate.
+    /// Lists the names in the verified client certificate.
     pub cert_names: Vec<String>,
-    /// When that certificate expires.
+    /// Says when the client certificate expires.
     pub cert_expiry: Option<SystemTime>,
     pub is_tls: bool,
-    /// Whether the proxy has answered with the certificate for the intercepted names.
+    /// Is true if the proxy has answered the handshake with its certificate for the intercepted
+    /// names.
     pub is_intercepted: bool,
-    /// The SNI of an intercepted connection.
+    /// Holds the SNI of an intercepted connection.
     pub server_name: Option<String>,
-    /// For a connection inside a `CONNECT`, the host that was asked for.
+    /// Names the host that was asked for, if this connection is inside a `CONNECT`.
     pub connect_host: Option<String>,
     pub is_on_admin_listener: bool,
-    /// The limit on connections, if this one is beyond it.
+    /// Holds the limit on connections, if this connection is over that limit.
     pub exceeded_limit: Option<usize>,
-    /// Closes the connection.
+    /// Closes the connection when it is cancelled.
     pub hang_up: CancellationToken,
-    /// The server sets this before the connection's first request.
+    /// The server sets the socket before the connection's first request.
     pub socket: Option<Weak<dyn PeerSocket>>,
 }
 
-/// What a request can ask of its connection's socket.
+/// Lets a request ask about the state of its connection's socket.
 pub trait PeerSocket: Send + Sync {
     fn has_peer_closed(&self) -> bool;
 
-    /// Whether the peer has reset the connection since this was last asked.
+    /// Returns whether the peer has reset the connection since the last call of this method.
     fn take_reset(&self) -> bool;
 }
 
@@ -61,7 +65,8 @@ impl Peer {
         }
     }
 
-    /// Whether the connection has ended, or the caller has closed its sending side. TCP shows both in the same way.
+    /// Returns whether the connection has ended, or the caller has closed its sending side. TCP
+    /// shows both in the same way.
     pub fn has_closed(&self) -> bool {
         let socket = self.socket.as_ref().and_then(Weak::upgrade);
         socket.is_none_or(|socket| socket.has_peer_closed())
@@ -72,13 +77,15 @@ impl Peer {
     }
 }
 
-/// As the logs show it.
+/// Shows the peer as it appears in the logs.
 impl fmt::Display for Peer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (self.address.or(self.balancer), self.unix_user) {
-            (Some(address), _) => address.fmt(f),
-            (_, Some(user)) => write!(f, "uid:{user}"),
-            _ => f.write_str("-"),
+        if let Some(address) = self.address.or(self.balancer) {
+            address.fmt(f)
+        } else if let Some(user) = self.unix_user {
+            write!(f, "uid:{user}")
+        } else {
+            f.write_str("-")
         }
     }
 }

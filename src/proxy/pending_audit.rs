@@ -1,11 +1,12 @@
-//! A line of the audit log whose call is still under way.
+//! Holds back a line of the audit log until its call has ended.
 
 use std::sync::Arc;
 
 use crate::telemetry::{AuditEvent, AuditLine, AuditLog, Outcome};
 use crate::upstream::EffectWatch;
 
-/// It is written when it is dropped, so that a call whose client hangs up is on record too.
+/// Writes its line when it is dropped, so that a call is recorded even if its client hangs up.
+/// Nothing is written for a call that surely had no effect.
 pub struct PendingAuditLine {
     log: Arc<AuditLog>,
     pub line: AuditLine,
@@ -25,6 +26,7 @@ impl PendingAuditLine {
         self.line.package_id = id;
     }
 
+    /// Sets the size of a download or a cloud transfer. Other events have no size.
     pub fn note_bytes(&mut self, size: Option<u64>) {
         if let AuditEvent::Download { bytes, .. } | AuditEvent::CloudTransfer { bytes, .. } =
             &mut self.line.event
@@ -36,11 +38,11 @@ impl PendingAuditLine {
 
 impl Drop for PendingAuditLine {
     fn drop(&mut self) {
-        let is_in_doubt = self
+        let may_have_taken_effect = self
             .effect_watch
             .as_ref()
             .is_some_and(EffectWatch::may_have_taken_effect);
-        if self.line.outcome == Outcome::Done || is_in_doubt {
+        if self.line.outcome == Outcome::Done || may_have_taken_effect {
             self.log.record(&self.line);
         }
     }

@@ -1,4 +1,4 @@
-//! What the `authorize` layer tells the layers below it about an allowed call.
+//! Describes an allowed call to the layers below `authorize`.
 
 use std::sync::Arc;
 
@@ -8,51 +8,76 @@ use crate::masv::{
 };
 use crate::upstream::EffectWatch;
 
-/// What the file endpoints say of a call that they make for a client, since that has no log entry of its own.
+/// Describes a call that a file endpoint makes for a client. Such a call has no log entry, so the
+/// audit log takes these facts from here.
 pub struct OnBehalf {
-    /// The caller as logs show it. It is `None` for the sweep.
+    /// Names the caller as the logs show it. The name is `None` for the sweep, which cleans up
+    /// abandoned uploads.
     pub peer: Option<String>,
-    /// How much is about to be fetched with the blueprint that the call asks for.
+    /// Counts the bytes that will be fetched with the blueprint that the call asks for.
     pub download_bytes: Option<u64>,
 }
 
+/// Says which token a call takes, what the call is about, and how its reply must be treated.
 #[derive(Clone)]
+#[expect(
+    clippy::struct_excessive_bools,
+    reason = "The flags are independent facts about the call."
+)]
 pub struct Plan {
-    /// The one of the client's roles that the call is made under.
+    /// The call is made under this role, which is one of the client's roles.
     pub role: Role,
-    /// In order of preference.
+    /// Lists the kinds of token that the call accepts, in order of preference.
     pub takes: Arc<[Accepts]>,
-    /// The team or portal that the path names.
+    /// Identifies the team or portal that the path names.
     pub holder: Option<Holder>,
     pub package: Option<Arc<str>>,
     pub transfer: Option<Arc<str>>,
-    /// The id of the link that the call opens.
+    /// Holds the id of the link that the call opens.
     pub link: Option<String>,
-    /// The id of the file whose download blueprint the call asks for.
+    /// Holds the id of the file whose download blueprint the call asks for.
     pub file: Option<String>,
+    /// Lists where the reply has tokens.
     pub tokens: Arc<[TokenLocation]>,
+    /// Lists where the reply has the URLs of blueprints.
     pub blueprints: Arc<[BlueprintLocation]>,
     pub effect: Option<Effect>,
-    /// Only a call that changes something has one.
+    /// Tracks whether MASV may have acted on the call. Only a call that changes something has a
+    /// watch.
     pub effect_watch: Option<EffectWatch>,
-    /// What this client must not see of the reply.
+    /// Says what this client must not see of the reply.
     pub redact: Redact,
-    /// Whether the route's calls carry no secret of the client's, so that MASV's error messages may be logged.
+    /// Is true if the route's calls carry no secret of the client's, so that MASV's error messages
+    /// may be logged.
     pub log_message: bool,
+    /// Is true if the route table lists the route, and false if the route was guessed from the
+    /// path's shape.
     pub is_known_route: bool,
-    /// False if MASV might read the path as another route, whose reply must not be learned from.
+    /// Is false if MASV might read the path as another route. The proxy must not learn from such a
+    /// reply.
     pub is_certain: bool,
-    /// The package is outside the client's scope, so only the client's own link may serve.
+    /// Is true if the package is outside the client's scope, so that only the token of the client's
+    /// own link may be used.
     pub only_link: bool,
-    /// The client has sent the handle of this package's write token, or of this transfer's token.
+    /// Is true if the client has sent the handle of this package's write token, or of this
+    /// transfer's token.
     pub has_handle: bool,
+    /// Is set if a file endpoint makes the call.
     pub on_behalf: Option<Arc<OnBehalf>>,
 }
 
 impl Plan {
-    /// Where the table knows the route, it and the URL decide, and a handle only adds ids that the
-    /// URL lacks. On an unknown route the handle decides, unless the client has a narrow role.
-    pub fn new<'a>(route: &Route, handle: impl FnOnce() -> Option<Handle<'a>>, role: Role) -> Self {
+    /// Plans a call on `route`. `find_handle` returns the handle that the client has sent, and is
+    /// called only if a handle could matter.
+    ///
+    /// If the table knows the route, the table and the URL decide, and a handle only adds ids that
+    /// the URL lacks. On an unknown route the handle decides, unless `role` is narrow, which means
+    /// that it is neither `manage` nor `admin`.
+    pub fn new<'a>(
+        route: &Route,
+        find_handle: impl FnOnce() -> Option<Handle<'a>>,
+        role: Role,
+    ) -> Self {
         let Route { row, ids, known } = *route;
         let mut takes = row.takes.clone();
         let mut package = ids.package;
@@ -61,25 +86,24 @@ impl Plan {
             || row.needs_handle()
             || transfer.is_some()
             || row.takes.contains(&Accepts::Write);
-        let handle = may_use_handle.then(handle).flatten();
-        match &handle {
-            Some(handle) if !known && !role.is_narrow() => {
-                (takes, package, transfer) =
-                    (handle.takes().into(), handle.package(), handle.transfer());
+        let handle = if may_use_handle { find_handle() } else { None };
+        if let Some(handle) = &handle {
+            let names_same_transfer = transfer.is_some() && transfer == handle.transfer();
+            if !known && !role.is_narrow() {
+                takes = handle.takes().into();
+                package = handle.package();
+                transfer = handle.transfer();
+            } else if row.needs_handle() || names_same_transfer {
+                package = package.or(handle.package());
+                transfer = transfer.or(handle.transfer());
             }
-            Some(handle)
-                if row.needs_handle() || (transfer.is_some() && transfer == handle.transfer()) =>
-            {
-                (package, transfer) =
-                    (package.or(handle.package()), transfer.or(handle.transfer()));
-            }
-            _ => {}
         }
         let has_handle = match &handle {
             Some(Handle::Package(TokenKind::Write, id)) => package == Some(id),
             Some(Handle::Transfer { transfer: id, .. }) => transfer == Some(id),
             _ => false,
         };
+        let changes_something = row.effect.is_some_and(Effect::is_change);
         Self {
             has_handle,
             role,
@@ -92,10 +116,7 @@ impl Plan {
             tokens: row.tokens.clone(),
             blueprints: row.blueprints.clone(),
             effect: row.effect,
-            effect_watch: row
-                .effect
-                .is_some_and(Effect::is_change)
-                .then(EffectWatch::default),
+            effect_watch: changes_something.then(EffectWatch::default),
             redact: if role.is_narrow() {
                 row.redact
             } else {

@@ -1,45 +1,52 @@
-//! Points MASV's links to its own API at the proxy. A client that followed one would have no credential.
+//! Rewrites the URLs in a reply's headers, so that they lead to the proxy and not to MASV's API.
+//!
+//! A client that followed such a URL straight to MASV would have no credential.
 
 use http::header::{CONTENT_LOCATION, HOST, LINK, LOCATION};
 use http::request::Parts;
 use http::uri::Authority;
 use http::{HeaderMap, HeaderValue};
 
-use super::identify::Callers;
+use super::callers::Callers;
 use super::peer::Peer;
 use crate::masv::ApiPath;
 use crate::upstream::Origin;
 
-/// The proxy's address as the client knows it. The guard has checked the host.
+/// Holds the proxy's address as the client knows it. The guard has already checked the host.
 pub struct BaseUrl {
     is_tls: bool,
     authority: Option<Authority>,
-    host: Option<HeaderValue>,
+    host_header: Option<HeaderValue>,
 }
 
 impl BaseUrl {
-    /// Takes the `Host` header out of the request, since MASV gets its own.
+    /// Reads the base URL from `request`, and removes the `Host` header, because the call to MASV
+    /// gets MASV's host.
     pub fn take_from(request: &mut Parts, peer: Option<&Peer>, callers: &Callers) -> Self {
-        let is_forwarded = peer.is_some_and(|peer| callers.believes_forwarding_headers(peer));
-        let forwarded_scheme = is_forwarded
-            .then(|| request.headers.get("x-forwarded-proto"))
-            .flatten();
+        let is_behind_trusted_proxy =
+            peer.is_some_and(|peer| callers.believes_forwarding_headers(peer));
+        let is_tls = if is_behind_trusted_proxy
+            && let Some(scheme) = request.headers.get("x-forwarded-proto")
+        {
+            scheme == "https"
+        } else {
+            peer.is_some_and(|peer| peer.is_tls)
+        };
         Self {
-            is_tls: forwarded_scheme.map_or(peer.is_some_and(|peer| peer.is_tls), |scheme| {
-                scheme == "https"
-            }),
+            is_tls,
             authority: request.uri.authority().cloned(),
-            host: request.headers.remove(HOST),
+            host_header: request.headers.remove(HOST),
         }
     }
 
+    /// Rewrites the URLs in the headers `Location`, `Content-Location` and `Link`.
     pub fn rewrite_links(&self, headers: &mut HeaderMap, upstream: &Origin) {
         for (name, value) in headers {
             if !matches!(*name, LOCATION | CONTENT_LOCATION | LINK) {
                 continue;
             }
             let Ok(text) = value.to_str() else { continue };
-            // `Link` has each of its URLs in angle brackets.
+            // A `Link` header can hold several URLs, each in angle brackets.
             let pieces = text.split_inclusive(|letter| name == LINK && matches!(letter, '<' | '>'));
             let rewritten: String = pieces.map(|piece| self.rewrite(piece, upstream)).collect();
             if let Ok(rewritten) = rewritten.parse() {
@@ -48,26 +55,29 @@ impl BaseUrl {
         }
     }
 
-    /// Without a host, the result is a relative URL.
+    /// Returns `url` with the proxy's address in place of MASV's, or unchanged if it is not a URL
+    /// of MASV's API. If the request named no host, the result is a relative URL.
     fn rewrite(&self, url: &str, upstream: &Origin) -> String {
-        // The proxy could not serve another path on that origin.
-        let is_api = |target: &&str| {
-            ApiPath::parse(target.split(['?', '#', '>']).next().unwrap_or_default()).is_ok()
-        };
-        let Some(target) = upstream.strip_from(url).filter(is_api) else {
+        let Some(target) = upstream.strip_from(url) else {
             return url.to_owned();
         };
-        let host = self
-            .authority
-            .as_ref()
-            .map(Authority::as_str)
-            .or_else(|| self.host.as_ref()?.to_str().ok());
-        match host {
-            Some(host) => format!(
-                "{}://{host}{target}",
-                if self.is_tls { "https" } else { "http" }
-            ),
+        // The proxy serves only the API, so other paths on MASV's origin must keep leading to MASV.
+        let path = target.split(['?', '#', '>']).next().unwrap_or_default();
+        if ApiPath::parse(path).is_err() {
+            return url.to_owned();
+        }
+        let scheme = if self.is_tls { "https" } else { "http" };
+        match self.host() {
+            Some(host) => format!("{scheme}://{host}{target}"),
             None => format!("/{}", target.trim_start_matches('/')),
+        }
+    }
+
+    /// Returns the host from the request's URL, or else from its `Host` header.
+    fn host(&self) -> Option<&str> {
+        match &self.authority {
+            Some(authority) => Some(authority.as_str()),
+            None => self.host_header.as_ref()?.to_str().ok(),
         }
     }
 }

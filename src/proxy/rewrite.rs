@@ -1,4 +1,6 @@
-//! The layer that decides which headers cross the proxy, each way. It reads the body, on which they depend.
+//! Decides which headers cross the proxy in each direction.
+//!
+//! This layer also reads the request's body, because some headers depend on the body.
 
 use axum::body::HttpBody;
 use http::header::{
@@ -7,46 +9,39 @@ use http::header::{
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
-use super::layer::{Admitted, Authorized, Next, Outgoing};
+use super::layer::Next;
+use super::messages::{Admitted, Authorized, Outgoing, Unconcealed};
 use super::plan::Plan;
 use super::redirects::BaseUrl;
-use super::token_broker::Unconcealed;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Accepts, CREDENTIAL_HEADERS};
 use crate::upstream::Payload;
 
+/// Prepares the call's headers and body for MASV, and the reply's headers for the client.
 pub async fn rewrite(
-    Authorized {
-        plan,
-        admitted:
-            Admitted {
-                gateway,
-                entry,
-                caller,
-                request,
-            },
-    }: Authorized,
+    authorized: Authorized,
     next: Next<Outgoing, Unconcealed>,
 ) -> Result<Unconcealed, Failure> {
+    let Authorized { plan, admitted } = authorized;
+    let Admitted {
+        gateway,
+        entry,
+        caller,
+        request,
+    } = admitted;
+    let resources = &gateway.resources;
+    let upstream = &resources.api.upstream;
+
     let (mut head, body) = request.into_parts();
-    let upstream = &gateway.resources.api.upstream;
-    let payload = match body.is_end_stream() {
-        true => Payload::default(),
-        false => {
-            Box::pin(Payload::read(
-                body,
-                &gateway.resources.replay_budget,
-                upstream.timeouts().stall,
-            ))
-            .await?
-        }
+    let payload = if body.is_end_stream() {
+        Payload::default()
+    } else {
+        let stall_timeout = upstream.timeouts().stall;
+        Box::pin(Payload::read(body, &resources.replay_budget, stall_timeout)).await?
     };
     refuse_method_override(&head, &payload)?;
-    let base_url = BaseUrl::take_from(
-        &mut head,
-        entry.as_ref().map(|entry| &*entry.peer),
-        &gateway.callers,
-    );
+    let peer = entry.as_ref().map(|entry| &*entry.peer);
+    let base_url = BaseUrl::take_from(&mut head, peer, &gateway.callers);
     rewrite_request(&mut head, &plan, &payload);
 
     let mut reply = next
@@ -63,78 +58,108 @@ pub async fn rewrite(
     Ok(reply)
 }
 
-fn rewrite_request(
-    Parts {
-        method,
-        headers,
-        extensions,
-        ..
-    }: &mut Parts,
-    plan: &Plan,
-    payload: &Payload,
-) {
-    extensions.clear();
-    let length = headers
-        .remove(CONTENT_LENGTH)
-        .filter(|_| !headers.contains_key(TRANSFER_ENCODING));
-    // Some servers read an underscore as a hyphen.
-    remove_headers(headers, |name| {
+/// Removes the headers that MASV must not see, and sets the headers that MASV or the proxy needs.
+fn rewrite_request(head: &mut Parts, plan: &Plan, payload: &Payload) {
+    head.extensions.clear();
+    let declared_length = take_declared_length(&mut head.headers);
+    // Some servers read an underscore in a header's name as a hyphen.
+    remove_headers(&mut head.headers, |name| {
         stays_with_client(name)
             || (name.as_bytes().contains(&b'_') && stays_with_client(&name.replace('_', "-")))
     });
-    headers.append(VIA, HeaderValue::from_static("1.1 masv-proxy"));
+    head.headers
+        .append(VIA, HeaderValue::from_static("1.1 masv-proxy"));
+    set_body_length(head, payload, declared_length);
+    restrict_accept_encoding(&mut head.headers);
+    default_to_json(head, plan, payload);
+}
 
-    let takes_body = matches!(*method, Method::POST | Method::PUT | Method::PATCH);
-    match (payload.is_replayable(), length) {
-        (true, None) if payload.start().is_empty() && !takes_body => None,
-        (true, _) => headers.insert(CONTENT_LENGTH, payload.start().len().into()),
-        (false, Some(length)) => headers.insert(CONTENT_LENGTH, length),
-        // Left to itself, hyper would take a GET of unknown length to have no body.
-        (false, None) => headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked")),
-    };
-
-    // Every reply is searched for tokens, and gzip is the one coding that the proxy can read.
-    if headers.contains_key(ACCEPT_ENCODING) {
-        let is_gzip =
-            |codings: &HeaderValue| codings.as_bytes().windows(4).any(|word| word == b"gzip");
-        let coding = if headers.get_all(ACCEPT_ENCODING).iter().any(is_gzip) {
-            "gzip"
-        } else {
-            "identity"
-        };
-        headers.insert(ACCEPT_ENCODING, HeaderValue::from_static(coding));
+/// Removes `Content-Length` and returns its value, unless `Transfer-Encoding` overrides it.
+fn take_declared_length(headers: &mut HeaderMap) -> Option<HeaderValue> {
+    let length = headers.remove(CONTENT_LENGTH)?;
+    if headers.contains_key(TRANSFER_ENCODING) {
+        return None;
     }
+    Some(length)
+}
 
-    // MASV demands the type with every POST and PUT, and with some of the account's lists.
-    let needs_type = takes_body
-        || (*method == Method::GET && plan.is_known_route && *plan.takes == [Accepts::User]);
-    let is_clients_default = |given: &HeaderValue| {
-        given.is_empty()
-            || ((is_form(given) || given == "text/plain;charset=UTF-8")
-                && is_json_or_empty(payload))
-    };
-    if needs_type && headers.get(CONTENT_TYPE).is_none_or(is_clients_default) {
-        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+/// Sets `Content-Length` or `Transfer-Encoding`, unless the call has no body and needs neither.
+fn set_body_length(head: &mut Parts, payload: &Payload, declared_length: Option<HeaderValue>) {
+    let headers = &mut head.headers;
+    if payload.is_replayable() {
+        // The whole body is in memory, so its length is known.
+        let length = payload.start().len();
+        if length > 0 || declared_length.is_some() || takes_body(&head.method) {
+            headers.insert(CONTENT_LENGTH, length.into());
+        }
+    } else if let Some(length) = declared_length {
+        headers.insert(CONTENT_LENGTH, length);
+    } else {
+        // Without this header, hyper would assume that a GET of unknown length has no body.
+        headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
     }
 }
 
+/// Narrows `Accept-Encoding` to gzip or to no compression. Every reply is searched for tokens, and
+/// gzip is the only compression that the proxy can read.
+fn restrict_accept_encoding(headers: &mut HeaderMap) {
+    if !headers.contains_key(ACCEPT_ENCODING) {
+        return;
+    }
+    let lists_gzip =
+        |codings: &HeaderValue| codings.as_bytes().windows(4).any(|word| word == b"gzip");
+    let accepts_gzip = headers.get_all(ACCEPT_ENCODING).iter().any(lists_gzip);
+    let coding = if accepts_gzip { "gzip" } else { "identity" };
+    headers.insert(ACCEPT_ENCODING, HeaderValue::from_static(coding));
+}
+
+/// Sets `Content-Type` to JSON if MASV needs a type and the client has not chosen a type on
+/// purpose.
+///
+/// MASV demands the type with every POST and PUT, and with some of the account's lists.
+fn default_to_json(head: &mut Parts, plan: &Plan, payload: &Payload) {
+    let reads_from_account =
+        head.method == Method::GET && plan.is_known_route && *plan.takes == [Accepts::User];
+    let needs_type = takes_body(&head.method) || reads_from_account;
+    // curl sends the form type by default, and a browser's fetch sends the text type.
+    let is_library_default = |given: &HeaderValue| {
+        let is_form_or_text = is_form(given) || given == "text/plain;charset=UTF-8";
+        given.is_empty() || (is_form_or_text && is_json_or_empty(payload))
+    };
+    if needs_type
+        && head
+            .headers
+            .get(CONTENT_TYPE)
+            .is_none_or(is_library_default)
+    {
+        head.headers
+            .insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    }
+}
+
+fn takes_body(method: &Method) -> bool {
+    matches!(*method, Method::POST | Method::PUT | Method::PATCH)
+}
+
+/// Returns whether a request header of this name must not reach MASV.
 fn stays_with_client(name: &str) -> bool {
     is_credential(name)
         || name.starts_with("x-forwarded-")
         || matches!(
             name,
             "cookie" | "host" | "expect"
-            // A part of a reply cannot be searched for tokens.
+            // A partial reply could not be searched for tokens.
             | "range" | "if-range"
-            // These would make MASV run another call than the one that was authorized.
-            | "x-http-method-override" | "x-http-method" | "x-method-override" | "x-original-method"
-            | "x-original-url" | "x-original-uri" | "x-rewrite-url"
-            // These describe the inside network.
+            // These headers could make MASV run a different call from the call that was authorized.
+            | "x-http-method-override" | "x-http-method" | "x-method-override"
+            | "x-original-method" | "x-original-url" | "x-original-uri" | "x-rewrite-url"
+            // These headers reveal details of the client's network.
             | "origin" | "referer" | "forwarded" | "x-real-ip"
         )
 }
 
-/// MASV's word on origins, ranges and TLS is about its own address, not the proxy's.
+/// Returns whether a reply header of this name must not reach the client. What MASV says about
+/// origins, ranges and TLS applies to MASV's address, and not to the proxy's.
 fn stays_with_masv(name: &str) -> bool {
     is_credential(name)
         || name.starts_with("access-control-")
@@ -146,10 +171,13 @@ fn stays_with_masv(name: &str) -> bool {
 
 fn is_credential(name: &str) -> bool {
     name == "authorization"
-        || (name.starts_with("x-") && CREDENTIAL_HEADERS.iter().any(|own| own.as_str() == name))
+        || (name.starts_with("x-")
+            && CREDENTIAL_HEADERS
+                .iter()
+                .any(|header| header.as_str() == name))
 }
 
-/// RFC 9110, section 7.6.1.
+/// Returns whether a header applies to a single connection only (RFC 9110, section 7.6.1).
 fn is_hop_by_hop(name: &str) -> bool {
     matches!(
         name,
@@ -160,14 +188,20 @@ fn is_hop_by_hop(name: &str) -> bool {
             | "transfer-encoding"
             | "upgrade"
             | "http2-settings"
-    ) || matches!(
-        name,
-        "proxy-connection" | "proxy-authorization" | "proxy-authenticate"
+            | "proxy-connection"
+            | "proxy-authorization"
+            | "proxy-authenticate"
     )
 }
 
-/// Removes the hop-by-hop headers as well.
-pub(super) fn remove_headers(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> bool) {
+/// Removes the hop-by-hop headers, and the headers that `Connection` lists.
+pub(super) fn remove_hop_by_hop_headers(headers: &mut HeaderMap) {
+    remove_headers(headers, |_| false);
+}
+
+/// Removes the headers for which `is_unwanted` is true, the hop-by-hop headers, and the headers
+/// that `Connection` lists.
+fn remove_headers(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> bool) {
     let mut unwanted = Vec::new();
     for (name, value) in &*headers {
         if name == CONNECTION && value != "keep-alive" {
@@ -180,24 +214,22 @@ pub(super) fn remove_headers(headers: &mut HeaderMap, is_unwanted: impl Fn(&str)
             unwanted.push(name.clone());
         }
     }
-    unwanted
-        .into_iter()
-        .for_each(|name| drop(headers.remove(name)));
+    for name in unwanted {
+        headers.remove(name);
+    }
 }
 
-/// Some servers take the method from a `_method` field, which was not authorized.
+/// Refuses a call with a `_method` field in its query or form. Some servers take the method from
+/// that field, and that method was not authorized.
 fn refuse_method_override(request: &Parts, payload: &Payload) -> Result<(), Failure> {
     let names_method = |fields| {
         form_urlencoded::parse(fields).any(|(name, _)| name.eq_ignore_ascii_case("_method"))
     };
     let has_form =
         !is_json_or_empty(payload) && request.headers.get(CONTENT_TYPE).is_some_and(is_form);
-    if request
-        .uri
-        .query()
-        .is_some_and(|query| names_method(query.as_bytes()))
-        || (has_form && names_method(payload.start()))
-    {
+    let query = request.uri.query();
+    let is_in_query = query.is_some_and(|query| names_method(query.as_bytes()));
+    if is_in_query || (has_form && names_method(payload.start())) {
         let detail = "The proxy does not pass _method. Send the call with the method itself.";
         return Err(Reason::MethodNotAllowed.because(detail));
     }
@@ -212,6 +244,7 @@ fn is_form(content_type: &HeaderValue) -> bool {
         .is_some_and(|start| start.eq_ignore_ascii_case(FORM))
 }
 
+/// Returns whether the body is empty, or starts like a JSON object or array.
 fn is_json_or_empty(payload: &Payload) -> bool {
     matches!(
         payload.start().trim_ascii_start().first(),

@@ -1,13 +1,17 @@
-//! The layers that hand some requests to an axum router. The others never meet one, which would alter HEAD replies.
+//! Hands requests for the admin endpoints and the file endpoints to their axum routers.
+//!
+//! Requests for MASV never meet a router, because a router would alter the replies to HEAD.
 
 use axum::Router;
 use axum::extract::Request;
 use futures_util::TryFutureExt;
 use tower::Service;
 
-use super::layer::{Admitted, Logged, Next, Pending};
+use super::layer::{Next, Pending};
+use super::messages::{Admitted, Logged};
 use crate::failure::Failure;
 
+/// Returns whether the admin endpoints answer this request.
 pub fn is_for_admin(Logged { entry, request, .. }: &Logged) -> bool {
     let path = request.uri().path();
     matches!(path, "/" | "*" | "/_proxy")
@@ -15,7 +19,8 @@ pub fn is_for_admin(Logged { entry, request, .. }: &Logged) -> bool {
         || entry.peer.is_on_admin_listener
 }
 
-/// The handlers get the extension `Arc<LogEntry>`.
+/// Sends a request for the admin endpoints to `router`, and passes any other request on. The
+/// router's handlers get the extension `Arc<LogEntry>`.
 pub fn to_admin(
     router: &Router,
     mut logged: Logged,
@@ -28,14 +33,15 @@ pub fn to_admin(
     Ok(route(router, *logged.request))
 }
 
-/// The handlers get the extensions `Arc<Caller>` and `Arc<LogEntry>`.
+/// Sends a request for `/files` or a path below it to `router`, and passes any other request on.
+/// The router's handlers get the extensions `Arc<Caller>` and `Arc<LogEntry>`.
 pub fn to_files(
     router: &Router,
     admitted: Admitted,
     next: &Next<Admitted>,
 ) -> Result<Pending, Failure> {
-    let rest = admitted.request.uri().path().strip_prefix("/files");
-    if !rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/')) {
+    let path = admitted.request.uri().path();
+    if path != "/files" && !path.starts_with("/files/") {
         return Ok(next.run(admitted));
     }
     let Admitted {
@@ -45,7 +51,9 @@ pub fn to_files(
         ..
     } = admitted;
     request.extensions_mut().insert(caller);
-    entry.map(|entry| request.extensions_mut().insert(entry));
+    if let Some(entry) = entry {
+        request.extensions_mut().insert(entry);
+    }
     Ok(route(router, *request))
 }
 

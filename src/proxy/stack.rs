@@ -1,4 +1,4 @@
-//! The whole path of a request, from the outermost layer to MASV.
+//! Lists the layers that a request passes, from the outermost layer down to MASV.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use bytes::Bytes;
 use tower::ServiceBuilder;
 
 use super::access_log::access_log;
+use super::admission::{guard, identify};
 use super::audit::audit;
 use super::authorize::authorize;
 use super::caller::Caller;
@@ -18,11 +19,10 @@ use super::cors::{cors, preflight};
 use super::error_page::respond;
 use super::gateway::Gateway;
 use super::grants::count_grants;
-use super::guard::guard;
-use super::identify::identify;
 use super::intercept::intercept;
-use super::layer::{Admitted, Next, Received, async_layer, layer};
+use super::layer::{Next, async_layer, layer};
 use super::log_entry::LogEntry;
+use super::messages::{Admitted, Received};
 use super::named_ids::check_named_ids;
 use super::plan::OnBehalf;
 use super::rewrite::rewrite;
@@ -31,35 +31,43 @@ use super::token_broker::add_token;
 use crate::failure::Failure;
 use crate::masv::PackageNames;
 
-/// The log entry is written when the server drops it, which knows whether the client was still there.
+/// Answers a request, and returns the request's log entry beside the response.
+///
+/// The entry is written when it is dropped. The server holds it until then, because only the server
+/// knows whether the client was still connected.
 pub type Stack = Next<Received, (Response, Arc<LogEntry>), Infallible>;
 
+/// Builds the whole stack. Requests that are for neither router go on to `api`.
 pub fn stack(admin: Router, files: Router, api: ApiService) -> Stack {
     ServiceBuilder::new()
-        // Outermost, so that refusals are logged too.
+        // Starts the log entry. This layer is outermost, so that refusals are logged too.
         .layer(layer(access_log))
-        // Outside the refusals, so that an allowed web page can read them.
+        // Adds CORS headers. Refusals get them too, so that an allowed web page can read a refusal.
         .layer(layer(cors))
         // Turns the `Failure` of any layer below into a response.
         .layer(layer(respond))
-        // Before the admin endpoints, since a request for another host may have their paths.
+        // Takes `CONNECT` and other requests for another host. This layer comes before the admin
+        // endpoints, because such a request may have an admin endpoint's path.
         .layer(layer(intercept))
-        // Probes come from addresses and under names that no client list foresees.
+        // Branches off to the admin endpoints. This layer comes before `identify`, because health
+        // probes use addresses and host names that the settings do not list.
         .layer(layer(move |logged, next| to_admin(&admin, logged, next)))
-        // Before the guard, so that a stranger learns nothing from its refusals.
+        // Finds the client. This layer comes before the guard, so that an unknown caller learns
+        // nothing from the guard's refusals.
         .layer(layer(identify))
         // Checks Host, Origin and the client's rate limit.
         .layer(layer(guard))
-        // After the guard, which has refused the pages of all other origins.
+        // Answers CORS preflights. The guard has already refused origins that are not allowed.
         .layer(layer(preflight))
-        // The file endpoints make their calls to MASV through the layers below, as the client would.
+        // Branches off to the file endpoints. They call MASV through `api`, as the client would.
         .layer(layer(move |admitted, next| {
             to_files(&files, admitted, next)
         }))
         .service(api.layers)
 }
 
-/// The lower half of the stack, through which the file endpoints make their calls too.
+/// Holds the lower half of the stack, which takes a call to MASV's API. The file endpoints make
+/// their calls through it too.
 #[derive(Clone)]
 pub struct ApiService {
     gateway: Arc<Gateway>,
@@ -74,9 +82,11 @@ impl ApiService {
         let layers = ServiceBuilder::new()
             // Finds the route and applies the client's role and scope.
             .layer(layer(authorize))
-            // Outside the token broker, so that it sees only the last reply of a replayed call.
+            // Replaces tokens in the reply with handles. This layer is above `add_token`, so that
+            // it sees only the last reply of a replayed call.
             .layer(layer(conceal))
-            // Reads the body only now, so that a refused client that waits for 100 Continue sends none.
+            // Filters the headers and reads the body. This layer comes after `authorize`, so that a
+            // refused client that waits for 100 Continue never sends its body.
             .layer(async_layer(rewrite))
             // Applies the client's scope to the ids in the body and the query.
             .layer(layer(check_named_ids))
@@ -88,7 +98,7 @@ impl ApiService {
             .layer(layer(move |outgoing, next| {
                 audit(&audit_log, outgoing, next)
             }))
-            // Adds the X-*-Token header, and renews and replays when MASV refuses it.
+            // Adds the token. If MASV refuses the token, renews it and replays the call.
             .layer(async_layer(add_token))
             .service_fn(move |request| upstream.clone().forward(request));
         Self { gateway, layers }
@@ -102,6 +112,7 @@ impl ApiService {
         &self.gateway.resources.api.names
     }
 
+    /// Returns the client with this name, or `None` if the settings have no such client.
     pub fn caller(&self, name: &str) -> Option<Arc<Caller>> {
         self.gateway
             .callers
@@ -111,7 +122,9 @@ impl ApiService {
             .cloned()
     }
 
-    /// Makes a call in the name of `caller`. Any refusal of the proxy's own is an `Err`.
+    /// Makes a call to MASV in the name of `caller`.
+    ///
+    /// An error status from MASV is an `Ok` response. A refusal by the proxy itself is an `Err`.
     pub async fn send(
         &self,
         caller: Arc<Caller>,

@@ -1,24 +1,26 @@
-//! What a JSON value means to the scanner, as the keys above it decide.
+//! Works out from the keys above a JSON value whether the value is a token or must be redacted.
 
 use crate::masv::{Redact, Redaction, TokenLocation};
 
-/// Where in a reply a token was found.
+/// Says where in a reply a token was found.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Place {
-    /// At the route table's location with this index.
+pub enum TokenPlace {
+    /// The token is at the route table's location with this index.
     Listed(usize),
-    /// Under a key `access_token`, anywhere.
+    /// The token is under a key `access_token`, at any depth.
     AccessToken,
-    /// Under a key `package_token`, anywhere.
+    /// The token is under a key `package_token`, at any depth.
     PackageToken,
-    /// Under the top-level key `token`.
+    /// The token is under the top-level key `token`.
     UserToken,
-    /// Under any other key that ends in `token`. Only a JWT counts there, since a client may need a paging token.
+    /// The token is under any other key that ends in `token`. Only a JWT is concealed there,
+    /// because a client may need a paging token.
     OtherToken,
 }
 
-impl Place {
-    /// The key beside the token that names its package or transfer.
+impl TokenPlace {
+    /// Returns the key beside the token whose value names the token's package or transfer. Returns
+    /// `None` if there is no such key.
     pub fn id_key(self, locations: &[TokenLocation]) -> Option<&str> {
         match self {
             Self::Listed(index) => Some(&locations[index].id),
@@ -29,14 +31,16 @@ impl Place {
     }
 }
 
+/// Says how the strings in a JSON value are treated.
 #[derive(Clone, Copy)]
-pub struct Context {
-    /// It is inherited, since a token in a list or a wrapper is still a token.
-    pub token: Option<Place>,
+pub struct ValueContext {
+    /// Is set if the strings are tokens. Nested values inherit the place, because a token in a list
+    /// or a wrapper object is still a token.
+    pub token: Option<TokenPlace>,
     pub redaction: Redaction,
 }
 
-impl Context {
+impl ValueContext {
     pub fn root(redact: Redact) -> Self {
         Self {
             token: None,
@@ -44,13 +48,13 @@ impl Context {
         }
     }
 
-    /// The context of the value under `key`, in an object that has this context.
+    /// Returns the context of the value under `key`, in an object that has this context.
     pub fn member(self, key: &[u8], is_top_level: bool) -> Self {
         let token = match key {
-            b"access_token" => Some(Place::AccessToken),
-            b"package_token" => Some(Place::PackageToken),
-            b"token" if is_top_level => Some(Place::UserToken),
-            _ if self.token.is_none() && names_a_token(key) => Some(Place::OtherToken),
+            b"access_token" => Some(TokenPlace::AccessToken),
+            b"package_token" => Some(TokenPlace::PackageToken),
+            b"token" if is_top_level => Some(TokenPlace::UserToken),
+            _ if self.token.is_none() && names_a_token(key) => Some(TokenPlace::OtherToken),
             _ => self.token,
         };
         Self {
@@ -60,7 +64,7 @@ impl Context {
     }
 }
 
-/// Whether a key or a header's name ends in `token` or `tokens`, in any letter case.
+/// Returns whether a key or a header's name ends in `token` or `tokens`, in any letter case.
 pub fn names_a_token(name: &[u8]) -> bool {
     let singular = match name {
         [rest @ .., b's' | b'S'] => rest,

@@ -1,13 +1,15 @@
-//! Replaces the request's own credential wherever MASV quotes it, in any header and any kind of body.
+//! Replaces the call's own credential wherever MASV quotes it, in any header and any kind of body.
 
 use std::fmt::Display;
+use std::ops::Range;
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue};
 use memchr::memmem;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
-/// A shorter credential could be a word of the reply.
+/// A credential that is shorter than this is not searched for, because it could be an ordinary word
+/// in the reply.
 const MIN_SECRET_BYTES: usize = 12;
 const ESCAPED_IN_URLS: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
@@ -15,14 +17,17 @@ const ESCAPED_IN_URLS: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'.')
     .remove(b'~');
 
+/// Replaces one credential with its handle, even where the credential is split between two pieces
+/// of a body.
 pub struct EchoFilter<Handle> {
-    /// `None` if there is nothing to look for.
+    /// Holds the credential, or `None` if there is nothing to look for.
     secret: Option<HeaderValue>,
-    /// The credential as a URL or JSON may escape it. Most have nothing to escape.
+    /// Holds the credential as a URL or JSON would escape it. Most credentials have nothing to
+    /// escape.
     escaped: Vec<Vec<u8>>,
-    /// It is written out only if the credential occurs.
+    /// The handle is formatted only if the credential occurs.
     handle: Handle,
-    /// The end of the last piece, which could be the start of the credential.
+    /// Holds back the end of the previous piece, which could be the start of the credential.
     held: Vec<u8>,
 }
 
@@ -44,64 +49,87 @@ impl<Handle: Display> EchoFilter<Handle> {
         }
     }
 
+    /// Returns the credential in its plain form and in each escaped form.
     fn spellings(&self) -> impl Iterator<Item = &[u8]> {
         let plain = self.secret.iter().map(HeaderValue::as_bytes);
         plain.chain(self.escaped.iter().map(Vec::as_slice))
     }
 
+    /// Replaces the credential in the value of every header.
     pub fn clean_headers(&self, headers: &mut HeaderMap) {
-        let shortest = self.secret.as_ref().map_or(usize::MAX, HeaderValue::len);
-        for value in headers.values_mut().filter(|value| value.len() >= shortest) {
+        let Some(secret) = &self.secret else {
+            return;
+        };
+        // No escaped spelling is shorter than the credential itself.
+        for value in headers
+            .values_mut()
+            .filter(|value| value.len() >= secret.len())
+        {
             if let Some(cleaned) = self.replace_all(value.as_bytes()) {
                 *value = HeaderValue::from_bytes(&cleaned).expect("a handle is plain ASCII");
             }
         }
     }
 
-    /// Returns what can go out now.
+    /// Takes the next piece of the body, and returns the bytes that can go to the client now.
     pub fn push(&mut self, piece: Bytes, is_last: bool) -> Bytes {
-        let piece = if self.held.is_empty() {
+        let input = if self.held.is_empty() {
             piece
         } else {
-            [&std::mem::take(&mut self.held), &*piece].concat().into()
+            let held = std::mem::take(&mut self.held);
+            [&held[..], &piece[..]].concat().into()
         };
-        let mut output = self.replace_all(&piece).map_or(piece, Bytes::from);
-        if !is_last {
-            let longest = self.spellings().map(<[u8]>::len).max().unwrap_or(0);
-            let could_go_on = |start: &usize| {
-                self.spellings()
-                    .any(|secret| secret.starts_with(&output[*start..]))
-            };
-            if let Some(start) =
-                (output.len().saturating_sub(longest)..output.len()).find(could_go_on)
-            {
-                self.held = output.split_off(start).into();
-            }
+        let mut output = self.replace_all(&input).map_or(input, Bytes::from);
+        if !is_last && let Some(start) = self.start_of_partial_match(&output) {
+            self.held = output.split_off(start).into();
         }
         output
     }
 
-    /// `None` if the text does not hold the credential.
+    /// Returns where the end of `text` begins to look like the credential, which the next piece
+    /// could complete.
+    fn start_of_partial_match(&self, text: &[u8]) -> Option<usize> {
+        let longest = self.spellings().map(<[u8]>::len).max().unwrap_or(0);
+        let mut candidates = text.len().saturating_sub(longest)..text.len();
+        candidates.find(|&start| {
+            let tail = &text[start..];
+            self.spellings().any(|spelling| spelling.starts_with(tail))
+        })
+    }
+
+    /// Returns `text` with the handle in place of the credential, or `None` if the credential does
+    /// not occur.
     fn replace_all(&self, text: &[u8]) -> Option<Vec<u8>> {
-        let first_in = |text: &[u8]| {
-            // A search for a whole token is slow to set up, and its last bytes nearly always rule it out.
-            let may_occur = |secret: &&[u8]| {
-                secret.len() <= text.len()
-                    && memmem::find(text, &secret[secret.len() - MIN_SECRET_BYTES..]).is_some()
-            };
-            let fitting = self.spellings().filter(may_occur);
-            fitting
-                .filter_map(|secret| {
-                    memmem::find(text, secret).map(|start| (start, start + secret.len()))
-                })
-                .min()
-        };
         let mut cleaned = Vec::new();
         let mut rest = text;
-        while let Some((start, end)) = first_in(rest) {
-            cleaned.extend([&rest[..start], self.handle.to_string().as_bytes()].concat());
-            rest = &rest[end..];
+        while let Some(found) = self.first_match(rest) {
+            cleaned.extend_from_slice(&rest[..found.start]);
+            cleaned.extend_from_slice(self.handle.to_string().as_bytes());
+            rest = &rest[found.end..];
         }
-        (rest.len() < text.len()).then(|| [&cleaned, rest].concat())
+        if rest.len() == text.len() {
+            return None;
+        }
+        cleaned.extend_from_slice(rest);
+        Some(cleaned)
     }
+
+    /// Returns where the credential first occurs in `text`, in any spelling.
+    fn first_match(&self, text: &[u8]) -> Option<Range<usize>> {
+        self.spellings()
+            .filter_map(|spelling| find(text, spelling))
+            .min_by_key(|found| (found.start, found.end))
+    }
+}
+
+/// Returns where `secret` first occurs in `text`.
+fn find(text: &[u8], secret: &[u8]) -> Option<Range<usize>> {
+    // A search for a whole token is slow to set up. A search for its last bytes is quick, and
+    // nearly always shows that the token is absent.
+    let last_bytes = &secret[secret.len() - MIN_SECRET_BYTES..];
+    if secret.len() > text.len() || memmem::find(text, last_bytes).is_none() {
+        return None;
+    }
+    let start = memmem::find(text, secret)?;
+    Some(start..start + secret.len())
 }

@@ -1,8 +1,10 @@
-//! Replaces the tokens in a JSON reply as it streams.
+//! Replaces the tokens in a JSON reply as the reply streams.
 //!
-//! This is no parser. It follows only strings and brackets, so it needs no memory for what it
-//! passes, and text that is not quite JSON goes through unchanged. A handle holds the id that
-//! stands beside its token. That id may come later, so output is held back from the token to its id.
+//! The scanner is not a parser. It follows only strings and brackets, so it needs no memory for
+//! text that has gone out, and text that is not quite JSON passes unchanged.
+//!
+//! A handle contains the id that stands beside its token. That id may come after the token, so
+//! output is held back from the token until the id has arrived or the object has ended.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -10,65 +12,114 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use super::context::{Context, Place};
+use super::context::{TokenPlace, ValueContext};
 use crate::failure::{Failure, Reason};
 use crate::masv::{
     BlueprintLocation, Redact, Redaction, Step, TokenLocation, is_jwt, is_usable_id,
 };
 
+/// Limits how much of a reply may be held back from the client.
 pub const MAX_HELD_BYTES: usize = 4 << 20;
+/// Limits how deeply a reply's objects and arrays may be nested.
 const MAX_DEPTH: usize = 256;
 const USUAL_KEY_BYTES: usize = 32;
+/// Turns an ASCII letter into lowercase when it is set.
 const LOWERCASE_BIT: u8 = 0x20;
 
+/// Decides what happens to the tokens and the blueprints that the scanner finds.
 pub trait Replacer {
-    /// Returns the text that is to stand for the token, or `None` to leave it.
-    fn replace(&mut self, place: Place, token: &str, id: Option<&str>) -> Option<String>;
+    /// Returns the text that replaces `token`, or `None` to leave the token in the reply. `id` is
+    /// the id beside the token.
+    fn replace(&mut self, place: TokenPlace, token: &str, id: Option<&str>) -> Option<String>;
+
+    /// Receives the URL of a blueprint.
     fn note_blueprint(&mut self, url: &str);
 }
 
-/// An open object or array.
-struct Container {
-    context: Context,
-    is_object: bool,
-    expects_key: bool,
-    /// The key of the value that comes next, and that value's context.
-    key: Vec<u8>,
-    value: Context,
-    /// The ids seen so far, each after its key.
-    ids: Vec<(Vec<u8>, String)>,
-    /// Tokens whose id has not come yet.
-    waiting: Vec<(Place, Range<usize>)>,
+/// Says what the reply's `Content-Type` claims.
+#[derive(Clone, Copy, PartialEq)]
+pub enum DeclaredType {
+    Json,
+    /// The body is scanned only if it starts like JSON.
+    Other,
 }
 
-/// All positions count from the start of the reply.
+/// Tracks an object or an array whose closing bracket has not arrived yet.
+struct Container {
+    context: ValueContext,
+    is_object: bool,
+    /// Is true if the next string is a key.
+    expects_key: bool,
+    /// Holds the key of the current value.
+    key: Vec<u8>,
+    /// Holds the context of the current value.
+    value_context: ValueContext,
+    /// Lists the ids that this container has had so far.
+    ids: Vec<SeenId>,
+    /// Lists the tokens whose id has not arrived yet.
+    waiting: Vec<WaitingToken>,
+}
+
+struct SeenId {
+    key: Vec<u8>,
+    id: String,
+}
+
+struct WaitingToken {
+    place: TokenPlace,
+    span: Range<usize>,
+}
+
+/// Replaces the input in `span` with `text`.
+struct Edit {
+    span: Range<usize>,
+    text: String,
+}
+
+/// Says whether a container can still get an id for its waiting tokens.
+#[derive(Clone, Copy, PartialEq)]
+enum MoreIds {
+    MayFollow,
+    CannotFollow,
+}
+
+/// Scans one reply. All positions count bytes from the start of the reply.
 pub struct Scanner {
+    /// Lists where the route table expects tokens.
     locations: Arc<[TokenLocation]>,
-    /// The URLs at these places are reported, and left as they are.
+    /// The URLs at these places are reported to the [`Replacer`], and stay unchanged.
     pub blueprints: Vec<BlueprintLocation>,
-    root: Context,
-    is_declared_json: bool,
-    /// The body has shown itself to be no JSON.
-    is_passing: bool,
-    /// Input that has not gone out yet. It starts at `released`.
+    root: ValueContext,
+    declared_type: DeclaredType,
+    /// Is true once the body has turned out not to be JSON. The rest of the body then passes
+    /// unread.
+    is_not_json: bool,
+    /// Holds the input that has not gone out yet, starting at the position `released`.
     held: BytesMut,
+    /// The input before this position has gone out.
     released: usize,
+    /// The input before this position has been scanned.
     scanned: usize,
-    /// Where the text of the open string starts.
+    /// Marks where the text of the current string starts, while the scanner is inside a string.
     string_start: Option<usize>,
+    /// Lists the open objects and arrays, with the innermost last.
     containers: Vec<Container>,
-    edits: Vec<(Range<usize>, String)>,
+    /// Lists the replacements to make in `held` when it goes out.
+    edits: Vec<Edit>,
 }
 
 impl Scanner {
-    /// Unless `is_declared_json`, a body that does not start like JSON passes unread.
-    pub fn new(locations: Arc<[TokenLocation]>, redact: Redact, is_declared_json: bool) -> Self {
+    pub fn new(
+        locations: Arc<[TokenLocation]>,
+        redact: Redact,
+        declared_type: DeclaredType,
+    ) -> Self {
         Self {
             locations,
             blueprints: Vec::new(),
-            root: Context::root(redact),
-            is_declared_json,
-            is_passing: false,
+            root: ValueContext::root(redact),
+            declared_type,
+            is_not_json: false,
             held: BytesMut::new(),
             released: 0,
             scanned: 0,
@@ -78,7 +129,8 @@ impl Scanner {
         }
     }
 
-    /// Whether `body`, if it is the whole reply, plainly holds nothing to replace. Most do not.
+    /// Returns whether `body`, which must be the end of the reply, is the whole reply and plainly
+    /// holds nothing to replace. Most replies can be skipped.
     pub fn can_skip(&self, body: &[u8]) -> bool {
         let has_rules = !self.locations.is_empty()
             || !self.blueprints.is_empty()
@@ -86,11 +138,13 @@ impl Scanner {
         self.scanned == 0 && !has_rules && !may_spell_token(body)
     }
 
+    /// Returns whether an object or an array is still open.
     pub fn is_inside_json(&self) -> bool {
         !self.containers.is_empty()
     }
 
-    /// Returns what can go out now.
+    /// Takes the next piece of the reply, and returns the bytes that can go to the client now.
+    /// Fails if the scanner cannot be sure to keep tokens out of the reply.
     pub fn push(
         &mut self,
         input: &[u8],
@@ -100,24 +154,9 @@ impl Scanner {
         self.held.extend_from_slice(input);
         self.scan(replacer)?;
         if is_last {
-            if self.string_start.is_some()
-                && self
-                    .containers
-                    .last()
-                    .is_some_and(|inner| self.may_be_secret(inner))
-            {
-                return Err(unconcealable("ends in the middle of a token"));
-            }
-            (0..self.containers.len())
-                .for_each(|depth| self.replace_waiting(depth, true, replacer));
-            return Ok(self.release(self.released + self.held.len()));
+            return self.finish(replacer);
         }
-        let waiting = self
-            .containers
-            .iter()
-            .find_map(|container| Some(container.waiting.first()?.1.start));
-        let open = self.string_start.filter(|_| self.needs_text());
-        let output = self.release(waiting.or(open).unwrap_or(self.scanned));
+        let output = self.release(self.end_of_settled_input());
         if self.held.len() > MAX_HELD_BYTES {
             return Err(unconcealable(
                 "has over 4 MiB in one value that must be checked, or between a token and its id",
@@ -126,9 +165,39 @@ impl Scanner {
         Ok(output)
     }
 
+    /// Replaces the tokens that still wait for an id, and returns all remaining output.
+    fn finish(&mut self, replacer: &mut impl Replacer) -> Result<Bytes, Failure> {
+        if self.string_start.is_some()
+            && let Some(inner) = self.containers.last()
+            && self.may_be_secret(inner)
+        {
+            return Err(unconcealable("ends in the middle of a token"));
+        }
+        for depth in 0..self.containers.len() {
+            self.replace_waiting(depth, MoreIds::CannotFollow, replacer);
+        }
+        Ok(self.release(self.released + self.held.len()))
+    }
+
+    /// Returns the position up to which no later input can change the output.
+    fn end_of_settled_input(&self) -> usize {
+        let first_waiting = self
+            .containers
+            .iter()
+            .find_map(|container| container.waiting.first());
+        if let Some(token) = first_waiting {
+            return token.span.start;
+        }
+        match self.string_start {
+            Some(start) if self.must_hold_open_string() => start,
+            _ => self.scanned,
+        }
+    }
+
+    /// Scans the input that has arrived since the last call.
     fn scan(&mut self, replacer: &mut impl Replacer) -> Result<(), Failure> {
         let end = self.released + self.held.len();
-        while self.scanned < end && !self.is_passing {
+        while self.scanned < end && !self.is_not_json {
             let rest = &self.held[self.scanned - self.released..];
             if let Some(start) = self.string_start {
                 let Some(offset) = memchr::memchr2(b'"', b'\\', rest) else {
@@ -139,33 +208,36 @@ impl Scanner {
                     self.string_start = None;
                     self.end_string(start..self.scanned - 1, replacer);
                 } else if offset + 1 < rest.len() {
+                    // The byte after a backslash is skipped, because it cannot end the string.
                     self.scanned += offset + 2;
                 } else {
-                    // The escaped byte comes with the next piece.
+                    // The escaped byte comes with the next piece, so the backslash is scanned again
+                    // then.
                     self.scanned += offset;
                     return Ok(());
                 }
                 continue;
             }
             // Inside a container, colons, numbers and literals say nothing about tokens.
-            let matters = |byte: &u8| {
+            let is_significant = |byte: &u8| {
                 self.containers.is_empty()
                     || matches!(byte, b'"' | b',' | b'{' | b'[' | b'}' | b']')
             };
-            let Some(offset) = rest.iter().position(matters) else {
+            let Some(offset) = rest.iter().position(is_significant) else {
                 break;
             };
             self.scanned += offset + 1;
             match (rest[offset], self.containers.last_mut()) {
-                (bracket @ (b'{' | b'['), _) => self.open(bracket == b'{')?,
+                (bracket @ (b'{' | b'['), _) => self.open_container(bracket)?,
                 (b'}' | b']', Some(_)) => {
-                    self.replace_waiting(self.containers.len() - 1, true, replacer);
+                    let depth = self.containers.len() - 1;
+                    self.replace_waiting(depth, MoreIds::CannotFollow, replacer);
                     self.containers.pop();
                 }
                 (b',', Some(inner)) => inner.expects_key = inner.is_object,
-                // White space, or a byte order mark.
+                // White space and the bytes of a byte order mark may come before the JSON.
                 (b' ' | b'\t' | b'\r' | b'\n' | 0xEF | 0xBB | 0xBF, _) => {}
-                (_, None) if !self.is_declared_json => self.is_passing = true,
+                (_, None) if self.declared_type == DeclaredType::Other => self.is_not_json = true,
                 (b'"', _) => self.string_start = Some(self.scanned),
                 _ => {}
             }
@@ -174,34 +246,34 @@ impl Scanner {
         Ok(())
     }
 
-    fn open(&mut self, is_object: bool) -> Result<(), Failure> {
+    fn open_container(&mut self, bracket: u8) -> Result<(), Failure> {
         if self.containers.len() == MAX_DEPTH {
             return Err(unconcealable("is JSON nested more than 256 deep"));
         }
         let context = self
             .containers
             .last()
-            .map_or(self.root, |parent| parent.value);
-        let key = Vec::with_capacity(USUAL_KEY_BYTES);
-        let ids = Vec::new();
-        let waiting = Vec::new();
+            .map_or(self.root, |parent| parent.value_context);
+        let is_object = bracket == b'{';
         self.containers.push(Container {
             context,
             is_object,
             expects_key: is_object,
-            key,
-            value: context,
-            ids,
-            waiting,
+            key: Vec::with_capacity(USUAL_KEY_BYTES),
+            value_context: context,
+            ids: Vec::new(),
+            waiting: Vec::new(),
         });
         Ok(())
     }
 
-    /// Whether the open string must be held until it ends.
-    fn needs_text(&self) -> bool {
-        let matters =
-            |inner: &Container| inner.expects_key || self.is_id(inner) || self.may_be_secret(inner);
-        self.containers.last().is_some_and(matters) || self.is_at_blueprint()
+    /// Returns whether the current string must be held back until it ends, because its whole text
+    /// is needed.
+    fn must_hold_open_string(&self) -> bool {
+        let needs_whole_text = |inner: &Container| {
+            inner.expects_key || self.is_at_id(inner) || self.may_be_secret(inner)
+        };
+        self.containers.last().is_some_and(needs_whole_text) || self.is_at_blueprint()
     }
 
     fn is_at_blueprint(&self) -> bool {
@@ -210,35 +282,40 @@ impl Scanner {
             .any(|location| self.is_at(&location.0))
     }
 
+    /// Returns whether the current string in `inner` may be a token, or may need redacting.
     fn may_be_secret(&self, inner: &Container) -> bool {
         !inner.expects_key
-            && (self.token_place(inner).is_some() || inner.value.redaction.alters_text())
+            && (self.token_place(inner).is_some() || inner.value_context.redaction.alters_text())
     }
 
-    fn is_id(&self, inner: &Container) -> bool {
+    /// Returns whether the current key in `inner` is a key whose value could be a token's id.
+    fn is_at_id(&self, inner: &Container) -> bool {
         matches!(&*inner.key, b"id" | b"package_id")
             || self
                 .locations
                 .iter()
-                .any(|at| at.id.as_bytes() == inner.key)
+                .any(|location| location.id.as_bytes() == inner.key)
     }
 
-    /// `Some` if a string value in `inner` is a token now.
-    fn token_place(&self, inner: &Container) -> Option<Place> {
+    /// Returns the kind of place that the current value in `inner` is at, or `None` if tokens do
+    /// not occur there.
+    fn token_place(&self, inner: &Container) -> Option<TokenPlace> {
         self.locations
             .iter()
             .position(|location| self.is_at(&location.steps))
-            .map(Place::Listed)
-            .or(inner.value.token)
+            .map(TokenPlace::Listed)
+            .or(inner.value_context.token)
     }
 
-    fn is_token(&self, place: Place, span: &Range<usize>) -> bool {
+    /// Returns whether the string at `span` counts as a token in this place.
+    fn is_token(&self, place: TokenPlace, span: &Range<usize>) -> bool {
         match place {
-            Place::OtherToken => is_jwt(&unescape(raw(&self.held, self.released, span))),
+            TokenPlace::OtherToken => is_jwt(&self.text_at(span)),
             _ => !span.is_empty(),
         }
     }
 
+    /// Returns whether `steps` lead from the top of the reply to the current value.
     fn is_at(&self, steps: &[Step]) -> bool {
         let fits = |(step, container): (&Step, &Container)| match step {
             Step::Key(key) => container.is_object && key.as_bytes() == container.key,
@@ -247,83 +324,111 @@ impl Scanner {
         steps.len() == self.containers.len() && steps.iter().zip(&self.containers).rev().all(fits)
     }
 
+    /// Returns the unescaped text of the string at `span`.
+    fn text_at(&self, span: &Range<usize>) -> Cow<'_, str> {
+        unescape(held_bytes(&self.held, self.released, span))
+    }
+
+    /// Handles a complete string, which is a key, a token, text to redact, an id or none of these.
     /// `span` is the text between the quotes.
     fn end_string(&mut self, span: Range<usize>, replacer: &mut impl Replacer) {
         let Some(depth) = self.containers.len().checked_sub(1) else {
             return;
         };
         let inner = &self.containers[depth];
-        if !inner.expects_key && self.is_at_blueprint() {
-            replacer.note_blueprint(&unescape(raw(&self.held, self.released, &span)));
-        }
         if inner.expects_key {
-            let raw = raw(&self.held, self.released, &span);
-            let inner = &mut self.containers[depth];
-            inner.key.clear();
-            match raw.contains(&b'\\') {
-                true => inner.key.extend_from_slice(unescape(raw).as_bytes()),
-                false => inner.key.extend_from_slice(raw),
-            }
-            (inner.expects_key, inner.value) =
-                (false, inner.context.member(&inner.key, depth == 0));
-        } else if let Some(place) = self.token_place(inner)
+            self.end_key(depth, &span);
+            return;
+        }
+        if self.is_at_blueprint() {
+            replacer.note_blueprint(&self.text_at(&span));
+        }
+        let redaction = inner.value_context.redaction;
+        if let Some(place) = self.token_place(inner)
             && self.is_token(place, &span)
         {
-            self.containers[depth].waiting.push((place, span));
-            self.replace_waiting(depth, false, replacer);
-        } else if inner.value.redaction.alters_text() {
-            let kept =
-                inner
-                    .value
-                    .redaction
-                    .apply(&unescape(raw(&self.held, self.released, &span)));
-            self.edits.extend(kept.map(|kept| (span, escape(&kept))));
-        } else if self.is_id(inner) && inner.ids.iter().all(|(key, _)| *key != inner.key) {
-            let key = inner.key.clone();
-            let id = unescape(raw(&self.held, self.released, &span));
+            self.containers[depth]
+                .waiting
+                .push(WaitingToken { place, span });
+            self.replace_waiting(depth, MoreIds::MayFollow, replacer);
+        } else if redaction.alters_text() {
+            if let Some(redacted) = redaction.apply(&self.text_at(&span)) {
+                let text = escape(&redacted);
+                self.edits.push(Edit { span, text });
+            }
+        } else if self.is_at_id(inner) && inner.ids.iter().all(|seen| seen.key != inner.key) {
+            let id = self.text_at(&span);
             if is_usable_id(&id) {
-                self.containers[depth].ids.push((key, id.into_owned()));
-                self.replace_waiting(depth, false, replacer);
+                let seen = SeenId {
+                    key: inner.key.clone(),
+                    id: id.into_owned(),
+                };
+                self.containers[depth].ids.push(seen);
+                self.replace_waiting(depth, MoreIds::MayFollow, replacer);
             }
         }
     }
 
-    /// Replaces the container's tokens whose id has come, or all of them once it `has_ended`.
-    fn replace_waiting(&mut self, depth: usize, has_ended: bool, replacer: &mut impl Replacer) {
+    /// Makes the string at `span` the current key of the object at `depth`.
+    fn end_key(&mut self, depth: usize, span: &Range<usize>) {
+        let raw = held_bytes(&self.held, self.released, span);
+        let object = &mut self.containers[depth];
+        object.key.clear();
+        if raw.contains(&b'\\') {
+            object.key.extend_from_slice(unescape(raw).as_bytes());
+        } else {
+            object.key.extend_from_slice(raw);
+        }
+        let is_top_level = depth == 0;
+        object.value_context = object.context.member(&object.key, is_top_level);
+        object.expects_key = false;
+    }
+
+    /// Replaces the waiting tokens of the container at `depth`, except for tokens whose id may
+    /// still follow.
+    fn replace_waiting(&mut self, depth: usize, more_ids: MoreIds, replacer: &mut impl Replacer) {
         let Container {
             waiting,
             ids,
             is_object,
             ..
         } = &mut self.containers[depth];
-        waiting.retain(|(place, span)| {
-            let id_key = place.id_key(&self.locations).filter(|_| *is_object);
-            let id = ids
-                .iter()
-                .find(|(key, _)| Some(&**key) == id_key.map(str::as_bytes))
-                .map(|(_, id)| &**id);
-            if id.is_none() && id_key.is_some() && !has_ended {
-                return true;
+        waiting.retain(|WaitingToken { place, span }| {
+            // A token in an array has no id beside it.
+            let id_key = if *is_object {
+                place.id_key(&self.locations)
+            } else {
+                None
+            };
+            let seen = id_key.and_then(|key| ids.iter().find(|seen| seen.key == key.as_bytes()));
+            let keeps_waiting =
+                id_key.is_some() && seen.is_none() && more_ids == MoreIds::MayFollow;
+            if !keeps_waiting {
+                let token = unescape(held_bytes(&self.held, self.released, span));
+                let id = seen.map(|seen| seen.id.as_str());
+                if let Some(text) = replacer.replace(*place, &token, id) {
+                    self.edits.push(Edit {
+                        span: span.clone(),
+                        text,
+                    });
+                }
             }
-            let handle =
-                replacer.replace(*place, &unescape(raw(&self.held, self.released, span)), id);
-            self.edits
-                .extend(handle.map(|handle| (span.clone(), handle)));
-            false
+            keeps_waiting
         });
     }
 
-    /// Returns the input up to `end`, with its edits made.
+    /// Removes the input up to the position `end` from `held`, and returns that input with its
+    /// edits applied.
     fn release(&mut self, end: usize) -> Bytes {
         let mut input = self.held.split_to(end - self.released).freeze();
         let mut position = std::mem::replace(&mut self.released, end);
-        self.edits.sort_by_key(|(span, _)| span.start);
-        let due = self.edits.partition_point(|(span, _)| span.start < end);
-        if due == 0 {
+        self.edits.sort_by_key(|edit| edit.span.start);
+        let due_edits = self.edits.partition_point(|edit| edit.span.start < end);
+        if due_edits == 0 {
             return input;
         }
         let mut output = Vec::with_capacity(input.len());
-        for (span, text) in self.edits.drain(..due) {
+        for Edit { span, text } in self.edits.drain(..due_edits) {
             output.extend_from_slice(&input[..span.start - position]);
             output.extend_from_slice(text.as_bytes());
             input.advance(span.end - position);
@@ -334,16 +439,18 @@ impl Scanner {
     }
 }
 
-/// Whether `body` has the word `token` in any letter case, or a `\u` escape that could stand for one of its letters.
+/// Returns whether `body` has the word `token` in any letter case, or a `\u` escape that could
+/// stand for a letter of that word.
 fn may_spell_token(body: &[u8]) -> bool {
-    // File lists and ids are full of the letter k, and each stops the search below. This pass has no early exit, so the
-    // compiler can check 16 bytes at a time.
-    let mut has_ok_or_escape = false;
+    // The exact search below stops at every letter k, and file lists and ids are full of that
+    // letter. This first pass rules out most bodies by looking for the letters `ok` of `token`. It
+    // has no early exit, so the compiler can check 16 bytes at a time.
+    let mut has_o_k_or_backslash = false;
     for (first, second) in body.iter().zip(body.get(1..).unwrap_or_default()) {
-        let is_ok = (first | LOWERCASE_BIT == b'o') & (second | LOWERCASE_BIT == b'k');
-        has_ok_or_escape |= is_ok | (*first == b'\\');
+        let is_o_k = (first | LOWERCASE_BIT == b'o') & (second | LOWERCASE_BIT == b'k');
+        has_o_k_or_backslash |= is_o_k | (*first == b'\\');
     }
-    if !has_ok_or_escape {
+    if !has_o_k_or_backslash {
         return false;
     }
     memchr::memchr3_iter(b'k', b'K', b'\\', body).any(|index| match body[index] {
@@ -354,17 +461,27 @@ fn may_spell_token(body: &[u8]) -> bool {
     })
 }
 
-fn raw<'a>(held: &'a [u8], released: usize, span: &Range<usize>) -> &'a [u8] {
+/// Returns the bytes at `span` from `held`, which starts at the position `released`.
+fn held_bytes<'a>(held: &'a [u8], released: usize, span: &Range<usize>) -> &'a [u8] {
     &held[span.start - released..span.end - released]
 }
 
+/// Decodes the text between the quotes of a JSON string. Text with an invalid escape is taken as it
+/// stands.
 fn unescape(raw: &[u8]) -> Cow<'_, str> {
-    let parsed = memchr::memchr(b'\\', raw)
-        .map(|_| serde_json::from_slice::<String>(&[b"\"", raw, b"\""].concat()).ok());
-    let plain = || str::from_utf8(raw).map_or_else(|_| String::from_utf8_lossy(raw), Cow::Borrowed);
-    parsed.flatten().map_or_else(plain, Cow::Owned)
+    if memchr::memchr(b'\\', raw).is_some() {
+        let quoted = [b"\"", raw, b"\""].concat();
+        if let Ok(text) = serde_json::from_slice::<String>(&quoted) {
+            return Cow::Owned(text);
+        }
+    }
+    match str::from_utf8(raw) {
+        Ok(text) => Cow::Borrowed(text),
+        Err(_) => String::from_utf8_lossy(raw),
+    }
 }
 
+/// Encodes `text` as a JSON string, without the surrounding quotes.
 fn escape(text: &str) -> String {
     let quoted = serde_json::Value::from(text).to_string();
     quoted[1..quoted.len() - 1].to_owned()
@@ -372,7 +489,7 @@ fn escape(text: &str) -> String {
 
 fn unconcealable(fault: &str) -> Failure {
     Reason::ReplyNotConcealable.because(format!(
-        "MASV's reply {fault}, so the proxy cannot be sure to keep tokens out of it. Ask for less at a time; the call \
-         itself may have taken effect."
+        "MASV's reply {fault}, so the proxy cannot be sure to keep tokens out of it. Ask for less \
+         at a time; the call itself may have taken effect."
     ))
 }

@@ -1,18 +1,39 @@
+//! Tests the scanner and the echo filter, mostly against a simple model and on input that is split
+//! at random.
+
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 
-use super::context::Place;
+use super::context::TokenPlace;
 use super::scanner::{MAX_HELD_BYTES, Replacer};
 use super::*;
 use crate::masv::TokenLocation;
 
 const TOKEN: &str = "tok/en.\u{e9}";
 
-/// Of a listed token and of its id.
-type Keys = (&'static str, &'static str);
-const LOCATIONS: [Keys; 3] = [("key", "id"), ("token", "id"), ("token", "key")];
+/// Names the key of a listed token, and the key of the id beside it.
+#[derive(Clone, Copy, Debug)]
+struct Keys {
+    token: &'static str,
+    id: &'static str,
+}
 
-/// Names each token by its place and id.
+const LOCATIONS: [Keys; 3] = [
+    Keys {
+        token: "key",
+        id: "id",
+    },
+    Keys {
+        token: "token",
+        id: "id",
+    },
+    Keys {
+        token: "token",
+        id: "key",
+    },
+];
+
+/// Replaces each token with the name of its place and the length of its id.
 struct Namer;
 
 impl Replacer for Namer {
@@ -20,13 +41,13 @@ impl Replacer for Namer {
         panic!("{url} is at no blueprint's place");
     }
 
-    fn replace(&mut self, place: Place, _: &str, id: Option<&str>) -> Option<String> {
+    fn replace(&mut self, place: TokenPlace, _: &str, id: Option<&str>) -> Option<String> {
         let place = match place {
-            Place::Listed(_) => "listed",
-            Place::AccessToken => "access",
-            Place::PackageToken => "package",
-            Place::UserToken => "user",
-            Place::OtherToken => "other",
+            TokenPlace::Listed(_) => "listed",
+            TokenPlace::AccessToken => "access",
+            TokenPlace::PackageToken => "package",
+            TokenPlace::UserToken => "user",
+            TokenPlace::OtherToken => "other",
         };
         Some(name(place, id))
     }
@@ -38,43 +59,31 @@ fn name(place: &str, id: Option<&str>) -> String {
 
 fn conceal<'a>(
     pieces: impl IntoIterator<Item = &'a [u8]>,
-    redacts: bool,
+    redact: Redact,
 ) -> Result<String, Reason> {
-    conceal_at(LOCATIONS[0], pieces, redacts)
+    conceal_at(LOCATIONS[0], pieces, redact)
 }
 
+/// Runs `pieces` through a scanner whose route lists a token in each item of `records`.
 fn conceal_at<'a>(
-    (key, id): Keys,
+    Keys { token, id }: Keys,
     pieces: impl IntoIterator<Item = &'a [u8]>,
-    redacts: bool,
+    redact: Redact,
 ) -> Result<String, Reason> {
-    let location = format!("at = 'records[*].{key}'\nid = '{id}'\nkind = 'management'");
+    let location = format!("at = 'records[*].{token}'\nid = '{id}'\nkind = 'management'");
     let location: TokenLocation = toml::from_str(&location).unwrap();
-    let mut scanner = Scanner::new(
-        [location].into(),
-        if redacts {
-            Redact::Secrets
-        } else {
-            Redact::Nothing
-        },
-        true,
-    );
+    let mut scanner = Scanner::new([location].into(), redact, DeclaredType::Json);
     let mut output = Vec::new();
-    for (piece, is_last) in pieces
-        .into_iter()
-        .map(|piece| (piece, false))
-        .chain([(&b""[..], true)])
-    {
-        output.extend(
-            scanner
-                .push(piece, is_last, &mut Namer)
-                .map_err(|failure| failure.reason)?,
-        );
+    for piece in pieces {
+        let released = scanner.push(piece, false, &mut Namer);
+        output.extend(released.map_err(|failure| failure.reason)?);
     }
+    let rest = scanner.push(b"", true, &mut Namer);
+    output.extend(rest.map_err(|failure| failure.reason)?);
     Ok(String::from_utf8_lossy(&output).into_owned())
 }
 
-/// A string, and which of its characters are written as escapes, one bit each.
+/// Holds a string, and a bit mask that says which of its characters are written as escapes.
 type Text = (String, u16);
 
 #[derive(Clone, Debug)]
@@ -120,6 +129,7 @@ fn json() -> impl Strategy<Value = Json> {
     ]
 }
 
+/// Writes a string as JSON, with the escapes that its mask asks for.
 fn spelled((text, escapes): &Text) -> String {
     let letter = |(index, letter): (usize, char)| match letter {
         _ if escapes >> (index % 16) & 1 == 1 => letter
@@ -138,7 +148,10 @@ fn spelled((text, escapes): &Text) -> String {
     )
 }
 
-/// The rules, stated on the tree. `path` has `*` for an array's item, and `beside` is the object's members.
+/// Returns the handle that the string `text` should become, or `None` if it is not a token.
+///
+/// This function states the scanner's rules on the JSON tree. `path` has `*` for an array's item,
+/// and `beside` holds the members of the object that contains the string.
 fn handle_for(listed: Keys, text: &str, path: &[&str], beside: &[(Text, Json)]) -> Option<String> {
     let unlisted = path
         .iter()
@@ -151,7 +164,7 @@ fn handle_for(listed: Keys, text: &str, path: &[&str], beside: &[(Text, Json)]) 
             _ => None,
         });
     let (place, id_key) = match path {
-        ["records", "*", key] if *key == listed.0 => Some(("listed", listed.1)),
+        ["records", "*", key] if *key == listed.token => Some(("listed", listed.id)),
         _ => unlisted,
     }
     .filter(|_| !text.is_empty())?;
@@ -162,7 +175,7 @@ fn handle_for(listed: Keys, text: &str, path: &[&str], beside: &[(Text, Json)]) 
     Some(name(place, id))
 }
 
-/// Whether the object that holds this value is itself under a token's key.
+/// Returns whether the object that holds this value is itself under a token's key.
 fn is_wrapped(path: &[&str]) -> bool {
     let above = &path[..path.len() - 1];
     above.first() == Some(&"token")
@@ -171,7 +184,8 @@ fn is_wrapped(path: &[&str]) -> bool {
             .any(|key| matches!(*key, "access_token" | "package_token"))
 }
 
-/// Concealed, if there is a `listed`.
+/// Writes `json` as text. If `listed` is given, the tokens are replaced as the scanner should
+/// replace them.
 fn written(json: &Json, path: &[&str], beside: &[(Text, Json)], listed: Option<Keys>) -> String {
     let inner = |value, step, beside| written(value, &[path, &[step]].concat(), beside, listed);
     match json {
@@ -212,11 +226,14 @@ proptest! {
         let input = written(&json, &[], &[], None);
         let expected = written(&json, &[], &[], Some(listed));
         prop_assert!(serde_json::from_str::<serde_json::Value>(&input).is_ok());
-        let can_skip = Scanner::new([].into(), Redact::Nothing, true).can_skip(input.as_bytes());
+        let scanner = Scanner::new([].into(), Redact::Nothing, DeclaredType::Json);
+        let can_skip = scanner.can_skip(input.as_bytes());
         prop_assert!(!can_skip || input.contains("records") || input == expected);
         let (start, rest) = input.as_bytes().split_at(cut.index(input.len()));
-        prop_assert_eq!(&conceal_at(listed, [start, rest], false).unwrap(), &expected);
-        prop_assert_eq!(&conceal_at(listed, input.as_bytes().chunks(size), false).unwrap(), &expected);
+        let in_two_pieces = conceal_at(listed, [start, rest], Redact::Nothing);
+        prop_assert_eq!(&in_two_pieces.unwrap(), &expected);
+        let in_small_pieces = conceal_at(listed, input.as_bytes().chunks(size), Redact::Nothing);
+        prop_assert_eq!(&in_small_pieces.unwrap(), &expected);
     }
 
     #[test]
@@ -224,7 +241,9 @@ proptest! {
         text in r#"([{}\[\],:"\\ x]|"id"|"access_token"|"tok/en\.é"|"records":\[\{"key":|"secret"){0,30}"#,
         redacts: bool,
     ) {
-        prop_assert_eq!(conceal(text.as_bytes().chunks(1), redacts), conceal([text.as_bytes()], redacts));
+        let redact = if redacts { Redact::Secrets } else { Redact::Nothing };
+        let byte_by_byte = conceal(text.as_bytes().chunks(1), redact);
+        prop_assert_eq!(byte_by_byte, conceal([text.as_bytes()], redact));
     }
 }
 
@@ -232,14 +251,17 @@ proptest! {
 fn the_id_may_stand_before_or_after_its_token_but_not_in_another_object() {
     let input = r#"{"id":"x","records":[{"id":"ab","key":"t"},{"key":"t","of":{"id":"x"},"id":"abc"},{"key":"t"}]}"#;
     let expected = r#"{"id":"x","records":[{"id":"ab","key":"<listed 2>"},{"key":"<listed 3>","of":{"id":"x"},"id":"abc"},{"key":"<listed 0>"}]}"#;
-    assert_eq!(conceal([input.as_bytes()], false).unwrap(), expected);
+    assert_eq!(
+        conceal([input.as_bytes()], Redact::Nothing).unwrap(),
+        expected
+    );
 }
 
 #[test]
 fn a_missing_comma_or_a_stray_backslash_lets_no_token_through() {
     let reply = |token| format!(r#"{{"access_token":"{token}" \"{token}","name":"{TOKEN}"}}"#);
     assert_eq!(
-        conceal([reply(TOKEN).as_bytes()], false).unwrap(),
+        conceal([reply(TOKEN).as_bytes()], Redact::Nothing).unwrap(),
         reply("<access 0>")
     );
 }
@@ -249,15 +271,24 @@ proptest! {
 
     #[test]
     fn an_echo_is_replaced_in_each_spelling_however_it_is_split(
-        parts in prop::collection::vec(select(vec!["a/b+cdefghij", "a\\/b+cdefghij", "a%2Fb%2Bcdefghij", "a/b", "a", "x"]), 0..8),
+        parts in prop::collection::vec(
+            select(vec!["a/b+cdefghij", "a\\/b+cdefghij", "a%2Fb%2Bcdefghij", "a/b", "a", "x"]),
+            0..8,
+        ),
         size in 1..20usize,
     ) {
         let secret = http::HeaderValue::from_static("a/b+cdefghij");
         let mut filter = EchoFilter::new(Some(&secret), "<handle>");
         let input = parts.concat();
-        let mut output: Vec<u8> = input.as_bytes().chunks(size).flat_map(|piece| filter.push(piece.to_vec().into(), false)).collect();
+        let mut output = Vec::new();
+        for piece in input.as_bytes().chunks(size) {
+            output.extend(filter.push(piece.to_vec().into(), false));
+        }
         output.extend(filter.push(Bytes::new(), true));
-        let expected: String = parts.iter().map(|part| if part.ends_with('j') { "<handle>" } else { part }).collect();
+        let expected: String = parts
+            .iter()
+            .map(|part| if part.ends_with('j') { "<handle>" } else { part })
+            .collect();
         prop_assert_eq!(String::from_utf8(output).unwrap(), expected);
     }
 }
@@ -266,7 +297,10 @@ proptest! {
 fn redacting_blanks_secrets_and_cuts_them_from_urls() {
     let input = r#"{"download_secret":"s","Access_Code":["c"],"url":"https://x/l?secret=s&a=1","name":"top secret=yes"}"#;
     let expected = r#"{"download_secret":"","Access_Code":[""],"url":"https://x/l?secret=&a=1","name":"top secret=yes"}"#;
-    assert_eq!(conceal(input.as_bytes().chunks(3), true).unwrap(), expected);
+    assert_eq!(
+        conceal(input.as_bytes().chunks(3), Redact::Secrets).unwrap(),
+        expected
+    );
 }
 
 #[test]
@@ -281,18 +315,23 @@ fn what_cannot_be_checked_is_an_error() {
         &far_from_its_id,
     ] {
         assert_eq!(
-            conceal(input.as_bytes().chunks(1 << 16), false),
+            conceal(input.as_bytes().chunks(1 << 16), Redact::Nothing),
             Err(Reason::ReplyNotConcealable)
         );
     }
     let long_but_harmless = format!(r#"{{"notes":"{}"}}"#, "x".repeat(MAX_HELD_BYTES + 1));
     assert!(
-        conceal(long_but_harmless.as_bytes().chunks(1 << 16), false).unwrap() == long_but_harmless
+        conceal(
+            long_but_harmless.as_bytes().chunks(1 << 16),
+            Redact::Nothing
+        )
+        .unwrap()
+            == long_but_harmless
     );
 }
 
 impl Replacer for Vec<String> {
-    fn replace(&mut self, _: Place, _: &str, _: Option<&str>) -> Option<String> {
+    fn replace(&mut self, _: TokenPlace, _: &str, _: Option<&str>) -> Option<String> {
         None
     }
 
@@ -301,8 +340,9 @@ impl Replacer for Vec<String> {
     }
 }
 
+/// Returns the URLs that the scanner finds at the location `at`.
 fn blueprints(at: &str, json: &str, piece_bytes: usize) -> Vec<String> {
-    let mut scanner = Scanner::new([].into(), Redact::Nothing, true);
+    let mut scanner = Scanner::new([].into(), Redact::Nothing, DeclaredType::Json);
     let mut urls = Vec::new();
     scanner.blueprints = vec![at.to_owned().try_into().unwrap()];
     for piece in json.as_bytes().chunks(piece_bytes) {
@@ -333,7 +373,10 @@ proptest! {
     fn blueprints_are_found_at_their_place_alone(
         items in prop::collection::vec(json_with_urls(), 0..6), piece_bytes in 1..40usize,
     ) {
-        let expected: Vec<_> = items.iter().filter_map(|item| Some(item["url"].as_str()?.to_owned())).collect();
+        let expected: Vec<_> = items
+            .iter()
+            .filter_map(|item| Some(item["url"].as_str()?.to_owned()))
+            .collect();
         let text = serde_json::Value::from(items).to_string();
         prop_assert_eq!(blueprints("[*].url", &text, piece_bytes), expected);
         prop_assert!(blueprints("url", &text, piece_bytes).is_empty());
@@ -345,6 +388,9 @@ fn a_jwt_under_another_key_is_concealed_wherever_the_reply_is_split() {
     let reply = br#"{"transfer_token":"e30.e30.c2ln","page_token":"a.b.c","secret_token":"plain"}"#;
     let expected = r#"{"transfer_token":"<other 0>","page_token":"a.b.c","secret_token":""}"#;
     for length in 1..reply.len() {
-        assert_eq!(conceal(reply.chunks(length), true).unwrap(), expected);
+        assert_eq!(
+            conceal(reply.chunks(length), Redact::Secrets).unwrap(),
+            expected
+        );
     }
 }

@@ -1,4 +1,4 @@
-//! The sizes of the files in the packages that each client has listed lately.
+//! Caches the sizes of the files in the packages that each client has recently listed.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,68 +12,93 @@ use xxhash_rust::xxh64::xxh64;
 
 use crate::failure::{Failure, Reason};
 use crate::masv::{ListReader, Listed};
-use crate::proxy::Caller;
-use crate::proxy::token_broker::Unconcealed;
+use crate::proxy::caller::Caller;
+use crate::proxy::messages::Unconcealed;
 use crate::single_flight::SingleFlight;
 
+/// Limits the memory of all cached lists together.
 const CACHE_BYTES: u64 = 8 << 20;
+/// Estimates the memory that a cached list takes beside its files.
+const ENTRY_OVERHEAD_BYTES: u64 = 512;
+/// Limits the number of files in one list.
 const MAX_FILES: usize = 400_000;
-/// A package that is still open may grow.
-const RECENT: Duration = Duration::from_secs(30);
+/// A list that is older than this is read again when the client lists the package, because an open
+/// package may grow.
+const RECENT_FOR: Duration = Duration::from_secs(30);
 
-/// The client and the package.
-type Key = (Arc<str>, Arc<str>);
+/// Holds a client's name and a package's id.
+type ClientAndPackage = (Arc<str>, Arc<str>);
 
+/// Caches one list of sizes for each client and package.
 #[derive(SmartDefault)]
 pub struct FileSizes {
     #[default(Cache::with_weighter(CACHE_BYTES, ByMemory).into())]
-    lists: Mutex<Cache<Key, Arc<List>, ByMemory>>,
-    pub(super) fetches: SingleFlight<Key, Result<Fetched, Failure>>,
+    lists: Mutex<Cache<ClientAndPackage, Arc<SizeList>, ByMemory>>,
+    /// Lets concurrent grants share one fetch of a list.
+    pub(super) fetches: SingleFlight<ClientAndPackage, Result<Fetched, Failure>>,
 }
 
+/// Holds the outcome of a shared fetch.
 #[derive(Clone)]
 pub(super) enum Fetched {
-    List(Arc<List>),
-    /// MASV's reply can be passed on only once. The callers who do not get it ask again.
-    Refusal(Arc<Mutex<Option<Unconcealed>>>),
+    List(Arc<SizeList>),
+    /// Holds MASV's error reply, which only one waiting grant can take. The other grants fetch the
+    /// list again.
+    Refusal(Arc<Mutex<Option<Box<Unconcealed>>>>),
 }
 
-pub struct List {
-    /// The hash of each file's id, and its size. Sorted.
-    files: Vec<(u64, u64)>,
-    /// Without MASV's own zips. `None` if the list passed by unread.
+/// Holds the sizes of one package's files.
+pub struct SizeList {
+    /// The files are sorted by the hash of their id.
+    files: Vec<FileSize>,
+    /// Sums the sizes, without the zip files that MASV makes itself. The total is `None` if the
+    /// list could not be read.
     total: Option<u64>,
-    asked: Instant,
+    requested_at: Instant,
 }
 
-pub struct ListBuilder {
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct FileSize {
+    /// Stands for the file's id, which would take more memory.
+    id_hash: u64,
+    bytes: u64,
+}
+
+/// Reads a [`SizeList`] from MASV's file list, piece by piece.
+pub struct SizeListBuilder {
     reader: ListReader,
-    list: List,
+    list: SizeList,
 }
 
+/// Weighs a cached list by the memory that it takes.
 #[derive(Clone)]
 struct ByMemory;
 
-impl Weighter<Key, Arc<List>> for ByMemory {
-    fn weight(&self, _: &Key, list: &Arc<List>) -> u64 {
-        512 + size_of_val(&list.files[..]) as u64
+impl Weighter<ClientAndPackage, Arc<SizeList>> for ByMemory {
+    fn weight(&self, _: &ClientAndPackage, list: &Arc<SizeList>) -> u64 {
+        ENTRY_OVERHEAD_BYTES + size_of_val(&list.files[..]) as u64
     }
 }
 
 impl FileSizes {
-    pub(super) fn get(&self, caller: &Caller, package: &Arc<str>) -> Option<Arc<List>> {
+    pub(super) fn get(&self, caller: &Caller, package: &Arc<str>) -> Option<Arc<SizeList>> {
         self.lists
             .lock()
             .get(&(caller.client.name.clone(), package.clone()))
             .cloned()
     }
 
-    pub(super) fn is_recent(&self, caller: &Caller, package: &Arc<str>) -> bool {
+    pub(super) fn has_recent_list(&self, caller: &Caller, package: &Arc<str>) -> bool {
         self.get(caller, package)
-            .is_some_and(|list| list.asked.elapsed() < RECENT)
+            .is_some_and(|list| list.requested_at.elapsed() < RECENT_FOR)
     }
 
-    pub(super) fn insert(&self, caller: &Caller, package: &Arc<str>, list: List) -> Arc<List> {
+    pub(super) fn insert(
+        &self,
+        caller: &Caller,
+        package: &Arc<str>,
+        list: SizeList,
+    ) -> Arc<SizeList> {
         let list = Arc::new(list);
         let key = (caller.client.name.clone(), package.clone());
         self.lists.lock().insert(key, list.clone());
@@ -81,68 +106,87 @@ impl FileSizes {
     }
 }
 
-impl List {
+impl SizeList {
+    /// Returns a list with no sizes, which only records that the client has listed the package.
     pub fn unread() -> Self {
         Self {
             files: Vec::new(),
             total: None,
-            asked: Instant::now(),
+            requested_at: Instant::now(),
         }
     }
 
-    /// Of one file, or of all. `None` if a list from after the time `since` might say more.
+    /// Returns the size of `file`, or of the whole package if `file` is `None`.
+    ///
+    /// Returns `None` if a fresh list is needed. A fresh list is needed if the file is not in this
+    /// list, or the total is wanted, and this list is unread or was requested before `since`.
     pub fn size_of(&self, file: Option<&str>, since: Instant) -> Option<u64> {
-        let found = file.and_then(|id| {
-            self.files
-                .binary_search_by_key(&hash(id), |(hash, _)| *hash)
-                .ok()
-        });
-        match (found, self.total.filter(|_| self.asked >= since)) {
-            (Some(index), _) => Some(self.files[index].1),
-            // MASV may know the file by another spelling of its id, which must be no way round a quota.
-            (None, Some(_)) if file.is_some() => {
-                Some(self.files.iter().map(|(_, size)| *size).max().unwrap_or(0))
-            }
-            (None, total) => total,
+        if let Some(id) = file
+            && let Ok(index) = self
+                .files
+                .binary_search_by_key(&hash(id), |file| file.id_hash)
+        {
+            return Some(self.files[index].bytes);
         }
+        if self.requested_at < since {
+            return None;
+        }
+        let total = self.total?;
+        if file.is_none() {
+            return Some(total);
+        }
+        // MASV may know the file by another spelling of its id. The largest size is assumed, so
+        // that such a spelling cannot get around a quota.
+        let largest = self.files.iter().map(|file| file.bytes).max();
+        Some(largest.unwrap_or(0))
     }
 }
 
-impl ListBuilder {
+impl SizeListBuilder {
+    /// Starts a list that counts as requested now, so call this before the request is sent.
     pub fn new() -> Self {
         Self {
             reader: ListReader::default(),
-            list: List::unread(),
+            list: SizeList::unread(),
         }
     }
 
+    /// Reads the next piece of MASV's reply. Fails if the list is malformed or has too many files.
     pub fn push(&mut self, piece: &[u8]) -> Result<(), Failure> {
         self.reader.push(piece);
-        while let Some(listed @ Listed { size, .. }) = self.reader.next_item()? {
+        while let Some(listed) = self.reader.next_item::<Listed>()? {
             if self.list.files.len() == MAX_FILES {
                 return Err(Reason::ListTooLarge.because(
                     "The package has too many files for a download_quota to be checked.",
                 ));
             }
-            self.list.files.push((hash(&listed.id), size.unwrap_or(0)));
-            let own = size.filter(|_| !listed.is_zip()).unwrap_or(0);
-            self.list.total = Some(self.list.total.unwrap_or(0).saturating_add(own));
+            let bytes = listed.size.unwrap_or(0);
+            self.list.files.push(FileSize {
+                id_hash: hash(&listed.id),
+                bytes,
+            });
+            if !listed.is_zip() {
+                let total = self.list.total.unwrap_or(0);
+                self.list.total = Some(total.saturating_add(bytes));
+            }
         }
         Ok(())
     }
 
-    pub fn finish(self) -> Result<List, Failure> {
-        let List {
+    /// Returns the list, or fails if MASV's reply was incomplete.
+    pub fn finish(self) -> Result<SizeList, Failure> {
+        let SizeList {
             mut files,
             total,
-            asked,
+            requested_at,
         } = self.list;
         files.sort_unstable();
         files.shrink_to_fit();
-        self.reader.finish().map(|()| List {
+        self.reader.finish()?;
+        Ok(SizeList {
             files,
-            total: total.or(Some(0)),
-            asked,
+            total: Some(total.unwrap_or(0)),
+            requested_at,
         })
     }
 }

@@ -1,10 +1,6 @@
-//! The layer that takes the requests of clients that have the proxy as their `HTTPS_PROXY`.
-//!
-//! `CONNECT` to an intercepted name hands the connection back to the server, and the requests inside
-//! it come through the whole stack. Other hosts are tunnelled unread, or refused.
+//! Decides whether a request for another host is intercepted, tunnelled or refused.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use axum::body::HttpBody;
@@ -15,139 +11,166 @@ use http::{Method, Version};
 use hyper::upgrade::OnUpgrade;
 use parking_lot::Mutex;
 
-use super::dial::{Dial, Reach};
+use super::dial::Dial;
+use super::plain;
 use super::tunnel::Tunnel;
-use super::{Interception, plain};
 use crate::bandwidth::Throttled;
 use crate::failure::{Failure, Reason};
-use crate::proxy::guard::without_port;
-use crate::proxy::layer::{Logged, Next, Pending};
+use crate::proxy::access_watch::AccessWatch;
+use crate::proxy::gateway::Gateway;
+use crate::proxy::guard::{check_limits, without_port};
+use crate::proxy::interception::{Interception, Reach};
+use crate::proxy::layer::{Next, Pending};
+use crate::proxy::log_entry::LogEntry;
 use crate::proxy::log_text::shortened;
+use crate::proxy::messages::Logged;
+use crate::proxy::peer::Peer;
 use crate::proxy::routers::is_for_admin;
-use crate::proxy::{AccessWatch, Gateway, LogEntry, Peer};
 use crate::upstream::{Endpoint, Host};
 
-/// The command's long polls and WebSockets must work as they did without the proxy.
-const IDLE_UNDER_RUN: Duration = Duration::from_secs(86_400);
+/// Limits how long a tunnel may be idle under `masv-proxy run`. The limit is long, because the
+/// command's long polls and WebSockets must work as they do without the proxy.
+const IDLE_TIMEOUT_UNDER_RUN: Duration = Duration::from_secs(86_400);
 
-/// What becomes of a connection after its `CONNECT` has been answered.
+/// Says what becomes of a connection after its `CONNECT` has been answered.
 pub enum Connected {
+    /// The server speaks TLS on the connection, and serves the requests inside as coming from this
+    /// peer.
     Intercepted(Peer),
+    /// The server relays the connection's bytes through this tunnel.
     Tunnel(Tunnel),
 }
 
-/// A `CONNECT` that has been accepted.
+/// Holds an accepted `CONNECT`: the future that yields its connection, and what to do with that
+/// connection.
+// RENAME AcceptedConnect
 pub type Connect = Box<(OnUpgrade, Connected)>;
 
-/// The extension of a `CONNECT` whose connection the server can take back.
+/// Passes an accepted `CONNECT` back to the server. The server adds this extension to each
+/// `CONNECT` whose connection it can take back.
 #[derive(Clone, Default)]
 pub struct Handover(pub Arc<Mutex<Option<Connect>>>);
 
+/// Serves a request for another host, and passes a request for the proxy itself on to `next`.
 pub fn intercept(logged: Logged, next: &Next<Logged>) -> Result<Pending, Failure> {
-    let gateway = &logged.gateway;
-    let peer = &logged.entry.peer;
-    let request = &logged.request;
-    if let Some(interception) = gateway
-        .resources
-        .interception
-        .clone()
-        .filter(|_| !peer.is_on_admin_listener)
+    let Logged {
+        gateway,
+        entry,
+        request,
+    } = &logged;
+    let peer = &entry.peer;
+    let Some(interception) = &gateway.resources.interception else {
+        return Ok(next.run(logged));
+    };
+    if peer.is_on_admin_listener {
+        return Ok(next.run(logged));
+    }
+    if is_for_another_host(&logged) {
+        let interception = interception.clone();
+        let peer = peer.clone();
+        return Ok(Box::pin(async move {
+            let outcome = serve_for_another_host(&interception, logged).await;
+            if let Err(failure) = &outcome {
+                interception.warn(&peer, &failure.detail);
+            }
+            outcome
+        }));
+    }
+    // A call counts even if it was not intercepted. An app that reads `MASV_BASE_URL` calls the
+    // proxy directly, and must not be reported as having bypassed the proxy.
+    if !interception.has_had_call() && !is_for_admin(&logged) {
+        interception.note_call();
+    }
+    if peer.is_intercepted
+        && let Err(misdirected) = check_host_names_agree(peer, request)
     {
-        if is_for_another_host(&logged) {
-            let peer = peer.clone();
-            return Ok(Box::pin(async move {
-                pass_on(&interception, logged)
-                    .await
-                    .inspect_err(|failure| interception.warn(&peer, &failure.detail))
-            }));
-        }
-        // An app that reads MASV_BASE_URL needs no interception, and has not gone round the proxy either.
-        if !interception.has_had_call() && !is_for_admin(&logged) {
-            interception.has_had_call.store(true, Relaxed);
-        }
-        if peer.is_intercepted
-            && let Err(misdirected) = check_names(peer, request)
-        {
-            return Err(gateway
-                .callers
-                .identify(request.headers(), &logged.entry)
-                .err()
-                .unwrap_or(misdirected));
-        }
+        // A caller that matches no client gets that refusal instead, and learns nothing more.
+        gateway.callers.identify(request.headers(), entry)?;
+        return Err(misdirected);
     }
     Ok(next.run(logged))
 }
 
-/// Over HTTP/1, only a client that takes the proxy for its `http_proxy` sends a whole URL.
+/// Returns whether an HTTP/1 request has a whole URL as its target. Only a client that uses the
+/// proxy as its `http_proxy` sends such a request.
 pub fn is_absolute_form(request: &Request) -> bool {
     request.version() != Version::HTTP_2 && request.uri().scheme().is_some()
 }
 
-pub fn is_for_another_host(
-    Logged {
+/// Returns whether the request is a `CONNECT`, or has a whole URL that does not name the proxy.
+/// Always returns false if interception is off.
+pub fn is_for_another_host(logged: &Logged) -> bool {
+    let Logged {
         gateway,
         entry,
         request,
-    }: &Logged,
-) -> bool {
+    } = logged;
     let Some(interception) = &gateway.resources.interception else {
         return false;
     };
-    if entry.peer.is_intercepted || !is_absolute_form(request) {
-        return request.method() == Method::CONNECT;
-    }
-    let Ok(Endpoint { host, port }) = Endpoint::of_url(request.uri()) else {
+    if request.method() == Method::CONNECT {
         return true;
-    };
-    let is_own = match host.name().filter(|name| *name != "localhost") {
-        Some(name) => gateway
-            .guard
-            .allowed_hosts
-            .iter()
-            .any(|own| own.eq_ignore_ascii_case(name)),
-        None => interception.own_listeners.iter().any(|own| {
-            let is_at_address = |address| own.ip() == address || own.ip().is_unspecified();
-            own.port() == port && !matches!(host, Host::Address(address) if !is_at_address(address))
-        }),
-    };
-    !is_own || request.method() == Method::CONNECT
+    }
+    if entry.peer.is_intercepted || !is_absolute_form(request) {
+        return false;
+    }
+    match Endpoint::of_url(request.uri()) {
+        Ok(endpoint) => !names_the_proxy(&endpoint, gateway, interception),
+        Err(_) => true,
+    }
 }
 
-async fn pass_on(
-    own: &Interception,
-    Logged {
+/// Returns whether `endpoint` is an allowed host name of the proxy, or the address of any of its
+/// listeners.
+fn names_the_proxy(endpoint: &Endpoint, gateway: &Gateway, interception: &Interception) -> bool {
+    if let Some(name) = endpoint.host.name()
+        && name != "localhost"
+    {
+        return gateway.guard.lists_host(name);
+    }
+    interception.own_listeners.iter().any(|listener| {
+        let host_matches = match endpoint.host {
+            Host::Address(address) => listener.ip() == address || listener.ip().is_unspecified(),
+            // The only name that gets here is `localhost`.
+            Host::Name(_) => true,
+        };
+        listener.port() == endpoint.port && host_matches
+    })
+}
+
+/// Identifies the caller, and then forwards a plain request or accepts a `CONNECT`.
+async fn serve_for_another_host(
+    interception: &Interception,
+    logged: Logged,
+) -> Result<Response, Failure> {
+    let Logged {
         gateway,
         entry,
         mut request,
-    }: Logged,
-) -> Result<Response, Failure> {
+    } = logged;
     let target = target_of(&request);
-    // The URL is not MASV's, so there is no telling which parts of it are secret.
+    // Only the host and the port are logged. The URL is not MASV's, so the proxy cannot tell which
+    // parts of it are secret.
     entry.note(|fields| {
         fields.target = Some(target.as_ref().map_or("-".into(), ToString::to_string))
     });
     let caller = gateway.callers.identify(request.headers(), &entry)?;
-    gateway.guard.check_size(&request, &entry.peer)?;
+    check_limits(&request, &entry.peer)?;
     let target = target?;
     let access = AccessWatch::new(&gateway, caller, &entry, request.headers());
     if request.method() != Method::CONNECT {
         let is_tls = request.uri().scheme_str() == Some("https");
-        let tunnel = open(
-            own,
-            &gateway,
-            access,
-            entry,
-            &target,
-            if is_tls { "https" } else { "http" },
-        )
-        .await?;
-        let tls = is_tls.then(|| gateway.resources.api.upstream.transport().http1_tls());
+        let scheme = if is_tls { "https" } else { "http" };
+        let tunnel = open_tunnel(interception, &gateway, access, entry, &target, scheme).await?;
+        let upstream = &gateway.resources.api.upstream;
+        let tls = is_tls.then(|| upstream.transport().http1_tls());
         return plain::forward(*request, tunnel, tls).await;
     }
 
     let extensions = request.extensions_mut();
-    let (Some(Handover(handover)), Some(upgrade)) = (extensions.remove(), extensions.remove())
-    else {
+    let handover = extensions.remove::<Handover>();
+    let upgrade = extensions.remove::<OnUpgrade>();
+    let (Some(Handover(handover)), Some(upgrade)) = (handover, upgrade) else {
         return Err(Reason::MethodNotAllowed
             .because("CONNECT works over HTTP/1 only, and not inside an intercepted connection."));
     };
@@ -156,9 +179,12 @@ async fn pass_on(
             Reason::InvalidBody.because("CONNECT takes no body. Send it with no Content-Length.")
         );
     }
-    let connected = if own.answers_for(&target.host) {
-        own.certificates.current()?;
-        // The calls inside are logged, and count against the rate limit.
+    let connected = if interception.answers_for(&target.host) {
+        // Without a certificate the handshake would fail, so the `CONNECT` is refused with a
+        // reason.
+        interception.certificates.current()?;
+        // The `CONNECT` itself is not logged. The calls inside it are logged, and count against the
+        // rate limit.
         entry.note(|fields| fields.is_skipped = true);
         let address = gateway
             .callers
@@ -169,18 +195,16 @@ async fn pass_on(
             ..Peer::clone(&entry.peer)
         })
     } else {
-        Connected::Tunnel(open(own, &gateway, access, entry, &target, "https").await?)
+        let tunnel = open_tunnel(interception, &gateway, access, entry, &target, "https").await?;
+        Connected::Tunnel(tunnel)
     };
     *handover.lock() = Some(Box::new((upgrade, connected)));
     Ok(Response::default())
 }
 
-async fn open(
-    Interception {
-        storage_hosts,
-        own_listeners,
-        ..
-    }: &Interception,
+/// Connects to `endpoint` if a tunnel to it is allowed, and records the decision in `entry`.
+async fn open_tunnel(
+    interception: &Interception,
     gateway: &Gateway,
     access: AccessWatch,
     entry: Arc<LogEntry>,
@@ -188,56 +212,54 @@ async fn open(
     scheme: &'static str,
 ) -> Result<Tunnel, Failure> {
     entry.note(|fields| fields.route = Some("tunnel".into()));
-    let (reach, idle) = match storage_hosts {
-        Some(hosts) => (
-            hosts.reach(endpoint, &gateway.tunnel_rules).await?,
-            gateway.resources.client_idle,
-        ),
-        None => (Reach::Anywhere, IDLE_UNDER_RUN),
+    let (reach, idle_timeout) = match &interception.storage_hosts {
+        Some(storage_hosts) => {
+            let reach = storage_hosts.reach(endpoint, &gateway.tunnel_rules).await?;
+            (reach, gateway.resources.client_idle)
+        }
+        None => (Reach::Anywhere, IDLE_TIMEOUT_UNDER_RUN),
     };
-    let transport = gateway.resources.api.upstream.transport();
-    let remote = Dial {
-        transport,
+    let upstream = &gateway.resources.api.upstream;
+    let dial = Dial {
+        transport: upstream.transport(),
         endpoint,
         reach,
         scheme,
-        own_listeners,
-    }
-    .open()
-    .await;
+        own_listeners: &interception.own_listeners,
+    };
+    let remote = dial.open().await;
+    // A tunnel that merely failed to connect is still logged as allowed.
     let is_refused = remote
         .as_ref()
         .is_err_and(|failure| failure.reason != Reason::TunnelFailed);
     entry.note(|fields| fields.is_allowed = !is_refused);
-    Ok(Tunnel::new(
-        Throttled::new(remote?, access.began_as.throttles()),
-        entry,
-        access,
-        idle,
-    ))
+    let remote = Throttled::new(remote?, access.began_as.throttles());
+    Ok(Tunnel::new(remote, entry, access, idle_timeout))
 }
 
+/// Returns the host and port that a `CONNECT` or a whole URL names.
 fn target_of(request: &Request) -> Result<Endpoint, Failure> {
     let uri = request.uri();
-    let target = match (
-        request.method() == Method::CONNECT,
-        uri.scheme_str(),
-        uri.authority(),
-    ) {
-        (true, None, Some(authority)) => Endpoint::parse(authority.as_str(), None),
-        (true, ..) => Err("it is a URL or a path"),
-        (false, ..) => Endpoint::of_url(uri),
+    let target = if request.method() != Method::CONNECT {
+        Endpoint::of_url(uri)
+    } else if uri.scheme().is_none()
+        && let Some(authority) = uri.authority()
+    {
+        Endpoint::parse(authority.as_str(), None)
+    } else {
+        Err("it is a URL or a path")
     };
     target.map_err(|fault| {
         Reason::InvalidTarget.because(format!(
-            "The proxy cannot use the request's target: {fault}. Send CONNECT with a host and a port, as in CONNECT \
-             api.massive.app:443."
+            "The proxy cannot use the request's target: {fault}. Send CONNECT with a host and a \
+             port, as in CONNECT api.massive.app:443."
         ))
     })
 }
 
-/// An intercepted call names its host up to three times, and all must agree.
-fn check_names(peer: &Peer, request: &Request) -> Result<(), Failure> {
+/// Refuses an intercepted request unless the `CONNECT` target, the SNI, the URL and the `Host`
+/// header all name the same host.
+fn check_host_names_agree(peer: &Peer, request: &Request) -> Result<(), Failure> {
     let hosts = request
         .headers()
         .get_all(HOST)
@@ -259,7 +281,8 @@ fn check_names(peer: &Peer, request: &Request) -> Result<(), Failure> {
         return Ok(());
     };
     Err(Reason::MisdirectedRequest.because(format!(
-        "The request names two hosts: {first_place} is {:?}, but {place} is {:?}. Open a connection for each host.",
+        "The request names two hosts: {first_place} is {:?}, but {place} is {:?}. Open a \
+         connection for each host.",
         shortened(first),
         shortened(name)
     )))

@@ -1,7 +1,8 @@
-//! Passes a request that came without `CONNECT` on to another host, with nothing added.
+//! Forwards a request that came without `CONNECT` to another host, and adds no credential.
 //!
-//! Ruby reads `http_proxy` even for HTTPS, and an app that has it set sends its plain requests here too.
-//! axios before 1.16.1 sends its https requests this way, and leaves TLS to the proxy.
+//! Two kinds of client send such requests. Ruby reads `http_proxy` even for HTTPS, and an app that
+//! has that variable set sends its plain HTTP requests here too. axios before 1.16.1 sends its
+//! HTTPS requests this way, and leaves TLS to the proxy.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,19 +11,24 @@ use axum::body::Body;
 use axum::extract::Request;
 use axum::response::Response;
 use http::header::HOST;
+use http::request::Parts;
 use http::{HeaderValue, Uri, Version};
 use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
 use rustls::ClientConfig;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 use tokio_util::either::Either;
 
 use super::tunnel::{Tunnel, quiet_for};
 use crate::failure::{Failure, Reason, with_causes};
-use crate::proxy::rewrite::remove_headers;
+use crate::proxy::rewrite::remove_hop_by_hop_headers;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// Sends `request` through `tunnel` and returns the host's reply. If `tls` is given, the proxy
+/// speaks TLS to the host.
 pub async fn forward(
     request: Request,
     tunnel: Tunnel,
@@ -34,46 +40,19 @@ pub async fn forward(
         .authority()
         .map(ToString::to_string)
         .unwrap_or_default();
-    let name = head
-        .uri
-        .host()
-        .unwrap_or_default()
-        .trim_matches(['[', ']'])
-        .to_owned();
-    let failed = |cause| {
+    let server_name = head.uri.host().unwrap_or_default();
+    let server_name = server_name.trim_matches(['[', ']']).to_owned();
+    let failed = |cause: String| {
         Reason::TunnelFailed.because(format!("{host} gave no reply ({cause}). Check that host."))
     };
-    remove_headers(&mut head.headers, |_| false);
-    head.headers.insert(
-        HOST,
-        HeaderValue::from_str(&host).expect("an authority is visible ASCII"),
-    );
-    let query = head
-        .uri
-        .query()
-        .map(|query| format!("?{query}"))
-        .unwrap_or_default();
-    head.uri =
-        Uri::try_from(format!("{}{query}", head.uri.path())).expect("both were part of a URL");
-    head.version = Version::HTTP_11;
-    head.extensions.clear();
+    address_to_host(&mut head, &host);
 
     let revoked = tunnel.revoked();
-    let idle = tunnel.idle;
+    let idle = tunnel.idle_timeout;
     let (remote, bytes) = tunnel.into_counted();
     let remote = match tls {
         None => Either::Left(remote),
-        Some(tls) => {
-            let name = name
-                .try_into()
-                .map_err(|error| failed(with_causes(&error)))?;
-            let stream = tokio::time::timeout(
-                HANDSHAKE_TIMEOUT,
-                TlsConnector::from(Arc::new(tls)).connect(name, remote),
-            );
-            let stream = stream.await.unwrap_or_else(|elapsed| Err(elapsed.into()));
-            Either::Right(stream.map_err(|error| failed(format!("TLS failed: {error}")))?)
-        }
+        Some(tls) => Either::Right(start_tls(remote, server_name, tls).await.map_err(failed)?),
     };
     let handshake = http1::Builder::new()
         .title_case_headers(true)
@@ -81,26 +60,62 @@ pub async fn forward(
     let (mut sender, connection) = handshake
         .await
         .map_err(|error| failed(with_causes(&error)))?;
-    let connection = tokio::spawn(async move {
+
+    // The task drives the connection. If the task cuts the connection off, it returns the cause.
+    let driver = tokio::spawn(async move {
         tokio::select! {
             _ = connection => None,
             () = revoked => Some("a reload has removed the client".to_owned()),
-            () = quiet_for(&bytes, idle) => Some(format!("nothing moved for {idle:?}, which is timeouts.client_idle")),
+            () = quiet_for(&bytes, idle) => {
+                Some(format!("nothing moved for {idle:?}, which is timeouts.client_idle"))
+            }
         }
     });
     let mut response = match sender.send_request(Request::from_parts(head, body)).await {
         Ok(response) => response,
         Err(error) => {
-            return Err(failed(
-                connection
-                    .await
-                    .ok()
-                    .flatten()
-                    .unwrap_or_else(|| with_causes(&error)),
-            ));
+            let cause = match driver.await {
+                Ok(Some(cause)) => cause,
+                _ => with_causes(&error),
+            };
+            return Err(failed(cause));
         }
     };
-    remove_headers(response.headers_mut(), |_| false);
+    remove_hop_by_hop_headers(response.headers_mut());
     *response.version_mut() = Version::HTTP_11;
     Ok(response.map(Body::new))
+}
+
+/// Turns a request to a proxy, which has a whole URL, into an HTTP/1.1 request to `host` itself.
+fn address_to_host(head: &mut Parts, host: &str) {
+    remove_hop_by_hop_headers(&mut head.headers);
+    let host = HeaderValue::from_str(host).expect("an authority is visible ASCII");
+    head.headers.insert(HOST, host);
+    let query = head
+        .uri
+        .query()
+        .map(|query| format!("?{query}"))
+        .unwrap_or_default();
+    let target = format!("{}{query}", head.uri.path());
+    head.uri = Uri::try_from(target).expect("both were part of a URL");
+    head.version = Version::HTTP_11;
+    head.extensions.clear();
+}
+
+/// Makes the TLS handshake with `server_name` over `remote`. The error is the cause, worded for the
+/// client.
+async fn start_tls<Io: AsyncRead + AsyncWrite + Unpin>(
+    remote: Io,
+    server_name: String,
+    tls: ClientConfig,
+) -> Result<TlsStream<Io>, String> {
+    let server_name = server_name
+        .try_into()
+        .map_err(|error| with_causes(&error))?;
+    let handshake = TlsConnector::from(Arc::new(tls)).connect(server_name, remote);
+    let outcome = match tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await {
+        Ok(outcome) => outcome,
+        Err(elapsed) => Err(elapsed.into()),
+    };
+    outcome.map_err(|error| format!("TLS failed: {error}"))
 }

@@ -1,4 +1,4 @@
-//! An open connection to another host, whose bytes are counted and not read.
+//! Relays bytes between a client and another host. The bytes are counted, but not read.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,22 +10,26 @@ use tokio_util::io::{InspectReader, InspectWriter};
 use tokio_util::sync::CancellationToken;
 
 use crate::bandwidth::Throttled;
-use crate::proxy::{AccessWatch, LogEntry};
+use crate::proxy::access_watch::AccessWatch;
+use crate::proxy::log_entry::LogEntry;
 use crate::telemetry::ByteCounts;
 
-/// For each direction.
+/// Sets the size of the buffer for each direction.
 const BUFFER_BYTES: usize = 64 << 10;
-/// Clients keep unused connections open, and the proxy cannot see whether a request is under way.
-const IDLE_AT_SHUTDOWN: Duration = Duration::from_secs(5);
+/// During a shutdown, a tunnel is closed once it has been idle for this long. Clients keep unused
+/// connections open, and the proxy cannot see whether a request is under way.
+const IDLE_TIMEOUT_AT_SHUTDOWN: Duration = Duration::from_secs(5);
+/// Sets how often the byte counts are compared within one idle timeout.
 const IDLE_CHECKS: u32 = 4;
 
+/// Holds an open connection to another host.
 pub struct Tunnel {
     remote: Throttled<TcpStream>,
     bytes: Arc<ByteCounts>,
-    /// It is written when the tunnel ends.
+    /// The log entry is written when the tunnel ends.
     entry: Arc<LogEntry>,
     access: AccessWatch,
-    pub(super) idle: Duration,
+    pub(super) idle_timeout: Duration,
 }
 
 impl Tunnel {
@@ -33,7 +37,7 @@ impl Tunnel {
         remote: Throttled<TcpStream>,
         entry: Arc<LogEntry>,
         access: AccessWatch,
-        idle: Duration,
+        idle_timeout: Duration,
     ) -> Self {
         let bytes = Arc::<ByteCounts>::default();
         entry.fields.lock().bytes = Some(bytes.clone());
@@ -42,14 +46,16 @@ impl Tunnel {
             bytes,
             entry,
             access,
-            idle,
+            idle_timeout,
         }
     }
 
-    /// Waits until a reload leaves the caller without a client, and puts that in the tunnel's log line.
+    /// Returns a future that waits until a reload takes away the caller's access, and then records
+    /// the refusal in the tunnel's log entry.
     pub(super) fn revoked(&self) -> impl Future<Output = ()> + use<> {
         let access = self.access.clone();
-        // The line must not wait for a connection that outlasts its reply.
+        // The reference is weak, so that the log line is not delayed by a connection that outlasts
+        // its reply.
         let entry = Arc::downgrade(&self.entry);
         async move {
             let refusal = access.revoked(&[]).await;
@@ -59,59 +65,67 @@ impl Tunnel {
         }
     }
 
-    /// Ends when both sides have closed, either fails, nothing has moved for too long, or the client is removed.
+    /// Copies bytes in both directions. Returns when both sides have closed, either side fails, the
+    /// tunnel has been idle for too long, or the caller has lost its access.
+    ///
+    /// `closing` is cancelled when the proxy shuts down, which shortens the idle timeout.
     pub async fn relay(
         self,
         mut client: impl AsyncRead + AsyncWrite + Unpin,
         closing: &CancellationToken,
     ) {
+        // The log entry is written when it is dropped, so it is kept until the relay ends.
         let _entry = self.entry.clone();
-        let idle = self.idle;
+        let idle_timeout = self.idle_timeout;
         let revoked = self.revoked();
         let (mut remote, bytes) = self.into_counted();
-        let drained = async {
+        let idle_at_shutdown = async {
             closing.cancelled().await;
-            quiet_for(&bytes, IDLE_AT_SHUTDOWN).await;
+            quiet_for(&bytes, IDLE_TIMEOUT_AT_SHUTDOWN).await;
         };
+        let copying =
+            copy_bidirectional_with_sizes(&mut client, &mut remote, BUFFER_BYTES, BUFFER_BYTES);
         tokio::select! {
             biased;
             () = revoked => {}
-            _ = copy_bidirectional_with_sizes(&mut client, &mut remote, BUFFER_BYTES, BUFFER_BYTES) => {}
-            () = quiet_for(&bytes, idle) => {}
-            () = drained => {}
+            _ = copying => {}
+            () = quiet_for(&bytes, idle_timeout) => {}
+            () = idle_at_shutdown => {}
         }
     }
 
+    /// Returns the connection to the other host, wrapped so that it counts its bytes, and the
+    /// counts.
     pub(super) fn into_counted(
         self,
     ) -> (
         impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         Arc<ByteCounts>,
     ) {
-        let up = self.bytes.clone();
-        let down = self.bytes.clone();
+        let bytes = self.bytes.clone();
         let remote = InspectWriter::new(self.remote, move |data| {
-            _ = up.up.fetch_add(data.len() as u64, Relaxed)
+            bytes.up.fetch_add(data.len() as u64, Relaxed);
         });
-        (
-            InspectReader::new(remote, move |data| {
-                _ = down.down.fetch_add(data.len() as u64, Relaxed)
-            }),
-            self.bytes,
-        )
+        let bytes = self.bytes.clone();
+        let remote = InspectReader::new(remote, move |data| {
+            bytes.down.fetch_add(data.len() as u64, Relaxed);
+        });
+        (remote, self.bytes)
     }
 }
 
-pub(super) async fn quiet_for(bytes: &ByteCounts, idle: Duration) {
+/// Waits until `bytes` has not changed for `idle_timeout`.
+pub(super) async fn quiet_for(bytes: &ByteCounts, idle_timeout: Duration) {
     let mut seen = bytes.totals();
     let mut quiet_checks = 0;
     while quiet_checks < IDLE_CHECKS {
-        tokio::time::sleep(idle / IDLE_CHECKS).await;
+        tokio::time::sleep(idle_timeout / IDLE_CHECKS).await;
         let totals = bytes.totals();
-        quiet_checks = if std::mem::replace(&mut seen, totals) == totals {
-            quiet_checks + 1
+        if totals == seen {
+            quiet_checks += 1;
         } else {
-            0
-        };
+            seen = totals;
+            quiet_checks = 0;
+        }
     }
 }

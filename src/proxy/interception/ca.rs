@@ -1,7 +1,8 @@
-//! A CA that can vouch for the intercepted names and nothing else.
+//! Creates a CA that can sign for the intercepted names and for nothing else.
 //!
-//! Java checks name constraints on an intermediate but not on a root. So there is one of each, both
-//! constrained, and the root's key is discarded once it has signed.
+//! Java checks name constraints on an intermediate certificate, but not on a root. The CA therefore
+//! has a root and an intermediate, which are both constrained. The root's key is discarded once it
+//! has signed the intermediate.
 
 use std::time::{Duration, SystemTime};
 
@@ -19,19 +20,22 @@ use tower::BoxError;
 pub const DAY: Duration = Duration::from_secs(86_400);
 const CA_LIFE: Duration = DAY.saturating_mul(3650);
 const SERVER_LIFE: Duration = DAY.saturating_mul(90);
-/// For clients whose clock is behind.
+/// A certificate is valid from this long before it was made, for clients whose clock is behind.
 const BACKDATING: Duration = DAY;
 
-/// The fields are the stored form. It has no `Debug`, since it holds a private key.
+/// Holds the CA, in the form in which it is stored. The type has no `Debug`, because it holds a
+/// private key.
 #[derive(Serialize, Deserialize)]
 pub struct Ca {
-    /// It is part of the certificates' names, so that a client can trust two CAs at once.
+    /// The id is part of the certificates' names, so that a client can trust two CAs at once.
     pub id: String,
     pub created: SystemTime,
     pub expires: SystemTime,
-    /// These three are PEM. The key is the intermediate's.
+    /// Holds the root certificate as PEM.
     pub root: String,
+    /// Holds the intermediate certificate as PEM.
     intermediate: String,
+    /// Holds the intermediate's private key as PEM.
     key: String,
 }
 
@@ -39,25 +43,15 @@ impl Ca {
     pub fn generate(hosts: &[String], now: SystemTime) -> Result<Self, BoxError> {
         let id = format!("{:08x}", rand::random::<u32>());
         let expires = now + CA_LIFE;
-        let constrained = |role, path_length| {
-            let mut params = params(&format!("{role} {id}"), now, expires);
-            params.is_ca = IsCa::Ca(BasicConstraints::Constrained(path_length));
-            params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-            let all_addresses = [
-                CidrSubnet::V4([0; 4], [0; 4]),
-                CidrSubnet::V6([0; 16], [0; 16]),
-            ];
-            params.name_constraints = Some(NameConstraints {
-                permitted_subtrees: hosts.iter().cloned().map(GeneralSubtree::DnsName).collect(),
-                excluded_subtrees: all_addresses.map(GeneralSubtree::IpAddress).into(),
-            });
-            params
-        };
-        let root = constrained("root CA", 1);
+        let root_name = format!("root CA {id}");
+        let mut root = common_params(&root_name, now, expires);
+        constrain_ca(&mut root, hosts, BasicConstraints::Constrained(1));
+        let mut intermediate = common_params(&format!("issuing CA {id}"), now, expires);
+        constrain_ca(&mut intermediate, hosts, BasicConstraints::Constrained(0));
+
         let root_key = KeyPair::generate()?;
         let key = KeyPair::generate()?;
-        let intermediate =
-            constrained("issuing CA", 0).signed_by(&key, &Issuer::from_params(&root, &root_key))?;
+        let intermediate = intermediate.signed_by(&key, &Issuer::from_params(&root, &root_key))?;
         let root = root.self_signed(&root_key)?.pem();
         Ok(Self {
             id,
@@ -69,13 +63,13 @@ impl Ca {
         })
     }
 
-    /// A server certificate with a new key, and its chain.
+    /// Issues a server certificate for `hosts` with a new key, and returns it with its chain.
     pub fn issue(&self, hosts: &[String], now: SystemTime) -> Result<CertifiedKey, BoxError> {
-        let mut server = params("server", now, self.expires.min(now + SERVER_LIFE));
+        let mut server = common_params("server", now, self.expires.min(now + SERVER_LIFE));
         server.subject_alt_names = CertificateParams::new(hosts)?.subject_alt_names;
         server.is_ca = IsCa::ExplicitNoCa;
         server.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-        let issuer = params(
+        let issuer = common_params(
             &format!("issuing CA {}", self.id),
             self.created,
             self.expires,
@@ -101,15 +95,32 @@ impl Ca {
     }
 }
 
-fn params(name: &str, now: SystemTime, expires: SystemTime) -> CertificateParams {
+/// Makes `params` describe a CA that can sign only for `hosts`, and for no IP address.
+/// `path_length` limits the number of CAs below it.
+fn constrain_ca(params: &mut CertificateParams, hosts: &[String], path_length: BasicConstraints) {
+    params.is_ca = IsCa::Ca(path_length);
+    params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+    let all_addresses = [
+        CidrSubnet::V4([0; 4], [0; 4]),
+        CidrSubnet::V6([0; 16], [0; 16]),
+    ];
+    params.name_constraints = Some(NameConstraints {
+        permitted_subtrees: hosts.iter().cloned().map(GeneralSubtree::DnsName).collect(),
+        excluded_subtrees: all_addresses.map(GeneralSubtree::IpAddress).into(),
+    });
+}
+
+/// Returns the parameters that the root, the intermediate and the server certificate share.
+fn common_params(name: &str, now: SystemTime, expires: SystemTime) -> CertificateParams {
     let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
     params
         .distinguished_name
         .push(DnType::CommonName, format!("masv-proxy {name}"));
-    (params.not_before, params.not_after) = ((now - BACKDATING).into(), expires.into());
+    params.not_before = (now - BACKDATING).into();
+    params.not_after = expires.into();
     params.use_authority_key_identifier_extension = true;
-    // On a CA too, so that nothing under it can sign code or mail.
+    // The CAs get this restriction too, so that no certificate below them can sign code or mail.
     params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
     params
 }
@@ -122,7 +133,8 @@ mod tests {
 
     use super::*;
 
-    /// Whether a client that trusts the root accepts a certificate that the CA's key signs for `name`.
+    /// Returns whether a client that trusts the root accepts, at `time`, a certificate that the CA
+    /// has signed for `name`.
     fn is_accepted(ca: &Ca, name: &str, time: SystemTime) -> bool {
         let mut roots = rustls::RootCertStore::empty();
         roots

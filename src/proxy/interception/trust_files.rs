@@ -1,4 +1,4 @@
-//! The files that make an app trust the CA. None holds a key.
+//! Writes the files that make an app trust the CA. None of the files holds a private key.
 
 use std::path::Path;
 use std::{fs, io};
@@ -11,10 +11,16 @@ use yasna::{DERWriter, Tag};
 use crate::config::{ConfigError, pem};
 use crate::platform;
 
+/// Names the file that holds only the proxy's root certificate.
 const ROOT: &str = "ca.pem";
+/// Names the PEM file that holds the system's roots and the proxy's root.
 pub const BUNDLE: &str = "bundle.pem";
+/// Names the file that holds the same certificates as [`BUNDLE`], for Java.
 pub const TRUST_STORE: &str = "truststore.p12";
 
+const PKCS12_VERSION: u8 = 3;
+
+// The constants below are the object identifiers that a PKCS #12 file uses.
 const DATA: &[u64] = &[1, 2, 840, 113_549, 1, 7, 1];
 const CERTIFICATE_BAG: &[u64] = &[1, 2, 840, 113_549, 1, 12, 10, 1, 3];
 const X509_CERTIFICATE: &[u64] = &[1, 2, 840, 113_549, 1, 9, 22, 1];
@@ -23,19 +29,21 @@ const FRIENDLY_NAME: &[u64] = &[1, 2, 840, 113_549, 1, 9, 20];
 const JAVA_TRUSTED_USAGE: &[u64] = &[2, 16, 840, 1, 113_894, 746_875, 1, 1];
 const ANY_USAGE: &[u64] = &[2, 5, 29, 37, 0];
 
+/// Creates the export directory if it is missing, and fails if files cannot be written there.
 pub(super) fn check_directory(directory: &Path) -> Result<(), ConfigError> {
-    let fault =
-        match create_public_directory(directory).and_then(|()| tempfile::tempfile_in(directory)) {
-            Ok(_) => return Ok(()),
-            Err(_) if directory.is_file() => format!("{directory:?} is a file. Name a directory"),
-            Err(error) => format!(
-                "cannot write to {directory:?}: {error}. Choose a directory that this user owns"
-            ),
-        };
+    let trial = create_public_directory(directory).and_then(|()| tempfile::tempfile_in(directory));
+    let fault = match trial {
+        Ok(_) => return Ok(()),
+        Err(_) if directory.is_file() => format!("{directory:?} is a file. Name a directory"),
+        Err(error) => format!(
+            "cannot write to {directory:?}: {error}. Choose a directory that this user owns"
+        ),
+    };
     Err(ConfigError(format!("intercept.export_dir: {fault}")))
 }
 
-/// A directory that exists keeps its mode.
+/// Creates a directory and its parents so that everyone can read them. A directory that already
+/// exists keeps its mode.
 fn create_public_directory(directory: &Path) -> io::Result<()> {
     if directory.as_os_str().is_empty() || directory.exists() {
         return Ok(());
@@ -48,39 +56,53 @@ fn create_public_directory(directory: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// In most runtimes a trust setting replaces the system's roots, so the bundles hold those too.
+/// Writes the three trust files for the PEM certificate `root` into `directory`.
+///
+/// In most runtimes a trust setting replaces the system's roots, so the bundles include the
+/// system's roots too.
 pub fn export(directory: &Path, root: &str) -> Result<(), String> {
     let mut trusted = rustls_native_certs::load_native_certs().certs;
     if trusted.is_empty() {
         tracing::warn!(
-            "found no root certificates of the system, so {BUNDLE} will not do for storage URLs. Install \
-             ca-certificates, or set SSL_CERT_FILE"
+            "found no root certificates of the system, so {BUNDLE} will not do for storage URLs. \
+             Install ca-certificates, or set SSL_CERT_FILE"
         );
     }
     trusted.extend(CertificateDer::from_pem_slice(root.as_bytes()));
     let bundle = pem::encode("CERTIFICATE", &trusted);
-    // The root comes last, so that whoever waits for it finds the others.
+    // The root is written last, so that an app that waits for that file finds the other files too.
     let files = [
         (TRUST_STORE, java_trust_store(&trusted)),
         (BUNDLE, bundle.into()),
         (ROOT, root.into()),
     ];
-    files.into_iter().try_for_each(|(name, content)| {
+    for (name, content) in files {
         let path = directory.join(name);
-        replace(&path, &content).map_err(|error| format!("cannot write {path:?}: {error}"))
-    })
+        replace_atomically(&path, &content)
+            .map_err(|error| format!("cannot write {path:?}: {error}"))?;
+    }
+    Ok(())
 }
 
-/// A reader never sees half a file, even where replicas share the directory.
-fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
+/// Writes a temporary file and renames it to `path`. A reader therefore never sees half a file,
+/// even if replicas share the directory.
+fn replace_atomically(path: &Path, content: &[u8]) -> io::Result<()> {
     let draft = path.with_extension(format!("{:08x}.tmp", rand::random::<u32>()));
-    fs::write(&draft, content)
-        .inspect(|()| platform::let_everyone_read(&draft))
-        .and_then(|()| fs::rename(&draft, path))
-        .inspect_err(|_| drop(fs::remove_file(&draft)))
+    let outcome = write_and_rename(&draft, path, content);
+    if outcome.is_err() {
+        let _ = fs::remove_file(&draft);
+    }
+    outcome
 }
 
-/// PKCS #12 (RFC 7292) with neither encryption nor a MAC, which Java opens with any password or none.
+fn write_and_rename(draft: &Path, path: &Path, content: &[u8]) -> io::Result<()> {
+    fs::write(draft, content)?;
+    platform::let_everyone_read(draft);
+    fs::rename(draft, path)
+}
+
+/// Encodes `certificates` as a PKCS #12 file (RFC 7292). The file has neither encryption nor a MAC,
+/// so Java opens it with any password or with no password.
 fn java_trust_store(certificates: &[CertificateDer]) -> Vec<u8> {
     let bags = yasna::construct_der(|writer| {
         writer.write_sequence(|bags| {
@@ -94,12 +116,13 @@ fn java_trust_store(certificates: &[CertificateDer]) -> Vec<u8> {
     });
     yasna::construct_der(|writer| {
         writer.write_sequence(|file| {
-            file.next().write_u8(3);
+            file.next().write_u8(PKCS12_VERSION);
             write_typed(file.next(), DATA, &safe);
         });
     })
 }
 
+/// Writes a `SafeBag` that holds one certificate and marks it as trusted for Java.
 fn write_bag(writer: DERWriter, alias: &str, certificate: &[u8]) {
     writer.write_sequence(|bag| {
         write_oid(bag.next(), CERTIFICATE_BAG);
@@ -117,6 +140,7 @@ fn write_bag(writer: DERWriter, alias: &str, certificate: &[u8]) {
     });
 }
 
+/// Writes an attribute with the object identifier `kind` and a single value.
 fn write_attribute(writer: DERWriter, kind: &[u64], write_value: impl FnOnce(DERWriter)) {
     writer.write_sequence(|attribute| {
         write_oid(attribute.next(), kind);
@@ -126,6 +150,7 @@ fn write_attribute(writer: DERWriter, kind: &[u64], write_value: impl FnOnce(DER
     });
 }
 
+/// Writes `content` as an octet string, preceded by the object identifier of its type.
 fn write_typed(writer: DERWriter, kind: &[u64], content: &[u8]) {
     writer.write_sequence(|typed| {
         write_oid(typed.next(), kind);

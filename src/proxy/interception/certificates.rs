@@ -1,4 +1,4 @@
-//! Keeps the CA loaded and the server certificate fresh.
+//! Keeps the CA loaded, and renews the server certificate for the intercepted names.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -14,20 +14,34 @@ use super::trust_files;
 use crate::failure::{Failure, Reason};
 use crate::upstream::LoopGuard;
 
-const REFRESH: Duration = Duration::from_secs(5);
-const RETRY: Duration = Duration::from_secs(1);
+const REFRESH_INTERVAL: Duration = Duration::from_secs(5);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+/// The server certificate is replaced when it reaches this age.
 const RENEW_AFTER: Duration = DAY.saturating_mul(30);
 
+/// Pairs the CA with the server certificate that it has issued.
 pub struct Identity {
     pub ca: Arc<Ca>,
-    /// One certificate for all the intercepted names.
+    /// Holds a single certificate that covers all the intercepted names.
     pub server: Arc<SingleCertAndKey>,
     issued: SystemTime,
 }
 
+impl Identity {
+    /// Returns whether the server certificate is old enough to be replaced.
+    fn needs_renewal(&self, now: SystemTime) -> bool {
+        match now.duration_since(self.issued) {
+            Ok(age) => age >= RENEW_AFTER,
+            // The clock was set back, so the certificate may not be valid yet.
+            Err(_) => true,
+        }
+    }
+}
+
+/// Holds the current [`Identity`], and replaces it when the CA changes or the certificate ages.
 pub struct Certificates {
     hosts: Vec<String>,
-    /// `None` keeps the CA in memory.
+    /// Keeps the CA in the store. If this field is `None`, the CA exists only in memory.
     stored: Option<StoredCa>,
     export_dir: Option<PathBuf>,
     loop_guard: Arc<LoopGuard>,
@@ -35,7 +49,7 @@ pub struct Certificates {
 }
 
 impl Certificates {
-    /// Has no CA before the first `refresh`.
+    /// Creates the holder, which has no CA until the first refresh.
     pub fn new(
         hosts: Vec<String>,
         stored: Option<StoredCa>,
@@ -51,24 +65,30 @@ impl Certificates {
         }
     }
 
-    /// Returns after the first try, and goes on in the background.
+    /// Tries once to load the certificates, and then keeps refreshing them in a background task.
     pub async fn keep_current(self) -> Arc<Self> {
         let mut problem = self.refresh_or_warn(None).await;
-        let own = Arc::new(self);
-        let certificates = own.clone();
+        let certificates = Arc::new(self);
+        let in_background = certificates.clone();
         tokio::spawn(async move {
             loop {
-                tokio::time::sleep(if problem.is_some() { RETRY } else { REFRESH }).await;
-                problem = own.refresh_or_warn(problem).await;
+                let pause = if problem.is_some() {
+                    RETRY_INTERVAL
+                } else {
+                    REFRESH_INTERVAL
+                };
+                tokio::time::sleep(pause).await;
+                problem = in_background.refresh_or_warn(problem).await;
             }
         });
         certificates
     }
 
-    /// Returns the problem, if there is one, and logs it if it is new.
-    async fn refresh_or_warn(&self, earlier: Option<String>) -> Option<String> {
+    /// Refreshes the certificates, and returns the problem if that fails. A problem is logged
+    /// unless it repeats `previous_problem`.
+    async fn refresh_or_warn(&self, previous_problem: Option<String>) -> Option<String> {
         let problem = self.refresh(SystemTime::now()).await.err()?.to_string();
-        if earlier.as_ref() != Some(&problem) {
+        if previous_problem.as_ref() != Some(&problem) {
             tracing::warn!(
                 "cannot get a certificate for {}, and trying again: {problem}",
                 self.hosts.join(", ")
@@ -77,6 +97,7 @@ impl Certificates {
         Some(problem)
     }
 
+    /// Returns the current certificates, or fails if the CA has not been loaded yet.
     pub fn current(&self) -> Result<Arc<Identity>, Failure> {
         self.current.load_full().ok_or_else(|| {
             Reason::StoreUnavailable
@@ -84,39 +105,40 @@ impl Certificates {
         })
     }
 
+    /// Loads, creates or replaces the CA as needed, and issues a server certificate if the CA is
+    /// new or the certificate is old.
     async fn refresh(&self, now: SystemTime) -> Result<(), BoxError> {
         let current = self
             .current
             .load_full()
             .filter(|current| current.ca.expires > now);
-        let ca = match (&self.stored, &current) {
+        let new_ca = match (&self.stored, &current) {
             (Some(stored), Some(current)) => stored.reconcile(&current.ca, now).await,
             (Some(stored), None) => Some(stored.load_or_create(now).await?),
             (None, Some(_)) => None,
             (None, None) => Some(Ca::generate(&self.hosts, now)?),
         };
-        // A clock that was set back calls for a new certificate too.
-        let is_due = |current: &Arc<Identity>| {
-            !now.duration_since(current.issued)
-                .is_ok_and(|age| age < RENEW_AFTER)
-        };
-        let ca = match (ca, current.filter(is_due)) {
-            (Some(new), _) => self.adopt(new, now)?,
-            (None, Some(due)) => due.ca.clone(),
-            (None, None) => return Ok(()),
+        let ca = if let Some(new_ca) = new_ca {
+            self.adopt(new_ca, now)?
+        } else if let Some(current) = current
+            && current.needs_renewal(now)
+        {
+            current.ca.clone()
+        } else {
+            return Ok(());
         };
         let server = Arc::new(ca.issue(&self.hosts, now)?.into());
-        self.current.store(Some(
-            Identity {
-                ca,
-                server,
-                issued: now,
-            }
-            .into(),
-        ));
+        let identity = Identity {
+            ca,
+            server,
+            issued: now,
+        };
+        self.current.store(Some(Arc::new(identity)));
         Ok(())
     }
 
+    /// Prepares a new CA for use: exports its trust files, tells the loop guard about it, and logs
+    /// the change.
     fn adopt(&self, ca: Ca, now: SystemTime) -> Result<Arc<Ca>, BoxError> {
         if let Some(directory) = &self.export_dir {
             trust_files::export(directory, &ca.root)?;
@@ -153,10 +175,9 @@ mod tests {
             let before = certificates.current().unwrap();
             certificates.refresh(start + DAY * days).await.unwrap();
             let after = certificates.current().unwrap();
-            changes.push((
-                !Arc::ptr_eq(&before.server, &after.server),
-                before.ca.root != after.ca.root,
-            ));
+            let has_new_server = !Arc::ptr_eq(&before.server, &after.server);
+            let has_new_ca = before.ca.root != after.ca.root;
+            changes.push((has_new_server, has_new_ca));
         }
         assert_eq!(
             changes,

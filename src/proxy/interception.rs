@@ -1,0 +1,201 @@
+//! Holds the state that lets the proxy answer under MASV's own host name.
+//!
+//! An app that cannot change its base URL reaches the proxy through `HTTPS_PROXY` or its hosts
+//! file. The proxy then *intercepts* the connection: it completes the TLS handshake with a
+//! certificate from its own CA. The layer that handles such an app's requests is in
+//! [`intercept`](super::intercept).
+
+mod ca;
+mod certificates;
+mod reach;
+mod storage_hosts;
+mod stored_ca;
+mod trust_files;
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
+use rustls::{AlertDescription, ServerConfig};
+
+use super::peer::Peer;
+use crate::config::{ConfigError, Settings, alpn_protocols, tls_server};
+use crate::store::StoreCache;
+use crate::upstream::{Host, LoopGuard};
+use certificates::Certificates;
+pub use reach::Reach;
+pub(super) use storage_hosts::NamedHosts;
+use storage_hosts::StorageHosts;
+pub use stored_ca::StoredCa;
+pub use trust_files::{BUNDLE, TRUST_STORE, export};
+
+const WARNINGS_A_MINUTE: NonZeroU32 = NonZeroU32::new(30).unwrap();
+
+/// Tells the user what to do about an app that refuses the proxy's certificate.
+const DISTRUST_ADVICE: &str = "\
+    The app probably does not trust the proxy's CA. Give it bundle.pem from intercept.export_dir, \
+    in the setting that its library reads: REQUESTS_CA_BUNDLE, SSL_CERT_FILE, CURL_CA_BUNDLE or \
+    NODE_EXTRA_CA_CERTS. The CA alone is at /_proxy/ca.pem. An app that pins MASV's certificate \
+    cannot be intercepted";
+
+/// Holds the certificates and the other state of interception. The state outlasts reloads.
+pub struct Interception {
+    /// Lists the intercepted host names.
+    pub hosts: Vec<String>,
+    pub certificates: Arc<Certificates>,
+    /// Decides which hosts a tunnel may reach. The field is `None` under `masv-proxy run`, which
+    /// tunnels to every host.
+    pub(super) storage_hosts: Option<Arc<StorageHosts>>,
+    /// Lists the addresses that the proxy itself listens on.
+    pub(super) own_listeners: Vec<SocketAddr>,
+    has_had_call: AtomicBool,
+    warning_limiter: DefaultDirectRateLimiter,
+}
+
+impl Interception {
+    /// Returns the guard that keeps the proxy's own calls to MASV from leading back to the proxy.
+    /// Returns `None` if interception is off.
+    pub fn loop_guard(settings: &Settings) -> Option<Arc<LoopGuard>> {
+        let Settings {
+            intercept,
+            upstream,
+            ..
+        } = settings;
+        if !intercept.enabled {
+            return None;
+        }
+        let name = upstream.host().trim_end_matches('.').to_owned();
+        let nameservers = intercept.nameservers();
+        // The hosts file may point an intercepted name at the proxy, so DNS must resolve that name.
+        let is_intercepted = intercept.hosts().contains(&name);
+        let needs_dns = is_intercepted || (!nameservers.is_empty() && !upstream.is_loopback());
+        let name_for_dns = needs_dns.then_some(name);
+        Some(Arc::new(LoopGuard::new(name_for_dns, nameservers)))
+    }
+
+    /// Loads or creates the CA, and keeps the certificates current from then on.
+    ///
+    /// A failing store does not stop the start, because the CA is loaded once the store is back.
+    pub async fn start(
+        settings: &Settings,
+        store: Option<&Arc<StoreCache>>,
+        loop_guard: Arc<LoopGuard>,
+        own_listeners: Vec<SocketAddr>,
+    ) -> Result<Self, ConfigError> {
+        let Settings {
+            intercept,
+            upstream,
+            ..
+        } = settings;
+        if let Some(directory) = &intercept.export_dir {
+            trust_files::check_directory(directory)?;
+        }
+        let stored = store.map(|store| StoredCa::new(store.clone(), intercept));
+        let certificates = Certificates::new(
+            intercept.hosts(),
+            stored,
+            intercept.export_dir.clone(),
+            loop_guard,
+        );
+        Ok(Self {
+            hosts: intercept.hosts(),
+            certificates: certificates.keep_current().await,
+            storage_hosts: store.map(|store| StorageHosts::new(store.clone(), upstream).into()),
+            own_listeners,
+            has_had_call: false.into(),
+            warning_limiter: RateLimiter::direct(Quota::per_minute(WARNINGS_A_MINUTE)),
+        })
+    }
+
+    /// Returns whether any call has reached the proxy, apart from tunnels and calls to the admin
+    /// endpoints.
+    pub fn has_had_call(&self) -> bool {
+        self.has_had_call.load(Relaxed)
+    }
+
+    /// Records that a call has reached the proxy.
+    pub(super) fn note_call(&self) {
+        self.has_had_call.store(true, Relaxed);
+    }
+
+    /// Returns whether `host` is an intercepted name.
+    pub(super) fn answers_for(&self, host: &Host) -> bool {
+        self.hosts
+            .iter()
+            .any(|name| Some(name.as_str()) == host.name())
+    }
+
+    /// Returns the TLS configuration for a handshake that asks for `server_name`, and marks `peer`
+    /// if the connection is intercepted.
+    ///
+    /// `listener_config` comes from the `[tls]` settings. If it is given, it serves every name that
+    /// is not intercepted.
+    pub fn tls_config(
+        &self,
+        listener_config: Option<Arc<ServerConfig>>,
+        server_name: Option<&str>,
+        peer: &mut Peer,
+    ) -> io::Result<Arc<ServerConfig>> {
+        let is_intercepted = server_name
+            .and_then(|name| name.parse().ok())
+            .is_some_and(|host| self.answers_for(&host));
+        if !is_intercepted && let Some(listener_config) = listener_config {
+            return Ok(listener_config);
+        }
+        let identity = self.certificates.current().map_err(io::Error::other)?;
+        let certificate = identity.server.clone();
+        peer.is_intercepted = true;
+        peer.server_name = server_name.map(str::to_owned);
+        // If the listener demands a client certificate, that demand must hold for the intercepted
+        // names too.
+        let mut config = match listener_config {
+            Some(listener_config) => ServerConfig::clone(&listener_config),
+            None => tls_server()
+                .with_no_client_auth()
+                .with_cert_resolver(certificate.clone()),
+        };
+        config.cert_resolver = certificate;
+        config.alpn_protocols = alpn_protocols();
+        Ok(config.into())
+    }
+
+    /// Logs why an intercepted handshake failed, with advice. `certificate_remedy` is the advice
+    /// for a client whose own certificate was refused.
+    pub fn report_handshake(&self, error: &io::Error, peer: &Peer, certificate_remedy: &str) {
+        use rustls::Error::{
+            AlertReceived, DecryptError, InvalidCertificate, NoCertificatesPresented,
+            PeerIncompatible,
+        };
+
+        let tls_error = error.get_ref().and_then(|inner| inner.downcast_ref());
+        let remedy = match tls_error {
+            None if error.kind() == ErrorKind::TimedOut => {
+                "The app did not finish its TLS handshake in time. Check the network between it \
+                 and the proxy"
+            }
+            // Some runtimes refuse a certificate by hanging up.
+            None if peer.server_name.is_some() => DISTRUST_ADVICE,
+            // With no TLS error, a client has only probed the port. `HandshakeFailure` comes from
+            // the proxy calling itself, and the calling side reports that loop.
+            None | Some(AlertReceived(AlertDescription::HandshakeFailure)) => return,
+            Some(PeerIncompatible(_)) => {
+                "The app needs TLS 1.2 or newer, with SNI and ECDSA on P-256"
+            }
+            Some(AlertReceived(_) | DecryptError) => DISTRUST_ADVICE,
+            Some(InvalidCertificate(_) | NoCertificatesPresented) => certificate_remedy,
+            Some(_) => "The app must use https://, with HTTP/1.1 or HTTP/2",
+        };
+        self.warn(peer, &format!("a TLS handshake failed: {error}. {remedy}"));
+    }
+
+    /// Logs a warning about a failed handshake or `CONNECT`, because apps rarely show the cause
+    /// themselves. The warnings are rate limited, so that an app that retries cannot flood the log.
+    pub(super) fn warn(&self, peer: &dyn std::fmt::Display, message: &str) {
+        if self.warning_limiter.check().is_ok() {
+            tracing::warn!(peer = peer.to_string(), "{message}");
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! Answers the few API calls that the proxy does not pass on to MASV.
+
+use bytes::Bytes;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use http::{HeaderValue, Response};
+use serde_json::{Value, json};
+
+use crate::failure::Failure;
+use crate::masv::{Effect, Handle};
+use crate::proxy::caller::Caller;
+use crate::proxy::messages::{Outgoing, Provenance, Unconcealed};
+
+/// Names a call that the proxy answers itself.
+pub enum LocalAnswer {
+    /// A client's login never reaches MASV, so nobody can guess passwords or lock the account
+    /// through the proxy.
+    Login,
+    /// A confined client gets only the teams in its scope. MASV would list all of the account's
+    /// teams.
+    TeamsInScope,
+}
+
+impl LocalAnswer {
+    /// Returns the proxy's answer to `call`, or `None` if the call must go to MASV.
+    pub fn for_call(call: &Outgoing) -> Option<Self> {
+        match call.plan.effect {
+            Some(Effect::SignsIn) => Some(Self::Login),
+            Some(Effect::ListsTeams) if call.caller.scope.is_some() => Some(Self::TeamsInScope),
+            _ => None,
+        }
+    }
+
+    /// Builds the reply, which has the shape of MASV's reply to the same call.
+    pub async fn reply_to(self, caller: &Caller) -> Result<Unconcealed, Failure> {
+        let teams = caller.teams().await?;
+        let teams: Value = teams.into_iter().map(|team| team.json).collect();
+        let body = match self {
+            Self::TeamsInScope => teams,
+            Self::Login => {
+                let user = visible_profile(caller);
+                json!({ "token": Handle::User.to_string(), "teams": teams, "user": user })
+            }
+        };
+        Ok(json_reply(&body))
+    }
+}
+
+/// Returns as much of the account's user profile as the client may see.
+fn visible_profile(caller: &Caller) -> Value {
+    let mut profile = caller.broker.profile();
+    // The other fields may list teams that are outside a confined client's scope.
+    if caller.scope.is_some()
+        && let Some(fields) = profile.as_object_mut()
+    {
+        fields.retain(|name, _| matches!(name.as_str(), "id" | "name" | "email"));
+    }
+    profile
+}
+
+fn json_reply(body: &Value) -> Unconcealed {
+    let mut response = Response::new(Bytes::from(body.to_string()).into());
+    let headers = response.headers_mut();
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    Unconcealed {
+        response,
+        provenance: Provenance::default(),
+    }
+}
