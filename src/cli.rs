@@ -1,4 +1,7 @@
-//! The subcommands. This is the only place that prints for people.
+//! Parses the command line and runs the subcommand that it names.
+//!
+//! Only this module and its children print text for people. Each subcommand is a function that
+//! returns the process's exit code, or an [`Exit`] with a message for the user.
 
 mod announcement;
 mod args;
@@ -21,6 +24,7 @@ mod usage;
 mod wait;
 
 use std::io::Write;
+use std::path::Path;
 use std::process::ExitCode;
 
 use clap::error::{ContextKind, ContextValue, ErrorKind};
@@ -32,9 +36,10 @@ use args::{Cli, Command};
 use exit::Exit;
 use process::print;
 
+/// Runs the command that the process's arguments name, and returns its exit code.
 pub fn main() -> ExitCode {
     let mut program = Cli::command();
-    // These end the process on `--help`, and on a command line that clap refuses.
+    // `exit` ends the process on `--help`, and on a command line that clap refuses.
     let matches = program
         .try_get_matches_from_mut(std::env::args_os())
         .unwrap_or_else(|error| with_tip(error).exit());
@@ -46,22 +51,30 @@ pub fn main() -> ExitCode {
         _ => None,
     };
 
-    let variables_are_read = flag_variables::check(&program, &matches);
-    // A server would otherwise hold these for as long as it runs.
-    drop((program, matches));
-    let outcome = variables_are_read.and_then(|()| execute(command));
+    let variables_check = flag_variables::check(&program, &matches);
+    // A server would otherwise keep the parser in memory for as long as it runs.
+    drop(program);
+    drop(matches);
+    let outcome = variables_check.and_then(|()| execute(command));
     telemetry::flush();
-    ExitCode::from(outcome.unwrap_or_else(|exit| {
-        report_failure(&exit.message, proxy_inputs.as_ref());
-        exit.code
-    }))
+    match outcome {
+        Ok(code) => ExitCode::from(code),
+        Err(exit) => {
+            report_failure(&exit.message, proxy_inputs.as_ref());
+            ExitCode::from(exit.code)
+        }
+    }
 }
 
-/// `proxy_inputs` are those of `serve` or `run`, whose standard error is a log that may have to be JSON.
+/// Writes the message of a failed command to standard error.
+///
+/// `proxy_inputs` is given only for `serve` and `run`. Their standard error is a log, so the
+/// message must be JSON if the settings ask for that format.
 fn report_failure(message: &str, proxy_inputs: Option<&Inputs>) {
-    let format_of =
-        |inputs| telemetry::log_format().unwrap_or_else(|| Config::log_format_alone(inputs, None));
-    if proxy_inputs.map(format_of) == Some(LogFormat::Json) {
+    let log_format = proxy_inputs.map(|inputs| {
+        telemetry::log_format().unwrap_or_else(|| Config::log_format_alone(inputs, None))
+    });
+    if log_format == Some(LogFormat::Json) {
         telemetry::start_logging(LogFormat::Json, LogLevel::Error);
         tracing::error!("{message}");
         telemetry::flush();
@@ -70,7 +83,7 @@ fn report_failure(message: &str, proxy_inputs: Option<&Inputs>) {
     }
 }
 
-/// Returns the exit code.
+/// Runs a subcommand, and returns its exit code.
 fn execute(command: Command) -> Result<u8, Exit> {
     match command {
         Command::Serve(args) => serve::serve(&args),
@@ -85,29 +98,40 @@ fn execute(command: Command) -> Result<u8, Exit> {
         Command::Usage(args) => usage::usage(&args),
         Command::Sandbox(args) => sandbox::sandbox(args),
         Command::Completions { shell } => {
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Cli::command(), "masv-proxy", &mut script);
-            // For bash, clap_complete spells the hyphen in the name in two ways, so no subcommand would match.
-            print(&String::from_utf8_lossy(&script).replace("masv__subcmd__proxy", "masv__proxy"));
+            print_completions(shell);
             Ok(0)
         }
-        Command::Man { directory } => std::fs::create_dir_all(&directory)
-            .and_then(|()| clap_mangen::generate_to(Cli::command(), &directory))
-            .map(|()| 0)
-            .map_err(|error| {
-                Exit::failed(format!("cannot write to {}: {error}", directory.display()))
-            }),
+        Command::Man { directory } => write_man_pages(&directory),
     }
 }
 
+fn print_completions(shell: clap_complete::Shell) {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "masv-proxy", &mut script);
+    // For bash, clap_complete spells the hyphen of the program's name in two ways. Without this
+    // repair, no subcommand would match.
+    print(&String::from_utf8_lossy(&script).replace("masv__subcmd__proxy", "masv__proxy"));
+}
+
+fn write_man_pages(directory: &Path) -> Result<u8, Exit> {
+    let cannot_write = |error: std::io::Error| {
+        Exit::failed(format!("cannot write to {}: {error}", directory.display()))
+    };
+    std::fs::create_dir_all(directory).map_err(cannot_write)?;
+    clap_mangen::generate_to(Cli::command(), directory).map_err(cannot_write)?;
+    Ok(0)
+}
+
+/// Adds a tip to clap's error if the user has misplaced a flag or given an unknown flag.
 fn with_tip(mut error: clap::Error) -> clap::Error {
     let tip = match error.kind() {
         ErrorKind::ArgumentConflict if error.get(ContextKind::InvalidSubcommand).is_some() => {
-            "flags go after the subcommand, and a settings file after --config, as in: masv-proxy check --config FILE"
+            "flags go after the subcommand, and a settings file after --config, as in: \
+             masv-proxy check --config FILE"
         }
         ErrorKind::UnknownArgument => {
-            "credentials are variables such as MASV_API_KEY, the port goes in --listen, and settings that have no \
-             flag go in --config or MASV_PROXY_<SETTING>"
+            "credentials are variables such as MASV_API_KEY, the port goes in --listen, and \
+             settings that have no flag go in --config or MASV_PROXY_<SETTING>"
         }
         _ => return error,
     };

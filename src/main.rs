@@ -1,6 +1,6 @@
-//! A local authenticating reverse proxy for the MASV file transfer API.
+//! Runs masv-proxy, a local authenticating reverse proxy for the MASV file transfer API.
 //!
-//! Each module uses only those listed after it in `docs/architecture.md`.
+//! Each module uses only the modules that are listed after it in `docs/architecture.md`.
 
 mod admin;
 mod bandwidth;
@@ -24,7 +24,7 @@ mod telemetry;
 mod upstream;
 mod usage;
 
-/// Its effect has been measured only on Linux.
+/// Replaces the system's allocator on Linux, the only system where the gain has been measured.
 #[cfg(target_os = "linux")]
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -33,7 +33,7 @@ fn main() -> std::process::ExitCode {
     cli::main()
 }
 
-/// Property tests run the same cases every time.
+/// Returns the configuration that makes a property test run the same cases every time.
 #[cfg(test)]
 fn seeded() -> proptest::test_runner::Config {
     proptest::test_runner::Config {

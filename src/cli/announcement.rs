@@ -1,4 +1,6 @@
-//! What the proxy prints once it has started: where to call, where to look, and where state is kept.
+//! Prints the start-up message, which gives the proxy's address, its status page and its store.
+
+use std::net::Ipv4Addr;
 
 use super::process::print;
 use super::sandbox::NOTICE;
@@ -7,69 +9,65 @@ use crate::sandbox::seed;
 use crate::server::Server;
 use crate::telemetry;
 
+/// Holds the facts from the settings that decide the form of the start-up message.
 pub(super) struct Announcement {
     mentions_sandbox: bool,
-    /// Whether a program reads the output, so that text for people has no place in it.
-    has_json_output: bool,
+    output: OutputFormat,
+    /// Says whether the settings give a TLS certificate. Otherwise a TLS listener uses a
+    /// certificate from the CA of `--intercept`.
     has_own_certificate: bool,
-    /// Whether a caller on this machine is a client without a certificate.
+    /// Says whether a caller on this machine is admitted without a client certificate.
     admits_local_curl: bool,
+}
+
+/// Says who reads the proxy's output.
+#[derive(PartialEq)]
+enum OutputFormat {
+    /// A person reads the output.
+    Text,
+    /// A program reads the output, so the message must be an ordinary log line.
+    Json,
 }
 
 impl Announcement {
     pub fn new(config: &Config, mentions_sandbox: bool) -> Self {
-        let is_local = |client: &Client| {
-            client.from.is_empty()
-                || client
-                    .from
-                    .iter()
-                    .any(|network| network.contains([127, 0, 0, 1].into()))
-        };
+        let has_json_output = config.settings.log_format == LogFormat::Json
+            || config.audit_log == Some(AuditDestination::StandardOutput);
         Self {
             mentions_sandbox,
-            has_json_output: config.settings.log_format == LogFormat::Json
-                || config.audit_log == Some(AuditDestination::StandardOutput),
+            output: if has_json_output {
+                OutputFormat::Json
+            } else {
+                OutputFormat::Text
+            },
             has_own_certificate: config.tls.is_some(),
-            admits_local_curl: config
-                .clients
-                .iter()
-                .any(|client| client.cert_names.is_empty() && is_local(client)),
+            admits_local_curl: config.clients.iter().any(matches_local_curl),
         }
     }
 
+    /// Prints the message for a server that has started. With the sandbox, it adds example calls if
+    /// they would work.
     pub fn print(&self, server: &Server) {
         let address = &server.addresses[0];
         let intercepted = server
             .interception()
             .map(|interception| interception.hosts[0].clone());
-        let page = match (
-            server
-                .admin_address
-                .as_ref()
-                .unwrap_or(address)
-                .for_local_client(),
-            &intercepted,
-        ) {
-            (socket @ Listen::Unix(_), _) => format!("/_proxy/ on {socket}"),
-            (Listen::Tls(own), Some(host)) if !self.has_own_certificate => {
-                format!("https://{host}:{}/_proxy/", own.port())
-            }
-            (address, _) => format!("{address}/_proxy/"),
-        };
+        let page_address = server.admin_address.as_ref().unwrap_or(address);
+        let page = self.status_page(page_address, intercepted.as_deref());
         let store = server.describe_store();
         let store = store.strip_prefix("in ").unwrap_or(&store);
         let line = format!(
             "The proxy is at {address} and keeps its state in {store}. The status page is at {page}"
         );
-        if self.has_json_output {
+        if self.output == OutputFormat::Json {
             if self.mentions_sandbox {
                 tracing::info!("{NOTICE}");
             }
             tracing::info!("{line}");
         } else if self.mentions_sandbox {
-            let would_work =
-                self.admits_local_curl && !(address.is_tls() && self.has_own_certificate);
-            let examples = if would_work {
+            // curl may not trust a certificate that the settings give.
+            let has_unknown_certificate = address.is_tls() && self.has_own_certificate;
+            let examples = if self.admits_local_curl && !has_unknown_certificate {
                 example_calls(address, intercepted)
             } else {
                 String::new()
@@ -80,24 +78,44 @@ impl Announcement {
             telemetry::write_plain_line(&line);
         }
     }
+
+    /// Says where a person on this machine finds the status page.
+    fn status_page(&self, address: &Listen, intercepted_host: Option<&str>) -> String {
+        match (address.for_local_client(), intercepted_host) {
+            (socket @ Listen::Unix(_), _) => format!("/_proxy/ on {socket}"),
+            (Listen::Tls(address), Some(host)) if !self.has_own_certificate => {
+                format!("https://{host}:{}/_proxy/", address.port())
+            }
+            (address, _) => format!("{address}/_proxy/"),
+        }
+    }
 }
 
+/// Returns whether `client` matches a caller on this machine that has no certificate.
+fn matches_local_curl(client: &Client) -> bool {
+    let loopback = Ipv4Addr::LOCALHOST.into();
+    let admits_loopback =
+        client.from.is_empty() || client.from.iter().any(|network| network.contains(loopback));
+    client.cert_names.is_empty() && admits_loopback
+}
+
+/// Returns curl commands that call the sandbox through the proxy at `proxy`.
 fn example_calls(proxy: &Listen, intercepted_host: Option<String>) -> String {
-    let mut first = String::new();
+    let mut fetch_ca = String::new();
     let (curl, base) = match (proxy.for_local_client(), intercepted_host) {
         (Listen::Unix(path), _) => (
             format!("curl --unix-socket '{}'", path.display()),
             "http://localhost".to_owned(),
         ),
         (Listen::Tls(address), Some(host)) => {
-            first = format!("curl --insecure -o ca.pem https://{address}/_proxy/ca.pem\n  ");
+            fetch_ca = format!("curl --insecure -o ca.pem https://{address}/_proxy/ca.pem\n  ");
             (
                 format!("curl --cacert ca.pem --connect-to ::{address}"),
                 format!("https://{host}"),
             )
         }
         (address, Some(host)) => {
-            first = format!("curl -o ca.pem {address}/_proxy/ca.pem\n  ");
+            fetch_ca = format!("curl -o ca.pem {address}/_proxy/ca.pem\n  ");
             (
                 format!("curl --cacert ca.pem --proxy {address} --noproxy localhost"),
                 format!("https://{host}"),
@@ -112,10 +130,12 @@ fn example_calls(proxy: &Listen, intercepted_host: Option<String>) -> String {
     let connection = seed::CONNECTION;
     format!(
         "Try these, with no credential:\n\n  \
-         {first}{curl} {base}/v1.1/teams/{team}/packages\n  \
+         {fetch_ca}{curl} {base}/v1.1/teams/{team}/packages\n  \
          {curl} {base}/v1/packages/{package}/files\n  \
          {curl} {base}/v1/packages/{package}/files/{file}/download\n  \
-         {curl} {base}/v1/portals/{portal}/packages -d '{{\"name\":\"Demo\",\"sender\":\"me@example.com\"}}'\n  \
-         {curl} {base}/v1/packages/{package}/transfer -d '{{\"cloud_connection_id\":\"{connection}\"}}'\n\n"
+         {curl} {base}/v1/portals/{portal}/packages \
+         -d '{{\"name\":\"Demo\",\"sender\":\"me@example.com\"}}'\n  \
+         {curl} {base}/v1/packages/{package}/transfer \
+         -d '{{\"cloud_connection_id\":\"{connection}\"}}'\n\n"
     )
 }

@@ -1,4 +1,12 @@
-//! The command line. A flag that is serialized gives the setting of its name, and is judged as the file would be.
+//! Defines the command line: every subcommand and every flag.
+//!
+//! clap turns the doc comments of its structs, fields and variants into the text of `--help`, so
+//! notes for developers on those items are plain comments.
+//!
+//! Some structs also derive `Serialize`. A flag that is serialized overrides the setting of the
+//! same name, and is validated in the same way as a value from the settings file.
+
+mod transfer;
 
 use std::ffi::OsString;
 use std::net::SocketAddr;
@@ -9,12 +17,12 @@ use clap::builder::NonEmptyStringValueParser;
 use clap::{Args, Parser, Subcommand};
 use serde::Serialize;
 
-use super::get::GetArgs;
-use super::send::SendArgs;
 use crate::config::{Inputs, LogFormat, LogLevel};
 use crate::usage::Month;
+pub use transfer::{ClientArgs, GetArgs, SendArgs};
 
-const CREDENTIALS: &str = "\
+/// Ends the help of `serve`, which is also the program's default command.
+const SERVE_HELP: &str = "\
 Credentials are never flags. Set MASV_API_KEY, or MASV_EMAIL and MASV_PASSWORD, or both;
 each also as ..._FILE.
 
@@ -27,7 +35,7 @@ Exit codes: 0 stopped by a signal, 1 cannot listen, 2 wrong flags or settings";
 
 /// A local authenticating reverse proxy for the MASV API: clients call it with no credentials
 #[derive(Parser)]
-#[command(version, args_conflicts_with_subcommands = true, after_help = CREDENTIALS)]
+#[command(version, args_conflicts_with_subcommands = true, after_help = SERVE_HELP)]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Option<Command>,
@@ -38,65 +46,61 @@ pub struct Cli {
 #[derive(Subcommand)]
 pub enum Command {
     /// Run the proxy (the default)
-    #[command(after_help = CREDENTIALS)]
+    #[command(after_help = SERVE_HELP)]
     Serve(ServeArgs),
     /// Send files and folders as one package, and continue if it was interrupted
     Send(SendArgs),
     /// Fetch a package, or each new one in the inbox, into a folder
     Get(GetArgs),
     /// Check the settings, and test the proxy's assumptions against the account; read-only without --write
-    #[command(
-        after_help = "Examples:\n  MASV_API_KEY=... masv-proxy check --write\n  \
+    #[command(after_help = "Examples:\n  \
+        MASV_API_KEY=... masv-proxy check --write\n  \
         masv-proxy check --offline --no-secrets --strict --config gateway.toml\n\n\
-        Exit codes: 0 the proxy can run, 1 it cannot or --strict found a warning, 2 wrong flags or settings,\n\
-        130 --write was interrupted"
-    )]
+        Exit codes: 0 the proxy can run, 1 it cannot or --strict found a warning, \
+        2 wrong flags or settings,\n\
+        130 --write was interrupted")]
     Check(CheckArgs),
     /// Run a command with a proxy of its own, which it finds in MASV_BASE_URL
-    #[command(
-        after_help = "Examples:\n  masv-proxy run --sandbox -- sh -c 'curl \"$MASV_BASE_URL/v1/teams\"'\n  \
+    #[command(after_help = "Examples:\n  \
+        masv-proxy run --sandbox -- sh -c 'curl \"$MASV_BASE_URL/v1/teams\"'\n  \
         masv-proxy run --sandbox --token-life 2s -- npm test\n  \
         masv-proxy run --intercept -- python3 old_uploader.py\n\n\
-        Exit codes: the command's own, 128 + N if signal N ended it, 127 not found, 126 not executable,\n\
-        2 wrong flags or settings"
-    )]
+        Exit codes: the command's own, 128 + N if signal N ended it, 127 not found, \
+        126 not executable,\n\
+        2 wrong flags or settings")]
     Run(RunArgs),
     /// Wait until a proxy is ready
-    #[command(
-        after_help = "Example:\n  masv-proxy wait --url http://127.0.0.1:8787 --timeout 10s\n\n\
-        Exit codes: 0 ready, 1 not ready in time, 2 wrong flags"
-    )]
+    #[command(after_help = "Example:\n  \
+        masv-proxy wait --url http://127.0.0.1:8787 --timeout 10s\n\n\
+        Exit codes: 0 ready, 1 not ready in time, 2 wrong flags")]
     Wait(WaitArgs),
     /// Show which token a call gets, which role it needs, and whether a client may make it
-    #[command(
-        after_help = "Examples:\n  masv-proxy explain GET /v1/packages/PACKAGE/files\n  \
+    #[command(after_help = "Examples:\n  \
+        masv-proxy explain GET /v1/packages/PACKAGE/files\n  \
         masv-proxy explain --config gateway.toml --client ingest DELETE /v1/packages/PACKAGE\n\n\
-        Exit codes: 0 explained or allowed, 1 refused, 2 unknown client, wrong settings or an invalid call"
-    )]
+        Exit codes: 0 explained or allowed, 1 refused, 2 unknown client, \
+        wrong settings or an invalid call")]
     Explain(ExplainArgs),
     /// List the routes that the proxy knows, each with its token and its least role
-    #[command(
-        after_help = "Examples:\n  masv-proxy routes transfer\n  masv-proxy routes --json\n\n\
-        Exit codes: 0 printed, 2 wrong flags or settings"
-    )]
+    #[command(after_help = "Examples:\n  \
+        masv-proxy routes transfer\n  \
+        masv-proxy routes --json\n\n\
+        Exit codes: 0 printed, 2 wrong flags or settings")]
     Routes(RoutesArgs),
     /// Print the root certificate that apps must trust under --intercept
-    #[command(
-        after_help = "Example:\n  masv-proxy ca --config gateway.toml > ca.pem\n\n\
-        Exit codes: 0 printed, 1 the store fails, 2 wrong flags or settings"
-    )]
+    #[command(after_help = "Example:\n  \
+        masv-proxy ca --config gateway.toml > ca.pem\n\n\
+        Exit codes: 0 printed, 1 the store fails, 2 wrong flags or settings")]
     Ca(StoredArgs),
     /// Print the bytes that each client has downloaded, been granted and uploaded in a month
-    #[command(
-        after_help = "Example:\n  masv-proxy usage --config gateway.toml --month 2026-12 --csv\n\n\
-        Exit codes: 0 printed, 1 the store fails, 2 wrong flags or settings"
-    )]
+    #[command(after_help = "Example:\n  \
+        masv-proxy usage --config gateway.toml --month 2026-12 --csv\n\n\
+        Exit codes: 0 printed, 1 the store fails, 2 wrong flags or settings")]
     Usage(UsageArgs),
     /// Run the sandbox, a mock of MASV, to test against without an account
-    #[command(
-        after_help = "Example:\n  masv-proxy sandbox --listen 127.0.0.1:8788\n\n\
-        Exit codes: 0 stopped by a signal, 1 cannot listen, 2 wrong flags"
-    )]
+    #[command(after_help = "Example:\n  \
+        masv-proxy sandbox --listen 127.0.0.1:8788\n\n\
+        Exit codes: 0 stopped by a signal, 1 cannot listen, 2 wrong flags")]
     Sandbox(SandboxArgs),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  source <(masv-proxy completions bash)")]
@@ -113,6 +117,7 @@ pub struct ConfigArg {
     config: Option<PathBuf>,
 }
 
+// These flags say where the proxy keeps its state.
 #[derive(Args, Serialize)]
 struct StoreArgs {
     /// Where to keep what cannot be obtained again [default: ~/.local/state/masv-proxy]
@@ -123,6 +128,7 @@ struct StoreArgs {
     store: Option<String>,
 }
 
+// These flags belong to every command that can start a proxy.
 #[derive(Args, Serialize)]
 pub struct ProxyArgs {
     #[command(flatten)]
@@ -184,6 +190,10 @@ pub struct ServeArgs {
 }
 
 #[derive(Args)]
+#[expect(
+    clippy::struct_excessive_bools,
+    reason = "Each bool is an independent flag of the command line."
+)]
 pub struct CheckArgs {
     /// Check the settings alone, with no network
     #[arg(long)]
@@ -203,6 +213,7 @@ pub struct CheckArgs {
     pub serve: ServeArgs,
 }
 
+// These flags control the round trip of `check --write`.
 #[derive(Args)]
 pub struct WriteArgs {
     /// Also send a small package with no recipient, fetch 3 KiB of it, and delete it
@@ -311,45 +322,46 @@ pub struct SandboxArgs {
     pub token_life: Option<u32>,
 }
 
-/// A token's `exp` claim has no fractions of a second.
+/// Parses `--token-life` as whole seconds, because a token's `exp` claim has no fractions.
 fn token_seconds(text: &str) -> Result<u32, &'static str> {
-    let life = humantime::parse_duration(text).ok();
-    let whole = life.filter(|life| life.subsec_nanos() == 0 && !life.is_zero());
-    whole
-        .and_then(|life| life.as_secs().try_into().ok())
-        .ok_or("give whole seconds or more, with a unit, as in 2s or 5m")
+    const ADVICE: &str = "give whole seconds or more, with a unit, as in 2s or 5m";
+    let life = humantime::parse_duration(text).map_err(|_| ADVICE)?;
+    if life.is_zero() || life.subsec_nanos() != 0 {
+        return Err(ADVICE);
+    }
+    u32::try_from(life.as_secs()).map_err(|_| ADVICE)
 }
 
 impl ConfigArg {
+    /// Returns the sources of settings that need no other flag: the file and the `MASV_` variables.
     pub fn inputs(&self) -> Inputs {
-        let variables =
-            std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
+        let variables = std::env::vars_os()
+            .filter_map(|(name, value)| Some((name.into_string().ok()?, value)))
+            .filter(|(name, _)| name.starts_with("MASV_"))
+            .collect();
         Inputs {
             file: self.config.clone(),
-            variables: variables
-                .filter(|(name, _)| name.starts_with("MASV_"))
-                .collect(),
+            variables,
             ..Inputs::default()
         }
     }
 }
 
-/// Adds the flags that were given.
+/// Adds to `inputs` each flag of `args` that the user has given.
 fn with_flags(mut inputs: Inputs, args: impl Serialize) -> Inputs {
-    let flags = toml::Table::try_from(args)
-        .expect("flags are text, lists and switches")
-        .into_iter();
-    let is_given = |value: &toml::Value| {
-        value.as_bool() != Some(false) && !value.as_array().is_some_and(Vec::is_empty)
-    };
-    inputs
-        .flags
-        .extend(flags.filter(|(_, value)| is_given(value)));
+    let flags = toml::Table::try_from(args).expect("flags are text, lists and switches");
+    for (name, value) in flags {
+        let is_absent_switch = value.as_bool() == Some(false);
+        let is_empty_list = value.as_array().is_some_and(Vec::is_empty);
+        if !is_absent_switch && !is_empty_list {
+            inputs.flags.insert(name, value);
+        }
+    }
     inputs
 }
 
 impl ProxyArgs {
-    /// Whether a flag was given that makes no sense for a proxy that is already running.
+    /// Returns whether a flag was given that makes no sense for a proxy that is already running.
     pub fn describes_own_proxy(&self) -> bool {
         self.sandbox
             || self.upstream.is_some()

@@ -1,28 +1,30 @@
-//! `ca`: prints the root certificate that `--intercept` uses with these settings.
+//! Implements `ca`, which prints the root certificate that `--intercept` uses.
 
-use std::num::NonZeroUsize;
 use std::time::SystemTime;
 
 use super::args::StoredArgs;
 use super::exit::Exit;
-use super::process::{print, run_on};
+use super::process::{print, run_on_this_thread};
 use crate::config::{Config, LogLevel};
 use crate::proxy::intercept::StoredCa;
 use crate::store::{self, StoreCache};
 use crate::telemetry;
 
+/// Prints the CA's certificate from the store. If the store has no CA yet, it creates a CA first.
 pub(super) fn ca(args: &StoredArgs) -> Result<u8, Exit> {
     let (settings, secrets) = Config::store_alone(&args.inputs())?;
     telemetry::start_logging(settings.log_format, LogLevel::Warn);
-    let store = store::configured(&settings, &secrets, false)?;
-    run_on(Some(NonZeroUsize::MIN), async {
+    let is_sandbox = false;
+    let store = store::configured(&settings, &secrets, is_sandbox)?;
+    run_on_this_thread(async {
         let now = SystemTime::now();
         let stored = StoredCa::new(StoreCache::new(store.clone()), &settings.intercept);
         let ca = stored.load_or_create(now).await.map_err(Exit::failed)?;
-        if ca.created == now {
+        let was_just_created = ca.created == now;
+        if was_just_created {
             tracing::warn!(
-                "made a new CA in the store {}. A proxy that has other settings, another user or --sandbox has another \
-                 CA: get that from its /_proxy/ca.pem",
+                "made a new CA in the store {}. A proxy that has other settings, another user or \
+                 --sandbox has another CA: get that from its /_proxy/ca.pem",
                 store.describe()
             );
         }

@@ -1,4 +1,5 @@
-//! `check`: the settings, and then the proxy's assumptions, tested against each account.
+//! Implements `check`, which validates the settings and then tests the proxy's assumptions against
+//! each MASV account.
 
 mod credential;
 mod report;
@@ -7,129 +8,151 @@ mod scopes;
 mod scrub;
 mod write;
 
-use std::num::NonZeroUsize;
-
-use super::args::CheckArgs;
+use super::args::{CheckArgs, WriteArgs};
 use super::exit::Exit;
 use super::launch::Launch;
-use super::process::run_on;
-use crate::config::{AuditDestination, Config, DEFAULT_ACCOUNT};
+use super::process::run_on_this_thread;
+use crate::config::{Account, Config, DEFAULT_ACCOUNT};
+use crate::masv::Api;
 use crate::server;
 use crate::store::{self, Risk, Store};
 use report::{Finding, Report};
+use routes::RouteChecks;
+use write::TestAccount;
 
+/// Runs the checks and prints their report. Even an error in the settings becomes a finding of the
+/// report.
 pub(super) fn check(args: &CheckArgs) -> Result<u8, Exit> {
     let report = Report::begin(args);
-    let outcome = run_checks(args, &report);
-    if let Err(exit) = &outcome {
-        report.add("settings", Finding::fatal(&exit.message));
-    }
-    let code = outcome.map_or_else(
-        |exit| exit.code,
-        |code| code.max(u8::from(!report.passes())),
-    );
+    let code = match run_checks(args, &report) {
+        Ok(0) if !report.passes() => 1,
+        Ok(code) => code,
+        Err(exit) => {
+            report.add("settings", Finding::fatal(&exit.message));
+            exit.code
+        }
+    };
     report.finish();
     Ok(code)
 }
 
+/// Adds the findings of all checks to `report`. Returns 0, unless a signal has interrupted
+/// `--write`.
 fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
+    let wants_write = args.write.write;
     let mut inputs = args.serve.inputs();
     inputs.skips_secrets = args.no_secrets;
-    if args.write.write {
-        // The findings say all that the proxy would log.
+    if wants_write {
+        // The findings already say everything that the proxy would log.
         inputs.flags.entry("log_level").or_insert("error".into());
     }
     let mut launch = Launch::prepare(inputs, args.serve.proxy.sandbox, None)?;
-    let written = args
-        .write
-        .write
-        .then(|| account_to_write(args, &launch.config))
-        .transpose()?;
-    hide_private(args, &launch.config, report);
-    let api = server::api(&launch.config)?;
-    let store = store::configured(
-        &launch.config.settings,
-        &launch.config.store,
-        launch.has_sandbox(),
-    )?;
-    report.add("settings", Finding::ok(summary(&launch.config)));
-    if launch.config.settings.intercept.enabled {
-        let hosts = launch.config.settings.intercept.hosts().join(", ");
-        report.add("intercept", Finding::ok(format!("answers for {hosts}")));
-    }
-    for warning in &launch.config.warnings {
-        let is_serious = launch.config.serious_warnings.contains(warning);
-        report.add(
-            "settings",
-            if is_serious {
-                Finding::fatal(warning)
-            } else {
-                Finding::warning(warning)
-            },
-        );
-    }
-    // A report of `--write` may go into a bug report, and these lines are full of names and addresses.
-    for client in launch.config.clients.iter().filter(|_| !args.write.write) {
-        report.add(
-            "client",
-            Finding::ok(format!("{} ({})", client.name, client.describe())),
-        );
+    let config = &launch.config;
+    let only_account = if wants_write {
+        Some(account_to_write(&args.write, config)?)
+    } else {
+        None
+    };
+    hide_private(&args.write, config, report);
+    let api = server::api(config)?;
+    let store = store::configured(&config.settings, &config.store, launch.has_sandbox())?;
+    report_settings(config, report);
+    // The output of `--write` may go into a bug report, and these lines hold names and addresses.
+    if !wants_write {
+        for client in &config.clients {
+            let description = format!("{} ({})", client.name, client.describe());
+            report.add("client", Finding::ok(description));
+        }
     }
     if args.offline {
         return Ok(0);
     }
-    run_on(Some(NonZeroUsize::MIN), async {
+
+    run_on_this_thread(async {
         launch.start_sandbox()?;
         check_store(&store, &launch, report).await;
-        match launch
-            .config
-            .audit_log
-            .as_ref()
-            .map(AuditDestination::check)
-        {
-            Some(Ok(())) => report.add("audit log", Finding::ok("it can be written")),
-            Some(Err(error)) => report.add("audit log", Finding::fatal(error)),
-            None => {}
-        }
-        let mut target = None;
-        for (name, account) in launch
-            .config
-            .accounts
-            .iter()
-            .filter(|(name, _)| written.as_ref().is_none_or(|own| own == *name))
-        {
-            report.begin_account(name);
-            if let Some((user, teams)) = credential::check(&api, name, account, report).await {
-                let clients = launch
-                    .config
-                    .clients
-                    .iter()
-                    .filter(|client| client.account == *name);
-                scopes::check(&api, &user, &teams, clients, report).await;
-                routes::RouteChecks {
-                    api: &api,
-                    user: user.clone(),
-                    report,
-                }
-                .run(&teams)
-                .await;
-                teams.iter().for_each(|team| report.hide_id(team));
-                let team = account.team_id.clone().or(teams.first().cloned());
-                target = team.map(|team| write::Target {
-                    account: name.clone(),
-                    team,
-                    user,
-                    api: api.clone(),
-                });
+        check_audit_log(&launch.config, report);
+        let mut test_account = None;
+        for (name, account) in &launch.config.accounts {
+            if only_account.as_ref().is_none_or(|only| only == name) {
+                test_account = check_account(&api, name, account, &launch.config, report).await;
             }
         }
-        match target.filter(|_| args.write.write && report.is_usable()) {
-            Some(target) => write::check(launch, target, &args.write, report).await,
-            None => Ok(0),
+        if wants_write
+            && report.is_usable()
+            && let Some(account) = test_account
+        {
+            return write::check(launch, account, &args.write, report).await;
         }
+        Ok(0)
     })
 }
 
+/// Reports what the settings amount to, and each warning about them.
+fn report_settings(config: &Config, report: &Report) {
+    report.add("settings", Finding::ok(summary(config)));
+    let intercept = &config.settings.intercept;
+    if intercept.enabled {
+        let hosts = intercept.hosts().join(", ");
+        report.add("intercept", Finding::ok(format!("answers for {hosts}")));
+    }
+    for warning in &config.warnings {
+        let finding = if config.serious_warnings.contains(warning) {
+            Finding::fatal(warning)
+        } else {
+            Finding::warning(warning)
+        };
+        report.add("settings", finding);
+    }
+}
+
+fn check_audit_log(config: &Config, report: &Report) {
+    let Some(destination) = &config.audit_log else {
+        return;
+    };
+    let finding = match destination.check() {
+        Ok(()) => Finding::ok("it can be written"),
+        Err(error) => Finding::fatal(error),
+    };
+    report.add("audit log", finding);
+}
+
+/// Runs the read-only checks of one account. Returns what `--write` needs to test that account, or
+/// `None` if no credential works or no team is known.
+async fn check_account(
+    api: &Api,
+    name: &str,
+    account: &Account,
+    config: &Config,
+    report: &Report,
+) -> Option<TestAccount> {
+    report.begin_account(name);
+    let (user, teams) = credential::check(api, name, account, report).await?;
+    let clients = config
+        .clients
+        .iter()
+        .filter(|client| client.account == name);
+    scopes::check(api, &user, &teams, clients, report).await;
+    let route_checks = RouteChecks {
+        api,
+        user: user.clone(),
+        report,
+    };
+    route_checks.run(&teams).await;
+    for team in &teams {
+        report.hide_id(team);
+    }
+    let team = account.team_id.as_ref().or(teams.first())?;
+    Some(TestAccount {
+        name: name.to_owned(),
+        team: team.clone(),
+        user,
+        api: api.clone(),
+    })
+}
+
+/// Reports whether Redis or the state directory works, and whether its setup puts entries at risk.
+/// State that is kept only in memory gets no finding.
 async fn check_store(store: &Store, launch: &Launch, report: &Report) {
     let settings = &launch.config.settings;
     let outcome = if settings.store.is_some() {
@@ -141,17 +164,16 @@ async fn check_store(store: &Store, launch: &Launch, report: &Report) {
     };
     let place = store.describe();
     let risk = store.risk().await;
-    let finding = match (outcome, &risk) {
-        // Whether the test works depends on which shard its keys belong to.
-        (_, Some(cluster @ Risk::Cluster)) => {
-            return report.add("store", Finding::fatal(cluster.to_string()));
-        }
-        (Ok(()), _) if settings.store.is_some() => {
-            Finding::ok(format!("{place}, and the key fits"))
-        }
-        (Ok(()), _) => Finding::ok("the state directory can be written"),
-        (Err(error), _) if error.stops_the_start() => Finding::fatal(error.to_string()),
-        (Err(error), _) => Finding::fatal(format!(
+    if let Some(cluster @ Risk::Cluster) = &risk {
+        // In a Redis cluster, `outcome` means nothing: it depends on the shard of the test's keys.
+        report.add("store", Finding::fatal(cluster));
+        return;
+    }
+    let finding = match outcome {
+        Ok(()) if settings.store.is_some() => Finding::ok(format!("{place}, and the key fits")),
+        Ok(()) => Finding::ok("the state directory can be written"),
+        Err(error) if error.stops_the_start() => Finding::fatal(error),
+        Err(error) => Finding::fatal(format!(
             "nothing would be stored or shared, because the store {place} fails: {error}"
         )),
     };
@@ -161,40 +183,46 @@ async fn check_store(store: &Store, launch: &Launch, report: &Report) {
     }
 }
 
-fn account_to_write(args: &CheckArgs, config: &Config) -> Result<String, Exit> {
+/// Returns the name of the account for `--write`: the value of `--account`, or else the only
+/// account, or else the default account.
+fn account_to_write(args: &WriteArgs, config: &Config) -> Result<String, Exit> {
     let names: Vec<_> = config.accounts.keys().map(String::as_str).collect();
-    let name = args
-        .write
-        .account
-        .as_deref()
-        .unwrap_or(if let [only] = names[..] {
-            only
-        } else {
-            DEFAULT_ACCOUNT
-        });
-    match names.contains(&name) {
-        true => Ok(name.to_owned()),
-        false => Err(Exit::usage(format!(
+    let name = match &args.account {
+        Some(name) => name,
+        None if names.len() == 1 => names[0],
+        None => DEFAULT_ACCOUNT,
+    };
+    if !names.contains(&name) {
+        return Err(Exit::usage(format!(
             "--write needs --account with one of these: {}",
             names.join(", ")
-        ))),
+        )));
+    }
+    Ok(name.to_owned())
+}
+
+/// Tells `report` to redact the secrets and ids that the settings and the flags hold.
+fn hide_private(args: &WriteArgs, config: &Config, report: &Report) {
+    report.hide_secrets(config.secrets());
+    for client in &config.clients {
+        for id in client.teams.iter().chain(&client.portals) {
+            report.hide_id(id);
+        }
+    }
+    for account in config.accounts.values() {
+        if let Some(team) = &account.team_id {
+            report.hide_id(team);
+        }
+    }
+    if let Some(portal) = &args.portal {
+        report.hide_id(portal);
+    }
+    if let Some(connection) = &args.cloud_connection {
+        report.hide_id(connection);
     }
 }
 
-fn hide_private(args: &CheckArgs, config: &Config, report: &Report) {
-    report.hide(config.secrets());
-    let of_clients = config
-        .clients
-        .iter()
-        .flat_map(|client| client.teams.iter().chain(&client.portals));
-    of_clients.for_each(|id| report.hide_id(id));
-    let of_accounts = config.accounts.values().map(|account| &account.team_id);
-    of_accounts
-        .chain([&args.write.portal, &args.write.cloud_connection])
-        .flatten()
-        .for_each(|id| report.hide_id(id));
-}
-
+/// Says in one line where the proxy listens, where it forwards to, and for which clients.
 fn summary(config: &Config) -> String {
     let listen: Vec<_> = config
         .settings
@@ -207,14 +235,11 @@ fn summary(config: &Config) -> String {
         .iter()
         .map(|client| format!("{} ({})", client.name, client.roles))
         .collect();
-    format!(
-        "{} to {}, for {}",
-        listen.join(", "),
-        config.settings.upstream,
-        if clients.is_empty() {
-            "nobody".into()
-        } else {
-            clients.join(", ")
-        }
-    )
+    let clients = if clients.is_empty() {
+        "nobody".into()
+    } else {
+        clients.join(", ")
+    };
+    let upstream = &config.settings.upstream;
+    format!("{} to {upstream}, for {clients}", listen.join(", "))
 }

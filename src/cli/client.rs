@@ -1,14 +1,15 @@
-//! An HTTP client for a proxy: a running one, or one that the command starts for itself.
+//! Calls a proxy over HTTP: either a running proxy, or a proxy that the command starts for itself.
 
-mod in_process;
 mod options;
 mod retry;
 mod tls;
 
 use std::time::Duration;
 
-use http::header::{ACCEPT, RETRY_AFTER};
-use http::{Method, StatusCode};
+use http::header::{ACCEPT, HOST, RETRY_AFTER};
+use http::{HeaderValue, Method, Request, StatusCode, Uri};
+use hyper::client::conn::http1;
+use hyper_util::rt::TokioIo;
 use reqwest::{ClientBuilder, RequestBuilder, Response};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -19,12 +20,14 @@ use crate::failure::{Reason, causes, with_causes};
 use crate::platform;
 use crate::server::{InProcessConnector, Server};
 use crate::upstream::{Origin, Timeouts, Transport};
-pub use options::ClientArgs;
-pub use retry::Retry;
+pub use options::ProxyOptions;
+pub use retry::{AttemptError, with_retries};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// Names the host in requests to a proxy that runs inside this process.
+const IN_PROCESS_HOST: &str = "localhost";
 
-/// The body of one of the proxy's errors.
+/// Holds the JSON body of an error reply from the proxy.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Problem {
@@ -32,22 +35,26 @@ struct Problem {
     detail: Option<String>,
 }
 
+/// Sends requests to one proxy, and turns its error replies into a [`ClientError`].
 #[derive(Clone)]
 pub struct ProxyClient {
     http: reqwest::Client,
     origin: Origin,
-    /// If this is set, requests go through it, and `http` only builds them.
+    /// Connects to a proxy inside this process. If it is set, `http` only builds the requests.
     connector: Option<InProcessConnector>,
 }
 
 impl ProxyClient {
+    /// Returns a client that reaches `server` through a pipe in memory.
     pub fn in_process(server: &Server) -> Result<Self, Exit> {
         Ok(Self {
             connector: Some(server.connector()),
-            ..Self::new(in_process::HOST, None)?
+            ..Self::new(IN_PROCESS_HOST, None)?
         })
     }
 
+    /// Returns a client for the running proxy at `url`. If `tls` is `None`, the default TLS
+    /// configuration applies.
     fn new(url: &str, tls: Option<rustls::ClientConfig>) -> Result<Self, Exit> {
         let (origin, mut builder) = client_builder(url, CONNECT_TIMEOUT)?;
         if let Some(tls) = tls {
@@ -60,50 +67,76 @@ impl ProxyClient {
         })
     }
 
-    /// `target` is a path and a query.
+    /// Starts a request that asks for JSON. `target` is a path with an optional query.
     pub fn request(&self, method: Method, target: &str) -> RequestBuilder {
         self.http
             .request(method, format!("{}{target}", self.origin))
             .header(ACCEPT, "application/json")
     }
 
-    /// Makes one attempt. A status of 400 or more is an error.
+    /// Sends `request` once, without retries. A status of 400 or more is an error.
     pub async fn send(&self, request: RequestBuilder) -> Result<Response, ClientError> {
         let response = match &self.connector {
-            Some(connector) => in_process::send(connector, request.build()?).await?,
+            Some(connector) => send_in_process(connector, request.build()?).await?,
             None => request.send().await?,
         };
         let status = response.status();
         if status.as_u16() < 400 {
             return Ok(response);
         }
-        let seconds = response
+        let retry_after = response
             .headers()
             .get(RETRY_AFTER)
-            .and_then(|value| value.to_str().ok()?.parse().ok());
+            .and_then(|value| value.to_str().ok()?.parse().ok())
+            .map(Duration::from_secs);
         let problem: Problem = response.json().await.unwrap_or_default();
-        let other = || format!("The server answered {status}. Check that --url names masv-proxy.");
+        let detail = match &problem.detail {
+            Some(detail) => printable(detail),
+            None => format!("The server answered {status}. Check that --url names masv-proxy."),
+        };
         Err(ClientError::Refused {
             status,
             reason: problem.reason,
-            detail: problem.detail.as_deref().map_or_else(other, printable),
-            retry_after: seconds.map(Duration::from_secs),
+            detail,
+            retry_after,
         })
     }
 
-    /// Reads the JSON at `target`, and tries again where that may help.
+    /// Reads the JSON at `target`, and retries after a temporary failure.
     pub async fn fetch<T: DeserializeOwned>(&self, target: &str) -> Result<T, ClientError> {
-        let mut retry = Retry::default();
-        loop {
-            match async { json(self.send(self.request(Method::GET, target)).await?).await }.await {
-                Err(error) => retry.wait(error).await?,
-                fetched => return fetched,
-            }
-        }
+        with_retries(async || {
+            let response = self.send(self.request(Method::GET, target)).await?;
+            Ok(json(response).await?)
+        })
+        .await
     }
 }
 
-/// Reads the value of `--url`, and returns the origin to call and a builder for a client that reaches it.
+/// Sends a request to a proxy inside this process. It uses hyper, because reqwest can connect only
+/// to sockets.
+///
+/// Each request gets a new connection, since a connection in memory costs next to nothing.
+async fn send_in_process(
+    connector: &InProcessConnector,
+    request: reqwest::Request,
+) -> Result<Response, ClientError> {
+    let mut request = Request::<reqwest::Body>::try_from(request)?;
+    let target = request.uri().path_and_query().cloned();
+    *request.uri_mut() = target.map(Uri::from).unwrap_or_default();
+    request
+        .headers_mut()
+        .insert(HOST, HeaderValue::from_static(IN_PROCESS_HOST));
+
+    let broken = |error: hyper::Error| ClientError::Broken(with_causes(&error));
+    let io = TokioIo::new(connector.connect());
+    let (mut sender, connection) = http1::handshake(io).await.map_err(broken)?;
+    tokio::spawn(connection);
+    let response = sender.send_request(request).await.map_err(broken)?;
+    Ok(response.map(reqwest::Body::wrap).into())
+}
+
+/// Parses the value of `--url`. Returns the origin to call, and a builder for a client that reaches
+/// that origin.
 pub fn client_builder(url: &str, timeout: Duration) -> Result<(Origin, ClientBuilder), Exit> {
     let socket = url.strip_prefix("unix:");
     let origin = match socket {
@@ -127,16 +160,20 @@ pub fn client_builder(url: &str, timeout: Duration) -> Result<(Origin, ClientBui
     Ok((origin, builder))
 }
 
+/// Reads the whole body of `response`, and parses it as JSON.
 pub async fn json<T: DeserializeOwned>(response: Response) -> Result<T, ClientError> {
     serde_json::from_slice(&response.bytes().await?).map_err(|_| ClientError::unexpected())
 }
 
-/// Its text is safe to print on a terminal.
+/// Says why a call to the proxy failed. The message is safe to print on a terminal.
 #[derive(Debug, thiserror::Error)]
 pub enum ClientError {
+    /// The server answered with an error status.
     #[error("{detail}")]
     Refused {
         status: StatusCode,
+        /// Holds the name of the proxy's [`Reason`]. It is empty if another server answered, such
+        /// as a load balancer.
         reason: String,
         detail: String,
         retry_after: Option<Duration>,
@@ -145,12 +182,13 @@ pub enum ClientError {
     Unreachable(String),
     #[error("The connection to the proxy broke ({0}). Run the same command again to continue.")]
     Broken(String),
-    /// Trying again would not help.
+    /// The call failed in a way that no retry can mend.
     #[error("{0}")]
     Fatal(String),
 }
 
 impl ClientError {
+    /// Returns the error for a reply that does not have the form that masv-proxy sends.
     pub fn unexpected() -> Self {
         Self::Fatal(
             "The reply has an unexpected form. Check that --url names masv-proxy, in this version."
@@ -158,6 +196,7 @@ impl ClientError {
         )
     }
 
+    /// Returns whether the proxy refused the call for the reason `expected`.
     pub fn is(&self, expected: Reason) -> bool {
         matches!(self, Self::Refused { reason, .. } if reason == expected.name())
     }
@@ -165,7 +204,7 @@ impl ClientError {
 
 impl From<reqwest::Error> for ClientError {
     fn from(error: reqwest::Error) -> Self {
-        // The URL may hold a link's secret.
+        // The URL is left out of the message, because it may hold a link's secret.
         let error = error.without_url();
         let text = printable(&with_causes(&error));
         if causes(&error).any(|cause| cause.is::<rustls::Error>()) {
@@ -184,7 +223,7 @@ impl From<reqwest::Error> for ClientError {
 
 impl From<ClientError> for Exit {
     fn from(error: ClientError) -> Self {
-        // The query comes from the command's flags.
+        // The query is built from the command's flags, so an invalid query is a usage error.
         if error.is(Reason::InvalidQuery) {
             Self::usage(error)
         } else {

@@ -1,8 +1,9 @@
-//! Why a command ends early, and with which exit code.
+//! Describes why a command ends early, and with which exit code.
 
 use crate::config::ConfigError;
 use crate::server::StartError;
 
+/// Holds the exit code of a failed command, and the message that tells the user why it failed.
 #[derive(Debug)]
 pub struct Exit {
     pub code: u8,
@@ -10,7 +11,7 @@ pub struct Exit {
 }
 
 impl Exit {
-    /// The command could not do its job.
+    /// Reports, with exit code 1, that the command could not do its job.
     pub fn failed(message: impl ToString) -> Self {
         Self {
             code: 1,
@@ -18,7 +19,7 @@ impl Exit {
         }
     }
 
-    /// The command line or the settings are wrong.
+    /// Reports, with exit code 2, that the command line or the settings are wrong.
     pub fn usage(message: impl ToString) -> Self {
         Self {
             code: 2,

@@ -1,4 +1,5 @@
-//! `explain`: what the route table says of one call, and whether a given client may make it.
+//! Implements `explain`, which shows what the route table says about one call, and whether a given
+//! client may make that call.
 
 mod file_calls;
 
@@ -14,263 +15,310 @@ use crate::masv::{Accepts, ApiPath, Effect, METHODS, Owner, Role, Route, Row, Ta
 use crate::proxy::{Permit, blame_empty_segment, not_in_scope};
 use file_calls::file_calls;
 
-/// A label and its text, which may have several lines.
-type Line = (&'static str, String);
-/// The rules that allow a call and their limits, or else the rule that refuses it.
-type Decision = Result<Vec<Line>, Vec<Line>>;
+/// Holds one entry of the output: a label, and a text that may have several lines.
+type Entry = (&'static str, String);
 
+/// Holds what the command has found out about a call.
+struct Explanation {
+    /// Describes the route, whichever client calls it.
+    route: Vec<Entry>,
+    decision: Decision,
+}
+
+/// Says whether the client may make the call.
+enum Decision {
+    /// The entries name the rules that allow the call, and their limits. The list is empty if no
+    /// client was named.
+    Allowed(Vec<Entry>),
+    /// The entries name the rule that refuses the call.
+    Refused(Vec<Entry>),
+}
+
+/// Prints the explanation of a call. The exit code is 1 if the client may not make the call.
 pub(super) fn explain(args: &ExplainArgs) -> Result<u8, Exit> {
     let settings = Config::settings_alone(&args.config.inputs())?;
     let table = Table::new(&settings.routes).map_err(Exit::usage)?;
+    let method = find_method(&args.method)?;
+    let client = match &args.client {
+        Some(name) => Some(find_client(settings.all_clients(), name)?),
+        None => None,
+    };
+
+    let (path, query) = path_and_query(&args.path);
+    let explanation = if path == "/files" || path.starts_with("/files/") {
+        explain_file_endpoint(client.as_ref(), &table, method, path, query)?
+    } else {
+        explain_api_call(client.as_ref(), &table, method, path)?
+    };
+    let exit_code = match explanation.decision {
+        Decision::Allowed(_) => 0,
+        Decision::Refused(_) => 1,
+    };
+    let mut entries = explanation.route;
+    if let Some(client) = &client {
+        entries.extend(describe_decision(client, explanation.decision));
+    }
+    for (label, text) in entries {
+        let indented = text.replace('\n', "\n            ");
+        print(&format!("{label:<11} {indented}\n"));
+    }
+    Ok(exit_code)
+}
+
+fn find_method(name: &str) -> Result<&'static Method, Exit> {
     let method = METHODS
         .iter()
-        .find(|method| method.as_str().eq_ignore_ascii_case(&args.method));
-    let method = method.ok_or_else(|| {
+        .find(|method| method.as_str().eq_ignore_ascii_case(name));
+    method.ok_or_else(|| {
         Exit::usage(
             "METHOD must be GET, HEAD, POST, PUT, PATCH, DELETE or OPTIONS, and comes before PATH",
         )
-    })?;
-    let client = args
-        .client
-        .as_ref()
-        .map(|name| find_client(settings.all_clients(), name))
-        .transpose()?;
-
-    let (path, query) = path_and_query(&args.path);
-    let explained = if path == "/files" || path.starts_with("/files/") {
-        explain_file_endpoint(client.as_ref(), &table, method, path, query)
-    } else {
-        explain_api_call(client.as_ref(), &table, method, path)
-    };
-    let (mut lines, decision) = explained?;
-    let is_allowed = decision.is_ok();
-    if let Some(client) = client {
-        lines.push((
-            "client",
-            format!(
-                "{} (role: {}; account: {})",
-                client.name, client.roles, client.account
-            ),
-        ));
-        lines.extend(
-            client
-                .is_confined()
-                .then(|| ("scope", client.describe_scope())),
-        );
-        lines.push((
-            "decision",
-            if is_allowed { "allowed" } else { "refused" }.into(),
-        ));
-        lines.extend(decision.unwrap_or_else(|refusal| refusal));
-    }
-    for (label, text) in lines {
-        print(&format!(
-            "{label:<11} {}\n",
-            text.replace('\n', "\n            ")
-        ));
-    }
-    Ok(u8::from(!is_allowed))
+    })
 }
 
-/// `target` is a path or a whole URL, which may lack its scheme as it does for curl.
+/// Describes the client, the decision about its call, and the rules behind that decision.
+fn describe_decision(client: &Client, decision: Decision) -> Vec<Entry> {
+    let identity = format!(
+        "{} (role: {}; account: {})",
+        client.name, client.roles, client.account
+    );
+    let mut entries = vec![("client", identity)];
+    if client.is_confined() {
+        entries.push(("scope", client.describe_scope()));
+    }
+    let (verdict, rules) = match decision {
+        Decision::Allowed(rules) => ("allowed", rules),
+        Decision::Refused(rules) => ("refused", rules),
+    };
+    entries.push(("decision", verdict.into()));
+    entries.extend(rules);
+    entries
+}
+
+/// Returns the path and the query of `target`, which is either a path or a whole URL. As in curl, a
+/// URL may lack its scheme.
 fn path_and_query(target: &str) -> (&str, &str) {
     let (target, query) = target.split_once('?').unwrap_or((target, ""));
-    let (has_scheme, rest) = target
-        .split_once("://")
-        .map_or((false, target), |(_, rest)| (true, rest));
-    let (first, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-    let is_host = has_scheme
-        || first == "localhost"
-        || first.contains(':')
-        || (first.contains('.') && !is_version(first));
-    (if is_host { path } else { target }, query)
+    let after_scheme = target.split_once("://").map(|(_, rest)| rest);
+    let rest = after_scheme.unwrap_or(target);
+    let first_slash = rest.find('/').unwrap_or(rest.len());
+    let (first_segment, path) = rest.split_at(first_slash);
+    let starts_with_host = after_scheme.is_some()
+        || first_segment == "localhost"
+        || first_segment.contains(':')
+        || (first_segment.contains('.') && !is_version(first_segment));
+    if starts_with_host {
+        (path, query)
+    } else {
+        (target, query)
+    }
 }
 
+/// Explains a call that the proxy forwards to MASV's API.
 fn explain_api_call(
     client: Option<&Client>,
     table: &Table,
     method: &Method,
     path: &str,
-) -> Result<(Vec<Line>, Decision), Exit> {
+) -> Result<Explanation, Exit> {
     let parsed = ApiPath::parse(path).map_err(Exit::usage)?;
     let route = table.find(method, &parsed.normal);
-    let decision = match client {
-        Some(client) => decide(client, table, method, &parsed, &route),
+    let rules = match client {
+        Some(client) => allowing_rules(client, table, method, &parsed, &route),
         None => Ok(Vec::new()),
     };
-    let decision =
-        decision.map_err(|failure| describe_refusal(&blame_empty_segment(path, failure)));
-    Ok((describe_route(&route), decision))
+    let decision = match rules {
+        Ok(rules) => Decision::Allowed(rules),
+        Err(failure) => Decision::Refused(describe_refusal(&blame_empty_segment(path, failure))),
+    };
+    Ok(Explanation {
+        route: describe_route(&route),
+        decision,
+    })
 }
 
-fn describe_refusal(failure: &Failure) -> Vec<Line> {
+fn describe_refusal(failure: &Failure) -> Vec<Entry> {
     let sentences = failure.detail.replace(". ", ".\n");
     vec![("rule", format!("{}\n{sentences}", failure.reason.name()))]
 }
 
+/// Explains a call to `/files/` by the API calls that the endpoint makes. The first of those calls
+/// that is refused decides the outcome.
 fn explain_file_endpoint(
     client: Option<&Client>,
     table: &Table,
     method: &Method,
     path: &str,
     query: &str,
-) -> Result<(Vec<Line>, Decision), Exit> {
+) -> Result<Explanation, Exit> {
     let calls = file_calls(method, path, query).ok_or_else(|| {
         Exit::usage(format!(
             "the file endpoints take no {method} on that path. {}",
             files::USAGE
         ))
     })?;
-    let mut lines = vec![(
+    let mut route = vec![(
         "route",
         "a file endpoint, which makes these calls".to_owned(),
     )];
-    let mut decision = Ok(Vec::new());
     for (method, path) in &calls {
-        lines.push(("call", format!("{method} {path}")));
-        let Ok(rules) = &mut decision else { continue };
-        match explain_api_call(client, table, method, path)?.1 {
-            Ok(own) => rules.extend(
-                own.into_iter()
-                    .filter(|rule| !rules.contains(rule))
-                    .collect::<Vec<_>>(),
-            ),
-            Err(refusal) => {
-                decision = Err([vec![("stops at", format!("{method} {path}"))], refusal].concat())
+        route.push(("call", format!("{method} {path}")));
+    }
+    let mut all_rules = Vec::new();
+    for (method, path) in &calls {
+        match explain_api_call(client, table, method, path)?.decision {
+            Decision::Allowed(mut rules) => {
+                rules.retain(|rule| !all_rules.contains(rule));
+                all_rules.extend(rules);
+            }
+            Decision::Refused(refusal) => {
+                let mut entries = vec![("stops at", format!("{method} {path}"))];
+                entries.extend(refusal);
+                let decision = Decision::Refused(entries);
+                return Ok(Explanation { route, decision });
             }
         }
     }
-    Ok((lines, decision))
+    let decision = Decision::Allowed(all_rules);
+    Ok(Explanation { route, decision })
 }
 
+/// Returns the client called `name`. The error lists the names of all clients.
 fn find_client(clients: Vec<Client>, name: &str) -> Result<Client, Exit> {
-    let names = clients
-        .iter()
-        .map(|client| &*client.name)
-        .collect::<Vec<_>>()
-        .join(", ");
-    clients.into_iter().find(|client| *client.name == *name).ok_or_else(|| {
+    let names: Vec<_> = clients.iter().map(|client| &*client.name).collect();
+    let names = names.join(", ");
+    let found = clients.into_iter().find(|client| *client.name == *name);
+    found.ok_or_else(|| {
         Exit::usage(format!(
-            "--client: no client is named {name:?}. The clients in these settings are: {names}. Check the name, and \
-             that --config or MASV_PROXY_CONFIG names the proxy's settings file"
+            "--client: no client is named {name:?}. The clients in these settings are: {names}. \
+             Check the name, and that --config or MASV_PROXY_CONFIG names the proxy's settings \
+             file"
         ))
     })
 }
 
-fn decide(
+/// Returns the rule that lets `client` make the call, and the limits that still apply. The error is
+/// the refusal that the proxy would send.
+fn allowing_rules(
     client: &Client,
     table: &Table,
     method: &Method,
     path: &ApiPath,
     route: &Route,
-) -> Result<Vec<Line>, Failure> {
+) -> Result<Vec<Entry>, Failure> {
     let permit = Permit::decide(client, table, method, path, route)?;
     let rule = match permit.pattern {
         Some(pattern) => format!("\"{pattern}\" is in the client's allow list"),
         None => format!("the role {} covers this route", permit.role.name()),
     };
-    let mut lines = vec![("rule", rule)];
-    match (
-        route.row.owner.filter(|_| client.is_confined()),
-        route.ids.first,
-    ) {
-        (None | Some(Owner::Public), _) => {}
-        (Some(Owner::Team), id) => {
-            if !client
-                .teams
-                .iter()
-                .any(|own| id == Some(own) || id == Some("TEAM"))
-            {
-                return Err(not_in_scope(client, Owner::Team));
+    let mut entries = vec![("rule", rule)];
+    // A confined client reaches only the teams and portals that the settings list for it.
+    if client.is_confined() {
+        match route.row.owner {
+            None | Some(Owner::Public) => {}
+            Some(Owner::Team) => {
+                let id = route.ids.first;
+                // The placeholder `TEAM` stands for any team of the client.
+                let is_in_scope = client
+                    .teams
+                    .iter()
+                    .any(|team| id == Some(team) || id == Some("TEAM"));
+                if !is_in_scope {
+                    return Err(not_in_scope(client, Owner::Team));
+                }
+            }
+            Some(owner) => {
+                let limit = format!("the {} must be in the client's scope", owner.noun());
+                entries.push(("limit", limit));
             }
         }
-        (Some(owner), _) => lines.push((
-            "limit",
-            format!("the {} must be in the client's scope", owner.noun()),
-        )),
     }
     if permit.role == Role::Upload && route.is_about_a_package() {
-        lines.push((
+        entries.push((
             "limit",
             "the role upload reaches only packages that this client created through the proxy"
                 .into(),
         ));
     }
-    Ok(lines)
+    Ok(entries)
 }
 
-fn describe_route(route: &Route) -> Vec<Line> {
+/// Describes a route's row: the tokens that it takes and returns, and the roles that may call it.
+fn describe_route(route: &Route) -> Vec<Entry> {
     let row = route.row;
-    let mut lines = vec![match route.known {
-        true => ("route", row.template.to_string()),
-        false => (
-            "route",
-            format!(
-                "not in the route table, so the fallback {} applies",
-                row.template
-            ),
-        ),
-    }];
+    let template = if route.known {
+        row.template.to_string()
+    } else {
+        format!(
+            "not in the route table, so the fallback {} applies",
+            row.template
+        )
+    };
+    let mut entries = vec![("route", template)];
     if row.effect == Some(Effect::SignsIn) {
-        lines.push((
+        entries.push((
             "token",
             "none: the proxy answers this itself, with the account's teams and a dummy token"
                 .into(),
         ));
     } else {
         for (index, takes) in row.takes.iter().enumerate() {
-            lines.push((
-                if index == 0 { "token" } else { "or else" },
-                describe_token(*takes, index == 0).into(),
-            ));
+            let is_first_choice = index == 0;
+            let label = if is_first_choice { "token" } else { "or else" };
+            entries.push((label, describe_token(*takes, is_first_choice).into()));
         }
         for location in row.tokens.iter() {
-            lines.push((
+            entries.push((
                 "reply",
                 format!("has a {} token at {}", location.kind.name(), location.at),
             ));
         }
     }
     if !route.known || row.needs_handle() {
-        let note = "if the client sends back a token placeholder (a handle) from a reply, that selects the token";
-        lines.push(("note", note.into()));
+        let note = "if the client sends back a token placeholder (a handle) from a reply, that \
+            selects the token";
+        entries.push(("note", note.into()));
     }
-    lines.extend([
+    entries.extend([
         ("least role", describe_roles(row)),
         ("evidence", row.evidence.meaning().into()),
     ]);
-    lines
+    entries
 }
 
-fn describe_token(takes: Accepts, is_first: bool) -> &'static str {
+/// Says in which header a token is sent, and on a second line where the proxy gets that token.
+fn describe_token(takes: Accepts, is_first_choice: bool) -> &'static str {
     match takes {
         Accepts::None => "none",
         Accepts::User => {
-            "user, as X-API-KEY or X-User-Token\nthe API key if there is one, otherwise a token from POST /v1/auth"
+            "user, as X-API-KEY or X-User-Token\nthe API key if there is one, otherwise a token \
+             from POST /v1/auth"
         }
         Accepts::UserToken => "user, as X-User-Token\nfrom POST /v1/auth; an API key will not do",
         Accepts::Write => {
-            "package (write), as X-Package-Token\nstored when this client created the package on a portal"
+            "package (write), as X-Package-Token\nstored when this client created the package on \
+             a portal"
         }
         Accepts::Management => {
-            "package (management), as X-Package-Token\ncached from an earlier reply, or else found by searching the \
-             account's teams for the package"
+            "package (management), as X-Package-Token\ncached from an earlier reply, or else \
+             found by searching the account's teams for the package"
         }
-        Accepts::Read if is_first => {
-            "package (read), as X-Package-Token\nfrom the link that this client opened, or else from one private \
-             link that the proxy creates"
+        Accepts::Read if is_first_choice => {
+            "package (read), as X-Package-Token\nfrom the link that this client opened, or else \
+             from one private link that the proxy creates"
         }
         Accepts::Read => {
-            "package (read), as X-Package-Token\nfrom the link that this client opened, or from the proxy's own if \
-             it has one"
+            "package (read), as X-Package-Token\nfrom the link that this client opened, or from \
+             the proxy's own if it has one"
         }
         Accepts::Transfer => {
-            "transfer, as X-Transfer-Token\ncached when the transfer starts, or else found in the list of its \
-             package's transfers"
+            "transfer, as X-Transfer-Token\ncached when the transfer starts, or else found in \
+             the list of its package's transfers"
         }
     }
 }
 
+/// Names the least role that a row needs, and then all roles that may call it.
 fn describe_roles(row: &Row) -> String {
     let all = [
         Role::ReadOnly,

@@ -1,7 +1,8 @@
-//! Refusing a variable that spells one of the command's flags, and would have no effect.
+//! Refuses a variable that is named like one of the command's flags but would have no effect.
 //!
-//! Many flags are settings, whose variables work. So people expect `MASV_PROXY_SANDBOX` or `MASV_PROXY_DRY_RUN` to work
-//! too, and ignoring one would mail real recipients.
+//! Many flags are also settings, and those can be given as variables. So people expect
+//! `MASV_PROXY_SANDBOX` or `MASV_PROXY_DRY_RUN` to work too. Silently ignoring such a variable
+//! would mail real recipients.
 
 use std::ffi::OsStr;
 
@@ -11,7 +12,9 @@ use clap::{Arg, ArgAction, ArgMatches, Command};
 use super::exit::Exit;
 use crate::config::{VARIABLE_PREFIX, is_client_variable, is_setting_variable, letters};
 
-/// `program` is the whole command line's definition, and `matches` is what it has parsed.
+/// Fails if a variable is set that the command would ignore although it is named like a flag.
+///
+/// `program` is the definition of the whole command line, and `matches` is what clap has parsed.
 pub fn check(program: &Command, matches: &ArgMatches) -> Result<(), Exit> {
     let (command, matches) = match matches.subcommand() {
         Some((name, inner)) => (program.find_subcommand(name).unwrap_or(program), inner),
@@ -26,44 +29,45 @@ pub fn check(program: &Command, matches: &ArgMatches) -> Result<(), Exit> {
         if is_read || value.is_empty() {
             continue;
         }
-        let Some(flag) = flag_spelled_by(&name, command) else {
+        let Some(flag) = flag_named_like(&name, command) else {
             continue;
         };
         if !is_redundant(flag, &value, matches) {
             let long = flag.get_long().unwrap_or_default();
             return Err(Exit::usage(format!(
-                "{name} is set, but this command reads --{long} only from its command line. Give it there, or unset \
-                 the variable"
+                "{name} is set, but this command reads --{long} only from its command line. Give \
+                 it there, or unset the variable"
             )));
         }
     }
     Ok(())
 }
 
-fn flag_spelled_by<'a>(variable: &str, command: &'a Command) -> Option<&'a Arg> {
+/// Returns the flag that `variable` is named like, such as `--dry-run` for `MASV_PROXY_DRY_RUN`.
+fn flag_named_like<'a>(variable: &str, command: &'a Command) -> Option<&'a Arg> {
     let word = letters(variable.strip_prefix(VARIABLE_PREFIX)?);
-    // A container often has MASV_PROXY_VERSION, and nobody means the flag by it.
+    // A container often sets `MASV_PROXY_VERSION`, and nobody means `--version` by that.
     command
         .get_arguments()
         .filter(|flag| !matches!(flag.get_action(), ArgAction::Help | ArgAction::Version))
         .find(|flag| flag.get_long().is_some_and(|long| letters(long) == word))
 }
 
-/// Whether the command does the same with the variable as without it.
+/// Returns whether the command would do the same even if it did read the variable.
 fn is_redundant(flag: &Arg, value: &OsStr, matches: &ArgMatches) -> bool {
     let id = flag.get_id().as_str();
     // A flag overrides a variable, as it does for a setting.
     let is_given = matches.value_source(id) == Some(ValueSource::CommandLine);
     match flag.get_action() {
         ArgAction::SetTrue => {
-            is_given
-                || ["false", "no", "off", "0"]
-                    .iter()
-                    .any(|word| value.eq_ignore_ascii_case(word))
+            let says_off = ["false", "no", "off", "0"]
+                .iter()
+                .any(|word| value.eq_ignore_ascii_case(word));
+            is_given || says_off
         }
         ArgAction::Append => matches
             .get_raw(id)
-            .is_some_and(|mut given| given.any(|given| given == value)),
+            .is_some_and(|mut values| values.any(|given| given == value)),
         _ => is_given,
     }
 }

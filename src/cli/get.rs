@@ -1,6 +1,7 @@
-//! `get`: a package, or each new one in the inbox, into a folder, through `GET /files/`.
+//! Implements `get`, which fetches a package, or each new package in the inbox, into a folder.
 //!
-//! Its work is on the disk, so it runs on threads that may block. They wait for their calls with `block_on`.
+//! The command reads from the proxy's `GET /files/`. Much of its work is on the disk, so it runs on
+//! threads that may block. Those threads wait for their calls to the proxy with `block_on`.
 
 mod download;
 mod inbox;
@@ -13,15 +14,16 @@ mod work_folder;
 
 use std::fs;
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use clap::Args;
-use clap::builder::NonEmptyStringValueParser;
 use http::header::LOCATION;
-use http::{Method, StatusCode};
+use http::{HeaderValue, Method, StatusCode};
+use reqwest::Response;
+use serde::de::DeserializeOwned;
 use tokio::runtime::Handle;
 
-use super::client::{ClientArgs, ClientError, ProxyClient, Retry};
+use super::args::GetArgs;
+use super::client::{AttemptError, ClientError, ProxyClient, ProxyOptions, with_retries};
 use super::exit::Exit;
 use super::process::print;
 use super::terminal::{self, PASSWORD_VARIABLE, Terminal, json_line};
@@ -32,45 +34,10 @@ use crate::platform;
 use download::FolderKind;
 use inbox::InboxFilter;
 use origins::Origins;
-use package::{Package, Receipt};
-use work_folder::{WorkFolder, open_own};
+use package::{PackageListing, Receipt};
+use work_folder::{WorkFolder, open_plain_file};
 
-#[derive(Args)]
-#[command(
-    override_usage = "masv-proxy get [OPTIONS] <SOURCE> <DIR>\n       masv-proxy get [OPTIONS] --inbox <DIR>",
-    allow_missing_positional = true,
-    after_help = "Examples:\n  masv-proxy get 'https://get.massive.io/LINK?secret=SECRET' received/\n  \
-    masv-proxy get --inbox /mnt/nas/incoming --since 7d\n\n\
-    Run the same command again to continue it. No file is overwritten.\n\
-    A link's password comes from MASV_LINK_PASSWORD or a prompt.\n\n\
-    Exit codes: 0 every file is there, 1 some are not, 2 wrong flags or settings"
-)]
-pub struct GetArgs {
-    /// A mailed link, or a package's id
-    #[arg(required_unless_present = "inbox", conflicts_with = "inbox")]
-    source: Option<String>,
-    /// The folder for the files. It is created if it is missing
-    dir: PathBuf,
-    /// Fetch each package that the team's portals have received, once, into a folder of its own
-    #[arg(long)]
-    inbox: bool,
-    /// Only from this portal
-    #[arg(long, value_name = "SUBDOMAIN", conflicts_with = "source", value_parser = NonEmptyStringValueParser::new())]
-    portal: Option<String>,
-    /// Only packages that are newer, such as 7d or 2026-12-01
-    #[arg(long, value_name = "WHEN", conflicts_with = "source", value_parser = NonEmptyStringValueParser::new())]
-    since: Option<String>,
-    /// Only from this team [default: MASV_TEAM_ID, or every team]
-    #[arg(long, value_name = "ID", conflicts_with = "source", value_parser = NonEmptyStringValueParser::new())]
-    team: Option<String>,
-    /// Print a line of JSON for each package that was fetched
-    #[arg(long)]
-    json: bool,
-    #[command(flatten)]
-    client: ClientArgs,
-}
-
-/// What each step of the command works with.
+/// Holds what every step of the command needs: the client for the proxy, and the form of output.
 struct Getter {
     client: ProxyClient,
     runtime: Handle,
@@ -78,18 +45,20 @@ struct Getter {
     as_json: bool,
 }
 
-/// Has no `Debug`: a link holds a secret.
-enum Source {
+/// Says what the user wants to fetch. The type has no `Debug`, because a link holds a secret.
+enum Wanted {
     Inbox(InboxFilter),
-    /// This holds the link's path and query at the proxy.
+    /// Holds the path and query that open the link at the proxy.
     Link(String),
+    /// Holds the id of a package.
     Package(String),
 }
 
+/// Fetches what the arguments name. It succeeds only if every file is then in the folder.
 pub(super) fn get(args: &GetArgs) -> Result<u8, Exit> {
-    let source = args.source()?;
+    let wanted = Wanted::from_args(args)?;
     let dir = args.dir.clone();
-    let options = args.client.options()?;
+    let options = ProxyOptions::new(&args.client)?;
     let state_dir = options
         .locations
         .state_dir
@@ -105,73 +74,90 @@ pub(super) fn get(args: &GetArgs) -> Result<u8, Exit> {
             terminal,
             as_json: args.json,
         };
-        let work = move || match source {
-            Source::Inbox(filter) => inbox::fetch_new(&getter, &filter, &dir, state_dir.as_deref()),
-            Source::Link(target) => getter.fetch_link(&target, &dir),
-            Source::Package(id) => getter.fetch_into(&id, &dir),
+        let work = move || match wanted {
+            Wanted::Inbox(filter) => inbox::fetch_new(&getter, &filter, &dir, state_dir.as_deref()),
+            Wanted::Link(target) => getter.fetch_link(&target, &dir),
+            Wanted::Package(id) => getter.fetch_into(&id, &dir),
         };
-        tokio::task::spawn_blocking(work)
+        let outcome = tokio::task::spawn_blocking(work)
             .await
-            .map_err(Exit::failed)?
-            .map(|()| 0)
+            .map_err(Exit::failed)?;
+        outcome.map(|()| 0)
     })
 }
 
-impl GetArgs {
-    fn source(&self) -> Result<Source, Exit> {
-        let Some(source) = self.source.as_deref().map(str::trim) else {
-            return Ok(Source::Inbox(InboxFilter {
-                portal: self.portal.clone(),
-                team: self.team.clone(),
-                since: self.since.clone(),
+impl Wanted {
+    fn from_args(args: &GetArgs) -> Result<Self, Exit> {
+        let Some(source) = args.source.as_deref().map(str::trim) else {
+            return Ok(Self::Inbox(InboxFilter {
+                portal: args.portal.clone(),
+                team: args.team.clone(),
+                since: args.since.clone(),
             }));
         };
         if is_usable_id(source) && !source.contains(['/', '?', '=']) {
-            return Ok(Source::Package(source.to_owned()));
+            return Ok(Self::Package(source.to_owned()));
         }
-        let (place, query) = source
-            .split('#')
-            .next()
-            .and_then(|url| url.split_once('?'))
-            .unwrap_or_default();
-        let link = place
-            .trim_end_matches('/')
-            .rsplit('/')
-            .next()
-            .filter(|link| is_usable_id(link));
-        let secret = form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name == "secret");
-        let target = link.zip(secret).map(|(link, (_, secret))| {
-            format!("/files/links/{}?secret={}", encode(link), encode(&secret))
-        });
-        target.map(Source::Link).ok_or_else(|| {
-            Exit::usage(
-                "The source must be a package's id or a link. Copy a link whole, with ?secret=, and put it in quotes",
-            )
-        })
+        match link_target(source) {
+            Some(target) => Ok(Self::Link(target)),
+            None => Err(Exit::usage(
+                "The source must be a package's id or a link. Copy a link whole, with ?secret=, \
+                 and put it in quotes",
+            )),
+        }
     }
 }
 
+/// Returns the path and query that open a mailed link at the proxy, or `None` if `url` lacks the
+/// link's id or secret.
+fn link_target(url: &str) -> Option<String> {
+    let without_fragment = url.split('#').next()?;
+    let (before_query, query) = without_fragment.split_once('?')?;
+    let link_id = before_query.trim_end_matches('/').rsplit('/').next()?;
+    if !is_usable_id(link_id) {
+        return None;
+    }
+    let (_, secret) =
+        form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name == "secret")?;
+    Some(format!(
+        "/files/links/{}?secret={}",
+        encode(link_id),
+        encode(&secret)
+    ))
+}
+
 impl Getter {
-    /// Each opening may count against the link's download limit. So an unfinished run notes the package's id, and the
-    /// next one uses the read token that the proxy has stored.
+    /// Reads the JSON at `target`, with retries, and blocks until it has arrived.
+    fn read_json<T: DeserializeOwned>(&self, target: &str) -> Result<T, ClientError> {
+        self.runtime.block_on(self.client.fetch(target))
+    }
+
+    /// Fetches the package behind a link, and opens the link only if that is necessary.
+    ///
+    /// Each opening may count against the link's download limit. So the package's id is saved in a
+    /// file until the package is complete. A rerun then asks for the package by that id, and the
+    /// proxy uses the read token that it has stored.
     fn fetch_link(&self, target: &str, dir: &Path) -> Result<(), Exit> {
-        let note = WorkFolder::path_for(dir, target).with_extension("link");
-        let noted = fs::read_to_string(&note).ok().filter(|id| is_usable_id(id));
-        if let Some(id) = noted
+        let id_file = WorkFolder::path_for(dir, target).with_extension("link");
+        if let Ok(id) = fs::read_to_string(&id_file)
+            && is_usable_id(&id)
             && let Some(package) = self.list_without_opening(&id)?
         {
             self.fetch_listed(package, &id, dir)?;
         } else {
             let id = self.open_link(target)?;
-            write_note(&note, &id, dir).map_err(cannot_write(dir))?;
+            save_package_id(&id_file, &id, dir).map_err(cannot_write(dir))?;
             self.fetch_into(&id, dir)?;
         }
-        let _ = fs::remove_file(note);
+        let _ = fs::remove_file(id_file);
         Ok(())
     }
 
-    /// Returns `None` if the proxy has no token for the package any more. An outage is no reason to open a link again.
-    fn list_without_opening(&self, id: &str) -> Result<Option<Package>, Exit> {
+    /// Lists a package whose link an earlier run has opened. Returns `None` if the proxy no longer
+    /// has a token for the package.
+    ///
+    /// Any other failure is an error, because an outage is no reason to open the link again.
+    fn list_without_opening(&self, id: &str) -> Result<Option<PackageListing>, Exit> {
         match package::list(self, id) {
             Ok(package) => Ok(Some(package)),
             Err(ClientError::Refused {
@@ -182,57 +168,69 @@ impl Getter {
         }
     }
 
-    /// Returns the package's id.
+    /// Opens a link, and returns the id of its package.
     fn open_link(&self, target: &str) -> Result<String, Exit> {
         let mut password = terminal::secret_from(PASSWORD_VARIABLE)?;
-        let mut retry = Retry::default();
-        let reply = loop {
-            let header = password.clone().map(|password| (LINK_PASSWORD, password));
-            let request = self
-                .client
-                .request(Method::GET, target)
-                .headers(header.into_iter().collect());
-            match self.runtime.block_on(self.client.send(request)) {
-                Ok(reply) => break reply,
-                Err(error) if error.is(Reason::UpstreamDenied) => {
-                    let answer = if password.is_none() {
-                        terminal::ask_secret("The link's password")?
-                    } else {
-                        None
-                    };
-                    let refused = || {
-                        Exit::failed(format!(
-                            "{error} This command takes a password from {PASSWORD_VARIABLE}."
-                        ))
-                    };
-                    password = Some(answer.ok_or_else(refused)?);
-                }
-                Err(error) => self.runtime.block_on(retry.wait(error))?,
-            }
-        };
-        let location = reply
-            .headers()
-            .get(LOCATION)
-            .and_then(|location| location.to_str().ok());
-        let id = location
-            .and_then(|location| location.strip_prefix("/files/packages/")?.strip_suffix('/'));
-        Ok(
-            percent_encoding::percent_decode_str(id.ok_or_else(ClientError::unexpected)?)
-                .decode_utf8_lossy()
-                .into(),
-        )
+        let opening = with_retries(async || self.try_to_open_link(target, &mut password).await);
+        let reply = self.runtime.block_on(opening)?;
+        let id = redirected_package_id(&reply).ok_or_else(ClientError::unexpected)?;
+        Ok(id)
     }
 
+    /// Makes one attempt to open a link. If MASV denies it and there is no password yet, this asks
+    /// the user for the password, stores it in `password`, and repeats the request at once.
+    async fn try_to_open_link(
+        &self,
+        target: &str,
+        password: &mut Option<HeaderValue>,
+    ) -> Result<Response, AttemptError<Exit>> {
+        let mut outcome = self.request_link(target, password.as_ref()).await;
+        if password.is_none()
+            && let Err(error) = &outcome
+            && error.is(Reason::UpstreamDenied)
+        {
+            *password =
+                terminal::ask_secret("The link's password").map_err(AttemptError::Permanent)?;
+            if password.is_some() {
+                outcome = self.request_link(target, password.as_ref()).await;
+            }
+        }
+        match outcome {
+            Ok(reply) => Ok(reply),
+            Err(error) if error.is(Reason::UpstreamDenied) => {
+                let message =
+                    format!("{error} This command takes a password from {PASSWORD_VARIABLE}.");
+                Err(AttemptError::Permanent(Exit::failed(message)))
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    async fn request_link(
+        &self,
+        target: &str,
+        password: Option<&HeaderValue>,
+    ) -> Result<Response, ClientError> {
+        let mut request = self.client.request(Method::GET, target);
+        if let Some(password) = password {
+            request = request.header(LINK_PASSWORD, password.clone());
+        }
+        self.client.send(request).await
+    }
+
+    /// Lists the package `id`, and fetches its files into `dir`.
     fn fetch_into(&self, id: &str, dir: &Path) -> Result<(), Exit> {
         self.fetch_listed(package::list(self, id)?, id, dir)
     }
 
-    fn fetch_listed(&self, package: Package, id: &str, dir: &Path) -> Result<(), Exit> {
-        let waiting = || {
+    /// Fetches the files of a listed package into `dir`, after any other run that is fetching the
+    /// same package has ended.
+    fn fetch_listed(&self, package: PackageListing, id: &str, dir: &Path) -> Result<(), Exit> {
+        let on_wait = || {
             self.terminal
                 .note("Waiting for another run that is fetching this package.")
         };
-        let work = WorkFolder::lock(dir, id, waiting).map_err(cannot_write(dir))?;
+        let work = WorkFolder::lock(dir, id, on_wait).map_err(cannot_write(dir))?;
         let origins = Origins::read(dir).map_err(cannot_write(dir))?;
         let fetched = package.fetch(self, &work, dir, &FolderKind::Shared(origins));
         work.remove_if_empty();
@@ -242,6 +240,7 @@ impl Getter {
         Ok(())
     }
 
+    /// Tells the user that a package has been fetched, and prints its receipt for `--json`.
     fn report(&self, receipt: &Receipt) {
         self.terminal.summary(&receipt.describe());
         if self.as_json {
@@ -250,13 +249,25 @@ impl Getter {
     }
 }
 
-fn write_note(note: &Path, id: &str, dir: &Path) -> std::io::Result<()> {
+/// Returns the id of the package to which the proxy redirects after it has opened a link.
+fn redirected_package_id(reply: &Response) -> Option<String> {
+    let location = reply.headers().get(LOCATION)?.to_str().ok()?;
+    let encoded = location
+        .strip_prefix("/files/packages/")?
+        .strip_suffix('/')?;
+    let id = percent_encoding::percent_decode_str(encoded).decode_utf8_lossy();
+    Some(id.into_owned())
+}
+
+/// Writes `id` into `id_file`, and first creates that file's folder `dir` if it is missing.
+fn save_package_id(id_file: &Path, id: &str, dir: &Path) -> std::io::Result<()> {
     fs::create_dir_all(dir)?;
-    let mut file = open_own(note)?;
+    let mut file = open_plain_file(id_file)?;
     file.set_len(0)?;
     file.write_all(id.as_bytes())
 }
 
+/// Returns a function for `map_err` that reports an I/O error in the folder `place`.
 fn cannot_write(place: &Path) -> impl FnOnce(std::io::Error) -> Exit {
     move |error| {
         Exit::failed(format!(

@@ -1,50 +1,67 @@
-//! Loading the settings and starting a proxy, for every command that runs one.
-
-use std::num::NonZeroUsize;
+//! Loads the settings and starts a proxy, for every command that runs a proxy.
 
 use super::exit::Exit;
-use super::process::run_on;
+use super::process::run_on_this_thread;
 use super::sandbox::{Audience, Sandbox};
 use crate::config::{Config, Files, Inputs, LogLevel, Mode, stop_secret_commands};
 use crate::platform::{InheritedSockets, Signal, Signals};
 use crate::server::Server;
 use crate::telemetry;
 
-/// How loading the settings has ended, for a command that a signal can stop.
+/// Says whether the settings were loaded, or a signal stopped the command first.
 pub enum Prepared {
     Ready(Box<Launch>),
     StoppedBy(Signal),
 }
 
-/// Settings that have been loaded, and all that goes with them.
+/// Says whether the proxy logs each request if the settings do not decide that.
+#[derive(PartialEq)]
+pub enum AccessLogDefault {
+    On,
+    Off,
+}
+
+/// Holds the loaded settings, and everything else that a proxy needs to start.
 pub struct Launch {
     inputs: Inputs,
     pub config: Config,
+    /// Holds the files that the settings were read from, which the proxy watches for changes.
     files: Files,
+    /// Holds the embedded sandbox until that sandbox is started.
     sandbox: Option<Sandbox>,
-    /// The listeners that systemd has passed to the process.
+    /// Holds the listening sockets that systemd has passed to the process.
     pub inherited: InheritedSockets,
-    /// Whether SIGHUP came while the settings were loading, so that they may be out of date.
+    /// Says whether SIGHUP came while the settings were loading, so that they may be out of date.
     wants_reload: bool,
 }
 
 impl Launch {
-    /// `earlier` holds what the command has already read from pipes.
+    /// Loads the settings and their secrets, starts logging, and logs any warnings.
+    ///
+    /// `already_read` holds the files that the command has read before, because a pipe cannot be
+    /// read a second time.
     pub fn prepare(
         mut inputs: Inputs,
         wants_sandbox: bool,
-        earlier: Option<&Files>,
+        already_read: Option<&Files>,
     ) -> Result<Self, Exit> {
-        let sandbox = Sandbox::embed(wants_sandbox, &mut inputs)?;
-        let (config, files) = Config::load(&inputs, earlier);
-        let config = config.inspect_err(|_| {
-            // The error is reported in this format, and a pipe that gave the settings cannot be read again then.
-            telemetry::start_logging(
-                Config::log_format_alone(&inputs, Some(&files)),
-                LogLevel::Error,
-            );
-        })?;
-        // A proxy that shares its terminal with a command speaks only of trouble.
+        let sandbox = if wants_sandbox {
+            Some(Sandbox::embed(&mut inputs)?)
+        } else {
+            None
+        };
+        let (config, files) = Config::load(&inputs, already_read);
+        let config = match config {
+            Ok(config) => config,
+            Err(error) => {
+                // The error must be reported in the configured log format. That format is fixed
+                // here, because settings that came from a pipe cannot be read again later.
+                let format = Config::log_format_alone(&inputs, Some(&files));
+                telemetry::start_logging(format, LogLevel::Error);
+                return Err(error.into());
+            }
+        };
+        // A proxy that shares its terminal with a command logs only warnings and errors.
         let default_level = match inputs.mode {
             Mode::Serve => LogLevel::Info,
             Mode::Run | Mode::InProcess => LogLevel::Warn,
@@ -66,24 +83,27 @@ impl Launch {
         })
     }
 
-    /// Does the same while it answers signals, because a secret's command can take long.
+    /// Runs [`Self::prepare`] while it handles signals, because a command that supplies a secret
+    /// can take a long time.
     pub fn prepare_unless_stopped(
         inputs: Inputs,
         wants_sandbox: bool,
         signals: &mut Signals,
     ) -> Result<Prepared, Exit> {
-        run_on(Some(NonZeroUsize::MIN), async {
+        run_on_this_thread(async {
             let mut loading =
                 tokio::task::spawn_blocking(move || Self::prepare(inputs, wants_sandbox, None));
             let mut wants_reload = false;
             loop {
                 let signal = tokio::select! {
-                    // Ctrl+C at a terminal also ends the command, which is then no mistake in the settings.
+                    // Ctrl+C at a terminal also kills a secret's command, and so fails the loading.
+                    // Signals come first, so that this is not reported as an error in the settings.
                     biased;
                     signal = signals.next() => signal,
                     loaded = &mut loading => {
-                        let launch = loaded.map_err(Exit::failed)??;
-                        return Ok(Prepared::Ready(Box::new(Self { wants_reload, ..launch })));
+                        let mut launch = loaded.map_err(Exit::failed)??;
+                        launch.wants_reload = wants_reload;
+                        return Ok(Prepared::Ready(Box::new(launch)));
                     }
                 };
                 if signal != Signal::Reload {
@@ -95,7 +115,9 @@ impl Launch {
         })
     }
 
-    /// For `check --write`. It watches no file, since a reload would bring back the configured clients.
+    /// Turns the settings into those of the private proxy that `check --write` runs for `account`.
+    ///
+    /// That proxy watches no file, because a reload would bring back the configured clients.
     pub fn into_trial(mut self, account: &str) -> Self {
         self.config.make_trial(account);
         Self {
@@ -115,11 +137,13 @@ impl Launch {
         }
     }
 
+    /// Starts the embedded sandbox, if there is a sandbox that has not started yet.
     pub fn start_sandbox(&mut self) -> Result<(), Exit> {
         let Some(sandbox) = self.sandbox.take() else {
             return Ok(());
         };
-        // The sandbox holds the files that a command sends, so it admits no more users than the proxy does.
+        // The sandbox holds the files that a command sends, so it must not admit users whom the
+        // proxy keeps out.
         let audience = match self.config.mode {
             Mode::InProcess => Audience::OwnUser,
             Mode::Run if self.config.settings.has_local_client => Audience::OwnUser,
@@ -128,8 +152,10 @@ impl Launch {
         sandbox.spawn(None, audience)
     }
 
-    pub async fn start(mut self, logs_access_by_default: bool) -> Result<Server, Exit> {
+    /// Starts the proxy, after the embedded sandbox if there is such a sandbox.
+    pub async fn start(mut self, access_log: AccessLogDefault) -> Result<Server, Exit> {
         self.start_sandbox()?;
+        let logs_access_by_default = access_log == AccessLogDefault::On;
         let server = Server::start(
             self.inputs,
             self.config,

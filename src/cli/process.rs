@@ -1,4 +1,4 @@
-//! What the commands need of their process: a runtime and standard output.
+//! Gives the commands an async runtime and a safe way to write to standard output.
 
 use std::io::Write;
 use std::num::NonZeroUsize;
@@ -8,23 +8,28 @@ use tokio::runtime::Builder;
 
 use super::exit::Exit;
 
-/// One worker passes tens of thousands of requests a second, so more than this rarely helps.
+/// Limits the default number of worker threads. A single worker forwards tens of thousands of
+/// requests a second, so more workers rarely help.
 const MAX_DEFAULT_WORKERS: usize = 4;
 
-/// Unlike `print!`, this does not panic when the reader has gone, as with `| head`.
+/// Limits how long a finished command waits for its blocking tasks.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(200);
+
+/// Writes `text` to standard output. Unlike `print!`, it does not panic when the reader has closed
+/// the pipe, as `head` does.
 pub fn print(text: &str) {
     let _ = std::io::stdout().write_all(text.as_bytes());
 }
 
-/// Does not wait for blocking work, such as a name look-up that hangs, once `command` is done.
+/// Runs `command` to its end on a new runtime. If `workers` is `None`, the number of threads
+/// depends on the number of cores.
+///
+/// Blocking work that outlasts `command`, such as a DNS look-up that hangs, is abandoned.
 pub fn run_on<T>(
     workers: Option<NonZeroUsize>,
     command: impl Future<Output = Result<T, Exit>>,
 ) -> Result<T, Exit> {
-    let cores = || {
-        std::thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_DEFAULT_WORKERS))
-    };
-    let workers = workers.map_or_else(cores, NonZeroUsize::get);
+    let workers = workers.map_or_else(default_workers, NonZeroUsize::get);
     let mut builder = if workers == 1 {
         Builder::new_current_thread()
     } else {
@@ -33,6 +38,16 @@ pub fn run_on<T>(
     let runtime = builder.worker_threads(workers).enable_all().build();
     let runtime = runtime.map_err(|error| Exit::failed(format!("cannot start: {error}")))?;
     let outcome = runtime.block_on(command);
-    runtime.shutdown_timeout(Duration::from_millis(200));
+    runtime.shutdown_timeout(SHUTDOWN_TIMEOUT);
     outcome
+}
+
+/// Runs `command` to its end on a new runtime that has no worker threads besides the caller's.
+pub fn run_on_this_thread<T>(command: impl Future<Output = Result<T, Exit>>) -> Result<T, Exit> {
+    run_on(Some(NonZeroUsize::MIN), command)
+}
+
+fn default_workers() -> usize {
+    let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+    cores.min(MAX_DEFAULT_WORKERS)
 }

@@ -1,4 +1,4 @@
-//! `routes`: the route table, with the rows that the settings add.
+//! Implements `routes`, which prints the route table, including the rows that the settings add.
 
 use serde::Serialize;
 
@@ -9,17 +9,18 @@ use super::terminal::warn;
 use crate::config::Config;
 use crate::masv::{Row, Table};
 
+/// Holds what the command prints about one row of the route table.
 #[derive(Serialize)]
-struct Listed<'a> {
+struct ListedRoute<'a> {
     method: &'a str,
     path: &'a str,
-    /// The credentials that the route takes, in order of preference.
+    /// Names the credentials that the route takes, in order of preference.
     tokens: Vec<&'static str>,
     least_role: &'static str,
     evidence: &'static str,
 }
 
-impl<'a> Listed<'a> {
+impl<'a> ListedRoute<'a> {
     fn of(row: &'a Row) -> Self {
         Self {
             method: row.pattern.method().map_or("*", http::Method::as_str),
@@ -30,6 +31,7 @@ impl<'a> Listed<'a> {
         }
     }
 
+    /// Returns the route's cells in the order of the table's columns.
     fn cells(&self) -> [String; 5] {
         let tokens = self.tokens.join(",");
         [
@@ -42,6 +44,7 @@ impl<'a> Listed<'a> {
         .map(str::to_owned)
     }
 
+    /// Returns whether any cell contains `word`, ignoring letter case.
     fn mentions(&self, word: &str) -> bool {
         let word = word.to_lowercase();
         self.cells()
@@ -50,16 +53,19 @@ impl<'a> Listed<'a> {
     }
 }
 
+/// Prints the routes that contain all of the given words.
 pub(super) fn routes(args: &RoutesArgs) -> Result<u8, Exit> {
     let settings = Config::settings_alone(&args.config.inputs())?;
     let table = Table::new(&settings.routes).map_err(Exit::usage)?;
-    let mut listed: Vec<Listed> = table.rows().map(Listed::of).collect();
+    let mut listed: Vec<ListedRoute> = table.rows().map(ListedRoute::of).collect();
     listed.retain(|route| args.words.iter().all(|word| route.mentions(word)));
-    // The rows that start with a wildcard are guesses at administration, which few readers look for.
+    // Rows that start with a wildcard go last. They are guesses at MASV's administrative routes,
+    // which few readers look for.
     listed.sort_by_key(|route| (route.path.starts_with("/*"), route.path, route.method));
 
     if args.json {
-        print(&(serde_json::to_string_pretty(&listed).expect("a route is plain data") + "\n"));
+        let json = serde_json::to_string_pretty(&listed).expect("a route is plain data");
+        print(&format!("{json}\n"));
     } else if listed.is_empty() {
         warn("No route has that word. Leave it out to list them all.");
     } else {
@@ -68,7 +74,7 @@ pub(super) fn routes(args: &RoutesArgs) -> Result<u8, Exit> {
     Ok(0)
 }
 
-fn print_table(listed: &[Listed]) {
+fn print_table(listed: &[ListedRoute]) {
     let heading = [
         "METHOD",
         "PATH (after /v1 or /v1.1)",
@@ -77,7 +83,7 @@ fn print_table(listed: &[Listed]) {
         "EVIDENCE",
     ];
     let mut lines = vec![heading.map(str::to_owned)];
-    lines.extend(listed.iter().map(Listed::cells));
+    lines.extend(listed.iter().map(ListedRoute::cells));
     let width_of = |column: usize| {
         lines
             .iter()
@@ -86,13 +92,11 @@ fn print_table(listed: &[Listed]) {
             .unwrap_or(0)
     };
     for cells in &lines {
-        let padded = cells
-            .iter()
-            .enumerate()
-            .map(|(column, cell)| format!("{cell:0$}", width_of(column)));
-        print(&format!(
-            "{}\n",
-            Vec::from_iter(padded).join("  ").trim_end()
-        ));
+        let mut padded = Vec::new();
+        for (column, cell) in cells.iter().enumerate() {
+            let width = width_of(column);
+            padded.push(format!("{cell:width$}"));
+        }
+        print(&format!("{}\n", padded.join("  ").trim_end()));
     }
 }

@@ -1,36 +1,46 @@
-//! `run`: a command with a proxy of its own, and none of the secrets.
+//! Implements `run`, which starts a private proxy and runs a child command against it.
+//!
+//! The child finds the proxy through environment variables, and inherits none of the proxy's
+//! secrets.
 
 mod environment;
 mod no_proxy;
 
+use std::ffi::{OsStr, OsString};
 use std::io::ErrorKind;
 
 use tempfile::TempDir;
-use tokio::process::Command;
+use tokio::process::{Child, Command};
 
 use super::args::RunArgs;
 use super::exit::Exit;
-use super::launch::{Launch, Prepared};
+use super::launch::{AccessLogDefault, Launch, Prepared};
 use super::process::run_on;
 use crate::config::{Config, DEFAULT_ACCOUNT, Mode, is_own_variable};
 use crate::platform::{self, Signal, Signals, Supervisor};
 use crate::server::Server;
 use environment::{HTTP_PROXY_VARIABLES, Variables};
 
-/// A shorter secret could be part of an unrelated value by chance.
+/// Sets the length from which a secret is also searched for inside longer values. A shorter secret
+/// could be part of an unrelated value by chance.
 const MIN_SEARCHED_SECRET_BYTES: usize = 12;
-/// These are the exit codes that a shell reports.
+
+// A shell reports the same exit codes in these cases.
+const NOT_EXECUTABLE: u8 = 126;
+const NOT_FOUND: u8 = 127;
 const ENDED_BY_SIGINT: u8 = 130;
 const ENDED_BY_SIGTERM: u8 = 143;
 
+/// Runs the child command with its proxy, and returns the child's exit code.
 pub(super) fn run(args: &RunArgs) -> Result<u8, Exit> {
     let mut inputs = args.proxy.inputs();
     inputs.mode = Mode::Run;
-    // A signal that comes once the settings have loaded is kept for the command.
+    // The supervisor is created this early so that it keeps any signal which comes after the
+    // settings have loaded, and passes that signal on to the child.
     let supervisor = Supervisor::new().map_err(Exit::failed)?;
     let mut signals = Signals::new().map_err(Exit::failed)?;
-    let mut launch = match Launch::prepare_unless_stopped(inputs, args.proxy.sandbox, &mut signals)?
-    {
+    let prepared = Launch::prepare_unless_stopped(inputs, args.proxy.sandbox, &mut signals)?;
+    let mut launch = match prepared {
         Prepared::Ready(launch) => launch,
         Prepared::StoppedBy(Signal::Interrupt) => return Ok(ENDED_BY_SIGINT),
         Prepared::StoppedBy(_) => return Ok(ENDED_BY_SIGTERM),
@@ -43,53 +53,62 @@ pub(super) fn run(args: &RunArgs) -> Result<u8, Exit> {
         variables.insert("MASV_SANDBOX_URL".into(), origin.into());
     }
     run_on(launch.config.settings.workers, async {
-        let server = launch.start(false).await?;
+        let server = launch.start(AccessLogDefault::Off).await?;
         variables.insert(
             "MASV_BASE_URL".into(),
             server.addresses[0].to_string().into(),
         );
-        let _files = set_up_interception(&server, &mut variables)?;
-        let mut command = Command::new(platform::find_program(args.command[0].as_ref()));
-        let child = command
-            .args(&args.command[1..])
-            .env_clear()
-            .envs(variables)
-            .spawn()
-            .map_err(|error| Exit {
-                code: if error.kind() == ErrorKind::NotFound {
-                    127
-                } else {
-                    126
-                },
-                message: format!(
-                    "cannot run {:?}: {error}. Check the command after --",
-                    args.command[0]
-                ),
-            })?;
+        let _trust_files = set_up_interception(&server, &mut variables)?;
+        let child = spawn_child(&args.command, variables)?;
         let code = supervisor.wait(child).await.map_err(Exit::failed)?;
-        if let Some(unused) = server
-            .interception()
-            .filter(|interception| !interception.has_had_call())
-        {
-            tracing::warn!(
-                "the command made no call to {} through the proxy, so it may have gone round the proxy. If its HTTP \
-                 library ignores HTTPS_PROXY, use a hosts entry and masv-proxy --intercept --listen tls:127.0.0.1:443",
-                unused.hosts.join(" or ")
-            );
-        }
+        warn_if_bypassed(&server);
         server.stop().await;
         Ok(code)
     })
 }
 
-/// Returns the directory of the files that the variables name. Dropping it removes them.
+/// Starts the program of `command_line` with `variables` as its whole environment.
+fn spawn_child(command_line: &[OsString], variables: Variables) -> Result<Child, Exit> {
+    let program = &command_line[0];
+    let mut command = Command::new(platform::find_program(program.as_ref()));
+    command.args(&command_line[1..]).env_clear().envs(variables);
+    command.spawn().map_err(|error| {
+        let code = match error.kind() {
+            ErrorKind::NotFound => NOT_FOUND,
+            _ => NOT_EXECUTABLE,
+        };
+        let message = format!("cannot run {program:?}: {error}. Check the command after --");
+        Exit { code, message }
+    })
+}
+
+/// Warns if `--intercept` was given and the child made no call to an intercepted host.
+fn warn_if_bypassed(server: &Server) {
+    if let Some(interception) = server.interception()
+        && !interception.has_had_call()
+    {
+        tracing::warn!(
+            "the command made no call to {} through the proxy, so it may have gone round the \
+             proxy. If its HTTP library ignores HTTPS_PROXY, use a hosts entry and masv-proxy \
+             --intercept --listen tls:127.0.0.1:443",
+            interception.hosts.join(" or ")
+        );
+    }
+}
+
+/// Changes `variables` so that the child sends its HTTPS calls through the proxy and trusts the
+/// proxy's CA.
+///
+/// Returns the temporary directory with the trust files, which is removed when it is dropped.
+/// Returns `None` if the proxy does not intercept.
 fn set_up_interception(
     server: &Server,
     variables: &mut Variables,
 ) -> Result<Option<TempDir>, Exit> {
-    let (Some(interception), Some(proxy)) =
-        (server.interception(), server.addresses[0].socket_address())
-    else {
+    let Some(interception) = server.interception() else {
+        return Ok(None);
+    };
+    let Some(proxy) = server.addresses[0].socket_address() else {
         return Ok(None);
     };
     let identity = interception.certificates.current().map_err(Exit::failed)?;
@@ -101,42 +120,49 @@ fn set_up_interception(
     })
 }
 
+/// Returns the child's environment: this process's variables without the proxy's settings and
+/// secrets, plus the variables that a MASV client expects.
 fn variables_without_secrets(config: &Config) -> Variables {
     let mut variables: Variables = std::env::vars_os().collect();
     variables.retain(|name, value| {
-        let value = value.to_string_lossy();
-        let holds = |secret: &str| {
-            value == secret || (secret.len() >= MIN_SEARCHED_SECRET_BYTES && value.contains(secret))
-        };
-        !is_own_variable(&name.to_string_lossy()) && !config.secrets().any(holds)
+        !is_own_variable(&name.to_string_lossy()) && !holds_secret(value, config)
     });
     let mut set = |name: &str, value: &str| variables.insert(name.into(), value.into());
     // Most clients refuse to start without a key.
     set("MASV_API_KEY", "masv-proxy-dummy-key");
-    if let Some(team) = config
-        .accounts
-        .get(DEFAULT_ACCOUNT)
-        .and_then(|account| account.team_id.as_ref())
+    if let Some(account) = config.accounts.get(DEFAULT_ACCOUNT)
+        && let Some(team) = &account.team_id
     {
         set("MASV_TEAM_ID", team);
     }
-    // Otherwise the command would send its calls for this machine to the egress proxy.
-    if HTTP_PROXY_VARIABLES
+    // Without an exemption, the child would send its calls for 127.0.0.1 to the egress proxy.
+    let has_egress_proxy = HTTP_PROXY_VARIABLES
         .iter()
-        .any(|name| std::env::var_os(name).is_some())
-    {
-        let exempt = std::env::var("no_proxy")
-            .or_else(|_| std::env::var("NO_PROXY"))
-            .unwrap_or_default();
-        let exempt = if exempt == "*" {
-            exempt
-        } else {
-            format!("127.0.0.1,{exempt}")
-                .trim_end_matches(',')
-                .to_owned()
-        };
+        .any(|name| std::env::var_os(name).is_some());
+    if has_egress_proxy {
+        let exempt = no_proxy_with_loopback();
         set("no_proxy", &exempt);
         set("NO_PROXY", &exempt);
     }
     variables
+}
+
+/// Returns whether `value` is or contains any secret from the settings.
+fn holds_secret(value: &OsStr, config: &Config) -> bool {
+    let value = value.to_string_lossy();
+    config.secrets().any(|secret| {
+        value == secret || (secret.len() >= MIN_SEARCHED_SECRET_BYTES && value.contains(secret))
+    })
+}
+
+/// Returns this process's `no_proxy` list, extended so that it covers 127.0.0.1.
+fn no_proxy_with_loopback() -> String {
+    let inherited = std::env::var("no_proxy")
+        .or_else(|_| std::env::var("NO_PROXY"))
+        .unwrap_or_default();
+    if inherited == "*" {
+        return inherited;
+    }
+    let extended = format!("127.0.0.1,{inherited}");
+    extended.trim_end_matches(',').to_owned()
 }

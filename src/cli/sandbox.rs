@@ -1,4 +1,5 @@
-//! Running the sandbox, alone or inside the proxy.
+//! Runs the sandbox, a mock of MASV, either as the `sandbox` command or inside a proxy that has
+//! `--sandbox`.
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
@@ -10,25 +11,28 @@ use crate::config::{self, Account, Inputs};
 use crate::platform::{self, Signals};
 use crate::sandbox::{self, seed};
 
-pub(super) const NOTICE: &str = "This is the sandbox, a mock of MASV. Nothing reaches MASV, and all data is gone when it stops.";
+pub(super) const NOTICE: &str = "This is the sandbox, a mock of MASV. Nothing reaches MASV, and \
+    all data is gone when it stops.";
 
-/// Who may connect to a sandbox.
+/// Says who may connect to a sandbox.
 #[derive(Clone, Copy)]
 pub(super) enum Audience {
     Anyone,
+    /// Only processes of the user who runs the sandbox may connect.
     OwnUser,
 }
 
-/// A sandbox that has its port, and does not serve yet.
+/// Holds the port of a sandbox that does not serve yet.
 pub(super) struct Sandbox {
     listener: TcpListener,
     address: SocketAddr,
+    /// Overrides the lifetime of the tokens that the sandbox issues.
     pub token_seconds: Option<u32>,
 }
 
 impl Sandbox {
     fn bind(address: SocketAddr) -> Result<Self, Exit> {
-        let bound = || {
+        let try_bind = || {
             let listener = TcpListener::bind(address)?;
             listener.set_nonblocking(true)?;
             std::io::Result::Ok(Self {
@@ -37,18 +41,16 @@ impl Sandbox {
                 token_seconds: None,
             })
         };
-        bound().map_err(|error| {
+        try_bind().map_err(|error| {
             Exit::failed(format!(
-                "the sandbox cannot listen on {address}: {error}. Choose another address with --listen"
+                "the sandbox cannot listen on {address}: {error}. Choose another address with \
+                 --listen"
             ))
         })
     }
 
-    /// Points `inputs` at a new sandbox, if one is wanted.
-    pub fn embed(is_wanted: bool, inputs: &mut Inputs) -> Result<Option<Self>, Exit> {
-        if !is_wanted {
-            return Ok(None);
-        }
+    /// Binds a sandbox to a free local port, and makes it the upstream and the account of `inputs`.
+    pub fn embed(inputs: &mut Inputs) -> Result<Self, Exit> {
         let sandbox = Self::bind((Ipv4Addr::LOCALHOST, 0).into())?;
         let account = Account {
             api_key: Some(seed::API_KEY.into()),
@@ -59,15 +61,13 @@ impl Sandbox {
             team_id: Some(seed::TEAM.into()),
             sources: Default::default(),
         };
-        inputs.sandbox = Some((
-            format!("http://{}", sandbox.address)
-                .parse()
-                .map_err(Exit::failed)?,
-            account,
-        ));
-        Ok(Some(sandbox))
+        let url = format!("http://{}", sandbox.address);
+        let origin = url.parse().map_err(Exit::failed)?;
+        inputs.sandbox = Some((origin, account));
+        Ok(sandbox)
     }
 
+    /// Starts serving in a background task.
     pub fn spawn(
         self,
         tls: Option<Arc<rustls::ServerConfig>>,
@@ -83,28 +83,28 @@ impl Sandbox {
     }
 }
 
+/// Runs the sandbox alone, until a signal stops it.
 pub(super) fn sandbox(args: SandboxArgs) -> Result<u8, Exit> {
-    let tls = args
-        .tls_cert
-        .zip(args.tls_key)
-        .map(|(cert, key)| config::server_config(cert, key))
-        .transpose()?;
+    let tls = match (args.tls_cert, args.tls_key) {
+        (Some(cert), Some(key)) => Some(config::server_config(cert, key)?),
+        _ => None,
+    };
     let mut sandbox = Sandbox::bind(args.listen)?;
     sandbox.token_seconds = args.token_life;
-    let origin = format!(
-        "{}://{}",
-        if tls.is_some() { "https" } else { "http" },
-        sandbox.address
-    );
+    let scheme = if tls.is_some() { "https" } else { "http" };
+    let origin = format!("{scheme}://{}", sandbox.address);
     run_on(None, async {
         let mut signals = Signals::new().map_err(Exit::failed)?;
         sandbox.spawn(tls, Audience::Anyone)?;
         let key = seed::API_KEY;
         let team = seed::TEAM;
         print(&format!(
-            "{NOTICE}\nIt is listening on {origin}\n\nCall it as you would call MASV:\n\n  curl -H 'X-API-KEY: \
-             {key}' {origin}/v1.1/teams/{team}/packages\n\nOr put the proxy in front of it:\n\n  MASV_API_KEY={key} \
-             masv-proxy --upstream {origin}\n\nIts login is {} with the password {}.\n",
+            "{NOTICE}\nIt is listening on {origin}\n\n\
+             Call it as you would call MASV:\n\n  \
+             curl -H 'X-API-KEY: {key}' {origin}/v1.1/teams/{team}/packages\n\n\
+             Or put the proxy in front of it:\n\n  \
+             MASV_API_KEY={key} masv-proxy --upstream {origin}\n\n\
+             Its login is {} with the password {}.\n",
             seed::EMAIL,
             seed::PASSWORD
         ));

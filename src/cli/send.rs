@@ -1,4 +1,8 @@
-//! `send`: files and folders as one package, through `PUT /files/` with an idempotency key.
+//! Implements `send`, which delivers files and folders as one package.
+//!
+//! The command uploads everything as a single tar, with `PUT /files/`. The request has an
+//! idempotency key that is derived from the files and the flags. So a rerun of the same command
+//! continues the same delivery, and the package is delivered only once.
 
 mod body;
 mod key;
@@ -7,101 +11,40 @@ mod progress;
 mod walk;
 
 use std::collections::HashMap;
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytesize::ByteSize;
-use clap::Args;
-use clap::builder::NonEmptyStringValueParser;
 use http::header::CONTENT_LENGTH;
 use http::{HeaderMap, HeaderValue, Method};
 use indicatif::ProgressBar;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use super::client::{self, ClientArgs, ClientError, ProxyClient, Retry};
+use super::args::SendArgs;
+use super::client::{self, AttemptError, ClientError, ProxyClient, ProxyOptions, with_retries};
 use super::exit::Exit;
 use super::process::print;
 use super::terminal::{self, PASSWORD_VARIABLE, Terminal, count, json_line, printable};
 use crate::failure::Reason;
 use crate::files::{MANIFEST, encode, path};
 use crate::masv::LINK_PASSWORD;
-use key::Key;
+use key::IdempotencyKey;
 use private::PrivatePaths;
-use walk::{Rules, Selection, Source};
+use walk::{Rules, Selection, TarEntry};
 
-const ACCESS_CODE: &str = "x-access-code";
+const ACCESS_CODE_HEADER: &str = "x-access-code";
 const ACCESS_CODE_VARIABLE: &str = "MASV_ACCESS_CODE";
 
-#[derive(Args)]
-#[command(
-    after_help = "Examples:\n  masv-proxy send dailies/ cut.mov --to editor@example.com --expires 7d --manifest\n  \
-    masv-proxy send cut.mov --portal acme --from me@example.com --url http://127.0.0.1:8787\n\n\
-    Run the same command again to continue it. The package is delivered once.\n\
-    A link's password comes from MASV_LINK_PASSWORD, and a portal's access code from MASV_ACCESS_CODE or a prompt.\n\n\
-    Exit codes: 0 delivered, 1 not delivered or not known to be, 2 wrong flags, settings or paths"
-)]
-pub struct SendArgs {
-    /// Files and folders
-    #[arg(required = true, value_name = "PATH")]
-    paths: Vec<PathBuf>,
-    /// Have MASV mail this recipient; repeatable [default: print a link]
-    #[arg(long, value_name = "EMAIL")]
-    to: Vec<String>,
-    /// The package's name [default: that of the path that sorts first]
-    #[arg(long)]
-    name: Option<String>,
-    /// A message for the recipients
-    #[arg(long, value_name = "TEXT")]
-    message: Option<String>,
-    /// The team that sends, if the account has several
-    #[arg(long, value_name = "ID", value_parser = NonEmptyStringValueParser::new())]
-    team: Option<String>,
-    /// Send to this portal
-    #[arg(long, value_name = "SUBDOMAIN", requires = "from", conflicts_with_all = ["to", "team", "ask_password", "expires", "downloads"])]
-    portal: Option<String>,
-    /// Your address, for a portal
-    #[arg(long, value_name = "EMAIL", requires = "portal")]
-    from: Option<String>,
-    /// When the package expires, such as 7d or 2027-01-31
-    #[arg(long, value_name = "WHEN")]
-    expires: Option<String>,
-    /// How often each link may be used to download
-    #[arg(long, value_name = "N")]
-    downloads: Option<String>,
-    /// Add checksums.xxh64, which get and xxhsum -c verify
-    #[arg(long)]
-    manifest: bool,
-    /// Ask for a password that protects the links
-    #[arg(long)]
-    ask_password: bool,
-    /// Leave out what has this name or path, such as '*.tmp' or 'dailies/cache'; repeatable
-    #[arg(long, value_name = "GLOB", value_parser = walk::pattern)]
-    exclude: Vec<glob::Pattern>,
-    /// Also send what symbolic links lead to outside the paths, and follow links to folders
-    #[arg(long)]
-    follow_links: bool,
-    /// List what would be sent, and send nothing
-    #[arg(long)]
-    dry_run: bool,
-    /// Send a new package even if these files were delivered already
-    #[arg(long)]
-    again: bool,
-    /// Print the receipt as JSON
-    #[arg(long)]
-    json: bool,
-    #[command(flatten)]
-    client: ClientArgs,
-}
-
+/// Holds the proxy's reply to a delivery.
 #[derive(Deserialize, Serialize)]
 struct Receipt {
     package_id: String,
     files: Vec<SentFile>,
     #[serde(skip_serializing_if = "Option::is_none")]
     link: Option<String>,
+    /// Keeps the remaining fields, so that `--json` prints the whole receipt.
     #[serde(flatten)]
-    more: Map<String, Value>,
+    other_fields: Map<String, Value>,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -110,16 +53,88 @@ struct SentFile {
     path: String,
     size: u64,
     xxh64: String,
+    /// Holds the path that was sent, if the proxy had to change that path.
     #[serde(skip_serializing_if = "Option::is_none")]
     renamed_from: Option<String>,
 }
 
+/// Describes a package that has been delivered.
+struct Delivered {
+    receipt: Receipt,
+    /// Says whether an earlier run of the command had already delivered the package.
+    by_earlier_run: bool,
+}
+
+/// Sends the paths as one package, and prints its link or its receipt.
 pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
     let terminal = Terminal {
         is_quiet: args.client.proxy.quiet,
     };
-    let options = args.client.options()?;
-    let password = args.password_from_variable()?;
+    let options = ProxyOptions::new(&args.client)?;
+    let password = password_from_variable(args)?;
+    let selection = select_files(args, &options, terminal)?;
+    if args.dry_run {
+        print_selection(args, &selection, terminal);
+        return Ok(0);
+    }
+
+    let proxy = options.choose()?;
+    proxy.require_state()?;
+    let target = upload_target(args, &selection);
+    let mut headers = secret_headers(args, password)?;
+    let mut key = IdempotencyKey::of(&target, &headers, &selection);
+    if args.again {
+        key = key.for_another_delivery()?;
+    }
+    let key_header = HeaderValue::try_from(&key.text).expect("the key is printable ASCII");
+    headers.insert("idempotency-key", key_header);
+    let contents = selection.describe();
+    let body_length = body::length(&selection.entries);
+    let mut upload = Upload {
+        target,
+        headers,
+        entries: selection.entries.into(),
+        body_length,
+        terminal,
+    };
+
+    proxy.run(async |client| {
+        let mut outcome = upload.run(&client).await;
+        let may_need_code =
+            args.portal.is_some() && !upload.headers.contains_key(ACCESS_CODE_HEADER);
+        if may_need_code
+            && let Err(error) = &outcome
+            && error.is(Reason::UpstreamDenied)
+        {
+            upload
+                .headers
+                .insert(ACCESS_CODE_HEADER, ask_access_code()?);
+            outcome = upload.run(&client).await;
+        }
+        match outcome {
+            Ok(delivered) => {
+                report(args, &delivered, &contents, terminal);
+                key.forget();
+                Ok(0)
+            }
+            Err(error) if error.is(Reason::IdempotencyKeyReused) => {
+                key.forget();
+                Err(Exit::failed(
+                    "Other contents were sent with these names, sizes and dates. Add --again to \
+                     send these too.",
+                ))
+            }
+            Err(error) => Err(error.into()),
+        }
+    })
+}
+
+/// Finds the files to send. Fails if any of them cannot be sent, or would clash with the manifest.
+fn select_files(
+    args: &SendArgs,
+    options: &ProxyOptions,
+    terminal: Terminal,
+) -> Result<Selection, Exit> {
     let rules = Rules {
         exclude: &args.exclude,
         follows_links: args.follow_links,
@@ -132,244 +147,245 @@ pub(super) fn send(args: &SendArgs) -> Result<u8, Exit> {
             count(selection.clutter, "file")
         ));
     }
-    if args.manifest
-        && selection
-            .sources
-            .iter()
-            .any(|source| source.name.split('/').next() == Some(MANIFEST))
-    {
+    let takes_manifest_name = |entry: &TarEntry| entry.name.split('/').next() == Some(MANIFEST);
+    if args.manifest && selection.entries.iter().any(takes_manifest_name) {
         return Err(Exit::usage(format!(
-            "--manifest adds {MANIFEST}, and a path has that name. Leave out --manifest, or add --exclude {MANIFEST}"
+            "--manifest adds {MANIFEST}, and a path has that name. Leave out --manifest, or add \
+             --exclude {MANIFEST}"
         )));
     }
-    if args.dry_run {
-        print_selection(&selection, args.json, terminal);
-        return Ok(0);
-    }
-    let proxy = options.choose()?;
-    proxy.require_state()?;
-    let target = args.target(&selection);
-    let mut headers = args.secrets(password)?;
-    let key = Key::of(&target, &headers, &selection);
-    let key = if args.again { key.again()? } else { key };
-    headers.insert(
-        "idempotency-key",
-        key.text
-            .clone()
-            .try_into()
-            .expect("the key is printable ASCII"),
-    );
-    let contents = selection.describe();
-    let length = body::length(&selection.sources);
-    let mut upload = Upload {
-        target,
-        headers,
-        sources: selection.sources.into(),
-        length,
-        terminal,
+    Ok(selection)
+}
+
+/// Returns the path and query of the upload request.
+fn upload_target(args: &SendArgs, selection: &Selection) -> String {
+    let mut target = match &args.portal {
+        Some(portal) => format!("/files/portals/{}/?unpack", encode(portal)),
+        None => "/files/new/?unpack".to_owned(),
     };
-    proxy.run(async |client| {
-        let mut outcome = upload.run(&client).await;
-        let may_need_code = args.portal.is_some() && !upload.headers.contains_key(ACCESS_CODE);
-        if may_need_code && outcome.as_ref().is_err_and(|error| error.is(Reason::UpstreamDenied)) {
-            let hint = format!("The portal refused the upload. If it has an access code, set {ACCESS_CODE_VARIABLE}.");
-            upload
-                .headers
-                .insert(ACCESS_CODE, terminal::ask_secret("The portal's access code")?.ok_or(Exit::failed(hint))?);
-            outcome = upload.run(&client).await;
+    let mut add_field = |field: &str, value: &str| {
+        target += &format!("&{field}={}", encode(value));
+    };
+    add_field("name", args.name.as_ref().unwrap_or(&selection.title));
+    let optional_fields = [
+        ("message", &args.message),
+        ("team", &args.team),
+        ("from", &args.from),
+        ("expires", &args.expires),
+        ("downloads", &args.downloads),
+    ];
+    for (field, value) in optional_fields {
+        if let Some(value) = value {
+            add_field(field, value);
         }
-        match outcome {
-            Ok((receipt, is_replayed)) => report(&receipt, is_replayed, &contents, args.json, terminal),
-            Err(error) if error.is(Reason::IdempotencyKeyReused) => {
-                key.forget();
-                let fault =
-                    "Other contents were sent with these names, sizes and dates. Add --again to send these too.";
-                return Err(Exit::failed(fault));
-            }
-            Err(error) => return Err(error.into()),
+    }
+    // The idempotency key covers the target, and must not depend on the order of the flags.
+    let mut recipients: Vec<_> = args.to.iter().collect();
+    recipients.sort();
+    for address in recipients {
+        add_field("to", address);
+    }
+    if args.manifest {
+        target += "&manifest";
+    }
+    target
+}
+
+/// Returns the links' password from its variable, or `None` if the variable is unset or does not
+/// apply.
+///
+/// An empty variable is an error. A script may have failed to look up the password, and the links
+/// must not be left unprotected because of that.
+fn password_from_variable(args: &SendArgs) -> Result<Option<HeaderValue>, Exit> {
+    if args.portal.is_some() || args.ask_password {
+        return Ok(None);
+    }
+    let value = std::env::var_os(PASSWORD_VARIABLE);
+    if value.is_some_and(|value| value.as_encoded_bytes().trim_ascii().is_empty()) {
+        return Err(Exit::usage(format!(
+            "{PASSWORD_VARIABLE} is set but empty, so nothing was sent. Give it the password, or \
+             unset it to send links that have none"
+        )));
+    }
+    terminal::secret_from(PASSWORD_VARIABLE)
+}
+
+/// Returns the header with the portal's access code or the links' password, if there is either.
+fn secret_headers(args: &SendArgs, password: Option<HeaderValue>) -> Result<HeaderMap, Exit> {
+    let mut headers = HeaderMap::new();
+    if args.portal.is_some() {
+        if let Some(code) = terminal::secret_from(ACCESS_CODE_VARIABLE)? {
+            headers.insert(ACCESS_CODE_HEADER, code);
         }
-        key.forget();
-        Ok(0)
+    } else if args.ask_password {
+        headers.insert(LINK_PASSWORD, ask_new_password()?);
+    } else if let Some(password) = password {
+        headers.insert(LINK_PASSWORD, password);
+    }
+    Ok(headers)
+}
+
+/// Asks twice for the password that is to protect the links.
+fn ask_new_password() -> Result<HeaderValue, Exit> {
+    let Some(password) = terminal::ask_secret("A password for the links")? else {
+        return Err(Exit::usage(format!(
+            "No password was typed. Without a terminal, set {PASSWORD_VARIABLE}"
+        )));
+    };
+    let repeated = terminal::ask_secret("The same again")?;
+    if repeated.as_ref() != Some(&password) {
+        return Err(Exit::usage("The two passwords differ. Nothing was sent"));
+    }
+    Ok(password)
+}
+
+/// Asks for the access code of a portal that has refused the upload.
+fn ask_access_code() -> Result<HeaderValue, Exit> {
+    let code = terminal::ask_secret("The portal's access code")?;
+    code.ok_or_else(|| {
+        Exit::failed(format!(
+            "The portal refused the upload. If it has an access code, set {ACCESS_CODE_VARIABLE}."
+        ))
     })
 }
 
-impl SendArgs {
-    fn target(&self, selection: &Selection) -> String {
-        let mut target = match &self.portal {
-            Some(portal) => format!("/files/portals/{}/?unpack", encode(portal)),
-            None => "/files/new/?unpack".to_owned(),
-        };
-        let name = self.name.clone().or_else(|| Some(selection.title.clone()));
-        let fields = [
-            ("name", &name),
-            ("message", &self.message),
-            ("team", &self.team),
-            ("from", &self.from),
-            ("expires", &self.expires),
-            ("downloads", &self.downloads),
-        ];
-        let fields = fields
-            .into_iter()
-            .filter_map(|(field, value)| Some((field, value.as_ref()?)));
-        let mut recipients: Vec<_> = self.to.iter().map(|address| ("to", address)).collect();
-        recipients.sort();
-        target.extend(
-            fields
-                .chain(recipients)
-                .map(|(field, value)| format!("&{field}={}", encode(value))),
-        );
-        target + if self.manifest { "&manifest" } else { "" }
-    }
-
-    /// An empty variable is refused, since a failed look-up of the secret must not leave the links open.
-    fn password_from_variable(&self) -> Result<Option<HeaderValue>, Exit> {
-        if self.portal.is_some() || self.ask_password {
-            return Ok(None);
-        }
-        let value = std::env::var_os(PASSWORD_VARIABLE);
-        if value.is_some_and(|value| value.as_encoded_bytes().trim_ascii().is_empty()) {
-            return Err(Exit::usage(format!(
-                "{PASSWORD_VARIABLE} is set but empty, so nothing was sent. Give it the password, or unset it to send \
-                 links that have none"
-            )));
-        }
-        terminal::secret_from(PASSWORD_VARIABLE)
-    }
-
-    fn secrets(&self, password: Option<HeaderValue>) -> Result<HeaderMap, Exit> {
-        let mut headers = HeaderMap::new();
-        if self.portal.is_some() {
-            terminal::secret_from(ACCESS_CODE_VARIABLE)?
-                .map(|code| headers.insert(ACCESS_CODE, code));
-        } else if self.ask_password {
-            let nobody = || {
-                Exit::usage(format!(
-                    "No password was typed. Without a terminal, set {PASSWORD_VARIABLE}"
-                ))
-            };
-            let password = terminal::ask_secret("A password for the links")?.ok_or_else(nobody)?;
-            if terminal::ask_secret("The same again")?.as_ref() != Some(&password) {
-                return Err(Exit::usage("The two passwords differ. Nothing was sent"));
-            }
-            headers.insert(LINK_PASSWORD, password);
-        } else if let Some(password) = password {
-            headers.insert(LINK_PASSWORD, password);
-        }
-        Ok(headers)
-    }
-}
-
+/// Holds all that is needed to make the upload request, as often as it has to be repeated.
 struct Upload {
+    /// Holds the request's path and query.
     target: String,
     headers: HeaderMap,
-    sources: Arc<[Source]>,
-    /// Of the body.
-    length: u64,
+    entries: Arc<[TarEntry]>,
+    body_length: u64,
     terminal: Terminal,
 }
 
 impl Upload {
-    /// Also returns whether an earlier run had delivered the package.
-    async fn run(&self, client: &ProxyClient) -> Result<(Receipt, bool), ClientError> {
-        let read = Terminal { is_quiet: true }.progress(self.length);
-        let shown = self
-            .terminal
-            .progress(self.sources.iter().filter_map(|source| source.size).sum());
+    /// Uploads the package with retries, and shows a progress bar meanwhile.
+    async fn run(&self, client: &ProxyClient) -> Result<Delivered, ClientError> {
+        let bytes_read = terminal::hidden_progress(self.body_length);
+        let file_bytes = self.entries.iter().filter_map(|entry| entry.size).sum();
+        let bar = self.terminal.progress(file_bytes);
         tokio::select! {
-            outcome = self.repeat(client, &read) => outcome,
-            never = progress::follow(client, &read, &shown) => match never {},
+            outcome = self.send_with_retries(client, &bytes_read) => outcome,
+            never = progress::follow(client, &bytes_read, &bar) => match never {},
         }
     }
 
-    async fn repeat(
+    async fn send_with_retries(
         &self,
         client: &ProxyClient,
-        read: &ProgressBar,
-    ) -> Result<(Receipt, bool), ClientError> {
-        let mut retry = Retry::default();
-        let mut is_first = true;
-        loop {
-            match self.attempt(client, read).await {
-                Ok((receipt, is_replayed)) => return Ok((receipt, is_replayed && is_first)),
-                Err(error) => {
-                    // In coarse steps, since buffers take a varying amount of a body that nobody reads.
-                    if !matches!(error, ClientError::Unreachable(_)) {
-                        retry.reached(read.position() / body::PROGRESS_STEP + 1);
+        bytes_read: &ProgressBar,
+    ) -> Result<Delivered, ClientError> {
+        let mut is_retry = false;
+        with_retries(async || {
+            if is_retry {
+                bytes_read.reset();
+            }
+            match self.attempt(client, bytes_read).await {
+                Ok(mut delivered) => {
+                    // On a retry, the proxy may be replaying what this very run has delivered.
+                    if is_retry {
+                        delivered.by_earlier_run = false;
                     }
-                    retry.wait(error).await?;
-                    read.reset();
-                    is_first = false;
+                    Ok(delivered)
+                }
+                Err(error) => {
+                    is_retry = true;
+                    let progress = progress_before(&error, bytes_read);
+                    Err(AttemptError::Proxy { error, progress })
                 }
             }
-        }
+        })
+        .await
     }
 
+    /// Sends the whole tar once, and verifies the receipt.
     async fn attempt(
         &self,
         client: &ProxyClient,
-        read: &ProgressBar,
-    ) -> Result<(Receipt, bool), ClientError> {
-        let (body, writer) = body::start(self.sources.clone(), read.clone());
+        bytes_read: &ProgressBar,
+    ) -> Result<Delivered, ClientError> {
+        let (body, writer) = body::start(self.entries.clone(), bytes_read.clone());
         let request = client
             .request(Method::PUT, &self.target)
-            .headers(self.headers.clone());
-        let reply = client
-            .send(request.header(CONTENT_LENGTH, self.length).body(body))
-            .await;
-        // A file that cannot be read breaks the connection, and is the real cause.
+            .headers(self.headers.clone())
+            .header(CONTENT_LENGTH, self.body_length)
+            .body(body);
+        let reply = client.send(request).await;
+        // The writer's error comes first. A file that cannot be read also breaks the connection,
+        // and the user needs to know the real cause.
         let hashes = writer.finish().await.map_err(ClientError::Fatal)?;
         let reply = reply?;
-        let is_replayed = reply.headers().contains_key("idempotent-replayed");
+        let by_earlier_run = reply.headers().contains_key("idempotent-replayed");
         let receipt = client::json(reply).await?;
         self.verify(&receipt, &hashes)?;
-        Ok((receipt, is_replayed))
+        Ok(Delivered {
+            receipt,
+            by_earlier_run,
+        })
     }
 
-    /// `hashes` has one for each file, in the order of the sources.
+    /// Fails unless the receipt shows each file with the hash that was computed while reading it.
+    ///
+    /// `hashes` has one hash for each file, in the order of the entries.
     fn verify(&self, receipt: &Receipt, hashes: &[u64]) -> Result<(), ClientError> {
-        let hash = |file: &'_ SentFile| u64::from_str_radix(&file.xxh64, 16).ok();
-        let stored: HashMap<_, _> = receipt
-            .files
-            .iter()
-            .map(|file| (file.renamed_from.as_ref().unwrap_or(&file.path), hash(file)))
-            .collect();
-        let mut files = self
-            .sources
-            .iter()
-            .filter(|source| source.size.is_some())
-            .enumerate();
-        let wrong = files
-            .find(|(index, source)| stored.get(&source.name) != Some(&hashes.get(*index).copied()));
-        wrong.map_or(Ok(()), |(_, source)| {
-            Err(ClientError::Fatal(printable(&format!(
-                "The package {} was delivered, but its receipt does not show {} as it was read. Send it with --again.",
-                receipt.package_id,
-                path::quoted(&source.name)
-            ))))
-        })
+        let mut stored_hashes = HashMap::new();
+        for file in &receipt.files {
+            let sent_path = file.renamed_from.as_ref().unwrap_or(&file.path);
+            stored_hashes.insert(sent_path, u64::from_str_radix(&file.xxh64, 16).ok());
+        }
+        let files = self.entries.iter().filter(|entry| entry.is_file());
+        for (index, file) in files.enumerate() {
+            let read_hash = hashes.get(index).copied();
+            if stored_hashes.get(&file.name) != Some(&read_hash) {
+                return Err(ClientError::Fatal(printable(&format!(
+                    "The package {} was delivered, but its receipt does not show {} as it was \
+                     read. Send it with --again.",
+                    receipt.package_id,
+                    path::quoted(&file.name)
+                ))));
+            }
+        }
+        Ok(())
     }
 }
 
-fn print_selection(selection: &Selection, as_json: bool, terminal: Terminal) {
+/// Returns how far an attempt came before it failed with `error`. Reaching the proxy counts as the
+/// first step.
+///
+/// The steps are coarse, because buffers take a varying amount of the body even if the proxy reads
+/// none of it. That variation must not look like progress.
+fn progress_before(error: &ClientError, bytes_read: &ProgressBar) -> u64 {
+    match error {
+        ClientError::Unreachable(_) => 0,
+        _ => 1 + bytes_read.position() / body::PROGRESS_STEP,
+    }
+}
+
+/// Prints the files that the command would send, for `--dry-run`.
+fn print_selection(args: &SendArgs, selection: &Selection, terminal: Terminal) {
     let files = selection
-        .sources
+        .entries
         .iter()
-        .filter_map(|source| Some((&source.name, source.size?)));
-    if as_json {
+        .filter_map(|entry| Some((&entry.name, entry.size?)));
+    if args.json {
         let files: Vec<_> = files
             .map(|(path, size)| json!({ "path": path, "size": size }))
             .collect();
-        return print(&json_line(&json!({ "files": files })));
+        print(&json_line(&json!({ "files": files })));
+        return;
     }
-    print(
-        &files
-            .map(|(path, size)| format!("{:>10}  {}\n", ByteSize(size), printable(path)))
-            .collect::<String>(),
-    );
+    let lines: String = files
+        .map(|(path, size)| format!("{:>10}  {}\n", ByteSize(size), printable(path)))
+        .collect();
+    print(&lines);
     terminal.note(&format!("This would send {}.", selection.describe()));
 }
 
-fn report(receipt: &Receipt, is_replayed: bool, contents: &str, as_json: bool, terminal: Terminal) {
+/// Tells the user about the delivery, and prints the link or the receipt. `contents` says how many
+/// files and bytes were sent.
+fn report(args: &SendArgs, delivered: &Delivered, contents: &str, terminal: Terminal) {
+    let receipt = &delivered.receipt;
     for file in &receipt.files {
         if let Some(name) = &file.renamed_from {
             terminal.note(&format!(
@@ -380,16 +396,16 @@ fn report(receipt: &Receipt, is_replayed: bool, contents: &str, as_json: bool, t
         }
     }
     let id = &receipt.package_id;
-    if is_replayed {
+    if delivered.by_earlier_run {
         terminal.note(&format!(
             "This was delivered already, as the package {id}. To send it once more, add --again."
         ));
     } else {
         terminal.summary(&format!("Delivered {contents}, as the package {id}."));
     }
-    match &receipt.link {
-        _ if as_json => print(&json_line(receipt)),
-        Some(link) => print(&(printable(link) + "\n")),
-        None => {}
+    if args.json {
+        print(&json_line(receipt));
+    } else if let Some(link) = &receipt.link {
+        print(&format!("{}\n", printable(link)));
     }
 }

@@ -1,4 +1,6 @@
-//! What `send` and `get` show and ask. It goes to standard error, so that standard output holds only results.
+//! Shows messages and progress to the user, and asks for secrets.
+//!
+//! Messages go to standard error, so that standard output holds only results.
 
 use std::io::{IsTerminal, Write};
 use std::time::Duration;
@@ -8,37 +10,41 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 
 use super::exit::Exit;
 
+/// Names the variable that holds a link's password.
 pub const PASSWORD_VARIABLE: &str = "MASV_LINK_PASSWORD";
-const TEMPLATE: &str = "{wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
-const TICK: Duration = Duration::from_millis(250);
+const PROGRESS_TEMPLATE: &str = "{wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
+const REDRAW_INTERVAL: Duration = Duration::from_millis(250);
 
+/// Decides which messages are shown, depending on `--quiet` and on whether a person is watching.
 #[derive(Clone, Copy)]
 pub struct Terminal {
     pub is_quiet: bool,
 }
 
 impl Terminal {
-    /// Hidden unless a person is watching. It is erased when its last clone is dropped.
+    /// Returns a progress bar, which is hidden unless a person is watching. The bar is erased when
+    /// its last clone is dropped.
     pub fn progress(self, total_bytes: u64) -> ProgressBar {
         if !self.is_watched() {
-            return ProgressBar::with_draw_target(Some(total_bytes), ProgressDrawTarget::hidden());
+            return hidden_progress(total_bytes);
         }
-        let style = ProgressStyle::with_template(TEMPLATE).expect("the template is valid");
+        let style = ProgressStyle::with_template(PROGRESS_TEMPLATE).expect("the template is valid");
         let bar = ProgressBar::new(total_bytes)
             .with_style(style)
             .with_finish(ProgressFinish::AndClear);
-        bar.enable_steady_tick(TICK);
+        bar.enable_steady_tick(REDRAW_INTERVAL);
         bar
     }
 
-    /// Says that all went as expected, which cron must not mail.
+    /// Reports a success, but only if a person is watching. Otherwise cron would mail the line
+    /// after every run.
     pub fn summary(self, line: &str) {
         if self.is_watched() {
             warn(line);
         }
     }
 
-    /// Says something that was not expected, and is no failure.
+    /// Reports something unexpected that is not a failure, unless `--quiet` was given.
     pub fn note(self, line: &str) {
         if !self.is_quiet {
             warn(line);
@@ -50,60 +56,77 @@ impl Terminal {
     }
 }
 
+/// Returns a progress bar that counts bytes and is never drawn.
+pub fn hidden_progress(total_bytes: u64) -> ProgressBar {
+    ProgressBar::with_draw_target(Some(total_bytes), ProgressDrawTarget::hidden())
+}
+
+/// Writes a line to standard error, even with `--quiet`.
 pub fn warn(line: &str) {
     let _ = writeln!(std::io::stderr(), "{}", printable(line));
 }
 
-/// Escapes what could move the cursor or reorder the line, since strangers write names.
+/// Escapes the characters that could move the cursor or reorder the line. Text such as a file's
+/// name comes from strangers.
 pub fn printable(text: &str) -> String {
-    escaped(text, |letter| letter.escape_default().to_string())
+    escaped(text, |character| character.escape_default().to_string())
 }
 
-/// One line of JSON. serde leaves some control characters as they are.
+/// Returns `value` as one line of JSON that is safe to print. It escapes the control characters
+/// that serde leaves as they are.
 pub fn json_line(value: &impl serde::Serialize) -> String {
     let json = serde_json::to_string(value).expect("a receipt is plain data");
-    escaped(&json, |letter| format!("\\u{:04x}", u32::from(letter))) + "\n"
+    escaped(&json, |character| {
+        format!("\\u{:04x}", u32::from(character))
+    }) + "\n"
 }
 
+/// Returns `text` with each character that is unsafe on a terminal replaced by `escape`.
 fn escaped(text: &str, escape: impl Fn(char) -> String) -> String {
-    text.chars()
-        .fold(String::with_capacity(text.len()), |mut text, letter| {
-            match letter.is_control()
-                || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-            {
-                true => text.push_str(&escape(letter)),
-                false => text.push(letter),
-            }
-            text
-        })
+    let mut safe = String::with_capacity(text.len());
+    for character in text.chars() {
+        // These ranges hold Unicode's line separators and its controls for the direction of text.
+        let changes_layout = matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        if character.is_control() || changes_layout {
+            safe.push_str(&escape(character));
+        } else {
+            safe.push(character);
+        }
+    }
+    safe
 }
 
-/// Such as `1 file` or `2 files`.
+/// Returns a number with its noun in the singular or plural, such as `1 file` or `2 files`.
 pub fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+    let ending = if number == 1 { "" } else { "s" };
+    format!("{number} {noun}{ending}")
 }
 
-/// An empty variable counts as unset.
+/// Reads a secret from an environment variable. Returns `None` if the variable is unset or empty.
 pub fn secret_from(variable: &str) -> Result<Option<HeaderValue>, Exit> {
-    let value = std::env::var_os(variable).filter(|value| !value.is_empty());
-    value
-        .map(|value| secret(value.as_encoded_bytes(), variable))
-        .transpose()
+    match std::env::var_os(variable) {
+        Some(value) if !value.is_empty() => secret(value.as_encoded_bytes(), variable).map(Some),
+        _ => Ok(None),
+    }
 }
 
-/// Asks without echo. Returns `None` if nobody is there to answer.
-pub fn ask_secret(what: &str) -> Result<Option<HeaderValue>, Exit> {
+/// Asks the user for a secret, without echo. Returns `None` if standard input is not a terminal, or
+/// if the answer is empty.
+pub fn ask_secret(prompt: &str) -> Result<Option<HeaderValue>, Exit> {
     if !std::io::stdin().is_terminal() {
         return Ok(None);
     }
-    let answer = rpassword::prompt_password(format!("{what}: "));
+    let answer = rpassword::prompt_password(format!("{prompt}: "));
     let answer =
         answer.map_err(|error| Exit::failed(format!("cannot read from the terminal: {error}")))?;
-    (!answer.is_empty())
-        .then(|| secret(answer.as_bytes(), what))
-        .transpose()
+    if answer.is_empty() {
+        return Ok(None);
+    }
+    secret(answer.as_bytes(), prompt).map(Some)
 }
 
+/// Turns a secret into a header value that is marked as sensitive. `source` names the secret in the
+/// error.
 fn secret(bytes: &[u8], source: &str) -> Result<HeaderValue, Exit> {
     let mut value = HeaderValue::from_bytes(bytes).map_err(|_| {
         Exit::usage(format!(

@@ -1,13 +1,11 @@
-//! `usage`: what each client has spent in a month.
-
-use std::num::NonZeroUsize;
+//! Implements `usage`, which prints how many bytes each client has moved in a month.
 
 use bytesize::ByteSize;
 use serde::Serialize;
 
 use super::args::UsageArgs;
 use super::exit::Exit;
-use super::process::{print, run_on};
+use super::process::{print, run_on_this_thread};
 use super::terminal::{printable, warn};
 use crate::config::{Config, LogLevel};
 use crate::usage::{Counts, Month, read_month};
@@ -15,19 +13,22 @@ use crate::{store, telemetry};
 
 const HEADER: [&str; 4] = ["client", "downloaded", "granted", "uploaded"];
 
+/// Holds one row of the output.
 #[derive(Serialize)]
-struct Row {
+struct ClientUsage {
     client: String,
     #[serde(flatten)]
     counts: Counts,
 }
 
+/// Prints the month's counts from the store. A configured client with no usage gets a row of zeros.
 pub(super) fn usage(args: &UsageArgs) -> Result<u8, Exit> {
     let (settings, secrets) = Config::store_alone(&args.store.inputs())?;
     telemetry::start_logging(settings.log_format, LogLevel::Error);
-    let store = store::configured(&settings, &secrets, false)?;
+    let is_sandbox = false;
+    let store = store::configured(&settings, &secrets, is_sandbox)?;
     let month = args.month.unwrap_or_else(Month::current);
-    run_on(Some(NonZeroUsize::MIN), async {
+    run_on_this_thread(async {
         let mut totals = read_month(&store, month).await.map_err(|cause| {
             Exit::failed(format!(
                 "cannot read the store {}: {cause}",
@@ -45,20 +46,22 @@ pub(super) fn usage(args: &UsageArgs) -> Result<u8, Exit> {
         }
         let rows: Vec<_> = totals
             .into_iter()
-            .map(|(client, counts)| Row { client, counts })
+            .map(|(client, counts)| ClientUsage { client, counts })
             .collect();
-        print(&match (args.csv, args.json) {
-            (true, _) => csv(&rows),
-            (_, true) => {
-                serde_json::to_string_pretty(&rows).expect("the rows are plain data") + "\n"
-            }
-            _ => table(&rows, month),
-        });
+        let output = if args.csv {
+            csv(&rows)
+        } else if args.json {
+            serde_json::to_string_pretty(&rows).expect("the rows are plain data") + "\n"
+        } else {
+            table(&rows, month)
+        };
+        print(&output);
         Ok(0)
     })
 }
 
-impl Row {
+impl ClientUsage {
+    /// Returns the counts in the order of [`HEADER`].
     fn bytes(&self) -> [u64; 3] {
         [
             self.counts.downloaded,
@@ -68,43 +71,42 @@ impl Row {
     }
 }
 
-fn csv(rows: &[Row]) -> String {
+fn csv(rows: &[ClientUsage]) -> String {
     let mut writer = csv::Writer::from_writer(Vec::new());
     writer.serialize(HEADER).expect("memory takes every write");
     for row in rows {
-        // A spreadsheet would run a cell that begins like a formula.
+        // A spreadsheet would evaluate a cell that begins like a formula. A leading apostrophe
+        // prevents that.
         let is_formula = row
             .client
             .trim_start()
             .starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
-        let name = format!("{}{}", if is_formula { "'" } else { "" }, row.client);
+        let escape = if is_formula { "'" } else { "" };
+        let name = format!("{escape}{}", row.client);
         writer
             .serialize((name, row.bytes()))
             .expect("memory takes every write");
     }
-    String::from_utf8_lossy(&writer.into_inner().expect("memory takes every write")).into_owned()
+    let bytes = writer.into_inner().expect("memory takes every write");
+    String::from_utf8_lossy(&bytes).into_owned()
 }
 
-fn table(rows: &[Row], month: Month) -> String {
-    let sizes = |row: &Row| {
-        row.bytes()
-            .map(|bytes| ByteSize(bytes).display().si().to_string())
-    };
-    let [first, rest @ ..] = HEADER.map(String::from);
-    let lines: Vec<_> = [(first, rest)]
-        .into_iter()
-        .chain(rows.iter().map(|row| (printable(&row.client), sizes(row))))
-        .collect();
-    let width = lines
-        .iter()
-        .map(|(name, _)| name.chars().count())
-        .max()
-        .unwrap_or(0);
-    let lines: String = lines
-        .iter()
-        .map(|(name, [a, b, c])| format!("{name:<width$}  {a:>10}  {b:>10}  {c:>10}\n"))
-        .collect();
+fn table(rows: &[ClientUsage], month: Month) -> String {
+    let mut cells = vec![HEADER.map(String::from)];
+    for row in rows {
+        let [downloaded, granted, uploaded] = row
+            .bytes()
+            .map(|bytes| ByteSize(bytes).display().si().to_string());
+        cells.push([printable(&row.client), downloaded, granted, uploaded]);
+    }
+    let name_widths = cells.iter().map(|[name, ..]| name.chars().count());
+    let width = name_widths.max().unwrap_or(0);
+    let mut lines = String::new();
+    for [name, downloaded, granted, uploaded] in &cells {
+        lines += &format!("{name:<width$}  {downloaded:>10}  {granted:>10}  {uploaded:>10}\n");
+    }
     format!(
-        "{lines}\nThese are the proxy's own counts for {month} in UTC. MASV's invoice is the authority.\n"
+        "{lines}\nThese are the proxy's own counts for {month} in UTC. MASV's invoice is the \
+         authority.\n"
     )
 }

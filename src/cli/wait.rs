@@ -1,6 +1,5 @@
-//! `wait`: asks `readyz` until it says yes.
+//! Implements `wait`, which polls a proxy's readiness probe until the proxy is ready.
 
-use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use http::StatusCode;
@@ -8,72 +7,84 @@ use http::StatusCode;
 use super::args::{ConfigArg, WaitArgs};
 use super::client::client_builder;
 use super::exit::Exit;
-use super::process::run_on;
+use super::process::run_on_this_thread;
 use crate::config::Config;
 use crate::failure::causes;
 
 const PATH: &str = "/_proxy/readyz";
-const POLL: Duration = Duration::from_millis(100);
-const TIMEOUT: Duration = Duration::from_secs(3);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// Limits the duration of a single probe.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// Waits until the proxy is ready. After `--timeout`, it fails with the result of the last probe.
 pub(super) fn wait(args: &WaitArgs) -> Result<u8, Exit> {
-    let url = args
-        .url
-        .clone()
-        .map_or_else(|| configured_url(&args.config), Ok)?;
-    let (origin, builder) = client_builder(&url, TIMEOUT)?;
-    let client = builder.timeout(TIMEOUT).build().map_err(Exit::failed)?;
+    let url = match &args.url {
+        Some(url) => url.clone(),
+        None => configured_url(&args.config)?,
+    };
+    let (origin, builder) = client_builder(&url, PROBE_TIMEOUT)?;
+    let client = builder
+        .timeout(PROBE_TIMEOUT)
+        .build()
+        .map_err(Exit::failed)?;
+    let probe_url = format!("{origin}{PATH}");
     let place = if url.starts_with("unix:") {
         url
     } else {
         origin.to_string()
     };
 
-    run_on(Some(NonZeroUsize::MIN), async {
-        let mut last = "it did not answer".to_owned();
+    run_on_this_thread(async {
+        let mut last_fault = "it did not answer".to_owned();
         let until_ready = async {
-            loop {
-                last = match client.get(format!("{origin}{PATH}")).send().await.map(|reply| reply.status()) {
-                    Ok(StatusCode::OK) => return,
-                    Ok(StatusCode::SERVICE_UNAVAILABLE) => {
-                        "no MASV credential has worked yet, or it is shutting down. Its log says which".into()
-                    }
-                    Ok(status) => format!("{PATH} answered {status}. Check --url"),
-                    Err(error) if causes(&error).any(|cause| cause.is::<rustls::Error>()) => {
-                        "its certificate is not trusted. On its own machine, ask the same port with http://".into()
-                    }
-                    Err(_) => "no connection could be made. Check that it runs, and --url".into(),
-                };
-                tokio::time::sleep(POLL).await;
+            while let Err(fault) = probe(&client, &probe_url).await {
+                last_fault = fault;
+                tokio::time::sleep(POLL_INTERVAL).await;
             }
         };
-        // A timeout of zero still means one try.
-        let outcome = tokio::time::timeout(args.timeout.max(POLL), until_ready).await;
-        outcome.map(|()| 0).map_err(|_| {
-            Exit::failed(format!(
-                "the proxy at {place} was not ready within {}: {last}",
-                humantime::format_duration(args.timeout)
-            ))
-        })
+        // A timeout of zero still leaves time for one probe.
+        let timeout = args.timeout.max(POLL_INTERVAL);
+        if tokio::time::timeout(timeout, until_ready).await.is_ok() {
+            return Ok(0);
+        }
+        Err(Exit::failed(format!(
+            "the proxy at {place} was not ready within {}: {last_fault}",
+            humantime::format_duration(args.timeout)
+        )))
     })
 }
 
-/// So that an image's health check follows the container's own settings.
+/// Asks the proxy once whether it is ready. The error tells the user why it is not.
+async fn probe(client: &reqwest::Client, url: &str) -> Result<(), String> {
+    let reply = client.get(url).send().await;
+    match reply.map(|reply| reply.status()) {
+        Ok(StatusCode::OK) => Ok(()),
+        Ok(StatusCode::SERVICE_UNAVAILABLE) => Err(
+            "no MASV credential has worked yet, or it is shutting down. Its log says which".into(),
+        ),
+        Ok(status) => Err(format!("{PATH} answered {status}. Check --url")),
+        Err(error) if causes(&error).any(|cause| cause.is::<rustls::Error>()) => Err(
+            "its certificate is not trusted. On its own machine, ask the same port with http://"
+                .into(),
+        ),
+        Err(_) => Err("no connection could be made. Check that it runs, and --url".into()),
+    }
+}
+
+/// Returns the URL at which the settings make the proxy listen. A container's health check relies
+/// on this, so that it needs no `--url`.
 fn configured_url(config: &ConfigArg) -> Result<String, Exit> {
     let mut inputs = config.inputs();
     let settings = Config::settings_alone(&inputs).or_else(|_| {
-        // The proxy outlasts a broken edit of its file, and so must its health check.
+        // A running proxy survives a broken edit of its settings file, so its health check must
+        // survive that edit too.
         inputs.variables.remove("MASV_PROXY_CONFIG");
         Config::settings_alone(&inputs)
     })?;
-    // A TLS listener answers a probe from its own machine in plain HTTP.
-    let first = settings.admin_listen.iter().chain(&settings.listen).next();
-    first
-        .map(|listen| {
-            listen
-                .for_local_client()
-                .to_string()
-                .replacen("https://", "http://", 1)
-        })
-        .ok_or_else(|| Exit::usage("listen is empty. Give --url"))
+    let Some(listen) = settings.admin_listen.as_ref().or(settings.listen.first()) else {
+        return Err(Exit::usage("listen is empty. Give --url"));
+    };
+    let url = listen.for_local_client().to_string();
+    // A TLS listener also answers plain HTTP if the probe comes from the same machine.
+    Ok(url.replacen("https://", "http://", 1))
 }

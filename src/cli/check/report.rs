@@ -1,4 +1,5 @@
-//! The findings of `check`, as a table that grows line by line or as JSON at the end. They hold no secret.
+//! Collects and prints the findings of `check`, either as a table that grows line by line or as
+//! JSON at the end. The output never holds a secret.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -9,15 +10,16 @@ use serde_json::json;
 use super::scrub::{anonymous, without};
 use crate::cli::args::CheckArgs;
 use crate::cli::process::print;
-use crate::cli::terminal::{printable, warn};
+use crate::cli::terminal::{count, printable, warn};
 
-/// A shorter text would turn up inside ordinary words.
+/// Sets the length from which a secret or an id is redacted. A shorter text would also match inside
+/// ordinary words.
 const MIN_HIDDEN_BYTES: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 enum Verdict {
-    // The JSON keeps these two older names, which programs rely on.
+    // Programs that read the JSON rely on the names `held` and `not_testable`.
     #[serde(rename = "held")]
     Ok,
     #[serde(rename = "not_testable")]
@@ -26,13 +28,14 @@ enum Verdict {
     Warning,
 }
 
+/// Holds the result of one check.
 #[derive(Serialize)]
 pub(super) struct Finding {
     result: Verdict,
     pub detail: String,
-    /// A `[[routes]]` entry to fill in.
+    /// Holds a template of a `[[routes]]` entry that would fix the failure.
     remedy: Option<&'static str>,
-    /// Whether the proxy cannot do its job because of it.
+    /// Says whether the failure keeps the proxy from doing its job.
     fatal: bool,
 }
 
@@ -46,6 +49,7 @@ impl Finding {
         }
     }
 
+    /// Returns a failure in spite of which the proxy can run.
     pub fn failed(detail: impl ToString) -> Self {
         Self {
             result: Verdict::Failed,
@@ -53,6 +57,7 @@ impl Finding {
         }
     }
 
+    /// Returns a failure that keeps the proxy from doing its job.
     pub fn fatal(detail: impl ToString) -> Self {
         Self {
             fatal: true,
@@ -60,6 +65,7 @@ impl Finding {
         }
     }
 
+    /// Returns the finding of a check that could not be made.
     pub fn skipped(detail: impl ToString) -> Self {
         Self {
             result: Verdict::Skipped,
@@ -67,6 +73,7 @@ impl Finding {
         }
     }
 
+    /// Returns a finding that fails the command only with `--strict`.
     pub fn warning(detail: impl ToString) -> Self {
         Self {
             result: Verdict::Warning,
@@ -74,6 +81,7 @@ impl Finding {
         }
     }
 
+    /// Adds a template for the settings, which is printed below the finding.
     pub fn with_fix(self, remedy: &'static str) -> Self {
         Self {
             remedy: Some(remedy),
@@ -83,84 +91,78 @@ impl Finding {
 }
 
 #[derive(Serialize)]
-struct Line {
+struct ReportLine {
     account: Option<String>,
     check: &'static str,
     #[serde(flatten)]
     finding: Finding,
 }
 
+/// Collects the findings of one run of `check`, and prints them.
 pub(super) struct Report {
     is_json: bool,
     is_write: bool,
     is_strict: bool,
+    /// Tells the user what this run leaves untested.
     not_tested: &'static str,
-    state: RefCell<State>,
+    state: RefCell<Collected>,
 }
 
+/// Holds what has been added to a report so far.
 #[derive(Default)]
-struct State {
-    /// The account that further findings are about.
+struct Collected {
+    /// Names the account that further findings are about.
     account: Option<String>,
-    lines: Vec<Line>,
-    /// `None` for one that was not seen.
+    lines: Vec<ReportLine>,
+    /// Holds what was observed for each open question about MASV, or `None` if nothing was
+    /// observed.
     unknowns: BTreeMap<&'static str, Option<String>>,
+    /// Lists the secrets to redact from the findings of `--write`.
     secrets: Vec<String>,
+    /// Lists the ids to redact from the JSON of `--write`.
     ids: Vec<String>,
 }
 
 impl Report {
+    /// Starts a report, and prints the table's heading.
     pub fn begin(args: &CheckArgs) -> Self {
-        let not_tested = match (
-            args.offline,
-            args.write.write,
-            &args.write.portal,
-            &args.write.cloud_connection,
-        ) {
-            (true, ..) if args.no_secrets => "secrets, certificates and anything at MASV.",
-            (true, ..) => "anything at MASV. Leave out --offline to test the account.",
-            (_, false, ..) => {
-                "uploads, downloads and all else that writes to the account. Add --write to test those."
-            }
-            (.., None, None) => {
-                "portals and cloud transfers. Add --portal and --cloud-connection to test those."
-            }
-            (.., None, _) => "portals. Add --portal to test one.",
-            (.., None) => "cloud transfers. Add --cloud-connection to test one.",
-            _ => "mail, and finalizing a portal package, which would send some.",
-        };
         let report = Self {
             is_json: args.json,
             is_write: args.write.write,
             is_strict: args.strict,
-            not_tested,
+            not_tested: not_tested(args),
             state: RefCell::default(),
         };
-        report.print(&format!("masv-proxy {}\n\n", env!("CARGO_PKG_VERSION")));
+        report.print_unless_json(&format!("masv-proxy {}\n\n", env!("CARGO_PKG_VERSION")));
         report
     }
 
-    fn print(&self, text: &str) {
+    fn print_unless_json(&self, text: &str) {
         if !self.is_json {
             print(text);
         }
     }
 
-    /// A paragraph for the person who runs the command.
+    /// Prints a paragraph for the person who runs the command. With `--json`, the paragraph goes to
+    /// standard error.
     pub fn say(&self, text: &str) {
         if self.is_json {
-            text.lines().for_each(warn)
+            for line in text.lines() {
+                warn(line);
+            }
         } else {
-            print(&format!("\n{text}\n\n"))
+            print(&format!("\n{text}\n\n"));
         }
     }
 
+    /// Starts the section for an account. All further findings are about that account.
     pub fn begin_account(&self, name: &str) {
-        self.print(&format!("\naccount {name}\n"));
+        self.print_unless_json(&format!("\naccount {name}\n"));
         self.state.borrow_mut().account = Some(name.to_owned());
     }
 
-    pub fn hide<'a>(&self, secrets: impl IntoIterator<Item = &'a str>) {
+    /// Has `secrets` redacted from all further findings of `--write`.
+    pub fn hide_secrets<'a>(&self, secrets: impl IntoIterator<Item = &'a str>) {
         let secrets = secrets
             .into_iter()
             .filter(|secret| secret.len() >= MIN_HIDDEN_BYTES);
@@ -170,14 +172,14 @@ impl Report {
             .extend(secrets.map(str::to_owned));
     }
 
-    /// From the JSON of `--write` only.
+    /// Has `id` redacted from the JSON of `--write`. The table still shows ids.
     pub fn hide_id(&self, id: &str) {
-        self.state
-            .borrow_mut()
-            .ids
-            .extend((id.len() >= MIN_HIDDEN_BYTES).then(|| id.to_owned()));
+        if id.len() >= MIN_HIDDEN_BYTES {
+            self.state.borrow_mut().ids.push(id.to_owned());
+        }
     }
 
+    /// Records the finding of the check that is named `check`, and prints its line of the table.
     pub fn add(&self, check: &'static str, mut finding: Finding) {
         let state = &mut *self.state.borrow_mut();
         if self.is_write {
@@ -189,20 +191,21 @@ impl Report {
             Verdict::Skipped => "skipped",
             Verdict::Warning => "warning",
         };
-        self.print(&format!("{check:<20} {result:<8} {}\n", finding.detail));
-        finding
-            .remedy
-            .into_iter()
-            .flat_map(str::lines)
-            .for_each(|line| self.print(&format!("{:30}{line}\n", "")));
-        state.lines.push(Line {
+        self.print_unless_json(&format!("{check:<20} {result:<8} {}\n", finding.detail));
+        if let Some(remedy) = finding.remedy {
+            for line in remedy.lines() {
+                // The indentation puts the line into the column of the details.
+                self.print_unless_json(&format!("{:30}{line}\n", ""));
+            }
+        }
+        state.lines.push(ReportLine {
             account: state.account.clone(),
             check,
             finding,
         });
     }
 
-    /// Records how MASV behaved where that was unknown.
+    /// Records what was observed for an open question about MASV's behaviour.
     pub fn note(&self, unknown: &'static str, seen: impl ToString) {
         self.state
             .borrow_mut()
@@ -210,22 +213,20 @@ impl Report {
             .insert(unknown, Some(seen.to_string()));
     }
 
+    /// Lists each of `unknowns` as "not seen", unless something was observed for it.
     pub fn note_unseen(&self, unknowns: &[&'static str]) {
         for unknown in unknowns {
             self.state.borrow_mut().unknowns.entry(unknown).or_default();
         }
     }
 
+    /// Returns whether the proxy can run, which it can unless a finding is fatal.
     pub fn is_usable(&self) -> bool {
-        !self
-            .state
-            .borrow()
-            .lines
-            .iter()
-            .any(|line| line.finding.fatal)
+        let lines = &self.state.borrow().lines;
+        !lines.iter().any(|line| line.finding.fatal)
     }
 
-    /// Whether the exit code may be 0.
+    /// Returns whether the findings allow the exit code 0.
     pub fn passes(&self) -> bool {
         let lines = &self.state.borrow().lines;
         let has_warning = lines
@@ -234,70 +235,105 @@ impl Report {
         self.is_usable() && !(self.is_strict && has_warning)
     }
 
+    /// Prints the end of the table, or the whole report as JSON.
     pub fn finish(self) {
-        let usable = self.is_usable();
-        let conclusion = self.conclusion();
-        let not_tested = self.not_tested;
-        let State {
-            mut lines,
-            unknowns,
-            ids,
-            ..
-        } = self.state.take();
         if self.is_json {
-            for line in lines.iter_mut().filter(|_| self.is_write) {
-                line.finding.detail = anonymous(&without(&line.finding.detail, &ids));
-            }
-            let version = env!("CARGO_PKG_VERSION");
-            let json = json!({ "version": version, "usable": usable, "checks": lines, "unknowns": unknowns, "not_tested": not_tested });
-            return print(&format!("{json:#}\n"));
+            self.print_json();
+            return;
         }
-        if !unknowns.is_empty() {
-            print("\nHow MASV behaved where that was unknown:\n");
-            let (seen, unseen): (Vec<_>, Vec<_>) =
-                unknowns.iter().partition(|(_, seen)| seen.is_some());
-            for (unknown, seen) in seen.into_iter().chain(unseen) {
-                print(&format!(
-                    "  {unknown:<50} {}\n",
-                    seen.as_deref().unwrap_or("not seen")
-                ));
-            }
-        }
+        self.print_unknowns();
+        let not_tested = self.not_tested;
+        let conclusion = self.conclusion();
         // Scripts read the conclusion from the last line.
         print(&format!("\nNot tested: {not_tested}\n{conclusion}\n"));
     }
 
+    fn print_json(self) {
+        let usable = self.is_usable();
+        let mut collected = self.state.into_inner();
+        if self.is_write {
+            for line in &mut collected.lines {
+                line.finding.detail = anonymous(&without(&line.finding.detail, &collected.ids));
+            }
+        }
+        let json = json!({
+            "version": env!("CARGO_PKG_VERSION"),
+            "usable": usable,
+            "checks": collected.lines,
+            "unknowns": collected.unknowns,
+            "not_tested": self.not_tested,
+        });
+        print(&format!("{json:#}\n"));
+    }
+
+    /// Prints the open questions about MASV. The questions that have an observation come first.
+    fn print_unknowns(&self) {
+        let unknowns = &self.state.borrow().unknowns;
+        if unknowns.is_empty() {
+            return;
+        }
+        print("\nHow MASV behaved where that was unknown:\n");
+        let (seen, unseen): (Vec<_>, Vec<_>) = unknowns
+            .iter()
+            .partition(|(_, observation)| observation.is_some());
+        for (unknown, observation) in seen.into_iter().chain(unseen) {
+            let observation = observation.as_deref().unwrap_or("not seen");
+            print(&format!("  {unknown:<50} {observation}\n"));
+        }
+    }
+
+    /// Returns the report's last line, which counts the verdicts and says whether the proxy can
+    /// run.
     fn conclusion(&self) -> String {
         let lines = &self.state.borrow().lines;
-        let count = |result| {
+        let lines_with = |verdict| {
             lines
                 .iter()
-                .filter(|line| line.finding.result == result)
+                .filter(|line| line.finding.result == verdict)
                 .count()
         };
-        let [ok, failed, skipped, warnings] = [
-            Verdict::Ok,
-            Verdict::Failed,
-            Verdict::Skipped,
-            Verdict::Warning,
-        ]
-        .map(count);
+        let ok = lines_with(Verdict::Ok);
+        let failed = lines_with(Verdict::Failed);
+        let skipped = lines_with(Verdict::Skipped);
+        let warnings = lines_with(Verdict::Warning);
         if ok == lines.len() {
             return "All checks passed.".into();
         }
         let mut counts = format!("{ok} ok, {failed} failed, {skipped} skipped");
         if warnings > 0 {
-            counts += &format!(
-                ", {warnings} warning{}",
-                if warnings == 1 { "" } else { "s" }
-            );
+            counts += &format!(", {}", count(warnings, "warning"));
         }
-        let advice = match (self.is_usable(), failed) {
-            (true, _) if !self.passes() => "The proxy can run, but --strict allows no warning.",
-            (true, 0) => "The proxy can run with these settings.",
-            (true, _) => "The proxy can run in spite of what failed.",
-            (false, _) => "Fix what failed before you run the proxy.",
+        let advice = if !self.is_usable() {
+            "Fix what failed before you run the proxy."
+        } else if !self.passes() {
+            "The proxy can run, but --strict allows no warning."
+        } else if failed == 0 {
+            "The proxy can run with these settings."
+        } else {
+            "The proxy can run in spite of what failed."
         };
         format!("{counts}. {advice}")
+    }
+}
+
+/// Says what a run with these flags leaves untested, and which flag would test more.
+fn not_tested(args: &CheckArgs) -> &'static str {
+    if args.offline && args.no_secrets {
+        return "secrets, certificates and anything at MASV.";
+    }
+    if args.offline {
+        return "anything at MASV. Leave out --offline to test the account.";
+    }
+    if !args.write.write {
+        return "uploads, downloads and all else that writes to the account. Add --write to test \
+            those.";
+    }
+    match (&args.write.portal, &args.write.cloud_connection) {
+        (None, None) => {
+            "portals and cloud transfers. Add --portal and --cloud-connection to test those."
+        }
+        (None, Some(_)) => "portals. Add --portal to test one.",
+        (Some(_), None) => "cloud transfers. Add --cloud-connection to test one.",
+        (Some(_), Some(_)) => "mail, and finalizing a portal package, which would send some.",
     }
 }

@@ -1,4 +1,4 @@
-//! Testing what the proxy assumes of MASV's routes and tokens, with GET requests only.
+//! Tests what the proxy assumes about MASV's routes and tokens, with GET requests only.
 
 use std::time::{Duration, SystemTime};
 
@@ -9,33 +9,44 @@ use crate::masv::{
     AnyCall, Api, Call, Claims, Credential, Listing, PackageInfo, PackageState, Reply, TokenKind,
 };
 
+/// Limits how many packages are searched for a cloud transfer.
 const PACKAGES_ASKED_FOR_TRANSFERS: usize = 10;
 
+/// Shows the setting to add if MASV's lists have their tokens in an unexpected place.
 const LIST_REMEDY: &str = r#"[[routes]]
 method = "GET"
 path = "/teams/{team}/packages"  # and the same for /teams/{team}/inbox
 tokens = [{ at = "records[*].THE_TOKENS_KEY", kind = "management", id = "id" }]"#;
+/// Shows the setting to add if MASV's transfers are at an unexpected path.
 pub(super) const TRANSFER_REMEDY: &str = r#"[[routes]]
 method = "*"
 path = "/THE_REAL_PATH/{transfer}/**"
 takes = ["transfer"]"#;
 
-struct Package {
+/// Describes a package that MASV has listed together with its management token.
+struct ListedPackage {
     team: String,
     id: String,
     token: Credential,
-    /// MASV's clock when the token came.
+    /// Holds the time on MASV's clock at which the token was received.
     issued: SystemTime,
     is_unfinished: bool,
 }
 
+/// Holds the finding of a check. `Err` holds the finding of a check that had to be skipped, so that
+/// a check can end early with `?`.
+type CheckResult = Result<Finding, Finding>;
+
+/// Runs the checks of routes and tokens for one account.
 pub(super) struct RouteChecks<'a> {
     pub api: &'a Api,
+    /// Holds the account's API key or user token.
     pub user: Credential,
     pub report: &'a Report,
 }
 
 impl RouteChecks<'_> {
+    /// Runs all checks, using the packages on the first page of each team's lists.
     pub async fn run(self, teams: &[String]) {
         let sent = self.list("list", teams, Listing::Sent).await;
         let received = self.list("inbox", teams, Listing::Inbox).await;
@@ -46,9 +57,7 @@ impl RouteChecks<'_> {
             ("look-up, unfinished", unfinished),
             ("look-up, portal", received.first()),
         ] {
-            let finding = self.look_up(package).await;
-            self.report
-                .add(check, finding.unwrap_or_else(|finding| finding));
+            self.add_result(check, self.look_up(package).await);
         }
         let Some(package) = finished.or(received.first()).or(unfinished) else {
             for check in [
@@ -66,19 +75,29 @@ impl RouteChecks<'_> {
         };
         let findings = [
             ("package token", self.package_token(package).await),
-            ("token claims", Ok(claims(&package.token, package.issued))),
+            (
+                "token claims",
+                Ok(check_claims(&package.token, package.issued)),
+            ),
             ("bad token", self.bad_token(package).await),
             (
                 "transfer routes",
                 self.transfers(sent.iter().chain(&received)).await,
             ),
         ];
-        for (check, finding) in findings {
-            self.report
-                .add(check, finding.unwrap_or_else(|finding| finding));
+        for (check, result) in findings {
+            self.add_result(check, result);
         }
     }
 
+    fn add_result(&self, check: &'static str, result: CheckResult) {
+        match result {
+            Ok(finding) | Err(finding) => self.report.add(check, finding),
+        }
+    }
+
+    /// Makes a call, and returns the reply if MASV has accepted or denied it. An outage gives a
+    /// finding that skips the check.
     async fn get(&self, call: &AnyCall, credential: &Credential) -> Result<Reply, Finding> {
         let reply = self
             .api
@@ -95,7 +114,13 @@ impl RouteChecks<'_> {
         }
     }
 
-    async fn list(&self, check: &'static str, teams: &[String], listing: Listing) -> Vec<Package> {
+    /// Checks that the packages in `listing` come with tokens, and returns the packages that do.
+    async fn list(
+        &self,
+        check: &'static str,
+        teams: &[String],
+        listing: Listing,
+    ) -> Vec<ListedPackage> {
         let mut packages = Vec::new();
         let mut records = 0;
         let mut fault = None;
@@ -116,35 +141,30 @@ impl RouteChecks<'_> {
             };
             let listed: Vec<PackageInfo> = reply.items();
             records += listed.len();
-            packages.extend(reply.tokens.iter().filter_map(|found| {
-                let id = found.id.clone()?;
-                let is_unfinished = listed
-                    .iter()
-                    .any(|record| record.id == found.id && record.state() == PackageState::Open);
-                let issued = reply.date().unwrap_or_else(SystemTime::now);
-                Some(Package {
-                    team: team.clone(),
-                    id,
-                    token: Credential::new(found.kind, &found.secret)?,
-                    issued,
-                    is_unfinished,
-                })
-            }));
+            packages.extend(packages_with_tokens(team, &reply, &listed));
         }
-        let finding = match (fault, records, packages.len()) {
-            (Some(fault), ..) => fault,
-            (None, 0, _) => Finding::skipped("it answers, but has no package"),
-            (None, _, 0) => Finding::failed(format!(
-                "none of {records} packages has a token where the route table expects it. Say where it is:"
+        let tokens = packages.len();
+        let finding = if let Some(fault) = fault {
+            fault
+        } else if records == 0 {
+            Finding::skipped("it answers, but has no package")
+        } else if tokens == 0 {
+            let detail = format!(
+                "none of {records} packages has a token where the route table expects it. Say \
+                 where it is:"
+            );
+            Finding::failed(detail).with_fix(LIST_REMEDY)
+        } else {
+            Finding::ok(format!(
+                "{tokens} of {records} packages on the first pages have a token"
             ))
-            .with_fix(LIST_REMEDY),
-            (None, _, tokens) => Finding::ok(format!("{tokens} of {records} packages on the first pages have a token")),
         };
         self.report.add(check, finding);
         packages
     }
 
-    async fn look_up(&self, package: Option<&Package>) -> Result<Finding, Finding> {
+    /// Checks that looking up a package by its id gives its management token.
+    async fn look_up(&self, package: Option<&ListedPackage>) -> CheckResult {
         let package = package.ok_or_else(|| Finding::skipped("no such package was listed"))?;
         let reply = self
             .get(&Call::look_up(&package.team, &package.id), &self.user)
@@ -152,60 +172,61 @@ impl RouteChecks<'_> {
         Ok(match reply.token(TokenKind::Management) {
             Some(_) => Finding::ok("gives the package's token"),
             None => Finding::failed(format!(
-                "MASV answered {} and no token, so the proxy pages through the lists, up to broker.max_pages each",
+                "MASV answered {} and no token, so the proxy pages through the lists, up to \
+                 broker.max_pages each",
                 reply.status.as_u16()
             )),
         })
     }
 
-    async fn package_token(&self, package: &Package) -> Result<Finding, Finding> {
-        let status = self
-            .get(&Call::files(&package.id), &package.token)
-            .await?
-            .status;
-        // Its transfers are a second test, as an expired package may have no files to list.
-        if status.is_success()
-            || self
+    /// Checks that MASV accepts the token with which it has listed `package`.
+    async fn package_token(&self, package: &ListedPackage) -> CheckResult {
+        let files = self.get(&Call::files(&package.id), &package.token).await?;
+        let mut is_accepted = files.status.is_success();
+        if !is_accepted {
+            // An expired package may have no files to list, so its transfers are a second test.
+            let transfers = self
                 .get(&Call::transfers(&package.id), &package.token)
-                .await?
-                .status
-                .is_success()
-        {
+                .await?;
+            is_accepted = transfers.status.is_success();
+        }
+        if is_accepted {
             return Ok(Finding::ok("MASV takes a listed package's token"));
         }
         Ok(Finding::fatal(format!(
             "MASV answered {} to a token from its own list. Please report this output",
-            status.as_u16()
+            files.status.as_u16()
         )))
     }
 
-    async fn bad_token(&self, package: &Package) -> Result<Finding, Finding> {
-        let bad = Credential::new(TokenKind::Management, "not-a-token").expect("it is plain text");
-        let status = self.get(&Call::files(&package.id), &bad).await?.status;
-        Ok(match is_refusal(status) {
-            true => Finding::ok(format!(
-                "gets {}, on which the proxy renews and replays",
-                status.as_u16()
-            )),
-            false => Finding::failed(format!(
-                "gets {}, which the proxy does not take for a refusal: it renews by time only",
-                status.as_u16()
-            )),
-        })
+    /// Checks that MASV answers an invalid token with a status that makes the proxy renew the
+    /// token.
+    async fn bad_token(&self, package: &ListedPackage) -> CheckResult {
+        let reply = self
+            .get(&Call::files(&package.id), &invalid_token())
+            .await?;
+        let code = reply.status.as_u16();
+        if is_refusal(reply.status) {
+            return Ok(Finding::ok(format!(
+                "gets {code}, on which the proxy renews and replays"
+            )));
+        }
+        Ok(Finding::failed(format!(
+            "gets {code}, which the proxy does not take for a refusal: it renews by time only"
+        )))
     }
 
-    async fn transfers(
-        &self,
-        packages: impl Iterator<Item = &Package>,
-    ) -> Result<Finding, Finding> {
+    /// Finds a cloud transfer of any of `packages`, and checks that its status is at a path that
+    /// the proxy assumes.
+    async fn transfers(&self, packages: impl Iterator<Item = &ListedPackage>) -> CheckResult {
         for package in packages.take(PACKAGES_ASKED_FOR_TRANSFERS) {
             let list = self
                 .get(&Call::transfers(&package.id), &package.token)
                 .await?;
-            let (Some(token), Some(id)) = (
-                list.token(TokenKind::Transfer),
-                list.tokens.first().and_then(|found| found.id.as_deref()),
-            ) else {
+            let Some(token) = list.token(TokenKind::Transfer) else {
+                continue;
+            };
+            let Some(id) = list.tokens.first().and_then(|found| found.id.as_deref()) else {
                 continue;
             };
             for (form, call) in Call::transfer_status_guesses(&package.id, id) {
@@ -213,8 +234,8 @@ impl RouteChecks<'_> {
                     return Ok(Finding::ok(format!("a transfer's status is at {form}")));
                 }
             }
-            let detail = "a transfer's status is at none of the assumed paths. Calls that echo its handle still \
-                          work; for others, add:";
+            let detail = "a transfer's status is at none of the assumed paths. Calls that echo \
+                its handle still work; for others, add:";
             return Ok(Finding::failed(detail).with_fix(TRANSFER_REMEDY));
         }
         Ok(Finding::skipped(
@@ -223,16 +244,47 @@ impl RouteChecks<'_> {
     }
 }
 
-pub(super) fn claims(token: &Credential, issued: SystemTime) -> Finding {
+/// Returns a package for each token in `reply`, which is a page of a team's list. `listed` holds
+/// the records on that page.
+fn packages_with_tokens(team: &str, reply: &Reply, listed: &[PackageInfo]) -> Vec<ListedPackage> {
+    let mut packages = Vec::new();
+    for found in reply.tokens.iter() {
+        if let Some(id) = &found.id
+            && let Some(token) = Credential::new(found.kind, &found.secret)
+        {
+            let is_unfinished = listed
+                .iter()
+                .any(|record| record.id == found.id && record.state() == PackageState::Open);
+            packages.push(ListedPackage {
+                team: team.to_owned(),
+                id: id.clone(),
+                token,
+                issued: reply.date().unwrap_or_else(SystemTime::now),
+                is_unfinished,
+            });
+        }
+    }
+    packages
+}
+
+/// Returns a package token that MASV cannot accept.
+pub(super) fn invalid_token() -> Credential {
+    Credential::new(TokenKind::Management, "not-a-token").expect("it is plain text")
+}
+
+/// Checks that `token` is a JWT that expires after `issued`, and reports the names of its claims
+/// and its lifetime.
+pub(super) fn check_claims(token: &Credential, issued: SystemTime) -> Finding {
     const BY_AGE: &str = "so tokens are renewed after broker.max_token_age, or when refused";
     let token = token.value.to_str().unwrap_or_default();
     let Some(names) = Claims::names(token) else {
         return Finding::failed(format!("the token is no JWT, {BY_AGE}"));
     };
     let names = names.join(", ").escape_debug().to_string();
-    let life = Claims::of(token)
-        .exp
-        .and_then(|exp| Duration::try_from_secs_f64((exp - unix_seconds(issued)).round()).ok());
+    let life = Claims::of(token).exp.and_then(|expiry| {
+        let seconds = (expiry - unix_seconds(issued)).round();
+        Duration::try_from_secs_f64(seconds).ok()
+    });
     match life {
         Some(life) => Finding::ok(format!(
             "{names}; it lives {}",

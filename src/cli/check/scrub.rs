@@ -1,42 +1,63 @@
-//! Making a finding fit for a bug report. MASV's messages may quote anything, so only plain words stay.
+//! Redacts a finding so that it can go into a bug report. MASV's messages may quote anything, so
+//! only plain words are kept.
 
 const REDACTED: &str = "REDACTED";
+/// Lists the prefixes of the settings that a finding's advice may name, as in `timeouts.stall`.
 const SECTIONS: [&str; 4] = ["broker.", "files.", "timeouts.", "intercept."];
+/// Lists the characters that may surround a word without being part of it.
+const PUNCTUATION: &str = "\"'`\\()[]<>,.;:!?";
 
-pub(super) fn without<'a>(text: &str, hidden: impl IntoIterator<Item = &'a String>) -> String {
-    hidden.into_iter().fold(text.to_owned(), |text, hidden| {
-        text.replace(hidden, REDACTED)
-    })
+// A word that is longer than its limit could be an id or a signature.
+const MAX_NUMBER_BYTES: usize = 10;
+const MAX_WORD_BYTES: usize = 20;
+const MAX_WORD_WITH_DIGITS_BYTES: usize = 8;
+
+/// Redacts every occurrence of each of the `hidden` strings.
+pub(super) fn without(text: &str, hidden: &[String]) -> String {
+    let mut text = text.to_owned();
+    for private in hidden {
+        text = text.replace(private, REDACTED);
+    }
+    text
 }
 
-/// Replaces each word that could be an address, a path, an id or a signature.
+/// Redacts each word that could be an address, a path, an id or a signature.
 pub(super) fn anonymous(text: &str) -> String {
-    let scrub = |word: &str| match word.trim_matches(|letter| "\"'`\\()[]<>,.;:!?".contains(letter))
-    {
-        core if is_plain(core) => word.to_owned(),
-        core => word.replace(core, REDACTED),
-    };
-    text.split(' ').map(scrub).collect::<Vec<_>>().join(" ")
+    let words: Vec<_> = text.split(' ').map(anonymous_word).collect();
+    words.join(" ")
 }
 
+/// Redacts a word unless it is plain, and keeps the punctuation around it.
+fn anonymous_word(word: &str) -> String {
+    let bare = word.trim_matches(|character| PUNCTUATION.contains(character));
+    if is_plain(bare) {
+        word.to_owned()
+    } else {
+        word.replace(bare, REDACTED)
+    }
+}
+
+/// Returns whether `word` is a short number, a route's pattern, a setting's name or an ordinary
+/// word.
 fn is_plain(word: &str) -> bool {
-    let is_number = word.len() < 11 && word.parse::<f64>().is_ok();
+    let is_number = word.len() <= MAX_NUMBER_BYTES && word.parse::<f64>().is_ok();
     let is_route = word.starts_with("/v1/") && word.ends_with('}');
+    if is_number || is_route {
+        return true;
+    }
     let name = SECTIONS
         .iter()
         .find_map(|section| word.strip_prefix(section))
         .unwrap_or(word);
-    let limit = if name.contains(|letter: char| letter.is_ascii_digit()) {
-        8
+    let has_digit = name.contains(|character: char| character.is_ascii_digit());
+    let max_bytes = if has_digit {
+        MAX_WORD_WITH_DIGITS_BYTES
     } else {
-        20
+        MAX_WORD_BYTES
     };
-    is_number
-        || is_route
-        || (name.len() <= limit
-            && name
-                .chars()
-                .all(|letter| letter.is_alphanumeric() || "-_'".contains(letter)))
+    let is_word_character =
+        |character: char| character.is_alphanumeric() || "-_'".contains(character);
+    name.len() <= max_bytes && name.chars().all(is_word_character)
 }
 
 #[cfg(test)]
@@ -45,7 +66,8 @@ mod tests {
 
     #[test]
     fn addresses_ids_and_signatures_go_and_advice_stays() {
-        let advice = "MASV answered 403 (\"not allowed\") after 1.5 s. Raise timeouts.stall, or add [[routes]] for /v1/transfers/{transfer}.";
+        let advice = "MASV answered 403 (\"not allowed\") after 1.5 s. Raise timeouts.stall, or \
+            add [[routes]] for /v1/transfers/{transfer}.";
         assert_eq!(anonymous(advice), advice);
         for private in [
             "me@example.com",

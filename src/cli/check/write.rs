@@ -1,4 +1,11 @@
-//! `check --write`: a round trip on the account, through a proxy of the command's own.
+//! Implements `check --write`, which makes a round trip on the account through a private proxy.
+//!
+//! The round trip is a series of steps that create, fill, finalize and download a small package.
+//! Each step adds one finding to the report, and the first step that fails ends the series. The
+//! packages are deleted at the end, whatever has happened.
+//!
+//! A function that runs several steps returns `None` if a step has failed or was interrupted. The
+//! report then already says why.
 
 mod extras;
 mod files;
@@ -16,20 +23,25 @@ use super::report::{Finding, Report};
 use crate::cli::args::WriteArgs;
 use crate::cli::client::ProxyClient;
 use crate::cli::exit::Exit;
-use crate::cli::launch::Launch;
+use crate::cli::launch::{AccessLogDefault, Launch};
 use crate::cli::terminal::{secret_from, warn};
 use crate::files::{ClientApi, FileEngine};
 use crate::masv::{Api, Call, Credential};
-use crate::platform::Signals;
-use packages::Package;
+use crate::platform::{Signal, Signals};
+use packages::TestPackage;
 
+/// Gives the exit code after a signal, which is the code that a shell reports for Ctrl+C.
 const INTERRUPTED: u8 = 130;
+/// Limits how often MASV is asked whether a call has had its effect.
 const CONFIRM_ATTEMPTS: usize = 5;
-/// What MASV shows may lag behind what it has done.
+/// Sets the pause before MASV is asked again. What MASV shows may lag behind what it has done.
 const MASV_LAG: Duration = Duration::from_secs(1);
 
-/// Its text is for people, and names MASV's status and message.
+/// Tells the user why a step failed, including MASV's status and message.
 struct StepError(String);
+
+/// Holds the value that a step has produced for later steps, and the step's finding.
+type StepResult<T = ()> = Result<(T, Finding), StepError>;
 
 impl<E: Into<crate::failure::Failure>> From<E> for StepError {
     fn from(error: E) -> Self {
@@ -37,51 +49,61 @@ impl<E: Into<crate::failure::Failure>> From<E> for StepError {
     }
 }
 
-/// The account that the read-only checks have found to work.
-pub(super) struct Target {
-    pub account: String,
+/// Describes the account to write to, which has passed the read-only checks.
+pub(super) struct TestAccount {
+    pub name: String,
     pub team: String,
+    /// Holds the account's API key or user token.
     pub user: Credential,
+    /// Calls MASV directly, without the proxy's handling of tokens.
     pub api: Api,
 }
 
+/// Holds what the steps of the round trip share.
 struct RoundTrip<'a> {
-    target: Target,
-    /// Makes calls as the file endpoints do.
+    account: TestAccount,
+    /// Calls MASV in the same way as the file endpoints do, with tokens that the proxy supplies.
     api: ClientApi,
+    /// Calls the file endpoints of the private proxy.
     proxy: ProxyClient,
+    /// Shows the progress of the private proxy's transfers.
     engine: Arc<FileEngine>,
     access_code: Option<HeaderValue>,
     report: &'a Report,
+    /// Tells the steps that a signal has interrupted the command.
     stop: CancellationToken,
-    /// Each is listed before MASV is asked for it, since the answer may be lost.
-    packages: parking_lot::Mutex<Vec<Package>>,
+    /// Lists the packages to delete. A package is added before MASV is asked to create it, because
+    /// MASV's answer may be lost.
+    packages: parking_lot::Mutex<Vec<TestPackage>>,
 }
 
+/// Runs the round trip and cleans up after it. Returns 0, or [`INTERRUPTED`] after a signal.
+///
+/// The first signal stops the steps and starts the clean-up. A further Ctrl+C abandons the
+/// clean-up.
 pub(super) async fn check(
     launch: Launch,
-    target: Target,
+    account: TestAccount,
     args: &WriteArgs,
     report: &Report,
 ) -> Result<u8, Exit> {
     let access_code = secret_from("MASV_ACCESS_CODE")?;
     let mut signals = Signals::new().map_err(Exit::failed)?;
-    report.hide(access_code.iter().filter_map(|code| code.to_str().ok()));
+    report.hide_secrets(access_code.iter().filter_map(|code| code.to_str().ok()));
     report.say(&announcement(args));
-    let server = launch.into_trial(&target.account).start(false).await?;
+    let trial = launch.into_trial(&account.name);
+    let server = trial.start(AccessLogDefault::Off).await?;
     let proxy = ProxyClient::in_process(&server)?;
     let (engine, api) = server.file_engine();
-    let stop = CancellationToken::new();
-    let packages = Default::default();
     let trip = RoundTrip {
-        target,
+        account,
         api,
         proxy,
         engine,
         access_code,
         report,
-        stop,
-        packages,
+        stop: CancellationToken::new(),
+        packages: Default::default(),
     };
     let work = async {
         trip.run(args).await;
@@ -91,7 +113,7 @@ pub(super) async fn check(
         signals.next().await;
         warn("Deleting what the check has created. Press Ctrl+C again to leave it.");
         trip.stop.cancel();
-        while signals.next().await != crate::platform::Signal::Interrupt {}
+        while signals.next().await != Signal::Interrupt {}
     };
     tokio::select! {
         () = work => {}
@@ -103,30 +125,32 @@ pub(super) async fn check(
         ));
     }
     report.note_unseen(&unknowns::ALL);
-    Ok(if trip.stop.is_cancelled() {
-        INTERRUPTED
+    if trip.stop.is_cancelled() {
+        Ok(INTERRUPTED)
     } else {
-        0
-    })
+        Ok(0)
+    }
 }
 
+/// Returns the text that tells the user what the round trip will do, and what MASV may bill.
 fn announcement(args: &WriteArgs) -> String {
-    let mut text =
-        "This creates a package with no recipient and two links to it, and uploads an empty file and a file of two \
-                    parts (about 5 MiB).\nMASV may bill 3 KiB of download."
-            .to_owned();
+    let mut text = String::from(
+        "This creates a package with no recipient and two links to it, and uploads an empty file \
+         and a file of two parts (about 5 MiB).\nMASV may bill 3 KiB of download.",
+    );
     if args.portal.is_some() {
-        text += "\nIt uploads 1 KiB into a package on the portal, and leaves that unfinished so that nobody is notified.";
+        text += "\nIt uploads 1 KiB into a package on the portal, and leaves that unfinished so \
+            that nobody is notified.";
     }
     if args.cloud_connection.is_some() {
-        text += "\nIt starts and cancels a cloud transfer of a further package. MASV may bill its 1 KiB, and its file may \
-                 stay in your storage.";
+        text += "\nIt starts and cancels a cloud transfer of a further package. MASV may bill \
+            its 1 KiB, and its file may stay in your storage.";
     }
     text + "\nIt sends no mail, and deletes its packages at the end."
 }
 
 impl RoundTrip<'_> {
-    /// Stops at the first step that fails.
+    /// Runs the steps that the flags ask for, up to the first step that fails.
     async fn run(&self, args: &WriteArgs) -> Option<()> {
         self.send_and_fetch().await?;
         if let Some(subdomain) = &args.portal {
@@ -138,22 +162,27 @@ impl RoundTrip<'_> {
         Some(())
     }
 
-    /// Prints the step's line. `hint` says which setting could help if it fails.
+    /// Runs one step and reports it under `name`. Returns the step's value, or `None` if the step
+    /// failed or was interrupted.
+    ///
+    /// `hint` is added to a failure, and says which setting could help.
     async fn step<T>(
         &self,
         name: &'static str,
         hint: &str,
-        work: impl Future<Output = Result<(T, Finding), StepError>>,
+        work: impl Future<Output = StepResult<T>>,
     ) -> Option<T> {
-        let outcome = self.stop.run_until_cancelled(work).await;
-        self.record(
-            name,
-            hint,
-            outcome.unwrap_or_else(|| Err(StepError("It was interrupted.".into()))),
-        )
+        let outcome = match self.stop.run_until_cancelled(work).await {
+            Some(outcome) => outcome,
+            None => Err(StepError("It was interrupted.".into())),
+        };
+        self.record(name, hint, outcome)
     }
 
-    /// Fails if MASV has accepted a call, and what `read` gives keeps showing that it had no effect.
+    /// Confirms that a call which MASV has accepted has had its effect.
+    ///
+    /// It repeats the call `read` a few times, and fails with `fault` if `is_unchanged` holds for
+    /// every reply. If `read` itself fails, the effect counts as confirmed.
     async fn confirm<T: DeserializeOwned>(
         &self,
         read: &Call<T>,
@@ -161,12 +190,9 @@ impl RoundTrip<'_> {
         fault: &str,
     ) -> Result<(), StepError> {
         for _ in 0..CONFIRM_ATTEMPTS {
-            if !self
-                .api
-                .fetch(read)
-                .await
-                .is_ok_and(|reply| is_unchanged(&reply))
-            {
+            let reply = self.api.fetch(read).await;
+            let shows_no_effect = reply.is_ok_and(|reply| is_unchanged(&reply));
+            if !shows_no_effect {
                 return Ok(());
             }
             tokio::time::sleep(MASV_LAG).await;
@@ -174,12 +200,8 @@ impl RoundTrip<'_> {
         Err(StepError(format!("MASV accepted the call, but {fault}.")))
     }
 
-    fn record<T>(
-        &self,
-        name: &'static str,
-        hint: &str,
-        outcome: Result<(T, Finding), StepError>,
-    ) -> Option<T> {
+    /// Adds a step's outcome to the report. Returns the step's value, or `None` if the step failed.
+    fn record<T>(&self, name: &'static str, hint: &str, outcome: StepResult<T>) -> Option<T> {
         let (value, finding) = match outcome {
             Ok((value, finding)) => (Some(value), finding),
             Err(StepError(detail)) if self.stop.is_cancelled() => (None, Finding::fatal(detail)),
@@ -190,6 +212,7 @@ impl RoundTrip<'_> {
     }
 }
 
-fn ok(detail: impl ToString) -> Result<((), Finding), StepError> {
+/// Returns the result of a step that has passed and produces no value.
+fn ok(detail: impl ToString) -> StepResult {
     Ok(((), Finding::ok(detail)))
 }

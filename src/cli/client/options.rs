@@ -1,115 +1,112 @@
-//! Which proxy `send` and `get` call: the one that their flags or variables name, or else one of their own.
+//! Chooses the proxy that `send` and `get` call.
+//!
+//! They call the running proxy that a flag or a variable names. If none is named, they start a
+//! proxy inside their own process.
 
-use std::num::NonZeroUsize;
+use std::ffi::OsString;
 use std::path::PathBuf;
 
-use clap::Args;
-
-use super::{ProxyClient, tls};
-use crate::cli::args::ProxyArgs;
+use super::ProxyClient;
+use super::tls::TlsFiles;
+use crate::cli::args::ClientArgs;
 use crate::cli::exit::Exit;
-use crate::cli::launch::Launch;
-use crate::cli::process::run_on;
+use crate::cli::launch::{AccessLogDefault, Launch};
+use crate::cli::process::{run_on, run_on_this_thread};
 use crate::config::{Files, Inputs, Locations, Mode};
 use crate::{platform, store};
 
-#[derive(Args)]
-#[command(next_help_heading = "The proxy")]
-pub struct ClientArgs {
-    /// Call this running proxy, as http://HOST:PORT or unix:PATH [variable: MASV_PROXY_URL] [default: start one with the flags below]
-    #[arg(long, conflicts_with_all = ["sandbox", "upstream", "config", "state_dir", "store"])]
-    url: Option<String>,
-    /// Trust only these certificate authorities for --url, as PEM [variable: MASV_PROXY_CACERT]
-    #[arg(long, value_name = "FILE")]
-    cacert: Option<PathBuf>,
-    /// A client certificate for --url, as PEM [variable: MASV_PROXY_CERT]
-    #[arg(long, value_name = "FILE")]
-    cert: Option<PathBuf>,
-    /// The certificate's key, as PEM [variable: MASV_PROXY_KEY] [default: in the file of --cert]
-    #[arg(long, value_name = "FILE")]
-    key: Option<PathBuf>,
-    #[command(flatten)]
-    pub proxy: ProxyArgs,
-}
-
-/// The flags and the variables together. No secret has been read yet.
+/// Holds what the flags and the variables say about the proxy, before any secret has been read.
 pub struct ProxyOptions {
     url: Option<String>,
-    cacert: Option<PathBuf>,
-    cert: Option<PathBuf>,
-    key: Option<PathBuf>,
+    tls_files: TlsFiles,
     wants_sandbox: bool,
     inputs: Inputs,
+    /// Holds the files that have been read so far, because a pipe cannot be read a second time.
     files_read: Files,
+    /// Says where the proxy's secrets and state are on the disk.
     pub locations: Locations,
 }
 
-/// A proxy that is ready to be called.
+/// Identifies the proxy that the command will call.
 pub enum ChosenProxy {
+    /// The proxy already runs in another process.
     Running(ProxyClient),
+    /// The command starts the proxy itself, with these settings.
     Own(Box<Launch>),
 }
 
-impl ClientArgs {
-    pub fn options(&self) -> Result<ProxyOptions, Exit> {
-        let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty());
-        // Flags win, so `--sandbox` never reaches the gateway that a variable names.
-        let url_variable = variable("MASV_PROXY_URL").filter(|_| !self.proxy.describes_own_proxy());
-        let url = self
-            .url
-            .clone()
-            .or(url_variable.map(|url| url.to_string_lossy().into_owned()));
-        if url.is_none() && (self.cacert.is_some() || self.cert.is_some() || self.key.is_some()) {
+impl ProxyOptions {
+    /// Combines the flags with the variables. A flag overrides its variable.
+    pub fn new(args: &ClientArgs) -> Result<Self, Exit> {
+        let url = running_proxy_url(args);
+        let has_tls_flag = args.cacert.is_some() || args.cert.is_some() || args.key.is_some();
+        if url.is_none() && has_tls_flag {
             return Err(Exit::usage(
                 "--cacert, --cert and --key are for a running proxy. Name it with --url",
             ));
         }
-        let file =
+        let flag_or_variable =
             |flag: &Option<PathBuf>, name| flag.clone().or(variable(name).map(PathBuf::from));
-        let cacert = file(&self.cacert, "MASV_PROXY_CACERT");
-        let cert = file(&self.cert, "MASV_PROXY_CERT");
-        let key = file(&self.key, "MASV_PROXY_KEY");
-        if self.key.is_some() && cert.is_none() {
+        let tls_files = TlsFiles {
+            cacert: flag_or_variable(&args.cacert, "MASV_PROXY_CACERT"),
+            cert: flag_or_variable(&args.cert, "MASV_PROXY_CERT"),
+            key: flag_or_variable(&args.key, "MASV_PROXY_KEY"),
+        };
+        if args.key.is_some() && tls_files.cert.is_none() {
             return Err(Exit::usage(
                 "--key needs its certificate. Name that with --cert",
             ));
         }
 
-        let mut inputs = self.proxy.inputs();
+        let mut inputs = args.proxy.inputs();
         inputs.mode = Mode::InProcess;
         let (mut locations, files_read) = Locations::find(&inputs);
-        locations.secret_files.extend(key.clone().or(cert.clone()));
-        Ok(ProxyOptions {
+        // Without `--key`, the private key is in the certificate's file.
+        let key_file = tls_files.key.clone().or(tls_files.cert.clone());
+        locations.secret_files.extend(key_file);
+        Ok(Self {
             url,
-            cacert,
-            cert,
-            key,
-            wants_sandbox: self.proxy.sandbox,
+            tls_files,
+            wants_sandbox: args.proxy.sandbox,
             inputs,
             files_read,
             locations,
         })
     }
-}
 
-impl ProxyOptions {
-    /// Reads the secrets that the proxy needs, and starts nothing yet.
+    /// Chooses the proxy and reads the secrets that it needs, but starts nothing yet.
     pub fn choose(self) -> Result<ChosenProxy, Exit> {
         let Some(url) = &self.url else {
             let launch = Launch::prepare(self.inputs, self.wants_sandbox, Some(&self.files_read))?;
             return Ok(ChosenProxy::Own(Box::new(launch)));
         };
-        let tls = tls::config(
-            self.cacert.as_deref(),
-            self.cert.as_deref(),
-            self.key.as_deref(),
-        )?;
+        let tls = self.tls_files.load()?;
         ProxyClient::new(url, tls).map(ChosenProxy::Running)
     }
 }
 
+/// Returns the URL of the running proxy to call, or `None` if the command must start a proxy.
+fn running_proxy_url(args: &ClientArgs) -> Option<String> {
+    if let Some(url) = &args.url {
+        return Some(url.clone());
+    }
+    // Flags override variables, so `--sandbox` never reaches a real proxy that a variable names.
+    if args.proxy.describes_own_proxy() {
+        return None;
+    }
+    variable("MASV_PROXY_URL").map(|url| url.to_string_lossy().into_owned())
+}
+
+/// Returns the value of an environment variable, or `None` if the variable is unset or empty.
+fn variable(name: &str) -> Option<OsString> {
+    std::env::var_os(name).filter(|value| !value.is_empty())
+}
+
 impl ChosenProxy {
-    /// Refuses a proxy of the command's own that would forget its deliveries, and so would repeat them.
+    /// Fails if the command starts its own proxy, and that proxy cannot write its state to the
+    /// disk.
+    ///
+    /// Such a proxy would forget the delivery, so a rerun would deliver the package a second time.
     pub fn require_state(&self) -> Result<(), Exit> {
         let Self::Own(launch) = self else {
             return Ok(());
@@ -120,24 +117,30 @@ impl ChosenProxy {
         }
         let refusal = |cause: &str| {
             Exit::usage(format!(
-                "Nothing was sent, because a rerun could not know of this delivery and would repeat it. {cause}"
+                "Nothing was sent, because a rerun could not know of this delivery and would \
+                 repeat it. {cause}"
             ))
         };
-        let directory = store::state_directory(settings, false).ok_or_else(|| {
-            refusal("This user has no home directory to keep state in. Name a directory with --state-dir")
-        })?;
-        let store = store::configured(settings, &launch.config.store, false)?;
-        run_on(Some(NonZeroUsize::MIN), async {
+        let is_sandbox = false;
+        let Some(directory) = store::state_directory(settings, is_sandbox) else {
+            return Err(refusal(
+                "This user has no home directory to keep state in. Name a directory with \
+                 --state-dir",
+            ));
+        };
+        let store = store::configured(settings, &launch.config.store, is_sandbox)?;
+        run_on_this_thread(async {
             let outcome = store::check_state_directory(&store, &directory).await;
-            outcome.map(|()| 0).map_err(|fault| {
+            outcome.map_err(|fault| {
                 refusal(&format!(
                     "The state in {directory:?} cannot be written: {fault}"
                 ))
             })
-        })?;
-        Ok(())
+        })
     }
 
+    /// Runs `command` with a client for the proxy. A proxy of the command's own is started first,
+    /// and stopped afterwards.
     pub fn run(
         self,
         command: impl AsyncFnOnce(ProxyClient) -> Result<u8, Exit>,
@@ -146,7 +149,7 @@ impl ChosenProxy {
         match self {
             Self::Running(client) => run_on(None, command(client)),
             Self::Own(launch) => run_on(launch.config.settings.workers, async {
-                let server = launch.start(false).await?;
+                let server = launch.start(AccessLogDefault::Off).await?;
                 let outcome = command(ProxyClient::in_process(&server)?).await;
                 server.stop().await;
                 outcome

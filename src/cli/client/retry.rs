@@ -1,4 +1,9 @@
-//! When a command repeats a call to the proxy.
+//! Retries the commands' calls to the proxy, with exponential backoff.
+//!
+//! [`with_retries`] is the only retry loop for these calls. Most temporary failures get a few
+//! retries. An outage is retried for up to ten minutes: either the proxy is busy, or it went away
+//! after the transfer had made progress. Both limits start again whenever an attempt gets further
+//! than all earlier attempts.
 
 use std::time::Duration;
 
@@ -9,102 +14,178 @@ use super::ClientError;
 use crate::failure::Reason;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const MAX_QUOTA_WAIT: Duration = Duration::from_secs(5);
 const MAX_PAUSE: Duration = Duration::from_secs(10);
-/// How long a transfer that has moved bytes waits for the proxy to come back.
-const OUTAGE: Duration = Duration::from_secs(600);
-/// For a call that has moved none, and for an error that the proxy has already retried.
+/// Limits the `Retry-After` for which a call that exceeds a quota is still retried.
+const MAX_QUOTA_WAIT: Duration = Duration::from_secs(5);
+/// Limits how long a call is retried without making progress.
+const MAX_OUTAGE: Duration = Duration::from_secs(600);
+/// Limits the retries of failures that are no outage. Either the call has made no progress yet, or
+/// the proxy has already retried the failure itself.
 const FEW_RETRIES: u32 = 3;
 
+/// Says why one attempt of [`with_retries`] failed.
+pub enum AttemptError<E> {
+    /// The call to the proxy failed, and is retried if the failure is temporary.
+    Proxy {
+        error: ClientError,
+        /// Says how far the transfer has come, in any unit that grows. Zero means that nothing
+        /// shows that the proxy has ever worked.
+        progress: u64,
+    },
+    /// Something failed that is never retried, such as a write to the disk.
+    Permanent(E),
+}
+
+impl<E> From<ClientError> for AttemptError<E> {
+    fn from(error: ClientError) -> Self {
+        Self::Proxy { error, progress: 0 }
+    }
+}
+
+/// Calls `attempt` until it succeeds, and pauses between the attempts.
+///
+/// Returns the last error if that error is not temporary, or if the retries are used up.
+pub async fn with_retries<T, E: From<ClientError>>(
+    mut attempt: impl AsyncFnMut() -> Result<T, AttemptError<E>>,
+) -> Result<T, E> {
+    let mut retry = Retry::default();
+    loop {
+        match attempt().await {
+            Ok(value) => return Ok(value),
+            Err(AttemptError::Permanent(error)) => return Err(error),
+            Err(AttemptError::Proxy { error, progress }) => {
+                retry.record_progress(progress);
+                retry.wait(error).await?;
+            }
+        }
+    }
+}
+
+/// Tracks the failures of one call since that call last made progress.
 #[derive(Default)]
-pub struct Retry {
-    /// The furthest that any attempt has come, in bytes.
+struct Retry {
+    /// Holds the furthest progress that any attempt has reported.
     furthest: u64,
-    /// These three count from when an attempt last came further.
     failing_since: Option<Instant>,
+    /// Counts all retries. The pause doubles with each retry.
     retries: u32,
+    /// Counts the failures that were no outage, which [`FEW_RETRIES`] limits.
     errors: u32,
 }
 
+/// Says how long a temporary failure is worth retrying.
+#[derive(PartialEq)]
+enum Patience {
+    /// The failure counts toward [`FEW_RETRIES`].
+    FewRetries,
+    /// The failure is an outage, so only [`MAX_OUTAGE`] limits its retries.
+    WholeOutage,
+}
+
 impl Retry {
-    pub fn reached(&mut self, bytes: u64) {
-        if bytes > self.furthest {
+    /// Forgets the earlier failures if `progress` is further than any earlier attempt came.
+    fn record_progress(&mut self, progress: u64) {
+        if progress > self.furthest {
             *self = Self {
-                furthest: bytes,
+                furthest: progress,
                 ..Self::default()
             };
         }
     }
 
-    /// Waits until the next attempt is due. Returns `error` if there is to be none.
-    pub async fn wait(&mut self, error: ClientError) -> Result<(), ClientError> {
-        let (is_outage, asked_for) = match &error {
-            ClientError::Unreachable(_) | ClientError::Broken(_) => (self.furthest > 0, None),
-            ClientError::Refused {
-                status,
-                reason,
-                retry_after,
-                ..
-            } if may_pass(*status, reason, &error) => {
-                let is_busy = error.is(Reason::RateLimited) || error.is(Reason::TooManyConnections);
-                let is_restarting = reason.is_empty() || error.is(Reason::NotReady);
-                (
-                    is_busy || (is_restarting && self.furthest > 0),
-                    *retry_after,
-                )
-            }
-            // The reservation of a download that was killed ends within seconds.
-            ClientError::Refused {
-                retry_after: Some(wait),
-                ..
-            } if error.is(Reason::QuotaExceeded) && *wait <= MAX_QUOTA_WAIT => (false, Some(*wait)),
-            _ => return Err(error),
+    /// Waits until the next attempt is due. Returns `error` if the call must not be retried.
+    async fn wait(&mut self, error: ClientError) -> Result<(), ClientError> {
+        let Some(patience) = self.patience_for(&error) else {
+            return Err(error);
         };
-        let pause = FIRST_PAUSE
-            .saturating_mul(2u32.saturating_pow(self.retries))
-            .min(MAX_PAUSE);
-        let pause = pause
-            .mul_f64(rand::random_range(0.75..=1.0))
-            .max(asked_for.unwrap_or_default());
-        let failing_for = self
-            .failing_since
-            .get_or_insert_with(Instant::now)
-            .elapsed();
-        self.errors += u32::from(!is_outage);
-        if self.errors > FEW_RETRIES || failing_for.saturating_add(pause) > OUTAGE {
+        let mut pause = self.backoff();
+        if let ClientError::Refused {
+            retry_after: Some(asked_for),
+            ..
+        } = &error
+        {
+            pause = pause.max(*asked_for);
+        }
+        let failing_since = self.failing_since.get_or_insert_with(Instant::now);
+        let outage_after_pause = failing_since.elapsed().saturating_add(pause);
+        if patience == Patience::FewRetries {
+            self.errors += 1;
+        }
+        if self.errors > FEW_RETRIES || outage_after_pause > MAX_OUTAGE {
             return Err(error);
         }
         self.retries += 1;
         tokio::time::sleep(pause).await;
         Ok(())
     }
+
+    /// Returns how long `error` is worth retrying, or `None` if a retry would not help.
+    fn patience_for(&self, error: &ClientError) -> Option<Patience> {
+        let has_progress = self.furthest > 0;
+        let is_outage = match error {
+            ClientError::Unreachable(_) | ClientError::Broken(_) => has_progress,
+            ClientError::Refused { status, reason, .. } if is_temporary(*status, reason) => {
+                let is_busy = error.is(Reason::RateLimited) || error.is(Reason::TooManyConnections);
+                let is_restarting = reason.is_empty() || error.is(Reason::NotReady);
+                is_busy || (is_restarting && has_progress)
+            }
+            // A download that was killed still reserves part of the quota, but only for seconds.
+            ClientError::Refused {
+                retry_after: Some(wait),
+                ..
+            } if error.is(Reason::QuotaExceeded) && *wait <= MAX_QUOTA_WAIT => false,
+            _ => return None,
+        };
+        if is_outage {
+            Some(Patience::WholeOutage)
+        } else {
+            Some(Patience::FewRetries)
+        }
+    }
+
+    /// Returns the next pause of the exponential backoff, with jitter.
+    fn backoff(&self) -> Duration {
+        let factor = 2u32.saturating_pow(self.retries);
+        let pause = FIRST_PAUSE.saturating_mul(factor).min(MAX_PAUSE);
+        pause.mul_f64(rand::random_range(0.75..=1.0))
+    }
 }
 
-/// An error with no reason comes from a load balancer before the proxy.
-fn may_pass(status: StatusCode, reason: &str, error: &ClientError) -> bool {
-    use Reason::*;
-    let passing = [
-        RateLimited,
-        RequestTimeout,
-        StorageError,
-        UpstreamError,
-        UpstreamInterrupted,
-        UpstreamUnreachable,
+/// Returns whether a refusal with this status and this reason may go away by itself.
+fn is_temporary(status: StatusCode, reason: &str) -> bool {
+    const TEMPORARY_REASONS: [Reason; 6] = [
+        Reason::RateLimited,
+        Reason::RequestTimeout,
+        Reason::StorageError,
+        Reason::UpstreamError,
+        Reason::UpstreamInterrupted,
+        Reason::UpstreamUnreachable,
     ];
-    matches!(status.as_u16(), 503 | 504)
-        || (status == StatusCode::BAD_GATEWAY && reason.is_empty())
-        || passing.into_iter().any(|reason| error.is(reason))
+    match status {
+        StatusCode::SERVICE_UNAVAILABLE | StatusCode::GATEWAY_TIMEOUT => true,
+        // An error with no reason comes from a load balancer in front of the proxy.
+        StatusCode::BAD_GATEWAY if reason.is_empty() => true,
+        _ => TEMPORARY_REASONS
+            .into_iter()
+            .any(|temporary| temporary.name() == reason),
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    async fn seconds_until_it_gives_up(bytes: u64, error: impl Fn() -> ClientError) -> u64 {
-        let mut retry = Retry::default();
+    /// Runs a call whose attempts all fail with `error`, and returns how long it was retried.
+    async fn seconds_until_it_gives_up(progress: u64, error: impl Fn() -> ClientError) -> u64 {
         let started = Instant::now();
-        retry.reached(bytes);
-        while retry.wait(error()).await.is_ok() {}
+        let outcome: Result<(), ClientError> = with_retries(async || {
+            Err(AttemptError::Proxy {
+                error: error(),
+                progress,
+            })
+        })
+        .await;
+        assert!(outcome.is_err());
         started.elapsed().as_secs()
     }
 

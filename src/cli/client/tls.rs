@@ -1,6 +1,7 @@
-//! `--cacert`, `--cert` and `--key`, as curl reads them.
+//! Builds the client's TLS configuration from `--cacert`, `--cert` and `--key`, which work as they
+//! do in curl.
 
-use std::path::Path;
+use std::path::PathBuf;
 
 use rustls::{ClientConfig, RootCertStore};
 
@@ -8,30 +9,45 @@ use crate::cli::exit::Exit;
 use crate::config::{Reader, pem};
 use crate::upstream::{public_roots, tls_client};
 
-/// `None` if no flag changes the usual configuration.
-pub fn config(
-    cacert: Option<&Path>,
-    cert: Option<&Path>,
-    key: Option<&Path>,
-) -> Result<Option<ClientConfig>, Exit> {
-    let mut roots = RootCertStore::empty();
-    let reader = &mut Reader::default();
-    match (cacert, cert) {
-        (None, None) => return Ok(None),
-        (Some(file), _) => {
-            _ = roots.add_parsable_certificates(pem::certificates("--cacert", file, reader)?)
+/// Names the PEM files for TLS with a running proxy.
+pub struct TlsFiles {
+    /// Names the only CAs to trust. Without it, the public roots are trusted.
+    pub cacert: Option<PathBuf>,
+    /// Names the client's certificate, for mTLS.
+    pub cert: Option<PathBuf>,
+    /// Names the certificate's key. Without it, the key is read from the file of `cert`.
+    pub key: Option<PathBuf>,
+}
+
+impl TlsFiles {
+    /// Reads the files into a TLS configuration. Returns `None` if the default configuration
+    /// applies.
+    pub fn load(&self) -> Result<Option<ClientConfig>, Exit> {
+        if self.cacert.is_none() && self.cert.is_none() {
+            return Ok(None);
         }
-        (None, Some(_)) => {
-            roots = public_roots(rustls_native_certs::load_native_certs().certs, true)
-        }
+        let reader = &mut Reader::default();
+        let roots = self.trusted_roots(reader)?;
+        let Some(cert) = &self.cert else {
+            return Ok(Some(tls_client(roots).with_no_client_auth()));
+        };
+        let chain = pem::certificates("--cert", cert, reader)?;
+        let key_file = self.key.as_ref().unwrap_or(cert);
+        let key = pem::private_key("--key", key_file, reader)?;
+        let config = tls_client(roots)
+            .with_client_auth_cert(chain, key)
+            .map_err(|error| Exit::usage(format!("--key does not fit --cert: {error}")))?;
+        Ok(Some(config))
     }
-    let Some(cert) = cert else {
-        return Ok(Some(tls_client(roots).with_no_client_auth()));
-    };
-    let chain = pem::certificates("--cert", cert, reader)?;
-    let key = pem::private_key("--key", key.unwrap_or(cert), reader)?;
-    let config = tls_client(roots).with_client_auth_cert(chain, key);
-    config
-        .map(Some)
-        .map_err(|error| Exit::usage(format!("--key does not fit --cert: {error}")))
+
+    fn trusted_roots(&self, reader: &mut Reader) -> Result<RootCertStore, Exit> {
+        let Some(file) = &self.cacert else {
+            let system_roots = rustls_native_certs::load_native_certs().certs;
+            let may_be_incomplete = true;
+            return Ok(public_roots(system_roots, may_be_incomplete));
+        };
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(pem::certificates("--cacert", file, reader)?);
+        Ok(roots)
+    }
 }

@@ -1,19 +1,22 @@
-//! The API calls that a file endpoint makes for its client. The client's policy applies to each of them.
+//! Lists the API calls that a file endpoint makes for its client. The client's role and scope apply
+//! to each of these calls.
 
 use http::Method;
 use percent_encoding::percent_decode_str;
 
 use crate::masv::{AnyCall, Call, Listing, UploadCalls};
 
-/// `None` if `path` is no file endpoint. Ids that only MASV can supply are written in capitals.
+/// Returns the method and path of each API call, or `None` if no file endpoint takes the request.
+///
+/// An id that only MASV can supply is written as a placeholder in capitals, such as `TEAM`.
 pub(super) fn file_calls(
     method: &Method,
     path: &str,
     query: &str,
 ) -> Option<Vec<(Method, String)>> {
-    let field = |name| {
+    let query_field = |name| {
         form_urlencoded::parse(query.as_bytes())
-            .find(|(own, _)| own == name)
+            .find(|(key, _)| key == name)
             .map(|(_, value)| value)
     };
 
@@ -25,19 +28,19 @@ pub(super) fn file_calls(
     let id = segments.next().filter(|id| !id.is_empty());
     let calls: Vec<AnyCall> = match (method.as_str(), &*kind, id.as_deref()) {
         ("PUT", "new", _) => {
-            let team = field("team").unwrap_or("TEAM".into());
+            let team = query_field("team").unwrap_or("TEAM".into());
             let upload = UploadCalls::Team {
                 team: &team,
-                creates_links: field("to").is_none(),
-                sets_expiry: field("expires").is_some(),
+                creates_links: query_field("to").is_none(),
+                sets_expiry: query_field("expires").is_some(),
             };
             upload.all()
         }
         ("PUT", "portals", Some(subdomain)) => UploadCalls::Portal { subdomain }.all(),
         ("PUT", "packages", Some(package)) => UploadCalls::Package(package).all(),
         ("GET" | "HEAD", "packages", Some(package)) => {
-            let is_listing =
-                (path.ends_with('/') || segments.next().is_none()) && field("tar").is_none();
+            let names_folder = path.ends_with('/') || segments.next().is_none();
+            let is_listing = names_folder && query_field("tar").is_none();
             let mut calls = vec![Call::files(package).into()];
             if !is_listing {
                 calls.push(Call::download(package, "FILE").into());

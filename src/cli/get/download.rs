@@ -1,4 +1,7 @@
-//! Fetching one file into its part, and giving it its name when it is whole.
+//! Downloads one file of a package.
+//!
+//! The bytes go into a *partial file* in the package's work folder, which a later run can continue.
+//! The file is moved to its final name only when it is whole and matches its checksum.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Seek, Write};
@@ -11,38 +14,46 @@ use indicatif::ProgressBar;
 use xxhash_rust::xxh64::Xxh64;
 
 use super::Getter;
-use super::origins::{Origin, Origins};
-use super::work_folder::{create_folder, open_own};
-use crate::cli::client::{ClientError, Retry};
+use super::origins::{FileOrigin, Origins};
+use super::work_folder::{create_folder, open_plain_file};
+use crate::cli::client::{AttemptError, ClientError, ProxyClient, with_retries};
 use crate::files::{encode, path};
 
-/// Tools that know no date write 1970 or 1980, so a date before 1981 may be that of many files.
-const FIRST_TELLING_DATE: Duration = Duration::from_secs(347_155_200);
+/// Marks the start of 1981, as a time since the epoch. Tools that know no date write 1970 or 1980,
+/// so an earlier date does not identify a file.
+const FIRST_REAL_DATE: Duration = Duration::from_secs(347_155_200);
 
+const HASH_BUFFER_BYTES: usize = 64 << 10;
+
+/// Describes one file to download, and where it goes.
 pub struct Download<'a> {
-    pub package: &'a str,
+    pub package_id: &'a str,
     pub id: &'a str,
-    /// In the package.
+    /// Holds the file's path in the package.
     pub path: &'a str,
     pub size: u64,
-    /// In whole seconds. It is `None` if MASV gives no real date.
+    /// Holds the file's date in whole seconds, or `None` if MASV gives no real date.
     pub modified: Option<SystemTime>,
+    /// Holds the checksum from the manifest, if the manifest lists this file.
     pub xxh64: Option<u64>,
-    pub part: PathBuf,
+    pub partial_path: PathBuf,
+    /// Names the folder that the package is fetched into.
     pub dir: &'a Path,
-    /// Relative to `dir`.
+    /// Holds the file's final path on the disk, relative to `dir`.
     pub name: &'a str,
     pub folder_kind: &'a FolderKind,
 }
 
-/// What else the folder that a package is fetched into may hold.
+/// Says whether the folder that a package is fetched into may also hold other files.
 pub enum FolderKind {
-    /// The user has named it, so a file in it may have come from anywhere.
+    /// The user has named the folder, so a file in it may have come from anywhere.
     Shared(Origins),
-    /// `get --inbox` has made it for this package alone. Its files must be on the disk before it is moved into place.
+    /// `get --inbox` has made the folder for this package alone. Each file must be synced to the
+    /// disk before the folder is moved into place.
     Staging,
 }
 
+/// Says why a file was not downloaded. The message is printed after the file's path.
 #[derive(Debug, thiserror::Error)]
 pub enum DownloadError {
     #[error(transparent)]
@@ -50,35 +61,40 @@ pub enum DownloadError {
     #[error("It cannot be written: {0}.")]
     Disk(#[from] io::Error),
     #[error(
-        "A different file has its name, and is not overwritten. Move that away, or choose another folder."
+        "A different file has its name, and is not overwritten. Move that away, or choose \
+         another folder."
     )]
     Taken,
     #[error(
-        "It does not match checksums.xxh64. Ask the sender to send it again. What arrived is in {0:?}."
+        "It does not match checksums.xxh64. Ask the sender to send it again. What arrived is in \
+         {0:?}."
     )]
     Mismatch(PathBuf),
 }
 
 impl Download<'_> {
-    /// Whether an earlier run has fetched it. It is an error if another file has its name.
-    pub fn is_there(&self) -> Result<bool, DownloadError> {
+    /// Returns whether an earlier run has fetched this file. Fails if a different file has its
+    /// name.
+    pub fn is_already_fetched(&self) -> Result<bool, DownloadError> {
         for folder in path::ancestors(self.name).map(|folder| self.dir.join(folder)) {
             match fs::symlink_metadata(&folder) {
                 Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
+                // The path exists, so this call only makes sure that it is a real folder.
                 _ => create_folder(&folder)?,
             }
         }
-        let place = self.dir.join(self.name);
-        let metadata = match fs::symlink_metadata(&place) {
+        let destination = self.dir.join(self.name);
+        let metadata = match fs::symlink_metadata(&destination) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
             metadata => metadata?,
         };
-        let is_same = metadata.is_file()
-            && metadata.len() == self.size
-            && match self.xxh64 {
-                Some(expected) => hash_of(&mut File::open(&place)?)?.digest() == expected,
-                None => self.is_known_by(metadata.modified()?),
-            };
+        if !metadata.is_file() || metadata.len() != self.size {
+            return Err(DownloadError::Taken);
+        }
+        let is_same = match self.xxh64 {
+            Some(expected) => hash_of(&mut File::open(&destination)?)?.digest() == expected,
+            None => self.is_same_file(metadata.modified()?),
+        };
         if is_same {
             Ok(true)
         } else {
@@ -86,8 +102,9 @@ impl Download<'_> {
         }
     }
 
-    /// Whether a file that has this one's name and size, and this date on the disk, is this file.
-    fn is_known_by(&self, date: SystemTime) -> bool {
+    /// Returns whether the file at the destination, which was modified at `date`, is a copy of this
+    /// file. It judges by the recorded origin or else by the date, and reads no content.
+    fn is_same_file(&self, date: SystemTime) -> bool {
         let FolderKind::Shared(origins) = self.folder_kind else {
             return true;
         };
@@ -97,24 +114,28 @@ impl Download<'_> {
         }
     }
 
-    /// Whether the file that has this one's name looks as if a run had fetched it from another package. Such a file has
-    /// another recorded origin, or another date in whole seconds.
+    /// Returns whether the file at the destination looks as if `get` had fetched it from another
+    /// package. Such a file has a different recorded origin, or a different date in whole seconds.
     pub fn may_be_from_another_package(&self) -> bool {
-        let Ok(date) =
-            fs::symlink_metadata(self.dir.join(self.name)).and_then(|file| file.modified())
-        else {
+        let metadata = fs::symlink_metadata(self.dir.join(self.name));
+        let Ok(date) = metadata.and_then(|metadata| metadata.modified()) else {
             return false;
         };
-        let has_origin = matches!(self.folder_kind, FolderKind::Shared(origins) if origins.of(self.name).is_some());
+        let has_origin = match self.folder_kind {
+            FolderKind::Shared(origins) => origins.of(self.name).is_some(),
+            FolderKind::Staging => false,
+        };
         let since_epoch = date
             .duration_since(SystemTime::UNIX_EPOCH)
             .unwrap_or_default();
-        !self.is_known_by(date) && (has_origin || since_epoch.subsec_nanos() == 0)
+        let has_whole_seconds = since_epoch.subsec_nanos() == 0;
+        !self.is_same_file(date) && (has_origin || has_whole_seconds)
     }
 
-    /// Fetches the file once more, to make sure that the one which has its name is the same.
+    /// Downloads the file once more, and fails unless the file at the destination has the same
+    /// content.
     pub fn confirm(&self, getter: &Getter) -> Result<(), DownloadError> {
-        let mut copy = open_own(&self.part)?;
+        let mut copy = open_plain_file(&self.partial_path)?;
         self.fill(getter, &mut copy, &ProgressBar::hidden())?;
         copy.rewind()?;
         let mut existing = File::open(self.dir.join(self.name))?;
@@ -125,36 +146,40 @@ impl Download<'_> {
         }
     }
 
-    fn origin(&self) -> Origin {
-        Origin {
-            package_id: self.package.to_owned(),
+    fn origin(&self) -> FileOrigin {
+        FileOrigin {
+            package_id: self.package_id.to_owned(),
             file_id: self.id.to_owned(),
         }
     }
 
-    /// Adds the whole part to the record, unless its date will tell the next run which file it is.
+    /// Records where the completed partial file came from, unless its date is enough for the next
+    /// run to recognize it.
     fn record_origin(&self, origins: &Origins) -> io::Result<()> {
-        let date = fs::metadata(&self.part)?.modified()?;
-        let date_tells =
-            self.modified == Some(date) && date >= SystemTime::UNIX_EPOCH + FIRST_TELLING_DATE;
-        // A line about an earlier file of this name must not outlive that file.
-        if date_tells && origins.of(self.name).is_none() {
+        let date = fs::metadata(&self.partial_path)?.modified()?;
+        let date_identifies_file =
+            self.modified == Some(date) && date >= SystemTime::UNIX_EPOCH + FIRST_REAL_DATE;
+        // If the record has a line about an earlier file of this name, a new line must override it.
+        if date_identifies_file && origins.of(self.name).is_none() {
             return Ok(());
         }
         origins.add(self.name, self.origin())
     }
 
-    /// The bytes that an earlier run has left in the part.
-    pub fn bytes_there(&self) -> u64 {
-        fs::metadata(&self.part).map_or(0, |metadata| metadata.len().min(self.size))
+    /// Returns how many bytes of the file are already in the partial file.
+    pub fn partial_bytes(&self) -> u64 {
+        fs::metadata(&self.partial_path).map_or(0, |metadata| metadata.len().min(self.size))
     }
 
+    /// Downloads what is missing of the file, verifies it, and moves it to its final name.
     pub fn run(&self, getter: &Getter, progress: &ProgressBar) -> Result<(), DownloadError> {
-        let mut file = open_own(&self.part)?;
-        // A mismatch is fetched once more and never again, since each byte is billed.
-        while !self.fill(getter, &mut file, progress)? {
-            if File::create_new(self.part.with_extension("retried")).is_err() {
-                return Err(DownloadError::Mismatch(self.part.clone()));
+        let mut file = open_plain_file(&self.partial_path)?;
+        // After a mismatch, the file is fetched only once more, because each byte is billed. A
+        // marker file makes that limit hold across runs.
+        while self.fill(getter, &mut file, progress)? == Checksum::Mismatch {
+            let marker = self.partial_path.with_extension("retried");
+            if File::create_new(marker).is_err() {
+                return Err(DownloadError::Mismatch(self.partial_path.clone()));
             }
             file.set_len(0)?;
             progress.inc_length(self.size);
@@ -167,120 +192,165 @@ impl Download<'_> {
         }
         drop(file);
         create_folders(self.dir, self.name)?;
-        let place = self.dir.join(self.name);
-        if fs::symlink_metadata(&place).is_ok() {
+        let destination = self.dir.join(self.name);
+        if fs::symlink_metadata(&destination).is_ok() {
             return Err(DownloadError::Taken);
         }
-        // The record comes first, so that no kill leaves a file that the next run cannot know.
+        // The origin is recorded before the rename. Otherwise a crash between the two could leave a
+        // file that the next run does not recognize.
         if let FolderKind::Shared(origins) = self.folder_kind {
             self.record_origin(origins)?;
         }
-        Ok(fs::rename(&self.part, place)?)
+        Ok(fs::rename(&self.partial_path, destination)?)
     }
 
-    /// Continues the part to its end. Returns whether it matches its checksum.
+    /// Downloads the rest of the partial file, with retries, and compares it with its checksum.
     fn fill(
         &self,
         getter: &Getter,
         file: &mut File,
         progress: &ProgressBar,
-    ) -> Result<bool, DownloadError> {
+    ) -> Result<Checksum, DownloadError> {
         if file.metadata()?.len() > self.size {
             file.set_len(0)?;
         }
         file.rewind()?;
-        let hash = self.xxh64.map(|_| hash_of(file)).transpose()?;
-        let mut part = Part {
-            length: file.seek(io::SeekFrom::End(0))?,
-            file,
-            hash,
+        let hash = if self.xxh64.is_some() {
+            Some(hash_of(file)?)
+        } else {
+            None
         };
-        let mut retry = Retry::default();
-        while part.length < self.size {
-            match getter
-                .runtime
-                .block_on(self.fetch_rest(getter, &mut part, progress))
+        let length = file.seek(io::SeekFrom::End(0))?;
+        let mut partial = PartialFile { file, length, hash };
+        getter.runtime.block_on(with_retries(async || {
+            match self
+                .fetch_rest(&getter.client, &mut partial, progress)
+                .await
             {
-                Err(DownloadError::Proxy(error)) => {
-                    // The proxy has listed the package, so it is worth waiting for.
-                    retry.reached(part.length + 1);
-                    getter.runtime.block_on(retry.wait(error))?;
-                }
-                outcome => outcome?,
+                Ok(()) => Ok(()),
+                // The proxy has already listed the package. That counts as progress, so an outage
+                // is waited out even before the first byte.
+                Err(DownloadError::Proxy(error)) => Err(AttemptError::Proxy {
+                    error,
+                    progress: partial.length + 1,
+                }),
+                Err(error) => Err(AttemptError::Permanent(error)),
             }
+        }))?;
+        let digest = partial.hash.map(|hash| hash.digest());
+        if digest == self.xxh64 {
+            Ok(Checksum::MatchOrNone)
+        } else {
+            Ok(Checksum::Mismatch)
         }
-        Ok(part.hash.map(|hash| hash.digest()) == self.xxh64)
     }
 
+    /// Makes one request for the bytes that `partial` lacks, if it lacks any, and appends them.
     async fn fetch_rest(
         &self,
-        getter: &Getter,
-        part: &mut Part<'_>,
+        client: &ProxyClient,
+        partial: &mut PartialFile<'_>,
         progress: &ProgressBar,
     ) -> Result<(), DownloadError> {
+        if partial.length >= self.size {
+            return Ok(());
+        }
+        let request = client
+            .request(Method::GET, &self.target())
+            .header(RANGE, format!("bytes={}-", partial.length));
+        let mut reply = client.send(request).await?;
+        if !self.is_rest_of_file(&reply, partial.length) {
+            let message = "It has changed since the package was listed. Run the command again.";
+            return Err(ClientError::Fatal(message.into()).into());
+        }
+        while let Some(piece) = reply.chunk().await.map_err(ClientError::from)? {
+            let piece_bytes = piece.len() as u64;
+            if piece_bytes > self.size - partial.length {
+                return Err(ClientError::unexpected().into());
+            }
+            partial.append(&piece)?;
+            progress.inc(piece_bytes);
+        }
+        if partial.length < self.size {
+            return Err(ClientError::Broken("the reply ended early".into()).into());
+        }
+        Ok(())
+    }
+
+    /// Returns the path at which the proxy serves this file.
+    fn target(&self) -> String {
         let names: Vec<_> = self
             .path
             .split('/')
             .map(|name| encode(name).to_string())
             .collect();
-        let target = format!(
+        format!(
             "/files/packages/{}/{}",
-            encode(self.package),
+            encode(self.package_id),
             names.join("/")
-        );
-        let request = getter
-            .client
-            .request(Method::GET, &target)
-            .header(RANGE, format!("bytes={}-", part.length));
-        let mut reply = getter.client.send(request).await?;
-        let range = format!("bytes {}-{}/{}", part.length, self.size - 1, self.size);
-        let has = |name, expected: String| {
+        )
+    }
+
+    /// Returns whether `reply` holds the very file that was listed, from `offset` to its end.
+    fn is_rest_of_file(&self, reply: &reqwest::Response, offset: u64) -> bool {
+        let has_header = |name, expected: String| {
             reply
                 .headers()
                 .get(name)
                 .is_some_and(|value| *value == expected)
         };
-        let is_rest = reply.status() == StatusCode::PARTIAL_CONTENT && has(CONTENT_RANGE, range);
-        if !is_rest || !has(ETAG, format!("\"{}\"", encode(self.id))) {
-            return Err(ClientError::Fatal(
-                "It has changed since the package was listed. Run the command again.".into(),
-            )
-            .into());
-        }
-        while let Some(piece) = reply.chunk().await.map_err(ClientError::from)? {
-            if piece.len() as u64 > self.size - part.length {
-                return Err(ClientError::unexpected().into());
-            }
-            part.file.write_all(&piece)?;
-            part.hash.iter_mut().for_each(|hash| hash.update(&piece));
-            part.length += piece.len() as u64;
-            progress.inc(piece.len() as u64);
-        }
-        if part.length < self.size {
-            Err(ClientError::Broken("the reply ended early".into()).into())
-        } else {
-            Ok(())
-        }
+        let range = format!("bytes {offset}-{}/{}", self.size - 1, self.size);
+        let etag = format!("\"{}\"", encode(self.id));
+        reply.status() == StatusCode::PARTIAL_CONTENT
+            && has_header(CONTENT_RANGE, range)
+            && has_header(ETAG, etag)
     }
 }
 
-struct Part<'a> {
+/// Says how a complete file compares with the manifest.
+#[derive(PartialEq)]
+enum Checksum {
+    /// The file matches its checksum, or has no checksum to match.
+    MatchOrNone,
+    Mismatch,
+}
+
+/// Holds an open partial file, with its length and hash so far.
+struct PartialFile<'a> {
     file: &'a mut File,
     length: u64,
-    /// Only if there is a checksum to compare it with.
+    /// Hashes the content, but only if there is a checksum to compare the result with.
     hash: Option<Xxh64>,
+}
+
+impl PartialFile<'_> {
+    fn append(&mut self, piece: &[u8]) -> io::Result<()> {
+        self.file.write_all(piece)?;
+        if let Some(hash) = &mut self.hash {
+            hash.update(piece);
+        }
+        self.length += piece.len() as u64;
+        Ok(())
+    }
 }
 
 /// Creates the folders above `name`, and follows no symbolic link on the way.
 pub fn create_folders(dir: &Path, name: &str) -> io::Result<()> {
-    path::ancestors(name).try_for_each(|folder| create_folder(&dir.join(folder)))
+    for folder in path::ancestors(name) {
+        create_folder(&dir.join(folder))?;
+    }
+    Ok(())
 }
 
+/// Hashes `file` from its current position to its end.
 fn hash_of(file: &mut File) -> io::Result<Xxh64> {
     let mut hash = Xxh64::new(0);
-    let mut buffer = vec![0; 64 << 10];
-    while let length @ 1.. = file.read(&mut buffer)? {
+    let mut buffer = vec![0; HASH_BUFFER_BYTES];
+    loop {
+        let length = file.read(&mut buffer)?;
+        if length == 0 {
+            return Ok(hash);
+        }
         hash.update(&buffer[..length]);
     }
-    Ok(hash)
 }

@@ -1,9 +1,12 @@
-//! `get --inbox`: each finished package once, in a folder that appears only when it is complete.
+//! Implements `get --inbox`, which fetches each finished package once, into a folder that appears
+//! only when it is complete.
 //!
-//! A package is fetched into its work folder, then noted in the record, and then moved into place. A run that is
-//! killed after the note leaves the move to the next one, so no package is fetched twice and none is lost.
+//! A package is first fetched into its work folder, then marked as fetched in the [`InboxRecord`],
+//! and then moved into place. If a run is killed before the move, the next run makes the move. So
+//! no package is fetched twice, and no package is lost.
 //!
-//! The record also notes each package before it is begun. So a later run can report one that expired before it was whole.
+//! The record also marks each package as begun before its first file is fetched. So a later run can
+//! report a package that expired before it was whole.
 
 mod known_folder;
 mod record;
@@ -24,12 +27,12 @@ use crate::cli::client::ClientError;
 use crate::cli::exit::Exit;
 use crate::cli::terminal::{count, warn};
 use crate::files::{Details, encode, path};
-use record::{Begun, Event, InboxRecord};
+use record::{BegunPackage, Event, InboxRecord};
 
-/// In a work folder, the package's folder before it is complete.
+/// Names the subfolder of a work folder that holds the package's files until all have arrived.
 const STAGED: &str = "files";
 
-/// The flags that choose among the inbox's packages.
+/// Holds the flags that choose among the inbox's packages.
 pub struct InboxFilter {
     pub portal: Option<String>,
     pub team: Option<String>,
@@ -37,16 +40,17 @@ pub struct InboxFilter {
 }
 
 #[derive(Deserialize)]
-struct Page {
+struct InboxPage {
     packages: Vec<Details>,
+    /// Holds the path and query of the next page, or `None` on the last page.
     next: Option<String>,
 }
 
-/// Why a package is not in its folder whole.
+/// Says why a package has not arrived whole.
 enum Shortfall {
-    /// The next run tries again.
+    /// The fetch failed, and the next run tries again.
     Failed(Exit),
-    /// No run can do better, so this is reported only once.
+    /// No later run can do better, so the message is reported only once.
     Final(String),
 }
 
@@ -56,6 +60,8 @@ impl From<Exit> for Shortfall {
     }
 }
 
+/// Fetches each package of the inbox that has not been fetched into `dir` before. If some packages
+/// fail, it still fetches the others, and fails at the end.
 pub fn fetch_new(
     getter: &Getter,
     filter: &InboxFilter,
@@ -63,32 +69,31 @@ pub fn fetch_new(
     state_dir: Option<&Path>,
 ) -> Result<(), Exit> {
     known_folder::ensure_record(dir, state_dir, getter.terminal)?;
-    // The record is read before the list, so that the list is no older than any package that a run has begun.
-    let (fetched, begun) = {
-        let record = InboxRecord::lock(dir).map_err(cannot_write(dir))?;
-        (record.fetched, record.begun)
-    };
+    // The record is read before the inbox is listed. Otherwise another run could begin a package
+    // that is newer than the list, and this run would report that package as lost.
+    let history = InboxRecord::lock(dir)
+        .map_err(cannot_write(dir))?
+        .into_history();
     let packages = list(getter, filter.target())?;
 
     let mut tally = Tally::default();
-    for package in begun.values() {
-        if let Some(fate) = fate_of(package, &packages, filter) {
-            tally.add(&package.name, &package.id, give_up(package, fate, dir));
+    for package in history.begun.values() {
+        if let Some(explanation) = why_unavailable(package, &packages, filter) {
+            let outcome = give_up(package, explanation, dir);
+            tally.add(&package.name, &package.id, outcome);
         }
     }
-    // Oldest first, since those expire first.
+    // The oldest packages are fetched first, because they expire first.
     for package in packages.iter().rev() {
-        let is_due = if fetched.contains(&package.id) {
+        let is_due = if history.fetched.contains(&package.id) {
+            // A work folder that is still there means that a run may have died before the move.
             WorkFolder::path_for(dir, &package.id).exists()
         } else {
             package.obstacle().is_none()
         };
         if is_due {
-            tally.add(
-                package.title(),
-                &package.id,
-                fetch_once(getter, package, filter, dir),
-            );
+            let outcome = fetch_once(getter, package, filter, dir);
+            tally.add(package.title(), &package.id, outcome);
         }
     }
     tally.outcome()
@@ -110,7 +115,7 @@ impl InboxFilter {
     }
 }
 
-/// Counts the packages of one run that fell short.
+/// Counts the packages of one run that did not arrive whole.
 #[derive(Default)]
 struct Tally {
     failed: usize,
@@ -118,7 +123,7 @@ struct Tally {
 }
 
 impl Tally {
-    /// Also tells the user what went wrong.
+    /// Counts a package's outcome, and tells the user if something went wrong.
     fn add(&mut self, name: &str, id: &str, outcome: Result<(), Shortfall>) {
         let name = path::quoted(name);
         match outcome {
@@ -139,6 +144,7 @@ impl Tally {
         }
     }
 
+    /// Fails with a summary if any package did not arrive whole.
     fn outcome(self) -> Result<(), Exit> {
         let mut sentences = Vec::new();
         if self.failed > 0 {
@@ -161,66 +167,76 @@ impl Tally {
     }
 }
 
-/// A package that arrives meanwhile moves the others on, so one may be on two pages.
-fn list(getter: &Getter, first: String) -> Result<Vec<Details>, ClientError> {
+/// Returns the packages on all pages of the inbox, newest first and without duplicates.
+///
+/// A package can appear on two pages, because a new arrival shifts the other packages down.
+fn list(getter: &Getter, first_page: String) -> Result<Vec<Details>, ClientError> {
     let mut packages = Vec::new();
     let mut seen = HashSet::new();
-    let mut next = Some(first);
+    let mut next = Some(first_page);
     while let Some(target) = next {
         if !target.starts_with("/files/inbox/") {
             return Err(ClientError::unexpected());
         }
-        let page: Page = getter.runtime.block_on(getter.client.fetch(&target))?;
-        packages.extend(
-            page.packages
-                .into_iter()
-                .filter(|package| seen.insert(package.id.clone())),
-        );
+        let page: InboxPage = getter.read_json(&target)?;
+        for package in page.packages {
+            if seen.insert(package.id.clone()) {
+                packages.push(package);
+            }
+        }
         next = page.next;
     }
     Ok(packages)
 }
 
-/// Says what has become of a package that an earlier run has begun, if this run can no longer fetch it.
-fn fate_of(package: &Begun, listed: &[Details], filter: &InboxFilter) -> Option<String> {
+/// Explains why a package that an earlier run has begun can no longer be fetched.
+///
+/// Returns `None` if the package can still be fetched, or if it may be missing from `listed` only
+/// because this run has another filter.
+fn why_unavailable(
+    package: &BegunPackage,
+    listed: &[Details],
+    filter: &InboxFilter,
+) -> Option<String> {
     match listed.iter().find(|details| details.id == package.id) {
         Some(details) => {
             let (state, remedy) = details.obstacle()?;
             Some(format!("It is now {state}. {remedy}"))
         }
         None if package.portal == filter.portal && package.team == filter.team => Some(
-            "The inbox no longer lists it, so it has expired, was deleted, or is older than --since. If it still \
-             exists, get can fetch it by its id."
+            "The inbox no longer lists it, so it has expired, was deleted, or is older than \
+             --since. If it still exists, get can fetch it by its id."
                 .into(),
         ),
         None => None,
     }
 }
 
-/// Notes a begun package as lost, unless another run is at work on it or has dealt with it.
-fn give_up(package: &Begun, fate: String, dir: &Path) -> Result<(), Shortfall> {
+/// Marks a begun package as lost, and returns the message for the user as an error. Returns `Ok` if
+/// another run is working on the package or has already dealt with it.
+fn give_up(package: &BegunPackage, explanation: String, dir: &Path) -> Result<(), Shortfall> {
     let Some(work) = WorkFolder::try_lock(dir, &package.id).map_err(cannot_write(dir))? else {
         return Ok(());
     };
     let staged = work.path.join(STAGED);
-    // This removes the folder only if no file has arrived.
+    // `remove_dir` succeeds only if no file has arrived.
     let _ = fs::remove_dir(&staged);
     work.remove_if_empty();
     let mut record = InboxRecord::lock(dir).map_err(cannot_write(dir))?;
-    if !record.begun.contains_key(&package.id) {
+    if !record.history.begun.contains_key(&package.id) {
         return Ok(());
     }
     record
         .add(Event::Lost(package.id.clone()))
         .map_err(cannot_write(dir))?;
-    let mut message = format!("An earlier run could not finish it. {fate}");
+    let mut message = format!("An earlier run could not finish it. {explanation}");
     if staged.exists() {
         message += &format!(" The files that did arrive are in {staged:?}.");
     }
     Err(Shortfall::Final(message))
 }
 
-/// Leaves a package that another run is fetching to that run.
+/// Fetches one package and reports it, unless another run is fetching that package.
 fn fetch_once(
     getter: &Getter,
     details: &Details,
@@ -241,7 +257,10 @@ fn fetch_once(
         .map_err(|exit| Shortfall::Final(exit.message))
 }
 
-/// Returns `None` if an earlier run has fetched the package. That run may have left only the move to this one.
+/// Fetches a package into its work folder, and moves it into place.
+///
+/// Returns `None` if an earlier run has fetched the package. If that run died before the move, the
+/// move is made now.
 fn fetch_and_publish(
     getter: &Getter,
     details: &Details,
@@ -251,14 +270,14 @@ fn fetch_and_publish(
 ) -> Result<Option<Receipt>, Exit> {
     let staged = work.path.join(STAGED);
     let mut record = InboxRecord::lock(dir).map_err(cannot_write(dir))?;
-    if record.fetched.contains(&details.id) {
+    if record.history.fetched.contains(&details.id) {
         if staged.exists() {
             publish(details, work, &mut record, dir).map_err(cannot_write(dir))?;
         }
         return Ok(None);
     }
-    if !record.begun.contains_key(&details.id) {
-        let begun = Begun {
+    if !record.history.begun.contains_key(&details.id) {
+        let begun = BegunPackage {
             id: details.id.clone(),
             name: details.title().to_owned(),
             portal: filter.portal.clone(),
@@ -266,6 +285,7 @@ fn fetch_and_publish(
         };
         record.add(Event::Begun(begun)).map_err(cannot_write(dir))?;
     }
+    // Other runs must not wait for the record during the download.
     drop(record);
 
     let package = package::list(getter, &details.id)?;
@@ -277,29 +297,26 @@ fn fetch_and_publish(
     Ok(Some(receipt))
 }
 
-/// Moves a fetched package into a folder of its own, and returns that. The record's lock keeps two runs from choosing
-/// one name.
+/// Marks a package as fetched, moves it into a new folder in `dir`, and returns that folder.
+///
+/// The lock on `record` keeps two runs from choosing the same name.
 fn publish(
     details: &Details,
     work: &WorkFolder,
     record: &mut InboxRecord,
     dir: &Path,
 ) -> io::Result<PathBuf> {
-    if !record.fetched.contains(&details.id) {
+    if !record.history.fetched.contains(&details.id) {
         record.add(Event::Fetched(details.id.clone()))?;
     }
     let title = details.title().trim().trim_start_matches('.');
     let name = Disk::probe(&work.path)?.fit(&path::single_name(title));
-    let mut folders = (1..).map(|number| {
-        dir.join(if number == 1 {
-            name.clone()
-        } else {
-            path::numbered(&name, number)
-        })
-    });
-    let folder = folders
-        .find(|folder| fs::symlink_metadata(folder).is_err())
-        .expect("the numbers do not end");
+    let mut folder = dir.join(&name);
+    let mut number = 1;
+    while fs::symlink_metadata(&folder).is_ok() {
+        number += 1;
+        folder = dir.join(path::numbered(&name, number));
+    }
     fs::rename(work.path.join(STAGED), &folder)?;
     Ok(folder)
 }

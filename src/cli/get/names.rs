@@ -1,4 +1,4 @@
-//! Giving each file a path that this disk can hold, and that no other file has.
+//! Gives each file of a package a path that the target disk can hold, and that no other file has.
 
 use std::collections::{BTreeSet, HashMap};
 use std::fs::{self, File};
@@ -8,12 +8,12 @@ use std::path::Path;
 
 use unicode_normalization::UnicodeNormalization;
 
-use super::work_folder::RESERVED;
+use super::work_folder::RESERVED_PREFIX;
 use crate::files::path;
 
-const NOT_ON_WINDOWS: [char; 7] = ['<', '>', ':', '"', '|', '?', '*'];
+const FORBIDDEN_ON_WINDOWS: [char; 7] = ['<', '>', ':', '"', '|', '?', '*'];
 
-/// Found by trying, since a Linux machine may write to a Windows share or an exFAT drive.
+/// Describes the rules that a disk has for file names.
 #[derive(Clone, Copy, Default)]
 pub struct Disk {
     ignores_case: bool,
@@ -22,76 +22,96 @@ pub struct Disk {
 }
 
 impl Disk {
+    /// Finds the rules by creating files in `folder`. The operating system does not tell them,
+    /// since a Linux machine may write to a Windows share or an exFAT drive.
     pub fn probe(folder: &Path) -> io::Result<Self> {
         let plain = folder.join("probe-\u{e9}");
-        let odd = folder.join("probe-?:");
-        let _ = (fs::remove_file(&plain), fs::remove_file(&odd));
+        let not_for_windows = folder.join("probe-?:");
+        let _ = fs::remove_file(&plain);
+        let _ = fs::remove_file(&not_for_windows);
         File::create_new(&plain)?;
         let disk = Self {
             ignores_case: folder.join("PROBE-\u{e9}").exists(),
             ignores_unicode_form: folder.join("probe-e\u{301}").exists(),
-            has_windows_rules: cfg!(windows) || File::create_new(&odd).is_err(),
+            has_windows_rules: cfg!(windows) || File::create_new(&not_for_windows).is_err(),
         };
-        let _ = (fs::remove_file(plain), fs::remove_file(odd));
+        let _ = fs::remove_file(plain);
+        let _ = fs::remove_file(not_for_windows);
         Ok(disk)
     }
 
-    /// A path that stays inside its folder, whatever the proxy has listed.
+    /// Returns a version of the path `listed` that this disk can hold. The result stays inside the
+    /// target folder, whatever the proxy has listed.
     pub fn fit(self, listed: &str) -> String {
-        let safe = Some(path::make_safe(listed))
-            .filter(|safe| !safe.is_empty())
-            .unwrap_or_else(|| "_".into());
-        let names = safe.split('/').map(|name| {
-            let name = if self.has_windows_rules {
-                for_windows(name)
-            } else {
-                name.to_owned()
-            };
-            if name.to_lowercase().starts_with(RESERVED) {
-                name.replacen('.', "_", 1)
-            } else {
-                name
-            }
-        });
-        names.collect::<Vec<_>>().join("/")
+        let mut safe = path::make_safe(listed);
+        if safe.is_empty() {
+            safe = "_".into();
+        }
+        let names: Vec<_> = safe.split('/').map(|name| self.fit_name(name)).collect();
+        names.join("/")
     }
 
-    /// A path for each of `listed`, in the same order. Folders end with a slash.
-    pub fn assign<'a>(self, listed: impl Iterator<Item = &'a str>) -> Vec<String> {
-        let fit = |listed: &str| {
-            let own = self.fit(listed) + if listed.ends_with('/') { "/" } else { "" };
-            (own != listed, own)
+    /// Returns a version of one path component that this disk can hold, and that `get` does not
+    /// reserve for its own files.
+    fn fit_name(self, name: &str) -> String {
+        let name = if self.has_windows_rules {
+            for_windows(name)
+        } else {
+            name.to_owned()
         };
-        let mut paths: Vec<_> = listed.map(fit).collect();
-        let mut wanted: BTreeSet<_> = paths.iter().map(|(_, own)| self.fold(own)).collect();
+        if name.to_lowercase().starts_with(RESERVED_PREFIX) {
+            name.replacen('.', "_", 1)
+        } else {
+            name
+        }
+    }
+
+    /// Returns the path on the disk for each path of `listed`, in the same order. A folder's path
+    /// ends with a slash.
+    ///
+    /// A file that would collide with another file or with a folder gets a number, as in `a
+    /// (2).mov`.
+    pub fn assign<'a>(self, listed: impl Iterator<Item = &'a str>) -> Vec<String> {
+        let mut paths = Vec::new();
+        let mut unchanged_files = Vec::new();
+        let mut changed_files = Vec::new();
+        for (index, listed) in listed.enumerate() {
+            let mut fitted = self.fit(listed);
+            if listed.ends_with('/') {
+                fitted.push('/');
+            } else if fitted == listed {
+                unchanged_files.push(index);
+            } else {
+                changed_files.push(index);
+            }
+            paths.push(fitted);
+        }
+
+        // A numbered name must avoid every path in `wanted`, even if its file has not had its turn.
+        let mut wanted: BTreeSet<_> = paths.iter().map(|path| self.fold(path)).collect();
         let mut taken = BTreeSet::new();
         let mut last_numbers = HashMap::new();
-        // A file whose name needed no change keeps it.
-        for turn in [false, true] {
-            for (_, own) in paths
-                .iter_mut()
-                .filter(|(is_changed, own)| *is_changed == turn && !own.ends_with('/'))
-            {
-                let folded = self.fold(own);
-                if !is_folder(&wanted, &folded) && taken.insert(folded.clone()) {
-                    continue;
-                }
-                let number = last_numbers.entry(folded).or_insert(1);
-                *own = loop {
-                    *number += 1;
-                    let candidate = path::numbered(own, *number);
-                    if !is_folder(&wanted, &self.fold(&candidate))
-                        && wanted.insert(self.fold(&candidate))
-                    {
-                        break candidate;
-                    }
-                };
+        // Files whose names needed no change go first, so that they keep those names.
+        for index in unchanged_files.into_iter().chain(changed_files) {
+            let folded = self.fold(&paths[index]);
+            if !is_folder(&wanted, &folded) && taken.insert(folded.clone()) {
+                continue;
             }
+            let number = last_numbers.entry(folded).or_insert(1);
+            paths[index] = loop {
+                *number += 1;
+                let candidate = path::numbered(&paths[index], *number);
+                let folded = self.fold(&candidate);
+                if !is_folder(&wanted, &folded) && wanted.insert(folded) {
+                    break candidate;
+                }
+            };
         }
-        paths.into_iter().map(|(_, own)| own).collect()
+        paths
     }
 
-    /// The same for all paths that this disk takes for one.
+    /// Returns a canonical form of `path`. Two paths have the same form if this disk treats them as
+    /// the same file.
     fn fold(self, path: &str) -> String {
         let path = if self.ignores_case {
             path.to_uppercase().to_lowercase()
@@ -106,7 +126,7 @@ impl Disk {
     }
 }
 
-/// The paths that a Mac would take for an earlier one.
+/// Returns each path that a Mac would treat as the same file as an earlier path in `paths`.
 pub fn alike<'a>(paths: impl Iterator<Item = &'a str>) -> impl Iterator<Item = &'a str> {
     let mac = Disk {
         ignores_case: true,
@@ -117,35 +137,38 @@ pub fn alike<'a>(paths: impl Iterator<Item = &'a str>) -> impl Iterator<Item = &
     paths.filter(move |path| !seen.insert(mac.fold(path)))
 }
 
+/// Returns whether any of `paths` lies inside `path`, which makes `path` a folder.
 fn is_folder(paths: &BTreeSet<String>, path: &str) -> bool {
     let prefix = format!("{path}/");
-    paths
-        .range::<str, _>((Bound::Included(&*prefix), Bound::Unbounded))
+    let mut from_prefix = paths.range::<str, _>((Bound::Included(&*prefix), Bound::Unbounded));
+    from_prefix
         .next()
-        .is_some_and(|next| next.starts_with(&prefix))
+        .is_some_and(|first| first.starts_with(&prefix))
 }
 
-/// Windows also drops dots and spaces at the end of a name, and keeps some names for devices.
+/// Returns a version of `name` that Windows accepts.
+///
+/// Forbidden characters become underscores, and so do the dots and spaces at the end, which Windows
+/// would drop. The name of a device gets an underscore in front.
 fn for_windows(name: &str) -> String {
-    let kept = name.trim_end_matches(['.', ' ']);
-    let name = kept.replace(NOT_ON_WINDOWS, "_") + &"_".repeat(name.len() - kept.len());
-    let stem = name
-        .split('.')
-        .next()
-        .unwrap_or_default()
-        .trim_end()
-        .to_ascii_uppercase();
-    let is_numbered = |rest: &str| rest.chars().count() == 1 && rest.starts_with(char::is_numeric);
-    let is_device = matches!(&*stem, "CON" | "PRN" | "AUX" | "NUL" | "CONIN$" | "CONOUT$")
-        || stem
-            .strip_prefix("COM")
-            .or(stem.strip_prefix("LPT"))
-            .is_some_and(is_numbered);
-    if is_device {
+    let trimmed = name.trim_end_matches(['.', ' ']);
+    let ending = "_".repeat(name.len() - trimmed.len());
+    let name = trimmed.replace(FORBIDDEN_ON_WINDOWS, "_") + &ending;
+    if is_windows_device(&name) {
         path::single_name(&format!("_{name}"))
     } else {
         name
     }
+}
+
+/// Returns whether Windows reserves `name` for a device, as it does `NUL` and `com1.txt`.
+fn is_windows_device(name: &str) -> bool {
+    let stem = name.split('.').next().unwrap_or_default();
+    let stem = stem.trim_end().to_ascii_uppercase();
+    if let Some(port) = stem.strip_prefix("COM").or(stem.strip_prefix("LPT")) {
+        return port.chars().count() == 1 && port.starts_with(char::is_numeric);
+    }
+    matches!(&*stem, "CON" | "PRN" | "AUX" | "NUL" | "CONIN$" | "CONOUT$")
 }
 
 #[cfg(test)]
@@ -190,7 +213,9 @@ mod tests {
 
         #[test]
         fn no_two_files_share_a_path_and_none_leaves_the_folder(
-            listed in prop::collection::vec(r"(a|A|/|\.|\.\.|:|_|\\| \(2\)|é|e\x{301}){0,4}[aA:]", 0..12),
+            listed in prop::collection::vec(
+                r"(a|A|/|\.|\.\.|:|_|\\| \(2\)|é|e\x{301}){0,4}[aA:]", 0..12,
+            ),
         ) {
             let paths = STRICT.assign(listed.iter().map(String::as_str));
             let folded: BTreeSet<_> = paths.iter().map(|path| STRICT.fold(path)).collect();

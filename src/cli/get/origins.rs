@@ -1,7 +1,8 @@
-//! The record of which package each file in a folder came from.
+//! Records which package each file in a folder came from.
 //!
-//! A rerun usually knows a file that it has fetched by its date. The record is only for the others: files that MASV
-//! gives no real date for, and files whose date the disk has not kept. So most folders have none.
+//! A rerun usually recognizes a file that it has fetched by the file's date. The record is only for
+//! the remaining files: those for which MASV gives no real date, and those whose date the disk has
+//! not kept. So most folders have no such record.
 
 use std::collections::HashMap;
 use std::io;
@@ -10,50 +11,58 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::json_lines::JsonLines;
-use super::work_folder::{RESERVED, open_own};
+use super::work_folder::{RESERVED_PREFIX, open_plain_file};
 
+/// Gives the version of the format in which lines are written.
 const FORMAT: u32 = 1;
 
+/// Identifies the file at MASV that a file on the disk is a copy of.
 #[derive(Deserialize, PartialEq, Serialize)]
-pub struct Origin {
+pub struct FileOrigin {
     pub package_id: String,
     pub file_id: String,
 }
 
 #[derive(Deserialize, Serialize)]
-struct Line {
+struct OriginLine {
     format: u32,
     path: String,
     #[serde(flatten)]
-    origin: Origin,
+    origin: FileOrigin,
 }
 
+/// Gives access to the record of one folder.
 pub struct Origins {
     file: PathBuf,
-    /// What the record held when this run began. The last line for a path counts.
-    by_path: HashMap<String, Origin>,
+    /// Holds what the record said when this run began. A later line for a path overrides an earlier
+    /// line.
+    by_path: HashMap<String, FileOrigin>,
 }
 
 impl Origins {
+    /// Reads the record in `dir`. A folder with no record gives an empty result.
     pub fn read(dir: &Path) -> io::Result<Self> {
-        let file = dir.join(format!("{RESERVED}files"));
+        let file = dir.join(format!("{RESERVED_PREFIX}files"));
         let mut by_path = HashMap::new();
         if file.try_exists()? {
-            let lines: Vec<Line> = JsonLines::lock(open_own(&file)?)?.read()?;
+            let lines: Vec<OriginLine> = JsonLines::lock(open_plain_file(&file)?)?.read()?;
             by_path.extend(lines.into_iter().map(|line| (line.path, line.origin)));
         }
         Ok(Self { file, by_path })
     }
 
-    pub fn of(&self, path: &str) -> Option<&Origin> {
+    /// Returns the origin that an earlier run has recorded for `path`.
+    pub fn of(&self, path: &str) -> Option<&FileOrigin> {
         self.by_path.get(path)
     }
 
-    pub fn add(&self, path: &str, origin: Origin) -> io::Result<()> {
-        JsonLines::lock(open_own(&self.file)?)?.append(&Line {
+    /// Appends a line to the record file. Only later runs see that line.
+    pub fn add(&self, path: &str, origin: FileOrigin) -> io::Result<()> {
+        let line = OriginLine {
             format: FORMAT,
             path: path.to_owned(),
             origin,
-        })
+        };
+        JsonLines::lock(open_plain_file(&self.file)?)?.append(&line)
     }
 }

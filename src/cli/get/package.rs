@@ -1,4 +1,7 @@
-//! Fetching all files of one package.
+//! Fetches all files of one package, several at a time.
+//!
+//! A problem with one file is printed at once, and the other files are still fetched. If the
+//! package has a manifest (`checksums.xxh64`), each file is verified against it.
 
 use std::collections::HashMap;
 use std::io::ErrorKind;
@@ -15,22 +18,29 @@ use super::work_folder::WorkFolder;
 use super::{Getter, cannot_write, manifest};
 use crate::cli::client::ClientError;
 use crate::cli::exit::Exit;
-use crate::cli::terminal::{count, warn};
+use crate::cli::terminal::{Terminal, count, warn};
 use crate::files::path::quoted;
 use crate::files::{Details, MANIFEST, dates, encode};
 
-/// Small files wait on round trips, so many go at once. The proxy itself splits a large one.
+/// Sets the size up to which a file counts as small.
 const SMALL_FILE_BYTES: u64 = 8 << 20;
+/// Limits the parallel downloads of small files, which spend most of their time on round trips.
 const SMALL_AT_ONCE: usize = 32;
+/// Limits the parallel downloads of large files, which the proxy itself splits into parallel
+/// ranges.
 const LARGE_AT_ONCE: usize = 2;
-/// After this many in a row, the fault is not that of one file.
+/// Limits how many downloads in a row may fail at the proxy before the run stops. So many failures
+/// are unlikely to be the fault of single files.
 const MAX_FAILURES_IN_A_ROW: usize = 10;
 
+/// Holds the proxy's recursive listing of a package.
 #[derive(Deserialize)]
-pub struct Package {
-    package: Details,
+pub struct PackageListing {
+    #[serde(rename = "package")]
+    details: Details,
     folders: Vec<ListedFolder>,
     files: Vec<ListedFile>,
+    /// Lists the paths of the files that the sender never finished uploading.
     #[serde(default)]
     unfinished: Vec<String>,
 }
@@ -48,36 +58,39 @@ struct ListedFile {
     last_modified: Option<String>,
     #[serde(skip_serializing)]
     virus_detected: bool,
-    /// Where it differs from `path`.
+    /// Holds the path on the disk, if that differs from `path`.
     #[serde(skip_deserializing, skip_serializing_if = "Option::is_none")]
     saved_as: Option<String>,
 }
 
+/// Describes a package that has been fetched. `--json` prints it.
 #[derive(Serialize)]
 pub struct Receipt {
     package_id: String,
     pub folder: String,
-    /// Whether the package has checksums, which every file in them has matched.
+    /// Says whether the package has a manifest, and every file that it lists has matched.
     verified: bool,
     files: Vec<ListedFile>,
-    /// The paths of the files that the sender never finished uploading. No later run can fetch them.
+    /// Lists the files that the sender never finished uploading. No later run can fetch them.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     unfinished: Vec<String>,
 }
 
 impl Receipt {
-    /// Fails if the package itself lacks a file.
+    /// Fails if the sender never finished uploading some file of the package.
     pub fn check_complete(&self) -> Result<(), Exit> {
         if self.unfinished.is_empty() {
             return Ok(());
         }
         Err(Exit::failed(format!(
-            "The package lacks the {} above, and the rest is in {:?}. Ask the sender to send what is missing.",
+            "The package lacks the {} above, and the rest is in {:?}. Ask the sender to send \
+             what is missing.",
             count(self.unfinished.len(), "unfinished file"),
             self.folder
         )))
     }
 
+    /// Returns a summary for the user.
     pub fn describe(&self) -> String {
         let files = count(self.files.len(), "file");
         let bytes = self.files.iter().map(|file| file.size).sum();
@@ -94,10 +107,11 @@ impl Receipt {
     }
 }
 
-pub fn list(getter: &Getter, id: &str) -> Result<Package, ClientError> {
+/// Lists the package `id`. Fails if the package is unfinished, expired or deleted.
+pub fn list(getter: &Getter, id: &str) -> Result<PackageListing, ClientError> {
     let target = format!("/files/packages/{}/?recursive", encode(id));
-    let listed: Package = getter.runtime.block_on(getter.client.fetch(&target))?;
-    match listed.package.obstacle() {
+    let listed: PackageListing = getter.read_json(&target)?;
+    match listed.details.obstacle() {
         Some((state, remedy)) => Err(ClientError::Fatal(format!(
             "The package is {state}. {remedy}"
         ))),
@@ -105,8 +119,8 @@ pub fn list(getter: &Getter, id: &str) -> Result<Package, ClientError> {
     }
 }
 
-impl Package {
-    /// Fetches all that it can, and fails unless every finished file is then in `dir`.
+impl PackageListing {
+    /// Fetches as many files as possible, and fails unless every finished file is then in `dir`.
     pub fn fetch(
         mut self,
         getter: &Getter,
@@ -114,64 +128,35 @@ impl Package {
         dir: &Path,
         folder_kind: &FolderKind,
     ) -> Result<Receipt, Exit> {
-        self.assign_names(getter, Disk::probe(&work.path).map_err(cannot_write(dir))?);
-        let run = Run {
+        let disk = Disk::probe(&work.path).map_err(cannot_write(dir))?;
+        self.assign_names(disk, getter.terminal);
+        let fetch = PackageFetch {
             getter,
-            package: &self,
+            listing: &self,
+            package_id: &self.details.id,
             work,
             dir,
             folder_kind,
-            problems: 0.into(),
-            in_a_row: 0.into(),
-            is_stopped: false.into(),
+            problems: AtomicUsize::new(0),
+            failures_in_a_row: AtomicUsize::new(0),
+            is_stopped: AtomicBool::new(false),
         };
-        for file in self.files.iter().filter(|file| file.virus_detected) {
-            run.problem(
-                &file.path,
-                "MASV found a virus in it, so it is not fetched.",
-            );
-        }
-        for path in &self.unfinished {
-            warn(&format!(
-                "{}: The sender never finished uploading it, so it cannot be fetched.",
-                quoted(path)
-            ));
-        }
-        let mut hashes = run.fetch_manifest()?;
+        fetch.report_unavailable_files();
+        let hashes = fetch.fetch_manifest()?;
         let verified = hashes.is_some();
-        let wanted = self.files.iter().filter(|file| file.path != MANIFEST);
-        let downloads: Vec<_> = wanted
-            .map(|file| {
-                (
-                    file,
-                    hashes.as_mut().and_then(|hashes| hashes.remove(&file.path)),
-                )
-            })
-            .collect();
-        for missing in hashes
-            .iter()
-            .flat_map(HashMap::keys)
-            .filter(|path| *path != MANIFEST && !self.unfinished.contains(path))
-        {
-            run.problem(
-                missing,
-                "checksums.xxh64 lists it, and the package does not have it.",
-            );
-        }
-        run.fetch_all(downloads.into_iter())?;
-        for ListedFolder { path } in &self.folders {
-            create_folders(dir, path)
-                .unwrap_or_else(|error| run.problem(path, DownloadError::Disk(error)));
-        }
-        if let problems @ 1.. = run.problems.into_inner() {
+        fetch.fetch_contents(hashes.unwrap_or_default())?;
+        fetch.create_listed_folders();
+        let problems = fetch.problems.into_inner();
+        if problems > 0 {
             let problems = count(problems, "problem");
             return Err(Exit::failed(format!(
-                "The package is not whole, because of the {problems} above. The same command continues it."
+                "The package is not whole, because of the {problems} above. The same command \
+                 continues it."
             )));
         }
-        work.clear_parts();
+        work.remove_partial_files();
         Ok(Receipt {
-            package_id: self.package.id,
+            package_id: self.details.id,
             folder: dir.display().to_string(),
             verified,
             files: self.files,
@@ -179,37 +164,34 @@ impl Package {
         })
     }
 
-    fn assign_names(&mut self, getter: &Getter, disk: Disk) {
-        let listed = self
-            .files
-            .iter()
-            .map(|file| &*file.path)
-            .chain(self.folders.iter().map(|folder| &*folder.path));
-        let mut names = disk.assign(listed).into_iter();
-        let report = |listed: &str, own: &str| {
-            getter.terminal.note(&format!(
+    /// Chooses a path on the disk for each file and folder, and tells the user about each path that
+    /// had to change.
+    fn assign_names(&mut self, disk: Disk, terminal: Terminal) {
+        let file_paths = self.files.iter().map(|file| file.path.as_str());
+        let folder_paths = self.folders.iter().map(|folder| folder.path.as_str());
+        let mut assigned_paths = disk.assign(file_paths.chain(folder_paths)).into_iter();
+        let report_change = |listed: &str, assigned: &str| {
+            terminal.note(&format!(
                 "{} cannot have its name here, and is saved as {}.",
                 quoted(listed),
-                quoted(own)
+                quoted(assigned)
             ));
         };
-        for (file, own) in self.files.iter_mut().zip(names.by_ref()) {
-            file.saved_as = Some(own)
-                .filter(|own| *own != file.path)
-                .inspect(|own| report(&file.path, own));
+        for (file, assigned) in self.files.iter_mut().zip(assigned_paths.by_ref()) {
+            if assigned != file.path {
+                report_change(&file.path, &assigned);
+                file.saved_as = Some(assigned);
+            }
         }
-        for (folder, own) in self
-            .folders
-            .iter_mut()
-            .zip(names)
-            .filter(|(folder, own)| folder.path != *own)
-        {
-            report(&folder.path, &own);
-            folder.path = own;
+        for (folder, assigned) in self.folders.iter_mut().zip(assigned_paths) {
+            if assigned != folder.path {
+                report_change(&folder.path, &assigned);
+                folder.path = assigned;
+            }
         }
         for path in names::alike(self.files.iter().map(ListedFile::name)) {
             let path = quoted(path);
-            getter.terminal.note(&format!(
+            terminal.note(&format!(
                 "{path} differs from another name only in case or Unicode form. Both are kept."
             ));
         }
@@ -217,111 +199,186 @@ impl Package {
 }
 
 impl ListedFile {
+    /// Returns the file's path on the disk.
     fn name(&self) -> &str {
         self.saved_as.as_ref().unwrap_or(&self.path)
     }
 }
 
-struct Run<'a> {
+/// Holds what the threads share while they fetch one package.
+struct PackageFetch<'a> {
     getter: &'a Getter,
-    package: &'a Package,
+    listing: &'a PackageListing,
+    package_id: &'a str,
     work: &'a WorkFolder,
     dir: &'a Path,
     folder_kind: &'a FolderKind,
+    /// Counts the problems that have been printed.
     problems: AtomicUsize,
-    in_a_row: AtomicUsize,
+    /// Counts the downloads that have failed at the proxy since the last success.
+    failures_in_a_row: AtomicUsize,
+    /// Says whether a failure has shown that further downloads would fail too.
     is_stopped: AtomicBool,
 }
 
-impl<'a> Run<'a> {
-    /// It comes first, so that each file is checked before it gets its name.
+/// Hands out each of its downloads once, to whichever thread asks first.
+#[derive(Default)]
+struct DownloadQueue<'a> {
+    downloads: Vec<Download<'a>>,
+    next_index: AtomicUsize,
+}
+
+impl<'a> DownloadQueue<'a> {
+    fn take_next(&self) -> Option<&Download<'a>> {
+        self.downloads.get(self.next_index.fetch_add(1, Relaxed))
+    }
+}
+
+impl<'a> PackageFetch<'a> {
+    /// Tells the user about the files that cannot be fetched: infected files and unfinished files.
+    fn report_unavailable_files(&self) {
+        for file in &self.listing.files {
+            if file.virus_detected {
+                self.report_problem(
+                    &file.path,
+                    "MASV found a virus in it, so it is not fetched.",
+                );
+            }
+        }
+        for path in &self.listing.unfinished {
+            warn(&format!(
+                "{}: The sender never finished uploading it, so it cannot be fetched.",
+                quoted(path)
+            ));
+        }
+    }
+
+    /// Fetches the manifest, and returns its hashes by path. Returns `None` if the package has no
+    /// manifest, or if a problem with the manifest has been reported.
+    ///
+    /// The manifest is fetched first, so that each other file is verified before it gets its name.
     fn fetch_manifest(&self) -> Result<Option<HashMap<String, u64>>, Exit> {
-        let Some(file) = self.package.files.iter().find(|file| file.path == MANIFEST) else {
+        let Some(file) = self.listing.files.iter().find(|file| file.path == MANIFEST) else {
             return Ok(None);
         };
         let manifest = self.download(file, None);
-        let was_there = manifest.is_there().unwrap_or(false);
-        self.fetch_all([(file, None)].into_iter())?;
-        if !manifest.is_there().unwrap_or(false) {
+        let was_already_fetched = manifest.is_already_fetched().unwrap_or(false);
+        self.fetch_all(&[(file, None)])?;
+        if !manifest.is_already_fetched().unwrap_or(false) {
             return Ok(None);
         }
-        // Two packages that were sent together can have manifests of one size and date. The other package's manifest
-        // would then vouch for the other package's files.
-        let mut downloads = self
-            .package
-            .files
-            .iter()
-            .map(|file| self.download(file, None));
-        if was_there
-            && downloads.any(|download| download.may_be_from_another_package())
+        // Two packages that were sent together can have manifests with the same size and date. If
+        // the manifest on the disk were the other package's, that package's files would pass as
+        // verified.
+        if was_already_fetched
+            && self.may_share_folder()
             && let Err(error) = manifest.confirm(self.getter)
         {
-            self.problem(&file.path, error);
+            self.report_problem(&file.path, error);
             return Ok(None);
         }
-        let unreadable = |error| {
-            self.problem(
-                &file.path,
-                format!("It cannot be read: {error}. No file is checked."),
-            )
-        };
-        Ok(manifest::read(&self.dir.join(file.name()))
-            .map_err(unreadable)
-            .ok())
+        match manifest::read(&self.dir.join(file.name())) {
+            Ok(hashes) => Ok(Some(hashes)),
+            Err(error) => {
+                let sentence = format!("It cannot be read: {error}. No file is checked.");
+                self.report_problem(&file.path, sentence);
+                Ok(None)
+            }
+        }
     }
 
-    /// Each file comes with its checksum.
-    fn fetch_all(
-        &self,
-        files: impl Iterator<Item = (&'a ListedFile, Option<u64>)>,
-    ) -> Result<(), Exit> {
-        let is_missing = |download: &Download| {
-            !download
-                .is_there()
-                .inspect_err(|error| self.problem(download.path, error))
-                .unwrap_or(true)
-        };
-        let downloads = files
-            .filter(|(file, _)| !file.virus_detected)
-            .map(|(file, hash)| self.download(file, hash));
-        let (small, large): (Vec<_>, Vec<_>) = downloads
-            .filter(is_missing)
-            .partition(|download| download.size <= SMALL_FILE_BYTES);
-        let missing = small
-            .iter()
-            .chain(&large)
-            .map(|download| download.size - download.bytes_there());
-        let missing = missing.fold(0, u64::saturating_add);
-        self.check_space(missing)?;
-        let progress = self.getter.terminal.progress(missing);
-        let next = [AtomicUsize::new(0), AtomicUsize::new(0)];
+    /// Returns whether a file from another package seems to have the name of any listed file.
+    fn may_share_folder(&self) -> bool {
+        let mut files = self.listing.files.iter();
+        files.any(|file| self.download(file, None).may_be_from_another_package())
+    }
+
+    /// Fetches every file but the manifest, and verifies each file that has an entry in `hashes`.
+    fn fetch_contents(&self, mut hashes: HashMap<String, u64>) -> Result<(), Exit> {
+        let mut files = Vec::new();
+        for file in &self.listing.files {
+            if file.path != MANIFEST {
+                files.push((file, hashes.remove(&file.path)));
+            }
+        }
+        // The hashes that are left belong to no listed file.
+        for path in hashes.keys() {
+            if path != MANIFEST && !self.listing.unfinished.contains(path) {
+                self.report_problem(
+                    path,
+                    "checksums.xxh64 lists it, and the package does not have it.",
+                );
+            }
+        }
+        self.fetch_all(&files)
+    }
+
+    /// Creates the listed folders, so that empty folders arrive too.
+    fn create_listed_folders(&self) {
+        for folder in &self.listing.folders {
+            if let Err(error) = create_folders(self.dir, &folder.path) {
+                self.report_problem(&folder.path, DownloadError::Disk(error));
+            }
+        }
+    }
+
+    /// Downloads, in parallel, each of `files` that is not on the disk yet. Each file is paired
+    /// with its checksum, if it has a checksum.
+    ///
+    /// Fails only if the disk is too small. Any other failure is reported as a problem.
+    fn fetch_all(&self, files: &[(&'a ListedFile, Option<u64>)]) -> Result<(), Exit> {
+        let mut small = DownloadQueue::default();
+        let mut large = DownloadQueue::default();
+        let mut missing_bytes: u64 = 0;
+        for &(file, checksum) in files {
+            if file.virus_detected {
+                continue;
+            }
+            let download = self.download(file, checksum);
+            match download.is_already_fetched() {
+                Ok(true) => {}
+                Ok(false) if download.size <= SMALL_FILE_BYTES => small.downloads.push(download),
+                Ok(false) => large.downloads.push(download),
+                Err(error) => self.report_problem(download.path, error),
+            }
+        }
+        for download in small.downloads.iter().chain(&large.downloads) {
+            missing_bytes = missing_bytes.saturating_add(download.size - download.partial_bytes());
+        }
+        self.check_space(missing_bytes)?;
+
+        let progress = self.getter.terminal.progress(missing_bytes);
         std::thread::scope(|scope| {
-            for (downloads, at_once, next) in [
-                (&small, SMALL_AT_ONCE, &next[0]),
-                (&large, LARGE_AT_ONCE, &next[1]),
-            ] {
-                for _ in 0..at_once.min(downloads.len()) {
-                    scope.spawn(|| {
-                        let queue =
-                            std::iter::from_fn(|| downloads.get(next.fetch_add(1, Relaxed)));
-                        queue
-                            .take_while(|_| !self.is_stopped.load(Relaxed))
-                            .for_each(|download| self.fetch_one(download, &progress));
-                    });
+            for (queue, max_threads) in [(&small, SMALL_AT_ONCE), (&large, LARGE_AT_ONCE)] {
+                for _ in 0..max_threads.min(queue.downloads.len()) {
+                    scope.spawn(|| self.work_through(queue, &progress));
                 }
             }
         });
         Ok(())
     }
 
+    /// Takes downloads from `queue` and runs them, until the queue is empty or the run is stopped.
+    fn work_through(&self, queue: &DownloadQueue, progress: &ProgressBar) {
+        while let Some(download) = queue.take_next()
+            && !self.is_stopped.load(Relaxed)
+        {
+            self.fetch_one(download, progress);
+        }
+    }
+
+    /// Runs one download and reports its failure. It stops the whole run if further downloads would
+    /// fail in the same way.
     fn fetch_one(&self, download: &Download, progress: &ProgressBar) {
         let Err(error) = download.run(self.getter, progress) else {
-            return self.in_a_row.store(0, Relaxed);
+            self.failures_in_a_row.store(0, Relaxed);
+            return;
         };
         let stops_all = match &error {
             DownloadError::Proxy(ClientError::Unreachable(_)) => true,
             DownloadError::Proxy(_) => {
-                self.in_a_row.fetch_add(1, Relaxed) + 1 >= MAX_FAILURES_IN_A_ROW
+                let failures = self.failures_in_a_row.fetch_add(1, Relaxed) + 1;
+                failures >= MAX_FAILURES_IN_A_ROW
             }
             DownloadError::Disk(error) => matches!(
                 error.kind(),
@@ -329,48 +386,52 @@ impl<'a> Run<'a> {
             ),
             DownloadError::Taken | DownloadError::Mismatch(_) => false,
         };
-        if download.bytes_there() == 0 {
-            let _ = std::fs::remove_file(&download.part);
+        if download.partial_bytes() == 0 {
+            let _ = std::fs::remove_file(&download.partial_path);
         }
-        if !self.is_stopped.fetch_or(stops_all, Relaxed) {
-            progress.suspend(|| self.problem(download.path, error));
+        // Failures after the stop are not printed, since they most likely have the same cause.
+        let was_stopped = self.is_stopped.fetch_or(stops_all, Relaxed);
+        if !was_stopped {
+            progress.suspend(|| self.report_problem(download.path, error));
         }
     }
 
+    /// Fails if the disk is known to have fewer than `needed` bytes free.
     fn check_space(&self, needed: u64) -> Result<(), Exit> {
+        let Ok(space) = fs4::statvfs(&self.work.path) else {
+            return Ok(());
+        };
+        let free = space.available_space();
         // Some network drives report no size at all.
-        let space = fs4::statvfs(&self.work.path)
-            .ok()
-            .filter(|space| space.total_space() > 0);
-        match space
-            .map(|space| space.available_space())
-            .filter(|free| *free < needed)
-        {
-            None => Ok(()),
-            Some(free) => Err(Exit::failed(format!(
-                "The files need {}, and the disk has {} free. Free some space, or choose another folder.",
-                ByteSize(needed),
-                ByteSize(free)
-            ))),
+        if space.total_space() == 0 || free >= needed {
+            return Ok(());
         }
+        Err(Exit::failed(format!(
+            "The files need {}, and the disk has {} free. Free some space, or choose another \
+             folder.",
+            ByteSize(needed),
+            ByteSize(free)
+        )))
     }
 
+    /// Describes the download of `file`, without starting it.
     fn download(&self, file: &'a ListedFile, xxh64: Option<u64>) -> Download<'a> {
         Download {
-            package: &self.package.package.id,
+            package_id: self.package_id,
             id: &file.id,
             path: &file.path,
             size: file.size,
             modified: file.last_modified.as_deref().and_then(dates::parse),
             xxh64,
-            part: self.work.part(&file.id, file.size),
+            partial_path: self.work.partial_path(&file.id, file.size),
             dir: self.dir,
             name: file.name(),
             folder_kind: self.folder_kind,
         }
     }
 
-    fn problem(&self, path: &str, sentence: impl std::fmt::Display) {
+    /// Prints a problem with the file at `path`, and counts it so that the run fails at the end.
+    fn report_problem(&self, path: &str, sentence: impl std::fmt::Display) {
         self.problems.fetch_add(1, Relaxed);
         warn(&format!("{}: {sentence}", quoted(path)));
     }

@@ -1,4 +1,5 @@
-//! The variables and files that lead an unchanged program to the proxy, and make it trust the CA.
+//! Sets the variables and writes the files that make an unmodified program use the proxy and trust
+//! its CA.
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
@@ -13,20 +14,25 @@ use super::no_proxy;
 use crate::config::pem;
 use crate::proxy::intercept::{BUNDLE, TRUST_STORE, export};
 
-/// Each names a file of roots. `SSL_CERT_FILE` is not among them, since the bundle is made from it.
+/// Lists the variables that name a file of root certificates. `SSL_CERT_FILE` is handled
+/// separately, because the exported bundle already includes the roots from that variable.
 const TRUST_VARIABLES: [&str; 4] = [
     "REQUESTS_CA_BUNDLE",
     "CURL_CA_BUNDLE",
     "NODE_EXTRA_CA_CERTS",
     "DENO_CERT",
 ];
-/// Each gives a program a proxy for plain HTTP.
+/// Lists the variables that give a program a proxy for plain HTTP.
 pub const HTTP_PROXY_VARIABLES: [&str; 4] = ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"];
 
+/// Holds the environment of the child command.
 pub type Variables = BTreeMap<OsString, OsString>;
 
-/// `variables` are what the command would inherit, which is without the proxy's secrets. Returns the
-/// directory of the files that they name from now on.
+/// Changes `variables` so that the child calls `hosts` through `proxy`, and trusts the CA
+/// certificate `root`.
+///
+/// `variables` must already be free of the proxy's secrets. Returns the temporary directory with
+/// the files that the changed variables name.
 pub fn intercept(
     variables: &mut Variables,
     proxy: SocketAddr,
@@ -46,24 +52,29 @@ pub fn intercept(
     Ok(environment.directory)
 }
 
+/// Holds the child's variables while they are changed, and the directory for the files that they
+/// name.
 struct Environment<'a> {
     variables: &'a mut Variables,
     directory: TempDir,
 }
 
 impl Environment<'_> {
+    /// Sets the proxy variables that most programs read, in both lower and upper case.
     fn set_proxy(&mut self, proxy: SocketAddr, hosts: &[String]) {
-        let lists = ["no_proxy", "NO_PROXY"].map(|name| self.text(name));
-        let direct = no_proxy::entries(&[&lists[0], &lists[1]], hosts).join(",");
+        let lower_case_list = self.text("no_proxy");
+        let upper_case_list = self.text("NO_PROXY");
+        let direct = no_proxy::entries(&[&lower_case_list, &upper_case_list], hosts).join(",");
         let mut values = vec![
             ("https_proxy", format!("http://{proxy}")),
             ("no_proxy", direct),
         ];
-        // Ruby reads this one for HTTPS too. The proxy passes plain HTTP to no egress proxy, so one that is set stays.
-        if HTTP_PROXY_VARIABLES
+        // Ruby reads `http_proxy` for HTTPS too. An inherited value is kept, because masv-proxy
+        // does not pass plain HTTP on to an egress proxy.
+        let has_http_proxy = HTTP_PROXY_VARIABLES
             .iter()
-            .all(|name| self.get(name).is_none())
-        {
+            .any(|name| self.get(name).is_some());
+        if !has_http_proxy {
             values.push(("http_proxy", format!("http://{proxy}")));
         }
         for (name, value) in values {
@@ -73,10 +84,11 @@ impl Environment<'_> {
         self.set("NODE_USE_ENV_PROXY", "1");
     }
 
+    /// Points each trust variable at a file that holds its previous roots and also `root`.
     fn set_trust(&mut self, root: &str) -> Result<(), BoxError> {
         self.set("SSL_CERT_FILE", self.path(BUNDLE));
         for name in TRUST_VARIABLES {
-            // Python's requests reads curl's variable while its own is unset.
+            // Python's requests falls back to `CURL_CA_BUNDLE` if `REQUESTS_CA_BUNDLE` is unset.
             let source = if name == "REQUESTS_CA_BUNDLE" && self.get(name).is_none() {
                 "CURL_CA_BUNDLE"
             } else {
@@ -88,7 +100,11 @@ impl Environment<'_> {
         Ok(())
     }
 
-    /// Returns a file with `root` and the roots that the setting `name` leads to, or else the system's.
+    /// Returns a file that holds `root` and the certificates at `inherited`, which is the value of
+    /// the setting `name`.
+    ///
+    /// If `inherited` is `None` or holds no certificate, the file has the system's roots in their
+    /// place.
     fn extend_roots(
         &self,
         name: &str,
@@ -113,26 +129,24 @@ impl Environment<'_> {
         Ok(file)
     }
 
-    /// Of two values for one property, Java takes the later.
+    /// Appends the proxy and the trust store to `JAVA_TOOL_OPTIONS`. The inherited options can
+    /// stay, because Java takes the later of two values for a property.
     fn set_java(&mut self, proxy: SocketAddr, hosts: &[String]) {
         let inherited = self.text("JAVA_TOOL_OPTIONS");
         if inherited.contains("-Djavax.net.ssl.trustStore=") {
             tracing::warn!(
-                "the trust store in JAVA_TOOL_OPTIONS is replaced by the system's roots and the proxy's CA. If Java \
-                 needs other roots, give them and the public roots as PEM in SSL_CERT_FILE"
+                "the trust store in JAVA_TOOL_OPTIONS is replaced by the system's roots and the \
+                 proxy's CA. If Java needs other roots, give them and the public roots as PEM in \
+                 SSL_CERT_FILE"
             );
         }
-        let mut options = inherited
-            .split_whitespace()
-            .rev()
-            .map(|option| option.replace(['"', '\''], ""));
-        let own_list = options
-            .find_map(|option| Some(option.strip_prefix("-Dhttp.nonProxyHosts=")?.to_owned()));
-        let lists = [own_list.unwrap_or_default(), self.text("no_proxy")];
-        let direct = no_proxy::for_java(&no_proxy::entries(&[&lists[0], &lists[1]], hosts));
+        let java_list = java_non_proxy_hosts(&inherited).unwrap_or_default();
+        let no_proxy_list = self.text("no_proxy");
+        let direct = no_proxy::for_java(&no_proxy::entries(&[&java_list, &no_proxy_list], hosts));
         let options = format!(
-            "{inherited} -Dhttps.proxyHost={} -Dhttps.proxyPort={} -Dhttp.nonProxyHosts=\"{direct}\" \
-             -Djavax.net.ssl.trustStore=\"{}\" -Djavax.net.ssl.trustStoreType=PKCS12",
+            "{inherited} -Dhttps.proxyHost={} -Dhttps.proxyPort={} \
+             -Dhttp.nonProxyHosts=\"{direct}\" -Djavax.net.ssl.trustStore=\"{}\" \
+             -Djavax.net.ssl.trustStoreType=PKCS12",
             proxy.ip(),
             proxy.port(),
             self.path(TRUST_STORE).display()
@@ -140,38 +154,39 @@ impl Environment<'_> {
         self.set("JAVA_TOOL_OPTIONS", options.trim_start());
     }
 
+    /// Makes PHP's curl trust the CA, through an extra `.ini` file.
     fn set_php(&mut self) -> Result<(), BoxError> {
         let bundle = self.path(BUNDLE);
         std::fs::write(
             self.path("masv-proxy.ini"),
             format!("curl.cainfo='{}'\n", bundle.display()),
         )?;
-        // An empty entry stands for PHP's built-in directory.
+        // If the variable is unset, the list starts with an empty entry, which PHP reads as its
+        // built-in directory.
         let inherited = self.get("PHP_INI_SCAN_DIR").unwrap_or_default();
-        let directories = std::env::join_paths(
-            std::env::split_paths(inherited).chain([self.directory.path().into()]),
-        )?;
-        self.set("PHP_INI_SCAN_DIR", directories);
+        let mut directories: Vec<_> = std::env::split_paths(inherited).collect();
+        directories.push(self.directory.path().into());
+        self.set("PHP_INI_SCAN_DIR", std::env::join_paths(directories)?);
         Ok(())
     }
 
-    /// wget reads one file of the user's, which may hold passwords. So the copy is for its owner alone.
+    /// Gives wget a copy of the user's `.wgetrc`, with the proxy and the CA appended.
+    ///
+    /// wget reads only one such file, so the copy must include the user's settings. Those may hold
+    /// passwords, so only the owner can read the copy.
     fn set_wget(&mut self, root: &str) -> Result<(), BoxError> {
-        let users = self
-            .get("WGETRC")
-            .map(PathBuf::from)
-            .or_else(|| Some(std::env::home_dir()?.join(".wgetrc")));
-        let users = users
+        let user_file = match self.get("WGETRC") {
+            Some(path) => Some(PathBuf::from(path)),
+            None => std::env::home_dir().map(|home| home.join(".wgetrc")),
+        };
+        let user_settings = user_file
             .and_then(|path| std::fs::read(path).ok())
             .unwrap_or_default();
-        let roots = self.extend_roots(
-            "ca_certificate",
-            wget_roots(&String::from_utf8_lossy(&users)),
-            root,
-        )?;
+        let user_text = String::from_utf8_lossy(&user_settings);
+        let roots = self.extend_roots("ca_certificate", wget_roots(&user_text), root)?;
         let mut copy = NamedTempFile::new_in(self.directory.path())?;
-        copy.write_all(&users)?;
-        // The last line for a setting wins, and overrides its variable too.
+        copy.write_all(&user_settings)?;
+        // The last line for a setting overrides earlier lines, and also the environment.
         writeln!(
             copy,
             "\nca_certificate = {}\nuse_proxy = on",
@@ -184,20 +199,23 @@ impl Environment<'_> {
         Ok(())
     }
 
+    /// Returns the path of the file `name` in the temporary directory.
     fn path(&self, name: &str) -> PathBuf {
         self.directory.path().join(name)
     }
 
-    /// An empty variable counts as unset. On Windows, letter case does not tell names apart.
+    /// Returns the value of a variable, or `None` if it is unset or empty. On Windows, the letter
+    /// case of the name is ignored.
     fn get(&self, name: &str) -> Option<&OsStr> {
         let is_named =
-            |own: &OsString| own == name || (cfg!(windows) && own.eq_ignore_ascii_case(name));
+            |key: &OsString| key == name || (cfg!(windows) && key.eq_ignore_ascii_case(name));
         self.variables
             .iter()
-            .find(|(own, value)| is_named(own) && !value.is_empty())
+            .find(|(key, value)| is_named(key) && !value.is_empty())
             .map(|(_, value)| &**value)
     }
 
+    /// Returns the value of a variable as text, which is empty if the variable is unset.
     fn text(&self, name: &str) -> String {
         self.get(name)
             .unwrap_or_default()
@@ -205,14 +223,27 @@ impl Environment<'_> {
             .into_owned()
     }
 
+    /// Sets a variable. On Windows, it also replaces a variable whose name differs only in letter
+    /// case.
     fn set(&mut self, name: &str, value: impl AsRef<OsStr>) {
         self.variables
-            .retain(|own, _| !(cfg!(windows) && own.eq_ignore_ascii_case(name)));
+            .retain(|key, _| !(cfg!(windows) && key.eq_ignore_ascii_case(name)));
         self.variables.insert(name.into(), value.as_ref().into());
     }
 }
 
-/// wget ignores letter case, `_` and `-` in the name of a setting.
+/// Returns the last value that Java's `options` give the property `http.nonProxyHosts`.
+fn java_non_proxy_hosts(options: &str) -> Option<String> {
+    options.split_whitespace().rev().find_map(|option| {
+        let unquoted = option.replace(['"', '\''], "");
+        unquoted
+            .strip_prefix("-Dhttp.nonProxyHosts=")
+            .map(str::to_owned)
+    })
+}
+
+/// Returns the last value of `ca_certificate` in the text of a `.wgetrc`. wget ignores letter case,
+/// `_` and `-` in the name of a setting.
 fn wget_roots(settings: &str) -> Option<&Path> {
     let is_roots = |name: &str| {
         name.trim()

@@ -1,18 +1,21 @@
-//! The hosts that the command reaches without the proxy.
+//! Works out the `no_proxy` list of the child command: the hosts that it reaches without the proxy.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 const LOOPBACK: [&str; 3] = ["localhost", "127.0.0.1", "::1"];
 
-/// The entries of `lists` and loopback, less any that some runtime would match with an intercepted name.
-/// Dropping an entry is safe, since the proxy's tunnels follow the lists that it inherited.
+/// Returns the entries of `lists` and the loopback hosts, without duplicates.
+///
+/// An entry is dropped if some runtime could match it with an intercepted host, because the child
+/// would then bypass the proxy. Dropping is safe, since the proxy's tunnels still follow the
+/// `no_proxy` list that the proxy inherited.
 pub fn entries<'a>(lists: &[&'a str], intercepted: &[String]) -> Vec<&'a str> {
     let listed = lists
         .iter()
-        .flat_map(|list| list.split([',', '|', ' ', '\t', '\n']));
+        .flat_map(|list| list.split([',', '|', ' ', '\t', '\n']))
+        .filter(|entry| !intercepted.iter().any(|name| may_match(entry, name)));
     let mut kept = Vec::new();
-    for entry in listed
-        .filter(|entry| !intercepted.iter().any(|name| may_match(entry, name)))
-        .chain(LOOPBACK)
-    {
+    for entry in listed.chain(LOOPBACK) {
         if !kept.contains(&entry) {
             kept.push(entry);
         }
@@ -20,40 +23,46 @@ pub fn entries<'a>(lists: &[&'a str], intercepted: &[String]) -> Vec<&'a str> {
     kept
 }
 
-/// Python's requests matches the end of a name even inside a label, httpx takes URLs, and Java a final `*`.
+/// Returns whether any common runtime could take the list's `entry` to cover the host `name`.
+///
+/// Python's requests matches the end of a name even in the middle of a label. httpx accepts a URL
+/// as an entry, and Java accepts a final `*`.
 fn may_match(entry: &str, name: &str) -> bool {
     let entry = entry.to_ascii_lowercase();
-    let host = entry
-        .split_once("://")
-        .map_or(&*entry, |(_, rest)| rest)
-        .trim_end_matches('/');
-    let host = host
-        .split_once(':')
-        .filter(|(_, port)| !port.contains(':'))
-        .map_or(host, |(host, _)| host);
-    let fixed = host.trim_matches(['*', '.']);
+    let without_scheme = match entry.split_once("://") {
+        Some((_, rest)) => rest,
+        None => &entry,
+    };
+    let authority = without_scheme.trim_end_matches('/');
+    let host = match authority.split_once(':') {
+        // A second colon means an IPv6 address, and not a port.
+        Some((host, port)) if !port.contains(':') => host,
+        _ => authority,
+    };
+    let without_wildcards = host.trim_matches(['*', '.']);
     if host.ends_with('*') {
-        name.contains(fixed)
+        name.contains(without_wildcards)
     } else {
-        name.ends_with(fixed)
+        name.ends_with(without_wildcards)
     }
 }
 
-/// The value of Java's `http.nonProxyHosts`, in which a domain needs a wildcard and IPv6 needs brackets.
+/// Returns the entries as a value for Java's `http.nonProxyHosts`.
 pub fn for_java(entries: &[&str]) -> String {
-    let patterns = entries
-        .iter()
-        .map(|entry| match entry.trim_start_matches('.') {
-            address if address.parse::<std::net::Ipv6Addr>().is_ok() => format!("[{address}]"),
-            literal
-                if literal.contains(['*', '['])
-                    || literal.parse::<std::net::Ipv4Addr>().is_ok() =>
-            {
-                literal.to_owned()
-            }
-            domain => format!("{domain}|*.{domain}"),
-        });
-    patterns.collect::<Vec<_>>().join("|")
+    let patterns: Vec<_> = entries.iter().map(|entry| java_pattern(entry)).collect();
+    patterns.join("|")
+}
+
+/// Returns an entry in Java's form, in which IPv6 needs brackets and subdomains need a wildcard.
+fn java_pattern(entry: &str) -> String {
+    let host = entry.trim_start_matches('.');
+    if host.parse::<Ipv6Addr>().is_ok() {
+        format!("[{host}]")
+    } else if host.contains(['*', '[']) || host.parse::<Ipv4Addr>().is_ok() {
+        host.to_owned()
+    } else {
+        format!("{host}|*.{host}")
+    }
 }
 
 #[cfg(test)]
@@ -81,12 +90,15 @@ mod tests {
             covering in prop::collection::vec(
                 r"\*|api\.\*|(https://|\*\.|\.)?((API\.)?masv\.|asv\.)?test\.?(:443)?", 0..4,
             ),
-            others in prop::collection::btree_set(r"\.?[b-z]{5}\.test(:80)?|10\.0\.0\.[0-9]/8|fd00::[1-9]", 0..4),
+            others in prop::collection::btree_set(
+                r"\.?[b-z]{5}\.test(:80)?|10\.0\.0\.[0-9]/8|fd00::[1-9]", 0..4,
+            ),
             separator in ", ?| ",
         ) {
             let others: Vec<_> = others.iter().map(String::as_str).collect();
-            let lists = [[covering.join(&separator), others.join(&separator)].join(","), others.join(",")];
-            let kept = entries(&[&lists[0], &lists[1]], &["api.masv.test".into()]);
+            let mixed_list = [covering.join(&separator), others.join(&separator)].join(",");
+            let plain_list = others.join(",");
+            let kept = entries(&[&mixed_list, &plain_list], &["api.masv.test".into()]);
             prop_assert_eq!(kept, [&others[..], &LOOPBACK].concat());
         }
     }

@@ -1,82 +1,94 @@
-//! The files as a tar, read on a thread of its own. The same files always give the same bytes.
+//! Streams the selected files as a tar, which a blocking thread writes.
+//!
+//! The same files always give the same bytes, so that the proxy can continue an interrupted upload.
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::stream;
+use futures_util::{StreamExt, stream};
 use indicatif::ProgressBar;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use xxhash_rust::xxh64::Xxh64;
 
-use super::walk::Source;
+use super::walk::TarEntry;
 use crate::files::{END_OF_ARCHIVE, TarHeader};
 
+/// Sets the size of the pieces that the writer passes to the request's body.
 const PIECE_BYTES: usize = 256 << 10;
 const QUEUED_PIECES: usize = 8;
+/// Sets how much of the body must have been read to show that the proxy is taking it. Buffers can
+/// absorb a smaller amount.
 pub const PROGRESS_STEP: u64 = 16 << 20;
 
-pub fn length(sources: &[Source]) -> u64 {
-    sources
+/// Returns the length of the tar in bytes.
+pub fn length(entries: &[TarEntry]) -> u64 {
+    let entry_bytes: u64 = entries
         .iter()
-        .filter_map(|source| header(source).length())
-        .sum::<u64>()
-        + END_OF_ARCHIVE.len() as u64
+        .filter_map(|entry| header(entry).length())
+        .sum();
+    entry_bytes + END_OF_ARCHIVE.len() as u64
 }
 
-fn header(source: &Source) -> TarHeader<'_> {
+fn header(entry: &TarEntry) -> TarHeader<'_> {
     TarHeader {
-        path: &source.name,
-        size: source.size,
-        modified: source.modified,
+        path: &entry.name,
+        size: entry.size,
+        modified: entry.modified,
     }
 }
 
-pub fn start(sources: Arc<[Source]>, progress: ProgressBar) -> (reqwest::Body, Writing) {
+/// Starts writing the tar. Returns the request's body, and a handle for the writer's outcome.
+///
+/// `progress` is advanced by each piece that the writer has queued for the body.
+pub fn start(entries: Arc<[TarEntry]>, progress: ProgressBar) -> (reqwest::Body, WriterHandle) {
     let (pieces, mut queue) = mpsc::channel(QUEUED_PIECES);
     let stop = CancellationToken::new();
-    let writer = Writer {
+    let writer = TarWriter {
         pieces,
         buffer: Vec::with_capacity(PIECE_BYTES),
         stop: stop.clone(),
         progress,
     };
-    let task = tokio::task::spawn_blocking(move || writer.write_all(&sources));
+    let task = tokio::task::spawn_blocking(move || writer.write_all(&entries));
     // If the writer fails, the body ends short of its length, which breaks the connection.
-    let body =
-        stream::poll_fn(move |cx| queue.poll_recv(cx).map(|piece| piece.map(io::Result::Ok)));
-    (
-        reqwest::Body::wrap_stream(body),
-        Writing {
-            task,
-            stop: stop.drop_guard(),
-        },
-    )
+    let pieces = stream::poll_fn(move |cx| queue.poll_recv(cx));
+    let body = reqwest::Body::wrap_stream(pieces.map(io::Result::Ok));
+    let handle = WriterHandle {
+        task,
+        stop: stop.drop_guard(),
+    };
+    (body, handle)
 }
 
-pub struct Writing {
+/// Controls the thread that writes the tar. Dropping the handle stops that thread.
+pub struct WriterHandle {
     task: JoinHandle<Result<Vec<u64>, String>>,
     stop: DropGuard,
 }
 
-impl Writing {
-    /// Stops the writer. Returns the hash of each file that it read whole, or why a file could not be read.
+impl WriterHandle {
+    /// Stops the writer, and returns the hash of each file that it has read whole. The error says
+    /// why a file could not be read.
     pub async fn finish(self) -> Result<Vec<u64>, String> {
         drop(self.stop);
         self.task.await.map_err(|error| error.to_string())?
     }
 }
 
-enum Stop {
+/// Says why the writer stopped before the end of the tar.
+enum WriteError {
+    /// The request has ended, so nobody reads the body any more.
     NobodyReads,
+    /// A file has changed or gone since it was selected.
     Changed,
     Unreadable(io::Error),
 }
 
-impl From<io::Error> for Stop {
+impl From<io::Error> for WriteError {
     fn from(error: io::Error) -> Self {
         if error.kind() == io::ErrorKind::NotFound {
             Self::Changed
@@ -86,29 +98,34 @@ impl From<io::Error> for Stop {
     }
 }
 
-struct Writer {
+/// Reads the files, and sends the tar to the request's body piece by piece.
+struct TarWriter {
     pieces: mpsc::Sender<Bytes>,
     buffer: Vec<u8>,
     stop: CancellationToken,
     progress: ProgressBar,
 }
 
-impl Writer {
-    fn write_all(mut self, sources: &[Source]) -> Result<Vec<u64>, String> {
+impl TarWriter {
+    /// Writes the whole tar, and returns the hash of each file that it has read whole.
+    fn write_all(mut self, entries: &[TarEntry]) -> Result<Vec<u64>, String> {
         let mut hashes = Vec::new();
-        for source in sources {
-            let location = &source.location;
-            match self.write(source) {
-                Ok(hash) => hashes.extend(hash),
-                Err(Stop::NobodyReads) => return Ok(hashes),
-                Err(Stop::Changed) => {
+        for entry in entries {
+            let location = &entry.location;
+            match self.write(entry) {
+                Ok(Some(hash)) => hashes.push(hash),
+                Ok(None) => {}
+                Err(WriteError::NobodyReads) => return Ok(hashes),
+                Err(WriteError::Changed) => {
                     return Err(format!(
-                        "{location:?} changed while it was sent, so nothing was delivered. Send it when it is finished."
+                        "{location:?} changed while it was sent, so nothing was delivered. Send \
+                         it when it is finished."
                     ));
                 }
-                Err(Stop::Unreadable(error)) => {
+                Err(WriteError::Unreadable(error)) => {
                     return Err(format!(
-                        "{location:?} cannot be read: {error}. Run the same command again to continue."
+                        "{location:?} cannot be read: {error}. Run the same command again to \
+                         continue."
                     ));
                 }
             }
@@ -118,17 +135,18 @@ impl Writer {
         Ok(hashes)
     }
 
-    /// Returns a file's hash.
-    fn write(&mut self, source: &Source) -> Result<Option<u64>, Stop> {
-        let header = header(source);
+    /// Writes one entry. Returns the hash of a file, or `None` for a folder.
+    fn write(&mut self, entry: &TarEntry) -> Result<Option<u64>, WriteError> {
+        let header = header(entry);
         self.buffer.extend_from_slice(&header.header());
-        let Some(size) = source.size else {
+        let Some(size) = entry.size else {
             return Ok(None);
         };
-        let mut file = File::open(&source.location)?.take(size);
-        // A link that has taken the place of the file, or of a folder above it, could lead anywhere.
-        if source.location.canonicalize()? != source.location {
-            return Err(Stop::Changed);
+        let mut file = File::open(&entry.location)?.take(size);
+        // A symbolic link may have replaced the file, or a folder above it, since the file was
+        // selected. Such a link could lead to any other file.
+        if entry.location.canonicalize()? != entry.location {
+            return Err(WriteError::Changed);
         }
         let mut hash = Xxh64::new(0);
         loop {
@@ -136,34 +154,32 @@ impl Writer {
                 self.flush()?;
             }
             let start = self.buffer.len();
-            if file
-                .by_ref()
-                .take((PIECE_BYTES - start) as u64)
-                .read_to_end(&mut self.buffer)?
-                == 0
-            {
+            let room = (PIECE_BYTES - start) as u64;
+            let bytes_read = file.by_ref().take(room).read_to_end(&mut self.buffer)?;
+            if bytes_read == 0 {
                 break;
             }
             hash.update(&self.buffer[start..]);
         }
-        let now = file.get_ref().metadata()?;
-        if file.limit() > 0 || now.len() != size || now.modified()? != source.modified {
-            return Err(Stop::Changed);
+        let metadata = file.get_ref().metadata()?;
+        let ended_early = file.limit() > 0;
+        if ended_early || metadata.len() != size || metadata.modified()? != entry.modified {
+            return Err(WriteError::Changed);
         }
         self.buffer.extend_from_slice(&header.padding());
         Ok(Some(hash.digest()))
     }
 
-    fn flush(&mut self) -> Result<(), Stop> {
+    /// Sends the buffer to the body as one piece, and blocks while the queue is full.
+    fn flush(&mut self) -> Result<(), WriteError> {
         let piece = std::mem::replace(&mut self.buffer, Vec::with_capacity(PIECE_BYTES));
         let length = piece.len() as u64;
-        let sent = self
+        let sending = self
             .stop
             .run_until_cancelled(self.pieces.send(piece.into()));
-        tokio::runtime::Handle::current()
-            .block_on(sent)
-            .and_then(Result::ok)
-            .ok_or(Stop::NobodyReads)?;
+        let Some(Ok(())) = tokio::runtime::Handle::current().block_on(sending) else {
+            return Err(WriteError::NobodyReads);
+        };
         self.progress.inc(length);
         Ok(())
     }

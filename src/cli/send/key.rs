@@ -1,4 +1,5 @@
-//! The idempotency key of a delivery, which is the same each time that the command is run.
+//! Derives the idempotency key of a delivery. The same command on the same files always gets the
+//! same key.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -7,76 +8,88 @@ use std::path::PathBuf;
 use aws_lc_rs::digest;
 use http::HeaderMap;
 
-use super::walk::{Selection, Source};
+use super::walk::Selection;
 use crate::cli::exit::Exit;
 use crate::masv::LINK_PASSWORD;
 use crate::platform;
 
-pub struct Key {
+/// Sets how many bytes of the SHA-256 digest go into the key.
+const DIGEST_BYTES: usize = 16;
+
+/// Identifies one delivery to the proxy, so that a rerun continues that delivery.
+pub struct IdempotencyKey {
     pub text: String,
-    /// The file that holds the random part which `--again` adds.
-    note: Option<PathBuf>,
+    /// Names the file that holds the random suffix which `--again` adds to the key.
+    suffix_file: Option<PathBuf>,
 }
 
-impl Key {
-    /// A password counts only by being there, since a key is no secret.
+impl IdempotencyKey {
+    /// Derives the key from the request's target and from each entry's name, size and date.
+    ///
+    /// The key depends on whether there is a password, but not on the password's value, because the
+    /// key is not kept secret.
     pub fn of(target: &str, headers: &HeaderMap, selection: &Selection) -> Self {
         let mut hash = digest::Context::new(&digest::SHA256);
-        hash.update(format!("{target}\0{}\0", headers.contains_key(LINK_PASSWORD)).as_bytes());
-        for Source {
-            name,
-            size,
-            modified,
-            ..
-        } in &selection.sources
-        {
-            let nanoseconds = time::OffsetDateTime::from(*modified).unix_timestamp_nanos();
-            hash.update(
-                format!("{name}\0{}\0{nanoseconds}\0", size.map_or(-1, i128::from)).as_bytes(),
-            );
+        let has_password = headers.contains_key(LINK_PASSWORD);
+        hash.update(format!("{target}\0{has_password}\0").as_bytes());
+        for entry in &selection.entries {
+            let name = &entry.name;
+            // A folder has no size, and is hashed with -1.
+            let size = entry.size.map_or(-1, i128::from);
+            let nanoseconds = time::OffsetDateTime::from(entry.modified).unix_timestamp_nanos();
+            hash.update(format!("{name}\0{size}\0{nanoseconds}\0").as_bytes());
         }
-        let digits: String = hash.finish().as_ref()[..16]
+        let digits: String = hash.finish().as_ref()[..DIGEST_BYTES]
             .iter()
             .map(|byte| format!("{byte:02x}"))
             .collect();
         Self {
             text: format!("send-{digits}"),
-            note: None,
+            suffix_file: None,
         }
     }
 
-    /// A key for one more delivery of the same files. It stays the same until `forget`, so that a rerun continues.
-    pub fn again(self) -> Result<Self, Exit> {
-        let note = || {
-            let directory = platform::own_state_directory().ok_or(io::ErrorKind::NotFound)?;
-            platform::create_private_directory(&directory)?;
-            let path = directory.join(&self.text);
-            let mut suffix = String::new();
-            let mut file = File::options()
-                .read(true)
-                .append(true)
-                .create(true)
-                .open(&path)?;
-            file.lock()?;
-            if file.read_to_string(&mut suffix)? == 0 {
-                suffix = format!("{:016x}", rand::random::<u64>());
-                file.write_all(suffix.as_bytes())?;
-            }
-            io::Result::Ok(Self {
-                text: format!("{}-{}", self.text, suffix.escape_default()),
-                note: Some(path),
-            })
-        };
-        note().map_err(|error| {
+    /// Returns a key for one more delivery of the same files, by adding a random suffix.
+    ///
+    /// The suffix is kept in a file until [`Self::forget`] is called, so that a rerun with
+    /// `--again` continues an interrupted delivery.
+    pub fn for_another_delivery(self) -> Result<Self, Exit> {
+        self.with_stored_suffix().map_err(|error| {
             Exit::failed(format!(
-                "--again cannot write its note in the user's state directory: {error}. Set XDG_STATE_HOME to a \
-                 directory that it can write in."
+                "--again cannot write its note in the user's state directory: {error}. Set \
+                 XDG_STATE_HOME to a directory that it can write in."
             ))
         })
     }
 
-    /// For when the key has been used for a delivery.
+    /// Adds the suffix that an earlier run has stored, or else stores and adds a new suffix.
+    fn with_stored_suffix(&self) -> io::Result<Self> {
+        let directory = platform::own_state_directory().ok_or(io::ErrorKind::NotFound)?;
+        platform::create_private_directory(&directory)?;
+        let path = directory.join(&self.text);
+        let mut file = File::options()
+            .read(true)
+            .append(true)
+            .create(true)
+            .open(&path)?;
+        file.lock()?;
+        let mut suffix = String::new();
+        file.read_to_string(&mut suffix)?;
+        if suffix.is_empty() {
+            suffix = format!("{:016x}", rand::random::<u64>());
+            file.write_all(suffix.as_bytes())?;
+        }
+        Ok(Self {
+            text: format!("{}-{}", self.text, suffix.escape_default()),
+            suffix_file: Some(path),
+        })
+    }
+
+    /// Removes the stored suffix once the key is used up, so that the next `--again` gets a new
+    /// key.
     pub fn forget(self) {
-        let _ = self.note.map(fs::remove_file);
+        if let Some(file) = self.suffix_file {
+            let _ = fs::remove_file(file);
+        }
     }
 }

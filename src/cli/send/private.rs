@@ -1,4 +1,5 @@
-//! The files and folders that hold the proxy's secrets and state, and so must never go into a package.
+//! Recognizes the files and folders that hold the proxy's secrets and state, which must never go
+//! into a package.
 
 use std::fs::{self, Metadata};
 use std::path::{Path, PathBuf};
@@ -9,6 +10,7 @@ use crate::config::Locations;
 use crate::platform;
 use crate::store::STATE_FILE;
 
+/// Lists the private files and folders that exist on this machine.
 pub struct PrivatePaths {
     files: Vec<PrivateFile>,
     state_folders: Vec<PathBuf>,
@@ -16,6 +18,7 @@ pub struct PrivatePaths {
 
 struct PrivateFile {
     path: PathBuf,
+    /// Holds the file's size, which rules out most other files without opening them.
     size: u64,
 }
 
@@ -26,7 +29,8 @@ impl PrivatePaths {
         let stores = state_folders.iter().map(|folder| folder.join(STATE_FILE));
         let mut files = Vec::new();
         for path in stores.chain(locations.secret_files.iter().cloned()) {
-            // A secret may come through a pipe, which must not be opened here.
+            // Only regular files are listed. A secret may come through a pipe, and comparing a path
+            // with that pipe would open it.
             if let Ok(metadata) = fs::metadata(&path)
                 && metadata.is_file()
             {
@@ -41,13 +45,16 @@ impl PrivatePaths {
         }
     }
 
-    /// Says what `path` is if it is private. It compares files and not names, so no link of either kind hides one.
+    /// Fails if `path` is private. The error completes a sentence that starts with the path.
+    ///
+    /// The check compares the identity of files and not their names, so neither a symbolic link nor
+    /// a hard link can hide a private file.
     pub fn check(&self, path: &Path, metadata: &Metadata) -> Result<(), &'static str> {
-        let is_path = |private: &Path| is_same_file(private, path).unwrap_or(false);
-        if metadata.is_dir() && self.state_folders.iter().any(|folder| is_path(folder)) {
+        let is_same = |private: &Path| is_same_file(private, path).unwrap_or(false);
+        if metadata.is_dir() && self.state_folders.iter().any(|folder| is_same(folder)) {
             return Err("is the proxy's state directory, which holds the secrets of links");
         }
-        let is_this_file = |file: &PrivateFile| file.size == metadata.len() && is_path(&file.path);
+        let is_this_file = |file: &PrivateFile| file.size == metadata.len() && is_same(&file.path);
         if metadata.is_file() && self.files.iter().any(is_this_file) {
             return Err("holds one of the proxy's secrets");
         }

@@ -1,4 +1,7 @@
-//! Moving the progress bar by what storage has confirmed. The proxy takes bytes long before that.
+//! Moves the progress bar by the bytes that storage has confirmed.
+//!
+//! The proxy accepts bytes long before storage has them, so the bar follows the proxy's status
+//! and not the bytes that have been sent.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -10,21 +13,30 @@ use serde::Deserialize;
 use super::body::PROGRESS_STEP;
 use crate::cli::client::{self, ProxyClient};
 
-const POLL: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
-/// `read` counts the bytes of the body that have been read, and has the body's length.
-pub async fn follow(client: &ProxyClient, read: &ProgressBar, shown: &ProgressBar) -> Infallible {
+/// Keeps `bar` up to date, and never returns.
+///
+/// `bytes_read` counts the bytes of the body that have been read from the disk. Its length is the
+/// length of the body.
+pub async fn follow(
+    client: &ProxyClient,
+    bytes_read: &ProgressBar,
+    bar: &ProgressBar,
+) -> Infallible {
     let mut was_listed = false;
-    while !shown.is_hidden() {
-        tokio::time::sleep(POLL).await;
-        match stored_bytes(client, read.length()).await {
+    while !bar.is_hidden() {
+        tokio::time::sleep(POLL_INTERVAL).await;
+        match stored_bytes(client, bytes_read.length()).await {
             Some(bytes) => {
                 was_listed = true;
-                shown.set_position(bytes);
+                bar.set_position(bytes);
             }
-            // The proxy is only comparing it with an earlier delivery, or another replica has answered.
-            None if !was_listed && read.position() > PROGRESS_STEP => {
-                shown.set_position(read.position())
+            // The status has never listed this upload. Either the proxy is only comparing the body
+            // with an earlier delivery, or another replica has answered. The bytes read are then
+            // the best measure.
+            None if !was_listed && bytes_read.position() > PROGRESS_STEP => {
+                bar.set_position(bytes_read.position())
             }
             None => {}
         }
@@ -32,27 +44,28 @@ pub async fn follow(client: &ProxyClient, read: &ProgressBar, shown: &ProgressBa
     std::future::pending().await
 }
 
-/// What is read of the proxy's status.
+/// Holds the part of the proxy's status that the progress bar needs.
 #[derive(Deserialize)]
-struct Status {
-    transfers: Vec<Transfer>,
+struct ProxyStatus {
+    transfers: Vec<ListedTransfer>,
 }
 
 #[derive(Deserialize)]
-struct Transfer {
+struct ListedTransfer {
     direction: String,
     bytes: u64,
     total_bytes: Option<u64>,
 }
 
-/// Of the client's newest upload with that length.
+/// Returns how many bytes storage has of the client's newest upload with this `length`. Returns
+/// `None` if the status cannot be read, or lists no such upload.
 async fn stored_bytes(client: &ProxyClient, length: Option<u64>) -> Option<u64> {
-    let reply = client
-        .send(client.request(Method::GET, "/_proxy/status"))
-        .await
-        .ok()?;
-    let status: Status = client::json(reply).await.ok()?;
-    let is_own =
-        |transfer: &&Transfer| transfer.direction == "upload" && transfer.total_bytes == length;
-    Some(status.transfers.iter().rfind(is_own)?.bytes)
+    let request = client.request(Method::GET, "/_proxy/status");
+    let reply = client.send(request).await.ok()?;
+    let status: ProxyStatus = client::json(reply).await.ok()?;
+    let is_this_upload = |transfer: &&ListedTransfer| {
+        transfer.direction == "upload" && transfer.total_bytes == length
+    };
+    let upload = status.transfers.iter().rfind(is_this_upload)?;
+    Some(upload.bytes)
 }

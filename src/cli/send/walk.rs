@@ -1,4 +1,7 @@
-//! Finding the files to send, and all that would keep them from being sent.
+//! Finds the files to send, and reports every problem that would keep any of them from being sent.
+//!
+//! Inside this module, an error is a string that completes a sentence which starts with a path,
+//! such as "is not named in UTF-8".
 
 use std::collections::HashSet;
 use std::fs::File;
@@ -14,31 +17,41 @@ use crate::cli::exit::Exit;
 use crate::cli::terminal::{count, warn};
 use crate::files::path;
 
+/// Limits the number of files in one package.
 const MAX_TAR_FILES: usize = 100_000;
 
-/// A file, or a folder with nothing to send in it.
-pub struct Source {
-    /// An absolute path with no symbolic link in it.
+/// Describes one entry of the tar: a file, or a folder that has nothing to send in it.
+pub struct TarEntry {
+    /// Holds the absolute path on the disk, with no symbolic link in it.
     pub location: PathBuf,
-    /// The path in the tar.
+    /// Holds the path in the tar.
     pub name: String,
-    /// `None` for a folder.
+    /// Holds the size of a file, or `None` for a folder.
     pub size: Option<u64>,
     pub modified: SystemTime,
 }
 
+impl TarEntry {
+    pub fn is_file(&self) -> bool {
+        self.size.is_some()
+    }
+}
+
+/// Holds what a walk over the command's paths has found.
 #[derive(Default)]
 pub struct Selection {
-    /// In an order that does not depend on that of the arguments.
-    pub sources: Vec<Source>,
-    /// A name for the package.
+    /// Lists the entries sorted by name, so that the order of the arguments does not matter.
+    pub entries: Vec<TarEntry>,
+    /// Holds the package's default name.
     pub title: String,
-    /// How many of the files that Finder and Explorer leave in folders were left out.
+    /// Counts the files that were left out because Finder or Explorer made them, such as
+    /// `.DS_Store`.
     pub clutter: usize,
+    /// Holds one sentence for each path that cannot be sent.
     problems: Vec<String>,
 }
 
-/// What decides whether a file that is found may be sent.
+/// Decides which of the files that the walk finds may be sent.
 pub struct Rules<'a> {
     pub exclude: &'a [Pattern],
     pub follows_links: bool,
@@ -46,7 +59,11 @@ pub struct Rules<'a> {
 }
 
 impl Rules<'_> {
-    /// A pattern may match the path as it was typed, its `name` in the package, the part below the root, or the last name.
+    /// Returns whether an `--exclude` pattern matches the file at `path`, which has the path `name`
+    /// in the package.
+    ///
+    /// A pattern may match the path as it was typed, the path in the package, the path below the
+    /// root, or the last component.
     fn excludes(&self, path: &Path, name: &str) -> bool {
         let as_typed = path.strip_prefix(".").unwrap_or(path);
         let (_, below) = name.split_once('/').unwrap_or_default();
@@ -60,20 +77,18 @@ impl Rules<'_> {
     }
 }
 
-/// One of the paths on the command line.
+/// Represents one of the paths on the command line.
 struct Root<'a> {
     as_typed: &'a Path,
-    /// Where it leads once every link in it is followed.
+    /// Holds the absolute path with every symbolic link resolved.
     real: PathBuf,
-    /// Its name in the package.
+    /// Holds the name that the root has in the package.
     name: String,
 }
 
-pub fn pattern(text: &str) -> Result<Pattern, glob::PatternError> {
-    Pattern::new(text.trim_start_matches("./").trim_end_matches('/'))
-}
-
 impl Selection {
+    /// Finds everything to send under `paths`. If any path cannot be sent, it prints all the
+    /// problems and fails.
     pub fn walk(paths: &[PathBuf], rules: &Rules) -> Result<Self, Exit> {
         let mut selection = Self::default();
         let mut names = HashSet::new();
@@ -93,27 +108,42 @@ impl Selection {
         }
         selection.title = names.into_iter().min().unwrap_or_default();
         selection
-            .sources
-            .sort_by(|one, other| one.name.cmp(&other.name));
-        selection.date_folders();
-        selection.problems.iter().for_each(|problem| warn(problem));
-        match (selection.problems.len(), selection.files().count()) {
-            (0, 0) => Err(Exit::usage(
-                "There is no file to send. Check the paths and --exclude",
-            )),
-            (0, files) if files <= MAX_TAR_FILES => Ok(selection),
-            (0, files) => Err(Exit::usage(format!(
-                "There are {files} files, and a package takes 100,000. Send them as several"
-            ))),
-            (problems, _) => Err(Exit::usage(format!(
-                "Nothing was sent, because of the {} above. Correct each, or leave it out with --exclude",
-                count(problems, "problem")
-            ))),
-        }
+            .entries
+            .sort_by(|left, right| left.name.cmp(&right.name));
+        selection.set_folder_dates();
+        selection.check_sendable()?;
+        Ok(selection)
     }
 
+    /// Prints the problems, and fails if there are any, or if there are no files or too many.
+    fn check_sendable(&self) -> Result<(), Exit> {
+        for problem in &self.problems {
+            warn(problem);
+        }
+        if !self.problems.is_empty() {
+            return Err(Exit::usage(format!(
+                "Nothing was sent, because of the {} above. Correct each, or leave it out with \
+                 --exclude",
+                count(self.problems.len(), "problem")
+            )));
+        }
+        let files = self.files().count();
+        if files == 0 {
+            return Err(Exit::usage(
+                "There is no file to send. Check the paths and --exclude",
+            ));
+        }
+        if files > MAX_TAR_FILES {
+            return Err(Exit::usage(format!(
+                "There are {files} files, and a package takes 100,000. Send them as several"
+            )));
+        }
+        Ok(())
+    }
+
+    /// Returns the number and total size of the files, such as `2 files of 1.5 MiB`.
     pub fn describe(&self) -> String {
-        let bytes = self.sources.iter().filter_map(|source| source.size).sum();
+        let bytes = self.entries.iter().filter_map(|entry| entry.size).sum();
         format!(
             "{} of {}",
             count(self.files().count(), "file"),
@@ -121,15 +151,17 @@ impl Selection {
         )
     }
 
-    fn files(&self) -> impl Iterator<Item = &Source> {
-        self.sources.iter().filter(|source| source.size.is_some())
+    fn files(&self) -> impl Iterator<Item = &TarEntry> {
+        self.entries.iter().filter(|entry| entry.is_file())
     }
 
+    /// Adds everything under `root` that the rules allow, and records a problem for each path that
+    /// cannot be sent.
     fn add_tree(&mut self, root: &Root, all_roots: &[Root], rules: &Rules) {
-        let mut entries = WalkDir::new(root.as_typed)
+        let mut walker = WalkDir::new(root.as_typed)
             .follow_links(rules.follows_links)
             .into_iter();
-        while let Some(entry) = entries.next() {
+        while let Some(entry) = walker.next() {
             let entry = match entry {
                 Ok(entry) => entry,
                 Err(error) => {
@@ -142,7 +174,7 @@ impl Selection {
             let name = root.name_of(entry.path());
             if rules.excludes(entry.path(), &name) {
                 if is_folder {
-                    entries.skip_current_dir();
+                    walker.skip_current_dir();
                 }
                 continue;
             }
@@ -156,13 +188,16 @@ impl Selection {
             if let Err(fault) = added {
                 self.refuse(entry.path(), &fault);
                 if is_folder {
-                    entries.skip_current_dir();
+                    walker.skip_current_dir();
                 }
             }
         }
     }
 
-    /// With `--follow-links`, a broken link or a loop fails before it can be matched against the patterns.
+    /// Records a problem for a path that the walk could not read, unless that path is excluded.
+    ///
+    /// The exclusion is checked here too, because with `--follow-links` a broken link or a loop
+    /// fails before the walk yields it.
     fn refuse_unreadable(&mut self, error: &walkdir::Error, root: &Root, rules: &Rules) {
         let path = error.path().unwrap_or(root.as_typed);
         if rules.excludes(path, &root.name_of(path)) {
@@ -174,6 +209,7 @@ impl Selection {
         }
     }
 
+    /// Adds one file or folder, after checking that it can be read and may be sent.
     fn add(
         &mut self,
         location: PathBuf,
@@ -193,13 +229,19 @@ impl Selection {
         } else if !is_folder {
             return Err("is neither a file nor a folder".into());
         }
-        // A folder's contents come directly after it, and imply it.
-        self.sources.pop_if(|last| {
-            last.size.is_none() && path::split(&name).0.strip_suffix('/') == Some(&last.name)
-        });
-        let size = (!is_folder).then_some(metadata.len());
+        // The tar needs an entry only for an empty folder. The walk yields a folder's contents
+        // directly after the folder, so the parent's entry is the last entry if it is still there.
+        let (parent, _) = path::split(&name);
+        let parent = parent.strip_suffix('/');
+        self.entries
+            .pop_if(|last| !last.is_file() && parent == Some(&last.name));
+        let size = if is_folder {
+            None
+        } else {
+            Some(metadata.len())
+        };
         let modified = metadata.modified().map_err(unreadable)?;
-        self.sources.push(Source {
+        self.entries.push(TarEntry {
             location,
             name,
             size,
@@ -208,26 +250,32 @@ impl Selection {
         Ok(())
     }
 
-    /// A folder's own date changes whenever Finder looks into it, and the next run must send the same tar.
-    fn date_folders(&mut self) {
+    /// Gives every folder the date of the newest file.
+    ///
+    /// A folder's real date changes whenever Finder looks into the folder, and a rerun must send
+    /// the same tar.
+    fn set_folder_dates(&mut self) {
         let newest = self
             .files()
             .map(|file| file.modified)
             .max()
             .unwrap_or(SystemTime::UNIX_EPOCH);
-        self.sources
-            .iter_mut()
-            .filter(|source| source.size.is_none())
-            .for_each(|folder| folder.modified = newest);
+        for entry in &mut self.entries {
+            if !entry.is_file() {
+                entry.modified = newest;
+            }
+        }
     }
 
+    /// Records that `location` cannot be sent because of `fault`.
     fn refuse(&mut self, location: &Path, fault: &str) {
         self.problems.push(format!("{location:?} {fault}."));
     }
 }
 
 impl<'a> Root<'a> {
-    /// `.` and `..` have the name of the folder that they mean.
+    /// Resolves a path from the command line. `.` and `..` get the name of the folder that they
+    /// stand for.
     fn new(as_typed: &'a Path) -> Result<Self, String> {
         let real = as_typed.canonicalize().map_err(unreadable)?;
         let name = as_typed
@@ -249,14 +297,18 @@ impl<'a> Root<'a> {
 
     /// Returns the path that `path` has in the package.
     fn name_of(&self, path: &Path) -> String {
-        let below = self.below(path).iter().map(|name| name.to_string_lossy());
-        let names: Vec<_> = std::iter::once(self.name.as_str().into())
-            .chain(below)
-            .collect();
-        names.join("/")
+        let mut name = self.name.clone();
+        for component in self.below(path) {
+            name.push('/');
+            name.push_str(&component.to_string_lossy());
+        }
+        name
     }
 
-    /// Returns where an entry really is. Whoever can write in a folder must not be able to send other files by a link.
+    /// Returns the real location of an entry, with symbolic links resolved.
+    ///
+    /// Without `--follow-links`, it refuses a link to a file outside all roots. Otherwise anyone
+    /// who can write in a folder could have the user's other files sent.
     fn locate(
         &self,
         entry: &DirEntry,
@@ -278,7 +330,8 @@ impl<'a> Root<'a> {
             return Ok(target);
         }
         Err(format!(
-            "is a link to {target:?}, which is outside the paths to send. To send that file too, add --follow-links"
+            "is a link to {target:?}, which is outside the paths to send. To send that file too, \
+             add --follow-links"
         ))
     }
 }
@@ -287,6 +340,7 @@ fn unreadable(error: impl std::fmt::Display) -> String {
     format!("cannot be read: {error}")
 }
 
+/// Returns whether `name` is that of a file which Finder or Explorer leaves in folders.
 fn is_clutter(name: &str) -> bool {
     matches!(name, ".DS_Store" | "Icon\r")
         || name.starts_with("._")

@@ -1,45 +1,41 @@
-//! The steps that `--portal` and `--cloud-connection` add.
+//! Runs the steps that `--portal` and `--cloud-connection` add to the round trip.
 
 use http::{HeaderMap, HeaderName};
 
 use super::files::{CALL_HINT, KIB, UPLOAD_HINT};
-use super::{Finding, RoundTrip, StepError, ok, unknowns};
+use super::{Finding, RoundTrip, StepError, StepResult, ok, unknowns};
 use crate::cli::check::routes::TRANSFER_REMEDY;
 use crate::failure::{Failure, Reason};
 use crate::files::CallError;
 use crate::masv::{AnyCall, Call, Listing, NewPackage, TransferInfo, TransferState};
 
-const FILE: &str = "masv-proxy-check";
+const FILE_NAME: &str = "masv-proxy-check";
 
 impl RoundTrip<'_> {
-    /// Finalizing the package would mail the portal's owners.
+    /// Creates a package on the portal, and uploads a small file into it. The package is never
+    /// finalized, because that would mail the portal's owners.
     pub(super) async fn upload_to_portal(&self, subdomain: &str) -> Option<()> {
         let hint =
             "--portal takes the portal's subdomain. Its access code goes in MASV_ACCESS_CODE.";
-        let code = HeaderMap::from_iter(
-            self.access_code
-                .clone()
-                .map(|code| (HeaderName::from_static("x-access-code"), code)),
-        );
+        let mut headers = HeaderMap::new();
+        if let Some(code) = &self.access_code {
+            headers.insert(HeaderName::from_static("x-access-code"), code.clone());
+        }
         let find = async {
-            let portal = self
-                .api
-                .fetch(&Call::find_portal(subdomain).with_headers(code.clone()))
-                .await?;
-            Ok((
-                self.require_id(Some(portal.id))?,
-                Finding::ok("MASV knows the subdomain"),
-            ))
+            let call = Call::find_portal(subdomain).with_headers(headers.clone());
+            let portal = self.api.fetch(&call).await?;
+            let id = self.require_id(Some(portal.id))?;
+            Ok((id, Finding::ok("MASV knows the subdomain")))
         };
         let portal = self.step("portal", hint, find).await?;
         let call = |mut fields: NewPackage| {
             fields.sender = Some("masv-proxy@example.com".into());
-            Call::create_portal_package(&portal, &fields).with_headers(code.clone())
+            Call::create_portal_package(&portal, &fields).with_headers(headers.clone())
         };
         let id = self
             .create("portal, create", hint, Listing::Inbox, call)
             .await?;
-        if !code.is_empty() {
+        if self.access_code.is_some() {
             self.report.note(
                 unknowns::ACCESS_CODE,
                 "the portal took the request with X-Access-Code",
@@ -56,7 +52,10 @@ impl RoundTrip<'_> {
             .await
     }
 
-    /// It has a package of its own, since MASV bills for all that it delivers.
+    /// Starts a transfer to a cloud connection, and then cancels it.
+    ///
+    /// The transfer gets a separate, tiny package, because MASV bills for every byte that it
+    /// delivers.
     pub(super) async fn transfer_to_cloud(&self, connection: &str) -> Option<()> {
         let id = &self.create_team_package("cloud, create").await?;
         self.step("cloud, upload", UPLOAD_HINT, self.put_small(id, "1 KiB"))
@@ -64,52 +63,45 @@ impl RoundTrip<'_> {
         self.step("cloud, finalize", CALL_HINT, self.finalize(id))
             .await?;
         let start = async {
-            let transfer = self
-                .api
-                .fetch(&Call::start_transfer(id, connection))
-                .await?;
-            Ok((
-                self.require_id(transfer.id)?,
-                Finding::ok("MASV has started it"),
-            ))
+            let call = Call::start_transfer(id, connection);
+            let transfer = self.api.fetch(&call).await?;
+            let transfer_id = self.require_id(transfer.id)?;
+            Ok((transfer_id, Finding::ok("MASV has started it")))
         };
-        let hint = "--cloud-connection takes the id of a connection that can receive, from this team's cloud_connections.";
+        let hint = "--cloud-connection takes the id of a connection that can receive, from this \
+            team's cloud_connections.";
         let transfer = self.step("cloud, start", hint, start).await?;
-        match self
-            .step(
-                "cloud, status",
-                CALL_HINT,
-                self.find_transfer(id, &transfer),
-            )
-            .await?
-        {
-            Some(status) => {
-                self.step("cloud, cancel", CALL_HINT, self.cancel(&status))
-                    .await
-            }
-            None => Some(()),
+        let find = self.find_transfer(id, &transfer);
+        if let Some(status) = self.step("cloud, status", CALL_HINT, find).await? {
+            self.step("cloud, cancel", CALL_HINT, self.cancel(&status))
+                .await?;
         }
+        Some(())
     }
 
-    async fn put_small(&self, package: &str, detail: &str) -> Result<((), Finding), StepError> {
-        self.put(package, FILE, KIB).await?;
+    /// Uploads a file of 1 KiB, and reports `detail` on success.
+    async fn put_small(&self, package: &str, detail: &str) -> StepResult {
+        self.put(package, FILE_NAME, KIB).await?;
         ok(detail)
     }
 
+    /// Returns the id from a reply of MASV, and has the report redact it. Fails if the reply had no
+    /// id.
     pub(super) fn require_id(&self, id: Option<String>) -> Result<String, StepError> {
         let id = id.ok_or_else(|| StepError("MASV's reply has no id.".into()))?;
         self.report.hide_id(&id);
         Ok(id)
     }
 
-    /// Returns the call that reads the transfer's status.
+    /// Tries each path at which a transfer's status may be. Returns the call that works, or `None`
+    /// if MASV knows none of the paths.
     async fn find_transfer(
         &self,
         package: &str,
         transfer: &str,
-    ) -> Result<(Option<Call<TransferInfo>>, Finding), StepError> {
+    ) -> StepResult<Option<Call<TransferInfo>>> {
         for (form, call) in Call::transfer_status_guesses(package, transfer) {
-            if self.is_route(&call).await? {
+            if self.send_if_route_exists(&call).await? {
                 self.report.note(unknowns::TRANSFER_PATH, form);
                 return Ok((
                     Some(call),
@@ -123,7 +115,9 @@ impl RoundTrip<'_> {
         Ok((None, Finding::failed(detail).with_fix(TRANSFER_REMEDY)))
     }
 
-    async fn cancel(&self, status: &Call<TransferInfo>) -> Result<((), Finding), StepError> {
+    /// Cancels the transfer whose status the call `status` reads, by trying each call that may do
+    /// so.
+    async fn cancel(&self, status: &Call<TransferInfo>) -> StepResult {
         let is_under_way = |transfer: &TransferInfo| {
             matches!(
                 transfer.state,
@@ -131,17 +125,20 @@ impl RoundTrip<'_> {
             )
         };
         for (form, call) in status.cancel_guesses() {
-            if let Some(finding) = self.early_end(status).await {
+            if let Some(finding) = self.finding_if_ended(status).await {
                 return Ok(((), finding));
             }
-            match self.is_route(&call).await {
+            match self.send_if_route_exists(&call).await {
                 Ok(true) => {
                     self.confirm(status, is_under_way, "the transfer goes on")
                         .await?;
                     return ok(format!("by {form}"));
                 }
                 Ok(false) => {}
-                Err(CallError::Refused(_)) if let Some(finding) = self.early_end(status).await => {
+                // MASV may have refused because the transfer ended in the meantime.
+                Err(CallError::Refused(_))
+                    if let Some(finding) = self.finding_if_ended(status).await =>
+                {
                     return Ok(((), finding));
                 }
                 Err(error) => return Err(error.into()),
@@ -153,7 +150,9 @@ impl RoundTrip<'_> {
         ))
     }
 
-    async fn early_end(&self, status: &Call<TransferInfo>) -> Option<Finding> {
+    /// Returns the finding for a transfer that has ended before it could be cancelled. Returns
+    /// `None` if the transfer is not known to have ended.
+    async fn finding_if_ended(&self, status: &Call<TransferInfo>) -> Option<Finding> {
         match self.api.fetch(status).await.ok()?.state {
             TransferState::Complete => Some(Finding::skipped("the transfer had already ended")),
             TransferState::Error => Some(Finding::failed(
@@ -163,13 +162,16 @@ impl RoundTrip<'_> {
         }
     }
 
-    async fn is_route(&self, call: &AnyCall) -> Result<bool, CallError> {
+    /// Sends `call`, and returns whether MASV has such a route. A 404 gives `false`, and any other
+    /// failure is an error.
+    async fn send_if_route_exists(&self, call: &AnyCall) -> Result<bool, CallError> {
         match self.api.send(call).await {
             Err(CallError::Refused(Failure {
                 reason: Reason::NotFound,
                 ..
             })) => Ok(false),
-            outcome => outcome.map(|_| true),
+            Err(error) => Err(error),
+            Ok(_) => Ok(true),
         }
     }
 }

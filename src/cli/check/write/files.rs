@@ -1,4 +1,5 @@
-//! The steps of the main job: a package is filled, finalized and read back through `/files/`.
+//! Runs the main steps of the round trip, which fill a package, finalize it, and read it back
+//! through `/files/`.
 
 use std::io;
 use std::ops::Range;
@@ -8,67 +9,72 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
 use http::Method;
 use http::header::{CONTENT_LENGTH, CONTENT_RANGE, RANGE};
+use reqwest::RequestBuilder;
 use xxhash_rust::xxh64::xxh64;
 
-use super::{Finding, RoundTrip, StepError, ok, unknowns};
+use super::{Finding, RoundTrip, StepError, StepResult, ok, unknowns};
 use crate::cli::client::ClientError;
 use crate::failure::Reason;
 use crate::files::{NOT_DELIVERED_YET, TransferStatus, dates, encode};
-use crate::masv::{AnyCall, Call, PackageInfo, PackageState};
+use crate::masv::{Call, PackageInfo, PackageState};
 
-const EMPTY: &str = "empty";
-const LARGE: &str = "two-parts";
+const EMPTY_FILE: &str = "empty";
+/// Names the file that is just large enough to be uploaded to storage in two parts.
+const LARGE_FILE: &str = "two-parts";
 pub(super) const KIB: u64 = 1024;
 const DAY: Duration = Duration::from_secs(86_400);
-const POLL: Duration = Duration::from_millis(20);
-pub(super) const UPLOAD_HINT: &str = "If storage cannot be reached, check HTTPS_PROXY and upstream_ca. On a slow link, raise timeouts.stall.";
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
+pub(super) const UPLOAD_HINT: &str = "If storage cannot be reached, check HTTPS_PROXY and \
+    upstream_ca. On a slow link, raise timeouts.stall.";
 pub(super) const CALL_HINT: &str =
     "If MASV wants another token for this call, name it in [[routes]].";
 
 impl From<ClientError> for StepError {
     fn from(error: ClientError) -> Self {
-        // The check deletes what the file endpoints would keep for a repeat.
-        Self(
-            error
-                .to_string()
-                .split(NOT_DELIVERED_YET)
-                .next()
-                .unwrap_or_default()
-                .trim_end()
-                .to_owned(),
-        )
+        // The proxy's advice to repeat the request is cut off, because the check deletes the
+        // package that a repeat would continue.
+        let message = error.to_string();
+        let cause = message.split(NOT_DELIVERED_YET).next().unwrap_or_default();
+        Self(cause.trim_end().to_owned())
     }
 }
 
+/// Holds the reply to one download.
+#[derive(Default, PartialEq)]
+struct Downloaded {
+    /// Holds the `Content-Range` header, which is empty if the reply had none.
+    content_range: String,
+    bytes: Bytes,
+}
+
 impl RoundTrip<'_> {
+    /// Creates a package, uploads two files, finalizes it, and downloads parts of it again.
     pub(super) async fn send_and_fetch(&self) -> Option<()> {
         let id = &self.create_team_package("create").await?;
-        self.step(
-            "link",
-            CALL_HINT,
-            self.call(Call::share(id, None, None), "one for the receipt"),
-        )
-        .await?;
-        let part = self
+        self.step("link", CALL_HINT, self.create_link(id)).await?;
+        let part_bytes = self
             .step("upload, empty", UPLOAD_HINT, self.upload_empty(id))
             .await?;
-        let length = part + KIB.min(part);
-        self.step(
-            "upload, interrupted",
-            UPLOAD_HINT,
-            self.interrupt(id, length),
-        )
-        .await?;
+
+        // The large file has one whole part and a short second part.
+        let sample_bytes = KIB.min(part_bytes);
+        let length = part_bytes + sample_bytes;
+        let interrupt = self.interrupt(id, length);
+        self.step("upload, interrupted", UPLOAD_HINT, interrupt)
+            .await?;
         self.stop
-            .run_until_cancelled(self.observe_draft(id, LARGE))
+            .run_until_cancelled(self.observe_draft(id, LARGE_FILE))
             .await;
         self.step("upload, continued", UPLOAD_HINT, self.resume(id, length))
             .await?;
         self.step("expiry", CALL_HINT, self.set_expiry(id)).await?;
         self.step("finalize", CALL_HINT, self.finalize(id)).await?;
-        // The second range lies in both parts.
-        let ranges = [0..KIB.min(part), part - KIB.min(part)..length];
-        let hint = "Leave broker.create_links on. If storage cannot be reached, check HTTPS_PROXY and upstream_ca.";
+
+        let start_of_file = 0..sample_bytes;
+        let across_both_parts = part_bytes - sample_bytes..length;
+        let ranges = [start_of_file, across_both_parts];
+        let hint = "Leave broker.create_links on. If storage cannot be reached, check \
+            HTTPS_PROXY and upstream_ca.";
         let copies = self
             .step("download", hint, self.download(id, &ranges))
             .await?;
@@ -80,14 +86,17 @@ impl RoundTrip<'_> {
             .await
     }
 
-    async fn set_expiry(&self, package: &str) -> Result<((), Finding), StepError> {
+    /// Makes the package expire tomorrow, and confirms that MASV shows the new expiry.
+    async fn set_expiry(&self, package: &str) -> StepResult {
         let tomorrow = SystemTime::now() + DAY;
         self.api
             .send(&Call::set_expiry(package, &dates::format(tomorrow)))
             .await?;
-        // MASV may round it to a day.
+        // MASV may round the expiry to a whole day, so only an expiry that is over a day late
+        // counts as unchanged.
         let is_later = |package: &PackageInfo| {
-            package.expiry.as_deref().and_then(dates::parse) > Some(tomorrow + DAY)
+            let expiry = package.expiry.as_deref().and_then(dates::parse);
+            expiry.is_some_and(|expiry| expiry > tomorrow + DAY)
         };
         self.confirm(
             &Call::package(package),
@@ -98,7 +107,8 @@ impl RoundTrip<'_> {
         ok("in one day")
     }
 
-    pub(super) async fn finalize(&self, package: &str) -> Result<((), Finding), StepError> {
+    /// Finalizes the package, and confirms that MASV no longer shows it as open.
+    pub(super) async fn finalize(&self, package: &str) -> StepResult {
         self.api.send(&Call::finalize_package(package)).await?;
         self.confirm(
             &Call::package(package),
@@ -109,13 +119,9 @@ impl RoundTrip<'_> {
         ok("with no recipient")
     }
 
-    async fn call(
-        &self,
-        call: impl Into<AnyCall>,
-        detail: &str,
-    ) -> Result<((), Finding), StepError> {
-        self.api.send(&call.into()).await?;
-        ok(detail)
+    async fn create_link(&self, package: &str) -> StepResult {
+        self.api.send(&Call::share(package, None, None)).await?;
+        ok("one for the receipt")
     }
 
     /// Uploads a whole file of generated bytes.
@@ -129,6 +135,8 @@ impl RoundTrip<'_> {
             .await
     }
 
+    /// Uploads `body` as the file `name`. The idempotency key is the same for each upload of that
+    /// file, so a second upload continues the first.
     async fn put_body(
         &self,
         package: &str,
@@ -139,48 +147,54 @@ impl RoundTrip<'_> {
         let request = self
             .proxy
             .request(Method::PUT, &url(package, name))
-            .header(CONTENT_LENGTH, length);
-        let request = request.header("idempotency-key", format!("{}/{name}", encode(package)));
-        self.proxy
-            .send(request.body(reqwest::Body::wrap_stream(body)))
-            .await
-            .map(drop)
+            .header(CONTENT_LENGTH, length)
+            .header("idempotency-key", format!("{}/{name}", encode(package)))
+            .body(reqwest::Body::wrap_stream(body));
+        self.proxy.send(request).await?;
+        Ok(())
     }
 
+    /// Returns the proxy's status for the most recent upload of the file `name`.
     fn last_upload(&self, name: &str) -> Option<TransferStatus> {
+        // The path in the status starts with a slash.
         self.engine
             .transfers()
             .into_iter()
             .find(|transfer| transfer.progress.path[1..] == *name)
     }
 
+    /// Waits until the status of the large file's upload satisfies `is_reached`, and returns that
+    /// status.
     async fn wait_for_upload(
         &self,
         is_reached: impl Fn(&TransferStatus) -> bool,
     ) -> TransferStatus {
         loop {
-            match self.last_upload(LARGE).filter(&is_reached) {
+            match self.last_upload(LARGE_FILE).filter(&is_reached) {
                 Some(transfer) => return transfer,
-                None => tokio::time::sleep(POLL).await,
+                None => tokio::time::sleep(POLL_INTERVAL).await,
             }
         }
     }
 
-    /// Returns the size of a part, which follows from the limits that MASV has named.
-    async fn upload_empty(&self, package: &str) -> Result<(u64, Finding), StepError> {
-        self.put(package, EMPTY, 0).await?;
+    /// Uploads the empty file. Returns the size of a part, which the proxy has derived from the
+    /// limits that MASV named during that upload.
+    async fn upload_empty(&self, package: &str) -> StepResult<u64> {
+        self.put(package, EMPTY_FILE, 0).await?;
         let part = self
-            .last_upload(EMPTY)
+            .last_upload(EMPTY_FILE)
             .and_then(|transfer| transfer.part_bytes)
             .unwrap_or(KIB);
         Ok((part, Finding::ok("a file of one empty part")))
     }
 
-    /// Hangs up short of the last byte, once storage has the first part.
-    async fn interrupt(&self, package: &str, length: u64) -> Result<((), Finding), StepError> {
+    /// Starts uploading the large file, and hangs up once storage has the first part. The last byte
+    /// is held back, so that the upload cannot finish first.
+    async fn interrupt(&self, package: &str, length: u64) -> StepResult {
         let body = content(0..length - 1).map(Ok).chain(stream::pending());
         let is_one_part =
             |transfer: &TransferStatus| transfer.part_bytes.is_some_and(|part| part >= length);
+        // Dropping `hang_up` ends the body short of its length.
         let (hang_up, hung_up) = tokio::sync::oneshot::channel::<()>();
         let body = body.take_until(hung_up);
         let watch = async {
@@ -192,124 +206,129 @@ impl RoundTrip<'_> {
                 .await;
             transfer.moved
         };
-        let upload = async {
-            match self.put_body(package, LARGE, length, body).await {
+        // The hang-up itself makes the upload fail, so only a refusal for another reason counts.
+        let refusal = async {
+            match self.put_body(package, LARGE_FILE, length, body).await {
                 Err(error @ ClientError::Refused { .. }) if !error.is(Reason::InvalidBody) => error,
                 _ => std::future::pending().await,
             }
         };
         tokio::select! {
             biased;
-            error = upload => Err(error.into()),
+            error = refusal => Err(error.into()),
             stored = watch => ok(format!("storage has {stored} of {length} bytes")),
         }
     }
 
-    async fn resume(&self, package: &str, length: u64) -> Result<((), Finding), StepError> {
-        let stored = self.last_upload(LARGE).map_or(0, |transfer| transfer.moved);
-        match self.put(package, LARGE, length).await {
-            Err(error) if error.is(Reason::SendAgain) => self.put(package, LARGE, length).await?,
+    /// Uploads the large file again, and checks that the proxy sends storage only the part that it
+    /// lacks.
+    async fn resume(&self, package: &str, length: u64) -> StepResult {
+        let stored = self
+            .last_upload(LARGE_FILE)
+            .map_or(0, |transfer| transfer.moved);
+        match self.put(package, LARGE_FILE, length).await {
+            Err(error) if error.is(Reason::SendAgain) => {
+                self.put(package, LARGE_FILE, length).await?
+            }
             outcome => outcome?,
         }
-        let sent = self.last_upload(LARGE).map_or(0, |transfer| transfer.moved);
+        let sent = self
+            .last_upload(LARGE_FILE)
+            .map_or(0, |transfer| transfer.moved);
         if stored == 0 {
             return Ok((
                 (),
                 Finding::skipped("MASV's limits leave the file in one part, which was sent whole"),
             ));
         }
-        let has_continued = sent < length;
-        self.report.note(
-            unknowns::CONTINUING,
-            if has_continued {
-                "yes, after a few seconds"
-            } else {
-                "no"
-            },
-        );
-        match has_continued {
-            true => ok(format!("only the last {sent} bytes were sent")),
-            false => Ok((
-                (),
-                Finding::failed(
-                    "MASV refused to continue, so an interrupted file is sent from its start",
-                ),
-            )),
+        if sent < length {
+            self.report
+                .note(unknowns::CONTINUING, "yes, after a few seconds");
+            return ok(format!("only the last {sent} bytes were sent"));
         }
+        self.report.note(unknowns::CONTINUING, "no");
+        let detail = "MASV refused to continue, so an interrupted file is sent from its start";
+        Ok(((), Finding::failed(detail)))
     }
 
-    /// Returns the `Content-Range` and the bytes of each range, and then of the empty file.
-    async fn download(
-        &self,
-        package: &str,
-        ranges: &[Range<u64>],
-    ) -> Result<(Vec<(String, Bytes)>, Finding), StepError> {
+    /// Downloads each of `ranges` of the large file, and then the empty file.
+    async fn download(&self, package: &str, ranges: &[Range<u64>]) -> StepResult<Vec<Downloaded>> {
         let get = |name| self.proxy.request(Method::GET, &url(package, name));
-        let requests = ranges.iter().map(|range| {
-            get(LARGE).header(RANGE, format!("bytes={}-{}", range.start, range.end - 1))
-        });
         let mut copies = Vec::new();
-        for request in requests.chain([get(EMPTY)]) {
-            let response = self.proxy.send(request).await?;
-            let range = response
-                .headers()
-                .get(CONTENT_RANGE)
-                .and_then(|value| value.to_str().ok());
-            let range = range.unwrap_or_default().to_owned();
-            let cut_off = |_| StepError("Storage broke off the download.".into());
-            copies.push((range, response.bytes().await.map_err(cut_off)?));
+        for range in ranges {
+            let header = format!("bytes={}-{}", range.start, range.end - 1);
+            let request = get(LARGE_FILE).header(RANGE, header);
+            copies.push(self.download_one(request).await?);
         }
-        let fetched = self.api.caller().meter.this_month().downloaded;
-        Ok((
-            copies,
-            Finding::ok(format!(
-                "{} ranges, for which storage sent {fetched} bytes",
-                ranges.len()
-            )),
-        ))
+        copies.push(self.download_one(get(EMPTY_FILE)).await?);
+        let meter = &self.api.caller().meter;
+        let fetched = meter.this_month().downloaded;
+        let detail = format!(
+            "{} ranges, for which storage sent {fetched} bytes",
+            ranges.len()
+        );
+        Ok((copies, Finding::ok(detail)))
+    }
+
+    async fn download_one(&self, request: RequestBuilder) -> Result<Downloaded, StepError> {
+        let response = self.proxy.send(request).await?;
+        let header = response
+            .headers()
+            .get(CONTENT_RANGE)
+            .and_then(|value| value.to_str().ok());
+        let content_range = header.unwrap_or_default().to_owned();
+        let Ok(bytes) = response.bytes().await else {
+            return Err(StepError("Storage broke off the download.".into()));
+        };
+        Ok(Downloaded {
+            content_range,
+            bytes,
+        })
     }
 }
 
-fn compare(
-    ranges: &[Range<u64>],
-    length: u64,
-    copies: &[(String, Bytes)],
-) -> Result<((), Finding), StepError> {
-    let sent = |range: &Range<u64>| {
-        (
-            format!("bytes {}-{}/{length}", range.start, range.end - 1),
-            bytes(range.clone()),
-        )
-    };
-    match ranges
-        .iter()
-        .map(sent)
-        .chain([Default::default()])
-        .eq(copies.iter().cloned())
-    {
-        true => ok("the sizes and the bytes are those that were sent"),
-        false => Err(StepError(
-            "MASV gave back other bytes or sizes than were sent.".into(),
-        )),
+/// Checks that `copies` holds exactly the `ranges` of the large file, followed by the empty file.
+fn compare(ranges: &[Range<u64>], length: u64, copies: &[Downloaded]) -> StepResult {
+    let mut expected = Vec::new();
+    for range in ranges {
+        expected.push(Downloaded {
+            content_range: format!("bytes {}-{}/{length}", range.start, range.end - 1),
+            bytes: generated_bytes(range.clone()),
+        });
     }
+    let empty_file = Downloaded::default();
+    expected.push(empty_file);
+    if copies != expected {
+        return Err(StepError(
+            "MASV gave back other bytes or sizes than were sent.".into(),
+        ));
+    }
+    ok("the sizes and the bytes are those that were sent")
 }
 
 fn url(package: &str, name: &str) -> String {
     format!("/files/packages/{}/{name}", encode(package))
 }
 
-/// No stretch repeats, so a part in the wrong place shows.
-fn bytes(range: Range<u64>) -> Bytes {
-    let words =
-        (range.start / 8..range.end.div_ceil(8)).flat_map(|word| xxh64(&[], word).to_le_bytes());
-    words
-        .skip((range.start % 8) as usize)
+/// Returns a range of the test files' content. Each word of eight bytes is a hash of its position,
+/// so a part that ends up in the wrong place is noticed.
+fn generated_bytes(range: Range<u64>) -> Bytes {
+    const WORD_BYTES: u64 = 8;
+    let word_indexes = range.start / WORD_BYTES..range.end.div_ceil(WORD_BYTES);
+    let offset_in_first_word = range.start % WORD_BYTES;
+    word_indexes
+        .flat_map(|index| xxh64(&[], index).to_le_bytes())
+        .skip(offset_in_first_word as usize)
         .take((range.end - range.start) as usize)
         .collect()
 }
 
+/// Streams a range of the test files' content in pieces.
 fn content(range: Range<u64>) -> impl Stream<Item = Bytes> {
-    const PIECE: u64 = 64 * KIB;
-    stream::iter(range.clone().step_by(PIECE as usize))
-        .map(move |start| bytes(start..range.end.min(start + PIECE)))
+    const PIECE_BYTES: u64 = 64 * KIB;
+    let starts = range.clone().step_by(PIECE_BYTES as usize);
+    stream::iter(starts).map(move |start| {
+        let end = range.end.min(start + PIECE_BYTES);
+        generated_bytes(start..end)
+    })
 }

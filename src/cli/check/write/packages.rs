@@ -1,4 +1,4 @@
-//! Creating the check's packages, and deleting them whatever has happened.
+//! Creates the packages of the round trip, and deletes them again whatever has happened.
 
 use std::fmt;
 
@@ -9,61 +9,75 @@ use crate::masv::{Call, Listing, NewPackage, PackageInfo, PackageState};
 
 const DELETE_ATTEMPTS: usize = 3;
 
+/// Describes a package that MASV has been asked to create, and that must be deleted.
 #[derive(Clone)]
-pub(super) struct Package {
+pub(super) struct TestPackage {
     name: String,
+    /// Says in which of the team's lists the package appears.
     listing: Listing,
+    /// Holds the package's id, or `None` if MASV's answer has not supplied an id.
     id: Option<String>,
 }
 
-impl fmt::Display for Package {
+impl fmt::Display for TestPackage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "The package {:?}", self.name)?;
-        self.id.iter().try_for_each(|id| write!(f, " (id {id})"))
+        if let Some(id) = &self.id {
+            write!(f, " (id {id})")?;
+        }
+        Ok(())
     }
 }
 
 impl RoundTrip<'_> {
+    /// Runs the step that creates a team package with no recipient, and returns the package's id.
     pub(super) async fn create_team_package(&self, step: &'static str) -> Option<String> {
-        let hint = "The credential must be allowed to send packages in this team. MASV_TEAM_ID chooses another.";
+        let hint = "The credential must be allowed to send packages in this team. MASV_TEAM_ID \
+            chooses another.";
         let call = |mut fields: NewPackage| {
             fields.recipients = Some(Vec::new());
-            Call::create_team_package(&self.target.team, &fields)
+            Call::create_team_package(&self.account.team, &fields)
         };
         self.create(step, hint, Listing::Sent, call).await
     }
 
-    /// Ctrl+C waits for MASV's answer, since a package that it created afterwards would be left.
+    /// Runs a step that creates a package with the call that `build_call` returns, and returns the
+    /// package's id.
+    ///
+    /// Unlike other steps, this step is not cut short by Ctrl+C. MASV could otherwise create the
+    /// package after the clean-up, and the package would be left behind.
     pub(super) async fn create(
         &self,
         step: &'static str,
         hint: &str,
         listing: Listing,
-        call: impl FnOnce(NewPackage) -> Call<PackageInfo>,
+        build_call: impl FnOnce(NewPackage) -> Call<PackageInfo>,
     ) -> Option<String> {
         if self.stop.is_cancelled() {
             return None;
         }
         let name = format!("masv-proxy check {:06}", rand::random_range(0..1_000_000));
-        let call = call(NewPackage {
+        let call = build_call(NewPackage {
             name: name.clone(),
             description: "A test by masv-proxy. It can be deleted.".into(),
             ..NewPackage::default()
         });
-        self.packages.lock().push(Package {
+        self.packages.lock().push(TestPackage {
             name: name.clone(),
             listing,
             id: None,
         });
         let outcome = match self.api.fetch(&call).await {
-            Ok(reply) => self.require_id(reply.id).map(|id| {
-                self.packages
-                    .lock()
-                    .last_mut()
-                    .expect("it was just added")
-                    .id = Some(id.clone());
-                (id, Finding::ok(format!("{name:?}")))
-            }),
+            Ok(reply) => match self.require_id(reply.id) {
+                Ok(id) => {
+                    let mut packages = self.packages.lock();
+                    let package = packages.last_mut().expect("it was just added");
+                    package.id = Some(id.clone());
+                    Ok((id, Finding::ok(format!("{name:?}"))))
+                }
+                Err(error) => Err(error),
+            },
+            // The package may exist, so it stays on the list for the clean-up.
             Err(error @ CallError::Uncertain(_)) => Err(error.into()),
             Err(error) => {
                 self.packages.lock().pop();
@@ -73,7 +87,8 @@ impl RoundTrip<'_> {
         self.record(step, hint, outcome)
     }
 
-    /// Those that could not be deleted stay in `packages`.
+    /// Deletes all packages of the round trip. A package that could not be deleted stays in
+    /// `packages`.
     pub(super) async fn delete_packages(&self) {
         let packages = self.packages.lock().clone();
         let mut failure = None;
@@ -82,39 +97,45 @@ impl RoundTrip<'_> {
                 Ok(()) => self
                     .packages
                     .lock()
-                    .retain(|other| other.name != package.name),
+                    .retain(|listed| listed.name != package.name),
                 Err(error) => failure = Some(error),
             }
         }
         if !packages.is_empty() {
-            let outcome = failure.map_or_else(
-                || ok(format!("{} gone", count(packages.len(), "package"))),
-                Err,
-            );
+            let outcome = match failure {
+                Some(error) => Err(error),
+                None => ok(format!("{} gone", count(packages.len(), "package"))),
+            };
             self.record(
                 "delete",
-                "A failed upload would leave its draft too. [[routes]] can change the call's token.",
+                "A failed upload would leave its draft too. [[routes]] can change the call's \
+                 token.",
                 outcome,
             );
         }
     }
 
-    async fn delete(&self, package: &Package) -> Result<(), StepError> {
+    /// Deletes one package, with a few attempts.
+    async fn delete(&self, package: &TestPackage) -> Result<(), StepError> {
         let mut outcome = self.try_to_delete(package).await;
         for _ in 1..DELETE_ATTEMPTS {
-            if outcome.is_err() {
-                tokio::time::sleep(MASV_LAG).await;
-                outcome = self.try_to_delete(package).await;
+            if outcome.is_ok() {
+                break;
             }
+            tokio::time::sleep(MASV_LAG).await;
+            outcome = self.try_to_delete(package).await;
         }
         outcome
     }
 
-    async fn try_to_delete(&self, package: &Package) -> Result<(), StepError> {
+    /// Makes one attempt to delete a package, and checks that MASV no longer lists it.
+    async fn try_to_delete(&self, package: &TestPackage) -> Result<(), StepError> {
+        let is_team_package = matches!(package.listing, Listing::Sent);
         let id = match &package.id {
             Some(id) => id.clone(),
             None if let Some(id) = self.find(package).await? => id,
-            None if matches!(package.listing, Listing::Sent) => return Ok(()),
+            // The team's list would show the package, so MASV has never created it.
+            None if is_team_package => return Ok(()),
             None => {
                 return Err(StepError(
                     "MASV gave no id, and lists no package on another account's portal.".into(),
@@ -122,22 +143,26 @@ impl RoundTrip<'_> {
             }
         };
         self.report.hide_id(&id);
-        match (
-            self.api.send(&Call::delete_package(&id)).await,
-            self.find(package).await,
-            package.listing,
-        ) {
-            (Ok(_), Ok(Some(_)), _) => Err(StepError(
+        let deletion = self.api.send(&Call::delete_package(&id)).await;
+        let search = self.find(package).await;
+        let is_still_listed = matches!(search, Ok(Some(_)));
+        let is_unlisted = matches!(search, Ok(None));
+        match deletion {
+            Ok(_) if is_still_listed => Err(StepError(
                 "MASV accepted the deletion, and still lists the package.".into(),
             )),
-            // An earlier attempt may have worked. No list shows a package on another account's portal.
-            (Ok(_), ..) | (Err(_), Ok(None), Listing::Sent) => Ok(()),
-            (Err(error), ..) => Err(error.into()),
+            Ok(_) => Ok(()),
+            // An earlier attempt may have deleted the package. Only the list of team packages can
+            // prove that, because no list shows a package on another account's portal.
+            Err(_) if is_team_package && is_unlisted => Ok(()),
+            Err(error) => Err(error.into()),
         }
     }
 
-    async fn find(&self, package: &Package) -> Result<Option<String>, StepError> {
-        let call = Call::page(&self.target.team, package.listing, 1);
+    /// Looks for the package by name on the first page of its list. Returns its id, or `None` if it
+    /// is not listed or is deleted.
+    async fn find(&self, package: &TestPackage) -> Result<Option<String>, StepError> {
+        let call = Call::page(&self.account.team, package.listing, 1);
         let records = self.api.fetch(&call).await?.records;
         let records = records.ok_or_else(|| StepError("MASV's list has no records.".into()))?;
         let is_live = |record: &PackageInfo| {

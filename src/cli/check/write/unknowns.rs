@@ -1,11 +1,14 @@
-//! Observing how MASV behaves where nobody has documented it. The proxy works either way, so none of this can fail.
+//! Observes how MASV behaves in cases that its documentation does not cover.
+//!
+//! Each constant names one such open question, as the report prints it. The proxy works whatever
+//! the answers are, so no observation can fail the check.
 
 use std::time::SystemTime;
 
 use super::RoundTrip;
-use crate::cli::check::routes::claims;
+use crate::cli::check::routes::{check_claims, invalid_token};
 use crate::files::dates;
-use crate::masv::{AnyCall, Call, Credential, Listing, Reply, TokenKind};
+use crate::masv::{AnyCall, Call, Credential, Listing, Reply};
 
 const BAD_TOKEN: &str = "status for an invalid token";
 const WRONG_KIND: &str = "status for a token of the wrong kind";
@@ -23,7 +26,11 @@ pub(super) const TRANSFER_PATH: &str = "path of a transfer";
 pub(super) const ACCESS_CODE: &str = "header of a portal's access code";
 pub(super) const CONTINUING: &str = "an upload can be continued";
 
-/// The last five would cost money, lock the account or take hours to find out.
+/// Gives the number of characters in one of MASV's ids.
+const ID_LENGTH: usize = 26;
+
+/// Lists all open questions. The last five are never tested, because a test would cost money, lock
+/// the account or take hours.
 pub(super) const ALL: [&str; 20] = [
     BAD_TOKEN,
     WRONG_KIND,
@@ -48,79 +55,86 @@ pub(super) const ALL: [&str; 20] = [
 ];
 
 impl RoundTrip<'_> {
-    /// Past the broker, which would hide a refusal by renewing. `None` if MASV's answer says nothing of the call.
-    async fn ask(&self, call: &AnyCall, credential: &Credential) -> Option<Reply> {
-        let reply = self.target.api.send(call, Some(credential)).await.ok()?;
-        (reply.status.is_success() || reply.is_denial()).then_some(reply)
+    /// Calls MASV without the token broker, which would hide a refusal by renewing the token.
+    ///
+    /// Returns `None` if MASV neither accepts nor denies the call, as in an outage.
+    async fn call_directly(&self, call: &AnyCall, credential: &Credential) -> Option<Reply> {
+        let reply = self.account.api.send(call, Some(credential)).await.ok()?;
+        if reply.status.is_success() || reply.is_denial() {
+            Some(reply)
+        } else {
+            None
+        }
     }
 
+    /// Records whether MASV accepts `call` with `credential`, as the answer to `unknown`.
     async fn note_if_it_works(
         &self,
         unknown: &'static str,
         call: &AnyCall,
         credential: &Credential,
     ) {
-        if let Some(reply) = self.ask(call, credential).await {
+        if let Some(reply) = self.call_directly(call, credential).await {
             self.report
                 .note(unknown, yes_or_no(reply.status.is_success()));
         }
     }
 
+    /// Records the status with which MASV answers `call`, as the answer to `unknown`.
+    async fn note_status(&self, unknown: &'static str, call: &AnyCall, credential: &Credential) {
+        if let Some(reply) = self.call_directly(call, credential).await {
+            self.report.note(unknown, reply.status.as_u16());
+        }
+    }
+
+    /// Returns the management token of `package` from the first page of `listing`, and the time at
+    /// which MASV issued that token.
     async fn management_token(
         &self,
         package: &str,
         listing: Listing,
     ) -> Option<(Credential, SystemTime)> {
-        let list = self
-            .ask(
-                &Call::page(&self.target.team, listing, 1),
-                &self.target.user,
-            )
-            .await?;
+        let first_page = Call::page(&self.account.team, listing, 1);
+        let list = self.call_directly(&first_page, &self.account.user).await?;
         let found = list
             .tokens
             .iter()
             .find(|found| found.id.as_deref() == Some(package))?;
-        self.report.hide([found.secret.as_str()]);
-        Some((
-            Credential::new(found.kind, &found.secret)?,
-            list.date().unwrap_or_else(SystemTime::now),
-        ))
+        self.report.hide_secrets([found.secret.as_str()]);
+        let token = Credential::new(found.kind, &found.secret)?;
+        let issued = list.date().unwrap_or_else(SystemTime::now);
+        Some((token, issued))
     }
 
-    /// For a package that has one whole file, and the file `unfinished`.
+    /// Observes how MASV shows an open package that has one whole file, and one incomplete file
+    /// with the name `unfinished`.
     pub(super) async fn observe_draft(&self, package: &str, unfinished: &str) {
-        self.note_if_it_works(
-            FINDS_UNFINISHED,
-            &Call::look_up(&self.target.team, package),
-            &self.target.user,
-        )
-        .await;
+        let look_up = Call::look_up(&self.account.team, package);
+        self.note_if_it_works(FINDS_UNFINISHED, &look_up, &self.account.user)
+            .await;
         let Ok(files) = self.api.fetch(&Call::files(package)).await else {
             return;
         };
         for file in &files {
             self.report.hide_id(&file.id);
         }
-        self.report.note(
-            LISTS_UNFINISHED,
-            yes_or_no(
-                files
-                    .iter()
-                    .any(|file| file.name.as_deref() == Some(unfinished)),
-            ),
-        );
-        self.report.note(
-            SAYS_COMPLETED,
-            yes_or_no(files.iter().any(|file| file.completed.is_some())),
-        );
+        let lists_unfinished = files
+            .iter()
+            .any(|file| file.name.as_deref() == Some(unfinished));
+        self.report
+            .note(LISTS_UNFINISHED, yes_or_no(lists_unfinished));
+        let says_completed = files.iter().any(|file| file.completed.is_some());
+        self.report.note(SAYS_COMPLETED, yes_or_no(says_completed));
     }
 
+    /// Observes what the management token of a finalized package can do, how MASV refuses wrong
+    /// tokens, and how long a storage URL lives.
     pub(super) async fn observe_finalized(&self, package: &str) {
         let Some((token, issued)) = self.management_token(package, Listing::Sent).await else {
             return;
         };
-        self.report.note(CLAIMS, claims(&token, issued).detail);
+        self.report
+            .note(CLAIMS, check_claims(&token, issued).detail);
         self.note_if_it_works(READ_PACKAGE, &Call::package(package), &token)
             .await;
         self.note_if_it_works(LIST_LINKS, &Call::links(package), &token)
@@ -133,36 +147,38 @@ impl RoundTrip<'_> {
         let Some(download) = files.first().map(|file| Call::download(package, &file.id)) else {
             return;
         };
-        let bad = Credential::new(TokenKind::Management, "not-a-token").expect("it is plain text");
-        for (unknown, call, token) in [
-            (BAD_TOKEN, &*Call::files(package), &bad),
-            (WRONG_KIND, &*download, &token),
-            (WRONG_PACKAGE, &*Call::files(&"0".repeat(26)), &token),
-        ] {
-            if let Some(reply) = self.ask(call, token).await {
-                self.report.note(unknown, reply.status.as_u16());
-            }
-        }
+        self.note_status(BAD_TOKEN, &Call::files(package), &invalid_token())
+            .await;
+        self.note_status(WRONG_KIND, &download, &token).await;
+        let other_package = "0".repeat(ID_LENGTH);
+        self.note_status(WRONG_PACKAGE, &Call::files(&other_package), &token)
+            .await;
+
+        // MASV answers a download with a blueprint, which is a pre-signed request to storage.
         let blueprint = self.api.fetch(&download).await.ok();
         let Some(url) = blueprint.and_then(|blueprint| blueprint.url().ok()) else {
             return;
         };
-        let life = url
+        let expires = url
             .query_pairs()
             .find(|(name, _)| name.eq_ignore_ascii_case("x-amz-expires"));
-        if let Some(seconds) = life.and_then(|(_, seconds)| seconds.parse::<u64>().ok()) {
+        if let Some((_, value)) = expires
+            && let Ok(seconds) = value.parse::<u64>()
+        {
             self.report.note(URL_LIFE, format!("{seconds} seconds"));
         }
     }
 
+    /// Observes whether the look-up finds a portal's package, and whether the management token can
+    /// add a file to that package.
     pub(super) async fn observe_portal(&self, package: &str) {
         let Some((token, _)) = self.management_token(package, Listing::Inbox).await else {
             return;
         };
         self.note_if_it_works(
             FINDS_PORTAL,
-            &Call::look_up(&self.target.team, package),
-            &self.target.user,
+            &Call::look_up(&self.account.team, package),
+            &self.account.user,
         )
         .await;
         let add = Call::add_entry(
@@ -177,6 +193,6 @@ impl RoundTrip<'_> {
     }
 }
 
-fn yes_or_no(is_so: bool) -> &'static str {
-    if is_so { "yes" } else { "no" }
+fn yes_or_no(answer: bool) -> &'static str {
+    if answer { "yes" } else { "no" }
 }

@@ -1,4 +1,5 @@
-//! The file in an inbox's folder that says which packages have been fetched into it, and which were only begun.
+//! Keeps the file in an inbox's folder that says which packages have been fetched into that folder,
+//! and which were only begun.
 
 use std::collections::{BTreeMap, HashSet};
 use std::fs;
@@ -8,80 +9,103 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use crate::cli::get::json_lines::JsonLines;
-use crate::cli::get::work_folder::{RESERVED, open_own};
+use crate::cli::get::work_folder::{RESERVED_PREFIX, open_plain_file};
 
-/// Other runs wait for as long as one of these exists.
+/// Holds the lock on the record, and what the record says. Other runs wait for the lock until this
+/// value is dropped.
 pub struct InboxRecord {
     file: JsonLines,
-    pub fetched: HashSet<String>,
-    /// The packages that a run has begun, and that have been neither fetched nor reported as lost. The key is the id.
-    pub begun: BTreeMap<String, Begun>,
+    pub history: InboxHistory,
 }
 
+/// Sums up the events in the record.
+#[derive(Default)]
+pub struct InboxHistory {
+    /// Holds the ids of the packages that have been fetched.
+    pub fetched: HashSet<String>,
+    /// Holds, by id, the packages that a run has begun and that are neither fetched nor lost.
+    pub begun: BTreeMap<String, BegunPackage>,
+}
+
+/// Describes a package that a run has started to fetch.
 #[derive(Deserialize, Serialize)]
-pub struct Begun {
+pub struct BegunPackage {
     pub id: String,
     pub name: String,
-    /// The run's `--portal` and `--team`. A run with others cannot expect to find the package in its list.
+    /// Holds that run's `--portal`. A run with another filter cannot expect to find the package in
+    /// its list.
     pub portal: Option<String>,
+    /// Holds that run's `--team`, for the same purpose.
     pub team: Option<String>,
 }
 
+/// Says what has happened to a package.
 #[derive(Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Event {
-    Begun(Begun),
+    Begun(BegunPackage),
+    /// All files of the package with this id have arrived.
     #[serde(rename = "package_id")]
     Fetched(String),
+    /// The package with this id can no longer be fetched, and the user has been told.
     Lost(String),
 }
 
 #[derive(Deserialize, Serialize)]
-struct Line {
+struct EventLine {
+    /// Gives the version of the record's format that introduced this kind of event.
     format: u32,
     #[serde(flatten)]
     event: Event,
 }
 
 impl InboxRecord {
+    /// Returns the path of the record in `dir`.
     pub fn path(dir: &Path) -> PathBuf {
-        dir.join(format!("{RESERVED}inbox"))
+        dir.join(format!("{RESERVED_PREFIX}inbox"))
     }
 
     /// Creates the folder and an empty record, unless they exist.
     pub fn create(dir: &Path) -> io::Result<()> {
         fs::create_dir_all(dir)?;
-        open_own(&Self::path(dir)).map(drop)
+        open_plain_file(&Self::path(dir))?;
+        Ok(())
     }
 
-    /// Fails if the record has gone, as it does when a share is unmounted during a run.
+    /// Locks and reads the record. Fails if the record has gone, as happens when a share is
+    /// unmounted during a run.
     pub fn lock(dir: &Path) -> io::Result<Self> {
         let path = Self::path(dir);
+        // Opening alone would create a missing record.
         fs::symlink_metadata(&path)?;
-        let mut record = Self {
-            file: JsonLines::lock(open_own(&path)?)?,
-            fetched: HashSet::new(),
-            begun: BTreeMap::new(),
-        };
-        for Line { event, .. } in record.file.read()? {
-            record.apply(event);
+        let mut file = JsonLines::lock(open_plain_file(&path)?)?;
+        let mut history = InboxHistory::default();
+        for EventLine { event, .. } in file.read()? {
+            history.apply(event);
         }
-        Ok(record)
+        Ok(Self { file, history })
     }
 
-    /// Returns once the event is on the disk.
+    /// Releases the lock, and returns what the record said.
+    pub fn into_history(self) -> InboxHistory {
+        self.history
+    }
+
+    /// Appends an event, and returns once the event has been synced to the disk.
     pub fn add(&mut self, event: Event) -> io::Result<()> {
         let format = match event {
             Event::Fetched(_) => 1,
             Event::Begun(_) | Event::Lost(_) => 2,
         };
-        let line = Line { format, event };
+        let line = EventLine { format, event };
         self.file.append(&line)?;
         self.file.sync()?;
-        self.apply(line.event);
+        self.history.apply(line.event);
         Ok(())
     }
+}
 
+impl InboxHistory {
     fn apply(&mut self, event: Event) {
         match event {
             Event::Begun(package) => {

@@ -1,0 +1,158 @@
+//! Defines the flags of `send` and `get`, the two commands that transfer files.
+//!
+//! The doc comments on the fields are the text of `--help`.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use clap::builder::NonEmptyStringValueParser;
+
+use super::ProxyArgs;
+
+#[derive(Args)]
+#[command(after_help = "Examples:\n  \
+    masv-proxy send dailies/ cut.mov --to editor@example.com --expires 7d --manifest\n  \
+    masv-proxy send cut.mov --portal acme --from me@example.com --url http://127.0.0.1:8787\n\n\
+    Run the same command again to continue it. The package is delivered once.\n\
+    A link's password comes from MASV_LINK_PASSWORD, \
+    and a portal's access code from MASV_ACCESS_CODE or a prompt.\n\n\
+    Exit codes: 0 delivered, 1 not delivered or not known to be, 2 wrong flags, \
+    settings or paths")]
+#[expect(
+    clippy::struct_excessive_bools,
+    reason = "Each bool is an independent flag of the command line."
+)]
+pub struct SendArgs {
+    /// Files and folders
+    #[arg(required = true, value_name = "PATH")]
+    pub paths: Vec<PathBuf>,
+    /// Have MASV mail this recipient; repeatable [default: print a link]
+    #[arg(long, value_name = "EMAIL")]
+    pub to: Vec<String>,
+    /// The package's name [default: that of the path that sorts first]
+    #[arg(long)]
+    pub name: Option<String>,
+    /// A message for the recipients
+    #[arg(long, value_name = "TEXT")]
+    pub message: Option<String>,
+    /// The team that sends, if the account has several
+    #[arg(long, value_name = "ID", value_parser = NonEmptyStringValueParser::new())]
+    pub team: Option<String>,
+    /// Send to this portal
+    #[arg(
+        long,
+        value_name = "SUBDOMAIN",
+        requires = "from",
+        conflicts_with_all = ["to", "team", "ask_password", "expires", "downloads"]
+    )]
+    pub portal: Option<String>,
+    /// Your address, for a portal
+    #[arg(long, value_name = "EMAIL", requires = "portal")]
+    pub from: Option<String>,
+    /// When the package expires, such as 7d or 2027-01-31
+    #[arg(long, value_name = "WHEN")]
+    pub expires: Option<String>,
+    /// How often each link may be used to download
+    #[arg(long, value_name = "N")]
+    pub downloads: Option<String>,
+    /// Add checksums.xxh64, which get and xxhsum -c verify
+    #[arg(long)]
+    pub manifest: bool,
+    /// Ask for a password that protects the links
+    #[arg(long)]
+    pub ask_password: bool,
+    /// Leave out what has this name or path, such as '*.tmp' or 'dailies/cache'; repeatable
+    #[arg(long, value_name = "GLOB", value_parser = exclude_pattern)]
+    pub exclude: Vec<glob::Pattern>,
+    /// Also send what symbolic links lead to outside the paths, and follow links to folders
+    #[arg(long)]
+    pub follow_links: bool,
+    /// List what would be sent, and send nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Send a new package even if these files were delivered already
+    #[arg(long)]
+    pub again: bool,
+    /// Print the receipt as JSON
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub client: ClientArgs,
+}
+
+#[derive(Args)]
+#[command(
+    override_usage = "masv-proxy get [OPTIONS] <SOURCE> <DIR>\n       \
+    masv-proxy get [OPTIONS] --inbox <DIR>",
+    allow_missing_positional = true,
+    after_help = "Examples:\n  \
+        masv-proxy get 'https://get.massive.io/LINK?secret=SECRET' received/\n  \
+        masv-proxy get --inbox /mnt/nas/incoming --since 7d\n\n\
+        Run the same command again to continue it. No file is overwritten.\n\
+        A link's password comes from MASV_LINK_PASSWORD or a prompt.\n\n\
+        Exit codes: 0 every file is there, 1 some are not, 2 wrong flags or settings"
+)]
+pub struct GetArgs {
+    /// A mailed link, or a package's id
+    #[arg(required_unless_present = "inbox", conflicts_with = "inbox")]
+    pub source: Option<String>,
+    /// The folder for the files. It is created if it is missing
+    pub dir: PathBuf,
+    /// Fetch each package that the team's portals have received, once, into a folder of its own
+    #[arg(long)]
+    pub inbox: bool,
+    /// Only from this portal
+    #[arg(
+        long,
+        value_name = "SUBDOMAIN",
+        conflicts_with = "source",
+        value_parser = NonEmptyStringValueParser::new()
+    )]
+    pub portal: Option<String>,
+    /// Only packages that are newer, such as 7d or 2026-12-01
+    #[arg(
+        long,
+        value_name = "WHEN",
+        conflicts_with = "source",
+        value_parser = NonEmptyStringValueParser::new()
+    )]
+    pub since: Option<String>,
+    /// Only from this team [default: MASV_TEAM_ID, or every team]
+    #[arg(
+        long,
+        value_name = "ID",
+        conflicts_with = "source",
+        value_parser = NonEmptyStringValueParser::new()
+    )]
+    pub team: Option<String>,
+    /// Print a line of JSON for each package that was fetched
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub client: ClientArgs,
+}
+
+// These flags choose the proxy that `send` or `get` calls.
+#[derive(Args)]
+#[command(next_help_heading = "The proxy")]
+pub struct ClientArgs {
+    /// Call this running proxy, as http://HOST:PORT or unix:PATH [variable: MASV_PROXY_URL] [default: start one with the flags below]
+    #[arg(long, conflicts_with_all = ["sandbox", "upstream", "config", "state_dir", "store"])]
+    pub url: Option<String>,
+    /// Trust only these certificate authorities for --url, as PEM [variable: MASV_PROXY_CACERT]
+    #[arg(long, value_name = "FILE")]
+    pub cacert: Option<PathBuf>,
+    /// A client certificate for --url, as PEM [variable: MASV_PROXY_CERT]
+    #[arg(long, value_name = "FILE")]
+    pub cert: Option<PathBuf>,
+    /// The certificate's key, as PEM [variable: MASV_PROXY_KEY] [default: in the file of --cert]
+    #[arg(long, value_name = "FILE")]
+    pub key: Option<PathBuf>,
+    #[command(flatten)]
+    pub proxy: ProxyArgs,
+}
+
+/// Parses a value of `--exclude`. A leading `./` and a trailing `/` are ignored.
+fn exclude_pattern(text: &str) -> Result<glob::Pattern, glob::PatternError> {
+    glob::Pattern::new(text.trim_start_matches("./").trim_end_matches('/'))
+}
