@@ -1,4 +1,9 @@
-//! Typed settings: read from defaults, a file, variables and flags, checked, and with secrets loaded.
+//! Loads the typed settings from defaults, a file, variables and flags, checks them, and reads the
+//! secrets that they name.
+//!
+//! A load has three steps. `layers` merges the sources, and `lenient` deserializes the result into
+//! [`Settings`]. `second_pass` then resolves the paths and warns of doubtful values. Last,
+//! [`Config::load`] checks the settings against each other, and reads secrets and certificates.
 
 mod account;
 mod audit;
@@ -21,25 +26,31 @@ mod paths;
 pub mod pem;
 mod quantities;
 mod reader;
+mod second_pass;
 mod secret;
 mod secret_origin;
 mod settings;
+mod settings_file;
 mod sources;
 mod spelling;
 mod store;
+mod text_file;
 mod tls;
 mod transfers;
-mod types;
+mod variable_names;
 mod variables;
 mod volumes;
 
 use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::pki_types::CertificateDer;
 use secrecy::ExposeSecret;
 
+use self::layers::MergedSettings;
+use self::sources::Sources;
 use crate::masv::Table;
 pub use account::{Account, DEFAULT_ACCOUNT, Login, setting_name};
 pub use audit::AuditDestination;
@@ -62,119 +73,126 @@ pub use spelling::letters;
 pub use store::{StorePassword, StoreSecrets};
 pub use tls::{alpn_protocols, server_config, tls_remedy, tls_server};
 pub use transfers::FileSettings;
-pub use variables::{
-    PREFIX as VARIABLE_PREFIX, is_client_variable, is_own_variable, is_setting_variable,
-};
+pub use variable_names::{PREFIX as VARIABLE_PREFIX, is_client_variable, is_own_variable};
+pub use variables::is_setting_variable;
 pub use volumes::{Bandwidth, DownloadQuota, Period};
 
-const NO_CLIENT_IS_LEFT: &str = "the last client was removed, so nobody is admitted. Write clients = [] to keep it \
-    so after a restart, which would otherwise admit every caller on this machine";
+const NO_CLIENT_IS_LEFT: &str = "the last client was removed, so nobody is admitted. \
+    Write clients = [] to keep it so after a restart, which would otherwise admit every caller on \
+    this machine";
 
+const INTERCEPTION_IS_OFF: &str =
+    "the intercept settings have no effect, because interception is off. Add --intercept";
+
+/// Limits how long the proxy of `check --write` retries a transfer that fails.
+const MAX_TRIAL_OUTAGE: Duration = Duration::from_secs(15);
+
+/// Holds the result of one load: the checked settings, and the secrets, certificates and routes
+/// that they name.
 pub struct Config {
     pub settings: Settings,
     pub accounts: BTreeMap<String, Account>,
-    /// In order: the first match wins.
+    /// Lists the clients in the order in which they are matched. The first match wins.
     pub clients: Vec<Client>,
+    /// Holds the built-in routes together with the routes from the settings.
     pub table: Arc<Table>,
     pub tls: Option<Arc<rustls::ServerConfig>>,
+    /// Holds the CA certificates from `upstream_ca`.
     pub upstream_roots: Vec<CertificateDer<'static>>,
     pub store: StoreSecrets,
     pub audit_log: Option<AuditDestination>,
-    /// Of the certificates that the operator must renew.
+    /// Says when the certificates that the operator must renew expire.
     pub certificates: Expiries,
     pub outline: Outline,
     pub warnings: Vec<String>,
-    /// Those of the warnings that fail `check`, such as an expired certificate.
+    /// Repeats the warnings that fail `check`, such as the warning about an expired certificate.
     pub serious_warnings: Vec<String>,
     pub mode: Mode,
-    /// The proxy of `check --write` stores nothing.
+    /// Is true for the proxy of `check --write`, which stores nothing.
     pub is_trial: bool,
 }
 
 impl Config {
-    /// Also returns the files that a change could come from.
-    /// `earlier` supplies what is not read twice: a secret given through a pipe, and the output of a command.
+    /// Loads and checks the settings. Also returns the files that were read, even if the load
+    /// fails, so that the caller can watch them for a change.
+    ///
+    /// `earlier` comes from the previous load. It supplies what must not be read twice: a secret
+    /// given through a pipe, and the output of a command.
     pub fn load(inputs: &Inputs, earlier: Option<&Files>) -> (Result<Self, ConfigError>, Files) {
-        let mut reader = Reader {
-            files: earlier.map(Files::for_next_load).unwrap_or_default(),
-            skips_secrets: inputs.skips_secrets,
-            ..Reader::default()
-        };
-        (Self::assemble(inputs, &mut reader), reader.files)
+        let mut reader = Reader::after(earlier);
+        reader.skips_secrets = inputs.skips_secrets;
+        let config = Self::assemble(inputs, &mut reader);
+        (config, reader.files)
     }
 
-    /// For commands that need no credential.
+    /// Returns the settings without reading any secret, for commands that need no credential.
     pub fn settings_alone(inputs: &Inputs) -> Result<Settings, ConfigError> {
-        layers::merge(inputs, &mut Reader::default())
+        let merged = layers::merge(inputs, &mut Reader::default())?;
+        Ok(merged.settings)
     }
 
-    /// Finds the format in which to report settings that do not load. `earlier` holds what was read from pipes.
+    /// Finds the log format in which to report that the settings do not load. `earlier` holds what
+    /// was already read from pipes.
     pub fn log_format_alone(inputs: &Inputs, earlier: Option<&Files>) -> LogFormat {
-        let mut reader = Reader {
-            files: earlier.map(Files::for_next_load).unwrap_or_default(),
-            ..Reader::default()
-        };
+        let mut reader = Reader::after(earlier);
         match layers::text_despite_errors("log_format", inputs, &mut reader) {
             Some(word) if spelling::choose(&word, &["json"]).is_some() => LogFormat::Json,
             _ => LogFormat::Text,
         }
     }
 
-    /// Compares the accounts' secrets and teams. A command's new output is not known yet when the settings load.
+    /// Returns the accounts that were added or removed since `earlier`, or whose secrets or team
+    /// have changed.
+    ///
+    /// A secret from an unchanged command counts as unchanged, because a load does not run that
+    /// command again.
     pub fn accounts_since(&self, earlier: &Self) -> Difference {
-        fn by_name(config: &Config) -> BTreeMap<&str, &Account> {
-            config
-                .accounts
-                .iter()
-                .map(|(name, account)| (name.as_str(), account))
-                .collect()
-        }
-        Difference::between(&by_name(earlier), &by_name(self))
+        Difference::between(&earlier.accounts_by_name(), &self.accounts_by_name())
     }
 
-    /// For commands that open the store, and need no credential for MASV.
+    fn accounts_by_name(&self) -> BTreeMap<&str, &Account> {
+        self.accounts
+            .iter()
+            .map(|(name, account)| (name.as_str(), account))
+            .collect()
+    }
+
+    /// Returns the settings and the store's secrets, for commands that open the store but need no
+    /// credential for MASV.
     pub fn store_alone(inputs: &Inputs) -> Result<(Settings, StoreSecrets), ConfigError> {
         let reader = &mut Reader::default();
-        let mut settings = layers::merge(inputs, reader)?;
-        settings.check(&reader.sources)?;
+        let mut settings = layers::merge(inputs, reader)?.settings;
+        settings.check_and_normalize(&reader.sources)?;
         let secrets = StoreSecrets::load(&settings, reader)?;
         Ok((settings, secrets))
     }
 
+    /// Runs the steps of a load, and stops at the first mistake.
     fn assemble(inputs: &Inputs, reader: &mut Reader) -> Result<Self, ConfigError> {
-        let mut settings = layers::merge(inputs, reader)?;
-        let table = Table::new(&settings.routes).map_err(|fault| {
-            ConfigError(format!(
-                "{}: {fault}",
-                reader.sources.place(&format!("routes[{}]", fault.number))
-            ))
-        })?;
-        // Before `run` drops any, so that each still has its place in the file.
+        let MergedSettings {
+            mut settings,
+            outline,
+        } = layers::merge(inputs, reader)?;
+        let table = route_table(&settings, &reader.sources)?;
+        // The patterns are checked before `adapt_to_mode` drops any client. Afterwards, a client's
+        // index might not lead to its line in the file.
         for (index, client) in settings.clients.iter().enumerate() {
             client.check_patterns(index, &table, reader)?;
         }
         if settings.intercept.is_set_up_but_off() {
-            let warning = "the intercept settings have no effect, because interception is off. Add --intercept";
-            reader.warnings.push(warning.into());
+            reader.warnings.push(INTERCEPTION_IS_OFF.into());
         }
-        settings.check(&reader.sources)?;
-        if inputs.mode != Mode::Serve {
-            make_private(&mut settings, inputs.mode);
-        } else if settings.listen.is_empty() {
-            let cause = "it is empty. Give an address such as \"127.0.0.1:8787\"";
-            return Err(ConfigError(format!(
-                "{}: {cause}",
-                reader.sources.locate("listen")
-            )));
-        }
+        settings.check_and_normalize(&reader.sources)?;
+        adapt_to_mode(&mut settings, inputs.mode, &reader.sources)?;
         settings.check_proxy_protocol(&reader.sources)?;
         if inputs.had_listed_clients && settings.has_local_client {
             settings.has_local_client = false;
             reader.warnings.push(NO_CLIENT_IS_LEFT.into());
         }
+
         let mut clients = resolve_clients(&settings, reader)?;
         if inputs.mode == Mode::Serve {
-            let listeners = Vec::from_iter(settings.listen.iter().chain(&settings.admin_listen));
+            let listeners = Vec::from_iter(settings.all_listeners());
             for (index, client) in settings.clients.iter().enumerate() {
                 client.check_listeners(index, &listeners, reader);
             }
@@ -183,37 +201,32 @@ impl Config {
             None => account::resolve(&settings.accounts, reader)?,
             Some((origin, account)) => {
                 settings.upstream = origin.clone();
-                let names = settings
-                    .accounts
-                    .keys()
-                    .map(String::as_str)
-                    .chain([DEFAULT_ACCOUNT]);
-                names
-                    .map(|name| (name.to_owned(), account.clone()))
-                    .collect()
+                sandbox_accounts(&settings, account)
             }
         };
         for (index, client) in clients.iter_mut().enumerate() {
             client.bind_account(index, &accounts, &reader.sources)?;
         }
-        let listeners = settings.listen.iter().chain(&settings.admin_listen);
-        let upstream_roots = settings
-            .upstream_ca
-            .as_deref()
-            .filter(|_| !inputs.skips_secrets)
-            .map(|path| pem::certificates("upstream_ca", path, reader));
+
+        let upstream_roots = match &settings.upstream_ca {
+            Some(path) if !inputs.skips_secrets => pem::certificates("upstream_ca", path, reader)?,
+            _ => Vec::new(),
+        };
+        let tls = tls::resolve(
+            settings.tls.as_ref(),
+            settings.all_listeners(),
+            settings.intercept.enabled,
+            reader,
+        )?;
+        let store = StoreSecrets::load(&settings, reader)?;
+        let audit_log = AuditDestination::from_settings(&settings, inputs.mode, &reader.sources)?;
         Ok(Self {
             table: Arc::new(table),
-            upstream_roots: upstream_roots.transpose()?.unwrap_or_default(),
-            tls: tls::resolve(
-                settings.tls.as_ref(),
-                listeners,
-                settings.intercept.enabled,
-                reader,
-            )?,
-            store: StoreSecrets::load(&settings, reader)?,
-            audit_log: AuditDestination::of(&settings, inputs.mode, &reader.sources)?,
-            outline: std::mem::take(&mut reader.outline).with_clients(&clients),
+            upstream_roots,
+            tls,
+            store,
+            audit_log,
+            outline: outline.with_clients(&clients),
             settings,
             accounts,
             clients,
@@ -225,13 +238,17 @@ impl Config {
         })
     }
 
-    /// For `check --write`: a private proxy on one account, which does not wait out an outage.
+    /// Turns the configuration into that of the proxy of `check --write`. That proxy is private,
+    /// uses only `account`, stores nothing, and does not wait out an outage.
     pub fn make_trial(&mut self, account: &str) {
         let settings = &mut self.settings;
         make_private(settings, Mode::InProcess);
-        (settings.store, settings.state_dir, settings.access_log) = (None, None, None);
-        (settings.intercept, settings.trusted_proxies) = Default::default();
-        settings.files.outage = settings.files.outage.min(Duration::from_secs(15));
+        settings.store = None;
+        settings.state_dir = None;
+        settings.access_log = None;
+        settings.intercept = InterceptSettings::default();
+        settings.trusted_proxies = Vec::new();
+        settings.files.outage = settings.files.outage.min(MAX_TRIAL_OUTAGE);
         self.accounts.retain(|name, _| name == account);
         self.clients = vec![Client {
             account: account.to_owned(),
@@ -243,46 +260,76 @@ impl Config {
         self.is_trial = true;
     }
 
-    /// Every secret in the settings, so that `run` can keep them from its command.
+    /// Returns every secret in the settings, so that `run` can hide them from its command.
     pub fn secrets(&self) -> impl Iterator<Item = &str> {
-        let of_accounts = self.accounts.values().flat_map(|account| {
-            [
-                account.api_key.as_ref(),
-                account.login.as_ref().map(|login| &login.password),
-            ]
-        });
-        let all = of_accounts.flatten().chain(self.store.secrets());
-        all.map(|secret| secret.expose_secret().trim_matches(['\r', '\n']))
+        let account_secrets = self.accounts.values().flat_map(Account::secrets);
+        account_secrets
+            .chain(self.store.secrets())
+            .map(|secret| secret.expose_secret().trim_matches(['\r', '\n']))
             .filter(|secret| !secret.is_empty())
     }
 }
 
-/// Adapts the settings to a proxy that serves one command, which calls it from loopback.
+/// Builds the route table from the built-in rows and the `[[routes]]` of the settings.
+fn route_table(settings: &Settings, sources: &Sources) -> Result<Table, ConfigError> {
+    Table::new(&settings.routes).map_err(|fault| {
+        let place = sources.place(&format!("routes[{}]", fault.number));
+        ConfigError(format!("{place}: {fault}"))
+    })
+}
+
+/// Gives the sandbox's credential to the default account and to each account in the settings.
+fn sandbox_accounts(settings: &Settings, sandbox_account: &Account) -> BTreeMap<String, Account> {
+    let listed_names = settings.accounts.keys().map(String::as_str);
+    listed_names
+        .chain([DEFAULT_ACCOUNT])
+        .map(|name| (name.to_owned(), sandbox_account.clone()))
+        .collect()
+}
+
+/// Makes a proxy that serves only one command private. Any other proxy must have an address to
+/// listen on.
+fn adapt_to_mode(
+    settings: &mut Settings,
+    mode: Mode,
+    sources: &Sources,
+) -> Result<(), ConfigError> {
+    if mode != Mode::Serve {
+        make_private(settings, mode);
+    } else if settings.listen.is_empty() {
+        let cause = "it is empty. Give an address such as \"127.0.0.1:8787\"";
+        return Err(sources.mistake_with_key("listen", cause));
+    }
+    Ok(())
+}
+
+/// Adapts the settings to a proxy that serves only one command, which calls from loopback.
 fn make_private(settings: &mut Settings, mode: Mode) {
     settings.listen.clear();
     if mode == Mode::Run {
-        settings
-            .listen
-            .push(Listen::Tcp(([127, 0, 0, 1], 0).into()));
+        let any_free_port = (Ipv4Addr::LOCALHOST, 0).into();
+        settings.listen.push(Listen::Tcp(any_free_port));
     }
     settings.admin_listen = None;
     settings.tls = None;
-    // No balancer stands before the command, which sends no PROXY header.
-    if settings.proxy_protocol.take() == Some(true) {
+    // The command connects directly, with no load balancer, so it sends no PROXY header.
+    if settings.proxy_protocol == Some(true) {
         settings.trusted_proxies.clear();
     }
-    // The files there are those of a proxy that serves.
+    settings.proxy_protocol = None;
+    // The files in that directory belong to the long-running proxy, and must not be overwritten.
     settings.intercept.export_dir = None;
+    // Without TLS, no caller can present a certificate.
     settings
         .clients
         .retain(|client| client.cert_names.is_empty());
-    let mut networks = settings
-        .clients
-        .iter()
-        .flat_map(|client| &client.from)
-        .chain(&settings.allow);
+
+    let client_networks = settings.clients.iter().flat_map(|client| &client.from);
+    let admits_loopback = client_networks
+        .chain(&settings.allow)
+        .any(|network| network.contains(Ipv4Addr::LOCALHOST.into()));
     // A list that leaves out loopback is meant for other machines, and would shut out the command.
-    if !networks.any(|network| network.contains([127, 0, 0, 1].into())) {
+    if !admits_loopback {
         settings.clients.clear();
         settings.allow.clear();
         settings.has_local_client = true;
@@ -290,6 +337,8 @@ fn make_private(settings: &mut Settings, mode: Mode) {
     settings.shutdown.delay = Duration::ZERO;
 }
 
+/// Checks each client and the order of the clients. Returns the listed clients, followed by the
+/// built-in client that applies.
 fn resolve_clients(settings: &Settings, reader: &mut Reader) -> Result<Vec<Client>, ConfigError> {
     let verifies_certificates = settings
         .tls
@@ -303,17 +352,19 @@ fn resolve_clients(settings: &Settings, reader: &mut Reader) -> Result<Vec<Clien
         let place = if index < settings.clients.len() {
             client::place(index, "name", &reader.sources)
         } else {
+            // The last client is built in.
             reader.sources.name("allow")
         };
         client_order::check(client, &clients[..index], &place)?;
         client.check_cert_names(index, &clients[index + 1..], reader)?;
     }
     if settings.has_local_client
-        && let Some(open) = settings.listen.iter().find(|listen| !listen.is_local())
+        && let Some(public_listener) = settings.listen.iter().find(|listen| !listen.is_local())
     {
         let cause = format!(
-            "listening on {open} would lend the MASV account to everyone who can reach it. Say who may call: add \
-             --allow CIDR (such as --allow 192.168.1.0/24), or [[clients]] in the settings file"
+            "listening on {public_listener} would lend the MASV account to everyone who can reach \
+             it. Say who may call: add --allow CIDR (such as --allow 192.168.1.0/24), or \
+             [[clients]] in the settings file"
         );
         return Err(reader.sources.mistake("listen", cause));
     }

@@ -1,6 +1,7 @@
-//! MASV accounts and their credentials.
+//! Loads the MASV accounts and their credentials.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::time::Instant;
 
 use secrecy::{ExposeSecret, SecretString};
@@ -8,32 +9,39 @@ use serde::Deserialize;
 
 use super::mistakes::{ConfigError, refuse};
 use super::reader::Reader;
-use super::secret::{self, Forms, Secret};
+use super::secret::{self, CommandLine, Forms, Secret};
 use super::secret_origin::SecretOrigin;
-use super::types::{CommandLine, SecretText, UserPath};
+use super::sources::Sources;
 
+/// Names the account that variables such as `MASV_API_KEY` fill, and that a client uses unless it
+/// names another account.
 pub const DEFAULT_ACCOUNT: &str = "default";
 
-const NO_CREDENTIAL: &str = "no MASV credential is set. Set MASV_API_KEY (or MASV_API_KEY_FILE), or MASV_EMAIL and \
-    MASV_PASSWORD. To try the proxy without an account, run: masv-proxy --sandbox";
+/// Limits the length of the name of an account or a client.
+const MAX_NAME_CHARS: usize = 64;
 
+const NO_CREDENTIAL: &str = "no MASV credential is set. Set MASV_API_KEY (or MASV_API_KEY_FILE), \
+    or MASV_EMAIL and MASV_PASSWORD. To try the proxy without an account, run: masv-proxy \
+    --sandbox";
+
+/// Holds one `[accounts.NAME]` section, before its secrets are read.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct AccountSettings {
-    api_key: Option<SecretText>,
-    api_key_file: Option<UserPath>,
+    api_key: Option<SecretString>,
+    api_key_file: Option<PathBuf>,
     api_key_command: Option<CommandLine>,
-    email: Option<SecretText>,
-    email_file: Option<UserPath>,
+    email: Option<SecretString>,
+    email_file: Option<PathBuf>,
     email_command: Option<CommandLine>,
-    password: Option<SecretText>,
-    password_file: Option<UserPath>,
+    password: Option<SecretString>,
+    password_file: Option<PathBuf>,
     password_command: Option<CommandLine>,
     team_id: Option<String>,
 }
 
 impl AccountSettings {
-    pub(super) fn secret_files(&self) -> [Option<UserPath>; 3] {
+    pub(super) fn secret_files(&self) -> [Option<PathBuf>; 3] {
         [
             self.api_key_file.clone(),
             self.email_file.clone(),
@@ -41,59 +49,58 @@ impl AccountSettings {
         ]
     }
 
-    /// `None` if it has no credential.
-    fn load(&self, name: &str, reader: &mut Reader) -> Result<Option<Account>, ConfigError> {
+    /// Returns each setting that names a file, with its key inside the section.
+    pub(super) fn paths_mut(&mut self) -> [(&'static str, Option<&mut PathBuf>); 3] {
+        [
+            ("api_key_file", self.api_key_file.as_mut()),
+            ("email_file", self.email_file.as_mut()),
+            ("password_file", self.password_file.as_mut()),
+        ]
+    }
+
+    /// Reads the secrets of the account `name`. An empty secret counts as unset.
+    fn read_secrets(&self, name: &str, reader: &mut Reader) -> Result<AccountSecrets, ConfigError> {
         let mut read = |key: &str, forms| -> Result<Option<Secret>, ConfigError> {
             let secret = secret::read(&format!("accounts.{name}.{key}"), forms, reader)?;
             Ok(secret.filter(|secret| !secret.value.expose_secret().is_empty()))
         };
-        let api_key = read(
-            "api_key",
-            Forms(&self.api_key, &self.api_key_file, &self.api_key_command),
-        )?;
-        let email = read(
-            "email",
-            Forms(&self.email, &self.email_file, &self.email_command),
-        )?;
-        let password = read(
-            "password",
-            Forms(&self.password, &self.password_file, &self.password_command),
-        )?;
+        let api_key = Forms {
+            direct: &self.api_key,
+            file: &self.api_key_file,
+            command: &self.api_key_command,
+        };
+        let email = Forms {
+            direct: &self.email,
+            file: &self.email_file,
+            command: &self.email_command,
+        };
+        let password = Forms {
+            direct: &self.password,
+            file: &self.password_file,
+            command: &self.password_command,
+        };
+        Ok(AccountSecrets {
+            api_key: read("api_key", api_key)?,
+            email: read("email", email)?,
+            password: read("password", password)?,
+        })
+    }
 
-        let given = [
-            ("api_key", &api_key),
-            ("email", &email),
-            ("password", &password),
-        ];
-        let mut sources = BTreeMap::new();
-        for (key, secret) in given {
-            if let Some(secret) = secret {
-                let source = SecretSetting {
-                    name: reader.sources.name(&secret.key),
-                    origin: secret.origin.clone(),
-                };
-                sources.insert(key, source);
+    /// Reads and checks the credentials of the account `name`. Returns `None` if the account has no
+    /// credential.
+    fn load(&self, name: &str, reader: &mut Reader) -> Result<Option<Account>, ConfigError> {
+        let secrets = self.read_secrets(name, reader)?;
+        let api_key = match &secrets.api_key {
+            Some(secret) => {
+                let setting = reader.sources.name(&secret.key);
+                Some(checked_api_key(&secret.value, &setting)?)
             }
+            None => None,
+        };
+        let login = secrets.login(name, &reader.sources)?;
+        if api_key.is_none() && login.is_none() {
+            return Ok(None);
         }
-        let api_key = api_key
-            .map(|key| checked_api_key(&key.value, &reader.sources.name(&key.key)))
-            .transpose()?;
-        let half_a_login = |given: &Secret, missing: &str, key: &str| {
-            let given = reader.sources.name(&given.key);
-            let key = setting_name(name, key);
-            ConfigError(format!("{given} is set without {missing}. Set {key} too"))
-        };
-        let login = match (&email, &password) {
-            (Some(email), Some(password)) => Some(Login {
-                email: secret::unwrapped(&email.value).to_owned(),
-                password: password.value.clone(),
-            }),
-            (None, None) => None,
-            (Some(email), None) => return Err(half_a_login(email, "a password", "password")),
-            (None, Some(password)) => {
-                return Err(half_a_login(password, "an email address", "email"));
-            }
-        };
         let team_id = self
             .team_id
             .as_deref()
@@ -104,44 +111,96 @@ impl AccountSettings {
             api_key,
             login,
             team_id,
-            sources,
+            sources: secrets.settings_by_key(&reader.sources),
         };
-        if let Some((password, hint)) = password.zip(account.hint()) {
+        if let Some(password) = &secrets.password
+            && let Some(hint) = account.hint()
+        {
             reader.warn(&password.key, &hint);
         }
-        Ok(Some(account).filter(|account| account.api_key.is_some() || account.login.is_some()))
+        Ok(Some(account))
     }
 }
 
+/// Holds an account's secrets as they were read, before they are checked.
+struct AccountSecrets {
+    api_key: Option<Secret>,
+    email: Option<Secret>,
+    password: Option<Secret>,
+}
+
+impl AccountSecrets {
+    /// Returns the login, or `None` if neither the email address nor the password is set. Fails if
+    /// only one of the two is set.
+    fn login(&self, account: &str, sources: &Sources) -> Result<Option<Login>, ConfigError> {
+        let incomplete = |given: &Secret, missing: &str, missing_key: &str| {
+            let given = sources.name(&given.key);
+            let key = setting_name(account, missing_key);
+            ConfigError(format!("{given} is set without {missing}. Set {key} too"))
+        };
+        match (&self.email, &self.password) {
+            (Some(email), Some(password)) => Ok(Some(Login {
+                email: secret::unwrapped(&email.value).to_owned(),
+                password: password.value.clone(),
+            })),
+            (None, None) => Ok(None),
+            (Some(email), None) => Err(incomplete(email, "a password", "password")),
+            (None, Some(password)) => Err(incomplete(password, "an email address", "email")),
+        }
+    }
+
+    /// Returns the setting that gave each secret that is set.
+    fn settings_by_key(&self, sources: &Sources) -> BTreeMap<&'static str, SecretSetting> {
+        let secrets = [
+            ("api_key", &self.api_key),
+            ("email", &self.email),
+            ("password", &self.password),
+        ];
+        let mut settings = BTreeMap::new();
+        for (key, secret) in secrets {
+            if let Some(secret) = secret {
+                let setting = SecretSetting {
+                    name: sources.name(&secret.key),
+                    origin: secret.origin.clone(),
+                };
+                settings.insert(key, setting);
+            }
+        }
+        settings
+    }
+}
+
+/// Returns the API key without any quotes or prefix around it. Fails if the key is blank or is not
+/// printable ASCII.
 fn checked_api_key(secret: &SecretString, setting: &str) -> Result<SecretString, ConfigError> {
     let key = secret::unwrapped(secret);
-    if key.is_empty()
-        || !key
-            .bytes()
-            .all(|byte| byte.is_ascii_graphic() || byte == b' ')
-    {
+    let is_printable = key
+        .bytes()
+        .all(|byte| byte.is_ascii_graphic() || byte == b' ');
+    if key.is_empty() || !is_printable {
         refuse!(
-            "{setting} is blank or holds a character that no API key has, such as a line break or a typographic \
-             quote. Copy it again"
+            "{setting} is blank or holds a character that no API key has, such as a line break or \
+             a typographic quote. Copy it again"
         );
     }
     Ok(key.into())
 }
 
-/// Has an API key, a login, or both.
+/// Holds the credentials of one MASV user: an API key, a login, or both.
 #[derive(Clone, Debug)]
 pub struct Account {
     pub api_key: Option<SecretString>,
     pub login: Option<Login>,
-    /// The team to look in first.
+    /// Names the team that the proxy searches first.
     pub team_id: Option<String>,
-    /// What gave each of the secrets `api_key`, `email` and `password`.
+    /// Maps each of `api_key`, `email` and `password` to the setting that gave it.
     pub sources: BTreeMap<&'static str, SecretSetting>,
 }
 
+/// Describes the setting that gave a secret, so that the secret can be read again.
 #[derive(Clone, Debug)]
 pub struct SecretSetting {
-    /// The variable or setting, as people know it.
+    /// Names the variable or the setting as the user knows it.
     name: String,
     origin: SecretOrigin,
 }
@@ -153,7 +212,8 @@ pub struct Login {
 }
 
 impl Account {
-    /// Takes the place of an account whose credential may come from a variable that `check --no-secrets` lacks.
+    /// Returns a placeholder for an account that has no credential under `check --no-secrets`. The
+    /// real credential may come from a variable that is set only where the proxy runs.
     fn stand_in() -> Self {
         Self {
             api_key: Some(secret::stand_in("api_key")),
@@ -163,30 +223,44 @@ impl Account {
         }
     }
 
-    /// Why MASV may reject the password: the quotes, prefix or space around it. It is a clause with no full stop.
-    /// An API key needs no hint, since those are taken off it.
-    pub fn hint(&self) -> Option<String> {
-        secret::hint(
-            "the password",
-            self.login.as_ref()?.password.expose_secret(),
-        )
+    /// Returns the API key and the password, where they are set.
+    pub(super) fn secrets(&self) -> impl Iterator<Item = &SecretString> {
+        let password = self.login.as_ref().map(|login| &login.password);
+        self.api_key.iter().chain(password)
     }
 
-    /// Where one of the secrets of the account `name` comes from, or else where it would go.
+    /// Returns a warning if MASV may reject the password because of quotes, a prefix or spaces
+    /// around it. The warning has no final full stop.
+    ///
+    /// An API key needs no such warning, because the proxy removes those characters from a key.
+    // RENAME password_hint
+    pub fn hint(&self) -> Option<String> {
+        let login = self.login.as_ref()?;
+        secret::hint("the password", login.password.expose_secret())
+    }
+
+    /// Returns the name of the setting that gave the secret `key` of the account `name`. If the
+    /// secret is not set, returns the setting that would give it.
     pub fn source_of(&self, name: &str, key: &str) -> String {
         self.sources
             .get(key)
             .map_or_else(|| setting_name(name, key), |source| source.name.clone())
     }
 
-    /// Reads the secrets again from their files and commands, as they were at `since` or later.
+    /// Reads the secrets again from their files and commands, as they were at `since` or later. The
+    /// call blocks while a command runs.
     ///
-    /// A secret that cannot be read keeps its value, and the others are still read. This blocks while a command runs.
+    /// A secret that cannot be read keeps its value, and the other secrets are still read. The
+    /// first error is returned.
     pub fn read_secrets_again(&mut self, since: Instant) -> Result<(), ConfigError> {
         let mut outcome = Ok(());
         for (key, source) in self.sources.clone() {
-            if !source.origin.is_fixed() {
-                outcome = outcome.and(self.read_secret_again(key, &source, since));
+            if source.origin.is_fixed() {
+                continue;
+            }
+            let result = self.read_secret_again(key, &source, since);
+            if outcome.is_ok() {
+                outcome = result;
             }
         }
         outcome
@@ -215,7 +289,7 @@ impl Account {
         self.login.as_ref().map(|login| login.email.as_str())
     }
 
-    /// Whether the two differ at most in the values of their API key and password.
+    /// Returns whether the two accounts differ at most in the values of their API key and password.
     pub fn is_same_user(&self, other: &Self) -> bool {
         self.api_key.is_some() == other.api_key.is_some()
             && self.email() == other.email()
@@ -237,7 +311,8 @@ impl PartialEq for Login {
     }
 }
 
-/// What people know one of an account's secrets as.
+/// Returns the usual name of the setting for an account's secret, such as `MASV_API_KEY` or
+/// `accounts.news.api_key`.
 pub fn setting_name(account: &str, key: &str) -> String {
     if account == DEFAULT_ACCOUNT {
         format!("MASV_{}", key.to_uppercase())
@@ -246,6 +321,8 @@ pub fn setting_name(account: &str, key: &str) -> String {
     }
 }
 
+/// Loads every account in the settings. Fails if no account has a credential, or if an account
+/// other than the default account lacks a credential.
 pub(super) fn resolve(
     settings: &BTreeMap<String, AccountSettings>,
     reader: &mut Reader,
@@ -259,7 +336,8 @@ pub(super) fn resolve(
             None if reader.skips_secrets => Account::stand_in(),
             None if name == DEFAULT_ACCOUNT => continue,
             None => refuse!(
-                "{place}: [accounts.{name}] has no credential. Give it api_key_file, or email and password_file"
+                "{place}: [accounts.{name}] has no credential. Give it api_key_file, or email and \
+                 password_file"
             ),
         };
         accounts.insert(name.clone(), account);
@@ -273,18 +351,22 @@ pub(super) fn resolve(
     Ok(accounts)
 }
 
-/// Names of accounts and clients stand unquoted in logs, metrics and the store's keys. So they
-/// take letters of any script, and nothing that could end a field or a line.
+/// Checks the name of an account or a client. `kind` says which of the two it is, and `place` where
+/// it was given.
+///
+/// Such a name appears unquoted in logs, metrics and the store's keys. So it may have letters of
+/// any script, but nothing that could end a field or a line.
 pub(super) fn check_name(kind: &str, name: &str, place: &str) -> Result<(), ConfigError> {
-    let is_accent = |letter: char| ('\u{300}'..='\u{36f}').contains(&letter);
-    let is_plain =
-        |letter: char| letter.is_alphanumeric() || is_accent(letter) || "-_.@+=".contains(letter);
+    let is_combining_accent = |letter: char| ('\u{300}'..='\u{36f}').contains(&letter);
+    let is_plain = |letter: char| {
+        letter.is_alphanumeric() || is_combining_accent(letter) || "-_.@+=".contains(letter)
+    };
     let starts_well =
         name.starts_with(|letter: char| letter.is_alphanumeric() || "@+=".contains(letter));
-    if !name.chars().all(is_plain) || name.chars().count() > 64 || !starts_well {
+    if !name.chars().all(is_plain) || name.chars().count() > MAX_NAME_CHARS || !starts_well {
         refuse!(
-            "{place}: the {kind} name {name:?} must be up to 64 letters, digits, '-', '_', '.', '@', '+' or '=', and \
-             must not start with '-', '_' or '.'"
+            "{place}: the {kind} name {name:?} must be up to {MAX_NAME_CHARS} letters, digits, \
+             '-', '_', '.', '@', '+' or '=', and must not start with '-', '_' or '.'"
         );
     }
     Ok(())

@@ -1,6 +1,7 @@
-//! Where the audit log goes.
+//! Decides where the audit log goes, and checks that its file can be written.
 
-use std::io::ErrorKind;
+use std::fs::File;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use super::inputs::Mode;
@@ -11,24 +12,27 @@ use super::spelling::choose;
 use crate::platform;
 
 pub(super) const KEY: &str = "audit_log";
-const OFF: [&str; 3] = ["off", "false", "no"];
-const ON: [&str; 3] = ["on", "true", "yes"];
+const OFF_WORDS: [&str; 3] = ["off", "false", "no"];
+const ON_WORDS: [&str; 3] = ["on", "true", "yes"];
 
+/// Says where the audit log is written.
 #[derive(Clone, PartialEq)]
 pub enum AuditDestination {
     File(PathBuf),
     StandardOutput,
-    /// This stands in for standard output where a command's own result goes there.
+    /// Replaces standard output when a command writes its own result there.
     StandardError,
 }
 
-/// Whether the setting's value is no file's name. People write a switch here because `access_log` takes one.
-pub(super) fn is_word(value: &str) -> bool {
-    value == "-" || choose(value, &OFF).or(choose(value, &ON)).is_some()
+/// Returns whether the value of `audit_log` is `-` or a word such as `off`, and so is not the name
+/// of a file. People write `on` or `off` here because `access_log` takes those words.
+pub(super) fn is_keyword(value: &str) -> bool {
+    value == "-" || choose(value, &OFF_WORDS).is_some() || choose(value, &ON_WORDS).is_some()
 }
 
 impl AuditDestination {
-    pub(super) fn of(
+    /// Returns the destination that `audit_log` names, or `None` if the audit log is off.
+    pub(super) fn from_settings(
         settings: &Settings,
         mode: Mode,
         sources: &Sources,
@@ -39,8 +43,8 @@ impl AuditDestination {
         match &*path.to_string_lossy() {
             "-" if mode == Mode::Serve => Ok(Some(Self::StandardOutput)),
             "-" => Ok(Some(Self::StandardError)),
-            word if choose(word, &OFF).is_some() => Ok(None),
-            word if is_word(word) => {
+            word if choose(word, &OFF_WORDS).is_some() => Ok(None),
+            word if is_keyword(word) => {
                 Err(sources.mistake(KEY, "give the name of a file, or \"-\" for standard output"))
             }
             _ => Ok(Some(Self::File(path.to_owned()))),
@@ -49,42 +53,45 @@ impl AuditDestination {
 
     /// Creates the file, so that a wrong path shows at once and not at the first event.
     pub fn create(&self) -> Result<(), ConfigError> {
-        self.try_with(|path| platform::append_to_private_file(path).map(drop))
+        self.try_to_open(platform::append_to_private_file)
     }
 
-    /// Tests the same, and leaves no file that might belong to another user than the service's.
+    /// Checks that the file could be written, without creating it. A file that `check` created
+    /// might belong to another user than the service runs as.
     pub fn check(&self) -> Result<(), ConfigError> {
-        self.try_with(|path| {
+        self.try_to_open(|path| {
             if path.exists() {
-                return platform::append_to_private_file(path).map(drop);
+                return platform::append_to_private_file(path);
             }
             let path = std::path::absolute(path)?;
-            tempfile::tempfile_in(path.parent().unwrap_or(&path)).map(drop)
+            tempfile::tempfile_in(path.parent().unwrap_or(&path))
         })
     }
 
-    fn try_with(&self, open: impl FnOnce(&Path) -> std::io::Result<()>) -> Result<(), ConfigError> {
+    /// Calls `open` if the destination is a file, and reports a failure as a mistake in the
+    /// settings.
+    fn try_to_open(&self, open: impl FnOnce(&Path) -> io::Result<File>) -> Result<(), ConfigError> {
         let Self::File(path) = self else {
             return Ok(());
         };
         // Opening a pipe would wait for its reader.
-        if path.exists() && !path.is_file() && !path.is_dir() {
+        let is_pipe = path.exists() && !path.is_file() && !path.is_dir();
+        if is_pipe {
             return Ok(());
         }
-        match open(path) {
-            // A full disk may pass, and must not keep the proxy from serving.
-            Err(error)
-                if !matches!(
-                    error.kind(),
-                    ErrorKind::StorageFull | ErrorKind::QuotaExceeded
-                ) =>
-            {
-                refuse!(
-                    "{KEY}: cannot write to {path:?}: {error}. Name a file in an existing directory that this user may \
-                 write to, or \"-\" for standard output"
-                )
-            }
-            _ => Ok(()),
+        let Err(error) = open(path) else {
+            return Ok(());
+        };
+        // A full disk may be temporary, and must not keep the proxy from serving.
+        if matches!(
+            error.kind(),
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded
+        ) {
+            return Ok(());
         }
+        refuse!(
+            "{KEY}: cannot write to {path:?}: {error}. Name a file in an existing directory that \
+             this user may write to, or \"-\" for standard output"
+        )
     }
 }

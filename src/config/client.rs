@@ -1,4 +1,7 @@
-//! Who may call, and with what rights.
+//! Describes who may call and with what rights, and checks each entry of `[[clients]]`.
+//!
+//! A *client* is a named group of callers. Its *scope* is the teams and portals that it may reach,
+//! and a client with a scope is *confined*. A client without a scope reaches the whole account.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -6,21 +9,22 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer};
 
 use super::account::{Account, DEFAULT_ACCOUNT, check_name};
+use super::lenient::unsplit;
 use super::listen::Listen;
 use super::mistakes::{ConfigError, refuse};
 use super::network::Network;
 use super::quantities::RateLimit;
 use super::reader::Reader;
 use super::sources::{Sources, item_key};
-use super::types::unsplit;
 use super::volumes::{Bandwidth, DownloadQuota};
 use crate::masv::{CallPattern, Roles, Table, is_usable_id};
 use crate::platform;
 
-/// OpenSSL prints a certificate's names with these prefixes.
+/// Lists the prefixes with which OpenSSL prints a certificate's names. People copy them by mistake.
 const OPENSSL_PREFIXES: [&str; 6] = ["CN=", "CN = ", "/CN=", "DNS:", "URI:", "email:"];
 
-/// A caller must meet every one of `from`, `unix_users` and `cert_names` that is given.
+/// Holds one entry of `[[clients]]`. A caller matches the client if it meets each of `from`,
+/// `unix_users` and `cert_names` that is given.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Client {
@@ -44,7 +48,7 @@ pub struct Client {
     pub rate_limit: Option<RateLimit>,
     #[serde(default, deserialize_with = "scope_list")]
     pub teams: Vec<Arc<str>>,
-    /// Each is an id or a subdomain.
+    /// Lists the portals in the client's scope, each by its id or its subdomain.
     #[serde(default, deserialize_with = "scope_list")]
     pub portals: Vec<Arc<str>>,
     pub download_quota: Option<DownloadQuota>,
@@ -52,20 +56,22 @@ pub struct Client {
     pub bandwidth: Bandwidth,
 }
 
-/// An empty list is refused, since it would look like the narrowest scope and be the widest.
+/// Deserializes `teams` or `portals`. An empty list is refused, because it would look like the
+/// narrowest scope and be the widest.
 fn scope_list<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Arc<str>>, D::Error> {
     let items: Vec<Arc<str>> = Vec::<String>::deserialize(deserializer)?
         .iter()
         .map(|id| id.trim().into())
         .collect();
-    let is_bare = |id: &Arc<str>| {
+    let is_plain_id = |id: &Arc<str>| {
         is_usable_id(id)
             && !id.contains(|letter: char| "/.*,;".contains(letter) || letter.is_whitespace())
     };
-    if items.is_empty() || !items.iter().all(is_bare) {
+    if items.is_empty() || !items.iter().all(is_plain_id) {
         return Err(serde::de::Error::custom(
-            "it must list one or more ids, as GET /v1/teams shows them. A portal may also be given by its subdomain \
-             alone, such as \"acme\". Leave out teams and portals for a client that reaches the whole account",
+            "it must list one or more ids, as GET /v1/teams shows them. A portal may also be given \
+             by its subdomain alone, such as \"acme\". Leave out teams and portals for a client \
+             that reaches the whole account",
         ));
     }
     Ok(items)
@@ -75,6 +81,7 @@ fn default_account() -> String {
     DEFAULT_ACCOUNT.into()
 }
 
+/// Says whether a client sees MASV's tokens in replies, or gets a handle (a placeholder) for each.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Tokens {
@@ -83,9 +90,11 @@ pub enum Tokens {
     Reveal,
 }
 
-/// In these methods, `index` is the client's place in the list of clients.
+/// The methods that take an `index` expect the client's position in `[[clients]]`, from which they
+/// find its line for a message.
 impl Client {
-    /// What loopback and Unix socket callers are while no client is listed.
+    /// Returns the built-in client for callers on loopback and on Unix sockets, which applies while
+    /// no client is listed.
     pub(super) fn local() -> Self {
         Self {
             name: "local".into(),
@@ -94,7 +103,7 @@ impl Client {
         }
     }
 
-    /// The client that `--allow` makes.
+    /// Returns the built-in client for the networks in `--allow`.
     pub(super) fn allowed(from: Vec<Network>) -> Self {
         Self {
             name: "allowed".into(),
@@ -103,99 +112,93 @@ impl Client {
         }
     }
 
-    /// True only of the built-in client for callers on this machine.
+    /// Returns whether this is the built-in client for callers on this machine. No other client may
+    /// leave out all of `from`, `unix_users` and `cert_names`.
+    // RENAME is_builtin_local
     pub fn is_anyone_local(&self) -> bool {
         self.from.is_empty() && self.unix_users.is_empty() && self.cert_names.is_empty()
     }
 
+    /// Returns whether the client may reach only the teams and portals that it lists.
     pub fn is_confined(&self) -> bool {
         !self.teams.is_empty() || !self.portals.is_empty()
     }
 
-    /// Such as `the team A and the portals B, C`.
+    /// Describes the client's scope, as in `the team A and the portals B, C`.
     pub fn describe_scope(&self) -> String {
-        let lists = [("team", &self.teams), ("portal", &self.portals)]
-            .into_iter()
-            .filter(|(_, ids)| !ids.is_empty());
-        let words = lists.map(|(noun, ids)| {
-            format!(
-                "the {noun}{} {}",
-                if ids.len() > 1 { "s" } else { "" },
-                ids.join(", ")
-            )
-        });
-        words.collect::<Vec<_>>().join(" and ")
+        let mut phrases = Vec::new();
+        for (noun, ids) in [("team", &self.teams), ("portal", &self.portals)] {
+            if !ids.is_empty() {
+                let plural = if ids.len() > 1 { "s" } else { "" };
+                phrases.push(format!("the {noun}{plural} {}", ids.join(", ")));
+            }
+        }
+        phrases.join(" and ")
     }
 
     /// Returns all of the client's settings but its name, on one line.
     pub fn describe(&self) -> String {
-        fn list(items: &[impl ToString]) -> Option<String> {
-            let items = Vec::from_iter(items.iter().map(ToString::to_string));
-            (!items.is_empty()).then(|| items.join(", "))
-        }
         let scope = if self.is_confined() {
             self.describe_scope()
         } else {
             "the whole account".into()
         };
-        let quoted_names = Vec::from_iter(self.cert_names.iter().map(|name| format!("{name:?}")));
-        let settings = [
-            ("role", Some(self.roles.to_string())),
-            ("scope", Some(scope)),
-            ("account", Some(self.account.clone())),
-            ("from", list(&self.from)),
-            (
-                "unix_users",
-                list(&Vec::from_iter(self.unix_users.iter().map(|user| user.0))),
-            ),
-            ("cert_names", list(&quoted_names)),
-            ("allow", list(&self.allow)),
-            ("deny", list(&self.deny)),
-            (
-                "tokens",
-                (self.tokens == Tokens::Reveal).then(|| "reveal".into()),
-            ),
-            ("rate_limit", self.rate_limit.map(|limit| limit.to_string())),
-            (
-                "download_quota",
-                self.download_quota.map(|quota| quota.to_string()),
-            ),
-            (
-                "bandwidth",
-                self.bandwidth
-                    .bytes_per_second()
-                    .map(|bytes| format!("{bytes}B/s")),
-            ),
+        let mut parts = vec![
+            format!("role: {}", self.roles),
+            format!("scope: {scope}"),
+            format!("account: {}", self.account),
         ];
-        let given = settings
-            .into_iter()
-            .filter_map(|(key, value)| Some(format!("{key}: {}", value?)));
-        Vec::from_iter(given).join("; ")
+
+        let user_ids = self.unix_users.iter().map(|UnixUser(id)| id);
+        let quoted_names = self.cert_names.iter().map(|name| format!("{name:?}"));
+        parts.extend(describe_list("from", &self.from));
+        parts.extend(describe_list("unix_users", user_ids));
+        parts.extend(describe_list("cert_names", quoted_names));
+        parts.extend(describe_list("allow", &self.allow));
+        parts.extend(describe_list("deny", &self.deny));
+
+        if self.tokens == Tokens::Reveal {
+            parts.push("tokens: reveal".into());
+        }
+        if let Some(limit) = self.rate_limit {
+            parts.push(format!("rate_limit: {limit}"));
+        }
+        if let Some(quota) = self.download_quota {
+            parts.push(format!("download_quota: {quota}"));
+        }
+        if let Some(bytes) = self.bandwidth.bytes_per_second() {
+            parts.push(format!("bandwidth: {bytes}B/s"));
+        }
+        parts.join("; ")
     }
 
-    /// Fails `check` for a client whose callers no listener can take. It harms no other client, so the proxy starts.
+    /// Warns if no listener can accept the client's callers. The warning fails `check`, but the
+    /// proxy still starts, because the mistake harms no other client.
     pub(super) fn check_listeners(&self, index: usize, listeners: &[&Listen], reader: &mut Reader) {
+        let mut warn = |key: &str, lack: &str| {
+            let cause = format!(
+                "the client {:?} never matches, since no listener {lack}",
+                self.name
+            );
+            reader.warn_seriously(&key_of(index, key), &cause);
+        };
         let is_socket = |listen: &&Listen| matches!(listen, Listen::Unix(_));
-        let (key, lack) = if !self.unix_users.is_empty() && !listeners.iter().any(is_socket) {
-            (
+        let needs_socket = !self.unix_users.is_empty();
+        if needs_socket && !listeners.iter().any(is_socket) {
+            warn(
                 "unix_users",
                 "is a Unix socket. Add \"unix:PATH\" to listen",
-            )
-        } else if self.unix_users.is_empty() && listeners.iter().all(is_socket) {
-            (
+            );
+        } else if !needs_socket && listeners.iter().all(is_socket) {
+            warn(
                 "name",
                 "is on the network. Add an address to listen, or give the client unix_users",
-            )
-        } else {
-            return;
-        };
-        let cause = format!(
-            "the client {:?} never matches, since no listener {lack}",
-            self.name
-        );
-        reader.warn_seriously(&key_of(index, key), &cause);
+            );
+        }
     }
 
+    /// Checks the client's name, and that `from`, `unix_users` and `cert_names` describe a caller
+    /// that can exist.
     pub(super) fn check(
         &self,
         index: usize,
@@ -203,47 +206,40 @@ impl Client {
         sources: &Sources,
     ) -> Result<(), ConfigError> {
         check_name("client", &self.name, &place(index, "name", sources))?;
-        let (key, fault) = if self.is_anyone_local() {
-            (
-                "name",
-                "says nothing of who it is. Give it from, unix_users or cert_names",
-            )
-        } else if !self.unix_users.is_empty() && self.from.len() + self.cert_names.len() > 0 {
-            (
-                "unix_users",
-                "has unix_users beside from or cert_names, and no caller can meet both. Make it two clients",
-            )
-        } else if !self.cert_names.is_empty() && !verifies_certificates {
-            (
-                "cert_names",
-                "has cert_names, but nothing checks certificates. Set tls.client_ca_file",
-            )
-        } else {
-            return Ok(());
+        let mistake = |key: &str, fault: &str| {
+            let place = place(index, key, sources);
+            ConfigError(format!("{place}: client {:?} {fault}", self.name))
         };
-        refuse!(
-            "{}: client {:?} {fault}",
-            place(index, key, sources),
-            self.name
-        )
+        if self.is_anyone_local() {
+            let fault = "says nothing of who it is. Give it from, unix_users or cert_names";
+            return Err(mistake("name", fault));
+        }
+        let is_on_network = !self.from.is_empty() || !self.cert_names.is_empty();
+        if !self.unix_users.is_empty() && is_on_network {
+            let fault = "has unix_users beside from or cert_names, and no caller can meet both. \
+                Make it two clients";
+            return Err(mistake("unix_users", fault));
+        }
+        if !self.cert_names.is_empty() && !verifies_certificates {
+            let fault = "has cert_names, but nothing checks certificates. Set tls.client_ca_file";
+            return Err(mistake("cert_names", fault));
+        }
+        Ok(())
     }
 
-    /// Whether a certificate with these names meets `cert_names`.
+    /// Returns whether a certificate with the `presented` names meets `cert_names`. An empty
+    /// `cert_names` accepts every caller.
     pub fn accepts_cert_names(&self, presented: &[impl AsRef<str>]) -> bool {
-        // Letter case matters in a URI, such as a SPIFFE id.
-        let is_presented = |name: &String| {
-            presented.iter().map(AsRef::as_ref).any(|own| {
-                if name.contains(':') {
-                    own == name
-                } else {
-                    own.eq_ignore_ascii_case(name)
-                }
-            })
+        let is_presented = |listed: &String| {
+            presented
+                .iter()
+                .any(|name| cert_name_matches(listed, name.as_ref()))
         };
         self.cert_names.is_empty() || self.cert_names.iter().any(is_presented)
     }
 
-    /// Whether `other` has a role that this client lacks, or is free of a kind of limit that this client has.
+    /// Returns whether `other` has a role that this client lacks, or lacks a kind of limit that
+    /// this client has.
     pub(super) fn is_narrower_than(&self, other: &Self) -> bool {
         !self.roles.cover(&other.roles)
             || (!self.deny.is_empty() && other.deny.is_empty())
@@ -251,34 +247,42 @@ impl Client {
             || (self.download_quota.is_some() && other.download_quota.is_none())
     }
 
-    /// Refuses a `deny` pattern that would deny nothing, and warns of an `allow` pattern that may allow nothing.
+    /// Refuses a `deny` pattern that would deny nothing, and warns of an `allow` pattern that may
+    /// allow nothing.
     pub(super) fn check_patterns(
         &self,
         index: usize,
         table: &Table,
         reader: &mut Reader,
     ) -> Result<(), ConfigError> {
-        let item = |list, number| item_key(&key_of(index, list), number);
+        let pattern_key = |list, number| item_key(&key_of(index, list), number);
         for (number, pattern) in self.deny.iter().enumerate() {
             if !table.knows(pattern) {
                 let cause = format!(
                     "{} To deny a route that the proxy does not know, add a [[routes]] row for it",
                     unknown_route(pattern, table)
                 );
-                return Err(reader.sources.mistake(&item("deny", number), cause));
+                return Err(reader.sources.mistake(&pattern_key("deny", number), cause));
             }
         }
-        // A mistyped `allow` pattern grants nothing, and a correct one may name a route that the table lacks.
+        // An unknown `allow` pattern gets only a warning. If it is mistyped it grants nothing, and
+        // if it is correct it names a route that the table lacks.
         for (number, pattern) in self.allow.iter().enumerate() {
             if !table.knows(pattern) {
-                reader.warn(&item("allow", number), &unknown_route(pattern, table));
+                reader.warn(
+                    &pattern_key("allow", number),
+                    &unknown_route(pattern, table),
+                );
             }
         }
         Ok(())
     }
 
-    /// Reports each name that matches no certificate. That is an error if its caller could match one of `later`
-    /// instead, and fails `check` if the client has no other name.
+    /// Warns of each name in `cert_names` that no certificate can match. If the client has no
+    /// usable name, the warning fails `check`.
+    ///
+    /// A name with an OpenSSL prefix is an error if there are `later` clients, because its caller
+    /// could match a later client and get that client's rights.
     pub(super) fn check_cert_names(
         &self,
         index: usize,
@@ -309,39 +313,65 @@ impl Client {
         Ok(())
     }
 
-    /// Variables give accounts their names in lower case, so another letter case will do.
+    /// Checks that the client's account exists, and corrects the letter case of its name.
+    ///
+    /// An account that variables define has a name in lower case, so a name in another case is
+    /// accepted if it fits exactly one account.
     pub(super) fn bind_account(
         &mut self,
         index: usize,
         accounts: &BTreeMap<String, Account>,
         sources: &Sources,
     ) -> Result<(), ConfigError> {
-        let alike: Vec<_> = accounts
+        let same_but_for_case: Vec<_> = accounts
             .keys()
             .filter(|name| name.to_lowercase() == self.account.to_lowercase())
             .collect();
-        if let [name] = alike[..] {
+        if let [name] = same_but_for_case[..] {
             self.account.clone_from(name);
         }
         if accounts.contains_key(&self.account) {
             return Ok(());
         }
         let Self { name, account, .. } = self;
+        let known_accounts = Vec::from_iter(accounts.keys().cloned()).join(", ");
         refuse!(
-            "{}: client {name:?} uses the account {account:?}, which has no credential. Add [accounts.{account}], or \
-             list the client in [[clients]] with one of: {}",
-            place(index, "account", sources),
-            accounts.keys().cloned().collect::<Vec<_>>().join(", ")
+            "{}: client {name:?} uses the account {account:?}, which has no credential. Add \
+             [accounts.{account}], or list the client in [[clients]] with one of: \
+             {known_accounts}",
+            place(index, "account", sources)
         )
     }
 }
 
+/// Returns a line such as `deny: a, b`, or `None` if the list is empty.
+fn describe_list(key: &str, items: impl IntoIterator<Item = impl ToString>) -> Option<String> {
+    let texts: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
+    if texts.is_empty() {
+        return None;
+    }
+    Some(format!("{key}: {}", texts.join(", ")))
+}
+
+/// Compares a name from `cert_names` with a name in a certificate. Letter case matters only in a
+/// URI, such as a SPIFFE id.
+fn cert_name_matches(listed: &str, presented: &str) -> bool {
+    let is_uri = listed.contains(':');
+    if is_uri {
+        presented == listed
+    } else {
+        presented.eq_ignore_ascii_case(listed)
+    }
+}
+
+/// Returns the name without its OpenSSL prefix, or `None` if it has no such prefix.
 fn without_openssl_prefix(name: &str) -> Option<&str> {
     OPENSSL_PREFIXES
         .iter()
         .find_map(|prefix| name.strip_prefix(prefix))
 }
 
+/// Explains why no certificate can match `name`, or returns `None` if the name is usable.
 fn why_no_certificate_has(name: &str) -> Option<String> {
     if let Some(bare) = without_openssl_prefix(name) {
         Some(format!(
@@ -361,27 +391,29 @@ fn why_no_certificate_has(name: &str) -> Option<String> {
     }
 }
 
+/// Returns the message for a pattern that matches no route in the table.
 fn unknown_route(pattern: &CallPattern, table: &Table) -> String {
     let guess = match table.likely_intent(pattern) {
         Some(meant) => format!(" Did you mean \"{meant}\"?"),
         None => String::new(),
     };
     format!(
-        "\"{pattern}\" matches no known route.{guess} A pattern must match the whole path: write * for an id, and end \
-         it with /** to cover all below it."
+        "\"{pattern}\" matches no known route.{guess} A pattern must match the whole path: write * \
+         for an id, and end it with /** to cover all below it."
     )
 }
 
+/// Returns where the setting `key` of the client at `index` was given.
 pub(super) fn place(index: usize, key: &str, sources: &Sources) -> String {
     sources.place(&key_of(index, key))
 }
 
-/// Such as `clients[1].deny`.
+/// Returns the full key of a client's setting, such as `clients[1].deny`.
 fn key_of(index: usize, key: &str) -> String {
     format!("{}.{key}", item_key("clients", index))
 }
 
-/// A user id, given as a number or as a name on this machine.
+/// Holds a user id. The settings give it as a number, or as the name of a user on this machine.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct UnixUser(pub u32);
 
@@ -389,15 +421,15 @@ impl<'de> Deserialize<'de> for UnixUser {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         #[derive(Deserialize)]
         #[serde(untagged, expecting = "it must be a user name or a numeric user id")]
-        enum Written {
+        enum IdOrName {
             Id(u32),
             Name(String),
         }
         platform::require_unix("Identify the client with from or cert_names")
             .map_err(serde::de::Error::custom)?;
-        let name = match Written::deserialize(deserializer)? {
-            Written::Id(id) => return Ok(Self(id)),
-            Written::Name(name) => name,
+        let name = match IdOrName::deserialize(deserializer)? {
+            IdOrName::Id(id) => return Ok(Self(id)),
+            IdOrName::Name(name) => name,
         };
         let id = name.parse().ok().or_else(|| platform::user_id(&name));
         id.map(Self).ok_or_else(|| {

@@ -1,7 +1,7 @@
-//! Refusing a list of clients whose order gives a caller other rights than were meant.
+//! Refuses a list of clients whose order gives a caller other rights than were meant.
 //!
-//! The first client that matches a caller applies. So an earlier client can hide a later one, whose callers then get
-//! the earlier one's rights.
+//! The first client that matches a caller applies. So an earlier client can hide a later client,
+//! whose callers then get the earlier client's rights.
 
 use std::fmt;
 
@@ -9,10 +9,11 @@ use super::client::{Client, UnixUser};
 use super::mistakes::{ConfigError, refuse};
 use super::network::Network;
 
-/// One group of the callers that a client lists.
+/// Describes one group of the callers that a client lists.
 enum Callers<'a> {
     OnSocket(UnixUser),
-    /// A part that is `None` stands for any certificate or any address.
+    /// A `cert_name` of `None` stands for any certificate, and a `network` of `None` for any
+    /// address.
     OnNetwork {
         cert_name: Option<&'a str>,
         network: Option<Network>,
@@ -22,39 +23,48 @@ enum Callers<'a> {
 /// Checks `client` against the clients before it. `place` says where the settings list it.
 pub(super) fn check(client: &Client, earlier: &[Client], place: &str) -> Result<(), ConfigError> {
     let name = &client.name;
-    if earlier.iter().any(|other| other.name == *name) {
+    if earlier
+        .iter()
+        .any(|earlier_client| earlier_client.name == *name)
+    {
         refuse!(
-            "{place}: two clients are named {name:?}. Stored entries belong to a name, so give each its own"
+            "{place}: two clients are named {name:?}. Stored entries belong to a name, so give \
+             each its own"
         );
     }
     let listed = Callers::listed_by(client);
-    let hidden: Vec<_> = listed
-        .iter()
-        .filter_map(|callers| Some((callers, callers.taken_by(earlier)?)))
-        .collect();
-    if let Some((_, other)) = hidden.first()
+    // Each entry pairs a group of callers with the earlier client that takes the group.
+    let mut hidden = Vec::new();
+    for callers in &listed {
+        if let Some(earlier_client) = callers.taken_by(earlier) {
+            hidden.push((callers, earlier_client));
+        }
+    }
+    if let Some((_, earlier_client)) = hidden.first()
         && hidden.len() == listed.len()
     {
         refuse!(
-            "{place}: the client {name:?} never matches, since {:?} comes first and takes its callers. Put it \
-             before that one in [[clients]], or remove it",
-            other.name
+            "{place}: the client {name:?} never matches, since {:?} comes first and takes its \
+             callers. Put it before that one in [[clients]], or remove it",
+            earlier_client.name
         );
     }
-    if let Some((callers, other)) = hidden
+    let hidden_by_wider_client = hidden
         .iter()
-        .find(|(_, other)| client.is_narrower_than(other))
-    {
+        .find(|(_, earlier_client)| client.is_narrower_than(earlier_client));
+    if let Some((callers, earlier_client)) = hidden_by_wider_client {
         refuse!(
-            "{place}: the client {name:?} never matches {callers}, since {:?} comes first and has more rights. Put \
-             it before that one in [[clients]], or take that caller out of it",
-            other.name
+            "{place}: the client {name:?} never matches {callers}, since {:?} comes first and has \
+             more rights. Put it before that one in [[clients]], or take that caller out of it",
+            earlier_client.name
         );
     }
     Ok(())
 }
 
 impl<'a> Callers<'a> {
+    /// Splits a client's callers into groups: a group for each Unix user, or for each pair of
+    /// certificate name and network.
     fn listed_by(client: &'a Client) -> Vec<Self> {
         if !client.unix_users.is_empty() {
             return client
@@ -76,7 +86,8 @@ impl<'a> Callers<'a> {
         listed
     }
 
-    /// If `clients` together match all of these callers, returns the first that matches some of them.
+    /// Returns the first of `clients` that matches some of these callers, if `clients` together
+    /// match all of them. Returns `None` if any of the callers is left over.
     fn taken_by<'c>(&self, clients: &'c [Client]) -> Option<&'c Client> {
         let (cert_name, network) = match self {
             Self::OnSocket(user) => {
@@ -92,12 +103,16 @@ impl<'a> Callers<'a> {
             .filter(|client| client.unix_users.is_empty())
             .filter(|client| client.accepts_cert_names(cert_name.as_slice()))
             .filter(|client| {
-                client.from.is_empty() || client.from.iter().any(|own| own.overlaps(&network))
+                client.from.is_empty() || client.from.iter().any(|listed| listed.overlaps(&network))
             })
             .collect();
         let are_all_taken = rivals.iter().any(|client| client.from.is_empty())
             || network.is_covered_by(rivals.iter().flat_map(|client| &client.from));
-        rivals.first().copied().filter(|_| are_all_taken)
+        if are_all_taken {
+            rivals.first().copied()
+        } else {
+            None
+        }
     }
 }
 

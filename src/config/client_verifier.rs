@@ -1,7 +1,9 @@
-//! Keeps the certificate that a caller has presented, which rustls drops when it refuses the handshake.
+//! Keeps the certificate that a caller has presented, which rustls drops when it refuses the
+//! handshake.
 //!
-//! All connections share one verifier, and rustls does not tell it which one it is called for. But it runs inside
-//! the handshake's future, so a task-local value carries the certificate out.
+//! All connections share one verifier, and rustls does not tell the verifier which connection it is
+//! called for. But the verifier runs inside the handshake's future, so a task-local value can carry
+//! the certificate out.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -15,15 +17,19 @@ tokio::task_local! {
     static PRESENTED: Cell<Option<CertificateDer<'static>>>;
 }
 
-/// Runs a handshake, and also returns the certificate that the caller sent in it, whether or not that was valid.
+/// Runs a handshake, and also returns the certificate that the caller sent in it, whether or not
+/// that was valid.
 pub async fn with_presented_certificate<T>(
     handshake: impl Future<Output = T>,
 ) -> (T, Option<CertificateDer<'static>>) {
-    let recorded = async { (handshake.await, PRESENTED.with(Cell::take)) };
+    let recorded = async {
+        let outcome = handshake.await;
+        (outcome, PRESENTED.with(Cell::take))
+    };
     PRESENTED.scope(Cell::new(None), recorded).await
 }
 
-/// It leaves every decision to the verifier inside.
+/// Records the caller's certificate, and leaves every decision to the verifier that it wraps.
 #[derive(Debug)]
 pub(super) struct RecordingVerifier(pub Arc<dyn ClientCertVerifier>);
 
@@ -34,7 +40,8 @@ impl ClientCertVerifier for RecordingVerifier {
         chain: &[CertificateDer],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        // Outside `with_presented_certificate`, nobody wants it.
+        // `try_with` fails outside `with_presented_certificate`, where nobody needs the
+        // certificate.
         let _ =
             PRESENTED.try_with(|presented| presented.set(Some(certificate.clone().into_owned())));
         self.0.verify_client_cert(certificate, chain, now)

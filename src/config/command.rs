@@ -1,36 +1,41 @@
-//! Running a command that prints a secret. No message repeats its arguments or its output.
+//! Runs a command that prints a secret. No message repeats the command's arguments or its output.
 
-use std::io::{self, IsTerminal, PipeReader, Read, Write};
+use std::io::{self, IsTerminal, PipeReader, PipeWriter, Read, Write};
 use std::path::{Path, PathBuf, is_separator};
-use std::process::{Command, ExitStatus, Stdio};
+use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::mpsc;
-use std::time::Duration;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use secrecy::{ExposeSecret, SecretString};
 
-use super::files::MAX_FILE_BYTES;
 use super::paths::expand_home;
-use super::variables::is_own_variable;
+use super::text_file::{MAX_FILE_BYTES, NotOneLine, decode, only_line};
+use super::variable_names::is_own_variable;
 use crate::platform;
 
-const FORM: &str = "No shell is used, so list the program and each argument apart, as in [\"op\", \"read\", \"…\"]";
+const HOW_TO_WRITE_A_COMMAND: &str = "No shell is used, so list the program and each argument \
+    apart, as in [\"op\", \"read\", \"…\"]";
 
-/// The process ids of the commands that are running. It is `None` once no more may start.
+const READ_BUFFER_BYTES: usize = 64 << 10;
+
+/// Holds the process ids of the commands that are running. The value becomes `None` when the proxy
+/// stops, after which a command is killed as soon as it starts.
 static RUNNING: Mutex<Option<Vec<u32>>> = Mutex::new(Some(Vec::new()));
 
-/// Kills the commands that are running, and any that start later. They have process groups of their own, so a signal
-/// to the proxy does not reach them.
+/// Kills the commands that are running, and any command that starts later. Each command may have
+/// its own process group, so a signal to the proxy does not reach it.
 pub fn stop_secret_commands() {
     for id in RUNNING.lock().take().unwrap_or_default() {
         platform::kill_with_children(id);
     }
 }
 
-/// Lists a command in `RUNNING` until it is dropped.
-struct Running(u32);
+/// Keeps a command's process id in [`RUNNING`] until the guard is dropped.
+struct RunningGuard(u32);
 
-impl Running {
+impl RunningGuard {
     fn new(id: u32) -> Self {
         match &mut *RUNNING.lock() {
             Some(running) => running.push(id),
@@ -40,7 +45,7 @@ impl Running {
     }
 }
 
-impl Drop for Running {
+impl Drop for RunningGuard {
     fn drop(&mut self) {
         if let Some(running) = &mut *RUNNING.lock() {
             running.retain(|id| *id != self.0);
@@ -48,129 +53,251 @@ impl Drop for Running {
     }
 }
 
-/// The text in a variant is the program's name.
+/// Says why a command gave no output.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum CommandError {
-    #[error("the command is empty. {FORM}")]
+enum CommandError {
+    #[error("the command is empty. {HOW_TO_WRITE_A_COMMAND}")]
     Empty,
-    #[error("cannot run the command: {0}. {FORM}")]
+    /// The program did not start and has a space in its name, so the name is probably a whole
+    /// command line.
+    #[error("cannot run the command: {0}. {HOW_TO_WRITE_A_COMMAND}")]
     NotSplit(io::Error),
-    #[error("cannot run {0:?}: {1}. Check that it is installed and on the PATH")]
-    Start(String, io::Error),
+    #[error("cannot run {program:?}: {error}. Check that it is installed and on the PATH")]
+    Start { program: String, error: io::Error },
     #[error(
-        "{0:?} did not finish within {1} and was stopped. Check that it needs no input, or raise secret_command_timeout"
+        "{program:?} did not finish within {timeout} and was stopped. Check that it needs no \
+         input, or raise secret_command_timeout"
     )]
-    Timeout(String, humantime::Duration),
-    #[error("cannot read the output of {0:?}: {1}")]
-    Output(String, io::Error),
-    #[error("{0:?} failed ({1}). Its output is never logged: run it yourself to see why")]
-    Failed(String, ExitStatus),
+    Timeout {
+        program: String,
+        timeout: humantime::Duration,
+    },
+    #[error("cannot read the output of {program:?}: {error}")]
+    Output { program: String, error: io::Error },
+    #[error(
+        "{program:?} failed ({status}). Its output is never logged: run it yourself to see why"
+    )]
+    Failed { program: String, status: ExitStatus },
 }
 
-/// Returns what the command wrote to standard output.
-pub(super) fn run(
+/// Holds a command that prints a secret, together with the secret that it printed last.
+pub(super) struct SecretCommand {
+    /// Names the setting that gives the command.
+    key: String,
+    /// Holds the program, followed by its arguments.
+    words: Vec<SecretString>,
+    /// Names the working directory. `None` stands for the proxy's working directory.
+    directory: Option<PathBuf>,
+    last_output: Mutex<Option<CommandOutput>>,
+}
+
+/// Holds the secret that one run of a command printed, and when that run started.
+#[derive(Clone)]
+pub(super) struct CommandOutput {
+    pub secret: SecretString,
+    pub started: Instant,
+}
+
+impl SecretCommand {
+    pub fn new(key: &str, words: &[SecretString], directory: Option<PathBuf>) -> Self {
+        Self {
+            key: key.to_owned(),
+            words: words.to_vec(),
+            directory,
+            last_output: Mutex::default(),
+        }
+    }
+
+    /// Returns whether both commands have the same setting, words and directory.
+    pub fn is_same(&self, other: &Self) -> bool {
+        let words = self.words.iter().map(ExposeSecret::expose_secret);
+        let other_words = other.words.iter().map(ExposeSecret::expose_secret);
+        self.key == other.key && self.directory == other.directory && words.eq(other_words)
+    }
+
+    /// Returns the output of the last successful run, or `None` if no run has succeeded.
+    pub fn last_output(&self) -> Option<CommandOutput> {
+        self.last_output.lock().clone()
+    }
+
+    /// Runs the command, and returns the secret or else what went wrong.
+    pub fn run(&self, timeout: Duration) -> Result<SecretString, String> {
+        let started = Instant::now();
+        let output = capture_output(&self.words, self.directory.as_deref(), timeout)
+            .map_err(|fault| fault.to_string())?;
+        let text = decode(&output).map_err(
+            |_| "the command printed something that is not text. It must print the secret alone",
+        )?;
+        let line = only_line(&text).map_err(|fault| match fault {
+            NotOneLine::Blank => {
+                "the command printed nothing. It must print the secret to standard output"
+            }
+            NotOneLine::SeveralLines => {
+                "the command printed several lines. It must print the secret alone"
+            }
+        })?;
+        let secret = SecretString::from(line);
+        *self.last_output.lock() = Some(CommandOutput {
+            secret: secret.clone(),
+            started,
+        });
+        Ok(secret)
+    }
+}
+
+/// Runs a command, and returns what it wrote to standard output. Kills the command if it takes
+/// longer than `timeout`.
+fn capture_output(
     words: &[SecretString],
     directory: Option<&Path>,
     timeout: Duration,
 ) -> Result<Vec<u8>, CommandError> {
-    let program = words
-        .first()
-        .ok_or(CommandError::Empty)?
-        .expose_secret()
-        .to_owned();
-    let (output, mut end) =
-        io::pipe().map_err(|error| CommandError::Output(program.clone(), error))?;
-    let spawned = end
+    let Some(program) = words.first() else {
+        return Err(CommandError::Empty);
+    };
+    let program = program.expose_secret().to_owned();
+    let (pipe_reader, pipe_writer) = match io::pipe() {
+        Ok(ends) => ends,
+        Err(error) => return Err(CommandError::Output { program, error }),
+    };
+    let spawned = pipe_writer
         .try_clone()
         .and_then(|stdout| prepare(words, directory).stdout(stdout).spawn());
-    let mut child = spawned.map_err(|error| match program.contains(' ') {
-        true => CommandError::NotSplit(error),
-        false => CommandError::Start(program.clone(), error),
-    })?;
-    // An agent that the command leaves running keeps the pipe open. So a random marker ends the output.
+    let child = match spawned {
+        Ok(child) => child,
+        Err(error) if program.contains(' ') => return Err(CommandError::NotSplit(error)),
+        Err(error) => return Err(CommandError::Start { program, error }),
+    };
     let id = child.id();
-    let marker = rand::random::<[u8; 16]>();
-    let _running = Running::new(id);
-    let exit = std::thread::spawn(move || child.wait().inspect(|_| _ = end.write_all(&marker)));
-    let (sender, receiver) = mpsc::channel();
-    std::thread::spawn(move || {
-        let text = read_until(&output, &marker);
-        let _ = sender
-            .send(text.and_then(|text| Ok((text, exit.join().expect("waiting does not panic")?))));
-        // Closing the pipe would kill an agent that writes to it.
-        io::copy(&mut &output, &mut io::sink())
-    });
-    match receiver.recv_timeout(timeout) {
-        Ok(Ok((text, status))) => status
-            .success()
-            .then_some(text)
-            .ok_or(CommandError::Failed(program, status)),
+    let _running = RunningGuard::new(id);
+    let finished = collect_in_background(child, pipe_reader, pipe_writer);
+    match finished.recv_timeout(timeout) {
+        Ok(Ok(Finished { output, status })) if status.success() => Ok(output),
+        Ok(Ok(Finished { status, .. })) => Err(CommandError::Failed { program, status }),
         Ok(Err(error)) => {
             platform::kill_with_children(id);
-            Err(CommandError::Output(program, error))
+            Err(CommandError::Output { program, error })
         }
         Err(_) => {
             platform::kill_with_children(id);
-            Err(CommandError::Timeout(program, timeout.into()))
+            let timeout = timeout.into();
+            Err(CommandError::Timeout { program, timeout })
         }
     }
 }
 
+/// Holds the standard output and the exit status of a command that has ended.
+struct Finished {
+    output: Vec<u8>,
+    status: ExitStatus,
+}
+
+/// Starts the threads that wait for `child` and read its output. The returned channel delivers the
+/// result.
+///
+/// The command may leave an agent running that keeps the pipe open, so the end of the pipe does not
+/// mark the end of the output. Instead, a random marker is written into the pipe once the command
+/// has exited.
+fn collect_in_background(
+    mut child: Child,
+    pipe_reader: PipeReader,
+    mut pipe_writer: PipeWriter,
+) -> mpsc::Receiver<io::Result<Finished>> {
+    let marker = rand::random::<[u8; 16]>();
+    let waiter = thread::spawn(move || -> io::Result<ExitStatus> {
+        let status = child.wait()?;
+        let _ = pipe_writer.write_all(&marker);
+        Ok(status)
+    });
+    let (sender, receiver) = mpsc::channel();
+    thread::spawn(move || {
+        let finished = read_until(&pipe_reader, &marker).and_then(|output| {
+            let status = waiter.join().expect("waiting does not panic")?;
+            Ok(Finished { output, status })
+        });
+        let _ = sender.send(finished);
+        // The pipe is drained and not closed, because closing it would kill an agent that still
+        // writes to it.
+        io::copy(&mut &pipe_reader, &mut io::sink())
+    });
+    receiver
+}
+
+/// Returns the bytes that come before `marker`. Fails if the marker is not within the first
+/// [`MAX_FILE_BYTES`].
 fn read_until(pipe: &PipeReader, marker: &[u8]) -> io::Result<Vec<u8>> {
     let mut pipe = pipe.take(MAX_FILE_BYTES);
-    let mut text = Vec::new();
-    let mut piece = vec![0; 1 << 16];
-    while let length @ 1.. = pipe.read(&mut piece)? {
-        let searched = text.len().saturating_sub(marker.len());
-        text.extend(&piece[..length]);
-        if let Some(found) = memchr::memmem::find(&text[searched..], marker) {
-            text.truncate(searched + found);
-            return Ok(text);
+    let mut output = Vec::new();
+    let mut buffer = vec![0; READ_BUFFER_BYTES];
+    loop {
+        let length = pipe.read(&mut buffer)?;
+        if length == 0 {
+            return Err(io::Error::other("it is over 4 MiB"));
+        }
+        // The marker may have begun at the end of the previous read.
+        let search_start = output.len().saturating_sub(marker.len());
+        output.extend(&buffer[..length]);
+        if let Some(offset) = memchr::memmem::find(&output[search_start..], marker) {
+            output.truncate(search_start + offset);
+            return Ok(output);
         }
     }
-    Err(io::Error::other("it is over 4 MiB"))
 }
 
+/// Builds the process for `words`, which must not be empty. The process does not get the proxy's
+/// own variables.
 fn prepare(words: &[SecretString], directory: Option<&Path>) -> Command {
-    let expand = |word: &str| {
-        if word.starts_with("~/") {
-            expand_home(word)
-        } else {
-            PathBuf::from(word)
-        }
-    };
-    let program = expand(words[0].expose_secret());
-    // The standard library leaves open which directory a relative program counts from.
-    let anchor = directory.filter(|_| words[0].expose_secret().contains(is_separator));
-    let anchored = anchor.and_then(|directory| std::path::absolute(directory.join(&program)).ok());
-    let mut command = Command::new(platform::find_program(
-        anchored.unwrap_or(program).as_os_str(),
-    ));
-    command.args(words[1..].iter().map(|word| expand(word.expose_secret())));
-    // At a terminal it may ask for a passphrase. Anywhere else, what it says would end up in a log.
-    let can_ask = io::stderr().is_terminal();
-    let can_hear = io::stdin().is_terminal();
-    let inherit_if = |condition| {
-        if condition {
-            Stdio::inherit()
-        } else {
-            Stdio::null()
-        }
-    };
-    command
-        .stderr(inherit_if(can_ask))
-        .stdin(inherit_if(can_ask && can_hear));
+    let program = program_path(words[0].expose_secret(), directory);
+    let mut command = Command::new(platform::find_program(program.as_os_str()));
+    for argument in &words[1..] {
+        command.arg(expand_tilde(argument.expose_secret()));
+    }
     if let Some(directory) = directory {
         command.current_dir(directory);
     }
-    for (name, _) in
-        std::env::vars_os().filter(|(name, _)| is_own_variable(&name.to_string_lossy()))
-    {
-        command.env_remove(name);
+    for (name, _) in std::env::vars_os() {
+        if is_own_variable(&name.to_string_lossy()) {
+            command.env_remove(name);
+        }
     }
-    // A process group lets a timeout end the command's children too, but keeps it from prompting on a terminal.
-    if !can_ask && !can_hear {
+
+    // At a terminal, the command may ask for a passphrase. Anywhere else, its error output would
+    // end up in a log, so that output is dropped.
+    let stderr_is_terminal = io::stderr().is_terminal();
+    let stdin_is_terminal = io::stdin().is_terminal();
+    command.stderr(Stdio::null()).stdin(Stdio::null());
+    if stderr_is_terminal {
+        command.stderr(Stdio::inherit());
+        if stdin_is_terminal {
+            command.stdin(Stdio::inherit());
+        }
+    }
+    // A process group lets a timeout kill the command's children too. But a command in its own
+    // group cannot prompt on a terminal.
+    if !stderr_is_terminal && !stdin_is_terminal {
         platform::start_process_group(&mut command);
     }
     command
+}
+
+/// Returns the program to start. A relative path such as `./get-key` is made absolute from
+/// `directory`, because the standard library does not define where such a path starts.
+fn program_path(word: &str, directory: Option<&Path>) -> PathBuf {
+    let program = expand_tilde(word);
+    if let Some(directory) = directory
+        && word.contains(is_separator)
+        && let Ok(absolute) = std::path::absolute(directory.join(&program))
+    {
+        return absolute;
+    }
+    program
+}
+
+/// Expands a leading `~/`, as a shell would.
+fn expand_tilde(word: &str) -> PathBuf {
+    if word.starts_with("~/") {
+        expand_home(word)
+    } else {
+        PathBuf::from(word)
+    }
 }

@@ -1,36 +1,39 @@
-//! When the certificates in the settings expire, for the status page and the metrics.
+//! Records when the certificates in the settings expire, for the status page and the metrics.
 
 use std::time::{Duration, SystemTime};
 
 use x509_parser::parse_x509_certificate;
 use x509_parser::time::ASN1Time;
 
+/// Says when one certificate expires.
 #[derive(Clone)]
 pub struct CertificateExpiry {
-    /// The setting that names the certificate's file.
+    /// Names the setting that gives the certificate's file.
     pub setting: String,
     pub subject: String,
     pub time: SystemTime,
 }
 
+/// Holds one expiry for each pair of setting and subject.
 #[derive(Clone, Default)]
 pub struct Expiries(Vec<CertificateExpiry>);
 
 impl Expiries {
-    /// `certificates` are DER. A renewed CA is often listed beside the old one, so the later date counts.
+    /// Adds certificates in DER form, and skips any that cannot be parsed. A renewed CA is often
+    /// listed beside the old CA, so the later date counts if a subject occurs twice.
     pub fn add(&mut self, setting: &str, certificates: &[impl AsRef<[u8]>]) {
-        for (_, certificate) in certificates
-            .iter()
-            .filter_map(|der| parse_x509_certificate(der.as_ref()).ok())
-        {
+        for der in certificates {
+            let Ok((_, certificate)) = parse_x509_certificate(der.as_ref()) else {
+                continue;
+            };
             let subject = certificate.subject().to_string();
             let time = system_time(certificate.validity().not_after);
-            match self
+            let same_subject = self
                 .0
                 .iter_mut()
-                .find(|known| known.setting == setting && known.subject == subject)
-            {
-                Some(known) => known.time = known.time.max(time),
+                .find(|expiry| expiry.setting == setting && expiry.subject == subject);
+            match same_subject {
+                Some(expiry) => expiry.time = expiry.time.max(time),
                 None => self.0.push(CertificateExpiry {
                     setting: setting.into(),
                     subject,
@@ -45,9 +48,10 @@ impl Expiries {
     }
 }
 
+/// Converts a certificate's time, and clamps it to the years 1970 to 9999.
 pub fn system_time(time: ASN1Time) -> SystemTime {
-    // An offset can push a date past the year 9999, which RFC 3339 cannot write.
-    const LAST_SECOND: i64 = 253_402_300_799;
-    let seconds = time.timestamp().clamp(0, LAST_SECOND);
+    // A time zone offset can push a date past the year 9999, which RFC 3339 cannot write.
+    const LAST_SECOND_OF_9999: i64 = 253_402_300_799;
+    let seconds = time.timestamp().clamp(0, LAST_SECOND_OF_9999);
     SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.unsigned_abs())
 }

@@ -1,21 +1,19 @@
-//! The one place that reads files, as people and their editors save them.
+//! Remembers the files and commands that one load of the settings has read.
 
 use std::collections::BTreeMap;
-use std::io::{self, Read};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use encoding_rs::UTF_8;
+use super::command::SecretCommand;
+use super::text_file::read_file;
 
-use super::secret_origin::SecretCommand;
-use super::sources::line_at;
-
-pub(super) const MAX_FILE_BYTES: u64 = 4 << 20;
-
-/// What was read, so that a change can be noticed. Has no `Debug`: it holds secrets.
+/// Holds what a load has read, so that a change can be noticed and a reload does not read a pipe
+/// twice. The type has no `Debug`, because it holds secrets.
 #[derive(Clone, Default)]
+// RENAME LoadedFiles
 pub struct Files {
-    /// `None` for a file that could not be read.
+    /// Holds the contents of each regular file, or `None` if the file could not be read.
     regular: BTreeMap<PathBuf, Option<Vec<u8>>>,
     pipes: BTreeMap<PathBuf, Vec<u8>>,
     commands: Vec<Arc<SecretCommand>>,
@@ -35,38 +33,44 @@ impl Files {
         self.pipes.contains_key(path)
     }
 
-    /// Returns the same command as an earlier load met it, or else remembers this one.
-    pub(super) fn known_command(&mut self, command: SecretCommand) -> Arc<SecretCommand> {
+    /// Returns the equal command from an earlier load, which remembers its last output. If there is
+    /// no such command, remembers and returns `command`.
+    pub(super) fn remember_command(&mut self, command: SecretCommand) -> Arc<SecretCommand> {
         match self.commands.iter().find(|known| known.is_same(&command)) {
             Some(known) => known.clone(),
             None => self.commands.push_mut(Arc::new(command)).clone(),
         }
     }
 
+    /// Returns whether there is no regular file to watch for changes.
     pub fn is_empty(&self) -> bool {
         self.regular.is_empty()
     }
 
-    /// Returns the files that both loads have read, and whose contents differ.
+    /// Returns the names of the files that both loads have read, and whose contents differ.
     pub fn changed_since(&self, earlier: &Self) -> Vec<String> {
-        let differs =
-            |path: &PathBuf, content| earlier.regular.get(path).is_some_and(|old| old != content);
-        let changed = self
-            .regular
-            .iter()
-            .filter(|(path, content)| differs(path, *content));
+        let mut changed = Vec::new();
+        for (path, content) in &self.regular {
+            if let Some(earlier_content) = earlier.regular.get(path)
+                && earlier_content != content
+            {
+                changed.push(path.display().to_string());
+            }
+        }
         changed
-            .map(|(path, _)| path.display().to_string())
-            .collect()
     }
 
-    /// Compares contents, since a swapped symlink or a quick edit need not change a file's time.
+    /// Reads the regular files again, and returns whether any has changed.
+    ///
+    /// The contents are compared, because a swapped symlink or a quick edit need not change a
+    /// file's modification time.
     pub fn have_changed(&self) -> bool {
         self.regular
             .iter()
             .any(|(path, content)| read_file(path).ok() != *content)
     }
 
+    /// Reads a file and remembers its contents. A pipe is read only the first time.
     pub(super) fn read(&mut self, path: &Path) -> io::Result<Vec<u8>> {
         if let Some(bytes) = self.pipes.get(path) {
             return Ok(bytes.clone());
@@ -74,49 +78,13 @@ impl Files {
         let is_pipe = path
             .metadata()
             .is_ok_and(|metadata| !metadata.is_file() && !metadata.is_dir());
-        let bytes = read_file(path);
-        match &bytes {
-            Ok(bytes) if is_pipe => drop(self.pipes.insert(path.into(), bytes.clone())),
-            _ => drop(
-                self.regular
-                    .insert(path.into(), bytes.as_ref().ok().cloned()),
-            ),
+        let result = read_file(path);
+        if is_pipe && let Ok(bytes) = &result {
+            self.pipes.insert(path.into(), bytes.clone());
+        } else {
+            let content = result.as_ref().ok().cloned();
+            self.regular.insert(path.into(), content);
         }
-        bytes
+        result
     }
-}
-
-pub(super) fn read_file(path: &Path) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    std::fs::File::open(path)?
-        .take(MAX_FILE_BYTES + 1)
-        .read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > MAX_FILE_BYTES {
-        return Err(io::Error::other("it is over 4 MiB"));
-    }
-    Ok(bytes)
-}
-
-/// Why bytes are not text. The message goes after the name of their file.
-#[derive(Debug, thiserror::Error)]
-pub(super) enum NotText {
-    #[error(
-        "is neither UTF-8 nor UTF-16 with a byte order mark. Check that it is the right file, and save it as UTF-8"
-    )]
-    Binary,
-    #[error("has a character on line {0} that is not UTF-8. Save it as UTF-8")]
-    OtherEncoding(usize),
-}
-
-/// Reads UTF-8, or UTF-16 with a byte order mark. Every line ending becomes `\n`.
-pub(super) fn decode(bytes: &[u8]) -> Result<String, NotText> {
-    let (text, _, is_malformed) = UTF_8.decode(bytes);
-    if text.contains('\0') {
-        return Err(NotText::Binary);
-    }
-    if is_malformed {
-        let offset = text.find(char::REPLACEMENT_CHARACTER).unwrap_or_default();
-        return Err(NotText::OtherEncoding(line_at(text.as_bytes(), offset)));
-    }
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }

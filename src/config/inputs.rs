@@ -1,4 +1,4 @@
-//! What the command line and the environment hand to the loader.
+//! Holds what the command line and the environment hand to the loader.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -10,44 +10,49 @@ use super::account::Account;
 use super::mistakes::ConfigError;
 use crate::upstream::Origin;
 
-/// All that settings are made from. Has no `Debug`: variables hold secrets.
+/// Holds everything that the settings are made from. The type has no `Debug`, because variables
+/// hold secrets.
 #[derive(Clone, Default)]
 pub struct Inputs {
+    /// Holds the path from `--config`.
     pub file: Option<PathBuf>,
     pub variables: BTreeMap<String, OsString>,
-    /// By the name of the setting.
+    /// Holds the value of each flag, under the name of its setting.
     pub flags: Table,
-    /// The embedded sandbox, which replaces the upstream and every credential.
+    /// Holds the address and the account of the embedded sandbox, which replace the upstream and
+    /// every credential.
     pub sandbox: Option<(Origin, Account)>,
     pub mode: Mode,
-    /// True once a running proxy has been told who may call. No reload then brings back the client `local`.
+    /// Is true once a running proxy has been told who may call. After that, no reload brings back
+    /// the built-in client `local`.
     pub had_listed_clients: bool,
-    /// If this is set, no file but the settings is read and no command is run. The result is fit only to be checked.
+    /// Is true if the load must read no file but the settings file, and run no command. The result
+    /// can be checked, but cannot serve.
     pub skips_secrets: bool,
 }
 
-/// Whom a proxy is started for.
+/// Says whom a proxy is started for.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Mode {
-    /// It serves the configured listeners.
+    /// The proxy serves the configured listeners.
     #[default]
     Serve,
-    /// It serves the command of `run`, on one free loopback port.
+    /// The proxy serves the command of `run`, on one free loopback port.
     Run,
-    /// It serves a command of its own process, such as `send`, and listens nowhere.
+    /// The proxy serves a command in the same process, such as `send`, and listens nowhere.
     InProcess,
 }
 
 impl Inputs {
-    /// An empty variable counts as unset.
+    /// Returns the text of a variable, or `None` if the variable is unset or empty.
     pub(super) fn variable(&self, name: &str) -> Result<Option<&str>, ConfigError> {
-        let value = self.variables.get(name).filter(|value| !value.is_empty());
-        value
-            .map(|value| {
-                value
-                    .to_str()
-                    .ok_or_else(|| ConfigError(format!("{name} is not valid UTF-8")))
-            })
-            .transpose()
+        let Some(value) = self.variables.get(name) else {
+            return Ok(None);
+        };
+        match value.to_str() {
+            Some("") => Ok(None),
+            Some(text) => Ok(Some(text)),
+            None => Err(ConfigError(format!("{name} is not valid UTF-8"))),
+        }
     }
 }

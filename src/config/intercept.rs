@@ -1,14 +1,19 @@
-//! The `[intercept]` section.
+//! Declares the `[intercept]` section, with which the proxy answers apps that call MASV's own host
+//! name.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use serde::Deserialize;
 use smart_default::SmartDefault;
 
-use super::types::path;
 use crate::upstream::{Endpoint, Host};
 
+const DNS_PORT: u16 = 53;
+const HTTPS_PORT: u16 = 443;
+
+/// Holds the `[intercept]` section.
 #[derive(Clone, Debug, PartialEq, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct InterceptSettings {
@@ -16,7 +21,7 @@ pub struct InterceptSettings {
     #[default(vec![InterceptedName("api.massive.app".into())])]
     hosts: Vec<InterceptedName>,
     pub tunnel: Vec<TunnelRule>,
-    #[serde(deserialize_with = "path")]
+    /// Names the directory to which the proxy writes the files that make an app trust its CA.
     pub export_dir: Option<PathBuf>,
     nameservers: Vec<Nameserver>,
     #[default(1)]
@@ -24,10 +29,10 @@ pub struct InterceptSettings {
 }
 
 impl InterceptSettings {
-    /// Sorted, so that replicas that list them in another order still share a CA.
+    /// Returns the intercepted host names. The names are sorted and unique, so that replicas that
+    /// list them in another order still share a CA.
     pub fn hosts(&self) -> Vec<String> {
-        let unique: std::collections::BTreeSet<_> =
-            self.hosts.iter().map(|name| name.0.clone()).collect();
+        let unique: BTreeSet<_> = self.hosts.iter().map(|name| name.0.clone()).collect();
         unique.into_iter().collect()
     }
 
@@ -35,20 +40,23 @@ impl InterceptSettings {
         self.nameservers.iter().map(|server| server.0).collect()
     }
 
+    /// Returns whether interception is off although another setting of the section is given.
     pub(super) fn is_set_up_but_off(&self) -> bool {
         !self.enabled && *self != Self::default()
     }
 
-    /// A reload applies `tunnel` alone.
+    /// Returns whether the section differs from `running` in more than `tunnel`, which is the only
+    /// setting here that a reload applies.
     pub(super) fn needs_restart(&self, running: &Self) -> bool {
-        *running
-            != Self {
-                tunnel: running.tunnel.clone(),
-                ..self.clone()
-            }
+        let with_running_tunnel = Self {
+            tunnel: running.tunnel.clone(),
+            ..self.clone()
+        };
+        with_running_tunnel != *running
     }
 }
 
+/// Holds one entry of `intercept.hosts`, which is a full DNS name.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 struct InterceptedName(String);
@@ -60,12 +68,14 @@ impl TryFrom<String> for InterceptedName {
         match text.trim().parse() {
             Ok(Host::Name(name)) if name.contains('.') => Ok(Self(name)),
             _ => Err(
-                "it must be one full DNS name such as \"api.massive.app\", with no scheme, port or wildcard",
+                "it must be one full DNS name such as \"api.massive.app\", with no scheme, port or \
+                 wildcard",
             ),
         }
     }
 }
 
+/// Holds one entry of `intercept.nameservers`.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 struct Nameserver(SocketAddr);
@@ -74,26 +84,27 @@ impl TryFrom<String> for Nameserver {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let with_usual_port = |_| {
-            text.trim()
-                .trim_matches(['[', ']'])
-                .parse()
-                .map(|ip: IpAddr| (ip, 53).into())
-        };
-        let address = text.trim().parse().or_else(with_usual_port).ok();
-        let address = address.filter(|address: &SocketAddr| address.port() > 0);
-        address
-            .map(Self)
-            .ok_or("it must be an IP address such as \"10.0.0.2\" or \"10.0.0.2:53\"")
+        let text = text.trim();
+        if let Ok(address) = text.parse::<SocketAddr>()
+            && address.port() > 0
+        {
+            return Ok(Self(address));
+        }
+        match text.trim_matches(['[', ']']).parse::<IpAddr>() {
+            Ok(ip) => Ok(Self(SocketAddr::new(ip, DNS_PORT))),
+            Err(_) => Err("it must be an IP address such as \"10.0.0.2\" or \"10.0.0.2:53\""),
+        }
     }
 }
 
-/// An entry of `intercept.tunnel`.
+/// Holds one entry of `intercept.tunnel`, which names a host and a port that a `CONNECT` may be
+/// tunnelled to.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct TunnelRule {
     endpoint: Endpoint,
-    /// It then stands for the names below its host, at any depth.
+    /// Is true for a rule such as `*.example.com`, which matches the names below its host at any
+    /// depth, but not the host itself.
     pub is_wildcard: bool,
 }
 
@@ -102,8 +113,13 @@ impl TunnelRule {
         if !self.is_wildcard {
             return self.endpoint == *target;
         }
-        let start = || target.host.name()?.strip_suffix(self.endpoint.host.name()?);
-        target.port == self.endpoint.port && start().is_some_and(|start| start.ends_with('.'))
+        if let Some(name) = target.host.name()
+            && let Some(domain) = self.endpoint.host.name()
+            && let Some(subdomain) = name.strip_suffix(domain)
+        {
+            return subdomain.ends_with('.') && target.port == self.endpoint.port;
+        }
+        false
     }
 }
 
@@ -111,26 +127,28 @@ impl TryFrom<String> for TunnelRule {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let domain = text.trim().strip_prefix("*.");
-        let fault = match Endpoint::parse(domain.unwrap_or(text.trim()), Some(443)) {
-            Ok(Endpoint {
-                host: Host::Address(_),
-                ..
-            }) if domain.is_some() => "an address takes no wildcard",
-            Ok(endpoint) => {
-                return Ok(Self {
-                    endpoint,
-                    is_wildcard: domain.is_some(),
-                });
-            }
-            Err(_) if text.contains('*') && domain.is_none() => {
-                "a wildcard needs a domain after it"
-            }
-            Err(fault) => fault,
+        let mistake = |fault: &str| {
+            format!(
+                "{fault}. Write \"files.example.com:443\" or \"*.example.com:443\", with no scheme \
+                 or path"
+            )
         };
-        Err(format!(
-            "{fault}. Write \"files.example.com:443\" or \"*.example.com:443\", with no scheme or path"
-        ))
+        let text = text.trim();
+        let is_wildcard = text.starts_with("*.");
+        let host_and_port = text.strip_prefix("*.").unwrap_or(text);
+        match Endpoint::parse(host_and_port, Some(HTTPS_PORT)) {
+            Ok(endpoint) if is_wildcard && matches!(endpoint.host, Host::Address(_)) => {
+                Err(mistake("an address takes no wildcard"))
+            }
+            Ok(endpoint) => Ok(Self {
+                endpoint,
+                is_wildcard,
+            }),
+            Err(_) if text.contains('*') && !is_wildcard => {
+                Err(mistake("a wildcard needs a domain after it"))
+            }
+            Err(fault) => Err(mistake(fault)),
+        }
     }
 }
 
@@ -182,21 +200,30 @@ mod tests {
                 (format!("{label}.{domain}:443"), false, false),
                 (format!("{domain}:443"), false, false),
             ] {
-                prop_assert_eq!((matches(&exact, &target), matches(&wildcard, &target)), (by_exact, by_wildcard));
+                prop_assert_eq!(matches(&exact, &target), by_exact);
+                prop_assert_eq!(matches(&wildcard, &target), by_wildcard);
             }
-            prop_assert!(matches(&domain, &format!("{domain}:443")), "the port is 443 unless it is given");
+            prop_assert!(
+                matches(&domain, &format!("{domain}:443")),
+                "the port is 443 unless it is given"
+            );
         }
 
         #[test]
-        fn an_intercepted_name_fits_in_a_certificate(text in r"\PC{0,9}|[a-cA-C0-9*:/._-]{1,9}|[a-c]{1,3}\.[a-c0-9]{1,3}\.?") {
+        fn an_intercepted_name_fits_in_a_certificate(
+            text in r"\PC{0,9}|[a-cA-C0-9*:/._-]{1,9}|[a-c]{1,3}\.[a-c0-9]{1,3}\.?",
+        ) {
             if let Ok(InterceptedName(name)) = text.try_into() {
                 prop_assert!(rcgen::string::Ia5String::try_from(name.as_str()).is_ok());
-                prop_assert!(name.parse::<IpAddr>().is_err() && !name.contains(['*', ':', '/']) && !name.ends_with('.'));
+                prop_assert!(name.parse::<IpAddr>().is_err());
+                prop_assert!(!name.contains(['*', ':', '/']) && !name.ends_with('.'));
             }
         }
 
         #[test]
-        fn a_nameserver_is_an_address_with_or_without_a_port(ip: IpAddr, port in 1..=u16::MAX, name in "[g-z.]{0,9}") {
+        fn a_nameserver_is_an_address_with_or_without_a_port(
+            ip: IpAddr, port in 1..=u16::MAX, name in "[g-z.]{0,9}",
+        ) {
             let address = SocketAddr::new(ip, port);
             prop_assert_eq!(address.to_string().try_into(), Ok(Nameserver(address)));
             prop_assert_eq!(ip.to_string().try_into(), Ok(Nameserver((ip, 53).into())));

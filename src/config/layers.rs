@@ -1,258 +1,173 @@
-//! Merging the file, the variables and the flags.
+//! Merges the settings file, the variables and the flags into [`Settings`].
 //!
-//! Figment's own readers are not used. Its variables turn `007` into 7, and its errors and those of
-//! the TOML parser quote values, any of which may be a secret.
+//! Figment merges the values, but its own readers are not used. Its reader for variables turns
+//! `007` into 7. Its errors and those of the TOML parser quote values, and any value may be a
+//! secret.
 
-use std::path::{Path, PathBuf};
-
-use figment::error::Kind;
+use figment::Figment;
 use figment::providers::Serialized;
-use figment::value::{Dict, Value};
-use figment::{Error, Figment};
+use figment::value::Value;
 use serde::Deserialize;
-use toml::de::{DeTable, DeValue};
 
 use super::inputs::Inputs;
 use super::lenient::Lenient;
-use super::mistakes::{ConfigError, refuse};
+use super::mistakes::{self, ConfigError};
 use super::outline::Outline;
 use super::reader::Reader;
 use super::settings::Settings;
-use super::sources::{Source, child_key, item_key, line_at};
-use super::spelling::{canonical_key, inside_quotes};
-use super::variables::{self, CONFIG_VARIABLE};
-use super::{locations, mistakes, paths};
+use super::settings_file::SettingsFile;
+use super::sources::{SettingSource, Sources};
+use super::spelling::trim_and_unquote;
+use super::variable_names::{PREFIX, is_credential};
+use super::{second_pass, variables};
 
-pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<Settings, ConfigError> {
+/// Holds the merged settings, which are not yet checked against each other.
+pub(super) struct MergedSettings {
+    pub settings: Settings,
+    pub outline: Outline,
+}
+
+/// Holds the value of a variable or a flag, which replaces the value in the file.
+struct Override {
+    source: SettingSource,
+    key: String,
+    value: toml::Value,
+}
+
+/// Merges all sources, deserializes the result, and resolves the paths in it.
+pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<MergedSettings, ConfigError> {
+    let figment = stack_layers(inputs, reader)?;
+    let mut merged = figment
+        .find_value("")
+        .map_err(|error| ConfigError(mistakes::describe_value_error(&error.kind)))?;
+    let outline = Outline::of(&merged);
+
+    let lists_clients = figment.contains("allow") || figment.contains("clients");
+    // Until the settings say who may call, the proxy may listen only on loopback. An empty host
+    // means every address.
+    let names_callers = lists_clients || inputs.had_listed_clients;
+    let default_host = if names_callers { "" } else { "localhost" };
+    add_host_to_ports(&mut merged, default_host, &reader.sources);
+
+    let mut settings = deserialize(merged.clone(), &reader.sources)?;
+    second_pass::run(&mut settings, merged, reader);
+    settings.has_local_client = !lists_clients;
+    reader.command_timeout = settings.secret_command_timeout;
+    Ok(MergedSettings { settings, outline })
+}
+
+/// Lays the variables over the file, and the flags over both. Records the source of each key in
+/// `reader`.
+fn stack_layers(inputs: &Inputs, reader: &mut Reader) -> Result<Figment, ConfigError> {
     let mut figment = Figment::new();
-    if let Some((named_by, path)) = file_path(inputs)? {
-        figment = figment.merge(Serialized::defaults(read_file(named_by, &path, reader)?));
+    if let Some(file) = SettingsFile::named_in(inputs)? {
+        figment = figment.merge(Serialized::defaults(file.read(reader)?));
     }
-    let mut overrides = Vec::new();
-    for (name, value) in inputs
-        .variables
-        .iter()
-        .filter(|(_, value)| !value.is_empty())
-    {
-        if let Some(key) = variables::key_of(name, &value.to_string_lossy(), &mut reader.warnings)?
-        {
-            overrides.extend(
-                inputs
-                    .variable(name)?
-                    .map(|text| (Source::Variable(name.clone()), key, text.into())),
-            );
-        }
-    }
-    for (name, value) in &inputs.flags {
-        let key = variables::key_of_shorthand(name).to_owned();
-        overrides.push((
-            Source::Flag(format!("--{}", name.replace('_', "-"))),
-            key,
-            value.clone(),
-        ));
-    }
-    overrides.sort_by_key(|(source, ..)| source.rank());
-    for (source, key, value) in overrides {
+    for Override { source, key, value } in overrides(inputs, &mut reader.warnings)? {
         warn_if_credential_is_replaced(&key, &source, reader);
         reader.sources.record(&key, &source);
         figment = figment.merge(Serialized::default(&key, value));
     }
-    let merged = figment
-        .find_value("")
-        .map_err(|error| ConfigError(mistakes::of_value(&error.kind)))?;
-    let lists_clients = figment.contains("allow") || figment.contains("clients");
-    reader.names_callers = lists_clients || inputs.had_listed_clients;
-    reader.outline = Outline::of(&merged);
-    let mut settings =
-        Settings::deserialize(Lenient::new(String::new(), merged, reader)).map_err(|error| {
-            ConfigError(format!(
-                "{}: {}",
-                reader.sources.locate(&error.path.concat()),
-                mistakes::of_value(&error.kind)
-            ))
-        })?;
-    settings.has_local_client = !lists_clients;
-    reader.command_timeout = settings.secret_command_timeout;
-    Ok(settings)
+    Ok(figment)
 }
 
-/// Returns the text of one top-level setting, whatever is wrong with the others or with the file's syntax.
+/// Returns the settings that variables and flags give, with the strongest source last.
+fn overrides(inputs: &Inputs, warnings: &mut Vec<String>) -> Result<Vec<Override>, ConfigError> {
+    let mut overrides = Vec::new();
+    for (name, value) in &inputs.variables {
+        if !value.is_empty()
+            && let Some(key) = variables::key_of(name, &value.to_string_lossy(), warnings)?
+            && let Some(text) = inputs.variable(name)?
+        {
+            let source = SettingSource::Variable {
+                name: name.clone(),
+                text: text.to_owned(),
+            };
+            overrides.push(Override {
+                source,
+                key,
+                value: text.into(),
+            });
+        }
+    }
+    for (name, value) in &inputs.flags {
+        overrides.push(Override {
+            source: SettingSource::Flag(format!("--{}", name.replace('_', "-"))),
+            key: variables::key_of_shorthand(name).to_owned(),
+            value: value.clone(),
+        });
+    }
+    overrides.sort_by_key(|entry| entry.source.rank());
+    Ok(overrides)
+}
+
+/// Warns if a variable such as `MASV_API_KEY` replaces a credential in the file. Otherwise a key
+/// that is left over in a shell would silently make the proxy use another account.
+fn warn_if_credential_is_replaced(key: &str, source: &SettingSource, reader: &mut Reader) {
+    if !matches!(source, SettingSource::Variable { name, .. } if is_credential(name)) {
+        return;
+    }
+    let secret = key.trim_end_matches("_file").trim_end_matches("_command");
+    for ending in ["", "_file", "_command"] {
+        let form = format!("{secret}{ending}");
+        if reader.sources.is_in_file(&form) {
+            let warning =
+                format!("{source} is set, and is used in its place. Unset it to use this one");
+            reader.warn(&form, &warning);
+        }
+    }
+}
+
+/// Rewrites each listener that is given as a bare number, such as `listen = 8787`, to `HOST:PORT`.
+fn add_host_to_ports(merged: &mut Value, host: &str, sources: &Sources) {
+    let Value::Dict(_, top_level) = merged else {
+        return;
+    };
+    if let Some(listener) = top_level.get_mut("admin_listen") {
+        add_host_to_port(listener, host);
+    }
+    // A malformed list stays as it is, and the deserializer reports it.
+    if let Some(list) = top_level.get_mut("listen")
+        && let Some(mut listeners) = Lenient::new("listen", list.clone(), sources).list_items()
+    {
+        for listener in &mut listeners {
+            add_host_to_port(listener, host);
+        }
+        *list = listeners.into();
+    }
+}
+
+fn add_host_to_port(listener: &mut Value, host: &str) {
+    let port = match listener.as_array() {
+        Some([only_item]) => only_item.to_i128(),
+        _ => listener.to_i128(),
+    };
+    if let Some(port) = port {
+        *listener = format!("{host}:{port}").into();
+    }
+}
+
+/// Deserializes the merged values. An error names the key at fault and its source.
+fn deserialize(merged: Value, sources: &Sources) -> Result<Settings, ConfigError> {
+    Settings::deserialize(Lenient::new("", merged, sources)).map_err(|error| {
+        let key = error.path.concat();
+        sources.mistake_with_key(&key, mistakes::describe_value_error(&error.kind))
+    })
+}
+
+/// Returns the text of one top-level setting, even if other settings or the file's syntax are
+/// wrong.
 pub(super) fn text_despite_errors(
     key: &str,
     inputs: &Inputs,
     reader: &mut Reader,
 ) -> Option<String> {
-    let variable = format!("{}{}", variables::PREFIX, key.to_uppercase());
-    let flag = inputs.flags.get(key).and_then(toml::Value::as_str);
-    if let Some(text) = flag
-        .or(inputs.variable(&variable).ok().flatten())
-        .map(str::trim)
-    {
-        return Some(inside_quotes(text).unwrap_or(text).to_owned());
+    let variable_name = format!("{PREFIX}{}", key.to_uppercase());
+    let from_variable = inputs.variable(&variable_name).ok().flatten();
+    let from_flag = inputs.flags.get(key).and_then(toml::Value::as_str);
+    if let Some(text) = from_flag.or(from_variable) {
+        return Some(trim_and_unquote(text).to_owned());
     }
-    let (named_by, path) = file_path(inputs).ok()??;
-    let text = reader.text(named_by, &path).ok()?;
-    // An unclosed bracket would swallow the lines after it, so each is read alone.
-    let mut lines = text
-        .lines()
-        .filter_map(|line| line.parse::<toml::Table>().ok())
-        .flatten();
-    let (_, value) = lines.find(|(name, _)| canonical_key("", name) == key)?;
-    value.as_str().map(str::to_owned)
-}
-
-/// A key that is left over in a shell would otherwise lend another account, with no sign.
-fn warn_if_credential_is_replaced(key: &str, source: &Source, reader: &mut Reader) {
-    let secret = key.trim_end_matches("_file").trim_end_matches("_command");
-    if !matches!(source, Source::Variable(name) if variables::is_credential(name)) {
-        return;
-    }
-    for form in ["", "_file", "_command"].map(|ending| format!("{secret}{ending}")) {
-        if reader.sources.is_in_file(&form) {
-            reader.warn(
-                &form,
-                &format!("{source} is set, and is used in its place. Unset it to use this one"),
-            );
-        }
-    }
-}
-
-fn file_path(inputs: &Inputs) -> Result<Option<(&'static str, PathBuf)>, ConfigError> {
-    if let Some(path) = &inputs.file {
-        return Ok(Some(("--config", paths::expand_home_in(path.clone()))));
-    }
-    let path = inputs.variable(CONFIG_VARIABLE)?.map(str::trim);
-    Ok(path.map(|path| {
-        (
-            CONFIG_VARIABLE,
-            paths::expand_home(inside_quotes(path).unwrap_or(path)),
-        )
-    }))
-}
-
-fn read_file(named_by: &str, path: &Path, reader: &mut Reader) -> Result<toml::Value, ConfigError> {
-    let text = reader.text(named_by, path)?;
-    if text.trim().is_empty() {
-        // Also what a reload would see while an editor is saving.
-        refuse!(
-            "{} is empty. Put settings in it (a comment will do, and clients = [] admits nobody), or leave out --config",
-            path.display()
-        );
-    }
-    let invalid = |error: toml::de::Error| {
-        let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
-        let cause = mistakes::of_syntax(text.lines().nth(line - 1).unwrap_or_default(), &error);
-        ConfigError(format!(
-            "{}, line {line}: this is not valid TOML: {cause}",
-            path.display()
-        ))
-    };
-    let with_spans = DeValue::Table(DeTable::parse(&text).map_err(invalid)?.into_inner());
-    let mut value = toml::Value::Table(text.parse().map_err(invalid)?);
-    let mut record = |key: &str, offset| {
-        if locations::is_secret_key(key) {
-            reader.file_with_secrets = Some(path.to_owned());
-        }
-        reader
-            .sources
-            .record_line(key, path, line_at(text.as_bytes(), offset))
-    };
-    match canonicalize("", &with_spans, &mut value, &mut record) {
-        Some(key) => refuse!(
-            "{}: it is set twice, in two spellings. Keep one",
-            reader.sources.locate(&key)
-        ),
-        None => Ok(value),
-    }
-}
-
-/// Gives each key its one spelling, and records where it stands. Stops at a key that is there twice, and returns it.
-fn canonicalize(
-    parent: &str,
-    spans: &DeValue,
-    value: &mut toml::Value,
-    record: &mut impl FnMut(&str, usize),
-) -> Option<String> {
-    if let Some((spans, table)) = spans.as_table().zip(value.as_table_mut()) {
-        let mut written = std::mem::take(table);
-        return spans.iter().find_map(|(name, spans)| {
-            let mut inner = written.remove(&**name.get_ref())?;
-            let canonical = canonical_key(parent, name.get_ref());
-            let key = child_key(parent, &canonical);
-            record(&key, name.span().start);
-            canonicalize(&key, spans.get_ref(), &mut inner, record)
-                .or(table.insert(canonical, inner).and(Some(key)))
-        });
-    }
-    spans
-        .as_array()?
-        .iter()
-        .zip(value.as_array_mut()?)
-        .enumerate()
-        .find_map(|(index, (spans, item))| {
-            record(&item_key(parent, index), spans.span().start);
-            canonicalize(&item_key(parent, index), spans.get_ref(), item, record)
-        })
-}
-
-/// The keys that a section takes, and none for what is no section. Serde names the fields of a
-/// struct in its complaint about an unknown one.
-pub(super) fn keys_under(section: &[&str]) -> &'static [&'static str] {
-    let wrap = |inner: Value, name: &&str| Dict::from([(name.to_string(), inner)]).into();
-    let probe = section
-        .iter()
-        .chain(&["?"])
-        .rev()
-        .fold(Value::from(0), wrap);
-    match Settings::deserialize(Lenient::new(String::new(), probe, &mut Reader::default())) {
-        Err(Error {
-            kind: Kind::UnknownField(name, known),
-            ..
-        }) if name == "?" => known,
-        _ => &[],
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::collections::BTreeSet;
-
-    use super::*;
-
-    fn documented(heading: &str) -> BTreeSet<&'static str> {
-        let manual = include_str!("../../docs/settings.md");
-        let (_, rest) = manual
-            .split_once(&format!("\n## {heading}\n"))
-            .expect(heading);
-        let rows = rest
-            .split("\n## ")
-            .next()
-            .unwrap()
-            .lines()
-            .filter(|line| line.starts_with("| `"));
-        rows.flat_map(|row| row.split('|').nth(1).unwrap().split('`').skip(1).step_by(2))
-            .collect()
-    }
-
-    #[test]
-    fn the_manual_lists_exactly_the_settings_that_exist() {
-        let mut plain = BTreeSet::new();
-        for key in keys_under(&[]) {
-            let (heading, keys) = match *key {
-                "accounts" => ("`[accounts.NAME]`".into(), keys_under(&[key, "name"])),
-                "clients" | "routes" => (format!("`[[{key}]]`"), keys_under(&[key])),
-                _ => (format!("`[{key}]`"), keys_under(&[key])),
-            };
-            if keys.is_empty() {
-                plain.insert(*key);
-            } else {
-                assert_eq!(
-                    documented(&heading),
-                    keys.iter().copied().collect(),
-                    "{heading}"
-                );
-            }
-        }
-        assert_eq!(documented("Top level"), plain);
-    }
+    let file = SettingsFile::named_in(inputs).ok().flatten()?;
+    file.text_despite_errors(key, reader)
 }

@@ -1,91 +1,114 @@
-//! The one deserializer for all settings. It reads a value as the type that the setting has, so a
-//! new setting takes the ordinary spellings without any code of its own.
+//! Deserializes the settings, and accepts the ordinary spellings of each value.
 //!
-//! One value serves as a list, words ignore letter case, and text serves as a number or a switch.
-//! Text is never read as anything else where text is wanted, so the password `007` stays as it is.
+//! The type of a setting decides how its value is read, so a new setting needs no code here. A
+//! single value serves as a list, words ignore letter case, and text serves as a number or a
+//! boolean. Where the type wants text, the text is not reinterpreted, so the password `007` does
+//! not become 7.
+
+use std::fmt;
+use std::marker::PhantomData;
 
 use figment::Error;
-use figment::value::Value;
-use serde::de::value::StrDeserializer;
+use figment::value::{Num, Value};
+use serde::Deserialize;
+use serde::de::value::{SeqAccessDeserializer, StrDeserializer};
 use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 
-use super::reader::Reader;
-use super::sources::{child_key, item_key};
-use super::{network, paths, quantities, spelling};
+use super::sources::{Sources, child_key, item_key};
+use super::spelling;
 
-/// An error's `path` holds one item: the key of the value at fault.
+/// Deserializes one setting, one section or all settings.
+///
+/// The `path` of an error holds one item, which is the full key of the value at fault.
 pub(super) struct Lenient<'a> {
     key: String,
     value: Value,
-    /// With the quotes and spaces that an env file leaves around a value.
-    written: Value,
-    reader: &'a mut Reader,
+    sources: &'a Sources,
+}
+
+/// Says what the commas mean in text that stands for a list.
+#[derive(Clone, Copy, PartialEq)]
+enum Commas {
+    SeparateItems,
+    BelongToTheItem,
 }
 
 impl<'a> Lenient<'a> {
-    pub fn new(key: String, written: Value, reader: &'a mut Reader) -> Self {
-        let variable = written
-            .as_str()
-            .filter(|_| reader.sources.is_variable(&key))
-            .map(str::trim);
-        let value = variable.map_or_else(
-            || written.clone(),
-            |text| spelling::inside_quotes(text).unwrap_or(text).into(),
-        );
+    /// Creates the deserializer for the value at `key`. The key of the top level is empty.
+    ///
+    /// A variable's text loses the quotes and spaces that an env file leaves around it.
+    pub fn new(key: &str, value: Value, sources: &'a Sources) -> Self {
+        let value = match value.as_str() {
+            Some(text) if sources.is_variable(key) => spelling::trim_and_unquote(text).into(),
+            _ => value,
+        };
         Self {
-            key,
+            key: key.to_owned(),
             value,
-            written,
-            reader,
+            sources,
         }
     }
 
-    /// A list of one serves as its item.
-    fn single(self) -> Self {
+    /// Returns the items that a `Vec` would be deserialized from, or `None` if the list is
+    /// malformed.
+    pub fn list_items(self) -> Option<Vec<Value>> {
+        as_list(self.value, Commas::SeparateItems)
+            .ok()?
+            .into_array()
+    }
+
+    /// Replaces a list that has exactly one item with that item.
+    fn unwrap_single_item(self) -> Self {
         match self.value {
             Value::Array(_, mut items) if items.len() == 1 => {
-                Self::new(self.key, items.remove(0), self.reader)
+                Self::new(&self.key, items.remove(0), self.sources)
             }
             _ => self,
         }
     }
+}
 
-    /// Text in place of a list is a TOML array, or else its items with `separators` between them.
-    fn into_list(self, separators: &[char]) -> Result<Self, Box<Error>> {
-        let value = match &self.value {
-            Value::Array(..) => return Ok(self),
-            Value::String(_, text) if text.starts_with('[') && text.ends_with(']') => {
-                let invalid = |error: toml::de::Error| {
-                    format!("this is not a valid TOML array: {}", error.message())
-                };
-                Value::serialize(
-                    text.parse::<toml::Value>()
-                        .map_err(invalid)
-                        .map_err(Error::from)?,
-                )?
-            }
-            Value::String(_, text) if !separators.is_empty() => {
-                let items = text
-                    .split(separators)
-                    .map(str::trim)
-                    .filter(|item| !item.is_empty());
-                items
-                    .map(|item| spelling::inside_quotes(item).unwrap_or(item))
-                    .collect::<Vec<_>>()
-                    .into()
-            }
-            one => vec![one.clone()].into(),
-        };
-        Ok(Self { value, ..self })
+/// Converts any value to a list. Text in square brackets is parsed as a TOML array, and other text
+/// is split as `commas` says. Any other value becomes the only item.
+fn as_list(value: Value, commas: Commas) -> Result<Value, Box<Error>> {
+    match &value {
+        Value::Array(..) => Ok(value),
+        Value::String(_, text) if text.starts_with('[') && text.ends_with(']') => {
+            let array = text.parse::<toml::Value>().map_err(|error| {
+                Error::from(format!(
+                    "this is not a valid TOML array: {}",
+                    error.message()
+                ))
+            })?;
+            Ok(Value::serialize(array)?)
+        }
+        Value::String(_, text) if commas == Commas::SeparateItems => {
+            let items: Vec<&str> = text
+                .split(',')
+                .filter(|item| !item.trim().is_empty())
+                .map(spelling::trim_and_unquote)
+                .collect();
+            Ok(items.into())
+        }
+        _ => Ok(vec![value].into()),
     }
 }
 
-macro_rules! numbers {
+/// Converts text such as `1_000` to a number, and returns any other value unchanged.
+fn as_number(value: Value) -> Value {
+    if let Some(text) = value.as_str()
+        && let Ok(number) = text.replace('_', "").parse::<Num>()
+    {
+        return number.into();
+    }
+    value
+}
+
+/// Implements each of the given `Deserializer` methods so that it also accepts a number as text.
+macro_rules! deserialize_numbers {
     ($($method:ident)*) => {$(
         fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-            let value = self.single().value;
-            let number = value.as_str().and_then(|text| text.replace('_', "").parse().ok());
-            number.map_or(value, |number: figment::value::Num| number.into()).deserialize_any(visitor)
+            as_number(self.unwrap_single_item().value).deserialize_any(visitor)
         }
     )*};
 }
@@ -94,29 +117,35 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
     type Error = Error;
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        let Self {
-            key, value, reader, ..
-        } = self;
-        match value {
-            Value::Dict(_, entries) => visitor.visit_map(Section {
-                key,
+        match self.value {
+            Value::Dict(_, entries) => visitor.visit_map(SectionAccess {
+                key: self.key,
                 entries: entries.into_iter(),
-                next: None,
-                reader,
+                pending_entry: None,
+                sources: self.sources,
             }),
-            Value::Array(_, items) => visitor.visit_seq(List {
-                key,
+            Value::Array(_, items) => visitor.visit_seq(ListAccess {
+                key: self.key,
                 items: items.into_iter().enumerate(),
-                reader,
+                sources: self.sources,
             }),
-            plain => plain.deserialize_any(visitor),
+            scalar => scalar.deserialize_any(visitor),
         }
     }
 
-    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        self.into_list(&[','])
-            .map_err(|error| *error)?
-            .deserialize_any(visitor)
+    fn deserialize_seq<V: Visitor<'de>>(mut self, visitor: V) -> Result<V::Value, Error> {
+        self.value = as_list(self.value, Commas::SeparateItems).map_err(|error| *error)?;
+        self.deserialize_any(visitor)
+    }
+
+    /// Reads a list of any length without splitting text at commas, as [`UnsplitList`] needs.
+    fn deserialize_tuple<V: Visitor<'de>>(
+        mut self,
+        _length: usize,
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        self.value = as_list(self.value, Commas::BelongToTheItem).map_err(|error| *error)?;
+        self.deserialize_any(visitor)
     }
 
     fn deserialize_enum<V: Visitor<'de>>(
@@ -125,31 +154,33 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
         choices: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, Error> {
-        let Self { key, value, .. } = self.single();
-        // Most clients have one role, which a message should not call `role[1]`.
-        let key = key.trim_end_matches("[1]");
-        let choice = value
-            .as_str()
-            .and_then(|word| spelling::choose(word, choices));
-        match choice {
-            Some(choice) => StrDeserializer::new(choice).deserialize_enum(name, choices, visitor),
-            None => Err(blame(de::Error::unknown_variant("", choices), key)),
+        let Self { key, value, .. } = self.unwrap_single_item();
+        if let Some(word) = value.as_str()
+            && let Some(choice) = spelling::choose(word, choices)
+        {
+            return StrDeserializer::new(choice).deserialize_enum(name, choices, visitor);
         }
+        // Most clients have only one role, which a message should not call `role[1]`.
+        let key = key.trim_end_matches("[1]");
+        Err(with_key(de::Error::unknown_variant("", choices), key))
     }
 
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        let value = self.single().value;
-        let word = value
-            .as_str()
-            .and_then(|word| spelling::choose(word, &["on", "off"]));
-        match value.to_bool_lossy().or(word.map(|word| word == "on")) {
-            Some(is_on) => visitor.visit_bool(is_on),
-            None => value.deserialize_any(visitor),
+        let value = self.unwrap_single_item().value;
+        if let Some(is_on) = value.to_bool_lossy() {
+            return visitor.visit_bool(is_on);
         }
+        if let Some(word) = value.as_str()
+            && let Some(choice) = spelling::choose(word, &["on", "off"])
+        {
+            return visitor.visit_bool(choice == "on");
+        }
+        // The visitor refuses the value, and says that it expected a boolean.
+        value.deserialize_any(visitor)
     }
 
     fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        self.single().deserialize_any(visitor)
+        self.unwrap_single_item().deserialize_any(visitor)
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
@@ -158,64 +189,41 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
 
     fn deserialize_newtype_struct<V: Visitor<'de>>(
         self,
-        name: &'static str,
+        _name: &'static str,
         visitor: V,
     ) -> Result<V::Value, Error> {
-        if name == "UnsplitList" {
-            return visitor.visit_newtype_struct(self.into_list(&[]).map_err(|error| *error)?);
-        }
-        let mut one = self.single();
-        let mut warning = None;
-        match (name, one.value.as_str().zip(one.written.as_str())) {
-            ("SecretText", _) => one.value = one.written.clone(),
-            ("UserPath", Some((text, written))) => {
-                one.value = paths::resolve(&one.key, text, written, one.reader).into()
-            }
-            ("ListenText", None) if let Some(port) = one.value.to_i128() => {
-                one.value = format!(
-                    "{}:{port}",
-                    if one.reader.names_callers {
-                        ""
-                    } else {
-                        "localhost"
-                    }
-                )
-                .into();
-            }
-            ("NetworkText", Some((text, _))) => warning = network::warning(text),
-            ("SpanText", Some((text, _))) => warning = quantities::warning(text),
-            _ => {}
-        }
-        warning.inspect(|warning| one.reader.warn(&one.key, warning));
-        visitor.visit_newtype_struct(one)
+        visitor.visit_newtype_struct(self.unwrap_single_item())
     }
 
-    numbers! {
+    deserialize_numbers! {
         deserialize_u8 deserialize_u16 deserialize_u32 deserialize_u64
-        deserialize_i8 deserialize_i16 deserialize_i32 deserialize_i64 deserialize_f32 deserialize_f64
+        deserialize_i8 deserialize_i16 deserialize_i32 deserialize_i64
+        deserialize_f32 deserialize_f64
     }
 
     serde::forward_to_deserialize_any! {
-        char str bytes byte_buf unit unit_struct tuple tuple_struct map struct identifier ignored_any
+        char str bytes byte_buf unit unit_struct tuple_struct map struct identifier ignored_any
     }
 }
 
-/// Keeps the innermost key.
-fn blame(mut error: Error, key: &str) -> Error {
+/// Names `key` as the value at fault, unless the error already names a key further inside.
+fn with_key(mut error: Error, key: &str) -> Error {
     if error.path.is_empty() {
         error.path.push(key.to_owned());
     }
     error
 }
 
-struct Section<'a> {
+/// Hands the entries of a section to serde, one at a time.
+struct SectionAccess<'a> {
     key: String,
     entries: std::collections::btree_map::IntoIter<String, Value>,
-    next: Option<(String, Value)>,
-    reader: &'a mut Reader,
+    /// Holds the full key and the value of the entry whose name serde has just read.
+    pending_entry: Option<(String, Value)>,
+    sources: &'a Sources,
 }
 
-impl<'de> MapAccess<'de> for Section<'_> {
+impl<'de> MapAccess<'de> for SectionAccess<'_> {
     type Error = Error;
 
     fn next_key_seed<K: DeserializeSeed<'de>>(
@@ -225,26 +233,32 @@ impl<'de> MapAccess<'de> for Section<'_> {
         let Some((name, value)) = self.entries.next() else {
             return Ok(None);
         };
-        let (key, _) = self.next.insert((child_key(&self.key, &name), value));
-        seed.deserialize(StrDeserializer::new(&name))
-            .map(Some)
-            .map_err(|error| blame(error, key))
+        let key = child_key(&self.key, &name);
+        let field = seed
+            .deserialize(StrDeserializer::new(&name))
+            .map_err(|error| with_key(error, &key))?;
+        self.pending_entry = Some((key, value));
+        Ok(Some(field))
     }
 
     fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, Error> {
-        let (key, value) = self.next.take().expect("serde asks for the key first");
-        seed.deserialize(Lenient::new(key.clone(), value, self.reader))
-            .map_err(|error| blame(error, &key))
+        let (key, value) = self
+            .pending_entry
+            .take()
+            .expect("serde asks for the key first");
+        seed.deserialize(Lenient::new(&key, value, self.sources))
+            .map_err(|error| with_key(error, &key))
     }
 }
 
-struct List<'a> {
+/// Hands the items of a list to serde, one at a time.
+struct ListAccess<'a> {
     key: String,
     items: std::iter::Enumerate<std::vec::IntoIter<Value>>,
-    reader: &'a mut Reader,
+    sources: &'a Sources,
 }
 
-impl<'de> SeqAccess<'de> for List<'_> {
+impl<'de> SeqAccess<'de> for ListAccess<'_> {
     type Error = Error;
 
     fn next_element_seed<T: DeserializeSeed<'de>>(
@@ -255,8 +269,40 @@ impl<'de> SeqAccess<'de> for List<'_> {
             return Ok(None);
         };
         let key = item_key(&self.key, index);
-        seed.deserialize(Lenient::new(key.clone(), item, self.reader))
+        seed.deserialize(Lenient::new(&key, item, self.sources))
             .map(Some)
-            .map_err(|error| blame(error, &key))
+            .map_err(|error| with_key(error, &key))
     }
+}
+
+/// Holds a list whose items may contain commas, such as the words of a command.
+#[derive(Clone, Debug)]
+pub struct UnsplitList<T>(pub Vec<T>);
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for UnsplitList<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        // `Lenient` splits text at commas when it is asked for a sequence, but not when it is asked
+        // for a tuple. It ignores the tuple's length.
+        deserializer.deserialize_tuple(0, UnsplitListVisitor(PhantomData))
+    }
+}
+
+struct UnsplitListVisitor<T>(PhantomData<T>);
+
+impl<'de, T: Deserialize<'de>> Visitor<'de> for UnsplitListVisitor<T> {
+    type Value = UnsplitList<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a sequence")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Self::Value, A::Error> {
+        Vec::deserialize(SeqAccessDeserializer::new(items)).map(UnsplitList)
+    }
+}
+
+/// Deserializes a `Vec<String>` field as an [`UnsplitList`].
+pub(super) fn unsplit<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    let UnsplitList(items) = UnsplitList::deserialize(deserializer)?;
+    Ok(items)
 }

@@ -1,4 +1,4 @@
-//! Addresses to listen on.
+//! Parses the addresses that the proxy listens on.
 
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -7,15 +7,16 @@ use std::path::PathBuf;
 use serde::{Deserialize, Deserializer};
 use smart_default::SmartDefault;
 
-use super::paths::expand_home;
+use super::paths::expand_home_in;
 use crate::platform;
 
+/// Holds the address of one listener.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(try_from = "ListenText")]
+#[serde(try_from = "String")]
 pub enum Listen {
     Tcp(SocketAddr),
     Tls(SocketAddr),
-    /// Both 127.0.0.1 and ::1, since clients differ in which they try.
+    /// Listens on both `127.0.0.1` and `::1`, because clients differ in which address they try.
     Localhost {
         port: u16,
         is_tls: bool,
@@ -24,6 +25,7 @@ pub enum Listen {
 }
 
 impl Listen {
+    /// Returns a TLS listener or a plain TCP listener for the address.
     pub fn ip(address: SocketAddr, is_tls: bool) -> Self {
         if is_tls {
             Self::Tls(address)
@@ -36,7 +38,8 @@ impl Listen {
         matches!(self, Self::Tls(_) | Self::Localhost { is_tls: true, .. })
     }
 
-    /// For a TCP listener that has been bound.
+    /// Returns the address of a TCP or TLS listener. Returns `None` for a Unix socket, and for
+    /// `localhost` before it has been bound.
     pub fn socket_address(&self) -> Option<SocketAddr> {
         match self {
             Self::Tcp(address) | Self::Tls(address) => Some(*address),
@@ -44,71 +47,90 @@ impl Listen {
         }
     }
 
-    /// Where a client on this machine reaches the listener.
+    /// Returns the address at which a client on this machine reaches the listener.
     pub fn for_local_client(&self) -> Self {
         let mut local = self.clone();
         if let Self::Tcp(address) | Self::Tls(address) = &mut local
             && address.ip().is_unspecified()
         {
-            // `[::]` takes IPv4 too, and a machine may have no `::1`.
+            // IPv4 loopback also serves for `[::]`, which accepts IPv4 too. A machine may have no
+            // `::1`.
             address.set_ip(Ipv4Addr::LOCALHOST.into());
         }
         local
     }
 
+    /// Returns whether only callers on this machine can reach the listener.
     pub fn is_local(&self) -> bool {
         match self {
             Self::Tcp(address) | Self::Tls(address) => address.ip().to_canonical().is_loopback(),
             Self::Localhost { .. } | Self::Unix(_) => true,
         }
     }
+
+    /// Expands a leading `~` in the path of a Unix socket.
+    pub(super) fn expand_home(&mut self) {
+        if let Self::Unix(path) = self {
+            *path = expand_home_in(path.clone());
+        }
+    }
 }
 
-/// The deserializer knows it by its name, and writes out a port that is given as a number.
-#[derive(Deserialize)]
-struct ListenText(String);
-
-impl TryFrom<ListenText> for Listen {
+impl TryFrom<String> for Listen {
     type Error = String;
 
-    fn try_from(ListenText(text): ListenText) -> Result<Self, String> {
-        let address = |text: &str, is_tls| match text.rsplit_once(':') {
-            // As in Go and Docker, an empty host means every address.
-            Some(("" | "*", port)) => Some(Self::ip(
-                (Ipv4Addr::UNSPECIFIED, port.parse().ok()?).into(),
-                is_tls,
-            )),
-            Some((host, port)) if host.eq_ignore_ascii_case("localhost") => Some(Self::Localhost {
-                port: port.parse().ok()?,
-                is_tls,
-            }),
-            Some(_) => Some(Self::ip(text.parse().ok()?, is_tls)),
-            None => Some(Self::Localhost {
-                port: text.parse().ok()?,
-                is_tls,
-            }),
-        };
+    fn try_from(text: String) -> Result<Self, String> {
         let (scheme, rest) = text.trim().split_once(':').unwrap_or_default();
-        let after_scheme = rest.strip_prefix("//").unwrap_or(rest);
+        let host_and_port = rest
+            .strip_prefix("//")
+            .unwrap_or(rest)
+            .trim_end_matches('/');
         let listen = match scheme.to_ascii_lowercase().as_str() {
             "unix" => {
                 platform::require_unix("Listen on an address such as 127.0.0.1:8787")
                     .map_err(|error| error.to_string())?;
-                (!rest.is_empty()).then(|| Self::Unix(expand_home(rest)))
+                if rest.is_empty() {
+                    None
+                } else {
+                    Some(Self::Unix(rest.into()))
+                }
             }
-            "tls" | "https" => address(after_scheme.trim_end_matches('/'), true),
-            "tcp" | "http" => address(after_scheme.trim_end_matches('/'), false),
-            _ => address(text.trim(), false),
+            "tls" | "https" => parse_address(host_and_port, Protocol::Tls),
+            "tcp" | "http" => parse_address(host_and_port, Protocol::PlainTcp),
+            _ => parse_address(text.trim(), Protocol::PlainTcp),
         };
         listen.ok_or_else(|| {
             format!(
-                "{text:?} is no address: write 127.0.0.1:8787, [::1]:8787, tls:0.0.0.0:8443 or unix:/path/to/socket"
+                "{text:?} is no address: write 127.0.0.1:8787, [::1]:8787, tls:0.0.0.0:8443 or \
+                 unix:/path/to/socket"
             )
         })
     }
 }
 
-/// As a client would write it.
+#[derive(PartialEq)]
+enum Protocol {
+    PlainTcp,
+    Tls,
+}
+
+/// Parses `HOST:PORT`, or a port alone, which stands for `localhost:PORT`.
+fn parse_address(text: &str, protocol: Protocol) -> Option<Listen> {
+    let is_tls = protocol == Protocol::Tls;
+    let (host, port) = text.rsplit_once(':').unwrap_or(("localhost", text));
+    if host.eq_ignore_ascii_case("localhost") {
+        let port = port.parse().ok()?;
+        return Some(Listen::Localhost { port, is_tls });
+    }
+    let address = match host {
+        // As in Go and Docker, an empty host means every address.
+        "" | "*" => SocketAddr::from((Ipv4Addr::UNSPECIFIED, port.parse().ok()?)),
+        _ => text.parse().ok()?,
+    };
+    Some(Listen::ip(address, is_tls))
+}
+
+/// Writes the address as a client would give it.
 impl fmt::Display for Listen {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -122,18 +144,22 @@ impl fmt::Display for Listen {
     }
 }
 
+/// Holds the permission bits of a Unix socket's file.
 #[derive(Clone, Copy, Debug, PartialEq, SmartDefault)]
 pub struct SocketMode(#[default(0o600)] pub u32);
 
-/// Only as text: the number 660 would be decimal, and give other rights than it seems to.
+/// Accepts only text. The number 660 would be decimal, and give other rights than it seems to.
 impl<'de> Deserialize<'de> for SocketMode {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         platform::require_unix("Remove the setting").map_err(serde::de::Error::custom)?;
-        let mode = String::deserialize(deserializer)
-            .ok()
-            .and_then(|text| u32::from_str_radix(&text, 8).ok());
-        mode.filter(|mode| *mode <= 0o777).map(Self).ok_or_else(|| {
-            serde::de::Error::custom("it must be octal digits in quotes, such as \"0660\"")
-        })
+        if let Ok(text) = String::deserialize(deserializer)
+            && let Ok(mode) = u32::from_str_radix(&text, 8)
+            && mode <= 0o777
+        {
+            return Ok(Self(mode));
+        }
+        Err(serde::de::Error::custom(
+            "it must be octal digits in quotes, such as \"0660\"",
+        ))
     }
 }

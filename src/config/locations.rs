@@ -1,4 +1,5 @@
-//! Where the settings keep secrets and state on the disk, so that `send` can keep those out of a package.
+//! Finds where the settings keep secrets and state on the disk, so that `send` can leave those
+//! files out of a package.
 
 use std::path::PathBuf;
 
@@ -8,75 +9,69 @@ use super::layers;
 use super::reader::Reader;
 use super::settings::Settings;
 
-/// A settings file that has one of these keys holds a secret. The URL in `store` may hold a password.
-const SECRET_KEYS: [&str; 7] = [
-    "api_key",
-    "password",
-    "store",
-    "store_key",
-    "store_key_previous",
-    "store_password",
-    "store_sentinel_password",
-];
-
+/// Lists the paths that `send` must not upload.
 #[derive(Default)]
 pub struct Locations {
     pub secret_files: Vec<PathBuf>,
-    /// `None` unless the settings name one.
+    /// Is `None` unless the settings name a state directory.
     pub state_dir: Option<PathBuf>,
 }
 
 impl Locations {
-    /// Reads no secret and never fails, since a command with `--url` needs no valid settings. Also returns the files
-    /// that it has read, because a pipe cannot be read twice.
+    /// Returns the locations, and also the files that were read, because a pipe cannot be read
+    /// twice.
+    ///
+    /// The search reads no secret and never fails, because a command with `--url` needs no valid
+    /// settings.
     pub fn find(inputs: &Inputs) -> (Self, Files) {
         let mut reader = Reader::default();
-        let settings = layers::merge(inputs, &mut reader).or_else(|_| {
-            let mut only_paths = Inputs::default();
-            only_paths.variables.clone_from(&inputs.variables);
-            only_paths
-                .variables
-                .retain(|name, _| names_a_location(name));
-            layers::merge(&only_paths, &mut Reader::default())
-        });
-        let mut locations = settings.map(Self::of).unwrap_or_default();
+        let merged = layers::merge(inputs, &mut reader)
+            .or_else(|_| layers::merge(&only_location_variables(inputs), &mut Reader::default()));
+        let mut locations = match merged {
+            Ok(merged) => Self::from_settings(merged.settings),
+            Err(_) => Self::default(),
+        };
         locations.secret_files.extend(reader.file_with_secrets);
         (locations, reader.files)
     }
 
-    fn of(settings: Settings) -> Self {
-        let of_store = [
+    fn from_settings(settings: Settings) -> Self {
+        let store_files = [
             settings.store_key_file,
             settings.store_key_previous_file,
             settings.store_password_file,
             settings.store_sentinel_password_file,
             settings.store_client_key_file,
         ];
-        let of_accounts = settings
+        let account_files = settings
             .accounts
             .values()
             .flat_map(|account| account.secret_files());
-        let secret_files = of_store
+        let tls_key_file = settings.tls.map(|tls| tls.key_file);
+        let secret_files = store_files
             .into_iter()
-            .chain(of_accounts)
-            .chain([settings.tls.map(|tls| tls.key_file)])
-            .flatten();
+            .chain(account_files)
+            .chain([tls_key_file]);
         Self {
-            secret_files: secret_files.map(|path| path.0).collect(),
-            state_dir: settings.state_dir.map(|path| path.0),
+            secret_files: secret_files.flatten().collect(),
+            state_dir: settings.state_dir,
         }
     }
 }
 
-/// Whether a key such as `accounts.default.api_key` holds a secret itself.
-pub(super) fn is_secret_key(key: &str) -> bool {
-    key.rsplit('.')
-        .next()
-        .is_some_and(|name| SECRET_KEYS.contains(&name))
+/// Returns inputs that hold only the variables that name a secret's file or the state directory.
+/// Those variables can still be loaded when another setting is invalid.
+fn only_location_variables(inputs: &Inputs) -> Inputs {
+    let mut variables = inputs.variables.clone();
+    variables.retain(|name, _| names_a_location(name));
+    Inputs {
+        variables,
+        ..Inputs::default()
+    }
 }
 
 fn names_a_location(variable: &str) -> bool {
-    // The section `[tls]` is valid only as a whole.
-    (variable.ends_with("_FILE") && !variable.contains("_TLS__"))
-        || variable == "MASV_PROXY_STATE_DIR"
+    // The variables of `[tls]` are left out, because an incomplete `[tls]` would fail the load.
+    let names_a_file = variable.ends_with("_FILE") && !variable.contains("_TLS__");
+    names_a_file || variable == "MASV_PROXY_STATE_DIR"
 }

@@ -1,26 +1,33 @@
-//! Saying what is wrong with a setting, in the user's terms and without quoting its value.
+//! Says what is wrong with a setting, in the user's terms and without quoting its value.
 
 use figment::error::Kind;
 
 use super::spelling::closest;
 
-/// Names the place and the cause, and never a secret.
+const TYPOGRAPHIC_QUOTES: [char; 7] = [
+    '\u{201c}', '\u{201d}', '\u{201e}', '\u{2018}', '\u{2019}', '\u{ab}', '\u{bb}',
+];
+
+/// Names the place and the cause of a mistake in the settings. The message never holds a secret.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct ConfigError(pub String);
 
+/// Returns from the calling function with a [`ConfigError`], whose message is formatted as by
+/// `format!`.
 macro_rules! refuse {
     ($($message:tt)*) => { return Err(ConfigError(format!($($message)*))) };
 }
 pub(super) use refuse;
 
-pub(super) fn of_value(kind: &Kind) -> String {
+/// Describes why a value could not be deserialized.
+pub(super) fn describe_value_error(kind: &Kind) -> String {
     match kind {
         Kind::UnknownField(key, known) => match closest(key, known, 2) {
             Some(meant) => format!("there is no such setting. Did you mean {meant}?"),
             None => format!(
-                "there is no such setting here. Top-level settings go above the first section, and credentials under \
-                 [accounts.default]. Here there are: {}",
+                "there is no such setting here. Top-level settings go above the first section, and \
+                 credentials under [accounts.default]. Here there are: {}",
                 known.join(", ")
             ),
         },
@@ -34,7 +41,8 @@ pub(super) fn of_value(kind: &Kind) -> String {
     }
 }
 
-/// Serde says what it expected in the names of Rust's types.
+/// Translates what serde expected, which serde gives in the names of Rust's types, into the user's
+/// terms.
 fn in_plain_words(expected: &str) -> &'static str {
     match expected {
         "a boolean" => "it must be true or false",
@@ -49,41 +57,43 @@ fn in_plain_words(expected: &str) -> &'static str {
     }
 }
 
-/// The parser sees only that a line is broken. The line itself often shows why.
-pub(super) fn of_syntax(line: &str, error: &toml::de::Error) -> String {
+/// Describes why a line is not valid TOML. The parser sees only that the line is broken, and the
+/// line's text often shows the real cause.
+pub(super) fn describe_syntax_error(line: &str, error: &toml::de::Error) -> String {
     let is_invisible =
         |letter: char| !letter.is_ascii() && (letter.is_whitespace() || is_zero_width(letter));
     let is_assignment = line.contains('=') || line.trim_start().starts_with('[');
-    let first_word = line.trim_start().trim_start_matches("export ");
-    if line.contains([
-        '\u{201c}', '\u{201d}', '\u{201e}', '\u{2018}', '\u{2019}', '\u{ab}', '\u{bb}',
-    ]) {
+    let statement = line.trim_start().trim_start_matches("export ");
+    let message = error.message();
+    let is_bad_escape = message.contains("escape") || message.contains("unicode");
+    let is_duplicate = message.contains("duplicate key");
+    if line.contains(TYPOGRAPHIC_QUOTES) {
         "it has typographic (smart) quotes. Replace them with straight ones (\")".into()
     } else if let Some(letter) = line.chars().find(|letter| is_invisible(*letter)) {
         format!(
             "it has the invisible character U+{:04X}, as pasted text often does. Type it again",
             letter as u32
         )
-    } else if first_word.starts_with("MASV_") {
-        "it sets a variable. Variables go in the environment, and this file takes lines such as workers = 2".into()
-    } else if first_word.starts_with("```") {
+    } else if statement.starts_with("MASV_") {
+        "it sets a variable. Variables go in the environment, and this file takes lines such as \
+         workers = 2"
+            .into()
+    } else if statement.starts_with("```") {
         "it is a Markdown code fence. Delete the line".into()
-    } else if first_word.starts_with(['/', ';']) {
+    } else if statement.starts_with(['/', ';']) {
         "a comment must start with #".into()
-    } else if !is_assignment && (line.contains(':') || first_word.starts_with(['{', '-'])) {
+    } else if !is_assignment && (line.contains(':') || statement.starts_with(['{', '-'])) {
         "it looks like YAML or JSON. Write key = \"value\"".into()
-    } else if line.contains('\\')
-        && ["escape", "unicode"]
-            .iter()
-            .any(|word| error.message().contains(word))
-    {
+    } else if line.contains('\\') && is_bad_escape {
         "a backslash between double quotes starts an escape. Put the value in single quotes".into()
-    } else if error.message().contains("duplicate key") && first_word.starts_with('[') {
-        "this section is there twice. Merge the two, or write [[clients]] or [[routes]] for each entry of a list".into()
-    } else if error.message().contains("duplicate key") {
+    } else if is_duplicate && statement.starts_with('[') {
+        "this section is there twice. Merge the two, or write [[clients]] or [[routes]] for each \
+         entry of a list"
+            .into()
+    } else if is_duplicate {
         "this setting is there twice. Delete one, or put each under its own section".into()
     } else {
-        error.message().into()
+        message.into()
     }
 }
 

@@ -1,4 +1,4 @@
-//! Addresses that callers come from.
+//! Parses and compares the networks that callers come from.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -6,14 +6,14 @@ use std::net::IpAddr;
 use ipnet::{IpNet, Ipv4Net};
 use serde::Deserialize;
 
-/// A CIDR block or a single address. IPv4-mapped IPv6 counts as the IPv4 that it maps.
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(try_from = "NetworkText")]
-pub struct Network(IpNet);
+/// Counts the bits that come before the IPv4 address in an IPv4-mapped IPv6 address.
+const MAPPED_PREFIX_BITS: u8 = 96;
 
-/// The deserializer knows it by its name, and passes its text to `warning`.
-#[derive(Deserialize)]
-struct NetworkText(String);
+/// Holds a CIDR block or a single address. An IPv4-mapped IPv6 address counts as the IPv4 address
+/// that it maps.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Network(IpNet);
 
 impl Network {
     pub fn contains(&self, address: IpAddr) -> bool {
@@ -28,7 +28,7 @@ impl Network {
         self.0.contains(&other.0) || other.0.contains(&self.0)
     }
 
-    /// Whether each of its addresses lies in one of `others`.
+    /// Returns whether every address of this network lies in at least one of `others`.
     pub(super) fn is_covered_by<'a>(&self, others: impl Iterator<Item = &'a Self>) -> bool {
         let blocks = others.map(|other| other.0).collect();
         IpNet::aggregate(&blocks)
@@ -37,20 +37,22 @@ impl Network {
     }
 }
 
-impl TryFrom<NetworkText> for Network {
+impl TryFrom<String> for Network {
     type Error = String;
 
-    fn try_from(NetworkText(text): NetworkText) -> Result<Self, String> {
+    fn try_from(text: String) -> Result<Self, String> {
         let Some(network) = parse(&text) else {
             return Err(format!(
-                "{text:?} is no address or CIDR block: write it as 192.168.1.0/24, 10.0.0.7 or fd00::/8"
+                "{text:?} is no address or CIDR block: write it as 192.168.1.0/24, 10.0.0.7 or \
+                 fd00::/8"
             ));
         };
-        // `ip addr` shows one machine's address in this form, so its writer may not mean the whole network.
+        // A block with host bits, such as `10.0.0.5/24`, is refused. `ip addr` shows one machine's
+        // address in that form, so the writer may not mean the whole network.
         if network != network.trunc() {
             return Err(format!(
-                "{text:?} could mean one address or a whole network. For the one address, write \"{}\". For the \
-                 network, write \"{}\"",
+                "{text:?} could mean one address or a whole network. For the one address, write \
+                 \"{}\". For the network, write \"{}\"",
                 network.addr(),
                 network.trunc()
             ));
@@ -61,7 +63,7 @@ impl TryFrom<NetworkText> for Network {
 
 impl fmt::Display for Network {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.0.prefix_len() == self.0.max_prefix_len() {
+        if is_single_address(self.0) {
             self.0.addr().fmt(f)
         } else {
             self.0.fmt(f)
@@ -69,28 +71,36 @@ impl fmt::Display for Network {
     }
 }
 
-fn parse(text: &str) -> Option<IpNet> {
-    let text = text.trim().replace(['[', ']'], "");
-    let network = text
-        .parse()
-        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
-        .ok()?;
-    let unmapped = || match network {
-        IpNet::V6(block) => Ipv4Net::new(
-            block.addr().to_ipv4_mapped()?,
-            block.prefix_len().checked_sub(96)?,
-        )
-        .ok(),
-        IpNet::V4(_) => None,
-    };
-    Some(unmapped().map_or(network, IpNet::V4))
+fn is_single_address(network: IpNet) -> bool {
+    network.prefix_len() == network.max_prefix_len()
 }
 
-/// How the text was read, if its writer may have meant something else.
+/// Parses a CIDR block or a single address, with or without square brackets.
+fn parse(text: &str) -> Option<IpNet> {
+    let text = text.trim().replace(['[', ']'], "");
+    let network = match text.parse::<IpNet>() {
+        Ok(block) => block,
+        Err(_) => IpNet::from(text.parse::<IpAddr>().ok()?),
+    };
+    Some(mapped_ipv4_block(network).map_or(network, IpNet::V4))
+}
+
+/// Returns the IPv4 block that an IPv4-mapped IPv6 block stands for, or `None` for any other block.
+fn mapped_ipv4_block(network: IpNet) -> Option<Ipv4Net> {
+    let IpNet::V6(block) = network else {
+        return None;
+    };
+    let address = block.addr().to_ipv4_mapped()?;
+    let prefix_len = block.prefix_len().checked_sub(MAPPED_PREFIX_BITS)?;
+    Ipv4Net::new(address, prefix_len).ok()
+}
+
+/// Returns a warning if `text` is the single address `0.0.0.0` or `::`, whose writer probably meant
+/// every address.
 pub(super) fn warning(text: &str) -> Option<String> {
     let network = parse(text)?;
     let address = network.addr();
-    if !address.is_unspecified() || network.prefix_len() != network.max_prefix_len() {
+    if !address.is_unspecified() || !is_single_address(network) {
         return None;
     }
     Some(format!(

@@ -1,4 +1,5 @@
-//! The settings as text and without their secrets, so that two loads or two replicas can be compared.
+//! Describes the settings as text and without their secrets, so that two loads or two replicas can
+//! be compared.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,21 +7,23 @@ use serde_json::Value;
 use xxhash_rust::xxh64::xxh64;
 
 use super::client::Client;
-use super::locations::is_secret_key;
+use super::secret::is_secret_key;
 use super::sources::child_key;
 
-/// These name places on one machine, so replicas that are alike in all else may differ in them.
-const OWN_TO_A_REPLICA: [&str; 4] = ["listen", "admin_listen", "state_dir", "audit_log"];
+/// Lists the settings that name addresses and paths on one machine. Replicas that are otherwise
+/// alike may differ in these settings, so the hash leaves them out.
+const PER_REPLICA_KEYS: [&str; 4] = ["listen", "admin_listen", "state_dir", "audit_log"];
 
+/// Holds the text of each setting that was given, without any secret.
 #[derive(Default)]
 pub struct Outline {
-    /// Each setting that was given, by its full key. A secret's value is only the word `set`.
+    /// Maps the full key of each setting to its text. The text of a secret is just the word `set`.
     values: BTreeMap<String, String>,
-    /// Each client's name and description, in the order in which they match.
+    /// Holds each client's name and description, in the order in which the clients are matched.
     clients: Vec<(String, String)>,
 }
 
-/// The names of the clients or the accounts that differ between two loads.
+/// Lists the names of the clients or the accounts that differ between two loads.
 #[derive(Default)]
 pub struct Difference {
     pub added: Vec<String>,
@@ -29,6 +32,7 @@ pub struct Difference {
 }
 
 impl Difference {
+    /// Compares two maps from a name to a value.
     pub(super) fn between<T: PartialEq>(
         earlier: &BTreeMap<&str, T>,
         later: &BTreeMap<&str, T>,
@@ -36,40 +40,44 @@ impl Difference {
         let mut difference = Self::default();
         let names: BTreeSet<&str> = earlier.keys().chain(later.keys()).copied().collect();
         for name in names {
-            let list = match (earlier.get(name), later.get(name)) {
-                (None, _) => &mut difference.added,
-                (_, None) => &mut difference.removed,
-                (old, new) if old != new => &mut difference.changed,
-                _ => continue,
-            };
-            list.push(name.to_owned());
+            match (earlier.get(name), later.get(name)) {
+                (None, _) => difference.added.push(name.to_owned()),
+                (_, None) => difference.removed.push(name.to_owned()),
+                (old, new) if old != new => difference.changed.push(name.to_owned()),
+                _ => {}
+            }
         }
         difference
     }
 }
 
 impl Outline {
-    /// `merged` is the file with the variables and the flags laid over it.
+    /// Builds the outline of `merged`, which is the file with the variables and the flags laid over
+    /// it.
     pub(super) fn of(merged: &figment::value::Value) -> Self {
         let mut outline = Self::default();
         outline.add("", &serde_json::to_value(merged).unwrap_or_default());
         outline
     }
 
+    /// Adds the setting `key`, or each setting in it if `key` is a section.
     fn add(&mut self, key: &str, value: &Value) {
-        let text = match value {
-            Value::Object(members) => {
-                for (name, member) in members {
-                    self.add(&child_key(key, name), member);
-                }
-                return;
+        if let Value::Object(members) = value {
+            for (name, member) in members {
+                self.add(&child_key(key, name), member);
             }
-            _ if key == "clients" => return,
-            _ if key == "store" => without_password(&plain_text(value)).to_owned(),
-            _ if is_secret_key(key) || key.ends_with("_command") || key.ends_with(".email") => {
-                "set".to_owned()
-            }
-            _ => plain_text(value),
+            return;
+        }
+        // `with_clients` adds the clients, after they have been checked.
+        if key == "clients" {
+            return;
+        }
+        let text = if key == "store" {
+            without_password(&plain_text(value)).to_owned()
+        } else if is_secret_key(key) || key.ends_with("_command") || key.ends_with(".email") {
+            "set".to_owned()
+        } else {
+            plain_text(value)
         };
         self.values.insert(key.to_owned(), text);
     }
@@ -84,22 +92,24 @@ impl Outline {
         }
     }
 
-    /// Replicas with the same settings have the same hash.
+    /// Returns a hash that is the same on all replicas with the same settings.
     pub fn hash(&self) -> String {
-        let values = self
+        let shared_values: Vec<_> = self
             .values
             .iter()
-            .filter(|(key, _)| !OWN_TO_A_REPLICA.contains(&key.as_str()));
-        let text =
-            serde_json::to_vec(&(Vec::from_iter(values), &self.clients)).expect("it is plain text");
+            .filter(|(key, _)| !PER_REPLICA_KEYS.contains(&key.as_str()))
+            .collect();
+        let text = serde_json::to_vec(&(shared_values, &self.clients)).expect("it is plain text");
         format!("{:016x}", xxh64(&text, 0))
     }
 
+    /// Returns the clients that were added, removed or changed since `earlier`.
     pub fn clients_since(&self, earlier: &Self) -> Difference {
         Difference::between(&earlier.clients_by_name(), &self.clients_by_name())
     }
 
-    /// Returns the keys whose values differ. A new order of the clients counts as one.
+    /// Returns the keys whose values have changed since `earlier`. If the clients are in a new
+    /// order, the list ends with an entry that says so.
     pub fn settings_since(&self, earlier: &Self) -> Vec<String> {
         let keys: BTreeSet<&String> = self.values.keys().chain(earlier.values.keys()).collect();
         let differing = keys
@@ -119,14 +129,18 @@ impl Outline {
             .collect()
     }
 
+    /// Returns the names of the clients that both outlines have, in the order of `self`.
     fn clients_also_in(&self, other: &Self) -> Vec<&str> {
-        let others = other.clients_by_name();
+        let other_clients = other.clients_by_name();
         let names = self.clients.iter().map(|(name, _)| name.as_str());
-        names.filter(|name| others.contains_key(name)).collect()
+        names
+            .filter(|name| other_clients.contains_key(name))
+            .collect()
     }
 }
 
-/// Writes a value as a variable would give it, so that it does not matter where a setting came from.
+/// Writes a value as a variable would give it, so that the text does not depend on where the
+/// setting came from.
 fn plain_text(value: &Value) -> String {
     match value {
         Value::String(text) => text.clone(),
@@ -135,6 +149,8 @@ fn plain_text(value: &Value) -> String {
     }
 }
 
+/// Returns the part of a URL between the credentials and the query, since either may hold a
+/// password.
 fn without_password(url: &str) -> &str {
     let address = url.rsplit_once('@').map_or(url, |(_, rest)| rest);
     address.split('?').next().unwrap_or_default()

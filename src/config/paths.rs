@@ -1,52 +1,60 @@
-//! The one place that turns a path as people write it into the path that they mean.
+//! Turns a path as people write it into the path that they mean.
 
-use std::path::{PathBuf, is_separator};
+use std::path::{Path, PathBuf, is_separator};
 
-use super::audit;
-use super::reader::Reader;
 use crate::platform;
 
-/// Expands a leading `~`, `~user` or `$HOME`, which no shell has done for a file, a unit or a container.
+/// Expands a leading `~`, `~user` or `$HOME`. No shell has done that for a path from a settings
+/// file, a systemd unit or a container's environment.
 pub(super) fn expand_home(path: &str) -> PathBuf {
     let (first, rest) = path.split_once(is_separator).unwrap_or((path, ""));
     let home = match first {
         "~" | "$HOME" | "${HOME}" => std::env::home_dir(),
         _ => first.strip_prefix('~').and_then(platform::home_of),
     };
-    home.map_or_else(
-        || path.into(),
-        |home| home.join(rest.trim_start_matches(is_separator)),
-    )
+    match home {
+        Some(home) => home.join(rest.trim_start_matches(is_separator)),
+        None => path.into(),
+    }
 }
 
+/// Does the same as [`expand_home`] for a `PathBuf`. A path that is not UTF-8 stays as it is.
 pub(super) fn expand_home_in(path: PathBuf) -> PathBuf {
     path.to_str().map(expand_home).unwrap_or(path)
 }
 
-/// A relative path counts from the file that gave it, so that the file means the same wherever the proxy starts.
-pub(super) fn resolve(key: &str, text: &str, written: &str, reader: &mut Reader) -> String {
-    if key == audit::KEY && audit::is_word(text) {
-        return text.to_owned();
-    }
-    // As in "C:\temp", where TOML reads a tab.
+/// Holds the path that a setting means, and the warnings about how it was written.
+pub(super) struct ResolvedPath {
+    pub path: String,
+    pub warnings: Vec<String>,
+}
+
+/// Expands the home directory in `text`, and makes a relative path start at `directory`.
+///
+/// `directory` holds the settings file, so that the file means the same wherever the proxy starts.
+/// `as_written` is `text` with the quotes and spaces that a variable had around it.
+pub(super) fn resolve(text: &str, as_written: &str, directory: &Path) -> ResolvedPath {
+    let mut warnings = Vec::new();
+    // A Windows path such as "C:\temp" causes this, because TOML reads `\t` as a tab.
     if text.contains(char::is_control) {
-        reader.warn(
-            key,
-            "the path has a control character. If it has backslashes, put it in single quotes",
-        );
+        let warning =
+            "the path has a control character. If it has backslashes, put it in single quotes";
+        warnings.push(warning.to_owned());
     }
-    let directory = reader.sources.directory(key).unwrap_or_default();
     let meant = directory.join(expand_home(text));
-    let literal = directory.join(written);
-    // State may lie in a directory that really is named `~`, and must not be left behind.
-    if literal.exists() && !meant.exists() {
-        reader.warn(
-            key,
-            &format!(
-                "using {literal:?}, which exists. You may have meant {meant:?}: move it there"
-            ),
-        );
-        return literal.to_string_lossy().into_owned();
+    let literal = directory.join(as_written);
+    // The proxy's state may lie in a directory that really is named `~`, and must not be left
+    // behind.
+    let path = if literal.exists() && !meant.exists() {
+        warnings.push(format!(
+            "using {literal:?}, which exists. You may have meant {meant:?}: move it there"
+        ));
+        literal
+    } else {
+        meant
+    };
+    ResolvedPath {
+        path: path.to_string_lossy().into_owned(),
+        warnings,
     }
-    meant.to_string_lossy().into_owned()
 }

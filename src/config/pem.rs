@@ -1,4 +1,6 @@
-//! Reading and writing certificates and keys, and naming the format of a file that holds neither.
+//! Reads and writes certificates and keys, and names the format of a file that holds neither.
+//!
+//! In the functions that read a file, `key` is the setting that names the file.
 
 use std::path::Path;
 use std::time::SystemTime;
@@ -13,32 +15,39 @@ use super::expiry::system_time;
 use super::mistakes::ConfigError;
 use super::reader::Reader;
 
-/// The object identifier of PKCS #7 data, with which the content of a PKCS #12 file starts.
+/// Holds the object identifier of PKCS #7 data, with which the content of a PKCS #12 file starts.
 const PKCS7_DATA: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x01";
+/// Holds the object identifier with which the content of a PKCS #7 file starts.
 const PKCS7_SIGNED_DATA: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x02";
 
-/// One or more in PEM form, or one in DER form.
+/// Limits how far into a file those object identifiers are searched for.
+const HEADER_BYTES: usize = 32;
+
+/// Reads a file that holds one or more certificates in PEM form, or one certificate in DER form.
 pub fn certificates(
     key: &str,
     path: &Path,
     reader: &mut Reader,
 ) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
     let bytes = reader.bytes(key, path)?;
-    if parse_x509_certificate(&bytes).is_ok_and(|(rest, _)| rest.is_empty()) {
+    let is_der = parse_x509_certificate(&bytes).is_ok_and(|(rest, _)| rest.is_empty());
+    if is_der {
         return Ok(vec![bytes.into()]);
     }
-    let found: Result<Vec<_>, _> =
+    let parsed: Result<Vec<_>, _> =
         CertificateDer::pem_slice_iter(pem_text(&bytes).as_bytes()).collect();
-    found.ok().filter(|found| !found.is_empty()).ok_or_else(|| {
-        let cause = other_format(&bytes)
-            .unwrap_or("must hold certificates in PEM form (BEGIN CERTIFICATE)");
-        reader
-            .sources
-            .mistake(key, format!("{} {cause}", path.display()))
-    })
+    if let Ok(certificates) = parsed
+        && !certificates.is_empty()
+    {
+        return Ok(certificates);
+    }
+    let cause =
+        other_format(&bytes).unwrap_or("must hold certificates in PEM form (BEGIN CERTIFICATE)");
+    let message = format!("{} {cause}", path.display());
+    Err(reader.sources.mistake(key, message))
 }
 
-/// In PEM or DER form.
+/// Reads a file that holds a private key in PEM or DER form.
 pub fn private_key(
     key: &str,
     path: &Path,
@@ -46,28 +55,25 @@ pub fn private_key(
 ) -> Result<PrivateKeyDer<'static>, ConfigError> {
     let bytes = reader.bytes(key, path)?;
     let text = pem_text(&bytes);
-    let from_der = || {
-        PrivateKeyDer::try_from(bytes.clone())
-            .ok()
-            .filter(|_| other_format(&bytes).is_none())
+    if let Ok(private_key) = PrivateKeyDer::from_pem_slice(text.as_bytes()) {
+        return Ok(private_key);
+    }
+    // `try_from` looks only at the first bytes, so it could take a file of another format for a
+    // key.
+    if let Ok(private_key) = PrivateKeyDer::try_from(bytes.clone())
+        && other_format(&bytes).is_none()
+    {
+        return Ok(private_key);
+    }
+    let cause = if text.contains("ENCRYPTED") {
+        "has a passphrase. Remove it with: openssl pkey -in FILE -out key.pem"
+    } else if text.contains("BEGIN CERTIFICATE-") || parse_x509_certificate(&bytes).is_ok() {
+        "holds a certificate and no private key. Check whether the two files are swapped"
+    } else {
+        other_format(&bytes).unwrap_or("must hold a private key in PEM form, with no passphrase")
     };
-    PrivateKeyDer::from_pem_slice(text.as_bytes())
-        .ok()
-        .or_else(from_der)
-        .ok_or_else(|| {
-            let cause = if text.contains("ENCRYPTED") {
-                "has a passphrase. Remove it with: openssl pkey -in FILE -out key.pem"
-            } else if text.contains("BEGIN CERTIFICATE-") || parse_x509_certificate(&bytes).is_ok()
-            {
-                "holds a certificate and no private key. Check whether the two files are swapped"
-            } else {
-                other_format(&bytes)
-                    .unwrap_or("must hold a private key in PEM form, with no passphrase")
-            };
-            reader
-                .sources
-                .mistake(key, format!("{} {cause}", path.display()))
-        })
+    let message = format!("{} {cause}", path.display());
+    Err(reader.sources.mistake(key, message))
 }
 
 /// Writes each DER item as a PEM block with this label.
@@ -83,20 +89,21 @@ fn pem_text(bytes: &[u8]) -> String {
     text.lines().flat_map(|line| [line.trim(), "\n"]).collect()
 }
 
+/// Recognizes the formats that people often give by mistake. Returns a message that is written to
+/// follow the file's name.
 fn other_format(bytes: &[u8]) -> Option<&'static str> {
-    let starts_with = |identifier: &[u8]| {
-        bytes[..bytes.len().min(32)]
-            .windows(11)
-            .any(|part| part == identifier)
-    };
+    let header = &bytes[..bytes.len().min(HEADER_BYTES)];
+    let header_has = |identifier: &[u8]| memchr::memmem::find(header, identifier).is_some();
     let text = pem_text(bytes);
-    if starts_with(PKCS7_DATA) {
+    if header_has(PKCS7_DATA) {
         Some(
-            "is a PKCS #12 (PFX) file. Convert it to PEM with: openssl pkcs12 -in FILE -nodes -out bundle.pem",
+            "is a PKCS #12 (PFX) file. Convert it to PEM with: openssl pkcs12 -in FILE -nodes -out \
+             bundle.pem",
         )
-    } else if starts_with(PKCS7_SIGNED_DATA) || text.contains("BEGIN PKCS7") {
+    } else if header_has(PKCS7_SIGNED_DATA) || text.contains("BEGIN PKCS7") {
         Some(
-            "is a PKCS #7 (P7B) file. Convert it to PEM with: openssl pkcs7 -print_certs -in FILE -out chain.pem",
+            "is a PKCS #7 (P7B) file. Convert it to PEM with: openssl pkcs7 -print_certs -in FILE \
+             -out chain.pem",
         )
     } else if text.contains("CERTIFICATE REQUEST-") {
         Some("holds a certificate request (CSR). Use the certificate that the CA issued for it")
@@ -109,8 +116,10 @@ fn other_format(bytes: &[u8]) -> Option<&'static str> {
     }
 }
 
-/// The chain that this side presents. Peers refuse it outside its dates, but it loads, so that it can be
-/// replaced while the proxy runs.
+/// Reads the certificate chain that the proxy itself presents, and records when it expires.
+///
+/// A certificate that has expired or is not valid yet gets only a warning. Peers refuse such a
+/// certificate, but loading it lets the operator replace it while the proxy runs.
 pub(super) fn own_chain(
     key: &str,
     path: &Path,
@@ -118,37 +127,43 @@ pub(super) fn own_chain(
 ) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
     let chain = certificates(key, path, reader)?;
     reader.certificates.add(key, &chain);
-    if let Ok((_, certificate)) = parse_x509_certificate(&chain[0]) {
-        let validity = certificate.validity();
-        let [start, end] = [validity.not_before, validity.not_after].map(system_time);
-        let now = SystemTime::now();
-        let date = humantime::format_rfc3339_seconds;
-        let expired = (end < now).then(|| format!("expired on {}. Renew it", date(end)));
-        if let Some(fault) = expired
-            .or((start > now)
-                .then(|| format!("is not valid before {}. Check the clock", date(start))))
-        {
-            reader.warn_seriously(
-                key,
-                &format!("the certificate in {} {fault}", path.display()),
-            );
-        }
+    if let Some(fault) = validity_fault(&chain[0]) {
+        let warning = format!("the certificate in {} {fault}", path.display());
+        reader.warn_seriously(key, &warning);
     }
     Ok(chain)
 }
 
+/// Returns a message if the certificate has expired or is not valid yet.
+fn validity_fault(certificate: &CertificateDer) -> Option<String> {
+    let (_, certificate) = parse_x509_certificate(certificate).ok()?;
+    let start = system_time(certificate.validity().not_before);
+    let end = system_time(certificate.validity().not_after);
+    let now = SystemTime::now();
+    if end < now {
+        let date = humantime::format_rfc3339_seconds(end);
+        Some(format!("expired on {date}. Renew it"))
+    } else if start > now {
+        let date = humantime::format_rfc3339_seconds(start);
+        Some(format!("is not valid before {date}. Check the clock"))
+    } else {
+        None
+    }
+}
+
+/// Returns false only if the certificate's extended key usage rules out its use by a server.
 pub(super) fn may_serve(certificate: &CertificateDer) -> bool {
     let Ok((_, certificate)) = parse_x509_certificate(certificate) else {
         return true;
     };
-    certificate
-        .extended_key_usage()
-        .ok()
-        .flatten()
-        .is_none_or(|usage| usage.value.server_auth || usage.value.any)
+    match certificate.extended_key_usage() {
+        Ok(Some(usage)) => usage.value.server_auth || usage.value.any,
+        _ => true,
+    }
 }
 
-/// A self-signed certificate vouches for itself.
+/// Returns false only if the certificate is neither a CA nor self-signed. A self-signed certificate
+/// counts because it vouches for itself.
 pub(super) fn may_be_issuer(certificate: &CertificateDer) -> bool {
     let Ok((_, certificate)) = parse_x509_certificate(certificate) else {
         return true;

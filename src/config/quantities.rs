@@ -1,4 +1,4 @@
-//! Values that carry a unit: times and rates.
+//! Parses the values that carry a unit of time: durations and rate limits.
 
 use std::fmt;
 use std::num::NonZeroU32;
@@ -8,51 +8,57 @@ use governor::Quota;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-/// Longer spans mean nothing here, and would overflow the clock.
-const MAX_SPAN: Duration = Duration::from_secs(365 * 86_400);
+/// Limits every duration to a year. A longer duration has no use here, and could overflow the
+/// clock.
+const MAX_DURATION: Duration = Duration::from_secs(365 * 86_400);
 
-/// The deserializer knows it by its name, and passes its text to `warning`.
-#[derive(Deserialize)]
-struct SpanText(String);
-
-pub(super) fn span_or_zero<'de, D: Deserializer<'de>>(
+/// Deserializes a duration such as `30s`, which may be zero.
+pub(super) fn duration_or_zero<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> Result<Duration, D::Error> {
-    let span = SpanText::deserialize(deserializer)
-        .ok()
-        .and_then(|SpanText(text)| parse_span(&text));
-    span.filter(|span| *span <= MAX_SPAN).ok_or_else(|| {
-        Error::custom(
-            "it must be a time of up to a year with its unit, such as \"30s\", \"500ms\" or \"5m\"",
-        )
-    })
+    if let Ok(text) = String::deserialize(deserializer)
+        && let Some(duration) = parse_duration(&text)
+        && duration <= MAX_DURATION
+    {
+        return Ok(duration);
+    }
+    Err(Error::custom(
+        "it must be a time of up to a year with its unit, such as \"30s\", \"500ms\" or \"5m\"",
+    ))
 }
 
-pub(super) fn span<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
-    Some(span_or_zero(deserializer)?)
-        .filter(|span| !span.is_zero())
-        .ok_or_else(|| Error::custom("it must be more than zero"))
+/// Deserializes a duration such as `30s`, which must be more than zero.
+pub(super) fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    let duration = duration_or_zero(deserializer)?;
+    if duration.is_zero() {
+        return Err(Error::custom("it must be more than zero"));
+    }
+    Ok(duration)
 }
 
-fn parse_span(text: &str) -> Option<Duration> {
+/// Parses the text as it is written, or else in lower case.
+fn parse_duration(text: &str) -> Option<Duration> {
     humantime::parse_duration(text)
         .or_else(|_| humantime::parse_duration(&text.to_lowercase()))
         .ok()
 }
 
-/// How a time was read, if its writer may have meant something else. `M` is a month, and `m` a minute.
-pub(super) fn warning(text: &str) -> Option<String> {
-    let span = parse_span(text)?;
+/// Returns a warning if the duration would mean something else in lower case. `M` is a month, and
+/// `m` is a minute.
+pub(super) fn duration_warning(text: &str) -> Option<String> {
+    let duration = parse_duration(text)?;
     let lower_case = text.to_lowercase();
-    (parse_span(&lower_case) != Some(span)).then(|| {
-        format!(
-            "{text:?} is read as {}. For minutes, write {lower_case:?}",
-            humantime::format_duration(span)
-        )
-    })
+    if parse_duration(&lower_case) == Some(duration) {
+        return None;
+    }
+    Some(format!(
+        "{text:?} is read as {}. For minutes, write {lower_case:?}",
+        humantime::format_duration(duration)
+    ))
 }
 
-/// So many calls a second, minute or hour. A client may use all of them in one burst.
+/// Limits a client's calls per second, minute or hour. The client may make all calls of a period in
+/// one burst.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "toml::Value")]
 pub struct RateLimit(pub Quota);
@@ -61,11 +67,13 @@ impl TryFrom<toml::Value> for RateLimit {
     type Error = &'static str;
 
     fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
-        value
-            .as_str()
-            .and_then(parse_rate)
-            .map(Self)
-            .ok_or("it must be calls per second, minute or hour, such as \"50/s\", \"600/m\" or \"1000/h\"")
+        match value.as_str().and_then(parse_rate) {
+            Some(quota) => Ok(Self(quota)),
+            None => Err(
+                "it must be calls per second, minute or hour, such as \"50/s\", \"600/m\" or \
+                 \"1000/h\"",
+            ),
+        }
     }
 }
 
@@ -80,10 +88,11 @@ impl fmt::Display for RateLimit {
     }
 }
 
+/// Parses a rate such as `50/s` or `600 per minute`.
 fn parse_rate(text: &str) -> Option<Quota> {
     let text = text.to_lowercase().replace(" per ", "/");
     let (calls, period) = text.split_once('/')?;
-    // nginx writes 50r/s.
+    // The `r` is allowed because nginx writes a rate as `50r/s`.
     let calls: NonZeroU32 = calls.trim().trim_end_matches('r').parse().ok()?;
     let seconds = match period.trim() {
         "s" | "sec" | "second" => 1,
@@ -91,5 +100,6 @@ fn parse_rate(text: &str) -> Option<Quota> {
         "h" | "hr" | "hour" => 3600,
         _ => return None,
     };
-    Some(Quota::with_period(Duration::from_secs(seconds) / calls.get())?.allow_burst(calls))
+    let time_per_call = Duration::from_secs(seconds) / calls.get();
+    Some(Quota::with_period(time_per_call)?.allow_burst(calls))
 }

@@ -1,57 +1,68 @@
-//! What one load of the settings gathers on its way.
+//! Reads the files that the settings name, and gathers what one load finds out on its way.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::expiry::Expiries;
-use super::files::{Files, decode};
+use super::files::Files;
 use super::mistakes::ConfigError;
-use super::outline::Outline;
 use super::sources::Sources;
+use super::text_file::decode;
 
+/// Holds the state of one load of the settings. In its methods, `key` is the setting that a warning
+/// or an error names.
 #[derive(Default)]
+// RENAME SettingsReader
 pub struct Reader {
     pub files: Files,
     pub(super) sources: Sources,
     pub certificates: Expiries,
     pub warnings: Vec<String>,
+    /// Repeats the warnings that fail `check`.
     pub serious_warnings: Vec<String>,
-    /// Whether the settings say who may call. Until they do, only loopback may be listened on.
-    pub names_callers: bool,
-    /// The settings file, if a secret is written in it.
+    /// Holds the path of the settings file if a secret is written in that file.
     pub(super) file_with_secrets: Option<PathBuf>,
+    /// Limits how long a command that prints a secret may run.
     pub command_timeout: Duration,
-    /// See `Inputs::skips_secrets`.
+    /// Is true if secrets and certificates must not be read, as for `check --no-secrets`.
     pub(super) skips_secrets: bool,
-    pub(super) outline: Outline,
 }
 
 impl Reader {
-    pub fn warn(&mut self, key: &str, warning: &str) {
-        self.warnings
-            .push(format!("{}: {warning}", self.sources.name(key)));
+    /// Creates a reader that reuses what an earlier load has read from pipes and commands.
+    pub(super) fn after(earlier: Option<&Files>) -> Self {
+        Self {
+            files: earlier.map(Files::for_next_load).unwrap_or_default(),
+            ..Self::default()
+        }
     }
 
-    /// For what loads, but cannot work.
+    pub fn warn(&mut self, key: &str, warning: &str) {
+        let setting = self.sources.name(key);
+        self.warnings.push(format!("{setting}: {warning}"));
+    }
+
+    /// Adds a warning that also fails `check`, for a setting that loads but cannot work.
     pub fn warn_seriously(&mut self, key: &str, warning: &str) {
         self.warn(key, warning);
         self.serious_warnings.extend(self.warnings.last().cloned());
     }
 
-    /// `key` is the setting that named the file.
+    /// Reads the file that the setting `key` names, and remembers its contents so that a change can
+    /// be noticed.
     pub fn bytes(&mut self, key: &str, path: &Path) -> Result<Vec<u8>, ConfigError> {
-        let bytes = self.files.read(path);
-        bytes.map_err(|error| {
-            self.sources
-                .mistake(key, format!("cannot read {}: {error}", path.display()))
+        self.files.read(path).map_err(|error| {
+            let cause = format!("cannot read {}: {error}", path.display());
+            self.sources.mistake(key, cause)
         })
     }
 
+    /// Reads the file as [`Self::bytes`] does, and decodes it as text.
     pub fn text(&mut self, key: &str, path: &Path) -> Result<String, ConfigError> {
         let bytes = self.bytes(key, path)?;
         decode(&bytes).map_err(|fault| {
-            self.sources
-                .mistake(key, format!("{} {fault}", path.display()))
+            let cause = format!("{} {fault}", path.display());
+            self.sources.mistake(key, cause)
         })
     }
 }

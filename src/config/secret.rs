@@ -1,79 +1,131 @@
-//! The one reader for all secrets, whether they are given directly, as a file or by a command.
+//! Reads a secret, whether it is given directly, as a file or by a command.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use secrecy::{ExposeSecret, SecretString};
 
-use super::files::decode;
+use super::command::SecretCommand;
+use super::lenient::UnsplitList;
 use super::mistakes::{ConfigError, is_zero_width, refuse};
 use super::reader::Reader;
-use super::secret_origin::{OriginKind, SecretCommand, SecretOrigin, only_line, secret_in_file};
-use super::sources::Source;
+use super::secret_origin::{OriginKind, SecretOrigin, secret_in_file};
+use super::sources::{SettingSource, Sources};
 use super::spelling::{choose, inside_quotes};
-use super::types::{CommandLine, SecretText, UserPath};
+use super::text_file::{decode, only_line};
 
-/// The settings `NAME`, `NAME_file` and `NAME_command`.
-pub(super) struct Forms<'a>(
-    pub &'a Option<SecretText>,
-    pub &'a Option<UserPath>,
-    pub &'a Option<CommandLine>,
-);
+/// Lists the settings whose value is a secret. `store` is among them because its URL may hold a
+/// password.
+const SECRET_KEYS: [&str; 7] = [
+    "api_key",
+    "password",
+    "store",
+    "store_key",
+    "store_key_previous",
+    "store_password",
+    "store_sentinel_password",
+];
 
+/// Holds a program followed by its arguments.
+pub type CommandLine = UnsplitList<SecretString>;
+
+/// Holds the three settings that can give one secret: `NAME`, `NAME_file` and `NAME_command`.
+pub(super) struct Forms<'a> {
+    pub direct: &'a Option<SecretString>,
+    pub file: &'a Option<PathBuf>,
+    pub command: &'a Option<CommandLine>,
+}
+
+/// Holds the value of one of the settings in [`Forms`].
+enum Form<'a> {
+    Direct(&'a SecretString),
+    File(&'a Path),
+    Command(&'a [SecretString]),
+}
+
+/// Holds a secret that has been read, and where it came from.
 pub(super) struct Secret {
-    /// The setting that gave it.
+    /// Names the setting that gave the secret.
     pub key: String,
-    /// Without line endings, so that it is the same from every source.
+    /// Holds the secret without line endings, so that it is the same from every source.
     pub value: SecretString,
-    /// With the line ending that a variable had.
+    /// Holds the secret with any line ending that a directly given value had.
     pub as_given: SecretString,
     pub origin: SecretOrigin,
 }
 
+/// Returns whether the value of a key such as `accounts.default.api_key` is itself a secret.
+pub(super) fn is_secret_key(key: &str) -> bool {
+    let last_segment = key.rsplit('.').next();
+    last_segment.is_some_and(|name| SECRET_KEYS.contains(&name))
+}
+
+/// Reads the secret `key` from whichever of its forms is set. Returns `None` if no form is set.
 pub(super) fn read(
     key: &str,
-    Forms(direct, file, command): Forms,
+    forms: Forms,
     reader: &mut Reader,
 ) -> Result<Option<Secret>, ConfigError> {
-    let keys = [
-        key.to_owned(),
-        format!("{key}_file"),
-        format!("{key}_command"),
-    ];
-    let is_set = [direct.is_some(), file.is_some(), command.is_some()];
-    let rank = |form: &usize| reader.sources.of(&keys[*form]).map(Source::rank);
-    let mut forms: Vec<usize> = (0..3).filter(|form| is_set[*form]).collect();
-    // A variable replaces every form that the file gives.
-    let highest = forms.iter().map(rank).max();
-    forms.retain(|form| Some(rank(form)) == highest);
-    if let [first, second, ..] = forms[..] {
-        let [first, second] = [first, second].map(|form| reader.sources.name(&keys[form]));
-        refuse!("both {first} and {second} are set. Keep one");
-    }
-    let Some(&form) = forms.first() else {
+    let Some((key, form)) = choose_form(key, forms, &reader.sources)? else {
         return Ok(None);
     };
-    let key = &keys[form];
-    let (value, kind) = match (form, direct, file, command) {
-        (0, Some(SecretText(given)), _, _) => (from_value(given), OriginKind::Fixed(given.clone())),
-        _ if reader.skips_secrets => (stand_in(key), OriginKind::Fixed(stand_in(key))),
-        (1, _, Some(path), _) => from_file(key, path, reader)?,
-        (2, _, _, Some(command)) => from_command(key, &command.0, reader)?,
-        _ => return Ok(None),
+    let (value, kind) = match form {
+        Form::Direct(deserialized) => {
+            // The deserializer removes the quotes and spaces around a variable's text, but they may
+            // be part of a secret.
+            let given = match reader.sources.variable_text(&key) {
+                Some(text) => SecretString::from(text),
+                None => deserialized.clone(),
+            };
+            (without_line_endings(&given), OriginKind::Fixed(given))
+        }
+        _ if reader.skips_secrets => (stand_in(&key), OriginKind::Fixed(stand_in(&key))),
+        Form::File(path) => from_file(&key, path, reader)?,
+        Form::Command(words) => from_command(&key, words, reader)?,
     };
     let as_given = match &kind {
         OriginKind::Fixed(given) => given.clone(),
         OriginKind::File(_) | OriginKind::Command { .. } => value.clone(),
     };
-    let setting = reader.sources.name(key);
+    let setting = reader.sources.name(&key);
     Ok(Some(Secret {
-        key: key.clone(),
+        key,
         value,
         as_given,
         origin: SecretOrigin { setting, kind },
     }))
 }
 
-/// Returns what takes the place of a secret that is not read. It is long enough for a store key, and unlike any other.
+/// Returns the form that applies, together with its key. A variable replaces every form that the
+/// file gives. Fails if two forms come from sources of the same rank.
+fn choose_form<'a>(
+    key: &str,
+    forms: Forms<'a>,
+    sources: &Sources,
+) -> Result<Option<(String, Form<'a>)>, ConfigError> {
+    let mut candidates = Vec::new();
+    if let Some(secret) = forms.direct {
+        candidates.push((key.to_owned(), Form::Direct(secret)));
+    }
+    if let Some(path) = forms.file {
+        candidates.push((format!("{key}_file"), Form::File(path)));
+    }
+    if let Some(UnsplitList(words)) = forms.command {
+        candidates.push((format!("{key}_command"), Form::Command(words)));
+    }
+
+    let rank_of = |key: &str| sources.source_of(key).map(SettingSource::rank);
+    let highest_rank = candidates.iter().filter_map(|(key, _)| rank_of(key)).max();
+    candidates.retain(|(key, _)| rank_of(key) == highest_rank);
+    if let [(first_key, _), (second_key, _), ..] = &candidates[..] {
+        let first = sources.name(first_key);
+        let second = sources.name(second_key);
+        refuse!("both {first} and {second} are set. Keep one");
+    }
+    Ok(candidates.pop())
+}
+
+/// Returns a placeholder for a secret that `check --no-secrets` does not read. The placeholder is
+/// long enough for a store key, and differs from the placeholder of every other setting.
 pub(super) fn stand_in(key: &str) -> SecretString {
     format!(
         "a stand-in for the secret of the setting {}",
@@ -82,25 +134,28 @@ pub(super) fn stand_in(key: &str) -> SecretString {
     .into()
 }
 
-/// A variable is often filled from a file, as in `$(cat key.txt)`, so it is read as that file would be.
-fn from_value(given: &SecretString) -> SecretString {
+/// Removes a byte order mark and line endings, as if the value had been read from a file. A
+/// variable is often filled from a file, as in `$(cat key.txt)`. A value that is not one line of
+/// text stays as it is.
+fn without_line_endings(given: &SecretString) -> SecretString {
     let text = decode(given.expose_secret().as_bytes()).unwrap_or_default();
-    only_line(&text).map_or_else(|_| given.clone(), SecretString::from)
+    match only_line(&text) {
+        Ok(line) => line.into(),
+        Err(_) => given.clone(),
+    }
 }
 
+/// Reads a secret from a file. A pipe cannot be read again, so its secret counts as fixed.
 fn from_file(
     key: &str,
     path: &Path,
     reader: &mut Reader,
 ) -> Result<(SecretString, OriginKind), ConfigError> {
     let text = reader.text(key, path);
-    // What is no file may be the secret itself, put in the wrong place.
-    if !path.exists()
-        && text.is_err()
-        && !path.is_absolute()
-        && !path.starts_with(".")
-        && !path.starts_with("..")
-    {
+    let is_surely_a_path = path.is_absolute() || path.starts_with(".") || path.starts_with("..");
+    // A value that names no file may be the secret itself, put in the wrong setting. So this
+    // message does not quote the value.
+    if !path.exists() && text.is_err() && !is_surely_a_path {
         let name = reader.sources.name(key);
         let remedy = "Check the path and the working directory";
         refuse!(
@@ -118,8 +173,10 @@ fn from_file(
     Ok((secret, kind))
 }
 
-/// A command that an earlier load has run does not run again here, so a vault that is down cannot hold up or refuse a
-/// reload. Whoever uses the secret reads it again from its origin.
+/// Returns the secret that a command prints.
+///
+/// A command that an earlier load has run does not run again here, so a vault that is down cannot
+/// delay or fail a reload. The code that uses the secret reads it again from its origin.
 fn from_command(
     key: &str,
     words: &[SecretString],
@@ -128,7 +185,7 @@ fn from_command(
     let directory = reader.sources.directory(key);
     let command = reader
         .files
-        .known_command(SecretCommand::new(key, words, directory));
+        .remember_command(SecretCommand::new(key, words, directory));
     let timeout = reader.command_timeout;
     let secret = match command.last_output() {
         Some(output) => output.secret,
@@ -139,14 +196,16 @@ fn from_command(
     Ok((secret, OriginKind::Command { command, timeout }))
 }
 
-/// Returns an API key or an email address without the quotes, prefix or space that cannot be part of it.
+/// Returns an API key or an email address without the quotes, the spaces and the prefix such as
+/// `MASV_API_KEY=` that cannot be part of it.
 pub(super) fn unwrapped(secret: &SecretString) -> &str {
     let text = trim(secret.expose_secret());
     let text = after_name(text).map_or(text, trim);
     inside_quotes(text).map_or(text, trim)
 }
 
-/// Names what is around `secret` and is probably not meant to be part of it.
+/// Returns a warning if `secret` has quotes, spaces or a prefix that are probably not meant to be
+/// part of it. The warning starts with `subject`, such as "the password".
 pub(super) fn hint(subject: &str, secret: &str) -> Option<String> {
     let is_typographic =
         secret.starts_with(['\u{201c}', '\u{2018}']) && secret.ends_with(['\u{201d}', '\u{2019}']);
@@ -166,12 +225,11 @@ pub(super) fn hint(subject: &str, secret: &str) -> Option<String> {
     ))
 }
 
-/// What follows the name in `export MASV_API_KEY=…`, `api_key = …` or `X-API-KEY: …`.
+/// Returns what follows the name in `export MASV_API_KEY=…`, `api_key = …` or `X-API-KEY: …`.
+/// Returns `None` if the text does not start with such a name.
 fn after_name(text: &str) -> Option<&str> {
-    let (name, value) = text
-        .strip_prefix("export ")
-        .unwrap_or(text)
-        .split_once(['=', ':'])?;
+    let assignment = text.strip_prefix("export ").unwrap_or(text);
+    let (name, value) = assignment.split_once(['=', ':'])?;
     let is_variable = name.starts_with("MASV_")
         && name
             .trim()

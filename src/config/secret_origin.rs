@@ -1,27 +1,27 @@
-//! Where a secret comes from, so that it can be read again while the proxy runs.
+//! Remembers where a secret comes from, so that it can be read again while the proxy runs.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use secrecy::{ExposeSecret, SecretString};
 
-use super::command;
-use super::files::{decode, read_file};
+use super::command::SecretCommand;
 use super::mistakes::ConfigError;
+use super::text_file::{NotOneLine, decode, only_line, read_file};
 
+/// Names the value, the file or the command that gives a secret.
 #[derive(Clone)]
 pub struct SecretOrigin {
-    /// The setting and its place, with which each error starts.
+    /// Names the setting and its place. Each error message starts with that name.
     pub(super) setting: String,
     pub(super) kind: OriginKind,
 }
 
 #[derive(Clone)]
 pub(super) enum OriginKind {
-    /// A variable, a line of the settings or a pipe gave the secret, so it cannot change.
+    /// Holds a secret from a variable, a line of the settings or a pipe, which cannot change.
     Fixed(SecretString),
     File(PathBuf),
     Command {
@@ -31,7 +31,8 @@ pub(super) enum OriginKind {
 }
 
 impl SecretOrigin {
-    /// Returns the secret as it was at `since` or later. This blocks while a command runs.
+    /// Returns the secret as it was at `since` or later. A command runs again only if its last run
+    /// started before `since`, and the call blocks while the command runs.
     pub fn read(&self, since: Instant) -> Result<SecretString, ConfigError> {
         let secret = match &self.kind {
             OriginKind::Fixed(secret) => Ok(secret.clone()),
@@ -44,6 +45,7 @@ impl SecretOrigin {
         secret.map_err(|fault| ConfigError(format!("{}: {fault}", self.setting)))
     }
 
+    /// Returns whether the secret cannot change while the proxy runs.
     pub fn is_fixed(&self) -> bool {
         matches!(self.kind, OriginKind::Fixed(_))
     }
@@ -54,9 +56,9 @@ impl PartialEq for SecretOrigin {
     fn eq(&self, other: &Self) -> bool {
         use OriginKind::{Command, File, Fixed};
         match (&self.kind, &other.kind) {
-            (Fixed(own), Fixed(other)) => own.expose_secret() == other.expose_secret(),
-            (File(own), File(other)) => own == other,
-            (Command { command: own, .. }, Command { command: other, .. }) => own.is_same(other),
+            (Fixed(left), Fixed(right)) => left.expose_secret() == right.expose_secret(),
+            (File(left), File(right)) => left == right,
+            (Command { command: left, .. }, Command { command: right, .. }) => left.is_same(right),
             _ => false,
         }
     }
@@ -65,62 +67,6 @@ impl PartialEq for SecretOrigin {
 impl fmt::Debug for SecretOrigin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.setting)
-    }
-}
-
-/// A command that prints a secret, with what it printed last.
-pub(super) struct SecretCommand {
-    key: String,
-    words: Vec<SecretString>,
-    directory: Option<PathBuf>,
-    last_output: Mutex<Option<CommandOutput>>,
-}
-
-#[derive(Clone)]
-pub(super) struct CommandOutput {
-    pub secret: SecretString,
-    started: Instant,
-}
-
-impl SecretCommand {
-    /// `key` is the setting that names the command.
-    pub fn new(key: &str, words: &[SecretString], directory: Option<PathBuf>) -> Self {
-        Self {
-            key: key.to_owned(),
-            words: words.to_vec(),
-            directory,
-            last_output: Mutex::default(),
-        }
-    }
-
-    pub fn is_same(&self, other: &Self) -> bool {
-        let own_words = self.words.iter().map(ExposeSecret::expose_secret);
-        let other_words = other.words.iter().map(ExposeSecret::expose_secret);
-        self.key == other.key && self.directory == other.directory && own_words.eq(other_words)
-    }
-
-    pub fn last_output(&self) -> Option<CommandOutput> {
-        self.last_output.lock().clone()
-    }
-
-    /// Runs the command, and returns the secret or else what went wrong.
-    pub fn run(&self, timeout: Duration) -> Result<SecretString, String> {
-        let started = Instant::now();
-        let output = command::run(&self.words, self.directory.as_deref(), timeout)
-            .map_err(|fault| fault.to_string())?;
-        let text = decode(&output).map_err(
-            |_| "the command printed something that is not text. It must print the secret alone",
-        )?;
-        let line = only_line(&text).map_err(|lines| match lines {
-            0 => "the command printed nothing. It must print the secret to standard output",
-            _ => "the command printed several lines. It must print the secret alone",
-        })?;
-        let secret = SecretString::from(line);
-        *self.last_output.lock() = Some(CommandOutput {
-            secret: secret.clone(),
-            started,
-        });
-        Ok(secret)
     }
 }
 
@@ -136,23 +82,11 @@ pub(super) fn secret_in_file(text: &str, path: &Path) -> Result<SecretString, St
     let name = path.display();
     match only_line(text) {
         Ok(line) => Ok(line.into()),
-        Err(0) => Err(format!(
+        Err(NotOneLine::Blank) => Err(format!(
             "{name} is empty. Put the secret in it, on one line"
         )),
-        Err(_) => Err(format!(
+        Err(NotOneLine::SeveralLines) => Err(format!(
             "{name} has several lines. It must hold the secret alone"
         )),
-    }
-}
-
-/// Returns the one line that is not blank, or else how many there are.
-pub(super) fn only_line(text: &str) -> Result<&str, usize> {
-    let lines: Vec<_> = text
-        .lines()
-        .filter(|line| !line.trim().is_empty())
-        .collect();
-    match lines[..] {
-        [line] => Ok(line),
-        _ => Err(lines.len()),
     }
 }

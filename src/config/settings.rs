@@ -1,10 +1,13 @@
-//! Every setting and its default. `docs/settings.md` describes them.
+//! Declares every setting and its default. `docs/settings.md` describes the settings.
 
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::ValueEnum;
+use figment::error::Kind;
+use figment::value::{Dict, Value};
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Deserializer, Serialize};
 use smart_default::SmartDefault;
@@ -12,17 +15,39 @@ use smart_default::SmartDefault;
 use super::account::AccountSettings;
 use super::client::Client;
 use super::intercept::InterceptSettings;
+use super::lenient::Lenient;
 use super::listen::{Listen, SocketMode};
 use super::mistakes::ConfigError;
 use super::network::Network;
-use super::quantities::{span, span_or_zero};
+use super::quantities::{duration, duration_or_zero};
+use super::secret::CommandLine;
 use super::sources::{Sources, item_key};
 use super::tls::TlsSettings;
 use super::transfers::FileSettings;
-use super::types::{CommandLine, SecretText, UserPath};
 use crate::masv::RowSettings;
 use crate::upstream::Origin;
 
+const MAX_WORKERS: usize = 1024;
+
+/// Lists the settings that are durations, so that the second pass can warn of a doubtful unit.
+pub(super) const DURATION_KEYS: [&str; 11] = [
+    "broker.max_token_age",
+    "files.keep_keys",
+    "files.outage",
+    "secret_command_timeout",
+    "shutdown.deadline",
+    "shutdown.delay",
+    "timeouts.client_idle",
+    "timeouts.connect",
+    "timeouts.connection_age",
+    "timeouts.reply",
+    "timeouts.stall",
+];
+
+/// Holds all settings, under the names that the settings file uses.
+///
+/// A new setting that is a path must be listed in `paths_mut`, and a new duration in
+/// `DURATION_KEYS`.
 #[derive(Debug, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
@@ -32,43 +57,44 @@ pub struct Settings {
     pub socket_mode: SocketMode,
     #[default("https://api.massive.app".parse().expect("it is an origin"))]
     pub upstream: Origin,
-    pub upstream_ca: Option<UserPath>,
-    pub state_dir: Option<UserPath>,
+    pub upstream_ca: Option<PathBuf>,
+    pub state_dir: Option<PathBuf>,
     pub store: Option<SecretString>,
-    pub store_ca: Option<UserPath>,
-    pub store_key: Option<SecretText>,
-    pub store_key_file: Option<UserPath>,
+    pub store_ca: Option<PathBuf>,
+    pub store_key: Option<SecretString>,
+    pub store_key_file: Option<PathBuf>,
     pub store_key_command: Option<CommandLine>,
-    pub store_key_previous: Option<SecretText>,
-    pub store_key_previous_file: Option<UserPath>,
+    pub store_key_previous: Option<SecretString>,
+    pub store_key_previous_file: Option<PathBuf>,
     pub store_key_previous_command: Option<CommandLine>,
-    pub store_password: Option<SecretText>,
-    pub store_password_file: Option<UserPath>,
+    pub store_password: Option<SecretString>,
+    pub store_password_file: Option<PathBuf>,
     pub store_password_command: Option<CommandLine>,
-    pub store_client_cert_file: Option<UserPath>,
-    pub store_client_key_file: Option<UserPath>,
+    pub store_client_cert_file: Option<PathBuf>,
+    pub store_client_key_file: Option<PathBuf>,
     pub store_sentinels: Vec<String>,
     pub store_sentinel_user: Option<String>,
-    pub store_sentinel_password: Option<SecretText>,
-    pub store_sentinel_password_file: Option<UserPath>,
+    pub store_sentinel_password: Option<SecretString>,
+    pub store_sentinel_password_file: Option<PathBuf>,
     pub store_sentinel_password_command: Option<CommandLine>,
-    #[serde(deserialize_with = "span")]
+    #[serde(deserialize_with = "duration")]
     #[default(Duration::from_secs(30))]
     pub secret_command_timeout: Duration,
     pub workers: Option<NonZeroUsize>,
     #[default(NonZeroUsize::new(16_384).unwrap())]
     pub max_connections: NonZeroUsize,
-    /// Unset, it is on for `serve` and off for `run`.
+    /// Defaults to on for `serve`, and to off for `run`.
     pub access_log: Option<Switch>,
-    pub(super) audit_log: Option<UserPath>,
+    pub(super) audit_log: Option<PathBuf>,
     pub log_format: LogFormat,
-    /// Unset, it is `warn` for `run` and otherwise `info`.
+    /// Defaults to `warn` for `run`, and to `info` otherwise.
     pub log_level: Option<LogLevel>,
     pub allow: Vec<Network>,
     pub allowed_hosts: Vec<String>,
     pub allowed_origins: Vec<String>,
     pub trusted_proxies: Vec<Network>,
-    /// Unset, it is false, but a TLS listener with `trusted_proxies` does not start.
+    /// Defaults to false. But a proxy with a TLS listener and `trusted_proxies` does not start
+    /// while this setting is unset.
     pub proxy_protocol: Option<bool>,
     pub tls: Option<TlsSettings>,
     pub intercept: InterceptSettings,
@@ -79,74 +105,122 @@ pub struct Settings {
     pub accounts: BTreeMap<String, AccountSettings>,
     pub clients: Vec<Client>,
     pub routes: Vec<RowSettings>,
-    /// Whether callers on this machine are the client `local`, because neither `clients` nor `allow` is set.
+    /// Is true if callers on this machine are the built-in client `local`, because neither
+    /// `clients` nor `allow` is set.
     #[serde(skip)]
     pub has_local_client: bool,
 }
 
 impl Settings {
-    pub(super) fn check(&mut self, sources: &Sources) -> Result<(), ConfigError> {
-        let mistake =
-            |key: &str, cause: &str| ConfigError(format!("{}: {cause}", sources.locate(key)));
-        if self.intercept.hosts().is_empty() {
-            return Err(mistake(
-                "intercept.hosts",
-                "it is empty. Leave it out, or give the name in the app's URL",
-            ));
-        }
-        if self.workers.is_some_and(|workers| workers.get() > 1024) {
-            return Err(mistake(
-                "workers",
-                "it must be 1024 or less. More than the machine has cores gains nothing",
-            ));
-        }
-        let host = "host name such as \"masv.lan\", with no scheme or wildcard";
-        let origin = "origin such as \"https://app.example.com\", with no path or wildcard";
-        for (key, list, parse, form) in [
-            (
-                "allowed_hosts",
-                &mut self.allowed_hosts,
-                host_name as fn(&str) -> _,
-                host,
-            ),
-            (
-                "allowed_origins",
-                &mut self.allowed_origins,
-                web_origin,
-                origin,
-            ),
-        ] {
-            for (index, text) in list.iter_mut().enumerate() {
-                *text = parse(text).ok_or_else(|| {
-                    mistake(
-                        &item_key(key, index),
-                        &format!("{text:?} must be one {form}"),
-                    )
-                })?;
+    /// Returns each path that is set, by its key, so that the second pass can resolve it.
+    pub(super) fn paths_mut(&mut self) -> BTreeMap<String, &mut PathBuf> {
+        let mut paths = BTreeMap::new();
+        let mut add = |key: &str, path| {
+            if let Some(path) = path {
+                paths.insert(key.to_owned(), path);
             }
+        };
+        add("audit_log", self.audit_log.as_mut());
+        add("files.temp_dir", self.files.temp_dir.as_mut());
+        add("intercept.export_dir", self.intercept.export_dir.as_mut());
+        add("state_dir", self.state_dir.as_mut());
+        add("store_ca", self.store_ca.as_mut());
+        add(
+            "store_client_cert_file",
+            self.store_client_cert_file.as_mut(),
+        );
+        add("store_client_key_file", self.store_client_key_file.as_mut());
+        add("store_key_file", self.store_key_file.as_mut());
+        add(
+            "store_key_previous_file",
+            self.store_key_previous_file.as_mut(),
+        );
+        add("store_password_file", self.store_password_file.as_mut());
+        add(
+            "store_sentinel_password_file",
+            self.store_sentinel_password_file.as_mut(),
+        );
+        add("upstream_ca", self.upstream_ca.as_mut());
+        if let Some(tls) = &mut self.tls {
+            add("tls.cert_file", Some(&mut tls.cert_file));
+            add("tls.client_ca_file", tls.client_ca_file.as_mut());
+            add("tls.key_file", Some(&mut tls.key_file));
+        }
+        for (name, account) in &mut self.accounts {
+            for (key, path) in account.paths_mut() {
+                add(&format!("accounts.{name}.{key}"), path);
+            }
+        }
+        paths
+    }
+
+    /// Returns the main listeners, followed by the admin listener.
+    pub(super) fn all_listeners(&self) -> impl Iterator<Item = &Listen> {
+        self.listen.iter().chain(&self.admin_listen)
+    }
+
+    /// Checks the values whose types allow too much. Also rewrites `allowed_hosts` and
+    /// `allowed_origins` to the form in which requests are compared with them.
+    pub(super) fn check_and_normalize(&mut self, sources: &Sources) -> Result<(), ConfigError> {
+        if self.intercept.hosts().is_empty() {
+            let cause = "it is empty. Leave it out, or give the name in the app's URL";
+            return Err(sources.mistake_with_key("intercept.hosts", cause));
+        }
+        if self
+            .workers
+            .is_some_and(|workers| workers.get() > MAX_WORKERS)
+        {
+            let cause = format!(
+                "it must be {MAX_WORKERS} or less. More than the machine has cores gains nothing"
+            );
+            return Err(sources.mistake_with_key("workers", cause));
+        }
+
+        let wrong_item = |list: &str, index: usize, text: &str, expected: &str| {
+            let cause = format!("{text:?} must be one {expected}");
+            sources.mistake_with_key(&item_key(list, index), cause)
+        };
+        for (index, text) in self.allowed_hosts.iter_mut().enumerate() {
+            let Some(host) = host_name(text) else {
+                let expected = "host name such as \"masv.lan\", with no scheme or wildcard";
+                return Err(wrong_item("allowed_hosts", index, text, expected));
+            };
+            *text = host;
+        }
+        for (index, text) in self.allowed_origins.iter_mut().enumerate() {
+            let Some(origin) = web_origin(text) else {
+                let expected =
+                    "origin such as \"https://app.example.com\", with no path or wildcard";
+                return Err(wrong_item("allowed_origins", index, text, expected));
+            };
+            *text = origin;
         }
         Ok(())
     }
 
-    /// Refuses settings under which a caller behind a balancer could name its own address.
+    /// Refuses settings under which a caller behind a load balancer could forge its address. Also
+    /// refuses `proxy_protocol` if no peer is trusted to send the header.
     pub(super) fn check_proxy_protocol(&self, sources: &Sources) -> Result<(), ConfigError> {
         let has_balancer = !self.trusted_proxies.is_empty();
         match self.proxy_protocol {
             Some(true) if !has_balancer => Err(sources.mistake(
                 "proxy_protocol",
-                "no peer may send a PROXY header yet. List the balancer's addresses in trusted_proxies",
+                "no peer may send a PROXY header yet. List the balancer's addresses in \
+                 trusted_proxies",
             )),
             None if has_balancer && self.listen.iter().any(Listen::is_tls) => Err(sources.mistake(
                 "trusted_proxies",
-                "a TLS listener needs proxy_protocol beside it. If the balancer passes TLS through, set \
-                 proxy_protocol = true and make it send a PROXY header, because a caller could otherwise choose its \
-                 address with X-Forwarded-For. If the balancer speaks HTTP itself, set proxy_protocol = false",
+                "a TLS listener needs proxy_protocol beside it. If the balancer passes TLS \
+                 through, set proxy_protocol = true and make it send a PROXY header, because a \
+                 caller could otherwise choose its address with X-Forwarded-For. If the balancer \
+                 speaks HTTP itself, set proxy_protocol = false",
             )),
             _ => Ok(()),
         }
     }
 
-    /// The listed clients, followed by the built-in one that applies.
+    /// Returns the listed clients, followed by the built-in client `allowed` or `local` if either
+    /// applies.
     pub fn all_clients(&self) -> Vec<Client> {
         let mut clients = self.clients.clone();
         if !self.allow.is_empty() {
@@ -157,20 +231,14 @@ impl Settings {
         clients
     }
 
-    /// The settings that differ from `running` and that a reload cannot apply.
+    /// Returns the names of the settings that differ from `running` and that a reload cannot apply.
     pub fn needing_restart(&self, running: &Self) -> Vec<&'static str> {
-        let store = |settings: &Self| {
-            settings
-                .store
-                .as_ref()
-                .map(|url| url.expose_secret().to_owned())
-        };
         let changes = [
             ("listen", self.listen != running.listen),
             ("admin_listen", self.admin_listen != running.admin_listen),
             ("socket_mode", self.socket_mode != running.socket_mode),
             ("state_dir", self.state_dir != running.state_dir),
-            ("store", store(self) != store(running)),
+            ("store", self.store_url() != running.store_url()),
             ("workers", self.workers != running.workers),
             (
                 "max_connections",
@@ -187,29 +255,59 @@ impl Settings {
         ];
         changes
             .into_iter()
-            .filter_map(|(name, changed)| changed.then_some(name))
+            .filter(|(_, has_changed)| *has_changed)
+            .map(|(name, _)| name)
             .collect()
+    }
+
+    fn store_url(&self) -> Option<&str> {
+        self.store.as_ref().map(ExposeSecret::expose_secret)
     }
 }
 
+/// Returns the keys that a section takes, or an empty list if `section` is not a section. `section`
+/// holds the names that lead to it, and is empty for the top level.
+///
+/// serde offers no list of a struct's fields, but names them all in its error about an unknown
+/// field. So this function deserializes an unknown key in the section, and reads the error.
+pub(super) fn keys_under(section: &[&str]) -> &'static [&'static str] {
+    const UNKNOWN_KEY: &str = "?";
+    let mut probe = Value::from(0);
+    for name in section.iter().chain(&[UNKNOWN_KEY]).rev() {
+        probe = Dict::from([(name.to_string(), probe)]).into();
+    }
+    let Err(error) = Settings::deserialize(Lenient::new("", probe, &Sources::default())) else {
+        return &[];
+    };
+    match error.kind {
+        Kind::UnknownField(name, known_keys) if name == UNKNOWN_KEY => known_keys,
+        _ => &[],
+    }
+}
+
+/// Returns the host name without a port or a final dot, or `None` if `text` is not one host.
 fn host_name(text: &str) -> Option<String> {
-    let authority: http::uri::Authority =
-        text.trim().parse().ok().filter(|_| !text.contains('*'))?;
+    if text.contains('*') {
+        return None;
+    }
+    let authority: http::uri::Authority = text.trim().parse().ok()?;
     Some(authority.host().trim_end_matches('.').to_owned())
 }
 
-/// As a browser sends it, which is without the default port.
+/// Returns the origin as a browser sends it, which is without the default port. Returns `None` if
+/// `text` is not one origin.
 fn web_origin(text: &str) -> Option<String> {
-    let is_bare = !text.contains('*') && text.trim_end_matches('/').matches('/').count() == 2;
-    let origin = Origin::unguarded(text).ok().filter(|_| is_bare)?;
-    Some(
-        origin
-            .to_string()
-            .trim_end_matches(if origin.is_tls() { ":443" } else { ":80" })
-            .to_owned(),
-    )
+    // An origin has no slashes but the two after its scheme.
+    let slashes = text.trim_end_matches('/').matches('/').count();
+    if text.contains('*') || slashes != 2 {
+        return None;
+    }
+    let origin = Origin::unguarded(text).ok()?;
+    let default_port = if origin.is_tls() { ":443" } else { ":80" };
+    Some(origin.to_string().trim_end_matches(default_port).to_owned())
 }
 
+/// Holds the `[broker]` section, which limits how tokens are obtained and cached.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct BrokerSettings {
@@ -217,7 +315,7 @@ pub struct BrokerSettings {
     pub create_links: bool,
     #[default(NonZeroUsize::new(150_000).unwrap())]
     pub max_tokens: NonZeroUsize,
-    #[serde(deserialize_with = "span")]
+    #[serde(deserialize_with = "duration")]
     #[default(Duration::from_secs(900))]
     pub max_token_age: Duration,
     #[default(NonZeroUsize::new(20).unwrap())]
@@ -226,36 +324,39 @@ pub struct BrokerSettings {
     pub max_transfer_packages: NonZeroUsize,
 }
 
+/// Holds the `[timeouts]` section.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct Timeouts {
-    #[serde(deserialize_with = "span")]
+    #[serde(deserialize_with = "duration")]
     #[default(Duration::from_secs(10))]
     pub connect: Duration,
-    #[serde(deserialize_with = "span")]
+    #[serde(deserialize_with = "duration")]
     #[default(Duration::from_secs(60))]
     pub reply: Duration,
-    #[serde(deserialize_with = "span")]
+    #[serde(deserialize_with = "duration")]
     #[default(Duration::from_secs(60))]
     pub stall: Duration,
-    #[serde(deserialize_with = "span")]
+    #[serde(deserialize_with = "duration")]
     #[default(Duration::from_secs(75))]
     pub client_idle: Duration,
-    #[serde(deserialize_with = "span")]
+    #[serde(deserialize_with = "duration")]
     #[default(Duration::from_secs(300))]
     pub connection_age: Duration,
 }
 
+/// Holds the `[shutdown]` section.
 #[derive(Clone, Copy, Debug, Deserialize, SmartDefault)]
 #[serde(default, deny_unknown_fields)]
 pub struct Shutdown {
-    #[serde(deserialize_with = "span_or_zero")]
+    #[serde(deserialize_with = "duration_or_zero")]
     pub delay: Duration,
-    #[serde(deserialize_with = "span_or_zero")]
+    #[serde(deserialize_with = "duration_or_zero")]
     #[default(Duration::from_secs(25))]
     pub deadline: Duration,
 }
 
+/// Holds a boolean whose error message asks for `on` or `off`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Switch(pub bool);
 
@@ -283,4 +384,96 @@ pub enum LogLevel {
     Info,
     Debug,
     Trace,
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    /// Returns the settings in the first column of the tables under one heading of the manual.
+    fn documented(heading: &str) -> BTreeSet<&'static str> {
+        let manual = include_str!("../../docs/settings.md");
+        let (_, rest) = manual
+            .split_once(&format!("\n## {heading}\n"))
+            .expect(heading);
+        let section = rest.split("\n## ").next().unwrap();
+        let rows = section.lines().filter(|line| line.starts_with("| `"));
+        let first_cells = rows.map(|row| row.split('|').nth(1).unwrap());
+        // Every second piece of a cell lies between backticks.
+        first_cells
+            .flat_map(|cell| cell.split('`').skip(1).step_by(2))
+            .collect()
+    }
+
+    #[test]
+    fn the_manual_lists_exactly_the_settings_that_exist() {
+        let mut plain = BTreeSet::new();
+        for key in keys_under(&[]) {
+            let (heading, keys) = match *key {
+                "accounts" => ("`[accounts.NAME]`".into(), keys_under(&[key, "name"])),
+                "clients" | "routes" => (format!("`[[{key}]]`"), keys_under(&[key])),
+                _ => (format!("`[{key}]`"), keys_under(&[key])),
+            };
+            if keys.is_empty() {
+                plain.insert(*key);
+            } else {
+                assert_eq!(
+                    documented(&heading),
+                    keys.iter().copied().collect(),
+                    "{heading}"
+                );
+            }
+        }
+        assert_eq!(documented("Top level"), plain);
+    }
+
+    /// Returns the full key of every setting, with one account that is called `name`.
+    fn all_keys() -> Vec<String> {
+        let mut keys = Vec::new();
+        for &top_level_key in keys_under(&[]) {
+            let section = match top_level_key {
+                "accounts" => vec!["accounts", "name"],
+                _ => vec![top_level_key],
+            };
+            keys.push(top_level_key.to_owned());
+            for key in keys_under(&section) {
+                keys.push(format!("{}.{key}", section.join(".")));
+            }
+        }
+        keys
+    }
+
+    /// Deserializes settings in which each of `keys` is set to a question mark.
+    fn with_question_marks(keys: &[String]) -> Result<Settings, String> {
+        let mut figment = figment::Figment::new();
+        for key in keys {
+            figment = figment.merge(figment::providers::Serialized::default(key, "?"));
+        }
+        let merged = figment.find_value("").unwrap();
+        Settings::deserialize(Lenient::new("", merged, &Sources::default()))
+            .map_err(|error| error.kind.to_string())
+    }
+
+    #[test]
+    fn the_second_pass_knows_every_duration() {
+        let mut durations = all_keys();
+        durations.retain(|key| {
+            let result = with_question_marks(std::slice::from_ref(key));
+            result.is_err_and(|message| message.starts_with("it must be a time"))
+        });
+        durations.sort();
+        assert_eq!(durations, DURATION_KEYS);
+    }
+
+    #[test]
+    fn the_second_pass_knows_every_path() {
+        let endings = ["_file", "_dir", "_ca", "audit_log"];
+        let mut paths = all_keys();
+        paths.retain(|key| endings.iter().any(|ending| key.ends_with(ending)));
+        paths.sort();
+        let mut settings = with_question_marks(&paths).unwrap();
+        assert_eq!(Vec::from_iter(settings.paths_mut().into_keys()), paths);
+    }
 }

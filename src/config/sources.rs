@@ -1,118 +1,168 @@
-//! Where each setting came from. Every message gets its file and line, variable or flag from here.
+//! Records where each setting came from, so that a message can name its file and line, its variable
+//! or its flag.
 //!
-//! A key is a setting's full name, such as `timeouts.reply` or `clients[1].from[2]`. Lists count from 1.
+//! A *key* is a setting's full name, such as `timeouts.reply` or `clients[1].from[2]`. The items of
+//! a list count from 1.
 
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
 use super::mistakes::ConfigError;
-use super::variables::PREFIX;
+use super::variable_names::PREFIX;
 
+/// Says where a setting was given. The type has no `Debug`, because a variable may hold a secret.
 #[derive(Clone)]
-pub(super) enum Source {
-    /// With the line.
-    File(PathBuf, usize),
-    Variable(String),
+pub(super) enum SettingSource {
+    File {
+        path: PathBuf,
+        line: usize,
+    },
+    Variable {
+        name: String,
+        /// Holds the variable's value exactly as it was set.
+        text: String,
+    },
     Flag(String),
 }
 
-impl Source {
-    /// A source of a higher rank overrides one of a lower rank. `MASV_API_KEY` overrides its long form.
-    pub fn rank(&self) -> u8 {
+/// Orders the kinds of source. A later variant overrides an earlier variant.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Rank {
+    File,
+    /// Stands for a variable that starts with `MASV_PROXY_`.
+    PrefixedVariable,
+    /// Stands for a variable such as `MASV_API_KEY`, which overrides its long form.
+    ShortVariable,
+    Flag,
+}
+
+impl SettingSource {
+    pub fn rank(&self) -> Rank {
         match self {
-            Self::File(..) => 0,
-            Self::Variable(name) => 1 + u8::from(!name.starts_with(PREFIX)),
-            Self::Flag(_) => 3,
+            Self::File { .. } => Rank::File,
+            Self::Variable { name, .. } if name.starts_with(PREFIX) => Rank::PrefixedVariable,
+            Self::Variable { .. } => Rank::ShortVariable,
+            Self::Flag(_) => Rank::Flag,
         }
     }
 }
 
-impl fmt::Display for Source {
+impl fmt::Display for SettingSource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::File(path, line) => write!(f, "{}, line {line}", path.display()),
-            Self::Variable(name) | Self::Flag(name) => f.write_str(name),
+            Self::File { path, line } => write!(f, "{}, line {line}", path.display()),
+            Self::Variable { name, .. } | Self::Flag(name) => f.write_str(name),
         }
     }
 }
 
+/// Maps each key that was given to its source.
 #[derive(Default)]
-pub(super) struct Sources(BTreeMap<String, Source>);
+pub(super) struct Sources {
+    by_key: BTreeMap<String, SettingSource>,
+}
 
 impl Sources {
-    /// The new value replaces all that was under the key.
-    pub fn record(&mut self, key: &str, source: &Source) {
-        self.0.retain(|other, _| {
-            !other
-                .strip_prefix(key)
-                .is_some_and(|rest| rest.starts_with(['.', '[']))
-        });
-        for (end, _) in key.match_indices('.') {
-            self.0
-                .entry(key[..end].to_owned())
-                .or_insert_with(|| source.clone());
+    /// Records that a variable or a flag sets `key`, and forgets the sources of all values inside
+    /// `key`, which the new value replaces.
+    pub fn record(&mut self, key: &str, source: &SettingSource) {
+        self.by_key.retain(|recorded, _| !is_inside(recorded, key));
+        // Each section around the key gets the same source, unless the section has a source
+        // already.
+        for (section_end, _) in key.match_indices('.') {
+            let section = key[..section_end].to_owned();
+            self.by_key.entry(section).or_insert_with(|| source.clone());
         }
-        self.0.insert(key.to_owned(), source.clone());
+        self.by_key.insert(key.to_owned(), source.clone());
     }
 
-    /// For a file's keys, which replace nothing.
+    /// Records the line of a key in the settings file. The file is the lowest layer, so its keys
+    /// replace nothing.
     pub fn record_line(&mut self, key: &str, path: &Path, line: usize) {
-        self.0
-            .insert(key.to_owned(), Source::File(path.to_owned(), line));
+        let path = path.to_owned();
+        self.by_key
+            .insert(key.to_owned(), SettingSource::File { path, line });
     }
 
-    /// The source of the key, or else of the nearest list or section around it.
-    pub fn of(&self, mut key: &str) -> Option<&Source> {
+    /// Returns the source of the key, or else the source of the nearest list or section around the
+    /// key.
+    pub fn source_of(&self, mut key: &str) -> Option<&SettingSource> {
         loop {
-            if let Some(source) = self.0.get(key) {
+            if let Some(source) = self.by_key.get(key) {
                 return Some(source);
             }
-            key = &key[..key.rfind(['.', '['])?];
+            let parent_end = key.rfind(['.', '['])?;
+            key = &key[..parent_end];
         }
     }
 
-    /// Whether the value is the whole text of a variable.
+    /// Returns whether a variable gave the key itself, and not just a list that holds the key.
     pub fn is_variable(&self, key: &str) -> bool {
-        matches!(self.0.get(key), Some(Source::Variable(_)))
+        self.variable_text(key).is_some()
     }
 
-    pub fn is_in_file(&self, key: &str) -> bool {
-        matches!(self.0.get(key), Some(Source::File(..)))
-    }
-
-    /// The directory of the file that set the key.
-    pub fn directory(&self, key: &str) -> Option<PathBuf> {
-        match self.of(key)? {
-            Source::File(path, _) => Some(Path::new(".").join(path.parent()?)),
+    /// Returns the text of the variable that gave the key, with the quotes and spaces that the
+    /// deserializer removes. Returns `None` if no variable gave the key itself.
+    pub fn variable_text(&self, key: &str) -> Option<&str> {
+        match self.by_key.get(key)? {
+            SettingSource::Variable { text, .. } => Some(text),
             _ => None,
         }
     }
 
-    /// Such as `proxy.toml, line 3` or `MASV_PROXY_LISTEN`.
-    pub fn place(&self, key: &str) -> String {
-        self.of(key).map_or("settings".into(), ToString::to_string)
+    pub fn is_in_file(&self, key: &str) -> bool {
+        matches!(self.by_key.get(key), Some(SettingSource::File { .. }))
     }
 
-    /// The place and the key, such as `proxy.toml, line 3: timeouts.reply`.
-    pub fn locate(&self, key: &str) -> String {
+    /// Returns the directory of the file that set the key, or `None` if no file set it.
+    pub fn directory(&self, key: &str) -> Option<PathBuf> {
+        match self.source_of(key)? {
+            SettingSource::File { path, .. } => Some(Path::new(".").join(path.parent()?)),
+            _ => None,
+        }
+    }
+
+    /// Returns where the key was given, such as `proxy.toml, line 3` or `MASV_PROXY_LISTEN`.
+    pub fn place(&self, key: &str) -> String {
+        self.source_of(key)
+            .map_or("settings".into(), ToString::to_string)
+    }
+
+    /// Returns the place followed by the key, such as `proxy.toml, line 3: timeouts.reply`.
+    fn place_and_key(&self, key: &str) -> String {
         format!("{}: {}", self.place(key), key.escape_debug())
     }
 
-    pub fn mistake(&self, key: &str, cause: impl fmt::Display) -> ConfigError {
-        ConfigError(format!("{}: {cause}", self.name(key)))
-    }
-
-    /// What the user knows the setting as. A variable or a flag needs no key beside it.
+    /// Returns the name by which the user knows the setting: its variable, its flag, or its line in
+    /// the file together with its key.
     pub fn name(&self, key: &str) -> String {
-        match self.of(key) {
-            Some(Source::File(..)) => self.locate(key),
+        match self.source_of(key) {
+            Some(SettingSource::File { .. }) => self.place_and_key(key),
             Some(source) => source.to_string(),
             None => key.to_owned(),
         }
     }
+
+    /// Builds an error that starts with the setting's [name](Self::name).
+    pub fn mistake(&self, key: &str, cause: impl fmt::Display) -> ConfigError {
+        ConfigError(format!("{}: {cause}", self.name(key)))
+    }
+
+    /// Builds an error that starts with the setting's place and key, even if the place is a
+    /// variable or a flag.
+    pub fn mistake_with_key(&self, key: &str, cause: impl fmt::Display) -> ConfigError {
+        ConfigError(format!("{}: {cause}", self.place_and_key(key)))
+    }
 }
 
+/// Returns whether `key` lies inside the section or the list `parent`, at any depth.
+fn is_inside(key: &str, parent: &str) -> bool {
+    key.strip_prefix(parent)
+        .is_some_and(|rest| rest.starts_with(['.', '[']))
+}
+
+/// Returns the key of the setting `name` in the section `parent`, which is empty at the top level.
 pub(super) fn child_key(parent: &str, name: &str) -> String {
     if parent.is_empty() {
         name.to_owned()
@@ -121,14 +171,7 @@ pub(super) fn child_key(parent: &str, name: &str) -> String {
     }
 }
 
+/// Returns the key of a list's item. `index` counts from 0, and the key counts from 1.
 pub(super) fn item_key(list: &str, index: usize) -> String {
     format!("{list}[{}]", index + 1)
-}
-
-pub(super) fn line_at(text: &[u8], offset: usize) -> usize {
-    text.iter()
-        .take(offset)
-        .filter(|byte| **byte == b'\n')
-        .count()
-        + 1
 }

@@ -1,6 +1,7 @@
-//! The ordinary ways to write one and the same word.
+//! Recognizes the ordinary ways to write the same word.
 
-/// Each counts only where its meaning is among the choices.
+/// Lists words together with their synonyms. A synonym counts only for a setting that accepts the
+/// word itself.
 const SYNONYMS: [(&str, &[&str]); 14] = [
     ("on", &["enabled", "enable", "y"]),
     ("off", &["disabled", "disable", "n", "none"]),
@@ -18,28 +19,28 @@ const SYNONYMS: [(&str, &[&str]); 14] = [
     ("info", &["information"]),
 ];
 
-/// The choice that `written` means, whatever its letter case and separators.
+/// Returns the choice that `written` means, ignoring letter case and separators. An exact match
+/// wins over a synonym.
 pub(super) fn choose(written: &str, choices: &[&'static str]) -> Option<&'static str> {
     let written = letters(written);
-    let synonym = SYNONYMS
+    if let Some(exact) = choices.iter().find(|choice| letters(choice) == written) {
+        return Some(exact);
+    }
+    let (meaning, _) = SYNONYMS
         .iter()
-        .find(|(_, synonyms)| synonyms.contains(&written.as_str()));
-    let exact = choices.iter().find(|choice| letters(choice) == written);
-    exact
-        .or_else(|| {
-            choices
-                .iter()
-                .find(|choice| synonym.is_some_and(|(meaning, _)| meaning == *choice))
-        })
-        .copied()
+        .find(|(_, synonyms)| synonyms.contains(&written.as_str()))?;
+    choices.iter().find(|choice| *choice == meaning).copied()
 }
 
-/// Returns the word in lower case and without separators, which is the same for all its ordinary spellings.
+/// Returns the word in lower case and without separators, so that all its ordinary spellings
+/// compare equal.
+// RENAME normalize_word
 pub fn letters(word: &str) -> String {
     word.to_lowercase().replace(['-', '_', ' '], "")
 }
 
-/// `Log-Format` is `log_format`. The names of accounts are the user's own, and stay as they are.
+/// Returns the standard spelling of a key in the section `parent`, such as `log_format` for
+/// `Log-Format`. The user chooses the names of accounts, so those names stay as they are.
 pub(super) fn canonical_key(parent: &str, key: &str) -> String {
     if parent == "accounts" {
         key.to_owned()
@@ -48,7 +49,8 @@ pub(super) fn canonical_key(parent: &str, key: &str) -> String {
     }
 }
 
-/// The known key that is at most `max_edits` typing mistakes away.
+/// Returns the known key that is closest to `key`, if it is at most `max_edits` typing mistakes
+/// away.
 pub(super) fn closest(key: &str, known: &[&'static str], max_edits: usize) -> Option<&'static str> {
     let distances = known
         .iter()
@@ -59,12 +61,22 @@ pub(super) fn closest(key: &str, known: &[&'static str], max_edits: usize) -> Op
         .map(|(_, candidate)| candidate)
 }
 
-/// What is inside one pair of quotes. A Docker env file passes them on as part of the value.
+/// Returns the text inside one pair of quotes, or `None` if the text is not quoted.
 pub(super) fn inside_quotes(text: &str) -> Option<&str> {
     let inside = |quote: char| {
-        text.strip_prefix(quote)?
-            .strip_suffix(quote)
-            .filter(|inner| !inner.contains(quote))
+        let inner = text.strip_prefix(quote)?.strip_suffix(quote)?;
+        if inner.contains(quote) {
+            None
+        } else {
+            Some(inner)
+        }
     };
     inside('"').or_else(|| inside('\''))
+}
+
+/// Removes the spaces and then one pair of quotes around `text`. A Docker env file passes both on
+/// as part of the value.
+pub(super) fn trim_and_unquote(text: &str) -> &str {
+    let trimmed = text.trim();
+    inside_quotes(trimmed).unwrap_or(trimmed)
 }

@@ -1,4 +1,5 @@
-//! What it takes to reach the store and to decrypt it.
+//! Loads the keys, passwords and certificates that the proxy needs to reach the store and to
+//! decrypt it.
 
 use rustls::pki_types::PrivateKeyDer;
 use rustls::sign::CertifiedKey;
@@ -14,26 +15,29 @@ use super::{pem, tls};
 
 const MIN_KEY_CHARS: usize = 32;
 const MAKE_A_KEY: &str = "Make one with: openssl rand -base64 32";
-const SENTINEL_PORT: u16 = 26379;
+const DEFAULT_SENTINEL_PORT: u16 = 26379;
 
-/// Keys and passwords keep a variable's line ending. An existing store or Redis may have been set up
-/// with it, so the store tries them both with and without.
+/// Holds the store's encryption keys, and what the proxy needs to connect to Redis.
+///
+/// Keys and passwords keep the line ending that a variable had. An existing store or Redis server
+/// may have been set up with that ending, so the store tries each secret both with and without it.
 #[derive(Default)]
 pub struct StoreSecrets {
     pub key: Option<SecretString>,
+    /// Holds the key that is being rotated out, so that older entries can still be decrypted.
     pub previous_key: Option<SecretString>,
     pub password: Option<StorePassword>,
-    /// As PEM, which is all that the Redis client takes.
+    /// Holds the CA certificates as PEM, which is the only form that the Redis client takes.
     pub ca: Option<String>,
-    /// The chain and its private key, as PEM.
+    /// Holds the certificate chain and its private key, both as PEM.
     pub client_certificate: Option<(String, SecretString)>,
-    /// Each as a host and a port.
+    /// Holds the host and the port of each Redis Sentinel.
     pub sentinels: Vec<(String, u16)>,
     pub sentinel_user: Option<String>,
     pub sentinel_password: Option<StorePassword>,
 }
 
-/// A password for Redis, which is read again from its origin for each new connection.
+/// Holds a password for Redis, which is read again from its origin for each new connection.
 #[derive(Clone)]
 pub struct StorePassword {
     pub value: SecretString,
@@ -51,29 +55,30 @@ impl From<Secret> for StorePassword {
 
 impl StoreSecrets {
     pub(super) fn load(settings: &Settings, reader: &mut Reader) -> Result<Self, ConfigError> {
-        let key = Forms(
-            &settings.store_key,
-            &settings.store_key_file,
-            &settings.store_key_command,
-        );
-        let key = read("store_key", key, reader)?;
-        if let Some(short) = key
-            .as_ref()
-            .filter(|key| key.as_given.expose_secret().chars().count() < MIN_KEY_CHARS)
+        let key_forms = Forms {
+            direct: &settings.store_key,
+            file: &settings.store_key_file,
+            command: &settings.store_key_command,
+        };
+        let key = read_secret("store_key", key_forms, reader)?;
+        if let Some(secret) = &key
+            && secret.as_given.expose_secret().chars().count() < MIN_KEY_CHARS
         {
             let cause =
                 format!("a store key needs {MIN_KEY_CHARS} characters or more. {MAKE_A_KEY}");
-            return Err(reader.sources.mistake(&short.key, cause));
+            return Err(reader.sources.mistake(&secret.key, cause));
         }
-        let password = Forms(
-            &settings.store_password,
-            &settings.store_password_file,
-            &settings.store_password_command,
-        );
+        let previous_key = previous_key(settings, key.as_ref(), reader)?;
+        let password_forms = Forms {
+            direct: &settings.store_password,
+            file: &settings.store_password_file,
+            command: &settings.store_password_command,
+        };
+        let password = read_secret("store_password", password_forms, reader)?;
         let mut secrets = Self {
-            previous_key: previous_key(settings, key.as_ref(), reader)?,
+            previous_key,
             key: key.map(|secret| secret.as_given),
-            password: read("store_password", password, reader)?.map(Into::into),
+            password: password.map(StorePassword::from),
             ..Self::default()
         };
         if settings.store.is_some() {
@@ -87,6 +92,7 @@ impl StoreSecrets {
         Ok(secrets)
     }
 
+    /// Loads the settings that apply only if the store is Redis, which also requires a store key.
     fn load_for_redis(
         &mut self,
         settings: &Settings,
@@ -97,94 +103,106 @@ impl StoreSecrets {
         }
         if self.key.is_none() {
             refuse!(
-                "{} needs MASV_PROXY_STORE_KEY (or MASV_PROXY_STORE_KEY_FILE), the same on every replica, to encrypt \
-                 what it stores. {MAKE_A_KEY}",
+                "{} needs MASV_PROXY_STORE_KEY (or MASV_PROXY_STORE_KEY_FILE), the same on every \
+                 replica, to encrypt what it stores. {MAKE_A_KEY}",
                 reader.sources.name("store")
             );
         }
         if let Some(path) = &settings.store_ca
             && !reader.skips_secrets
         {
-            self.ca = Some(pem::encode(
-                "CERTIFICATE",
-                &pem::certificates("store_ca", path, reader)?,
-            ));
+            let certificates = pem::certificates("store_ca", path, reader)?;
+            self.ca = Some(pem::encode("CERTIFICATE", &certificates));
         }
         self.client_certificate = client_certificate(settings, reader)?;
         for (index, address) in settings.store_sentinels.iter().enumerate() {
-            self.sentinels.push(host_and_port(address).ok_or_else(|| {
+            let Some(sentinel) = host_and_port(address) else {
                 let cause =
                     "it must be HOST or HOST:PORT. A password goes in store_sentinel_password";
-                reader
-                    .sources
-                    .mistake(&item_key("store_sentinels", index), cause)
-            })?);
+                let key = item_key("store_sentinels", index);
+                return Err(reader.sources.mistake(&key, cause));
+            };
+            self.sentinels.push(sentinel);
         }
-        let password = Forms(
-            &settings.store_sentinel_password,
-            &settings.store_sentinel_password_file,
-            &settings.store_sentinel_password_command,
-        );
+        let password_forms = Forms {
+            direct: &settings.store_sentinel_password,
+            file: &settings.store_sentinel_password_file,
+            command: &settings.store_sentinel_password_command,
+        };
+        let password = read_secret("store_sentinel_password", password_forms, reader)?;
         self.sentinel_user = settings.store_sentinel_user.clone();
-        self.sentinel_password = read("store_sentinel_password", password, reader)?.map(Into::into);
+        self.sentinel_password = password.map(StorePassword::from);
         Ok(())
     }
 
+    /// Returns every key and password that is set.
     pub(super) fn secrets(&self) -> impl Iterator<Item = &SecretString> {
         let passwords = self.passwords().map(|password| &password.value);
         self.keys().into_iter().flatten().chain(passwords)
     }
 
+    /// Returns the store key, the previous store key and the private key of the client certificate.
     fn keys(&self) -> [Option<&SecretString>; 3] {
         let client_key = self.client_certificate.as_ref().map(|(_, key)| key);
         [self.key.as_ref(), self.previous_key.as_ref(), client_key]
     }
 
+    fn exposed_keys(&self) -> [Option<&str>; 3] {
+        self.keys().map(|key| key.map(ExposeSecret::expose_secret))
+    }
+
+    fn client_chain(&self) -> Option<&String> {
+        self.client_certificate.as_ref().map(|(chain, _)| chain)
+    }
+
     fn passwords(&self) -> impl Iterator<Item = &StorePassword> {
         self.password.iter().chain(&self.sentinel_password)
     }
-
-    /// A password counts by its origin, since a new value in its file or from its command needs no restart.
-    fn exposed(&self) -> impl PartialEq {
-        let keys = self.keys().map(|key| key.map(ExposeSecret::expose_secret));
-        let origins: Vec<_> = self.passwords().map(|password| &password.origin).collect();
-        let chain = self.client_certificate.as_ref().map(|(chain, _)| chain);
-        (
-            keys,
-            origins,
-            &self.ca,
-            chain,
-            &self.sentinels,
-            &self.sentinel_user,
-        )
-    }
 }
 
+/// Passwords are compared by their origins, because a new value from the same file or command needs
+/// no restart.
 impl PartialEq for StoreSecrets {
     fn eq(&self, other: &Self) -> bool {
-        self.exposed() == other.exposed()
+        let origins = self.passwords().map(|password| &password.origin);
+        let other_origins = other.passwords().map(|password| &password.origin);
+        self.exposed_keys() == other.exposed_keys()
+            && origins.eq(other_origins)
+            && self.ca == other.ca
+            && self.client_chain() == other.client_chain()
+            && self.sentinels == other.sentinels
+            && self.sentinel_user == other.sentinel_user
     }
 }
 
-fn read(key: &str, forms: Forms, reader: &mut Reader) -> Result<Option<Secret>, ConfigError> {
-    // These may hold any character, and so are used as they are.
-    Ok(secret::read(key, forms, reader)?.inspect(|secret| {
-        secret::hint("the secret", secret.value.expose_secret())
-            .inspect(|hint| reader.warn(&secret.key, hint));
-    }))
+/// Reads a key or a password. Such a secret may hold any character, so quotes or spaces around it
+/// are kept, and only get a warning.
+fn read_secret(
+    key: &str,
+    forms: Forms,
+    reader: &mut Reader,
+) -> Result<Option<Secret>, ConfigError> {
+    let Some(secret) = secret::read(key, forms, reader)? else {
+        return Ok(None);
+    };
+    if let Some(hint) = secret::hint("the secret", secret.value.expose_secret()) {
+        reader.warn(&secret.key, &hint);
+    }
+    Ok(Some(secret))
 }
 
+/// Reads `store_key_previous`. Returns `None` if it is unset, or is the same as the current `key`.
 fn previous_key(
     settings: &Settings,
     key: Option<&Secret>,
     reader: &mut Reader,
 ) -> Result<Option<SecretString>, ConfigError> {
-    let forms = Forms(
-        &settings.store_key_previous,
-        &settings.store_key_previous_file,
-        &settings.store_key_previous_command,
-    );
-    let Some(previous) = read("store_key_previous", forms, reader)? else {
+    let forms = Forms {
+        direct: &settings.store_key_previous,
+        file: &settings.store_key_previous_file,
+        command: &settings.store_key_previous_command,
+    };
+    let Some(previous) = read_secret("store_key_previous", forms, reader)? else {
         return Ok(None);
     };
     let Some(key) = key else {
@@ -193,14 +211,9 @@ fn previous_key(
             reader.sources.name(&previous.key)
         );
     };
-    let bare = |secret: &Secret| {
-        secret
-            .as_given
-            .expose_secret()
-            .trim_matches(['\r', '\n'])
-            .to_owned()
-    };
-    if bare(key) == bare(&previous) {
+    let key_text = key.as_given.expose_secret().trim_matches(['\r', '\n']);
+    let previous_text = previous.as_given.expose_secret().trim_matches(['\r', '\n']);
+    if key_text == previous_text {
         reader.warn(
             &previous.key,
             "it is the same as the store key, so there is nothing to rotate",
@@ -210,6 +223,8 @@ fn previous_key(
     Ok(Some(previous.as_given))
 }
 
+/// Loads the certificate chain and the private key for mTLS with Redis, and checks that they belong
+/// together. Returns both as PEM.
 fn client_certificate(
     settings: &Settings,
     reader: &mut Reader,
@@ -234,30 +249,27 @@ fn client_certificate(
         PrivateKeyDer::Sec1(_) => "EC PRIVATE KEY",
         _ => "PRIVATE KEY",
     };
-    let as_pem = (
-        pem::encode("CERTIFICATE", &chain),
-        pem::encode(label, &[key.secret_der()]).into(),
-    );
-    CertifiedKey::from_der(chain, key, &rustls::crypto::aws_lc_rs::default_provider()).map_err(
-        |error| {
-            ConfigError(format!(
-                "{} and {KEY} are no usable pair. {}",
-                reader.sources.name(CERT),
-                tls::why_no_pair(&error)
-            ))
-        },
-    )?;
-    Ok(Some(as_pem))
+    let chain_pem = pem::encode("CERTIFICATE", &chain);
+    let key_pem = SecretString::from(pem::encode(label, &[key.secret_der()]));
+    let provider = rustls::crypto::aws_lc_rs::default_provider();
+    if let Err(error) = CertifiedKey::from_der(chain, key, &provider) {
+        refuse!(
+            "{} and {KEY} are no usable pair. {}",
+            reader.sources.name(CERT),
+            tls::why_no_pair(&error)
+        );
+    }
+    Ok(Some((chain_pem, key_pem)))
 }
 
+/// Parses a Sentinel's address. Returns `None` unless it is `HOST` or `HOST:PORT`.
 fn host_and_port(address: &str) -> Option<(String, u16)> {
-    let address: http::uri::Authority = address
-        .trim()
-        .parse()
-        .ok()
-        .filter(|_| !address.contains('@'))?;
+    if address.contains('@') {
+        return None;
+    }
+    let address: http::uri::Authority = address.trim().parse().ok()?;
     let port = if address.as_str() == address.host() {
-        SENTINEL_PORT
+        DEFAULT_SENTINEL_PORT
     } else {
         address.port_u16()?
     };

@@ -1,4 +1,4 @@
-//! The TLS settings of the listeners.
+//! Builds the TLS configuration of the listeners from the `[tls]` section.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -12,29 +12,31 @@ use serde::Deserialize;
 use super::client_verifier::RecordingVerifier;
 use super::listen::Listen;
 use super::mistakes::{ConfigError, refuse};
+use super::paths::expand_home_in;
 use super::pem;
 use super::reader::Reader;
-use super::types::UserPath;
 
+/// Holds the `[tls]` section.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct TlsSettings {
-    cert_file: UserPath,
-    pub(super) key_file: UserPath,
-    pub client_ca_file: Option<UserPath>,
-    /// Unset, it is true where there is a `client_ca_file`.
+    pub(super) cert_file: PathBuf,
+    pub(super) key_file: PathBuf,
+    pub client_ca_file: Option<PathBuf>,
+    /// Defaults to true if there is a `client_ca_file`.
     require_client_cert: Option<bool>,
 }
 
-const CERT: &str = "tls.cert_file";
-const CLIENT_CA: &str = "tls.client_ca_file";
+const CERT_SETTING: &str = "tls.cert_file";
+const CLIENT_CA_SETTING: &str = "tls.client_ca_file";
 
 impl TlsSettings {
+    /// Reads the certificate, its key and the clients' CAs, and builds the server's configuration.
     fn build(&self, reader: &mut Reader) -> Result<Arc<ServerConfig>, ConfigError> {
-        let chain = pem::own_chain(CERT, &self.cert_file, reader)?;
+        let chain = pem::own_chain(CERT_SETTING, &self.cert_file, reader)?;
         if !pem::may_serve(&chain[0]) {
             reader.warn(
-                CERT,
+                CERT_SETTING,
                 "the certificate is not for a server. Issue one with extendedKeyUsage=serverAuth",
             );
         }
@@ -46,7 +48,7 @@ impl TlsSettings {
             let key = self.key_file.display();
             let why = why_no_pair(&error);
             reader.sources.mistake(
-                CERT,
+                CERT_SETTING,
                 format!("{cert} and {key} are no usable pair of certificate and key. {why}"),
             )
         })?;
@@ -54,6 +56,8 @@ impl TlsSettings {
         Ok(Arc::new(config))
     }
 
+    /// Returns the verifier for mTLS. Without a `client_ca_file`, the verifier asks for no
+    /// certificate.
     fn client_verifier(
         &self,
         reader: &mut Reader,
@@ -61,63 +65,69 @@ impl TlsSettings {
         let Some(path) = &self.client_ca_file else {
             return Ok(WebPkiClientVerifier::no_client_auth());
         };
-        let cas = pem::certificates(CLIENT_CA, path, reader)?;
-        reader.certificates.add(CLIENT_CA, &cas);
-        if !cas.iter().any(pem::may_be_issuer) {
+        let ca_certificates = pem::certificates(CLIENT_CA_SETTING, path, reader)?;
+        reader.certificates.add(CLIENT_CA_SETTING, &ca_certificates);
+        if !ca_certificates.iter().any(pem::may_be_issuer) {
             reader.warn(
-                CLIENT_CA,
+                CLIENT_CA_SETTING,
                 "it holds no CA. Give the certificate that signed the clients' ones",
             );
         }
         let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(cas);
-        let builder =
+        roots.add_parsable_certificates(ca_certificates);
+        let mut builder =
             WebPkiClientVerifier::builder_with_provider(roots.into(), default_provider().into());
-        let builder = if self.require_client_cert == Some(false) {
-            builder.allow_unauthenticated()
-        } else {
-            builder
-        };
+        if self.require_client_cert == Some(false) {
+            builder = builder.allow_unauthenticated();
+        }
         let damaged = format!(
             "the certificates in {} are damaged. Copy the file again",
             path.display()
         );
         builder
             .build()
-            .map_err(|_| reader.sources.mistake(CLIENT_CA, damaged))
+            .map_err(|_| reader.sources.mistake(CLIENT_CA_SETTING, damaged))
     }
 }
 
+/// Checks that `[tls]` and the listeners fit together, and builds the server's configuration.
+/// Returns `None` if there is no `[tls]`, or if the load skips secrets.
 pub(super) fn resolve<'a>(
     tls: Option<&TlsSettings>,
     mut listeners: impl Iterator<Item = &'a Listen>,
-    intercepts: bool,
+    interception_is_on: bool,
     reader: &mut Reader,
 ) -> Result<Option<Arc<ServerConfig>>, ConfigError> {
-    let (key, fault) = match (tls, listeners.any(Listen::is_tls)) {
-        (Some(tls), true)
-            if tls.require_client_cert == Some(true) && tls.client_ca_file.is_none() =>
-        {
+    let has_tls_listener = listeners.any(Listen::is_tls);
+    let Some(tls) = tls else {
+        // With interception, a TLS listener can use a certificate from the proxy's own CA.
+        if has_tls_listener && !interception_is_on {
             refuse!(
-                "{} needs {CLIENT_CA}",
-                reader.sources.name("tls.require_client_cert")
-            )
+                "{}: a tls: listener needs a certificate. Add [tls] with cert_file and key_file",
+                reader.sources.place("listen")
+            );
         }
-        (Some(_), true) if reader.skips_secrets => return Ok(None),
-        (Some(tls), true) => return tls.build(reader).map(Some),
-        (None, has_listener) if !has_listener || intercepts => return Ok(None),
-        (None, _) => (
-            "listen",
-            "a tls: listener needs a certificate. Add [tls] with cert_file and key_file",
-        ),
-        (Some(_), false) => (
-            "tls",
-            "[tls] is set, but no listener uses it. Write the address as \"tls:0.0.0.0:8443\"",
-        ),
+        return Ok(None);
     };
-    refuse!("{}: {fault}", reader.sources.place(key))
+    if !has_tls_listener {
+        refuse!(
+            "{}: [tls] is set, but no listener uses it. Write the address as \"tls:0.0.0.0:8443\"",
+            reader.sources.place("tls")
+        );
+    }
+    if tls.require_client_cert == Some(true) && tls.client_ca_file.is_none() {
+        refuse!(
+            "{} needs {CLIENT_CA_SETTING}",
+            reader.sources.name("tls.require_client_cert")
+        );
+    }
+    if reader.skips_secrets {
+        return Ok(None);
+    }
+    tls.build(reader).map(Some)
 }
 
+/// Starts a server configuration with the proxy's crypto provider and the default TLS versions.
 pub fn tls_server() -> ConfigBuilder<ServerConfig, WantsVerifier> {
     let builder = ServerConfig::builder_with_provider(default_provider().into());
     builder
@@ -125,44 +135,52 @@ pub fn tls_server() -> ConfigBuilder<ServerConfig, WantsVerifier> {
         .expect("the provider has them")
 }
 
-/// What the proxy offers to its clients, under any certificate.
+/// Returns the HTTP versions that the proxy offers to its clients, whichever certificate it
+/// presents.
 pub fn alpn_protocols() -> Vec<Vec<u8>> {
     vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()]
 }
 
-/// For a server that asks for no client certificate.
+/// Builds the configuration of a server that asks for no client certificate.
 pub fn server_config(
     cert_file: PathBuf,
     key_file: PathBuf,
 ) -> Result<Arc<ServerConfig>, ConfigError> {
-    let [cert_file, key_file] = [cert_file, key_file]
-        .map(super::paths::expand_home_in)
-        .map(UserPath);
     let settings = TlsSettings {
-        cert_file,
-        key_file,
+        cert_file: expand_home_in(cert_file),
+        key_file: expand_home_in(key_file),
         client_ca_file: None,
         require_client_cert: None,
     };
     settings.build(&mut Reader::default())
 }
 
+/// Explains why rustls has refused a certificate together with its key, and what to do about it.
 pub(super) fn why_no_pair(error: &rustls::Error) -> &'static str {
-    tls_remedy(error).unwrap_or(match error {
+    if let Some(remedy) = tls_remedy(error) {
+        return remedy;
+    }
+    match error {
         rustls::Error::InconsistentKeys(_) => {
-            "Check that they belong together, and that the key's own certificate comes first in the chain"
+            "Check that they belong together, and that the key's own certificate comes first in \
+             the chain"
         }
         rustls::Error::InvalidCertificate(_) => "The certificate is damaged: copy it again",
-        _ => "The key is damaged or unsupported: use RSA of 2048 bits or more, P-256, P-384 or Ed25519",
-    })
+        _ => {
+            "The key is damaged or unsupported: use RSA of 2048 bits or more, P-256, P-384 or \
+             Ed25519"
+        }
+    }
 }
 
-/// What to do about an error of rustls, whose own words are for experts.
+/// Returns what to do about an error from rustls, whose own messages are written for experts.
+/// Returns `None` for an error that has no known remedy.
 pub fn tls_remedy(error: &dyn std::fmt::Display) -> Option<&'static str> {
     let remedies = [
         (
             "UnsupportedCertVersion",
-            "That is an X.509 version 1 certificate: issue it again with an extension such as subjectAltName",
+            "That is an X.509 version 1 certificate: issue it again with an extension such as \
+             subjectAltName",
         ),
         (
             "CaUsedAsEndEntity",
@@ -170,13 +188,14 @@ pub fn tls_remedy(error: &dyn std::fmt::Display) -> Option<&'static str> {
         ),
         (
             "fatal alert",
-            "The caller does not trust the proxy's certificate: give it the CA, as with curl --cacert",
+            "The caller does not trust the proxy's certificate: give it the CA, as with curl \
+             --cacert",
         ),
         ("corrupt message", "The caller must use https://"),
     ];
     let error = error.to_string();
     remedies
         .into_iter()
-        .find(|(sign, _)| error.contains(sign))
+        .find(|(fragment, _)| error.contains(fragment))
         .map(|(_, remedy)| remedy)
 }

@@ -1,14 +1,17 @@
-//! Amounts of data over time: quotas and bandwidths.
+//! Parses amounts of data over time: download quotas and bandwidth limits.
 
 use std::fmt;
 
 use bytesize::ByteSize;
 use serde::Deserialize;
 
-/// Below this, one turn at the limit would take so long that storage might hang up.
-const MIN_BYTES_PER_SECOND: u64 = 100_000 / 8;
+const BITS_PER_BYTE: u64 = 8;
 
-/// In UTC.
+/// Sets the lowest bandwidth limit, which is 100 kbit/s. Under a lower limit, a transfer would wait
+/// so long for its turn that storage might close the connection.
+const MIN_BYTES_PER_SECOND: u64 = 100_000 / BITS_PER_BYTE;
+
+/// Says whether a quota renews each day or each month. Days and months start at midnight in UTC.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Period {
     Day,
@@ -24,6 +27,7 @@ impl Period {
     }
 }
 
+/// Limits the bytes that a client may download in each period.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "toml::Value")]
 pub struct DownloadQuota {
@@ -42,36 +46,42 @@ impl TryFrom<toml::Value> for DownloadQuota {
 
     fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
         let text = value.as_str().unwrap_or_default();
-        let text = text
-            .to_lowercase()
-            .replace(" per ", "/")
-            .replace(" a ", "/");
-        let parse = |(size, period): (&str, &str)| {
-            let period = match period.trim() {
-                "d" | "day" => Period::Day,
-                "mo" | "mon" | "month" => Period::Month,
-                _ => return None,
-            };
-            // A number alone could be bytes or gigabytes.
-            let size = Some(size.trim())
-                .filter(|size| *size == "0" || size.ends_with(char::is_alphabetic))?;
-            Some(Self {
-                bytes: size.parse::<ByteSize>().ok()?.0,
-                period,
-            })
-        };
-        text.split_once('/')
-            .and_then(parse)
-            .ok_or("it must be a size for each day or month, such as \"2TB/month\" or \"500GiB/day\". For no quota, leave it out")
+        parse_quota(text).ok_or(
+            "it must be a size for each day or month, such as \"2TB/month\" or \"500GiB/day\". For \
+             no quota, leave it out",
+        )
     }
 }
 
+/// Parses a quota such as `2TB/month` or `500 GiB a day`.
+fn parse_quota(text: &str) -> Option<DownloadQuota> {
+    let text = text
+        .to_lowercase()
+        .replace(" per ", "/")
+        .replace(" a ", "/");
+    let (size, period) = text.split_once('/')?;
+    let period = match period.trim() {
+        "d" | "day" => Period::Day,
+        "mo" | "mon" | "month" => Period::Month,
+        _ => return None,
+    };
+    let size = size.trim();
+    // A number without a unit is refused, because it could mean bytes or gigabytes.
+    let has_unit = size.ends_with(char::is_alphabetic);
+    if !has_unit && size != "0" {
+        return None;
+    }
+    let ByteSize(bytes) = size.parse().ok()?;
+    Some(DownloadQuota { bytes, period })
+}
+
+/// Limits the speed of transfers. The default is no limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(try_from = "toml::Value")]
 pub struct Bandwidth(Option<u64>);
 
 impl Bandwidth {
-    /// `None` for no limit.
+    /// Returns the limit, or `None` if there is no limit.
     pub fn bytes_per_second(self) -> Option<u64> {
         self.0
     }
@@ -81,41 +91,57 @@ impl TryFrom<toml::Value> for Bandwidth {
     type Error = &'static str;
 
     fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
-        let text = value.as_str().unwrap_or_default();
-        if ["off", "none", "unlimited"]
+        let text = value.as_str().unwrap_or_default().trim();
+        let is_off = ["off", "none", "unlimited"]
             .iter()
-            .any(|word| word.eq_ignore_ascii_case(text.trim()))
-        {
+            .any(|word| word.eq_ignore_ascii_case(text));
+        if is_off {
             return Ok(Self(None));
         }
-        parse_bandwidth(text.trim()).filter(|rate| *rate >= MIN_BYTES_PER_SECOND).map(Some).map(Self).ok_or(
-            "it must be \"off\", or a speed of at least 100 kbit/s in bits or bytes, such as \"200Mbit/s\" or \"25MB/s\"",
-        )
+        match parse_bandwidth(text) {
+            Some(rate) if rate >= MIN_BYTES_PER_SECOND => Ok(Self(Some(rate))),
+            _ => Err(
+                "it must be \"off\", or a speed of at least 100 kbit/s in bits or bytes, such as \
+                 \"200Mbit/s\" or \"25MB/s\"",
+            ),
+        }
     }
 }
 
-/// A unit that could be bits or bytes, such as `M` or `mb/s`, is refused, since a wrong guess is off by a factor of 8.
+/// Parses a speed such as `200Mbit/s`, and returns it in bytes per second.
+///
+/// A unit that could be bits or bytes, such as `M` or `mb/s`, is refused, because a wrong guess is
+/// off by a factor of 8.
 fn parse_bandwidth(text: &str) -> Option<u64> {
-    let lower = text.to_ascii_lowercase();
-    let per_second = ["/second", " per second", "/sec", "/s", "ps", ""]
+    // For `200Mbit/s`, the time suffix is `/s`, the unit is `bit`, and the number is `200M`.
+    let lower_case = text.to_ascii_lowercase();
+    let time_suffix = ["/second", " per second", "/sec", "/s", "ps", ""]
         .into_iter()
-        .find(|end| lower.ends_with(end))?;
-    let amount = text[..text.len() - per_second.len()].trim_end();
+        .find(|suffix| lower_case.ends_with(suffix))?;
+    let amount = text[..text.len() - time_suffix.len()].trim_end();
     let unit = ["bits", "bit", "bytes", "byte", "b"]
         .into_iter()
-        .find(|unit| lower[..amount.len()].ends_with(unit))?;
-    let (number, written) = amount.split_at(amount.len() - unit.len());
-    let is_bits = match written {
-        "b" if per_second == "ps"
-            || number.contains(char::is_uppercase)
-            || number.ends_with('k') =>
-        {
-            true
+        .find(|unit| lower_case[..amount.len()].ends_with(unit))?;
+    let (number, unit_as_written) = amount.split_at(amount.len() - unit.len());
+
+    let is_bits = if unit_as_written == "b" {
+        // A small `b` surely means bits in `mbps`, and where the writer has minded the letter case,
+        // as in `Mb` or `kb`.
+        let minds_case = number.contains(char::is_uppercase) || number.ends_with('k');
+        if time_suffix != "ps" && !minds_case {
+            return None;
         }
-        "b" => return None,
-        _ => unit.starts_with("bit"),
+        true
+    } else {
+        unit.starts_with("bit")
     };
-    Some(format!("{number}B").parse::<ByteSize>().ok()?.0 / if is_bits { 8 } else { 1 })
+    // `ByteSize` applies a prefix such as `M` or `Mi`.
+    let ByteSize(count) = format!("{number}B").parse().ok()?;
+    Some(if is_bits {
+        count / BITS_PER_BYTE
+    } else {
+        count
+    })
 }
 
 #[cfg(test)]
@@ -148,10 +174,8 @@ mod tests {
         ] {
             assert_eq!(rate(text), Some(Some(25_000_000)), "{text}");
         }
-        assert_eq!(
-            (rate("1MiB/s"), rate("Off")),
-            (Some(Some(1 << 20)), Some(None))
-        );
+        assert_eq!(rate("1MiB/s"), Some(Some(1 << 20)));
+        assert_eq!(rate("Off"), Some(None));
         for text in [
             "", "0", "200", "200M", "25mb/s", "0Mbit/s", "-1MB/s", "1,5MB/s", "25MB/min",
             "99kbit/s", "é",
@@ -178,10 +202,8 @@ mod tests {
                 "{text}"
             );
         }
-        assert_eq!(
-            (quota("1.5GiB/d"), quota("0/day")),
-            (Some((3 << 29, Period::Day)), Some((0, Period::Day)))
-        );
+        assert_eq!(quota("1.5GiB/d"), Some((3 << 29, Period::Day)));
+        assert_eq!(quota("0/day"), Some((0, Period::Day)));
         for text in [
             "2TB",
             "2000/month",

@@ -1,0 +1,138 @@
+//! Finds and parses the settings file, and records the line of each key.
+
+use std::path::PathBuf;
+
+use toml::de::{DeTable, DeValue};
+
+use super::inputs::Inputs;
+use super::mistakes::{self, ConfigError, refuse};
+use super::paths;
+use super::reader::Reader;
+use super::secret::is_secret_key;
+use super::sources::{child_key, item_key};
+use super::spelling::{canonical_key, trim_and_unquote};
+use super::text_file::line_at;
+use super::variable_names::CONFIG_VARIABLE;
+
+/// Names the TOML file that holds the settings.
+pub(super) struct SettingsFile {
+    path: PathBuf,
+    /// Names the flag or the variable that gave the path, for error messages.
+    named_by: &'static str,
+}
+
+/// Holds a key that the file sets in two spellings, such as `workers` and `Workers`.
+struct DuplicateKey(String);
+
+impl SettingsFile {
+    /// Returns the file that `--config` or else `MASV_PROXY_CONFIG` names, or `None` if neither is
+    /// set.
+    pub fn named_in(inputs: &Inputs) -> Result<Option<Self>, ConfigError> {
+        if let Some(path) = &inputs.file {
+            return Ok(Some(Self {
+                path: paths::expand_home_in(path.clone()),
+                named_by: "--config",
+            }));
+        }
+        let Some(text) = inputs.variable(CONFIG_VARIABLE)? else {
+            return Ok(None);
+        };
+        Ok(Some(Self {
+            path: paths::expand_home(trim_and_unquote(text)),
+            named_by: CONFIG_VARIABLE,
+        }))
+    }
+
+    /// Returns the file's values, with each key in its canonical spelling. Records the line of each
+    /// key in `reader`.
+    pub fn read(&self, reader: &mut Reader) -> Result<toml::Value, ConfigError> {
+        let text = reader.text(self.named_by, &self.path)?;
+        if text.trim().is_empty() {
+            // A reload may see an empty file while an editor is saving, and must not apply it.
+            refuse!(
+                "{} is empty. Put settings in it (a comment will do, and clients = [] admits \
+                 nobody), or leave out --config",
+                self.path.display()
+            );
+        }
+        // The text is parsed twice, because only `DeValue` keeps the position of each key.
+        let invalid = |error| self.syntax_error(&text, &error);
+        let spans = DeValue::Table(DeTable::parse(&text).map_err(invalid)?.into_inner());
+        let mut value = toml::Value::Table(text.parse().map_err(invalid)?);
+
+        let mut record = |key: &str, offset| {
+            if is_secret_key(key) {
+                reader.file_with_secrets = Some(self.path.clone());
+            }
+            let line = line_at(text.as_bytes(), offset);
+            reader.sources.record_line(key, &self.path, line);
+        };
+        if let Err(DuplicateKey(key)) = canonicalize("", &spans, &mut value, &mut record) {
+            let cause = "it is set twice, in two spellings. Keep one";
+            return Err(reader.sources.mistake_with_key(&key, cause));
+        }
+        Ok(value)
+    }
+
+    /// Returns the text of one top-level setting, even if the rest of the file is not valid TOML.
+    pub fn text_despite_errors(&self, key: &str, reader: &mut Reader) -> Option<String> {
+        let text = reader.text(self.named_by, &self.path).ok()?;
+        // Each line is parsed alone, because an unclosed bracket would swallow the lines after it.
+        let mut assignments = text
+            .lines()
+            .filter_map(|line| line.parse::<toml::Table>().ok())
+            .flatten();
+        let (_, value) = assignments.find(|(name, _)| canonical_key("", name) == key)?;
+        value.as_str().map(str::to_owned)
+    }
+
+    fn syntax_error(&self, text: &str, error: &toml::de::Error) -> ConfigError {
+        let offset = error.span().map_or(0, |span| span.start);
+        let line = line_at(text.as_bytes(), offset);
+        let broken_line = text.lines().nth(line - 1).unwrap_or_default();
+        let cause = mistakes::describe_syntax_error(broken_line, error);
+        ConfigError(format!(
+            "{}, line {line}: this is not valid TOML: {cause}",
+            self.path.display()
+        ))
+    }
+}
+
+/// Rewrites each key below `parent` to its canonical spelling, and calls `record` with the full key
+/// and its byte offset in the file.
+///
+/// `spans` is the same tree as `value`, with positions.
+fn canonicalize(
+    parent: &str,
+    spans: &DeValue,
+    value: &mut toml::Value,
+    record: &mut impl FnMut(&str, usize),
+) -> Result<(), DuplicateKey> {
+    match (spans, value) {
+        (DeValue::Table(spans), toml::Value::Table(table)) => {
+            let mut as_written = std::mem::take(table);
+            for (name, child_spans) in spans.iter() {
+                let written_name: &str = name.get_ref();
+                let Some(mut child) = as_written.remove(written_name) else {
+                    continue;
+                };
+                let canonical_name = canonical_key(parent, written_name);
+                let key = child_key(parent, &canonical_name);
+                record(&key, name.span().start);
+                canonicalize(&key, child_spans.get_ref(), &mut child, record)?;
+                if table.insert(canonical_name, child).is_some() {
+                    return Err(DuplicateKey(key));
+                }
+            }
+        }
+        (DeValue::Array(spans), toml::Value::Array(items)) => {
+            for (index, (item_spans, item)) in spans.iter().zip(items).enumerate() {
+                let key = item_key(parent, index);
+                record(&key, item_spans.span().start);
+                canonicalize(&key, item_spans.get_ref(), item, record)?;
+            }
+        }
+        _ => {}
+    }
+    Ok(())
+}

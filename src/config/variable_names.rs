@@ -1,0 +1,32 @@
+//! Names the environment variables that belong to the proxy.
+
+/// Starts the name of every variable that gives a setting.
+pub const PREFIX: &str = "MASV_PROXY_";
+/// Names the variable that holds the path of the settings file.
+pub(super) const CONFIG_VARIABLE: &str = "MASV_PROXY_CONFIG";
+/// Lists the variables that hold the default account's credentials.
+const CREDENTIALS: [&str; 3] = ["MASV_API_KEY", "MASV_EMAIL", "MASV_PASSWORD"];
+/// Lists the variables, without their prefix, that tell `send` and `get` how to reach a proxy. A
+/// proxy that starts in the same environment ignores them.
+const CLIENT_KEYS: [&str; 4] = ["URL", "CACERT", "CERT", "KEY"];
+
+/// Returns whether the variable configures the proxy or holds one of its credentials.
+pub fn is_own_variable(name: &str) -> bool {
+    name.starts_with(PREFIX) || is_credential(name)
+}
+
+/// Returns whether the variable tells `send` and `get` how to reach a proxy.
+pub fn is_client_variable(name: &str) -> bool {
+    name.strip_prefix(PREFIX)
+        .is_some_and(|key| CLIENT_KEYS.contains(&key))
+}
+
+/// Returns whether the variable gives a credential of the default account: directly, as a file or
+/// as a command.
+pub(super) fn is_credential(name: &str) -> bool {
+    let direct_form = name
+        .strip_suffix("_FILE")
+        .or(name.strip_suffix("_COMMAND"))
+        .unwrap_or(name);
+    CREDENTIALS.contains(&direct_form)
+}
