@@ -1,30 +1,48 @@
-//! All that differs between operating systems. Both modules offer the same items.
+//! Holds all code that differs between operating systems. The modules `unix` and `windows` offer
+//! the same items.
 
 mod connection_owner;
 mod inherited;
 mod name_servers;
-mod signal;
+
 mod tcp;
 #[cfg(unix)]
 mod unix;
 #[cfg(windows)]
 mod windows;
 
+use std::time::Duration;
+
 pub use connection_owner::{NotOwnUser, check_own_user};
 pub use inherited::InheritedSockets;
 pub use name_servers::system_resolver;
-pub use signal::Signal;
+
 pub use tcp::{limit_unsent_data, set_ack_timeout, with_ack_timeout};
 #[cfg(unix)]
 pub use unix::*;
 #[cfg(windows)]
 pub use windows::*;
 
+/// Sets how long `return_free_memory` waits, which is longer than mimalloc's delay of one second.
+const PURGE_WAIT: Duration = Duration::from_secs(2);
+
+/// Says what the operating system asks of the server.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Signal {
+    /// The user has pressed Ctrl+C.
+    Interrupt,
+    Terminate,
+    /// The process has received SIGHUP, which Windows does not have.
+    Reload,
+}
+
+/// Reports a setting that cannot work on Windows, and holds the remedy.
 #[derive(Debug, thiserror::Error)]
 #[error("this needs Unix sockets, which the proxy lacks on Windows. {0}")]
 pub struct NeedsUnix(&'static str);
 
-/// For settings that name a Unix socket or a Unix user.
+/// Fails on Windows with a message that ends in `remedy`. Settings that name a Unix socket or a
+/// Unix user call this function.
 pub fn require_unix(remedy: &'static str) -> Result<(), NeedsUnix> {
     if cfg!(unix) {
         Ok(())
@@ -33,21 +51,23 @@ pub fn require_unix(remedy: &'static str) -> Result<(), NeedsUnix> {
     }
 }
 
-/// The program's folder in the user's state directory.
+/// Returns the proxy's folder in the user's state directory, or `None` if the user has no such
+/// directory.
 pub fn own_state_directory() -> Option<std::path::PathBuf> {
     Some(state_directory()?.join("masv-proxy"))
 }
 
 /// Makes the allocator give the memory that has just been freed back to the system.
 ///
-/// mimalloc does that a second after the memory was freed, but only when it next frees a page or a thread ends. An idle
-/// process does neither, and the call that would force it is unsafe.
+/// mimalloc returns memory a second after it was freed, but only when it next frees a page or a
+/// thread ends. An idle process does neither, and the call that would force it is unsafe. So this
+/// function starts a thread that waits and then ends.
 pub fn return_free_memory() {
     let wait_and_end = || {
-        std::thread::sleep(std::time::Duration::from_secs(2));
+        std::thread::sleep(PURGE_WAIT);
         // The allocator knows only of threads that have allocated.
         std::hint::black_box(Box::new(0_u8));
     };
-    // Without a thread, the memory stays with the process and is used again.
+    // If the thread cannot start, the memory just stays with the process and is used again.
     let _ = std::thread::Builder::new().spawn(wait_and_end);
 }

@@ -1,12 +1,13 @@
-//! Which user of this machine is at the other end of a loopback connection. The proxy can tell only on Linux.
+//! Finds out which user of this machine is at the other end of a loopback connection. The proxy can
+//! tell only on Linux.
 
 use tokio::net::TcpStream;
 
-/// Why a connection does not count as this user's own.
+/// Says why a connection does not count as coming from the user who runs the proxy.
 #[derive(Clone, Debug, thiserror::Error)]
 #[cfg_attr(
     not(target_os = "linux"),
-    expect(dead_code, reason = "only Linux can tell")
+    expect(dead_code, reason = "Only Linux can tell who owns a connection.")
 )]
 pub enum NotOwnUser {
     #[error("this connection belongs to the user {0}")]
@@ -18,8 +19,9 @@ pub enum NotOwnUser {
 /// Accepts a connection that this process's user or root has made.
 #[cfg(target_os = "linux")]
 pub fn check_own_user(stream: &TcpStream) -> Result<(), NotOwnUser> {
+    const ROOT: u32 = 0;
     let user = linux::owner_of(stream).map_err(|error| NotOwnUser::Unknown(error.to_string()))?;
-    if user == 0 || user == nix::unistd::geteuid().as_raw() {
+    if user == ROOT || user == nix::unistd::geteuid().as_raw() {
         Ok(())
     } else {
         Err(NotOwnUser::OtherUser(user))
@@ -45,13 +47,13 @@ mod linux {
     use netlink_sys::protocols::NETLINK_SOCK_DIAG;
     use tokio::net::TcpStream;
 
-    /// This cookie makes the kernel find a socket by its addresses alone.
+    /// Makes the kernel find a socket by its addresses alone.
     const ANY_COOKIE: [u8; 8] = [0xff; 8];
 
     /// Returns the id of the user who owns the caller's end of `stream`.
     pub fn owner_of(stream: &TcpStream) -> io::Result<u32> {
         let caller = stream.peer_addr()?;
-        let own = stream.local_addr()?;
+        let listener = stream.local_addr()?;
         let socket = look_up(InetRequest {
             family: if caller.is_ipv4() { AF_INET } else { AF_INET6 },
             protocol: IPPROTO_TCP,
@@ -60,21 +62,23 @@ mod linux {
             socket_id: SocketId {
                 source_address: caller.ip(),
                 source_port: caller.port(),
-                destination_address: own.ip(),
-                destination_port: own.port(),
+                destination_address: listener.ip(),
+                destination_port: listener.port(),
                 interface_id: 0,
                 cookie: ANY_COOKIE,
             },
         })?;
-        // A closed socket has no inode, and is reported as root's. Once it is gone altogether, the kernel reports
-        // whatever listens on the caller's port.
-        if socket.inode == 0 || socket.socket_id.destination_port != own.port() {
+        // The kernel's answer is wrong in two cases. A closed socket has no inode, and is reported
+        // as belonging to root. Once the socket is gone altogether, the kernel reports whatever
+        // listens on the caller's port.
+        if socket.inode == 0 || socket.socket_id.destination_port != listener.port() {
             return Err(io::Error::other("the caller has closed it"));
         }
         Ok(socket.uid)
     }
 
-    /// Asks the kernel about one socket, as `ss` does. The answer is ready at once, so this does not block.
+    /// Asks the kernel about one socket, as `ss` does. The answer is ready at once, so the call
+    /// does not block.
     fn look_up(request: InetRequest) -> io::Result<InetResponseHeader> {
         let mut message = NetlinkMessage::from(SockDiagMessage::InetRequest(request));
         message.header.flags = NLM_F_REQUEST;
@@ -85,10 +89,8 @@ mod linux {
         let kernel = Socket::new(NETLINK_SOCK_DIAG)?;
         kernel.send(&bytes, 0)?;
         let (reply, _) = kernel.recv_from_full()?;
-        match NetlinkMessage::deserialize(&reply)
-            .map_err(io::Error::other)?
-            .payload
-        {
+        let reply = NetlinkMessage::deserialize(&reply).map_err(io::Error::other)?;
+        match reply.payload {
             NetlinkPayload::InnerMessage(SockDiagMessage::InetResponse(found)) => Ok(found.header),
             NetlinkPayload::Error(error) => Err(error.to_io()),
             _ => Err(io::ErrorKind::InvalidData.into()),
@@ -116,7 +118,8 @@ mod tests {
         assert_eq!(accepted.read(&mut [0]).await.unwrap(), 0);
         check_own_user(&accepted).unwrap();
 
-        // Otherwise any user could pass for root, by sending a request and closing at once.
+        // A closed socket must be refused. Otherwise any user could pass for root, by sending a
+        // request and closing at once.
         drop(caller);
         assert!(matches!(
             check_own_user(&accepted),

@@ -1,4 +1,5 @@
-//! The listening sockets that systemd passes to a service. They stay open while the service restarts.
+//! Takes over the listening sockets that systemd passes to a service. systemd keeps those sockets
+//! open while the service restarts.
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
@@ -6,7 +7,8 @@ use std::path::Path;
 
 use super::UnixListener;
 
-/// A listener claims the socket that has its address, so the settings alone say what each is for.
+/// Holds the passed sockets that no listener has claimed yet. Each listener claims the socket that
+/// has its address, so the settings alone say what a socket is for.
 #[derive(Default)]
 pub struct InheritedSockets {
     tcp: Vec<(SocketAddr, TcpListener)>,
@@ -15,19 +17,23 @@ pub struct InheritedSockets {
 }
 
 impl InheritedSockets {
-    /// Returns the socket for `wanted`. One for all addresses serves for either family, since `ListenStream=PORT`
-    /// leaves the family to systemd.
+    /// Removes and returns the socket that is bound to `wanted`, or returns `None` if systemd has
+    /// passed no such socket.
+    ///
+    /// `0.0.0.0` and `[::]` stand in for each other, because `ListenStream=PORT` leaves the address
+    /// family to systemd.
     pub fn claim_tcp(&mut self, wanted: SocketAddr) -> Option<TcpListener> {
-        let is_wildcard_for_it = |own: SocketAddr| {
-            own.port() == wanted.port() && own.ip().is_unspecified() && wanted.ip().is_unspecified()
+        let is_same_wildcard = |bound: SocketAddr| {
+            let are_both_wildcards = bound.ip().is_unspecified() && wanted.ip().is_unspecified();
+            are_both_wildcards && bound.port() == wanted.port()
         };
-        let exact = self.tcp.iter().position(|(own, _)| *own == wanted);
-        let index = exact.or_else(|| {
-            self.tcp
-                .iter()
-                .position(|(own, _)| is_wildcard_for_it(*own))
-        })?;
-        Some(self.tcp.remove(index).1)
+        let exact = self.tcp.iter().position(|(bound, _)| *bound == wanted);
+        let wildcard = self
+            .tcp
+            .iter()
+            .position(|(bound, _)| is_same_wildcard(*bound));
+        let (_, socket) = self.tcp.remove(exact.or(wildcard)?);
+        Some(socket)
     }
 
     /// Returns the address of a socket that no listener has claimed.
@@ -42,7 +48,8 @@ impl InheritedSockets {
 
 #[cfg(unix)]
 impl InheritedSockets {
-    /// It reads and removes the variables `LISTEN_FDS` and `LISTEN_PID`, so no other thread may be running.
+    /// Takes the sockets that systemd has passed. The call reads and removes the variables
+    /// `LISTEN_FDS` and `LISTEN_PID`, so no other thread may be running.
     pub fn take() -> io::Result<Self> {
         let mut passed = listenfd::ListenFd::from_env();
         let mut sockets = Self::default();
@@ -55,22 +62,26 @@ impl InheritedSockets {
                 sockets.unix.push((path.to_owned(), unix));
             } else {
                 return Err(io::Error::other(
-                    "systemd has passed a socket that the proxy cannot listen on. Give the socket unit only \
-                     ListenStream= lines, each with an address or a path",
+                    "systemd has passed a socket that the proxy cannot listen on. Give the socket \
+                     unit only ListenStream= lines, each with an address or a path",
                 ));
             }
         }
         Ok(sockets)
     }
 
+    /// Removes and returns the socket at the path `wanted`, or returns `None` if systemd has passed
+    /// no such socket.
     pub fn claim_unix(&mut self, wanted: &Path) -> Option<io::Result<UnixListener>> {
-        let index = self.unix.iter().position(|(own, _)| own == wanted)?;
-        Some(UnixListener::inherited(self.unix.remove(index).1))
+        let index = self.unix.iter().position(|(path, _)| path == wanted)?;
+        let (_, socket) = self.unix.remove(index);
+        Some(UnixListener::inherited(socket))
     }
 }
 
 #[cfg(windows)]
 impl InheritedSockets {
+    /// Returns no sockets, because Windows has no systemd.
     pub fn take() -> io::Result<Self> {
         Ok(Self::default())
     }

@@ -1,18 +1,19 @@
-//! The DNS servers of the system.
+//! Builds a DNS resolver that asks the system's name servers.
 
 use hickory_resolver::ResolverBuilder;
 use hickory_resolver::net::NetError;
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 
-/// Returns a resolver that asks the servers which glibc would ask.
+/// Returns a resolver that asks the same servers as glibc would.
 ///
-/// hickory's own reader refuses files that glibc takes, such as one with `search .corp.example`. Only full names are
-/// looked up here, so search domains do not matter.
+/// hickory's own parser refuses some files that glibc accepts, such as a file with
+/// `search .corp.example`. The proxy looks up only full names, so search domains do not matter.
 #[cfg(target_os = "linux")]
 pub fn system_resolver() -> Result<ResolverBuilder<TokioRuntimeProvider>, NetError> {
     use hickory_resolver::config::{NameServerConfig, ResolverConfig};
 
-    // Like glibc, this skips the lines that it cannot read, and asks this machine if no server is left.
+    // Like glibc, the parser skips the lines that it cannot read, and falls back to this machine if
+    // no server is left.
     let text = std::fs::read("/etc/resolv.conf").unwrap_or_default();
     let (file, _) = resolv_conf::Config::parse_with_errors(&text);
     let servers = file.get_nameservers_or_local().into_iter();
@@ -28,6 +29,7 @@ pub fn system_resolver() -> Result<ResolverBuilder<TokioRuntimeProvider>, NetErr
     Ok(builder)
 }
 
+/// Returns a resolver with the system's configuration, as hickory reads it.
 #[cfg(not(target_os = "linux"))]
 pub fn system_resolver() -> Result<ResolverBuilder<TokioRuntimeProvider>, NetError> {
     hickory_resolver::Resolver::builder_tokio()

@@ -1,24 +1,33 @@
-//! TCP options that only Linux has. Elsewhere these functions do nothing.
-#![cfg_attr(not(target_os = "linux"), expect(unused_variables))]
+//! Sets TCP options that only Linux has. On other systems, these functions do nothing.
+#![cfg_attr(
+    not(target_os = "linux"),
+    expect(unused_variables, reason = "Only Linux has these options.")
+)]
 
 use std::time::Duration;
 
 use reqwest::ClientBuilder;
 use tokio::net::TcpStream;
 
-/// With little unsent data in the kernel, each bit that a slow peer reads shows as progress.
+#[cfg(target_os = "linux")]
+const MAX_UNSENT_BYTES: u32 = 128 << 10;
+
+/// Limits how much unsent data the kernel buffers for the connection. With a small buffer, a write
+/// completes soon after a slow peer has read a little, so the proxy sees the progress.
 pub fn limit_unsent_data(stream: &TcpStream) {
-    // It fails only on a connection that is gone already.
+    // Setting the option fails only on a connection that is already gone.
     #[cfg(target_os = "linux")]
-    let _ = socket2::SockRef::from(stream).set_tcp_notsent_lowat(128 << 10);
+    let _ = socket2::SockRef::from(stream).set_tcp_notsent_lowat(MAX_UNSENT_BYTES);
 }
 
-/// Ends the connection when sent data stays unacknowledged for this long.
+/// Makes the kernel end the connection when sent data stays unacknowledged for `timeout`. `None`
+/// restores the system's default.
 pub fn set_ack_timeout(stream: &TcpStream, timeout: Option<Duration>) {
     #[cfg(target_os = "linux")]
     let _ = socket2::SockRef::from(stream).set_tcp_user_timeout(timeout);
 }
 
+/// Applies the timeout of [`set_ack_timeout`] to each connection of a reqwest client.
 pub fn with_ack_timeout(builder: ClientBuilder, timeout: Duration) -> ClientBuilder {
     #[cfg(target_os = "linux")]
     let builder = builder.tcp_user_timeout(timeout);

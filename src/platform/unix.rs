@@ -1,4 +1,4 @@
-//! Linux and macOS.
+//! Implements the platform's functions for Linux and macOS.
 
 mod child;
 mod signals;
@@ -18,18 +18,21 @@ pub use child::{Supervisor, find_program, kill_with_children, start_process_grou
 pub use signals::Signals;
 pub use socket::{UnixListener, UnixStream, allow_rebinding, through_unix_socket};
 
-/// macOS reports no hard limit, and yet refuses a soft limit above this.
+/// Holds the highest soft limit on open files that macOS accepts, although it reports no hard
+/// limit.
 const MACOS_MAX_OPEN_FILES: u64 = 10_240;
 
+/// Returns the user's XDG state directory, which is usually `~/.local/state`.
 pub fn state_directory() -> Option<PathBuf> {
     etcetera::choose_base_strategy().ok()?.state_dir()
 }
 
+/// Creates a directory and its missing parents, so that only this user can enter them.
 pub fn create_private_directory(path: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(path)
 }
 
-/// Fails if the file exists.
+/// Creates a file that only this user can read. Fails if the file exists.
 pub fn create_private_file(path: &Path) -> io::Result<File> {
     OpenOptions::new()
         .write(true)
@@ -38,7 +41,8 @@ pub fn create_private_file(path: &Path) -> io::Result<File> {
         .open(path)
 }
 
-/// Creates the file if there is none. One that exists keeps its mode.
+/// Opens a file for appending. A new file can be read only by this user, and an existing file keeps
+/// its mode.
 pub fn append_to_private_file(path: &Path) -> io::Result<File> {
     OpenOptions::new()
         .append(true)
@@ -47,37 +51,48 @@ pub fn append_to_private_file(path: &Path) -> io::Result<File> {
         .open(path)
 }
 
-/// Opens a file or a directory to every user, whatever the umask. A disk that has no modes keeps its own rules.
+/// Lets every user read a file or a directory, whatever the umask. A failure is ignored, because
+/// some file systems have no modes.
 pub fn let_everyone_read(path: &Path) {
     let mode = if path.is_dir() { 0o755 } else { 0o644 };
     let _ = std::fs::set_permissions(path, Permissions::from_mode(mode));
 }
 
+/// Returns the id of the user `name`, or `None` if this machine has no such user.
 pub fn user_id(name: &str) -> Option<u32> {
-    Some(User::from_name(name).ok()??.uid.as_raw())
+    let user = User::from_name(name).ok().flatten()?;
+    Some(user.uid.as_raw())
 }
 
+/// Returns the home directory of the user `name`, or `None` if this machine has no such user.
 pub fn home_of(name: &str) -> Option<PathBuf> {
-    Some(User::from_name(name).ok()??.dir)
+    let user = User::from_name(name).ok().flatten()?;
+    Some(user.dir)
 }
 
+/// Returns how many files and sockets the process may have open, or `None` if that is unknown.
 pub fn open_file_limit() -> Option<usize> {
-    getrlimit(Resource::RLIMIT_NOFILE).ok()?.0.try_into().ok()
+    let (soft, _hard) = getrlimit(Resource::RLIMIT_NOFILE).ok()?;
+    soft.try_into().ok()
 }
 
-/// Where this fails, the limit stays.
+/// Raises the limit on open files as far as the system allows. If that fails, the old limit stays.
 pub fn raise_open_file_limit() {
-    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        let raise_to = |limit| setrlimit(Resource::RLIMIT_NOFILE, limit, hard);
-        let _ = raise_to(hard).or_else(|_| raise_to(soft.max(MACOS_MAX_OPEN_FILES)));
+    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else {
+        return;
+    };
+    let raise_to = |limit| setrlimit(Resource::RLIMIT_NOFILE, limit, hard);
+    if raise_to(hard).is_err() {
+        let _ = raise_to(soft.max(MACOS_MAX_OPEN_FILES));
     }
 }
 
-/// Tells systemd, if it started this process.
+/// Tells systemd that the proxy is ready, if systemd started this process.
 pub fn notify_ready() {
     let _ = sd_notify::notify(&[NotifyState::Ready]);
 }
 
+/// Tells systemd that the proxy is stopping, if systemd started this process.
 pub fn notify_stopping() {
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
 }

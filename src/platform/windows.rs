@@ -1,4 +1,8 @@
-//! Windows. Files take their permissions from their directory, and nothing limits open sockets.
+//! Implements the platform's functions for Windows. The functions of the same names in `unix` say
+//! what each is for.
+//!
+//! Many functions here do nothing. On Windows, files take their permissions from their directory,
+//! nothing limits open sockets, and there is no systemd.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
@@ -11,9 +15,10 @@ use reqwest::ClientBuilder;
 use tokio::process::Child;
 use tokio::signal::windows::{self, CtrlBreak, CtrlC, CtrlClose, CtrlShutdown};
 
-use super::signal::Signal;
+use super::Signal;
 
-/// `%LOCALAPPDATA%`, which only its user can read, and which does not roam to other machines.
+/// Returns `%LOCALAPPDATA%`, which only its user can read, and which does not roam to other
+/// machines.
 pub fn state_directory() -> Option<PathBuf> {
     Some(etcetera::choose_base_strategy().ok()?.cache_dir())
 }
@@ -50,29 +55,36 @@ pub fn notify_ready() {}
 
 pub fn notify_stopping() {}
 
-pub struct Signals(CtrlC, CtrlBreak, CtrlClose, CtrlShutdown);
+/// Receives the console events that ask the process to stop.
+pub struct Signals {
+    ctrl_c: CtrlC,
+    ctrl_break: CtrlBreak,
+    close: CtrlClose,
+    shutdown: CtrlShutdown,
+}
 
 impl Signals {
     pub fn new() -> io::Result<Self> {
-        Ok(Self(
-            windows::ctrl_c()?,
-            windows::ctrl_break()?,
-            windows::ctrl_close()?,
-            windows::ctrl_shutdown()?,
-        ))
+        Ok(Self {
+            ctrl_c: windows::ctrl_c()?,
+            ctrl_break: windows::ctrl_break()?,
+            close: windows::ctrl_close()?,
+            shutdown: windows::ctrl_shutdown()?,
+        })
     }
 
     pub async fn next(&mut self) -> Signal {
         tokio::select! {
-            _ = self.0.recv() => Signal::Interrupt,
-            _ = self.1.recv() => Signal::Terminate,
-            _ = self.2.recv() => Signal::Terminate,
-            _ = self.3.recv() => Signal::Terminate,
+            _ = self.ctrl_c.recv() => Signal::Interrupt,
+            _ = self.ctrl_break.recv() => Signal::Terminate,
+            _ = self.close.recv() => Signal::Terminate,
+            _ = self.shutdown.recv() => Signal::Terminate,
         }
     }
 }
 
-/// Windows itself finds only `.exe` files, and commands such as `npm` are `.cmd` files.
+/// Searches the `PATH` for a program. Windows itself finds only `.exe` files, and commands such as
+/// `npm` are `.cmd` files.
 pub fn find_program(name: &OsStr) -> OsString {
     which::which(name).map_or_else(|_| name.into(), PathBuf::into_os_string)
 }
@@ -88,9 +100,14 @@ pub fn kill_with_children(id: u32) {
         .status();
 }
 
-/// The console sends Ctrl+C to the child too, so this process only has to outlast it.
+/// Keeps this process alive until its child has exited. The console sends Ctrl+C to the child too,
+/// so no signal has to be forwarded.
 pub struct Supervisor(
-    #[expect(dead_code, reason = "holding it keeps Ctrl+C from ending the process")] Signals,
+    #[expect(
+        dead_code,
+        reason = "While the handlers exist, Ctrl+C does not end the process."
+    )]
+    Signals,
 );
 
 impl Supervisor {
@@ -98,20 +115,19 @@ impl Supervisor {
         Signals::new().map(Self)
     }
 
-    /// A code above 255 becomes 1, so that it cannot wrap round to success.
+    /// Waits for the child, and returns its exit code. A code outside 0 to 255 becomes 1, so that
+    /// it cannot wrap around to success.
     pub async fn wait(self, mut child: Child) -> io::Result<u8> {
-        Ok(child
-            .wait()
-            .await?
-            .code()
-            .and_then(|code| code.try_into().ok())
-            .unwrap_or(1))
+        let status = child.wait().await?;
+        let code = status.code().and_then(|code| u8::try_from(code).ok());
+        Ok(code.unwrap_or(1))
     }
 }
 
+/// Stands in for a Unix stream, so that the code that accepts connections compiles.
 pub type UnixStream = tokio::net::TcpStream;
 
-/// None can exist, since the settings refuse Unix sockets.
+/// Has no values, because the settings refuse Unix sockets on Windows.
 pub enum UnixListener {}
 
 impl UnixListener {
@@ -124,7 +140,8 @@ impl UnixListener {
     }
 }
 
-/// Windows allows it anyway. Its `SO_REUSEADDR` would let another program share the port.
+/// Does nothing, because Windows allows rebinding anyway. On Windows, `SO_REUSEADDR` would let
+/// another program share the port.
 pub fn allow_rebinding(_: &socket2::Socket) -> io::Result<()> {
     Ok(())
 }

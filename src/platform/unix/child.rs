@@ -1,4 +1,4 @@
-//! Starting, supervising and ending other programs.
+//! Starts, supervises and kills other programs.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
@@ -11,89 +11,148 @@ use nix::unistd::{Pid, getpgrp, tcgetpgrp};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithOrigin;
+use signal_hook::low_level::siginfo::Origin;
 use tokio::process::Child;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
+/// Sets how often the proxy reaps orphaned processes when it is a container's first process.
 const REAP_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The system searches the PATH itself.
+/// A shell reports a process that a signal has killed with this code plus the signal's number.
+const SIGNAL_EXIT_BASE: i32 = 128;
+
+/// Returns the name unchanged, because the system searches the `PATH` itself.
 pub fn find_program(name: &OsStr) -> OsString {
     name.into()
 }
 
+/// Makes the command lead a new process group, so that its children can be killed with it.
 pub fn start_process_group(command: &mut std::process::Command) {
     command.process_group(0);
 }
 
-/// Its children end too if it leads a process group.
+/// Kills a process. If the process leads a process group, its children are killed too.
 pub fn kill_with_children(id: u32) {
     let id = Pid::from_raw(id.cast_signed());
-    let _ = killpg(id, Signal::SIGKILL).or_else(|_| kill(id, Signal::SIGKILL));
+    if killpg(id, Signal::SIGKILL).is_err() {
+        let _ = kill(id, Signal::SIGKILL);
+    }
 }
 
-/// Stands between a child and the signals sent to this process.
-pub struct Supervisor(UnboundedReceiver<Signal>);
+/// Forwards the signals that this process receives to a child, until the child exits.
+pub struct Supervisor {
+    signals: UnboundedReceiver<Signal>,
+}
 
 impl Supervisor {
-    /// From now on, signals are kept for the child.
+    /// Starts to catch signals. They are queued until [`Self::wait`] can forward them.
     pub fn new() -> io::Result<Self> {
         let mut signals =
             SignalsInfo::<WithOrigin>::new([SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2])?;
         let (sender, receiver) = unbounded_channel();
         std::thread::spawn(move || {
-            // The terminal sends Ctrl+C to the child too, and many take a second one as "stop now".
-            let passed = signals.forever().filter(|origin| {
-                let has_sender = cfg!(target_os = "linux").then_some(origin.process.is_some());
-                !is_from_terminal(origin.signal, has_sender, is_in_foreground())
-            });
-            passed
-                .filter_map(|origin| Signal::try_from(origin.signal).ok())
-                .try_for_each(|signal| sender.send(signal))
+            for origin in signals.forever() {
+                // The terminal sends Ctrl+C to the child too. Many programs take a second Ctrl+C to
+                // mean "stop now", so it is not forwarded.
+                if is_from_terminal(origin.signal, SentBy::of(&origin), ProcessGroup::current()) {
+                    continue;
+                }
+                if let Ok(signal) = Signal::try_from(origin.signal)
+                    && sender.send(signal).is_err()
+                {
+                    return;
+                }
+            }
         });
-        Ok(Self(receiver))
+        Ok(Self { signals: receiver })
     }
 
-    /// Returns the exit code that a shell would report.
+    /// Forwards signals until the child exits, and returns the exit code that a shell would report.
     pub async fn wait(mut self, mut child: Child) -> io::Result<u8> {
         let id = child.id().map(|id| Pid::from_raw(id.cast_signed()));
+        let is_first_process = std::process::id() == 1;
         let mut reaping = tokio::time::interval(REAP_INTERVAL);
         let status = loop {
             tokio::select! {
                 status = child.wait() => break status?,
-                Some(signal) = self.0.recv() => {
-                    let _ = id.map(|id| kill(id, signal));
+                Some(signal) = self.signals.recv() => {
+                    if let Some(id) = id {
+                        let _ = kill(id, signal);
+                    }
                 }
-                _ = reaping.tick(), if std::process::id() == 1 => reap_orphans(id),
+                _ = reaping.tick(), if is_first_process => reap_orphans(id),
             }
         };
-        Ok(status
-            .code()
-            .or(status.signal().map(|signal| 128 + signal))
-            .unwrap_or(1) as u8)
+        let code_for_signal = status.signal().map(|signal| SIGNAL_EXIT_BASE + signal);
+        let code = status.code().or(code_for_signal).unwrap_or(1);
+        Ok(code as u8)
     }
 }
 
-/// Only Linux says whether a process sent the signal: macOS names a sender for the terminal's signals too.
-fn is_from_terminal(signal: i32, has_sender: Option<bool>, is_in_foreground: bool) -> bool {
-    matches!(signal, SIGINT | SIGQUIT)
-        && has_sender.map_or(is_in_foreground, |has_sender| !has_sender)
+/// Says who has sent a signal.
+enum SentBy {
+    Process,
+    /// The kernel has sent the signal, as it does for a key that is pressed at the terminal.
+    Kernel,
+    /// Only Linux tells reliably. macOS names a sending process for the terminal's signals too.
+    Unknown,
 }
 
-fn is_in_foreground() -> bool {
-    File::open("/dev/tty").is_ok_and(|terminal| tcgetpgrp(terminal) == Ok(getpgrp()))
+impl SentBy {
+    fn of(origin: &Origin) -> Self {
+        if !cfg!(target_os = "linux") {
+            Self::Unknown
+        } else if origin.process.is_some() {
+            Self::Process
+        } else {
+            Self::Kernel
+        }
+    }
 }
 
-/// As a container's first process, the proxy inherits whatever the child leaves behind.
+/// Says whether this process is in the terminal's foreground group, which gets the terminal's
+/// signals.
+#[derive(PartialEq)]
+enum ProcessGroup {
+    Foreground,
+    /// The process runs in the background, or has no terminal.
+    Background,
+}
+
+impl ProcessGroup {
+    fn current() -> Self {
+        match File::open("/dev/tty") {
+            Ok(terminal) if tcgetpgrp(&terminal) == Ok(getpgrp()) => Self::Foreground,
+            _ => Self::Background,
+        }
+    }
+}
+
+/// Returns whether the signal comes from a key at the terminal, such as Ctrl+C. If the sender is
+/// unknown, the terminal is assumed while this process is in the foreground.
+fn is_from_terminal(signal: i32, sent_by: SentBy, group: ProcessGroup) -> bool {
+    if !matches!(signal, SIGINT | SIGQUIT) {
+        return false;
+    }
+    match sent_by {
+        SentBy::Process => false,
+        SentBy::Kernel => true,
+        SentBy::Unknown => group == ProcessGroup::Foreground,
+    }
+}
+
+/// Reaps the orphaned processes that have exited. As a container's first process, the proxy
+/// inherits every process that the child leaves behind.
 #[cfg(target_os = "linux")]
 fn reap_orphans(child: Option<Pid>) {
     use nix::sys::wait::{Id, WaitPidFlag, waitid, waitpid};
 
-    // The child's own status must be left for `Child::wait`.
+    // The first call only peeks, because the status of `child` itself must be left for
+    // `Child::wait`.
     let peek = WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
-    while let Some(orphan) = waitid(Id::All, peek)
-        .ok()
-        .and_then(|status| status.pid())
-        .filter(|id| Some(*id) != child)
+    while let Ok(status) = waitid(Id::All, peek)
+        && let Some(orphan) = status.pid()
+        && Some(orphan) != child
     {
         let _ = waitpid(orphan, None);
     }
@@ -104,15 +163,16 @@ fn reap_orphans(_: Option<Pid>) {}
 
 #[cfg(test)]
 mod tests {
+    use super::ProcessGroup::{Background, Foreground};
     use super::*;
 
     #[test]
     fn where_the_sender_is_unknown_an_interrupt_in_the_foreground_is_the_terminals() {
         for signal in [SIGINT, SIGQUIT] {
-            assert!(is_from_terminal(signal, None, true));
-            assert!(!is_from_terminal(signal, None, false));
-            assert!(!is_from_terminal(signal, Some(true), true));
+            assert!(is_from_terminal(signal, SentBy::Unknown, Foreground));
+            assert!(!is_from_terminal(signal, SentBy::Unknown, Background));
+            assert!(!is_from_terminal(signal, SentBy::Process, Foreground));
         }
-        assert!(!is_from_terminal(SIGTERM, None, true));
+        assert!(!is_from_terminal(SIGTERM, SentBy::Unknown, Foreground));
     }
 }

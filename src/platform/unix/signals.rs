@@ -1,17 +1,19 @@
-//! The signals that a server answers.
+//! Catches the signals that make the server stop or reload.
 
 use std::io;
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
-use crate::platform::signal::Signal;
+use crate::platform::Signal;
 
-/// It needs no runtime, so it can be made before the settings say how many threads that has.
+/// Queues the signals that the process receives. The queue needs no tokio runtime, so it can be
+/// created before the settings say how many threads the runtime gets.
 pub struct Signals(UnboundedReceiver<Signal>);
 
 impl Signals {
-    /// From now on, these signals wait for `next` and do not end the process.
+    /// Starts to catch SIGHUP, SIGINT and SIGTERM. From then on, those signals wait for
+    /// [`Self::next`] and do not end the process.
     pub fn new() -> io::Result<Self> {
         let mut caught = signal_hook::iterator::Signals::new([SIGHUP, SIGINT, SIGTERM])?;
         let (sender, receiver) = unbounded_channel();
@@ -30,6 +32,7 @@ impl Signals {
         Ok(Self(receiver))
     }
 
+    /// Waits for the next signal.
     pub async fn next(&mut self) -> Signal {
         self.0
             .recv()

@@ -1,4 +1,5 @@
-//! Unix sockets, and listening on a port that was in use a moment ago.
+//! Listens on and connects to Unix sockets, and allows listening on a TCP port that was in use a
+//! moment ago.
 
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
@@ -9,38 +10,44 @@ use reqwest::ClientBuilder;
 use socket2::{Domain, SockAddr, Socket, Type};
 pub use tokio::net::UnixStream;
 
+/// Listens on a Unix socket.
 pub struct UnixListener {
     listener: tokio::net::UnixListener,
-    /// The file to remove when the listener is dropped. An inherited socket's file belongs to systemd.
-    own_file: Option<PathBuf>,
+    /// Names the file to remove when the listener is dropped. The field is `None` for an inherited
+    /// socket, whose file belongs to systemd.
+    file_to_remove: Option<PathBuf>,
 }
 
 impl UnixListener {
+    /// Creates the socket's file with the permissions `mode`, and listens on it. A stale socket at
+    /// `path` is replaced.
     pub fn bind(path: &Path, mode: u32, backlog: i32) -> io::Result<Self> {
         remove_if_stale(path)?;
         let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
         socket.bind(&SockAddr::unix(path)?)?;
-        // Before `listen`, so that nobody connects while the mode is still the umask's.
+        // The mode is set before `listen`, so that nobody can connect while the file still has the
+        // mode that the umask gave it.
         fs::set_permissions(path, Permissions::from_mode(mode))?;
         socket.listen(backlog)?;
         socket.set_nonblocking(true)?;
         Ok(Self {
             listener: tokio::net::UnixListener::from_std(socket.into())?,
-            own_file: Some(path.into()),
+            file_to_remove: Some(path.into()),
         })
     }
 
+    /// Wraps a socket that systemd has passed.
     pub(in crate::platform) fn inherited(
         socket: std::os::unix::net::UnixListener,
     ) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
         Ok(Self {
             listener: tokio::net::UnixListener::from_std(socket)?,
-            own_file: None,
+            file_to_remove: None,
         })
     }
 
-    /// Also returns the caller's user id.
+    /// Accepts a connection, and returns it with the caller's user id.
     pub async fn accept(&self) -> io::Result<(UnixStream, u32)> {
         let (stream, _) = self.listener.accept().await?;
         let user = stream.peer_cred()?.uid();
@@ -50,13 +57,13 @@ impl UnixListener {
 
 impl Drop for UnixListener {
     fn drop(&mut self) {
-        if let Some(path) = &self.own_file {
+        if let Some(path) = &self.file_to_remove {
             let _ = fs::remove_file(path);
         }
     }
 }
 
-/// Only a socket that nobody answers on is stale.
+/// Removes the socket at `path` if nobody listens on it. Fails if another kind of file is there.
 fn remove_if_stale(path: &Path) -> io::Result<()> {
     let Ok(found) = fs::symlink_metadata(path) else {
         return Ok(());
@@ -70,10 +77,12 @@ fn remove_if_stale(path: &Path) -> io::Result<()> {
     }
 }
 
+/// Lets the socket bind a port whose earlier connections are still closing, as after a restart.
 pub fn allow_rebinding(socket: &Socket) -> io::Result<()> {
     socket.set_reuse_address(true)
 }
 
+/// Makes a reqwest client send all its requests to the Unix socket at `path`.
 pub fn through_unix_socket(builder: ClientBuilder, path: &str) -> io::Result<ClientBuilder> {
     Ok(builder.unix_socket(path))
 }
