@@ -1,4 +1,5 @@
-//! What each client spends at MASV, and its quota. The counts of all replicas meet in the store.
+//! Counts the bytes that each client transfers, and enforces download quotas. The counts of all
+//! replicas are added up in the store.
 
 mod meter;
 mod record;
@@ -14,7 +15,8 @@ use crate::telemetry::UsageMetrics;
 pub use meter::{Meter, QuotaState, Reservation};
 pub use record::{Counts, Month, read_month};
 
-/// One for the process. It outlasts a reload, and so do the counts of a client that the reload removes.
+/// Holds the [`Meter`] of each client. The process has one `Usage`, which outlasts a reload. The
+/// counts of a client that a reload removes are kept too.
 pub struct Usage {
     store: Arc<Store>,
     metrics: UsageMetrics,
@@ -30,24 +32,31 @@ impl Usage {
         }
     }
 
-    /// Puts the client's quota in force.
+    /// Returns the client's meter, which is created on first use, and puts the client's current
+    /// quota in force.
     pub fn meter(&self, client: &Client) -> Arc<Meter> {
-        let new = || Meter::new(client.name.clone(), self.store.clone(), &self.metrics).into();
+        let new_meter = || {
+            let meter = Meter::new(client.name.clone(), self.store.clone(), &self.metrics);
+            Arc::new(meter)
+        };
         let meter = self
             .meters
             .entry(client.name.clone())
-            .or_insert_with(new)
+            .or_insert_with(new_meter)
             .clone();
         meter.set_quota(client.download_quota);
         meter
     }
 
-    /// To be called every second or so. What the store does not take stays in memory for the next time.
+    /// Writes this process's counts to the store, and reads the counts of the other replicas.
+    ///
+    /// Call it about once a second. Counts that the store does not accept stay in memory for the
+    /// next call.
     pub async fn save(&self) {
         let meters: Vec<_> = self
             .meters
             .iter()
-            .filter(|meter| meter.is_due())
+            .filter(|meter| meter.needs_sync())
             .map(|meter| meter.clone())
             .collect();
         join_all(meters.into_iter().map(Meter::sync)).await;

@@ -1,7 +1,12 @@
-//! One client's counts in this process, and the check of its quota.
+//! Counts one client's bytes in this process, and checks its download quota.
 //!
-//! A download first reserves its length in the client's record, by compare and swap. So downloads on any replica cannot
-//! each spend the same remainder.
+//! The store has one record for each client and month. A process counts in memory, and adds its
+//! counts to that record about once a second.
+//!
+//! Before a download starts, the process reserves the download's length in the record, by
+//! compare-and-swap. So downloads on different replicas cannot each spend the same remainder of the
+//! quota. The record holds a process's reservations as a *lease*, which expires unless the process
+//! keeps renewing it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -14,34 +19,51 @@ use prometheus_client::metrics::counter::Counter;
 use serde::Serialize;
 use time::{Date, OffsetDateTime};
 
-use super::record::{Counts, Lease, Month, RETENTION, Record};
+use super::record::{Counts, Month, QuotaLease, RETENTION, UsageRecord};
 use crate::config::{DownloadQuota, Period};
 use crate::failure::{Failure, Reason};
 use crate::store::{Cell, Store, StoreError, Update};
 use crate::telemetry::UsageMetrics;
 
-/// A process renews its lease each second, so this is how long the reservations of a dead one stay in the way.
-const LEASE: Duration = Duration::from_secs(5);
+/// Sets how long a lease lasts. A process renews its lease each second, so the reservations of a
+/// dead process block the quota for at most this long.
+const LEASE_DURATION: Duration = Duration::from_secs(5);
 
+const DAY: Duration = Duration::from_secs(86_400);
+
+/// Counts the bytes of one client, and decides whether its quota has room for a download.
 pub struct Meter {
     client: Arc<str>,
     store: Arc<Store>,
-    /// Names this process's lease in the record.
-    holder: String,
-    counters: [Counter; 3],
-    state: Mutex<State>,
-    writing: tokio::sync::Mutex<()>,
+    /// Identifies this process's lease in the record.
+    lease_id: String,
+    counters: ByteCounters,
+    state: Mutex<MeterState>,
+    /// Allows only one write to the store at a time. Two writes at once would both add the same
+    /// unsaved counts.
+    write_lock: tokio::sync::Mutex<()>,
+}
+
+/// Holds the client's Prometheus counters, one for each field of [`Counts`].
+struct ByteCounters {
+    downloaded: Counter,
+    granted: Counter,
+    uploaded: Counter,
 }
 
 #[derive(Default)]
-struct State {
+struct MeterState {
     quota: Option<DownloadQuota>,
+    /// Holds the counts that have not been written to the store yet, by day.
     unsaved: BTreeMap<Date, Counts>,
+    /// Counts the bytes that this process's downloads have reserved and not yet spent.
     reserved: u64,
-    /// The record as it was last read or written, without this process's lease.
-    stored: Option<(Month, Record)>,
+    /// Holds the record as it was last read or written, without this process's lease. The field is
+    /// `None` until the store has answered once.
+    stored: Option<(Month, UsageRecord)>,
 }
 
+/// Reports a quota and how much of it is used in the current period, for the status page.
 #[derive(Clone, Copy, Serialize)]
 pub struct QuotaState {
     pub bytes: u64,
@@ -49,26 +71,31 @@ pub struct QuotaState {
     pub used: u64,
 }
 
-/// A part of the quota that is set aside for one download. What is not spent returns when it is dropped.
+/// Holds a part of the quota for one download. Dropping the reservation gives back the bytes that
+/// were not spent.
 pub struct Reservation {
     meter: Arc<Meter>,
+    /// Counts the reserved bytes that have not been spent yet.
     left: AtomicU64,
 }
 
 impl Meter {
     pub(super) fn new(client: Arc<str>, store: Arc<Store>, metrics: &UsageMetrics) -> Self {
         let counter = |kind: &str| {
-            metrics
-                .bytes
-                .get_or_create_owned(&[("client", client.to_string()), ("kind", kind.into())])
+            let labels = [("client", client.to_string()), ("kind", kind.into())];
+            metrics.bytes.get_or_create_owned(&labels)
         };
         Self {
-            counters: ["downloaded", "granted", "uploaded"].map(counter),
-            holder: format!("{:016x}", rand::random::<u64>()),
+            counters: ByteCounters {
+                downloaded: counter("downloaded"),
+                granted: counter("granted"),
+                uploaded: counter("uploaded"),
+            },
+            lease_id: format!("{:016x}", rand::random::<u64>()),
             client,
             store,
             state: Mutex::default(),
-            writing: Default::default(),
+            write_lock: Default::default(),
         }
     }
 
@@ -77,54 +104,43 @@ impl Meter {
     }
 
     pub fn count_uploaded(&self, uploaded: u64) {
-        self.count(
-            Counts {
-                uploaded,
-                ..Counts::default()
-            },
-            0,
-        );
+        let counts = Counts {
+            uploaded,
+            ..Counts::default()
+        };
+        self.count_and_release(counts, 0);
     }
 
-    fn count(&self, counts: Counts, released: u64) {
+    /// Adds `counts` to today's counts, and takes `released` bytes off this process's reservations.
+    fn count_and_release(&self, counts: Counts, released: u64) {
         let mut state = self.state.lock();
         state.reserved -= released;
         if counts != Counts::default() {
-            state
-                .unsaved
-                .entry(OffsetDateTime::now_utc().date())
-                .or_default()
-                .add(counts);
+            state.unsaved.entry(today()).or_default().add(counts);
         }
-        for (counter, bytes) in
-            self.counters
-                .iter()
-                .zip([counts.downloaded, counts.granted, counts.uploaded])
-        {
-            counter.inc_by(bytes);
-        }
+        self.counters.downloaded.inc_by(counts.downloaded);
+        self.counters.granted.inc_by(counts.granted);
+        self.counters.uploaded.inc_by(counts.uploaded);
     }
 
-    /// Of all replicas, as far as this one has seen.
+    /// Returns this month's counts of all replicas, as far as this process has seen them.
     pub fn this_month(&self) -> Counts {
-        self.state
-            .lock()
-            .spent(Period::Month, OffsetDateTime::now_utc().date())
+        self.state.lock().spent(Period::Month, today())
     }
 
+    /// Returns the quota and how much of it is used, or `None` if the client has no quota.
     pub fn quota(&self) -> Option<QuotaState> {
         let state = self.state.lock();
         let DownloadQuota { bytes, period } = state.quota?;
         Some(QuotaState {
             bytes,
             period: period.name(),
-            used: state
-                .spent(period, OffsetDateTime::now_utc().date())
-                .billed(),
+            used: state.spent(period, today()).billed(),
         })
     }
 
-    /// Refuses a download of `bytes` that would exceed the quota.
+    /// Reserves `bytes` of the quota for a download, and fails if the quota has no room for them. A
+    /// client without a quota gets an empty reservation, which still counts its bytes.
     pub async fn reserve(self: &Arc<Self>, bytes: u64) -> Result<Reservation, Failure> {
         let reservation = Reservation {
             meter: self.clone(),
@@ -133,7 +149,8 @@ impl Meter {
         if self.state.lock().quota.is_none() || bytes == 0 {
             return Ok(reservation);
         }
-        // A task of its own, since a write that is given up halfway would be counted again.
+        // The write runs in a separate task, so that it finishes even if the request is cancelled.
+        // The counts of an abandoned write would be added to the store a second time.
         let task = tokio::spawn(async move {
             reservation.meter.admit(bytes).await?;
             reservation.left.store(bytes, Relaxed);
@@ -145,15 +162,15 @@ impl Meter {
 
     /// Reserves `bytes` in the store and in this process, unless the quota has no room for them.
     async fn admit(&self, bytes: u64) -> Result<(), Failure> {
-        let _writing = self.writing.lock().await;
+        let _write_guard = self.write_lock.lock().await;
         let month = Month::current();
         let check_room = || {
             let state = self.state.lock();
             state.check_room(&self.client, bytes, OffsetDateTime::now_utc())
         };
-        let reserve = |stored: Option<Record>| {
+        let reserve = |stored: Option<UsageRecord>| {
             let stored = stored.unwrap_or_default();
-            self.note_stored(month, stored.clone());
+            self.remember_stored(month, stored.clone());
             match check_room() {
                 Ok(()) => {
                     let merged = self.merge(month, stored, bytes);
@@ -163,36 +180,34 @@ impl Meter {
             }
         };
         match self.cell(month).update(reserve).await {
-            Ok(merged) => self.note_saved(month, merged?),
-            // While the store is down, this replica judges by what it knows.
+            Ok(merged) => self.mark_saved(month, merged?),
+            // While the store is down, this replica decides from the record that it saw last.
             Err(_) => check_room()?,
         }
         self.state.lock().reserved += bytes;
         Ok(())
     }
 
-    /// A client with a quota is always read, so that the counts are recent if the store goes down.
-    pub(super) fn is_due(&self) -> bool {
+    /// Returns whether [`Self::sync`] has anything to do. A client with a quota is always synced,
+    /// so that its counts are recent if the store goes down.
+    pub(super) fn needs_sync(&self) -> bool {
         let state = self.state.lock();
         state.quota.is_some() || state.reserved > 0 || !state.unsaved.is_empty()
     }
 
-    /// Writes this process's counts, and reads those of the others. It must not be cancelled.
+    /// Writes this process's counts and renews its lease, and reads the counts of the other
+    /// replicas.
+    ///
+    /// The future must not be cancelled, or counts that have reached the store would be added
+    /// again.
     pub async fn sync(self: Arc<Self>) -> Result<(), StoreError> {
-        let _writing = self.writing.lock().await;
-        let mut months: BTreeSet<_> = self
-            .state
-            .lock()
-            .unsaved
-            .keys()
-            .copied()
-            .map(Month::of)
-            .collect();
+        let _write_guard = self.write_lock.lock().await;
+        let mut months = self.state.lock().unsaved_months();
         months.insert(Month::current());
         for month in months {
-            let save = |stored: Option<Record>| {
+            let save = |stored: Option<UsageRecord>| {
                 let stored = stored.unwrap_or_default();
-                self.note_stored(month, stored.clone());
+                self.remember_stored(month, stored.clone());
                 let merged = self.merge(month, stored.clone(), 0);
                 if merged.record == stored {
                     (Update::Keep, merged)
@@ -201,17 +216,20 @@ impl Meter {
                 }
             };
             let merged = self.cell(month).update(save).await?;
-            self.note_saved(month, merged);
+            self.mark_saved(month, merged);
         }
         Ok(())
     }
 
-    fn cell(&self, month: Month) -> Cell<Record> {
+    /// Returns the store's entry for the client's record of `month`.
+    fn cell(&self, month: Month) -> Cell<UsageRecord> {
         Cell::new(&self.store, month.key(&self.client), RETENTION)
     }
 
-    /// Adds this process's unsaved counts to a stored record, and its lease for `more` bytes than it has reserved.
-    fn merge(&self, month: Month, mut record: Record, more: u64) -> Merged {
+    /// Adds this process's unsaved counts of `month` to a stored record, and drops the leases that
+    /// are empty or have expired. This process's lease is renewed for its current reservations plus
+    /// `extra_bytes`.
+    fn merge(&self, month: Month, mut record: UsageRecord, extra_bytes: u64) -> MergedRecord {
         let state = self.state.lock();
         let now = OffsetDateTime::now_utc();
         let mut added = state.unsaved.clone();
@@ -219,25 +237,28 @@ impl Meter {
         for (day, counts) in &added {
             record.days.entry(day.day()).or_default().add(*counts);
         }
-        let lease = Lease {
-            bytes: state.reserved + more,
-            until: (now + LEASE).unix_timestamp(),
+        let lease = QuotaLease {
+            bytes: state.reserved + extra_bytes,
+            until: (now + LEASE_DURATION).unix_timestamp(),
         };
-        record.reserved.insert(self.holder.clone(), lease);
+        record.reserved.insert(self.lease_id.clone(), lease);
         record
             .reserved
-            .retain(|_, lease| lease.bytes > 0 && lease.until > now.unix_timestamp());
-        Merged { record, added }
+            .retain(|_, lease| lease.bytes > 0 && lease.is_live_at(now));
+        MergedRecord { record, added }
     }
 
-    fn note_stored(&self, month: Month, mut record: Record) {
-        record.reserved.remove(&self.holder);
+    /// Remembers a record that has just been read from the store.
+    fn remember_stored(&self, month: Month, mut record: UsageRecord) {
+        record.reserved.remove(&self.lease_id);
         self.state.lock().stored = Some((month, record));
     }
 
-    /// Both changes are made at once, so that no count is seen twice or not at all.
-    fn note_saved(&self, month: Month, Merged { mut record, added }: Merged) {
-        record.reserved.remove(&self.holder);
+    /// Remembers the record that the store has accepted, and takes the counts that were added to it
+    /// off the unsaved counts. Both changes happen under one lock, so that no reader sees a count
+    /// twice or misses it.
+    fn mark_saved(&self, month: Month, MergedRecord { mut record, added }: MergedRecord) {
+        record.reserved.remove(&self.lease_id);
         let mut state = self.state.lock();
         state.stored = Some((month, record));
         state.unsaved.retain(|day, counts| {
@@ -248,123 +269,160 @@ impl Meter {
     }
 }
 
-/// A stored record with this process's counts added to it.
-struct Merged {
-    record: Record,
+/// Holds a stored record after this process's counts have been added to it.
+struct MergedRecord {
+    record: UsageRecord,
+    /// Holds the counts that were added, by day.
     added: BTreeMap<Date, Counts>,
 }
 
-impl State {
-    fn record(&self, today: Date) -> Option<&Record> {
-        self.stored
-            .as_ref()
-            .filter(|(month, _)| *month == Month::of(today))
-            .map(|(_, record)| record)
+fn today() -> Date {
+    OffsetDateTime::now_utc().date()
+}
+
+impl MeterState {
+    fn unsaved_months(&self) -> BTreeSet<Month> {
+        self.unsaved.keys().copied().map(Month::of).collect()
     }
 
+    /// Returns the remembered record, or `None` if there is no record for the month of `today`.
+    fn record(&self, today: Date) -> Option<&UsageRecord> {
+        match &self.stored {
+            Some((month, record)) if *month == Month::of(today) => Some(record),
+            _ => None,
+        }
+    }
+
+    /// Returns the sum of the stored and the unsaved counts for the day or the month of `today`.
     fn spent(&self, period: Period, today: Date) -> Counts {
-        let stored = self
-            .record(today)
-            .into_iter()
-            .flat_map(|record| record.days.iter().map(|(day, counts)| (*day, *counts)));
-        let unsaved = self
-            .unsaved
-            .iter()
-            .filter(|(day, _)| Month::of(**day) == Month::of(today));
-        let days = stored.chain(unsaved.map(|(day, counts)| (day.day(), *counts)));
-        days.filter(|(day, _)| period == Period::Month || *day == today.day())
-            .map(|(_, counts)| counts)
-            .sum()
+        let is_in_period =
+            |day_of_month: u8| period == Period::Month || day_of_month == today.day();
+        let mut total = Counts::default();
+        if let Some(record) = self.record(today) {
+            for (day_of_month, counts) in &record.days {
+                if is_in_period(*day_of_month) {
+                    total.add(*counts);
+                }
+            }
+        }
+        for (date, counts) in &self.unsaved {
+            if Month::of(*date) == Month::of(today) && is_in_period(date.day()) {
+                total.add(*counts);
+            }
+        }
+        total
     }
 
-    /// Fails if the quota has no room for `bytes`.
+    /// Returns the bytes that the downloads under way have reserved, on all replicas together.
+    fn reserved_by_all(&self, now: OffsetDateTime) -> u64 {
+        let mut total = self.reserved;
+        if let Some(record) = self.record(now.date()) {
+            for lease in record.reserved.values() {
+                if lease.is_live_at(now) {
+                    total = total.saturating_add(lease.bytes);
+                }
+            }
+        }
+        total
+    }
+
+    /// Fails if the quota has no room for `bytes`, or if the store has never been read.
     fn check_room(&self, client: &str, bytes: u64, now: OffsetDateTime) -> Result<(), Failure> {
-        if let Some(quota @ DownloadQuota { period, .. }) = self.quota {
-            if self.stored.is_none() {
-                return Err(Reason::StoreUnavailable.because(
-                    "The client has a download_quota, and the store that counts it cannot be read. Try again; the \
-                     proxy's log names the cause.",
-                ));
-            }
-            let today = now.date();
-            let left = quota
-                .bytes
-                .saturating_sub(self.spent(period, today).billed());
-            let leases = self
-                .record(today)
-                .into_iter()
-                .flat_map(|record| record.reserved.values());
-            let live = leases.filter(|lease| lease.until > now.unix_timestamp());
-            let reserved = live.fold(self.reserved, |sum, lease| sum.saturating_add(lease.bytes));
-            if bytes > left.saturating_sub(reserved) {
-                let days_left = if period == Period::Day {
-                    0
-                } else {
-                    today.month().length(today.year()) - today.day()
-                };
-                let renewal = today.midnight().assume_utc()
-                    + Duration::from_secs(86_400) * (u32::from(days_left) + 1);
-                let (wait, remedy) = match bytes {
-                    _ if bytes <= left => (
-                        LEASE,
-                        "Downloads under way have reserved that. Try again when they end".into(),
-                    ),
-                    _ if bytes > quota.bytes => {
-                        ((renewal - now).unsigned_abs(), "Raise the quota".into())
-                    }
-                    _ => (
-                        (renewal - now).unsigned_abs(),
-                        format!("Wait until {} UTC, or raise the quota", renewal.date()),
-                    ),
-                };
-                let [bytes, left, whole] =
-                    [bytes, left, quota.bytes].map(|bytes| ByteSize(bytes).display().si());
-                let detail = format!(
-                    "This download has {bytes}, and the client {client:?} has {left} left of its download_quota of \
-                     {whole} a {}. {remedy}.",
-                    period.name()
-                );
-                return Err(Reason::QuotaExceeded.because(detail).retry_after(wait));
-            }
+        let Some(quota) = self.quota else {
+            return Ok(());
+        };
+        if self.stored.is_none() {
+            return Err(Reason::StoreUnavailable.because(
+                "The client has a download_quota, and the store that counts it cannot be read. Try \
+                 again; the proxy's log names the cause.",
+            ));
+        }
+        let spent = self.spent(quota.period, now.date()).billed();
+        let left = quota.bytes.saturating_sub(spent);
+        let unreserved = left.saturating_sub(self.reserved_by_all(now));
+        if bytes > unreserved {
+            return Err(quota_exceeded(client, quota, bytes, left, now));
         }
         Ok(())
     }
 }
 
+/// Builds the refusal of a download of `bytes`, which says when to try again. `left` is the unspent
+/// part of the quota, including what other downloads have reserved.
+fn quota_exceeded(
+    client: &str,
+    quota: DownloadQuota,
+    bytes: u64,
+    left: u64,
+    now: OffsetDateTime,
+) -> Failure {
+    let renewal = start_of_next_period(quota.period, now.date());
+    let is_only_reserved = bytes <= left;
+    let wait = if is_only_reserved {
+        LEASE_DURATION
+    } else {
+        (renewal - now).unsigned_abs()
+    };
+    let remedy = if is_only_reserved {
+        "Downloads under way have reserved that. Try again when they end".into()
+    } else if bytes > quota.bytes {
+        "Raise the quota".into()
+    } else {
+        format!("Wait until {} UTC, or raise the quota", renewal.date())
+    };
+
+    let bytes = ByteSize(bytes).display().si();
+    let left = ByteSize(left).display().si();
+    let whole = ByteSize(quota.bytes).display().si();
+    let detail = format!(
+        "This download has {bytes}, and the client {client:?} has {left} left of its \
+         download_quota of {whole} a {}. {remedy}.",
+        quota.period.name()
+    );
+    Reason::QuotaExceeded.because(detail).retry_after(wait)
+}
+
+/// Returns the midnight, in UTC, at which a quota with this period renews.
+fn start_of_next_period(period: Period, today: Date) -> OffsetDateTime {
+    let days_after_today = match period {
+        Period::Day => 0,
+        Period::Month => today.month().length(today.year()) - today.day(),
+    };
+    today.midnight().assume_utc() + DAY * (u32::from(days_after_today) + 1)
+}
+
 impl Reservation {
-    /// For bytes that have come from storage.
+    /// Counts bytes that the proxy has fetched from storage for the client.
     pub fn count_downloaded(&self, downloaded: u64) {
-        self.spend(
-            Counts {
-                downloaded,
-                ..Counts::default()
-            },
+        let counts = Counts {
             downloaded,
-        );
+            ..Counts::default()
+        };
+        self.spend(counts, downloaded);
     }
 
-    /// For bytes that the client may now fetch by itself.
+    /// Counts bytes that the client may now fetch from storage by itself, and ends the reservation.
     pub fn count_granted(self, granted: u64) {
-        self.spend(
-            Counts {
-                granted,
-                ..Counts::default()
-            },
+        let counts = Counts {
             granted,
-        );
+            ..Counts::default()
+        };
+        self.spend(counts, granted);
     }
 
+    /// Adds `counts` to the meter, and releases up to `bytes` of the reservation.
     fn spend(&self, counts: Counts, bytes: u64) {
-        let left = self
+        let left_before = self
             .left
             .update(Relaxed, Relaxed, |left| left.saturating_sub(bytes));
-        self.meter.count(counts, left.min(bytes));
+        self.meter.count_and_release(counts, left_before.min(bytes));
     }
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        self.spend(Counts::default(), u64::MAX);
+        let unspent = *self.left.get_mut();
+        self.meter.count_and_release(Counts::default(), unspent);
     }
 }
 
@@ -374,8 +432,10 @@ mod tests {
 
     use super::*;
 
-    /// The seconds in `Retry-After`, for a client that spent 60 bytes on each of the last two days of February.
-    fn wait(quota: &str, now: &str, bytes: u64) -> Option<u64> {
+    /// Returns the seconds in `Retry-After`, or `None` if the download is admitted. The client has
+    /// spent 60 bytes on each of the last two days of February, and another replica has reserved 10
+    /// bytes until noon on the last day.
+    fn retry_after(quota: &str, now: &str, bytes: u64) -> Option<u64> {
         let time = |text| OffsetDateTime::parse(text, &Rfc3339).unwrap();
         let day = time("2028-02-29T00:00:00Z").date();
         let counts = Counts {
@@ -383,17 +443,17 @@ mod tests {
             granted: 20,
             uploaded: 999,
         };
-        let lease = Lease {
+        let lease = QuotaLease {
             bytes: 10,
             until: time("2028-02-29T12:00:00Z").unix_timestamp(),
         };
-        let record = Record {
+        let record = UsageRecord {
             days: [(28, counts)].into(),
             reserved: [("other".into(), lease)].into(),
         };
         let quota = Some(toml::Value::from(quota).try_into().unwrap());
         let stored = Some((Month::of(day), record));
-        let state = State {
+        let state = MeterState {
             quota,
             stored,
             unsaved: [(day, counts)].into(),
@@ -415,7 +475,11 @@ mod tests {
             ("150B/month", "2028-02-28T23:00:00Z", 31, Some(25 * 3600)),
             ("150B/month", "2028-03-01T00:00:00Z", 150, None),
         ] {
-            assert_eq!(wait(quota, now, bytes), expected, "{quota} {now} {bytes}");
+            assert_eq!(
+                retry_after(quota, now, bytes),
+                expected,
+                "{quota} {now} {bytes}"
+            );
         }
     }
 }

@@ -1,4 +1,5 @@
-//! One client's month, as the store keeps it. `docs/state.md` gives the format.
+//! Defines one client's usage in one month, as the store keeps it. `docs/state.md` gives the
+//! format.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -11,24 +12,29 @@ use time::{Date, OffsetDateTime};
 
 use crate::store::{CellValue, Store, StoreError};
 
-/// Thirteen months, so that a month can be compared with the same month of last year.
+/// Keeps a record for thirteen months, so that a month can be compared with the same month of the
+/// year before.
 pub(super) const RETENTION: Duration = Duration::from_secs(400 * 86_400);
 
-/// In bytes.
+/// Counts the bytes that a client has transferred.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Counts {
+    /// Counts the bytes that the proxy has fetched from storage for the client.
     pub downloaded: u64,
+    /// Estimates the bytes of the files for which the client got download URLs, or that it sent to
+    /// cloud storage.
     pub granted: u64,
     pub uploaded: u64,
 }
 
 impl Counts {
-    /// What a quota limits.
+    /// Returns the bytes that count against a download quota.
     pub fn billed(self) -> u64 {
         self.downloaded.saturating_add(self.granted)
     }
 
+    /// Applies `operation` to each pair of matching fields.
     pub(super) fn combine(self, other: Self, operation: fn(u64, u64) -> u64) -> Self {
         Self {
             downloaded: operation(self.downloaded, other.downloaded),
@@ -50,23 +56,32 @@ impl Sum for Counts {
     }
 }
 
+/// Holds one client's counts for one month, and the reservations of its downloads under way.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub(super) struct Record {
-    /// By the day of the month, in UTC.
+pub(super) struct UsageRecord {
+    /// Maps each day of the month, in UTC, to its counts.
     pub days: BTreeMap<u8, Counts>,
-    /// What each process has set aside for its downloads under way.
-    pub reserved: BTreeMap<String, Lease>,
+    /// Maps the id of each process to what that process has reserved for its downloads under way.
+    pub reserved: BTreeMap<String, QuotaLease>,
 }
 
+/// Reserves a part of the quota for one process, for a limited time.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(super) struct Lease {
+pub(super) struct QuotaLease {
     pub bytes: u64,
-    /// In Unix seconds. It lapses then, since its process may have been killed.
+    /// Says when the lease expires, in Unix seconds. Without an expiry, the lease of a killed
+    /// process would block the quota for good.
     pub until: i64,
 }
 
-impl CellValue for Record {
+impl QuotaLease {
+    pub fn is_live_at(&self, now: OffsetDateTime) -> bool {
+        self.until > now.unix_timestamp()
+    }
+}
+
+impl CellValue for UsageRecord {
     fn parse(text: &str) -> Option<Self> {
         serde_json::from_str(text).ok()
     }
@@ -76,7 +91,7 @@ impl CellValue for Record {
     }
 }
 
-/// In UTC.
+/// Names a calendar month in UTC.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Month {
     first_day: Date,
@@ -93,6 +108,7 @@ impl Month {
         }
     }
 
+    /// Returns the store's key for the client's record of this month.
     pub(super) fn key(self, client: &str) -> String {
         format!("usage|{self}|{client}")
     }
@@ -113,34 +129,38 @@ impl FromStr for Month {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let parse = |(year, month): (&str, &str)| {
-            let year = year.parse().ok().filter(|year| *year >= 2000)?;
-            Date::from_calendar_date(year, month.parse::<u8>().ok()?.try_into().ok()?, 1).ok()
-        };
-        text.trim()
-            .split_once(['-', '/'])
-            .and_then(parse)
-            .map(Self::of)
-            .ok_or("write the year and the month, as in 2026-12")
+        let first_day =
+            parse_first_day(text).ok_or("write the year and the month, as in 2026-12")?;
+        Ok(Self { first_day })
     }
 }
 
-/// The totals of each client that has any in the month.
+/// Parses a month such as `2026-12` or `2026/12`, from the year 2000 on, and returns its first day.
+fn parse_first_day(text: &str) -> Option<Date> {
+    let (year, month) = text.trim().split_once(['-', '/'])?;
+    let year: i32 = year.parse().ok()?;
+    if year < 2000 {
+        return None;
+    }
+    let month_number: u8 = month.parse().ok()?;
+    let month = time::Month::try_from(month_number).ok()?;
+    Date::from_calendar_date(year, month, 1).ok()
+}
+
+/// Returns the month's totals by client, for each client that has a record in that month.
 pub async fn read_month(
     store: &Store,
     month: Month,
 ) -> Result<BTreeMap<String, Counts>, StoreError> {
     let prefix = month.key("");
     let keys = store.keys(&prefix).await?;
-    let totals = store
-        .get_many(&keys)
-        .await?
-        .into_iter()
-        .map(|entry| entry.and_then(|entry| Record::parse(&entry.text)))
-        .map(|record| record.unwrap_or_default().days.into_values().sum());
-    Ok(keys
-        .iter()
-        .map(|key| key[prefix.len()..].to_owned())
-        .zip(totals)
-        .collect())
+    let entries = store.get_many(&keys).await?;
+    let mut totals = BTreeMap::new();
+    for (key, entry) in keys.iter().zip(entries) {
+        let client = key[prefix.len()..].to_owned();
+        let record = entry.and_then(|entry| UsageRecord::parse(&entry.text));
+        let total = record.unwrap_or_default().days.into_values().sum();
+        totals.insert(client, total);
+    }
+    Ok(totals)
 }
