@@ -1,6 +1,8 @@
-//! The admin endpoints: probes, metrics and the status page. None of them calls MASV.
+//! Serves the admin endpoints: the probes, the metrics and the status page. No admin endpoint calls
+//! MASV.
 
 mod chart;
+mod gauges;
 mod instance;
 mod page;
 mod readiness;

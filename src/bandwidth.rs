@@ -1,4 +1,9 @@
-//! Limits on bandwidth. Clients take turns at the process's limit, and each client's transfers take turns at its own.
+//! Limits bandwidth, and shares it evenly.
+//!
+//! The process has a limit, and each client may have a limit too. Bytes pass in small turns of
+//! equal size. A transfer first queues at its client's limit, and keeps its turn there while it
+//! queues at the process's limit. So the clients share the process's bandwidth evenly, and the
+//! transfers of a client share that client's bandwidth evenly.
 
 mod stream;
 
@@ -13,48 +18,50 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::config::Bandwidth;
 pub use stream::Throttled;
 
-/// One turn. All are of one size, or the sharing would not be even.
+/// Sets how many bytes pass in one turn. Turns of different sizes would make the sharing uneven.
 const QUANTUM_BYTES: u64 = 8 << 10;
-/// Unused time is made up for within this, since timers fire late.
+/// Limits how much unused time a limit makes up for with a burst. Timers fire late, so without a
+/// burst the real rate would stay below the limit.
 const BURST: Duration = Duration::from_millis(50);
 
-/// One for each direction, as seen from the proxy's site.
+/// Holds a value for each direction: `up` leaves the proxy's site, and `down` arrives there.
 #[derive(Clone, Default)]
 pub struct Duplex<T> {
     pub up: T,
     pub down: T,
 }
 
+/// Holds the upload limit and the download limit of a client or of the process.
 pub type Limits = Duplex<Arc<Limit>>;
 
+/// Limits the rate of bytes in one direction.
 #[derive(Default)]
 pub struct Limit {
-    /// Zero for no limit.
+    /// Holds the rate. Zero means that there is no limit.
     bytes_per_second: AtomicU64,
-    /// When the bytes that have passed are paid for. The lock is fair, so it is also the queue.
+    /// Holds the time until which the bytes that have passed use up the rate. Tokio's mutex is
+    /// fair, so this lock is also the queue for turns.
     due: Mutex<Option<Instant>>,
 }
 
-/// One transfer's way through its client's limit and the process's.
+/// Slows one transfer down to its client's limit and the process's limit, in one direction.
 #[derive(Clone)]
 pub struct Throttle {
     client: Arc<Limit>,
     process: Arc<Limit>,
-    /// However many parts a transfer moves, it has one place in the queue.
+    /// Gives the transfer a single place in the queues, however many parts it moves at once.
     turn: Arc<Mutex<()>>,
 }
 
 impl Limits {
-    /// It applies to transfers under way too.
+    /// Changes the limit in both directions. The new limit also applies to transfers under way.
     pub fn set(&self, bandwidth: Bandwidth) {
-        for limit in [&self.up, &self.down] {
-            limit
-                .bytes_per_second
-                .store(bandwidth.bytes_per_second().unwrap_or(0), Relaxed);
-        }
+        let rate = bandwidth.bytes_per_second().unwrap_or(0);
+        self.up.bytes_per_second.store(rate, Relaxed);
+        self.down.bytes_per_second.store(rate, Relaxed);
     }
 
-    /// For a new transfer of the client that has these limits.
+    /// Returns the throttles for a new transfer of the client that has these limits.
     pub fn throttles(&self, process: &Self) -> Duplex<Throttle> {
         let throttle = |client: &Arc<Limit>, process: &Arc<Limit>| Throttle {
             client: client.clone(),
@@ -69,20 +76,26 @@ impl Limits {
 }
 
 impl Limit {
+    /// Returns the limit in bytes per second, or `None` if there is no limit.
     fn rate(&self) -> Option<u64> {
-        Some(self.bytes_per_second.load(Relaxed)).filter(|rate| *rate > 0)
+        match self.bytes_per_second.load(Relaxed) {
+            0 => None,
+            rate => Some(rate),
+        }
     }
 
+    /// Waits for a turn, and then until the rate allows `bytes`. The turn lasts until the caller
+    /// drops the guard.
     async fn pass(&self, bytes: u64) -> MutexGuard<'_, Option<Instant>> {
         let mut due = self.due.lock().await;
         if let Some(rate) = self.rate() {
             let now = Instant::now();
-            let start = due
-                .unwrap_or(now)
-                .max(now.checked_sub(BURST).unwrap_or(now));
-            let due = *due.insert(start + Duration::from_secs_f64(bytes as f64 / rate as f64));
-            if due > now {
-                tokio::time::sleep_until(due).await;
+            let earliest_start = now.checked_sub(BURST).unwrap_or(now);
+            let start = due.unwrap_or(now).max(earliest_start);
+            let end = start + Duration::from_secs_f64(bytes as f64 / rate as f64);
+            *due = Some(end);
+            if end > now {
+                tokio::time::sleep_until(end).await;
             }
         }
         due
@@ -90,37 +103,47 @@ impl Limit {
 }
 
 impl Throttle {
-    /// The most bytes that may pass in `time`, or `None` while there is no limit.
+    /// Returns how many bytes may pass in `time`, which is at least one turn's worth. Returns
+    /// `None` while there is no limit.
     pub fn bytes_in(&self, time: Duration) -> Option<u64> {
         let rate = [&self.client, &self.process]
             .into_iter()
             .filter_map(|limit| limit.rate())
             .min()?;
-        Some(((rate as f64 * time.as_secs_f64()) as u64).max(QUANTUM_BYTES))
+        let bytes = (rate as f64 * time.as_secs_f64()) as u64;
+        Some(bytes.max(QUANTUM_BYTES))
     }
 
-    /// Whether the transfer may be slower than others for no fault of the link's.
+    fn has_limit(&self) -> bool {
+        self.client.rate().is_some() || self.process.rate().is_some()
+    }
+
+    /// Returns whether the client has a limit. The transfer may then be slow even though the
+    /// network is fast.
     pub fn has_client_limit(&self) -> bool {
         self.client.rate().is_some()
     }
 
+    /// Returns whether some bytes of the transfer are waiting for a limit right now.
     pub fn is_holding_back(&self) -> bool {
         self.turn.try_lock().is_err()
     }
 
-    /// Waits until `bytes` may pass. The transfer's calls return in the order in which they were first polled.
+    /// Waits until `bytes` may pass. Concurrent calls for one transfer return in the order in which
+    /// they were first polled.
     pub async fn pass(self, mut bytes: u64) {
-        if self.bytes_in(Duration::ZERO).is_none() {
+        if !self.has_limit() {
             return;
         }
         let turn = self.turn.clone().lock_owned().await;
-        // A task of its own, because a caller that stops polling must not hold up the queues.
+        // The waiting runs in a separate task. Otherwise a caller that stops polling would keep its
+        // turn, and block everyone behind it in the queues.
         let task = tokio::spawn(async move {
             let _turn = turn;
-            while bytes > 0 && self.bytes_in(Duration::ZERO).is_some() {
+            while bytes > 0 && self.has_limit() {
                 let quantum = bytes.min(QUANTUM_BYTES);
-                let _clients_turn = self.client.pass(quantum).await;
-                drop(self.process.pass(quantum).await);
+                let _client_turn = self.client.pass(quantum).await;
+                let _process_turn = self.process.pass(quantum).await;
                 bytes -= quantum;
             }
         });
@@ -140,7 +163,8 @@ mod tests {
         limits
     }
 
-    /// The MB that each transfer moves in ten seconds. Each has as many parts under way as its number says.
+    /// Returns how many MB each transfer moves in ten seconds. The number beside a throttle says
+    /// how many parts that transfer has under way.
     async fn megabytes(transfers: &[(Throttle, usize)]) -> Vec<u64> {
         let run = async |(throttle, parts): &(Throttle, usize)| {
             let moved = AtomicU64::new(0);
@@ -158,7 +182,9 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn clients_share_the_process_evenly_and_transfers_their_client_whatever_their_parts() {
         let process = limits("5MB/s");
-        let [busy, calm, slow] = ["off", "off", "1MB/s"].map(limits);
+        let busy = limits("off");
+        let calm = limits("off");
+        let slow = limits("1MB/s");
         let up = |client: &Limits, parts| (client.throttles(&process).up, parts);
         let transfers = [
             up(&busy, 16),

@@ -1,4 +1,4 @@
-//! What the admin endpoints know of this process and its settings. It outlasts a reload.
+//! Holds what the admin endpoints know about this process and its settings.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -13,8 +13,10 @@ use crate::config::{Config, Expiries};
 use crate::files::FileEngine;
 use crate::proxy::Gateway;
 
+/// Names the setting under which the status page lists the CA that interception uses.
 pub(super) const CA_SETTING: &str = "intercept.ca_generation";
 
+/// Describes the running process. Unlike the [`Gateway`], an instance outlasts a reload.
 pub struct Instance {
     pub readiness: Readiness,
     pub files: Arc<FileEngine>,
@@ -23,15 +25,17 @@ pub struct Instance {
     settings: Mutex<SettingsState>,
 }
 
+/// Describes the settings that are in force, and any problem with them.
 #[derive(Clone)]
 pub(super) struct SettingsState {
     pub loaded: SystemTime,
     pub hash: String,
     pub warnings: Vec<String>,
     pub certificates: Expiries,
-    /// Why the last reload failed, if it did. The other fields then describe the settings in force.
+    /// Says why the last reload failed, if it did. The other fields then describe the earlier
+    /// settings, which stay in force.
     pub reload_error: Option<String>,
-    /// Why the secrets in use may not be those that the settings give.
+    /// Says why the secrets in use may differ from the secrets that the settings give.
     pub secret_problem: Option<String>,
 }
 
@@ -47,6 +51,7 @@ impl Instance {
         }
     }
 
+    /// Records that a reload has put `config` in force, and clears the error of an earlier reload.
     pub fn note_reload(&self, config: &Config, warnings: Vec<String>) {
         *self.settings.lock() = SettingsState {
             warnings,
@@ -58,26 +63,13 @@ impl Instance {
         self.settings.lock().reload_error = Some(error);
     }
 
-    /// The CA of interception comes from the store, and is listed with the certificates of the settings.
+    /// Returns the state of the settings, with two additions from `gateway`: the problems with the
+    /// accounts' secrets, and the expiry of the interception CA, which comes from the store.
     pub(super) fn settings(&self, gateway: &Gateway) -> SettingsState {
         let mut settings = self.settings.lock().clone();
-        let problems: Vec<_> = gateway
-            .brokers
-            .iter()
-            .filter_map(|broker| {
-                Some(format!(
-                    "Account {}: {}",
-                    broker.name(),
-                    broker.secret_problem()?
-                ))
-            })
-            .collect();
-        settings.secret_problem = (!problems.is_empty()).then(|| problems.join(" "));
-        if let Some(Ok(identity)) = gateway
-            .resources
-            .interception
-            .as_ref()
-            .map(|own| own.certificates.current())
+        settings.secret_problem = secret_problems(gateway);
+        if let Some(interception) = &gateway.resources.interception
+            && let Ok(identity) = interception.certificates.current()
         {
             let root = CertificateDer::from_pem_slice(identity.ca.root.as_bytes());
             settings.certificates.add(CA_SETTING, root.ok().as_slice());
@@ -102,5 +94,20 @@ impl SettingsState {
             reload_error: None,
             secret_problem: None,
         }
+    }
+}
+
+/// Describes the problems with all accounts' secrets in one text. Returns `None` if there are none.
+fn secret_problems(gateway: &Gateway) -> Option<String> {
+    let mut problems = Vec::new();
+    for broker in &gateway.brokers {
+        if let Some(problem) = broker.secret_problem() {
+            problems.push(format!("Account {}: {problem}", broker.name()));
+        }
+    }
+    if problems.is_empty() {
+        None
+    } else {
+        Some(problems.join(" "))
     }
 }

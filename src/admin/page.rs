@@ -1,4 +1,5 @@
-//! The status page. It has no script and no outside asset, and maud escapes all text.
+//! Renders the status page. The page has no script and loads no outside asset, and maud escapes all
+//! of its text.
 
 use bytesize::ByteSize;
 use http::header::HOST;
@@ -7,17 +8,28 @@ use maud::{Markup, PreEscaped, html};
 
 use super::chart::chart;
 use super::instance::CA_SETTING;
-use super::status::{AccountStatus, CertificateStatus, ClientStatus, Entry, Status, UsageStatus};
+use super::status::{
+    AccountStatus, CertificateStatus, ClientStatus, RequestStatus, Status, UsageStatus,
+};
 use super::transfers::transfers;
 use crate::page;
 use crate::proxy::{LogEntry, Peer};
 
 const REFRESH_SECONDS: u32 = 5;
+/// Holds the query that turns off the page's automatic refresh.
 const PAUSED: &str = "refresh=off";
 const DAY: i64 = 86_400;
-/// The same as in the alert rule.
+/// Sets how long before a certificate expires the page warns of it. The alert rule uses the same
+/// time.
 const EXPIRY_WARNING_SECONDS: i64 = 14 * DAY;
 
+/// Describes something that the operator must act on.
+struct Problem {
+    title: String,
+    detail: String,
+}
+
+/// Returns the whole page as HTML.
 pub(super) fn render(status: &Status, request: &Parts) -> String {
     let peer = LogEntry::of(&request.extensions)
         .map(|entry| entry.peer.clone())
@@ -25,10 +37,12 @@ pub(super) fn render(status: &Status, request: &Parts) -> String {
     let is_paused = request.uri.query() == Some(PAUSED);
     let problems = problems(status);
     let shows_client = status.client.is_none();
-    let state = match (status.ready, problems.is_empty()) {
-        (false, _) => badge(false, "not ready"),
-        (true, false) => html! { span.badge.warn { "needs attention" } },
-        (true, true) => badge(true, "ready"),
+    let state = if !status.ready {
+        html! { span.badge.bad { "not ready" } }
+    } else if problems.is_empty() {
+        html! { span.badge.good { "ready" } }
+    } else {
+        html! { span.badge.warn { "needs attention" } }
     };
     let head = html! {
         @if !is_paused { meta http-equiv="refresh" content=(REFRESH_SECONDS); }
@@ -45,7 +59,9 @@ pub(super) fn render(status: &Status, request: &Parts) -> String {
         @if status.sandbox {
             p.notice { strong { "This is the sandbox" } ", a mock of MASV. Nothing reaches MASV." }
         }
-        @for (title, detail) in &problems { p.notice.problem { strong { (title) } " " (detail) } }
+        @for problem in &problems {
+            p.notice.problem { strong { (problem.title) } " " (problem.detail) }
+        }
         @for warning in &status.settings.warnings {
             p.notice.warning { strong { "The settings have a warning." } " " (warning) }
         }
@@ -54,7 +70,8 @@ pub(super) fn render(status: &Status, request: &Parts) -> String {
         @if status.hides_other_clients {
             p.quiet {
                 "Other clients and their calls are hidden here. They all show on the address of "
-                code { "--admin-listen" } ", to a caller on the proxy's own machine whom no client's entry matches."
+                code { "--admin-listen" }
+                ", to a caller on the proxy's own machine whom no client's entry matches."
             }
         }
         (usage(&status.usage))
@@ -63,11 +80,13 @@ pub(super) fn render(status: &Status, request: &Parts) -> String {
             @for account in &status.accounts { (account_section(account)) }
             @if !status.certificates.is_empty() { (certificates(&status.certificates)) }
         }
-        @if !peer.is_on_admin_listener { section { h2 { "Try it" } pre { (curl_line(request, &peer)) } } }
-        (entries("Recent refusals and errors", &status.refusals, shows_client))
-        (entries("Recent requests", &status.requests, shows_client))
+        @if !peer.is_on_admin_listener {
+            section { h2 { "Try it" } pre { (curl_line(request, &peer)) } }
+        }
+        (requests_table("Recent refusals and errors", &status.refusals, shows_client))
+        (requests_table("Recent requests", &status.requests, shows_client))
     };
-    page::start("masv-proxy status", head) + &body.0 + page::END
+    page::start("masv-proxy status", head) + &body.into_string() + page::END
 }
 
 fn summary(status: &Status, is_paused: bool) -> Markup {
@@ -90,100 +109,111 @@ fn summary(status: &Status, is_paused: bool) -> Markup {
     }
 }
 
-/// What someone must act on, each as a headline and its detail.
-fn problems(status: &Status) -> Vec<(String, String)> {
+/// Lists the problems that the page shows at its top.
+fn problems(status: &Status) -> Vec<Problem> {
     let mut problems = Vec::new();
     if status.masv.failing {
-        let detail = format!(
-            "It has failed {} calls since the start, and the latest ones all failed.",
-            status.masv.errors
-        );
-        problems.push((
-            "MASV is failing.".into(),
-            detail + " The lists below show them.",
-        ));
+        problems.push(Problem {
+            title: "MASV is failing.".into(),
+            detail: format!(
+                "It has failed {} calls since the start, and the latest ones all failed. The lists \
+                 below show them.",
+                status.masv.errors
+            ),
+        });
     }
     if let Some(error) = &status.settings.reload_error {
-        let title = format!(
-            "The last reload failed, so the settings of {} stay in force.",
-            status.settings.loaded
-        );
-        problems.push((title, error.clone()));
+        problems.push(Problem {
+            title: format!(
+                "The last reload failed, so the settings of {} stay in force.",
+                status.settings.loaded
+            ),
+            detail: error.clone(),
+        });
     }
     if let Some(problem) = &status.settings.secret_problem {
-        let title = "A previous secret is still in use, and a restart will drop it.";
-        problems.push((title.into(), problem.clone()));
+        problems.push(Problem {
+            title: "A previous secret is still in use, and a restart will drop it.".into(),
+            detail: problem.clone(),
+        });
     }
     if let Some(problem) = &status.store.problem {
         let pending = status.store.pending_writes;
-        problems.push((
-            format!("The store is failing. Changes in memory only: {pending}."),
-            problem.clone(),
-        ));
+        problems.push(Problem {
+            title: format!("The store is failing. Changes in memory only: {pending}."),
+            detail: problem.clone(),
+        });
     }
     if let Some(time) = &status.store.last_data_loss {
-        problems.push((
-            format!("The store lost data at {time}."),
-            "This process wrote back the tokens and links that it held. Usage counts and the keys of ended deliveries \
-             are gone, so a repeated key may deliver again."
-                .into(),
-        ));
+        let detail = "This process wrote back the tokens and links that it held. Usage counts and \
+                      the keys of ended deliveries are gone, so a repeated key may deliver again.";
+        problems.push(Problem {
+            title: format!("The store lost data at {time}."),
+            detail: detail.into(),
+        });
     }
-    for AccountStatus { name, problem, .. } in &status.accounts {
-        problems.extend(
-            problem
-                .clone()
-                .map(|problem| (format!("The account {name} cannot sign in."), problem)),
-        );
+    for account in &status.accounts {
+        if let Some(problem) = &account.problem {
+            problems.push(Problem {
+                title: format!("The account {} cannot sign in.", account.name),
+                detail: problem.clone(),
+            });
+        }
     }
-    for certificate in status
-        .certificates
-        .iter()
-        .filter(|certificate| is_due(certificate))
-    {
-        let title = format!(
-            "The certificate {} {}.",
-            certificate.subject,
-            expiry(certificate)
-        );
-        let remedy = match &*certificate.setting {
-            CA_SETTING => format!("Raise {CA_SETTING}, and have the apps trust the new CA."),
-            setting => format!("Renew it in the file that {setting} names."),
-        };
-        problems.push((title, remedy));
+    for certificate in &status.certificates {
+        if needs_renewal(certificate) {
+            problems.push(certificate_problem(certificate));
+        }
     }
     problems
 }
 
-fn is_due(certificate: &CertificateStatus) -> bool {
+fn certificate_problem(certificate: &CertificateStatus) -> Problem {
+    let title = format!(
+        "The certificate {} {}.",
+        certificate.subject,
+        describe_expiry(certificate)
+    );
+    let detail = match &*certificate.setting {
+        CA_SETTING => format!("Raise {CA_SETTING}, and have the apps trust the new CA."),
+        setting => format!("Renew it in the file that {setting} names."),
+    };
+    Problem { title, detail }
+}
+
+fn needs_renewal(certificate: &CertificateStatus) -> bool {
     certificate.seconds_left < EXPIRY_WARNING_SECONDS
 }
 
-fn expiry(certificate: &CertificateStatus) -> String {
-    u64::try_from(certificate.seconds_left).map_or("has expired".into(), |left| {
-        format!("expires in {}", rough_duration(left))
-    })
+fn describe_expiry(certificate: &CertificateStatus) -> String {
+    match u64::try_from(certificate.seconds_left) {
+        Ok(left) => format!("expires in {}", rough_duration(left)),
+        Err(_) => "has expired".into(),
+    }
 }
 
-/// In the largest unit of which there are at least two.
+/// Formats a duration in the largest unit that fits into it at least twice, such as "36 hours".
 fn rough_duration(seconds: u64) -> String {
-    let units = [(DAY as u64, "days"), (3600, "hours"), (60, "minutes")];
-    let (length, unit) = units
-        .into_iter()
-        .find(|(length, _)| seconds >= 2 * length)
-        .unwrap_or((1, "s"));
-    format!("{} {unit}", seconds / length)
+    for (unit_seconds, unit) in [(DAY as u64, "days"), (3600, "hours"), (60, "minutes")] {
+        if seconds >= 2 * unit_seconds {
+            return format!("{} {unit}", seconds / unit_seconds);
+        }
+    }
+    format!("{seconds} s")
 }
 
-/// For the address that the viewer used, which the guard has checked.
+/// Returns a curl command that calls the proxy at the address that the viewer used. The guard has
+/// already checked that address.
 fn curl_line(request: &Parts, peer: &Peer) -> String {
-    let header = || request.headers.get(HOST)?.to_str().ok();
-    let host = request
-        .uri
-        .authority()
-        .map(|authority| authority.as_str())
-        .or_else(header)
-        .unwrap_or("localhost");
+    let host = match request.uri.authority() {
+        Some(authority) => authority.as_str(),
+        None => {
+            let header = request.headers.get(HOST);
+            header
+                .and_then(|host| host.to_str().ok())
+                .unwrap_or("localhost")
+        }
+    };
     let socket = if peer.is_unix() {
         "--unix-socket PATH "
     } else {
@@ -194,10 +224,8 @@ fn curl_line(request: &Parts, peer: &Peer) -> String {
     } else {
         "--cert FILE --key FILE "
     };
-    format!(
-        "curl {socket}{certificate}{}://{host}/v1/teams",
-        if peer.is_tls { "https" } else { "http" }
-    )
+    let scheme = if peer.is_tls { "https" } else { "http" };
+    format!("curl {socket}{certificate}{scheme}://{host}/v1/teams")
 }
 
 fn badge(is_good: bool, text: &str) -> Markup {
@@ -210,7 +238,11 @@ fn clients(clients: &[ClientStatus]) -> Markup {
             h2 { "Clients" }
             table.clients {
                 thead { tr {
-                    th { "Name" } th.minor { "Roles" } th.minor { "Account" } th.number { "Requests" } th.number { "Errors" }
+                    th { "Name" }
+                    th.minor { "Roles" }
+                    th.minor { "Account" }
+                    th.number { "Requests" }
+                    th.number { "Errors" }
                     th.number { "MASV's errors" }
                 } }
                 tbody {
@@ -219,7 +251,9 @@ fn clients(clients: &[ClientStatus]) -> Markup {
                             td {
                                 strong { (client.name) }
                                 div.narrow { (client.roles.join(", ")) " on " (client.account) }
-                                @if let Some(scope) = &client.scope { div.quiet { "only " (scope) } }
+                                @if let Some(scope) = &client.scope {
+                                    div.quiet { "only " (scope) }
+                                }
                             }
                             td.minor { (client.roles.join(", ")) }
                             td.minor { (client.account) }
@@ -240,7 +274,14 @@ fn usage(clients: &[UsageStatus]) -> Markup {
         section {
             h2 { "Usage this month" }
             table.clients {
-                thead { tr { th { "Client" } th.number { "Downloaded" } th.number { "Granted" } th.number { "Uploaded" } } }
+                thead {
+                    tr {
+                        th { "Client" }
+                        th.number { "Downloaded" }
+                        th.number { "Granted" }
+                        th.number { "Uploaded" }
+                    }
+                }
                 tbody {
                     @for UsageStatus { client, counts, download_quota } in clients {
                         tr {
@@ -248,16 +289,22 @@ fn usage(clients: &[UsageStatus]) -> Markup {
                                 strong { (client) }
                                 @if let Some(quota) = download_quota {
                                     div.quiet.bad[quota.used >= quota.bytes] {
-                                        (size(quota.used)) " of " (size(quota.bytes)) " a " (quota.period)
+                                        (size(quota.used)) " of " (size(quota.bytes))
+                                        " a " (quota.period)
                                     }
                                 }
                             }
-                            @for bytes in [counts.downloaded, counts.granted, counts.uploaded] { td.number { (size(bytes)) } }
+                            @for bytes in [counts.downloaded, counts.granted, counts.uploaded] {
+                                td.number { (size(bytes)) }
+                            }
                         }
                     }
                 }
             }
-            p.quiet { "Granted bytes do not pass the proxy, so they are an estimate. MASV's invoice is the authority." }
+            p.quiet {
+                "Granted bytes do not pass the proxy, so they are an estimate. MASV's invoice is \
+                 the authority."
+            }
         }
     }
 }
@@ -279,10 +326,18 @@ fn account_section(account: &AccountStatus) -> Markup {
                     @for team in &account.teams {
                         div { (team.name.as_deref().unwrap_or_default()) " " code { (team.id) } }
                     }
-                    @if account.teams.is_empty() { span.quiet { @if account.state == "working" { "none" } @else { "not known yet" } } }
+                    @if account.teams.is_empty() {
+                        span.quiet {
+                            @if account.state == "working" { "none" } @else { "not known yet" }
+                        }
+                    }
                 }
                 dt { "Cached tokens" }
-                dd { @for (kind, count) in &account.cached_tokens { span.count { strong { (count) } " " (kind) } " " } }
+                dd {
+                    @for (kind, count) in &account.cached_tokens {
+                        span.count { strong { (count) } " " (kind) } " "
+                    }
+                }
             }
         }
     }
@@ -298,7 +353,7 @@ fn certificates(certificates: &[CertificateStatus]) -> Markup {
                     dd {
                         (certificate.subject) " "
                         time datetime=(certificate.expires) title=(certificate.expires) {
-                            (badge(!is_due(certificate), &expiry(certificate)))
+                            (badge(!needs_renewal(certificate), &describe_expiry(certificate)))
                         }
                     }
                 }
@@ -307,7 +362,8 @@ fn certificates(certificates: &[CertificateStatus]) -> Markup {
     }
 }
 
-fn entries(title: &str, entries: &[Entry], shows_client: bool) -> Markup {
+/// Renders a table of requests. Only the operator's view has a column for the client.
+fn requests_table(title: &str, entries: &[RequestStatus], shows_client: bool) -> Markup {
     html! {
         section {
             h2 { (title) }
@@ -318,26 +374,35 @@ fn entries(title: &str, entries: &[Entry], shows_client: bool) -> Markup {
                     thead { tr {
                         th { "Time (UTC)" }
                         @if shows_client { th { "Client" } }
-                        th.call { "Call" } th { "Token" } th { "Cache" } th { "Status" } th.number { "ms" }
+                        th.call { "Call" }
+                        th { "Token" }
+                        th { "Cache" }
+                        th { "Status" }
+                        th.number { "ms" }
                     } }
-                    tbody { @for entry in entries { (entry_row(entry, shows_client)) } }
+                    tbody { @for entry in entries { (request_row(entry, shows_client)) } }
                 }
             }
         }
     }
 }
 
-fn entry_row(entry: &Entry, shows_client: bool) -> Markup {
-    let clock = |time: &str| html! { time datetime=(time) title=(time) { (time.get(11..19).unwrap_or_default()) } };
+fn request_row(entry: &RequestStatus, shows_client: bool) -> Markup {
     html! {
         tr {
-            td { (clock(&entry.time)) }
+            td { (time_of_day(&entry.time)) }
             @if shows_client { td { (entry.client) } }
             td.call {
                 code { (entry.call) }
-                @if entry.count > 1 { " " span.badge.warn { (entry.count) " times since " (clock(&entry.first_time)) } }
-                @if let (Some(reason), Some(detail)) = (entry.reason, &entry.detail) {
-                    div.quiet { strong { (reason) } ": " (detail) }
+                @if entry.count > 1 {
+                    " " span.badge.warn {
+                        (entry.count) " times since " (time_of_day(&entry.first_time))
+                    }
+                }
+                @if let Some(reason) = entry.reason {
+                    @if let Some(detail) = &entry.detail {
+                        div.quiet { strong { (reason) } ": " (detail) }
+                    }
                 }
             }
             td.minor { (entry.token) }
@@ -345,5 +410,13 @@ fn entry_row(entry: &Entry, shows_client: bool) -> Markup {
             td { (badge(entry.status < 400, &entry.status.to_string())) }
             td.number.minor { (format!("{:.1}", entry.ms)) }
         }
+    }
+}
+
+/// Shows the `HH:MM:SS` of an RFC 3339 timestamp, with the whole timestamp as a tooltip.
+fn time_of_day(timestamp: &str) -> Markup {
+    let clock = timestamp.get(11..19).unwrap_or_default();
+    html! {
+        time datetime=(timestamp) title=(timestamp) { (clock) }
     }
 }

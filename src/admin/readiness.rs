@@ -1,13 +1,15 @@
-//! Whether the proxy should be sent traffic.
+//! Decides whether the proxy is ready to be sent traffic.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::failure::{Failure, Reason};
 use crate::proxy::Gateway;
 
+/// Tracks whether the process has finished starting, and whether it has begun to stop.
 #[derive(Default)]
 pub struct Readiness {
-    /// It stays set through an outage, and through a reload that replaces the brokers.
+    /// Is set once any account's credential has worked. The flag stays set through an outage of
+    /// MASV, and through a reload that replaces the brokers.
     has_been_ready: AtomicBool,
     is_stopping: AtomicBool,
 }
@@ -21,35 +23,35 @@ impl Readiness {
         self.is_stopping.load(Relaxed)
     }
 
+    /// Marks the proxy as ready for good if the credential of any account in `gateway` has worked.
     pub fn update(&self, gateway: &Gateway) {
-        self.has_been_ready.fetch_or(
-            gateway
-                .brokers
-                .iter()
-                .any(|broker| broker.health().has_worked()),
-            Relaxed,
-        );
+        let has_worked = gateway
+            .brokers
+            .iter()
+            .any(|broker| broker.health().has_worked());
+        self.has_been_ready.fetch_or(has_worked, Relaxed);
     }
 
-    /// Anyone may ask, so the failure names no account and no cause.
+    /// Fails if the proxy is not ready. Anyone may call the readiness probe, so the failure names
+    /// no account and gives no details.
     pub fn check(&self, gateway: &Gateway) -> Result<(), Failure> {
         self.update(gateway);
-        if gateway
-            .resources
-            .interception
-            .as_ref()
-            .is_some_and(|interception| interception.certificates.current().is_err())
+        if let Some(interception) = &gateway.resources.interception
+            && interception.certificates.current().is_err()
         {
             return Err(
                 Reason::NotReady.because("The proxy has not loaded its CA yet. Its log says why.")
             );
         }
-        match (self.is_stopping(), self.has_been_ready.load(Relaxed)) {
-            (false, true) => Ok(()),
-            (true, _) => Err(Reason::NotReady.because("The proxy is shutting down.")),
-            (false, false) => Err(Reason::NotReady.because(
-                "No MASV credential has worked yet. The proxy's log says why, and so does `masv-proxy check`.",
-            )),
+        if self.is_stopping() {
+            return Err(Reason::NotReady.because("The proxy is shutting down."));
         }
+        if !self.has_been_ready.load(Relaxed) {
+            return Err(Reason::NotReady.because(
+                "No MASV credential has worked yet. The proxy's log says why, and so does \
+                 `masv-proxy check`.",
+            ));
+        }
+        Ok(())
     }
 }

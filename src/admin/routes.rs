@@ -1,7 +1,6 @@
-//! The router of the admin endpoints, and who may call each.
+//! Routes the admin endpoints, and decides who may call each endpoint.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use axum::Router;
@@ -15,23 +14,25 @@ use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
 use tower_http::set_header::SetResponseHeaderLayer;
 
+use super::gauges;
 use super::instance::Instance;
 use super::page;
 use super::status::Status;
-use crate::broker::CredentialState;
-use crate::clock::unix_seconds;
 use crate::failure::{Failure, Reason};
 use crate::proxy::{Caller, Gateway, LogEntry, check_local};
 
+/// Limits how long the status waits for the store to report the usage on other replicas.
 const USAGE_WAIT: Duration = Duration::from_millis(500);
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
+/// Holds the state that the admin handlers share.
 #[derive(Clone)]
 struct Admin {
     gateway: Arc<Gateway>,
     instance: Arc<Instance>,
 }
 
+/// Builds the router of the admin endpoints.
 pub fn router(gateway: Arc<Gateway>, instance: Arc<Instance>) -> Router {
     // Load balancers such as HAProxy probe with OPTIONS, by default on `/`.
     Router::new()
@@ -57,8 +58,14 @@ pub fn router(gateway: Arc<Gateway>, instance: Arc<Instance>) -> Router {
         .with_state(Admin { gateway, instance })
 }
 
-/// A caller who has passed the guard. `None` is the operator, who sees every client.
-struct Viewer(Option<Arc<Caller>>);
+/// Says who is looking at an admin endpoint. Extracting a viewer identifies the caller, and applies
+/// the guard's checks.
+enum Viewer {
+    /// The caller is a local user on the admin listener who matches no client. The operator sees
+    /// every client.
+    Operator,
+    Client(Arc<Caller>),
+}
 
 impl FromRequestParts<Admin> for Viewer {
     type Rejection = Failure;
@@ -70,19 +77,20 @@ impl FromRequestParts<Admin> for Viewer {
         let entry = LogEntry::of(&request.extensions)?;
         let peer = &entry.peer;
         let viewer = match gateway.callers.identify(&request.headers, entry) {
+            Ok(caller) => Self::Client(caller),
             Err(_) if peer.is_on_admin_listener && check_local(peer, &request.headers).is_ok() => {
-                None
+                Self::Operator
             }
-            caller => Some(caller?),
+            Err(refusal) => return Err(refusal),
         };
-        gateway
-            .guard
-            .check(&Request::from_parts(request.clone(), ()), peer)?;
-        Ok(Self(viewer))
+        let request = Request::from_parts(request.clone(), ());
+        gateway.guard.check(&request, peer)?;
+        Ok(viewer)
     }
 }
 
-/// Probes and scrapes would fill the access log.
+/// Keeps a request out of the access log unless it was refused, because probes and scrapes would
+/// fill the log.
 async fn log_only_refusals(request: Request, next: Next) -> Response {
     let entry = request.extensions().get::<Arc<LogEntry>>().cloned();
     let response = next.run(request).await;
@@ -90,7 +98,9 @@ async fn log_only_refusals(request: Request, next: Next) -> Response {
         .extensions()
         .get::<Failure>()
         .is_some_and(|failure| failure.reason != Reason::NotReady);
-    entry.inspect(|entry| entry.fields.lock().is_skipped = !is_refusal);
+    if let Some(entry) = entry {
+        entry.fields.lock().is_skipped = !is_refusal;
+    }
     response
 }
 
@@ -99,57 +109,58 @@ async fn healthz() -> &'static str {
 }
 
 async fn readyz(State(admin): State<Admin>) -> Result<&'static str, Failure> {
-    admin
-        .instance
-        .readiness
-        .check(&admin.gateway)
-        .map(|()| "ready\n")
+    admin.instance.readiness.check(&admin.gateway)?;
+    Ok("ready\n")
 }
 
+/// Serves the metrics to anyone on the admin listener, and elsewhere to the clients that may read
+/// them.
 async fn metrics(
     State(admin): State<Admin>,
     mut request: Parts,
 ) -> Result<impl IntoResponse, Failure> {
-    if !LogEntry::of(&request.extensions)?.peer.is_on_admin_listener {
-        let Viewer(viewer) = Viewer::from_request_parts(&mut request, &admin).await?;
-        if viewer
-            .as_ref()
-            .is_some_and(|viewer| viewer.client.is_confined())
-        {
-            return Err(Reason::OutOfScope
-                .because("The metrics cover every client. Read them on --admin-listen."));
-        }
-        if viewer.is_some_and(|viewer| viewer.client.roles.are_all_narrow()) {
-            return Err(Reason::RoleForbids.because(
-                "The metrics cover every client, so they need role = \"manage\" in the [[clients]] entry. Or read \
-                 them on --admin-listen.",
-            ));
-        }
+    if !LogEntry::of(&request.extensions)?.peer.is_on_admin_listener
+        && let Viewer::Client(caller) = Viewer::from_request_parts(&mut request, &admin).await?
+    {
+        check_may_read_metrics(&caller)?;
     }
-    update_gauges(&admin);
-    Ok((
-        [(CONTENT_TYPE, OPEN_METRICS)],
-        admin.gateway.resources.metrics.encode(),
-    ))
+    gauges::update(&admin.gateway, &admin.instance);
+    let text = admin.gateway.resources.metrics.encode();
+    Ok(([(CONTENT_TYPE, OPEN_METRICS)], text))
 }
 
-/// It is no secret, so on the admin listener anyone may have it.
+/// Refuses a client that has only a part of the account or only narrow roles, because the metrics
+/// cover every client.
+fn check_may_read_metrics(caller: &Caller) -> Result<(), Failure> {
+    if caller.client.is_confined() {
+        return Err(Reason::OutOfScope
+            .because("The metrics cover every client. Read them on --admin-listen."));
+    }
+    if caller.client.roles.are_all_narrow() {
+        return Err(Reason::RoleForbids.because(
+            "The metrics cover every client, so they need role = \"manage\" in the [[clients]] \
+             entry. Or read them on --admin-listen.",
+        ));
+    }
+    Ok(())
+}
+
+/// Serves the certificate of the interception CA. The certificate is no secret, so anyone on the
+/// admin listener may fetch it.
 async fn ca(State(admin): State<Admin>, mut request: Parts) -> Result<impl IntoResponse, Failure> {
     if !LogEntry::of(&request.extensions)?.peer.is_on_admin_listener {
         Viewer::from_request_parts(&mut request, &admin).await?;
     }
-    let interception = admin.gateway.resources.interception.as_ref();
-    let interception = interception
-        .ok_or_else(|| Reason::UnknownPath.because("The proxy has a CA only with --intercept."))?;
-    Ok((
-        [(CONTENT_TYPE, "application/x-pem-file")],
-        interception.certificates.current()?.ca.root.clone(),
-    ))
+    let Some(interception) = &admin.gateway.resources.interception else {
+        return Err(Reason::UnknownPath.because("The proxy has a CA only with --intercept."));
+    };
+    let pem = interception.certificates.current()?.ca.root.clone();
+    Ok(([(CONTENT_TYPE, "application/x-pem-file")], pem))
 }
 
 async fn status(State(admin): State<Admin>, viewer: Viewer) -> impl IntoResponse {
-    let json = serde_json::to_string_pretty(&gather(&admin, &viewer).await)
-        .expect("the status is plain data");
+    let status = gather(&admin, &viewer).await;
+    let json = serde_json::to_string_pretty(&status).expect("the status is plain data");
     ([(CONTENT_TYPE, "application/json")], json)
 }
 
@@ -158,8 +169,8 @@ async fn status_page(
     viewer: Viewer,
     request: Parts,
 ) -> impl IntoResponse {
-    let page = page::render(&gather(&admin, &viewer).await, &request);
-    (crate::page::HEADERS, page)
+    let status = gather(&admin, &viewer).await;
+    (crate::page::HEADERS, page::render(&status, &request))
 }
 
 async fn redirect(_: Viewer) -> impl IntoResponse {
@@ -167,114 +178,31 @@ async fn redirect(_: Viewer) -> impl IntoResponse {
     (StatusCode::FOUND, [(LOCATION, "/_proxy/")], text)
 }
 
+/// Answers a request that matches no route with the list of admin endpoints.
 async fn unknown(State(admin): State<Admin>, mut request: Parts) -> Result<&'static str, Failure> {
-    // `OPTIONS *` is a probe too, and no route can name it.
+    // `OPTIONS *` is a probe too, but axum has no route pattern for `*`.
     if request.method == Method::OPTIONS && request.uri == "*" {
         return readyz(State(admin)).await;
     }
     Viewer::from_request_parts(&mut request, &admin).await?;
     Err(Reason::UnknownPath.because(
-        "The admin endpoints are /_proxy/, /_proxy/status, /_proxy/healthz, /_proxy/readyz, /_proxy/metrics and \
-         /_proxy/ca.pem, all for GET. MASV's paths start with /v1/ and are served on --listen, not on --admin-listen.",
+        "The admin endpoints are /_proxy/, /_proxy/status, /_proxy/healthz, /_proxy/readyz, \
+         /_proxy/metrics and /_proxy/ca.pem, all for GET. MASV's paths start with /v1/ and are \
+         served on --listen, not on --admin-listen.",
     ))
 }
 
-async fn gather(Admin { gateway, instance }: &Admin, Viewer(viewer): &Viewer) -> Status {
-    // Other replicas' usage is in the store. The page is needed most when that is slow.
-    let callers = viewer
-        .as_ref()
-        .map_or(&gateway.callers.all[..], std::slice::from_ref);
-    let syncs = callers
+/// Collects the status that `viewer` may see, after syncing the clients' usage with the store.
+async fn gather(Admin { gateway, instance }: &Admin, viewer: &Viewer) -> Status {
+    let (client, visible_callers) = match viewer {
+        Viewer::Operator => (None, &gateway.callers.all[..]),
+        Viewer::Client(caller) => (Some(&**caller), std::slice::from_ref(caller)),
+    };
+    // The usage on other replicas comes from the store. The wait for the store is short, because
+    // the operator needs the page most when the store is slow.
+    let syncs = visible_callers
         .iter()
         .map(|caller| tokio::spawn(caller.meter.clone().sync()));
     let _ = tokio::time::timeout(USAGE_WAIT, join_all(syncs)).await;
-    Status::gather(gateway, instance, viewer.as_deref())
-}
-
-fn update_gauges(Admin { gateway, instance }: &Admin) {
-    let metrics = &gateway.resources.metrics;
-    let store = gateway.resources.store.health();
-    // An account that a reload removed must leave nothing behind.
-    metrics.cached_tokens.clear();
-    metrics.user_token_seconds_left.clear();
-    metrics.credential_working.clear();
-    for broker in &gateway.brokers {
-        let account = ("account", broker.name().to_owned());
-        for (kind, count) in broker.cached_tokens(None) {
-            metrics
-                .cached_tokens
-                .get_or_create(&[account.clone(), ("kind", kind.name().to_owned())])
-                .set(count as i64);
-        }
-        let account = [account];
-        if let Some(left) = broker.user_token_time_left() {
-            metrics
-                .user_token_seconds_left
-                .get_or_create(&account)
-                .set(left.as_secs_f64());
-        }
-        let is_rejected = matches!(broker.health().state(), CredentialState::Rejected(_));
-        metrics
-            .credential_working
-            .get_or_create(&account)
-            .set(i64::from(!is_rejected));
-    }
-    metrics.usage.quota.clear();
-    metrics.usage.quota_used.clear();
-    for (caller, quota) in gateway
-        .callers
-        .all
-        .iter()
-        .filter_map(|caller| Some((caller, caller.meter.quota()?)))
-    {
-        let client = [("client", caller.client.name.to_string())];
-        metrics
-            .usage
-            .quota
-            .get_or_create(&client)
-            .set(quota.bytes.try_into().unwrap_or(i64::MAX));
-        metrics
-            .usage
-            .quota_used
-            .get_or_create(&client)
-            .set(quota.used.try_into().unwrap_or(i64::MAX));
-    }
-    metrics.client_certificate_expiry.clear();
-    for caller in &gateway.callers.all {
-        if let Some(expiry) = caller.activity.cert_expiry() {
-            let client = [("client", caller.client.name.to_string())];
-            metrics
-                .client_certificate_expiry
-                .get_or_create(&client)
-                .set(unix_seconds(expiry) as i64);
-        }
-    }
-    let settings = instance.settings(gateway);
-    metrics.settings_info.clear();
-    metrics
-        .settings_info
-        .get_or_create(&[("hash", settings.hash.clone())])
-        .set(1);
-    metrics.certificate_expiry.clear();
-    for certificate in settings.certificates.iter() {
-        let labels = [
-            ("setting", certificate.setting.clone()),
-            ("subject", certificate.subject.clone()),
-        ];
-        metrics
-            .certificate_expiry
-            .get_or_create(&labels)
-            .set(unix_seconds(certificate.time) as i64);
-    }
-    metrics
-        .settings_current
-        .set((settings.reload_error.is_none() && settings.secret_problem.is_none()).into());
-    metrics
-        .ready
-        .set(instance.readiness.check(gateway).is_ok().into());
-    metrics.store_pending.set(store.pending as i64);
-    metrics
-        .store_errors
-        .inner()
-        .fetch_max(store.errors, Relaxed);
+    Status::gather(gateway, instance, client)
 }

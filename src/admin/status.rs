@@ -1,4 +1,7 @@
-//! What one viewer may know of the proxy's state. `/_proxy/status` is this as JSON.
+//! Collects what a viewer may know about the proxy's state.
+//!
+//! A viewer is either a client, which sees only its own activity, or the operator, who sees every
+//! client. `/_proxy/status` serves [`Status`] as JSON, and the status page renders the same data.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, SystemTime};
@@ -9,16 +12,20 @@ use super::instance::Instance;
 use crate::broker::{Broker, CredentialState};
 use crate::clock::{unix_now, unix_seconds};
 use crate::config::CertificateExpiry;
-use crate::files::{Progress, TransferStatus};
+use crate::files::{TransferProgress, TransferStatus};
 use crate::proxy::{Caller, Gateway};
 use crate::telemetry::{Counts, INTERVAL, INTERVALS, Recent, Seen};
 use crate::usage::{self, QuotaState};
 
+/// Limits the length of each list of recent requests and transfers.
 const MAX_ENTRIES: usize = 40;
+/// Sets how many calls in a row must fail before MASV counts as failing.
 const FAILING_CALLS: u64 = 3;
-/// In place of a text that may name files, servers and other clients.
+/// Replaces the text of an error for a viewer with limited rights, because that text may name
+/// files, servers and other clients.
 const WITHHELD: &str = "The log names the cause.";
 
+/// Holds everything that one viewer may see.
 #[derive(Serialize)]
 pub(super) struct Status {
     pub version: &'static str,
@@ -26,8 +33,8 @@ pub(super) struct Status {
     pub sandbox: bool,
     pub uptime_seconds: u64,
     pub upstream: String,
-    /// `None` in the operator's view.
-    pub client: Option<Viewer>,
+    /// Names the client that is looking. The field is `None` in the operator's view.
+    pub client: Option<ViewingClient>,
     pub hides_other_clients: bool,
     pub masv: MasvStatus,
     pub settings: SettingsStatus,
@@ -37,20 +44,21 @@ pub(super) struct Status {
     pub clients: Vec<ClientStatus>,
     pub usage: Vec<UsageStatus>,
     pub history: History,
-    /// Those under way, oldest first.
-    pub transfers: Vec<Progress>,
+    /// Lists the transfers that are under way, oldest first.
+    pub transfers: Vec<TransferProgress>,
+    /// Lists the transfers under way and then the ended transfers, each group newest first.
     pub recent_transfers: Vec<TransferStatus>,
-    pub requests: Vec<Entry>,
-    pub refusals: Vec<Entry>,
+    pub requests: Vec<RequestStatus>,
+    pub refusals: Vec<RequestStatus>,
 }
 
 #[derive(Serialize)]
-pub(super) struct Viewer {
+pub(super) struct ViewingClient {
     pub name: String,
     pub role: String,
 }
 
-/// Of the calls that the viewer may see.
+/// Describes MASV's health, judged only by the calls that the viewer may see.
 #[derive(Serialize)]
 pub(super) struct MasvStatus {
     pub failing: bool,
@@ -71,7 +79,7 @@ pub(super) struct CertificateStatus {
     pub setting: String,
     pub subject: String,
     pub expires: String,
-    /// Negative once it has expired.
+    /// Becomes negative once the certificate has expired.
     pub seconds_left: i64,
 }
 
@@ -105,7 +113,8 @@ pub(super) struct ClientStatus {
     pub name: String,
     pub roles: Vec<&'static str>,
     pub account: String,
-    /// `None` for a client that reaches the whole account.
+    /// Describes the part of the account that the client is confined to. The field is `None` for a
+    /// client that reaches the whole account.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub scope: Option<String>,
     #[serde(flatten)]
@@ -113,7 +122,7 @@ pub(super) struct ClientStatus {
     pub masv_errors: u64,
 }
 
-/// In the current month, on all replicas.
+/// Holds a client's usage in the current month, summed over all replicas.
 #[derive(Serialize)]
 pub(super) struct UsageStatus {
     pub client: String,
@@ -122,7 +131,7 @@ pub(super) struct UsageStatus {
     pub download_quota: Option<QuotaState>,
 }
 
-/// Oldest first.
+/// Counts the requests and errors in each recent interval, oldest first.
 #[derive(Serialize)]
 pub(super) struct History {
     pub interval_seconds: u64,
@@ -130,8 +139,9 @@ pub(super) struct History {
     pub errors: Vec<u64>,
 }
 
+/// Describes a recent request, or `count` repeats of it since `first_time`.
 #[derive(Serialize)]
-pub(super) struct Entry {
+pub(super) struct RequestStatus {
     pub time: String,
     pub client: String,
     pub call: String,
@@ -145,50 +155,50 @@ pub(super) struct Entry {
     pub first_time: String,
 }
 
+/// Holds the recent activity of one client.
+struct ClientActivity<'a> {
+    client: &'a str,
+    recent: Recent,
+}
+
 impl Status {
+    /// Collects what `viewer` may see. A `viewer` of `None` is the operator.
     pub fn gather(gateway: &Gateway, instance: &Instance, viewer: Option<&Caller>) -> Self {
         let ready = instance.readiness.check(gateway).is_ok();
-        let name = viewer.map(|viewer| &*viewer.client.name);
-        let is_visible = |client: &str| name.is_none_or(|name| name == client);
+        let is_visible = |client: &str| viewer.is_none_or(|viewer| *viewer.client.name == *client);
         let sees_causes = viewer.is_none_or(|viewer| {
             !viewer.client.roles.are_all_narrow() && !viewer.client.is_confined()
         });
         let cause = |text: String| if sees_causes { text } else { WITHHELD.into() };
 
-        let callers = gateway
-            .callers
-            .all
-            .iter()
-            .filter(|caller| is_visible(&caller.client.name));
-        let mut recent: Vec<_> = callers
-            .clone()
-            .map(|caller| (&*caller.client.name, caller.activity.recent()))
-            .collect();
-        let usage = callers.clone().map(|caller| UsageStatus {
-            client: caller.client.name.to_string(),
-            counts: caller.meter.this_month(),
-            download_quota: caller.meter.quota(),
-        });
-        let clients = callers
-            .zip(&recent)
-            .map(|(caller, (_, recent))| ClientStatus::new(caller, recent))
-            .collect();
-        recent.extend(
-            viewer
-                .is_none()
-                .then(|| ("-", gateway.resources.strangers.recent())),
-        );
+        let mut callers: Vec<_> = gateway.callers.all.iter().collect();
+        callers.retain(|caller| is_visible(&caller.client.name));
+        let mut activities = Vec::new();
+        let mut clients = Vec::new();
+        for caller in &callers {
+            let recent = caller.activity.recent();
+            clients.push(ClientStatus::new(caller, &recent));
+            activities.push(ClientActivity {
+                client: &caller.client.name,
+                recent,
+            });
+        }
+        if viewer.is_none() {
+            // The operator also sees the requests that matched no client.
+            let recent = gateway.resources.strangers.recent();
+            activities.push(ClientActivity {
+                client: "-",
+                recent,
+            });
+        }
 
         let mut transfers = instance.files.transfers();
         transfers.retain(|transfer| is_visible(&transfer.progress.client));
-        let under_way = transfers
-            .iter()
-            .rev()
-            .filter(|transfer| transfer.outcome.is_none());
 
-        let brokers = viewer.map_or(&gateway.brokers[..], |viewer| {
-            std::slice::from_ref(&viewer.broker)
-        });
+        let brokers = match viewer {
+            Some(viewer) => std::slice::from_ref(&viewer.broker),
+            None => &gateway.brokers[..],
+        };
         let store = gateway.resources.store.health();
         let settings = instance.settings(gateway);
         Self {
@@ -197,12 +207,12 @@ impl Status {
             sandbox: instance.is_sandbox,
             uptime_seconds: instance.uptime().as_secs(),
             upstream: gateway.resources.api.upstream.origin().to_string(),
-            client: viewer.map(|viewer| Viewer {
+            client: viewer.map(|viewer| ViewingClient {
                 name: viewer.client.name.to_string(),
                 role: viewer.client.roles.to_string(),
             }),
             hides_other_clients: viewer.is_some() && gateway.callers.all.len() > 1,
-            masv: MasvStatus::new(&recent),
+            masv: MasvStatus::new(&activities),
             settings: SettingsStatus {
                 loaded: timestamp(settings.loaded),
                 reload_error: settings.reload_error.map(cause),
@@ -229,32 +239,44 @@ impl Status {
                 last_data_loss: store.last_data_loss.filter(is_within_a_day).map(timestamp),
             },
             clients,
-            usage: usage.collect(),
-            history: History::new(&recent),
-            transfers: under_way
-                .map(|transfer| transfer.progress.clone())
+            usage: callers
+                .iter()
+                .map(|caller| UsageStatus::new(caller))
                 .collect(),
+            history: History::new(&activities),
+            transfers: under_way_oldest_first(&transfers),
             recent_transfers: transfers.into_iter().take(MAX_ENTRIES).collect(),
-            requests: Entry::newest(&recent, |recent| &recent.requests),
-            refusals: Entry::newest(&recent, |recent| &recent.refusals),
+            requests: RequestStatus::newest(&activities, |recent| &recent.requests),
+            refusals: RequestStatus::newest(&activities, |recent| &recent.refusals),
         }
     }
 }
 
+fn under_way_oldest_first(newest_first: &[TransferStatus]) -> Vec<TransferProgress> {
+    newest_first
+        .iter()
+        .rev()
+        .filter(|transfer| transfer.outcome.is_none())
+        .map(|transfer| transfer.progress.clone())
+        .collect()
+}
+
 impl MasvStatus {
-    /// MASV is failing if several calls in a row have failed, lately, and none has succeeded since.
-    fn new(by_client: &[(&str, Recent)]) -> Self {
-        let all = || by_client.iter().map(|(_, recent)| recent.masv);
-        let last_error = all().filter_map(|masv| masv.last_error).max();
-        let last_success = all().filter_map(|masv| masv.last_success).max();
-        let in_a_row: u64 = all()
+    /// Sums up the clients' calls. MASV counts as failing if several calls in a row have failed
+    /// recently, and no call has succeeded since.
+    fn new(activities: &[ClientActivity]) -> Self {
+        let per_client = || activities.iter().map(|activity| activity.recent.masv);
+        let last_error = per_client().filter_map(|masv| masv.last_error).max();
+        let last_success = per_client().filter_map(|masv| masv.last_success).max();
+        let errors_in_a_row: u64 = per_client()
             .filter(|masv| masv.last_error > last_success)
             .map(|masv| masv.errors_in_a_row)
             .sum();
-        let is_recent = |time: SystemTime| time + INTERVAL * INTERVALS as u32 > SystemTime::now();
+        let history_length = INTERVAL * INTERVALS as u32;
+        let is_recent = |time: SystemTime| time + history_length > SystemTime::now();
         Self {
-            failing: in_a_row >= FAILING_CALLS && last_error.is_some_and(is_recent),
-            errors: all().map(|masv| masv.errors).sum(),
+            failing: errors_in_a_row >= FAILING_CALLS && last_error.is_some_and(is_recent),
+            errors: per_client().map(|masv| masv.errors).sum(),
             last_error: last_error.map(timestamp),
         }
     }
@@ -308,44 +330,57 @@ impl AccountStatus {
 
 impl ClientStatus {
     fn new(caller: &Caller, recent: &Recent) -> Self {
+        let client = &caller.client;
         Self {
-            name: caller.client.name.to_string(),
-            roles: caller.client.roles.names(),
+            name: client.name.to_string(),
+            roles: client.roles.names(),
             account: caller.broker.name().to_owned(),
-            scope: caller
-                .client
-                .is_confined()
-                .then(|| caller.client.describe_scope()),
+            scope: client.is_confined().then(|| client.describe_scope()),
             counts: recent.traffic.total,
             masv_errors: recent.masv.errors,
         }
     }
 }
 
-impl History {
-    fn new(by_client: &[(&str, Recent)]) -> Self {
-        let mut sums = [Counts::default(); INTERVALS];
-        let now = SystemTime::now();
-        for (_, recent) in by_client {
-            sums.iter_mut()
-                .zip(recent.traffic.history(now))
-                .for_each(|(sum, counts)| *sum += counts);
-        }
-        let (requests, errors) = sums.iter().map(|sum| (sum.requests, sum.errors)).unzip();
+impl UsageStatus {
+    fn new(caller: &Caller) -> Self {
         Self {
-            interval_seconds: INTERVAL.as_secs(),
-            requests,
-            errors,
+            client: caller.client.name.to_string(),
+            counts: caller.meter.this_month(),
+            download_quota: caller.meter.quota(),
         }
     }
 }
 
-impl Entry {
-    fn newest(by_client: &[(&str, Recent)], list: fn(&Recent) -> &VecDeque<Seen>) -> Vec<Self> {
-        let mut all: Vec<_> = by_client
-            .iter()
-            .flat_map(|(client, recent)| list(recent).iter().map(|seen| (*client, seen)))
-            .collect();
+impl History {
+    /// Adds up the clients' counts for each interval.
+    fn new(activities: &[ClientActivity]) -> Self {
+        let mut sums = [Counts::default(); INTERVALS];
+        let now = SystemTime::now();
+        for activity in activities {
+            let history = activity.recent.traffic.history(now);
+            for (sum, counts) in sums.iter_mut().zip(history) {
+                *sum += counts;
+            }
+        }
+        Self {
+            interval_seconds: INTERVAL.as_secs(),
+            requests: sums.iter().map(|sum| sum.requests).collect(),
+            errors: sums.iter().map(|sum| sum.errors).collect(),
+        }
+    }
+}
+
+impl RequestStatus {
+    /// Returns the newest requests of all clients, newest first. `list` chooses which of a client's
+    /// lists to read.
+    fn newest(activities: &[ClientActivity], list: fn(&Recent) -> &VecDeque<Seen>) -> Vec<Self> {
+        let mut all = Vec::new();
+        for activity in activities {
+            for seen in list(&activity.recent) {
+                all.push((activity.client, seen));
+            }
+        }
         all.sort_by_key(|(_, seen)| std::cmp::Reverse(seen.time));
         all.into_iter()
             .take(MAX_ENTRIES)

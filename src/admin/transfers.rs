@@ -1,9 +1,9 @@
-//! The status page's table of file transfers.
+//! Renders the status page's table of file transfers.
 
 use bytesize::ByteSize;
 use maud::{Markup, html};
 
-use crate::files::{Progress, TransferStatus};
+use crate::files::{TransferProgress, TransferStatus};
 
 pub(super) fn transfers(transfers: &[TransferStatus]) -> Markup {
     html! {
@@ -11,7 +11,10 @@ pub(super) fn transfers(transfers: &[TransferStatus]) -> Markup {
             h2 { "File transfers" }
             table.calls {
                 thead { tr {
-                    th { "Client" } th { "Direction" } th.call { "Package and path" } th.number { "Bytes" }
+                    th { "Client" }
+                    th { "Direction" }
+                    th.call { "Package and path" }
+                    th.number { "Bytes" }
                     th.number { "Speed" } th { "Outcome" }
                 } }
                 tbody { @for transfer in transfers { (row(transfer)) } }
@@ -22,7 +25,7 @@ pub(super) fn transfers(transfers: &[TransferStatus]) -> Markup {
 }
 
 fn row(transfer: &TransferStatus) -> Markup {
-    let Progress {
+    let TransferProgress {
         client,
         direction,
         package_id,
@@ -30,9 +33,12 @@ fn row(transfer: &TransferStatus) -> Markup {
         bytes,
         total_bytes,
     } = &transfer.progress;
+    let is_complete = transfer.outcome == Some("complete");
     html! {
         tr {
-            td { (client) " " @if let Some(address) = transfer.address { span.quiet { (address) } } }
+            td {
+                (client) " " @if let Some(address) = transfer.address { span.quiet { (address) } }
+            }
             td { (direction) }
             td.call {
                 @if let Some(name) = &transfer.package_name { div { bdi { strong { (name) } } } }
@@ -40,14 +46,18 @@ fn row(transfer: &TransferStatus) -> Markup {
             }
             td.number {
                 (ByteSize(*bytes))
-                @if let Some(total) = total_bytes.filter(|_| transfer.outcome != Some("complete")) { " of " (ByteSize(total)) }
+                @if !is_complete {
+                    @if let Some(total) = *total_bytes { " of " (ByteSize(total)) }
+                }
             }
             td.number { (ByteSize(transfer.bytes_per_second)) "/s" }
             td {
                 @match transfer.outcome {
-                    // With no value, the bar shows that the length is unknown.
+                    // A progress bar without a value shows that the length is unknown.
                     None => progress value=[total_bytes.map(|_| bytes)] max=[total_bytes] {},
-                    Some(outcome) => span.badge.good[outcome == "complete"].bad[outcome == "failed"] { (outcome) },
+                    Some(outcome) => {
+                        span.badge.good[is_complete].bad[outcome == "failed"] { (outcome) }
+                    }
                 }
                 @if let Some(reason) = transfer.reason { div.quiet { (reason) } }
             }

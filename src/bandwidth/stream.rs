@@ -1,4 +1,4 @@
-//! Throttling a body, and a connection.
+//! Applies a [`Throttle`] to a streamed body or to a connection.
 
 use std::io;
 use std::pin::Pin;
@@ -12,69 +12,86 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::{Duplex, Throttle};
 
-/// Bytes pass in steps of this long, so that a limit causes no silence that looks like a stall.
+/// Sets how much time's worth of bytes passes at once. With longer steps, a limit would cause
+/// silences that look like a stalled connection.
 const STEP: Duration = Duration::from_millis(20);
 
 impl Throttle {
+    /// Slows a stream down to the limit, by cutting its pieces into steps and delaying each step.
     pub fn pace<E>(
         self,
         pieces: impl Stream<Item = Result<Bytes, E>>,
     ) -> impl Stream<Item = Result<Bytes, E>> {
         let steps = move |piece: Bytes| {
             stream::try_unfold((self.clone(), piece), async |(throttle, mut rest)| {
-                let step = rest.split_to(throttle.step(rest.len()));
+                let step = rest.split_to(throttle.step_bytes(rest.len()));
                 throttle.clone().pass(step.len() as u64).await;
-                Ok((!step.is_empty()).then_some((step, (throttle, rest))))
+                if step.is_empty() {
+                    return Ok(None);
+                }
+                Ok(Some((step, (throttle, rest))))
             })
         };
         pieces.map_ok(steps).try_flatten()
     }
 
-    fn step(&self, wanted: usize) -> usize {
-        self.bytes_in(STEP)
-            .map_or(wanted, |bytes| wanted.min(bytes as usize))
+    /// Returns how many of the `wanted` bytes fit into one step.
+    fn step_bytes(&self, wanted: usize) -> usize {
+        match self.bytes_in(STEP) {
+            Some(allowed) => wanted.min(allowed as usize),
+            None => wanted,
+        }
     }
 }
 
-/// A connection to another host. Each read and write is paid for before the next.
+/// Throttles a connection to another host. A read or write happens first, and the next read or
+/// write in that direction waits until those bytes have passed the throttle.
 pub struct Throttled<S> {
     stream: S,
-    debts: Duplex<Debt>,
+    pacers: Duplex<Pacer>,
 }
 
-struct Debt {
+/// Paces one direction of a connection.
+struct Pacer {
     throttle: Throttle,
-    payment: Option<BoxFuture<'static, ()>>,
+    /// Completes when the bytes of the last read or write have passed the throttle.
+    delay: Option<BoxFuture<'static, ()>>,
 }
 
 impl<S> Throttled<S> {
-    pub fn new(stream: S, Duplex { up, down }: Duplex<Throttle>) -> Self {
-        let [up, down] = [up, down].map(|throttle| Debt {
-            throttle,
-            payment: None,
-        });
-        Self {
-            stream,
-            debts: Duplex { up, down },
-        }
+    pub fn new(stream: S, throttles: Duplex<Throttle>) -> Self {
+        let pacers = Duplex {
+            up: Pacer::new(throttles.up),
+            down: Pacer::new(throttles.down),
+        };
+        Self { stream, pacers }
     }
 }
 
-impl Debt {
-    /// Gives how many of the `wanted` bytes may move now.
-    fn poll_allowance(&mut self, cx: &mut Context<'_>, wanted: usize) -> Poll<usize> {
-        if let Some(payment) = &mut self.payment {
-            ready!(payment.as_mut().poll(cx));
-            self.payment = None;
+impl Pacer {
+    fn new(throttle: Throttle) -> Self {
+        Self {
+            throttle,
+            delay: None,
         }
-        Poll::Ready(self.throttle.step(wanted))
     }
 
-    fn incur(&mut self, bytes: usize) {
-        self.payment = self
-            .throttle
-            .bytes_in(STEP)
-            .map(|_| Box::pin(self.throttle.clone().pass(bytes as u64)) as _);
+    /// Waits out the delay, and then returns how many of the `wanted` bytes may move.
+    fn poll_allowance(&mut self, cx: &mut Context<'_>, wanted: usize) -> Poll<usize> {
+        if let Some(delay) = &mut self.delay {
+            ready!(delay.as_mut().poll(cx));
+            self.delay = None;
+        }
+        Poll::Ready(self.throttle.step_bytes(wanted))
+    }
+
+    /// Sets the delay for `bytes` that have just moved.
+    fn note_moved(&mut self, bytes: usize) {
+        self.delay = if self.throttle.has_limit() {
+            Some(Box::pin(self.throttle.clone().pass(bytes as u64)))
+        } else {
+            None
+        };
     }
 }
 
@@ -84,12 +101,12 @@ impl<S: AsyncRead + Unpin> AsyncRead for Throttled<S> {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let allowed = ready!(self.debts.down.poll_allowance(cx, buffer.remaining()));
+        let allowed = ready!(self.pacers.down.poll_allowance(cx, buffer.remaining()));
         let mut step = ReadBuf::new(buffer.initialize_unfilled_to(allowed));
         ready!(Pin::new(&mut self.stream).poll_read(cx, &mut step))?;
         let length = step.filled().len();
         buffer.advance(length);
-        self.debts.down.incur(length);
+        self.pacers.down.note_moved(length);
         Poll::Ready(Ok(()))
     }
 }
@@ -100,13 +117,10 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Throttled<S> {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let allowed = ready!(self.debts.up.poll_allowance(cx, bytes.len()));
-        Pin::new(&mut self.stream)
-            .poll_write(cx, &bytes[..allowed])
-            .map_ok(|length| {
-                self.debts.up.incur(length);
-                length
-            })
+        let allowed = ready!(self.pacers.up.poll_allowance(cx, bytes.len()));
+        let length = ready!(Pin::new(&mut self.stream).poll_write(cx, &bytes[..allowed]))?;
+        self.pacers.up.note_moved(length);
+        Poll::Ready(Ok(length))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
