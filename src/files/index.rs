@@ -1,6 +1,12 @@
-//! `GET /files/`, `/files/inbox/` and `/files/sent/`: finding a package.
+//! Handles `GET /files/`, `/files/inbox/` and `/files/sent/`, which help a client to find a
+//! package.
 //!
-//! The lists come from ordinary API calls in the client's name, so its role applies. None of them creates a link.
+//! An index merges the package lists of several teams and portals, newest first. The lists come
+//! from ordinary API calls in the client's name, so the client's role applies. None of those calls
+//! creates a link.
+//!
+//! The query field `after` is the cursor for paging. The cursor holds an offset into each list,
+//! with dashes between the offsets, as in `after=50-3`.
 
 mod pages;
 
@@ -25,29 +31,23 @@ use crate::failure::{Failure, Reason};
 use crate::masv::{Call, Listing, PackageInfo, Portal};
 use crate::page;
 
+/// Holds one page of an index.
 #[derive(Serialize)]
 struct Index {
     packages: Vec<Details>,
+    /// Holds the URL of the next page, or `None` on the last page.
     next: Option<String>,
 }
 
+/// Serves `/files/`, which links to the indexes that the client may read.
 pub async fn top(context: Context, headers: HeaderMap) -> Response {
-    let may_list = |listing| {
-        context
-            .api
-            .role_for(&Call::page("TEAM", listing, 1))
-            .is_ok()
-    };
-    let lists: Vec<_> = [Listing::Inbox, Listing::Sent]
-        .into_iter()
-        .filter(|listing| may_list(*listing))
-        .collect();
+    let mut lists = vec![Listing::Inbox, Listing::Sent];
+    lists.retain(|listing| check_may_list(&context.api, *listing).is_ok());
     if page::accepts(&headers, "application/json") {
-        return json_reply(Value::from_iter(
-            lists
-                .into_iter()
-                .map(|listing| (name(listing), location(listing))),
-        ));
+        let locations = lists
+            .into_iter()
+            .map(|listing| (name(listing), location(listing)));
+        return json_reply(Value::from_iter(locations));
     }
     (page::HEADERS, pages::top(&lists)).into_response()
 }
@@ -57,7 +57,7 @@ pub async fn inbox(
     target: Target,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
-    answer(&context.api, Listing::Inbox, target, &headers).await
+    serve_index(&context.api, Listing::Inbox, target, &headers).await
 }
 
 pub async fn sent(
@@ -65,60 +65,40 @@ pub async fn sent(
     target: Target,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
-    answer(&context.api, Listing::Sent, target, &headers).await
+    serve_index(&context.api, Listing::Sent, target, &headers).await
 }
 
-async fn answer(
+/// Serves one page of the inbox or of the sent packages, as JSON or HTML.
+async fn serve_index(
     api: &ClientApi,
     listing: Listing,
     mut target: Target,
     headers: &HeaderMap,
 ) -> Result<Response, Failure> {
-    let is_inbox = matches!(listing, Listing::Inbox);
-    target.allow_on_page(
-        headers,
-        if is_inbox {
-            &["since", "team", "after", "portal"]
-        } else {
-            &["since", "team", "after"]
-        },
-    )?;
-    api.role_for(&Call::page("TEAM", listing, 1))?;
-    let portal = match target.value("portal")?.filter(|_| is_inbox) {
-        Some(portal) => Some(find_portal(api, portal).await?),
-        None => None,
+    let allowed_fields: &[&str] = match listing {
+        Listing::Inbox => &["since", "team", "after", "portal"],
+        Listing::Sent => &["since", "team", "after"],
     };
-    let query = Query {
-        listing,
-        since: target.value("since")?.map(since).transpose()?,
-        portal,
-    };
-    let (packages, offsets) = query
-        .read(
-            api,
-            sources(api, listing, &target).await?,
-            target.value("after")?,
-        )
-        .await?;
-    let next = offsets.map(|offsets| {
-        let since = query.since.map(dates::format);
-        let field = |name| target.value(name).ok().flatten();
-        let fields = [
-            ("since", since.as_deref()),
-            ("portal", field("portal")),
-            ("team", field("team")),
-        ]
-        .into_iter();
-        let fields: String = fields
-            .filter_map(|(name, value)| Some(format!("{name}={}&", encode(value?))))
-            .collect();
-        format!("{}?{fields}after={offsets}", location(listing))
-    });
+    target.allow_on_page(headers, allowed_fields)?;
+    check_may_list(api, listing)?;
+    let query = IndexQuery::of(api, listing, &target).await?;
+    let owners = list_owners(api, listing, &target).await?;
+    let offsets = parse_cursor(target.value("after")?, owners.len())?;
+    let mut lists = query.fetch_lists(api, &owners, offsets).await?;
+    let packages = query.take_newest(&mut lists);
+    let next = next_cursor(&lists).map(|cursor| query.next_url(&target, &cursor));
     let index = Index { packages, next };
     if page::accepts(headers, "application/json") {
         return Ok(json_reply(json!(index)));
     }
     Ok((page::HEADERS, pages::list(listing, &index, &target)).into_response())
+}
+
+/// Fails if the client's role does not allow it to read this kind of list. The check does not look
+/// at the team, so a placeholder will do.
+fn check_may_list(api: &ClientApi, listing: Listing) -> Result<(), Failure> {
+    api.role_for(&Call::page("TEAM", listing, 1))?;
+    Ok(())
 }
 
 fn name(listing: Listing) -> &'static str {
@@ -141,13 +121,10 @@ fn json_reply(json: Value) -> Response {
         .into_response()
 }
 
-/// A length of time back from now, a date, or a time.
-fn since(text: &str) -> Result<SystemTime, Failure> {
-    let ago = humantime::parse_duration(text)
-        .ok()
-        .map(|ago| dates::seconds(SystemTime::now()).saturating_sub_unsigned(ago.as_secs()));
-    let time = ago.and_then(|seconds| dates::from_seconds(seconds.max(0)));
-    time.or_else(|| dates::parse(text))
+/// Parses the value of `since`, which is a duration back from now, an RFC 3339 time or a date.
+fn parse_since(text: &str) -> Result<SystemTime, Failure> {
+    time_ago(text)
+        .or_else(|| dates::parse(text))
         .or_else(|| dates::parse(&format!("{text}T00:00:00Z")))
         .ok_or_else(|| {
             Reason::InvalidQuery
@@ -155,204 +132,290 @@ fn since(text: &str) -> Result<SystemTime, Failure> {
         })
 }
 
-/// Whose list of packages is read.
+/// Returns the time that lies a duration such as `7d` in the past, but no earlier than 1970.
+fn time_ago(duration: &str) -> Option<SystemTime> {
+    let ago = humantime::parse_duration(duration).ok()?;
+    let now = dates::seconds(SystemTime::now());
+    let seconds = now.saturating_sub_unsigned(ago.as_secs());
+    dates::from_seconds(seconds.max(0))
+}
+
+/// Returns the offset in each of `list_count` lists. Without a cursor, all lists start at the top.
+fn parse_cursor(cursor: Option<&str>, list_count: usize) -> Result<Vec<u32>, Failure> {
+    let Some(cursor) = cursor else {
+        return Ok(vec![0; list_count]);
+    };
+    let offsets: Result<Vec<u32>, _> = cursor.split('-').map(str::parse).collect();
+    match offsets {
+        Ok(offsets) if offsets.len() == list_count => Ok(offsets),
+        _ => Err(Reason::InvalidQuery
+            .because("after must be as the previous page gave it. Start again without it.")),
+    }
+}
+
+/// Returns the cursor for the next page, or `None` if all lists have been read to their ends.
+fn next_cursor(lists: &[ListPage]) -> Option<String> {
+    if lists
+        .iter()
+        .all(|list| list.records.is_empty() && !list.has_more)
+    {
+        return None;
+    }
+    let offsets: Vec<_> = lists.iter().map(|list| list.offset.to_string()).collect();
+    Some(offsets.join("-"))
+}
+
+/// Names the team or portal that a list of packages belongs to.
 enum ListOwner {
     Team(String),
     Portal(Arc<str>),
 }
 
-async fn sources(
+/// Returns the owners of the lists to merge. A client that is confined to portals also gets the
+/// inboxes of those portals that belong to none of its teams.
+async fn list_owners(
     api: &ClientApi,
     listing: Listing,
     target: &Target,
 ) -> Result<Vec<ListOwner>, Failure> {
-    let team = target.value("team")?;
-    let mut sources: Vec<_> = teams(api, team)
-        .await?
-        .into_iter()
-        .map(ListOwner::Team)
-        .collect();
-    if let (Some(scope), Listing::Inbox, None) = (&api.caller().scope, listing, team) {
-        sources.extend(
-            scope
-                .portals_outside_teams()
-                .await?
-                .into_iter()
-                .map(ListOwner::Portal),
-        );
+    let named_team = target.value("team")?;
+    let teams = teams(api, named_team).await?;
+    let mut owners: Vec<_> = teams.into_iter().map(ListOwner::Team).collect();
+    if let Some(scope) = &api.caller().scope
+        && matches!(listing, Listing::Inbox)
+        && named_team.is_none()
+    {
+        let portals = scope.portals_outside_teams().await?;
+        owners.extend(portals.into_iter().map(ListOwner::Portal));
     }
-    Ok(sources)
+    Ok(owners)
 }
 
-/// The one that the query or the settings name, or else all that the client may see.
+/// Returns the team that the query names, or else the default team of a client that is not
+/// confined, or else all teams that the client may see.
 async fn teams(api: &ClientApi, named: Option<&str>) -> Result<Vec<String>, Failure> {
     let caller = api.caller();
-    if let Some(team) = named.or(caller.default_team().filter(|_| caller.scope.is_none())) {
+    if let Some(team) = named {
         return Ok(vec![team.to_owned()]);
     }
-    let mut ids: Vec<_> = caller
-        .teams()
-        .await?
-        .into_iter()
-        .map(|team| team.id)
-        .collect();
+    if caller.scope.is_none()
+        && let Some(team) = caller.default_team()
+    {
+        return Ok(vec![team.to_owned()]);
+    }
+    let teams = caller.teams().await?;
+    let mut ids: Vec<_> = teams.into_iter().map(|team| team.id).collect();
+    // The cursor's offsets rely on the same order in each request.
     ids.sort();
     Ok(ids)
 }
 
 async fn find_portal(api: &ClientApi, subdomain: &str) -> Result<Portal, Failure> {
-    api.fetch(&Call::find_portal(subdomain)).await.map_err(|error| match error {
-        CallError::Refused(failure) if failure.reason == Reason::NotFound => Reason::NotFound
-            .because("MASV has no such portal. Give its subdomain, such as acme for acme.portal.massive.io."),
-        other => other.into(),
-    })
+    match api.fetch(&Call::find_portal(subdomain)).await {
+        Ok(portal) => Ok(portal),
+        Err(CallError::Refused(failure)) if failure.reason == Reason::NotFound => {
+            Err(Reason::NotFound.because(
+                "MASV has no such portal. Give its subdomain, such as acme for \
+                 acme.portal.massive.io.",
+            ))
+        }
+        Err(error) => Err(error.into()),
+    }
 }
 
 fn created(record: &PackageInfo) -> Option<SystemTime> {
     record.created_at.as_deref().and_then(dates::parse)
 }
 
-struct Query {
+/// Says which packages an index shows.
+struct IndexQuery {
     listing: Listing,
     since: Option<SystemTime>,
     portal: Option<Portal>,
 }
 
-/// One source's list, from `offset` to the end of that page of MASV's.
+/// Holds the unread rest of one of MASV's pages of one owner's list.
 #[derive(Default)]
-struct Page {
+struct ListPage {
+    /// Gives the position of the first of `records` in the whole list.
     offset: usize,
     records: VecDeque<PackageInfo>,
+    /// Is set if the list goes on after this page.
     has_more: bool,
 }
 
-impl Query {
-    /// Merges the lists, newest first. `after` and the text that is returned hold the offset in each.
-    async fn read(
-        &self,
-        api: &ClientApi,
-        sources: Vec<ListOwner>,
-        after: Option<&str>,
-    ) -> Result<(Vec<Details>, Option<String>), Failure> {
-        let offsets = after.map_or(Ok(vec![0; sources.len()]), |after| {
-            after.split('-').map(str::parse::<u32>).collect()
-        });
-        let offsets = offsets
-            .ok()
-            .filter(|offsets| offsets.len() == sources.len())
-            .ok_or_else(|| {
-                Reason::InvalidQuery
-                    .because("after must be as the previous page gave it. Start again without it.")
-            })?;
-        let pages = sources
-            .iter()
-            .zip(offsets)
-            .map(|(source, offset)| self.page(api, source, offset as usize));
-        let mut pages = try_join_all(pages).await?;
-        let mut packages = Vec::new();
-        // Once one source's page has run out, its next package may be newer than any that is left of the others.
-        while packages.len() < Listing::PAGE_SIZE
-            && !pages
-                .iter()
-                .any(|page| page.records.is_empty() && page.has_more)
-            && let Some(page) = pages
-                .iter_mut()
-                .filter(|page| !page.records.is_empty())
-                .max_by_key(|page| created(&page.records[0]))
-            && let Some(record) = page.records.pop_front()
-        {
-            page.offset += 1;
-            let is_old = created(&record)
-                .zip(self.since)
-                .is_some_and(|(created, since)| created < since);
-            if !is_old && self.is_from_portal(&record) {
-                packages.extend(record.id.clone().map(|id| Details::new(id, record)));
+/// Removes and returns the newest record of all `lists`.
+///
+/// Returns `None` if no record is left, or if a list's page has run out although the list goes on.
+/// That list's next package may be newer than any package that is left in the other lists.
+fn pop_newest(lists: &mut [ListPage]) -> Option<PackageInfo> {
+    if lists
+        .iter()
+        .any(|list| list.records.is_empty() && list.has_more)
+    {
+        return None;
+    }
+    let newest = lists
+        .iter_mut()
+        .filter(|list| !list.records.is_empty())
+        .max_by_key(|list| created(&list.records[0]))?;
+    newest.offset += 1;
+    newest.records.pop_front()
+}
+
+impl IndexQuery {
+    /// Reads the filters from the request's query, and asks MASV for the portal that the query
+    /// names.
+    async fn of(api: &ClientApi, listing: Listing, target: &Target) -> Result<Self, Failure> {
+        let portal = match target.value("portal")? {
+            Some(subdomain) if matches!(listing, Listing::Inbox) => {
+                Some(find_portal(api, subdomain).await?)
+            }
+            _ => None,
+        };
+        let since = match target.value("since")? {
+            Some(text) => Some(parse_since(text)?),
+            None => None,
+        };
+        Ok(Self {
+            listing,
+            since,
+            portal,
+        })
+    }
+
+    /// Returns the URL of the next page, which keeps the request's filters. `since` is written as a
+    /// fixed time, so that it does not move from page to page.
+    fn next_url(&self, target: &Target, cursor: &str) -> String {
+        let mut filters = String::new();
+        if let Some(since) = self.since {
+            filters += &format!("since={}&", encode(&dates::format(since)));
+        }
+        for name in ["portal", "team"] {
+            if let Ok(Some(value)) = target.value(name) {
+                filters += &format!("{name}={}&", encode(value));
             }
         }
-        let has_more = pages
+        format!("{}?{filters}after={cursor}", location(self.listing))
+    }
+
+    /// Merges the lists into one page of matching packages, newest first.
+    fn take_newest(&self, lists: &mut [ListPage]) -> Vec<Details> {
+        let mut packages = Vec::new();
+        while packages.len() < Listing::PAGE_SIZE
+            && let Some(record) = pop_newest(lists)
+        {
+            if self.matches(&record)
+                && let Some(id) = record.id.clone()
+            {
+                packages.push(Details::new(id, record));
+            }
+        }
+        packages
+    }
+
+    /// Returns whether a package passes the filters. MASV's own filters are too coarse: they take
+    /// only a date, and only a portal's name, which two portals may share.
+    fn matches(&self, record: &PackageInfo) -> bool {
+        if let Some(since) = self.since
+            && let Some(created) = created(record)
+            && created < since
+        {
+            return false;
+        }
+        if let Some(wanted) = &self.portal
+            && let Some(portal_id) = record.portal_id()
+        {
+            return wanted.id == portal_id;
+        }
+        true
+    }
+
+    /// Fetches a page of each owner's list, all at the same time.
+    async fn fetch_lists(
+        &self,
+        api: &ClientApi,
+        owners: &[ListOwner],
+        offsets: Vec<u32>,
+    ) -> Result<Vec<ListPage>, Failure> {
+        let pages = owners
             .iter()
-            .any(|page| page.has_more || !page.records.is_empty());
-        Ok((
-            packages,
-            has_more.then(|| {
-                pages
-                    .iter()
-                    .map(|page| page.offset.to_string())
-                    .collect::<Vec<_>>()
-                    .join("-")
-            }),
-        ))
+            .zip(offsets)
+            .map(|(owner, offset)| self.page(api, owner, offset as usize));
+        try_join_all(pages).await
     }
 
     async fn page(
         &self,
         api: &ClientApi,
-        source: &ListOwner,
+        owner: &ListOwner,
         offset: usize,
-    ) -> Result<Page, Failure> {
-        match source {
+    ) -> Result<ListPage, Failure> {
+        match owner {
             ListOwner::Team(team) => self.team_page(api, team, offset).await,
-            ListOwner::Portal(id)
-                if self
-                    .portal
-                    .as_ref()
-                    .is_some_and(|wanted| *wanted.id != **id) =>
-            {
-                Ok(Page::default())
-            }
-            ListOwner::Portal(id) => {
-                let mut records = match api.fetch(&Call::portal_packages(id)).await {
-                    // The client may send to another account's portal, which the account cannot list.
-                    Err(CallError::Refused(Failure {
-                        reason: Reason::NotFound | Reason::UpstreamDenied,
-                        ..
-                    })) => Vec::new(),
-                    records => records?,
-                };
-                records.sort_by_cached_key(|record| std::cmp::Reverse(created(record)));
-                Ok(Page {
-                    offset,
-                    records: records.into_iter().skip(offset).collect(),
-                    has_more: false,
-                })
-            }
+            ListOwner::Portal(id) => self.portal_page(api, id, offset).await,
         }
     }
 
-    async fn team_page(&self, api: &ClientApi, team: &str, offset: usize) -> Result<Page, Failure> {
-        let before = offset / Listing::PAGE_SIZE;
+    /// Returns a portal's list from `offset` to its end. MASV gives that list whole, without pages.
+    async fn portal_page(
+        &self,
+        api: &ClientApi,
+        id: &str,
+        offset: usize,
+    ) -> Result<ListPage, Failure> {
+        if let Some(wanted) = &self.portal
+            && *wanted.id != *id
+        {
+            return Ok(ListPage::default());
+        }
+        let mut records = match api.fetch(&Call::portal_packages(id)).await {
+            Ok(records) => records,
+            // A client may be allowed to send to another account's portal, which this account
+            // cannot list.
+            Err(CallError::Refused(failure))
+                if matches!(failure.reason, Reason::NotFound | Reason::UpstreamDenied) =>
+            {
+                Vec::new()
+            }
+            Err(error) => return Err(error.into()),
+        };
+        records.sort_by_cached_key(|record| std::cmp::Reverse(created(record)));
+        Ok(ListPage {
+            offset,
+            records: records.into_iter().skip(offset).collect(),
+            has_more: false,
+        })
+    }
+
+    /// Returns a team's list from `offset` to the end of the page that holds that offset.
+    async fn team_page(
+        &self,
+        api: &ClientApi,
+        team: &str,
+        offset: usize,
+    ) -> Result<ListPage, Failure> {
+        let pages_before = offset / Listing::PAGE_SIZE;
         let skipped = offset % Listing::PAGE_SIZE;
-        let call = Call::page(team, self.listing, before + 1)
-            .with_query(
-                "created_at_start",
-                self.since
-                    .map(dates::format)
-                    .as_deref()
-                    .map(|time| &time[..10]),
-            )
-            .with_query(
-                "portal",
-                self.portal
-                    .as_ref()
-                    .and_then(|portal| portal.name.as_deref()),
-            );
+        let since = self.since.map(dates::format);
+        let since_date = since.as_deref().map(|time| &time[.."YYYY-MM-DD".len()]);
+        let portal_name = self
+            .portal
+            .as_ref()
+            .and_then(|portal| portal.name.as_deref());
+        let call = Call::page(team, self.listing, pages_before + 1)
+            .with_query("created_at_start", since_date)
+            .with_query("portal", portal_name);
         let reply = api.fetch(&call).await?;
         let total = reply.metadata.total;
         let records = reply.records.unwrap_or_default();
-        let end = before * Listing::PAGE_SIZE + records.len();
-        let has_more = records.len() >= Listing::PAGE_SIZE && total.is_none_or(|total| end < total);
-        Ok(Page {
+        let end = pages_before * Listing::PAGE_SIZE + records.len();
+        let is_full = records.len() >= Listing::PAGE_SIZE;
+        let has_more = is_full && total.is_none_or(|total| end < total);
+        Ok(ListPage {
             offset,
             records: records.into_iter().skip(skipped).collect(),
             has_more,
         })
-    }
-
-    /// MASV filters by the portal's name, which two portals may share.
-    fn is_from_portal(&self, record: &PackageInfo) -> bool {
-        self.portal
-            .as_ref()
-            .zip(record.portal_id())
-            .is_none_or(|(portal, own)| portal.id == own)
     }
 }

@@ -1,4 +1,4 @@
-//! `GET /files/links/LINK`: opening a link, so that the client can download its package.
+//! Handles `GET /files/links/LINK`, which opens a link so that the client can download its package.
 
 use std::time::Duration;
 
@@ -18,96 +18,111 @@ use crate::page;
 const MAX_FORM_BYTES: usize = 16 << 10;
 const FORM_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Other query fields are ignored, because mailed links have some.
+/// Says how the client asked to open the link, which decides the form of the reply.
+#[derive(Clone, Copy, PartialEq)]
+enum OpenedBy {
+    /// A program such as curl sent a `GET`.
+    Program,
+    /// A browser navigated to the link.
+    Browser,
+    /// A browser submitted the password form.
+    PasswordForm,
+}
+
+/// Opens a link with the password from the request's header, if there is one. Unknown query fields
+/// are ignored, because mailed links have some.
 pub async fn open(
     context: Context,
     target: Target,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
     let password = headers.get(LINK_PASSWORD).map(HeaderValue::as_bytes);
-    answer(
-        &context,
-        &target,
-        password,
-        page::is_navigation(&headers),
-        StatusCode::FOUND,
-    )
-    .await
+    let opened_by = if page::is_navigation(&headers) {
+        OpenedBy::Browser
+    } else {
+        OpenedBy::Program
+    };
+    open_and_redirect(&context, &target, password, opened_by).await
 }
 
-/// Takes the form that asks for a link's password. Its fields are in the body, which no log keeps.
+/// Opens a link with the fields of the password form. The fields are in the body, which no log
+/// keeps.
 pub async fn open_with_form(
     context: Context,
     mut target: Target,
     body: Body,
 ) -> Result<Response, Failure> {
-    let body = tokio::time::timeout(FORM_TIMEOUT, axum::body::to_bytes(body, MAX_FORM_BYTES)).await;
-    let body = body.ok().and_then(Result::ok);
-    let body = body.ok_or_else(|| {
-        Reason::InvalidBody.because("The form is cut off or too large. Open the link again.")
-    })?;
+    let read = axum::body::to_bytes(body, MAX_FORM_BYTES);
+    let Ok(Ok(body)) = tokio::time::timeout(FORM_TIMEOUT, read).await else {
+        return Err(
+            Reason::InvalidBody.because("The form is cut off or too large. Open the link again.")
+        );
+    };
     target.query = form_urlencoded::parse(&body).into_owned().collect();
-    answer(
-        &context,
-        &target,
-        target.value("password")?.map(str::as_bytes),
-        true,
-        StatusCode::SEE_OTHER,
-    )
-    .await
+    let password = target.value("password")?.map(str::as_bytes);
+    open_and_redirect(&context, &target, password, OpenedBy::PasswordForm).await
 }
 
-/// The broker learns the link from this call, and renews its token from then on.
-async fn answer(
+/// Opens the link at MASV, and redirects the client to the link's package. A browser that MASV
+/// denies gets the password form instead.
+///
+/// The broker learns the link from this call, and renews the link's token from then on.
+async fn open_and_redirect(
     context: &Context,
     target: &Target,
     password: Option<&[u8]>,
-    is_browser: bool,
-    redirect: StatusCode,
+    opened_by: OpenedBy,
 ) -> Result<Response, Failure> {
     let wants_tar = target.switch("tar")?;
     let secret = target.value("secret")?.ok_or_else(|| {
         Reason::InvalidQuery
             .because("The link has no secret. Copy it whole, with ?secret=, and put it in quotes.")
     })?;
-    let opened = context
-        .api
-        .fetch(&Call::open_link(&target.id, secret, password))
-        .await;
-    let package = match opened.map_err(Failure::from) {
-        Err(failure) if is_browser && failure.reason == Reason::UpstreamDenied => {
-            let form = password_form(&target.id, secret, wants_tar, password.is_some());
+    let call = Call::open_link(&target.id, secret, password);
+    let package = match context.api.fetch(&call).await.map_err(Failure::from) {
+        Ok(opened) => opened.package_id,
+        Err(failure)
+            if opened_by != OpenedBy::Program && failure.reason == Reason::UpstreamDenied =>
+        {
+            let has_tried = password.is_some();
+            let form = password_form(&target.id, secret, wants_tar, has_tried);
             return Ok((StatusCode::FORBIDDEN, page::HEADERS, form).into_response());
         }
-        opened => opened?.package_id,
+        Err(failure) => return Err(failure),
     };
-    let location = format!(
-        "/files/packages/{}/{}",
-        encode(&package),
-        if wants_tar { "?tar" } else { "" }
-    );
+    let status = match opened_by {
+        OpenedBy::Program | OpenedBy::Browser => StatusCode::FOUND,
+        OpenedBy::PasswordForm => StatusCode::SEE_OTHER,
+    };
+    let query = if wants_tar { "?tar" } else { "" };
+    let location = format!("/files/packages/{}/{query}", encode(&package));
+    let headers = [(LOCATION, location.as_str()), (CACHE_CONTROL, "no-store")];
     let note = format!("The link is open. Its files are at {location} (curl -L goes there).\n");
-    Ok((
-        redirect,
-        [(LOCATION, location.as_str()), (CACHE_CONTROL, "no-store")],
-        note,
-    )
-        .into_response())
+    Ok((status, headers, note).into_response())
 }
 
-/// MASV's refusal does not reliably say whether a password is what it misses.
+/// Renders the form that asks for a link's password. The form also names other causes, because
+/// MASV's refusal does not reliably say whether a password is missing.
 fn password_form(link: &str, secret: &str, wants_tar: bool, has_tried: bool) -> String {
     let body = html! {
         nav aria-label="Breadcrumbs" { a href="/files/" { "Packages" } }
         h1 { "Enter the link's password" }
-        @if has_tried { p.notice.problem role="alert" { "MASV did not open the link with that password." } }
+        @if has_tried {
+            p.notice.problem role="alert" { "MASV did not open the link with that password." }
+        }
         form method="post" action={ "/files/links/" (encode(link)) "/password" } {
             input type="hidden" name="secret" value=(secret);
             @if wants_tar { input type="hidden" name="tar"; }
-            label { "Password" input type="password" name="password" autocomplete="off" required autofocus; }
+            label {
+                "Password"
+                input type="password" name="password" autocomplete="off" required autofocus;
+            }
             button { "Open" }
         }
-        p.quiet { "If the sender gave you no password, the link may be incomplete, expired or used up. Ask for a new one." }
+        p.quiet {
+            "If the sender gave you no password, the link may be incomplete, expired or used up. \
+             Ask for a new one."
+        }
     };
     page::whole("Enter the link's password", body)
 }

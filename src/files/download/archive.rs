@@ -1,91 +1,102 @@
-//! A folder as a tar stream, whose length is known before it starts.
+//! Turns a folder into a tar stream whose length is known before the stream starts.
 
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::object::{DownloadSource, Object, refuse_infected};
+use super::object::{DownloadSource, StoredObject, refuse_infected};
 use super::read_ahead::Segment;
 use super::tar_header::{END_OF_ARCHIVE, TarHeader};
 use crate::failure::{Failure, Reason};
-use crate::files::tree::{File, Folder, Node};
+use crate::files::tree::{Folder, Node};
 
-/// tar creates missing folders by itself. Entries for all of them would let a few deep paths make a huge tar.
+/// Limits how deep the tar has entries for folders that only a file's path implies. Entries for all
+/// such folders would let a few deep paths make a huge tar, and tar creates missing folders by
+/// itself.
 const MAX_IMPLIED_DEPTH: usize = 8;
 
+/// Describes the tar of one folder.
 pub struct Archive {
     folder: Folder,
     length: u64,
 }
 
 impl Archive {
+    /// Measures the tar of `folder`. Fails if a file in the folder has a virus or an impossible
+    /// size.
     pub async fn new(folder: Folder) -> Result<Self, Failure> {
-        folder
-            .totals()
-            .first_infected
-            .map_or(Ok(()), |(path, file)| refuse_infected(&path, &file))?;
-        let mut entries = folder.clone().walk(MAX_IMPLIED_DEPTH);
-        let add =
-            |sum: u64, (path, node): (String, Node)| sum.checked_add(entry(&path, &node).length()?);
-        // Measuring 100,000 entries would hold up other requests.
-        let length =
-            tokio::task::spawn_blocking(move || entries.try_fold(END_OF_ARCHIVE.len() as u64, add))
-                .await;
-        let impossible = || {
-            Reason::UpstreamError.because("MASV lists a file of an impossible size. Report this.")
+        if let Some((path, file)) = folder.totals().first_infected {
+            refuse_infected(&path, &file)?;
+        }
+        let entries = folder.clone().walk(MAX_IMPLIED_DEPTH);
+        // Measuring 100,000 entries on an async thread would hold up other requests.
+        let measured = tokio::task::spawn_blocking(move || tar_length(entries)).await;
+        let Ok(Some(length)) = measured else {
+            return Err(Reason::UpstreamError
+                .because("MASV lists a file of an impossible size. Report this."));
         };
-        Ok(Self {
-            folder,
-            length: length.ok().flatten().ok_or_else(impossible)?,
-        })
+        Ok(Self { folder, length })
     }
 
     pub fn length(&self) -> u64 {
         self.length
     }
 
-    /// Gets the first file's blueprint at once, so that a client that may not download gets an error, not a cut tar.
+    /// Returns the tar's segments in order.
+    ///
+    /// The first file's blueprint is fetched at once, so that a client that may not download gets
+    /// an error status instead of a truncated tar.
     pub async fn into_segments(
         self,
         source: Arc<DownloadSource>,
     ) -> Result<impl Iterator<Item = Segment> + Send + use<>, Failure> {
-        let object =
-            move |path: &str, file: &File| Arc::new(Object::new(&source, path, file, file.size));
-        let mut first = self
-            .folder
-            .clone()
-            .all_files()
-            .next()
-            .map(|(path, file)| object(&path, &file));
-        if let Some(first) = &first {
-            first.blueprint().await?;
+        let mut first_object = None;
+        if let Some((path, file)) = self.folder.clone().all_files().next() {
+            first_object = Some(Arc::new(StoredObject::new(
+                &source, &path, &file, file.size,
+            )));
         }
-        let segments = self
-            .folder
-            .walk(MAX_IMPLIED_DEPTH)
-            .flat_map(move |(path, node)| {
-                let entry = entry(&path, &node);
-                let mut segments = vec![Segment::Literal(entry.header())];
-                if let Node::File(file) = &node {
-                    segments.push(Segment::Stored(
-                        first.take().unwrap_or_else(|| object(&path, file)),
-                        0..file.size,
-                    ));
-                    segments.push(Segment::Literal(entry.padding()));
-                }
-                segments
-            });
+        if let Some(object) = &first_object {
+            object.blueprint().await?;
+        }
+        let entries = self.folder.walk(MAX_IMPLIED_DEPTH);
+        let segments = entries.flat_map(move |(path, node)| {
+            let header = header_for(&path, &node);
+            let mut segments = vec![Segment::Literal(header.header())];
+            if let Node::File(file) = &node {
+                let object = match first_object.take() {
+                    Some(object) => object,
+                    None => Arc::new(StoredObject::new(&source, &path, file, file.size)),
+                };
+                segments.push(Segment::Stored(object, 0..file.size));
+                segments.push(Segment::Literal(header.padding()));
+            }
+            segments
+        });
         Ok(segments.chain([Segment::Literal(END_OF_ARCHIVE)]))
     }
 }
 
-fn entry<'a>(path: &'a str, node: &Node) -> TarHeader<'a> {
-    let (size, modified) = match node {
-        Node::Folder => (None, None),
-        Node::File(file) => (Some(file.size), file.modified),
-    };
-    TarHeader {
-        path,
-        size,
-        modified: modified.unwrap_or_else(SystemTime::now),
+/// Returns the length of a tar that holds `entries`, or `None` if the length overflows.
+fn tar_length(entries: impl Iterator<Item = (String, Node)>) -> Option<u64> {
+    let mut length = END_OF_ARCHIVE.len() as u64;
+    for (path, node) in entries {
+        let entry_length = header_for(&path, &node).length()?;
+        length = length.checked_add(entry_length)?;
+    }
+    Some(length)
+}
+
+fn header_for<'a>(path: &'a str, node: &Node) -> TarHeader<'a> {
+    match node {
+        Node::Folder => TarHeader {
+            path,
+            size: None,
+            modified: SystemTime::now(),
+        },
+        Node::File(file) => TarHeader {
+            path,
+            size: Some(file.size),
+            modified: file.modified.unwrap_or_else(SystemTime::now),
+        },
     }
 }

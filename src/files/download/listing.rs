@@ -1,4 +1,5 @@
-//! A folder's listing: HTML for browsers, wget and rclone, and JSON for programs. Both are written as they are read.
+//! Renders a folder's listing: HTML for browsers, wget and rclone, and JSON for programs. Both
+//! forms are generated piece by piece as the client reads them.
 
 use std::collections::HashSet;
 use std::convert::Infallible;
@@ -14,40 +15,55 @@ use serde_json::{Map, Value, json};
 
 use crate::files::api::encode;
 use crate::files::catalog::Details;
-use crate::files::dates;
 use crate::files::tree::{File, Folder, Node};
+use crate::files::{dates, path};
 use crate::page;
 
+/// Sets how much text is gathered into one piece of the body.
 const PIECE_BYTES: usize = 16 << 10;
 
-pub struct Listing<'a> {
+/// Says who reads an HTML listing.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Audience {
+    /// A person reads the page in a browser.
+    Browser,
+    /// A tool such as wget or rclone follows the page's links.
+    Tool,
+}
+
+/// Holds what the listing of one folder shows.
+pub struct FolderListing<'a> {
     pub folder: Folder,
     pub package: &'a str,
-    /// Without a trailing slash.
+    /// Holds the folder's path, without a trailing slash.
     pub path: &'a str,
-    /// The whole paths of the files below the folder whose upload was never finished, sorted.
+    /// Holds the full, sorted paths of the files below the folder whose upload was never finished.
     pub unfinished: &'a [String],
 }
 
-impl Listing<'_> {
+impl FolderListing<'_> {
+    /// Lists the files and folders that lie directly in the folder, as JSON.
     pub fn json(self) -> Response {
         let folders = self.folder.clone().folders();
         let files = self.folder.clone().files();
         self.json_of(None, folders, files)
     }
 
-    /// With the package's details, and every file and empty folder below this one.
+    /// Lists the package's details and every file below the folder, as JSON. Folders appear only if
+    /// MASV lists them, which MASV does for empty folders.
     pub fn recursive_json(self, details: &Details) -> Response {
         let folders = self
             .folder
             .clone()
-            .walk(0)
+            .walk_listed()
             .filter(|(_, node)| *node == Node::Folder)
             .map(|(path, _)| path);
         let files = self.folder.clone().all_files();
         self.json_of(Some(details), folders, files)
     }
 
+    /// Streams a JSON object with the given folders and files, whose paths are relative to the
+    /// listed folder.
     fn json_of(
         self,
         details: Option<&Details>,
@@ -68,76 +84,69 @@ impl Listing<'_> {
         if !self.unfinished.is_empty() {
             fields.insert("unfinished".into(), self.unfinished.into());
         }
+        // The closing brace is cut off, so that the two arrays can be streamed into the object.
         let mut start = Value::from(fields).to_string();
         start.pop();
-        let name = |path: &str| crate::files::path::split(path).1.to_owned();
-        let folders = folders.map({
-            let prefix = prefix.clone();
-            move |path| json!({ "name": name(&path), "path": format!("{prefix}{path}/") })
-        });
-        let files = files.map(move |(path, file)| {
-            json!({
-                "id": file.id,
-                "name": name(&path),
-                "path": format!("{prefix}{path}"),
-                "size": file.size,
-                "last_modified": file.modified.map(dates::format),
-                "virus_detected": file.is_infected,
-            })
-        });
+        let folder_prefix = prefix.clone();
+        let folders = folders.map(move |path| folder_json(&folder_prefix, &path));
+        let files = files.map(move |(path, file)| file_json(&prefix, &path, &file));
         let text = once(start)
-            .chain(array("folders", folders))
-            .chain(array("files", files))
+            .chain(array_field("folders", folders))
+            .chain(array_field("files", files))
             .chain(once("}\n".into()));
-        (
-            page::HEADERS,
-            [(CONTENT_TYPE, "application/json")],
-            streamed(text),
-        )
-            .into_response()
+        let content_type = [(CONTENT_TYPE, "application/json")];
+        (page::HEADERS, content_type, streamed(text)).into_response()
     }
 
-    /// A mirroring tool gets links even to files that cannot be fetched, so that it fails and does not copy nothing.
-    pub fn html(self, details: &Details, is_for_browser: bool, url_path: &str) -> Response {
-        // rclone asks for `./10:30/`, and skips each link that does not resolve to a path with that dot.
-        let base = if url_path.contains("/./") {
-            url_path.replace("/./", "/%2E/")
-        } else {
-            String::new()
-        };
+    /// Lists the folder as an HTML page.
+    ///
+    /// A tool gets links even to files that cannot be fetched, so that the tool fails instead of
+    /// silently leaving those files out of its copy.
+    pub fn html(self, details: &Details, audience: Audience, url_path: &str) -> Response {
+        let base = link_base(url_path);
         let is_downloadable = details.obstacle().is_none();
-        let has_link = move |file: &File| !is_for_browser || (is_downloadable && !file.is_infected);
         let title = if self.path.is_empty() {
             details.title().into()
         } else {
             format!("{}/{}", details.title(), self.path)
         };
-        let heading =
-            html! { tr { th { "Name" } th.number { "Size" } th.short.minor { "Modified" } } };
-        let start = page::start(&title, html! {}) + &self.header(details).0;
-        let start = format!("{start}<table><thead>{}</thead><tbody>\n", heading.0);
-        let up = (!self.path.is_empty()).then(|| "..".to_owned());
-        let folders = up.into_iter().chain(self.folder.clone().folders()).map({
-            let base = base.clone();
-            move |name| folder_row(&base, &name)
+        let heading = html! {
+            tr { th { "Name" } th.number { "Size" } th.short.minor { "Modified" } }
+        };
+        let start = format!(
+            "{}{}<table><thead>{}</thead><tbody>\n",
+            page::start(&title, html! {}),
+            self.header(details).into_string(),
+            heading.into_string()
+        );
+        let end = format!("</tbody></table>{}", page::END);
+
+        let parent_row = if self.path.is_empty() {
+            None
+        } else {
+            Some(folder_row(&base, ".."))
+        };
+        let folder_base = base.clone();
+        let folders = self.folder.clone().folders();
+        let folder_rows = folders.map(move |name| folder_row(&folder_base, &name));
+        let unfinished_rows = self.unfinished_rows(&base, audience);
+        let file_rows = self.folder.files().map(move |(name, file)| {
+            let has_link = audience == Audience::Tool || (is_downloadable && !file.is_infected);
+            file_row(&base, &name, &file, has_link)
         });
-        let unfinished = self.unfinished_rows(&base, is_for_browser);
-        let files = self
-            .folder
-            .files()
-            .map(move |(name, file)| file_row(&base, &name, &file, has_link(&file)));
-        let rows = folders
-            .chain(unfinished)
-            .chain(files)
-            .map(|row| row.0 + "\n");
-        let text = once(start)
-            .chain(rows)
-            .chain(once(format!("</tbody></table>{}", page::END)));
+        let rows = parent_row
+            .into_iter()
+            .chain(folder_rows)
+            .chain(unfinished_rows)
+            .chain(file_rows)
+            .map(|row| row.into_string() + "\n");
+        let text = once(start).chain(rows).chain(once(end));
         (page::HEADERS, streamed(text)).into_response()
     }
 
-    /// Returns a row for each unfinished file in the folder, and for each folder that holds nothing else.
-    fn unfinished_rows(&self, base: &str, is_for_browser: bool) -> Vec<Markup> {
+    /// Returns a row for each unfinished file in the folder, and for each subfolder that holds only
+    /// unfinished files.
+    fn unfinished_rows(&self, base: &str, audience: Audience) -> Vec<Markup> {
         let mut listed_folders = HashSet::new();
         if !self.unfinished.is_empty() {
             listed_folders.extend(self.folder.clone().folders());
@@ -145,23 +154,27 @@ impl Listing<'_> {
         let mut rows = Vec::new();
         for path in self.unfinished {
             let relative = path[self.path.len()..].trim_start_matches('/');
-            match relative.split_once('/') {
-                None => rows.push(unfinished_row(base, relative, !is_for_browser)),
-                Some((folder, _)) if listed_folders.insert(folder.to_owned()) => {
-                    rows.push(folder_row(base, folder))
+            if let Some((folder, _)) = relative.split_once('/') {
+                let is_new = listed_folders.insert(folder.to_owned());
+                if is_new {
+                    rows.push(folder_row(base, folder));
                 }
-                Some(_) => {}
+            } else {
+                let has_link = audience == Audience::Tool;
+                rows.push(unfinished_row(base, relative, has_link));
             }
         }
         rows
     }
 
+    /// Renders what comes above the table: the breadcrumbs, the package's details, and the button
+    /// for the tar or the reason why there is no tar.
     fn header(&self, details: &Details) -> Markup {
         let totals = self.folder.totals();
         let names: Vec<_> = once(details.title())
             .chain(self.path.split('/').filter(|name| !name.is_empty()))
             .collect();
-        let (own, above) = names.split_last().expect("the package comes first");
+        let (current, above) = names.split_last().expect("the package comes first");
         html! {
             nav aria-label="Breadcrumbs" {
                 a href="/files/" rel="nofollow" { "Packages" }
@@ -169,40 +182,89 @@ impl Listing<'_> {
                     " / " a href=("../".repeat(above.len() - depth)) { bdi { (name) } }
                 }
             }
-            h1 { bdi { (own) } }
+            h1 { bdi { (current) } }
             dl {
                 @if let Some(sender) = &details.sender { dt { "From" } dd { bdi { (sender) } } }
-                @if let Some(message) = &details.message { dt { "Message" } dd { bdi { (message) } } }
-                @if let Some(created) = &details.created_at { dt { "Sent" } dd { (page::time(created)) } }
-                @if let Some(expiry) = &details.expiry { dt { "Expiry" } dd { (page::time(expiry)) } }
+                @if let Some(message) = &details.message {
+                    dt { "Message" } dd { bdi { (message) } }
+                }
+                @if let Some(created) = &details.created_at {
+                    dt { "Sent" } dd { (page::time(created)) }
+                }
+                @if let Some(expiry) = &details.expiry {
+                    dt { "Expiry" } dd { (page::time(expiry)) }
+                }
                 dt { "Contents" }
-                dd { (totals.files) @if totals.files == 1 { " file, " } @else { " files, " } (ByteSize(totals.bytes)) }
+                dd {
+                    (totals.files) @if totals.files == 1 { " file, " } @else { " files, " }
+                    (ByteSize(totals.bytes))
+                }
                 dt { "Package id" } dd { code { (self.package) } }
             }
             @if let Some((state, remedy)) = details.obstacle() {
-                p.notice.warning { strong { "This package is " (state) "." } " " (remedy) }
+                p.notice.warning {
+                    strong { "This package is " (state) "." } " " (remedy)
+                }
             } @else if totals.first_infected.is_some() {
-                p.notice.problem { "There is no tar of this folder, because a file in it has a virus." }
+                p.notice.problem {
+                    "There is no tar of this folder, because a file in it has a virus."
+                }
             } @else if !self.unfinished.is_empty() {
-                p.notice.problem { "There is no tar of this folder, because the upload of a file in it was never finished." }
+                p.notice.problem {
+                    "There is no tar of this folder, because the upload of a file in it was never \
+                     finished."
+                }
             } @else {
-                // A form and not a link, so that a mirroring tool does not fetch every file twice.
+                // The button is a form and not a link, so that a mirroring tool does not fetch
+                // every file a second time in the tar.
                 form { button name="tar" { "Download as tar" } }
             }
         }
     }
 }
 
-/// A further field of a JSON object.
-fn array(key: &str, values: impl Iterator<Item = Value>) -> impl Iterator<Item = String> {
-    let values = values
-        .enumerate()
-        .map(|(index, value)| format!("{}{value}", if index == 0 { "" } else { "," }));
+/// Returns the text that each link of a page starts with. The text is empty, so that links are
+/// relative, unless the page's URL has `/./` in it.
+///
+/// rclone asks for the folder `10:30` as `./10:30/`, and skips each link that does not resolve to a
+/// path with that dot. An encoded dot survives the resolving.
+fn link_base(url_path: &str) -> String {
+    if url_path.contains("/./") {
+        url_path.replace("/./", "/%2E/")
+    } else {
+        String::new()
+    }
+}
+
+fn folder_json(prefix: &str, relative_path: &str) -> Value {
+    let (_, name) = path::split(relative_path);
+    json!({ "name": name, "path": format!("{prefix}{relative_path}/") })
+}
+
+fn file_json(prefix: &str, relative_path: &str, file: &File) -> Value {
+    let (_, name) = path::split(relative_path);
+    json!({
+        "id": file.id,
+        "name": name,
+        "path": format!("{prefix}{relative_path}"),
+        "size": file.size,
+        "last_modified": file.modified.map(dates::format),
+        "virus_detected": file.is_infected,
+    })
+}
+
+/// Returns the text `,"key":[...]` in pieces, which adds a field to a JSON object.
+fn array_field(key: &str, values: impl Iterator<Item = Value>) -> impl Iterator<Item = String> {
+    let values = values.enumerate().map(|(index, value)| {
+        let comma = if index == 0 { "" } else { "," };
+        format!("{comma}{value}")
+    });
     once(format!(",\"{key}\":["))
         .chain(values)
         .chain(once("]".into()))
 }
 
+/// Joins short texts into pieces of about `PIECE_BYTES`, and streams those pieces as a body.
 fn streamed(mut text: impl Iterator<Item = String> + Send + 'static) -> Body {
     let pieces = std::iter::from_fn(move || {
         let mut piece = text.next()?;
@@ -213,7 +275,8 @@ fn streamed(mut text: impl Iterator<Item = String> + Send + 'static) -> Body {
         }
         Some(piece)
     });
-    // A fast reader never makes the body wait, and must not keep other requests from running.
+    // With a fast client the body would never have to wait. The stream yields after each piece, so
+    // that other requests get to run.
     Body::from_stream(stream::iter(pieces).then(async |piece| {
         tokio::task::yield_now().await;
         Ok::<_, Infallible>(piece)
@@ -221,7 +284,9 @@ fn streamed(mut text: impl Iterator<Item = String> + Send + 'static) -> Body {
 }
 
 fn folder_row(base: &str, name: &str) -> Markup {
-    html! { tr { td { a href={ (base) (encode(name)) "/" } { bdi { (name) } "/" } } td {} td.minor {} } }
+    html! {
+        tr { td { a href={ (base) (encode(name)) "/" } { bdi { (name) } "/" } } td {} td.minor {} }
+    }
 }
 
 fn file_row(base: &str, name: &str, file: &File, has_link: bool) -> Markup {
@@ -232,15 +297,29 @@ fn file_row(base: &str, name: &str, file: &File, has_link: bool) -> Markup {
                 @if file.is_infected { " " span.badge.bad { "virus detected" } }
             }
             td.number title={ (file.size) " bytes" } { (ByteSize(file.size)) }
-            td.short.minor.quiet { @if let Some(time) = file.modified { (page::time(&dates::format(time))) } }
+            td.short.minor.quiet {
+                @if let Some(time) = file.modified { (page::time(&dates::format(time))) }
+            }
         }
     }
 }
 
 fn unfinished_row(base: &str, name: &str, has_link: bool) -> Markup {
-    html! { tr { td { (file_name(base, name, has_link)) " " span.badge.bad { "unfinished" } } td {} td.minor {} } }
+    html! {
+        tr {
+            td { (file_name(base, name, has_link)) " " span.badge.bad { "unfinished" } }
+            td {}
+            td.minor {}
+        }
+    }
 }
 
 fn file_name(base: &str, name: &str, has_link: bool) -> Markup {
-    html! { @if has_link { a href={ (base) (encode(name)) } { bdi { (name) } } } @else { bdi { (name) } } }
+    html! {
+        @if has_link {
+            a href={ (base) (encode(name)) } { bdi { (name) } }
+        } @else {
+            bdi { (name) }
+        }
+    }
 }

@@ -1,4 +1,4 @@
-//! One file in storage, read by ranges that continue after a cut.
+//! Reads ranges of one file from storage, and resumes a read after a broken connection.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -6,8 +6,8 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use http::header::{CONTENT_RANGE, ETAG, RANGE};
-use http::{HeaderValue, StatusCode};
-use reqwest::Response;
+use http::{HeaderValue, Request, StatusCode};
+use reqwest::{Body, Response};
 use tokio::sync::{Mutex, mpsc};
 
 use crate::failure::{Failure, Reason};
@@ -20,32 +20,39 @@ use crate::files::tree::File;
 use crate::masv::{Blueprint, Call};
 use crate::usage::Reservation;
 
-/// The server takes one more piece than it has room for, whether or not the client reads it.
+/// Limits the pieces that go to the client. The HTTP server takes one more piece than it has room
+/// for, even if the client is not reading, so large pieces would waste memory.
 const PIECE_BYTES: usize = 128 << 10;
 
-pub type Pieces = mpsc::Sender<Result<Bytes, Failure>>;
+/// Carries the bytes of a read, or its failure, towards the client.
+pub type PieceSender = mpsc::Sender<Result<Bytes, Failure>>;
 
-/// What the files of one download share.
+/// Holds what all files of one download share.
 pub struct DownloadSource {
     pub context: Context,
     pub package: String,
+    /// Holds the part of the client's quota that is set aside for the download.
     pub reservation: Reservation,
 }
 
-pub struct Object {
+/// Stands for one file in storage during one download.
+pub struct StoredObject {
     source: Arc<DownloadSource>,
     path: String,
+    /// Asks MASV for the file's blueprint, which is a pre-signed request to storage.
     call: Call<Blueprint>,
     size: u64,
-    /// How much of the file the download is for. It is taken when the first blueprint has put that in the audit log.
+    /// Holds how many bytes of the file the download wants. The field is cleared once the first
+    /// blueprint has put that number in the audit log, so that the log counts the file once.
     unaudited_bytes: parking_lot::Mutex<Option<u64>>,
     blueprint: Mutex<Option<Arc<Blueprint>>>,
-    /// From the first reply. All others must have the same.
+    /// Holds the ETag of storage's first reply. Every later reply must have the same ETag.
     etag: OnceLock<Option<HeaderValue>>,
     ignores_ranges: AtomicBool,
 }
 
-impl Object {
+impl StoredObject {
+    /// Prepares to read `wanted_bytes` of `file`. Nothing is fetched yet.
     pub fn new(source: &Arc<DownloadSource>, path: &str, file: &File, wanted_bytes: u64) -> Self {
         Self {
             source: source.clone(),
@@ -59,12 +66,13 @@ impl Object {
         }
     }
 
-    /// Whether storage has answered a request for a range with the whole file.
+    /// Returns whether storage has answered a request for a range with the whole file.
     pub fn ignores_ranges(&self) -> bool {
         self.ignores_ranges.load(Relaxed)
     }
 
-    /// All ranges share one blueprint, until storage refuses it.
+    /// Returns the file's blueprint, and fetches it from MASV if needed. All ranges share one
+    /// blueprint until storage refuses it.
     pub async fn blueprint(&self) -> Result<Arc<Blueprint>, Failure> {
         let mut current = self.blueprint.lock().await;
         if let Some(blueprint) = &*current {
@@ -77,8 +85,9 @@ impl Object {
         Ok(current.insert(blueprint.into()).clone())
     }
 
-    /// Sends the bytes of `range` to `pieces` in order.
-    pub async fn read(&self, range: Range<u64>, pieces: &Pieces) -> Result<(), Failure> {
+    /// Sends the bytes of `range` to `pieces` in order. A retry continues where the last attempt
+    /// stopped.
+    pub async fn read(&self, range: Range<u64>, pieces: &PieceSender) -> Result<(), Failure> {
         let rest = Mutex::new(range);
         let attempt = |_| async {
             let mut rest = rest.lock().await;
@@ -90,6 +99,7 @@ impl Object {
                     Err(Setback::AfterProgress(failure))
                 }
                 Err(StorageError::Expired(failure)) => {
+                    // Another range may have replaced the expired blueprint already.
                     let mut current = self.blueprint.lock().await;
                     current.take_if(|current| Arc::ptr_eq(current, &blueprint));
                     Err(Setback::ExpiredUrl(failure))
@@ -100,48 +110,48 @@ impl Object {
         self.source.context.api.retries.run(attempt).await
     }
 
-    /// Moves the start of `range` past what it has delivered.
+    /// Makes one request for `range`, and moves the start of `range` past the bytes that it has
+    /// delivered. Stops without an error if nobody receives the pieces any more.
     async fn read_once(
         &self,
         blueprint: &Blueprint,
         range: &mut Range<u64>,
-        pieces: &Pieces,
+        pieces: &PieceSender,
     ) -> Result<(), StorageError> {
-        let storage = self.source.context.files.storage();
+        let DownloadSource {
+            context,
+            reservation,
+            ..
+        } = &*self.source;
+        let storage = context.files.storage();
         let is_whole = *range == (0..self.size);
-        let wanted =
-            (!is_whole).then(|| format!("bytes={}-{}", range.start, range.end - 1).try_into());
-        let wanted = wanted
-            .and_then(Result::ok)
-            .map(|value: HeaderValue| (RANGE, value));
-        let mut response = storage
-            .send(blueprint, |request| {
-                request.headers_mut().extend(wanted.clone())
-            })
-            .await?;
-        let mut position = self.check(&response, range)?;
+        let range_header = if is_whole { None } else { range_header(range) };
+        let add_range = |request: &mut Request<Body>| {
+            if let Some(value) = &range_header {
+                request.headers_mut().insert(RANGE, value.clone());
+            }
+        };
+        let mut response = storage.send(blueprint, add_range).await?;
+        let mut position = self.check_reply(&response, range)?;
         if !is_whole && response.status() == StatusCode::OK {
             self.ignores_ranges.store(true, Relaxed);
         }
         while !range.is_empty() {
             let piece = storage.next_piece(&mut response).await?;
             let piece = piece.ok_or_else(|| StorageError::transient("ended a reply early"))?;
-            self.source.reservation.count_downloaded(piece.len() as u64);
+            let length = piece.len() as u64;
+            reservation.count_downloaded(length);
             if self.ignores_ranges() {
-                self.source
-                    .context
-                    .throttles
-                    .down
-                    .clone()
-                    .pass(piece.len() as u64)
-                    .await;
+                // The read-ahead throttles only requests for ranges, so a whole file is throttled
+                // here.
+                context.throttles.down.clone().pass(length).await;
             }
-            let offset = |at: u64| at.saturating_sub(position).min(piece.len() as u64) as usize;
-            let wanted = &piece[offset(range.start)..offset(range.end)];
-            position += piece.len() as u64;
-            self.source.context.api.retries.note_progress();
+            let wanted = overlap(&piece, position, range);
+            position += length;
+            context.api.retries.note_progress();
             range.start += wanted.len() as u64;
-            // A copy, because a slice would keep the connection's whole buffer alive, outside the budget.
+            // The bytes are copied, because a slice would keep the connection's whole buffer alive,
+            // and `files.memory` does not count that buffer.
             for piece in wanted.chunks(PIECE_BYTES).map(Bytes::copy_from_slice) {
                 if pieces.send(Ok(piece)).await.is_err() {
                     return Ok(());
@@ -151,10 +161,12 @@ impl Object {
         Ok(())
     }
 
-    /// Makes sure that the reply holds the file that was listed. Returns the offset of its first byte.
-    fn check(&self, response: &Response, range: &Range<u64>) -> Result<u64, StorageError> {
+    /// Checks that the reply holds the file that was listed. Returns the offset in the file at
+    /// which the reply's body starts.
+    fn check_reply(&self, response: &Response, range: &Range<u64>) -> Result<u64, StorageError> {
         let etag = response.headers().get(ETAG);
-        if self.etag.get_or_init(|| etag.cloned()).as_ref() != etag {
+        let first_etag = self.etag.get_or_init(|| etag.cloned());
+        if first_etag.as_ref() != etag {
             return Err(StorageError::fatal(
                 "changed the file's ETag during the download",
             ));
@@ -180,13 +192,26 @@ impl Object {
     }
 }
 
+fn range_header(range: &Range<u64>) -> Option<HeaderValue> {
+    let text = format!("bytes={}-{}", range.start, range.end - 1);
+    text.try_into().ok()
+}
+
+/// Returns the bytes of `piece` that lie within `range`, given that the piece starts at `position`
+/// in the file.
+fn overlap<'a>(piece: &'a [u8], position: u64, range: &Range<u64>) -> &'a [u8] {
+    let index_of = |offset: u64| offset.saturating_sub(position).min(piece.len() as u64) as usize;
+    &piece[index_of(range.start)..index_of(range.end)]
+}
+
+/// Fails if MASV has found a virus in `file`.
 pub fn refuse_infected(path: &str, file: &File) -> Result<(), Failure> {
     if !file.is_infected {
         return Ok(());
     }
     Err(Reason::FileInfected.because(format!(
-        "MASV found a virus in {}, so the proxy serves neither it nor a tar that would hold it. The other files can \
-         be fetched one by one.",
+        "MASV found a virus in {}, so the proxy serves neither it nor a tar that would hold it. \
+         The other files can be fetched one by one.",
         path::quoted(path)
     )))
 }

@@ -1,20 +1,24 @@
-//! Which bytes of a file a request asks for, if any (RFC 9110, sections 13 and 14).
+//! Decides which bytes of a file a request asks for, if any (RFC 9110, sections 13 and 14).
 
 use std::ops::Range;
+use std::time::SystemTime;
 
 use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
 use http::{HeaderMap, HeaderValue};
 use http_range_header::{SyntacticallyCorrectRange as Spec, parse_range_header};
 
+/// Says which bytes of a file to send.
 #[derive(Debug, PartialEq)]
 pub enum Selection {
     Whole,
-    /// Never empty.
+    /// Selects a range, which is never empty.
     Part(Range<u64>),
+    /// The requested range lies beyond the end of the file.
     Unsatisfiable,
 }
 
-/// Whether the client already has the file, as `wget -N` and `curl -z` ask.
+/// Returns whether the client already has the file, according to the conditional headers that
+/// `wget -N` and `curl -z` send.
 pub fn is_not_modified(
     request: &HeaderMap,
     etag: &HeaderValue,
@@ -28,22 +32,30 @@ pub fn is_not_modified(
             .map(|tag| tag.trim().trim_start_matches("W/"));
         return tags.any(|tag| tag == "*" || etag == tag);
     }
-    let time = |value: Option<&HeaderValue>| httpdate::parse_http_date(value?.to_str().ok()?).ok();
-    time(modified)
-        .zip(time(request.get(IF_MODIFIED_SINCE)))
-        .is_some_and(|(modified, since)| modified <= since)
+    if let Some(modified) = http_date(modified)
+        && let Some(since) = http_date(request.get(IF_MODIFIED_SINCE))
+    {
+        return modified <= since;
+    }
+    false
 }
 
-/// A malformed `Range`, or one with several ranges, gets the whole file, as the RFC allows.
+fn http_date(header: Option<&HeaderValue>) -> Option<SystemTime> {
+    let text = header?.to_str().ok()?;
+    httpdate::parse_http_date(text).ok()
+}
+
+/// Returns the bytes that the request's `Range` and `If-Range` select. A malformed `Range`, or a
+/// `Range` with several ranges, selects the whole file, as the RFC allows.
 pub fn select(
     request: &HeaderMap,
     size: u64,
     etag: &HeaderValue,
     modified: Option<&HeaderValue>,
 ) -> Selection {
-    if request
-        .get(IF_RANGE)
-        .is_some_and(|validator| validator != etag && Some(validator) != modified)
+    if let Some(validator) = request.get(IF_RANGE)
+        && validator != etag
+        && Some(validator) != modified
     {
         return Selection::Whole;
     }
@@ -56,11 +68,13 @@ pub fn select(
         Some([Spec::FromLast(count)]) => size.saturating_sub(*count)..size,
         _ => return Selection::Whole,
     };
-    match range.is_empty() {
-        false => Selection::Part(range),
+    if !range.is_empty() {
+        Selection::Part(range)
+    } else if size == 0 && range.start == 0 {
         // A client that asks for an empty file from its start should get the file.
-        true if size == 0 && range.start == 0 => Selection::Whole,
-        true => Selection::Unsatisfiable,
+        Selection::Whole
+    } else {
+        Selection::Unsatisfiable
     }
 }
 
@@ -121,15 +135,23 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_part_lies_inside_the_file(range in "bytes=([0-9]{0,2}|[0-9]{19,21})-[0-9]{0,2}[-, 0-9]{0,2}", size in 0..60u64) {
+        fn a_part_lies_inside_the_file(
+            range in "bytes=([0-9]{0,2}|[0-9]{19,21})-[0-9]{0,2}[-, 0-9]{0,2}",
+            size in 0..60u64,
+        ) {
             if let Part(part) = selected(&range, None, size) {
                 prop_assert!(part.start < part.end && part.end <= size);
             }
         }
 
         #[test]
-        fn a_part_holds_exactly_the_bytes_that_were_named(first in 0..40u64, more in 0..40u64, size in 1..40u64) {
-            let named: Vec<u64> = (0..size).filter(|at| (first..=first + more).contains(at)).collect();
+        fn a_part_holds_exactly_the_bytes_that_were_named(
+            first in 0..40u64,
+            more in 0..40u64,
+            size in 1..40u64,
+        ) {
+            let asked_for = first..=first + more;
+            let named: Vec<u64> = (0..size).filter(|at| asked_for.contains(at)).collect();
             match selected(&format!("bytes={first}-{}", first + more), None, size) {
                 Part(part) => prop_assert_eq!(part.collect::<Vec<_>>(), named),
                 other => prop_assert!(other == Unsatisfiable && named.is_empty()),

@@ -1,8 +1,13 @@
-//! Fetching several segments of a download at once, and handing them on in order.
+//! Fetches several ranges of a download at once, and hands their bytes to the client in order.
 //!
-//! MASV bills for every byte that is fetched. So a download starts with one small segment, and reads further ahead only
-//! while its client takes the bytes as fast as they come. A segment is fetched whole, whether or not the client reads,
-//! so a slow client holds no connection to storage.
+//! A download is a sequence of [`Segment`]s. A stored segment is cut into *fetches*, each of which
+//! is one request to storage. MASV bills for every byte that is fetched, so a download starts with
+//! one small fetch, and reads further ahead only while its client takes the bytes as fast as they
+//! come. A fetch is buffered whole, whether or not the client reads, so a slow client holds no
+//! connection to storage.
+//!
+//! Under a bandwidth limit the fetches are *paced*: each request waits for the throttle before it
+//! is sent. Slowing the reading would not do, because storage fills the buffers as fast as it can.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -11,224 +16,301 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use bytesize::{KIB, MIB};
-use futures_util::future::OptionFuture;
 use tokio::sync::mpsc;
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::object::Object;
+use super::object::StoredObject;
 use crate::failure::{Failure, Reason};
-use crate::files::scheduler::{ClientWait, Permit, TransferSlot};
+use crate::files::scheduler::{ClientWait, InFlight, ReadAheadMemory, TransferSlot, Turn};
 use crate::files::transfers::Transfer;
 
-/// More than the buffers between the proxy and a client take before the client has read anything.
-const FIRST_SEGMENT_BYTES: u64 = 640 * KIB;
-const MAX_SEGMENT_BYTES: u64 = 4 * MIB;
-/// What a download may hold outside `files.memory` when that is used up.
+/// Sets how far a new download reads ahead. The size exceeds what the buffers between the proxy and
+/// a client absorb, so a client that reads nothing causes no second fetch.
+const FIRST_FETCH_BYTES: u64 = 640 * KIB;
+const MAX_FETCH_BYTES: u64 = 4 * MIB;
+/// Limits what a download may hold outside `files.memory` when that memory is used up.
 const UNBUDGETED_BYTES: u64 = 128 * KIB;
-const PACED_SEGMENT: Duration = Duration::from_millis(125);
-const PACED_SEGMENTS_AHEAD: u64 = 8;
-/// Bounds the headers of a tar that is all folders.
+/// Limits a paced fetch to the bytes that the bandwidth limit allows in this time.
+const PACED_FETCH_TIME: Duration = Duration::from_millis(125);
+/// Limits how many full-size paced fetches a download reads ahead.
+const PACED_FETCHES_AHEAD: u64 = 8;
+/// Limits the queue of started segments. A tar of only folders would otherwise queue all of its
+/// headers at once.
 const MAX_STARTED: usize = 256;
 
+/// Describes one stretch of a download's body.
 pub enum Segment {
-    /// A tar's header or padding.
+    /// Holds bytes that the proxy has made itself: a tar's header or padding.
     Literal(Bytes),
-    Stored(Arc<Object>, Range<u64>),
+    /// Names a range of a file in storage.
+    Stored(Arc<StoredObject>, Range<u64>),
 }
 
-enum Started {
+/// Holds bytes that are ready for the client, or on their way from storage.
+enum StartedSegment {
     Literal(Bytes),
-    Fetch(Fetch),
+    Fetch(RangeFetch),
 }
 
-struct Fetch {
+/// Holds the receiving end of one request to storage. Dropping the fetch aborts the request.
+struct RangeFetch {
     pieces: mpsc::Receiver<Result<Bytes, Failure>>,
     length: u64,
-    missing: u64,
-    /// Whether the client has had to wait for one of its pieces.
+    /// Counts the bytes of the fetch that have not been handed to the client.
+    remaining: u64,
+    /// Is set if the client has had to wait for a piece, which shows that storage is the slower
+    /// side.
     was_awaited: bool,
-    _memory: Option<[Permit; 2]>,
+    _memory: Option<ReadAheadMemory>,
     _task: AbortOnDropHandle<()>,
 }
 
+/// Describes a fetch that may start, and holds what has been reserved for it.
+struct FetchPlan {
+    length: u64,
+    /// Is `None` if the fetch still has to wait for its turn.
+    turn: Option<(Turn, InFlight)>,
+    /// Is `None` if the memory for reading ahead is used up.
+    memory: Option<ReadAheadMemory>,
+    is_paced: bool,
+}
+
+/// Makes paced fetches pass the throttle in order, since tasks do not start in the order in which
+/// they were spawned.
+struct PacingOrder {
+    /// Is cancelled when the previous fetch has passed the throttle.
+    previous: Option<CancellationToken>,
+    /// Lets the next fetch go on when it is dropped.
+    _done: DropGuard,
+}
+
+/// Produces the body of one download from the segments that `I` yields.
 pub struct ReadAhead<I> {
     slot: TransferSlot,
     client_wait: Arc<ClientWait>,
     transfer: Arc<Transfer>,
-    /// The bytes that the client has yet to get.
-    missing: u64,
-    started: VecDeque<Started>,
-    /// The length of the fetches in `started`, of which an empty one counts as a byte.
+    /// Counts the bytes that the client has yet to get.
+    remaining: u64,
+    started: VecDeque<StartedSegment>,
+    /// Sums the lengths of the fetches in `started`. An empty fetch counts as one byte, so the sum
+    /// is zero only if there is no fetch.
     ahead: u64,
+    /// Limits `ahead`. The limit grows whenever the client has had to wait for a fetch.
     max_ahead: u64,
-    /// What was taken from `waiting` and could not start yet.
+    /// Holds the segment, or the rest of it, that was taken from `waiting` but has not started.
     next: Option<Segment>,
     waiting: I,
-    /// Cancelled when the latest fetch has passed the throttle. Tasks do not start in the order of their spawning.
+    /// Is cancelled when the latest paced fetch has passed the throttle.
     last_paced: Option<CancellationToken>,
 }
 
 impl<I: Iterator<Item = Segment>> ReadAhead<I> {
+    /// Prepares to send the segments in `waiting`, which have `remaining` bytes in all.
     pub fn new(
         slot: TransferSlot,
         client_wait: Arc<ClientWait>,
         transfer: Arc<Transfer>,
         waiting: I,
-        missing: u64,
+        remaining: u64,
     ) -> Self {
-        let started = VecDeque::new();
-        let max_ahead = FIRST_SEGMENT_BYTES;
         Self {
             slot,
             client_wait,
             transfer,
-            missing,
-            started,
+            remaining,
+            started: VecDeque::new(),
             ahead: 0,
-            max_ahead,
+            max_ahead: FIRST_FETCH_BYTES,
             next: None,
             waiting,
             last_paced: None,
         }
     }
 
+    /// Returns the next piece of the body, or `None` at its end, and reports the transfer's
+    /// progress.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
         self.client_wait.end();
-        let piece = self
-            .next_piece()
-            .await
-            .inspect_err(|failure| self.transfer.end(Err(failure.clone())))?;
+        let piece = match self.next_piece().await {
+            Ok(piece) => piece,
+            Err(failure) => {
+                self.transfer.end(Err(failure.clone()));
+                return Err(failure);
+            }
+        };
         let length = piece.as_ref().map_or(0, Bytes::len) as u64;
         self.transfer.advance(length);
-        self.missing -= length;
-        // The server stops asking once it has sent the announced length.
-        if self.missing == 0 {
+        self.remaining -= length;
+        // The transfer ends at its last byte, because the HTTP server stops polling once it has
+        // sent the announced length.
+        if self.remaining == 0 {
             self.transfer.end(Ok(()));
         }
         self.client_wait.begin();
         Ok(piece)
     }
 
+    /// Takes the next piece from the front of the queue, and drops the segments that are used up.
     async fn next_piece(&mut self) -> Result<Option<Bytes>, Failure> {
         loop {
             self.start_more();
             match self.started.front_mut() {
                 None => return Ok(None),
-                Some(Started::Literal(bytes)) if bytes.is_empty() => {}
-                Some(Started::Literal(bytes)) => return Ok(Some(std::mem::take(bytes))),
-                Some(Started::Fetch(fetch)) => {
-                    fetch.was_awaited |= fetch.pieces.is_empty() && fetch.missing > 0;
-                    if let Some(piece) = fetch.pieces.recv().await.transpose()? {
-                        fetch.missing -= piece.len() as u64;
+                Some(StartedSegment::Literal(bytes)) if bytes.is_empty() => {}
+                Some(StartedSegment::Literal(bytes)) => return Ok(Some(std::mem::take(bytes))),
+                Some(StartedSegment::Fetch(fetch)) => {
+                    if fetch.pieces.is_empty() && fetch.remaining > 0 {
+                        fetch.was_awaited = true;
+                    }
+                    if let Some(piece) = fetch.pieces.recv().await {
+                        let piece = piece?;
+                        fetch.remaining -= piece.len() as u64;
                         return Ok(Some(piece));
                     }
-                    if fetch.missing > 0 {
+                    if fetch.remaining > 0 {
                         return Err(Reason::Internal
                             .because("A part of the download was lost. Report this."));
                     }
                     self.ahead -= fetch.length.max(1);
-                    self.max_ahead += if fetch.was_awaited {
-                        2 * fetch.length
-                    } else {
-                        0
-                    };
+                    if fetch.was_awaited {
+                        self.max_ahead += 2 * fetch.length;
+                    }
                 }
             }
             self.started.pop_front();
         }
     }
 
+    /// Starts segments in order, until the next segment may not start yet.
     fn start_more(&mut self) {
         while self.started.len() < MAX_STARTED {
             match self.next.take().or_else(|| self.waiting.next()) {
                 None => return,
-                Some(Segment::Literal(bytes)) => self.started.push_back(Started::Literal(bytes)),
-                Some(Segment::Stored(object, mut range)) => {
-                    let has_started = self.start_fetch(&object, &mut range).is_some();
-                    if !has_started || !range.is_empty() {
+                Some(Segment::Literal(bytes)) => {
+                    self.started.push_back(StartedSegment::Literal(bytes))
+                }
+                Some(Segment::Stored(object, range)) => {
+                    let Some(plan) = self.plan_fetch(&object, range.end - range.start) else {
                         self.next = Some(Segment::Stored(object, range));
-                    }
-                    if !has_started {
                         return;
+                    };
+                    let rest = range.start + plan.length..range.end;
+                    self.start_fetch(object.clone(), range.start, plan);
+                    if !rest.is_empty() {
+                        self.next = Some(Segment::Stored(object, rest));
                     }
                 }
             }
         }
     }
 
-    /// Takes a segment off the front of `range`. Only the segment that the client needs next is sure to start.
-    fn start_fetch(&mut self, object: &Arc<Object>, range: &mut Range<u64>) -> Option<()> {
-        let rest = range.end - range.start;
-        // Under a limit on bandwidth it is the requests that wait, since storage fills the buffers as fast as it can.
-        let paced = self
-            .slot
-            .throttle
-            .bytes_in(PACED_SEGMENT)
-            .filter(|_| !object.ignores_ranges());
-        let max_ahead = paced.map_or(self.max_ahead, |bytes| {
-            self.max_ahead.min(PACED_SEGMENTS_AHEAD * bytes)
-        });
-        let max_length = paced
-            .unwrap_or(u64::MAX)
-            .min(MAX_SEGMENT_BYTES)
-            .min(max_ahead);
-        let mut length = if object.ignores_ranges() {
-            rest
-        } else {
-            rest.min(max_length)
-        };
-        let (turn, memory) = match self.ahead {
-            0 => (None, self.slot.try_read_ahead(length)),
-            ahead if ahead + length > max_ahead => return None,
-            _ if paced.is_some() => (None, Some(self.slot.try_read_ahead(length)?)),
-            _ => (
-                Some(self.slot.try_turn(length)?),
-                Some(self.slot.try_read_ahead(length)?),
-            ),
-        };
-        if memory.is_none() && !object.ignores_ranges() {
-            length = length.min(UNBUDGETED_BYTES);
+    /// Decides how many of the `wanted` bytes to fetch next, and reserves what the fetch needs.
+    /// Returns `None` if the fetch has to wait. The fetch that the client needs next always gets a
+    /// plan.
+    fn plan_fetch(&self, object: &StoredObject, wanted: u64) -> Option<FetchPlan> {
+        // Storage that ignores ranges sends the whole file each time, so such a file takes a single
+        // fetch, which throttles itself.
+        let ignores_ranges = object.ignores_ranges();
+        let mut max_ahead = self.max_ahead;
+        let mut max_length = MAX_FETCH_BYTES;
+        let mut is_paced = false;
+        if !ignores_ranges && let Some(bytes) = self.slot.throttle.bytes_in(PACED_FETCH_TIME) {
+            max_ahead = max_ahead.min(PACED_FETCHES_AHEAD * bytes);
+            max_length = max_length.min(bytes);
+            is_paced = true;
         }
-        // Storage that ignores ranges is read at the client's pace.
+        let mut length = if ignores_ranges {
+            wanted
+        } else {
+            wanted.min(max_length).min(max_ahead)
+        };
+
+        let is_needed_next = self.ahead == 0;
+        if is_needed_next {
+            let memory = self.slot.try_read_ahead(length);
+            if memory.is_none() && !ignores_ranges {
+                length = length.min(UNBUDGETED_BYTES);
+            }
+            return Some(FetchPlan {
+                length,
+                turn: None,
+                memory,
+                is_paced,
+            });
+        }
+        if self.ahead + length > max_ahead {
+            return None;
+        }
+        // A paced fetch takes its turn later, so that it holds no socket while it waits for the
+        // throttle.
+        let turn = if is_paced {
+            None
+        } else {
+            Some(self.slot.try_turn(length)?)
+        };
+        let memory = Some(self.slot.try_read_ahead(length)?);
+        Some(FetchPlan {
+            length,
+            turn,
+            memory,
+            is_paced,
+        })
+    }
+
+    /// Spawns the task that fetches the planned bytes from the offset `start`, and queues the
+    /// fetch.
+    fn start_fetch(&mut self, object: Arc<StoredObject>, start: u64, plan: FetchPlan) {
+        let FetchPlan {
+            length,
+            turn,
+            memory,
+            is_paced,
+        } = plan;
+        // The channel normally takes the whole fetch, even in pieces of one byte, and a failure. A
+        // long fetch without memory, from storage that ignores ranges, is read at the client's pace
+        // instead.
         let has_room = memory.is_some() || length <= UNBUDGETED_BYTES;
-        let (sender, pieces) = mpsc::channel(if has_room { length as usize + 1 } else { 1 });
-        let object = object.clone();
+        let capacity = if has_room { length as usize + 1 } else { 1 };
+        let (sender, pieces) = mpsc::channel(capacity);
         let slot = self.slot.clone();
-        let segment = range.start..range.start + length;
-        range.start = segment.end;
         let previous = self.last_paced.take();
-        let done = paced.map(|_| {
-            self.last_paced
-                .insert(CancellationToken::new())
-                .clone()
-                .drop_guard()
-        });
+        let mut pacing = None;
+        if is_paced {
+            let done = CancellationToken::new();
+            self.last_paced = Some(done.clone());
+            pacing = Some(PacingOrder {
+                previous,
+                _done: done.drop_guard(),
+            });
+        }
         let task = tokio::spawn(async move {
-            if let Some(_done) = done {
-                OptionFuture::from(previous.as_ref().map(CancellationToken::cancelled)).await;
+            if let Some(order) = pacing {
+                if let Some(previous) = &order.previous {
+                    previous.cancelled().await;
+                }
                 slot.throttle.clone().pass(length).await;
             }
             let (_turn, in_flight) = match turn {
                 Some(turn) => turn,
                 None => slot.turn(length).await,
             };
-            match object.read(segment, &sender).await {
+            match object.read(start..start + length, &sender).await {
                 Ok(()) => in_flight.finish(),
-                Err(failure) => drop(sender.send(Err(failure)).await),
+                Err(failure) => {
+                    // The send fails only if the download has been dropped.
+                    let _ = sender.send(Err(failure)).await;
+                }
             }
         });
         self.ahead += length.max(1);
-        let _task = AbortOnDropHandle::new(task);
-        let fetch = Fetch {
+        self.started.push_back(StartedSegment::Fetch(RangeFetch {
             pieces,
             length,
-            missing: length,
+            remaining: length,
             was_awaited: false,
             _memory: memory,
-            _task,
-        };
-        self.started.push_back(Started::Fetch(fetch));
-        Some(())
+            _task: AbortOnDropHandle::new(task),
+        }));
     }
 }

@@ -1,4 +1,5 @@
-//! Writing the headers of a tar: ustar, with pax records for what ustar cannot hold.
+//! Writes the headers of a tar in the ustar format, with pax records for the values that ustar
+//! cannot hold.
 
 use std::time::SystemTime;
 
@@ -8,39 +9,44 @@ use tar::{EntryType, Header};
 use crate::files::dates;
 
 const BLOCK: usize = 512;
+/// Gives the size of ustar's name field.
 const NAME_BYTES: usize = 100;
-/// Eleven octal digits.
+/// Gives the largest size or time that fits into ustar's eleven octal digits.
 const MAX_NUMBER: u64 = (1 << 33) - 1;
+/// Holds the two blocks of zeros that end a tar.
 pub const END_OF_ARCHIVE: Bytes = Bytes::from_static(&[0; 2 * BLOCK]);
 
+/// Describes one entry of a tar.
 pub struct TarHeader<'a> {
     pub path: &'a str,
-    /// `None` for a folder.
+    /// Holds the file's size, or `None` for a folder.
     pub size: Option<u64>,
     pub modified: SystemTime,
 }
 
 impl TarHeader<'_> {
-    /// Of the header, the file and its padding together.
+    /// Returns the length of the whole entry: the header, the file and its padding. Returns `None`
+    /// if the length overflows.
     pub fn length(&self) -> Option<u64> {
         let header = match self.records().len() {
             0 => BLOCK,
+            // The pax records have a header block too, and are padded to whole blocks.
             records => 2 * BLOCK + records.next_multiple_of(BLOCK),
         };
-        self.size
+        let padded_size = self
+            .size
             .unwrap_or(0)
-            .checked_next_multiple_of(BLOCK as u64)?
-            .checked_add(header as u64)
+            .checked_next_multiple_of(BLOCK as u64)?;
+        padded_size.checked_add(header as u64)
     }
 
+    /// Returns the bytes that come before the file's bytes.
     pub fn header(&self) -> Bytes {
         let records = self.records();
         let mut bytes = Vec::new();
         if !records.is_empty() {
-            bytes.extend_from_slice(
-                self.block("PaxHeader", EntryType::XHeader, records.len() as u64)
-                    .as_bytes(),
-            );
+            let pax_block = self.block("PaxHeader", EntryType::XHeader, records.len() as u64);
+            bytes.extend_from_slice(pax_block.as_bytes());
             bytes.extend_from_slice(records.as_bytes());
             bytes.resize(bytes.len().next_multiple_of(BLOCK), 0);
         }
@@ -49,22 +55,26 @@ impl TarHeader<'_> {
         } else {
             EntryType::Directory
         };
-        bytes.extend_from_slice(
-            self.block(&self.name(), kind, self.size.unwrap_or(0))
-                .as_bytes(),
-        );
+        let block = self.block(&self.name(), kind, self.size.unwrap_or(0));
+        bytes.extend_from_slice(block.as_bytes());
         bytes.into()
     }
 
-    /// What follows the file's bytes.
+    /// Returns the zeros that fill the file's last block.
     pub fn padding(&self) -> Bytes {
-        END_OF_ARCHIVE.slice(..(self.size.unwrap_or(0).wrapping_neg() % BLOCK as u64) as usize)
+        let in_last_block = (self.size.unwrap_or(0) % BLOCK as u64) as usize;
+        let zeros = (BLOCK - in_last_block) % BLOCK;
+        END_OF_ARCHIVE.slice(..zeros)
     }
 
+    /// Returns the entry's name, which ends with a slash for a folder.
     fn name(&self) -> String {
-        [self.path, if self.size.is_some() { "" } else { "/" }].concat()
+        let slash = if self.size.is_some() { "" } else { "/" };
+        [self.path, slash].concat()
     }
 
+    /// Builds one ustar header block. A name or time that does not fit is cut, and a pax record
+    /// then holds the full value.
     fn block(&self, name: &str, kind: EntryType, size: u64) -> Header {
         let mut header = Header::new_ustar();
         let name = &name[..name.floor_char_boundary(NAME_BYTES)];
@@ -79,11 +89,12 @@ impl TarHeader<'_> {
         header
     }
 
-    /// Without a record, Windows' tar reads a name that is not ASCII in the local code page.
+    /// Returns the pax records that the entry needs, which is usually none.
     fn records(&self) -> String {
         let name = self.name();
         let seconds = dates::seconds(self.modified);
         let mut records = String::new();
+        // Without a record, Windows' tar reads a name that is not ASCII in the local code page.
         if !name.is_ascii() || name.len() > NAME_BYTES {
             records += &record("path", name);
         }
@@ -97,14 +108,15 @@ impl TarHeader<'_> {
     }
 }
 
-/// A record starts with its length, which counts its own digits.
+/// Formats one pax record. A record starts with its total length, which includes the digits of that
+/// length.
 fn record(key: &str, value: impl std::fmt::Display) -> String {
     let rest = format!(" {key}={value}\n");
     let digits = |number: usize| number.ilog10() as usize + 1;
-    format!(
-        "{}{rest}",
-        rest.len() + digits(rest.len() + digits(rest.len()))
-    )
+    // Adding the digits can carry the length over to one more digit, so they are counted twice.
+    let estimate = rest.len() + digits(rest.len());
+    let length = rest.len() + digits(estimate);
+    format!("{length}{rest}")
 }
 
 #[cfg(test)]
@@ -130,15 +142,20 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn any_safe_path_and_size_can_be_read_back(raw in r"a(/|\.|\.\.|é|a| |x{48}|x{95}){0,16}", size in 0..1u64 << 35) {
+        fn any_safe_path_and_size_can_be_read_back(
+            raw in r"a(/|\.|\.\.|é|a| |x{48}|x{95}){0,16}",
+            size in 0..1u64 << 35,
+        ) {
             let path = make_safe(&raw);
-            let written = TarHeader { path: &path, size: Some(size), modified: SystemTime::UNIX_EPOCH };
+            let modified = SystemTime::UNIX_EPOCH;
+            let written = TarHeader { path: &path, size: Some(size), modified };
             let bytes = written.header();
             let mut archive = tar::Archive::new(&bytes[..]);
             let entry = archive.entries().unwrap().next().unwrap().unwrap();
             prop_assert_eq!((&*entry.path_bytes(), entry.size()), (path.as_bytes(), size));
             prop_assert_eq!(entry.raw_file_position(), bytes.len() as u64);
-            prop_assert_eq!(written.length(), Some((bytes.len() + written.padding().len()) as u64 + size));
+            let overhead = (bytes.len() + written.padding().len()) as u64;
+            prop_assert_eq!(written.length(), Some(overhead + size));
         }
     }
 }

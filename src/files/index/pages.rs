@@ -1,4 +1,4 @@
-//! The indexes as HTML.
+//! Renders the indexes of packages as HTML.
 
 use bytesize::ByteSize;
 use maud::{Markup, html};
@@ -10,54 +10,84 @@ use crate::files::target::Target;
 use crate::masv::Listing;
 use crate::page;
 
-fn words(listing: Listing) -> (&'static str, &'static str) {
+fn title(listing: Listing) -> &'static str {
     match listing {
-        Listing::Inbox => ("Inbox", "What others have sent to your portals."),
-        Listing::Sent => ("Sent", "What your teams have sent."),
+        Listing::Inbox => "Inbox",
+        Listing::Sent => "Sent",
     }
 }
 
-/// `lists` are those that the client may read.
+fn description(listing: Listing) -> &'static str {
+    match listing {
+        Listing::Inbox => "What others have sent to your portals.",
+        Listing::Sent => "What your teams have sent.",
+    }
+}
+
+/// Renders `/files/`, with a link to each of the `lists` that the client may read.
 pub fn top(lists: &[Listing]) -> String {
     let body = html! {
         nav aria-label="Breadcrumbs" { a href="/_proxy/" { "masv-proxy" } }
         h1 { "Packages" }
         @for listing in lists {
-            @let (title, description) = words(*listing);
-            h2 { a href=(location(*listing)) { (title) } }
-            p { (description) }
+            h2 { a href=(location(*listing)) { (title(*listing)) } }
+            p { (description(*listing)) }
         }
         @if lists.is_empty() {
-            p.notice { "This client's role does not let it list packages. That takes the role read-only or download." }
+            p.notice {
+                "This client's role does not let it list packages. That takes the role read-only \
+                 or download."
+            }
         }
         h2 { "A mailed link" }
         p {
-            "In the link, replace " code { "https://get.massive.io" } " with this proxy's address and "
+            "In the link, replace " code { "https://get.massive.io" }
+            " with this proxy's address and "
             code { "/files/links" } "."
         }
     };
     page::whole("Packages", body)
 }
 
+/// Renders one page of an index, with a form that shows the request's filters.
 pub fn list(listing: Listing, index: &Index, target: &Target) -> String {
-    let title = words(listing).0;
+    let title = title(listing);
     let given = |name| target.value(name).ok().flatten();
     let body = html! {
         nav aria-label="Breadcrumbs" { a href="/files/" { "Packages" } }
         h1 { (title) }
         form action=(location(listing)) {
-            label { "Since" input name="since" size="12" placeholder="7d or a date" value=[given("since")]; }
+            label {
+                "Since"
+                input name="since" size="12" placeholder="7d or a date" value=[given("since")];
+            }
             @if matches!(listing, Listing::Inbox) {
-                label { "Portal" input name="portal" size="12" placeholder="subdomain" value=[given("portal")]; }
+                label {
+                    "Portal"
+                    input name="portal" size="12" placeholder="subdomain" value=[given("portal")];
+                }
             }
             @if let Some(team) = given("team") { input type="hidden" name="team" value=(team); }
             button { "Filter" }
         }
         @if index.packages.is_empty() {
-            p.quiet { @if index.next.is_some() { "No package on this page matches." } @else { "There are no packages here." } }
+            p.quiet {
+                @if index.next.is_some() {
+                    "No package on this page matches."
+                } @else {
+                    "There are no packages here."
+                }
+            }
         } @else {
             table {
-                thead { tr { th { "Name and sender" } th.short.minor { "Sent" } th.short.minor { "Expiry" } th.number { "Size" } } }
+                thead {
+                    tr {
+                        th { "Name and sender" }
+                        th.short.minor { "Sent" }
+                        th.short.minor { "Expiry" }
+                        th.number { "Size" }
+                    }
+                }
                 tbody { @for package in &index.packages { (row(package)) "\n" } }
             }
         }
@@ -72,8 +102,12 @@ fn row(package: &Details) -> Markup {
     html! {
         tr {
             td {
-                a href={ "/files/packages/" (encode(&package.id)) "/" } { bdi { (package.title()) } }
-                @if let Some((state, _)) = package.obstacle() { " " span.badge.warn { (state) } }
+                a href={ "/files/packages/" (encode(&package.id)) "/" } {
+                    bdi { (package.title()) }
+                }
+                @if let Some((state, _)) = package.obstacle() {
+                    " " span.badge.warn { (state) }
+                }
                 @if let Some(sender) = &package.sender { div.quiet { bdi { (sender) } } }
                 @if let Some(created) = &created { div.quiet.narrow { "Sent " (created) } }
                 @if let Some(expiry) = &expiry { div.quiet.narrow { "Expiry " (expiry) } }
