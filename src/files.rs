@@ -1,7 +1,8 @@
-//! Uploads and downloads in one call, under `/files/`.
+//! Serves the file endpoints under `/files/`, which upload or download in a single call.
 //!
-//! The handlers follow MASV's protocol for the client. Every call to MASV goes through the same policy and broker as
-//! the client's own would. The bytes go to and from storage with reqwest.
+//! The handlers follow MASV's transfer protocol on the client's behalf. Every call to MASV goes
+//! through the same policy and broker as a call from the client would. The bytes go to and from
+//! MASV's storage with reqwest.
 
 mod api;
 mod blocking;
@@ -29,7 +30,7 @@ use axum::Router;
 use axum::extract::{Request, State};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post, put};
+use axum::routing::{MethodRouter, get, post, put};
 use http::header::ALLOW;
 use http::{Method, Uri};
 use tokio_util::task::AbortOnDropHandle;
@@ -41,77 +42,110 @@ pub use catalog::Details;
 pub use context::FileEngine;
 use context::Shared;
 pub use download::tar_header::{END_OF_ARCHIVE, TarHeader};
-pub use transfers::{Progress, TransferStatus};
+pub use transfers::{TransferProgress, TransferStatus};
 pub use upload::{MANIFEST, NOT_DELIVERED_YET};
 
-/// A reload makes a new router, so that no file list outlives the roles under which it was read.
+/// Builds the router of the file endpoints, and starts the sweep that cleans up after uploads.
+///
+/// A reload builds a new router with an empty catalog, so that no cached file list outlives the
+/// roles under which it was read.
 pub fn router(files: Arc<FileEngine>, service: ApiService) -> Router {
-    let in_package = get(download::get).put(upload::to_package);
-    let with_path = ["", "/", "/{*path}"].as_slice();
-    let routes = [
-        ("/files/new", with_path, put(upload::to_team)),
-        ("/files/portals/{id}", with_path, put(upload::to_portal)),
-        ("/files/packages/{id}", with_path, in_package),
-        ("/files/links/{id}", &["", "/"], get(link::open)),
-        (
-            "/files/links/{id}/password",
-            &[""],
-            post(link::open_with_form),
-        ),
-        ("/files", &["", "/"], get(index::top)),
-        ("/files/inbox", &["", "/"], get(index::inbox)),
-        ("/files/sent", &["", "/"], get(index::sent)),
-    ];
+    const EXACT: &[&str] = &[""];
+    const OPTIONAL_SLASH: &[&str] = &["", "/"];
+    const ANY_PATH: &[&str] = &["", "/", "/{*path}"];
+
     let mut router = Router::new();
-    for (root, endings, handlers) in routes {
-        let handlers = handlers.route_layer(from_fn_with_state(Arc::from(root), record));
-        for ending in endings {
-            router = router.route(&format!("{root}{ending}"), handlers.clone());
-        }
-    }
-    let state = Shared {
+    add_routes(&mut router, "/files/new", ANY_PATH, put(upload::to_team));
+    add_routes(
+        &mut router,
+        "/files/portals/{id}",
+        ANY_PATH,
+        put(upload::to_portal),
+    );
+    let in_package = get(download::get).put(upload::to_package);
+    add_routes(&mut router, "/files/packages/{id}", ANY_PATH, in_package);
+    add_routes(
+        &mut router,
+        "/files/links/{id}",
+        OPTIONAL_SLASH,
+        get(link::open),
+    );
+    add_routes(
+        &mut router,
+        "/files/links/{id}/password",
+        EXACT,
+        post(link::open_with_form),
+    );
+    add_routes(&mut router, "/files", OPTIONAL_SLASH, get(index::top));
+    add_routes(
+        &mut router,
+        "/files/inbox",
+        OPTIONAL_SLASH,
+        get(index::inbox),
+    );
+    add_routes(&mut router, "/files/sent", OPTIONAL_SLASH, get(index::sent));
+
+    let mut state = Shared {
         files,
         service,
         catalog: Arc::default(),
         _sweep: None,
     };
-    let sweep = AbortOnDropHandle::new(tokio::spawn(upload::sweep_regularly(state.clone())));
-    let state = Shared {
-        _sweep: Some(sweep.into()),
-        ..state
-    };
+    // The sweep's copy of the state lacks the sweep's handle. Otherwise the task would keep itself
+    // alive after the router is dropped.
+    let sweep = tokio::spawn(upload::sweep_regularly(state.clone()));
+    state._sweep = Some(Arc::new(AbortOnDropHandle::new(sweep)));
     router
         .method_not_allowed_fallback(wrong_method)
         .fallback(unknown_path)
         .with_state(state)
 }
 
-/// Fills in the access log's entry. A transfer counts as allowed unless the policy refuses one of its steps.
-async fn record(State(route): State<Arc<str>>, request: Request, next: Next) -> Response {
+/// Routes `root` with each of the `endings` to `handlers`. The access log shows `root` as the
+/// route.
+fn add_routes(
+    router: &mut Router<Shared>,
+    root: &str,
+    endings: &[&str],
+    handlers: MethodRouter<Shared>,
+) {
+    let handlers = handlers.route_layer(from_fn_with_state(Arc::from(root), fill_log_entry));
+    for ending in endings {
+        let path = format!("{root}{ending}");
+        *router = std::mem::take(router).route(&path, handlers.clone());
+    }
+}
+
+/// Fills in the route and the verdict of the access log's entry. A transfer counts as allowed
+/// unless the policy refuses one of its steps.
+async fn fill_log_entry(State(route): State<Arc<str>>, request: Request, next: Next) -> Response {
     let extensions = request.extensions().clone();
     LogEntry::update(&extensions, |fields| {
-        (fields.route, fields.is_allowed) = (Some(route), true)
+        fields.route = Some(route);
+        fields.is_allowed = true;
     });
     let response = next.run(request).await;
-    let reason = response
-        .extensions()
-        .get::<Failure>()
-        .map(|failure| failure.reason);
-    if matches!(reason, Some(Reason::RoleForbids | Reason::DeniedByPattern)) {
+    if let Some(failure) = response.extensions().get::<Failure>()
+        && matches!(
+            failure.reason,
+            Reason::RoleForbids | Reason::DeniedByPattern
+        )
+    {
         LogEntry::update(&extensions, |fields| fields.is_allowed = false);
     }
     response
 }
 
-pub const USAGE: &str = "Upload with PUT /files/new/PATH, /files/portals/SUBDOMAIN/PATH or /files/packages/ID/PATH. \
-                     Download with GET /files/packages/ID/PATH or /files/links/LINK?secret=SECRET. \
-                     Find a package with GET /files/.";
+/// Tells a client that used a wrong path or method which file endpoints exist.
+pub const USAGE: &str = "Upload with PUT /files/new/PATH, /files/portals/SUBDOMAIN/PATH or \
+                         /files/packages/ID/PATH. Download with GET /files/packages/ID/PATH or \
+                         /files/links/LINK?secret=SECRET. Find a package with GET /files/.";
 
 async fn wrong_method(method: Method) -> Response {
     let mut response = Reason::MethodNotAllowed
         .because(format!("This path takes no {method}. {USAGE}"))
         .into_response();
-    // The router fills in the methods of this path.
+    // axum adds an `Allow` header with this path's methods only if the response has none.
     response.headers_mut().remove(ALLOW);
     response
 }

@@ -1,4 +1,4 @@
-//! Calls to MASV that are made in a client's name, through the proxy's own policy and broker.
+//! Makes calls to MASV in a client's name, through the proxy's policy and broker.
 
 use std::borrow::Borrow;
 use std::sync::Arc;
@@ -20,10 +20,12 @@ use crate::failure::{Failure, MasvError, Reason};
 use crate::masv::{AnyCall, ApiPath, Call, ErrorBody, PackageNames, Role};
 use crate::proxy::{AccessWatch, ApiService, Caller, OnBehalf, Permit, is_revocation};
 
-/// File lists are read as a stream, and have their own limit.
+/// Limits a reply that is read whole. File lists are streamed, and have a separate limit.
 const MAX_REPLY_BYTES: usize = 16 << 20;
+/// Sets how long to wait after a 429 that has no usable `Retry-After`.
+const DEFAULT_RETRY_AFTER: Duration = Duration::from_secs(5);
 
-/// Makes `text` fit for one segment of a URL's path, or for a value in its query.
+/// Percent-encodes `text` for use as one segment of a URL's path, or as a value in its query.
 pub fn encode(text: &str) -> PercentEncode<'_> {
     const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
         .remove(b'-')
@@ -33,9 +35,10 @@ pub fn encode(text: &str) -> PercentEncode<'_> {
     utf8_percent_encode(text, RESERVED)
 }
 
+/// Says how a call to MASV failed, which decides whether the call may be repeated.
 #[derive(Clone)]
 pub enum CallError {
-    /// The call had no effect, and another like it would fare no better.
+    /// The call had no effect, and repeating it would not help.
     Refused(Failure),
     /// The call had no effect, and may succeed later.
     Unavailable(Failure),
@@ -59,18 +62,22 @@ impl Borrow<Failure> for CallError {
     }
 }
 
+/// Calls MASV in the name of one client, with retries.
 #[derive(Clone)]
 pub struct ClientApi {
     service: ApiService,
     caller: Arc<Caller>,
     pub retries: RetryPolicy,
-    /// If this is set, no call is sent or repeated once that client has gone.
+    /// Tracks the client that waits for the result. If the field is set, no call is sent or
+    /// repeated once that client has gone.
     pub waiting_client: Option<Presence>,
-    /// If this is set, no call that adds to a package or delivers it is sent once a reload forbids that.
+    /// Watches the client's rights across reloads. If the field is set, a call that adds to a
+    /// package or delivers it is not sent once a reload forbids that call.
     pub access: Option<AccessWatch>,
-    /// The caller as logs show it, if the calls are made for a request.
+    /// Names the caller as the logs show it. The field is `None` if no request caused the calls.
     pub peer: Option<Arc<str>>,
-    /// How much will be fetched with a download blueprint. The audit log has no line for one that has no size here.
+    /// Tells the audit log how many bytes will be fetched with a download blueprint (a pre-signed
+    /// request to storage). With `None`, the audit log gets no line for the blueprint.
     pub download_bytes: Option<u64>,
 }
 
@@ -95,11 +102,13 @@ impl ClientApi {
         self.service.package_names()
     }
 
+    /// Sends `call` with retries, and returns the body of the reply.
     pub async fn send(&self, call: &AnyCall) -> Result<Bytes, CallError> {
         self.repeat(call, || self.send_once(call)).await
     }
 
-    /// Repeats an `attempt` at `call` for as long as that is safe and may help.
+    /// Runs `attempt`, which makes `call` once, and retries it for as long as that is safe and may
+    /// help.
     pub async fn repeat<T, F>(
         &self,
         call: &AnyCall,
@@ -108,24 +117,26 @@ impl ClientApi {
     where
         F: Future<Output = Result<T, CallError>>,
     {
-        let judge = |error| match error {
+        let to_setback = |error| match error {
             CallError::Unavailable(_) => Setback::Transient(error),
             CallError::Uncertain(_) if call.is_idempotent => Setback::Transient(error),
             CallError::Uncertain(_) | CallError::Refused(_) => Setback::Final(error),
         };
-        self.retries.run(|_| attempt().map_err(judge)).await
+        self.retries.run(|_| attempt().map_err(to_setback)).await
     }
 
+    /// Sends `call` with retries, and parses the reply.
     pub async fn fetch<T: DeserializeOwned>(&self, call: &Call<T>) -> Result<T, CallError> {
         parse(call, &self.send(call).await?)
     }
 
-    /// Makes one attempt, and reads the reply.
+    /// Sends `call` without retries, and parses the reply.
     pub async fn fetch_once<T: DeserializeOwned>(&self, call: &Call<T>) -> Result<T, CallError> {
         parse(call, &self.send_once(call).await?)
     }
 
-    /// The role under which the client may make `call`. It does not ask who created the package.
+    /// Returns the role under which the client may make `call`, or the policy's refusal. The check
+    /// ignores who created the package.
     pub fn role_for(&self, call: &AnyCall) -> Result<Role, Failure> {
         let Caller { client, table, .. } = self.caller();
         let path = ApiPath::parse(call.path())?;
@@ -133,7 +144,7 @@ impl ClientApi {
         Ok(Permit::decide(client, table, &call.method, &path, &route)?.role)
     }
 
-    /// Makes one attempt, and leaves the body of a successful reply unread.
+    /// Sends `call` without retries, and returns the unread body of a successful reply.
     pub async fn open(&self, call: &AnyCall) -> Result<Body, CallError> {
         if let Some(client) = &self.waiting_client {
             client.check().map_err(CallError::Refused)?;
@@ -144,28 +155,25 @@ impl ClientApi {
             peer: self.peer.as_deref().map(str::to_owned),
             download_bytes: self.download_bytes,
         };
-        let (head, body) = self
+        let reply = self
             .service
             .send(self.caller.clone(), request, on_behalf)
-            .await
-            .map_err(classify)?
-            .into_parts();
+            .await;
+        let (head, body) = reply.map_err(classify)?.into_parts();
         if head.status.is_success() {
             return Ok(body);
         }
-        Err(refusal(
-            call,
-            &head,
-            &axum::body::to_bytes(body, MAX_REPLY_BYTES)
-                .await
-                .unwrap_or_default(),
-        ))
+        let body = axum::body::to_bytes(body, MAX_REPLY_BYTES).await;
+        Err(refusal(call, &head, &body.unwrap_or_default()))
     }
 
-    /// Reading and deleting stay allowed, so that an upload which was stopped can clean up.
+    /// Fails if a reload has taken away the client's right to make `call`. Reading and deleting
+    /// stay allowed, so that a stopped upload can clean up.
     async fn check_access(&self, call: &AnyCall) -> Result<(), CallError> {
-        let is_cleanup = matches!(call.method, Method::GET | Method::DELETE);
-        let Some(access) = self.access.as_ref().filter(|_| !is_cleanup) else {
+        if matches!(call.method, Method::GET | Method::DELETE) {
+            return Ok(());
+        }
+        let Some(access) = &self.access else {
             return Ok(());
         };
         match access.check(std::slice::from_ref(call)).boxed().await {
@@ -183,6 +191,7 @@ impl ClientApi {
         }
     }
 
+    /// Sends `call` without retries, and returns the body of the reply.
     pub async fn send_once(&self, call: &AnyCall) -> Result<Bytes, CallError> {
         let body = axum::body::to_bytes(self.open(call).await?, MAX_REPLY_BYTES).await;
         body.map_err(|_| {
@@ -195,7 +204,7 @@ impl ClientApi {
     }
 }
 
-/// Serde's message is left out of the error, since it quotes the reply.
+/// Parses the JSON of a reply. The error leaves out serde's message, which would quote the reply.
 fn parse<T: DeserializeOwned>(call: &Call<T>, reply: &[u8]) -> Result<T, CallError> {
     serde_json::from_slice(reply).map_err(|_| {
         let detail = format!(
@@ -206,7 +215,8 @@ fn parse<T: DeserializeOwned>(call: &Call<T>, reply: &[u8]) -> Result<T, CallErr
     })
 }
 
-/// Names the file that a failed call was for.
+/// Returns a function for `map_err` that adds the file's path to a failure.
+// RENAME with_file_path
 pub fn about<E: Into<Failure>>(path: &str) -> impl FnOnce(E) -> Failure {
     move |error| {
         error
@@ -215,7 +225,7 @@ pub fn about<E: Into<Failure>>(path: &str) -> impl FnOnce(E) -> Failure {
     }
 }
 
-/// Sorts an error of the proxy's own.
+/// Decides what a failure that the proxy itself raised means for a retry.
 fn classify(failure: Failure) -> CallError {
     match failure.reason {
         Reason::UpstreamUnreachable | Reason::UpstreamRateLimited | Reason::StoreUnavailable => {
@@ -229,31 +239,17 @@ fn classify(failure: Failure) -> CallError {
     }
 }
 
-/// Turns an error of MASV's into one that names the step, since the client did not make that call itself.
+/// Turns an error reply from MASV into a failure that names the step, because the client did not
+/// make that call itself.
 fn refusal(call: &AnyCall, head: &Parts, body: &[u8]) -> CallError {
-    let mut error = head
-        .extensions
-        .get::<Arc<MasvError>>()
-        .map(|error| MasvError::clone(error))
-        .unwrap_or_default();
-    let quote = |message: &str| format!(" ({message:?})");
-    if error.message.is_none() {
-        let secrets = call.secrets();
-        let secrets = Vec::from_iter(secrets.iter().map(String::as_str));
-        error.private_quote = ErrorBody::parse(body)
-            .message_without(&secrets)
-            .as_deref()
-            .map(quote);
-    }
-    let quoted = error
-        .message
-        .as_deref()
-        .map(quote)
-        .or(error.private_quote.clone());
+    let error = masv_error(call, head, body);
+    let quoted = match &error.message {
+        Some(message) => quote(message),
+        None => error.private_quote.clone().unwrap_or_default(),
+    };
     let fact = format!(
-        "MASV answered {}{} to the call to {}.",
+        "MASV answered {}{quoted} to the call to {}.",
         head.status.as_u16(),
-        quoted.unwrap_or_default(),
         call.purpose
     );
     let failure = |reason: Reason, remedy| {
@@ -262,33 +258,63 @@ fn refusal(call: &AnyCall, head: &Parts, body: &[u8]) -> CallError {
             .caused_by(Some(error.into()))
     };
     match head.status {
-        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => CallError::Refused(failure(
-            Reason::UpstreamDenied,
-            match call.path().split('/').nth(2) {
-                Some("links") => {
-                    "Check the link's secret and X-Link-Password. It may also be expired or used up."
-                }
-                Some("portals" | "subdomains") => {
-                    "Check the portal's X-Access-Code, or the account's rights."
-                }
-                _ => "Check the account's rights.",
-            },
-        )),
+        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
+            CallError::Refused(failure(Reason::UpstreamDenied, remedy_for_denial(call)))
+        }
         StatusCode::NOT_FOUND => {
             CallError::Refused(failure(Reason::NotFound, "Check the id or the name."))
         }
         StatusCode::TOO_MANY_REQUESTS => {
-            let seconds = head
-                .headers
-                .get(RETRY_AFTER)
-                .and_then(|value| value.to_str().ok()?.parse().ok());
+            let wait = retry_after(head).unwrap_or(DEFAULT_RETRY_AFTER);
             let failure = failure(Reason::UpstreamRateLimited, "Try again later.");
-            CallError::Unavailable(failure.retry_after(Duration::from_secs(seconds.unwrap_or(5))))
+            CallError::Unavailable(failure.retry_after(wait))
         }
         status if status.is_client_error() => CallError::Refused(failure(
             Reason::UpstreamRefused,
-            "Check the request. Only an open package takes files, and only a finalized one can be downloaded.",
+            "Check the request. Only an open package takes files, and only a finalized one can be \
+             downloaded.",
         )),
         _ => CallError::Uncertain(failure(Reason::UpstreamError, "Try again later.")),
     }
+}
+
+/// Returns what the proxy's layers noted about an error reply.
+///
+/// The layers note no message if the call may have carried a client's secret. The message is then
+/// read from `body`, without the call's secrets, and kept as a quote that only this client sees.
+fn masv_error(call: &AnyCall, head: &Parts, body: &[u8]) -> MasvError {
+    let mut error = match head.extensions.get::<Arc<MasvError>>() {
+        Some(noted) => MasvError::clone(noted),
+        None => MasvError::default(),
+    };
+    if error.message.is_none() {
+        let secrets = call.secrets();
+        let secrets = Vec::from_iter(secrets.iter().map(String::as_str));
+        let message = ErrorBody::parse(body).message_without(&secrets);
+        error.private_quote = message.as_deref().map(quote);
+    }
+    error
+}
+
+fn quote(message: &str) -> String {
+    format!(" ({message:?})")
+}
+
+/// Returns advice for a 401 or 403, chosen by the segment that follows `/v1/` in the call's path.
+fn remedy_for_denial(call: &AnyCall) -> &'static str {
+    match call.path().split('/').nth(2) {
+        Some("links") => {
+            "Check the link's secret and X-Link-Password. It may also be expired or used up."
+        }
+        Some("portals" | "subdomains") => {
+            "Check the portal's X-Access-Code, or the account's rights."
+        }
+        _ => "Check the account's rights.",
+    }
+}
+
+/// Reads a `Retry-After` header that gives a number of seconds.
+fn retry_after(head: &Parts) -> Option<Duration> {
+    let text = head.headers.get(RETRY_AFTER)?.to_str().ok()?;
+    text.parse().ok().map(Duration::from_secs)
 }

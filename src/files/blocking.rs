@@ -1,19 +1,22 @@
-//! Work that would hold up other requests: hashing, sorting a long list, and the disk.
+//! Moves work off the async threads if it would hold up other requests: hashing, sorting a long
+//! list, and disk access.
 
 use std::io;
 
 use tokio::sync::Semaphore;
 
-/// The allocator keeps megabytes for each thread, and tokio would start hundreds.
+/// Limits the threads for blocking work. Tokio would start hundreds, and the allocator keeps
+/// megabytes for each thread.
 const MAX_THREADS: usize = 8;
 
-/// Runs `work` on one of a few threads.
+/// Runs `work` on a blocking thread, after waiting until fewer than `MAX_THREADS` are busy.
 pub async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
     static THREADS: Semaphore = Semaphore::const_new(MAX_THREADS);
     if cfg!(test) {
-        // Threads end in any order, and tests on paused time must be repeatable.
+        // Tests run the work inline. Threads end in any order, which would make tests on paused
+        // time unrepeatable.
         return work();
     }
     let permit = THREADS

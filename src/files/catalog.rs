@@ -1,7 +1,10 @@
-//! Packages' file lists, kept briefly so that a mirror of many files does not list once for each.
+//! Caches packages' file lists briefly, so that a tool that mirrors many files does not cause a
+//! call to MASV for each file.
 //!
-//! Clients share no lists, since each may see different packages. The quota's file sizes (`proxy/grants/sizes.rs`) are
-//! kept apart from these, because they are read without regard to what the client may list.
+//! Clients share no lists, because each client may see different packages. So the cache has a
+//! [`ListSlot`] for each pair of a package and a client. The file sizes for the quota
+//! (`proxy/grants/sizes.rs`) have a separate cache, because they are read without regard to what
+//! the client may list.
 
 mod details;
 mod slot;
@@ -17,29 +20,32 @@ use tokio::time::Instant;
 
 use super::api::{CallError, ClientApi};
 use super::blocking::blocking;
-use super::tree::{File, Item, ListMemory, NoRoom, Tree};
+use super::tree::{File, ListMemory, NoRoom, Tree, TreeItem};
 use crate::failure::{Failure, Reason};
 use crate::masv::{Call, ListReader, Listed};
 use crate::single_flight::SingleFlight;
 pub use details::Details;
 use details::DetailsCache;
 pub use slot::MAX_AGE;
-use slot::{DatedTree, Slot, refusal};
+use slot::{DatedTree, ListSlot, no_room_failure};
 
-/// The lists of one package, by the name of the client.
-type PackageSlots = HashMap<Arc<str>, Arc<Mutex<Slot>>>;
+/// Holds the slots of one package, by the name of the client.
+type PackageSlots = HashMap<Arc<str>, Arc<Mutex<ListSlot>>>;
 
+/// Caches the file lists and the details of packages.
 #[derive(Default)]
 pub struct Catalog {
-    /// The package that was fetched longest ago comes first, so pruning and evicting need no scan.
+    /// Holds the slots by package id. The package that was fetched longest ago comes first, so
+    /// pruning and evicting need no scan.
     packages: Mutex<LinkedHashMap<String, PackageSlots>>,
-    /// The fetches under way, by the id of their slot.
+    /// Lets concurrent callers share one fetch. The key is the id of the slot.
     fetches: SingleFlight<u64, Result<DatedTree, CallError>>,
     pub details: DetailsCache,
 }
 
 impl Catalog {
-    /// Returns a list that MASV was asked for at most `max_age` before this call.
+    /// Returns the package's file list. A cached list is used if MASV was asked for it at most
+    /// `max_age` ago.
     pub async fn tree(
         self: &Arc<Self>,
         api: &ClientApi,
@@ -49,7 +55,7 @@ impl Catalog {
         self.tree_since(api, package, Instant::now(), max_age).await
     }
 
-    /// Returns a list that MASV was asked for at most `max_age` before `asked`.
+    /// Returns a file list that MASV was asked for no earlier than `max_age` before `asked`.
     pub async fn tree_since(
         self: &Arc<Self>,
         api: &ClientApi,
@@ -57,31 +63,34 @@ impl Catalog {
         asked: Instant,
         max_age: Duration,
     ) -> Result<Arc<Tree>, CallError> {
-        // A fetch that is joined may have begun too early. The next one has not.
+        // The caller may join a fetch that began too early for it. The loop then goes round again,
+        // and the next fetch is recent enough.
         loop {
             let slot = self.slot(api, package);
-            if let Some(answer) = slot.lock().answer(asked, max_age) {
-                return answer;
+            if let Some(result) = slot.lock().cached_result(asked, max_age) {
+                return result;
             }
             let id = slot.lock().id;
             let fetch = self
                 .clone()
                 .refresh(api.clone(), package.to_owned(), slot.clone());
-            let is_done = || slot.lock().answer(asked, max_age).is_some();
-            let Some(fetch) = self
+            let is_done = || slot.lock().cached_result(asked, max_age).is_some();
+            let shared_fetch = self
                 .fetches
-                .run_unless(is_done, id, None, async { Ok(fetch.await) })
-            else {
+                .run_unless(is_done, id, None, async { Ok(fetch.await) });
+            let Some(shared_fetch) = shared_fetch else {
                 continue;
             };
-            let list = fetch.await.map_err(CallError::Refused)??;
+            let outcome = shared_fetch.await.map_err(CallError::Refused)?;
+            let list = outcome?;
             if list.asked + max_age >= asked {
                 return Ok(list.tree);
             }
         }
     }
 
-    /// Returns a newer list for a request from the time `asked` that misses something. Misses fetch at a bounded rate.
+    /// Returns a newer list for a request that began at `asked` and did not find its path in the
+    /// cached list. Such misses cause fetches only at a bounded rate.
     pub async fn tree_after_miss(
         self: &Arc<Self>,
         api: &ClientApi,
@@ -92,14 +101,15 @@ impl Catalog {
         Ok(self.tree_since(api, package, since, Duration::ZERO).await?)
     }
 
-    /// Returns the list that is in the cache, without a call to MASV.
+    /// Returns the cached list if it is fresh, and never calls MASV.
     pub fn cached(&self, api: &ClientApi, package: &str) -> Option<Arc<Tree>> {
         let packages = self.packages.lock();
         let slot = packages.get(package)?.get(&api.caller().client.name)?;
-        slot.lock().answer(Instant::now(), MAX_AGE)?.ok()
+        slot.lock().cached_result(Instant::now(), MAX_AGE)?.ok()
     }
 
-    /// Adds finalized files to each client's list of the package, so that the next upload needs no new list.
+    /// Adds finalized files to each client's list of the package, so that the next upload need not
+    /// fetch the list again.
     pub fn note_upload(&self, package: &str, added: &[(String, File)]) {
         let slots = self.packages.lock().get(package).cloned();
         for slot in slots.unwrap_or_default().values() {
@@ -107,11 +117,13 @@ impl Catalog {
         }
     }
 
+    /// Drops every client's cached list of the package.
     pub fn forget(&self, package: &str) {
         self.packages.lock().remove(package);
     }
 
-    fn slot(&self, api: &ClientApi, package: &str) -> Arc<Mutex<Slot>> {
+    /// Returns the client's slot for the package, and creates the slot if it is missing.
+    fn slot(&self, api: &ClientApi, package: &str) -> Arc<Mutex<ListSlot>> {
         let mut packages = self.packages.lock();
         if !packages.contains_key(package) {
             packages.insert(package.to_owned(), PackageSlots::default());
@@ -120,11 +132,12 @@ impl Catalog {
         packages[package].entry(client).or_default().clone()
     }
 
+    /// Fetches the package's list, and stores the outcome in `slot`.
     async fn refresh(
         self: Arc<Self>,
         api: ClientApi,
         package: String,
-        slot: Arc<Mutex<Slot>>,
+        slot: Arc<Mutex<ListSlot>>,
     ) -> Result<DatedTree, CallError> {
         self.prune();
         slot.lock().begin_fetch();
@@ -133,14 +146,17 @@ impl Catalog {
         slot.lock().end_fetch(fetched)
     }
 
-    /// Drops the oldest packages until it meets one that is of use.
+    /// Drops packages, oldest first, until it reaches a package that is worth keeping.
     fn prune(&self) {
-        let is_of_use =
-            |slot: &Arc<Mutex<Slot>>| Arc::strong_count(slot) > 1 || slot.lock().is_of_use();
+        let is_needed = |slot: &Arc<Mutex<ListSlot>>| {
+            let is_held_by_a_caller = Arc::strong_count(slot) > 1;
+            is_held_by_a_caller || slot.lock().is_worth_keeping()
+        };
         let mut packages = self.packages.lock();
         while let Some((package, slots)) = packages.front() {
-            if slots.values().any(is_of_use) {
-                // A long download keeps its list in use, and must not keep those behind it.
+            if slots.values().any(is_needed) {
+                // A long download keeps a stale list in use. That package moves to the back, or it
+                // would keep all packages behind it from being pruned.
                 if slots.values().all(|slot| !slot.lock().is_fresh()) {
                     let package = package.clone();
                     packages.to_back(&package);
@@ -151,9 +167,10 @@ impl Catalog {
         }
     }
 
+    /// Fetches the package's list, and returns it as a tree with the time at which MASV was asked.
     async fn fetch(&self, api: &ClientApi, package: &str) -> Result<(Tree, Instant), CallError> {
-        let add = |list: &mut Collected<Item>, listed| {
-            let Some(item) = Item::of(listed) else {
+        let add = |list: &mut CollectedList<TreeItem>, listed| {
+            let Some(item) = TreeItem::of(listed) else {
                 return Ok(());
             };
             self.make_room(&mut list.memory, item.memory_bytes())?;
@@ -161,64 +178,73 @@ impl Catalog {
             Ok(())
         };
         let list = read(api, package, add).await?;
-        // Sorting 100,000 files would hold up other requests.
+        // Sorting 100,000 files on an async thread would hold up other requests.
         let tree = blocking(|| Ok(Tree::new(list.items, list.memory))).await;
-        let broken = Reason::Internal.because("The file list could not be read. Report this.");
-        Ok((tree.map_err(|_| CallError::Refused(broken))?, list.asked))
+        let Ok(tree) = tree else {
+            let failure = Reason::Internal.because("The file list could not be read. Report this.");
+            return Err(CallError::Refused(failure));
+        };
+        Ok((tree, list.asked))
     }
 
+    /// Grows `memory` by `bytes`, and evicts other lists if the memory for all lists is used up.
     fn make_room(&self, memory: &mut ListMemory, bytes: usize) -> Result<(), Failure> {
         loop {
             match memory.grow(bytes) {
                 Ok(()) => return Ok(()),
                 Err(NoRoom::InTotal) if self.evict_oldest() => {}
-                Err(no_room) => return Err(refusal(no_room)),
+                Err(no_room) => return Err(no_room_failure(no_room)),
             }
         }
     }
 
-    /// Drops the oldest list that nobody is reading, and returns whether there was one.
+    /// Drops the oldest list that nobody is reading. Returns `false` if there is no such list.
     fn evict_oldest(&self) -> bool {
         let mut packages = self.packages.lock();
-        let evict = |slots: &PackageSlots| slots.values().any(|slot| slot.lock().evict());
-        let Some((package, _)) = packages.iter().find(|(_, slots)| evict(slots)) else {
-            return false;
-        };
-        // The next eviction then need not pass this package again.
-        let package = package.clone();
-        packages.to_back(&package);
-        true
+        for (package, slots) in packages.iter() {
+            for slot in slots.values() {
+                let is_evicted = slot.lock().evict();
+                if is_evicted {
+                    // The package moves to the back, so that the next eviction need not scan it.
+                    let package = package.clone();
+                    packages.to_back(&package);
+                    return true;
+                }
+            }
+        }
+        false
     }
 }
 
-/// Returns the list as MASV gives it, with unfinished files, and never from the cache.
+/// Fetches the package's list as MASV gives it, with its unfinished files. The cache is not used.
 pub async fn list(api: &ClientApi, package: &str) -> Result<Vec<Listed>, CallError> {
-    let add = |list: &mut Collected<Listed>, listed: Listed| {
+    let add = |list: &mut CollectedList<Listed>, listed: Listed| {
         let bytes = listed.id.len() + listed.raw_path().len();
-        list.memory.grow(bytes).map_err(refusal)?;
+        list.memory.grow(bytes).map_err(no_room_failure)?;
         list.items.push(listed);
         Ok(())
     };
     Ok(read(api, package, add).await?.items)
 }
 
-/// What one attempt has read of a list.
-struct Collected<T> {
+/// Holds the items that one attempt has read from a file list.
+struct CollectedList<T> {
     items: Vec<T>,
     memory: ListMemory,
-    /// When the attempt began.
+    /// Holds the time at which the attempt began.
     asked: Instant,
 }
 
-/// Fetches a file list, and hands each item to `add`. An attempt that is cut off starts again with nothing.
+/// Fetches a file list, and hands each item to `add`. If an attempt is cut off, the retry starts
+/// with an empty list.
 async fn read<T>(
     api: &ClientApi,
     package: &str,
-    add: impl Fn(&mut Collected<T>, Listed) -> Result<(), Failure>,
-) -> Result<Collected<T>, CallError> {
+    add: impl Fn(&mut CollectedList<T>, Listed) -> Result<(), Failure>,
+) -> Result<CollectedList<T>, CallError> {
     let call = Call::files(package);
     let attempt = || async {
-        let mut list = Collected {
+        let mut list = CollectedList {
             items: Vec::new(),
             memory: ListMemory::default(),
             asked: Instant::now(),

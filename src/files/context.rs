@@ -1,4 +1,5 @@
-//! What the handlers work with.
+//! Holds what the file handlers work with, at three lifetimes: `FileEngine` lasts as long as the
+//! process, `RouterState` until the next reload, and `Context` for one request.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -18,7 +19,7 @@ use super::delivery_store::DeliveryStore;
 use super::retry::RetryPolicy;
 use super::scheduler::Scheduler;
 use super::storage::Storage;
-use super::transfers::{Direction, Progress, Transfer, TransferStatus, Transfers};
+use super::transfers::{Direction, Transfer, TransferProgress, TransferStatus, Transfers};
 use crate::bandwidth::{Duplex, Throttle};
 use crate::config::FileSettings;
 use crate::failure::{Failure, Reason};
@@ -27,21 +28,25 @@ use crate::proxy::{AccessWatch, ApiService, Caller, LogEntry, Resources};
 use crate::store::StoreError;
 use crate::upstream::{Timeouts, Upstream};
 
-/// With the default `shutdown.deadline`, this stays within the 30 s that Kubernetes gives a pod.
+/// Limits how long aborted uploads may clean up at shutdown. Added to the default
+/// `shutdown.deadline`, the time stays within the 30 s that Kubernetes gives a pod.
 const CLEANUP_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// One for the process. It outlasts a reload.
+/// Holds what all transfers of the process share. The engine outlasts a reload.
 pub struct FileEngine {
     pub(super) settings: FileSettings,
     pub(super) timeouts: Timeouts,
-    /// A reload replaces it when the trusted CAs change.
+    /// Holds the client for MASV's storage. A reload replaces the client when the trusted CAs
+    /// change.
     storage: ArcSwap<Storage>,
     pub(super) scheduler: Arc<Scheduler>,
     pub(super) temp_dir: PathBuf,
     retries: RetryPolicy,
     pub(super) transfers: Transfers,
     pub(super) deliveries: Arc<DeliveryStore>,
+    /// Tracks the tasks of the uploads under way, so that a shutdown can wait for them.
     pub(super) uploads: TaskTracker,
+    /// Is cancelled at shutdown, to abort the uploads under way.
     pub(super) stopping: CancellationToken,
 }
 
@@ -85,24 +90,24 @@ impl FileEngine {
         self.deliveries.count_by_client(account).await
     }
 
+    /// Returns the transfers under way and then the last ended transfers, each group newest first.
     pub fn transfers(&self) -> Vec<TransferStatus> {
         self.transfers.recent()
     }
 
+    /// Returns an API that calls MASV in the name of `caller`.
     pub fn api(&self, service: ApiService, caller: Arc<Caller>) -> ClientApi {
         ClientApi::new(service, caller, self.retries.fresh())
     }
 
     /// Aborts the uploads under way, and gives them a moment to record or undo their work. Returns
-    /// whether there were any.
+    /// whether any upload was under way.
     pub async fn stop(&self) -> bool {
         let had_uploads = !self.uploads.is_empty();
         self.stopping.cancel();
         self.uploads.close();
-        if tokio::time::timeout(CLEANUP_TIMEOUT, self.uploads.wait())
-            .await
-            .is_err()
-        {
+        let cleanup = tokio::time::timeout(CLEANUP_TIMEOUT, self.uploads.wait()).await;
+        if cleanup.is_err() {
             tracing::warn!(
                 "{} uploads could not clean up, which the next start will do",
                 self.uploads.len()
@@ -112,29 +117,33 @@ impl FileEngine {
     }
 }
 
-/// The router's state.
+/// Holds the state of the file router. A reload builds a new state.
 #[derive(Clone)]
+// RENAME RouterState
 pub struct Shared {
     pub files: Arc<FileEngine>,
     pub service: ApiService,
     pub catalog: Arc<Catalog>,
-    /// It works with the clients of this router, and ends with it.
+    /// Stops the sweep for abandoned uploads when the router is dropped, because the sweep works
+    /// with this router's clients.
     pub _sweep: Option<Arc<AbortOnDropHandle<()>>>,
 }
 
-/// For one request of one client.
+/// Holds what a handler needs to serve one request of one client.
 #[derive(Clone)]
 pub struct Context {
     pub files: Arc<FileEngine>,
     pub api: ClientApi,
     pub catalog: Arc<Catalog>,
-    /// Closes the client's connection.
+    /// Closes the client's connection when it is cancelled.
     pub hang_up: CancellationToken,
     pub throttles: Duplex<Throttle>,
+    /// Holds the client's IP address, for the status page.
     pub address: Option<IpAddr>,
 }
 
 impl Shared {
+    /// Builds a context for work in the name of `caller`.
     pub fn context(&self, caller: Arc<Caller>, hang_up: CancellationToken) -> Context {
         let throttles = caller.throttles();
         let api = self.files.api(self.service.clone(), caller);
@@ -150,7 +159,7 @@ impl Shared {
 }
 
 impl Context {
-    /// Lists a transfer on the status page and in the metrics, until it is dropped.
+    /// Lists a transfer on the status page and in the metrics, until the returned value is dropped.
     pub fn start_transfer(
         &self,
         direction: Direction,
@@ -158,7 +167,7 @@ impl Context {
         path: &str,
         total_bytes: Option<u64>,
     ) -> Transfer {
-        let progress = Progress {
+        let progress = TransferProgress {
             client: self.api.caller().client.name.to_string(),
             direction: direction.name(),
             package_id: package.to_owned(),
@@ -172,7 +181,8 @@ impl Context {
             .start(progress, self.address, package_name)
     }
 
-    /// Records an upload that MASV or the store has stopped before it could start. A mistake of the client's is none.
+    /// Records a failed transfer for an upload that MASV or the store stopped before it could
+    /// start. A failure that is the client's mistake is not recorded.
     pub fn note_failed_start(&self, path: &str, total_bytes: Option<u64>, failure: &Failure) {
         if failure.masv.is_some() || failure.reason.status().is_server_error() {
             self.start_transfer(Direction::Upload, "", path, total_bytes)
@@ -180,7 +190,9 @@ impl Context {
         }
     }
 
-    /// The same, for calls that are not worth waiting out an outage for.
+    /// Returns a copy whose calls give up after the short retry limit, for calls that are not worth
+    /// waiting out an outage for.
+    // RENAME with_short_retries
     pub fn impatient(&self) -> Self {
         let mut context = self.clone();
         context.api.retries = self.files.retries.fresh();
@@ -192,9 +204,9 @@ impl FromRequestParts<Shared> for Context {
     type Rejection = Failure;
 
     async fn from_request_parts(parts: &mut Parts, shared: &Shared) -> Result<Self, Failure> {
-        let caller = parts.extensions.get::<Arc<Caller>>().cloned();
-        let caller = caller
-            .ok_or_else(|| Reason::Internal.because("The request has no client. Report this."))?;
+        let Some(caller) = parts.extensions.get::<Arc<Caller>>().cloned() else {
+            return Err(Reason::Internal.because("The request has no client. Report this."));
+        };
         let entry = LogEntry::of(&parts.extensions)?;
         let access = AccessWatch::new(
             shared.service.gateway(),

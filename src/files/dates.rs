@@ -1,33 +1,40 @@
-//! Files' modification times. Scanned film can be dated before 1970, where humantime and httpdate panic.
+//! Parses and formats files' modification times.
+//!
+//! This module uses the `time` crate, because scanned film can be dated before 1970, where
+//! humantime and httpdate panic.
 
 use std::time::SystemTime;
 
 use time::OffsetDateTime;
 use time::format_description::well_known::{Rfc2822, Rfc3339};
 
-/// MASV gives the year 1 for a time that it does not know, and RFC 3339 ends with 9999.
-fn real(time: OffsetDateTime) -> Option<SystemTime> {
+/// Returns `None` for a year that no real file has. MASV gives the year 1 for a time that it does
+/// not know, and RFC 3339 ends with the year 9999.
+fn if_plausible(time: OffsetDateTime) -> Option<SystemTime> {
     (1700..9999).contains(&time.year()).then(|| time.into())
 }
 
+/// Converts Unix seconds to a time. Returns `None` for an implausible year.
 pub fn from_seconds(seconds: i64) -> Option<SystemTime> {
-    real(OffsetDateTime::from_unix_timestamp(seconds).ok()?)
+    if_plausible(OffsetDateTime::from_unix_timestamp(seconds).ok()?)
 }
 
+/// Converts a time to Unix seconds, which are negative before 1970.
 pub fn seconds(time: SystemTime) -> i64 {
     OffsetDateTime::from(time).unix_timestamp()
 }
 
+/// Parses an RFC 3339 time. Returns `None` for invalid text or an implausible year.
 pub fn parse(rfc3339: &str) -> Option<SystemTime> {
-    real(OffsetDateTime::parse(rfc3339, &Rfc3339).ok()?)
+    if_plausible(OffsetDateTime::parse(rfc3339, &Rfc3339).ok()?)
 }
 
-/// As in a mail's header, and as `date -R` prints it.
+/// Parses a time in the form of a mail's `Date` header, which `date -R` also prints.
 pub fn parse_mail(rfc2822: &str) -> Option<SystemTime> {
-    real(OffsetDateTime::parse(rfc2822, &Rfc2822).ok()?)
+    if_plausible(OffsetDateTime::parse(rfc2822, &Rfc2822).ok()?)
 }
 
-/// In RFC 3339, to the second.
+/// Formats a time in RFC 3339, in UTC and to the second.
 pub fn format(time: SystemTime) -> String {
     let time = OffsetDateTime::from(time);
     format!(

@@ -1,4 +1,8 @@
-//! The names under which deliveries are kept in the store. `docs/state.md` gives their format.
+//! Names the entries under which deliveries are kept in the store.
+//!
+//! A delivery is one upload into a package. Its *record* says how far the delivery has come, and
+//! its *journal* lists the parts that storage has, in numbered segments. A *claim* reserves a
+//! package, or a path in it, for one delivery. `docs/state.md` gives the formats.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,13 +11,16 @@ use std::time::Duration;
 use crate::store::{Cell, Store, StoreError};
 
 pub const JOURNAL_PREFIX: &str = "upload-journal|";
-/// The sweep deletes a record long before this, unless no proxy runs.
-const LIFE: Duration = Duration::from_secs(400 * 86_400);
+/// Sets when the store itself expires an entry. The sweep deletes a record long before that, unless
+/// no proxy runs.
+const ENTRY_LIFETIME: Duration = Duration::from_secs(400 * 86_400);
 
+/// Gives access to the stored deliveries for one MASV origin.
 pub struct DeliveryStore {
     pub store: Arc<Store>,
     upstream: String,
-    /// For how long a record is kept after its last use.
+    /// Sets how long a record is kept after its last use.
+    // RENAME retention
     pub keep: Duration,
 }
 
@@ -26,6 +33,7 @@ impl DeliveryStore {
         })
     }
 
+    /// Returns the text that the name of every record starts with.
     pub fn record_prefix(&self) -> String {
         format!("upload|{}|", self.upstream)
     }
@@ -40,18 +48,20 @@ impl DeliveryStore {
         u64::from_str_radix(id, 16).ok()
     }
 
-    /// An empty `path_hash` names the claim on the whole package.
+    /// Returns the name of the claim on a path in a package. An empty `path_hash` names the claim
+    /// on the whole package.
     pub fn claim_name(&self, package: &str, path_hash: &str) -> String {
         format!("upload-claim|{}|{path_hash}|{package}", self.upstream)
     }
 
+    /// Returns the name of the entry through which replicas coordinate the sweep.
     pub fn sweep_name(&self) -> String {
         format!("upload-sweep|{}", self.upstream)
     }
 
     /// Returns the cell of a record or of a journal's segment.
     pub fn cell(&self, name: &str) -> Cell<String> {
-        Cell::new(&self.store, name.to_owned(), LIFE)
+        Cell::new(&self.store, name.to_owned(), ENTRY_LIFETIME)
     }
 
     /// Counts the records that belong to each client of an account.

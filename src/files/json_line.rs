@@ -1,9 +1,10 @@
-//! A JSON reply that ends with a newline, since it is mostly read in a terminal.
+//! Sends JSON replies that end with a newline, because they are mostly read in a terminal.
 
 use axum::response::{IntoResponse, Response};
 use http::header::CONTENT_TYPE;
 use serde::Serialize;
 
+/// Turns a value into a response that holds one line of JSON.
 pub struct JsonLine<T>(pub T);
 
 impl<T: Serialize> IntoResponse for JsonLine<T> {

@@ -1,44 +1,55 @@
-//! Paths inside a package. On the way in, a path that climbs out is refused. All other faults are repaired, both ways.
+//! Checks and repairs the paths inside a package.
 //!
-//! A safe path is relative, has `/` between its names, and stays inside the folder where it is unpacked on any system.
+//! A *safe* path is relative, has `/` between its names, and stays inside the folder where it is
+//! unpacked on any system. An upload whose path climbs out of its folder is refused. Other faults
+//! are repaired, both in uploads and in the lists that MASV gives.
 
 pub const MAX_PATH_BYTES: usize = 1024;
-/// What common file systems allow.
+/// Limits one name in a path to what common file systems allow.
 pub const MAX_NAME_BYTES: usize = 255;
+/// Limits what counts as an extension, with its dot.
+const MAX_EXTENSION_BYTES: usize = 16;
+/// Limits how much of a path a message quotes.
+const MAX_QUOTED_BYTES: usize = 200;
 
-/// Drops `.` and doubled or trailing slashes. The error completes a sentence that starts with the path.
+/// Checks that `path` is safe, and returns it without `.` and without doubled or trailing slashes.
+/// The error completes a sentence that starts with the path.
 pub fn check(path: &str) -> Result<String, &'static str> {
     if path.starts_with('/') {
         return Err("starts with a slash");
     }
-    let names: Vec<&str> = path
-        .split('/')
-        .filter(|name| !matches!(*name, "" | "."))
-        .collect();
-    for name in &names {
-        let faults = [
-            (is_parent(name), "has .. in it"),
-            (
-                has_drive_letter(name),
-                "has a name that starts like a Windows drive",
-            ),
-            (name.contains('\\'), "has a backslash"),
-            (name.contains(is_control), "has a control character"),
-            (name.len() > MAX_NAME_BYTES, "has a name of over 255 bytes"),
-        ];
-        if let Some((_, fault)) = faults.into_iter().find(|(applies, _)| *applies) {
-            return Err(fault);
-        }
+    let normalized = normalize(path);
+    for name in normalized.split('/') {
+        check_name(name)?;
     }
-    Some(names.join("/"))
-        .filter(|path| path.len() <= MAX_PATH_BYTES)
-        .ok_or("is over 1,024 bytes long")
+    if normalized.len() > MAX_PATH_BYTES {
+        return Err("is over 1,024 bytes long");
+    }
+    Ok(normalized)
 }
 
-/// Repairs a path that is being uploaded as a listing would. It refuses one that climbs out or is too long.
+fn check_name(name: &str) -> Result<(), &'static str> {
+    if is_parent(name) {
+        Err("has .. in it")
+    } else if has_drive_letter(name) {
+        Err("has a name that starts like a Windows drive")
+    } else if name.contains('\\') {
+        Err("has a backslash")
+    } else if name.contains(is_control) {
+        Err("has a control character")
+    } else if name.len() > MAX_NAME_BYTES {
+        Err("has a name of over 255 bytes")
+    } else {
+        Ok(())
+    }
+}
+
+/// Repairs the path of an upload in the same way as [`make_safe`] repairs a listed path. Fails if
+/// the path climbs out of its folder or is too long.
 pub fn repair(raw: &str) -> Result<String, &'static str> {
     refuse_climbing(raw)?;
-    check(&names(raw).map(safe_name).collect::<Vec<_>>().join("/"))
+    let safe_names: Vec<_> = names(raw).map(safe_name).collect();
+    check(&safe_names.join("/"))
 }
 
 /// Fails if `raw` is absolute or leaves its folder on any system.
@@ -54,7 +65,8 @@ pub fn refuse_climbing(raw: &str) -> Result<(), &'static str> {
     }
 }
 
-/// Drops `.` and doubled or trailing slashes, which is no repair. A path that differs from this was renamed.
+/// Drops `.` and doubled or trailing slashes. That does not count as a repair, so a file counts as
+/// renamed only if its safe path differs from its normalized path.
 pub fn normalize(raw: &str) -> String {
     raw.split('/')
         .filter(|name| !matches!(*name, "" | "."))
@@ -62,17 +74,20 @@ pub fn normalize(raw: &str) -> String {
         .join("/")
 }
 
+/// Splits a path at both kinds of slash, and skips empty names and `.`.
 fn names(path: &str) -> impl DoubleEndedIterator<Item = &str> {
     path.split(['/', '\\'])
         .filter(|name| !matches!(*name, "" | "."))
 }
 
-/// Leaves a safe path as it is. One that is too long loses its outer folders.
+/// Turns any path into a safe path. A path that is safe already stays as it is, and a path that is
+/// too long loses its outer folders.
 pub fn make_safe(path: &str) -> String {
     let mut kept = Vec::new();
     let mut length = 0;
     for name in names(path).rev().map(safe_name) {
-        length += name.len() + usize::from(!kept.is_empty());
+        let slash_bytes = if kept.is_empty() { 0 } else { 1 };
+        length += name.len() + slash_bytes;
         if length > MAX_PATH_BYTES {
             break;
         }
@@ -82,12 +97,14 @@ pub fn make_safe(path: &str) -> String {
     kept.join("/")
 }
 
-/// Makes any text, such as a package's name, the name of one file or folder.
+/// Turns any text, such as a package's name, into a safe name for one file or folder.
 pub fn single_name(text: &str) -> String {
     safe_name(&text.replace(['/', '\\'], "_"))
 }
 
+/// Shortens a name that is too long, and replaces its unsafe characters with `_`.
 fn safe_name(name: &str) -> String {
+    // With an empty suffix, `with_suffix` only shortens the name.
     let name = with_suffix(name, "").replace(is_control, "_");
     if is_parent(&name) {
         return name.replace('.', "_");
@@ -99,32 +116,34 @@ fn safe_name(name: &str) -> String {
     }
 }
 
-/// Windows drops the spaces at the end of a name.
+/// Returns whether `name` means the parent folder. Windows ignores spaces at the end of a name.
 fn is_parent(name: &str) -> bool {
     name.trim_end_matches(' ') == ".."
 }
 
-/// With Unicode's two direction overrides, which can make `gpj.exe` read as `exe.jpg`.
+/// Returns whether `letter` is a control character or one of Unicode's two direction overrides,
+/// which can make `gpj.exe` read as `exe.jpg`.
 fn is_control(letter: char) -> bool {
     letter.is_control() || matches!(letter, '\u{202d}' | '\u{202e}')
 }
 
-/// Any name counts, since each one comes first in the tar of its folder.
+/// Returns whether `name` starts like `C:`. Such a name is unsafe at any depth, because it starts a
+/// path in the tar of its folder.
 fn has_drive_letter(name: &str) -> bool {
     matches!(name.as_bytes(), [letter, b':', ..] if letter.is_ascii_alphabetic())
 }
 
-/// The folder with its trailing slash, and the name.
+/// Splits a path into its folder, with the trailing slash, and its last name.
 pub fn split(path: &str) -> (&str, &str) {
     path.split_at(path.rfind('/').map_or(0, |slash| slash + 1))
 }
 
-/// Each folder above `path`, outermost first and without its trailing slash.
+/// Returns each folder above `path`, outermost first and without its trailing slash.
 pub fn ancestors(path: &str) -> impl Iterator<Item = &str> {
     path.match_indices('/').map(|(slash, _)| &path[..slash])
 }
 
-/// `a.mov` becomes `a (2).mov`.
+/// Adds a number to the last name of a path, so that `a.mov` becomes `a (2).mov`.
 pub fn numbered(path: &str, number: usize) -> String {
     let (folder, name) = split(path);
     format!("{folder}{}", with_suffix(name, &format!(" ({number})")))
@@ -132,22 +151,20 @@ pub fn numbered(path: &str, number: usize) -> String {
 
 /// Puts `suffix` before the extension. A name that is too long loses the end of its stem.
 fn with_suffix(name: &str, suffix: &str) -> String {
-    let (stem, extension) = name.split_at(
-        name.rfind('.')
-            .filter(|dot| *dot > 0 && name.len() - dot <= 16)
-            .unwrap_or(name.len()),
-    );
+    let stem_bytes = match name.rfind('.') {
+        Some(dot) if dot > 0 && name.len() - dot <= MAX_EXTENSION_BYTES => dot,
+        _ => name.len(),
+    };
+    let (stem, extension) = name.split_at(stem_bytes);
     let room = MAX_NAME_BYTES - suffix.len() - extension.len();
     [&stem[..stem.floor_char_boundary(room)], suffix, extension].concat()
 }
 
-/// For messages: in quotes, escaped, and not too long.
+/// Formats a path for a message: in quotes, escaped, and cut if it is long.
 pub fn quoted(path: &str) -> String {
-    let shown = &path[..path.floor_char_boundary(200)];
-    format!(
-        "{shown:?}{}",
-        if shown.len() < path.len() { "…" } else { "" }
-    )
+    let shown = &path[..path.floor_char_boundary(MAX_QUOTED_BYTES)];
+    let ellipsis = if shown.len() < path.len() { "…" } else { "" };
+    format!("{shown:?}{ellipsis}")
 }
 
 #[cfg(test)]
@@ -221,7 +238,8 @@ mod tests {
             let safe = make_safe(&path);
             prop_assert_eq!(check(&safe), Ok(safe.clone()));
             let mut components = std::path::Path::new(&safe).components();
-            prop_assert!(components.all(|component| matches!(component, std::path::Component::Normal(_))));
+            let is_normal = |component| matches!(component, std::path::Component::Normal(_));
+            prop_assert!(components.all(is_normal));
         }
 
         #[test]

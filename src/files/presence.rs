@@ -1,4 +1,4 @@
-//! Whether the client of a request is still waiting for its reply.
+//! Tells whether the client of a request is still waiting for its reply.
 
 use std::sync::Arc;
 
@@ -7,34 +7,37 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use crate::failure::{Failure, Reason};
 use crate::proxy::Peer;
 
+/// Lets an upload's task notice that its client has gone.
 #[derive(Clone)]
 pub struct Presence {
     peer: Arc<Peer>,
-    /// Over HTTP/2, a client can cancel one request and keep its connection. The server then drops the handler.
+    /// Is cancelled when the server drops the request's handler. Over HTTP/2, that is the only sign
+    /// of a client that cancels one request and keeps its connection.
     handler_dropped: CancellationToken,
 }
 
 impl Presence {
-    /// The request's handler must hold the guard.
+    /// Starts to watch `peer`. The request's handler must hold the returned guard, because the
+    /// client counts as gone once the guard is dropped.
     pub fn of(peer: Arc<Peer>) -> (Self, DropGuard) {
         let handler_dropped = CancellationToken::new();
         let guard = handler_dropped.clone().drop_guard();
-        (
-            Self {
-                peer,
-                handler_dropped,
-            },
-            guard,
-        )
+        let presence = Self {
+            peer,
+            handler_dropped,
+        };
+        (presence, guard)
     }
 
+    /// Fails if the client has closed its connection or cancelled the request.
     pub fn check(&self) -> Result<(), Failure> {
         if !self.handler_dropped.is_cancelled() && !self.peer.has_closed() {
             return Ok(());
         }
         Err(Reason::InvalidBody.because(
-            "The client closed its connection before the package was finalized, so its retry could have delivered \
-             the files twice. Keep the connection open until the reply, or send an Idempotency-Key.",
+            "The client closed its connection before the package was finalized, so its retry could \
+             have delivered the files twice. Keep the connection open until the reply, or send an \
+             Idempotency-Key.",
         ))
     }
 }

@@ -1,4 +1,8 @@
-//! The one retry loop of transfers, with exponential backoff between the attempts at a step.
+//! Retries the steps of transfers with exponential backoff.
+//!
+//! How long a step is retried depends on what its transfer has to lose. A transfer that has moved
+//! no bytes gives up after a few seconds. A transfer that has moved bytes waits out an outage of up
+//! to `files.outage`. If `files.retries` is set, that count replaces the time limits.
 
 use std::borrow::Borrow;
 use std::ops::RangeInclusive;
@@ -14,22 +18,27 @@ use crate::failure::Failure;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const MAX_PAUSE: Duration = Duration::from_secs(30);
-/// For a call that has moved no bytes, and so has nothing to lose.
+/// Limits the retries of a transfer that has moved no bytes, and so has nothing to lose.
+// RENAME SHORT_RETRY_LIMIT
 pub const SHORT_LIMIT: Duration = Duration::from_secs(10);
-/// A server that says when to come back is not out of order.
-const RATE_LIMITED_LIMIT: Duration = Duration::from_secs(60);
+/// Replaces the short limit after a failure with `Retry-After`, because a server that says when to
+/// come back is busy and not down.
+const RETRY_AFTER_LIMIT: Duration = Duration::from_secs(60);
 
-/// Jitter keeps parts that failed together from coming back together. Tests on paused time must be repeatable.
+/// Scales each pause at random, so that parts that failed together do not retry together. Tests
+/// have no jitter, because tests on paused time must be repeatable.
 const JITTER: RangeInclusive<f64> = if cfg!(test) { 1.0..=1.0 } else { 0.75..=1.0 };
 
-/// Why an attempt has failed, and what that means for the next one.
+/// Says why an attempt has failed, and what that means for the next attempt.
 pub enum Setback<E> {
     /// Another attempt would not help, or would not be safe.
     Final(E),
+    /// Another attempt may succeed after a pause.
     Transient(E),
-    /// The attempt has moved bytes before it failed, so the backoff starts anew.
+    /// The attempt moved bytes before it failed, so the backoff starts anew.
     AfterProgress(E),
-    /// Storage has refused a URL. Replacing it costs no retry, unless the new one is refused too.
+    /// Storage has refused a signed URL. The next attempt gets a new URL, and starts at once
+    /// without using up a retry, unless the refused URL was itself such a replacement.
     ExpiredUrl(E),
 }
 
@@ -39,28 +48,33 @@ impl<E> From<E> for Setback<E> {
     }
 }
 
+/// Tells a step which attempt it is making.
 pub struct Attempt<E> {
-    /// It counts from 1.
+    /// Counts the attempts, starting from 1.
     pub number: u32,
-    /// The error of the attempt before this one.
+    /// Holds the error of the previous attempt, or `None` on the first attempt.
     pub previous: Option<E>,
 }
 
-/// For how long the steps of one client's call are tried. Its clones share their progress.
+/// Decides how long the steps of one transfer are retried. Clones share the knowledge of whether
+/// the transfer has moved bytes.
 #[derive(Clone)]
 pub struct RetryPolicy {
-    /// If it is set, it decides in place of the time limits.
+    /// Limits the number of retries. If the field is set, the time limits do not apply.
     retries: Option<usize>,
+    /// Limits how long a step is retried once the transfer has moved bytes.
     outage: Duration,
     has_moved: Arc<AtomicBool>,
+    /// Counts all retries, for the metrics.
     counter: Counter,
 }
 
+/// Tracks the retries of one step.
 struct Backoff {
     policy: RetryPolicy,
     started: Instant,
     first_failure: Option<Instant>,
-    used: usize,
+    retries_used: usize,
     has_replaced_url: bool,
 }
 
@@ -74,7 +88,7 @@ impl RetryPolicy {
         }
     }
 
-    /// The same, for a call that has moved no bytes.
+    /// Returns a policy with the same limits for a new transfer, which has moved no bytes.
     pub fn fresh(&self) -> Self {
         Self {
             has_moved: Arc::default(),
@@ -82,16 +96,18 @@ impl RetryPolicy {
         }
     }
 
-    /// From now on, the call rides out an outage.
+    /// Records that the transfer has moved bytes, so that from now on it waits out an outage.
     pub fn note_progress(&self) {
         self.has_moved.store(true, Relaxed);
     }
 
+    /// Returns whether the transfer has moved any bytes.
     pub fn has_moved(&self) -> bool {
         self.has_moved.load(Relaxed)
     }
 
-    /// Makes attempts until one succeeds, one fails for good, or the time or the retries are used up.
+    /// Calls `attempt` until it succeeds or fails for good, or until the time or the retries are
+    /// used up. The error is that of the last attempt.
     pub async fn run<T, E, F>(&self, mut attempt: impl FnMut(Attempt<E>) -> F) -> Result<T, E>
     where
         E: Borrow<Failure>,
@@ -104,7 +120,8 @@ impl RetryPolicy {
         };
         loop {
             let number = next.number;
-            // Steps are nested in steps, and unboxed their futures would be too deep for the compiler.
+            // Steps are nested in other steps. Without the box, the types of their futures would be
+            // too deep for the compiler.
             let error = match Box::pin(attempt(next)).await {
                 Ok(value) => return Ok(value),
                 Err(Setback::Final(error)) => return Err(error),
@@ -127,14 +144,15 @@ impl RetryPolicy {
             policy: self.clone(),
             started: Instant::now(),
             first_failure: None,
-            used: 0,
+            retries_used: 0,
             has_replaced_url: false,
         }
     }
 }
 
 impl Backoff {
-    /// Waits until the next attempt is due. It hands `error` back either way, as `Err` if there is to be no attempt.
+    /// Waits until the next attempt is due. Returns `Ok(error)` if there is to be another attempt,
+    /// and `Err(error)` if the step has to give up.
     async fn wait<E: Borrow<Failure>>(&mut self, error: E) -> Result<E, E> {
         let failure = error.borrow();
         let asked_for = failure.retry_after.unwrap_or_default();
@@ -144,16 +162,18 @@ impl Backoff {
         }
         tracing::debug!("retrying a step of a transfer: {failure}");
         let pause = FIRST_PAUSE
-            .saturating_mul(2u32.saturating_pow(self.used as u32))
+            .saturating_mul(2u32.saturating_pow(self.retries_used as u32))
             .min(MAX_PAUSE)
             .mul_f64(rand::random_range(JITTER));
         tokio::time::sleep(pause.clamp(asked_for, left)).await;
-        self.used += 1;
+        self.retries_used += 1;
         self.has_replaced_url = false;
         self.policy.counter.inc();
         Ok(error)
     }
 
+    /// Acts like [`Self::wait`], but skips the pause unless the refused URL was itself a
+    /// replacement.
     async fn wait_to_replace_url<E: Borrow<Failure>>(&mut self, error: E) -> Result<E, E> {
         let error = if self.has_replaced_url {
             self.wait(error).await?
@@ -165,16 +185,17 @@ impl Backoff {
         Ok(error)
     }
 
+    /// Returns the longest pause that is still allowed. Zero means that the step has to give up.
     fn time_left(&mut self, failure: &Failure) -> Duration {
         let failing_for = self
             .first_failure
             .get_or_insert_with(Instant::now)
             .elapsed();
         match self.policy.retries {
-            Some(retries) if self.used >= retries => Duration::ZERO,
+            Some(retries) if self.retries_used >= retries => Duration::ZERO,
             Some(_) => MAX_PAUSE,
             None if self.policy.has_moved() => self.policy.outage.saturating_sub(failing_for),
-            None if failure.retry_after.is_some() => RATE_LIMITED_LIMIT.saturating_sub(failing_for),
+            None if failure.retry_after.is_some() => RETRY_AFTER_LIMIT.saturating_sub(failing_for),
             None => SHORT_LIMIT.saturating_sub(self.started.elapsed()),
         }
     }

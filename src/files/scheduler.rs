@@ -1,4 +1,9 @@
-//! Shares memory, sockets, parts and the link to storage among all transfers.
+//! Shares memory, sockets and the network link to storage among all transfers.
+//!
+//! A transfer is first admitted, which gives it a [`TransferSlot`]. Each of its requests to storage
+//! then needs a [`Turn`], which three limits grant in this order: the transfer's limit on parallel
+//! parts, the [`Window`] of bytes that the link can carry, and the [`Pool`] of sockets. The memory
+//! for buffered bytes comes from separate pools.
 
 mod admission;
 mod pool;
@@ -18,54 +23,71 @@ use crate::config::FileSettings;
 use crate::failure::Failure;
 use crate::platform;
 pub use admission::ClientWait;
-use admission::{Admission, Place};
+use admission::{Admission, AdmissionTicket};
 pub use pool::Permit;
 use pool::Pool;
 pub use window::InFlight;
 use window::Window;
 
-/// Small parts wait on round trips rather than on bandwidth, so this many of them count as one.
+/// Sets how many small parts count as one part against `files.parallel`. Small parts wait on round
+/// trips rather than on bandwidth, so more of them may run at once.
 const SMALL_PARTS_PER_PART: u32 = 2;
 const SMALL_PART_BYTES: u64 = MIB;
-/// Of `files.memory` above this, a third is left for connections' buffers and for what the allocator keeps once freed.
+/// Sets how much of `files.memory` goes to the pool in full. A third of the memory above this
+/// amount is left for connections' buffers, and for freed memory that the allocator keeps.
 const MEMORY_WITHOUT_OVERHEAD: u64 = 32 * MIB;
 
+/// Holds the limits that all transfers of the process share.
 pub struct Scheduler {
     admission: Arc<Admission>,
     memory: Arc<Pool>,
+    /// Limits the size of a part that an upload may keep in memory.
     max_part_in_memory: u64,
-    /// The half of `files.memory` that downloads may hold.
+    /// Limits downloads to half of `files.memory`. Their bytes count against `memory` too.
     read_ahead: Arc<Pool>,
     sockets: Arc<Pool>,
     uplink: Arc<Window>,
     downlink: Arc<Window>,
     parallel: usize,
-    last_holder: AtomicU64,
+    /// Numbers the transfers, so that the pools can tell them apart.
+    next_holder: AtomicU64,
 }
 
-/// One transfer's part in the scheduler.
+/// Gives one admitted transfer access to the scheduler. The transfer counts as admitted until the
+/// last clone is dropped.
 #[derive(Clone)]
 pub struct TransferSlot {
     scheduler: Arc<Scheduler>,
-    place: Arc<Place>,
+    ticket: Arc<AdmissionTicket>,
+    /// Limits how many parts of this transfer are under way at once.
     parts: Arc<Semaphore>,
     window: Arc<Window>,
     pub throttle: Throttle,
 }
 
-/// The right to make one request at a time for one part.
+/// Grants the right to make requests to storage for one part, one request at a time.
 pub struct Turn {
     _part: OwnedSemaphorePermit,
     _socket: Permit,
 }
 
+/// Holds the memory for one fetch of a download, which counts against two pools.
+pub struct ReadAheadMemory {
+    _read_ahead: Permit,
+    _memory: Permit,
+}
+
 impl Scheduler {
+    /// Derives the limits from the settings and from the process's limit on open files. The gauge
+    /// `buffered` shows the memory in use.
     pub fn new(settings: &FileSettings, buffered: Gauge) -> Arc<Self> {
         let descriptors = platform::open_file_limit().unwrap_or(usize::MAX) as u64;
         let mib = settings.memory / MIB;
-        // A turn can leave idle connections to MASV and to storage behind, and clients have half of the descriptors.
+        // Turns get only a tenth of the file descriptors. Clients' connections get half, and each
+        // turn can leave idle connections to MASV and to storage behind.
         let sockets = (descriptors / 10).clamp(8, mib.max(64));
-        // A transfer has its client's connection, and perhaps a temporary file.
+        // A transfer needs a descriptor for its client's connection, and perhaps another for a
+        // temporary file.
         let transfers = (descriptors / 4).clamp(8, (2 * mib).max(64));
         let overhead = settings.memory.saturating_sub(MEMORY_WITHOUT_OVERHEAD) / 3;
         Arc::new(Self {
@@ -77,10 +99,12 @@ impl Scheduler {
             uplink: Arc::default(),
             downlink: Arc::default(),
             parallel: settings.parallel,
-            last_holder: 0.into(),
+            next_holder: 0.into(),
         })
     }
 
+    /// Admits a new transfer. Fails if the limit on transfers is reached and no transfer makes way
+    /// in time.
     pub async fn admit(
         self: &Arc<Self>,
         direction: Direction,
@@ -91,101 +115,105 @@ impl Scheduler {
             Direction::Upload => (&self.uplink, throttles.up.clone()),
             Direction::Download => (&self.downlink, throttles.down.clone()),
         };
+        let holder = self.next_holder.fetch_add(1, Relaxed);
+        let ticket = self.admission.admit(holder, wait).await?;
+        // A client with a bandwidth limit gets a private window, because its speed says nothing
+        // about the link that other clients share.
+        let window = if throttle.has_client_limit() {
+            Arc::default()
+        } else {
+            window.clone()
+        };
         Ok(TransferSlot {
             scheduler: self.clone(),
-            place: self
-                .admission
-                .admit(self.last_holder.fetch_add(1, Relaxed), wait)
-                .await?
-                .into(),
-            parts: Semaphore::new(self.parallel * SMALL_PARTS_PER_PART as usize).into(),
-            // The speed of a client with a limit says nothing of the link that others share.
-            window: if throttle.has_client_limit() {
-                Arc::default()
-            } else {
-                window.clone()
-            },
+            ticket: Arc::new(ticket),
+            parts: Arc::new(Semaphore::new(
+                self.parallel * SMALL_PARTS_PER_PART as usize,
+            )),
+            window,
             throttle,
         })
     }
 }
 
 impl TransferSlot {
-    /// Waits until the link has room for `bytes`, and a socket is free.
+    /// Waits until the transfer may start another part of `bytes`, the link has room for that part,
+    /// and a socket is free.
     pub async fn turn(&self, bytes: u64) -> (Turn, InFlight) {
         let part = self
             .parts
             .clone()
-            .acquire_many_owned(weight(bytes))
+            .acquire_many_owned(permits_for_part(bytes))
             .await
             .expect("the semaphore is never closed");
-        let mut in_flight = self.window.enter(self.place.holder, bytes).await;
-        let socket = self.scheduler.sockets.acquire(self.place.holder, 1).await;
+        let mut in_flight = self.window.enter(self.ticket.holder, bytes).await;
+        let socket = self.scheduler.sockets.acquire(self.ticket.holder, 1).await;
         in_flight.restart_clock();
-        (
-            Turn {
-                _part: part,
-                _socket: socket,
-            },
-            in_flight,
-        )
+        let turn = Turn {
+            _part: part,
+            _socket: socket,
+        };
+        (turn, in_flight)
     }
 
+    /// Acts like [`Self::turn`], but returns `None` instead of waiting.
     pub fn try_turn(&self, bytes: u64) -> Option<(Turn, InFlight)> {
         let part = self
             .parts
             .clone()
-            .try_acquire_many_owned(weight(bytes))
+            .try_acquire_many_owned(permits_for_part(bytes))
             .ok()?;
-        let in_flight = self.window.try_enter(self.place.holder, bytes)?;
-        Some((
-            Turn {
-                _part: part,
-                _socket: self.scheduler.sockets.try_acquire(self.place.holder, 1)?,
-            },
-            in_flight,
-        ))
+        let in_flight = self.window.try_enter(self.ticket.holder, bytes)?;
+        let socket = self.scheduler.sockets.try_acquire(self.ticket.holder, 1)?;
+        let turn = Turn {
+            _part: part,
+            _socket: socket,
+        };
+        Some((turn, in_flight))
     }
 
-    /// Half the time that the link needs for a large part, once that is known.
+    /// Returns how long to wait between the starts of two parts of `bytes`, which is half the time
+    /// that the link needs for such a part. Returns `None` for a small part, and while the link's
+    /// speed is unknown.
+    // RENAME gap_between_parts
     pub fn stagger(&self, bytes: u64) -> Option<Duration> {
-        Duration::try_from_secs_f64(bytes as f64 / self.window.link_speed() / 2.0)
-            .ok()
-            .filter(|_| weight(bytes) > 1)
-    }
-
-    /// For an upload. Returns `None` for more than a quarter of all memory, which belongs on disk.
-    pub async fn memory(&self, bytes: u64) -> Option<Permit> {
-        let Scheduler {
-            memory,
-            max_part_in_memory,
-            ..
-        } = &*self.scheduler;
-        if bytes > *max_part_in_memory {
-            None
-        } else {
-            Some(memory.acquire(self.place.holder, bytes).await)
+        if bytes <= SMALL_PART_BYTES {
+            return None;
         }
+        // An unknown speed is zero. The time is then infinite, and the conversion fails.
+        let seconds = bytes as f64 / self.window.link_speed();
+        Duration::try_from_secs_f64(seconds / 2.0).ok()
     }
 
+    /// Waits for the memory for one part of an upload. Returns `None` for a part of more than a
+    /// quarter of `files.memory`, which belongs on disk.
+    pub async fn memory(&self, bytes: u64) -> Option<Permit> {
+        let scheduler = &self.scheduler;
+        if bytes > scheduler.max_part_in_memory {
+            return None;
+        }
+        Some(scheduler.memory.acquire(self.ticket.holder, bytes).await)
+    }
+
+    /// Returns whether any transfer is waiting for memory.
     pub fn is_memory_contended(&self) -> bool {
         self.scheduler.memory.is_contended()
     }
 
-    /// For a download, which never waits for memory.
-    pub fn try_read_ahead(&self, bytes: u64) -> Option<[Permit; 2]> {
-        let Scheduler {
-            read_ahead, memory, ..
-        } = &*self.scheduler;
-        let holder = self.place.holder;
-        Some([
-            read_ahead.try_acquire(holder, bytes)?,
-            memory.try_acquire(holder, bytes)?,
-        ])
+    /// Takes the memory for one fetch of a download. Returns `None` if there is not enough, because
+    /// a download never waits for memory.
+    pub fn try_read_ahead(&self, bytes: u64) -> Option<ReadAheadMemory> {
+        let scheduler = &self.scheduler;
+        let holder = self.ticket.holder;
+        Some(ReadAheadMemory {
+            _read_ahead: scheduler.read_ahead.try_acquire(holder, bytes)?,
+            _memory: scheduler.memory.try_acquire(holder, bytes)?,
+        })
     }
 }
 
-fn weight(bytes: u64) -> u32 {
+/// Returns how many permits of a transfer's `parts` semaphore a part of `bytes` takes.
+fn permits_for_part(bytes: u64) -> u32 {
     if bytes <= SMALL_PART_BYTES {
         1
     } else {

@@ -1,4 +1,5 @@
-//! Running blueprints: the signed storage requests that MASV hands out.
+//! Sends requests to MASV's storage. Each request comes from a *blueprint*, a pre-signed request
+//! that MASV hands out.
 
 use std::borrow::Borrow;
 use std::time::Duration;
@@ -21,13 +22,20 @@ use crate::upstream::Transport;
 use crate::upstream::connector::{self, Connector};
 
 const MAX_XML_BYTES: usize = 64 << 10;
-/// S3 closes a connection that has been idle for about 20 s.
+/// Drops an idle connection before S3 closes it, which S3 does after about 20 s.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_IDLE_CONNECTIONS: usize = 48;
-/// The kernel knows what storage has acknowledged, so it notices a dead link while a part may still be in buffers.
+/// Sets the shortest time that the kernel waits for storage to acknowledge bytes. That timeout
+/// notices a dead connection even while a part still lies in buffers, where the proxy cannot see
+/// its progress.
 const MIN_ACK_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_REDIRECTS: usize = 5;
+/// Limits the DNS lookup that checks where a redirect leads.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(1);
+/// Limits the length of an error code that a failure quotes.
+const MAX_CODE_BYTES: usize = 64;
 
+/// Says how a request to storage failed, which decides whether the request is retried.
 pub enum StorageError {
     /// The same request may succeed later.
     Transient(Failure),
@@ -35,14 +43,17 @@ pub enum StorageError {
     Expired(Failure),
     /// Storage has no such object or multipart upload.
     NotFound(Failure),
+    /// Repeating the request would not help.
     Fatal(Failure),
 }
 
 impl StorageError {
+    /// Builds an error that may be retried. `fault` completes "MASV's storage ...".
     pub fn transient(fault: impl std::fmt::Display) -> Self {
         Self::Transient(storage_failure(fault))
     }
 
+    /// Builds an error that is not retried. `fault` completes "MASV's storage ...".
     pub fn fatal(fault: impl std::fmt::Display) -> Self {
         Self::Fatal(storage_failure(fault))
     }
@@ -76,33 +87,37 @@ impl From<StorageError> for Setback<Failure> {
 
 impl From<reqwest::Error> for StorageError {
     fn from(error: reqwest::Error) -> Self {
+        // The URL holds a signature, which must stay out of messages.
         let error = error.without_url();
         if error.is_builder() {
-            Self::fatal(unreachable(&error))
+            Self::fatal(connection_fault(&error))
         } else {
-            Self::transient(unreachable(&error))
+            Self::transient(connection_fault(&error))
         }
     }
 }
 
-fn unreachable(error: &(dyn std::error::Error + 'static)) -> String {
+fn connection_fault(error: &(dyn std::error::Error + 'static)) -> String {
     format!(
         "could not be reached, or cut the connection ({})",
         with_causes(error)
     )
 }
 
-/// `fault` completes a sentence that starts with "MASV's storage".
+/// Builds a failure in which `fault` completes a sentence that starts with "MASV's storage".
 fn storage_failure(fault: impl std::fmt::Display) -> Failure {
     Reason::StorageError.because(format!("MASV's storage {fault}. Try the transfer again."))
 }
 
+/// Holds the HTTP clients for MASV's storage.
 pub struct Storage {
     client: reqwest::Client,
-    /// For a URL that reqwest would rewrite, as it does `/./`, which breaks the signature.
+    /// Sends a request whose URL reqwest would rewrite. For example, reqwest removes `/./`, which
+    /// breaks the signature.
     verbatim: Client<Connector, Body>,
-    /// Where a redirect may lead.
+    /// Says which addresses a redirect may lead to.
     reach: Reach,
+    /// Limits how long storage may stay silent.
     stall: Duration,
     #[cfg(test)]
     simulated: Option<crate::upstream::simulated::Network>,
@@ -131,7 +146,9 @@ impl Storage {
         })
     }
 
-    /// Returns a reply only if it reports success. `complete` adds to the request, again after each redirect.
+    /// Sends the blueprint's request, and returns the reply if its status is a success.
+    ///
+    /// `complete` adds headers or a body to the request, and is called again after each redirect.
     pub async fn send(
         &self,
         blueprint: &Blueprint,
@@ -142,7 +159,8 @@ impl Storage {
             .await
     }
 
-    /// For a request with a long body, whose sender knows better when it has stalled.
+    /// Acts like [`Self::send`], but gives up when `stalled` completes. The sender of a long body
+    /// knows better than a fixed timeout when its request has stalled.
     pub async fn send_until(
         &self,
         blueprint: &Blueprint,
@@ -151,7 +169,7 @@ impl Storage {
     ) -> Result<Response, StorageError> {
         let response = tokio::select! {
             biased;
-            response = self.follow(blueprint.clone(), complete) => response?,
+            response = self.follow_redirects(blueprint.clone(), complete) => response?,
             () = stalled => return Err(self.stalled()),
         };
         if response.status().is_success() {
@@ -161,7 +179,8 @@ impl Storage {
         }
     }
 
-    async fn follow(
+    /// Sends the blueprint's request, follows redirects, and returns the last reply.
+    async fn follow_redirects(
         &self,
         mut blueprint: Blueprint,
         complete: impl Fn(&mut Request<Body>),
@@ -178,75 +197,78 @@ impl Storage {
                     .map_err(StorageError::Transient);
             }
             let is_get = request.method() == Method::GET;
-            let response =
-                if (request.uri().path(), request.uri().query()) == (url.path(), url.query()) {
-                    self.client.execute(request.try_into()?).await?
-                } else {
-                    let response = self.verbatim.request(request).await;
-                    response
-                        .map_err(|error| StorageError::transient(unreachable(&error)))?
-                        .map(Body::wrap)
-                        .into()
-                };
-            let status = response.status().as_u16();
-            let location = response
-                .headers()
-                .get(LOCATION)
-                .and_then(|value| value.to_str().ok());
-            match location
-                .filter(|_| matches!(status, 307 | 308) || (is_get && matches!(status, 301..=303)))
-            {
-                Some(location) => {
-                    blueprint = blueprint.redirected(self.check_redirect(&url, location).await?)
+            let is_url_unchanged =
+                request.uri().path() == url.path() && request.uri().query() == url.query();
+            let response: Response = if is_url_unchanged {
+                self.client.execute(request.try_into()?).await?
+            } else {
+                match self.verbatim.request(request).await {
+                    Ok(response) => response.map(Body::wrap).into(),
+                    Err(error) => return Err(StorageError::transient(connection_fault(&error))),
                 }
-                None => return Ok(response),
+            };
+            // Only 307 and 308 promise that a method other than GET may be repeated as it was.
+            let is_redirect = match response.status().as_u16() {
+                307 | 308 => true,
+                301..=303 => is_get,
+                _ => false,
+            };
+            let location = response.headers().get(LOCATION);
+            match location.and_then(|value| value.to_str().ok()) {
+                Some(location) if is_redirect => {
+                    let next_url = self.check_redirect(&url, location).await?;
+                    blueprint = blueprint.redirected(next_url);
+                }
+                _ => return Ok(response),
             }
         }
         Err(StorageError::fatal("redirected a request again and again"))
     }
 
-    /// Returns the whole URL.
+    /// Returns the absolute URL that a redirect leads to. Fails if the redirect drops TLS, or leads
+    /// to an address that storage may not have.
     async fn check_redirect(
         &self,
         from: &reqwest::Url,
         location: &str,
     ) -> Result<String, StorageError> {
-        let to = from
-            .join(location)
-            .ok()
-            .filter(|to| to.scheme() == "https" || to.scheme() == from.scheme());
-        let to = to.ok_or_else(|| {
-            StorageError::fatal("redirected a request to an invalid or unencrypted URL")
-        })?;
-        // Behind an egress proxy, this machine may not be able to resolve the name.
+        let to = match from.join(location) {
+            Ok(to) if to.scheme() == "https" || to.scheme() == from.scheme() => to,
+            _ => {
+                return Err(StorageError::fatal(
+                    "redirected a request to an invalid or unencrypted URL",
+                ));
+            }
+        };
+        // A failed lookup is no error. Behind an egress proxy, this machine may be unable to
+        // resolve the name.
         let host = format!("{}:0", to.host_str().unwrap_or_default());
-        let addresses = timeout(Duration::from_secs(1), tokio::net::lookup_host(host)).await;
-        if addresses
-            .into_iter()
-            .flatten()
-            .flatten()
-            .any(|address| !self.reach.includes(address.ip()))
+        if let Ok(Ok(mut addresses)) = timeout(LOOKUP_TIMEOUT, tokio::net::lookup_host(host)).await
+            && addresses.any(|address| !self.reach.includes(address.ip()))
         {
             return Err(StorageError::fatal(
                 "redirected a request to a loopback, link-local or cloud metadata address",
             ));
         }
-        Ok(
-            if location.contains("://") && location.starts_with("http") {
-                location.to_owned()
-            } else {
-                to.into()
-            },
-        )
+        // An absolute URL is kept byte for byte, because parsing could break its signature.
+        let is_absolute = location.contains("://") && location.starts_with("http");
+        if is_absolute {
+            Ok(location.to_owned())
+        } else {
+            Ok(to.into())
+        }
     }
 
+    /// Returns the next piece of a reply's body, or `None` at its end. Fails if storage stalls.
     pub async fn next_piece(&self, response: &mut Response) -> Result<Option<Bytes>, StorageError> {
-        Ok(timeout_awake(self.stall, response.chunk())
-            .await
-            .ok_or_else(|| self.stalled())??)
+        match timeout_awake(self.stall, response.chunk()).await {
+            Some(piece) => Ok(piece?),
+            None => Err(self.stalled()),
+        }
     }
 
-    /// The text of the first element called `name` in an XML reply, in any namespace.
+    /// Returns the text of the first element called `name`, in any namespace, of an XML reply.
+    /// Returns `None` if the reply is not XML or has no such text.
     pub async fn xml_element(
         &self,
         mut response: Response,
@@ -261,17 +283,22 @@ impl Storage {
         Ok(element_text(&String::from_utf8_lossy(&xml), name))
     }
 
-    /// Quotes only the error's code: the rest of S3's reply repeats the signature.
+    /// Turns an error reply into an error. Only the error's code is quoted, because the rest of
+    /// S3's reply repeats the signature.
     async fn refusal(&self, response: Response) -> StorageError {
         let status = response.status();
-        let code = self.xml_element(response, "Code").await.ok().flatten();
-        let code = code.filter(|code| {
-            code.len() <= 64 && code.chars().all(|letter| letter.is_ascii_alphanumeric())
-        });
-        let code = code.map(|code| format!(" ({code})")).unwrap_or_default();
+        let is_safe_to_quote = |code: &str| {
+            code.len() <= MAX_CODE_BYTES
+                && code.chars().all(|letter| letter.is_ascii_alphanumeric())
+        };
+        let code = match self.xml_element(response, "Code").await {
+            Ok(Some(code)) if is_safe_to_quote(&code) => format!(" ({code})"),
+            _ => String::new(),
+        };
         let failure = storage_failure(format!("answered {}{code}", status.as_u16()));
         match status {
-            // S3 answers 400 when the credentials that signed a URL have expired, and when a body came too slowly.
+            // S3 answers 400 when the credentials that signed a URL have expired, and when a body
+            // came too slowly.
             StatusCode::FORBIDDEN | StatusCode::UNAUTHORIZED | StatusCode::BAD_REQUEST => {
                 StorageError::Expired(failure)
             }
@@ -308,7 +335,8 @@ mod tests {
     fn an_element_is_found_in_any_namespace_and_unescaped() {
         for xml in [
             "<R><UploadId>a&amp;b</UploadId></R>",
-            "<?xml version='1.0'?>\n<R xmlns='urn:s3'><Key>UploadId</Key><UploadId>a&#38;b</UploadId></R>",
+            "<?xml version='1.0'?>\n<R \
+             xmlns='urn:s3'><Key>UploadId</Key><UploadId>a&#38;b</UploadId></R>",
             "<s:R xmlns:s='urn:s3'><s:UploadId><![CDATA[a&b]]></s:UploadId></s:R>",
         ] {
             assert_eq!(

@@ -1,4 +1,4 @@
-//! Reading a request's path and query.
+//! Reads the path and the query of a request to a file endpoint.
 
 use axum::extract::{FromRequestParts, Path};
 use http::HeaderMap;
@@ -9,15 +9,19 @@ use crate::failure::{Failure, Reason};
 use crate::masv::is_usable_id;
 use crate::page;
 
-/// Has no `Debug`: the query may hold a link's secret.
+/// Holds the id, the path and the query of a request. The type has no `Debug`, because the query
+/// may hold a link's secret.
+// RENAME RequestTarget
 pub struct Target {
-    /// A package, a portal's subdomain or a link. Empty under `/files/new`.
+    /// Holds a package's id, a portal's subdomain or a link's id. The field is empty for a route
+    /// without an id, such as `/files/new`.
     pub id: String,
-    /// Decoded. Empty for the top of a package.
+    /// Holds the percent-decoded path inside the package, which is empty for the top folder.
     pub path: String,
     pub query: Vec<(String, String)>,
 }
 
+/// Holds the parameters that the route's pattern has captured.
 #[derive(Deserialize)]
 struct Captures {
     id: Option<String>,
@@ -32,9 +36,8 @@ impl<S: Send + Sync> FromRequestParts<S> for Target {
             return Err(Reason::InvalidPath
                 .because("The path is not UTF-8. Percent-encode names as UTF-8."));
         };
-        if id
-            .as_deref()
-            .is_some_and(|id| !is_usable_id(id) || id.contains('/'))
+        if let Some(id) = &id
+            && (!is_usable_id(id) || id.contains('/'))
         {
             return Err(Reason::InvalidPath
                 .because("The id in the path is empty, too long or has a slash. Check it."));
@@ -43,7 +46,8 @@ impl<S: Send + Sync> FromRequestParts<S> for Target {
         let query: Vec<_> = query.into_owned().collect();
         if query.iter().any(|(name, _)| name == "password") {
             return Err(Reason::InvalidQuery.because(
-                "A password does not go in the URL, where logs keep it. Send it as the header X-Link-Password.",
+                "A password does not go in the URL, where logs keep it. Send it as the header \
+                 X-Link-Password.",
             ));
         }
         Ok(Self {
@@ -55,22 +59,24 @@ impl<S: Send + Sync> FromRequestParts<S> for Target {
 }
 
 impl Target {
-    /// A misspelt `to` would otherwise send the files to nobody, with no error.
+    /// Fails if the query has a field that is not in `allowed`. A misspelt `to` would otherwise
+    /// send the files to nobody, with no error.
     pub fn allow_only(&self, allowed: &[&str]) -> Result<(), Failure> {
-        if self
-            .query
-            .iter()
-            .all(|(name, _)| allowed.contains(&name.as_str()))
-        {
+        let is_allowed = |name: &str| allowed.contains(&name);
+        if self.query.iter().all(|(name, _)| is_allowed(name)) {
             return Ok(());
         }
         Err(Reason::InvalidQuery.because(format!(
-            "The query has a field that this call does not take. It takes: {}. Write & in a value as %26.",
+            "The query has a field that this call does not take. It takes: {}. Write & in a value \
+             as %26.",
             allowed.join(", ")
         )))
     }
 
-    /// A browser shows what it gets, so there any field is ignored, as are those that mail programs add to links.
+    /// Acts like [`Self::allow_only`], but is lenient for a URL that people open as a page.
+    ///
+    /// The `utm_` fields that mail programs add to links are dropped. A browser may send any field,
+    /// because its user sees the result and will notice a mistake.
     pub fn allow_on_page(&mut self, request: &HeaderMap, allowed: &[&str]) -> Result<(), Failure> {
         self.query.retain(|(name, _)| !name.starts_with("utm_"));
         if page::is_navigation(request) {
@@ -80,25 +86,29 @@ impl Target {
         }
     }
 
+    /// Returns every value that the query gives for `name`.
     pub fn values(&self, name: &'static str) -> impl Iterator<Item = &str> {
         self.query
             .iter()
-            .filter(move |(own, _)| own == name)
+            .filter(move |(field, _)| field == name)
             .map(|(_, value)| value.as_str())
     }
 
-    /// An empty value counts as none.
+    /// Returns the value of `name`, or `None` if the value is missing or empty. Fails if the query
+    /// has the field twice.
     pub fn value(&self, name: &'static str) -> Result<Option<&str>, Failure> {
         let mut values = self.values(name);
-        match (values.next(), values.next()) {
-            (value, None) => Ok(value.filter(|value| !value.is_empty())),
-            _ => {
-                Err(Reason::InvalidQuery
-                    .because(format!("The query has {name} twice. Give it once.")))
-            }
+        let first = values.next();
+        if values.next().is_some() {
+            let detail = format!("The query has {name} twice. Give it once.");
+            return Err(Reason::InvalidQuery.because(detail));
         }
+        Ok(first.filter(|value| !value.is_empty()))
     }
 
+    /// Returns whether the query turns on the flag `name`, as `?name`, `?name=1` and `?name=true`
+    /// do.
+    // RENAME flag
     pub fn switch(&self, name: &'static str) -> Result<bool, Failure> {
         match self.value(name)? {
             None => Ok(self.values(name).next().is_some()),

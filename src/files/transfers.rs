@@ -1,4 +1,5 @@
-//! The transfers under way and the last that ended, for the status page, the metrics and the log.
+//! Tracks the transfers under way and the last ended transfers, for the status page, the metrics
+//! and the log.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -13,7 +14,8 @@ use serde::Serialize;
 use crate::failure::Failure;
 use crate::telemetry::FileMetrics;
 
-/// For each client, so that a busy one does not push out the others'.
+/// Sets how many ended transfers are kept for each client. The limit is per client, so that a busy
+/// client does not push out the transfers of other clients.
 const ENDED_KEPT: usize = 10;
 
 #[derive(Clone, Copy)]
@@ -31,51 +33,61 @@ impl Direction {
     }
 }
 
+/// Says what a transfer moves, and how far it has come.
 #[derive(Clone, Serialize)]
-pub struct Progress {
+pub struct TransferProgress {
     pub client: String,
     pub direction: &'static str,
     pub package_id: String,
     pub path: String,
     pub bytes: u64,
-    /// `None` for an upload of unknown length.
+    /// Holds the transfer's length, or `None` for an upload of unknown length.
     pub total_bytes: Option<u64>,
 }
 
+/// Describes a transfer that is under way or has ended.
 #[derive(Clone, Serialize)]
 pub struct TransferStatus {
     #[serde(flatten)]
-    pub progress: Progress,
-    /// `None` on a Unix socket.
+    pub progress: TransferProgress,
+    /// Holds the client's address, or `None` on a Unix socket.
     pub address: Option<IpAddr>,
     pub package_name: Option<Arc<str>>,
-    /// The mean, without what an earlier call had stored.
+    /// Holds the mean speed, which leaves out the bytes that an earlier request had stored.
     pub bytes_per_second: u64,
-    /// `None` while it is under way.
+    /// Holds `complete`, `failed` or `cancelled`, or `None` while the transfer is under way.
     pub outcome: Option<&'static str>,
+    /// Names the reason of a failed transfer.
     pub reason: Option<&'static str>,
-    /// Of the latest file of an upload, once MASV has named its limits.
+    /// Holds the part size of an upload's latest file, once MASV has named its limits.
     #[serde(skip)]
     pub part_bytes: Option<u64>,
+    /// Counts the bytes that this request has moved, without the bytes that an earlier request had
+    /// stored.
     #[serde(skip)]
+    // RENAME moved_bytes
     pub moved: u64,
 }
 
+/// Holds the transfers by their numbers, which rise in the order of starting.
 #[derive(Default)]
-struct Table {
+struct TransferTable {
     under_way: BTreeMap<u64, TransferStatus>,
+    /// Holds the last ended transfers of each client, by the client's name.
     ended: BTreeMap<String, BTreeMap<u64, TransferStatus>>,
 }
 
+/// Keeps the list of all transfers of the process.
 pub struct Transfers {
-    table: Arc<Mutex<Table>>,
+    table: Arc<Mutex<TransferTable>>,
     next_number: AtomicU64,
     metrics: FileMetrics,
 }
 
-/// Logs its line when it is dropped, so that a transfer whose client hangs up is on record too.
+/// Reports the progress of one transfer. The log line is written on drop, so that a transfer whose
+/// client hangs up is logged too.
 pub struct Transfer {
-    table: Arc<Mutex<Table>>,
+    table: Arc<Mutex<TransferTable>>,
     number: u64,
     started: Instant,
     metrics: FileMetrics,
@@ -92,9 +104,10 @@ impl Transfers {
         }
     }
 
+    /// Lists a new transfer as under way, until the returned value is dropped.
     pub fn start(
         &self,
-        progress: Progress,
+        progress: TransferProgress,
         address: Option<IpAddr>,
         package_name: Option<Arc<str>>,
     ) -> Transfer {
@@ -122,14 +135,12 @@ impl Transfers {
         }
     }
 
-    /// Those under way and then those that have ended, each newest first.
+    /// Returns the transfers under way and then the ended transfers, each group newest first.
     pub fn recent(&self) -> Vec<TransferStatus> {
         let table = self.table.lock();
         let ended: BTreeMap<_, _> = table.ended.values().flatten().collect();
-        table
-            .under_way
-            .values()
-            .rev()
+        let under_way = table.under_way.values().rev();
+        under_way
             .chain(ended.into_values().rev())
             .cloned()
             .collect()
@@ -138,14 +149,13 @@ impl Transfers {
 
 impl Transfer {
     fn update(&self, change: impl FnOnce(&mut TransferStatus)) {
-        self.table
-            .lock()
-            .under_way
-            .entry(self.number)
-            .and_modify(change);
+        let mut table = self.table.lock();
+        if let Some(status) = table.under_way.get_mut(&self.number) {
+            change(status);
+        }
     }
 
-    /// For bytes that storage or the client has taken.
+    /// Counts bytes that storage or the client has taken.
     pub fn advance(&self, bytes: u64) {
         self.bytes.inc_by(bytes);
         self.update(|status| {
@@ -156,12 +166,12 @@ impl Transfer {
         });
     }
 
-    /// For bytes that storage has from an earlier call.
+    /// Counts bytes that storage already has from an earlier request.
     pub fn skip(&self, bytes: u64) {
         self.update(|status| status.progress.bytes += bytes);
     }
 
-    /// For skipped bytes that have to be sent after all.
+    /// Takes back skipped bytes that have to be sent after all.
     pub fn rewind(&self, bytes: u64) {
         self.update(|status| status.progress.bytes -= bytes);
     }
@@ -170,6 +180,7 @@ impl Transfer {
         self.update(|status| status.part_bytes = Some(bytes));
     }
 
+    /// Returns how many bytes are done, including the skipped bytes.
     pub fn bytes(&self) -> u64 {
         self.table
             .lock()
@@ -178,18 +189,22 @@ impl Transfer {
             .map_or(0, |status| status.progress.bytes)
     }
 
+    /// Sets the outcome that is reported on drop. A transfer without an outcome counts as
+    /// cancelled.
     pub fn end(&self, outcome: Result<(), Failure>) {
         *self.outcome.lock() = Some(outcome);
     }
 }
 
-impl Table {
+impl TransferTable {
+    /// Moves a transfer to its client's ended transfers, and returns its final progress. Returns
+    /// `None` if the transfer is not under way.
     fn end(
         &mut self,
         number: u64,
         outcome: &'static str,
         reason: Option<&'static str>,
-    ) -> Option<Progress> {
+    ) -> Option<TransferProgress> {
         let status = self.under_way.remove(&number)?;
         let progress = status.progress.clone();
         let ended = self
@@ -222,7 +237,7 @@ impl Drop for Transfer {
         let Some(progress) = self.table.lock().end(self.number, outcome, reason) else {
             return;
         };
-        let Progress {
+        let TransferProgress {
             client,
             direction,
             package_id: package,

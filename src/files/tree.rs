@@ -1,7 +1,11 @@
-//! A package's file list as a tree of safe, unique paths.
+//! Holds a package's file list as a tree of safe, unique paths.
 //!
-//! The tree is one sorted list, in which a folder's contents lie together. A folder that a path only implies has no
-//! item, so memory does not depend on how deep the folders go.
+//! The tree is one sorted list, in which a folder's contents lie together. A *listed* folder is a
+//! folder that MASV's list names, and has an item. An *implied* folder only occurs in other items'
+//! paths and has no item, so memory does not depend on how deep the folders go.
+//!
+//! MASV allows any path, and several files with the same path. The tree repairs unsafe paths, and
+//! adds a number to each duplicate, as in `a (2).mov`.
 
 mod folder;
 mod memory;
@@ -16,6 +20,7 @@ use crate::masv::Listed;
 pub use folder::Folder;
 pub use memory::{ListMemory, NoRoom};
 
+/// Describes a file in a package.
 #[derive(Clone, Debug, PartialEq)]
 pub struct File {
     pub id: String,
@@ -24,6 +29,7 @@ pub struct File {
     pub is_infected: bool,
 }
 
+/// Says what lies at a path.
 #[derive(Debug, PartialEq)]
 pub enum Node {
     Folder,
@@ -31,6 +37,7 @@ pub enum Node {
 }
 
 impl Node {
+    /// Converts an entry of MASV's list. Returns `None` for a zip that MASV itself has added.
     fn of(listed: Listed) -> Option<Self> {
         if listed.is_folder() {
             return Some(Self::Folder);
@@ -47,63 +54,80 @@ impl Node {
     }
 }
 
-/// A file, or a folder that MASV lists.
+/// Orders folders before files, which decides who keeps a contested path.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum ItemKind {
+    Folder,
+    File,
+}
+
+/// Says whether an item has the path that MASV lists. An original path sorts first, and so wins
+/// over a changed path.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum PathOrigin {
+    Original,
+    /// The path was repaired or numbered.
+    Changed,
+}
+
+/// Stores a file or a listed folder in a compact form.
 #[derive(Clone, PartialEq)]
-pub struct Item {
-    /// The path, and then the id.
+pub struct TreeItem {
+    /// Holds the path and then the id, in one allocation.
     text: Box<str>,
+    /// Gives the length of the path in `text`.
     path_bytes: u16,
     size: u64,
     modified: Option<SystemTime>,
-    is_file: bool,
+    kind: ItemKind,
+    path_origin: PathOrigin,
     is_infected: bool,
-    is_repaired: bool,
     is_unfinished: bool,
 }
 
-impl Item {
-    fn new(path: &str, node: Node, is_repaired: bool) -> Self {
-        let (is_file, file) = match node {
-            Node::File(file) => (true, file),
-            Node::Folder => (
-                false,
-                File {
-                    id: String::new(),
-                    size: 0,
-                    modified: None,
-                    is_infected: false,
-                },
-            ),
-        };
-        let File {
-            id,
-            size,
-            modified,
-            is_infected,
-        } = file;
+impl TreeItem {
+    fn new(path: &str, node: Node, path_origin: PathOrigin) -> Self {
         let path_bytes = path.len().try_into().expect("a safe path is short");
-        Self {
-            text: [path, &id].concat().into(),
-            path_bytes,
-            size,
-            modified,
-            is_file,
-            is_infected,
-            is_repaired,
-            is_unfinished: false,
+        match node {
+            Node::File(file) => Self {
+                text: [path, &file.id].concat().into(),
+                path_bytes,
+                size: file.size,
+                modified: file.modified,
+                kind: ItemKind::File,
+                path_origin,
+                is_infected: file.is_infected,
+                is_unfinished: false,
+            },
+            Node::Folder => Self {
+                text: path.into(),
+                path_bytes,
+                size: 0,
+                modified: None,
+                kind: ItemKind::Folder,
+                path_origin,
+                is_infected: false,
+                is_unfinished: false,
+            },
         }
     }
 
-    /// Leaves out MASV's own zips.
+    /// Converts an entry of MASV's list, and makes its path safe. Returns `None` for a zip that
+    /// MASV itself has added, and for the top folder.
     pub fn of(listed: Listed) -> Option<Self> {
         let is_unfinished = !listed.is_folder() && listed.completed == Some(false);
         let raw = listed.raw_path();
         let safe = path::make_safe(&raw);
         let node = Node::of(listed)?;
-        let item = match (&*safe, &node) {
-            ("", Node::Folder) => return None,
-            ("", Node::File(_)) => Self::new("_", node, true),
-            _ => Self::new(&safe, node, safe != raw),
+        let item = if safe.is_empty() {
+            match node {
+                Node::Folder => return None,
+                Node::File(_) => Self::new("_", node, PathOrigin::Changed),
+            }
+        } else if safe == raw {
+            Self::new(&safe, node, PathOrigin::Original)
+        } else {
+            Self::new(&safe, node, PathOrigin::Changed)
         };
         Some(Self {
             is_unfinished,
@@ -111,7 +135,8 @@ impl Item {
         })
     }
 
-    /// With an allowance for the allocator's rounding.
+    /// Returns the memory that the item takes, with an eighth of its text added for the allocator's
+    /// rounding.
     pub fn memory_bytes(&self) -> usize {
         size_of::<Self>() + self.text.len() + self.text.len() / 8
     }
@@ -124,86 +149,93 @@ impl Item {
         &self.text[self.path_bytes.into()..]
     }
 
+    fn is_file(&self) -> bool {
+        self.kind == ItemKind::File
+    }
+
     fn node(&self) -> Node {
-        let Self {
-            size,
-            modified,
-            is_infected,
-            ..
-        } = *self;
-        if self.is_file {
-            Node::File(File {
+        match self.kind {
+            ItemKind::Folder => Node::Folder,
+            ItemKind::File => Node::File(File {
                 id: self.id().to_owned(),
-                size,
-                modified,
-                is_infected,
-            })
-        } else {
-            Node::Folder
+                size: self.size,
+                modified: self.modified,
+                is_infected: self.is_infected,
+            }),
         }
     }
 
-    /// Whether it is `folder` itself or lies below it.
+    /// Returns whether the item is `folder` itself or lies below `folder`.
     fn is_within(&self, folder: &str) -> bool {
-        self.path()
-            .strip_prefix(folder)
-            .is_some_and(|rest| folder.is_empty() || rest.is_empty() || rest.starts_with('/'))
+        let Some(rest) = self.path().strip_prefix(folder) else {
+            return false;
+        };
+        folder.is_empty() || rest.is_empty() || rest.starts_with('/')
     }
 
-    /// Who keeps a name that several have. It must not depend on the list's order.
-    fn precedence(&self) -> (bool, bool, &str) {
-        (self.is_file, self.is_repaired, self.id())
+    /// Returns a sort key. Among items with the same path, the item with the lowest key keeps that
+    /// path. The key ignores the order of MASV's list, so that every fetch gives the same names.
+    fn precedence(&self) -> (ItemKind, PathOrigin, &str) {
+        (self.kind, self.path_origin, self.id())
     }
 }
 
-/// Paths have no trailing slash. The top folder is the empty path.
+/// Holds the files and folders of one package. Paths have no trailing slash, and the top folder has
+/// the empty path.
 pub struct Tree {
-    items: Vec<Item>,
-    /// The files whose upload never ended, sorted. They are kept apart, since a new upload may take their paths.
-    unfinished: Vec<Item>,
-    /// Counts against the lists' memory for as long as anyone reads the tree.
+    items: Vec<TreeItem>,
+    /// Holds the files whose upload never ended, sorted. Those files are kept apart from `items`,
+    /// because a new upload may take their paths.
+    unfinished: Vec<TreeItem>,
+    /// Counts the tree against the memory for all lists, for as long as anyone holds the tree.
     memory: ListMemory,
 }
 
 impl Tree {
-    pub fn new(mut items: Vec<Item>, memory: ListMemory) -> Self {
+    /// Builds a tree from items in any order. `memory` has already been grown to cover the items.
+    pub fn new(mut items: Vec<TreeItem>, memory: ListMemory) -> Self {
         sort(&mut items);
         let mut unfinished: Vec<_> = items.extract_if(.., |item| item.is_unfinished).collect();
         unfinished.dedup_by(|later, earlier| later.path() == earlier.path());
-        items.dedup_by(|later, earlier| !later.is_file && later.path() == earlier.path());
+        items.dedup_by(|later, earlier| !later.is_file() && later.path() == earlier.path());
         let mut duplicates = take_duplicates(&mut items);
         let mut tree = Self {
             items,
             unfinished,
             memory,
         };
-        tree.number(&mut duplicates);
+        tree.number_duplicates(&mut duplicates);
         tree.add_all(duplicates);
         tree
     }
 
-    /// Duplicates get their numbers last, so that they take no other file's name.
-    fn number(&self, duplicates: &mut [Item]) {
-        duplicates.sort_unstable_by(|one, other| one.precedence().cmp(&other.precedence()));
+    /// Gives each duplicate a numbered path that is free. The tree already holds all other items,
+    /// so a duplicate never takes another file's name.
+    fn number_duplicates(&self, duplicates: &mut [TreeItem]) {
+        duplicates.sort_unstable_by(|left, right| left.precedence().cmp(&right.precedence()));
+        // Both tables hold hashes instead of paths, to save memory.
         let hasher = RandomState::new();
         let mut last_numbers = HashMap::new();
         let mut taken = HashSet::new();
         for item in duplicates {
-            let number = last_numbers
-                .entry(hasher.hash_one(path::numbered(item.path(), 0)))
-                .or_insert(1);
-            let free = loop {
+            // Long names are cut to make room for the number. Paths that are equal after that cut
+            // share one counter.
+            let pattern = hasher.hash_one(path::numbered(item.path(), 0));
+            let number = last_numbers.entry(pattern).or_insert(1);
+            let free_path = loop {
                 *number += 1;
                 let candidate = path::numbered(item.path(), *number);
                 if self.get(&candidate).is_none() && taken.insert(hasher.hash_one(&candidate)) {
                     break candidate;
                 }
             };
-            *item = Item::new(&free, item.node(), true);
+            *item = TreeItem::new(&free_path, item.node(), PathOrigin::Changed);
         }
     }
 
-    fn add_all(&mut self, items: Vec<Item>) {
+    /// Inserts items whose paths are free. A single item is inserted without sorting the whole
+    /// list.
+    fn add_all(&mut self, items: Vec<TreeItem>) {
         if let [item] = &items[..] {
             self.items.insert(self.position(item.path()), item.clone());
         } else if !items.is_empty() {
@@ -212,19 +244,21 @@ impl Tree {
         }
     }
 
-    /// Adds the files whose paths are free. Returns `None` if there is no memory for them.
-    pub fn add(&mut self, files: &[(String, File)]) -> Option<()> {
-        let new = files.iter().filter(|(path, _)| self.get(path).is_none());
-        let items: Vec<_> = new
-            .map(|(path, file)| Item::new(path, Node::File(file.clone()), false))
+    /// Adds the files whose paths are free. Fails, and adds nothing, if there is no memory
+    /// for those files.
+    pub fn add(&mut self, files: &[(String, File)]) -> Result<(), NoRoom> {
+        let items: Vec<_> = files
+            .iter()
+            .filter(|(path, _)| self.get(path).is_none())
+            .map(|(path, file)| TreeItem::new(path, Node::File(file.clone()), PathOrigin::Original))
             .collect();
-        self.memory
-            .grow(items.iter().map(Item::memory_bytes).sum())
-            .ok()?;
+        let bytes = items.iter().map(TreeItem::memory_bytes).sum();
+        self.memory.grow(bytes)?;
         self.add_all(items);
-        Some(())
+        Ok(())
     }
 
+    /// Copies the tree. Returns `None` if there is no memory for a copy.
     pub fn try_clone(&self) -> Option<Self> {
         Some(Self {
             memory: self.memory.try_clone()?,
@@ -233,15 +267,19 @@ impl Tree {
         })
     }
 
+    /// Returns the file or folder at `path`, or `None` if the path is free.
     pub fn get(&self, path: &str) -> Option<Node> {
         match self.items.get(self.position(path)) {
             Some(item) if item.path() == path => Some(item.node()),
-            next => (path.is_empty() || next.is_some_and(|item| item.is_within(path)))
-                .then_some(Node::Folder),
+            // An item below `path` implies the folder.
+            Some(item) if item.is_within(path) => Some(Node::Folder),
+            // The top folder exists even in an empty package.
+            _ if path.is_empty() => Some(Node::Folder),
+            _ => None,
         }
     }
 
-    /// The number of files and listed folders.
+    /// Returns the number of finished files and listed folders.
     pub fn count(&self) -> usize {
         self.items.len()
     }
@@ -250,47 +288,50 @@ impl Tree {
         self.items == other.items && self.unfinished == other.unfinished
     }
 
-    /// Returns the paths of the unfinished files at or below `path`, except those that a second upload has finished.
+    /// Returns the paths of the unfinished files at or below `path`. A path is left out if a second
+    /// upload has finished a file there.
     pub fn unfinished_within<'a>(&'a self, path: &'a str) -> impl Iterator<Item = &'a str> {
         let start = self
             .unfinished
-            .partition_point(|item| order::paths(item.path(), path).is_lt());
+            .partition_point(|item| order::compare_paths(item.path(), path).is_lt());
         self.unfinished[start..]
             .iter()
             .take_while(move |item| item.is_within(path))
-            .map(Item::path)
+            .map(TreeItem::path)
             .filter(|path| !matches!(self.get(path), Some(Node::File(_))))
     }
 
-    /// Where `path` is, or would be.
+    /// Returns the index in `items` at which `path` is, or would be inserted.
     fn position(&self, path: &str) -> usize {
         self.items
-            .partition_point(|item| order::paths(item.path(), path).is_lt())
+            .partition_point(|item| order::compare_paths(item.path(), path).is_lt())
     }
 }
 
-fn sort(items: &mut [Item]) {
-    items.sort_unstable_by(|one, other| {
-        order::paths(one.path(), other.path())
-            .then_with(|| one.precedence().cmp(&other.precedence()))
+fn sort(items: &mut [TreeItem]) {
+    items.sort_unstable_by(|left, right| {
+        order::compare_paths(left.path(), right.path())
+            .then_with(|| left.precedence().cmp(&right.precedence()))
     });
 }
 
-/// Takes out each file whose path belongs to a folder or to an earlier file.
-fn take_duplicates(sorted: &mut Vec<Item>) -> Vec<Item> {
+/// Removes and returns each file whose path belongs to a folder or to an earlier file.
+fn take_duplicates(sorted: &mut Vec<TreeItem>) -> Vec<TreeItem> {
     let mut is_duplicate = Vec::with_capacity(sorted.len());
-    let mut next = 0;
-    for same in sorted.chunk_by(|one, other| one.path() == other.path()) {
-        next += same.len();
+    let mut group_end = 0;
+    for group in sorted.chunk_by(|left, right| left.path() == right.path()) {
+        group_end += group.len();
+        // A folder's contents follow it directly, so the next item shows whether the path is also a
+        // folder.
+        let path = group[0].path();
         let is_folder = sorted
-            .get(next)
-            .is_some_and(|next| next.is_within(same[0].path()));
-        is_duplicate.extend(
-            same.iter()
-                .enumerate()
-                .map(|(index, item)| item.is_file && (is_folder || index > 0)),
-        );
+            .get(group_end)
+            .is_some_and(|next| next.is_within(path));
+        for (index, item) in group.iter().enumerate() {
+            is_duplicate.push(item.is_file() && (is_folder || index > 0));
+        }
     }
+    // `extract_if` visits the items in order, so each item meets its own flag.
     let mut is_duplicate = is_duplicate.into_iter();
     sorted
         .extract_if(.., |_| is_duplicate.next() == Some(true))

@@ -1,4 +1,4 @@
-//! What MASV says about a package besides its files. Any field may be missing.
+//! Fetches and caches what MASV says about a package apart from its files.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -8,22 +8,24 @@ use serde::{Deserialize, Serialize};
 use smart_default::SmartDefault;
 
 use super::slot::MAX_AGE;
-use crate::failure::{Failure, Reason};
+use crate::failure::Reason;
 use crate::files::api::{CallError, ClientApi};
 use crate::files::dates;
 use crate::masv::{Call, PackageInfo, PackageState};
 
+/// Limits each text of a package's details. A longer text is cut.
 const MAX_TEXT_BYTES: usize = 4000;
 const CACHED_PACKAGES: usize = 256;
 
-/// Strangers write the name, the sender and the message.
+/// Describes a package. MASV may leave out any field. The name, the sender and the message are
+/// untrusted, because strangers write them.
 #[derive(Default, Deserialize, Serialize)]
 pub struct Details {
     pub id: String,
     pub name: Option<String>,
     pub sender: Option<String>,
     pub message: Option<String>,
-    /// MASV's word: `new`, `finalized`, `expired` or `archived`.
+    /// Holds MASV's word for the state: `new`, `finalized`, `expired` or `archived`.
     pub state: Option<String>,
     pub created_at: Option<String>,
     pub expiry: Option<String>,
@@ -33,12 +35,19 @@ pub struct Details {
 }
 
 impl Details {
+    /// Takes the details from MASV's description of a package. Blank texts and invalid times are
+    /// left out.
     pub fn new(id: String, package: PackageInfo) -> Self {
         let text = |text: Option<String>| {
             let text = text.filter(|text| !text.trim().is_empty())?;
             Some(text[..text.floor_char_boundary(MAX_TEXT_BYTES)].to_owned())
         };
         let time = |text: Option<String>| dates::parse(&text?).map(dates::format);
+        let expiry = if package.unlimited_storage {
+            None
+        } else {
+            time(package.expiry)
+        };
         Self {
             id,
             name: text(package.name),
@@ -46,7 +55,7 @@ impl Details {
             message: text(package.description),
             state: text(package.state_word),
             created_at: time(package.created_at),
-            expiry: time(package.expiry).filter(|_| !package.unlimited_storage),
+            expiry,
             size: package.size,
             total_files: package.total_files,
         }
@@ -56,6 +65,7 @@ impl Details {
         PackageState::named(self.state.as_deref())
     }
 
+    /// Returns the package's name, or its id if it has no name.
     pub fn title(&self) -> &str {
         self.name.as_deref().unwrap_or(&self.id)
     }
@@ -68,7 +78,8 @@ impl Details {
         self.state() == PackageState::Finalized
     }
 
-    /// Why its files cannot be downloaded, as a word and a sentence.
+    /// Returns why the package's files cannot be downloaded, or `None` if no obstacle is known. The
+    /// pair holds the package's state in one word, and a sentence that says what to do.
     pub fn obstacle(&self) -> Option<(&'static str, &'static str)> {
         match self.state() {
             PackageState::Open => Some((
@@ -82,37 +93,72 @@ impl Details {
     }
 }
 
-/// The details that each client has last seen.
+/// Keeps the details that each client has last seen of a package.
 #[derive(SmartDefault)]
-pub struct DetailsCache(
-    #[default(Cache::new(CACHED_PACKAGES))] Cache<(String, String), (Arc<Details>, Instant)>,
-);
+pub struct DetailsCache {
+    #[default(Cache::new(CACHED_PACKAGES))]
+    entries: Cache<CacheKey, CachedDetails>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct CacheKey {
+    client: String,
+    package: String,
+}
+
+#[derive(Clone)]
+struct CachedDetails {
+    details: Arc<Details>,
+    fetched: Instant,
+}
+
+/// Holds the outcome of asking MASV for a package's details.
+pub struct FetchedDetails {
+    /// Holds only the package's id if the call failed.
+    pub details: Arc<Details>,
+    /// Is set if the call was refused for a reason other than the client's rights, so that the
+    /// package may no longer exist.
+    pub may_be_lost: bool,
+}
 
 impl DetailsCache {
-    /// Makes one attempt, since the details only add to a listing. The flag says that MASV may have lost the package.
-    pub async fn fetch(&self, api: &ClientApi, package: &str) -> (Arc<Details>, bool) {
+    /// Fetches and caches a package's details. The call is not retried, because a listing works
+    /// without the details.
+    pub async fn fetch(&self, api: &ClientApi, package: &str) -> FetchedDetails {
         let reply = api.fetch_once(&Call::package(package)).await;
-        let is_lost = |failure: &Failure| {
-            !matches!(
+        let may_be_lost = match &reply {
+            Err(CallError::Refused(failure)) => !matches!(
                 failure.reason,
                 Reason::RoleForbids | Reason::DeniedByPattern
-            )
+            ),
+            _ => false,
         };
-        let may_be_lost = matches!(&reply, Err(CallError::Refused(failure)) if is_lost(failure));
         let info = reply.unwrap_or_default();
         api.package_names().learn(&info);
         let details = Arc::new(Details::new(package.to_owned(), info));
-        self.0
-            .insert(key(api, package), (details.clone(), Instant::now()));
-        (details, may_be_lost)
+        let cached = CachedDetails {
+            details: details.clone(),
+            fetched: Instant::now(),
+        };
+        self.entries.insert(CacheKey::new(api, package), cached);
+        FetchedDetails {
+            details,
+            may_be_lost,
+        }
     }
 
+    /// Returns the cached details, unless they are older than [`MAX_AGE`].
     pub fn recent(&self, api: &ClientApi, package: &str) -> Option<Arc<Details>> {
-        let (details, fetched) = self.0.get(&key(api, package))?;
-        (fetched.elapsed() < MAX_AGE).then_some(details)
+        let cached = self.entries.get(&CacheKey::new(api, package))?;
+        (cached.fetched.elapsed() < MAX_AGE).then_some(cached.details)
     }
 }
 
-fn key(api: &ClientApi, package: &str) -> (String, String) {
-    (api.caller().client.name.to_string(), package.to_owned())
+impl CacheKey {
+    fn new(api: &ClientApi, package: &str) -> Self {
+        Self {
+            client: api.caller().client.name.to_string(),
+            package: package.to_owned(),
+        }
+    }
 }

@@ -1,4 +1,7 @@
-//! The limit on transfers. Each has buffers and a socket of its own, so their number bounds what the pools do not.
+//! Limits the number of transfers.
+//!
+//! Each transfer has buffers and a socket that no pool counts, so only this limit bounds them. At
+//! the limit, a new transfer evicts the transfer whose client has been silent the longest.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -12,25 +15,30 @@ use tokio_util::sync::CancellationToken;
 use super::pool::Holder;
 use crate::failure::{Failure, Reason};
 
-/// At the limit, a transfer whose client has been silent for this long makes way for a new one.
+/// Sets how long a client must have been silent before its transfer can be evicted.
 const EVICT_AFTER: Duration = Duration::from_secs(1);
+/// Sets how often a waiting transfer looks for a transfer to evict.
 const POLL: Duration = Duration::from_millis(250);
+/// Limits how many times a transfer waits for `POLL` before it is refused.
 const MAX_POLLS: u32 = 12;
 
+/// Admits transfers up to a limit.
 pub struct Admission {
     limit: usize,
-    places: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     admitted: Mutex<HashMap<Holder, Arc<ClientWait>>>,
 }
 
-/// Since when a transfer has been waiting for its client to send or to read.
+/// Records since when a transfer has been waiting for its client to send or to read.
 #[derive(Default)]
 pub struct ClientWait {
     since: Mutex<Option<Instant>>,
+    /// Is cancelled when the transfer has to make way for a new transfer.
     pub evicted: CancellationToken,
 }
 
-pub struct Place {
+/// Keeps a transfer admitted until the ticket is dropped.
+pub struct AdmissionTicket {
     admission: Arc<Admission>,
     pub holder: Holder,
     _permit: OwnedSemaphorePermit,
@@ -40,24 +48,27 @@ impl Admission {
     pub fn new(limit: usize) -> Arc<Self> {
         Arc::new(Self {
             limit,
-            places: Semaphore::new(limit).into(),
+            permits: Semaphore::new(limit).into(),
             admitted: Mutex::default(),
         })
     }
 
+    /// Waits briefly for a free permit, and evicts at most one idle transfer to get that permit.
+    /// Fails if no permit becomes free.
     pub async fn admit(
         self: &Arc<Self>,
         holder: Holder,
         wait: Arc<ClientWait>,
-    ) -> Result<Place, Failure> {
-        let mut permit = std::pin::pin!(self.places.clone().acquire_owned());
+    ) -> Result<AdmissionTicket, Failure> {
+        let mut permit = std::pin::pin!(self.permits.clone().acquire_owned());
         let mut has_evicted = false;
         for _ in 0..MAX_POLLS {
-            has_evicted =
-                has_evicted || (self.places.available_permits() == 0 && self.evict_the_most_idle());
+            if !has_evicted && self.permits.available_permits() == 0 {
+                has_evicted = self.evict_the_most_idle();
+            }
             if let Ok(Ok(permit)) = timeout(POLL, &mut permit).await {
                 self.admitted.lock().insert(holder, wait);
-                return Ok(Place {
+                return Ok(AdmissionTicket {
                     admission: self.clone(),
                     holder,
                     _permit: permit,
@@ -70,21 +81,29 @@ impl Admission {
         )))
     }
 
+    /// Evicts the transfer whose client has been silent the longest. Returns `false` if no client
+    /// has been silent for long enough.
     fn evict_the_most_idle(&self) -> bool {
         let admitted = self.admitted.lock();
-        let candidates = admitted
+        let most_idle = admitted
             .values()
-            .filter(|wait| !wait.evicted.is_cancelled());
-        let idle = candidates.filter_map(|wait| Some(((*wait.since.lock())?, wait)));
-        let most_idle = idle
+            .filter(|wait| !wait.evicted.is_cancelled())
+            .filter_map(|wait| {
+                let since = *wait.since.lock();
+                Some((since?, wait))
+            })
             .filter(|(since, _)| since.elapsed() >= EVICT_AFTER)
             .min_by_key(|(since, _)| *since);
-        most_idle.map(|(_, wait)| wait.evicted.cancel()).is_some()
+        let Some((_, wait)) = most_idle else {
+            return false;
+        };
+        wait.evicted.cancel();
+        true
     }
 }
 
 impl ClientWait {
-    /// `evicted` is cancelled if the transfer has to make way.
+    /// Creates the record for a transfer that is not waiting. An eviction will cancel `evicted`.
     pub fn new(evicted: CancellationToken) -> Arc<Self> {
         Arc::new(Self {
             since: Mutex::default(),
@@ -92,23 +111,27 @@ impl ClientWait {
         })
     }
 
-    /// Notes that the transfer is waiting, unless it is waiting already.
+    /// Notes that the transfer is waiting for its client. A wait that has already begun keeps its
+    /// start.
     pub fn begin(&self) {
         self.since.lock().get_or_insert_with(Instant::now);
     }
 
+    /// Notes that the client has sent or read something.
     pub fn end(&self) {
         *self.since.lock() = None;
     }
 
+    /// Returns the failure that an evicted transfer ends with.
     pub fn eviction() -> Failure {
         too_many(
-            "The proxy is at its limit on transfers, and this one's client had been silent the longest.",
+            "The proxy is at its limit on transfers, and this one's client had been silent the \
+             longest.",
         )
     }
 }
 
-impl Drop for Place {
+impl Drop for AdmissionTicket {
     fn drop(&mut self) {
         self.admission.admitted.lock().remove(&self.holder);
     }
@@ -143,11 +166,8 @@ mod tests {
             waits[0].evicted.cancelled().await;
             drop(first);
         };
-        assert!(
-            tokio::join!(admission.admit(2, Arc::default()), make_way)
-                .0
-                .is_ok()
-        );
+        let (third, ()) = tokio::join!(admission.admit(2, Arc::default()), make_way);
+        assert!(third.is_ok());
         assert!(!waits[1].evicted.is_cancelled());
     }
 }

@@ -1,4 +1,7 @@
-//! An amount of something that transfers take and give back. The one that would hold the least is served first.
+//! Shares a limited resource, such as memory or sockets, fairly among transfers.
+//!
+//! Transfers take amounts from a pool and give them back. Among the waiting transfers, the pool
+//! first serves the transfer that would hold the least once it is served.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -7,22 +10,31 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::gauge::Gauge;
 use tokio::sync::oneshot;
 
-/// Tells one transfer from the others.
+/// Identifies a transfer.
 pub type Holder = u64;
 
+/// Lends out amounts of one resource, up to its capacity.
 pub struct Pool {
     capacity: u64,
-    state: Mutex<State>,
+    state: Mutex<PoolState>,
+    /// Counts the amount that is lent out. The gauge changes only while `state` is locked.
     in_use: Gauge,
 }
 
 #[derive(Default)]
-struct State {
+struct PoolState {
     held: HashMap<Holder, u64>,
-    waiting: Vec<(Holder, u64, oneshot::Sender<Permit>)>,
+    waiting: Vec<Waiter>,
 }
 
-/// Gives its amount back when it is dropped.
+/// Holds a request for an amount that has not been granted yet.
+struct Waiter {
+    holder: Holder,
+    amount: u64,
+    sender: oneshot::Sender<Permit>,
+}
+
+/// Holds an amount of a pool, and gives the amount back when it is dropped.
 pub struct Permit {
     pool: Arc<Pool>,
     holder: Holder,
@@ -38,77 +50,101 @@ impl Pool {
         })
     }
 
+    /// Waits until the pool grants `amount` to `holder`.
     pub async fn acquire(self: &Arc<Self>, holder: Holder, amount: u64) -> Permit {
         let (sender, granted) = oneshot::channel();
-        self.state.lock().waiting.push((holder, amount, sender));
+        let waiter = Waiter {
+            holder,
+            amount,
+            sender,
+        };
+        self.state.lock().waiting.push(waiter);
         self.serve_waiting();
         granted
             .await
             .expect("the pool keeps the sender until it has granted the permit")
     }
 
-    /// Fails rather than take what a transfer that holds less is waiting for.
+    /// Takes `amount` without waiting. Returns `None` if the pool has no room, or if a waiting
+    /// transfer is to be served first.
     pub fn try_acquire(self: &Arc<Self>, holder: Holder, amount: u64) -> Option<Permit> {
         let mut state = self.state.lock();
-        let is_next = state
-            .next()
-            .is_none_or(|next| state.held(holder) + amount < state.would_hold(next));
-        is_next.then(|| self.grant(&mut state, holder, amount))?
+        if let Some(next) = state.next_waiter()
+            && state.would_hold(next) <= state.held(holder) + amount
+        {
+            return None;
+        }
+        self.grant(&mut state, holder, amount)
     }
 
+    /// Returns whether any transfer is waiting.
     pub fn is_contended(&self) -> bool {
-        self.state.lock().next().is_some()
+        self.state.lock().next_waiter().is_some()
     }
 
+    /// Grants permits to the waiters in turn, until the pool has no room for the next waiter.
     fn serve_waiting(self: &Arc<Self>) {
         loop {
             let mut state = self.state.lock();
-            let Some(next) = state.next() else { return };
-            let (holder, amount, _) = state.waiting[next];
+            let Some(next) = state.next_waiter() else {
+                return;
+            };
+            let Waiter { holder, amount, .. } = state.waiting[next];
             let Some(permit) = self.grant(&mut state, holder, amount) else {
                 return;
             };
-            let (.., sender) = state.waiting.remove(next);
-            // A permit that nobody takes is dropped, which needs the lock.
+            let waiter = state.waiting.remove(next);
+            // If the waiter has just gone, the permit is dropped here, and its `drop` takes the
+            // lock.
             drop(state);
-            let _ = sender.send(permit);
+            let _ = waiter.sender.send(permit);
         }
     }
 
-    /// An eighth is kept for transfers that hold nothing or need little, so that they can start at once.
-    fn grant(self: &Arc<Self>, state: &mut State, holder: Holder, amount: u64) -> Option<Permit> {
-        let is_modest =
-            state.held(holder) == 0 || state.held(holder) + amount <= self.capacity / 32;
-        let limit = if is_modest {
+    /// Takes `amount` out of the pool. Returns `None` if the pool has no room.
+    ///
+    /// The last eighth of the capacity is reserved for transfers that hold nothing or need little,
+    /// so that such transfers can start at once.
+    fn grant(
+        self: &Arc<Self>,
+        state: &mut PoolState,
+        holder: Holder,
+        amount: u64,
+    ) -> Option<Permit> {
+        let held = state.held(holder);
+        let may_use_reserve = held == 0 || held + amount <= self.capacity / 32;
+        let limit = if may_use_reserve {
             self.capacity
         } else {
             self.capacity - self.capacity / 8
         };
-        (self.in_use.get() as u64 + amount <= limit).then(|| {
-            self.in_use.inc_by(amount as i64);
-            *state.held.entry(holder).or_default() += amount;
-            Permit {
-                pool: self.clone(),
-                holder,
-                amount,
-            }
+        if self.in_use.get() as u64 + amount > limit {
+            return None;
+        }
+        self.in_use.inc_by(amount as i64);
+        *state.held.entry(holder).or_default() += amount;
+        Some(Permit {
+            pool: self.clone(),
+            holder,
+            amount,
         })
     }
 }
 
-impl State {
+impl PoolState {
     fn held(&self, holder: Holder) -> u64 {
         self.held.get(&holder).copied().unwrap_or(0)
     }
 
-    fn would_hold(&self, waiter: usize) -> u64 {
-        let (holder, amount, _) = self.waiting[waiter];
-        self.held(holder) + amount
+    /// Returns how much the waiter at `index` would hold once it is served.
+    fn would_hold(&self, index: usize) -> u64 {
+        let waiter = &self.waiting[index];
+        self.held(waiter.holder) + waiter.amount
     }
 
-    /// The index of the waiter whose turn it is.
-    fn next(&mut self) -> Option<usize> {
-        self.waiting.retain(|(.., sender)| !sender.is_closed());
+    /// Drops the waiters that have given up, and returns the index of the waiter to serve next.
+    fn next_waiter(&mut self) -> Option<usize> {
+        self.waiting.retain(|waiter| !waiter.sender.is_closed());
         (0..self.waiting.len()).min_by_key(|index| self.would_hold(*index))
     }
 }
@@ -166,14 +202,9 @@ mod tests {
         assert!((&mut first).now_or_never().is_none());
         granted.pop();
         let more = (0..5).map(|_| pool.acquire(0, 1).now_or_never());
-        assert_eq!(
-            [first.now_or_never()]
-                .into_iter()
-                .chain(more)
-                .flatten()
-                .collect::<Vec<_>>()
-                .len(),
-            4
-        );
+        let attempts = std::iter::once(first.now_or_never()).chain(more);
+        // The permits are kept, because a dropped permit would make room for the next attempt.
+        let small_permits: Vec<_> = attempts.flatten().collect();
+        assert_eq!(small_permits.len(), 4);
     }
 }

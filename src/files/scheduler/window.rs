@@ -1,7 +1,10 @@
-//! How many bytes may be under way in one direction: enough to fill the link to storage, and little more.
+//! Limits how many bytes may be under way in one direction: enough to fill the network link to
+//! storage, and little more.
 //!
-//! Only a finished request is evidence, since buffers swallow megabytes at once. If it took twice as long as it would
-//! have taken alone, the link is full. If it took less, the window grows in proportion, and if more, it shrinks.
+//! The window is resized each time a request finishes. Only a finished request tells anything about
+//! the link, because buffers absorb megabytes at once. If a request took twice as long as it would
+//! have taken alone, the link is full and the window is right. If the request took less time, the
+//! window grows in proportion, and if it took more, the window shrinks.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,47 +17,57 @@ use tokio::time::Instant;
 
 use super::pool::Holder;
 
-const MIN_BYTES: f64 = MIB as f64;
-/// A request that is this quick is no sign of a full link.
+/// Sets the smallest share of the window that a transfer gets.
+const MIN_SHARE_BYTES: f64 = MIB as f64;
+/// Sets the time within which a request never counts as a sign of a full link.
 const QUICK_SECONDS: f64 = 1.0;
-/// The link may be another one after this.
+/// Sets after how much idle time the measurements are dropped, because the network may have
+/// changed.
 const FORGET_AFTER: Duration = Duration::from_secs(60);
-/// In bytes a second. It is assumed until more has been measured.
+/// Gives the speed in bytes per second that the drain time assumes, unless a higher speed has been
+/// measured.
 const MIN_SPEED: f64 = 400_000.0;
 const MAX_DRAIN_TIME: Duration = Duration::from_secs(600);
 
+/// Limits the bytes that all transfers have under way in one direction.
 #[derive(Default)]
 pub struct Window {
-    state: Mutex<State>,
+    state: Mutex<WindowState>,
+    /// Wakes the waiting requests whenever a request ends.
     changed: Notify,
 }
 
 #[derive(Default)]
-struct State {
+struct WindowState {
+    /// Counts the bytes under way for each transfer.
     under_way: HashMap<Holder, u64>,
     idle_since: Option<Instant>,
-    measured: Measured,
+    estimate: LinkEstimate,
 }
 
+/// Holds what finished requests have shown about the link. Speeds are in bytes per second, and all
+/// values start at zero.
 #[derive(Default)]
-struct Measured {
+struct LinkEstimate {
     window_bytes: f64,
-    /// Of all requests together.
+    /// Holds the speed of all requests together.
     link_speed: f64,
-    /// Of a request that has the link to itself.
+    /// Holds the speed of a request that has the link to itself.
     best_speed: f64,
 }
 
-/// One part or segment that is under way.
+/// Counts the bytes of one request against the window, until the value is dropped.
 pub struct InFlight {
     window: Arc<Window>,
     holder: Holder,
     bytes: u64,
-    /// When it began, and how many bytes were under way then.
-    start: (Instant, u64),
+    started: Instant,
+    /// Holds how many bytes of all transfers were under way when the request started.
+    under_way_at_start: u64,
 }
 
 impl Window {
+    /// Waits until the window has room for a request of `bytes`.
     pub async fn enter(self: &Arc<Self>, holder: Holder, bytes: u64) -> InFlight {
         loop {
             let changed = self.changed.notified();
@@ -65,84 +78,108 @@ impl Window {
         }
     }
 
-    /// In bytes a second, or zero if it has not been measured.
+    /// Returns the link's speed in bytes per second, or zero if the speed has not been measured.
     pub fn link_speed(&self) -> f64 {
-        self.state.lock().measured.link_speed
+        self.state.lock().estimate.link_speed
     }
 
-    /// The transfers share the window evenly, and each may always have one request.
+    /// Counts a request of `bytes` against the window. Returns `None` if more than half of the
+    /// request would lie beyond the transfer's share.
+    ///
+    /// The transfers share the window evenly, and each transfer may always have one request.
     pub fn try_enter(self: &Arc<Self>, holder: Holder, bytes: u64) -> Option<InFlight> {
         let mut state = self.state.lock();
         let bytes = bytes.max(1);
-        if state
-            .idle_since
-            .take()
-            .is_some_and(|since| since.elapsed() > FORGET_AFTER)
+        if let Some(idle_since) = state.idle_since.take()
+            && idle_since.elapsed() > FORGET_AFTER
         {
-            state.measured = Measured::default();
+            state.estimate = LinkEstimate::default();
         }
-        let share =
-            (state.measured.window_bytes / state.under_way.len().max(1) as f64).max(MIN_BYTES);
-        let own = state.under_way.entry(holder).or_default();
-        if *own > 0 && (*own + bytes / 2) as f64 > share {
+        let transfers = state.under_way.len().max(1);
+        let share = (state.estimate.window_bytes / transfers as f64).max(MIN_SHARE_BYTES);
+        let held = state.under_way.entry(holder).or_default();
+        if *held > 0 && (*held + bytes / 2) as f64 > share {
             return None;
         }
-        *own += bytes;
+        *held += bytes;
         Some(InFlight {
             window: self.clone(),
             holder,
             bytes,
-            start: (Instant::now(), state.total()),
+            started: Instant::now(),
+            under_way_at_start: state.total(),
         })
     }
 }
 
-impl State {
+impl WindowState {
     fn total(&self) -> u64 {
         self.under_way.values().sum()
     }
 }
 
+impl LinkEstimate {
+    /// Learns from a request that moved `bytes` in `seconds`, while `under_way` bytes were on the
+    /// link in all.
+    fn update(&mut self, bytes: f64, seconds: f64, under_way: f64) {
+        let speed = bytes / seconds;
+        // A request that shared the link may have been slowed by the others, so it can only raise
+        // the best speed.
+        let has_shared_link = under_way > bytes;
+        self.best_speed = if has_shared_link {
+            speed.max(self.best_speed)
+        } else {
+            speed
+        };
+        self.link_speed = under_way / seconds;
+
+        let target_seconds = (2.0 * bytes / self.best_speed).max(QUICK_SECONDS);
+        let target_bytes = self.link_speed * target_seconds;
+        // A quick request with little traffic beside it does not show that the window is too large,
+        // so it can only grow the window.
+        let was_quick = seconds < target_seconds;
+        self.window_bytes = if was_quick {
+            target_bytes.max(self.window_bytes)
+        } else {
+            target_bytes
+        };
+    }
+}
+
 impl InFlight {
-    /// For when it has had to wait for something other than the link.
+    /// Restarts the measurement, after the request has had to wait for something other than the
+    /// link.
     pub fn restart_clock(&mut self) {
-        self.start = (Instant::now(), self.window.state.lock().total());
+        self.started = Instant::now();
+        self.under_way_at_start = self.window.state.lock().total();
     }
 
-    /// For how long bytes that have left the proxy may still lie in buffers, with room for error.
+    /// Returns how long bytes that have left the proxy may still lie in network buffers. The
+    /// estimate is doubled to leave room for error.
     pub fn drain_time(&self) -> Duration {
         let state = self.window.state.lock();
-        let seconds = 2.0 * state.total() as f64 / state.measured.link_speed.max(MIN_SPEED);
+        let seconds = 2.0 * state.total() as f64 / state.estimate.link_speed.max(MIN_SPEED);
         Duration::from_secs_f64(seconds).min(MAX_DRAIN_TIME)
     }
 
-    /// All of its bytes have arrived.
+    /// Ends a request whose bytes have all arrived, and resizes the window from the time it took.
     pub fn finish(self) {
         let mut state = self.window.state.lock();
-        let seconds = self.start.0.elapsed().as_secs_f64().max(0.001);
-        let bytes = self.bytes as f64;
-        let under_way = self.start.1.max(state.total()) as f64;
-        let Measured {
-            window_bytes,
-            link_speed,
-            best_speed,
-        } = &mut state.measured;
-        *best_speed = (bytes / seconds).max(if under_way > bytes { *best_speed } else { 0.0 });
-        *link_speed = under_way / seconds;
-        let aim = (2.0 * bytes / *best_speed).max(QUICK_SECONDS);
-        // A quick request with little beside it does not show that the window was too large.
-        *window_bytes = (*link_speed * aim).max(if seconds < aim { *window_bytes } else { 0.0 });
+        let seconds = self.started.elapsed().as_secs_f64().max(0.001);
+        let under_way = self.under_way_at_start.max(state.total());
+        state
+            .estimate
+            .update(self.bytes as f64, seconds, under_way as f64);
     }
 }
 
 impl Drop for InFlight {
     fn drop(&mut self) {
         let mut state = self.window.state.lock();
-        state
-            .under_way
-            .entry(self.holder)
-            .and_modify(|own| *own -= self.bytes);
-        state.under_way.retain(|_, own| *own > 0);
+        if let Some(held) = state.under_way.get_mut(&self.holder) {
+            *held -= self.bytes;
+        }
+        state.under_way.retain(|_, held| *held > 0);
         state.idle_since = state.under_way.is_empty().then(Instant::now);
         self.window.changed.notify_waiters();
     }
@@ -155,8 +192,9 @@ mod tests {
     const TICK: Duration = Duration::from_millis(10);
     const MAX_PARTS: usize = 16;
 
-    /// Sends parts over a model of a link, whose speeds are in bytes a second. Returns the share of the possible speed
-    /// that was reached, and the most parts that were under way at once.
+    /// Sends parts over a simulated link, whose speeds are in bytes per second. Returns the
+    /// fraction of the possible speed that was reached, and the most parts that were under way at
+    /// once.
     async fn simulate(
         window: &Arc<Window>,
         part_bytes: u64,
@@ -168,9 +206,9 @@ mod tests {
         let mut parts = Vec::new();
         let mut most = 0;
         while waiting > 0 || !parts.is_empty() {
-            while let Some(part) = window
-                .try_enter(1, part_bytes)
-                .filter(|_| waiting > 0 && parts.len() < MAX_PARTS)
+            while let Some(part) = window.try_enter(1, part_bytes)
+                && waiting > 0
+                && parts.len() < MAX_PARTS
             {
                 parts.push((part, part_bytes as f64));
                 waiting -= 1;
@@ -178,16 +216,16 @@ mod tests {
             most = most.max(parts.len());
             let step = each_connection.min(link / parts.len() as f64) * TICK.as_secs_f64();
             tokio::time::advance(TICK).await;
-            parts.iter_mut().for_each(|(_, left)| *left -= step);
-            parts
-                .extract_if(.., |(_, left)| *left <= 0.0)
-                .for_each(|(part, _)| part.finish());
+            for (_, left) in &mut parts {
+                *left -= step;
+            }
+            for (part, _) in parts.extract_if(.., |(_, left)| *left <= 0.0) {
+                part.finish();
+            }
         }
         let possible = link.min(each_connection * MAX_PARTS as f64);
-        (
-            200.0 * part_bytes as f64 / started.elapsed().as_secs_f64() / possible,
-            most,
-        )
+        let speed = 200.0 * part_bytes as f64 / started.elapsed().as_secs_f64();
+        (speed / possible, most)
     }
 
     #[tokio::test(start_paused = true)]
@@ -201,7 +239,8 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_link_that_one_connection_cannot_fill_gets_many_even_after_it_has_slowed_down() {
         let window = Arc::default();
-        // Doubling from one part takes 16 rounds where 12.5 would do, so 0.78 is the most that can be reached.
+        // Doubling from one part takes 16 rounds where 12.5 would do, so 0.78 is the most that can
+        // be reached.
         for (each_connection, least) in [(20e6, 0.75), (1e6, 0.6)] {
             let (used, most) = simulate(&window, 8 * MIB, f64::MAX, each_connection).await;
             assert!(

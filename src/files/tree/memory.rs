@@ -1,48 +1,62 @@
-//! The memory of all file lists together.
+//! Limits the memory that file lists take, for each list and for all lists together.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 const MAX_LIST_BYTES: usize = 28 << 20;
 const MAX_TOTAL_BYTES: usize = 64 << 20;
-/// Only small lists may use this part of the total, so that large ones cannot shut them out.
+/// Reserves a part of the total for small lists, so that large lists cannot shut them out.
 const RESERVED_BYTES: usize = MAX_TOTAL_BYTES - 2 * MAX_LIST_BYTES;
 const SMALL_LIST_BYTES: usize = 256 << 10;
 
-/// Of the process and not of a catalog, because a download can hold its list beyond a reload.
+/// Counts the bytes of all lists. The count belongs to the process and not to a catalog, because a
+/// download can hold its list beyond a reload.
 static TOTAL_BYTES: AtomicUsize = AtomicUsize::new(0);
 
+/// Says which limit a list would exceed.
 pub enum NoRoom {
+    /// The list is too large by itself.
     InOneList,
+    /// All lists together are too large, so the list may fit later.
     InTotal,
 }
 
-/// The bytes of one list. They are given back when it is dropped.
+/// Counts the bytes of one list against the total, until the value is dropped.
 #[derive(Default)]
-pub struct ListMemory(usize);
+pub struct ListMemory {
+    bytes: usize,
+}
 
 impl ListMemory {
-    pub fn grow(&mut self, bytes: usize) -> Result<(), NoRoom> {
-        let limit = match self.0 + bytes {
-            ..=SMALL_LIST_BYTES => MAX_TOTAL_BYTES,
-            own if own <= MAX_LIST_BYTES => MAX_TOTAL_BYTES - RESERVED_BYTES,
-            _ => return Err(NoRoom::InOneList),
+    /// Counts `more` bytes for this list. Fails, and counts nothing, if a limit would be exceeded.
+    pub fn grow(&mut self, more: usize) -> Result<(), NoRoom> {
+        let list_bytes = self.bytes + more;
+        if list_bytes > MAX_LIST_BYTES {
+            return Err(NoRoom::InOneList);
+        }
+        let limit = if list_bytes <= SMALL_LIST_BYTES {
+            MAX_TOTAL_BYTES
+        } else {
+            MAX_TOTAL_BYTES - RESERVED_BYTES
         };
-        let add = |total| Some(total + bytes).filter(|total| *total <= limit);
+        let add_if_it_fits = |total| (total + more <= limit).then_some(total + more);
         TOTAL_BYTES
-            .fetch_update(Relaxed, Relaxed, add)
+            .fetch_update(Relaxed, Relaxed, add_if_it_fits)
             .map_err(|_| NoRoom::InTotal)?;
-        self.0 += bytes;
+        self.bytes = list_bytes;
         Ok(())
     }
 
+    /// Counts the same number of bytes again, for a copy of the list. Returns `None` if there is no
+    /// room.
     pub fn try_clone(&self) -> Option<Self> {
         let mut copy = Self::default();
-        copy.grow(self.0).ok().map(|()| copy)
+        copy.grow(self.bytes).ok()?;
+        Some(copy)
     }
 }
 
 impl Drop for ListMemory {
     fn drop(&mut self) {
-        TOTAL_BYTES.fetch_sub(self.0, Relaxed);
+        TOTAL_BYTES.fetch_sub(self.bytes, Relaxed);
     }
 }

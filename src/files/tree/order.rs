@@ -1,53 +1,78 @@
-//! The order of paths: as people sort names, so `reel 2` comes before `Reel 10`.
+//! Orders paths as people sort names, so that `reel 2` comes before `Reel 10`.
 
 use std::cmp::Ordering;
 
-/// Compares name by name, so that a folder's contents follow it directly.
-pub fn paths(one: &str, other: &str) -> Ordering {
-    let one = one.as_bytes();
-    let other = other.as_bytes();
-    let start = one[..common_bytes(one, other)]
+/// Sets how many bytes are compared at once in the search for a common prefix.
+const CHUNK_BYTES: usize = 32;
+
+/// Compares two paths name by name, so that a folder's contents follow the folder directly.
+pub fn compare_paths(left: &str, right: &str) -> Ordering {
+    let left = left.as_bytes();
+    let right = right.as_bytes();
+    // The folders that both paths share are skipped.
+    let common = &left[..common_prefix_bytes(left, right)];
+    let start = common
         .iter()
         .rposition(|byte| *byte == b'/')
         .map_or(0, |slash| slash + 1);
-    let one = &one[start..];
-    let other = &other[start..];
-    let name = first_name(one);
-    let other_name = first_name(other);
-    words(name)
-        .cmp(words(other_name))
-        .then_with(|| name.cmp(other_name))
-        .then(one.len().cmp(&other.len()))
+    let left = &left[start..];
+    let right = &right[start..];
+    let left_name = first_name(left);
+    let right_name = first_name(right);
+    sort_keys(left_name)
+        .cmp(sort_keys(right_name))
+        // The bytes decide between names that differ only in case or in leading zeros.
+        .then_with(|| left_name.cmp(right_name))
+        // With equal names, one path is a folder of the other, and the folder comes first.
+        .then(left.len().cmp(&right.len()))
 }
 
-/// In chunks first, since paths in deep folders have long beginnings in common.
-fn common_bytes(one: &[u8], other: &[u8]) -> usize {
-    let whole = 32
-        * one
-            .chunks_exact(32)
-            .zip(other.chunks_exact(32))
-            .take_while(|(one, other)| one == other)
-            .count();
-    whole
-        + one[whole..]
-            .iter()
-            .zip(&other[whole..])
-            .take_while(|(one, other)| one == other)
-            .count()
+/// Returns the length of the common prefix. Whole chunks are compared first, because paths in deep
+/// folders have long prefixes in common.
+fn common_prefix_bytes(left: &[u8], right: &[u8]) -> usize {
+    let chunk_pairs = left
+        .chunks_exact(CHUNK_BYTES)
+        .zip(right.chunks_exact(CHUNK_BYTES));
+    let equal_chunks = chunk_pairs
+        .take_while(|(left, right)| left == right)
+        .count();
+    let start = equal_chunks * CHUNK_BYTES;
+    let byte_pairs = left[start..].iter().zip(&right[start..]);
+    start + byte_pairs.take_while(|(left, right)| left == right).count()
 }
 
 fn first_name(path: &[u8]) -> &[u8] {
     &path[..memchr::memchr(b'/', path).unwrap_or(path.len())]
 }
 
-/// Each letter in lower case, and each run of digits as its number: first by length, and then by digits.
-fn words(name: &[u8]) -> impl Iterator<Item = (u8, usize, &[u8])> {
-    name.chunk_by(|one, other| one.is_ascii_digit() && other.is_ascii_digit())
-        .map(|word| {
-            if !word[0].is_ascii_digit() {
-                return (word[0].to_ascii_lowercase(), 0, &word[..0]);
-            }
-            let digits = &word[word.iter().take_while(|digit| **digit == b'0').count()..];
-            (b'0', digits.len(), digits)
-        })
+/// Stands for one character or one number in a name. The fields are compared in their order.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct SortKey<'a> {
+    /// Holds the byte in lower case, or the character `0` for any number.
+    byte: u8,
+    /// Counts a number's digits, so that a longer number sorts later.
+    digit_count: usize,
+    /// Holds a number's digits without leading zeros.
+    digits: &'a [u8],
+}
+
+/// Splits a name into a key for each run of digits and for each other byte.
+fn sort_keys(name: &[u8]) -> impl Iterator<Item = SortKey<'_>> {
+    let runs = name.chunk_by(|left, right| left.is_ascii_digit() && right.is_ascii_digit());
+    runs.map(|run| {
+        if !run[0].is_ascii_digit() {
+            return SortKey {
+                byte: run[0].to_ascii_lowercase(),
+                digit_count: 0,
+                digits: &[],
+            };
+        }
+        let leading_zeros = run.iter().take_while(|digit| **digit == b'0').count();
+        let digits = &run[leading_zeros..];
+        SortKey {
+            byte: b'0',
+            digit_count: digits.len(),
+            digits,
+        }
+    })
 }

@@ -1,3 +1,5 @@
+//! Tests how a tree names, orders and stores the items of MASV's list.
+
 use std::sync::Arc;
 
 use proptest::prelude::*;
@@ -5,11 +7,11 @@ use serde_json::{Value, json};
 
 use super::*;
 
-fn items(list: Value) -> Vec<Item> {
+fn items(list: Value) -> Vec<TreeItem> {
     serde_json::from_value::<Vec<Listed>>(list)
         .unwrap()
         .into_iter()
-        .filter_map(Item::of)
+        .filter_map(TreeItem::of)
         .collect()
 }
 
@@ -17,6 +19,7 @@ fn tree(list: Value) -> Arc<Tree> {
     Arc::new(Tree::new(items(list), ListMemory::default()))
 }
 
+/// Returns a line for everything below `folder`: `path/` for a folder, and `path=id` for a file.
 fn outline(tree: &Arc<Tree>, folder: &str) -> Vec<String> {
     let line = |(path, node)| match node {
         Node::Folder => format!("{path}/"),
@@ -84,10 +87,15 @@ fn names_are_in_the_order_that_people_expect() {
 
 #[test]
 fn deep_folders_take_memory_in_proportion_to_the_list() {
-    let file = |number| json!({ "id": "1", "name": "a", "path": format!("{number}/{}", "d/".repeat(495)) });
+    let file = |number| {
+        let path = format!("{number}/{}", "d/".repeat(495));
+        json!({ "id": "1", "name": "a", "path": path })
+    };
     let list: Value = (0..200).map(file).collect();
     let tree = tree(list.clone());
-    assert!(tree.items.iter().map(Item::memory_bytes).sum::<usize>() < 2 * list.to_string().len());
+    assert!(
+        tree.items.iter().map(TreeItem::memory_bytes).sum::<usize>() < 2 * list.to_string().len()
+    );
     assert_eq!(tree.get("7/d/d"), Some(Node::Folder));
 }
 
@@ -97,23 +105,32 @@ proptest! {
     #[test]
     fn every_file_stays_reachable_under_a_safe_name_in_any_order(
         names in prop::collection::vec(
-            (r"(a|A|01|1|/|\.\.|\\|C:){0,3}", r"(a|1|a \(2\)|\.|/){0,2}", prop::bool::weighted(0.2)), 0..12,
+            (
+                r"(a|A|01|1|/|\.\.|\\|C:){0,3}",
+                r"(a|1|a \(2\)|\.|/){0,2}",
+                prop::bool::weighted(0.2),
+            ),
+            0..12,
         ),
     ) {
         let item = |(id, (path, name, is_folder)): (usize, _)| {
-            json!({ "id": id.to_string(), "path": path, "name": name, "kind": if is_folder { "directory" } else { "file" } })
+            let kind = if is_folder { "directory" } else { "file" };
+            json!({ "id": id.to_string(), "path": path, "name": name, "kind": kind })
         };
         let mut list: Vec<Value> = names.iter().cloned().enumerate().map(item).collect();
         let forward = tree(list.clone().into());
         let top = Folder::new(forward.clone(), "");
-        prop_assert_eq!(top.totals().files, names.iter().filter(|(.., is_folder)| !is_folder).count());
+        let file_count = names.iter().filter(|(.., is_folder)| !is_folder).count();
+        prop_assert_eq!(top.totals().files, file_count);
         let mut seen = HashSet::new();
         let mut children = top.clone().folders().count() + top.clone().files().count();
         for (path, node) in top.walk(usize::MAX) {
             prop_assert_eq!(path::check(&path), Ok(path.clone()));
             prop_assert!(path::ancestors(&path).all(|folder| seen.contains(folder)));
-            let folder = (node == Node::Folder).then(|| Folder::new(forward.clone(), &path));
-            children += folder.map_or(0, |folder| folder.clone().folders().count() + folder.files().count());
+            if node == Node::Folder {
+                let folder = Folder::new(forward.clone(), &path);
+                children += folder.clone().folders().count() + folder.files().count();
+            }
             prop_assert_eq!(forward.get(&path), Some(node));
             prop_assert!(seen.insert(path));
         }
