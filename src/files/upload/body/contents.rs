@@ -1,4 +1,7 @@
-//! The files in an upload's body, one after the other: the body itself or a tar's entries, and then the manifest.
+//! Reads the files in an upload's body, one after the other.
+//!
+//! The files are either the body itself or the entries of a tar. If the client asks for a
+//! *manifest*, which is a generated file that lists the checksums, the manifest comes last.
 
 use std::fmt::Write;
 use std::sync::Arc;
@@ -7,56 +10,72 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use xxhash_rust::xxh64::Xxh64;
 
-use super::incoming::Incoming;
+use super::incoming::{Incoming, take_up_to};
 use super::paths::{MANIFEST, Paths};
 use super::untar::{self, Tar};
 use crate::failure::{Failure, Reason};
 use crate::files::path;
 use crate::files::upload::request::UploadRequest;
 
+/// Limits the files in a tar, and separately its folders.
 const MAX_TAR_ENTRIES: usize = 100_000;
-/// An upload keeps its paths in memory.
+/// Limits the total length of a tar's paths, because an upload keeps them in memory.
 const MAX_PATH_BYTES: usize = 16 << 20;
 
-/// What is known of a file before its bytes.
+/// Holds what is known of a file before its bytes are read.
 #[derive(Clone)]
 pub struct NewFile {
     pub path: Arc<str>,
+    /// Holds the path as the client gave it, if the path had to be repaired.
     pub renamed_from: Option<String>,
     pub length: Option<u64>,
     pub modified: Option<SystemTime>,
 }
 
-/// A file that has been read to its end.
+/// Describes a file that has been read to its end.
 pub struct ReadFile {
     pub new: NewFile,
     pub size: u64,
     pub xxh64: u64,
 }
 
+/// Says where the bytes of the current file come from.
 enum Reading {
-    /// With the file, until it has been handed out.
-    File(Incoming, Option<NewFile>),
+    /// The body is a single file. `unopened` describes the file until `Contents::next` returns it.
+    File {
+        body: Incoming,
+        unopened: Option<NewFile>,
+    },
     Tar(Box<Tar>),
+    /// Holds the bytes of the manifest that have not been read yet.
     Manifest(Bytes),
 }
 
+/// Yields the files of a body.
+///
+/// For each file, the caller calls `next`, then `read` until the file ends, and then `end_file`.
 pub struct Contents {
     source: Reading,
-    /// What a tar's files go under.
+    /// Names the folder that a tar's files go under.
     folder: String,
     pub paths: Paths,
+    /// Is true if the upload has an `Idempotency-Key`, so that a later request can continue it.
     pub is_resumable: bool,
     wants_manifest: bool,
+    /// Counts the tar's entries for folders.
     folders: usize,
+    /// Counts the bytes in the paths of the tar's entries.
     path_bytes: usize,
-    /// The hash and the size of the current file so far.
-    current: (Xxh64, u64),
+    /// Hashes the bytes of the current file that have been read so far.
+    current_hasher: Xxh64,
+    /// Counts the bytes of the current file that have been read so far.
+    current_size: u64,
+    /// Lists the files that have been read to their end.
     pub files: Vec<ReadFile>,
 }
 
 impl Contents {
-    /// Reads nothing yet.
+    /// Prepares to read the files of `body`, but reads nothing yet.
     pub fn new(request: &UploadRequest, body: Incoming) -> Result<Self, Failure> {
         let source = if request.is_tar {
             Reading::Tar(Tar::new(body).into())
@@ -67,7 +86,10 @@ impl Contents {
                 length: body.length(),
                 modified: request.modified,
             };
-            Reading::File(body, Some(file))
+            Reading::File {
+                body,
+                unopened: Some(file),
+            }
         };
         let mut paths = Paths::default();
         paths.reserve_for(request)?;
@@ -79,24 +101,28 @@ impl Contents {
             wants_manifest: request.wants_manifest,
             folders: 0,
             path_bytes: 0,
-            current: (Xxh64::new(0), 0),
+            current_hasher: Xxh64::new(0),
+            current_size: 0,
             files: Vec::new(),
         })
     }
 
-    /// The file before it must have been read and ended.
+    /// Returns the next file, or `None` after the last file.
+    ///
+    /// The caller must have read the previous file and passed it to `end_file`.
     pub async fn next(&mut self) -> Result<Option<NewFile>, Failure> {
         let file = match &mut self.source {
-            Reading::File(body, file @ Some(_)) => {
+            Reading::File { body, unopened } if unopened.is_some() => {
                 refuse_empty_pipe(body).await?;
-                file.take()
+                unopened.take()
             }
             Reading::Tar(_) => self.next_in_tar().await?,
             _ => None,
         };
-        if file.is_some() || !std::mem::take(&mut self.wants_manifest) {
+        if file.is_some() || !self.wants_manifest {
             return Ok(file);
         }
+        self.wants_manifest = false;
         let manifest = self.manifest();
         let length = Some(manifest.len() as u64);
         self.source = Reading::Manifest(manifest);
@@ -108,24 +134,26 @@ impl Contents {
         }))
     }
 
-    /// At most `limit` bytes of the current file, or `None` at its end. Loses nothing if it is cancelled.
+    /// Returns at most `limit` bytes of the current file, or `None` at its end. No bytes are lost
+    /// if the call is cancelled.
     pub async fn read(&mut self, limit: u64) -> Result<Option<Bytes>, Failure> {
         let piece = match &mut self.source {
-            Reading::File(body, _) => body.read(limit).await?,
+            Reading::File { body, .. } => body.read(limit).await?,
             Reading::Tar(tar) => tar.read(limit).await?,
-            Reading::Manifest(rest) => {
-                (!rest.is_empty()).then(|| rest.split_to(limit.min(rest.len() as u64) as usize))
-            }
+            Reading::Manifest(rest) if rest.is_empty() => None,
+            Reading::Manifest(rest) => Some(take_up_to(rest, limit)),
         };
         if let Some(piece) = &piece {
-            self.current.0.update(piece);
-            self.current.1 += piece.len() as u64;
+            self.current_hasher.update(piece);
+            self.current_size += piece.len() as u64;
         }
         Ok(piece)
     }
 
+    /// Adds the current file to `files`, and returns it with its size and checksum.
     pub fn end_file(&mut self, new: NewFile) -> &ReadFile {
-        let (hasher, size) = std::mem::replace(&mut self.current, (Xxh64::new(0), 0));
+        let hasher = std::mem::replace(&mut self.current_hasher, Xxh64::new(0));
+        let size = std::mem::take(&mut self.current_size);
         self.files.push_mut(ReadFile {
             new,
             size,
@@ -133,48 +161,33 @@ impl Contents {
         })
     }
 
+    /// Returns the tar's next file, and records the folders that come before that file.
     async fn next_in_tar(&mut self) -> Result<Option<NewFile>, Failure> {
         while let Reading::Tar(tar) = &mut self.source
             && let Some(entry) = tar.next().await?
         {
-            let path =
-                path::check(&format!("./{}/{}", self.folder, entry.path)).map_err(|fault| {
-                    untar::invalid(format!(
-                        "holds {}, whose full path {fault}. Shorten it",
-                        path::quoted(&entry.path)
-                    ))
-                })?;
-            match entry.size {
-                Some(_) => self.paths.add_file(&path)?,
-                None => self.paths.add_folder(&path)?,
-            }
-            self.folders += usize::from(entry.size.is_none());
+            let full_path = format!("./{}/{}", self.folder, entry.path);
+            let path = path::check(&full_path).map_err(|fault| {
+                untar::invalid(format!(
+                    "holds {}, whose full path {fault}. Shorten it",
+                    path::quoted(&entry.path)
+                ))
+            })?;
             self.path_bytes += path.len();
-            let files = self.files.len() + usize::from(entry.size.is_some());
-            if files
-                .max(self.folders)
-                .max(self.paths.added_count().saturating_sub(files))
-                > MAX_TAR_ENTRIES
-            {
-                return Err(untar::invalid(
-                    "has over 100,000 files, or as many folders. Send it as several packages",
-                ));
-            }
-            if self.path_bytes > MAX_PATH_BYTES {
-                return Err(untar::invalid(
-                    "has over 16 MiB of paths. Send it as several packages",
-                ));
-            }
-            if entry.size.is_some() {
-                let renamed_from = entry.renamed_from;
-                let modified = Some(entry.modified);
-                return Ok(Some(NewFile {
-                    path: path.into(),
-                    renamed_from,
-                    length: entry.size,
-                    modified,
-                }));
-            }
+            let Some(size) = entry.size else {
+                self.paths.add_folder(&path)?;
+                self.folders += 1;
+                self.check_tar_limits(self.files.len())?;
+                continue;
+            };
+            self.paths.add_file(&path)?;
+            self.check_tar_limits(self.files.len() + 1)?;
+            return Ok(Some(NewFile {
+                path: path.into(),
+                renamed_from: entry.renamed_from,
+                length: Some(size),
+                modified: Some(entry.modified),
+            }));
         }
         if self.files.is_empty() {
             return Err(untar::invalid(
@@ -184,13 +197,33 @@ impl Contents {
         Ok(None)
     }
 
-    /// As `xxhsum` writes it. A safe path holds nothing that it would escape.
+    /// Fails if the tar has too many files or folders so far, or if its paths take too much memory.
+    fn check_tar_limits(&self, file_count: usize) -> Result<(), Failure> {
+        // This count includes the folders that have no entry in the tar, and that a path only
+        // implies.
+        let distinct_folders = self.paths.added_count().saturating_sub(file_count);
+        let folder_count = self.folders.max(distinct_folders);
+        if file_count > MAX_TAR_ENTRIES || folder_count > MAX_TAR_ENTRIES {
+            return Err(untar::invalid(
+                "has over 100,000 files, or as many folders. Send it as several packages",
+            ));
+        }
+        if self.path_bytes > MAX_PATH_BYTES {
+            return Err(untar::invalid(
+                "has over 16 MiB of paths. Send it as several packages",
+            ));
+        }
+        Ok(())
+    }
+
+    /// Returns the manifest in the format of `xxhsum`. The paths need no escaping, because a
+    /// checked path has no character that `xxhsum` escapes.
     fn manifest(&mut self) -> Bytes {
         self.files
-            .sort_by(|one, other| one.new.path.cmp(&other.new.path));
+            .sort_by(|left, right| left.new.path.cmp(&right.new.path));
         let mut text = String::new();
         for ReadFile { new, xxh64, .. } in &self.files {
-            // For `xxhsum -c`, this name means standard input.
+            // `xxhsum -c` would take the bare name `stdin` to mean standard input.
             let prefix = if &*new.path == "stdin" { "./" } else { "" };
             let _ = writeln!(text, "{xxh64:016x}  {prefix}{}", new.path);
         }
@@ -198,13 +231,14 @@ impl Contents {
     }
 }
 
-/// curl sends this for a folder, and so does a pipe from a program that has failed.
+/// Fails if the body has neither a length nor any bytes. curl sends such a body for a folder, and
+/// for a pipe from a program that has failed.
 async fn refuse_empty_pipe(body: &mut Incoming) -> Result<(), Failure> {
     if body.length().is_some() || body.has_more().await? {
         return Ok(());
     }
     Err(Reason::InvalidBody.because(
-        "The upload has no length and no bytes. Check the program that feeds the pipe. To send a folder, pipe a tar \
-         of it and add ?unpack. To send an empty file, give Content-Length: 0.",
+        "The upload has no length and no bytes. Check the program that feeds the pipe. To send a \
+         folder, pipe a tar of it and add ?unpack. To send an empty file, give Content-Length: 0.",
     ))
 }

@@ -1,4 +1,5 @@
-//! The digests that a client gives for its body: `Content-MD5`, and those of RFC 9530.
+//! Verifies the digests that a client gives for its body, in `Content-MD5` or in the headers of RFC
+//! 9530.
 
 use aws_lc_rs::digest::{Context, SHA1_FOR_LEGACY_USE_ONLY, SHA256, SHA512};
 use base64::Engine;
@@ -8,10 +9,12 @@ use md5::{Digest, Md5};
 
 use crate::failure::{Failure, Reason};
 
+/// Hashes a body with each algorithm for which the client has given a digest.
 #[derive(Default)]
-pub struct Digests(Vec<Claimed>);
+pub struct Digests(Vec<ExpectedDigest>);
 
-struct Claimed {
+/// Pairs a digest that the client has given with the hasher that checks it.
+struct ExpectedDigest {
     header: &'static str,
     value: Vec<u8>,
     hasher: Hasher,
@@ -24,6 +27,7 @@ enum Hasher {
 }
 
 impl Digests {
+    /// Reads the digests in `headers`. Fails if a digest header is present but cannot be checked.
     pub fn of(headers: &HeaderMap) -> Result<Self, Failure> {
         let mut digests = Self::default();
         let texts = |name| {
@@ -40,37 +44,33 @@ impl Digests {
                 "the 16 bytes of the MD5 in base64, not hex",
             )?;
         }
-        // An upload has no content coding, so both are about the same bytes.
+        // An upload has no content coding, so both headers describe the same bytes.
         for header in ["Content-Digest", "Repr-Digest"] {
-            let known = digests.0.len();
+            let count_before = digests.0.len();
             let remedy = "sha-256=:BASE64:, or the same with sha-512, sha or md5";
             for member in texts(header).flat_map(|text| text.split(',')) {
-                let (name, value) = member
-                    .split(';')
-                    .next()
-                    .unwrap_or_default()
-                    .split_once('=')
-                    .unwrap_or_default();
-                if let Some(hasher) = Hasher::named(name.trim()) {
-                    digests.add(
-                        header,
-                        hasher,
-                        value
-                            .trim()
-                            .strip_prefix(':')
-                            .and_then(|rest| rest.strip_suffix(':')),
-                        remedy,
-                    )?;
+                // A member has the form `algorithm=:base64:`, with optional parameters after a `;`.
+                let digest = member.split(';').next().unwrap_or_default();
+                let (algorithm, value) = digest.split_once('=').unwrap_or_default();
+                if let Some(hasher) = Hasher::named(algorithm.trim()) {
+                    let base64 = value
+                        .trim()
+                        .strip_prefix(':')
+                        .and_then(|rest| rest.strip_suffix(':'));
+                    digests.add(header, hasher, base64, remedy)?;
                 }
             }
-            // Ignoring it would let the sender believe that the body was checked.
-            if headers.contains_key(header) && digests.0.len() == known {
+            // Ignoring a header with no usable digest would let the sender believe that the body
+            // was checked.
+            if headers.contains_key(header) && digests.0.len() == count_before {
                 return Err(invalid(header, remedy));
             }
         }
         Ok(digests)
     }
 
+    /// Adds a digest to check. Fails with the advice `remedy` if `base64` is `None` or is not a
+    /// digest of the hasher's length.
     fn add(
         &mut self,
         header: &'static str,
@@ -82,13 +82,14 @@ impl Digests {
         let value = value
             .filter(|value| value.len() == hasher.digest().len())
             .ok_or_else(|| invalid(header, remedy))?;
-        // Each costs a pass over the body, so one that is given twice is checked once.
+        // Each digest costs a pass over the body, so an algorithm that is given twice is checked
+        // once. The length of a digest identifies its algorithm.
         match self.0.iter().find(|known| known.value.len() == value.len()) {
             Some(known) if known.value != value => {
                 return Err(invalid(header, "one value for each algorithm"));
             }
             Some(_) => {}
-            None => self.0.push(Claimed {
+            None => self.0.push(ExpectedDigest {
                 header,
                 value,
                 hasher,
@@ -98,25 +99,26 @@ impl Digests {
     }
 
     pub fn update(&mut self, bytes: &[u8]) {
-        for claimed in &mut self.0 {
-            match &mut claimed.hasher {
+        for expected in &mut self.0 {
+            match &mut expected.hasher {
                 Hasher::Md5(hasher) => hasher.update(bytes),
                 Hasher::Sha(hasher) => hasher.update(bytes),
             }
         }
     }
 
+    /// Fails if the bytes that were hashed do not match every digest.
     pub fn verify(&self) -> Result<(), Failure> {
         let Some(wrong) = self
             .0
             .iter()
-            .find(|claimed| claimed.hasher.digest() != claimed.value)
+            .find(|expected| expected.hasher.digest() != expected.value)
         else {
             return Ok(());
         };
         Err(Reason::DigestMismatch.because(format!(
-            "The body does not match its {}. What arrived has the digest {}. Check that the file has not changed, and \
-             send it again.",
+            "The body does not match its {}. What arrived has the digest {}. Check that the file \
+             has not changed, and send it again.",
             wrong.header,
             STANDARD.encode(wrong.hasher.digest())
         )))
@@ -124,6 +126,8 @@ impl Digests {
 }
 
 impl Hasher {
+    /// Returns a hasher for an algorithm's name in RFC 9530, or `None` if the algorithm is not
+    /// supported.
     fn named(name: &str) -> Option<Self> {
         Some(match &*name.to_ascii_lowercase() {
             "md5" => Self::Md5(Md5::new()),

@@ -1,4 +1,4 @@
-//! The body of an upload, as it comes from the client.
+//! Receives the bytes of an upload's body from the client.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,14 +12,19 @@ use crate::clock::Stopwatch;
 use crate::failure::{Failure, Reason};
 use crate::files::scheduler::ClientWait;
 
+/// Reads a request's body, checks its digests, and times out if the client stalls.
 pub struct Incoming {
     stream: BodyDataStream,
     length: Option<u64>,
-    /// Received, and not yet handed out.
+    /// Holds the bytes that were received and have not been returned yet.
     pending: Bytes,
+    /// Limits how long the client may send nothing.
     stall: Duration,
-    /// It runs while the client is silent, and outlasts a read that is cancelled.
+    /// Measures how long the client has sent nothing. The stopwatch is a field so that a cancelled
+    /// read does not reset it.
     silence: Option<Stopwatch>,
+    /// Tells the scheduler when the upload waits for its client, and lets the scheduler evict the
+    /// upload.
     pub client_wait: Arc<ClientWait>,
     pub digests: Digests,
     has_ended: bool,
@@ -43,42 +48,59 @@ impl Incoming {
         self.length
     }
 
-    /// Waits for the next byte. A body that is cut off, or does not match its digest, is an error and never an end.
+    /// Waits for the next byte, and returns `false` if the body has ended.
+    ///
+    /// A body that is cut off, or does not match its digest, gives an error and never a normal end.
     pub async fn has_more(&mut self) -> Result<bool, Failure> {
         while self.pending.is_empty() && !self.has_ended {
             self.client_wait.begin();
             let silence = self.silence.get_or_insert_with(Stopwatch::start);
-            let next = silence.limit(self.stall, self.stream.next());
-            let next = self.client_wait.evicted.run_until_cancelled(next).await;
-            let next = next.ok_or_else(ClientWait::eviction)?;
+            let timed_read = silence.limit(self.stall, self.stream.next());
+            let evicted = &self.client_wait.evicted;
+            let Some(read_in_time) = evicted.run_until_cancelled(timed_read).await else {
+                return Err(ClientWait::eviction());
+            };
             self.client_wait.end();
             self.silence = None;
-            match next.ok_or_else(|| silent(self.stall))? {
+            let Some(next) = read_in_time else {
+                return Err(stalled(self.stall));
+            };
+            match next {
                 Some(Ok(piece)) => self.pending = piece,
                 Some(Err(_)) => return Err(cut_off()),
-                None => self.has_ended = self.digests.verify().map(|()| true)?,
+                None => {
+                    self.digests.verify()?;
+                    self.has_ended = true;
+                }
             }
             self.digests.update(&self.pending);
         }
         Ok(!self.pending.is_empty())
     }
 
-    /// At most `limit` bytes, or `None` at the end. Loses nothing if it is cancelled.
+    /// Returns at most `limit` bytes, or `None` at the end of the body. No bytes are lost if the
+    /// call is cancelled.
     pub async fn read(&mut self, limit: u64) -> Result<Option<Bytes>, Failure> {
-        let has_more = self.has_more().await?;
-        Ok(has_more.then(|| {
-            self.pending
-                .split_to(limit.min(self.pending.len() as u64) as usize)
-        }))
+        if !self.has_more().await? {
+            return Ok(None);
+        }
+        Ok(Some(take_up_to(&mut self.pending, limit)))
     }
 }
 
-fn silent(stall: Duration) -> Failure {
+/// Removes at most `limit` bytes from the front of `bytes`, and returns them.
+pub fn take_up_to(bytes: &mut Bytes, limit: u64) -> Bytes {
+    let count = limit.min(bytes.len() as u64);
+    bytes.split_to(count as usize)
+}
+
+fn stalled(stall: Duration) -> Failure {
     Reason::RequestTimeout.because(format!(
         "The upload sent nothing for {stall:?}. Send it again, or raise timeouts.stall."
     ))
 }
 
+/// Returns the failure for a body that has ended too early.
 pub fn cut_off() -> Failure {
     Reason::InvalidBody.because("The upload ended before its body was whole. Send it again.")
 }

@@ -1,4 +1,4 @@
-//! The paths that are taken in a package, since MASV would accept the same one twice.
+//! Tracks which paths are taken in a package, because MASV would accept the same path twice.
 
 use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
@@ -9,37 +9,43 @@ use crate::files::path;
 use crate::files::tree::{Node, Tree};
 use crate::files::upload::request::UploadRequest;
 
+/// Names the generated file that lists the checksums of an upload's files.
 pub const MANIFEST: &str = "checksums.xxh64";
 
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+enum PathKind {
     File,
     EmptyFolder,
     Folder,
 }
 
+/// Detects a file or folder of an upload whose path conflicts with another path in the package.
 #[derive(Default)]
 pub struct Paths {
-    /// What an open package held before this request.
+    /// Lists what an open package held before this request.
     existing: Option<Arc<Tree>>,
-    /// The paths that earlier requests for this delivery have added. They are not in its way.
-    own: HashSet<Arc<str>>,
-    /// By the hash of the path, since one deep path implies hundreds of long ones.
-    added: HashMap<u64, Kind>,
+    /// Holds the paths that earlier requests for the same delivery have added. This request may use
+    /// these paths again.
+    reusable: HashSet<Arc<str>>,
+    /// Holds the paths that this request has added. The keys are hashes, because one deep path
+    /// implies hundreds of folders with long paths.
+    added: HashMap<u64, PathKind>,
     hasher: RandomState,
+    /// Lists the folders that were still empty when `add_folder` added them.
     named_folders: Vec<Arc<str>>,
 }
 
 impl Paths {
-    pub fn beside(existing: Arc<Tree>, own: HashSet<Arc<str>>) -> Self {
+    /// Starts from the `existing` contents of a package. The paths in `reusable` count as free.
+    pub fn with_existing(existing: Arc<Tree>, reusable: HashSet<Arc<str>>) -> Self {
         Self {
             existing: Some(existing),
-            own,
+            reusable,
             ..Self::default()
         }
     }
 
-    /// Takes the paths that are known before the body is read.
+    /// Reserves the paths that are known before the body is read, and fails if any is taken.
     pub fn reserve_for(&mut self, request: &UploadRequest) -> Result<(), Failure> {
         if request.wants_manifest {
             self.add_file(MANIFEST)?;
@@ -51,70 +57,84 @@ impl Paths {
         }
     }
 
+    /// Takes `path` for a file. Fails if the path is taken, or lies below a file.
     pub fn add_file(&mut self, path: &str) -> Result<(), Failure> {
         if self.kind(path).is_some() {
-            return Err(taken(path));
+            return Err(path_taken(path));
         }
-        self.add(path, Kind::File)
+        self.add(path, PathKind::File)
     }
 
+    /// Takes `path` for a folder, unless the folder exists already. Fails if the path is a file, or
+    /// lies below a file.
     pub fn add_folder(&mut self, path: &str) -> Result<(), Failure> {
         match self.kind(path) {
-            Some(Kind::File) => return Err(taken(path)),
-            None if !path.is_empty() => self.named_folders.push(path.into()),
-            _ => return Ok(()),
+            Some(PathKind::File) => Err(path_taken(path)),
+            Some(PathKind::Folder | PathKind::EmptyFolder) => Ok(()),
+            None if path.is_empty() => Ok(()),
+            None => {
+                self.named_folders.push(path.into());
+                self.add(path, PathKind::EmptyFolder)
+            }
         }
-        self.add(path, Kind::EmptyFolder)
     }
 
     /// Fails if `path` or a folder above it is a file.
     fn check_folder(&self, path: &str) -> Result<(), Failure> {
         let file = path::ancestors(path)
             .chain([path])
-            .find(|folder| self.kind(folder) == Some(Kind::File));
-        file.map_or(Ok(()), |file| Err(taken(file)))
+            .find(|folder| self.kind(folder) == Some(PathKind::File));
+        match file {
+            Some(file) => Err(path_taken(file)),
+            None => Ok(()),
+        }
     }
 
-    /// Files and folders, with those that a path only implies.
+    /// Returns the number of files and folders that were added, including the folders that a path
+    /// only implies.
     pub fn added_count(&self) -> usize {
         self.added.len()
     }
 
-    /// MASV needs an entry only for a folder with nothing in it.
+    /// Returns the added folders that have nothing in them. MASV needs an entry only for such a
+    /// folder.
     pub fn empty_folders(&self) -> Vec<Arc<str>> {
         self.named_folders
             .iter()
-            .filter(|path| self.kind(path) == Some(Kind::EmptyFolder))
+            .filter(|path| self.kind(path) == Some(PathKind::EmptyFolder))
             .cloned()
             .collect()
     }
 
-    fn add(&mut self, path: &str, kind: Kind) -> Result<(), Failure> {
-        self.check_folder(path::split(path).0.trim_end_matches('/'))?;
-        let folders = path::ancestors(path).map(|folder| (folder, Kind::Folder));
-        self.added.extend(
-            folders
-                .chain([(path, kind)])
-                .map(|(path, kind)| (self.hasher.hash_one(path), kind)),
-        );
+    /// Records `path`, and marks each folder above it as not empty.
+    fn add(&mut self, path: &str, kind: PathKind) -> Result<(), Failure> {
+        let (parent, _name) = path::split(path);
+        self.check_folder(parent.trim_end_matches('/'))?;
+        for folder in path::ancestors(path) {
+            self.added
+                .insert(self.hasher.hash_one(folder), PathKind::Folder);
+        }
+        self.added.insert(self.hasher.hash_one(path), kind);
         Ok(())
     }
 
-    fn kind(&self, path: &str) -> Option<Kind> {
+    /// Returns what is at `path`, or `None` if the path is free.
+    fn kind(&self, path: &str) -> Option<PathKind> {
         if let Some(kind) = self.added.get(&self.hasher.hash_one(path)) {
             return Some(*kind);
         }
-        if self.own.contains(path) {
+        if self.reusable.contains(path) {
             return None;
         }
         match self.existing.as_ref()?.get(path)? {
-            Node::Folder => Some(Kind::Folder),
-            Node::File(_) => Some(Kind::File),
+            Node::Folder => Some(PathKind::Folder),
+            Node::File(_) => Some(PathKind::File),
         }
     }
 }
 
-pub fn taken(path: &str) -> Failure {
+/// Returns the failure for a path that the package already has.
+pub fn path_taken(path: &str) -> Failure {
     Reason::FileExists.because(format!(
         "The package already has {}, and nothing in a package is overwritten. Choose another path.",
         path::quoted(path)

@@ -1,7 +1,7 @@
-//! Reading the entries of a tar stream.
+//! Reads the entries of a tar stream.
 //!
-//! The `tar` crate decodes the headers. Its reader is not used, because that blocks, buffers names of any length, and
-//! takes an archive that is cut off between two entries for a whole one.
+//! The `tar` crate decodes the headers. The crate's reader is not used, because it blocks, buffers
+//! names of any length, and does not notice that an archive is cut off between two entries.
 
 mod block;
 mod names;
@@ -16,76 +16,86 @@ use bytes::Bytes;
 use super::incoming::Incoming;
 use crate::failure::{Failure, Reason};
 use crate::files::path;
-use block::{BLOCK, Block};
-use names::Names;
+use block::{BLOCK, Block, kind};
+use names::AssignedPaths;
 use pax::Overrides;
-use source::Source;
-use sparse::Content;
+use source::TarSource;
+use sparse::EntryReader;
 
-/// In all files of one tar together. Holes cost the client nothing to send.
+/// Limits the holes in all sparse files of one tar together. A hole is a run of zeros that the tar
+/// leaves out, so it costs the client nothing to send.
 const MAX_HOLE_BYTES: u64 = 16 << 30;
 
+/// Describes one file or folder of a tar.
 #[derive(Debug, PartialEq)]
 pub struct TarEntry {
-    /// Safe. Empty for `./`.
+    /// Holds the path after it was checked and repaired. The path is empty for the entry `./`.
     pub path: String,
-    /// The name in the tar, if it had to be repaired.
+    /// Holds the name in the tar, if the name had to be repaired.
     pub renamed_from: Option<String>,
-    /// `None` for a folder. A sparse file's size includes its holes.
+    /// Holds a file's size, including any holes, and is `None` for a folder.
     pub size: Option<u64>,
     pub modified: SystemTime,
 }
 
+/// Reads a tar entry by entry, as its bytes arrive.
 pub struct Tar {
-    source: Source,
-    names: Names,
-    /// Of the current file.
-    content: Content,
-    /// The position in the tar at which the next header starts.
+    source: TarSource,
+    names: AssignedPaths,
+    /// Tracks what is left to read of the current file.
+    content: EntryReader,
+    /// Holds the position in the tar at which the next header starts.
     next_header: u64,
-    /// From a pax header that applies to all later entries.
+    /// Holds the modification time from a global pax header, which applies to all later entries.
     global_time: Option<SystemTime>,
+    /// Counts the bytes of the holes in all files so far.
     hole_bytes: u64,
 }
 
 impl Tar {
     pub fn new(body: Incoming) -> Self {
         Self {
-            source: Source::new(body),
-            names: Names::default(),
-            content: Content::default(),
+            source: TarSource::new(body),
+            names: AssignedPaths::default(),
+            content: EntryReader::default(),
             next_header: 0,
             global_time: None,
             hole_bytes: 0,
         }
     }
 
-    /// Skips what is left of the current file. Returns `None` only when a whole tar and the body have both ended.
+    /// Skips what is left of the current file, and returns the next entry. Returns `None` only when
+    /// a complete tar and the body have both ended.
     pub async fn next(&mut self) -> Result<Option<TarEntry>, Failure> {
-        self.content = Content::default();
+        self.content = EntryReader::default();
         let mut overrides = Overrides::default();
         loop {
             self.source.skip_to(self.next_header).await?;
             let Some(block) = Block::read(&mut self.source).await? else {
-                return if overrides.is_empty() {
-                    self.read_end().await.map(|()| None)
-                } else {
-                    Err(damaged())
-                };
+                if !overrides.is_empty() {
+                    // An extension header has announced an entry that does not follow.
+                    return Err(damaged());
+                }
+                self.read_end().await?;
+                return Ok(None);
             };
             let size = block.size()?;
             self.expect_data(size)?;
             match block.kind() {
-                b'L' => overrides.path = Some(pax::read_name(&mut self.source, size).await?),
-                b'K' => overrides.link = Some(pax::read_name(&mut self.source, size).await?),
-                b'x' | b'X' => overrides.read_pax(&mut self.source, size).await?,
-                b'g' => {
+                kind::LONG_NAME => {
+                    overrides.path = Some(pax::read_name(&mut self.source, size).await?)
+                }
+                kind::LONG_LINK => {
+                    overrides.link = Some(pax::read_name(&mut self.source, size).await?)
+                }
+                kind::PAX | kind::SOLARIS_PAX => overrides.read_pax(&mut self.source, size).await?,
+                kind::GLOBAL_PAX => {
                     let mut global = Overrides::default();
                     global.read_pax(&mut self.source, size).await?;
                     self.global_time = global.modified.or(self.global_time);
                 }
-                // Solaris puts an access control list before its file.
-                b'A' => {}
+                // Solaris puts a file's access control list before the file. The list is skipped.
+                kind::SOLARIS_ACL => {}
                 _ => {
                     if let Some(entry) = self.open(&block, std::mem::take(&mut overrides)).await? {
                         return Ok(Some(entry));
@@ -95,12 +105,14 @@ impl Tar {
         }
     }
 
-    /// At most `limit` bytes of the current file, or `None` at its end. Loses nothing if it is cancelled.
+    /// Returns at most `limit` bytes of the current file, or `None` at its end. No bytes are lost
+    /// if the call is cancelled.
     pub async fn read(&mut self, limit: u64) -> Result<Option<Bytes>, Failure> {
         self.content.read(&mut self.source, limit).await
     }
 
-    /// Returns `None` for an entry that holds nothing of the user's.
+    /// Starts the entry whose header is `block`. Returns `None` for an entry that is to be skipped,
+    /// and fails for an entry that a package cannot hold.
     async fn open(
         &mut self,
         block: &Block,
@@ -118,26 +130,43 @@ impl Tar {
                 path::quoted(&String::from_utf8_lossy(&name))
             ))
         };
-        let stored = overrides.size.map_or_else(|| block.size(), Ok)?;
-        if block.kind() == b'S' {
+        let stored_bytes = match overrides.size {
+            Some(size) => size,
+            None => block.size()?,
+        };
+        if block.kind() == kind::OLD_SPARSE {
             overrides
                 .sparse
                 .read_old_map(block, &mut self.source)
                 .await?;
         }
-        self.expect_data(if block.kind() == b'5' { 0 } else { stored })?;
+        // No data follows a folder's header, whatever size the header states.
+        let data_bytes = if block.kind() == kind::FOLDER {
+            0
+        } else {
+            stored_bytes
+        };
+        self.expect_data(data_bytes)?;
         let is_folder = match block.kind() {
-            // A volume's label.
-            b'V' => return Ok(None),
-            // tar was given one file twice.
-            b'1' if overrides.link.unwrap_or_else(|| block.link()) == name => return Ok(None),
-            b'1' => return Err(refuse("is a hard link", block.hard_link_remedy())),
-            b'2' => return Err(refuse("is a symbolic link", block.symbolic_link_remedy())),
-            // In an incremental dump, a folder has the type D.
-            b'5' | b'D' => true,
-            // The oldest format marks a folder only by its slash.
-            b'0' | b'\0' | b'7' | b'S' => stored == 0 && name.ends_with(b"/"),
-            b'M' => {
+            kind::VOLUME_LABEL => return Ok(None),
+            kind::HARD_LINK => {
+                let target = overrides.link.unwrap_or_else(|| block.link());
+                // If tar is given a file twice, it stores the second copy as a link to the same
+                // name.
+                if target == name {
+                    return Ok(None);
+                }
+                return Err(refuse("is a hard link", block.hard_link_remedy()));
+            }
+            kind::SYMBOLIC_LINK => {
+                return Err(refuse("is a symbolic link", block.symbolic_link_remedy()));
+            }
+            kind::FOLDER | kind::INCREMENTAL_FOLDER => true,
+            // The oldest format marks a folder only by a slash at the end of its name.
+            kind::FILE | kind::OLD_FILE | kind::CONTIGUOUS_FILE | kind::OLD_SPARSE => {
+                stored_bytes == 0 && name.ends_with(b"/")
+            }
+            kind::CONTINUED_FILE => {
                 return Err(refuse(
                     "continues another volume",
                     "Make the tar in one volume",
@@ -166,13 +195,13 @@ impl Tar {
         }
         self.content = overrides
             .sparse
-            .into_content(&mut self.source, stored)
+            .into_reader(&mut self.source, stored_bytes)
             .await?;
         self.hole_bytes = self.hole_bytes.saturating_add(self.content.hole_bytes());
         if self.hole_bytes > MAX_HOLE_BYTES {
             return Err(Reason::FileTooLarge.because(format!(
-                "With the sparse file {}, the tar has over 16 GiB of holes. Use masv-proxy send, leave out GNU tar's \
-                 --sparse, or give bsdtar --no-read-sparse.",
+                "With the sparse file {}, the tar has over 16 GiB of holes. Use masv-proxy send, \
+                 leave out GNU tar's --sparse, or give bsdtar --no-read-sparse.",
                 path::quoted(text)
             )));
         }
@@ -190,10 +219,11 @@ impl Tar {
         self.next_header = end
             .and_then(|end| end.checked_next_multiple_of(BLOCK as u64))
             .ok_or_else(damaged)?;
-        self.source.expect(self.next_header)
+        self.source.check_can_reach(self.next_header)
     }
 
-    /// A tar ends with two blocks of zeros. Anything but zeros after them would be files that are silently dropped.
+    /// Reads the rest of the body after the first of the two zero blocks that end a tar. Fails if
+    /// anything but zeros follows, because that data could be files that would be silently dropped.
     async fn read_end(&mut self) -> Result<(), Failure> {
         let mut rest = Some(Bytes::from(self.source.read_exact(BLOCK).await?));
         while let Some(piece) = rest {
@@ -212,7 +242,8 @@ fn is_zero(bytes: &[u8]) -> bool {
         .all(|chunk| *chunk == sparse::ZEROS[..chunk.len()])
 }
 
-/// `fault` completes a sentence that starts with "The tar".
+/// Returns the failure for a tar that cannot be unpacked. `fault` completes a sentence that starts
+/// with "The tar".
 pub fn invalid(fault: impl std::fmt::Display) -> Failure {
     Reason::InvalidTar.because(format!("The tar {fault}."))
 }

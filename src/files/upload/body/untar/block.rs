@@ -1,18 +1,44 @@
-//! One header block of a tar.
+//! Reads and decodes one header block of a tar.
 
 use std::time::SystemTime;
 
 use tar::Header;
 
-use super::source::Source;
+use super::source::TarSource;
 use super::{damaged, invalid, is_zero, truncated};
 use crate::failure::Failure;
 use crate::files::dates;
 
+/// Gives the size of a tar's blocks in bytes. A header is one block, and data is padded to whole
+/// blocks.
 pub const BLOCK: usize = 512;
+/// Locates the checksum field in a header.
 const CHECKSUM: std::ops::Range<usize> = 148..156;
 
-/// How the formats start that people send in place of a tar.
+/// Names the values of a header's type flag.
+pub mod kind {
+    pub const FILE: u8 = b'0';
+    pub const OLD_FILE: u8 = b'\0';
+    pub const HARD_LINK: u8 = b'1';
+    pub const SYMBOLIC_LINK: u8 = b'2';
+    pub const FOLDER: u8 = b'5';
+    pub const CONTIGUOUS_FILE: u8 = b'7';
+    pub const SOLARIS_ACL: u8 = b'A';
+    /// Marks a folder in an incremental dump of GNU tar.
+    pub const INCREMENTAL_FOLDER: u8 = b'D';
+    pub const LONG_LINK: u8 = b'K';
+    pub const LONG_NAME: u8 = b'L';
+    /// Marks a file that began in another volume.
+    pub const CONTINUED_FILE: u8 = b'M';
+    pub const OLD_SPARSE: u8 = b'S';
+    pub const VOLUME_LABEL: u8 = b'V';
+    pub const SOLARIS_PAX: u8 = b'X';
+    pub const GLOBAL_PAX: u8 = b'g';
+    pub const PAX: u8 = b'x';
+}
+
+/// Lists the magic bytes of formats that people send by mistake, each with the words for the error
+/// message.
 const OTHER_FORMATS: [(&[u8], &str); 13] = [
     (b"PK\x03\x04", "a zip archive"),
     (b"PK\x05\x06", "a zip archive"),
@@ -29,12 +55,12 @@ const OTHER_FORMATS: [(&[u8], &str); 13] = [
     (b"\x1f\x9d", "compressed with compress"),
 ];
 
-/// Its checksum is right.
+/// Holds a header whose checksum has been verified.
 pub struct Block(Header);
 
 impl Block {
-    /// Returns `None` for a block of zeros.
-    pub async fn read(source: &mut Source) -> Result<Option<Self>, Failure> {
+    /// Reads the next header. Returns `None` for a block of zeros, which marks the end of a tar.
+    pub async fn read(source: &mut TarSource) -> Result<Option<Self>, Failure> {
         let is_first = source.position() == 0;
         let bytes = source.read_up_to(BLOCK).await?;
         if bytes.len() == BLOCK && is_zero(&bytes) {
@@ -43,25 +69,28 @@ impl Block {
         if bytes.len() == BLOCK && has_right_checksum(&bytes) {
             return Ok(Some(Self(Header::from_byte_slice(&bytes).clone())));
         }
-        Err(
-            match OTHER_FORMATS
+        if is_first
+            && let Some((_, format)) = OTHER_FORMATS
                 .iter()
-                .find(|(start, _)| is_first && bytes.starts_with(start))
-            {
-                Some((_, format)) => invalid(format!(
-                    "must be plain or compressed with gzip, and this body is {format}. Send the folder with tar c or \
-                 masv-proxy send, or leave out ?unpack to send the body as one file"
-                )),
-                None if bytes.len() < BLOCK => truncated(),
-                None => damaged(),
-            },
-        )
+                .find(|(magic, _)| bytes.starts_with(magic))
+        {
+            return Err(invalid(format!(
+                "must be plain or compressed with gzip, and this body is {format}. Send the \
+                 folder with tar c or masv-proxy send, or leave out ?unpack to send the body as \
+                 one file"
+            )));
+        }
+        if bytes.len() < BLOCK {
+            return Err(truncated());
+        }
+        Err(damaged())
     }
 
     pub fn header(&self) -> &Header {
         &self.0
     }
 
+    /// Returns the header's type flag. The module `kind` names its values.
     pub fn kind(&self) -> u8 {
         self.0.as_old().linkflag[0]
     }
@@ -75,37 +104,45 @@ impl Block {
     }
 
     pub fn size(&self) -> Result<u64, Failure> {
-        unsigned(&self.0.as_old().size)
+        parse_unsigned(&self.0.as_old().size)
     }
 
     pub fn modified(&self) -> Option<SystemTime> {
-        dates::from_seconds(number(&self.0.as_old().mtime)?.try_into().ok()?)
+        let seconds = parse_number(&self.0.as_old().mtime)?;
+        dates::from_seconds(seconds.try_into().ok()?)
     }
 
+    /// Returns advice on avoiding hard links, for the program that made the tar.
     pub fn hard_link_remedy(&self) -> &'static str {
         if self.is_from_bsdtar() {
             "bsdtar cannot store it as a file. Use masv-proxy send, or replace the link with a copy"
         } else {
-            "Use masv-proxy send, or give GNU tar --hard-dereference, or Python's tarfile dereference=True"
+            "Use masv-proxy send, or give GNU tar --hard-dereference, or Python's tarfile \
+             dereference=True"
         }
     }
 
+    /// Returns advice on avoiding symbolic links, for the program that made the tar.
     pub fn symbolic_link_remedy(&self) -> &'static str {
         if self.is_from_bsdtar() {
             "Use masv-proxy send, follow links with tar -L, or leave it out"
         } else {
-            "Use masv-proxy send, give GNU tar -h --hard-dereference or Python's tarfile dereference=True, or leave it out"
+            "Use masv-proxy send, give GNU tar -h --hard-dereference or Python's tarfile \
+             dereference=True, or leave it out"
         }
     }
 
-    /// It ends its numbers with a space, and the other common programs do not.
+    /// Returns whether bsdtar wrote the header. bsdtar ends its numbers with a space, and the other
+    /// common programs do not.
     fn is_from_bsdtar(&self) -> bool {
         self.0.as_old().mode.ends_with(b" \0")
     }
 }
 
-/// Some old programs add the bytes up as signed numbers.
+/// Returns whether a header's checksum matches its bytes. A sum of signed bytes also counts,
+/// because some old programs compute the checksum that way.
 fn has_right_checksum(block: &[u8]) -> bool {
+    // The checksum is computed as if the checksum field held spaces.
     let bytes = || {
         block[..CHECKSUM.start]
             .iter()
@@ -116,27 +153,35 @@ fn has_right_checksum(block: &[u8]) -> bool {
         bytes().map(|byte| i128::from(*byte)).sum(),
         bytes().map(|byte| i128::from(*byte as i8)).sum(),
     ];
-    number(&block[CHECKSUM]).is_some_and(|stated| sums.contains(&stated))
+    parse_number(&block[CHECKSUM]).is_some_and(|stated| sums.contains(&stated))
 }
 
-pub fn unsigned(field: &[u8]) -> Result<u64, Failure> {
-    number(field)
+/// Parses a numeric header field that must not be negative.
+pub fn parse_unsigned(field: &[u8]) -> Result<u64, Failure> {
+    parse_number(field)
         .and_then(|number| number.try_into().ok())
         .ok_or_else(damaged)
 }
 
-/// Octal, or two's complement after a set top bit. The crate reads neither a negative number nor a blank field.
-fn number(field: &[u8]) -> Option<i128> {
+/// Parses a numeric header field, which is in octal, or in two's complement if its top bit is set.
+///
+/// The `tar` crate's parser is not used, because it reads neither a negative number nor a blank
+/// field.
+fn parse_number(field: &[u8]) -> Option<i128> {
     let (first, rest) = field.split_first()?;
-    if first & 0x80 != 0 {
-        let top = i128::from((first << 1) as i8 >> 1);
-        return Some(
-            rest.iter()
-                .fold(top, |number, byte| number << 8 | i128::from(*byte)),
-        );
+    let is_binary = first & 0x80 != 0;
+    if is_binary {
+        // The two shifts replace the marker bit with a copy of the sign bit.
+        let mut number = i128::from((first << 1) as i8 >> 1);
+        for byte in rest {
+            number = number << 8 | i128::from(*byte);
+        }
+        return Some(number);
     }
     let digits = field.split(|byte| *byte == 0).next()?.trim_ascii();
-    digits.iter().try_fold(0, |number, digit| {
-        Some(number * 8 + i128::from(char::from(*digit).to_digit(8)?))
-    })
+    let mut number = 0;
+    for digit in digits {
+        number = number * 8 + i128::from(char::from(*digit).to_digit(8)?);
+    }
+    Some(number)
 }

@@ -1,56 +1,61 @@
-//! Giving each entry of a tar a safe path of its own.
+//! Gives each entry of a tar a safe and unique path.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 
 use crate::files::path;
 
-/// Holds hashes and not names, so that its size does not depend on their length.
+/// Remembers which paths have been assigned. Only hashes are kept, so that memory use does not
+/// depend on the length of the names.
 #[derive(Default)]
-pub struct Names {
+pub struct AssignedPaths {
     hasher: RandomState,
-    /// For each path that is taken, the name that took it.
+    /// Maps the hash of each assigned path to the hash of the name that got the path.
     taken: HashMap<u64, u64>,
+    /// Holds, for each path with a conflict, the last number that was appended to make it unique.
     last_number: HashMap<u64, usize>,
 }
 
-impl Names {
-    /// Returns the path, and the name if the path differs from it. Two names whose repairs are alike get two paths.
-    /// The same name twice gets the same path, which the upload then refuses.
+impl AssignedPaths {
+    /// Returns the path for the entry `name`, and also the name if the path differs from it. An
+    /// error says what is wrong with the name.
+    ///
+    /// If two different file names are repaired to the same path, the second file gets a number, as
+    /// in `a (2).mov`. A name that occurs twice gets the same path again, which the upload then
+    /// refuses.
     pub fn assign(
         &mut self,
         name: &str,
         is_folder: bool,
     ) -> Result<(String, Option<String>), &'static str> {
-        // Python writes this for a folder that is added with an empty `arcname`.
+        // Python's tarfile writes the name `/` for a folder that is added with an empty `arcname`.
         let name = if is_folder && name == "/" { "" } else { name };
         let repaired = path::repair(name)?;
         let given = path::normalize(name);
         if repaired.is_empty() && !is_folder {
             return Err("is a file with no name");
         }
-        let owner = self.hasher.hash_one(&given);
-        let mut free = repaired.clone();
-        while *self
-            .taken
-            .entry(self.hasher.hash_one(&free))
-            .or_insert(owner)
-            != owner
-            && !is_folder
-        {
-            let number = self
-                .last_number
-                .entry(self.hasher.hash_one(path::numbered(&repaired, 0)))
-                .or_insert(1);
+        let name_hash = self.hasher.hash_one(&given);
+        let mut candidate = repaired.clone();
+        loop {
+            let path_hash = self.hasher.hash_one(&candidate);
+            let holder = *self.taken.entry(path_hash).or_insert(name_hash);
+            // Folders with the same path are merged, so only a file needs a number.
+            if holder == name_hash || is_folder {
+                break;
+            }
+            // Numbering may shorten a long name, so names that are shortened alike share a counter.
+            let counter_key = self.hasher.hash_one(path::numbered(&repaired, 0));
+            let number = self.last_number.entry(counter_key).or_insert(1);
             *number += 1;
-            free = path::check(&path::numbered(&repaired, *number))?;
+            candidate = path::check(&path::numbered(&repaired, *number))?;
         }
-        let renamed_from = (free != given).then_some(given);
-        Ok((free, renamed_from))
+        let renamed_from = (candidate != given).then_some(given);
+        Ok((candidate, renamed_from))
     }
 }
 
-/// What to do about a name that cannot be repaired.
+/// Returns advice for a name that cannot be repaired.
 pub fn remedy(name: &str) -> &'static str {
     match path::refuse_climbing(name) {
         Ok(()) => "Rename it, or leave it out with --exclude",

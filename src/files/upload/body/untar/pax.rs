@@ -1,23 +1,25 @@
-//! What GNU and pax headers say about the entry after them.
+//! Reads the GNU and pax extension headers, which describe the entry that follows them.
 
 use std::time::{Duration, SystemTime};
 
-use super::source::Source;
-use super::sparse::Sparse;
+use super::source::TarSource;
+use super::sparse::SparseInfo;
 use super::{damaged, invalid};
 use crate::failure::Failure;
 use crate::files::dates;
 
-/// Far more than a path may have, so that the refusal of a long path can quote it.
+/// Limits a field of an extension header. The limit is far above the longest valid path, so that
+/// the error for a long path can quote the path.
 const MAX_FIELD_BYTES: usize = 64 << 10;
 
+/// Holds the values from extension headers that replace the values in the next entry's header.
 #[derive(Default, PartialEq)]
 pub struct Overrides {
     pub path: Option<Vec<u8>>,
     pub link: Option<Vec<u8>>,
     pub size: Option<u64>,
     pub modified: Option<SystemTime>,
-    pub sparse: Sparse,
+    pub sparse: SparseInfo,
 }
 
 impl Overrides {
@@ -25,43 +27,54 @@ impl Overrides {
         *self == Self::default()
     }
 
-    /// Each record is `LENGTH KEY=VALUE\n`. Records are read as they come, because a Mac's attributes can be large.
-    pub async fn read_pax(&mut self, source: &mut Source, size: u64) -> Result<(), Failure> {
-        let end = source.position() + size;
-        while source.position() < end {
-            let start = source.position();
-            let next = start.saturating_add(source.read_decimal(b" ").await?);
+    /// Reads a pax header of `size` bytes, in which each record has the form `LENGTH KEY=VALUE\n`.
+    ///
+    /// The header is not buffered, because the extended attributes of a file from a Mac can be
+    /// large.
+    pub async fn read_pax(&mut self, source: &mut TarSource, size: u64) -> Result<(), Failure> {
+        let header_end = source.position() + size;
+        while source.position() < header_end {
+            let record_start = source.position();
+            let record_end = record_start.saturating_add(source.read_decimal(b" ").await?);
             let key = source.read_until(b"=", MAX_FIELD_BYTES).await?;
-            let length = next
-                .checked_sub(source.position() + 1)
-                .filter(|_| next <= end)
-                .ok_or_else(damaged)?;
-            self.read_value(&key, source, length).await?;
-            if source.position() < next {
-                source.skip_to(next - 1).await?;
+            let value_start = source.position();
+            if record_end <= value_start || record_end > header_end {
+                return Err(damaged());
+            }
+            let newline_position = record_end - 1;
+            self.read_value(&key, source, newline_position - value_start)
+                .await?;
+            if source.position() < record_end {
+                // Any unread part of the value is skipped, and the newline must come next.
+                source.skip_to(newline_position).await?;
                 source.read_until(b"\n", 0).await?;
             }
-            if source.position() != next {
+            if source.position() != record_end {
                 return Err(damaged());
             }
         }
         Ok(())
     }
 
-    /// Leaves a value unread if it is of no use.
+    /// Reads the value of the record `key`, which has `length` bytes. The value of an unknown key
+    /// is left unread.
     async fn read_value(
         &mut self,
         key: &[u8],
-        source: &mut Source,
+        source: &mut TarSource,
         length: u64,
     ) -> Result<(), Failure> {
+        if length == 0 {
+            return Ok(());
+        }
         let sparse = &mut self.sparse;
         match key {
-            _ if length == 0 => {}
             b"path" => self.path = Some(read_name(source, length).await?),
             b"linkpath" => self.link = Some(read_name(source, length).await?),
             b"size" => self.size = Some(source.read_decimal(b"\n").await?),
-            b"mtime" => self.modified = time(&source.read_until(b"\n", MAX_FIELD_BYTES).await?),
+            b"mtime" => {
+                self.modified = parse_time(&source.read_until(b"\n", MAX_FIELD_BYTES).await?)
+            }
             b"GNU.sparse.name" => sparse.name = Some(read_name(source, length).await?),
             b"GNU.sparse.size" | b"GNU.sparse.realsize" => {
                 sparse.size = Some(source.read_decimal(b"\n").await?)
@@ -79,7 +92,8 @@ impl Overrides {
     }
 }
 
-pub async fn read_name(source: &mut Source, length: u64) -> Result<Vec<u8>, Failure> {
+/// Reads a name of `length` bytes, and removes a NUL at its end.
+pub async fn read_name(source: &mut TarSource, length: u64) -> Result<Vec<u8>, Failure> {
     if length > MAX_FIELD_BYTES as u64 {
         return Err(invalid(
             "holds a path that is over 1,024 bytes long. Shorten it",
@@ -90,12 +104,14 @@ pub async fn read_name(source: &mut Source, length: u64) -> Result<Vec<u8>, Fail
     Ok(name)
 }
 
-/// Seconds, perhaps negative, perhaps with a fraction.
-fn time(text: &[u8]) -> Option<SystemTime> {
+/// Parses a Unix time in seconds, which may be negative and may have a fraction.
+fn parse_time(text: &[u8]) -> Option<SystemTime> {
     let text = str::from_utf8(text).ok()?;
     let (seconds, fraction) = text.split_once('.').unwrap_or((text, ""));
     let whole = dates::from_seconds(seconds.parse().ok()?)?;
-    let fraction = Duration::from_nanos(format!("{fraction:0<9.9}").parse().ok()?);
+    // Padding or cutting the fraction to nine digits gives nanoseconds.
+    let nanoseconds = format!("{fraction:0<9.9}").parse().ok()?;
+    let fraction = Duration::from_nanos(nanoseconds);
     if text.starts_with('-') {
         whole.checked_sub(fraction)
     } else {

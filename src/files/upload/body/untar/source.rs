@@ -1,4 +1,4 @@
-//! The bytes of a tar: the request's body, decompressed if it is gzip.
+//! Supplies the bytes of a tar from the request's body, which is decompressed if it is gzip.
 
 use std::io::{self, BufRead, ErrorKind, Read};
 
@@ -7,29 +7,33 @@ use flate2::bufread::GzDecoder;
 
 use super::{damaged, has_more_after_end, invalid, is_zero, truncated};
 use crate::failure::{Failure, Reason};
-use crate::files::upload::body::incoming::Incoming;
+use crate::files::upload::body::incoming::{Incoming, take_up_to};
 
 const GZIP_START: &[u8] = b"\x1f\x8b";
 /// A compressed tar may expand to `FREE_BYTES`, plus `MAX_RATIO` times its own size.
 const FREE_BYTES: u64 = 1 << 30;
 const MAX_RATIO: u64 = 100;
 const PIECE_BYTES: usize = 64 << 10;
+/// Limits a decimal number to the length of the largest `u64`.
+const MAX_DECIMAL_DIGITS: usize = 20;
 
 enum Format {
+    /// The first bytes of the body have not been read yet.
     Unknown,
     Plain,
     Gzip(Box<Gunzip>),
 }
 
-pub struct Source {
+/// Reads the uncompressed bytes of a tar, and tracks the position in them.
+pub struct TarSource {
     body: Incoming,
     format: Format,
-    /// Decompressed, and not yet handed out.
+    /// Holds uncompressed bytes that have not been returned yet.
     pending: Bytes,
     position: u64,
 }
 
-impl Source {
+impl TarSource {
     pub fn new(body: Incoming) -> Self {
         Self {
             body,
@@ -39,20 +43,24 @@ impl Source {
         }
     }
 
-    /// How many bytes of the tar have been handed out.
+    /// Returns how many bytes of the tar have been read.
     pub fn position(&self) -> u64 {
         self.position
     }
 
-    /// Refuses at once a tar that says that it goes on to `position`, if the body is too short to expand that far.
-    pub fn expect(&self, position: u64) -> Result<(), Failure> {
+    /// Fails if the body is compressed and may not expand as far as `position`. A header that
+    /// announces too much data is thus refused before the data is read.
+    pub fn check_can_reach(&self, position: u64) -> Result<(), Failure> {
         match (&self.format, self.body.length()) {
             (Format::Gzip(_), Some(length)) => check_expansion(length, position),
             _ => Ok(()),
         }
     }
 
-    /// At most `limit` bytes, or `None` at the end. Loses nothing if it is cancelled, except on the first call.
+    /// Returns at most `limit` bytes, or `None` at the end.
+    ///
+    /// No bytes are lost if the call is cancelled, except on the first call, which detects the
+    /// format.
     pub async fn read(&mut self, limit: u64) -> Result<Option<Bytes>, Failure> {
         if self.pending.is_empty() {
             let Some(piece) = self.next_piece().await? else {
@@ -60,9 +68,7 @@ impl Source {
             };
             self.pending = piece;
         }
-        let piece = self
-            .pending
-            .split_to(limit.min(self.pending.len() as u64) as usize);
+        let piece = take_up_to(&mut self.pending, limit);
         self.position += piece.len() as u64;
         Ok(Some(piece))
     }
@@ -73,11 +79,12 @@ impl Source {
                 Format::Plain => return self.body.read(u64::MAX).await,
                 Format::Gzip(gunzip) => return gunzip.next_piece(&mut self.body).await,
                 Format::Unknown => {
-                    let start = [self.body.read(1).await?, self.body.read(1).await?];
-                    let start: Bytes = start.into_iter().flatten().flatten().collect();
+                    let first_byte = self.body.read(1).await?.unwrap_or_default();
+                    let second_byte = self.body.read(1).await?.unwrap_or_default();
+                    let start: Bytes = first_byte.into_iter().chain(second_byte).collect();
                     if start != GZIP_START {
                         self.format = Format::Plain;
-                        return Ok(Some(start).filter(|start| !start.is_empty()));
+                        return Ok((!start.is_empty()).then_some(start));
                     }
                     self.format = Format::Gzip(Box::new(Gunzip::new(start)));
                 }
@@ -85,7 +92,7 @@ impl Source {
         }
     }
 
-    /// Returns fewer than `count` bytes only at the end.
+    /// Reads `count` bytes, or fewer if the tar ends first.
     pub async fn read_up_to(&mut self, count: usize) -> Result<Vec<u8>, Failure> {
         let mut bytes = Vec::with_capacity(count);
         while bytes.len() < count
@@ -97,25 +104,33 @@ impl Source {
     }
 
     pub async fn read_exact(&mut self, count: usize) -> Result<Vec<u8>, Failure> {
-        Some(self.read_up_to(count).await?)
-            .filter(|bytes| bytes.len() == count)
-            .ok_or_else(truncated)
+        let bytes = self.read_up_to(count).await?;
+        if bytes.len() != count {
+            return Err(truncated());
+        }
+        Ok(bytes)
     }
 
-    /// Reads a field of at most `limit` bytes, and drops the byte that ends it.
+    /// Reads a field of at most `limit` bytes that ends with any byte in `ends`. That last byte is
+    /// consumed but not returned.
     pub async fn read_until(&mut self, ends: &[u8], limit: usize) -> Result<Vec<u8>, Failure> {
         let mut field = Vec::new();
         loop {
-            match self.read(1).await?.ok_or_else(truncated)?[0] {
-                byte if ends.contains(&byte) => return Ok(field),
-                _ if field.len() == limit => return Err(damaged()),
-                byte => field.push(byte),
+            let piece = self.read(1).await?.ok_or_else(truncated)?;
+            let byte = piece[0];
+            if ends.contains(&byte) {
+                return Ok(field);
             }
+            if field.len() == limit {
+                return Err(damaged());
+            }
+            field.push(byte);
         }
     }
 
+    /// Reads a decimal number, and consumes the byte from `ends` that follows it.
     pub async fn read_decimal(&mut self, ends: &[u8]) -> Result<u64, Failure> {
-        let digits = self.read_until(ends, 20).await?;
+        let digits = self.read_until(ends, MAX_DECIMAL_DIGITS).await?;
         str::from_utf8(&digits)
             .ok()
             .and_then(|digits| digits.parse().ok())
@@ -132,6 +147,7 @@ impl Source {
     }
 }
 
+/// Decompresses a gzip stream, which may be several complete streams (*members*) in a row.
 struct Gunzip {
     decoder: GzDecoder<Received>,
     is_between_members: bool,
@@ -150,9 +166,11 @@ impl Gunzip {
         }
     }
 
-    /// Loses nothing if it is cancelled.
+    /// Returns the next decompressed bytes, or `None` at the end. No bytes are lost if the call is
+    /// cancelled.
     async fn next_piece(&mut self, body: &mut Incoming) -> Result<Option<Bytes>, Failure> {
-        // A few bytes of the body can be much work.
+        // A few bytes of the body can expand to many pieces, which would keep other tasks from
+        // running.
         tokio::task::yield_now().await;
         let mut piece = vec![0; PIECE_BYTES];
         loop {
@@ -187,11 +205,14 @@ impl Gunzip {
         }
     }
 
-    /// pigz and bgzip write several members, and bsdtar pads the last one with zeros.
+    /// Starts the next member, or skips the zeros that have been received instead.
+    ///
+    /// pigz and bgzip write several members, and bsdtar pads the last member with zeros.
     fn start_member(&mut self) -> Result<(), Failure> {
         let received = std::mem::take(&mut self.decoder.get_mut().0);
         if received.starts_with(&GZIP_START[..1]) {
-            (self.decoder, self.is_between_members) = (GzDecoder::new(Received(received)), false);
+            self.decoder = GzDecoder::new(Received(received));
+            self.is_between_members = false;
         } else if !is_zero(&received) {
             return Err(has_more_after_end());
         }
@@ -199,21 +220,22 @@ impl Gunzip {
     }
 }
 
+/// Fails if `compressed` bytes may not expand to `expanded` bytes.
 fn check_expansion(compressed: u64, expanded: u64) -> Result<(), Failure> {
-    if expanded
-        <= compressed
-            .saturating_mul(MAX_RATIO)
-            .saturating_add(FREE_BYTES)
-    {
+    let max_expanded = compressed
+        .saturating_mul(MAX_RATIO)
+        .saturating_add(FREE_BYTES);
+    if expanded <= max_expanded {
         return Ok(());
     }
     Err(Reason::FileTooLarge.because(
-        "The compressed tar expands to over 1 GiB plus 100 times its own size. Send it uncompressed, or use \
-         masv-proxy send.",
+        "The compressed tar expands to over 1 GiB plus 100 times its own size. Send it \
+         uncompressed, or use masv-proxy send.",
     ))
 }
 
-/// What has arrived of the body. `WouldBlock` makes the decoder pause until there is more.
+/// Feeds the decoder with the bytes that have arrived. When no bytes are left, it returns
+/// `WouldBlock`, which makes the decoder pause.
 struct Received(Bytes);
 
 impl BufRead for Received {

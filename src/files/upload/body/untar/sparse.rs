@@ -1,4 +1,8 @@
-//! A file's bytes in a tar, which leaves out the holes of a sparse file.
+//! Reads the bytes of a file in a tar, and fills in the holes of a sparse file.
+//!
+//! A tar stores only the *extents* of a sparse file, which are the ranges that hold data. The
+//! *holes* between the extents are zeros. A *map* lists the extents. An ordinary file is read as a
+//! sparse file with one extent.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -6,27 +10,28 @@ use std::ops::Range;
 use bytes::Bytes;
 use tar::{GnuExtSparseHeader, GnuSparseHeader};
 
-use super::block::{BLOCK, Block, unsigned};
-use super::source::Source;
+use super::block::{BLOCK, Block, parse_unsigned};
+use super::source::TarSource;
 use super::{damaged, invalid, truncated};
 use crate::failure::Failure;
 
 const MAX_EXTENTS: usize = 65_536;
 pub static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
 
-/// What the headers say about a sparse file, in any of GNU's four formats.
+/// Collects what the headers say about a sparse file, in any of GNU's four formats.
 #[derive(Default, PartialEq)]
-pub struct Sparse {
+pub struct SparseInfo {
     pub name: Option<Vec<u8>>,
-    /// With the holes. `None` for a file that is not sparse.
+    /// Holds the file's size including its holes, and is `None` for a file that is not sparse.
     pub size: Option<u64>,
-    /// In version 1, the map comes at the start of the file's data.
+    /// Holds the format's major version. In version 1, the map is at the start of the file's data.
     pub version: u64,
-    /// The offset and then the length of each extent of data.
+    /// Holds two numbers for each extent: its offset and its length.
     map: Vec<u64>,
 }
 
-impl Sparse {
+impl SparseInfo {
+    /// Appends an offset or a length to the map.
     pub fn push(&mut self, number: u64) -> Result<(), Failure> {
         if self.map.len() == 2 * MAX_EXTENTS {
             return Err(invalid(
@@ -37,14 +42,15 @@ impl Sparse {
         Ok(())
     }
 
-    /// The oldest format starts its map in the header, and continues it in blocks of its own.
+    /// Reads a map in GNU's oldest format, which starts in the header and continues in extra
+    /// blocks.
     pub async fn read_old_map(
         &mut self,
         block: &Block,
-        source: &mut Source,
+        source: &mut TarSource,
     ) -> Result<(), Failure> {
         let header = block.header().as_gnu().ok_or_else(damaged)?;
-        self.size = Some(unsigned(&header.realsize)?);
+        self.size = Some(parse_unsigned(&header.realsize)?);
         self.push_old(&header.sparse)?;
         let mut is_extended = header.is_extended();
         while is_extended {
@@ -58,63 +64,81 @@ impl Sparse {
     }
 
     fn push_old(&mut self, extents: &[GnuSparseHeader]) -> Result<(), Failure> {
-        let used = extents.iter().filter(|extent| !extent.is_empty());
-        used.flat_map(|extent| [&extent.offset, &extent.numbytes])
-            .try_for_each(|field| self.push(unsigned(field)?))
+        for extent in extents {
+            if !extent.is_empty() {
+                self.push(parse_unsigned(&extent.offset)?)?;
+                self.push(parse_unsigned(&extent.numbytes)?)?;
+            }
+        }
+        Ok(())
     }
 
-    /// `stored` is the number of bytes that the tar holds for the file.
-    pub async fn into_content(
+    /// Returns a reader for the file's bytes. `stored_bytes` is the number of bytes that the tar
+    /// holds for the file.
+    pub async fn into_reader(
         mut self,
-        source: &mut Source,
-        stored: u64,
-    ) -> Result<Content, Failure> {
-        let end = source.position() + stored;
+        source: &mut TarSource,
+        stored_bytes: u64,
+    ) -> Result<EntryReader, Failure> {
+        let entry_end = source.position() + stored_bytes;
         match (self.size, self.version) {
-            (None, 0) if self.map.is_empty() => self.map = vec![0, stored],
+            // The file is not sparse, so one extent covers all of it.
+            (None, 0) if self.map.is_empty() => self.map = vec![0, stored_bytes],
+            // The headers have already supplied the map.
             (Some(_), 0) => {}
-            (Some(_), 1) => {
-                for _ in 0..source.read_decimal(b"\n").await?.saturating_mul(2) {
-                    self.push(source.read_decimal(b"\n").await?)?;
-                }
-                source
-                    .skip_to(source.position().next_multiple_of(BLOCK as u64))
-                    .await?;
-            }
+            (Some(_), 1) => self.read_map_from_data(source).await?,
             _ => return Err(damaged()),
         }
-        let content = Content::new(self.size.unwrap_or(stored), &self.map).ok_or_else(damaged)?;
-        let fills_entry =
-            end.checked_sub(source.position()) == Some(content.size - content.hole_bytes());
-        if fills_entry {
-            Ok(content)
-        } else {
-            Err(damaged())
+        let size = self.size.unwrap_or(stored_bytes);
+        let content = EntryReader::new(size, &self.map).ok_or_else(damaged)?;
+        let extent_bytes = content.size - content.hole_bytes();
+        let bytes_left_in_entry = entry_end.checked_sub(source.position());
+        if bytes_left_in_entry != Some(extent_bytes) {
+            return Err(damaged());
         }
+        Ok(content)
+    }
+
+    /// Reads a map in version 1. Such a map has one number on each line, starts with the number of
+    /// extents, and is padded to a whole block.
+    async fn read_map_from_data(&mut self, source: &mut TarSource) -> Result<(), Failure> {
+        let extent_count = source.read_decimal(b"\n").await?;
+        for _ in 0..extent_count.saturating_mul(2) {
+            self.push(source.read_decimal(b"\n").await?)?;
+        }
+        let padding_end = source.position().next_multiple_of(BLOCK as u64);
+        source.skip_to(padding_end).await
     }
 }
 
+/// Reads one file of a tar, with zeros in place of its holes.
 #[derive(Default)]
-pub struct Content {
+pub struct EntryReader {
     size: u64,
     position: u64,
-    /// The extents of data that have yet to be read. All else is zeros.
+    /// Lists the extents that have not been read to their end. All other bytes of the file are
+    /// zeros.
     extents: VecDeque<Range<u64>>,
 }
 
-impl Content {
-    /// `None` unless the extents are in order and inside the file.
+impl EntryReader {
+    /// Returns a reader, or `None` unless the extents in `map` are in order and inside the file.
     fn new(size: u64, map: &[u64]) -> Option<Self> {
         let mut extents = VecDeque::new();
-        let mut end = 0;
-        let (pairs, []) = map.as_chunks() else {
+        let mut previous_end = 0;
+        let (pairs, remainder) = map.as_chunks();
+        if !remainder.is_empty() {
             return None;
-        };
+        }
         for &[offset, length] in pairs {
-            end = offset
-                .checked_add(length)
-                .filter(|next| offset >= end && *next <= size)?;
-            extents.extend((length > 0).then_some(offset..end));
+            let end = offset.checked_add(length)?;
+            if offset < previous_end || end > size {
+                return None;
+            }
+            if length > 0 {
+                extents.push_back(offset..end);
+            }
+            previous_end = end;
         }
         Some(Self {
             size,
@@ -127,38 +151,35 @@ impl Content {
         self.size
     }
 
-    /// Before any byte is read.
+    /// Returns the total size of the holes. The result is right only before any byte is read.
     pub fn hole_bytes(&self) -> u64 {
-        self.size
-            - self
-                .extents
-                .iter()
-                .map(|extent| extent.end - extent.start)
-                .sum::<u64>()
+        let extent_lengths = self.extents.iter().map(|extent| extent.end - extent.start);
+        self.size - extent_lengths.sum::<u64>()
     }
 
-    /// Loses nothing if it is cancelled.
+    /// Returns at most `limit` bytes of the file, or `None` at its end. No bytes are lost if the
+    /// call is cancelled.
     pub async fn read(
         &mut self,
-        source: &mut Source,
+        source: &mut TarSource,
         limit: u64,
     ) -> Result<Option<Bytes>, Failure> {
         if self.position == self.size {
             return Ok(None);
         }
+        // After the last extent, an empty extent at the end of the file makes the rest a hole.
         let data = self
             .extents
             .front()
             .cloned()
             .unwrap_or(self.size..self.size);
         let piece = if self.position < data.start {
-            // A hole never waits for the client, and must not keep other tasks from running.
+            // Reading a hole never waits for the client, so a large hole would otherwise keep other
+            // tasks from running.
             tokio::task::coop::consume_budget().await;
-            Bytes::from_static(
-                &ZEROS[..limit
-                    .min(data.start - self.position)
-                    .min(ZEROS.len() as u64) as usize],
-            )
+            let hole_left = data.start - self.position;
+            let count = limit.min(hole_left).min(ZEROS.len() as u64);
+            Bytes::from_static(&ZEROS[..count as usize])
         } else {
             source
                 .read(limit.min(data.end - self.position))

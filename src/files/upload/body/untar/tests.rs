@@ -1,3 +1,5 @@
+//! Tests the tar reader with handmade, generated and damaged archives.
+
 use std::convert::Infallible;
 use std::io::Write;
 use std::time::Duration;
@@ -10,6 +12,7 @@ use tar::{Builder, EntryType, Header};
 use super::*;
 use crate::files::dates;
 
+/// Lists the paths in a tar, each with a file's bytes or with `None` for a folder.
 type Contents = Vec<(String, Option<Vec<u8>>)>;
 
 fn block_on<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, String> {
@@ -58,11 +61,12 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
     encoder.finish().unwrap()
 }
 
-/// A header as it is given, and its data.
+/// Returns one tar member: a header with exactly this type and name, and the padded data.
 fn member(kind: u8, name: &str, data: &[u8]) -> Vec<u8> {
     changed_member(kind, name, data, |_| {})
 }
 
+/// Returns a member like `member` does, but lets `change` edit the header first.
 fn changed_member(kind: u8, name: &str, data: &[u8], change: impl FnOnce(&mut Header)) -> Vec<u8> {
     let mut header = Header::new_gnu();
     header.as_old_mut().name[..name.len()].copy_from_slice(name.as_bytes());
@@ -78,6 +82,7 @@ fn changed_member(kind: u8, name: &str, data: &[u8], change: impl FnOnce(&mut He
     .concat()
 }
 
+/// Returns a pax header that holds `records`.
 fn pax(kind: u8, records: &[(&str, &str)]) -> Vec<u8> {
     let record = |(key, value): &(&str, &str)| {
         format!("{:09} {key}={value}\n", key.len() + value.len() + 12)
@@ -93,7 +98,8 @@ fn tar_of(members: &[Vec<u8>]) -> Vec<u8> {
     [members.concat(), vec![0; 1024]].concat()
 }
 
-/// The same file in each of the four formats: `ab` at 2 and `c` at 7, of 10 bytes.
+/// Returns the same sparse file in each of GNU's four formats. The file has 10 bytes, with `ab` at
+/// offset 2 and `c` at offset 7.
 fn sparse_tars() -> [Vec<u8>; 4] {
     let old = changed_member(b'S', "disk", b"", |header| {
         header.set_size(3);
@@ -147,7 +153,8 @@ fn sparse_tars() -> [Vec<u8>; 4] {
     ]
 }
 
-/// With `uses_pax`, each name is in a pax header, beside a binary attribute.
+/// Builds a tar with the `tar` crate. With `uses_pax`, each name is in a pax header, beside a
+/// binary attribute.
 fn pack(contents: &Contents, uses_pax: bool) -> Vec<u8> {
     let mut builder = Builder::new(Vec::new());
     for (path, data) in contents {
@@ -185,7 +192,8 @@ fn contents() -> impl Strategy<Value = Contents> {
     prop::collection::vec(("[aé]{1,90}(/[bé ]{1,90}){0,2}", data), 0..4)
 }
 
-/// Bytes for the name, the size and time, the type, and the name's prefix.
+/// Generates changes to a header as offsets and new bytes. The offsets lie in the name, the size,
+/// the time, the type and the name's prefix.
 fn header_changes() -> impl Strategy<Value = Vec<(usize, u8)>> {
     let at = prop_oneof![0..4usize, 124..148usize, Just(156), 345..349usize];
     let byte = prop_oneof![
@@ -455,7 +463,9 @@ proptest! {
     #![proptest_config(crate::seeded())]
 
     #[test]
-    fn a_tar_is_read_alike_in_any_pieces(contents in contents(), uses_pax: bool, piece_bytes in 1..2000usize) {
+    fn a_tar_is_read_alike_in_any_pieces(
+        contents in contents(), uses_pax: bool, piece_bytes in 1..2000usize,
+    ) {
         let tar = pack(&contents, uses_pax);
         prop_assert_eq!(unpack(&gzip(&tar), piece_bytes % 50 + 1), Ok(contents.clone()));
         prop_assert_eq!(unpack(&tar, piece_bytes), Ok(contents));
@@ -475,7 +485,10 @@ proptest! {
 
     #[test]
     fn a_damaged_tar_yields_only_safe_paths(
-        contents in contents(), uses_pax: bool, at: prop::sample::Index, byte in prop::sample::select(b"\0\n /9=\\\xff".to_vec()),
+        contents in contents(),
+        uses_pax: bool,
+        at: prop::sample::Index,
+        byte in prop::sample::select(b"\0\n /9=\\\xff".to_vec()),
     ) {
         let mut tar = pack(&contents, uses_pax);
         let at = at.index(tar.len());
@@ -487,34 +500,56 @@ proptest! {
 
     #[test]
     fn a_forged_header_is_refused_or_read_as_the_tar_crate_reads_it(
-        contents in contents(), block: prop::sample::Index, changes in header_changes(), is_ustar: bool,
+        contents in contents(),
+        block: prop::sample::Index,
+        changes in header_changes(),
+        is_ustar: bool,
     ) {
         let mut tar = pack(&contents, false);
-        let headers: Vec<_> = tar.chunks_mut(BLOCK).filter(|block| block[257..].starts_with(b"ustar")).collect();
+        let headers: Vec<_> = tar
+            .chunks_mut(BLOCK)
+            .filter(|block| block[257..].starts_with(b"ustar"))
+            .collect();
         let count = headers.len().max(1);
         if let Some(block) = headers.into_iter().nth(block.index(count)) {
             if is_ustar {
                 block[257..265].copy_from_slice(b"ustar\x0000");
             }
-            changes.into_iter().for_each(|(at, byte)| block[at] = byte);
+            for (at, byte) in changes {
+                block[at] = byte;
+            }
             let mut header = Header::from_byte_slice(block).clone();
             header.set_cksum();
             block.copy_from_slice(header.as_bytes());
         }
-        // The crate skips no entry, takes a folder's size for data, and refuses a blank number.
+        // The readers differ on purpose: the crate skips no entry, takes a folder's size for data,
+        // and refuses a blank number.
         let is_alike = |block: &[u8]| {
             let has_size = Header::from_byte_slice(block).entry_size().is_ok_and(|size| size > 0);
-            !block[257..].starts_with(b"ustar") || !(b"VADX".contains(&block[156]) || block[156] == b'5' && has_size)
+            let is_header = block[257..].starts_with(b"ustar");
+            let kind = block[156];
+            let is_read_differently = b"VADX".contains(&kind) || (kind == b'5' && has_size);
+            !is_header || !is_read_differently
         };
-        if let (Ok(ours), Some(theirs), true) = (unpack(&tar, 700), unpack_with_crate(&tar), tar.chunks(BLOCK).all(is_alike)) {
-            let ours: Vec<_> = ours.into_iter().map(|(path, data)| (path, data.unwrap_or_default())).collect();
+        let ours = unpack(&tar, 700);
+        let theirs = unpack_with_crate(&tar);
+        if let Ok(ours) = ours
+            && let Some(theirs) = theirs
+            && tar.chunks(BLOCK).all(is_alike)
+        {
+            let ours: Vec<_> = ours
+                .into_iter()
+                .map(|(path, data)| (path, data.unwrap_or_default()))
+                .collect();
             prop_assert_eq!(ours, theirs);
         }
     }
 
     #[test]
     fn a_damaged_sparse_file_is_refused_or_has_its_stated_size(
-        format in 0..4usize, at in 0..1600usize, byte in prop::sample::select(b"\0\n ,019=".to_vec()),
+        format in 0..4usize,
+        at in 0..1600usize,
+        byte in prop::sample::select(b"\0\n ,019=".to_vec()),
     ) {
         let mut tar = sparse_tars()[format].clone();
         tar[at] = byte;
