@@ -1,7 +1,11 @@
-//! Putting the files of a body into an open package, part by part.
+//! Puts the files of a request's body into an open package, part by part.
 //!
-//! `writer` reads each `part` and hands it to `file`, which sends it. `package` adds and removes the entries. `journal`
-//! records all of that, and `resume` continues a file from that record. Nothing here knows of a delivery's stages.
+//! An *entry* is MASV's object for one file or folder in a package. A *part* is one piece of a
+//! file's multipart upload to storage.
+//!
+//! `writer` reads each part and hands it to `file`, which sends it. `package` adds and removes the
+//! entries. `journal` records all of these steps, and `resume` continues a file from the journal.
+//! No module here knows of a delivery's stages.
 
 mod file;
 mod journal;

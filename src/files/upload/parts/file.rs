@@ -1,4 +1,7 @@
-//! MASV's multipart upload of one file: add it, send its parts, finalize it.
+//! Runs MASV's multipart upload of one file: adds the file, sends its parts, and finalizes it.
+//!
+//! Each request to storage follows a *blueprint*, which is a pre-signed request that MASV hands
+//! out.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -26,34 +29,42 @@ use crate::files::upload::body::NewFile;
 use crate::files::{dates, path};
 use crate::masv::{Blueprint, Call, PartLimits};
 
-/// Blueprints expire, so only a few are fetched ahead.
+/// Limits how many blueprints are fetched at once, because blueprints expire.
 const BLUEPRINT_BATCH: u64 = 16;
+/// Limits how much the stall timeout of a part grows from one attempt to the next.
+const MAX_DRAIN_FACTOR: u32 = 4;
+const MD5_HEX_DIGITS: usize = 32;
 
-/// A file that MASV knows of, and that storage is ready to take parts for.
+/// Identifies a file's entry at MASV and its multipart upload at storage.
 struct FileEntry {
     id: String,
     upload_id: String,
-    /// Where the journal has the id. It is `None` for an entry of an earlier request.
+    /// Locates the journal event that holds the entry's id, and is `None` for an entry that an
+    /// earlier request added.
     added_at: Option<Position>,
 }
 
+/// Holds the state of one file's upload, which the tasks that send its parts share.
 pub struct OpenFile {
     pub package: Arc<OpenPackage>,
     pub new: NewFile,
     pub layout: Layout,
-    /// The file is added to the package when this is first needed.
+    /// Holds the file's entry. The file is added to the package when the entry is first needed.
     entry: OnceCell<FileEntry>,
-    /// By the part's index, which counts from 0.
+    /// Caches blueprints by the index of their part, which counts from 0.
     blueprints: Mutex<HashMap<u64, Blueprint>>,
-    progress: parking_lot::Mutex<Progress>,
+    progress: parking_lot::Mutex<FileProgress>,
     has_sent_a_part: AtomicBool,
     was_refused: AtomicBool,
 }
 
+/// Tracks whether a file is *whole*, which means that it has been read to its end and that storage
+/// has all its parts.
 #[derive(Clone, Default)]
-struct Progress {
+struct FileProgress {
+    /// Holds the ETag of each stored part, by the part's index.
     etags: BTreeMap<u64, String>,
-    /// It is known once the file has been read to its end.
+    /// Holds the file's checksum once the file has been read to its end.
     checksum: Option<Checksum>,
 }
 
@@ -84,7 +95,7 @@ impl OpenFile {
         }
     }
 
-    /// Adds the file at once, and takes over the limits that MASV names in its reply.
+    /// Adds the file to the package at once, and updates `limits` with the limits in MASV's reply.
     pub async fn add_now(
         package: &Arc<OpenPackage>,
         new: NewFile,
@@ -104,11 +115,13 @@ impl OpenFile {
         &self.package.context
     }
 
-    /// Whether MASV or storage has refused the upload id, as they do when they have lost it.
+    /// Returns whether MASV or storage has refused the upload id, as they do when they have lost
+    /// the upload.
     pub fn was_refused(&self) -> bool {
         self.was_refused.load(Relaxed)
     }
 
+    /// Returns the file's entry, and first adds the file to the package if necessary.
     async fn entry(&self) -> Result<&FileEntry, Failure> {
         let add = || async {
             let (entry, _) = self.add().await?;
@@ -117,7 +130,10 @@ impl OpenFile {
         self.entry.get_or_try_init(add).await
     }
 
-    /// MASV gives the blueprint that starts an upload only once. So if it has expired, the next attempt adds a new entry.
+    /// Adds an entry for the file, and starts its multipart upload.
+    ///
+    /// MASV gives the blueprint that starts an upload only once. If that blueprint has expired, the
+    /// next attempt therefore adds a new entry.
     async fn add(&self) -> Result<(FileEntry, PartLimits), Failure> {
         let attempt = |_| async {
             let new = &self.new;
@@ -129,7 +145,7 @@ impl OpenFile {
             let blueprint = blueprint.ok_or_else(|| unsupported("no blueprint"))?;
             let upload_id = match start_upload(self.context(), &blueprint).await {
                 Ok(upload_id) => upload_id,
-                // Those were retried already.
+                // `start_upload` has already retried transient errors.
                 Err(StorageError::Transient(failure)) => return Err(Setback::Final(failure)),
                 Err(error) => return Err(error.into()),
             };
@@ -143,6 +159,7 @@ impl OpenFile {
         self.context().api.retries.run(attempt).await
     }
 
+    /// Records in the journal that the multipart upload has started, and returns `entry` unchanged.
     fn note_start(&self, entry: FileEntry) -> FileEntry {
         let shape = Shape {
             length: self.new.length,
@@ -156,11 +173,12 @@ impl OpenFile {
         entry
     }
 
+    /// Adds an event about this file to the journal, and returns the event's position.
     pub fn note(&self, event: Event) -> Position {
         self.package.journal.note(&self.new.path, event)
     }
 
-    /// Returns the part's ETag.
+    /// Sends one part to storage, with retries, and returns the part's ETag.
     pub async fn send_part(
         &self,
         index: u64,
@@ -180,10 +198,10 @@ impl OpenFile {
                 {
                     Ok(etag) => Ok(etag),
                     Err(StorageError::NotFound(failure)) => {
-                        Err(Setback::Final(self.refused(failure)))
+                        Err(Setback::Final(self.note_refusal(failure)))
                     }
                     Err(StorageError::Expired(failure)) => {
-                        // The rest of its batch is just as old.
+                        // The other cached blueprints are just as old, so they have expired too.
                         self.blueprints.lock().await.clear();
                         Err(Setback::ExpiredUrl(failure))
                     }
@@ -199,6 +217,8 @@ impl OpenFile {
         Ok(etag)
     }
 
+    /// Makes one attempt to send a part, and returns its ETag. The attempt fails if the part's
+    /// bytes stop moving.
     async fn send_once(
         &self,
         blueprint: &Blueprint,
@@ -220,14 +240,20 @@ impl OpenFile {
             *request.body_mut() =
                 reqwest::Body::wrap_stream(pieces.inspect(move |_| moved.notify_one()));
         };
-        // What has left the proxy may still lie in buffers, for longer on a link that has proved slower than it seemed.
-        let limit = || context.files.timeouts.stall + in_flight.drain_time() * attempt.min(4);
+        // Bytes that have left the proxy may still wait in network buffers. Each retry allows more
+        // time for that, because the link may be slower than it was measured to be.
+        let limit = || {
+            context.files.timeouts.stall + in_flight.drain_time() * attempt.min(MAX_DRAIN_FACTOR)
+        };
+        // This future ends when no bytes have moved for `limit()`, unless the throttle is the
+        // cause.
         let stalled = async {
             let mut has_begun = false;
             while timeout_awake(limit(), moved.notified()).await.is_some()
                 || throttle.is_holding_back()
             {
-                // On a slow link, the first part alone takes longer than a call with nothing to lose may.
+                // Until an upload has made progress, its retries end after `SHORT_LIMIT`. On a slow
+                // link the first part alone takes longer, so moving bytes count as progress.
                 if has_begun && started.elapsed() > SHORT_LIMIT / 2 {
                     context.api.retries.note_progress();
                 }
@@ -239,28 +265,32 @@ impl OpenFile {
         verified_etag(reply.headers(), md5)
     }
 
-    /// Notes that storage has a part. Returns whether that has made the file whole.
-    pub fn has_stored(&self, index: u64, etag: String) -> bool {
+    /// Records that storage has a part. Returns whether the file is now whole.
+    pub fn record_part(&self, index: u64, etag: String) -> bool {
         self.context().api.retries.note_progress();
-        self.update(|progress| drop(progress.etags.insert(index, etag)))
-    }
-
-    /// Notes that the file has been read to its end. Returns whether that has made it whole.
-    pub fn has_ended(&self, checksum: Checksum) -> bool {
-        self.update(|progress| progress.checksum = Some(checksum))
-    }
-
-    fn update(&self, change: impl FnOnce(&mut Progress)) -> bool {
         let mut progress = self.progress.lock();
-        change(&mut progress);
-        let parts = |size: u64| size.div_ceil(self.layout.part_bytes).max(1);
-        let stored = progress.etags.len() as u64;
-        progress
-            .checksum
-            .is_some_and(|checksum| stored == parts(checksum.size))
+        progress.etags.insert(index, etag);
+        self.is_whole(&progress)
     }
 
-    /// Returns where the journal has the file's id, if that is not in the store yet.
+    /// Records that the file has been read to its end. Returns whether the file is now whole.
+    pub fn record_end(&self, checksum: Checksum) -> bool {
+        let mut progress = self.progress.lock();
+        progress.checksum = Some(checksum);
+        self.is_whole(&progress)
+    }
+
+    fn is_whole(&self, progress: &FileProgress) -> bool {
+        let Some(checksum) = progress.checksum else {
+            return false;
+        };
+        // An empty file has one empty part.
+        let part_count = checksum.size.div_ceil(self.layout.part_bytes).max(1);
+        progress.etags.len() as u64 == part_count
+    }
+
+    /// Returns the position of the journal event that holds the file's id, or `None` if no such
+    /// event is waiting to be stored.
     pub fn unstored_id(&self) -> Option<Position> {
         let position = self.entry.get()?.added_at?;
         (!self.package.journal.is_stored_to(position)).then_some(position)
@@ -280,7 +310,8 @@ impl OpenFile {
             self.layout.part_bytes,
             &etags,
         );
-        // A successor can replace or remove a whole file only if it knows the file's id.
+        // A later request can replace or remove a finalized file only if it knows the file's id, so
+        // the id must be stored first.
         self.package
             .fence
             .pass(entry.added_at.unwrap_or_default())
@@ -291,7 +322,7 @@ impl OpenFile {
             async move {
                 match api.send(call).await {
                     Ok(_) => Ok(()),
-                    // A repeat names the same parts, so it can at worst be refused.
+                    // A retry is safe, because it names the same parts. At worst, MASV refuses it.
                     Err(CallError::Uncertain(failure)) => {
                         Err(Setback::Transient(about(&self.new.path)(failure)))
                     }
@@ -307,7 +338,7 @@ impl OpenFile {
         Ok(())
     }
 
-    /// Finds out whether MASV has refused to finalize the file because it is finalized already.
+    /// Succeeds if MASV refused to finalize the file only because the file is finalized already.
     async fn check_finalized(
         &self,
         entry: &FileEntry,
@@ -316,19 +347,12 @@ impl OpenFile {
         attempt: Attempt<Failure>,
     ) -> Result<(), Failure> {
         let refusal = about(&self.new.path)(refusal);
-        let is_whole = match self.package.list().await {
-            Ok(list) => match list.iter().find(|item| item.id == entry.id) {
-                Some(item) => item
-                    .completed
-                    .map(|completed| completed && item.size == Some(size)),
-                None => Some(false),
-            },
-            Err(_) => None,
-        };
+        let is_finalized = self.is_listed_as_finalized(entry, size).await;
         let is_repeat = attempt.previous.is_some();
         let may_hold_other_parts = entry.added_at.is_none() && self.has_sent_a_part.load(Relaxed);
-        match is_whole {
-            // A late call of an earlier request has finalized it, with parts that need not be ours.
+        match is_finalized {
+            // A late call of an earlier request has finalized the file, perhaps with other parts
+            // than this request has sent.
             Some(true) if may_hold_other_parts && !is_repeat => {
                 self.spoil();
                 Err(self.must_be_sent_again())
@@ -344,19 +368,32 @@ impl OpenFile {
                     "An earlier attempt may have finalized it, and MASV's list does not say.",
                 ))
             }
-            Some(false) | None => Err(self.refused(refusal)),
+            Some(false) | None => Err(self.note_refusal(refusal)),
         }
     }
 
-    /// Records that the file's entry at MASV cannot be continued, so that the next attempt replaces it.
+    /// Returns whether MASV lists the entry as finalized with `size` bytes, or `None` if the list
+    /// cannot be read or does not say.
+    async fn is_listed_as_finalized(&self, entry: &FileEntry, size: u64) -> Option<bool> {
+        let list = self.package.list().await.ok()?;
+        let Some(item) = list.iter().find(|item| item.id == entry.id) else {
+            return Some(false);
+        };
+        let is_completed = item.completed?;
+        Some(is_completed && item.size == Some(size))
+    }
+
+    /// Records that the file's entry at MASV cannot be continued, so that the next attempt replaces
+    /// it.
     pub fn spoil(&self) {
         self.note(Event::Spoiled);
     }
 
-    /// Returns the failure for a request that cannot send a spoiled file again by itself.
+    /// Returns the failure that asks the client to send the file again from its start.
     pub fn must_be_sent_again(&self) -> Failure {
         let detail = format!(
-            "{} has changed since it was stored, or MASV has lost it, so it has to be sent from its start.",
+            "{} has changed since it was stored, or MASV has lost it, so it has to be sent from \
+             its start.",
             path::quoted(&self.new.path)
         );
         Reason::SendAgain
@@ -364,6 +401,8 @@ impl OpenFile {
             .retry_after(Duration::from_secs(1))
     }
 
+    /// Returns the blueprint for a part, and fetches its whole batch if the blueprint is not
+    /// cached.
     async fn blueprint(&self, index: u64) -> Result<Blueprint, Failure> {
         let entry = self.entry().await?;
         let mut blueprints = self.blueprints.lock().await;
@@ -375,7 +414,7 @@ impl OpenFile {
             let batch = match self.context().api.fetch(&call).await {
                 Ok(batch) => batch,
                 Err(CallError::Refused(failure)) => {
-                    return Err(self.refused(about(&self.new.path)(failure)));
+                    return Err(self.note_refusal(about(&self.new.path)(failure)));
                 }
                 Err(error) => return Err(about(&self.new.path)(error)),
             };
@@ -387,17 +426,19 @@ impl OpenFile {
             .ok_or_else(|| unsupported("too few blueprints"))
     }
 
-    fn refused(&self, failure: Failure) -> Failure {
-        let is_masvs = matches!(
+    /// Sets `was_refused` to whether `failure` is a refusal by MASV or storage, and returns
+    /// `failure`.
+    fn note_refusal(&self, failure: Failure) -> Failure {
+        let is_upstream_refusal = matches!(
             failure.reason,
             Reason::UpstreamRefused | Reason::NotFound | Reason::StorageError
         );
-        self.was_refused.store(is_masvs, Relaxed);
+        self.was_refused.store(is_upstream_refusal, Relaxed);
         failure
     }
 }
 
-/// Returns the multipart upload's id.
+/// Starts a multipart upload at storage, with retries, and returns the upload's id.
 async fn start_upload(context: &Context, blueprint: &Blueprint) -> Result<String, StorageError> {
     let storage = context.files.storage();
     let start = || async {
@@ -414,7 +455,10 @@ async fn start_upload(context: &Context, blueprint: &Blueprint) -> Result<String
     context.api.retries.run(attempt).await
 }
 
-/// S3's ETag is the part's MD5, unless the bucket encrypts with a KMS key or the customer's own.
+/// Returns the ETag from storage's reply to a part, and fails if the ETag shows that the part was
+/// corrupted.
+///
+/// S3's ETag is the part's MD5, unless the bucket encrypts with a KMS key or a customer's key.
 fn verified_etag(headers: &HeaderMap, md5: &str) -> Result<String, StorageError> {
     let etag = headers.get(ETAG).and_then(|value| value.to_str().ok());
     let etag = etag.ok_or_else(|| StorageError::fatal("confirmed a part with no ETag"))?;
@@ -424,7 +468,7 @@ fn verified_etag(headers: &HeaderMap, md5: &str) -> Result<String, StorageError>
         || headers.contains_key("x-amz-server-side-encryption-customer-algorithm");
     let digits = etag.trim_matches('"');
     let is_md5 = !is_encrypted
-        && digits.len() == 32
+        && digits.len() == MD5_HEX_DIGITS
         && digits.bytes().all(|digit| digit.is_ascii_hexdigit());
     if is_md5 && !digits.eq_ignore_ascii_case(md5) {
         return Err(StorageError::transient(
@@ -435,8 +479,10 @@ fn verified_etag(headers: &HeaderMap, md5: &str) -> Result<String, StorageError>
 }
 
 fn unsupported(what: &str) -> Failure {
-    Reason::UpstreamError
-        .because(format!("MASV gave {what} for the upload. The proxy supports only S3 multipart uploads. Report this."))
+    Reason::UpstreamError.because(format!(
+        "MASV gave {what} for the upload. The proxy supports only S3 multipart uploads. Report \
+         this."
+    ))
 }
 
 #[cfg(test)]

@@ -1,8 +1,13 @@
-//! What an upload has put in its package. It is stored as a log of events, so the cost is in proportion to the parts.
+//! Records what an upload has put in its package, so that a later request can continue the upload
+//! or clean it up.
 //!
-//! The log is a row of numbered segments, each of which is written once. It may lack its last events, which only costs
-//! sending something again. A request that takes over seals the log with an empty segment. The request before it then
-//! finds its next number taken, so it can add no event that its successor has not read.
+//! The journal is stored as a log of events, so the cost of storing it is proportional to the
+//! number of parts. The log is a sequence of numbered *segments*, each of which is written once.
+//! After a crash the log may lack its last events, which only means that some data is sent again.
+//!
+//! A request that takes over a delivery *seals* the log by writing an empty segment. The previous
+//! request then finds that its next segment number is taken, so it cannot add an event that its
+//! successor has not read.
 
 #[cfg(test)]
 mod tests;
@@ -22,57 +27,58 @@ use crate::store::StoreError;
 
 const EVENTS_PER_SEGMENT: usize = 500;
 const SEGMENTS_PER_READ: u64 = 256;
-/// A caller that can wait asks for no write this soon after the last. The regular writes then serve most such callers.
+/// Sets how long `let_events_gather` waits after the last write. The lease's background writes then
+/// store the events of most waiting callers.
 const MIN_WRITE_GAP: Duration = Duration::from_millis(25);
+/// Holds the text of the empty segment that seals a log.
 const SEAL: &str = "[]";
 
-/// Events, each after its path.
+/// Lists events, each paired with the path of its file or folder.
 type Segment = Vec<(Arc<str>, Event)>;
 
-/// What MASV is told of a file before its bytes. A file with another shape needs a new entry.
+/// Holds the properties of a file that are fixed before its bytes are sent. A file whose shape has
+/// changed needs a new entry.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Shape {
     pub length: Option<u64>,
-    /// In Unix seconds.
+    /// Holds the modification time in Unix seconds.
     pub modified: Option<i64>,
     pub part_bytes: u64,
 }
 
+/// Describes one step in the upload of a file or folder.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Event {
-    /// MASV is about to be asked for an entry, whose id may never be learned.
+    /// The proxy is about to ask MASV for an entry. If the reply is lost, the entry's id stays
+    /// unknown.
     Adding,
-    Added {
-        id: String,
-        is_folder: bool,
-    },
-    Started {
-        upload_id: String,
-        shape: Shape,
-    },
-    /// The part's index, its XXH64 and its ETag.
+    /// MASV has confirmed the entry.
+    Added { id: String, is_folder: bool },
+    /// Storage has started the file's multipart upload.
+    Started { upload_id: String, shape: Shape },
+    /// Storage has accepted a part. The fields are the part's index, its XXH64 and its ETag.
     Stored(u64, u64, String),
     /// The part with this index is about to be overwritten.
     Replacing(u64),
-    Finalized {
-        size: u64,
-        xxh64: u64,
-    },
-    /// The entry is still there, but cannot be continued.
+    /// MASV has finalized the file.
+    Finalized { size: u64, xxh64: u64 },
+    /// The entry may still exist, but its upload cannot be continued.
     Spoiled,
+    /// The package has no entry of this delivery at the path.
     Removed,
 }
 
-/// What the journal knows of one file or folder.
+/// Holds what the journal knows of one file or folder.
 #[derive(Clone, Default)]
 pub struct StoredFile {
-    /// It is `None` until MASV has confirmed the entry.
+    /// Holds the entry's id, and is `None` until MASV has confirmed the entry.
     pub id: Option<String>,
     pub is_folder: bool,
     pub upload: Option<MultipartUpload>,
-    /// The parts that an earlier request has stored, by their index.
+    /// Holds the parts that an earlier request has stored, by their index.
     parts: Vec<Option<StoredPart>>,
+    /// Holds the file's checksum once the file is finalized.
     pub finalized: Option<Checksum>,
 }
 
@@ -94,14 +100,14 @@ pub struct Checksum {
     pub xxh64: u64,
 }
 
-/// A place in the log, as the number of events that this request has noted up to there.
+/// Marks a place in the log, as the number of events that this request has noted up to that place.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
 pub struct Position(usize);
 
 #[derive(Debug, PartialEq)]
 pub enum FlushError {
     Store(StoreError),
-    /// Someone else has written the next segment.
+    /// The next segment exists already, usually because a successor has sealed the log.
     Sealed,
 }
 
@@ -111,33 +117,40 @@ impl From<StoreError> for FlushError {
     }
 }
 
+/// Holds the state of each file of a delivery, and writes the events behind that state to the
+/// store.
 pub struct Journal {
     deliveries: Arc<DeliveryStore>,
     id: u64,
     files: Mutex<HashMap<Arc<str>, StoredFile>>,
-    /// It is `None` in a journal that is not stored.
+    /// Queues the events for the store, and is `None` in a journal that is kept only in memory.
     backlog: Mutex<Option<Backlog>>,
-    /// It is locked during a write, which keeps the events in order.
+    /// Tracks the end of the stored log. The lock is held during a write, which keeps the events in
+    /// order.
     tail: tokio::sync::Mutex<Tail>,
-    /// When the last write of events began.
+    /// Holds the time at which the last write of events began.
     last_write: Mutex<Option<Instant>>,
+    /// Wakes the task that writes the journal when there is a new event.
     pub changed: Notify,
 }
 
 #[derive(Default)]
 struct Backlog {
     unwritten: Segment,
+    /// Marks how far this request's events have been stored.
     written: Position,
 }
 
 #[derive(Default)]
 struct Tail {
     next_segment: u64,
-    /// The number of events in a write whose outcome is not known. Its retry must be the same text to be recognized.
-    offered: Option<usize>,
+    /// Counts the events of a write whose outcome is not known. The retry must write the same
+    /// events, so that it can recognize the segment if the first write succeeded.
+    unconfirmed_events: Option<usize>,
 }
 
 impl Journal {
+    /// Returns a journal whose events are written to the store.
     pub fn stored(deliveries: &Arc<DeliveryStore>, id: u64) -> Self {
         Self {
             backlog: Some(Backlog::default()).into(),
@@ -145,6 +158,7 @@ impl Journal {
         }
     }
 
+    /// Returns a journal that writes nothing to the store.
     pub fn in_memory(deliveries: &Arc<DeliveryStore>, id: u64) -> Self {
         Self {
             deliveries: deliveries.clone(),
@@ -159,7 +173,7 @@ impl Journal {
 
     /// Reads the events that earlier requests have stored.
     pub async fn load(&self) -> Result<(), StoreError> {
-        self.read_on(&mut *self.tail.lock().await).await
+        self.read_to_end(&mut *self.tail.lock().await).await
     }
 
     /// Reads the log to its end, and makes sure that no earlier request can add to it.
@@ -169,17 +183,20 @@ impl Journal {
         }
         let mut tail = self.tail.lock().await;
         loop {
-            self.read_on(&mut tail).await?;
-            if self.write_segment(tail.next_segment, SEAL).await?.is_none() {
+            self.read_to_end(&mut tail).await?;
+            let existing = self.write_segment(tail.next_segment, SEAL).await?;
+            if existing.is_none() {
                 tail.next_segment += 1;
                 return Ok(());
             }
         }
     }
 
-    async fn read_on(&self, tail: &mut Tail) -> Result<(), StoreError> {
+    /// Reads and applies the segments from `tail` to the end of the log.
+    async fn read_to_end(&self, tail: &mut Tail) -> Result<(), StoreError> {
         loop {
-            let names = self.names(tail.next_segment..tail.next_segment + SEGMENTS_PER_READ);
+            let names =
+                self.segment_names(tail.next_segment..tail.next_segment + SEGMENTS_PER_READ);
             for segment in self.deliveries.store.get_many(&names).await? {
                 let Some(segment) = segment else {
                     return Ok(());
@@ -193,13 +210,15 @@ impl Journal {
         }
     }
 
-    /// Notes an event, and returns the position up to which the log must be stored to hold it.
+    /// Records an event in memory, and returns the position to which the log must be flushed to
+    /// store the event.
     pub fn note(&self, path: &Arc<str>, event: Event) -> Position {
         if let Some(backlog) = &mut *self.backlog.lock() {
             backlog.unwritten.push((path.clone(), event.clone()));
             self.changed.notify_one();
         }
-        // Only a later request needs the parts, and the upload id of a finalized file.
+        // Only a later request needs the parts, or the upload id of a finalized file, so this
+        // request does not keep them in memory.
         match event {
             Event::Stored(..) | Event::Replacing(_) => {}
             Event::Finalized { size, xxh64 } => {
@@ -218,11 +237,13 @@ impl Journal {
 
     /// Returns the position after the last event that was noted.
     pub fn end(&self) -> Position {
-        let backlog = self.backlog.lock();
-        let end = |backlog: &Backlog| Position(backlog.written.0 + backlog.unwritten.len());
-        backlog.as_ref().map(end).unwrap_or_default()
+        match &*self.backlog.lock() {
+            Some(backlog) => Position(backlog.written.0 + backlog.unwritten.len()),
+            None => Position::default(),
+        }
     }
 
+    /// Updates the state of the file at `path` with an event.
     fn apply(&self, path: Arc<str>, event: Event) {
         let mut files = self.files.lock();
         let file = files.entry(path.clone()).or_default();
@@ -252,25 +273,30 @@ impl Journal {
                     ..StoredFile::default()
                 }
             }
-            Event::Removed => drop(files.remove(&path)),
+            Event::Removed => {
+                files.remove(&path);
+            }
         }
     }
 
-    /// Stores the events up to `position`, and with them any later ones that fit.
+    /// Stores the events up to `position`, together with any later events that fit in the last
+    /// segment.
     pub async fn flush_to(&self, position: Position) -> Result<(), FlushError> {
-        // A caller whose events are stored already must not wait for a write of later ones.
+        // A caller whose events are stored already must not wait for a write of later events.
         if self.is_stored_to(position) {
             return Ok(());
         }
         let mut tail = self.tail.lock().await;
-        while let Some((count, text)) = self.next_write(position, tail.offered) {
-            tail.offered = Some(count);
+        while let Some((count, text)) = self.next_write(position, tail.unconfirmed_events) {
+            tail.unconfirmed_events = Some(count);
             *self.last_write.lock() = Some(Instant::now());
-            let found = self.write_segment(tail.next_segment, &text).await?;
-            if found.is_some_and(|found| found != text) {
+            let existing = self.write_segment(tail.next_segment, &text).await?;
+            // An existing segment with the same text comes from an earlier try whose reply was
+            // lost.
+            if existing.is_some_and(|existing| existing != text) {
                 return Err(FlushError::Sealed);
             }
-            tail.offered = None;
+            tail.unconfirmed_events = None;
             tail.next_segment += 1;
             if let Some(backlog) = &mut *self.backlog.lock() {
                 backlog.unwritten.drain(..count);
@@ -280,7 +306,7 @@ impl Journal {
         Ok(())
     }
 
-    /// Waits a moment if events have just been written, so that the next write holds many.
+    /// Waits a moment if events have just been written, so that the next write holds many events.
     pub async fn let_events_gather(&self) {
         let last_write = *self.last_write.lock();
         if let Some(last_write) = last_write {
@@ -288,6 +314,8 @@ impl Journal {
         }
     }
 
+    /// Returns whether the events up to `position` are stored. A journal that is kept only in
+    /// memory always returns `true`.
     pub fn is_stored_to(&self, position: Position) -> bool {
         let backlog = self.backlog.lock();
         backlog
@@ -295,18 +323,28 @@ impl Journal {
             .is_none_or(|backlog| backlog.written >= position)
     }
 
-    /// Returns the next segment's number of events and its text, unless the log is stored up to `position`.
-    fn next_write(&self, position: Position, offered: Option<usize>) -> Option<(usize, String)> {
+    /// Returns the number of events in the next segment and the segment's text, or `None` if the
+    /// log is stored up to `position`.
+    fn next_write(
+        &self,
+        position: Position,
+        unconfirmed_events: Option<usize>,
+    ) -> Option<(usize, String)> {
         let backlog = self.backlog.lock();
         let backlog = backlog
             .as_ref()
             .filter(|backlog| backlog.written < position)?;
-        let count = offered.unwrap_or(backlog.unwritten.len().min(EVENTS_PER_SEGMENT));
-        let text = serde_json::to_string(&backlog.unwritten[..count]);
-        (count > 0).then(|| (count, text.expect("events are plain data")))
+        let count = unconfirmed_events.unwrap_or(backlog.unwritten.len().min(EVENTS_PER_SEGMENT));
+        if count == 0 {
+            return None;
+        }
+        let text =
+            serde_json::to_string(&backlog.unwritten[..count]).expect("events are plain data");
+        Some((count, text))
     }
 
-    /// Writes a segment unless its number is taken. In that case it returns the text that is there.
+    /// Writes a segment and returns `None`. If the segment exists already, returns its text and
+    /// writes nothing.
     async fn write_segment(&self, number: u64, text: &str) -> Result<Option<String>, StoreError> {
         let name = DeliveryStore::segment_name(self.id, number);
         self.deliveries
@@ -315,28 +353,35 @@ impl Journal {
             .await
     }
 
-    /// Deletes the segment that a flush has found in its way. Only the request that holds the delivery may do so.
+    /// Deletes the segment that made a flush fail with `FlushError::Sealed`. Only the request that
+    /// holds the delivery's lease may call this method.
     pub async fn unseal(&self) -> Result<(), StoreError> {
         let next = self.tail.lock().await.next_segment;
         self.deliveries
             .store
-            .delete(self.names(next..next + 1))
+            .delete(self.segment_names(next..next + 1))
             .await
     }
 
-    /// Deletes the log from the store. The last segments go first, so that an interruption leaves no gap.
+    /// Deletes the log from the store. The last segments go first, so that an interruption leaves
+    /// no gap.
     pub async fn delete(&self) -> Result<(), StoreError> {
         let mut tail = self.tail.lock().await;
-        self.backlog.lock().take();
-        let end = tail.next_segment + u64::from(tail.offered.is_some());
-        let mut names = self.names(0..end);
+        *self.backlog.lock() = None;
+        let mut end = tail.next_segment;
+        if tail.unconfirmed_events.is_some() {
+            // A write whose outcome is not known may have created one more segment.
+            end += 1;
+        }
+        let mut names = self.segment_names(0..end);
         names.reverse();
         self.deliveries.store.delete(names).await?;
         *tail = Tail::default();
         Ok(())
     }
 
-    fn names(&self, numbers: Range<u64>) -> Vec<String> {
+    /// Returns the names that the segments with these numbers have in the store.
+    fn segment_names(&self, numbers: Range<u64>) -> Vec<String> {
         let name = |number| DeliveryStore::segment_name(self.id, number);
         numbers.map(name).collect()
     }
@@ -354,12 +399,12 @@ impl Journal {
         self.files.lock().get(path).cloned()
     }
 
-    /// Returns the first value that `choose` gives for a file.
+    /// Calls `choose` on the files in any order, and returns the first result that is not `None`.
     pub fn find<T>(&self, choose: impl FnMut(&StoredFile) -> Option<T>) -> Option<T> {
         self.files.lock().values().find_map(choose)
     }
 
-    /// Returns each value that `choose` gives for a path and its file.
+    /// Calls `choose` on each path and its file, and returns all results that are not `None`.
     pub fn select<T>(&self, mut choose: impl FnMut(&Arc<str>, &StoredFile) -> Option<T>) -> Vec<T> {
         let files = self.files.lock();
         files
@@ -377,7 +422,7 @@ impl StoredFile {
     fn set_part(&mut self, index: u64, part: Option<StoredPart>) {
         let index = index as usize;
         if self.parts.is_empty() {
-            // Most files have one part.
+            // Most files have one part, and a `Vec` would otherwise reserve room for several.
             self.parts.reserve_exact(1);
         }
         self.parts.resize(self.parts.len().max(index + 1), None);

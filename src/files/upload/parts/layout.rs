@@ -1,4 +1,4 @@
-//! How a file is cut into parts, within MASV's limits.
+//! Decides how a file is cut into parts, within MASV's limits.
 
 use bytesize::{ByteSize, GIB, MIB, TB};
 
@@ -8,24 +8,28 @@ use crate::files::api::ClientApi;
 use crate::files::path::quoted;
 use crate::masv::{Call, PartLimits};
 
-/// Small parts let many transfers share the memory budget.
+/// Sets the usual size of a part. Small parts let many transfers share the memory budget.
 const PREFERRED_PART_BYTES: u64 = 8 * MIB;
-/// An interruption loses the parts that are under way. Below this length, that is worth the smallest parts.
+/// A resumable file below this length gets the smallest parts, because an interruption loses the
+/// parts that are in flight.
 const SHORT_FILE_BYTES: u64 = 256 * MIB;
 const MAX_FILE_BYTES: u64 = 15 * TB;
 
+/// Holds MASV's limits on the number and size of a file's parts.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     max_parts: u64,
     min_part_bytes: u64,
     max_part_bytes: u64,
+    /// Is true if the upload has an `Idempotency-Key`, so that a later request can continue it.
     is_resumable: bool,
 }
 
+/// Describes how one file is cut into parts.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Layout {
     pub part_bytes: u64,
-    /// The exact number if the length is known, and otherwise the most that MASV allows.
+    /// Counts the parts. If the file's length is not known, the count is the most that MASV allows.
     pub parts: u64,
 }
 
@@ -37,7 +41,7 @@ impl Limits {
         is_resumable: false,
     };
 
-    /// The documented limits stand in if MASV does not answer.
+    /// Asks MASV for its limits, and falls back on the documented limits if MASV does not answer.
     pub async fn fetch(api: &ClientApi, is_resumable: bool) -> Self {
         let named = api.fetch_once(&Call::upload_limits()).await;
         let documented = Self {
@@ -47,7 +51,7 @@ impl Limits {
         documented.updated(&named.unwrap_or_default())
     }
 
-    /// Takes over the limits that MASV has named.
+    /// Returns these limits, with each limit that MASV has named replaced by MASV's value.
     pub fn updated(self, named: &PartLimits) -> Self {
         Self {
             max_parts: named.max_parts().unwrap_or(self.max_parts),
@@ -57,6 +61,7 @@ impl Limits {
         }
     }
 
+    /// Chooses the part size for a file, and fails if the file is too large for MASV.
     pub fn layout(
         &self,
         path: &str,
@@ -84,21 +89,19 @@ impl Limits {
         } else {
             PREFERRED_PART_BYTES
         };
-        let part_bytes = within_limits(
-            length
-                .div_ceil(self.max_parts)
-                .next_multiple_of(MIB)
-                .max(preferred),
-        );
+        let smallest_that_fits = length.div_ceil(self.max_parts).next_multiple_of(MIB);
+        let part_bytes = within_limits(smallest_that_fits.max(preferred));
         Ok(self.with_part_bytes(Some(length), part_bytes))
     }
 
+    /// Returns the layout of a file whose part size is already chosen.
     pub fn with_part_bytes(&self, length: Option<u64>, part_bytes: u64) -> Layout {
-        // An empty file is one empty part.
-        Layout {
-            part_bytes,
-            parts: length.map_or(self.max_parts, |length| length.div_ceil(part_bytes).max(1)),
-        }
+        let parts = match length {
+            // An empty file has one empty part.
+            Some(length) => length.div_ceil(part_bytes).max(1),
+            None => self.max_parts,
+        };
+        Layout { part_bytes, parts }
     }
 }
 
@@ -152,8 +155,17 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_file_that_can_fit_does(count in 1..20_000u64, min in 1..GIB, more in 0..GIB, share in 0.0..1.2f64) {
-            let reply = json!({ "max_chunks_count": count, "min_chunk_size": min, "max_chunk_size": min + more });
+        fn a_file_that_can_fit_does(
+            count in 1..20_000u64,
+            min in 1..GIB,
+            more in 0..GIB,
+            share in 0.0..1.2f64,
+        ) {
+            let reply = json!({
+                "max_chunks_count": count,
+                "min_chunk_size": min,
+                "max_chunk_size": min + more,
+            });
             let reply: PartLimits = serde_json::from_value(reply).unwrap();
             let largest = (count * (min + more)).min(15 * TB);
             let length = (largest as f64 * share) as u64;
@@ -161,7 +173,8 @@ mod tests {
             prop_assert_eq!(layout.is_some(), length <= largest);
             if let Some(Layout { part_bytes, parts }) = layout {
                 prop_assert!(parts <= count && (min..=min + more).contains(&part_bytes));
-                prop_assert!(parts * part_bytes >= length && (parts - 1) * part_bytes < length.max(1));
+                prop_assert!(parts * part_bytes >= length);
+                prop_assert!((parts - 1) * part_bytes < length.max(1));
             }
         }
     }

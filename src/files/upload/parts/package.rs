@@ -1,4 +1,8 @@
-//! Adding files and folders to a package, and taking them out again. The journal knows which are this delivery's.
+//! Adds files and folders to a package, and removes them again.
+//!
+//! The journal says which entries belong to this delivery. If the reply to adding an entry is lost,
+//! the entry's path is *unconfirmed*: MASV may have an entry there whose id the journal lacks. Such
+//! an entry is a *stray*, and is found through MASV's file list and removed.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -19,13 +23,14 @@ use crate::masv::{AddedEntry, Call, Listed};
 
 const PARALLEL_REMOVALS: usize = 8;
 
-/// Keeps a request that has lost its delivery from changing the package behind its successor's back.
+/// Keeps a request from changing the package after a newer request has taken over its delivery.
 ///
-/// Each call that adds, finalizes or removes an entry passes the fence first. Parts do not, because a part that is
-/// overwritten only makes storage refuse the file.
+/// Each call that adds, finalizes or removes an entry passes the fence first. Sending a part does
+/// not pass the fence, because a part that is overwritten only makes storage refuse the file.
 #[async_trait]
 pub trait Fence: Send + Sync {
-    /// Returns once the journal is stored up to `position`, and the request is sure to hold the delivery still.
+    /// Waits until the journal is stored up to `position` and the request is sure that it still
+    /// holds the delivery.
     async fn pass(&self, position: Position) -> Result<(), Failure>;
 }
 
@@ -35,22 +40,25 @@ pub enum EntryKind {
     Folder,
 }
 
-/// An entry that MASV has confirmed.
+/// Describes an entry that MASV has confirmed.
 pub struct Added {
     pub id: String,
     pub reply: AddedEntry,
-    /// Where the journal has its id.
+    /// Locates the journal event that holds the entry's id.
     pub position: Position,
 }
 
+/// Changes the entries of one package on behalf of a delivery, and records each change in the
+/// journal.
 pub struct OpenPackage {
     pub context: Context,
     pub id: String,
-    /// Whether this delivery created it.
+    /// Is true if this delivery created the package, and false if the client named an existing
+    /// package.
     pub is_own: bool,
     pub journal: Arc<Journal>,
     pub fence: Arc<dyn Fence>,
-    /// The paths at which MASV may have made an entry whose id was never learned.
+    /// Holds the paths at which MASV may have made an entry whose id the proxy never learned.
     unconfirmed: Mutex<HashSet<Arc<str>>>,
     has_file_in_doubt: AtomicBool,
 }
@@ -79,7 +87,8 @@ impl OpenPackage {
         !self.unconfirmed.lock().is_empty()
     }
 
-    /// Whether a file has all its parts, and MASV does not say if it was finalized.
+    /// Returns whether a file has all its parts, but MASV does not say whether the file was
+    /// finalized.
     pub fn has_file_in_doubt(&self) -> bool {
         self.has_file_in_doubt.load(Relaxed)
     }
@@ -103,8 +112,9 @@ impl OpenPackage {
         if self.is_own {
             self.fence.pass(Position::default()).await?;
         } else {
-            // After a crash, only this event would tell the entry from another upload's. An upload with no key passes
-            // every fence, and goes on if the store fails.
+            // In the client's package, only the `Adding` event tells this entry from another
+            // upload's entry after a crash. The event is flushed here because the fence does
+            // nothing for an upload with no key. Such an upload goes on if the store fails.
             let _ = self.journal.flush_to(intent).await;
             self.fence.pass(intent).await?;
         }
@@ -131,7 +141,8 @@ impl OpenPackage {
         })
     }
 
-    /// The call is repeated only if the package is known to have no entry from the attempt before.
+    /// Makes one attempt to add an entry. A retry first removes any entry that the previous attempt
+    /// has made, and gives up if that removal fails.
     async fn try_to_add(
         &self,
         path: &Arc<str>,
@@ -155,41 +166,48 @@ impl OpenPackage {
         }
     }
 
+    /// Removes the entries at `path` that may belong to this delivery.
     async fn clear_path(&self, path: &str) -> Result<(), CallError> {
         let mut strays = self.list().await?;
         strays.retain(|item| item.raw_path() == path && self.may_be_own(item));
         self.remove_strays(strays).await
     }
 
-    /// Makes the package and the journal agree after an interruption, if the client may list the package.
+    /// Makes the package and the journal agree after an interruption.
+    ///
+    /// Strays are removed from the package, and entries that MASV does not have are removed from
+    /// the journal. Nothing happens if the client may not list the package.
     pub async fn reconcile(&self) -> Result<(), CallError> {
         let mut list = match self.list().await {
             Err(CallError::Refused(failure)) if failure.retry_after.is_none() => return Ok(()),
             list => list?,
         };
-        let listed: HashSet<String> = list.iter().map(|item| item.id.clone()).collect();
-        let own = HashSet::<String>::from_iter(self.journal.select(|_, file| file.id.clone()));
+        let listed_ids: HashSet<String> = list.iter().map(|item| item.id.clone()).collect();
+        let journal_ids =
+            HashSet::<String>::from_iter(self.journal.select(|_, file| file.id.clone()));
         list.retain(|item| {
             let may_be_stray = self.is_own || self.unconfirmed.lock().contains(&*item.raw_path());
-            !own.contains(&item.id) && may_be_stray && self.may_be_own(item)
+            !journal_ids.contains(&item.id) && may_be_stray && self.may_be_own(item)
         });
         self.remove_strays(list).await?;
 
-        // MASV may not list a file until it is finalized, or a folder at all.
+        // MASV's list may omit unfinished files and folders, so only a finalized file counts as
+        // gone when it is not listed.
         let is_gone = |file: &StoredFile| match &file.id {
-            Some(id) => file.finalized.is_some() && !listed.contains(id),
+            Some(id) => file.finalized.is_some() && !listed_ids.contains(id),
             None => true,
         };
-        for path in self
+        let gone_paths = self
             .journal
-            .select(|path, file| is_gone(file).then(|| path.clone()))
-        {
+            .select(|path, file| is_gone(file).then(|| path.clone()));
+        for path in gone_paths {
             self.journal.note(&path, Event::Removed);
         }
         Ok(())
     }
 
-    /// In another's package, a file that is whole is never taken for an unconfirmed one of ours.
+    /// Returns whether a listed entry could be a stray of this delivery. In the client's package, a
+    /// finalized file never counts as a stray.
     fn may_be_own(&self, item: &Listed) -> bool {
         !item.is_zip() && (self.is_own || item.completed != Some(true) || item.is_folder())
     }
@@ -205,28 +223,36 @@ impl OpenPackage {
     /// Removes this delivery's half-written files.
     pub async fn remove_unfinished(&self) -> Result<(), CallError> {
         self.reconcile().await?;
-        let mut whole = match self.list().await {
+        let list = match self.list().await {
+            Ok(list) => list,
             Err(CallError::Refused(_)) => Vec::new(),
-            list => list?,
+            Err(error) => return Err(error),
         };
-        whole.retain(|item| item.completed == Some(true));
-        let whole: HashSet<String> = whole.into_iter().map(|item| item.id).collect();
+        let completed_ids: HashSet<String> = list
+            .into_iter()
+            .filter(|item| item.completed == Some(true))
+            .map(|item| item.id)
+            .collect();
         let is_whole = |file: &StoredFile| {
             file.is_folder
                 || file.finalized.is_some()
-                || file.id.as_ref().is_some_and(|id| whole.contains(id))
+                || file
+                    .id
+                    .as_ref()
+                    .is_some_and(|id| completed_ids.contains(id))
         };
         self.remove_where(|_, file| !is_whole(file)).await
     }
 
-    /// Removes those of this delivery's entries that `choose` picks. It stops at the first that fails.
+    /// Removes each entry of this delivery for which `choose` returns `true`. Stops at the first
+    /// removal that fails.
     pub async fn remove_where(
         &self,
         choose: impl Fn(&str, &StoredFile) -> bool,
     ) -> Result<(), CallError> {
         let mut chosen = self.journal.select(|path, file| {
-            let id = file.id.clone().filter(|_| choose(path, file))?;
-            Some((path.clone(), id))
+            let id = file.id.clone()?;
+            choose(path, file).then(|| (path.clone(), id))
         });
         chosen.sort();
         let removals =
@@ -237,7 +263,10 @@ impl OpenPackage {
             .await
     }
 
-    /// The removal may take effect late, so a successor must know beforehand that it cannot count on the entry.
+    /// Removes an entry that the journal knows.
+    ///
+    /// The entry is first recorded as spoiled. The removal may take effect late, so a later request
+    /// must not rely on the entry.
     async fn remove(&self, path: &Arc<str>, id: &str) -> Result<(), CallError> {
         let intent = self.journal.note(path, Event::Spoiled);
         self.remove_id(id, intent).await?;
@@ -254,18 +283,17 @@ impl OpenPackage {
             .await
     }
 
+    /// Asks MASV to remove the entry `id`, once the journal is stored up to `intent`.
     async fn remove_id(&self, id: &str, intent: Position) -> Result<(), CallError> {
         self.fence
             .pass(intent)
             .await
             .map_err(CallError::Unavailable)?;
-        match self
-            .context
-            .api
-            .send(&Call::remove_entry(&self.id, id))
-            .await
-        {
-            // A removal that was sent twice gets 404, and so would one at a path that MASV does not have.
+        let call = Call::remove_entry(&self.id, id);
+        match self.context.api.send(&call).await {
+            Ok(_) => Ok(()),
+            // A 404 may mean that a retried call has already removed the entry, or that MASV does
+            // not have this route. The file list tells which.
             Err(CallError::Refused(failure)) if failure.reason == Reason::NotFound => {
                 match self.list().await {
                     Ok(list) if list.iter().any(|item| item.id == id) => {
@@ -275,7 +303,7 @@ impl OpenPackage {
                     Err(error) => Err(error),
                 }
             }
-            outcome => outcome.map(drop),
+            Err(error) => Err(error),
         }
     }
 

@@ -1,4 +1,4 @@
-//! One part of a file, kept in memory or on disk until storage has confirmed it.
+//! Buffers one part of a file, in memory or on disk, until storage has confirmed the part.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::stream::TryReadyChunksError;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use md5::{Digest, Md5};
 use parking_lot::Mutex;
@@ -20,28 +21,40 @@ use crate::files::blocking::blocking;
 use crate::files::scheduler::{Permit, TransferSlot};
 use crate::files::upload::body::Contents;
 
-/// Buffers of one size can be used again at once, whatever the sizes of the parts.
+/// Sets the size of the buffers that a part is made of. With one size for all parts, the allocator
+/// can reuse a freed buffer at once.
 const PIECE_BYTES: u64 = 256 << 10;
-/// A client that takes this long to fill a part, or is silent for `SILENCE`, gives its memory to one that is waiting.
+/// A client counts as slow once it has taken this long to fill a part. A slow client's part moves
+/// to disk if another transfer is waiting for memory.
 const FILL_GRACE: Duration = Duration::from_secs(1);
+/// A client also counts as slow when it has sent nothing for this long.
 const SILENCE: Duration = Duration::from_millis(50);
+/// Limits how many pieces are hashed in one call to the blocking thread pool.
+const PIECES_PER_HASH_BATCH: usize = 255;
 
-/// Its bytes are those on disk, and then those in memory.
+/// Holds the bytes of one part. The bytes on disk come first, and the pieces in memory follow them.
 #[derive(Default)]
 pub struct Part {
+    /// Locates the bytes that have been moved to disk.
     disk: Option<(TempFile, Range<u64>)>,
     pieces: Vec<Bytes>,
     pub length: u64,
+    /// Hashes the part, but only in an upload that can be resumed.
     hasher: Option<Box<Xxh64>>,
+    /// Holds the part's share of the memory budget, and is `None` for a part that is kept on disk.
     memory: Option<Permit>,
 }
 
-/// It has no name, so it cannot outlive the process.
+/// Wraps a temporary file. The file has no name, so it cannot outlive the process.
 #[derive(Clone)]
 pub struct TempFile(Arc<Mutex<File>>);
 
 impl Part {
-    /// Reads `limit` bytes, or fewer if the file ends.
+    /// Reads a part of `limit` bytes, or fewer if the file ends.
+    ///
+    /// The part is kept in memory if possible. It moves to a temporary file in `directory` if it is
+    /// too large for the memory budget, or if its client is slow while another transfer waits for
+    /// memory.
     pub async fn read(
         source: &mut Contents,
         limit: u64,
@@ -52,120 +65,145 @@ impl Part {
             hasher: source.is_resumable.then(|| Box::new(Xxh64::new(0))),
             ..Self::default()
         };
-        // Waiting for a byte first means that a silent client holds no memory.
+        // Memory is reserved only after the first byte, so that a silent client holds no memory.
         let Some(first) = source.read(limit.clamp(1, PIECE_BYTES)).await? else {
             return Ok(part);
         };
         part.memory = slot.memory(limit).await;
         let started = Instant::now();
-        let mut may_yield = true;
+        let mut is_disk_usable = true;
         let mut buffer = Vec::new();
-        let mut next = Some(first);
+        // `received` is `None` after a read that has timed out.
+        let mut received = Some(first);
         loop {
-            let is_slow = next.is_none() || started.elapsed() > FILL_GRACE;
-            if let Some(bytes) = next {
-                buffer.reserve_exact(PIECE_BYTES.min(limit - part.length) as usize - buffer.len());
+            let is_slow = received.is_none() || started.elapsed() > FILL_GRACE;
+            let piece_bytes = part.next_piece_bytes(limit);
+            if let Some(bytes) = received {
+                buffer.reserve_exact(piece_bytes as usize - buffer.len());
                 buffer.extend_from_slice(&bytes);
             }
-            let must_move =
-                part.memory.is_none() || (may_yield && is_slow && slot.is_memory_contended());
-            if must_move || buffer.len() as u64 == PIECE_BYTES.min(limit - part.length) {
+            let must_move_to_disk =
+                part.memory.is_none() || (is_disk_usable && is_slow && slot.is_memory_contended());
+            if must_move_to_disk || buffer.len() as u64 == piece_bytes {
                 part.push(std::mem::take(&mut buffer));
             }
-            if must_move && let Err(error) = part.move_to_own_file(directory).await {
-                // A slow client is no reason to fail where there is no disk.
-                may_yield = false;
+            if must_move_to_disk && let Err(error) = part.move_to_own_file(directory).await {
+                // With no usable disk, the part stays in memory even if its client is slow. The
+                // upload fails only if the part is too large for memory.
+                is_disk_usable = false;
                 if part.memory.is_none() {
-                    part.memory = Some(
-                        slot.memory(limit)
-                            .await
-                            .ok_or_else(|| no_disk(directory, &error))?,
-                    );
+                    let Some(permit) = slot.memory(limit).await else {
+                        return Err(no_disk(directory, &error));
+                    };
+                    part.memory = Some(permit);
                 }
             }
-            let room = PIECE_BYTES.min(limit - part.length) - buffer.len() as u64;
-            next = match room {
-                0 => break,
-                _ if part.memory.is_none() || !may_yield => {
-                    Some(source.read(room).await?.unwrap_or_default())
-                }
-                _ => timeout(SILENCE, source.read(room))
-                    .await
-                    .ok()
-                    .transpose()?
-                    .map(Option::unwrap_or_default),
-            };
-            if next.as_ref().is_some_and(Bytes::is_empty) {
+
+            let room = part.next_piece_bytes(limit) - buffer.len() as u64;
+            if room == 0 {
                 break;
+            }
+            let can_free_memory = part.memory.is_some() && is_disk_usable;
+            let read = if can_free_memory {
+                let Ok(read) = timeout(SILENCE, source.read(room)).await else {
+                    received = None;
+                    continue;
+                };
+                read
+            } else {
+                source.read(room).await
+            };
+            match read? {
+                Some(bytes) if !bytes.is_empty() => received = Some(bytes),
+                _ => break,
             }
         }
         part.push(buffer);
-        // At a client's own limit, it could keep memory from other clients for minutes.
+        // Under a client's bandwidth limit, sending the part can take minutes. The part would keep
+        // memory from other clients for all that time.
         if slot.throttle.has_client_limit() && part.memory.is_some() && part.length > PIECE_BYTES {
             let _ = part.move_to_own_file(directory).await;
         }
         Ok(part)
     }
 
-    fn push(&mut self, piece: Vec<u8>) {
-        self.length += piece.len() as u64;
-        self.hasher
-            .iter_mut()
-            .for_each(|hasher| hasher.update(&piece));
-        self.pieces
-            .extend(Some(piece.into()).filter(|piece: &Bytes| !piece.is_empty()));
+    /// Returns the size of the next piece of a part that may grow to `limit` bytes.
+    fn next_piece_bytes(&self, limit: u64) -> u64 {
+        PIECE_BYTES.min(limit - self.length)
     }
 
-    /// Frees its memory, unless the disk fails.
+    fn push(&mut self, piece: Vec<u8>) {
+        self.length += piece.len() as u64;
+        if let Some(hasher) = &mut self.hasher {
+            hasher.update(&piece);
+        }
+        if !piece.is_empty() {
+            self.pieces.push(piece.into());
+        }
+    }
+
+    /// Moves the pieces in memory to the part's temporary file, and frees their memory. If the disk
+    /// fails, the pieces stay in memory.
     async fn move_to_own_file(&mut self, directory: &Path) -> io::Result<()> {
         let file = match &self.disk {
             Some((file, _)) => file.clone(),
             None => TempFile::create(directory.to_owned()).await?,
         };
         file.append(self.pieces.clone()).await?;
-        (self.disk, self.pieces, self.memory) = (Some((file, 0..self.length)), Vec::new(), None);
+        self.keep_only_on_disk(file, 0..self.length);
         Ok(())
     }
 
-    /// Frees its memory and its own file, by copying it to the end of a file that many parts share.
+    /// Copies the part to the end of a file that many parts share, and then frees the part's memory
+    /// and its previous temporary file.
     pub async fn move_to(&mut self, file: &TempFile) -> io::Result<()> {
         let mut end = 0;
         let mut pieces = pin!(self.pieces());
         while let Some(piece) = pieces.try_next().await? {
             end = file.append(vec![piece]).await?;
         }
-        (self.disk, self.pieces, self.memory) = (
-            Some((file.clone(), end - self.length..end)),
-            Vec::new(),
-            None,
-        );
+        self.keep_only_on_disk(file.clone(), end - self.length..end);
         Ok(())
     }
 
-    /// What tells it from a changed part. It is known only in an upload that can be resumed.
+    /// Records that `range` of `file` holds all of the part's bytes, and frees the part's memory.
+    fn keep_only_on_disk(&mut self, file: TempFile, range: Range<u64>) {
+        self.disk = Some((file, range));
+        self.pieces = Vec::new();
+        self.memory = None;
+    }
+
+    /// Returns the hash that shows whether the part has changed since an earlier request, or `None`
+    /// if the upload cannot be resumed.
     pub fn xxh64(&self) -> Option<u64> {
         self.hasher.as_ref().map(|hasher| hasher.digest())
     }
 
-    /// From the start, each time that it is called.
+    /// Returns a stream of the part's bytes. Each call starts again from the first byte.
     pub fn pieces(&self) -> impl Stream<Item = io::Result<Bytes>> + Send + use<> {
-        let on_disk = self.disk.clone().into_iter().flat_map(|(file, range)| {
-            range
-                .clone()
-                .step_by(PIECE_BYTES as usize)
-                .map(move |at| file.clone().read(at..range.end.min(at + PIECE_BYTES)))
+        let disk_reads = self.disk.clone().into_iter().flat_map(|(file, range)| {
+            let starts = range.clone().step_by(PIECE_BYTES as usize);
+            starts.map(move |start| {
+                let end = range.end.min(start + PIECE_BYTES);
+                file.clone().read(start..end)
+            })
         });
-        stream::iter(on_disk)
-            .then(|read| read)
-            .chain(stream::iter(self.pieces.clone()).map(Ok))
+        // Each item of `disk_reads` is a future, which `then` awaits.
+        let from_disk = stream::iter(disk_reads).then(|read| read);
+        let from_memory = stream::iter(self.pieces.clone()).map(Ok);
+        from_disk.chain(from_memory)
     }
 
-    /// In lower-case hexadecimal, as in an ETag.
+    /// Returns the part's MD5 in lower-case hexadecimal, as in an ETag.
     pub async fn md5(&self) -> Result<String, Failure> {
         let hash = async {
             let mut hasher = Md5::new();
-            let mut batches = pin!(self.pieces().try_ready_chunks(usize::from(u8::MAX)));
-            while let Some(batch) = batches.try_next().await.map_err(|error| error.1)? {
+            let mut batches = pin!(self.pieces().try_ready_chunks(PIECES_PER_HASH_BATCH));
+            while let Some(batch) = batches
+                .try_next()
+                .await
+                .map_err(|TryReadyChunksError(_, error)| error)?
+            {
                 hasher = blocking(move || Ok(batch.iter().fold(hasher, Md5::chain_update))).await?;
             }
             Ok(format!(
@@ -184,20 +222,21 @@ impl Part {
 impl TempFile {
     pub async fn create(directory: PathBuf) -> io::Result<Self> {
         blocking(move || {
-            Ok(Self(Arc::new(Mutex::new(tempfile::tempfile_in(
-                directory,
-            )?))))
+            let file = tempfile::tempfile_in(directory)?;
+            Ok(Self(Arc::new(Mutex::new(file))))
         })
         .await
     }
 
-    /// Returns the file's new length.
+    /// Appends `pieces` to the file, and returns the file's new length.
     async fn append(&self, pieces: Vec<Bytes>) -> io::Result<u64> {
         let file = self.0.clone();
         let append = move || {
             let mut file = file.lock();
             file.seek(SeekFrom::End(0))?;
-            pieces.iter().try_for_each(|piece| file.write_all(piece))?;
+            for piece in &pieces {
+                file.write_all(piece)?;
+            }
             file.stream_position()
         };
         blocking(append).await
@@ -208,7 +247,8 @@ impl TempFile {
         let read = move || {
             let mut file = self.0.lock();
             file.seek(SeekFrom::Start(range.start))?;
-            file.read_exact(&mut piece).map(|()| piece.into())
+            file.read_exact(&mut piece)?;
+            Ok(piece.into())
         };
         blocking(read).await
     }
@@ -216,8 +256,8 @@ impl TempFile {
 
 fn no_disk(directory: &Path, error: &io::Error) -> Failure {
     Reason::TempFileFailed.because(format!(
-        "A part cannot be written to a temporary file in {}: {error}. Free some space there, set files.temp_dir, or \
-         raise files.memory.",
+        "A part cannot be written to a temporary file in {}: {error}. Free some space there, set \
+         files.temp_dir, or raise files.memory.",
         directory.display()
     ))
 }

@@ -1,7 +1,9 @@
-//! Continuing a file of which an earlier request has stored some parts, or all.
+//! Continues a file of which an earlier request has stored some or all parts.
 //!
-//! The file has to start over if MASV turns out to have lost its upload, or if it was finalized and has changed since.
-//! The client cannot send the skipped parts again in this request, so they wait on disk until that is ruled out.
+//! A part that storage already has is skipped. However, the file has to start over if MASV turns
+//! out to have lost its upload, or if the file was finalized and has changed since. The client
+//! cannot send the skipped parts again within this request, so they wait on disk until a restart is
+//! ruled out.
 
 use std::sync::Arc;
 
@@ -17,20 +19,23 @@ use crate::files::dates;
 use crate::files::scheduler::TransferSlot;
 use crate::files::upload::body::NewFile;
 
+/// Limits how many bytes of one file's skipped parts wait on disk.
 const MAX_SKIPPED_BYTES: u64 = GIB;
 
-/// How far a file can build on what an earlier request left of it.
+/// Says how far a file can build on what an earlier request has stored.
 pub enum Resumption {
-    /// Nothing is left, or the file has started over.
+    /// No earlier upload is being continued, or the file has started over.
     Fresh,
-    /// Storage has accepted no part from this request yet, so MASV may turn out to have lost the upload.
+    /// Storage has accepted no part from this request yet, so MASV may turn out to have lost the
+    /// upload.
     Unconfirmed {
         stored: StoredFile,
         skipped: SkippedParts,
     },
     /// Storage has accepted a part, so the upload goes on.
     Confirmed { stored: StoredFile },
-    /// The file was finalized. It stays if every part is the same, and otherwise starts over.
+    /// An earlier request has finalized the file. The file stays if every part is the same, and
+    /// otherwise starts over.
     Finalized {
         stored: StoredFile,
         checksum: Checksum,
@@ -38,20 +43,22 @@ pub enum Resumption {
     },
 }
 
-/// The parts that were not sent because storage has them. They are needed if the file starts over.
+/// Keeps the parts that were not sent because storage has them. These parts are needed if the file
+/// starts over.
 pub enum SkippedParts {
     Kept {
         parts: Vec<Part>,
         bytes: u64,
-        /// Without it, only a file's last part can be kept.
+        /// Holds the file in which the parts wait. Without a file, only the last part can be kept.
         disk: Option<TempFile>,
     },
-    /// One of them could not be kept.
+    /// At least one skipped part could not be kept, so the file cannot start over in this request.
     Lost,
 }
 
 impl Resumption {
-    /// Returns the file that continues an earlier entry, or `None` if there is nothing to continue.
+    /// Opens `new` as the continuation of an earlier request's entry, and returns the file with its
+    /// state. Returns `None` if there is nothing to continue.
     pub async fn find(
         package: &Arc<OpenPackage>,
         new: &NewFile,
@@ -59,7 +66,10 @@ impl Resumption {
         slot: &TransferSlot,
     ) -> Result<Option<(OpenFile, Self)>, Failure> {
         let stored = package.journal.get(&new.path).unwrap_or_default();
-        let Some((id, upload)) = stored.id.clone().zip(stored.upload.clone()) else {
+        let Some(id) = stored.id.clone() else {
+            return Ok(None);
+        };
+        let Some(upload) = stored.upload.clone() else {
             return Ok(None);
         };
         if upload.shape.length != new.length
@@ -69,9 +79,8 @@ impl Resumption {
         }
         let layout = limits.with_part_bytes(new.length, upload.shape.part_bytes);
         let file = OpenFile::new(package, new.clone(), layout).continuing(id, upload.id);
-        let may_fit =
-            layout.parts > 1 && new.length.is_none_or(|length| length <= MAX_SKIPPED_BYTES);
-        let disk = if may_fit {
+        let may_fit_on_disk = new.length.is_none_or(|length| length <= MAX_SKIPPED_BYTES);
+        let disk = if layout.parts > 1 && may_fit_on_disk {
             TempFile::create(package.context.files.temp_dir.clone())
                 .await
                 .ok()
@@ -90,6 +99,8 @@ impl Resumption {
                 checksum,
                 skipped,
             },
+            // If the skipped parts may not all be kept, a lost upload must be found before any part
+            // is skipped.
             None if !can_keep_all && is_upload_lost(&file, &stored, slot).await? => {
                 return Ok(None);
             }
@@ -107,17 +118,17 @@ impl Resumption {
         }
     }
 
-    /// Returns the ETag of the same part, if storage has it.
+    /// Returns the stored part's ETag if storage has the same bytes as `part` at `index`.
     pub fn etag_of(&self, index: u64, part: &Part) -> Option<String> {
         let stored = self.stored()?.part(index)?;
         (Some(stored.xxh64) == part.xxh64()).then(|| stored.etag.clone())
     }
 
-    /// Strikes a part from the journal before it is overwritten. A record of the old part must not outlive it.
+    /// Removes a part from the stored journal before the part is overwritten. Otherwise a later
+    /// request could take the old part's record to describe the new bytes.
     pub async fn before_sending(&self, file: &OpenFile, index: u64) -> Result<(), Failure> {
-        if self
-            .stored()
-            .is_some_and(|stored| stored.part(index).is_some())
+        if let Some(stored) = self.stored()
+            && stored.part(index).is_some()
         {
             let position = file.note(Event::Replacing(index));
             file.package.fence.pass(position).await?;
@@ -144,7 +155,8 @@ impl Resumption {
         }
     }
 
-    /// Gives up the entry, and returns the parts that were skipped. It fails if they could not be kept.
+    /// Marks the file's entry as spoiled, and returns the parts that were skipped. Fails if those
+    /// parts could not be kept.
     pub fn give_up(&mut self, file: &OpenFile) -> Result<Vec<Part>, Failure> {
         file.spoil();
         let kept_parts = match std::mem::replace(self, Self::Fresh) {
@@ -158,13 +170,15 @@ impl Resumption {
 }
 
 impl SkippedParts {
+    /// Keeps a skipped part, or changes to `Lost` if that is not possible.
     async fn keep(&mut self, mut part: Part, is_last: bool) {
         let Self::Kept { parts, bytes, disk } = self else {
             return;
         };
         *bytes += part.length;
         let is_kept = match disk {
-            // No other part needs the last one's memory.
+            // The last part can stay in memory, because no later part of the file needs that
+            // memory.
             _ if is_last => true,
             Some(disk) if *bytes <= MAX_SKIPPED_BYTES => part.move_to(disk).await.is_ok(),
             _ => false,
@@ -184,16 +198,19 @@ impl SkippedParts {
     }
 }
 
-/// Sends an empty part in the place of the first missing one, which shows whether the upload still exists.
+/// Returns whether storage has lost the file's upload. To find out, it sends an empty part in place
+/// of the first missing part.
 async fn is_upload_lost(
     file: &OpenFile,
     stored: &StoredFile,
     slot: &TransferSlot,
 ) -> Result<bool, Failure> {
     let missing = (0..file.layout.parts).find(|index| stored.part(*index).is_none());
-    // If the very first part is missing, it shows that before anything is skipped.
-    let Some(index @ 1..) = missing else {
-        return Ok(false);
+    let index = match missing {
+        None => return Ok(false),
+        // The first part is sent before any part is skipped, so it reveals a lost upload in time.
+        Some(0) => return Ok(false),
+        Some(index) => index,
     };
     let (_turn, in_flight) = slot.turn(0).await;
     match file.send_part(index, &Part::default(), in_flight).await {

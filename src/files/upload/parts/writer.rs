@@ -1,4 +1,8 @@
-//! The multipart writer. It reads each file part by part, while earlier parts and files are on their way to storage.
+//! Reads each file of a body part by part, while earlier parts and files are on their way to
+//! storage.
+//!
+//! Each part is sent by a background task, called a *job*. A job needs a *turn* from the scheduler,
+//! which is the permit to have one request in flight.
 
 use std::sync::Arc;
 
@@ -18,22 +22,26 @@ use crate::files::scheduler::{InFlight, TransferSlot, Turn};
 use crate::files::transfers::Transfer;
 use crate::files::upload::body::{Contents, NewFile, cut_off};
 
-/// Keeps two uploads off one path of a package.
+/// Keeps two uploads from writing to the same path of a package.
 #[async_trait]
 pub trait PathClaims: Send + Sync {
-    /// Fails if another upload has the path.
+    /// Claims `path` for this upload, and fails if another upload has claimed it.
     async fn take(&mut self, path: &str, kind: EntryKind) -> Result<(), Failure>;
 }
 
+/// Writes the files of one request's body into an open package.
 pub struct Writer {
     package: Arc<OpenPackage>,
     transfer: Arc<Transfer>,
     slot: TransferSlot,
     limits: Limits,
     pub claims: Box<dyn PathClaims>,
-    has_added: bool,
+    /// Is true once this request has opened a new entry for a file.
+    has_added_a_file: bool,
+    /// Holds the time at which the latest job for a part started.
     last_start: Instant,
-    /// Each sends one part. The one that makes a file whole finalizes it.
+    /// Holds the running jobs. A job that sends the last missing part of a file also finalizes the
+    /// file.
     jobs: JoinSet<Result<(), Failure>>,
 }
 
@@ -51,41 +59,36 @@ impl Writer {
             slot,
             limits,
             claims,
-            has_added: false,
+            has_added_a_file: false,
             last_start: Instant::now(),
             jobs: JoinSet::new(),
         }
     }
 
-    /// Returns once the body has ended and every file in it is finalized.
+    /// Writes all files and empty folders of the body. Returns once every file is finalized.
     pub async fn write(&mut self, contents: &mut Contents) -> Result<(), Failure> {
-        while let Some(new) = self.alongside(contents.next()).await? {
+        while let Some(new) = self.unless_job_fails(contents.next()).await? {
             self.write_file(new, contents).await?;
         }
         for path in contents.paths.empty_folders() {
             self.claims.take(&path, EntryKind::Folder).await?;
-            if self
-                .package
-                .journal
-                .get(&path)
-                .is_some_and(|stored| stored.is_folder)
-            {
+            let stored = self.package.journal.get(&path);
+            if stored.is_some_and(|stored| stored.is_folder) {
                 continue;
             }
             let package = self.package.clone();
             let (turn, _) = self.turn(0).await?;
             self.jobs.spawn(async move {
                 let _turn = turn;
-                package
-                    .add(&path, EntryKind::Folder, None, None)
-                    .await
-                    .map(drop)
+                package.add(&path, EntryKind::Folder, None, None).await?;
+                Ok(())
             });
         }
         self.finish().await
     }
 
-    /// Returns once the file has been read. Its last parts may still be under way.
+    /// Reads one file, and starts a job for each part that storage lacks. The last jobs may still
+    /// be running when this method returns.
     async fn write_file(&mut self, new: NewFile, contents: &mut Contents) -> Result<(), Failure> {
         let (mut file, mut resumption) = self.open(&new).await?;
         let slot = self.slot.clone();
@@ -93,12 +96,13 @@ impl Writer {
         let mut size = 0;
         self.transfer.note_part_bytes(layout.part_bytes);
         for index in 0..layout.parts {
-            let limit = new.length.map_or(layout.part_bytes, |length| {
-                layout.part_bytes.min(length - size)
-            });
+            let limit = match new.length {
+                Some(length) => layout.part_bytes.min(length - size),
+                None => layout.part_bytes,
+            };
             let temp_dir = &file.context().files.temp_dir;
             let part = self
-                .alongside(Part::read(contents, limit, &slot, temp_dir))
+                .unless_job_fails(Part::read(contents, limit, &slot, temp_dir))
                 .await?;
             if new.length.is_some() && part.length < limit {
                 return Err(cut_off());
@@ -109,16 +113,19 @@ impl Writer {
             size += part.length;
             if let Some(etag) = resumption.etag_of(index, &part) {
                 self.transfer.skip(part.length);
-                file.has_stored(index, etag);
-                resumption.skip(part, index + 1 == layout.parts).await;
+                file.record_part(index, etag);
+                let is_last = index + 1 == layout.parts;
+                resumption.skip(part, is_last).await;
             } else {
                 self.put_new_part(&mut file, &mut resumption, index, part)
                     .await?;
             }
         }
-        if self.alongside(contents.read(1)).await?.is_some() {
+        let bytes_after_last_part = self.unless_job_fails(contents.read(1)).await?;
+        if bytes_after_last_part.is_some() {
             return Err(Reason::FileTooLarge.because(format!(
-                "An upload of unknown length can have {}. Send it with a length, or raise files.stream_part_size.",
+                "An upload of unknown length can have {}. Send it with a length, or raise \
+                 files.stream_part_size.",
                 ByteSize(size)
             )));
         }
@@ -130,6 +137,8 @@ impl Writer {
         self.end_file(file, resumption, checksum).await
     }
 
+    /// Claims the file's path, and either continues an earlier upload of the file or begins a new
+    /// upload.
     async fn open(&mut self, new: &NewFile) -> Result<(Arc<OpenFile>, Resumption), Failure> {
         self.claims.take(&new.path, EntryKind::File).await?;
         if let Some((file, resumption)) =
@@ -137,19 +146,21 @@ impl Writer {
         {
             return Ok((file.into(), resumption));
         }
-        let file = if self.has_added {
+        let file = if self.has_added_a_file {
             let settings = &self.package.context.files.settings;
             let layout = self.limits.layout(&new.path, new.length, settings)?;
             OpenFile::new(&self.package, new.clone(), layout)
         } else {
-            // The first file is added before its bytes are read, since MASV may refuse it or name other limits.
+            // The first file is added before its bytes are read, since MASV may refuse it or name
+            // other limits.
             OpenFile::add_now(&self.package, new.clone(), &mut self.limits).await?
         };
-        self.has_added = true;
+        self.has_added_a_file = true;
         Ok((file.into(), Resumption::Fresh))
     }
 
-    /// Sends a part that storage does not have. If the file has to start over for that, `file` is replaced.
+    /// Sends a part that storage does not have. If the file has to start over first, `file` is
+    /// replaced.
     async fn put_new_part(
         &mut self,
         file: &mut Arc<OpenFile>,
@@ -162,12 +173,13 @@ impl Writer {
             Resumption::Confirmed { .. } => resumption.before_sending(file, index).await?,
             Resumption::Finalized { .. } => *file = self.start_over(file, resumption).await?,
             Resumption::Unconfirmed { .. } => {
-                // This part is waited for, since it shows whether the earlier upload can go on.
+                // The writer waits for this part, because the result shows whether the earlier
+                // upload still exists.
                 resumption.before_sending(file, index).await?;
                 let transfer = self.transfer.clone();
                 let (turn, in_flight) = self.turn(part.length).await?;
                 let sent = self
-                    .alongside(send(file, index, &part, in_flight, &transfer))
+                    .unless_job_fails(send(file, index, &part, in_flight, &transfer))
                     .await;
                 drop(turn);
                 match sent {
@@ -185,17 +197,21 @@ impl Writer {
         self.put_part(file, index, part).await
     }
 
+    /// Waits for a turn, and starts a job that sends `part`.
     async fn put_part(
         &mut self,
         file: &Arc<OpenFile>,
         index: u64,
         part: Part,
     ) -> Result<(), Failure> {
-        // Parts that start together also end together, and a crash just before that would lose them all.
-        if let Some(gap) = part.xxh64().and(self.slot.stagger(part.length)) {
-            timeout_at(self.last_start + gap, self.finish())
-                .await
-                .unwrap_or(Ok(()))?;
+        // Parts that start together also end together, and a crash just before their end would lose
+        // them all. A resumable upload therefore staggers its parts, unless no job is running.
+        let is_resumable = part.xxh64().is_some();
+        if let Some(gap) = self.slot.stagger(part.length)
+            && is_resumable
+            && let Ok(outcome) = timeout_at(self.last_start + gap, self.finish()).await
+        {
+            outcome?;
         }
         let file = file.clone();
         let transfer = self.transfer.clone();
@@ -214,6 +230,8 @@ impl Writer {
         Ok(())
     }
 
+    /// Handles the end of a file whose bytes had the checksum `read`. If storage has all parts, the
+    /// file is finalized here, and otherwise by the job of its last part.
     async fn end_file(
         &mut self,
         mut file: Arc<OpenFile>,
@@ -225,10 +243,10 @@ impl Writer {
             Resumption::Finalized { checksum, .. } if checksum == read => return Ok(()),
             Resumption::Finalized { .. } => file = self.start_over(&file, &mut resumption).await?,
             Resumption::Unconfirmed { .. } => {
-                // Every part was skipped, so only finalizing shows whether MASV still has them.
-                if file.has_ended(read) {
+                // Every part was skipped, so only finalizing shows whether the parts still exist.
+                if file.record_end(read) {
                     let _turn = self.turn(0).await?;
-                    match self.alongside(file.finalize()).await {
+                    match self.unless_job_fails(file.finalize()).await {
                         Err(_) if file.was_refused() => {}
                         outcome => return outcome,
                     }
@@ -236,7 +254,7 @@ impl Writer {
                 file = self.start_over(&file, &mut resumption).await?;
             }
         }
-        if file.has_ended(read) {
+        if file.record_end(read) {
             let (turn, _) = self.turn(0).await?;
             let slot = self.slot.clone();
             self.jobs
@@ -261,13 +279,15 @@ impl Writer {
         Ok(file)
     }
 
+    /// Waits for a turn to send `bytes`, unless a job fails first.
     async fn turn(&mut self, bytes: u64) -> Result<(Turn, InFlight), Failure> {
         let slot = self.slot.clone();
-        self.alongside(async { Ok(slot.turn(bytes).await) }).await
+        self.unless_job_fails(async { Ok(slot.turn(bytes).await) })
+            .await
     }
 
     /// Runs `work`, unless a job fails first.
-    async fn alongside<T>(
+    async fn unless_job_fails<T>(
         &mut self,
         work: impl Future<Output = Result<T, Failure>>,
     ) -> Result<T, Failure> {
@@ -278,24 +298,27 @@ impl Writer {
         }
     }
 
-    /// Waits for the parts that are under way. The first to fail ends the others.
+    /// Waits for all running jobs. If a job fails, the other jobs are aborted.
     pub async fn finish(&mut self) -> Result<(), Failure> {
-        while let Some(outcome) = self.jobs.join_next().await {
-            let panicked =
-                |_| Err(Reason::Internal.because("A part ended unexpectedly. Report this."));
-            outcome
-                .unwrap_or_else(panicked)
-                .inspect_err(|_| self.jobs.abort_all())?;
+        while let Some(joined) = self.jobs.join_next().await {
+            let outcome = joined.unwrap_or_else(|_| {
+                Err(Reason::Internal.because("A part ended unexpectedly. Report this."))
+            });
+            if let Err(failure) = outcome {
+                self.jobs.abort_all();
+                return Err(failure);
+            }
         }
         Ok(())
     }
 
+    /// Aborts all jobs, and waits until they have stopped.
     pub async fn abort(mut self) {
         self.jobs.shutdown().await;
     }
 }
 
-/// Sends a part, and records it. Returns whether that has made the file whole.
+/// Sends a part and records it. Returns whether the file is now whole.
 async fn send(
     file: &OpenFile,
     index: u64,
@@ -308,10 +331,13 @@ async fn send(
     if let Some(xxh64) = part.xxh64() {
         file.note(Event::Stored(index, xxh64, etag.clone()));
     }
-    Ok(file.has_stored(index, etag))
+    Ok(file.record_part(index, etag))
 }
 
-/// Finalizes a whole file. While it waits for the journal, other files have its turn, so one write serves many of them.
+/// Finalizes a whole file.
+///
+/// If the file's id is not stored yet, the job gives up its turn while it waits for the journal.
+/// Other files can then go on, so one write to the store serves many files.
 async fn finalize(file: &OpenFile, mut turn: Turn, slot: &TransferSlot) -> Result<(), Failure> {
     if let Some(position) = file.unstored_id() {
         drop(turn);

@@ -1,4 +1,4 @@
-//! The journal against the memory store, on paused time.
+//! Tests the journal against the memory store, on paused time.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
