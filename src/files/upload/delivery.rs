@@ -1,8 +1,13 @@
-//! Delivering an upload exactly once, across crashes, lost replies, takeovers and store outages.
+//! Delivers an upload exactly once, across crashes, lost replies, takeovers and store outages.
 //!
-//! `machine` holds every decision about a stage, and `driver` carries them out. The other modules each do one kind of
-//! I/O for the driver, and none of them sets a stage or deletes a package. `docs/architecture.md` has the diagram and
-//! the rules that must hold.
+//! A *delivery* is the work of getting one set of files to its recipients. A client can name a
+//! delivery with an `Idempotency-Key` (the *key*). A later request with the same key (a *repeat*)
+//! then continues the delivery instead of starting a second delivery. The store holds a *record* of
+//! each delivery's stage, and a *journal* of its files and parts.
+//!
+//! `machine` makes every decision about a stage, and `driver` carries the decisions out. The other
+//! modules each do one kind of I/O for the driver, and none of them sets a stage or deletes a
+//! package. `docs/architecture.md` has the diagram and the rules that must hold.
 
 mod claims;
 mod create;

@@ -1,4 +1,8 @@
-//! Creating a delivery's package, and finding it again if MASV's answer was lost.
+//! Creates a delivery's package, and finds the package again if MASV's reply was lost.
+//!
+//! After a lost reply, the team's list is searched for a *draft* (a package that is not finalized)
+//! that is empty and has the requested fields. Two uploads could find the same draft, so each
+//! upload *claims* its package by writing its record's name to the store.
 
 use std::pin::pin;
 use std::time::Duration;
@@ -8,7 +12,7 @@ use http::HeaderMap;
 
 use super::lease::Lease;
 use super::observe::{self, Lookup};
-use super::once::{Effect, once};
+use super::once::{CallEffect, once};
 use crate::clock::unix_seconds;
 use crate::failure::{Failure, Reason};
 use crate::files::api::{CallError, ClientApi};
@@ -18,12 +22,15 @@ use crate::masv::{Call, Listing, NewPackage, Owner, PackageInfo, PackageState};
 use crate::proxy::not_in_scope;
 use crate::store::Cell;
 
-/// How far the time at which MASV created a package may lie from the time at which the proxy asked for it.
+/// Limits, in seconds, how much earlier than the proxy's request MASV may date a package and the
+/// package still count as a match.
 const TIME_TOLERANCE: f64 = 300.0;
-/// Longer than any call can be in doubt about this package.
+/// Sets the shortest life of a claim, which is longer than any call to create a package can be in
+/// doubt.
 const MIN_CLAIM_LIFE: Duration = Duration::from_secs(3600);
 
-/// Returns the id of a new package on a portal. A portal shows no list, so a lost answer cannot be made up for.
+/// Creates a package on a portal, and returns its id. A portal shows no list of packages, so the
+/// package cannot be found again if the reply is lost.
 pub async fn on_portal(
     api: &ClientApi,
     subdomain: &str,
@@ -31,7 +38,7 @@ pub async fn on_portal(
     headers: &HeaderMap,
 ) -> Result<String, CallError> {
     let find = Call::find_portal(subdomain).with_headers(headers.clone());
-    // Finding the portal changes nothing, whatever has gone wrong with it.
+    // Looking up the portal creates nothing, so any error counts as a refusal and leaves no doubt.
     let portal = api
         .fetch(&find)
         .await
@@ -40,7 +47,7 @@ pub async fn on_portal(
     id_of_new(api, api.fetch(&create).await?)
 }
 
-/// A package that is to be created in a team.
+/// Describes a package that is to be created in a team.
 pub struct TeamPackage<'a> {
     api: &'a ClientApi,
     lease: &'a Lease,
@@ -48,16 +55,18 @@ pub struct TeamPackage<'a> {
     fields: NewPackage,
 }
 
-/// How a draft compares with the package that was asked for.
+/// Says how a draft compares with the package that was requested.
 #[derive(PartialEq)]
 enum Likeness {
     Same,
     Different,
-    /// MASV does not show some of the fields. Taking another's package would mail the wrong people.
+    /// MASV does not show some of the fields. Such a draft is not used, because using another
+    /// upload's package would mail the wrong people.
     NotShown,
 }
 
 impl<'a> TeamPackage<'a> {
+    /// Chooses the team, and completes `fields` with the recipients and the download limit.
     pub async fn new(
         api: &'a ClientApi,
         lease: &'a Lease,
@@ -79,24 +88,25 @@ impl<'a> TeamPackage<'a> {
         })
     }
 
-    /// Whether the package can be found again if the answer is lost.
+    /// Returns whether the package can be found again if MASV's reply is lost.
     pub fn can_be_found(&self) -> bool {
         let list = Call::page(&self.team, Listing::Sent, 1);
         self.lease.has_key() && self.api.role_for(&list).is_ok()
     }
 
-    /// Returns the id of the draft that an earlier request asked for at the Unix time `asked`, if it can be found.
-    pub async fn find_earlier(&self, asked: f64) -> Result<Option<String>, CallError> {
-        match self.find(asked).await? {
-            Effect::Taken(draft) => id_of_new(self.api, draft).map(Some),
-            Effect::NotTaken | Effect::Unknown => Ok(None),
+    /// Returns the id of the draft that an earlier request asked for at the Unix time `asked_at`,
+    /// if it can be found.
+    pub async fn find_earlier(&self, asked_at: f64) -> Result<Option<String>, CallError> {
+        match self.find(asked_at).await? {
+            CallEffect::Taken(draft) => id_of_new(self.api, draft).map(Some),
+            CallEffect::NotTaken | CallEffect::Unknown => Ok(None),
         }
     }
 
-    /// Creates the package, and returns its id. `asked` is the present Unix time.
-    pub async fn create(&self, asked: f64) -> Result<String, CallError> {
+    /// Creates the package, and returns its id. `asked_at` is the present Unix time.
+    pub async fn create(&self, asked_at: f64) -> Result<String, CallError> {
         let call = Call::create_team_package(&self.team, &self.fields);
-        let read_effect = || async { self.find(asked).await.unwrap_or(Effect::Unknown) };
+        let read_effect = || async { self.find(asked_at).await.unwrap_or(CallEffect::Unknown) };
         let mut doubt = None;
         loop {
             let created = once(
@@ -110,7 +120,8 @@ impl<'a> TeamPackage<'a> {
             if self.claim(&id).await {
                 return Ok(id);
             }
-            // Another upload took it for the one whose answer it had lost. That one is just like it.
+            // Another upload, whose own reply was lost, has claimed this package. That upload's
+            // package has the same fields, so the next round looks for it.
             doubt = Some(
                 Reason::UpstreamError
                     .because("MASV's answer to another call was unclear. Try again."),
@@ -118,43 +129,42 @@ impl<'a> TeamPackage<'a> {
         }
     }
 
-    /// Looks for an empty draft with exactly these fields, which was created at about that time and is nobody's.
-    async fn find(&self, asked: f64) -> Result<Effect<PackageInfo>, CallError> {
+    /// Finds and claims an empty, unclaimed draft that has the requested fields and was created no
+    /// earlier than about the Unix time `asked_at`.
+    async fn find(&self, asked_at: f64) -> Result<CallEffect<PackageInfo>, CallError> {
         if !self.can_be_found() {
-            return Ok(Effect::Unknown);
+            return Ok(CallEffect::Unknown);
         }
         let mut pages = pin!(observe::pages(self.api, &self.team, Listing::Sent));
         while let Some(page) = pages.try_next().await? {
             let is_last = page.len() < Listing::PAGE_SIZE;
             for listed in page {
                 let Some(created) = listed.created_at.as_deref().and_then(dates::parse) else {
-                    return Ok(Effect::Unknown);
+                    return Ok(CallEffect::Unknown);
                 };
-                if unix_seconds(created) < asked - TIME_TOLERANCE {
-                    return Ok(Effect::NotTaken);
+                // The list has the newest packages first, so no later package can match.
+                if unix_seconds(created) < asked_at - TIME_TOLERANCE {
+                    return Ok(CallEffect::NotTaken);
                 }
                 if self.adopt(&listed).await? {
-                    return Ok(Effect::Taken(listed));
+                    return Ok(CallEffect::Taken(listed));
                 }
             }
             if is_last {
-                return Ok(Effect::NotTaken);
+                return Ok(CallEffect::NotTaken);
             }
         }
-        Ok(Effect::Unknown)
+        Ok(CallEffect::Unknown)
     }
 
-    /// Claims a listed package if it is the one that was asked for, and returns whether it is.
+    /// Claims a listed package if it is the requested package. Returns whether the package was
+    /// claimed.
     async fn adopt(&self, listed: &PackageInfo) -> Result<bool, CallError> {
         let mut likeness = self.compare(listed);
-        let Some(id) = listed
-            .id
-            .as_deref()
-            .filter(|_| likeness != Likeness::Different)
-        else {
+        let Some(id) = listed.id.as_deref() else {
             return Ok(false);
         };
-        if self.is_claimed_by_another(id).await {
+        if likeness == Likeness::Different || self.is_claimed_by_another(id).await {
             return Ok(false);
         }
         if likeness == Likeness::NotShown
@@ -169,8 +179,9 @@ impl<'a> TeamPackage<'a> {
             tracing::warn!(
                 client = &*self.api.caller().client.name,
                 package = id,
-                "an empty draft may be left from a call whose answer was lost. MASV does not show its recipients, so \
-                 a new package is created. Delete the draft if it is nobody else's"
+                "an empty draft may be left from a call whose answer was lost. MASV does not show \
+                 its recipients, so a new package is created. Delete the draft if it is nobody \
+                 else's"
             );
             return Ok(false);
         }
@@ -178,29 +189,32 @@ impl<'a> TeamPackage<'a> {
     }
 
     fn compare(&self, package: &PackageInfo) -> Likeness {
-        let own = &self.fields;
+        let wanted = &self.fields;
+        // Each check is `None` if MASV does not show the field.
         let is_open = match package.state() {
             PackageState::Unknown => None,
             state => Some(state == PackageState::Open),
         };
-        // MASV may leave out a field that is empty.
-        let is_same_text = |shown: &Option<String>, own: &str| match shown {
-            None if !own.is_empty() => None,
-            shown => Some(shown.as_deref().unwrap_or_default() == own),
+        let is_same_text = |shown: &Option<String>, wanted: &str| match shown {
+            Some(shown) => Some(shown == wanted),
+            // MASV may leave out a field that is empty.
+            None if wanted.is_empty() => Some(true),
+            None => None,
         };
-        let is_same_limit = match own.access_limit {
-            Some(own) => package.access_limit.map(|shown| shown == own),
+        let is_same_limit = match wanted.access_limit {
+            Some(limit) => package.access_limit.map(|shown| shown == limit),
             None => Some(true),
         };
+        let has_same_recipients = package
+            .recipients
+            .as_ref()
+            .map(|shown| Some(shown) == wanted.recipients.as_ref());
         let checks = [
             is_open,
-            is_same_text(&package.name, &own.name),
-            is_same_text(&package.description, &own.description),
+            is_same_text(&package.name, &wanted.name),
+            is_same_text(&package.description, &wanted.description),
             is_same_limit,
-            package
-                .recipients
-                .as_ref()
-                .map(|shown| Some(shown) == own.recipients.as_ref()),
+            has_same_recipients,
         ];
         if checks.contains(&Some(false)) {
             Likeness::Different
@@ -211,27 +225,30 @@ impl<'a> TeamPackage<'a> {
         }
     }
 
-    /// If the store fails, the package may be another's.
+    /// Returns whether another upload has claimed the package. Also returns `true` if the store
+    /// fails, because a claim cannot then be ruled out.
     async fn is_claimed_by_another(&self, id: &str) -> bool {
-        let deliveries = &self.lease.terms.deliveries;
+        let deliveries = self.lease.deliveries();
         match deliveries.store.get(&deliveries.claim_name(id, "")).await {
             Ok(claim) => claim.is_some_and(|holder| *holder != self.lease.name),
             Err(_) => true,
         }
     }
 
-    /// Fails only if another upload has the package.
+    /// Claims the package for this upload. Returns `false` only if another upload is known to have
+    /// claimed it.
     async fn claim(&self, id: &str) -> bool {
-        let deliveries = &self.lease.terms.deliveries;
+        let deliveries = self.lease.deliveries();
         let life = deliveries.keep.max(MIN_CLAIM_LIFE);
         let cell = Cell::new(&deliveries.store, deliveries.claim_name(id, ""), life);
-        let holder = cell.set_if_absent(self.lease.name.clone()).await;
-        holder
-            .unwrap_or_default()
-            .is_none_or(|holder| holder == self.lease.name)
+        match cell.set_if_absent(self.lease.name.clone()).await {
+            Ok(Some(holder)) => holder == self.lease.name,
+            Ok(None) | Err(_) => true,
+        }
     }
 }
 
+/// Remembers the name of a new package, and returns its id.
 fn id_of_new(api: &ClientApi, package: PackageInfo) -> Result<String, CallError> {
     api.package_names().learn(&package);
     package.id.ok_or_else(|| {
@@ -241,23 +258,24 @@ fn id_of_new(api: &ClientApi, package: PackageInfo) -> Result<String, CallError>
     })
 }
 
+/// Returns the id of the caller's only team, and fails if the caller has no team or several teams.
 async fn only_team(api: &ClientApi) -> Result<String, Failure> {
     let client = &api.caller().client;
     let teams = api.caller().teams().await?;
     let ids: Vec<&str> = teams.iter().map(|team| team.id.as_str()).collect();
-    let choice = match (&ids[..], client.is_confined()) {
-        ([team], _) => return Ok(team.to_string()),
-        ([], true) => return Err(not_in_scope(client, Owner::Team)),
-        (_, true) => format!(
-            "The client has {} teams. Choose one with ?team=ID or --team",
-            ids.len()
-        ),
-        (_, false) => {
-            format!(
-                "The account has {} teams. Choose one with ?team=ID or --team, or set MASV_TEAM_ID",
-                ids.len()
-            )
-        }
+    if let [team] = ids[..] {
+        return Ok(team.to_owned());
+    }
+    if ids.is_empty() && client.is_confined() {
+        return Err(not_in_scope(client, Owner::Team));
+    }
+    let count = ids.len();
+    let choice = if client.is_confined() {
+        format!("The client has {count} teams. Choose one with ?team=ID or --team")
+    } else {
+        format!(
+            "The account has {count} teams. Choose one with ?team=ID or --team, or set MASV_TEAM_ID"
+        )
     };
     Err(Reason::InvalidQuery.because(format!("{choice}. Their ids are: {}.", ids.join(", "))))
 }

@@ -1,4 +1,8 @@
 //! Carries out what `machine` decides. Only this module sets a stage or deletes a package.
+//!
+//! A call that finalizes, mails or deletes cannot be undone. The driver therefore stores the stage
+//! that announces such a call before it sends the call, so that a later request knows that the call
+//! may have been sent. A call is *in doubt* while its outcome is not known.
 
 mod report;
 
@@ -9,12 +13,12 @@ use bytes::Bytes;
 use tokio::time::{sleep, timeout};
 
 use super::create::{self, TeamPackage};
-use super::intake::{Filling, Intake, unless_interrupted};
-use super::lease::{Lease, attempt_limit, lease_for, reused, unrecorded};
+use super::intake::{Intake, PreparedPackage, unless_interrupted};
+use super::lease::{Lease, attempt_limit, key_reused, lease_for, store_unavailable};
 use super::links;
 use super::machine::{Action, Purpose, Situation, Stage, next};
-use super::observe::{self, is_missing, may_pass};
-use super::once::{Effect, interrupted, once};
+use super::observe::{self, is_missing, is_transient};
+use super::once::{CallEffect, earlier_call_in_doubt, once};
 use super::receipt::{Evidence, Receipt};
 use super::record::{CallOutcome, DeliveryRecord};
 use crate::clock::unix_now;
@@ -29,14 +33,15 @@ use crate::files::upload::request::UploadRequest;
 use crate::masv::{AnyCall, Call, NewPackage, PackageState};
 pub use report::{NOT_DELIVERED_YET, log_refused_cleanup};
 
-/// For how long the answer to a finalized package waits for the store. A repeat can also ask MASV.
+/// Limits how long the response for a finalized package waits for the store. If that write is lost,
+/// a repeat can still learn the outcome from MASV.
 const LAST_WRITE_WAIT: Duration = Duration::from_secs(10);
-/// How often the links are read while a mail may still arrive.
+/// Sets how often the package's links are read while a call that sends a mail may still arrive.
 const MAIL_POLL: Duration = Duration::from_secs(2);
-/// For how long the sweep leaves a package whose state MASV does not show.
+/// Sets how long the sweep waits before it looks again at a package whose state MASV does not show.
 const UNKNOWN_STATE_WAIT: Duration = Duration::from_secs(3600);
 
-/// Delivers the body of a request, or continues the delivery of its key.
+/// Delivers the body of a request, or continues the delivery that its key names.
 pub async fn deliver(mut intake: Intake<'_>) -> Result<Receipt, Failure> {
     let outcome = async {
         let lease = lease_for(intake.context, intake.request).await?;
@@ -44,7 +49,7 @@ pub async fn deliver(mut intake: Intake<'_>) -> Result<Receipt, Failure> {
         let drive = async {
             match driver.advance(&mut intake).await {
                 Ok(receipt) => Ok(receipt),
-                Err(failure) => Err(driver.give_up(failure, intake.filling.as_ref()).await),
+                Err(failure) => Err(driver.give_up(failure, intake.prepared.as_ref()).await),
             }
         };
         let outcome = lease.while_held(drive).await;
@@ -56,18 +61,21 @@ pub async fn deliver(mut intake: Intake<'_>) -> Result<Receipt, Failure> {
     outcome
 }
 
+/// Moves one delivery through its stages, for the request or the sweep that holds its lease.
 pub struct Driver {
     context: Context,
     lease: Arc<Lease>,
-    /// The package's state as it was last seen, or as the driver's own calls have left it.
+    /// Holds the package's state as MASV last showed it, or as the driver's calls have left it.
     seen: Option<PackageState>,
-    /// Whether this request has begun the package, so that no earlier one has left anything in it.
+    /// Is true if this request has started the delivery's work on the package, so that no earlier
+    /// request has left anything in it.
     has_begun: bool,
 }
 
-/// What a clean-up has done.
+/// Says what a clean-up has done.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Cleanup {
+    /// The package, or what the delivery had added to it, was removed.
     Removed,
     /// There was nothing to remove.
     Needless,
@@ -87,7 +95,8 @@ impl Driver {
         }
     }
 
-    /// Asks the machine for the next step. MASV is asked for the package's state only if that matters.
+    /// Asks the machine for the next step. MASV is asked for the package's state only if that
+    /// matters.
     async fn decide(&mut self, purpose: Purpose) -> Result<Action, CallError> {
         let situation = self.lease.record().situation(purpose);
         if let Some(action) = situation.action_in_any_state() {
@@ -103,6 +112,7 @@ impl Driver {
 
     /// Takes one step after another until the request has its receipt.
     async fn advance(&mut self, intake: &mut Intake<'_>) -> Result<Receipt, Failure> {
+        // The first loop ends once the package is known to hold exactly the files of the body.
         self.load_journal(Purpose::Continue).await?;
         let mut receipt = loop {
             match self.decide(Purpose::Continue).await? {
@@ -111,11 +121,12 @@ impl Driver {
                 Action::Verify => break self.verify(intake).await?,
                 Action::Replay => break self.replay(intake).await?,
                 action @ (Action::DeletePackage | Action::RemoveOwnFiles) => {
-                    self.make_way(action).await?
+                    self.finish_interrupted_cleanup(action).await?
                 }
                 _ => return Err(self.in_doubt()),
             }
         };
+        // The second loop finalizes the package and mails its recipients.
         loop {
             match self.decide(Purpose::Deliver).await? {
                 Action::Finalize => self.finalize(intake.request, &intake.presence).await?,
@@ -129,16 +140,19 @@ impl Driver {
         Ok(receipt)
     }
 
-    /// Reads what earlier requests have done. Unless that is only compared, they are shut out of the journal.
+    /// Reads what earlier requests have done. The journal is also sealed against further writes by
+    /// those requests, unless this request only replays a finished delivery.
     pub async fn load_journal(&self, purpose: Purpose) -> Result<(), Failure> {
         let record = self.lease.record();
         let journal = self.lease.journal();
+        if record.package.is_none() {
+            return Ok(());
+        }
         let loaded = match record.situation(purpose).action_in_any_state() {
-            _ if record.package.is_none() => Ok(()),
             Some(Action::Replay) => journal.load().await,
             _ => journal.load_and_seal().await,
         };
-        loaded.map_err(unrecorded)
+        loaded.map_err(store_unavailable)
     }
 
     /// Gives the delivery a package with an empty journal.
@@ -160,6 +174,8 @@ impl Driver {
         Ok(())
     }
 
+    /// Returns the id of the package to fill, and creates the package unless the client has named
+    /// it.
     async fn obtain_package(&self, request: &UploadRequest) -> Result<String, CallError> {
         let api = &self.context.api;
         match &request.destination {
@@ -182,33 +198,37 @@ impl Driver {
                 sharing,
             } => {
                 let fields = label.fields(&request.path);
-                let package = TeamPackage::new(api, &self.lease, team.as_deref(), fields, sharing);
-                self.create_in_team(package.await.map_err(CallError::Refused)?)
+                let package = TeamPackage::new(api, &self.lease, team.as_deref(), fields, sharing)
                     .await
+                    .map_err(CallError::Refused)?;
+                self.create_in_team(package).await
             }
         }
     }
 
+    /// Returns the id of the package that an earlier request has created, or else creates the
+    /// package.
     async fn create_in_team(&self, package: TeamPackage<'_>) -> Result<String, CallError> {
-        if let Stage::Creating(asked) = self.lease.record().stage
-            && let Some(id) = package.find_earlier(asked).await?
+        if let Stage::Creating(asked_at) = self.lease.record().stage
+            && let Some(id) = package.find_earlier(asked_at).await?
         {
             return Ok(id);
         }
-        let asked = unix_now();
+        let asked_at = unix_now();
         if package.can_be_found() {
             let intent = self
                 .lease
-                .commit(|record| record.stage = Stage::Creating(asked));
+                .commit(|record| record.stage = Stage::Creating(asked_at));
             intent.await.map_err(CallError::Refused)?;
         }
-        let created = package.create(asked).await;
+        let created = package.create(asked_at).await;
         if let Err(CallError::Refused(_) | CallError::Unavailable(_)) = created {
             self.lease.update(forget_package);
         }
         created
     }
 
+    /// Makes the package hold exactly the files of the body.
     async fn fill(&mut self, intake: &mut Intake<'_>) -> Result<Receipt, Failure> {
         if self.lease.record().stage != Stage::Filling {
             self.lease
@@ -217,20 +237,22 @@ impl Driver {
         }
         let package = self.package();
         intake.prepare(package.clone(), !self.has_begun).await?;
-        // The link comes before any byte, since MASV may refuse it.
+        // The link is created before any byte is sent, because MASV may refuse to create it.
         let link = self.create_link_for_receipt(intake.request.destination.sharing());
         unless_interrupted(&self.lease, &package, intake.request, link).await?;
         intake.fill(&self.lease).await
     }
 
-    /// A team's package that has no recipient gets a link for its receipt.
+    /// Creates a link to put in the receipt, if the package is a team's and has no recipient and no
+    /// link yet.
     async fn create_link_for_receipt(&self, sharing: Option<&Sharing>) -> Result<(), Failure> {
         let record = self.lease.record();
-        let Some(sharing) =
-            sharing.filter(|sharing| sharing.recipients.is_empty() && record.link.is_none())
-        else {
+        let Some(sharing) = sharing else {
             return Ok(());
         };
+        if !sharing.recipients.is_empty() || record.link.is_some() {
+            return Ok(());
+        }
         let password = sharing.password.as_deref();
         let url =
             links::create_for_receipt(&self.context.api, &record, &self.package_id(), password)
@@ -239,6 +261,8 @@ impl Driver {
         Ok(())
     }
 
+    /// Checks that the body matches a package that must not change, because a call to finalize the
+    /// package may still arrive.
     async fn verify(&self, intake: &mut Intake<'_>) -> Result<Receipt, Failure> {
         let receipt = intake
             .compare(&self.lease, &self.package(), Evidence::Journal)
@@ -246,15 +270,17 @@ impl Driver {
         receipt.ok_or_else(|| report::frozen(&self.lease.record()))
     }
 
+    /// Returns the receipt of a delivered package again, and fails if the body has other files.
     async fn replay(&self, intake: &mut Intake<'_>) -> Result<Receipt, Failure> {
         let receipt = intake
             .compare(&self.lease, &self.package(), Evidence::JournalOrList)
             .await?;
-        let mut receipt = receipt.ok_or_else(|| reused("other files, which were delivered"))?;
+        let mut receipt = receipt.ok_or_else(|| key_reused("other files, which were delivered"))?;
         receipt.is_replayed = true;
         Ok(receipt)
     }
 
+    /// Sets the package's expiry, if the request has an expiry, and finalizes the package.
     async fn finalize(
         &mut self,
         request: &UploadRequest,
@@ -262,52 +288,55 @@ impl Driver {
     ) -> Result<(), Failure> {
         let id = self.package_id();
         let mut api = self.context.api.clone();
-        if let Some(expiry) = request
-            .destination
-            .sharing()
-            .and_then(|sharing| sharing.expiry)
+        if let Some(sharing) = request.destination.sharing()
+            && let Some(expiry) = sharing.expiry
         {
             api.send(&Call::set_expiry(&id, &dates::format(expiry.time())))
                 .await?;
         }
         if !self.lease.has_key() {
-            // A client that has given up will send the files again, and only a key could tell that it is a repeat.
+            // The package must not be finalized after the client has hung up. The client will send
+            // the files again, and with no key they would be delivered twice.
             api.waiting_client = Some(client.clone());
         }
         let call = Call::finalize_package(&id);
         let send = || self.send_irreversible(&api, &call, Stage::Finalizing);
-        let doubt = (self.lease.record().stage == Stage::Finalizing).then(interrupted);
+        let is_in_doubt = self.lease.record().stage == Stage::Finalizing;
+        let doubt = is_in_doubt.then(earlier_call_in_doubt);
         match once(&api.retries, doubt, send, || self.effect_of_finalizing()).await {
             Ok(()) => {}
             Err(CallError::Uncertain(failure)) => {
                 return Err(report::maybe_finalized(failure, &id));
             }
-            // MASV also refuses a package that someone has finalized by hand.
-            Err(CallError::Refused(refusal))
-                if refusal.masv.is_some()
-                    && matches!(self.effect_of_finalizing().await, Effect::Taken(())) => {}
+            Err(CallError::Refused(refusal)) if refusal.masv.is_some() => {
+                // MASV also refuses a package that someone has finalized by hand, which counts as a
+                // success.
+                let effect = self.effect_of_finalizing().await;
+                if !matches!(effect, CallEffect::Taken(())) {
+                    return Err(refusal);
+                }
+            }
             Err(error) => return Err(error.into()),
         }
         self.seen = Some(PackageState::Finalized);
         Ok(())
     }
 
-    async fn effect_of_finalizing(&self) -> Effect<()> {
+    /// Asks MASV whether a call to finalize the package has taken effect.
+    async fn effect_of_finalizing(&self) -> CallEffect<()> {
         let situation = Situation {
             stage: Stage::Finalizing,
             ..self.lease.record().situation(Purpose::Deliver)
         };
-        match next(
-            situation,
-            self.observe().await.unwrap_or(PackageState::Unknown),
-        ) {
-            Action::Mail => Effect::Taken(()),
-            Action::Finalize => Effect::NotTaken,
-            _ => Effect::Unknown,
+        let seen = self.observe().await.unwrap_or(PackageState::Unknown);
+        match next(situation, seen) {
+            Action::Mail => CallEffect::Taken(()),
+            Action::Finalize => CallEffect::NotTaken,
+            _ => CallEffect::Unknown,
         }
     }
 
-    /// Mails those recipients of a protected link who have no mail yet.
+    /// Mails a password-protected link to each recipient who has not been mailed yet.
     async fn mail(&self, request: &UploadRequest) -> Result<(), Failure> {
         let Some(sharing) = request.destination.sharing() else {
             return Ok(());
@@ -328,30 +357,35 @@ impl Driver {
             }
             let call = Call::share(&id, Some(email), sharing.password.as_deref());
             let send = || self.send_irreversible(api, &call, stage);
-            let doubt = self.lease.record().doubt_left().map(|_| interrupted());
+            let is_in_doubt = self.lease.record().doubt_left().is_some();
+            let doubt = is_in_doubt.then(earlier_call_in_doubt);
             let mailed = once(&api.retries, doubt, send, || self.effect_of_mailing(email)).await;
             mailed.map_err(|error| report::partly_mailed(error, &id, sent))?;
         }
         Ok(())
     }
 
-    /// Each call for a link sends a mail. So one that shows no effect is waited for until it can no longer arrive.
-    async fn effect_of_mailing(&self, email: &str) -> Effect<()> {
+    /// Asks MASV whether `email` has been mailed.
+    ///
+    /// Each call that creates a link sends a mail, so a retry could mail twice. While an earlier
+    /// call may still arrive, this method therefore keeps polling instead of returning `NotTaken`.
+    async fn effect_of_mailing(&self, email: &str) -> CallEffect<()> {
         loop {
             let left = self.lease.record().doubt_left().unwrap_or_default();
             match links::find_mail(&self.context.api, &self.package_id(), email).await {
-                Effect::NotTaken if !left.is_zero() => {}
+                CallEffect::NotTaken if !left.is_zero() => {}
                 effect => return effect,
             }
             tokio::select! {
                 biased;
-                _ = self.lease.interrupted() => return Effect::Unknown,
+                _ = self.lease.interrupted() => return CallEffect::Unknown,
                 () = sleep(left.min(MAIL_POLL)) => {}
             }
         }
     }
 
-    /// Sends a call that cannot be undone. Before each attempt, the store confirms the lease and records `intent`.
+    /// Sends a call that cannot be undone. Before each attempt, the store confirms the lease and
+    /// records `intent`.
     async fn send_irreversible(
         &self,
         api: &ClientApi,
@@ -362,6 +396,8 @@ impl Driver {
             .await
     }
 
+    /// Records `intent`, sends the call once, and updates the record with what is known of the
+    /// outcome.
     async fn attempt_irreversible(
         &self,
         api: &ClientApi,
@@ -370,6 +406,8 @@ impl Driver {
     ) -> Result<Bytes, CallError> {
         let timeouts = self.context.files.timeouts;
         let before = self.lease.record();
+        // An earlier call may stay in doubt for longer than this call, and its deadline is never
+        // shortened.
         let in_doubt_for = |time: Duration| {
             let time = time.max(before.doubt_left().unwrap_or_default());
             Some(CallOutcome::InDoubtUntil(unix_now() + time.as_secs_f64()))
@@ -390,6 +428,7 @@ impl Driver {
             Err(CallError::Uncertain(_)) => self
                 .lease
                 .update(|record| record.last_call = in_doubt_for(timeouts.reply)),
+            // The call had no effect, so the announcement is withdrawn.
             Err(CallError::Refused(_) | CallError::Unavailable(_)) => self.lease.update(|record| {
                 record.stage = before.stage;
                 record.last_call = before.last_call;
@@ -398,10 +437,13 @@ impl Driver {
         outcome
     }
 
-    /// Records that the delivery is complete. With no key, nothing will ask for the record again.
+    /// Records that the delivery is complete. A record with no key is cleared instead, because no
+    /// request can ask for it again.
     async fn finish(&self) -> Result<(), Failure> {
         let record = self.lease.record();
-        if let Some(id) = record.package.as_ref().filter(|_| record.is_own_package) {
+        if record.is_own_package
+            && let Some(id) = &record.package
+        {
             self.context.api.caller().broker.release_package(id);
         }
         if !record.has_key {
@@ -415,31 +457,38 @@ impl Driver {
             .lease
             .commit_last(|record| record.stage = Stage::Delivered);
         if !record.is_own_package {
-            // Only the journal can tell a repeat that the files in the client's package are its own.
+            // This write must succeed, because only the journal can tell a repeat that the files in
+            // the client's package belong to this delivery.
             return commit.await;
         }
-        // The package is delivered, whoever has the record by now and whatever the store does.
+        // The package is delivered, so the request succeeds even if the store fails or another
+        // request has taken over the record.
         let _ = timeout(LAST_WRITE_WAIT, commit).await;
         self.lease.update(|record| record.stage = Stage::Delivered);
         Ok(())
     }
 
-    /// Keeps or removes what a failed request has left, and adds that to the failure.
-    async fn give_up(&mut self, failure: Failure, filling: Option<&Filling>) -> Failure {
+    /// Keeps or removes what a failed request has left, and returns `failure` with a note on what
+    /// was done.
+    async fn give_up(&mut self, failure: Failure, prepared: Option<&PreparedPackage>) -> Failure {
         if failure.reason == Reason::UploadSuperseded {
             return failure;
         }
         let record = self.lease.record();
-        let has_file_in_doubt = filling.is_some_and(|filling| filling.package.has_file_in_doubt());
-        // A request that has added nothing to the client's package has not used up its key. A package of its own that
-        // MASV does not find would make every repeat fail in the same way.
-        let is_useless = (self.has_begun || filling.is_some())
+        let has_file_in_doubt =
+            prepared.is_some_and(|prepared| prepared.package.has_file_in_doubt());
+        // A delivery with a key is kept for a repeat, with two exceptions if its journal is empty.
+        // A request that has added nothing to the client's package has not used up its key. And if
+        // MASV cannot find a package that the delivery created, every repeat would fail in the same
+        // way.
+        let is_useless = (self.has_begun || prepared.is_some())
             && self.lease.journal().count() == 0
             && (!record.is_own_package || is_missing(&failure));
-        if has_file_in_doubt || (record.has_key && !is_useless) {
-            return match filling {
-                Some(filling) => {
-                    report::kept(failure, &record, filling, self.lease.terms.deliveries.keep)
+        let must_keep = has_file_in_doubt || (record.has_key && !is_useless);
+        if must_keep {
+            return match prepared {
+                Some(prepared) => {
+                    report::kept(failure, &record, prepared, self.lease.deliveries().keep)
                 }
                 None => failure,
             };
@@ -447,13 +496,16 @@ impl Driver {
         let has_moved = self.context.api.retries.has_moved();
         self.context = self.context.impatient();
         let cleanup = self.clean_up(Purpose::Abandon).await;
-        match filling {
-            Some(filling) => report::cleaned_up(failure, &filling.package, cleanup.ok(), has_moved),
+        match prepared {
+            Some(prepared) => {
+                report::cleaned_up(failure, &prepared.package, cleanup.ok(), has_moved)
+            }
             None => failure,
         }
     }
 
-    /// Removes what nobody can continue. The record stays only if a later sweep is to try again.
+    /// Removes what is left of a delivery that no request can continue. The record stays only if a
+    /// later sweep is to try again.
     pub async fn clean_up(&mut self, purpose: Purpose) -> Result<Cleanup, CallError> {
         self.seen = None;
         let outcome = match self.decide(purpose).await {
@@ -466,18 +518,18 @@ impl Driver {
         };
         match &outcome {
             Ok(Cleanup::PutOff) => {
-                try_again_after(UNKNOWN_STATE_WAIT.min(self.lease.terms.deliveries.keep))
+                try_again_after(UNKNOWN_STATE_WAIT.min(self.lease.deliveries().keep))
             }
-            Err(error) if may_pass(error) => try_again_after(Duration::ZERO),
+            Err(error) if is_transient(error) => try_again_after(Duration::ZERO),
             Ok(_) | Err(_) => self.lease.update(forget_package),
         }
         outcome
     }
 
     /// Finishes a clean-up that was interrupted, so that the request can begin anew.
-    async fn make_way(&mut self, action: Action) -> Result<(), Failure> {
+    async fn finish_interrupted_cleanup(&mut self, action: Action) -> Result<(), Failure> {
         match self.remove(action).await {
-            Err(error) if may_pass(&error) => return Err(error.into()),
+            Err(error) if is_transient(&error) => return Err(error.into()),
             Err(refusal) => report::log_refused_cleanup(&self.lease.record(), &refusal.into()),
             Ok(_) => {}
         }
@@ -485,6 +537,7 @@ impl Driver {
         Ok(())
     }
 
+    /// Carries out an action that removes a package or files. Any other action changes nothing.
     async fn remove(&self, action: Action) -> Result<Cleanup, CallError> {
         let abandon = || async {
             let intent = self.lease.commit(|record| record.stage = Stage::Abandoned);
@@ -509,32 +562,31 @@ impl Driver {
     }
 
     async fn delete_package(&self) -> Result<(), CallError> {
-        match self
-            .context
-            .api
-            .send(&Call::delete_package(&self.package_id()))
-            .await
-        {
-            // A call that was sent twice is refused the second time.
+        let call = Call::delete_package(&self.package_id());
+        match self.context.api.send(&call).await {
+            Ok(_) => Ok(()),
+            // If the call was retried, the first try may have deleted the package already.
             Err(CallError::Refused(refusal)) if is_missing(&refusal) => {
                 match self.observe().await? {
                     PackageState::Deleted | PackageState::OutOfReach => Ok(()),
                     _ => Err(CallError::Refused(refusal)),
                 }
             }
-            outcome => outcome.map(drop),
+            Err(error) => Err(error),
         }
     }
 
+    /// Asks MASV for the package's state.
     async fn observe(&self) -> Result<PackageState, CallError> {
         observe::state_of(&self.context.api, &self.package_id(), &self.lease.journal()).await
     }
 
+    /// Returns the failure that says that it is not known whether the package was delivered.
     fn in_doubt(&self) -> Failure {
         report::in_doubt(&self.package_id(), self.seen)
     }
 
-    /// Every stage after `Creating` has a package.
+    /// Returns the package's id. Every stage after `Creating` has a package.
     fn package_id(&self) -> String {
         self.lease.record().package.unwrap_or_default()
     }
@@ -553,6 +605,7 @@ impl Driver {
     }
 }
 
+/// Resets the record to that of a delivery with no package.
 fn forget_package(record: &mut DeliveryRecord) {
     record.stage = Stage::New;
     record.package = None;

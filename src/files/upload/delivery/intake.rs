@@ -1,4 +1,5 @@
-//! Taking in the body of one request: filling the package with it, or comparing it with what the package holds.
+//! Takes in the body of one request: fills the package with it, or compares it with what the
+//! package holds.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -21,31 +22,37 @@ use crate::files::upload::parts::{EntryKind, Limits, OpenPackage, Writer};
 use crate::files::upload::request::UploadRequest;
 use crate::files::{catalog, path};
 
-/// Parts that are under way when an upload with a key breaks off get this long to arrive, or less if its repeat is here.
+/// Limits how long the parts in flight may take to finish after an upload with a key has failed. A
+/// repeat need not send the finished parts again.
 const LAST_PARTS: Duration = Duration::from_secs(30);
+/// Replaces `LAST_PARTS` once a repeat is waiting to take over.
 const LAST_PARTS_WHEN_SUPERSEDED: Duration = Duration::from_secs(2);
 
+/// Holds one request's unread body, and everything that is needed to write the body to a package.
 pub struct Intake<'a> {
     pub(super) context: &'a Context,
     pub(super) request: &'a UploadRequest,
+    /// Tells whether the client is still waiting for the response.
     pub(super) presence: Presence,
     contents: Contents,
     length: Option<u64>,
     slot: TransferSlot,
     limits: Limits,
-    /// It is set once the package is ready for the body.
-    pub(super) filling: Option<Filling>,
+    /// Holds the package once `prepare` has made it ready for the body.
+    pub(super) prepared: Option<PreparedPackage>,
 }
 
-pub(super) struct Filling {
+/// Holds a package that is being filled, and the transfer that reports the progress.
+pub(super) struct PreparedPackage {
     pub package: Arc<OpenPackage>,
     pub transfer: Arc<Transfer>,
-    /// Whether an earlier request has worked on the package.
+    /// Is true if an earlier request has worked on the package.
     is_resumed: bool,
 }
 
 impl<'a> Intake<'a> {
-    /// Refuses all that can be refused without the body, because reading that sends `100 Continue`.
+    /// Runs the checks that do not need the body. These checks come first, because reading the body
+    /// sends `100 Continue`, which makes the client start sending.
     pub async fn new(
         context: &'a Context,
         request: &'a UploadRequest,
@@ -66,11 +73,12 @@ impl<'a> Intake<'a> {
             length,
             slot,
             limits,
-            filling: None,
+            prepared: None,
         })
     }
 
-    /// Checks the body's paths against those in a package of the client's, and lists the transfer.
+    /// Checks the request's paths against the files in a package of the client's, and registers the
+    /// transfer for the status page.
     pub(super) async fn prepare(
         &mut self,
         package: Arc<OpenPackage>,
@@ -86,7 +94,7 @@ impl<'a> Intake<'a> {
             &self.request.path,
             self.length,
         );
-        self.filling = Some(Filling {
+        self.prepared = Some(PreparedPackage {
             package,
             transfer: transfer.into(),
             is_resumed,
@@ -94,18 +102,19 @@ impl<'a> Intake<'a> {
         Ok(())
     }
 
-    /// Leaves the prepared package with exactly the files of the body.
+    /// Writes the body to the prepared package, and removes any other file that this delivery has
+    /// added.
     pub(super) async fn fill(&mut self, lease: &Arc<Lease>) -> Result<Receipt, Failure> {
-        let filling = self
-            .filling
+        let prepared = self
+            .prepared
             .as_ref()
             .expect("the driver prepares the package first");
-        let package = &filling.package;
+        let package = &prepared.package;
         let request = self.request;
         let claims = Box::new(Claims::new(package.clone(), lease.clone()));
         let mut writer = Writer::new(
             package.clone(),
-            filling.transfer.clone(),
+            prepared.transfer.clone(),
             self.slot.clone(),
             self.limits,
             claims,
@@ -117,23 +126,18 @@ impl<'a> Intake<'a> {
             if !request.is_tar {
                 writer.claims.take(&request.path, EntryKind::File).await?;
             }
-            if filling.is_resumed {
+            if prepared.is_resumed {
                 package.reconcile().await?;
             }
             writer.write(&mut self.contents).await
         };
         let written = unless_interrupted(lease, package, request, write).await;
         if written.is_err() && lease.has_key() {
-            let last_parts = unless_interrupted(lease, package, request, writer.finish());
-            if let Ok(Err(failure)) = timeout(LAST_PARTS, last_parts).await
-                && failure.reason == Reason::UploadSuperseded
-            {
-                let _ = timeout(LAST_PARTS_WHEN_SUPERSEDED, writer.finish()).await;
-            }
+            finish_last_parts(&mut writer, lease, package, request).await;
         }
         writer.abort().await;
         written?;
-        if filling.is_resumed || package.has_unconfirmed_entries() {
+        if prepared.is_resumed || package.has_unconfirmed_entries() {
             let folders = self.contents.paths.empty_folders();
             remove_all_else(package, &self.contents.files, &folders).await?;
         }
@@ -143,7 +147,8 @@ impl<'a> Intake<'a> {
         ))
     }
 
-    /// Returns the receipt if the body holds exactly the files of the package.
+    /// Reads the body, and returns the receipt if the body holds exactly the files of the package.
+    /// Returns `None` if the files differ.
     pub(super) async fn compare(
         &mut self,
         lease: &Lease,
@@ -156,55 +161,75 @@ impl<'a> Intake<'a> {
 
     /// Tells the status page and the catalog how the request has ended.
     pub(super) fn end(self, outcome: &Result<Receipt, Failure>) {
-        let Some(filling) = &self.filling else {
+        let Some(prepared) = &self.prepared else {
             if let Err(failure) = outcome {
                 self.context
                     .note_failed_start(&self.request.path, self.length, failure);
             }
             return;
         };
-        let package = &filling.package;
+        let package = &prepared.package;
         let has_only_added_files = !package.is_own
-            && !filling.is_resumed
+            && !prepared.is_resumed
             && self.contents.paths.empty_folders().is_empty();
         match outcome {
-            // The next upload into the open package then needs no new list.
+            // Updating the cached file list saves the next upload into this package from fetching
+            // the list.
             Ok(receipt) if has_only_added_files => self
                 .context
                 .catalog
                 .note_upload(&package.id, &receipt.as_listed()),
             Ok(_) | Err(_) => self.context.catalog.forget(&package.id),
         }
-        filling
-            .transfer
-            .end(outcome.as_ref().map(drop).map_err(Failure::clone));
+        let ending = match outcome {
+            Ok(_) => Ok(()),
+            Err(failure) => Err(failure.clone()),
+        };
+        prepared.transfer.end(ending);
     }
 }
 
-/// Returns the paths that a package of the client's has already.
+/// Gives the parts in flight some time to reach storage after the upload has failed.
+async fn finish_last_parts(
+    writer: &mut Writer,
+    lease: &Lease,
+    package: &OpenPackage,
+    request: &UploadRequest,
+) {
+    let last_parts = unless_interrupted(lease, package, request, writer.finish());
+    if let Ok(Err(failure)) = timeout(LAST_PARTS, last_parts).await
+        && failure.reason == Reason::UploadSuperseded
+    {
+        let _ = timeout(LAST_PARTS_WHEN_SUPERSEDED, writer.finish()).await;
+    }
+}
+
+/// Returns the paths that are already taken in a package that the client has named.
 ///
-/// A single file is checked against the list that is kept, unless that has something in its way.
+/// For a single file, the cached file list is used if it shows the file's path as free. In all
+/// other cases, a fresh list is fetched.
 async fn taken_paths(request: &UploadRequest, package: &OpenPackage) -> Result<Paths, Failure> {
     let Context { catalog, api, .. } = &package.context;
-    let beside = |tree: Arc<Tree>| {
-        let own = package.journal.select(|path, _| Some(path.clone()));
-        Paths::beside(tree, HashSet::from_iter(own))
+    let paths_in = |tree: Arc<Tree>| {
+        let added_earlier = package.journal.select(|path, _| Some(path.clone()));
+        Paths::with_existing(tree, HashSet::from_iter(added_earlier))
     };
-    let is_free = |tree| !request.is_tar && beside(tree).add_file(&request.path).is_ok();
+    let is_free = |tree| !request.is_tar && paths_in(tree).add_file(&request.path).is_ok();
     let max_age = if catalog.cached(api, &package.id).is_some_and(is_free) {
         catalog::MAX_AGE
     } else {
         Duration::ZERO
     };
     match catalog.tree(api, &package.id, max_age).await {
-        Ok(tree) => Ok(beside(tree)),
+        Ok(tree) => Ok(paths_in(tree)),
         // The client may be able to add files that it cannot list, as on another account's portal.
         Err(CallError::Refused(failure)) if failure.retry_after.is_none() => Ok(Paths::default()),
         Err(error) => Err(error.into()),
     }
 }
 
-/// Removes what earlier requests or calls have left in the package, and makes sure that nothing is missing.
+/// Removes every entry of this delivery except `files` and `folders`, and fails if any of the
+/// wanted entries is missing.
 async fn remove_all_else(
     package: &OpenPackage,
     files: &[ReadFile],
@@ -215,7 +240,7 @@ async fn remove_all_else(
     package
         .remove_where(|path, _| !wanted.contains(path))
         .await?;
-    // A call that was cut off may have taken effect late.
+    // An interrupted call to add or remove an entry may have taken effect in the meantime.
     package.reconcile().await?;
     match wanted.iter().find(|path| !package.journal.knows(path)) {
         Some(lost) => Err(Reason::SendAgain.because(format!(
@@ -226,7 +251,8 @@ async fn remove_all_else(
     }
 }
 
-/// Runs `work` until a newer request wants the delivery, the proxy stops, or a reload forbids the upload.
+/// Runs `work` until a newer request wants the delivery, the proxy stops, or a reload forbids the
+/// upload.
 pub(super) async fn unless_interrupted<T>(
     lease: &Lease,
     package: &OpenPackage,

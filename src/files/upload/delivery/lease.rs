@@ -1,11 +1,13 @@
-//! The right to work on one delivery, which one request holds at a time.
+//! Provides the *lease*, which is the right to work on one delivery. One request holds it at a
+//! time.
 //!
-//! The holder renews the record regularly. A newer request with the same key names itself as the successor, and takes
-//! over once the holder has let go or has stopped renewing. Every write is a compare-and-swap, so this works across
-//! replicas.
+//! The holder renews the delivery's record regularly. A newer request with the same key writes its
+//! id into the record as the *successor*, and takes over once the holder has released the lease or
+//! has stopped renewing. Every write is a compare-and-swap, so the lease works across replicas.
 //!
-//! With a key, `commit` and the fence wait for the store and never go on without it. With no key there is no repeat to
-//! protect, so they ignore a store that fails.
+//! The lease is also the delivery's [`Fence`]. If the delivery has a key, `commit` and the fence
+//! wait for the store and never go on without it. With no key there is no repeat to protect, so
+//! both ignore a store that fails.
 
 mod acquire;
 mod takeover;
@@ -28,59 +30,65 @@ use crate::files::upload::parts::{Fence, FlushError, Journal, Position};
 use crate::store::{StoreError, Update};
 pub use acquire::{attempt_limit, lease_for, lease_terms};
 use takeover::{TAKE_OVER_AFTER, superseded};
-pub use takeover::{reused, unrecorded};
+pub use takeover::{key_reused, store_unavailable};
 
+/// Sets how often the holder of a delivery with a key renews the record.
 const RENEWAL: Duration = Duration::from_millis(500);
-/// Nobody takes over an upload that has no key, so it only has to show that it is alive.
+/// Sets how often a delivery with no key is renewed. No request takes over such a delivery, so the
+/// renewal only has to show that the upload is alive.
 const RENEWAL_WITHOUT_KEY: Duration = Duration::from_secs(4);
-/// For this long after a renewal began, no successor can have taken over.
+/// Gives the time after the start of a renewal in which no successor can have taken over.
 const SAFE_FOR: Duration = TAKE_OVER_AFTER.saturating_sub(Duration::from_secs(1));
-/// Events gather for this long before they are written.
+/// Sets how long journal events are collected before they are written together.
 const WRITE_PAUSE: Duration = Duration::from_millis(10);
+/// Sets the pause before a failed write to the store is retried.
 const STORE_RETRY: Duration = Duration::from_millis(250);
-/// How many times the final write is retried while the store is down, at one try a second.
+/// Limits how many times the final write is retried while the store is down, at one try a second.
 const LATE_WRITES: u32 = 3600;
 
-/// What all leases of a process have in common.
+/// Holds what all leases of a process have in common.
 #[derive(Clone)]
 pub struct LeaseTerms {
     pub deliveries: Arc<DeliveryStore>,
-    /// For how long a holder waits for a store that fails.
+    /// Limits how long a holder waits for a store that fails.
     pub outage: Duration,
-    /// For how long a call that cannot be undone stays in doubt after its intent was recorded.
+    /// Sets how long a call that cannot be undone stays in doubt after it was announced in the
+    /// record.
     pub doubt: Duration,
-    /// It ends each wait for the store.
+    /// Signals that the proxy is shutting down, which ends every wait for the store.
     pub stopping: CancellationToken,
 }
 
+/// Gives one request access to a delivery's record and journal, and writes both to the store.
 pub struct Lease {
     pub terms: LeaseTerms,
-    /// The record's name in the store.
+    /// Holds the record's name in the store.
     pub name: String,
     record: Mutex<DeliveryRecord>,
     journal: Mutex<Arc<Journal>>,
-    /// It is locked during a write.
-    standing: tokio::sync::Mutex<Standing>,
-    /// When the last write began that found the record to be ours.
+    /// Says whether the record has been written, and whether it may be written again. The lock is
+    /// held during a write.
+    write_state: tokio::sync::Mutex<WriteState>,
+    /// Holds the start time of the last write that confirmed that this request holds the record.
     renewed: Mutex<Option<Moment>>,
-    /// A newer request has the record, or is waiting for it.
+    /// Is cancelled once a newer request has taken the record or is waiting for it.
     superseded: CancellationToken,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Standing {
+enum WriteState {
     NeverWritten,
     Written,
-    /// The record was let go, deleted or taken over, so this request must not write it again.
+    /// The record was released, deleted or taken over, so this request must not write it again.
     GivenUp,
 }
 
-enum NotSaved {
+enum SaveError {
     StoreFails,
     TakenOver,
 }
 
-impl From<StoreError> for NotSaved {
+impl From<StoreError> for SaveError {
     fn from(_: StoreError) -> Self {
         Self::StoreFails
     }
@@ -90,10 +98,11 @@ impl Lease {
     /// Starts a delivery that has no key. Nothing is written yet.
     pub fn without_key(terms: LeaseTerms, name: String, new: DeliveryRecord) -> Arc<Self> {
         let record = new.taken_over(rand::random(), terms.doubt);
-        Self::new(terms, name, record, Standing::NeverWritten)
+        Self::new(terms, name, record, WriteState::NeverWritten)
     }
 
-    /// Takes over the record `name`, or starts it as `new`. It waits for a holder to let go.
+    /// Takes over the record `name`, or creates it from `new`. Waits until any holder has released
+    /// the record or has stopped renewing it.
     pub async fn take_over(
         terms: LeaseTerms,
         name: String,
@@ -101,12 +110,12 @@ impl Lease {
     ) -> Result<Arc<Self>, Failure> {
         let cell = terms.deliveries.cell(&name);
         let (record, written) = takeover::take_over(&cell, new, terms.doubt).await?;
-        let lease = Self::new(terms, name, record, Standing::Written);
+        let lease = Self::new(terms, name, record, WriteState::Written);
         *lease.renewed.lock() = Some(written);
         Ok(lease)
     }
 
-    /// Takes over a record for the sweep, unless the store no longer holds `text`.
+    /// Takes over a record for the sweep. Returns `None` if the stored record is no longer `text`.
     pub async fn take_if_unchanged(
         terms: LeaseTerms,
         name: &str,
@@ -114,7 +123,8 @@ impl Lease {
         text: &str,
     ) -> Result<Option<Arc<Self>>, StoreError> {
         let record = DeliveryRecord {
-            // If this sweep dies, the next one is to go on.
+            // If this sweep dies, the record stays due, so that the next sweep continues the
+            // clean-up.
             next_sweep: Some(unix_now()),
             ..record.taken_over(rand::random(), terms.doubt)
         };
@@ -126,26 +136,39 @@ impl Lease {
             }
         };
         let is_taken = terms.deliveries.cell(name).update(take).await?;
-        Ok(is_taken.then(|| Self::new(terms, name.to_owned(), record, Standing::Written)))
+        if !is_taken {
+            return Ok(None);
+        }
+        Ok(Some(Self::new(
+            terms,
+            name.to_owned(),
+            record,
+            WriteState::Written,
+        )))
     }
 
     fn new(
         terms: LeaseTerms,
         name: String,
         record: DeliveryRecord,
-        standing: Standing,
+        write_state: WriteState,
     ) -> Arc<Self> {
         Arc::new(Self {
             journal: journal_of(&terms.deliveries, &record).into(),
             terms,
             name,
             record: record.into(),
-            standing: standing.into(),
+            write_state: write_state.into(),
             renewed: Mutex::default(),
             superseded: CancellationToken::new(),
         })
     }
 
+    pub fn deliveries(&self) -> &DeliveryStore {
+        &self.terms.deliveries
+    }
+
+    /// Returns a copy of the record as it is in memory.
     pub fn record(&self) -> DeliveryRecord {
         self.record.lock().clone()
     }
@@ -158,7 +181,8 @@ impl Lease {
         self.journal.lock().clone()
     }
 
-    /// Waits until a newer request wants the delivery or the proxy stops, and returns the failure that says so.
+    /// Waits until a newer request wants the delivery or the proxy stops, and returns the failure
+    /// that says so.
     pub async fn interrupted(&self) -> Failure {
         tokio::select! {
             biased;
@@ -172,9 +196,10 @@ impl Lease {
         change(&mut self.record.lock());
     }
 
-    /// Stores the journal and then the changed record. With a key, success means that the store has just confirmed both.
+    /// Stores the journal and then the changed record. With a key, success means that the store has
+    /// just confirmed both.
     ///
-    /// `change` runs again for each try. It stays in memory after a failure.
+    /// `change` runs again for each try. The change stays in memory if saving the record fails.
     pub async fn commit(&self, change: impl Fn(&mut DeliveryRecord)) -> Result<(), Failure> {
         let write = || async {
             let flushed = self.flush_to(self.journal().end()).await;
@@ -185,7 +210,7 @@ impl Lease {
             flushed?;
             self.save().await
         };
-        self.insist(write).await
+        self.retry_while_store_fails(write).await
     }
 
     /// Commits a change that names a new package, and starts an empty journal for it.
@@ -199,42 +224,48 @@ impl Lease {
         });
         let new = journal_of(&self.terms.deliveries, &self.record());
         let old = std::mem::replace(&mut *self.journal.lock(), new);
-        // `keep_up` is still waiting for events in the old journal.
+        // `flush_and_renew` is still waiting for events in the old journal, and must switch to the
+        // new journal.
         old.changed.notify_one();
-        self.insist(|| self.save()).await?;
-        // If this fails, the old segments expire in the end.
+        self.retry_while_store_fails(|| self.save()).await?;
+        // If the deletion fails, the old segments expire eventually.
         let _ = old.delete().await;
         Ok(())
     }
 
-    /// Repeats `write` while the store fails, if the delivery has a key.
-    async fn insist<F>(&self, write: impl Fn() -> F) -> Result<(), Failure>
+    /// Runs `write`, and retries it while the store fails, for up to `terms.outage`. If the
+    /// delivery has no key, a failure of the store counts as a success.
+    async fn retry_while_store_fails<F>(&self, write: impl Fn() -> F) -> Result<(), Failure>
     where
-        F: Future<Output = Result<(), NotSaved>>,
+        F: Future<Output = Result<(), SaveError>>,
     {
         let started = Instant::now();
         loop {
             match write().await {
                 Ok(()) => return Ok(()),
-                Err(NotSaved::TakenOver) => return Err(superseded()),
-                Err(NotSaved::StoreFails) if !self.has_key() => return Ok(()),
-                Err(NotSaved::StoreFails) if started.elapsed() >= self.terms.outage => {
-                    return Err(store_stayed_away(self.terms.outage));
+                Err(SaveError::TakenOver) => return Err(superseded()),
+                Err(SaveError::StoreFails) if !self.has_key() => return Ok(()),
+                Err(SaveError::StoreFails) if started.elapsed() >= self.terms.outage => {
+                    return Err(outage_too_long(self.terms.outage));
                 }
-                Err(NotSaved::StoreFails) => {}
+                Err(SaveError::StoreFails) => {}
             }
             let pause = self.terms.stopping.run_until_cancelled(sleep(STORE_RETRY));
-            pause.await.ok_or_else(shutting_down)?;
+            if pause.await.is_none() {
+                return Err(shutting_down());
+            }
         }
     }
 
-    async fn flush_to(&self, position: Position) -> Result<(), NotSaved> {
+    /// Stores the journal up to `position`.
+    async fn flush_to(&self, position: Position) -> Result<(), SaveError> {
         let journal = self.journal();
         loop {
             match journal.flush_to(position).await {
                 Ok(()) => return Ok(()),
                 Err(FlushError::Store(error)) => return Err(error.into()),
-                // If the record is still ours, the segment is no successor's seal. It is left from before a data loss.
+                // `save` fails if a successor has taken over. If it succeeds, the segment is not a
+                // successor's seal but a leftover from before the store lost data.
                 Err(FlushError::Sealed) => {
                     self.save().await?;
                     journal.unseal().await?;
@@ -243,37 +274,40 @@ impl Lease {
         }
     }
 
-    async fn save(&self) -> Result<(), NotSaved> {
-        let mut standing = self.standing.lock().await;
+    /// Writes and thereby renews the record, unless another request has taken it over.
+    async fn save(&self) -> Result<(), SaveError> {
+        let mut write_state = self.write_state.lock().await;
         let began = Moment::now();
-        let save_if_own = |text: Option<String>| {
-            let mut own = self.record.lock();
-            // A record that is missing was lost by the store, and is written back.
+        let save_if_held = |text: Option<String>| {
+            let mut local = self.record.lock();
+            // If the record is missing, the store has lost it, and it is written back.
             if let Some(text) = text {
                 let found = DeliveryRecord::parse(&text);
-                let Some(found) = found.filter(|found| !found.has_replaced(&own)) else {
+                let Some(found) = found.filter(|found| !found.has_replaced(&local)) else {
                     return (Update::Keep, false);
                 };
                 if found.successor.is_some() {
-                    own.successor = found.successor;
+                    local.successor = found.successor;
                     self.superseded.cancel();
                 }
             }
-            own.used = unix_now();
-            (Update::Set(own.text()), true)
+            local.used = unix_now();
+            (Update::Set(local.text()), true)
         };
         let cell = self.terms.deliveries.cell(&self.name);
-        if *standing != Standing::GivenUp && cell.update(save_if_own).await? {
-            *standing = Standing::Written;
+        let is_saved = *write_state != WriteState::GivenUp && cell.update(save_if_held).await?;
+        if is_saved {
+            *write_state = WriteState::Written;
             *self.renewed.lock() = Some(began);
             return Ok(());
         }
-        *standing = Standing::GivenUp;
+        *write_state = WriteState::GivenUp;
         *self.renewed.lock() = None;
         self.superseded.cancel();
-        Err(NotSaved::TakenOver)
+        Err(SaveError::TakenOver)
     }
 
+    /// Returns whether the last renewal is so recent that no successor can have taken over.
     fn is_surely_held(&self) -> bool {
         let renewed = *self.renewed.lock();
         renewed.is_some_and(|renewed| Moment::now().since(&renewed) < SAFE_FOR)
@@ -283,12 +317,15 @@ impl Lease {
     pub async fn while_held<T>(self: &Arc<Self>, work: impl Future<Output = T>) -> T {
         let is_done = CancellationToken::new();
         let _stop = is_done.clone().drop_guard();
-        tokio::spawn(self.clone().keep_up(is_done));
+        tokio::spawn(self.clone().flush_and_renew(is_done));
         work.await
     }
 
-    /// It ends between writes, so that none is left in doubt. A write that fails is made up for by the next.
-    async fn keep_up(self: Arc<Self>, is_done: CancellationToken) {
+    /// Writes new journal events and renews the record, until `is_done` is cancelled.
+    ///
+    /// The task stops only between writes, so that no write has an unknown outcome. Errors are
+    /// ignored, because the next write makes up for a failed write.
+    async fn flush_and_renew(self: Arc<Self>, is_done: CancellationToken) {
         let interval = if self.has_key() {
             RENEWAL
         } else {
@@ -313,27 +350,27 @@ impl Lease {
         }
     }
 
-    /// Commits the request's last change and lets go of the record, in one write.
+    /// Commits the request's last change and releases the record, in one write.
     pub async fn commit_last(&self, change: impl Fn(&mut DeliveryRecord)) -> Result<(), Failure> {
-        let change_and_let_go = |record: &mut DeliveryRecord| {
+        let change_and_release = |record: &mut DeliveryRecord| {
             change(record);
             record.is_running = false;
         };
-        self.commit(change_and_let_go).await?;
-        *self.standing.lock().await = Standing::GivenUp;
+        self.commit(change_and_release).await?;
+        *self.write_state.lock().await = WriteState::GivenUp;
         Ok(())
     }
 
-    /// Lets the next request or the sweep have the record, or deletes it if it is blank.
+    /// Releases the record for the next request or the sweep, or deletes the record if it is blank.
     ///
-    /// If the store fails, this goes on in the background.
+    /// If the store fails, the write is retried in the background.
     pub async fn release(self: Arc<Self>) {
         self.update(|record| record.is_running = false);
-        if let Err(NotSaved::StoreFails) = self.write_last().await {
+        if let Err(SaveError::StoreFails) = self.write_last().await {
             tokio::spawn(async move {
                 for _ in 0..LATE_WRITES {
                     sleep(Duration::from_secs(1)).await;
-                    if !matches!(self.write_last().await, Err(NotSaved::StoreFails)) {
+                    if !matches!(self.write_last().await, Err(SaveError::StoreFails)) {
                         return;
                     }
                 }
@@ -341,7 +378,8 @@ impl Lease {
         }
     }
 
-    async fn write_last(&self) -> Result<(), NotSaved> {
+    /// Deletes a blank record, or else stores the journal and the record one last time.
+    async fn write_last(&self) -> Result<(), SaveError> {
         if self.record().stage.is_blank() && self.delete().await? {
             return Ok(());
         }
@@ -349,28 +387,31 @@ impl Lease {
         self.save().await
     }
 
-    /// Returns whether the record is gone. It stays if a newer request has taken it or is waiting for it.
+    /// Deletes the record and its journal. Returns `false` and deletes nothing if a newer request
+    /// has taken the record or is waiting for it.
     async fn delete(&self) -> Result<bool, StoreError> {
-        let mut standing = self.standing.lock().await;
-        let own = self.record();
-        let delete_if_own = |text: Option<String>| {
+        let mut write_state = self.write_state.lock().await;
+        let local = self.record();
+        let delete_if_held = |text: Option<String>| {
             let Some(text) = text else {
                 return (Update::Keep, true);
             };
             match DeliveryRecord::parse(&text) {
-                Some(found) if !found.has_replaced(&own) && found.successor.is_none() => {
+                Some(found) if !found.has_replaced(&local) && found.successor.is_none() => {
                     (Update::Delete, true)
                 }
                 _ => (Update::Keep, false),
             }
         };
         let cell = self.terms.deliveries.cell(&self.name);
-        if *standing != Standing::NeverWritten && !cell.update(delete_if_own).await? {
+        let is_gone =
+            *write_state == WriteState::NeverWritten || cell.update(delete_if_held).await?;
+        if !is_gone {
             return Ok(false);
         }
-        // A renewal that is waiting its turn must not write the record again.
-        *standing = Standing::GivenUp;
-        drop(standing);
+        // A renewal that is waiting for the lock must not write the record again.
+        *write_state = WriteState::GivenUp;
+        drop(write_state);
         self.journal().delete().await?;
         Ok(true)
     }
@@ -389,11 +430,14 @@ impl Fence for Lease {
             }
             self.save().await
         };
-        self.insist(confirm).await
+        self.retry_while_store_fails(confirm).await
     }
 }
 
-/// Deleting a package of the delivery's own needs no journal, so with no key that journal is not stored.
+/// Returns an unloaded journal for `record`.
+///
+/// The journal stays in memory if the delivery has no key and created its package. No request can
+/// continue such a delivery, and deleting the whole package needs no journal.
 fn journal_of(deliveries: &Arc<DeliveryStore>, record: &DeliveryRecord) -> Arc<Journal> {
     if record.has_key || !record.is_own_package {
         Journal::stored(deliveries, record.journal).into()
@@ -402,10 +446,12 @@ fn journal_of(deliveries: &Arc<DeliveryStore>, record: &DeliveryRecord) -> Arc<J
     }
 }
 
-fn store_stayed_away(outage: Duration) -> Failure {
+/// Returns the failure for a store that has failed for the whole of `outage`.
+fn outage_too_long(outage: Duration) -> Failure {
     let detail = format!(
-        "The proxy's store has failed for {} (files.outage). An upload with an Idempotency-Key is not delivered \
-         without it, because a repeat could then deliver it twice. The proxy's log names the cause.",
+        "The proxy's store has failed for {} (files.outage). An upload with an Idempotency-Key is \
+         not delivered without it, because a repeat could then deliver it twice. The proxy's log \
+         names the cause.",
         humantime::format_duration(outage)
     );
     Reason::StoreUnavailable

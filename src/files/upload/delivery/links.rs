@@ -1,12 +1,13 @@
-//! The links of a delivery's package: the one for its receipt, and finding those that were mailed.
+//! Creates the link for a delivery's receipt, and finds out which recipients have been mailed a
+//! link.
 
-use super::once::{Effect, interrupted, once};
+use super::once::{CallEffect, earlier_call_in_doubt, once};
 use super::record::DeliveryRecord;
 use crate::failure::{Failure, Reason};
 use crate::files::api::{ClientApi, encode};
 use crate::masv::{Call, LinkInfo};
 
-/// Where people open a link. MASV's reply holds only the link's id and secret.
+/// Starts the URL at which people open a link. MASV's reply holds only the link's id and secret.
 const LINK_ORIGIN: &str = "https://get.massive.io";
 
 /// Creates a link that is mailed to nobody, and returns its URL.
@@ -19,41 +20,48 @@ pub async fn create_for_receipt(
     let call = Call::share(package, None, password);
     let read_effect = || async {
         if !record.has_key {
-            return Effect::Unknown;
+            return CallEffect::Unknown;
         }
-        // A second link that nobody is told of does no harm.
+        // If the links cannot be read, the call is repeated. A second link that nobody is told of
+        // does no harm.
         let links = list(api, package).await.unwrap_or_default();
         let is_usable = |link: &LinkInfo| is_for(link, "") && url_of(link).is_some();
         links
             .into_iter()
             .find(is_usable)
-            .map_or(Effect::NotTaken, Effect::Taken)
+            .map_or(CallEffect::NotTaken, CallEffect::Taken)
     };
-    let doubt = (record.attempt > 1).then(interrupted);
+    // An earlier request may have created the link without recording it.
+    let is_in_doubt = record.attempt > 1;
+    let doubt = is_in_doubt.then(earlier_call_in_doubt);
     let link = once(&api.retries, doubt, || api.send(&call), read_effect).await?;
     url_of(&link).ok_or_else(|| {
         Reason::UpstreamError.because("MASV gave no id or secret for the link. Report this.")
     })
 }
 
-/// Reads whether the package has a link that was mailed to `email`.
-pub async fn find_mail(api: &ClientApi, package: &str, email: &str) -> Effect<()> {
+/// Asks MASV whether the package has a link that was mailed to `email`.
+pub async fn find_mail(api: &ClientApi, package: &str, email: &str) -> CallEffect<()> {
     match list(api, package).await {
-        Some(links) if links.iter().any(|link| is_for(link, email)) => Effect::Taken(()),
-        Some(links) if links.iter().all(|link| link.email.is_some()) => Effect::NotTaken,
-        _ => Effect::Unknown,
+        Some(links) if links.iter().any(|link| is_for(link, email)) => CallEffect::Taken(()),
+        // If any link hides its address, that link could be the link for `email`.
+        Some(links) if links.iter().all(|link| link.email.is_some()) => CallEffect::NotTaken,
+        _ => CallEffect::Unknown,
     }
 }
 
-/// Returns `None` if the package's links cannot be read.
+/// Returns the package's links, or `None` if they cannot be read.
 async fn list(api: &ClientApi, package: &str) -> Option<Vec<LinkInfo>> {
     match api.fetch(&Call::links(package)).await {
         Ok(links) => Some(links),
-        // The role `upload` may read only the package, which may name its links.
+        // A client with the role `upload` may not list links. It may read the package, which may
+        // include its links.
         Err(_) => api.fetch(&Call::package(package)).await.ok()?.links,
     }
 }
 
+/// Returns whether `link` was mailed to `email`. An empty `email` matches a link that was mailed to
+/// nobody.
 fn is_for(link: &LinkInfo, email: &str) -> bool {
     link.email
         .as_deref()

@@ -1,4 +1,4 @@
-//! Every decision about a delivery's stage. Nothing here does I/O or reads a clock.
+//! Makes every decision about a delivery's stage. Nothing here does I/O or reads a clock.
 
 #[cfg(test)]
 mod tests;
@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::masv::PackageState;
 
-/// How far a delivery has come. A stage that names a call is recorded before that call is sent.
+/// Says how far a delivery has come. A stage that names a call is recorded before that call is
+/// sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Stage {
@@ -16,37 +17,40 @@ pub enum Stage {
     New,
     /// MASV was asked for a package at this Unix time.
     Creating(f64),
+    /// Files are being added to the package.
     Filling,
     /// The package has all its files, and MASV may have been asked to finalize it.
     Finalizing,
-    /// The package is finalized, and this many recipients of a protected link have their mail. The next recipient may
-    /// have been mailed too, if the proxy stopped before it recorded that.
+    /// The package is finalized, and this many recipients of a protected link have been mailed. The
+    /// next recipient may have been mailed too, if the proxy stopped before it recorded that.
     Mailing(usize),
     Delivered,
-    /// What the delivery added is being removed. A deletion may still arrive at MASV, so nothing may be built on it.
+    /// What the delivery added is being removed. A deletion may still arrive at MASV, so no request
+    /// may continue from those files.
     Abandoned,
 }
 
-/// Who created the package.
+/// Says who created the package.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Owner {
+pub enum PackageOwner {
+    /// The delivery created the package, and also finalizes or deletes it.
     Delivery,
-    /// The client made it, and the delivery only adds files to it.
+    /// The client created the package, and the delivery only adds files to it.
     Client,
 }
 
-/// What is known of the calls to finalize the package.
+/// Says what is known of the calls to finalize the package.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum FinalizeCall {
-    /// None was sent, or each is known to have had no effect.
+    /// No call was sent, or every call is known to have had no effect.
     NotSent,
-    /// The outcome of one is not known, and it could still take effect.
+    /// The outcome of a call is not known, and the call could still take effect.
     MayArrive,
-    /// The outcome of one is not known, but it is too old to take effect now.
+    /// The outcome of a call is not known, but the call is too old to take effect now.
     Lapsed,
 }
 
-/// Why the next step is asked for.
+/// Says why the driver asks for the next step.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Purpose {
     /// A request has a body that is still unread.
@@ -59,15 +63,17 @@ pub enum Purpose {
     Sweep,
 }
 
+/// Tells the driver what to do next.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Action {
-    /// Create a package, or start on the one that the request names.
+    /// Create a package, or start on the package that the request names.
     Begin,
     /// Make the package hold exactly the files of the body.
     Fill,
-    /// Compare the body with the package, which must not change just now. Another body has to wait.
+    /// Compare the body with the package, which must not change while a call to finalize it may
+    /// arrive. A request with other files has to try again later.
     Verify,
-    /// Compare the body with what was delivered. Another body is refused.
+    /// Compare the body with what was delivered. A request with other files is refused.
     Replay,
     Finalize,
     /// Mail the recipients who have no mail yet, and then finish.
@@ -75,8 +81,10 @@ pub enum Action {
     /// Record the delivery, and answer with the receipt.
     Finish,
     DeletePackage,
+    /// Remove everything that the delivery has added to the client's package.
     RemoveOwnFiles,
-    /// Remove only the half-written files. The package's owner may have come to rely on the others.
+    /// Remove only the half-written files. The package's owner may already rely on the complete
+    /// files.
     RemoveUnfinishedFiles,
     /// Change nothing at MASV, and say that the outcome is not known.
     KeepAndReport,
@@ -86,22 +94,23 @@ pub enum Action {
     Forget,
 }
 
-/// All that a decision rests on, apart from what MASV shows.
+/// Holds everything that a decision depends on, apart from the package's state at MASV.
 #[derive(Clone, Copy, Debug)]
 pub struct Situation {
     pub stage: Stage,
-    pub owner: Owner,
+    pub owner: PackageOwner,
     pub finalize: FinalizeCall,
     pub purpose: Purpose,
 }
 
 /// Returns what to do next with a delivery, from what is recorded and what MASV shows.
 ///
-/// `seen` must have been read after `situation.finalize` was judged. Otherwise a call could arrive between the two.
+/// The caller must determine `situation.finalize` first, and read `seen` from MASV afterwards. In
+/// the other order, a call could take effect after `seen` was read and still count as lapsed.
 pub fn next(situation: Situation, seen: PackageState) -> Action {
     use Action::*;
     use FinalizeCall::{Lapsed, MayArrive, NotSent};
-    use Owner::{Client, Delivery};
+    use PackageOwner::{Client, Delivery};
     use PackageState::{Deleted, Expired, Finalized, Open, OutOfReach, Unknown};
     use Purpose::{Abandon, Continue, Deliver, Sweep};
     use Stage::{Abandoned, Creating, Delivered, Filling, Finalizing, Mailing, New};
@@ -112,6 +121,7 @@ pub fn next(situation: Situation, seen: PackageState) -> Action {
         finalize,
         purpose,
     } = situation;
+    // The files must not change while a call to finalize them may still arrive.
     let fill_unless_frozen = match finalize {
         NotSent | Lapsed => Fill,
         MayArrive => Verify,
@@ -128,14 +138,15 @@ pub fn next(situation: Situation, seen: PackageState) -> Action {
         (Continue, Abandoned, Client) => RemoveOwnFiles,
         (Continue, Filling, Delivery) => match seen {
             Open | Unknown | OutOfReach => fill_unless_frozen,
-            // Someone has finalized it by hand.
+            // Someone has finalized the package by hand.
             Finalized => Replay,
             Expired | Deleted => Begin,
         },
         (Continue, Finalizing, Delivery) => match seen {
             Open => fill_unless_frozen,
             Finalized => Replay,
-            // A package that is gone may have been mailed first, so a new one could be the second.
+            // A package that is gone may have been mailed first, so a new package could be a second
+            // delivery.
             Expired | Deleted | Unknown | OutOfReach => KeepAndReport,
         },
         (Continue, Abandoned, Delivery) => match seen {
@@ -175,7 +186,8 @@ pub fn next(situation: Situation, seen: PackageState) -> Action {
             Open | Unknown | OutOfReach => KeepAndReport,
         },
         (Abandon | Sweep, Filling | Abandoned, Delivery) => match seen {
-            // Out of reach, the proxy has only the token for uploading, and MASV lets that delete nothing but a draft.
+            // For a package that is out of reach, the proxy has only the upload token. Deleting is
+            // still safe, because MASV lets that token delete only a draft.
             Open | OutOfReach => delete_unless_asked_to_finalize,
             // An expired package may have been finalized by hand.
             Finalized | Expired | Deleted => Forget,
@@ -185,7 +197,8 @@ pub fn next(situation: Situation, seen: PackageState) -> Action {
 }
 
 impl Situation {
-    /// Returns the action if it is the same whatever MASV shows, so that MASV need not be asked.
+    /// Returns the action if it is the same for every state of the package, so that MASV need not
+    /// be asked. Returns `None` if the action depends on the state.
     pub fn action_in_any_state(self) -> Option<Action> {
         let action = next(self, PackageState::Open);
         let is_same = PackageState::ALL
@@ -196,22 +209,23 @@ impl Situation {
 }
 
 impl Stage {
-    /// Whether nothing has been done, so that the record is of no use and the key is free for another request.
+    /// Returns whether nothing has been done yet. The record is then of no use, and the key is free
+    /// for another request.
     pub fn is_blank(self) -> bool {
         self == Self::New
     }
 
-    /// Whether files are being added, so that other uploads must keep off their paths.
+    /// Returns whether files are being added, so that other uploads must not use their paths.
     pub fn is_adding_files(self) -> bool {
         self == Self::Filling
     }
 
-    /// Whether the stage is recorded for a call that cannot be undone.
+    /// Returns whether the stage is recorded before a call that cannot be undone.
     pub fn announces_irreversible_call(self) -> bool {
         matches!(self, Self::Finalizing | Self::Mailing(_))
     }
 
-    /// Whether the sweep need not wait for the key to expire.
+    /// Returns whether the sweep may clean up without waiting for the key to expire.
     pub fn is_swept_at_once(self) -> bool {
         self == Self::Abandoned
     }

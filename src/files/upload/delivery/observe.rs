@@ -1,8 +1,8 @@
-//! Asking MASV what has become of a delivery's package.
+//! Asks MASV what has become of a delivery's package.
 //!
-//! No route that shows one package is documented, so this tries each way in turn.
-
-use std::borrow::Borrow;
+//! MASV documents no route that shows a single package. This module therefore tries several ways in
+//! turn: a look-up by id, a harmless call that fails if the package is gone, and the teams' lists
+//! of packages.
 
 use futures_util::{Stream, TryStreamExt, stream};
 
@@ -12,12 +12,16 @@ use crate::files::api::{CallError, ClientApi};
 use crate::files::upload::parts::Journal;
 use crate::masv::{AnyCall, Call, Listing, PackageInfo, PackageState};
 
+/// Limits how many pages of one list are searched.
 const MAX_PAGES: usize = 20;
 
+/// Says what a look-up of a package by its id has found.
 pub enum Lookup {
     Found(Box<PackageInfo>),
-    /// The account's rights do not reach the package. It is deleted, or on another account's portal.
+    /// The account has no access to the package, which is either deleted or on another account's
+    /// portal.
     NotReached,
+    /// The account may have access to the package, but no look-up shows its state.
     NotShown,
 }
 
@@ -32,9 +36,11 @@ pub async fn state_of(
         Lookup::NotShown => true,
         Lookup::NotReached => false,
     };
-    let open_upload = journal.find(|file| file.id.clone().zip(file.upload.clone()));
+    let open_upload = journal.find(|file| Some((file.id.clone()?, file.upload.clone()?)));
+    // The probe is a harmless call that MASV refuses if the package is gone.
     let probe: AnyCall = match open_upload {
-        // Asking for a blueprint changes nothing, and works with a portal's token too.
+        // Asking for a part's pre-signed request changes nothing, and works with a portal's token
+        // too.
         Some((file, upload)) => Call::part_blueprints(id, &file, &upload.id, 0, 1).into(),
         None if is_reached => Call::files(id).into(),
         None => return state_by_token(api, id).await,
@@ -49,12 +55,13 @@ pub async fn state_of(
     }
 }
 
-/// Reads one package by its id, at the route that is guessed and then at the one that the vendor's client uses.
+/// Looks up a package by its id. It first tries the undocumented route for a package, and then the
+/// route in each team that MASV's own client uses.
 pub async fn look_up(api: &ClientApi, id: &str) -> Result<Lookup, CallError> {
     let shows_state = |package: &PackageInfo| package.state() != PackageState::Unknown;
     match answer_of(api.fetch(&Call::package(id)).await)? {
         Ok(package) if shows_state(&package) => return Ok(Lookup::Found(package.into())),
-        // The broker has already looked everywhere for a token.
+        // The broker has already searched every team for a token, so more look-ups cannot help.
         Err(refusal) if is_not_reached(&refusal) => return Ok(Lookup::NotReached),
         Ok(_) | Err(_) => {}
     }
@@ -68,20 +75,19 @@ pub async fn look_up(api: &ClientApi, id: &str) -> Result<Lookup, CallError> {
     Ok(Lookup::NotShown)
 }
 
-/// Judges a package that the account does not reach, and that has no file to probe with.
+/// Infers a package's state from whether the broker has an upload token for it. This is the last
+/// resort for a package that the account cannot access and that has no open file to probe.
 async fn state_by_token(api: &ClientApi, id: &str) -> Result<PackageState, CallError> {
     let caller = api.caller();
-    match caller
-        .broker
-        .attempt(Need::upload(id, &caller.client.name))
-        .await
-    {
+    let need = Need::upload(id, &caller.client.name);
+    match caller.broker.attempt(need).await {
         Ok(_) => Ok(PackageState::OutOfReach),
         Err(failure) if is_not_reached(&failure) => Ok(PackageState::Deleted),
         Err(failure) => Err(CallError::Unavailable(failure)),
     }
 }
 
+/// Searches the package lists of every team for the package, and returns its state.
 async fn state_in_lists(api: &ClientApi, id: &str) -> Result<PackageState, CallError> {
     for team in teams(api).await? {
         for listing in Listing::BOTH {
@@ -99,14 +105,15 @@ async fn state_in_lists(api: &ClientApi, id: &str) -> Result<PackageState, CallE
     Ok(PackageState::Unknown)
 }
 
-/// Yields the newest pages of a list. It ends early if the list is refused or has an unexpected form.
+/// Yields the pages of a list, newest first, up to `MAX_PAGES`. The stream ends early if the list
+/// is refused or has an unexpected form.
 pub fn pages(
     api: &ClientApi,
     team: &str,
     listing: Listing,
 ) -> impl Stream<Item = Result<Vec<PackageInfo>, CallError>> {
     stream::try_unfold(Some(1), move |number| async move {
-        let Some(number @ ..=MAX_PAGES) = number else {
+        let Some(number) = number.filter(|number| *number <= MAX_PAGES) else {
             return Ok(None);
         };
         let page = answer_of(api.fetch(&Call::page(team, listing, number)).await)?;
@@ -123,27 +130,33 @@ async fn teams(api: &ClientApi) -> Result<Vec<String>, CallError> {
     Ok(teams.into_iter().map(|team| team.id).collect())
 }
 
-/// Separates a refusal that says something of the call from trouble that may pass, which is the outer error.
+/// Separates the two kinds of error. The outer error is a transient failure. The inner error is a
+/// lasting refusal, which says something about the package or the route.
 fn answer_of<T>(outcome: Result<T, CallError>) -> Result<Result<T, Failure>, CallError> {
     match outcome {
         Ok(reply) => Ok(Ok(reply)),
-        Err(error) if may_pass(&error) => Err(error),
+        Err(error) if is_transient(&error) => Err(error),
         Err(refusal) => Ok(Err(refusal.into())),
     }
 }
 
-/// Whether the same call may fare better later, as after an outage or once a credential has been mended.
-pub fn may_pass(error: &CallError) -> bool {
-    let failure: &Failure = error.borrow();
-    let is_own_trouble = failure.masv.is_none() && failure.reason.status().is_server_error();
-    !matches!(error, CallError::Refused(_)) || (is_own_trouble && !is_not_reached(failure))
+/// Returns whether the same call may succeed later, for example after an outage or once a
+/// credential has been corrected.
+pub fn is_transient(error: &CallError) -> bool {
+    let CallError::Refused(failure) = error else {
+        return true;
+    };
+    let is_proxy_fault = failure.masv.is_none() && failure.reason.status().is_server_error();
+    is_proxy_fault && !is_not_reached(failure)
 }
 
-/// Whether MASV does not find what was asked for, or the broker finds no token for its package.
+/// Returns whether MASV does not find what was asked for, or the broker finds no token for the
+/// package.
 pub fn is_missing(failure: &Failure) -> bool {
     failure.reason == Reason::NotFound || is_not_reached(failure)
 }
 
+/// Returns whether the broker could not obtain a token for the package.
 fn is_not_reached(failure: &Failure) -> bool {
     matches!(
         failure.reason,

@@ -1,4 +1,5 @@
-//! Calls that must take effect only once. After an unclear answer, what took effect is read before any repeat.
+//! Sends calls that must take effect only once. After an unclear reply, the call's effect is read
+//! from MASV before any retry.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -9,17 +10,20 @@ use crate::failure::{Failure, Reason};
 use crate::files::api::CallError;
 use crate::files::retry::{Attempt, RetryPolicy, Setback};
 
-pub enum Effect<T> {
-    /// With what the reply would have held.
+/// Says whether a call whose reply was unclear has taken effect.
+pub enum CallEffect<T> {
+    /// The call has taken effect. The value is what its reply would have held.
     Taken(T),
     NotTaken,
     Unknown,
 }
 
-/// Sends a call until it has taken effect, and repeats it only if `read_effect` shows that it has not.
+/// Sends a call until it has taken effect, and repeats it only if `read_effect` shows that it has
+/// not.
 ///
-/// `doubt` is the reason why an earlier call may have had the effect already. An `Uncertain` error means that it is
-/// not known whether the effect was taken.
+/// If an earlier call may have had the effect already, `doubt` holds the failure that left this
+/// open, and the effect is read before the first call. An `Uncertain` error means that it is not
+/// known whether the call has taken effect.
 pub async fn once<T, Sent, Read>(
     retries: &RetryPolicy,
     doubt: Option<Failure>,
@@ -29,18 +33,18 @@ pub async fn once<T, Sent, Read>(
 where
     T: DeserializeOwned + Default,
     Sent: Future<Output = Result<Bytes, CallError>>,
-    Read: Future<Output = Effect<T>>,
+    Read: Future<Output = CallEffect<T>>,
 {
-    // Whether a call may have taken effect since the effect was last read.
+    // `is_unread` is true if a call may have taken effect since the effect was last read.
     let is_unread = AtomicBool::new(false);
     let try_once = async |doubt: Option<Failure>| {
         let is_repeat = doubt.is_some();
         if let Some(failure) = doubt {
             is_unread.store(false, Relaxed);
             match read_effect().await {
-                Effect::Taken(reply) => return Ok(reply),
-                Effect::NotTaken => {}
-                Effect::Unknown => return Err(Setback::Final(CallError::Uncertain(failure))),
+                CallEffect::Taken(reply) => return Ok(reply),
+                CallEffect::NotTaken => {}
+                CallEffect::Unknown => return Err(Setback::Final(CallError::Uncertain(failure))),
             }
         }
         let error = match send().await {
@@ -48,7 +52,7 @@ where
             Err(error) => error,
         };
         let is_unclear = matches!(error, CallError::Uncertain(_));
-        // A repeat may have been refused because the earlier call has taken effect late.
+        // A retry may have been refused because the earlier call has taken effect late.
         is_unread.store(is_unclear || is_repeat, Relaxed);
         if is_unclear {
             Err(Setback::Transient(error))
@@ -57,19 +61,20 @@ where
         }
     };
     let attempt = |attempt: Attempt<CallError>| {
-        try_once(attempt.previous.map(Failure::from).or(doubt.clone()))
+        let previous_failure = attempt.previous.map(Failure::from);
+        try_once(previous_failure.or(doubt.clone()))
     };
     match retries.run(attempt).await {
         Err(error) if is_unread.load(Relaxed) => match read_effect().await {
-            Effect::Taken(reply) => Ok(reply),
-            Effect::NotTaken | Effect::Unknown => Err(CallError::Uncertain(error.into())),
+            CallEffect::Taken(reply) => Ok(reply),
+            CallEffect::NotTaken | CallEffect::Unknown => Err(CallError::Uncertain(error.into())),
         },
         outcome => outcome,
     }
 }
 
-/// Returns the doubt about a call that an earlier request has left open.
-pub fn interrupted() -> Failure {
+/// Returns the failure that says that an earlier request has left the outcome of a call unknown.
+pub fn earlier_call_in_doubt() -> Failure {
     Reason::UpstreamInterrupted
         .because("An earlier request with this key was interrupted while it waited for MASV.")
 }

@@ -1,4 +1,4 @@
-//! The answer to an upload, and checking that a repeat has the same files as the package.
+//! Builds the response to an upload, and checks that a repeat has the same files as the package.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -12,13 +12,14 @@ use crate::files::tree::{File, Folder, Node, Tree};
 use crate::files::upload::body::{Contents, ReadFile};
 use crate::files::upload::parts::{Journal, OpenPackage};
 
+/// Lists the files that an upload has put in its package, and is the body of the response.
 #[derive(Serialize)]
 pub struct Receipt {
     package_id: String,
     files: Vec<ReceiptFile>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) link: Option<String>,
-    /// Whether an earlier request had delivered it.
+    /// Is true if an earlier request had already delivered the package.
     #[serde(skip)]
     pub is_replayed: bool,
 }
@@ -35,12 +36,12 @@ struct ReceiptFile {
     modified: Option<SystemTime>,
 }
 
-/// What may show that a file of a repeat is the one in the package.
+/// Says what counts as proof that a file of a repeat is the same as the file in the package.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Evidence {
-    /// Only the checksum in the journal will do.
+    /// Only a matching checksum in the journal counts.
     Journal,
-    /// If the store has lost the file's checksum, its size in MASV's list will do.
+    /// If the store has lost the file's checksum, a matching size in MASV's file list counts too.
     JournalOrList,
 }
 
@@ -51,7 +52,8 @@ impl Receipt {
         Self::of(package, files, id_of)
     }
 
-    /// Reads the body, and returns the receipt if it holds exactly the files of the package.
+    /// Reads the body, and returns the receipt if the body holds exactly the files of the package.
+    /// Returns `None` if the files differ.
     pub(super) async fn of_same_body(
         package: &OpenPackage,
         contents: &mut Contents,
@@ -61,6 +63,7 @@ impl Receipt {
         let may_use_list = evidence == Evidence::JournalOrList && package.is_own;
         let mut list: Option<Arc<Tree>> = None;
         while let Some(new) = contents.next().await? {
+            // Reading the file to its end computes its size and checksum.
             while contents.read(u64::MAX).await?.is_some() {}
             let file = contents.end_file(new);
             let is_same = match is_as_in_journal(journal, file) {
@@ -77,7 +80,7 @@ impl Receipt {
                 return Ok(None);
             }
         }
-        let has_no_more = match &list {
+        let has_no_other_files = match &list {
             Some(list) => Folder::new(list.clone(), "").totals().files == contents.files.len(),
             None => {
                 let files = journal.select(|_, file| file.finalized).len();
@@ -88,9 +91,14 @@ impl Receipt {
             Some(listed) => Some(listed.id),
             None => journal.get(path)?.id,
         };
-        Ok(has_no_more.then(|| Self::of(package, std::mem::take(&mut contents.files), id_of)))
+        if !has_no_other_files {
+            return Ok(None);
+        }
+        let files = std::mem::take(&mut contents.files);
+        Ok(Some(Self::of(package, files, id_of)))
     }
 
+    /// Builds a receipt whose files are sorted by path. `id_of` gives MASV's id for a path.
     fn of(
         package: &OpenPackage,
         files: Vec<ReadFile>,
@@ -105,7 +113,7 @@ impl Receipt {
             modified: new.modified,
         };
         let mut files: Vec<_> = files.into_iter().map(describe).collect();
-        files.sort_by(|one, other| one.path.cmp(&other.path));
+        files.sort_by(|left, right| left.path.cmp(&right.path));
         Self {
             package_id: package.id.clone(),
             files,
@@ -129,7 +137,8 @@ impl Receipt {
     }
 }
 
-/// Returns `None` if the journal has no checksum for the file's path.
+/// Returns whether the file has the size, checksum and date that the journal has for its path, or
+/// `None` if the journal lacks them.
 fn is_as_in_journal(journal: &Journal, file: &ReadFile) -> Option<bool> {
     let stored = journal.get(&file.new.path)?;
     let checksum = stored.finalized?;
@@ -137,6 +146,7 @@ fn is_as_in_journal(journal: &Journal, file: &ReadFile) -> Option<bool> {
     Some(checksum.size == file.size && checksum.xxh64 == file.xxh64 && has_same_date)
 }
 
+/// Returns whether the body and the journal have the same empty folders.
 fn has_same_folders(journal: &Journal, contents: &Contents) -> bool {
     let mut sent = contents.paths.empty_folders();
     let mut stored = journal.select(|path, file| file.is_folder.then(|| path.clone()));
@@ -145,6 +155,7 @@ fn has_same_folders(journal: &Journal, contents: &Contents) -> bool {
     sent == stored
 }
 
+/// Returns the file at `path` in `list`, or `None` if there is no list or no such file.
 fn listed(list: &Option<Arc<Tree>>, path: &str) -> Option<File> {
     match list.as_ref()?.get(path)? {
         Node::File(file) => Some(file),
@@ -152,7 +163,7 @@ fn listed(list: &Option<Arc<Tree>>, path: &str) -> Option<File> {
     }
 }
 
-/// Returns `None` if the client may not list the package.
+/// Fetches the package's file list. Returns `None` if the client may not list the package.
 async fn listed_files(package: &OpenPackage) -> Result<Option<Arc<Tree>>, Failure> {
     let context = &package.context;
     match context

@@ -1,46 +1,59 @@
-//! The stored record of one delivery. Its files and parts are in its journal.
+//! Defines the stored record of one delivery. The delivery's files and parts are in its journal.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::machine::{FinalizeCall, Owner, Purpose, Situation, Stage};
+use super::machine::{FinalizeCall, PackageOwner, Purpose, Situation, Stage};
 use crate::clock::unix_now;
 
+/// Numbers the format of the records that this release writes.
 pub const FORMAT: u32 = 1;
-/// A request that has not renewed its record for this long has died, even if the replicas' clocks differ somewhat.
+/// A request that has not renewed its record for this long counts as dead. The time leaves room for
+/// the replicas' clocks to differ somewhat.
 const DEAD_AFTER: Duration = Duration::from_secs(15);
 
+/// Holds the stage of one delivery, and says which request holds the delivery's lease.
+///
 /// All times are in Unix seconds. A field that is an `Option` may be missing from a stored record.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct DeliveryRecord {
     pub format: u32,
     pub account: String,
-    /// Two accounts may go by one name. Their teams tell them apart.
+    /// Lists the account's teams, which tell apart two accounts with the same name.
     pub teams: Vec<String>,
     pub client: String,
+    /// Is true if the client gave an `Idempotency-Key`.
     pub has_key: bool,
+    /// Holds the `UploadRequest::fingerprint` that a repeat must match.
     pub fingerprint: String,
-    /// It counts the requests that have worked on the delivery. Only the latest may write.
+    /// Counts the requests that have worked on the delivery. Only the latest request may write.
     pub attempt: u64,
-    /// The random id of the latest request. The count alone would start again if the store lost the record.
+    /// Holds the random id of the latest request. `attempt` alone cannot identify the request,
+    /// because the count starts again if the store loses the record.
     pub holder: Option<u64>,
+    /// Is true until the holder releases the lease.
     pub is_running: bool,
-    /// The random id of a request that is waiting to take over.
+    /// Holds the random id of a request that is waiting to take over.
     pub successor: Option<u64>,
-    /// When the record was last renewed.
+    /// Holds the time at which the record was last renewed.
     pub used: f64,
+    /// Holds the id of the delivery's journal.
     pub journal: u64,
     pub stage: Stage,
     pub package: Option<String>,
+    /// Is true if the delivery created the package, and false if the client named an existing
+    /// package.
     pub is_own_package: bool,
+    /// Holds the URL of the link for the receipt.
     pub link: Option<String>,
-    /// What is known of the last call to finalize the package or to mail a recipient.
+    /// Says what is known of the last call to finalize the package or to mail a recipient.
     pub last_call: Option<CallOutcome>,
-    /// When the sweep is to try again, if a clean-up has been put off.
+    /// Holds the time at which the sweep is to try again, if a clean-up has been put off.
     pub next_sweep: Option<f64>,
 }
 
+/// Says what is known of a call that cannot be undone.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum CallOutcome {
@@ -50,7 +63,7 @@ pub enum CallOutcome {
 }
 
 impl DeliveryRecord {
-    /// Returns `None` for text that is no record, and for a record of a newer format.
+    /// Parses a stored record. Returns `None` if the text is not a record, or has a newer format.
     pub fn parse(text: &str) -> Option<Self> {
         let record: Self = serde_json::from_str(text).ok()?;
         (record.format <= FORMAT).then_some(record)
@@ -62,7 +75,8 @@ impl DeliveryRecord {
 
     /// Returns the record as the request `holder` writes it when it takes over.
     ///
-    /// If the record does not say how long its last call stays in doubt, that is `doubt` from its last renewal.
+    /// If the record does not say how long its last call stays in doubt, the call stays in doubt
+    /// for `doubt` after the record's last renewal.
     pub fn taken_over(mut self, holder: u64, doubt: Duration) -> Self {
         if self.stage.announces_irreversible_call() && self.last_call.is_none() {
             self.last_call = Some(CallOutcome::InDoubtUntil(self.used + doubt.as_secs_f64()));
@@ -78,17 +92,19 @@ impl DeliveryRecord {
         }
     }
 
-    /// Whether this stored record belongs to another request than the one that holds `own`.
-    pub fn has_replaced(&self, own: &Self) -> bool {
-        let is_other_holder = self.holder.is_some() && self.holder != own.holder;
-        is_other_holder || self.attempt > own.attempt
+    /// Returns whether this stored record shows that another request has taken over from the
+    /// request whose copy is `local`.
+    pub fn has_replaced(&self, local: &Self) -> bool {
+        let is_other_holder = self.holder.is_some() && self.holder != local.holder;
+        is_other_holder || self.attempt > local.attempt
     }
 
+    /// Returns the input for the state machine, as of the present time.
     pub fn situation(&self, purpose: Purpose) -> Situation {
         let owner = if self.is_own_package {
-            Owner::Delivery
+            PackageOwner::Delivery
         } else {
-            Owner::Client
+            PackageOwner::Client
         };
         let finalize = match self.doubt_left() {
             None => FinalizeCall::NotSent,
@@ -111,11 +127,13 @@ impl DeliveryRecord {
         }
     }
 
+    /// Returns whether a request holds the record and has renewed it recently.
     pub fn is_alive(&self) -> bool {
         self.is_running && between(self.used, unix_now()) < DEAD_AFTER
     }
 
-    /// `keep` is for how long a record is kept after its last use.
+    /// Returns whether the sweep should handle the record now. `keep` says how long a record is
+    /// kept after its last use.
     pub fn is_due_for_sweep(&self, keep: Duration) -> bool {
         let is_due = match self.next_sweep {
             Some(time) => unix_now() >= time,
@@ -124,17 +142,20 @@ impl DeliveryRecord {
         is_due && !self.is_alive()
     }
 
-    /// A delivery with a key also holds its paths while it is interrupted.
+    /// Returns whether other uploads must not use this delivery's paths. A delivery with a key
+    /// holds its paths even while it is interrupted.
     pub fn holds_its_paths(&self) -> bool {
         self.stage.is_adding_files() && (self.has_key || self.is_alive())
     }
 
+    /// Returns whether the record belongs to the account with these teams. A record that lists no
+    /// teams belongs to any account.
     pub fn belongs_to(&self, teams: &[String]) -> bool {
         self.teams.is_empty() || self.teams.iter().any(|team| teams.contains(team))
     }
 }
 
-/// Returns the time in whole milliseconds, or zero if `later` is not later.
+/// Returns the time between two Unix times in whole milliseconds, or zero if `later` is not later.
 fn between(earlier: f64, later: f64) -> Duration {
     Duration::from_millis(((later - earlier) * 1000.0).round() as u64)
 }

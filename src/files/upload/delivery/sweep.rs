@@ -1,4 +1,5 @@
-//! Removing what interrupted uploads have left at MASV once nobody can continue them, and dropping expired records.
+//! Runs the *sweep*, a background task that deletes expired records and removes what interrupted
+//! uploads have left at MASV once no request can continue them.
 
 use std::collections::HashSet;
 use std::pin::pin;
@@ -11,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 use super::driver::{Cleanup, Driver, log_refused_cleanup};
 use super::lease::{Lease, lease_terms};
 use super::machine::{Action, Purpose};
-use super::observe::may_pass;
+use super::observe::is_transient;
 use super::record::DeliveryRecord;
 use crate::files::context::Shared;
 use crate::files::delivery_store::{DeliveryStore, JOURNAL_PREFIX};
@@ -21,12 +22,14 @@ use crate::store::{Cell, StoreError};
 
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_INTERVAL: Duration = Duration::from_secs(60);
-/// The allocator keeps what a thread has used, so the sweep holds only this many records that it does not delete.
+/// Limits how many records are read at once, because the allocator keeps the memory that a thread
+/// has used.
 const RECORDS_PER_READ: usize = 50;
-/// The store deletes many records at once far more cheaply than one by one.
+/// Sets how many records are deleted at once. The store deletes a batch far more cheaply than
+/// single records.
 const RECORDS_PER_DELETION: usize = 5000;
 
-/// A record that is due, as it was read.
+/// Holds a record that is due for the sweep, with the text that it was parsed from.
 struct DueRecord<'a> {
     name: &'a str,
     text: Arc<str>,
@@ -34,19 +37,22 @@ struct DueRecord<'a> {
 }
 
 impl DueRecord<'_> {
+    /// Returns whether the record can be deleted without any call to MASV.
     fn needs_no_call(&self) -> bool {
         self.record.situation(Purpose::Sweep).action_in_any_state() == Some(Action::Forget)
     }
 }
 
-/// A record that is due and needs no call to MASV. It is read again before it is deleted, so that few are in memory.
+/// Names a record that is due and needs no call to MASV. The record itself is read again before it
+/// is deleted, so that few records are in memory.
 struct FinishedRecord {
     name: String,
-    /// It is in seconds since the Unix epoch.
+    /// Holds the time of the record's last renewal, in Unix seconds.
     last_used: f64,
 }
 
-/// Sweeps at once, and then whenever it is this replica's turn. The store reports its own trouble.
+/// Sweeps at once, and then in each interval in which no other replica has swept. Errors are
+/// ignored here, because the store reports its own failures.
 pub async fn sweep_regularly(shared: Shared) {
     let deliveries = &shared.files.deliveries;
     let interval = (deliveries.keep / 4).clamp(MIN_INTERVAL, MAX_INTERVAL);
@@ -54,12 +60,14 @@ pub async fn sweep_regularly(shared: Shared) {
     let _ = sweep(&shared).await;
     loop {
         tokio::time::sleep(interval).await;
-        if turn.set_if_absent(String::new()).await == Ok(None) {
+        let is_our_turn = turn.set_if_absent(String::new()).await == Ok(None);
+        if is_our_turn {
             let _ = sweep(&shared).await;
         }
     }
 }
 
+/// Cleans up or deletes each due record that belongs to a client of this proxy.
 async fn sweep(shared: &Shared) -> Result<(), StoreError> {
     let deliveries = &shared.files.deliveries;
     let prefix = deliveries.record_prefix();
@@ -83,7 +91,7 @@ async fn sweep(shared: &Shared) -> Result<(), StoreError> {
     forget(deliveries, finished).await
 }
 
-/// Reads the named records, and returns those that are due.
+/// Reads the named records, and returns the records that are due.
 async fn read_due<'a>(
     deliveries: &DeliveryStore,
     names: &'a [String],
@@ -107,7 +115,8 @@ async fn read_due<'a>(
     Ok(due)
 }
 
-/// Returns `None` if this proxy does not have the record's client and account. Another one on this store may.
+/// Returns the caller on whose behalf the record is cleaned up. Returns `None` if this proxy does
+/// not have the record's client and account, which may belong to another proxy on the same store.
 async fn caller_of(shared: &Shared, record: &DeliveryRecord) -> Option<Arc<Caller>> {
     let caller = shared.service.caller(&record.client)?;
     if caller.broker.name() != record.account {
@@ -118,6 +127,7 @@ async fn caller_of(shared: &Shared, record: &DeliveryRecord) -> Option<Arc<Calle
     record.belongs_to(&teams).then_some(caller)
 }
 
+/// Takes the lease on a due record, lets the driver clean up the delivery, and logs the outcome.
 async fn clean_up(
     shared: &Shared,
     caller: Arc<Caller>,
@@ -148,15 +158,16 @@ async fn clean_up(
         Some(Ok(Cleanup::KeptInDoubt)) => tracing::warn!(
             client,
             package,
-            "keeping the package of an interrupted upload, because MASV may have been asked to finalize it. If it is \
-             still a draft, finalize or delete it"
+            "keeping the package of an interrupted upload, because MASV may have been asked to \
+             finalize it. If it is still a draft, finalize or delete it"
         ),
         Some(Ok(Cleanup::PutOff)) => tracing::warn!(
             client,
             package,
-            "keeping the package of an interrupted upload for now, because MASV does not show its state"
+            "keeping the package of an interrupted upload for now, because MASV does not show its \
+             state"
         ),
-        Some(Err(error)) if !may_pass(&error) => log_refused_cleanup(&record, &error.into()),
+        Some(Err(error)) if !is_transient(&error) => log_refused_cleanup(&record, &error.into()),
         // The next sweep tries again if MASV or the store has failed.
         Some(Ok(Cleanup::Needless) | Err(_)) | None => {}
     }
@@ -170,7 +181,7 @@ async fn forget(
     mut finished: Vec<FinishedRecord>,
 ) -> Result<(), StoreError> {
     // Records of the same age lie together on disk, so deleting them together writes far less.
-    finished.sort_by(|one, other| one.last_used.total_cmp(&other.last_used));
+    finished.sort_by(|left, right| left.last_used.total_cmp(&right.last_used));
     let names = Vec::from_iter(finished.into_iter().map(|record| record.name));
     let mut journals = HashSet::new();
     for batch in names.chunks(RECORDS_PER_DELETION) {
@@ -180,13 +191,14 @@ async fn forget(
         delete_journals(deliveries, &journals).await?;
     }
     if names.len() >= RECORDS_PER_DELETION {
-        // A full batch takes megabytes, which an idle process would keep.
+        // A full batch takes megabytes of memory, which an idle process would otherwise keep.
         platform::return_free_memory();
     }
     Ok(())
 }
 
-/// Returns the journal ids of the records that were deleted. A record that a request has just taken stays.
+/// Deletes the named records, and returns the ids of their journals. A record that a request has
+/// just taken over is not deleted.
 async fn delete_records(
     deliveries: &DeliveryStore,
     names: &[String],
@@ -204,6 +216,7 @@ async fn delete_records(
     Ok(journals)
 }
 
+/// Deletes all segments of the journals with these ids.
 async fn delete_journals(
     deliveries: &DeliveryStore,
     journals: &HashSet<u64>,

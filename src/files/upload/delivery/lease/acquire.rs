@@ -1,9 +1,9 @@
-//! Finding the record that a request works on, and the terms on which it is held.
+//! Finds the record that a request works on, and sets the terms of its lease.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::takeover::unrecorded;
+use super::takeover::store_unavailable;
 use super::{Lease, LeaseTerms};
 use crate::failure::Failure;
 use crate::files::context::{Context, FileEngine};
@@ -11,7 +11,8 @@ use crate::files::upload::delivery::record::{DeliveryRecord, FORMAT};
 use crate::files::upload::request::UploadRequest;
 use crate::upstream::Timeouts;
 
-/// Returns for how long one attempt at a call that cannot be undone may take, with any token that it has to wait for.
+/// Returns how long one attempt at a call that cannot be undone may take, including any wait for a
+/// token.
 pub fn attempt_limit(timeouts: Timeouts) -> Duration {
     timeouts.connect + timeouts.reply
 }
@@ -20,7 +21,7 @@ pub fn lease_terms(files: &FileEngine) -> LeaseTerms {
     LeaseTerms {
         deliveries: files.deliveries.clone(),
         outage: files.settings.outage,
-        // MASV is taken to act on a call, if at all, within the time for which a reply is waited.
+        // The proxy assumes that MASV acts on a call within `timeouts.reply` or not at all.
         doubt: attempt_limit(files.timeouts) + files.timeouts.reply,
         stopping: files.stopping.clone(),
     }
@@ -30,8 +31,9 @@ pub fn lease_terms(files: &FileEngine) -> LeaseTerms {
 pub async fn lease_for(context: &Context, request: &UploadRequest) -> Result<Arc<Lease>, Failure> {
     let caller = context.api.caller();
     let teams = match caller.broker.known_teams() {
+        Some(teams) => teams,
         None if request.key.is_some() => caller.broker.teams().await?,
-        known => known.unwrap_or_default(),
+        None => Default::default(),
     };
     let new = DeliveryRecord {
         format: FORMAT,
@@ -60,14 +62,13 @@ pub async fn lease_for(context: &Context, request: &UploadRequest) -> Result<Arc
         .store
         .get(&name)
         .await
-        .map_err(unrecorded)?;
+        .map_err(store_unavailable)?;
     let stored = stored.as_deref().and_then(DeliveryRecord::parse);
     if stored.is_some_and(|stored| !stored.belongs_to(&new.teams)) {
-        // Another account of the same name has this key.
-        name = format!(
-            "{name}|{}",
-            new.teams.iter().min().map_or("", String::as_str)
-        );
+        // Another account with the same name has used this key, so a team's id sets this record
+        // apart.
+        let first_team = new.teams.iter().min().map_or("", String::as_str);
+        name = format!("{name}|{first_team}");
     }
     Lease::take_over(terms, name, new).await
 }

@@ -1,4 +1,7 @@
-//! How a request gets the record of its key from the request that holds it.
+//! Takes the record of a key over from the request that holds it.
+//!
+//! The new request writes its id into the record as the successor, and then polls the record until
+//! the holder has released it or has stopped renewing it.
 
 use std::time::Duration;
 
@@ -9,29 +12,35 @@ use crate::failure::{Failure, Reason};
 use crate::files::upload::delivery::record::DeliveryRecord;
 use crate::store::{Cell, StoreError, Update};
 
-/// A holder that has not renewed its record for this long, by the successor's own clock, has lost it.
+/// A successor takes over once it has seen no renewal for this long, measured on its own clock.
 pub const TAKE_OVER_AFTER: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(50);
 
-/// A request that is waiting to take over a record.
+/// Holds the state of a request that is waiting to take over a record.
 struct Successor {
     id: u64,
-    /// What the record starts as if there is none.
+    /// Holds the record to create if the store has no record.
     new: DeliveryRecord,
     doubt: Duration,
+    /// Is true once this request has written its id into the record as the successor.
     has_asked: bool,
-    /// The holder's last renewal, as it was first seen at `seen_at`.
+    /// Holds the time of the holder's last renewal, as the record states it.
     renewal: Option<f64>,
+    /// Holds the time at which this request first saw that renewal.
     seen_at: Instant,
 }
 
-enum Turn {
+/// Says what one poll of the record has achieved.
+enum PollOutcome {
+    /// The request now holds this record.
     Taken(Box<DeliveryRecord>),
+    /// The request has just named itself as the successor.
     Asked,
     Waiting,
 }
 
-/// Returns the record as it was written, and when that write began.
+/// Waits until this request has taken over the record in `cell`. Returns the record as it was
+/// written, and the time at which that write began.
 pub async fn take_over(
     cell: &Cell<String>,
     new: DeliveryRecord,
@@ -47,22 +56,24 @@ pub async fn take_over(
     };
     loop {
         let began = Moment::now();
-        let take_turn = |stored: Option<String>| match successor.next_turn(stored.as_deref()) {
-            Ok((update, turn)) => (update, Ok(turn)),
+        let poll = |stored: Option<String>| match successor.poll(stored.as_deref()) {
+            Ok((update, outcome)) => (update, Ok(outcome)),
             Err(refusal) => (Update::Keep, Err(refusal)),
         };
-        match cell.update(take_turn).await.map_err(unrecorded)?? {
-            Turn::Taken(record) => return Ok((*record, began)),
-            Turn::Asked => successor.has_asked = true,
-            Turn::Waiting => {}
+        let outcome_or_refusal = cell.update(poll).await.map_err(store_unavailable)?;
+        match outcome_or_refusal? {
+            PollOutcome::Taken(record) => return Ok((*record, began)),
+            PollOutcome::Asked => successor.has_asked = true,
+            PollOutcome::Waiting => {}
         }
         sleep(POLL).await;
     }
 }
 
 impl Successor {
-    /// Takes the record if its holder has let go or has stopped renewing, and otherwise asks for it.
-    fn next_turn(&mut self, stored: Option<&str>) -> Result<(Update<String>, Turn), Failure> {
+    /// Takes the record if its holder has released it or has stopped renewing, and otherwise asks
+    /// the holder for it.
+    fn poll(&mut self, stored: Option<&str>) -> Result<(Update<String>, PollOutcome), Failure> {
         let Some(stored) = stored else {
             return Ok(self.take(self.new.clone()));
         };
@@ -70,9 +81,9 @@ impl Successor {
         // A request that failed before it had a package has not used up its key.
         let is_key_free = found.stage.is_blank() && !found.is_alive();
         if found.fingerprint != self.new.fingerprint && !is_key_free {
-            return Err(reused("another path, query or link password"));
+            return Err(key_reused("another path, query or link password"));
         }
-        // Of two requests that wait, the newer one wins.
+        // If two requests wait, the newer request has overwritten `successor`, and wins.
         if self.has_asked && found.successor != Some(self.id) {
             return Err(superseded());
         }
@@ -85,40 +96,50 @@ impl Successor {
             return Ok(self.take(found));
         }
         if self.has_asked {
-            return Ok((Update::Keep, Turn::Waiting));
+            return Ok((Update::Keep, PollOutcome::Waiting));
         }
         found.successor = Some(self.id);
-        Ok((Update::Set(found.text()), Turn::Asked))
+        Ok((Update::Set(found.text()), PollOutcome::Asked))
     }
 
-    fn take(&self, found: DeliveryRecord) -> (Update<String>, Turn) {
+    fn take(&self, found: DeliveryRecord) -> (Update<String>, PollOutcome) {
         let record = found.taken_over(self.id, self.doubt);
-        (Update::Set(record.text()), Turn::Taken(record.into()))
+        (
+            Update::Set(record.text()),
+            PollOutcome::Taken(record.into()),
+        )
     }
 }
 
-/// Returns the failure of a request that cannot start, because the store does not give or take its record.
-pub fn unrecorded(_: StoreError) -> Failure {
-    let detail = "An upload with an Idempotency-Key needs the proxy's store, which fails just now. Try again; the proxy's \
-                  log names the cause.";
+/// Returns the failure for a request that cannot start, because the store fails to read or write
+/// its record.
+pub fn store_unavailable(_: StoreError) -> Failure {
+    let detail = "An upload with an Idempotency-Key needs the proxy's store, which fails just now. Try \
+         again; the proxy's log names the cause.";
     Reason::StoreUnavailable
         .because(detail)
         .retry_after(Duration::from_secs(5))
 }
 
+/// Returns the failure for a stored record that this release cannot parse.
 fn unreadable() -> Failure {
-    Reason::StoreUnavailable
-        .because("A newer release of the proxy has recorded this Idempotency-Key. Send the upload to that release.")
+    Reason::StoreUnavailable.because(
+        "A newer release of the proxy has recorded this Idempotency-Key. Send the upload to that \
+         release.",
+    )
 }
 
+/// Returns the failure for a request whose delivery a newer request has taken over.
 pub fn superseded() -> Failure {
     Reason::UploadSuperseded
         .because("A newer request with the same Idempotency-Key has taken this upload over.")
 }
 
-/// `difference` completes "was used with".
-pub fn reused(difference: &str) -> Failure {
+/// Returns the failure for a key that belongs to another delivery. `difference` completes the
+/// sentence "This Idempotency-Key was used with".
+pub fn key_reused(difference: &str) -> Failure {
     Reason::IdempotencyKeyReused.because(format!(
-        "This Idempotency-Key was used with {difference}. Give each delivery a key of its own, such as one with the date."
+        "This Idempotency-Key was used with {difference}. Give each delivery a key of its own, \
+         such as one with the date."
     ))
 }

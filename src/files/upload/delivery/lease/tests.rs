@@ -1,4 +1,4 @@
-//! The lease against the memory store, on paused time.
+//! Tests the lease against the memory store, on paused time.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -16,7 +16,7 @@ const OUTAGE: Duration = Duration::from_secs(600);
 const DOUBT: Duration = Duration::from_secs(130);
 const HOUR: Duration = Duration::from_secs(3600);
 
-/// One process, whose link to the store a test can cut.
+/// Stands for one proxy process, whose connection to the store a test can cut.
 struct Process {
     terms: LeaseTerms,
     is_cut_off: Arc<AtomicBool>,
@@ -69,8 +69,12 @@ impl Process {
         lease
     }
 
-    fn cut_off(&self, is_cut_off: bool) {
-        self.is_cut_off.store(is_cut_off, Relaxed);
+    fn cut_off(&self) {
+        self.is_cut_off.store(true, Relaxed);
+    }
+
+    fn reconnect(&self) {
+        self.is_cut_off.store(false, Relaxed);
     }
 }
 
@@ -124,7 +128,8 @@ async fn a_silent_holder_loses_the_lease_after_three_seconds_and_cannot_write_ag
 
 #[tokio::test(start_paused = true)]
 async fn of_two_requests_that_wait_the_newer_wins_whichever_looks_first() {
-    // The holder lets go at each phase of the waiters' polls, and a blank record would otherwise be deleted.
+    // The holder releases the lease at each phase of the waiters' polls. `Stage::New` checks that a
+    // blank record is not deleted while a request waits for it.
     for stage in [Stage::Filling, Stage::New] {
         for release_ms in (30..130).step_by(10) {
             let memory = SharedMemory::default();
@@ -155,7 +160,7 @@ async fn a_commit_waits_for_the_store_and_fails_after_the_outage() {
     let memory = SharedMemory::default();
     let process = Process::on(&memory);
     let lease = process.take().await;
-    process.cut_off(true);
+    process.cut_off();
     let started = Instant::now();
     let commit = || lease.commit(|record| record.stage = Stage::Finalizing);
     assert_eq!(reason(commit().await), Some(Reason::StoreUnavailable));
@@ -164,9 +169,10 @@ async fn a_commit_waits_for_the_store_and_fails_after_the_outage() {
 
     let mend = async {
         sleep(OUTAGE / 2).await;
-        process.cut_off(false);
+        process.reconnect();
     };
-    tokio::join!(commit(), mend).0.unwrap();
+    let (committed, ()) = tokio::join!(commit(), mend);
+    committed.unwrap();
     assert_eq!(stored(&memory).await.unwrap().stage, Stage::Finalizing);
 }
 
@@ -174,7 +180,7 @@ async fn a_commit_waits_for_the_store_and_fails_after_the_outage() {
 async fn a_shutdown_ends_the_wait_for_the_store() {
     let process = Process::on(&SharedMemory::default());
     let lease = process.take().await;
-    process.cut_off(true);
+    process.cut_off();
     process.terms.stopping.cancel();
     assert_eq!(reason(lease.commit(|_| ()).await), Some(Reason::NotReady));
 }
@@ -182,7 +188,7 @@ async fn a_shutdown_ends_the_wait_for_the_store() {
 #[tokio::test(start_paused = true)]
 async fn with_no_key_nothing_waits_for_the_store() {
     let process = Process::on(&SharedMemory::default());
-    process.cut_off(true);
+    process.cut_off();
     let lease = Lease::without_key(process.terms, NAME.into(), DeliveryRecord::default());
     let started = Instant::now();
     lease
@@ -198,7 +204,7 @@ async fn with_no_key_nothing_waits_for_the_store() {
 async fn the_fence_closes_before_a_successor_can_take_over_and_for_events_that_are_not_stored() {
     let process = Process::on(&SharedMemory::default());
     let lease = process.take().await;
-    process.cut_off(true);
+    process.cut_off();
     let passes = |position| lease.pass(position).now_or_never().is_some();
     assert!(passes(Position::default()));
     assert!(!passes(lease.journal().note(&"a".into(), Event::Spoiled)));
@@ -242,6 +248,7 @@ async fn a_segment_that_a_data_loss_has_left_is_replaced_by_the_holder() {
 #[tokio::test(start_paused = true)]
 async fn a_released_record_that_is_finalizing_is_in_doubt_from_its_last_renewal() {
     let memory = SharedMemory::default();
+    // This record has the fields that commit 0568edd wrote, which do not include `last_call`.
     let as_0568edd_wrote_it = format!(
         r#"{{"format":1,"account":"default","teams":["t"],"client":"local","has_key":true,"fingerprint":"","attempt":1,
         "is_running":true,"successor":null,"used":{},"journal":7,"stage":"finalizing","package":"p",

@@ -1,8 +1,9 @@
-//! The table of all cases.
+//! Checks every decision of the state machine against a table of all cases.
 
 use super::*;
 
-/// Each case must match exactly one row. A cell lists the values that it matches, and `*` matches all.
+/// Lists the expected action for every case. Each case must match exactly one row. A cell lists the
+/// values that it matches, and `*` matches all values.
 const TABLE: &str = "
     purpose        stage                           owner     finalize call     package at MASV                            action
     Continue       New,Creating                    *         *                 *                                          Begin
@@ -61,7 +62,7 @@ fn all_situations() -> Vec<Situation> {
     let mut situations = Vec::new();
     for purpose in purposes {
         for stage in stages {
-            for owner in [Owner::Delivery, Owner::Client] {
+            for owner in [PackageOwner::Delivery, PackageOwner::Client] {
                 for finalize in [
                     FinalizeCall::NotSent,
                     FinalizeCall::MayArrive,
@@ -86,9 +87,10 @@ fn name(variant: impl std::fmt::Debug) -> String {
     text.split('(').next().unwrap().to_owned()
 }
 
+/// Returns the action of each row that matches `case`.
 fn actions_in_table(case: &[String]) -> Vec<&'static str> {
     let matches =
-        |cell: &str, value: &String| cell == "*" || cell.split(',').any(|own| own == value);
+        |cell: &str, value: &String| cell == "*" || cell.split(',').any(|listed| listed == value);
     let mut actions = Vec::new();
     for row in TABLE.trim().lines().skip(1) {
         let cells: Vec<&str> = row.split_whitespace().collect();
