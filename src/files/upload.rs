@@ -1,7 +1,9 @@
-//! `PUT /files/…`: one file or a tar, into a new package, a portal or an open package.
+//! Handles `PUT /files/…`, which uploads one file or a tar to a new package, a portal or an open
+//! package.
 //!
-//! Its three folders import in one direction. `delivery` decides what happens to the package, `parts` puts the files
-//! into it, and `body` reads them from the client.
+//! The three main submodules depend on each other in one direction only. `delivery` decides what
+//! happens to the package, `parts` puts the files into the package, and `body` reads the files from
+//! the client.
 
 mod body;
 mod delivery;
@@ -28,6 +30,7 @@ pub use delivery::{NOT_DELIVERED_YET, sweep_regularly};
 use destination::Destination;
 use request::UploadRequest;
 
+/// Uploads the body as a new package of a team.
 pub async fn to_team(
     context: Context,
     target: Target,
@@ -37,6 +40,7 @@ pub async fn to_team(
     answer(context, target, destination, request).await
 }
 
+/// Uploads the body as a new package on a portal.
 pub async fn to_portal(
     context: Context,
     target: Target,
@@ -46,6 +50,7 @@ pub async fn to_portal(
     answer(context, target, destination, request).await
 }
 
+/// Adds the body to a package that is already open.
 pub async fn to_package(
     context: Context,
     target: Target,
@@ -55,6 +60,7 @@ pub async fn to_package(
     answer(context, target, destination, request).await
 }
 
+/// Runs the upload in a separate task, and responds with its receipt.
 async fn answer(
     mut context: Context,
     target: Target,
@@ -69,21 +75,21 @@ async fn answer(
     let request = UploadRequest::new(&target, &head, destination, body.length())?;
     body.digests = Digests::of(&head.headers)?;
     let (presence, _handler) = Presence::of(LogEntry::of(&head.extensions)?.peer.clone());
-    // A task of its own, so that it finishes or cleans up even if the client hangs up and this handler is dropped.
-    let task = context
-        .files
-        .uploads
-        .clone()
-        .spawn(async move { upload(&context, &request, body, presence).await });
+    // The upload runs in a separate task, so that it finishes or cleans up even if the client hangs
+    // up and this handler is dropped.
+    let uploads = context.files.uploads.clone();
+    let task = uploads.spawn(async move { upload(&context, &request, body, presence).await });
     let receipt = task
         .await
         .map_err(|_| Reason::Internal.because("The upload ended unexpectedly. Report this."))??;
-    let replayed = receipt
+    let replayed_header = receipt
         .is_replayed
         .then_some([("idempotent-replayed", "true")]);
-    Ok((StatusCode::CREATED, replayed, JsonLine(receipt)).into_response())
+    Ok((StatusCode::CREATED, replayed_header, JsonLine(receipt)).into_response())
 }
 
+/// Checks the client's rights, waits for the scheduler to admit the transfer, and delivers the
+/// body.
 async fn upload(
     context: &Context,
     request: &UploadRequest,
@@ -104,5 +110,6 @@ async fn upload(
         )
         .await
         .inspect_err(note_failure)?;
-    delivery::deliver(Intake::new(context, request, body, slot, presence).await?).await
+    let intake = Intake::new(context, request, body, slot, presence).await?;
+    delivery::deliver(intake).await
 }

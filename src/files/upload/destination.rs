@@ -1,4 +1,4 @@
-//! Where an upload goes, as its path, query and headers say.
+//! Reads where an upload goes from its path, query and headers.
 
 use std::num::NonZeroU32;
 use std::time::{Duration, SystemTime};
@@ -11,25 +11,31 @@ use crate::files::path::{quoted, split};
 use crate::files::target::Target;
 use crate::masv::{LINK_PASSWORD, NewPackage, UploadCalls};
 
+/// Limits how far in the future a package may expire.
 const MAX_LIFETIME: Duration = Duration::from_secs(100 * 365 * 86_400);
 
-/// Has no `Debug`: it holds a password or an access code.
+/// Says where an upload goes. The type has no `Debug`, because it holds a password or an access
+/// code.
 pub enum Destination {
+    /// The upload creates a package in a team. With no `team`, it uses the default or only team.
     Team {
         team: Option<String>,
         label: Label,
         sharing: Sharing,
     },
+    /// The upload creates a package on a portal.
     Portal {
         subdomain: String,
         label: Label,
         sender: String,
+        /// Holds the client's `X-` headers, which may include the portal's access code.
         headers: HeaderMap,
     },
+    /// The upload adds files to the open package with this id.
     Package(String),
 }
 
-/// Who gets a team's package, and on which terms.
+/// Says who gets a team's package, and on which terms.
 pub struct Sharing {
     pub recipients: Vec<String>,
     pub password: Option<String>,
@@ -37,20 +43,22 @@ pub struct Sharing {
     pub downloads: Option<NonZeroU32>,
 }
 
+/// Says when a package expires.
 #[derive(Clone, Copy)]
 pub enum Expiry {
-    /// From the delivery, however long the upload takes.
+    /// The package expires this long after it is delivered, however long the upload takes.
     After(Duration),
     At(SystemTime),
 }
 
-/// What the recipient of a new package is told about it.
+/// Holds the name and the message that the recipient of a new package sees.
 pub struct Label {
     name: Option<String>,
     message: String,
 }
 
 impl Destination {
+    /// Reads the destination of an upload to `/files/new`.
     pub fn team(target: &Target, headers: &HeaderMap) -> Result<Self, Failure> {
         target.allow_only(&[
             "to",
@@ -69,22 +77,15 @@ impl Destination {
                 recipients.push(address);
             }
         }
-        let password = match headers
-            .get(LINK_PASSWORD)
-            .map(|value| str::from_utf8(value.as_bytes()))
-        {
+        let password = link_password(headers)?;
+        let expiry = match value_even_if_empty(target, "expires")? {
+            Some(text) => Some(Expiry::parse(text)?),
             None => None,
-            Some(Ok(password)) if !password.is_empty() => Some(password.to_owned()),
-            Some(_) => {
-                return Err(invalid(
-                    "X-Link-Password is empty or is not UTF-8. Correct it, or leave it out.",
-                ));
-            }
         };
-        let expiry = given(target, "expires")?.map(Expiry::parse).transpose()?;
-        let downloads = given(target, "downloads")?.map(str::parse).transpose();
-        let downloads = downloads
-            .map_err(|_| invalid("downloads must be a whole number from 1, as in downloads=3."))?;
+        let downloads = match value_even_if_empty(target, "downloads")? {
+            Some(text) => Some(parse_download_limit(text)?),
+            None => None,
+        };
         let team = target.value("team")?.map(str::to_owned);
         let sharing = Sharing {
             recipients,
@@ -99,13 +100,15 @@ impl Destination {
         })
     }
 
+    /// Reads the destination of an upload to a portal.
     pub fn portal(target: &Target, headers: &HeaderMap) -> Result<Self, Failure> {
         target.allow_only(&["from", "name", "message", "unpack", "manifest"])?;
         refuse_password(headers)?;
         let sender = target
             .value("from")?
             .ok_or_else(|| invalid("A portal needs a sender. Add ?from=YOUR_EMAIL."))?;
-        // The header of an access code is not documented, so all custom ones pass, as on a call of the client's own.
+        // MASV does not document which header carries an access code. All `X-` headers are
+        // therefore passed on, as they are when the client calls MASV's API through the proxy.
         let custom = headers
             .iter()
             .filter(|(name, _)| name.as_str().starts_with("x-"));
@@ -119,6 +122,7 @@ impl Destination {
         })
     }
 
+    /// Reads the destination of an upload to an open package.
     pub fn package(target: &Target, headers: &HeaderMap) -> Result<Self, Failure> {
         target.allow_only(&["unpack", "manifest"])?;
         refuse_password(headers)?;
@@ -138,6 +142,7 @@ impl Destination {
         }
     }
 
+    /// Returns who gets the package, or `None` if the destination is not a team.
     pub fn sharing(&self) -> Option<&Sharing> {
         if let Self::Team { sharing, .. } = self {
             Some(sharing)
@@ -157,7 +162,10 @@ impl Sharing {
         }
     }
 
-    /// Only a link is documented to take a password, so each recipient then gets a link of their own.
+    /// Returns the recipients whom the proxy invites after the package is finalized.
+    ///
+    /// MASV documents a password only for links. With a password, each recipient therefore gets a
+    /// separate link.
     pub fn invited(&self) -> &[String] {
         if self.password.is_some() {
             &self.recipients
@@ -168,30 +176,40 @@ impl Sharing {
 }
 
 impl Expiry {
+    /// Parses a duration, a date or a timestamp that is less than 100 years in the future.
     fn parse(text: &str) -> Result<Self, Failure> {
-        // A query turns the plus of a time zone into a space. A date alone lasts to its end.
+        let invalid_expiry = |fault: &str| {
+            let remedy = "Write it like 7d, 36h, 2031-12-31 or 2031-12-31T18:00:00Z";
+            invalid(format!(
+                "expires holds {}, which {fault}. {remedy}.",
+                quoted(text)
+            ))
+        };
+        // Decoding a query turns the plus of a time zone into a space. A date with no time means
+        // the end of that day.
         let time = dates::parse(&text.replace(' ', "+"))
             .or_else(|| dates::parse(&format!("{text}T23:59:59Z")));
-        let expiry = time
-            .map(Self::At)
-            .or_else(|| humantime::parse_duration(text).ok().map(Self::After));
-        let lifetime = expiry.map(|expiry| match expiry {
+        let expiry = if let Some(time) = time {
+            Self::At(time)
+        } else if let Ok(lifetime) = humantime::parse_duration(text) {
+            Self::After(lifetime)
+        } else {
+            return Err(invalid_expiry("is neither a duration nor a date"));
+        };
+        let lifetime = match expiry {
             Self::After(lifetime) => lifetime,
             Self::At(time) => time.duration_since(SystemTime::now()).unwrap_or_default(),
-        });
-        let fault = match (expiry, lifetime) {
-            (_, Some(Duration::ZERO)) => "is not in the future",
-            (Some(expiry), Some(lifetime)) if lifetime < MAX_LIFETIME => return Ok(expiry),
-            (Some(_), _) => "is over 100 years away",
-            (None, _) => "is neither a duration nor a date",
         };
-        let remedy = "Write it like 7d, 36h, 2031-12-31 or 2031-12-31T18:00:00Z";
-        Err(invalid(format!(
-            "expires holds {}, which {fault}. {remedy}.",
-            quoted(text)
-        )))
+        if lifetime.is_zero() {
+            return Err(invalid_expiry("is not in the future"));
+        }
+        if lifetime >= MAX_LIFETIME {
+            return Err(invalid_expiry("is over 100 years away"));
+        }
+        Ok(expiry)
     }
 
+    /// Returns when the package expires if it is delivered now.
     pub fn time(self) -> SystemTime {
         match self {
             Self::After(lifetime) => SystemTime::now() + lifetime,
@@ -200,9 +218,33 @@ impl Expiry {
     }
 }
 
-/// An empty value stays one, since an unset variable in a script must not lift a limit.
-fn given<'a>(target: &'a Target, name: &'static str) -> Result<Option<&'a str>, Failure> {
+/// Returns the value of a query parameter. Unlike `Target::value`, it also returns an empty value.
+///
+/// The caller then refuses the empty value. Otherwise an unset variable in a script would silently
+/// remove a limit.
+fn value_even_if_empty<'a>(
+    target: &'a Target,
+    name: &'static str,
+) -> Result<Option<&'a str>, Failure> {
     Ok(target.value(name)?.or(target.values(name).next()))
+}
+
+fn parse_download_limit(text: &str) -> Result<NonZeroU32, Failure> {
+    text.parse()
+        .map_err(|_| invalid("downloads must be a whole number from 1, as in downloads=3."))
+}
+
+/// Returns the password in `X-Link-Password`, or `None` if the header is absent.
+fn link_password(headers: &HeaderMap) -> Result<Option<String>, Failure> {
+    let Some(value) = headers.get(LINK_PASSWORD) else {
+        return Ok(None);
+    };
+    match str::from_utf8(value.as_bytes()) {
+        Ok(password) if !password.is_empty() => Ok(Some(password.to_owned())),
+        _ => Err(invalid(
+            "X-Link-Password is empty or is not UTF-8. Correct it, or leave it out.",
+        )),
+    }
 }
 
 impl Label {
@@ -214,13 +256,15 @@ impl Label {
         })
     }
 
-    /// With no name of its own, the package is named after what is uploaded.
+    /// Returns the fields for creating the package. If the client gave no name, the package is
+    /// named after the last segment of `path`.
     pub fn fields(&self, path: &str) -> NewPackage {
-        let name = self.name.as_deref().unwrap_or(if path.is_empty() {
-            "Files"
-        } else {
-            split(path).1
-        });
+        let (_folder, last_segment) = split(path);
+        let name = match &self.name {
+            Some(name) => name,
+            None if path.is_empty() => "Files",
+            None => last_segment,
+        };
         NewPackage {
             name: name.to_owned(),
             description: self.message.clone(),
@@ -229,8 +273,9 @@ impl Label {
     }
 }
 
+/// Returns the email address in `text`. `field` names the query parameter for the error message.
 fn email(field: &str, text: &str) -> Result<String, Failure> {
-    // A query turns the plus of `me+tag@example.com` into a space.
+    // Decoding a query turns the plus of `me+tag@example.com` into a space.
     let address = text.trim().replace(' ', "+");
     match address.split('@').collect::<Vec<_>>()[..] {
         [user, host] if !user.is_empty() && !host.is_empty() && !host.contains('+') => Ok(address),
@@ -241,14 +286,15 @@ fn email(field: &str, text: &str) -> Result<String, Failure> {
     }
 }
 
-/// Ignoring it would let the sender believe that the files are protected.
+/// Fails if the request has a link password. Ignoring the password would let the sender believe
+/// that the files are protected.
 fn refuse_password(headers: &HeaderMap) -> Result<(), Failure> {
-    match headers.contains_key(LINK_PASSWORD) {
-        true => Err(invalid(
+    if headers.contains_key(LINK_PASSWORD) {
+        return Err(invalid(
             "Only an upload to /files/new can have a password. Leave out X-Link-Password.",
-        )),
-        false => Ok(()),
+        ));
     }
+    Ok(())
 }
 
 fn invalid(detail: impl Into<String>) -> Failure {

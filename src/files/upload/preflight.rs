@@ -1,4 +1,4 @@
-//! Refusing an upload before it starts, if one of its later calls would be refused.
+//! Refuses an upload before it starts, if one of its later calls would be refused.
 //!
 //! Otherwise the refusal could come after hours, or leave a package that the client may not delete.
 
@@ -8,8 +8,10 @@ use crate::failure::Failure;
 use crate::files::api::ClientApi;
 use crate::masv::{Owner, Role};
 
+/// Fails unless the client may make every call that an upload to `destination` needs.
 pub async fn check(api: &ClientApi, destination: &Destination) -> Result<(), Failure> {
-    // No pattern can name an id that MASV has yet to give.
+    // The calls are checked without a package id. A new package has no id yet, so no pattern in the
+    // client's rules can name it.
     let calls = destination.calls().in_package(None);
     let roles = calls.iter().map(|call| api.role_for(call));
     let roles = roles.collect::<Result<Vec<_>, _>>()?;
@@ -19,7 +21,8 @@ pub async fn check(api: &ClientApi, destination: &Destination) -> Result<(), Fai
     }
 }
 
-/// It also gets the package's token, which shows whether the package exists.
+/// Checks that the client may add files to the package `id`, and obtains the package's token, which
+/// shows that the package exists.
 async fn check_open_package(api: &ClientApi, id: &str, roles: Vec<Role>) -> Result<(), Failure> {
     let caller = api.caller();
     let package = id.into();
@@ -31,5 +34,6 @@ async fn check_open_package(api: &ClientApi, id: &str, roles: Vec<Role>) -> Resu
         only_link,
         ..Need::upload(id, &caller.client.name)
     };
-    caller.broker.attempt(need).await.map(drop)
+    caller.broker.attempt(need).await?;
+    Ok(())
 }

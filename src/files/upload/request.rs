@@ -1,4 +1,4 @@
-//! What an upload's path, query and headers ask for.
+//! Reads and validates what an upload's path, query and headers ask for.
 
 use std::time::SystemTime;
 
@@ -16,19 +16,34 @@ use crate::store::hash;
 
 const MAX_KEY_BYTES: usize = 255;
 
+/// Lists the text that appears in a path when the client has started its query with `&`.
+const MISPLACED_QUERY_FIELDS: [&str; 9] = [
+    "&to=",
+    "&from=",
+    "&name=",
+    "&message=",
+    "&team=",
+    "&expires=",
+    "&downloads=",
+    "&unpack",
+    "&manifest",
+];
+
+/// Holds everything that an upload asks for, apart from its body.
 pub struct UploadRequest {
     pub destination: Destination,
-    /// The file, or for a tar the folder that its files go under.
+    /// Names the file, or for a tar the folder that its files go under.
     pub path: String,
-    /// The path as it was given, if it had to be repaired.
+    /// Holds the path as the client gave it, if the path had to be repaired.
     pub renamed_from: Option<String>,
     pub is_tar: bool,
     pub wants_manifest: bool,
-    /// Of a single file.
+    /// Holds the time from `Last-Modified`, which applies only to a single file.
     pub modified: Option<SystemTime>,
-    /// A hash of the `Idempotency-Key`.
+    /// Holds a hash of the `Idempotency-Key`.
     pub key: Option<String>,
-    /// A hash of all that a repeat must have in common with this request, except the body.
+    /// Holds a hash of everything except the body that a later request with the same key must have
+    /// in common with this request.
     pub fingerprint: String,
 }
 
@@ -48,34 +63,20 @@ impl UploadRequest {
         })?;
         if !is_tar && (path.is_empty() || target.path.ends_with('/')) {
             return Err(Reason::InvalidPath.because(
-                "The path names no file. End it with the file's name, which curl does not add to a URL that has a \
-                 query. If the body is a tar, add ?unpack.",
+                "The path names no file. End it with the file's name, which curl does not add to \
+                 a URL that has a query. If the body is a tar, add ?unpack.",
             ));
         }
-        // Otherwise the file would get an odd name, and go to nobody.
-        let fields = [
-            "&to=",
-            "&from=",
-            "&name=",
-            "&message=",
-            "&team=",
-            "&expires=",
-            "&downloads=",
-            "&unpack",
-            "&manifest",
-        ];
-        if fields.iter().any(|field| head.uri.path().contains(field)) {
-            return Err(Reason::InvalidQuery
-                .because("The query starts with & and must start with ?. If & is part of the name, write it as %26."));
-        }
+        refuse_misplaced_query(head.uri.path())?;
         check_plain_body(&head.headers, length)?;
 
-        let key = key(&head.headers)?;
+        let key = idempotency_key(&head.headers)?;
         let mut query = target.query.clone();
         query.sort();
+        // The segment after `/files/` tells which kind of destination the upload has.
         let route = head.uri.path().split('/').nth(2);
         let password = head.headers.get(LINK_PASSWORD);
-        let same = json!([
+        let fingerprinted = json!([
             key,
             route,
             target.id,
@@ -83,21 +84,37 @@ impl UploadRequest {
             query,
             password.map(|value| value.as_bytes())
         ]);
+        let given_path = path::normalize(&target.path);
         Ok(Self {
             destination,
-            renamed_from: Some(path::normalize(&target.path)).filter(|given| *given != path),
+            renamed_from: (given_path != path).then_some(given_path),
             path,
             is_tar,
             wants_manifest: target.switch("manifest")?,
             modified: last_modified(&head.headers)?,
             key: key.map(hash),
-            fingerprint: hash(same.to_string().as_bytes()),
+            fingerprint: hash(fingerprinted.to_string().as_bytes()),
         })
     }
 }
 
-/// Without its quotes, if it has any.
-fn key(headers: &HeaderMap) -> Result<Option<&[u8]>, Failure> {
+/// Fails if the query starts with `&` and has thus become part of the path. Otherwise the file
+/// would get an odd name, and go to nobody.
+fn refuse_misplaced_query(raw_path: &str) -> Result<(), Failure> {
+    if MISPLACED_QUERY_FIELDS
+        .iter()
+        .any(|field| raw_path.contains(field))
+    {
+        return Err(Reason::InvalidQuery.because(
+            "The query starts with & and must start with ?. If & is part of the name, write it as \
+             %26.",
+        ));
+    }
+    Ok(())
+}
+
+/// Returns the `Idempotency-Key` without any quotes around it, or `None` if the header is absent.
+fn idempotency_key(headers: &HeaderMap) -> Result<Option<&[u8]>, Failure> {
     let mut values = headers
         .get_all("idempotency-key")
         .iter()
@@ -109,55 +126,60 @@ fn key(headers: &HeaderMap) -> Result<Option<&[u8]>, Failure> {
         .strip_prefix(b"\"")
         .and_then(|rest| rest.strip_suffix(b"\""))
         .unwrap_or(value);
-    let fault = match key.len() {
-        _ if values.next().is_some() => "is given twice",
-        0 => "is empty",
-        1..=MAX_KEY_BYTES => return Ok(Some(key)),
-        _ => "is too long",
+    let fault = if values.next().is_some() {
+        "is given twice"
+    } else if key.is_empty() {
+        "is empty"
+    } else if key.len() > MAX_KEY_BYTES {
+        "is too long"
+    } else {
+        return Ok(Some(key));
     };
     Err(Reason::InvalidHeader.because(format!(
         "Idempotency-Key {fault}. Give one key of 1 to 255 bytes that names this delivery."
     )))
 }
 
+/// Returns the time in `Last-Modified`, or `None` if the header is absent.
 fn last_modified(headers: &HeaderMap) -> Result<Option<SystemTime>, Failure> {
-    let Some(text) = headers
-        .get(LAST_MODIFIED)
-        .map(|value| value.to_str().unwrap_or_default())
-    else {
+    let Some(value) = headers.get(LAST_MODIFIED) else {
         return Ok(None);
     };
+    let text = value.to_str().unwrap_or_default();
     let time = httpdate::parse_http_date(text)
         .ok()
         .or_else(|| dates::parse(text))
         .or_else(|| dates::parse_mail(text));
-    time.map(Some).ok_or_else(|| {
-        Reason::InvalidHeader.because(
-            "Last-Modified is not a date. Write it like Sun, 09 Sep 2001 01:46:40 GMT, or like 2001-09-09T01:46:40Z.",
-        )
-    })
+    match time {
+        Some(time) => Ok(Some(time)),
+        None => Err(Reason::InvalidHeader.because(
+            "Last-Modified is not a date. Write it like Sun, 09 Sep 2001 01:46:40 GMT, or like \
+             2001-09-09T01:46:40Z.",
+        )),
+    }
 }
 
-/// Each of these bodies would be stored as a short or wrong file.
+/// Fails if the body is a partial range, is encoded, or is a form. Such a body would be stored as a
+/// short or wrong file.
 fn check_plain_body(headers: &HeaderMap, length: Option<u64>) -> Result<(), Failure> {
-    let whole = length
+    let whole_range = length
         .filter(|length| *length > 0)
         .map(|length| format!("bytes 0-{}/{length}", length - 1));
-    let detail = if headers
+    let is_partial = headers
         .get(CONTENT_RANGE)
-        .is_some_and(|range| whole.is_none_or(|whole| *range != whole))
-    {
-        "An upload cannot be resumed from an offset or sent in pieces. Send the whole file, with no Content-Range. \
-         With an Idempotency-Key, the proxy skips what MASV already has."
-    } else if headers
+        .is_some_and(|range| whole_range.is_none_or(|whole_range| *range != whole_range));
+    let is_encoded = headers
         .get(CONTENT_ENCODING)
-        .is_some_and(|coding| coding != "identity")
-    {
-        "An upload is stored as it is sent, and is not decoded. Send it with no Content-Encoding."
-    } else if headers
+        .is_some_and(|coding| coding != "identity");
+    let is_form = headers
         .get(CONTENT_TYPE)
-        .is_some_and(|kind| kind.as_bytes().starts_with(b"multipart/form-data"))
-    {
+        .is_some_and(|kind| kind.as_bytes().starts_with(b"multipart/form-data"));
+    let detail = if is_partial {
+        "An upload cannot be resumed from an offset or sent in pieces. Send the whole file, with \
+         no Content-Range. With an Idempotency-Key, the proxy skips what MASV already has."
+    } else if is_encoded {
+        "An upload is stored as it is sent, and is not decoded. Send it with no Content-Encoding."
+    } else if is_form {
         "The body must be the file itself, and not a form. With curl, use -T in place of -F."
     } else {
         return Ok(());
