@@ -114,8 +114,8 @@ impl Successor {
 /// Returns the failure for a request that cannot start, because the store fails to read or write
 /// its record.
 pub fn store_unavailable(_: StoreError) -> Failure {
-    let detail = "An upload with an Idempotency-Key needs the proxy's store, which fails just now. Try \
-         again; the proxy's log names the cause.";
+    let detail = "An upload with an Idempotency-Key needs the proxy's store, which fails just \
+                  now. Try again; the proxy's log names the cause.";
     Reason::StoreUnavailable
         .because(detail)
         .retry_after(Duration::from_secs(5))
