@@ -1,10 +1,13 @@
-//! What MASV will not give again, kept in SQLite or Redis. There are two stores, one on top of the other.
+//! Keeps what MASV will not give again, such as write tokens and links, in SQLite or Redis.
 //!
-//! [`Store`] is strict. Each operation reaches the backend within a deadline, or fails with a [`StoreError`].
-//! Deliveries and usage counts use it, and [`Cell`] changes one of its entries by compare-and-swap.
+//! There are two stores, and the second is built on the first.
 //!
-//! [`StoreCache`] is a write-behind cache on top of it, for tokens and links. It goes on from memory while the backend
-//! fails, and writes its entries back after the backend has lost them.
+//! [`Store`] is strict: every operation reaches the backend within a deadline, or fails with a
+//! [`StoreError`]. Deliveries and usage counts use it. A [`Cell`] changes a single entry of that
+//! store by compare-and-swap.
+//!
+//! [`StoreCache`] is a write-behind cache for tokens and links. It serves entries from memory while
+//! the backend fails, and writes them back after the backend has lost them.
 
 mod backend;
 mod cache;
@@ -39,7 +42,8 @@ pub use setup::{check_state_directory, configured, state_directory};
 pub use sqlite::FILE_NAME as STATE_FILE;
 pub use strict::{Entry, Store};
 
-/// Hides what must not be readable in an entry's name, which is not encrypted.
+/// Returns the SHA-256 of `bytes` as text for an entry's name. Names are not encrypted, so anything
+/// confidential in a name must be hashed.
 pub fn hash(bytes: &[u8]) -> String {
     BASE64_URL_SAFE_NO_PAD.encode(digest(&SHA256, bytes))
 }

@@ -1,4 +1,7 @@
-//! What a place to keep entries must offer. A backend holds bytes, and knows nothing of their encryption.
+//! Defines the operations that the store needs from SQLite, Redis or memory.
+//!
+//! A backend holds bytes, and knows nothing about their encryption. An entry is called live until
+//! it expires.
 
 use std::time::{Duration, SystemTime};
 
@@ -7,22 +10,25 @@ use async_trait::async_trait;
 use super::data_loss::Loss;
 use super::error::{ErrorKind, StoreError};
 
-/// The life of an entry that is never to expire.
+/// Serves as the lifetime of an entry that should never expire.
 pub(super) const FOREVER: Duration = Duration::from_secs(100 * 365 * 86_400);
-/// One operation reads or writes at most this many entries, so that a slow backend can meet the deadline.
+/// Limits how many entries one operation reads or writes, so that a slow backend can meet the
+/// deadline.
 pub(super) const BATCH: usize = 500;
-/// The entry with which the proxy tests what the backend lets it do.
+/// Names the entry that the proxy writes to test what the backend permits.
 const PROBE: &str = "probe";
 
+/// Describes the write or the deletion of one entry.
 #[derive(Clone)]
 pub(super) struct Change {
     pub key: String,
-    /// `None` deletes the entry.
+    /// Holds the new bytes, or `None` to delete the entry.
     pub value: Option<Vec<u8>>,
     pub expires: SystemTime,
 }
 
 impl Change {
+    /// Returns a write of `value` that expires after `life`.
     pub fn set(key: &str, value: Vec<u8>, life: Duration) -> Self {
         Self {
             key: key.to_owned(),
@@ -37,83 +43,94 @@ impl Change {
     }
 }
 
+/// Holds an entry as the backend stores it, before decryption.
 #[derive(Clone)]
 pub(super) struct StoredBytes {
     pub value: Vec<u8>,
     pub expires: SystemTime,
 }
 
-/// A page can be empty although more follow, and a key can come twice.
+/// Holds one page of a listing of keys. A page can be empty although more pages follow, and a key
+/// can appear twice.
 pub struct KeyPage {
     pub keys: Vec<String>,
-    /// It is `None` on the last page.
+    /// Holds the cursor of the next page, or `None` on the last page.
     pub next: Option<String>,
 }
 
-/// A setting of the backend's own that puts the entries at risk.
+/// Names a setting of the backend that puts the entries at risk.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Risk {
     #[error(
-        "Redis has a memory limit and maxmemory-policy {0:?}, so it may evict the tokens of uploads under way. Set \
-         maxmemory-policy noeviction"
+        "Redis has a memory limit and maxmemory-policy {0:?}, so it may evict the tokens of \
+         uploads under way. Set maxmemory-policy noeviction"
     )]
     Eviction(String),
     #[error(
-        "Redis runs in cluster mode, and cluster mode is not supported. Use a single Redis, with Sentinel if it must \
-         fail over"
+        "Redis runs in cluster mode, and cluster mode is not supported. Use a single Redis, with \
+         Sentinel if it must fail over"
     )]
     Cluster,
 }
 
+/// Stores bytes under string keys, each with an expiry time.
 #[async_trait]
 pub(super) trait Backend: Send + Sync {
+    /// Returns where the data is kept, worded to follow "the store" in a message.
     fn describe(&self) -> String;
 
-    /// How long one operation of the store may take.
+    /// Returns how long one operation of the store may take.
     fn deadline(&self) -> Duration;
 
-    /// Whether replicas share it over a network. They come and go one by one, so they send heartbeats.
+    /// Returns whether replicas share this backend over a network. Replicas restart one by one, so
+    /// they send heartbeats to announce which encryption key they need.
     fn is_server(&self) -> bool {
         false
     }
 
-    /// How many entries it can delete within the deadline.
+    /// Returns how many entries the backend can delete within the deadline.
     fn deletions_per_batch(&self) -> usize {
         BATCH
     }
 
-    /// How many entries `replace_each` can change within the deadline. By default each takes a round trip.
+    /// Returns how many entries `replace_each` can change within the deadline. The default is
+    /// small, because by default every entry takes a round trip.
     fn swaps_per_batch(&self) -> usize {
         4
     }
 
-    /// Prepares for the first operation, or for the next one after `failure`.
+    /// Prepares the backend for its first operation, or for a new attempt after `failure`.
     async fn open(&self, failure: Option<ErrorKind>) -> Result<(), StoreError>;
 
-    /// Whether nothing at all has touched the data since this was last asked, which spares an idle process a read.
+    /// Returns whether the data is certainly unchanged since the last call of this method. An idle
+    /// process can then skip its check for a data loss.
     async fn is_untouched(&self) -> bool {
         false
     }
 
-    /// Returns a sign of lost data that the backend has seen since this was last asked.
+    /// Returns and clears any sign of lost data that the backend has seen.
     fn take_loss(&self) -> Option<Loss> {
         None
     }
 
+    /// Returns the live entry of each key, in the order of `keys`.
     async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<StoredBytes>>, StoreError>;
 
-    /// Returns some of the live keys that start with `prefix`. `cursor` is the `next` of the page before.
+    /// Returns some of the live keys that start with `prefix`. `cursor` is the `next` of the
+    /// previous page, or `None` for the first page.
     async fn key_page(&self, prefix: &str, cursor: Option<String>) -> Result<KeyPage, StoreError>;
 
+    /// Applies all changes unconditionally.
     async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError>;
 
-    /// Makes the changes whose key has no live entry, and returns how many that were.
+    /// Applies only the changes whose key has no live entry, and returns how many it applied.
     async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, StoreError>;
 
-    /// Makes the change only if the entry holds `expected`, and returns whether it did.
+    /// Applies the change only if the entry holds `expected`, and returns whether it did.
     async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, StoreError>;
 
-    /// Makes each change whose entry holds the bytes beside it, and returns which those were.
+    /// Does what `replace` does for each pair of expected bytes and change. Returns for each pair
+    /// whether the change was applied.
     async fn replace_each(&self, changes: Vec<(Vec<u8>, Change)>) -> Result<Vec<bool>, StoreError> {
         let mut outcomes = Vec::new();
         for (expected, change) in changes {
@@ -126,6 +143,7 @@ pub(super) trait Backend: Send + Sync {
         Ok(self.get_many(&[key]).await?.pop().flatten())
     }
 
+    /// Returns a setting of the backend that puts the entries at risk, if there is any.
     async fn risk(&self) -> Option<Risk> {
         None
     }

@@ -1,10 +1,15 @@
-//! The write-behind cache on top of the strict store, for tokens and links.
+//! Implements the write-behind cache on top of the strict store, for tokens and links.
 //!
-//! A change is staged in memory and written in a batch. While the store fails, changes stay staged and are served from
-//! there. The most recently used entries stay in memory too, and are written back if the store loses them.
+//! A change is first staged, which means that it waits in memory to be written in a batch. While
+//! the store fails, changes stay staged and reads are served from them. The most recently used
+//! entries stay in memory too, and are written back if the store loses them.
+//!
+//! Deleting an entry also writes a tombstone: a separate entry which records that the deletion was
+//! deliberate. Without it, a process that still holds the entry in memory would write it back. A
+//! tombstone counts only while its entry is absent.
 
 mod held;
-mod tombstone;
+
 mod write_back;
 
 use std::sync::Arc;
@@ -16,29 +21,42 @@ use tokio::time::{Instant, sleep, timeout};
 use super::data_loss::{Loss, WRITE_BACK_TIME};
 use super::envelope::{id_as_text, random_id};
 use super::error::StoreError;
-use super::rotation;
 use super::status::Access;
 use super::strict::{Entry, Store};
+use super::{hash, rotation};
 #[cfg(test)]
 pub(super) use held::MAX_STAGED;
-use held::{HeldEntries, Value, Version};
+use held::{HeldEntries, HeldValue, Version};
 
+/// Sets how often a read looks again for an entry that another process may be writing back.
 const WRITE_BACK_POLL: Duration = Duration::from_millis(100);
+/// Makes a tombstone outlast any entry that can be deleted.
+const TOMBSTONE_LIFE: Duration = Duration::from_secs(91 * 86_400);
 
+/// Returns the key of an entry's tombstone. The entry's key is hashed, so that nothing of the
+/// deleted entry stays in the store.
+fn tombstone_key(entry_key: &str) -> String {
+    format!("deleted|{}", hash(entry_key.as_bytes()))
+}
+
+/// Reads and writes entries of the [`Store`], and keeps working from memory while the store fails.
 pub struct StoreCache {
     store: Arc<Store>,
     held: Mutex<HeldEntries>,
-    /// It is held during a write, so that an older value never lands after a newer one.
+    /// Serializes writes, so that an older value never reaches the store after a newer value.
     writing: tokio::sync::Mutex<()>,
     process_id: String,
 }
 
+/// Reports the state of the store to the operator.
 pub struct Health {
-    /// Why the store is not working, with the setting to check. It holds no secret.
+    /// Says why the store is not working and which setting to check. The text holds no secret.
     pub problem: Option<String>,
-    /// How many changes are in memory only.
+    /// Counts the changes that exist only in memory.
     pub pending: usize,
+    /// Counts the store's errors since the process started.
     pub errors: u64,
+    /// Records when the store was last found emptied or rolled back.
     pub last_data_loss: Option<SystemTime>,
 }
 
@@ -56,34 +74,37 @@ impl StoreCache {
         &self.store
     }
 
-    /// Tells this process from the others on the store.
+    /// Returns a random id that distinguishes this process from others that share the store.
     pub(super) fn process_id(&self) -> &str {
         &self.process_id
     }
 
     /// Returns the current value, which another process may have written.
     ///
-    /// It fails only if neither the store nor this process knows the value.
+    /// The call fails only if the store is failing and this process does not hold the value either.
     pub async fn get(&self, key: &str) -> Result<Option<Arc<str>>, StoreError> {
-        Ok(self.look_up(key).await?.and_then(Value::into_text))
+        Ok(self.look_up(key).await?.and_then(HeldValue::into_text))
     }
 
-    /// Returns a value that never changes. The store is not asked if this process has used the value lately.
+    /// Returns the value of an entry that never changes. The store is not asked if this process has
+    /// used the entry recently.
     pub async fn get_constant(&self, key: &str) -> Result<Option<Arc<str>>, StoreError> {
-        let recent = self.held.lock().recent(key).and_then(Value::into_text);
+        let recent = self.held.lock().recent(key).and_then(HeldValue::into_text);
         match recent {
             Some(text) => Ok(Some(text)),
             None => self.get(key).await,
         }
     }
 
-    /// Whether the entry is absent because it was deleted on purpose.
+    /// Returns whether the entry is absent because it was deliberately deleted.
     pub async fn was_deleted(&self, key: &str) -> bool {
-        matches!(self.look_up(key).await, Ok(Some(Value::Deleted { .. })))
+        matches!(self.look_up(key).await, Ok(Some(HeldValue::Deleted { .. })))
     }
 
-    async fn look_up(&self, key: &str) -> Result<Option<Value>, StoreError> {
-        let give_up = Instant::now() + WRITE_BACK_TIME;
+    /// Looks for an entry among the staged changes, then in the store, and then among the recently
+    /// used entries. Returns `None` if there is neither an entry nor a tombstone.
+    async fn look_up(&self, key: &str) -> Result<Option<HeldValue>, StoreError> {
+        let deadline = Instant::now() + WRITE_BACK_TIME;
         loop {
             if let Some(staged) = self.held.lock().staged(key) {
                 return Ok(Some(staged));
@@ -96,52 +117,63 @@ impl StoreCache {
             if let Some(recent) = self.held.lock().recent(key) {
                 return Ok(Some(recent));
             }
+            // Memory cannot answer, so a failed read has to be reported.
             stored?;
-            // While the store takes no writes, the entry may be waiting in another process's memory.
+            // While the store refuses writes, the entry may be staged in another process, so it
+            // must not be reported as absent.
             self.store.status.check(Access::Write)?;
-            // Just after a data loss, another process may be about to write it back.
-            if !self.store.data_loss.is_recent() || Instant::now() >= give_up {
+            // Just after a data loss, another process may be about to write the entry back.
+            if !self.store.data_loss.is_recent() || Instant::now() >= deadline {
                 return Ok(None);
             }
             sleep(WRITE_BACK_POLL).await;
         }
     }
 
-    /// Remembers a value from the store and returns it, unless a loss has brought it back in place of a newer one.
-    fn accept_read(&self, key: &str, stored: Value, version: Version) -> Value {
+    /// Remembers and returns a value that a read, begun at `version`, found in the store.
+    ///
+    /// If a recent data loss has brought back an outdated value, this returns the newer value from
+    /// memory instead.
+    fn accept_read(&self, key: &str, stored: HeldValue, version: Version) -> HeldValue {
         let mut held = self.held.lock();
         if self.store.data_loss.is_recent()
-            && let (Some(Value::Present(own)), Value::Present(entry)) = (held.recent(key), &stored)
-            && own.is_newer_than(entry)
+            && let Some(HeldValue::Present(held_entry)) = held.recent(key)
+            && let HeldValue::Present(stored_entry) = &stored
+            && held_entry.is_newer_than(stored_entry)
         {
-            return Value::Present(own);
+            return HeldValue::Present(held_entry);
         }
         held.remember(key, &stored, version);
         stored
     }
 
-    async fn read(&self, key: &str) -> Result<Option<Value>, StoreError> {
-        let found = self.store.get_many(&[key, &tombstone::key_of(key)]).await?;
+    /// Reads an entry and its tombstone from the store in one operation.
+    async fn read(&self, key: &str) -> Result<Option<HeldValue>, StoreError> {
+        let found = self.store.get_many(&[key, &tombstone_key(key)]).await?;
         Ok(match &found[..] {
-            [Some(entry), _] => Some(Value::Present(entry.clone())),
-            [None, Some(tombstone)] => Some(Value::Deleted {
+            [Some(entry), _] => Some(HeldValue::Present(entry.clone())),
+            [None, Some(tombstone)] => Some(HeldValue::Deleted {
                 expires: tombstone.expires,
             }),
             _ => None,
         })
     }
 
-    /// Takes effect here at once, and in other processes after `flush`.
+    /// Stages a write. This process sees it at once, and other processes see it after `flush`.
     pub fn put(&self, key: String, text: &str, life: Duration) {
         self.held.lock().stage_if_new(key, Entry::new(text, life));
     }
 
+    /// Stages a deletion. This process sees it at once, and other processes see it after `flush`.
     pub fn delete(&self, key: String) {
-        let expires = SystemTime::now() + tombstone::LIFE;
-        self.held.lock().stage(key, Value::Deleted { expires });
+        let expires = SystemTime::now() + TOMBSTONE_LIFE;
+        self.held.lock().stage(key, HeldValue::Deleted { expires });
     }
 
-    /// Notes that an entry is in use, although its user has not read it here. It is then written back after a loss.
+    /// Marks an entry as recently used, so that it is written back after a data loss. An entry that
+    /// is not in memory is loaded in the background.
+    ///
+    /// This is for callers that keep a copy of the value, and so never read it from this cache.
     pub fn touch(self: &Arc<Self>, key: String) {
         if self.held.lock().recent(&key).is_none() {
             let cache = self.clone();
@@ -149,21 +181,27 @@ impl StoreCache {
         }
     }
 
-    /// Keeps a stored entry in memory for good, so that it is always written back after a loss.
+    /// Keeps a stored entry in memory permanently, so that it is always written back after a data
+    /// loss.
     ///
-    /// Such an entry lasts for years, so it is also encrypted now if it was written before the store had a key.
+    /// A pinned entry lasts for years. So if it was written before the store had a key, this also
+    /// encrypts it.
     pub async fn pin(&self, key: &str, entry: Entry) -> Result<(), StoreError> {
         rotation::encrypt_if_plain(&self.store, key).await?;
         self.held.lock().pin(key, entry);
         Ok(())
     }
 
-    /// While this holds, what is only nice to have should not be put, to leave room for the rest.
+    /// Returns whether many changes are waiting for the store. Callers should then skip optional
+    /// writes, to leave room for essential writes.
+    // RENAME has_backlog
     pub fn is_backed_up(&self) -> bool {
-        self.held.lock().is_backed_up()
+        self.held.lock().has_backlog()
     }
 
-    /// Returns once what was staged is written. It returns at once during an outage, which `maintain` ends.
+    /// Writes the staged changes, and returns once they are in the store.
+    ///
+    /// During an outage this returns at once, and `maintain` writes the changes later.
     pub async fn flush(&self) {
         let version = self.held.lock().version();
         let has_work =
@@ -171,15 +209,18 @@ impl StoreCache {
         if !has_work() {
             return;
         }
-        let turn = timeout(2 * self.store.backend.deadline(), self.writing.lock()).await;
-        // The write that this one has waited for may have taken these changes along.
-        if turn.is_ok() && has_work() {
-            // The store reports its own trouble, and the changes stay staged.
+        let max_wait = 2 * self.store.backend.deadline();
+        let writing = timeout(max_wait, self.writing.lock()).await;
+        // The previous holder of the lock may have written our changes too.
+        if writing.is_ok() && has_work() {
+            // The store logs a failure itself, and the changes then stay staged.
             let _ = self.write_staged().await;
         }
     }
 
-    /// Looks after the store, and writes what is staged or was lost. Call it every second or so.
+    /// Maintains the strict store, and writes what is staged or was lost.
+    ///
+    /// Call this about once a second.
     pub async fn maintain(&self) {
         self.store.maintain().await;
         if self.catch_up().await.is_err() {
@@ -192,41 +233,54 @@ impl StoreCache {
         }
     }
 
+    /// Writes the staged changes, and then repairs any data loss.
     async fn catch_up(&self) -> Result<(), StoreError> {
         self.store.status.check(Access::Write)?;
         {
             let _writing = self.writing.lock().await;
             self.write_staged().await?;
         }
-        if let dropped @ 1.. = self.held.lock().take_dropped() {
-            tracing::error!(
-                dropped,
-                "too many changes waited for the store. Of those beyond the limit, only the recently used are written"
-            );
-            self.store.data_loss.put_back(Loss::Possible);
-        }
+        self.report_dropped_changes();
         write_back::repair(self).await
     }
 
-    /// The caller must hold `writing`.
+    /// Logs how many changes did not fit among the staged changes, if any, and requests a
+    /// write-back. The write-back saves the dropped changes that are still among the recent
+    /// entries.
+    fn report_dropped_changes(&self) {
+        let mut held = self.held.lock();
+        let dropped = held.take_dropped();
+        if dropped > 0 {
+            tracing::error!(
+                dropped,
+                "too many changes waited for the store. Of those beyond the limit, only the \
+                 recently used are written"
+            );
+            self.store.data_loss.mark_unrepaired(Loss::Possible);
+        }
+    }
+
+    /// Writes all staged changes. The caller must hold the `writing` lock.
     async fn write_staged(&self) -> Result<(), StoreError> {
-        let staged = self.held.lock().all_staged();
+        let staged = self.held.lock().copy_staged();
         self.write(&staged.values).await?;
         self.held.lock().mark_written(&staged);
         Ok(())
     }
 
-    async fn write(&self, values: &[(String, Value)]) -> Result<(), StoreError> {
+    /// Writes values to the store. A deletion writes its tombstone first, and then removes the
+    /// entry.
+    async fn write(&self, values: &[(String, HeldValue)]) -> Result<(), StoreError> {
         let mut changes = Vec::new();
         for (key, value) in values {
             match value {
-                Value::Present(entry) => changes.push((key.clone(), Some(entry.clone()))),
-                Value::Deleted { expires } => {
+                HeldValue::Present(entry) => changes.push((key.clone(), Some(entry.clone()))),
+                HeldValue::Deleted { expires } => {
                     let tombstone = Entry {
                         text: self.process_id.as_str().into(),
                         expires: *expires,
                     };
-                    changes.push((tombstone::key_of(key), Some(tombstone)));
+                    changes.push((tombstone_key(key), Some(tombstone)));
                     changes.push((key.clone(), None));
                 }
             }
@@ -238,7 +292,7 @@ impl StoreCache {
         let status = &self.store.status;
         Health {
             problem: status.problem().map(|error| error.to_string()),
-            pending: self.held.lock().pending(),
+            pending: self.held.lock().staged_count(),
             errors: status.errors(),
             last_data_loss: self.store.data_loss.last_certain(),
         }

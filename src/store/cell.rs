@@ -1,4 +1,4 @@
-//! One entry of the strict store that several processes change.
+//! Lets several processes change one entry of the strict store safely, by compare-and-swap.
 
 use std::marker::PhantomData;
 use std::sync::Arc;
@@ -7,9 +7,10 @@ use std::time::Duration;
 use super::error::StoreError;
 use super::strict::{Entry, Store};
 
-/// A value that the store can hold as text.
+/// Converts a value to and from the text that the store holds.
 pub trait CellValue: Sized {
-    /// Returns `None` for text that is no such value. The cell then counts as empty.
+    /// Parses stored text. Returns `None` if the text is invalid, and the cell then counts as
+    /// empty.
     fn parse(text: &str) -> Option<Self>;
     fn to_text(&self) -> String;
 }
@@ -24,16 +25,18 @@ impl CellValue for String {
     }
 }
 
+/// Tells [`Cell::update`] what to do with the entry.
 pub enum Update<T> {
     Keep,
     Set(T),
     Delete,
 }
 
+/// Refers to one typed entry of the store, which is only changed by compare-and-swap.
 pub struct Cell<T> {
     store: Arc<Store>,
     key: String,
-    /// For how long the entry is kept after each write.
+    /// Sets how long the entry is kept after each write.
     life: Duration,
     value: PhantomData<fn() -> T>,
 }
@@ -48,10 +51,12 @@ impl<T: CellValue> Cell<T> {
         }
     }
 
-    /// Changes the value as `decide` says, and returns what `decide` returned beside the change.
+    /// Passes the current value to `decide`, and applies the [`Update`] that `decide` returns. The
+    /// second value that `decide` returns becomes the result.
     ///
-    /// If another process or a key rotation changes the entry first, `decide` runs again with the new one. So it must have no effect
-    /// that is wrong to repeat. After an error, the change may or may not have been made.
+    /// If another process or a key rotation changes the entry first, `decide` runs again with the
+    /// new value. So `decide` must be safe to repeat. After an error, the change may or may not
+    /// have been made.
     pub async fn update<R>(
         &self,
         mut decide: impl FnMut(Option<T>) -> (Update<T>, R),
@@ -70,7 +75,8 @@ impl<T: CellValue> Cell<T> {
         }
     }
 
-    /// Writes `value` if the cell is empty. Otherwise it changes nothing, and returns the value that is there.
+    /// Writes `value` and returns `None` if the cell is empty. Otherwise returns the existing
+    /// value, and changes nothing.
     pub async fn set_if_absent(&self, value: T) -> Result<Option<T>, StoreError>
     where
         T: Clone,

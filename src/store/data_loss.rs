@@ -1,7 +1,9 @@
-//! Noticing that the backend may have lost entries.
+//! Detects that the backend may have lost entries.
 //!
-//! The backend holds a random id under `generation`. If that goes or changes, the backend was emptied, even if another
-//! process has begun to fill it again. A backend that goes back to an older state keeps the id, and has its own signs.
+//! The backend holds a random id, called the generation, in the entry `generation`. If that id
+//! disappears or changes, the backend was emptied, even if another process has begun to fill it
+//! again. A backend that goes back to an older state keeps the id, so each backend reports its own
+//! signs of such a rollback.
 
 use std::time::{Duration, SystemTime};
 
@@ -9,35 +11,41 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 pub(super) const GENERATION: &str = "generation";
-/// An idle process notices a loss and writes back what it holds within this time.
+/// Bounds how long an idle process needs to notice a loss and write back what it holds.
 pub(super) const WRITE_BACK_TIME: Duration = Duration::from_secs(5);
 
-/// The variants are in the order of how much is lost.
+/// Says how much data was lost. The variants are ordered from the mildest loss to the worst.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Loss {
-    /// There is a new connection. A restart from a snapshot or a failover may have lost the last writes.
+    /// The last writes may be missing. For example, a new connection may follow a failover or a
+    /// restart from a snapshot.
     Possible,
-    /// An older copy of the data has taken its place.
+    /// An older copy has replaced the data.
     RolledBack,
+    /// All data is gone.
     Emptied,
 }
 
-/// The generation as one read has met it.
-pub(super) struct Generation {
-    /// What this process expected before the read.
+/// Pairs the generation that a read expected with the generation that it found.
+pub(super) struct GenerationReading {
+    /// Holds the generation that this process knew before the read began.
     pub expected: Option<Vec<u8>>,
     pub found: Option<Vec<u8>>,
 }
 
 #[derive(Default)]
 struct Observations {
+    /// Holds the generation that this process expects, or `None` before it has opened the store.
     generation: Option<Vec<u8>>,
-    /// The worst loss that no write-back has repaired yet.
+    /// Holds the worst loss that no write-back has repaired yet.
     unrepaired: Option<Loss>,
-    noticed: Option<Instant>,
+    /// Records when a loss of any kind was last noticed.
+    last_noticed: Option<Instant>,
+    /// Records when the backend was last found emptied or rolled back.
     last_certain: Option<SystemTime>,
 }
 
+/// Tracks the data losses that this process has noticed.
 #[derive(Default)]
 pub(super) struct DataLoss(Mutex<Observations>);
 
@@ -47,62 +55,70 @@ impl DataLoss {
         self.0.lock().generation.clone()
     }
 
-    /// Notes what a read has found, and the backend's own sign of a loss.
-    pub fn observe(&self, generation: &Generation, sign: Option<Loss>) {
-        let mut seen = self.0.lock();
+    /// Records any loss that a read reveals. `sign` is a loss that the backend itself has reported.
+    pub fn observe(&self, generation: &GenerationReading, sign: Option<Loss>) {
+        let mut observed = self.0.lock();
         // A process that has not opened the store yet holds nothing that the store could have lost.
-        if seen.generation.is_none() {
+        if observed.generation.is_none() {
             return;
         }
-        // If another generation was adopted during the read, its loss has been noticed already.
-        let is_current = seen.generation == generation.expected;
+        // If this process adopted another generation during the read, it has already noticed the
+        // loss that caused the change.
+        let is_current = observed.generation == generation.expected;
         let loss = if is_current && generation.found != generation.expected {
             Some(Loss::Emptied)
         } else {
             sign
         };
-        if sign.is_some() || loss > seen.unrepaired {
-            seen.unrepaired = seen.unrepaired.max(loss);
-            seen.noticed = Some(Instant::now());
-            if loss > Some(Loss::Possible) {
-                seen.last_certain = Some(SystemTime::now());
+        let is_worse_than_known = loss > observed.unrepaired;
+        if sign.is_some() || is_worse_than_known {
+            observed.unrepaired = observed.unrepaired.max(loss);
+            observed.last_noticed = Some(Instant::now());
+            if matches!(loss, Some(Loss::RolledBack | Loss::Emptied)) {
+                observed.last_certain = Some(SystemTime::now());
             }
         }
     }
 
-    /// Expects `new` from now on, unless the read that led to it is outdated.
-    pub fn adopt(&self, read: &Generation, new: Vec<u8>) {
-        let mut seen = self.0.lock();
-        if seen.generation == read.expected {
-            seen.generation = Some(new);
+    /// Makes `new` the expected generation, unless the expectation has changed since `read` began.
+    pub fn adopt(&self, read: &GenerationReading, new: Vec<u8>) {
+        let mut observed = self.0.lock();
+        if observed.generation == read.expected {
+            observed.generation = Some(new);
         }
     }
 
-    /// Gives up this process's claim to have been there first.
+    /// Forgets the expected generation, as if this process had never opened the store. The process
+    /// then cannot mistake another key's data for a loss of its own data, and overwrite that key's
+    /// marker.
     pub fn forget_generation(&self) {
         self.0.lock().generation = None;
     }
 
+    /// Returns the worst loss that no write-back has repaired yet.
     pub fn unrepaired(&self) -> Option<Loss> {
         self.0.lock().unrepaired
     }
 
+    /// Returns the loss to repair and clears it. If the repair fails, call `mark_unrepaired`.
     pub fn take_unrepaired(&self) -> Option<Loss> {
         self.0.lock().unrepaired.take()
     }
 
-    /// Returns a loss whose write-back has failed, so that it is tried again.
-    pub fn put_back(&self, loss: Loss) {
-        let mut seen = self.0.lock();
-        seen.unrepaired = seen.unrepaired.max(Some(loss));
+    /// Records that `loss` needs a write-back, for example because the last attempt failed.
+    pub fn mark_unrepaired(&self, loss: Loss) {
+        let mut observed = self.0.lock();
+        observed.unrepaired = observed.unrepaired.max(Some(loss));
     }
 
-    /// Whether other processes may still be writing back.
+    /// Returns whether a loss was noticed so recently that other processes may still be writing
+    /// back.
     pub fn is_recent(&self) -> bool {
-        let noticed = self.0.lock().noticed;
-        noticed.is_some_and(|noticed| noticed.elapsed() < WRITE_BACK_TIME)
+        let last_noticed = self.0.lock().last_noticed;
+        last_noticed.is_some_and(|last_noticed| last_noticed.elapsed() < WRITE_BACK_TIME)
     }
 
+    /// Returns when the backend was last found emptied or rolled back.
     pub fn last_certain(&self) -> Option<SystemTime> {
         self.0.lock().last_certain
     }

@@ -1,7 +1,11 @@
-//! The form of a stored value: a format version, then the text, plain or encrypted.
+//! Encodes and encrypts stored values.
 //!
-//! Version 1 is `01 00 text` or `01 01 nonce ciphertext tag`. The cipher is ChaCha20-Poly1305 under a
-//! key derived with HKDF-SHA256. It covers the entry's name, so a value cannot be moved to another.
+//! A value starts with its format version. Version 1 is `01 00 text` for plain text, or
+//! `01 01 nonce ciphertext tag` for encrypted text. The cipher is ChaCha20-Poly1305, with a key
+//! derived by HKDF-SHA256. The tag also covers the entry's name, so a value cannot be moved to
+//! another entry.
+//!
+//! A value that starts with `00` is an id: random bytes or a number, which need no encryption.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -11,26 +15,35 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use secrecy::{ExposeSecret, SecretString};
 
-/// In place of a version, this starts a value that holds nothing but an id or a number.
+/// Marks a value that holds only an id or a number. This byte stands in place of the version.
 const ID: u8 = 0;
 const VERSION: u8 = 1;
+/// Follows the version in a value that is not encrypted.
 const PLAIN: u8 = 0;
+/// Follows the version in an encrypted value.
 const ENCRYPTED: u8 = 1;
+/// Indexes the cipher for the current key, spelled exactly as it was configured.
+const CURRENT_CIPHER: usize = 0;
+/// Sets how many bytes of a key's hash make up its fingerprint.
+const FINGERPRINT_BYTES: usize = 8;
 
-/// Returns a value for an entry that is only ever compared, and so needs no encryption.
+/// Returns a new random id. An id is only ever compared, so it is stored without encryption.
 pub(super) fn random_id() -> Vec<u8> {
     [&[ID], &rand::random::<[u8; 16]>()[..]].concat()
 }
 
+/// Encodes a number as an id, so that it is stored without encryption.
 pub(super) fn number_as_id(number: u64) -> Vec<u8> {
     [&[ID], &number.to_be_bytes()[..]].concat()
 }
 
-/// Returns the text that stands for an id in the store's operations. No other text starts with a NUL.
+/// Returns the text that represents an id in the store's text-based operations. The text starts
+/// with a NUL, which no other stored text does.
 pub(super) fn id_as_text(id: &[u8]) -> String {
     format!("\0{}", BASE64_STANDARD.encode(id))
 }
 
+/// Reverses [`id_as_text`]. Returns `None` for ordinary text.
 pub(super) fn id_in_text(text: &str) -> Option<Vec<u8>> {
     let id = BASE64_STANDARD.decode(text.strip_prefix('\0')?).ok()?;
     is_id(&id).then_some(id)
@@ -40,6 +53,7 @@ pub(super) fn is_id(stored: &[u8]) -> bool {
     stored.first() == Some(&ID)
 }
 
+/// Says why a stored value cannot be decrypted.
 #[derive(Debug, PartialEq)]
 pub(super) enum Unreadable {
     UnknownFormat,
@@ -47,35 +61,53 @@ pub(super) enum Unreadable {
     WrongKey,
 }
 
+/// Holds a value's text, and records how the value was encrypted.
 pub(super) struct Decrypted {
     pub text: String,
-    /// Which of the envelope's ciphers fitted. `None` for plain text.
+    /// Indexes the envelope's cipher that decrypted the value, or is `None` for plain text.
     pub cipher: Option<usize>,
 }
 
+/// Says which of the two configured keys a cipher is derived from.
+#[derive(Clone, Copy, PartialEq)]
+enum KeyAge {
+    Current,
+    /// The store is being rotated away from this key.
+    Previous,
+}
+
+/// Encrypts and decrypts with one spelling of one key.
 struct Cipher {
     key: LessSafeKey,
-    is_previous: bool,
+    age: KeyAge,
 }
 
 impl Cipher {
-    /// One for the key as given, and one for each line ending that another replica may have on it.
-    fn spellings(key: &SecretString, is_previous: bool) -> impl Iterator<Item = Self> {
+    /// Returns a cipher for each spelling of the key, starting with the key exactly as given.
+    ///
+    /// Another replica may have the same key with a different line ending, so every line ending
+    /// gets a cipher.
+    fn for_each_spelling(key: &SecretString, age: KeyAge) -> Vec<Self> {
         let given = key.expose_secret();
-        let others = ["", "\n", "\r\n"].map(|end| format!("{}{end}", bare(key)));
-        let spellings = [given.to_owned()]
-            .into_iter()
-            .chain(others.into_iter().filter(move |other| other != given));
-        spellings.map(move |spelling| {
-            let material = extract(&spelling);
-            let key = material
-                .expand(&[b"version 1"], &CHACHA20_POLY1305)
-                .expect("a key is within HKDF's limit");
-            Self {
-                key: LessSafeKey::new(UnboundKey::from(key)),
-                is_previous,
+        let mut ciphers = vec![Self::new(given, age)];
+        for line_ending in ["", "\n", "\r\n"] {
+            let spelling = format!("{}{line_ending}", without_line_endings(key));
+            if spelling != given {
+                ciphers.push(Self::new(&spelling, age));
             }
-        })
+        }
+        ciphers
+    }
+
+    fn new(key: &str, age: KeyAge) -> Self {
+        let material = key_material(key);
+        let derived = material
+            .expand(&[b"version 1"], &CHACHA20_POLY1305)
+            .expect("a key is within HKDF's limit");
+        Self {
+            key: LessSafeKey::new(UnboundKey::from(derived)),
+            age,
+        }
     }
 
     fn encrypt(&self, name: &str, text: &str) -> Vec<u8> {
@@ -94,52 +126,51 @@ impl Cipher {
     fn decrypt(&self, name: &str, encrypted: &[u8]) -> Option<Vec<u8>> {
         let (nonce, ciphertext) = encrypted.split_first_chunk()?;
         let mut buffer = ciphertext.to_vec();
-        Some(
-            self.key
-                .open_in_place(
-                    Nonce::assume_unique_for_key(*nonce),
-                    Aad::from(name),
-                    &mut buffer,
-                )
-                .ok()?
-                .to_vec(),
-        )
+        let nonce = Nonce::assume_unique_for_key(*nonce);
+        let text = self
+            .key
+            .open_in_place(nonce, Aad::from(name), &mut buffer)
+            .ok()?;
+        Some(text.to_vec())
     }
 }
 
+/// Converts between an entry's text and its stored bytes, using the configured keys.
 pub(super) struct Envelope {
-    /// The current key as given comes first.
+    /// Holds the current key's ciphers, followed by the previous key's ciphers. The list is empty
+    /// if the store has no key.
     ciphers: Vec<Cipher>,
-    /// The one that `encrypt` uses.
+    /// Indexes the cipher that `encrypt` uses.
     active: AtomicUsize,
     accepts_plain: bool,
-    /// Fingerprints, which name a key without giving it away.
+    /// Identifies the current key by a fingerprint, which does not reveal the key.
     pub key_id: Option<String>,
+    /// Identifies the previous key in the same way.
     pub previous_key_id: Option<String>,
 }
 
 impl Envelope {
-    /// For a file of our own, which may hold plain entries from before a key was set.
+    /// Creates the envelope for a store that only this user can write to. Plain entries are
+    /// accepted, because they may date from before a key was set.
     pub fn private(key: Option<&SecretString>, previous: Option<&SecretString>) -> Self {
-        let current = key
-            .into_iter()
-            .flat_map(|key| Cipher::spellings(key, false));
+        let mut ciphers = Vec::new();
+        if let Some(key) = key {
+            ciphers.extend(Cipher::for_each_spelling(key, KeyAge::Current));
+        }
+        if let Some(previous) = previous {
+            ciphers.extend(Cipher::for_each_spelling(previous, KeyAge::Previous));
+        }
         Self {
-            ciphers: current
-                .chain(
-                    previous
-                        .into_iter()
-                        .flat_map(|key| Cipher::spellings(key, true)),
-                )
-                .collect(),
-            active: 0.into(),
+            ciphers,
+            active: CURRENT_CIPHER.into(),
             accepts_plain: true,
             key_id: key.map(fingerprint),
             previous_key_id: previous.map(fingerprint),
         }
     }
 
-    /// For a server that others can write to: a plain entry there is a forgery.
+    /// Creates the envelope for a server that others can write to. Plain entries are refused,
+    /// because they can only be forgeries.
     pub fn shared(key: &SecretString, previous: Option<&SecretString>) -> Self {
         Self {
             accepts_plain: false,
@@ -147,17 +178,22 @@ impl Envelope {
         }
     }
 
-    /// From now on, encrypts with the key that this value had, since every replica can read that one.
-    pub fn follow(&self, value: &Decrypted) {
-        self.active.store(value.cipher.unwrap_or(0), Relaxed);
+    /// Makes `encrypt` use the key that `marker` was encrypted with, because every replica can read
+    /// that key.
+    pub fn use_key_of(&self, marker: &Decrypted) {
+        self.active
+            .store(marker.cipher.unwrap_or(CURRENT_CIPHER), Relaxed);
     }
 
+    /// Returns the bytes to store for `text` under the entry `name`. Without a key, the text stays
+    /// plain.
     pub fn encrypt(&self, name: &str, text: &str) -> Vec<u8> {
         self.encrypt_with(self.active.load(Relaxed), name, text)
     }
 
+    /// Encrypts with the current key, even while the marker still uses the previous key.
     pub fn encrypt_with_current_key(&self, name: &str, text: &str) -> Vec<u8> {
-        self.encrypt_with(0, name, text)
+        self.encrypt_with(CURRENT_CIPHER, name, text)
     }
 
     fn encrypt_with(&self, cipher: usize, name: &str, text: &str) -> Vec<u8> {
@@ -167,56 +203,62 @@ impl Envelope {
         }
     }
 
+    /// Decodes the bytes stored under the entry `name`, trying every configured key.
     pub fn decrypt(&self, name: &str, stored: &[u8]) -> Result<Decrypted, Unreadable> {
-        let (text, cipher) = match stored {
-            [VERSION, PLAIN, text @ ..] if self.accepts_plain => (text.to_vec(), None),
-            [VERSION, ENCRYPTED, ..] if self.ciphers.is_empty() => return Err(Unreadable::NoKey),
-            [VERSION, ENCRYPTED, encrypted @ ..] => {
-                let attempt = |(index, cipher): (usize, &Cipher)| {
-                    Some((cipher.decrypt(name, encrypted)?, Some(index)))
-                };
-                self.ciphers
-                    .iter()
-                    .enumerate()
-                    .find_map(attempt)
-                    .ok_or(Unreadable::WrongKey)?
-            }
-            _ => return Err(Unreadable::UnknownFormat),
-        };
-        Ok(Decrypted {
-            text: String::from_utf8_lossy(&text).into_owned(),
-            cipher,
-        })
+        match stored {
+            [VERSION, PLAIN, text @ ..] if self.accepts_plain => Ok(Decrypted {
+                text: String::from_utf8_lossy(text).into_owned(),
+                cipher: None,
+            }),
+            [VERSION, ENCRYPTED, ..] if self.ciphers.is_empty() => Err(Unreadable::NoKey),
+            [VERSION, ENCRYPTED, encrypted @ ..] => self.try_each_cipher(name, encrypted),
+            _ => Err(Unreadable::UnknownFormat),
+        }
     }
 
+    fn try_each_cipher(&self, name: &str, encrypted: &[u8]) -> Result<Decrypted, Unreadable> {
+        for (index, cipher) in self.ciphers.iter().enumerate() {
+            if let Some(text) = cipher.decrypt(name, encrypted) {
+                return Ok(Decrypted {
+                    text: String::from_utf8_lossy(&text).into_owned(),
+                    cipher: Some(index),
+                });
+            }
+        }
+        Err(Unreadable::WrongKey)
+    }
+
+    /// Returns whether the value was encrypted with the previous key.
     pub fn had_previous_key(&self, value: &Decrypted) -> bool {
         value
             .cipher
-            .is_some_and(|index| self.ciphers[index].is_previous)
+            .is_some_and(|index| self.ciphers[index].age == KeyAge::Previous)
     }
 
-    /// Whether the value was plain although there is a key now.
-    pub fn lacked_key(&self, value: &Decrypted) -> bool {
+    /// Returns whether the value was stored as plain text although the store has a key.
+    pub fn needs_encryption(&self, value: &Decrypted) -> bool {
         value.cipher.is_none() && !self.ciphers.is_empty()
     }
 }
 
-fn bare(key: &SecretString) -> &str {
+fn without_line_endings(key: &SecretString) -> &str {
     key.expose_secret().trim_matches(['\r', '\n'])
 }
 
-fn extract(key: &str) -> Prk {
+/// Runs HKDF's extract step on a configured key.
+fn key_material(key: &str) -> Prk {
     Salt::new(HKDF_SHA256, b"masv-proxy store").extract(key.as_bytes())
 }
 
+/// Returns a short name in hex that identifies a key without revealing it.
 fn fingerprint(key: &SecretString) -> String {
     let mut bytes = [0; 32];
-    let material = extract(bare(key));
+    let material = key_material(without_line_endings(key));
     material
         .expand(&[b"fingerprint"], HKDF_SHA256)
         .and_then(|output| output.fill(&mut bytes))
         .expect("it is one block");
-    bytes[..8]
+    bytes[..FINGERPRINT_BYTES]
         .iter()
         .map(|byte| format!("{byte:02x}"))
         .collect()

@@ -1,6 +1,8 @@
-//! A lock among the processes on one store: a lease that its owner renews.
+//! Provides a lock among the processes that share a store.
 //!
-//! It is granted while the store fails, so it suits only work that is better done twice than not at all.
+//! The lock is a lease: an entry that names its owner, and that expires unless the owner renews it.
+//! While the store fails, every process is granted the lock. So it suits only work that is better
+//! done twice than not at all.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,74 +14,86 @@ use super::cell::{Cell, Update};
 use super::error::StoreError;
 use super::status::Access;
 
+/// Sets how many times the owner renews the lease within the lease's lifetime.
 const RENEWALS_PER_LIFE: u32 = 4;
 
-/// It is held until it is released. If it is dropped instead, it lapses.
+/// Holds the lock until [`Lock::release`] is called. If the value is dropped instead, renewal stops
+/// and the lease expires.
 pub struct Lock {
-    lease: Arc<Lease>,
+    lease: Arc<LockLease>,
     renewal: AbortOnDropHandle<()>,
 }
 
-struct Lease {
+struct LockLease {
     cache: Arc<StoreCache>,
-    /// It holds the id of the owning process.
+    /// Holds the id of the process that owns the lease.
     owner: Cell<String>,
 }
 
 impl Lock {
-    /// Returns `None` while another process holds the lock. If this process dies, others wait for `life` at most.
+    /// Takes the lock, or returns `None` if another process holds it.
+    ///
+    /// If this process dies, other processes wait for at most `life`.
     pub async fn try_take(cache: &Arc<StoreCache>, key: String, life: Duration) -> Option<Self> {
-        let lease = Arc::new(Lease {
+        let lease = Arc::new(LockLease {
             cache: cache.clone(),
             owner: Cell::new(cache.store(), key, life),
         });
-        if lease.take().await == Ok(false) {
+        // An error does not count as a refusal, so the work goes on while the store fails.
+        let is_held_elsewhere = lease.take_or_renew().await == Ok(false);
+        if is_held_elsewhere {
             return None;
         }
-        let renewed = lease.clone();
-        let renewal = tokio::spawn(async move {
-            loop {
-                tokio::time::sleep(life / RENEWALS_PER_LIFE).await;
-                // The store reports its own trouble, and the work goes on without the lock.
-                let _ = renewed.take().await;
-            }
-        });
+        let renewal = tokio::spawn(lease.clone().keep_renewing(life));
         Some(Self {
             lease,
             renewal: AbortOnDropHandle::new(renewal),
         })
     }
 
-    /// Writes what is staged first, so that the next holder sees it.
+    /// Releases the lock. The staged changes are written first, so that the next holder sees them.
     pub async fn release(self) {
         self.lease.cache.flush().await;
+        // Stop renewing first, or the renewal could take the lease again after its deletion.
         drop(self.renewal);
-        // A lock that cannot be deleted lapses.
-        let _ = self.lease.give_up().await;
+        // If the deletion fails, the lease expires by itself.
+        let _ = self.lease.release().await;
     }
 }
 
-impl Lease {
-    /// Takes or renews the lease, unless another process has it.
+impl LockLease {
+    /// Takes or renews the lease. Returns `false` if another process owns it.
     ///
-    /// A lease of this process counts as free. It may be left from a write whose reply was lost.
-    async fn take(&self) -> Result<bool, StoreError> {
-        // A store that takes no writes would not let the holder release the lock either.
+    /// A lease that already names this process counts as free, because it may be left from a write
+    /// whose reply was lost.
+    async fn take_or_renew(&self) -> Result<bool, StoreError> {
+        // Fail early if the store refuses writes, because the current holder could not release the
+        // lock either.
         self.cache.store().status.check(Access::Write)?;
-        let own = self.cache.process_id();
+        let this_process = self.cache.process_id();
         let take = |owner: Option<String>| match owner {
-            Some(other) if other != own => (Update::Keep, false),
-            _ => (Update::Set(own.to_owned()), true),
+            Some(owner) if owner != this_process => (Update::Keep, false),
+            _ => (Update::Set(this_process.to_owned()), true),
         };
         self.owner.update(take).await
     }
 
-    async fn give_up(&self) -> Result<(), StoreError> {
-        let own = self.cache.process_id();
-        let give_up = |owner: Option<String>| match owner {
-            Some(owner) if owner == own => (Update::Delete, ()),
+    /// Renews the lease at intervals until the task is aborted.
+    async fn keep_renewing(self: Arc<Self>, life: Duration) {
+        loop {
+            tokio::time::sleep(life / RENEWALS_PER_LIFE).await;
+            // The store logs a failure itself, and the work goes on without the lock.
+            let _ = self.take_or_renew().await;
+        }
+    }
+
+    /// Deletes the lease if this process still owns it.
+    async fn release(&self) -> Result<(), StoreError> {
+        let this_process = self.cache.process_id();
+        let release = |owner: Option<String>| match owner {
+            Some(owner) if owner == this_process => (Update::Delete, ()),
             _ => (Update::Keep, ()),
         };
-        self.owner.update(give_up).await
+        self.owner.update(release).await
     }
 }

@@ -1,7 +1,8 @@
-//! The entry `format`, which tells before anything else whether the format and the key fit.
+//! Reads and writes the marker: the entry `format`, which a process decrypts to check that it has
+//! the right format and encryption key.
 //!
-//! During a key rotation it is encrypted with the new key and holds the old marker, so that it takes
-//! both keys to open the store.
+//! During a key rotation, the marker is encrypted with the new key and contains the old marker. So
+//! opening the store then takes both keys.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -11,50 +12,59 @@ use super::envelope::{Decrypted, Envelope, Unreadable};
 use super::error::{ErrorKind, StoreError, WrongKey};
 
 pub(super) const KEY: &str = "format";
-const TEXT: &str = "masv-proxy";
-const ROTATING: &str = "masv-proxy rotating from ";
+/// The marker holds this text while no key rotation is under way.
+const SETTLED_TEXT: &str = "masv-proxy";
+/// Starts the marker's text during a key rotation. The old marker follows in base64.
+const ROTATING_PREFIX: &str = "masv-proxy rotating from ";
 
+/// Holds a marker that this process could decrypt.
 pub(super) struct Marker {
+    /// Holds the encrypted bytes, which a compare-and-swap of the marker needs.
     pub stored: Vec<u8>,
     pub content: Decrypted,
 }
 
 impl Marker {
+    /// Decrypts a stored marker. Fails if the format is unknown, or if a key is missing or wrong.
     pub fn read(stored: Vec<u8>, envelope: &Envelope) -> Result<Self, StoreError> {
         let content = envelope
             .decrypt(KEY, &stored)
-            .map_err(|unreadable| match unreadable {
-                Unreadable::UnknownFormat => ErrorKind::UnknownFormat.because(
-                    "its format is unknown to this release: upgrade masv-proxy, or use an empty store",
-                ),
-                Unreadable::NoKey => WrongKey::Missing.into(),
-                Unreadable::WrongKey if envelope.previous_key_id.is_some() => {
-                    WrongKey::BothDifferent.into()
-                }
-                Unreadable::WrongKey => WrongKey::Different.into(),
-            })?;
-        if let Some(earlier) = content.text.strip_prefix(ROTATING)
-            && envelope
-                .decrypt(KEY, &BASE64_STANDARD.decode(earlier).unwrap_or_default())
-                .is_err()
-        {
-            return Err(WrongKey::RotationUnfinished.into());
+            .map_err(|cause| explain_unreadable(cause, envelope))?;
+        if let Some(encoded) = content.text.strip_prefix(ROTATING_PREFIX) {
+            let old_marker = BASE64_STANDARD.decode(encoded).unwrap_or_default();
+            if envelope.decrypt(KEY, &old_marker).is_err() {
+                return Err(WrongKey::RotationUnfinished.into());
+            }
         }
         Ok(Self { stored, content })
     }
 
     pub fn is_rotating(&self) -> bool {
-        self.content.text.starts_with(ROTATING)
+        self.content.text.starts_with(ROTATING_PREFIX)
     }
 
-    /// Writes the marker of a store that has one key.
+    /// Returns the change that writes the marker of a store with no key rotation under way.
     pub fn settled(envelope: &Envelope) -> Change {
-        Change::set(KEY, envelope.encrypt(KEY, TEXT), FOREVER)
+        Change::set(KEY, envelope.encrypt(KEY, SETTLED_TEXT), FOREVER)
     }
 
-    /// Writes the marker that starts a rotation away from this one's key.
+    /// Returns the change that starts a rotation from this marker's key to the current key.
     pub fn rotating(&self, envelope: &Envelope) -> Change {
-        let text = format!("{ROTATING}{}", BASE64_STANDARD.encode(&self.stored));
+        let text = format!("{ROTATING_PREFIX}{}", BASE64_STANDARD.encode(&self.stored));
         Change::set(KEY, envelope.encrypt_with_current_key(KEY, &text), FOREVER)
+    }
+}
+
+/// Returns the error that tells the operator why the marker cannot be decrypted.
+fn explain_unreadable(cause: Unreadable, envelope: &Envelope) -> StoreError {
+    match cause {
+        Unreadable::UnknownFormat => ErrorKind::UnknownFormat.because(
+            "its format is unknown to this release: upgrade masv-proxy, or use an empty store",
+        ),
+        Unreadable::NoKey => WrongKey::Missing.into(),
+        Unreadable::WrongKey if envelope.previous_key_id.is_some() => {
+            WrongKey::BothDifferent.into()
+        }
+        Unreadable::WrongKey => WrongKey::Different.into(),
     }
 }

@@ -1,4 +1,5 @@
-//! A backend in memory, for a proxy that has nowhere to keep its state or nothing worth keeping.
+//! Implements the backend in memory, for a proxy that has nowhere to keep its state or nothing
+//! worth keeping.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,18 +11,19 @@ use parking_lot::Mutex;
 use super::backend::{Backend, Change, KeyPage, StoredBytes};
 use super::error::{ErrorKind, StoreError};
 
-/// Its clones share their entries.
+/// Keeps entries in a map that all of its clones share.
 #[derive(Clone, Default)]
 pub(super) struct Memory(Arc<Mutex<Entries>>);
 
 #[derive(Default)]
 struct Entries {
     by_key: BTreeMap<String, StoredBytes>,
-    /// Expired entries are removed when there are more entries than this.
+    /// Expired entries are removed once the map holds more entries than this number.
     prune_above: usize,
 }
 
 impl Entries {
+    /// Returns the entry of `key`, unless it is absent or has expired.
     fn live(&self, key: &str) -> Option<&StoredBytes> {
         let stored = self.by_key.get(key)?;
         (stored.expires > SystemTime::now()).then_some(stored)
@@ -49,7 +51,7 @@ impl Backend for Memory {
         "in memory".into()
     }
 
-    /// No operation ever waits.
+    /// Returns an arbitrary deadline, because no operation ever waits.
     fn deadline(&self) -> Duration {
         Duration::from_secs(1)
     }
@@ -63,7 +65,7 @@ impl Backend for Memory {
         Ok(keys.iter().map(|key| entries.live(key).cloned()).collect())
     }
 
-    /// All keys are in memory anyway, so they make one page.
+    /// Returns all matching keys as one page, because they are in memory anyway.
     async fn key_page(&self, prefix: &str, _: Option<String>) -> Result<KeyPage, StoreError> {
         let entries = self.0.lock();
         let from_prefix = entries.by_key.range(prefix.to_owned()..);

@@ -1,4 +1,5 @@
-//! The store in Redis or Valkey, shared by replicas. The server expires dead entries.
+//! Implements the backend in Redis or Valkey, which replicas share. The server removes expired
+//! entries itself.
 
 mod connection;
 mod failure;
@@ -16,24 +17,31 @@ use super::error::{ErrorKind, StoreError};
 pub(super) use connection::Connection;
 use failure::RedisFailure;
 
+/// Starts every key, to keep the proxy's entries apart from other data on the server.
 const PREFIX: &str = "masv-proxy:";
-/// An operation takes one or two round trips.
+/// Limits one operation of the store, which takes one or two round trips.
 const DEADLINE: Duration = Duration::from_secs(2);
-/// Redis looks at about this many keys for one page.
+/// Tells Redis roughly how many keys to examine for one page of a listing.
 const KEYS_PER_PAGE: usize = 1000;
-/// The arguments are the expected value, and then the new value and its life unless the entry is to go.
+/// Changes an entry only if it holds the value `ARGV[1]`. `ARGV[2]` is the new value, and `ARGV[3]`
+/// is its lifetime in milliseconds. Without those two arguments, the script deletes the entry.
 const COMPARE_AND_SWAP: &str = "
     if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
     if ARGV[2] then redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3]) else redis.call('DEL', KEYS[1]) end
     return 1";
+/// `PTTL` returns this value for an entry that never expires.
+const NO_EXPIRY: i64 = -1;
 
-pub(super) struct Redis(pub Connection);
+pub(super) struct Redis {
+    connection: Connection,
+}
 
 fn prefixed(key: &str) -> String {
     format!("{PREFIX}{key}")
 }
 
-/// As a span, so that the server's clock does not matter.
+/// Returns the time left until `time`, and at least 1. Expiry is sent as a duration, so that the
+/// server's clock does not matter.
 fn milliseconds_until(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::now())
         .unwrap_or_default()
@@ -41,7 +49,8 @@ fn milliseconds_until(time: SystemTime) -> u64 {
         .max(1) as u64
 }
 
-fn add<'a>(commands: &'a mut Pipeline, change: &Change) -> &'a mut Pipeline {
+/// Appends the command that applies `change` to a pipeline.
+fn add_change<'a>(commands: &'a mut Pipeline, change: &Change) -> &'a mut Pipeline {
     let key = prefixed(&change.key);
     match &change.value {
         Some(value) => commands
@@ -54,7 +63,39 @@ fn add<'a>(commands: &'a mut Pipeline, change: &Change) -> &'a mut Pipeline {
     }
 }
 
+/// Combines the replies to `GET` and `PTTL` for one key. Returns `None` if the entry is absent.
+fn stored_entry(value: Option<Vec<u8>>, milliseconds_left: i64) -> Option<StoredBytes> {
+    let life = if milliseconds_left == NO_EXPIRY {
+        FOREVER
+    } else {
+        // The reply is -2 if the entry is gone, which can happen between the two commands.
+        Duration::from_millis(milliseconds_left.try_into().ok()?)
+    };
+    Some(StoredBytes {
+        value: value?,
+        expires: SystemTime::now() + life,
+    })
+}
+
+/// Returns the pattern for `SCAN` that matches every key which starts with `prefix`.
+fn scan_pattern(prefix: &str) -> String {
+    let mut pattern = String::new();
+    for character in prefixed(prefix).chars() {
+        if r"\*?[]".contains(character) {
+            pattern.push('\\');
+        }
+        pattern.push(character);
+    }
+    pattern.push('*');
+    pattern
+}
+
 impl Redis {
+    pub fn new(connection: Connection) -> Self {
+        Self { connection }
+    }
+
+    /// Compares and swaps with a Lua script, and returns whether the entry was changed.
     async fn replace_with_script(
         &self,
         expected: &[u8],
@@ -70,19 +111,22 @@ impl Redis {
         if let Some(value) = &change.value {
             script.arg(value).arg(milliseconds_until(change.expires));
         }
-        let (has_swapped,) = self.0.run(&script).await?;
+        let (has_swapped,) = self.connection.run(&script).await?;
         Ok(has_swapped)
     }
 
-    /// WATCH applies to a whole connection, so this takes one of its own.
+    /// Compares and swaps with `WATCH` and `MULTI`, and returns whether the entry was changed.
+    ///
+    /// `WATCH` applies to a whole connection, so the transaction uses a separate connection.
     async fn replace_in_transaction(
         &self,
         expected: &[u8],
         change: &Change,
     ) -> Result<bool, RedisFailure> {
-        let mut connection = self.0.second_connection().await?;
+        let mut connection = self.connection.connect_separately().await?;
         let key = prefixed(&change.key);
-        // MULTI must succeed before the change is sent, or Redis would apply the change on its own.
+        // `MULTI` must succeed before the change is sent. Otherwise Redis would apply the change
+        // unconditionally.
         let mut begin = redis::pipe();
         begin.cmd("WATCH").arg(&key).ignore();
         begin.get(&key);
@@ -92,26 +136,29 @@ impl Redis {
         let is_expected = found.as_deref() == Some(expected);
         let mut commit = redis::pipe();
         if is_expected {
-            add(&mut commit, change).ignore();
+            add_change(&mut commit, change).ignore();
         }
         commit.cmd("EXEC");
         let (replies,): (Option<Vec<redis::Value>>,) = commit.query_async(&mut connection).await?;
+        // `EXEC` answers nil if another client has changed the watched key.
         Ok(is_expected && replies.is_some())
     }
 
-    /// Asks with HELLO, which no ACL can forbid.
+    /// Returns whether Redis runs in cluster mode, or `None` if it does not say. The question is
+    /// asked with `HELLO`, which no ACL can forbid.
     async fn is_cluster(&self) -> Option<bool> {
         let (hello,): (HashMap<String, redis::Value>,) =
-            self.0.run(redis::pipe().cmd("HELLO")).await.ok()?;
+            self.connection.run(redis::pipe().cmd("HELLO")).await.ok()?;
         let mode: String = redis::from_redis_value_ref(hello.get("mode")?).ok()?;
         Some(mode == "cluster")
     }
 
-    /// Asks with INFO, since managed servers forbid CONFIG.
+    /// Returns the eviction policy if Redis may evict entries. The question is asked with `INFO`,
+    /// because managed servers forbid `CONFIG`.
     async fn eviction_policy(&self) -> Option<String> {
         let mut info = redis::pipe();
         info.cmd("INFO").arg("memory");
-        let (memory,): (InfoDict,) = self.0.run(&info).await.ok()?;
+        let (memory,): (InfoDict,) = self.connection.run(&info).await.ok()?;
         let limit: u64 = memory.get("maxmemory")?;
         let policy: String = memory.get("maxmemory_policy")?;
         (limit > 0 && policy != "noeviction").then_some(policy)
@@ -121,7 +168,7 @@ impl Redis {
 #[async_trait]
 impl Backend for Redis {
     fn describe(&self) -> String {
-        self.0.describe()
+        self.connection.describe()
     }
 
     fn is_server(&self) -> bool {
@@ -132,25 +179,28 @@ impl Backend for Redis {
         DEADLINE
     }
 
-    /// A server that has answered with an error is reachable, so its connection stays.
+    /// Connects if necessary. After a failure, the connection is replaced only if a new connection
+    /// could help: a server that has answered with an error is still reachable.
     async fn open(&self, failure: Option<ErrorKind>) -> Result<(), StoreError> {
         match failure {
             Some(ErrorKind::Unreachable | ErrorKind::Timeout | ErrorKind::WrongPassword) => {
-                self.0.disconnect();
+                self.connection.disconnect();
             }
             Some(ErrorKind::ReadOnly) => {
                 let mut write = redis::pipe();
-                add(&mut write, &Change::probe()).ignore();
-                self.0.look_for_primary(&write).await;
+                add_change(&mut write, &Change::probe()).ignore();
+                self.connection.look_for_primary(&write).await;
             }
             _ => {}
         }
-        self.0.current().await?;
+        self.connection.current().await?;
         Ok(())
     }
 
     fn take_loss(&self) -> Option<Loss> {
-        self.0.take_new_connection().then_some(Loss::Possible)
+        self.connection
+            .take_new_connection()
+            .then_some(Loss::Possible)
     }
 
     async fn get_many(&self, keys: &[&str]) -> Result<Vec<Option<StoredBytes>>, StoreError> {
@@ -158,33 +208,16 @@ impl Backend for Redis {
         for key in keys {
             commands.get(prefixed(key)).pttl(prefixed(key));
         }
-        let found: Vec<(Option<Vec<u8>>, i64)> = self.0.run(&commands).await?;
-        let stored = |(value, milliseconds): (Option<Vec<u8>>, i64)| {
-            // -1 stands for no expiry, and -2 for an entry that expired between the two commands.
-            let life = if milliseconds == -1 {
-                FOREVER
-            } else {
-                Duration::from_millis(milliseconds.try_into().ok()?)
-            };
-            Some(StoredBytes {
-                value: value?,
-                expires: SystemTime::now() + life,
-            })
-        };
-        Ok(found.into_iter().map(stored).collect())
+        let found: Vec<(Option<Vec<u8>>, i64)> = self.connection.run(&commands).await?;
+        let entries = found
+            .into_iter()
+            .map(|(value, milliseconds_left)| stored_entry(value, milliseconds_left));
+        Ok(entries.collect())
     }
 
     async fn key_page(&self, prefix: &str, cursor: Option<String>) -> Result<KeyPage, StoreError> {
-        let escaped = |letter| {
-            (r"\*?[]".contains(letter).then_some('\\'))
-                .into_iter()
-                .chain([letter])
-        };
-        let pattern: String = prefixed(prefix)
-            .chars()
-            .flat_map(escaped)
-            .chain(['*'])
-            .collect();
+        let pattern = scan_pattern(prefix);
+        // The cursor 0 starts a scan, and Redis returns the cursor 0 on the last page.
         let mut scan = redis::pipe();
         scan.cmd("SCAN")
             .arg(cursor.as_deref().unwrap_or("0"))
@@ -192,7 +225,7 @@ impl Backend for Redis {
             .arg(&pattern)
             .arg("COUNT")
             .arg(KEYS_PER_PAGE);
-        let ((next, found),): ((u64, Vec<String>),) = self.0.run(&scan).await?;
+        let ((next, found),): ((u64, Vec<String>),) = self.connection.run(&scan).await?;
         let keys = found.iter().filter_map(|key| key.strip_prefix(PREFIX));
         Ok(KeyPage {
             keys: keys.map(str::to_owned).collect(),
@@ -203,23 +236,25 @@ impl Backend for Redis {
     async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError> {
         let mut commands = redis::pipe();
         for change in &changes {
-            add(&mut commands, change).ignore();
+            add_change(&mut commands, change).ignore();
         }
-        Ok(self.0.run(&commands).await?)
+        Ok(self.connection.run(&commands).await?)
     }
 
     async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, StoreError> {
         let mut commands = redis::pipe();
         for change in &changes {
-            add(&mut commands, change).arg("NX");
+            add_change(&mut commands, change).arg("NX");
         }
         if commands.is_empty() {
             return Ok(0);
         }
-        let answers: Vec<Option<String>> = self.0.run(&commands).await?;
+        let answers: Vec<Option<String>> = self.connection.run(&commands).await?;
+        // `SET NX` answers nil for each key that already exists.
         Ok(answers.iter().flatten().count())
     }
 
+    /// Compares and swaps with a script, or with a transaction if scripts are forbidden.
     async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, StoreError> {
         match self.replace_with_script(expected, &change).await {
             Err(failure) if failure.is_forbidden() => {}
@@ -227,8 +262,8 @@ impl Backend for Redis {
         }
         match self.replace_in_transaction(expected, &change).await {
             Err(failure) if failure.is_forbidden() => Err(ErrorKind::NoCompareAndSwap.because(
-                "its user may run neither scripts nor transactions, so two replicas could take the same lock. Add \
-                 +eval to the user's ACL rule, or +watch +multi +exec",
+                "its user may run neither scripts nor transactions, so two replicas could take \
+                 the same lock. Add +eval to the user's ACL rule, or +watch +multi +exec",
             )),
             outcome => Ok(outcome?),
         }

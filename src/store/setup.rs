@@ -1,4 +1,4 @@
-//! Choosing the backend that the settings ask for.
+//! Chooses the backend that the settings ask for.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,15 +13,17 @@ use super::strict::Store;
 use crate::config::{ConfigError, Settings, StoreSecrets};
 use crate::platform;
 
-/// Returns the store that the settings name. It touches neither disk nor network yet.
+/// Returns the store that the settings name, without touching disk or network yet.
 pub fn configured(
     settings: &Settings,
     secrets: &StoreSecrets,
     is_sandbox: bool,
 ) -> Result<Arc<Store>, ConfigError> {
     let previous_key = secrets.previous_key.as_ref();
-    if let (Some(url), Some(key)) = (&settings.store, &secrets.key) {
-        let backend = Box::new(Redis(Connection::new(url, secrets)?));
+    if let Some(url) = &settings.store
+        && let Some(key) = &secrets.key
+    {
+        let backend = Box::new(Redis::new(Connection::new(url, secrets)?));
         return Ok(Store::new(backend, Envelope::shared(key, previous_key)).into());
     }
     let backend: Box<dyn Backend> = match state_directory(settings, is_sandbox) {
@@ -29,8 +31,8 @@ pub fn configured(
         None => {
             if !is_sandbox {
                 tracing::warn!(
-                    "this user has no home directory, so state is kept in memory only. Set --state-dir to keep it \
-                     across restarts"
+                    "this user has no home directory, so state is kept in memory only. Set \
+                     --state-dir to keep it across restarts"
                 );
             }
             Box::new(Memory::default())
@@ -44,15 +46,18 @@ pub fn configured(
 pub fn state_directory(settings: &Settings, is_sandbox: bool) -> Option<PathBuf> {
     match settings.state_dir.as_deref() {
         Some(named) => Some(named.into()),
-        // The embedded sandbox forgets everything when it stops, so its entries would be dead.
+        // The embedded sandbox forgets everything when it stops, so stored tokens and links would
+        // be useless afterwards.
         None if is_sandbox => None,
         None => platform::own_state_directory(),
     }
 }
 
-/// Makes sure that `store`, which is in `directory`, takes a write just now.
+/// Checks that `store`, whose file is in `directory`, accepts a write right now. A file that
+/// another process has locked counts as writable.
 ///
-/// It creates no file, because that might belong to another user than the service's. A busy file counts as writable.
+/// The check does not create the file, because the file might then belong to a different user than
+/// the service runs as.
 pub async fn check_state_directory(store: &Store, directory: &Path) -> Result<(), StoreError> {
     if !directory.join(FILE_NAME).exists() {
         return sqlite::check_new_directory(directory.to_owned());

@@ -1,4 +1,4 @@
-//! The memory backend behind a link that a test can break.
+//! Provides a memory backend for tests, in which the test decides the fate of every operation.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,43 +12,48 @@ use super::marker;
 use super::memory::Memory;
 use super::strict::Store;
 
-/// The data that several simulated processes share.
+/// Holds the data that several simulated processes share.
 #[derive(Clone, Default)]
 pub struct SharedMemory(Memory);
 
-/// What a process asks of the store.
+/// Describes what a process asks of the backend.
 pub enum Operation<'a> {
-    /// A read of its own, with the first key.
+    /// The process reads entries, and the field is the first key.
     Read(&'a str),
-    /// A write, with its first key and that key's new text.
+    /// The process writes entries. The fields are the first key and its new text, which is `None`
+    /// for a deletion.
     Write(&'a str, Option<String>),
-    /// The read that prepares a write, or the store's own upkeep.
+    /// The store prepares a write, lists keys or does its own maintenance.
     Other,
 }
 
+/// Says what happens to one operation.
 pub enum Fate {
     Works,
     Fails,
     /// The operation takes effect, and then fails.
     LosesReply,
-    /// The operation fails, and takes effect after this time.
+    /// The operation fails, but still takes effect after this delay.
     ArrivesAfter(Duration),
     Hangs,
 }
 
-type Link = Box<dyn Fn(Operation) -> Fate + Send + Sync>;
+type FateChooser = Box<dyn Fn(Operation) -> Fate + Send + Sync>;
 
-struct LinkedMemory {
+struct FaultyMemory {
     memory: Memory,
-    link: Link,
+    choose_fate: FateChooser,
 }
 
 impl SharedMemory {
-    /// Returns one process's store. `link` decides the fate of each operation.
-    pub fn connect(&self, link: impl Fn(Operation) -> Fate + Send + Sync + 'static) -> Arc<Store> {
-        let backend = LinkedMemory {
+    /// Returns the store of one simulated process. `choose_fate` is called for each operation.
+    pub fn connect(
+        &self,
+        choose_fate: impl Fn(Operation) -> Fate + Send + Sync + 'static,
+    ) -> Arc<Store> {
+        let backend = FaultyMemory {
             memory: self.0.clone(),
-            link: Box::new(link),
+            choose_fate: Box::new(choose_fate),
         };
         Store::new(Box::new(backend), Envelope::private(None, None)).into()
     }
@@ -59,16 +64,19 @@ impl SharedMemory {
     }
 }
 
-impl LinkedMemory {
+impl FaultyMemory {
+    /// Runs, delays or drops `work`, as the test decides for `operation`.
     async fn run<T: Send + 'static>(
         &self,
         operation: Operation<'_>,
         work: impl Future<Output = Result<T, StoreError>> + Send + 'static,
     ) -> Result<T, StoreError> {
-        match (self.link)(operation) {
+        match (self.choose_fate)(operation) {
             Fate::Works => return work.await,
             Fate::Fails => {}
-            Fate::LosesReply => drop(work.await),
+            Fate::LosesReply => {
+                let _lost_reply = work.await;
+            }
             Fate::ArrivesAfter(delay) => {
                 tokio::spawn(async move {
                     tokio::time::sleep(delay).await;
@@ -81,6 +89,7 @@ impl LinkedMemory {
     }
 }
 
+/// Describes a write by its first change.
 fn write_of(change: Option<&Change>) -> Operation<'_> {
     let Some(change) = change else {
         return Operation::Other;
@@ -93,7 +102,7 @@ fn write_of(change: Option<&Change>) -> Operation<'_> {
 }
 
 #[async_trait]
-impl Backend for LinkedMemory {
+impl Backend for FaultyMemory {
     fn describe(&self) -> String {
         self.memory.describe()
     }
@@ -123,28 +132,22 @@ impl Backend for LinkedMemory {
     async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError> {
         let first = changes.first().cloned();
         let memory = self.memory.clone();
-        self.run(write_of(first.as_ref()), async move {
-            memory.write(changes).await
-        })
-        .await
+        let work = async move { memory.write(changes).await };
+        self.run(write_of(first.as_ref()), work).await
     }
 
     async fn insert_new(&self, changes: Vec<Change>) -> Result<usize, StoreError> {
         let first = changes.first().cloned();
         let memory = self.memory.clone();
-        self.run(write_of(first.as_ref()), async move {
-            memory.insert_new(changes).await
-        })
-        .await
+        let work = async move { memory.insert_new(changes).await };
+        self.run(write_of(first.as_ref()), work).await
     }
 
     async fn replace(&self, expected: &[u8], change: Change) -> Result<bool, StoreError> {
         let first = change.clone();
         let memory = self.memory.clone();
         let expected = expected.to_vec();
-        self.run(write_of(Some(&first)), async move {
-            memory.replace(&expected, change).await
-        })
-        .await
+        let work = async move { memory.replace(&expected, change).await };
+        self.run(write_of(Some(&first)), work).await
     }
 }

@@ -1,8 +1,10 @@
-//! The store as one SQLite file, which several processes may share.
+//! Implements the backend as one SQLite file, which several processes may share.
 //!
-//! Each operation opens the file anew. So the file is whole between operations, and no connection goes on with a file
-//! that someone has deleted or replaced. Each write counts up the entry `revision`. A lower number than this process
-//! has seen shows that an older copy was put back.
+//! Every operation opens the file again. So the file is complete between operations, and no
+//! connection keeps using a file that someone has deleted or replaced.
+//!
+//! Every write increments the number in the entry `revision`. If that number is lower than this
+//! process has seen before, an older copy of the file was put back.
 
 mod failure;
 mod file;
@@ -26,29 +28,43 @@ use failure::SqliteFailure;
 pub use file::FILE_NAME;
 use file::StateFile;
 
-/// How long an operation waits for other processes to unlock the file.
+/// Limits how long an operation waits for other processes to unlock the file.
 const BUSY_WAIT: Duration = Duration::from_secs(5);
-/// It is longer than `BUSY_WAIT`, so that a busy file is reported as busy.
+/// Limits one operation. The limit exceeds `BUSY_WAIT`, so that a locked file is reported as busy
+/// and not as a timeout.
 const DEADLINE: Duration = Duration::from_secs(6);
-/// A transaction rewrites every page of an index that it touches, so a few large ones write far less than many small.
+/// Sets the size of a batch of deletions or swaps. A transaction rewrites every index page that it
+/// touches, so a few large transactions write far less than many small transactions.
 const CHANGES_PER_TRANSACTION: usize = 5000;
-/// Any blocking thread may list keys, and the allocator keeps what each thread has used. So a listing takes few.
+/// Keeps the pages of a listing small. A listing may run on any blocking thread, and the allocator
+/// keeps the memory that each thread has used.
 const KEYS_PER_PAGE: usize = 200;
-/// A read seldom needs a page of the file twice, and SQLite's default would leave megabytes with each thread.
+/// Limits SQLite's page cache during a read. A read seldom needs a page twice, and the default
+/// cache would leave megabytes with each thread.
 const CACHED_PAGES_FOR_A_READ: i64 = 16;
 const MAX_READERS: usize = 4;
 const REVISION: &str = "revision";
 
 pub(super) struct Sqlite {
     file: Arc<StateFile>,
-    /// Callers wait for these, so that they do not each hold a thread.
+    /// Limits concurrent reads. Callers wait for a permit first, so that a waiting caller does not
+    /// occupy a blocking thread.
     readers: Arc<Semaphore>,
+    /// Allows one write at a time, for the same reason.
     writer: Arc<Semaphore>,
     revisions: Arc<Revisions>,
-    /// The file's size and time of change, as they were last seen.
-    last_stamp: Mutex<Option<(u64, SystemTime)>>,
+    /// Holds what `is_untouched` last saw of the file.
+    last_stamp: Mutex<Option<FileStamp>>,
 }
 
+/// Holds the metadata that changes when the file is written.
+#[derive(Clone, Copy, PartialEq)]
+struct FileStamp {
+    size: u64,
+    modified: SystemTime,
+}
+
+/// Tracks the file's revision number, to notice when an older copy is put back.
 #[derive(Default)]
 struct Revisions {
     highest_seen: AtomicU64,
@@ -56,9 +72,10 @@ struct Revisions {
 }
 
 impl Revisions {
-    /// Returns the file's revision, and notes whether it has gone back.
+    /// Returns the file's revision, and records whether it is lower than a revision seen before.
     ///
-    /// This must be the first read of its transaction, so that the transaction sees every revision that was seen before.
+    /// This must be the first read of its transaction. Otherwise the transaction's snapshot could
+    /// predate a revision that another thread has seen, which would look like a rollback.
     fn read(&self, connection: &Connection) -> rusqlite::Result<u64> {
         let expected = self.highest_seen.load(Relaxed);
         let stored = select(connection, REVISION)?;
@@ -85,19 +102,21 @@ impl Sqlite {
         }
     }
 
-    /// Runs `work` on a blocking thread when it is its turn, and again for as long as the file is busy.
+    /// Runs `work` on a blocking thread once `semaphore` gives a permit. Retries while the file is
+    /// locked, for up to [`BUSY_WAIT`].
     async fn run<T: Send + 'static>(
         &self,
-        turns: &Arc<Semaphore>,
+        semaphore: &Arc<Semaphore>,
         work: impl Fn(&StateFile) -> Result<T, SqliteFailure> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let give_up = Instant::now() + BUSY_WAIT;
-        let turn = turns.clone().acquire_owned().await;
+        let deadline = Instant::now() + BUSY_WAIT;
+        let permit = semaphore.clone().acquire_owned().await;
         let file = self.file.clone();
         let task = tokio::task::spawn_blocking(move || {
-            let _turn = turn;
-            // A caller whose time has run out in the queue does not try at all, so that the queue ends in time too.
-            while Instant::now() < give_up {
+            let _permit = permit;
+            // A caller that has used up its time waiting for the permit does not try at all, so
+            // that the callers behind it finish in time too.
+            while Instant::now() < deadline {
                 match work(&file) {
                     Err(failure) if failure.is_busy() => file::wait_briefly(),
                     outcome => return outcome,
@@ -109,6 +128,7 @@ impl Sqlite {
         Ok(outcome??)
     }
 
+    /// Runs `work` in a read transaction.
     async fn read<T: Send + 'static>(
         &self,
         work: impl Fn(&Connection) -> rusqlite::Result<T> + Send + 'static,
@@ -124,12 +144,14 @@ impl Sqlite {
         self.run(&self.readers, read).await
     }
 
-    /// Runs `work` in a transaction. One that changes anything also prunes the expired entries.
+    /// Runs `work` in a write transaction. If `work` changes anything, the transaction also
+    /// increments the revision and prunes the expired entries.
     async fn change<T: Send + 'static>(
         &self,
         work: impl Fn(&Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
-        // A copy that is put back may have the very stamp that was last seen.
+        // Forget the stamp. If a copy from before this write were put back, it could have exactly
+        // that stamp and would look untouched.
         self.last_stamp.lock().take();
         let revisions = self.revisions.clone();
         let change = move |file: &StateFile| {
@@ -170,7 +192,8 @@ impl Backend for Sqlite {
     }
 
     async fn open(&self, failure: Option<ErrorKind>) -> Result<(), StoreError> {
-        // The check reads the whole file, and a lock or a full disk is no reason to doubt it.
+        // Skip the integrity check after a lock or a full disk. The check reads the whole file, and
+        // those failures do not suggest any damage.
         if failure.is_some_and(ErrorKind::may_allow_reads) {
             return Ok(());
         }
@@ -181,11 +204,14 @@ impl Backend for Sqlite {
         let path = self.file.path();
         let stamp = tokio::task::spawn_blocking(move || {
             let metadata = path.metadata().ok()?;
-            Some((metadata.len(), metadata.modified().ok()?))
+            Some(FileStamp {
+                size: metadata.len(),
+                modified: metadata.modified().ok()?,
+            })
         });
         let stamp = stamp.await.unwrap_or_default();
-        let earlier = std::mem::replace(&mut *self.last_stamp.lock(), stamp);
-        stamp.is_some() && stamp == earlier
+        let previous = std::mem::replace(&mut *self.last_stamp.lock(), stamp);
+        stamp.is_some() && stamp == previous
     }
 
     fn take_loss(&self) -> Option<Loss> {
@@ -199,12 +225,14 @@ impl Backend for Sqlite {
             .await
     }
 
-    /// The cursor is the first key of its page.
+    /// Returns one page of keys in sorted order. A cursor is the first key of its page.
     async fn key_page(&self, prefix: &str, cursor: Option<String>) -> Result<KeyPage, StoreError> {
         let first = cursor.unwrap_or_else(|| prefix.to_owned());
         let last = format!("{prefix}{}", char::MAX);
-        let query = "SELECT key FROM entries WHERE key BETWEEN ? AND ? AND expires > ? ORDER BY key LIMIT ?";
+        let query = "SELECT key FROM entries WHERE key BETWEEN ? AND ? AND expires > ? ORDER BY \
+             key LIMIT ?";
         let list = move |connection: &Connection| {
+            // The extra key shows whether there is a next page, and becomes that page's cursor.
             let limit = KEYS_PER_PAGE as i64 + 1;
             connection
                 .prepare(query)?
@@ -222,9 +250,10 @@ impl Backend for Sqlite {
 
     async fn write(&self, changes: Vec<Change>) -> Result<(), StoreError> {
         self.change(move |connection| {
-            changes
-                .iter()
-                .try_for_each(|change| apply(connection, change))
+            for change in &changes {
+                apply(connection, change)?;
+            }
+            Ok(())
         })
         .await
     }
@@ -248,7 +277,7 @@ impl Backend for Sqlite {
         Ok(outcomes == [true])
     }
 
-    /// All changes share one transaction, since each transaction writes several pages.
+    /// Applies all swaps in one transaction, because every transaction writes several pages.
     async fn replace_each(&self, changes: Vec<(Vec<u8>, Change)>) -> Result<Vec<bool>, StoreError> {
         self.change(move |connection| {
             let mut outcomes = Vec::new();
@@ -266,11 +295,12 @@ impl Backend for Sqlite {
     }
 }
 
-/// Makes sure that `directory` could hold the state, and leaves nothing there.
+/// Checks that `directory` could hold the state, and leaves nothing behind.
 pub(super) fn check_new_directory(directory: PathBuf) -> Result<(), StoreError> {
     Ok(StateFile::new(directory).check_creatable()?)
 }
 
+/// Reads the entry of `key`, unless it is absent or has expired.
 fn select(connection: &Connection, key: &str) -> rusqlite::Result<Option<StoredBytes>> {
     let stored = |row: &rusqlite::Row| {
         let since_epoch = Duration::try_from_secs_f64(row.get(1)?).unwrap_or_default();
@@ -289,6 +319,7 @@ fn select(connection: &Connection, key: &str) -> rusqlite::Result<Option<StoredB
         .optional()
 }
 
+/// Writes or deletes one entry.
 fn apply(connection: &Connection, change: &Change) -> rusqlite::Result<()> {
     match &change.value {
         Some(value) => connection

@@ -1,7 +1,8 @@
-//! Whether the store works, and telling the operator why not.
+//! Tracks whether the store works, and tells the operator why it does not.
 //!
-//! One failure makes later operations fail at once, so that only the first caller waits for a deadline. They are let
-//! through again when a probe has worked. The outage is over only when all that waited has been written too.
+//! A failure starts an outage. Later operations then fail at once, so that only the first caller
+//! waits for a deadline. Operations are allowed again when a probe has succeeded. The outage ends
+//! only when the changes that waited for the store have been written too.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -9,14 +10,17 @@ use parking_lot::Mutex;
 
 use super::error::{ErrorKind, StoreError};
 
+/// Says what an operation needs from the backend.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Access {
     Read,
     Write,
 }
 
+/// Says which operations fail at once during an outage.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Blocked {
+    /// A probe has succeeded, but the changes that waited are not all written yet.
     Nothing,
     Writes,
     Everything,
@@ -25,10 +29,11 @@ pub(super) enum Blocked {
 struct Outage {
     last_error: StoreError,
     blocked: Blocked,
-    /// The kinds of error that the log has already named.
+    /// Lists the kinds of error that have been logged during this outage.
     logged: Vec<ErrorKind>,
 }
 
+/// Holds the store's current outage, if there is any, and counts its errors.
 #[derive(Default)]
 pub(super) struct Status {
     outage: Mutex<Option<Outage>>,
@@ -48,7 +53,7 @@ impl Status {
         }
     }
 
-    /// Returns the last error, for as long as the outage lasts.
+    /// Returns the last error during an outage, and `None` otherwise.
     pub fn problem(&self) -> Option<StoreError> {
         let outage = self.outage.lock();
         outage.as_ref().map(|outage| outage.last_error.clone())
@@ -62,7 +67,7 @@ impl Status {
         self.errors.fetch_add(1, Relaxed);
     }
 
-    /// Begins or continues an outage. The log names each kind of error once in an outage.
+    /// Starts or continues an outage. Each kind of error is logged once per outage.
     pub fn fail(&self, store: &str, error: &StoreError, blocked: Blocked) {
         self.count_error();
         let mut outage = self.outage.lock();
@@ -70,8 +75,8 @@ impl Status {
         if !logged.contains(&error.kind) {
             logged.push(error.kind);
             tracing::warn!(
-                "cannot use the store {store}: {error}. Going on from memory: until it works, a restart loses \
-                 portal uploads under way and download links"
+                "cannot use the store {store}: {error}. Going on from memory: until it works, a \
+                 restart loses portal uploads under way and download links"
             );
         }
         *outage = Some(Outage {
@@ -81,13 +86,14 @@ impl Status {
         });
     }
 
+    /// Allows all operations again, but does not end the outage.
     pub fn unblock(&self) {
         if let Some(outage) = &mut *self.outage.lock() {
             outage.blocked = Blocked::Nothing;
         }
     }
 
-    /// Ends an outage in which nothing is blocked any more, and returns whether there was one.
+    /// Ends the outage if nothing is blocked any more, and returns whether an outage has ended.
     pub fn end_outage(&self) -> bool {
         let mut outage = self.outage.lock();
         let ended = outage.take_if(|outage| outage.blocked == Blocked::Nothing);

@@ -1,7 +1,12 @@
-//! The strict store: get, put, delete and compare-and-swap, each within a deadline.
+//! Implements the strict store: get, put, delete and compare-and-swap, each within a deadline.
 //!
-//! It keeps no entry in memory, so what it returns is what the backend holds. It encrypts the values, and notices when
-//! the backend fails or loses data.
+//! The store keeps no entry in memory, so it returns exactly what the backend holds. It encrypts
+//! the values, and notices when the backend fails or loses data.
+//!
+//! Three kinds of entry are the store's own bookkeeping. The [`Marker`] shows which format and
+//! encryption key the data has, and is checked before every write. The generation is a random id
+//! that disappears or changes when the backend is emptied. A heartbeat tells other replicas that
+//! this process still needs its encryption key.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -14,7 +19,7 @@ use tokio::sync::OnceCell;
 use tokio::time::Instant;
 
 use super::backend::{BATCH, Backend, Change, FOREVER, Risk, StoredBytes};
-use super::data_loss::{DataLoss, GENERATION, Generation, Loss};
+use super::data_loss::{DataLoss, GENERATION, GenerationReading, Loss};
 use super::envelope::{Envelope, id_as_text, id_in_text, is_id, random_id};
 use super::error::{ErrorKind, StoreError};
 use super::marker::{self, Marker};
@@ -22,11 +27,14 @@ use super::rotation::{self, Rotation};
 use super::status::{Access, Blocked, Status};
 use crate::clock::timeout_awake;
 
-/// One page of keys may take this long. No client's call waits for it.
+/// Limits the time to list one page of keys. The limit is generous, because no client's call waits
+/// for a listing.
 const LISTING_DEADLINE: Duration = Duration::from_secs(60);
-/// After this long with no write, the store sends a heartbeat. That is how an idle process notices a data loss.
+/// Sets how long the store may go without a write before it sends a heartbeat. The heartbeat is
+/// also how an idle process notices a data loss.
 const HEARTBEAT_AFTER: Duration = Duration::from_secs(3);
 
+/// Holds the decrypted text of a stored entry and the time at which the entry expires.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Entry {
     pub text: Arc<str>,
@@ -34,6 +42,7 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// Creates an entry that expires after `life`.
     pub fn new(text: &str, life: Duration) -> Self {
         Self {
             text: text.into(),
@@ -41,34 +50,62 @@ impl Entry {
         }
     }
 
-    /// Whether this has replaced `other`. Each write gives an entry its life anew, so the later one expires later.
+    /// Returns whether this entry has a different text than `other` and was written later.
+    ///
+    /// Every write restarts an entry's lifetime, so the entry that expires later was written later.
     pub(super) fn is_newer_than(&self, other: &Self) -> bool {
         self.text != other.text && self.expires > other.expires
     }
 }
 
-/// An entry as it was when it was read.
+/// Records an entry as it was read, so that [`Store::swap`] can tell whether it has changed since.
 pub(super) struct Snapshot {
     key: String,
+    /// Holds the stored bytes, or `None` if the entry is absent.
     bytes: Option<Vec<u8>>,
-    /// `None` if the entry is absent or cannot be read.
+    /// Holds the decrypted text, or `None` if the entry is absent or cannot be decrypted.
     pub text: Option<Arc<str>>,
 }
 
+/// Holds the result of [`Store::read`].
+struct ReadResult {
+    /// Holds the value of each key that was asked for, in the same order.
+    values: Vec<Option<StoredBytes>>,
+    generation: GenerationReading,
+}
+
+/// Holds what [`Store::prepare_to_write`] has read.
+pub(super) struct PreparedWrite {
+    pub marker: Marker,
+    /// Holds the value of each key that was asked for, in the same order.
+    values: Vec<Option<StoredBytes>>,
+}
+
+/// Says which page of keys a listing reads next.
+enum NextPage {
+    First,
+    AtCursor(String),
+    Finished,
+}
+
+/// Reads and writes encrypted entries in a backend, and fails if the backend does not answer.
 pub struct Store {
     pub(super) backend: Box<dyn Backend>,
     pub(super) envelope: Envelope,
     pub(super) status: Status,
     pub(super) data_loss: DataLoss,
     pub(super) rotation: tokio::sync::Mutex<Rotation>,
+    /// Ensures that only the first operation opens the backend.
     first_open: OnceCell<()>,
     last_heartbeat: Mutex<Option<Instant>>,
-    is_risk_unknown: AtomicBool,
+    /// Asks `maintain` to check the backend's settings, at the start and after each outage.
+    needs_risk_check: AtomicBool,
+    /// Holds the risk that the last check found, so that the log does not repeat the warning.
     logged_risk: Mutex<Option<Risk>>,
 }
 
 impl Store {
-    /// Touches neither disk nor network. The first operation opens the backend.
+    /// Creates a store without touching disk or network. The first operation opens the backend.
     pub(super) fn new(backend: Box<dyn Backend>, envelope: Envelope) -> Self {
         Self {
             backend,
@@ -78,21 +115,25 @@ impl Store {
             rotation: Default::default(),
             first_open: OnceCell::new(),
             last_heartbeat: Mutex::default(),
-            is_risk_unknown: true.into(),
+            needs_risk_check: true.into(),
             logged_risk: Mutex::default(),
         }
     }
 
+    /// Returns where the data is kept, worded to follow "the store" in a message.
     pub fn describe(&self) -> String {
         self.backend.describe()
     }
 
+    /// Returns the text of an entry, or `None` if the entry is absent or cannot be decrypted.
     pub async fn get(&self, key: &str) -> Result<Option<Arc<str>>, StoreError> {
         let entry = self.get_many(&[key]).await?.pop().flatten();
         Ok(entry.map(|entry| entry.text))
     }
 
-    /// Returns the entry of each key, in their order. Each batch has a deadline of its own.
+    /// Returns the entry of each key, in the order of `keys`.
+    ///
+    /// The keys are read in batches, and the deadline applies to each batch separately.
     pub async fn get_many(
         &self,
         keys: &[impl AsRef<str>],
@@ -108,30 +149,34 @@ impl Store {
         Ok(entries)
     }
 
-    /// Returns the live keys that start with `prefix`, sorted and each once.
+    /// Returns the unexpired keys that start with `prefix`, sorted and without duplicates.
     pub async fn keys(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
         let keys = self.key_pages(prefix).try_concat().await?;
         Ok(BTreeSet::from_iter(keys).into_iter().collect())
     }
 
-    /// Yields the live keys that start with `prefix` page by page, so that they are never all in memory.
+    /// Yields the unexpired keys that start with `prefix` page by page, so that they are never all
+    /// in memory.
     ///
-    /// They come in no order, and a key can come twice.
+    /// The keys come in no particular order, and a key can come twice.
     pub fn key_pages(&self, prefix: &str) -> impl Stream<Item = Result<Vec<String>, StoreError>> {
-        // The outer `Option` says whether there is another page, and the inner one is its cursor.
-        stream::try_unfold(Some(None), move |cursor| async move {
-            let Some(cursor) = cursor else {
-                return Ok(None);
+        stream::try_unfold(NextPage::First, move |next| async move {
+            let cursor = match next {
+                NextPage::First => None,
+                NextPage::AtCursor(cursor) => Some(cursor),
+                NextPage::Finished => return Ok(None),
             };
-            let page = self.backend.key_page(prefix, cursor);
+            let listing = self.backend.key_page(prefix, cursor);
             let page = self
-                .run_within(LISTING_DEADLINE, Access::Read, page)
+                .run_within(LISTING_DEADLINE, Access::Read, listing)
                 .await?;
-            Ok(Some((page.keys, page.next.map(Some))))
+            let next = page.next.map_or(NextPage::Finished, NextPage::AtCursor);
+            Ok(Some((page.keys, next)))
         })
     }
 
-    /// Counts the keys that start with `prefix` by their next field, which ends with `|`.
+    /// Counts the keys that start with `prefix`, grouped by the text between the prefix and the
+    /// next `|`.
     pub async fn count_by_field(
         &self,
         prefix: &str,
@@ -149,7 +194,7 @@ impl Store {
         self.write(&[(key.to_owned(), Some(entry))]).await
     }
 
-    /// Deletes the keys in their order. After a failure, some of the first ones may be gone.
+    /// Deletes the keys in the given order. After an error, some of the first keys may be gone.
     pub async fn delete(&self, keys: Vec<String>) -> Result<(), StoreError> {
         let deletions: Vec<_> = keys.into_iter().map(|key| (key, None)).collect();
         for batch in deletions.chunks(self.backend.deletions_per_batch()) {
@@ -158,17 +203,16 @@ impl Store {
         Ok(())
     }
 
-    /// Deletes each key that still holds the text beside it, and returns which those were.
+    /// Takes pairs of a key and its expected text, and deletes each entry that still holds that
+    /// text. Returns for each pair whether the entry was deleted.
     pub async fn delete_if_unchanged(
         &self,
         entries: &[(&str, &str)],
     ) -> Result<Vec<bool>, StoreError> {
         let mut outcomes = Vec::new();
         for batch in entries.chunks(self.backend.swaps_per_batch()) {
-            outcomes.extend(
-                self.run(Access::Write, self.delete_batch_if_unchanged(batch))
-                    .await?,
-            );
+            let deletion = self.delete_batch_if_unchanged(batch);
+            outcomes.extend(self.run(Access::Write, deletion).await?);
         }
         Ok(outcomes)
     }
@@ -178,23 +222,24 @@ impl Store {
         batch: &[(&str, &str)],
     ) -> Result<Vec<bool>, StoreError> {
         let keys = Vec::from_iter(batch.iter().map(|(key, _)| *key));
-        let (_, values) = self.prepare_to_write(&keys).await?;
+        let values = self.prepare_to_write(&keys).await?.values;
         let mut deletions = Vec::new();
         for (&(key, text), stored) in batch.iter().zip(values) {
             let is_unchanged = |stored: &StoredBytes| {
                 self.decrypt(key, stored)
                     .is_some_and(|entry| *entry.text == *text)
             };
-            // No entry holds a new random id, so a changed entry stays.
-            let expected = stored
-                .filter(is_unchanged)
-                .map_or_else(random_id, |stored| stored.value);
+            let expected = match stored {
+                Some(stored) if is_unchanged(&stored) => stored.value,
+                // No entry holds a new random id, so this swap fails and a changed entry stays.
+                _ => random_id(),
+            };
             deletions.push((expected, self.encrypt(key, None)));
         }
         self.backend.replace_each(deletions).await
     }
 
-    /// Puts each entry, and deletes each key that has `None`.
+    /// Writes each entry that is `Some`, and deletes each key whose entry is `None`.
     pub(super) async fn write(
         &self,
         entries: &[(String, Option<Entry>)],
@@ -205,7 +250,9 @@ impl Store {
         Ok(())
     }
 
-    /// Puts the entries whose key has none, and returns how many that were. It takes one batch at most.
+    /// Writes only the entries whose key is absent, and returns how many it wrote.
+    ///
+    /// The caller must pass at most [`BATCH`] entries.
     pub(super) async fn put_absent(&self, batch: &[(String, Entry)]) -> Result<usize, StoreError> {
         let insert = async {
             self.prepare_to_write(&[]).await?;
@@ -217,15 +264,15 @@ impl Store {
         self.run(Access::Write, insert).await
     }
 
-    /// Reads an entry so that `swap` can change it. It also works while the backend takes no writes.
+    /// Reads an entry so that [`Self::swap`] can change it. The read also works while the backend
+    /// refuses writes.
     pub(super) async fn snapshot(&self, key: &str) -> Result<Snapshot, StoreError> {
         self.open_once().await;
+        // While writes are blocked, a plain read still lets the caller see the value.
         let mut values = if self.status.check(Access::Write).is_ok() {
             let keys = [key];
-            let (_, values) = self
-                .run(Access::Write, self.prepare_to_write(&keys))
-                .await?;
-            values
+            let prepare = self.prepare_to_write(&keys);
+            self.run(Access::Write, prepare).await?.values
         } else {
             self.run(Access::Read, self.read(&[key])).await?.values
         };
@@ -238,7 +285,10 @@ impl Store {
         })
     }
 
-    /// Changes an entry only if it is still as in `snapshot`, and returns whether it did. `None` deletes it.
+    /// Replaces an entry with `new` only if it still matches `snapshot`, and returns whether it
+    /// did.
+    ///
+    /// If `new` is `None`, the entry is deleted.
     pub(super) async fn swap(
         &self,
         snapshot: &Snapshot,
@@ -249,50 +299,58 @@ impl Store {
             let written = change.value.clone();
             let has_swapped = match &snapshot.bytes {
                 Some(bytes) => self.backend.replace(bytes, change).await?,
+                // The entry is absent and is meant to be, so there is nothing to write.
                 None if new.is_none() => true,
                 None => self.backend.insert_new(vec![change]).await? == 1,
             };
             if has_swapped || !self.backend.is_server() {
                 return Ok(has_swapped);
             }
-            // A server gets a write again if its reply was lost. Each encryption is unique, so equal bytes are ours.
+            // A write to a server is resent if its reply was lost, and the second attempt then
+            // reports a conflict with the first. Every encryption gives different bytes, so finding
+            // our bytes in the entry proves that the swap succeeded.
             let stored = self.backend.get(&snapshot.key).await?;
             Ok(stored.map(|stored| stored.value) == written)
         };
         self.run(Access::Write, swap).await
     }
 
-    /// Opens the backend, and makes sure that the format, the key and the backend's permissions fit.
+    /// Opens the backend, and checks the data's format, the encryption key and the permission to
+    /// compare and swap.
     ///
-    /// The error is the caller's to report. Without this call, the first operation opens the backend.
+    /// An error is not logged, so the caller must report it. This call is optional, because the
+    /// first operation opens the backend otherwise.
     pub async fn open(&self) -> Result<(), StoreError> {
         self.backend.open(None).await?;
         let test = async {
             self.prepare_to_write(&[]).await?;
             if self.backend.is_server() {
-                // No entry holds this id, so nothing is changed.
+                // No entry holds a new random id, so this tests the permission without changing
+                // anything.
                 self.backend.replace(&random_id(), Change::probe()).await?;
             }
             Ok(())
         };
-        within(self.backend.deadline(), test).await?;
-        // The cell is set already if an operation came first.
+        with_deadline(self.backend.deadline(), test).await?;
+        // Setting fails harmlessly if an earlier operation has opened the backend.
         let _ = self.first_open.set(());
         Ok(())
     }
 
-    /// Opens the backend, and makes sure that it takes a write just now.
+    /// Opens the backend, and checks that it accepts a write right now.
     pub async fn check(&self) -> Result<(), StoreError> {
         self.open().await?;
-        within(self.backend.deadline(), self.probe()).await
+        with_deadline(self.backend.deadline(), self.probe()).await
     }
 
-    /// Returns what the backend's own settings put at risk.
+    /// Returns a setting of the backend that puts the entries at risk, if there is any.
     pub async fn risk(&self) -> Option<Risk> {
         self.backend.risk().await
     }
 
-    /// Probes a failing backend, sends a heartbeat, and goes on with a key rotation. Call it every second or so.
+    /// Probes a failing backend, sends a heartbeat, and advances a key rotation.
+    ///
+    /// Call this about once a second.
     pub(super) async fn maintain(&self) {
         self.open_once().await;
         if let Err(error) = self.status.check(Access::Write) {
@@ -300,65 +358,74 @@ impl Store {
         }
         let last_heartbeat = *self.last_heartbeat.lock();
         if last_heartbeat.is_none_or(|last| last.elapsed() >= HEARTBEAT_AFTER) {
-            // The status has the error.
+            // `run` has already recorded any error in the status.
             let _ = self.run(Access::Write, self.heartbeat()).await;
         }
-        if self.status.check(Access::Write).is_ok() && self.is_risk_unknown.swap(false, Relaxed) {
+        if self.status.check(Access::Write).is_ok() && self.needs_risk_check.swap(false, Relaxed) {
             self.log_risk().await;
         }
         if self.status.check(Access::Write).is_ok()
             && let Ok(mut rotation) = self.rotation.try_lock()
             && let Err(error) = rotation.advance(self).await
         {
-            self.fail(&error, Access::Write);
+            self.record_failure(&error, Access::Write);
         }
     }
 
+    /// Reopens the backend after `failure` and probes it. Operations are unblocked if the probe
+    /// succeeds.
     async fn recover(&self, failure: ErrorKind) {
         if let Err(error) = self.backend.open(Some(failure)).await {
-            return self.fail(&error, Access::Read);
+            self.record_failure(&error, Access::Read);
+            return;
         }
         let deadline = self.backend.deadline();
-        match within(deadline, self.probe()).await {
+        match with_deadline(deadline, self.probe()).await {
             Ok(()) => {
                 self.status.unblock();
-                // It may be another server now.
-                self.is_risk_unknown.store(true, Relaxed);
+                // After a failover, the new server may have different settings.
+                self.needs_risk_check.store(true, Relaxed);
             }
             Err(error) => {
-                let can_read =
-                    error.kind.may_allow_reads() && within(deadline, self.read(&[])).await.is_ok();
+                let can_read = error.kind.may_allow_reads()
+                    && with_deadline(deadline, self.read(&[])).await.is_ok();
                 let failed = if can_read {
                     Access::Write
                 } else {
                     Access::Read
                 };
-                self.fail(&error, failed);
+                self.record_failure(&error, failed);
             }
         }
     }
 
+    /// Warns about a risky setting of the backend, unless the last check found the same risk.
     async fn log_risk(&self) {
         let risk = self.risk().await;
-        let earlier = std::mem::replace(&mut *self.logged_risk.lock(), risk.clone());
-        if let Some(new) = risk.filter(|risk| earlier.as_ref() != Some(risk)) {
-            tracing::warn!("{new}");
+        let previous = std::mem::replace(&mut *self.logged_risk.lock(), risk.clone());
+        if let Some(risk) = risk
+            && previous.as_ref() != Some(&risk)
+        {
+            tracing::warn!("{risk}");
         }
     }
 
+    /// Opens the backend if nothing has opened it yet. An error starts an outage.
     async fn open_once(&self) {
         let open = async || {
             if let Err(error) = self.backend.open(None).await {
-                return self.fail(&error, Access::Read);
+                self.record_failure(&error, Access::Read);
+                return;
             }
             let deadline = self.backend.deadline();
-            if let Err(error) = within(deadline, self.prepare_to_write(&[])).await {
-                self.fail(&error, Access::Write);
+            if let Err(error) = with_deadline(deadline, self.prepare_to_write(&[])).await {
+                self.record_failure(&error, Access::Write);
             }
         };
         self.first_open.get_or_init(open).await;
     }
 
+    /// Runs an operation within the backend's usual deadline.
     async fn run<T>(
         &self,
         access: Access,
@@ -368,7 +435,9 @@ impl Store {
             .await
     }
 
-    /// Every operation passes here. It fails at once while the backend is known to fail.
+    /// Runs an operation within `deadline`, and records any error in the status.
+    ///
+    /// While an outage blocks this kind of access, the call fails at once.
     async fn run_within<T>(
         &self,
         deadline: Duration,
@@ -377,11 +446,15 @@ impl Store {
     ) -> Result<T, StoreError> {
         self.open_once().await;
         self.status.check(access)?;
-        let outcome = within(deadline, operation).await;
-        outcome.inspect_err(|error| self.fail(error, access))
+        let outcome = with_deadline(deadline, operation).await;
+        if let Err(error) = &outcome {
+            self.record_failure(error, access);
+        }
+        outcome
     }
 
-    fn fail(&self, error: &StoreError, access: Access) {
+    /// Starts or continues an outage. Reads stay allowed if the error affects only writes.
+    fn record_failure(&self, error: &StoreError, access: Access) {
         let blocked = if access == Access::Write && error.kind.may_allow_reads() {
             Blocked::Writes
         } else {
@@ -390,11 +463,14 @@ impl Store {
         self.status.fail(&self.describe(), error, blocked);
     }
 
+    /// Tests whether the backend accepts a write, and leaves no entry behind.
     async fn probe(&self) -> Result<(), StoreError> {
         self.prepare_to_write(&[]).await?;
         self.backend.write(vec![Change::probe()]).await
     }
 
+    /// Checks the backend for a data loss and writes the heartbeat, unless the backend can tell
+    /// that nothing has touched its data.
     async fn heartbeat(&self) -> Result<(), StoreError> {
         if !self.backend.is_untouched().await {
             return self.write_batch(&[]).await;
@@ -403,7 +479,7 @@ impl Store {
         Ok(())
     }
 
-    /// Each write carries the heartbeat along.
+    /// Writes one batch of entries, together with this process's heartbeat.
     async fn write_batch(&self, batch: &[(String, Option<Entry>)]) -> Result<(), StoreError> {
         self.prepare_to_write(&[]).await?;
         let changes: Vec<_> = batch
@@ -418,55 +494,66 @@ impl Store {
         Ok(())
     }
 
-    /// Each read looks for a data loss, at no further round trip.
-    async fn read(&self, keys: &[&str]) -> Result<Found, StoreError> {
+    /// Reads the stored bytes of `keys`. The same round trip reads the generation, to detect a data
+    /// loss.
+    async fn read(&self, keys: &[&str]) -> Result<ReadResult, StoreError> {
         let expected = self.data_loss.expected();
         let mut values = self
             .backend
             .get_many(&[keys, &[GENERATION]].concat())
             .await?;
         let found = values.pop().flatten().map(|stored| stored.value);
-        let generation = Generation { expected, found };
+        let generation = GenerationReading { expected, found };
         self.data_loss
             .observe(&generation, self.backend.take_loss());
-        Ok(Found { values, generation })
+        Ok(ReadResult { values, generation })
     }
 
-    /// Makes sure that the data is still in our format and under our key, and follows a change of that key.
+    /// Checks that the data still has our format and encryption key, and switches to the key that
+    /// the marker uses. An empty backend gets a new marker and generation.
     ///
-    /// Returns the marker, and the values of `keys`, which are read in the same round trip.
+    /// Returns the marker and the values of `keys`, which are read in the same round trip.
     pub(super) async fn prepare_to_write(
         &self,
         keys: &[&str],
-    ) -> Result<(Marker, Vec<Option<StoredBytes>>), StoreError> {
+    ) -> Result<PreparedWrite, StoreError> {
         let mut found = self.read(&[keys, &[marker::KEY]].concat()).await?;
         let stored = match found.values.pop().flatten() {
             Some(stored) => stored.value,
-            None => self.first_writer(Marker::settled(&self.envelope)).await?,
+            None => self.insert_or_get(Marker::settled(&self.envelope)).await?,
         };
         let marker = self.accept_marker(stored).await?;
-        self.envelope.follow(&marker.content);
+        self.envelope.use_key_of(&marker.content);
         let generation = match found.generation.found.clone() {
             Some(generation) => generation,
             None => {
                 let offered = Change::set(GENERATION, random_id(), FOREVER);
-                self.first_writer(offered).await?
+                self.insert_or_get(offered).await?
             }
         };
         self.data_loss.adopt(&found.generation, generation);
-        Ok((marker, found.values))
+        Ok(PreparedWrite {
+            marker,
+            values: found.values,
+        })
     }
 
+    /// Decrypts the stored marker, or fails if this process cannot use the store.
+    ///
+    /// The marker is rewritten in two cases: it predates the store's first key, or a process with
+    /// the wrong key has set up the store after a data loss.
     async fn accept_marker(&self, stored: Vec<u8>) -> Result<Marker, StoreError> {
         match Marker::read(stored, &self.envelope) {
-            Ok(marker) if self.envelope.lacked_key(&marker.content) => {
+            Ok(marker) if self.envelope.needs_encryption(&marker.content) => {
                 self.overwrite_marker().await
             }
             Err(error) if error.kind == ErrorKind::WrongKey => {
-                // If this process was there before the loss, it is the newcomer that has the wrong key.
+                // This process used the store before it was emptied. So the process that has
+                // written the marker since then is the one with the wrong key.
                 if self.backend.is_server() && self.data_loss.unrepaired() == Some(Loss::Emptied) {
                     tracing::warn!(
-                        "a process with another key opened the emptied store first. Restoring this key"
+                        "a process with another key opened the emptied store first. Restoring \
+                         this key"
                     );
                     return self.overwrite_marker().await;
                 }
@@ -477,14 +564,16 @@ impl Store {
         }
     }
 
+    /// Writes a marker with this process's key, and returns that marker.
     async fn overwrite_marker(&self) -> Result<Marker, StoreError> {
         let change = Marker::settled(&self.envelope);
         self.backend.write(vec![change.clone()]).await?;
         Marker::read(change.value.unwrap_or_default(), &self.envelope)
     }
 
-    /// Returns what the entry holds after the change was offered to it.
-    async fn first_writer(&self, change: Change) -> Result<Vec<u8>, StoreError> {
+    /// Writes `change` if its key is absent, and returns the value that the key holds afterwards.
+    /// When several processes race, they all get the first writer's value.
+    async fn insert_or_get(&self, change: Change) -> Result<Vec<u8>, StoreError> {
         let key = change.key.clone();
         self.backend.insert_new(vec![change]).await?;
         match self.backend.get(&key).await? {
@@ -493,17 +582,29 @@ impl Store {
         }
     }
 
+    /// Returns the change that writes `entry`, or that deletes the key if `entry` is `None`.
+    ///
+    /// The text is encrypted, unless it is just an id.
     pub(super) fn encrypt(&self, key: &str, entry: Option<&Entry>) -> Change {
-        let bytes =
-            |text: &str| id_in_text(text).unwrap_or_else(|| self.envelope.encrypt(key, text));
+        let Some(entry) = entry else {
+            return Change {
+                key: key.to_owned(),
+                value: None,
+                expires: SystemTime::UNIX_EPOCH,
+            };
+        };
+        let value = match id_in_text(&entry.text) {
+            Some(id) => id,
+            None => self.envelope.encrypt(key, &entry.text),
+        };
         Change {
             key: key.to_owned(),
-            value: entry.map(|entry| bytes(&entry.text)),
-            expires: entry.map_or(SystemTime::UNIX_EPOCH, |entry| entry.expires),
+            value: Some(value),
+            expires: entry.expires,
         }
     }
 
-    /// Returns `None` for an entry that cannot be read, so that it counts as absent.
+    /// Decrypts a stored value. Returns `None` if that fails, so that the entry counts as absent.
     fn decrypt(&self, key: &str, stored: &StoredBytes) -> Option<Entry> {
         let text = if is_id(&stored.value) {
             id_as_text(&stored.value)
@@ -524,19 +625,17 @@ impl Store {
     }
 }
 
-struct Found {
-    values: Vec<Option<StoredBytes>>,
-    generation: Generation,
-}
-
-async fn within<T>(
+/// Runs `operation`, and fails with a timeout if it takes longer than `deadline`.
+async fn with_deadline<T>(
     deadline: Duration,
     operation: impl Future<Output = Result<T, StoreError>>,
 ) -> Result<T, StoreError> {
-    timeout_awake(deadline, operation).await.unwrap_or_else(|| {
-        Err(ErrorKind::Timeout.because(format_args!(
-            "it did not answer within {} (check its load, and the network or disk that leads to it)",
+    match timeout_awake(deadline, operation).await {
+        Some(outcome) => outcome,
+        None => Err(ErrorKind::Timeout.because(format_args!(
+            "it did not answer within {} (check its load, and the network or disk that leads to \
+             it)",
             humantime::format_duration(deadline)
-        )))
-    })
+        ))),
+    }
 }

@@ -1,4 +1,6 @@
-//! One contract, which every backend must meet. `tests/e2e/failing_store.rs` makes the real backends fail.
+//! Runs the same contract tests against every backend.
+//!
+//! Failures of the real backends are tested in `tests/e2e/failing_store.rs`.
 
 mod cache;
 mod strict;
@@ -21,7 +23,8 @@ use super::{Cell, Store, StoreCache, StoreError, Update};
 const HOUR: Duration = Duration::from_secs(3600);
 const KEY: &str = "the right key";
 
-/// Each call makes a new connection to the same data, as another process would.
+/// Simulates processes that share a store. Each call of the function makes a new connection to the
+/// same data.
 struct Processes<'a>(&'a dyn Fn() -> Box<dyn Backend>);
 
 impl Processes<'_> {
@@ -38,10 +41,12 @@ impl Processes<'_> {
         StoreCache::new(self.store())
     }
 
+    /// Returns a bare backend, which bypasses encryption and all checks.
     fn raw(&self) -> Box<dyn Backend> {
         self.0()
     }
 
+    /// Returns the text that a new process would read under `key`.
     async fn stored(&self, key: &str) -> Option<String> {
         let text = self.store().get(key).await.unwrap();
         text.map(|text| text.to_string())
@@ -60,12 +65,13 @@ impl Processes<'_> {
     }
 }
 
-/// Adds one letter to an entry, so that its length counts the updates.
+/// Appends one character to an entry, so that the entry's length counts the updates.
 async fn append(store: &Arc<Store>, key: &str) -> Result<(), StoreError> {
     let add = |text: Option<String>| (Update::Set(text.unwrap_or_default() + "+"), ());
     Cell::new(store, key.into(), HOUR).update(add).await
 }
 
+/// Polls until the condition holds, and panics after a minute.
 async fn until(mut has_happened: impl AsyncFnMut() -> bool) {
     let poll = async {
         while !has_happened().await {
@@ -77,6 +83,7 @@ async fn until(mut has_happened: impl AsyncFnMut() -> bool) {
         .unwrap();
 }
 
+/// Runs all tests, one after another, on the same data.
 async fn contract(backend: impl Fn() -> Box<dyn Backend>) {
     let processes = Processes(&backend);
     strict::entries_are_encrypted_and_expire(&processes).await;
@@ -120,14 +127,10 @@ async fn redis_without_scripts_meets_the_contract() {
     redis_contract(&["--rename-command", "EVAL", ""]).await;
 }
 
+/// Starts a Redis server with the extra `args`, and runs the contract tests against it.
 async fn redis_contract(args: &[&str]) {
     let directory = TempDir::new().unwrap();
-    let port = std::net::TcpListener::bind("127.0.0.1:0")
-        .unwrap()
-        .local_addr()
-        .unwrap()
-        .port()
-        .to_string();
+    let port = free_port().to_string();
     let mut server = tokio::process::Command::new("redis-server")
         .args(["--bind", "127.0.0.1", "--port", &port, "--save", ""])
         .args(args)
@@ -137,16 +140,22 @@ async fn redis_contract(args: &[&str]) {
         .spawn()
         .unwrap();
     let mut log = BufReader::new(server.stdout.take().unwrap()).lines();
-    while !log
-        .next_line()
-        .await
-        .unwrap()
-        .expect("redis-server ended")
-        .contains("Ready to accept")
-    {}
+    loop {
+        let line = log.next_line().await.unwrap().expect("redis-server ended");
+        if line.contains("Ready to accept") {
+            break;
+        }
+    }
     let url = SecretString::from(format!("redis://127.0.0.1:{port}"));
     let backend = || -> Box<dyn Backend> {
-        Box::new(Redis(Connection::new(&url, &Default::default()).unwrap()))
+        Box::new(Redis::new(
+            Connection::new(&url, &Default::default()).unwrap(),
+        ))
     };
     contract(backend).await;
+}
+
+fn free_port() -> u16 {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    listener.local_addr().unwrap().port()
 }

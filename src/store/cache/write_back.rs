@@ -1,26 +1,38 @@
-//! Writing the entries that this process holds back to a store that has lost them.
+//! Writes the entries that this process holds in memory back to a store that has lost them.
 
-use super::held::Value;
-use super::{StoreCache, tombstone};
+use super::held::HeldValue;
+use super::{StoreCache, tombstone_key};
 use crate::store::backend::BATCH;
 use crate::store::data_loss::Loss;
 use crate::store::error::StoreError;
 use crate::store::strict::Entry;
 
-/// Repairs the last loss that the store has noticed, if there is one, and reports it.
+/// Repairs and logs the data loss that the store has noticed, if there is any.
 pub(super) async fn repair(cache: &StoreCache) -> Result<(), StoreError> {
     let data_loss = &cache.store.data_loss;
     if data_loss.unrepaired().is_none() {
         return Ok(());
     }
-    // This sets up an emptied store. Until then, each read would notice the same loss again.
+    // An empty write gives an emptied store a new marker and generation. Until it has those, every
+    // read would report the same loss again.
     cache.store.put_absent(&[]).await?;
     let Some(loss) = data_loss.take_unrepaired() else {
         return Ok(());
     };
-    let restored = write_back(cache, loss)
-        .await
-        .inspect_err(|_| data_loss.put_back(loss))?;
+    match write_back(cache, loss).await {
+        Ok(restored) => {
+            log_repair(cache, loss, restored);
+            Ok(())
+        }
+        Err(error) => {
+            data_loss.mark_unrepaired(loss);
+            Err(error)
+        }
+    }
+}
+
+/// Tells the operator what was lost, and how many entries were restored.
+fn log_repair(cache: &StoreCache, loss: Loss, restored: usize) {
     let store = cache.store.describe();
     let advice = if cache.store.backend.is_server() {
         "Turn on persistence (appendonly yes)"
@@ -37,18 +49,19 @@ pub(super) async fn repair(cache: &StoreCache) -> Result<(), StoreError> {
                     "the store {store} came back without some entries. This process wrote them back"
                 );
             }
-            return Ok(());
+            return;
         }
     };
     tracing::warn!(
         restored,
-        "the store {store} {what_was_lost}. This process wrote back the tokens and links that it holds. Usage counts \
-         and the keys of ended deliveries are gone, so a repeated key may deliver again. {advice}"
+        "the store {store} {what_was_lost}. This process wrote back the tokens and links that it \
+         holds. Usage counts and the keys of ended deliveries are gone, so a repeated key may \
+         deliver again. {advice}"
     );
-    Ok(())
 }
 
-/// Returns how many entries the store lacked, or had in an older form.
+/// Writes back the pinned and the recently used entries. Returns how many of them were missing or
+/// outdated in the store.
 async fn write_back(cache: &StoreCache, loss: Loss) -> Result<usize, StoreError> {
     let entries = {
         let held = cache.held.lock();
@@ -56,26 +69,25 @@ async fn write_back(cache: &StoreCache, loss: Loss) -> Result<usize, StoreError>
     };
     let mut restored = 0;
     for batch in entries.chunks(BATCH) {
-        // The lock is taken for each batch, so that no client's write waits for the whole write-back.
+        // The lock is taken for each batch, so that no client's write waits for the whole
+        // write-back.
         let _writing = cache.writing.lock().await;
         let wanted = without_deleted(cache, batch).await?;
         restored += cache.store.put_absent(&wanted).await?;
         restored += replace_outdated(cache, &wanted).await?;
     }
     if loss > Loss::Possible {
-        overrule_others(cache).await?;
+        restore_pins_and_deletions(cache).await?;
     }
     Ok(restored)
 }
 
+/// Returns the entries of `batch` that have no tombstone in the store.
 async fn without_deleted(
     cache: &StoreCache,
     batch: &[(String, Entry)],
 ) -> Result<Vec<(String, Entry)>, StoreError> {
-    let keys: Vec<_> = batch
-        .iter()
-        .map(|(key, _)| tombstone::key_of(key))
-        .collect();
+    let keys: Vec<_> = batch.iter().map(|(key, _)| tombstone_key(key)).collect();
     let tombstones = cache.store.get_many(&keys).await?;
     Ok(batch
         .iter()
@@ -85,30 +97,32 @@ async fn without_deleted(
         .collect())
 }
 
-/// An older copy of the store may hold what an entry was before its last change. Returns how many such entries it had.
+/// Overwrites the stored entries that are older than their counterparts in `batch`, and returns how
+/// many there were. Such entries appear when an older copy of the store is put back.
 async fn replace_outdated(
     cache: &StoreCache,
     batch: &[(String, Entry)],
 ) -> Result<usize, StoreError> {
     let keys: Vec<_> = batch.iter().map(|(key, _)| key).collect();
     let mut newer = Vec::new();
-    for ((key, own), stored) in batch.iter().zip(cache.store.get_many(&keys).await?) {
-        if stored.is_some_and(|stored| own.is_newer_than(&stored)) {
-            newer.push((key.clone(), Some(own.clone())));
+    for ((key, held), stored) in batch.iter().zip(cache.store.get_many(&keys).await?) {
+        if stored.is_some_and(|stored| held.is_newer_than(&stored)) {
+            newer.push((key.clone(), Some(held.clone())));
         }
     }
     cache.store.write(&newer).await?;
     Ok(newer.len())
 }
 
-/// Writes the pinned entries and the deletions over what other processes have put in their place since the loss.
-async fn overrule_others(cache: &StoreCache) -> Result<(), StoreError> {
+/// Writes the pinned entries and the recent deletions unconditionally. They override whatever other
+/// processes have written under the same keys since the loss.
+async fn restore_pins_and_deletions(cache: &StoreCache) -> Result<(), StoreError> {
     let _writing = cache.writing.lock().await;
     let values = {
         let held = cache.held.lock();
         let mut values = held.recent_deletions();
         for (key, entry) in held.pinned_entries() {
-            values.push((key, Value::Present(entry)));
+            values.push((key, HeldValue::Present(entry)));
         }
         values
     };

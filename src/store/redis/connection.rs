@@ -1,4 +1,4 @@
-//! Reaching Redis, directly or through Sentinel.
+//! Connects to Redis, directly or through Sentinel.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -17,25 +17,30 @@ use super::failure::{Cause, RedisFailure};
 use super::password::Password;
 use crate::config::{ConfigError, StoreSecrets};
 
+/// Limits both the time to connect and the time to wait for a reply.
 const TIMEOUT: Option<Duration> = Some(Duration::from_secs(2));
-/// While the server refuses writes as a replica, a new connection looks for a primary this often.
+/// Sets how often the proxy looks for a new primary while its server is a read-only replica.
 const PRIMARY_SEARCH_INTERVAL: Duration = Duration::from_secs(3);
 
+/// Keeps one shared connection to Redis, and reconnects when that connection breaks.
 pub(in crate::store) struct Connection {
-    /// With sentinels, its host is the name under which they know the primary.
+    /// Holds the server's address and settings. With sentinels, the host is the name under which
+    /// they know the primary.
     server: ConnectionInfo,
     password: Password,
+    /// Lists the host and port of each sentinel.
     sentinels: Vec<(String, u16)>,
     sentinel_login: RedisConnectionInfo,
     sentinel_password: Password,
     open: Mutex<Option<Arc<MultiplexedConnection>>>,
-    /// It is held while connecting, so that callers share one new connection.
+    /// Serializes attempts to connect, so that concurrent callers share one new connection.
     connecting: tokio::sync::Mutex<()>,
-    is_new: AtomicBool,
+    has_new_connection: AtomicBool,
     last_primary_search: Mutex<Option<Instant>>,
 }
 
 impl Connection {
+    /// Checks the store's URL and TLS settings, without connecting yet.
     pub fn new(url: &SecretString, secrets: &StoreSecrets) -> Result<Self, ConfigError> {
         // The URL may hold a password, so no message repeats it.
         const FORM: &str = "store must be a URL such as redis://host:6379/0 or rediss://host:6380";
@@ -44,29 +49,7 @@ impl Connection {
             .into_connection_info()
             .map_err(|_| ConfigError(FORM.into()))?;
         if secrets.ca.is_some() || secrets.client_certificate.is_some() {
-            if !matches!(server.addr(), ConnectionAddr::TcpTls { .. }) {
-                return Err(ConfigError(
-                    "store_ca or store_client_cert_file is set, so store must start with rediss://"
-                        .into(),
-                ));
-            }
-            let client_tls =
-                secrets
-                    .client_certificate
-                    .as_ref()
-                    .map(|(chain, key)| ClientTlsConfig {
-                        client_cert: chain.clone().into_bytes(),
-                        client_key: key.expose_secret().into(),
-                    });
-            let certificates = TlsCertificates {
-                client_tls,
-                root_cert: secrets.ca.clone().map(String::into_bytes),
-            };
-            let client = Client::build_with_tls(server, certificates);
-            server = client
-                .map_err(|error| ConfigError(format!("store_ca is unusable: {error}")))?
-                .get_connection_info()
-                .clone();
+            server = with_certificates(server, secrets)?;
         }
         if !secrets.sentinels.is_empty() && host_of(&server).is_none() {
             return Err(ConfigError(
@@ -74,46 +57,56 @@ impl Connection {
                     .into(),
             ));
         }
+        let mut sentinel_login = RedisConnectionInfo::default();
+        if let Some(user) = &secrets.sentinel_user {
+            sentinel_login = sentinel_login.set_username(user);
+        }
         Ok(Self {
             server,
             password: Password::new(secrets.password.clone()),
             sentinels: secrets.sentinels.clone(),
-            sentinel_login: secrets
-                .sentinel_user
-                .iter()
-                .fold(Default::default(), RedisConnectionInfo::set_username),
+            sentinel_login,
             sentinel_password: Password::new(secrets.sentinel_password.clone()),
             open: Mutex::default(),
             connecting: Default::default(),
-            is_new: false.into(),
+            has_new_connection: false.into(),
             last_primary_search: Mutex::default(),
         })
     }
 
     pub fn describe(&self) -> String {
-        match host_of(&self.server).filter(|_| !self.sentinels.is_empty()) {
-            Some(name) => format!("in the Redis that Sentinel knows as {name}"),
-            None => format!("in Redis at {}", self.server.addr()),
+        match host_of(&self.server) {
+            Some(name) if !self.sentinels.is_empty() => {
+                format!("in the Redis that Sentinel knows as {name}")
+            }
+            _ => format!("in Redis at {}", self.server.addr()),
         }
     }
 
-    /// Whether it has connected since this was last asked.
+    /// Returns whether a new connection was made since the last call of this method.
     pub fn take_new_connection(&self) -> bool {
-        self.is_new.swap(false, Relaxed)
+        self.has_new_connection.swap(false, Relaxed)
     }
 
+    /// Sends `commands` on the shared connection. If the connection turns out to be closed, this
+    /// reconnects and sends them once more.
     pub async fn run<T: FromRedisValue>(&self, commands: &Pipeline) -> Result<T, RedisFailure> {
         let connection = self.current().await?;
         match query(commands, &connection).await {
-            // A restart, a failover or the server's idle timeout has closed it, which is worth one more try at once.
+            // A restart, a failover or the server's idle timeout has closed the connection, so an
+            // immediate retry may well succeed.
             Err(error) if Cause::of(&error) == Cause::NoConnection => {
-                self.open
-                    .lock()
-                    .take_if(|open| Arc::ptr_eq(open, &connection));
-                Ok(query(commands, &*self.current().await?).await?)
+                self.discard(&connection);
+                let new_connection = self.current().await?;
+                Ok(query(commands, &new_connection).await?)
             }
             outcome => Ok(outcome?),
         }
+    }
+
+    /// Forgets a broken connection, unless another caller has already replaced it.
+    fn discard(&self, broken: &Arc<MultiplexedConnection>) {
+        self.open.lock().take_if(|open| Arc::ptr_eq(open, broken));
     }
 
     /// Returns the open connection, and connects first if there is none.
@@ -127,39 +120,43 @@ impl Connection {
         }
         self.password.read_again().await;
         self.sentinel_password.read_again().await;
-        Ok(self.adopt(self.second_connection().await?))
+        Ok(self.adopt(self.connect_separately().await?))
     }
 
     pub fn disconnect(&self) {
         self.open.lock().take();
     }
 
-    /// Switches to a new connection only if that takes `write`.
+    /// Opens a new connection, and switches to it only if `write` succeeds there.
     ///
-    /// After a failover the old primary answers as a replica, and its name may lead to the new primary by now.
+    /// After a failover, the old primary answers as a replica, but the server's name may already
+    /// lead to the new primary.
     pub async fn look_for_primary(&self, write: &Pipeline) {
         let last_search = *self.last_primary_search.lock();
         if last_search.is_some_and(|last| last.elapsed() < PRIMARY_SEARCH_INTERVAL) {
             return;
         }
         *self.last_primary_search.lock() = Some(Instant::now());
-        if let Ok(connection) = self.second_connection().await
+        if let Ok(connection) = self.connect_separately().await
             && query::<()>(write, &connection).await.is_ok()
         {
             self.adopt(connection);
         }
     }
 
+    /// Makes `connection` the shared connection.
     fn adopt(&self, connection: MultiplexedConnection) -> Arc<MultiplexedConnection> {
-        self.is_new.store(true, Relaxed);
+        self.has_new_connection.store(true, Relaxed);
         self.open.lock().insert(Arc::new(connection)).clone()
     }
 
-    /// Makes a connection beside the open one, with the passwords as they were last read.
+    /// Opens a new connection and leaves the shared connection alone. The passwords are not read
+    /// again.
     ///
-    /// It asks all sentinels at once, so that one that hangs delays nothing. The redis crate's own look-up
-    /// has a fixed timeout of half a second, and cannot tell which of the two passwords was refused.
-    pub async fn second_connection(&self) -> Result<MultiplexedConnection, RedisFailure> {
+    /// All sentinels are asked at once, so that a hanging sentinel causes no delay. The redis
+    /// crate's own look-up is not used, because it has a fixed timeout of half a second and cannot
+    /// tell which of the two passwords was refused.
+    pub async fn connect_separately(&self) -> Result<MultiplexedConnection, RedisFailure> {
         if self.sentinels.is_empty() {
             return Ok(connect(self.server.clone(), &self.password).await?);
         }
@@ -167,11 +164,12 @@ impl Connection {
             .sentinels
             .iter()
             .map(|sentinel| Box::pin(self.connect_through(sentinel)));
-        futures_util::future::select_ok(attempts)
-            .await
-            .map(|(connection, _)| connection)
+        let (connection, _slower_attempts) = futures_util::future::select_ok(attempts).await?;
+        Ok(connection)
     }
 
+    /// Asks one sentinel for the primary's address, connects there, and checks that the server
+    /// really is the primary.
     async fn connect_through(
         &self,
         sentinel: &(String, u16),
@@ -180,7 +178,7 @@ impl Connection {
         let address = |(host, port): &(String, u16)| format!("{host}:{port}");
         let ask = async {
             let target = self
-                .at(sentinel)
+                .server_at(sentinel)
                 .set_redis_settings(self.sentinel_login.clone());
             let mut connection = connect(target, &self.sentinel_password).await?;
             redis::cmd("SENTINEL")
@@ -198,20 +196,21 @@ impl Connection {
         })?;
 
         let failed = |error| RedisFailure::Primary(address(&primary), error);
-        let mut connection = connect(self.at(&primary), &self.password)
+        let mut connection = connect(self.server_at(&primary), &self.password)
             .await
             .map_err(failed)?;
         match redis::cmd("ROLE").query_async(&mut connection).await {
             Ok(Role::Primary { .. }) => Ok(connection),
-            // Then the sentinel's word must do. A replica refuses the first write, which leads back here.
+            // If `ROLE` is forbidden, trust the sentinel. Should the server be a replica, it
+            // refuses the first write, which starts a new search.
             Err(error) if Cause::of(&error) == Cause::Forbidden => Ok(connection),
             Err(error) => Err(failed(error)),
             Ok(_) => Err(RedisFailure::NotPrimary(address(&primary))),
         }
     }
 
-    /// The server's settings and TLS, at another address.
-    fn at(&self, address: &(String, u16)) -> ConnectionInfo {
+    /// Returns the server's connection settings, including TLS, with a different address.
+    fn server_at(&self, address: &(String, u16)) -> ConnectionInfo {
         let mut moved = self.server.addr().clone();
         if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } =
             &mut moved
@@ -222,6 +221,31 @@ impl Connection {
     }
 }
 
+/// Adds the configured CA and mTLS client certificate to the server's connection settings.
+fn with_certificates(
+    server: ConnectionInfo,
+    secrets: &StoreSecrets,
+) -> Result<ConnectionInfo, ConfigError> {
+    if !matches!(server.addr(), ConnectionAddr::TcpTls { .. }) {
+        return Err(ConfigError(
+            "store_ca or store_client_cert_file is set, so store must start with rediss://".into(),
+        ));
+    }
+    let client_certificate = secrets.client_certificate.as_ref();
+    let client_tls = client_certificate.map(|(chain, key)| ClientTlsConfig {
+        client_cert: chain.clone().into_bytes(),
+        client_key: key.expose_secret().into(),
+    });
+    let certificates = TlsCertificates {
+        client_tls,
+        root_cert: secrets.ca.clone().map(String::into_bytes),
+    };
+    let client = Client::build_with_tls(server, certificates)
+        .map_err(|error| ConfigError(format!("store_ca is unusable: {error}")))?;
+    Ok(client.get_connection_info().clone())
+}
+
+/// Returns the server's host name, or `None` for a Unix socket.
 fn host_of(server: &ConnectionInfo) -> Option<&str> {
     match server.addr() {
         ConnectionAddr::Tcp(host, _) | ConnectionAddr::TcpTls { host, .. } => Some(host),
@@ -236,7 +260,11 @@ async fn query<T: FromRedisValue>(
     commands.query_async(&mut connection.clone()).await
 }
 
-/// A line ending is no part of a password, unless the server was given the same one.
+/// Connects and logs in with `password`.
+///
+/// The password is first tried without any line ending, which usually comes from a file or a
+/// command. If that is refused, it is tried as given, because the server may have been configured
+/// with the line ending too.
 async fn connect(
     server: ConnectionInfo,
     password: &Password,
@@ -245,15 +273,14 @@ async fn connect(
     let Some(given) = password.as_ref().map(ExposeSecret::expose_secret) else {
         return connect_as_is(server).await;
     };
-    let with = |password| {
-        server
-            .clone()
-            .set_redis_settings(server.redis_settings().clone().set_password(password))
+    let with_password = |password| {
+        let login = server.redis_settings().clone().set_password(password);
+        server.clone().set_redis_settings(login)
     };
-    let bare = given.trim_matches(['\r', '\n']);
-    match connect_as_is(with(bare)).await {
-        Err(error) if bare != given && Cause::of(&error) == Cause::WrongPassword => {
-            connect_as_is(with(given)).await
+    let trimmed = given.trim_matches(['\r', '\n']);
+    match connect_as_is(with_password(trimmed)).await {
+        Err(error) if trimmed != given && Cause::of(&error) == Cause::WrongPassword => {
+            connect_as_is(with_password(given)).await
         }
         outcome => outcome,
     }

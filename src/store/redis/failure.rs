@@ -1,4 +1,4 @@
-//! Why Redis failed, and what to check.
+//! Classifies the errors of Redis, and tells the operator what to check.
 
 use std::error::Error;
 use std::sync::Arc;
@@ -7,6 +7,8 @@ use redis::RedisError;
 
 use crate::store::error::{ErrorKind, StoreError};
 
+/// Describes a failure of Redis or of a sentinel. Each unnamed `String` is the address of the
+/// server that failed.
 #[derive(Debug, thiserror::Error)]
 pub(in crate::store) enum RedisFailure {
     #[error("{0} ({advice})", advice = Cause::of(.0).advice())]
@@ -14,8 +16,8 @@ pub(in crate::store) enum RedisFailure {
     #[error("the sentinel at {0}: {1} ({advice})", advice = Cause::of(.1).advice_for_sentinel())]
     Sentinel(String, RedisError),
     #[error(
-        "the sentinel at {sentinel} knows no primary named {name:?} (the host in --store must be the name that it \
-         monitors)"
+        "the sentinel at {sentinel} knows no primary named {name:?} (the host in --store must be \
+         the name that it monitors)"
     )]
     UnknownPrimary { sentinel: String, name: String },
     #[error("the primary at {0}: {1} ({advice})", advice = Cause::of(.1).advice())]
@@ -25,6 +27,7 @@ pub(in crate::store) enum RedisFailure {
 }
 
 impl RedisFailure {
+    /// Returns whether the server does not let this user run the command.
     pub(super) fn is_forbidden(&self) -> bool {
         matches!(self, Self::Server(error) if Cause::of(error) == Cause::Forbidden)
     }
@@ -44,10 +47,11 @@ impl From<RedisFailure> for StoreError {
     }
 }
 
+/// Classifies an error of the redis crate.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Cause {
     WrongPassword,
-    /// An ACL forbids the command, or it is renamed or left out.
+    /// An ACL forbids the command, or the server has renamed or disabled the command.
     Forbidden,
     OutOfMemory,
     CannotSave,
@@ -55,8 +59,11 @@ pub(super) enum Cause {
     Cluster,
     /// The server answered with any other error.
     Refused,
-    OurCertificate,
-    ItsCertificate,
+    /// The server ended the TLS handshake, probably because it wants a different client
+    /// certificate.
+    ClientCertificate,
+    /// The proxy does not trust the server's certificate.
+    ServerCertificate,
     Timeout,
     NoConnection,
 }
@@ -71,17 +78,19 @@ impl Cause {
             return Self::of_reply(reply.code(), reply.details().unwrap_or_default());
         }
         match tls_error(error) {
-            Some(rustls::Error::AlertReceived(_)) => Self::OurCertificate,
-            Some(rustls::Error::InvalidCertificate(_)) => Self::ItsCertificate,
+            Some(rustls::Error::AlertReceived(_)) => Self::ClientCertificate,
+            Some(rustls::Error::InvalidCertificate(_)) => Self::ServerCertificate,
             _ if error.is_timeout() => Self::Timeout,
-            // The redis crate keeps only the text of a refused SELECT.
+            // When a cluster refuses `SELECT`, the redis crate keeps only the error's text.
             _ if error.to_string().contains("cluster mode") => Self::Cluster,
             _ => Self::NoConnection,
         }
     }
 
+    /// Classifies an error reply by its code and its text.
     fn of_reply(code: &str, details: &str) -> Self {
-        // An aborted transaction, and a script on an older server, have the real code in their text.
+        // For an aborted transaction, or a script on an older server, the real code appears only in
+        // the text.
         let has = |wanted: &str| code == wanted || details.contains(wanted);
         if has("NOAUTH") || has("WRONGPASS") {
             Self::WrongPassword
@@ -107,7 +116,7 @@ impl Cause {
             Self::Replica => ErrorKind::ReadOnly,
             Self::Forbidden | Self::Cluster | Self::Refused => ErrorKind::Refused,
             Self::Timeout => ErrorKind::Timeout,
-            Self::OurCertificate | Self::ItsCertificate | Self::NoConnection => {
+            Self::ClientCertificate | Self::ServerCertificate | Self::NoConnection => {
                 ErrorKind::Unreachable
             }
         }
@@ -116,30 +125,35 @@ impl Cause {
     fn advice(self) -> &'static str {
         match self {
             Self::WrongPassword => {
-                "it wants another password: check MASV_PROXY_STORE_PASSWORD, and any user and password in the URL"
+                "it wants another password: check MASV_PROXY_STORE_PASSWORD, and any user and \
+                 password in the URL"
             }
             Self::Forbidden => "its ACL must let this user read and write the keys masv-proxy:*",
             Self::OutOfMemory => {
                 "Redis is full and takes no writes: raise its maxmemory, or free some of its memory"
             }
             Self::CannotSave => {
-                "Redis cannot save to its disk and takes no writes: free space there, and see its log"
+                "Redis cannot save to its disk and takes no writes: free space there, and see its \
+                 log"
             }
             Self::Replica => {
-                "this Redis is a read-only replica: point --store at the primary, or set store_sentinels"
+                "this Redis is a read-only replica: point --store at the primary, or set \
+                 store_sentinels"
             }
             Self::Cluster => {
-                "cluster mode is not supported: use a single Redis, with Sentinel if it must fail over"
+                "cluster mode is not supported: use a single Redis, with Sentinel if it must fail \
+                 over"
             }
             Self::Refused => "Redis is reachable and refuses the command: see its log",
-            Self::OurCertificate => {
+            Self::ClientCertificate => {
                 "it may want a client certificate from its CA: check store_client_cert_file"
             }
-            Self::ItsCertificate => {
+            Self::ServerCertificate => {
                 "check store_ca, and that the server's certificate names this host"
             }
             Self::Timeout => {
-                "it did not answer in time: check its load and the network, and whether --store needs rediss://"
+                "it did not answer in time: check its load and the network, and whether --store \
+                 needs rediss://"
             }
             Self::NoConnection => {
                 "check the server, and whether --store needs redis:// or rediss://"
@@ -150,7 +164,8 @@ impl Cause {
     fn advice_for_sentinel(self) -> &'static str {
         match self {
             Self::WrongPassword => {
-                "it wants another password: check MASV_PROXY_STORE_SENTINEL_PASSWORD and store_sentinel_user"
+                "it wants another password: check MASV_PROXY_STORE_SENTINEL_PASSWORD and \
+                 store_sentinel_user"
             }
             Self::Forbidden => "its ACL must let this user run SENTINEL GET-MASTER-ADDR-BY-NAME",
             _ => self.advice(),
@@ -158,12 +173,11 @@ impl Cause {
     }
 }
 
+/// Returns the TLS error that is wrapped inside `error`, if there is any.
 fn tls_error(error: &RedisError) -> Option<&rustls::Error> {
     let source = error
         .source()?
         .downcast_ref::<Arc<dyn Error + Send + Sync>>()?;
-    source
-        .downcast_ref::<std::io::Error>()?
-        .get_ref()?
-        .downcast_ref()
+    let io_error = source.downcast_ref::<std::io::Error>()?;
+    io_error.get_ref()?.downcast_ref()
 }

@@ -1,4 +1,4 @@
-//! A password for Redis that may change while the proxy runs.
+//! Holds a password for Redis, and reads it again because it may change while the proxy runs.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -8,18 +8,22 @@ use secrecy::SecretString;
 
 use crate::config::{SecretOrigin, StorePassword};
 
-/// While Redis is down the proxy connects each second. That must not run a vault's command as often.
+/// Limits how often a command that prints the password is run. While Redis is down the proxy
+/// reconnects every second, and a vault should not be asked that often.
 const MIN_COMMAND_INTERVAL: Duration = Duration::from_secs(2);
 
-pub(super) struct Password(Option<Arc<Renewable>>);
+/// Holds the password, or `None` if no password is configured.
+pub(super) struct Password(Option<Arc<RenewablePassword>>);
 
-struct Renewable {
+struct RenewablePassword {
     origin: SecretOrigin,
     last: Mutex<LastRead>,
 }
 
 struct LastRead {
+    /// Holds the password from the last read that succeeded.
     value: SecretString,
+    /// Records whether the last read failed, so that a lasting failure is logged only once.
     has_failed: bool,
 }
 
@@ -30,26 +34,31 @@ impl Password {
                 value,
                 has_failed: false,
             });
-            Arc::new(Renewable { origin, last })
+            Arc::new(RenewablePassword { origin, last })
         }))
     }
 
     pub fn current(&self) -> Option<SecretString> {
-        Some(self.0.as_ref()?.last.lock().value.clone())
+        let password = self.0.as_ref()?;
+        Some(password.last.lock().value.clone())
     }
 
-    /// Reads the password from its file or command. If that fails, the last one stays.
+    /// Reads the password from its file or command. If that fails, the previous password stays in
+    /// use.
     pub async fn read_again(&self) {
         if let Some(password) = self.0.clone() {
-            // A slow command goes on past the caller's deadline, and its output serves the next connection.
+            // A slow command keeps running after the caller's deadline, and the next connection
+            // uses its output.
             let _ = tokio::task::spawn_blocking(move || password.read()).await;
         }
     }
 }
 
-impl Renewable {
+impl RenewablePassword {
+    /// Reads the password from its origin, and blocks while a command runs.
     fn read(&self) {
         let now = Instant::now();
+        // Output that the command has given since this time is reused.
         let since = now.checked_sub(MIN_COMMAND_INTERVAL).unwrap_or(now);
         let outcome = self.origin.read(since);
         let mut last = self.last.lock();

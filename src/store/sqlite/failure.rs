@@ -1,4 +1,4 @@
-//! Why SQLite failed, and what to do about it.
+//! Classifies the errors of SQLite, and tells the operator what to do about them.
 
 use std::io;
 
@@ -26,16 +26,16 @@ impl SqliteFailure {
         self.kind() == ErrorKind::Busy
     }
 
-    /// Whether the disk refused a write, which says nothing against the file.
-    pub fn is_about_writing(&self) -> bool {
+    /// Returns whether the disk refused a write. The file itself may still be readable.
+    pub fn is_refused_write(&self) -> bool {
         matches!(
             self.kind(),
             ErrorKind::Full | ErrorKind::ReadOnly | ErrorKind::Refused
         )
     }
 
-    /// Whether the disk cannot map a file into memory, which a WAL needs.
-    pub fn is_about_mapping(&self) -> bool {
+    /// Returns whether the disk cannot map a file into memory, which the write-ahead log needs.
+    pub fn is_failed_mmap(&self) -> bool {
         let Self::Query(error) = self else {
             return false;
         };
@@ -74,7 +74,7 @@ fn kind_of_query_error(error: &rusqlite::Error) -> ErrorKind {
         | ErrorCode::DatabaseLocked
         | ErrorCode::FileLockingProtocolFailed => ErrorKind::Busy,
         ErrorCode::DiskFull => ErrorKind::Full,
-        // The index of the WAL could not grow.
+        // The index of the write-ahead log could not grow.
         _ if error.extended_code.get() == SQLITE_IOERR_SHMSIZE => ErrorKind::Full,
         ErrorCode::ReadOnly | ErrorCode::CannotOpen | ErrorCode::PermissionDenied => {
             ErrorKind::ReadOnly
@@ -89,11 +89,13 @@ impl From<SqliteFailure> for StoreError {
         let kind = failure.kind();
         let advice = match kind {
             ErrorKind::Busy => {
-                "the file is healthy but busy: look for a program that keeps it locked, or run fewer commands at once"
+                "the file is healthy but busy: look for a program that keeps it locked, or run \
+                 fewer commands at once"
             }
             ErrorKind::Full => "the disk is full: free some space, or choose another --state-dir",
             ErrorKind::ReadOnly => {
-                "this user cannot write there: check the owner, the mode and the mount, or choose another --state-dir"
+                "this user cannot write there: check the owner, the mode and the mount, or choose \
+                 another --state-dir"
             }
             ErrorKind::Damaged => "move the file aside, or choose another --state-dir",
             ErrorKind::UnknownFormat => "upgrade masv-proxy, or choose another --state-dir",

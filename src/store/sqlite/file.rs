@@ -1,6 +1,7 @@
-//! Creating and opening the SQLite file.
+//! Creates, opens and checks the SQLite file.
 //!
-//! The file uses a write-ahead log (WAL) where the disk allows it, so that a backup which reads it blocks no writer.
+//! The file uses a write-ahead log (WAL) if the disk supports that, so that a backup which reads
+//! the file blocks no writer.
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -18,11 +19,13 @@ const SCHEMA_VERSION: i64 = 1;
 const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS entries (key TEXT PRIMARY KEY, value BLOB NOT NULL, expires REAL NOT NULL);
     CREATE INDEX IF NOT EXISTS entries_by_expiry ON entries (expires);";
-/// A new file, its WAL and the WAL's index take about this much.
+/// Estimates the disk space that a new file, its WAL and the WAL's index need.
 const BYTES_TO_START: usize = 64 << 10;
-/// After this many waits, SQLite returns to a caller who knows the deadline.
+/// Limits how often SQLite waits for a lock. After that it returns "busy" to the caller, who knows
+/// the deadline and may retry.
 const WAITS_IN_SQLITE: i32 = 20;
 
+/// Locates the SQLite file. The value holds no open connection.
 pub(super) struct StateFile {
     directory: PathBuf,
 }
@@ -36,17 +39,17 @@ impl StateFile {
         self.directory.join(FILE_NAME)
     }
 
-    /// Opens the file, and creates it if it is missing.
+    /// Opens the file, and creates the file and its table if they are missing.
     pub fn open(&self) -> Result<Connection, SqliteFailure> {
         let path = self.path();
         if !path.exists() {
             platform::create_private_directory(&self.directory)?;
-            // SQLite would create the file readable by all. Its WAL and its journal take the file's mode.
-            match platform::create_private_file(&path) {
-                Err(error) if error.kind() != io::ErrorKind::AlreadyExists => {
-                    return Err(error.into());
-                }
-                _ => {}
+            // SQLite would make the file readable by everyone, so it is created here. The WAL and
+            // the journal inherit the file's mode.
+            if let Err(error) = platform::create_private_file(&path)
+                && error.kind() != io::ErrorKind::AlreadyExists
+            {
+                return Err(error.into());
             }
         }
         let mut connection = connect(&path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
@@ -62,26 +65,30 @@ impl StateFile {
         Ok(connection)
     }
 
-    /// Opens the file, also on a disk that is full or read-only.
+    /// Opens the file for reading, even on a disk that is full or read-only.
     pub fn open_to_read(&self) -> Result<Connection, SqliteFailure> {
         match self.open() {
-            Err(failure) if failure.is_about_writing() => {
+            Err(failure) if failure.is_refused_write() => {
                 self.open_without_wal_index().map_err(|_| failure)
             }
             outcome => outcome,
         }
     }
 
-    /// With a WAL, even a reader creates a file for the WAL's index. These are SQLite's two ways to do without it.
+    /// Opens the file without writing to the disk.
+    ///
+    /// With a WAL, even a reader normally creates a file for the WAL's index. SQLite has two ways
+    /// to avoid that, and the choice depends on whether the WAL holds data.
     fn open_without_wal_index(&self) -> Result<Connection, SqliteFailure> {
         let wal = self.directory.join(format!("{FILE_NAME}-wal"));
         let connection = if wal.metadata().is_ok_and(|wal| wal.len() > 0) {
-            // The only user of a file keeps the index in its own memory.
+            // With an exclusive lock, SQLite keeps the index in this process's memory.
             let connection = connect(&self.path(), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
             connection.pragma_update(None, "locking_mode", "exclusive")?;
             connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
             connection
         } else {
+            // The WAL is empty, so the main file is complete and can be read as immutable.
             let path = self.path();
             let name = percent_encode(path.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC);
             let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI;
@@ -94,10 +101,11 @@ impl StateFile {
         }
     }
 
-    /// Makes sure that the file is not damaged, and that it has a WAL if and only if the disk allows one.
+    /// Checks that the file is not damaged, and turns its WAL on or off to suit the disk.
     pub fn check(&self) -> Result<(), SqliteFailure> {
-        if self.open().is_err_and(|failure| failure.is_about_mapping()) {
-            // The file was moved here from a disk that allows a WAL.
+        if self.open().is_err_and(|failure| failure.is_failed_mmap()) {
+            // The file was moved here from a disk that supports a WAL, and this disk does not.
+            // Switch the file back to a rollback journal.
             let connection = connect(&self.path(), OpenFlags::SQLITE_OPEN_READ_WRITE)?;
             connection
                 .execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = DELETE;")?;
@@ -112,7 +120,8 @@ impl StateFile {
         Ok(())
     }
 
-    /// A file that cannot switch now keeps its rollback journal, which works too, until the next start.
+    /// Turns on the WAL if the disk supports it. If that fails, the file keeps its rollback journal
+    /// until the next start, which works too.
     fn switch_to_wal(&self, connection: &Connection) {
         let mode = connection.pragma_query_value(None, "journal_mode", |row| row.get(0));
         if mode.is_ok_and(|mode: String| mode != "wal") && self.try_wal_on_scratch_file().is_ok() {
@@ -120,7 +129,10 @@ impl StateFile {
         }
     }
 
-    /// Some shared folders cannot map the WAL's index into memory. SQLite finds that out only after it has switched.
+    /// Tests on a temporary database whether the disk supports a WAL.
+    ///
+    /// Some shared folders cannot map the WAL's index into memory, and SQLite finds that out only
+    /// after it has switched.
     fn try_wal_on_scratch_file(&self) -> Result<(), SqliteFailure> {
         let scratch = tempfile::tempdir_in(&self.directory)?;
         let connection = Connection::open(scratch.path().join(FILE_NAME))?;
@@ -130,10 +142,11 @@ impl StateFile {
         Ok(())
     }
 
-    /// Writes a temporary file into the directory, or into the nearest one above it that exists.
+    /// Checks that the file could be created, by writing a temporary file into the directory or its
+    /// nearest existing ancestor.
     pub fn check_creatable(&self) -> Result<(), SqliteFailure> {
         let directory = std::path::absolute(&self.directory)?;
-        let nearest = directory.ancestors().find(|place| place.exists());
+        let nearest = directory.ancestors().find(|ancestor| ancestor.exists());
         let mut scratch = tempfile::tempfile_in(nearest.unwrap_or(&directory))?;
         scratch.write_all(&[0; BYTES_TO_START])?;
         Ok(scratch.sync_all()?)
@@ -150,11 +163,15 @@ fn connect(path: &Path, flags: OpenFlags) -> rusqlite::Result<Connection> {
     Ok(connection)
 }
 
-/// SQLite's own waits grow longer, so a process that has waited long would lose to each newcomer.
+/// Sleeps for a few random milliseconds before a locked file is tried again.
+///
+/// SQLite's own backoff grows with each attempt, so a process that had waited long would lose the
+/// lock to every newcomer.
 pub(super) fn wait_briefly() {
     std::thread::sleep(Duration::from_millis(rand::random_range(1..10)));
 }
 
+/// Returns whether the file has its table yet. Fails if a newer release wrote the file.
 fn has_schema(connection: &Connection) -> Result<bool, SqliteFailure> {
     match connection.pragma_query_value(None, "user_version", |row| row.get(0))? {
         0 => Ok(false),

@@ -1,11 +1,11 @@
-//! What the write-behind cache and its lock promise on every backend.
+//! Tests what the write-behind cache and the lock promise on every backend.
 
 use async_trait::async_trait;
 
 use super::*;
 use crate::store::backend::{KeyPage, StoredBytes};
 use crate::store::cache::MAX_STAGED;
-use crate::store::data_loss::{Generation, Loss};
+use crate::store::data_loss::{GenerationReading, Loss};
 use crate::store::error::ErrorKind;
 use crate::store::status::Blocked;
 use crate::store::{Entry, Lock};
@@ -22,7 +22,8 @@ pub async fn a_change_is_shared_by_a_flush(processes: &Processes<'_>) {
     second.put("token".into(), "new", HOUR);
     second.flush().await;
     assert_eq!(first.get("token").await, Ok(Some("new".into())));
-    assert_eq!((first.health().pending, first.health().errors), (0, 0));
+    assert_eq!(first.health().pending, 0);
+    assert_eq!(first.health().errors, 0);
 }
 
 pub async fn a_deletion_lasts(processes: &Processes<'_>) {
@@ -37,7 +38,7 @@ pub async fn a_deletion_lasts(processes: &Processes<'_>) {
     assert_eq!(holder.get("deleted and read").await, Ok(None));
     assert!(holder.was_deleted("deleted and read").await);
     assert!(!holder.was_deleted("never stored").await);
-    holder.store().data_loss.put_back(Loss::Possible);
+    holder.store().data_loss.mark_unrepaired(Loss::Possible);
     holder.maintain().await;
     assert_eq!(processes.stored("deleted").await, None);
 
@@ -62,8 +63,9 @@ pub async fn a_lock_has_one_owner(processes: &Processes<'_>) {
     overtaken.release().await;
     assert!(take(&second).await.is_none(), "only its owner releases it");
 
-    let of_released_version = Change::set("lock", vec![0; 17], HOUR);
-    raw.write(vec![of_released_version]).await.unwrap();
+    // A lock in the form that earlier releases write is respected too.
+    let older_lock = Change::set("lock", vec![0; 17], HOUR);
+    raw.write(vec![older_lock]).await.unwrap();
     assert!(take(&first).await.is_none());
 
     let life = Duration::from_secs(2);
@@ -80,7 +82,8 @@ pub async fn a_lock_has_one_owner(processes: &Processes<'_>) {
     .await;
 }
 
-/// Sends each conditional write twice and returns the second reply, as a client does whose first reply was lost.
+/// Sends each conditional write twice and returns the second reply, as a client does after its
+/// first reply was lost.
 struct LosesReplies(Box<dyn Backend>);
 
 #[async_trait]
@@ -200,7 +203,7 @@ pub async fn an_older_value_that_comes_back_is_replaced(processes: &Processes<'_
     other.put("changed since", newer).await.unwrap();
 
     let data_loss = &cache.store().data_loss;
-    let unchanged = Generation {
+    let unchanged = GenerationReading {
         expected: data_loss.expected(),
         found: data_loss.expected(),
     };
@@ -226,7 +229,8 @@ pub async fn an_outage_is_bounded(processes: &Processes<'_>) {
     assert_eq!(unknown, Err(full));
 
     cache.maintain().await;
-    assert_eq!((cache.health().pending, cache.health().problem), (0, None));
+    assert_eq!(cache.health().pending, 0);
+    assert_eq!(cache.health().problem, None);
     assert_eq!(processes.stored("waiting 0").await.unwrap(), "changed");
     let past_the_limit = format!("waiting {}", MAX_STAGED + 9);
     assert_eq!(processes.stored(&past_the_limit).await.unwrap(), "x");

@@ -1,4 +1,4 @@
-//! What the strict store promises on every backend.
+//! Tests what the strict store promises on every backend.
 
 use futures_util::future::join_all;
 
@@ -22,6 +22,7 @@ pub async fn entries_are_encrypted_and_expire(processes: &Processes<'_>) {
     let life = encrypted.expires.duration_since(SystemTime::now()).unwrap();
     assert!((HOUR / 2..HOUR * 2).contains(&life));
 
+    // A value that is copied to another key must not be readable, and neither must a plain value.
     let moved = Change::set("moved", encrypted.value, HOUR);
     let forged = Change::set("forged", b"\x01\x00text".into(), HOUR);
     raw.write(vec![moved, forged]).await.unwrap();
@@ -68,6 +69,8 @@ pub async fn another_key_reads_and_changes_nothing(processes: &Processes<'_>) {
 pub async fn many_entries_are_listed_read_and_deleted(processes: &Processes<'_>) {
     let first = processes.store();
     let second = processes.store();
+    // The prefix holds the wildcards of Redis and SQL. If they were not taken literally, the
+    // lookalike could match.
     let prefix = "up*[a]?\\%_|";
     let keys: Vec<_> = (0..2500).map(|n| format!("{prefix}{n:04}")).collect();
     let lookalike = "upXaY%_|1".to_owned();
@@ -93,20 +96,22 @@ pub async fn a_swap_needs_the_entry_unchanged(processes: &Processes<'_>) {
     let other = processes.store();
     let texts = [None, Some(""), Some("a")].map(|text| text.map(|text| Entry::new(text, HOUR)));
     let new = Entry::new("new", HOUR);
-    for (before, meanwhile) in texts.iter().flat_map(|a| texts.iter().map(move |b| (a, b))) {
-        let write = async |entry: &Option<Entry>| {
-            let change = [("owner".to_owned(), entry.clone())];
-            other.write(&change).await.unwrap();
-        };
-        write(before).await;
-        let snapshot = store.snapshot("owner").await.unwrap();
-        if before != meanwhile {
-            write(meanwhile).await;
+    let write = async |entry: &Option<Entry>| {
+        let change = [("owner".to_owned(), entry.clone())];
+        other.write(&change).await.unwrap();
+    };
+    for before in &texts {
+        for meanwhile in &texts {
+            write(before).await;
+            let snapshot = store.snapshot("owner").await.unwrap();
+            if before != meanwhile {
+                write(meanwhile).await;
+            }
+            let has_swapped = store.swap(&snapshot, Some(&new)).await.unwrap();
+            assert_eq!(has_swapped, before == meanwhile, "{before:?} {meanwhile:?}");
+            let is_new = processes.stored("owner").await.as_deref() == Some("new");
+            assert_eq!(is_new, has_swapped);
         }
-        let has_swapped = store.swap(&snapshot, Some(&new)).await.unwrap();
-        assert_eq!(has_swapped, before == meanwhile, "{before:?} {meanwhile:?}");
-        let is_new = processes.stored("owner").await.as_deref() == Some("new");
-        assert_eq!(is_new, has_swapped);
     }
     let snapshot = store.snapshot("owner").await.unwrap();
     assert_eq!(store.swap(&snapshot, None).await, Ok(true));
