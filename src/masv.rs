@@ -1,4 +1,13 @@
-//! All that the proxy knows of MASV: routes, token kinds and claims, the proxy's own calls and their replies.
+//! Holds everything that the proxy knows about MASV's API: the routes, the kinds of token, the
+//! proxy's own calls, and the shapes of MASV's replies.
+//!
+//! The [`Table`] of routes says which credential each path takes, who may call it, and where its
+//! reply has tokens. A [`Call`] describes a request that the proxy makes itself, and [`Api`] sends
+//! that request.
+//!
+//! A [`Handle`] is the harmless name that replaces a token in a reply to a client. A [`Blueprint`]
+//! is a pre-signed request to storage. A client is confined if its settings give it a scope, which
+//! limits it to certain teams or portals.
 
 mod api;
 mod blueprint;

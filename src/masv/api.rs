@@ -14,33 +14,29 @@ use crate::failure::{Failure, Reason};
 use crate::upstream::{OwnReplyBody, Upstream};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
+/// Limits how many packages are read from a list that has no pages.
 const MAX_STREAMED_PACKAGES: usize = 1_000_000;
 
+/// Sends a [`super::Call`] to MASV, and reads the reply with the help of the route table.
 #[derive(Clone)]
 pub struct Api {
     pub upstream: Arc<Upstream>,
-    /// Replaced on reload.
+    /// Holds the route table, which a reload of the settings replaces.
     pub table: Arc<ArcSwap<Table>>,
     pub names: PackageNames,
 }
 
 impl Api {
+    /// Sends `call` once with `credential`, and reads the whole reply.
+    ///
+    /// An error status from MASV is returned as a [`Reply`]. `Err` means that no usable reply
+    /// arrived.
     pub async fn send(
         &self,
         call: &AnyCall,
         credential: Option<&Credential>,
     ) -> Result<Reply, Failure> {
-        let url = format!("{}{}", self.upstream.origin(), call.target).parse();
-        let url =
-            url.map_err(|_| Reason::InvalidPath.because("An id or secret does not fit in a URL."))?;
-        let mut request = reqwest::Request::new(call.method.clone(), url);
-        *request.body_mut() = call.body.clone().map(Into::into);
-        let headers = request.headers_mut();
-        headers.clone_from(&call.headers);
-        if let Some(credential) = credential {
-            headers.insert(credential.kind.header(), credential.value.clone());
-        }
-
+        let request = self.build_request(call, credential)?;
         let (head, mut body) = self.upstream.call(request).await?.into_parts();
         let mut reply = Reply {
             status: head.status,
@@ -67,10 +63,9 @@ impl Api {
         }
         let whole = body.read_whole(start).await?;
         if !head.status.is_success() {
-            let sent = Vec::from_iter(credential.and_then(Credential::expose));
-            let secrets = self
-                .read_row(call, |row| row.log_message)?
-                .then_some(&sent[..]);
+            let sent_secrets = Vec::from_iter(credential.and_then(Credential::expose));
+            let may_log_message = self.read_row(call, |row| row.log_message)?;
+            let secrets = may_log_message.then_some(&sent_secrets[..]);
             reply.error = Some(ErrorBody::parse(&whole).for_log(secrets).into());
         }
         reply.json = serde_json::from_slice(&whole).unwrap_or_default();
@@ -81,15 +76,39 @@ impl Api {
         Ok(reply)
     }
 
+    fn build_request(
+        &self,
+        call: &AnyCall,
+        credential: Option<&Credential>,
+    ) -> Result<reqwest::Request, Failure> {
+        let url = format!("{}{}", self.upstream.origin(), call.target)
+            .parse()
+            .map_err(|_| Reason::InvalidPath.because("An id or secret does not fit in a URL."))?;
+        let mut request = reqwest::Request::new(call.method.clone(), url);
+        *request.body_mut() = call.body.clone().map(Into::into);
+        let headers = request.headers_mut();
+        headers.clone_from(&call.headers);
+        if let Some(credential) = credential {
+            headers.insert(credential.kind.header(), credential.value.clone());
+        }
+        Ok(request)
+    }
+
+    /// Finds the call's row in the route table, and returns what `read` takes from that row.
     fn read_row<T>(&self, call: &AnyCall, read: impl FnOnce(&Row) -> T) -> Result<T, Failure> {
         let path = ApiPath::parse(call.path())?;
         let table = self.table.load();
-        let route = table.find(&call.method, path.literal.as_ref().unwrap_or(&path.normal));
+        let segments = path.literal.as_ref().unwrap_or(&path.normal);
+        let route = table.find(&call.method, segments);
         Ok(read(route.row))
     }
 }
 
-/// Keeps only each package's id, age and token, so that a list of any length needs little memory.
+/// Streams a JSON array of packages into `reply`. `start` is the part of the body that has already
+/// been read.
+///
+/// Only each package's id, creation time and token are kept, so that a long list needs little
+/// memory.
 async fn read_item_by_item(
     reply: &mut Reply,
     start: &[u8],
@@ -101,15 +120,17 @@ async fn read_item_by_item(
     reader.push(start);
     loop {
         while let Some(item) = reader.next_item().map_err(|_| reply.unexpected())? {
-            // The route table's locations count from the top of the whole array.
-            let alone = Value::Array(vec![item]);
-            reply.tokens.extend(tokens_in(&alone, locations));
-            list.records.extend(PackageList::from_value(&alone).records);
+            // A token's location is a path from the top of the reply, so the item is wrapped in an
+            // array again.
+            let wrapped = Value::Array(vec![item]);
+            reply.tokens.extend(tokens_in(&wrapped, locations));
+            list.records
+                .extend(PackageList::from_value(&wrapped).records);
         }
         if list.records.len() > MAX_STREAMED_PACKAGES {
             return Err(Reason::ListTooLarge.because(
-                "A portal has over a million packages, and MASV lists them only all at once. Give the client the \
-                 portal's team in `teams`.",
+                "A portal has over a million packages, and MASV lists them only all at once. Give \
+                 the client the portal's team in `teams`.",
             ));
         }
         match body.next_piece().await? {
@@ -122,13 +143,9 @@ async fn read_item_by_item(
     Ok(())
 }
 
+/// Returns the tokens that `json` holds at any of the `locations`.
 fn tokens_in(json: &Value, locations: &[TokenLocation]) -> impl Iterator<Item = FoundToken> {
-    locations.iter().flat_map(move |location| {
-        let found = location.find(json).into_iter();
-        found.map(|(id, secret)| FoundToken {
-            kind: location.kind,
-            id: id.map(str::to_owned),
-            secret: secret.to_owned(),
-        })
-    })
+    locations
+        .iter()
+        .flat_map(move |location| location.find(json))
 }

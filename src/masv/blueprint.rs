@@ -1,4 +1,5 @@
-//! A signed storage request, as MASV hands it out.
+//! Turns a blueprint into an HTTP request. A blueprint is a pre-signed request to storage, which
+//! MASV hands out as JSON.
 
 use std::collections::BTreeMap;
 
@@ -10,19 +11,21 @@ use serde_json::Value;
 
 use crate::failure::{Failure, Reason};
 
-/// Has no `Debug`: the URL holds a signature.
+/// Describes a pre-signed request to storage. The type has no `Debug`, because the URL holds a
+/// signature.
 #[derive(Clone, Deserialize)]
 pub struct Blueprint {
     #[serde(default)]
     method: String,
     url: String,
-    /// Each value is a string or a list of them.
+    /// Maps each header's name to a string or to a list of strings.
     headers: Option<BTreeMap<String, Value>>,
     body: Option<String>,
 }
 
 impl Blueprint {
-    /// The request as MASV gave it, with a length.
+    /// Returns the request as MASV described it. A `Content-Length` is added, except to a `GET`
+    /// without a body.
     pub fn request(&self) -> Result<Request<reqwest::Body>, Failure> {
         let mut request = self.parse().ok_or_else(invalid)?;
         let body = self.body.clone().unwrap_or_default();
@@ -38,43 +41,46 @@ impl Blueprint {
         self.url.parse().map_err(|_| invalid())
     }
 
-    /// The same request to another URL, with no header that is meant for the first server alone.
+    /// Returns the same request for another URL, without the headers that are meant only for the
+    /// original server.
     pub fn redirected(&self, url: String) -> Self {
-        let is_private = |name: &str| [AUTHORIZATION, COOKIE, HOST].iter().any(|own| own == name);
+        let private_headers = [AUTHORIZATION, COOKIE, HOST];
+        let is_private = |name: &str| private_headers.iter().any(|private| private == name);
         let mut redirected = Self {
             url,
             ..self.clone()
         };
-        redirected
-            .headers
-            .iter_mut()
-            .for_each(|headers| headers.retain(|name, _| !is_private(name)));
+        if let Some(headers) = &mut redirected.headers {
+            headers.retain(|name, _| !is_private(name));
+        }
         redirected
     }
 
+    /// Builds the request's head. Returns `None` if the method, the URL or a header is invalid.
     fn parse(&self) -> Option<Request<()>> {
-        // Only a URL that cannot be sent as it is, such as one with a space, is encoded.
-        let uri = self
-            .url
-            .parse::<http::Uri>()
-            .ok()
-            .or_else(|| self.url().ok()?.as_str().parse().ok())?;
+        // The URL is signed, so it is sent unchanged if possible. Only a URL that is not a valid
+        // URI, such as a URL with a space, is encoded first.
+        let uri: http::Uri = match self.url.parse() {
+            Ok(uri) => uri,
+            Err(_) => self.url().ok()?.as_str().parse().ok()?,
+        };
         let mut request = Request::builder()
             .method(&*self.method.to_ascii_uppercase())
             .uri(uri)
             .body(())
             .ok()?;
-        for (name, value) in self.headers.iter().flatten() {
-            for value in value
-                .as_array()
-                .map_or(std::slice::from_ref(value), Vec::as_slice)
-            {
-                let text = value
-                    .as_str()
-                    .map_or_else(|| value.to_string(), str::to_owned);
-                request
-                    .headers_mut()
-                    .append(HeaderName::try_from(name).ok()?, text.try_into().ok()?);
+        for (name, given) in self.headers.iter().flatten() {
+            let values = match given {
+                Value::Array(values) => values.as_slice(),
+                single => std::slice::from_ref(single),
+            };
+            for value in values {
+                let text = match value {
+                    Value::String(text) => text.clone(),
+                    not_text => not_text.to_string(),
+                };
+                let name = HeaderName::try_from(name).ok()?;
+                request.headers_mut().append(name, text.try_into().ok()?);
             }
         }
         Some(request)

@@ -1,4 +1,4 @@
-//! Every call that the proxy makes to MASV, on its own behalf or for a file transfer.
+//! Describes every call that the proxy makes to MASV, on its own behalf or for a file transfer.
 
 use std::marker::PhantomData;
 use std::ops::Deref;
@@ -16,56 +16,67 @@ use super::{
 };
 use crate::failure::{Failure, Reason};
 
+/// Names the header that carries a link's password.
 pub const LINK_PASSWORD: HeaderName = HeaderName::from_static("x-link-password");
 
+// These purposes have names because several places use them. `AnyCall` also recognizes some calls
+// by their purpose.
 const SIGN_IN: &str = "sign in";
 const LOOK_UP: &str = "look up a package";
 const LIST_PORTAL: &str = "list a portal's packages";
 const READ_TRANSFER: &str = "read a transfer's status";
 const OPEN_LINK: &str = "open the link";
 
-/// The two lists that together hold a team's packages.
+/// Selects one of the two lists that together hold a team's packages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Listing {
+    /// The list holds the packages that the team has created.
     Sent,
+    /// The list holds the packages that the team's portals have received.
     Inbox,
 }
 
 impl Listing {
     pub const BOTH: [Self; 2] = [Self::Sent, Self::Inbox];
+    /// Sets how many packages a page holds. MASV documents this number as its maximum.
     pub const PAGE_SIZE: usize = 50;
 }
 
-/// The fields with which a package is created.
+/// Holds the fields with which a package is created.
 #[derive(Default, Serialize)]
 pub struct NewPackage {
     pub name: String,
     pub description: String,
-    /// Only a portal takes a sender.
+    /// Names the sender. Only a portal package takes this field.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sender: Option<String>,
-    /// MASV mails them when the package is finalized. Only a team takes recipients.
+    /// Lists the addresses that MASV mails when the package is finalized. Only a team package takes
+    /// this field.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub recipients: Option<Vec<String>>,
+    /// Limits how many times a link to the package can be used for downloading.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub access_limit: Option<u64>,
 }
 
-/// A call whose successful reply is read as a `Reply`. With `()`, nothing but tokens is taken from the reply.
+/// Describes a call to MASV. `Reply` is the type that the JSON of a successful reply is read as. If
+/// that type is `()`, only tokens are taken from the reply.
 pub struct Call<Reply = ()> {
     any: AnyCall,
     reply: PhantomData<fn() -> Reply>,
 }
 
-/// A call without the type of its reply, which is enough to send it or to check it against a policy.
+/// Describes a call without the type of its reply, which is enough to send the call or to check it
+/// against a policy.
 ///
-/// It has no `Debug`, because the target, the headers and the body may hold secrets.
+/// The type has no `Debug`, because the target, the headers and the body may hold secrets.
 pub struct AnyCall {
-    /// Completes "the call to" in a message.
+    /// Says what the call is for, worded to follow "the call to" in a message.
     pub purpose: &'static str,
     pub method: Method,
-    /// Whether a repeat can do no harm.
+    /// Says whether the call can safely be repeated.
     pub is_idempotent: bool,
+    /// Holds the path and the query.
     pub(super) target: String,
     pub(super) headers: HeaderMap,
     pub(super) body: Option<Bytes>,
@@ -110,7 +121,7 @@ impl<Reply> Call<Reply> {
         Self::new(purpose, Method::DELETE, target, None)
     }
 
-    /// `Value::Null` sends an empty body.
+    /// Builds a `POST` with a JSON body. `Value::Null` gives an empty body.
     fn post(purpose: &'static str, target: String, body: &Value) -> Self {
         let body = if body.is_null() {
             Bytes::new()
@@ -120,12 +131,13 @@ impl<Reply> Call<Reply> {
         Self::new(purpose, Method::POST, target, Some(body))
     }
 
+    /// Marks the call as safe to repeat, whatever its method is.
     fn idempotent(mut self) -> Self {
         self.any.is_idempotent = true;
         self
     }
 
-    /// Adds a field to a query that has one already.
+    /// Appends a field to the query, unless `value` is `None`. The call must already have a query.
     pub fn with_query(mut self, name: &str, value: Option<&str>) -> Self {
         if let Some(value) = value {
             self.any.target += &format!("&{name}={}", encode_id(value));
@@ -140,6 +152,7 @@ impl<Reply> Call<Reply> {
 }
 
 impl Call {
+    /// Builds the call that exchanges an email address and a password for a user token.
     pub fn sign_in(email: &str, password: &str) -> Call {
         Call::post(
             SIGN_IN,
@@ -148,10 +161,13 @@ impl Call {
         )
     }
 
+    /// Builds the call that lists the account's teams.
     pub fn teams() -> Call {
         Call::get("list the account's teams", "/v1/teams".into())
     }
 
+    /// Builds the call that finds a team's package by its id. The reply holds the package's
+    /// management token.
     pub fn look_up(team: &str, package: &str) -> Call<PackageInfo> {
         Call::get(
             LOOK_UP,
@@ -163,7 +179,10 @@ impl Call {
         )
     }
 
-    /// Newest first and in every state: by default MASV leaves out unfinished and archived packages.
+    /// Builds the call that reads one page of a team's packages, newest first. Pages count from 1.
+    ///
+    /// The query names every state, because MASV leaves out unfinished and archived packages by
+    /// default.
     pub fn page(team: &str, listing: Listing, page: usize) -> Call<PackagePage> {
         let list = match listing {
             Listing::Sent => "packages",
@@ -179,7 +198,7 @@ impl Call {
         )
     }
 
-    /// A team's portals, tags or the like.
+    /// Builds the call that lists one kind of a team's resources, such as `portals` or `tags`.
     pub fn collection(team: &str, name: &str) -> Call {
         Call::get(
             "list what a team has",
@@ -187,7 +206,10 @@ impl Call {
         )
     }
 
-    /// It has no pages. Unfinished packages are asked for as in a team's list of this version.
+    /// Builds the call that lists all packages of a portal. This list has no pages.
+    ///
+    /// `new=true` is meant to include unfinished packages, as it does in the `/v1` list of a team's
+    /// packages.
     pub fn portal_packages(portal: &str) -> Call<Vec<PackageInfo>> {
         Call::get(
             LIST_PORTAL,
@@ -222,7 +244,7 @@ impl Call {
         Call::get("read the package", in_package(package, ""))
     }
 
-    /// MASV then mails the package's recipients.
+    /// Builds the call that finalizes a package, which makes MASV mail the package's recipients.
     pub fn finalize_package(package: &str) -> Call {
         Call::post(
             "finalize the package",
@@ -231,7 +253,7 @@ impl Call {
         )
     }
 
-    /// `time` is in RFC 3339.
+    /// Builds the call that sets when a package expires. `time` must be in RFC 3339 format.
     pub fn set_expiry(package: &str, time: &str) -> Call {
         let fields = json!({ "unlimited_storage": false, "expiry": time });
         let target = in_package(package, "/expiry");
@@ -243,10 +265,17 @@ impl Call {
         Call::delete("delete the package", in_package(package, ""))
     }
 
-    /// Creates a link, which MASV mails to `email`.
+    /// Builds the call that creates a link to a package. If `email` is given, MASV mails the link
+    /// there.
+    // RENAME create_link
     pub fn share(package: &str, email: Option<&str>, password: Option<&str>) -> Call<LinkInfo> {
-        let fields = [("email", email), ("password", password)].into_iter();
-        let fields = Value::from_iter(fields.filter_map(|(name, value)| Some((name, value?))));
+        let mut fields = json!({});
+        if let Some(email) = email {
+            fields["email"] = email.into();
+        }
+        if let Some(password) = password {
+            fields["password"] = password.into();
+        }
         Call::post("create a link", in_package(package, "/links"), &fields)
     }
 
@@ -254,27 +283,30 @@ impl Call {
         Call::get("list the package's links", in_package(package, "/links"))
     }
 
+    /// Builds the call that opens a link, whose reply holds a read token. A password that is not a
+    /// valid header value is left out.
     pub fn open_link(link: &str, secret: &str, password: Option<&[u8]>) -> Call<OpenedLink> {
         let query = form_urlencoded::Serializer::new(String::new())
             .append_pair("secret", secret)
             .finish();
-        let mut password = password.and_then(|password| HeaderValue::from_bytes(password).ok());
-        password
-            .iter_mut()
-            .for_each(|value| value.set_sensitive(true));
-        let call = Call::get(OPEN_LINK, format!("/v1/links/{}?{query}", encode_id(link)));
-        call.with_headers(
-            password
-                .map(|password| (LINK_PASSWORD, password))
-                .into_iter()
-                .collect(),
-        )
+        let mut headers = HeaderMap::new();
+        if let Some(password) = password
+            && let Ok(mut value) = HeaderValue::from_bytes(password)
+        {
+            value.set_sensitive(true);
+            headers.insert(LINK_PASSWORD, value);
+        }
+        let target = format!("/v1/links/{}?{query}", encode_id(link));
+        Call::get(OPEN_LINK, target).with_headers(headers)
     }
 
+    /// Builds the call that reads MASV's limits on the parts of a file.
     pub fn upload_limits() -> Call<PartLimits> {
         Call::get("read the limits", "/v1/system/packages/spec".into())
     }
 
+    /// Builds the call that adds a file or a folder to a package.
+    ///
     /// `kind` is `file` or `directory`. `folder` is empty or ends with a slash.
     pub fn add_entry(
         package: &str,
@@ -291,7 +323,8 @@ impl Call {
         Call::post("add a file", in_package(package, "/files"), &fields)
     }
 
-    /// `start` counts from 0.
+    /// Builds the call that fetches the blueprints for `count` parts of a file. `start` is the
+    /// index of the first part, counted from 0.
     pub fn part_blueprints(
         package: &str,
         file: &str,
@@ -303,7 +336,7 @@ impl Call {
         Call::post("upload a file", target, &json!({ "upload_id": upload_id })).idempotent()
     }
 
-    /// `etags` are in the order of the parts.
+    /// Builds the call that completes a file's upload. `etags` must be in the order of the parts.
     pub fn finalize_file(
         package: &str,
         file: &str,
@@ -312,13 +345,16 @@ impl Call {
         part_bytes: u64,
         etags: &[&str],
     ) -> Call {
-        let part =
-            |(number, etag): (u64, _)| json!({ "partNumber": number.to_string(), "etag": etag });
+        // MASV takes part numbers as strings, counted from 1.
+        let parts: Value = (1_u64..)
+            .zip(etags)
+            .map(|(number, etag)| json!({ "partNumber": number.to_string(), "etag": etag }))
+            .collect();
         let fields = json!({
             "size": size,
             "chunk_size": part_bytes,
             "file_extras": { "upload_id": upload_id },
-            "chunk_extras": (1..).zip(etags).map(part).collect::<Value>(),
+            "chunk_extras": parts,
         });
         Call::post(
             "finalize a file",
@@ -335,6 +371,7 @@ impl Call {
         Call::get("list the package's files", in_package(package, "/files"))
     }
 
+    /// Builds the call that fetches the blueprint for downloading a file.
     pub fn download(package: &str, file: &str) -> Call<Blueprint> {
         Call::get("download a file", in_file(package, file, "/download"))
     }
@@ -346,6 +383,7 @@ impl Call {
         )
     }
 
+    /// Builds the call that sends a package to the cloud storage behind `connection`.
     pub fn start_transfer(package: &str, connection: &str) -> Call<TransferInfo> {
         Call::post(
             "start a transfer",
@@ -354,7 +392,8 @@ impl Call {
         )
     }
 
-    /// At the likeliest of its paths.
+    /// Builds the call that reads a transfer's status. MASV does not document the path, so this
+    /// uses the most likely path.
     pub fn transfer(transfer: &str) -> Call<TransferInfo> {
         Call::get(
             READ_TRANSFER,
@@ -362,27 +401,29 @@ impl Call {
         )
     }
 
-    /// Each path that a transfer's status may have, after its pattern.
+    /// Returns a call for each path at which MASV may report a transfer's status. Each call is
+    /// paired with the template of its path.
     pub fn transfer_status_guesses(
         package: &str,
         transfer: &str,
     ) -> [(&'static str, Call<TransferInfo>); 3] {
-        [
+        let templates = [
             "/v1/transfers/{transfer}",
             "/v1/transfer/{transfer}",
             "/v1/packages/{package}/transfer/{transfer}",
-        ]
-        .map(|form| {
-            let target = form
+        ];
+        templates.map(|template| {
+            let target = template
                 .replace("{package}", &encode_id(package))
                 .replace("{transfer}", &encode_id(transfer));
-            (form, Call::get(READ_TRANSFER, target))
+            (template, Call::get(READ_TRANSFER, target))
         })
     }
 }
 
 impl Call<TransferInfo> {
-    /// For the call that reads a transfer's status, returns each call that may cancel it, after its description.
+    /// Returns the calls that may cancel the transfer whose status this call reads. Each call is
+    /// paired with a description.
     pub fn cancel_guesses(&self) -> [(&'static str, Call); 2] {
         const CANCEL: &str = "cancel a transfer";
         let post = Call::post(CANCEL, format!("{}/cancel", self.target), &Value::Null);
@@ -394,20 +435,24 @@ impl Call<TransferInfo> {
 impl AnyCall {
     /// Returns the passwords, access codes and link secrets that the call carries.
     pub fn secrets(&self) -> Vec<String> {
-        let own_headers = self
-            .headers
-            .iter()
-            .filter(|(name, _)| ![CONTENT_TYPE, ACCEPT].contains(name));
-        let mut secrets: Vec<String> = own_headers
-            .map(|(_, value)| String::from_utf8_lossy(value.as_bytes()).into_owned())
-            .collect();
-        let query = self.target.split_once('?').unwrap_or_default().1;
-        let in_query =
-            form_urlencoded::parse(query.as_bytes()).filter(|(name, _)| name == "secret");
-        secrets.extend(in_query.map(|(_, secret)| secret.into_owned()));
-        let body: Value =
-            serde_json::from_slice(self.body.as_deref().unwrap_or_default()).unwrap_or_default();
-        secrets.extend(body["password"].as_str().map(str::to_owned));
+        let mut secrets = Vec::new();
+        // Every header counts as a secret, except the two that all calls have.
+        for (name, value) in &self.headers {
+            if name != CONTENT_TYPE && name != ACCEPT {
+                secrets.push(String::from_utf8_lossy(value.as_bytes()).into_owned());
+            }
+        }
+        let (_path, query) = self.target.split_once('?').unwrap_or_default();
+        for (name, value) in form_urlencoded::parse(query.as_bytes()) {
+            if name == "secret" {
+                secrets.push(value.into_owned());
+            }
+        }
+        let body = self.body.as_deref().unwrap_or_default();
+        let json: Value = serde_json::from_slice(body).unwrap_or_default();
+        if let Some(password) = json["password"].as_str() {
+            secrets.push(password.to_owned());
+        }
         secrets
     }
 
@@ -419,7 +464,7 @@ impl AnyCall {
         self.purpose == LOOK_UP
     }
 
-    /// Whether its reply is a list of any length.
+    /// Returns whether the reply is a list without pages, which can therefore have any length.
     pub fn has_no_pages(&self) -> bool {
         self.purpose == LIST_PORTAL
     }
@@ -428,11 +473,12 @@ impl AnyCall {
         self.purpose == OPEN_LINK
     }
 
+    /// Returns the path without the query.
     pub fn path(&self) -> &str {
         self.target.split('?').next().unwrap_or_default()
     }
 
-    /// As a client of the proxy would send it.
+    /// Returns the call as the request that a client of the proxy would send, without a credential.
     pub fn request(&self) -> Result<Request<Bytes>, Failure> {
         let request = Request::builder().method(&self.method).uri(&self.target);
         let mut request = request
@@ -445,10 +491,12 @@ impl AnyCall {
     }
 }
 
+/// Returns the path of a package, followed by `rest`.
 fn in_package(package: &str, rest: &str) -> String {
     format!("/v1/packages/{}{rest}", encode_id(package))
 }
 
+/// Returns the path of a file in a package, followed by `rest`.
 fn in_file(package: &str, file: &str, rest: &str) -> String {
     in_package(package, &format!("/files/{}{rest}", encode_id(file)))
 }

@@ -1,41 +1,49 @@
-//! What can be read from a token without its key. Tokens are opaque, so all of it is a hint.
+//! Reads a token's JWT claims without verifying its signature.
+//!
+//! MASV's tokens are officially opaque, so every claim is only a hint.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::Deserialize;
 
+/// Holds the claims that the proxy looks at.
 #[derive(Debug, Default, Deserialize)]
 pub struct Claims {
-    /// Unix seconds.
+    /// Says when the token expires, in seconds since the Unix epoch.
     pub exp: Option<f64>,
+    /// Names the type of the token, such as `package`.
     pub typ: Option<String>,
 }
 
 impl Claims {
-    /// Empty for a token that is no JWT.
+    /// Returns the token's claims. All fields are `None` if the token is not a JWT.
     pub fn of(token: &str) -> Self {
         payload(token)
             .and_then(|json| serde_json::from_slice(&json).ok())
             .unwrap_or_default()
     }
 
-    /// The names of all claims, which unlike their values are safe to print.
+    /// Returns the names of all claims, or `None` if the token is not a JWT. Unlike the values, the
+    /// names are safe to print.
     pub fn names(token: &str) -> Option<Vec<String>> {
         let claims: serde_json::Map<_, _> = serde_json::from_slice(&payload(token)?).ok()?;
         Some(claims.into_iter().map(|(name, _)| name).collect())
     }
 }
 
-/// Whether `text` is a JWT, alone or after a word such as `Bearer`. A JWT's first part is a JSON object.
+/// Returns whether `text` is a JWT, alone or after a word such as `Bearer`. A JWT has at least
+/// three parts separated by dots, and its first part is an encoded JSON object.
 pub fn is_jwt(text: &str) -> bool {
     let word = text.split_whitespace().next_back().unwrap_or_default();
-    let [header, _, _, ..] = word.split('.').collect::<Vec<_>>()[..] else {
+    let parts: Vec<&str> = word.split('.').collect();
+    let [header, _payload, _signature, ..] = parts[..] else {
         return false;
     };
     let json = decode_part(header).unwrap_or_default();
     serde_json::from_slice::<serde_json::Map<_, _>>(&json).is_ok()
 }
 
+/// Decodes the second part of a JWT, which holds the claims as JSON.
 fn payload(token: &str) -> Option<Vec<u8>> {
     decode_part(token.split('.').nth(1)?)
 }

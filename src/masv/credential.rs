@@ -1,4 +1,4 @@
-//! The kinds of credential that MASV takes, and the header that carries each.
+//! Defines the kinds of credential that MASV accepts, and the header that carries each kind.
 
 use http::{HeaderName, HeaderValue};
 use serde::Deserialize;
@@ -8,19 +8,26 @@ const USER_TOKEN: HeaderName = HeaderName::from_static("x-user-token");
 const PACKAGE_TOKEN: HeaderName = HeaderName::from_static("x-package-token");
 const TRANSFER_TOKEN: HeaderName = HeaderName::from_static("x-transfer-token");
 
-/// Narrowest first, which is the order in which echoed handles count.
+/// Lists the headers that carry credentials, from the narrowest credential to the widest. If a
+/// client sends handles in several of these headers, the first in this order counts.
 pub static CREDENTIAL_HEADERS: [HeaderName; 4] =
     [TRANSFER_TOKEN, PACKAGE_TOKEN, USER_TOKEN, API_KEY];
 
+/// Names a kind of credential.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum TokenKind {
     #[serde(skip)]
     ApiKey,
+    /// A user token comes from signing in, and allows calls about the account and its teams.
     User,
+    /// A write token allows uploading into one portal package.
     Write,
+    /// A read token allows downloading one package.
     Read,
+    /// A management token allows editing, sharing and deleting one package.
     Management,
+    /// A transfer token allows following, retrying and cancelling one transfer.
     Transfer,
 }
 
@@ -36,6 +43,7 @@ impl TokenKind {
         }
     }
 
+    /// Returns the header in which MASV expects this kind of credential.
     pub fn header(self) -> HeaderName {
         match self {
             Self::ApiKey => API_KEY,
@@ -46,14 +54,15 @@ impl TokenKind {
     }
 }
 
-/// What a route accepts.
+/// Names a credential that a route accepts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Accepts {
+    /// The route can be called without a credential.
     None,
-    /// The API key or a user token.
+    /// The route accepts the API key or a user token.
     User,
-    /// A user token, and not the API key.
+    /// The route accepts a user token, but not the API key.
     UserToken,
     Write,
     Read,
@@ -62,7 +71,7 @@ pub enum Accepts {
 }
 
 impl Accepts {
-    /// Returns the word for it in `takes`.
+    /// Returns the word that stands for this value in a row's `takes`.
     pub fn name(self) -> &'static str {
         match self {
             Self::None => "none",
@@ -75,12 +84,13 @@ impl Accepts {
         }
     }
 
+    /// Returns whether this is one of the three kinds of package token.
     pub fn is_package(self) -> bool {
         matches!(self, Self::Write | Self::Read | Self::Management)
     }
 }
 
-/// A key or token, ready to be sent. Its `Debug` output hides the value.
+/// Holds an API key or a token, ready to be sent. The `Debug` output hides the value.
 #[derive(Clone, Debug)]
 pub struct Credential {
     pub kind: TokenKind,
@@ -88,11 +98,13 @@ pub struct Credential {
 }
 
 impl Credential {
-    /// `None` if the text is empty or cannot stand in a header.
+    /// Wraps `secret` as a credential. Returns `None` if it is empty or is not a valid header
+    /// value.
     pub fn new(kind: TokenKind, secret: &str) -> Option<Self> {
-        let mut value = HeaderValue::from_str(secret)
-            .ok()
-            .filter(|value| !value.is_empty())?;
+        if secret.is_empty() {
+            return None;
+        }
+        let mut value = HeaderValue::from_str(secret).ok()?;
         value.set_sensitive(true);
         Some(Self { kind, value })
     }

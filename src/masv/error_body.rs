@@ -1,4 +1,5 @@
-//! Reading MASV's errors, and making their text fit for a log. MASV may quote any part of the request.
+//! Reads MASV's error replies, and removes secrets from their text so that it can be logged. MASV's
+//! messages may quote any part of the request.
 
 use percent_encoding::percent_decode_str;
 use serde_json::Value;
@@ -8,11 +9,13 @@ use crate::failure::MasvError;
 
 const MAX_MESSAGE_BYTES: usize = 200;
 const MAX_LABEL_BYTES: usize = 48;
-/// A word of this length that is also part of a secret is taken for a quotation that was cut short.
-const MIN_PIECE_BYTES: usize = 10;
+/// Sets how many consecutive bytes a word must share with a secret to be redacted. This catches a
+/// quotation of the secret that was cut short.
+const MIN_QUOTE_BYTES: usize = 10;
 const REDACTED: &str = "REDACTED";
 
-/// Has no `Debug`: the message may quote a secret.
+/// Holds the parts of an error reply. The type has no `Debug`, because the message may quote a
+/// secret.
 pub struct ErrorBody {
     code: Option<String>,
     kind: Option<String>,
@@ -20,23 +23,26 @@ pub struct ErrorBody {
 }
 
 impl ErrorBody {
-    /// Reads MASV's JSON, or plain text from what stands before it. A web page gives nothing.
+    /// Reads MASV's JSON error, or a plain-text error from a server in front of MASV. An HTML page
+    /// gives no fields.
     pub fn parse(body: &[u8]) -> Self {
         let json: Value = serde_json::from_slice(body).unwrap_or_default();
-        let first = &json["errors"][0];
+        let first_error = &json["errors"][0];
         let plain_text = str::from_utf8(body)
             .ok()
             .map(str::trim)
             .filter(|text| text.starts_with(char::is_alphanumeric));
-        let message = first["msg"].as_str().or(json["message"].as_str());
+        let message = first_error["msg"].as_str().or(json["message"].as_str());
         Self {
-            code: label(&first["code"]).or_else(|| label(&json["code"])),
-            kind: label(&first["type"]),
+            code: label(&first_error["code"]).or_else(|| label(&json["code"])),
+            kind: label(&first_error["type"]),
             message: message.or(plain_text).map(str::to_owned),
         }
     }
 
-    /// Returns the message without `secrets` or anything like a JWT. It is cut only then, so that no half secret stays.
+    /// Returns the message with `secrets`, anything like a JWT, and URLs with a query redacted.
+    ///
+    /// The message is shortened only after redaction, so that no half of a secret survives.
     pub fn message_without(&self, secrets: &[&str]) -> Option<String> {
         let mut message = self.message.clone()?;
         for secret in secrets.iter().filter(|secret| !secret.is_empty()) {
@@ -48,18 +54,22 @@ impl ErrorBody {
                 break;
             }
             let word = piece.trim_end_matches(ends_word);
-            cleaned += if may_be_secret(word, secrets) {
-                REDACTED
+            let separator = &piece[word.len()..];
+            if may_be_secret(word, secrets) {
+                cleaned += REDACTED;
             } else {
-                word
-            };
-            cleaned += &piece[word.len()..];
+                cleaned += word;
+            }
+            cleaned += separator;
         }
         cleaned.truncate(cleaned.floor_char_boundary(MAX_MESSAGE_BYTES));
         Some(cleaned)
     }
 
-    /// Returns what a log may show. `secrets` is `None` if the call may have carried some that the proxy does not know.
+    /// Returns the parts of the error that may be logged.
+    ///
+    /// `secrets` lists every secret that the call carried. Pass `None` if the call may have carried
+    /// secrets that the proxy does not know, and the message is then left out.
     pub fn for_log(&self, secrets: Option<&[&str]>) -> MasvError {
         MasvError {
             code: self.code.clone(),
@@ -70,7 +80,8 @@ impl ErrorBody {
     }
 }
 
-/// Codes and types are logged for every route, so only a number or a short name in letters counts as one.
+/// Returns an error's code or type if it is a number or a short name in letters. Anything else
+/// could be a secret, and codes and types are logged for every route.
 fn label(value: &Value) -> Option<String> {
     let is_name = |text: &str| {
         (1..=MAX_LABEL_BYTES).contains(&text.len())
@@ -89,21 +100,23 @@ fn ends_word(letter: char) -> bool {
     letter.is_whitespace() || "\"'`()[]{}<>,;".contains(letter)
 }
 
+/// Returns whether `word` looks like a JWT, looks like a URL with a query, or quotes a part of one
+/// of the `secrets`.
 fn may_be_secret(word: &str, secrets: &[&str]) -> bool {
     let plain = percent_decode_str(word)
         .decode_utf8_lossy()
         .replace('\\', "");
-    // A JWT's header is a JSON object, and so nearly always starts with these letters.
+    // A JWT starts with a JSON object in base64, which nearly always begins with `eyJ`.
     let is_like_jwt = plain.contains("eyJ") || plain.split([':', '=']).any(is_jwt);
-    // The query of a link or a storage URL holds its secret or its signature.
+    // The query of a link holds its secret, and the query of a storage URL holds its signature.
     let has_query = plain
         .split_once('?')
         .is_some_and(|(_, query)| query.contains('='));
-    let quotes = |secret: &&str| {
-        let mut pieces = secret.as_bytes().windows(MIN_PIECE_BYTES);
+    let is_quoted = |secret: &&str| {
+        let mut pieces = secret.as_bytes().windows(MIN_QUOTE_BYTES);
         pieces.any(|piece| memchr::memmem::find(plain.as_bytes(), piece).is_some())
     };
-    is_like_jwt || has_query || secrets.iter().any(quotes)
+    is_like_jwt || has_query || secrets.iter().any(is_quoted)
 }
 
 #[cfg(test)]

@@ -1,18 +1,23 @@
-//! Reading MASV's file list item by item, so that its JSON is never in memory as a whole.
+//! Reads MASV's list of a package's files item by item, so that the whole JSON is never in memory.
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use crate::failure::{Failure, Reason};
 
+/// Limits the JSON of one item, so that an endless item cannot fill the memory.
 const MAX_ITEM_BYTES: usize = 1 << 20;
+const NULL: &[u8] = b"null";
 
-/// Strangers write its name and path.
+/// Describes a file or a folder in MASV's list. The name and the path come from whoever uploaded
+/// the package, and must not be trusted.
 #[derive(Deserialize)]
+// RENAME ListedFile
 pub struct Listed {
     pub id: String,
     kind: Option<String>,
     pub name: Option<String>,
+    /// Holds the folder that contains the item.
     path: Option<String>,
     pub size: Option<u64>,
     pub last_modified: Option<String>,
@@ -21,7 +26,8 @@ pub struct Listed {
 }
 
 impl Listed {
-    /// Folder and name together, as they were uploaded.
+    /// Returns the folder and the name joined by a slash, as they were uploaded and without any
+    /// check.
     pub fn raw_path(&self) -> String {
         let name = self.name.as_deref().unwrap_or_default();
         match self.path.as_deref().unwrap_or_default() {
@@ -34,7 +40,7 @@ impl Listed {
         self.kind.as_deref() == Some("directory")
     }
 
-    /// MASV adds zips of its own.
+    /// Returns whether the item is a zip of the package that MASV itself has added to the list.
     pub fn is_zip(&self) -> bool {
         self.kind
             .as_ref()
@@ -42,8 +48,9 @@ impl Listed {
     }
 }
 
+/// Says how far the reader has come in the array's syntax.
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Place {
+enum ArrayPosition {
     #[default]
     Start,
     BeforeItem,
@@ -51,77 +58,94 @@ enum Place {
     End,
 }
 
-/// Reads the brackets and commas of a JSON array, and leaves each item to serde.
+/// Parses a JSON array that arrives in pieces. The reader handles the brackets and commas, and
+/// leaves each item to serde.
 #[derive(Default)]
 pub struct ListReader {
     buffer: Vec<u8>,
-    used: usize,
-    place: Place,
+    /// Counts the bytes at the start of `buffer` that have been parsed.
+    consumed: usize,
+    position: ArrayPosition,
 }
 
 impl ListReader {
+    /// Adds the next piece of the reply.
     pub fn push(&mut self, piece: &[u8]) {
-        self.buffer.drain(..std::mem::take(&mut self.used));
+        self.buffer.drain(..self.consumed);
+        self.consumed = 0;
         self.buffer.extend_from_slice(piece);
     }
 
+    /// Fails unless the end of the array has been read.
     pub fn finish(&self) -> Result<(), Failure> {
         let cut_off = "MASV's list of the package's files was cut off. Try again.";
-        if self.place == Place::End {
+        if self.position == ArrayPosition::End {
             Ok(())
         } else {
             Err(Reason::UpstreamInterrupted.because(cut_off))
         }
     }
 
-    /// Returns `None` when it needs more bytes. Serde's message is left out, since it quotes the reply.
+    /// Returns the next item, or `None` if the bytes so far hold no further complete item.
     pub fn next_item<T: DeserializeOwned>(&mut self) -> Result<Option<T>, Failure> {
-        let unexpected = || {
-            Reason::UpstreamError
-                .because("MASV's list of the package's files has an unexpected form. Report this.")
-        };
+        use ArrayPosition::{AfterItem, BeforeItem, End, Start};
         loop {
-            let rest = self.buffer[self.used..].trim_ascii_start();
-            self.used = self.buffer.len() - rest.len();
-            let (length, place) = match (self.place, rest) {
+            let rest = self.buffer[self.consumed..].trim_ascii_start();
+            self.consumed = self.buffer.len() - rest.len();
+            match (self.position, rest) {
                 (_, []) => return Ok(None),
-                (Place::Start, [b'[', ..]) | (Place::AfterItem, [b',', ..]) => {
-                    (1, Place::BeforeItem)
-                }
-                (Place::BeforeItem | Place::AfterItem, [b']', ..]) => (1, Place::End),
-                // Go writes an empty list so.
-                (Place::Start, [b'n', b'u', b'l', b'l', ..]) => (4, Place::End),
-                (Place::Start, _) if b"null".starts_with(rest) => return Ok(None),
-                (Place::BeforeItem, _) => {
-                    // Serde takes a number that is cut after its sign, point or exponent for a wrong one.
-                    let end = rest
-                        .iter()
-                        .rposition(|byte| !b"-+.eE".contains(byte))
-                        .map_or(0, |last| last + 1);
-                    let mut items = serde_json::Deserializer::from_slice(&rest[..end]).into_iter();
-                    return match items.next() {
-                        Some(Ok(listed)) => {
-                            (self.used, self.place) =
-                                (self.used + items.byte_offset(), Place::AfterItem);
-                            Ok(Some(listed))
-                        }
-                        Some(Err(error)) if error.is_eof() && rest.len() <= MAX_ITEM_BYTES => {
-                            Ok(None)
-                        }
-                        _ => Err(unexpected()),
-                    };
-                }
-                _ => return Err(unexpected()),
-            };
-            (self.used, self.place) = (self.used + length, place);
+                (Start, [b'[', ..]) | (AfterItem, [b',', ..]) => self.advance(1, BeforeItem),
+                (BeforeItem | AfterItem, [b']', ..]) => self.advance(1, End),
+                // A server written in Go sends an empty list as `null`.
+                (Start, _) if rest.starts_with(NULL) => self.advance(NULL.len(), End),
+                // Only a part of `null` has arrived so far.
+                (Start, _) if NULL.starts_with(rest) => return Ok(None),
+                (BeforeItem, _) => return self.parse_item(),
+                _ => return Err(unexpected_form()),
+            }
         }
     }
+
+    /// Parses the item at the current position. Returns `None` if the item is still incomplete.
+    fn parse_item<T: DeserializeOwned>(&mut self) -> Result<Option<T>, Failure> {
+        let rest = &self.buffer[self.consumed..];
+        // If a number is cut off after its sign, point or exponent, serde reports it as invalid
+        // and not as incomplete. So such characters at the end are held back.
+        let end = rest
+            .iter()
+            .rposition(|byte| !b"-+.eE".contains(byte))
+            .map_or(0, |last| last + 1);
+        let mut items = serde_json::Deserializer::from_slice(&rest[..end]).into_iter();
+        match items.next() {
+            Some(Ok(item)) => {
+                let length = items.byte_offset();
+                self.advance(length, ArrayPosition::AfterItem);
+                Ok(Some(item))
+            }
+            Some(Err(error)) if error.is_eof() && rest.len() <= MAX_ITEM_BYTES => Ok(None),
+            _ => Err(unexpected_form()),
+        }
+    }
+
+    fn advance(&mut self, bytes: usize, position: ArrayPosition) {
+        self.consumed += bytes;
+        self.position = position;
+    }
+}
+
+/// Returns the failure for a malformed list. Serde's message is left out, because it quotes the
+/// reply.
+fn unexpected_form() -> Failure {
+    Reason::UpstreamError
+        .because("MASV's list of the package's files has an unexpected form. Report this.")
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    /// Feeds `json` to a reader in pieces, and returns the ids of the items, or `None` if the
+    /// reader fails.
     fn ids(json: &str, piece_bytes: usize) -> Option<Vec<String>> {
         let mut reader = ListReader::default();
         let mut ids = Vec::new();
@@ -136,7 +160,10 @@ mod tests {
 
     #[test]
     fn a_list_is_read_alike_in_any_pieces_and_never_when_it_is_cut() {
-        let json = r#" [ {"id": "é]\"\ud83c\udfac", "size": 120, "x": [-1.5e+3, {"y": null}], "completed": true} , {"id":"2"}]"#;
+        let json = concat!(
+            r#" [ {"id": "é]\"\ud83c\udfac", "size": 120, "x": [-1.5e+3, {"y": null}], "#,
+            r#""completed": true} , {"id":"2"}]"#,
+        );
         for length in 1..json.len() {
             assert_eq!(ids(json, length).unwrap(), ["é]\"🎬", "2"], "{length}");
             assert_eq!(
@@ -145,10 +172,8 @@ mod tests {
                 "{length}"
             );
         }
-        assert_eq!(
-            (ids("null\n", 1), ids("[]", 1)),
-            (Some(vec![]), Some(vec![]))
-        );
+        assert_eq!(ids("null\n", 1), Some(vec![]));
+        assert_eq!(ids("[]", 1), Some(vec![]));
         for json in ["", "{}", "[1]", r#"[{"id":"1"}{"id":"2"}]"#, "[][]"] {
             assert_eq!(ids(json, 3), None, "{json}");
         }

@@ -1,4 +1,8 @@
-//! The names that stand for tokens in replies. They are no secret, and a person can type one.
+//! Writes and parses handles, which are the names that replace tokens in replies to clients.
+//!
+//! A client sends a handle back where it would send the token, and the proxy then knows which token
+//! is meant. A handle such as `masv-proxy.package.read.P1` is not a secret, and a person can type
+//! it.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -8,36 +12,48 @@ use percent_encoding::percent_decode_str;
 use super::path::{encode_id, is_usable_id};
 use super::{Accepts, TokenKind};
 
+/// Names a token by its kind and by the package or transfer that it belongs to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Handle<'a> {
+    /// Stands for the account's API key or user token.
     User,
+    /// Stands for a write, read or management token of the package with this id.
     Package(TokenKind, Cow<'a, str>),
     Transfer {
         package: Cow<'a, str>,
         transfer: Cow<'a, str>,
     },
-    /// Stands for a token whose owner the reply does not name. Echoing it selects nothing.
+    /// Stands for a token whose package or transfer the reply does not name. Sending this handle
+    /// back selects no token.
     Concealed,
 }
 
 impl<'a> Handle<'a> {
-    /// Stands in a transfer's handle for a parent that is not known.
+    /// Takes the place of the package's id in a transfer's handle if the package is not known.
     const NO_PARENT: &'static str = "-";
 
+    /// Returns the handle for a token of `kind`, or `Concealed` if the necessary id is missing.
     pub fn of(kind: TokenKind, package: Option<&'a str>, transfer: Option<&'a str>) -> Self {
-        match (kind, package, transfer) {
-            (TokenKind::ApiKey | TokenKind::User, ..) => Self::User,
-            (TokenKind::Transfer, package, Some(transfer)) => Self::Transfer {
-                package: package.unwrap_or(Self::NO_PARENT).into(),
-                transfer: transfer.into(),
+        match kind {
+            TokenKind::ApiKey | TokenKind::User => Self::User,
+            TokenKind::Transfer => match transfer {
+                Some(transfer) => Self::Transfer {
+                    package: package.unwrap_or(Self::NO_PARENT).into(),
+                    transfer: transfer.into(),
+                },
+                None => Self::Concealed,
             },
-            (TokenKind::Transfer, _, None) | (_, None, _) => Self::Concealed,
-            (variant, Some(package), _) => Self::Package(variant, package.into()),
+            TokenKind::Write | TokenKind::Read | TokenKind::Management => match package {
+                Some(package) => Self::Package(kind, package.into()),
+                None => Self::Concealed,
+            },
         }
     }
 
+    /// Parses a handle that a client has sent. Returns `None` for any other text, and for the
+    /// `Concealed` handle.
     pub fn parse(text: &'a str) -> Option<Self> {
-        let id = |encoded| {
+        let decode_id = |encoded| {
             percent_decode_str(encoded)
                 .decode_utf8()
                 .ok()
@@ -47,25 +63,26 @@ impl<'a> Handle<'a> {
         if name == "user" {
             return Some(Self::User);
         }
+        // The remaining forms are `package.KIND.PACKAGE` and `transfer.PACKAGE.TRANSFER`.
         let (subject, rest) = name.split_once('.')?;
         let (first, second) = rest.split_once('.')?;
         Some(match (subject, first) {
-            ("package", "write") => Self::Package(TokenKind::Write, id(second)?),
-            ("package", "read") => Self::Package(TokenKind::Read, id(second)?),
-            ("package", "management") => Self::Package(TokenKind::Management, id(second)?),
+            ("package", "write") => Self::Package(TokenKind::Write, decode_id(second)?),
+            ("package", "read") => Self::Package(TokenKind::Read, decode_id(second)?),
+            ("package", "management") => Self::Package(TokenKind::Management, decode_id(second)?),
             ("transfer", package) => Self::Transfer {
-                package: id(package)?,
-                transfer: id(second)?,
+                package: decode_id(package)?,
+                transfer: decode_id(second)?,
             },
             _ => return None,
         })
     }
 
-    /// The credentials that answer to this handle, in order of preference.
+    /// Returns the credentials that the proxy may send for this handle, in order of preference.
     pub fn takes(&self) -> &'static [Accepts] {
         match self {
             Self::User | Self::Concealed => &[Accepts::User],
-            // A write token cannot be renewed, so management stands behind it.
+            // A write token cannot be renewed, so the management token is the fallback.
             Self::Package(TokenKind::Write, _) => &[Accepts::Write, Accepts::Management],
             Self::Package(TokenKind::Read, _) => &[Accepts::Read],
             Self::Package(..) => &[Accepts::Management],
@@ -89,14 +106,15 @@ impl<'a> Handle<'a> {
     }
 }
 
-/// Ids are percent-encoded, so a handle is safe in a header and in a JSON string as it is.
+/// Writes the handle with percent-encoded ids, so that it needs no escaping in a header or a JSON
+/// string.
 impl fmt::Display for Handle<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::User => f.write_str("masv-proxy.user"),
             Self::Concealed => f.write_str("masv-proxy.concealed"),
-            Self::Package(variant, id) => {
-                write!(f, "masv-proxy.package.{}.{}", variant.name(), encode_id(id))
+            Self::Package(kind, id) => {
+                write!(f, "masv-proxy.package.{}.{}", kind.name(), encode_id(id))
             }
             Self::Transfer { package, transfer } => {
                 write!(
@@ -149,10 +167,12 @@ mod tests {
 
         #[test]
         fn any_ids_survive_a_header(package in "x.{0,40}", transfer in "x.{0,40}") {
-            for kind in [TokenKind::Write, TokenKind::Read, TokenKind::Management, TokenKind::Transfer] {
+            use TokenKind::{Management, Read, Transfer, Write};
+            for kind in [Write, Read, Management, Transfer] {
                 let handle = Handle::of(kind, Some(&package), Some(&transfer));
                 let text = handle.to_string();
-                prop_assert!(text.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"\\".contains(&byte)));
+                let is_safe = |byte: u8| byte.is_ascii_graphic() && !b"\"\\".contains(&byte);
+                prop_assert!(text.bytes().all(is_safe));
                 prop_assert_eq!(Handle::parse(&text), Some(handle));
             }
         }

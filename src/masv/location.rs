@@ -1,28 +1,41 @@
-//! The places in a JSON reply where MASV puts a token, or the URL of a blueprint.
+//! Describes where MASV puts a token, or the URL of a blueprint, in a JSON reply.
+//!
+//! The route table writes such a location as a path like `records[*].access_token`.
 
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::TokenKind;
+use super::reply::FoundToken;
 
+/// Stands for every item of an array in a written location.
+const EACH_ITEM: &str = "[*]";
+
+/// Leads from a JSON value to the values inside it.
 #[derive(Clone, Debug, PartialEq)]
+// RENAME JsonStep
 pub enum Step {
+    /// Selects the member of an object that has this key.
     Key(String),
-    /// `[*]`: every item of an array.
+    /// Selects every item of an array, and is written `[*]`.
     Each,
 }
 
+/// Says where a reply holds tokens of one kind.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "LocationSettings")]
 pub struct TokenLocation {
+    /// Holds the location as the route table writes it.
     pub at: String,
-    /// From the top of the reply to the token. The last step is a key.
+    /// Leads from the top of the reply to the token. The last step is always a key.
     pub steps: Vec<Step>,
     pub kind: TokenKind,
-    /// The key beside the token that holds the id of its package or transfer.
+    /// Names the key, in the same object as the token, that holds the id of the token's package or
+    /// transfer.
     pub id: String,
 }
 
+/// Holds a token's location as it is written, before it is checked.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct LocationSettings {
@@ -47,6 +60,7 @@ impl TryFrom<LocationSettings> for TokenLocation {
     }
 }
 
+/// Leads from the top of a reply to the URL of a blueprint.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "String")]
 pub struct BlueprintLocation(pub Vec<Step>);
@@ -61,27 +75,31 @@ impl TryFrom<String> for BlueprintLocation {
     }
 }
 
-/// `None` unless `at` ends with a key.
+/// Parses a written location. Returns `None` if the location does not end with a key, or if it uses
+/// other JSONPath syntax than `[*]`.
 fn steps_to(at: &str) -> Option<Vec<Step>> {
     let mut steps = Vec::new();
     for piece in at.split('.') {
-        let key = piece.trim_end_matches("[*]");
+        let key = piece.trim_end_matches(EACH_ITEM);
         if !key.is_empty() {
             steps.push(Step::Key(key.to_owned()));
         }
-        steps.extend(std::iter::repeat_n(
-            Step::Each,
-            (piece.len() - key.len()) / 3,
-        ));
+        let array_depth = (piece.len() - key.len()) / EACH_ITEM.len();
+        steps.extend(std::iter::repeat_n(Step::Each, array_depth));
     }
-    let is_plain =
-        |step: &Step| !matches!(step, Step::Key(key) if key.contains(['[', ']', '*', '$']));
-    (matches!(steps.last(), Some(Step::Key(_))) && steps.iter().all(is_plain)).then_some(steps)
+    let ends_with_key = matches!(steps.last(), Some(Step::Key(_)));
+    let has_other_syntax = steps
+        .iter()
+        .any(|step| matches!(step, Step::Key(key) if key.contains(['[', ']', '*', '$'])));
+    if !ends_with_key || has_other_syntax {
+        return None;
+    }
+    Some(steps)
 }
 
 impl TokenLocation {
-    /// Each token at this location of `reply`, after the id that stands beside it.
-    pub fn find<'a>(&self, reply: &'a Value) -> Vec<(Option<&'a str>, &'a str)> {
+    /// Returns each token that `reply` holds at this location.
+    pub fn find(&self, reply: &Value) -> Vec<FoundToken> {
         let Some((Step::Key(key), parents)) = self.steps.split_last() else {
             return Vec::new();
         };
@@ -99,9 +117,16 @@ impl TokenLocation {
                     .collect(),
             };
         }
-        objects
-            .into_iter()
-            .filter_map(|object| Some((object[&self.id].as_str(), object[key].as_str()?)))
-            .collect()
+        let mut tokens = Vec::new();
+        for object in objects {
+            if let Some(secret) = object[key].as_str() {
+                tokens.push(FoundToken {
+                    kind: self.kind,
+                    id: object[&self.id].as_str().map(str::to_owned),
+                    secret: secret.to_owned(),
+                });
+            }
+        }
+        tokens
     }
 }

@@ -1,4 +1,5 @@
-//! The ids that a request names in its query or body. The route table says which keys hold them.
+//! Finds the ids that a request names in its query or its body, so that they can be checked against
+//! the client's scope. The route table says which keys hold ids.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -10,24 +11,28 @@ use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess,
 use super::Owner;
 use super::table::built_in_section;
 
-/// The section `[named_ids]` of the route table, with its keys folded.
+/// Holds the section `[named_ids]` of the route table.
 #[derive(Deserialize)]
-struct Keys {
+struct IdKeys {
+    /// Lists the keys whose values are not searched for ids.
     unchecked: Vec<String>,
+    /// Maps a noun, such as `portal`, to the kind of resource that an id under that key identifies.
     nouns: HashMap<String, Owner>,
 }
 
-static KEYS: LazyLock<Keys> = LazyLock::new(|| {
-    let Keys { unchecked, nouns } = built_in_section("named_ids");
-    Keys {
-        unchecked: unchecked.iter().map(|key| fold(key)).collect(),
+/// Holds the built-in keys in normalized form.
+static KEYS: LazyLock<IdKeys> = LazyLock::new(|| {
+    let IdKeys { unchecked, nouns } = built_in_section("named_ids");
+    IdKeys {
+        unchecked: unchecked.iter().map(|key| normalize_key(key)).collect(),
         nouns: nouns
             .into_iter()
-            .map(|(noun, owner)| (fold(&noun), owner))
+            .map(|(noun, owner)| (normalize_key(&noun), owner))
             .collect(),
     }
 });
 
+/// Holds an id from a request, and the kind of resource that the id identifies.
 #[derive(Debug, PartialEq)]
 pub struct NamedId {
     pub owner: Owner,
@@ -35,11 +40,13 @@ pub struct NamedId {
 }
 
 impl NamedId {
-    /// Only a key that ends in `id` or `ids` counts, since the others filter a list by names.
+    /// Returns the ids in a query, where a value may list several ids separated by commas.
+    ///
+    /// Only a key that ends in `id` or `ids` counts. Keys such as `portal` filter a list by name.
     pub fn in_query(query: &str) -> Vec<Self> {
         let mut found = Vec::new();
         for (key, list) in form_urlencoded::parse(query.as_bytes()) {
-            let key = fold(&key);
+            let key = normalize_key(&key);
             if key.trim_end_matches('s').ends_with("id") {
                 for id in list.split(',') {
                     found.extend(Self::new(owner_named_by(&key), id));
@@ -49,22 +56,23 @@ impl NamedId {
         found
     }
 
-    /// Fails unless `body` is empty or is one JSON value.
+    /// Returns the ids in a JSON body. Fails unless `body` is empty or is exactly one JSON value.
     pub fn in_body(body: &[u8]) -> serde_json::Result<Vec<Self>> {
         let mut found = Vec::new();
         if !body.trim_ascii().is_empty() {
             let mut json = serde_json::Deserializer::from_slice(body);
-            IdSearch {
+            let search = IdSearch {
                 owner: None,
                 found: &mut found,
-            }
-            .deserialize(&mut json)?;
+            };
+            search.deserialize(&mut json)?;
             json.end()?;
         }
         Ok(found)
     }
 
-    /// An empty id names nothing. Clients send one to clear a field.
+    /// Returns `None` if there is no owner, or if the id is empty. Clients send an empty id to
+    /// clear a field.
     fn new(owner: Option<Owner>, id: &str) -> Option<Self> {
         if id.is_empty() {
             return None;
@@ -76,27 +84,34 @@ impl NamedId {
     }
 }
 
-/// Gives one form to all spellings that a server may take for the same key. Go, for one, ignores letter case.
-pub(super) fn fold(key: &str) -> String {
+/// Maps all spellings that a server may treat as the same key to one form. For example, Go's JSON
+/// parser ignores letter case.
+pub(super) fn normalize_key(key: &str) -> String {
+    // Going through upper case also maps letters such as the long s to their ASCII equivalents.
     key.to_uppercase()
         .to_lowercase()
         .replace(['_', '-', '[', ']'], "")
 }
 
-fn owner_named_by(folded_key: &str) -> Option<Owner> {
-    let singular = folded_key.trim_end_matches('s');
+/// Returns the kind of resource that a key such as `tag`, `tags` or `tagids` refers to.
+fn owner_named_by(normalized_key: &str) -> Option<Owner> {
+    let singular = normalized_key.trim_end_matches('s');
     KEYS.nouns.get(singular.trim_end_matches("id")).copied()
 }
 
-/// Collects the ids in one JSON value. A `serde_json::Value` would keep only the last of two equal keys, and MASV
-/// may read the first.
+/// Collects the ids in one JSON value while it is parsed.
+///
+/// Parsing into a `serde_json::Value` would not be safe: that keeps only the last of two equal
+/// keys, and MASV may read the first.
 struct IdSearch<'a> {
-    /// What an id in this value would be the id of.
+    /// Says what an id in this value would identify, or is `None` if the value's key does not refer
+    /// to a resource.
     owner: Option<Owner>,
     found: &'a mut Vec<NamedId>,
 }
 
 impl IdSearch<'_> {
+    /// Returns the search for a value nested in the current value.
     fn inner(&mut self, owner: Option<Owner>) -> IdSearch<'_> {
         IdSearch {
             owner,
@@ -122,11 +137,12 @@ impl<'de> Visitor<'de> for IdSearch<'_> {
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<(), A::Error> {
         while let Some(key) = map.next_key::<String>()? {
-            let key = fold(&key);
+            let key = normalize_key(&key);
             if KEYS.unchecked.contains(&key) {
                 map.next_value::<IgnoredAny>()?;
                 continue;
             }
+            // In `{"tag": {"id": "T"}}`, the outer key says what the id identifies.
             let owner = if key == "id" {
                 self.owner
             } else {

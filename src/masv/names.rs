@@ -1,4 +1,5 @@
-//! The names of packages that have passed by lately, so that the status page can show them with no call of its own.
+//! Remembers the names of recently seen packages, so that the status page can show them without
+//! calling MASV.
 
 use std::sync::Arc;
 
@@ -11,6 +12,7 @@ use super::PackageInfo;
 const MAX_NAMES: usize = 1024;
 const MAX_NAME_BYTES: usize = 200;
 
+/// Maps package ids to names in a bounded cache, which all clones share.
 #[derive(Clone, SmartDefault)]
 pub struct PackageNames(#[default(Cache::new(MAX_NAMES).into())] Arc<Cache<String, Arc<str>>>);
 
@@ -19,7 +21,7 @@ impl PackageNames {
         self.insert(package.id.as_deref(), package.name.as_deref());
     }
 
-    /// `json` describes a package, or a link to one.
+    /// Remembers the name in `json`, which describes a package or a link to a package.
     pub(super) fn learn_from_json(&self, json: &Value) {
         let id = json["package_id"].as_str().or(json["id"].as_str());
         self.insert(id, json["name"].as_str());
@@ -29,10 +31,8 @@ impl PackageNames {
         if let Some(id) = id
             && let Some(name) = name
         {
-            self.0.insert(
-                id.to_owned(),
-                name[..name.floor_char_boundary(MAX_NAME_BYTES)].into(),
-            );
+            let shortened = &name[..name.floor_char_boundary(MAX_NAME_BYTES)];
+            self.0.insert(id.to_owned(), shortened.into());
         }
     }
 

@@ -1,7 +1,7 @@
-//! The objects in MASV's replies.
+//! Defines the objects in MASV's replies.
 //!
-//! Few of these fields are documented. So a field that is missing or has another form counts as absent, and the code
-//! that needs it says what it lacks.
+//! MASV documents few of these fields. So a field that is missing or has an unexpected type counts
+//! as absent, and the code that needs the field reports what is missing.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
@@ -9,17 +9,17 @@ use serde_json::Value;
 
 use super::Blueprint;
 
-/// What has become of a package.
+/// Says what has become of a package.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum PackageState {
-    /// It takes files, and nobody has been mailed.
+    /// The package still accepts files, and nobody has been mailed.
     Open,
     Finalized,
     Expired,
     Deleted,
-    /// MASV has not said, or has used a word that is not known.
+    /// MASV has not named a state, or has named a state that the proxy does not know.
     Unknown,
-    /// MASV will never say, because the package is on another account's portal.
+    /// MASV will never show the state, because the package is on another account's portal.
     OutOfReach,
 }
 
@@ -33,7 +33,7 @@ impl PackageState {
         Self::OutOfReach,
     ];
 
-    /// Reads MASV's word for a state.
+    /// Returns the state that MASV means by `word`.
     pub fn named(word: Option<&str>) -> Self {
         match word {
             Some("new") => Self::Open,
@@ -45,7 +45,7 @@ impl PackageState {
     }
 }
 
-/// A package, alone or as a record in a list.
+/// Describes a package, as MASV returns it alone or in a list.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
 pub struct PackageInfo {
@@ -57,6 +57,7 @@ pub struct PackageInfo {
     pub description: Option<String>,
     #[serde(deserialize_with = "lenient")]
     pub sender: Option<String>,
+    /// Holds the state as MASV spells it. [`Self::state`] interprets the word.
     #[serde(rename = "state", deserialize_with = "lenient")]
     pub state_word: Option<String>,
     #[serde(deserialize_with = "lenient")]
@@ -71,7 +72,7 @@ pub struct PackageInfo {
     pub total_files: Option<u64>,
     #[serde(deserialize_with = "lenient")]
     pub access_limit: Option<u64>,
-    /// The list of sent packages leaves these out.
+    /// Lists the recipients' addresses. MASV's list of sent packages leaves this field out.
     #[serde(deserialize_with = "lenient")]
     pub recipients: Option<Vec<String>>,
     #[serde(deserialize_with = "lenient")]
@@ -93,7 +94,7 @@ impl PackageInfo {
     }
 }
 
-/// One page of a team's sent or received packages.
+/// Holds one page of a team's sent or received packages.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct PackagePage {
@@ -105,11 +106,11 @@ pub struct PackagePage {
 
 #[derive(Default, Deserialize)]
 pub struct PageMetadata {
-    /// How many packages all pages have together.
+    /// Counts the packages on all pages together.
     pub total: Option<usize>,
 }
 
-/// A link to a package. It has no `Debug`, because it holds the link's secret.
+/// Describes a link to a package. The type has no `Debug`, because it holds the link's secret.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
 pub struct LinkInfo {
@@ -117,30 +118,32 @@ pub struct LinkInfo {
     pub id: Option<String>,
     #[serde(deserialize_with = "lenient")]
     pub download_secret: Option<String>,
-    /// This is empty for a link that was mailed to nobody, and `None` if the reply does not say.
+    /// Holds the address that the link was mailed to. The text is empty if the link was mailed to
+    /// nobody, and the field is `None` if the reply does not say.
     #[serde(deserialize_with = "text_if_present")]
     pub email: Option<String>,
 }
 
+/// Holds MASV's reply to opening a link.
 #[derive(Deserialize)]
 pub struct OpenedLink {
     pub package_id: String,
 }
 
-/// The reply to adding a file or a folder to a package.
+/// Holds MASV's reply to adding a file or a folder to a package.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct AddedEntry {
     #[serde(deserialize_with = "lenient")]
     pub file: Resource,
-    /// The request that starts the file's multipart upload.
+    /// Holds the storage request that starts the file's multipart upload.
     #[serde(deserialize_with = "lenient")]
     pub create_blueprint: Option<Blueprint>,
     #[serde(flatten)]
     pub limits: PartLimits,
 }
 
-/// MASV's limits on the parts of a file.
+/// Holds MASV's limits on the parts of a file. MASV calls a part a chunk.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct PartLimits {
@@ -155,7 +158,7 @@ pub struct PartLimits {
 }
 
 impl PartLimits {
-    /// MASV spells this field in two ways.
+    /// Returns how many parts a file may have. MASV spells this field in two ways.
     pub fn max_parts(&self) -> Option<u64> {
         positive(self.max_chunks_count).or(positive(self.max_chunk_count))
     }
@@ -169,10 +172,12 @@ impl PartLimits {
     }
 }
 
+/// Treats a limit of zero as not stated.
 fn positive(limit: Option<u64>) -> Option<u64> {
     limit.filter(|limit| *limit > 0)
 }
 
+/// Describes a portal, which is a page where outsiders upload packages to a team.
 #[derive(Deserialize)]
 pub struct Portal {
     pub id: String,
@@ -180,7 +185,7 @@ pub struct Portal {
     pub name: Option<String>,
 }
 
-/// Any object of which only the id is needed, and for a portal its subdomain.
+/// Describes any object of which the proxy needs only the id, or for a portal also the subdomain.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
 pub struct Resource {
@@ -190,7 +195,7 @@ pub struct Resource {
     pub subdomain: Option<String>,
 }
 
-/// A transfer to or from cloud storage.
+/// Describes a transfer to or from cloud storage.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct TransferInfo {
@@ -212,7 +217,7 @@ pub enum TransferState {
     Unknown,
 }
 
-/// Reads a field, and gives its type's default if it has another form.
+/// Deserializes a field, and returns the default value if the field has an unexpected type.
 pub(super) fn lenient<'de, D, T>(field: D) -> Result<T, D::Error>
 where
     D: Deserializer<'de>,
@@ -235,8 +240,13 @@ mod tests {
     #[test]
     fn a_field_of_another_form_counts_as_absent_and_spoils_no_other() {
         let odd = json!({
-            "id": "a", "name": 7, "state": "archived", "size": "large", "recipients": [{ "email": "a@example.com" }],
-            "portal": { "id": "p" }, "links": [{ "email": null }, {}],
+            "id": "a",
+            "name": 7,
+            "state": "archived",
+            "size": "large",
+            "recipients": [{ "email": "a@example.com" }],
+            "portal": { "id": "p" },
+            "links": [{ "email": null }, {}],
         });
         let package = PackageInfo::deserialize(odd).unwrap();
         assert_eq!(package.id.as_deref(), Some("a"));

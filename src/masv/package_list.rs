@@ -1,4 +1,5 @@
-//! What a reply says of the packages in it, apart from their tokens: their order, their age and how many there are.
+//! Reads the order, the creation times and the number of the packages in a reply. Tokens are
+//! handled elsewhere.
 
 use std::num::NonZeroI64;
 
@@ -9,11 +10,12 @@ use time::format_description::well_known::Rfc3339;
 
 use super::objects::{PageMetadata, lenient};
 
-/// When a package was created, in microseconds since 1970. MASV's lists are sorted by it.
+/// Says when a package was created, in microseconds since the Unix epoch. MASV's lists are sorted
+/// by this time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct CreatedAt(pub NonZeroI64);
 
-/// A field that is missing or has another form is `None`.
+/// Describes one package in a list. A field that is missing or has an unexpected type is `None`.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
 pub struct PackageRecord {
@@ -23,14 +25,15 @@ pub struct PackageRecord {
     pub created: Option<CreatedAt>,
 }
 
+/// Holds the packages of one reply, in the reply's order.
 #[derive(Clone, Default)]
 pub struct PackageList {
     pub records: Vec<PackageRecord>,
-    /// How many packages all pages of the list have together.
+    /// Counts the packages on all pages of the list, if the reply is a page.
     pub total: Option<usize>,
 }
 
-/// A page of a list, or else one package.
+/// Holds the fields of a reply that is either a page of a list or a single package.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct PageOrPackage {
@@ -44,41 +47,55 @@ struct PageOrPackage {
 }
 
 impl PackageList {
-    /// Reads a page, an array of packages or one package. Anything else is an empty list.
+    /// Reads a page, an array of packages or a single package. Anything else gives an empty list.
     pub fn from_bytes(json: &[u8]) -> Self {
-        let is_array = json.trim_ascii_start().starts_with(b"[");
-        Self::read(&mut serde_json::Deserializer::from_slice(json), is_array)
-    }
-
-    pub(super) fn from_value(json: &Value) -> Self {
-        Self::read(json, json.is_array())
-    }
-
-    fn read<'de>(json: impl Deserializer<'de>, is_array: bool) -> Self {
-        if is_array {
-            return Self {
-                records: Vec::deserialize(json).unwrap_or_default(),
-                total: None,
-            };
+        let mut deserializer = serde_json::Deserializer::from_slice(json);
+        if json.trim_ascii_start().starts_with(b"[") {
+            Self::from_array(&mut deserializer)
+        } else {
+            Self::from_object(&mut deserializer)
         }
+    }
+
+    /// Does the same as [`Self::from_bytes`] for JSON that is already parsed.
+    pub(super) fn from_value(json: &Value) -> Self {
+        if json.is_array() {
+            Self::from_array(json)
+        } else {
+            Self::from_object(json)
+        }
+    }
+
+    fn from_array<'de>(json: impl Deserializer<'de>) -> Self {
+        Self {
+            records: Vec::deserialize(json).unwrap_or_default(),
+            total: None,
+        }
+    }
+
+    fn from_object<'de>(json: impl Deserializer<'de>) -> Self {
         let reply = PageOrPackage::deserialize(json).unwrap_or_default();
-        match (reply.records, reply.id) {
-            (Some(records), _) => Self {
+        if let Some(records) = reply.records {
+            return Self {
                 records,
                 total: reply.metadata.total,
-            },
-            (None, Some(id)) => Self {
-                records: vec![PackageRecord {
-                    id: Some(id),
-                    created: reply.created_at,
-                }],
-                total: None,
-            },
-            (None, None) => Self::default(),
+            };
+        }
+        if reply.id.is_none() {
+            return Self::default();
+        }
+        let package = PackageRecord {
+            id: reply.id,
+            created: reply.created_at,
+        };
+        Self {
+            records: vec![package],
+            total: None,
         }
     }
 }
 
+/// Deserializes a time in RFC 3339 format, and gives `None` for anything else.
 fn created_at<'de, D: Deserializer<'de>>(field: D) -> Result<Option<CreatedAt>, D::Error> {
     let parse = |text: String| {
         let time = OffsetDateTime::parse(&text, &Rfc3339).ok()?;

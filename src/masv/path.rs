@@ -1,8 +1,9 @@
-//! Reading a request's path as a server might.
+//! Works out how a server might read a request's path.
 //!
-//! The bytes sent upstream are the client's own, and how MASV normalises them is not known. So an
-//! unusual path is read twice, as the most lenient and as the most literal server would read it,
-//! and policy must allow both readings. A path that has further readings is refused.
+//! The proxy forwards the client's path byte for byte, and it is not known how MASV normalizes a
+//! path. So an unusual path is read twice: as the most lenient server would read it, and as the
+//! most literal server would. The policy must allow both readings. A path that could be read in yet
+//! other ways is refused.
 
 use std::borrow::Cow;
 
@@ -12,98 +13,119 @@ use crate::failure::{Failure, Reason};
 
 const MAX_ID_BYTES: usize = 256;
 const MAX_SEGMENTS: usize = 128;
+/// Limits how many layers of percent-encoding a path may have.
 const MAX_DECODINGS: usize = 4;
 
-/// The segments after the version prefix, in each reading.
+/// Holds both readings of a path, each as the segments after the version prefix.
 #[derive(Debug, PartialEq)]
 pub struct ApiPath<'a> {
-    /// Fully decoded, with empty and dot segments resolved.
+    /// Holds the lenient reading: fully decoded, with empty segments, `.` and `..` resolved.
     pub normal: Vec<Cow<'a, str>>,
-    /// Split at plain slashes only, if that gives something else.
+    /// Holds the literal reading, which is split only at unencoded slashes and decoded once. The
+    /// field is `None` if both readings are the same.
     pub literal: Option<Vec<Cow<'a, str>>>,
 }
 
 impl<'a> ApiPath<'a> {
+    /// Reads a raw path. Fails if the path is ambiguous, is too long, or does not start with
+    /// exactly one version.
     pub fn parse(raw: &'a str) -> Result<Self, Failure> {
-        let (mut normal, mut literal) = match plain_segments(raw) {
-            Some(segments) => (segments, None),
+        let mut path = match plain_segments(raw) {
+            Some(normal) => Self {
+                normal,
+                literal: None,
+            },
             None => both_readings(raw)?,
         };
-        if normal.len() > MAX_SEGMENTS {
+        if path.normal.len() > MAX_SEGMENTS {
             return Err(invalid("has more than 128 segments"));
         }
-        if !normal.first().is_some_and(|first| is_version(first)) {
+        path.strip_version()?;
+        Ok(path)
+    }
+
+    /// Removes the version prefix from both readings. Fails unless the normal reading starts with
+    /// exactly one version.
+    fn strip_version(&mut self) -> Result<(), Failure> {
+        if !self.normal.first().is_some_and(|first| is_version(first)) {
             return Err(Reason::UnknownPath.because(
-                "MASV's paths start with a version, and this one does not. Put /v1 or /v1.1 in front, as in /v1/teams. \
-                 File transfers are under /files/, and the admin endpoints under /_proxy/.",
+                "MASV's paths start with a version, and this one does not. Put /v1 or /v1.1 in \
+                 front, as in /v1/teams. File transfers are under /files/, and the admin \
+                 endpoints under /_proxy/.",
             ));
         }
-        if normal.get(1).is_some_and(|second| is_version(second)) {
+        if self.normal.get(1).is_some_and(|second| is_version(second)) {
             return Err(Reason::UnknownPath.because(
                 "The path has two version prefixes. Take /v1 off the end of the client's base URL.",
             ));
         }
-        normal.remove(0);
-        if let Some(literal) = literal.as_mut().filter(|literal| is_version(&literal[0])) {
+        self.normal.remove(0);
+        if let Some(literal) = &mut self.literal
+            && is_version(&literal[0])
+        {
             literal.remove(0);
         }
-        Ok(Self { normal, literal })
+        Ok(())
     }
 }
 
 type Segments<'a> = Vec<Cow<'a, str>>;
 
-/// The segments of a path that every server reads alike.
+/// Splits a path that every server reads in the same way. Returns `None` for any other path.
 fn plain_segments(raw: &str) -> Option<Segments<'_>> {
+    let path = raw.strip_prefix('/')?;
+    // This check runs for every request. Using `&` and `fold` instead of `&&` and `all` avoids
+    // branches, so that the compiler can check many bytes at once.
     let is_plain =
         |byte: u8| byte.is_ascii_graphic() & (byte != b'%') & (byte != b';') & (byte != b'\\');
-    let path = raw.strip_prefix('/').filter(|path| {
-        path.bytes()
-            .fold(true, |plain, byte| plain & is_plain(byte))
-    })?;
+    let is_all_plain = path
+        .bytes()
+        .fold(true, |plain, byte| plain & is_plain(byte));
+    if !is_all_plain {
+        return None;
+    }
     let mut segments = Vec::with_capacity(8);
     let mut start = 0;
-    for end in memchr::memchr_iter(b'/', path.as_bytes()).chain([path.len()]) {
-        segments.push(
-            Some(&path[start..end])
-                .filter(|segment| !segment.is_empty() && !is_dots(segment))?
-                .into(),
-        );
+    // A segment ends at each slash, and the last segment ends with the path.
+    let segment_ends = memchr::memchr_iter(b'/', path.as_bytes()).chain([path.len()]);
+    for end in segment_ends {
+        let segment = &path[start..end];
+        if segment.is_empty() || is_dots(segment) {
+            return None;
+        }
+        segments.push(segment.into());
         start = end + 1;
     }
     Some(segments)
 }
 
-fn both_readings(raw: &str) -> Result<(Segments<'static>, Option<Segments<'static>>), Failure> {
+/// Returns the lenient and the literal reading of an unusual path, with the version prefix still in
+/// place.
+fn both_readings(raw: &str) -> Result<ApiPath<'static>, Failure> {
     let decoded = decode_fully(raw).ok_or_else(|| invalid("is percent-encoded many times over"))?;
     if decoded.contains(char::is_control) {
         return Err(invalid("holds a control character"));
     }
-    let lenient: Vec<&str> = decoded.split(['/', '\\']).map(bare).collect();
+    let lenient: Vec<&str> = decoded.split(['/', '\\']).map(without_parameters).collect();
     let literal: Vec<String> = raw
         .split('/')
-        .map(|segment| bare(&decode(segment)).to_owned())
+        .map(|segment| without_parameters(&decode(segment)).to_owned())
         .collect();
 
-    // Where `..` meets a doubtful segment, servers disagree on what it removes.
-    let inner = lenient.get(1..lenient.len() - 1).unwrap_or_default();
-    let doubtful = lenient != literal || inner.contains(&"") || decoded.contains([';', ' ']);
+    // Servers disagree on which segment `..` removes if they also disagree on what the segments
+    // are, or if only some of the dots are encoded.
+    let inner_segments = lenient.get(1..lenient.len() - 1).unwrap_or_default();
+    let has_doubtful_segments =
+        lenient != literal || inner_segments.contains(&"") || decoded.contains([';', ' ']);
     let dots_are_mixed =
         decoded.contains("..") && raw.contains("..") && raw.to_ascii_lowercase().contains("%2e");
-    if lenient.contains(&"..") && (doubtful || dots_are_mixed) {
+    if lenient.contains(&"..") && (has_doubtful_segments || dots_are_mixed) {
         return Err(invalid(
             "mixes .. with encoded, doubled or unusual separators",
         ));
     }
 
-    let mut normal: Segments = Vec::new();
-    for segment in lenient {
-        match segment {
-            "" | "." => {}
-            ".." => drop(normal.pop()),
-            name => normal.push(name.to_owned().into()),
-        }
-    }
+    let normal = resolve_dots(&lenient);
     let literal: Segments = literal
         .into_iter()
         .filter(|name| !name.is_empty() && name != ".")
@@ -113,13 +135,33 @@ fn both_readings(raw: &str) -> Result<(Segments<'static>, Option<Segments<'stati
         return Err(invalid("has more than 128 segments"));
     }
     let differs = !literal.is_empty() && literal != normal;
-    Ok((normal, differs.then_some(literal)))
+    Ok(ApiPath {
+        normal,
+        literal: differs.then_some(literal),
+    })
+}
+
+/// Drops empty segments and `.`, and lets each `..` remove the segment before it.
+fn resolve_dots(segments: &[&str]) -> Segments<'static> {
+    let mut resolved: Segments = Vec::new();
+    for &segment in segments {
+        match segment {
+            "" | "." => {}
+            ".." => {
+                resolved.pop();
+            }
+            name => resolved.push(name.to_owned().into()),
+        }
+    }
+    resolved
 }
 
 fn decode(text: &str) -> Cow<'_, str> {
     percent_decode_str(text).decode_utf8_lossy()
 }
 
+/// Percent-decodes `raw` until it no longer changes. Returns `None` if it has more than
+/// [`MAX_DECODINGS`] layers of encoding.
 fn decode_fully(raw: &str) -> Option<String> {
     let mut text = raw.to_owned();
     for _ in 0..=MAX_DECODINGS {
@@ -132,8 +174,9 @@ fn decode_fully(raw: &str) -> Option<String> {
     None
 }
 
-/// A segment without the parameters and padding that some servers ignore.
-fn bare(segment: &str) -> &str {
+/// Returns a segment without its `;` parameters and surrounding whitespace, which some servers
+/// ignore.
+fn without_parameters(segment: &str) -> &str {
     segment.split(';').next().unwrap_or_default().trim()
 }
 
@@ -145,15 +188,18 @@ fn invalid(fault: &str) -> Failure {
     Reason::InvalidPath.because(format!("The path {fault}. Send it in its plain form."))
 }
 
+/// Returns whether `segment` is a version prefix, such as `v1` or `v1.1`.
 pub fn is_version(segment: &str) -> bool {
     matches!(segment.as_bytes(), [b'v' | b'V', b'0'..=b'9', ..])
 }
 
-/// Whether `id` can be a path segment of the broker's calls and a key of its bounded caches.
+/// Returns whether `id` is safe as a path segment in the broker's calls, and short enough to be a
+/// key in the broker's caches.
 pub fn is_usable_id(id: &str) -> bool {
     (1..=MAX_ID_BYTES).contains(&id.len()) && !is_dots(id)
 }
 
+/// Percent-encodes everything in `id` except ASCII letters, digits, `-` and `_`.
 pub(super) fn encode_id(id: &str) -> Cow<'_, str> {
     const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
     utf8_percent_encode(id, RESERVED).into()
@@ -165,6 +211,7 @@ mod tests {
 
     use super::*;
 
+    /// Returns the normal and the literal reading of a path, each joined with `|`.
     fn readings(raw: &str) -> Result<(String, Option<String>), Reason> {
         let path = ApiPath::parse(raw).map_err(|failure| failure.reason)?;
         Ok((
@@ -214,7 +261,15 @@ mod tests {
 
         #[test]
         fn respelling_does_not_change_the_normal_reading(
-            segments in prop::collection::vec(("[a-u_]{1,8}", any::<u8>(), prop::sample::select(vec!["/", "//", "/./", "%2F", "\\", "%252f"])), 1..6),
+            // Each segment has a name, a bit mask of the letters to encode, and a separator.
+            segments in prop::collection::vec(
+                (
+                    "[a-u_]{1,8}",
+                    any::<u8>(),
+                    prop::sample::select(vec!["/", "//", "/./", "%2F", "\\", "%252f"]),
+                ),
+                1..6,
+            ),
         ) {
             let mut raw = "/v1".to_owned();
             for (name, encoded, separator) in &segments {
@@ -234,7 +289,8 @@ mod tests {
         fn a_normal_reading_is_final(raw in "/v1(/|\\.|\\.\\.|%2[eEfF5]|%5c|;|a|b|%){0,14}") {
             if let Ok(path) = ApiPath::parse(&raw) {
                 for segment in &path.normal {
-                    prop_assert!(!segment.is_empty() && !is_dots(segment) && !segment.contains(['/', '\\', ';']));
+                    prop_assert!(!segment.is_empty() && !is_dots(segment));
+                    prop_assert!(!segment.contains(['/', '\\', ';']));
                     prop_assert_eq!(&decode(segment), segment);
                 }
             }

@@ -1,7 +1,8 @@
-//! Patterns of method and path, for the route table and for clients' `allow` and `deny` lists.
+//! Matches calls against patterns of method and path, for the route table and for clients' `allow`
+//! and `deny` lists.
 //!
-//! Patterns ignore letter case and the version prefix, and may have a wildcard of many segments in
-//! the middle, because file ids on a storage gateway are whole paths.
+//! Patterns ignore letter case and the version prefix. A pattern may have a wildcard for many
+//! segments in its middle, because a file's id on a storage gateway is a whole path.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -11,7 +12,8 @@ use serde::Deserialize;
 
 use super::path::is_version;
 
-/// The methods that are forwarded. TRACE would echo the token, and CONNECT would open a tunnel.
+/// Lists the methods that the proxy forwards. `TRACE` is left out because it would echo the token,
+/// and `CONNECT` because it would open a tunnel.
 pub static METHODS: [Method; 7] = [
     Method::GET,
     Method::HEAD,
@@ -22,50 +24,55 @@ pub static METHODS: [Method; 7] = [
     Method::OPTIONS,
 ];
 
+/// Limits how often a pattern may use `**`, because each use multiplies the cost of a failed match.
+const MAX_DOUBLE_STARS: usize = 2;
+
+/// Describes what one element of a path pattern matches.
 #[derive(Clone, Debug, PartialEq)]
 enum Part {
+    /// Matches this word, which is kept in lower case.
     Literal(String),
+    /// Matches one segment as a package's id, and is written `{package}`.
     Package,
+    /// Matches one segment as a transfer's id, and is written `{transfer}`.
     Transfer,
-    /// `*`, or `{name}` with any other name.
+    /// Matches any one segment, and is written `*` or as a placeholder with any other name.
     One,
-    /// `**`: no segment or many. `{name+}` is `One` and then this.
+    /// Matches any number of segments, including none, and is written `**`.
     Many,
 }
 
-/// The ids that a path names.
+impl Part {
+    fn is_literal(&self) -> bool {
+        matches!(self, Self::Literal(_))
+    }
+}
+
+/// Holds the ids that a pattern's placeholders have matched in a path.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Ids<'a> {
-    /// The first of any kind.
+    /// Holds the first id in the path, whatever it identifies.
     pub first: Option<&'a str>,
     pub package: Option<&'a str>,
     pub transfer: Option<&'a str>,
 }
 
+/// Matches calls by their method and path, as in `GET /packages/{package}/**`.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "String")]
 pub struct CallPattern {
-    /// `None` matches every method.
+    /// Holds the method to match, or `None` to match every method.
     method: Option<Method>,
     parts: Vec<Part>,
+    /// Holds the path as it was written, without the version prefix and empty segments.
     path: String,
 }
 
 impl CallPattern {
+    /// Parses a pattern. The error is a message for the person who wrote the pattern.
     pub fn new(method: &str, path: &str) -> Result<Self, String> {
-        let method = if ["any", "all"].contains(&method.to_lowercase().as_str()) {
-            "*"
-        } else {
-            method
-        };
-        let known = METHODS
-            .iter()
-            .find(|known| known.as_str().eq_ignore_ascii_case(method));
-        if known.is_none() && method != "*" {
-            return Err(format!(
-                "{method:?} is not a method: use GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS or *"
-            ));
-        }
+        let method = parse_method(method)?;
+        // Text that looks like an IP address was probably meant for the client's `from` setting.
         if path.starts_with(|first: char| first.is_ascii_digit()) || path.contains("::") {
             return Err(format!(
                 "{path:?} is no path. A client's addresses go in from"
@@ -80,7 +87,7 @@ impl CallPattern {
             .peekable();
         segments.next_if(|first| is_version(first));
         let mut pattern = Self {
-            method: known.cloned(),
+            method,
             parts: Vec::new(),
             path: String::new(),
         };
@@ -88,45 +95,52 @@ impl CallPattern {
             pattern.parts.extend(parts_of(segment)?);
             pattern.path.extend(["/", segment]);
         }
-        // Each further one multiplies the cost of a failed match.
-        if pattern
-            .parts
-            .iter()
-            .filter(|part| **part == Part::Many)
-            .count()
-            > 2
-        {
+        let double_stars = pattern.parts.iter().filter(|part| **part == Part::Many);
+        if double_stars.count() > MAX_DOUBLE_STARS {
             return Err(format!("the path {path:?} may use ** twice at most"));
         }
         Ok(pattern)
     }
 
-    /// A pattern for GET covers HEAD too.
+    /// Returns the ids in the path if the call matches, and `None` otherwise. A pattern for `GET`
+    /// also matches `HEAD`.
     #[inline]
     pub fn matches<'a>(&self, method: &Method, segments: &'a [Cow<'_, str>]) -> Option<Ids<'a>> {
-        // Most patterns of the table end in a word, whose length alone rules them out.
-        if matches!((self.parts.last(), segments.last()), (Some(Part::Literal(word)), Some(last)) if word.len() != last.len())
+        // Most patterns in the table end in a word, so comparing that word's length rejects most
+        // paths cheaply.
+        if let Some(Part::Literal(word)) = self.parts.last()
+            && let Some(last_segment) = segments.last()
+            && word.len() != last_segment.len()
         {
             return None;
         }
-        let covered = self.method.as_ref().is_none_or(|own| covers(own, method));
+        if let Some(expected) = &self.method
+            && !covers(expected, method)
+        {
+            return None;
+        }
         let mut ids = Ids::default();
-        (covered && match_parts(&self.parts, segments, &mut ids)).then_some(ids)
+        match_parts(&self.parts, segments, &mut ids).then_some(ids)
     }
 
-    /// Whether some call matches both this pattern and the route.
+    /// Returns whether some call matches both this pattern and the pattern of `route`.
     pub(super) fn reaches(&self, route: &Self) -> bool {
-        let methods_meet = match (&self.method, &route.method) {
-            (Some(own), Some(other)) => covers(own, other) || covers(other, own),
+        let methods_overlap = match (&self.method, &route.method) {
+            (Some(ours), Some(theirs)) => covers(ours, theirs) || covers(theirs, ours),
             _ => true,
         };
-        // Any wildcard could stand for the word in a route such as `/**/billing/**`, so that word must be written.
-        let names_its_words = route.parts.first() != Some(&Part::Many)
-            || route
-                .parts
-                .iter()
-                .all(|part| !matches!(part, Part::Literal(_)) || self.parts.contains(part));
-        methods_meet && names_its_words && overlap(&self.parts, &route.parts)
+        // Any wildcard in this pattern could stand for the word in a route such as
+        // `/**/billing/**`. So such a route counts only if this pattern spells out its words.
+        let needs_words = route.parts.first() == Some(&Part::Many);
+        if needs_words && !self.has_all_words_of(route) {
+            return false;
+        }
+        methods_overlap && overlap(&self.parts, &route.parts)
+    }
+
+    fn has_all_words_of(&self, route: &Self) -> bool {
+        let mut words = route.parts.iter().filter(|part| part.is_literal());
+        words.all(|word| self.parts.contains(word))
     }
 
     pub fn method(&self) -> Option<&Method> {
@@ -159,34 +173,56 @@ impl CallPattern {
         self.parts.contains(&Part::Transfer)
     }
 
+    /// Returns whether both path patterns are the same apart from the names of their placeholders.
     pub(super) fn has_shape_of(&self, other: &Self) -> bool {
-        let alike = |(own, other): (&Part, &Part)| match own {
-            Part::Literal(_) | Part::Many => own == other,
-            _ => !matches!(other, Part::Literal(_) | Part::Many),
+        let are_alike = |(ours, theirs): (&Part, &Part)| match ours {
+            Part::Literal(_) | Part::Many => ours == theirs,
+            _ => matches!(theirs, Part::One | Part::Package | Part::Transfer),
         };
-        self.parts.len() == other.parts.len() && self.parts.iter().zip(&other.parts).all(alike)
+        self.parts.len() == other.parts.len() && self.parts.iter().zip(&other.parts).all(are_alike)
     }
 
-    /// Greater for a pattern that says more.
-    pub(super) fn specificity(&self) -> impl Ord + use<> {
-        let literals = self
-            .parts
-            .iter()
-            .filter(|part| matches!(part, Part::Literal(_)))
-            .count();
-        (
-            literals,
-            !self.parts.contains(&Part::Many),
-            self.method.is_some(),
-        )
+    /// Returns a sort key that is greater for a more specific pattern.
+    pub(super) fn specificity(&self) -> Specificity {
+        Specificity {
+            literal_segments: self.parts.iter().filter(|part| part.is_literal()).count(),
+            has_fixed_length: !self.parts.contains(&Part::Many),
+            names_method: self.method.is_some(),
+        }
     }
 }
 
-fn covers(own: &Method, method: &Method) -> bool {
-    own == method || (own == Method::GET && method == Method::HEAD)
+/// Orders patterns by how specific they are. The fields are compared from first to last.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Specificity {
+    literal_segments: usize,
+    has_fixed_length: bool,
+    names_method: bool,
 }
 
-/// The name in a placeholder, as routers and API references write one: `{id}`, `:id`, `<id>`, `[id]` or `$id`.
+/// Parses the method of a pattern. Returns `None` for a word that means every method.
+fn parse_method(word: &str) -> Result<Option<Method>, String> {
+    if ["*", "any", "all"].contains(&word.to_lowercase().as_str()) {
+        return Ok(None);
+    }
+    let known = METHODS
+        .iter()
+        .find(|known| known.as_str().eq_ignore_ascii_case(word));
+    match known {
+        Some(method) => Ok(Some(method.clone())),
+        None => Err(format!(
+            "{word:?} is not a method: use GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS or *"
+        )),
+    }
+}
+
+/// Returns whether a pattern with the method `expected` matches a call with the method `actual`.
+fn covers(expected: &Method, actual: &Method) -> bool {
+    expected == actual || (expected == Method::GET && actual == Method::HEAD)
+}
+
+/// Returns the placeholder's name if `segment` is a placeholder. The forms are those that routers
+/// and API references use: `{id}`, `${id}`, `<id>`, `[id]`, `:id` and `$id`.
 fn placeholder(segment: &str) -> Option<&str> {
     let forms = [
         ("{", "}"),
@@ -201,6 +237,8 @@ fn placeholder(segment: &str) -> Option<&str> {
         .find_map(|(open, close)| segment.strip_prefix(open)?.strip_suffix(close))
 }
 
+/// Parses one segment of a pattern. Only `{name+}`, which matches one or more segments, gives two
+/// parts.
 fn parts_of(segment: &str) -> Result<Vec<Part>, String> {
     let name = placeholder(segment);
     Ok(match (segment, name) {
@@ -218,30 +256,35 @@ fn parts_of(segment: &str) -> Result<Vec<Part>, String> {
     })
 }
 
+/// Returns whether `parts` match all of `segments`, and records the matched ids in `ids`.
 fn match_parts<'a>(parts: &[Part], segments: &'a [Cow<'_, str>], ids: &mut Ids<'a>) -> bool {
     for (index, part) in parts.iter().enumerate() {
-        match (part, segments.get(index)) {
-            (Part::Many, _) => {
-                return (index..=segments.len())
-                    .any(|from| match_parts(&parts[index + 1..], &segments[from..], ids));
-            }
-            (_, None) => return false,
-            (Part::Literal(name), Some(segment))
-                if name != segment && !name.eq_ignore_ascii_case(segment) =>
-            {
-                return false;
-            }
-            (Part::Package, Some(id)) => ids.package = Some(id),
-            (Part::Transfer, Some(id)) => ids.transfer = Some(id),
-            (Part::Literal(_), Some(_)) => continue,
-            (Part::One, Some(_)) => {}
+        if matches!(part, Part::Many) {
+            // Try the remaining parts at every position where `**` could end.
+            let remaining_parts = &parts[index + 1..];
+            return (index..=segments.len())
+                .any(|end| match_parts(remaining_parts, &segments[end..], ids));
         }
-        ids.first.get_or_insert(&segments[index]);
+        let Some(segment) = segments.get(index) else {
+            return false;
+        };
+        match part {
+            Part::Literal(word) if word == segment || word.eq_ignore_ascii_case(segment) => {
+                continue;
+            }
+            Part::Literal(_) => return false,
+            Part::Package => ids.package = Some(segment),
+            Part::Transfer => ids.transfer = Some(segment),
+            Part::One | Part::Many => {}
+        }
+        if ids.first.is_none() {
+            ids.first = Some(segment);
+        }
     }
     parts.len() == segments.len()
 }
 
-/// Whether some path matches both.
+/// Returns whether some path matches both lists of parts.
 fn overlap(left: &[Part], right: &[Part]) -> bool {
     match (left, right) {
         ([], []) => true,
@@ -249,13 +292,13 @@ fn overlap(left: &[Part], right: &[Part]) -> bool {
             (0..=right.len()).any(|skipped| overlap(rest, &right[skipped..]))
         }
         (_, [Part::Many, ..]) => overlap(right, left),
-        ([Part::Literal(own), ..], [Part::Literal(other), ..]) if own != other => false,
+        ([Part::Literal(left), ..], [Part::Literal(right), ..]) if left != right => false,
         ([_, left @ ..], [_, right @ ..]) => overlap(left, right),
         _ => false,
     }
 }
 
-/// `"METHOD /path"`, or `"/path"` for every method.
+/// Parses `"METHOD /path"`, or `"/path"` for every method.
 impl TryFrom<String> for CallPattern {
     type Error = String;
 

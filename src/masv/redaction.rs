@@ -1,4 +1,5 @@
-//! Which text of a reply the narrow roles must not see. The route table says which fields those are.
+//! Decides which text in a reply is hidden from clients with a narrow role (`read-only`, `download`
+//! or `upload`). The route table lists the fields to hide.
 
 use std::sync::LazyLock;
 
@@ -6,19 +7,23 @@ use serde::Deserialize;
 
 use super::table::built_in_section;
 
-/// What a row's replies hold. Each variant hides more than the one before it.
+/// Says what must be hidden in the replies of one row. Each variant hides more than the variant
+/// before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Redact {
     Nothing,
+    /// Fields whose names suggest a secret are hidden.
     #[default]
     Secrets,
+    /// The reply describes cloud connections, so all text is hidden except in fields that are known
+    /// to be harmless.
     CloudConnection,
 }
 
-/// The section `[redaction]` of the route table.
+/// Holds the section `[redaction]` of the route table, whose comments explain each list.
 #[derive(Deserialize)]
-struct Fields {
+struct RedactedFields {
     secret: Vec<String>,
     link_url: Vec<String>,
     users_text: Vec<String>,
@@ -26,17 +31,20 @@ struct Fields {
     harmless_in_cloud_connection: Vec<String>,
 }
 
-static FIELDS: LazyLock<Fields> = LazyLock::new(|| built_in_section("redaction"));
+static FIELDS: LazyLock<RedactedFields> = LazyLock::new(|| built_in_section("redaction"));
 
-/// What happens to a value, and to all that is inside it.
+/// Says what happens to one JSON value and to everything inside it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Redaction {
+    /// The value is kept whole.
     Keep,
-    /// It is kept, but its fields are checked.
+    /// The value is kept, but its fields are checked for secrets.
     Search,
-    /// It is kept, but only its harmless fields are.
+    /// The value is a cloud connection, of which only the harmless fields are kept.
     CloudConnection,
+    /// The value may be a link's URL, whose secret is removed.
     CutLinkSecret,
+    /// All text in the value is replaced by an empty string.
     Blank,
 }
 
@@ -51,30 +59,31 @@ impl From<Redact> for Redaction {
 }
 
 impl Redaction {
-    /// For the value under `key`.
+    /// Returns the redaction for the member `key` of an object that has this redaction.
     #[inline]
     pub fn under(self, key: &[u8]) -> Self {
         if matches!(self, Self::Keep | Self::Blank) {
             return self;
         }
         let key = String::from_utf8_lossy(key).to_lowercase();
-        let is_part = |parts: &[String]| parts.iter().any(|part| key.contains(part));
+        let key_contains_any = |parts: &[String]| parts.iter().any(|part| key.contains(part));
         match self {
             Self::CloudConnection if FIELDS.harmless_in_cloud_connection.contains(&key) => self,
             Self::CloudConnection => Self::Blank,
             _ if FIELDS.users_text.contains(&key) => Self::Keep,
             _ if FIELDS.cloud_connection.contains(&key) => Self::CloudConnection,
-            _ if is_part(&FIELDS.secret) => Self::Blank,
-            _ if is_part(&FIELDS.link_url) => Self::CutLinkSecret,
+            _ if key_contains_any(&FIELDS.secret) => Self::Blank,
+            _ if key_contains_any(&FIELDS.link_url) => Self::CutLinkSecret,
             _ => Self::Search,
         }
     }
 
+    /// Returns whether [`Self::apply`] can change a string.
     pub fn alters_text(self) -> bool {
         matches!(self, Self::Blank | Self::CutLinkSecret)
     }
 
-    /// `None` if the text stays as it is.
+    /// Returns the redacted form of `text`, or `None` if the text stays as it is.
     pub fn apply(self, text: &str) -> Option<String> {
         let kept = match self {
             Self::Blank => String::new(),
@@ -85,11 +94,13 @@ impl Redaction {
     }
 }
 
+/// Empties the value of each query field whose name ends in `secret`.
 fn without_link_secret(url: &str) -> String {
     let Some((base, query)) = url.split_once('?') else {
         return url.to_owned();
     };
     let fields = query.split('&').map(|field| match field.split_once('=') {
+        // This slice keeps the name and the equals sign.
         Some((name, _)) if name.ends_with("secret") => &field[..=name.len()],
         _ => field,
     });

@@ -1,4 +1,4 @@
-//! MASV's reply to a call of the proxy's own.
+//! Interprets MASV's reply to a call that the proxy has made itself.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -11,52 +11,60 @@ use serde_json::Value;
 use super::{Call, Credential, PackageList, TokenKind};
 use crate::failure::{Failure, MasvError, Reason};
 
+/// Lists the words by which a reply shows that the account needs multi-factor authentication.
 const MFA_WORDS: &[&str] = &["mfa", "2fa", "otp", "factor"];
+/// Lists the words by which a reply shows that the account uses single sign-on.
 const SSO_WORDS: &[&str] = &["sso", "saml"];
 
+/// Returns the time in the `Date` header, if that header is present and valid.
 pub fn date_of(headers: &HeaderMap) -> Option<SystemTime> {
     httpdate::parse_http_date(headers.get(DATE)?.to_str().ok()?).ok()
 }
 
-/// Has no `Debug`: the body holds tokens.
+/// Holds a complete reply from MASV. The type has no `Debug`, because the body holds tokens.
 pub struct Reply {
     pub status: StatusCode,
     pub headers: HeaderMap,
-    /// `Null` if the reply is not JSON.
+    /// Holds the body, or `Null` if the body is not JSON.
     pub(super) json: Value,
-    /// The tokens at the table's paths for this call, in the reply's order.
+    /// Lists the tokens found where the route table expects them, in the order of the reply.
     pub tokens: Vec<FoundToken>,
-    /// The packages of a list that was read item by item, and so has no `json`.
+    /// Holds the packages of a list that was read item by item. `json` is `Null` in that case.
     pub(super) streamed: Option<PackageList>,
+    /// Repeats the call's purpose, for error messages.
     pub(super) purpose: &'static str,
-    /// What a log may show of the reply, if its status is no success.
+    /// Holds the details that may be logged if the status is not a success.
     pub error: Option<Arc<MasvError>>,
 }
 
+/// Holds a token that was found in a reply.
 pub struct FoundToken {
     pub kind: TokenKind,
-    /// The id that stands beside it.
+    /// Identifies the token's package or transfer, if the reply names it.
     pub id: Option<String>,
     pub secret: String,
 }
 
+/// Describes one of the account's teams.
 #[derive(Clone)]
 pub struct Team {
     pub id: String,
     pub name: Option<String>,
-    /// As MASV describes it.
+    /// Holds the team's whole description, as MASV sent it.
     pub json: Value,
 }
 
 impl Reply {
-    /// Reads a successful reply to `call`. Returns `None` for any other, and for one of an unexpected form.
+    /// Parses the body as the type of reply that the call declares. Returns `None` if the status is
+    /// not a success, or if the body has an unexpected form.
     pub fn read<T: DeserializeOwned>(&self, _call: &Call<T>) -> Option<T> {
-        T::deserialize(&self.json)
-            .ok()
-            .filter(|_| self.status.is_success())
+        if !self.status.is_success() {
+            return None;
+        }
+        T::deserialize(&self.json).ok()
     }
 
-    /// Returns the items of a list, in either of MASV's shapes.
+    /// Returns the items of a list, and skips any item that cannot be parsed.
     pub fn items<T: DeserializeOwned>(&self) -> Vec<T> {
         let records = self.records().iter();
         records
@@ -69,6 +77,8 @@ impl Reply {
         self.json["user"].clone()
     }
 
+    /// Returns the list in the reply. That list is the whole body, or the member `records` of a
+    /// page, or the member `teams` of a sign-in.
     fn records(&self) -> &[Value] {
         [&self.json, &self.json["records"], &self.json["teams"]]
             .into_iter()
@@ -85,7 +95,7 @@ impl Reply {
         }
     }
 
-    /// The teams in a list of teams or in the answer to a sign-in.
+    /// Returns the teams from a list of teams, or from the answer to a sign-in.
     pub fn teams(&self) -> Vec<Team> {
         let team = |json: &Value| {
             Some(Team {
@@ -97,73 +107,76 @@ impl Reply {
         self.records().iter().filter_map(team).collect()
     }
 
-    /// The first of this kind.
+    /// Returns the reply's first token of this kind.
     pub fn token(&self, kind: TokenKind) -> Option<Credential> {
-        self.tokens
-            .iter()
-            .find(|found| found.kind == kind)
-            .and_then(|found| Credential::new(kind, &found.secret))
+        let found = self.tokens.iter().find(|found| found.kind == kind)?;
+        Credential::new(kind, &found.secret)
     }
 
     pub fn date(&self) -> Option<SystemTime> {
         date_of(&self.headers)
     }
 
+    /// Returns how long the `Retry-After` header asks the proxy to wait. The header may hold
+    /// seconds or a date.
     pub fn retry_after(&self) -> Option<Duration> {
         let text = self.headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
-        let until_date = || {
-            let until = httpdate::parse_http_date(text).ok()?;
-            Some(
-                until
-                    .duration_since(self.date().unwrap_or_else(SystemTime::now))
-                    .unwrap_or_default(),
-            )
-        };
-        text.parse()
-            .map(Duration::from_secs)
-            .ok()
-            .or_else(until_date)
+        if let Ok(seconds) = text.parse() {
+            return Some(Duration::from_secs(seconds));
+        }
+        let until = httpdate::parse_http_date(text).ok()?;
+        // MASV's own time is preferred, because the local clock may be wrong.
+        let now = self.date().unwrap_or_else(SystemTime::now);
+        Some(until.duration_since(now).unwrap_or_default())
     }
 
-    /// Whether MASV itself said no to the call. A maintenance page or a load balancer's 404 is an outage instead.
+    /// Returns whether MASV itself refused the call. A maintenance page or a load balancer's 404
+    /// counts as an outage, and not as a refusal.
     pub fn is_denial(&self) -> bool {
-        let is_page = self
+        let is_web_page = self
             .headers
             .get(CONTENT_TYPE)
             .is_some_and(|kind| kind.as_bytes().starts_with(b"text/html"));
         match self.status.as_u16() {
+            // A timeout or a rate limit says nothing about whether the call is allowed.
             408 | 429 => false,
             // MASV's errors are not always JSON.
-            401 | 403 if !is_page => true,
+            401 | 403 if !is_web_page => true,
             _ => self.status.is_client_error() && self.json.is_object(),
         }
     }
 
-    /// For a reply to a login that holds no token. Only MASV's own JSON says that the password will not do.
+    /// Returns whether a reply to a sign-in, which brought no token, means that the password cannot
+    /// be used. Only a JSON reply counts, because any other reply may not come from MASV itself.
     pub fn refuses_login(&self) -> bool {
-        let asks_for_more =
+        let asks_for_second_step =
             self.status.is_success() && (self.mentions(MFA_WORDS) || self.mentions(SSO_WORDS));
-        self.json.is_object() && (self.is_denial() || asks_for_more)
+        self.json.is_object() && (self.is_denial() || asks_for_second_step)
     }
 
+    /// Returns whether the JSON body contains any of `words` as a whole word, in any letter case.
     fn mentions(&self, words: &[&str]) -> bool {
         let text = self.json.to_string().to_lowercase();
         text.split(|letter: char| !letter.is_alphanumeric())
             .any(|word| words.contains(&word))
     }
 
-    /// MASV's text is only searched, never repeated: it could quote the password.
-    /// `setting` names one of the account's secrets for people.
+    /// Explains to the operator why MASV refused a sign-in. `setting` turns a key such as `api_key`
+    /// into the name under which the operator sets it.
+    ///
+    /// MASV's text is searched but never repeated, because it could quote the password.
     pub fn why_no_login(&self, setting: impl Fn(&str) -> String) -> String {
-        let [key, email, password] = ["api_key", "email", "password"].map(setting);
+        let key = setting("api_key");
+        let email = setting("email");
+        let password = setting("password");
         let cause = if self.mentions(MFA_WORDS) {
             format!("The account uses MFA, so it cannot sign in by password. Set {key} instead.")
         } else if self.mentions(SSO_WORDS) {
             format!("The account uses SSO, so it cannot sign in by password. Set {key} instead.")
         } else {
             format!(
-                "Check {email} and {password}. An account under MFA or SSO cannot sign in by password: set {key} \
-                 instead."
+                "Check {email} and {password}. An account under MFA or SSO cannot sign in by \
+                 password: set {key} instead."
             )
         };
         format!(
@@ -172,18 +185,19 @@ impl Reply {
         )
     }
 
-    /// Leaves out MASV's own text, which could repeat a secret that the call carried.
+    /// Returns the failure for a reply that the proxy cannot use. The message leaves out MASV's own
+    /// text, which could repeat a secret that the call carried.
     pub fn unexpected(&self) -> Failure {
         let status = self.status.as_u16();
         let purpose = self.purpose;
-        let lack = if self.status.is_success() {
+        let qualifier = if self.status.is_success() {
             ", but not with what was expected"
         } else {
             ""
         };
         let detail = format!(
-            "MASV answered {status} to the proxy's call to {purpose}{lack}. Try again; if it lasts, run `masv-proxy \
-             check`."
+            "MASV answered {status} to the proxy's call to {purpose}{qualifier}. Try again; if it \
+             lasts, run `masv-proxy check`."
         );
         Reason::UpstreamError
             .because(detail)

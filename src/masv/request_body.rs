@@ -1,6 +1,7 @@
-//! The fields of a client's JSON body that say what its call does.
+//! Reads the fields of a client's JSON body that say what the call does.
 //!
-//! How MASV reads a key that is repeated, or has another letter case, is not known. So every such key counts.
+//! It is not known how MASV treats a key that is repeated or spelled in a different letter case. So
+//! this module considers every such key.
 
 use std::fmt;
 
@@ -8,19 +9,20 @@ use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 
-use super::named_ids::fold;
+use super::named_ids::normalize_key;
 
-/// The members of a JSON object, in order. Has no `Debug`: it may hold a password.
+/// Holds the members of a JSON object in their order, including repeated keys. The type has no
+/// `Debug`, because a member may be a password.
 #[derive(Default)]
 pub struct RequestBody(Vec<(String, Value)>);
 
 impl RequestBody {
-    /// A body that is no JSON object has no fields.
+    /// Parses a body. A body that is not a JSON object gives no fields.
     pub fn parse(body: &[u8]) -> Self {
         serde_json::from_slice(body).unwrap_or_default()
     }
 
-    /// Returns the last text under `key`.
+    /// Returns the last string value under any spelling of `key`.
     pub fn text(&self, key: &str) -> Option<String> {
         self.values(key)
             .filter_map(Value::as_str)
@@ -28,18 +30,22 @@ impl RequestBody {
             .map(str::to_owned)
     }
 
-    /// Returns `None` if the body does not mention recipients.
+    /// Returns the addresses of all recipients, or `None` if the body does not mention recipients.
+    /// A recipient may be a string or an object with an `email`.
     pub fn recipients(&self) -> Option<Vec<String>> {
-        self.values("recipients").next()?;
-        let items = self.values("recipients").flat_map(|value| match value {
+        let mut values = self.values("recipients").peekable();
+        // A body without the key differs from a body with an empty list, so return `None` for it.
+        values.peek()?;
+        let items = values.flat_map(|value| match value {
             Value::Array(items) => items.as_slice(),
-            one => std::slice::from_ref(one),
+            single => std::slice::from_ref(single),
         });
         let addresses = items.filter_map(|item| item.as_str().or(item["email"].as_str()));
         Some(addresses.map(str::to_owned).collect())
     }
 
-    /// Whether a transfer brings files in from cloud storage, which MASV does not bill.
+    /// Returns whether the body certainly asks for a transfer from cloud storage into MASV, which
+    /// MASV does not bill.
     pub fn is_import(&self) -> bool {
         let is_spelled_as_documented = self.0.iter().any(|(key, _)| key == "direction");
         is_spelled_as_documented
@@ -48,11 +54,12 @@ impl RequestBody {
                 .all(|value| value == "cloud_to_masv")
     }
 
+    /// Returns the value of each member whose key is a spelling of `key`.
     fn values(&self, key: &str) -> impl Iterator<Item = &Value> {
-        let wanted = fold(key);
+        let wanted = normalize_key(key);
         self.0
             .iter()
-            .filter(move |(own, _)| fold(own) == wanted)
+            .filter(move |(name, _)| normalize_key(name) == wanted)
             .map(|(_, value)| value)
     }
 }

@@ -1,10 +1,11 @@
-//! Roles, and the list of them that a client has.
+//! Defines the roles, which decide what calls a client may make.
 
 use std::fmt;
 
 use serde::Deserialize;
 use smart_default::SmartDefault;
 
+/// Names a set of calls that a client may make. The route table says which calls each role has.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Role {
@@ -17,8 +18,9 @@ pub enum Role {
 }
 
 impl Role {
-    /// A call that several of a client's roles cover is made under the first of these.
-    /// `upload` is last, because it alone is limited to the client's own packages.
+    /// Orders the roles for a call that several of a client's roles allow: the first such role
+    /// applies. `upload` is last, because it is the only role that is limited to the client's own
+    /// packages.
     const BY_PRECEDENCE: [Self; 5] = [
         Self::Admin,
         Self::Manage,
@@ -37,13 +39,15 @@ impl Role {
         }
     }
 
-    /// The narrow roles may call only what the table lists for them.
+    /// Returns whether this is `read-only`, `download` or `upload`. These narrow roles may make
+    /// only the calls that the route table lists for them.
     pub fn is_narrow(self) -> bool {
         !matches!(self, Self::Manage | Self::Admin)
     }
 }
 
-/// One or more roles, in the order of the settings. Each call is made under one of them and has that role's limits.
+/// Holds a client's roles in the order of the settings, and is never empty. Each call is made under
+/// one of the roles, and has that role's limits.
 #[derive(Clone, Debug, Deserialize, SmartDefault)]
 #[serde(try_from = "Vec<Role>")]
 pub struct Roles(#[default(vec![Role::default()])] Vec<Role>);
@@ -61,25 +65,30 @@ impl Roles {
         self.0.iter().all(|role| role.is_narrow())
     }
 
-    /// Whether these roles allow all that `others` allow.
+    /// Returns whether these roles allow everything that `others` allow.
     pub fn cover(&self, others: &Self) -> bool {
-        others.0.iter().all(|&other| {
-            self.contains(other)
-                || self.contains(Role::Admin)
-                || (self.contains(Role::Manage) && other.is_narrow())
-                || (self.contains(Role::Download) && other == Role::ReadOnly)
-        })
+        others.0.iter().all(|&role| self.cover_role(role))
     }
 
-    /// The role to make a call under, of those that cover it.
-    pub fn choose(&self, covers: impl Fn(Role) -> bool) -> Option<Role> {
+    fn cover_role(&self, role: Role) -> bool {
+        self.contains(role)
+            || self.contains(Role::Admin)
+            || (self.contains(Role::Manage) && role.is_narrow())
+            || (self.contains(Role::Download) && role == Role::ReadOnly)
+    }
+
+    /// Returns the role under which a call is made: the first role in [`Role::BY_PRECEDENCE`] that
+    /// the client has and that `allows_call` accepts.
+    pub fn choose(&self, allows_call: impl Fn(Role) -> bool) -> Option<Role> {
         Role::BY_PRECEDENCE
             .into_iter()
-            .find(|role| self.contains(*role) && covers(*role))
+            .find(|role| self.contains(*role) && allows_call(*role))
     }
 
-    /// The role for a call that only an `allow` pattern lets through. Adding a narrow role beside
-    /// `upload` must not extend such a pattern to other clients' packages.
+    /// Returns the role for a call that only an `allow` pattern permits.
+    ///
+    /// Here `upload` is preferred to the other narrow roles. Otherwise, giving an `upload` client a
+    /// second narrow role would extend its patterns to other clients' packages.
     pub fn for_allow_pattern(&self) -> Role {
         let role = self
             .choose(|role| !role.is_narrow() || role == Role::Upload)

@@ -1,4 +1,4 @@
-//! One row of the route table, as written and as used.
+//! Defines one row of the route table, both as it is written and as the proxy uses it.
 
 use std::sync::Arc;
 
@@ -6,14 +6,19 @@ use serde::Deserialize;
 
 use super::{Accepts, BlueprintLocation, CallPattern, Redact, Role, TokenLocation};
 
+/// Says how a route is known to exist. MASV documents only part of its API.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Evidence {
+    /// MASV's documentation shows the route.
     Doc,
+    /// MASV's own client calls the route.
     Vendor,
+    /// Third-party clients call the route.
     Client,
+    /// The route is assumed, and has not been seen.
     Guess,
-    /// A row from the user's settings.
+    /// The row comes from the user's settings.
     #[serde(skip)]
     Settings,
 }
@@ -29,6 +34,7 @@ impl Evidence {
         }
     }
 
+    /// Returns the name with an explanation, for people to read.
     pub fn meaning(self) -> &'static str {
         match self {
             Self::Doc => "doc (MASV's documentation shows it)",
@@ -40,13 +46,14 @@ impl Evidence {
     }
 }
 
-/// What a call does that the proxy must act on.
+/// Names something that a call does and that the proxy must act on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Effect {
-    /// Answered by the proxy, never forwarded.
+    /// The call signs in. The proxy answers it and never forwards it.
     SignsIn,
-    /// Answered by the proxy, if the client is confined.
+    /// The call lists the account's teams. The proxy answers it if the client is confined to a
+    /// scope.
     ListsTeams,
     CreatesPackage,
     EditsPackage,
@@ -55,15 +62,16 @@ pub enum Effect {
     CreatesLink,
     OpensLink,
     ListsFiles,
-    /// Gives a blueprint with which the client can download one file.
+    /// The call returns a blueprint with which the client can download one file.
     GrantsFile,
     StartsTransfer,
-    /// Starts a transfer again, which MASV may bill again.
+    /// The call starts a transfer again, which MASV may bill again.
     RetriesTransfer,
 }
 
 impl Effect {
-    /// Whether the call changes something at MASV, even if its reply is lost.
+    /// Returns whether the call changes something at MASV. Such a change happens even if the reply
+    /// is lost.
     pub fn is_change(self) -> bool {
         match self {
             Self::CreatesPackage
@@ -82,15 +90,16 @@ impl Effect {
     }
 }
 
-/// What the first id in a row's path is. That decides whose call it is.
+/// Says what the first id in a row's path identifies. The proxy uses that id to decide whether a
+/// call is within a client's scope.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Owner {
-    /// The call shows nothing of the account's.
+    /// The call reveals nothing that belongs to the account.
     Public,
     Team,
     Portal,
-    /// A portal, by its subdomain.
+    /// The id is a portal's subdomain.
     Subdomain,
     Package,
     Transfer,
@@ -101,6 +110,7 @@ pub enum Owner {
 }
 
 impl Owner {
+    /// Returns the word for this kind of resource in a message.
     pub fn noun(self) -> &'static str {
         match self {
             Self::Public => "call",
@@ -115,7 +125,9 @@ impl Owner {
         }
     }
 
-    /// The last segment of the path at which a team lists such things.
+    /// Returns the last segment of the path at which a team lists resources of this kind, such as
+    /// `tags` for `/teams/{team}/tags`. Returns `None` for the kinds that are not looked up in such
+    /// a list.
     pub fn collection(self) -> Option<&'static str> {
         match self {
             Self::Portal => Some("portals"),
@@ -128,7 +140,7 @@ impl Owner {
     }
 }
 
-/// A row as `routes.toml` and `[[routes]]` write it.
+/// Holds a row as it is written in `routes.toml` or under `[[routes]]` in the settings.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RowSettings {
@@ -146,66 +158,77 @@ pub struct RowSettings {
     evidence: Option<Evidence>,
 }
 
+/// Says how the proxy treats the calls that match one pattern.
 #[derive(Clone, Debug)]
 pub struct Row {
     pub pattern: CallPattern,
-    /// The pattern as text, for metrics: it holds no id.
+    /// Holds the pattern as text. Metrics use it as a label, because it contains no id.
     pub template: Arc<str>,
-    /// `None` where no scope can cover the call.
+    /// Says what the path's first id identifies. If this is `None`, no scope can cover the call.
     pub owner: Option<Owner>,
-    /// In order of preference.
+    /// Lists the credentials that the route accepts, in order of preference.
     pub takes: Arc<[Accepts]>,
+    /// Says where the reply holds tokens.
     pub tokens: Arc<[TokenLocation]>,
+    /// Says where the reply holds the URLs of blueprints.
     pub blueprints: Arc<[BlueprintLocation]>,
-    /// The least role that may call it.
+    /// Names the least privileged role that may make the call.
     pub role: Role,
-    /// Whether `upload`, which stands beside the other narrow roles, may call it as well.
+    /// Lets the role `upload` make the call too. That role does not include `read-only` or
+    /// `download`, so `role` alone cannot say this.
     pub upload_too: bool,
     pub effect: Option<Effect>,
-    /// What the narrow roles must not see of its replies.
+    /// Says what a client with a narrow role must not see in the replies. See [`Role::is_narrow`].
     pub redact: Redact,
-    /// Whether its calls carry no secret but the proxy's credential, so that MASV's error messages may be logged.
+    /// Allows MASV's error messages to be logged. That is safe only if the calls carry no secret
+    /// except the proxy's credential.
     pub log_message: bool,
     pub evidence: Evidence,
 }
 
 impl Row {
-    /// `covering` is the row that the pattern's calls fall under without this one. What a row
-    /// leaves out it keeps from there, so that a correction never drops a guard by accident.
+    /// Builds a row from its settings. The error is a message for the person who wrote them.
+    ///
+    /// `covering` is the row that would apply to the pattern's calls if the new row did not exist.
+    /// Fields that the settings leave out are inherited from it, so that a correction never drops a
+    /// safeguard by accident. If `covering` has the same path, every field except `evidence` can be
+    /// inherited. Otherwise only the credentials and the role `admin` are inherited.
     pub(super) fn new(
         settings: &RowSettings,
         pattern: CallPattern,
         covering: Option<&Row>,
     ) -> Result<Self, String> {
+        // The new row replaces the covering row only if both have the same path.
         let replaced = covering.filter(|row| row.pattern.has_shape_of(&pattern));
-        let guarded = covering.filter(|row| replaced.is_some() || row.role == Role::Admin);
+        let mut owner = settings.owner;
+        // A row that is restricted to `admin` cannot have an owner, so it inherits none.
+        if owner.is_none() && settings.role != Some(Role::Admin) {
+            owner = replaced.and_then(|row| row.owner);
+        }
+        let inherited_role = match covering {
+            Some(row) if replaced.is_some() || row.role == Role::Admin => row.role,
+            _ => Role::default(),
+        };
+        // A row that names its role does not inherit the exception for `upload`.
+        let inherited_upload_too =
+            settings.role.is_none() && replaced.is_some_and(|row| row.upload_too);
+        let inherited_redact = replaced.map(|row| row.redact).unwrap_or_default();
+        let inherited_log_message = replaced.is_some_and(|row| row.log_message);
+        let takes = given_or_inherited(&settings.takes, covering.map(|row| &row.takes));
+        let tokens = given_or_inherited(&settings.tokens, replaced.map(|row| &row.tokens));
+        let blueprints =
+            given_or_inherited(&settings.blueprints, replaced.map(|row| &row.blueprints));
         let row = Self {
             template: pattern.to_string().into(),
-            owner: settings.owner.or(replaced
-                .and_then(|row| row.owner)
-                .filter(|_| settings.role != Some(Role::Admin))),
-            takes: list_or(&settings.takes, covering.map(|row| &row.takes))
-                .unwrap_or_else(|| [Accepts::User].into()),
-            tokens: list_or(&settings.tokens, replaced.map(|row| &row.tokens)).unwrap_or_default(),
-            blueprints: list_or(&settings.blueprints, replaced.map(|row| &row.blueprints))
-                .unwrap_or_default(),
-            role: settings
-                .role
-                .or(guarded.map(|row| row.role))
-                .unwrap_or_default(),
-            upload_too: settings
-                .upload_too
-                .or(replaced.map(|row| row.upload_too && settings.role.is_none()))
-                .unwrap_or_default(),
+            owner,
+            takes: takes.unwrap_or_else(|| [Accepts::User].into()),
+            tokens: tokens.unwrap_or_default(),
+            blueprints: blueprints.unwrap_or_default(),
+            role: settings.role.unwrap_or(inherited_role),
+            upload_too: settings.upload_too.unwrap_or(inherited_upload_too),
             effect: settings.effect.or(replaced.and_then(|row| row.effect)),
-            redact: settings
-                .redact
-                .or(replaced.map(|row| row.redact))
-                .unwrap_or_default(),
-            log_message: settings
-                .log_message
-                .or(replaced.map(|row| row.log_message))
-                .unwrap_or_default(),
+            redact: settings.redact.unwrap_or(inherited_redact),
+            log_message: settings.log_message.unwrap_or(inherited_log_message),
             evidence: settings.evidence.unwrap_or(Evidence::Settings),
             pattern,
         };
@@ -215,11 +238,16 @@ impl Row {
             );
         }
         if row.owner.is_some() && row.role == Role::Admin {
-            return Err("account administration is never in a client's scope. Leave out owner, or give a role".into());
+            return Err(
+                "account administration is never in a client's scope. Leave out owner, or give a \
+                 role"
+                    .into(),
+            );
         }
         Ok(row)
     }
 
+    /// Returns whether a client with `role` may make the row's calls.
     pub fn is_open_to(&self, role: Role) -> bool {
         match role {
             Role::Admin => true,
@@ -230,15 +258,19 @@ impl Row {
         }
     }
 
-    /// Whether the path leaves out an id that the row's token needs, so that a handle must give it.
+    /// Returns whether the row takes a package or transfer token although its path does not name
+    /// the package or transfer. The client must then send a [`super::Handle`] that names it.
     pub fn needs_handle(&self) -> bool {
         self.takes.iter().any(|takes| match takes {
             Accepts::Transfer => !self.pattern.names_transfer(),
-            other => other.is_package() && !self.pattern.names_package(),
+            _ => takes.is_package() && !self.pattern.names_package(),
         })
     }
 }
 
-fn list_or<T: Clone>(given: &Option<Vec<T>>, inherited: Option<&Arc<[T]>>) -> Option<Arc<[T]>> {
+fn given_or_inherited<T: Clone>(
+    given: &Option<Vec<T>>,
+    inherited: Option<&Arc<[T]>>,
+) -> Option<Arc<[T]>> {
     given.as_deref().map(Arc::from).or(inherited.cloned())
 }

@@ -1,4 +1,9 @@
-//! The route table: which credential a call takes, where its reply has tokens, and who may make it.
+//! Finds a call's row in the route table, which says which credential the call takes, where its
+//! reply has tokens, and who may make it.
+//!
+//! The built-in rows are in `routes.toml`, and the user's `[[routes]]` settings add to them. A path
+//! that matches no row falls back to a shape: a broad pattern such as `/packages/{package}/**`,
+//! which guesses the credential from how the path begins.
 
 use std::borrow::Cow;
 use std::cmp::Reverse;
@@ -13,25 +18,30 @@ use super::row::Evidence;
 use super::{CallPattern, Owner, Row, RowSettings};
 
 const BUILT_IN: &str = include_str!("routes.toml");
+/// Limits the edit distance at which a route is still suggested for a mistyped pattern.
 const MAX_TYPOS: usize = 3;
 
+/// Holds the built-in rows together with the user's rows.
 #[derive(Debug)]
 pub struct Table {
-    /// Most specific first.
+    /// Lists the rows, with the most specific row first.
     rows: Vec<Row>,
-    /// For a path in no row, in order. The last matches everything.
+    /// Lists the fallbacks for a path that matches no row, in the order in which they are tried.
+    /// The last shape matches everything.
     shapes: Vec<Row>,
 }
 
+/// Holds the row that a call has matched, and the ids in the call's path.
 #[derive(Clone, Copy, Debug)]
 pub struct Route<'a> {
     pub row: &'a Row,
     pub ids: Ids<'a>,
-    /// False where only the path's shape decided.
+    /// Says whether a row lists the call. If not, only a fallback shape has matched.
+    // RENAME is_listed
     pub known: bool,
 }
 
-/// The team or the portal that a path names, by its id.
+/// Identifies the team or the portal that a path names.
 #[derive(Clone, Debug)]
 pub enum Holder {
     Team(Arc<str>),
@@ -46,11 +56,13 @@ impl Holder {
 }
 
 impl Route<'_> {
-    /// Whether the call works on a package that exists, or on one of its transfers.
+    /// Returns whether the call works on an existing package or on one of a package's transfers.
     pub fn is_about_a_package(&self) -> bool {
-        self.ids.package.or(self.ids.transfer).is_some() || self.row.needs_handle()
+        self.ids.package.is_some() || self.ids.transfer.is_some() || self.row.needs_handle()
     }
 
+    /// Returns the team or the portal that owns the call, or `None` if the owner is of another
+    /// kind.
     pub fn holder(&self) -> Option<Holder> {
         match self.row.owner? {
             Owner::Team => Some(Holder::Team(self.ids.first?.into())),
@@ -60,14 +72,16 @@ impl Route<'_> {
     }
 }
 
+/// Reports an invalid row in the user's settings.
 #[derive(Debug, thiserror::Error)]
 #[error("[[routes]] number {number}: {cause}")]
 pub struct RowError {
-    /// Counts from 1.
+    /// Gives the row's position among the `[[routes]]`, counted from 1.
     pub number: usize,
     cause: String,
 }
 
+/// Holds the two lists of rows in `routes.toml`.
 #[derive(Deserialize)]
 struct BuiltIn {
     routes: Vec<RowSettings>,
@@ -75,12 +89,12 @@ struct BuiltIn {
 }
 
 impl Table {
-    /// The built-in table, with the user's rows added to it or put in place of their like.
+    /// Builds the table from the built-in rows and the user's `overrides`. An override takes the
+    /// place of a built-in row with the same method and path.
     pub fn new(overrides: &[RowSettings]) -> Result<Self, RowError> {
         let built_in: BuiltIn = toml::from_str(BUILT_IN).expect("the built-in table is valid");
         let built_in_row = |row: &RowSettings| {
-            let pattern = CallPattern::new(&row.method, &row.path);
-            pattern
+            CallPattern::new(&row.method, &row.path)
                 .and_then(|pattern| Row::new(row, pattern, None))
                 .expect("the built-in rows are valid")
         };
@@ -89,15 +103,17 @@ impl Table {
             shapes: built_in.shapes.iter().map(built_in_row).collect(),
         };
         table.sort();
-        let mut rows = Vec::new();
+        let mut user_rows = Vec::new();
         for (index, settings) in overrides.iter().enumerate() {
-            rows.push(table.user_row(settings).map_err(|cause| RowError {
-                number: index + 1,
-                cause,
-            })?);
+            let number = index + 1;
+            let row = table
+                .user_row(settings)
+                .map_err(|cause| RowError { number, cause })?;
+            user_rows.push(row);
         }
-        // The sort is stable, so the user's row stays ahead of a built-in one that is as specific.
-        table.rows.splice(0..0, rows);
+        // The user's rows go in front. The sort is stable, so they stay ahead of any built-in row
+        // that is equally specific.
+        table.rows.splice(0..0, user_rows);
         table.sort();
         Ok(table)
     }
@@ -107,6 +123,8 @@ impl Table {
             .sort_by_key(|row| Reverse(row.pattern.specificity()));
     }
 
+    /// Builds a row from the user's settings. Missing fields are inherited from the built-in row
+    /// that the pattern itself matches when it is read as a path.
     fn user_row(&self, settings: &RowSettings) -> Result<Row, String> {
         let pattern = CallPattern::new(&settings.method, &settings.path)?;
         let as_path: Vec<Cow<str>> = pattern
@@ -115,64 +133,85 @@ impl Table {
             .skip(1)
             .map(|part| part.to_owned().into())
             .collect();
-        let covering = self
-            .find(pattern.method().unwrap_or(&Method::POST), &as_path)
-            .row;
+        let method = pattern.method().unwrap_or(&Method::POST);
+        let covering = self.find(method, &as_path).row;
         let row = Row::new(settings, pattern, Some(covering))?;
         if row.needs_handle() && row.pattern.path().contains("{id}") {
             return Err(
-                "write {package} or {transfer} in place of {id}, so that the proxy knows whose token to send".into()
+                "write {package} or {transfer} in place of {id}, so that the proxy knows whose \
+                 token to send"
+                    .into(),
             );
         }
         Ok(row)
     }
 
+    /// Returns the route of a call. `segments` is the path without its version prefix.
     pub fn find<'a>(&'a self, method: &Method, segments: &'a [Cow<'_, str>]) -> Route<'a> {
-        let route = |row: &'a Row, known| {
-            Some(Route {
-                ids: row.pattern.matches(method, segments)?,
+        for row in &self.rows {
+            let Some(ids) = row.pattern.matches(method, segments) else {
+                continue;
+            };
+            // The guessed rows that start with `**` treat a word such as `users` anywhere in the
+            // path as account administration. But in a path that names a package or a transfer,
+            // such a word is part of an id, as in the file `Users/bob/a.mov`.
+            let guesses_from_a_word =
+                row.evidence == Evidence::Guess && row.pattern.path().starts_with("/**");
+            if guesses_from_a_word && self.find_shape(method, segments).ids != Ids::default() {
+                continue;
+            }
+            return Route {
                 row,
-                known,
+                ids,
+                known: true,
+            };
+        }
+        self.find_shape(method, segments)
+    }
+
+    /// Returns the route of the first fallback shape that matches.
+    fn find_shape<'a>(&'a self, method: &Method, segments: &'a [Cow<'_, str>]) -> Route<'a> {
+        let route_of = |row: &'a Row| {
+            let ids = row.pattern.matches(method, segments)?;
+            Some(Route {
+                row,
+                ids,
+                known: false,
             })
         };
-        let by_shape = || {
-            self.shapes
-                .iter()
-                .find_map(|row| route(row, false))
-                .expect("the last matches every path")
-        };
-        // The rows that start with ** guess at administration from a word anywhere in the path. Below a
-        // package or a transfer, such a word is part of an id, as in the file Users/bob/a.mov.
-        let is_guess =
-            |row: &Row| row.evidence == Evidence::Guess && row.pattern.path().starts_with("/**");
-        let mut matches = self.rows.iter().filter_map(|row| route(row, true));
-        matches
-            .find(|found| !is_guess(found.row) || by_shape().ids == Ids::default())
-            .unwrap_or_else(by_shape)
+        self.shapes
+            .iter()
+            .find_map(route_of)
+            .expect("the last matches every path")
     }
 
-    /// Returns the rows in force, which leaves out a built-in one that the settings have replaced.
+    /// Returns the rows in force. A built-in row that the settings have replaced is left out.
     pub fn rows(&self) -> impl Iterator<Item = &Row> {
-        let is_alike = |one: &Row, other: &Row| {
-            one.pattern.method() == other.pattern.method()
-                && one.pattern.has_shape_of(&other.pattern)
-        };
-        let rows = self.rows.iter().enumerate();
-        rows.filter(move |(index, row)| {
-            !self.rows[..*index]
-                .iter()
-                .any(|earlier| is_alike(earlier, row))
-        })
-        .map(|(_, row)| row)
+        self.rows
+            .iter()
+            .enumerate()
+            .filter(|(index, _)| !self.is_replaced(*index))
+            .map(|(_, row)| row)
     }
 
-    /// Whether the pattern matches a call that some row lists.
+    /// Returns whether an earlier row has the same method and path as the row at `index`.
+    fn is_replaced(&self, index: usize) -> bool {
+        let pattern = &self.rows[index].pattern;
+        self.rows[..index].iter().any(|earlier| {
+            earlier.pattern.method() == pattern.method() && earlier.pattern.has_shape_of(pattern)
+        })
+    }
+
+    /// Returns whether `pattern` matches at least one call that a row lists.
     pub fn knows(&self, pattern: &CallPattern) -> bool {
-        // Nobody writes `/*` to mean only the few paths that have one segment.
+        // `/*` matches only the few paths that have one segment, so it counts as a mistake for
+        // `/**`.
         pattern.path() != "/*" && self.rows.iter().any(|row| pattern.reaches(&row.pattern))
     }
 
-    /// For a pattern that matches no known route, returns a similar one that does, if there is any.
+    /// Suggests what a pattern that matches no known route was meant to be. The suggestion is the
+    /// pattern with a wildcard at its end, or else the route with the closest spelling. Returns
+    /// `None` if nothing is close.
     pub fn likely_intent(&self, pattern: &CallPattern) -> Option<String> {
         let method = pattern.method().map_or("*", Method::as_str);
         let stem = pattern.path().trim_end_matches("/*");
@@ -206,12 +245,10 @@ mod tests {
     use super::*;
     use crate::masv::{Accepts, ApiPath, Role};
 
-    fn with(rows: &str) -> Result<Table, RowError> {
-        Table::new(
-            &toml::from_str::<BuiltIn>(&format!("shapes = []\nroutes = [{rows}]"))
-                .unwrap()
-                .routes,
-        )
+    fn table_with(rows: &str) -> Result<Table, RowError> {
+        let text = format!("shapes = []\nroutes = [{rows}]");
+        let parsed: BuiltIn = toml::from_str(&text).unwrap();
+        Table::new(&parsed.routes)
     }
 
     fn row(table: &Table, method: Method, path: &str) -> Row {
@@ -223,7 +260,7 @@ mod tests {
 
     #[test]
     fn unknown_paths_fall_back_by_shape() {
-        let table = with("").unwrap();
+        let table = table_with("").unwrap();
         for (path, first) in [
             ("/v2/packages/P/new", Accepts::Management),
             ("/v1/packages/P/transfer/T/new", Accepts::Transfer),
@@ -233,22 +270,22 @@ mod tests {
             ("/v1", Accepts::User),
         ] {
             let row = row(&table, Method::POST, path);
-            assert_eq!((row.takes[0], row.role), (first, Role::Manage), "{path}");
+            assert_eq!(row.takes[0], first, "{path}");
+            assert_eq!(row.role, Role::Manage, "{path}");
         }
     }
 
     #[test]
     fn an_override_keeps_what_it_leaves_out() {
-        let table = with(
+        let table = table_with(
             r#"{ method = "GET", path = "/v1/teams/{t}/inbox", takes = ["user-token"] },
                { method = "POST", path = "/teams/{team}/api_keys/rotate", takes = ["user"] }"#,
         )
         .unwrap();
         let inbox = row(&table, Method::GET, "/v1.1/teams/T/inbox");
-        assert_eq!(
-            (&inbox.takes[..], inbox.role, inbox.tokens.len()),
-            (&[Accepts::UserToken][..], Role::ReadOnly, 2)
-        );
+        assert_eq!(inbox.takes[..], [Accepts::UserToken]);
+        assert_eq!(inbox.role, Role::ReadOnly);
+        assert_eq!(inbox.tokens.len(), 2);
         assert_eq!(
             row(&table, Method::POST, "/v1/teams/T/api_keys/rotate").role,
             Role::Admin
@@ -257,7 +294,7 @@ mod tests {
 
     #[test]
     fn a_pattern_is_known_if_a_listed_call_matches_it() {
-        let table = with(r#"{ method = "GET", path = "/jobs/{job}" }"#).unwrap();
+        let table = table_with(r#"{ method = "GET", path = "/jobs/{job}" }"#).unwrap();
         let knows = |text: &str| table.knows(&text.to_owned().try_into().unwrap());
         for known in [
             "/**",
@@ -283,7 +320,7 @@ mod tests {
 
     #[test]
     fn a_bad_override_is_named() {
-        let fault = with(r#"{ method = "GET", path = "/jobs/{id}", takes = ["transfer"] }"#)
+        let fault = table_with(r#"{ method = "GET", path = "/jobs/{id}", takes = ["transfer"] }"#)
             .unwrap_err()
             .to_string();
         assert!(

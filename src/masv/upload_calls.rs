@@ -1,27 +1,30 @@
-//! The one list of the calls that an upload makes.
+//! Lists the calls to MASV that an upload makes.
 //!
-//! The policy is checked against it before an upload starts and after each reload, and `explain` prints it.
+//! The client's policy is checked against this list before an upload starts and after each reload.
+//! The `explain` command prints the list.
 
 use super::{AnyCall, Call, NewPackage};
 
 /// Stands for the id of a package that MASV has yet to create.
 const NEW_PACKAGE: &str = "PACKAGE";
 
-/// An upload, described by what decides which calls it makes.
+/// Describes an upload by the facts that decide which calls it makes.
 pub enum UploadCalls<'a> {
+    /// The upload creates a package in a team.
     Team {
         team: &'a str,
         creates_links: bool,
         sets_expiry: bool,
     },
-    Portal {
-        subdomain: &'a str,
-    },
+    /// The upload creates a package on a portal.
+    Portal { subdomain: &'a str },
+    /// The upload adds files to the existing package with this id, and leaves the package open.
     Package(&'a str),
 }
 
 impl UploadCalls<'_> {
-    /// Returns every call. Capitals stand for an id that MASV has yet to give.
+    /// Returns every call of the upload. A word in capitals stands for an id that MASV has not
+    /// assigned yet.
     pub fn all(&self) -> Vec<AnyCall> {
         let fields = NewPackage::default();
         let mut calls = match *self {
@@ -36,7 +39,8 @@ impl UploadCalls<'_> {
         calls
     }
 
-    /// Returns the calls that follow once the upload has its package. `created` is the id of a new one, if it is known.
+    /// Returns the calls that follow once the upload has its package. `created` is the id of the
+    /// package that the upload has created, if that id is known.
     pub fn in_package(&self, created: Option<&str>) -> Vec<AnyCall> {
         let package = match *self {
             Self::Package(id) => id,
@@ -56,6 +60,7 @@ impl UploadCalls<'_> {
                 calls.push(Call::share(package, None, None).into());
             }
         }
+        // Only the methods and paths of these calls matter, so the other arguments are dummies.
         calls.push(Call::add_entry(package, "file", ("", ""), None, "").into());
         calls.push(Call::part_blueprints(package, "FILE", "", 0, 1).into());
         calls.push(Call::finalize_file(package, "FILE", "", 0, 0, &[]).into());
