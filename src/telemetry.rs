@@ -1,4 +1,5 @@
-//! What the proxy tells its operator: the log, the access log, the audit log, metrics and recent activity.
+//! Tells the operator what the proxy does, through the log, the access log, the audit log, the
+//! metrics and the recent activity on the status page.
 
 mod activity;
 mod audit;
@@ -25,16 +26,19 @@ pub use traffic::{Counts, INTERVAL, INTERVALS};
 
 static FORMAT: OnceLock<LogFormat> = OnceLock::new();
 
-/// Returns `None` until logging has started.
+/// Returns the format of the log, or `None` if logging has not started.
 pub fn log_format() -> Option<LogFormat> {
     FORMAT.get().copied()
 }
 
-/// Only the first call counts. Only this crate's events are logged: at their finer levels, HTTP libraries print headers.
+/// Starts logging to standard error. Any later call does nothing.
+///
+/// Only this crate's events are logged, because HTTP libraries print headers at their finer levels.
 pub fn start_logging(format: LogFormat, level: LogLevel) {
     if FORMAT.set(format).is_err() {
         return;
     }
+    // Rust's usual panic message would put lines that are not JSON into the log.
     if format == LogFormat::Json {
         std::panic::set_hook(Box::new(|panic| {
             tracing::error!("{panic}");
@@ -67,7 +71,8 @@ pub fn start_logging(format: LogFormat, level: LogLevel) {
         .init();
 }
 
-/// Writes the lines that are still waiting. The audit log comes first, since its failures go to the other log.
+/// Writes the lines that are still waiting in both logs. The audit log is flushed first, because
+/// its failures are reported in the ordinary log.
 pub fn flush() {
     audit::flush();
     sink::flush();

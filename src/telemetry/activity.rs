@@ -1,4 +1,6 @@
-//! One client's latest requests and refusals, and its counts, for the status page.
+//! Keeps one client's latest requests, refusals and counts for the status page.
+//!
+//! A *refusal* here is any request that the proxy has answered with an error of its own.
 
 use std::collections::VecDeque;
 use std::time::{Duration, SystemTime};
@@ -9,42 +11,69 @@ use super::exchange::Exchange;
 use super::traffic::Traffic;
 use crate::failure::{Failure, Reason};
 
-const KEPT: usize = 20;
+/// Limits the length of the list of requests, and of the list of refusals.
+const MAX_LIST_LENGTH: usize = 20;
+/// Stands for the status of a call whose client hung up, as in nginx's log.
+const CLIENT_HUNG_UP: u16 = 499;
 
+/// Describes one request on the status page, or several equal refusals.
 #[derive(Clone)]
+// RENAME RecentRequest
 pub struct Seen {
     pub time: SystemTime,
-    /// Method and target.
+    /// Holds the method, followed by the path and query.
     pub call: String,
     pub token: &'static str,
     pub cache: &'static str,
     pub status: u16,
     pub elapsed: Duration,
+    /// Holds the proxy's error if the request was refused.
     pub failure: Option<Failure>,
-    /// How many refusals this stands for. The fields above describe the latest of them.
+    /// Counts the requests that this entry stands for. The fields above describe the latest
+    /// request.
     pub count: u64,
+    /// Holds the time of the earliest request that this entry stands for.
     pub first_time: SystemTime,
 }
 
 impl Seen {
+    fn new(exchange: &Exchange, failure: Option<Failure>) -> Self {
+        Self {
+            time: exchange.time,
+            call: [exchange.method, exchange.target].join(" "),
+            token: exchange.token,
+            cache: exchange.cache,
+            status: exchange.status,
+            elapsed: exchange.elapsed,
+            failure,
+            count: 1,
+            first_time: exchange.time,
+        }
+    }
+
+    /// Returns whether this request and `earlier` are the same refusal, and can share an entry.
     fn repeats(&self, earlier: &Self) -> bool {
         use Reason::{
             ClientNotAllowed, HostNotAllowed, OriginNotAllowed, RateLimited, TooManyConnections,
         };
-        let (Some(own), Some(other)) = (&self.failure, &earlier.failure) else {
+        let Some(failure) = &self.failure else {
             return false;
         };
+        let Some(earlier_failure) = &earlier.failure else {
+            return false;
+        };
+        // These reasons do not depend on the method or the path, so the calls need not be equal.
         let refuses_any_call = matches!(
-            own.reason,
+            failure.reason,
             ClientNotAllowed | HostNotAllowed | OriginNotAllowed | RateLimited | TooManyConnections
         );
-        own.reason == other.reason
-            && own.detail == other.detail
+        failure.reason == earlier_failure.reason
+            && failure.detail == earlier_failure.detail
             && (refuses_any_call || self.call == earlier.call)
     }
 }
 
-/// How MASV and its storage have answered.
+/// Summarises how MASV and its storage have answered.
 #[derive(Clone, Copy, Default)]
 pub struct MasvHealth {
     pub errors: u64,
@@ -54,92 +83,106 @@ pub struct MasvHealth {
 }
 
 impl MasvHealth {
+    /// Counts `exchange` as an error or a success, unless it says nothing about MASV.
     fn record(&mut self, exchange: &Exchange) {
-        use Reason::*;
+        let is_tunnel = exchange.bytes.is_some();
         let is_error = match exchange.reason {
-            Some(UpstreamError | UpstreamInterrupted | UpstreamRateLimited | UpstreamTimeout) => {
-                true
-            }
-            Some(UpstreamTls | UpstreamUnreachable | StorageError) => true,
-            // The proxy's own refusals, hang-ups and tunnels say nothing about MASV.
+            Some(reason) if blames_masv(reason) => true,
+            // The proxy's own refusals, clients that hang up, and tunnels say nothing about MASV.
             Some(_) => return,
-            None if exchange.status == 499 || exchange.bytes.is_some() => return,
+            None if exchange.status == CLIENT_HUNG_UP || is_tunnel => return,
             None => exchange.status >= 500 || exchange.status == 429,
         };
         if is_error {
-            (self.errors, self.errors_in_a_row) = (self.errors + 1, self.errors_in_a_row + 1);
+            self.errors += 1;
+            self.errors_in_a_row += 1;
             self.last_error = Some(exchange.time);
         } else {
-            (self.errors_in_a_row, self.last_success) = (0, Some(exchange.time));
+            self.errors_in_a_row = 0;
+            self.last_success = Some(exchange.time);
         }
     }
 }
 
-/// Both lists are newest first. Refusals have their own, so that busy traffic does not push them out.
+/// Returns whether `reason` means that MASV or its storage has failed or cannot be reached.
+fn blames_masv(reason: Reason) -> bool {
+    matches!(
+        reason,
+        Reason::UpstreamError
+            | Reason::UpstreamInterrupted
+            | Reason::UpstreamRateLimited
+            | Reason::UpstreamTimeout
+            | Reason::UpstreamTls
+            | Reason::UpstreamUnreachable
+            | Reason::StorageError
+    )
+}
+
+/// Holds what the status page shows of one client's activity.
 #[derive(Clone, Default)]
+// RENAME RecentActivity
 pub struct Recent {
+    /// Lists the latest requests that were not refused, newest first.
     pub requests: VecDeque<Seen>,
+    /// Lists the latest refusals, newest first. They have a separate list, so that busy traffic
+    /// does not push them out.
     pub refusals: VecDeque<Seen>,
     pub traffic: Traffic,
     pub masv: MasvHealth,
-    /// When the certificate that the client last presented expires.
+    /// Says when the certificate that the client last presented expires.
     pub cert_expiry: Option<SystemTime>,
 }
 
+impl Recent {
+    /// Adds `refusal` to its list. An earlier entry for the same refusal is merged into it.
+    fn add_refusal(&mut self, mut refusal: Seen) {
+        let repeated = self
+            .refusals
+            .iter()
+            .position(|earlier| refusal.repeats(earlier));
+        if let Some(index) = repeated
+            && let Some(earlier) = self.refusals.remove(index)
+        {
+            refusal.count = earlier.count + 1;
+            refusal.first_time = earlier.first_time;
+        }
+        push_newest(&mut self.refusals, refusal);
+    }
+}
+
+/// Puts `request` at the front of `list`, and drops the oldest entry if the list is full.
+fn push_newest(list: &mut VecDeque<Seen>, request: Seen) {
+    list.truncate(MAX_LIST_LENGTH - 1);
+    list.push_front(request);
+}
+
+/// Records one client's requests from many tasks at once.
 #[derive(Default)]
 pub struct Activity(Mutex<Recent>);
 
 impl Activity {
+    /// Records a finished request. `failure` is the proxy's error if the request was refused.
     pub fn record(&self, exchange: &Exchange, failure: Option<Failure>) {
-        let call = [exchange.method, exchange.target].join(" ");
-        let is_refusal = failure.is_some();
-        let Exchange {
-            time,
-            token,
-            cache,
-            status,
-            elapsed,
-            ..
-        } = *exchange;
-        let mut seen = Seen {
-            time,
-            call,
-            token,
-            cache,
-            status,
-            elapsed,
-            failure,
-            count: 1,
-            first_time: time,
-        };
-
-        let Recent {
-            requests,
-            refusals,
-            traffic,
-            masv,
-            cert_expiry,
-        } = &mut *self.0.lock();
+        let request = Seen::new(exchange, failure);
+        let mut recent = self.0.lock();
         if exchange.cert_expiry.is_some() {
-            *cert_expiry = exchange.cert_expiry;
+            recent.cert_expiry = exchange.cert_expiry;
         }
-        masv.record(exchange);
-        traffic.record(time, status >= 400);
-        if is_refusal
-            && let Some(index) = refusals.iter().position(|earlier| seen.repeats(earlier))
-            && let Some(earlier) = refusals.remove(index)
-        {
-            (seen.count, seen.first_time) = (earlier.count + 1, earlier.first_time);
+        recent.masv.record(exchange);
+        recent.traffic.record(exchange.time, exchange.status);
+        if request.failure.is_some() {
+            recent.add_refusal(request);
+        } else {
+            push_newest(&mut recent.requests, request);
         }
-        let list = if is_refusal { refusals } else { requests };
-        list.truncate(KEPT - 1);
-        list.push_front(seen);
     }
 
+    /// Returns when the certificate that the client last presented expires.
     pub fn cert_expiry(&self) -> Option<SystemTime> {
         self.0.lock().cert_expiry
     }
 
+    /// Returns a copy of what has been recorded.
     pub fn recent(&self) -> Recent {
         self.0.lock().clone()
     }

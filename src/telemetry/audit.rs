@@ -1,4 +1,6 @@
-//! The audit log: one line of JSON for each call that changes or spends something. `docs/audit.md` gives the format.
+//! Records one line of JSON in the audit log for each call that changes or spends something.
+//!
+//! `docs/audit.md` describes the format.
 
 mod writer;
 
@@ -12,28 +14,36 @@ use serde::Serialize;
 use crate::config::AuditDestination;
 pub(super) use writer::flush;
 
-const FORMAT: u32 = 1;
+const FORMAT_VERSION: u32 = 1;
 
-/// It outlasts a reload, so that a call under way writes to where the settings point now.
+/// Sends audit lines to the destination that the settings name.
+///
+/// The same `AuditLog` is kept across reloads, so that a call under way writes to the newest
+/// destination.
 #[derive(Default)]
 pub struct AuditLog {
+    /// Says where the lines go, and is `None` while the audit log is off.
     destination: ArcSwapOption<AuditDestination>,
+    /// Counts the lines that could not be written.
     unwritten_lines: Counter,
 }
 
+/// Describes one audited call.
 #[derive(Serialize)]
 pub struct AuditLine {
     #[serde(flatten)]
     pub event: AuditEvent,
     pub outcome: Outcome,
     pub client: Arc<str>,
-    /// It is `None` for a call that no caller has made, such as the removal of an abandoned upload.
+    /// Holds the caller's address. The field is `None` for a call that the proxy has made by
+    /// itself, such as the removal of an abandoned upload.
     pub peer: Option<String>,
     pub account: String,
-    /// It is `None` if the reply that would have given the id was lost.
+    /// Holds the id of the package, or `None` if the reply that would have given the id was lost.
     pub package_id: Option<Arc<str>>,
 }
 
+/// Says what an audited call has done.
 #[derive(Serialize)]
 #[serde(tag = "event", rename_all = "snake_case")]
 pub enum AuditEvent {
@@ -42,7 +52,7 @@ pub enum AuditEvent {
         recipients: Vec<String>,
         portal: Option<Arc<str>>,
     },
-    /// A field is `None` if the call has left it alone.
+    /// Holds the new values. A field is `None` if the call has not changed it.
     PackageEdited {
         name: Option<String>,
         recipients: Option<Vec<String>>,
@@ -52,7 +62,8 @@ pub enum AuditEvent {
     PackageDeleted,
     LinkCreated {
         recipient: Option<String>,
-        /// Whether the proxy has created it for itself, to download the account's own package.
+        /// Is true if the proxy has created the link for itself, in order to download a package of
+        /// its own account.
         private: bool,
     },
     Download {
@@ -66,6 +77,7 @@ pub enum AuditEvent {
     },
 }
 
+/// Says whether a call has started a cloud export or import, or has retried a transfer.
 #[derive(Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum TransferKind {
@@ -74,16 +86,19 @@ pub enum TransferKind {
     Retry,
 }
 
+/// Says whether an audited call is known to have taken effect.
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
+    /// MASV has confirmed the call.
     Done,
-    /// MASV may have acted on the call, and has not said so.
+    /// MASV may have acted on the call, but has not confirmed it.
     Unknown,
 }
 
+/// Adds the version of the format and the time to a line.
 #[derive(Serialize)]
-struct Stamped<'a> {
+struct StampedLine<'a> {
     format: u32,
     time: String,
     #[serde(flatten)]
@@ -98,6 +113,7 @@ impl AuditLog {
         }
     }
 
+    /// Sets where further lines go. `None` turns the audit log off.
     pub fn set_destination(&self, destination: Option<AuditDestination>) {
         self.destination.store(destination.map(Arc::new));
     }
@@ -106,14 +122,15 @@ impl AuditLog {
         self.destination.load().is_some()
     }
 
-    /// Hands the line to the thread that writes, and does not wait for the disk.
+    /// Hands `line` to the writer thread, without waiting for the disk. Does nothing if the audit
+    /// log is off.
     pub fn record(&self, line: &AuditLine) {
         let Some(destination) = self.destination.load_full() else {
             return;
         };
         let time = humantime::format_rfc3339_millis(SystemTime::now()).to_string();
-        let stamped = Stamped {
-            format: FORMAT,
+        let stamped = StampedLine {
+            format: FORMAT_VERSION,
             time,
             line,
         };

@@ -1,4 +1,4 @@
-//! One request, as the access log, the metrics and the status page see it.
+//! Describes one finished request for the access log, the metrics and the status page.
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -7,64 +7,84 @@ use std::time::{Duration, SystemTime};
 
 use crate::failure::{MasvError, Reason};
 
-/// The access log has a target of its own, so that `log_level` does not affect it.
+/// Names the `tracing` target of the access log. With a separate target, `log_level` does not
+/// affect the access log.
 pub const ACCESS_LOG: &str = "access";
 
-/// What a tunnel has carried. Up is away from the client.
+/// Counts the bytes that a tunnel has carried.
 #[derive(Default)]
 pub struct ByteCounts {
+    /// Counts the bytes that the client has sent.
     pub up: AtomicU64,
+    /// Counts the bytes that were sent to the client.
     pub down: AtomicU64,
 }
 
 impl ByteCounts {
+    /// Returns the counts as `(up, down)`.
     pub fn totals(&self) -> (u64, u64) {
         (self.up.load(Relaxed), self.down.load(Relaxed))
     }
 }
 
+/// Describes one request and how it was answered.
 pub struct Exchange<'a> {
     pub time: SystemTime,
-    /// Client and account. `None` for a caller that is no client.
+    /// Holds the names of the client and of its account, or `None` if the caller matches no client.
     pub client: Option<(&'a Arc<str>, &'a str)>,
     pub peer: &'a dyn Display,
     pub method: &'a str,
-    /// Path and query, with secrets redacted.
+    /// Holds the path and the query, with secrets redacted.
     pub target: &'a str,
+    /// Holds the path template of the route that the request has matched, or `tunnel`.
     pub route: Option<&'a Arc<str>>,
+    /// Names the kind of credential that the proxy has added.
     pub token: &'static str,
+    /// Says whether that credential came from the cache.
     pub cache: &'static str,
     pub is_allowed: bool,
+    /// Holds the reason if the proxy has answered with an error of its own.
     pub reason: Option<Reason>,
     pub status: u16,
+    /// Holds the time until the head of the reply was ready.
     pub elapsed: Duration,
-    /// Up and down, for a tunnel.
+    /// Holds the bytes that a tunnel has carried as `(up, down)`, and is `None` for other requests.
     pub bytes: Option<(u64, u64)>,
     pub request_id: Option<&'a str>,
     pub traceparent: Option<&'a str>,
-    /// When the caller's certificate expires.
+    /// Says when the caller's certificate expires.
     pub cert_expiry: Option<SystemTime>,
+    /// Holds further fields if the call has failed.
+    // RENAME failure_fields
     pub trouble: Option<Box<Trouble<'a>>>,
 }
 
-/// What the line of a failed call has beside the usual fields.
+/// Holds the fields that only the log line of a failed call has.
+// RENAME FailureFields
 pub struct Trouble<'a> {
+    /// Holds the proxy's explanation of its own error.
     pub detail: Option<&'a str>,
+    /// Holds what MASV has said in its error reply.
     pub masv: Option<&'a MasvError>,
-    /// The names in the certificate of a caller that matches no client.
+    /// Lists the names in the certificate of a caller that matches no client.
     pub cert_names: Option<String>,
     pub user_agent: Option<&'a str>,
 }
 
 impl Exchange<'_> {
-    /// A caller's own text is logged as a quoted string, so that it cannot end its value or the line.
+    /// Writes the request's line to the access log.
+    ///
+    /// Text that the caller controls is logged as a quoted string, so that it cannot end its field
+    /// or the line early.
     pub fn log(&self) {
-        let (client, account) = self
-            .client
-            .map_or(("-", "-"), |(client, account)| (client, account));
-        // Fields that are empty still cost time, so a successful call's line does not have them.
+        let (client, account): (&str, &str) = match self.client {
+            Some((client, account)) => (client, account),
+            None => ("-", "-"),
+        };
+        // Even an empty field costs time. So this macro writes the line with or without the fields
+        // that only a failed call has.
         macro_rules! log_with {
-            ($($more:tt)*) => {
+            ($($extra_fields:tt)*) => {
                 tracing::info!(
                     target: ACCESS_LOG,
                     parent: None,
@@ -81,7 +101,7 @@ impl Exchange<'_> {
                     ms = self.elapsed.as_micros() as f64 / 1000.0,
                     bytes_up = self.bytes.map(|(up, _)| up),
                     bytes_down = self.bytes.map(|(_, down)| down),
-                    $($more)*
+                    $($extra_fields)*
                     request_id = self.request_id,
                     traceparent = self.traceparent,
                     "request"

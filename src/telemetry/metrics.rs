@@ -1,4 +1,8 @@
-//! Prometheus metrics. Labels come from the settings and the route table, never from a request.
+//! Defines and encodes the Prometheus metrics.
+//!
+//! Labels come from the settings and the route table, and never from a request, so that a caller
+//! cannot create any number of series. Most metrics are explained by the help text with which they
+//! are registered.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -13,6 +17,7 @@ use prometheus_client::registry::{Metric, Registry};
 
 use super::exchange::Exchange;
 
+/// Lists the upper bounds of the latency histogram's buckets, in seconds.
 const LATENCY_BUCKETS: [f64; 10] = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
@@ -23,7 +28,7 @@ struct RequestLabels {
     status: u16,
 }
 
-/// Why a TLS handshake with a caller has failed.
+/// Says why a TLS handshake with a caller has failed.
 #[derive(Clone, Copy)]
 pub enum HandshakeRefusal {
     NoCertificate,
@@ -46,6 +51,7 @@ impl HandshakeRefusal {
         Self::Other,
     ];
 
+    /// Returns the value of `reason` in the metric and in the log.
     pub fn name(self) -> &'static str {
         match self {
             Self::NoCertificate => "no_certificate",
@@ -59,23 +65,34 @@ impl HandshakeRefusal {
     }
 }
 
+/// Holds `N` labels, each as a name and a value.
 type Labels<const N: usize, Value = String> = [(&'static str, Value); N];
+/// Holds one metric of type `M` for each account.
 type ByAccount<M> = Family<Labels<1>, M>;
 
+/// Holds the counter and the histogram for the requests with one set of labels.
+struct RequestSeries {
+    count: Counter,
+    latency: Histogram,
+}
+
+/// Holds all metrics of the process.
 pub struct Metrics {
     registry: Registry,
-    none: Arc<str>,
+    /// Holds the label `-`, which stands for a missing client or route.
+    missing_label: Arc<str>,
     requests: Family<RequestLabels, Counter>,
     latency: Family<RequestLabels, Histogram>,
-    /// The members of both families, since one quick look-up beats two slow ones.
-    series: DashMap<RequestLabels, (Counter, Histogram), quick_cache::DefaultHashBuilder>,
+    /// Caches the members of `requests` and `latency`. One look-up in this map is faster than a
+    /// look-up in each of those families.
+    series: DashMap<RequestLabels, RequestSeries, quick_cache::DefaultHashBuilder>,
     errors: Family<Labels<1, &'static str>, Counter>,
     refused_handshakes: Family<Labels<1, &'static str>, Counter>,
-    broker: [ByAccount<Counter>; 7],
+    broker: BrokerFamilies,
     pub files: FileMetrics,
     pub usage: UsageMetrics,
     pub audit_errors: Counter,
-    // The rest is set when the metrics are read.
+    // The fields below are not updated as events happen. They are set when the metrics are read.
     replies: Family<Labels<1, &'static str>, Counter>,
     pub client_certificate_expiry: Family<Labels<1>, Gauge>,
     pub cached_tokens: Family<Labels<2>, Gauge>,
@@ -89,7 +106,52 @@ pub struct Metrics {
     pub certificate_expiry: Family<Labels<2>, Gauge>,
 }
 
-/// One account's counters, looked up once so that a request need not.
+/// Holds the brokers' counters for all accounts.
+struct BrokerFamilies {
+    hits: ByAccount<Counter>,
+    misses: ByAccount<Counter>,
+    renewals: ByAccount<Counter>,
+    replays: ByAccount<Counter>,
+    lookups: ByAccount<Counter>,
+    logins: ByAccount<Counter>,
+    links: ByAccount<Counter>,
+}
+
+impl BrokerFamilies {
+    fn register(registry: &mut Registry) -> Self {
+        Self {
+            hits: register(
+                registry,
+                "cache_hits",
+                "Requests whose credential was at hand",
+            ),
+            misses: register(registry, "cache_misses", "Requests that waited for a token"),
+            renewals: register(
+                registry,
+                "renewals",
+                "Tokens that were obtained in place of an earlier one",
+            ),
+            replays: register(
+                registry,
+                "replays",
+                "Requests sent again after MASV refused their token",
+            ),
+            lookups: register(
+                registry,
+                "lookups",
+                "Calls to MASV in search of a package or transfer",
+            ),
+            logins: register(registry, "logins", "Attempts to sign in with the password"),
+            links: register(
+                registry,
+                "links_created",
+                "Download links that the proxy created",
+            ),
+        }
+    }
+}
+
+/// Holds one account's counters. They are looked up once, so that a request needs no look-up.
 #[derive(Clone)]
 pub struct BrokerCounters {
     pub hits: Counter,
@@ -101,6 +163,7 @@ pub struct BrokerCounters {
     pub links: Counter,
 }
 
+/// Holds the metrics of uploads and downloads.
 #[derive(Clone)]
 pub struct FileMetrics {
     pub bytes: Family<Labels<1, &'static str>, Counter>,
@@ -110,155 +173,169 @@ pub struct FileMetrics {
     pub buffered: Gauge,
 }
 
+impl FileMetrics {
+    fn register(registry: &mut Registry) -> Self {
+        Self {
+            bytes: register(
+                registry,
+                "file_bytes",
+                "Bytes that clients uploaded or downloaded",
+            ),
+            ended: register(
+                registry,
+                "file_transfers",
+                "Uploads and downloads that have ended",
+            ),
+            active: register(
+                registry,
+                "file_transfers_active",
+                "Uploads and downloads under way",
+            ),
+            retries: register(
+                registry,
+                "file_retries",
+                "Steps of a transfer that were tried again",
+            ),
+            buffered: register(
+                registry,
+                "file_buffer_bytes",
+                "The part of files.memory that is in use",
+            ),
+        }
+    }
+}
+
+/// Holds the metrics of each client's usage and download quota.
 #[derive(Clone, Default)]
 pub struct UsageMetrics {
     pub bytes: Family<Labels<2>, Counter>,
-    // These are set when the metrics are read.
+    // The two gauges below are set when the metrics are read.
     pub quota: Family<Labels<1>, Gauge>,
     pub quota_used: Family<Labels<1>, Gauge>,
 }
 
-fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
+impl UsageMetrics {
+    fn register(registry: &mut Registry) -> Self {
+        Self {
+            bytes: register(
+                registry,
+                "usage_bytes",
+                "Bytes that a client has spent through this process",
+            ),
+            quota: register(
+                registry,
+                "download_quota_bytes",
+                "A client's download_quota",
+            ),
+            quota_used: register(
+                registry,
+                "download_quota_used_bytes",
+                "What all replicas have spent of it",
+            ),
+        }
+    }
+}
+
+/// Creates a metric, adds it to `registry`, and returns a clone that shares its value.
+fn register<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
     let metric = M::default();
     registry.register(name, help, metric.clone());
     metric
 }
 
+/// Registers the latency histograms. [`register`] cannot, because a histogram needs its buckets.
+fn register_latency(registry: &mut Registry) -> Family<RequestLabels, Histogram> {
+    let new_histogram: fn() -> Histogram = || Histogram::new(LATENCY_BUCKETS);
+    let latency = Family::new_with_constructor(new_histogram);
+    registry.register(
+        "request_duration_seconds",
+        "Time until the reply's headers were ready",
+        latency.clone(),
+    );
+    latency
+}
+
+/// Registers the constant gauge whose label gives the proxy's version.
+fn register_build_info(registry: &mut Registry) {
+    let build_info: Family<Labels<1, &str>, Gauge> =
+        register(registry, "build_info", "1, with the proxy's version");
+    let labels = [("version", env!("CARGO_PKG_VERSION"))];
+    build_info.get_or_create(&labels).set(1);
+}
+
 impl Metrics {
+    /// Registers all metrics. They are encoded in the order of their registration.
     pub fn new() -> Self {
         let mut registry = Registry::with_prefix("masv_proxy");
-        let latency =
-            Family::new_with_constructor((|| Histogram::new(LATENCY_BUCKETS)) as fn() -> Histogram);
-        registry.register(
-            "request_duration_seconds",
-            "Time until the reply's headers were ready",
-            latency.clone(),
-        );
-        let to = &mut registry;
-        let build: Family<Labels<1, &str>, Gauge> =
-            add(to, "build_info", "1, with the proxy's version");
-        build
-            .get_or_create(&[("version", env!("CARGO_PKG_VERSION"))])
-            .set(1);
+        let latency = register_latency(&mut registry);
+        register_build_info(&mut registry);
         let metrics = Self {
-            settings_info: add(
-                to,
+            settings_info: register(
+                &mut registry,
                 "settings_info",
                 "1, with a hash of the settings without their secrets",
             ),
-            refused_handshakes: add(
-                to,
+            refused_handshakes: register(
+                &mut registry,
                 "tls_handshakes_refused",
                 "TLS handshakes with callers that have failed",
             ),
-            replies: add(
-                to,
+            replies: register(
+                &mut registry,
                 "replies",
                 "Requests answered, by the first digit of the status",
             ),
-            client_certificate_expiry: add(
-                to,
+            client_certificate_expiry: register(
+                &mut registry,
                 "client_certificate_expiry_timestamp_seconds",
                 "When the certificate that a client last presented expires",
             ),
-            none: "-".into(),
-            requests: add(to, "requests", "Requests answered"),
+            missing_label: "-".into(),
+            requests: register(&mut registry, "requests", "Requests answered"),
             latency,
             series: DashMap::default(),
-            errors: add(
-                to,
+            errors: register(
+                &mut registry,
                 "errors",
                 "Requests answered with an error of the proxy's own",
             ),
-            broker: [
-                ("cache_hits", "Requests whose credential was at hand"),
-                ("cache_misses", "Requests that waited for a token"),
-                (
-                    "renewals",
-                    "Tokens that were obtained in place of an earlier one",
-                ),
-                (
-                    "replays",
-                    "Requests sent again after MASV refused their token",
-                ),
-                (
-                    "lookups",
-                    "Calls to MASV in search of a package or transfer",
-                ),
-                ("logins", "Attempts to sign in with the password"),
-                ("links_created", "Download links that the proxy created"),
-            ]
-            .map(|(name, help)| add(to, name, help)),
-            files: FileMetrics {
-                bytes: add(
-                    to,
-                    "file_bytes",
-                    "Bytes that clients uploaded or downloaded",
-                ),
-                ended: add(
-                    to,
-                    "file_transfers",
-                    "Uploads and downloads that have ended",
-                ),
-                active: add(
-                    to,
-                    "file_transfers_active",
-                    "Uploads and downloads under way",
-                ),
-                retries: add(
-                    to,
-                    "file_retries",
-                    "Steps of a transfer that were tried again",
-                ),
-                buffered: add(
-                    to,
-                    "file_buffer_bytes",
-                    "The part of files.memory that is in use",
-                ),
-            },
-            usage: UsageMetrics {
-                bytes: add(
-                    to,
-                    "usage_bytes",
-                    "Bytes that a client has spent through this process",
-                ),
-                quota: add(to, "download_quota_bytes", "A client's download_quota"),
-                quota_used: add(
-                    to,
-                    "download_quota_used_bytes",
-                    "What all replicas have spent of it",
-                ),
-            },
-            audit_errors: add(
-                to,
+            broker: BrokerFamilies::register(&mut registry),
+            files: FileMetrics::register(&mut registry),
+            usage: UsageMetrics::register(&mut registry),
+            audit_errors: register(
+                &mut registry,
                 "audit_errors",
                 "Lines that could not be written to the audit log",
             ),
-            cached_tokens: add(to, "cached_tokens", "Tokens in the cache"),
-            user_token_seconds_left: add(
-                to,
+            cached_tokens: register(&mut registry, "cached_tokens", "Tokens in the cache"),
+            user_token_seconds_left: register(
+                &mut registry,
                 "user_token_seconds_left",
                 "Life left in the user token",
             ),
-            credential_working: add(
-                to,
+            credential_working: register(
+                &mut registry,
                 "credential_working",
                 "0 while MASV rejects the account's credential, else 1",
             ),
-            ready: add(to, "ready", "1 while readyz answers 200"),
-            store_errors: add(to, "store_errors", "Failed operations on the store"),
-            store_pending: add(
-                to,
+            ready: register(&mut registry, "ready", "1 while readyz answers 200"),
+            store_errors: register(
+                &mut registry,
+                "store_errors",
+                "Failed operations on the store",
+            ),
+            store_pending: register(
+                &mut registry,
                 "store_pending_writes",
                 "Changes that are in memory only",
             ),
-            certificate_expiry: add(
-                to,
+            certificate_expiry: register(
+                &mut registry,
                 "certificate_expiry_timestamp_seconds",
                 "When a certificate expires",
             ),
-            settings_current: add(
-                to,
+            settings_current: register(
+                &mut registry,
                 "settings_current",
                 "0 while the last reload has failed, else 1",
             ),
@@ -268,7 +345,10 @@ impl Metrics {
         metrics
     }
 
-    /// Prometheus sees no increase in a series that first appears with a value, so an alert would miss those events.
+    /// Creates the series of rare events with a value of zero.
+    ///
+    /// Prometheus sees no increase in a series that first appears with a value above zero, so an
+    /// alert would otherwise miss the first event.
     fn start_counters_at_zero(&self) {
         for refusal in HandshakeRefusal::ALL {
             self.refused_handshakes
@@ -289,41 +369,39 @@ impl Metrics {
             .inc();
     }
 
+    /// Returns the counters for the broker of `account`.
     pub fn broker_counters(&self, account: &str) -> BrokerCounters {
-        let [hits, misses, renewals, replays, lookups, logins, links] = self
-            .broker
-            .each_ref()
-            .map(|family| family.get_or_create_owned(&[("account", account.to_owned())]));
+        let labels = [("account", account.to_owned())];
+        let families = &self.broker;
         BrokerCounters {
-            hits,
-            misses,
-            renewals,
-            replays,
-            lookups,
-            logins,
-            links,
+            hits: families.hits.get_or_create_owned(&labels),
+            misses: families.misses.get_or_create_owned(&labels),
+            renewals: families.renewals.get_or_create_owned(&labels),
+            replays: families.replays.get_or_create_owned(&labels),
+            lookups: families.lookups.get_or_create_owned(&labels),
+            logins: families.logins.get_or_create_owned(&labels),
+            links: families.links.get_or_create_owned(&labels),
         }
     }
 
+    /// Counts a finished request, its latency, and any error of the proxy's own.
     pub fn record(&self, exchange: &Exchange) {
+        let client = exchange.client.map(|(client, _account)| client);
         let labels = RequestLabels {
-            client: exchange
-                .client
-                .map_or(&self.none, |(client, _)| client)
-                .clone(),
-            route: exchange.route.unwrap_or(&self.none).clone(),
+            client: client.unwrap_or(&self.missing_label).clone(),
+            route: exchange.route.unwrap_or(&self.missing_label).clone(),
             token: exchange.token,
             status: exchange.status,
         };
         let series = self.series.get(&labels).unwrap_or_else(|| {
-            let members = (
-                self.requests.get_or_create_owned(&labels),
-                self.latency.get_or_create_owned(&labels),
-            );
-            self.series.entry(labels).or_insert(members).downgrade()
+            let new_series = RequestSeries {
+                count: self.requests.get_or_create_owned(&labels),
+                latency: self.latency.get_or_create_owned(&labels),
+            };
+            self.series.entry(labels).or_insert(new_series).downgrade()
         });
-        series.0.inc();
-        series.1.observe(exchange.elapsed.as_secs_f64());
+        series.count.inc();
+        series.latency.observe(exchange.elapsed.as_secs_f64());
         if let Some(reason) = exchange.reason {
             self.errors
                 .get_or_create(&[("reason", reason.name())])
@@ -331,21 +409,25 @@ impl Metrics {
         }
     }
 
-    /// `requests` cannot start at zero, since its labels are not known in advance. These sums of it can.
+    /// Sets `replies` to the sums of `requests` for each class of status.
+    ///
+    /// Alerts need series that start at zero. These sums can, but the series of `requests` cannot,
+    /// because their labels are not known in advance.
     fn sum_up_replies(&self) {
-        for (digit, class) in [(2, "2xx"), (3, "3xx"), (4, "4xx"), (5, "5xx")] {
-            let of_class = self
+        for (first_digit, class) in [(2, "2xx"), (3, "3xx"), (4, "4xx"), (5, "5xx")] {
+            let sum = self
                 .series
                 .iter()
-                .filter(|series| series.key().status / 100 == digit);
-            let sum = of_class.map(|series| series.0.get()).sum();
-            self.replies
-                .get_or_create(&[("class", class)])
-                .inner()
-                .fetch_max(sum, Relaxed);
+                .filter(|series| series.key().status / 100 == first_digit)
+                .map(|series| series.count.get())
+                .sum();
+            let counter = self.replies.get_or_create(&[("class", class)]);
+            // Taking the maximum keeps a concurrent scrape with an older sum from lowering it.
+            counter.inner().fetch_max(sum, Relaxed);
         }
     }
 
+    /// Returns all metrics in the OpenMetrics text format.
     pub fn encode(&self) -> String {
         self.sum_up_replies();
         let mut text = String::new();

@@ -1,4 +1,6 @@
-//! Standard error, written in batches by its own thread, so that a slow reader delays no request.
+//! Writes the log to standard error.
+//!
+//! A separate thread writes the lines in batches, so that a slow reader delays no request.
 
 use std::io::{self, ErrorKind, Write};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -6,23 +8,31 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+/// Limits the lines that wait to be written. Further lines are dropped and counted.
 const MAX_BACKLOG_BYTES: usize = 8 << 20;
+/// Sets the pause after each batch, and before a blocked write is retried.
 const BATCH_INTERVAL: Duration = Duration::from_millis(10);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// Holds the lines that wait for the next batch.
 static BACKLOG: Mutex<Vec<u8>> = Mutex::new(Vec::new());
-/// The batch being written. Holding it keeps batches in order.
+/// Holds the batch that is being written. Its lock is held during the write, which keeps the
+/// batches in order.
 static BATCH: Mutex<Vec<u8>> = Mutex::new(Vec::new());
-static FILLED: Condvar = Condvar::new();
-static DROPPED: AtomicU64 = AtomicU64::new(0);
+static BACKLOG_FILLED: Condvar = Condvar::new();
+static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
 
+/// Starts the thread that writes the backlog.
 pub(super) fn start() {
     std::thread::spawn(|| {
         loop {
-            FILLED.wait_while(&mut BACKLOG.lock(), |backlog| backlog.is_empty());
+            BACKLOG_FILLED.wait_while(&mut BACKLOG.lock(), |backlog| backlog.is_empty());
             write_batch();
-            if let dropped @ 1.. = DROPPED.swap(0, Relaxed) {
+            let dropped = DROPPED_LINES.swap(0, Relaxed);
+            if dropped > 0 {
                 tracing::warn!(
-                    "{dropped} log lines were dropped, because standard error is not being read fast enough"
+                    "{dropped} log lines were dropped, because standard error is not being read \
+                     fast enough"
                 );
             }
             std::thread::sleep(BATCH_INTERVAL);
@@ -30,14 +40,16 @@ pub(super) fn start() {
     });
 }
 
+/// Takes all lines from the backlog, and writes them to standard error.
 fn write_batch() {
     let mut batch = BATCH.lock();
     std::mem::swap(&mut *batch, &mut *BACKLOG.lock());
     let mut rest = &batch[..];
     while !rest.is_empty() {
         match io::stderr().write(rest) {
-            Ok(written @ 1..) => rest = &rest[written..],
-            // A process that shares the pipe, such as Node under `run`, may have made it non-blocking.
+            Ok(written) if written > 0 => rest = &rest[written..],
+            // A process that shares the pipe, such as Node under `run`, may have made the pipe
+            // non-blocking.
             Err(error)
                 if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
             {
@@ -50,31 +62,33 @@ fn write_batch() {
     batch.clear();
 }
 
-/// Writes what is left, but does not let a stuck reader keep the process from ending.
+/// Writes the lines that are left. This waits at most [`FLUSH_TIMEOUT`], so that a stuck reader
+/// cannot keep the process from ending.
 pub fn flush() {
     let (done, written) = std::sync::mpsc::channel();
     std::thread::spawn(move || {
         write_batch();
         done.send(())
     });
-    let _ = written.recv_timeout(Duration::from_secs(5));
+    let _ = written.recv_timeout(FLUSH_TIMEOUT);
 }
 
-/// A line for people, with no time or level, in its place among the log's lines.
+/// Writes `line` without a time or a level, in order with the lines of the log.
 pub fn write_plain_line(line: &str) {
     let _ = Writer.write_all(format!("{line}\n").as_bytes());
 }
 
+/// Adds lines to the backlog. Each call of `write` must pass one whole line.
 pub(super) struct Writer;
 
 impl Write for Writer {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         let mut backlog = BACKLOG.lock();
         if backlog.len() > MAX_BACKLOG_BYTES {
-            DROPPED.fetch_add(1, Relaxed);
+            DROPPED_LINES.fetch_add(1, Relaxed);
         } else {
             backlog.extend_from_slice(line);
-            FILLED.notify_one();
+            BACKLOG_FILLED.notify_one();
         }
         Ok(line.len())
     }

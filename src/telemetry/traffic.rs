@@ -1,4 +1,4 @@
-//! Counts of requests and errors, in all and for each interval of the last minutes.
+//! Counts requests and errors, both in total and for each 15 seconds of the last 15 minutes.
 
 use std::ops::AddAssign;
 use std::time::{Duration, SystemTime};
@@ -6,12 +6,20 @@ use std::time::{Duration, SystemTime};
 use serde::Serialize;
 use smart_default::SmartDefault;
 
+/// Sets the length of one interval of the history.
+// RENAME HISTORY_INTERVAL
 pub const INTERVAL: Duration = Duration::from_secs(15);
+/// Sets how many intervals the history has.
+// RENAME HISTORY_LENGTH
 pub const INTERVALS: usize = 60;
+/// A reply counts as an error if its status is at least this.
+const FIRST_ERROR_STATUS: u16 = 400;
 
+/// Counts requests, and the errors among them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+// RENAME RequestCounts
 pub struct Counts {
-    /// With the errors.
+    /// Counts all requests, including the errors.
     pub requests: u64,
     pub errors: u64,
 }
@@ -23,36 +31,51 @@ impl AddAssign for Counts {
     }
 }
 
+/// Holds the counts of one interval.
+#[derive(Clone, Copy, Default)]
+struct IntervalSlot {
+    /// Holds the number of the interval, which shows whether the counts are left over from an
+    /// earlier pass through the ring.
+    interval: usize,
+    counts: Counts,
+}
+
+/// Holds the total counts, and the counts of the latest intervals.
 #[derive(Clone, SmartDefault)]
 pub struct Traffic {
     pub total: Counts,
-    /// A ring. Each slot holds the number of its interval, so that one from an earlier round is told apart.
+    /// Forms a ring buffer, in which the number of an interval decides its slot.
     #[default([Default::default(); INTERVALS])]
-    slots: [(usize, Counts); INTERVALS],
+    slots: [IntervalSlot; INTERVALS],
 }
 
 impl Traffic {
-    pub fn record(&mut self, time: SystemTime, is_error: bool) {
+    /// Counts one request that was answered with `status` at `time`.
+    pub fn record(&mut self, time: SystemTime, status: u16) {
         let interval = interval_at(time);
         let counts = Counts {
             requests: 1,
-            errors: is_error.into(),
+            errors: if status >= FIRST_ERROR_STATUS { 1 } else { 0 },
         };
         let slot = &mut self.slots[interval % INTERVALS];
-        if slot.0 != interval {
-            *slot = (interval, Counts::default());
+        if slot.interval != interval {
+            slot.interval = interval;
+            slot.counts = Counts::default();
         }
-        slot.1 += counts;
+        slot.counts += counts;
         self.total += counts;
     }
 
-    /// Oldest first. The last interval holds `now`, and is not over yet.
+    /// Returns the counts of the latest intervals, oldest first. The last interval contains `now`,
+    /// and is not over yet.
     pub fn history(&self, now: SystemTime) -> [Counts; INTERVALS] {
+        let current = interval_at(now);
         std::array::from_fn(|index| {
-            let interval = (interval_at(now) + 1 + index).wrapping_sub(INTERVALS);
-            let (own, counts) = self.slots[interval % INTERVALS];
-            if own == interval {
-                counts
+            let intervals_ago = INTERVALS - 1 - index;
+            let interval = current.wrapping_sub(intervals_ago);
+            let slot = self.slots[interval % INTERVALS];
+            if slot.interval == interval {
+                slot.counts
             } else {
                 Counts::default()
             }
@@ -60,12 +83,12 @@ impl Traffic {
     }
 }
 
+/// Returns the number of the interval that contains `time`, counted from the Unix epoch.
 fn interval_at(time: SystemTime) -> usize {
-    (time
+    let since_epoch = time
         .duration_since(SystemTime::UNIX_EPOCH)
-        .unwrap_or_default()
-        .as_secs()
-        / INTERVAL.as_secs()) as usize
+        .unwrap_or_default();
+    (since_epoch.as_secs() / INTERVAL.as_secs()) as usize
 }
 
 #[cfg(test)]
@@ -75,6 +98,7 @@ mod tests {
     #[test]
     fn counts_move_left_and_then_leave_the_history_but_not_the_total() {
         let at = |intervals: u32| SystemTime::UNIX_EPOCH + INTERVAL * (1000 + intervals);
+        // `busy` lists the index, the requests and the errors of each interval that has requests.
         let busy = |traffic: &Traffic, now| {
             let history = traffic.history(at(now)).into_iter().enumerate();
             let busy = history.filter(|(_, counts)| counts.requests > 0);
@@ -82,14 +106,14 @@ mod tests {
                 .collect::<Vec<_>>()
         };
         let mut traffic = Traffic::default();
-        traffic.record(at(0), false);
-        traffic.record(at(1) - Duration::from_millis(1), true);
-        traffic.record(at(1), false);
+        traffic.record(at(0), 200);
+        traffic.record(at(1) - Duration::from_millis(1), 400);
+        traffic.record(at(1), 200);
         assert_eq!(busy(&traffic, 1), [(58, 2, 1), (59, 1, 0)]);
         assert_eq!(busy(&traffic, 60), [(0, 1, 0)]);
         assert_eq!(busy(&traffic, 61), []);
 
-        traffic.record(at(120), false);
+        traffic.record(at(120), 200);
         assert_eq!(busy(&traffic, 120), [(59, 1, 0)]);
         assert_eq!(
             traffic.total,

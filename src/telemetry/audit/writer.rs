@@ -1,6 +1,7 @@
-//! The thread that writes the audit log, so that a slow or full disk delays no call.
+//! Writes the audit log in a separate thread, so that a slow or full disk delays no call.
 //!
-//! It opens the file for each line. So a file that was rotated or deleted is replaced at once, with or without SIGHUP.
+//! The thread opens the file anew for each line. So a file that was rotated or deleted is replaced
+//! at once, with or without `SIGHUP`.
 
 use std::collections::VecDeque;
 use std::fmt::Display;
@@ -16,6 +17,7 @@ use crate::config::AuditDestination;
 use crate::platform;
 use crate::telemetry::sink;
 
+/// Limits the lines that wait to be written. Further lines go to the ordinary log instead.
 const MAX_BACKLOG_BYTES: usize = 8 << 20;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -23,37 +25,46 @@ static BACKLOG: Mutex<Backlog> = Mutex::new(Backlog {
     jobs: VecDeque::new(),
     bytes: 0,
 });
-static CHANGED: Condvar = Condvar::new();
-static START: Once = Once::new();
+static BACKLOG_CHANGED: Condvar = Condvar::new();
+static START_THREAD: Once = Once::new();
 
-/// A job stays here until it is done.
+/// Queues the lines to write. A job stays in the queue while it is being written, so that [`flush`]
+/// waits for it too.
 struct Backlog {
     jobs: VecDeque<Arc<Job>>,
+    /// Counts the bytes of text in `jobs`.
     bytes: usize,
 }
 
+/// Holds one line to write, and its destination.
 pub struct Job {
-    /// The line, without its line ending.
+    /// Holds the line, without its line ending.
     pub text: String,
     pub destination: Arc<AuditDestination>,
+    /// Is incremented if the line cannot be written.
     pub unwritten_lines: Counter,
 }
 
+/// Queues `job` for the writer thread, which the first call starts.
 pub fn enqueue(job: Job) {
-    START.call_once(|| drop(std::thread::spawn(write_all_jobs)));
+    START_THREAD.call_once(|| {
+        std::thread::spawn(write_all_jobs);
+    });
     let mut backlog = BACKLOG.lock();
     if backlog.bytes > MAX_BACKLOG_BYTES {
-        return job.give_up("its disk or its reader is too slow");
+        job.give_up("its disk or its reader is too slow");
+        return;
     }
     backlog.bytes += job.text.len();
     backlog.jobs.push_back(job.into());
-    CHANGED.notify_all();
+    BACKLOG_CHANGED.notify_all();
 }
 
-/// Waits for the lines that are left, but does not let a stuck disk keep the process from ending.
+/// Waits until the queued lines are written, but at most [`FLUSH_TIMEOUT`], so that a stuck disk
+/// cannot keep the process from ending. Lines that remain go to the ordinary log.
 pub fn flush() {
     let mut backlog = BACKLOG.lock();
-    CHANGED.wait_while_for(
+    BACKLOG_CHANGED.wait_while_for(
         &mut backlog,
         |backlog| !backlog.jobs.is_empty(),
         FLUSH_TIMEOUT,
@@ -63,11 +74,12 @@ pub fn flush() {
     }
 }
 
+/// Writes the queued lines in order, for as long as the process runs.
 fn write_all_jobs() {
     loop {
         let job = {
             let mut backlog = BACKLOG.lock();
-            CHANGED.wait_while(&mut backlog, |backlog| backlog.jobs.is_empty());
+            BACKLOG_CHANGED.wait_while(&mut backlog, |backlog| backlog.jobs.is_empty());
             backlog.jobs[0].clone()
         };
         if let Err(error) = job.write() {
@@ -76,13 +88,14 @@ fn write_all_jobs() {
         let mut backlog = BACKLOG.lock();
         backlog.jobs.pop_front();
         backlog.bytes -= job.text.len();
-        CHANGED.notify_all();
+        BACKLOG_CHANGED.notify_all();
     }
 }
 
 impl Job {
     fn write(&self) -> io::Result<()> {
-        // A line goes out in one write, so that processes which share a file do not mix theirs.
+        // The line and its ending go out in one write, so that the lines of processes which share a
+        // file do not get mixed up.
         let line = format!("{}\n", self.text);
         match &*self.destination {
             AuditDestination::File(path) => {
@@ -96,7 +109,8 @@ impl Job {
         }
     }
 
-    /// Puts the line into the ordinary log, so that the event is not lost.
+    /// Counts the line as unwritten, and puts it into the ordinary log so that the event is not
+    /// lost.
     fn give_up(&self, cause: impl Display) {
         self.unwritten_lines.inc();
         tracing::error!(
@@ -106,15 +120,17 @@ impl Job {
     }
 }
 
-/// Takes back a line of which the disk has room for only a part, since half a line would stop jq.
+/// Appends `line` to `file`. If the disk has room for only a part of the line, that part is removed
+/// again, because half a line would make a reader such as jq stop.
 fn append_whole(mut file: File, line: &[u8]) -> io::Result<()> {
     let written = file.write(line)?;
-    // This has nothing to write unless the first write was short, and then it gives the cause.
+    // Usually nothing is left to write. After a short write, this second write either finishes the
+    // line or returns the error that explains the short write.
     let Err(error) = file.write_all(&line[written..]) else {
         return Ok(());
     };
     let end = file.stream_position()?;
-    // Another process may have appended a line of its own meanwhile.
+    // The file is truncated only if no other process has appended a line in the meantime.
     if file.metadata()?.len() == end {
         file.set_len(end.saturating_sub(written as u64))?;
     }
