@@ -107,7 +107,7 @@ impl Server {
             .api
             .upstream
             .transport()
-            .way_to(&settings.upstream);
+            .describe_egress_to(&settings.upstream);
         tracing::info!(
             "masv-proxy {} forwards to {}{way}",
             env!("CARGO_PKG_VERSION"),

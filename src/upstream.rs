@@ -1,16 +1,18 @@
-//! The one upstream. hyper-util forwards clients' requests to it, and reqwest makes the proxy's own calls.
+//! Sends requests to the upstream, which is the one server that provides MASV's API.
 //!
-//! reqwest does not forward, because it rewrites URLs. Neither client follows a redirect.
+//! There are two kinds of request. A *forwarded* request comes from a client, and goes out through
+//! hyper-util, because reqwest would rewrite its URL. The proxy's *own calls*, such as logins and
+//! look-ups, go out through reqwest. Neither HTTP client follows a redirect.
 
 mod clients;
 pub mod connector;
-mod effect_watch;
 mod egress;
 mod endpoint;
 mod errors;
 mod forward;
 pub mod loop_guard;
 mod origin;
+mod outgoing_body;
 mod own_reply;
 mod payload;
 mod reply;
@@ -19,33 +21,35 @@ mod resend;
 pub mod simulated;
 mod socket;
 mod transport;
-mod upload;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
-use http::{Response, Version};
+use http::{Method, Response, Version};
 
-use crate::failure::{Failure, causes};
-use clients::Clients;
-use connector::NoHttp2;
-pub use effect_watch::EffectWatch;
+use crate::failure::Failure;
+use clients::{Clients, Forwarder};
 pub use endpoint::{Endpoint, Host};
-pub use forward::Forwarded;
-use forward::{SendError, had_no_effect, send_once};
+pub use forward::{EffectWatch, Forwarded};
+use forward::{had_no_effect, send_once};
 pub use loop_guard::LoopGuard;
 pub use origin::Origin;
 pub use own_reply::OwnReplyBody;
 pub use payload::{Payload, Pieces, ReplayBudget};
 pub use reply::ReplyBody;
-use resend::{Delivery, may_resend};
+use resend::{SendStatus, may_resend};
 pub use transport::{Timeouts, Transport, public_roots, tls_client};
 
+/// Limits how many tries of one request may use a long-idle pooled connection. If two pooled
+/// connections were dead, the others often are too.
+const MAX_POOLED_TRIES: usize = 2;
+
+/// Sends requests to MASV's API, and resends them after a failed connection if that is safe.
 pub struct Upstream {
     origin: Origin,
     clients: ArcSwap<Clients>,
-    /// Whether the last reply came over HTTP/2.
+    /// Is true if the last reply came over HTTP/2.
     speaks_http2: AtomicBool,
 }
 
@@ -70,12 +74,13 @@ impl Upstream {
         self.clients.load().transport.clone()
     }
 
-    /// Calls under way finish on their connections.
+    /// Makes new calls use `transport`. Calls under way finish on their connections.
     pub fn set_transport(&self, transport: Transport) {
         self.clients.store(Clients::new(transport).into());
     }
 
-    /// Sends a client's request with its path and query as they are.
+    /// Sends a client's request with its path and query unchanged, and returns once the head of the
+    /// reply has arrived.
     pub async fn forward(
         self: Arc<Self>,
         request: Forwarded,
@@ -85,21 +90,12 @@ impl Upstream {
             return network.forward(&self.origin, request).await;
         }
         let method = &request.head.method;
-        let payload = &request.payload;
         let mut tries = 0;
         loop {
             tries += 1;
             let clients = self.clients();
             let timeouts = clients.transport.timeouts;
-            let client = if self.speaks_http2.load(Relaxed) {
-                clients.http2()
-            } else if method.is_idempotent() && !payload.is_large() && tries <= 2 {
-                clients.pooled.clone()
-            } else {
-                // HTTP/1 cannot tell a request that crossed the server's close from one that was read.
-                // And where two pooled connections were dead, the others often are too.
-                clients.short_lived.clone()
-            };
+            let client = self.choose_forwarder(&clients, &request, tries);
             if let Some(watch) = &request.effect_watch {
                 watch.begin_sending();
             }
@@ -109,44 +105,39 @@ impl Upstream {
             {
                 watch.note_no_effect();
             }
-            let failure = match outcome {
+            match outcome {
                 Ok(response) => {
-                    self.speaks_http2
-                        .store(response.version() == Version::HTTP_2, Relaxed);
+                    self.note_version(response.version());
                     return reply::decode(response, method, timeouts.stall, client);
                 }
-                Err(SendError::NotConnected(Some(error)))
-                    if causes(&error).any(|cause| cause.is::<NoHttp2>()) =>
-                {
+                // The next try uses a client that can also speak HTTP/1.
+                Err(error) if error.is_http2_unavailable() => {
                     self.speaks_http2.store(false, Relaxed);
-                    continue;
                 }
-                Err(SendError::Interrupted {
-                    delivery,
-                    has_body: true,
-                    ..
-                }) if may_resend(delivery, method, tries) => {
-                    continue;
+                Err(error) if error.allows_resend(method, tries) => {}
+                Err(error) => {
+                    return Err(error.into_failure(method, &self.origin, &clients.transport));
                 }
-                Err(SendError::Interrupted {
-                    error, delivery, ..
-                }) => errors::interrupted(&error, method, delivery),
-                Err(SendError::NotConnected(Some(error))) => {
-                    errors::not_connected(&error, &self.origin, &clients.transport)
-                }
-                Err(SendError::NotConnected(None)) => {
-                    errors::connect_timeout(&self.origin, &clients.transport)
-                }
-                Err(SendError::NoReply(delivery)) => {
-                    errors::no_reply(timeouts.reply, method, delivery)
-                }
-                Err(SendError::ClientsFault(failure)) => failure,
-            };
-            return Err(failure);
+            }
         }
     }
 
-    /// Makes a call of the proxy's own, and returns once the reply's head has come. The request's body must not be a stream.
+    /// Chooses the HTTP client for one try of a forwarded request. `tries` includes that try.
+    fn choose_forwarder(&self, clients: &Clients, request: &Forwarded, tries: usize) -> Forwarder {
+        if self.speaks_http2.load(Relaxed) {
+            clients.http2()
+        } else if may_use_pool(&request.head.method, tries) && !request.payload.is_large() {
+            clients.pooled.clone()
+        } else {
+            clients.short_lived.clone()
+        }
+    }
+
+    /// Makes one of the proxy's own calls, and returns once the head of the reply has arrived.
+    ///
+    /// # Panics
+    ///
+    /// Panics if the request's body is a stream, which could not be sent again.
     pub async fn call(&self, request: reqwest::Request) -> Result<Response<OwnReplyBody>, Failure> {
         #[cfg(test)]
         if let Some(network) = self.transport().simulated {
@@ -159,22 +150,27 @@ impl Upstream {
             tries += 1;
             let clients = self.clients();
             let timeouts = clients.transport.timeouts;
-            // A new connection cannot cross the server's close. The proxy's own POSTs are rare.
-            let client = if method.is_idempotent() && tries <= 2 {
-                &clients.own
+            // A new connection for each POST costs little, because the proxy's own POSTs are rare.
+            let client = if may_use_pool(method, tries) {
+                &clients.own_calls
             } else {
-                &clients.own_unpooled
+                &clients.own_calls_unpooled
             };
             let reply = client.execute(request.try_clone().expect("the body is no stream"));
             let error = match tokio::time::timeout(timeouts.connect + timeouts.reply, reply).await {
                 Ok(Ok(response)) => {
-                    self.speaks_http2
-                        .store(response.version() == Version::HTTP_2, Relaxed);
+                    self.note_version(response.version());
                     return Ok(own_reply::split(response, timeouts.stall));
                 }
-                // The URL may hold a link's secret.
+                // The URL is removed from the error, because it may hold a link's secret.
                 Ok(Err(error)) => error.without_url(),
-                Err(_) => return Err(errors::no_reply(timeouts.reply, method, Delivery::Unknown)),
+                Err(_) => {
+                    return Err(errors::no_reply(
+                        timeouts.reply,
+                        method,
+                        SendStatus::Unknown,
+                    ));
+                }
             };
             if error.is_connect() {
                 return Err(errors::not_connected(
@@ -183,21 +179,39 @@ impl Upstream {
                     &clients.transport,
                 ));
             }
-            let delivery = Delivery::of(&error);
-            if !may_resend(delivery, method, tries) {
-                return Err(errors::interrupted(&error, method, delivery));
+            let send_status = SendStatus::of(&error);
+            if !may_resend(send_status, method, tries) {
+                return Err(errors::interrupted(&error, method, send_status));
             }
         }
     }
 
-    /// Neither library limits a connection's age, so the clients are replaced. That follows changes in DNS.
+    /// Records the HTTP version of a reply, which decides the client for the next request.
+    fn note_version(&self, version: Version) {
+        self.speaks_http2.store(version == Version::HTTP_2, Relaxed);
+    }
+
+    /// Returns the HTTP clients, after replacing them if they are older than
+    /// `timeouts.connection_age`.
+    ///
+    /// New connections follow changes in DNS. Neither library can limit a connection's age, so the
+    /// clients are replaced with their pools.
     fn clients(&self) -> Arc<Clients> {
         let current = self.clients.load_full();
         if !current.is_too_old() {
             return current;
         }
-        self.clients
-            .compare_and_swap(&current, Clients::new(current.transport.clone()).into());
+        let replacement = Arc::new(Clients::new(current.transport.clone()));
+        self.clients.compare_and_swap(&current, replacement);
         self.clients.load_full()
     }
+}
+
+/// Returns whether a try may use a pooled connection that has been idle for long.
+///
+/// The server may be closing such a connection just as the request is sent. Over HTTP/1, the proxy
+/// then cannot tell whether the server has read the request, so only a request that can safely be
+/// repeated takes that risk.
+fn may_use_pool(method: &Method, tries: usize) -> bool {
+    method.is_idempotent() && tries <= MAX_POOLED_TRIES
 }

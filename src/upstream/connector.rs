@@ -1,4 +1,5 @@
-//! How hyper-util's client opens a connection: TCP, the egress proxy's tunnel, and TLS.
+//! Opens connections for hyper-util's client: first TCP, then the tunnel through any egress proxy,
+//! and then TLS.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -13,63 +14,70 @@ use tower::util::BoxCloneSyncService;
 use tower::{BoxError, ServiceBuilder, ServiceExt, service_fn};
 
 use super::loop_guard;
-use super::socket::Socket;
+use super::socket::UpstreamSocket;
 use super::transport::{TCP_KEEPALIVE, Transport};
 use crate::platform;
 
-pub type Connector = BoxCloneSyncService<Uri, MaybeHttpsStream<TokioIo<Socket>>, BoxError>;
+/// Opens a connection to the server that a URL names.
+pub type Connector = BoxCloneSyncService<Uri, MaybeHttpsStream<TokioIo<UpstreamSocket>>, BoxError>;
 
 type Resolver = BoxCloneSyncService<Name, std::vec::IntoIter<SocketAddr>, std::io::Error>;
 
+/// Returns a connector that gives up after `timeouts.connect`.
+///
+/// With an `ack_timeout`, the kernel closes a connection on which sent data stays unacknowledged
+/// for that long.
 pub fn new(transport: &Transport, ack_timeout: Option<Duration>) -> Connector {
     let tls = transport.tls.clone();
     let timeout = transport.timeouts.connect;
     let transport = Arc::new(transport.clone());
     let tcp = service_fn(move |destination| connect(transport.clone(), destination, ack_timeout));
-    BoxCloneSyncService::new(
-        ServiceBuilder::new()
-            .timeout(timeout)
-            .service(HttpsConnector::from((tcp, tls))),
-    )
+    let https = HttpsConnector::from((tcp, tls));
+    BoxCloneSyncService::new(ServiceBuilder::new().timeout(timeout).service(https))
 }
 
+/// Reports that a connection from [`http2_only`] has not negotiated HTTP/2.
 #[derive(Debug, thiserror::Error)]
 #[error("the server no longer offers HTTP/2")]
 pub struct NoHttp2;
 
+/// Returns a connector that fails with [`NoHttp2`] unless the server agrees to HTTP/2.
 pub fn http2_only(transport: &Transport) -> Connector {
-    let check = async |stream: MaybeHttpsStream<_>| match stream.connected().is_negotiated_h2() {
-        true => Ok(stream),
-        false => Err(BoxError::from(NoHttp2)),
+    let require_http2 = async |stream: MaybeHttpsStream<_>| {
+        if stream.connected().is_negotiated_h2() {
+            Ok(stream)
+        } else {
+            Err(BoxError::from(NoHttp2))
+        }
     };
-    BoxCloneSyncService::new(new(transport, None).and_then(check))
+    BoxCloneSyncService::new(new(transport, None).and_then(require_http2))
 }
 
+/// Returns a plain TCP connector that looks names up with `resolver`.
 pub fn tcp<R>(transport: &Transport, resolver: R) -> HttpConnector<R> {
     let mut tcp = HttpConnector::new_with_resolver(resolver);
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
     tcp.set_keepalive(Some(TCP_KEEPALIVE));
-    // Each of a name's addresses gets its share of this time, so a dead one does not use it up.
+    // hyper-util divides this time among a host's addresses, so one dead address cannot use it all
+    // up.
     tcp.set_connect_timeout(Some(transport.timeouts.connect));
     tcp
 }
 
+/// Returns a plain TCP connector that looks names up with [`loop_guard::resolve`].
 pub fn resolving_tcp(transport: &Transport) -> HttpConnector<Resolver> {
     let guard = transport.loop_guard.clone();
-    tcp(
-        transport,
-        Resolver::new(service_fn(move |name: Name| {
-            loop_guard::resolve(guard.clone(), name.to_string())
-        })),
-    )
+    let resolve = move |name: Name| loop_guard::resolve(guard.clone(), name.to_string());
+    tcp(transport, Resolver::new(service_fn(resolve)))
 }
 
+/// Opens a TCP connection to `destination`, through the egress proxy if one applies.
 async fn connect(
     transport: Arc<Transport>,
     destination: Uri,
     ack_timeout: Option<Duration>,
-) -> Result<TokioIo<Socket>, BoxError> {
+) -> Result<TokioIo<UpstreamSocket>, BoxError> {
     let tcp = resolving_tcp(&transport);
     let proxy = transport
         .egress
@@ -80,5 +88,5 @@ async fn connect(
     };
     platform::limit_unsent_data(stream.inner());
     platform::set_ack_timeout(stream.inner(), ack_timeout);
-    Ok(TokioIo::new(Socket(stream.into_inner())))
+    Ok(TokioIo::new(UpstreamSocket(stream.into_inner())))
 }

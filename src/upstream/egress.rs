@@ -1,4 +1,6 @@
-//! The egress proxy, read from the same variables as curl reads, and in the same way.
+//! Chooses the egress proxy, which is an HTTP proxy that outgoing connections tunnel through.
+//!
+//! The choice comes from the same environment variables that curl reads, and follows curl's rules.
 
 use std::ffi::OsString;
 use std::net::IpAddr;
@@ -13,18 +15,23 @@ use percent_encoding::percent_decode_str;
 
 use super::origin::Origin;
 
-/// The first that is set and not empty counts.
+/// Lists the variables that can name the egress proxy. The first variable that is not empty counts.
 const PROXY_VARIABLES: [&str; 4] = ["https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY"];
+/// Lists the variables that can name the hosts to reach directly, in the same order of precedence.
 const NO_PROXY_VARIABLES: [&str; 2] = ["no_proxy", "NO_PROXY"];
 
+/// Holds the address of an egress proxy and the credentials for it.
 pub struct EgressProxy {
+    /// Names the environment variable that the proxy was read from.
     pub variable: &'static str,
-    /// Without user name and password.
+    /// Holds the proxy's URL without the user name and password.
     pub uri: Uri,
+    /// Holds the value for the `Proxy-Authorization` header, if the URL had a user name.
     pub authorization: Option<HeaderValue>,
 }
 
-/// It names the variable. Its value may hold a password.
+/// Says why a variable cannot be used. The error names only the variable, because the value may
+/// hold a password.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum EgressError {
     #[error("{0} must name an http:// proxy. Change it")]
@@ -33,144 +40,172 @@ pub enum EgressError {
     Form(&'static str),
 }
 
+/// Decides which hosts are reached through an egress proxy.
 pub struct Egress {
     pub proxy: Option<EgressProxy>,
+    /// Holds the value of `NO_PROXY` in lower case.
     no_proxy: String,
 }
 
 impl Egress {
+    /// Reads the egress settings from the environment, which `read_variable` gives access to.
+    ///
     /// A proxy that cannot be used is an error only if `upstream` would be reached through it.
     pub fn read(
-        variable: impl Fn(&str) -> Option<OsString>,
+        read_variable: impl Fn(&str) -> Option<OsString>,
         upstream: &Origin,
     ) -> Result<Self, EgressError> {
-        let first_set = |names: &[&'static str]| {
-            let values = names.iter().filter_map(|&name| {
-                Some((name, variable(name)?.to_string_lossy().trim().to_owned()))
-            });
-            values.into_iter().find(|(_, value)| !value.is_empty())
+        let no_proxy = match first_set_variable(&NO_PROXY_VARIABLES, &read_variable) {
+            Some((_, hosts)) => hosts.to_lowercase(),
+            None => String::new(),
         };
-        let no_proxy = first_set(&NO_PROXY_VARIABLES)
-            .map(|(_, list)| list.to_lowercase())
-            .unwrap_or_default();
         let mut egress = Self {
             proxy: None,
             no_proxy,
         };
-        match first_set(&PROXY_VARIABLES)
-            .map(|(name, value)| EgressProxy::parse(name, &value))
-            .transpose()
-        {
-            Ok(proxy) => egress.proxy = proxy,
+        let Some((name, value)) = first_set_variable(&PROXY_VARIABLES, &read_variable) else {
+            return Ok(egress);
+        };
+        match EgressProxy::parse(name, &value) {
+            Ok(proxy) => egress.proxy = Some(proxy),
             Err(_) if !upstream.is_tls() => {}
             Err(fault) if egress.is_exempt(upstream.host()) => {
-                tracing::warn!("ignoring the egress proxy: {fault}")
+                tracing::warn!("ignoring the egress proxy: {fault}");
             }
             Err(fault) => return Err(fault),
         }
         Ok(egress)
     }
 
-    /// Plain HTTP never goes through the proxy, which could read it.
+    /// Returns the egress proxy for a destination, or `None` if the destination is reached
+    /// directly. Plain HTTP is always sent directly, because the egress proxy could read it.
     pub fn proxy_for(&self, scheme: Option<&str>, host: Option<&str>) -> Option<&EgressProxy> {
-        self.proxy
-            .as_ref()
-            .filter(|_| scheme == Some("https") && !self.is_exempt(host.unwrap_or_default()))
+        let proxy = self.proxy.as_ref()?;
+        if scheme != Some("https") || self.is_exempt(host.unwrap_or_default()) {
+            return None;
+        }
+        Some(proxy)
     }
 
+    /// Returns whether an entry of `NO_PROXY` covers `host`.
     fn is_exempt(&self, host: &str) -> bool {
-        let bare = |name: &str| name.trim_matches(['[', ']', '.']).to_lowercase();
-        let host = bare(host);
+        let host = normalize_host(host);
         self.no_proxy
             .split([',', ' ', '\t'])
             .filter(|entry| !entry.is_empty())
-            .any(|entry| {
-                let entry = bare(entry);
-                match host.parse::<IpAddr>() {
-                    _ if entry == "*" => true,
-                    Ok(address) => {
-                        entry.parse() == Ok(address)
-                            || entry.parse().is_ok_and(|net: IpNet| net.contains(&address))
-                    }
-                    Err(_) => host
-                        .strip_suffix(&entry)
-                        .is_some_and(|rest| rest.is_empty() || rest.ends_with('.')),
-                }
-            })
+            .any(|entry| entry_covers(&normalize_host(entry), &host))
     }
 }
 
+/// Returns the name and the trimmed value of the first of `names` that is set and not empty.
+fn first_set_variable(
+    names: &[&'static str],
+    read_variable: impl Fn(&str) -> Option<OsString>,
+) -> Option<(&'static str, String)> {
+    for &name in names {
+        let value = read_variable(name).unwrap_or_default();
+        let value = value.to_string_lossy().trim().to_owned();
+        if !value.is_empty() {
+            return Some((name, value));
+        }
+    }
+    None
+}
+
+/// Returns `host` in lower case, without brackets or dots at either end.
+fn normalize_host(host: &str) -> String {
+    host.trim_matches(['[', ']', '.']).to_lowercase()
+}
+
+/// Returns whether one entry of `NO_PROXY` covers `host`. Both must be normalized.
+///
+/// An entry is `*`, an IP address, a network, or a domain, which also covers its subdomains.
+fn entry_covers(entry: &str, host: &str) -> bool {
+    if entry == "*" {
+        return true;
+    }
+    if let Ok(address) = host.parse::<IpAddr>() {
+        return entry.parse() == Ok(address)
+            || entry.parse().is_ok_and(|net: IpNet| net.contains(&address));
+    }
+    host.strip_suffix(entry)
+        .is_some_and(|subdomain| subdomain.is_empty() || subdomain.ends_with('.'))
+}
+
 impl EgressProxy {
+    /// Wraps the connector `tcp`, so that its connections tunnel through this proxy.
     pub fn tunnel<C>(&self, tcp: C) -> Tunnel<C> {
-        self.authorization
-            .iter()
-            .cloned()
-            .fold(Tunnel::new(self.uri.clone(), tcp), Tunnel::with_auth)
+        let tunnel = Tunnel::new(self.uri.clone(), tcp);
+        match &self.authorization {
+            Some(authorization) => tunnel.with_auth(authorization.clone()),
+            None => tunnel,
+        }
     }
 
+    /// Parses the value of `variable`, which has the form `[http://][user[:password]@]host[:port]`.
     fn parse(variable: &'static str, value: &str) -> Result<Self, EgressError> {
         let (scheme, rest) = value.split_once("://").unwrap_or(("http", value));
         if !scheme.eq_ignore_ascii_case("http") {
             return Err(EgressError::Scheme(variable));
         }
-        // People write user names and passwords as they are, with backslashes and @ signs.
-        let (user, address) = rest
-            .rsplit_once('@')
-            .map_or((None, rest), |(user, address)| (Some(user), address));
-        let authority = address
-            .split('/')
-            .next()
-            .and_then(|address| address.parse::<Authority>().ok());
-        let has_valid_port = |authority: &Authority| {
-            authority.port_u16().is_some() || authority.as_str() == authority.host()
+        // A URL parser would not do, because people leave backslashes and @ signs in their user
+        // names and passwords unescaped.
+        let (user_info, address) = match rest.rsplit_once('@') {
+            Some((user_info, address)) => (Some(user_info), address),
+            None => (None, rest),
         };
-        let uri = authority
-            .filter(|authority| !authority.host().is_empty() && has_valid_port(authority))
-            .and_then(|authority| format!("http://{authority}").parse().ok())
-            .ok_or(EgressError::Form(variable))?;
-        let authorization = user.map(|user| {
-            let mut credentials: Vec<u8> = percent_decode_str(user).collect();
-            credentials.extend((!user.contains(':')).then_some(b':'));
-            let mut value =
-                HeaderValue::try_from(format!("Basic {}", STANDARD.encode(credentials)))
-                    .expect("it is ASCII");
-            value.set_sensitive(true);
-            value
-        });
         Ok(Self {
             variable,
-            uri,
-            authorization,
+            uri: proxy_uri(address).ok_or(EgressError::Form(variable))?,
+            authorization: user_info.map(basic_authorization),
         })
     }
+}
+
+/// Turns `host[:port]` into an `http://` URL, and ignores any path after it. Returns `None` if the
+/// host or the port is invalid.
+fn proxy_uri(address: &str) -> Option<Uri> {
+    let without_path = address.split('/').next()?;
+    let authority: Authority = without_path.parse().ok()?;
+    let has_port = authority.as_str() != authority.host();
+    if authority.host().is_empty() || (has_port && authority.port_u16().is_none()) {
+        return None;
+    }
+    format!("http://{authority}").parse().ok()
+}
+
+/// Turns a percent-encoded `user[:password]` into a header value for Basic authentication.
+fn basic_authorization(user_info: &str) -> HeaderValue {
+    let mut credentials: Vec<u8> = percent_decode_str(user_info).collect();
+    if !user_info.contains(':') {
+        credentials.push(b':');
+    }
+    let text = format!("Basic {}", STANDARD.encode(credentials));
+    let mut value = HeaderValue::try_from(text).expect("it is ASCII");
+    value.set_sensitive(true);
+    value
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    /// The proxy for `https://api.masv.test`, with the user and password that it gets.
+    /// Returns the URL of the proxy for `https://api.masv.test`, followed by its user and password.
     fn chosen(variables: &[(&str, &str)]) -> Result<Option<String>, EgressError> {
-        let variable = |name: &str| {
-            variables
-                .iter()
-                .find(|(own, _)| *own == name)
-                .map(|(_, value)| value.into())
+        let read_variable = |wanted: &str| {
+            let (_, value) = variables.iter().find(|(name, _)| *name == wanted)?;
+            Some(value.into())
         };
-        let egress = Egress::read(variable, &"https://api.masv.test".parse().unwrap())?;
-        Ok(egress
-            .proxy_for(Some("https"), Some("api.masv.test"))
-            .map(|proxy| {
-                let encoded = proxy
-                    .authorization
-                    .as_ref()
-                    .map_or(&b""[..], |value| &value.as_bytes()["Basic ".len()..]);
-                format!(
-                    "{} {}",
-                    proxy.uri,
-                    String::from_utf8(STANDARD.decode(encoded).unwrap()).unwrap()
-                )
-            }))
+        let egress = Egress::read(read_variable, &"https://api.masv.test".parse().unwrap())?;
+        let Some(proxy) = egress.proxy_for(Some("https"), Some("api.masv.test")) else {
+            return Ok(None);
+        };
+        let encoded = match &proxy.authorization {
+            Some(value) => &value.as_bytes()["Basic ".len()..],
+            None => b"",
+        };
+        let credentials = String::from_utf8(STANDARD.decode(encoded).unwrap()).unwrap();
+        Ok(Some(format!("{} {credentials}", proxy.uri)))
     }
 
     #[test]
@@ -222,15 +257,11 @@ mod tests {
             ("2.3", "10.1.2.3", false),
             ("::1", "[::1]", true),
         ] {
-            assert_eq!(
-                Egress {
-                    proxy: None,
-                    no_proxy: list.to_lowercase()
-                }
-                .is_exempt(host),
-                is_exempt,
-                "{list}"
-            );
+            let egress = Egress {
+                proxy: None,
+                no_proxy: list.to_lowercase(),
+            };
+            assert_eq!(egress.is_exempt(host), is_exempt, "{list}");
         }
     }
 

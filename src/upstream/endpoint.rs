@@ -1,4 +1,7 @@
-//! A host and port, as `CONNECT` names them. Each has one spelling, so that lists can be compared with it.
+//! Parses a host and port, as a `CONNECT` request names them.
+//!
+//! Every host is brought into one canonical spelling, so that it can be compared with lists of
+//! hosts. No error repeats the parsed text, because that may hold a password.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
@@ -9,13 +12,15 @@ use http::Uri;
 const MAX_NAME_BYTES: usize = 253;
 const MAX_LABEL_BYTES: usize = 63;
 
+/// Holds a DNS name or an IP address in its canonical spelling.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Host {
-    /// In lower case, without a final dot.
+    /// Holds a DNS name in lower case, without a final dot.
     Name(String),
     Address(IpAddr),
 }
 
+/// Names a server by its host and port.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Endpoint {
     pub host: Host,
@@ -23,6 +28,7 @@ pub struct Endpoint {
 }
 
 impl Host {
+    /// Returns the DNS name, or `None` if the host is an IP address.
     pub fn name(&self) -> Option<&str> {
         match self {
             Self::Name(name) => Some(name),
@@ -31,7 +37,6 @@ impl Host {
     }
 }
 
-/// No error repeats the text, which may hold a password.
 impl FromStr for Host {
     type Err = &'static str;
 
@@ -49,24 +54,29 @@ impl FromStr for Host {
         if let Ok(address) = name.parse() {
             return Ok(Self::Address(IpAddr::V4(address)));
         }
-        let is_label = |label: &str| {
-            (1..=MAX_LABEL_BYTES).contains(&label.len())
-                && label
-                    .bytes()
-                    .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'))
-        };
-        if name.len() > MAX_NAME_BYTES || !name.split('.').all(is_label) {
+        if name.len() > MAX_NAME_BYTES || !name.split('.').all(is_dns_label) {
             return Err("the host is neither a DNS name nor an IP address");
         }
-        // Resolvers read 127.1 and 0x7f000001 as addresses.
-        let last = name.rsplit('.').next().unwrap_or_default();
-        let (digits, radix) = last
-            .strip_prefix("0x")
-            .map_or((last, 10), |digits| (digits, 16));
-        if digits.chars().all(|digit| digit.is_digit(radix)) {
+        // Resolvers would read names such as `127.1` and `0x7f000001` as addresses.
+        let last_label = name.rsplit('.').next().unwrap_or_default();
+        if is_number(last_label) {
             return Err("an IPv4 address needs four decimal numbers");
         }
         Ok(Self::Name(name))
+    }
+}
+
+/// Returns whether `label` is valid as one of the dot-separated parts of a DNS name.
+fn is_dns_label(label: &str) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
+    (1..=MAX_LABEL_BYTES).contains(&label.len()) && label.bytes().all(is_allowed)
+}
+
+/// Returns whether `label` is a decimal number, or a hexadecimal number that starts with `0x`.
+fn is_number(label: &str) -> bool {
+    match label.strip_prefix("0x") {
+        Some(digits) => digits.chars().all(|digit| digit.is_ascii_hexdigit()),
+        None => label.chars().all(|digit| digit.is_ascii_digit()),
     }
 }
 
@@ -81,34 +91,40 @@ impl fmt::Display for Host {
 }
 
 impl Endpoint {
+    /// Parses `host:port`. The port may be left out only if there is a `default_port`.
     pub fn parse(text: &str, default_port: Option<u16>) -> Result<Self, &'static str> {
-        let Some((host, port)) = text.rsplit_once(':').filter(|_| !text.ends_with(']')) else {
+        // If the text ends with a bracket, its colons belong to an IPv6 address.
+        if !text.ends_with(']')
+            && let Some((host, port)) = text.rsplit_once(':')
+        {
             return Ok(Self {
-                host: text.parse()?,
-                port: default_port.ok_or("the port is missing")?,
+                host: host.parse()?,
+                port: parse_port(port)?,
             });
-        };
-        let host = host.parse()?;
-        let number = port
-            .parse()
-            .ok()
-            .filter(|number| *number > 0 && !port.starts_with('+'));
+        }
         Ok(Self {
-            host,
-            port: number.ok_or("the port is no number from 1 to 65535")?,
+            host: text.parse()?,
+            port: default_port.ok_or("the port is missing")?,
         })
     }
 
+    /// Returns the host and port of an `http` or `https` URL.
     pub fn of_url(url: &Uri) -> Result<Self, &'static str> {
         let default_port = match url.scheme_str() {
             Some("https") => 443,
             Some("http") => 80,
             _ => return Err("the scheme is neither http nor https"),
         };
-        Self::parse(
-            url.authority().map_or("", |authority| authority.as_str()),
-            Some(default_port),
-        )
+        let authority = url.authority().map_or("", |authority| authority.as_str());
+        Self::parse(authority, Some(default_port))
+    }
+}
+
+/// Parses a port. Port 0 is refused, and so is the leading `+` that Rust's parser accepts.
+fn parse_port(text: &str) -> Result<u16, &'static str> {
+    match text.parse() {
+        Ok(port) if port > 0 && !text.starts_with('+') => Ok(port),
+        _ => Err("the port is no number from 1 to 65535"),
     }
 }
 
@@ -200,13 +216,17 @@ mod tests {
 
         #[test]
         fn every_name_and_address_is_accepted(
-            name in r"([a-zA-Z0-9_-]{1,63}\.){0,2}[a-zA-Z]{1,9}", address: IpAddr, port in 1..=u16::MAX,
+            name in r"([a-zA-Z0-9_-]{1,63}\.){0,2}[a-zA-Z]{1,9}",
+            address: IpAddr,
+            port in 1..=u16::MAX,
         ) {
             let host = Host::Name(name.to_lowercase());
-            prop_assert_eq!(Endpoint::parse(&format!("{name}:{port}"), None), Ok(Endpoint { host, port }));
+            let parsed = Endpoint::parse(&format!("{name}:{port}"), None);
+            prop_assert_eq!(parsed, Ok(Endpoint { host, port }));
             let text = std::net::SocketAddr::new(address, port);
             let host = Host::Address(address.to_canonical());
-            prop_assert_eq!(Endpoint::parse(&text.to_string(), None), Ok(Endpoint { host, port }));
+            let parsed = Endpoint::parse(&text.to_string(), None);
+            prop_assert_eq!(parsed, Ok(Endpoint { host, port }));
         }
     }
 }

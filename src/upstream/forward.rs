@@ -1,151 +1,268 @@
-//! Sends a client's request once, and tells how far it got if no reply came.
+//! Sends a client's request once, and reports how far the request got if no reply came.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use http::request::Parts;
-use http::{HeaderName, HeaderValue, Request, Response};
+use http::{HeaderName, HeaderValue, Method, Request, Response};
 use hyper::body::Incoming;
 use hyper_util::client::legacy::connect::capture_connection;
 use hyper_util::client::legacy::{Client, Error};
 
-use super::connector::Connector;
-use super::effect_watch::EffectWatch;
+use super::connector::{Connector, NoHttp2};
+use super::errors;
 use super::origin::Origin;
+use super::outgoing_body::{OutgoingBody, SendProgress};
 use super::payload::Payload;
-use super::resend::Delivery;
-use super::transport::Timeouts;
-use super::upload::{Progress, Upload};
-use crate::failure::Failure;
+use super::resend::{SendStatus, may_resend};
+use super::transport::{Timeouts, Transport};
+use crate::failure::{Failure, causes};
 
-/// A client's request. Each sending copies the head once.
+/// Holds a client's request that is ready for MASV. Each try copies the head once.
 pub struct Forwarded {
     pub head: Arc<Parts>,
+    /// Holds the header with the token or API key that the proxy adds.
     pub credential: Option<(HeaderName, HeaderValue)>,
     pub payload: Payload,
+    /// Is set if a layer needs to know whether MASV may have acted on the request.
     pub effect_watch: Option<EffectWatch>,
 }
 
-pub enum SendError {
-    /// Without an error, the time ran out.
-    NotConnected(Option<Error>),
-    NoReply(Delivery),
-    Interrupted {
-        error: Error,
-        delivery: Delivery,
-        /// Whether the whole body is still there to be sent again.
-        has_body: bool,
-    },
-    ClientsFault(Failure),
+/// Tracks whether MASV may have acted on a call, for the layers that must count the call even if no
+/// success came back.
+///
+/// The watch counts the tries that may have had an effect, and its clones share that count. A try
+/// counts from its start, so that a call which is abandoned midway stays in doubt.
+#[derive(Clone, Default)]
+pub struct EffectWatch(Arc<AtomicU32>);
+
+impl EffectWatch {
+    pub fn may_have_taken_effect(&self) -> bool {
+        self.0.load(Relaxed) > 0
+    }
+
+    /// Counts a try that is about to be sent.
+    pub(super) fn begin_sending(&self) {
+        self.0.fetch_add(1, Relaxed);
+    }
+
+    /// Takes the last try off the count, because it did not reach MASV whole or MASV refused it.
+    pub(super) fn note_no_effect(&self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
 }
 
-/// Whether it is certain that MASV has not acted on a sending. A 5xx may come from a balancer in front of it.
-pub fn had_no_effect(outcome: &Result<Response<Incoming>, SendError>) -> bool {
-    match outcome {
-        Ok(response) => response.status().is_redirection() || response.status().is_client_error(),
-        Err(SendError::NotConnected(_) | SendError::ClientsFault(_)) => true,
-        Err(SendError::NoReply(delivery) | SendError::Interrupted { delivery, .. }) => {
-            *delivery == Delivery::NotSent
+/// Says why one try of a request got no reply.
+pub enum SendError {
+    /// Opening a connection has failed.
+    NotConnected(Error),
+    /// No connection was open within `timeouts.connect`.
+    ConnectTimeout,
+    /// No reply came within `timeouts.reply`.
+    NoReply(SendStatus),
+    /// The connection ended before the reply began.
+    Interrupted {
+        error: Error,
+        send_status: SendStatus,
+        /// Is true if the whole body is still there to be sent again.
+        has_whole_body: bool,
+    },
+    /// The request's body could not be read from the client.
+    ClientBody(Failure),
+}
+
+impl SendError {
+    /// Returns whether the try has failed because the server no longer offers HTTP/2.
+    pub fn is_http2_unavailable(&self) -> bool {
+        match self {
+            Self::NotConnected(error) => causes(error).any(|cause| cause.is::<NoHttp2>()),
+            _ => false,
+        }
+    }
+
+    /// Returns whether the request may be sent again after it has been tried `tries` times.
+    pub fn allows_resend(&self, method: &Method, tries: usize) -> bool {
+        match self {
+            Self::Interrupted {
+                send_status,
+                has_whole_body,
+                ..
+            } => *has_whole_body && may_resend(*send_status, method, tries),
+            _ => false,
+        }
+    }
+
+    /// Returns the failure that the client is answered with.
+    pub fn into_failure(self, method: &Method, origin: &Origin, transport: &Transport) -> Failure {
+        match self {
+            Self::NotConnected(error) => errors::not_connected(&error, origin, transport),
+            Self::ConnectTimeout => errors::connect_timeout(origin, transport),
+            Self::NoReply(send_status) => {
+                errors::no_reply(transport.timeouts.reply, method, send_status)
+            }
+            Self::Interrupted {
+                error, send_status, ..
+            } => errors::interrupted(&error, method, send_status),
+            Self::ClientBody(failure) => failure,
         }
     }
 }
 
+/// Returns whether it is certain that MASV has not acted on a try.
+///
+/// A 5xx status gives no such certainty, because it may come from a load balancer in front of MASV.
+pub fn had_no_effect(outcome: &Result<Response<Incoming>, SendError>) -> bool {
+    match outcome {
+        Ok(response) => response.status().is_redirection() || response.status().is_client_error(),
+        Err(SendError::NotConnected(_) | SendError::ConnectTimeout | SendError::ClientBody(_)) => {
+            true
+        }
+        Err(SendError::NoReply(send_status) | SendError::Interrupted { send_status, .. }) => {
+            *send_status == SendStatus::NotSent
+        }
+    }
+}
+
+/// Sends `forwarded` once, and returns when the head of the reply has arrived.
 pub async fn send_once(
-    client: &Client<Connector, Upload>,
+    client: &Client<Connector, OutgoingBody>,
     origin: &Origin,
-    Forwarded {
-        head,
-        credential,
-        payload,
-        ..
-    }: &Forwarded,
+    forwarded: &Forwarded,
     timeouts: Timeouts,
 ) -> Result<Response<Incoming>, SendError> {
-    let (upload, progress) =
-        Upload::new(payload.clone(), origin.is_tls() && !head.method.is_safe());
-    let mut request = Request::new(upload);
-    *request.method_mut() = head.method.clone();
-    *request.uri_mut() = origin.uri(head.uri.path_and_query().cloned());
-    *request.headers_mut() = head.headers.clone();
-    if let Some((name, mut value)) = credential.clone() {
-        // HPACK may index it. No client can send this header, so none can probe the table for its value.
-        value.set_sensitive(false);
-        request.headers_mut().insert(name, value);
+    let request = build_request(forwarded, origin);
+    let progress = request.body().progress();
+
+    // A safe request without a body, such as a GET, needs only a plain timeout. It does not matter
+    // how far such a request got, and the connector's shorter timeout still reports a slow connect.
+    let is_safe_and_empty = forwarded.head.method.is_safe() && !progress.has_not_started();
+    if is_safe_and_empty && timeouts.reply > timeouts.connect {
+        let facts = TryFacts {
+            is_queued: false,
+            has_whole_body: true,
+        };
+        return match tokio::time::timeout(timeouts.reply, client.request(request)).await {
+            Ok(Ok(response)) => Ok(response),
+            Ok(Err(error)) => Err(classify(error, facts)),
+            Err(_) => Err(SendError::NoReply(SendStatus::Unknown)),
+        };
     }
-    // It does not matter how far a bare GET got, and the connector's own timeout comes first.
-    if head.method.is_safe() && !progress.is_withheld() && timeouts.reply > timeouts.connect {
-        let outcome = tokio::time::timeout(timeouts.reply, client.request(request)).await;
-        return outcome
-            .map_err(|_| SendError::NoReply(Delivery::Unknown))?
-            .map_err(|error| failed(error, false, true));
-    }
+    let payload = &forwarded.payload;
     Box::pin(send_watched(client, request, payload, progress, timeouts)).await
 }
 
+/// Builds the request for one try, with the proxy's credential added.
+fn build_request(forwarded: &Forwarded, origin: &Origin) -> Request<OutgoingBody> {
+    let head = &forwarded.head;
+    let payload = forwarded.payload.clone();
+    // If a request can change something, it matters whether it was sent. Only HTTP/2 can show that,
+    // and only TLS connections use HTTP/2.
+    let body = if origin.is_tls() && !head.method.is_safe() {
+        OutgoingBody::always_polled(payload)
+    } else {
+        OutgoingBody::new(payload)
+    };
+    let mut request = Request::new(body);
+    *request.method_mut() = head.method.clone();
+    *request.uri_mut() = origin.uri(head.uri.path_and_query().cloned());
+    *request.headers_mut() = head.headers.clone();
+    if let Some((name, mut value)) = forwarded.credential.clone() {
+        // Clearing the flag lets HTTP/2's header compression (HPACK) index the value. That is safe
+        // because no client can send this header, so no client can probe the table for the value.
+        value.set_sensitive(false);
+        request.headers_mut().insert(name, value);
+    }
+    request
+}
+
+/// Sends `request` while watching its connection and its body.
+///
+/// The timeout for the reply starts once there is a connection, and restarts whenever the body
+/// moves.
 async fn send_watched(
-    client: &Client<Connector, Upload>,
-    mut request: Request<Upload>,
+    client: &Client<Connector, OutgoingBody>,
+    mut request: Request<OutgoingBody>,
     payload: &Payload,
-    progress: Progress,
+    progress: SendProgress,
     timeouts: Timeouts,
 ) -> Result<Response<Incoming>, SendError> {
     let mut connection = capture_connection(&mut request);
     let mut reply = client.request(request);
 
-    // The wait for the reply counts from the moment when there is a connection.
     let connected = async {
-        tokio::time::timeout(timeouts.connect, connection.wait_for_connection_metadata())
+        let metadata = connection.wait_for_connection_metadata();
+        tokio::time::timeout(timeouts.connect, metadata)
             .await
             .is_ok()
     };
+    // The outcome is `None` if the wait for the reply has timed out.
     let outcome = tokio::select! {
         biased;
         outcome = &mut reply => Some(outcome),
-        is_connected = connected => match is_connected {
-            true => progress.while_moving(timeouts.reply, &mut reply).await,
-            false => return Err(SendError::NotConnected(None)),
-        },
+        is_connected = connected => {
+            if !is_connected {
+                return Err(SendError::ConnectTimeout);
+            }
+            progress.while_moving(timeouts.reply, &mut reply).await
+        }
     };
 
     let connection = connection.connection_metadata();
     let is_http2 = connection
         .as_ref()
         .is_some_and(|connection| connection.is_negotiated_h2());
-    // MASV may answer without reading a large body, and the next call would be stuck behind the rest.
-    if let Some(connection) = connection
-        .as_ref()
-        .filter(|_| payload.is_large() && !is_http2)
+    // MASV may answer without reading a large body. An HTTP/1 connection is then not reused,
+    // because the next call would be stuck behind the rest of that body.
+    if payload.is_large()
+        && !is_http2
+        && let Some(connection) = connection.as_ref()
     {
         connection.poison();
     }
-    // HTTP/2 queues a request while the server's limit on streams is reached.
-    let is_queued = is_http2 && progress.is_withheld();
-    match (outcome, progress.failure()) {
-        (Some(Ok(response)), _) => Ok(response),
-        (_, Some(failure)) => Err(SendError::ClientsFault(failure)),
-        (None, _) => Err(SendError::NoReply(if is_queued {
-            Delivery::NotSent
-        } else {
-            Delivery::Unknown
-        })),
-        (Some(Err(error)), _) => Err(failed(
-            error,
-            is_queued,
-            payload.is_replayable() || progress.is_withheld(),
-        )),
+    // HTTP/2 queues a request while the server's limit on concurrent streams is reached.
+    let is_queued = is_http2 && progress.has_not_started();
+    let error = match outcome {
+        Some(Ok(response)) => return Ok(response),
+        Some(Err(error)) => Some(error),
+        None => None,
+    };
+    if let Some(failure) = progress.failure() {
+        return Err(SendError::ClientBody(failure));
+    }
+    match error {
+        Some(error) => {
+            let facts = TryFacts {
+                is_queued,
+                has_whole_body: payload.is_replayable() || progress.has_not_started(),
+            };
+            Err(classify(error, facts))
+        }
+        None if is_queued => Err(SendError::NoReply(SendStatus::NotSent)),
+        None => Err(SendError::NoReply(SendStatus::Unknown)),
     }
 }
 
-fn failed(error: Error, is_queued: bool, has_body: bool) -> SendError {
+/// Holds what is known about a failed try, apart from its error.
+struct TryFacts {
+    /// Is true if the request was still waiting for an HTTP/2 stream, and so was never sent.
+    is_queued: bool,
+    /// Is true if the whole body is still there to be sent again.
+    has_whole_body: bool,
+}
+
+/// Turns an error of the HTTP client into a [`SendError`].
+fn classify(error: Error, facts: TryFacts) -> SendError {
     if error.is_connect() {
-        return SendError::NotConnected(Some(error));
+        return SendError::NotConnected(error);
     }
+    let send_status = if facts.is_queued {
+        SendStatus::NotSent
+    } else {
+        SendStatus::of(&error)
+    };
     SendError::Interrupted {
-        delivery: if is_queued {
-            Delivery::NotSent
-        } else {
-            Delivery::of(&error)
-        },
-        has_body,
         error,
+        send_status,
+        has_whole_body: facts.has_whole_body,
     }
 }

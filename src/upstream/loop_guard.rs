@@ -1,7 +1,8 @@
-//! Keeps a proxy that answers for MASV's name from calling itself.
+//! Keeps a proxy that intercepts MASV's host name from calling itself.
 //!
-//! The hosts entry that leads an app to the proxy holds for the proxy too, so MASV is looked up in
-//! DNS alone. A loop that remains shows in the certificate, whatever addresses or replicas it crosses.
+//! An entry in the hosts file that leads an app to the proxy applies to the proxy too. So the proxy
+//! looks MASV's name up in DNS only. If a connection still leads back to the proxy, the server's
+//! certificate reveals that, whatever addresses or replicas lie on the way.
 
 use std::io;
 use std::net::SocketAddr;
@@ -17,50 +18,71 @@ use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, Server
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{DigitallySignedStruct, Error, OtherError, SignatureScheme};
 
+use crate::failure::causes;
 use crate::platform;
 
+/// Reports a connection that has reached this proxy or one of its replicas.
 #[derive(Debug, thiserror::Error)]
 #[error("the connection leads back to this proxy")]
 pub struct Loop;
 
+/// Holds what is needed to avoid a loop, and to detect a loop that happens anyway.
 #[derive(Debug)]
 pub struct LoopGuard {
-    /// The name that is looked up in DNS alone.
-    name: Option<String>,
-    /// The system's, if empty.
+    /// Names the host that is looked up in DNS only, and never in the hosts file.
+    dns_only_name: Option<String>,
+    /// Lists the DNS servers to ask. If the list is empty, the system's servers are asked.
     nameservers: Vec<SocketAddr>,
+    /// Holds the CA certificate that signs the proxy's certificates for intercepted names.
     own_issuer: ArcSwapOption<CertificateDer<'static>>,
 }
 
 impl LoopGuard {
-    pub fn new(name: Option<String>, nameservers: Vec<SocketAddr>) -> Self {
+    pub fn new(dns_only_name: Option<String>, nameservers: Vec<SocketAddr>) -> Self {
         Self {
-            name,
+            dns_only_name,
             nameservers,
             own_issuer: ArcSwapOption::empty(),
         }
     }
 
-    /// A server whose chain holds this certificate is the proxy or one of its replicas.
+    /// Sets the certificate by which a loop is recognised. A server whose chain holds this
+    /// certificate is the proxy or one of its replicas.
     pub fn set_own_issuer(&self, certificate: CertificateDer<'static>) {
         self.own_issuer.store(Some(certificate.into()));
     }
 
-    /// Made for each look-up, so that it follows changes to the system's settings. Connections last for minutes.
+    /// Returns whether `name` must be looked up in DNS only.
+    fn is_dns_only(&self, name: &str) -> bool {
+        self.dns_only_name.as_deref() == Some(name.trim_end_matches('.'))
+    }
+
+    /// Returns whether a server's certificate chain shows that the server is this proxy.
+    fn is_own_chain(&self, chain: &[CertificateDer]) -> bool {
+        let own_issuer = self.own_issuer.load();
+        own_issuer
+            .as_deref()
+            .is_some_and(|issuer| chain.contains(issuer))
+    }
+
+    /// Looks `name` up in DNS, and returns its addresses with port 0.
+    async fn look_up(&self, name: &str) -> Result<Vec<SocketAddr>, NetError> {
+        // The final dot keeps the resolver from appending search domains.
+        let absolute_name = format!("{}.", name.trim_end_matches('.'));
+        let found = self.resolver()?.lookup_ip(absolute_name).await?;
+        Ok(found.iter().map(|ip| SocketAddr::new(ip, 0)).collect())
+    }
+
+    /// Builds a resolver that ignores the hosts file.
+    ///
+    /// Each look-up builds a new resolver, in order to follow changes to the system's settings.
+    /// That costs little, because a connection lasts for minutes.
     fn resolver(&self) -> Result<TokioResolver, NetError> {
-        let server = |address: &SocketAddr| {
-            let mut server = NameServerConfig::udp_and_tcp(address.ip());
-            server
-                .connections
-                .iter_mut()
-                .for_each(|connection| connection.port = address.port());
-            server
-        };
         let mut builder = if self.nameservers.is_empty() {
             platform::system_resolver()?
         } else {
-            let config =
-                ResolverConfig::from_name_servers(self.nameservers.iter().map(server).collect());
+            let servers = self.nameservers.iter().map(nameserver_config).collect();
+            let config = ResolverConfig::from_name_servers(servers);
             Resolver::builder_with_config(config, TokioRuntimeProvider::default())
         };
         builder.options_mut().use_hosts_file = ResolveHosts::Never;
@@ -68,54 +90,65 @@ impl LoopGuard {
     }
 }
 
-/// The addresses of `name`, with port 0.
+/// Returns the settings for asking the DNS server at `address` over UDP and TCP.
+fn nameserver_config(address: &SocketAddr) -> NameServerConfig {
+    let mut server = NameServerConfig::udp_and_tcp(address.ip());
+    for connection in &mut server.connections {
+        connection.port = address.port();
+    }
+    server
+}
+
+/// Returns the addresses of `name`, with port 0.
+///
+/// The name that `guard` protects is looked up in DNS only. The system resolves any other name.
 pub async fn resolve(
     guard: Option<Arc<LoopGuard>>,
     name: String,
 ) -> io::Result<std::vec::IntoIter<SocketAddr>> {
-    let is_guarded =
-        |guard: &Arc<LoopGuard>| guard.name.as_deref() == Some(name.trim_end_matches('.'));
-    let Some(guard) = guard.filter(is_guarded) else {
-        return Ok(tokio::net::lookup_host((name, 0))
-            .await?
-            .collect::<Vec<_>>()
-            .into_iter());
+    let addresses = if let Some(guard) = guard
+        && guard.is_dns_only(&name)
+    {
+        let found = Box::pin(guard.look_up(&name)).await;
+        found.map_err(|error| lookup_error(&name, &error))?
+    } else {
+        tokio::net::lookup_host((name, 0)).await?.collect()
     };
-    // The final dot keeps search domains out of it.
-    let lookup = async {
-        guard
-            .resolver()?
-            .lookup_ip(format!("{}.", name.trim_end_matches('.')))
-            .await
-    };
-    let found = Box::pin(lookup).await.map_err(|error| {
-        let cause = if error.is_no_records_found() { "it has no address".into() } else { error.to_string() };
-        io::Error::other(format!(
-            "{name} is looked up in DNS, not in the hosts file, and that failed: {cause}. Name DNS servers that know \
-             it in intercept.nameservers"
-        ))
-    })?;
-    Ok(found
-        .iter()
-        .map(|address| SocketAddr::new(address, 0))
-        .collect::<Vec<_>>()
-        .into_iter())
+    Ok(addresses.into_iter())
 }
 
+/// Explains a failed DNS look-up of the protected name, and says how to fix it.
+fn lookup_error(name: &str, error: &NetError) -> io::Error {
+    let cause = if error.is_no_records_found() {
+        "it has no address".into()
+    } else {
+        error.to_string()
+    };
+    io::Error::other(format!(
+        "{name} is looked up in DNS, not in the hosts file, and that failed: {cause}. Name DNS \
+         servers that know it in intercept.nameservers"
+    ))
+}
+
+/// Makes reqwest look names up with [`resolve`].
 pub struct GuardedResolver(pub Arc<LoopGuard>);
 
 impl reqwest::dns::Resolve for GuardedResolver {
     fn resolve(&self, name: reqwest::dns::Name) -> reqwest::dns::Resolving {
         let found = resolve(Some(self.0.clone()), name.as_str().to_owned());
-        Box::pin(async { Ok(Box::new(found.await?) as reqwest::dns::Addrs) })
+        Box::pin(async {
+            let addresses: reqwest::dns::Addrs = Box::new(found.await?);
+            Ok(addresses)
+        })
     }
 }
 
-/// Refuses the proxy's own certificate, even where the system trusts it. `usual` judges all others.
+/// Refuses the proxy's own certificate, even if the system trusts it.
 #[derive(Debug)]
 pub struct GuardedVerifier {
     pub guard: Arc<LoopGuard>,
-    pub usual: Arc<WebPkiServerVerifier>,
+    /// Verifies every other certificate.
+    pub inner: Arc<WebPkiServerVerifier>,
 }
 
 impl ServerCertVerifier for GuardedVerifier {
@@ -127,16 +160,10 @@ impl ServerCertVerifier for GuardedVerifier {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        if self
-            .guard
-            .own_issuer
-            .load()
-            .as_deref()
-            .is_some_and(|own| chain.contains(own))
-        {
+        if self.guard.is_own_chain(chain) {
             return Err(Error::Other(OtherError(Arc::new(Loop))));
         }
-        self.usual
+        self.inner
             .verify_server_cert(certificate, chain, name, ocsp, now)
     }
 
@@ -146,7 +173,7 @@ impl ServerCertVerifier for GuardedVerifier {
         certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.usual
+        self.inner
             .verify_tls12_signature(message, certificate, signature)
     }
 
@@ -156,18 +183,19 @@ impl ServerCertVerifier for GuardedVerifier {
         certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.usual
+        self.inner
             .verify_tls13_signature(message, certificate, signature)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.usual.supported_verify_schemes()
+        self.inner.supported_verify_schemes()
     }
 }
 
+/// Returns whether `error` was caused by a [`Loop`], which rustls may have wrapped.
 pub fn is_loop(error: &(dyn std::error::Error + 'static)) -> bool {
-    crate::failure::causes(error).any(|cause| {
-        cause.is::<Loop>()
-            || matches!(cause.downcast_ref(), Some(Error::Other(other)) if other.0.is::<Loop>())
+    causes(error).any(|cause| match cause.downcast_ref() {
+        Some(Error::Other(OtherError(wrapped))) => wrapped.is::<Loop>(),
+        _ => cause.is::<Loop>(),
     })
 }

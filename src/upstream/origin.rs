@@ -1,4 +1,4 @@
-//! A scheme, host and port, checked so that credentials never travel in the clear off this machine.
+//! Parses and checks the origin of a server, which is its scheme, host and port.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -8,6 +8,10 @@ use http::Uri;
 use http::uri::{Authority, PathAndQuery, Scheme};
 use serde::Deserialize;
 
+/// Holds a scheme, a host and an optional port.
+///
+/// Parsing with [`FromStr`] or serde allows plain HTTP only to loopback, so that credentials never
+/// leave this machine unencrypted.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Origin {
@@ -16,34 +20,31 @@ pub struct Origin {
 }
 
 impl Origin {
-    /// Takes plain HTTP to any host, so it is only for calls that carry no credential.
+    /// Parses an origin, and allows plain HTTP to any host. Use this only for calls that carry no
+    /// credential.
+    ///
+    /// No error repeats `text`, because a mistaken URL may hold a password.
+    // RENAME parse_allowing_plain_http
     pub fn unguarded(text: &str) -> Result<Self, String> {
-        // The text is never repeated: a mistaken URL may hold a password.
-        const FORM: &str =
+        const WRONG_FORM: &str =
             "it must be an origin such as https://api.massive.app or http://127.0.0.1:PORT";
-        let uri: Uri = text.trim().parse().map_err(|_| FORM)?;
-        let scheme = uri
-            .scheme()
-            .filter(|scheme| [Scheme::HTTP, Scheme::HTTPS].contains(scheme))
-            .ok_or(FORM)?;
-        let authority = uri
-            .authority()
-            .filter(|authority| !authority.host().is_empty())
-            .ok_or(FORM)?;
+        let uri: Uri = text.trim().parse().map_err(|_| WRONG_FORM)?;
+        let scheme = uri.scheme().ok_or(WRONG_FORM)?;
+        let authority = uri.authority().ok_or(WRONG_FORM)?;
+        if ![Scheme::HTTP, Scheme::HTTPS].contains(scheme) || authority.host().is_empty() {
+            return Err(WRONG_FORM.into());
+        }
         if authority.as_str().contains('@') {
             return Err("it must not hold a user name or password".into());
         }
-        if authority.port_u16().is_none() && authority.as_str() != authority.host() {
+        let has_port = authority.as_str() != authority.host();
+        if has_port && authority.port_u16().is_none() {
             return Err("its port must be a number up to 65535".into());
         }
-        let authority: Authority = authority
-            .as_str()
-            .to_ascii_lowercase()
-            .parse()
-            .map_err(|_| FORM)?;
+        let lower_case = authority.as_str().to_ascii_lowercase();
         Ok(Self {
             scheme: scheme.clone(),
-            authority,
+            authority: lower_case.parse().map_err(|_| WRONG_FORM)?,
         })
     }
 
@@ -52,22 +53,28 @@ impl Origin {
     }
 
     pub fn is_loopback(&self) -> bool {
-        self.host() == "localhost"
-            || self
-                .host()
-                .parse::<IpAddr>()
-                .is_ok_and(|ip| ip.to_canonical().is_loopback())
+        match self.host().parse::<IpAddr>() {
+            Ok(address) => address.to_canonical().is_loopback(),
+            Err(_) => self.host() == "localhost",
+        }
     }
 
-    /// Without the brackets of an IPv6 literal.
+    /// Returns the host, without the brackets around an IPv6 address.
     pub fn host(&self) -> &str {
         self.authority.host().trim_matches(['[', ']'])
+    }
+
+    /// Returns the port, which is the scheme's default if the origin names none.
+    fn port(&self) -> u16 {
+        let default_port = if self.is_tls() { 443 } else { 80 };
+        self.authority.port_u16().unwrap_or(default_port)
     }
 
     pub(super) fn scheme(&self) -> &str {
         self.scheme.as_str()
     }
 
+    /// Returns the absolute URL of `target` on this origin. A missing target stands for `/`.
     pub(super) fn uri(&self, target: Option<PathAndQuery>) -> Uri {
         let mut parts = http::uri::Parts::default();
         parts.scheme = Some(self.scheme.clone());
@@ -76,21 +83,20 @@ impl Origin {
         Uri::from_parts(parts).expect("all three parts are there")
     }
 
-    /// The path and query of an absolute URL, if it is on this origin.
+    /// Returns the path and query of `url`, or `None` if `url` is not on this origin.
+    ///
+    /// `url` must be absolute, or start with `//`.
     pub fn strip_from<'a>(&self, url: &'a str) -> Option<&'a str> {
         let (scheme, rest) = url.split_once("//")?;
         let (authority, target) = rest.split_at(rest.find('/')?);
-        let other = Self::unguarded(&format!("{}://{authority}", self.scheme)).ok()?;
-        let port = |origin: &Self| {
-            origin
-                .authority
-                .port_u16()
-                .unwrap_or(if self.is_tls() { 443 } else { 80 })
-        };
-        let has_our_scheme =
+        let url_origin = Self::unguarded(&format!("{}://{authority}", self.scheme)).ok()?;
+        let has_same_scheme =
             scheme.is_empty() || scheme.eq_ignore_ascii_case(&format!("{}:", self.scheme));
-        (has_our_scheme && other.host() == self.host() && port(&other) == port(self))
-            .then_some(target)
+        if has_same_scheme && url_origin.host() == self.host() && url_origin.port() == self.port() {
+            Some(target)
+        } else {
+            None
+        }
     }
 }
 
@@ -99,9 +105,12 @@ impl FromStr for Origin {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let origin = Self::unguarded(text)?;
-        // People paste the base URL of their client. Clients send the version themselves.
+        // The path is what follows the third slash in `scheme://host/path`.
         let path = text.trim().splitn(4, '/').nth(3).unwrap_or_default();
-        if !matches!(path.trim_end_matches('/'), "" | "v1" | "v1.1") || text.contains(['?', '#']) {
+        // A version such as `/v1` is accepted and ignored, because people paste the base URL of
+        // their client. Clients send the version with each request.
+        let is_path_allowed = matches!(path.trim_end_matches('/'), "" | "v1" | "v1.1");
+        if !is_path_allowed || text.contains(['?', '#']) {
             return Err(format!(
                 "it must be an origin with no path or query: use {origin}"
             ));

@@ -1,4 +1,4 @@
-//! MASV's reply to a call of the proxy's own.
+//! Reads MASV's reply to a call that the proxy has made for itself.
 
 use std::time::Duration;
 
@@ -8,14 +8,17 @@ use http::Response;
 use super::errors;
 use crate::failure::{Failure, Reason};
 
+/// Limits the size of a body that is read into memory whole.
 const MAX_WHOLE_BYTES: usize = 16 << 20;
 
+/// Holds the unread body of a reply.
 pub struct OwnReplyBody {
     response: reqwest::Response,
+    /// Limits the wait for each piece of the body.
     stall: Duration,
 }
 
-/// Splits a reply into its head and its body, which fails if it is silent for `stall`.
+/// Splits a reply into its head and its body. Reading the body fails if it is silent for `stall`.
 pub(super) fn split(mut response: reqwest::Response, stall: Duration) -> Response<OwnReplyBody> {
     let status = response.status();
     let headers = std::mem::take(response.headers_mut());
@@ -26,20 +29,23 @@ pub(super) fn split(mut response: reqwest::Response, stall: Duration) -> Respons
 }
 
 impl OwnReplyBody {
+    /// Returns the next piece of the body, or `None` at its end.
     pub async fn next_piece(&mut self) -> Result<Option<Bytes>, Failure> {
         let piece = tokio::time::timeout(self.stall, self.response.chunk()).await;
         let piece = piece.map_err(|_| errors::stalled(self.stall))?;
-        // The URL may hold a link's secret.
+        // The URL is removed from the error, because it may hold a link's secret.
         piece.map_err(|error| errors::cut_off(&error.without_url()))
     }
 
-    /// Returns `start`, which the caller has already read, followed by the rest.
+    /// Returns the whole body: `start`, which the caller has already read, followed by the rest.
+    /// Fails if the body is larger than 16 MiB.
     pub async fn read_whole(mut self, start: &[u8]) -> Result<Vec<u8>, Failure> {
         let mut whole = start.to_vec();
         while let Some(piece) = self.next_piece().await? {
             if whole.len() + piece.len() > MAX_WHOLE_BYTES {
                 return Err(Reason::UpstreamError.because(
-                    "MASV's reply to a call of the proxy's own is over 16 MiB. Run `masv-proxy check`.",
+                    "MASV's reply to a call of the proxy's own is over 16 MiB. Run `masv-proxy \
+                     check`.",
                 ));
             }
             whole.extend_from_slice(&piece);

@@ -1,4 +1,11 @@
-//! A request's body. A small one is buffered so that it can be sent again, and a large one streams.
+//! Reads a request's body from the client.
+//!
+//! A body of up to 1 MiB is buffered, so that the request can be *replayed*, which means sent
+//! again. A larger body is streamed, and can be sent only once.
+//!
+//! All buffers permit one memory budget. A body reserves its expected size at once. If it then
+//! arrives slowly, it gives back what it has not filled, so that slow clients cannot tie up the
+//! budget. A body that gets no room is streamed too.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -18,41 +25,67 @@ use tower_http::timeout::{TimeoutBody, TimeoutError};
 
 use crate::failure::{Failure, Reason};
 
+/// Limits the size of a body that is buffered for a replay.
 const MAX_REPLAY_BYTES: usize = 1 << 20;
+/// Sets the size of the [`ReplayBudget`].
 const BUDGET_BYTES: usize = 64 << 20;
-/// This much is read outside the budget, so that ordinary calls never wait behind large ones.
+/// Sets how much of a body is buffered outside the budget, so that ordinary calls never wait behind
+/// large bodies.
 const SMALL_BYTES: usize = 16 << 10;
-/// A body is slow if it pauses for this long, or takes ten times as long to fill the room reserved for it.
-const SLOW: Duration = Duration::from_millis(500);
+/// A body that has reserved room counts as slow once it pauses for this long.
+const MAX_PAUSE: Duration = Duration::from_millis(500);
+/// A body also counts as slow if it takes longer than this to fill the room that it has reserved.
+const MAX_FILL_TIME: Duration = Duration::from_secs(5);
+/// A body that has been silent for this long can be evicted.
+const EVICTABLE_AFTER: Duration = Duration::from_secs(1);
+/// Sets how often a body that waits for room checks whether slow bodies hold some of the budget.
+const SLOW_CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
-/// The memory for all buffered bodies together.
+/// Limits the memory of all buffered bodies together. Its clones share the budget.
 #[derive(Clone, SmartDefault)]
 pub struct ReplayBudget {
+    /// Holds one permit for each byte that is free.
     #[default(Semaphore::new(BUDGET_BYTES).into())]
     bytes: Arc<Semaphore>,
+    /// Counts the bodies that are arriving slowly while they hold some of the budget.
     slow_bodies: Arc<AtomicUsize>,
+    /// Wakes the stalled bodies when they must give up their connections.
     eviction: Arc<Notify>,
 }
 
 impl ReplayBudget {
-    /// Refuses the bodies that have been silent for a second, which frees their connections.
+    /// Refuses the requests whose bodies have been silent for a second, which frees their
+    /// connections.
     pub fn evict_stalled_bodies(&self) {
         self.eviction.notify_waiters();
     }
 
+    /// Waits for [`EVICTABLE_AFTER`] and then for the next eviction. Returns the failure for the
+    /// evicted request.
     async fn evicted(&self) -> Failure {
-        tokio::time::sleep(SLOW * 2).await;
+        tokio::time::sleep(EVICTABLE_AFTER).await;
         self.eviction.notified().await;
-        let detail = "The proxy is at its limit on connections, and this request's body had stopped. Send it again.";
-        Reason::RequestTimeout.because(detail)
+        Reason::RequestTimeout.because(
+            "The proxy is at its limit on connections, and this request's body had stopped. Send \
+             it again.",
+        )
     }
 
-    /// Waits for room, but not for long while slow bodies have some of it, since those may never end.
-    async fn take(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
-        let mut room = pin!(self.bytes.clone().acquire_many_owned(bytes as u32));
+    /// Counts a body as slow until the returned guard is dropped.
+    fn count_slow_body(&self) -> SlowBodyGuard<'_> {
+        self.slow_bodies.fetch_add(1, Relaxed);
+        SlowBodyGuard(&self.slow_bodies)
+    }
+
+    /// Waits until `bytes` of the budget are free, and reserves them.
+    ///
+    /// Gives up and returns `None` if the wait is long and slow bodies hold some of the budget,
+    /// because those bodies may never end.
+    async fn reserve(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        let mut acquiring = pin!(self.bytes.clone().acquire_many_owned(bytes as u32));
         loop {
-            match timeout(SLOW * 4, &mut room).await {
-                Ok(share) => return share.ok(),
+            match timeout(SLOW_CHECK_INTERVAL, &mut acquiring).await {
+                Ok(permit) => return permit.ok(),
                 Err(_) if self.slow_bodies.load(Relaxed) > 0 => return None,
                 Err(_) => {}
             }
@@ -61,40 +94,55 @@ impl ReplayBudget {
 }
 
 /// Counts a body as slow until it is dropped.
-struct Slow<'a>(&'a AtomicUsize);
+struct SlowBodyGuard<'a>(&'a AtomicUsize);
 
-impl Drop for Slow<'_> {
+impl Drop for SlowBodyGuard<'_> {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Relaxed);
     }
 }
 
-/// Gives its share of the budget back when the last part of it has been sent.
+/// Holds the buffered bytes of one body, and the part of the budget that is reserved for them. The
+/// reservation ends when the last reference to the bytes is dropped.
 #[derive(Default)]
 struct Buffer {
     bytes: Vec<u8>,
-    share: Option<OwnedSemaphorePermit>,
+    permit: Option<OwnedSemaphorePermit>,
 }
 
 impl Buffer {
+    /// Returns how many bytes of the budget are reserved for this buffer.
     fn room(&self) -> usize {
-        self.share
+        self.permit
             .as_ref()
             .map_or(0, OwnedSemaphorePermit::num_permits)
     }
 
+    /// Adds `more` to the reservation, and allocates the memory for it.
     fn grow(&mut self, more: OwnedSemaphorePermit) {
-        match &mut self.share {
-            Some(share) => share.merge(more),
-            None => self.share = Some(more),
+        match &mut self.permit {
+            Some(permit) => permit.merge(more),
+            None => self.permit = Some(more),
         }
         self.bytes
             .reserve_exact(self.room().saturating_sub(self.bytes.len()));
     }
 
+    fn append(&mut self, data: &[u8]) {
+        // A `Vec` grows by doubling, which would use more memory than is reserved.
+        if self.bytes.len() + data.len() > SMALL_BYTES {
+            self.bytes.reserve_exact(data.len());
+        }
+        self.bytes.extend_from_slice(data);
+    }
+
+    /// Gives back the part of the reservation, and of the memory, that is not filled.
     fn shrink_to_fit(&mut self) {
         let unused = self.room().saturating_sub(self.bytes.len());
-        drop(self.share.as_mut().map(|share| share.split(unused)));
+        if let Some(permit) = &mut self.permit {
+            // Dropping the permits that are split off returns them to the budget.
+            drop(permit.split(unused));
+        }
         self.bytes.shrink_to_fit();
     }
 }
@@ -105,49 +153,63 @@ impl AsRef<[u8]> for Buffer {
     }
 }
 
+/// Yields the pieces of a body as they arrive.
 pub type Pieces = BoxStream<'static, Result<Bytes, Failure>>;
 
+/// Holds a request's body, which is either buffered whole or still partly with the client.
 #[derive(Clone, Default)]
 pub struct Payload {
+    /// Holds the part of the body that has been read.
     pub(super) start: Bytes,
-    /// What has not been read from the client. All clones share it.
+    /// Yields the part that has not been read yet, and is `None` if `start` is the whole body. All
+    /// clones share this stream.
     pub(super) rest: Option<Arc<Mutex<Pieces>>>,
 }
 
 impl Payload {
-    /// Reads a body of up to 1 MiB whole. A larger one streams, and so does one that gets no room.
+    /// Buffers `body` whole if it has at most 1 MiB and gets room in `budget`. Otherwise only its
+    /// start is read, and the rest is left to stream.
+    ///
+    /// Fails if the body is broken, is silent for `stall`, or is evicted.
     pub async fn read(body: Body, budget: &ReplayBudget, stall: Duration) -> Result<Self, Failure> {
-        let length = body.size_hint().exact().map_or(MAX_REPLAY_BYTES, |length| {
-            length.try_into().unwrap_or(usize::MAX)
-        });
-        let enough = if length > MAX_REPLAY_BYTES {
+        let expected_length = match body.size_hint().exact() {
+            Some(length) => length.try_into().unwrap_or(usize::MAX),
+            None => MAX_REPLAY_BYTES,
+        };
+        // If the body is known to be too large, reading stops after its first piece.
+        let buffer_limit = if expected_length > MAX_REPLAY_BYTES {
             0
         } else {
             MAX_REPLAY_BYTES
         };
         let mut rest = TimeoutBody::new(stall, body)
             .into_data_stream()
-            .map_err(move |error| failure(&error, stall))
+            .map_err(move |error| read_failure(&error, stall))
             .boxed();
 
         let mut buffer = Buffer::default();
-        let mut slow = None;
-        let mut due = None::<Instant>;
+        // The guard is set once the body has turned out to be slow.
+        let mut slow_guard = None;
+        // The deadline is set once the body has reserved room.
+        let mut fill_deadline: Option<Instant> = None;
         let mut has_room = true;
-        while has_room && buffer.bytes.len() <= enough {
-            let piece = match due.filter(|_| slow.is_none()) {
-                Some(due) => timeout_at(due.min(Instant::now() + SLOW), rest.try_next()).await,
-                None => tokio::select! {
+        while has_room && buffer.bytes.len() <= buffer_limit {
+            let piece = if let Some(fill_deadline) = fill_deadline
+                && slow_guard.is_none()
+            {
+                let deadline = fill_deadline.min(Instant::now() + MAX_PAUSE);
+                let Ok(piece) = timeout_at(deadline, rest.try_next()).await else {
+                    buffer.shrink_to_fit();
+                    slow_guard = Some(budget.count_slow_body());
+                    continue;
+                };
+                piece
+            } else {
+                tokio::select! {
                     biased;
-                    piece = rest.try_next() => Ok(piece),
+                    piece = rest.try_next() => piece,
                     failure = budget.evicted() => return Err(failure),
-                },
-            };
-            let Ok(piece) = piece else {
-                buffer.shrink_to_fit();
-                budget.slow_bodies.fetch_add(1, Relaxed);
-                slow = Some(Slow(&budget.slow_bodies));
-                continue;
+                }
             };
             let Some(data) = piece? else {
                 return Ok(Self {
@@ -155,26 +217,24 @@ impl Payload {
                     rest: None,
                 });
             };
+
             let needed = buffer.bytes.len() + data.len();
-            if needed > buffer.room().max(SMALL_BYTES) && needed <= enough {
-                // Room for all of a body at once keeps many bodies from each getting half of what it needs.
-                let wanted = if slow.is_some() {
+            let needs_more_room = needed > buffer.room().max(SMALL_BYTES);
+            if needs_more_room && needed <= buffer_limit {
+                // A body that is not slow reserves its whole length at once. Otherwise many bodies
+                // could each hold half of what they need, and none could finish.
+                let wanted = if slow_guard.is_some() {
                     needed
                 } else {
-                    length.max(needed)
+                    expected_length.max(needed)
                 };
-                has_room = budget
-                    .take(wanted - buffer.room())
-                    .await
-                    .map(|more| buffer.grow(more))
-                    .is_some();
-                due = Some(Instant::now() + SLOW * 10);
+                match budget.reserve(wanted - buffer.room()).await {
+                    Some(permit) => buffer.grow(permit),
+                    None => has_room = false,
+                }
+                fill_deadline = Some(Instant::now() + MAX_FILL_TIME);
             }
-            // Doubling the buffer would go beyond its share.
-            buffer
-                .bytes
-                .reserve_exact(if needed > SMALL_BYTES { data.len() } else { 0 });
-            buffer.bytes.extend_from_slice(&data);
+            buffer.append(&data);
         }
         Ok(Self {
             start: Bytes::from_owner(buffer),
@@ -182,28 +242,33 @@ impl Payload {
         })
     }
 
+    /// Returns whether the whole body is buffered, so that it can be sent more than once.
     pub fn is_replayable(&self) -> bool {
         self.rest.is_none()
     }
 
-    /// The sockets' buffers take a small body whether or not MASV reads it.
+    /// Returns whether sending the body may have to wait for MASV to read it. A small body fits
+    /// into the sockets' buffers whether or not MASV reads it.
     pub(super) fn is_large(&self) -> bool {
         !self.is_replayable() || self.start.len() > SMALL_BYTES
     }
 
-    /// As much of the body as has been read.
+    /// Returns as much of the body as has been read.
     pub fn start(&self) -> &[u8] {
         &self.start
     }
 }
 
-fn failure(error: &tower::BoxError, stall: Duration) -> Failure {
+/// Returns the failure for a body that could not be read from the client.
+fn read_failure(error: &tower::BoxError, stall: Duration) -> Failure {
     if error.is::<TimeoutError>() {
         let detail = format!(
             "The request's body stopped for {stall:?} (timeouts.stall). Send the call again."
         );
         return Reason::RequestTimeout.because(detail);
     }
-    Reason::InvalidBody
-        .because("The request's body ended early or is badly framed. Check Content-Length and send the call again.")
+    Reason::InvalidBody.because(
+        "The request's body ended early or is badly framed. Check Content-Length and send the call \
+         again.",
+    )
 }

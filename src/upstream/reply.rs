@@ -1,4 +1,7 @@
-//! MASV's reply to a forwarded request. Its body is decompressed, and fails rather than ends if it is cut off.
+//! Decodes MASV's reply to a forwarded request.
+//!
+//! The body is decompressed, so that it can be searched for tokens. A body that is cut off yields
+//! an error, so that it cannot be mistaken for a complete body.
 
 use std::io;
 use std::time::Duration;
@@ -20,25 +23,30 @@ use super::payload::Pieces;
 use crate::failure::{Failure, Reason};
 
 const DECOMPRESSED_PIECE_BYTES: usize = 32 << 10;
+/// Stops the gathering of a body once this much is in memory.
 const MAX_GATHERED_BYTES: usize = 256 << 10;
+/// Limits how long [`ReplyBody::gather`] waits for further pieces once it has the first.
 const MAX_GATHERING_TIME: Duration = Duration::from_millis(250);
 
+/// Holds the body of MASV's reply: the part that is in memory, and a stream of the rest.
 pub struct ReplyBody {
-    /// What had arrived with the head, which is usually all of it.
+    /// Holds the part that is in memory. At first that is what arrived with the head, which is
+    /// usually the whole body.
     pub start: Bytes,
+    /// Yields the remaining pieces, and is `None` if `start` is the whole body.
     pub rest: Option<Pieces>,
-    /// Only the connection's close marks the end of this reply, so a cut looks like its end.
+    /// Is true if only the close of the connection marks the end of the body. A body that is cut
+    /// off then looks complete.
     pub ends_with_connection: bool,
 }
 
 impl ReplyBody {
-    /// Moves what arrives within a moment to `start`.
+    /// Moves pieces from `rest` to `start`. This waits for a first piece if `start` is empty, and
+    /// then takes what arrives within [`MAX_GATHERING_TIME`], up to about [`MAX_GATHERED_BYTES`].
     pub async fn gather(&mut self) -> Result<(), Failure> {
         let mut deadline = None;
-        while let Some(rest) = self
-            .rest
-            .as_mut()
-            .filter(|_| self.start.len() < MAX_GATHERED_BYTES)
+        while self.start.len() < MAX_GATHERED_BYTES
+            && let Some(rest) = &mut self.rest
         {
             let piece = if self.start.is_empty() {
                 rest.try_next().await?
@@ -62,7 +70,8 @@ impl ReplyBody {
         Ok(())
     }
 
-    /// Moves all of a short body to `start`, however long that takes.
+    /// Moves the body to `start`, however long that takes. A long body is moved only up to about
+    /// [`MAX_GATHERED_BYTES`].
     pub async fn gather_short(&mut self) -> Result<(), Failure> {
         while self.rest.is_some() && self.start.len() < MAX_GATHERED_BYTES {
             self.gather().await?;
@@ -81,7 +90,33 @@ impl From<Bytes> for ReplyBody {
     }
 }
 
-/// `client` counts as busy until the body has ended.
+/// Says how the body of a reply is encoded.
+enum BodyCoding {
+    Plain,
+    Gzip,
+    /// The body has a content coding or a transfer coding that the proxy cannot decode.
+    Unsupported,
+}
+
+impl BodyCoding {
+    fn of(headers: &HeaderMap) -> Self {
+        if headers.contains_key(TRANSFER_ENCODING)
+            && listed_codings(headers, TRANSFER_ENCODING) != ["chunked"]
+        {
+            return Self::Unsupported;
+        }
+        match &listed_codings(headers, CONTENT_ENCODING)[..] {
+            [] => Self::Plain,
+            [coding] if coding == "gzip" || coding == "x-gzip" => Self::Gzip,
+            _ => Self::Unsupported,
+        }
+    }
+}
+
+/// Turns hyper's response into a reply with a decompressed body, and with headers to match.
+///
+/// The body fails if it is silent for `stall`. It holds on to `client` until it has ended, so that
+/// the call still counts towards the load of that HTTP client.
 pub fn decode(
     response: Response<Incoming>,
     method: &Method,
@@ -90,75 +125,89 @@ pub fn decode(
 ) -> Result<Response<ReplyBody>, Failure> {
     let (mut head, mut body) = response.into_parts();
     if head.status.is_informational() {
-        return Err(Reason::UpstreamInterrupted
-            .because("MASV switched protocols, which the proxy did not ask for. The call may have taken effect."));
+        return Err(Reason::UpstreamInterrupted.because(
+            "MASV switched protocols, which the proxy did not ask for. The call may have taken \
+             effect.",
+        ));
     }
-    let has_content = method != Method::HEAD && !matches!(head.status.as_u16(), 204 | 205 | 304);
+    let has_content = method != Method::HEAD && allows_content(head.status);
     let is_chunked = head.headers.contains_key(TRANSFER_ENCODING);
-    let is_framing_known = !is_chunked || list(&head.headers, TRANSFER_ENCODING) == ["chunked"];
-    let is_gzip = match &list(&head.headers, CONTENT_ENCODING)[..] {
-        [] if is_framing_known => false,
-        [only] if is_framing_known && (only == "gzip" || only == "x-gzip") => true,
-        _ if !has_content => false,
-        _ => {
+    let is_gzip = match BodyCoding::of(&head.headers) {
+        BodyCoding::Plain => false,
+        BodyCoding::Gzip => true,
+        BodyCoding::Unsupported if !has_content => false,
+        BodyCoding::Unsupported => {
             return Err(Reason::ReplyNotConcealable.because(
-                "The reply is compressed with something other than gzip, which the proxy did not ask for, so it \
-                 cannot be searched for tokens. Check what stands between the proxy and MASV.",
+                "The reply is compressed with something other than gzip, which the proxy did not \
+                 ask for, so it cannot be searched for tokens. Check what stands between the proxy \
+                 and MASV.",
             ));
         }
     };
 
-    // The server states the length of content anew. RFC 9110 forbids one on a 204, and a list of equal values.
-    let length = head
-        .headers
-        .remove(CONTENT_LENGTH)
-        .filter(|_| method == Method::HEAD && !is_gzip && !is_chunked);
-    let length = length.and_then(|length| {
-        length
-            .to_str()
-            .ok()?
-            .split(',')
-            .next()?
-            .trim()
-            .parse::<u64>()
-            .ok()
-    });
-    if let Some(length) = length.filter(|_| head.status != StatusCode::NO_CONTENT) {
+    // The proxy's server works out the length of the body that it sends, so only a reply to HEAD
+    // keeps MASV's `Content-Length`. RFC 9110 forbids the header on a 204.
+    let stated_length = head.headers.remove(CONTENT_LENGTH);
+    let keeps_length =
+        method == Method::HEAD && !is_gzip && !is_chunked && head.status != StatusCode::NO_CONTENT;
+    if keeps_length && let Some(length) = stated_length.as_ref().and_then(parse_length) {
         head.headers.insert(CONTENT_LENGTH, length.into());
     }
     if is_gzip {
         describe_as_decoded(&mut head.headers);
     }
+    let ends_with_connection =
+        head.version != Version::HTTP_2 && !is_chunked && body.size_hint().exact().is_none();
+    // The version and the extensions describe the connection to MASV, not the client's connection.
+    head.version = Version::default();
     head.extensions.clear();
-    let ends_with_connection = std::mem::take(&mut head.version) != Version::HTTP_2
-        && !is_chunked
-        && body.size_hint().exact().is_none();
-    let arrived = if has_content && !is_gzip {
-        body.frame().now_or_never().flatten()
+
+    let start = if has_content && !is_gzip {
+        take_arrived_piece(&mut body)?
     } else {
-        None
+        Bytes::new()
     };
-    let arrived = arrived
-        .transpose()
-        .map_err(|error| errors::cut_off(&error))?;
-    let start = arrived
-        .and_then(|frame| frame.into_data().ok())
-        .unwrap_or_default();
-    let rest = (has_content && !body.is_end_stream()).then(|| match is_gzip {
-        true => gunzip(pieces(body, stall, client)).boxed(),
-        false => pieces(body, stall, client).boxed(),
-    });
-    Ok(Response::from_parts(
-        head,
-        ReplyBody {
-            start,
-            rest,
-            ends_with_connection,
-        },
-    ))
+    let rest = if !has_content || body.is_end_stream() {
+        None
+    } else if is_gzip {
+        Some(gunzip(pieces(body, stall, client)).boxed())
+    } else {
+        Some(pieces(body, stall, client).boxed())
+    };
+    let body = ReplyBody {
+        start,
+        rest,
+        ends_with_connection,
+    };
+    Ok(Response::from_parts(head, body))
 }
 
-/// Trailers are dropped, as RFC 9112 allows.
+/// Returns whether a reply with `status` can have a body.
+fn allows_content(status: StatusCode) -> bool {
+    !matches!(
+        status,
+        StatusCode::NO_CONTENT | StatusCode::RESET_CONTENT | StatusCode::NOT_MODIFIED
+    )
+}
+
+/// Parses a `Content-Length` header. A list of equal values is reduced to its first value, because
+/// RFC 9110 forbids passing such a list on.
+fn parse_length(header: &HeaderValue) -> Option<u64> {
+    let first_value = header.to_str().ok()?.split(',').next()?;
+    first_value.trim().parse().ok()
+}
+
+/// Returns the first piece of `body` if that has already arrived, and no bytes otherwise.
+fn take_arrived_piece(body: &mut Incoming) -> Result<Bytes, Failure> {
+    match body.frame().now_or_never().flatten() {
+        Some(Ok(frame)) => Ok(frame.into_data().unwrap_or_default()),
+        Some(Err(error)) => Err(errors::cut_off(&error)),
+        None => Ok(Bytes::new()),
+    }
+}
+
+/// Streams the data of `body`, and holds on to `client` until the body has ended. Trailers are
+/// dropped, as RFC 9112 allows.
 fn pieces(
     body: Incoming,
     stall: Duration,
@@ -169,10 +218,13 @@ fn pieces(
             let frame = tokio::time::timeout(stall, body.frame())
                 .await
                 .map_err(|_| errors::stalled(stall))?;
-            let Some(frame) = frame.transpose().map_err(|error| errors::cut_off(&error))? else {
+            let Some(frame) = frame else {
                 break;
             };
-            if let Some(data) = frame.into_data().ok().filter(|data| !data.is_empty()) {
+            let frame = frame.map_err(|error| errors::cut_off(&error))?;
+            if let Ok(data) = frame.into_data()
+                && !data.is_empty()
+            {
                 return Ok(Some((data, (body, client))));
             }
         }
@@ -180,12 +232,14 @@ fn pieces(
     })
 }
 
-/// Piece by piece, so that a small input cannot become a large allocation.
+/// Decompresses a gzip stream piece by piece, so that a small input cannot cause a large
+/// allocation.
 fn gunzip(
     pieces: impl Stream<Item = Result<Bytes, Failure>>,
 ) -> impl Stream<Item = Result<Bytes, Failure>> {
     let mut decoder = GzipDecoder::new(StreamReader::new(pieces.map_err(io::Error::other)));
     decoder.multiple_members(true);
+    // An error is either a `Failure` from `pieces`, which is unwrapped, or comes from the decoder.
     ReaderStream::with_capacity(decoder, DECOMPRESSED_PIECE_BYTES).map_err(|error| {
         error
             .downcast()
@@ -193,25 +247,25 @@ fn gunzip(
     })
 }
 
-fn list(headers: &HeaderMap, name: HeaderName) -> Vec<String> {
-    let values = headers
+/// Returns the codings that the `name` headers list, in lower case and without `identity`. A value
+/// that is not text counts as a coding called `unknown`.
+fn listed_codings(headers: &HeaderMap, name: HeaderName) -> Vec<String> {
+    headers
         .get_all(name)
         .into_iter()
-        .map(|value| value.to_str().unwrap_or("unknown"));
-    let codings = values
+        .map(|value| value.to_str().unwrap_or("unknown"))
         .flat_map(|value| value.split(','))
-        .map(|coding| coding.trim().to_ascii_lowercase());
-    codings
+        .map(|coding| coding.trim().to_ascii_lowercase())
         .filter(|coding| !coding.is_empty() && coding != "identity")
         .collect()
 }
 
+/// Changes the headers of a compressed reply so that they fit the decompressed body.
 fn describe_as_decoded(headers: &mut HeaderMap) {
     headers.remove(CONTENT_ENCODING);
-    // A strong tag names the compressed bytes.
-    if let Some(tag) = headers
-        .get_mut(ETAG)
-        .filter(|tag| tag.as_bytes().starts_with(b"\""))
+    // A strong ETag identifies the compressed bytes exactly, so it becomes a weak ETag.
+    if let Some(tag) = headers.get_mut(ETAG)
+        && tag.as_bytes().starts_with(b"\"")
         && let Ok(weak) = HeaderValue::from_bytes(&[b"W/", tag.as_bytes()].concat())
     {
         *tag = weak;

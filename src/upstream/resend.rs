@@ -1,4 +1,6 @@
-//! When a request may be sent again after its connection has failed. Both clients follow this policy.
+//! Decides whether a request may be sent again after its connection has failed.
+//!
+//! Forwarded requests and the proxy's own calls both follow this policy.
 
 use std::error::Error;
 
@@ -6,34 +8,27 @@ use http::Method;
 
 use crate::failure::causes;
 
+/// Limits how often one request is sent, including the first try.
 const MAX_TRIES: usize = 4;
 
-/// What is known of a request that got no reply.
+/// Says what is known about a request that got no valid reply.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Delivery {
-    /// MASV cannot have acted on it.
+pub enum SendStatus {
+    /// MASV cannot have acted on the request.
     NotSent,
+    /// MASV may or may not have received the request.
     Unknown,
     /// MASV answered, but not in valid HTTP.
     Garbled,
 }
 
-impl Delivery {
+impl SendStatus {
+    /// Returns what an error of either HTTP client shows about its request.
     pub fn of(error: &(dyn Error + 'static)) -> Self {
-        // These are promises that the request was not processed (RFC 9113, section 8.7).
-        let is_promise = |error: &h2::Error| {
-            error.is_remote()
-                && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))
-        };
-        let is_from_hyper = |is: fn(&hyper::Error) -> bool| {
-            causes(error).any(|cause| cause.downcast_ref().is_some_and(is))
-        };
-        // hyper cancels only a request that it has not begun.
-        if causes(error).any(|cause| cause.downcast_ref().is_some_and(is_promise))
-            || is_from_hyper(hyper::Error::is_canceled)
-        {
+        // hyper cancels a request only if it has not begun to send it.
+        if has_cause(error, is_unprocessed) || has_cause(error, hyper::Error::is_canceled) {
             Self::NotSent
-        } else if is_from_hyper(hyper::Error::is_parse) {
+        } else if has_cause(error, hyper::Error::is_parse) {
             Self::Garbled
         } else {
             Self::Unknown
@@ -41,8 +36,23 @@ impl Delivery {
     }
 }
 
-pub fn may_resend(delivery: Delivery, method: &Method, tries: usize) -> bool {
-    let is_harmless =
-        delivery == Delivery::NotSent || (delivery == Delivery::Unknown && method.is_idempotent());
+/// Returns whether `error` or one of its causes is an `E` that satisfies `predicate`.
+fn has_cause<E: Error + 'static>(error: &(dyn Error + 'static), predicate: fn(&E) -> bool) -> bool {
+    causes(error).any(|cause| cause.downcast_ref().is_some_and(predicate))
+}
+
+/// Returns whether an HTTP/2 error guarantees that the server has not processed the request (RFC
+/// 9113, section 8.7).
+fn is_unprocessed(error: &h2::Error) -> bool {
+    error.is_remote() && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))
+}
+
+/// Returns whether a request may be sent again after it has been tried `tries` times.
+pub fn may_resend(send_status: SendStatus, method: &Method, tries: usize) -> bool {
+    let is_harmless = match send_status {
+        SendStatus::NotSent => true,
+        SendStatus::Unknown => method.is_idempotent(),
+        SendStatus::Garbled => false,
+    };
     is_harmless && tries < MAX_TRIES
 }

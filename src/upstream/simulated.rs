@@ -1,4 +1,5 @@
-//! A function that stands in for the network, because tokio's paused clock does not wait for sockets.
+//! Replaces the network with a function in tests, because tokio's paused clock does not wait for
+//! real sockets.
 
 use std::sync::Arc;
 
@@ -11,12 +12,14 @@ use http_body_util::BodyExt;
 use super::{Forwarded, Origin, ReplyBody};
 use crate::failure::Failure;
 
-type Exchange = BoxFuture<'static, Result<Response<Bytes>, Failure>>;
+type PendingReply = BoxFuture<'static, Result<Response<Bytes>, Failure>>;
 
+/// Holds the function that answers every request in place of MASV and its storage.
 #[derive(Clone)]
-pub struct Network(pub Arc<dyn Fn(Request<Bytes>) -> Exchange + Send + Sync>);
+pub struct Network(pub Arc<dyn Fn(Request<Bytes>) -> PendingReply + Send + Sync>);
 
 impl Network {
+    /// Answers a client's request. Only the buffered part of its body is passed on.
     pub(super) async fn forward(
         &self,
         origin: &Origin,
@@ -30,6 +33,7 @@ impl Network {
         Ok(self.send(request).await?.map(ReplyBody::from))
     }
 
+    /// Answers a request that reqwest would otherwise send.
     pub async fn execute(
         &self,
         request: Request<reqwest::Body>,
@@ -42,7 +46,7 @@ impl Network {
     async fn send(&self, mut request: Request<Bytes>) -> Result<Response<Bytes>, Failure> {
         let host = request.uri().authority().unwrap().as_str().parse().unwrap();
         request.headers_mut().insert(HOST, host);
-        // Nothing here decodes a reply.
+        // The simulation does not decompress replies, so it must not ask for compression.
         request.headers_mut().remove(ACCEPT_ENCODING);
         self.0(request).await
     }

@@ -1,7 +1,9 @@
-//! A connection to MASV that is read to its end even after MASV has closed it.
+//! Lets a connection to MASV be read to its end even after MASV has closed it.
 //!
-//! hyper gives up on a connection at the first failed write. By then the last replies, and the GOAWAY that says
-//! which requests may be sent again, can be waiting unread. So such a write is dropped, and the read reports the close.
+//! hyper gives up on a connection at the first failed write. At that point the last replies may
+//! still be unread, and so may the HTTP/2 `GOAWAY` frame that says which requests can be sent
+//! again. So the socket pretends that such a write has succeeded, and leaves it to a read to report
+//! the close.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
@@ -11,8 +13,11 @@ use hyper_util::client::legacy::connect::{Connected, Connection};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-pub struct Socket(pub TcpStream);
+/// Wraps a TCP stream, and discards what is written after the server has closed it.
+pub struct UpstreamSocket(pub TcpStream);
 
+/// Reports all `length` bytes as written if a write has failed because the server closed the
+/// connection.
 fn ignore_close(outcome: io::Result<usize>, length: usize) -> io::Result<usize> {
     match outcome {
         Err(error)
@@ -27,7 +32,7 @@ fn ignore_close(outcome: io::Result<usize>, length: usize) -> io::Result<usize> 
     }
 }
 
-impl AsyncRead for Socket {
+impl AsyncRead for UpstreamSocket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -37,7 +42,7 @@ impl AsyncRead for Socket {
     }
 }
 
-impl AsyncWrite for Socket {
+impl AsyncWrite for UpstreamSocket {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -72,7 +77,7 @@ impl AsyncWrite for Socket {
     }
 }
 
-impl Connection for Socket {
+impl Connection for UpstreamSocket {
     fn connected(&self) -> Connected {
         Connected::new()
     }
@@ -87,26 +92,18 @@ mod tests {
     #[tokio::test]
     async fn what_came_before_a_reset_is_read_although_writes_follow_it() {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let mut socket = Socket(
-            TcpStream::connect(listener.local_addr().unwrap())
-                .await
-                .unwrap(),
-        );
+        let address = listener.local_addr().unwrap();
+        let mut socket = UpstreamSocket(TcpStream::connect(address).await.unwrap());
         let (mut server, _) = listener.accept().await.unwrap();
         server.write_all(b"last reply").await.unwrap();
         drop(server);
 
-        // The closed server answers this with a reset.
+        // The closed server answers this write with a reset.
         socket.write_all(b"late request").await.unwrap();
         socket.0.ready(Interest::ERROR).await.unwrap();
         socket.write_all(b"its body").await.unwrap();
-        assert_eq!(
-            socket
-                .write_vectored(&[IoSlice::new(b"and"), IoSlice::new(b"more")])
-                .await
-                .unwrap(),
-            7
-        );
+        let slices = [IoSlice::new(b"and"), IoSlice::new(b"more")];
+        assert_eq!(socket.write_vectored(&slices).await.unwrap(), 7);
         let mut received = String::new();
         socket.read_to_string(&mut received).await.unwrap();
         assert_eq!(received, "last reply");

@@ -1,4 +1,5 @@
-//! What all outgoing connections share: TLS roots, the egress proxy and timeouts.
+//! Holds the settings that all outgoing connections share: the trusted CAs, the egress proxy and
+//! the timeouts.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,20 +10,26 @@ use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::CertificateDer;
 use rustls::{ClientConfig, ConfigBuilder, RootCertStore};
 
-use super::egress::{Egress, EgressError, EgressProxy};
+use super::egress::{Egress, EgressError};
 use super::loop_guard::{GuardedResolver, GuardedVerifier, LoopGuard};
 use super::origin::Origin;
 
 pub const TCP_KEEPALIVE: Duration = Duration::from_secs(30);
 
+/// Holds the settings of the `timeouts` table that apply to outgoing connections.
 #[derive(Clone, Copy, Debug)]
 pub struct Timeouts {
+    /// Limits how long opening a connection may take.
     pub connect: Duration,
+    /// Limits the wait for the head of a reply.
     pub reply: Duration,
+    /// Limits how long a body may be silent.
     pub stall: Duration,
+    /// Limits how long a connection is used for new calls.
     pub connection_age: Duration,
 }
 
+/// Says why a [`Transport`] could not be built.
 #[derive(Debug, thiserror::Error)]
 pub enum TransportError {
     #[error("upstream_ca holds an unusable certificate: {0}")]
@@ -33,41 +40,43 @@ pub enum TransportError {
     Egress(#[from] EgressError),
 }
 
+/// Holds everything that is needed to build an HTTP client for MASV or its storage.
 #[derive(Clone)]
 pub struct Transport {
     pub(super) tls: Arc<ClientConfig>,
     pub egress: Arc<Egress>,
     pub timeouts: Timeouts,
-    /// Only where the proxy intercepts.
+    /// Keeps the proxy from connecting to itself, and is `None` unless the proxy intercepts.
     pub loop_guard: Option<Arc<LoopGuard>>,
+    /// Answers all requests in place of the network, if a test sets it.
     #[cfg(test)]
     pub simulated: Option<super::simulated::Network>,
 }
 
 impl Transport {
-    /// Trusts `extra_roots` and the system's roots.
+    /// Builds a transport that trusts the system's CAs and `extra_roots`, and reads the egress
+    /// proxy from the environment.
     pub fn new(
         upstream: &Origin,
         extra_roots: &[CertificateDer<'static>],
         timeouts: Timeouts,
         loop_guard: Option<Arc<LoopGuard>>,
     ) -> Result<Self, TransportError> {
-        let mut roots = public_roots(
-            rustls_native_certs::load_native_certs().certs,
-            cfg!(windows),
-        );
+        let system_roots = rustls_native_certs::load_native_certs().certs;
+        let may_be_incomplete = cfg!(windows);
+        let mut roots = public_roots(system_roots, may_be_incomplete);
         for root in extra_roots {
             roots.add(root.clone()).map_err(TransportError::Root)?;
         }
         let mut tls = tls_client(roots.clone()).with_no_client_auth();
         if let Some(guard) = loop_guard.clone() {
-            let usual = WebPkiServerVerifier::builder_with_provider(
+            let inner = WebPkiServerVerifier::builder_with_provider(
                 roots.into(),
                 default_provider().into(),
             )
             .build()?;
             tls.dangerous()
-                .set_certificate_verifier(Arc::new(GuardedVerifier { guard, usual }));
+                .set_certificate_verifier(Arc::new(GuardedVerifier { guard, inner }));
         }
         tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         let egress = Egress::read(|name| std::env::var_os(name), upstream)?;
@@ -81,25 +90,31 @@ impl Transport {
         })
     }
 
-    /// For messages: " through" the egress proxy without its password, or nothing.
-    pub fn way_to(&self, origin: &Origin) -> String {
+    /// Describes the egress proxy on the way to `origin`, for use in a message.
+    ///
+    /// The result looks like `" through HTTPS_PROXY (host:3128)"`, and never holds the password. It
+    /// is empty if `origin` is reached directly.
+    pub fn describe_egress_to(&self, origin: &Origin) -> String {
         self.way_to_host(origin.scheme(), origin.host())
     }
 
+    /// Describes the egress proxy on the way to `host`, as [`Self::describe_egress_to`] does.
+    // RENAME describe_egress_to_host
     pub fn way_to_host(&self, scheme: &str, host: &str) -> String {
-        let proxy = self.egress.proxy_for(Some(scheme), Some(host));
-        let way = |proxy: &EgressProxy| {
-            Some(format!(
-                " through {} ({})",
-                proxy.variable,
-                proxy.uri.authority()?
-            ))
-        };
-        proxy.and_then(way).unwrap_or_default()
+        if let Some(proxy) = self.egress.proxy_for(Some(scheme), Some(host))
+            && let Some(address) = proxy.uri.authority()
+        {
+            format!(" through {} ({address})", proxy.variable)
+        } else {
+            String::new()
+        }
     }
 
-    /// For calls to other servers than MASV's API. It speaks HTTP/1.1, so that parallel transfers
-    /// each get a connection, and it leaves bodies as they are.
+    /// Returns a builder for a client that calls servers other than MASV's API, such as its
+    /// storage.
+    ///
+    /// The client speaks only HTTP/1.1, so that parallel transfers each get their own connection.
+    /// It does not decompress bodies.
     pub fn client_builder(&self) -> ClientBuilder {
         self.api_client_builder()
             .tls_backend_preconfigured(self.http1_tls())
@@ -107,14 +122,16 @@ impl Transport {
             .no_gzip()
     }
 
+    /// Returns TLS settings that offer only HTTP/1.1.
     pub fn http1_tls(&self) -> ClientConfig {
         let mut tls = ClientConfig::clone(&self.tls);
         tls.alpn_protocols = vec![b"http/1.1".to_vec()];
         tls
     }
 
+    /// Returns a builder for a client that calls MASV's API.
     pub(super) fn api_client_builder(&self) -> ClientBuilder {
-        let builder = reqwest::Client::builder()
+        let mut builder = reqwest::Client::builder()
             .tls_backend_preconfigured(ClientConfig::clone(&self.tls))
             .user_agent(concat!("masv-proxy/", env!("CARGO_PKG_VERSION")))
             .connect_timeout(self.timeouts.connect)
@@ -123,39 +140,36 @@ impl Transport {
             .redirect(reqwest::redirect::Policy::none())
             .referer(false)
             .retry(reqwest::retry::never())
-            // reqwest's own reading of the variables would send plain HTTP for loopback to the egress proxy.
+            // If reqwest read the proxy variables itself, it would send plain HTTP for loopback to
+            // the egress proxy.
             .no_proxy();
-        let builder = self
-            .loop_guard
-            .clone()
-            .map(GuardedResolver)
-            .into_iter()
-            .fold(builder, ClientBuilder::dns_resolver);
-        let Some(authorization) = self
-            .egress
-            .proxy
-            .as_ref()
-            .map(|proxy| proxy.authorization.clone())
-        else {
-            return builder;
-        };
+        if let Some(guard) = &self.loop_guard {
+            builder = builder.dns_resolver(GuardedResolver(guard.clone()));
+        }
+        if let Some(proxy) = self.reqwest_proxy() {
+            builder = builder.proxy(proxy);
+        }
+        builder
+    }
+
+    /// Returns the egress proxy in the form that reqwest takes, or `None` if there is no such
+    /// proxy.
+    fn reqwest_proxy(&self) -> Option<Proxy> {
+        let authorization = self.egress.proxy.as_ref()?.authorization.clone();
         let egress = self.egress.clone();
-        let proxy = Proxy::custom(move |url| {
-            Some(
-                egress
-                    .proxy_for(Some(url.scheme()), url.host_str())?
-                    .uri
-                    .to_string(),
-            )
+        let mut proxy = Proxy::custom(move |url| {
+            let chosen = egress.proxy_for(Some(url.scheme()), url.host_str())?;
+            Some(chosen.uri.to_string())
         });
-        builder.proxy(
-            authorization
-                .into_iter()
-                .fold(proxy, Proxy::custom_http_auth),
-        )
+        if let Some(authorization) = authorization {
+            proxy = proxy.custom_http_auth(authorization);
+        }
+        Some(proxy)
     }
 }
 
+/// Starts the TLS settings for a client that trusts `roots`. The caller adds a client certificate
+/// or chooses to have none.
 pub fn tls_client(roots: RootCertStore) -> ConfigBuilder<ClientConfig, WantsClientCert> {
     let builder = ClientConfig::builder_with_provider(default_provider().into())
         .with_safe_default_protocol_versions();
@@ -164,7 +178,10 @@ pub fn tls_client(roots: RootCertStore) -> ConfigBuilder<ClientConfig, WantsClie
         .with_root_certificates(roots)
 }
 
-/// Windows fetches roots on demand, so its store may lack those that no program there has needed yet.
+/// Returns the public CAs to trust: the `system` roots, and also the bundled roots if the system
+/// has none or its list `may_be_incomplete`.
+///
+/// The list may be incomplete on Windows, which fetches a root only when a program first needs it.
 pub fn public_roots(system: Vec<CertificateDer>, may_be_incomplete: bool) -> RootCertStore {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(system);
@@ -180,14 +197,14 @@ mod tests {
 
     #[test]
     fn the_bundled_roots_count_where_the_system_has_none_or_may_lack_some() {
-        let own = rcgen::generate_simple_self_signed(["root.test".into()])
+        let system_root = rcgen::generate_simple_self_signed(["root.test".into()])
             .unwrap()
             .cert
             .der()
             .clone();
         let bundled = webpki_roots::TLS_SERVER_ROOTS.len();
-        assert_eq!(public_roots(vec![own.clone()], false).len(), 1);
-        assert_eq!(public_roots(vec![own], true).len(), bundled + 1);
+        assert_eq!(public_roots(vec![system_root.clone()], false).len(), 1);
+        assert_eq!(public_roots(vec![system_root], true).len(), bundled + 1);
         assert_eq!(public_roots(Vec::new(), false).len(), bundled);
     }
 }
