@@ -1,4 +1,5 @@
-//! Listeners, wiring, reload and shutdown.
+//! Runs the proxy as a server: opens the listeners, serves their connections, reloads the settings
+//! and shuts down.
 
 mod bind;
 mod client_certificate;
@@ -10,7 +11,6 @@ mod limit;
 mod listener;
 mod opening;
 mod orphans;
-mod probe;
 mod progress;
 mod proxy_protocol;
 mod reload;
@@ -30,18 +30,24 @@ use crate::files::{ClientApi, FileEngine};
 use crate::platform::InheritedSockets;
 use crate::proxy::intercept::Interception;
 use crate::proxy::{ApiService, Gateway};
+use crate::store::StoreCache;
+use crate::upstream::Upstream;
+use crate::usage::Usage;
 use bind::BindError;
 pub use in_process::InProcessConnector;
 use limit::ConnectionLimit;
+use listener::ListenerRole;
 use shared::Shared;
 pub use wiring::api;
 #[cfg(test)]
 pub use wiring::basic_resources;
 
-const STORE_UPKEEP: Duration = Duration::from_secs(1);
-/// For the errors of aborted uploads to reach their clients.
-const LAST_REPLIES: Duration = Duration::from_millis(1500);
+/// Sets the pause between two rounds of writing pending changes to the store.
+const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
+/// Limits how long a shutdown waits for the errors of aborted uploads to reach their clients.
+const ABORTED_UPLOAD_GRACE: Duration = Duration::from_millis(1500);
 
+/// Says why the server could not start.
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
     #[error(transparent)]
@@ -50,17 +56,21 @@ pub enum StartError {
     Listen(#[from] BindError),
 }
 
+/// Controls a running proxy. The work itself happens in the tasks that [`Server::start`] spawns.
 pub struct Server {
     shared: Arc<Shared>,
-    reload: Arc<Notify>,
-    accepting: TaskTracker,
-    /// With the ports that were really bound, and without the admin listener.
+    reload_requested: Arc<Notify>,
+    accept_loops: TaskTracker,
+    /// Lists the addresses of the `listen` setting, with the ports that were really bound.
     pub addresses: Vec<Listen>,
     pub admin_address: Option<Listen>,
 }
 
 impl Server {
-    /// Needs neither MASV nor the network to be up.
+    /// Opens the listeners and starts to serve. Neither MASV nor the network needs to be up.
+    ///
+    /// `config` was loaded from `inputs`, and `files` records what that load read. A reload needs
+    /// all three.
     pub async fn start(
         inputs: Inputs,
         config: Config,
@@ -79,147 +89,154 @@ impl Server {
         let store = resources.store.clone();
         let usage = resources.usage.clone();
         let file_engine = Arc::new(wiring::file_engine(&config, &resources)?);
-        let instance = Arc::new(Instance::new(
-            &config,
-            file_engine,
-            inputs.sandbox.is_some(),
-        ));
-        let shared = Arc::new(Shared::new(
-            Gateway::new(&config, resources, None),
-            &config,
-            instance,
-        ));
+        let is_sandbox = inputs.sandbox.is_some();
+        let instance = Arc::new(Instance::new(&config, file_engine, is_sandbox));
+        let gateway = Gateway::new(&config, resources, None);
+        let shared = Arc::new(Shared::new(gateway, &config, instance));
         let limit = ConnectionLimit::new(settings.max_connections.get(), listeners.len());
-        let accepting = TaskTracker::new();
-        let reload = Arc::new(Notify::new());
         let addresses = listeners
             .iter()
-            .filter(|listener| !listener.is_admin)
+            .filter(|listener| listener.role == ListenerRole::Main)
             .map(|listener| listener.address.clone())
             .collect();
         let admin_address = listeners
             .iter()
-            .find(|listener| listener.is_admin)
+            .find(|listener| listener.role == ListenerRole::Admin)
             .map(|admin| admin.address.clone());
-        let way = shared
-            .gateway()
-            .resources
-            .api
-            .upstream
-            .transport()
-            .describe_egress_to(&settings.upstream);
-        tracing::info!(
-            "masv-proxy {} forwards to {}{way}",
-            env!("CARGO_PKG_VERSION"),
-            settings.upstream
-        );
+
+        log_upstream(&shared.upstream());
+        let accept_loops = TaskTracker::new();
         for listener in listeners {
-            tracing::info!(
-                "{} on {}",
-                if listener.is_admin {
-                    "serving probes and metrics"
-                } else {
-                    "listening"
-                },
-                listener.address
-            );
-            accepting.spawn(listener.accept_all(shared.clone(), limit.clone(), config.mode));
+            listener.log_address();
+            accept_loops.spawn(listener.accept_all(shared.clone(), limit.clone(), config.mode));
         }
+
         if config.mode == Mode::Serve {
             tokio::spawn(orphans::report(shared.clone()));
         }
+        let reload_requested = Arc::new(Notify::new());
         tokio::spawn(reload::watch(
             shared.clone(),
-            reload.clone(),
+            reload_requested.clone(),
             inputs,
             config,
             files,
         ));
-        tokio::spawn(async move {
-            loop {
-                store.maintain().await;
-                tokio::time::sleep(STORE_UPKEEP).await;
-            }
-        });
-        // This has a task of its own, because a long write-back would let the quotas' leases lapse.
-        tokio::spawn(async move {
-            loop {
-                usage.save().await;
-                tokio::time::sleep(STORE_UPKEEP).await;
-            }
-        });
+        spawn_upkeep(store, usage);
         Ok(Self {
             shared,
-            reload,
-            accepting,
+            reload_requested,
+            accept_loops,
             addresses,
             admin_address,
         })
     }
 
+    /// Waits until the credential of every account has worked once.
+    // RENAME wait_for_working_credentials
     pub async fn credentials_work(&self) {
         for broker in &self.shared.gateway().brokers {
             broker.first_proof().await;
         }
     }
 
+    /// Returns a connector with which a command of this process can call the proxy.
     pub fn connector(&self) -> InProcessConnector {
         InProcessConnector(self.shared.clone())
     }
 
+    /// Returns a description of the store for messages.
     pub fn describe_store(&self) -> String {
         self.shared.gateway().resources.store.store().describe()
     }
 
+    /// Returns the state of TLS interception, or `None` if the proxy intercepts nothing.
     pub fn interception(&self) -> Option<Arc<Interception>> {
         self.shared.gateway().resources.interception.clone()
     }
 
-    /// With calls to MASV in the name of the first client.
+    /// Returns the file engine, and an API that calls MASV in the name of the first client.
     pub fn file_engine(&self) -> (Arc<FileEngine>, ClientApi) {
-        let files = self.shared.instance.files.clone();
+        let engine = self.shared.instance.files.clone();
         let gateway = self.shared.gateway();
-        let api = files.api(
-            ApiService::new(gateway.clone()),
-            gateway.callers.all[0].clone(),
-        );
-        (files, api)
+        let service = ApiService::new(gateway.clone());
+        let first_client = gateway.callers.all[0].clone();
+        let api = engine.api(service, first_client);
+        (engine, api)
     }
 
+    /// Asks for a reload of the settings, and returns without waiting for it.
     pub fn reload(&self) {
-        self.reload.notify_one();
+        self.reload_requested.notify_one();
     }
 
-    /// Drops readiness, serves on for the configured delay, and waits for the calls under way.
+    /// Shuts the server down gracefully.
+    ///
+    /// The server reports that it is not ready, and keeps serving for `shutdown.delay`. Then it
+    /// stops accepting, waits up to `shutdown.deadline` for the calls under way, aborts the uploads
+    /// that remain, and writes its pending changes to the store.
     pub async fn stop(self) {
         let shared = &self.shared;
-        let settings = self.shared.active.load().shutdown;
+        let settings = shared.active.load().shutdown;
         shared.instance.readiness.begin_stopping();
         tracing::info!("shutting down");
         tokio::time::sleep(settings.delay).await;
+
         shared.closing.cancel();
-        self.accepting.close();
-        self.accepting.wait().await;
+        self.accept_loops.close();
+        self.accept_loops.wait().await;
+
         shared.connections.close();
-        if tokio::time::timeout(settings.deadline, shared.connections.wait())
-            .await
-            .is_err()
-        {
+        let drained = tokio::time::timeout(settings.deadline, shared.connections.wait()).await;
+        if drained.is_err() {
             tracing::warn!(
                 "cutting off {} connections that are still busy after shutdown.deadline",
                 shared.connections.len()
             );
         }
-        if shared.instance.files.stop().await {
-            let _ = tokio::time::timeout(LAST_REPLIES, shared.connections.wait()).await;
+        let has_aborted_uploads = shared.instance.files.stop().await;
+        if has_aborted_uploads {
+            let _ = tokio::time::timeout(ABORTED_UPLOAD_GRACE, shared.connections.wait()).await;
         }
-        let store = shared.gateway().resources.store.clone();
+        self.save_pending_changes().await;
+    }
+
+    /// Writes what is only in memory to the store, and warns of any changes that are lost.
+    async fn save_pending_changes(&self) {
+        let store = self.shared.gateway().resources.store.clone();
         if store.health().pending > 0 {
             store.maintain().await;
         }
-        shared.gateway().resources.usage.save().await;
-        if let lost @ 1.. = store.health().pending {
+        self.shared.gateway().resources.usage.save().await;
+        let lost = store.health().pending;
+        if lost > 0 {
             tracing::warn!("{lost} changes could not be stored and are lost");
         }
     }
+}
+
+/// Logs the proxy's version, the upstream, and any egress proxy on the way to the upstream.
+fn log_upstream(upstream: &Upstream) {
+    let origin = upstream.origin();
+    let via = upstream.transport().describe_egress_to(origin);
+    let version = env!("CARGO_PKG_VERSION");
+    tracing::info!("masv-proxy {version} forwards to {origin}{via}");
+}
+
+/// Starts the tasks that keep writing cached changes and usage counts to the store.
+fn spawn_upkeep(store: Arc<StoreCache>, usage: Arc<Usage>) {
+    tokio::spawn(async move {
+        loop {
+            store.maintain().await;
+            tokio::time::sleep(UPKEEP_INTERVAL).await;
+        }
+    });
+    // Usage is saved in a separate task. Otherwise a long write of the store's cache would delay
+    // it, and the leases on the clients' quotas would expire.
+    tokio::spawn(async move {
+        loop {
+            usage.save().await;
+            tokio::time::sleep(UPKEEP_INTERVAL).await;
+        }
+    });
 }

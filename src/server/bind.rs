@@ -1,4 +1,4 @@
-//! Opening the listeners that the settings name, or taking them from systemd.
+//! Opens the listeners that the settings name, or takes their sockets over from systemd.
 
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -8,15 +8,17 @@ use tokio::net::TcpListener;
 use tokio_util::either::Either;
 
 use super::StartError;
-use super::listener::{BACKLOG, Listener, ListeningSocket};
+use super::listener::{BACKLOG, Listener, ListenerRole, ListeningSocket};
 use crate::config::{ConfigError, Listen, Settings};
 use crate::platform::{self, InheritedSockets, UnixListener};
 
+/// Says why an address could not be bound, and what to do about it.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {address}: {error}. {remedy} another address with {flag}")]
 pub struct BindError {
     address: String,
     error: io::Error,
+    /// Holds the start of the advice, which the message continues with "another address".
     remedy: &'static str,
     flag: &'static str,
 }
@@ -40,7 +42,8 @@ impl BindError {
     }
 }
 
-/// Returns the listeners of `listen`, followed by those of `admin_listen`.
+/// Binds all listeners. Returns the listeners of `listen`, followed by the listeners of
+/// `admin_listen`.
 pub(super) fn all(
     settings: &Settings,
     inherited: InheritedSockets,
@@ -51,32 +54,34 @@ pub(super) fn all(
     };
     let mut listeners = Vec::new();
     let mut errors = Vec::new();
-    for (addresses, is_admin, flag) in [
-        (&settings.listen[..], false, "--listen"),
-        (settings.admin_listen.as_slice(), true, "--admin-listen"),
+    for (role, addresses) in [
+        (ListenerRole::Main, &settings.listen[..]),
+        (ListenerRole::Admin, settings.admin_listen.as_slice()),
     ] {
         for listen in addresses {
             match binder.bind(listen) {
                 Ok(bound) => {
-                    for (socket, address) in bound {
+                    for BoundSocket { socket, address } in bound {
                         listeners.push(Listener {
                             socket,
                             address,
-                            is_admin,
+                            role,
                         });
                     }
                 }
-                Err(error) => errors.push(BindError::new(listen, error, flag)),
+                Err(error) => errors.push(BindError::new(listen, error, role.flag())),
             }
         }
     }
-    // This comes first, because such a socket may be what holds the port.
+    // An unclaimed socket is reported before any bind error, because that socket may be what
+    // occupies the port.
     if let Some(address) = binder.inherited.unclaimed() {
-        return Err(ConfigError(format!(
-            "systemd has passed a socket for {address}, which is in neither listen nor admin_listen. Give the socket \
-             unit's ListenStream= lines the same addresses as the settings"
-        ))
-        .into());
+        let message = format!(
+            "systemd has passed a socket for {address}, which is in neither listen nor \
+             admin_listen. Give the socket unit's ListenStream= lines the same addresses as the \
+             settings"
+        );
+        return Err(ConfigError(message).into());
     }
     match errors.into_iter().next() {
         Some(error) => Err(error.into()),
@@ -84,41 +89,55 @@ pub(super) fn all(
     }
 }
 
+/// Provides the socket for an address. A socket that systemd has passed is used if there is one.
 struct Binder<'a> {
     settings: &'a Settings,
     inherited: InheritedSockets,
 }
 
-/// A socket, and its address with the port that it really has.
-type Bound = (ListeningSocket, Listen);
+/// Holds a listening socket, and its address with the port that was really bound.
+struct BoundSocket {
+    socket: ListeningSocket,
+    address: Listen,
+}
 
 impl Binder<'_> {
-    fn bind(&mut self, listen: &Listen) -> io::Result<Vec<Bound>> {
+    /// Returns the sockets for one address in the settings. Only `localhost` can have two.
+    fn bind(&mut self, listen: &Listen) -> io::Result<Vec<BoundSocket>> {
         let bound = match listen {
             Listen::Tcp(address) | Listen::Tls(address) => self.tcp(*address, listen)?,
             Listen::Localhost { port, .. } => return self.localhost(*port, listen),
             Listen::Unix(path) => {
                 let mode = self.settings.socket_mode.0;
-                let inherited = self.inherited.claim_unix(path);
-                let socket =
-                    inherited.unwrap_or_else(|| UnixListener::bind(path, mode, BACKLOG))?;
-                (Either::Right(socket), listen.clone())
+                let socket = match self.inherited.claim_unix(path) {
+                    Some(inherited) => inherited?,
+                    None => UnixListener::bind(path, mode, BACKLOG)?,
+                };
+                BoundSocket {
+                    socket: Either::Right(socket),
+                    address: listen.clone(),
+                }
             }
         };
         Ok(vec![bound])
     }
 
-    /// Returns a listener for IPv4, and one for IPv6 where the machine has that.
-    fn localhost(&mut self, port: u16, listen: &Listen) -> io::Result<Vec<Bound>> {
+    /// Binds the IPv4 loopback address, and also the IPv6 loopback address if that is possible.
+    fn localhost(&mut self, port: u16, listen: &Listen) -> io::Result<Vec<BoundSocket>> {
         let ipv4 = self.tcp((Ipv4Addr::LOCALHOST, port).into(), listen)?;
-        let port = ipv4.1.socket_address().map_or(port, |bound| bound.port());
+        // If `port` is 0, IPv6 must get the port that the kernel has chosen for IPv4.
+        let port = ipv4
+            .address
+            .socket_address()
+            .map_or(port, |bound| bound.port());
         let address = SocketAddr::from((Ipv6Addr::LOCALHOST, port));
         match self.tcp(address, listen) {
             Ok(ipv6) => Ok(vec![ipv4, ipv6]),
             Err(error) => {
                 if error.kind() == ErrorKind::AddrInUse {
                     tracing::warn!(
-                        "another program has {address}, so calls to localhost may reach it. Use 127.0.0.1"
+                        "another program has {address}, so calls to localhost may reach it. Use \
+                         127.0.0.1"
                     );
                 }
                 Ok(vec![ipv4])
@@ -126,30 +145,28 @@ impl Binder<'_> {
         }
     }
 
-    fn tcp(&mut self, address: SocketAddr, listen: &Listen) -> io::Result<Bound> {
+    fn tcp(&mut self, address: SocketAddr, listen: &Listen) -> io::Result<BoundSocket> {
         let socket = match self.inherited.claim_tcp(address) {
             Some(socket) => socket,
             None => self.open_tcp(address)?,
         };
         socket.set_nonblocking(true)?;
-        let bound = Listen::ip(socket.local_addr()?, listen.is_tls());
-        Ok((Either::Left(TcpListener::from_std(socket)?), bound))
+        let address = Listen::ip(socket.local_addr()?, listen.is_tls());
+        let socket = Either::Left(TcpListener::from_std(socket)?);
+        Ok(BoundSocket { socket, address })
     }
 
-    /// `[::]` stands for every address that the machine has, unless `0.0.0.0` is listed beside it.
+    /// Opens a new listening socket.
+    ///
+    /// A socket for `[::]` also accepts IPv4, unless the settings list `0.0.0.0` with the same
+    /// port.
     fn open_tcp(&self, address: SocketAddr) -> io::Result<std::net::TcpListener> {
         let all_ipv4 = SocketAddr::from((Ipv4Addr::UNSPECIFIED, address.port()));
         let is_all_ipv6 = address.ip() == Ipv6Addr::UNSPECIFIED;
-        let mut listed = self
-            .settings
-            .listen
-            .iter()
-            .chain(&self.settings.admin_listen);
-        let takes_ipv4 =
-            is_all_ipv6 && !listed.any(|listen| listen.socket_address() == Some(all_ipv4));
+        let takes_ipv4 = is_all_ipv6 && !self.is_in_settings(all_ipv4);
 
         let socket = match socket2::Socket::new(Domain::for_address(address), Type::STREAM, None) {
-            // The kernel has no IPv6.
+            // The kernel has no IPv6, so the socket falls back to IPv4 alone.
             Err(_) if takes_ipv4 => return self.open_tcp(all_ipv4),
             socket => socket?,
         };
@@ -160,5 +177,15 @@ impl Binder<'_> {
         socket.bind(&address.into())?;
         socket.listen(BACKLOG)?;
         Ok(socket.into())
+    }
+
+    /// Returns whether `listen` or `admin_listen` has `address`.
+    fn is_in_settings(&self, address: SocketAddr) -> bool {
+        let settings = self.settings;
+        settings
+            .listen
+            .iter()
+            .chain(&settings.admin_listen)
+            .any(|listen| listen.socket_address() == Some(address))
     }
 }

@@ -1,4 +1,4 @@
-//! What the proxy reads from a caller's certificate.
+//! Reads the names, the subject and the expiry from a caller's certificate.
 
 use std::time::SystemTime;
 
@@ -7,17 +7,21 @@ use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
 
 use crate::config::system_time;
 
-/// Anyone can send a certificate that is then refused and logged.
+/// Limits the length of a subject. The subject of a refused certificate is logged, and anyone can
+/// send such a certificate.
 const MAX_SUBJECT_BYTES: usize = 256;
 
+/// Holds what the proxy needs to know of a caller's certificate.
 pub struct ClientCertificate {
-    /// The alternative names and the common name, which `cert_names` is compared with.
+    /// Lists the subject alternative names and the common names. A client's `cert_names` setting is
+    /// compared with this list.
     pub names: Vec<String>,
     pub subject: String,
     pub expiry: SystemTime,
 }
 
 impl ClientCertificate {
+    /// Parses a certificate without verifying it. Returns `None` if `der` is not valid X.509.
     pub fn parse(der: &CertificateDer) -> Option<Self> {
         let (_, certificate) = X509Certificate::from_der(der).ok()?;
         let mut subject = certificate.subject().to_string();
@@ -29,17 +33,19 @@ impl ClientCertificate {
         })
     }
 
-    /// Returns `expiry` in RFC 3339.
+    /// Returns `expiry` as an RFC 3339 timestamp.
     pub fn end_date(&self) -> String {
         humantime::format_rfc3339_seconds(self.expiry).to_string()
     }
 }
 
+/// Returns the DNS names, URIs and email addresses among the subject alternative names, followed by
+/// the common names.
 fn names_in(certificate: &X509Certificate) -> Vec<String> {
-    let alternatives = certificate.subject_alternative_name().ok().flatten();
-    let alternatives = alternatives
+    let extension = certificate.subject_alternative_name().ok().flatten();
+    let alternatives = extension
         .iter()
-        .flat_map(|names| &names.value.general_names)
+        .flat_map(|extension| &extension.value.general_names)
         .filter_map(|name| match name {
             GeneralName::DNSName(name) | GeneralName::URI(name) | GeneralName::RFC822Name(name) => {
                 Some(*name)

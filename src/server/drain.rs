@@ -1,7 +1,7 @@
-//! Reads the rest of a request's body when the reply is ready before it.
+//! Reads and discards the rest of a request's body if the reply is ready before the body has ended.
 //!
-//! HTTP/1 would otherwise close the connection with data unread. That resets it, and the client
-//! gets a broken pipe in place of the reply.
+//! An HTTP/1 connection would otherwise close with unread data. That resets the connection, and the
+//! client gets a broken pipe in place of the reply.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -19,48 +19,63 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-/// How long the reply waits for the body's end, so that the connection can be used again.
+/// Limits how long a reply waits for the end of the request's body. If the body ends in that time,
+/// the connection can be used again.
 const MAX_REPLY_DELAY: Duration = Duration::from_secs(1);
-/// Draining goes on beside a reply that closes the connection, up to these limits.
+/// Limits how long a body is drained in all. Draining goes on after the reply has been sent.
 const MAX_DRAIN_TIME: Duration = Duration::from_secs(60);
+/// Limits how long draining waits for the next piece of a body.
 const MAX_SILENCE: Duration = Duration::from_secs(3);
+/// Limits how much of a body is drained.
 const MAX_DRAIN_BYTES: usize = 1 << 30;
-/// For a body that states a length beyond the limit. Only a client that reads while it sends can be helped.
+/// Limits how much is drained of a body whose stated length exceeds [`MAX_DRAIN_BYTES`]. Such a
+/// body is never read to its end, so draining only helps a client that reads while it sends.
 const SHORT_DRAIN_BYTES: usize = 16 << 20;
 
+/// Lets a reply wait for the end of its request's body.
 pub struct Drain {
-    ended: oneshot::Receiver<()>,
-    _on_reply: DropGuard,
+    /// Receives a message when the body has been read to its end.
+    body_ended: oneshot::Receiver<()>,
+    /// Tells the body, by being dropped, that the reply is ready.
+    _reply_guard: DropGuard,
 }
 
 impl Drain {
-    /// `None` if the request cannot leave anything unread on its connection.
+    /// Replaces the request's body with a body that drains itself when it is dropped.
+    ///
+    /// Returns `None` if the request cannot leave anything unread on its connection.
     pub fn watch(request: &mut Request) -> Option<Self> {
         if request.body().is_end_stream() || request.version() == Version::HTTP_2 {
             return None;
         }
-        let (on_end, ended) = oneshot::channel();
+        let (end_sender, body_ended) = oneshot::channel();
         let body = std::mem::take(request.body_mut());
         let replied = CancellationToken::new();
-        let not_before = request
-            .headers()
-            .contains_key(EXPECT)
-            .then(|| replied.clone());
-        *request.body_mut() = Body::new(Draining {
+        let wait_for_reply = if request.headers().contains_key(EXPECT) {
+            Some(replied.clone())
+        } else {
+            None
+        };
+        *request.body_mut() = Body::new(DrainingBody {
             body,
-            on_end: Some(on_end),
-            not_before,
+            end_sender: Some(end_sender),
+            wait_for_reply,
         });
         Some(Self {
-            ended,
-            _on_reply: replied.drop_guard(),
+            body_ended,
+            _reply_guard: replied.drop_guard(),
         })
     }
 
-    /// Waits for the body's end, or else makes `response` the connection's last.
+    /// Waits briefly for the request's body to end. If the body does not end, this adds
+    /// `Connection: close` to `response`.
     pub async fn finish(self, response: &mut Response) {
-        let is_last = response.headers().contains_key(CONNECTION);
-        if !is_last && !matches!(timeout(MAX_REPLY_DELAY, self.ended).await, Ok(Ok(()))) {
+        let closes_anyway = response.headers().contains_key(CONNECTION);
+        if closes_anyway {
+            return;
+        }
+        let has_ended = matches!(timeout(MAX_REPLY_DELAY, self.body_ended).await, Ok(Ok(())));
+        if !has_ended {
             response
                 .headers_mut()
                 .insert(CONNECTION, HeaderValue::from_static("close"));
@@ -68,15 +83,19 @@ impl Drain {
     }
 }
 
-/// A body that is read to its end in the background if it is dropped early.
-struct Draining {
+/// Wraps a request's body, and reads it to its end in the background if it is dropped early.
+struct DrainingBody {
     body: Body,
-    on_end: Option<oneshot::Sender<()>>,
-    /// Reading before the reply would send 100 Continue. Some clients ask for that and do not wait for it.
-    not_before: Option<CancellationToken>,
+    /// Tells the [`Drain`] that the body has ended. The field is `None` once the body has ended or
+    /// failed.
+    end_sender: Option<oneshot::Sender<()>>,
+    /// Delays draining until the reply is ready. The field is set while a request with an `Expect`
+    /// header is unread, because the first read would make hyper send `100 Continue`. Such a body
+    /// is still drained afterwards, because some clients send it without waiting for that.
+    wait_for_reply: Option<CancellationToken>,
 }
 
-impl HttpBody for Draining {
+impl HttpBody for DrainingBody {
     type Data = Bytes;
     type Error = axum::Error;
 
@@ -84,12 +103,14 @@ impl HttpBody for Draining {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
-        self.not_before = None;
+        self.wait_for_reply = None;
         let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
         if let Some(Err(_)) = frame {
-            self.on_end = None;
-        } else if frame.is_none() || self.body.is_end_stream() {
-            self.on_end.take().map(|on_end| on_end.send(()));
+            self.end_sender = None;
+        } else if (frame.is_none() || self.body.is_end_stream())
+            && let Some(end_sender) = self.end_sender.take()
+        {
+            let _ = end_sender.send(());
         }
         Poll::Ready(frame)
     }
@@ -103,41 +124,56 @@ impl HttpBody for Draining {
     }
 }
 
-impl Drop for Draining {
+impl Drop for DrainingBody {
     fn drop(&mut self) {
-        let Some(on_end) = self.on_end.take() else {
+        let Some(end_sender) = self.end_sender.take() else {
             return;
         };
         let body = std::mem::take(&mut self.body);
-        let not_before = self.not_before.take();
-        // The reply must not wait for a body that may never come.
-        let on_end = not_before.is_none().then_some(on_end);
+        let wait_for_reply = self.wait_for_reply.take();
+        let end_sender = if wait_for_reply.is_some() {
+            // The client may never send this body. Dropping the sender keeps the reply from waiting
+            // for it.
+            drop(end_sender);
+            None
+        } else {
+            Some(end_sender)
+        };
         tokio::spawn(timeout(MAX_DRAIN_TIME, async move {
-            if let Some(replied) = not_before {
+            if let Some(replied) = wait_for_reply {
                 replied.cancelled().await;
             }
-            discard(body, on_end).await;
+            discard(body, end_sender).await;
         }));
     }
 }
 
-async fn discard(mut body: Body, on_end: Option<oneshot::Sender<()>>) {
+/// Reads and discards `body` up to the limits, and notifies `end_sender` if the body ends.
+async fn discard(mut body: Body, end_sender: Option<oneshot::Sender<()>>) {
     let is_too_long = body.size_hint().lower() > MAX_DRAIN_BYTES as u64;
-    let mut left = if is_too_long {
+    let mut bytes_left = if is_too_long {
         SHORT_DRAIN_BYTES
     } else {
         MAX_DRAIN_BYTES
     };
-    while left > 0 {
+    while bytes_left > 0 {
         match timeout(MAX_SILENCE, body.frame()).await {
             Ok(Some(Ok(frame))) => {
-                left = left.saturating_sub(frame.data_ref().map_or(0, Bytes::len))
+                let length = frame.data_ref().map_or(0, Bytes::len);
+                bytes_left = bytes_left.saturating_sub(length);
             }
-            Ok(None) => return on_end.into_iter().for_each(|on_end| _ = on_end.send(())),
-            _ => return,
+            Ok(None) => {
+                if let Some(end_sender) = end_sender {
+                    let _ = end_sender.send(());
+                }
+                return;
+            }
+            // The body has failed or stalled.
+            Ok(Some(Err(_))) | Err(_) => return,
         }
     }
-    // A fast client gets here before the reply is out. Holding the body keeps the connection open for it.
-    drop(on_end);
+    // A fast client reaches the byte limit before the reply has been sent. Dropping the sender
+    // releases the reply, and holding the body a little longer keeps the connection open for it.
+    drop(end_sender);
     tokio::time::sleep(MAX_SILENCE).await;
 }

@@ -1,4 +1,4 @@
-//! The TLS handshake with a client, and the report of one that fails.
+//! Performs the TLS handshake with a client, and reports a handshake that fails.
 
 use std::io::{self, ErrorKind};
 use std::time::Duration;
@@ -14,38 +14,44 @@ use crate::config::{tls_remedy, with_presented_certificate};
 use crate::proxy::{Gateway, Peer};
 use crate::telemetry::HandshakeRefusal;
 
-const TIMEOUT: Duration = Duration::from_secs(10);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// Stands for any byte stream that can carry a connection.
 pub trait Io: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Io for T {}
 
-/// A listener's socket, or the inside of a `CONNECT`. One type for both keeps the code for TLS in the binary once.
+/// Holds either a listener's socket or the stream inside a `CONNECT`. With one type for both, the
+/// TLS code is compiled into the binary only once.
 pub type AnyIo = Box<dyn Io>;
 
-/// `None` if the handshake fails, stalls, or is overtaken by the shutdown.
+/// Performs the handshake, and records in `peer` what it has shown about the caller.
+///
+/// Returns `None` if the handshake fails, times out or is cut short by a shutdown.
 pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsStream<AnyIo>> {
     let interception = shared.gateway().resources.interception.clone();
-    // The listener has already checked the client certificate of a `CONNECT`.
     let is_inside_connect = peer.connect_host.is_some();
-    let listeners = shared
-        .active
-        .load()
-        .tls
-        .clone()
-        .filter(|_| !is_inside_connect);
+    // The listener's TLS settings do not apply inside a `CONNECT`, because the listener has already
+    // checked the client certificate on the outer connection.
+    let listener_tls = if is_inside_connect {
+        None
+    } else {
+        shared.active.load().tls.clone()
+    };
     peer.is_intercepted = is_inside_connect;
     let handshake = async {
         let start = LazyConfigAcceptor::new(Acceptor::default(), io).await?;
         let config = match &interception {
             Some(interception) => {
-                interception.tls_config(listeners, start.client_hello().server_name(), peer)?
+                let hello = start.client_hello();
+                interception.tls_config(listener_tls, hello.server_name(), peer)?
             }
-            None => listeners.ok_or(ErrorKind::NotFound)?,
+            None => listener_tls.ok_or(ErrorKind::NotFound)?,
         };
         start.into_stream(config).await
     };
-    let (outcome, presented) = with_presented_certificate(in_time(shared, handshake)).await;
+    let (outcome, presented) =
+        with_presented_certificate(with_handshake_timeout(shared, handshake)).await;
     let stream = match outcome.unwrap_or_else(|| Err(ErrorKind::TimedOut.into())) {
         Ok(stream) => stream,
         Err(_) if shared.closing.is_cancelled() => return None,
@@ -55,12 +61,10 @@ pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsSt
             return None;
         }
     };
-    // A resumed session has the certificate too, though its caller has not presented it again.
-    let verified = stream
-        .get_ref()
-        .1
-        .peer_certificates()
-        .and_then(<[_]>::first);
+    // The certificate is taken from the session and not from `presented`, because a caller that
+    // resumes a session does not present its certificate again.
+    let (_, session) = stream.get_ref();
+    let verified = session.peer_certificates().and_then(|chain| chain.first());
     if let Some(certificate) = verified.and_then(ClientCertificate::parse) {
         peer.cert_names = certificate.names;
         peer.cert_expiry = Some(certificate.expiry);
@@ -69,12 +73,14 @@ pub async fn accept(shared: &Shared, io: AnyIo, peer: &mut Peer) -> Option<TlsSt
     Some(stream)
 }
 
+/// Counts and logs a failed handshake. `presented` is the certificate that the caller sent, if any.
 fn report_refusal(
     gateway: &Gateway,
     error: &io::Error,
     peer: &Peer,
     presented: Option<ClientCertificate>,
 ) {
+    // An error that does not come from rustls, such as a closed connection, is not a refusal.
     let refusal = error
         .get_ref()
         .and_then(|inner| inner.downcast_ref())
@@ -87,15 +93,16 @@ fn report_refusal(
     let subject = presented
         .as_ref()
         .map(|certificate| certificate.subject.as_str());
-    let end = presented.as_ref().map(ClientCertificate::end_date);
+    let end_date = presented.as_ref().map(ClientCertificate::end_date);
     if peer.is_intercepted
         && let Some(interception) = &gateway.resources.interception
     {
-        let remedy = match subject.zip(end) {
-            Some((subject, end)) => {
-                format!("{remedy}. It sent one for {subject:?} that ends at {end}")
-            }
-            None => remedy.to_owned(),
+        let remedy = if let Some(subject) = subject
+            && let Some(end_date) = end_date
+        {
+            format!("{remedy}. It sent one for {subject:?} that ends at {end_date}")
+        } else {
+            remedy.to_owned()
         };
         interception.report_handshake(error, peer, &remedy);
     } else if let Some(refusal) = refusal {
@@ -103,12 +110,13 @@ fn report_refusal(
             peer = peer.to_string(),
             reason = refusal.name(),
             cert_subject = subject,
-            cert_not_after = end,
+            cert_not_after = end_date,
             "refused a TLS handshake: {error}. {remedy}"
         );
     }
 }
 
+/// Returns the reason under which the metrics and the log record a TLS error.
 fn classify(error: &rustls::Error) -> HandshakeRefusal {
     use rustls::CertificateError::{BadSignature, Expired, ExpiredContext, UnknownIssuer};
     use rustls::Error::{
@@ -118,7 +126,7 @@ fn classify(error: &rustls::Error) -> HandshakeRefusal {
     match error {
         NoCertificatesPresented => HandshakeRefusal::NoCertificate,
         InvalidCertificate(Expired | ExpiredContext { .. }) => HandshakeRefusal::ExpiredCertificate,
-        // A CA that has the name of a known one gives a bad signature.
+        // An unknown CA with the same name as a known CA shows up as a bad signature.
         InvalidCertificate(UnknownIssuer | BadSignature) => HandshakeRefusal::UnknownCa,
         InvalidCertificate(_) => HandshakeRefusal::BadCertificate,
         AlertReceived(_) => HandshakeRefusal::RefusedByCaller,
@@ -127,15 +135,22 @@ fn classify(error: &rustls::Error) -> HandshakeRefusal {
     }
 }
 
-/// `None` if `step` takes longer than a handshake may, or is overtaken by the shutdown.
-pub async fn in_time<T>(shared: &Shared, step: impl Future<Output = T>) -> Option<T> {
-    let overtaken = async {
+/// Runs `step` under the time limit of a handshake.
+///
+/// Returns `None` if the time runs out, or if a shutdown has begun and [`OPENING_GRACE`] has
+/// passed.
+pub async fn with_handshake_timeout<T>(
+    shared: &Shared,
+    step: impl Future<Output = T>,
+) -> Option<T> {
+    let shutdown = async {
         shared.closing.cancelled().await;
         tokio::time::sleep(OPENING_GRACE).await;
     };
+    let limit = HANDSHAKE_TIMEOUT.min(shared.client_idle());
     tokio::select! {
         biased;
-        outcome = tokio::time::timeout(TIMEOUT.min(shared.client_idle()), step) => outcome.ok(),
-        () = overtaken => None,
+        outcome = tokio::time::timeout(limit, step) => outcome.ok(),
+        () = shutdown => None,
     }
 }

@@ -1,4 +1,6 @@
-//! Connections from a command of this process. They exist only in memory, so no other user can make one.
+//! Connects a command of this process, such as `send`, to the proxy.
+//!
+//! These connections exist only in memory, so no other user of the machine can open one.
 
 use std::net::Ipv4Addr;
 use std::sync::Arc;
@@ -11,17 +13,21 @@ use super::shared::Shared;
 use super::socket::Stream;
 use crate::proxy::Peer;
 
+/// Limits the unread data in each direction of a connection.
 const BUFFER_BYTES: usize = 256 << 10;
 
+/// Opens in-memory connections to a running server.
 #[derive(Clone)]
 pub struct InProcessConnector(pub(super) Arc<Shared>);
 
 impl InProcessConnector {
-    /// Returns the client's end of a new connection. The proxy takes its caller for one on loopback.
+    /// Opens a connection and returns the client's end. The proxy treats the caller as if it had
+    /// connected over loopback.
     pub fn connect(&self) -> DuplexStream {
         let (client_end, server_end) = tokio::io::duplex(BUFFER_BYTES);
-        self.0.connections.spawn(connection::serve(
-            self.0.clone(),
+        let Self(shared) = self;
+        shared.connections.spawn(connection::serve(
+            shared.clone(),
             Stream::InProcess(server_end),
             Peer::tcp(Ipv4Addr::LOCALHOST.into()),
             Admission::Exempt,

@@ -1,4 +1,4 @@
-//! Accepting connections.
+//! Accepts connections, and starts a task to serve each of them.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -17,44 +17,73 @@ use crate::config::{Listen, Mode};
 use crate::platform::{self, UnixListener};
 use crate::proxy::Peer;
 
+/// Limits how many connections the kernel queues for a listener until they are accepted.
 pub(super) const BACKLOG: i32 = 4096;
-const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(50);
 
 pub(super) type ListeningSocket = Either<TcpListener, UnixListener>;
 
+/// Says which setting a listener comes from.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum ListenerRole {
+    /// The listener is in `listen`, and serves clients.
+    Main,
+    /// The listener is `admin_listen`, and serves probes and metrics.
+    Admin,
+}
+
+impl ListenerRole {
+    /// Returns the command-line flag that sets the address of such a listener.
+    pub fn flag(self) -> &'static str {
+        match self {
+            Self::Main => "--listen",
+            Self::Admin => "--admin-listen",
+        }
+    }
+}
+
+/// Holds one bound socket on which the proxy accepts connections.
 pub(super) struct Listener {
     pub socket: ListeningSocket,
     pub address: Listen,
-    pub is_admin: bool,
+    pub role: ListenerRole,
 }
 
 impl Listener {
+    pub fn log_address(&self) {
+        let activity = match self.role {
+            ListenerRole::Main => "listening",
+            ListenerRole::Admin => "serving probes and metrics",
+        };
+        tracing::info!("{activity} on {}", self.address);
+    }
+
+    /// Accepts and serves connections until the server begins to close.
     pub async fn accept_all(self, shared: Arc<Shared>, mut limit: ConnectionLimit, mode: Mode) {
-        let mut is_failing = false;
+        // A run of errors causes only one warning.
+        let mut has_warned = false;
         while let Some(accepted) = shared.closing.run_until_cancelled(self.accept(mode)).await {
             match accepted {
                 Ok((stream, peer)) => {
-                    is_failing = false;
+                    has_warned = false;
                     self.serve(&shared, &mut limit, stream, peer).await;
                 }
-                Err(error)
-                    if matches!(
-                        error.kind(),
-                        ErrorKind::ConnectionAborted | ErrorKind::ConnectionReset
-                    ) => {}
+                Err(error) if has_client_given_up(&error) => {}
                 Err(error) => {
-                    if !std::mem::replace(&mut is_failing, true) {
+                    if !has_warned {
+                        has_warned = true;
                         tracing::warn!(
-                            "cannot accept connections on {} for now: {error}. If open files are short, raise the \
-                             limit (ulimit -n)",
+                            "cannot accept connections on {} for now: {error}. If open files are \
+                             short, raise the limit (ulimit -n)",
                             self.address
                         );
                     }
-                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                    tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
                 }
             }
         }
-        // Closing the listener would reset the connections in the kernel's queue, which their clients take for made.
+        // The connections in the kernel's queue are served too. Their clients consider them
+        // established, and closing the listener would reset them.
         for _ in 0..BACKLOG {
             let Some(Ok((stream, peer))) = unconstrained(self.accept(mode)).now_or_never() else {
                 return;
@@ -73,7 +102,7 @@ impl Listener {
     ) {
         let peer = Peer {
             is_tls: self.address.is_tls(),
-            is_on_admin_listener: self.is_admin,
+            is_on_admin_listener: self.role == ListenerRole::Admin,
             ..peer
         };
         let admission = limit.admit().await;
@@ -81,21 +110,19 @@ impl Listener {
         let served = connection::serve(shared.clone(), stream, peer, admission);
         shared.connections.spawn(served);
         if is_overflow {
-            shared
-                .gateway()
-                .resources
-                .replay_budget
-                .evict_stalled_bodies();
-            // The evicted connection must close before the next takes a file descriptor.
+            shared.evict_stalled_bodies();
+            // Yielding lets an evicted connection close before the next connection takes a file
+            // descriptor.
             yield_now().await;
         }
     }
 
+    /// Accepts one connection, and returns it with what the socket reveals about its peer.
     async fn accept(&self, mode: Mode) -> io::Result<(Stream, Peer)> {
         match &self.socket {
             Either::Left(listener) => {
                 let (stream, address) = listener.accept().await?;
-                // It fails only on a connection that is gone already.
+                // `set_nodelay` fails only on a connection that is already gone.
                 let _ = stream.set_nodelay(true);
                 platform::limit_unsent_data(&stream);
                 let mut peer = Peer::tcp(address.ip());
@@ -110,4 +137,12 @@ impl Listener {
             }
         }
     }
+}
+
+/// Returns whether `accept` has failed only because the client left while it was in the queue.
+fn has_client_given_up(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::ConnectionAborted | ErrorKind::ConnectionReset
+    )
 }

@@ -1,22 +1,37 @@
-//! What comes before TLS or HTTP on a new connection: a balancer's PROXY header, or the choice of a plain probe.
+//! Reads what comes before TLS or HTTP on a new TCP connection.
+//!
+//! A load balancer may first send a PROXY header, which names the real caller.
+//!
+//! A *probe* is a request for `/_proxy/readyz` or `/_proxy/healthz`. It may come in plain HTTP
+//! where the listener otherwise demands TLS or a PROXY header, because `masv-proxy wait` and a
+//! balancer's health check have no client certificate, and need not know the proxy's CA or name.
 
 use tokio::net::TcpStream;
 
-use super::handshake::in_time;
-use super::probe;
+use super::handshake::with_handshake_timeout;
 use super::proxy_protocol::{self, HeaderFault, Opening};
 use super::shared::Shared;
 use crate::proxy::Peer;
 
-/// What the rest of a connection is for.
+const PROBE_REQUEST_LINES: [&[u8]; 2] = [
+    b"GET /_proxy/readyz HTTP/1.",
+    b"GET /_proxy/healthz HTTP/1.",
+];
+/// Leaves room for the longest of [`PROBE_REQUEST_LINES`].
+const PROBE_PEEK_BYTES: usize = 32;
+
+/// Says what the rest of a connection is for.
 pub enum Purpose {
-    /// It carries calls, in the listener's protocol.
+    /// The connection carries calls, in the listener's protocol.
     Calls,
-    /// It carries one health check, in plain HTTP.
+    /// The connection carries one probe in plain HTTP. No second request may be served on it.
     Probe,
 }
 
-/// Puts the caller that a balancer names into `peer`. Returns `None` for a connection that is refused or has closed.
+/// Reads the PROXY header if one is expected, and returns what the rest of the connection is for.
+///
+/// The caller that the header names replaces the address in `peer`. Returns `None` if the
+/// connection is refused, has closed or has timed out.
 pub async fn read(shared: &Shared, tcp: &mut TcpStream, peer: &mut Peer) -> Option<Purpose> {
     if shared.gateway().callers.expects_proxy_header(peer) {
         let caller = match proxy_protocol::read(tcp).await {
@@ -24,7 +39,7 @@ pub async fn read(shared: &Shared, tcp: &mut TcpStream, peer: &mut Peer) -> Opti
             Ok(Opening::NoCaller) => None,
             Ok(Opening::Closed) => return None,
             Err(HeaderFault::Missing)
-                if probe::is_from_this_machine(tcp) && probe::is_next(tcp).await =>
+                if is_from_this_machine(tcp) && starts_with_probe(tcp).await =>
             {
                 return Some(Purpose::Probe);
             }
@@ -36,16 +51,43 @@ pub async fn read(shared: &Shared, tcp: &mut TcpStream, peer: &mut Peer) -> Opti
         peer.balancer = peer.address;
         peer.address = caller;
     }
-    if peer.is_tls && may_probe(tcp, peer) && in_time(shared, probe::is_next(tcp)).await? {
-        return Some(Purpose::Probe);
+    if peer.is_tls && may_probe_without_tls(tcp, peer) {
+        let is_probe = with_handshake_timeout(shared, starts_with_probe(tcp)).await?;
+        if is_probe {
+            return Some(Purpose::Probe);
+        }
     }
     Some(Purpose::Calls)
 }
 
-/// A balancer on this machine does not make its callers local.
-fn may_probe(tcp: &TcpStream, peer: &Peer) -> bool {
-    match peer.balancer {
-        Some(_) => peer.address.is_none(),
-        None => probe::is_from_this_machine(tcp),
+/// Returns whether `peer` may send a plain HTTP probe to a TLS listener.
+fn may_probe_without_tls(tcp: &TcpStream, peer: &Peer) -> bool {
+    if peer.balancer.is_some() {
+        // Only the balancer's own health check may, and its header names no caller. The callers
+        // behind a balancer are not local, even if the balancer runs on this machine.
+        peer.address.is_none()
+    } else {
+        is_from_this_machine(tcp)
     }
+}
+
+fn is_from_this_machine(tcp: &TcpStream) -> bool {
+    let Ok(remote) = tcp.peer_addr() else {
+        return false;
+    };
+    let Ok(local) = tcp.local_addr() else {
+        return false;
+    };
+    remote.ip().to_canonical().is_loopback() || remote.ip() == local.ip()
+}
+
+/// Returns whether the next bytes on the connection begin a probe. The bytes stay unread.
+async fn starts_with_probe(tcp: &TcpStream) -> bool {
+    let mut start = [0; PROBE_PEEK_BYTES];
+    if tcp.peek(&mut start).await.is_err() {
+        return false;
+    }
+    PROBE_REQUEST_LINES
+        .iter()
+        .any(|line| start.starts_with(line))
 }

@@ -1,20 +1,27 @@
-//! Reports stored entries whose client no longer exists, since nothing else would say why they are out of reach.
+//! Warns of stored entries that belong to a client which is no longer in the settings.
+//!
+//! No caller can reach such entries, and without the warning the operator would not learn why.
 
 use std::sync::Arc;
 
 use super::shared::Shared;
 
+/// Logs one warning for each client that has entries in an account's store, but is no longer a
+/// client of that account.
 pub(super) async fn report(shared: Arc<Shared>) {
     let gateway = shared.gateway();
     for broker in &gateway.brokers {
         let account = broker.name();
-        let deliveries = shared.instance.files.deliveries_by_client(account);
-        // The store reports its own trouble.
-        let (Ok(mut counts), Ok(deliveries)) = (broker.entries_by_client().await, deliveries.await)
-        else {
+        let entry_counts = broker.entries_by_client().await;
+        let delivery_counts = shared.instance.files.deliveries_by_client(account).await;
+        // The store logs its own errors, so they need no report here.
+        let Ok(mut counts) = entry_counts else {
             return;
         };
-        for (client, count) in deliveries {
+        let Ok(delivery_counts) = delivery_counts else {
+            return;
+        };
+        for (client, count) in delivery_counts {
             *counts.entry(client).or_default() += count;
         }
         for (client, entries) in counts {
@@ -23,9 +30,10 @@ pub(super) async fn report(shared: Arc<Shared>) {
                 tracing::warn!(
                     account,
                     entries,
-                    "the store has uploads, links or delivery keys of the client {client:?}, which the settings no \
-                     longer have, so no caller can reach them. If that client was renamed or replaced by a \
-                     [[clients]] entry, give the entry name = {client:?}. Otherwise they expire by themselves"
+                    "the store has uploads, links or delivery keys of the client {client:?}, which \
+                     the settings no longer have, so no caller can reach them. If that client was \
+                     renamed or replaced by a [[clients]] entry, give the entry name = {client:?}. \
+                     Otherwise they expire by themselves"
                 );
             }
         }

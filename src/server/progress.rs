@@ -1,4 +1,5 @@
-//! What a client's connection has been doing. It tells a slow client from an idle or stuck one.
+//! Tracks what a client's connection is doing, so that a slow client can be told from an idle or
+//! stuck client.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -10,42 +11,54 @@ use parking_lot::Mutex;
 
 use crate::proxy::LogEntry;
 
+/// Holds the state that a connection's socket, its calls and its idle check share.
 #[derive(Default)]
-pub struct Progress {
+pub struct ConnectionProgress {
+    /// Is true if the socket was written to, or a call stopped being busy, since the last idle
+    /// check.
     has_moved: AtomicBool,
-    /// Calls in which the next move is not the client's. Each has timeouts of its own.
+    /// Counts the calls that are waiting for the proxy or for MASV. Such calls have their own
+    /// timeouts, so they keep the connection from counting as idle.
     busy_calls: AtomicUsize,
-    /// An HTTP/1.0 reply ends with its connection, so one that is cut off must end with a reset.
+    /// Is true while a reply is under way whose end only the close of the connection marks, as in
+    /// HTTP/1.0. If that reply is cut off, only a reset tells the client that it is incomplete.
     must_reset: AtomicBool,
-    /// Whether the socket has refused a PROXY header. hyper does not pass on an error that comes before any request.
-    pub has_unexpected_header: AtomicBool,
-    /// The entry of the HTTP/1 reply that is being written.
+    /// Is true if the socket has refused a PROXY header. The flag is needed because hyper does not
+    /// pass on an error that comes before the first request.
+    pub has_unexpected_proxy_header: AtomicBool,
+    /// Holds the log entry of the current HTTP/1 reply until the reply is written to a client that
+    /// is still connected. Dropping the entry logs the call.
     pub undelivered: Mutex<Option<Arc<LogEntry>>>,
 }
 
-/// The connection is not idle while one of these exists.
-pub struct Busy(Arc<Progress>);
+/// Keeps the connection from counting as idle until the guard is dropped.
+pub struct BusyGuard(Arc<ConnectionProgress>);
 
-impl Progress {
+impl ConnectionProgress {
     pub fn note_movement(&self) {
         self.has_moved.store(true, Relaxed);
     }
 
-    /// Since the last time that this was asked.
-    pub fn was_active(&self) -> bool {
+    /// Returns whether the connection has moved since the last call of this method, or is busy now.
+    pub fn take_activity(&self) -> bool {
         self.has_moved.swap(false, Relaxed) || self.busy_calls.load(Relaxed) > 0
     }
 
+    /// Returns whether closing the connection normally would make a cut-off reply look complete.
     pub fn must_reset(&self) -> bool {
         self.must_reset.load(Relaxed)
     }
 
-    pub fn busy(self: &Arc<Self>) -> Busy {
+    /// Counts a call as busy until the returned guard is dropped.
+    pub fn busy(self: &Arc<Self>) -> BusyGuard {
         self.busy_calls.fetch_add(1, Relaxed);
-        Busy(self.clone())
+        BusyGuard(self.clone())
     }
 
-    /// A streamed reply keeps the connection busy whenever it is MASV that has nothing to give.
+    /// Wraps the body of a streamed reply, so that the connection counts as busy while the body
+    /// waits for data from MASV. A body of known length is returned as it is.
+    ///
+    /// `ends_with_connection` says that only the close of the connection marks the body's end.
     pub fn watch(self: &Arc<Self>, body: Body, ends_with_connection: bool) -> Body {
         if body.size_hint().exact().is_some() {
             return body;
@@ -53,12 +66,14 @@ impl Progress {
         self.must_reset.store(ends_with_connection, Relaxed);
         let progress = self.clone();
         let mut pieces = body.into_data_stream();
-        let mut waiting = None;
+        let mut busy_guard = None;
         Body::from_stream(stream::poll_fn(move |cx| {
             let piece = pieces.poll_next_unpin(cx);
-            waiting = piece
-                .is_pending()
-                .then(|| waiting.take().unwrap_or_else(|| progress.busy()));
+            if piece.is_ready() {
+                busy_guard = None;
+            } else if busy_guard.is_none() {
+                busy_guard = Some(progress.busy());
+            }
             if let Poll::Ready(None) = piece {
                 progress.must_reset.store(false, Relaxed);
             }
@@ -67,7 +82,7 @@ impl Progress {
     }
 }
 
-impl Drop for Busy {
+impl Drop for BusyGuard {
     fn drop(&mut self) {
         self.0.busy_calls.fetch_sub(1, Relaxed);
         self.0.note_movement();

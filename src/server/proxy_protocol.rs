@@ -1,6 +1,8 @@
-//! The PROXY header, with which a load balancer that passes TCP through names the caller of a connection.
+//! Reads the PROXY header, with which a TCP load balancer names the caller of a connection.
 //!
-//! The header is looked at before it is read, so that the bytes after it stay in the socket for TLS or HTTP.
+//! Version 1 of the header is a line of text, and version 2 is binary. The reader peeks at the
+//! bytes before it consumes them, so that the bytes after the header stay in the socket for TLS or
+//! HTTP.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -13,30 +15,36 @@ use crate::proxy::{Callers, Peer};
 
 const V1_START: &[u8] = b"PROXY ";
 const V2_START: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
+/// Limits a version 1 header to the length that the specification allows.
 const MAX_V1_BYTES: usize = 107;
-/// Version 2 allows 64 KiB of extensions. Balancers send a few hundred bytes.
+/// Limits a version 2 header. The specification allows 64 KiB of extensions, but balancers send a
+/// few hundred bytes.
 const MAX_V2_BYTES: usize = 4096;
-/// The fixed part of a version 2 header ends with the length of the rest.
+/// Gives the length of the fixed part of a version 2 header. The last two bytes of that part hold
+/// the length of the rest.
 const V2_FIXED_BYTES: usize = 16;
-/// The specification asks for at least this long, so that one lost packet can be sent again.
+/// Limits the wait for a whole header. The specification asks for at least this long, so that a
+/// lost packet can be sent again.
 const TIMEOUT: Duration = Duration::from_secs(3);
 
-/// How a connection from a balancer begins.
+/// Says how a connection from a balancer begins.
 #[derive(Debug, PartialEq)]
 pub enum Opening {
     /// The header names this caller.
     Caller(IpAddr),
-    /// The header has the command LOCAL or UNKNOWN, as a health check's does.
+    /// The header has the command `LOCAL` or `UNKNOWN`, which a balancer sends for its health
+    /// checks.
     NoCaller,
-    /// The connection closed before its first byte, as a TCP health check does.
+    /// The connection closed before its first byte, as the connection of a TCP health check does.
     Closed,
 }
 
+/// Says what is wrong with a header. Each message follows "refused a connection, because".
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum HeaderFault {
     #[error(
-        "its PROXY header is missing. With proxy_protocol = true, each address in trusted_proxies must send one. Add \
-         send-proxy-v2 in HAProxy, or proxy_protocol on in nginx"
+        "its PROXY header is missing. With proxy_protocol = true, each address in trusted_proxies \
+         must send one. Add send-proxy-v2 in HAProxy, or proxy_protocol on in nginx"
     )]
     Missing,
     #[error(
@@ -44,43 +52,47 @@ pub enum HeaderFault {
     )]
     Cut,
     #[error(
-        "its PROXY header is too long. The limit is {MAX_V1_BYTES} bytes for version 1, and {MAX_V2_BYTES} for version \
-         2. Make the balancer send fewer extensions"
+        "its PROXY header is too long. The limit is {MAX_V1_BYTES} bytes for version 1, and \
+         {MAX_V2_BYTES} for version 2. Make the balancer send fewer extensions"
     )]
     TooLong,
     #[error(
-        "its PROXY header is too slow, and was not whole after {TIMEOUT:?}. Check that the balancer sends the header \
-         as soon as it connects"
+        "its PROXY header is too slow, and was not whole after {TIMEOUT:?}. Check that the \
+         balancer sends the header as soon as it connects"
     )]
     Slow,
     #[error("its PROXY header is malformed. Make the balancer send version 1 or 2")]
     Malformed,
 }
 
-/// Takes the header off the start of a connection. It reads nothing if the first byte shows that there is none.
+/// Consumes the header at the start of a connection.
+///
+/// Nothing is consumed if the first bytes to arrive show that there is no header.
 pub async fn read(tcp: &mut TcpStream) -> Result<Opening, HeaderFault> {
     tokio::time::timeout(TIMEOUT, read_pieces(tcp))
         .await
         .unwrap_or(Err(HeaderFault::Slow))
 }
 
+/// Reads a header that may arrive in several pieces.
 async fn read_pieces(tcp: &mut TcpStream) -> Result<Opening, HeaderFault> {
     let mut buffer = vec![0; MAX_V2_BYTES];
-    let mut taken = 0;
+    let mut consumed = 0;
     loop {
-        let seen = match tcp.peek(&mut buffer[taken..]).await {
-            Ok(0) | Err(_) if taken == 0 => return Ok(Opening::Closed),
+        let arrived = match tcp.peek(&mut buffer[consumed..]).await {
+            Ok(0) | Err(_) if consumed == 0 => return Ok(Opening::Closed),
             Ok(0) | Err(_) => return Err(HeaderFault::Cut),
-            Ok(more) => taken + more,
+            Ok(peeked) => consumed + peeked,
         };
-        let parsed = parse(&buffer[..seen])?;
-        let end = parsed.as_ref().map_or(seen, |header| header.length);
-        tcp.read_exact(&mut buffer[taken..end])
+        let parsed = parse(&buffer[..arrived])?;
+        // The start of an incomplete header is consumed too, or the next peek would not wait.
+        let end = parsed.as_ref().map_or(arrived, |header| header.length);
+        tcp.read_exact(&mut buffer[consumed..end])
             .await
             .map_err(|_| HeaderFault::Cut)?;
         match parsed {
             Some(header) => return Ok(header.opening),
-            None => taken = end,
+            None => consumed = end,
         }
     }
 }
@@ -88,13 +100,14 @@ async fn read_pieces(tcp: &mut TcpStream) -> Result<Opening, HeaderFault> {
 #[derive(Debug, PartialEq)]
 struct Header {
     opening: Opening,
+    /// Counts the bytes that the header takes up on the connection.
     length: usize,
 }
 
-/// Returns `None` if `bytes` are only the start of a header.
+/// Parses the header at the start of `bytes`. Returns `None` if the header is not complete yet.
 fn parse(bytes: &[u8]) -> Result<Option<Header>, HeaderFault> {
-    let may_begin = |start: &[u8]| bytes.starts_with(start) || start.starts_with(bytes);
-    if !may_begin(V1_START) && !may_begin(V2_START) {
+    let may_start_with = |start: &[u8]| bytes.starts_with(start) || start.starts_with(bytes);
+    if !may_start_with(V1_START) && !may_start_with(V2_START) {
         return Err(HeaderFault::Missing);
     }
     if is_too_long(bytes) {
@@ -108,7 +121,7 @@ fn parse(bytes: &[u8]) -> Result<Option<Header>, HeaderFault> {
             };
             Ok(Some(Header { opening, length }))
         }
-        // A line that has ended will get no longer.
+        // More bytes can complete a header, unless it is a version 1 line that has already ended.
         Err(proxy_header::Error::BufferTooShort) if !is_whole_v1_line(bytes) => Ok(None),
         Err(_) => Err(HeaderFault::Malformed),
     }
@@ -118,25 +131,24 @@ fn is_whole_v1_line(bytes: &[u8]) -> bool {
     bytes.starts_with(V1_START) && bytes.contains(&b'\n')
 }
 
+/// Returns whether the start of a header already shows that it exceeds the limit for its version.
 fn is_too_long(bytes: &[u8]) -> bool {
     if bytes.starts_with(V1_START) {
-        return bytes
-            .get(..MAX_V1_BYTES)
-            .is_some_and(|longest| !longest.contains(&b'\n'));
+        return bytes.len() >= MAX_V1_BYTES && !bytes[..MAX_V1_BYTES].contains(&b'\n');
     }
-    match bytes.first_chunk::<V2_FIXED_BYTES>() {
-        Some([.., high, low]) => {
-            V2_FIXED_BYTES + usize::from(u16::from_be_bytes([*high, *low])) > MAX_V2_BYTES
-        }
-        None => false,
-    }
+    let Some([.., high, low]) = bytes.first_chunk::<V2_FIXED_BYTES>() else {
+        return false;
+    };
+    let rest_length = usize::from(u16::from_be_bytes([*high, *low]));
+    V2_FIXED_BYTES + rest_length > MAX_V2_BYTES
 }
 
-pub fn is_at_start_of(bytes: &[u8]) -> bool {
+pub fn starts_with_header(bytes: &[u8]) -> bool {
     bytes.starts_with(V1_START) || bytes.starts_with(V2_START)
 }
 
-/// Logs a header that came where TLS or HTTP was due. Those would only say that the bytes make no sense.
+/// Logs that a header came where TLS or HTTP was expected, and says how to fix that. The error from
+/// TLS or HTTP would only say that the bytes make no sense.
 pub fn report_unexpected(peer: &Peer, callers: &Callers) {
     let remedy = if peer.is_on_admin_listener || peer.is_unix() {
         "admin_listen and Unix sockets take none, so turn it off for them"
@@ -145,9 +157,13 @@ pub fn report_unexpected(peer: &Peer, callers: &Callers) {
     } else if callers.uses_proxy_protocol {
         "If this peer is your load balancer, add it to trusted_proxies"
     } else {
-        "If this peer is your load balancer, list it in trusted_proxies and set proxy_protocol = true"
+        "If this peer is your load balancer, list it in trusted_proxies and set proxy_protocol = \
+         true"
     };
-    tracing::warn!(%peer, "refused a connection, because it starts with an unexpected PROXY header. {remedy}");
+    tracing::warn!(
+        %peer,
+        "refused a connection, because it starts with an unexpected PROXY header. {remedy}"
+    );
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Applying changed settings, secrets and certificates while the proxy runs.
+//! Applies changed settings, secrets and certificates while the proxy runs.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -15,13 +15,18 @@ use crate::config::{Config, ConfigError, Files, Inputs, Mode};
 use crate::proxy::Gateway;
 use crate::upstream::Transport;
 
-const POLL: Duration = Duration::from_secs(1);
-/// A file that is still being written may be valid, and lack its last `deny` line.
-const SETTLE: Duration = Duration::from_millis(100);
-/// A reload waits this long for secrets' commands and for the trials of new secrets. Slower ones go on by themselves.
+/// Sets how often the files are checked for changes.
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// Sets how long the files must stay unchanged before they are applied. A file that is still being
+/// written may be valid, and yet lack its last `deny` line.
+const SETTLE_TIME: Duration = Duration::from_millis(100);
+/// Limits how long a reload waits for the commands that print secrets, and for new secrets to be
+/// tried at MASV. Anything slower continues in the background.
 const SECRET_DEADLINE: Duration = Duration::from_secs(5);
 
-/// Reloads when a file has changed, or when `requested` is notified.
+/// Reloads the settings whenever one of their files changes or `requested` is notified.
+///
+/// `files` records what was read to load `started_with`.
 pub(super) async fn watch(
     shared: Arc<Shared>,
     requested: Arc<Notify>,
@@ -31,19 +36,21 @@ pub(super) async fn watch(
 ) {
     let started_with = Arc::new(started_with);
     let mut in_force = started_with.clone();
+    // `files` follows every load, so that a broken file is reported only once. `files_in_force`
+    // follows only the loads that were applied.
     let mut files = Arc::new(files);
     let mut files_in_force = files.clone();
     loop {
-        let is_requested = timeout(POLL, requested.notified()).await.is_ok();
+        let is_requested = timeout(POLL_INTERVAL, requested.notified()).await.is_ok();
         if !is_requested && !have_changed(&files).await {
             continue;
         }
         let began = Instant::now();
         inputs.had_listed_clients = !in_force.settings.has_local_client;
-        let Some((loaded, read)) = load(&inputs, files).await else {
+        let Some((loaded, files_read)) = load_when_settled(&inputs, files).await else {
             return;
         };
-        files = read;
+        files = files_read;
         let applied = loaded.and_then(|config| {
             apply(&shared, &config, &in_force, &started_with)?;
             Ok(config)
@@ -66,66 +73,84 @@ pub(super) async fn watch(
     }
 }
 
-/// Loads again until the files have stopped changing. Returns `None` when the process is ending.
-async fn load(
+/// Loads the settings, again and again until their files have stopped changing.
+///
+/// Returns the result of the last load and the files that it read, or `None` if the process is
+/// ending.
+async fn load_when_settled(
     inputs: &Inputs,
     mut files: Arc<Files>,
 ) -> Option<(Result<Config, ConfigError>, Arc<Files>)> {
     loop {
         let inputs = inputs.clone();
-        let (config, read) = spawn_blocking(move || Config::load(&inputs, Some(&files)))
-            .await
-            .ok()?;
-        files = Arc::new(read);
-        sleep(SETTLE).await;
+        let loading = spawn_blocking(move || Config::load(&inputs, Some(&files)));
+        let (config, files_read) = loading.await.ok()?;
+        files = Arc::new(files_read);
+        sleep(SETTLE_TIME).await;
         if !have_changed(&files).await {
             return Some((config, files));
         }
     }
 }
 
+/// Returns whether any of `files` has changed since it was read.
 async fn have_changed(files: &Arc<Files>) -> bool {
+    if files.is_empty() {
+        return false;
+    }
     let files = files.clone();
-    !files.is_empty()
-        && spawn_blocking(move || files.have_changed())
-            .await
-            .unwrap_or(false)
+    spawn_blocking(move || files.have_changed())
+        .await
+        .unwrap_or(false)
 }
 
-/// Names what has changed, and shows no value.
+/// Logs the names of what a reload has changed. No value is logged, because it could be a secret.
 fn log_reload(config: &Config, earlier: &Config, changed_files: &[String]) {
     let clients = config.outline.clients_since(&earlier.outline);
     let accounts = config.accounts_since(earlier);
-    let list = |names: &[String]| (!names.is_empty()).then(|| names.join(", "));
     tracing::info!(
-        clients_added = list(&clients.added),
-        clients_removed = list(&clients.removed),
-        clients_changed = list(&clients.changed),
-        accounts_added = list(&accounts.added),
-        accounts_removed = list(&accounts.removed),
-        accounts_changed = list(&accounts.changed),
-        settings_changed = list(&config.outline.settings_since(&earlier.outline)),
-        files_changed = list(changed_files),
+        clients_added = comma_list(&clients.added),
+        clients_removed = comma_list(&clients.removed),
+        clients_changed = comma_list(&clients.changed),
+        accounts_added = comma_list(&accounts.added),
+        accounts_removed = comma_list(&accounts.removed),
+        accounts_changed = comma_list(&accounts.changed),
+        settings_changed = comma_list(&config.outline.settings_since(&earlier.outline)),
+        files_changed = comma_list(changed_files),
         settings_hash = config.outline.hash(),
         "reloaded the settings"
     );
 }
 
+/// Joins `names` with commas. Returns `None` if there are none, which omits the field from the log.
+fn comma_list(names: &[String]) -> Option<String> {
+    if names.is_empty() {
+        return None;
+    }
+    Some(names.join(", "))
+}
+
+/// Returns whether a client of `earlier` has been removed, renamed or moved to another account.
 fn has_lost_a_client(config: &Config, earlier: &Config) -> bool {
     earlier.clients.iter().any(|old| {
-        let mut clients = config.clients.iter();
-        !clients.any(|new| new.name == old.name && new.account == old.account)
+        let is_kept = config
+            .clients
+            .iter()
+            .any(|new| new.name == old.name && new.account == old.account);
+        !is_kept
     })
 }
 
-/// Puts everything in force but the new values of secrets.
+/// Puts `config` in force, except for new values of secrets, which [`reload_secrets`] handles.
+/// Changes that need a restart are logged as a warning.
 fn apply(
     shared: &Shared,
     config: &Config,
     in_force: &Config,
     started_with: &Config,
 ) -> Result<(), ConfigError> {
-    // The credentials in the new settings are meant for another server.
+    // The whole reload is refused, because the credentials in the new settings are meant for
+    // another server.
     if config.settings.upstream != started_with.settings.upstream {
         return Err(ConfigError(
             "upstream has changed, which needs a restart".into(),
@@ -161,27 +186,34 @@ fn apply(
     Ok(())
 }
 
-/// Replaces the clients for MASV and for its storage, and with them their open connections.
+/// Replaces the HTTP clients for MASV and its storage with clients that trust the CAs in `config`.
+/// New calls then use new connections.
 fn trust_new_roots(shared: &Shared, config: &Config) -> Result<(), Box<dyn std::error::Error>> {
-    let upstream = shared.gateway().resources.api.upstream.clone();
-    upstream.set_transport(Transport::new(
+    let upstream = shared.upstream();
+    let transport = Transport::new(
         upstream.origin(),
         &config.upstream_roots,
         upstream.timeouts(),
         upstream.transport().loop_guard,
-    )?);
-    Ok(shared.instance.files.follow_transport(&upstream)?)
+    )?;
+    upstream.set_transport(transport);
+    shared.instance.files.follow_transport(&upstream)?;
+    Ok(())
 }
 
+/// Makes the broker of each account read and try its secrets again, and waits for that up to
+/// [`SECRET_DEADLINE`].
 async fn reload_secrets(gateway: &Gateway, config: &Config, began: Instant, is_requested: bool) {
-    let reloads = gateway.brokers.iter().map(|broker| {
+    let mut reloads = Vec::new();
+    for broker in &gateway.brokers {
         let reload = Reload {
             loaded: config.accounts[broker.name()].clone(),
             began,
             is_requested,
         };
-        tokio::spawn(broker.clone().reload_secrets(reload))
-    });
-    // The status page says which secret is still being read or tried.
+        reloads.push(tokio::spawn(broker.clone().reload_secrets(reload)));
+    }
+    // A timeout needs no report here, because the status page says which secret is still being read
+    // or tried.
     let _ = timeout(SECRET_DEADLINE, join_all(reloads)).await;
 }

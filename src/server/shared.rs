@@ -1,4 +1,4 @@
-//! What every connection shares.
+//! Holds the state that all connections of a server share.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,19 +11,24 @@ use crate::admin::{self, Instance};
 use crate::config::{Config, Shutdown};
 use crate::files;
 use crate::proxy::{self, ApiService, Gateway, Stack};
+use crate::upstream::Upstream;
 
-/// When the proxy stops, a connection that is still opening has this long to make the call that it came for.
+/// Sets how long a connection that has sent no request yet may still take to send one, once the
+/// proxy stops.
 pub const OPENING_GRACE: Duration = Duration::from_secs(1);
 
-/// What a reload replaces.
-pub struct Active {
+/// Holds everything that a reload replaces.
+pub struct ActiveConfig {
     pub gateway: Arc<Gateway>,
     pub stack: Stack,
+    /// Holds the certificate and the other TLS settings of the listeners.
     pub tls: Option<Arc<rustls::ServerConfig>>,
     pub shutdown: Shutdown,
 }
 
-impl Active {
+impl ActiveConfig {
+    /// Builds the stack of layers for `gateway`, and announces `gateway` as the newest, so that
+    /// transfers and tunnels under way are checked against its rules.
     fn new(gateway: Gateway, config: &Config, instance: &Arc<Instance>) -> Self {
         let gateway = Arc::new(gateway);
         gateway
@@ -32,11 +37,8 @@ impl Active {
             .send_replace(Arc::downgrade(&gateway));
         let admin = admin::router(gateway.clone(), instance.clone());
         let api = ApiService::new(gateway.clone());
-        let stack = proxy::stack(
-            admin,
-            files::router(instance.files.clone(), api.clone()),
-            api,
-        );
+        let files = files::router(instance.files.clone(), api.clone());
+        let stack = proxy::stack(admin, files, api);
         Self {
             gateway,
             stack,
@@ -46,17 +48,20 @@ impl Active {
     }
 }
 
+/// Gives each connection the settings in force and the signal to shut down.
 pub struct Shared {
-    pub active: ArcSwap<Active>,
+    pub active: ArcSwap<ActiveConfig>,
     pub instance: Arc<Instance>,
-    /// Ends accepting, and lets connections finish what they are doing.
+    /// Is cancelled at shutdown. The listeners then stop accepting, and each connection closes once
+    /// its calls have ended.
     pub closing: CancellationToken,
+    /// Tracks the task of each connection, so that a shutdown can wait for them all.
     pub connections: TaskTracker,
 }
 
 impl Shared {
     pub fn new(gateway: Gateway, config: &Config, instance: Arc<Instance>) -> Self {
-        let active = ArcSwap::from_pointee(Active::new(gateway, config, &instance));
+        let active = ArcSwap::from_pointee(ActiveConfig::new(gateway, config, &instance));
         Self {
             active,
             instance,
@@ -65,22 +70,39 @@ impl Shared {
         }
     }
 
+    /// Returns the setting `timeouts.client_idle`.
     pub fn client_idle(&self) -> Duration {
         self.active.load().gateway.resources.client_idle
     }
 
+    /// Returns the gateway that is in force.
     pub fn gateway(&self) -> Arc<Gateway> {
         self.active.load().gateway.clone()
     }
 
-    /// Calls under way finish on the earlier gateway.
+    pub fn upstream(&self) -> Arc<Upstream> {
+        let gateway = self.gateway();
+        gateway.resources.api.upstream.clone()
+    }
+
+    /// Refuses the requests whose bodies have stalled, which frees their connections.
+    pub fn evict_stalled_bodies(&self) {
+        let gateway = self.gateway();
+        gateway.resources.replay_budget.evict_stalled_bodies();
+    }
+
+    /// Puts `gateway` in force for new calls. Calls under way finish on the earlier gateway.
     pub fn activate(&self, gateway: Gateway, config: &Config) {
         let earlier = self.active.load();
-        // Readiness that a broker has earned must outlast it.
+        // The reload may replace a broker whose credential has worked. Recording that first keeps
+        // the proxy ready.
         self.instance.readiness.update(&earlier.gateway);
-        let mut active = Active::new(gateway, config, &self.instance);
-        // The listeners stay until a restart, so they keep their certificate.
-        active.tls = active.tls.or_else(|| earlier.tls.clone());
+        let mut active = ActiveConfig::new(gateway, config, &self.instance);
+        // The listeners stay until a restart, so they keep their certificate even if the new
+        // settings have none.
+        if active.tls.is_none() {
+            active.tls = earlier.tls.clone();
+        }
         self.active.store(active.into());
     }
 }

@@ -1,4 +1,5 @@
-//! A client's socket. It reports its progress, notices a client that has hung up, and can end with a reset.
+//! Wraps a client's socket, in order to report its progress, to notice a client that has hung up,
+//! and to end with a reset when a reply is cut off.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -15,11 +16,12 @@ use tokio::net::TcpStream;
 use tokio::task::unconstrained;
 
 use super::handshake::Io;
-use super::progress::Progress;
+use super::progress::ConnectionProgress;
 use super::proxy_protocol;
 use crate::platform::UnixStream;
 use crate::proxy::{Peer, PeerSocket};
 
+/// Holds an accepted connection of any kind.
 pub enum Stream {
     Tcp(TcpStream),
     Unix(UnixStream),
@@ -37,12 +39,14 @@ impl Stream {
     }
 }
 
-/// The requests on a connection share its stream, so that they can ask whether their client is still there.
+/// Shares a stream with the requests on its connection, so that they can ask whether their client
+/// is still there.
 struct SharedStream(Mutex<Stream>);
 
 impl PeerSocket for SharedStream {
     fn has_peer_closed(&self) -> bool {
-        // A task that has used up its budget would otherwise get no answer.
+        // Without `unconstrained`, tokio would answer "pending" to a task that has used up its
+        // cooperative budget.
         let ready = match &*self.0.lock() {
             Stream::Tcp(tcp) => unconstrained(tcp.ready(Interest::READABLE)).now_or_never(),
             Stream::Unix(unix) => unconstrained(unix.ready(Interest::READABLE)).now_or_never(),
@@ -54,21 +58,23 @@ impl PeerSocket for SharedStream {
     fn take_reset(&self) -> bool {
         match &*self.0.lock() {
             Stream::Tcp(tcp) => matches!(tcp.take_error(), Ok(Some(_))),
-            // These fail the write itself.
+            // On these streams, a write to a client that is gone fails at once.
             Stream::Unix(_) | Stream::InProcess(_) => false,
         }
     }
 }
 
-pub struct Socket {
+/// Carries the bytes of a client's connection for TLS or HTTP.
+pub struct ClientSocket {
     stream: Arc<SharedStream>,
-    progress: Arc<Progress>,
+    progress: Arc<ConnectionProgress>,
+    /// Is true after the first read. Only the first read is checked for an unexpected PROXY header.
     has_read: bool,
 }
 
-impl Socket {
-    /// Also connects `peer` to the new socket.
-    pub fn new(stream: Stream, peer: &mut Peer, progress: Arc<Progress>) -> Self {
+impl ClientSocket {
+    /// Wraps `stream`, and gives `peer` a weak reference to it.
+    pub fn new(stream: Stream, peer: &mut Peer, progress: Arc<ConnectionProgress>) -> Self {
         let stream = Arc::new(SharedStream(Mutex::new(stream)));
         peer.socket = Some(Arc::<SharedStream>::downgrade(&stream));
         Self {
@@ -78,12 +84,23 @@ impl Socket {
         }
     }
 
+    /// Drops the log entry of the reply that is about to be written, which logs and counts the
+    /// call. So the call is on record by the time that the client has the reply.
+    ///
+    /// If the client has closed its side, the entry stays, because the client may have hung up.
+    fn release_log_entry(&self) {
+        let mut undelivered = self.progress.undelivered.lock();
+        if undelivered.is_some() && !self.stream.has_peer_closed() {
+            *undelivered = None;
+        }
+    }
+
     fn stream(&self) -> MutexGuard<'_, Stream> {
         self.stream.0.lock()
     }
 }
 
-impl AsyncRead for Socket {
+impl AsyncRead for ClientSocket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -92,9 +109,11 @@ impl AsyncRead for Socket {
         ready!(self.stream().io().poll_read(cx, buffer))?;
         if !self.has_read {
             self.has_read = true;
-            if proxy_protocol::is_at_start_of(buffer.filled()) {
+            if proxy_protocol::starts_with_header(buffer.filled()) {
                 buffer.clear();
-                self.progress.has_unexpected_header.store(true, Relaxed);
+                self.progress
+                    .has_unexpected_proxy_header
+                    .store(true, Relaxed);
                 return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
             }
         }
@@ -102,7 +121,7 @@ impl AsyncRead for Socket {
     }
 }
 
-impl AsyncWrite for Socket {
+impl AsyncWrite for ClientSocket {
     fn poll_write(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -116,13 +135,10 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        // A client that is still there finds its call counted by the time that it has the reply.
-        self.progress
-            .undelivered
-            .lock()
-            .take_if(|_| !self.stream.has_peer_closed());
+        self.release_log_entry();
         let outcome = ready!(self.stream().io().poll_write_vectored(cx, data));
-        // Reads are no progress, since a client could send its headers a byte at a time for ever.
+        // Only writes count as progress. If reads counted, a client could keep its connection for
+        // ever by sending its headers a byte at a time.
         self.progress.note_movement();
         Poll::Ready(outcome)
     }
@@ -136,22 +152,28 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        // A normal shutdown would make the cut-off reply look complete. `drop` sends a reset
+        // instead.
         if self.progress.must_reset() {
             return Poll::Ready(Ok(()));
         }
-        // A shutdown succeeds even if the client has answered the last reply with a reset.
-        if let Stream::Tcp(tcp) = &*self.stream() {
-            tcp.take_error()?.map_or(Ok(()), Err)?;
+        // The socket's pending error is checked first, because a shutdown succeeds even if the
+        // client has answered the last reply with a reset.
+        if let Stream::Tcp(tcp) = &*self.stream()
+            && let Some(error) = tcp.take_error()?
+        {
+            return Poll::Ready(Err(error));
         }
         self.stream().io().poll_shutdown(cx)
     }
 }
 
-impl Drop for Socket {
+impl Drop for ClientSocket {
     fn drop(&mut self) {
         if let Stream::Tcp(tcp) = &*self.stream()
             && self.progress.must_reset()
         {
+            // With a linger time of zero, closing the socket sends a reset.
             let _ = SockRef::from(tcp).set_linger(Some(Duration::ZERO));
         }
     }

@@ -1,4 +1,5 @@
-//! Building the long-lived resources from the settings.
+//! Builds the resources that last as long as the process, such as the store and the client for
+//! MASV.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -15,6 +16,8 @@ use crate::telemetry::{AuditLog, Metrics};
 use crate::upstream::{ReplayBudget, Timeouts, Transport, Upstream};
 use crate::usage::Usage;
 
+/// Builds all resources of a server. `own_listeners` holds the addresses on which this proxy
+/// listens, so that interception can recognise a request that leads back to the proxy.
 pub(super) async fn resources(
     config: &Config,
     inputs: &Inputs,
@@ -24,12 +27,9 @@ pub(super) async fn resources(
     if let Some(destination) = &config.audit_log {
         destination.create()?;
     }
-    let strict_store = store::configured(
-        &config.settings,
-        &config.store,
-        inputs.sandbox.is_some() || config.is_trial,
-    )?;
-    // Any other trouble with the store may pass, so it does not stop the start.
+    let is_sandbox_or_trial = inputs.sandbox.is_some() || config.is_trial;
+    let strict_store = store::configured(&config.settings, &config.store, is_sandbox_or_trial)?;
+    // Only an error that waiting cannot fix stops the start. Any other error of the store may pass.
     if let Err(fault) = strict_store.open().await
         && fault.stops_the_start()
     {
@@ -40,15 +40,18 @@ pub(super) async fn resources(
     }
     let store = StoreCache::new(strict_store);
     let api = api(config)?;
+    // The transport has a loop guard only if the settings turn interception on.
     let interception = match api.upstream.transport().loop_guard {
-        // `run` keeps its CA in memory, and has no need to learn hosts.
         Some(guard) => {
-            let store = Some(&store).filter(|_| config.mode == Mode::Serve);
-            Some(
-                Interception::start(&config.settings, store, guard, own_listeners)
-                    .await?
-                    .into(),
-            )
+            // Only `serve` gives interception the store. `run` keeps its CA in memory, and has no
+            // need to learn hosts.
+            let store = match config.mode {
+                Mode::Serve => Some(&store),
+                Mode::Run | Mode::InProcess => None,
+            };
+            let interception =
+                Interception::start(&config.settings, store, guard, own_listeners).await?;
+            Some(Arc::new(interception))
         }
         None => None,
     };
@@ -89,6 +92,7 @@ pub(super) fn file_engine(
     })
 }
 
+/// Builds the client for MASV's API. No connection is opened yet.
 pub fn api(config: &Config) -> Result<Api, ConfigError> {
     let timeouts = &config.settings.timeouts;
     let timeouts = Timeouts {
