@@ -1,9 +1,10 @@
-//! A mock of the MASV API, to try the proxy against and to test it with.
+//! Provides a mock of the MASV API, to try the proxy against and to test it with.
 //!
-//! It uses nothing else in this crate: a route or token rule shared with the proxy would be wrong
-//! on both sides at once, and no test would notice.
+//! The sandbox uses nothing else in this crate. A route or token rule that it shared with the proxy
+//! would be wrong on both sides at once, and no test would notice.
 //!
-//! It is an axum application. Start at `app`, which has the routers and the order of the middleware.
+//! The sandbox is an axum application. Start reading at `app`, which has the routers and the order
+//! of the middleware.
 
 mod api;
 mod app;
@@ -23,7 +24,6 @@ mod object;
 pub mod seed;
 mod server;
 mod settings;
-mod state;
 mod storage;
 mod table;
 mod tokens;

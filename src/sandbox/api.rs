@@ -1,4 +1,4 @@
-//! The routes of MASV's API.
+//! Maps the routes of MASV's API to their handlers.
 
 mod accounts;
 mod activities;
@@ -19,12 +19,13 @@ use axum::middleware::map_request_with_state;
 use axum::routing::{delete, get, post, put};
 use axum::{Extension, Router};
 
+use super::app::AppState;
 use super::error::{ApiError, unknown_route};
 use super::settings::{LinkPaths, Settings, TransferPaths};
-use super::state::AppState;
-pub use forms::Form;
+pub use forms::{Form, FormResponse};
 use resources::Collection;
 
+/// Lists the kinds of resource that a team owns, by their segment in a path.
 const COLLECTIONS: [&str; 6] = [
     "api_keys",
     "cloud_connections",
@@ -122,7 +123,8 @@ fn package_routes() -> Router<AppState> {
         .route("/v1/links/{link}", get(links::open))
 }
 
-/// All collections share their handlers, which learn the collection from an extension.
+/// Returns the routes of all `COLLECTIONS`. The collections share their handlers, which learn the
+/// collection's name from a request extension.
 fn resource_routes() -> Router<AppState> {
     let mut router = Router::new();
     for name in COLLECTIONS {
@@ -151,7 +153,8 @@ fn resource_routes() -> Router<AppState> {
     router
 }
 
-/// MASV's paths for these are unknown, so a setting selects one of several guesses.
+/// Returns the routes that act on a single transfer or disable a link. MASV's paths for these calls
+/// are unknown, so a setting selects one of several guesses.
 fn guessed_routes(app: &AppState) -> Router<AppState> {
     let mut router = Router::new();
     for (guess, path) in [
@@ -183,7 +186,7 @@ fn guessed_routes(app: &AppState) -> Router<AppState> {
     router
 }
 
-/// Answers 404 on `routes` while the settings do not select them.
+/// Makes `routes` answer 404 while the settings do not select them.
 fn only_if<F>(app: &AppState, routes: Router<AppState>, is_selected: F) -> Router<AppState>
 where
     F: Fn(&Settings) -> bool + Copy + Send + Sync + 'static,

@@ -1,4 +1,9 @@
-//! The three parts of the sandbox, and the middleware in front of each.
+//! Assembles the sandbox from its three routers, their middleware and their shared state.
+//!
+//! The routers are `api` (MASV's API), `storage` (an imitation of S3) and `control` (the endpoints
+//! with which a test steers the sandbox).
+
+use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::DefaultBodyLimit;
@@ -6,21 +11,51 @@ use axum::middleware::{
     from_fn, from_fn_with_state, map_request_with_state, map_response_with_state,
 };
 use axum::routing::get;
+use parking_lot::{Mutex, MutexGuard};
 use tower::ServiceBuilder;
 use tower_http::compression::{CompressionLayer, CompressionLevel, predicate::SizeAbove};
 use tower_http::cors::CorsLayer;
 
-use super::state::AppState;
+use super::connection::Connections;
+use super::database::Database;
+use super::faults::Faults;
+use super::journal::Journal;
 use super::{api, control, faults, middleware, storage};
 
 const MAX_CONTROL_BODY: usize = 128 << 20;
 
+/// Holds what all requests share.
+#[derive(Clone)]
+pub struct AppState {
+    database: Arc<Mutex<Database>>,
+    pub journal: Arc<Journal>,
+    pub faults: Arc<Faults>,
+    pub connections: Arc<Connections>,
+}
+
+impl AppState {
+    pub fn new(database: Database) -> Self {
+        Self {
+            database: Arc::new(Mutex::new(database)),
+            journal: Arc::default(),
+            faults: Arc::default(),
+            connections: Arc::default(),
+        }
+    }
+
+    /// Locks the database. A single lock guards all data, so each handler takes effect atomically.
+    pub fn db(&self) -> MutexGuard<'_, Database> {
+        self.database.lock()
+    }
+}
+
+/// Builds the whole application. A request passes each list of layers from top to bottom.
 pub fn router(app: AppState) -> Router {
     let gzip = CompressionLayer::new()
         .quality(CompressionLevel::Fastest)
         .compress_when(SizeAbove::new(1));
-    // A fault is selected before the request is recorded or counted, so that a test which sees
-    // the request can also release it.
+    // A fault is selected before the request is recorded or counted. A test that sees a held
+    // request in the journal can therefore be sure that a release reaches that request.
     let select_fault = map_request_with_state(app.faults.clone(), faults::select);
 
     let api = api::routes(&app).layer(
@@ -32,8 +67,10 @@ pub fn router(app: AppState) -> Router {
                 app.clone(),
                 middleware::apply_gzip_setting,
             ))
-            .layer(gzip) // outside the faults, so that scripted replies are compressed too
-            .layer(from_fn(faults::inject)) // before all checks, so that a token can expire during a delay
+            // Compression comes before the faults, so that scripted replies are compressed too.
+            .layer(gzip)
+            // Faults come before all checks, so that a token can expire during a delay.
+            .layer(from_fn(faults::inject))
             .layer(from_fn_with_state(app.clone(), middleware::limit_rate))
             .layer(from_fn_with_state(app.clone(), middleware::check_headers))
             .layer(from_fn_with_state(
@@ -43,7 +80,8 @@ pub fn router(app: AppState) -> Router {
     );
     let storage = storage::routes().layer(
         ServiceBuilder::new()
-            .layer(CorsLayer::permissive()) // any web page may upload, since the signature is the guard
+            // Any web page may upload, because the URL's signature is what authorizes a request.
+            .layer(CorsLayer::permissive())
             .layer(from_fn_with_state(app.clone(), storage::buffer_body))
             .layer(select_fault)
             .layer(from_fn_with_state(app.clone(), storage::count))
@@ -54,8 +92,10 @@ pub fn router(app: AppState) -> Router {
 
     api.merge(storage)
         .nest("/_sandbox", control)
-        .route("/_proxy/readyz", get(async || "ready\n")) // for `masv-proxy wait`
-        .layer(DefaultBodyLimit::disable()) // each part sets its own limit
+        // `masv-proxy wait` polls this path.
+        .route("/_proxy/readyz", get(async || "ready\n"))
+        // The three routers set their own limits on the size of a body.
+        .layer(DefaultBodyLimit::disable())
         .layer(map_response_with_state(app.clone(), middleware::set_date))
         .with_state(app)
 }

@@ -1,4 +1,7 @@
-//! Extractors that check a request's credential. A handler names the one that it needs.
+//! Checks the credential of a request.
+//!
+//! A handler states which credential it needs by taking one of the extractors in this file. A
+//! [`Grant`] is what a token allows: its kind, and the user, package or transfer that it is for.
 
 use std::collections::HashMap;
 
@@ -6,30 +9,31 @@ use axum::extract::{FromRequestParts, Path};
 use http::{HeaderMap, StatusCode, request::Parts};
 use serde_json::{Value, json};
 
+use super::app::AppState;
 use super::database::Database;
 use super::error::{ApiError, Result, ensure};
 use super::model::Resource;
 use super::settings::SeveralCredentials;
-use super::state::AppState;
 use super::tokens::{Grant, Kind};
 
 const API_KEY: &str = "x-api-key";
-const HEADERS: [&str; 4] = [
+/// Lists the headers that can carry a credential, in order of precedence.
+const CREDENTIAL_HEADERS: [&str; 4] = [
     API_KEY,
     "x-user-token",
     "x-package-token",
     "x-transfer-token",
 ];
 
-/// Each credential that was sent, as header name and value.
+/// Returns the header name and the value of each credential that was sent.
 pub fn credentials(headers: &HeaderMap) -> impl Iterator<Item = (&'static str, &str)> {
-    HEADERS.into_iter().flat_map(|name| {
+    CREDENTIAL_HEADERS.into_iter().flat_map(|name| {
         let values = headers.get_all(name).into_iter();
         values.map(move |value| (name, value.to_str().unwrap_or_default()))
     })
 }
 
-/// The kind of credential, for the journal.
+/// Names the kind of credential that was sent, for the journal.
 pub fn describe(db: &Database, headers: &HeaderMap) -> Value {
     match credentials(headers).collect::<Vec<_>>()[..] {
         [] => json!("none"),
@@ -42,23 +46,26 @@ pub fn describe(db: &Database, headers: &HeaderMap) -> Value {
     }
 }
 
+/// Counts a refused token in the statistics, and returns the error to answer with.
 pub fn refuse_token(db: &mut Database, status: StatusCode, message: &str) -> ApiError {
     db.stats.refused_tokens += 1;
     ApiError::new(status, message)
 }
 
-/// The grant of a live token, from the header in which tokens of this kind travel.
+/// Returns the grant of the token in the header that `kind` uses. Fails if that token is missing,
+/// invalid, expired or revoked.
+///
+/// The three kinds of package token share a header, so the grant may be of another kind than
+/// `kind`. Use `require_kind` to tell them apart.
 pub fn live_token(db: &mut Database, headers: &HeaderMap, kind: Kind) -> Result<Grant> {
     let header = kind.header();
-    let considered = if db.settings.several_credentials == SeveralCredentials::Fitting {
-        usize::MAX
+    let is_in_header = |(name, _): &(&str, &str)| *name == header;
+    let credential = if db.settings.several_credentials == SeveralCredentials::Fitting {
+        credentials(headers).find(is_in_header)
     } else {
-        1
+        credentials(headers).next().filter(is_in_header)
     };
-    let Some((_, token)) = credentials(headers)
-        .take(considered)
-        .find(|(name, _)| *name == header)
-    else {
+    let Some((_, token)) = credential else {
         return Err(ApiError::unauthorized(format!("{header} is required")));
     };
     match db.tokens.read(token) {
@@ -71,6 +78,7 @@ pub fn live_token(db: &mut Database, headers: &HeaderMap, kind: Kind) -> Result<
     }
 }
 
+/// Refuses the token unless it was issued for the package or transfer with the id `subject`.
 pub fn require_subject(db: &mut Database, grant: &Grant, subject: &str) -> Result<()> {
     if grant.subject == subject {
         return Ok(());
@@ -82,6 +90,7 @@ pub fn require_subject(db: &mut Database, grant: &Grant, subject: &str) -> Resul
     ))
 }
 
+/// Refuses the token unless its kind is among `kinds`.
 pub fn require_kind(db: &mut Database, grant: &Grant, kinds: &[Kind]) -> Result<()> {
     if kinds.contains(&grant.kind) {
         return Ok(());
@@ -93,6 +102,7 @@ pub fn require_kind(db: &mut Database, grant: &Grant, kinds: &[Kind]) -> Result<
     ))
 }
 
+/// Returns the value of `{name}` in the route's path. Fails with 404 if there is no such value.
 async fn path_parameter(parts: &mut Parts, name: &str) -> Result<String> {
     let parameters = Path::<HashMap<String, String>>::from_request_parts(parts, &()).await;
     parameters
@@ -101,7 +111,7 @@ async fn path_parameter(parts: &mut Parts, name: &str) -> Result<String> {
         .ok_or_else(|| ApiError::not_found(name))
 }
 
-/// An account, signed in with an API key or a user token.
+/// Extracts the account that has signed in with an API key or a user token.
 pub struct User {
     pub teams: &'static [&'static str],
     pub used_api_key: bool,
@@ -131,7 +141,8 @@ impl User {
         self.teams.contains(&team)
     }
 
-    /// Another account's resources are not found.
+    /// Returns a resource of one of the user's teams. Fails with 404 for another account's
+    /// resource.
     pub fn resource<'a>(
         &self,
         db: &'a Database,
@@ -156,7 +167,7 @@ impl FromRequestParts<AppState> for User {
     }
 }
 
-/// The `{team}` of the path, which the user is a member of.
+/// Extracts the `{team}` of the path, and requires that the user is a member of that team.
 pub struct Team(pub String);
 
 impl FromRequestParts<AppState> for Team {
@@ -174,7 +185,7 @@ impl FromRequestParts<AppState> for Team {
     }
 }
 
-/// A live token of any kind for the `{package}` of the path.
+/// Extracts the grant of a live token of any kind for the `{package}` of the path.
 pub struct PackageToken(pub Grant);
 
 impl FromRequestParts<AppState> for PackageToken {
@@ -189,7 +200,7 @@ impl FromRequestParts<AppState> for PackageToken {
     }
 }
 
-/// The `{package}` of the path, for which a management token was sent.
+/// Extracts the `{package}` of the path, and requires a management token for that package.
 pub struct ManagedPackage(pub String);
 
 impl FromRequestParts<AppState> for ManagedPackage {
@@ -202,7 +213,7 @@ impl FromRequestParts<AppState> for ManagedPackage {
     }
 }
 
-/// The `{package}` of the path, for which a token that may upload was sent.
+/// Extracts the `{package}` of the path, and requires a token that may upload into that package.
 pub struct WritablePackage(pub String);
 
 impl FromRequestParts<AppState> for WritablePackage {
@@ -223,7 +234,7 @@ impl FromRequestParts<AppState> for WritablePackage {
     }
 }
 
-/// The `{transfer}` of the path, for which its token was sent.
+/// Extracts the `{transfer}` of the path, and requires the token of that transfer.
 pub struct OwnTransfer(pub String);
 
 impl FromRequestParts<AppState> for OwnTransfer {

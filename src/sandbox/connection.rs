@@ -1,20 +1,20 @@
-//! What the application may know about, and do to, the connections that it is served on.
+//! Lets handlers identify, drop and close the connections that the sandbox serves.
 
 use dashmap::DashMap;
 use tokio_util::sync::CancellationToken;
 
-/// A request extension that names the connection.
+/// Identifies the connection that a request came on. The server adds it as a request extension.
 #[derive(Clone, Copy)]
 pub struct Connection {
     pub number: u64,
     pub scheme: &'static str,
 }
 
-/// A response extension: the server drops the connection and does not send the response.
+/// Tells the server to drop the connection instead of sending the response that has this extension.
 #[derive(Clone, Copy)]
 pub struct DropConnection;
 
-/// The connections that have carried a request, each with the signal that closes it.
+/// Maps the number of each connection that has carried a request to the signal that closes it.
 #[derive(Default)]
 pub struct Connections(DashMap<u64, CancellationToken>);
 

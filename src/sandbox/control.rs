@@ -1,4 +1,4 @@
-//! The control API under `/_sandbox/`, with which a test steers and observes the sandbox.
+//! Serves the control API under `/_sandbox/`, with which a test steers and observes the sandbox.
 
 use std::time::Instant;
 
@@ -10,14 +10,14 @@ use http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::app::AppState;
 use super::connection::Connection;
 use super::error::{ApiError, Result, ensure, unknown_route};
 use super::extract::{JsonBody, Query};
 use super::faults::Fault;
-use super::model::{Fields, File, fields};
+use super::model::{Fields, File, ScheduledEnd, fields};
 use super::object::Object;
 use super::settings::Settings;
-use super::state::AppState;
 use super::table::new_id;
 use super::tokens::Kind;
 
@@ -43,6 +43,7 @@ pub fn routes() -> Router<AppState> {
         .fallback(unknown_route)
 }
 
+/// Accepts only an empty body or `{}`, so that a field sent by mistake is reported.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct NoFields {}
@@ -77,6 +78,7 @@ struct Wait {
     at_least: Option<usize>,
 }
 
+/// Lists the journal of API requests, after waiting for it to have `at_least` entries.
 async fn requests(State(app): State<AppState>, Query(wait): Query<Wait>) -> Json<Vec<Value>> {
     Json(app.journal.list(wait.at_least.unwrap_or(0)).await)
 }
@@ -99,17 +101,19 @@ async fn clear_faults(State(app): State<AppState>) -> NoContent {
     NoContent
 }
 
+/// Lets all requests continue that a fault is holding.
 async fn release(State(app): State<AppState>, _: JsonBody<NoFields>) -> NoContent {
     app.faults.release();
     NoContent
 }
 
+/// Closes every connection except the connection that carries this request.
 async fn close_connections(
     State(app): State<AppState>,
-    Extension(own): Extension<Connection>,
+    Extension(current): Extension<Connection>,
     _: JsonBody<NoFields>,
 ) -> NoContent {
-    app.connections.close_all_except(own);
+    app.connections.close_all_except(current);
     NoContent
 }
 
@@ -119,6 +123,7 @@ struct Revoke {
     kinds: Option<Vec<Kind>>,
 }
 
+/// Revokes all existing tokens of the given kinds, or of every kind if the body names none.
 async fn revoke(State(app): State<AppState>, JsonBody(body): JsonBody<Revoke>) -> NoContent {
     let mut db = app.db();
     for kind in body.kinds.unwrap_or(Kind::ALL.into()) {
@@ -133,11 +138,7 @@ async fn expire_storage_urls(State(app): State<AppState>, _: JsonBody<NoFields>)
 }
 
 async fn expire_uploads(State(app): State<AppState>, _: JsonBody<NoFields>) -> NoContent {
-    app.db()
-        .packages
-        .iter_mut()
-        .flat_map(|package| package.files.iter_mut())
-        .for_each(|file| file.uploads.clear());
+    app.db().forget_multipart_uploads();
     NoContent
 }
 
@@ -148,6 +149,7 @@ struct EndTransfer {
     state: String,
 }
 
+/// Ends a transfer at once, in the given state.
 async fn end_transfer(
     State(app): State<AppState>,
     JsonBody(body): JsonBody<EndTransfer>,
@@ -157,7 +159,11 @@ async fn end_transfer(
         .find(|state| *state == body.state);
     let state = state
         .ok_or_else(|| ApiError::bad_request("state: expected complete, error or cancelled"))?;
-    app.db().transfers.get_mut(&body.transfer)?.end = Some((Instant::now(), state));
+    let end = ScheduledEnd {
+        time: Instant::now(),
+        state,
+    };
+    app.db().transfers.get_mut(&body.transfer)?.end = Some(end);
     Ok(NoContent)
 }
 
@@ -169,6 +175,7 @@ struct AddPackages {
     portal: Option<String>,
 }
 
+/// Adds empty, finalized packages to fill a team's lists, and returns their ids.
 async fn add_packages(
     State(app): State<AppState>,
     JsonBody(body): JsonBody<AddPackages>,
@@ -186,9 +193,9 @@ async fn add_packages(
     )?;
     if let Some(portal) = &body.portal {
         let portal = db.resources.get(portal)?;
-        let is_teams = portal.collection == "portals" && portal.team == body.team;
+        let is_portal_of_team = portal.collection == "portals" && portal.team == body.team;
         ensure(
-            is_teams,
+            is_portal_of_team,
             StatusCode::NOT_FOUND,
             "the team has no such portal",
         )?;
@@ -214,11 +221,13 @@ struct AddedFile {
     id: Option<String>,
     #[serde(default)]
     content: String,
-    /// Listed unchecked, so that a test can list what no upload could create.
+    /// Holds the remaining fields. The sandbox lists them without validation, so that a test can
+    /// list a file that no upload could create.
     #[serde(flatten)]
     fields: Fields,
 }
 
+/// Puts files into a package without an upload, and returns their ids.
 async fn add_files(
     State(app): State<AppState>,
     JsonBody(body): JsonBody<AddFiles>,
@@ -228,13 +237,12 @@ async fn add_files(
     let mut ids = Vec::new();
     for added in body.files {
         let id = added.id.unwrap_or_else(new_id);
-        let file = package.files.insert(
-            &id,
-            File::new(&id, added.fields, Some(Object::new(added.content))),
-        );
-        if file.is_directory() || file.fields.get("completed") == Some(&json!(false)) {
+        let mut file = File::new(&id, added.fields, Some(Object::new(added.content)));
+        let is_unfinished = file.fields.get("completed") == Some(&json!(false));
+        if file.is_directory() || is_unfinished {
             file.object = None;
         }
+        package.files.insert(&id, file);
         ids.push(id);
     }
     Ok(Json(ids))
@@ -252,11 +260,8 @@ async fn flag_virus(
     JsonBody(body): JsonBody<FlagVirus>,
 ) -> Result<NoContent> {
     let mut db = app.db();
-    let file = db
-        .packages
-        .get_mut(&body.package)?
-        .files
-        .get_mut(&body.file)?;
+    let package = db.packages.get_mut(&body.package)?;
+    let file = package.files.get_mut(&body.file)?;
     file.fields.insert("virus_detected".into(), true.into());
     Ok(NoContent)
 }

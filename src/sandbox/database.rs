@@ -1,4 +1,4 @@
-//! All data behind the API and its storage.
+//! Holds all data behind the API and its storage.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant, SystemTime};
@@ -8,13 +8,14 @@ use http::Uri;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::api::Form;
+use super::api::{Form, FormResponse};
 use super::error::Result;
 use super::model::{Account, Fields, Link, Package, Resource, Transfer, timestamp};
 use super::settings::Settings;
 use super::table::Table;
-use super::tokens::{Kind, Recent, Tokens};
+use super::tokens::{Kind, RecentSecrets, Tokens};
 
+/// Counts what has happened in the sandbox, for `GET /_sandbox/stats`.
 #[derive(Default, Serialize)]
 pub struct Stats {
     pub requests: u64,
@@ -38,7 +39,7 @@ pub struct Stats {
     pub bytes_downloaded: usize,
 }
 
-/// The rate limit's current second.
+/// Counts the requests in the rate limit's current window, which lasts one second.
 #[derive(Default)]
 pub struct RateWindow {
     start: Option<Instant>,
@@ -46,12 +47,10 @@ pub struct RateWindow {
 }
 
 impl RateWindow {
-    /// Returns how many requests the window has seen, this one included.
+    /// Counts a request, and returns the window's total including that request.
     pub fn count_request(&mut self) -> u64 {
-        if self
-            .start
-            .is_none_or(|start| start.elapsed() >= Duration::from_secs(1))
-        {
+        let is_over = |start: Instant| start.elapsed() >= Duration::from_secs(1);
+        if self.start.is_none_or(is_over) {
             *self = Self {
                 start: Some(Instant::now()),
                 requests: 0,
@@ -62,29 +61,31 @@ impl RateWindow {
     }
 }
 
+/// Holds the sandbox's settings and everything that requests have created.
 #[derive(Default)]
 pub struct Database {
     pub settings: Settings,
     pub stats: Stats,
     pub tokens: Tokens,
     pub accounts: Vec<Account>,
-    /// The id of each API key's resource, by the key itself.
+    /// Maps each API key to the id of the resource that describes the key.
     pub api_keys: HashMap<String, String>,
     pub resources: Table<Resource>,
     pub packages: Table<Package>,
     pub links: Table<Link>,
     pub transfers: Table<Transfer>,
-    /// By portal.
+    /// Holds the form of each portal, by the portal's id.
     pub forms: HashMap<String, Form>,
-    /// By id, each with its portal. One becomes a package's metadata.
-    pub form_responses: Table<(String, Fields)>,
+    /// Holds the submitted answers to forms. A new package can refer to a response by its id.
+    pub form_responses: Table<FormResponse>,
     pub mails: Vec<Value>,
     pub rate_window: RateWindow,
-    /// The previous request, if it was a POST that took effect.
+    /// Holds the URI and the body of the previous request, if that was a successful POST.
     pub last_post: Option<(Uri, Bytes)>,
-    /// Storage URLs carry this number, so raising it makes all earlier ones expire.
+    /// Storage URLs carry this number, so raising the number makes all earlier URLs expire.
     pub storage_epoch: u64,
-    deleted_link_secrets: Recent,
+    deleted_link_secrets: RecentSecrets,
+    /// Records when the newest package was created.
     newest_package: Option<SystemTime>,
 }
 
@@ -99,10 +100,14 @@ impl Database {
             .find(|account| account.teams.contains(&team))
     }
 
+    /// Returns the account that an API key belongs to, or `None` if the key is unknown or deleted.
     pub fn key_owner(&self, key: &str) -> Option<&Account> {
-        self.team_owner(&self.resources.get(self.api_keys.get(key)?).ok()?.team)
+        let resource_id = self.api_keys.get(key)?;
+        let resource = self.resources.get(resource_id).ok()?;
+        self.team_owner(&resource.team)
     }
 
+    /// Returns the recent tokens and the links' secrets and passwords, which tests search logs for.
     pub fn secrets(&self) -> Vec<String> {
         let of_links = self
             .links
@@ -112,6 +117,16 @@ impl Database {
         self.tokens.recent.iter().chain(of_links).cloned().collect()
     }
 
+    /// Discards every open multipart upload, as if storage had expired them.
+    pub fn forget_multipart_uploads(&mut self) {
+        for package in self.packages.iter_mut() {
+            for file in package.files.iter_mut() {
+                file.uploads.clear();
+            }
+        }
+    }
+
+    /// Removes a package with its links and transfers, or only archives it if the settings say so.
     pub fn delete_package(&mut self, id: &str) -> Result<()> {
         if self.settings.archives_deleted {
             self.packages.get_mut(id)?.archived = true;
@@ -130,10 +145,12 @@ impl Database {
     }
 
     pub fn add_package(&mut self, id: &str, team: &str, mut fields: Fields) -> &mut Package {
-        // No two packages share a creation time, so sorting by it has one answer.
+        // No two packages share a creation time, so that sorting by that time is unambiguous.
         let now = SystemTime::now();
-        let after = |newest| now.max(newest + Duration::from_micros(1));
-        let created = self.newest_package.map_or(now, after);
+        let created = match self.newest_package {
+            Some(newest) => now.max(newest + Duration::from_micros(1)),
+            None => now,
+        };
         self.newest_package = Some(created);
         fields.entry("name").or_insert("Untitled".into());
         fields.entry("description").or_insert("".into());
@@ -148,6 +165,7 @@ impl Database {
         self.packages.insert(id, package)
     }
 
+    /// Adds a link to a package. The link gets the package's access limit, or else the default.
     pub fn add_link(
         &mut self,
         id: &str,
@@ -171,15 +189,20 @@ impl Database {
         self.links.insert(id, link)
     }
 
-    /// Records what the link's recipient is told, if it has one.
+    /// Records a mail to the link's recipient. Does nothing if the link has no recipient.
     pub fn mail(&mut self, link: &str) -> Result<()> {
         let link = self.links.get(link)?;
         let package = self.packages.get(&link.package)?;
         if let Some(recipient) = &link.email {
+            let url = format!("https://get.massive.io/{}?secret={}", link.id, link.secret);
             self.mails.push(json!({
-                "to": recipient, "package_id": package.id, "package_name": package.fields.get("name"),
-                "link_id": link.id, "url": format!("https://get.massive.io/{}?secret={}", link.id, link.secret),
-                "expiry": package.expiry.map(timestamp), "access_limit": link.access_limit,
+                "to": recipient,
+                "package_id": package.id,
+                "package_name": package.fields.get("name"),
+                "link_id": link.id,
+                "url": url,
+                "expiry": package.expiry.map(timestamp),
+                "access_limit": link.access_limit,
             }));
             self.stats.emails_sent += 1;
         }

@@ -1,4 +1,4 @@
-//! The API's errors, in MASV's format.
+//! Renders the API's errors in MASV's format.
 
 use axum::Json;
 use axum::response::{IntoResponse, Response};
@@ -7,9 +7,11 @@ use serde_json::json;
 
 pub type Result<T, E = ApiError> = std::result::Result<T, E>;
 
+/// Describes why the API refuses a request.
 pub struct ApiError {
     status: StatusCode,
     message: String,
+    /// Holds the seconds for the `Retry-After` header.
     retry_after: Option<u16>,
 }
 
@@ -55,16 +57,17 @@ impl IntoResponse for ApiError {
             .to_lowercase()
             .replace(' ', "_");
         let code = status.as_u16();
-        let body = json!({"code": code, "message": message, "errors": [{"code": code, "msg": message, "type": kind}]});
-        (
-            status,
-            retry_after.map(|seconds| [(RETRY_AFTER, seconds)]),
-            Json(body),
-        )
-            .into_response()
+        let body = json!({
+            "code": code,
+            "message": message,
+            "errors": [{"code": code, "msg": message, "type": kind}],
+        });
+        let headers = retry_after.map(|seconds| [(RETRY_AFTER, seconds)]);
+        (status, headers, Json(body)).into_response()
     }
 }
 
+/// Fails with this status and message unless `condition` holds.
 pub fn ensure(condition: bool, status: StatusCode, message: &str) -> Result<()> {
     if condition {
         Ok(())

@@ -1,4 +1,4 @@
-//! Extractors that read a request as MASV does, and fail in MASV's error format.
+//! Provides extractors that read a request as MASV does, and that fail in MASV's error format.
 
 use std::convert::Infallible;
 
@@ -10,7 +10,8 @@ use serde::de::DeserializeOwned;
 use super::connection::Connection;
 use super::error::{ApiError, Result};
 
-/// A JSON body. Unlike with `axum::Json`, an empty body counts as `{}` and any media type is accepted.
+/// Extracts a JSON body. Unlike `axum::Json`, it reads an empty body as `{}` and accepts any media
+/// type.
 pub struct JsonBody<T>(pub T);
 
 impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for JsonBody<T> {
@@ -19,14 +20,15 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for JsonBody<T> {
     async fn from_request(request: Request, state: &S) -> Result<Self> {
         let body = Bytes::from_request(request, state).await;
         let body = body.map_err(|why| ApiError::new(why.status(), why.body_text()))?;
-        match axum::Json::from_bytes(if body.is_empty() { b"{}" } else { &body }) {
+        let json: &[u8] = if body.is_empty() { b"{}" } else { &body };
+        match axum::Json::from_bytes(json) {
             Ok(axum::Json(value)) => Ok(Self(value)),
             Err(why) => Err(ApiError::bad_request(why.body_text())),
         }
     }
 }
 
-/// A query string. Unlike with axum's `Query`, a key that is repeated counts as absent.
+/// Extracts the query string. Unlike axum's `Query`, it treats a repeated key as absent.
 pub struct Query<T>(pub T);
 
 impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
@@ -34,7 +36,8 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
         let pairs = form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
-        let unique = pairs.filter(|(key, _)| pairs.filter(|(other, _)| other == key).count() == 1);
+        let occurrences = |key: &str| pairs.filter(|(name, _)| name == key).count();
+        let unique = pairs.filter(|(key, _)| occurrences(key) == 1);
         let query = form_urlencoded::Serializer::new(String::new())
             .extend_pairs(unique)
             .finish();
@@ -47,7 +50,7 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
     }
 }
 
-/// The scheme, host and port by which the client reached the sandbox.
+/// Extracts the scheme, host and port by which the client reached the sandbox.
 pub struct Origin(pub String);
 
 impl<S: Sync> FromRequestParts<S> for Origin {
@@ -66,7 +69,8 @@ impl<S: Sync> FromRequestParts<S> for Origin {
     }
 }
 
-/// A request extension with the whole body, for middleware that must see it before the handler does.
+/// Holds a request's whole body as an extension, so that middleware can see the body before the
+/// handler does.
 #[derive(Clone)]
 pub struct BufferedBody(pub Bytes);
 
@@ -79,6 +83,7 @@ impl BufferedBody {
         Ok(Request::from_parts(parts, Body::from(bytes)))
     }
 
+    /// Returns the body that `attach` has buffered, or no bytes if `attach` was not called.
     pub fn of(request: &Request) -> Bytes {
         request
             .extensions()
@@ -88,7 +93,7 @@ impl BufferedBody {
     }
 }
 
-/// A header's first value, if it is UTF-8.
+/// Returns the first value of a header, or `None` if the header is missing or is not UTF-8.
 pub fn header(headers: &HeaderMap, name: impl http::header::AsHeaderName) -> Option<&str> {
     str::from_utf8(headers.get(name)?.as_bytes()).ok()
 }

@@ -1,4 +1,7 @@
-//! Fault injection: scripted delays, replies, corruption and dropped connections.
+//! Injects scripted faults, such as delays, replies, corruption and dropped connections.
+//!
+//! A test adds a [`Fault`] through the control API. The middleware [`select`] attaches the fault to
+//! a matching request, and the middleware [`inject`] carries the fault out.
 
 use std::collections::HashMap;
 use std::io;
@@ -21,9 +24,11 @@ use super::connection::DropConnection;
 use super::error::{ApiError, Result, ensure};
 use super::extract::BufferedBody;
 
-/// hyper discards what it has not yet written when a body fails, so a cut waits this long.
+/// Delays the failure of a body that is cut short. When a body fails, hyper discards the bytes that
+/// it has not written yet.
 const FLUSH_TIME: Duration = Duration::from_millis(50);
 
+/// Says whether a connection is dropped before or after the request takes effect.
 #[derive(Clone, Copy, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 enum Moment {
@@ -31,30 +36,41 @@ enum Moment {
     After,
 }
 
+/// Describes which requests to disturb, and how.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Fault {
+    /// Restricts the fault to requests with this method.
     method: Option<String>,
+    /// Restricts the fault to requests whose path contains this text.
     path: String,
+    /// Lets this many matching requests pass before the fault applies.
     skip: u64,
+    /// Sets how many requests the fault applies to. The default is one.
     times: Option<u64>,
     delay_ms: u64,
+    /// Holds the request until the test calls `POST /_sandbox/release`.
     hold: bool,
+    /// Answers with this status and `body`, instead of running the handler.
     status: Option<u16>,
+    /// Sets these headers on the response.
     headers: HashMap<String, String>,
     body: String,
+    /// Drops the connection without a response.
     drop: Option<Moment>,
+    /// Breaks off the response's body after this many bytes.
     cut_after: Option<usize>,
+    /// Inverts the first byte of the request's body.
     corrupt: bool,
 }
 
 impl Fault {
     fn validate(&self) -> Result<()> {
-        let is_final = self
+        let is_final_status = self
             .status
             .is_none_or(|status| (200..600).contains(&status));
         ensure(
-            is_final,
+            is_final_status,
             StatusCode::BAD_REQUEST,
             "status: expected 200 to 599",
         )?;
@@ -86,6 +102,7 @@ impl Fault {
         self.method.as_deref().is_none_or(is_method) && request.uri().path().contains(&self.path)
     }
 
+    /// Handles the request with this fault. A held request continues when `release` changes.
     async fn apply(
         self,
         mut release: watch::Receiver<()>,
@@ -104,19 +121,17 @@ impl Fault {
         if self.corrupt {
             *request.body_mut() = corrupted(BufferedBody::of(&request).into());
         }
-        let mut response = match self
+        let scripted_status = self
             .status
-            .and_then(|status| StatusCode::from_u16(status).ok())
-        {
+            .and_then(|status| StatusCode::from_u16(status).ok());
+        let mut response = match scripted_status {
             Some(status @ (StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)) => {
                 status.into_response()
             }
-            Some(status) => (
-                status,
-                [(CONTENT_TYPE, "application/json")],
-                self.body.clone(),
-            )
-                .into_response(),
+            Some(status) => {
+                let headers = [(CONTENT_TYPE, "application/json")];
+                (status, headers, self.body.clone()).into_response()
+            }
             None => next.run(request).await,
         };
         response
@@ -139,7 +154,8 @@ fn corrupted(mut bytes: Vec<u8>) -> Body {
     bytes.into()
 }
 
-/// The response still announces its whole length, but its body fails after `length` bytes.
+/// Makes the response's body fail after `length` bytes, while `Content-Length` still announces the
+/// whole body. A body that is no longer than `length` stays whole.
 async fn cut(response: Response, length: usize) -> Response {
     let (mut parts, body) = response.into_parts();
     let mut bytes = axum::body::to_bytes(body, usize::MAX)
@@ -154,19 +170,18 @@ async fn cut(response: Response, length: usize) -> Response {
         tokio::time::sleep(FLUSH_TIME).await;
         Err(io::Error::from(io::ErrorKind::ConnectionAborted))
     };
-    Response::from_parts(
-        parts,
-        Body::from_stream(stream::iter([Ok(bytes)]).chain(stream::once(failure))),
-    )
+    let chunks = stream::iter([Ok(bytes)]).chain(stream::once(failure));
+    Response::from_parts(parts, Body::from_stream(chunks))
 }
 
+/// Holds the faults that are waiting for a request, and the signal that releases held requests.
 #[derive(Default)]
 pub struct Faults {
     pending: Mutex<Vec<Fault>>,
     release: watch::Sender<()>,
 }
 
-/// A request extension with the fault that applies to the request.
+/// Carries a request's fault from `select` to `inject`, as a request extension.
 #[derive(Clone)]
 struct Selected {
     fault: Fault,
@@ -184,10 +199,13 @@ impl Faults {
         self.pending.lock().clear();
     }
 
+    /// Lets all requests continue that are being held.
     pub fn release(&self) {
         self.release.send_replace(());
     }
 
+    /// Uses the first matching fault once, and removes the fault after its last use. Returns `None`
+    /// if no fault matches, or if the first match still has requests to skip.
     fn take(&self, request: &Request) -> Option<Fault> {
         let mut pending = self.pending.lock();
         let index = pending.iter().position(|fault| fault.matches(request))?;
@@ -206,6 +224,7 @@ impl Faults {
     }
 }
 
+/// Attaches a matching fault to the request, if there is such a fault.
 pub async fn select(State(faults): State<Arc<Faults>>, mut request: Request) -> Request {
     if let Some(fault) = faults.take(&request) {
         request.extensions_mut().insert(Selected {
@@ -216,11 +235,12 @@ pub async fn select(State(faults): State<Arc<Faults>>, mut request: Request) -> 
     request
 }
 
+/// Carries out the fault that `select` has attached to the request.
 pub async fn inject(mut request: Request, next: Next) -> Response {
     let Some(Selected { fault, release }) = request.extensions_mut().remove() else {
         return next.run(request).await;
     };
-    // In a task of its own, a slow request takes effect even if its client hangs up.
+    // The request runs in a separate task, so that it takes effect even if its client hangs up.
     let task = tokio::spawn(fault.apply(release, request, next));
     task.await
         .unwrap_or_else(|_| Extension(DropConnection).into_response())

@@ -1,4 +1,5 @@
-//! The sandbox without sockets, for tests on paused time. It also shows its data directly.
+//! Runs the sandbox without sockets, for tests on paused time. Such tests can also read and change
+//! the sandbox's data directly.
 
 use std::collections::BTreeMap;
 
@@ -9,20 +10,22 @@ use http::{Request, Response};
 use serde_json::Value;
 use tower::ServiceExt;
 
+use super::app::AppState;
 use super::model::{File, fields, text};
-use super::state::AppState;
 use super::{app, seed};
 
+/// Answers requests by calling the sandbox's router directly.
 #[derive(Clone)]
 pub struct Sandbox {
     state: AppState,
     router: Router,
 }
 
+/// Holds a snapshot of a package, for a test to inspect.
 pub struct PackageView {
     pub id: String,
     pub state: &'static str,
-    /// Each finalized file's path and bytes, sorted. A path can occur twice.
+    /// Lists the path and the bytes of each finalized file, sorted. A path can occur twice.
     pub files: Vec<(String, Vec<u8>)>,
     pub unfinished_files: usize,
 }
@@ -41,12 +44,14 @@ impl Sandbox {
         self.state.faults.clear();
     }
 
+    /// Overwrites the settings that the JSON object `patch` names. Panics if any is invalid.
     pub fn change_settings(&self, patch: Value) {
         let mut db = self.state.db();
         let patched = db.settings.patched(fields(patch));
         db.settings = patched.unwrap_or_else(|_| panic!("the settings are invalid"));
     }
 
+    /// Handles a request, and returns the response with its whole body.
     pub async fn answer(&self, request: Request<Bytes>) -> Response<Bytes> {
         let Ok(response) = self.router.clone().oneshot(request.map(Body::from)).await;
         let (head, body) = response.into_parts();
@@ -59,15 +64,12 @@ impl Sandbox {
         for package in db.packages.iter() {
             let mut files = Vec::from_iter(package.files.iter().filter_map(contents));
             files.sort();
+            let unfinished = package.files.iter().filter(|file| !file.is_complete());
             views.push(PackageView {
                 id: package.id.clone(),
                 state: package.state(),
                 files,
-                unfinished_files: package
-                    .files
-                    .iter()
-                    .filter(|file| !file.is_complete())
-                    .count(),
+                unfinished_files: unfinished.count(),
             });
         }
         views
@@ -77,13 +79,12 @@ impl Sandbox {
         self.packages().into_iter().find(|package| package.id == id)
     }
 
-    /// Returns how many mails each recipient has got.
+    /// Returns how many mails each recipient has received.
     pub fn mails(&self) -> BTreeMap<String, usize> {
         let mut counts = BTreeMap::new();
         for mail in &self.state.db().mails {
-            *counts
-                .entry(mail["to"].as_str().unwrap().to_owned())
-                .or_default() += 1;
+            let recipient = mail["to"].as_str().unwrap();
+            *counts.entry(recipient.to_owned()).or_default() += 1;
         }
         counts
     }
@@ -92,38 +93,28 @@ impl Sandbox {
         self.state.db().stats.bytes_uploaded
     }
 
-    /// Changes a package as its owner would in MASV's web app.
+    /// Finalizes a package behind the proxy's back, as its owner would in MASV's web app.
     pub fn finalize_by_hand(&self, id: &str) {
         let mut db = self.state.db();
-        db.packages
-            .iter_mut()
-            .find(|package| package.id == id)
-            .unwrap()
-            .finalized = true;
+        let package = db.packages.iter_mut().find(|package| package.id == id);
+        package.unwrap().finalized = true;
     }
 
+    /// Deletes a package behind the proxy's back, as its owner would in MASV's web app.
     pub fn delete_by_hand(&self, id: &str) {
         assert!(self.state.db().delete_package(id).is_ok());
     }
 
     pub fn forget_multipart_uploads(&self) {
-        let mut db = self.state.db();
-        for file in db
-            .packages
-            .iter_mut()
-            .flat_map(|package| package.files.iter_mut())
-        {
-            file.uploads.clear();
-        }
+        self.state.db().forget_multipart_uploads();
     }
 }
 
+/// Returns the path and the bytes of a file, or `None` for a directory or an unfinished file.
 fn contents(file: &File) -> Option<(String, Vec<u8>)> {
     let object = file.object.as_ref()?;
     let folder = text(&file.fields, "path").unwrap_or_default();
     let name = text(&file.fields, "name").unwrap_or_default();
-    Some((
-        format!("{folder}{name}"),
-        object.read(0..object.size).concat(),
-    ))
+    let bytes = object.read(0..object.size).concat();
+    Some((format!("{folder}{name}"), bytes))
 }

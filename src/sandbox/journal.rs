@@ -1,4 +1,4 @@
-//! The record of recent API requests.
+//! Records recent API requests, so that a test can see what the proxy has sent.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -11,22 +11,26 @@ use tokio::sync::watch;
 use super::connection::Connection;
 use super::extract::BufferedBody;
 
+/// Limits the number of entries. A full journal evicts its oldest entry.
 const CAPACITY: usize = 10_000;
-const BODY_PREFIX: usize = 4096;
+/// Limits how many bytes of a request's body an entry keeps.
+const MAX_RECORDED_BODY: usize = 4096;
 const WAIT_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// Holds the entries in a watch channel, so that a reader can wait for more of them.
 #[derive(Default)]
 pub struct Journal(watch::Sender<Entries>);
 
 #[derive(Default)]
 struct Entries {
     kept: VecDeque<Value>,
-    /// How many were evicted or cleared, which is the number of the first one kept.
+    /// Counts the entries that were evicted or cleared. Entries are numbered from zero, so this
+    /// count is also the number of the first entry in `kept`.
     removed: usize,
 }
 
 impl Journal {
-    /// Returns the number of the entry, by which to set its status later.
+    /// Adds an entry for the request, and returns the number that `set_status` takes.
     pub fn record(&self, request: &Request, credential: Value) -> usize {
         let mut headers = BTreeMap::new();
         for name in request.headers().keys() {
@@ -35,14 +39,15 @@ impl Journal {
             headers.insert(name.as_str(), values.collect::<Vec<_>>().join(", "));
         }
         let body = BufferedBody::of(request);
+        let connection = request.extensions().get::<Connection>();
         let entry = json!({
             "method": request.method().as_str(),
             "path": request.uri().path(),
             "query": request.uri().query(),
             "version": format!("{:?}", request.version()),
-            "connection": request.extensions().get::<Connection>().map(|connection| connection.number),
+            "connection": connection.map(|connection| connection.number),
             "headers": headers,
-            "body": String::from_utf8_lossy(body.get(..BODY_PREFIX).unwrap_or(&body)),
+            "body": String::from_utf8_lossy(body.get(..MAX_RECORDED_BODY).unwrap_or(&body)),
             "body_length": body.len(),
             "credential": credential,
             "status": null,
@@ -59,6 +64,7 @@ impl Journal {
         number
     }
 
+    /// Adds the response's status to an entry, unless the entry has been removed meanwhile.
     pub fn set_status(&self, number: usize, status: StatusCode) {
         self.0.send_modify(|entries| {
             let index = number.checked_sub(entries.removed);
@@ -68,15 +74,19 @@ impl Journal {
         });
     }
 
+    /// Waits until there are `at_least` entries or `WAIT_TIMEOUT` has passed, and then returns all
+    /// entries.
     pub async fn list(&self, at_least: usize) -> Vec<Value> {
         let mut changes = self.0.subscribe();
         let enough = changes.wait_for(|entries| entries.kept.len() >= at_least);
-        drop(tokio::time::timeout(WAIT_TIMEOUT, enough).await);
+        let _ = tokio::time::timeout(WAIT_TIMEOUT, enough).await;
         self.0.borrow().kept.clone().into()
     }
 
     pub fn clear(&self) {
-        self.0
-            .send_modify(|entries| entries.removed += entries.kept.drain(..).len());
+        self.0.send_modify(|entries| {
+            entries.removed += entries.kept.len();
+            entries.kept.clear();
+        });
     }
 }

@@ -1,4 +1,4 @@
-//! What happens to every API request before its handler runs.
+//! Provides the middleware that every API request passes before its handler runs.
 
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -8,12 +8,12 @@ use axum::response::Response;
 use http::header::{ACCEPT_ENCODING, CONTENT_TYPE, DATE};
 use http::{HeaderValue, Method, StatusCode};
 
+use super::app::AppState;
 use super::auth;
 use super::connection::DropConnection;
 use super::error::{ApiError, Result, ensure};
 use super::extract::{BufferedBody, header};
 use super::settings::{Gzip, RepeatedPost, SeveralCredentials};
-use super::state::AppState;
 
 const MAX_BODY: usize = 16 << 20;
 
@@ -27,6 +27,8 @@ pub async fn buffer_body(request: Request, next: Next) -> Result<Response> {
     }
 }
 
+/// Counts the request and adds it to the journal. The entry gets no status if a fault drops the
+/// connection.
 pub async fn record(State(app): State<AppState>, request: Request, next: Next) -> Response {
     app.db().stats.requests += 1;
     let credential = auth::describe(&app.db(), request.headers());
@@ -38,7 +40,8 @@ pub async fn record(State(app): State<AppState>, request: Request, next: Next) -
     response
 }
 
-/// The compression layer obeys `Accept-Encoding`, so the setting overrides that header.
+/// Overwrites `Accept-Encoding` as the `gzip` setting asks, because the compression layer obeys
+/// that header.
 pub async fn apply_gzip_setting(State(app): State<AppState>, mut request: Request) -> Request {
     let coding = match app.db().settings.gzip {
         Gzip::WhenAsked => return request,
@@ -51,6 +54,7 @@ pub async fn apply_gzip_setting(State(app): State<AppState>, mut request: Reques
     request
 }
 
+/// Answers 429 to requests beyond `rate_limit` in one second.
 pub async fn limit_rate(
     State(app): State<AppState>,
     request: Request,
@@ -63,6 +67,8 @@ pub async fn limit_rate(
     Ok(next.run(request).await)
 }
 
+/// Refuses a POST or PUT that is not marked as JSON. Also refuses a request with several
+/// credentials, if the settings say so.
 pub async fn check_headers(
     State(app): State<AppState>,
     request: Request,
@@ -89,13 +95,17 @@ pub async fn check_headers(
     Ok(next.run(request).await)
 }
 
+/// Answers 409 to a POST that repeats the previous, successful request, if the settings say so.
 pub async fn refuse_repeated_post(
     State(app): State<AppState>,
     request: Request,
     next: Next,
 ) -> Result<Response> {
-    let post = (request.method() == Method::POST)
-        .then(|| (request.uri().clone(), BufferedBody::of(&request)));
+    let post = if request.method() == Method::POST {
+        Some((request.uri().clone(), BufferedBody::of(&request)))
+    } else {
+        None
+    };
     {
         let db = app.db();
         let is_repeat = post.is_some() && post == db.last_post;
@@ -107,10 +117,15 @@ pub async fn refuse_repeated_post(
         )?;
     }
     let response = next.run(request).await;
-    app.db().last_post = post.filter(|_| response.status().is_success());
+    app.db().last_post = if response.status().is_success() {
+        post
+    } else {
+        None
+    };
     Ok(response)
 }
 
+/// Adds a `Date` header with the sandbox's time, unless the response has that header already.
 pub async fn set_date(State(app): State<AppState>, mut response: Response) -> Response {
     let now = UNIX_EPOCH + Duration::from_secs(app.db().settings.clock_seconds());
     if let Ok(date) = HeaderValue::try_from(httpdate::fmt_http_date(now)) {

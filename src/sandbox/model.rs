@@ -1,6 +1,7 @@
-//! The things that the sandbox stores.
+//! Defines the things that the sandbox stores, such as packages, files, links and transfers.
 
 use std::collections::{HashMap, HashSet};
+use std::ops::Range;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -12,9 +13,11 @@ use super::object::{Object, Part};
 use super::settings::{Settings, TransferEnd};
 use super::table::Table;
 
+/// Holds the members of a JSON object.
 pub type Fields = Map<String, Value>;
 
-/// MASV adds zips to the file list of a finalized package. These two are archives with no entries.
+/// Holds the two zips that MASV adds to the file list of a finalized package. In the sandbox, both
+/// are empty archives.
 static ZIPS: LazyLock<[File; 2]> = LazyLock::new(|| {
     ["windows", "mac"].map(|system| {
         let entry = json!({
@@ -30,53 +33,71 @@ static ZIPS: LazyLock<[File; 2]> = LazyLock::new(|| {
     })
 });
 
+/// MASV throttles the listing of a package that has more files than this.
+const LARGE_PACKAGE_FILES: usize = 10_000;
+/// Sets the shortest time between two listings of a large package.
+const LISTING_INTERVAL_SECONDS: u16 = 5;
+
+/// Describes a user who can log in.
 pub struct Account {
     pub id: &'static str,
     pub email: &'static str,
+    /// Protects the links that are mailed to the recipients when the package is finalized.
     pub password: &'static str,
     pub teams: &'static [&'static str],
+    /// Counts the wrong passwords since the last correct password.
     pub failed_logins: u32,
 }
 
+/// Holds a package, which is a set of files that are sent together.
 #[derive(Default)]
 pub struct Package {
     pub id: String,
     pub team: String,
+    /// Names the portal that received the package. A package that a team sent has `None`.
     pub portal: Option<String>,
-    /// What its sender chose: name, description, extras and so on.
+    /// Holds what the sender chose, such as the name, the description and the extras.
     pub fields: Fields,
     pub created_at: String,
-    /// `None` under unlimited storage.
+    /// Says when the package expires. A package with unlimited storage has `None`.
     pub expiry: Option<SystemTime>,
     pub finalized: bool,
-    /// A deleted package stays like this if the setting `archives_deleted` is on.
+    /// Marks a deleted package that is kept because the setting `archives_deleted` is on.
     pub archived: bool,
     pub files: Table<File>,
     pub links: Vec<String>,
     pub transfers: Vec<String>,
+    /// Records when a large package was last listed, for `throttle_if_large`.
     pub last_listed: Option<Instant>,
-    /// What its links get unless their own request says otherwise.
+    /// Sets the access limit of each new link whose request names no limit.
     pub access_limit: Option<u64>,
     pub password: Option<String>,
-    /// The sender's answers to the portal's form.
+    /// Holds the sender's answers to the portal's form.
     pub answers: Fields,
     pub downloaded_bytes: usize,
 }
 
 impl Package {
+    /// Returns the package's state, as MASV's API spells it.
     pub fn state(&self) -> &'static str {
-        match self.expiry {
-            _ if self.archived => "archived",
-            Some(expiry) if expiry <= SystemTime::now() => "expired",
-            _ if self.finalized => "finalized",
-            _ => "new",
+        let has_expired = |expiry| expiry <= SystemTime::now();
+        if self.archived {
+            "archived"
+        } else if self.expiry.is_some_and(has_expired) {
+            "expired"
+        } else if self.finalized {
+            "finalized"
+        } else {
+            "new"
         }
     }
 
+    /// Returns whether the package has at least one finalized file.
     pub fn has_content(&self) -> bool {
         self.files.iter().any(|file| file.object.is_some())
     }
 
+    /// Returns the zips that are listed after the package's own files.
     pub fn zips(&self) -> &'static [File] {
         if self.finalized && self.has_content() {
             &*ZIPS
@@ -91,38 +112,40 @@ impl Package {
             .or_else(|missing| self.zips().iter().find(|zip| zip.id == id).ok_or(missing))
     }
 
-    /// MASV's one documented rate limit, which applies to the file list and to opening a link.
+    /// Fails with 429 if the package is large and was listed too recently.
+    ///
+    /// MASV documents no other rate limit. The limit applies to listing files and to opening a
+    /// link.
     pub fn throttle_if_large(&mut self) -> Result<()> {
-        if self.files.iter().len() > 10_000 {
-            if self
-                .last_listed
-                .is_some_and(|at| at.elapsed() < Duration::from_secs(5))
-            {
-                return Err(ApiError::too_many_requests(5));
-            }
-            self.last_listed = Some(Instant::now());
+        if self.files.iter().len() <= LARGE_PACKAGE_FILES {
+            return Ok(());
         }
+        let interval = Duration::from_secs(LISTING_INTERVAL_SECONDS.into());
+        if self.last_listed.is_some_and(|at| at.elapsed() < interval) {
+            return Err(ApiError::too_many_requests(LISTING_INTERVAL_SECONDS));
+        }
+        self.last_listed = Some(Instant::now());
         Ok(())
     }
 }
 
-/// A file or a directory.
+/// Holds a file or a directory of a package.
 pub struct File {
     pub id: String,
-    /// What its sender chose: kind, name, path and so on.
+    /// Holds what the sender chose, such as the kind, the name and the path.
     pub fields: Fields,
-    /// By upload id.
+    /// Holds the file's open multipart uploads, by upload id.
     pub uploads: HashMap<String, Multipart>,
-    /// `None` for a directory, and until a file is finalized.
+    /// Holds the content of a finalized file. A directory or an unfinished file has `None`.
     pub object: Option<Object>,
 }
 
 impl File {
+    /// Creates a file, and fills in the fields that MASV always lists.
     pub fn new(id: &str, mut fields: Fields, object: Option<Object>) -> Self {
         fields.entry("kind").or_insert("file".into());
-        fields
-            .entry("size")
-            .or_insert(object.as_ref().map_or(0, |object| object.size).into());
+        let size = object.as_ref().map_or(0, |object| object.size);
+        fields.entry("size").or_insert(size.into());
         fields.entry("virus_detected").or_insert(false.into());
         Self {
             id: id.into(),
@@ -140,15 +163,17 @@ impl File {
         self.is_directory() || self.object.is_some()
     }
 
+    /// Discards the uploads that have expired, and returns the upload with this id if it remains.
     pub fn open_upload(&mut self, id: &str, settings: &Settings) -> Option<&mut Multipart> {
-        let life = settings
+        let lifetime = settings
             .upload_id_seconds
             .map_or(Duration::MAX, |seconds| Duration::from_secs(seconds.into()));
         self.uploads
-            .retain(|_, upload| upload.started.elapsed() < life);
+            .retain(|_, upload| upload.started.elapsed() < lifetime);
         self.uploads.get_mut(id)
     }
 
+    /// Finalizes the file with this content, and discards its uploads.
     pub fn complete(&mut self, object: Object) {
         self.fields.insert("size".into(), object.size.into());
         self.uploads = HashMap::new();
@@ -156,16 +181,32 @@ impl File {
     }
 }
 
+/// Holds a multipart upload that has not been completed yet.
 #[derive(SmartDefault)]
 pub struct Multipart {
-    /// By part number.
+    /// Holds the uploaded parts, by part number.
     pub parts: HashMap<u16, Part>,
-    /// The chunks that a blueprint was given for.
+    /// Holds the index of each chunk for which the API has issued a pre-signed request.
     pub signed: HashSet<u16>,
     #[default(Instant::now())]
     started: Instant,
 }
 
+impl Multipart {
+    /// Marks the chunks as signed, and returns how many of them had been signed before.
+    pub fn mark_signed(&mut self, chunks: Range<u16>) -> usize {
+        let mut repeated = 0;
+        for index in chunks {
+            let is_new = self.signed.insert(index);
+            if !is_new {
+                repeated += 1;
+            }
+        }
+        repeated
+    }
+}
+
+/// Lets whoever knows its secret download a package, a limited number of times.
 #[derive(Default)]
 pub struct Link {
     pub id: String,
@@ -175,18 +216,19 @@ pub struct Link {
     pub email: Option<String>,
     pub access_limit: u64,
     pub accesses: u64,
-    /// The serial numbers of the read tokens that have been counted as a session.
+    /// Holds the serial number of each read token that has already been counted as an access.
     pub sessions: HashSet<u64>,
     pub disabled: bool,
 }
 
 impl Link {
+    /// Returns whether the link has reached its access limit.
     pub fn is_locked(&self) -> bool {
         self.accesses >= self.access_limit
     }
 
-    /// Counts one access, unless it belongs to a session that was counted before.
-    /// Returns false if the link allows no more.
+    /// Counts one access, unless the access belongs to a session that was counted before. Returns
+    /// `false` if the link refuses the access.
     pub fn spend(&mut self, session: Option<u64>) -> bool {
         if self.disabled {
             return false;
@@ -198,55 +240,78 @@ impl Link {
             return false;
         }
         self.accesses += 1;
-        self.sessions.extend(session);
+        if let Some(session) = session {
+            self.sessions.insert(session);
+        }
         true
     }
 
+    /// Returns the link's password, if it has a password, and its secret.
     pub fn secrets(&self) -> impl Iterator<Item = &String> {
         self.password.iter().chain([&self.secret])
     }
 }
 
+/// Describes a transfer of a package to or from connected cloud storage.
 pub struct Transfer {
     pub id: String,
     pub package: String,
     pub connection: Option<String>,
     pub direction: String,
+    /// Holds the state that the transfer shows until its scheduled end.
     pub state: &'static str,
-    /// When it ends by itself, and in which state.
-    pub end: Option<(Instant, &'static str)>,
+    /// Schedules the end of the transfer. With `None`, the transfer stays in `state`.
+    pub end: Option<ScheduledEnd>,
+}
+
+/// Says when a transfer ends by itself, and in which state.
+pub struct ScheduledEnd {
+    pub time: Instant,
+    pub state: &'static str,
 }
 
 impl Transfer {
+    /// Returns the current state, which takes the scheduled end into account.
     pub fn state(&self) -> &'static str {
-        self.end
-            .filter(|(time, _)| *time <= Instant::now())
-            .map_or(self.state, |(_, state)| state)
+        match &self.end {
+            Some(end) if end.time <= Instant::now() => end.state,
+            _ => self.state,
+        }
     }
 
+    /// Schedules the end that the settings ask for, counting from the present moment.
     pub fn schedule_end(&mut self, settings: &Settings) {
         let time = Instant::now() + Duration::from_secs(settings.transfer_seconds.into());
         self.end = match settings.transfer_end {
-            TransferEnd::Complete => Some((time, "complete")),
-            TransferEnd::Error => Some((time, "error")),
+            TransferEnd::Complete => Some(ScheduledEnd {
+                time,
+                state: "complete",
+            }),
+            TransferEnd::Error => Some(ScheduledEnd {
+                time,
+                state: "error",
+            }),
             TransferEnd::Never => None,
         };
     }
 }
 
-/// A team's portal, cloud connection, API key, teamspace, tag or webhook, stored as it was sent.
+/// Holds a team's portal, cloud connection, API key, teamspace, tag or webhook, as the client sent
+/// it.
 pub struct Resource {
     pub id: String,
     pub team: String,
-    /// Its segment in a path, such as `portals`.
+    /// Names the kind of resource by its segment in the API's paths, such as `portals`.
     pub collection: &'static str,
     pub fields: Fields,
 }
 
+/// Returns the string under `key`, or `None` if the field is missing, empty or not a string.
 pub fn text<'a>(fields: &'a Fields, key: &str) -> Option<&'a str> {
     fields.get(key)?.as_str().filter(|text| !text.is_empty())
 }
 
+/// Returns the members of a JSON object. Any other JSON value has no members.
 pub fn fields(object: Value) -> Fields {
     match object {
         Value::Object(fields) => fields,
@@ -254,10 +319,10 @@ pub fn fields(object: Value) -> Fields {
     }
 }
 
-/// Lays the members of the object `over` on a copy of `under`.
-pub fn merged(under: &Fields, over: Value) -> Value {
-    let mut all = under.clone();
-    all.extend(fields(over));
+/// Returns a copy of `base` in which the members of `overrides` are added or replaced.
+pub fn merged(base: &Fields, overrides: Value) -> Value {
+    let mut all = base.clone();
+    all.extend(fields(overrides));
     all.into()
 }
 

@@ -1,4 +1,4 @@
-//! The bytes of a file, kept as S3 keeps them: in parts, each with its MD5.
+//! Stores the bytes of a file as S3 does, in parts that each have an MD5 digest.
 
 use std::ops::Range;
 use std::time::SystemTime;
@@ -6,6 +6,7 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use md5::{Digest, Md5};
 
+/// Holds one uploaded part of a multipart upload.
 #[derive(Clone)]
 pub struct Part {
     pub bytes: Bytes,
@@ -20,11 +21,13 @@ impl Part {
         }
     }
 
+    /// Returns the part's ETag, which is its MD5 digest in hex, within quotes.
     pub fn etag(&self) -> String {
         format!("\"{}\"", hex(self.md5))
     }
 }
 
+/// Holds the content of a finalized file.
 #[derive(Clone)]
 pub struct Object {
     parts: Vec<Bytes>,
@@ -34,7 +37,10 @@ pub struct Object {
 }
 
 impl Object {
-    /// As in S3, the ETag is the MD5 of the parts' MD5s and their number, and not the MD5 of the file.
+    /// Joins the parts into an object.
+    ///
+    /// As in S3, the ETag is not the MD5 of the file. The ETag is the MD5 of all the parts'
+    /// digests, followed by the number of parts.
     pub fn from_parts(parts: Vec<Part>) -> Self {
         let digests: Vec<u8> = parts.iter().flat_map(|part| part.md5).collect();
         Self {
@@ -45,11 +51,12 @@ impl Object {
         }
     }
 
+    /// Creates an object that consists of a single part.
     pub fn new(content: impl Into<Bytes>) -> Self {
         Self::from_parts(vec![Part::new(content.into())])
     }
 
-    /// The bytes in `range`, without copying them.
+    /// Returns the bytes in `range` as slices of the parts, without copying them.
     pub fn read(&self, range: Range<usize>) -> Vec<Bytes> {
         let mut slices = Vec::new();
         let mut offset = 0;

@@ -1,4 +1,5 @@
-//! What a fresh sandbox holds. These credentials are public and open nothing else.
+//! Fills a fresh sandbox with sample data. The credentials here are public, and work only in the
+//! sandbox.
 
 use serde_json::json;
 
@@ -15,14 +16,15 @@ pub const PACKAGE: &str = "package-sample";
 pub const FILE: &str = "file-hello";
 pub const CONNECTION: &str = "connection-s3";
 
+/// Returns a database with the main account, and a second account that plays a stranger.
 pub(super) fn database() -> Database {
     let mut db = Database::default();
-    main_account(&mut db);
-    other_account(&mut db);
+    add_main_account(&mut db);
+    add_other_account(&mut db);
     db
 }
 
-fn main_account(db: &mut Database) {
+fn add_main_account(db: &mut Database) {
     db.accounts.push(Account {
         id: "user-main",
         email: EMAIL,
@@ -30,7 +32,7 @@ fn main_account(db: &mut Database) {
         teams: &[TEAM, "team-second"],
         failed_logins: 0,
     });
-    api_key(db, "key-main", TEAM, API_KEY);
+    add_api_key(db, "key-main", TEAM, API_KEY);
     let open = json!({"name": "Open portal", "subdomain": "open"});
     let coded = json!({
         "name": "Coded portal", "subdomain": "coded", "access_code": "sandbox-portal-code",
@@ -59,7 +61,7 @@ fn main_account(db: &mut Database) {
         fields(json!({"name": "Sample teamspace"})),
     );
 
-    let sample = package(db, PACKAGE, TEAM, "Sample");
+    let sample = add_package(db, PACKAGE, TEAM, "Sample");
     sample
         .fields
         .insert("teamspace_id".into(), "space-sample".into());
@@ -72,11 +74,11 @@ fn main_account(db: &mut Database) {
         Some(CONNECTION),
         "masv_to_cloud",
     );
-    package(db, "package-draft", TEAM, "Draft");
-    let inbox = package(db, "package-inbox", TEAM, "Received");
+    add_package(db, "package-draft", TEAM, "Draft");
+    let inbox = add_package(db, "package-inbox", TEAM, "Received");
     inbox.portal = Some(PORTAL.into());
     finalize_with_file(inbox, "file-inbox", "inbox.txt", "Sent to a portal.\n");
-    let second = package(db, "package-second", "team-second", "Second");
+    let second = add_package(db, "package-second", "team-second", "Second");
     finalize_with_file(
         second,
         "file-second",
@@ -85,7 +87,7 @@ fn main_account(db: &mut Database) {
     );
 }
 
-fn other_account(db: &mut Database) {
+fn add_other_account(db: &mut Database) {
     db.accounts.push(Account {
         id: "user-other",
         email: "other@example.com",
@@ -93,10 +95,10 @@ fn other_account(db: &mut Database) {
         teams: &["team-other"],
         failed_logins: 0,
     });
-    api_key(db, "key-other", "team-other", "other-api-key");
+    add_api_key(db, "key-other", "team-other", "other-api-key");
     let portal = json!({"name": "Foreign portal", "subdomain": "foreign"});
     db.add_resource("portal-foreign", "team-other", "portals", fields(portal));
-    let foreign = package(db, "package-foreign", "team-other", "Foreign");
+    let foreign = add_package(db, "package-foreign", "team-other", "Foreign");
     finalize_with_file(
         foreign,
         "file-foreign",
@@ -108,12 +110,12 @@ fn other_account(db: &mut Database) {
     db.add_link("link-foreign", "package-foreign", secret, password);
 }
 
-fn api_key(db: &mut Database, id: &str, team: &str, key: &str) {
+fn add_api_key(db: &mut Database, id: &str, team: &str, key: &str) {
     db.add_resource(id, team, "api_keys", fields(json!({"name": id})));
     db.api_keys.insert(key.into(), id.into());
 }
 
-fn package<'a>(db: &'a mut Database, id: &str, team: &str, name: &str) -> &'a mut Package {
+fn add_package<'a>(db: &'a mut Database, id: &str, team: &str, name: &str) -> &'a mut Package {
     let chosen = json!({"name": name, "sender": "sender@example.com"});
     let package = db.add_package(id, team, fields(chosen));
     // The documented examples must work however long the sandbox has run.

@@ -1,4 +1,7 @@
-//! The accept loop. `axum::serve` can neither drop a connection nor close one on demand.
+//! Accepts and serves the sandbox's connections.
+//!
+//! The sandbox has its own accept loop because `axum::serve` can neither drop a connection nor
+//! close a connection on demand.
 
 use std::io;
 use std::sync::Arc;
@@ -15,13 +18,14 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 
+use super::app::AppState;
 use super::connection::{Connection, Connections, DropConnection};
-use super::state::AppState;
 use super::{app, seed};
 
-/// Seeds fresh state and serves it for ever, over HTTP/1.1 and HTTP/2, to each connection that it `admits`.
+/// Serves a freshly seeded sandbox for ever, over HTTP/1.1 and HTTP/2.
 ///
-/// `token_seconds` replaces the default lifetime of every kind of token.
+/// A connection for which `admits` returns `false` is closed at once. `token_seconds` replaces the
+/// default lifetime of every kind of token.
 pub async fn serve(
     listener: TcpListener,
     tls: Option<Arc<rustls::ServerConfig>>,
@@ -38,7 +42,7 @@ pub async fn serve(
     let scheme = if tls.is_some() { "https" } else { "http" };
     for number in 1.. {
         let Ok((stream, _)) = listener.accept().await else {
-            // Usually no file descriptors are left, which trying again at once would not cure.
+            // The usual cause is a lack of file descriptors, so an immediate retry would fail too.
             tokio::time::sleep(Duration::from_millis(20)).await;
             continue;
         };
@@ -61,6 +65,7 @@ pub async fn serve(
     }
 }
 
+/// Serves one connection until it ends, or until the control API asks to close it.
 async fn serve_connection<S>(
     stream: S,
     connection: Connection,
@@ -85,7 +90,8 @@ async fn serve_connection<S>(
     });
     let builder = auto::Builder::new(TokioExecutor::new());
     let mut serving = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
-    if close.run_until_cancelled(&mut serving).await.is_none() {
+    let is_asked_to_close = close.run_until_cancelled(&mut serving).await.is_none();
+    if is_asked_to_close {
         serving.as_mut().graceful_shutdown();
         let _ = serving.await;
     }

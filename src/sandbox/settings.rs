@@ -1,4 +1,4 @@
-//! Switches for what is unknown about MASV, so that a test can try each way it might fall.
+//! Defines switches for what is unknown about MASV, so that a test can try each possible behaviour.
 
 use http::{StatusCode, Uri};
 use serde::{Deserialize, Serialize};
@@ -9,7 +9,7 @@ use super::error::{ApiError, Result};
 use super::model::Fields;
 use super::table::unix_millis;
 
-/// The first variant is the default.
+/// Defines an enum for each line of the form `Name: A | B;`. The first variant is the default.
 macro_rules! choices {
     ($($name:ident: $($variant:ident)|+;)+) => {$(
         #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -32,7 +32,7 @@ choices! {
     Gzip: WhenAsked | Always | Never;
 }
 
-/// A status with which MASV might refuse a token.
+/// Holds a status with which MASV might refuse a token.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(try_from = "u16", into = "u16")]
 pub struct DenialStatus(pub StatusCode);
@@ -60,7 +60,7 @@ impl From<DenialStatus> for u16 {
     }
 }
 
-/// A scheme, a host and perhaps a port.
+/// Holds the scheme, host and optional port that storage URLs start with.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct StorageOrigin(pub String);
@@ -70,24 +70,35 @@ impl TryFrom<String> for StorageOrigin {
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let uri: Uri = text.parse().unwrap_or_default();
-        match (uri.scheme_str(), uri.authority(), uri.path(), uri.query()) {
-            (Some(scheme @ ("http" | "https")), Some(host), "/", None) => {
-                Ok(Self(format!("{scheme}://{host}")))
-            }
-            _ => Err("expected an origin with no path, such as http://127.0.0.1:9000"),
+        if let Some(scheme @ ("http" | "https")) = uri.scheme_str()
+            && let Some(host) = uri.authority()
+            && uri.path() == "/"
+            && uri.query().is_none()
+        {
+            Ok(Self(format!("{scheme}://{host}")))
+        } else {
+            Err("expected an origin with no path, such as http://127.0.0.1:9000")
         }
     }
 }
 
+/// Selects how the sandbox behaves. A test changes it with `PATCH /_sandbox/settings`.
 #[derive(Clone, Serialize, Deserialize, SmartDefault)]
 #[serde(deny_unknown_fields)]
+#[expect(
+    clippy::struct_excessive_bools,
+    reason = "Each flag is an independent setting."
+)]
 pub struct Settings {
-    /// Refuses habits of real clients that MASV seems to tolerate, and that the documentation does not promise.
+    /// Refuses the habits of real clients that MASV seems to tolerate but does not document.
     pub strict: bool,
+    /// Sets the status for a token that is expired, revoked or invalid.
     #[default(DenialStatus(StatusCode::UNAUTHORIZED))]
     pub expired_status: DenialStatus,
+    /// Sets the status for a token of the wrong kind.
     #[default(DenialStatus(StatusCode::FORBIDDEN))]
     pub wrong_variant_status: DenialStatus,
+    /// Sets the status for a token of another package or transfer.
     #[default(DenialStatus(StatusCode::FORBIDDEN))]
     pub wrong_package_status: DenialStatus,
     #[default(259_200)]
@@ -98,16 +109,24 @@ pub struct Settings {
     pub clock_offset_seconds: i32,
     pub transfer_paths: TransferPaths,
     pub link_paths: LinkPaths,
+    /// Selects which packages the look-up by id finds.
     pub lookup: Lookup,
+    /// Lets a management token upload into a package that a portal received.
     #[default(true)]
     pub management_uploads_to_portal: bool,
+    /// Selects whether each read token or each download counts toward a link's access limit.
     pub link_counts: LinkCounts,
+    /// Counts opening a link as an access.
     pub opening_spends_link: bool,
     #[default(1000)]
     pub link_access_limit: u64,
+    /// Selects whether a request with several credentials uses the token that fits its route, is
+    /// refused, or uses only its first credential.
     pub several_credentials: SeveralCredentials,
+    /// Locks an account after this many wrong passwords in a row. Zero never locks an account.
     pub lockout_after: u32,
     pub login: Login,
+    /// Limits the API requests per second. Zero means no limit.
     pub rate_limit: u64,
     pub repeated_post: RepeatedPost,
     pub gzip: Gzip,
@@ -120,18 +139,26 @@ pub struct Settings {
     #[default(3600)]
     pub storage_url_seconds: u32,
     pub storage_origin: Option<StorageOrigin>,
+    /// Lets an upload go on after a chunk was signed twice. Otherwise the upload is discarded.
     #[default(true)]
     pub continue_uploads: bool,
+    /// Limits how long a multipart upload stays open.
     pub upload_id_seconds: Option<u32>,
+    /// Selects whether the API or only storage refuses a chunk for an unknown upload id.
     pub upload_id_check: UploadIdCheck,
+    /// Adds the field `completed` to each listed file.
     #[default(true)]
     pub lists_completed: bool,
+    /// Includes unfinished files in a package's file list.
     #[default(true)]
     pub lists_unfinished: bool,
+    /// Includes the field `recipients` in the paged lists of packages.
     #[default(true)]
     pub lists_recipients: bool,
+    /// Enables `GET /v1/packages/{package}`, which otherwise answers 405.
     #[default(true)]
     pub shows_package: bool,
+    /// Keeps a deleted package in the state `archived`.
     pub archives_deleted: bool,
     #[default(7 * 86_400)]
     pub package_seconds: u32,
@@ -141,7 +168,8 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Applies one field at a time, so that an error can name it.
+    /// Returns a copy of the settings with `patch` applied. The fields are applied one at a time,
+    /// so that an error can name the invalid field.
     pub fn patched(&self, patch: Fields) -> Result<Self> {
         let mut settings = self.clone();
         for (name, value) in patch {
@@ -153,7 +181,7 @@ impl Settings {
         Ok(settings)
     }
 
-    /// The Unix time that the sandbox claims it is.
+    /// Returns the Unix time that the sandbox reports, which includes `clock_offset_seconds`.
     pub fn clock_seconds(&self) -> u64 {
         (unix_millis() / 1000).saturating_add_signed(self.clock_offset_seconds.into())
     }

@@ -1,4 +1,5 @@
-//! The S3-like storage that blueprints point at.
+//! Imitates the S3 storage that holds MASV's files. Clients reach the storage with blueprints,
+//! which are pre-signed requests that the API hands out.
 
 mod download;
 mod error;
@@ -11,9 +12,9 @@ use axum::middleware::Next;
 use axum::response::Response;
 use axum::routing::get;
 
+use super::app::AppState;
 use super::auth;
 use super::extract::BufferedBody;
-use super::state::AppState;
 use error::S3Error;
 
 pub fn routes() -> Router<AppState> {
@@ -25,6 +26,7 @@ pub fn routes() -> Router<AppState> {
     )
 }
 
+/// Reads the whole body into memory, and refuses a body that is over `max_chunk_size`.
 pub async fn buffer_body(
     State(app): State<AppState>,
     request: Request,
@@ -37,12 +39,18 @@ pub async fn buffer_body(
     Ok(next.run(request).await)
 }
 
+/// Counts the request in the statistics, including whether it carried a MASV credential and whether
+/// it failed.
 pub async fn count(State(app): State<AppState>, request: Request, next: Next) -> Response {
     let has_credential = auth::credentials(request.headers()).next().is_some();
-    app.db().stats.storage_requests_with_credential += u64::from(has_credential);
+    if has_credential {
+        app.db().stats.storage_requests_with_credential += 1;
+    }
     app.db().stats.storage_requests += 1;
     let response = next.run(request).await;
-    app.db().stats.storage_errors += u64::from(!response.status().is_success());
+    if !response.status().is_success() {
+        app.db().stats.storage_errors += 1;
+    }
     response
 }
 

@@ -1,10 +1,12 @@
-//! Rows that are found by id and listed in the order they were added, and new ids for them.
+//! Stores rows by id, and generates new ids and secrets.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::error::{ApiError, Result};
 
+/// Finds rows by id, and lists them in the order in which they were added. Asking for an unknown id
+/// fails with 404.
 pub struct Table<T> {
     positions: HashMap<String, u64>,
     rows: BTreeMap<u64, T>,
@@ -20,7 +22,7 @@ impl<T> Default for Table<T> {
 }
 
 impl<T> Table<T> {
-    /// Replaces any row that has this id.
+    /// Adds a row at the end, and removes any earlier row with the same id.
     pub fn insert(&mut self, id: &str, row: T) -> &mut T {
         let _ = self.remove(id);
         let position = self.rows.last_key_value().map_or(0, |(last, _)| last + 1);
@@ -60,10 +62,13 @@ pub fn unix_millis() -> u64 {
     since_epoch.unwrap_or_default().as_millis() as u64
 }
 
-/// A ULID: 48 bits of time and 80 random bits, in Crockford's base 32.
+/// Returns a new ULID, which is 48 bits of time and 80 random bits in Crockford's base 32.
 pub fn new_id() -> String {
     const DIGITS: &[u8; 32] = b"0123456789ABCDEFGHJKMNPQRSTVWXYZ";
-    let bits = u128::from(unix_millis()) << 80 | rand::random::<u128>() >> 48;
+    let time = u128::from(unix_millis());
+    let random = rand::random::<u128>() >> 48;
+    let bits = (time << 80) | random;
+    // The 128 bits make 26 digits of 5 bits each.
     let digit = |place: u32| char::from(DIGITS[(bits >> (5 * place)) as usize & 31]);
     (0..26).rev().map(digit).collect()
 }

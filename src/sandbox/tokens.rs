@@ -1,4 +1,8 @@
-//! Issues and reads tokens. Each carries its own signed grant, so there is no table to grow.
+//! Issues and reads tokens.
+//!
+//! Each token carries its [`Grant`] and a signature, so the sandbox needs no growing table of
+//! tokens. An opaque token is the encoded grant, directly followed by the signature. A JWT has the
+//! encoded grant in its `jti` claim.
 
 use std::collections::{HashMap, VecDeque};
 
@@ -11,8 +15,10 @@ use super::settings::{Settings, TokenFormat};
 use super::table::unix_millis;
 
 const MAX_RECENT: usize = 10_000;
+/// Gives the length of an HMAC-SHA256 signature in base64 without padding.
 const SIGNATURE_LENGTH: usize = 43;
 
+/// Says what a token is for. `Write`, `Read` and `Management` are the kinds of package token.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Kind {
@@ -32,6 +38,7 @@ impl Kind {
         Self::Transfer,
     ];
 
+    /// Returns the name of the header that carries tokens of this kind.
     pub fn header(self) -> &'static str {
         match self {
             Self::User => "x-user-token",
@@ -41,21 +48,23 @@ impl Kind {
     }
 }
 
+/// Describes what a token allows, and until when.
 pub struct Grant {
     pub kind: Kind,
-    /// The id of the user, package or transfer.
+    /// Holds the id of the user, package or transfer that the token is for.
     pub subject: String,
+    /// Holds the id of the link that was opened to obtain a read token.
     pub link: Option<String>,
-    /// Tells this token from all others.
+    /// Numbers the tokens in the order in which they were issued, starting at 1.
     pub serial: u64,
     expires_millis: u64,
 }
 
-/// The latest secrets of one sort, which tests search logs for.
+/// Keeps the latest `MAX_RECENT` secrets, so that tests can search logs for them.
 #[derive(Default)]
-pub struct Recent(VecDeque<String>);
+pub struct RecentSecrets(VecDeque<String>);
 
-impl Recent {
+impl RecentSecrets {
     pub fn push(&mut self, secret: String) {
         if self.0.len() == MAX_RECENT {
             self.0.pop_front();
@@ -68,12 +77,14 @@ impl Recent {
     }
 }
 
+/// Signs, verifies and revokes tokens with a random key.
 pub struct Tokens {
     key: hmac::Key,
     issued: u64,
-    /// Revoking by serial number, not by time, spares a token issued in the same millisecond.
+    /// Holds the highest revoked serial number of each kind. Revoking by time instead would also
+    /// hit a new token that is issued in the same millisecond.
     revoked_through: HashMap<Kind, u64>,
-    pub recent: Recent,
+    pub recent: RecentSecrets,
 }
 
 impl Default for Tokens {
@@ -82,12 +93,13 @@ impl Default for Tokens {
             key: hmac::Key::new(hmac::HMAC_SHA256, &rand::random::<[u8; 32]>()),
             issued: 0,
             revoked_through: HashMap::new(),
-            recent: Recent::default(),
+            recent: RecentSecrets::default(),
         }
     }
 }
 
 impl Tokens {
+    /// Returns a new token in the format and with the lifetime that the settings ask for.
     pub fn issue(
         &mut self,
         settings: &Settings,
@@ -105,14 +117,7 @@ impl Tokens {
         let mut token = if settings.token_format == TokenFormat::Opaque {
             grant
         } else {
-            let mut claims = match kind {
-                Kind::User => json!({}),
-                Kind::Write => json!({"typ": "package", "lvl": "u"}),
-                Kind::Read => json!({"typ": "package", "lvl": "d", "lid": link}),
-                Kind::Management => json!({"typ": "package", "lvl": "f"}),
-                Kind::Transfer => json!({"typ": "transfer"}),
-            };
-            claims["sub"] = subject.into();
+            let mut claims = masv_claims(kind, subject, link);
             claims["jti"] = grant.into();
             if settings.token_format == TokenFormat::Jwt {
                 claims["exp"] = (settings.clock_seconds() + seconds).into();
@@ -125,15 +130,25 @@ impl Tokens {
         token
     }
 
-    /// The grant of a token that was issued here, even if it has since expired or been revoked.
+    /// Returns the grant of a token, even if the token has expired or been revoked. Returns `None`
+    /// if this sandbox did not issue the token.
     pub fn read(&self, token: &str) -> Option<Grant> {
         let (signed, signature) = match token.rsplit_once('.') {
             Some(halves) => halves,
-            None => token.split_at_checked(token.len().checked_sub(SIGNATURE_LENGTH)?)?,
+            None => {
+                // An opaque token has no separator before its signature.
+                let signature_start = token.len().checked_sub(SIGNATURE_LENGTH)?;
+                token.split_at_checked(signature_start)?
+            }
         };
-        self.verify(signed, signature).then_some(())?;
+        if !self.verify(signed, signature) {
+            return None;
+        }
         let grant = match signed.split_once('.') {
-            Some((_, claims)) => decode(decode(claims)?["jti"].as_str()?)?,
+            Some((_header, claims)) => {
+                let claims = decode(claims)?;
+                decode(claims["jti"].as_str()?)?
+            }
             None => decode(signed)?,
         };
         let (kind, subject, link, serial, expires_millis) = serde_json::from_value(grant).ok()?;
@@ -146,11 +161,13 @@ impl Tokens {
         })
     }
 
+    /// Returns whether the grant has neither been revoked nor expired.
     pub fn is_live(&self, grant: &Grant) -> bool {
         let revoked_through = self.revoked_through.get(&grant.kind).unwrap_or(&0);
         grant.serial > *revoked_through && unix_millis() < grant.expires_millis
     }
 
+    /// Revokes every token of this kind that has been issued so far.
     pub fn revoke(&mut self, kind: Kind) {
         self.revoked_through.insert(kind, self.issued);
     }
@@ -163,6 +180,19 @@ impl Tokens {
         let tag = BASE64.decode(signature).unwrap_or_default();
         hmac::verify(&self.key, text.as_bytes(), &tag).is_ok()
     }
+}
+
+/// Returns the JWT claims by which MASV describes a token of this kind.
+fn masv_claims(kind: Kind, subject: &str, link: Option<&str>) -> Value {
+    let mut claims = match kind {
+        Kind::User => json!({}),
+        Kind::Write => json!({"typ": "package", "lvl": "u"}),
+        Kind::Read => json!({"typ": "package", "lvl": "d", "lid": link}),
+        Kind::Management => json!({"typ": "package", "lvl": "f"}),
+        Kind::Transfer => json!({"typ": "transfer"}),
+    };
+    claims["sub"] = subject.into();
+    claims
 }
 
 fn encode(value: &Value) -> String {

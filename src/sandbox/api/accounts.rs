@@ -1,17 +1,17 @@
-//! Logging in, teams and members.
+//! Logs users in, and lists their teams and the teams' members.
 
 use axum::Json;
 use axum::extract::State;
 use http::StatusCode;
 use serde_json::{Value, json};
 
+use crate::sandbox::app::AppState;
 use crate::sandbox::auth::{Team, User};
 use crate::sandbox::database::Database;
 use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::JsonBody;
 use crate::sandbox::model::{Fields, text};
 use crate::sandbox::settings::Login;
-use crate::sandbox::state::AppState;
 use crate::sandbox::tokens::Kind;
 
 pub async fn log_in(
@@ -27,13 +27,15 @@ pub async fn log_in(
     outcome.map(Json)
 }
 
+/// Checks a login, and returns the reply with a new user token. A wrong password counts toward
+/// locking the account.
 fn try_password(db: &mut Database, email: Option<&str>, password: Option<&str>) -> Result<Value> {
-    let wrong = || ApiError::unauthorized("wrong email or password");
+    let wrong_login = || ApiError::unauthorized("wrong email or password");
     let account = db
         .accounts
         .iter_mut()
         .find(|account| Some(account.email) == email)
-        .ok_or_else(wrong)?;
+        .ok_or_else(wrong_login)?;
     let limit = db.settings.lockout_after;
     ensure(
         limit == 0 || account.failed_logins < limit,
@@ -42,7 +44,7 @@ fn try_password(db: &mut Database, email: Option<&str>, password: Option<&str>) 
     )?;
     if password != Some(account.password) {
         account.failed_logins = account.failed_logins.saturating_add(1);
-        return Err(wrong());
+        return Err(wrong_login());
     }
     account.failed_logins = 0;
     ensure(
@@ -58,7 +60,8 @@ fn try_password(db: &mut Database, email: Option<&str>, password: Option<&str>) 
     let id = account.id;
     let teams = team_views(account.teams);
     let token = db.issue_token(Kind::User, id);
-    Ok(json!({"token": token, "teams": teams, "user": {"id": id, "email": email, "name": "Owner"}}))
+    let user = json!({"id": id, "email": email, "name": "Owner"});
+    Ok(json!({"token": token, "teams": teams, "user": user}))
 }
 
 fn team_views(ids: &[&str]) -> Value {

@@ -1,16 +1,17 @@
-//! Activities, derived from packages, links and transfers. Each has the id of its subject.
+//! Derives a team's activities from its packages, links and transfers. An activity has the same id
+//! as the package, link or transfer that it describes.
 
 use axum::Json;
 use axum::extract::{Path, State};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::paging::{Paging, is_listed};
+use super::paging::{MAX_LIMIT, Paging, is_listed};
+use crate::sandbox::app::AppState;
 use crate::sandbox::auth::Team;
 use crate::sandbox::database::Database;
 use crate::sandbox::error::{ApiError, Result};
 use crate::sandbox::extract::Query;
-use crate::sandbox::state::AppState;
 
 #[derive(Serialize)]
 struct Activity<'a> {
@@ -23,7 +24,7 @@ struct Activity<'a> {
     created_at: &'a str,
 }
 
-/// Newest first.
+/// Returns the team's activities, starting with the activities of the newest package.
 fn of_team<'a>(db: &'a Database, team: &str) -> Vec<Activity<'a>> {
     let mut activities = Vec::new();
     for package in db
@@ -56,15 +57,12 @@ fn of_team<'a>(db: &'a Database, team: &str) -> Vec<Activity<'a>> {
         for link in &package.links {
             add(link, "link_generation", "pending");
         }
-        add(
-            &package.id,
-            "package_upload_to_masv",
-            if package.finalized {
-                "complete"
-            } else {
-                "pending"
-            },
-        );
+        let upload_state = if package.finalized {
+            "complete"
+        } else {
+            "pending"
+        };
+        add(&package.id, "package_upload_to_masv", upload_state);
     }
     activities
 }
@@ -92,10 +90,11 @@ pub async fn list(
             && is_listed(&filter.activity_states, activity.state)
     });
     paging
-        .reply(activities, 100, |activity| Ok(json!(activity)))
+        .reply(activities, MAX_LIMIT, |activity| Ok(json!(activity)))
         .map(Json)
 }
 
+/// Lists the events of an activity. The sandbox reports a single event with the current state.
 pub async fn events(
     State(app): State<AppState>,
     Team(team): Team,

@@ -1,4 +1,4 @@
-//! Browsing connected storage. Every connection shows the same few names.
+//! Lets a client browse connected cloud storage. Every connection shows the same few entries.
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -6,26 +6,51 @@ use http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use crate::sandbox::app::AppState;
 use crate::sandbox::auth::User;
 use crate::sandbox::error::{Result, ensure};
 use crate::sandbox::extract::Query;
 use crate::sandbox::model::text;
-use crate::sandbox::state::AppState;
 
-/// Directory, name and size, sorted by path. A directory has no size.
-const ENTRIES: [(&str, &str, Option<u64>); 4] = [
-    ("", "footage", None),
-    ("footage", "take-1.mov", Some(1_048_576)),
-    ("footage", "take-2.mov", Some(2_097_152)),
-    ("", "notes.txt", Some(512)),
+/// Describes a file or a directory in connected storage.
+struct StorageEntry {
+    parent: &'static str,
+    name: &'static str,
+    /// Holds the size of a file. A directory has `None`.
+    size: Option<u64>,
+}
+
+/// Lists the entries of every connection, sorted by path.
+const ENTRIES: [StorageEntry; 4] = [
+    StorageEntry {
+        parent: "",
+        name: "footage",
+        size: None,
+    },
+    StorageEntry {
+        parent: "footage",
+        name: "take-1.mov",
+        size: Some(1_048_576),
+    },
+    StorageEntry {
+        parent: "footage",
+        name: "take-2.mov",
+        size: Some(2_097_152),
+    },
+    StorageEntry {
+        parent: "",
+        name: "notes.txt",
+        size: Some(512),
+    },
 ];
 
+/// Returns the entries directly inside `directory`. `None` stands for the root.
 fn entries(directory: Option<String>) -> Vec<Value> {
     let directory = directory.unwrap_or_default();
     let inside = ENTRIES
         .iter()
-        .filter(|it| it.0 == directory.trim_matches('/'));
-    let views = inside.map(|(parent, name, size)| {
+        .filter(|entry| entry.parent == directory.trim_matches('/'));
+    let views = inside.map(|StorageEntry { parent, name, size }| {
         let path = format!("{parent}/{name}");
         let kind = if size.is_some() { "file" } else { "directory" };
         json!({"id": path.trim_start_matches('/'), "name": name, "kind": kind, "size": size})
@@ -33,7 +58,8 @@ fn entries(directory: Option<String>) -> Vec<Value> {
     views.collect()
 }
 
-/// A bucket is browsed by `prefix` and `prev_key`, and a storage gateway by `path` and `offset`.
+/// Holds the query of a listing. A bucket is browsed by `prefix` and `prev_key`, and a storage
+/// gateway by `path` and `offset`.
 #[derive(Deserialize)]
 pub struct Browse {
     prefix: Option<String>,
@@ -63,10 +89,8 @@ pub async fn gateway(
     Query(query): Query<Browse>,
 ) -> Result<Json<Value>> {
     let db = app.db();
-    let provider = text(
-        &user.resource(&db, "cloud_connections", &id)?.fields,
-        "provider",
-    );
+    let connection = user.resource(&db, "cloud_connections", &id)?;
+    let provider = text(&connection.fields, "provider");
     ensure(
         provider == Some("storage_gateway"),
         StatusCode::BAD_REQUEST,

@@ -1,4 +1,8 @@
-//! Uploading into a package, and listing its files.
+//! Handles uploads into a package, and lists the package's files.
+//!
+//! A client creates a file, asks for a blueprint (a pre-signed request to storage) for each chunk,
+//! sends the chunks to storage, and finalizes the file. After the last file, it finalizes the
+//! package. A chunk is what S3 calls a part.
 
 use std::collections::HashMap;
 
@@ -9,13 +13,13 @@ use http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use crate::sandbox::app::AppState;
 use crate::sandbox::auth::{PackageToken, WritablePackage, require_kind};
 use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::{JsonBody, Origin, Query};
 use crate::sandbox::model::{Fields, File, Package, merged, text};
 use crate::sandbox::object::{Object, Part};
 use crate::sandbox::settings::{Settings, UploadIdCheck};
-use crate::sandbox::state::AppState;
 use crate::sandbox::storage::presign::{Operation, blueprint, object_key};
 use crate::sandbox::table::{Table, new_id, new_secret};
 use crate::sandbox::tokens::Kind;
@@ -30,6 +34,7 @@ fn view(file: &File, settings: &Settings) -> Value {
     view
 }
 
+/// Returns the package, or fails if the package no longer accepts uploads.
 fn open_package<'a>(packages: &'a mut Table<Package>, id: &str) -> Result<&'a mut Package> {
     let package = packages.get_mut(id)?;
     ensure(
@@ -45,6 +50,7 @@ pub struct Upload {
     upload_id: String,
 }
 
+/// Reports the limits on the size and the number of chunks.
 pub async fn spec(State(app): State<AppState>) -> Json<Value> {
     let settings = &app.db().settings;
     Json(json!({
@@ -66,12 +72,10 @@ pub async fn list(
         .files
         .iter()
         .filter(|file| db.settings.lists_unfinished || file.is_complete());
-    Ok(Json(
-        listed
-            .chain(package.zips())
-            .map(|file| view(file, &db.settings))
-            .collect(),
-    ))
+    let views = listed
+        .chain(package.zips())
+        .map(|file| view(file, &db.settings));
+    Ok(Json(views.collect()))
 }
 
 fn validate(file: &File) -> Result<()> {
@@ -82,16 +86,21 @@ fn validate(file: &File) -> Result<()> {
         StatusCode::BAD_REQUEST,
         "name has a slash; send the folder as path",
     )?;
-    let is_text = file.fields.get("path").is_none_or(Value::is_string);
-    ensure(is_text, StatusCode::BAD_REQUEST, "path must be a string")?;
-    let is_known = matches!(text(&file.fields, "kind"), Some("file" | "directory"));
+    let is_path_valid = file.fields.get("path").is_none_or(Value::is_string);
     ensure(
-        is_known,
+        is_path_valid,
+        StatusCode::BAD_REQUEST,
+        "path must be a string",
+    )?;
+    let is_kind_valid = matches!(text(&file.fields, "kind"), Some("file" | "directory"));
+    ensure(
+        is_kind_valid,
         StatusCode::BAD_REQUEST,
         "kind must be file or directory",
     )
 }
 
+/// Adds a file or a directory. For a file, the reply has the blueprint that starts its upload.
 pub async fn create(
     State(app): State<AppState>,
     WritablePackage(package): WritablePackage,
@@ -106,23 +115,18 @@ pub async fn create(
     let mut db = app.db();
     let mut reply = json!({
         "file": view(&file, &db.settings),
-        // The spec spells this key without the s.
+        // The reply of `spec` spells this key `max_chunk_count`.
         "max_chunks_count": db.settings.max_chunk_count,
         "max_chunk_size": db.settings.max_chunk_size,
         "min_chunk_size": db.settings.min_chunk_size,
         "create_blueprint": null,
     });
     if !file.is_directory() {
-        reply["create_blueprint"] = blueprint(
-            &db,
-            &origin,
-            &object_key(&package, &id),
-            Operation::CreateUpload,
-        );
+        let key = object_key(&package, &id);
+        reply["create_blueprint"] = blueprint(&db, &origin, &key, Operation::CreateUpload);
     }
-    open_package(&mut db.packages, &package)?
-        .files
-        .insert(&id, file);
+    let package = open_package(&mut db.packages, &package)?;
+    package.files.insert(&id, file);
     db.stats.files_created += 1;
     Ok((StatusCode::CREATED, Json(reply)))
 }
@@ -138,12 +142,14 @@ pub async fn remove(
     Ok(NoContent)
 }
 
+/// Selects `count` chunks from the index `start`. Chunks count from 0, and S3's parts from 1.
 #[derive(Deserialize)]
 pub struct ChunkRange {
     start: Option<u16>,
     count: Option<u16>,
 }
 
+/// Returns a blueprint for uploading each of the requested chunks.
 pub async fn chunk_blueprints(
     State(app): State<AppState>,
     WritablePackage(package): WritablePackage,
@@ -165,29 +171,24 @@ pub async fn chunk_blueprints(
         end.ok_or_else(|| ApiError::bad_request(format!("a file has {limit} chunks at most")))?;
     let key = object_key(&package, &id);
     let upload_id = &upload.upload_id;
-    let open = file.open_upload(upload_id, &db.settings);
     // Asking again for a chunk is the only sign of an interruption that the API sees.
-    let is_continued = open.is_some_and(|open| {
-        (start..end)
-            .filter(|index| !open.signed.insert(*index))
-            .count()
-            > 0
-    });
-    if is_continued && !db.settings.continue_uploads {
+    let repeated_chunks = match file.open_upload(upload_id, &db.settings) {
+        Some(multipart) => multipart.mark_signed(start..end),
+        None => 0,
+    };
+    if repeated_chunks > 0 && !db.settings.continue_uploads {
         file.uploads.remove(upload_id);
     }
-    let is_signed = file.uploads.contains_key(upload_id)
+    let may_sign = file.uploads.contains_key(upload_id)
         || db.settings.upload_id_check == UploadIdCheck::Storage;
-    ensure(is_signed, StatusCode::BAD_REQUEST, NOT_OPEN)?;
+    ensure(may_sign, StatusCode::BAD_REQUEST, NOT_OPEN)?;
     let for_chunk = |index| {
+        let number = index + 1;
         blueprint(
             db,
             &origin,
             &key,
-            Operation::UploadPart {
-                upload_id,
-                number: index + 1,
-            },
+            Operation::UploadPart { upload_id, number },
         )
     };
     Ok(Json((start..end).map(for_chunk).collect()))
@@ -207,7 +208,8 @@ struct Chunk {
     etag: String,
 }
 
-/// Applies the rules of S3's CompleteMultipartUpload.
+/// Joins the uploaded parts that `chunks` names into an object, by the rules of S3's
+/// `CompleteMultipartUpload`.
 fn assemble(
     uploaded: &HashMap<u16, Part>,
     chunks: &[Chunk],
@@ -238,7 +240,8 @@ fn assemble(
                 "no part {number} has that etag, with its quotes"
             )));
         };
-        if part.bytes.len() < min_size && index + 1 < chunks.len() {
+        let is_last = index + 1 == chunks.len();
+        if part.bytes.len() < min_size && !is_last {
             return Err(ApiError::bad_request(format!(
                 "part {number} is under {min_size} bytes, and is not the last"
             )));
@@ -249,6 +252,7 @@ fn assemble(
     Ok(Object::from_parts(parts))
 }
 
+/// Completes a file's upload, after checking the chunks and the size that the client reports.
 pub async fn finalize(
     State(app): State<AppState>,
     WritablePackage(package): WritablePackage,
@@ -260,11 +264,8 @@ pub async fn finalize(
         .files
         .get_mut(&id)?;
     let upload = file.open_upload(&body.file_extras.upload_id, &db.settings);
-    let object = assemble(
-        &upload.ok_or_else(|| ApiError::bad_request(NOT_OPEN))?.parts,
-        &body.chunk_extras,
-        &db.settings,
-    )?;
+    let upload = upload.ok_or_else(|| ApiError::bad_request(NOT_OPEN))?;
+    let object = assemble(&upload.parts, &body.chunk_extras, &db.settings)?;
     ensure(
         body.size == object.size,
         StatusCode::BAD_REQUEST,
@@ -275,6 +276,7 @@ pub async fn finalize(
     Ok(NoContent)
 }
 
+/// Closes a package to uploads, and mails a separate link to each recipient.
 pub async fn finalize_package(
     State(app): State<AppState>,
     WritablePackage(id): WritablePackage,
@@ -287,24 +289,27 @@ pub async fn finalize_package(
         "the package has no finalized file",
     )?;
     package.finalized = true;
-    let recipients = package
-        .fields
-        .get("recipients")
-        .cloned()
-        .unwrap_or_default();
     let password = package.password.clone();
-    for email in recipients
-        .as_array()
-        .into_iter()
-        .flatten()
-        .filter_map(Value::as_str)
-        .filter(|email| !email.is_empty())
-    {
-        let link = new_id();
-        db.add_link(&link, &id, &new_secret(), password.as_deref())
-            .email = Some(email.into());
-        db.mail(&link)?;
+    for email in recipients(package) {
+        let link_id = new_id();
+        let link = db.add_link(&link_id, &id, &new_secret(), password.as_deref());
+        link.email = Some(email);
+        db.mail(&link_id)?;
     }
     db.stats.packages_finalized += 1;
     Ok(NoContent)
+}
+
+/// Returns the addresses in the package's `recipients`, and skips entries that are empty or are
+/// not strings.
+fn recipients(package: &Package) -> Vec<String> {
+    let Some(Value::Array(entries)) = package.fields.get("recipients") else {
+        return Vec::new();
+    };
+    entries
+        .iter()
+        .filter_map(Value::as_str)
+        .filter(|email| !email.is_empty())
+        .map(String::from)
+        .collect()
 }

@@ -1,4 +1,5 @@
-//! A portal's form, which a sender answers before creating a package. Its fields and the path for answers are guesses.
+//! Serves a portal's form, which a sender answers before creating a package. The form's fields and
+//! the path for submitting answers are guesses at what MASV does.
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -6,14 +7,15 @@ use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use crate::sandbox::app::AppState;
 use crate::sandbox::auth::User;
 use crate::sandbox::database::Database;
 use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::JsonBody;
 use crate::sandbox::model::{Fields, text};
-use crate::sandbox::state::AppState;
 use crate::sandbox::table::new_id;
 
+/// Lists the questions that a portal asks its senders.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Form {
     fields: Vec<Question>,
@@ -24,30 +26,38 @@ struct Question {
     name: String,
     #[serde(default)]
     required: bool,
-    /// Its label, type and so on.
+    /// Holds the question's other fields, such as its label and its type.
     #[serde(flatten)]
     rest: Fields,
 }
 
+/// Holds the answers that a sender has submitted to a portal's form.
+pub struct FormResponse {
+    portal: String,
+    answers: Fields,
+}
+
 impl Form {
+    /// Returns the portal's form, which is empty if none has been set.
     pub fn of(db: &Database, portal: &str) -> Self {
         db.forms.get(portal).cloned().unwrap_or_default()
     }
 
+    /// Fails if a required question has no answer.
     fn check(&self, answers: &Fields) -> Result<()> {
         let is_answered = |name| {
             answers
                 .get(name)
                 .is_some_and(|answer| !answer.is_null() && answer != "")
         };
-        match self
+        let unanswered = self
             .fields
             .iter()
-            .find(|question| question.required && !is_answered(&question.name))
-        {
-            Some(open) => Err(ApiError::bad_request(format!(
+            .find(|question| question.required && !is_answered(&question.name));
+        match unanswered {
+            Some(question) => Err(ApiError::bad_request(format!(
                 "the portal's form needs an answer for {}",
-                open.name
+                question.name
             ))),
             None => Ok(()),
         }
@@ -77,6 +87,7 @@ pub async fn set(
     show(State(app), user, Path(id)).await
 }
 
+/// Stores a sender's answers, and returns the id to send as a new package's `form_data_id`.
 pub async fn respond(
     State(app): State<AppState>,
     Path(portal): Path<String>,
@@ -84,25 +95,31 @@ pub async fn respond(
 ) -> Result<(StatusCode, Json<Value>)> {
     let mut db = app.db();
     let id = new_id();
-    db.forms
+    let form = db
+        .forms
         .get(&portal)
-        .ok_or_else(|| ApiError::not_found("form"))?
-        .check(&answers)?;
-    db.form_responses.insert(&id, (portal, answers));
+        .ok_or_else(|| ApiError::not_found("form"))?;
+    form.check(&answers)?;
+    db.form_responses
+        .insert(&id, FormResponse { portal, answers });
     Ok((StatusCode::CREATED, Json(json!({"id": id}))))
 }
 
-/// The answers that the body of a new package refers to.
+/// Returns the answers that the `form_data_id` in a new package's body refers to. Fails if the
+/// answers do not satisfy the portal's form.
 pub fn answers(db: &Database, portal: &str, body: &Fields) -> Result<Fields> {
-    let none = (portal.to_owned(), Fields::new());
-    let (answered, answers) =
-        text(body, "form_data_id").map_or(Ok(&none), |id| db.form_responses.get(id))?;
-    ensure(
-        answered == portal,
-        StatusCode::BAD_REQUEST,
-        "form_data_id belongs to another portal",
-    )?;
-    Form::of(db, portal)
-        .check(answers)
-        .map(|()| answers.clone())
+    let answers = match text(body, "form_data_id") {
+        Some(id) => {
+            let response = db.form_responses.get(id)?;
+            ensure(
+                response.portal == portal,
+                StatusCode::BAD_REQUEST,
+                "form_data_id belongs to another portal",
+            )?;
+            response.answers.clone()
+        }
+        None => Fields::new(),
+    };
+    Form::of(db, portal).check(&answers)?;
+    Ok(answers)
 }

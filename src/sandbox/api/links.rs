@@ -1,4 +1,4 @@
-//! Links, and the downloads that count toward their limit.
+//! Handles links, and the downloads that count toward a link's access limit.
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -8,31 +8,34 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::views;
+use crate::sandbox::app::AppState;
 use crate::sandbox::auth::{self, ManagedPackage, PackageToken};
 use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::{JsonBody, Origin, Query, header};
 use crate::sandbox::model::{Fields, text, timestamp};
 use crate::sandbox::settings::{LinkCounts, Settings};
-use crate::sandbox::state::AppState;
 use crate::sandbox::storage::presign::{Operation, blueprint, object_key};
 use crate::sandbox::table::{new_id, new_secret};
 use crate::sandbox::tokens::{Grant, Kind};
 
 const CLOSED: &str = "the link is locked or disabled";
 
-/// One read token is one session, unless links count each download.
+/// Returns the session that an access belongs to, which is the serial number of its read token.
+/// Returns `None` if the settings make links count every download.
 fn session(settings: &Settings, grant: &Grant) -> Option<u64> {
-    (settings.link_counts == LinkCounts::Sessions).then_some(grant.serial)
+    match settings.link_counts {
+        LinkCounts::Sessions => Some(grant.serial),
+        LinkCounts::Downloads => None,
+    }
 }
 
-/// Zero leaves the default.
+/// Reads `access_limit` from a request's body. Returns `None` if the field is missing or zero,
+/// which means that the default applies.
 pub fn access_limit(body: &Fields) -> Result<Option<u64>> {
-    let limit = serde_json::from_value::<Option<u64>>(
-        body.get("access_limit").cloned().unwrap_or_default(),
-    );
-    Ok(limit
-        .map_err(|_| ApiError::bad_request("access_limit must be a whole number"))?
-        .filter(|limit| *limit > 0))
+    let value = body.get("access_limit").cloned().unwrap_or_default();
+    let limit: Option<u64> = serde_json::from_value(value)
+        .map_err(|_| ApiError::bad_request("access_limit must be a whole number"))?;
+    Ok(limit.filter(|limit| *limit > 0))
 }
 
 pub async fn list(
@@ -58,16 +61,14 @@ pub async fn create(
     let email = text(&body, "email");
     let access_limit = access_limit(&body)?;
     let link = db.add_link(&id, &package, &new_secret(), text(&body, "password"));
-    (link.email, link.access_limit) = (
-        email.map(String::from),
-        access_limit.unwrap_or(link.access_limit),
-    );
+    link.email = email.map(String::from);
+    if let Some(limit) = access_limit {
+        link.access_limit = limit;
+    }
     db.stats.links_created += 1;
     db.mail(&id)?;
-    Ok((
-        StatusCode::CREATED,
-        Json(views::link(db.packages.get(&package)?, db.links.get(&id)?)),
-    ))
+    let view = views::link(db.packages.get(&package)?, db.links.get(&id)?);
+    Ok((StatusCode::CREATED, Json(view)))
 }
 
 #[derive(Deserialize)]
@@ -76,7 +77,8 @@ pub struct LinkPath {
     link: String,
 }
 
-/// The path may name no package, so no extractor can check the token.
+/// Disables a link. The handler checks the token itself, because the extractors need a package in
+/// the path, and this path may have none.
 pub async fn disable(
     State(app): State<AppState>,
     Path(path): Path<LinkPath>,
@@ -84,11 +86,15 @@ pub async fn disable(
 ) -> Result<NoContent> {
     let mut db = app.db();
     let grant = auth::live_token(&mut db, &headers, Kind::Management)?;
-    let owner = db.links.get(&path.link)?.package.clone();
-    auth::require_subject(&mut db, &grant, path.package.as_ref().unwrap_or(&owner))?;
+    let linked_package = db.links.get(&path.link)?.package.clone();
+    auth::require_subject(
+        &mut db,
+        &grant,
+        path.package.as_ref().unwrap_or(&linked_package),
+    )?;
     auth::require_kind(&mut db, &grant, &[Kind::Management])?;
     ensure(
-        grant.subject == owner,
+        grant.subject == linked_package,
         StatusCode::NOT_FOUND,
         "link not found",
     )?;
@@ -101,6 +107,7 @@ pub struct Secret {
     secret: Option<String>,
 }
 
+/// Exchanges a link's secret and password for a read token.
 pub async fn open(
     State(app): State<AppState>,
     Path(id): Path<String>,
@@ -137,11 +144,8 @@ pub async fn open(
         .tokens
         .issue(&db.settings, Kind::Read, &package.id, Some(&id));
     if db.settings.opening_spends_link {
-        link.spend(
-            db.tokens
-                .read(&token)
-                .and_then(|grant| session(&db.settings, &grant)),
-        );
+        let grant = db.tokens.read(&token);
+        link.spend(grant.and_then(|grant| session(&db.settings, &grant)));
     }
     Ok(Json(json!({
         "id": id, "package_id": package.id, "package_token": token,
@@ -149,6 +153,8 @@ pub async fn open(
     })))
 }
 
+/// Returns a pre-signed request that downloads a file, and counts the access against the token's
+/// link.
 pub async fn download(
     State(app): State<AppState>,
     PackageToken(grant): PackageToken,
@@ -175,10 +181,6 @@ pub async fn download(
     if !link.spend(session(&db.settings, &grant)) {
         return Err(auth::refuse_token(db, StatusCode::FORBIDDEN, CLOSED));
     }
-    Ok(Json(blueprint(
-        db,
-        &origin,
-        &object_key(&package, &file),
-        Operation::Download,
-    )))
+    let key = object_key(&package, &file);
+    Ok(Json(blueprint(db, &origin, &key, Operation::Download)))
 }

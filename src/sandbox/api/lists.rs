@@ -1,4 +1,4 @@
-//! Lists of packages. Each record carries a new management token.
+//! Lists packages. Each listed package carries a new management token.
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -6,29 +6,33 @@ use http::StatusCode;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::paging::{Paging, is_substring};
+use super::paging::{MAX_LIMIT, Paging, is_substring};
 use super::views;
+use crate::sandbox::app::AppState;
 use crate::sandbox::auth::{Team, User};
 use crate::sandbox::database::Database;
 use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::Query;
 use crate::sandbox::model::{Package, text};
-use crate::sandbox::state::AppState;
 use crate::sandbox::tokens::Kind;
 
-/// The query of a paged list, under `/v1.1`.
+/// Limits the packages on a page while the setting `strict` is on.
+const STRICT_MAX_LIMIT: usize = 50;
+
+/// Holds the filters in the query of a paged list, which is a list under `/v1.1`.
 #[derive(Deserialize)]
 pub struct Filter {
     status: Option<String>,
     name: Option<String>,
     sender: Option<String>,
-    /// A portal's name.
+    /// Selects the packages of portals whose name contains this text.
     portal: Option<String>,
     created_at_start: Option<String>,
     created_at_end: Option<String>,
 }
 
 impl Filter {
+    /// Returns the states of the packages to list.
     fn states(&self) -> impl Iterator<Item = &str> {
         self.status
             .as_deref()
@@ -36,46 +40,45 @@ impl Filter {
             .split(',')
     }
 
+    /// Returns whether the package passes every filter except `portal`.
     fn matches(&self, package: &Package) -> bool {
+        let created_at = &package.created_at;
+        let start = self.created_at_start.as_ref();
+        let end = self.created_at_end.as_ref();
         self.states().any(|state| state == package.state())
             && is_substring(&self.name, &package.fields, "name")
             && is_substring(&self.sender, &package.fields, "sender")
-            && self
-                .created_at_start
-                .as_ref()
-                .is_none_or(|start| package.created_at >= *start)
-            && self
-                .created_at_end
-                .as_ref()
-                .is_none_or(|end| package.created_at < *end)
+            && start.is_none_or(|start| created_at >= start)
+            && end.is_none_or(|end| created_at < end)
+    }
+
+    /// Returns whether the package passes the `portal` filter.
+    fn matches_portal(&self, db: &Database, package: &Package) -> bool {
+        let portal_id = package.portal.as_ref();
+        match portal_id.and_then(|id| db.resources.get(id).ok()) {
+            Some(portal) => is_substring(&self.portal, &portal.fields, "name"),
+            None => self.portal.is_none(),
+        }
     }
 }
 
+/// Answers with one page of the packages that pass both `is_in_list` and the client's filter.
 fn paged(
     db: &mut Database,
     filter: Filter,
     paging: Paging,
-    scope: impl Fn(&Package) -> bool,
+    is_in_list: impl Fn(&Package) -> bool,
 ) -> Result<Json<Value>> {
     let is_valid = filter
         .states()
         .all(|state| matches!(state, "new" | "finalized" | "expired" | "archived"));
     ensure(is_valid, StatusCode::BAD_REQUEST, "invalid status")?;
-    let is_of_portal = |package: &&Package| {
-        let portal = package
-            .portal
-            .as_ref()
-            .and_then(|id| db.resources.get(id).ok());
-        portal.map_or(filter.portal.is_none(), |portal| {
-            is_substring(&filter.portal, &portal.fields, "name")
-        })
-    };
-    let in_scope = db
+    let mut packages: Vec<_> = db
         .packages
         .iter()
-        .filter(is_of_portal)
-        .filter(|package| scope(package));
-    let mut packages: Vec<_> = in_scope.filter(|package| filter.matches(package)).collect();
+        .filter(|package| filter.matches_portal(db, package))
+        .filter(|package| is_in_list(package) && filter.matches(package))
+        .collect();
     paging.sort(&mut packages, |package, key| {
         text(&package.fields, key).map(String::from)
     });
@@ -83,23 +86,27 @@ fn paged(
         .into_iter()
         .map(|package| package.id.clone())
         .collect();
-    paging
-        .reply(
-            ids,
-            if db.settings.strict { 50 } else { 100 },
-            |id: String| {
-                let mut view = views::package_with_token(db, &id, Kind::Management)?;
-                if let Some(fields) = view.as_object_mut()
-                    && !db.settings.lists_recipients
-                {
-                    fields.remove("recipients");
-                }
-                Ok(view)
-            },
-        )
-        .map(Json)
+    let max_limit = if db.settings.strict {
+        STRICT_MAX_LIMIT
+    } else {
+        MAX_LIMIT
+    };
+    let page = paging.reply(ids, max_limit, |id: String| paged_record(db, &id))?;
+    Ok(Json(page))
 }
 
+/// Renders a package as a paged list shows it.
+fn paged_record(db: &mut Database, id: &str) -> Result<Value> {
+    let mut view = views::package_with_token(db, id, Kind::Management)?;
+    if let Some(fields) = view.as_object_mut()
+        && !db.settings.lists_recipients
+    {
+        fields.remove("recipients");
+    }
+    Ok(view)
+}
+
+/// Lists the packages that a team has sent.
 pub async fn sent(
     State(app): State<AppState>,
     Team(team): Team,
@@ -111,6 +118,7 @@ pub async fn sent(
     })
 }
 
+/// Lists the packages that a team's portals have received.
 pub async fn inbox(
     State(app): State<AppState>,
     Team(team): Team,
@@ -122,7 +130,8 @@ pub async fn inbox(
     })
 }
 
-/// The query of an unpaged list, under `/v1`. No package here is ever archived.
+/// Holds the query of an unpaged list, which is a list under `/v1`. Each field says whether to
+/// include the packages in that state. Such a list never includes archived packages.
 #[derive(Deserialize)]
 pub struct States {
     new: Option<String>,
@@ -130,10 +139,11 @@ pub struct States {
     expired: Option<String>,
 }
 
+/// Answers with all packages that pass `is_in_list` and are in a wanted state, newest first.
 fn unpaged(
     db: &mut Database,
     states: States,
-    scope: impl Fn(&Package) -> bool,
+    is_in_list: impl Fn(&Package) -> bool,
 ) -> Result<Json<Value>> {
     let mut wanted = Vec::new();
     for (state, given, default) in [
@@ -141,9 +151,12 @@ fn unpaged(
         ("finalized", states.finalized, "true"),
         ("expired", states.expired, "true"),
     ] {
-        match (given.as_deref().unwrap_or(default), db.settings.strict) {
-            ("true", _) | ("1" | "True", false) => wanted.push(state),
-            ("false", _) | ("0" | "False", false) => {}
+        let is_lenient = !db.settings.strict;
+        match given.as_deref().unwrap_or(default) {
+            "true" => wanted.push(state),
+            "1" | "True" if is_lenient => wanted.push(state),
+            "false" => {}
+            "0" | "False" if is_lenient => {}
             _ => {
                 return Err(ApiError::bad_request(format!(
                     "{state} must be true or false"
@@ -155,7 +168,7 @@ fn unpaged(
         .packages
         .iter()
         .rev()
-        .filter(|package| scope(package) && wanted.contains(&package.state()));
+        .filter(|package| is_in_list(package) && wanted.contains(&package.state()));
     let ids: Vec<_> = packages.map(|package| package.id.clone()).collect();
     let records = ids
         .iter()

@@ -1,4 +1,4 @@
-//! Creating, showing, editing and deleting one package.
+//! Creates, shows, edits and deletes a single package.
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -8,13 +8,13 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{forms, links, views};
+use crate::sandbox::app::AppState;
 use crate::sandbox::auth::{ManagedPackage, PackageToken, Team, require_kind};
 use crate::sandbox::database::Database;
 use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::JsonBody;
 use crate::sandbox::model::{Fields, text};
 use crate::sandbox::settings::Lookup;
-use crate::sandbox::state::AppState;
 use crate::sandbox::table::new_id;
 use crate::sandbox::tokens::Kind;
 
@@ -27,12 +27,14 @@ const EDITABLE: [&str; 6] = [
     "teamspace_id",
 ];
 
+/// Keeps only the fields that a client may set.
 fn editable(mut fields: Fields) -> Fields {
     fields.retain(|key, _| EDITABLE.contains(&key.as_str()));
     fields
 }
 
-/// The sender gets a write token from a portal, and a management token from a team.
+/// Creates a package, and answers with the package and a token. The sender gets a write token for a
+/// portal's package, and a management token for a team's package.
 pub fn add(
     db: &mut Database,
     team: &str,
@@ -45,20 +47,17 @@ pub fn add(
         Kind::Management
     };
     let id = new_id();
-    let answers = portal
-        .as_deref()
-        .map(|portal| forms::answers(db, portal, &body))
-        .transpose()?
-        .unwrap_or_default();
+    let answers = match &portal {
+        Some(portal) => forms::answers(db, portal, &body)?,
+        None => Fields::new(),
+    };
     let access_limit = links::access_limit(&body)?;
     let password = text(&body, "password").map(String::from);
     let package = db.add_package(&id, team, editable(body));
-    (
-        package.portal,
-        package.answers,
-        package.access_limit,
-        package.password,
-    ) = (portal, answers, access_limit, password);
+    package.portal = portal;
+    package.answers = answers;
+    package.access_limit = access_limit;
+    package.password = password;
     db.stats.packages_created += 1;
     Ok((
         StatusCode::CREATED,
@@ -74,6 +73,7 @@ pub async fn create(
     add(&mut app.db(), &team, None, body)
 }
 
+/// Finds a team's package by its id, as far as the setting `lookup` allows.
 pub async fn look_up(
     State(app): State<AppState>,
     Team(team): Team,
@@ -105,7 +105,7 @@ pub async fn show(
     require_kind(&mut db, &grant, &[Kind::Read, Kind::Management])?;
     match grant.kind {
         Kind::Management => views::package_with_links(&db, &grant.subject).map(Json),
-        // One recipient must not learn the links of the others.
+        // A recipient must not see the links of other recipients.
         _ => Ok(Json(views::package(db.packages.get(&grant.subject)?))),
     }
 }
@@ -136,19 +136,22 @@ pub async fn set_expiry(
         .as_deref()
         .filter(|text| !text.is_empty())
         .map(humantime::parse_rfc3339_weak);
-    let mut db = app.db();
-    db.packages.get_mut(&id)?.expiry = match (expiry, body.unlimited_storage.unwrap_or(false)) {
-        (None, true) => None,
-        (Some(Ok(expiry)), false) => Some(expiry),
+    let is_unlimited = body.unlimited_storage.unwrap_or(false);
+    let expiry = match expiry {
+        None if is_unlimited => None,
+        Some(Ok(expiry)) if !is_unlimited => Some(expiry),
         _ => {
             return Err(ApiError::bad_request(
                 "send either unlimited_storage or an expiry in UTC",
             ));
         }
     };
+    let mut db = app.db();
+    db.packages.get_mut(&id)?.expiry = expiry;
     views::package_with_links(&db, &id).map(Json)
 }
 
+/// Shows the sender's answers to the portal's form.
 pub async fn metadata(
     State(app): State<AppState>,
     ManagedPackage(id): ManagedPackage,
@@ -160,7 +163,7 @@ pub async fn metadata(
     Ok(Json(json!({"package_id": id, "fields": fields})))
 }
 
-/// A sender with a write token may delete the package until it is finalized.
+/// Deletes a package. A write token may do so only until the package is finalized.
 pub async fn delete(
     State(app): State<AppState>,
     PackageToken(grant): PackageToken,

@@ -1,4 +1,4 @@
-//! The paging, sorting and filtering that lists share.
+//! Provides the paging, sorting and filtering that all lists share.
 
 use http::StatusCode;
 use serde::Deserialize;
@@ -7,11 +7,16 @@ use serde_json::{Value, json};
 use crate::sandbox::error::{Result, ensure};
 use crate::sandbox::model::{Fields, text};
 
+/// Limits the records that a client may request on one page.
+pub const MAX_LIMIT: usize = 100;
+
+/// Holds the query parameters that select a page and its order.
 #[derive(Deserialize)]
 #[serde(default)]
 pub struct Paging {
     page: usize,
     limit: usize,
+    /// Names the field to sort by. A leading `-` reverses the order.
     sort: String,
 }
 
@@ -26,7 +31,8 @@ impl Default for Paging {
 }
 
 impl Paging {
-    /// Sorts rows that come oldest first. `field` gives a row's value for a sort key.
+    /// Sorts `rows` as the query asks. The rows must be passed in oldest first, and `field` returns
+    /// a row's value for a sort key.
     pub fn sort<T>(&self, rows: &mut [T], field: impl Fn(&T, &str) -> Option<String>) {
         let key = self.sort.trim_start_matches('-');
         if key != "created_at" {
@@ -37,7 +43,7 @@ impl Paging {
         }
     }
 
-    /// The reply for the requested page. `view` is called only for the rows on it.
+    /// Builds the reply for the requested page. `view` is called only for the rows on that page.
     pub fn reply<T>(
         &self,
         rows: Vec<T>,
@@ -61,14 +67,14 @@ impl Paging {
     }
 }
 
-/// Whether a comma-separated filter is absent or lists this value.
+/// Returns whether the comma-separated `filter` is absent or includes `value`.
 pub fn is_listed(filter: &Option<String>, value: &str) -> bool {
     filter
         .as_ref()
         .is_none_or(|list| list.split(',').any(|item| item == value))
 }
 
-/// Whether a filter is absent or a substring of this field.
+/// Returns whether `filter` is absent or is a substring of the field `key`.
 pub fn is_substring(filter: &Option<String>, fields: &Fields, key: &str) -> bool {
     filter
         .as_ref()

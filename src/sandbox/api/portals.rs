@@ -1,4 +1,4 @@
-//! What sets portals apart from a team's other resources.
+//! Handles what sets portals apart from a team's other resources.
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -6,12 +6,12 @@ use http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
 
 use super::{Form, packages};
+use crate::sandbox::app::AppState;
 use crate::sandbox::auth::User;
 use crate::sandbox::database::Database;
 use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::{JsonBody, header};
 use crate::sandbox::model::{Fields, Resource, text};
-use crate::sandbox::state::AppState;
 
 /// Adds the fields that every portal has, whether or not its owner set them.
 pub fn add_defaults(fields: &mut Fields) {
@@ -26,8 +26,12 @@ fn flag(fields: &Fields, key: &str) -> Option<bool> {
     fields.get(key).and_then(Value::as_bool)
 }
 
+/// Returns the code that senders must give, or `None` if the code is unset or turned off.
 fn access_code(fields: &Fields) -> Option<&str> {
-    text(fields, "access_code").filter(|_| flag(fields, "has_access_code") != Some(false))
+    if flag(fields, "has_access_code") == Some(false) {
+        return None;
+    }
+    text(fields, "access_code")
 }
 
 fn find<'a>(db: &'a Database, subdomain: &str) -> Option<&'a Resource> {
@@ -38,6 +42,7 @@ fn find<'a>(db: &'a Database, subdomain: &str) -> Option<&'a Resource> {
     portals.find(|portal| text(&portal.fields, "subdomain") == Some(subdomain))
 }
 
+/// Checks that the portal `id` has a name, and a valid subdomain that no other portal uses.
 pub fn validate(db: &Database, id: &str, fields: &Fields) -> Result<()> {
     ensure(
         text(fields, "name").is_some(),
@@ -57,6 +62,7 @@ pub fn validate(db: &Database, id: &str, fields: &Fields) -> Result<()> {
     )
 }
 
+/// Shows the public details of a portal, without asking for a credential.
 pub async fn by_subdomain(
     State(app): State<AppState>,
     Path(subdomain): Path<String>,
@@ -71,7 +77,8 @@ pub async fn by_subdomain(
     })))
 }
 
-/// Each portal decides whether the sender needs an access code, an account, or neither.
+/// Creates a package in a portal. The portal decides whether the sender needs an access code, an
+/// account, both or neither.
 pub async fn create_package(
     State(app): State<AppState>,
     Path(id): Path<String>,
@@ -95,9 +102,9 @@ pub async fn create_package(
     let is_admitted =
         access_code(fields).is_none_or(|code| header(&headers, "x-access-code") == Some(code));
     ensure(is_admitted, StatusCode::UNAUTHORIZED, "wrong access code")?;
-    if text(fields, "access_level") == Some("private")
-        || flag(fields, "user_authentication_required") == Some(true)
-    {
+    let needs_account = text(fields, "access_level") == Some("private")
+        || flag(fields, "user_authentication_required") == Some(true);
+    if needs_account {
         let user = User::authenticate(&mut db, &headers)?;
         ensure(
             user.is_member(&team),

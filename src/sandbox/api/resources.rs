@@ -1,4 +1,5 @@
-//! Create, list, read, update and delete for the collections that a team owns.
+//! Creates, lists, shows, edits and deletes the resources that a team owns, such as portals and
+//! tags.
 
 use axum::Json;
 use axum::extract::{FromRequestParts, Path, State};
@@ -7,17 +8,18 @@ use http::{StatusCode, request::Parts};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::paging::{Paging, is_substring};
+use super::paging::{MAX_LIMIT, Paging, is_substring};
 use super::portals;
+use crate::sandbox::app::AppState;
 use crate::sandbox::auth::{Team, User};
 use crate::sandbox::database::Database;
 use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::{JsonBody, Query};
 use crate::sandbox::model::{Fields, Resource, merged};
-use crate::sandbox::state::AppState;
 use crate::sandbox::table::{new_id, new_secret};
 
-/// The collection that the route belongs to. Extracting it checks that the user may manage it.
+/// Names the collection that a route belongs to. Extracting it checks that the user may manage that
+/// collection.
 #[derive(Clone, Copy)]
 pub struct Collection(pub &'static str);
 
@@ -67,6 +69,7 @@ fn find(db: &Database, team: &str, collection: &str, filter: &Filter) -> Vec<Val
     found.map(view).collect()
 }
 
+/// Lists all of a team's resources in a collection that pass the filter.
 pub async fn list(
     State(app): State<AppState>,
     Team(team): Team,
@@ -76,6 +79,7 @@ pub async fn list(
     Json(find(&app.db(), &team, collection, &filter))
 }
 
+/// Lists the same resources as `list`, but one page at a time.
 pub async fn page(
     State(app): State<AppState>,
     Team(team): Team,
@@ -85,9 +89,10 @@ pub async fn page(
 ) -> Result<Json<Value>> {
     let mut rows = find(&app.db(), &team, collection, &filter);
     paging.sort(&mut rows, |row, key| Some(row[key].to_string()));
-    paging.reply(rows, 100, Ok).map(Json)
+    paging.reply(rows, MAX_LIMIT, Ok).map(Json)
 }
 
+/// Creates a resource. The secret of a new API key appears only in this reply.
 pub async fn create(
     State(app): State<AppState>,
     Team(team): Team,

@@ -1,16 +1,17 @@
-//! Transfers to and from connected storage. They change state but move no bytes.
+//! Handles transfers to and from connected cloud storage. A transfer changes its state, but moves
+//! no bytes.
 
 use axum::Json;
 use axum::extract::State;
 use http::StatusCode;
 use serde_json::{Value, json};
 
+use crate::sandbox::app::AppState;
 use crate::sandbox::auth::{ManagedPackage, OwnTransfer, PackageToken, refuse_token, require_kind};
 use crate::sandbox::database::Database;
 use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::JsonBody;
 use crate::sandbox::model::{Fields, Transfer, text};
-use crate::sandbox::state::AppState;
 use crate::sandbox::table::new_id;
 use crate::sandbox::tokens::Kind;
 
@@ -27,6 +28,8 @@ fn view_with_token(db: &mut Database, id: &str) -> Result<Value> {
     Ok(view)
 }
 
+/// Starts a transfer. A read token may only send a package to storage, and must come with
+/// credentials for that storage.
 pub async fn start(
     State(app): State<AppState>,
     PackageToken(grant): PackageToken,
@@ -43,8 +46,8 @@ pub async fn start(
     let has_credentials = body.get("credentials").is_some_and(Value::is_object);
     if grant.kind == Kind::Read && !has_credentials {
         let status = db.settings.wrong_variant_status.0;
-        let message = "credentials is required: a transfer from a link needs single-use storage credentials in that \
-                       field, and cannot use a stored cloud connection";
+        let message = "credentials is required: a transfer from a link needs single-use storage \
+                       credentials in that field, and cannot use a stored cloud connection";
         return Err(refuse_token(&mut db, status, message));
     }
     if direction != "masv_to_cloud" {
@@ -56,17 +59,17 @@ pub async fn start(
         let id =
             connection.ok_or_else(|| ApiError::bad_request("cloud_connection_id is required"))?;
         let stored = db.resources.get(id)?;
-        let is_own = db
+        let is_of_same_account = db
             .team_owner(team)
             .is_some_and(|owner| owner.teams.contains(&stored.team.as_str()));
-        if stored.collection != "cloud_connections" || !is_own {
+        if stored.collection != "cloud_connections" || !is_of_same_account {
             return Err(ApiError::not_found(id));
         }
     }
     let id = new_id();
     let settings = db.settings.clone();
-    db.add_transfer(&id, &grant.subject, connection, direction)
-        .schedule_end(&settings);
+    let transfer = db.add_transfer(&id, &grant.subject, connection, direction);
+    transfer.schedule_end(&settings);
     db.stats.transfers_started += 1;
     Ok((StatusCode::CREATED, Json(view_with_token(&mut db, &id)?)))
 }
@@ -108,7 +111,8 @@ pub async fn cancel(
     let mut db = app.db();
     let transfer = db.transfers.get_mut(&id)?;
     if transfer.state() != "complete" {
-        (transfer.state, transfer.end) = ("cancelled", None);
+        transfer.state = "cancelled";
+        transfer.end = None;
     }
     Ok(Json(view(transfer)))
 }

@@ -1,4 +1,4 @@
-//! How packages and links appear in replies.
+//! Renders packages and links as they appear in replies.
 
 use serde_json::{Value, json};
 
@@ -7,7 +7,7 @@ use crate::sandbox::error::Result;
 use crate::sandbox::model::{Link, Package, merged, timestamp};
 use crate::sandbox::tokens::Kind;
 
-/// It has no URL: clients build that from the id and the secret.
+/// Renders a link. The result has no URL, because clients build the URL from the id and the secret.
 pub fn link(package: &Package, link: &Link) -> Value {
     json!({
         "id": link.id, "download_secret": link.secret, "email": link.email,
@@ -41,6 +41,7 @@ pub fn package_with_links(db: &Database, id: &str) -> Result<Value> {
     Ok(view)
 }
 
+/// Renders a package with its links and a newly issued token of this kind.
 pub fn package_with_token(db: &mut Database, id: &str, kind: Kind) -> Result<Value> {
     let mut view = package_with_links(db, id)?;
     view["access_token"] = db.issue_token(kind, id).into();

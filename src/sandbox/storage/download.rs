@@ -1,4 +1,4 @@
-//! S3's GetObject, with ranges and preconditions.
+//! Imitates S3's `GetObject`, with ranges and preconditions.
 
 use std::convert::Infallible;
 use std::ops::Range;
@@ -14,8 +14,8 @@ use http::header::{
 use http::{HeaderMap, StatusCode};
 
 use super::error::S3Error;
+use crate::sandbox::app::AppState;
 use crate::sandbox::extract::header;
-use crate::sandbox::state::AppState;
 
 pub async fn get_object(
     State(app): State<AppState>,
@@ -33,18 +33,17 @@ pub async fn get_object(
         .ok_or(S3Error::NO_SUCH_KEY)?;
     let modified = httpdate::fmt_http_date(object.modified);
 
-    let names_object = |tags: &str| {
-        tags.split(',')
-            .any(|tag| tag.trim() == "*" || tag.trim() == object.etag)
-    };
-    if !header(&headers, IF_MATCH).is_none_or(names_object) {
+    if let Some(tags) = header(&headers, IF_MATCH)
+        && !matches_etag(tags, &object.etag)
+    {
         return Err(S3Error::PRECONDITION_FAILED);
     }
     let is_unchanged =
         header(&headers, IF_RANGE).is_none_or(|sent| sent == object.etag || sent == modified);
-    let requested = header(&headers, RANGE)
-        .filter(|_| is_unchanged)
-        .and_then(|text| parse_range(text, object.size));
+    let requested = match header(&headers, RANGE) {
+        Some(text) if is_unchanged => parse_range(text, object.size),
+        _ => None,
+    };
     let (status, range, content_range) = match requested {
         None => (StatusCode::OK, 0..object.size, None),
         Some(range) if range.is_empty() => return Err(S3Error::INVALID_RANGE),
@@ -58,10 +57,9 @@ pub async fn get_object(
         }
     };
 
-    let _ = db
-        .packages
-        .get_mut(&package)
-        .map(|package| package.downloaded_bytes += range.len());
+    if let Ok(package) = db.packages.get_mut(&package) {
+        package.downloaded_bytes += range.len();
+    }
     db.stats.downloads += 1;
     db.stats.bytes_downloaded += range.len();
     let headers = [
@@ -71,21 +69,32 @@ pub async fn get_object(
         (ETAG, object.etag.clone()),
         (LAST_MODIFIED, modified),
     ];
-    let body = Body::from_stream(stream::iter(
-        object.read(range).into_iter().map(Ok::<_, Infallible>),
-    ));
+    let slices = object.read(range).into_iter().map(Ok::<_, Infallible>);
+    let body = Body::from_stream(stream::iter(slices));
     Ok((status, headers, content_range, body))
 }
 
-/// The bytes that a `Range` header selects, which may be none. Like S3, this ignores a header that
-/// is malformed or lists several ranges.
+/// Returns whether the comma-separated `tags` of an `If-Match` header include `etag` or `*`.
+fn matches_etag(tags: &str, etag: &str) -> bool {
+    tags.split(',')
+        .map(str::trim)
+        .any(|tag| tag == "*" || tag == etag)
+}
+
+/// Returns the range of bytes that a `Range` header selects, which may be empty. Returns `None` for
+/// a header that is malformed or lists several ranges, because S3 ignores such a header.
 fn parse_range(text: &str, size: usize) -> Option<Range<usize>> {
     match text.strip_prefix("bytes=")?.split_once('-')? {
         ("", length) => Some(size.saturating_sub(length.parse().ok()?)..size),
         (first, "") => Some(first.parse().ok()?..size),
         (first, last) => {
-            let (first, last): (usize, usize) = (first.parse().ok()?, last.parse().ok()?);
-            (first <= last).then(|| first..last.saturating_add(1).min(size))
+            let first: usize = first.parse().ok()?;
+            let last: usize = last.parse().ok()?;
+            if first > last {
+                return None;
+            }
+            let end = last.saturating_add(1).min(size);
+            Some(first..end)
         }
     }
 }

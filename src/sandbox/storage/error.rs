@@ -1,8 +1,9 @@
-//! S3's errors, and its XML documents.
+//! Renders S3's errors and its other XML documents.
 
 use axum::response::{IntoResponse, Response};
 use http::{StatusCode, header::CONTENT_TYPE};
 
+/// Describes why storage refuses a request, with the error code that S3 would use.
 pub struct S3Error {
     status: StatusCode,
     code: &'static str,
@@ -74,17 +75,12 @@ impl IntoResponse for S3Error {
             code,
             message,
         } = self;
-        (
-            status,
-            Xml(format!(
-                "<Error><Code>{code}</Code><Message>{message}</Message></Error>"
-            )),
-        )
-            .into_response()
+        let element = format!("<Error><Code>{code}</Code><Message>{message}</Message></Error>");
+        (status, Xml(element)).into_response()
     }
 }
 
-/// A document with this root element.
+/// Responds with an XML document. The string is the document's root element.
 pub struct Xml(pub String);
 
 impl IntoResponse for Xml {

@@ -1,4 +1,7 @@
-//! Blueprints: pre-signed storage requests. The signature covers the method, path, query and headers.
+//! Creates and verifies blueprints, which are pre-signed requests to storage.
+//!
+//! The signature covers the method, the path and the query. A request must also carry the header
+//! that its blueprint lists.
 
 use axum::extract::{Query, Request};
 use http::Method;
@@ -11,22 +14,26 @@ use crate::sandbox::database::Database;
 use crate::sandbox::extract::{Origin, header};
 use crate::sandbox::table::unix_millis;
 
-const SIGNATURE: &str = "&X-Amz-Signature=";
+const SIGNATURE_PARAMETER: &str = "&X-Amz-Signature=";
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-');
 
+/// Says what a blueprint lets its holder do.
 pub enum Operation<'a> {
     CreateUpload,
     UploadPart { upload_id: &'a str, number: u16 },
     Download,
 }
 
+/// Holds the query parameters that decide whether a signed URL has expired.
 #[derive(Deserialize)]
 struct Validity {
+    /// Gives the Unix time of the expiry, in milliseconds.
     expires: u64,
+    /// Holds the value that `Database::storage_epoch` had when the URL was signed.
     epoch: u64,
 }
 
-/// The header that a blueprint with this method asks for.
+/// Returns the name and value of the header that a blueprint with this method requires, if any.
 fn required_header(db: &Database, method: &Method) -> Option<(&'static str, &'static str)> {
     match *method {
         Method::POST => Some(("x-amz-acl", "private")),
@@ -35,6 +42,7 @@ fn required_header(db: &Database, method: &Method) -> Option<(&'static str, &'st
     }
 }
 
+/// Returns the percent-encoded path of a file within storage.
 pub fn object_key(package: &str, file: &str) -> String {
     format!(
         "{}/{}",
@@ -43,6 +51,7 @@ pub fn object_key(package: &str, file: &str) -> String {
     )
 }
 
+/// Returns the blueprint for an operation on the object `key`, as the API sends it.
 pub fn blueprint(db: &Database, origin: &Origin, key: &str, operation: Operation) -> Value {
     let (method, query) = match operation {
         Operation::CreateUpload => (Method::POST, "uploads=".into()),
@@ -62,8 +71,8 @@ pub fn blueprint(db: &Database, origin: &Origin, key: &str, operation: Operation
         .settings
         .storage_origin
         .as_ref()
-        .map_or(&origin.0, |other| &other.0);
-    let url = format!("{origin}{target}{SIGNATURE}{signature}");
+        .map_or(&origin.0, |configured| &configured.0);
+    let url = format!("{origin}{target}{SIGNATURE_PARAMETER}{signature}");
     let mut blueprint = json!({"method": method.as_str(), "url": url, "body": ""});
     if let Some((name, value)) = required_header(db, &method) {
         blueprint["headers"] = json!({name: value});
@@ -71,23 +80,25 @@ pub fn blueprint(db: &Database, origin: &Origin, key: &str, operation: Operation
     blueprint
 }
 
-/// A download is signed for GET, so HEAD is refused, as it is by S3.
+/// Checks that the request matches a blueprint that has not expired. A download is signed for GET,
+/// so HEAD is refused, as it is by S3.
 pub fn verify(db: &Database, request: &Request) -> Result<(), S3Error> {
     let method = request.method();
     let uri = request.uri();
     let signed_target = uri.path_and_query().map_or("", |target| target.as_str());
-    let (target, signature) = signed_target.rsplit_once(SIGNATURE).unwrap_or_default();
+    let (target, signature) = signed_target
+        .rsplit_once(SIGNATURE_PARAMETER)
+        .unwrap_or_default();
     let has_header = required_header(db, method)
         .is_none_or(|(name, value)| header(request.headers(), name) == Some(value));
     if !has_header || !db.tokens.verify(&format!("{method} {target}"), signature) {
         return Err(S3Error::SIGNATURE_DOES_NOT_MATCH);
     }
-    match Query::try_from_uri(uri) {
-        Ok(Query(Validity { expires, epoch }))
-            if unix_millis() < expires && epoch == db.storage_epoch =>
-        {
-            Ok(())
-        }
-        _ => Err(S3Error::EXPIRED),
+    let Ok(Query(Validity { expires, epoch })) = Query::try_from_uri(uri) else {
+        return Err(S3Error::EXPIRED);
+    };
+    if unix_millis() >= expires || epoch != db.storage_epoch {
+        return Err(S3Error::EXPIRED);
     }
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! S3's multipart upload. The API completes it when a file is finalized.
+//! Imitates S3's multipart upload. The API completes an upload when its file is finalized.
 
 use axum::body::Bytes;
 use axum::extract::{Path, Query, State};
@@ -10,15 +10,17 @@ use serde::Deserialize;
 
 use super::error::{S3Error, Xml};
 use super::presign::object_key;
+use crate::sandbox::app::AppState;
 use crate::sandbox::extract::header;
 use crate::sandbox::model::{File, Multipart, Package};
 use crate::sandbox::object::Part;
-use crate::sandbox::state::AppState;
 use crate::sandbox::table::{Table, new_secret};
 
-/// Such a part is hashed at once, so that small parts are answered in the order in which they came.
+/// A part up to this size is hashed without a blocking task, so that small parts are answered in
+/// the order in which they arrived.
 const SMALL_PART_BYTES: usize = 1024;
 
+/// Returns the file, or `None` if the file does not exist or is already finalized.
 fn unfinished_file<'a>(
     packages: &'a mut Table<Package>,
     package: &str,
@@ -28,7 +30,7 @@ fn unfinished_file<'a>(
     file.object.is_none().then_some(file)
 }
 
-/// As in S3, each call starts another upload.
+/// Starts a multipart upload. As in S3, each call starts a separate upload.
 pub async fn create(
     State(app): State<AppState>,
     Path((package, file)): Path<(String, String)>,
@@ -40,7 +42,8 @@ pub async fn create(
     file.uploads.insert(upload_id.clone(), Multipart::default());
     Ok(Xml(format!(
         "<InitiateMultipartUploadResult xmlns=\"http://s3.amazonaws.com/doc/2006-03-01/\">\
-         <Bucket>sandbox</Bucket><Key>{key}</Key><UploadId>{upload_id}</UploadId></InitiateMultipartUploadResult>"
+         <Bucket>sandbox</Bucket><Key>{key}</Key><UploadId>{upload_id}</UploadId>\
+         </InitiateMultipartUploadResult>"
     )))
 }
 
@@ -51,6 +54,7 @@ pub struct PartQuery {
     part_number: u16,
 }
 
+/// Stores one part of an open upload, and answers with the part's ETag.
 pub async fn part(
     State(app): State<AppState>,
     Path((package, file)): Path<(String, String)>,
@@ -64,7 +68,7 @@ pub async fn part(
     let part = if body.len() <= SMALL_PART_BYTES {
         Part::new(body)
     } else {
-        // Hashing a large part would hold up other requests.
+        // Hashing a large part on this thread would hold up other requests.
         let hashed = tokio::task::spawn_blocking(|| Part::new(body)).await;
         hashed.map_err(|_| S3Error::INTERNAL_ERROR)?
     };
@@ -74,12 +78,11 @@ pub async fn part(
     let etag = part.etag();
     let size = part.bytes.len();
     let db = &mut *app.db();
-    let upload = unfinished_file(&mut db.packages, &package, &file)
-        .and_then(|file| file.open_upload(&query.upload_id, &db.settings));
-    upload
-        .ok_or(S3Error::NO_SUCH_UPLOAD)?
-        .parts
-        .insert(query.part_number, part);
+    let file = unfinished_file(&mut db.packages, &package, &file).ok_or(S3Error::NO_SUCH_UPLOAD)?;
+    let upload = file
+        .open_upload(&query.upload_id, &db.settings)
+        .ok_or(S3Error::NO_SUCH_UPLOAD)?;
+    upload.parts.insert(query.part_number, part);
     db.stats.parts_uploaded += 1;
     db.stats.bytes_uploaded += size;
     Ok([(ETAG, etag)])
