@@ -1,15 +1,17 @@
-//! The faults, and the points in a run at which they can strike.
+//! Defines the faults, and the points in a run at which they can strike.
 
 use std::fmt;
 use std::time::Duration;
 
 use http::{Method, Request};
 
+/// Describes what goes wrong at one call to MASV, storage or the store.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
     /// The replica dies just before the call.
     Crash,
-    /// The call has no effect, and its caller cannot tell. After a call to the store, the store is away for a moment.
+    /// The call has no effect, and its caller cannot tell. If the call went to the store, the store
+    /// then stays unreachable for a moment.
     Dropped,
     /// The call takes effect, and its caller cannot tell.
     LostReply,
@@ -19,46 +21,49 @@ pub enum Fault {
     CrashAndLate(Arrival),
     /// The replica dies just after it has sent the call, which never arrives.
     CrashAndDropped,
-    /// The store is away for this replica for longer than `files.outage`.
+    /// This replica cannot reach the store for longer than `files.outage`.
     LongOutage,
     /// The client repeats its request on another replica while this call is slow.
     Takeover,
-    /// The same, but this replica has lost the store, so it does not notice. It goes on once the call has arrived.
+    /// The client repeats its request on another replica, but this replica has lost the store and
+    /// does not notice. This replica continues once the call has arrived.
     UnseenTakeover(Arrival),
 }
 
-/// When a call that is held back arrives. It is never later than `Last`.
+/// Says when a delayed call arrives. No call arrives later than `Last`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Arrival {
-    /// Just before this many further calls have changed something. One is enough to defeat a read before a repeat.
+    /// The call arrives just before the nth further call that changes something. With n = 1, the
+    /// proxy reads that the call had no effect, and the call then arrives before its retry.
     BeforeChange(usize),
-    /// Just before the next call that finalizes a package, mails or deletes a package.
+    /// The call arrives just before the next call that finalizes a package, sends a mail or deletes
+    /// a package.
     BeforeDelivery,
-    /// Just within the time for which the proxy reckons with a late call.
+    /// The call arrives just before the proxy stops allowing for a late call.
     Last,
 }
 
-/// What a call is, as far as that decides which faults are worth injecting.
+/// Classifies a call, to decide which faults are worth injecting there.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum CallKind {
-    /// It changes nothing at MASV or storage.
+    /// The call changes nothing at MASV or storage.
     Read,
     Change,
-    /// It finalizes a package, creates a link or deletes a package.
+    /// The call finalizes a package, creates a link or deletes a package.
     Delivery,
     StoreRead,
     StoreWrite,
 }
 
-/// One call of one replica.
+/// Describes one call of one replica, which is a point at which a fault can strike.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Point {
     pub replica: usize,
     pub time: Duration,
     pub kind: CallKind,
-    /// It names the call without its ids, which differ between runs.
+    /// Names the call without its ids, which differ between runs.
     pub name: String,
-    /// Whether a client is waiting, who could repeat its request.
+    /// Says whether a client that could repeat its request is waiting for a reply.
     pub is_in_request: bool,
 }
 

@@ -1,4 +1,4 @@
-//! One proxy in the simulated world, and a client's request to it.
+//! Runs one proxy in the simulated world, and sends a client's requests to that proxy.
 
 use std::net::Ipv4Addr;
 use std::sync::{Arc, LazyLock};
@@ -11,7 +11,7 @@ use http::{Request, StatusCode};
 use serde_json::Value;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::world::{Link, World};
+use super::world::{ReplicaLink, World};
 use crate::config::{Config, Inputs, Mode};
 use crate::files::{self, FileEngine};
 use crate::masv::Api;
@@ -24,11 +24,13 @@ use crate::upstream::{Transport, Upstream};
 pub const KEEP_KEYS: Duration = Duration::from_secs(600);
 pub const OUTAGE: Duration = Duration::from_secs(30);
 
-/// One part at a time keeps the order of the calls the same in every run. Nothing connects to the upstream.
+/// Configures every replica. Sending one part at a time keeps the order of the calls the same in
+/// every run. The upstream's address is a placeholder that nothing connects to.
 static CONFIG: LazyLock<Config> = LazyLock::new(|| {
     let file = tempfile::NamedTempFile::new().unwrap();
     let settings = format!(
-        "upstream = 'http://127.0.0.1:1'\n[files]\nparallel = 1\nkeep_keys = '{}s'\noutage = '{}s'",
+        "upstream = 'http://127.0.0.1:1'\n[files]\n\
+         parallel = 1\nkeep_keys = '{}s'\noutage = '{}s'",
         KEEP_KEYS.as_secs(),
         OUTAGE.as_secs()
     );
@@ -48,12 +50,13 @@ static CONFIG: LazyLock<Config> = LazyLock::new(|| {
     Config::load(&inputs, None).0.unwrap()
 });
 
-/// Loading the system's certificates takes longer than a whole run.
+/// Shares a transport among all runs, because loading the system's certificates takes longer than a
+/// whole run.
 static TRANSPORT: LazyLock<Transport> =
     LazyLock::new(|| server::api(&CONFIG).unwrap().upstream.transport());
 
 pub struct Replica {
-    pub link: Arc<Link>,
+    pub link: Arc<ReplicaLink>,
     gateway: Arc<Gateway>,
     stack: Stack,
     files: Arc<FileEngine>,
@@ -68,6 +71,7 @@ pub struct Reply {
     pub retry_after: Option<Duration>,
 }
 
+/// Stands in for the socket of a client that never disconnects.
 struct OpenSocket;
 
 impl PeerSocket for OpenSocket {
@@ -81,7 +85,7 @@ impl PeerSocket for OpenSocket {
 }
 
 impl Replica {
-    /// Like any proxy, it sweeps at once.
+    /// Starts a replica. Like any proxy, the replica begins with a sweep.
     pub fn start(world: &Arc<World>) -> Arc<Self> {
         let link = world.new_link();
         let mut transport = TRANSPORT.clone();
@@ -150,7 +154,8 @@ impl Replica {
     }
 }
 
-/// The replica's tasks cannot be killed. They are cut off from the world and told to stop, which looks the same.
+/// Simulates a crash. The replica's tasks cannot be killed, so they are cut off from the world and
+/// told to stop, which looks the same from outside.
 impl Drop for Replica {
     fn drop(&mut self) {
         self.link.death.cancel();
@@ -162,6 +167,7 @@ impl Drop for Replica {
 }
 
 impl Reply {
+    /// Returns the package id in the receipt. Panics if the reply is not a receipt.
     pub fn package(&self) -> &str {
         self.json["package_id"]
             .as_str()

@@ -1,4 +1,4 @@
-//! What a repeat sends again, and how long it has to wait.
+//! Tests what a repeated request sends again, and how long the request has to wait.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,14 +10,14 @@ use tokio::time::{Instant, sleep};
 use super::faults::{Arrival, FINALIZE_PACKAGE, Fault};
 use super::replica::{Replica, Reply};
 use super::rules::holds_exactly;
-use super::scenario::{Destination, FIRST_BODY, Files, OTHER_BODY, tar};
+use super::scenario::{Destination, FIRST_BODY, Files, OTHER_BODY, TAR_BLOCK_BYTES, tar};
 use super::world::{PART_BYTES, World};
 use crate::store::Entry;
 
 const FOUR_PARTS: Files = &[("a", "1111222233334444")];
 const CHANGED_IN_SECOND_PART: Files = &[("a", "1111xxxx33334444")];
 
-/// Sends the files on a new replica. Returns `None` if that has crashed.
+/// Sends the files through a new replica. Returns `None` if the replica crashes.
 async fn send_to(destination: Destination, world: &Arc<World>, files: Files) -> Option<Reply> {
     Replica::start(world)
         .send(destination.request(Some("key"), tar(files)))
@@ -28,7 +28,8 @@ async fn send(world: &Arc<World>, files: Files) -> Option<Reply> {
     send_to(Destination::Team, world, files).await
 }
 
-/// Returns the number of parts that storage has got from this request.
+/// Delivers the files, checks the package and the mails, and returns how many parts storage
+/// received from this request.
 async fn deliver(world: &Arc<World>, files: Files) -> usize {
     let before = world.masv.uploaded_bytes();
     let reply = send(world, files).await.unwrap();
@@ -39,9 +40,9 @@ async fn deliver(world: &Arc<World>, files: Files) -> usize {
     (world.masv.uploaded_bytes() - before).div_ceil(PART_BYTES)
 }
 
-/// Leaves a file of which the journal has the first two parts, and storage no other.
+/// Interrupts an upload so that both the journal and storage have only the file's first two parts.
 async fn interrupt_after_two_parts(world: &Arc<World>) {
-    let cut = tar(FOUR_PARTS)[..512 + 2 * PART_BYTES + 1].to_vec();
+    let cut = tar(FOUR_PARTS)[..TAR_BLOCK_BYTES + 2 * PART_BYTES + 1].to_vec();
     let request = Destination::Team.request(Some("key"), cut);
     let reply = Replica::start(world).send(request).await.unwrap();
     assert_eq!(reply.status, StatusCode::BAD_REQUEST);
@@ -135,7 +136,7 @@ fn a_package_that_was_deleted_starts_over_unless_it_may_have_been_delivered() {
     }
 }
 
-/// Takes out of the record the fields that 0568edd did not write.
+/// Rewrites each record in the format of commit 0568edd, which lacks three of the fields.
 async fn make_record_as_released(world: &World) {
     let store = world.memory.direct();
     for name in world.stored("upload|").await {

@@ -1,4 +1,5 @@
-//! The five rules of `docs/architecture.md`, as checks of what MASV holds and of what the client was told.
+//! Checks the five rules of `docs/architecture.md` against what MASV holds and what the client was
+//! told.
 
 use http::StatusCode;
 
@@ -8,12 +9,14 @@ use super::scenario::{Destination, FIRST_BODY, Files, OPEN_PACKAGE, OTHER_BODY, 
 use super::world::{History, World};
 use crate::sandbox::in_process::PackageView;
 
+/// Says which rule was broken, and how.
 #[derive(Debug)]
 pub struct Breach {
     pub rule: u8,
     pub fact: String,
 }
 
+/// Reports `fact` as a breach of `rule` unless `holds` is true.
 fn require(rule: u8, holds: bool, fact: impl ToString) -> Result<(), Breach> {
     if holds {
         return Ok(());
@@ -24,6 +27,7 @@ fn require(rule: u8, holds: bool, fact: impl ToString) -> Result<(), Breach> {
     })
 }
 
+/// Returns whether the package's finalized files are exactly `files`.
 pub fn holds_exactly(package: &PackageView, files: Files) -> bool {
     let held = package
         .files
@@ -76,7 +80,7 @@ pub async fn check_end(
     let records_left = world.stored("upload|").await.len();
     let history = world.history.lock();
     let mut packages = world.masv.packages();
-    // The sandbox starts with packages of its own, whose ids are words.
+    // Ignore the sandbox's sample packages, except the package that a scenario uploads into.
     packages.retain(|package| !package.id.starts_with("package-") || package.id == OPEN_PACKAGE);
     let (finalized, drafts): (Vec<_>, Vec<_>) = packages
         .iter()
@@ -97,15 +101,16 @@ pub async fn check_end(
         require(2, count == 1, format!("{recipient} has {count} mails"))?;
     }
 
-    // With no key the store is not needed, so it may have missed the call to finalize.
-    let may_have_missed_it = !scenario.plot.has_key() && history.faults.iter().any(is_store_fault);
+    // A delivery with no key does not wait for the store, so the record may not show that a call
+    // to finalize was sent.
+    let record_may_be_stale = !scenario.plot.has_key() && history.faults.iter().any(is_store_fault);
     for deletion in &history.deletions {
         require(
             3,
             !deletion.was_finalized,
             "a finalized package was deleted",
         )?;
-        let is_allowed = !deletion.was_asked_to_finalize || may_have_missed_it;
+        let is_allowed = !deletion.was_asked_to_finalize || record_may_be_stale;
         require(
             3,
             is_allowed,
@@ -119,11 +124,11 @@ pub async fn check_end(
     require(5, records_left == 0, "the sweep has left a record")?;
     for draft in drafts {
         if draft.id == OPEN_PACKAGE {
-            if !may_have_missed_it {
+            if !record_may_be_stale {
                 check_no_unfinished_file(5, scenario, &history, draft)?;
             }
         } else {
-            // Rule 3 comes first.
+            // Rule 3 overrides rule 5: a draft must stay if a call to finalize may have been sent.
             let is_kept_on_purpose = history.recorded_as_finalizing.contains(&draft.id)
                 || history.asked_to_finalize.contains(&draft.id);
             let is_known = history.recorded.contains(&draft.id);
@@ -137,13 +142,14 @@ pub async fn check_end(
     Ok(())
 }
 
+/// Checks that the client's last repeat got a final reply, and that any refusal was justified.
 fn check_last_reply(
     scenario: Scenario,
     history: &History,
     reply: Option<&Reply>,
     packages: &[PackageView],
 ) -> Result<(), Breach> {
-    let Some(reply) = reply.filter(|reply| scenario.is_last_word(reply)) else {
+    let Some(reply) = reply.filter(|reply| scenario.is_final_reply(reply)) else {
         return require(5, false, format!("the last repeat got {reply:?}"));
     };
     if reply.status == StatusCode::UNPROCESSABLE_ENTITY {
@@ -174,8 +180,9 @@ fn check_last_reply(
     Ok(())
 }
 
-/// An entry with no bytes can stay if the call that added it arrives after the last look at the package, or if the
-/// package cannot be listed. MASV offers no way to prevent either.
+/// Checks that the package has no unfinished file, with two exceptions that MASV offers no way to
+/// prevent. The call that added the file may have arrived after the proxy last listed the package,
+/// or the proxy may be unable to list the package at all.
 fn check_no_unfinished_file(
     rule: u8,
     scenario: Scenario,
@@ -198,6 +205,7 @@ fn check_no_unfinished_file(
     )
 }
 
+/// Returns whether a fault other than a crash has struck a call to the store.
 fn is_store_fault((name, fault): &(String, Fault)) -> bool {
     let is_store_call = ["store ", "load ", "delete the re"]
         .iter()

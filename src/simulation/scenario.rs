@@ -1,4 +1,4 @@
-//! What a client sends, and what it does when its request fails.
+//! Describes what a client sends, and what the client does when its request fails.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,42 +11,49 @@ use super::replica::{KEEP_KEYS, Replica, Reply};
 use super::rules::{self, Breach};
 use super::world::World;
 
-/// Paths and their bytes, sorted.
+/// Lists the path and the content of each file, sorted by path.
 pub type Files = &'static [(&'static str, &'static str)];
 
-/// The first file has two parts.
+/// Lists the files of a client's first request. File `a` has two parts.
 pub const FIRST_BODY: Files = &[("a", "1111one"), ("b", "two")];
-/// One file is changed in its second part only, one has gone, and one is new.
+/// Differs from `FIRST_BODY` in three ways: the second part of `a` is changed, `b` is gone, and `c`
+/// is new.
 pub const OTHER_BODY: Files = &[("a", "1111uno"), ("c", "tres")];
+/// Names the sandbox's sample package that is not finalized yet.
 pub const OPEN_PACKAGE: &str = "package-draft";
+
+pub const TAR_BLOCK_BYTES: usize = 512;
 
 const MAX_REQUESTS: usize = 8;
 const MAX_SWEEPS: usize = 4;
 
+/// Says where the client sends its files.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Destination {
     Team,
-    /// The proxy mails each recipient a link of their own.
+    /// The package has a password, so the proxy mails each recipient a separate link.
     TeamWithPassword,
-    /// There is no recipient, and the receipt has a link.
+    /// The package has no recipient, and the receipt has a link.
     TeamWithLink,
     OwnPortal,
-    /// MASV never shows the state of a package there.
+    /// The portal belongs to another account, so MASV never shows the state of the package.
     ForeignPortal,
+    /// The client adds files to an existing package, which stays open.
     OpenPackage,
 }
 
+/// Says how the client behaves.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Plot {
     /// The client has a key, and repeats its request until it has an answer.
     Repeats,
-    /// The same, but its repeats have other files.
+    /// The client behaves as in `Repeats`, but its repeats carry `OTHER_BODY`.
     RepeatsWithOtherFiles,
     /// The client has a key, but its only request is cut off.
     GivesUp,
     /// The client has no key, and sends one request.
     NoKey,
-    /// The same, but the request is cut off.
+    /// The client has no key, and its only request is cut off.
     NoKeyAndCutOff,
 }
 
@@ -132,10 +139,10 @@ pub fn tar(files: Files) -> Vec<u8> {
 
 /// Returns a tar that ends within its second file.
 pub fn cut_tar(files: Files) -> Vec<u8> {
-    tar(files)[..3 * 512 + 1].to_vec()
+    tar(files)[..3 * TAR_BLOCK_BYTES + 1].to_vec()
 }
 
-/// Lets every key expire, and starts replicas until one of them has swept all records.
+/// Lets every key expire, and starts one replica after another until all records are swept.
 pub async fn sweep(world: &Arc<World>) {
     world.settle().await;
     for _ in 0..MAX_SWEEPS {
@@ -159,22 +166,22 @@ impl Scenario {
         world.history.lock().is_in_request = self.plot.repeated_body().is_some();
         while requests.len() < MAX_REQUESTS {
             let replica = replicas.last().unwrap().clone();
-            let (answered, answer) = tokio::sync::oneshot::channel();
+            let (reply_sender, reply_receiver) = tokio::sync::oneshot::channel();
             let is_first = requests.is_empty();
-            let request = self.request(world.clone(), replica.clone(), is_first, answered);
+            let request = self.request(world.clone(), replica.clone(), is_first, reply_sender);
             requests.push(world.stragglers.spawn(request));
             last_reply = tokio::select! {
                 biased;
                 () = world.repeat_now.notified() => None,
-                reply = answer => reply.ok(),
+                reply = reply_receiver => reply.ok(),
             };
             let is_answered = last_reply
                 .as_ref()
-                .is_some_and(|reply| self.is_last_word(reply));
+                .is_some_and(|reply| self.is_final_reply(reply));
             if self.plot.repeated_body().is_none() || (is_answered && !is_first) {
                 break;
             }
-            if let Some(reply) = last_reply.as_ref().filter(|_| !is_answered) {
+            if !is_answered && let Some(reply) = &last_reply {
                 sleep(reply.retry_after.unwrap_or(Duration::from_secs(1))).await;
             }
             if last_reply.is_none() || !replica.link.is_healthy() {
@@ -190,19 +197,18 @@ impl Scenario {
         rules::check_end(self, &world, last_reply.as_ref()).await
     }
 
-    /// Sends one request, and checks its reply at the moment when it comes.
+    /// Sends one request, and checks the reply as soon as it arrives.
     async fn request(
         self,
         world: Arc<World>,
         replica: Arc<Replica>,
         is_first: bool,
-        answered: tokio::sync::oneshot::Sender<Reply>,
+        reply_sender: tokio::sync::oneshot::Sender<Reply>,
     ) -> Result<(), Breach> {
-        let files = self
-            .plot
-            .repeated_body()
-            .filter(|_| !is_first)
-            .unwrap_or(FIRST_BODY);
+        let files = match self.plot.repeated_body() {
+            Some(files) if !is_first => files,
+            _ => FIRST_BODY,
+        };
         let body = match self.plot {
             Plot::GivesUp | Plot::NoKeyAndCutOff => cut_tar(files),
             _ => tar(files),
@@ -213,12 +219,13 @@ impl Scenario {
         };
         let outcome = rules::check_reply(self, &world, files, &reply);
         // The client may have gone on to another replica.
-        let _ = answered.send(reply);
+        let _ = reply_sender.send(reply);
         outcome
     }
 
-    /// Whether a further repeat would get the same reply.
-    pub fn is_last_word(self, reply: &Reply) -> bool {
+    /// Returns whether the reply is final, which means that a further repeat would get the same
+    /// reply.
+    pub fn is_final_reply(self, reply: &Reply) -> bool {
         let can_never_be_known = self.destination == Destination::ForeignPortal
             && reply
                 .detail()

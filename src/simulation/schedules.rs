@@ -1,7 +1,8 @@
-//! The enumeration: every fault at every call of every scenario, and then pairs of faults.
+//! Runs every scenario with every fault at every call, and then with pairs of faults.
 //!
-//! A second fault can strike at any call after the first, including those that only the first has brought about.
-//! `FAULT_PAIRS` sets the size of the seeded sample of pairs. With `all`, as in the soak, every pair is run.
+//! A second fault can strike at any call after the first fault, including calls that only happen
+//! because of the first fault. The variable `FAULT_PAIRS` sets the size of the seeded sample of
+//! pairs. With `FAULT_PAIRS=all`, as in the soak test, every pair is run.
 
 use std::fmt::Write;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -20,13 +21,15 @@ const SAMPLED_PAIRS: usize = 500;
 const SEED: u64 = 8787;
 const BREACHES_SHOWN: usize = 5;
 
-/// A scenario, and the faults that strike it, each after the index of its call.
+/// Describes a run in advance, by its scenario and the faults that strike.
 #[derive(Clone)]
 struct Schedule {
     scenario: Scenario,
+    /// Pairs the index of a call with the fault that strikes that call.
     faults: Vec<(usize, Fault)>,
 }
 
+/// Holds the outcome of a schedule: the calls that were made, and any breach of a rule.
 struct Run {
     schedule: Schedule,
     points: Vec<Point>,
@@ -34,15 +37,16 @@ struct Run {
 }
 
 impl Schedule {
+    /// Returns the fault that strikes the call with this index, if any.
+    fn fault_at(&self, index: usize) -> Option<Fault> {
+        let (_, fault) = self.faults.iter().find(|(call, _)| *call == index)?;
+        Some(*fault)
+    }
+
     fn run(self) -> Run {
         World::run(async |world| {
-            let faults = self.faults.clone();
-            world.inject(move |index, _| {
-                faults
-                    .iter()
-                    .find(|(own, _)| *own == index)
-                    .map(|(_, fault)| *fault)
-            });
+            let schedule = self.clone();
+            world.inject(move |index, _| schedule.fault_at(index));
             let breach = self.scenario.play(world.clone()).await.err();
             let points = std::mem::take(&mut world.history.lock().points);
             Run {
@@ -55,7 +59,7 @@ impl Schedule {
 }
 
 impl Run {
-    /// Returns each schedule that adds one fault after the last one of this run.
+    /// Returns every schedule that adds one more fault after this run's last fault.
     fn extensions(&self) -> Vec<Schedule> {
         let first = self
             .schedule
@@ -73,7 +77,8 @@ impl Run {
         schedules
     }
 
-    /// Runs an extension, and makes sure that it repeats this run up to its own fault.
+    /// Runs a schedule from `extensions`, and asserts that the new run makes the same calls as this
+    /// run up to the added fault.
     fn extend(&self, schedule: Schedule) -> Run {
         let (index, _) = *schedule.faults.last().unwrap();
         let run = schedule.run();
@@ -92,8 +97,8 @@ impl Run {
             writeln!(text, "rule {} is broken: {}", breach.rule, breach.fact).unwrap();
         }
         for (index, point) in self.points.iter().enumerate() {
-            match self.schedule.faults.iter().find(|(own, _)| *own == index) {
-                Some((_, fault)) => writeln!(text, "{point}  <- {fault:?}").unwrap(),
+            match self.schedule.fault_at(index) {
+                Some(fault) => writeln!(text, "{point}  <- {fault:?}").unwrap(),
                 None => writeln!(text, "{point}").unwrap(),
             }
         }
@@ -101,7 +106,7 @@ impl Run {
     }
 }
 
-/// Maps the items on all cores, and keeps their order.
+/// Applies `work` to the items on all cores, and returns the results in the order of the items.
 fn in_parallel<T: Sync, R: Send>(items: &[T], work: impl Fn(&T) -> R + Sync) -> Vec<R> {
     let next = AtomicUsize::new(0);
     let results = Mutex::new(Vec::new());
@@ -162,7 +167,8 @@ fn check_sample_of_pairs(singles: &[Run], count: usize) {
     assert_no_breach("two faults", count, &pairs);
 }
 
-/// Only the runs that break a rule are kept, since all of them would not fit in memory.
+/// Runs every pair of faults. Only the runs that break a rule are kept, because all runs together
+/// would not fit in memory.
 fn check_all_pairs(singles: &[Run]) {
     let broken = in_parallel(singles, |single| {
         let pairs = single

@@ -1,4 +1,4 @@
-//! What the sweep removes, what it keeps, and when.
+//! Tests what the sweep removes, what it keeps, and when.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +15,7 @@ use super::world::World;
 
 const MINUTE: Duration = Duration::from_secs(60);
 
-/// Leaves a package with one whole file, and returns its id.
+/// Interrupts a delivery after its first file, and returns the id of the package that is left.
 async fn interrupt(world: &Arc<World>, destination: Destination) -> String {
     let request = destination.request(Some("key"), cut_tar(FIRST_BODY));
     let reply = Replica::start(world).send(request).await.unwrap();
@@ -23,6 +23,7 @@ async fn interrupt(world: &Arc<World>, destination: Destination) -> String {
     world.only_recorded_package()
 }
 
+/// Runs a new replica for long enough to finish the sweep that it starts with.
 async fn sweep_once(world: &Arc<World>) {
     let _replica = Replica::start(world);
     sleep(MINUTE / 2).await;

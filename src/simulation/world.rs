@@ -1,4 +1,5 @@
-//! MASV, the store, and the links through which each replica reaches them. Faults strike on those links.
+//! Simulates MASV, the store, and the links through which each replica reaches them. Faults strike
+//! on those links.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -21,15 +22,17 @@ use crate::store::Store;
 use crate::store::simulated::{Fate, Operation, SharedMemory};
 use crate::upstream::simulated::Network;
 
+/// Sets the size of an upload's parts, so that a few bytes make a file of several parts.
 pub const PART_BYTES: usize = 4;
-/// Every call takes time, so that whatever a replica computes meanwhile is done before the next call.
+/// Delays every call to MASV, so that a replica finishes its concurrent work before the next call.
 const LATENCY: Duration = Duration::from_millis(7);
-/// A call that releases a held one waits this long, so that the held call's replica can make a few more.
+/// Delays a call that releases a held call, so that the held call's replica can make a few more
+/// calls first.
 const HEAD_START: Duration = Duration::from_millis(100);
-/// It is just under the default of `timeouts.reply`.
+/// Limits how long a call is held. The limit is just under the default of `timeouts.reply`.
 const LATEST_ARRIVAL: Duration = Duration::from_secs(55);
 const SHORT_OUTAGE: Duration = Duration::from_secs(2);
-/// It is long enough for a successor to take over.
+/// Cuts a replica off from the store for long enough that another replica can take over.
 const PARTITION: Duration = Duration::from_secs(10);
 
 thread_local! {
@@ -39,12 +42,13 @@ thread_local! {
 /// Decides whether a fault strikes at a point, whose index counts from the start of the run.
 pub type Chooser = Box<dyn FnMut(usize, &Point) -> Option<Fault> + Send>;
 
+/// Holds what all replicas of a run share.
 pub struct World {
     pub masv: Sandbox,
     pub memory: SharedMemory,
-    /// A fault asks the client to repeat its request now, on another replica.
+    /// Tells the client to repeat its request at once, on another replica.
     pub repeat_now: Notify,
-    /// The calls that are held back, and the requests that their client has left.
+    /// Tracks the held calls and the client's requests, which may run on after the client has left.
     pub stragglers: TaskTracker,
     pub history: Mutex<History>,
     choose: Mutex<Chooser>,
@@ -52,40 +56,43 @@ pub struct World {
     started: Instant,
 }
 
-/// What has happened so far.
+/// Records what has happened so far in a run.
 #[derive(Default)]
 pub struct History {
     pub points: Vec<Point>,
-    /// Each fault that has struck, after the name of its call.
+    /// Lists each fault that has struck, together with the name of its call.
     pub faults: Vec<(String, Fault)>,
     pub is_in_request: bool,
     replicas: usize,
-    /// The package of each call to finalize that has left a replica.
+    /// Lists the package id of each call to finalize that a replica has sent.
     pub asked_to_finalize: Vec<String>,
-    /// The packages that a stored record has named.
+    /// Holds the id of each package that a stored record has named.
     pub recorded: HashSet<String>,
-    /// Those of them whose record has announced a call to finalize.
+    /// Holds the id of each package whose record has announced a call to finalize.
     pub recorded_as_finalizing: HashSet<String>,
     pub deletions: Vec<Deletion>,
 }
 
+/// Describes the state of a package at the moment when MASV deleted it.
 pub struct Deletion {
     pub was_finalized: bool,
     pub was_asked_to_finalize: bool,
 }
 
-/// How many calls have set out for MASV.
+/// Counts the calls that have been sent to MASV. Held calls watch these counts.
 #[derive(Clone, Copy, Default)]
 struct Arrivals {
     changes: usize,
     deliveries: usize,
 }
 
-/// One replica's connections.
-pub struct Link {
+/// Connects one replica to MASV and to the store.
+pub struct ReplicaLink {
     world: Arc<World>,
     replica: usize,
+    /// Is cancelled when the replica crashes or is dropped.
     pub death: CancellationToken,
+    /// Says when the replica can reach the store again.
     store_is_back: Mutex<Instant>,
     last_record: Mutex<Value>,
 }
@@ -114,6 +121,7 @@ impl World {
         })
     }
 
+    /// Lets `choose` decide which fault, if any, strikes at each later call.
     pub fn inject(&self, choose: impl FnMut(usize, &Point) -> Option<Fault> + Send + 'static) {
         *self.choose.lock() = Box::new(choose);
     }
@@ -122,15 +130,18 @@ impl World {
     pub fn inject_at(&self, name: &'static str, skip: usize, fault: Fault) {
         let mut seen = 0;
         self.inject(move |_, point| {
-            seen += usize::from(point.name == name);
-            (point.name == name && seen == skip + 1).then_some(fault)
+            if point.name != name {
+                return None;
+            }
+            seen += 1;
+            (seen == skip + 1).then_some(fault)
         });
     }
 
-    pub fn new_link(self: &Arc<Self>) -> Arc<Link> {
+    pub fn new_link(self: &Arc<Self>) -> Arc<ReplicaLink> {
         let mut history = self.history.lock();
         history.replicas += 1;
-        Arc::new(Link {
+        Arc::new(ReplicaLink {
             world: self.clone(),
             replica: history.replicas,
             death: CancellationToken::new(),
@@ -146,6 +157,7 @@ impl World {
         self.stragglers.reopen();
     }
 
+    /// Returns the keys in the store that start with `prefix`.
     pub async fn stored(&self, prefix: &str) -> Vec<String> {
         self.memory.direct().keys(prefix).await.unwrap()
     }
@@ -156,6 +168,7 @@ impl World {
         id
     }
 
+    /// Adds a call to the history, and returns the fault that strikes the call, if any.
     fn reach(&self, replica: usize, kind: CallKind, name: String) -> Option<Fault> {
         let mut history = self.history.lock();
         let point = Point {
@@ -166,20 +179,25 @@ impl World {
             is_in_request: history.is_in_request,
         };
         let fault = self.choose.lock()(history.points.len(), &point);
-        history
-            .faults
-            .extend(fault.map(|fault| (point.name.clone(), fault)));
+        if let Some(fault) = fault {
+            history.faults.push((point.name.clone(), fault));
+        }
         history.points.push(point);
         fault
     }
 
-    /// Takes a call to MASV in the usual time, after any held call that was waiting for it.
+    /// Carries a call to MASV with the usual latency. A held call that was waiting for this call
+    /// arrives first.
     async fn carry(&self, request: Request<Bytes>) -> Response<Bytes> {
         let (kind, _) = describe(&request);
         let held_before = self.arrivals.receiver_count();
         self.arrivals.send_modify(|arrivals| {
-            arrivals.changes += usize::from(kind != CallKind::Read);
-            arrivals.deliveries += usize::from(kind == CallKind::Delivery);
+            if kind != CallKind::Read {
+                arrivals.changes += 1;
+            }
+            if kind == CallKind::Delivery {
+                arrivals.deliveries += 1;
+            }
         });
         sleep(LATENCY).await;
         if self.arrivals.receiver_count() < held_before {
@@ -188,6 +206,7 @@ impl World {
         self.apply(request).await
     }
 
+    /// Waits until a held call is due to arrive, but no longer than `LATEST_ARRIVAL`.
     async fn hold_until(&self, arrival: Arrival) {
         let mut arrivals = self.arrivals.subscribe();
         let before = *arrivals.borrow();
@@ -199,6 +218,7 @@ impl World {
         let _ = timeout(LATEST_ARRIVAL, arrivals.wait_for(is_due)).await;
     }
 
+    /// Lets MASV answer a call at once, and records the deletion if the call deletes a package.
     async fn apply(&self, request: Request<Bytes>) -> Response<Bytes> {
         let (_, name) = describe(&request);
         if name != DELETE_PACKAGE {
@@ -222,7 +242,8 @@ impl World {
     }
 }
 
-impl Link {
+impl ReplicaLink {
+    /// Returns the replica's network, on which every call hangs once the replica has died.
     pub fn network(self: &Arc<Self>) -> Network {
         let link = self.clone();
         Network(Arc::new(move |request| {
@@ -243,6 +264,7 @@ impl Link {
             .connect(move |operation| link.fate_of(operation))
     }
 
+    /// Returns whether the replica is alive and can reach the store.
     pub fn is_healthy(&self) -> bool {
         !self.death.is_cancelled() && Instant::now() >= *self.store_is_back.lock()
     }
@@ -257,6 +279,7 @@ impl Link {
         }
     }
 
+    /// Makes a call to MASV or storage, under whichever fault strikes the call.
     async fn call(&self, request: Request<Bytes>) -> Result<Response<Bytes>, Failure> {
         let world = &self.world;
         let (kind, name) = describe(&request);
@@ -272,7 +295,9 @@ impl Link {
             None => return Ok(world.carry(request).await),
             Some(Fault::Crash | Fault::CrashAndDropped) => self.death.cancel(),
             Some(Fault::Dropped) => sleep(LATENCY).await,
-            Some(Fault::LostReply) => drop(world.carry(request).await),
+            Some(Fault::LostReply) => {
+                world.carry(request).await;
+            }
             Some(Fault::Late(arrival)) => {
                 self.send_late(request, arrival);
                 sleep(LATENCY).await;
@@ -301,6 +326,7 @@ impl Link {
             .because("The connection to MASV ended before a reply came."))
     }
 
+    /// Holds a call until `arrival` in a separate task, so that the call outlives its replica.
     fn send_late(
         &self,
         request: Request<Bytes>,
@@ -313,6 +339,7 @@ impl Link {
         })
     }
 
+    /// Decides what happens to a call to the store.
     fn fate_of(&self, operation: Operation) -> Fate {
         if self.death.is_cancelled() {
             return Fate::Hangs;
@@ -347,7 +374,10 @@ impl Link {
         fate
     }
 
-    /// Returns `None` for a call that is no point: the store's upkeep, and a renewal that changes nothing but the time.
+    /// Returns the kind and the name of a call to the store.
+    ///
+    /// Returns `None` for a call at which no fault is injected: the store's upkeep, and a renewal
+    /// that changes only the record's time.
     fn describe_store_call(&self, operation: &Operation) -> Option<(CallKind, String)> {
         let (Operation::Read(key) | Operation::Write(key, _)) = operation else {
             return None;
@@ -380,6 +410,7 @@ impl Link {
         Some((CallKind::StoreWrite, name))
     }
 
+    /// Adds what a stored record says about its package to the history. Ignores other values.
     fn note_record(&self, record: &Value) {
         if record["stage"].is_null() {
             return;
@@ -396,7 +427,8 @@ impl Link {
     }
 }
 
-/// Returns the JSON object in a stored value, without the time of its renewal. Any other value gives an empty one.
+/// Returns the JSON object in a stored value, without the time of its renewal. Returns an empty
+/// object if the value holds no object.
 fn record_in(stored: &str) -> Value {
     let json = stored
         .find('{')
