@@ -155,3 +155,27 @@ async fn a_forwarded_request_from_a_stranger_is_told_of_trusted_proxies_before_a
         "{detail}"
     );
 }
+
+#[tokio::test]
+async fn advice_fits_the_client_and_its_account() {
+    let clients = [
+        ("ingest", "role = \"upload\""),
+        ("archive", "account = \"other\""),
+    ];
+    let (_sandbox, proxy) =
+        pair_with(|setup| setup.clients(&clients, "[accounts.other]\napi_key = \"wrong\"")).await;
+    assert!(
+        proxy
+            .as_client(1)
+            .get(TEAM_PACKAGES)
+            .await
+            .problem(403, "role_forbids")
+            .contains("role = \"manage\"")
+    );
+    let detail = proxy
+        .as_client(2)
+        .get(TEAM_PACKAGES)
+        .await
+        .problem(502, "credential_rejected");
+    assert!(detail.contains("accounts.other.api_key"), "{detail}");
+}

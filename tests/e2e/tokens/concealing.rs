@@ -243,3 +243,56 @@ async fn a_jwt_under_an_unlisted_key_is_not_learned() {
     let calls = sandbox.take_calls().await;
     assert!(calls.iter().all(|call| call.ends_with(" 200")), "{calls:?}");
 }
+
+#[tokio::test]
+async fn any_text_under_a_token_key_is_concealed() {
+    let (sandbox, proxy) = pair().await;
+    let body = json!({ "id": "transfer-sample", "access_token": "opaque", "of": { "package_token": "7" }, "token": "x" });
+    sandbox
+        .fault(json!({ "path": "/retry", "status": 200, "body": body.to_string() }))
+        .await;
+    assert_eq!(
+        proxy
+            .post("/v1/transfers/transfer-sample/retry", json!({}))
+            .await
+            .ok(),
+        json!({
+            "id": "transfer-sample",
+            "access_token": "masv-proxy.transfer.package-sample.transfer-sample",
+            "of": { "package_token": "masv-proxy.package.read.package-sample" },
+            "token": "masv-proxy.user",
+        })
+    );
+}
+
+#[tokio::test]
+async fn the_credential_is_concealed_wherever_masv_quotes_it() {
+    let (mut script, proxy) = scripted(|setup| setup.env("MASV_API_KEY", "the/secret+key==")).await;
+    let reply = json_reply(r#"{"debug":"sent the/secret+key==","escaped":"the\/secret+key=="}"#)
+        .replace(
+            "\r\n\r\n",
+            "\r\nx-debug: the/secret+key==\r\nlocation: /x?key=the%2Fsecret%2Bkey%3D%3D\r\n\r\n",
+        );
+    let (got, _) = tokio::join!(proxy.get("/v1/unseen"), script.answer(reply));
+    assert_eq!(
+        (got.header("x-debug"), got.header("location")),
+        (Some("masv-proxy.user"), Some("/x?key=masv-proxy.user"))
+    );
+    assert_eq!(
+        got.ok(),
+        json!({ "debug": "sent masv-proxy.user", "escaped": "masv-proxy.user" })
+    );
+
+    // In text that streams, and split between two pieces.
+    let mut client = Wire::to(&proxy).await;
+    client
+        .send("GET /v1/unseen HTTP/1.1\r\nhost: localhost\r\n\r\n")
+        .await;
+    let mut call = script.next().await;
+    call.wire
+        .send("HTTP/1.1 200 OK\r\ncontent-length: 21\r\n\r\nkey: the/sec")
+        .await;
+    let head = client.head().await.unwrap();
+    call.reply("ret+key==").await;
+    assert_eq!(client.body(&head).await.unwrap(), b"key: masv-proxy.user");
+}

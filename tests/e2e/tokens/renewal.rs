@@ -459,3 +459,66 @@ async fn a_fresh_token_is_renewed_again_only_if_it_too_is_dead() {
         }
     }
 }
+
+#[tokio::test]
+async fn an_error_page_costs_no_new_link() {
+    let (sandbox, proxy) = pair().await;
+    proxy.fetch(SAMPLE_DOWNLOAD).await;
+    sandbox.revoke().await;
+    let headers = json!({ "content-type": "text/html" });
+    sandbox.fault(json!({ "path": "/v1/links/", "status": 404, "body": "<p>Back soon", "headers": headers })).await;
+    proxy
+        .get(SAMPLE_DOWNLOAD)
+        .await
+        .problem(502, "upstream_error");
+    assert_eq!(sandbox.stat("links_created").await, 1);
+}
+
+#[tokio::test]
+async fn a_failed_probe_leaves_masvs_answer_standing() {
+    let (sandbox, proxy) = pair().await;
+    sandbox
+        .fault(json!({ "path": "/tags", "status": 403 }))
+        .await;
+    sandbox
+        .fault(json!({ "path": "/v1/teams", "status": 500 }))
+        .await;
+    proxy.get("/v1/tags/T").await.assert_from_masv(403);
+    assert_eq!(
+        sandbox.take_calls().await,
+        ["GET /v1/tags/T api-key 403", "GET /v1/teams api-key 500"]
+    );
+}
+
+#[tokio::test]
+async fn a_recipients_link_is_opened_again_only_for_a_dead_token() {
+    for format in ["jwt", "opaque"] {
+        let (sandbox, proxy) =
+            pair_with(|setup| setup.env("MASV_PROXY_BROKER__MAX_TOKEN_AGE", "200ms")).await;
+        sandbox
+            .set(json!({ "token_seconds": 3, "token_format": format }))
+            .await;
+        journey::open_foreign_link(&proxy).await;
+        sandbox.take_calls().await;
+        // Without a refresh in the background, it is a download that waits for the second opening.
+        eventually("a second opening", async || {
+            proxy.fetch(FOREIGN_DOWNLOAD).await;
+            sandbox
+                .take_calls()
+                .await
+                .iter()
+                .any(|call| call.contains("/links/"))
+        })
+        .await;
+        let waited = proxy.metric("cache_misses_total").await + proxy.metric("replays_total").await;
+        assert_eq!(
+            (waited, proxy.metric("renewals_total").await),
+            (1.0, 1.0),
+            "{format}"
+        );
+        assert_eq!(
+            sandbox.stat("refused_tokens").await,
+            u64::from(format == "opaque")
+        );
+    }
+}

@@ -1,4 +1,4 @@
-//! What the defaults refuse, and whom they let through.
+//! `Host`, `Origin` and the rate limit stop a request, whatever route it calls.
 
 use crate::support::raw::exchange;
 use crate::support::*;
@@ -172,4 +172,26 @@ async fn an_allowed_origin_gets_cors_answers() {
         .await
         .problem(403, "origin_not_allowed");
     assert!(detail.contains("allowed_origins"));
+}
+
+#[tokio::test]
+async fn a_rate_limit_holds_back_its_client_alone() {
+    let clients = [("limited", "rate_limit = \"3/h\""), ("free", "")];
+    let (sandbox, proxy) = pair_with(|setup| setup.clients(&clients, "")).await;
+    for _ in 0..3 {
+        proxy.as_client(1).fetch("/v1/teams").await;
+    }
+    let refusal = proxy.as_client(1).get("/v1/teams").await;
+    assert!(refusal.problem(429, "rate_limited").contains("rate_limit"));
+    assert!(
+        (1..=1200).contains(
+            &refusal
+                .header("retry-after")
+                .unwrap()
+                .parse::<u32>()
+                .unwrap()
+        )
+    );
+    proxy.as_client(2).fetch("/v1/teams").await;
+    assert_eq!(sandbox.take_calls().await.len(), 4);
 }

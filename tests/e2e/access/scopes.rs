@@ -1,4 +1,4 @@
-//! Clients that are confined to teams and portals.
+//! A client that is confined to teams or portals reaches nothing outside them.
 
 use nix::sys::signal::Signal;
 
@@ -44,6 +44,29 @@ async fn assert_nothing_reached(sandbox: &Sandbox, ids: &[&str], call: &str) {
     }
 }
 
+/// Returns the methods and paths that a row of the route table matches.
+///
+/// `ids` gives the id for each placeholder. Any other placeholder gets an id that does not exist.
+fn calls_of<'a>(row: &'a toml::Value, ids: &[(&str, &str)]) -> Vec<(&'a str, String)> {
+    let mut segments = Vec::new();
+    for segment in row["path"].as_str().unwrap().split('/') {
+        segments.push(match ids.iter().find(|(name, _)| *name == segment) {
+            Some((_, id)) => id,
+            None if segment.contains(['{', '*']) => "absent",
+            None => segment,
+        });
+    }
+    let path = format!("/v1{}", segments.join("/"));
+    let methods = match row["method"].as_str().unwrap() {
+        "*" => vec!["GET", "PUT", "DELETE"],
+        method => vec![method],
+    };
+    methods
+        .into_iter()
+        .map(|method| (method, path.clone()))
+        .collect()
+}
+
 #[tokio::test]
 async fn no_row_reaches_another_team_with_a_cold_or_a_warm_cache() {
     let table: toml::Table = std::fs::read_to_string(project_file("src/masv/routes.toml"))
@@ -84,39 +107,11 @@ async fn no_row_reaches_another_team_with_a_cold_or_a_warm_cache() {
             ("{tag}", &tag),
             ("{webhook}", &webhook),
         ];
-        let calls = |row: &toml::Value, exists: bool| {
-            let fill = |part: &str| match ids.iter().find(|(name, _)| *name == part) {
-                Some((_, id)) if exists => id.to_string(),
-                _ => if part.contains(['{', '*']) {
-                    "absent"
-                } else {
-                    part
-                }
-                .to_owned(),
-            };
-            let path = row["path"]
-                .as_str()
-                .unwrap()
-                .split('/')
-                .map(fill)
-                .collect::<Vec<_>>()
-                .join("/");
-            let methods = match row["method"].as_str().unwrap() {
-                "*" => vec!["GET", "PUT", "DELETE"],
-                method => vec![method],
-            };
-            methods
-                .into_iter()
-                .map(|method| (method.to_owned(), format!("/v1{path}")))
-                .collect::<Vec<_>>()
-        };
-        for (method, path) in rows
-            .iter()
-            .flat_map(|row| calls(row, true))
-            .filter(|_| is_warm)
-        {
-            for client in [1, 3].into_iter().filter(|_| method == "GET") {
-                proxy.as_client(client).get(&path).await;
+        if is_warm {
+            let calls = rows.iter().flat_map(|row| calls_of(row, &ids));
+            for (_, path) in calls.filter(|(method, _)| *method == "GET") {
+                proxy.as_client(1).get(&path).await;
+                proxy.as_client(3).get(&path).await;
             }
         }
         sandbox.take_requests().await;
@@ -124,13 +119,14 @@ async fn no_row_reaches_another_team_with_a_cold_or_a_warm_cache() {
             let is_public = row
                 .get("owner")
                 .is_some_and(|owner| owner.as_str() == Some("public"));
-            for ((method, path), (_, absent)) in calls(row, true).into_iter().zip(calls(row, false))
+            for ((method, path), (_, absent)) in
+                calls_of(row, &ids).into_iter().zip(calls_of(row, &[]))
             {
                 let client = proxy.as_client(client).with(
                     "x-package-token",
                     "masv-proxy.package.management.package-sample",
                 );
-                let reply = client.send(&method, &path, "").await;
+                let reply = client.send(method, &path, "").await;
                 let call = format!("{method} {path}");
                 if !is_public {
                     assert_eq!(
@@ -141,7 +137,7 @@ async fn no_row_reaches_another_team_with_a_cold_or_a_warm_cache() {
                     );
                     assert_eq!(
                         reply.text(),
-                        client.send(&method, &absent, "").await.text(),
+                        client.send(method, &absent, "").await.text(),
                         "{call}"
                     );
                 }
@@ -554,4 +550,33 @@ async fn a_store_that_is_down_gives_503_and_leaves_no_refusal_behind() {
     proxy.process.line_with("works again").await;
     journey::add_file(&freelancer, &package).await.ok();
     assert_eq!(sandbox.stat("files_created").await, 1);
+}
+
+#[tokio::test]
+async fn team_id_confines_no_client_and_an_account_for_each_team_does() {
+    let accounts = "[accounts.shared]\napi_key = \"sandbox-api-key\"\nteam_id = \"team-main\"\n\
+                    [accounts.single]\napi_key = \"other-api-key\"";
+    let clients = [
+        ("loose", "account = \"shared\""),
+        ("confined", "account = \"single\""),
+    ];
+    let (_sandbox, proxy) = pair_with(|setup| setup.clients(&clients, accounts)).await;
+    proxy
+        .as_client(1)
+        .fetch("/v1/packages/package-second/files")
+        .await;
+    proxy
+        .as_client(2)
+        .get("/v1/packages/package-second/files")
+        .await
+        .problem(404, "package_not_found");
+
+    let report = proxy.setup.finish(&["check"]).await.stdout;
+    assert_eq!(
+        report
+            .matches("team_id only says where to search first")
+            .count(),
+        1,
+        "{report}"
+    );
 }

@@ -1,23 +1,13 @@
-//! What each role may do, and that nothing gets around it.
+//! A role allows exactly its own calls, and nothing gets around it.
 
+use super::{ROLES, one_client_for_each_role};
 use crate::support::raw::exchange;
 use crate::support::*;
-
-const ROLES: [&str; 5] = ["read-only", "download", "upload", "manage", "admin"];
-
-async fn one_client_a_role(more: &str) -> (Sandbox, Proxy) {
-    let settings = ROLES.map(|role| format!("role = {role:?}\n{more}"));
-    let clients: Vec<_> = ROLES
-        .into_iter()
-        .zip(settings.iter().map(String::as_str))
-        .collect();
-    pair_with(|setup| setup.with_login().clients(&clients, "")).await
-}
 
 /// `fixtures/roles.txt` is written apart from the route table, and must name each of its rows.
 #[tokio::test]
 async fn every_role_against_every_row() {
-    let expected: Vec<Vec<&str>> = include_str!("fixtures/roles.txt")
+    let expected: Vec<Vec<&str>> = include_str!("../fixtures/roles.txt")
         .lines()
         .filter(|line| !line.starts_with('#'))
         .map(|line| line.split_whitespace().collect())
@@ -45,7 +35,7 @@ async fn every_role_against_every_row() {
             .collect::<Vec<_>>()
     );
 
-    let (sandbox, proxy) = one_client_a_role("").await;
+    let (sandbox, proxy) = one_client_for_each_role("").await;
     let package = journey::create_team_package(&proxy.as_client(3)).await;
     let transfer = journey::start_transfer(&proxy.as_client(4), &package).await;
     proxy
@@ -97,7 +87,7 @@ async fn every_role_against_every_row() {
 
 #[tokio::test]
 async fn no_other_spelling_of_a_refused_call_gets_through() {
-    let (sandbox, proxy) = one_client_a_role("deny = [\"DELETE /v1/packages/*\"]").await;
+    let (sandbox, proxy) = one_client_for_each_role("deny = [\"DELETE /v1/packages/*\"]").await;
     let refused = async |client: usize, call: &str, rest: &str| {
         let reply = exchange(
             &proxy,
@@ -242,7 +232,7 @@ async fn patterns_widen_and_narrow_a_role_and_no_handle_does() {
 
 #[tokio::test]
 async fn reveal_hands_over_only_what_the_role_may_do() {
-    let (_sandbox, proxy) = one_client_a_role("tokens = \"reveal\"").await;
+    let (_sandbox, proxy) = one_client_for_each_role("tokens = \"reveal\"").await;
     let mut revealed = Vec::new();
     for (index, role) in ROLES.iter().enumerate() {
         let client = proxy
@@ -280,37 +270,6 @@ async fn reveal_hands_over_only_what_the_role_may_do() {
             .into_iter()
             .chain(wide)
             .collect::<Vec<String>>()
-    );
-}
-
-#[tokio::test]
-async fn narrow_roles_get_no_secrets_but_their_own() {
-    let (_sandbox, proxy) = one_client_a_role("").await;
-    for (path, secret) in [
-        (TEAM_PACKAGES, "recipient-secret"),
-        ("/v1/packages/package-sample", "recipient-secret"),
-        ("/v1.1/teams/team-main/portals", "sandbox-portal-code"),
-        ("/v1/portals/portal-coded", "sandbox-portal-code"),
-    ] {
-        let whole = proxy.as_client(4).get(path).await.text();
-        assert!(whole.contains(secret), "{whole}");
-        for client in [1, 2] {
-            assert_eq!(
-                proxy.as_client(client).get(path).await.text(),
-                whole.replace(secret, "")
-            );
-        }
-    }
-    let uploader = proxy.as_client(3);
-    let package = journey::create_team_package(&uploader).await;
-    let link = uploader
-        .post(&format!("/v1/packages/{package}/links"), json!({}))
-        .await
-        .ok();
-    assert_ne!(link["download_secret"], "");
-    assert_eq!(
-        journey::download(&proxy.as_client(2), SAMPLE_DOWNLOAD).await,
-        b"Hello from the sandbox.\n"
     );
 }
 
@@ -356,4 +315,83 @@ async fn upload_clients_touch_only_what_they_created_also_after_a_restart() {
     journey::add_file(&first, "package-draft")
         .await
         .problem(403, "package_not_owned");
+}
+
+#[tokio::test]
+async fn a_word_in_an_id_does_not_make_a_call_administration() {
+    let (sandbox, proxy) = pair().await;
+    proxy.fetch(SAMPLE_FILES).await;
+    proxy.fetch("/v1/transfers/transfer-sample").await;
+    sandbox.fault(json!({ "status": 418, "times": 9 })).await;
+    sandbox.take_calls().await;
+    for (method, path, token) in [
+        (
+            "DELETE",
+            "/v1/packages/package-sample/files/Users%2Fbob%2Fa.mov",
+            "management",
+        ),
+        (
+            "PUT",
+            "/v1/packages/package-sample/files/billing%2Fowner%2Fa.mov",
+            "management",
+        ),
+        (
+            "GET",
+            "/v1/transfers/transfer-sample/files/members",
+            "transfer",
+        ),
+    ] {
+        proxy.send(method, path, "").await.assert_from_masv(418);
+        assert_eq!(
+            sandbox.take_calls().await,
+            [format!("{method} {path} {token} 418")]
+        );
+    }
+    let escape = "/v1/packages/package-sample/files/x%2F..%2F..%2F..%2F..%2Fusers";
+    assert!(
+        proxy.send("DELETE", escape, "").await.status == 400
+            && sandbox.take_calls().await.is_empty()
+    );
+}
+
+#[tokio::test]
+async fn an_uploader_removes_a_file_and_an_unfinished_package_and_a_viewer_lists_a_teamspace() {
+    let clients = [
+        ("ingest", "role = \"upload\""),
+        ("viewer", "role = \"read-only\""),
+    ];
+    let (sandbox, proxy) = pair_with(|setup| setup.clients(&clients, "")).await;
+    let ingest = proxy.as_client(1);
+    let package = journey::create_portal_package(&ingest, "portal-foreign").await;
+    let file = journey::add_file(&ingest, &package).await.ok()["file"]["id"]
+        .as_str()
+        .unwrap()
+        .to_owned();
+    sandbox.take_calls().await;
+    for path in [
+        format!("/v1/packages/{package}/files/{file}"),
+        format!("/v1/packages/{package}"),
+    ] {
+        ingest.send("DELETE", &path, "").await.ok();
+        assert_eq!(
+            sandbox.take_calls().await,
+            [format!("DELETE {path} write 204")]
+        );
+    }
+    ingest
+        .send("DELETE", "/v1/packages/package-draft", "")
+        .await
+        .problem(403, "package_not_owned");
+    ingest.fetch("/v1/portals/portal-open/form").await;
+
+    let list = proxy
+        .as_client(2)
+        .fetch("/v1/spaces/space-sample/packages")
+        .await;
+    assert_eq!(
+        list[0]["access_token"],
+        "masv-proxy.package.management.package-sample"
+    );
+    proxy.as_client(2).fetch(SAMPLE_FILES).await;
+    assert_eq!(proxy.metric("lookups_total").await, 0.0);
 }

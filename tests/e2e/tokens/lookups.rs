@@ -380,3 +380,59 @@ async fn a_route_of_the_users_own_needs_no_handle() {
         "pending"
     );
 }
+
+#[tokio::test]
+async fn a_429_pauses_only_its_kind_of_call() {
+    let (sandbox, proxy) = pair_with(Setup::password_only).await;
+    sandbox
+        .fault(
+            json!({ "path": "/package-draft", "status": 429, "headers": { "retry-after": "600" } }),
+        )
+        .await;
+    proxy
+        .get("/v1/packages/package-draft/files")
+        .await
+        .problem(503, "upstream_rate_limited");
+    sandbox.revoke().await;
+    proxy.fetch(TEAM_PACKAGES).await;
+    proxy.fetch(SAMPLE_DOWNLOAD).await;
+    proxy.fetch("/v1/transfers/transfer-sample").await;
+    assert_eq!(sandbox.stat("logins").await, 2);
+}
+
+#[tokio::test]
+async fn a_search_that_gives_up_says_where_and_names_its_setting() {
+    let (sandbox, proxy) = pair_with(|setup| setup.env("MASV_PROXY_BROKER__MAX_PAGES", "2")).await;
+    sandbox.set(json!({ "lookup": "missing" })).await;
+    sandbox
+        .control(
+            "packages",
+            json!({ "team": "team-main", "count": 110, "portal": "portal-open" }),
+        )
+        .await;
+    sandbox.add_packages(60).await;
+    let detail = proxy
+        .get("/v1/packages/package-inbox/files")
+        .await
+        .problem(404, "package_not_found");
+    assert!(
+        detail.contains("100 newest") && detail.contains("broker.max_pages"),
+        "{detail}"
+    );
+    let detail = proxy
+        .get("/v1/transfers/transfer-sample")
+        .await
+        .problem(404, "transfer_not_found");
+    assert!(
+        detail.contains("25 newest") && detail.contains("broker.max_transfer_packages"),
+        "{detail}"
+    );
+
+    let setup = proxy.setup.clone().env("MASV_PROXY_BROKER__MAX_PAGES", "3");
+    let proxy = setup
+        .env("MASV_PROXY_BROKER__MAX_TRANSFER_PACKAGES", "140")
+        .ready()
+        .await;
+    proxy.fetch("/v1/packages/package-inbox/files").await;
+    proxy.fetch("/v1/transfers/transfer-sample").await;
+}

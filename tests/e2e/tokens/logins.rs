@@ -1,5 +1,7 @@
 //! Trouble with the proxy's own credential.
 
+use nix::sys::signal::Signal;
+
 use crate::support::*;
 
 #[tokio::test]
@@ -139,4 +141,69 @@ async fn a_429_that_names_no_time_may_be_a_lock_out() {
     assert!(reply.problem(502, "upstream_error").contains("429"));
     assert!(reply.header("retry-after").unwrap().parse::<u32>().unwrap() > 5);
     assert_eq!(sandbox.take_calls().await, ["POST /v1/auth none 429"]);
+}
+
+#[tokio::test]
+async fn an_error_page_is_an_outage_and_not_a_wrong_credential() {
+    for (status, setup) in [
+        (404, Setup::password_only as fn(_) -> _),
+        (403, Setup::password_only),
+        (200, Setup::password_only),
+        (403, |setup| setup),
+    ] {
+        let sandbox = Sandbox::start().await;
+        let headers = json!({ "content-type": "text/html" });
+        sandbox.fault(json!({ "status": status, "body": "<h1>Back soon</h1>", "headers": headers, "times": 2 })).await;
+        let proxy = setup(Setup::new(&sandbox.origin)).ready().await;
+        let log = proxy.process.output();
+        assert!(
+            log.contains("not ready, and trying again") && !log.contains("ERROR"),
+            "{log}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_reload_clears_the_login_backoff() {
+    let sandbox = Sandbox::start().await;
+    sandbox
+        .fault(json!({ "path": "/auth", "status": 429, "headers": { "retry-after": "3000" } }))
+        .await;
+    let proxy = Setup::new(&sandbox.origin).password_only().start().await;
+    proxy
+        .get("/v1/teams")
+        .await
+        .problem(503, "upstream_rate_limited");
+    sandbox
+        .fault(json!({ "path": "/auth", "status": 401, "body": r#"{"code":401}"# }))
+        .await;
+    proxy.process.signal(Signal::SIGHUP);
+    proxy.process.line_with("refused the proxy's sign-in").await;
+    proxy
+        .get("/v1/teams")
+        .await
+        .problem(502, "credential_rejected");
+
+    proxy.process.signal(Signal::SIGHUP);
+    proxy.process.lines_with("reloaded the settings", 2).await;
+    proxy.fetch("/v1/teams").await;
+    proxy.process.line_with("the credential works").await;
+}
+
+#[tokio::test]
+async fn a_rejected_password_is_named_with_the_quotes_around_it() {
+    let sandbox = Sandbox::start().await;
+    let proxy = Setup::new(&sandbox.origin)
+        .password_only()
+        .env("MASV_PASSWORD", "\"sandbox-password\"")
+        .start()
+        .await;
+    let detail = proxy
+        .get("/v1/teams")
+        .await
+        .problem(502, "credential_rejected");
+    assert!(
+        detail.contains("quotes") && !detail.contains("sandbox-password"),
+        "{detail}"
+    );
 }
