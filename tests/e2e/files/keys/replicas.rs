@@ -66,7 +66,11 @@ async fn a_replica_that_was_frozen_while_another_took_over_delivers_nothing() {
     old.send(&body[8 * PART..]).await;
     let receipt = send(&other, FILE, &body).await.ok();
     frozen.process.signal(Signal::SIGCONT);
-    assert!(!reply_on(&mut old).await.starts_with("HTTP/1.1 201"));
+    let refusal = reply_on(&mut old).await;
+    assert!(
+        refusal.starts_with("HTTP/1.1 409") && refusal.contains("upload_superseded"),
+        "{refusal}"
+    );
     assert_eq!(send(&frozen, FILE, &body).await.ok(), receipt);
     assert_delivered_once(&sandbox, &other, &receipt, &single(&body)).await;
 }
