@@ -97,10 +97,7 @@ pub async fn run(binary: &str) -> bool {
         is_store_failing: Arc::default(),
     };
     let Rig {
-        sandbox,
-        redis,
-        replicas,
-        ..
+        sandbox, replicas, ..
     } = &rig;
     replicas[0]
         .fetch(&lasting_foreign_link(sandbox).await)
@@ -153,6 +150,24 @@ pub async fn run(binary: &str) -> bool {
             join_all(replicas.iter().map(|replica| replica.metric(&name))).await
         );
     }
+    let is_exact = has_exact_effects(sandbox, &before, &outcomes, without_store).await;
+    let leaks = count_leaks(&rig, &token_start);
+    println!("each replica's memory in MiB: {memory:.1?}");
+    let is_flat = memory
+        .iter()
+        .all(|samples| samples[STAGES - 1] <= samples[SETTLED_STAGE] * MAX_GROWTH);
+    failed == 0 && is_exact && leaks == 0 && is_flat
+}
+
+/// Prints how often each effect has happened at MASV, and returns whether the journeys meant just that.
+///
+/// Each of the `without_store` journeys that met a failing store may have created one link more.
+async fn has_exact_effects(
+    sandbox: &Sandbox,
+    before: &Value,
+    outcomes: &[Outcome],
+    without_store: usize,
+) -> bool {
     let mut is_exact = true;
     for (index, name) in EFFECTS.into_iter().enumerate() {
         let meant: u64 = outcomes
@@ -168,24 +183,25 @@ pub async fn run(binary: &str) -> bool {
         };
         is_exact &= (meant..=meant + allowed_more).contains(&seen);
     }
+    is_exact
+}
+
+/// Prints and returns how often a token occurs in the replicas' logs and in what Redis was sent.
+fn count_leaks(rig: &Rig, token_start: &str) -> usize {
     let written = [
-        replicas[0].process.output(),
-        replicas[1].process.output(),
-        redis.all_bytes_written(),
+        rig.replicas[0].process.output(),
+        rig.replicas[1].process.output(),
+        rig.redis.all_bytes_written(),
     ];
     let leaks: usize = written
         .iter()
-        .map(|text| text.matches(&token_start).count())
+        .map(|text| text.matches(token_start).count())
         .sum();
     println!(
         "tokens in {} bytes of logs and of Redis: {leaks}",
         written.iter().map(String::len).sum::<usize>()
     );
-    println!("each replica's memory in MiB: {memory:.1?}");
-    let is_flat = memory
-        .iter()
-        .all(|samples| samples[STAGES - 1] <= samples[SETTLED_STAGE] * MAX_GROWTH);
-    failed == 0 && is_exact && leaks == 0 && is_flat
+    leaks
 }
 
 /// The first half call the replicas' own addresses, and the second half a fixed URL through `CONNECT`.
@@ -195,15 +211,16 @@ async fn clients(replicas: &[Proxy; 2], certs: &Certs, token_start: &str) -> Vec
     let client = |number: usize| {
         let [one, other] = [number, number + 1].map(|index| &replicas[index % 2]);
         // Storage is reached the first way. Over HTTP/1, the client's own request could cross the sandbox's close.
-        let (first, second) = match number < CLIENTS / 2 {
-            true => (
+        let (first, second) = if number < CLIENTS / 2 {
+            (
                 certs.client(&one.origin, None),
                 certs.client(&other.origin, None),
-            ),
-            false => (
+            )
+        } else {
+            (
                 intercepted::client_with(one, &roots, |builder| builder),
                 intercepted::client_with(other, &roots, |builder| builder.http1_only()),
-            ),
+            )
         };
         first.in_turn_with(&second).never_shown(token_start)
     };

@@ -87,6 +87,10 @@ async fn it_announces_a_round_trip_that_bills_little_mails_nobody_and_leaves_not
 }
 
 #[tokio::test]
+#[expect(
+    clippy::too_many_lines,
+    reason = "Nearly all of it is a table of cases."
+)]
 async fn it_passes_however_the_unknowns_fall_and_says_how_they_fell() {
     let unseen = "life of an upload id";
     let null = Value::Null;

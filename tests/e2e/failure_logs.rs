@@ -2,7 +2,7 @@
 
 use crate::support::certs::Certs;
 use crate::support::intercepted::intercepting;
-use crate::support::raw::{Wire, exchange, header, scripted};
+use crate::support::raw::{Script, Wire, exchange, header, scripted};
 use crate::support::*;
 
 const AGENT: &str = "playout/2.1 \"beta\"";
@@ -72,6 +72,10 @@ fn gateway(setup: Setup) -> Setup {
 }
 
 #[tokio::test]
+#[expect(
+    clippy::too_many_lines,
+    reason = "Nearly all of it is a table of cases."
+)]
 async fn each_refusal_of_a_request_is_explained() {
     let (sandbox, proxy) = pair_with(|setup| intercepting(gateway(setup))).await;
     let odd_files = json!([
@@ -373,10 +377,43 @@ async fn only_a_failed_call_with_no_id_gets_one_and_masv_never_sees_it() {
     assert_eq!(proxy.process.json_with("from-masv").await["status"], 500);
 }
 
+/// Plays a MASV that issues a token, and fails every other call with a quote of its secrets.
+async fn quote_secrets_in_errors(masv: &mut Script) {
+    const JWT: &str = "eyJhbGciOiJIUzI1NiJ9.TUFSS0VS.MARKER-signature";
+    loop {
+        let mut call = masv.next().await;
+        let body = String::from_utf8(call.wire.body(&call.head).await.unwrap()).unwrap();
+        let target = call.head.split(' ').nth(1).unwrap();
+        let answer = match target {
+            "/v1.1/teams/T/packages/P" => json!({ "id": "P", "access_token": JWT }),
+            "/v1/teams/T/packages" if body.contains("works") => {
+                json!({ "id": "P", "access_token": JWT })
+            }
+            "/v1/system/packages/spec" => json!({}),
+            _ => Value::Null,
+        };
+        if !answer.is_null() {
+            call.reply(raw::json_reply(&answer.to_string())).await;
+            continue;
+        }
+        // Only the start of a message is logged, so the parts that hold a secret come first.
+        let parts = call
+            .head
+            .lines()
+            .chain([&*body])
+            .filter(|part| part.contains("MARKER"));
+        let quote = format!("quoted: {}", Vec::from_iter(parts).join(" "));
+        let error =
+            json!({ "code": 500, "errors": [{ "code": 9, "msg": quote, "type": "failure" }] });
+        call.reply(raw::json_reply(&error.to_string()).replace("200 OK", "500 Failed"))
+            .await;
+    }
+}
+
 #[tokio::test]
+#[expect(clippy::too_many_lines, reason = "Most of it is a table of calls.")]
 async fn no_marker_secret_reaches_a_log_or_the_status_page_though_masv_quotes_each_request() {
     const KEY: &str = "MARKER-0f3c9a7e51b24d68";
-    const JWT: &str = "eyJhbGciOiJIUzI1NiJ9.TUFSS0VS.MARKER-signature";
     let (mut masv, mut proxy) = scripted(|setup| {
         gateway(setup)
             .env("MASV_API_KEY", KEY)
@@ -385,36 +422,6 @@ async fn no_marker_secret_reaches_a_log_or_the_status_page_though_masv_quotes_ea
             .env("MASV_TEAM_ID", "T")
     })
     .await;
-    let quoting_masv = async {
-        loop {
-            let mut call = masv.next().await;
-            let body = String::from_utf8(call.wire.body(&call.head).await.unwrap()).unwrap();
-            let target = call.head.split(' ').nth(1).unwrap();
-            let answer = match target {
-                "/v1.1/teams/T/packages/P" => json!({ "id": "P", "access_token": JWT }),
-                "/v1/teams/T/packages" if body.contains("works") => {
-                    json!({ "id": "P", "access_token": JWT })
-                }
-                "/v1/system/packages/spec" => json!({}),
-                _ => Value::Null,
-            };
-            if !answer.is_null() {
-                call.reply(raw::json_reply(&answer.to_string())).await;
-                continue;
-            }
-            // Only the start of a message is logged, so the parts that hold a secret come first.
-            let parts = call
-                .head
-                .lines()
-                .chain([&*body])
-                .filter(|part| part.contains("MARKER"));
-            let quote = format!("quoted: {}", Vec::from_iter(parts).join(" "));
-            let error =
-                json!({ "code": 500, "errors": [{ "code": 9, "msg": quote, "type": "failure" }] });
-            call.reply(raw::json_reply(&error.to_string()).replace("200 OK", "500 Failed"))
-                .await;
-        }
-    };
     let client = proxy.as_client(1);
     let with_password = client.with("x-link-password", "MARKER-link-password");
     let with_code = client.with("x-access-code", "MARKER-access-code");
@@ -486,7 +493,7 @@ async fn no_marker_secret_reaches_a_log_or_the_status_page_though_masv_quotes_ea
     };
     tokio::select! {
         () = calls => {}
-        () = quoting_masv => {}
+        () = quote_secrets_in_errors(&mut masv) => {}
     }
     let status = client.get("/_proxy/status").await.text();
     proxy.stop().await;

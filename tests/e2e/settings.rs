@@ -107,6 +107,10 @@ async fn flags_beat_variables_and_variables_beat_the_file() {
 }
 
 #[tokio::test]
+#[expect(
+    clippy::too_many_lines,
+    reason = "Nearly all of it is a table of cases."
+)]
 async fn a_mistake_is_named_with_its_place_and_never_with_the_secret() {
     let setup = Setup::without_upstream;
     let without_key = || setup().env("MASV_API_KEY", "");

@@ -301,9 +301,9 @@ async fn requests_that_start_at_once_deliver_once() {
     let replies = futures_util::future::join_all((0..6).map(|_| send(&proxy, FILE, &body))).await;
     let (delivered, refused): (Vec<_>, Vec<_>) =
         replies.into_iter().partition(|reply| reply.status == 201);
-    refused
-        .iter()
-        .for_each(|reply| drop(reply.problem(409, "upload_superseded")));
+    for reply in &refused {
+        reply.problem(409, "upload_superseded");
+    }
     assert!(
         delivered
             .iter()

@@ -242,6 +242,10 @@ async fn a_package_on_another_accounts_portal_takes_files_though_it_cannot_be_li
 }
 
 #[tokio::test]
+#[expect(
+    clippy::too_many_lines,
+    reason = "Nearly all of it is a table of cases."
+)]
 async fn errors_come_before_100_continue() {
     let (sandbox, proxy) = pair().await;
     for (target, more, length, reason, hint) in [
