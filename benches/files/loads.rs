@@ -238,10 +238,9 @@ impl Bench {
                 Ok(Some(head)) => reason_in(&head),
                 Ok(None) => "?cut off".to_owned(),
             };
-        join_all(wires.into_iter().map(answer))
-            .await
-            .into_iter()
-            .for_each(|answer| self.note(answer));
+        for answer in join_all(wires.into_iter().map(answer)).await {
+            self.note(answer);
+        }
         healthy
     }
 

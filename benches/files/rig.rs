@@ -98,7 +98,9 @@ impl Rig {
 
     pub fn write_source(&self, mib: usize) {
         let mut file = std::fs::File::create(self.path("source")).unwrap();
-        (0..mib).for_each(|seed| file.write_all(&noise(MIB, seed as u64)).unwrap());
+        for seed in 0..mib {
+            file.write_all(&noise(MIB, seed as u64)).unwrap();
+        }
     }
 
     /// Returns the seconds that it took, and what it printed.

@@ -241,10 +241,9 @@ pub async fn run(binary: &str) -> bool {
         .collect()
         .await;
     println!("folders: {folders} in {:.0?}", started.elapsed());
-    soak.counts
-        .take()
-        .iter()
-        .for_each(|(event, count)| println!("{event}: {count}"));
+    for (event, count) in soak.counts.take() {
+        println!("{event}: {count}");
+    }
 
     let sandbox = &soak.sandbox;
     let mails = sandbox.direct.fetch("/_sandbox/mails").await;

@@ -84,9 +84,9 @@ impl Tab {
 
     async fn call(&mut self, method: &str, params: Value) -> Value {
         let mut call = json!({ "id": 1, "method": method, "params": params });
-        self.session
-            .iter()
-            .for_each(|session| call["sessionId"] = session.clone());
+        if let Some(session) = &self.session {
+            call["sessionId"] = session.clone();
+        }
         self.commands
             .write_all(format!("{call}\0").as_bytes())
             .await

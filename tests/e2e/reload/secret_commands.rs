@@ -98,10 +98,12 @@ async fn calls_wait_for_a_rotated_secret_and_an_error_names_its_source() {
         for secret in ["secret-1", "secret-2", "secret-3"] {
             proxy.setup.write("vault", secret);
             masv.rotate_to(secret);
-            futures_util::future::join_all((0..20).map(|_| proxy.post("/v1/tags/T", json!({}))))
-                .await
-                .into_iter()
-                .for_each(|reply| drop(reply.ok()));
+            let calls = futures_util::future::join_all(
+                (0..20).map(|_| proxy.post("/v1/tags/T", json!({}))),
+            );
+            for reply in calls.await {
+                reply.ok();
+            }
             proxy.fetch("/v1/tags/T").await;
         }
         if is_command {
