@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use syn::visit::{self, Visit};
-use syn::{Attribute, Expr, Lit, UseTree};
+use syn::{Attribute, Expr, Lit, Pat, UseTree};
 
 /// A module or an item, by its names from the crate's root.
 type ModulePath = Vec<String>;
@@ -18,6 +18,10 @@ struct SourceFile {
     sets_a_stage: bool,
     deletes_a_package: bool,
     children: Vec<String>,
+    states_its_purpose: bool,
+    type_names: Vec<String>,
+    /// Counts statements such as `let (a, b) = (1, 2)`, which build a tuple only to take it apart.
+    packed_bindings: usize,
 }
 
 fn is_for_tests(attributes: &[Attribute]) -> bool {
@@ -36,6 +40,12 @@ impl SourceFile {
             self.mentions.push([base, &names[parents..]].concat());
         } else if names.first().is_some_and(|name| name == "crate") {
             self.mentions.push(names[1..].to_vec());
+        }
+    }
+
+    fn check_binding(&mut self, pattern: &Pat, value: &Expr) {
+        if matches!(pattern, Pat::Tuple(_)) && matches!(value, Expr::Tuple(_)) {
+            self.packed_bindings += 1;
         }
     }
 
@@ -64,6 +74,28 @@ impl Visit<'_> for SourceFile {
             self.children.push(item.ident.to_string());
         }
         visit::visit_item_mod(self, item);
+    }
+
+    fn visit_item_struct(&mut self, item: &syn::ItemStruct) {
+        self.type_names.push(item.ident.to_string());
+        visit::visit_item_struct(self, item);
+    }
+
+    fn visit_item_enum(&mut self, item: &syn::ItemEnum) {
+        self.type_names.push(item.ident.to_string());
+        visit::visit_item_enum(self, item);
+    }
+
+    fn visit_local(&mut self, local: &syn::Local) {
+        if let Some(value) = &local.init {
+            self.check_binding(&local.pat, &value.expr);
+        }
+        visit::visit_local(self, local);
+    }
+
+    fn visit_expr_let(&mut self, condition: &syn::ExprLet) {
+        self.check_binding(&condition.pat, &condition.expr);
+        visit::visit_expr_let(self, condition);
     }
 
     fn visit_item_use(&mut self, item: &syn::ItemUse) {
@@ -122,6 +154,7 @@ fn read_module(module: ModulePath, files: &mut Vec<SourceFile>) {
         ..SourceFile::default()
     };
     let text = std::fs::read_to_string(project_file("").join(&file.path)).unwrap();
+    file.states_its_purpose = text.starts_with("//! ");
     file.visit_file(&syn::parse_file(&text).unwrap());
     for child in &file.children {
         read_module(
@@ -136,6 +169,14 @@ fn production_code() -> Vec<SourceFile> {
     let mut files = Vec::new();
     read_module(Vec::new(), &mut files);
     files
+}
+
+/// Returns the paths of the production files for which `is_chosen` holds, sorted.
+fn files_where(is_chosen: impl Fn(&SourceFile) -> bool) -> Vec<String> {
+    let chosen = production_code().into_iter().filter(is_chosen);
+    let mut paths = Vec::from_iter(chosen.map(|file| file.path.display().to_string()));
+    paths.sort();
+    paths
 }
 
 /// Returns each folder in the page's table of modules, with its modules in their order.
@@ -205,18 +246,11 @@ fn the_sandbox_uses_no_other_module() {
 
 #[test]
 fn only_the_driver_sets_a_stage_or_deletes_a_deliverys_package() {
-    let files = production_code();
-    let paths = |has_effect: fn(&SourceFile) -> bool| {
-        let chosen = files.iter().filter(|file| has_effect(file));
-        let mut paths = Vec::from_iter(chosen.map(|file| file.path.to_str().unwrap()));
-        paths.sort();
-        paths
-    };
     let driver = "src/files/upload/delivery/driver.rs";
-    assert_eq!(paths(|file| file.sets_a_stage), [driver]);
+    assert_eq!(files_where(|file| file.sets_a_stage), [driver]);
     // `check --write` deletes the packages that it has made for its own trial.
     assert_eq!(
-        paths(|file| file.deletes_a_package),
+        files_where(|file| file.deletes_a_package),
         ["src/cli/check/write/packages.rs", driver]
     );
 }
@@ -235,4 +269,23 @@ fn only_masv_and_the_sandbox_index_json_by_a_string() {
             file.string_indexes
         );
     }
+}
+
+#[test]
+fn each_module_starts_with_its_purpose() {
+    assert_eq!(files_where(|file| !file.states_its_purpose), [""; 0]);
+}
+
+#[test]
+fn no_let_builds_a_tuple_only_to_take_it_apart() {
+    assert_eq!(files_where(|file| file.packed_bindings > 0), [""; 0]);
+}
+
+#[test]
+fn no_type_has_a_name_that_a_search_finds_everywhere() {
+    let is_vague = |name: &String| ["Source", "State", "Package"].contains(&name.as_str());
+    assert_eq!(
+        files_where(|file| file.type_names.iter().any(is_vague)),
+        [""; 0]
+    );
 }
