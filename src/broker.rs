@@ -77,7 +77,7 @@ pub use need::Need;
 pub use ownership::Subject;
 use ownership::{EarnedBy, Ownership};
 use paced_api::PacedApi;
-pub use records::Link;
+pub use records::LinkCredentials;
 use records::Records;
 use resolver::Resolver;
 pub use retry::is_refusal;
@@ -216,8 +216,7 @@ impl Broker {
     }
 
     /// Waits until the credential has worked once.
-    // RENAME wait_until_credential_works
-    pub async fn first_proof(&self) {
+    pub async fn wait_until_credential_works(&self) {
         self.credential_worked.cancelled().await;
     }
 

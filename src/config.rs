@@ -58,7 +58,7 @@ pub use client::{Client, Tokens};
 pub use client_verifier::with_presented_certificate;
 pub use command::stop_secret_commands;
 pub use expiry::{CertificateExpiry, Expiries, system_time};
-pub use files::Files;
+pub use files::LoadedFiles;
 pub use inputs::{Inputs, Mode};
 pub use intercept::{InterceptSettings, TunnelRule};
 pub use listen::Listen;
@@ -66,10 +66,10 @@ pub use locations::Locations;
 pub use mistakes::ConfigError;
 pub use network::Network;
 pub use outline::{Difference, Outline};
-pub use reader::Reader;
+pub use reader::SettingsReader;
 pub use secret_origin::SecretOrigin;
 pub use settings::{BrokerSettings, LogFormat, LogLevel, Settings, Shutdown};
-pub use spelling::letters;
+pub use spelling::normalize_word;
 pub use store::{StorePassword, StoreSecrets};
 pub use tls::{alpn_protocols, server_config, tls_remedy, tls_server};
 pub use transfers::FileSettings;
@@ -118,8 +118,11 @@ impl Config {
     ///
     /// `earlier` comes from the previous load. It supplies what must not be read twice: a secret
     /// given through a pipe, and the output of a command.
-    pub fn load(inputs: &Inputs, earlier: Option<&Files>) -> (Result<Self, ConfigError>, Files) {
-        let mut reader = Reader::after(earlier);
+    pub fn load(
+        inputs: &Inputs,
+        earlier: Option<&LoadedFiles>,
+    ) -> (Result<Self, ConfigError>, LoadedFiles) {
+        let mut reader = SettingsReader::after(earlier);
         reader.skips_secrets = inputs.skips_secrets;
         let config = Self::assemble(inputs, &mut reader);
         (config, reader.files)
@@ -127,14 +130,14 @@ impl Config {
 
     /// Returns the settings without reading any secret, for commands that need no credential.
     pub fn settings_alone(inputs: &Inputs) -> Result<Settings, ConfigError> {
-        let merged = layers::merge(inputs, &mut Reader::default())?;
+        let merged = layers::merge(inputs, &mut SettingsReader::default())?;
         Ok(merged.settings)
     }
 
     /// Finds the log format in which to report that the settings do not load. `earlier` holds what
     /// was already read from pipes.
-    pub fn log_format_alone(inputs: &Inputs, earlier: Option<&Files>) -> LogFormat {
-        let mut reader = Reader::after(earlier);
+    pub fn log_format_alone(inputs: &Inputs, earlier: Option<&LoadedFiles>) -> LogFormat {
+        let mut reader = SettingsReader::after(earlier);
         match layers::text_despite_errors("log_format", inputs, &mut reader) {
             Some(word) if spelling::choose(&word, &["json"]).is_some() => LogFormat::Json,
             _ => LogFormat::Text,
@@ -160,7 +163,7 @@ impl Config {
     /// Returns the settings and the store's secrets, for commands that open the store but need no
     /// credential for MASV.
     pub fn store_alone(inputs: &Inputs) -> Result<(Settings, StoreSecrets), ConfigError> {
-        let reader = &mut Reader::default();
+        let reader = &mut SettingsReader::default();
         let mut settings = layers::merge(inputs, reader)?.settings;
         settings.check_and_normalize(&reader.sources)?;
         let secrets = StoreSecrets::load(&settings, reader)?;
@@ -168,7 +171,7 @@ impl Config {
     }
 
     /// Runs the steps of a load, and stops at the first mistake.
-    fn assemble(inputs: &Inputs, reader: &mut Reader) -> Result<Self, ConfigError> {
+    fn assemble(inputs: &Inputs, reader: &mut SettingsReader) -> Result<Self, ConfigError> {
         let MergedSettings {
             mut settings,
             outline,
@@ -339,7 +342,10 @@ fn make_private(settings: &mut Settings, mode: Mode) {
 
 /// Checks each client and the order of the clients. Returns the listed clients, followed by the
 /// built-in client that applies.
-fn resolve_clients(settings: &Settings, reader: &mut Reader) -> Result<Vec<Client>, ConfigError> {
+fn resolve_clients(
+    settings: &Settings,
+    reader: &mut SettingsReader,
+) -> Result<Vec<Client>, ConfigError> {
     let verifies_certificates = settings
         .tls
         .as_ref()

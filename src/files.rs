@@ -40,7 +40,7 @@ use crate::proxy::{ApiService, LogEntry, blame_empty_segment};
 pub use api::{CallError, ClientApi, encode};
 pub use catalog::Details;
 pub use context::FileEngine;
-use context::Shared;
+use context::RouterState;
 pub use download::tar_header::{END_OF_ARCHIVE, TarHeader};
 pub use transfers::{TransferProgress, TransferStatus};
 pub use upload::{MANIFEST, NOT_DELIVERED_YET};
@@ -85,7 +85,7 @@ pub fn router(files: Arc<FileEngine>, service: ApiService) -> Router {
     );
     add_routes(&mut router, "/files/sent", OPTIONAL_SLASH, get(index::sent));
 
-    let mut state = Shared {
+    let mut state = RouterState {
         files,
         service,
         catalog: Arc::default(),
@@ -104,10 +104,10 @@ pub fn router(files: Arc<FileEngine>, service: ApiService) -> Router {
 /// Routes `root` with each of the `endings` to `handlers`. The access log shows `root` as the
 /// route.
 fn add_routes(
-    router: &mut Router<Shared>,
+    router: &mut Router<RouterState>,
     root: &str,
     endings: &[&str],
-    handlers: MethodRouter<Shared>,
+    handlers: MethodRouter<RouterState>,
 ) {
     let handlers = handlers.route_layer(from_fn_with_state(Arc::from(root), fill_log_entry));
     for ending in endings {

@@ -38,9 +38,9 @@ pub use call::{AnyCall, Call, LINK_PASSWORD, Listing, NewPackage};
 pub use claims::{Claims, is_jwt};
 pub use credential::{Accepts, CREDENTIAL_HEADERS, Credential, TokenKind};
 pub use error_body::ErrorBody;
-pub use file_list::{ListReader, Listed};
+pub use file_list::{ListReader, ListedFile};
 pub use handle::Handle;
-pub use location::{BlueprintLocation, Step, TokenLocation};
+pub use location::{BlueprintLocation, JsonStep, TokenLocation};
 pub use named_ids::NamedId;
 pub use names::PackageNames;
 pub use objects::{

@@ -25,7 +25,7 @@ use tokio::sync::Notify;
 use tokio_util::task::TaskTracker;
 
 use crate::admin::Instance;
-use crate::config::{Config, ConfigError, Files, Inputs, Listen, Mode};
+use crate::config::{Config, ConfigError, Inputs, Listen, LoadedFiles, Mode};
 use crate::files::{ClientApi, FileEngine};
 use crate::platform::InheritedSockets;
 use crate::proxy::intercept::Interception;
@@ -74,7 +74,7 @@ impl Server {
     pub async fn start(
         inputs: Inputs,
         config: Config,
-        files: Files,
+        files: LoadedFiles,
         inherited: InheritedSockets,
         logs_access_by_default: bool,
     ) -> Result<Self, StartError> {
@@ -133,10 +133,9 @@ impl Server {
     }
 
     /// Waits until the credential of every account has worked once.
-    // RENAME wait_for_working_credentials
-    pub async fn credentials_work(&self) {
+    pub async fn wait_for_working_credentials(&self) {
         for broker in &self.shared.gateway().brokers {
-            broker.first_proof().await;
+            broker.wait_until_credential_works().await;
         }
     }
 

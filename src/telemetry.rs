@@ -17,12 +17,12 @@ use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, fmt};
 
 use crate::config::{LogFormat, LogLevel};
-pub use activity::{Activity, Recent, Seen};
+pub use activity::{Activity, RecentActivity, RecentRequest};
 pub use audit::{AuditEvent, AuditLine, AuditLog, Outcome, TransferKind};
-pub use exchange::{ByteCounts, Exchange, Trouble};
+pub use exchange::{ByteCounts, Exchange, FailureFields};
 pub use metrics::{BrokerCounters, FileMetrics, HandshakeRefusal, Metrics, UsageMetrics};
 pub use sink::write_plain_line;
-pub use traffic::{Counts, INTERVAL, INTERVALS};
+pub use traffic::{HISTORY_INTERVAL, HISTORY_LENGTH, RequestCounts};
 
 static FORMAT: OnceLock<LogFormat> = OnceLock::new();
 

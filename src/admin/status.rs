@@ -14,7 +14,9 @@ use crate::clock::{unix_now, unix_seconds};
 use crate::config::CertificateExpiry;
 use crate::files::{TransferProgress, TransferStatus};
 use crate::proxy::{Caller, Gateway};
-use crate::telemetry::{Counts, INTERVAL, INTERVALS, Recent, Seen};
+use crate::telemetry::{
+    HISTORY_INTERVAL, HISTORY_LENGTH, RecentActivity, RecentRequest, RequestCounts,
+};
 use crate::usage::{self, QuotaState};
 
 /// Limits the length of each list of recent requests and transfers.
@@ -118,7 +120,7 @@ pub(super) struct ClientStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub scope: Option<String>,
     #[serde(flatten)]
-    pub counts: Counts,
+    pub counts: RequestCounts,
     pub masv_errors: u64,
 }
 
@@ -158,7 +160,7 @@ pub(super) struct RequestStatus {
 /// Holds the recent activity of one client.
 struct ClientActivity<'a> {
     client: &'a str,
-    recent: Recent,
+    recent: RecentActivity,
 }
 
 impl Status {
@@ -272,7 +274,7 @@ impl MasvStatus {
             .filter(|masv| masv.last_error > last_success)
             .map(|masv| masv.errors_in_a_row)
             .sum();
-        let history_length = INTERVAL * INTERVALS as u32;
+        let history_length = HISTORY_INTERVAL * HISTORY_LENGTH as u32;
         let is_recent = |time: SystemTime| time + history_length > SystemTime::now();
         Self {
             failing: errors_in_a_row >= FAILING_CALLS && last_error.is_some_and(is_recent),
@@ -329,7 +331,7 @@ impl AccountStatus {
 }
 
 impl ClientStatus {
-    fn new(caller: &Caller, recent: &Recent) -> Self {
+    fn new(caller: &Caller, recent: &RecentActivity) -> Self {
         let client = &caller.client;
         Self {
             name: client.name.to_string(),
@@ -355,7 +357,7 @@ impl UsageStatus {
 impl History {
     /// Adds up the clients' counts for each interval.
     fn new(activities: &[ClientActivity]) -> Self {
-        let mut sums = [Counts::default(); INTERVALS];
+        let mut sums = [RequestCounts::default(); HISTORY_LENGTH];
         let now = SystemTime::now();
         for activity in activities {
             let history = activity.recent.traffic.history(now);
@@ -364,7 +366,7 @@ impl History {
             }
         }
         Self {
-            interval_seconds: INTERVAL.as_secs(),
+            interval_seconds: HISTORY_INTERVAL.as_secs(),
             requests: sums.iter().map(|sum| sum.requests).collect(),
             errors: sums.iter().map(|sum| sum.errors).collect(),
         }
@@ -374,7 +376,10 @@ impl History {
 impl RequestStatus {
     /// Returns the newest requests of all clients, newest first. `list` chooses which of a client's
     /// lists to read.
-    fn newest(activities: &[ClientActivity], list: fn(&Recent) -> &VecDeque<Seen>) -> Vec<Self> {
+    fn newest(
+        activities: &[ClientActivity],
+        list: fn(&RecentActivity) -> &VecDeque<RecentRequest>,
+    ) -> Vec<Self> {
         let mut all = Vec::new();
         for activity in activities {
             for seen in list(&activity.recent) {
@@ -388,7 +393,7 @@ impl RequestStatus {
             .collect()
     }
 
-    fn new(client: &str, seen: &Seen) -> Self {
+    fn new(client: &str, seen: &RecentRequest) -> Self {
         Self {
             time: timestamp(seen.time),
             client: client.to_owned(),

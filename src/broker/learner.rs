@@ -13,7 +13,7 @@ use super::cache::TokenCache;
 use super::directory::{ClientListing, Directory, ListCall};
 use super::key::{Grant, Key};
 use super::ownership::{Ownership, Subject};
-use super::records::{Link, Records};
+use super::records::{LinkCredentials, Records};
 use super::token::Token;
 use crate::masv::TokenKind;
 
@@ -27,7 +27,7 @@ pub struct ReplyContext {
     pub subject: Subject,
     pub list_call: ListCall,
     /// Holds the link that the call opened, if it opened one.
-    pub link: Option<Link>,
+    pub link: Option<LinkCredentials>,
     /// Is true if the call created a package, and the client must be recorded as its creator.
     pub records_creator: bool,
 }
@@ -39,7 +39,7 @@ pub struct Learner {
     ownership: Ownership,
     listing: ClientListing,
     client: Arc<str>,
-    link: Option<Link>,
+    link: Option<LinkCredentials>,
     records_creator: bool,
     /// Holds the tokens of the current piece for which something must be written to the store.
     unsaved: Vec<(Key, Arc<Token>)>,

@@ -39,8 +39,7 @@ const LINK_LOCK_LIFE: Duration = Duration::from_secs(20);
 
 /// Holds what is needed to open a link again. The type has no `Debug`, because it holds secrets.
 #[derive(Clone, Serialize, Deserialize)]
-// RENAME LinkCredentials
-pub struct Link {
+pub struct LinkCredentials {
     pub id: String,
     pub secret: String,
     /// Holds the password as the header carried it, which need not be UTF-8.
@@ -165,11 +164,11 @@ impl Records {
     }
 
     /// Returns the stored link that gives the read token for `key`.
-    pub async fn link(&self, key: &Key) -> Result<Option<Link>, Failure> {
+    pub async fn link(&self, key: &Key) -> Result<Option<LinkCredentials>, Failure> {
         self.read(&self.link_name(key)).await
     }
 
-    pub async fn save_link(&self, key: &Key, link: &Link) {
+    pub async fn save_link(&self, key: &Key, link: &LinkCredentials) {
         self.save(self.link_name(key), link, RETENTION).await;
     }
 
@@ -217,7 +216,7 @@ impl Records {
     ///
     /// The entry only saves a search, so it is skipped while the store has a backlog of writes.
     pub async fn save_parent(&self, transfer: &str, package: Arc<str>) {
-        if !self.store.is_backed_up() {
+        if !self.store.has_backlog() {
             let name = self.parent_name(transfer);
             self.save(name, StoredParent { package }, RETENTION).await;
         }

@@ -172,7 +172,7 @@ async fn check_store(store: &Store, launch: &Launch, report: &Report) {
     let finding = match outcome {
         Ok(()) if settings.store.is_some() => Finding::ok(format!("{place}, and the key fits")),
         Ok(()) => Finding::ok("the state directory can be written"),
-        Err(error) if error.stops_the_start() => Finding::fatal(error),
+        Err(error) if error.prevents_startup() => Finding::fatal(error),
         Err(error) => Finding::fatal(format!(
             "nothing would be stored or shared, because the store {place} fails: {error}"
         )),

@@ -140,9 +140,9 @@ async fn send_in_process(
 pub fn client_builder(url: &str, timeout: Duration) -> Result<(Origin, ClientBuilder), Exit> {
     let socket = url.strip_prefix("unix:");
     let origin = match socket {
-        Some(_) => Origin::unguarded("http://localhost"),
-        None if url.contains("://") => Origin::unguarded(url),
-        None => Origin::unguarded(&format!("http://{url}")),
+        Some(_) => Origin::parse_allowing_plain_http("http://localhost"),
+        None if url.contains("://") => Origin::parse_allowing_plain_http(url),
+        None => Origin::parse_allowing_plain_http(&format!("http://{url}")),
     };
     let origin = origin.map_err(|fault| Exit::usage(format!("--url: {fault}")))?;
     let timeouts = Timeouts {

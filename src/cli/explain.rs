@@ -12,7 +12,7 @@ use crate::config::{Client, Config};
 use crate::failure::Failure;
 use crate::files;
 use crate::masv::{Accepts, ApiPath, Effect, METHODS, Owner, Role, Route, Row, Table, is_version};
-use crate::proxy::{Permit, blame_empty_segment, not_in_scope};
+use crate::proxy::{CallPermit, blame_empty_segment, not_in_scope};
 use file_calls::file_calls;
 
 /// Holds one entry of the output: a label, and a text that may have several lines.
@@ -206,7 +206,7 @@ fn allowing_rules(
     path: &ApiPath,
     route: &Route,
 ) -> Result<Vec<Entry>, Failure> {
-    let permit = Permit::decide(client, table, method, path, route)?;
+    let permit = CallPermit::decide(client, table, method, path, route)?;
     let rule = match permit.pattern {
         Some(pattern) => format!("\"{pattern}\" is in the client's allow list"),
         None => format!("the role {} covers this route", permit.role.name()),
@@ -246,7 +246,7 @@ fn allowing_rules(
 /// Describes a route's row: the tokens that it takes and returns, and the roles that may call it.
 fn describe_route(route: &Route) -> Vec<Entry> {
     let row = route.row;
-    let template = if route.known {
+    let template = if route.is_listed {
         row.template.to_string()
     } else {
         format!(
@@ -274,7 +274,7 @@ fn describe_route(route: &Route) -> Vec<Entry> {
             ));
         }
     }
-    if !route.known || row.needs_handle() {
+    if !route.is_listed || row.needs_handle() {
         let note = "if the client sends back a token placeholder (a handle) from a reply, that \
             selects the token";
         entries.push(("note", note.into()));

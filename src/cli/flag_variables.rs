@@ -10,7 +10,7 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Command};
 
 use super::exit::Exit;
-use crate::config::{VARIABLE_PREFIX, is_client_variable, is_setting_variable, letters};
+use crate::config::{VARIABLE_PREFIX, is_client_variable, is_setting_variable, normalize_word};
 
 /// Fails if a variable is set that the command would ignore although it is named like a flag.
 ///
@@ -45,12 +45,15 @@ pub fn check(program: &Command, matches: &ArgMatches) -> Result<(), Exit> {
 
 /// Returns the flag that `variable` is named like, such as `--dry-run` for `MASV_PROXY_DRY_RUN`.
 fn flag_named_like<'a>(variable: &str, command: &'a Command) -> Option<&'a Arg> {
-    let word = letters(variable.strip_prefix(VARIABLE_PREFIX)?);
+    let word = normalize_word(variable.strip_prefix(VARIABLE_PREFIX)?);
     // A container often sets `MASV_PROXY_VERSION`, and nobody means `--version` by that.
     command
         .get_arguments()
         .filter(|flag| !matches!(flag.get_action(), ArgAction::Help | ArgAction::Version))
-        .find(|flag| flag.get_long().is_some_and(|long| letters(long) == word))
+        .find(|flag| {
+            flag.get_long()
+                .is_some_and(|long| normalize_word(long) == word)
+        })
 }
 
 /// Returns whether the command would do the same even if it did read the variable.

@@ -3,7 +3,7 @@
 use super::exit::Exit;
 use super::process::run_on_this_thread;
 use super::sandbox::{Audience, Sandbox};
-use crate::config::{Config, Files, Inputs, LogLevel, Mode, stop_secret_commands};
+use crate::config::{Config, Inputs, LoadedFiles, LogLevel, Mode, stop_secret_commands};
 use crate::platform::{InheritedSockets, Signal, Signals};
 use crate::server::Server;
 use crate::telemetry;
@@ -26,7 +26,7 @@ pub struct Launch {
     inputs: Inputs,
     pub config: Config,
     /// Holds the files that the settings were read from, which the proxy watches for changes.
-    files: Files,
+    files: LoadedFiles,
     /// Holds the embedded sandbox until that sandbox is started.
     sandbox: Option<Sandbox>,
     /// Holds the listening sockets that systemd has passed to the process.
@@ -43,7 +43,7 @@ impl Launch {
     pub fn prepare(
         mut inputs: Inputs,
         wants_sandbox: bool,
-        already_read: Option<&Files>,
+        already_read: Option<&LoadedFiles>,
     ) -> Result<Self, Exit> {
         let sandbox = if wants_sandbox {
             Some(Sandbox::embed(&mut inputs)?)
@@ -121,7 +121,7 @@ impl Launch {
     pub fn into_trial(mut self, account: &str) -> Self {
         self.config.make_trial(account);
         Self {
-            files: Files::default(),
+            files: LoadedFiles::default(),
             ..self
         }
     }

@@ -53,7 +53,8 @@ pub(super) fn serve(args: &ServeArgs) -> Result<u8, Exit> {
 /// Prints the start-up message and reloads the settings on request, until a signal asks the proxy
 /// to stop.
 async fn serve_until_stopped(server: &Server, announcement: &Announcement, signals: &mut Signals) {
-    let credentials_checked = tokio::time::timeout(CREDENTIAL_WAIT, server.credentials_work());
+    let credentials_checked =
+        tokio::time::timeout(CREDENTIAL_WAIT, server.wait_for_working_credentials());
     let mut credentials_checked = pin!(credentials_checked.fuse());
     loop {
         tokio::select! {

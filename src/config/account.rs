@@ -8,7 +8,7 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 
 use super::mistakes::{ConfigError, refuse};
-use super::reader::Reader;
+use super::reader::SettingsReader;
 use super::secret::{self, CommandLine, Forms, Secret};
 use super::secret_origin::SecretOrigin;
 use super::sources::Sources;
@@ -59,7 +59,11 @@ impl AccountSettings {
     }
 
     /// Reads the secrets of the account `name`. An empty secret counts as unset.
-    fn read_secrets(&self, name: &str, reader: &mut Reader) -> Result<AccountSecrets, ConfigError> {
+    fn read_secrets(
+        &self,
+        name: &str,
+        reader: &mut SettingsReader,
+    ) -> Result<AccountSecrets, ConfigError> {
         let mut read = |key: &str, forms| -> Result<Option<Secret>, ConfigError> {
             let secret = secret::read(&format!("accounts.{name}.{key}"), forms, reader)?;
             Ok(secret.filter(|secret| !secret.value.expose_secret().is_empty()))
@@ -88,7 +92,11 @@ impl AccountSettings {
 
     /// Reads and checks the credentials of the account `name`. Returns `None` if the account has no
     /// credential.
-    fn load(&self, name: &str, reader: &mut Reader) -> Result<Option<Account>, ConfigError> {
+    fn load(
+        &self,
+        name: &str,
+        reader: &mut SettingsReader,
+    ) -> Result<Option<Account>, ConfigError> {
         let secrets = self.read_secrets(name, reader)?;
         let api_key = match &secrets.api_key {
             Some(secret) => {
@@ -114,7 +122,7 @@ impl AccountSettings {
             sources: secrets.settings_by_key(&reader.sources),
         };
         if let Some(password) = &secrets.password
-            && let Some(hint) = account.hint()
+            && let Some(hint) = account.password_hint()
         {
             reader.warn(&password.key, &hint);
         }
@@ -233,8 +241,7 @@ impl Account {
     /// around it. The warning has no final full stop.
     ///
     /// An API key needs no such warning, because the proxy removes those characters from a key.
-    // RENAME password_hint
-    pub fn hint(&self) -> Option<String> {
+    pub fn password_hint(&self) -> Option<String> {
         let login = self.login.as_ref()?;
         secret::hint("the password", login.password.expose_secret())
     }
@@ -325,7 +332,7 @@ pub fn setting_name(account: &str, key: &str) -> String {
 /// other than the default account lacks a credential.
 pub(super) fn resolve(
     settings: &BTreeMap<String, AccountSettings>,
-    reader: &mut Reader,
+    reader: &mut SettingsReader,
 ) -> Result<BTreeMap<String, Account>, ConfigError> {
     let mut accounts = BTreeMap::new();
     for (name, account) in settings {

@@ -14,7 +14,7 @@ use super::listen::Listen;
 use super::mistakes::{ConfigError, refuse};
 use super::network::Network;
 use super::quantities::RateLimit;
-use super::reader::Reader;
+use super::reader::SettingsReader;
 use super::sources::{Sources, item_key};
 use super::volumes::{Bandwidth, DownloadQuota};
 use crate::masv::{CallPattern, Roles, Table, is_usable_id};
@@ -114,8 +114,7 @@ impl Client {
 
     /// Returns whether this is the built-in client for callers on this machine. No other client may
     /// leave out all of `from`, `unix_users` and `cert_names`.
-    // RENAME is_builtin_local
-    pub fn is_anyone_local(&self) -> bool {
+    pub fn is_builtin_local(&self) -> bool {
         self.from.is_empty() && self.unix_users.is_empty() && self.cert_names.is_empty()
     }
 
@@ -174,7 +173,12 @@ impl Client {
 
     /// Warns if no listener can accept the client's callers. The warning fails `check`, but the
     /// proxy still starts, because the mistake harms no other client.
-    pub(super) fn check_listeners(&self, index: usize, listeners: &[&Listen], reader: &mut Reader) {
+    pub(super) fn check_listeners(
+        &self,
+        index: usize,
+        listeners: &[&Listen],
+        reader: &mut SettingsReader,
+    ) {
         let mut warn = |key: &str, lack: &str| {
             let cause = format!(
                 "the client {:?} never matches, since no listener {lack}",
@@ -210,7 +214,7 @@ impl Client {
             let place = place(index, key, sources);
             ConfigError(format!("{place}: client {:?} {fault}", self.name))
         };
-        if self.is_anyone_local() {
+        if self.is_builtin_local() {
             let fault = "says nothing of who it is. Give it from, unix_users or cert_names";
             return Err(mistake("name", fault));
         }
@@ -253,7 +257,7 @@ impl Client {
         &self,
         index: usize,
         table: &Table,
-        reader: &mut Reader,
+        reader: &mut SettingsReader,
     ) -> Result<(), ConfigError> {
         let pattern_key = |list, number| item_key(&key_of(index, list), number);
         for (number, pattern) in self.deny.iter().enumerate() {
@@ -287,7 +291,7 @@ impl Client {
         &self,
         index: usize,
         later: &[Self],
-        reader: &mut Reader,
+        reader: &mut SettingsReader,
     ) -> Result<(), ConfigError> {
         let never_matches = self
             .cert_names

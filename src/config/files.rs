@@ -11,15 +11,14 @@ use super::text_file::read_file;
 /// Holds what a load has read, so that a change can be noticed and a reload does not read a pipe
 /// twice. The type has no `Debug`, because it holds secrets.
 #[derive(Clone, Default)]
-// RENAME LoadedFiles
-pub struct Files {
+pub struct LoadedFiles {
     /// Holds the contents of each regular file, or `None` if the file could not be read.
     regular: BTreeMap<PathBuf, Option<Vec<u8>>>,
     pipes: BTreeMap<PathBuf, Vec<u8>>,
     commands: Vec<Arc<SecretCommand>>,
 }
 
-impl Files {
+impl LoadedFiles {
     /// Returns what the next load must not read again: pipes, and the output of commands.
     pub(super) fn for_next_load(&self) -> Self {
         Self {

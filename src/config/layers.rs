@@ -13,7 +13,7 @@ use super::inputs::Inputs;
 use super::lenient::Lenient;
 use super::mistakes::{self, ConfigError};
 use super::outline::Outline;
-use super::reader::Reader;
+use super::reader::SettingsReader;
 use super::settings::Settings;
 use super::settings_file::SettingsFile;
 use super::sources::{SettingSource, Sources};
@@ -35,7 +35,10 @@ struct Override {
 }
 
 /// Merges all sources, deserializes the result, and resolves the paths in it.
-pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<MergedSettings, ConfigError> {
+pub(super) fn merge(
+    inputs: &Inputs,
+    reader: &mut SettingsReader,
+) -> Result<MergedSettings, ConfigError> {
     let figment = stack_layers(inputs, reader)?;
     let mut merged = figment
         .find_value("")
@@ -58,7 +61,7 @@ pub(super) fn merge(inputs: &Inputs, reader: &mut Reader) -> Result<MergedSettin
 
 /// Lays the variables over the file, and the flags over both. Records the source of each key in
 /// `reader`.
-fn stack_layers(inputs: &Inputs, reader: &mut Reader) -> Result<Figment, ConfigError> {
+fn stack_layers(inputs: &Inputs, reader: &mut SettingsReader) -> Result<Figment, ConfigError> {
     let mut figment = Figment::new();
     if let Some(file) = SettingsFile::named_in(inputs)? {
         figment = figment.merge(Serialized::defaults(file.read(reader)?));
@@ -103,7 +106,7 @@ fn overrides(inputs: &Inputs, warnings: &mut Vec<String>) -> Result<Vec<Override
 
 /// Warns if a variable such as `MASV_API_KEY` replaces a credential in the file. Otherwise a key
 /// that is left over in a shell would silently make the proxy use another account.
-fn warn_if_credential_is_replaced(key: &str, source: &SettingSource, reader: &mut Reader) {
+fn warn_if_credential_is_replaced(key: &str, source: &SettingSource, reader: &mut SettingsReader) {
     if !matches!(source, SettingSource::Variable { name, .. } if is_credential(name)) {
         return;
     }
@@ -160,7 +163,7 @@ fn deserialize(merged: Value, sources: &Sources) -> Result<Settings, ConfigError
 pub(super) fn text_despite_errors(
     key: &str,
     inputs: &Inputs,
-    reader: &mut Reader,
+    reader: &mut SettingsReader,
 ) -> Option<String> {
     let variable_name = format!("{PREFIX}{}", key.to_uppercase());
     let from_variable = inputs.variable(&variable_name).ok().flatten();

@@ -3,10 +3,10 @@
 
 use std::path::PathBuf;
 
-use super::files::Files;
+use super::files::LoadedFiles;
 use super::inputs::Inputs;
 use super::layers;
-use super::reader::Reader;
+use super::reader::SettingsReader;
 use super::settings::Settings;
 
 /// Lists the paths that `send` must not upload.
@@ -23,10 +23,14 @@ impl Locations {
     ///
     /// The search reads no secret and never fails, because a command with `--url` needs no valid
     /// settings.
-    pub fn find(inputs: &Inputs) -> (Self, Files) {
-        let mut reader = Reader::default();
-        let merged = layers::merge(inputs, &mut reader)
-            .or_else(|_| layers::merge(&only_location_variables(inputs), &mut Reader::default()));
+    pub fn find(inputs: &Inputs) -> (Self, LoadedFiles) {
+        let mut reader = SettingsReader::default();
+        let merged = layers::merge(inputs, &mut reader).or_else(|_| {
+            layers::merge(
+                &only_location_variables(inputs),
+                &mut SettingsReader::default(),
+            )
+        });
         let mut locations = match merged {
             Ok(merged) => Self::from_settings(merged.settings),
             Err(_) => Self::default(),

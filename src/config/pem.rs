@@ -13,7 +13,7 @@ use x509_parser::parse_x509_certificate;
 
 use super::expiry::system_time;
 use super::mistakes::ConfigError;
-use super::reader::Reader;
+use super::reader::SettingsReader;
 
 /// Holds the object identifier of PKCS #7 data, with which the content of a PKCS #12 file starts.
 const PKCS7_DATA: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x01";
@@ -27,7 +27,7 @@ const HEADER_BYTES: usize = 32;
 pub fn certificates(
     key: &str,
     path: &Path,
-    reader: &mut Reader,
+    reader: &mut SettingsReader,
 ) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
     let bytes = reader.bytes(key, path)?;
     let is_der = parse_x509_certificate(&bytes).is_ok_and(|(rest, _)| rest.is_empty());
@@ -51,7 +51,7 @@ pub fn certificates(
 pub fn private_key(
     key: &str,
     path: &Path,
-    reader: &mut Reader,
+    reader: &mut SettingsReader,
 ) -> Result<PrivateKeyDer<'static>, ConfigError> {
     let bytes = reader.bytes(key, path)?;
     let text = pem_text(&bytes);
@@ -123,7 +123,7 @@ fn other_format(bytes: &[u8]) -> Option<&'static str> {
 pub(super) fn own_chain(
     key: &str,
     path: &Path,
-    reader: &mut Reader,
+    reader: &mut SettingsReader,
 ) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
     let chain = certificates(key, path, reader)?;
     reader.certificates.add(key, &chain);

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::expiry::Expiries;
-use super::files::Files;
+use super::files::LoadedFiles;
 use super::mistakes::ConfigError;
 use super::sources::Sources;
 use super::text_file::decode;
@@ -12,9 +12,8 @@ use super::text_file::decode;
 /// Holds the state of one load of the settings. In its methods, `key` is the setting that a warning
 /// or an error names.
 #[derive(Default)]
-// RENAME SettingsReader
-pub struct Reader {
-    pub files: Files,
+pub struct SettingsReader {
+    pub files: LoadedFiles,
     pub(super) sources: Sources,
     pub certificates: Expiries,
     pub warnings: Vec<String>,
@@ -28,11 +27,11 @@ pub struct Reader {
     pub(super) skips_secrets: bool,
 }
 
-impl Reader {
+impl SettingsReader {
     /// Creates a reader that reuses what an earlier load has read from pipes and commands.
-    pub(super) fn after(earlier: Option<&Files>) -> Self {
+    pub(super) fn after(earlier: Option<&LoadedFiles>) -> Self {
         Self {
-            files: earlier.map(Files::for_next_load).unwrap_or_default(),
+            files: earlier.map(LoadedFiles::for_next_load).unwrap_or_default(),
             ..Self::default()
         }
     }

@@ -12,14 +12,14 @@ use figment::value::Value;
 use serde::Deserialize;
 
 use super::lenient::Lenient;
-use super::reader::Reader;
+use super::reader::SettingsReader;
 use super::settings::{DURATION_KEYS, Settings};
 use super::sources::{child_key, item_key};
 use super::{audit, network, paths, quantities};
 
 /// Resolves each path in `settings`, and adds the warnings to `reader`. `merged` holds the values
 /// that `settings` was deserialized from.
-pub(super) fn run(settings: &mut Settings, merged: Value, reader: &mut Reader) {
+pub(super) fn run(settings: &mut Settings, merged: Value, reader: &mut SettingsReader) {
     for listener in settings.listen.iter_mut().chain(&mut settings.admin_listen) {
         listener.expand_home();
     }
@@ -33,7 +33,7 @@ pub(super) fn run(settings: &mut Settings, merged: Value, reader: &mut Reader) {
 struct SecondPass<'a> {
     /// Holds the path settings that the walk has not reached yet, by key.
     unresolved_paths: BTreeMap<String, &'a mut PathBuf>,
-    reader: &'a mut Reader,
+    reader: &'a mut SettingsReader,
 }
 
 impl SecondPass<'_> {

@@ -7,7 +7,7 @@ use secrecy::{ExposeSecret, SecretString};
 use super::command::SecretCommand;
 use super::lenient::UnsplitList;
 use super::mistakes::{ConfigError, is_zero_width, refuse};
-use super::reader::Reader;
+use super::reader::SettingsReader;
 use super::secret_origin::{OriginKind, SecretOrigin, secret_in_file};
 use super::sources::{SettingSource, Sources};
 use super::spelling::{choose, inside_quotes};
@@ -63,7 +63,7 @@ pub(super) fn is_secret_key(key: &str) -> bool {
 pub(super) fn read(
     key: &str,
     forms: Forms,
-    reader: &mut Reader,
+    reader: &mut SettingsReader,
 ) -> Result<Option<Secret>, ConfigError> {
     let Some((key, form)) = choose_form(key, forms, &reader.sources)? else {
         return Ok(None);
@@ -149,7 +149,7 @@ fn without_line_endings(given: &SecretString) -> SecretString {
 fn from_file(
     key: &str,
     path: &Path,
-    reader: &mut Reader,
+    reader: &mut SettingsReader,
 ) -> Result<(SecretString, OriginKind), ConfigError> {
     let text = reader.text(key, path);
     let is_surely_a_path = path.is_absolute() || path.starts_with(".") || path.starts_with("..");
@@ -180,7 +180,7 @@ fn from_file(
 fn from_command(
     key: &str,
     words: &[SecretString],
-    reader: &mut Reader,
+    reader: &mut SettingsReader,
 ) -> Result<(SecretString, OriginKind), ConfigError> {
     let directory = reader.sources.directory(key);
     let command = reader

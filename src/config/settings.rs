@@ -302,7 +302,7 @@ fn web_origin(text: &str) -> Option<String> {
     if text.contains('*') || slashes != 2 {
         return None;
     }
-    let origin = Origin::unguarded(text).ok()?;
+    let origin = Origin::parse_allowing_plain_http(text).ok()?;
     let default_port = if origin.is_tls() { ":443" } else { ":80" };
     Some(origin.to_string().trim_end_matches(default_port).to_owned())
 }

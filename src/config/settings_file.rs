@@ -7,7 +7,7 @@ use toml::de::{DeTable, DeValue};
 use super::inputs::Inputs;
 use super::mistakes::{self, ConfigError, refuse};
 use super::paths;
-use super::reader::Reader;
+use super::reader::SettingsReader;
 use super::secret::is_secret_key;
 use super::sources::{child_key, item_key};
 use super::spelling::{canonical_key, trim_and_unquote};
@@ -45,7 +45,7 @@ impl SettingsFile {
 
     /// Returns the file's values, with each key in its canonical spelling. Records the line of each
     /// key in `reader`.
-    pub fn read(&self, reader: &mut Reader) -> Result<toml::Value, ConfigError> {
+    pub fn read(&self, reader: &mut SettingsReader) -> Result<toml::Value, ConfigError> {
         let text = reader.text(self.named_by, &self.path)?;
         if text.trim().is_empty() {
             // A reload may see an empty file while an editor is saving, and must not apply it.
@@ -75,7 +75,7 @@ impl SettingsFile {
     }
 
     /// Returns the text of one top-level setting, even if the rest of the file is not valid TOML.
-    pub fn text_despite_errors(&self, key: &str, reader: &mut Reader) -> Option<String> {
+    pub fn text_despite_errors(&self, key: &str, reader: &mut SettingsReader) -> Option<String> {
         let text = reader.text(self.named_by, &self.path).ok()?;
         // Each line is parsed alone, because an unclosed bracket would swallow the lines after it.
         let mut assignments = text

@@ -22,8 +22,11 @@ const SYNONYMS: [(&str, &[&str]); 14] = [
 /// Returns the choice that `written` means, ignoring letter case and separators. An exact match
 /// wins over a synonym.
 pub(super) fn choose(written: &str, choices: &[&'static str]) -> Option<&'static str> {
-    let written = letters(written);
-    if let Some(exact) = choices.iter().find(|choice| letters(choice) == written) {
+    let written = normalize_word(written);
+    if let Some(exact) = choices
+        .iter()
+        .find(|choice| normalize_word(choice) == written)
+    {
         return Some(exact);
     }
     let (meaning, _) = SYNONYMS
@@ -34,8 +37,7 @@ pub(super) fn choose(written: &str, choices: &[&'static str]) -> Option<&'static
 
 /// Returns the word in lower case and without separators, so that all its ordinary spellings
 /// compare equal.
-// RENAME normalize_word
-pub fn letters(word: &str) -> String {
+pub fn normalize_word(word: &str) -> String {
     word.to_lowercase().replace(['-', '_', ' '], "")
 }
 

@@ -6,7 +6,7 @@ use rustls::sign::CertifiedKey;
 use secrecy::{ExposeSecret, SecretString};
 
 use super::mistakes::{ConfigError, refuse};
-use super::reader::Reader;
+use super::reader::SettingsReader;
 use super::secret::{self, Forms, Secret};
 use super::secret_origin::SecretOrigin;
 use super::settings::Settings;
@@ -54,7 +54,10 @@ impl From<Secret> for StorePassword {
 }
 
 impl StoreSecrets {
-    pub(super) fn load(settings: &Settings, reader: &mut Reader) -> Result<Self, ConfigError> {
+    pub(super) fn load(
+        settings: &Settings,
+        reader: &mut SettingsReader,
+    ) -> Result<Self, ConfigError> {
         let key_forms = Forms {
             direct: &settings.store_key,
             file: &settings.store_key_file,
@@ -96,7 +99,7 @@ impl StoreSecrets {
     fn load_for_redis(
         &mut self,
         settings: &Settings,
-        reader: &mut Reader,
+        reader: &mut SettingsReader,
     ) -> Result<(), ConfigError> {
         if self.key.is_none() && reader.skips_secrets {
             self.key = Some(secret::stand_in("store_key"));
@@ -180,7 +183,7 @@ impl PartialEq for StoreSecrets {
 fn read_secret(
     key: &str,
     forms: Forms,
-    reader: &mut Reader,
+    reader: &mut SettingsReader,
 ) -> Result<Option<Secret>, ConfigError> {
     let Some(secret) = secret::read(key, forms, reader)? else {
         return Ok(None);
@@ -195,7 +198,7 @@ fn read_secret(
 fn previous_key(
     settings: &Settings,
     key: Option<&Secret>,
-    reader: &mut Reader,
+    reader: &mut SettingsReader,
 ) -> Result<Option<SecretString>, ConfigError> {
     let forms = Forms {
         direct: &settings.store_key_previous,
@@ -227,7 +230,7 @@ fn previous_key(
 /// together. Returns both as PEM.
 fn client_certificate(
     settings: &Settings,
-    reader: &mut Reader,
+    reader: &mut SettingsReader,
 ) -> Result<Option<(String, SecretString)>, ConfigError> {
     const CERT: &str = "store_client_cert_file";
     const KEY: &str = "store_client_key_file";

@@ -14,7 +14,7 @@ use super::listen::Listen;
 use super::mistakes::{ConfigError, refuse};
 use super::paths::expand_home_in;
 use super::pem;
-use super::reader::Reader;
+use super::reader::SettingsReader;
 
 /// Holds the `[tls]` section.
 #[derive(Debug, Deserialize)]
@@ -32,7 +32,7 @@ const CLIENT_CA_SETTING: &str = "tls.client_ca_file";
 
 impl TlsSettings {
     /// Reads the certificate, its key and the clients' CAs, and builds the server's configuration.
-    fn build(&self, reader: &mut Reader) -> Result<Arc<ServerConfig>, ConfigError> {
+    fn build(&self, reader: &mut SettingsReader) -> Result<Arc<ServerConfig>, ConfigError> {
         let chain = pem::own_chain(CERT_SETTING, &self.cert_file, reader)?;
         if !pem::may_serve(&chain[0]) {
             reader.warn(
@@ -60,7 +60,7 @@ impl TlsSettings {
     /// certificate.
     fn client_verifier(
         &self,
-        reader: &mut Reader,
+        reader: &mut SettingsReader,
     ) -> Result<Arc<dyn ClientCertVerifier>, ConfigError> {
         let Some(path) = &self.client_ca_file else {
             return Ok(WebPkiClientVerifier::no_client_auth());
@@ -96,7 +96,7 @@ pub(super) fn resolve<'a>(
     tls: Option<&TlsSettings>,
     mut listeners: impl Iterator<Item = &'a Listen>,
     interception_is_on: bool,
-    reader: &mut Reader,
+    reader: &mut SettingsReader,
 ) -> Result<Option<Arc<ServerConfig>>, ConfigError> {
     let has_tls_listener = listeners.any(Listen::is_tls);
     let Some(tls) = tls else {
@@ -152,7 +152,7 @@ pub fn server_config(
         client_ca_file: None,
         require_client_cert: None,
     };
-    settings.build(&mut Reader::default())
+    settings.build(&mut SettingsReader::default())
 }
 
 /// Explains why rustls has refused a certificate together with its key, and what to do about it.

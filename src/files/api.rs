@@ -18,7 +18,7 @@ use super::presence::Presence;
 use super::retry::{RetryPolicy, Setback};
 use crate::failure::{Failure, MasvError, Reason};
 use crate::masv::{AnyCall, ApiPath, Call, ErrorBody, PackageNames, Role};
-use crate::proxy::{AccessWatch, ApiService, Caller, OnBehalf, Permit, is_revocation};
+use crate::proxy::{AccessWatch, ApiService, CallPermit, Caller, OnBehalf, is_revocation};
 
 /// Limits a reply that is read whole. File lists are streamed, and have a separate limit.
 const MAX_REPLY_BYTES: usize = 16 << 20;
@@ -141,7 +141,7 @@ impl ClientApi {
         let Caller { client, table, .. } = self.caller();
         let path = ApiPath::parse(call.path())?;
         let route = table.find(&call.method, &path.normal);
-        Ok(Permit::decide(client, table, &call.method, &path, &route)?.role)
+        Ok(CallPermit::decide(client, table, &call.method, &path, &route)?.role)
     }
 
     /// Sends `call` without retries, and returns the unread body of a successful reply.
@@ -216,8 +216,7 @@ fn parse<T: DeserializeOwned>(call: &Call<T>, reply: &[u8]) -> Result<T, CallErr
 }
 
 /// Returns a function for `map_err` that adds the file's path to a failure.
-// RENAME with_file_path
-pub fn about<E: Into<Failure>>(path: &str) -> impl FnOnce(E) -> Failure {
+pub fn with_file_path<E: Into<Failure>>(path: &str) -> impl FnOnce(E) -> Failure {
     move |error| {
         error
             .into()

@@ -22,7 +22,7 @@ use super::api::{CallError, ClientApi};
 use super::blocking::blocking;
 use super::tree::{File, ListMemory, NoRoom, Tree, TreeItem};
 use crate::failure::{Failure, Reason};
-use crate::masv::{Call, ListReader, Listed};
+use crate::masv::{Call, ListReader, ListedFile};
 use crate::single_flight::SingleFlight;
 pub use details::Details;
 use details::DetailsCache;
@@ -217,8 +217,8 @@ impl Catalog {
 }
 
 /// Fetches the package's list as MASV gives it, with its unfinished files. The cache is not used.
-pub async fn list(api: &ClientApi, package: &str) -> Result<Vec<Listed>, CallError> {
-    let add = |list: &mut CollectedList<Listed>, listed: Listed| {
+pub async fn list(api: &ClientApi, package: &str) -> Result<Vec<ListedFile>, CallError> {
+    let add = |list: &mut CollectedList<ListedFile>, listed: ListedFile| {
         let bytes = listed.id.len() + listed.raw_path().len();
         list.memory.grow(bytes).map_err(no_room_failure)?;
         list.items.push(listed);
@@ -240,7 +240,7 @@ struct CollectedList<T> {
 async fn read<T>(
     api: &ClientApi,
     package: &str,
-    add: impl Fn(&mut CollectedList<T>, Listed) -> Result<(), Failure>,
+    add: impl Fn(&mut CollectedList<T>, ListedFile) -> Result<(), Failure>,
 ) -> Result<CollectedList<T>, CallError> {
     let call = Call::files(package);
     let attempt = || async {

@@ -119,8 +119,7 @@ impl FileEngine {
 
 /// Holds the state of the file router. A reload builds a new state.
 #[derive(Clone)]
-// RENAME RouterState
-pub struct Shared {
+pub struct RouterState {
     pub files: Arc<FileEngine>,
     pub service: ApiService,
     pub catalog: Arc<Catalog>,
@@ -142,7 +141,7 @@ pub struct Context {
     pub address: Option<IpAddr>,
 }
 
-impl Shared {
+impl RouterState {
     /// Builds a context for work in the name of `caller`.
     pub fn context(&self, caller: Arc<Caller>, hang_up: CancellationToken) -> Context {
         let throttles = caller.throttles();
@@ -192,18 +191,17 @@ impl Context {
 
     /// Returns a copy whose calls give up after the short retry limit, for calls that are not worth
     /// waiting out an outage for.
-    // RENAME with_short_retries
-    pub fn impatient(&self) -> Self {
+    pub fn with_short_retries(&self) -> Self {
         let mut context = self.clone();
         context.api.retries = self.files.retries.fresh();
         context
     }
 }
 
-impl FromRequestParts<Shared> for Context {
+impl FromRequestParts<RouterState> for Context {
     type Rejection = Failure;
 
-    async fn from_request_parts(parts: &mut Parts, shared: &Shared) -> Result<Self, Failure> {
+    async fn from_request_parts(parts: &mut Parts, shared: &RouterState) -> Result<Self, Failure> {
         let Some(caller) = parts.extensions.get::<Arc<Caller>>().cloned() else {
             return Err(Reason::Internal.because("The request has no client. Report this."));
         };

@@ -20,8 +20,7 @@ pub struct DeliveryStore {
     pub store: Arc<Store>,
     upstream: String,
     /// Sets how long a record is kept after its last use.
-    // RENAME retention
-    pub keep: Duration,
+    pub retention: Duration,
 }
 
 impl DeliveryStore {
@@ -29,7 +28,7 @@ impl DeliveryStore {
         Arc::new(Self {
             store,
             upstream,
-            keep,
+            retention: keep,
         })
     }
 

@@ -30,7 +30,7 @@ use super::api::encode;
 use super::catalog::Details;
 use super::context::Context;
 use super::scheduler::ClientWait;
-use super::target::Target;
+use super::target::RequestTarget;
 use super::transfers::{Direction, Transfer};
 use super::tree::{File, Folder, Node, Tree};
 use super::{catalog, path};
@@ -47,7 +47,7 @@ use read_ahead::{ReadAhead, Segment};
 /// Serves whatever the request's path names in a package.
 pub async fn get(
     context: Context,
-    mut target: Target,
+    mut target: RequestTarget,
     request: Parts,
 ) -> Result<Response, Failure> {
     let options = DownloadOptions::of(&mut target, &request)?;
@@ -104,10 +104,10 @@ enum ListingFormat {
 }
 
 impl DownloadOptions {
-    fn of(target: &mut Target, request: &Parts) -> Result<Self, Failure> {
+    fn of(target: &mut RequestTarget, request: &Parts) -> Result<Self, Failure> {
         let headers = &request.headers;
-        let is_tar = target.switch("tar")?;
-        let listing_format = if target.switch("recursive")? {
+        let is_tar = target.flag("tar")?;
+        let listing_format = if target.flag("recursive")? {
             ListingFormat::RecursiveJson
         } else if page::accepts(headers, "application/json") {
             ListingFormat::Json

@@ -26,7 +26,7 @@ use super::catalog::Details;
 use super::context::Context;
 use super::dates;
 use super::json_line::JsonLine;
-use super::target::Target;
+use super::target::RequestTarget;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Call, Listing, PackageInfo, Portal};
 use crate::page;
@@ -54,7 +54,7 @@ pub async fn top(context: Context, headers: HeaderMap) -> Response {
 
 pub async fn inbox(
     context: Context,
-    target: Target,
+    target: RequestTarget,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
     serve_index(&context.api, Listing::Inbox, target, &headers).await
@@ -62,7 +62,7 @@ pub async fn inbox(
 
 pub async fn sent(
     context: Context,
-    target: Target,
+    target: RequestTarget,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
     serve_index(&context.api, Listing::Sent, target, &headers).await
@@ -72,7 +72,7 @@ pub async fn sent(
 async fn serve_index(
     api: &ClientApi,
     listing: Listing,
-    mut target: Target,
+    mut target: RequestTarget,
     headers: &HeaderMap,
 ) -> Result<Response, Failure> {
     let allowed_fields: &[&str] = match listing {
@@ -176,7 +176,7 @@ enum ListOwner {
 async fn list_owners(
     api: &ClientApi,
     listing: Listing,
-    target: &Target,
+    target: &RequestTarget,
 ) -> Result<Vec<ListOwner>, Failure> {
     let named_team = target.value("team")?;
     let teams = teams(api, named_team).await?;
@@ -266,7 +266,11 @@ fn pop_newest(lists: &mut [ListPage]) -> Option<PackageInfo> {
 impl IndexQuery {
     /// Reads the filters from the request's query, and asks MASV for the portal that the query
     /// names.
-    async fn of(api: &ClientApi, listing: Listing, target: &Target) -> Result<Self, Failure> {
+    async fn of(
+        api: &ClientApi,
+        listing: Listing,
+        target: &RequestTarget,
+    ) -> Result<Self, Failure> {
         let portal = match target.value("portal")? {
             Some(subdomain) if matches!(listing, Listing::Inbox) => {
                 Some(find_portal(api, subdomain).await?)
@@ -286,7 +290,7 @@ impl IndexQuery {
 
     /// Returns the URL of the next page, which keeps the request's filters. `since` is written as a
     /// fixed time, so that it does not move from page to page.
-    fn next_url(&self, target: &Target, cursor: &str) -> String {
+    fn next_url(&self, target: &RequestTarget, cursor: &str) -> String {
         let mut filters = String::new();
         if let Some(since) = self.since {
             filters += &format!("since={}&", encode(&dates::format(since)));

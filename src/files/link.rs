@@ -10,7 +10,7 @@ use maud::html;
 
 use super::api::encode;
 use super::context::Context;
-use super::target::Target;
+use super::target::RequestTarget;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Call, LINK_PASSWORD};
 use crate::page;
@@ -33,7 +33,7 @@ enum OpenedBy {
 /// are ignored, because mailed links have some.
 pub async fn open(
     context: Context,
-    target: Target,
+    target: RequestTarget,
     headers: HeaderMap,
 ) -> Result<Response, Failure> {
     let password = headers.get(LINK_PASSWORD).map(HeaderValue::as_bytes);
@@ -49,7 +49,7 @@ pub async fn open(
 /// keeps.
 pub async fn open_with_form(
     context: Context,
-    mut target: Target,
+    mut target: RequestTarget,
     body: Body,
 ) -> Result<Response, Failure> {
     let read = axum::body::to_bytes(body, MAX_FORM_BYTES);
@@ -69,11 +69,11 @@ pub async fn open_with_form(
 /// The broker learns the link from this call, and renews the link's token from then on.
 async fn open_and_redirect(
     context: &Context,
-    target: &Target,
+    target: &RequestTarget,
     password: Option<&[u8]>,
     opened_by: OpenedBy,
 ) -> Result<Response, Failure> {
-    let wants_tar = target.switch("tar")?;
+    let wants_tar = target.flag("tar")?;
     let secret = target.value("secret")?.ok_or_else(|| {
         Reason::InvalidQuery
             .because("The link has no secret. Copy it whole, with ?secret=, and put it in quotes.")

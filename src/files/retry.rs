@@ -19,8 +19,7 @@ use crate::failure::Failure;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const MAX_PAUSE: Duration = Duration::from_secs(30);
 /// Limits the retries of a transfer that has moved no bytes, and so has nothing to lose.
-// RENAME SHORT_RETRY_LIMIT
-pub const SHORT_LIMIT: Duration = Duration::from_secs(10);
+pub const SHORT_RETRY_LIMIT: Duration = Duration::from_secs(10);
 /// Replaces the short limit after a failure with `Retry-After`, because a server that says when to
 /// come back is busy and not down.
 const RETRY_AFTER_LIMIT: Duration = Duration::from_secs(60);
@@ -196,7 +195,7 @@ impl Backoff {
             Some(_) => MAX_PAUSE,
             None if self.policy.has_moved() => self.policy.outage.saturating_sub(failing_for),
             None if failure.retry_after.is_some() => RETRY_AFTER_LIMIT.saturating_sub(failing_for),
-            None => SHORT_LIMIT.saturating_sub(self.started.elapsed()),
+            None => SHORT_RETRY_LIMIT.saturating_sub(self.started.elapsed()),
         }
     }
 }

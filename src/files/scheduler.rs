@@ -175,8 +175,7 @@ impl TransferSlot {
     /// Returns how long to wait between the starts of two parts of `bytes`, which is half the time
     /// that the link needs for such a part. Returns `None` for a small part, and while the link's
     /// speed is unknown.
-    // RENAME gap_between_parts
-    pub fn stagger(&self, bytes: u64) -> Option<Duration> {
+    pub fn gap_between_parts(&self, bytes: u64) -> Option<Duration> {
         if bytes <= SMALL_PART_BYTES {
             return None;
         }

@@ -11,8 +11,7 @@ use crate::page;
 
 /// Holds the id, the path and the query of a request. The type has no `Debug`, because the query
 /// may hold a link's secret.
-// RENAME RequestTarget
-pub struct Target {
+pub struct RequestTarget {
     /// Holds a package's id, a portal's subdomain or a link's id. The field is empty for a route
     /// without an id, such as `/files/new`.
     pub id: String,
@@ -28,7 +27,7 @@ struct Captures {
     path: Option<String>,
 }
 
-impl<S: Send + Sync> FromRequestParts<S> for Target {
+impl<S: Send + Sync> FromRequestParts<S> for RequestTarget {
     type Rejection = Failure;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Failure> {
@@ -58,7 +57,7 @@ impl<S: Send + Sync> FromRequestParts<S> for Target {
     }
 }
 
-impl Target {
+impl RequestTarget {
     /// Fails if the query has a field that is not in `allowed`. A misspelt `to` would otherwise
     /// send the files to nobody, with no error.
     pub fn allow_only(&self, allowed: &[&str]) -> Result<(), Failure> {
@@ -108,8 +107,7 @@ impl Target {
 
     /// Returns whether the query turns on the flag `name`, as `?name`, `?name=1` and `?name=true`
     /// do.
-    // RENAME flag
-    pub fn switch(&self, name: &'static str) -> Result<bool, Failure> {
+    pub fn flag(&self, name: &'static str) -> Result<bool, Failure> {
         match self.value(name)? {
             None => Ok(self.values(name).next().is_some()),
             Some("1" | "true") => Ok(true),

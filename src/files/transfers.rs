@@ -65,8 +65,7 @@ pub struct TransferStatus {
     /// Counts the bytes that this request has moved, without the bytes that an earlier request had
     /// stored.
     #[serde(skip)]
-    // RENAME moved_bytes
-    pub moved: u64,
+    pub moved_bytes: u64,
 }
 
 /// Holds the transfers by their numbers, which rise in the order of starting.
@@ -120,7 +119,7 @@ impl Transfers {
             outcome: None,
             reason: None,
             part_bytes: None,
-            moved: 0,
+            moved_bytes: 0,
         };
         let number = self.next_number.fetch_add(1, Relaxed);
         self.table.lock().under_way.insert(number, status);
@@ -160,9 +159,9 @@ impl Transfer {
         self.bytes.inc_by(bytes);
         self.update(|status| {
             status.progress.bytes += bytes;
-            status.moved += bytes;
+            status.moved_bytes += bytes;
             status.bytes_per_second =
-                (status.moved as f64 / self.started.elapsed().as_secs_f64()) as u64;
+                (status.moved_bytes as f64 / self.started.elapsed().as_secs_f64()) as u64;
         });
     }
 

@@ -16,7 +16,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::time::SystemTime;
 
 use super::{dates, path};
-use crate::masv::Listed;
+use crate::masv::ListedFile;
 pub use folder::Folder;
 pub use memory::{ListMemory, NoRoom};
 
@@ -38,7 +38,7 @@ pub enum Node {
 
 impl Node {
     /// Converts an entry of MASV's list. Returns `None` for a zip that MASV itself has added.
-    fn of(listed: Listed) -> Option<Self> {
+    fn of(listed: ListedFile) -> Option<Self> {
         if listed.is_folder() {
             return Some(Self::Folder);
         }
@@ -114,7 +114,7 @@ impl TreeItem {
 
     /// Converts an entry of MASV's list, and makes its path safe. Returns `None` for a zip that
     /// MASV itself has added, and for the top folder.
-    pub fn of(listed: Listed) -> Option<Self> {
+    pub fn of(listed: ListedFile) -> Option<Self> {
         let is_unfinished = !listed.is_folder() && listed.completed == Some(false);
         let raw = listed.raw_path();
         let safe = path::make_safe(&raw);

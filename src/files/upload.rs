@@ -19,7 +19,7 @@ use http::StatusCode;
 use super::context::Context;
 use super::json_line::JsonLine;
 use super::presence::Presence;
-use super::target::Target;
+use super::target::RequestTarget;
 use super::transfers::Direction;
 use crate::failure::{Failure, Reason};
 use crate::proxy::LogEntry;
@@ -33,7 +33,7 @@ use request::UploadRequest;
 /// Uploads the body as a new package of a team.
 pub async fn to_team(
     context: Context,
-    target: Target,
+    target: RequestTarget,
     request: Request,
 ) -> Result<Response, Failure> {
     let destination = Destination::team(&target, request.headers())?;
@@ -43,7 +43,7 @@ pub async fn to_team(
 /// Uploads the body as a new package on a portal.
 pub async fn to_portal(
     context: Context,
-    target: Target,
+    target: RequestTarget,
     request: Request,
 ) -> Result<Response, Failure> {
     let destination = Destination::portal(&target, request.headers())?;
@@ -53,7 +53,7 @@ pub async fn to_portal(
 /// Adds the body to a package that is already open.
 pub async fn to_package(
     context: Context,
-    target: Target,
+    target: RequestTarget,
     request: Request,
 ) -> Result<Response, Failure> {
     let destination = Destination::package(&target, request.headers())?;
@@ -63,7 +63,7 @@ pub async fn to_package(
 /// Runs the upload in a separate task, and responds with its receipt.
 async fn answer(
     mut context: Context,
-    target: Target,
+    target: RequestTarget,
     destination: Destination,
     request: Request,
 ) -> Result<Response, Failure> {

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::path::encode_id;
 use super::{
-    AddedEntry, Blueprint, LinkInfo, Listed, OpenedLink, PackageInfo, PackagePage, PartLimits,
+    AddedEntry, Blueprint, LinkInfo, ListedFile, OpenedLink, PackageInfo, PackagePage, PartLimits,
     Portal, TransferInfo,
 };
 use crate::failure::{Failure, Reason};
@@ -267,8 +267,11 @@ impl Call {
 
     /// Builds the call that creates a link to a package. If `email` is given, MASV mails the link
     /// there.
-    // RENAME create_link
-    pub fn share(package: &str, email: Option<&str>, password: Option<&str>) -> Call<LinkInfo> {
+    pub fn create_link(
+        package: &str,
+        email: Option<&str>,
+        password: Option<&str>,
+    ) -> Call<LinkInfo> {
         let mut fields = json!({});
         if let Some(email) = email {
             fields["email"] = email.into();
@@ -367,7 +370,7 @@ impl Call {
         Call::delete("remove a file", in_file(package, file, ""))
     }
 
-    pub fn files(package: &str) -> Call<Vec<Listed>> {
+    pub fn files(package: &str) -> Call<Vec<ListedFile>> {
         Call::get("list the package's files", in_package(package, "/files"))
     }
 

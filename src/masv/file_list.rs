@@ -12,8 +12,7 @@ const NULL: &[u8] = b"null";
 /// Describes a file or a folder in MASV's list. The name and the path come from whoever uploaded
 /// the package, and must not be trusted.
 #[derive(Deserialize)]
-// RENAME ListedFile
-pub struct Listed {
+pub struct ListedFile {
     pub id: String,
     kind: Option<String>,
     pub name: Option<String>,
@@ -25,7 +24,7 @@ pub struct Listed {
     pub completed: Option<bool>,
 }
 
-impl Listed {
+impl ListedFile {
     /// Returns the folder and the name joined by a slash, as they were uploaded and without any
     /// check.
     pub fn raw_path(&self) -> String {
@@ -151,7 +150,7 @@ mod tests {
         let mut ids = Vec::new();
         for piece in json.as_bytes().chunks(piece_bytes) {
             reader.push(piece);
-            while let Some(listed) = reader.next_item::<Listed>().ok()? {
+            while let Some(listed) = reader.next_item::<ListedFile>().ok()? {
                 ids.push(listed.id);
             }
         }

@@ -13,8 +13,7 @@ const EACH_ITEM: &str = "[*]";
 
 /// Leads from a JSON value to the values inside it.
 #[derive(Clone, Debug, PartialEq)]
-// RENAME JsonStep
-pub enum Step {
+pub enum JsonStep {
     /// Selects the member of an object that has this key.
     Key(String),
     /// Selects every item of an array, and is written `[*]`.
@@ -28,7 +27,7 @@ pub struct TokenLocation {
     /// Holds the location as the route table writes it.
     pub at: String,
     /// Leads from the top of the reply to the token. The last step is always a key.
-    pub steps: Vec<Step>,
+    pub steps: Vec<JsonStep>,
     pub kind: TokenKind,
     /// Names the key, in the same object as the token, that holds the id of the token's package or
     /// transfer.
@@ -63,7 +62,7 @@ impl TryFrom<LocationSettings> for TokenLocation {
 /// Leads from the top of a reply to the URL of a blueprint.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "String")]
-pub struct BlueprintLocation(pub Vec<Step>);
+pub struct BlueprintLocation(pub Vec<JsonStep>);
 
 impl TryFrom<String> for BlueprintLocation {
     type Error = String;
@@ -77,20 +76,20 @@ impl TryFrom<String> for BlueprintLocation {
 
 /// Parses a written location. Returns `None` if the location does not end with a key, or if it uses
 /// other JSONPath syntax than `[*]`.
-fn steps_to(at: &str) -> Option<Vec<Step>> {
+fn steps_to(at: &str) -> Option<Vec<JsonStep>> {
     let mut steps = Vec::new();
     for piece in at.split('.') {
         let key = piece.trim_end_matches(EACH_ITEM);
         if !key.is_empty() {
-            steps.push(Step::Key(key.to_owned()));
+            steps.push(JsonStep::Key(key.to_owned()));
         }
         let array_depth = (piece.len() - key.len()) / EACH_ITEM.len();
-        steps.extend(std::iter::repeat_n(Step::Each, array_depth));
+        steps.extend(std::iter::repeat_n(JsonStep::Each, array_depth));
     }
-    let ends_with_key = matches!(steps.last(), Some(Step::Key(_)));
+    let ends_with_key = matches!(steps.last(), Some(JsonStep::Key(_)));
     let has_other_syntax = steps
         .iter()
-        .any(|step| matches!(step, Step::Key(key) if key.contains(['[', ']', '*', '$'])));
+        .any(|step| matches!(step, JsonStep::Key(key) if key.contains(['[', ']', '*', '$'])));
     if !ends_with_key || has_other_syntax {
         return None;
     }
@@ -100,17 +99,17 @@ fn steps_to(at: &str) -> Option<Vec<Step>> {
 impl TokenLocation {
     /// Returns each token that `reply` holds at this location.
     pub fn find(&self, reply: &Value) -> Vec<FoundToken> {
-        let Some((Step::Key(key), parents)) = self.steps.split_last() else {
+        let Some((JsonStep::Key(key), parents)) = self.steps.split_last() else {
             return Vec::new();
         };
         let mut objects = vec![reply];
         for step in parents {
             objects = match step {
-                Step::Key(key) => objects
+                JsonStep::Key(key) => objects
                     .into_iter()
                     .filter_map(|value| value.get(key))
                     .collect(),
-                Step::Each => objects
+                JsonStep::Each => objects
                     .into_iter()
                     .filter_map(Value::as_array)
                     .flatten()

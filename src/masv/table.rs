@@ -37,8 +37,7 @@ pub struct Route<'a> {
     pub row: &'a Row,
     pub ids: Ids<'a>,
     /// Says whether a row lists the call. If not, only a fallback shape has matched.
-    // RENAME is_listed
-    pub known: bool,
+    pub is_listed: bool,
 }
 
 /// Identifies the team or the portal that a path names.
@@ -163,7 +162,7 @@ impl Table {
             return Route {
                 row,
                 ids,
-                known: true,
+                is_listed: true,
             };
         }
         self.find_shape(method, segments)
@@ -176,7 +175,7 @@ impl Table {
             Some(Route {
                 row,
                 ids,
-                known: false,
+                is_listed: false,
             })
         };
         self.shapes

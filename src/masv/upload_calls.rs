@@ -57,7 +57,7 @@ impl UploadCalls<'_> {
                 calls.push(Call::set_expiry(package, "").into());
             }
             if creates_links {
-                calls.push(Call::share(package, None, None).into());
+                calls.push(Call::create_link(package, None, None).into());
             }
         }
         // Only the methods and paths of these calls matter, so the other arguments are dummies.

@@ -15,7 +15,7 @@ use super::callers::forwarding_headers;
 use super::gateway::Gateway;
 use super::log_entry::LogEntry;
 use super::peer::Peer;
-use super::policy::{Permit, not_in_scope};
+use super::policy::{CallPermit, not_in_scope};
 use crate::broker::Access;
 use crate::failure::{Failure, Reason};
 use crate::masv::{AnyCall, ApiPath, Owner};
@@ -112,7 +112,8 @@ impl AccessWatch {
     async fn check_call(&self, caller: &Caller, call: &AnyCall) -> Result<(), Failure> {
         let path = ApiPath::parse(call.path())?;
         let route = caller.table.find(&call.method, &path.normal);
-        let permit = Permit::decide(&caller.client, &caller.table, &call.method, &path, &route)?;
+        let permit =
+            CallPermit::decide(&caller.client, &caller.table, &call.method, &path, &route)?;
         let role = permit.role;
 
         // An unchanged scope is not checked again, because the check can take calls to MASV.

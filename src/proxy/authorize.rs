@@ -10,7 +10,7 @@ use super::caller::Caller;
 use super::layer::{Next, Pending};
 use super::messages::{Admitted, Authorized};
 use super::plan::Plan;
-use super::policy::{Permit, blame_empty_segment, not_in_scope};
+use super::policy::{CallPermit, blame_empty_segment, not_in_scope};
 use crate::broker::Access;
 use crate::failure::{Failure, Reason};
 use crate::masv::{ApiPath, CREDENTIAL_HEADERS, Effect, Handle, Owner, Redact, Route};
@@ -42,11 +42,11 @@ async fn check_and_pass_on(
     if let Some(entry) = entry {
         entry.note(|fields| fields.route = Some(route.row.template.clone()));
     }
-    let Permit {
+    let CallPermit {
         role,
         literal_route,
         ..
-    } = Permit::decide(&caller.client, &caller.table, method, &path, &route)?;
+    } = CallPermit::decide(&caller.client, &caller.table, method, &path, &route)?;
 
     let mut plan = Plan::new(&route, || handle_in(headers), role);
     if entry.is_none() {
@@ -99,7 +99,7 @@ fn add_link_or_file_id(plan: &mut Plan, path: &ApiPath) {
 fn is_route_certain(path: &ApiPath, route: &Route, literal_route: &Route) -> bool {
     let is_same_row = std::ptr::eq(literal_route.row, route.row);
     let has_dots = path.literal.iter().flatten().any(|segment| segment == "..");
-    is_same_row || (!literal_route.known && !has_dots)
+    is_same_row || (!literal_route.is_listed && !has_dots)
 }
 
 /// Refuses a confined client's call unless every id in its path or handle is within the client's

@@ -70,7 +70,7 @@ impl Callers {
             self.check_balancer(balancer, address)?;
         }
         if let [built_in] = &self.all[..]
-            && built_in.client.is_anyone_local()
+            && built_in.client.is_builtin_local()
         {
             check_local(peer, headers)?;
             return Ok(built_in.clone());

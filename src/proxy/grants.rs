@@ -204,7 +204,7 @@ impl DownloadGrant {
         let Caller { client, broker, .. } = &*self.caller;
         self.sizes.get(&self.caller, &self.package).is_some()
             || client.is_confined()
-            || (!client.is_anyone_local() && broker.manages(&self.package))
+            || (!client.is_builtin_local() && broker.manages(&self.package))
     }
 
     /// Returns the grant's size, and fetches the file list if the cached list cannot tell.

@@ -13,5 +13,5 @@ mod plain;
 mod tunnel;
 
 pub use super::interception::{BUNDLE, Interception, Reach, StoredCa, TRUST_STORE, export};
-pub use layer::{Connect, Connected, Handover};
+pub use layer::{AcceptedConnect, Connected, Handover};
 pub(super) use layer::{intercept, is_absolute_form, is_for_another_host};

@@ -14,7 +14,7 @@ use super::caller::Caller;
 use super::log_text::{redacted_detail, redacted_target, shortened};
 use super::peer::Peer;
 use crate::failure::{Failure, MasvError, Reason};
-use crate::telemetry::{Activity, ByteCounts, Exchange, Metrics, Trouble};
+use crate::telemetry::{Activity, ByteCounts, Exchange, FailureFields, Metrics};
 
 /// A call whose client hung up is logged with this status, as in nginx's log.
 const CLIENT_HUNG_UP: u16 = 499;
@@ -175,7 +175,7 @@ impl LogEntry {
     }
 
     /// Returns the log fields that explain a failed call, or `None` if the call has not failed.
-    fn trouble<'a>(&'a self, fields: &'a LogFields) -> Option<Box<Trouble<'a>>> {
+    fn trouble<'a>(&'a self, fields: &'a LogFields) -> Option<Box<FailureFields<'a>>> {
         let failure = fields.failure.as_ref();
         let masv_error = fields.masv_error.as_deref();
         if failure.is_none() && masv_error.is_none() {
@@ -183,7 +183,7 @@ impl LogEntry {
         }
         let cert_names = &self.peer.cert_names;
         let has_unmatched_certificate = fields.caller.is_none() && !cert_names.is_empty();
-        Some(Box::new(Trouble {
+        Some(Box::new(FailureFields {
             detail: failure.map(|failure| failure.detail.as_str()),
             masv: masv_error.or_else(|| failure?.masv.as_deref()),
             cert_names: has_unmatched_certificate.then(|| cert_names.join(", ")),
@@ -251,7 +251,7 @@ impl Drop for LogEntry {
             request_id: request_id.and_then(text_of),
             traceparent: self.headers.traceparent.as_ref().and_then(text_of),
             cert_expiry: self.peer.cert_expiry,
-            trouble: self.trouble(&fields),
+            failure_fields: self.trouble(&fields),
         };
         self.recorder.metrics.record(&exchange);
         if self.recorder.logs_access {

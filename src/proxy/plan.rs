@@ -78,7 +78,11 @@ impl Plan {
         find_handle: impl FnOnce() -> Option<Handle<'a>>,
         role: Role,
     ) -> Self {
-        let Route { row, ids, known } = *route;
+        let Route {
+            row,
+            ids,
+            is_listed: known,
+        } = *route;
         let mut takes = row.takes.clone();
         let mut package = ids.package;
         let mut transfer = ids.transfer;

@@ -21,8 +21,7 @@ pub(super) const KEEP_THE_NAME_LOCAL: &str = "\
     [\"127.0.0.1\", \"::1\"].";
 
 /// Says under which role, and by which rule, a call is allowed.
-// RENAME CallPermit
-pub struct Permit<'a> {
+pub struct CallPermit<'a> {
     /// The call is made under this role, and has this role's limits.
     pub role: Role,
     /// Holds the `allow` pattern that lets the call through, if no role covers the call.
@@ -31,7 +30,7 @@ pub struct Permit<'a> {
     pub literal_route: Option<Route<'a>>,
 }
 
-impl<'a> Permit<'a> {
+impl<'a> CallPermit<'a> {
     /// Allows the call or returns the refusal. `route` is the route of the path's normal reading.
     /// If the path has two readings, the client must be allowed both.
     pub fn decide(
@@ -154,7 +153,7 @@ fn role_forbids(client: &Client, method: &Method, route: &Route) -> Failure {
         client.name,
         advice(client, method, route)
     );
-    if client.is_anyone_local() {
+    if client.is_builtin_local() {
         detail = format!("{detail} {KEEP_THE_NAME_LOCAL}");
     }
     Reason::RoleForbids.because(detail)
@@ -164,7 +163,7 @@ fn role_forbids(client: &Client, method: &Method, route: &Route) -> Failure {
 /// client may already do.
 fn advice(client: &Client, method: &Method, route: &Route) -> String {
     let role = role_setting_for(client, route);
-    let path = if route.known {
+    let path = if route.is_listed {
         route.row.pattern.path()
     } else {
         "<its path>"

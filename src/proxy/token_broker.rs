@@ -17,7 +17,9 @@ use tokio::time::Instant;
 use tower::{Service, ServiceExt};
 
 use super::messages::{Outgoing, Provenance, Unconcealed};
-use crate::broker::{Attempt, Learner, Link, ListCall, Need, ReplyContext, Sending, Subject};
+use crate::broker::{
+    Attempt, Learner, LinkCredentials, ListCall, Need, ReplyContext, Sending, Subject,
+};
 use crate::failure::Failure;
 use crate::masv::{Accepts, Effect, Role, date_of};
 use crate::upstream::{Forwarded, ReplyBody};
@@ -179,13 +181,13 @@ fn reply_context(call: &Outgoing, reply_headers: &HeaderMap, sent_at: Instant) -
 }
 
 /// Reads the link's secret and password from `request`, so that the broker can open the link again.
-fn opened_link(id: &str, request: &Parts) -> Link {
+fn opened_link(id: &str, request: &Parts) -> LinkCredentials {
     let query = request.uri.query().unwrap_or_default();
     let secret = form_urlencoded::parse(query.as_bytes())
         .find(|(name, _)| name == "secret")
         .map(|(_, secret)| secret.into_owned());
     let password = request.headers.get("x-link-password");
-    Link {
+    LinkCredentials {
         id: id.to_owned(),
         secret: secret.unwrap_or_default(),
         password: password.map(|password| password.as_bytes().to_vec()),

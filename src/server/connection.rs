@@ -34,7 +34,7 @@ use super::progress::ConnectionProgress;
 use super::proxy_protocol;
 use super::shared::{OPENING_GRACE, Shared};
 use super::socket::{ClientSocket, Stream};
-use crate::proxy::intercept::{Connect, Connected, Handover};
+use crate::proxy::intercept::{AcceptedConnect, Connected, Handover};
 use crate::proxy::{Peer, PeerSocket, Received};
 
 /// Limits the size of a request's head. The limit is twice that of `proxy/guard.rs`, so that most
@@ -99,7 +99,7 @@ async fn serve_stream(
     mut stream: Stream,
     mut peer: Peer,
     progress: Arc<ConnectionProgress>,
-) -> Option<Connect> {
+) -> Option<AcceptedConnect> {
     let purpose = match &mut stream {
         Stream::Tcp(tcp) => Box::pin(opening::read(shared, tcp, &mut peer)).await?,
         Stream::Unix(_) | Stream::InProcess(_) => Purpose::Calls,
@@ -151,7 +151,7 @@ async fn serve_tls(
     io: AnyIo,
     mut peer: Peer,
     progress: Arc<ConnectionProgress>,
-) -> Option<Connect> {
+) -> Option<AcceptedConnect> {
     // The stream is boxed at once, so that this future does not carry its size.
     let stream = Box::new(Box::pin(handshake::accept(shared, io, &mut peer)).await?);
     serve_http(shared, stream, peer, progress).await
@@ -184,7 +184,7 @@ async fn serve_http(
     io: impl Io,
     peer: Peer,
     progress: Arc<ConnectionProgress>,
-) -> Option<Connect> {
+) -> Option<AcceptedConnect> {
     let peer = Arc::new(peer);
     // The layer that accepts a `CONNECT` leaves it in `handover`, for this function to return.
     let handover = Handover::default();

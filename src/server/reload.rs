@@ -11,7 +11,7 @@ use tokio::time::{sleep, timeout};
 use super::orphans;
 use super::shared::Shared;
 use crate::broker::Reload;
-use crate::config::{Config, ConfigError, Files, Inputs, Mode};
+use crate::config::{Config, ConfigError, Inputs, LoadedFiles, Mode};
 use crate::proxy::Gateway;
 use crate::upstream::Transport;
 
@@ -32,7 +32,7 @@ pub(super) async fn watch(
     requested: Arc<Notify>,
     mut inputs: Inputs,
     started_with: Config,
-    files: Files,
+    files: LoadedFiles,
 ) {
     let started_with = Arc::new(started_with);
     let mut in_force = started_with.clone();
@@ -79,8 +79,8 @@ pub(super) async fn watch(
 /// ending.
 async fn load_when_settled(
     inputs: &Inputs,
-    mut files: Arc<Files>,
-) -> Option<(Result<Config, ConfigError>, Arc<Files>)> {
+    mut files: Arc<LoadedFiles>,
+) -> Option<(Result<Config, ConfigError>, Arc<LoadedFiles>)> {
     loop {
         let inputs = inputs.clone();
         let loading = spawn_blocking(move || Config::load(&inputs, Some(&files)));
@@ -94,7 +94,7 @@ async fn load_when_settled(
 }
 
 /// Returns whether any of `files` has changed since it was read.
-async fn have_changed(files: &Arc<Files>) -> bool {
+async fn have_changed(files: &Arc<LoadedFiles>) -> bool {
     if files.is_empty() {
         return false;
     }

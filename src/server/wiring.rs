@@ -31,7 +31,7 @@ pub(super) async fn resources(
     let strict_store = store::configured(&config.settings, &config.store, is_sandbox_or_trial)?;
     // Only an error that waiting cannot fix stops the start. Any other error of the store may pass.
     if let Err(fault) = strict_store.open().await
-        && fault.stops_the_start()
+        && fault.prevents_startup()
     {
         return Err(ConfigError(format!(
             "cannot use the store {}: {fault}",

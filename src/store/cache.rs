@@ -194,8 +194,7 @@ impl StoreCache {
 
     /// Returns whether many changes are waiting for the store. Callers should then skip optional
     /// writes, to leave room for essential writes.
-    // RENAME has_backlog
-    pub fn is_backed_up(&self) -> bool {
+    pub fn has_backlog(&self) -> bool {
         self.held.lock().has_backlog()
     }
 

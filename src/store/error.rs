@@ -59,8 +59,7 @@ impl ErrorKind {
 impl StoreError {
     /// Returns whether the proxy must refuse to start with this error, because waiting cannot fix
     /// it.
-    // RENAME prevents_startup
-    pub fn stops_the_start(&self) -> bool {
+    pub fn prevents_startup(&self) -> bool {
         matches!(self.kind, ErrorKind::WrongKey | ErrorKind::NoCompareAndSwap)
     }
 }

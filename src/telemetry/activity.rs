@@ -18,8 +18,7 @@ const CLIENT_HUNG_UP: u16 = 499;
 
 /// Describes one request on the status page, or several equal refusals.
 #[derive(Clone)]
-// RENAME RecentRequest
-pub struct Seen {
+pub struct RecentRequest {
     pub time: SystemTime,
     /// Holds the method, followed by the path and query.
     pub call: String,
@@ -36,7 +35,7 @@ pub struct Seen {
     pub first_time: SystemTime,
 }
 
-impl Seen {
+impl RecentRequest {
     fn new(exchange: &Exchange, failure: Option<Failure>) -> Self {
         Self {
             time: exchange.time,
@@ -120,22 +119,21 @@ fn blames_masv(reason: Reason) -> bool {
 
 /// Holds what the status page shows of one client's activity.
 #[derive(Clone, Default)]
-// RENAME RecentActivity
-pub struct Recent {
+pub struct RecentActivity {
     /// Lists the latest requests that were not refused, newest first.
-    pub requests: VecDeque<Seen>,
+    pub requests: VecDeque<RecentRequest>,
     /// Lists the latest refusals, newest first. They have a separate list, so that busy traffic
     /// does not push them out.
-    pub refusals: VecDeque<Seen>,
+    pub refusals: VecDeque<RecentRequest>,
     pub traffic: Traffic,
     pub masv: MasvHealth,
     /// Says when the certificate that the client last presented expires.
     pub cert_expiry: Option<SystemTime>,
 }
 
-impl Recent {
+impl RecentActivity {
     /// Adds `refusal` to its list. An earlier entry for the same refusal is merged into it.
-    fn add_refusal(&mut self, mut refusal: Seen) {
+    fn add_refusal(&mut self, mut refusal: RecentRequest) {
         let repeated = self
             .refusals
             .iter()
@@ -151,19 +149,19 @@ impl Recent {
 }
 
 /// Puts `request` at the front of `list`, and drops the oldest entry if the list is full.
-fn push_newest(list: &mut VecDeque<Seen>, request: Seen) {
+fn push_newest(list: &mut VecDeque<RecentRequest>, request: RecentRequest) {
     list.truncate(MAX_LIST_LENGTH - 1);
     list.push_front(request);
 }
 
 /// Records one client's requests from many tasks at once.
 #[derive(Default)]
-pub struct Activity(Mutex<Recent>);
+pub struct Activity(Mutex<RecentActivity>);
 
 impl Activity {
     /// Records a finished request. `failure` is the proxy's error if the request was refused.
     pub fn record(&self, exchange: &Exchange, failure: Option<Failure>) {
-        let request = Seen::new(exchange, failure);
+        let request = RecentRequest::new(exchange, failure);
         let mut recent = self.0.lock();
         if exchange.cert_expiry.is_some() {
             recent.cert_expiry = exchange.cert_expiry;
@@ -183,7 +181,7 @@ impl Activity {
     }
 
     /// Returns a copy of what has been recorded.
-    pub fn recent(&self) -> Recent {
+    pub fn recent(&self) -> RecentActivity {
         self.0.lock().clone()
     }
 }

@@ -55,13 +55,11 @@ pub struct Exchange<'a> {
     /// Says when the caller's certificate expires.
     pub cert_expiry: Option<SystemTime>,
     /// Holds further fields if the call has failed.
-    // RENAME failure_fields
-    pub trouble: Option<Box<Trouble<'a>>>,
+    pub failure_fields: Option<Box<FailureFields<'a>>>,
 }
 
 /// Holds the fields that only the log line of a failed call has.
-// RENAME FailureFields
-pub struct Trouble<'a> {
+pub struct FailureFields<'a> {
     /// Holds the proxy's explanation of its own error.
     pub detail: Option<&'a str>,
     /// Holds what MASV has said in its error reply.
@@ -108,7 +106,7 @@ impl Exchange<'_> {
                 )
             };
         }
-        match &self.trouble {
+        match &self.failure_fields {
             None => log_with!(),
             Some(trouble) => log_with!(
                 user_agent = trouble.user_agent,

@@ -7,24 +7,21 @@ use serde::Serialize;
 use smart_default::SmartDefault;
 
 /// Sets the length of one interval of the history.
-// RENAME HISTORY_INTERVAL
-pub const INTERVAL: Duration = Duration::from_secs(15);
+pub const HISTORY_INTERVAL: Duration = Duration::from_secs(15);
 /// Sets how many intervals the history has.
-// RENAME HISTORY_LENGTH
-pub const INTERVALS: usize = 60;
+pub const HISTORY_LENGTH: usize = 60;
 /// A reply counts as an error if its status is at least this.
 const FIRST_ERROR_STATUS: u16 = 400;
 
 /// Counts requests, and the errors among them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
-// RENAME RequestCounts
-pub struct Counts {
+pub struct RequestCounts {
     /// Counts all requests, including the errors.
     pub requests: u64,
     pub errors: u64,
 }
 
-impl AddAssign for Counts {
+impl AddAssign for RequestCounts {
     fn add_assign(&mut self, other: Self) {
         self.requests += other.requests;
         self.errors += other.errors;
@@ -37,30 +34,30 @@ struct IntervalSlot {
     /// Holds the number of the interval, which shows whether the counts are left over from an
     /// earlier pass through the ring.
     interval: usize,
-    counts: Counts,
+    counts: RequestCounts,
 }
 
 /// Holds the total counts, and the counts of the latest intervals.
 #[derive(Clone, SmartDefault)]
 pub struct Traffic {
-    pub total: Counts,
+    pub total: RequestCounts,
     /// Forms a ring buffer, in which the number of an interval decides its slot.
-    #[default([Default::default(); INTERVALS])]
-    slots: [IntervalSlot; INTERVALS],
+    #[default([Default::default(); HISTORY_LENGTH])]
+    slots: [IntervalSlot; HISTORY_LENGTH],
 }
 
 impl Traffic {
     /// Counts one request that was answered with `status` at `time`.
     pub fn record(&mut self, time: SystemTime, status: u16) {
         let interval = interval_at(time);
-        let counts = Counts {
+        let counts = RequestCounts {
             requests: 1,
             errors: if status >= FIRST_ERROR_STATUS { 1 } else { 0 },
         };
-        let slot = &mut self.slots[interval % INTERVALS];
+        let slot = &mut self.slots[interval % HISTORY_LENGTH];
         if slot.interval != interval {
             slot.interval = interval;
-            slot.counts = Counts::default();
+            slot.counts = RequestCounts::default();
         }
         slot.counts += counts;
         self.total += counts;
@@ -68,16 +65,16 @@ impl Traffic {
 
     /// Returns the counts of the latest intervals, oldest first. The last interval contains `now`,
     /// and is not over yet.
-    pub fn history(&self, now: SystemTime) -> [Counts; INTERVALS] {
+    pub fn history(&self, now: SystemTime) -> [RequestCounts; HISTORY_LENGTH] {
         let current = interval_at(now);
         std::array::from_fn(|index| {
-            let intervals_ago = INTERVALS - 1 - index;
+            let intervals_ago = HISTORY_LENGTH - 1 - index;
             let interval = current.wrapping_sub(intervals_ago);
-            let slot = self.slots[interval % INTERVALS];
+            let slot = self.slots[interval % HISTORY_LENGTH];
             if slot.interval == interval {
                 slot.counts
             } else {
-                Counts::default()
+                RequestCounts::default()
             }
         })
     }
@@ -88,7 +85,7 @@ fn interval_at(time: SystemTime) -> usize {
     let since_epoch = time
         .duration_since(SystemTime::UNIX_EPOCH)
         .unwrap_or_default();
-    (since_epoch.as_secs() / INTERVAL.as_secs()) as usize
+    (since_epoch.as_secs() / HISTORY_INTERVAL.as_secs()) as usize
 }
 
 #[cfg(test)]
@@ -97,7 +94,7 @@ mod tests {
 
     #[test]
     fn counts_move_left_and_then_leave_the_history_but_not_the_total() {
-        let at = |intervals: u32| SystemTime::UNIX_EPOCH + INTERVAL * (1000 + intervals);
+        let at = |intervals: u32| SystemTime::UNIX_EPOCH + HISTORY_INTERVAL * (1000 + intervals);
         // `busy` lists the index, the requests and the errors of each interval that has requests.
         let busy = |traffic: &Traffic, now| {
             let history = traffic.history(at(now)).into_iter().enumerate();
@@ -117,7 +114,7 @@ mod tests {
         assert_eq!(busy(&traffic, 120), [(59, 1, 0)]);
         assert_eq!(
             traffic.total,
-            Counts {
+            RequestCounts {
                 requests: 4,
                 errors: 1
             }

@@ -24,8 +24,7 @@ impl Origin {
     /// credential.
     ///
     /// No error repeats `text`, because a mistaken URL may hold a password.
-    // RENAME parse_allowing_plain_http
-    pub fn unguarded(text: &str) -> Result<Self, String> {
+    pub fn parse_allowing_plain_http(text: &str) -> Result<Self, String> {
         const WRONG_FORM: &str =
             "it must be an origin such as https://api.massive.app or http://127.0.0.1:PORT";
         let uri: Uri = text.trim().parse().map_err(|_| WRONG_FORM)?;
@@ -89,7 +88,8 @@ impl Origin {
     pub fn strip_from<'a>(&self, url: &'a str) -> Option<&'a str> {
         let (scheme, rest) = url.split_once("//")?;
         let (authority, target) = rest.split_at(rest.find('/')?);
-        let url_origin = Self::unguarded(&format!("{}://{authority}", self.scheme)).ok()?;
+        let url_origin =
+            Self::parse_allowing_plain_http(&format!("{}://{authority}", self.scheme)).ok()?;
         let has_same_scheme =
             scheme.is_empty() || scheme.eq_ignore_ascii_case(&format!("{}:", self.scheme));
         if has_same_scheme && url_origin.host() == self.host() && url_origin.port() == self.port() {
@@ -104,7 +104,7 @@ impl FromStr for Origin {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let origin = Self::unguarded(text)?;
+        let origin = Self::parse_allowing_plain_http(text)?;
         // The path is what follows the third slash in `scheme://host/path`.
         let path = text.trim().splitn(4, '/').nth(3).unwrap_or_default();
         // A version such as `/v1` is accepted and ignored, because people paste the base URL of

@@ -95,12 +95,11 @@ impl Transport {
     /// The result looks like `" through HTTPS_PROXY (host:3128)"`, and never holds the password. It
     /// is empty if `origin` is reached directly.
     pub fn describe_egress_to(&self, origin: &Origin) -> String {
-        self.way_to_host(origin.scheme(), origin.host())
+        self.describe_egress_to_host(origin.scheme(), origin.host())
     }
 
     /// Describes the egress proxy on the way to `host`, as [`Self::describe_egress_to`] does.
-    // RENAME describe_egress_to_host
-    pub fn way_to_host(&self, scheme: &str, host: &str) -> String {
+    pub fn describe_egress_to_host(&self, scheme: &str, host: &str) -> String {
         if let Some(proxy) = self.egress.proxy_for(Some(scheme), Some(host))
             && let Some(address) = proxy.uri.authority()
         {

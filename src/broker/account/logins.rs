@@ -227,7 +227,7 @@ impl Logins {
         }
         if reply.refuses_login() {
             let mut cause = reply.why_no_login(|key| account.source_of(self.pool.account(), key));
-            if let Some(hint) = account.hint() {
+            if let Some(hint) = account.password_hint() {
                 cause = format!("{cause} Note that {hint}.");
             }
             let rejection = Reason::CredentialRejected.because(cause);

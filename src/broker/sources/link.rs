@@ -19,7 +19,7 @@ use crate::broker::need::Need;
 use crate::broker::negative_cache::CallId;
 use crate::broker::ownership::{EarnedBy, Subject};
 use crate::broker::paced_api::Answer;
-use crate::broker::records::{Link, Records};
+use crate::broker::records::{LinkCredentials, Records};
 use crate::broker::resolver::{FetchRequest, Resolver, TokenSource};
 use crate::broker::retry::Probe;
 use crate::broker::token::Token;
@@ -139,7 +139,7 @@ impl LinkSource {
     ///
     /// A failure of the store counts as having no link, because a second link is better than a
     /// failed download.
-    async fn own_link(&self, key: &Key) -> Option<Link> {
+    async fn own_link(&self, key: &Key) -> Option<LinkCredentials> {
         self.records.link(key).await.ok().flatten()
     }
 
@@ -147,7 +147,11 @@ impl LinkSource {
     ///
     /// Among all processes on the store, only the holder of the lock creates the link. The other
     /// processes wait until they find the link in the store.
-    async fn replace(&self, request: &FetchRequest, old: Option<&Link>) -> Result<Link, Failure> {
+    async fn replace(
+        &self,
+        request: &FetchRequest,
+        old: Option<&LinkCredentials>,
+    ) -> Result<LinkCredentials, Failure> {
         let key = &request.job.key;
         loop {
             let lock = self.records.lock_link_creation(&key.id).await;
@@ -170,7 +174,7 @@ impl LinkSource {
 
     /// Creates a link with a random password at MASV, and saves it. The caller must hold the
     /// package's lock.
-    async fn create(&self, request: &FetchRequest) -> Result<Link, Failure> {
+    async fn create(&self, request: &FetchRequest) -> Result<LinkCredentials, Failure> {
         let key = &request.job.key;
         let was_used_up = request
             .stale
@@ -184,7 +188,7 @@ impl LinkSource {
         // The prefix satisfies any rule about which kinds of character a password must contain.
         let password = format!("Mp9-{}", Alphanumeric.sample_string(&mut rand::rng(), 28));
         let need = Need::management(&key.id, &request.client);
-        let call = Call::share(&key.id, None, Some(&password));
+        let call = Call::create_link(&key.id, None, Some(&password));
         let answer = self.packages.send(need, &call).await;
         self.audit_creation(request, &answer);
         let reply = answer?.reply;
@@ -213,7 +217,7 @@ impl LinkSource {
             "created a private link to download the account's own package"
         );
 
-        let link = Link {
+        let link = LinkCredentials {
             id,
             secret,
             password: Some(password.into_bytes()),
@@ -270,7 +274,7 @@ impl LinkSource {
     }
 
     /// Opens a link at MASV, and caches the read token that it gives.
-    async fn open(&self, key: &Key, link: &Link) -> Result<Opening, Failure> {
+    async fn open(&self, key: &Key, link: &LinkCredentials) -> Result<Opening, Failure> {
         let call = Call::open_link(&link.id, &link.secret, link.password.as_deref());
         let mut answer = self.pool.api.send(&call, None).await?;
         if answer.reply.is_denial() {

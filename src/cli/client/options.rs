@@ -12,7 +12,7 @@ use crate::cli::args::ClientArgs;
 use crate::cli::exit::Exit;
 use crate::cli::launch::{AccessLogDefault, Launch};
 use crate::cli::process::{run_on, run_on_this_thread};
-use crate::config::{Files, Inputs, Locations, Mode};
+use crate::config::{Inputs, LoadedFiles, Locations, Mode};
 use crate::{platform, store};
 
 /// Holds what the flags and the variables say about the proxy, before any secret has been read.
@@ -22,7 +22,7 @@ pub struct ProxyOptions {
     wants_sandbox: bool,
     inputs: Inputs,
     /// Holds the files that have been read so far, because a pipe cannot be read a second time.
-    files_read: Files,
+    files_read: LoadedFiles,
     /// Says where the proxy's secrets and state are on the disk.
     pub locations: Locations,
 }

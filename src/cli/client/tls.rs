@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use rustls::{ClientConfig, RootCertStore};
 
 use crate::cli::exit::Exit;
-use crate::config::{Reader, pem};
+use crate::config::{SettingsReader, pem};
 use crate::upstream::{public_roots, tls_client};
 
 /// Names the PEM files for TLS with a running proxy.
@@ -26,7 +26,7 @@ impl TlsFiles {
         if self.cacert.is_none() && self.cert.is_none() {
             return Ok(None);
         }
-        let reader = &mut Reader::default();
+        let reader = &mut SettingsReader::default();
         let roots = self.trusted_roots(reader)?;
         let Some(cert) = &self.cert else {
             return Ok(Some(tls_client(roots).with_no_client_auth()));
@@ -40,7 +40,7 @@ impl TlsFiles {
         Ok(Some(config))
     }
 
-    fn trusted_roots(&self, reader: &mut Reader) -> Result<RootCertStore, Exit> {
+    fn trusted_roots(&self, reader: &mut SettingsReader) -> Result<RootCertStore, Exit> {
         let Some(file) = &self.cacert else {
             let system_roots = rustls_native_certs::load_native_certs().certs;
             let may_be_incomplete = true;

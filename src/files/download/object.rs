@@ -11,7 +11,7 @@ use reqwest::{Body, Response};
 use tokio::sync::{Mutex, mpsc};
 
 use crate::failure::{Failure, Reason};
-use crate::files::api::about;
+use crate::files::api::with_file_path;
 use crate::files::context::Context;
 use crate::files::path;
 use crate::files::retry::Setback;
@@ -80,7 +80,10 @@ impl StoredObject {
         }
         let mut api = self.source.context.api.clone();
         api.download_bytes = *self.unaudited_bytes.lock();
-        let blueprint = api.fetch(&self.call).await.map_err(about(&self.path))?;
+        let blueprint = api
+            .fetch(&self.call)
+            .await
+            .map_err(with_file_path(&self.path))?;
         *self.unaudited_bytes.lock() = None;
         Ok(current.insert(blueprint.into()).clone())
     }

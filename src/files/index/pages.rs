@@ -6,7 +6,7 @@ use maud::{Markup, html};
 use super::{Index, location};
 use crate::files::api::encode;
 use crate::files::catalog::Details;
-use crate::files::target::Target;
+use crate::files::target::RequestTarget;
 use crate::masv::Listing;
 use crate::page;
 
@@ -50,7 +50,7 @@ pub fn top(lists: &[Listing]) -> String {
 }
 
 /// Renders one page of an index, with a form that shows the request's filters.
-pub fn list(listing: Listing, index: &Index, target: &Target) -> String {
+pub fn list(listing: Listing, index: &Index, target: &RequestTarget) -> String {
     let title = title(listing);
     let given = |name| target.value(name).ok().flatten();
     let body = html! {

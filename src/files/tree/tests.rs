@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::*;
 
 fn items(list: Value) -> Vec<TreeItem> {
-    serde_json::from_value::<Vec<Listed>>(list)
+    serde_json::from_value::<Vec<ListedFile>>(list)
         .unwrap()
         .into_iter()
         .filter_map(TreeItem::of)

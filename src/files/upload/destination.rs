@@ -8,7 +8,7 @@ use http::HeaderMap;
 use crate::failure::{Failure, Reason};
 use crate::files::dates;
 use crate::files::path::{quoted, split};
-use crate::files::target::Target;
+use crate::files::target::RequestTarget;
 use crate::masv::{LINK_PASSWORD, NewPackage, UploadCalls};
 
 /// Limits how far in the future a package may expire.
@@ -59,7 +59,7 @@ pub struct Label {
 
 impl Destination {
     /// Reads the destination of an upload to `/files/new`.
-    pub fn team(target: &Target, headers: &HeaderMap) -> Result<Self, Failure> {
+    pub fn team(target: &RequestTarget, headers: &HeaderMap) -> Result<Self, Failure> {
         target.allow_only(&[
             "to",
             "name",
@@ -101,7 +101,7 @@ impl Destination {
     }
 
     /// Reads the destination of an upload to a portal.
-    pub fn portal(target: &Target, headers: &HeaderMap) -> Result<Self, Failure> {
+    pub fn portal(target: &RequestTarget, headers: &HeaderMap) -> Result<Self, Failure> {
         target.allow_only(&["from", "name", "message", "unpack", "manifest"])?;
         refuse_password(headers)?;
         let sender = target
@@ -123,7 +123,7 @@ impl Destination {
     }
 
     /// Reads the destination of an upload to an open package.
-    pub fn package(target: &Target, headers: &HeaderMap) -> Result<Self, Failure> {
+    pub fn package(target: &RequestTarget, headers: &HeaderMap) -> Result<Self, Failure> {
         target.allow_only(&["unpack", "manifest"])?;
         refuse_password(headers)?;
         Ok(Self::Package(target.id.clone()))
@@ -223,7 +223,7 @@ impl Expiry {
 /// The caller then refuses the empty value. Otherwise an unset variable in a script would silently
 /// remove a limit.
 fn value_even_if_empty<'a>(
-    target: &'a Target,
+    target: &'a RequestTarget,
     name: &'static str,
 ) -> Result<Option<&'a str>, Failure> {
     Ok(target.value(name)?.or(target.values(name).next()))
@@ -248,7 +248,7 @@ fn link_password(headers: &HeaderMap) -> Result<Option<String>, Failure> {
 }
 
 impl Label {
-    fn of(target: &Target) -> Result<Self, Failure> {
+    fn of(target: &RequestTarget) -> Result<Self, Failure> {
         let message = target.value("message")?.unwrap_or_default().to_owned();
         Ok(Self {
             name: target.value("name")?.map(str::to_owned),

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::destination::Destination;
 use crate::failure::{Failure, Reason};
-use crate::files::target::Target;
+use crate::files::target::RequestTarget;
 use crate::files::{dates, path};
 use crate::masv::LINK_PASSWORD;
 use crate::store::hash;
@@ -49,12 +49,12 @@ pub struct UploadRequest {
 
 impl UploadRequest {
     pub fn new(
-        target: &Target,
+        target: &RequestTarget,
         head: &Parts,
         destination: Destination,
         length: Option<u64>,
     ) -> Result<Self, Failure> {
-        let is_tar = target.switch("unpack")?;
+        let is_tar = target.flag("unpack")?;
         let path = path::repair(&target.path).map_err(|fault| {
             Reason::InvalidPath.because(format!(
                 "The path {} {fault}. Choose another.",
@@ -90,7 +90,7 @@ impl UploadRequest {
             renamed_from: (given_path != path).then_some(given_path),
             path,
             is_tar,
-            wants_manifest: target.switch("manifest")?,
+            wants_manifest: target.flag("manifest")?,
             modified: last_modified(&head.headers)?,
             key: key.map(hash),
             fingerprint: hash(fingerprinted.to_string().as_bytes()),

@@ -15,7 +15,7 @@ use bytes::{Buf, Bytes, BytesMut};
 use super::context::{TokenPlace, ValueContext};
 use crate::failure::{Failure, Reason};
 use crate::masv::{
-    BlueprintLocation, Redact, Redaction, Step, TokenLocation, is_jwt, is_usable_id,
+    BlueprintLocation, JsonStep, Redact, Redaction, TokenLocation, is_jwt, is_usable_id,
 };
 
 /// Limits how much of a reply may be held back from the client.
@@ -316,10 +316,10 @@ impl Scanner {
     }
 
     /// Returns whether `steps` lead from the top of the reply to the current value.
-    fn is_at(&self, steps: &[Step]) -> bool {
-        let fits = |(step, container): (&Step, &Container)| match step {
-            Step::Key(key) => container.is_object && key.as_bytes() == container.key,
-            Step::Each => !container.is_object,
+    fn is_at(&self, steps: &[JsonStep]) -> bool {
+        let fits = |(step, container): (&JsonStep, &Container)| match step {
+            JsonStep::Key(key) => container.is_object && key.as_bytes() == container.key,
+            JsonStep::Each => !container.is_object,
         };
         steps.len() == self.containers.len() && steps.iter().zip(&self.containers).rev().all(fits)
     }

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use xxhash_rust::xxh64::xxh64;
 
 use crate::failure::{Failure, Reason};
-use crate::masv::{ListReader, Listed};
+use crate::masv::{ListReader, ListedFile};
 use crate::proxy::caller::Caller;
 use crate::proxy::messages::Unconcealed;
 use crate::single_flight::SingleFlight;
@@ -154,7 +154,7 @@ impl SizeListBuilder {
     /// Reads the next piece of MASV's reply. Fails if the list is malformed or has too many files.
     pub fn push(&mut self, piece: &[u8]) -> Result<(), Failure> {
         self.reader.push(piece);
-        while let Some(listed) = self.reader.next_item::<Listed>()? {
+        while let Some(listed) = self.reader.next_item::<ListedFile>()? {
             if self.list.files.len() == MAX_FILES {
                 return Err(Reason::ListTooLarge.because(
                     "The package has too many files for a download_quota to be checked.",

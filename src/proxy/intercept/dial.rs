@@ -44,7 +44,7 @@ impl Dial<'_> {
         // This text names the egress proxy, if the connection went through an egress proxy.
         let via_proxy = self
             .transport
-            .way_to_host(self.scheme, &endpoint.host.to_string());
+            .describe_egress_to_host(self.scheme, &endpoint.host.to_string());
         Err(match error.downcast::<Failure>() {
             Ok(refusal) => *refusal,
             Err(error) if is_loop(&*error) => Reason::ProxyLoop.because(format!(

@@ -43,13 +43,12 @@ pub enum Connected {
 
 /// Holds an accepted `CONNECT`: the future that yields its connection, and what to do with that
 /// connection.
-// RENAME AcceptedConnect
-pub type Connect = Box<(OnUpgrade, Connected)>;
+pub type AcceptedConnect = Box<(OnUpgrade, Connected)>;
 
 /// Passes an accepted `CONNECT` back to the server. The server adds this extension to each
 /// `CONNECT` whose connection it can take back.
 #[derive(Clone, Default)]
-pub struct Handover(pub Arc<Mutex<Option<Connect>>>);
+pub struct Handover(pub Arc<Mutex<Option<AcceptedConnect>>>);
 
 /// Serves a request for another host, and passes a request for the proxy itself on to `next`.
 pub fn intercept(logged: Logged, next: &Next<Logged>) -> Result<Pending, Failure> {

@@ -120,7 +120,9 @@ impl RoundTrip<'_> {
     }
 
     async fn create_link(&self, package: &str) -> StepResult {
-        self.api.send(&Call::share(package, None, None)).await?;
+        self.api
+            .send(&Call::create_link(package, None, None))
+            .await?;
         ok("one for the receipt")
     }
 
@@ -199,12 +201,12 @@ impl RoundTrip<'_> {
         let body = body.take_until(hung_up);
         let watch = async {
             let transfer = self
-                .wait_for_upload(|transfer| transfer.moved > 0 || is_one_part(transfer))
+                .wait_for_upload(|transfer| transfer.moved_bytes > 0 || is_one_part(transfer))
                 .await;
             drop(hang_up);
             self.wait_for_upload(|transfer| transfer.outcome.is_some())
                 .await;
-            transfer.moved
+            transfer.moved_bytes
         };
         // The hang-up itself makes the upload fail, so only a refusal for another reason counts.
         let refusal = async {
@@ -225,7 +227,7 @@ impl RoundTrip<'_> {
     async fn resume(&self, package: &str, length: u64) -> StepResult {
         let stored = self
             .last_upload(LARGE_FILE)
-            .map_or(0, |transfer| transfer.moved);
+            .map_or(0, |transfer| transfer.moved_bytes);
         match self.put(package, LARGE_FILE, length).await {
             Err(error) if error.is(Reason::SendAgain) => {
                 self.put(package, LARGE_FILE, length).await?
@@ -234,7 +236,7 @@ impl RoundTrip<'_> {
         }
         let sent = self
             .last_upload(LARGE_FILE)
-            .map_or(0, |transfer| transfer.moved);
+            .map_or(0, |transfer| transfer.moved_bytes);
         if stored == 0 {
             return Ok((
                 (),

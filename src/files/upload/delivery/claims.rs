@@ -105,7 +105,7 @@ impl Claims {
     ) -> Result<(), ClaimError> {
         let lease = self.lease.clone();
         let deliveries = lease.deliveries();
-        let cell = Cell::new(&deliveries.store, name, deliveries.keep);
+        let cell = Cell::new(&deliveries.store, name, deliveries.retention);
         let letter = match kind {
             EntryKind::File => FILE,
             EntryKind::Folder => FOLDER,

@@ -239,7 +239,7 @@ impl<'a> TeamPackage<'a> {
     /// claimed it.
     async fn claim(&self, id: &str) -> bool {
         let deliveries = self.lease.deliveries();
-        let life = deliveries.keep.max(MIN_CLAIM_LIFE);
+        let life = deliveries.retention.max(MIN_CLAIM_LIFE);
         let cell = Cell::new(&deliveries.store, deliveries.claim_name(id, ""), life);
         match cell.set_if_absent(self.lease.name.clone()).await {
             Ok(Some(holder)) => holder == self.lease.name,

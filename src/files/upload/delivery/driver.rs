@@ -355,7 +355,7 @@ impl Driver {
                     record.last_call = Some(CallOutcome::NoEffect);
                 });
             }
-            let call = Call::share(&id, Some(email), sharing.password.as_deref());
+            let call = Call::create_link(&id, Some(email), sharing.password.as_deref());
             let send = || self.send_irreversible(api, &call, stage);
             let is_in_doubt = self.lease.record().doubt_left().is_some();
             let doubt = is_in_doubt.then(earlier_call_in_doubt);
@@ -487,14 +487,17 @@ impl Driver {
         let must_keep = has_file_in_doubt || (record.has_key && !is_useless);
         if must_keep {
             return match prepared {
-                Some(prepared) => {
-                    report::kept(failure, &record, prepared, self.lease.deliveries().keep)
-                }
+                Some(prepared) => report::kept(
+                    failure,
+                    &record,
+                    prepared,
+                    self.lease.deliveries().retention,
+                ),
                 None => failure,
             };
         }
         let has_moved = self.context.api.retries.has_moved();
-        self.context = self.context.impatient();
+        self.context = self.context.with_short_retries();
         let cleanup = self.clean_up(Purpose::Abandon).await;
         match prepared {
             Some(prepared) => {
@@ -518,7 +521,7 @@ impl Driver {
         };
         match &outcome {
             Ok(Cleanup::PutOff) => {
-                try_again_after(UNKNOWN_STATE_WAIT.min(self.lease.deliveries().keep))
+                try_again_after(UNKNOWN_STATE_WAIT.min(self.lease.deliveries().retention))
             }
             Err(error) if is_transient(error) => try_again_after(Duration::ZERO),
             Ok(_) | Err(_) => self.lease.update(forget_package),

@@ -17,7 +17,7 @@ pub async fn create_for_receipt(
     package: &str,
     password: Option<&str>,
 ) -> Result<String, Failure> {
-    let call = Call::share(package, None, password);
+    let call = Call::create_link(package, None, password);
     let read_effect = || async {
         if !record.has_key {
             return CallEffect::Unknown;

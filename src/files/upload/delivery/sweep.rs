@@ -14,7 +14,7 @@ use super::lease::{Lease, lease_terms};
 use super::machine::{Action, Purpose};
 use super::observe::is_transient;
 use super::record::DeliveryRecord;
-use crate::files::context::Shared;
+use crate::files::context::RouterState;
 use crate::files::delivery_store::{DeliveryStore, JOURNAL_PREFIX};
 use crate::platform;
 use crate::proxy::Caller;
@@ -53,9 +53,9 @@ struct FinishedRecord {
 
 /// Sweeps at once, and then in each interval in which no other replica has swept. Errors are
 /// ignored here, because the store reports its own failures.
-pub async fn sweep_regularly(shared: Shared) {
+pub async fn sweep_regularly(shared: RouterState) {
     let deliveries = &shared.files.deliveries;
-    let interval = (deliveries.keep / 4).clamp(MIN_INTERVAL, MAX_INTERVAL);
+    let interval = (deliveries.retention / 4).clamp(MIN_INTERVAL, MAX_INTERVAL);
     let turn = Cell::new(&deliveries.store, deliveries.sweep_name(), interval);
     let _ = sweep(&shared).await;
     loop {
@@ -68,7 +68,7 @@ pub async fn sweep_regularly(shared: Shared) {
 }
 
 /// Cleans up or deletes each due record that belongs to a client of this proxy.
-async fn sweep(shared: &Shared) -> Result<(), StoreError> {
+async fn sweep(shared: &RouterState) -> Result<(), StoreError> {
     let deliveries = &shared.files.deliveries;
     let prefix = deliveries.record_prefix();
     let mut pages = pin!(deliveries.store.key_pages(&prefix));
@@ -102,7 +102,7 @@ async fn read_due<'a>(
         for (name, entry) in batch.iter().zip(entries) {
             if let Some(entry) = entry
                 && let Some(record) = DeliveryRecord::parse(&entry.text)
-                && record.is_due_for_sweep(deliveries.keep)
+                && record.is_due_for_sweep(deliveries.retention)
             {
                 due.push(DueRecord {
                     name,
@@ -117,7 +117,7 @@ async fn read_due<'a>(
 
 /// Returns the caller on whose behalf the record is cleaned up. Returns `None` if this proxy does
 /// not have the record's client and account, which may belong to another proxy on the same store.
-async fn caller_of(shared: &Shared, record: &DeliveryRecord) -> Option<Arc<Caller>> {
+async fn caller_of(shared: &RouterState, record: &DeliveryRecord) -> Option<Arc<Caller>> {
     let caller = shared.service.caller(&record.client)?;
     if caller.broker.name() != record.account {
         return None;
@@ -129,7 +129,7 @@ async fn caller_of(shared: &Shared, record: &DeliveryRecord) -> Option<Arc<Calle
 
 /// Takes the lease on a due record, lets the driver clean up the delivery, and logs the outcome.
 async fn clean_up(
-    shared: &Shared,
+    shared: &RouterState,
     caller: Arc<Caller>,
     due: DueRecord<'_>,
 ) -> Result<(), StoreError> {

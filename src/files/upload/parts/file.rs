@@ -20,9 +20,9 @@ use super::package::{EntryKind, OpenPackage};
 use super::part::Part;
 use crate::clock::timeout_awake;
 use crate::failure::{Failure, Reason};
-use crate::files::api::{CallError, about};
+use crate::files::api::{CallError, with_file_path};
 use crate::files::context::Context;
-use crate::files::retry::{Attempt, SHORT_LIMIT, Setback};
+use crate::files::retry::{Attempt, SHORT_RETRY_LIMIT, Setback};
 use crate::files::scheduler::InFlight;
 use crate::files::storage::StorageError;
 use crate::files::upload::body::NewFile;
@@ -254,7 +254,7 @@ impl OpenFile {
             {
                 // Until an upload has made progress, its retries end after `SHORT_LIMIT`. On a slow
                 // link the first part alone takes longer, so moving bytes count as progress.
-                if has_begun && started.elapsed() > SHORT_LIMIT / 2 {
+                if has_begun && started.elapsed() > SHORT_RETRY_LIMIT / 2 {
                     context.api.retries.note_progress();
                 }
                 has_begun = true;
@@ -324,7 +324,7 @@ impl OpenFile {
                     Ok(_) => Ok(()),
                     // A retry is safe, because it names the same parts. At worst, MASV refuses it.
                     Err(CallError::Uncertain(failure)) => {
-                        Err(Setback::Transient(about(&self.new.path)(failure)))
+                        Err(Setback::Transient(with_file_path(&self.new.path)(failure)))
                     }
                     Err(CallError::Refused(refusal)) => {
                         Ok(self.check_finalized(entry, size, refusal, attempt).await?)
@@ -346,7 +346,7 @@ impl OpenFile {
         refusal: Failure,
         attempt: Attempt<Failure>,
     ) -> Result<(), Failure> {
-        let refusal = about(&self.new.path)(refusal);
+        let refusal = with_file_path(&self.new.path)(refusal);
         let is_finalized = self.is_listed_as_finalized(entry, size).await;
         let is_repeat = attempt.previous.is_some();
         let may_hold_other_parts = entry.added_at.is_none() && self.has_sent_a_part.load(Relaxed);
@@ -414,9 +414,9 @@ impl OpenFile {
             let batch = match self.context().api.fetch(&call).await {
                 Ok(batch) => batch,
                 Err(CallError::Refused(failure)) => {
-                    return Err(self.note_refusal(about(&self.new.path)(failure)));
+                    return Err(self.note_refusal(with_file_path(&self.new.path)(failure)));
                 }
-                Err(error) => return Err(about(&self.new.path)(error)),
+                Err(error) => return Err(with_file_path(&self.new.path)(error)),
             };
             blueprints.extend((start..).zip(batch));
         }

@@ -15,11 +15,11 @@ use parking_lot::Mutex;
 
 use super::journal::{Event, Journal, Position, StoredFile};
 use crate::failure::{Failure, Reason};
-use crate::files::api::{CallError, about};
+use crate::files::api::{CallError, with_file_path};
 use crate::files::context::Context;
 use crate::files::retry::{Attempt, Setback};
 use crate::files::{catalog, dates, path};
-use crate::masv::{AddedEntry, Call, Listed};
+use crate::masv::{AddedEntry, Call, ListedFile};
 
 const PARALLEL_REMOVALS: usize = 8;
 
@@ -106,7 +106,7 @@ impl OpenPackage {
         modified: Option<SystemTime>,
     ) -> Result<Added, Failure> {
         if let Some(id) = self.journal.get(path).and_then(|file| file.id) {
-            self.remove(path, &id).await.map_err(about(path))?;
+            self.remove(path, &id).await.map_err(with_file_path(path))?;
         }
         let intent = self.journal.note(path, Event::Adding);
         if self.is_own {
@@ -161,7 +161,7 @@ impl OpenPackage {
             }
             Err(error) => {
                 self.journal.note(path, Event::Removed);
-                Err(Setback::Final(about(path)(error)))
+                Err(Setback::Final(with_file_path(path)(error)))
             }
         }
     }
@@ -208,7 +208,7 @@ impl OpenPackage {
 
     /// Returns whether a listed entry could be a stray of this delivery. In the client's package, a
     /// finalized file never counts as a stray.
-    fn may_be_own(&self, item: &Listed) -> bool {
+    fn may_be_own(&self, item: &ListedFile) -> bool {
         !item.is_zip() && (self.is_own || item.completed != Some(true) || item.is_folder())
     }
 
@@ -274,7 +274,7 @@ impl OpenPackage {
         Ok(())
     }
 
-    async fn remove_strays(&self, strays: Vec<Listed>) -> Result<(), CallError> {
+    async fn remove_strays(&self, strays: Vec<ListedFile>) -> Result<(), CallError> {
         let removals = stream::iter(strays)
             .map(|item| async move { self.remove_id(&item.id, Position::default()).await });
         removals
@@ -307,7 +307,7 @@ impl OpenPackage {
         }
     }
 
-    pub(super) async fn list(&self) -> Result<Vec<Listed>, CallError> {
+    pub(super) async fn list(&self) -> Result<Vec<ListedFile>, CallError> {
         catalog::list(&self.context.api, &self.id).await
     }
 }

@@ -207,7 +207,7 @@ impl Writer {
         // Parts that start together also end together, and a crash just before their end would lose
         // them all. A resumable upload therefore staggers its parts, unless no job is running.
         let is_resumable = part.xxh64().is_some();
-        if let Some(gap) = self.slot.stagger(part.length)
+        if let Some(gap) = self.slot.gap_between_parts(part.length)
             && is_resumable
             && let Ok(outcome) = timeout_at(self.last_start + gap, self.finish()).await
         {
