@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::api::{Form, FormResponse};
 use super::error::Result;
-use super::model::{Account, Fields, Link, Package, Resource, Transfer, timestamp};
+use super::model::{Account, Fields, Resource, SandboxLink, SandboxPackage, Transfer, timestamp};
 use super::settings::Settings;
 use super::table::Table;
 use super::tokens::{Kind, RecentSecrets, Tokens};
@@ -71,8 +71,8 @@ pub struct Database {
     /// Maps each API key to the id of the resource that describes the key.
     pub api_keys: HashMap<String, String>,
     pub resources: Table<Resource>,
-    pub packages: Table<Package>,
-    pub links: Table<Link>,
+    pub packages: Table<SandboxPackage>,
+    pub links: Table<SandboxLink>,
     pub transfers: Table<Transfer>,
     /// Holds the form of each portal, by the portal's id.
     pub forms: HashMap<String, Form>,
@@ -112,7 +112,7 @@ impl Database {
         let of_links = self
             .links
             .iter()
-            .flat_map(Link::secrets)
+            .flat_map(SandboxLink::secrets)
             .chain(self.deleted_link_secrets.iter());
         self.tokens.recent.iter().chain(of_links).cloned().collect()
     }
@@ -144,7 +144,7 @@ impl Database {
         Ok(())
     }
 
-    pub fn add_package(&mut self, id: &str, team: &str, mut fields: Fields) -> &mut Package {
+    pub fn add_package(&mut self, id: &str, team: &str, mut fields: Fields) -> &mut SandboxPackage {
         // No two packages share a creation time, so that sorting by that time is unambiguous.
         let now = SystemTime::now();
         let created = match self.newest_package {
@@ -154,13 +154,13 @@ impl Database {
         self.newest_package = Some(created);
         fields.entry("name").or_insert("Untitled".into());
         fields.entry("description").or_insert("".into());
-        let package = Package {
+        let package = SandboxPackage {
             id: id.into(),
             team: team.into(),
             fields,
             created_at: timestamp(created),
             expiry: Some(created + Duration::from_secs(self.settings.package_seconds.into())),
-            ..Package::default()
+            ..SandboxPackage::default()
         };
         self.packages.insert(id, package)
     }
@@ -172,19 +172,19 @@ impl Database {
         package: &str,
         secret: &str,
         password: Option<&str>,
-    ) -> &mut Link {
+    ) -> &mut SandboxLink {
         let mut access_limit = self.settings.link_access_limit;
         if let Ok(package) = self.packages.get_mut(package) {
             package.links.push(id.into());
             access_limit = package.access_limit.unwrap_or(access_limit);
         }
-        let link = Link {
+        let link = SandboxLink {
             id: id.into(),
             package: package.into(),
             secret: secret.into(),
             password: password.map(String::from),
             access_limit,
-            ..Link::default()
+            ..SandboxLink::default()
         };
         self.links.insert(id, link)
     }

@@ -51,7 +51,7 @@ pub struct Account {
 
 /// Holds a package, which is a set of files that are sent together.
 #[derive(Default)]
-pub struct Package {
+pub struct SandboxPackage {
     pub id: String,
     pub team: String,
     /// Names the portal that received the package. A package that a team sent has `None`.
@@ -77,7 +77,7 @@ pub struct Package {
     pub downloaded_bytes: usize,
 }
 
-impl Package {
+impl SandboxPackage {
     /// Returns the package's state, as MASV's API spells it.
     pub fn state(&self) -> &'static str {
         let has_expired = |expiry| expiry <= SystemTime::now();
@@ -208,7 +208,7 @@ impl Multipart {
 
 /// Lets whoever knows its secret download a package, a limited number of times.
 #[derive(Default)]
-pub struct Link {
+pub struct SandboxLink {
     pub id: String,
     pub package: String,
     pub secret: String,
@@ -221,7 +221,7 @@ pub struct Link {
     pub disabled: bool,
 }
 
-impl Link {
+impl SandboxLink {
     /// Returns whether the link has reached its access limit.
     pub fn is_locked(&self) -> bool {
         self.accesses >= self.access_limit

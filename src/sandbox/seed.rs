@@ -4,7 +4,7 @@
 use serde_json::json;
 
 use super::database::Database;
-use super::model::{Account, File, Package, fields};
+use super::model::{Account, File, SandboxPackage, fields};
 use super::object::Object;
 
 pub const API_KEY: &str = "sandbox-api-key";
@@ -115,7 +115,12 @@ fn add_api_key(db: &mut Database, id: &str, team: &str, key: &str) {
     db.api_keys.insert(key.into(), id.into());
 }
 
-fn add_package<'a>(db: &'a mut Database, id: &str, team: &str, name: &str) -> &'a mut Package {
+fn add_package<'a>(
+    db: &'a mut Database,
+    id: &str,
+    team: &str,
+    name: &str,
+) -> &'a mut SandboxPackage {
     let chosen = json!({"name": name, "sender": "sender@example.com"});
     let package = db.add_package(id, team, fields(chosen));
     // The documented examples must work however long the sandbox has run.
@@ -123,7 +128,7 @@ fn add_package<'a>(db: &'a mut Database, id: &str, team: &str, name: &str) -> &'
     package
 }
 
-fn finalize_with_file(package: &mut Package, id: &str, name: &str, content: &'static str) {
+fn finalize_with_file(package: &mut SandboxPackage, id: &str, name: &str, content: &'static str) {
     let entry = fields(json!({"name": name, "path": "", "last_modified": "2026-01-01T12:00:00Z"}));
     package
         .files

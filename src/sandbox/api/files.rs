@@ -17,7 +17,7 @@ use crate::sandbox::app::AppState;
 use crate::sandbox::auth::{PackageToken, WritablePackage, require_kind};
 use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::{JsonBody, Origin, Query};
-use crate::sandbox::model::{Fields, File, Package, merged, text};
+use crate::sandbox::model::{Fields, File, SandboxPackage, merged, text};
 use crate::sandbox::object::{Object, Part};
 use crate::sandbox::settings::{Settings, UploadIdCheck};
 use crate::sandbox::storage::presign::{Operation, blueprint, object_key};
@@ -35,7 +35,10 @@ fn view(file: &File, settings: &Settings) -> Value {
 }
 
 /// Returns the package, or fails if the package no longer accepts uploads.
-fn open_package<'a>(packages: &'a mut Table<Package>, id: &str) -> Result<&'a mut Package> {
+fn open_package<'a>(
+    packages: &'a mut Table<SandboxPackage>,
+    id: &str,
+) -> Result<&'a mut SandboxPackage> {
     let package = packages.get_mut(id)?;
     ensure(
         package.state() == "new",
@@ -302,7 +305,7 @@ pub async fn finalize_package(
 
 /// Returns the addresses in the package's `recipients`, and skips entries that are empty or are
 /// not strings.
-fn recipients(package: &Package) -> Vec<String> {
+fn recipients(package: &SandboxPackage) -> Vec<String> {
     let Some(Value::Array(entries)) = package.fields.get("recipients") else {
         return Vec::new();
     };

@@ -13,7 +13,7 @@ use crate::sandbox::auth::{Team, User};
 use crate::sandbox::database::Database;
 use crate::sandbox::error::{ApiError, Result, ensure};
 use crate::sandbox::extract::Query;
-use crate::sandbox::model::{Package, text};
+use crate::sandbox::model::{SandboxPackage, text};
 use crate::sandbox::tokens::Kind;
 
 /// Limits the packages on a page while the setting `strict` is on.
@@ -41,7 +41,7 @@ impl Filter {
     }
 
     /// Returns whether the package passes every filter except `portal`.
-    fn matches(&self, package: &Package) -> bool {
+    fn matches(&self, package: &SandboxPackage) -> bool {
         let created_at = &package.created_at;
         let start = self.created_at_start.as_ref();
         let end = self.created_at_end.as_ref();
@@ -53,7 +53,7 @@ impl Filter {
     }
 
     /// Returns whether the package passes the `portal` filter.
-    fn matches_portal(&self, db: &Database, package: &Package) -> bool {
+    fn matches_portal(&self, db: &Database, package: &SandboxPackage) -> bool {
         let portal_id = package.portal.as_ref();
         match portal_id.and_then(|id| db.resources.get(id).ok()) {
             Some(portal) => is_substring(&self.portal, &portal.fields, "name"),
@@ -67,7 +67,7 @@ fn paged(
     db: &mut Database,
     filter: Filter,
     paging: Paging,
-    is_in_list: impl Fn(&Package) -> bool,
+    is_in_list: impl Fn(&SandboxPackage) -> bool,
 ) -> Result<Json<Value>> {
     let is_valid = filter
         .states()
@@ -143,7 +143,7 @@ pub struct States {
 fn unpaged(
     db: &mut Database,
     states: States,
-    is_in_list: impl Fn(&Package) -> bool,
+    is_in_list: impl Fn(&SandboxPackage) -> bool,
 ) -> Result<Json<Value>> {
     let mut wanted = Vec::new();
     for (state, given, default) in [

@@ -4,11 +4,11 @@ use serde_json::{Value, json};
 
 use crate::sandbox::database::Database;
 use crate::sandbox::error::Result;
-use crate::sandbox::model::{Link, Package, merged, timestamp};
+use crate::sandbox::model::{SandboxLink, SandboxPackage, merged, timestamp};
 use crate::sandbox::tokens::Kind;
 
 /// Renders a link. The result has no URL, because clients build the URL from the id and the secret.
-pub fn link(package: &Package, link: &Link) -> Value {
+pub fn link(package: &SandboxPackage, link: &SandboxLink) -> Value {
     json!({
         "id": link.id, "download_secret": link.secret, "email": link.email,
         "access_limit": link.access_limit, "expiry": package.expiry.map(timestamp),
@@ -16,12 +16,12 @@ pub fn link(package: &Package, link: &Link) -> Value {
     })
 }
 
-pub fn links(db: &Database, package: &Package) -> Value {
+pub fn links(db: &Database, package: &SandboxPackage) -> Value {
     let stored = package.links.iter().flat_map(|id| db.links.get(id));
     stored.map(|stored| link(package, stored)).collect()
 }
 
-pub fn package(package: &Package) -> Value {
+pub fn package(package: &SandboxPackage) -> Value {
     let objects = package.files.iter().flat_map(|file| &file.object);
     let state = json!({
         "id": package.id, "team_id": package.team, "portal_id": package.portal,

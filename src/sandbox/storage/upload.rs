@@ -12,7 +12,7 @@ use super::error::{S3Error, Xml};
 use super::presign::object_key;
 use crate::sandbox::app::AppState;
 use crate::sandbox::extract::header;
-use crate::sandbox::model::{File, Multipart, Package};
+use crate::sandbox::model::{File, Multipart, SandboxPackage};
 use crate::sandbox::object::Part;
 use crate::sandbox::table::{Table, new_secret};
 
@@ -22,7 +22,7 @@ const SMALL_PART_BYTES: usize = 1024;
 
 /// Returns the file, or `None` if the file does not exist or is already finalized.
 fn unfinished_file<'a>(
-    packages: &'a mut Table<Package>,
+    packages: &'a mut Table<SandboxPackage>,
     package: &str,
     file: &str,
 ) -> Option<&'a mut File> {
