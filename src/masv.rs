@@ -34,7 +34,7 @@ mod upload_calls;
 
 pub use api::Api;
 pub use blueprint::Blueprint;
-pub use call::{AnyCall, Call, LINK_PASSWORD, Listing, NewPackage};
+pub use call::{AnyCall, Call, EntryKind, LINK_PASSWORD, Listing, NewEntry, NewPackage};
 pub use claims::{Claims, is_jwt};
 pub use credential::{Accepts, CREDENTIAL_HEADERS, Credential, TokenKind};
 pub use error_body::ErrorBody;

@@ -38,7 +38,7 @@ pub use cache::StoreCache;
 pub use cell::{Cell, CellValue, Update};
 pub use error::StoreError;
 pub use lock::Lock;
-pub use setup::{check_state_directory, configured, state_directory};
+pub use setup::{DefaultStore, check_state_directory, configured, state_directory};
 pub use sqlite::FILE_NAME as STATE_FILE;
 pub use strict::{Entry, Store};
 

@@ -19,7 +19,7 @@ use tracing_subscriber::{Layer, fmt};
 use crate::config::{LogFormat, LogLevel};
 pub use activity::{Activity, RecentActivity, RecentRequest};
 pub use audit::{AuditEvent, AuditLine, AuditLog, Outcome, TransferKind};
-pub use exchange::{ByteCounts, Exchange, FailureFields};
+pub use exchange::{ByteCounts, CLIENT_HUNG_UP, Exchange, FailureFields};
 pub use metrics::{BrokerCounters, FileMetrics, HandshakeRefusal, Metrics, UsageMetrics};
 pub use sink::write_plain_line;
 pub use traffic::{HISTORY_INTERVAL, HISTORY_LENGTH, RequestCounts};

@@ -394,7 +394,7 @@ fn choose_cached(resolver: &Resolver, need: &Need, tried: &[Grant]) -> Option<Ch
         // The preferred token is not cached. A later cached token may take its place if the
         // preferred token is private, and so may not exist at all, or if the call only reads. A
         // login is never skipped.
-        let may_skip = key.grant.is_private() || (need.only_reads && key.grant != Grant::Login);
+        let may_skip = key.grant.is_private() || (need.is_read_only && key.grant != Grant::Login);
         if !may_skip {
             break;
         }
@@ -420,7 +420,7 @@ async fn choose_from_sources(
     tried: &[Grant],
 ) -> Result<Option<Choice>, Failure> {
     let mut keys: Vec<Key> = candidates(resolver, need, tried).collect();
-    if need.only_reads {
+    if need.is_read_only {
         // Private tokens go first, because the store can supply them without a call to MASV.
         keys.sort_by_key(|key| !key.grant.is_private());
     }

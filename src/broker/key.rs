@@ -118,7 +118,7 @@ pub struct FetchJob {
     pub may_create_link: bool,
     /// Is true if the client has sent the transfer's handle, which is the placeholder that it got
     /// instead of the token. The proxy has then probably held the token before.
-    pub has_handle: bool,
+    pub client_sent_handle: bool,
     /// Is true if no call is waiting for the token. A background search has a low priority, so a
     /// client's call must not join it.
     pub is_background: bool,
@@ -131,7 +131,7 @@ impl FetchJob {
             key,
             parent: None,
             may_create_link: false,
-            has_handle: false,
+            client_sent_handle: false,
             is_background: false,
         }
     }

@@ -7,12 +7,17 @@ use crate::config::setting_name;
 use crate::failure::{Failure, Reason};
 use crate::masv::{Accepts, is_usable_id};
 
+/// Says why a client may reach an item, such as a package.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    /// The item belongs to one of the client's teams or portals.
+    InScope,
+    /// The item is outside the scope, but the client has opened a link to its package.
+    ByLink,
+}
+
 /// Tells the broker which kinds of token a call accepts, what the call is about, and who makes it.
 #[derive(Clone)]
-#[expect(
-    clippy::struct_excessive_bools,
-    reason = "The flags are independent facts about the call."
-)]
 pub struct Need {
     /// Lists the kinds of credential that the route accepts, in order of preference.
     pub takes: Arc<[Accepts]>,
@@ -26,13 +31,13 @@ pub struct Need {
     pub client: Arc<str>,
     /// Is true if the call changes nothing. Such a call works equally well with any kind in
     /// `takes`, so a cached token is chosen over a preferred token that needs a look-up.
-    pub only_reads: bool,
-    /// Is true if the call is outside the client's scope. Only tokens that the client earned by
-    /// opening a link may then be used.
-    pub only_link: bool,
+    pub is_read_only: bool,
+    /// Says why the client may make the call. With [`Access::ByLink`], only the tokens that the
+    /// client earned by opening a link may be used.
+    pub access: Access,
     /// Is true if the client has sent the handle of the package's write token or of the transfer's
     /// token. A handle is the placeholder that a client gets instead of a token.
-    pub has_handle: bool,
+    pub client_sent_handle: bool,
     /// Is true if no client's call is waiting for the token.
     pub is_background: bool,
 }
@@ -45,9 +50,9 @@ impl Need {
             package: None,
             transfer: None,
             client: Arc::default(),
-            only_reads: true,
-            only_link: false,
-            has_handle: false,
+            is_read_only: true,
+            access: Access::InScope,
+            client_sent_handle: false,
             is_background: false,
         }
     }
@@ -68,7 +73,7 @@ impl Need {
             takes: [Accepts::Write, Accepts::Management].into(),
             package: Some(package.into()),
             client: client.clone(),
-            only_reads: false,
+            is_read_only: false,
             ..Self::user()
         }
     }
@@ -83,7 +88,7 @@ impl Need {
     /// usable id for it.
     fn key_for(&self, grant: Grant) -> Option<Key> {
         let comes_from_clients_link = matches!(grant, Grant::ClientLink | Grant::ClientTransfer);
-        if self.only_link && !comes_from_clients_link {
+        if self.access == Access::ByLink && !comes_from_clients_link {
             return None;
         }
         let id = match grant {
@@ -100,7 +105,7 @@ impl Need {
     /// Returns the key of the write token whose handle the client has sent, or `None` if the client
     /// sent no such handle.
     pub(super) fn key_of_write_handle(&self) -> Option<Key> {
-        if !self.has_handle {
+        if !self.client_sent_handle {
             return None;
         }
         self.keys().find(|key| key.grant == Grant::Portal)
@@ -114,7 +119,7 @@ impl Need {
         match key.grant {
             Grant::Transfer => {
                 job.parent = self.package.clone();
-                job.has_handle = self.has_handle;
+                job.client_sent_handle = self.client_sent_handle;
                 job.is_background = self.is_background;
             }
             Grant::Management => job.is_background = self.is_background,
@@ -130,7 +135,7 @@ impl Need {
 
     /// Returns the error that tells the client why no source can meet the need.
     pub(super) fn unmet(&self, account: &str) -> Failure {
-        if self.only_link {
+        if self.access == Access::ByLink {
             return Reason::OutOfScope.because(
                 "The package is outside this client's scope, and its link does not cover this \
                  call.",

@@ -19,7 +19,7 @@ use super::Broker;
 use super::directory::{SearchScope, WantedPackage};
 use super::key::{FetchJob, Grant, Key};
 use super::lookup_limiter::{Budget, SearchKind, SearchSlot};
-use super::need::Need;
+use super::need::{Access, Need};
 use super::records::Records;
 use super::resolver::FetchRequest;
 use super::token::Token;
@@ -32,15 +32,6 @@ use named_portals::{NamedPortals, portal_at};
 
 /// Limits how many items a scope remembers as being within reach.
 const MAX_KNOWN: usize = 16_384;
-
-/// Says why a client may reach something.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Access {
-    /// The item belongs to one of the client's teams or portals.
-    InScope,
-    /// The item is outside the scope, but the client has opened a link to its package.
-    ByLink,
-}
 
 /// Gives the reason why an item is within a client's reach, which decides how long that stays true.
 #[derive(Clone)]

@@ -14,8 +14,7 @@ use crate::telemetry;
 pub(super) fn ca(args: &StoredArgs) -> Result<u8, Exit> {
     let (settings, secrets) = Config::store_alone(&args.inputs())?;
     telemetry::start_logging(settings.log_format, LogLevel::Warn);
-    let is_sandbox = false;
-    let store = store::configured(&settings, &secrets, is_sandbox)?;
+    let store = store::configured(&settings, &secrets, store::DefaultStore::OnDisk)?;
     run_on_this_thread(async {
         let now = SystemTime::now();
         let stored = StoredCa::new(StoreCache::new(store.clone()), &settings.intercept);

@@ -55,7 +55,7 @@ fn run_checks(args: &CheckArgs, report: &Report) -> Result<u8, Exit> {
     };
     hide_private(&args.write, config, report);
     let api = server::api(config)?;
-    let store = store::configured(&config.settings, &config.store, launch.has_sandbox())?;
+    let store = store::configured(&config.settings, &config.store, launch.default_store())?;
     report_settings(config, report);
     // The output of `--write` may go into a bug report, and these lines hold names and addresses.
     if !wants_write {
@@ -157,7 +157,7 @@ async fn check_store(store: &Store, launch: &Launch, report: &Report) {
     let settings = &launch.config.settings;
     let outcome = if settings.store.is_some() {
         store.check().await
-    } else if let Some(directory) = store::state_directory(settings, launch.has_sandbox()) {
+    } else if let Some(directory) = store::state_directory(settings, launch.default_store()) {
         store::check_state_directory(store, &directory).await
     } else {
         return;

@@ -6,6 +6,7 @@ use super::sandbox::{Audience, Sandbox};
 use crate::config::{Config, Inputs, LoadedFiles, LogLevel, Mode, stop_secret_commands};
 use crate::platform::{InheritedSockets, Signal, Signals};
 use crate::server::Server;
+use crate::store::DefaultStore;
 use crate::telemetry;
 
 /// Says whether the settings were loaded, or a signal stopped the command first.
@@ -128,6 +129,15 @@ impl Launch {
 
     pub fn has_sandbox(&self) -> bool {
         self.inputs.sandbox.is_some()
+    }
+
+    /// Returns where the state is kept if the settings do not say.
+    pub fn default_store(&self) -> DefaultStore {
+        if self.has_sandbox() {
+            DefaultStore::InMemory
+        } else {
+            DefaultStore::OnDisk
+        }
     }
 
     /// Shortens the life of the sandbox's tokens, if there is a sandbox that has not started yet.

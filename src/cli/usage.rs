@@ -25,8 +25,7 @@ struct ClientUsage {
 pub(super) fn usage(args: &UsageArgs) -> Result<u8, Exit> {
     let (settings, secrets) = Config::store_alone(&args.store.inputs())?;
     telemetry::start_logging(settings.log_format, LogLevel::Error);
-    let is_sandbox = false;
-    let store = store::configured(&settings, &secrets, is_sandbox)?;
+    let store = store::configured(&settings, &secrets, store::DefaultStore::OnDisk)?;
     let month = args.month.unwrap_or_else(Month::current);
     run_on_this_thread(async {
         let mut totals = read_month(&store, month).await.map_err(|cause| {

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::store::{Cell, Store, StoreError};
+use crate::store::{Cell, Store, StoreError, hash};
 
 pub const JOURNAL_PREFIX: &str = "upload-journal|";
 /// Sets when the store itself expires an entry. The sweep deletes a record long before that, unless
@@ -47,9 +47,14 @@ impl DeliveryStore {
         u64::from_str_radix(id, 16).ok()
     }
 
-    /// Returns the name of the claim on a path in a package. An empty `path_hash` names the claim
-    /// on the whole package.
-    pub fn claim_name(&self, package: &str, path_hash: &str) -> String {
+    /// Returns the name of the claim on a whole package.
+    pub fn package_claim_name(&self, package: &str) -> String {
+        format!("upload-claim|{}||{package}", self.upstream)
+    }
+
+    /// Returns the name of the claim on one path in a package.
+    pub fn path_claim_name(&self, package: &str, path: &str) -> String {
+        let path_hash = hash(path.as_bytes());
         format!("upload-claim|{}|{path_hash}|{package}", self.upstream)
     }
 

@@ -59,6 +59,27 @@ pub struct NewPackage {
     pub access_limit: Option<u64>,
 }
 
+/// Says whether an entry of a package is a file or a folder.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum EntryKind {
+    #[default]
+    File,
+    Folder,
+}
+
+/// Describes a file or a folder that is added to a package.
+#[derive(Default)]
+pub struct NewEntry<'a> {
+    pub kind: EntryKind,
+    /// Names the folder that holds the entry. The name is empty or ends with a slash.
+    pub folder: &'a str,
+    pub name: &'a str,
+    /// Holds the file's size in bytes, if the size is known before the upload.
+    pub size: Option<u64>,
+    /// Holds the time of the last change, in RFC 3339 format.
+    pub modified: &'a str,
+}
+
 /// Describes a call to MASV. `Reply` is the type that the JSON of a successful reply is read as. If
 /// that type is `()`, only tokens are taken from the reply.
 pub struct Call<Reply = ()> {
@@ -309,18 +330,18 @@ impl Call {
     }
 
     /// Builds the call that adds a file or a folder to a package.
-    ///
-    /// `kind` is `file` or `directory`. `folder` is empty or ends with a slash.
-    pub fn add_entry(
-        package: &str,
-        kind: &str,
-        (folder, name): (&str, &str),
-        size: Option<u64>,
-        modified: &str,
-    ) -> Call<AddedEntry> {
-        let mut fields =
-            json!({ "kind": kind, "name": name, "path": folder, "last_modified": modified });
-        if let Some(size) = size {
+    pub fn add_entry(package: &str, entry: &NewEntry) -> Call<AddedEntry> {
+        let kind = match entry.kind {
+            EntryKind::File => "file",
+            EntryKind::Folder => "directory",
+        };
+        let mut fields = json!({
+            "kind": kind,
+            "name": entry.name,
+            "path": entry.folder,
+            "last_modified": entry.modified,
+        });
+        if let Some(size) = entry.size {
             fields["size"] = size.into();
         }
         Call::post("add a file", in_package(package, "/files"), &fields)

@@ -3,7 +3,7 @@
 //! The client's policy is checked against this list before an upload starts and after each reload.
 //! The `explain` command prints the list.
 
-use super::{AnyCall, Call, NewPackage};
+use super::{AnyCall, Call, NewEntry, NewPackage};
 
 /// Stands for the id of a package that MASV has yet to create.
 const NEW_PACKAGE: &str = "PACKAGE";
@@ -61,7 +61,7 @@ impl UploadCalls<'_> {
             }
         }
         // Only the methods and paths of these calls matter, so the other arguments are dummies.
-        calls.push(Call::add_entry(package, "file", ("", ""), None, "").into());
+        calls.push(Call::add_entry(package, &NewEntry::default()).into());
         calls.push(Call::part_blueprints(package, "FILE", "", 0, 1).into());
         calls.push(Call::finalize_file(package, "FILE", "", 0, 0, &[]).into());
         if !matches!(self, Self::Package(_)) {

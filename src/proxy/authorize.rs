@@ -55,7 +55,7 @@ async fn check_and_pass_on(
     add_link_or_file_id(&mut plan, &path);
     if caller.scope.is_some() {
         let access = Box::pin(check_scope(caller, &route, &plan)).await?;
-        plan.only_link = access == Access::ByLink;
+        plan.access = access;
     }
     if let Some(literal_route) = literal_route {
         caller
@@ -146,7 +146,7 @@ async fn check_scope(caller: &Caller, route: &Route<'_>, plan: &Plan) -> Result<
 /// Only the store records that a client has opened a link, or has created a package on another
 /// account's portal. Without that record, the package seems to be out of scope.
 fn with_hint_of_lost_state(mut refusal: Failure, plan: &Plan) -> Failure {
-    if plan.has_handle && refusal.reason == Reason::OutOfScope {
+    if plan.client_sent_handle && refusal.reason == Reason::OutOfScope {
         refusal.detail += " If the proxy gave this client the handle, the proxy's state has \
                            been lost, or the client has been renamed.";
     }

@@ -276,7 +276,7 @@ impl DownloadGrant {
         let segments = path.literal.as_ref().unwrap_or(&path.normal);
         let route = self.caller.table.find(&files.method, segments);
         let plan = Plan {
-            only_link: self.plan.only_link,
+            access: self.plan.access,
             ..Plan::new(&route, || None, self.plan.role)
         };
         let (head, _) = files.request()?.into_parts();

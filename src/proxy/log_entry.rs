@@ -14,10 +14,8 @@ use super::caller::Caller;
 use super::log_text::{redacted_detail, redacted_target, shortened};
 use super::peer::Peer;
 use crate::failure::{Failure, MasvError, Reason};
-use crate::telemetry::{Activity, ByteCounts, Exchange, FailureFields, Metrics};
+use crate::telemetry::{Activity, ByteCounts, CLIENT_HUNG_UP, Exchange, FailureFields, Metrics};
 
-/// A call whose client hung up is logged with this status, as in nginx's log.
-const CLIENT_HUNG_UP: u16 = 499;
 pub(super) const REQUEST_ID: &str = "x-request-id";
 
 /// Holds the destinations of finished log entries.
@@ -175,7 +173,7 @@ impl LogEntry {
     }
 
     /// Returns the log fields that explain a failed call, or `None` if the call has not failed.
-    fn trouble<'a>(&'a self, fields: &'a LogFields) -> Option<Box<FailureFields<'a>>> {
+    fn failure_fields<'a>(&'a self, fields: &'a LogFields) -> Option<Box<FailureFields<'a>>> {
         let failure = fields.failure.as_ref();
         let masv_error = fields.masv_error.as_deref();
         if failure.is_none() && masv_error.is_none() {
@@ -233,7 +231,8 @@ impl Drop for LogEntry {
         };
         let exchange = Exchange {
             time: SystemTime::now(),
-            client: caller.map(|caller| (&caller.client.name, caller.broker.name())),
+            client: caller.map(|caller| &caller.client.name),
+            account: caller.map(|caller| caller.broker.name()),
             peer: match &fields.address {
                 Some(address) => address,
                 None => &*self.peer,
@@ -251,7 +250,7 @@ impl Drop for LogEntry {
             request_id: request_id.and_then(text_of),
             traceparent: self.headers.traceparent.as_ref().and_then(text_of),
             cert_expiry: self.peer.cert_expiry,
-            failure_fields: self.trouble(&fields),
+            failure_fields: self.failure_fields(&fields),
         };
         self.recorder.metrics.record(&exchange);
         if self.recorder.logs_access {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::broker::Access;
 use crate::masv::{
     Accepts, BlueprintLocation, Effect, Handle, Holder, Redact, Role, Route, TokenKind,
     TokenLocation,
@@ -56,12 +57,12 @@ pub struct Plan {
     /// Is false if MASV might read the path as another route. The proxy must not learn from such a
     /// reply.
     pub is_certain: bool,
-    /// Is true if the package is outside the client's scope, so that only the token of the client's
-    /// own link may be used.
-    pub only_link: bool,
+    /// Says whether the call is in the client's scope, or is allowed only by a link that the client
+    /// has opened.
+    pub access: Access,
     /// Is true if the client has sent the handle of this package's write token, or of this
     /// transfer's token.
-    pub has_handle: bool,
+    pub client_sent_handle: bool,
     /// Is set if a file endpoint makes the call.
     pub on_behalf: Option<Arc<OnBehalf>>,
 }
@@ -102,14 +103,14 @@ impl Plan {
                 transfer = transfer.or(handle.transfer());
             }
         }
-        let has_handle = match &handle {
+        let client_sent_handle = match &handle {
             Some(Handle::Package(TokenKind::Write, id)) => package == Some(id),
             Some(Handle::Transfer { transfer: id, .. }) => transfer == Some(id),
             _ => false,
         };
         let changes_something = row.effect.is_some_and(Effect::is_change);
         Self {
-            has_handle,
+            client_sent_handle,
             role,
             takes,
             holder: route.holder(),
@@ -129,7 +130,7 @@ impl Plan {
             log_message: row.log_message,
             is_known_route: known,
             is_certain: true,
-            only_link: false,
+            access: Access::InScope,
             on_behalf: None,
         }
     }

@@ -86,9 +86,9 @@ pub(super) fn need_of(call: &Outgoing) -> Need {
         package: plan.package.clone(),
         transfer: plan.transfer.clone(),
         client: call.caller.client.name.clone(),
-        only_reads: call.head.method.is_safe(),
-        only_link: plan.only_link,
-        has_handle: plan.has_handle,
+        is_read_only: call.head.method.is_safe(),
+        access: plan.access,
+        client_sent_handle: plan.client_sent_handle,
         is_background: false,
     }
 }

@@ -21,7 +21,6 @@ use http::{HeaderValue, Method, Request, Version};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use tokio::time::{Instant, sleep};
@@ -99,7 +98,7 @@ async fn serve_stream(
     mut stream: Stream,
     mut peer: Peer,
     progress: Arc<ConnectionProgress>,
-) -> Option<AcceptedConnect> {
+) -> Option<Box<AcceptedConnect>> {
     let purpose = match &mut stream {
         Stream::Tcp(tcp) => Box::pin(opening::read(shared, tcp, &mut peer)).await?,
         Stream::Unix(_) | Stream::InProcess(_) => Purpose::Calls,
@@ -151,7 +150,7 @@ async fn serve_tls(
     io: AnyIo,
     mut peer: Peer,
     progress: Arc<ConnectionProgress>,
-) -> Option<AcceptedConnect> {
+) -> Option<Box<AcceptedConnect>> {
     // The stream is boxed at once, so that this future does not carry its size.
     let stream = Box::new(Box::pin(handshake::accept(shared, io, &mut peer)).await?);
     serve_http(shared, stream, peer, progress).await
@@ -163,13 +162,13 @@ async fn serve_tls(
 /// limit and a shutdown waits for it.
 async fn serve_inside_connect(
     shared: &Shared,
-    (upgrade, connected): (OnUpgrade, Connected),
+    connect: AcceptedConnect,
     progress: Arc<ConnectionProgress>,
 ) {
-    let Ok(io) = upgrade.await.map(TokioIo::new) else {
+    let Ok(io) = connect.upgrade.await.map(TokioIo::new) else {
         return;
     };
-    match connected {
+    match connect.connected {
         Connected::Tunnel(tunnel) => tunnel.relay(io, &shared.closing).await,
         Connected::Intercepted(peer) => {
             serve_tls(shared, Box::new(io), peer, progress).await;
@@ -184,7 +183,7 @@ async fn serve_http(
     io: impl Io,
     peer: Peer,
     progress: Arc<ConnectionProgress>,
-) -> Option<AcceptedConnect> {
+) -> Option<Box<AcceptedConnect>> {
     let peer = Arc::new(peer);
     // The layer that accepts a `CONNECT` leaves it in `handover`, for this function to return.
     let handover = Handover::default();
@@ -232,7 +231,7 @@ async fn serve_http(
                 {
                     entry.note_hang_up();
                 }
-                return handover.0.lock().take();
+                return handover.take();
             }
             () = &mut closing, if !is_closing => {
                 is_closing = true;

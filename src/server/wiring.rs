@@ -27,8 +27,12 @@ pub(super) async fn resources(
     if let Some(destination) = &config.audit_log {
         destination.create()?;
     }
-    let is_sandbox_or_trial = inputs.sandbox.is_some() || config.is_trial;
-    let strict_store = store::configured(&config.settings, &config.store, is_sandbox_or_trial)?;
+    let default_store = if inputs.sandbox.is_some() || config.is_trial {
+        store::DefaultStore::InMemory
+    } else {
+        store::DefaultStore::OnDisk
+    };
+    let strict_store = store::configured(&config.settings, &config.store, default_store)?;
     // Only an error that waiting cannot fix stops the start. Any other error of the store may pass.
     if let Err(fault) = strict_store.open().await
         && fault.prevents_startup()

@@ -15,6 +15,8 @@ pub(super) const FOREVER: Duration = Duration::from_secs(100 * 365 * 86_400);
 /// Limits how many entries one operation reads or writes, so that a slow backend can meet the
 /// deadline.
 pub(super) const BATCH: usize = 500;
+/// Limits how many entries one operation changes if every entry takes a round trip to a server.
+const ROUND_TRIPS_PER_BATCH: usize = 4;
 /// Names the entry that the proxy writes to test what the backend permits.
 const PROBE: &str = "probe";
 
@@ -93,10 +95,9 @@ pub(super) trait Backend: Send + Sync {
         BATCH
     }
 
-    /// Returns how many entries `replace_each` can change within the deadline. The default is
-    /// small, because by default every entry takes a round trip.
+    /// Returns how many entries `replace_each` can change within the deadline.
     fn swaps_per_batch(&self) -> usize {
-        4
+        ROUND_TRIPS_PER_BATCH
     }
 
     /// Prepares the backend for its first operation, or for a new attempt after `failure`.

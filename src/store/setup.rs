@@ -13,11 +13,21 @@ use super::strict::Store;
 use crate::config::{ConfigError, Settings, StoreSecrets};
 use crate::platform;
 
+/// Says where the state is kept if the settings name neither a store nor a directory.
+#[derive(Clone, Copy, PartialEq)]
+pub enum DefaultStore {
+    /// The state is kept in the user's own state directory.
+    OnDisk,
+    /// The state is kept in memory. That suits a sandbox, which forgets everything when it stops,
+    /// so that stored tokens and links would be useless afterwards.
+    InMemory,
+}
+
 /// Returns the store that the settings name, without touching disk or network yet.
 pub fn configured(
     settings: &Settings,
     secrets: &StoreSecrets,
-    is_sandbox: bool,
+    default: DefaultStore,
 ) -> Result<Arc<Store>, ConfigError> {
     let previous_key = secrets.previous_key.as_ref();
     if let Some(url) = &settings.store
@@ -26,10 +36,10 @@ pub fn configured(
         let backend = Box::new(Redis::new(Connection::new(url, secrets)?));
         return Ok(Store::new(backend, Envelope::shared(key, previous_key)).into());
     }
-    let backend: Box<dyn Backend> = match state_directory(settings, is_sandbox) {
+    let backend: Box<dyn Backend> = match state_directory(settings, default) {
         Some(directory) => Box::new(Sqlite::new(directory)),
         None => {
-            if !is_sandbox {
+            if default == DefaultStore::OnDisk {
                 tracing::warn!(
                     "this user has no home directory, so state is kept in memory only. Set \
                      --state-dir to keep it across restarts"
@@ -43,12 +53,10 @@ pub fn configured(
 }
 
 /// Returns the directory for SQLite, or `None` if there is none and the state stays in memory.
-pub fn state_directory(settings: &Settings, is_sandbox: bool) -> Option<PathBuf> {
+pub fn state_directory(settings: &Settings, default: DefaultStore) -> Option<PathBuf> {
     match settings.state_dir.as_deref() {
         Some(named) => Some(named.into()),
-        // The embedded sandbox forgets everything when it stops, so stored tokens and links would
-        // be useless afterwards.
-        None if is_sandbox => None,
+        None if default == DefaultStore::InMemory => None,
         None => platform::own_state_directory(),
     }
 }

@@ -7,14 +7,12 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
-use super::exchange::Exchange;
+use super::exchange::{CLIENT_HUNG_UP, Exchange};
 use super::traffic::Traffic;
 use crate::failure::{Failure, Reason};
 
 /// Limits the length of the list of requests, and of the list of refusals.
 const MAX_LIST_LENGTH: usize = 20;
-/// Stands for the status of a call whose client hung up, as in nginx's log.
-const CLIENT_HUNG_UP: u16 = 499;
 
 /// Describes one request on the status page, or several equal refusals.
 #[derive(Clone)]

@@ -11,6 +11,9 @@ use crate::failure::{MasvError, Reason};
 /// affect the access log.
 pub const ACCESS_LOG: &str = "access";
 
+/// A call whose client hung up is recorded with this status, as in nginx's log.
+pub const CLIENT_HUNG_UP: u16 = 499;
+
 /// Counts the bytes that a tunnel has carried.
 #[derive(Default)]
 pub struct ByteCounts {
@@ -21,17 +24,28 @@ pub struct ByteCounts {
 }
 
 impl ByteCounts {
-    /// Returns the counts as `(up, down)`.
-    pub fn totals(&self) -> (u64, u64) {
-        (self.up.load(Relaxed), self.down.load(Relaxed))
+    pub fn totals(&self) -> ByteTotals {
+        ByteTotals {
+            up: self.up.load(Relaxed),
+            down: self.down.load(Relaxed),
+        }
     }
+}
+
+/// Holds the values of [`ByteCounts`] at one moment.
+#[derive(Clone, Copy, PartialEq)]
+pub struct ByteTotals {
+    pub up: u64,
+    pub down: u64,
 }
 
 /// Describes one request and how it was answered.
 pub struct Exchange<'a> {
     pub time: SystemTime,
-    /// Holds the names of the client and of its account, or `None` if the caller matches no client.
-    pub client: Option<(&'a Arc<str>, &'a str)>,
+    /// Names the client, and is `None` if the caller matches no client.
+    pub client: Option<&'a Arc<str>>,
+    /// Names the client's account.
+    pub account: Option<&'a str>,
     pub peer: &'a dyn Display,
     pub method: &'a str,
     /// Holds the path and the query, with secrets redacted.
@@ -48,8 +62,8 @@ pub struct Exchange<'a> {
     pub status: u16,
     /// Holds the time until the head of the reply was ready.
     pub elapsed: Duration,
-    /// Holds the bytes that a tunnel has carried as `(up, down)`, and is `None` for other requests.
-    pub bytes: Option<(u64, u64)>,
+    /// Holds the bytes that a tunnel has carried, and is `None` for other requests.
+    pub bytes: Option<ByteTotals>,
     pub request_id: Option<&'a str>,
     pub traceparent: Option<&'a str>,
     /// Says when the caller's certificate expires.
@@ -75,10 +89,8 @@ impl Exchange<'_> {
     /// Text that the caller controls is logged as a quoted string, so that it cannot end its field
     /// or the line early.
     pub fn log(&self) {
-        let (client, account): (&str, &str) = match self.client {
-            Some((client, account)) => (client, account),
-            None => ("-", "-"),
-        };
+        let client: &str = self.client.map_or("-", |name| name);
+        let account = self.account.unwrap_or("-");
         // Even an empty field costs time. So this macro writes the line with or without the fields
         // that only a failed call has.
         macro_rules! log_with {
@@ -97,8 +109,8 @@ impl Exchange<'_> {
                     reason = self.reason.map(|reason| display(reason.name())),
                     status = self.status,
                     ms = self.elapsed.as_micros() as f64 / 1000.0,
-                    bytes_up = self.bytes.map(|(up, _)| up),
-                    bytes_down = self.bytes.map(|(_, down)| down),
+                    bytes_up = self.bytes.map(|bytes| bytes.up),
+                    bytes_down = self.bytes.map(|bytes| bytes.down),
                     $($extra_fields)*
                     request_id = self.request_id,
                     traceparent = self.traceparent,
@@ -108,13 +120,13 @@ impl Exchange<'_> {
         }
         match &self.failure_fields {
             None => log_with!(),
-            Some(trouble) => log_with!(
-                user_agent = trouble.user_agent,
-                cert_names = trouble.cert_names,
-                masv_code = trouble.masv.and_then(|masv| masv.code.as_ref()),
-                masv_type = trouble.masv.and_then(|masv| masv.kind.as_ref()),
-                masv_message = trouble.masv.and_then(|masv| masv.message.as_ref()),
-                detail = trouble.detail,
+            Some(failure) => log_with!(
+                user_agent = failure.user_agent,
+                cert_names = failure.cert_names,
+                masv_code = failure.masv.and_then(|masv| masv.code.as_ref()),
+                masv_type = failure.masv.and_then(|masv| masv.kind.as_ref()),
+                masv_message = failure.masv.and_then(|masv| masv.message.as_ref()),
+                detail = failure.detail,
             ),
         }
     }

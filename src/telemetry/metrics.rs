@@ -386,7 +386,7 @@ impl Metrics {
 
     /// Counts a finished request, its latency, and any error of the proxy's own.
     pub fn record(&self, exchange: &Exchange) {
-        let client = exchange.client.map(|(client, _account)| client);
+        let client = exchange.client;
         let labels = RequestLabels {
             client: client.unwrap_or(&self.missing_label).clone(),
             route: exchange.route.unwrap_or(&self.missing_label).clone(),

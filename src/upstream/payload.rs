@@ -3,7 +3,7 @@
 //! A body of up to 1 MiB is buffered, so that the request can be *replayed*, which means sent
 //! again. A larger body is streamed, and can be sent only once.
 //!
-//! All buffers permit one memory budget. A body reserves its expected size at once. If it then
+//! All buffers share one memory budget. A body reserves its expected size at once. If it then
 //! arrives slowly, it gives back what it has not filled, so that slow clients cannot tie up the
 //! budget. A body that gets no room is streamed too.
 

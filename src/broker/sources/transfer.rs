@@ -215,7 +215,7 @@ impl TransferSource {
             Reason::TransferNotFound.because(format!(
                 "No transfer with the id {id:?} is in the package {package:?}. Check the ids."
             ))
-        } else if request.job.has_handle && known.is_none() {
+        } else if request.job.client_sent_handle && known.is_none() {
             Reason::TokenNotRenewable.because(format!(
                 "The proxy holds no token for the transfer {id:?}, and the account cannot reach \
                  its package {package:?}. If the transfer was started from someone else's link, \

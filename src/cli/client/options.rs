@@ -121,14 +121,13 @@ impl ChosenProxy {
                  repeat it. {cause}"
             ))
         };
-        let is_sandbox = false;
-        let Some(directory) = store::state_directory(settings, is_sandbox) else {
+        let Some(directory) = store::state_directory(settings, store::DefaultStore::OnDisk) else {
             return Err(refusal(
                 "This user has no home directory to keep state in. Name a directory with \
                  --state-dir",
             ));
         };
-        let store = store::configured(settings, &launch.config.store, is_sandbox)?;
+        let store = store::configured(settings, &launch.config.store, store::DefaultStore::OnDisk)?;
         run_on_this_thread(async {
             let outcome = store::check_state_directory(&store, &directory).await;
             outcome.map_err(|fault| {

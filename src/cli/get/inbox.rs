@@ -200,8 +200,8 @@ fn why_unavailable(
 ) -> Option<String> {
     match listed.iter().find(|details| details.id == package.id) {
         Some(details) => {
-            let (state, remedy) = details.obstacle()?;
-            Some(format!("It is now {state}. {remedy}"))
+            let obstacle = details.obstacle()?;
+            Some(format!("It is now {}. {}", obstacle.state, obstacle.remedy))
         }
         None if package.portal == filter.portal && package.team == filter.team => Some(
             "The inbox no longer lists it, so it has expired, was deleted, or is older than \

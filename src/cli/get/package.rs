@@ -112,8 +112,9 @@ pub fn list(getter: &Getter, id: &str) -> Result<PackageListing, ClientError> {
     let target = format!("/files/packages/{}/?recursive", encode(id));
     let listed: PackageListing = getter.read_json(&target)?;
     match listed.details.obstacle() {
-        Some((state, remedy)) => Err(ClientError::Fatal(format!(
-            "The package is {state}. {remedy}"
+        Some(obstacle) => Err(ClientError::Fatal(format!(
+            "The package is {}. {}",
+            obstacle.state, obstacle.remedy
         ))),
         None => Ok(listed),
     }

@@ -78,19 +78,32 @@ impl Details {
         self.state() == PackageState::Finalized
     }
 
-    /// Returns why the package's files cannot be downloaded, or `None` if no obstacle is known. The
-    /// pair holds the package's state in one word, and a sentence that says what to do.
-    pub fn obstacle(&self) -> Option<(&'static str, &'static str)> {
+    /// Returns why the package's files cannot be downloaded, or `None` if no obstacle is known.
+    pub fn obstacle(&self) -> Option<Obstacle> {
         match self.state() {
-            PackageState::Open => Some((
-                "unfinished",
-                "Its files can be downloaded once the sender has finalized it.",
-            )),
-            PackageState::Expired => Some(("expired", "Ask the sender to send it again.")),
-            PackageState::Deleted => Some(("deleted", "Ask the sender to send it again.")),
+            PackageState::Open => Some(Obstacle {
+                state: "unfinished",
+                remedy: "Its files can be downloaded once the sender has finalized it.",
+            }),
+            PackageState::Expired => Some(Obstacle {
+                state: "expired",
+                remedy: "Ask the sender to send it again.",
+            }),
+            PackageState::Deleted => Some(Obstacle {
+                state: "deleted",
+                remedy: "Ask the sender to send it again.",
+            }),
             PackageState::Finalized | PackageState::Unknown | PackageState::OutOfReach => None,
         }
     }
+}
+
+/// Says why a package's files cannot be downloaded.
+pub struct Obstacle {
+    /// Names the package's state in one word.
+    pub state: &'static str,
+    /// Tells the user what to do, in a whole sentence.
+    pub remedy: &'static str,
 }
 
 /// Keeps the details that each client has last seen of a package.

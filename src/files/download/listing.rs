@@ -201,9 +201,9 @@ impl FolderListing<'_> {
                 }
                 dt { "Package id" } dd { code { (self.package) } }
             }
-            @if let Some((state, remedy)) = details.obstacle() {
+            @if let Some(obstacle) = details.obstacle() {
                 p.notice.warning {
-                    strong { "This package is " (state) "." } " " (remedy)
+                    strong { "This package is " (obstacle.state) "." } " " (obstacle.remedy)
                 }
             } @else if totals.first_infected.is_some() {
                 p.notice.problem {

@@ -105,8 +105,8 @@ fn row(package: &Details) -> Markup {
                 a href={ "/files/packages/" (encode(&package.id)) "/" } {
                     bdi { (package.title()) }
                 }
-                @if let Some((state, _)) = package.obstacle() {
-                    " " span.badge.warn { (state) }
+                @if let Some(obstacle) = package.obstacle() {
+                    " " span.badge.warn { (obstacle.state) }
                 }
                 @if let Some(sender) = &package.sender { div.quiet { bdi { (sender) } } }
                 @if let Some(created) = &created { div.quiet.narrow { "Sent " (created) } }

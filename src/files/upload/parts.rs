@@ -19,5 +19,5 @@ mod writer;
 pub use journal::Event;
 pub use journal::{FlushError, Journal, Position};
 pub use layout::Limits;
-pub use package::{EntryKind, Fence, OpenPackage};
+pub use package::{Fence, OpenPackage};
 pub use writer::{PathClaims, Writer};

@@ -3,7 +3,7 @@
 //! Otherwise the refusal could come after hours, or leave a package that the client may not delete.
 
 use super::destination::Destination;
-use crate::broker::{Access, Need};
+use crate::broker::Need;
 use crate::failure::Failure;
 use crate::files::api::ClientApi;
 use crate::masv::{Owner, Role};
@@ -26,12 +26,12 @@ pub async fn check(api: &ClientApi, destination: &Destination) -> Result<(), Fai
 async fn check_open_package(api: &ClientApi, id: &str, roles: Vec<Role>) -> Result<(), Failure> {
     let caller = api.caller();
     let package = id.into();
-    let only_link = caller.access(Owner::Package, &package, None).await? == Access::ByLink;
+    let access = caller.access(Owner::Package, &package, None).await?;
     for role in roles {
         caller.check_creator(role, Some(id)).await?;
     }
     let need = Need {
-        only_link,
+        access,
         ..Need::upload(id, &caller.client.name)
     };
     caller.broker.attempt(need).await?;

@@ -41,14 +41,29 @@ pub enum Connected {
     Tunnel(Tunnel),
 }
 
-/// Holds an accepted `CONNECT`: the future that yields its connection, and what to do with that
-/// connection.
-pub type AcceptedConnect = Box<(OnUpgrade, Connected)>;
+/// Holds a `CONNECT` that the proxy has accepted.
+pub struct AcceptedConnect {
+    /// Yields the client's connection once the reply to the `CONNECT` has been sent.
+    pub upgrade: OnUpgrade,
+    /// Says what the server does with that connection.
+    pub connected: Connected,
+}
 
 /// Passes an accepted `CONNECT` back to the server. The server adds this extension to each
 /// `CONNECT` whose connection it can take back.
 #[derive(Clone, Default)]
-pub struct Handover(pub Arc<Mutex<Option<AcceptedConnect>>>);
+pub struct Handover(Arc<Mutex<Option<Box<AcceptedConnect>>>>);
+
+impl Handover {
+    fn put(&self, connect: AcceptedConnect) {
+        *self.0.lock() = Some(Box::new(connect));
+    }
+
+    /// Takes the `CONNECT` out, or returns `None` if the proxy has accepted none.
+    pub fn take(&self) -> Option<Box<AcceptedConnect>> {
+        self.0.lock().take()
+    }
+}
 
 /// Serves a request for another host, and passes a request for the proxy itself on to `next`.
 pub fn intercept(logged: Logged, next: &Next<Logged>) -> Result<Pending, Failure> {
@@ -167,12 +182,12 @@ async fn serve_for_another_host(
     }
 
     let extensions = request.extensions_mut();
-    let handover = extensions.remove::<Handover>();
-    let upgrade = extensions.remove::<OnUpgrade>();
-    let (Some(Handover(handover)), Some(upgrade)) = (handover, upgrade) else {
-        return Err(Reason::MethodNotAllowed
-            .because("CONNECT works over HTTP/1 only, and not inside an intercepted connection."));
+    let unsupported = || {
+        Reason::MethodNotAllowed
+            .because("CONNECT works over HTTP/1 only, and not inside an intercepted connection.")
     };
+    let handover = extensions.remove::<Handover>().ok_or_else(unsupported)?;
+    let upgrade = extensions.remove::<OnUpgrade>().ok_or_else(unsupported)?;
     if !request.body().is_end_stream() {
         return Err(
             Reason::InvalidBody.because("CONNECT takes no body. Send it with no Content-Length.")
@@ -197,7 +212,7 @@ async fn serve_for_another_host(
         let tunnel = open_tunnel(interception, &gateway, access, entry, &target, "https").await?;
         Connected::Tunnel(tunnel)
     };
-    *handover.lock() = Some(Box::new((upgrade, connected)));
+    handover.put(AcceptedConnect { upgrade, connected });
     Ok(Response::default())
 }
 

@@ -8,7 +8,7 @@ use std::time::SystemTime;
 use super::RoundTrip;
 use crate::cli::check::routes::{check_claims, invalid_token};
 use crate::files::dates;
-use crate::masv::{AnyCall, Call, Credential, Listing, Reply};
+use crate::masv::{AnyCall, Call, Credential, EntryKind, Listing, NewEntry, Reply};
 
 const BAD_TOKEN: &str = "status for an invalid token";
 const WRONG_KIND: &str = "status for a token of the wrong kind";
@@ -181,13 +181,14 @@ impl RoundTrip<'_> {
             &self.account.user,
         )
         .await;
-        let add = Call::add_entry(
-            package,
-            "file",
-            ("", "unfinished"),
-            Some(0),
-            &dates::format(SystemTime::now()),
-        );
+        let entry = NewEntry {
+            kind: EntryKind::File,
+            folder: "",
+            name: "unfinished",
+            size: Some(0),
+            modified: &dates::format(SystemTime::now()),
+        };
+        let add = Call::add_entry(package, &entry);
         self.note_if_it_works(MANAGEMENT_ON_PORTAL, &add, &token)
             .await;
     }

@@ -19,8 +19,9 @@ use crate::files::api::CallError;
 use crate::files::path;
 use crate::files::tree::Node;
 use crate::files::upload::body::path_taken;
-use crate::files::upload::parts::{EntryKind, OpenPackage, PathClaims};
-use crate::store::{Cell, StoreError, Update, hash};
+use crate::files::upload::parts::{OpenPackage, PathClaims};
+use crate::masv::EntryKind;
+use crate::store::{Cell, StoreError, Update};
 
 /// A stored claim starts with `FILE` or `FOLDER`, followed by the name of its upload's record.
 const FILE: char = 'f';
@@ -69,7 +70,7 @@ impl PathClaims for Claims {
         wanted.push((path, kind));
         for (path, kind) in wanted {
             let deliveries = self.lease.deliveries();
-            let name = deliveries.claim_name(&self.package.id, &hash(path.as_bytes()));
+            let name = deliveries.path_claim_name(&self.package.id, path);
             if kind == EntryKind::Folder {
                 let is_new = self.folders.insert(name.clone());
                 if !is_new {

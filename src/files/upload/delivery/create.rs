@@ -229,7 +229,11 @@ impl<'a> TeamPackage<'a> {
     /// fails, because a claim cannot then be ruled out.
     async fn is_claimed_by_another(&self, id: &str) -> bool {
         let deliveries = self.lease.deliveries();
-        match deliveries.store.get(&deliveries.claim_name(id, "")).await {
+        match deliveries
+            .store
+            .get(&deliveries.package_claim_name(id))
+            .await
+        {
             Ok(claim) => claim.is_some_and(|holder| *holder != self.lease.name),
             Err(_) => true,
         }
@@ -240,7 +244,7 @@ impl<'a> TeamPackage<'a> {
     async fn claim(&self, id: &str) -> bool {
         let deliveries = self.lease.deliveries();
         let life = deliveries.retention.max(MIN_CLAIM_LIFE);
-        let cell = Cell::new(&deliveries.store, deliveries.claim_name(id, ""), life);
+        let cell = Cell::new(&deliveries.store, deliveries.package_claim_name(id), life);
         match cell.set_if_absent(self.lease.name.clone()).await {
             Ok(Some(holder)) => holder == self.lease.name,
             Ok(None) | Err(_) => true,

@@ -18,9 +18,10 @@ use crate::files::scheduler::TransferSlot;
 use crate::files::transfers::{Direction, Transfer};
 use crate::files::tree::Tree;
 use crate::files::upload::body::{Contents, Incoming, MANIFEST, Paths, ReadFile};
-use crate::files::upload::parts::{EntryKind, Limits, OpenPackage, Writer};
+use crate::files::upload::parts::{Limits, OpenPackage, Writer};
 use crate::files::upload::request::UploadRequest;
 use crate::files::{catalog, path};
+use crate::masv::EntryKind;
 
 /// Limits how long the parts in flight may take to finish after an upload with a key has failed. A
 /// repeat need not send the finished parts again.

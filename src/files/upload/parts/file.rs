@@ -16,7 +16,7 @@ use tokio::time::Instant;
 
 use super::journal::{Checksum, Event, Position, Shape};
 use super::layout::{Layout, Limits};
-use super::package::{EntryKind, OpenPackage};
+use super::package::OpenPackage;
 use super::part::Part;
 use crate::clock::timeout_awake;
 use crate::failure::{Failure, Reason};
@@ -27,7 +27,7 @@ use crate::files::scheduler::InFlight;
 use crate::files::storage::StorageError;
 use crate::files::upload::body::NewFile;
 use crate::files::{dates, path};
-use crate::masv::{Blueprint, Call, PartLimits};
+use crate::masv::{Blueprint, Call, EntryKind, PartLimits};
 
 /// Limits how many blueprints are fetched at once, because blueprints expire.
 const BLUEPRINT_BATCH: u64 = 16;

@@ -19,7 +19,7 @@ use crate::files::api::{CallError, with_file_path};
 use crate::files::context::Context;
 use crate::files::retry::{Attempt, Setback};
 use crate::files::{catalog, dates, path};
-use crate::masv::{AddedEntry, Call, ListedFile};
+use crate::masv::{AddedEntry, Call, EntryKind, ListedFile, NewEntry};
 
 const PARALLEL_REMOVALS: usize = 8;
 
@@ -32,12 +32,6 @@ pub trait Fence: Send + Sync {
     /// Waits until the journal is stored up to `position` and the request is sure that it still
     /// holds the delivery.
     async fn pass(&self, position: Position) -> Result<(), Failure>;
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum EntryKind {
-    File,
-    Folder,
 }
 
 /// Describes an entry that MASV has confirmed.
@@ -118,12 +112,16 @@ impl OpenPackage {
             let _ = self.journal.flush_to(intent).await;
             self.fence.pass(intent).await?;
         }
-        let kind_name = match kind {
-            EntryKind::File => "file",
-            EntryKind::Folder => "directory",
-        };
+        let (folder, name) = path::split(path);
         let modified = dates::format(modified.unwrap_or_else(SystemTime::now));
-        let call = Call::add_entry(&self.id, kind_name, path::split(path), size, &modified);
+        let entry = NewEntry {
+            kind,
+            folder,
+            name,
+            size,
+            modified: &modified,
+        };
+        let call = Call::add_entry(&self.id, &entry);
         let attempt = |attempt| self.try_to_add(path, &call, attempt);
         let reply = self.context.api.retries.run(attempt).await?;
         let id = reply.file.id.clone().ok_or_else(|| {

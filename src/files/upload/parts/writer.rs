@@ -14,13 +14,14 @@ use tokio::time::{Instant, timeout_at};
 use super::file::OpenFile;
 use super::journal::{Checksum, Event};
 use super::layout::Limits;
-use super::package::{EntryKind, OpenPackage};
+use super::package::OpenPackage;
 use super::part::Part;
 use super::resume::Resumption;
 use crate::failure::{Failure, Reason};
 use crate::files::scheduler::{InFlight, TransferSlot, Turn};
 use crate::files::transfers::Transfer;
 use crate::files::upload::body::{Contents, NewFile, cut_off};
+use crate::masv::EntryKind;
 
 /// Keeps two uploads from writing to the same path of a package.
 #[async_trait]
