@@ -25,12 +25,19 @@
 //! - A *note* ([`Notes`]) is the directory's memory of where a package was last listed.
 //! - The *records* ([`Records`]) are the broker's entries in the store. They hold what MASV will
 //!   not give again, such as a portal package's write token or a link's secret.
-//! - A *scope* ([`Scope`]) is all that belongs to the teams and portals to which the settings limit
-//!   a client. A client with such a limit is *confined*.
+//! - A *scope* ([`Scope`]) is the teams and portals that a client may reach, with all that belongs
+//!   to them. A client that has a scope is *confined*.
 //! - The *secrets* ([`SecretSource`]) are the account's API key and password.
+//! - A *credential* is what authorizes a call at MASV: the API key or a token. The broker treats
+//!   the API key as a token that never expires.
+//! - A *private* token may be used only by the client whose call obtained it. All other tokens are
+//!   *shared* among the account's clients.
+//! - A *refusal* is a reply of 401, 403 or 404, any of which may mean that the token has died.
+//! - A *probe* is a cheap call that any working token may make. Its outcome tells a dead token from
+//!   a forbidden call.
 //! - The *pool* ([`TokenPool`]) holds the token cache and the client for MASV's API, which all
 //!   parts of the broker share.
-//! - A *handle* is the placeholder that a client sees in a reply instead of a token.
+//! - A *handle* is the harmless text that a client sees in a reply instead of a token.
 
 mod account;
 mod attempt;
@@ -107,8 +114,8 @@ pub struct BrokerResources {
 
 /// Manages the tokens of one account.
 ///
-/// A broker outlasts a change of the API key or the password. When the user, the team or the
-/// broker's settings change, a reload builds a new broker.
+/// A broker outlasts a new value of the API key or the password. A reload builds a new broker if a
+/// secret is added or removed, or if the email address, the team or the broker's settings change.
 pub struct Broker {
     settings: BrokerSettings,
     pool: Arc<TokenPool>,
@@ -121,18 +128,23 @@ pub struct Broker {
     directory: Arc<Directory>,
     transfers: Arc<TransferSource>,
     records: Arc<Records>,
-    /// Limits confined clients' searches for things other than packages and transfers.
+    /// Limits the searches that check whether an id is in a confined client's scope. Searches for
+    /// packages and for transfers have separate limiters.
     scope_limiter: LookupLimiter,
-    /// Signals, by being cancelled, that the account's credential has worked for the first time.
+    /// Serves as a one-time signal, and cancels no work. The `upkeep` task cancels this token once
+    /// the account's credential has worked.
     credential_worked: CancellationToken,
 }
 
 impl Broker {
     /// Builds a broker and starts its background tasks.
     ///
-    /// The parts are built from the bottom up, because each source makes its calls with the tokens
-    /// of the level below it. `earlier` is the broker that the new broker replaces. The earlier
-    /// broker hands on its notes, and the secrets that are known to work.
+    /// The parts are built in levels, because each level calls MASV with the tokens of the level
+    /// before it. The API key or user token finds packages, and a package's token creates links and
+    /// lists transfers.
+    ///
+    /// `earlier` is the broker that the new broker replaces after a reload. The new broker takes
+    /// over its notes, and keeps using its secrets while new secrets are tried.
     pub fn start(
         name: &str,
         account: Account,
@@ -146,13 +158,13 @@ impl Broker {
             counters,
             audit,
         } = resources;
-        let upstream = api.upstream.origin().to_string();
+        let masv_origin = api.upstream.origin().to_string();
         let timeouts = api.upstream.timeouts();
         // A whole search gets as much time as a single call to MASV.
         let search_deadline = timeouts.connect + timeouts.reply;
 
         let pool = build_pool(name, &account, &settings, api, counters);
-        let user_level = build_user_level(account, &pool, store, &upstream, earlier);
+        let user_level = build_user_level(account, &pool, store, &masv_origin, earlier);
         let directory = build_directory(&user_level, &settings, search_deadline, earlier);
         let sources = build_sources(&user_level, &directory, audit, &settings, search_deadline);
 
@@ -182,10 +194,12 @@ impl Broker {
     pub fn learner(&self, attempt: &Attempt, context: ReplyContext) -> Learner {
         let client = context.client.clone();
         let sent_grant = attempt.grant();
-        let earned_by = if sent_grant == Grant::None || sent_grant.is_private() {
-            EarnedBy::Client(client)
-        } else {
+        // Whose rights the call used decides who may use the tokens in its reply.
+        let used_accounts_rights = sent_grant != Grant::None && !sent_grant.is_private();
+        let earned_by = if used_accounts_rights {
             EarnedBy::Account(client)
+        } else {
+            EarnedBy::Client(client)
         };
         let ownership = Ownership {
             subject: context.subject.clone(),
@@ -212,7 +226,8 @@ impl Broker {
 
     /// Returns the account's teams without calling MASV, or `None` if they are not known yet.
     pub fn known_teams(&self) -> Option<Arc<[Team]>> {
-        self.pool.teams(Duration::MAX)
+        let any_age = Duration::MAX;
+        self.pool.teams(any_age)
     }
 
     /// Waits until the credential has worked once.
@@ -247,6 +262,7 @@ impl Broker {
 
     /// Drops the management token of a package that has been delivered, so that many small
     /// deliveries do not fill the cache.
+    // RENAME drop_management_token
     pub fn release_package(&self, package: &str) {
         let key = Key::shared(Grant::Management, package);
         self.pool.cache.remove(&key);
@@ -263,7 +279,9 @@ impl Broker {
         self.secrets.problem()
     }
 
-    /// Returns whether the package is known to be the account's own, without calling MASV.
+    /// Returns whether the package is known to belong to the account, without calling MASV. `false`
+    /// may only mean that the broker has not seen the package.
+    // RENAME is_known_own_package
     pub fn manages(&self, package: &Arc<str>) -> bool {
         let key = Key::shared(Grant::Management, package.clone());
         // The cache drops an expired token after a while, but the package's note stays.
@@ -280,12 +298,13 @@ impl Broker {
         self.secrets.current()
     }
 
-    /// Returns the team that the settings name.
+    /// Returns the id of the team that the settings name, if they name a team.
     pub fn team_id(&self) -> Option<&str> {
         self.pool.team_id.as_deref()
     }
 
     /// Returns whether this broker can stay in use after a reload that gives these settings.
+    // RENAME can_be_kept_for
     pub fn fits(&self, account: &Account, settings: &BrokerSettings) -> bool {
         self.account().is_same_user(account) && self.settings == *settings
     }
@@ -294,12 +313,13 @@ impl Broker {
         &self.pool.counters
     }
 
+    /// Returns the record of whether MASV accepts the account's credential.
     pub fn health(&self) -> &CredentialHealth {
         &self.secrets.health
     }
 
-    /// Returns MASV's description of the signed-in user, or a placeholder if there has been no
-    /// login.
+    /// Returns MASV's description of the signed-in user, or a made-up description if there has been
+    /// no login.
     pub fn profile(&self) -> Value {
         self.pool.user().unwrap_or_else(|| {
             // MASV does not reveal which user an API key belongs to.
@@ -308,8 +328,9 @@ impl Broker {
         })
     }
 
-    /// Counts the cached tokens of each kind that `client` may use, or all cached tokens if
-    /// `client` is `None`.
+    /// Counts the cached tokens by kind, leaving out the API key. If `client` is given, the counts
+    /// leave out other clients' private tokens, and shared tokens from outside a confined client's
+    /// teams.
     pub fn cached_tokens(&self, client: Option<&Client>) -> [(TokenKind, usize); 5] {
         use TokenKind::{Management, Read, Transfer, User, Write};
         let mut counts = [User, Write, Read, Management, Transfer].map(|kind| (kind, 0));
@@ -333,7 +354,8 @@ impl Broker {
     }
 }
 
-/// Holds the lowest level of the broker: the parts that need no token but the account's own.
+/// Holds the first level of the broker, whose calls to MASV need only the API key or the user
+/// token.
 struct UserLevel {
     secrets: Arc<SecretSource>,
     resolver: Resolver<UserSource>,
@@ -360,10 +382,10 @@ fn build_user_level(
     account: Account,
     pool: &Arc<TokenPool>,
     store: Arc<StoreCache>,
-    upstream: &str,
+    masv_origin: &str,
     earlier: Option<&Broker>,
 ) -> UserLevel {
-    let logins = Arc::new(Logins::new(pool.clone(), store.clone(), upstream.into()));
+    let logins = Arc::new(Logins::new(pool.clone(), store.clone(), masv_origin.into()));
     let earlier_secrets = earlier.map(|earlier| &*earlier.secrets);
     let secrets = SecretSource::new(account, earlier_secrets, pool.clone(), logins.clone());
     let secrets = Arc::new(secrets);
@@ -372,7 +394,8 @@ fn build_user_level(
     let resolver = Resolver::new(pool, Arc::new(source));
     let teams = Arc::new(Teams::new(resolver.clone()));
 
-    let prefix = format!("{upstream}|{}", pool.account());
+    // Several accounts can share a store, so the prefix keeps their entries apart.
+    let prefix = format!("{masv_origin}|{}", pool.account());
     let records = Records::new(store, prefix, pool.clone(), teams.clone(), secrets.clone());
     UserLevel {
         secrets,
@@ -382,11 +405,11 @@ fn build_user_level(
     }
 }
 
-/// Builds the directory, with the notes of the earlier broker if there is one.
+/// Builds the directory. If there is an earlier broker, the directory takes over its notes.
 fn build_directory(
     user_level: &UserLevel,
     settings: &BrokerSettings,
-    deadline: Duration,
+    search_deadline: Duration,
     earlier: Option<&Broker>,
 ) -> Arc<Directory> {
     let notes = match earlier {
@@ -405,7 +428,7 @@ fn build_directory(
     };
     let limits = SearchLimits {
         max_pages: settings.max_pages.get(),
-        deadline,
+        deadline: search_deadline,
     };
     Arc::new(Directory::new(
         Arc::new(lists),
@@ -422,7 +445,7 @@ fn build_sources(
     directory: &Arc<Directory>,
     audit: Arc<AuditLog>,
     settings: &BrokerSettings,
-    deadline: Duration,
+    search_deadline: Duration,
 ) -> AllSources {
     let pool = &user_level.resolver.pool;
     let records = &user_level.records;
@@ -442,7 +465,7 @@ fn build_sources(
     };
     let limits = TransferLimits {
         max_packages: settings.max_transfer_packages.get(),
-        deadline,
+        deadline: search_deadline,
     };
     let transfers =
         TransferSource::new(package_resolver, directory.clone(), records.clone(), limits);

@@ -1,11 +1,13 @@
-//! Manages the account's own credentials, which are its API key and its password.
+//! Manages the account's *secrets*, which are its API key and its password.
 //!
 //! - [`secrets`] decides which secrets are in use, and replaces them when they change.
-//! - [`refresh_schedule`] paces the reading of secrets while something is wrong with them.
+//! - [`refresh_schedule`] decides when to read the secrets again, while a secret is refused or
+//!   cannot be read.
 //! - [`logins`] logs in with the password, without getting the account locked.
 //! - [`probe`] tests whether MASV still accepts the API key or the user token.
 //!
-//! [`CredentialHealth`] sums up the outcome for the status page and the readiness check.
+//! [`CredentialHealth`] tells the status page and the readiness check whether MASV accepts the
+//! account's *credential*, which means whichever secret was used last.
 
 mod logins;
 mod probe;

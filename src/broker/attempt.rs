@@ -4,6 +4,10 @@
 //! An [`Attempt`] starts with the first grant that yields a token. After each refusal,
 //! [`retry::decide`] tells the attempt to renew the token, to move on to the next grant, or to pass
 //! MASV's reply on.
+//!
+//! A *refusal* is a reply of 401, 403 or 404. The *negative cache* ([`NegativeCache`]) remembers
+//! the calls that a renewal did not help, so that polling a forbidden call does not renew a token
+//! each time.
 
 use std::hash::Hash;
 use std::sync::Arc;
@@ -93,35 +97,39 @@ pub struct Attempt {
     resolver: Resolver,
     need: Need,
     choice: Choice,
-    /// Lists the grants that the attempt has given up on.
-    tried: Vec<Grant>,
+    /// Lists the grants that the attempt has given up on, and will not choose again.
+    excluded: Vec<Grant>,
     /// Is true if the first token could not be taken straight from the cache.
-    has_waited: bool,
+    was_cache_miss: bool,
+    /// Counts the replays so far, which the retry policy limits.
     replays: u8,
+    /// Holds when MASV first refused the call. A token that was requested after this time counts as
+    /// *fresh*.
     first_refusal: Option<Instant>,
     /// Holds a refused token that cannot be renewed. If another token then works for the same call,
-    /// the refused token is marked as dead.
-    suspect: Option<Arc<Token>>,
+    /// the refused token was to blame, and it is marked as dead.
+    suspected_dead: Option<Arc<Token>>,
 }
 
 impl Attempt {
     /// Chooses the first credential. Fails if no source has a token that meets the need.
     pub(super) async fn start(resolver: Resolver, need: Need) -> Result<Self, Failure> {
         let cached = choose_cached(&resolver, &need, &[]);
-        let has_waited = cached.is_none();
+        let was_cache_miss = cached.is_none();
         let choice = match cached {
             Some(choice) => choice,
+            // Boxing keeps this large, rarely used future out of every call's future.
             None => Box::pin(choose_first(&resolver, &need)).await?,
         };
         Ok(Self {
             resolver,
             need,
             choice,
-            tried: Vec::new(),
-            has_waited,
+            excluded: Vec::new(),
+            was_cache_miss,
             replays: 0,
             first_refusal: None,
-            suspect: None,
+            suspected_dead: None,
         })
     }
 
@@ -134,8 +142,8 @@ impl Attempt {
         self.choice.key.grant
     }
 
-    /// Returns the package of the transfer whose token is in use, or `None` for any other kind of
-    /// token.
+    /// Returns the id of the transfer's package, if the current token is a transfer token and its
+    /// package is known.
     pub fn transfer_parent(&self) -> Option<&Arc<str>> {
         match &self.choice.token {
             Some(token) if token.credential.kind == TokenKind::Transfer => token.parent.as_ref(),
@@ -146,17 +154,17 @@ impl Attempt {
     /// Sends the call until MASV accepts its credential or no other credential is worth a try, and
     /// returns the last reply.
     ///
-    /// `call` identifies the call, for example by its method and path, so that renewals which did
-    /// not help this call can be remembered. `is_replayable` is false if the call's body can be
-    /// sent only once. `send` sends the call once.
+    /// - `call` identifies the call in the negative cache, for example by its method and path.
+    /// - `is_replayable` is false if the call's body can be sent only once.
+    /// - `send_once` makes one request to MASV.
     pub async fn send<R: Refusable, F: Future<Output = Result<R, Failure>>>(
         &mut self,
         call: impl Hash + Copy,
         is_replayable: bool,
-        mut send: impl FnMut(Sending) -> F,
+        mut send_once: impl FnMut(Sending) -> F,
     ) -> Result<R, Failure> {
         loop {
-            let reply = send(self.next_sending()).await?;
+            let reply = send_once(self.next_sending()).await?;
             let status = reply.status();
             if status.is_success() {
                 self.on_success(call);
@@ -164,10 +172,12 @@ impl Attempt {
             if !reply.may_blame_credential() {
                 return Ok(reply);
             }
+            // Below, boxing keeps the large, rarely used future of `recover` out of every call's
+            // future.
             if !is_replayable {
                 // A streamed body cannot be sent again, but a renewed token will serve the client's
-                // next try. A clone does the renewal, so that `self` still names the credential
-                // that was sent.
+                // next try. A clone of the attempt does the renewal, because the caller expects
+                // `self` to hold the credential that was sent.
                 Box::pin(self.clone().recover(status, call)).await?;
                 return Ok(reply);
             }
@@ -181,7 +191,7 @@ impl Attempt {
     fn next_sending(&self) -> Sending {
         let cache = if self.replays > 0 {
             CacheUse::Replayed
-        } else if self.has_waited {
+        } else if self.was_cache_miss {
             CacheUse::Miss
         } else if self.credential().is_some() {
             CacheUse::Hit
@@ -201,8 +211,8 @@ impl Attempt {
     /// Tells the negative cache, the token and its source that MASV has accepted the call.
     fn on_success(&self, call: impl Hash) {
         self.negative_cache().remove((&self.need.client, call));
-        if let Some(suspect) = &self.suspect {
-            suspect.mark_dead();
+        if let Some(refused_token) = &self.suspected_dead {
+            refused_token.mark_dead();
         }
         let Choice { key, token } = &self.choice;
         let Some(token) = token else {
@@ -212,6 +222,7 @@ impl Attempt {
         if earlier_successes == 0 {
             self.resolver.source.on_first_success(key, token);
         }
+        // Tell the store that the token's entry is still in use, at most once a second.
         if key.grant.is_stored() && token.claim_touch() {
             self.resolver.source.on_stored_token_used(key);
         }
@@ -219,8 +230,8 @@ impl Attempt {
 
     /// Looks for a credential with which to replay a call that MASV has refused with `status`.
     ///
-    /// Fails if there is none and either a renewal or the store has failed, because that error
-    /// tells the client more than MASV's refusal does.
+    /// Without such a credential, the refusal normally goes to the client. But if the renewal or
+    /// the store has failed, this method fails with that error, which tells the client more.
     async fn recover(&mut self, status: StatusCode, call: impl Hash) -> Result<Recovery, Failure> {
         let call = self.negative_cache().id_of((&self.need.client, call));
         let mut renewal_failure = None;
@@ -231,9 +242,12 @@ impl Attempt {
                     self.prepare_replay(choice);
                     return Ok(Recovery::Replay);
                 }
+                // In both of these cases the renewal gave no token, so the next grant gets its
+                // turn.
                 Ok(None) => {}
                 Err(failure) => renewal_failure = Some(failure),
             },
+            // `Probe` comes back only if there was no token to probe.
             Action::TryNext | Action::Probe => {}
         }
 
@@ -248,13 +262,15 @@ impl Attempt {
             {
                 return Err(most_informative(renewal_failure, failure));
             }
+            // The next grant was only a fallback, so its other errors are dropped.
             Ok(None) | Err(_) => {}
         }
 
         if let Some(failure) = renewal_failure {
             return Err(failure);
         }
-        // The replays did not help, so the same call should not renew a token again soon.
+        // The replays did not help, so the same call should not renew a package or transfer token
+        // again soon. Logins that do not help are recorded by `record_refusal` instead.
         if self.replays > 0 && self.grant().needs_id() {
             self.negative_cache().insert(call, status);
         }
@@ -274,34 +290,42 @@ impl Attempt {
     /// Excludes the current grant from later choices, after MASV has refused it with `status`.
     fn give_up_on_grant(&mut self, status: StatusCode) {
         let grant = self.grant();
-        self.tried.push(grant);
+        self.excluded.push(grant);
         match grant {
-            Grant::Portal | Grant::ClientTransfer => self.suspect = self.choice.token.clone(),
-            // A 404 most likely means a wrong file id, which is no reason to create a link.
-            Grant::ClientLink if status == StatusCode::NOT_FOUND => self.tried.push(Grant::OwnLink),
+            // MASV gives these tokens only once, so they are marked as dead only after another
+            // token has worked for the same call.
+            Grant::Portal | Grant::ClientTransfer => {
+                self.suspected_dead = self.choice.token.clone()
+            }
+            // A 404 most likely means a wrong file id. The proxy's own link is excluded too,
+            // because trying that grant could create a link for nothing.
+            Grant::ClientLink if status == StatusCode::NOT_FOUND => {
+                self.excluded.push(Grant::OwnLink)
+            }
             _ => {}
         }
     }
 
-    /// Chooses a token of a grant that has not been tried. Returns `Ok(None)` if there is none.
+    /// Chooses a token of a grant that is not excluded. Returns `Ok(None)` if there is none.
     async fn choose_next_grant(&self) -> Result<Option<Choice>, Failure> {
-        match choose_cached(&self.resolver, &self.need, &self.tried) {
+        match choose_cached(&self.resolver, &self.need, &self.excluded) {
             Some(choice) => Ok(Some(choice)),
-            None => choose_from_sources(&self.resolver, &self.need, &self.tried).await,
+            None => choose_from_sources(&self.resolver, &self.need, &self.excluded).await,
         }
     }
 
     /// Asks the retry policy what to do about a refusal. If the policy wants a probe, this method
     /// probes the token and asks again.
     async fn decide(&mut self, status: StatusCode, call: CallId) -> Action {
-        let mut facts = self.gather_facts(status, call);
+        let mut facts = self.record_refusal(status, call);
         let action = retry::decide(&facts);
         let Choice { key, token } = &self.choice;
         if action == Action::Probe
             && let Some(token) = token
         {
             // A 401 is such a strong sign that a token has just died that the result of an earlier
-            // probe must not be reused. An API key is exempt from that rule.
+            // probe must not be reused. An API key is exempt, because every 401 with an API key is
+            // probed. A client that polls a forbidden call would otherwise cause a probe each time.
             let needs_new_probe = status == StatusCode::UNAUTHORIZED && key.grant != Grant::ApiKey;
             let reusable_for = if needs_new_probe { None } else { Some(call) };
             facts.probe = Some(self.resolver.source.probe(key, token, reusable_for).await);
@@ -310,21 +334,23 @@ impl Attempt {
         action
     }
 
-    /// Collects what the retry policy needs to know about a refusal.
+    /// Records a refusal, and returns what the retry policy needs to know about it.
     ///
-    /// This method also remembers when the call was first refused, and whether a new login failed
-    /// to help.
-    fn gather_facts(&mut self, status: StatusCode, call: CallId) -> RefusalFacts {
+    /// The attempt keeps the time of its first refusal. If a fresh user token was refused, the
+    /// negative cache learns that logging in again did not help.
+    fn record_refusal(&mut self, status: StatusCode, call: CallId) -> RefusalFacts {
         let grant = self.grant();
         let now = Moment::now();
         let first_refusal = *self.first_refusal.get_or_insert(now.steady);
         let token = self.choice.token.as_ref();
         let age = match token {
-            // A token that was loaded from the store may be of any age.
+            // A token from the store may be of any age. Count it as old, because the policy assumes
+            // that a very young token has not expired.
             Some(token) if token.issued.is_from_store => Duration::MAX,
             Some(token) => token.age(&now),
             None => Duration::ZERO,
         };
+        // A fresh token was requested from MASV after this call was first refused.
         let is_fresh = token.is_some_and(|token| {
             !token.issued.is_from_store && token.issued.asked >= first_refusal
         });
@@ -350,9 +376,9 @@ impl Attempt {
 
     /// Switches to the credential of `choice`, and counts the replay.
     fn prepare_replay(&mut self, choice: Choice) {
-        // Other calls may use up several of the proxy's links before this call gets through, so
-        // each new link resets the count. Creating links has a limit of its own, which ends the
-        // loop.
+        // A link allows only a few download sessions, so concurrent calls may use up several of the
+        // proxy's links before this call gets through. Each new link therefore resets the count of
+        // replays. The loop still ends, because the creation of links is limited.
         if let Some(old_link) = self.choice.own_link()
             && let Some(new_link) = choice.own_link()
             && old_link != new_link
@@ -366,16 +392,16 @@ impl Attempt {
 }
 
 /// Returns the keys of the tokens that are still worth trying, in order of preference.
-fn candidates(resolver: &Resolver, need: &Need, tried: &[Grant]) -> impl Iterator<Item = Key> {
+fn candidates(resolver: &Resolver, need: &Need, excluded: &[Grant]) -> impl Iterator<Item = Key> {
     need.keys()
-        .filter(|key| !tried.contains(&key.grant) && resolver.source.is_available(key.grant))
+        .filter(|key| !excluded.contains(&key.grant) && resolver.source.is_available(key.grant))
 }
 
 /// Chooses a live token from the cache without waiting. Returns `None` if a source must be asked.
 ///
 /// If the chosen token is close to its expiry, its renewal starts in the background.
-fn choose_cached(resolver: &Resolver, need: &Need, tried: &[Grant]) -> Option<Choice> {
-    for key in candidates(resolver, need, tried) {
+fn choose_cached(resolver: &Resolver, need: &Need, excluded: &[Grant]) -> Option<Choice> {
+    for key in candidates(resolver, need, excluded) {
         if let Some(token) = resolver.pool.cache.get(&key) {
             let now = Moment::now();
             if token.is_live(&now) {
@@ -391,10 +417,13 @@ fn choose_cached(resolver: &Resolver, need: &Need, tried: &[Grant]) -> Option<Ch
         if key.grant == Grant::None {
             return Some(Choice { key, token: None });
         }
-        // The preferred token is not cached. A later cached token may take its place if the
-        // preferred token is private, and so may not exist at all, or if the call only reads. A
-        // login is never skipped.
-        let may_skip = key.grant.is_private() || (need.is_read_only && key.grant != Grant::Login);
+        // The cache has no live token of this grant. Normally its source must be asked, but in two
+        // cases a cached token of a later grant will do:
+        // - A private token may not exist at all.
+        // - A call that only reads works with any of its grants. A login is still not skipped. The
+        //   API key is always cached, so a route that prefers a user token would never get it.
+        let any_grant_will_do = need.is_read_only && key.grant != Grant::Login;
+        let may_skip = key.grant.is_private() || any_grant_will_do;
         if !may_skip {
             break;
         }
@@ -411,17 +440,19 @@ async fn choose_first(resolver: &Resolver, need: &Need) -> Result<Choice, Failur
     }
 }
 
-/// Asks the source of each untried grant in turn, and chooses the first usable token.
+/// Asks the source of each remaining grant in turn, and chooses the first usable token.
 ///
-/// Returns `Ok(None)` if no source has a token and no source has failed.
+/// If there is no usable token, the first expired token is chosen as a last resort. If there is no
+/// token at all, the result is the most informative failure, or `Ok(None)` if no source has failed.
 async fn choose_from_sources(
     resolver: &Resolver,
     need: &Need,
-    tried: &[Grant],
+    excluded: &[Grant],
 ) -> Result<Option<Choice>, Failure> {
-    let mut keys: Vec<Key> = candidates(resolver, need, tried).collect();
+    let mut keys: Vec<Key> = candidates(resolver, need, excluded).collect();
     if need.is_read_only {
-        // Private tokens go first, because the store can supply them without a call to MASV.
+        // Any grant will do, so private tokens go first: the store can supply them without a call
+        // to MASV. The sort is stable, and `false` comes before `true`.
         keys.sort_by_key(|key| !key.grant.is_private());
     }
     let is_live = |token: &Arc<Token>| token.is_live(&Moment::now());
@@ -433,6 +464,8 @@ async fn choose_from_sources(
             return Ok(Some(Choice { key, token }));
         }
         match fetch(resolver, &key, need, token.clone()).await {
+            // A renewable token is used as its source gives it. A token that MASV gives only once
+            // comes from the store, and may have expired there.
             Ok(Some(fetched)) if key.grant.is_renewable() || is_live(&fetched) => {
                 return Ok(Some(Choice {
                     key,
@@ -464,8 +497,9 @@ async fn fetch(
     stale: Option<Arc<Token>>,
 ) -> Result<Option<Arc<Token>>, Failure> {
     match resolver.fetch(key, need, stale.clone()).await {
-        // This call may have joined the fetch of another client that was over its limit on
-        // look-ups. A second try runs under this client's limit.
+        // Try once more. Clients share fetches, so this call may have joined the fetch of another
+        // client that was over its limit on look-ups. That failure is not cached, so the second try
+        // can run under this client's limit.
         Err(failure) if failure.reason == Reason::LookupsBusy => {
             resolver.fetch(key, need, stale).await
         }
@@ -476,7 +510,8 @@ async fn fetch(
 /// Returns the failure that tells the client more, or `earlier` if both tell as much.
 ///
 /// "Not found" tells the least, because a source that failed in another way might have had the
-/// token.
+/// token. A store that is down and a token that cannot be renewed rank next, and every other
+/// failure ranks highest.
 fn most_informative(earlier: Option<Failure>, later: Failure) -> Failure {
     let rank = |failure: &Failure| match failure.reason {
         Reason::PackageNotFound | Reason::TransferNotFound => 0,

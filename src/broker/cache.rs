@@ -17,8 +17,8 @@ use crate::clock::Moment;
 use crate::failure::Failure;
 use crate::single_flight::{FailureEpoch, Pending, SingleFlight};
 
-/// Keeps a token that has been used for this long after its expiry. The `exp` claim is only a hint,
-/// so the token may still serve as a last resort.
+/// Sets how long an expired token stays cached, if MASV has ever accepted it. The `exp` claim is
+/// only a hint, so the token may still serve as a last resort.
 const USED_TOKEN_GRACE: Duration = Duration::from_secs(600);
 
 struct CachedToken {
@@ -27,9 +27,10 @@ struct CachedToken {
     last_used: AtomicU64,
 }
 
-/// Orders tokens for eviction. The token with the lowest worth is evicted first.
+/// Orders tokens for eviction, lowest first. The fields are compared in order, so expired tokens go
+/// before the least recently used tokens.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Worth {
+struct EvictionRank {
     may_be_live: bool,
     last_used: u64,
 }
@@ -46,14 +47,18 @@ pub struct TokenCache {
     capacity: usize,
     /// Counts insertions. The count serves as a logical clock that orders tokens by their last use.
     insertions: AtomicU64,
+    /// Lets only one thread evict at a time.
     evicting: Mutex<()>,
     /// Holds the time of the last `clear`. An insertion keeps the read lock throughout, so that an
     /// old token cannot slip in during a `clear`.
     cleared_at: RwLock<Option<Instant>>,
+    /// Lets callers with equal jobs share one fetch, and briefly remembers its failure.
     fetches: SingleFlight<FetchJob, Option<Arc<Token>>>,
 }
 
 impl TokenCache {
+    /// Builds a cache for `capacity` package and transfer tokens. Advancing `epoch` makes the cache
+    /// forget its failed fetches.
     pub fn new(capacity: usize, epoch: &FailureEpoch) -> Self {
         Self {
             pinned: DashMap::default(),
@@ -68,7 +73,8 @@ impl TokenCache {
 
     /// Returns the cached token, even if it has expired.
     ///
-    /// An expired token can serve as a last resort, and it shows that its id exists.
+    /// An expired token can serve as a last resort, and it shows that its package or transfer
+    /// exists.
     pub fn get(&self, key: &Key) -> Option<Arc<Token>> {
         let cached = self.map_for(key).get(key)?;
         cached
@@ -77,7 +83,9 @@ impl TokenCache {
         Some(cached.token.clone())
     }
 
-    /// Returns the cached token if it is live and is not the token `stale`.
+    /// Returns the cached token if it is live. `stale` is a token that the caller wants to replace,
+    /// so that very token is never returned.
+    // RENAME live_token_other_than
     pub fn newer_than(&self, key: &Key, stale: Option<&Arc<Token>>) -> Option<Arc<Token>> {
         let token = self.get(key)?;
         let is_stale = stale.is_some_and(|stale| Arc::ptr_eq(stale, &token));
@@ -87,7 +95,9 @@ impl TokenCache {
         Some(token)
     }
 
-    /// Runs `fetch` to replace `stale`, unless another caller has replaced it or is doing so.
+    /// Runs `fetch` to obtain the job's token, in place of `stale` if that is given. If another
+    /// caller has cached a live token already or is running the same job, that result is returned
+    /// instead.
     ///
     /// The work starts at once, whether or not the result is awaited.
     pub fn fetch(
@@ -101,9 +111,10 @@ impl TokenCache {
         }
         let cache = self.clone();
         let key = job.key.clone();
-        // A failure from before the stale token was obtained is out of date.
-        let not_before = stale.as_ref().map(|token| token.issued.asked);
-        self.fetches.run(job, not_before, async move {
+        // A remembered failure of this job is ignored if it is older than the stale token, because
+        // that token shows that a later request succeeded.
+        let ignore_failures_before = stale.as_ref().map(|token| token.issued.asked);
+        self.fetches.run(job, ignore_failures_before, async move {
             // Another fetch may have ended between the check above and the start of this task.
             match cache.newer_than(&key, stale.as_ref()) {
                 Some(newer) => Ok(Some(newer)),
@@ -128,7 +139,8 @@ impl TokenCache {
         };
         match self.map_for(&key).entry(key.clone()) {
             Entry::Occupied(mut entry) => {
-                if entry.get().token.issued.asked <= cached.token.issued.asked {
+                let is_up_to_date = cached.token.issued.asked >= entry.get().token.issued.asked;
+                if is_up_to_date {
                     entry.insert(cached);
                 }
                 return;
@@ -137,8 +149,8 @@ impl TokenCache {
                 entry.insert(cached);
             }
         }
-        // The token proves that its id exists. A cached "not found" for the id would otherwise be
-        // served again once the token is evicted.
+        // The token proves that its package or transfer exists, so forget any earlier "not found".
+        // That failure would otherwise be served again once the token is evicted.
         self.fetches.forget_failure(&FetchJob::for_key(key));
         if self.tokens.len() > self.capacity {
             self.evict();
@@ -165,7 +177,8 @@ impl TokenCache {
             .is_some_and(|cleared_at| cleared_at > time)
     }
 
-    /// Drops expired tokens, and returns how many it dropped.
+    /// Drops the expired tokens that can be renewed, and returns how many it dropped. A token that
+    /// has worked stays for [`USED_TOKEN_GRACE`] after its expiry.
     ///
     /// This method can be slow, because it decodes the claims of every token that has not been used
     /// yet.
@@ -197,6 +210,8 @@ impl TokenCache {
         }
     }
 
+    /// Returns the map in which a key belongs. Only the API key and the user token have an empty
+    /// id.
     fn map_for(&self, key: &Key) -> &Tokens {
         if key.id.is_empty() {
             &self.pinned
@@ -210,20 +225,21 @@ impl TokenCache {
     /// An eviction has to look at every entry, so it frees an eighth of the capacity at a time.
     fn evict(&self) {
         let _one_at_a_time = self.evicting.lock();
+        // Another thread may have made room while this thread waited for the lock.
         if self.tokens.len() <= self.capacity {
             return;
         }
         let now = Moment::now();
-        let worth = |cached: &CachedToken| Worth {
+        let rank_of = |cached: &CachedToken| EvictionRank {
             may_be_live: !cached.token.is_known_expired(&now),
             last_used: cached.last_used.load(Relaxed),
         };
         let mut entries: Vec<_> = self
             .tokens
             .iter()
-            .map(|entry| (worth(&entry), entry.key().clone()))
+            .map(|entry| (rank_of(&entry), entry.key().clone()))
             .collect();
-        entries.sort_unstable_by_key(|(worth, _)| *worth);
+        entries.sort_unstable_by_key(|(rank, _)| *rank);
         let target_len = self.capacity - self.capacity / 8;
         let excess = entries.len().saturating_sub(target_len);
         for (_, key) in &entries[..excess] {

@@ -50,11 +50,11 @@ use walk::{NextPage, Walk};
 /// Describes the package that a caller is looking for.
 pub struct WantedPackage<'a> {
     pub id: &'a Arc<str>,
-    /// Names the client whose limits apply.
+    /// Names the client whose limits on searches apply.
     pub client: &'a Arc<str>,
     /// Confines the search. With `None`, the whole account is searched.
     pub scope: Option<SearchScope<'a>>,
-    /// Holds the token to replace, if there is one.
+    /// Holds the old token that the caller wants to replace, if there is such a token.
     pub stale: Option<&'a Arc<Token>>,
     /// Is true if no client's call is waiting for the token.
     pub is_background: bool,
@@ -70,15 +70,17 @@ pub struct SearchScope<'a> {
 /// Limits the work of one search.
 #[derive(Clone, Copy)]
 pub struct SearchLimits {
-    /// Limits how deep a search for an unknown id goes in each list.
+    /// Limits how many pages of each list are read for a package that has no note.
     pub max_pages: usize,
+    /// Limits the time of the whole search, including the wait for the client's turn.
     pub deadline: Duration,
 }
 
 /// Holds the ids of the newest packages, and what it cost to list them.
 pub struct NewestPackages {
     pub ids: Vec<Arc<str>>,
-    /// Counts the calls to MASV that were made for this caller, and not shared with another caller.
+    /// Counts the calls to MASV that this caller started. Joining another caller's fetch is not
+    /// counted.
     pub calls: u32,
 }
 
@@ -88,7 +90,9 @@ pub struct Directory {
     cache: Arc<TokenCache>,
     notes: Arc<Notes>,
     limits: SearchLimits,
+    /// Limits each client's searches, across all packages.
     limiter: LookupLimiter,
+    /// Tracks how far each list has recently been read from its top.
     walks: Mutex<HashMap<TeamList, Walk>>,
     /// Shares the fetch of a page, by its list and its number.
     page_fetches: SingleFlight<(TeamList, usize), Arc<Page>>,
@@ -132,8 +136,8 @@ impl Directory {
     pub async fn find(self: &Arc<Self>, wanted: WantedPackage<'_>) -> Result<Arc<Token>, Failure> {
         let id = wanted.id;
         let token = within(self.limits.deadline, Search::run(self, wanted)).await?;
-        // The search has cached the token already, but a list that is longer than the cache may
-        // have evicted it again.
+        // Cache the token again. The search has cached it once, but the other tokens of a long list
+        // may have evicted it since.
         let key = Key::shared(Grant::Management, id.clone());
         self.cache.insert(key, token.clone());
         self.notes.mark_served(id);
@@ -149,7 +153,7 @@ impl Directory {
         teams: &[Arc<str>],
         count: usize,
     ) -> Result<NewestPackages, Failure> {
-        let mut ranked = Vec::new();
+        let mut ids_with_positions = Vec::new();
         let mut calls = 0;
         for list in TeamList::all_of(teams) {
             let mut ids = Vec::new();
@@ -163,10 +167,14 @@ impl Directory {
                     break;
                 }
             }
-            ranked.extend(ids.into_iter().enumerate());
+            ids_with_positions.extend(ids.into_iter().enumerate());
         }
-        ranked.sort_by_key(|(rank, _)| *rank);
-        let ids = ranked.into_iter().take(count).map(|(_, id)| id).collect();
+        ids_with_positions.sort_by_key(|(position, _)| *position);
+        let ids = ids_with_positions
+            .into_iter()
+            .take(count)
+            .map(|(_, id)| id)
+            .collect();
         Ok(NewestPackages { ids, calls })
     }
 
@@ -183,22 +191,25 @@ impl Directory {
         self.page_fetches.run((list.clone(), number), None, fetch)
     }
 
-    /// Fetches the next page of a list's walk, for a search that began at `began`. Returns `None`
-    /// if another search has just moved the walk off that page.
+    /// Fetches page `number`, which a search has chosen as the next page of the list's walk.
+    /// Returns `None` if another search has moved the walk since, so that the caller must choose
+    /// again.
     fn read_next_page(
         self: &Arc<Self>,
         list: &TeamList,
         number: usize,
-        began: Instant,
+        search_began: Instant,
     ) -> Option<Pending<Arc<Page>>> {
-        let is_already_read = || {
+        let has_walk_moved = || {
             let mut walks = self.walks.lock();
             let walk = walks.entry(list.clone()).or_default();
-            walk.next_page(began, usize::MAX) != NextPage::Read(number)
+            // The caller has applied its limit on pages already.
+            let no_page_limit = usize::MAX;
+            walk.next_page(search_began, no_page_limit) != NextPage::Read(number)
         };
         let fetch = self.clone().fetch_page(list.clone(), number);
         self.page_fetches
-            .run_unless(is_already_read, (list.clone(), number), None, fetch)
+            .run_unless(has_walk_moved, (list.clone(), number), None, fetch)
     }
 
     /// Asks MASV for a page, and adds the page to the token cache, the notes and the list's walk.
@@ -214,7 +225,7 @@ impl Directory {
         // passed already has a note.
         let mut walks = self.walks.lock();
         let walk = walks.entry(list).or_default();
-        walk.add_page(number, &page, self.notes.insertions());
+        walk.add_page(number, &page, self.notes.write_count());
         Ok(Arc::new(page))
     }
 
@@ -239,7 +250,8 @@ impl Directory {
 
     /// Caches the tokens on a page, and writes a note for each package.
     ///
-    /// `first_position` is the position of the page's first package in its list.
+    /// `first_position` is the position of the page's first package in its list. Notes keep a
+    /// position only for a team's list, so callers pass 0 for any other place.
     fn learn(&self, page: &Page, place: PackagePlace, first_position: usize) {
         let has_exact_positions = matches!(place, PackagePlace::List(_));
         let place = Arc::new(place);
@@ -249,6 +261,8 @@ impl Directory {
                 self.cache.insert(key, token.clone());
             }
             let note = Note::new(&place, first_position + index, page.total, package.created);
+            // A page of a team's list is the best and latest information. Any other place must not
+            // overwrite a note that says more.
             if has_exact_positions {
                 self.notes.replace(&package.id, note);
             } else {

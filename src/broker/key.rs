@@ -1,4 +1,5 @@
-//! Defines the keys under which tokens are cached and fetched.
+//! Defines grants, which are the ways to obtain a token, and the keys under which tokens are cached
+//! and fetched.
 
 use std::sync::Arc;
 
@@ -45,19 +46,21 @@ impl Grant {
     }
 
     /// Returns whether the token is for one package or transfer, rather than for the whole account.
+    // RENAME is_for_package_or_transfer
     pub fn needs_id(self) -> bool {
         !matches!(self, Self::None | Self::ApiKey | Self::Login)
     }
 
-    /// Returns whether the token is private, which means that only the client who earned it may use
-    /// it.
+    /// Returns whether the token is private, which means that only the client whose call obtained
+    /// it may use it.
     ///
     /// MASV cannot be searched for a private token, so only the store can tell whether one exists.
     pub fn is_private(self) -> bool {
         matches!(self, Self::Portal | Self::ClientLink | Self::ClientTransfer)
     }
 
-    /// Returns whether the store holds the token, or what is needed to get the token again.
+    /// Returns whether the store holds the token, or what is needed to get the token again, such as
+    /// a link's secret.
     pub fn is_stored(self) -> bool {
         self.is_private() || matches!(self, Self::OwnLink | Self::Transfer)
     }
@@ -112,20 +115,21 @@ impl Key {
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct FetchJob {
     pub key: Key,
-    /// Names the package of a transfer, if the client's URL or handle gives it.
+    /// Names the package that a wanted transfer belongs to, if the client's call reveals that
+    /// package.
     pub parent: Option<Arc<str>>,
     /// Allows the link source to create a link if the package has none that works.
     pub may_create_link: bool,
-    /// Is true if the client has sent the transfer's handle, which is the placeholder that it got
-    /// instead of the token. The proxy has then probably held the token before.
+    /// Is true if the client has sent the transfer's handle, which is the text that replaced the
+    /// token in an earlier reply. The proxy has then probably held the token before.
     pub client_sent_handle: bool,
     /// Is true if no call is waiting for the token. A background search has a low priority, so a
-    /// client's call must not join it.
+    /// client's call must not join it. This field keeps the two jobs unequal.
     pub is_background: bool,
 }
 
 impl FetchJob {
-    /// Returns a foreground job that has nothing but the key to go by.
+    /// Returns the plain job for a key, with no parent and with every flag off.
     pub fn for_key(key: Key) -> Self {
         Self {
             key,

@@ -4,6 +4,14 @@
 //! the store, where restarts, replicas and commands share it. A process that has not yet seen its
 //! password work takes a lock before it logs in. Otherwise processes that start together with a
 //! wrong password would each fail once.
+//!
+//! A failed login is of one of two kinds, and each kind has a separate backoff:
+//!
+//! - A *refusal* means that MASV rejected the password or answered 429.
+//! - An *outage* is any other failure, such as a timeout or a 500.
+//!
+//! The store never holds a password. A refused password is named by its *fingerprint*, which is a
+//! short, slow hash.
 
 use std::collections::{BTreeMap, HashMap};
 use std::num::NonZeroU32;
@@ -26,10 +34,11 @@ use crate::failure::{Failure, Reason};
 use crate::masv::{Call, Team, TokenKind};
 use crate::store::{Lock, StoreCache, hash};
 
-/// Lists the seconds to wait after each refused login in a row. That allows two logins in the first
-/// minute, and four in the first quarter of an hour.
+/// Lists the seconds to wait after the first, the second and each further refusal of a password.
+/// These waits allow two logins in the first minute, and four in the first quarter of an hour.
 const REFUSAL_BACKOFF: [u64; 5] = [15, 60, 300, 900, 3600];
-/// Lists the seconds to wait after each login in a row that MASV did not answer properly.
+/// Lists the seconds to wait after the first, the second and each further failed login of an
+/// outage.
 const OUTAGE_BACKOFF: [u64; 5] = [1, 2, 5, 15, 30];
 /// Sets how long the store keeps a user's login history.
 const HISTORY_LIFE: Duration = Duration::from_secs(30 * 86_400);
@@ -37,9 +46,12 @@ const HISTORY_LIFE: Duration = Duration::from_secs(30 * 86_400);
 const MAX_REFUSED_PASSWORDS: usize = 8;
 /// Limits how long other processes wait for a process that is killed during its login.
 const LOCK_LIFE: Duration = Duration::from_secs(5);
+/// Sets how long a process waits between two tries to take the login lock.
 const LOCK_POLL: Duration = Duration::from_millis(50);
+/// Sets the number of PBKDF2 iterations, which makes a fingerprint slow to compute.
 const FINGERPRINT_ROUNDS: NonZeroU32 = NonZeroU32::new(100_000).unwrap();
-/// Keeps a password's fingerprint too short to confirm a guess at the password.
+/// Keeps a fingerprint so short that many passwords share it. Someone who reads the store then
+/// cannot use the fingerprint to confirm a guess at the password.
 const FINGERPRINT_BYTES: usize = 3;
 
 /// Says why the proxy logs in, which decides whether a refused password is tried again.
@@ -67,8 +79,9 @@ pub struct SignedIn {
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 struct LoginHistory {
-    /// Holds when a login last worked, in Unix seconds. Only a login under the lock, or with a
-    /// password that had been refused, updates this time.
+    /// Holds when a login last worked, in Unix seconds. Processes that are waiting for the login
+    /// lock watch this time. Only a login under the lock, or with a password that had been refused,
+    /// updates it.
     accepted: f64,
     /// Holds the refused passwords, by their fingerprints.
     refused: BTreeMap<String, RefusedPassword>,
@@ -78,8 +91,8 @@ struct LoginHistory {
 #[derive(Serialize, Deserialize)]
 struct RefusedPassword {
     count: usize,
-    /// Holds the end of the backoff in Unix seconds, or `None` if the password may be tried at
-    /// once.
+    /// Holds the end of the backoff in Unix seconds. Is `None` if the backoff was lifted, as by a
+    /// reload. Only `None` allows another [`LoginPurpose::Trial`], and a time in the past does not.
     until: Option<f64>,
     /// Says why the login failed, in words that contain no secret.
     cause: String,
@@ -88,11 +101,11 @@ struct RefusedPassword {
     is_rejection: bool,
 }
 
-/// Tracks the logins in a row that MASV did not answer properly. The store does not share this
-/// state.
+/// Tracks the consecutive logins that failed without a refusal. Each process keeps this state in
+/// memory.
 #[derive(Default)]
 struct Outage {
-    count: usize,
+    failed_logins: usize,
     /// Holds the last login's error, and when the next login may be tried.
     pause: Option<(Failure, Instant)>,
 }
@@ -101,12 +114,13 @@ struct Outage {
 pub struct Logins {
     pool: Arc<TokenPool>,
     store: Arc<StoreCache>,
+    /// Holds MASV's origin, which is part of the name of each store entry.
     upstream: String,
     outage: Mutex<Outage>,
     /// Holds the email address and password that MASV last accepted from this process.
     proven: Mutex<Option<Login>>,
-    /// Caches fingerprints, which are slow to compute on purpose. The key is a fast hash of the
-    /// password, which never leaves memory.
+    /// Caches fingerprints, which are slow to compute on purpose. The map's key is a fast hash of
+    /// the password. That hash never leaves memory.
     fingerprints: Mutex<HashMap<String, String>>,
 }
 
@@ -130,21 +144,25 @@ impl Logins {
         login: &Login,
         purpose: LoginPurpose,
     ) -> Result<SignedIn, Failure> {
-        self.check_outage()?;
+        self.fail_during_outage_backoff()?;
         let began = unix_now();
         let mut lock = None;
+        // The history is read again after each try to take the lock, because the lock's last holder
+        // may have recorded a refusal or a success.
         let outcome = loop {
             let history = self.history(login).await;
-            if let Some(refusal) = self.refusal_in(&history, login, purpose).await {
+            if let Some(refusal) = self.blocking_refusal(&history, login, purpose).await {
                 break Err(refusal);
             }
             // If a login has just worked in another process, that process most likely has the same
             // password, so the lock is not needed.
             let has_just_worked_elsewhere = history.accepted >= began;
-            if lock.is_some() || self.is_proven(login) || has_just_worked_elsewhere {
+            let may_send = lock.is_some() || self.is_proven(login) || has_just_worked_elsewhere;
+            if may_send {
                 break self.send(account, login, history, lock.as_ref()).await;
             }
-            lock = Lock::try_take(&self.store, self.key("login-lock", login), LOCK_LIFE).await;
+            lock =
+                Lock::try_take(&self.store, self.entry_name("login-lock", login), LOCK_LIFE).await;
             if lock.is_none() {
                 tokio::time::sleep(LOCK_POLL).await;
             }
@@ -159,6 +177,7 @@ impl Logins {
     pub async fn end_backoff(&self, login: &Login) {
         *self.outage.lock() = Outage::default();
         let mut history = self.history(login).await;
+        // The fingerprint is slow to compute, so it is skipped if no password is on record.
         if !history.refused.is_empty()
             && let Some(refusal) = history.refused.get_mut(&self.fingerprint(login).await)
         {
@@ -167,11 +186,13 @@ impl Logins {
         }
     }
 
+    /// Returns whether `login` is what MASV last accepted from this process.
     fn is_proven(&self, login: &Login) -> bool {
         self.proven.lock().as_ref() == Some(login)
     }
 
-    fn check_outage(&self) -> Result<(), Failure> {
+    /// Returns the last login's error while the backoff after an outage lasts.
+    fn fail_during_outage_backoff(&self) -> Result<(), Failure> {
         match &self.outage.lock().pause {
             Some((failure, until)) if Instant::now() < *until => {
                 Err(failure.clone().retry_after(*until - Instant::now()))
@@ -182,17 +203,24 @@ impl Logins {
 
     /// Returns the error of an earlier login with this password, if that refusal still forbids
     /// another login.
-    async fn refusal_in(
+    async fn blocking_refusal(
         &self,
         history: &LoginHistory,
         login: &Login,
         purpose: LoginPurpose,
     ) -> Option<Failure> {
+        // The fingerprint is slow to compute, so it is skipped if no password is on record.
         if history.refused.is_empty() {
             return None;
         }
         let refusal = history.refused.get(&self.fingerprint(login).await)?;
-        let seconds_left = refusal.until? - unix_now();
+        let Some(backoff_end) = refusal.until else {
+            // The backoff was lifted.
+            return None;
+        };
+        let seconds_left = backoff_end - unix_now();
+        // A trial is not repeated even after its backoff. The old password still works, and more
+        // refusals could get the account locked.
         if seconds_left > 0.0 || purpose == LoginPurpose::Trial {
             return Some(refusal.failure());
         }
@@ -226,13 +254,15 @@ impl Logins {
             });
         }
         if reply.refuses_login() {
-            let mut cause = reply.why_no_login(|key| account.source_of(self.pool.account(), key));
+            let setting_name = |secret: &str| account.source_of(self.pool.account(), secret);
+            let mut cause = reply.why_no_login(setting_name);
             if let Some(hint) = account.password_hint() {
                 cause = format!("{cause} Note that {hint}.");
             }
             let rejection = Reason::CredentialRejected.because(cause);
             Err(self.remember_refusal(login, rejection).await)
         } else if reply.status == StatusCode::TOO_MANY_REQUESTS {
+            // A 429 may mean that the account is locked out, so it gets the longer, shared backoff.
             Err(self.remember_refusal(login, reply.unexpected()).await)
         } else {
             Err(self.remember_outage(reply.unexpected()))
@@ -250,11 +280,13 @@ impl Logins {
         *self.outage.lock() = Outage::default();
         *self.proven.lock() = Some(login.clone());
         let mut was_refused = false;
-        // The fingerprint is slow to compute, so it is skipped if no password was ever refused.
+        // The fingerprint is slow to compute, so it is skipped if no password is on record.
         if !history.refused.is_empty() {
             let fingerprint = self.fingerprint(login).await;
             was_refused = history.refused.remove(&fingerprint).is_some();
         }
+        // The history is saved only if other processes need the news: they may be waiting for the
+        // lock, or backing off from this password.
         if lock.is_some() || was_refused {
             history.accepted = unix_now();
             self.save(login, &history).await;
@@ -266,22 +298,25 @@ impl Logins {
         let fingerprint = self.fingerprint(login).await;
         let mut history = self.history(login).await;
         let formerly_proven = self.proven.lock().take_if(|proven| proven == login);
-        let earlier = history.refused.remove(&fingerprint);
+        let earlier_refusal = history.refused.remove(&fingerprint);
         // A password that stops working was probably changed at MASV. The new password may have
         // been refused only because it was tried before that change, so the backoffs of all other
         // passwords end.
-        if formerly_proven.is_some() && earlier.is_none() {
+        let has_just_stopped_working = formerly_proven.is_some() && earlier_refusal.is_none();
+        if has_just_stopped_working {
             for refusal in history.refused.values_mut() {
                 refusal.until = None;
             }
         }
         if history.refused.len() >= MAX_REFUSED_PASSWORDS {
+            // The map is ordered by fingerprint, so this drops an arbitrary password.
             history.refused.pop_first();
         }
-        let count = earlier.map_or(0, |earlier| earlier.count);
+        let earlier_count = earlier_refusal.map_or(0, |refusal| refusal.count);
+        let backoff = backoff_step(REFUSAL_BACKOFF, earlier_count);
         let refusal = RefusedPassword {
-            count: count + 1,
-            until: Some(unix_now() + backoff_step(REFUSAL_BACKOFF, count).as_secs_f64()),
+            count: earlier_count + 1,
+            until: Some(unix_now() + backoff.as_secs_f64()),
             is_rejection: failure.reason == Reason::CredentialRejected,
             cause: failure.detail,
         };
@@ -294,7 +329,8 @@ impl Logins {
     /// Pauses logins after MASV has failed to answer one, and returns the error with its
     /// `Retry-After`.
     fn remember_outage(&self, failure: Failure) -> Failure {
-        // With these failures the login never reached MASV, so it cannot count towards a lock-out.
+        // These failures need no pause. The login never reached MASV, so repeating it cannot get
+        // the account locked.
         if matches!(
             failure.reason,
             Reason::UpstreamUnreachable | Reason::UpstreamTls | Reason::ProxyLoop
@@ -302,17 +338,18 @@ impl Logins {
             return failure;
         }
         let mut outage = self.outage.lock();
-        let backoff = backoff_step(OUTAGE_BACKOFF, outage.count);
+        let backoff = backoff_step(OUTAGE_BACKOFF, outage.failed_logins);
         let pause = backoff.max(failure.retry_after.unwrap_or_default());
-        outage.count += 1;
+        outage.failed_logins += 1;
         outage.pause = Some((failure.clone(), Instant::now() + pause));
         failure.retry_after(pause)
     }
 
-    /// Reads the user's login history. While the store fails, the result is only what this process
-    /// knows.
+    /// Reads the user's login history. A history that is missing or unreadable counts as empty.
+    ///
+    /// While the store is down, the store's cache still returns what this process has saved.
     async fn history(&self, login: &Login) -> LoginHistory {
-        match self.store.get(&self.key("login", login)).await {
+        match self.store.get(&self.entry_name("login", login)).await {
             Ok(Some(text)) => serde_json::from_str(&text).unwrap_or_default(),
             Ok(None) | Err(_) => LoginHistory::default(),
         }
@@ -321,15 +358,15 @@ impl Logins {
     async fn save(&self, login: &Login, history: &LoginHistory) {
         let text = serde_json::to_string(history).expect("the history is plain data");
         self.store
-            .put(self.key("login", login), &text, HISTORY_LIFE);
+            .put(self.entry_name("login", login), &text, HISTORY_LIFE);
         self.store.flush().await;
     }
 
-    /// Returns the name of a store entry about the user.
+    /// Returns the name of a store entry about the user, such as `login|<origin>|<hash of email>`.
     ///
-    /// MASV locks out a user, so the name contains the user and not the proxy's name for the
-    /// account.
-    fn key(&self, kind: &str, login: &Login) -> String {
+    /// The name depends on the email address, and not on the account's name in the settings. MASV
+    /// counts failed logins by user, so all accounts with that address must share the entry.
+    fn entry_name(&self, kind: &str, login: &Login) -> String {
         let user = hash(login.email.to_lowercase().as_bytes());
         format!("{kind}|{}|{user}", self.upstream)
     }
@@ -337,10 +374,11 @@ impl Logins {
     /// Returns a fingerprint of the password, by which a refused password can be told from a new
     /// password.
     ///
-    /// The fingerprint goes into the store, and a refused password may be nearly right. So the
+    /// The fingerprint goes into the store, where it must not give the password away. Even a
+    /// refused password is sensitive, because it may be the real password with a typo. So the
     /// fingerprint is slow to compute, and too short to confirm a guess.
     async fn fingerprint(&self, login: &Login) -> String {
-        let salt = self.key("login", login);
+        let salt = self.entry_name("login", login);
         let password = login.password.clone();
         let fast_hash = hash(format!("{salt}|{}", password.expose_secret()).as_bytes());
         if let Some(known) = self.fingerprints.lock().get(&fast_hash) {
@@ -375,6 +413,7 @@ impl RefusedPassword {
             Reason::UpstreamError
         };
         let seconds_left = self.until.unwrap_or_default() - unix_now();
+        // The conversion fails if the backoff has ended or was lifted, and the wait is then zero.
         let wait = Duration::try_from_secs_f64(seconds_left).unwrap_or_default();
         reason.because(&self.cause).retry_after(wait)
     }

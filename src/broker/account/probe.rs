@@ -18,8 +18,8 @@ use crate::failure::Failure;
 use crate::masv::{AnyCall, Call, Credential, Listing};
 use crate::single_flight::SingleFlight;
 
-/// Sets the shortest time between two probes for the same call, and between two logins that no
-/// probe has shown to be needed.
+/// Sets how long a probe's result may be reused for the same call. This interval must also pass
+/// between two renewals of a user token that no probe has proved dead.
 const MIN_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Says whether a token worked when MASV was asked about it.
@@ -36,7 +36,8 @@ pub struct UserProbe {
     running: SingleFlight<Grant, ProbeResult>,
     /// Holds the last result, and the call that it may be reused for.
     last: Mutex<Option<(CallId, ProbeResult)>>,
-    /// Holds the last user token that was declared refused without proof, and when that happened.
+    /// Holds the last user token that [`Self::may_renew_without_proof`] allowed to be renewed, and
+    /// when that happened.
     last_unproven_renewal: Mutex<Option<(Arc<Token>, Instant)>>,
 }
 
@@ -50,15 +51,19 @@ impl UserProbe {
         }
     }
 
-    /// Probes the token. If `call` is given, a recent result for the same call may be reused.
+    /// Probes the token. The result [`Probe::Refused`] tells the caller to renew the token.
+    ///
+    /// If `call` is given, a recent result for the same call may be reused.
     pub async fn run(&self, token: &Arc<Token>, call: Option<CallId>) -> Probe {
         let works = self.works(token, call).await;
         match (token.grant, works) {
             (_, Ok(true)) => Probe::Works,
             (Grant::ApiKey, Ok(false)) => Probe::Refused,
+            // This user token has worked before, so it has died and a new login should help.
             (Grant::Login, Ok(false)) if token.successes.load(Relaxed) > 0 => Probe::Refused,
             // Either the probe has failed, or this token has never worked, in which case MASV may
-            // refuse the next token too. A new login may not help, so it is rate-limited.
+            // refuse the next token too. A new login may not help, so the token is reported as
+            // refused only within a rate limit.
             (Grant::Login, _) if self.may_renew_without_proof(token) => Probe::Refused,
             _ => Probe::Inconclusive,
         }
@@ -74,21 +79,26 @@ impl UserProbe {
             return Ok(last.works);
         }
         let started = Instant::now();
+        // Concurrent callers share a probe, so repeat until a result applies to this caller.
         loop {
             let probe = probe_once(self.pool.clone(), token.clone());
             let result = self.running.run(token.grant, None, probe).await?;
-            // A shared probe may be about another token. If it started before this call did, the
-            // token may also have died since, so only its refusal can be trusted.
+            // A shared probe may be about another token, or may have started before this method
+            // did. An early "works" is out of date, because the token may have died since. An early
+            // refusal still holds.
             let is_up_to_date = result.asked >= started || !result.works;
             if Arc::ptr_eq(&result.token, token) && is_up_to_date {
+                // Without a call to reuse it for, the result is not kept.
                 *self.last.lock() = call.map(|call| (call, result.clone()));
                 return Ok(result.works);
             }
         }
     }
 
-    /// Returns whether the token may be replaced although nothing proves that it is dead. Only one
-    /// token in each [`MIN_INTERVAL`] may.
+    /// Returns whether the token may be renewed although nothing proves that it is dead.
+    ///
+    /// The first token to ask starts a [`MIN_INTERVAL`], during which every other token is turned
+    /// down. The same token is allowed again, because all its callers share one renewal.
     fn may_renew_without_proof(&self, token: &Arc<Token>) -> bool {
         let mut last_renewal = self.last_unproven_renewal.lock();
         if let Some((last_token, at)) = &*last_renewal
@@ -116,8 +126,8 @@ pub(super) async fn is_accepted(
     pool: &TokenPool,
     credential: &Credential,
 ) -> Result<bool, Failure> {
-    // An API key may be allowed to use its team but not to list the teams. So if the list is
-    // denied, the configured team's packages are tried too.
+    // An API key may be allowed to use its team but not to list the teams. So if MASV refuses that
+    // list, the configured team's packages are tried too.
     let list_packages = pool
         .team_id
         .as_deref()
@@ -126,7 +136,10 @@ pub(super) async fn is_accepted(
         let reply = pool.api.send(&call, Some(credential)).await?.reply;
         if reply.status.is_success() {
             return Ok(true);
-        } else if !reply.is_denial() {
+        }
+        // An error that is not MASV's own verdict, such as a 500, says nothing about the
+        // credential.
+        if !reply.is_denial() {
             return Err(reply.unexpected());
         }
     }

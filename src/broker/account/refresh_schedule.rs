@@ -1,4 +1,5 @@
-//! Decides when to read an account's secrets again while something is wrong with them.
+//! Decides when to *refresh* an account's secrets, which means to read them again from their files
+//! and commands. Refreshes repeat for as long as something is wrong with a secret.
 
 use std::time::Duration;
 
@@ -15,9 +16,9 @@ pub struct RefreshSchedule {
 }
 
 impl RefreshSchedule {
-    /// Returns a schedule that starts again at the shortest backoff. Use it after a refresh that
-    /// had a new reason, such as a reload.
-    pub fn after_refresh() -> Self {
+    /// Returns a schedule whose next turn comes after the shortest backoff. Use it when a new
+    /// event, such as a reload, has just caused a refresh outside the schedule.
+    pub fn restarted() -> Self {
         Self {
             last: Some((Instant::now(), FIRST_BACKOFF)),
         }
@@ -27,11 +28,12 @@ impl RefreshSchedule {
     pub fn take_turn(&mut self) -> bool {
         let backoff = match self.last {
             Some((last, backoff)) if last.elapsed() < backoff => return false,
-            // Only a long time without a refresh resets the backoff. A new secret does not, because
-            // a command may print a different wrong secret each time.
+            // The trouble is still going on, so the backoff doubles. Reading a new secret does not
+            // reset the backoff, because a command may print a different wrong secret each time.
             Some((last, backoff)) if last.elapsed() < backoff + MAX_BACKOFF => {
                 MAX_BACKOFF.min(backoff * 2)
             }
+            // Either no refresh has run yet, or none was wanted for a long time.
             _ => FIRST_BACKOFF,
         };
         self.last = Some((Instant::now(), backoff));

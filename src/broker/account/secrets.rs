@@ -1,8 +1,9 @@
 //! Holds an account's API key and password, and replaces them when they change.
 //!
 //! [`SecretSource::current`] returns the secrets in use. A *refresh* reads the secrets again from
-//! their files and commands. A refresh runs on a reload, when MASV refuses a secret, and with
-//! backoff for as long as anything is wrong.
+//! their files, or by running the commands that print them. A refresh runs on a reload, and when
+//! MASV refuses a secret that has worked. It is repeated with backoff while a secret is refused,
+//! held back or unreadable.
 //!
 //! A new secret must pass a *trial* at MASV before it replaces a working secret, so a typo causes
 //! no outage. Until it passes, the new secret is *held back*. A secret that MASV has refused is
@@ -26,6 +27,7 @@ use crate::masv::{Credential, TokenKind};
 
 /// Sets how long the password is used instead of an API key that MASV has refused.
 const KEY_SUSPENSION: Duration = Duration::from_secs(60);
+/// Limits how long the trial of a new API key waits for MASV.
 const KEY_TRIAL_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Names one of an account's two secrets.
@@ -46,7 +48,8 @@ impl Secret {
         }
     }
 
-    /// Returns whether this secret has the same value in both accounts.
+    /// Returns whether this secret has the same value in both accounts. A password's value includes
+    /// the email address.
     fn is_same_in(self, left: &Account, right: &Account) -> bool {
         match self {
             Self::ApiKey => left.exposed_api_key() == right.exposed_api_key(),
@@ -54,6 +57,7 @@ impl Secret {
         }
     }
 
+    /// Copies this secret's value, and leaves the other secret alone.
     fn copy(self, from: &Account, to: &mut Account) {
         match self {
             Self::ApiKey => to.api_key.clone_from(&from.api_key),
@@ -61,9 +65,10 @@ impl Secret {
         }
     }
 
-    /// Returns whether the secret in `new` could be a rotation of the secret in `old`. Both
-    /// accounts must have the secret, and a password must be for the same user.
-    fn is_rotation(self, old: &Account, new: &Account) -> bool {
+    /// Returns whether the secret in `new` could be a *rotation* of the secret in `old`, which is a
+    /// new value for the same user. Both accounts must have the secret, and a password must be for
+    /// the same email address. The values are not compared.
+    fn could_be_rotation(self, old: &Account, new: &Account) -> bool {
         match self {
             Self::ApiKey => old.api_key.is_some() && new.api_key.is_some(),
             Self::Password => old.email().is_some() && old.email() == new.email(),
@@ -74,10 +79,12 @@ impl Secret {
 /// Says whether MASV has refused a secret that is in use.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum SecretStatus {
+    /// The secret has worked, or it is the secret that this source started with and MASV has not
+    /// refused it.
     #[default]
     NotRefused,
-    /// The secret came into use without a trial, or a reload has lifted its refusal. It has not
-    /// worked since.
+    /// The secret came into use without a trial, or a reload has lifted its refusal. MASV has not
+    /// accepted the secret since.
     Unproven,
     /// MASV refused the secret at this time.
     Refused(Instant),
@@ -123,14 +130,15 @@ pub struct Reload {
     pub loaded: Account,
     /// Holds when the reload began. A secret's command that has run since then is not run again.
     pub began: std::time::Instant,
-    /// Is true if the operator asked for the reload with SIGHUP. Such a reload gives a refused new
-    /// password another trial.
+    /// Is true if the operator asked for the reload with SIGHUP, and false if a file has changed.
+    /// Only a requested reload gives a refused new password another trial.
     pub is_requested: bool,
 }
 
-/// Holds the secrets that the files and commands last gave. They differ from the secrets in use
-/// while a new secret is held back.
+/// Holds the outcome of the last refresh, and the schedule for the next refresh.
 struct LastRead {
+    /// Holds the secrets as they were last read. A secret here differs from the secret in use while
+    /// it is held back.
     account: Account,
     schedule: RefreshSchedule,
     /// Lists the problems of the last refresh, so that the next refresh does not log them again.
@@ -141,12 +149,16 @@ struct LastRead {
 pub struct SecretSource {
     pool: Arc<TokenPool>,
     logins: Arc<Logins>,
-    /// Stays locked for a whole change of secret. So whoever sees a new API key here also finds it
-    /// in the token cache, and a call's verdict on the new secret is not overwritten by the change.
+    /// Holds the secrets in use. The lock is held while a new secret is installed here, in the
+    /// token cache and in `health`. So whoever sees a new API key here also finds it in the cache.
+    /// And a call that reports on the new secret must wait, so the installation cannot overwrite
+    /// its report.
     in_use: Mutex<InUse>,
-    /// Stays locked for a whole refresh, so that concurrent callers wait for one refresh.
+    /// Holds the outcome of the last refresh. The lock is held for a whole refresh, so only one
+    /// refresh runs at a time.
     last_read: tokio::sync::Mutex<LastRead>,
-    /// Holds the account as it was last read, if that differs from the account in use.
+    /// Holds a copy of `last_read`'s account while a secret in it is held back. Unlike `last_read`,
+    /// the copy can be read without waiting for a refresh.
     held_back: Mutex<Option<Account>>,
     /// Says why the secrets in use may differ from the configured secrets.
     problem: Mutex<Option<String>>,
@@ -157,7 +169,8 @@ impl SecretSource {
     /// Builds a source for the secrets in `loaded`.
     ///
     /// `earlier` is the source that the new source replaces because other settings have changed.
-    /// The secrets that `earlier` uses stay in use where the loaded secrets still need a trial.
+    /// If a loaded secret still needs a trial, the new source starts with the secret that `earlier`
+    /// uses.
     pub fn new(
         loaded: Account,
         earlier: Option<&Self>,
@@ -173,6 +186,8 @@ impl SecretSource {
             {
                 secret.copy(&earlier.current(), &mut current);
                 *statuses.of(secret) = earlier.status(secret);
+                // The health is taken over too, because `replace` holds a trial only if the
+                // credential has worked.
                 if earlier.health.has_worked() {
                     health.set(CredentialState::Working);
                 }
@@ -199,15 +214,19 @@ impl SecretSource {
         }
     }
 
-    /// Returns whether a successor must start with this source's secret, because the secret in
-    /// `loaded` still needs a trial or has failed one.
+    /// Returns whether the source that replaces this source must start with the secret in use,
+    /// rather than with the secret in `loaded`.
+    ///
+    /// A rotation needs a trial first. A change of user or team applies without a trial, unless the
+    /// loaded secret is the very secret that this source is holding back.
     fn must_hand_over(&self, secret: Secret, loaded: &Account) -> bool {
         let current = self.current();
         let held_back = self.held_back.lock();
-        let was_held_back = held_back.as_ref().is_some_and(|held_back| {
-            secret.is_same_in(held_back, loaded) && !secret.is_same_in(held_back, &current)
+        let loaded_secret_is_held_back = held_back.as_ref().is_some_and(|last_read| {
+            secret.is_same_in(last_read, loaded) && !secret.is_same_in(last_read, &current)
         });
-        secret.is_rotation(&current, loaded) && (current.is_same_user(loaded) || was_held_back)
+        secret.could_be_rotation(&current, loaded)
+            && (current.is_same_user(loaded) || loaded_secret_is_held_back)
     }
 
     /// Returns the account with the secrets that are in use.
@@ -237,11 +256,11 @@ impl SecretSource {
         self.health.set(CredentialState::Working);
     }
 
-    /// Handles MASV's refusal of the value that `secret` has in `refused`. Returns whether a
-    /// different value is in use afterwards.
+    /// Handles MASV's refusal of a secret. `refused` is the account as it was when the refused call
+    /// was sent. Returns whether a different value of the secret is in use afterwards.
     ///
-    /// A secret that worked until now has probably been rotated, so in that case this method waits
-    /// for a refresh.
+    /// A secret that worked until now has probably been rotated, so this method refreshes the
+    /// secrets and waits for the result. Any other secret is left to [`Self::refresh_if_due`].
     pub async fn handle_refusal(&self, secret: Secret, refused: &Account) -> bool {
         let was_working =
             self.status(secret) == SecretStatus::NotRefused && self.health.has_worked();
@@ -249,18 +268,19 @@ impl SecretSource {
             let is_still_in_use = self.mark_refused(secret, refused);
             return !is_still_in_use;
         }
+        // A refresh that is running may replace the secret, so check only once the lock is held.
         let mut last_read = self.last_read.lock().await;
         let is_still_in_use = self.mark_refused(secret, refused);
         if is_still_in_use {
-            last_read.schedule = RefreshSchedule::after_refresh();
+            last_read.schedule = RefreshSchedule::restarted();
             self.refresh(&mut last_read, std::time::Instant::now())
                 .await;
         }
         !secret.is_same_in(&self.current(), refused)
     }
 
-    /// Marks the secret as refused if its value in `refused` is still in use, and returns whether
-    /// it is.
+    /// Marks the secret as refused, and returns true. Returns false instead if the value in
+    /// `refused` is no longer in use.
     fn mark_refused(&self, secret: Secret, refused: &Account) -> bool {
         let mut in_use = self.in_use.lock();
         let is_in_use = secret.is_same_in(&in_use.account, refused);
@@ -274,6 +294,7 @@ impl SecretSource {
     /// Call this method about once a second.
     pub async fn refresh_if_due(&self) {
         let is_wanted = self.problem().is_some() || self.has_refused_secret();
+        // If the lock is taken, a refresh is running already.
         if let Ok(mut last_read) = self.last_read.try_lock()
             && is_wanted
             && last_read.schedule.take_turn()
@@ -288,7 +309,9 @@ impl SecretSource {
     pub async fn reload(&self, reload: Reload) {
         let mut last_read = self.last_read.lock().await;
         last_read.account = reload.loaded;
+        // After a reload, every problem that remains is logged again.
         last_read.logged_problems.clear();
+        // SIGHUP gives a refused new password another trial, in the refresh below.
         if reload.is_requested
             && let Some(login) = &last_read.account.login
         {
@@ -296,9 +319,10 @@ impl SecretSource {
         }
         let before = self.current();
         self.refresh(&mut last_read, reload.began).await;
-        last_read.schedule = RefreshSchedule::after_refresh();
+        last_read.schedule = RefreshSchedule::restarted();
 
         let current = self.current();
+        // If the refresh kept the password, let that password be tried again at once.
         if let Some(login) = &current.login
             && current.login == before.login
         {
@@ -318,7 +342,7 @@ impl SecretSource {
 
     /// Reads the secrets again, and puts each new secret to use if possible.
     ///
-    /// A secret's command that has run at `since` or later is not run again.
+    /// If a secret's command has already run at `since` or later, its output is reused.
     async fn refresh(&self, last_read: &mut LastRead, since: std::time::Instant) {
         let mut problems = Vec::new();
         if let Err(error) = read_again(&mut last_read.account, since).await {
@@ -330,7 +354,7 @@ impl SecretSource {
             problems.push(format!("{what_failed}, and it keeps trying: {error}."));
         }
         let new = &last_read.account;
-        self.adopt_sources(new);
+        self.adopt_origins(new);
         for secret in Secret::BOTH {
             if !secret.is_same_in(&self.current(), new)
                 && let Err(problem) = self.replace(secret, new).await
@@ -343,16 +367,16 @@ impl SecretSource {
         self.report_problems(problems, last_read);
     }
 
-    /// Takes over the files and commands that `new` reads its secrets from, so that messages name
-    /// the right setting.
-    fn adopt_sources(&self, new: &Account) {
+    /// Copies from `new` which setting, file or command gives each secret, so that error messages
+    /// name the right setting. The secrets themselves stay as they are.
+    fn adopt_origins(&self, new: &Account) {
         let mut in_use = self.in_use.lock();
         let account = Arc::make_mut(&mut in_use.account);
         account.sources.clone_from(&new.sources);
     }
 
-    /// Publishes the problems of a refresh, and logs each problem that the previous refresh did not
-    /// have.
+    /// Keeps the problems of a refresh for [`Self::problem`], and logs each problem that the
+    /// previous refresh did not have.
     fn report_problems(&self, problems: Vec<String>, last_read: &mut LastRead) {
         let has_problems = !problems.is_empty();
         *self.problem.lock() = has_problems.then(|| problems.join(" "));
@@ -367,15 +391,19 @@ impl SecretSource {
     /// Puts the value that `secret` has in `new` to use, after a trial if one is needed. The error
     /// says why the old value stays in use.
     async fn replace(&self, secret: Secret, new: &Account) -> Result<(), String> {
+        // A trial protects a working secret from a typo. Without a working secret for the same
+        // user, there is nothing to protect.
         let needs_trial = self.health.has_worked()
             && self.status(secret) == SecretStatus::NotRefused
-            && secret.is_rotation(&self.current(), new);
+            && secret.could_be_rotation(&self.current(), new);
         if !needs_trial {
             self.install(secret, new, Trial::Skipped);
             return Ok(());
         }
         let noun = secret.noun();
         let consequence = "The previous one is still in use, and a restart will drop it.";
+        // A trial can take a while, so the status page mentions it. A problem that is shown already
+        // stays until the refresh ends.
         self.problem
             .lock()
             .get_or_insert_with(|| format!("The new {noun} is being tried. {consequence}"));
@@ -393,8 +421,11 @@ impl SecretSource {
         }
     }
 
-    /// Tries one new secret at MASV, alone, so that the other secret cannot hide its failure. For a
-    /// password, returns the login.
+    /// Tries one new secret at MASV, and fails unless MASV accepts it. Returns the login for a
+    /// password, and `None` for an API key.
+    ///
+    /// The call bypasses the resolver, which would fall back on the other secret and so hide a
+    /// failure.
     async fn try_at_masv(
         &self,
         secret: Secret,
@@ -406,6 +437,7 @@ impl SecretSource {
             let signed_in = self.logins.log_in(new, login, LoginPurpose::Trial).await?;
             return Ok(Some(signed_in));
         }
+        // The secret is the API key, because a password gets a trial only if `new` has a login.
         let key = Credential::new(TokenKind::ApiKey, new.exposed_api_key().unwrap_or_default());
         let is_accepted = async {
             match &key {
@@ -414,18 +446,20 @@ impl SecretSource {
                 None => Ok(false),
             }
         };
-        match timeout(KEY_TRIAL_TIMEOUT, is_accepted).await {
-            Ok(Ok(true)) => Ok(None),
-            Ok(Ok(false)) => Err(Reason::CredentialRejected.because(format!(
+        let Ok(outcome) = timeout(KEY_TRIAL_TIMEOUT, is_accepted).await else {
+            return Err(Reason::UpstreamTimeout.because("MASV did not answer."));
+        };
+        match outcome {
+            Ok(true) => Ok(None),
+            Ok(false) => Err(Reason::CredentialRejected.because(format!(
                 "Check {}: the key may be mistyped, expired or deleted.",
                 new.source_of(self.pool.account(), "api_key")
             ))),
-            Ok(Err(failure)) => Err(failure),
-            Err(_) => Err(Reason::UpstreamTimeout.because("MASV did not answer.")),
+            Err(failure) => Err(failure),
         }
     }
 
-    /// Puts the value that `secret` has in `new` to use, and drops the tokens of the old value.
+    /// Puts the value that `secret` has in `new` to use, and drops all cached tokens.
     fn install(&self, secret: Secret, new: &Account, trial: Trial) {
         let mut in_use = self.in_use.lock();
         secret.copy(new, Arc::make_mut(&mut in_use.account));
@@ -457,7 +491,8 @@ impl SecretSource {
     }
 }
 
-/// Updates the account's secrets from their files and commands, on a thread that may block.
+/// Updates the account's secrets from their files and commands, on a thread that may block. If one
+/// secret cannot be read, the other secret is still updated.
 async fn read_again(account: &mut Account, since: std::time::Instant) -> Result<(), ConfigError> {
     let mut copy = account.clone();
     let task = tokio::task::spawn_blocking(move || {

@@ -12,9 +12,9 @@ use super::lists::TeamList;
 use super::notes::{Note, Notes, PackagePlace};
 use crate::masv::{Holder, Listing, PackageList};
 
-/// Limits how much of a reply is buffered. A longer reply cannot be a single page, and its packages
-/// get notes without dates.
-const MAX_KEPT_BYTES: usize = 1 << 20;
+/// Limits how much of a reply is buffered. The buffer serves to read the packages' creation dates
+/// and the list's length. A longer reply cannot be a single page, and its notes go without both.
+const MAX_BUFFERED_BYTES: usize = 1 << 20;
 
 /// Says which list, and which page of that list, a client's call asks for.
 pub struct ListCall {
@@ -50,14 +50,16 @@ impl ListCall {
     /// Returns the position, in the whole list, of the first package on the page.
     ///
     /// MASV may use another page size than the client asked for. Every page but the last is full,
-    /// so the number of packages on such a page shows the real size.
+    /// so the number of packages on such a page shows the real size. The requested size is trusted
+    /// if it makes this page end exactly at the end of the list, or if the list's length is
+    /// unknown.
     fn first_position(&self, list: &PackageList) -> usize {
         let count = list.records.len();
         let earlier_pages = self.page - 1;
         let position_as_asked = earlier_pages.saturating_mul(self.page_size);
         let end_as_asked = position_as_asked.saturating_add(count);
-        let is_full_page = list.total.is_some_and(|total| end_as_asked != total);
-        if is_full_page {
+        let is_presumed_full = list.total.is_some_and(|total| end_as_asked != total);
+        if is_presumed_full {
             earlier_pages.saturating_mul(count)
         } else {
             position_as_asked
@@ -79,7 +81,7 @@ pub struct ClientListing {
     /// Lists the reply's packages whose notes have not been written yet.
     ids: Vec<Arc<str>>,
     /// Counts the notes that have been written for this reply.
-    noted: usize,
+    notes_written: usize,
     /// Buffers the reply so far. Becomes `None` once the reply is too long to keep.
     body: Option<Vec<u8>>,
 }
@@ -90,15 +92,16 @@ impl ClientListing {
             notes,
             call,
             ids: Vec::new(),
-            noted: 0,
+            notes_written: 0,
             body: Some(Vec::new()),
         }
     }
 
     /// Adds a package that should get a note.
     ///
-    /// Pass only an id that came with a token, at a place that the route table names. Strangers can
-    /// write other parts of a reply, so ids from those parts cannot be trusted.
+    /// Pass only an id that stood beside a token, in a JSON field where the route table expects a
+    /// token. Other parts of a reply can hold text from strangers, so ids from there cannot be
+    /// trusted.
     pub fn add_package(&mut self, id: Arc<str>) {
         self.ids.push(id);
     }
@@ -108,7 +111,7 @@ impl ClientListing {
     /// If the reply is too long to buffer, the notes are written after each piece instead.
     pub fn end_piece(&mut self, piece: &[u8], is_last: bool) {
         match &mut self.body {
-            Some(body) if body.len() + piece.len() <= MAX_KEPT_BYTES => body.extend(piece),
+            Some(body) if body.len() + piece.len() <= MAX_BUFFERED_BYTES => body.extend(piece),
             _ => self.body = None,
         }
         let is_still_buffering = self.body.is_some() && !is_last;
@@ -117,9 +120,11 @@ impl ClientListing {
         }
     }
 
+    /// Writes a note for each package that was added since the last call of this method.
     fn write_notes(&mut self) {
-        // Reading the dates means parsing the reply a second time. That is skipped if no note would
-        // gain from it, as when an app polls the same page.
+        // The reply has only been scanned for tokens so far, and reading the dates means parsing it
+        // as JSON. An empty list stands in if the reply was too long to buffer, or if no note would
+        // gain from a date, as when an app polls the same page.
         let could_improve = |id: &Arc<str>| self.notes.could_improve(id, &self.call.place);
         let list = match &self.body {
             Some(body) if self.ids.iter().any(could_improve) => PackageList::from_bytes(body),
@@ -132,11 +137,11 @@ impl ClientListing {
             .collect();
         let first_position = self.call.first_position(&list);
         for id in self.ids.drain(..) {
-            let position = first_position.saturating_add(self.noted);
+            let position = first_position.saturating_add(self.notes_written);
             let created = dates.get(&*id).copied();
             let note = Note::new(&self.call.place, position, list.total, created);
             self.notes.suggest(&id, note);
-            self.noted += 1;
+            self.notes_written += 1;
         }
     }
 }

@@ -39,14 +39,17 @@ impl TeamList {
     }
 }
 
+/// Describes one package in a reply from MASV.
 pub struct ListedPackage {
     pub id: Arc<str>,
     pub created: Option<CreatedAt>,
+    /// Holds the package's management token, if the reply has it.
     pub token: Option<Arc<Token>>,
 }
 
-/// Holds the packages of one reply, in the reply's order. The page is empty if MASV has denied the
-/// call.
+/// Holds the packages of one reply, in the reply's order. A look-up by id and a portal's whole list
+/// also count as one page. The page is empty if MASV says that the thing does not exist or is not
+/// the account's.
 pub struct Page {
     pub packages: Vec<ListedPackage>,
     /// Gives the length of the whole list, if MASV states it.
@@ -83,7 +86,7 @@ pub trait PackageLists: Send + Sync {
     /// Reads all packages of a portal, whose list has no pages.
     async fn portal_packages(&self, portal: &Arc<str>) -> Result<Page, Failure>;
 
-    /// Returns whether the account has got a new user token since `time`.
+    /// Returns whether the account has logged in since `time`, judging by the cached user token.
     fn has_logged_in_since(&self, time: Instant) -> bool;
 }
 
@@ -129,7 +132,7 @@ impl MasvLists {
     /// Sends a call, and pairs each package in the reply with its management token.
     ///
     /// `holder` is the team or portal that the call names. `package` is the id that a look-up asks
-    /// for.
+    /// for, and is `None` for a list.
     async fn read(
         &self,
         call: &AnyCall,
@@ -138,7 +141,9 @@ impl MasvLists {
     ) -> Result<Page, Failure> {
         self.pool.counters.lookups.inc();
         let mut answer = self.user.send(Need::user(), call).await?;
+        // A "not found" or "forbidden" passes this check, and gives an empty page.
         answer.check_for_search()?;
+        // The subject holds the ids that the call named, from which each token gets its parent.
         let subject = Subject {
             holder: Some(holder.clone()),
             package: package.cloned(),
@@ -155,6 +160,7 @@ impl MasvLists {
             let Some(id) = record.id else {
                 continue;
             };
+            // The token's copy of the id is reused, which saves an allocation.
             let (id, token) = match tokens.remove_entry(id.as_str()) {
                 Some((id, token)) => (id, Some(token)),
                 None => (id.into(), None),
@@ -162,8 +168,8 @@ impl MasvLists {
             let created = record.created;
             packages.push(ListedPackage { id, created, token });
         }
-        // The route table may also find tokens outside the reply's list. Their packages go at the
-        // end of the page.
+        // The tokens that are left belong to no record in the reply's list, because the route table
+        // may also name tokens elsewhere in a reply. Their packages go at the end of the page.
         packages.extend(tokens.into_iter().map(|(id, token)| ListedPackage {
             id,
             created: None,

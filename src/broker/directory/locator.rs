@@ -1,10 +1,14 @@
 //! Chooses the pages on which to look for a package that has a note. The module does no I/O.
 //!
-//! The locator starts at the page in the note. Next it tries the page to which the change in the
-//! list's length would have moved the package. After that, the dates on each page show on which
-//! side the package lies, and the locator takes doubling steps in that direction. So the cost
-//! depends on how far the package has moved, and not on how deep it lies. Without dates, the
-//! locator works outward from the first two pages.
+//! A *note* ([`Note`]) says where a package was last seen in a list. Lists have their newest
+//! package first, so new packages push it down.
+//!
+//! The locator starts with two *guesses*. The first guess is the page in the note. The second guess
+//! allows for growth: if the list has gained 100 packages, the package should be 100 places further
+//! down. After that, the creation dates on each page show on which side the package lies, and the
+//! locator takes doubling steps in that direction. So the cost depends on how far the package has
+//! moved, and not on how deep it lies. Without dates, the locator works outward from the two
+//! guesses.
 //!
 //! Such a series of reads is a *pass*. A pass assumes that the list does not change meanwhile, so a
 //! pass that finds nothing may be repeated.
@@ -17,8 +21,8 @@ use crate::masv::{CreatedAt, Listing};
 
 /// Limits the pages that one pass reads. With dates, this is enough for a list of any length.
 const MAX_PAGES_IN_PASS: usize = 64;
-/// Limits how many passes are made. More than one may be needed, because a list that changes during
-/// a pass can move the package onto a page that was ruled out.
+/// Limits how many passes are made. A further pass may be needed, because a list that changes
+/// during a pass can move the package onto a page that was ruled out.
 const MAX_PASSES: usize = 3;
 
 /// Caps page numbers and strides, so that adding them cannot overflow.
@@ -30,7 +34,8 @@ pub enum LocatorStep {
     Read(usize),
     /// The package is not in the list.
     Absent,
-    /// The package has moved too far, and MASV gives no dates by which to find it.
+    /// The locator gives up, and the package may still be in the list. The package has moved too
+    /// far, and there are no dates by which to find it.
     Lost,
 }
 
@@ -40,13 +45,16 @@ pub struct Locator {
     /// Lists the pages that the package is most likely on.
     guesses: Vec<usize>,
     pass: Pass,
+    /// Counts the passes that have been started.
     passes: usize,
 }
 
 /// Holds what the current pass has learned.
 struct Pass {
-    /// The package can only be on the pages from `first` to `last`.
+    /// Holds the first page that can still have the package.
     first: usize,
+    /// Holds the last page that can still have the package. Once every page is ruled out, `last`
+    /// may be less than `first`.
     last: usize,
     visited: BTreeSet<usize>,
     /// Holds the page that the dates suggest reading next.
@@ -56,8 +64,9 @@ struct Pass {
     /// Collects the list lengths that the pages have stated. Two different lengths show that the
     /// list has changed during the pass.
     totals: BTreeSet<Option<usize>>,
-    /// Is true if the last page proved by itself that the package is absent, because the list is
-    /// empty or the package could only have been on that page.
+    /// Is true if the page that was read most recently proves by itself that the package is absent:
+    /// the list is empty, or the package could only have been on that page. Such a proof holds even
+    /// if the list has changed during the pass.
     is_conclusive: bool,
 }
 
@@ -101,10 +110,14 @@ impl Locator {
             return LocatorStep::Read(number);
         }
         let pass = &self.pass;
+        // A change in the list can have hidden the package from this pass. With a date, the pass
+        // has ruled out pages without reading them. Without a date, the pass is in doubt only if
+        // the list's length has changed.
         let may_have_moved = self.note.created.is_some() || pass.totals.len() > 1;
         if pass.is_conclusive || !may_have_moved || self.passes == MAX_PASSES {
             return LocatorStep::Absent;
         }
+        // Start the new pass where this pass has narrowed the search to.
         let nearest = pass.first.min(pass.last).max(1);
         self.guesses = vec![nearest];
         self.pass = Pass::default();
@@ -127,6 +140,7 @@ impl Locator {
         // No likely page is left, so work outward from the guesses.
         for distance in 0..=MAX_PAGES_IN_PASS {
             for &guess in &self.guesses {
+                // `clamp` would panic here if `first` has passed `last`.
                 let centre = guess.min(pass.last).max(pass.first);
                 for number in [centre + distance, centre.saturating_sub(distance)] {
                     if is_candidate(&number) {
@@ -140,10 +154,11 @@ impl Locator {
 
     /// Narrows the search with a page that does not have the package.
     pub fn learn_from_miss(&mut self, number: usize, page: &Page) {
-        // The list's current length gives a second guess.
+        // If there is no second guess yet, derive it from how much the list has grown or shrunk
+        // since the note was written.
         if self.guesses.len() == 1
             && let Some(total) = page.total
-            && let Some(position) = self.note.position_in(total)
+            && let Some(position) = self.note.estimate_position(total)
         {
             self.guesses.push(page_of(position));
         }
@@ -159,7 +174,7 @@ impl Locator {
         pass.is_conclusive = is_list_empty || is_only_possible_page;
 
         // Jump one stride towards the package, but never past the middle of the remaining pages.
-        // Once the package is enclosed, that becomes a binary search.
+        // Once pages on both sides are ruled out, the jumps become a binary search.
         let middle = pass.first.midpoint(pass.last);
         pass.suggested = if possible.first > number {
             let deeper = pass.first + pass.stride - 1;
@@ -168,6 +183,7 @@ impl Locator {
             let shallower = (pass.last + 1).saturating_sub(pass.stride);
             Some(shallower.max(middle))
         } else {
+            // This page does not show in which direction the package lies.
             None
         };
         pass.stride = (2 * pass.stride).min(MAX_PAGE);
@@ -178,6 +194,7 @@ impl Locator {
 /// whose number is `number`.
 fn possible_pages(number: usize, page: &Page, created: Option<CreatedAt>) -> PageRange {
     let count = page.packages.len();
+    // An empty page lies beyond the end of the list. For page 1, the range is empty.
     if count == 0 {
         return PageRange {
             first: 1,
@@ -193,18 +210,22 @@ fn possible_pages(number: usize, page: &Page, created: Option<CreatedAt>) -> Pag
     if let Some(created) = created
         && let Some((newest, oldest)) = newest_and_oldest(page)
     {
-        // Packages with the same date may span several pages, so only a strictly different date
-        // rules a page out.
+        // Newer packages are on earlier pages. Packages with the same date may span several pages,
+        // so only a strictly different date rules a page out.
         if created < newest {
+            // The package is on this page or a later page.
             first = number;
         }
         if created > oldest {
+            // The package is on this page or an earlier page.
             last = number;
         }
         if created < oldest && !is_last_page {
+            // The package is older than this whole page.
             first = number + 1;
         }
         if created > newest && number > 1 {
+            // The package is newer than this whole page.
             last = number - 1;
         }
     }

@@ -1,4 +1,5 @@
-//! Remembers where each package was last seen.
+//! Keeps a *note* for each package, which says where the package was last seen. A note lets a
+//! search find the package again with few calls to MASV.
 //!
 //! The notes are kept only in memory. They outlast the packages' tokens and a change of secret.
 
@@ -15,17 +16,19 @@ use crate::masv::CreatedAt;
 /// Says where a package was seen. The variants go from the vaguest to the most precise.
 #[derive(Clone, Debug, PartialEq)]
 pub enum PackagePlace {
-    /// The call named no team or portal, as when it lists the packages of a teamspace.
+    /// The call that showed the package named no team or portal, as when it lists the packages of a
+    /// teamspace.
     Anywhere,
     /// The package belongs to this portal.
     Portal(Arc<str>),
-    /// The package is in one of the team's two lists.
+    /// The package is in one of this team's two lists: its sent packages or its inbox.
     Team(Arc<str>),
     /// The package is in this list.
     List(TeamList),
 }
 
 impl PackagePlace {
+    /// Returns the id of the team, or `None` if the place names no team.
     pub fn team(&self) -> Option<&Arc<str>> {
         match self {
             Self::Team(team) | Self::List(TeamList { team, .. }) => Some(team),
@@ -33,6 +36,7 @@ impl PackagePlace {
         }
     }
 
+    /// Ranks the place. A higher number narrows a search down more.
     fn precision(&self) -> u8 {
         match self {
             Self::Anywhere => 0,
@@ -46,8 +50,8 @@ impl PackagePlace {
 /// Says where one package was last seen, and when the package was created.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Note {
-    /// Is shared between consecutive notes where possible, because a place takes as much memory as
-    /// all the rest of a note.
+    /// Says where the package was seen. Consecutive notes share one allocation where possible,
+    /// because a place takes as much memory as all the rest of a note.
     pub place: Arc<PackagePlace>,
     /// Counts the packages that came before this package in its list. Is 0 if the list is unknown.
     position: u32,
@@ -64,8 +68,8 @@ struct Precision {
 }
 
 impl Note {
-    /// Builds a note. The position and the length are kept only if the place is a list and they fit
-    /// into 32 bits.
+    /// Builds a note. The position and the length are kept only if the place is a list. To keep
+    /// notes small, a number that does not fit into 32 bits is treated as unknown.
     pub fn new(
         place: &Arc<PackagePlace>,
         position: usize,
@@ -92,7 +96,7 @@ impl Note {
 
     /// Estimates the package's position now that its list has `length` packages, assuming that only
     /// newer packages have come or gone. Returns `None` if the earlier length is unknown.
-    pub fn position_in(&self, length: usize) -> Option<usize> {
+    pub fn estimate_position(&self, length: usize) -> Option<usize> {
         let earlier_length = self.list_length?.get() as usize;
         Some((self.position() + length).saturating_sub(earlier_length))
     }
@@ -108,8 +112,8 @@ impl Note {
 /// Holds a bounded number of notes, by package id.
 pub struct Notes {
     tables: Mutex<Tables>,
-    /// Turns an id into a key that takes far less memory. A collision does no harm, because a note
-    /// is only a hint.
+    /// Hashes a package's id to the `u64` under which its note is kept, which takes far less memory
+    /// than the id. A collision does no harm, because a note is only a hint.
     hasher: RandomState,
 }
 
@@ -118,9 +122,11 @@ pub struct Notes {
 struct Tables {
     /// Holds the notes of packages that have only been seen in a reply.
     listed: LruCache<u64, Note>,
-    /// Holds the notes of packages whose token was searched for or used.
+    /// Holds the notes of *served* packages, whose token a search has found or a call has used.
     served: LruCache<u64, Note>,
-    insertions: u64,
+    /// Counts every offer of a note, even if the earlier note was kept. The count serves as a
+    /// logical clock.
+    write_count: u64,
     /// Is true once `listed` has evicted a note.
     has_evicted: bool,
     /// Holds the place of the note that was written last.
@@ -128,6 +134,7 @@ struct Tables {
 }
 
 impl Tables {
+    /// Returns a note from either cache, and marks it as recently used.
     fn get(&mut self, key: u64) -> Option<&mut Note> {
         self.served.get_mut(&key).or(self.listed.get_mut(&key))
     }
@@ -147,7 +154,7 @@ impl Notes {
         let tables = Tables {
             listed: LruCache::new(capacity),
             served: LruCache::new(capacity),
-            insertions: 0,
+            write_count: 0,
             has_evicted: false,
             last_place: Arc::new(PackagePlace::Anywhere),
         };
@@ -162,7 +169,7 @@ impl Notes {
     }
 
     /// Returns whether the package was seen in one of the account's teams. A portal does not count,
-    /// because it may be another account's.
+    /// because a client can also send a package to another account's portal.
     pub fn names_a_team(&self, id: &str) -> bool {
         self.get(id).is_some_and(|note| note.place.team().is_some())
     }
@@ -174,8 +181,8 @@ impl Notes {
 
     /// Writes a note, unless the package has an earlier note that is at least as precise.
     ///
-    /// Use this method for a note that may come from a filtered list, whose positions are only
-    /// rough.
+    /// Use this method unless the directory has itself read the package's position in a team's
+    /// list. A client may have filtered its list, so positions from its replies are only rough.
     pub fn suggest(&self, id: &str, note: Note) {
         self.put(id, note, |old, new| new.precision() > old.precision());
     }
@@ -189,10 +196,12 @@ impl Notes {
         self.get(id).is_none_or(|note| best > note.precision())
     }
 
+    /// Stores a note. If the package has a note already, `should_replace(old, new)` decides which
+    /// note is kept.
     fn put(&self, id: &str, mut note: Note, should_replace: impl Fn(&Note, &Note) -> bool) {
         let key = self.hasher.hash_one(id);
         let mut tables = self.tables.lock();
-        tables.insertions += 1;
+        tables.write_count += 1;
         note.place = tables.intern(note.place);
         match tables.get(key) {
             Some(old) if should_replace(old, &note) => *old = note,
@@ -222,18 +231,19 @@ impl Notes {
         tables.served.remove(&key);
     }
 
-    /// Counts the notes that were ever written.
-    pub fn insertions(&self) -> u64 {
-        self.tables.lock().insertions
+    /// Returns how many notes have been written or offered so far.
+    pub fn write_count(&self) -> u64 {
+        self.tables.lock().write_count
     }
 
-    /// Returns the value of [`Self::insertions`] from which on all notes are still kept. Notes that
-    /// were written earlier may have been evicted.
+    /// Returns a value of [`Self::write_count`] after which no written note has been evicted. Notes
+    /// that were written earlier may be gone.
     pub fn oldest_kept(&self) -> u64 {
         let tables = self.tables.lock();
         if tables.has_evicted {
+            // An LRU cache still holds at least its latest `capacity` writes.
             let capacity = tables.listed.capacity() as u64;
-            tables.insertions.saturating_sub(capacity)
+            tables.write_count.saturating_sub(capacity)
         } else {
             0
         }

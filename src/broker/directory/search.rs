@@ -6,6 +6,10 @@
 //! 2. It asks each team for the package by its id.
 //! 3. It walks the teams' lists, which means that it reads them page by page from the top.
 //! 4. For a confined client, it reads the lists of the client's portals.
+//!
+//! A search needs a *slot*, which is one of the few searches that its client may run at once. A
+//! search for an id that nothing is known about is a *guess*. If a guess finds nothing, its calls
+//! are charged to the client's *budgets*, and a spent budget stops further guesses for a while.
 
 use std::sync::Arc;
 
@@ -39,21 +43,21 @@ pub(super) struct Search<'a> {
     /// Lists the teams in which the search looks.
     teams: Vec<Arc<str>>,
     /// Holds the note that the search followed last.
-    followed: Option<Note>,
+    followed_note: Option<Note>,
     /// Lists the teams that were already asked for the package by its id.
-    looked_up: Vec<Arc<str>>,
-    /// Names the lists that may hold the package, but in which its note was not enough to find it.
-    /// The search walks these lists to their end, beyond `max_pages`.
-    lost_in: Vec<TeamList>,
+    asked_teams: Vec<Arc<str>>,
+    /// Names the lists that may hold the package, although the note was not enough to find the
+    /// package there. The search walks these lists to their end, beyond `max_pages`.
+    walk_to_end: Vec<TeamList>,
     /// Is true if the walk of some list stopped at `max_pages`.
-    has_stopped_early: bool,
+    has_hit_max_pages: bool,
     /// Holds the first error status that MASV gave. After such an error, finding nothing does not
     /// prove that the package is absent.
     first_error: Option<Failure>,
     /// Counts the look-ups by id, which are charged to the client's budget if the search fails.
-    look_ups: u32,
+    look_up_count: u32,
     /// Counts the pages that are charged to the client's budget if the search fails.
-    pages: u32,
+    page_count: u32,
 }
 
 impl<'a> Search<'a> {
@@ -73,13 +77,13 @@ impl<'a> Search<'a> {
             wanted,
             began,
             teams,
-            followed: None,
-            looked_up: Vec::new(),
-            lost_in: Vec::new(),
-            has_stopped_early: false,
+            followed_note: None,
+            asked_teams: Vec::new(),
+            walk_to_end: Vec::new(),
+            has_hit_max_pages: false,
             first_error: None,
-            look_ups: 0,
-            pages: 0,
+            look_up_count: 0,
+            page_count: 0,
         };
         let client = search.wanted.client;
         let mut slot = directory.limiter.admit(client, search.kind()).await?;
@@ -89,6 +93,8 @@ impl<'a> Search<'a> {
         }
     }
 
+    /// Classifies the search for the limiter. An old token or a note shows that the package has
+    /// existed, so such a search is no guess.
     fn kind(&self) -> SearchKind {
         if self.wanted.is_background {
             SearchKind::Background
@@ -109,7 +115,8 @@ impl<'a> Search<'a> {
             return Ok(Some(token));
         }
         if self.wanted.scope.is_none() {
-            // The account may have joined a team lately.
+            // The first round used a list of teams of any age, and the account may have joined a
+            // team since. This round asks only the new teams.
             self.teams = self.directory.masv.teams(teams::FRESH).await?;
             if let Some(token) = self.look_up_in(self.teams.clone()).await? {
                 return Ok(Some(token));
@@ -124,7 +131,7 @@ impl<'a> Search<'a> {
         // If reading the lists caused a new login, the look-ups may have got their 404s only
         // because the old user token was dead. So they are repeated.
         if self.directory.masv.has_logged_in_since(look_ups_began) {
-            self.looked_up.clear();
+            self.asked_teams.clear();
             return self.look_up_in(self.teams.clone()).await;
         }
         Ok(None)
@@ -137,10 +144,12 @@ impl<'a> Search<'a> {
         };
         for portal in scope.portals {
             slot.check(Budget::Pages)?;
-            self.pages += COST_OF_PORTAL_LIST;
-            // A search that has made look-ups keeps its slot until they are charged. Otherwise a
-            // flood of searches could start before their budget shows as spent.
-            if self.look_ups == 0 {
+            self.page_count += COST_OF_PORTAL_LIST;
+            // Free the slot early, so that the client's next search can share the fetch of the
+            // portal's list. But a search that has made look-ups keeps its slot, because they are
+            // charged only at its end. Otherwise a flood of searches could start before the budget
+            // shows as spent.
+            if self.look_up_count == 0 {
                 slot.give_way();
             }
             if let Some(token) = self.read_portal(portal).await? {
@@ -158,8 +167,8 @@ impl<'a> Search<'a> {
             return Ok(Some(token));
         }
         match self.usable_note() {
-            Some(note) if self.followed.as_ref() != Some(&note) => {
-                self.followed = Some(note.clone());
+            Some(note) if self.followed_note.as_ref() != Some(&note) => {
+                self.followed_note = Some(note.clone());
                 self.follow(&note).await
             }
             _ => Ok(None),
@@ -181,12 +190,13 @@ impl<'a> Search<'a> {
 
     /// Returns the package's note, unless the note points outside the teams of this search.
     ///
-    /// Ignoring such a note makes another team's id cause the same calls as an id that does not
-    /// exist.
+    /// A confined client must not learn that a package exists outside its scope. With the note
+    /// ignored, such an id causes the same calls as an id that does not exist.
     fn usable_note(&self) -> Option<Note> {
         let note = self.directory.notes.get(self.wanted.id)?;
         let is_usable = match note.place.team() {
             Some(team) => self.teams.contains(team),
+            // A note that names no team may point outside a confined client's scope.
             None => self.wanted.scope.is_none(),
         };
         is_usable.then_some(note)
@@ -203,15 +213,19 @@ impl<'a> Search<'a> {
         if let Some(token) = self.look_up_in(teams).await? {
             return Ok(Some(token));
         }
+        // Narrow `lists` down to the lists in which the note can locate the package.
         match &*note.place {
             PackagePlace::List(list) => lists = vec![list.clone()],
-            // A portal's package is in a team's inbox, but only a date can locate it there.
+            // A portal's package is in a team's inbox, but only a date can locate it there. Without
+            // a date, only the portal's list is read.
             PackagePlace::Portal(_) if note.created.is_none() => lists.clear(),
             PackagePlace::Portal(_) => lists.retain(|list| list.listing == Listing::Inbox),
-            // With neither a position nor a date, the lists are left to `walk_lists`.
+            // With neither a position nor a date, the note cannot locate the package. `append`
+            // empties `lists`, and `walk_lists` reads them later.
             PackagePlace::Team(_) | PackagePlace::Anywhere if note.created.is_none() => {
-                self.lost_in.append(&mut lists);
+                self.walk_to_end.append(&mut lists);
             }
+            // The date can locate the package in any of the lists.
             PackagePlace::Team(_) | PackagePlace::Anywhere => {}
         }
         for list in lists {
@@ -228,15 +242,15 @@ impl<'a> Search<'a> {
     /// Asks each of `teams` for the package by its id, unless that team was asked before.
     async fn look_up_in(&mut self, teams: Vec<Arc<str>>) -> StepResult {
         for team in teams {
-            if self.looked_up.contains(&team) {
+            if self.asked_teams.contains(&team) {
                 continue;
             }
-            self.look_ups += 1;
+            self.look_up_count += 1;
             let outcome = self.directory.look_up(&team, self.wanted.id).await;
             if let Some(token) = self.defer_upstream_error(outcome)?.flatten() {
                 return Ok(Some(token));
             }
-            self.looked_up.push(team);
+            self.asked_teams.push(team);
         }
         Ok(None)
     }
@@ -249,7 +263,7 @@ impl<'a> Search<'a> {
                 LocatorStep::Read(number) => number,
                 LocatorStep::Absent => return Ok(None),
                 LocatorStep::Lost => {
-                    self.lost_in.push(list);
+                    self.walk_to_end.push(list);
                     return Ok(None);
                 }
             };
@@ -260,22 +274,24 @@ impl<'a> Search<'a> {
             if let Some(token) = page.token_of(self.wanted.id) {
                 return Ok(Some(token));
             }
-            // A shared page that was requested before this search began may be older than the
-            // package. Such a miss is ignored, so the locator asks for the page again.
+            // This search may have joined a fetch that started before the package was created. A
+            // miss on a page that was requested before the search began is therefore ignored, so
+            // the locator asks for the page again.
             if page.asked >= self.began {
                 locator.learn_from_miss(number, &page);
             }
         }
     }
 
-    /// Reads all the teams' lists page by page. The shallowest unread page always goes next, so the
-    /// newest packages are seen first.
+    /// Reads all the teams' lists page by page. The unread page with the lowest number always goes
+    /// next, so the newest packages are seen first.
     async fn walk_lists(&mut self, slot: &SearchSlot) -> StepResult {
         let mut lists = TeamList::all_of(&self.teams);
         self.forget_stale_walks(&lists);
         loop {
-            // The order matters: the next page is chosen before the notes are checked. Any package
-            // that a walk has passed by then has a note, so the package cannot be skipped.
+            // Choose the next page first, and check the notes second. Other searches advance the
+            // same walks, and write a note for each package that they pass. In the opposite order,
+            // a walk could pass the package between the two steps, and this search would miss it.
             let next = self.next_page(&mut lists);
             if let Some(token) = self.use_what_is_known().await? {
                 return Ok(Some(token));
@@ -287,8 +303,9 @@ impl<'a> Search<'a> {
             // searches. So only first pages count against the budget.
             if number == 1 {
                 slot.check(Budget::Pages)?;
-                self.pages += 1;
+                self.page_count += 1;
             }
+            // `None` means that another search has moved the walk, so the page is chosen again.
             let Some(fetch) = self.directory.read_next_page(&list, number, self.began) else {
                 continue;
             };
@@ -316,13 +333,13 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// Returns the list and the number of the shallowest page that is still to be read. Removes
+    /// Returns the unread page with the lowest number, as its list and its number. Removes
     /// from `lists` every list that has no page left.
     fn next_page(&mut self, lists: &mut Vec<TeamList>) -> Option<(TeamList, usize)> {
         let mut walks = self.directory.walks.lock();
-        let mut shallowest: Option<(TeamList, usize)> = None;
+        let mut lowest: Option<(TeamList, usize)> = None;
         lists.retain(|list| {
-            let max_pages = if self.lost_in.contains(list) {
+            let max_pages = if self.walk_to_end.contains(list) {
                 usize::MAX
             } else {
                 self.directory.limits.max_pages
@@ -330,27 +347,29 @@ impl<'a> Search<'a> {
             let walk = walks.entry(list.clone()).or_default();
             match walk.next_page(self.began, max_pages) {
                 NextPage::Read(number) => {
-                    if shallowest.as_ref().is_none_or(|(_, best)| number < *best) {
-                        shallowest = Some((list.clone(), number));
+                    if lowest.as_ref().is_none_or(|(_, best)| number < *best) {
+                        lowest = Some((list.clone(), number));
                     }
                     true
                 }
                 NextPage::EndOfList => false,
                 NextPage::TooDeep => {
-                    self.has_stopped_early = true;
+                    self.has_hit_max_pages = true;
                     false
                 }
             }
         });
-        shallowest
+        lowest
     }
 
     /// Looks for the package in a portal's whole list.
     ///
-    /// A shared list that was requested before this search began may be older than the package, so
-    /// after a miss in such a list the list is read again.
+    /// This search may join a fetch that started before the search began, and so before the package
+    /// was created. After a miss in such a reply, the list is read again.
     async fn read_portal(&mut self, portal: &Arc<str>) -> StepResult {
         loop {
+            // Another search's fetch may have just cached the token. The directory then starts no
+            // new fetch, and the closure leaves the token in `cached`.
             let mut cached = None;
             let is_found = || {
                 cached = self.cached_token();
@@ -389,15 +408,16 @@ impl<'a> Search<'a> {
 
     /// Charges the client's budgets for a search that found nothing, and returns the error for it.
     fn give_up(self, slot: &SearchSlot) -> Failure {
-        slot.charge(Budget::LookUps, self.look_ups);
-        slot.charge(Budget::Pages, self.pages);
+        slot.charge(Budget::LookUps, self.look_up_count);
+        slot.charge(Budget::Pages, self.page_count);
         if let Some(first_error) = self.first_error {
             return first_error;
         }
-        // A note that is cheap to follow is kept. A note that has no date, or that led to walking
-        // whole lists, would be as costly in every later search, so it is dropped.
-        if let Some(note) = &self.followed
-            && (note.created.is_none() || !self.lost_in.is_empty())
+        // The note did not lead to the package. Drop the note if it has no date or led to walking
+        // whole lists, because every later search would repeat that costly work. A note that is
+        // cheap to follow is kept.
+        if let Some(note) = &self.followed_note
+            && (note.created.is_none() || !self.walk_to_end.is_empty())
         {
             self.directory.notes.remove(self.wanted.id);
         }
@@ -409,7 +429,9 @@ impl<'a> Search<'a> {
         let id = self.wanted.id;
         let account = self.directory.masv.account();
         let max_pages = self.directory.limits.max_pages;
-        let finding = if self.has_stopped_early && self.followed.is_none() {
+        // Raising `max_pages` is suggested only for a package without a note, because that limit
+        // does not apply to following a note.
+        let finding = if self.has_hit_max_pages && self.followed_note.is_none() {
             format!(
                 "The proxy did not find the package {id:?} in the account {account:?}. The search \
                  stopped after the {} newest packages of each list. If the id is right and the \

@@ -1,15 +1,17 @@
 //! Tracks how far one list of packages has recently been read from its top. The module does no I/O.
 //!
-//! That progress is called a *walk*. Every package that a walk has passed has a note. So a search
-//! for an id without a note only reads the top of the list, for newer packages, and then goes on
-//! from where the walk stopped. A series of such searches thus reads each deeper page only once.
+//! That progress is called a *walk*. Every package that a walk has passed has a *note*, which says
+//! where the package was seen. So a search for an id without a note only reads the top of the list,
+//! for newer packages, and then goes on from where the walk stopped. A series of such searches thus
+//! reads each deeper page only once.
 //!
-//! Each reading of the first page starts a *run*, which is an unbroken stretch of the list. When a
-//! run reaches the packages at which the previous run started, the two are joined, and the walk
-//! skips what the previous run has read.
+//! Each reading of the first page starts a *run*, which is an unbroken series of pages from the
+//! top. When a run reaches the packages at which the previous run started, the two are joined, and
+//! the walk skips what the previous run has read.
 //!
 //! Progress is counted from the end of the list, because new packages push all others away from the
-//! top.
+//! top. For example, a run has read 300 of 1,000 packages, so 700 are unread. After 20 new packages
+//! have arrived, the same 700 are still unread, but they start at position 320.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -44,24 +46,27 @@ pub struct Walk {
     runs: Vec<Run>,
 }
 
-/// Describes an unbroken stretch of the list, starting at what was then the top.
+/// Describes an unbroken part of the list that has been read. The run starts at the package that
+/// was the newest when its first page was read.
 struct Run {
     /// Holds when the run's first page was requested.
     top_asked: Instant,
     /// Lists the packages on the run's first page.
     top: Vec<TopPackage>,
+    /// Holds the number of packages on the first page, which is taken as the size of every page.
     page_size: usize,
     /// Holds the list's length, as the latest page stated it.
     length: usize,
-    /// Counts the packages that come after the stretch.
+    /// Counts the packages between the end of the run and the end of the list.
     unread: usize,
-    /// Holds when the oldest page of the stretch was requested. After a join, this time is earlier
-    /// than `top_asked`.
+    /// Holds when the earliest request for any page of the run was made. A join can move this time
+    /// back to before `top_asked`.
     began: Instant,
-    /// Holds when the stretch last grew.
+    /// Holds when the run last grew.
     advanced: Instant,
-    /// Holds how many notes had been written before the notes of the stretch's oldest page.
-    first_note: u64,
+    /// Holds how many notes had been written before the run's first note. If a note after that
+    /// count may have been evicted, the run is forgotten.
+    notes_written_before: u64,
 }
 
 /// Identifies a package on the first page of a run. A later run that sees this package has caught
@@ -72,7 +77,8 @@ struct TopPackage {
     older_count: usize,
 }
 
-/// Compares how many packages come after a package that two runs have both seen.
+/// Describes a package that two runs have both seen. The fields count the packages that came after
+/// it, in the earlier run and in the current run.
 struct Overlap {
     older_count_then: usize,
     older_count_now: usize,
@@ -81,13 +87,22 @@ struct Overlap {
 impl Walk {
     /// Forgets the runs that can no longer show that a package is absent.
     ///
-    /// A run is forgotten if it has been idle for too long, if some of its notes are older than
-    /// `oldest_note` and so may have been evicted, or if `is_void` is true for the time it began.
-    pub fn forget_stale(&mut self, oldest_note: u64, is_void: impl Fn(Instant) -> bool) {
+    /// A run is forgotten in any of three cases:
+    ///
+    /// - The run has not advanced for [`MAX_IDLE`].
+    /// - Some of its notes may have been evicted. `oldest_note` is the count of written notes after
+    ///   which no note has been evicted.
+    /// - The account's secret has changed since the run began, as `has_secret_changed_since`
+    ///   reports.
+    pub fn forget_stale(
+        &mut self,
+        oldest_note: u64,
+        has_secret_changed_since: impl Fn(Instant) -> bool,
+    ) {
         self.runs.retain(|run| {
             run.advanced.elapsed() < MAX_IDLE
-                && run.first_note >= oldest_note
-                && !is_void(run.began)
+                && run.notes_written_before >= oldest_note
+                && !has_secret_changed_since(run.began)
         });
     }
 
@@ -119,6 +134,8 @@ impl Walk {
             self.runs.retain(|run| run.advanced.elapsed() < MAX_IDLE);
             self.runs.push(Run::from_top(page, note_count));
         } else {
+            // A deeper page counts only if it continues a run. The locator also reads pages, from
+            // anywhere in the list.
             let Some(run) = self.runs.last_mut() else {
                 return;
             };
@@ -127,7 +144,7 @@ impl Walk {
                 return;
             }
         }
-        // One page can reach several earlier runs.
+        // One page can overlap several earlier runs, so join until no more runs can be joined.
         while self.join_earlier_run(number, page) {}
     }
 
@@ -143,7 +160,7 @@ impl Walk {
         let [.., earlier, run] = &mut self.runs[..] else {
             return false;
         };
-        // The last run has read the whole list by itself.
+        // The last run has read the whole list by itself, so the earlier runs add nothing.
         if run.unread == 0 {
             self.forget_earlier_runs();
             return false;
@@ -151,7 +168,9 @@ impl Walk {
         let Some(overlap) = run.overlap_with(earlier, number, page) else {
             return false;
         };
-        // An older package has appeared, and it may be anywhere in what the earlier run has read.
+        // More packages come after the shared package than before, so a package has appeared
+        // further down. That package may lie in the part that the earlier run has read, so that
+        // part must be read again.
         if overlap.older_count_now > overlap.older_count_then {
             self.forget_earlier_runs();
             return false;
@@ -162,8 +181,9 @@ impl Walk {
             run.unread = earlier.unread;
             run.began = earlier.began;
             run.advanced = earlier.advanced;
-            run.first_note = earlier.first_note;
+            run.notes_written_before = earlier.notes_written_before;
         }
+        // Remove `earlier`, which the last run now includes.
         self.runs.remove(self.runs.len() - 2);
         true
     }
@@ -194,7 +214,7 @@ impl Run {
             },
             began: page.asked,
             advanced: Instant::now(),
-            first_note: note_count.saturating_sub(count as u64),
+            notes_written_before: note_count.saturating_sub(count as u64),
         }
     }
 
@@ -213,28 +233,31 @@ impl Run {
         None
     }
 
-    /// Returns how many packages the stretch covers, counted from the top of the list.
+    /// Returns how many packages the run covers, counted from the top of the list.
     fn read_length(&self) -> usize {
         self.length.saturating_sub(self.unread)
     }
 
-    /// Extends the stretch with a page, and returns true. Returns false instead if there is a gap
-    /// between the stretch and the page.
+    /// Extends the run with a page, and returns true. Returns false instead if there is a gap
+    /// between the run and the page. In both cases the list's length is updated.
     ///
     /// Deletions can open such a gap, by moving unread packages onto a page that was already read.
     fn extend(&mut self, number: usize, page: &Page) -> bool {
         let earlier_length = self.length;
         self.length = page.total.unwrap_or(self.length);
-        if (number - 1) * self.page_size > self.read_length() {
+        let first_position = (number - 1) * self.page_size;
+        if first_position > self.read_length() {
             return false;
         }
-        // Getting the first page again means that MASV ignores the `page` parameter.
+        // Getting the first page again means that MASV ignores the `page` parameter. No further
+        // package can be read then, so the list counts as ended.
         let repeats_top = self.length == earlier_length && self.looks_like_top(page);
         let unread = if ends_list(page) || repeats_top {
             0
         } else {
             self.length.saturating_sub(number * self.page_size)
         };
+        // A page that the run has passed already does not move the run back.
         if unread < self.unread {
             self.unread = unread;
             self.advanced = Instant::now();
@@ -246,6 +269,7 @@ impl Run {
     /// still has the same length.
     fn looks_like_top(&self, page: &Page) -> bool {
         let top = self.top.first();
+        // The top package and all packages after it made up the whole list at that time.
         let length_at_top = top.map_or(0, |top| top.older_count + 1);
         let first_id = page.packages.first().map(|package| &package.id);
         self.length == length_at_top && first_id == top.map(|top| &top.id)
