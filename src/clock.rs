@@ -1,7 +1,7 @@
 //! Measures time correctly when the process is stopped or the machine sleeps.
 //!
-//! [`Moment`] includes such gaps, as the age of a token must. [`Stopwatch`] leaves them out, as a
-//! timeout must.
+//! [`Moment`] counts such gaps, because a token keeps ageing during them. [`Stopwatch`] leaves them
+//! out, because they must not cause a timeout.
 
 use std::time::{Duration, SystemTime};
 
@@ -13,6 +13,7 @@ use tokio::time::Instant;
 /// clock can be set back.
 #[derive(Clone, Copy, Debug)]
 pub struct Moment {
+    /// Holds the reading of the monotonic clock.
     pub steady: Instant,
     pub wall: SystemTime,
 }
@@ -27,7 +28,8 @@ impl Moment {
 
     /// Returns the time since `earlier`, by whichever clock shows more.
     ///
-    /// Overestimating an age is the safer mistake, because it only causes an early renewal.
+    /// The result is mostly a token's age. Overestimating that age is the safer mistake, because it
+    /// only causes an early renewal.
     pub fn since(&self, earlier: &Self) -> Duration {
         let by_wall = self.wall.duration_since(earlier.wall).unwrap_or_default();
         by_wall.max(self.steady.saturating_duration_since(earlier.steady))
@@ -55,11 +57,12 @@ impl Stopwatch {
 
     /// Waits until the stopwatch shows `limit`. If the wait is cancelled, the time counted so far
     /// is kept.
+    // RENAME wait_until
     pub async fn reach(&mut self, limit: Duration) {
         loop {
             let now = Instant::now();
-            // A gap of more than two ticks means that the process was stopped, so the rest of the
-            // gap is not counted.
+            // At most two ticks are counted at a time. This loop wakes on every tick, so a longer
+            // gap means that the process was stopped, or that nobody was waiting here.
             self.total += (now - self.last_tick).min(2 * Self::TICK);
             self.last_tick = now;
             if self.total >= limit {
@@ -70,8 +73,10 @@ impl Stopwatch {
     }
 
     /// Runs `work`, and returns `None` if the stopwatch reaches `limit` first.
+    // RENAME run_until
     pub async fn limit<T>(&mut self, limit: Duration, work: impl Future<Output = T>) -> Option<T> {
         tokio::select! {
+            // The work is polled first, so finished work wins even if the time is up as well.
             biased;
             outcome = work => Some(outcome),
             () = self.reach(limit) => None,
@@ -108,7 +113,8 @@ pub fn unix_now() -> f64 {
     static START: std::sync::LazyLock<(std::time::Instant, f64)> =
         std::sync::LazyLock::new(|| (std::time::Instant::now(), unix_seconds(SystemTime::now())));
     let (start, unix_start) = *START;
-    // A test's paused clock can be behind `start`, which another test may have set.
+    // A test's paused clock can be behind `start`, which another test may have set. A `Duration`
+    // cannot be negative, so both directions are measured, and one of them is zero.
     let now = Instant::now().into_std();
     let ahead = now.saturating_duration_since(start);
     let behind = start.saturating_duration_since(now);

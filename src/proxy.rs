@@ -9,7 +9,7 @@
 //!   [`Caller`] is a client together with its running state.
 //! - A client is *confined* if it may reach only certain teams and portals, which are its *scope*.
 //! - The *route table* says which token each of MASV's paths takes, and where a reply has tokens.
-//! - A *handle* is a harmless name that stands for a token in a reply. A client may send the handle
+//! - A *handle* is the harmless text that replaces a token in a reply. A client may send the handle
 //!   back in place of the token.
 //! - A *blueprint* is a pre-signed request to storage, which MASV hands out.
 //! - The *file endpoints* are the proxy's own endpoints under `/files/`. They call MASV on behalf

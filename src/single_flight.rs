@@ -45,6 +45,7 @@ impl FailureEpoch {
     }
 }
 
+/// Holds a failure, when it happened, and the [`FailureEpoch`] in which its work began.
 #[derive(Clone)]
 struct CachedFailure {
     failure: Failure,
@@ -84,42 +85,48 @@ where
 
     /// Starts `work`, or joins the work that is already running for `key`.
     ///
-    /// The work runs as a separate task, so it goes on if the first caller is cancelled. If work
-    /// for `key` has failed recently, that failure is returned and no work starts. A failure from
-    /// before `not_before` is ignored.
+    /// The work runs as a separate task, so it goes on if the first caller is cancelled.
+    ///
+    /// If work for `key` has failed recently, that failure is returned and no work starts. A caller
+    /// who knows that things have changed since then passes `ignore_failures_before`, so that an
+    /// older failure does not count.
     pub fn run(
         &self,
         key: K,
-        not_before: Option<Instant>,
+        ignore_failures_before: Option<Instant>,
         work: impl Future<Output = Result<V, Failure>> + Send + 'static,
     ) -> Pending<V> {
-        self.join_or_start(self.running.entry(key), not_before, work)
+        self.join_or_start(self.running.entry(key), ignore_failures_before, work)
     }
 
     /// Does the same as [`Self::run`], but returns `None` if `is_done` finds that earlier work has
     /// already produced the result.
     ///
     /// The key is locked while `is_done` runs, so no work for the key can end meanwhile. If the
-    /// caller made that check itself, work could end just after the check and would be repeated.
-    /// `is_done` must not use this table, or it may deadlock.
+    /// caller made that check before calling `run`, running work could end between the two steps,
+    /// and `run` would repeat it. `is_done` must not use this `SingleFlight`, or it may deadlock.
     pub fn run_unless(
         &self,
         is_done: impl FnOnce() -> bool,
         key: K,
-        not_before: Option<Instant>,
+        ignore_failures_before: Option<Instant>,
         work: impl Future<Output = Result<V, Failure>> + Send + 'static,
     ) -> Option<Pending<V>> {
         let entry = self.running.entry(key);
         if is_done() {
             return None;
         }
-        Some(self.join_or_start(entry, not_before, work))
+        Some(self.join_or_start(entry, ignore_failures_before, work))
     }
 
+    /// Joins the work in `entry`, or else returns a cached failure, or else starts `work`.
+    ///
+    /// The key stays locked for as long as `entry` lives. So even work that ends at once cannot
+    /// remove its key before the key has been inserted.
     fn join_or_start(
         &self,
         entry: Entry<'_, K, Shared<Pending<V>>>,
-        not_before: Option<Instant>,
+        ignore_failures_before: Option<Instant>,
         work: impl Future<Output = Result<V, Failure>> + Send + 'static,
     ) -> Pending<V> {
         let vacant = match entry {
@@ -127,13 +134,14 @@ where
             Entry::Vacant(vacant) => vacant,
         };
         let key = vacant.key().clone();
-        if let Some(failure) = self.recent_failure(&key, not_before) {
+        if let Some(failure) = self.recent_failure(&key, ignore_failures_before) {
             return std::future::ready(Err(failure)).boxed();
         }
         let running = self.running.clone();
         let failures = self.failures.clone();
         let epoch = self.epoch.current();
         let task = tokio::spawn(async move {
+            // A panic becomes a failure. Otherwise the key would stay in `running` for ever.
             let outcome = AssertUnwindSafe(work)
                 .catch_unwind()
                 .await
@@ -147,6 +155,7 @@ where
                     };
                     failures.insert(key.clone(), cached);
                 }
+                // A success or an uncacheable failure makes any earlier failure out of date.
                 _ => {
                     failures.remove(&key);
                 }
@@ -155,7 +164,7 @@ where
             outcome
         });
         let shared = task
-            .map(|outcome| outcome.unwrap_or_else(|_| Err(aborted())))
+            .map(|joined| joined.unwrap_or_else(|_cancelled| Err(aborted())))
             .boxed()
             .shared();
         vacant.insert(shared.clone());
@@ -172,14 +181,14 @@ where
 
     /// Returns the cached failure for `key` if it is still valid, with its `retry_after` reduced to
     /// the time that is left.
-    fn recent_failure(&self, key: &K, not_before: Option<Instant>) -> Option<Failure> {
+    fn recent_failure(&self, key: &K, ignore_failures_before: Option<Instant>) -> Option<Failure> {
         let CachedFailure {
             mut failure,
             at,
             epoch,
         } = self.failures.get(key)?;
-        let is_too_early = not_before.is_some_and(|not_before| at.steady < not_before);
-        if epoch != self.epoch.current() || is_too_early {
+        let is_ignored = ignore_failures_before.is_some_and(|cutoff| at.steady < cutoff);
+        if epoch != self.epoch.current() || is_ignored {
             return None;
         }
         let ttl = match failure.retry_after {
@@ -200,8 +209,8 @@ where
 
 /// Returns whether a failure may be given to later callers.
 ///
-/// A client that is over its limit, or a store that is down, says nothing about the thing that was
-/// wanted.
+/// Two failures may not: that the first caller was over its limit on look-ups, and that the store
+/// was down. Neither says anything about the thing that was wanted.
 fn is_cacheable(failure: &Failure) -> bool {
     !matches!(
         failure.reason,

@@ -24,11 +24,15 @@ pub struct ReplyContext {
     pub asked: Instant,
     /// Holds the reply's `Date` header, which shows MASV's clock.
     pub date: Option<SystemTime>,
+    /// Holds the ids that the call named, such as its team or its package.
     pub subject: Subject,
+    /// Says which list of packages the call read, so that the directory can note where they are.
     pub list_call: ListCall,
     /// Holds the link that the call opened, if it opened one.
     pub link: Option<LinkCredentials>,
-    /// Is true if the call created a package, and the client must be recorded as its creator.
+    /// Is true if the call created a package, and the client must be recorded as its creator. A
+    /// client with the role `upload` may reach only the packages that it has created.
+    // RENAME must_save_creator
     pub records_creator: bool,
 }
 
@@ -37,10 +41,11 @@ pub struct Learner {
     cache: Arc<TokenCache>,
     records: Arc<Records>,
     ownership: Ownership,
+    /// Collects the packages in the reply, and tells the directory where they were listed.
     listing: ClientListing,
     client: Arc<str>,
     link: Option<LinkCredentials>,
-    records_creator: bool,
+    must_save_creator: bool,
     /// Holds the tokens of the current piece for which something must be written to the store.
     unsaved: Vec<(Key, Arc<Token>)>,
 }
@@ -60,24 +65,27 @@ impl Learner {
             listing: ClientListing::new(directory.notes().clone(), context.list_call),
             client: context.client,
             link: context.link,
-            records_creator: context.records_creator,
+            must_save_creator: context.records_creator,
             unsaved: Vec::new(),
         }
     }
 
-    /// Caches a token that was found in the reply.
+    /// Caches a token that was found in the reply, unless it is unusable or nobody may keep it.
     ///
     /// `id` is the package or transfer id that stands beside the token in the reply.
     pub fn learn(&mut self, kind: TokenKind, id: Option<&str>, secret: &str) {
-        let Some((key, token)) = self.ownership.token(kind, id, secret) else {
+        let Some((key, token)) = self.ownership.key_and_token(kind, id, secret) else {
             return;
         };
-        // A portal package gets a note too. If its write token dies, the directory must find its
-        // management token.
+        // The directory notes where the package is, in order to find its management token later. A
+        // package that came with a write token is noted too, because the management token must take
+        // over if the write token dies.
         if matches!(key.grant, Grant::Management | Grant::Portal) {
             self.listing.add_package(key.id.clone());
         }
-        if key.grant != Grant::Management || self.records_creator {
+        // A management token is not stored, because MASV lists it again on request. It is queued
+        // only if the package's creator must be stored.
+        if key.grant != Grant::Management || self.must_save_creator {
             self.unsaved.push((key.clone(), token.clone()));
         }
         self.cache.insert(key, token);
@@ -93,9 +101,11 @@ impl Learner {
             return;
         }
         for (key, token) in std::mem::take(&mut self.unsaved) {
+            // MASV cannot be searched for a token that belongs to one client, so it is stored.
             if key.grant.is_private() {
                 self.records.save_token(&key, &token).await;
             }
+            // The stored link lets the broker open the link again when the read token dies.
             if key.grant == Grant::ClientLink
                 && let Some(link) = &self.link
             {
@@ -104,9 +114,13 @@ impl Learner {
             if token.credential.kind == TokenKind::Transfer
                 && let Some(package) = &token.parent
             {
-                self.records.save_parent(&key.id, package.clone()).await;
-            } else if self.records_creator {
-                self.records.save_creator(&self.client, &key.id).await;
+                let transfer = &key.id;
+                self.records
+                    .save_package_of_transfer(transfer, package.clone())
+                    .await;
+            } else if self.must_save_creator {
+                let package = &key.id;
+                self.records.save_creator(&self.client, package).await;
             }
         }
         self.records.flush().await;

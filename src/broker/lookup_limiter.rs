@@ -1,8 +1,11 @@
 //! Limits each client's searches at MASV.
 //!
 //! A client that sends a flood of unknown ids must neither overload MASV nor hold up other clients.
-//! So each client may run only a few searches at once. It also has budgets for the calls of
-//! searches that find nothing, and those budgets refill over time.
+//! So each client may run only a few searches at once, and each running search holds a *slot*.
+//!
+//! A *guess* is a search for an id that is not known to exist. If a guess finds nothing, its calls
+//! are charged to a *budget* of the client, which refills over time. A budget is kept as the time
+//! at which it will be full again, and each charged call moves that time further ahead.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,15 +19,16 @@ use crate::failure::{Failure, Reason};
 
 /// Limits how many searches one client runs at once.
 const MAX_RUNNING: usize = 8;
-/// Limits background searches, so that half of the slots stay free for calls that are waiting.
+/// Limits one client's background searches, so that half of its slots stay free for the searches
+/// that a call is waiting for.
 const MAX_IN_BACKGROUND: usize = MAX_RUNNING / 2;
 /// Limits how many guesses of one client may be running or waiting.
 const MAX_GUESSES: usize = 2048;
 /// Sets how long a budget takes to recover from one call of a search that found nothing.
-const COST_OF_CALL: Duration = Duration::from_millis(200);
-/// Sets how far a budget may be spent ahead. With [`COST_OF_CALL`], this allows a burst of 200
-/// calls, and then 5 calls a second.
-const BURST: Duration = Duration::from_secs(40);
+const REFILL_TIME_PER_CALL: Duration = Duration::from_millis(200);
+/// Sets how long an empty budget takes to become full. With [`REFILL_TIME_PER_CALL`], this allows a
+/// burst of 200 calls, and then 5 calls a second.
+const FULL_REFILL_TIME: Duration = Duration::from_secs(40);
 
 /// Says why a search runs, which decides how it is limited.
 #[derive(Clone, Copy, PartialEq)]
@@ -37,8 +41,8 @@ pub enum SearchKind {
     Background,
 }
 
-/// Names one of a client's two budgets. They are separate, so that the many pages that are read for
-/// one mistyped id do not block look-ups by id.
+/// Names one of a client's two budgets. One mistyped id makes a search read many pages of lists.
+/// With a single budget, those pages would block the client's cheap look-ups by id.
 #[derive(Clone, Copy)]
 pub enum Budget {
     /// Pays for look-ups by id and similar single calls.
@@ -49,8 +53,9 @@ pub enum Budget {
 
 /// Limits the searches of every client.
 ///
-/// Packages, transfers and scopes each have a limiter of their own. A search for a transfer may
-/// wait for a search for a package, so with shared slots it could deadlock.
+/// The broker has three limiters: for packages, for transfers, and for the other items in a
+/// client's scope. A search for a transfer may wait for a search for a package, so with shared
+/// slots it could deadlock.
 #[derive(Default)]
 pub struct LookupLimiter {
     by_client: DashMap<Arc<str>, Arc<Allowance>>,
@@ -58,9 +63,11 @@ pub struct LookupLimiter {
 
 /// Holds the semaphores and the budgets of one client.
 struct Allowance {
+    /// Holds a permit for each free slot.
     running: Arc<Semaphore>,
+    /// Limits the background searches that hold a slot or wait for a slot.
     in_background: Arc<Semaphore>,
-    /// Counts the guesses that are running or waiting.
+    /// Limits the guesses that are running or waiting.
     guesses: Arc<Semaphore>,
     refill_times: Mutex<RefillTimes>,
 }
@@ -99,7 +106,10 @@ impl RefillTimes {
 pub struct SearchSlot {
     allowance: Arc<Allowance>,
     kind: SearchKind,
-    _place_in_queue: Option<OwnedSemaphorePermit>,
+    /// Counts this search against the limit on guesses or on background searches. Is `None` for a
+    /// renewal, which has no such limit.
+    _permit_of_kind: Option<OwnedSemaphorePermit>,
+    /// Counts this search against [`MAX_RUNNING`]. Is `None` once the search has given way.
     running: Option<OwnedSemaphorePermit>,
 }
 
@@ -109,7 +119,9 @@ impl LookupLimiter {
     /// Refuses a guess if too many guesses are waiting, or if the budget for look-ups is spent.
     pub async fn admit(&self, client: &Arc<str>, kind: SearchKind) -> Result<SearchSlot, Failure> {
         let allowance = self.allowance_of(client);
-        let place_in_queue = match kind {
+        // Waiting for a permit fails only if the semaphore is closed, and these semaphores never
+        // are. So each `ok()` below gives `Some`.
+        let permit_of_kind = match kind {
             SearchKind::Guess => {
                 let permit = allowance.guesses.clone().try_acquire_owned();
                 let too_many = |_| busy("too many look-ups waiting", Duration::from_secs(1));
@@ -122,7 +134,7 @@ impl LookupLimiter {
         let slot = SearchSlot {
             allowance,
             kind,
-            _place_in_queue: place_in_queue,
+            _permit_of_kind: permit_of_kind,
             running,
         };
         slot.check(Budget::LookUps)?;
@@ -137,18 +149,22 @@ impl LookupLimiter {
 
 impl SearchSlot {
     /// Fails if this search is a guess, and the client's earlier misses have spent the budget.
+    // RENAME check_budget
     pub fn check(&self, budget: Budget) -> Result<(), Failure> {
         let refilled_at = *self.allowance.refill_times.lock().of(budget);
-        let overspent = refilled_at.saturating_duration_since(Instant::now() + BURST);
-        if self.kind == SearchKind::Guess && !overspent.is_zero() {
+        // A budget is overspent if it needs longer to refill than an empty budget would.
+        let overspent_by = refilled_at.saturating_duration_since(Instant::now() + FULL_REFILL_TIME);
+        if self.kind == SearchKind::Guess && !overspent_by.is_zero() {
             let cause = "asked for many packages or transfers that the account does not have";
-            return Err(busy(cause, overspent));
+            return Err(busy(cause, overspent_by));
         }
         Ok(())
     }
 
-    /// Lets the client's next search start early, because this search only waits for a call that
-    /// the next search could share.
+    /// Lets the client's next search start, although this search has not ended.
+    ///
+    /// A search gives way when it is about to wait for a call that searches share, such as the list
+    /// of a portal's packages. The next search can then join that call.
     pub fn give_way(&mut self) {
         self.running = None;
     }
@@ -158,17 +174,19 @@ impl SearchSlot {
         if self.kind == SearchKind::Guess {
             let mut refill_times = self.allowance.refill_times.lock();
             let refilled_at = refill_times.of(budget);
-            *refilled_at = Instant::now().max(*refilled_at) + COST_OF_CALL * calls;
+            *refilled_at = Instant::now().max(*refilled_at) + REFILL_TIME_PER_CALL * calls;
         }
     }
 }
 
+/// Returns the error for a client that is over a limit. `cause` completes "This client has ...".
 fn busy(cause: &str, wait: Duration) -> Failure {
     let detail = format!("This client has {cause}. Check the ids, and try again shortly.");
     Reason::LookupsBusy.because(detail).retry_after(wait)
 }
 
 /// Runs a search, and fails if it takes longer than `deadline`. The wait for a slot counts too.
+// RENAME with_deadline
 pub async fn within<T>(
     deadline: Duration,
     search: impl Future<Output = Result<T, Failure>>,

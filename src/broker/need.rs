@@ -26,17 +26,20 @@ pub struct Need {
     pub package: Option<Arc<str>>,
     /// Names the transfer that the call is about.
     pub transfer: Option<Arc<str>>,
-    /// Names the client whose private tokens and limits apply. The name is empty if the broker
-    /// makes the call for no particular client.
+    /// Names the client whose limits apply, and whose private tokens may be used. A token is
+    /// private if only the client that earned it may use it. The name is empty if the broker makes
+    /// the call for no particular client.
     pub client: Arc<str>,
     /// Is true if the call changes nothing. Such a call works equally well with any kind in
-    /// `takes`, so a cached token is chosen over a preferred token that needs a look-up.
+    /// `takes`. So the broker uses a cached token of a later kind, rather than look up a token of
+    /// the preferred kind.
     pub is_read_only: bool,
     /// Says why the client may make the call. With [`Access::ByLink`], only the tokens that the
     /// client earned by opening a link may be used.
     pub access: Access,
     /// Is true if the client has sent the handle of the package's write token or of the transfer's
-    /// token. A handle is the placeholder that a client gets instead of a token.
+    /// token. A handle is the text that replaces a token in a reply, so the proxy has probably held
+    /// that token before. The flag only changes the error for a token that cannot be found.
     pub client_sent_handle: bool,
     /// Is true if no client's call is waiting for the token.
     pub is_background: bool,
@@ -78,7 +81,7 @@ impl Need {
         }
     }
 
-    /// Returns the keys of the tokens that could meet the need, in order of preference.
+    /// Returns the cache keys of the tokens that could meet the need, in order of preference.
     pub(super) fn keys(&self) -> impl Iterator<Item = Key> {
         let grants = self.takes.iter().flat_map(grants_for);
         grants.filter_map(|&grant| self.key_for(grant))
@@ -113,7 +116,8 @@ impl Need {
 
     /// Returns the job that fetches the token for `key`.
     ///
-    /// Only equal jobs share a fetch, so the job leaves out whatever does not matter to its grant.
+    /// Callers share a fetch only if their jobs are equal. So each field of the job is set only for
+    /// the grants that use it, and keeps its default for all other grants.
     pub(super) fn job(&self, key: &Key) -> FetchJob {
         let mut job = FetchJob::for_key(key.clone());
         match key.grant {
@@ -123,11 +127,12 @@ impl Need {
                 job.is_background = self.is_background;
             }
             Grant::Management => job.is_background = self.is_background,
-            // A link stays in the account, so the proxy creates one only for a call whose first
-            // choice is a read token.
+            // The proxy may create a link only for a call whose first choice is a read token,
+            // because every link that it creates stays in the account.
             Grant::OwnLink => job.may_create_link = self.takes.first() == Some(&Accepts::Read),
-            // The job of a login or a link never counts as background work. A client's call then
-            // joins a running refresh, and does not log in or open the link a second time.
+            // `is_background` stays false for all other grants, as it does for the proxy's link. A
+            // client's call then has the same job as a running refresh and joins it, instead of
+            // logging in or opening the link a second time.
             _ => {}
         }
         job
@@ -141,6 +146,7 @@ impl Need {
                  call.",
             );
         }
+        // The error is about the kind of credential that the route prefers.
         match self.takes.first() {
             Some(Accepts::Transfer) => Reason::TransferNotFound.because(
                 "The path names no usable transfer id. Name the transfer with the header \
@@ -150,10 +156,12 @@ impl Need {
                 "This client holds no upload token for the package. Create the package on its \
                  portal through this proxy first.",
             ),
-            Some(takes) if takes.is_package() => Reason::PackageNotFound.because(
+            Some(kind) if kind.is_package() => Reason::PackageNotFound.because(
                 "The path names no usable package id. Name the package with the header \
                  X-Package-Token: masv-proxy.package.management.<package id>.",
             ),
+            // The call is about the account. That need goes unmet only if the route takes no API
+            // key, and the account has no password.
             _ => Reason::PasswordRequired.because(format!(
                 "MASV does not take an API key for this call. Give the proxy {} and {} as well.",
                 setting_name(account, "email"),
@@ -164,8 +172,8 @@ impl Need {
 }
 
 /// Returns the grants that give a kind of credential, in order of preference.
-fn grants_for(takes: &Accepts) -> &'static [Grant] {
-    match takes {
+fn grants_for(kind: &Accepts) -> &'static [Grant] {
+    match kind {
         Accepts::None => &[Grant::None],
         Accepts::User => &[Grant::ApiKey, Grant::Login],
         Accepts::UserToken => &[Grant::Login],

@@ -1,6 +1,8 @@
 //! Remembers renewals that did not help.
 //!
-//! Without this cache, a client that polls a forbidden call would cause a renewal each time.
+//! MASV refuses a forbidden call just as it refuses a dead token, so the broker renews the token
+//! and tries again. Without this cache, a client that polls a forbidden call would cause a renewal
+//! each time.
 
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::time::Duration;
@@ -12,8 +14,8 @@ use smart_default::SmartDefault;
 use tokio::time::Instant;
 
 const MAX_ENTRIES: usize = 4096;
-/// Sets how long a call causes no renewal after the first, the second and any later useless
-/// renewal.
+/// Lists how long a call may cause no further renewal. The first wait follows the call's first
+/// useless renewal, the second wait follows the second, and the last wait follows all later ones.
 const BACKOFF: [Duration; 3] = [
     Duration::from_secs(2),
     Duration::from_secs(10),
@@ -26,12 +28,13 @@ const USELESS_LOGIN_TTL: Duration = Duration::from_secs(600);
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct CallId(u64);
 
+/// Describes the backoff of a call that MASV refused even after a renewal.
 #[derive(Clone, Copy)]
 struct RefusedCall {
     status: StatusCode,
     /// Holds an index into [`BACKOFF`].
     backoff_step: usize,
-    until: Instant,
+    backoff_ends: Instant,
 }
 
 /// Remembers which calls MASV refused even after their token was renewed.
@@ -52,16 +55,18 @@ impl NegativeCache {
 
     /// Returns whether the call is in its backoff after a refusal with the same status.
     ///
-    /// A different status does not count, because it may well mean that the token has died.
+    /// If the call now gets a different status, the cause is new and may well be a dead token. The
+    /// backoff must not prevent that token's renewal.
     pub fn contains(&self, call: CallId, status: StatusCode) -> bool {
-        self.calls
-            .get(&call)
-            .is_some_and(|refused| refused.status == status && Instant::now() < refused.until)
+        self.calls.get(&call).is_some_and(|refused| {
+            refused.status == status && Instant::now() < refused.backoff_ends
+        })
     }
 
     /// Starts the call's backoff, or moves it on to the next longer step.
     pub fn insert(&self, call: CallId, status: StatusCode) {
-        // Equal calls that were under way together must lengthen the backoff only once.
+        // A backoff that is still running is left as it is. Otherwise equal calls that were under
+        // way together would each lengthen it.
         if self.contains(call, status) {
             return;
         }
@@ -72,12 +77,15 @@ impl NegativeCache {
         let refused = RefusedCall {
             status,
             backoff_step,
-            until: Instant::now() + BACKOFF[backoff_step],
+            backoff_ends: Instant::now() + BACKOFF[backoff_step],
         };
         self.calls.insert(call, refused);
     }
 
-    /// Forgets a call that has succeeded. While the cache is empty, the call is not even hashed.
+    /// Forgets a call that has succeeded.
+    ///
+    /// Every successful call comes here, and the cache is usually empty. So this method takes the
+    /// call instead of its id, and hashes it only if the cache has entries.
     pub fn remove(&self, call: impl Hash) {
         if !self.calls.is_empty() {
             self.calls.remove(&self.id_of(call));

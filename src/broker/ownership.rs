@@ -1,4 +1,8 @@
-//! Decides the grant, the owner and the parent of each token in a reply.
+//! Decides under which key each token in a reply is cached, and what the token's parent is.
+//!
+//! The key holds the token's [`Grant`], which says how the token was obtained. For a private token,
+//! the key also names the only client that may use it. The *parent* is what the token came from:
+//! the team or portal of a package, the package of a transfer, or the link of a read token.
 //!
 //! The same rule applies whether a client or the broker made the call.
 
@@ -12,7 +16,7 @@ use crate::masv::{TokenKind, is_usable_id};
 /// its own id if the reply gives none.
 #[derive(Clone, Default)]
 pub struct Subject {
-    /// Names the team or the portal.
+    /// Names the team or the portal that holds the packages.
     pub holder: Option<Arc<str>>,
     pub package: Option<Arc<str>>,
     pub transfer: Option<Arc<str>>,
@@ -26,7 +30,8 @@ pub enum EarnedBy {
     Broker,
     /// The named client made the call with the account's rights.
     Account(Arc<str>),
-    /// The named client made the call with its own secret or private token, or with no credential.
+    /// The named client made the call without the account's rights. It sent a secret of its own
+    /// (such as a link's), a private token, or no credential.
     Client(Arc<str>),
 }
 
@@ -39,12 +44,12 @@ pub struct Ownership {
 }
 
 impl Ownership {
-    /// Builds a token of the reply and its key. Returns `None` if nobody may keep the token, or if
-    /// the token or its id is unusable.
+    /// Builds the cache key and the [`Token`] for a token in the reply, whose text is `secret`.
+    /// Returns `None` if nobody may keep the token, or if the token or its id is unusable.
     ///
     /// `id` is the package or transfer id that stands beside the token in the reply. Without such
     /// an id, the token is for the package or transfer that the call named.
-    pub fn token(
+    pub fn key_and_token(
         &self,
         kind: TokenKind,
         id: Option<&str>,
@@ -59,13 +64,15 @@ impl Ownership {
             (TokenKind::Read, Account(_) | Client(_)) => (Grant::ClientLink, &subject.link),
             (TokenKind::Transfer, Broker | Account(_)) => (Grant::Transfer, &subject.package),
             (TokenKind::Transfer, Client(_)) => (Grant::ClientTransfer, &subject.package),
+            // Nothing else is kept. In particular, all the account's clients share management
+            // tokens, so such a token must not come from a call with a client's own rights.
             _ => return None,
         };
-        let named_id = match kind {
+        let id_named_by_call = match kind {
             TokenKind::Transfer => &subject.transfer,
             _ => &subject.package,
         };
-        let id = id.or(named_id.as_deref())?;
+        let id = id.or(id_named_by_call.as_deref())?;
         if !is_usable_id(id) {
             return None;
         }

@@ -23,18 +23,26 @@ use crate::masv::{AnyCall, Api, Credential, Reply};
 const DEFAULT_PAUSE: Duration = Duration::from_secs(5);
 /// Caps the pause that MASV can ask for.
 const MAX_PAUSE: Duration = Duration::from_secs(3600);
-/// Limits how long a call waits for a pause to end. A longer pause makes the call fail at once.
+/// Limits how long each try of a call waits for a pause to end. If more of the pause is left, the
+/// call fails at once.
 const MAX_WAIT: Duration = Duration::from_secs(6);
-/// Limits how often a call is sent while MASV answers 429.
+/// Limits how many times a call is sent while MASV answers 429.
 const MAX_TRIES: u32 = 3;
 
 /// Holds the time until which each kind of call is paused.
 ///
-/// The key is the call's purpose, because a rate limit on one kind of call says nothing about other
-/// kinds.
+/// A call's kind is its `purpose`, the phrase that names the call in messages. Each kind is paused
+/// separately, because a rate limit on one kind of call says nothing about other kinds.
 struct Pauses(DashMap<&'static str, Instant>);
 
 impl Pauses {
+    /// Returns an empty table that serves only one call, and is therefore as small as possible.
+    fn for_one_call() -> Self {
+        // By default, `DashMap` allocates several shards for each core. It needs at least two.
+        Self(DashMap::with_shard_amount(2))
+    }
+
+    /// Returns how long the calls that have this purpose are still paused, which may be zero.
     fn time_left(&self, purpose: &'static str) -> Duration {
         match self.0.get(purpose) {
             Some(until) => *until - Instant::now(),
@@ -62,7 +70,7 @@ pub struct PacedApi {
     max_token_age: Duration,
     pauses: Pauses,
     /// Holds the seconds by which MASV's clock was last seen to be ahead of the local clock.
-    skew: AtomicI64,
+    clock_skew: AtomicI64,
 }
 
 impl PacedApi {
@@ -72,31 +80,37 @@ impl PacedApi {
             account,
             max_token_age,
             pauses: Pauses(DashMap::new()),
-            skew: 0.into(),
+            clock_skew: 0.into(),
         }
     }
 
-    /// Returns the times of issue for the tokens of a reply that has just arrived.
+    /// Updates the estimate of MASV's clock from `date`, and returns the timestamps for tokens that
+    /// have just been received.
     ///
-    /// `asked` is when the request was sent. `date` is the reply's `Date` header, which updates the
-    /// estimate of MASV's clock.
+    /// `asked` is when the request was sent, and `date` is the reply's `Date` header. Without a
+    /// `date`, as for a token from the store, the last estimate is used.
+    // RENAME sync_clock_and_stamp
     pub fn issued(&self, asked: Instant, date: Option<SystemTime>) -> Issued {
         let received = Moment::now();
         let local_time = unix_seconds(received.wall).floor();
         if let Some(date) = date {
-            self.skew
+            self.clock_skew
                 .store((unix_seconds(date) - local_time) as i64, Relaxed);
         }
         Issued {
             asked,
             received,
-            masv_time: local_time + self.skew.load(Relaxed) as f64,
+            masv_time: local_time + self.clock_skew.load(Relaxed) as f64,
             max_age: self.max_token_age,
             is_from_store: false,
         }
     }
 
-    /// Sends a call once its pause is over, and retries it if MASV answers 429.
+    /// Sends a call once any pause on its kind of call is over, and returns MASV's answer.
+    ///
+    /// - A 429 starts a pause, after which the call is tried again.
+    /// - A sign-in's 429 without `Retry-After` is the exception. It is returned, with no pause.
+    /// - A 503 with `Retry-After` is returned too, but starts a pause for later calls.
     ///
     /// Fails with `UpstreamRateLimited` if the pause is too long to wait for, or if every try gets
     /// a 429.
@@ -105,9 +119,10 @@ impl PacedApi {
         call: &AnyCall,
         credential: Option<&Credential>,
     ) -> Result<Answer, Failure> {
-        // A rate limit on one link, which may be someone else's, says nothing about other links. So
-        // a call that opens a link does not share its pauses.
-        let unshared_pauses = Pauses(DashMap::with_shard_amount(2));
+        // A call that opens a link obeys only the pauses that its own tries cause. All such calls
+        // have the same purpose, but a rate limit on one link, which may be someone else's, says
+        // nothing about other links.
+        let unshared_pauses = Pauses::for_one_call();
         let pauses = if call.opens_link() {
             &unshared_pauses
         } else {
@@ -131,7 +146,9 @@ impl PacedApi {
                 call.purpose
             );
             match (reply.status, reply.retry_after()) {
-                // The account may be locked out, and more logins would prolong that.
+                // The 429 is returned without a retry, because the account may be locked out, and
+                // more logins would prolong that. No pause is needed here: `Logins` holds back the
+                // next login with a longer backoff, which it keeps in the store.
                 (StatusCode::TOO_MANY_REQUESTS, None) if call.is_sign_in() => {}
                 (StatusCode::TOO_MANY_REQUESTS, length) => {
                     pauses.pause(call.purpose, length.unwrap_or(DEFAULT_PAUSE));
@@ -142,11 +159,11 @@ impl PacedApi {
                 }
                 _ => {}
             }
-            let is_absent = call.is_look_up() && reply.status == StatusCode::NOT_FOUND;
+            let is_look_up_miss = call.is_look_up() && reply.status == StatusCode::NOT_FOUND;
             return Ok(Answer {
                 issued: self.issued(asked, reply.date()),
                 reply,
-                is_absent,
+                is_look_up_miss,
             });
         }
         let detail = format!(
@@ -154,6 +171,7 @@ impl PacedApi {
              the time in Retry-After.",
             call.purpose
         );
+        // The client is told to wait for at least a second, even if the pause is already over.
         let wait = pauses.time_left(call.purpose).max(Duration::from_secs(1));
         Err(Reason::UpstreamRateLimited
             .because(detail)
@@ -180,9 +198,11 @@ impl PacedApi {
 pub struct Answer {
     pub reply: Reply,
     pub issued: Issued,
-    /// Is true if a look-up by id got a 404. The body need not be JSON, because the server may lack
-    /// the route altogether.
-    pub is_absent: bool,
+    /// Is true if the call looked up a package by its id, and got a 404.
+    ///
+    /// Any 404 counts here, although `Reply::is_denial` accepts only a 404 with a JSON body. The
+    /// server may lack the look-up route altogether, and its 404 might then not be JSON.
+    pub is_look_up_miss: bool,
 }
 
 impl Refusable for Answer {
@@ -190,8 +210,10 @@ impl Refusable for Answer {
         self.reply.status
     }
 
+    /// Returns whether a bad credential may have caused this reply. A look-up's 404 does not count,
+    /// because that is the normal answer for a package that is not in the team.
     fn may_blame_credential(&self) -> bool {
-        is_refusal(self.reply.status) && !self.is_absent
+        is_refusal(self.reply.status) && !self.is_look_up_miss
     }
 }
 
@@ -202,16 +224,18 @@ impl Answer {
     /// account's.
     pub fn check_for_search(&self) -> Result<(), Failure> {
         let reply = &self.reply;
-        let is_denial = reply.is_denial() && reply.status != StatusCode::UNAUTHORIZED;
-        if reply.status.is_success() || self.is_absent || is_denial {
+        // A 401 is a denial too, but it is about the credential. It does not show whether the
+        // account has the thing, so the search must fail instead of reporting "not found".
+        let is_missing_or_foreign = reply.is_denial() && reply.status != StatusCode::UNAUTHORIZED;
+        if reply.status.is_success() || self.is_look_up_miss || is_missing_or_foreign {
             Ok(())
         } else {
             Err(reply.unexpected())
         }
     }
 
-    /// Takes the tokens out of the reply, with their keys, after a call that the broker made with
-    /// the account's rights.
+    /// Does the same as [`Self::take_tokens_for`], for a call that the broker made with the
+    /// account's rights.
     pub fn take_tokens(
         &mut self,
         subject: Subject,
@@ -219,7 +243,11 @@ impl Answer {
         self.take_tokens_for(EarnedBy::Broker, subject)
     }
 
-    /// Takes the tokens out of the reply, with the keys under which `earned_by` may keep them.
+    /// Takes the tokens out of the reply, and returns each token with its key in the token cache.
+    ///
+    /// `earned_by` says with whose rights the call was made, which decides who may use the tokens.
+    /// `subject` holds the ids that the call named, such as its package. A token is left out if it
+    /// is unusable, or if such a call gives nobody the right to keep it.
     pub fn take_tokens_for(
         &mut self,
         earned_by: EarnedBy,
@@ -230,9 +258,9 @@ impl Answer {
             earned_by,
             issued: self.issued,
         };
-        let found = std::mem::take(&mut self.reply.tokens).into_iter();
-        found.filter_map(move |found| {
-            ownership.token(found.kind, found.id.as_deref(), &found.secret)
+        let found_tokens = std::mem::take(&mut self.reply.tokens);
+        found_tokens.into_iter().filter_map(move |found| {
+            ownership.key_and_token(found.kind, found.id.as_deref(), &found.secret)
         })
     }
 }

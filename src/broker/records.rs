@@ -4,9 +4,12 @@
 //! of links, the package of each transfer and the creator of each package. `docs/state.md` gives
 //! the format.
 //!
+//! A token is *private* if only the client that earned it may use it.
+//!
 //! Each entry lists the teams of the account that wrote it, and only an account in one of those
-//! teams may use it. An entry that is written while the teams are unknown is *unbound*. It carries
-//! a hash of the credential instead, until [`Records::bind_to_teams`] fills in the teams.
+//! teams may use it. An entry that is written while the teams are unknown is *unbound*. In place of
+//! the teams it carries the *credential's mark*, which is a hash of the account's email address or
+//! API key. [`Records::bind_to_teams`] fills in the teams later.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -27,12 +30,12 @@ use crate::failure::{Failure, Reason};
 use crate::masv::{Team, TokenKind};
 use crate::store::{Lock, StoreCache, StoreError, hash};
 
-/// Sets how long an entry is kept if MASV announces no expiry for it. Opening a link starts that
-/// time again.
+/// Sets how long an entry is kept if MASV announces no expiry for it. For a link's entry, that time
+/// starts again whenever the link is opened.
 const RETENTION: Duration = Duration::from_secs(90 * 86_400);
 /// Keeps a stored token for this long after its expiry, because the `exp` claim is only a hint.
 const GRACE: Duration = Duration::from_secs(86_400);
-/// Starts the credential's mark, which an unbound entry has in place of a team id.
+/// Tells a credential's mark from a team id, because an entry keeps both in the same list.
 const MARK_PREFIX: &str = "credential:";
 /// Limits how long other processes wait for a process that dies while it creates a link.
 const LINK_LOCK_LIFE: Duration = Duration::from_secs(20);
@@ -78,12 +81,13 @@ struct StoredEntry<T> {
 /// The `save_` methods only stage a change, which [`Records::flush`] writes.
 pub struct Records {
     store: Arc<StoreCache>,
-    /// Starts the name of every entry, with the upstream and the account's name.
+    /// Holds the start of every entry's name, which is `<upstream>|<account name>`.
     prefix: String,
     pool: Arc<TokenPool>,
     teams: Arc<Teams>,
     secrets: Arc<SecretSource>,
-    /// Maps the name of each unbound entry to its time to live.
+    /// Maps the name of each unbound entry that this process has written or read to the entry's
+    /// time to live. [`Records::bind_to_teams`] needs that time to write the entry again.
     unbound: Mutex<BTreeMap<String, Duration>>,
 }
 
@@ -105,7 +109,8 @@ impl Records {
         }
     }
 
-    /// Loads a stored token into the cache and returns it. Returns `Ok(None)` if none is stored.
+    /// Loads a stored token into the cache and returns it. Returns `Ok(None)` if no usable token is
+    /// stored.
     pub async fn load_token(&self, key: &Key) -> Result<Option<Arc<Token>>, Failure> {
         let stored: Option<StoredToken> = self.read(&self.token_name(key)).await?;
         let Some(stored) = stored else {
@@ -115,6 +120,7 @@ impl Records {
             is_from_store: true,
             ..self.pool.api.issued(Instant::now(), None)
         };
+        // At most one of the two is set, depending on the kind of token.
         let parent = stored.package.or(stored.portal);
         let token = Token::new(key.grant, &stored.token, issued, parent);
         if let Some(token) = &token {
@@ -124,6 +130,9 @@ impl Records {
     }
 
     /// Stages a private token, to be kept until a day after its expiry.
+    ///
+    /// The expiry counts as at most [`RETENTION`] away. A token that states no expiry, or an expiry
+    /// in the past, is kept for [`RETENTION`].
     pub async fn save_token(&self, key: &Key, token: &Token) {
         let life = match token.stated_lifetime() {
             Some(seconds) if seconds > 0.0 => {
@@ -139,6 +148,7 @@ impl Records {
         match token.credential.kind {
             TokenKind::Transfer => stored.package = token.parent.clone(),
             TokenKind::Write => stored.portal = token.parent.clone(),
+            // The stored format has no field for a read token's parent, which is its link.
             _ => {}
         }
         self.save(self.token_name(key), stored, life).await;
@@ -164,7 +174,7 @@ impl Records {
     }
 
     /// Returns the stored link that gives the read token for `key`.
-    pub async fn link(&self, key: &Key) -> Result<Option<LinkCredentials>, Failure> {
+    pub async fn load_link(&self, key: &Key) -> Result<Option<LinkCredentials>, Failure> {
         self.read(&self.link_name(key)).await
     }
 
@@ -172,7 +182,8 @@ impl Records {
         self.save(self.link_name(key), link, RETENTION).await;
     }
 
-    /// Restarts the retention time of a stored link.
+    /// Restarts the retention time of a stored link, by writing its entry again. Does nothing if
+    /// the entry is missing or cannot be read.
     pub async fn extend_link(&self, key: &Key) {
         let name = self.link_name(key);
         if let Ok(Some(record)) = self.store.get_constant(&name).await {
@@ -187,7 +198,8 @@ impl Records {
         Lock::try_take(&self.store, name, LINK_LOCK_LIFE).await
     }
 
-    /// Returns when the package may have a whole burst of new links again.
+    /// Returns the time at which the package's rate limit on new links is fully reset. From then
+    /// on, the proxy may again create several links at once.
     ///
     /// Returns `None` if no such time is stored, or if the store is failing and cannot tell.
     pub async fn link_limit_reset(&self, package: &str) -> Option<SystemTime> {
@@ -199,6 +211,8 @@ impl Records {
         SystemTime::UNIX_EPOCH.checked_add(since_epoch)
     }
 
+    /// Stages the time that [`Self::link_limit_reset`] returns, given as a delay from now. The
+    /// entry expires at that time.
     pub fn save_link_limit_reset(&self, package: &str, from_now: Duration) {
         let time = unix_seconds(SystemTime::now() + from_now).to_string();
         self.store
@@ -206,7 +220,7 @@ impl Records {
     }
 
     /// Returns the package of a transfer, or `Ok(None)` if that is not stored.
-    pub async fn parent(&self, transfer: &str) -> Result<Option<Arc<str>>, Failure> {
+    pub async fn package_of_transfer(&self, transfer: &str) -> Result<Option<Arc<str>>, Failure> {
         let name = self.parent_name(transfer);
         let parent: Option<StoredParent> = self.read_constant(&name).await?;
         Ok(parent.map(|parent| parent.package))
@@ -214,14 +228,16 @@ impl Records {
 
     /// Stages the package of a transfer.
     ///
-    /// The entry only saves a search, so it is skipped while the store has a backlog of writes.
-    pub async fn save_parent(&self, transfer: &str, package: Arc<str>) {
+    /// The entry is skipped while the store has a backlog of writes. That does little harm, because
+    /// a search at MASV can find the package too.
+    pub async fn save_package_of_transfer(&self, transfer: &str, package: Arc<str>) {
         if !self.store.has_backlog() {
             let name = self.parent_name(transfer);
             self.save(name, StoredParent { package }, RETENTION).await;
         }
     }
 
+    /// Returns whether the records name `client` as the creator of the package.
     pub async fn was_created_by(&self, client: &str, package: &str) -> Result<bool, Failure> {
         let name = self.name("created", client, package);
         Ok(self.read_constant(&name).await?.unwrap_or(false))
@@ -234,7 +250,7 @@ impl Records {
         self.save(name, is_creator, RETENTION).await;
     }
 
-    /// Deletes the tokens and links that `client` could use for a package.
+    /// Deletes the write token, the read token and the links that `client` could use for a package.
     pub async fn delete_package(&self, client: &Arc<str>, package: &Arc<str>) {
         let key = |grant| Key::new(grant, package.clone(), client);
         self.store.delete(self.token_name(&key(Grant::Portal)));
@@ -261,13 +277,14 @@ impl Records {
     /// Writes the account's teams into the unbound entries, so that those entries survive a change
     /// of the credential.
     pub async fn bind_to_teams(&self) {
-        // There is no need to fetch the teams here, because `upkeep` asks for them until it
-        // succeeds.
+        // While the teams are unknown, the entries stay unbound until a later call. The teams need
+        // no fetch here, because the task in `upkeep.rs` asks for them until it succeeds.
         let Some(teams) = self.pool.teams(Duration::MAX) else {
             return;
         };
         let unbound = std::mem::take(&mut *self.unbound.lock());
         for (name, life) in unbound {
+            // An entry is skipped if it is gone, cannot be read, or has been bound meanwhile.
             if let Ok(Some(text)) = self.store.get(&name).await
                 && let Ok(mut record) =
                     serde_json::from_str::<StoredEntry<serde_json::Value>>(&text)
@@ -287,10 +304,12 @@ impl Records {
         self.shared_name("parent", transfer)
     }
 
+    /// Returns the name of a private token's entry.
     fn token_name(&self, key: &Key) -> String {
         let kind = match key.grant {
             Grant::Portal => "write",
             Grant::ClientTransfer => "transfer",
+            // The only other private grant is `ClientLink`.
             _ => "read",
         };
         self.name(kind, key.client.as_deref().unwrap_or_default(), &key.id)
@@ -305,14 +324,17 @@ impl Records {
         self.name(kind, "", id)
     }
 
-    /// Returns an entry's name in the store. Only the id can contain `|`, and it comes last, so
-    /// names are unambiguous.
+    /// Returns an entry's name in the store.
+    ///
+    /// The name is unambiguous even if `id` contains `|`, because the id comes last, and `client`
+    /// and `kind` cannot contain that character.
     fn name(&self, kind: &str, client: &str, id: &str) -> String {
         format!("{}|{client}|{kind}|{id}", self.prefix)
     }
 
     /// Stages an entry with the account's teams, or as an unbound entry if the teams are unknown.
     async fn save(&self, name: String, value: impl Serialize, life: Duration) {
+        // A failure to fetch the teams must not lose the entry, so it counts as having no teams.
         let mut teams = ids_of(&self.teams.all().await.unwrap_or_default());
         if teams.is_empty() {
             teams.push(self.credential_mark());
@@ -326,13 +348,14 @@ impl Records {
         self.decode(name, self.store.get(name).await).await
     }
 
-    /// Reads an entry that never changes, which can be answered from memory.
+    /// Reads an entry that never changes. If this process has used the entry recently, the store is
+    /// not asked.
     async fn read_constant<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, Failure> {
         self.decode(name, self.store.get_constant(name).await).await
     }
 
     /// Parses the outcome of a read. Returns `Ok(None)` if the entry is missing, is malformed or
-    /// belongs to another account.
+    /// belongs to another account. Fails if the store has failed, or the teams cannot be fetched.
     async fn decode<T: DeserializeOwned>(
         &self,
         name: &str,
@@ -351,6 +374,8 @@ impl Records {
             return Ok(None);
         };
         if self.is_unbound(&teams) {
+            // Another process may have written the entry and ended before it could bind it. So this
+            // process will bind the entry, with the default time to live if it knows no other.
             let mut unbound = self.unbound.lock();
             unbound.entry(name.to_owned()).or_insert(RETENTION);
             return Ok(Some(value));

@@ -18,17 +18,20 @@ use crate::single_flight::Pending;
 
 /// Asks a source for one token.
 pub struct FetchRequest {
+    /// Says which token is wanted. Requests with equal jobs share one fetch.
     pub job: FetchJob,
     /// Names the client whose call caused the fetch, and whose limits apply.
     pub client: Arc<str>,
-    /// Holds the token to replace, if there is one. Such a token also shows that the id exists.
+    /// Holds the token to replace, because it has expired, was refused or is due for a refresh.
+    /// Such a token also shows that its package or transfer exists.
     pub stale: Option<Arc<Token>>,
 }
 
 /// Obtains tokens from MASV or from the store.
 #[async_trait]
 pub trait TokenSource: Send + Sync + 'static {
-    /// Returns whether the grant is worth trying at the moment.
+    /// Returns whether the grant is worth trying at the moment. For example, a login is not worth
+    /// trying if the account has no password.
     fn is_available(&self, _grant: Grant) -> bool {
         true
     }
@@ -40,11 +43,12 @@ pub trait TokenSource: Send + Sync + 'static {
 
     /// Tests whether MASV still accepts `token`, to tell a dead token from a forbidden call.
     ///
-    /// If `call` is given, the source may reuse the result of a recent probe for the same call.
+    /// `call` identifies the refused call. If it is given, the source may reuse the result of a
+    /// recent probe for the same call.
     async fn probe(&self, key: &Key, token: &Arc<Token>, call: Option<CallId>) -> Probe;
 
-    /// Returns the error for a need that no source has met. A source that knows the cause better
-    /// may replace `failure`.
+    /// Returns the error for a client whose need no source has met. By default that is `failure`,
+    /// the error of the fetch. A source that knows the cause better may return another error.
     async fn explain(&self, _need: &Need, failure: Failure) -> Failure {
         failure
     }
@@ -52,15 +56,16 @@ pub trait TokenSource: Send + Sync + 'static {
     /// Tells the source that MASV has accepted this token for the first time.
     fn on_first_success(&self, _key: &Key, _token: &Token) {}
 
-    /// Tells the source that MASV has accepted a token that depends on an entry in the store. For
-    /// each token, this method is called at most once a second.
+    /// Tells the source that MASV has accepted a token which is in the store, or whose link or
+    /// package is in the store. For each token, this method is called at most once a second.
     fn on_stored_token_used(&self, _key: &Key) {}
 }
 
 /// Supplies tokens from the cache, or from its source if the cache has none.
 ///
-/// Resolvers are stacked in levels. A source that needs a token for its own calls holds the
-/// resolver of the level below it, so no source can end up waiting for itself.
+/// A source may need a token for its own calls. For example, creating a link takes a management
+/// token. Such a source holds the resolver of a lower source, in the order that `sources.rs` gives.
+/// No source can therefore end up waiting for itself.
 pub struct Resolver<S: ?Sized> {
     pub pool: Arc<TokenPool>,
     pub source: Arc<S>,
@@ -108,10 +113,12 @@ impl Resolver<dyn TokenSource> {
     async fn ask_source(self, request: FetchRequest) -> Result<Option<Arc<Token>>, Failure> {
         let outcome = self.source.fetch(&request).await;
         match &outcome {
-            Ok(Some(_)) if request.stale.is_some() => {
-                self.pool.counters.renewals.inc();
+            Ok(token) => {
+                let is_renewal = token.is_some() && request.stale.is_some();
+                if is_renewal {
+                    self.pool.counters.renewals.inc();
+                }
             }
-            Ok(_) => {}
             Err(failure) => {
                 let account = self.pool.account();
                 let grant = request.job.key.grant;
@@ -131,8 +138,10 @@ impl<S: TokenSource> Resolver<S> {
         }
     }
 
-    /// Chooses the credential for a call.
+    /// Chooses the first credential for a call, and returns the [`Attempt`] that can send the call
+    /// with it. Fails if no token meets the need.
     pub fn attempt(&self, need: Need) -> impl Future<Output = Result<Attempt, Failure>> {
+        // `Attempt` is not generic over the source, so it gets the source as a trait object.
         let resolver = Resolver {
             pool: self.pool.clone(),
             source: self.source.clone() as Arc<dyn TokenSource>,
@@ -142,11 +151,11 @@ impl<S: TokenSource> Resolver<S> {
 
     /// Sends one of the broker's own calls, with the same renewals and replays as a client's call.
     pub async fn send(&self, need: Need, call: &AnyCall) -> Result<Answer, Failure> {
-        let send = |Sending { credential, .. }| async move {
+        let send_once = |Sending { credential, .. }| async move {
             self.pool.api.send(call, credential.as_ref()).await
         };
         let is_replayable = true;
         let mut attempt = self.attempt(need).await?;
-        attempt.send(call.path(), is_replayable, send).await
+        attempt.send(call.path(), is_replayable, send_once).await
     }
 }

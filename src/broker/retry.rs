@@ -1,9 +1,13 @@
 //! Decides what to do when MASV refuses a call.
 //!
-//! A refusal can mean that the token has died, or that the call is forbidden whatever the token.
-//! The policy, [`decide`], is a pure function from the facts of a refusal to an action. When the
-//! facts are not enough, the policy asks for a *probe*, which is a cheap call that any working
-//! token of that kind may make.
+//! A *refusal* is a 401, a 403 or a 404. It can mean that the token has died, or that the call is
+//! forbidden whatever the token. The policy, [`decide`], is a pure function from the facts of a
+//! refusal to an action. When the facts are not enough, the policy asks for a *probe*, which is a
+//! cheap call that any working token of that kind may make.
+//!
+//! A token is *young* for a short time after it arrives. It is *fresh* only for one call: the token
+//! was requested after MASV first refused that call. A *grant* ([`Grant`]) is the way in which a
+//! token was obtained.
 
 use std::time::Duration;
 
@@ -13,13 +17,15 @@ use http::{Response, StatusCode};
 use super::key::Grant;
 use crate::upstream::ReplyBody;
 
-/// A token that is younger than this cannot have expired, so a 403 or a 404 is about the call.
+/// Sets how long a token counts as young. A young token cannot have expired, so a 403 or a 404 is
+/// taken to be about the call.
 const TOO_YOUNG_TO_EXPIRE: Duration = Duration::from_secs(2);
-/// Limits the replays after which a 401 can still cause a fresh token to be renewed.
+/// Limits the renewals for one call. Once the call has been replayed this many times, a fresh token
+/// is not renewed again, even after a 401.
 const MAX_RENEWALS: u8 = 3;
 /// Limits all replays of one call, whether with a renewed token or with another kind of token.
 const MAX_REPLAYS: u8 = 5;
-/// Limits how many frames of a refusal's body are read to save its connection.
+/// Limits how many frames of a refusal's body are read, so that its connection can be reused.
 const MAX_DRAINED_FRAMES: usize = 4;
 
 /// Returns whether the status may mean a bad token. It is not known which of these three statuses
@@ -51,6 +57,8 @@ impl Refusable for Response<ReplyBody> {
     /// connection can be reused.
     fn discard(self) {
         if let Some(rest) = self.into_body().rest {
+            // Counting the frames consumes them. `now_or_never` stops at the first frame that has
+            // not arrived yet.
             let drain = rest.take(MAX_DRAINED_FRAMES).count();
             drain.now_or_never();
         }
@@ -71,13 +79,15 @@ pub struct RefusalFacts {
     /// Holds the reply's status, for which [`is_refusal`] is true.
     pub status: StatusCode,
     pub grant: Grant,
+    /// Holds the token's age. A token from the store has an unknown age, given as `Duration::MAX`.
     pub age: Duration,
     pub is_expired: bool,
     /// Is true if the token was requested after this call was first refused.
     pub is_fresh: bool,
-    /// Counts how often the call has been replayed so far.
+    /// Counts how many times the call has been replayed so far.
     pub replays: u8,
-    /// Is true if the negative cache says that a recent renewal did not help.
+    /// Is true if a recent renewal did not help, as `NegativeCache` remembers. For a user token
+    /// that is any recent login. For other tokens it is a renewal for this same call.
     pub renewal_was_useless: bool,
     /// Is `None` until the token has been probed.
     pub probe: Option<Probe>,
@@ -105,21 +115,29 @@ pub fn decide(facts: &RefusalFacts) -> Action {
     let is_unauthorized = facts.status == StatusCode::UNAUTHORIZED;
     let is_not_found = facts.status == StatusCode::NOT_FOUND;
     match facts.grant {
+        // Without a token that could have expired, a 404 is taken at its word.
         Grant::None | Grant::ApiKey if is_not_found => Action::PassOn,
+        // The call may work with a credential.
         Grant::None => Action::TryNext,
-        Grant::ApiKey => follow_probe(facts.probe),
+        // The API key is blamed only if a probe is refused too, because the call itself may be
+        // forbidden.
+        Grant::ApiKey => renew_if_probe_refused(facts.probe),
 
-        // Polling a forbidden call must not renew a package or transfer token each time.
+        // A package or transfer token is not renewed if that has just failed to help this call.
+        // Otherwise a client that polls a forbidden call would cause a renewal each time.
         grant if grant.needs_id() && facts.renewal_was_useless => Action::PassOn,
 
-        // A wrong file id must neither spend one of a link's download sessions nor create a link.
+        // A 404 may only mean a wrong file id, so the read token is probed before it is renewed. A
+        // renewal spends one of the link's download sessions, or even creates a link.
         Grant::ClientLink | Grant::OwnLink if is_not_found => match facts.probe {
             None => Action::Probe,
             Some(Probe::Works) => Action::PassOn,
             Some(Probe::Refused | Probe::Inconclusive) => decide_for_renewable(facts),
         },
 
-        // MASV gives these tokens only once. The renewal fails with an error that explains that.
+        // MASV gives these tokens only once, so they cannot be renewed. If the token seems dead,
+        // `Renew` is chosen all the same, because the source then fails with an error that explains
+        // the loss. The client gets that error unless the next grant has a token.
         Grant::Portal | Grant::ClientTransfer if is_unauthorized || facts.is_expired => {
             Action::Renew
         }
@@ -136,29 +154,30 @@ fn decide_for_renewable(facts: &RefusalFacts) -> Action {
     let is_unauthorized = facts.status == StatusCode::UNAUTHORIZED;
     let is_not_found = facts.status == StatusCode::NOT_FOUND;
 
-    // A young token is not to blame for a 403 or a 404. The exception is the proxy's own link,
-    // which MASV can lock at any moment.
+    // A young token is not to blame for a 403 or a 404. The exception is the token of the proxy's
+    // own link, because MASV can lock that link at any moment.
     if facts.age < TOO_YOUNG_TO_EXPIRE && !is_unauthorized && facts.grant != Grant::OwnLink {
         return Action::TryNext;
     }
     // The token has just been renewed for this call. Only a 401 justifies another renewal.
     if facts.is_fresh {
         return if is_unauthorized && facts.replays < MAX_RENEWALS {
-            follow_probe(facts.probe)
+            renew_if_probe_refused(facts.probe)
         } else {
             Action::TryNext
         };
     }
-    // A login needs evidence from a probe if the refusal is a 404, which is very common, or if a
-    // recent login did not help.
+    // A user token is probed first in two cases where a new login would probably be wasted: after a
+    // 404, which is very common, and if a recent login did not help.
     if facts.grant == Grant::Login && (is_not_found || facts.renewal_was_useless) {
-        return follow_probe(facts.probe);
+        return renew_if_probe_refused(facts.probe);
     }
     Action::Renew
 }
 
-/// Asks for a probe, or else blames the token only if MASV has refused the probe too.
-fn follow_probe(probe: Option<Probe>) -> Action {
+/// Asks for a probe if none has been made. After the probe, renews the token only if MASV has
+/// refused the probe too.
+fn renew_if_probe_refused(probe: Option<Probe>) -> Action {
     match probe {
         None => Action::Probe,
         Some(Probe::Refused) => Action::Renew,

@@ -4,6 +4,9 @@
 //! those teams and portals: packages, transfers, tags and so on. The client may also reach a
 //! package outside its scope by opening a link to it.
 //!
+//! An item is *within reach* if it is in the scope, or if such a link leads to it. The *holder* of
+//! a package is its team or portal.
+//!
 //! A search looks only inside the scope. So another team's id causes the same calls, and gets the
 //! same answer, as an id that does not exist.
 
@@ -31,14 +34,14 @@ use crate::single_flight::{Pending, SingleFlight};
 use named_portals::{NamedPortals, portal_at};
 
 /// Limits how many items a scope remembers as being within reach.
-const MAX_KNOWN: usize = 16_384;
+const MAX_REACHABLE_ITEMS: usize = 16_384;
 
 /// Gives the reason why an item is within a client's reach, which decides how long that stays true.
 #[derive(Clone)]
 enum AccessReason {
     /// The item belongs to a team or portal of the client. Nothing moves between teams or portals,
     /// so this reason never expires.
-    Lasting,
+    Permanent,
     /// The item belongs to the portal with this id. The reason holds only while a subdomain in the
     /// client's settings leads to that portal.
     NamedPortal(Arc<str>),
@@ -76,9 +79,10 @@ pub struct Scope {
     broker: Arc<Broker>,
     pool: Arc<TokenPool>,
     records: Arc<Records>,
+    /// Resolves the portals in the client's settings, which may be subdomains, into ids.
     portals: Arc<NamedPortals>,
     /// Holds the items that were found to be within reach.
-    known: Cache<Item, AccessReason>,
+    reachable: Cache<Item, AccessReason>,
     searches: SingleFlight<SearchKey, AccessReason>,
 }
 
@@ -90,24 +94,23 @@ impl Scope {
             pool: broker.pool.clone(),
             records: broker.records.clone(),
             portals: NamedPortals::new(client.portals.clone(), broker.pool.clone()).into(),
-            known: Cache::new(MAX_KNOWN),
+            reachable: Cache::new(MAX_REACHABLE_ITEMS),
             searches: SingleFlight::new(&broker.pool.failure_epoch),
         }
     }
 
-    /// Returns why the client may reach the item of kind `owner` with this id, or `Ok(None)` if it
-    /// may not.
+    /// Returns why the client may reach the item of this kind and id, or `Ok(None)` if it may not.
     ///
     /// For a transfer, `package` is the package that the client says the transfer is in.
     pub async fn access(
         self: &Arc<Self>,
-        owner: Owner,
+        kind: Owner,
         id: &Arc<str>,
         package: Option<&Arc<str>>,
     ) -> Result<Option<Access>, Failure> {
-        let reason = self.access_reason(owner, id, package).await?;
+        let reason = self.access_reason(kind, id, package).await?;
         Ok(reason.map(|reason| match reason {
-            AccessReason::Lasting | AccessReason::NamedPortal(_) => Access::InScope,
+            AccessReason::Permanent | AccessReason::NamedPortal(_) => Access::InScope,
             AccessReason::Link => Access::ByLink,
         }))
     }
@@ -116,7 +119,7 @@ impl Scope {
     pub async fn portals_outside_teams(&self) -> Result<Vec<Arc<str>>, Failure> {
         let mut portals = self.portals.ids().await?.to_vec();
         if !portals.is_empty() {
-            let _slot = self.slot().await?;
+            let _slot = self.wait_for_slot().await?;
             let listed = self.listed_by_teams(Owner::Portal).await?;
             portals.retain(|portal| !listed.contains(portal));
         }
@@ -137,24 +140,28 @@ impl Scope {
                 if !self.portals.ids().await?.contains(&portal) =>
             {
                 // The subdomain in the settings no longer leads to this portal.
-                self.known.remove(&item);
+                self.reachable.remove(&item);
             }
             Some(reason) => return Ok(Some(reason)),
             None => {}
         }
-        // The settings list all the client's teams, so a search for a team would be pointless.
+        // Two cases need no search. `known_reason` has already checked all the client's teams,
+        // because the settings list them. And an unusable id cannot be put into a call to MASV.
         if kind == Owner::Team || !is_usable_id(id) {
             return Ok(None);
         }
         let found = self.search(item.clone(), package.cloned()).await;
-        // A link uses none of the account's rights, so it gives access even while the search fails.
-        // That reason is remembered only once the package is known to be outside the scope.
+        // If the search did not find the package, a link that the client has opened still gives
+        // access. That holds even if the search broke down, because a link uses none of the
+        // account's rights.
         if kind == Owner::Package
             && let Err(failure) = &found
             && self.holds_link(id).await?
         {
+            // The link is remembered as the reason only if the package is surely outside the scope.
+            // Otherwise a later search may yet find it inside, which gives more rights.
             if failure.is_not_found() {
-                self.known.insert(item, AccessReason::Link);
+                self.reachable.insert(item, AccessReason::Link);
             }
             return Ok(Some(AccessReason::Link));
         }
@@ -172,21 +179,23 @@ impl Scope {
             _ => false,
         };
         if is_in_settings {
-            Some(AccessReason::Lasting)
+            Some(AccessReason::Permanent)
         } else {
-            self.known.get(item)
+            self.reachable.get(item)
         }
     }
 
     /// Searches the scope for an item, and remembers the item if it is found.
     ///
-    /// A miss of any kind of item fails with `PackageNotFound`, which [`SingleFlight`] caches for a
-    /// while.
+    /// If the item is not in the scope, the search fails with `PackageNotFound`, even for an item
+    /// that is no package. A miss has to be a failure, because [`SingleFlight`] caches only
+    /// failures.
     fn search(self: &Arc<Self>, item: Item, package: Option<Arc<str>>) -> Pending<AccessReason> {
-        // The client may have listed or created the package since the last miss. The cached token
-        // then proves that the cached miss is out of date.
-        let has_token = item.kind == Owner::Package && self.reason_from_token(&item.id).is_some();
-        let not_before = has_token.then(Instant::now);
+        // The client may have listed or created the package since an earlier search missed it. A
+        // cached token then shows that it is in the scope, and all misses until now are ignored.
+        let has_token_in_scope =
+            item.kind == Owner::Package && self.reason_from_token(&item.id).is_some();
+        let ignore_misses_before = has_token_in_scope.then(Instant::now);
         let key = SearchKey {
             item: item.clone(),
             named_package: package.clone(),
@@ -201,10 +210,10 @@ impl Scope {
                 kind => scope.find_listed(kind, id).await?,
             };
             let reason = reason.ok_or_else(not_in_scope)?;
-            scope.known.insert(item, reason.clone());
+            scope.reachable.insert(item, reason.clone());
             Ok(reason)
         };
-        self.searches.run(key, not_before, work.boxed())
+        self.searches.run(key, ignore_misses_before, work.boxed())
     }
 
     /// Returns the cached token of this grant that the client would use for `id`.
@@ -213,9 +222,11 @@ impl Scope {
         self.pool.cache.get(&key)
     }
 
-    /// Judges a package by the team or portal that its cached token came from.
+    /// Returns why a package is within reach, going by the team or portal that its cached token
+    /// came from. Returns `None` if no cached token shows that.
     ///
-    /// A cached token alone proves nothing, because all the account's clients share the cache.
+    /// The mere presence of a token proves nothing, because all the account's clients share the
+    /// cache.
     fn reason_from_token(&self, package: &Arc<str>) -> Option<AccessReason> {
         for grant in [Grant::Management, Grant::Portal] {
             if let Some(token) = self.cached_token(grant, package)
@@ -231,11 +242,13 @@ impl Scope {
     /// Returns the reason why the packages of a team or portal are within reach, without calling
     /// MASV.
     fn reason_of_holder(&self, holder: &Arc<str>) -> Option<AccessReason> {
+        // The id does not show whether the holder is a team or a portal, so both kinds are tried.
         for kind in [Owner::Team, Owner::Portal] {
-            if let Some(AccessReason::Lasting) = self.known_reason(&Item::new(kind, holder)) {
-                return Some(AccessReason::Lasting);
+            if let Some(AccessReason::Permanent) = self.known_reason(&Item::new(kind, holder)) {
+                return Some(AccessReason::Permanent);
             }
         }
+        // A remembered `NamedPortal` may be out of date, so the latest ids decide instead.
         if self.portals.last_known().contains(holder) {
             return Some(AccessReason::NamedPortal(holder.clone()));
         }
@@ -254,8 +267,8 @@ impl Scope {
         // The client may have created the package on another account's portal. No list shows such a
         // package, so only its stored write token can tell which portal it belongs to.
         let write_key = Key::new(Grant::Portal, id.clone(), &self.client.name);
-        let stored = self.records.load_token(&write_key).await;
-        if let Ok(Some(token)) = &stored
+        let write_token = self.records.load_token(&write_key).await;
+        if let Ok(Some(token)) = &write_token
             && let Some(portal) = &token.parent
             && let Some(reason) = self.access_reason(Owner::Portal, portal, None).await?
         {
@@ -273,9 +286,9 @@ impl Scope {
         };
         let found = self.broker.directory.find(wanted).await;
         let Some(token) = none_if_not_found(found)? else {
-            // If the store has failed, the client may still have created the package, so the
-            // store's error is the answer.
-            stored?;
+            // If the write token could not be read, the client may still have created the package.
+            // The store's error is then returned instead of "out of reach".
+            write_token?;
             return Ok(None);
         };
         let holder = token.parent.as_ref();
@@ -285,10 +298,10 @@ impl Scope {
     /// Returns whether the client has opened a link to the package.
     async fn holds_link(&self, package: &Arc<str>) -> Result<bool, Failure> {
         let key = Key::new(Grant::ClientLink, package.clone(), &self.client.name);
-        Ok(self.pool.cache.get(&key).is_some() || self.records.link(&key).await?.is_some())
+        Ok(self.pool.cache.get(&key).is_some() || self.records.load_link(&key).await?.is_some())
     }
 
-    /// Finds the package of a transfer, and judges the transfer by that package.
+    /// Finds the package of a transfer, and returns why that package is within reach.
     ///
     /// `named_package` comes from the client. It only says where to look, and is not trusted.
     async fn find_transfer(
@@ -301,15 +314,18 @@ impl Scope {
             .find_map(|grant| self.cached_token(grant, id)?.parent.clone());
         let known_package = match cached_package {
             Some(package) => Ok(Some(package)),
-            None => self.records.parent(id).await,
+            None => self.records.package_of_transfer(id).await,
         };
         if let Ok(Some(package)) = &known_package {
             return self.access_reason(Owner::Package, package, None).await;
         }
+        // The search below lists the named package's transfers with the account's rights. So that
+        // package must be in the scope, and a link to it is not enough.
         if let Some(package) = &named_package
             && self.access(Owner::Package, package, None).await? != Some(Access::InScope)
         {
-            // If the store has failed, it might have named a package that is within reach.
+            // If the store has failed, its error is returned instead of "out of reach". The store
+            // might have named another package, which is within reach.
             known_package?;
             return Ok(None);
         }
@@ -327,13 +343,14 @@ impl Scope {
         self.access_reason(Owner::Package, package, None).await
     }
 
-    /// Finds the portal that has this subdomain, and judges the subdomain by that portal.
+    /// Finds the portal that has this subdomain, and returns why that portal is within reach.
     async fn find_subdomain(
         self: &Arc<Self>,
         subdomain: &str,
     ) -> Result<Option<AccessReason>, Failure> {
-        let slot = self.slot().await?;
+        let slot = self.wait_for_slot().await?;
         let Some(portal) = portal_at(&self.pool, subdomain).await? else {
+            // The one call has found nothing, so it counts against the client's budget.
             slot.charge(Budget::LookUps, 1);
             return Ok(None);
         };
@@ -345,27 +362,34 @@ impl Scope {
     /// Looks for a portal, a tag or a similar item in the lists of the client's teams.
     async fn find_listed(
         &self,
-        owner: Owner,
+        kind: Owner,
         id: &Arc<str>,
     ) -> Result<Option<AccessReason>, Failure> {
-        if owner == Owner::Portal && self.portals.ids().await?.contains(id) {
+        if kind == Owner::Portal && self.portals.ids().await?.contains(id) {
             return Ok(Some(AccessReason::NamedPortal(id.clone())));
         }
-        let slot = self.slot().await?;
-        let listed = self.listed_by_teams(owner).await;
-        // The item counts if any team has listed it, even if another team's list has failed.
-        if let Some(reason) = self.known.get(&Item::new(owner, id)) {
+        let slot = self.wait_for_slot().await?;
+        let listed = self.listed_by_teams(kind).await;
+        // `listed_by_teams` remembers each item that it sees, even if another team's list fails. So
+        // the item is looked for in memory before any failure in `listed` is returned.
+        if let Some(reason) = self.reachable.get(&Item::new(kind, id)) {
             return Ok(Some(reason));
         }
+        // The search has made one call for each team, and they count against the client's budget.
         slot.charge(Budget::LookUps, self.client.teams.len() as u32);
+        // The cache is bounded and may have dropped the item already, so the list has the last
+        // word.
         let is_listed = listed?.contains(id);
-        Ok(is_listed.then_some(AccessReason::Lasting))
+        Ok(is_listed.then_some(AccessReason::Permanent))
     }
 
     /// Returns the ids of all items of one kind that the client's teams list, and remembers each
-    /// item as being in scope.
-    async fn listed_by_teams(&self, owner: Owner) -> Result<Vec<Arc<str>>, Failure> {
-        let Some(collection) = owner.collection() else {
+    /// item as being in scope. The result is empty for a kind of which teams have no list.
+    ///
+    /// If MASV answers with an error for one team, the other teams are still read before this
+    /// method fails.
+    async fn listed_by_teams(&self, kind: Owner) -> Result<Vec<Arc<str>>, Failure> {
+        let Some(collection) = kind.collection() else {
             return Ok(Vec::new());
         };
         let mut ids = Vec::new();
@@ -379,8 +403,8 @@ impl Scope {
             }
             for record in answer.reply.items::<Resource>() {
                 if let Some(id) = record.id.map(Arc::<str>::from) {
-                    self.known
-                        .insert(Item::new(owner, &id), AccessReason::Lasting);
+                    self.reachable
+                        .insert(Item::new(kind, &id), AccessReason::Permanent);
                     ids.push(id);
                 }
             }
@@ -391,8 +415,9 @@ impl Scope {
         }
     }
 
-    /// Waits until the client may run another search.
-    async fn slot(&self) -> Result<SearchSlot, Failure> {
+    /// Waits until the client may run another search. The search counts as running until the
+    /// returned slot is dropped.
+    async fn wait_for_slot(&self) -> Result<SearchSlot, Failure> {
         let limiter = &self.broker.scope_limiter;
         limiter.admit(&self.client.name, SearchKind::Guess).await
     }

@@ -1,7 +1,7 @@
 //! Gathers the sources of tokens, and sends each request to the source of its grant.
 //!
-//! The sources form three levels. Each level makes its calls with the tokens of the level before
-//! it.
+//! A *grant* ([`Grant`]) is a way to obtain a token. The sources form three levels, and each level
+//! makes its calls with the tokens of the level before it.
 //!
 //! 1. [`user`] supplies the API key or the user token.
 //! 2. [`package`] supplies management tokens and write tokens.
@@ -60,6 +60,7 @@ impl TokenSource for AllSources {
     }
 
     async fn explain(&self, need: &Need, failure: Failure) -> Failure {
+        // Only the package source can improve an error, so no other source is asked.
         self.packages.explain(need, failure).await
     }
 
@@ -68,6 +69,7 @@ impl TokenSource for AllSources {
     }
 
     fn on_stored_token_used(&self, key: &Key) {
+        // The same step serves every grant, so no source is involved.
         self.records.touch(key);
     }
 }

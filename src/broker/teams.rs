@@ -18,6 +18,7 @@ use crate::single_flight::SingleFlight;
 
 /// Limits the age of the list when a client asks for it, or when a package was found in none of the
 /// teams.
+// RENAME MAX_LIST_AGE
 pub const FRESH: Duration = Duration::from_secs(60);
 
 /// Fetches the account's teams when the kept list is missing or too old. Callers share one fetch.
@@ -43,7 +44,7 @@ impl Teams {
 
     /// Returns the teams, and fetches them first if the list is older than `max_age`.
     ///
-    /// If that fetch fails, the older list is returned.
+    /// If that fetch fails, the older list is returned. This method fails only if there is none.
     pub async fn no_older_than(
         self: &Arc<Self>,
         max_age: Duration,
@@ -51,29 +52,35 @@ impl Teams {
         if let Some(teams) = self.pool.teams(max_age) {
             return Ok(teams);
         }
-        let fetch = self.fetches.run((), None, self.clone().fetch(max_age));
-        match fetch.await {
+        let work = self.clone().fetch(max_age);
+        match self.fetches.run((), None, work).await {
             Ok(teams) => Ok(teams),
             Err(failure) => self.pool.teams(Duration::MAX).ok_or(failure),
         }
     }
 
+    /// Asks MASV for the teams, and keeps the list in the pool.
     async fn fetch(self: Arc<Self>, max_age: Duration) -> Result<Arc<[Team]>, Failure> {
         let started = Instant::now();
-        // Choosing a credential may cause a login, whose reply lists the teams.
+        // The credential is chosen ahead of the call, because that may cause a login. The reply to
+        // a login lists the teams, which makes the call unnecessary.
         self.user.attempt(Need::user()).await?;
-        if let Some(teams) = self.pool.teams(max_age.max(started.elapsed())) {
+        // A list that has arrived since `started` is new enough, even if `max_age` is zero.
+        let acceptable_age = max_age.max(started.elapsed());
+        if let Some(teams) = self.pool.teams(acceptable_age) {
             return Ok(teams);
         }
         let answer = self.user.send(Need::user(), &Call::teams()).await?;
         let reply = answer.reply;
-        // The retry policy never blames the API key for a 404, but this route always exists.
+        // This route always exists, so a 404 may mean a bad API key. The key is probed here,
+        // because the retry policy never blames it for a 404.
         if reply.status == StatusCode::NOT_FOUND {
             self.user.source.verify_api_key().await?;
         }
-        // A key that may not list the teams is still usable if the settings name its team.
-        let can_do_without = reply.is_denial() && self.pool.team_id.is_some();
-        if !reply.status.is_success() && !can_do_without {
+        // An API key that may not list the teams is still usable if the settings name its team.
+        // `remember_teams` then adds that team to the empty list.
+        let can_do_without_list = reply.is_denial() && self.pool.team_id.is_some();
+        if !reply.status.is_success() && !can_do_without_list {
             return Err(reply.unexpected());
         }
         Ok(self.pool.remember_teams(reply.teams(), answer.issued.asked))

@@ -1,4 +1,7 @@
 //! Defines a token, and works out when it expires and when it should be refreshed.
+//!
+//! A token is a JWT, whose `exp` claim states its expiry. To *refresh* a token is to replace it in
+//! the background while it still works.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
@@ -29,7 +32,7 @@ pub struct Issued {
     pub received: Moment,
     /// Holds MASV's clock at `received`, in Unix seconds. The local clock may be hours off.
     pub masv_time: f64,
-    /// Sets the lifetime of a renewable token that does not state its expiry.
+    /// Sets the lifetime of a renewable token that states no expiry, or an expiry in the past.
     pub max_age: Duration,
     /// Is true if the token was loaded from the store. The times above then say only when it was
     /// loaded, and the token may be much older.
@@ -40,6 +43,7 @@ pub struct Issued {
 #[derive(Debug)]
 pub struct Token {
     pub credential: Credential,
+    /// Says how the token was obtained.
     pub grant: Grant,
     pub issued: Issued,
     /// Names what the token came from: the team or portal of a package, the package of a transfer,
@@ -50,6 +54,7 @@ pub struct Token {
     lifetime: OnceLock<Duration>,
     /// Holds the age in milliseconds at which the token is refreshed, or [`NOT_SCHEDULED`].
     refresh_at: AtomicU64,
+    /// Is true once the token is known not to work, although it may not have expired.
     is_dead: AtomicBool,
     /// Holds the age in seconds at which the store was last told that the token is in use.
     touched_at: AtomicU32,
@@ -58,8 +63,8 @@ pub struct Token {
 }
 
 impl Token {
-    /// Builds a token. Returns `None` if `secret` is not a valid header value, or if the grant has
-    /// no token.
+    /// Builds a token whose text is `secret`. Returns `None` if that text is not a valid header
+    /// value, or if the grant is `Grant::None`.
     pub fn new(
         grant: Grant,
         secret: &str,
@@ -97,19 +102,22 @@ impl Token {
         match (self.grant, self.stated_lifetime()) {
             (Grant::ApiKey, _) => Duration::MAX,
             (_, Some(seconds)) if seconds > 0.0 => {
-                // MASV's `Date` header is rounded down to whole seconds, so the token may expire up
-                // to a second sooner.
+                // One second is taken off. MASV's clock is known from its `Date` header, which is
+                // rounded down to whole seconds, so the token may expire up to a second sooner.
                 let seconds = seconds - 1.0;
                 let seconds = seconds.clamp(MIN_LIFETIME.as_secs_f64(), MAX_LIFETIME.as_secs_f64());
                 Duration::from_secs_f64(seconds)
             }
-            // Opening a recipient's link again spends one of the recipient's download sessions, so
-            // the token is kept until MASV refuses it.
+            // From here on, the token states no expiry or an expiry in the past.
+            //
+            // A client's read token is kept until MASV refuses it, because opening the link again
+            // spends one of the link's download sessions.
             (Grant::ClientLink, _) => Duration::MAX,
-            // MASV has just issued this token, so an `exp` in the past cannot be its real expiry.
+            // Any other renewable token gets the default lifetime. Such a token comes straight from
+            // MASV, so an `exp` in the past cannot be its real expiry.
             (grant, _) if grant.is_renewable() => self.issued.max_age,
-            // The remaining tokens are given only once. They may come from the store, and may
-            // really have expired.
+            // MASV gives the remaining tokens only once. They may come from the store, so an `exp`
+            // in the past is believed. Without an `exp`, they are kept until MASV refuses them.
             (_, Some(_)) => Duration::ZERO,
             (_, None) => Duration::MAX,
         }
@@ -124,8 +132,10 @@ impl Token {
         self.age(now) < self.lifetime() && !self.is_dead.load(Relaxed)
     }
 
-    /// Returns whether the token is no longer live, as far as is known without decoding its claims.
-    /// That makes the check cheap enough to run on a whole cache.
+    /// Returns whether the token is known to be expired or dead.
+    ///
+    /// The result is false if the token's claims have not been decoded yet. Skipping that work
+    /// makes the check cheap enough to run on a whole cache.
     pub fn is_known_expired(&self, now: &Moment) -> bool {
         self.lifetime.get().is_some() && !self.is_live(now)
     }
@@ -138,8 +148,8 @@ impl Token {
         self.age(now).saturating_sub(self.lifetime())
     }
 
-    /// Returns true to one caller each second. That caller must tell the store that the token is in
-    /// use.
+    /// Returns true to at most one caller in each second of the token's age. That caller must tell
+    /// the store that the token is in use, with `Records::touch`.
     pub fn claim_touch(&self) -> bool {
         let age = self.issued.received.steady.elapsed().as_secs() as u32;
         self.touched_at.swap(age, Relaxed) != age
@@ -152,40 +162,44 @@ impl Token {
     /// Returns true to exactly one caller when a refresh is due. That caller must start the
     /// refresh.
     ///
-    /// If the token is still in use a while later, the refresh has failed, and another caller gets
-    /// true.
+    /// A refresh that works replaces the token in the cache. So if this token is still in use a
+    /// while later, the refresh has failed or is slow, and another caller gets true.
     pub fn claim_refresh(&self, now: &Moment) -> bool {
-        let share_of_lifetime = match self.grant {
+        let fraction_of_lifetime = match self.grant {
             Grant::Login | Grant::Management | Grant::Transfer => 0.5..0.7,
             // Opening the link spends one of its download sessions, so this refresh comes later.
             Grant::OwnLink => 0.7..0.85,
+            // No other token is refreshed. It either cannot be renewed, or its renewal would spend
+            // a download session of a client's link.
             _ => return false,
         };
+        // All times below are in milliseconds.
         let age = self.age(now).as_millis() as u64;
         let lifetime = self.lifetime().as_millis() as u64;
-        let due = self.refresh_age(lifetime, share_of_lifetime);
+        let due = self.refresh_age(lifetime, fraction_of_lifetime);
         if age < due {
             return false;
         }
         let time_left = lifetime.saturating_sub(age);
         let next_try = age + (time_left / 4).max(MIN_REFRESH_RETRY_MILLIS);
-        let claim = self
+        // Moving the due time on succeeds for only one of several concurrent callers.
+        let postponed = self
             .refresh_at
             .compare_exchange(due, next_try, Relaxed, Relaxed);
-        claim.is_ok()
+        postponed.is_ok()
     }
 
     /// Returns the age in milliseconds at which the refresh is due.
     ///
-    /// The first caller picks that age at random within `share_of_lifetime`, so that the tokens of
-    /// one reply are not all refreshed at once.
-    fn refresh_age(&self, lifetime_millis: u64, share_of_lifetime: Range<f64>) -> u64 {
+    /// The first caller picks that age at random within `fraction_of_lifetime`, such as `0.5..0.7`,
+    /// so that the tokens of one reply are not all refreshed at once.
+    fn refresh_age(&self, lifetime_millis: u64, fraction_of_lifetime: Range<f64>) -> u64 {
         let scheduled = self.refresh_at.load(Relaxed);
         if scheduled != NOT_SCHEDULED {
             return scheduled;
         }
         // Adding 1 keeps the result from being `NOT_SCHEDULED`.
-        let picked = (lifetime_millis as f64 * rand::random_range(share_of_lifetime)) as u64 + 1;
+        let picked = (lifetime_millis as f64 * rand::random_range(fraction_of_lifetime)) as u64 + 1;
         match self
             .refresh_at
             .compare_exchange(NOT_SCHEDULED, picked, Relaxed, Relaxed)

@@ -26,14 +26,17 @@ use crate::telemetry::BrokerCounters;
 pub struct TokenPool {
     pub api: PacedApi,
     pub cache: Arc<TokenCache>,
+    /// Remembers the calls that a renewed token did not help.
     pub negative_cache: NegativeCache,
     pub counters: BrokerCounters,
-    /// Lets a new secret or a reload invalidate the cached failures of all the broker's fetches.
+    /// Invalidates the cached failures of all the broker's fetches when it is advanced, which
+    /// happens after a new secret or a reload.
     pub failure_epoch: FailureEpoch,
-    /// Wakes the background check of the credential after a new secret or a reload.
-    pub worth_another_try: Notify,
-    /// Is true from a change of secret until [`TokenPool::take_start_over`] is called.
-    has_started_over: AtomicBool,
+    /// Wakes the task in `upkeep.rs` that checks the credential. After a new secret or a reload,
+    /// that task should try again at once.
+    pub wake_credential_check: Notify,
+    /// Is true from a change of secret until [`TokenPool::take_new_secret_flag`] is called.
+    has_new_secret: AtomicBool,
     /// Names the team from the settings, which comes first in the list of teams.
     pub team_id: Option<String>,
     /// Holds the account's teams, and when they were received.
@@ -56,8 +59,8 @@ impl TokenPool {
             negative_cache: NegativeCache::default(),
             counters,
             failure_epoch,
-            worth_another_try: Notify::new(),
-            has_started_over: false.into(),
+            wake_credential_check: Notify::new(),
+            has_new_secret: false.into(),
             team_id,
             teams: Mutex::default(),
             user: Mutex::default(),
@@ -80,24 +83,25 @@ impl TokenPool {
         *self.user.lock() = None;
         self.cache_api_key(account);
         if let Some(mut signed_in) = signed_in {
-            // The cache would refuse a token that was requested before the `clear` above.
+            // The login is dated to now, because the cache would refuse a token that was requested
+            // before the `clear` above.
             signed_in.issued.asked = Instant::now();
             self.remember_login(signed_in);
         }
-        self.has_started_over.store(true, Relaxed);
+        self.has_new_secret.store(true, Relaxed);
         self.end_backoffs();
     }
 
     /// Returns whether a new secret has come into use since the last call of this method.
-    pub fn take_start_over(&self) -> bool {
-        self.has_started_over.swap(false, Relaxed)
+    pub fn take_new_secret_flag(&self) -> bool {
+        self.has_new_secret.swap(false, Relaxed)
     }
 
     /// Lets the next call try MASV at once, whatever has failed before.
     pub fn end_backoffs(&self) {
         self.api.clear_pauses();
         self.failure_epoch.advance();
-        self.worth_another_try.notify_one();
+        self.wake_credential_check.notify_one();
     }
 
     /// Puts the account's API key into the cache, if the account has one.
@@ -108,9 +112,10 @@ impl TokenPool {
         }
     }
 
-    /// Keeps the user, the teams and the token of a login, and returns the token. Returns `None` if
-    /// the token is not a valid header value.
+    /// Keeps the user's profile, the teams and the token of a login, and returns the token. Returns
+    /// `None` if the token is not a valid header value.
     pub fn remember_login(&self, signed_in: SignedIn) -> Option<Arc<Token>> {
+        // If the reply does not describe the user, any earlier description stays.
         if signed_in.user.is_object() {
             *self.user.lock() = Some(signed_in.user);
         }
@@ -134,7 +139,7 @@ impl TokenPool {
         self.user.lock().clone()
     }
 
-    /// Returns the teams if they are known and younger than `max_age`, without calling MASV.
+    /// Returns the teams without calling MASV, or `None` if no list younger than `max_age` is kept.
     pub fn teams(&self, max_age: Duration) -> Option<Arc<[Team]>> {
         let (teams, received) = self.teams.lock().clone()?;
         (received.elapsed() < max_age).then_some(teams)
@@ -143,7 +148,8 @@ impl TokenPool {
     /// Keeps a list of teams that was requested at `asked`, and returns it with the configured team
     /// first.
     ///
-    /// The list is not kept if it is empty, or if the secret has changed since `asked`.
+    /// An empty list is returned but not kept, so the next caller asks MASV again. Nor is the list
+    /// kept if the secret has changed since `asked`, because it came from the earlier secret.
     pub fn remember_teams(&self, mut teams: Vec<Team>, asked: Instant) -> Arc<[Team]> {
         if let Some(team_id) = &self.team_id {
             self.put_team_first(team_id, &mut teams);
@@ -158,6 +164,8 @@ impl TokenPool {
     /// Moves the configured team to the front of `teams`, and adds it if MASV did not list it.
     fn put_team_first(&self, team_id: &str, teams: &mut Vec<Team>) {
         if !teams.iter().any(|team| team.id == team_id) {
+            // An empty list causes no warning, because the API key may just lack the right to list
+            // the teams.
             if !teams.is_empty() {
                 tracing::warn!(
                     account = self.account(),
@@ -170,7 +178,8 @@ impl TokenPool {
                 json: json!({ "id": team_id }),
             });
         }
-        // The sort is stable, and `false` comes before `true`.
+        // The configured team sorts first, because `false` comes before `true`. The sort is stable,
+        // so the other teams keep their order.
         teams.sort_by_key(|team| team.id != team_id);
     }
 }

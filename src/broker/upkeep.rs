@@ -13,11 +13,13 @@ use super::Broker;
 use crate::failure::Reason;
 use crate::platform;
 
+/// Sets how often the tasks look for work, and check that the broker still exists.
 const TICK: Duration = Duration::from_secs(1);
-const EXPIRY_SWEEP: Duration = Duration::from_secs(10);
+/// Sets how often expired tokens are dropped from the cache.
+const EXPIRY_SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 /// Sets how many tokens a sweep must drop before memory is returned to the system. This many tokens
 /// take over half a MiB.
-const MANY_TOKENS: usize = 1000;
+const MIN_DROPPED_TO_FREE_MEMORY: usize = 1000;
 /// Caps the backoff between checks of a credential that MASV has rejected.
 const MAX_BACKOFF_AFTER_REJECTION: Duration = Duration::from_secs(60);
 /// Caps the backoff between checks that have failed for any other reason.
@@ -30,16 +32,17 @@ pub(super) fn start(broker: &Arc<Broker>) {
         broker.records.bind_to_teams().await;
     }));
     tokio::spawn(every(
-        EXPIRY_SWEEP,
+        EXPIRY_SWEEP_INTERVAL,
         Arc::downgrade(broker),
         drop_expired_tokens,
     ));
 }
 
 async fn drop_expired_tokens(broker: Arc<Broker>) {
-    // Decoding the claims of a full cache would block an async worker thread for too long.
+    // The sweep runs on a blocking thread. It decodes each token to learn its expiry, which for a
+    // full cache would hold up an async worker for too long.
     let dropped = spawn_blocking(move || broker.pool.cache.drop_expired()).await;
-    if dropped.is_ok_and(|count| count >= MANY_TOKENS) {
+    if dropped.is_ok_and(|count| count >= MIN_DROPPED_TO_FREE_MEMORY) {
         platform::return_free_memory();
     }
 }
@@ -77,10 +80,11 @@ async fn check_each_secret(broker: Weak<Broker>) {
         }
         // The wait must not keep the broker alive.
         drop(broker);
-        let was_notified = timeout(pause, pool.worth_another_try.notified())
+        let was_notified = timeout(pause, pool.wake_credential_check.notified())
             .await
             .is_ok();
-        if was_notified && pool.take_start_over() {
+        // Any notification cuts the backoff short, but only a new secret starts a new check.
+        if was_notified && pool.take_new_secret_flag() {
             unfinished_check = Some(CredentialCheck::default());
         }
     }
@@ -105,6 +109,8 @@ impl CredentialCheck {
         let failure = match broker.teams().await {
             Ok(teams) => {
                 tracing::info!(account, teams = teams.len(), "the credential works");
+                // Cancelling this `CancellationToken` wakes all who wait for the credential to
+                // work.
                 broker.credential_worked.cancel();
                 return CheckOutcome::Works;
             }
@@ -113,7 +119,8 @@ impl CredentialCheck {
         let is_rejection = failure.reason == Reason::CredentialRejected;
         let is_new_reason = self.last_reason != Some(failure.reason);
         self.last_reason = Some(failure.reason);
-        // The user source has already logged a rejection.
+        // Each reason is logged once, and not on every try. A rejection is not logged here, because
+        // `UserSource` has already logged it.
         if is_new_reason && !is_rejection {
             tracing::warn!(account, "not ready, and trying again: {failure}");
         }
@@ -122,6 +129,7 @@ impl CredentialCheck {
         } else {
             MAX_BACKOFF
         };
+        // The backoff starts at one second, and doubles with each failure.
         let backoff = Duration::from_secs(2_u64.saturating_pow(self.failures)).min(max_backoff);
         self.failures += 1;
         CheckOutcome::RetryAfter(failure.retry_after.unwrap_or(backoff))

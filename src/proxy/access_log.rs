@@ -19,7 +19,11 @@ use super::log_text::{redacted_target, shortened};
 use super::messages::{Logged, Received};
 use crate::failure::Failure;
 
-/// Starts the request's log entry, and returns the entry beside the response.
+/// Starts the request's log entry, runs the layers below, and returns their response together with
+/// the entry.
+///
+/// Every layer returns a `Result`, but this layer cannot fail. The layers below have already turned
+/// any failure into a response.
 pub fn access_log(
     received: Received,
     next: &Next<Logged, Response, Infallible>,
@@ -35,6 +39,7 @@ pub fn access_log(
         path = shown_path(&request).as_deref()
     );
     let entry = Arc::new(LogEntry::new(gateway.recorder.clone(), peer, &request));
+    // The layers below do some work at once and the rest in a future, so both get the span.
     let reply = span.in_scope(|| {
         next.run(Logged {
             gateway,
@@ -49,15 +54,20 @@ pub fn access_log(
     ))
 }
 
-/// Records the reply's status, timing and error in `entry`, and returns the reply.
+/// Records the reply's status, timing and error in `entry`, and returns the reply. An error reply
+/// also gets a request id, unless the client has sent its own.
 fn note_reply(mut response: Response, entry: &Arc<LogEntry>) -> Response {
     let status = response.status().as_u16();
+    // A body that knows its exact size is taken to be in memory, and any other to be a stream.
     let is_in_memory = response.body().size_hint().exact().is_some();
     entry.note(|fields| {
         fields.elapsed = Some(entry.started.elapsed());
-        // A streamed reply gets its status from `watch_body`, once the body has ended.
+        // The status is recorded only when the reply is complete, because an entry without a status
+        // is logged as a hang-up. For a streamed reply, `watch_body` records it.
         fields.status = is_in_memory.then_some(status);
         if status >= 400 {
+            // The layers below attach the proxy's own failure, or what MASV said, to the response.
+            // Each `remove` picks its extension by the type of the field.
             fields.failure = response.extensions_mut().remove();
             fields.masv_error = response.extensions_mut().remove();
             if !entry.has_request_id() {
@@ -90,8 +100,8 @@ fn ensure_request_id(response: &mut Response) -> HeaderValue {
         .clone()
 }
 
-/// Returns the path for the tracing span, or `None` if the request has a whole URL. Such a URL may
-/// be for another host, whose paths could be secret.
+/// Returns the path for the tracing span, or `None` if the request's target is a whole URL, as in
+/// `GET http://host/path`. Such a URL may be for another host, whose paths could be secret.
 fn shown_path(request: &Request) -> Option<Cow<'_, str>> {
     if is_absolute_form(request) {
         return None;

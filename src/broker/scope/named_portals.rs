@@ -15,7 +15,7 @@ use crate::single_flight::SingleFlight;
 
 /// Sets the age at which the ids are resolved again.
 const REFRESH_AFTER: Duration = Duration::from_secs(55);
-/// Limits the age up to which the old ids are still used while MASV fails.
+/// Limits how old the ids may get while MASV fails to resolve them again. Older ids are not used.
 const MAX_AGE: Duration = Duration::from_secs(85);
 
 type Ids = Arc<[Arc<str>]>;
@@ -41,25 +41,28 @@ impl NamedPortals {
     }
 
     /// Returns the portals' ids, and asks MASV first if they are due for a refresh.
+    ///
+    /// If the refresh fails, the old ids are returned for as long as [`MAX_AGE`] allows.
     pub async fn ids(self: &Arc<Self>) -> Result<Ids, Failure> {
-        if let Some(ids) = self.younger_than(REFRESH_AFTER) {
+        if let Some(ids) = self.ids_younger_than(REFRESH_AFTER) {
             return Ok(ids);
         }
         let fetched = self.fetches.run((), None, self.clone().resolve()).await;
-        fetched.or_else(|failure| self.younger_than(MAX_AGE).ok_or(failure))
+        fetched.or_else(|failure| self.ids_younger_than(MAX_AGE).ok_or(failure))
     }
 
     /// Returns the ids without calling MASV. The list is empty if the ids are too old to trust.
     pub fn last_known(&self) -> Ids {
-        self.younger_than(MAX_AGE).unwrap_or_default()
+        self.ids_younger_than(MAX_AGE).unwrap_or_default()
     }
 
-    fn younger_than(&self, max_age: Duration) -> Option<Ids> {
+    fn ids_younger_than(&self, max_age: Duration) -> Option<Ids> {
         let (ids, asked) = self.resolved.lock().clone()?;
         (asked.elapsed() < max_age).then_some(ids)
     }
 
-    /// Asks MASV for the id behind each name. A name that is not a subdomain is taken to be an id.
+    /// Asks MASV for the id behind each name. If no portal has the name as its subdomain, the name
+    /// itself is taken to be the id.
     async fn resolve(self: Arc<Self>) -> Result<Ids, Failure> {
         let asked = Instant::now();
         let mut ids = Vec::new();
@@ -87,6 +90,7 @@ pub(super) async fn portal_at(
     let reply = pool.api.send(&call, None).await?.reply;
     match reply.read(&call) {
         Some(portal) => Ok(Some(portal.id.into())),
+        // MASV itself has said no, so there is no such portal. Any other reply is an outage.
         None if reply.is_denial() => Ok(None),
         None => Err(reply.unexpected()),
     }

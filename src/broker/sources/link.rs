@@ -28,15 +28,17 @@ use crate::failure::{Failure, Reason};
 use crate::masv::Call;
 use crate::telemetry::{AuditEvent, AuditLine, AuditLog, Outcome};
 
+/// Sets how often a process looks again while another process is creating the package's link.
 const LOCK_POLL: Duration = Duration::from_millis(50);
 /// Limits how many links may be created for one package in a burst, by all processes on the store
 /// together.
 const CREATION_BURST: u32 = 5;
 /// Sets how long each further link must wait once the burst is spent.
 const CREATION_INTERVAL: Duration = Duration::from_secs(60);
-/// A link that served this many calls before it failed was used up normally, as happens if MASV
-/// counts each file as a download. Replacing such a link does not count against the limit.
-const CALLS_OF_USED_LINK: u64 = 3;
+/// Sets after how many successful calls a failed link counts as used up, rather than as broken. A
+/// link gets used up in normal work if MASV counts each file as a download. So replacing such a
+/// link does not count against the limit on new links.
+const MIN_CALLS_OF_USED_UP_LINK: u64 = 3;
 
 /// Gives the outcome of opening a link.
 enum Opening {
@@ -52,6 +54,7 @@ pub struct LinkSource {
     pub records: Arc<Records>,
     pub audit: Arc<AuditLog>,
     /// Mirrors the setting `broker.create_links`.
+    // RENAME is_creation_enabled
     pub may_create: bool,
 }
 
@@ -77,9 +80,10 @@ impl LinkSource {
     /// works.
     async fn client_token(&self, request: &FetchRequest) -> Result<Option<Arc<Token>>, Failure> {
         let key = &request.job.key;
-        let Some(link) = self.records.link(key).await? else {
+        let Some(link) = self.records.load_link(key).await? else {
             return Ok(None);
         };
+        // If a token is being replaced, the stored token is taken to be that same stale token.
         if request.stale.is_none()
             && let Some(stored) = self.records.load_token(key).await?
         {
@@ -102,10 +106,11 @@ impl LinkSource {
 
     /// Opens the proxy's own link to the package, after creating a link if none works.
     ///
-    /// Returns `Ok(None)` if a new link is needed and the job does not allow creating it.
+    /// Returns `Ok(None)` if a new link is needed, but the client's call does not justify creating
+    /// a link. `Need::job` decides that.
     async fn open_own_link(&self, request: &FetchRequest) -> Result<Option<Arc<Token>>, Failure> {
         let key = &request.job.key;
-        let old = self.own_link(key).await;
+        let old = self.stored_own_link(key).await;
         if let Some(link) = &old
             && let Opening::Opened(token) = self.open(key, link).await?
         {
@@ -114,8 +119,8 @@ impl LinkSource {
         if !request.job.may_create_link {
             return Ok(None);
         }
-        // Getting the management token comes first. An id that is not the account's then gets its
-        // 404, and causes no write to the store.
+        // The management token is obtained only to check that the package is the account's. Any
+        // other id gets its 404 here, before taking the lock would cause a write to the store.
         self.packages
             .attempt(Need::management(&key.id, &request.client))
             .await?;
@@ -125,7 +130,7 @@ impl LinkSource {
                  one. Set broker.create_links = true, or open a link through the proxy first.",
             ));
         }
-        let new_link = self.replace(request, old.as_ref()).await?;
+        let new_link = self.replace_link(request, old.as_ref()).await?;
         match self.open(key, &new_link).await? {
             Opening::Opened(token) => Ok(Some(token)),
             Opening::Denied(status) => Err(link_denied(
@@ -139,15 +144,15 @@ impl LinkSource {
     ///
     /// A failure of the store counts as having no link, because a second link is better than a
     /// failed download.
-    async fn own_link(&self, key: &Key) -> Option<LinkCredentials> {
-        self.records.link(key).await.ok().flatten()
+    async fn stored_own_link(&self, key: &Key) -> Option<LinkCredentials> {
+        self.records.load_link(key).await.ok().flatten()
     }
 
-    /// Returns a link to use in place of `old`.
+    /// Returns a link to use in place of `old`, which is `None` if the package had no stored link.
     ///
     /// Among all processes on the store, only the holder of the lock creates the link. The other
     /// processes wait until they find the link in the store.
-    async fn replace(
+    async fn replace_link(
         &self,
         request: &FetchRequest,
         old: Option<&LinkCredentials>,
@@ -155,15 +160,18 @@ impl LinkSource {
         let key = &request.job.key;
         loop {
             let lock = self.records.lock_link_creation(&key.id).await;
-            let stored = self.own_link(key).await;
-            let outcome = match stored {
+            let stored = self.stored_own_link(key).await;
+            let outcome = if let Some(link) = stored
+                && old.is_none_or(|old| old.id != link.id)
+            {
                 // Another process has replaced the link already.
-                Some(link) if old.is_none_or(|old| old.id != link.id) => Ok(link),
-                _ if lock.is_some() => self.create(request).await,
-                _ => {
-                    tokio::time::sleep(LOCK_POLL).await;
-                    continue;
-                }
+                Ok(link)
+            } else if lock.is_some() {
+                self.create(request).await
+            } else {
+                // Another process holds the lock, and is creating the link.
+                tokio::time::sleep(LOCK_POLL).await;
+                continue;
             };
             if let Some(lock) = lock {
                 lock.release().await;
@@ -179,8 +187,9 @@ impl LinkSource {
         let was_used_up = request
             .stale
             .as_ref()
-            .is_some_and(|token| token.successes.load(Relaxed) >= CALLS_OF_USED_LINK);
-        let limit_reset = if was_used_up {
+            .is_some_and(|token| token.successes.load(Relaxed) >= MIN_CALLS_OF_USED_UP_LINK);
+        // The replacement of a used-up link is neither checked against the limit nor counted.
+        let limit_resets_in = if was_used_up {
             None
         } else {
             Some(self.check_limit(&key.id).await?)
@@ -195,10 +204,11 @@ impl LinkSource {
         // Only a success counts against the limit, so that an outage of MASV does not use the limit
         // up.
         if reply.status.is_success()
-            && let Some(from_now) = limit_reset
+            && let Some(from_now) = limit_resets_in
         {
             self.records.save_link_limit_reset(&key.id, from_now);
         }
+        // A reply that cannot be read counts as a link with no id, which fails just below.
         let created = reply.read(&call).unwrap_or_default();
         let (Some(id), Some(secret)) = (created.id, created.download_secret) else {
             return Err(if reply.is_denial() {
@@ -238,6 +248,7 @@ impl LinkSource {
                 reason: Reason::UpstreamInterrupted | Reason::UpstreamTimeout,
                 ..
             }) => Outcome::Unknown,
+            // MASV has refused the call or has not received it, so there is no link to record.
             _ => return,
         };
         self.audit.record(&AuditLine {
@@ -260,26 +271,29 @@ impl LinkSource {
     /// one [`CREATION_INTERVAL`] to that time.
     async fn check_limit(&self, package: &str) -> Result<Duration, Failure> {
         let now = SystemTime::now();
-        let limit_resets = self.records.link_limit_reset(package).await;
-        let backlog = limit_resets.and_then(|time| time.duration_since(now).ok());
-        let backlog = backlog.unwrap_or_default() + CREATION_INTERVAL;
-        let wait = backlog.saturating_sub(CREATION_INTERVAL * CREATION_BURST);
+        let resets_at = self.records.link_limit_reset(package).await;
+        let time_to_reset = resets_at.and_then(|time| time.duration_since(now).ok());
+        let time_with_new_link = time_to_reset.unwrap_or_default() + CREATION_INTERVAL;
+        // The limit is exceeded if that time is longer than a whole burst of links would make it.
+        let wait = time_with_new_link.saturating_sub(CREATION_INTERVAL * CREATION_BURST);
         if !wait.is_zero() {
             let detail = "The proxy's download links for this package keep being locked, disabled \
                           or refused, so it creates at most one a minute. Try again later, and \
                           check the package in MASV.";
             return Err(Reason::LinkLimit.because(detail).retry_after(wait));
         }
-        Ok(backlog)
+        Ok(time_with_new_link)
     }
 
-    /// Opens a link at MASV, and caches the read token that it gives.
+    /// Opens a link at MASV, and caches the read token that it gives. A success also restarts the
+    /// time for which the store keeps the link.
     async fn open(&self, key: &Key, link: &LinkCredentials) -> Result<Opening, Failure> {
         let call = Call::open_link(&link.id, &link.secret, link.password.as_deref());
         let mut answer = self.pool.api.send(&call, None).await?;
         if answer.reply.is_denial() {
             return Ok(Opening::Denied(answer.reply.status));
         }
+        // The cache key names a client only if the link is that client's.
         let earned_by = match &key.client {
             Some(client) => EarnedBy::Client(client.clone()),
             None => EarnedBy::Broker,
@@ -289,7 +303,7 @@ impl LinkSource {
             ..Subject::default()
         };
         let mut tokens = answer.take_tokens_for(earned_by, subject);
-        let Some((_, token)) = tokens.find(|(found, _)| found == key) else {
+        let Some((_, token)) = tokens.find(|(found_key, _)| found_key == key) else {
             return Err(answer.reply.unexpected());
         };
         self.pool.cache.insert(key.clone(), token.clone());

@@ -1,7 +1,7 @@
 //! Obtains the package tokens that need no link.
 //!
-//! Management tokens come from a search in the directory. The write token of a portal package comes
-//! only from the store, because MASV gives it just once.
+//! Management tokens come from the [`Directory`], which searches for the package at MASV. The write
+//! token of a portal package comes only from the store, because MASV gives it just once.
 
 use std::sync::Arc;
 
@@ -40,7 +40,8 @@ impl TokenSource for PackageSource {
             };
             return self.directory.find(wanted).await.map(Some);
         }
-        // The request is for a write token, which can be loaded from the store but not renewed.
+        // The request is for a write token. A missing token can be loaded from the store, but a
+        // stale token cannot be replaced.
         if request.stale.is_none() {
             return self.records.load_token(key).await;
         }
@@ -62,6 +63,8 @@ impl TokenSource for PackageSource {
         let Some(key) = need.key_of_write_handle() else {
             return failure;
         };
+        // If the package was deleted through the proxy, its token is not lost, and "not found" is
+        // the right answer.
         if failure.reason != Reason::PackageNotFound || self.records.was_token_deleted(&key).await {
             return failure;
         }
@@ -75,6 +78,8 @@ impl TokenSource for PackageSource {
         ))
     }
 
+    /// Protects the directory's note of where the package is listed, because the package is in use.
+    /// The notes of packages that were merely listed can then not evict it.
     fn on_first_success(&self, key: &Key, _: &Token) {
         self.directory.notes().mark_served(&key.id);
     }

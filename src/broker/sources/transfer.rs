@@ -1,9 +1,12 @@
 //! Obtains transfer tokens.
 //!
-//! The only way to get a transfer's token again is to list the transfers of its package. The
-//! package is known from the transfer's last token, from the store, or from the client's handle or
-//! URL. Otherwise the newest packages are asked in turn. Searches share those calls, so polling ten
-//! transfers costs no more than one search.
+//! The only way to get a transfer's token again is to list the transfers of its package. The proxy
+//! may *remember* that package, from the transfer's last token or from the store. The client may
+//! also *name* the package, in its URL or in the handle that it sends in place of the token.
+//!
+//! If the package is neither remembered nor named, the search lists the transfers of the newest
+//! packages in turn. Searches share those calls, so polling ten transfers costs no more than one
+//! search.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -34,8 +37,8 @@ const NEWEST_TTL: Duration = Duration::from_secs(2);
 /// Sets how long a search skips a package whose transfers were just listed without the wanted
 /// transfer.
 const LISTED_TTL: Duration = Duration::from_secs(10);
-/// Limits the entries in each of the two caches of ids.
-const MAX_REMEMBERED: usize = 1024;
+/// Limits the entries in each of the caches `newest_packages` and `listed_transfers`.
+const MAX_CACHED_LISTS: usize = 1024;
 
 type Ids = Arc<[Arc<str>]>;
 type TokensById = Arc<HashMap<Arc<str>, Arc<Token>>>;
@@ -92,9 +95,9 @@ pub struct TransferSource {
     limiter: LookupLimiter,
     list_fetches: SingleFlight<ListKey, TokensById>,
     /// Maps a set of teams to the ids of their newest packages.
-    newest: Cache<Ids, ListedIds>,
+    newest_packages: Cache<Ids, ListedIds>,
     /// Maps a package to the ids of its transfers.
-    listed: Arc<Cache<Arc<str>, ListedIds>>,
+    listed_transfers: Arc<Cache<Arc<str>, ListedIds>>,
 }
 
 #[async_trait]
@@ -103,15 +106,15 @@ impl TokenSource for TransferSource {
         if request.job.key.grant == Grant::Transfer {
             return self.find(request, None).await.map(Some);
         }
-        // The request is for a client's private token, which can be loaded from the store but not
-        // renewed.
+        // The request is for the token of a transfer that a client started through a link. A
+        // missing token can be loaded from the store, but a stale token cannot be replaced.
         if request.stale.is_none() {
             return self.records.load_token(&request.job.key).await;
         }
         Err(Reason::TokenNotRenewable.because(
-    "MASV no longer takes the token of this transfer, and only the account that owns its package \
-     can get another. Ask the package's owner for the transfer's state.",
-))
+            "MASV no longer takes the token of this transfer, and only the account that owns its \
+             package can get another. Ask the package's owner for the transfer's state.",
+        ))
     }
 
     async fn probe(&self, key: &Key, token: &Arc<Token>, _: Option<CallId>) -> Probe {
@@ -134,8 +137,8 @@ impl TransferSource {
             records,
             limits,
             limiter: LookupLimiter::default(),
-            newest: Cache::new(MAX_REMEMBERED),
-            listed: Cache::new(MAX_REMEMBERED).into(),
+            newest_packages: Cache::new(MAX_CACHED_LISTS),
+            listed_transfers: Cache::new(MAX_CACHED_LISTS).into(),
         }
     }
 
@@ -148,43 +151,41 @@ impl TransferSource {
         request: &FetchRequest,
         teams: Option<&[Arc<str>]>,
     ) -> Result<Arc<Token>, Failure> {
-        let remembered = match request
-            .stale
-            .as_ref()
-            .and_then(|token| token.parent.clone())
-        {
+        let stale = request.stale.as_ref();
+        let remembered_or_failure = match stale.and_then(|token| token.parent.clone()) {
             Some(package) => Ok(Some(package)),
-            None => self.records.parent(&request.job.key.id).await,
+            None => self.records.package_of_transfer(&request.job.key.id).await,
         };
         let search = async {
-            let known = remembered.clone().unwrap_or_default();
+            // If the store has failed, the search goes on as if no package were remembered.
+            let remembered = remembered_or_failure.clone().unwrap_or_default();
             let named = request.job.parent.clone().filter(|id| is_usable_id(id));
-            if known.is_none() && named.is_none() {
+            if remembered.is_none() && named.is_none() {
                 self.search_newest(request, teams).await
             } else {
-                self.ask_packages(request, known, named).await
+                self.ask_packages(request, remembered, named).await
             }
         };
         let outcome = within(self.limits.deadline, search).await;
-        // A miss proves nothing if the store has failed, because the store might have named the
-        // right package.
+        // If the store has failed, its error replaces a miss. The miss proves nothing, because the
+        // store might have known the right package.
         if outcome.as_ref().is_err_and(is_absence)
-            && let Err(store_failure) = remembered
+            && let Err(store_failure) = remembered_or_failure
         {
             return Err(store_failure);
         }
         outcome
     }
 
-    /// Looks for the transfer in the package that the proxy remembers (`known`), and in the package
-    /// that the client gave (`named`). At least one of the two must be given.
+    /// Looks for the transfer in the package that the proxy remembers, and then in the package that
+    /// the client has named. At least one of the two must be given.
     ///
-    /// Each package takes only one call. So the search counts against no budget, and only a
-    /// background search waits for a slot.
+    /// Such a search takes only a call or two for each package. So it counts against none of the
+    /// client's budgets, and only a background search waits for its turn at the [`LookupLimiter`].
     async fn ask_packages(
         &self,
         request: &FetchRequest,
-        known: Option<Arc<str>>,
+        remembered: Option<Arc<str>>,
         named: Option<Arc<str>>,
     ) -> Result<Arc<Token>, Failure> {
         let id = &request.job.key.id;
@@ -199,23 +200,26 @@ impl TransferSource {
         if let Some(token) = cache.newer_than(&request.job.key, request.stale.as_ref()) {
             return Ok(token);
         }
-        let mut packages: Vec<_> = known.iter().chain(&named).collect();
+        let mut packages: Vec<_> = remembered.iter().chain(&named).collect();
         packages.dedup();
-        let mut is_reachable = false;
+        let mut has_reached_a_package = false;
         for package in &packages {
             match self.transfer_in(package, request).await {
                 Ok(Some(token)) => return Ok(token),
-                Ok(None) => is_reachable = true,
+                Ok(None) => has_reached_a_package = true,
+                // The account has no such package, but the other package may be right.
                 Err(failure) if failure.is_not_found() => {}
                 Err(failure) => return Err(failure),
             }
         }
+        // The error names the first package that was tried.
         let package = packages[0];
-        Err(if is_reachable {
+        Err(if has_reached_a_package {
             Reason::TransferNotFound.because(format!(
                 "No transfer with the id {id:?} is in the package {package:?}. Check the ids."
             ))
-        } else if request.job.client_sent_handle && known.is_none() {
+        } else if request.job.client_sent_handle && remembered.is_none() {
+            // A handle suggests that the proxy once held the token, so the token is lost.
             Reason::TokenNotRenewable.because(format!(
                 "The proxy holds no token for the transfer {id:?}, and the account cannot reach \
                  its package {package:?}. If the transfer was started from someone else's link, \
@@ -242,21 +246,22 @@ impl TransferSource {
             .limiter
             .admit(&request.client, SearchKind::Guess)
             .await?;
-        let (packages, mut calls) = self.newest_packages(teams).await?;
+        let (packages, mut calls) = self.list_newest_packages(teams).await?;
         let mut first_error = None;
         for package in packages.iter() {
             let is_ruled_out = || self.was_just_listed_without(package, id);
             let key = ListKey::new(package, request);
-            let is_shared = self.list_fetches.is_running(&key);
+            let joins_running_fetch = self.list_fetches.is_running(&key);
             let list = self.list_transfers(package, request);
-            let not_before = Some(Instant::now());
-            let Some(pending) = self
-                .list_fetches
-                .run_unless(is_ruled_out, key, not_before, list)
+            let ignore_failures_before = Some(Instant::now());
+            let Some(pending) =
+                self.list_fetches
+                    .run_unless(is_ruled_out, key, ignore_failures_before, list)
             else {
                 continue;
             };
-            if !is_shared {
+            // A call that another search has started costs this client nothing.
+            if !joins_running_fetch {
                 calls += 1;
             }
             match pending.await {
@@ -265,13 +270,17 @@ impl TransferSource {
                         return Ok(token.clone());
                     }
                 }
+                // The package has gone since it was listed, so the search skips it.
                 Err(failure) if failure.is_not_found() => {}
+                // A bad reply for one package does not end the search. Its error is returned only
+                // if no other package has the transfer.
                 Err(failure) if failure.reason == Reason::UpstreamError => {
                     first_error.get_or_insert(failure);
                 }
                 Err(failure) => return Err(failure),
             }
         }
+        // The search has found nothing, so its calls count against the client's budget.
         slot.charge(Budget::LookUps, calls);
         Err(first_error.unwrap_or_else(|| {
             Reason::TransferNotFound.because(format!(
@@ -286,19 +295,22 @@ impl TransferSource {
 
     /// Returns whether a recent list of the package's transfers lacked this transfer.
     fn was_just_listed_without(&self, package: &Arc<str>, transfer: &Arc<str>) -> bool {
-        let Some(listed) = self.listed.get(package) else {
+        let Some(listed) = self.listed_transfers.get(package) else {
             return false;
         };
         listed.at.elapsed() < LISTED_TTL && !listed.ids.contains(transfer)
     }
 
     /// Returns the ids of the newest packages in `teams`, and how many calls to MASV that took.
-    async fn newest_packages(&self, teams: Option<&[Arc<str>]>) -> Result<(Ids, u32), Failure> {
+    async fn list_newest_packages(
+        &self,
+        teams: Option<&[Arc<str>]>,
+    ) -> Result<(Ids, u32), Failure> {
         let teams: Ids = match teams {
             Some(teams) => teams.into(),
             None => self.directory.teams().await?.into(),
         };
-        if let Some(cached) = self.newest.get(&teams)
+        if let Some(cached) = self.newest_packages.get(&teams)
             && cached.at.elapsed() < NEWEST_TTL
         {
             return Ok((cached.ids, 0));
@@ -308,7 +320,8 @@ impl TransferSource {
             .newest(&teams, self.limits.max_packages)
             .await?;
         let packages = Ids::from(newest.ids);
-        self.newest.insert(teams, ListedIds::now(packages.clone()));
+        self.newest_packages
+            .insert(teams, ListedIds::now(packages.clone()));
         Ok((packages, newest.calls))
     }
 
@@ -321,8 +334,9 @@ impl TransferSource {
     ) -> Result<Option<Arc<Token>>, Failure> {
         let key = ListKey::new(package, request);
         // A fetch that is already running may have started before the transfer existed, so a miss
-        // in its reply proves nothing. If the client has named a package, such a miss gets a second
-        // round.
+        // in its reply proves nothing. If the client has named a package, the transfers are then
+        // listed a second time. If not, the proxy remembers the package, so it has seen the
+        // transfer before.
         let joins_running_fetch = self.list_fetches.is_running(&key);
         let rounds = if joins_running_fetch && request.job.parent.is_some() {
             2
@@ -331,8 +345,11 @@ impl TransferSource {
         };
         for _ in 0..rounds {
             let list = self.list_transfers(package, request);
-            let not_before = Some(Instant::now());
-            let tokens = self.list_fetches.run(key.clone(), not_before, list).await?;
+            let ignore_failures_before = Some(Instant::now());
+            let tokens = self
+                .list_fetches
+                .run(key.clone(), ignore_failures_before, list)
+                .await?;
             if let Some(token) = tokens.get(&request.job.key.id) {
                 return Ok(Some(token.clone()));
             }
@@ -340,8 +357,9 @@ impl TransferSource {
         Ok(None)
     }
 
-    /// Returns the work that lists a package's transfers, caches their tokens and stores their
-    /// package. The work borrows nothing, so it can run as a shared task.
+    /// Returns the work that lists a package's transfers and caches their tokens. The work also
+    /// stores which package each transfer belongs to. It borrows nothing, so it can run as a shared
+    /// task.
     fn list_transfers(
         &self,
         package: &Arc<str>,
@@ -353,7 +371,7 @@ impl TransferSource {
         };
         let packages = self.packages.clone();
         let records = self.records.clone();
-        let listed = self.listed.clone();
+        let listed = self.listed_transfers.clone();
         let package = package.clone();
         async move {
             packages.pool.counters.lookups.inc();
@@ -367,7 +385,9 @@ impl TransferSource {
             let mut tokens = HashMap::new();
             for (key, token) in found {
                 if key.grant == Grant::Transfer {
-                    records.save_parent(&key.id, package.clone()).await;
+                    records
+                        .save_package_of_transfer(&key.id, package.clone())
+                        .await;
                     tokens.insert(key.id.clone(), token.clone());
                     packages.pool.cache.insert(key, token);
                 }

@@ -22,7 +22,7 @@ pub struct UserSource {
     pool: Arc<TokenPool>,
     secrets: Arc<SecretSource>,
     logins: Arc<Logins>,
-    probe: UserProbe,
+    prober: UserProbe,
     // Adding or removing a secret builds a new broker, so these two flags never change.
     has_api_key: bool,
     has_login: bool,
@@ -33,7 +33,8 @@ impl TokenSource for UserSource {
     fn is_available(&self, grant: Grant) -> bool {
         match grant {
             Grant::ApiKey => {
-                // A refused key is set aside only if a password can take its place.
+                // After a refusal, the API key is suspended for a while. That applies only if a
+                // password can take its place.
                 if self.has_api_key && self.has_login {
                     !self.secrets.is_key_suspended()
                 } else {
@@ -41,6 +42,8 @@ impl TokenSource for UserSource {
                 }
             }
             Grant::Login => self.has_login,
+            // This source is also asked about `Grant::None`, and a call can always go without a
+            // credential.
             _ => true,
         }
     }
@@ -54,7 +57,8 @@ impl TokenSource for UserSource {
     }
 
     async fn probe(&self, key: &Key, token: &Arc<Token>, call: Option<CallId>) -> Probe {
-        let probe = self.probe.run(token, call).await;
+        let probe = self.prober.run(token, call).await;
+        // A probe that works counts as a successful call with the token.
         if probe == Probe::Works {
             let earlier_successes = token.successes.fetch_add(1, Relaxed);
             if earlier_successes == 0 {
@@ -65,14 +69,16 @@ impl TokenSource for UserSource {
     }
 
     fn on_first_success(&self, key: &Key, token: &Token) {
-        // A call that began with an earlier secret says nothing about the current secret.
+        // The cache is cleared whenever a secret changes. A token from before that change says
+        // nothing about the current secret, so its success is ignored.
         if self.pool.cache.was_cleared_after(token.issued.asked) {
             return;
         }
-        self.secrets.mark_accepted(match key.grant {
+        let secret = match key.grant {
             Grant::ApiKey => Secret::ApiKey,
             _ => Secret::Password,
-        });
+        };
+        self.secrets.mark_accepted(secret);
     }
 }
 
@@ -80,7 +86,7 @@ impl UserSource {
     pub fn new(pool: Arc<TokenPool>, secrets: Arc<SecretSource>, logins: Arc<Logins>) -> Self {
         let account = secrets.current();
         Self {
-            probe: UserProbe::new(pool.clone()),
+            prober: UserProbe::new(pool.clone()),
             has_api_key: account.api_key.is_some(),
             has_login: account.login.is_some(),
             pool,
@@ -92,16 +98,17 @@ impl UserSource {
     /// Probes the API key, if there is one. Fails if MASV refuses the key and no new key replaces
     /// it.
     pub async fn verify_api_key(self: &Arc<Self>) -> Result<(), Failure> {
-        let key = Key::of_account(Grant::ApiKey);
-        if let Some(token) = self.pool.cache.get(&key)
-            && self.probe.run(&token, None).await == Probe::Refused
+        let cache_key = Key::of_account(Grant::ApiKey);
+        if let Some(token) = self.pool.cache.get(&cache_key)
+            && self.prober.run(&token, None).await == Probe::Refused
         {
-            // Only the first caller to report a refusal waits for the secrets to be read again. So
-            // the replacement runs as a shared fetch, which clients' calls join instead of failing.
+            // The replacement runs as a shared fetch, so that clients' calls join it. On their own
+            // they would fail, because `handle_refusal` makes only its first caller wait until the
+            // secrets have been read again.
             let source = self.clone();
             let refused = token.clone();
             let replace = async move { source.replace_api_key(Some(&refused)).await.map(Some) };
-            let job = FetchJob::for_key(key);
+            let job = FetchJob::for_key(cache_key);
             self.pool.cache.fetch(job, Some(token), replace).await?;
         }
         Ok(())
@@ -111,19 +118,22 @@ impl UserSource {
     /// necessary. Fails if there is no new key.
     async fn replace_api_key(&self, refused: Option<&Arc<Token>>) -> Result<Arc<Token>, Failure> {
         let account = self.secrets.current();
-        let key = Key::of_account(Grant::ApiKey);
-        // The key may have changed since the refused call began.
-        if let Some(newer) = self.pool.cache.newer_than(&key, refused) {
+        let cache_key = Key::of_account(Grant::ApiKey);
+        // The API key may have changed since the refused call began.
+        if let Some(newer) = self.pool.cache.newer_than(&cache_key, refused) {
             return Ok(newer);
         }
+        // If the secrets now hold a new API key, this call also puts that key into the cache.
         self.secrets.handle_refusal(Secret::ApiKey, &account).await;
-        self.pool.cache.newer_than(&key, refused).ok_or_else(|| {
-            self.report(Reason::CredentialRejected.because(format!(
-                "MASV rejects the proxy's API key. Check {}: the key may be mistyped, expired or \
-                 deleted.",
-                account.source_of(self.pool.account(), "api_key")
-            )))
-        })
+        if let Some(newer) = self.pool.cache.newer_than(&cache_key, refused) {
+            return Ok(newer);
+        }
+        let rejection = Reason::CredentialRejected.because(format!(
+            "MASV rejects the proxy's API key. Check {}: the key may be mistyped, expired or \
+             deleted.",
+            account.source_of(self.pool.account(), "api_key")
+        ));
+        Err(self.mark_rejected(rejection))
     }
 
     /// Logs in with the current password. If MASV rejects that password and a new password has
@@ -140,6 +150,7 @@ impl UserSource {
                 let account = self.secrets.current();
                 outcome = self.log_in_with(&account).await;
                 if outcome.as_ref().is_err_and(is_rejection) {
+                    // The new password is marked as refused too, but no third login follows.
                     self.secrets
                         .handle_refusal(Secret::Password, &account)
                         .await;
@@ -152,13 +163,14 @@ impl UserSource {
                     " The proxy backs off so as not to lock the account. It tries again at once \
                      after a reload, or when the password changes.",
                 );
-                Err(self.report(failure))
+                Err(self.mark_rejected(failure))
             }
             outcome => outcome,
         }
     }
 
-    /// Logs in once with the password of `account`, and caches the user token.
+    /// Logs in once with the password of `account`, and caches the user token. Returns `Ok(None)`
+    /// if the account has no password.
     async fn log_in_with(&self, account: &Account) -> Result<Option<Arc<Token>>, Failure> {
         let Some(login) = &account.login else {
             return Ok(None);
@@ -178,7 +190,7 @@ impl UserSource {
     }
 
     /// Marks the credential as rejected, logs the rejection if it is new, and returns it.
-    fn report(&self, rejection: Failure) -> Failure {
+    fn mark_rejected(&self, rejection: Failure) -> Failure {
         let state = CredentialState::Rejected(rejection.detail.clone());
         let is_new = self.secrets.health.set(state);
         if is_new {
