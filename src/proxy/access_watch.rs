@@ -20,20 +20,22 @@ use crate::broker::Access;
 use crate::failure::{Failure, Reason};
 use crate::masv::{AnyCall, ApiPath, Owner};
 
-/// A scope that could not be checked, as in an outage, is checked again after this time.
+/// Sets how soon a check is repeated if it could not be completed, as during an outage of MASV.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Holds what is needed to identify a running request's caller again after a reload.
 #[derive(Clone)]
 pub struct AccessWatch {
-    /// Receives the newest gateway.
-    in_force: watch::Receiver<Weak<Gateway>>,
+    /// Receives the newest gateway, which changes with each reload.
+    newest_gateway: watch::Receiver<Weak<Gateway>>,
     peer: Arc<Peer>,
+    /// Holds the request's headers that can affect which client it matches, such as
+    /// `X-Forwarded-For`.
     forwarding_headers: Arc<HeaderMap>,
     /// Holds the client that the caller matched when the request began.
     pub began_as: Arc<Caller>,
-    /// Is true if the request creates the package that it works on, so that the role `upload`
-    /// reaches that package.
+    /// Is true if the request creates the package that it works on. The role `upload` reaches only
+    /// packages that the client has created, and such a request needs no check of that.
     pub creates_package: bool,
 }
 
@@ -45,7 +47,7 @@ impl AccessWatch {
         headers: &HeaderMap,
     ) -> Self {
         Self {
-            in_force: gateway.resources.in_force.subscribe(),
+            newest_gateway: gateway.resources.in_force.subscribe(),
             peer: entry.peer.clone(),
             forwarding_headers: forwarding_headers(headers).into(),
             began_as: caller,
@@ -56,14 +58,16 @@ impl AccessWatch {
     /// Waits until the newest settings refuse the caller or any of `calls`, and returns that
     /// refusal.
     pub async fn revoked(&self, calls: &[AnyCall]) -> Failure {
-        let mut in_force = self.in_force.clone();
+        let mut newest_gateway = self.newest_gateway.clone();
         loop {
-            in_force.mark_unchanged();
+            // The check below covers all reloads so far, so only a later reload should end the
+            // wait.
+            newest_gateway.mark_unchanged();
             match self.check(calls).await {
                 Err(failure) if is_revocation(&failure) => return failure,
                 Err(_) => tokio::time::sleep(RETRY_INTERVAL).await,
                 Ok(()) => {
-                    if in_force.changed().await.is_err() {
+                    if newest_gateway.changed().await.is_err() {
                         // The sender is gone, so no reload can follow.
                         return std::future::pending().await;
                     }
@@ -72,8 +76,10 @@ impl AccessWatch {
         }
     }
 
-    /// Fails unless the newest settings let the caller make `calls`. The failure is final only if
-    /// [`is_revocation`] is true of it.
+    /// Fails unless the newest settings let the caller make `calls`.
+    ///
+    /// Use [`is_revocation`] to tell a refusal from a check that could not be completed, and that
+    /// may succeed later.
     pub async fn check(&self, calls: &[AnyCall]) -> Result<(), Failure> {
         let outcome = self.check_against_newest_settings(calls).await;
         outcome.map_err(|mut failure| {
@@ -86,12 +92,14 @@ impl AccessWatch {
     }
 
     async fn check_against_newest_settings(&self, calls: &[AnyCall]) -> Result<(), Failure> {
-        let Some(gateway) = self.in_force.borrow().upgrade() else {
+        let Some(gateway) = self.newest_gateway.borrow().upgrade() else {
+            // No gateway is left, so there are no newer settings to check against.
             return Ok(());
         };
         let caller = gateway
             .callers
             .identify_again(&self.peer, &self.forwarding_headers)?;
+        // Each reload builds new `Caller`s, so the same `Caller` means that nothing has changed.
         if Arc::ptr_eq(&caller, &self.began_as) {
             return Ok(());
         }
@@ -117,15 +125,17 @@ impl AccessWatch {
         let role = permit.role;
 
         // An unchanged scope is not checked again, because the check can take calls to MASV.
-        let original = &self.began_as.client;
+        let old_client = &self.began_as.client;
         let has_same_scope =
-            caller.client.teams == original.teams && caller.client.portals == original.portals;
+            caller.client.teams == old_client.teams && caller.client.portals == old_client.portals;
+        // Only a path that names something of the account, such as a package, can be out of scope.
         if !has_same_scope
             && let Some(owner) = route.row.owner
             && owner != Owner::Public
             && let Some(id) = route.ids.first
         {
             let access = caller.access(owner, &id.into(), None).await?;
+            // A link to a package allows only reading, so a call that changes something is refused.
             if access == Access::ByLink && !call.method.is_safe() {
                 return Err(not_in_scope(&caller.client, owner));
             }
@@ -137,7 +147,8 @@ impl AccessWatch {
     }
 }
 
-/// Returns true if the settings refuse the caller, and false if the check itself has failed.
+/// Returns whether a failure of [`AccessWatch::check`] means that the settings refuse the caller.
+/// Returns false if the check could not be completed.
 pub fn is_revocation(failure: &Failure) -> bool {
     failure.reason.status() == StatusCode::FORBIDDEN
 }

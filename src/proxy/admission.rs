@@ -13,8 +13,10 @@ pub fn identify(logged: Logged, next: &Next<Identified>) -> Result<Pending, Fail
     Ok(next.run(Identified { caller, logged }))
 }
 
-/// Applies the checks of [`Guard`](super::guard::Guard), and then the client's rate limit. A CORS
-/// preflight does not count against the rate limit.
+/// Applies the checks of [`Guard`](super::guard::Guard), and then the client's rate limit.
+///
+/// A CORS preflight does not count against the rate limit, because a browser sends it in addition
+/// to the call itself.
 pub fn guard(identified: Identified, next: &Next<Admitted>) -> Result<Pending, Failure> {
     let Identified { caller, logged } = identified;
     let Logged {

@@ -1,7 +1,8 @@
-//! Writes the audit log. A route's `effect` decides whether its calls are recorded.
+//! Writes the audit log. The `effect` of a route in the route table decides whether its calls are
+//! recorded.
 //!
-//! The calls of the file endpoints pass this layer too. The layer is above `add_token`, so a
-//! replayed call is recorded only once.
+//! The calls of the file endpoints pass this layer too. Replays happen in the `add_token` layer
+//! further down, so a replayed call is recorded only once.
 
 use std::sync::Arc;
 
@@ -16,7 +17,8 @@ use crate::masv::{Effect, Holder, RequestBody};
 use crate::telemetry::{AuditEvent, AuditLine, AuditLog, Outcome, TransferKind};
 use crate::upstream::ReplyBody;
 
-/// Passes the call on, and records it in `log` if it changes or spends something.
+/// Passes the call on, and records it in `log` if it changes something at MASV or starts a
+/// download.
 pub fn audit(
     log: &Arc<AuditLog>,
     call: Outgoing,
@@ -35,11 +37,14 @@ pub fn audit(
         client: call.caller.client.name.clone(),
         peer: match &call.entry {
             Some(entry) => Some(entry.peer_name()),
+            // A call that a file endpoint makes has no log entry.
             None => on_behalf(&call).and_then(|on_behalf| on_behalf.peer.clone()),
         },
         account: call.caller.broker.name().to_owned(),
         package_id: call.plan.package.clone(),
     };
+    // The line is written when `pending` is dropped, unless the call surely had no effect. That
+    // covers a call that fails below, or whose client hangs up.
     let mut pending = PendingAuditLine::new(log.clone(), line, call.plan.effect_watch.clone());
     let reply = next.run(call);
     Ok(Box::pin(async move {
@@ -48,10 +53,13 @@ pub fn audit(
             pending.line.outcome = Outcome::Done;
         }
         match pending.line.event {
+            // A new package's id is known only from the reply.
             AuditEvent::PackageCreated { .. } if pending.line.outcome == Outcome::Done => {
                 pending.note_package(created_package_id(reply.response.body_mut()).await?);
             }
-            // The `count_grants` layer adds the size, and the line is written after that.
+            // These events still lack their size, which only the `count_grants` layer above knows.
+            // The line travels up with the reply, and is written once that layer has added the
+            // size.
             AuditEvent::Download { bytes: None, .. } | AuditEvent::CloudTransfer { .. } => {
                 reply.provenance.audit_line = Some(Box::new(pending));
             }
@@ -61,6 +69,8 @@ pub fn audit(
     }))
 }
 
+/// Returns what a file endpoint has said about its call, or `None` if the client made the call
+/// directly.
 fn on_behalf(call: &Outgoing) -> Option<&OnBehalf> {
     call.plan.on_behalf.as_deref()
 }
@@ -87,14 +97,16 @@ fn event_of(effect: Effect, call: &Outgoing) -> Option<AuditEvent> {
         Effect::DeletesPackage => AuditEvent::PackageDeleted,
         Effect::CreatesLink => AuditEvent::LinkCreated {
             recipient: body.text("email").filter(|address| !address.is_empty()),
+            // Only a link that the proxy creates for its own downloads is private.
             private: false,
         },
         Effect::GrantsFile => AuditEvent::Download {
             file_id: call.plan.file.clone(),
             bytes: match on_behalf(call) {
                 // A file endpoint gives no size when it only replaces an expired blueprint. Such a
-                // call is not a new download, so it is not recorded.
+                // call is not a new download, so the `?` leaves it unrecorded.
                 Some(on_behalf) => Some(on_behalf.download_bytes?),
+                // For a client's direct call, the `count_grants` layer adds the size later.
                 None => None,
             },
         },

@@ -1,4 +1,8 @@
 //! Finds a call's route, and checks the call against the client's roles and scope.
+//!
+//! A path with dot segments, empty segments or escapes has two *readings*. The normal reading
+//! decodes the path and resolves those segments, and the literal reading does not resolve them.
+//! MASV might take either reading, so the client must be allowed both routes.
 
 use std::sync::Arc;
 
@@ -20,11 +24,15 @@ pub fn authorize(admitted: Admitted, next: &Next<Authorized>) -> Result<Pending,
     let entry = admitted.entry.clone();
     let reply = check_and_pass_on(admitted, next.clone());
     Ok(Box::pin(reply.map_err(|failure| match entry {
+        // If the path has an empty segment, as in `/teams//packages`, a refusal points that out.
         Some(entry) => blame_empty_segment(entry.path(), failure),
+        // A call with no log entry comes from a file endpoint, which has built the path itself.
         None => failure,
     })))
 }
 
+/// Checks the client's roles, its scope and who created the package. Then passes the call on with
+/// its plan.
 async fn check_and_pass_on(
     admitted: Admitted,
     next: Next<Authorized>,
@@ -49,20 +57,25 @@ async fn check_and_pass_on(
     } = CallPermit::decide(&caller.client, &caller.table, method, &path, &route)?;
 
     let mut plan = Plan::new(&route, || handle_in(headers), role);
-    if entry.is_none() {
+    let is_from_file_endpoint = entry.is_none();
+    if is_from_file_endpoint {
         plan.on_behalf = request.extensions().get().cloned();
     }
     add_link_or_file_id(&mut plan, &path);
     if caller.scope.is_some() {
+        // Only confined clients need this large future. Boxing keeps it out of the future that
+        // every call allocates.
         let access = Box::pin(check_scope(caller, &route, &plan)).await?;
         plan.access = access;
     }
+    // There is a literal route only if the path has two readings.
     if let Some(literal_route) = literal_route {
         caller
             .check_creator(role, literal_route.ids.package)
             .await?;
         plan.is_certain = is_route_certain(&path, &route, &literal_route);
-        // The reply may be that of either route, so the stricter redaction applies.
+        // If MASV might answer for either route, the stricter of the two redactions applies. The
+        // roles `manage` and `admin` are not narrow, and their replies are never redacted.
         if !plan.is_certain && role.is_narrow() {
             plan.redact = Redact::max(plan.redact, literal_route.row.redact);
         }
@@ -94,12 +107,15 @@ fn add_link_or_file_id(plan: &mut Plan, path: &ApiPath) {
     }
 }
 
-/// Returns whether MASV will take a path with two readings for `route`. The alternative is that
-/// MASV takes it for `literal_route`.
+/// Returns whether the reply to a path with two readings can be trusted to belong to `route`, which
+/// is the route of the normal reading.
+///
+/// That is so if both readings match the same row of the route table. It is also so if the table
+/// does not list the literal reading, unless a `..` segment could lead MASV elsewhere.
 fn is_route_certain(path: &ApiPath, route: &Route, literal_route: &Route) -> bool {
     let is_same_row = std::ptr::eq(literal_route.row, route.row);
-    let has_dots = path.literal.iter().flatten().any(|segment| segment == "..");
-    is_same_row || (!literal_route.is_listed && !has_dots)
+    let has_parent_segment = path.literal.iter().flatten().any(|segment| segment == "..");
+    is_same_row || (!literal_route.is_listed && !has_parent_segment)
 }
 
 /// Refuses a confined client's call unless every id in its path or handle is within the client's
@@ -108,11 +124,16 @@ fn is_route_certain(path: &ApiPath, route: &Route, literal_route: &Route) -> boo
 /// Returns [`Access::ByLink`] if the client reaches the package or the transfer only through a link
 /// that it has opened.
 async fn check_scope(caller: &Caller, route: &Route<'_>, plan: &Plan) -> Result<Access, Failure> {
-    // A call that does not name its owner could be about anything in the account.
+    // The route's *owner* is the kind of thing that the call is about, such as a team or a package.
+    // A call that gives no id for its owner is refused, because it could be about anything in the
+    // account.
     let names_its_owner = match route.row.owner {
+        // A public call reveals nothing of the account, and so needs no id.
         Some(Owner::Public) => true,
+        // The ids of packages and transfers are checked further down.
         Some(Owner::Package) => plan.package.is_some(),
         Some(Owner::Transfer) => plan.transfer.is_some(),
+        // The id of any other owner is checked here, and `?` refuses an id outside the scope.
         Some(owner) if let Some(id) = route.ids.first => {
             caller.access(owner, &id.into(), None).await?;
             true
@@ -141,10 +162,12 @@ async fn check_scope(caller: &Caller, route: &Route<'_>, plan: &Plan) -> Result<
     Ok(access)
 }
 
-/// Adds to a refusal that the proxy may have lost its state, if the client has sent a handle.
+/// Appends a hint to an out-of-scope refusal if the client has sent a handle. The hint says that
+/// the proxy may have lost its state.
 ///
-/// Only the store records that a client has opened a link, or has created a package on another
-/// account's portal. Without that record, the package seems to be out of scope.
+/// A handle suggests that the client once had access, because it opened a link or created a package
+/// on another account's portal. Only the store records those two events. If the record is lost, the
+/// package seems to be out of scope.
 fn with_hint_of_lost_state(mut refusal: Failure, plan: &Plan) -> Failure {
     if plan.client_sent_handle && refusal.reason == Reason::OutOfScope {
         refusal.detail += " If the proxy gave this client the handle, the proxy's state has \

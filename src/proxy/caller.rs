@@ -22,9 +22,10 @@ pub struct Caller {
     pub broker: Arc<Broker>,
     /// Records the client's recent calls for the status page.
     pub activity: Arc<Activity>,
+    /// Holds the route table.
     pub table: Arc<Table>,
-    /// Decides which ids a confined client may reach. The scope is `None` for a client that reaches
-    /// the whole account.
+    /// Decides which teams, portals, packages and other items the client may reach. The scope is
+    /// `None` for a client that is not confined, and so reaches the whole account.
     pub scope: Option<Arc<Scope>>,
     /// Counts the client's usage against its quota.
     pub meter: Arc<Meter>,
@@ -32,13 +33,16 @@ pub struct Caller {
     bandwidth: Limits,
     /// Limits the bandwidth of all clients together.
     process_bandwidth: Limits,
+    /// Limits the rate of the client's requests, if the client has a `rate_limit`.
     rate_limiter: Option<Arc<DefaultDirectRateLimiter>>,
 }
 
 impl Caller {
-    /// Builds the state of `client`. On a reload, `previous` is the same client under the old
-    /// settings. Its activity and bandwidth limits carry over, and so does its rate limiter if the
-    /// rate is unchanged.
+    /// Builds the state of `client`.
+    ///
+    /// On a reload, `previous` is the same client under the old settings. Its recent activity
+    /// carries over, and so does its rate limiter if the rate is unchanged. Its bandwidth limiter
+    /// is kept and set to the new rate, which thus applies to running transfers too.
     pub fn new(
         client: Client,
         broker: Arc<Broker>,
@@ -58,9 +62,11 @@ impl Caller {
         let activity = previous
             .map(|previous| previous.activity.clone())
             .unwrap_or_default();
-        let scope = client
-            .is_confined()
-            .then(|| Arc::new(Scope::new(&client, &broker)));
+        let scope = if client.is_confined() {
+            Some(Arc::new(Scope::new(&client, &broker)))
+        } else {
+            None
+        };
         let bandwidth = previous
             .map(|previous| previous.bandwidth.clone())
             .unwrap_or_default();
@@ -85,14 +91,18 @@ impl Caller {
         self.bandwidth.throttles(&self.process_bandwidth)
     }
 
-    /// Returns whether `peer` meets all of this client's conditions. `address` is the peer's own
-    /// address, or the address that a trusted proxy reports.
+    /// Returns whether `peer` fits this client's `from`, `unix_users` and `cert_names`. An empty
+    /// list sets no condition.
+    ///
+    /// `address` is the peer's own address, or the address that a trusted proxy reports.
     pub fn matches(&self, peer: &Peer, address: Option<IpAddr>) -> bool {
         let Client {
-            from, unix_users, ..
+            from: networks,
+            unix_users,
+            ..
         } = &self.client;
-        let is_listed = |address| from.iter().any(|network| network.contains(address));
-        let address_matches = from.is_empty() || address.is_some_and(is_listed);
+        let is_listed = |address| networks.iter().any(|network| network.contains(address));
+        let address_matches = networks.is_empty() || address.is_some_and(is_listed);
         let user_matches =
             unix_users.is_empty() || unix_users.iter().any(|user| Some(user.0) == peer.unix_user);
         address_matches && user_matches && self.client.accepts_cert_names(&peer.cert_names)
@@ -104,19 +114,23 @@ impl Caller {
         let Some(rate_limiter) = &self.rate_limiter else {
             return Ok(());
         };
-        rate_limiter.check().map_err(|until| {
+        rate_limiter.check().map_err(|over_limit| {
             let detail = format!(
                 "The client {:?} is over its rate_limit. Wait as Retry-After says, or raise \
                  rate_limit in its [[clients]] entry.",
                 self.client.name
             );
-            let wait = until.wait_time_from(rate_limiter.clock().now());
+            let wait = over_limit.wait_time_from(rate_limiter.clock().now());
             Reason::RateLimited.because(detail).retry_after(wait)
         })
     }
 
-    /// Returns how the client may reach `id`, or refuses an id that is outside the client's scope.
-    /// For a transfer, `package` is the package that the client says the transfer belongs to.
+    /// Checks that `id` is within the client's reach, and returns whether the scope or only an
+    /// opened link allows it. Refuses any other id.
+    ///
+    /// `owner` says what kind of thing `id` identifies. For a transfer, `package` is the package
+    /// that the client says the transfer belongs to.
+    // RENAME check_access
     pub async fn access(
         &self,
         owner: Owner,
@@ -132,6 +146,7 @@ impl Caller {
             .ok_or_else(|| not_in_scope(&self.client, owner))
     }
 
+    /// Returns whether the team is in the client's scope. A client with no scope sees every team.
     pub fn sees_team(&self, id: &str) -> bool {
         !self.client.is_confined() || self.client.teams.iter().any(|team| **team == *id)
     }
@@ -148,7 +163,8 @@ impl Caller {
         self.broker.team_id().filter(|id| self.sees_team(id))
     }
 
-    /// Refuses a call under the role `upload` if the client did not create `package`.
+    /// Refuses a call under the role `upload` if the client did not create `package`. A call under
+    /// another role passes, and so does a call that is about no package.
     pub async fn check_creator(&self, role: Role, package: Option<&str>) -> Result<(), Failure> {
         if role != Role::Upload {
             return Ok(());
@@ -156,6 +172,8 @@ impl Caller {
         let Some(package) = package else {
             return Ok(());
         };
+        // Only the role `upload` needs this large future. Boxing keeps it out of the future that
+        // every call allocates.
         if Box::pin(self.broker.was_created_by(&self.client.name, package)).await? {
             return Ok(());
         }

@@ -1,7 +1,9 @@
 //! Works out which of the configured clients a request comes from.
 //!
-//! A client is matched by its address, Unix user or certificate. Behind a trusted proxy, the
-//! address is the address which that proxy reports.
+//! A client is matched by its address, Unix user or certificate. A *trusted proxy* is a load
+//! balancer or reverse proxy that the setting `trusted_proxies` lists. It reports the address of
+//! the real caller, either in `X-Forwarded-For` or in a PROXY header at the start of the
+//! connection. Behind a trusted proxy, the reported address is matched.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -29,6 +31,7 @@ pub struct Callers {
 }
 
 impl Callers {
+    /// Returns the client with this name, or `None` if there is no such client.
     pub fn named(&self, name: &str) -> Option<&Caller> {
         self.all
             .iter()
@@ -49,7 +52,8 @@ impl Callers {
         found
     }
 
-    /// Returns the client that a request from before a reload belongs to under these settings.
+    /// Identifies the client of a request that began before a reload. Unlike [`Self::identify`],
+    /// this method records nothing in the log entry.
     pub(super) fn identify_again(
         &self,
         peer: &Peer,
@@ -58,8 +62,10 @@ impl Callers {
         self.find(peer, self.source_address(peer, headers), headers)
     }
 
-    /// Returns the first client that matches. If the settings list no clients, the built-in client
-    /// serves callers on this machine.
+    /// Returns the first client that matches, or the refusal if none does.
+    ///
+    /// If the settings list no clients, `all` holds only the built-in client, which serves callers
+    /// on this machine.
     fn find(
         &self,
         peer: &Peer,
@@ -79,14 +85,18 @@ impl Callers {
             return Ok(caller.clone());
         }
         let has_ignored_forwarded_for =
-            !self.believes_forwarding_headers(peer) && has_forwarded_for(peer, headers);
+            !self.believes_forwarding_headers(peer) && may_be_forwarded_by_peer(peer, headers);
         Err(not_a_client(peer, address, has_ignored_forwarded_for))
     }
 
     /// Refuses a connection whose PROXY header names no caller, or whose load balancer is no longer
     /// trusted.
-    fn check_balancer(&self, balancer: IpAddr, caller: Option<IpAddr>) -> Result<(), Failure> {
-        if caller.is_none() {
+    fn check_balancer(
+        &self,
+        balancer: IpAddr,
+        reported_address: Option<IpAddr>,
+    ) -> Result<(), Failure> {
+        if reported_address.is_none() {
             return Err(Reason::ClientNotAllowed.because(
                 "The connection's PROXY header names no caller, so it reaches only \
                  /_proxy/healthz and /_proxy/readyz. Make the balancer send the caller's address.",
@@ -101,7 +111,8 @@ impl Callers {
         Ok(())
     }
 
-    /// Returns whether a new connection must start with a PROXY header.
+    /// Returns whether a new connection must start with a PROXY header. The header is expected only
+    /// from trusted proxies, and never on the admin listener.
     pub fn expects_proxy_header(&self, peer: &Peer) -> bool {
         self.uses_proxy_protocol
             && !peer.is_on_admin_listener
@@ -112,11 +123,10 @@ impl Callers {
 
     /// Returns whether the peer is a trusted proxy that sets the `X-Forwarded-*` headers itself.
     ///
-    /// A proxy cannot set them if it passes bytes through unread, as with the PROXY protocol or
-    /// inside a `CONNECT`. The headers then come from the caller, who could forge them.
+    /// With the PROXY protocol, or inside a `CONNECT`, a trusted proxy passes the request on
+    /// without reading it. Any such headers then come from the caller, who could forge them.
     pub(super) fn believes_forwarding_headers(&self, peer: &Peer) -> bool {
-        // This function runs twice for each call. Most setups trust no proxy, so the first check
-        // saves them from comparing addresses.
+        // The first condition is only a shortcut for the usual setup, which trusts no proxy.
         !self.trusted_proxies.is_empty()
             && !self.uses_proxy_protocol
             && peer.balancer.is_none()
@@ -169,12 +179,12 @@ fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
 /// Refuses a request unless it began on this machine. A local caller is trusted without being
 /// listed as a client.
 pub fn check_local(peer: &Peer, headers: &HeaderMap) -> Result<(), Failure> {
-    // A loopback address that a load balancer reports belongs to the balancer's machine, which need
-    // not be this machine.
+    // A loopback address does not count if a load balancer has reported it. The caller is then on
+    // the balancer's machine, which need not be this machine.
     let is_loopback =
         peer.balancer.is_none() && peer.address.is_some_and(|address| address.is_loopback());
     if !peer.is_unix() && !is_loopback {
-        let mut refusal = not_a_client(peer, peer.address, has_forwarded_for(peer, headers));
+        let mut refusal = not_a_client(peer, peer.address, may_be_forwarded_by_peer(peer, headers));
         refusal.detail = format!("{} {KEEP_THE_NAME_LOCAL}", refusal.detail);
         return Err(refusal);
     }
@@ -185,8 +195,9 @@ pub fn check_local(peer: &Peer, headers: &HeaderMap) -> Result<(), Failure> {
              every user of this machine."
         )));
     }
-    // Inside a `CONNECT`, forwarding headers come from the app itself, because no proxy on the way
-    // can see into the connection.
+    // A forwarding header shows that a proxy on this machine has passed the request on, perhaps for
+    // a remote caller. Inside a `CONNECT` the header shows nothing, because no proxy on the way can
+    // see into the connection, so the app itself has set the header.
     if peer.connect_host.is_none()
         && let Some(header) = headers
             .keys()
@@ -228,12 +239,14 @@ fn is_forwarding_header(name: &str) -> bool {
         )
 }
 
-/// Returns whether the request has an `X-Forwarded-For` header that the peer may have added.
-fn has_forwarded_for(peer: &Peer, headers: &HeaderMap) -> bool {
+/// Returns whether the request has an `X-Forwarded-For` header that a proxy in front could have
+/// added. No proxy can add a header with the PROXY protocol or inside a `CONNECT`.
+fn may_be_forwarded_by_peer(peer: &Peer, headers: &HeaderMap) -> bool {
     peer.balancer.is_none() && peer.connect_host.is_none() && headers.contains_key(FORWARDED_FOR)
 }
 
 /// Builds the refusal for a caller that matches no client, with advice on how to admit the caller.
+/// `has_ignored_forwarded_for` is true if the peer sent `X-Forwarded-For` and it was not believed.
 fn not_a_client(peer: &Peer, address: Option<IpAddr>, has_ignored_forwarded_for: bool) -> Failure {
     let detail = if let Some(user) = peer.unix_user {
         format!(
@@ -260,6 +273,7 @@ fn not_a_client(peer: &Peer, address: Option<IpAddr>, has_ignored_forwarded_for:
             )
         }
     } else {
+        // A TCP caller lacks an address only if a trusted proxy has reported a malformed address.
         "X-Forwarded-For from one of the trusted_proxies holds something that is no address. \
          Correct that proxy."
             .to_owned()

@@ -1,9 +1,12 @@
-//! Keeps tokens out of replies. Each token is replaced by a handle, and all other bytes stay as
-//! they are.
+//! Keeps tokens and other secrets out of replies.
 //!
-//! A reply's body streams through two filters. The [`Scanner`] finds tokens by their place in the
-//! JSON, and [`Handles`] decides what replaces each token. The [`EchoFilter`] then removes the
-//! call's own credential wherever MASV has quoted it.
+//! Each token is replaced by a handle, unless the client may see that token. If the call's [`Plan`]
+//! asks for *redaction*, other secrets are blanked too, such as the credentials of a cloud
+//! connection. All other bytes stay as they are.
+//!
+//! A reply's body streams through two filters. The [`Scanner`] redacts, and finds tokens by their
+//! place in the JSON. It asks [`Handles`] what replaces each token. The [`EchoFilter`] then
+//! replaces any *echo*, which is the credential that the proxy sent, quoted back by MASV.
 
 mod context;
 mod echo;
@@ -47,7 +50,7 @@ const CONTENT_HEADERS: [&str; 5] = [
 pub fn conceal(call: Authorized, next: &Next<Authorized, Unconcealed>) -> Result<Pending, Failure> {
     let facts = CallFacts {
         plan: call.plan.clone(),
-        tokens: call.admitted.caller.client.tokens,
+        token_visibility: call.admitted.caller.client.tokens,
         is_head: call.admitted.request.method() == Method::HEAD,
         storage_hosts: storage_host_collector(&call),
     };
@@ -61,13 +64,18 @@ pub fn conceal(call: Authorized, next: &Next<Authorized, Unconcealed>) -> Result
 struct CallFacts {
     plan: Arc<Plan>,
     /// Says whether the client's settings let it see tokens.
-    tokens: Tokens,
+    token_visibility: Tokens,
     is_head: bool,
+    /// Collects the storage hosts that the reply names, if tunnels depend on them.
     storage_hosts: Option<NamedHosts>,
 }
 
-/// Returns a collector for the storage hosts in the reply's blueprints, so that the client can open
-/// tunnels to those hosts. Returns `None` if no tunnel could depend on this reply.
+/// Returns a collector for the storage hosts in the reply's blueprints. A client that has the proxy
+/// as its `HTTPS_PROXY` may then open tunnels to those hosts.
+///
+/// Returns `None` if the route has no blueprints, or if MASV might read the path as another route.
+/// Also returns `None` if the proxy keeps no list of storage hosts, because it opens no tunnels or
+/// tunnels to every host.
 fn storage_host_collector(call: &Authorized) -> Option<NamedHosts> {
     if !call.plan.is_certain || call.plan.blueprints.is_empty() {
         return None;
@@ -81,7 +89,7 @@ fn storage_host_collector(call: &Authorized) -> Option<NamedHosts> {
 async fn conceal_reply(reply: Unconcealed, facts: CallFacts) -> Result<Response, Failure> {
     let CallFacts {
         plan,
-        tokens,
+        token_visibility,
         is_head,
         mut storage_hosts,
     } = facts;
@@ -92,52 +100,64 @@ async fn conceal_reply(reply: Unconcealed, facts: CallFacts) -> Result<Response,
     let (mut head, mut body) = response.into_parts();
     let mut redact = plan.redact;
     if !head.status.is_success() {
-        // An error reply does not describe a cloud connection, and the strict rules for a
-        // connection would blank the error's text.
-        redact = redact.min(Redact::Secrets);
+        // The redaction for cloud connections blanks all text that is not known to be harmless,
+        // which would include MASV's error message. An error reply gets the milder redaction.
+        if redact == Redact::CloudConnection {
+            redact = Redact::Secrets;
+        }
+        // An error reply holds no blueprint, so no storage host is learned from it.
         storage_hosts = None;
     }
     let declared_type = declared_type(&head.headers);
-    let mut scanner = Scanner::new(plan.tokens.clone(), redact, declared_type);
+    let token_locations = &plan.tokens;
+    let mut scanner = Scanner::new(token_locations.clone(), redact, declared_type);
     if storage_hosts.is_some() {
         scanner.blueprints = plan.blueprints.to_vec();
     }
-    let handles = Handles::new(tokens, &plan, provenance, storage_hosts);
-    let may_be_cut = declared_type == DeclaredType::Json && body.ends_with_connection;
+    let handles = Handles::new(token_visibility, &plan, provenance, storage_hosts);
+    let must_check_brackets = declared_type == DeclaredType::Json && body.ends_with_connection;
     let mut concealer = Concealer {
         scanner,
         echo: handles.echo_filter(),
         handles,
-        may_be_cut,
+        must_check_brackets,
     };
     concealer.echo.clean_headers(&mut head.headers);
-    conceal_in_headers(&mut head.headers);
+    conceal_token_headers(&mut head.headers);
 
-    // A short reply is checked as a whole before its head is sent, so that a failure can still
-    // become an error status.
-    if body.rest.is_some() {
+    // Once the head is sent, a failure can only break the body off. So the layer first gathers as
+    // much of the body as arrives within a short wait, up to a size limit. A failure in that part,
+    // which is usually the whole body, still becomes an error status.
+    let has_more_to_come = body.rest.is_some();
+    if has_more_to_come {
+        // Boxing keeps this large future out of the future that every call allocates.
         Box::pin(body.gather()).await?;
     }
     let ReplyBody { start, rest, .. } = body;
     let is_whole = rest.is_none();
-    let concealed = concealer.process(start.clone(), is_whole).await?;
+    let concealed_start = concealer.process(start.clone(), is_whole).await?;
+
     // Comparing the pointers first avoids comparing the bytes of a body that was passed through.
-    let is_unchanged = std::ptr::eq(&*concealed, &*start) || concealed == start;
-    // A reply to HEAD describes the body of a GET, which would change if it has tokens.
-    let describes_changed_body = is_head && !plan.tokens.is_empty();
-    if !is_whole || !is_unchanged || describes_changed_body {
+    let is_unchanged = std::ptr::eq(&*concealed_start, &*start) || concealed_start == start;
+    // A reply to HEAD has no body, but its headers describe the body that a GET would return.
+    // Concealing would change that body if the route has tokens.
+    let describes_changed_body = is_head && !token_locations.is_empty();
+    // If the body is not whole, a piece that has yet to arrive may change.
+    let headers_may_be_wrong = !is_whole || !is_unchanged || describes_changed_body;
+    if headers_may_be_wrong {
         for name in CONTENT_HEADERS {
             head.headers.remove(name);
         }
     }
     let body = match rest {
-        Some(rest) => concealer.into_stream(concealed, rest),
-        None => concealed.into(),
+        Some(rest) => concealer.into_stream(concealed_start, rest),
+        None => concealed_start.into(),
     };
     Ok(Response::from_parts(head, body))
 }
 
-/// Returns whether the reply's `Content-Type` mentions JSON.
+/// Classifies a reply by its `Content-Type`. Any type that mentions `json`, in any letter case,
+/// counts as JSON.
 fn declared_type(headers: &HeaderMap) -> DeclaredType {
     let Some(content_type) = headers.get(CONTENT_TYPE) else {
         return DeclaredType::Other;
@@ -155,8 +175,9 @@ fn declared_type(headers: &HeaderMap) -> DeclaredType {
     }
 }
 
-/// Replaces a JWT in any header whose name ends in `token`.
-fn conceal_in_headers(headers: &mut HeaderMap) {
+/// Replaces the value of each header whose name ends in `token` or `tokens`, if that value is a
+/// JWT.
+fn conceal_token_headers(headers: &mut HeaderMap) {
     for (name, value) in headers {
         if names_a_token(name.as_ref()) && value.to_str().is_ok_and(is_jwt) {
             *value = Handle::Concealed
@@ -172,19 +193,21 @@ struct Concealer {
     scanner: Scanner,
     echo: EchoFilter<SentTokenHandle>,
     handles: Handles,
-    /// Is true if the body ends when the connection closes. Only the JSON's brackets can then show
-    /// that the body is complete.
-    may_be_cut: bool,
+    /// Is true if the body is declared as JSON, and only the close of the network connection marks
+    /// its end. HTTP cannot show that such a body was cut off, but an unclosed bracket does.
+    must_check_brackets: bool,
 }
 
 impl Concealer {
     /// Takes the next piece of the body, and returns the bytes that can go to the client now.
     async fn process(&mut self, input: Bytes, is_last: bool) -> Result<Bytes, Failure> {
-        if is_last && !self.may_be_cut && self.scanner.can_skip(&input) {
+        // Most bodies arrive in one piece and hold nothing to replace. Such a body bypasses the
+        // scanner to save time, unless the scanner is needed to check the brackets.
+        if is_last && !self.must_check_brackets && self.scanner.can_skip(&input) {
             return Ok(self.echo.push(input, is_last));
         }
         let output = self.scanner.push(&input, is_last, &mut self.handles)?;
-        if is_last && self.may_be_cut && self.scanner.is_inside_json() {
+        if is_last && self.must_check_brackets && self.scanner.has_unclosed_bracket() {
             return Err(Reason::UpstreamInterrupted
                 .because("MASV's reply was cut off. The call may have taken effect."));
         }
@@ -195,11 +218,14 @@ impl Concealer {
     /// Returns a body that yields `start`, which is already concealed, and then conceals `pieces`
     /// as they arrive.
     fn into_stream(self, start: Bytes, pieces: Pieces) -> Body {
+        // The state is `None` once the end of the body has been processed.
         let rest = stream::try_unfold(Some((self, pieces)), |state| async move {
             let Some((mut concealer, mut pieces)) = state else {
                 return Ok(None);
             };
             let input = pieces.try_next().await?;
+            // The end of the stream is processed as an empty last piece, which makes the filters
+            // release what they have held back.
             let is_last = input.is_none();
             let output = concealer
                 .process(input.unwrap_or_default(), is_last)

@@ -1,4 +1,5 @@
-//! Implements CORS for web pages from `allowed_origins`. The guard refuses all other pages.
+//! Implements CORS for web pages whose origin is in `allowed_origins`. The
+//! [`Guard`](super::guard::Guard) refuses the pages of all other sites.
 //!
 //! tower-http's CORS layer is not used, because it would answer every OPTIONS request itself,
 //! before the caller is identified.
@@ -37,7 +38,8 @@ pub fn cors(
     Ok(Box::pin(next.run(logged).map_ok(|mut response| {
         let headers = response.headers_mut();
         headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin);
-        // Browsers count a client certificate as a credential.
+        // Credentials are allowed, because browsers count a client certificate as a credential. A
+        // page that calls with a certificate could not otherwise read the reply.
         headers.insert(
             ACCESS_CONTROL_ALLOW_CREDENTIALS,
             HeaderValue::from_static("true"),
@@ -51,8 +53,9 @@ pub fn cors(
     })))
 }
 
-/// Returns the request's `Origin` if the reply needs CORS headers. Replies from the admin endpoints
-/// and from other hosts never get them.
+/// Returns the request's `Origin` if it is in `allowed_origins`, so that the reply needs CORS
+/// headers. Always returns `None` for a request to an admin endpoint, and for a request that the
+/// proxy only relays to another host.
 fn allowed_origin(logged: &Logged) -> Option<&HeaderValue> {
     let origin = logged.request.headers().get(ORIGIN)?;
     let is_listed = logged.gateway.guard.lists_origin(origin.as_bytes());
@@ -62,6 +65,8 @@ fn allowed_origin(logged: &Logged) -> Option<&HeaderValue> {
     Some(origin)
 }
 
+/// Returns whether `request` is a CORS preflight, in which a browser asks whether a page may make a
+/// call.
 pub fn is_preflight(request: &Request) -> bool {
     request.method() == Method::OPTIONS
         && request
@@ -71,8 +76,9 @@ pub fn is_preflight(request: &Request) -> bool {
 
 /// Answers a CORS preflight, and passes any other request on.
 ///
-/// The answer allows every method. The call itself is authorized later, and a page can read that
-/// refusal, whereas it cannot read a refused preflight.
+/// The answer allows every method that the proxy forwards, whatever the client's role. The call
+/// that follows is still authorized as usual. A page can read why that call was refused, whereas
+/// the browser would hide the reason for a refused preflight.
 pub fn preflight(admitted: Admitted, next: &Next<Admitted>) -> Result<Pending, Failure> {
     if !is_preflight(&admitted.request) {
         return Ok(next.run(admitted));
@@ -91,10 +97,11 @@ pub fn preflight(admitted: Admitted, next: &Next<Admitted>) -> Result<Pending, F
     if let Some(names) = request.headers().get(ACCESS_CONTROL_REQUEST_HEADERS) {
         headers.insert(ACCESS_CONTROL_ALLOW_HEADERS, names.clone());
     }
-    if request
+    // Chromium asks for this permission before a public page may call a private address.
+    let asks_for_private_network = request
         .headers()
-        .contains_key("access-control-request-private-network")
-    {
+        .contains_key("access-control-request-private-network");
+    if asks_for_private_network {
         headers.insert(
             "access-control-allow-private-network",
             HeaderValue::from_static("true"),

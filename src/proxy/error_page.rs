@@ -18,8 +18,14 @@ pub fn respond(
     logged: Logged,
     next: &Next<Logged>,
 ) -> Result<Pending<Response, Infallible>, Infallible> {
-    let visit = page::is_navigation(logged.request.headers()).then(|| BrowserVisit::of(&logged));
+    let visit = if page::is_navigation(logged.request.headers()) {
+        Some(BrowserVisit::of(&logged))
+    } else {
+        None
+    };
     Ok(Box::pin(next.run(logged).map(move |outcome| {
+        // A failure becomes a JSON response, which keeps the `Failure` as an extension. For a
+        // browser, the JSON is then replaced by a page.
         let mut response = outcome.into_response();
         if let Some(visit) = visit
             && let Some(failure) = response.extensions().get::<Failure>()
@@ -35,6 +41,7 @@ pub fn respond(
 
 /// Remembers where a browser was going, so that the error page can offer useful links.
 struct BrowserVisit {
+    /// Is true if the request came to the admin listener, which does not serve `/files/`.
     is_on_admin_listener: bool,
     /// Holds the path of the package's listing, if the request leads into a package.
     package_listing: Option<String>,
@@ -50,10 +57,13 @@ impl BrowserVisit {
 
     /// Renders the error page.
     ///
-    /// The page has no link to try again. A click on such a link would make another site's refused
-    /// request look as if it came from the proxy's own page.
+    /// The page has no link to try again. The request may have been refused because another site
+    /// made it. After a click on such a link, the same request would come from the proxy's own
+    /// page, and would be let in.
     fn render_error(self, failure: &Failure) -> String {
         let status = failure.reason.status();
+        // The link to the listing is offered only if the failure may concern just one file, so that
+        // the rest of the package may still be of use.
         let package_listing = match failure.reason {
             Reason::NotFound | Reason::FileInfected => self.package_listing,
             _ => None,

@@ -25,19 +25,26 @@ use crate::usage::Usage;
 #[derive(Clone)]
 pub struct Resources {
     /// Publishes the newest gateway, against which running transfers and tunnels are checked again.
+    /// The reference is weak, because the gateway itself holds these resources.
+    // RENAME newest_gateway
     pub in_force: watch::Sender<Weak<Gateway>>,
+    /// Makes calls to MASV.
     pub api: Api,
     pub store: Arc<StoreCache>,
     pub metrics: Arc<Metrics>,
+    /// Counts the bytes that each client transfers, and enforces download quotas.
     pub usage: Arc<Usage>,
     pub audit: Arc<AuditLog>,
     /// Limits the bandwidth of all clients together.
     pub bandwidth: Limits,
     /// Records the refused requests of callers that match no client.
     pub strangers: Arc<Activity>,
+    /// Limits the memory of the request bodies that are kept for a replay.
     pub replay_budget: ReplayBudget,
+    /// Holds the state for answering under MASV's own host name, or `None` if interception is off.
     pub interception: Option<Arc<Interception>>,
     /// Limits how long a client's connection or tunnel may stay idle.
+    // RENAME client_idle_timeout
     pub client_idle: Duration,
     /// Decides whether the access log is written if the settings do not say.
     pub logs_access_by_default: bool,
@@ -50,6 +57,7 @@ pub struct Gateway {
     pub brokers: Vec<Arc<Broker>>,
     pub callers: Callers,
     pub guard: Guard,
+    /// Receives each finished request, for the access log and the metrics.
     pub recorder: Arc<Recorder>,
     /// Lists the hosts that the setting `intercept.tunnel` allows tunnels to.
     pub tunnel_rules: Vec<TunnelRule>,
@@ -92,6 +100,7 @@ impl Gateway {
             uses_proxy_protocol: settings.proxy_protocol == Some(true),
         };
 
+        // The proxy always answers to the host names that it intercepts.
         let mut allowed_hosts = match &resources.interception {
             Some(interception) => interception.hosts.clone(),
             None => Vec::new(),
@@ -102,6 +111,7 @@ impl Gateway {
             allowed_origins: settings.allowed_origins.clone(),
         };
 
+        // The resources outlast a reload, so their settings are changed in place.
         resources.api.table.store(config.table.clone());
         resources.audit.set_destination(config.audit_log.clone());
         resources.bandwidth.set(settings.files.bandwidth);
@@ -142,12 +152,12 @@ fn keep_or_start_broker(
     {
         return running.clone();
     }
-    let shared = BrokerResources {
+    let broker_resources = BrokerResources {
         api: resources.api.clone(),
         store: resources.store.clone(),
         counters: resources.metrics.broker_counters(name),
         audit: resources.audit.clone(),
     };
     let replaced = running.map(Arc::as_ref);
-    Broker::start(name, account.clone(), *settings, shared, replaced)
+    Broker::start(name, account.clone(), *settings, broker_resources, replaced)
 }

@@ -1,8 +1,9 @@
 //! Counts grants against a client's download quota.
 //!
-//! A *grant* lets data leave MASV without passing through the proxy. It is either a download
-//! blueprint that a client is given, or a transfer of a package to cloud storage. The reply to a
-//! grant has no size, so the size is taken from the package's file list.
+//! A *grant* is a call that lets data leave MASV without passing through the proxy. It either gives
+//! the client a download blueprint, or transfers a package to cloud storage. (The broker's `Grant`
+//! is unrelated.) MASV's reply to a grant does not say how much data is involved, so the size is
+//! taken from the package's file list.
 
 mod sizes;
 
@@ -23,16 +24,19 @@ use sizes::{Fetched, FileSizes, SizeList, SizeListBuilder};
 
 type LayersBelow = Next<Outgoing, Unconcealed>;
 
-/// Counts a call that is a grant, and learns file sizes from a call that lists a package's files.
+/// Counts the call against the client's quota if the call is a grant. If the call lists a package's
+/// files, remembers their sizes for later grants.
 pub fn count_grants(
     sizes: &Arc<FileSizes>,
     call: Outgoing,
     next: &LayersBelow,
 ) -> Result<Pending<Unconcealed>, Failure> {
+    // A retry is handled first, because its plan may not name the package yet.
     if call.plan.effect == Some(Effect::RetriesTransfer) {
         return Ok(Box::pin(count_retry(sizes.clone(), call, next.clone())));
     }
-    // A call with no log entry comes from a file endpoint, which counts the bytes that it fetches.
+    // A call with no log entry comes from a file endpoint. Such a call is not counted here, because
+    // the endpoint counts the bytes as it fetches them.
     if call.entry.is_none() {
         return Ok(next.run(call));
     }
@@ -44,7 +48,7 @@ pub fn count_grants(
         Some(Effect::ListsFiles) if !sizes.has_recent_list(&call.caller, package) => Box::pin(
             learn_sizes(sizes.clone(), package.clone(), call, next.clone()),
         ),
-        // An import brings data into MASV, which MASV does not bill.
+        // An import is not counted. It brings data into MASV, and MASV does not bill for that.
         Some(Effect::StartsTransfer) if is_import() => next.run(call),
         Some(Effect::GrantsFile | Effect::StartsTransfer) => Box::pin(count_grant(
             sizes.clone(),
@@ -73,7 +77,9 @@ async fn learn_sizes(
         let body = reply.response.body_mut();
         body.gather().await?;
         let parsed = builder.push(&body.start).and_then(|()| builder.finish());
-        let list = parsed.unwrap_or_else(|_| SizeList::unread());
+        // Only the gathered start of the body is read, so a long or slow list fails to parse. The
+        // cache then records just that the client has listed the package.
+        let list = parsed.unwrap_or_else(|_| SizeList::without_sizes());
         sizes.insert(&caller, &package, list);
     }
     Ok(reply)
@@ -82,12 +88,13 @@ async fn learn_sizes(
 /// Counts the retry of a cloud transfer like a new transfer.
 ///
 /// The package is taken from the transfer's token where possible, because the client could name a
-/// wrong package.
+/// wrong package. If the package is not known at all, the retry is passed on uncounted.
 async fn count_retry(
     sizes: Arc<FileSizes>,
     mut call: Outgoing,
     next: LayersBelow,
 ) -> Result<Unconcealed, Failure> {
+    // Nothing is sent here. The broker only chooses the transfer's token, which names the package.
     let need = need_of(&call);
     let attempt = call.caller.broker.attempt(need).await?;
     let package = attempt.transfer_parent().or(call.plan.package.as_ref());
@@ -112,9 +119,10 @@ async fn count_grant(
         caller: call.caller.clone(),
         plan: call.plan.clone(),
         next,
-        started: Instant::now(),
+        arrived_at: Instant::now(),
     };
-    // Only a quota makes it necessary to know the size before the call is sent.
+    // A quota must be checked before the call is sent, so the size is looked up now. A client with
+    // no quota does not wait for that look-up.
     let mut size = if grant.caller.client.download_quota.is_some() {
         match grant.look_up_size().await {
             Ok(size) => Some(size),
@@ -124,6 +132,7 @@ async fn count_grant(
     } else {
         grant.cached_size()
     };
+    // The size can be unknown only if there is no quota, and nothing is reserved in that case.
     let reservation = grant.caller.meter.reserve(size.unwrap_or(0)).await?;
 
     // MASV starts a cloud transfer even if the client hangs up. The call runs in a separate task,
@@ -138,6 +147,7 @@ async fn count_grant(
             if let Ok(reply) = &mut outcome
                 && let Some(mut line) = reply.provenance.audit_line.take()
             {
+                // The audit line is written when it is dropped, at the end of this block.
                 line.note_bytes(size);
             }
         }
@@ -151,6 +161,7 @@ async fn count_grant(
 enum ListError {
     /// MASV answered with an error status. The reply can be passed on to the client.
     Refused(Box<Unconcealed>),
+    /// The call has failed, or its reply could not be read.
     Failed(Failure),
 }
 
@@ -168,16 +179,19 @@ struct DownloadGrant {
     caller: Arc<Caller>,
     plan: Arc<Plan>,
     next: LayersBelow,
-    /// Says when the call arrived. A file list from before this time may lack files.
-    started: Instant,
+    /// Says when the grant's call arrived. A file list that was requested earlier may lack files
+    /// that have been added since.
+    arrived_at: Instant,
 }
 
 impl DownloadGrant {
-    /// Returns whether MASV may bill for the grant. A transfer may have started even if its reply
-    /// was lost, whereas nobody can use a blueprint that was lost.
+    /// Returns whether MASV may bill for the grant.
     fn may_be_billed(&self, outcome: &Result<Unconcealed, Failure>) -> bool {
         match &self.plan.effect_watch {
+            // Only a cloud transfer has a watch. The transfer may have started even if the reply
+            // was lost.
             Some(watch) => watch.may_have_taken_effect(),
+            // A blueprint counts only if it has arrived, because nobody can use a lost blueprint.
             None => outcome
                 .as_ref()
                 .is_ok_and(|reply| reply.response.status().is_success()),
@@ -190,27 +204,30 @@ impl DownloadGrant {
         self.size_in(&list)
     }
 
+    /// Returns the grant's size according to `list`, or `None` if a fresh list is needed.
     fn size_in(&self, list: &SizeList) -> Option<u64> {
-        list.size_of(self.plan.file.as_deref(), self.started)
+        list.size_of(self.plan.file.as_deref(), self.arrived_at)
     }
 
-    /// Returns whether to fetch the file list for a client with no quota, where the size only
-    /// serves the usage figures.
+    /// Returns whether the file list is worth an extra call for a client with no quota. The size
+    /// then serves only the usage figures and the audit log.
     ///
-    /// The list is fetched if the client has listed the package before, or is confined. Otherwise
-    /// the extra call is skipped for the built-in client, and for a package that may belong to
-    /// another account, which then pays for the download.
+    /// The list is always fetched for a confined client, and for a client that has listed the
+    /// package before. Otherwise it is fetched only for a client from the settings, and only if the
+    /// package is known to be the account's own. Another account's package is billed to that
+    /// account.
     fn is_worth_fetching_list(&self) -> bool {
         let Caller { client, broker, .. } = &*self.caller;
-        self.sizes.get(&self.caller, &self.package).is_some()
+        let has_listed_package = self.sizes.get(&self.caller, &self.package).is_some();
+        has_listed_package
             || client.is_confined()
             || (!client.is_builtin_local() && broker.manages(&self.package))
     }
 
     /// Returns the grant's size, and fetches the file list if the cached list cannot tell.
     ///
-    /// Concurrent grants share one fetch. A shared fetch may have begun too early for this grant,
-    /// in which case the loop fetches again.
+    /// Concurrent grants share one fetch. A fetch that began before this grant arrived may miss a
+    /// new file, and the loop then fetches again.
     async fn look_up_size(&self) -> Result<u64, ListError> {
         loop {
             if let Some(size) = self.cached_size() {
@@ -218,18 +235,25 @@ impl DownloadGrant {
             }
             let key = (self.caller.client.name.clone(), self.package.clone());
             let grant = self.clone();
+            // The fetch's own failure is wrapped in `Ok`, so that `SingleFlight` does not remember
+            // it as a recent failure.
             let fetch = async move { Ok(grant.fetch_and_cache_list().await) };
             let is_cached = || self.cached_size().is_some();
-            let Some(fetch) = self.sizes.fetches.run_unless(is_cached, key, None, fetch) else {
+            let Some(shared_fetch) = self.sizes.fetches.run_unless(is_cached, key, None, fetch)
+            else {
+                // Another grant's fetch has just filled the cache.
                 continue;
             };
-            match fetch.await?? {
+            // The outer error comes from the shared task, and the inner error from the fetch.
+            match shared_fetch.await?? {
                 Fetched::List(list) => {
                     if let Some(size) = self.size_in(&list) {
                         return Ok(size);
                     }
                 }
                 Fetched::Refusal(reply) => {
+                    // Only one grant can take MASV's reply. The other grants fetch again, so that
+                    // each gets a reply to pass on.
                     if let Some(reply) = reply.lock().take() {
                         return Err(ListError::Refused(reply));
                     }
@@ -241,11 +265,10 @@ impl DownloadGrant {
     /// Fetches and caches the file list, and returns the outcome in a form that grants can share.
     async fn fetch_and_cache_list(&self) -> Result<Fetched, Failure> {
         match self.fetch_list().await {
-            Ok(list) => Ok(Fetched::List(self.sizes.insert(
-                &self.caller,
-                &self.package,
-                list,
-            ))),
+            Ok(list) => {
+                let cached = self.sizes.insert(&self.caller, &self.package, list);
+                Ok(Fetched::List(cached))
+            }
             Err(ListError::Refused(reply)) => Ok(Fetched::Refusal(Arc::new(Some(reply).into()))),
             Err(ListError::Failed(failure)) => Err(failure),
         }
@@ -271,15 +294,18 @@ impl DownloadGrant {
 
     /// Builds the call for the package's file list, with the same rights as the grant's own call.
     fn list_call(&self) -> Result<Outgoing, Failure> {
-        let files = Call::files(&self.package);
-        let path = ApiPath::parse(files.path())?;
+        let list_files = Call::files(&self.package);
+        let path = ApiPath::parse(list_files.path())?;
+        // The literal reading keeps the package's id as one segment, even if the id has an escaped
+        // slash.
         let segments = path.literal.as_ref().unwrap_or(&path.normal);
-        let route = self.caller.table.find(&files.method, segments);
+        let route = self.caller.table.find(&list_files.method, segments);
+        let no_handle = || None;
         let plan = Plan {
             access: self.plan.access,
-            ..Plan::new(&route, || None, self.plan.role)
+            ..Plan::new(&route, no_handle, self.plan.role)
         };
-        let (head, _) = files.request()?.into_parts();
+        let (head, _) = list_files.request()?.into_parts();
         Ok(Outgoing {
             entry: None,
             caller: self.caller.clone(),

@@ -26,7 +26,8 @@ pub struct Guard {
 }
 
 impl Guard {
-    /// Checks the request's size, method, transfer encoding, host and origin, in that order.
+    /// Checks the limit on connections, and then the request's size, method, transfer encoding,
+    /// host and origin, in that order.
     pub fn check<B>(&self, request: &Request<B>, peer: &Peer) -> Result<(), Failure> {
         let headers = request.headers();
         check_limits(request, peer)?;
@@ -52,20 +53,26 @@ impl Guard {
     /// browser would then treat the proxy as part of that site.
     fn check_host<'a, B>(&self, request: &'a Request<B>, peer: &Peer) -> Result<&'a str, Failure> {
         let host_headers = request.headers().get_all(HOST);
+        // A header that is not text becomes `?`, and is then checked like any other name.
         let mut hosts = host_headers.iter().map(|host| host.to_str().unwrap_or("?"));
-        let header = hosts.next();
+        let host_header = hosts.next();
+        // The URL names a host too in HTTP/2, and in an HTTP/1 request with a whole URL.
         let authority = request
             .uri()
             .authority()
             .map(|authority| authority.as_str());
         let is_repeated = hosts.next().is_some();
-        let is_missing = header.is_none() && request.version() == Version::HTTP_11;
+        let is_missing = host_header.is_none() && request.version() == Version::HTTP_11;
         if is_repeated || is_missing {
             return Err(
                 Reason::InvalidHost.because("An HTTP/1.1 request needs exactly one Host header.")
             );
         }
-        for name in [authority, header].into_iter().flatten().map(without_port) {
+        for name in [authority, host_header]
+            .into_iter()
+            .flatten()
+            .map(without_port)
+        {
             if !self.allows_host(name, peer) {
                 let name = shortened(name);
                 return Err(Reason::HostNotAllowed.because(format!(
@@ -75,15 +82,18 @@ impl Guard {
                 )));
             }
         }
-        Ok(authority.or(header).unwrap_or_default())
+        // An HTTP/1.0 request may name no host at all, and the result is then empty.
+        Ok(authority.or(host_header).unwrap_or_default())
     }
 
+    /// Returns whether the proxy answers to `name`. `localhost` and IP addresses are always
+    /// allowed, because a foreign site cannot use them for DNS rebinding.
     fn allows_host(&self, name: &str, peer: &Peer) -> bool {
-        // Clients of a Unix socket make up a host, such as a single word or the socket's path. No
-        // web page has such a host.
-        let is_placeholder = peer.is_unix() && (!name.contains('.') || name.contains(['/', '%']));
+        // A client on a Unix socket has no host name to send, so it makes one up, such as a single
+        // word or the socket's path. Such a name is allowed, because no web page has it.
+        let is_made_up = peer.is_unix() && (!name.contains('.') || name.contains(['/', '%']));
         let is_ip_address = || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok();
-        is_placeholder
+        is_made_up
             || name.eq_ignore_ascii_case("localhost")
             || is_ip_address()
             || self.lists_host(name)
@@ -106,9 +116,11 @@ impl Guard {
     /// Refuses a request that a web page of another site has made, unless that page's origin is
     /// allowed.
     ///
-    /// Requests for images and links carry no `Origin`, and over plain HTTP no `Sec-Fetch-Site`
-    /// either, so `Referer` counts too. `Sec-Fetch-Mode` is ignored, because Node's fetch sends it
-    /// although Node is no browser.
+    /// `Sec-Fetch-Site` says whether the page is foreign. Browsers omit that header over plain
+    /// HTTP, and then `Origin` decides. Requests for images and links have no `Origin` either, and
+    /// then `Referer` decides. A request with none of the three headers passes.
+    ///
+    /// `Sec-Fetch-Mode` is not taken as a sign of a browser, because Node's fetch sends it too.
     fn check_site(&self, headers: &HeaderMap, host: &str) -> Result<(), Failure> {
         let page_url = headers.get(ORIGIN).or_else(|| headers.get(REFERER));
         let page_origin = page_url.map(|url| origin_of(url.to_str().unwrap_or("?")));
@@ -118,12 +130,14 @@ impl Guard {
                 .is_some_and(|(_, page_host)| page_host.eq_ignore_ascii_case(host))
         };
         let is_foreign = match headers.get(&SEC_FETCH_SITE).map(HeaderValue::as_bytes) {
+            // `none` means that the user made the request, as by typing the address.
             Some(site) => !matches!(site, b"same-origin" | b"none"),
             None => page_origin.is_some_and(|origin| !is_proxys_origin(origin)),
         };
         if !is_foreign || page_origin.is_some_and(|origin| self.lists_origin(origin.as_bytes())) {
             return Ok(());
         }
+        // The advice shows an example if the page's origin is missing or is `null`.
         let origin = match page_origin {
             Some(origin) if origin.contains("://") => shortened(origin),
             _ => "https://its.origin",
@@ -137,6 +151,7 @@ impl Guard {
 }
 
 /// Refuses a request whose connection is over the limit on connections, or whose head is too large.
+/// The admin listener is exempt from the limit on connections.
 pub(super) fn check_limits<B>(request: &Request<B>, peer: &Peer) -> Result<(), Failure> {
     if let Some(limit) = peer.exceeded_limit
         && !peer.is_on_admin_listener
@@ -174,7 +189,7 @@ pub(super) fn without_port(host: &str) -> &str {
 
 /// Returns the scheme, host and port of `url`, without its path, query or fragment.
 pub(super) fn origin_of(url: &str) -> &str {
-    // The first two separators are the slashes after the scheme.
+    // The origin ends at the third separator, because the first two are the slashes in `://`.
     match url.match_indices(['/', '?', '#']).nth(2) {
         Some((end, _)) => &url[..end],
         None => url,

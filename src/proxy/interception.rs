@@ -32,7 +32,8 @@ use storage_hosts::StorageHosts;
 pub use stored_ca::StoredCa;
 pub use trust_files::{BUNDLE, TRUST_STORE, export};
 
-const WARNINGS_A_MINUTE: NonZeroU32 = NonZeroU32::new(30).unwrap();
+/// Limits the warnings about failed handshakes and refused requests.
+const MAX_WARNINGS_PER_MINUTE: NonZeroU32 = NonZeroU32::new(30).unwrap();
 
 /// Tells the user what to do about an app that refuses the proxy's certificate.
 const DISTRUST_ADVICE: &str = "\
@@ -69,16 +70,19 @@ impl Interception {
         }
         let name = upstream.host().trim_end_matches('.').to_owned();
         let nameservers = intercept.nameservers();
-        // The hosts file may point an intercepted name at the proxy, so DNS must resolve that name.
+        // The upstream's name is looked up in DNS only, and not in the hosts file, in two cases. If
+        // the name is intercepted, the hosts file may point it at the proxy itself. If the settings
+        // give `nameservers`, those servers must be asked, unless the upstream is on loopback.
         let is_intercepted = intercept.hosts().contains(&name);
-        let needs_dns = is_intercepted || (!nameservers.is_empty() && !upstream.is_loopback());
-        let name_for_dns = needs_dns.then_some(name);
-        Some(Arc::new(LoopGuard::new(name_for_dns, nameservers)))
+        let uses_nameservers = !nameservers.is_empty() && !upstream.is_loopback();
+        let dns_only_name = (is_intercepted || uses_nameservers).then_some(name);
+        Some(Arc::new(LoopGuard::new(dns_only_name, nameservers)))
     }
 
     /// Loads or creates the CA, and keeps the certificates current from then on.
     ///
-    /// A failing store does not stop the start, because the CA is loaded once the store is back.
+    /// `store` is `None` under `masv-proxy run`, which keeps its CA in memory. A failing store does
+    /// not stop the start, because the CA is loaded once the store is back.
     pub async fn start(
         settings: &Settings,
         store: Option<&Arc<StoreCache>>,
@@ -93,10 +97,10 @@ impl Interception {
         if let Some(directory) = &intercept.export_dir {
             trust_files::check_directory(directory)?;
         }
-        let stored = store.map(|store| StoredCa::new(store.clone(), intercept));
+        let stored_ca = store.map(|store| StoredCa::new(store.clone(), intercept));
         let certificates = Certificates::new(
             intercept.hosts(),
-            stored,
+            stored_ca,
             intercept.export_dir.clone(),
             loop_guard,
         );
@@ -106,7 +110,7 @@ impl Interception {
             storage_hosts: store.map(|store| StorageHosts::new(store.clone(), upstream).into()),
             own_listeners,
             has_had_call: false.into(),
-            warning_limiter: RateLimiter::direct(Quota::per_minute(WARNINGS_A_MINUTE)),
+            warning_limiter: RateLimiter::direct(Quota::per_minute(MAX_WARNINGS_PER_MINUTE)),
         })
     }
 
@@ -122,35 +126,37 @@ impl Interception {
     }
 
     /// Returns whether `host` is an intercepted name.
-    pub(super) fn answers_for(&self, host: &Host) -> bool {
+    pub(super) fn intercepts(&self, host: &Host) -> bool {
         self.hosts
             .iter()
             .any(|name| Some(name.as_str()) == host.name())
     }
 
     /// Returns the TLS configuration for a handshake that asks for `server_name`, and marks `peer`
-    /// if the connection is intercepted.
+    /// if the connection is intercepted. Fails if the CA is needed but has not been loaded yet.
     ///
     /// `listener_config` comes from the `[tls]` settings. If it is given, it serves every name that
-    /// is not intercepted.
+    /// is not intercepted. Without it, the proxy has only the certificate for the intercepted
+    /// names, so every handshake counts as intercepted.
     pub fn tls_config(
         &self,
         listener_config: Option<Arc<ServerConfig>>,
         server_name: Option<&str>,
         peer: &mut Peer,
     ) -> io::Result<Arc<ServerConfig>> {
-        let is_intercepted = server_name
+        let is_intercepted_name = server_name
             .and_then(|name| name.parse().ok())
-            .is_some_and(|host| self.answers_for(&host));
-        if !is_intercepted && let Some(listener_config) = listener_config {
+            .is_some_and(|host| self.intercepts(&host));
+        if !is_intercepted_name && let Some(listener_config) = listener_config {
             return Ok(listener_config);
         }
         let identity = self.certificates.current().map_err(io::Error::other)?;
         let certificate = identity.server.clone();
         peer.is_intercepted = true;
         peer.server_name = server_name.map(str::to_owned);
-        // If the listener demands a client certificate, that demand must hold for the intercepted
-        // names too.
+        // The listener's configuration is copied, and only its certificate and protocols are
+        // replaced. If the listener demands a client certificate, that demand thus holds for the
+        // intercepted names too.
         let mut config = match listener_config {
             Some(listener_config) => ServerConfig::clone(&listener_config),
             None => tls_server()
@@ -176,11 +182,14 @@ impl Interception {
                 "The app did not finish its TLS handshake in time. Check the network between it \
                  and the proxy"
             }
-            // Some runtimes refuse a certificate by hanging up.
+            // The app began a handshake, and then hung up without an alert. Some runtimes refuse a
+            // certificate in that way.
             None if peer.server_name.is_some() => DISTRUST_ADVICE,
-            // With no TLS error, a client has only probed the port. `HandshakeFailure` comes from
-            // the proxy calling itself, and the calling side reports that loop.
-            None | Some(AlertReceived(AlertDescription::HandshakeFailure)) => return,
+            // Nothing is logged for a peer that named no host and hung up, as a port probe does.
+            None => return,
+            // The proxy sends this alert when it has called itself and meets its own certificate.
+            // The calling side reports that loop, so nothing is logged here.
+            Some(AlertReceived(AlertDescription::HandshakeFailure)) => return,
             Some(PeerIncompatible(_)) => {
                 "The app needs TLS 1.2 or newer, with SNI and ECDSA on P-256"
             }
@@ -191,8 +200,9 @@ impl Interception {
         self.warn(peer, &format!("a TLS handshake failed: {error}. {remedy}"));
     }
 
-    /// Logs a warning about a failed handshake or `CONNECT`, because apps rarely show the cause
-    /// themselves. The warnings are rate limited, so that an app that retries cannot flood the log.
+    /// Logs a warning about a failed handshake or a failed request for another host, because apps
+    /// rarely show the cause themselves. The warnings are rate limited, so that an app that retries
+    /// cannot flood the log.
     pub(super) fn warn(&self, peer: &dyn std::fmt::Display, message: &str) {
         if self.warning_limiter.check().is_ok() {
             tracing::warn!(peer = peer.to_string(), "{message}");

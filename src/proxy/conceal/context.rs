@@ -5,7 +5,8 @@ use crate::masv::{Redact, Redaction, TokenLocation};
 /// Says where in a reply a token was found.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum TokenPlace {
-    /// The token is at the route table's location with this index.
+    /// The token is at a location that the route table lists. The number is an index into the
+    /// route's token locations.
     Listed(usize),
     /// The token is under a key `access_token`, at any depth.
     AccessToken,
@@ -13,14 +14,15 @@ pub enum TokenPlace {
     PackageToken,
     /// The token is under the top-level key `token`.
     UserToken,
-    /// The token is under any other key that ends in `token`. Only a JWT is concealed there,
-    /// because a client may need a paging token.
+    /// The token is under any other key that ends in `token` or `tokens`. Only a JWT is concealed
+    /// there, because other text may be a paging token that the client needs.
     OtherToken,
 }
 
 impl TokenPlace {
-    /// Returns the key beside the token whose value names the token's package or transfer. Returns
-    /// `None` if there is no such key.
+    /// Returns the JSON key that holds the id of the token's package or transfer, such as
+    /// `package_id`. That key is in the same object as the token. Returns `None` if a token in this
+    /// place has no id.
     pub fn id_key(self, locations: &[TokenLocation]) -> Option<&str> {
         match self {
             Self::Listed(index) => Some(&locations[index].id),
@@ -36,29 +38,32 @@ impl TokenPlace {
 pub struct ValueContext {
     /// Is set if the strings are tokens. Nested values inherit the place, because a token in a list
     /// or a wrapper object is still a token.
-    pub token: Option<TokenPlace>,
+    pub token_place: Option<TokenPlace>,
+    /// Says whether strings that are not tokens are kept, shortened or blanked.
     pub redaction: Redaction,
 }
 
 impl ValueContext {
+    /// Returns the context of the reply's outermost value.
     pub fn root(redact: Redact) -> Self {
         Self {
-            token: None,
+            token_place: None,
             redaction: redact.into(),
         }
     }
 
     /// Returns the context of the value under `key`, in an object that has this context.
     pub fn member(self, key: &[u8], is_top_level: bool) -> Self {
-        let token = match key {
+        let token_place = match key {
             b"access_token" => Some(TokenPlace::AccessToken),
             b"package_token" => Some(TokenPlace::PackageToken),
             b"token" if is_top_level => Some(TokenPlace::UserToken),
-            _ if self.token.is_none() && names_a_token(key) => Some(TokenPlace::OtherToken),
-            _ => self.token,
+            // An inherited place wins over `OtherToken`, which would conceal only JWTs.
+            _ if self.token_place.is_none() && names_a_token(key) => Some(TokenPlace::OtherToken),
+            _ => self.token_place,
         };
         Self {
-            token,
+            token_place,
             redaction: self.redaction.under(key),
         }
     }

@@ -1,4 +1,5 @@
-//! Replaces the call's own credential wherever MASV quotes it, in any header and any kind of body.
+//! Replaces the credential that the proxy sent with a call, wherever MASV quotes it in the reply.
+//! Every header and every kind of body is searched.
 
 use std::fmt::Display;
 use std::ops::Range;
@@ -10,7 +11,9 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 /// A credential that is shorter than this is not searched for, because it could be an ordinary word
 /// in the reply.
-const MIN_SECRET_BYTES: usize = 12;
+const MIN_CREDENTIAL_BYTES: usize = 12;
+/// Lists the characters that percent-encoding escapes, which are all but the unreserved characters
+/// of RFC 3986.
 const ESCAPED_IN_URLS: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
     .remove(b'_')
@@ -21,28 +24,33 @@ const ESCAPED_IN_URLS: &AsciiSet = &NON_ALPHANUMERIC
 /// of a body.
 pub struct EchoFilter<Handle> {
     /// Holds the credential, or `None` if there is nothing to look for.
-    secret: Option<HeaderValue>,
-    /// Holds the credential as a URL or JSON would escape it. Most credentials have nothing to
-    /// escape.
+    credential: Option<HeaderValue>,
+    /// Holds the credential as a URL would escape it, and as JSON may escape it. The list is empty
+    /// unless the credential has a `/`, `+` or `=`, and most credentials have none.
     escaped: Vec<Vec<u8>>,
-    /// The handle is formatted only if the credential occurs.
+    /// Holds the text that replaces the credential. The text is formatted only if the credential
+    /// occurs.
     handle: Handle,
     /// Holds back the end of the previous piece, which could be the start of the credential.
     held: Vec<u8>,
 }
 
 impl<Handle: Display> EchoFilter<Handle> {
-    pub fn new(secret: Option<&HeaderValue>, handle: Handle) -> Self {
-        let secret = secret.filter(|secret| secret.len() >= MIN_SECRET_BYTES);
+    /// Creates a filter for `credential`. The filter changes nothing if `credential` is `None` or
+    /// is too short to search for.
+    pub fn new(credential: Option<&HeaderValue>, handle: Handle) -> Self {
+        let credential = credential.filter(|credential| credential.len() >= MIN_CREDENTIAL_BYTES);
         let mut escaped = Vec::new();
-        if let Some(secret) = secret.map(HeaderValue::as_bytes)
-            && memchr::memchr3(b'/', b'+', b'=', secret).is_some()
+        if let Some(credential) = credential.map(HeaderValue::as_bytes)
+            && memchr::memchr3(b'/', b'+', b'=', credential).is_some()
         {
-            escaped.push(percent_encode(secret, ESCAPED_IN_URLS).to_string().into());
-            escaped.push(String::from_utf8_lossy(secret).replace('/', "\\/").into());
+            let as_in_url = percent_encode(credential, ESCAPED_IN_URLS).to_string();
+            let as_in_json = String::from_utf8_lossy(credential).replace('/', "\\/");
+            escaped.push(as_in_url.into());
+            escaped.push(as_in_json.into());
         }
         Self {
-            secret: secret.cloned(),
+            credential: credential.cloned(),
             escaped,
             handle,
             held: Vec::new(),
@@ -51,19 +59,20 @@ impl<Handle: Display> EchoFilter<Handle> {
 
     /// Returns the credential in its plain form and in each escaped form.
     fn spellings(&self) -> impl Iterator<Item = &[u8]> {
-        let plain = self.secret.iter().map(HeaderValue::as_bytes);
+        let plain = self.credential.iter().map(HeaderValue::as_bytes);
         plain.chain(self.escaped.iter().map(Vec::as_slice))
     }
 
     /// Replaces the credential in the value of every header.
     pub fn clean_headers(&self, headers: &mut HeaderMap) {
-        let Some(secret) = &self.secret else {
+        let Some(credential) = &self.credential else {
             return;
         };
-        // No escaped spelling is shorter than the credential itself.
+        // A value that is shorter than the credential is skipped. Escaping only adds bytes, so such
+        // a value cannot hold any spelling.
         for value in headers
             .values_mut()
-            .filter(|value| value.len() >= secret.len())
+            .filter(|value| value.len() >= credential.len())
         {
             if let Some(cleaned) = self.replace_all(value.as_bytes()) {
                 *value = HeaderValue::from_bytes(&cleaned).expect("a handle is plain ASCII");
@@ -86,8 +95,9 @@ impl<Handle: Display> EchoFilter<Handle> {
         output
     }
 
-    /// Returns where the end of `text` begins to look like the credential, which the next piece
-    /// could complete.
+    /// Returns the position from which the rest of `text` equals the start of the credential, in
+    /// any spelling. The next piece could complete that match. Returns `None` if there is no such
+    /// position.
     fn start_of_partial_match(&self, text: &[u8]) -> Option<usize> {
         let longest = self.spellings().map(<[u8]>::len).max().unwrap_or(0);
         let mut candidates = text.len().saturating_sub(longest)..text.len();
@@ -107,7 +117,8 @@ impl<Handle: Display> EchoFilter<Handle> {
             cleaned.extend_from_slice(self.handle.to_string().as_bytes());
             rest = &rest[found.end..];
         }
-        if rest.len() == text.len() {
+        let has_no_match = rest.len() == text.len();
+        if has_no_match {
             return None;
         }
         cleaned.extend_from_slice(rest);
@@ -122,14 +133,14 @@ impl<Handle: Display> EchoFilter<Handle> {
     }
 }
 
-/// Returns where `secret` first occurs in `text`.
-fn find(text: &[u8], secret: &[u8]) -> Option<Range<usize>> {
-    // A search for a whole token is slow to set up. A search for its last bytes is quick, and
-    // nearly always shows that the token is absent.
-    let last_bytes = &secret[secret.len() - MIN_SECRET_BYTES..];
-    if secret.len() > text.len() || memmem::find(text, last_bytes).is_none() {
+/// Returns where `credential` first occurs in `text`.
+fn find(text: &[u8], credential: &[u8]) -> Option<Range<usize>> {
+    // The last bytes are searched for first, because a search for a whole credential is slow to set
+    // up. The short search nearly always shows that the credential is absent.
+    let last_bytes = &credential[credential.len() - MIN_CREDENTIAL_BYTES..];
+    if credential.len() > text.len() || memmem::find(text, last_bytes).is_none() {
         return None;
     }
-    let start = memmem::find(text, secret)?;
-    Some(start..start + secret.len())
+    let start = memmem::find(text, credential)?;
+    Some(start..start + credential.len())
 }

@@ -1,5 +1,9 @@
-//! Decides what becomes of each token in a reply. The broker learns the token, and the client gets
-//! a handle in its place.
+//! Decides what becomes of each token in a reply.
+//!
+//! A token is *listed* if it is at a location that the route table gives for the route. The broker
+//! learns only listed tokens. The client gets a handle in place of every token, unless the token
+//! may be *revealed* to that client. An *echo* is the credential that the proxy sent with the call,
+//! quoted back by MASV.
 
 use std::fmt;
 use std::sync::Arc;
@@ -37,31 +41,37 @@ pub struct Handles {
     plan: Arc<Plan>,
     provenance: Provenance,
     storage_hosts: Option<NamedHosts>,
-    /// Holds the call's role if the client's settings let it see tokens, and is `None` otherwise.
+    /// Holds the call's role if the client has the setting `tokens = "reveal"`. The role then
+    /// decides which kinds of token are revealed. If the field is `None`, no token is revealed.
     reveals_to: Option<Role>,
 }
 
 impl Handles {
     pub fn new(
-        tokens: Tokens,
+        token_visibility: Tokens,
         plan: &Arc<Plan>,
         provenance: Provenance,
         storage_hosts: Option<NamedHosts>,
     ) -> Self {
+        let reveals_to = match token_visibility {
+            Tokens::Reveal => Some(plan.role),
+            Tokens::Conceal => None,
+        };
         Self {
             plan: plan.clone(),
             provenance,
             storage_hosts,
-            reveals_to: (tokens == Tokens::Reveal).then_some(plan.role),
+            reveals_to,
         }
     }
 
-    /// Returns the filter that removes the call's own credential from the reply. The filter does
-    /// nothing if the client may see that credential.
+    /// Returns the filter that replaces echoes in the reply. The filter does nothing if the call
+    /// was sent with no credential, or if the client may see that credential.
     pub fn echo_filter(&self) -> EchoFilter<SentTokenHandle> {
         let sent = self.provenance.credential.as_ref();
         let hidden = sent.filter(|sent| !self.reveals(sent.kind));
         let handle = SentTokenHandle {
+            // With nothing to hide, the handle is never used, so any kind will do.
             kind: hidden.map_or(TokenKind::User, |hidden| hidden.kind),
             plan: self.plan.clone(),
             transfer_parent: self.provenance.transfer_parent.clone(),
@@ -69,9 +79,12 @@ impl Handles {
         EchoFilter::new(hidden.map(|hidden| &hidden.value), handle)
     }
 
-    /// Stores the tokens and the storage hosts that were found in `piece`. The client must not get
-    /// the piece before that, because it may use a handle or a URL at once, on any replica.
+    /// Stores the tokens and the storage hosts that were found in `piece`.
+    ///
+    /// Await this method before the piece goes to the client. The client may use a handle or a URL
+    /// at once, and may send it to another replica, which knows only what is in the store.
     pub async fn save_learned(&mut self, piece: &[u8], is_last: bool) {
+        // Boxing keeps these large futures out of the future that every call allocates.
         if let Some(learner) = &mut self.provenance.learner {
             Box::pin(learner.end_piece(piece, is_last)).await;
         }
@@ -80,14 +93,15 @@ impl Handles {
         }
     }
 
-    /// Returns the kind of the call's own credential, if `token` is an echo of that credential.
+    /// Returns the kind of `token` if it is the credential that the call was sent with, and `None`
+    /// otherwise.
     fn kind_if_echoed(&self, token: &str) -> Option<TokenKind> {
         let sent = self.provenance.credential.as_ref()?;
         (sent.value == token).then_some(sent.kind)
     }
 
-    /// Returns the handle for a token of `kind`. `id` is the id beside the token, and any missing
-    /// id is taken from the call.
+    /// Returns the handle for a token of `kind`. `id` is the package's or transfer's id that the
+    /// reply has beside the token. Any id that the reply lacks is taken from the call.
     fn handle_for(&self, kind: TokenKind, id: Option<&str>) -> String {
         let transfer_parent = self.provenance.transfer_parent.as_deref();
         let package_of_call = transfer_parent.or(self.plan.package.as_deref());
@@ -105,6 +119,7 @@ impl Handles {
     /// management token can delete its package.
     fn reveals(&self, kind: TokenKind) -> bool {
         match (self.reveals_to, kind) {
+            // An API key or a user's token reaches the whole account, and is never revealed.
             (None, _) | (_, TokenKind::ApiKey | TokenKind::User) => false,
             (Some(Role::Manage | Role::Admin), _) => true,
             (Some(Role::Upload), TokenKind::Write) | (Some(Role::Download), TokenKind::Read) => {
@@ -127,35 +142,35 @@ impl Replacer for Handles {
         let kind = match (place, echoed_kind) {
             (TokenPlace::Listed(index), _) => self.plan.tokens[index].kind,
             (_, Some(kind)) => kind,
+            // In the remaining places, the kind can only be guessed from the JSON key. An unknown
+            // key allows no guess, so its token gets a handle that names no token.
             (TokenPlace::OtherToken, None) => return Some(Handle::Concealed.to_string()),
-            (TokenPlace::UserToken, _) => TokenKind::User,
-            (TokenPlace::PackageToken, _) => TokenKind::Read,
-            (TokenPlace::AccessToken, _) if self.plan.transfer.is_some() => TokenKind::Transfer,
-            (TokenPlace::AccessToken, _) => TokenKind::Management,
+            (TokenPlace::UserToken, None) => TokenKind::User,
+            (TokenPlace::PackageToken, None) => TokenKind::Read,
+            (TokenPlace::AccessToken, None) if self.plan.transfer.is_some() => TokenKind::Transfer,
+            (TokenPlace::AccessToken, None) => TokenKind::Management,
         };
         let is_listed = matches!(place, TokenPlace::Listed(_));
-        // In an unlisted place, the id beside an echoed token may belong to something else, such as
-        // a file.
-        let id = if is_listed || echoed_kind.is_none() {
-            id
-        } else {
-            None
-        };
+        // An echo in an unlisted place takes its id from the call. The id beside the echo may
+        // belong to something else, such as a file.
+        let is_unlisted_echo = !is_listed && echoed_kind.is_some();
+        let id = if is_unlisted_echo { None } else { id };
 
-        // Anyone can put a false token into a name or into metadata, so tokens are learned only
-        // from the route table's locations.
+        // Only listed tokens are learned. Other places may hold text that a user has written, such
+        // as a package's metadata, and so may hold a forged token.
         if is_listed && let Some(learner) = &mut self.provenance.learner {
             learner.learn(kind, id, token);
         }
-        // A token in an unlisted place has unknown rights, and may even be a user's token. It is
-        // revealed only if it claims to be a package's token, and the client may see even a
-        // management token.
-        let may_reveal_unlisted = || {
+        // A guessed kind may be wrong, and the token could even be a user's token. Such a token is
+        // revealed only on two further conditions. The client may see management tokens, which are
+        // the strongest tokens of a package, and the token's claims say that it belongs to a
+        // package.
+        let may_reveal_despite_guess = || {
             self.reveals(TokenKind::Management)
                 && Claims::of(token).typ.as_deref() == Some("package")
         };
         let is_kind_certain = is_listed || echoed_kind.is_some();
-        if self.reveals(kind) && (is_kind_certain || may_reveal_unlisted()) {
+        if self.reveals(kind) && (is_kind_certain || may_reveal_despite_guess()) {
             return None;
         }
         Some(self.handle_for(kind, id))

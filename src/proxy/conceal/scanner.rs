@@ -1,10 +1,12 @@
-//! Replaces the tokens in a JSON reply as the reply streams.
+//! Replaces the tokens in a JSON reply, and redacts its other secrets, as the reply streams.
 //!
-//! The scanner is not a parser. It follows only strings and brackets, so it needs no memory for
-//! text that has gone out, and text that is not quite JSON passes unchanged.
+//! The scanner is not a parser. It follows only strings, commas and brackets, so it needs no memory
+//! for text that has gone out, and it accepts text that is not quite JSON.
 //!
-//! A handle contains the id that stands beside its token. That id may come after the token, so
-//! output is held back from the token until the id has arrived or the object has ended.
+//! A token's handle contains the id of the token's package or transfer. That id is in the same
+//! object as the token, as in `{"access_token": "...", "id": "..."}`. If the id comes after the
+//! token, the token *waits*: the output stops at the token until the id has arrived or the object
+//! has ended.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -22,8 +24,9 @@ use crate::masv::{
 pub const MAX_HELD_BYTES: usize = 4 << 20;
 /// Limits how deeply a reply's objects and arrays may be nested.
 const MAX_DEPTH: usize = 256;
+/// Sets the initial capacity of the buffer for an object's current key.
 const USUAL_KEY_BYTES: usize = 32;
-/// Turns an ASCII letter into lowercase when it is set.
+/// Selects the bit that is set in a lowercase ASCII letter, and clear in its uppercase form.
 const LOWERCASE_BIT: u8 = 0x20;
 
 /// Decides what happens to the tokens and the blueprints that the scanner finds.
@@ -39,6 +42,7 @@ pub trait Replacer {
 /// Says what the reply's `Content-Type` claims.
 #[derive(Clone, Copy, PartialEq)]
 pub enum DeclaredType {
+    /// The body is scanned whatever it starts with.
     Json,
     /// The body is scanned only if it starts like JSON.
     Other,
@@ -46,6 +50,7 @@ pub enum DeclaredType {
 
 /// Tracks an object or an array whose closing bracket has not arrived yet.
 struct Container {
+    /// Holds the context of the container itself, from which its values' contexts are derived.
     context: ValueContext,
     is_object: bool,
     /// Is true if the next string is a key.
@@ -54,17 +59,27 @@ struct Container {
     key: Vec<u8>,
     /// Holds the context of the current value.
     value_context: ValueContext,
-    /// Lists the ids that this container has had so far.
+    /// Lists the ids that have been read in this container, with at most one id for each key.
     ids: Vec<SeenId>,
     /// Lists the tokens whose id has not arrived yet.
     waiting: Vec<WaitingToken>,
 }
 
+impl Container {
+    /// Returns whether an id was already read under the current key. If an object repeats a key,
+    /// the first usable id counts.
+    fn has_id_for_current_key(&self) -> bool {
+        self.ids.iter().any(|seen| seen.key == self.key)
+    }
+}
+
+/// Holds the id of a package or a transfer, and the JSON key under which the id was found.
 struct SeenId {
     key: Vec<u8>,
     id: String,
 }
 
+/// Marks a token that cannot be replaced until its id is known.
 struct WaitingToken {
     place: TokenPlace,
     span: Range<usize>,
@@ -86,9 +101,11 @@ enum MoreIds {
 /// Scans one reply. All positions count bytes from the start of the reply.
 pub struct Scanner {
     /// Lists where the route table expects tokens.
-    locations: Arc<[TokenLocation]>,
-    /// The URLs at these places are reported to the [`Replacer`], and stay unchanged.
+    token_locations: Arc<[TokenLocation]>,
+    /// Lists where the reply has the URLs of blueprints. Those URLs are reported to the
+    /// [`Replacer`].
     pub blueprints: Vec<BlueprintLocation>,
+    /// Holds the context of the reply's outermost value.
     root: ValueContext,
     declared_type: DeclaredType,
     /// Is true once the body has turned out not to be JSON. The rest of the body then passes
@@ -110,12 +127,12 @@ pub struct Scanner {
 
 impl Scanner {
     pub fn new(
-        locations: Arc<[TokenLocation]>,
+        token_locations: Arc<[TokenLocation]>,
         redact: Redact,
         declared_type: DeclaredType,
     ) -> Self {
         Self {
-            locations,
+            token_locations,
             blueprints: Vec::new(),
             root: ValueContext::root(redact),
             declared_type,
@@ -129,17 +146,21 @@ impl Scanner {
         }
     }
 
-    /// Returns whether `body`, which must be the end of the reply, is the whole reply and plainly
-    /// holds nothing to replace. Most replies can be skipped.
-    pub fn can_skip(&self, body: &[u8]) -> bool {
-        let has_rules = !self.locations.is_empty()
+    /// Returns whether the scan can be skipped, because it would change nothing and report nothing.
+    ///
+    /// `last_piece` must be the reply's last piece. The scan can be skipped only if that piece is
+    /// also the first, the route gives the scanner nothing to look for, and no key in the piece can
+    /// name a token.
+    pub fn can_skip(&self, last_piece: &[u8]) -> bool {
+        let is_only_piece = self.scanned == 0;
+        let route_needs_scan = !self.token_locations.is_empty()
             || !self.blueprints.is_empty()
             || self.root.redaction != Redaction::Keep;
-        self.scanned == 0 && !has_rules && !may_spell_token(body)
+        is_only_piece && !route_needs_scan && !may_spell_token(last_piece)
     }
 
     /// Returns whether an object or an array is still open.
-    pub fn is_inside_json(&self) -> bool {
+    pub fn has_unclosed_bracket(&self) -> bool {
         !self.containers.is_empty()
     }
 
@@ -165,22 +186,30 @@ impl Scanner {
         Ok(output)
     }
 
-    /// Replaces the tokens that still wait for an id, and returns all remaining output.
+    /// Replaces the tokens that still wait for an id, and returns all remaining output. Fails if
+    /// the reply ends inside a string that may be secret.
     fn finish(&mut self, replacer: &mut impl Replacer) -> Result<Bytes, Failure> {
         if self.string_start.is_some()
-            && let Some(inner) = self.containers.last()
-            && self.may_be_secret(inner)
+            && let Some(innermost) = self.containers.last()
+            && self.may_be_secret(innermost)
         {
             return Err(unconcealable("ends in the middle of a token"));
         }
         for depth in 0..self.containers.len() {
             self.replace_waiting(depth, MoreIds::CannotFollow, replacer);
         }
-        Ok(self.release(self.released + self.held.len()))
+        Ok(self.release(self.end_of_input()))
+    }
+
+    /// Returns the position after the last byte that has arrived.
+    fn end_of_input(&self) -> usize {
+        self.released + self.held.len()
     }
 
     /// Returns the position up to which no later input can change the output.
     fn end_of_settled_input(&self) -> usize {
+        // The waiting tokens of an outer container come earlier in the reply than those of an inner
+        // container, so the first token found is the earliest.
         let first_waiting = self
             .containers
             .iter()
@@ -196,9 +225,10 @@ impl Scanner {
 
     /// Scans the input that has arrived since the last call.
     fn scan(&mut self, replacer: &mut impl Replacer) -> Result<(), Failure> {
-        let end = self.released + self.held.len();
+        let end = self.end_of_input();
         while self.scanned < end && !self.is_not_json {
             let rest = &self.held[self.scanned - self.released..];
+            // Inside a string, only the closing quote and backslashes matter.
             if let Some(start) = self.string_start {
                 let Some(offset) = memchr::memchr2(b'"', b'\\', rest) else {
                     break;
@@ -218,7 +248,8 @@ impl Scanner {
                 }
                 continue;
             }
-            // Inside a container, colons, numbers and literals say nothing about tokens.
+            // Inside a container, the scan jumps over colons, numbers and literals, which say
+            // nothing about tokens. Outside, any byte could show that the body is not JSON.
             let is_significant = |byte: &u8| {
                 self.containers.is_empty()
                     || matches!(byte, b'"' | b',' | b'{' | b'[' | b'}' | b']')
@@ -234,18 +265,24 @@ impl Scanner {
                     self.replace_waiting(depth, MoreIds::CannotFollow, replacer);
                     self.containers.pop();
                 }
-                (b',', Some(inner)) => inner.expects_key = inner.is_object,
+                // After a comma, an object has a key next, and an array has a value.
+                (b',', Some(innermost)) => innermost.expects_key = innermost.is_object,
                 // White space and the bytes of a byte order mark may come before the JSON.
                 (b' ' | b'\t' | b'\r' | b'\n' | 0xEF | 0xBB | 0xBF, _) => {}
+                // Other text outside all brackets ends the scan, unless the body is declared as
+                // JSON.
                 (_, None) if self.declared_type == DeclaredType::Other => self.is_not_json = true,
                 (b'"', _) => self.string_start = Some(self.scanned),
+                // A body that is declared as JSON is scanned on past stray text.
                 _ => {}
             }
         }
+        // Any input that the loop has left holds nothing of interest.
         self.scanned = end;
         Ok(())
     }
 
+    /// Starts to track the object or array that `bracket` opens. Fails if it is nested too deeply.
     fn open_container(&mut self, bracket: u8) -> Result<(), Failure> {
         if self.containers.len() == MAX_DEPTH {
             return Err(unconcealable("is JSON nested more than 256 deep"));
@@ -270,41 +307,44 @@ impl Scanner {
     /// Returns whether the current string must be held back until it ends, because its whole text
     /// is needed.
     fn must_hold_open_string(&self) -> bool {
-        let needs_whole_text = |inner: &Container| {
-            inner.expects_key || self.is_at_id(inner) || self.may_be_secret(inner)
+        let needs_whole_text = |innermost: &Container| {
+            innermost.expects_key || self.is_at_id(innermost) || self.may_be_secret(innermost)
         };
         self.containers.last().is_some_and(needs_whole_text) || self.is_at_blueprint()
     }
 
+    /// Returns whether the current value is the URL of a blueprint.
     fn is_at_blueprint(&self) -> bool {
         self.blueprints
             .iter()
             .any(|location| self.is_at(&location.0))
     }
 
-    /// Returns whether the current string in `inner` may be a token, or may need redacting.
-    fn may_be_secret(&self, inner: &Container) -> bool {
-        !inner.expects_key
-            && (self.token_place(inner).is_some() || inner.value_context.redaction.alters_text())
+    /// Returns whether the current string in `innermost` may be a token, or may need redacting.
+    fn may_be_secret(&self, innermost: &Container) -> bool {
+        !innermost.expects_key
+            && (self.token_place(innermost).is_some()
+                || innermost.value_context.redaction.alters_text())
     }
 
-    /// Returns whether the current key in `inner` is a key whose value could be a token's id.
-    fn is_at_id(&self, inner: &Container) -> bool {
-        matches!(&*inner.key, b"id" | b"package_id")
+    /// Returns whether the current value in `innermost` could be the id that a token's handle
+    /// needs. The keys are those that [`TokenPlace::id_key`] can return.
+    fn is_at_id(&self, innermost: &Container) -> bool {
+        matches!(&*innermost.key, b"id" | b"package_id")
             || self
-                .locations
+                .token_locations
                 .iter()
-                .any(|location| location.id.as_bytes() == inner.key)
+                .any(|location| location.id.as_bytes() == innermost.key)
     }
 
-    /// Returns the kind of place that the current value in `inner` is at, or `None` if tokens do
-    /// not occur there.
-    fn token_place(&self, inner: &Container) -> Option<TokenPlace> {
-        self.locations
+    /// Returns the kind of place that the current value in `innermost` is at, or `None` if tokens
+    /// do not occur there.
+    fn token_place(&self, innermost: &Container) -> Option<TokenPlace> {
+        self.token_locations
             .iter()
             .position(|location| self.is_at(&location.steps))
             .map(TokenPlace::Listed)
-            .or(inner.value_context.token)
+            .or(innermost.value_context.token_place)
     }
 
     /// Returns whether the string at `span` counts as a token in this place.
@@ -333,18 +373,19 @@ impl Scanner {
     /// `span` is the text between the quotes.
     fn end_string(&mut self, span: Range<usize>, replacer: &mut impl Replacer) {
         let Some(depth) = self.containers.len().checked_sub(1) else {
+            // A string outside all brackets has no key that could mark it as secret.
             return;
         };
-        let inner = &self.containers[depth];
-        if inner.expects_key {
+        let innermost = &self.containers[depth];
+        if innermost.expects_key {
             self.end_key(depth, &span);
             return;
         }
         if self.is_at_blueprint() {
             replacer.note_blueprint(&self.text_at(&span));
         }
-        let redaction = inner.value_context.redaction;
-        if let Some(place) = self.token_place(inner)
+        let redaction = innermost.value_context.redaction;
+        if let Some(place) = self.token_place(innermost)
             && self.is_token(place, &span)
         {
             self.containers[depth]
@@ -356,11 +397,11 @@ impl Scanner {
                 let text = escape(&redacted);
                 self.edits.push(Edit { span, text });
             }
-        } else if self.is_at_id(inner) && inner.ids.iter().all(|seen| seen.key != inner.key) {
+        } else if self.is_at_id(innermost) && !innermost.has_id_for_current_key() {
             let id = self.text_at(&span);
             if is_usable_id(&id) {
                 let seen = SeenId {
-                    key: inner.key.clone(),
+                    key: innermost.key.clone(),
                     id: id.into_owned(),
                 };
                 self.containers[depth].ids.push(seen);
@@ -396,7 +437,7 @@ impl Scanner {
         waiting.retain(|WaitingToken { place, span }| {
             // A token in an array has no id beside it.
             let id_key = if *is_object {
-                place.id_key(&self.locations)
+                place.id_key(&self.token_locations)
             } else {
                 None
             };
@@ -422,13 +463,14 @@ impl Scanner {
     fn release(&mut self, end: usize) -> Bytes {
         let mut input = self.held.split_to(end - self.released).freeze();
         let mut position = std::mem::replace(&mut self.released, end);
+        // The edits can be out of order, because a token that has waited gets its edit late.
         self.edits.sort_by_key(|edit| edit.span.start);
-        let due_edits = self.edits.partition_point(|edit| edit.span.start < end);
-        if due_edits == 0 {
+        let due_count = self.edits.partition_point(|edit| edit.span.start < end);
+        if due_count == 0 {
             return input;
         }
         let mut output = Vec::with_capacity(input.len());
-        for Edit { span, text } in self.edits.drain(..due_edits) {
+        for Edit { span, text } in self.edits.drain(..due_count) {
             output.extend_from_slice(&input[..span.start - position]);
             output.extend_from_slice(text.as_bytes());
             input.advance(span.end - position);
@@ -442,9 +484,10 @@ impl Scanner {
 /// Returns whether `body` has the word `token` in any letter case, or a `\u` escape that could
 /// stand for a letter of that word.
 fn may_spell_token(body: &[u8]) -> bool {
-    // The exact search below stops at every letter k, and file lists and ids are full of that
-    // letter. This first pass rules out most bodies by looking for the letters `ok` of `token`. It
-    // has no early exit, so the compiler can check 16 bytes at a time.
+    // This first pass rules out most bodies by looking for a backslash or the letters `ok` of
+    // `token`. It has no early exit, so the compiler can check 16 bytes at a time. The exact search
+    // below is slower, because it stops at every letter k, and file lists and ids are full of that
+    // letter.
     let mut has_o_k_or_backslash = false;
     for (first, second) in body.iter().zip(body.get(1..).unwrap_or_default()) {
         let is_o_k = (first | LOWERCASE_BIT == b'o') & (second | LOWERCASE_BIT == b'k');
@@ -455,6 +498,7 @@ fn may_spell_token(body: &[u8]) -> bool {
     }
     memchr::memchr3_iter(b'k', b'K', b'\\', body).any(|index| match body[index] {
         b'\\' => body.get(index + 1) == Some(&b'u'),
+        // The k is the third of the five letters in `token`.
         _ => body
             .get(index.saturating_sub(2)..index + 3)
             .is_some_and(|word| word.eq_ignore_ascii_case(b"token")),
@@ -469,6 +513,7 @@ fn held_bytes<'a>(held: &'a [u8], released: usize, span: &Range<usize>) -> &'a [
 /// Decodes the text between the quotes of a JSON string. Text with an invalid escape is taken as it
 /// stands.
 fn unescape(raw: &[u8]) -> Cow<'_, str> {
+    // Only text with a backslash needs the JSON parser.
     if memchr::memchr(b'\\', raw).is_some() {
         let quoted = [b"\"", raw, b"\""].concat();
         if let Ok(text) = serde_json::from_slice::<String>(&quoted) {
@@ -487,6 +532,8 @@ fn escape(text: &str) -> String {
     quoted[1..quoted.len() - 1].to_owned()
 }
 
+/// Builds the failure for a reply that cannot be scanned safely. `fault` continues the sentence
+/// "MASV's reply ...".
 fn unconcealable(fault: &str) -> Failure {
     Reason::ReplyNotConcealable.because(format!(
         "MASV's reply {fault}, so the proxy cannot be sure to keep tokens out of it. Ask for less \

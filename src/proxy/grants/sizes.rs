@@ -1,4 +1,5 @@
-//! Caches the sizes of the files in the packages that each client has recently listed.
+//! Caches the sizes of packages' files, separately for each client. The [`grants`](super) layer
+//! needs the sizes in order to count downloads against a quota.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,8 +23,9 @@ const CACHE_BYTES: u64 = 8 << 20;
 const ENTRY_OVERHEAD_BYTES: u64 = 512;
 /// Limits the number of files in one list.
 const MAX_FILES: usize = 400_000;
-/// A list that is older than this is read again when the client lists the package, because an open
-/// package may grow.
+/// Limits how long a cached list counts as recent. When the client lists the package again, only a
+/// list that is no longer recent is replaced. Lists need replacing because an open package may
+/// grow.
 const RECENT_FOR: Duration = Duration::from_secs(30);
 
 /// Holds a client's name and a package's id.
@@ -49,14 +51,16 @@ pub(super) enum Fetched {
 
 /// Holds the sizes of one package's files.
 pub struct SizeList {
-    /// The files are sorted by the hash of their id.
+    /// Lists the files, sorted by the hash of their id for a binary search.
     files: Vec<FileSize>,
-    /// Sums the sizes, without the zip files that MASV makes itself. The total is `None` if the
-    /// list could not be read.
+    /// Sums the sizes, without the zip files of the package that MASV adds to the list. The total
+    /// is `None` if the list could not be read.
     total: Option<u64>,
+    /// Says when MASV was asked for the list. Files that were added later may be missing.
     requested_at: Instant,
 }
 
+/// Holds the size of one file. The derived order sorts by `id_hash` first.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct FileSize {
     /// Stands for the file's id, which would take more memory.
@@ -93,6 +97,7 @@ impl FileSizes {
             .is_some_and(|list| list.requested_at.elapsed() < RECENT_FOR)
     }
 
+    /// Caches `list` in place of any earlier list, and returns the cached list.
     pub(super) fn insert(
         &self,
         caller: &Caller,
@@ -108,7 +113,7 @@ impl FileSizes {
 
 impl SizeList {
     /// Returns a list with no sizes, which only records that the client has listed the package.
-    pub fn unread() -> Self {
+    pub fn without_sizes() -> Self {
         Self {
             files: Vec::new(),
             total: None,
@@ -118,9 +123,10 @@ impl SizeList {
 
     /// Returns the size of `file`, or of the whole package if `file` is `None`.
     ///
-    /// Returns `None` if a fresh list is needed. A fresh list is needed if the file is not in this
-    /// list, or the total is wanted, and this list is unread or was requested before `since`.
-    pub fn size_of(&self, file: Option<&str>, since: Instant) -> Option<u64> {
+    /// A file that is in the list has its size returned, however old the list is. Any other answer
+    /// needs a complete list that was requested at `fresh_since` or later. If this list is older or
+    /// has no sizes, the result is `None`, and the caller must fetch a fresh list.
+    pub fn size_of(&self, file: Option<&str>, fresh_since: Instant) -> Option<u64> {
         if let Some(id) = file
             && let Ok(index) = self
                 .files
@@ -128,26 +134,28 @@ impl SizeList {
         {
             return Some(self.files[index].bytes);
         }
-        if self.requested_at < since {
+        if self.requested_at < fresh_since {
             return None;
         }
         let total = self.total?;
         if file.is_none() {
             return Some(total);
         }
-        // MASV may know the file by another spelling of its id. The largest size is assumed, so
-        // that such a spelling cannot get around a quota.
+        // The file is not in the fresh list, but MASV may still accept the id as another spelling
+        // of a listed id. The largest size is assumed, so that such a spelling cannot get around a
+        // quota.
         let largest = self.files.iter().map(|file| file.bytes).max();
         Some(largest.unwrap_or(0))
     }
 }
 
 impl SizeListBuilder {
-    /// Starts a list that counts as requested now, so call this before the request is sent.
+    /// Starts an empty list, and records the current time as the time of the request. Create the
+    /// builder before the request is sent.
     pub fn new() -> Self {
         Self {
             reader: ListReader::default(),
-            list: SizeList::unread(),
+            list: SizeList::without_sizes(),
         }
     }
 
@@ -185,6 +193,7 @@ impl SizeListBuilder {
         self.reader.finish()?;
         Ok(SizeList {
             files,
+            // A complete list always has a total, even if the package has no files.
             total: Some(total.unwrap_or(0)),
             requested_at,
         })

@@ -1,4 +1,7 @@
 //! Opens the connection from the proxy to the host at the remote end of a tunnel.
+//!
+//! The connection is direct, or goes through an *egress proxy*, which is the proxy that this
+//! process has as its own `HTTPS_PROXY`.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -15,24 +18,26 @@ use crate::proxy::interception::Reach;
 use crate::upstream::loop_guard::{self, Loop, is_loop};
 use crate::upstream::{Endpoint, Host, Transport, connector};
 
-/// Limits the DNS look-up before a tunnel through an egress proxy. Behind such a proxy, the
-/// machine's own DNS may never answer.
+/// Limits the DNS look-up that checks a host's addresses before a tunnel through an egress proxy.
+/// On a network with such a proxy, the machine's own DNS may never answer.
 const ADVISORY_LOOKUP_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Describes a connection that is to be opened for a tunnel.
 pub struct Dial<'a> {
     pub transport: Transport,
     pub endpoint: &'a Endpoint,
+    /// Limits the addresses that the connection may lead to.
     pub reach: Reach,
     /// Is `http` or `https`. A connection for `http` never goes through the egress proxy.
     pub scheme: &'static str,
-    /// Lists the proxy's own listeners, which no tunnel may reach. Through such a tunnel, a client
-    /// would call the proxy from the proxy's own address.
+    /// Lists the proxy's own listeners, which no tunnel may reach. A request through such a tunnel
+    /// would seem to come from this machine, and could match a client with more rights.
     pub own_listeners: &'a [SocketAddr],
 }
 
 impl Dial<'_> {
-    /// Connects within the connect timeout, and words any error for the client.
+    /// Connects within `timeouts.connect`. Any error becomes a failure whose text is meant for the
+    /// client.
     pub async fn open(&self) -> Result<TcpStream, Failure> {
         let endpoint = self.endpoint;
         let limit = self.transport.timeouts.connect;
@@ -41,11 +46,12 @@ impl Dial<'_> {
             Ok(Err(error)) => error,
             Err(_) => format!("no connection within {limit:?}, which is timeouts.connect").into(),
         };
-        // This text names the egress proxy, if the connection went through an egress proxy.
+        // This text names the egress proxy, and is empty for a direct connection.
         let via_proxy = self
             .transport
             .describe_egress_to_host(self.scheme, &endpoint.host.to_string());
         Err(match error.downcast::<Failure>() {
+            // `allowed_addresses` has refused the host, and has already worded the refusal.
             Ok(refusal) => *refusal,
             Err(error) if is_loop(&*error) => Reason::ProxyLoop.because(format!(
                 "The way to {endpoint}{via_proxy} leads back to this proxy. Call the proxy \
@@ -75,8 +81,8 @@ impl Dial<'_> {
         };
         let egress = &self.transport.egress;
         let Some(proxy) = egress.proxy_for(Some(self.scheme), destination.host()) else {
-            // The connection uses exactly the addresses that were checked. A second look-up could
-            // return different addresses.
+            // The direct connection gets a resolver that returns just the checked addresses. A
+            // second DNS look-up could return other addresses, which would escape the check.
             let allowed_addresses = self.allowed_addresses().await?;
             let resolver = service_fn(move |_| {
                 std::future::ready(Ok::<_, BoxError>(allowed_addresses.clone().into_iter()))
@@ -107,6 +113,8 @@ impl Dial<'_> {
     /// if there are none.
     async fn allowed_addresses(&self) -> Result<Vec<SocketAddr>, BoxError> {
         let mut addresses = match &self.endpoint.host {
+            // The port 0 is a stand-in. The connector takes the real port from the destination's
+            // URL.
             Host::Address(address) => vec![SocketAddr::new(*address, 0)],
             Host::Name(name) => {
                 loop_guard::resolve(self.transport.loop_guard.clone(), name.clone())
@@ -137,6 +145,7 @@ fn leads_to_own_listener(stream: &TcpStream, listeners: &[SocketAddr]) -> bool {
         .iter()
         .filter(|listener| listener.port() == remote.port());
     on_that_port.any(|listener| {
+        // A listener on `0.0.0.0` or `::` accepts connections on every address of this machine.
         listener.ip() == remote.ip() || (listener.ip().is_unspecified() && is_this_machine)
     })
 }

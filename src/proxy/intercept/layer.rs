@@ -1,4 +1,7 @@
 //! Decides whether a request for another host is intercepted, tunnelled or refused.
+//!
+//! A request is *for another host* if it uses the proxy as a forward proxy. It is then a `CONNECT`,
+//! or has a whole URL as its target, as in `GET http://example.com/`.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -49,8 +52,11 @@ pub struct AcceptedConnect {
     pub connected: Connected,
 }
 
-/// Passes an accepted `CONNECT` back to the server. The server adds this extension to each
-/// `CONNECT` whose connection it can take back.
+/// Passes an accepted `CONNECT` from this layer back to the server.
+///
+/// The server adds an empty `Handover` to the extensions of a `CONNECT` request, if it is able to
+/// take over that connection. This layer fills the `Handover`, and the server then takes the
+/// content out.
 #[derive(Clone, Default)]
 pub struct Handover(Arc<Mutex<Option<Box<AcceptedConnect>>>>);
 
@@ -76,6 +82,7 @@ pub fn intercept(logged: Logged, next: &Next<Logged>) -> Result<Pending, Failure
     let Some(interception) = &gateway.resources.interception else {
         return Ok(next.run(logged));
     };
+    // The admin listener serves only the admin endpoints, and never acts as a forward proxy.
     if peer.is_on_admin_listener {
         return Ok(next.run(logged));
     }
@@ -90,15 +97,17 @@ pub fn intercept(logged: Logged, next: &Next<Logged>) -> Result<Pending, Failure
             outcome
         }));
     }
-    // A call counts even if it was not intercepted. An app that reads `MASV_BASE_URL` calls the
-    // proxy directly, and must not be reported as having bypassed the proxy.
+    // `masv-proxy run` reports a command that never called the proxy. A call is noted even if it
+    // was not intercepted, because an app that reads `MASV_BASE_URL` calls the proxy directly.
+    // Reading the flag first only saves a write on each later call.
     if !interception.has_had_call() && !is_for_admin(&logged) {
         interception.note_call();
     }
     if peer.is_intercepted
         && let Err(misdirected) = check_host_names_agree(peer, request)
     {
-        // A caller that matches no client gets that refusal instead, and learns nothing more.
+        // The caller is identified first. An unknown caller is refused for being unknown, and so
+        // learns nothing about the host names.
         gateway.callers.identify(request.headers(), entry)?;
         return Err(misdirected);
     }
@@ -106,7 +115,8 @@ pub fn intercept(logged: Logged, next: &Next<Logged>) -> Result<Pending, Failure
 }
 
 /// Returns whether an HTTP/1 request has a whole URL as its target. Only a client that uses the
-/// proxy as its `http_proxy` sends such a request.
+/// proxy as a forward proxy sends such a request. HTTP/2 is excluded, because every HTTP/2 request
+/// has a whole URL.
 pub fn is_absolute_form(request: &Request) -> bool {
     request.version() != Version::HTTP_2 && request.uri().scheme().is_some()
 }
@@ -125,11 +135,13 @@ pub fn is_for_another_host(logged: &Logged) -> bool {
     if request.method() == Method::CONNECT {
         return true;
     }
+    // A request inside an intercepted connection is for the proxy, even if it has a whole URL.
     if entry.peer.is_intercepted || !is_absolute_form(request) {
         return false;
     }
     match Endpoint::of_url(request.uri()) {
         Ok(endpoint) => !names_the_proxy(&endpoint, gateway, interception),
+        // A malformed URL counts as another host's, so that this layer refuses it.
         Err(_) => true,
     }
 }
@@ -152,7 +164,7 @@ fn names_the_proxy(endpoint: &Endpoint, gateway: &Gateway, interception: &Interc
     })
 }
 
-/// Identifies the caller, and then forwards a plain request or accepts a `CONNECT`.
+/// Identifies the caller, and then accepts a `CONNECT` or forwards a request that has a whole URL.
 async fn serve_for_another_host(
     interception: &Interception,
     logged: Logged,
@@ -170,12 +182,14 @@ async fn serve_for_another_host(
     });
     let caller = gateway.callers.identify(request.headers(), &entry)?;
     check_limits(&request, &entry.peer)?;
+    // A bad target is reported only now, so that an unknown caller is refused for being unknown.
     let target = target?;
-    let access = AccessWatch::new(&gateway, caller, &entry, request.headers());
+    let access_watch = AccessWatch::new(&gateway, caller, &entry, request.headers());
     if request.method() != Method::CONNECT {
         let is_tls = request.uri().scheme_str() == Some("https");
         let scheme = if is_tls { "https" } else { "http" };
-        let tunnel = open_tunnel(interception, &gateway, access, entry, &target, scheme).await?;
+        let tunnel =
+            open_tunnel(interception, &gateway, access_watch, entry, &target, scheme).await?;
         let upstream = &gateway.resources.api.upstream;
         let tls = is_tls.then(|| upstream.transport().http1_tls());
         return plain::forward(*request, tunnel, tls).await;
@@ -193,13 +207,15 @@ async fn serve_for_another_host(
             Reason::InvalidBody.because("CONNECT takes no body. Send it with no Content-Length.")
         );
     }
-    let connected = if interception.answers_for(&target.host) {
-        // Without a certificate the handshake would fail, so the `CONNECT` is refused with a
-        // reason.
+    let connected = if interception.intercepts(&target.host) {
+        // The `?` refuses the `CONNECT` if the proxy has no certificate yet. The client then gets a
+        // reason, instead of a failed handshake.
         interception.certificates.current()?;
         // The `CONNECT` itself is not logged. The calls inside it are logged, and count against the
         // rate limit.
         entry.note(|fields| fields.is_skipped = true);
+        // Forwarding headers are not believed inside a `CONNECT`, so the caller's address is taken
+        // from the `CONNECT` itself.
         let address = gateway
             .callers
             .source_address(&entry.peer, request.headers());
@@ -209,10 +225,19 @@ async fn serve_for_another_host(
             ..Peer::clone(&entry.peer)
         })
     } else {
-        let tunnel = open_tunnel(interception, &gateway, access, entry, &target, "https").await?;
+        let tunnel = open_tunnel(
+            interception,
+            &gateway,
+            access_watch,
+            entry,
+            &target,
+            "https",
+        )
+        .await?;
         Connected::Tunnel(tunnel)
     };
     handover.put(AcceptedConnect { upgrade, connected });
+    // An empty 200 response tells the client that the `CONNECT` has succeeded.
     Ok(Response::default())
 }
 
@@ -220,7 +245,7 @@ async fn serve_for_another_host(
 async fn open_tunnel(
     interception: &Interception,
     gateway: &Gateway,
-    access: AccessWatch,
+    access_watch: AccessWatch,
     entry: Arc<LogEntry>,
     endpoint: &Endpoint,
     scheme: &'static str,
@@ -231,6 +256,7 @@ async fn open_tunnel(
             let reach = storage_hosts.reach(endpoint, &gateway.tunnel_rules).await?;
             (reach, gateway.resources.client_idle)
         }
+        // Under `masv-proxy run` there is no list of storage hosts, and every host is allowed.
         None => (Reach::Anywhere, IDLE_TIMEOUT_UNDER_RUN),
     };
     let upstream = &gateway.resources.api.upstream;
@@ -247,11 +273,12 @@ async fn open_tunnel(
         .as_ref()
         .is_err_and(|failure| failure.reason != Reason::TunnelFailed);
     entry.note(|fields| fields.is_allowed = !is_refused);
-    let remote = Throttled::new(remote?, access.began_as.throttles());
-    Ok(Tunnel::new(remote, entry, access, idle_timeout))
+    let remote = Throttled::new(remote?, access_watch.began_as.throttles());
+    Ok(Tunnel::new(remote, entry, access_watch, idle_timeout))
 }
 
-/// Returns the host and port that a `CONNECT` or a whole URL names.
+/// Returns the host and port that a `CONNECT` or a whole URL names. Fails if the target is
+/// malformed.
 fn target_of(request: &Request) -> Result<Endpoint, Failure> {
     let uri = request.uri();
     let target = if request.method() != Method::CONNECT {
@@ -259,7 +286,8 @@ fn target_of(request: &Request) -> Result<Endpoint, Failure> {
     } else if uri.scheme().is_none()
         && let Some(authority) = uri.authority()
     {
-        Endpoint::parse(authority.as_str(), None)
+        let default_port = None;
+        Endpoint::parse(authority.as_str(), default_port)
     } else {
         Err("it is a URL or a path")
     };
@@ -274,30 +302,33 @@ fn target_of(request: &Request) -> Result<Endpoint, Failure> {
 /// Refuses an intercepted request unless the `CONNECT` target, the SNI, the URL and the `Host`
 /// header all name the same host.
 fn check_host_names_agree(peer: &Peer, request: &Request) -> Result<(), Failure> {
-    let hosts = request
+    // Each name is paired with the label under which the refusal mentions it.
+    let host_headers = request
         .headers()
         .get_all(HOST)
         .iter()
         .map(|host| ("Host", Some(host.to_str().unwrap_or("?"))));
-    let names = [
+    let other_names = [
         ("the CONNECT target", peer.connect_host.as_deref()),
         ("SNI", peer.server_name.as_deref()),
         ("the URL", request.uri().host()),
     ];
-    let mut names = names
+    let mut names = other_names
         .into_iter()
-        .chain(hosts)
+        .chain(host_headers)
         .filter_map(|(place, name)| Some((place, without_port(name?))));
     let Some((first_place, first)) = names.next() else {
         return Ok(());
     };
-    let Some((place, name)) = names.find(|(_, name)| !name.eq_ignore_ascii_case(first)) else {
+    let Some((differing_place, differing)) =
+        names.find(|(_, name)| !name.eq_ignore_ascii_case(first))
+    else {
         return Ok(());
     };
     Err(Reason::MisdirectedRequest.because(format!(
-        "The request names two hosts: {first_place} is {:?}, but {place} is {:?}. Open a \
-         connection for each host.",
+        "The request names two hosts: {first_place} is {:?}, but {differing_place} is {:?}. Open \
+         a connection for each host.",
         shortened(first),
-        shortened(name)
+        shortened(differing)
     )))
 }

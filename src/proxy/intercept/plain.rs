@@ -1,8 +1,9 @@
-//! Forwards a request that came without `CONNECT` to another host, and adds no credential.
+//! Forwards a request that has a whole URL, instead of a `CONNECT`, to another host. The proxy adds
+//! no credential.
 //!
-//! Two kinds of client send such requests. Ruby reads `http_proxy` even for HTTPS, and an app that
-//! has that variable set sends its plain HTTP requests here too. axios before 1.16.1 sends its
-//! HTTPS requests this way, and leaves TLS to the proxy.
+//! Two kinds of app send such requests. A Ruby app needs `http_proxy` to be set even for HTTPS, and
+//! so sends its plain HTTP requests here too. axios before 1.16.1 sends its HTTPS requests this
+//! way, and leaves TLS to the proxy.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,11 +22,11 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 use tokio_util::either::Either;
 
-use super::tunnel::{Tunnel, quiet_for};
+use super::tunnel::{Tunnel, wait_until_idle};
 use crate::failure::{Failure, Reason, with_causes};
 use crate::proxy::rewrite::remove_hop_by_hop_headers;
 
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Sends `request` through `tunnel` and returns the host's reply. If `tls` is given, the proxy
 /// speaks TLS to the host.
@@ -41,19 +42,21 @@ pub async fn forward(
         .map(ToString::to_string)
         .unwrap_or_default();
     let server_name = head.uri.host().unwrap_or_default();
+    // A URL has brackets around an IPv6 address, and TLS wants the address without them.
     let server_name = server_name.trim_matches(['[', ']']).to_owned();
     let failed = |cause: String| {
         Reason::TunnelFailed.because(format!("{host} gave no reply ({cause}). Check that host."))
     };
-    address_to_host(&mut head, &host);
+    rewrite_for_host(&mut head, &host);
 
     let revoked = tunnel.revoked();
-    let idle = tunnel.idle_timeout;
-    let (remote, bytes) = tunnel.into_counted();
+    let idle_timeout = tunnel.idle_timeout;
+    let (remote, byte_counts) = tunnel.into_counted();
     let remote = match tls {
         None => Either::Left(remote),
         Some(tls) => Either::Right(start_tls(remote, server_name, tls).await.map_err(failed)?),
     };
+    // Header names are sent in title case, as in `Content-Type`, and not in hyper's lowercase.
     let handshake = http1::Builder::new()
         .title_case_headers(true)
         .handshake(TokioIo::new(remote));
@@ -66,14 +69,17 @@ pub async fn forward(
         tokio::select! {
             _ = connection => None,
             () = revoked => Some("a reload has removed the client".to_owned()),
-            () = quiet_for(&bytes, idle) => {
-                Some(format!("nothing moved for {idle:?}, which is timeouts.client_idle"))
+            () = wait_until_idle(&byte_counts, idle_timeout) => {
+                Some(format!(
+                    "nothing moved for {idle_timeout:?}, which is timeouts.client_idle"
+                ))
             }
         }
     });
     let mut response = match sender.send_request(Request::from_parts(head, body)).await {
         Ok(response) => response,
         Err(error) => {
+            // If the task has cut the connection off, its cause says more than hyper's error.
             let cause = match driver.await {
                 Ok(Some(cause)) => cause,
                 _ => with_causes(&error),
@@ -82,12 +88,13 @@ pub async fn forward(
         }
     };
     remove_hop_by_hop_headers(response.headers_mut());
+    // The host's HTTP version applies only to the host's connection, and is not passed on.
     *response.version_mut() = Version::HTTP_11;
     Ok(response.map(Body::new))
 }
 
 /// Turns a request to a proxy, which has a whole URL, into an HTTP/1.1 request to `host` itself.
-fn address_to_host(head: &mut Parts, host: &str) {
+fn rewrite_for_host(head: &mut Parts, host: &str) {
     remove_hop_by_hop_headers(&mut head.headers);
     let host = HeaderValue::from_str(host).expect("an authority is visible ASCII");
     head.headers.insert(HOST, host);
@@ -113,7 +120,7 @@ async fn start_tls<Io: AsyncRead + AsyncWrite + Unpin>(
         .try_into()
         .map_err(|error| with_causes(&error))?;
     let handshake = TlsConnector::from(Arc::new(tls)).connect(server_name, remote);
-    let outcome = match tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await {
+    let outcome = match tokio::time::timeout(TLS_HANDSHAKE_TIMEOUT, handshake).await {
         Ok(outcome) => outcome,
         Err(elapsed) => Err(elapsed.into()),
     };

@@ -16,19 +16,21 @@ use crate::telemetry::ByteCounts;
 
 /// Sets the size of the buffer for each direction.
 const BUFFER_BYTES: usize = 64 << 10;
-/// During a shutdown, a tunnel is closed once it has been idle for this long. Clients keep unused
-/// connections open, and the proxy cannot see whether a request is under way.
+/// Limits how long a tunnel may stay idle during a shutdown. Clients keep unused connections open,
+/// which would delay the shutdown. The proxy cannot read a tunnel, so idleness is its only sign
+/// that no request is under way.
 const IDLE_TIMEOUT_AT_SHUTDOWN: Duration = Duration::from_secs(5);
-/// Sets how often the byte counts are compared within one idle timeout.
+/// Sets how many times the byte counts are compared within one idle timeout.
 const IDLE_CHECKS: u32 = 4;
 
 /// Holds an open connection to another host.
 pub struct Tunnel {
     remote: Throttled<TcpStream>,
     bytes: Arc<ByteCounts>,
-    /// The log entry is written when the tunnel ends.
+    /// Keeps the log entry from being written until the tunnel ends.
     entry: Arc<LogEntry>,
-    access: AccessWatch,
+    /// Notices when a reload takes away the caller's access.
+    access_watch: AccessWatch,
     pub(super) idle_timeout: Duration,
 }
 
@@ -36,16 +38,17 @@ impl Tunnel {
     pub(super) fn new(
         remote: Throttled<TcpStream>,
         entry: Arc<LogEntry>,
-        access: AccessWatch,
+        access_watch: AccessWatch,
         idle_timeout: Duration,
     ) -> Self {
+        // The log entry shares the counts, so that its line shows the final numbers.
         let bytes = Arc::<ByteCounts>::default();
         entry.fields.lock().bytes = Some(bytes.clone());
         Self {
             remote,
             bytes,
             entry,
-            access,
+            access_watch,
             idle_timeout,
         }
     }
@@ -53,12 +56,13 @@ impl Tunnel {
     /// Returns a future that waits until a reload takes away the caller's access, and then records
     /// the refusal in the tunnel's log entry.
     pub(super) fn revoked(&self) -> impl Future<Output = ()> + use<> {
-        let access = self.access.clone();
-        // The reference is weak, so that the log line is not delayed by a connection that outlasts
-        // its reply.
+        let access_watch = self.access_watch.clone();
+        // The log entry is written when its last strong reference is dropped. A forwarded request's
+        // connection can outlast the reply, so a strong reference here would delay the log line.
         let entry = Arc::downgrade(&self.entry);
         async move {
-            let refusal = access.revoked(&[]).await;
+            // A tunnel makes no calls to MASV, so only the caller itself is checked.
+            let refusal = access_watch.revoked(&[]).await;
             if let Some(entry) = entry.upgrade() {
                 entry.note_broken_off(refusal);
             }
@@ -81,7 +85,7 @@ impl Tunnel {
         let (mut remote, bytes) = self.into_counted();
         let idle_at_shutdown = async {
             closing.cancelled().await;
-            quiet_for(&bytes, IDLE_TIMEOUT_AT_SHUTDOWN).await;
+            wait_until_idle(&bytes, IDLE_TIMEOUT_AT_SHUTDOWN).await;
         };
         let copying =
             copy_bidirectional_with_sizes(&mut client, &mut remote, BUFFER_BYTES, BUFFER_BYTES);
@@ -89,13 +93,13 @@ impl Tunnel {
             biased;
             () = revoked => {}
             _ = copying => {}
-            () = quiet_for(&bytes, idle_timeout) => {}
+            () = wait_until_idle(&bytes, idle_timeout) => {}
             () = idle_at_shutdown => {}
         }
     }
 
-    /// Returns the connection to the other host, wrapped so that it counts its bytes, and the
-    /// counts.
+    /// Returns two things: the connection to the other host, wrapped so that it counts the bytes
+    /// that pass, and the counts that it updates.
     pub(super) fn into_counted(
         self,
     ) -> (
@@ -115,17 +119,17 @@ impl Tunnel {
 }
 
 /// Waits until `bytes` has not changed for `idle_timeout`.
-pub(super) async fn quiet_for(bytes: &ByteCounts, idle_timeout: Duration) {
-    let mut seen = bytes.totals();
-    let mut quiet_checks = 0;
-    while quiet_checks < IDLE_CHECKS {
+pub(super) async fn wait_until_idle(bytes: &ByteCounts, idle_timeout: Duration) {
+    let mut previous_totals = bytes.totals();
+    let mut idle_checks = 0;
+    while idle_checks < IDLE_CHECKS {
         tokio::time::sleep(idle_timeout / IDLE_CHECKS).await;
         let totals = bytes.totals();
-        if totals == seen {
-            quiet_checks += 1;
+        if totals == previous_totals {
+            idle_checks += 1;
         } else {
-            seen = totals;
-            quiet_checks = 0;
+            previous_totals = totals;
+            idle_checks = 0;
         }
     }
 }

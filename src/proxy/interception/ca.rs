@@ -1,8 +1,9 @@
 //! Creates a CA that can sign for the intercepted names and for nothing else.
 //!
-//! Java checks name constraints on an intermediate certificate, but not on a root. The CA therefore
-//! has a root and an intermediate, which are both constrained. The root's key is discarded once it
-//! has signed the intermediate.
+//! Name constraints in the CA's certificates enforce that limit. Java checks name constraints on an
+//! intermediate certificate, but not on a root. The CA therefore has a root and an intermediate,
+//! which are both constrained. The root's key is discarded once it has signed the intermediate, so
+//! nobody can bypass the intermediate.
 
 use std::time::{Duration, SystemTime};
 
@@ -18,8 +19,8 @@ use serde::{Deserialize, Serialize};
 use tower::BoxError;
 
 pub const DAY: Duration = Duration::from_secs(86_400);
-const CA_LIFE: Duration = DAY.saturating_mul(3650);
-const SERVER_LIFE: Duration = DAY.saturating_mul(90);
+const CA_LIFETIME: Duration = DAY.saturating_mul(3650);
+const SERVER_CERTIFICATE_LIFETIME: Duration = DAY.saturating_mul(90);
 /// A certificate is valid from this long before it was made, for clients whose clock is behind.
 const BACKDATING: Duration = DAY;
 
@@ -27,7 +28,8 @@ const BACKDATING: Duration = DAY;
 /// private key.
 #[derive(Serialize, Deserialize)]
 pub struct Ca {
-    /// The id is part of the certificates' names, so that a client can trust two CAs at once.
+    /// Holds a random id, which is part of the certificates' names. Two CAs thus have different
+    /// names, and a client can trust both at once.
     pub id: String,
     pub created: SystemTime,
     pub expires: SystemTime,
@@ -40,18 +42,21 @@ pub struct Ca {
 }
 
 impl Ca {
+    /// Creates a CA for `hosts`, with new keys.
     pub fn generate(hosts: &[String], now: SystemTime) -> Result<Self, BoxError> {
         let id = format!("{:08x}", rand::random::<u32>());
-        let expires = now + CA_LIFE;
+        let expires = now + CA_LIFETIME;
         let root_name = format!("root CA {id}");
         let mut root = common_params(&root_name, now, expires);
+        // The root may have one CA below it, and the intermediate may have none.
         constrain_ca(&mut root, hosts, BasicConstraints::Constrained(1));
         let mut intermediate = common_params(&format!("issuing CA {id}"), now, expires);
         constrain_ca(&mut intermediate, hosts, BasicConstraints::Constrained(0));
 
         let root_key = KeyPair::generate()?;
-        let key = KeyPair::generate()?;
-        let intermediate = intermediate.signed_by(&key, &Issuer::from_params(&root, &root_key))?;
+        let intermediate_key = KeyPair::generate()?;
+        let intermediate =
+            intermediate.signed_by(&intermediate_key, &Issuer::from_params(&root, &root_key))?;
         let root = root.self_signed(&root_key)?.pem();
         Ok(Self {
             id,
@@ -59,28 +64,32 @@ impl Ca {
             expires,
             root,
             intermediate: intermediate.pem(),
-            key: key.serialize_pem(),
+            key: intermediate_key.serialize_pem(),
         })
     }
 
     /// Issues a server certificate for `hosts` with a new key, and returns it with its chain.
     pub fn issue(&self, hosts: &[String], now: SystemTime) -> Result<CertifiedKey, BoxError> {
-        let mut server = common_params("server", now, self.expires.min(now + SERVER_LIFE));
+        // The certificate must not outlast the CA.
+        let expires = self.expires.min(now + SERVER_CERTIFICATE_LIFETIME);
+        let mut server = common_params("server", now, expires);
         server.subject_alt_names = CertificateParams::new(hosts)?.subject_alt_names;
         server.is_ca = IsCa::ExplicitNoCa;
         server.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-        let issuer = common_params(
+        // rcgen takes the issuer as parameters, so the intermediate's parameters are built again.
+        // The name must equal the name that `generate` gave the intermediate.
+        let issuer_params = common_params(
             &format!("issuing CA {}", self.id),
             self.created,
             self.expires,
         );
-        let issuer = Issuer::new(issuer, KeyPair::from_pem(&self.key)?);
-        let key = KeyPair::generate()?;
+        let issuer = Issuer::new(issuer_params, KeyPair::from_pem(&self.key)?);
+        let server_key = KeyPair::generate()?;
         let chain = vec![
-            server.signed_by(&key, &issuer)?.into(),
+            server.signed_by(&server_key, &issuer)?.into(),
             self.intermediate()?,
         ];
-        let key = PrivatePkcs8KeyDer::from(key.serialize_der()).into();
+        let key = PrivatePkcs8KeyDer::from(server_key.serialize_der()).into();
         Ok(CertifiedKey::from_der(
             chain,
             key,
@@ -88,6 +97,7 @@ impl Ca {
         )?)
     }
 
+    /// Returns the intermediate certificate as DER.
     pub fn intermediate(&self) -> Result<CertificateDer<'static>, BoxError> {
         Ok(CertificateDer::from_pem_slice(
             self.intermediate.as_bytes(),
@@ -100,6 +110,7 @@ impl Ca {
 fn constrain_ca(params: &mut CertificateParams, hosts: &[String], path_length: BasicConstraints) {
     params.is_ca = IsCa::Ca(path_length);
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+    // These subnets are `0.0.0.0/0` and `::/0`, each given as an address and a mask.
     let all_addresses = [
         CidrSubnet::V4([0; 4], [0; 4]),
         CidrSubnet::V6([0; 16], [0; 16]),
@@ -120,7 +131,8 @@ fn common_params(name: &str, now: SystemTime, expires: SystemTime) -> Certificat
     params.not_before = (now - BACKDATING).into();
     params.not_after = expires.into();
     params.use_authority_key_identifier_extension = true;
-    // The CAs get this restriction too, so that no certificate below them can sign code or mail.
+    // Each certificate is limited to authenticating TLS servers. The CAs have that limit too, so
+    // that no certificate below them can sign code or mail.
     params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
     params
 }

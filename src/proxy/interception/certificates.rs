@@ -14,7 +14,10 @@ use super::trust_files;
 use crate::failure::{Failure, Reason};
 use crate::upstream::LoopGuard;
 
+/// Sets the pause between refreshes. A refresh compares the CA with the store, and checks the age
+/// of the server certificate.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(5);
+/// Sets the pause after a refresh that has failed.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// The server certificate is replaced when it reaches this age.
 const RENEW_AFTER: Duration = DAY.saturating_mul(30);
@@ -24,6 +27,7 @@ pub struct Identity {
     pub ca: Arc<Ca>,
     /// Holds a single certificate that covers all the intercepted names.
     pub server: Arc<SingleCertAndKey>,
+    /// Says when the server certificate was issued.
     issued: SystemTime,
 }
 
@@ -42,9 +46,12 @@ impl Identity {
 pub struct Certificates {
     hosts: Vec<String>,
     /// Keeps the CA in the store. If this field is `None`, the CA exists only in memory.
-    stored: Option<StoredCa>,
+    stored_ca: Option<StoredCa>,
+    /// Names the directory for the files that make apps trust the CA.
     export_dir: Option<PathBuf>,
+    /// Is told about each new CA, so that the proxy notices when it has called itself.
     loop_guard: Arc<LoopGuard>,
+    /// Is empty until a refresh has succeeded.
     current: ArcSwapOption<Identity>,
 }
 
@@ -52,13 +59,13 @@ impl Certificates {
     /// Creates the holder, which has no CA until the first refresh.
     pub fn new(
         hosts: Vec<String>,
-        stored: Option<StoredCa>,
+        stored_ca: Option<StoredCa>,
         export_dir: Option<PathBuf>,
         loop_guard: Arc<LoopGuard>,
     ) -> Self {
         Self {
             hosts,
-            stored,
+            stored_ca,
             export_dir,
             loop_guard,
             current: ArcSwapOption::empty(),
@@ -108,13 +115,16 @@ impl Certificates {
     /// Loads, creates or replaces the CA as needed, and issues a server certificate if the CA is
     /// new or the certificate is old.
     async fn refresh(&self, now: SystemTime) -> Result<(), BoxError> {
+        // An expired CA is treated as if there were no CA.
         let current = self
             .current
             .load_full()
             .filter(|current| current.ca.expires > now);
-        let new_ca = match (&self.stored, &current) {
-            (Some(stored), Some(current)) => stored.reconcile(&current.ca, now).await,
-            (Some(stored), None) => Some(stored.load_or_create(now).await?),
+        // `new_ca` is `None` if the current CA stays in use.
+        let new_ca = match (&self.stored_ca, &current) {
+            // The store may hold another replica's CA, to which this proxy must switch.
+            (Some(stored_ca), Some(current)) => stored_ca.reconcile(&current.ca, now).await,
+            (Some(stored_ca), None) => Some(stored_ca.load_or_create(now).await?),
             (None, Some(_)) => None,
             (None, None) => Some(Ca::generate(&self.hosts, now)?),
         };
@@ -146,12 +156,14 @@ impl Certificates {
         self.loop_guard.set_own_issuer(ca.intermediate()?);
         let id = &ca.id;
         let expires = humantime::format_rfc3339_seconds(ca.expires);
-        let age = if ca.created == now { "new" } else { "stored" };
+        // A CA that this refresh has generated has exactly `now` as its time of creation.
+        let origin = if ca.created == now { "new" } else { "stored" };
         tracing::info!(
-            "intercepting {} with the {age} CA {id}, which expires at {expires}",
+            "intercepting {} with the {origin} CA {id}, which expires at {expires}",
             self.hosts.join(", ")
         );
-        if self.current.load().is_some() {
+        let replaces_earlier_ca = self.current.load().is_some();
+        if replaces_earlier_ca {
             tracing::warn!(
                 "the CA has changed. Clients need the new certificate, from /_proxy/ca.pem"
             );

@@ -15,14 +15,14 @@ const METADATA_SERVICES: [IpAddr; 2] = [
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Reach {
     Anywhere,
-    /// Excludes loopback, link-local and metadata addresses. Services there would trust the client
-    /// as if it were this machine.
+    /// Excludes loopback, link-local and cloud metadata addresses. Services at those addresses
+    /// trust whatever comes from this machine, so a client must not reach them through the proxy.
     OtherMachines,
 }
 
 impl Reach {
-    /// Returns the reach for storage hosts that `upstream` names. If the upstream is a sandbox on
-    /// this machine, its storage is on this machine too.
+    /// Returns the reach for the storage hosts in the blueprints of `upstream`. An upstream on this
+    /// machine is a sandbox whose storage is on this machine too, so every address is allowed.
     pub fn of_storage(upstream: &Origin) -> Self {
         if upstream.is_loopback() {
             Self::Anywhere
@@ -35,7 +35,9 @@ impl Reach {
     pub fn includes(self, address: IpAddr) -> bool {
         let is_local = match address.to_canonical() {
             IpAddr::V4(address) => {
-                address.is_loopback() || address.is_link_local() || address.octets()[0] == 0
+                // The network `0.0.0.0/8` stands for this host, and `0.0.0.0` can reach loopback.
+                let is_this_host = address.octets()[0] == 0;
+                address.is_loopback() || address.is_link_local() || is_this_host
             }
             IpAddr::V6(address) => {
                 address.is_loopback() || address.is_unicast_link_local() || address.is_unspecified()
