@@ -1,8 +1,8 @@
 //! Serves the file endpoints under `/files/`, which upload or download in a single call.
 //!
-//! The handlers follow MASV's transfer protocol on the client's behalf. Every call to MASV goes
-//! through the same policy and broker as a call from the client would. The bytes go to and from
-//! MASV's storage with reqwest.
+//! MASV needs many calls to move one file, and the handlers make those calls on the client's
+//! behalf. Every such call goes through the same policy and broker as a call from the client would.
+//! The bytes go to and from MASV's storage with reqwest.
 
 mod api;
 mod blocking;
@@ -45,11 +45,13 @@ pub use download::tar_header::{END_OF_ARCHIVE, TarHeader};
 pub use transfers::{TransferProgress, TransferStatus};
 pub use upload::{MANIFEST, NOT_DELIVERED_YET};
 
-/// Builds the router of the file endpoints, and starts the sweep that cleans up after uploads.
+/// Builds the router of the file endpoints, and starts the sweep that cleans up abandoned uploads.
 ///
-/// A reload builds a new router with an empty catalog, so that no cached file list outlives the
-/// roles under which it was read.
+/// Each router starts with an empty catalog, which is the cache of packages' file lists. A reload
+/// builds a new router, so a client whose roles have changed gets no list that was read under its
+/// old roles.
 pub fn router(files: Arc<FileEngine>, service: ApiService) -> Router {
+    // Each constant lists the endings that may follow the root of a route.
     const EXACT: &[&str] = &[""];
     const OPTIONAL_SLASH: &[&str] = &["", "/"];
     const ANY_PATH: &[&str] = &["", "/", "/{*path}"];
@@ -91,8 +93,9 @@ pub fn router(files: Arc<FileEngine>, service: ApiService) -> Router {
         catalog: Arc::default(),
         _sweep: None,
     };
-    // The sweep's copy of the state lacks the sweep's handle. Otherwise the task would keep itself
-    // alive after the router is dropped.
+    // The sweep is aborted when the last copy of its handle is dropped. So the sweep gets its copy
+    // of the state before the handle is added. Otherwise the task would keep itself alive after the
+    // router is dropped.
     let sweep = tokio::spawn(upload::sweep_regularly(state.clone()));
     state._sweep = Some(Arc::new(AbortOnDropHandle::new(sweep)));
     router
@@ -101,8 +104,8 @@ pub fn router(files: Arc<FileEngine>, service: ApiService) -> Router {
         .with_state(state)
 }
 
-/// Routes `root` with each of the `endings` to `handlers`. The access log shows `root` as the
-/// route.
+/// Adds one route for each of the `endings`, whose path is `root` followed by that ending. The
+/// access log shows `root` as the route.
 fn add_routes(
     router: &mut Router<RouterState>,
     root: &str,
@@ -112,12 +115,13 @@ fn add_routes(
     let handlers = handlers.route_layer(from_fn_with_state(Arc::from(root), fill_log_entry));
     for ending in endings {
         let path = format!("{root}{ending}");
+        // `Router::route` consumes the router, so the router is taken out and put back.
         *router = std::mem::take(router).route(&path, handlers.clone());
     }
 }
 
-/// Fills in the route and the verdict of the access log's entry. A transfer counts as allowed
-/// unless the policy refuses one of its steps.
+/// Records the route in the request's log entry, and whether the request was allowed. The request
+/// counts as allowed unless the client's roles or its `deny` list forbid one of the calls to MASV.
 async fn fill_log_entry(State(route): State<Arc<str>>, request: Request, next: Next) -> Response {
     let extensions = request.extensions().clone();
     LogEntry::update(&extensions, |fields| {
@@ -145,7 +149,8 @@ async fn wrong_method(method: Method) -> Response {
     let mut response = Reason::MethodNotAllowed
         .because(format!("This path takes no {method}. {USAGE}"))
         .into_response();
-    // axum adds an `Allow` header with this path's methods only if the response has none.
+    // The failure has set `Allow` to the methods of MASV's API, which are wrong here. Once that
+    // header is removed, axum adds an `Allow` header with this path's methods.
     response.headers_mut().remove(ALLOW);
     response
 }

@@ -1,4 +1,4 @@
-//! Provides the frame and the headers that all HTML pages share.
+//! Provides the HTML skeleton and the HTTP headers that all pages share.
 //!
 //! No page has a script or loads anything from elsewhere, and maud escapes all text.
 
@@ -8,6 +8,8 @@ use http::header::{
 use http::{HeaderMap, HeaderName};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
+/// Allows only inline styles, `data:` images and forms that post to the proxy. No other site may
+/// show a page in a frame.
 const SECURITY_POLICY: &str = "\
     default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'self'; \
     frame-ancestors 'none'";
@@ -25,7 +27,7 @@ pub const END: &str = "</body></html>";
 
 /// Returns a complete page with this title and body.
 pub fn whole(title: &str, body: Markup) -> String {
-    start(title, html! {}) + &body.0 + END
+    start(title, html! {}) + &body.into_string() + END
 }
 
 /// Returns a page up to and including its `<body>` tag, with `more_head` added to the head. The
@@ -35,20 +37,20 @@ pub fn start(title: &str, more_head: Markup) -> String {
         meta charset="utf-8";
         meta name="viewport" content="width=device-width, initial-scale=1";
         title { (title) }
+        // An empty icon keeps browsers from requesting `/favicon.ico`.
         link rel="icon" href="data:,";
         style { (PreEscaped(include_str!("page.css"))) }
         (more_head)
     };
-    format!(
-        "{}<html lang=\"en\"><head>{}</head><body>",
-        DOCTYPE.0, head.0
-    )
+    let PreEscaped(doctype) = DOCTYPE;
+    let PreEscaped(head) = head;
+    format!("{doctype}<html lang=\"en\"><head>{head}</head><body>")
 }
 
-/// Returns whether a browser will show the reply as a page.
+/// Returns whether the request comes from a browser that will show the reply as a page.
 ///
-/// Looking for `text/html` alone would not do, because Java's `HttpURLConnection` asks for that
-/// type by default.
+/// The check looks for the start of the `Accept` header that browsers send. Looking for `text/html`
+/// alone would not do, because Java's `HttpURLConnection` asks for that type by default.
 pub fn is_navigation(request: &HeaderMap) -> bool {
     const BROWSER_ACCEPT: &[u8] = b"text/html,application/xhtml+xml";
     request

@@ -55,6 +55,7 @@ impl From<CallError> for Failure {
     }
 }
 
+/// Lets [`RetryPolicy::run`] look at the failure, for example at its `Retry-After`.
 impl Borrow<Failure> for CallError {
     fn borrow(&self) -> &Failure {
         let (Self::Refused(failure) | Self::Unavailable(failure) | Self::Uncertain(failure)) = self;
@@ -68,16 +69,21 @@ pub struct ClientApi {
     service: ApiService,
     caller: Arc<Caller>,
     pub retries: RetryPolicy,
-    /// Tracks the client that waits for the result. If the field is set, no call is sent or
-    /// repeated once that client has gone.
+    /// Tells whether the client is still waiting for the result. If the field is set, no call is
+    /// sent or retried once that client has gone.
     pub waiting_client: Option<Presence>,
-    /// Watches the client's rights across reloads. If the field is set, a call that adds to a
-    /// package or delivers it is not sent once a reload forbids that call.
+    /// Checks the client's rights against the newest settings, which a reload may have changed. If
+    /// the field is set, a call that adds to a package or delivers it is not sent once the settings
+    /// forbid that call.
+    // RENAME access_watch
     pub access: Option<AccessWatch>,
-    /// Names the caller as the logs show it. The field is `None` if no request caused the calls.
+    /// Holds the address or the Unix user of the client's connection, for the audit log. The field
+    /// is `None` for the sweep, which has no connection.
+    // RENAME peer_name
     pub peer: Option<Arc<str>>,
-    /// Tells the audit log how many bytes will be fetched with a download blueprint (a pre-signed
-    /// request to storage). With `None`, the audit log gets no line for the blueprint.
+    /// Tells the audit log how many bytes will be fetched with a download blueprint. With `None`,
+    /// the audit log gets no line for the blueprint, which suits a blueprint that only replaces an
+    /// expired blueprint.
     pub download_bytes: Option<u64>,
 }
 
@@ -107,8 +113,11 @@ impl ClientApi {
         self.repeat(call, || self.send_once(call)).await
     }
 
-    /// Runs `attempt`, which makes `call` once, and retries it for as long as that is safe and may
-    /// help.
+    /// Runs `attempt`, and retries it for as long as that is safe and may help.
+    ///
+    /// The closure `attempt` must make `call` once. This method reads `call` only to learn whether
+    /// it is idempotent, because only such a call is retried after it may have taken effect.
+    // RENAME with_retries
     pub async fn repeat<T, F>(
         &self,
         call: &AnyCall,
@@ -135,8 +144,11 @@ impl ClientApi {
         parse(call, &self.send_once(call).await?)
     }
 
-    /// Returns the role under which the client may make `call`, or the policy's refusal. The check
-    /// ignores who created the package.
+    /// Returns the role under which the client may make `call`, or the policy's refusal. Nothing is
+    /// sent.
+    ///
+    /// The role `upload` reaches only the packages that the client has created, but this method
+    /// does not check that.
     pub fn role_for(&self, call: &AnyCall) -> Result<Role, Failure> {
         let Caller { client, table, .. } = self.caller();
         let path = ApiPath::parse(call.path())?;
@@ -145,6 +157,7 @@ impl ClientApi {
     }
 
     /// Sends `call` without retries, and returns the unread body of a successful reply.
+    // RENAME stream_once
     pub async fn open(&self, call: &AnyCall) -> Result<Body, CallError> {
         if let Some(client) = &self.waiting_client {
             client.check().map_err(CallError::Refused)?;
@@ -159,12 +172,13 @@ impl ClientApi {
             .service
             .send(self.caller.clone(), request, on_behalf)
             .await;
-        let (head, body) = reply.map_err(classify)?.into_parts();
+        let (head, body) = reply.map_err(classify_proxy_failure)?.into_parts();
         if head.status.is_success() {
             return Ok(body);
         }
+        // An unreadable body counts as empty, because the status alone decides the kind of error.
         let body = axum::body::to_bytes(body, MAX_REPLY_BYTES).await;
-        Err(refusal(call, &head, &body.unwrap_or_default()))
+        Err(classify_error_reply(call, &head, &body.unwrap_or_default()))
     }
 
     /// Fails if a reload has taken away the client's right to make `call`. Reading and deleting
@@ -176,14 +190,18 @@ impl ClientApi {
         let Some(access) = &self.access else {
             return Ok(());
         };
+        // The box keeps this large future out of the future of every call.
         match access.check(std::slice::from_ref(call)).boxed().await {
             Ok(()) => Ok(()),
             Err(failure) if is_revocation(&failure) => Err(CallError::Refused(failure)),
+            // The check itself has failed, so a later check may still allow the call.
             Err(failure) => Err(CallError::Unavailable(failure)),
         }
     }
 
     /// Waits until a reload has taken away the right to make `calls`, and returns the refusal.
+    /// Waits forever if the client's rights are not watched.
+    // RENAME wait_for_revocation
     pub async fn revoked(&self, calls: &[AnyCall]) -> Failure {
         match &self.access {
             Some(access) => access.revoked(calls).await,
@@ -224,8 +242,9 @@ pub fn with_file_path<E: Into<Failure>>(path: &str) -> impl FnOnce(E) -> Failure
     }
 }
 
-/// Decides what a failure that the proxy itself raised means for a retry.
-fn classify(failure: Failure) -> CallError {
+/// Decides whether a call may have taken effect and may be retried, when the proxy's own layers
+/// have failed the call.
+fn classify_proxy_failure(failure: Failure) -> CallError {
     match failure.reason {
         Reason::UpstreamUnreachable | Reason::UpstreamRateLimited | Reason::StoreUnavailable => {
             CallError::Unavailable(failure)
@@ -238,22 +257,22 @@ fn classify(failure: Failure) -> CallError {
     }
 }
 
-/// Turns an error reply from MASV into a failure that names the step, because the client did not
-/// make that call itself.
-fn refusal(call: &AnyCall, head: &Parts, body: &[u8]) -> CallError {
+/// Turns an error reply from MASV into a [`CallError`]. The detail says what the call was for,
+/// because the client asked only for an upload or a download and does not know its steps.
+fn classify_error_reply(call: &AnyCall, head: &Parts, body: &[u8]) -> CallError {
     let error = masv_error(call, head, body);
     let quoted = match &error.message {
         Some(message) => quote(message),
         None => error.private_quote.clone().unwrap_or_default(),
     };
-    let fact = format!(
+    let what_happened = format!(
         "MASV answered {}{quoted} to the call to {}.",
         head.status.as_u16(),
         call.purpose
     );
     let failure = |reason: Reason, remedy| {
         reason
-            .because(format!("{fact} {remedy}"))
+            .because(format!("{what_happened} {remedy}"))
             .caused_by(Some(error.into()))
     };
     match head.status {
@@ -273,14 +292,17 @@ fn refusal(call: &AnyCall, head: &Parts, body: &[u8]) -> CallError {
             "Check the request. Only an open package takes files, and only a finalized one can be \
              downloaded.",
         )),
+        // After a server error, MASV may or may not have acted on the call.
         _ => CallError::Uncertain(failure(Reason::UpstreamError, "Try again later.")),
     }
 }
 
-/// Returns what the proxy's layers noted about an error reply.
+/// Returns what MASV said in an error reply.
 ///
-/// The layers note no message if the call may have carried a client's secret. The message is then
-/// read from `body`, without the call's secrets, and kept as a quote that only this client sees.
+/// The `add_token` layer has put the parts that may be logged into the reply's extensions. That
+/// layer leaves out the message if the call may have carried a client's secret. This function then
+/// reads the message from `body`, cuts out the call's secrets, and keeps the rest as a private
+/// quote, which only this client sees.
 fn masv_error(call: &AnyCall, head: &Parts, body: &[u8]) -> MasvError {
     let mut error = match head.extensions.get::<Arc<MasvError>>() {
         Some(noted) => MasvError::clone(noted),
@@ -295,6 +317,7 @@ fn masv_error(call: &AnyCall, head: &Parts, body: &[u8]) -> MasvError {
     error
 }
 
+/// Formats MASV's message for a failure's detail, as in ` ("no such file")`.
 fn quote(message: &str) -> String {
     format!(" ({message:?})")
 }

@@ -5,24 +5,25 @@ use std::io;
 
 use tokio::sync::Semaphore;
 
-/// Limits the threads for blocking work. Tokio would start hundreds, and the allocator keeps
-/// megabytes for each thread.
+/// Limits the threads for blocking work. Without a limit, Tokio would start hundreds of threads,
+/// and the allocator keeps megabytes of memory for each thread.
 const MAX_THREADS: usize = 8;
 
 /// Runs `work` on a blocking thread, after waiting until fewer than `MAX_THREADS` are busy.
 pub async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
-    static THREADS: Semaphore = Semaphore::const_new(MAX_THREADS);
+    static FREE_THREADS: Semaphore = Semaphore::const_new(MAX_THREADS);
     if cfg!(test) {
         // Tests run the work inline. Threads end in any order, which would make tests on paused
         // time unrepeatable.
         return work();
     }
-    let permit = THREADS
+    let permit = FREE_THREADS
         .acquire()
         .await
         .expect("the semaphore is never closed");
+    // The permit moves to the thread, because the work goes on even if the caller is cancelled.
     let work_with_permit = move || {
         let _permit = permit;
         work()

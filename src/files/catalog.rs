@@ -1,10 +1,14 @@
 //! Caches packages' file lists briefly, so that a tool that mirrors many files does not cause a
-//! call to MASV for each file.
+//! call to MASV for each file. A list is cached as a [`Tree`] of folders and files.
 //!
 //! Clients share no lists, because each client may see different packages. So the cache has a
-//! [`ListSlot`] for each pair of a package and a client. The file sizes for the quota
-//! (`proxy/grants/sizes.rs`) have a separate cache, because they are read without regard to what
-//! the client may list.
+//! [`ListSlot`] for each pair of a package and a client.
+//!
+//! The age of a list counts from the start of its fetch, because the list may lack any file that
+//! was added after that moment.
+//!
+//! The download quota has a cache of its own for file sizes (`proxy/grants/sizes.rs`), because the
+//! quota needs the sizes even if the client may not list the package.
 
 mod details;
 mod slot;
@@ -44,8 +48,7 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    /// Returns the package's file list. A cached list is used if MASV was asked for it at most
-    /// `max_age` ago.
+    /// Returns the package's file list. A cached list is used if it is at most `max_age` old.
     pub async fn tree(
         self: &Arc<Self>,
         api: &ClientApi,
@@ -55,61 +58,67 @@ impl Catalog {
         self.tree_since(api, package, Instant::now(), max_age).await
     }
 
-    /// Returns a file list that MASV was asked for no earlier than `max_age` before `asked`.
+    /// Returns a file list that was at most `max_age` old at the time `needed_at`. With a `max_age`
+    /// of zero, that is a list whose fetch began at `needed_at` or later.
     pub async fn tree_since(
         self: &Arc<Self>,
         api: &ClientApi,
         package: &str,
-        asked: Instant,
+        needed_at: Instant,
         max_age: Duration,
     ) -> Result<Arc<Tree>, CallError> {
-        // The caller may join a fetch that began too early for it. The loop then goes round again,
-        // and the next fetch is recent enough.
+        // Concurrent callers share one fetch, which may have begun too early for this caller. The
+        // loop then goes round again, and the next fetch is recent enough.
         loop {
             let slot = self.slot(api, package);
-            if let Some(result) = slot.lock().cached_result(asked, max_age) {
+            if let Some(result) = slot.lock().cached_result(needed_at, max_age) {
                 return result;
             }
-            let id = slot.lock().id;
+            let slot_id = slot.lock().id;
             let fetch = self
                 .clone()
                 .refresh(api.clone(), package.to_owned(), slot.clone());
-            let is_done = || slot.lock().cached_result(asked, max_age).is_some();
+            let is_cached = || slot.lock().cached_result(needed_at, max_age).is_some();
+            // A failed fetch is wrapped in `Ok`, so that `SingleFlight` passes the `CallError` on
+            // and does not cache it. The slot caches failures by its own rules.
             let shared_fetch = self
                 .fetches
-                .run_unless(is_done, id, None, async { Ok(fetch.await) });
+                .run_unless(is_cached, slot_id, None, async { Ok(fetch.await) });
             let Some(shared_fetch) = shared_fetch else {
+                // Another fetch has just ended, and the next round finds its result in the slot.
                 continue;
             };
-            let outcome = shared_fetch.await.map_err(CallError::Refused)?;
-            let list = outcome?;
-            if list.asked + max_age >= asked {
+            // The outer error means that the task was aborted, and the inner that the fetch failed.
+            let fetch_result = shared_fetch.await.map_err(CallError::Refused)?;
+            let list = fetch_result?;
+            if list.is_new_enough(needed_at, max_age) {
                 return Ok(list.tree);
             }
         }
     }
 
-    /// Returns a newer list for a request that began at `asked` and did not find its path in the
-    /// cached list. Such misses cause fetches only at a bounded rate.
+    /// Returns a newer list after a *miss*, which means that a request did not find its path in the
+    /// cached list. Misses cause only a limited rate of fetches, so the returned list may be the
+    /// same list again.
     pub async fn tree_after_miss(
         self: &Arc<Self>,
         api: &ClientApi,
         package: &str,
-        asked: Instant,
+        request_began: Instant,
     ) -> Result<Arc<Tree>, Failure> {
-        let since = self.slot(api, package).lock().note_miss(asked);
+        let since = self.slot(api, package).lock().note_miss(request_began);
         Ok(self.tree_since(api, package, since, Duration::ZERO).await?)
     }
 
-    /// Returns the cached list if it is fresh, and never calls MASV.
+    /// Returns the cached list if it is at most [`MAX_AGE`] old, and never calls MASV.
     pub fn cached(&self, api: &ClientApi, package: &str) -> Option<Arc<Tree>> {
         let packages = self.packages.lock();
         let slot = packages.get(package)?.get(&api.caller().client.name)?;
         slot.lock().cached_result(Instant::now(), MAX_AGE)?.ok()
     }
 
-    /// Adds finalized files to each client's list of the package, so that the next upload need not
-    /// fetch the list again.
+    /// Adds uploaded files, each with its path, to every client's list of the package. The next
+    /// upload then need not fetch the list again.
     pub fn note_upload(&self, package: &str, added: &[(String, File)]) {
         let slots = self.packages.lock().get(package).cloned();
         for slot in slots.unwrap_or_default().values() {
@@ -142,6 +151,7 @@ impl Catalog {
         self.prune();
         slot.lock().begin_fetch();
         let fetched = self.fetch(&api, &package).await;
+        // `packages` is ordered by the last fetch, so this package now comes last.
         self.packages.lock().to_back(&package);
         slot.lock().end_fetch(fetched)
     }
@@ -149,14 +159,15 @@ impl Catalog {
     /// Drops packages, oldest first, until it reaches a package that is worth keeping.
     fn prune(&self) {
         let is_needed = |slot: &Arc<Mutex<ListSlot>>| {
-            let is_held_by_a_caller = Arc::strong_count(slot) > 1;
-            is_held_by_a_caller || slot.lock().is_worth_keeping()
+            let is_in_use = Arc::strong_count(slot) > 1;
+            is_in_use || slot.lock().is_worth_keeping()
         };
         let mut packages = self.packages.lock();
         while let Some((package, slots)) = packages.front() {
             if slots.values().any(is_needed) {
-                // A long download keeps a stale list in use. That package moves to the back, or it
-                // would keep all packages behind it from being pruned.
+                // Pruning stops at this package. If the package is needed only because a long
+                // download uses its stale list, it moves to the back. Otherwise it would keep all
+                // packages behind it from being pruned for as long as the download runs.
                 if slots.values().all(|slot| !slot.lock().is_fresh()) {
                     let package = package.clone();
                     packages.to_back(&package);
@@ -167,9 +178,10 @@ impl Catalog {
         }
     }
 
-    /// Fetches the package's list, and returns it as a tree with the time at which MASV was asked.
+    /// Fetches the package's list, and returns it as a tree with the time at which the fetch began.
     async fn fetch(&self, api: &ClientApi, package: &str) -> Result<(Tree, Instant), CallError> {
         let add = |list: &mut CollectedList<TreeItem>, listed| {
+            // The tree has no item for the top folder, or for a zip that MASV itself has added.
             let Some(item) = TreeItem::of(listed) else {
                 return Ok(());
             };
@@ -177,22 +189,29 @@ impl Catalog {
             list.items.push(item);
             Ok(())
         };
-        let list = read(api, package, add).await?;
-        // Sorting 100,000 files on an async thread would hold up other requests.
+        let list = read_list(api, package, add).await?;
+        // `Tree::new` sorts the files, and sorting 100,000 files on an async thread would hold up
+        // other requests.
         let tree = blocking(|| Ok(Tree::new(list.items, list.memory))).await;
         let Ok(tree) = tree else {
             let failure = Reason::Internal.because("The file list could not be read. Report this.");
             return Err(CallError::Refused(failure));
         };
-        Ok((tree, list.asked))
+        Ok((tree, list.fetch_began))
     }
 
-    /// Grows `memory` by `bytes`, and evicts other lists if the memory for all lists is used up.
+    /// Reserves `bytes` more for the list that owns `memory`. Evicts other lists if the memory for
+    /// all lists is used up.
     fn make_room(&self, memory: &mut ListMemory, bytes: usize) -> Result<(), Failure> {
         loop {
             match memory.grow(bytes) {
                 Ok(()) => return Ok(()),
-                Err(NoRoom::InTotal) if self.evict_oldest() => {}
+                Err(NoRoom::InTotal) => {
+                    let has_freed_memory = self.evict_oldest();
+                    if !has_freed_memory {
+                        return Err(no_room_failure(NoRoom::InTotal));
+                    }
+                }
                 Err(no_room) => return Err(no_room_failure(no_room)),
             }
         }
@@ -216,7 +235,8 @@ impl Catalog {
     }
 }
 
-/// Fetches the package's list as MASV gives it, with its unfinished files. The cache is not used.
+/// Fetches the package's list as MASV gives it, unfinished files included. The cache is neither
+/// read nor filled.
 pub async fn list(api: &ClientApi, package: &str) -> Result<Vec<ListedFile>, CallError> {
     let add = |list: &mut CollectedList<ListedFile>, listed: ListedFile| {
         let bytes = listed.id.len() + listed.raw_path().len();
@@ -224,20 +244,21 @@ pub async fn list(api: &ClientApi, package: &str) -> Result<Vec<ListedFile>, Cal
         list.items.push(listed);
         Ok(())
     };
-    Ok(read(api, package, add).await?.items)
+    Ok(read_list(api, package, add).await?.items)
 }
 
 /// Holds the items that one attempt has read from a file list.
 struct CollectedList<T> {
     items: Vec<T>,
+    /// Counts the items against the limits on the memory for lists.
     memory: ListMemory,
     /// Holds the time at which the attempt began.
-    asked: Instant,
+    fetch_began: Instant,
 }
 
 /// Fetches a file list, and hands each item to `add`. If an attempt is cut off, the retry starts
 /// with an empty list.
-async fn read<T>(
+async fn read_list<T>(
     api: &ClientApi,
     package: &str,
     add: impl Fn(&mut CollectedList<T>, ListedFile) -> Result<(), Failure>,
@@ -247,10 +268,11 @@ async fn read<T>(
         let mut list = CollectedList {
             items: Vec::new(),
             memory: ListMemory::default(),
-            asked: Instant::now(),
+            fetch_began: Instant::now(),
         };
         let mut reader = ListReader::default();
         let mut pieces = api.open(&call).await?.into_data_stream();
+        // A read error only ends the loop. `finish` then reports that the list was cut off.
         while let Some(Ok(piece)) = pieces.next().await {
             reader.push(&piece);
             while let Some(listed) = reader.next_item().map_err(CallError::Refused)? {

@@ -1,5 +1,5 @@
-//! Holds what the file handlers work with, at three lifetimes: `FileEngine` lasts as long as the
-//! process, `RouterState` until the next reload, and `Context` for one request.
+//! Holds what the file handlers work with. `FileEngine` lasts as long as the process, `RouterState`
+//! lasts until the next reload, and `Context` lasts for one request.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -28,16 +28,16 @@ use crate::proxy::{AccessWatch, ApiService, Caller, LogEntry, Resources};
 use crate::store::StoreError;
 use crate::upstream::{Timeouts, Upstream};
 
-/// Limits how long aborted uploads may clean up at shutdown. Added to the default
-/// `shutdown.deadline`, the time stays within the 30 s that Kubernetes gives a pod.
+/// Limits how long aborted uploads may clean up at shutdown. This time and the default
+/// `shutdown.deadline` together stay within the 30 s that Kubernetes gives a pod to stop.
 const CLEANUP_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Holds what all transfers of the process share. The engine outlasts a reload.
 pub struct FileEngine {
     pub(super) settings: FileSettings,
     pub(super) timeouts: Timeouts,
-    /// Holds the client for MASV's storage. A reload replaces the client when the trusted CAs
-    /// change.
+    /// Holds the HTTP client for MASV's storage. A reload replaces that HTTP client when the
+    /// trusted CAs change.
     storage: ArcSwap<Storage>,
     pub(super) scheduler: Arc<Scheduler>,
     pub(super) temp_dir: PathBuf,
@@ -76,7 +76,9 @@ impl FileEngine {
         self.storage.load_full()
     }
 
-    /// Makes new requests to storage trust the CAs that `upstream` trusts now.
+    /// Replaces the HTTP client for storage, so that new requests to storage trust the same CAs as
+    /// `upstream`.
+    // RENAME rebuild_storage_client
     pub fn follow_transport(&self, upstream: &Upstream) -> reqwest::Result<()> {
         self.storage.store(storage_for(upstream)?.into());
         Ok(())
@@ -90,12 +92,13 @@ impl FileEngine {
         self.deliveries.count_by_client(account).await
     }
 
-    /// Returns the transfers under way and then the last ended transfers, each group newest first.
+    /// Returns the transfers under way, followed by the most recently ended transfers. In each
+    /// group, the newest transfer comes first.
     pub fn transfers(&self) -> Vec<TransferStatus> {
         self.transfers.recent()
     }
 
-    /// Returns an API that calls MASV in the name of `caller`.
+    /// Returns a [`ClientApi`] that calls MASV in the name of `caller`.
     pub fn api(&self, service: ApiService, caller: Arc<Caller>) -> ClientApi {
         ClientApi::new(service, caller, self.retries.fresh())
     }
@@ -105,6 +108,7 @@ impl FileEngine {
     pub async fn stop(&self) -> bool {
         let had_uploads = !self.uploads.is_empty();
         self.stopping.cancel();
+        // A tracker's `wait` ends only after the tracker has been closed.
         self.uploads.close();
         let cleanup = tokio::time::timeout(CLEANUP_TIMEOUT, self.uploads.wait()).await;
         if cleanup.is_err() {
@@ -123,8 +127,8 @@ pub struct RouterState {
     pub files: Arc<FileEngine>,
     pub service: ApiService,
     pub catalog: Arc<Catalog>,
-    /// Stops the sweep for abandoned uploads when the router is dropped, because the sweep works
-    /// with this router's clients.
+    /// Aborts the sweep for abandoned uploads when the router is dropped. The sweep makes its calls
+    /// as this router's clients, so it must not outlast a reload.
     pub _sweep: Option<Arc<AbortOnDropHandle<()>>>,
 }
 
@@ -134,8 +138,9 @@ pub struct Context {
     pub files: Arc<FileEngine>,
     pub api: ClientApi,
     pub catalog: Arc<Catalog>,
-    /// Closes the client's connection when it is cancelled.
+    /// Cancelling this token closes the client's connection.
     pub hang_up: CancellationToken,
+    /// Limits the client's bandwidth in each direction.
     pub throttles: Duplex<Throttle>,
     /// Holds the client's IP address, for the status page.
     pub address: Option<IpAddr>,
@@ -180,17 +185,23 @@ impl Context {
             .start(progress, self.address, package_name)
     }
 
-    /// Records a failed transfer for an upload that MASV or the store stopped before it could
-    /// start. A failure that is the client's mistake is not recorded.
+    /// Lists an upload that could not start as a failed transfer, on the status page and in the
+    /// metrics. Only a failure of MASV or of the proxy is listed, and not a mistake of the
+    /// client's.
     pub fn note_failed_start(&self, path: &str, total_bytes: Option<u64>, failure: &Failure) {
-        if failure.masv.is_some() || failure.reason.status().is_server_error() {
-            self.start_transfer(Direction::Upload, "", path, total_bytes)
+        let is_caused_by_masv = failure.masv.is_some();
+        if is_caused_by_masv || failure.reason.status().is_server_error() {
+            let unknown_package = "";
+            self.start_transfer(Direction::Upload, unknown_package, path, total_bytes)
                 .end(Err(failure.clone()));
         }
     }
 
-    /// Returns a copy whose calls give up after the short retry limit, for calls that are not worth
-    /// waiting out an outage for.
+    /// Returns a copy of the context whose calls are retried only briefly.
+    ///
+    /// A transfer that has moved bytes waits out a long outage, which is not worthwhile for calls
+    /// such as a cleanup. The copy gets a fresh retry policy, which does not know that bytes have
+    /// moved.
     pub fn with_short_retries(&self) -> Self {
         let mut context = self.clone();
         context.api.retries = self.files.retries.fresh();
@@ -201,18 +212,18 @@ impl Context {
 impl FromRequestParts<RouterState> for Context {
     type Rejection = Failure;
 
-    async fn from_request_parts(parts: &mut Parts, shared: &RouterState) -> Result<Self, Failure> {
+    async fn from_request_parts(parts: &mut Parts, state: &RouterState) -> Result<Self, Failure> {
         let Some(caller) = parts.extensions.get::<Arc<Caller>>().cloned() else {
             return Err(Reason::Internal.because("The request has no client. Report this."));
         };
         let entry = LogEntry::of(&parts.extensions)?;
         let access = AccessWatch::new(
-            shared.service.gateway(),
+            state.service.gateway(),
             caller.clone(),
             entry,
             &parts.headers,
         );
-        let mut context = shared.context(caller, entry.peer.hang_up.clone());
+        let mut context = state.context(caller, entry.peer.hang_up.clone());
         context.api.access = Some(access);
         context.address = entry.fields.lock().address;
         context.api.peer = Some(entry.peer_name().into());

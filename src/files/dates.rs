@@ -1,15 +1,17 @@
 //! Parses and formats files' modification times.
 //!
-//! This module uses the `time` crate, because scanned film can be dated before 1970, where
-//! humantime and httpdate panic.
+//! A file can be dated before 1970, as scanned film sometimes is. The crates `humantime` and
+//! `httpdate` panic on such a time, so this module uses the `time` crate.
 
 use std::time::SystemTime;
 
 use time::OffsetDateTime;
 use time::format_description::well_known::{Rfc2822, Rfc3339};
 
-/// Returns `None` for a year that no real file has. MASV gives the year 1 for a time that it does
-/// not know, and RFC 3339 ends with the year 9999.
+/// Converts `time`, or returns `None` if its year is before 1700 or after 9998.
+///
+/// The lower bound excludes the year 1, which MASV gives for a time that it does not know. The
+/// upper bound keeps the time within RFC 3339, which ends with the year 9999.
 fn if_plausible(time: OffsetDateTime) -> Option<SystemTime> {
     (1700..9999).contains(&time.year()).then(|| time.into())
 }

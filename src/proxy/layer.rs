@@ -1,4 +1,7 @@
 //! Turns a plain function into a tower layer.
+//!
+//! Such a function is called a *step*. A step gets a request and the service below its layer, which
+//! is usually a [`Next`]. The step either refuses the request or passes it on to that service.
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -14,7 +17,9 @@ use crate::failure::Failure;
 /// with nested futures.
 pub type Pending<Out = Response, Error = Failure> = BoxFuture<'static, Result<Out, Error>>;
 
-/// Runs the layers below a layer. Unlike a `BoxCloneService`, it is cloned without an allocation.
+/// Runs all the layers below the current layer, as one service that turns an `In` into an `Out`.
+///
+/// The type does the job of tower's `BoxCloneService`, but a clone needs no allocation.
 pub struct Next<In, Out = Response, Error = Failure>(
     Arc<dyn Fn(In) -> Pending<Out, Error> + Send + Sync>,
 );
@@ -45,26 +50,29 @@ impl<In, Out, Error> Service<In> for Next<In, Out, Error> {
     }
 }
 
-/// Makes a layer from a `step` that either refuses the request or passes it on at once.
+/// Makes a layer from a `step` that decides without waiting. The step returns `Err` to refuse the
+/// request, or `Ok` with the future of the reply.
 ///
-/// A step that leaves the reply alone can return the next layer's future, and so allocates nothing.
-pub fn layer<In, Out: Send + 'static, Error: Send + 'static, S: Send + Sync + 'static>(
-    step: impl Fn(In, &S) -> Result<Pending<Out, Error>, Error> + Clone + Send + Sync + 'static,
-) -> impl Layer<S, Service = Next<In, Out, Error>> {
+/// A step that does not change the reply can return the future of the next layer, and then
+/// allocates nothing.
+pub fn layer<In, Out: Send + 'static, Error: Send + 'static, Below: Send + Sync + 'static>(
+    step: impl Fn(In, &Below) -> Result<Pending<Out, Error>, Error> + Clone + Send + Sync + 'static,
+) -> impl Layer<Below, Service = Next<In, Out, Error>> {
     layer_fn(move |next| {
         let step = step.clone();
-        Next(Arc::new(move |request| {
-            step(request, &next).unwrap_or_else(|refusal| Box::pin(async { Err(refusal) }))
+        Next(Arc::new(move |request| match step(request, &next) {
+            Ok(reply) => reply,
+            Err(refusal) => Box::pin(async { Err(refusal) }),
         }))
     })
 }
 
 /// Makes a layer from a `step` that must wait for something before it passes the request on.
-pub fn async_layer<In, Out: Send + 'static, S: Clone + Send + Sync + 'static, F>(
-    step: impl Fn(In, S) -> F + Clone + Send + Sync + 'static,
-) -> impl Layer<S, Service = Next<In, Out>>
+pub fn async_layer<In, Out: Send + 'static, Below: Clone + Send + Sync + 'static, Reply>(
+    step: impl Fn(In, Below) -> Reply + Clone + Send + Sync + 'static,
+) -> impl Layer<Below, Service = Next<In, Out>>
 where
-    F: Future<Output = Result<Out, Failure>> + Send + 'static,
+    Reply: Future<Output = Result<Out, Failure>> + Send + 'static,
 {
-    layer(move |request, next: &S| Ok(Box::pin(step(request, next.clone()))))
+    layer(move |request, next: &Below| Ok(Box::pin(step(request, next.clone()))))
 }

@@ -21,31 +21,37 @@ pub(super) const REQUEST_ID: &str = "x-request-id";
 /// Holds the destinations of finished log entries.
 pub struct Recorder {
     pub metrics: Arc<Metrics>,
-    /// Records the requests of callers that match no client.
+    /// Keeps the recent requests of peers that match no client, for the status page.
     pub strangers: Arc<Activity>,
+    /// Is true if the access log is turned on.
     pub logs_access: bool,
 }
 
 /// Holds the parts of a log entry that the layers fill in.
 #[derive(Default)]
 pub struct LogFields {
+    /// Identifies the client. The field stays `None` if the peer was not matched to a client.
     pub caller: Option<Arc<Caller>>,
-    /// Holds the peer's address, or the address that a trusted proxy reports.
+    /// Holds the peer's address. If the peer is a trusted reverse proxy, the field holds the
+    /// client's address as that proxy reports it.
     pub address: Option<IpAddr>,
-    /// Replaces the path in the log, for a request to another host.
+    /// Holds the text that the log shows in place of the path, if the request is for another host,
+    /// as a tunnel is.
     pub target: Option<String>,
     /// Counts the bytes of a tunnel.
     pub bytes: Option<Arc<ByteCounts>>,
+    /// Names the route that matched, without the ids of the path.
     pub route: Option<Arc<str>>,
     /// Names the kind of token that the call was sent with.
     pub token: Option<&'static str>,
-    /// Says whether the token came from the cache.
+    /// Says how the token was obtained: `hit`, `miss` or `replayed`.
     pub cache: Option<&'static str>,
     /// Is true once the call has passed the proxy's checks.
     pub is_allowed: bool,
-    /// Holds the reply's status once the client has been given the whole reply, or an error. `None`
-    /// is logged as a hang-up.
+    /// Holds the reply's status. A streamed reply sets the field only when its body ends. If the
+    /// field is still `None` when the entry is written, the log says that the client hung up.
     pub status: Option<u16>,
+    /// Holds the proxy's own error, if the proxy refused or failed the call.
     pub failure: Option<Failure>,
     /// Is true if `failure` ended a reply that had already begun. The failure's status is then
     /// logged in place of the reply's.
@@ -73,8 +79,10 @@ impl LogFields {
         }
     }
 
-    /// Returns whether the call was allowed in the end. A call can still be refused after
-    /// `is_allowed` was set, once its token shows which package the call is about.
+    /// Returns whether the call was allowed in the end.
+    ///
+    /// A call can still be refused after `is_allowed` was set. For example, only a transfer's token
+    /// may show which package the call is about, and the client may have no right to that package.
     fn was_allowed(&self) -> bool {
         let was_refused_later = matches!(
             self.reason(),
@@ -156,7 +164,7 @@ impl LogEntry {
         change(&mut self.fields.lock());
     }
 
-    /// Returns the caller's address or Unix user, as the logs show it.
+    /// Returns the address or the Unix user that the request came from, as the logs show it.
     pub fn peer_name(&self) -> String {
         match self.fields.lock().address {
             Some(address) => address.to_string(),
@@ -164,6 +172,7 @@ impl LogEntry {
         }
     }
 
+    /// Returns the request's path as the client sent it, with nothing redacted.
     pub(super) fn path(&self) -> &str {
         self.uri.path()
     }
@@ -179,11 +188,15 @@ impl LogEntry {
         if failure.is_none() && masv_error.is_none() {
             return None;
         }
+        // If a client certificate matched no client, the log shows the certificate's names, so that
+        // the operator can compare them with the settings.
         let cert_names = &self.peer.cert_names;
         let has_unmatched_certificate = fields.caller.is_none() && !cert_names.is_empty();
+        // MASV's error either went to the client as it was, or caused the proxy's own failure.
+        let masv_error = masv_error.or_else(|| failure?.masv.as_deref());
         Some(Box::new(FailureFields {
             detail: failure.map(|failure| failure.detail.as_str()),
-            masv: masv_error.or_else(|| failure?.masv.as_deref()),
+            masv: masv_error,
             cert_names: has_unmatched_certificate.then(|| cert_names.join(", ")),
             user_agent: self.headers.user_agent.as_ref().and_then(text_of),
         }))
@@ -199,8 +212,10 @@ impl LogEntry {
         }
     }
 
-    /// Records that the client left without its reply. If the client cut off the request's body,
-    /// the entry keeps its status 400.
+    /// Records that the client left without its reply, by clearing the status.
+    ///
+    /// A client that leaves in the middle of its request's body causes an `InvalidBody` failure.
+    /// That failure says more than a hang-up does, so its status 400 stays.
     pub fn note_hang_up(&self) {
         let mut fields = self.fields.lock();
         if fields.reason() != Some(Reason::InvalidBody) {
@@ -209,6 +224,7 @@ impl LogEntry {
     }
 }
 
+/// Writes the finished entry to the metrics, the access log and the status page.
 impl Drop for LogEntry {
     fn drop(&mut self) {
         let mut fields = std::mem::take(self.fields.get_mut());
@@ -216,7 +232,9 @@ impl Drop for LogEntry {
             return;
         }
         if let Some(failure) = &mut fields.failure {
-            // The detail was written for the client, but others read the log and the status page.
+            // The detail was written for the client, and may quote the client's secrets. Other
+            // people read the log and the status page, so they get the failure's `Display` text,
+            // which has no private quote from MASV. Secrets from the URL are redacted as well.
             failure.detail = redacted_detail(failure.to_string(), &self.uri);
         }
         let caller = fields.caller.as_ref();

@@ -1,4 +1,4 @@
-//! Makes text from a caller safe for logs, pages and messages, by shortening it and removing
+//! Makes text from a request safe for logs, pages and messages, by shortening it and removing
 //! secrets.
 
 use std::borrow::Cow;
@@ -6,7 +6,9 @@ use std::borrow::Cow;
 use http::Uri;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
+/// Limits the logged target of a request, which is the path and the query.
 const MAX_TARGET_BYTES: usize = 512;
+/// Limits any other logged text from a request, such as a header's value.
 const MAX_VALUE_BYTES: usize = 128;
 const REDACTED: &str = "REDACTED";
 /// Lists the query fields whose values the log may show. All other values are redacted, because a
@@ -25,17 +27,19 @@ const HARMLESS_FIELDS: [&str; 11] = [
     "archived",
 ];
 
-/// Lists the query fields without a value that the log may show.
+/// Lists the query flags that the log may show. A flag is a field with no `=`, as in `?tar`.
 const HARMLESS_FLAGS: [&str; 4] = ["tar", "unpack", "manifest", "recursive"];
 
 /// Returns the path and query of `uri` for the log, in ASCII and with any secret redacted.
 pub(super) fn redacted_target(uri: &Uri) -> Cow<'_, str> {
     let path = uri.path();
-    // `fold` and `&` have no early exit, so the compiler can check many bytes at once.
+    // Most targets are a plain path, which is returned without a copy. A plain path has nothing to
+    // encode, and has no `=` or `%` behind which a secret could be. The check uses `fold` and `&`
+    // because they have no early exit, which lets the compiler check many bytes at once.
     let is_plain = path.bytes().fold(true, |plain, byte| {
         plain & byte.is_ascii_graphic() & (byte != b'=') & (byte != b'%')
     });
-    if is_plain && uri.query().is_none() && (1..=MAX_TARGET_BYTES).contains(&path.len()) {
+    if is_plain && uri.query().is_none() && !path.is_empty() && path.len() <= MAX_TARGET_BYTES {
         return path.into();
     }
     // `CONNECT` has a host and a port in place of a path.
@@ -45,8 +49,8 @@ pub(super) fn redacted_target(uri: &Uri) -> Cow<'_, str> {
     {
         return format!("{}:{port}", shortened(host)).into();
     }
-    let mut text = match start_of_secret(path) {
-        Some(start) => format!("{}={REDACTED}", &path[..start]),
+    let mut text = match equals_sign_before_secret(path) {
+        Some(sign) => format!("{}={REDACTED}", &path[..sign]),
         None => path.to_owned(),
     };
     if let Some(query) = uri.query() {
@@ -55,13 +59,17 @@ pub(super) fn redacted_target(uri: &Uri) -> Cow<'_, str> {
             push_redacted_field(&mut text, field);
         }
     }
+    // This encodes all non-ASCII characters as well as the controls, so `truncate` cannot split a
+    // character.
     let mut text = utf8_percent_encode(&text, CONTROLS).to_string();
     text.truncate(MAX_TARGET_BYTES);
     text.into()
 }
 
-/// Appends as much of one query field to `text` as is surely harmless. A `%` or a second `=` could
-/// hide another field.
+/// Appends one query field to `text`, with everything redacted that is not surely harmless.
+///
+/// A `%` or a second `=` could hide a secret inside a harmless field, as in `page=1?secret=abc`. So
+/// a name or a value with such a character is redacted.
 fn push_redacted_field(text: &mut String, field: &str) {
     match field.split_once('=') {
         Some((name, value)) if HARMLESS_FIELDS.contains(&name) && !value.contains(['=', '%']) => {
@@ -73,13 +81,13 @@ fn push_redacted_field(text: &mut String, field: &str) {
     }
 }
 
-/// Returns the position of the first `=` or `%3D` in `path` that a secret may follow.
+/// Returns the position of the first `=` or `%3D` in `path` that may be followed by a secret.
 ///
-/// A client that mistypes or encodes the `?` puts its query into the path. A file's name may
-/// contain `=` too, so in a file's path the sign counts only if the text before it looks like a
-/// query.
-fn start_of_secret(path: &str) -> Option<usize> {
-    let names_file = ["/files/new/", "/files/packages/", "/files/portals/"]
+/// A client that mistypes or encodes the `?` puts its query into the path, as in
+/// `/v1/links/L&secret=abc`. A file's name may contain an innocent `=`. So in the path of a file, a
+/// sign counts only if the text before it looks like a query.
+fn equals_sign_before_secret(path: &str) -> Option<usize> {
+    let is_file_path = ["/files/new/", "/files/packages/", "/files/portals/"]
         .iter()
         .any(|root| path.starts_with(root));
     // The rest of a longer path is never shown, so it need not be searched.
@@ -87,7 +95,7 @@ fn start_of_secret(path: &str) -> Option<usize> {
     let equals_signs = path.match_indices('=').chain(path.match_indices("%3d"));
     equals_signs
         .map(|(position, _)| position)
-        .filter(|position| !names_file || looks_like_query(&path[..*position]))
+        .filter(|position| !is_file_path || looks_like_query(&path[..*position]))
         .min()
 }
 
@@ -95,6 +103,7 @@ fn start_of_secret(path: &str) -> Option<usize> {
 /// query's separator.
 fn looks_like_query(before_sign: &str) -> bool {
     let secret_names = ["secret", "password"];
+    // `%26` is an encoded `&`, and `%3f` is an encoded `?`.
     let separators = ["&", "%26", "%3f"];
     secret_names.iter().any(|name| before_sign.ends_with(name))
         || separators
@@ -102,10 +111,14 @@ fn looks_like_query(before_sign: &str) -> bool {
             .any(|separator| before_sign.contains(separator))
 }
 
-/// Returns an error's detail with any link secret or password redacted. A mistyped URL can put a
-/// secret into an id or a file's name, which the detail then quotes.
+/// Redacts any link secret or password in `text`, which is the detail of a failure of the request
+/// for `uri`.
+///
+/// A mistyped URL can put a secret into the path, where it becomes part of an id or a file's name.
+/// The detail may then quote that id or name. If the path holds no secret, `text` is returned
+/// unchanged.
 pub(super) fn redacted_detail(text: String, uri: &Uri) -> String {
-    if start_of_secret(uri.path()).is_none() {
+    if equals_sign_before_secret(uri.path()).is_none() {
         return text;
     }
     let lower = text.to_ascii_lowercase();
@@ -119,10 +132,12 @@ pub(super) fn redacted_detail(text: String, uri: &Uri) -> String {
     let mut shown = String::new();
     let mut copied_up_to = 0;
     for start in value_starts {
+        // A value ends at a space, a quote or a comma, or else at the end of the text.
         let length = text[start..]
             .find([' ', '"', ','])
             .unwrap_or(text.len() - start);
-        if start >= copied_up_to && length > 0 {
+        let is_inside_redacted_value = start < copied_up_to;
+        if !is_inside_redacted_value && length > 0 {
             shown.extend([&text[copied_up_to..start], REDACTED]);
             copied_up_to = start + length;
         }

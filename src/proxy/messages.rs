@@ -41,8 +41,8 @@ pub struct Identified {
     pub logged: Logged,
 }
 
-/// Holds a request that has passed the guard, or a call that a file endpoint makes for such a
-/// request.
+/// Holds a request that has passed the checks of `Host`, `Origin` and the rate limit. A call that a
+/// file endpoint makes for such a request starts as an `Admitted` too.
 pub struct Admitted {
     pub gateway: Arc<Gateway>,
     /// The log entry is `None` for a call that a file endpoint makes.
@@ -59,11 +59,14 @@ pub struct Authorized {
 
 /// Holds a call that is ready for MASV, except that it has no credential yet.
 pub struct Outgoing {
-    /// The log entry is `None` for a call that the proxy makes on behalf of a client.
+    /// The log entry is `None` for a call that the proxy makes on behalf of a client, as a file
+    /// endpoint does.
     pub entry: Option<Arc<LogEntry>>,
     pub caller: Arc<Caller>,
     pub plan: Arc<Plan>,
+    /// Holds the method, the URL and the headers.
     pub head: Arc<Parts>,
+    /// Holds the body, or its start and a stream of the rest if it is not buffered whole.
     pub payload: Payload,
 }
 
@@ -71,8 +74,8 @@ impl Outgoing {
     /// Returns whether the call carries a secret that belongs to the client, such as a portal's
     /// access code or a link's password.
     ///
-    /// It is not known how MASV takes an access code, so the headers, the query and the body are
-    /// all searched.
+    /// It is not known where MASV expects an access code, so the headers, the query and the body
+    /// are all searched. Only the top-level fields of a buffered JSON object count as the body.
     pub fn carries_client_secret(&self) -> bool {
         let query = self.head.uri.query().unwrap_or_default();
         let body: Map<String, Value> =
@@ -113,11 +116,12 @@ pub struct Unconcealed {
 pub struct Provenance {
     /// Holds the credential that the call was last sent with.
     pub credential: Option<Credential>,
-    /// Names the transfer's package, if `credential` is a transfer's token.
+    /// Holds the id of the transfer's package, if `credential` is a transfer's token.
     pub transfer_parent: Option<Arc<str>>,
-    /// Receives the tokens that the reply has at the route table's locations.
+    /// Gives the reply's tokens to the broker. The `conceal` layer passes it each token that is at
+    /// a place which the route table lists. With `None`, nothing is learned from the reply.
     pub learner: Option<Box<Learner>>,
-    /// Carries the audit line of a download or a cloud transfer up to the `count_grants` layer,
-    /// which knows the size.
+    /// Holds the unwritten audit line of a download or a cloud transfer. The line lacks the number
+    /// of bytes, which only the `count_grants` layer further up knows.
     pub audit_line: Option<Box<PendingAuditLine>>,
 }

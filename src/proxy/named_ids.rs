@@ -13,18 +13,22 @@ pub fn check_named_ids(
     call: Outgoing,
     next: &Next<Outgoing, Unconcealed>,
 ) -> Result<Pending<Unconcealed>, Failure> {
-    // An upload's calls are not searched. They name nothing outside their package, and their bodies
-    // can be too large to hold in memory.
-    if call.caller.scope.is_none() || call.plan.takes.contains(&Accepts::Write) {
+    let is_confined = call.caller.scope.is_some();
+    // The steps of an upload, which take a write token, are not searched. They name nothing outside
+    // their package, and their bodies can be too large to hold in memory.
+    let is_upload_step = call.plan.takes.contains(&Accepts::Write);
+    if !is_confined || is_upload_step {
         return Ok(next.run(call));
     }
-    let mut named = NamedId::in_query(call.head.uri.query().unwrap_or_default());
-    named.extend(ids_in_body(&call)?);
+    let mut named_ids = NamedId::in_query(call.head.uri.query().unwrap_or_default());
+    named_ids.extend(ids_in_body(&call)?);
     let caller = call.caller.clone();
     let next = next.clone();
     Ok(Box::pin(async move {
-        for NamedId { owner, id } in named {
-            if let Err(mut failure) = caller.access(owner, &id, None).await {
+        for NamedId { owner: kind, id } in named_ids {
+            // `access` fails for an id outside the scope. Its last argument could name the package
+            // of a transfer, which is not known here.
+            if let Err(mut failure) = caller.access(kind, &id, None).await {
                 if failure.reason == Reason::OutOfScope {
                     failure.detail += " The id is in the call's body or query.";
                 }
@@ -39,7 +43,8 @@ pub fn check_named_ids(
 /// still find an id in that body.
 fn ids_in_body(call: &Outgoing) -> Result<Vec<NamedId>, Failure> {
     let client = &call.caller.client;
-    if !call.payload.is_replayable() {
+    let whole_body_is_in_memory = call.payload.is_replayable();
+    if !whole_body_is_in_memory {
         let fault = "The ids in a body of this size cannot be checked. Send at most 1 MiB";
         return Err(out_of_scope(client, fault));
     }

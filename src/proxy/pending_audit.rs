@@ -5,11 +5,15 @@ use std::sync::Arc;
 use crate::telemetry::{AuditEvent, AuditLine, AuditLog, Outcome};
 use crate::upstream::EffectWatch;
 
-/// Writes its line when it is dropped, so that a call is recorded even if its client hangs up.
-/// Nothing is written for a call that surely had no effect.
+/// Holds a line of the audit log, and writes the line when it is dropped. A call is therefore
+/// recorded even if its client hangs up.
+///
+/// The line is written if the call succeeded, or if the call changes something and MASV may have
+/// acted on it.
 pub struct PendingAuditLine {
     log: Arc<AuditLog>,
     pub line: AuditLine,
+    /// Tracks whether MASV may have acted on the call. A call that changes nothing has no watch.
     effect_watch: Option<EffectWatch>,
 }
 

@@ -12,10 +12,11 @@ use crate::upstream::EffectWatch;
 /// Describes a call that a file endpoint makes for a client. Such a call has no log entry, so the
 /// audit log takes these facts from here.
 pub struct OnBehalf {
-    /// Names the caller as the logs show it. The name is `None` for the sweep, which cleans up
-    /// abandoned uploads.
+    /// Holds the address or the Unix user of the client's connection, as the logs show it. The
+    /// field is `None` for the sweep, which cleans up abandoned uploads and has no connection.
+    // RENAME peer_name
     pub peer: Option<String>,
-    /// Counts the bytes that will be fetched with the blueprint that the call asks for.
+    /// Holds how many bytes will be fetched, if the call asks for the blueprint of a new download.
     pub download_bytes: Option<u64>,
 }
 
@@ -30,32 +31,40 @@ pub struct Plan {
     pub role: Role,
     /// Lists the kinds of token that the call accepts, in order of preference.
     pub takes: Arc<[Accepts]>,
-    /// Identifies the team or portal that the path names.
+    /// Identifies the team or the portal that the path names, if the path names either.
     pub holder: Option<Holder>,
+    /// Holds the id of the package that the call is about, from the path or from a handle.
     pub package: Option<Arc<str>>,
+    /// Holds the id of the cloud transfer that the call is about, from the path or from a handle.
     pub transfer: Option<Arc<str>>,
     /// Holds the id of the link that the call opens.
     pub link: Option<String>,
     /// Holds the id of the file whose download blueprint the call asks for.
     pub file: Option<String>,
-    /// Lists where the reply has tokens.
+    /// Lists the places in the reply's JSON that hold tokens, such as `[*].access_token`.
+    // RENAME token_locations
     pub tokens: Arc<[TokenLocation]>,
-    /// Lists where the reply has the URLs of blueprints.
+    /// Lists the places in the reply's JSON that hold the URLs of blueprints, such as `[*].url`.
+    // RENAME blueprint_locations
     pub blueprints: Arc<[BlueprintLocation]>,
+    /// Says what the call does, such as deleting a package, if a layer must act on that.
     pub effect: Option<Effect>,
     /// Tracks whether MASV may have acted on the call. Only a call that changes something has a
     /// watch.
     pub effect_watch: Option<EffectWatch>,
-    /// Says what this client must not see of the reply.
+    /// Says which fields of the reply are hidden from this client.
     pub redact: Redact,
-    /// Is true if the route's calls carry no secret of the client's, so that MASV's error messages
-    /// may be logged.
+    /// Is true if the route table allows MASV's error message to be logged. A message can quote the
+    /// request, so the table allows that only for routes that take no secret from the client.
+    // RENAME may_log_error_message
     pub log_message: bool,
     /// Is true if the route table lists the route, and false if the route was guessed from the
     /// path's shape.
     pub is_known_route: bool,
-    /// Is false if MASV might read the path as another route. The proxy must not learn from such a
-    /// reply.
+    /// Is true if MASV will surely take the path for the route that this plan describes. A path
+    /// with `..`, `//` or escapes can be read in two ways, and the reply may then be that of
+    /// another route. The proxy must not learn tokens from such a reply.
+    // RENAME is_route_certain
     pub is_certain: bool,
     /// Says whether the call is in the client's scope, or is allowed only by a link that the client
     /// has opened.
@@ -63,17 +72,22 @@ pub struct Plan {
     /// Is true if the client has sent the handle of this package's write token, or of this
     /// transfer's token.
     pub client_sent_handle: bool,
-    /// Is set if a file endpoint makes the call.
+    /// Is `Some` if a file endpoint makes the call on the client's behalf.
     pub on_behalf: Option<Arc<OnBehalf>>,
 }
 
 impl Plan {
-    /// Plans a call on `route`. `find_handle` returns the handle that the client has sent, and is
-    /// called only if a handle could matter.
+    /// Plans a call on `route`. The closure `find_handle` returns the handle that the client has
+    /// sent, and is called only if a handle could matter.
     ///
-    /// If the table knows the route, the table and the URL decide, and a handle only adds ids that
-    /// the URL lacks. On an unknown route the handle decides, unless `role` is narrow, which means
-    /// that it is neither `manage` nor `admin`.
+    /// - If the table lists the route, the route's row says which tokens the call takes, and the
+    ///   path gives the ids. A handle only adds ids that the path lacks.
+    /// - If the table does not list the route, the handle says which token the call takes, and
+    ///   gives the ids. A narrow role (any role but `manage` and `admin`) may not choose its token
+    ///   in this way, so the first rule applies to such a role.
+    ///
+    /// The `authorize` layer then corrects the fields that need more than the route: `link`,
+    /// `file`, `is_route_certain`, `redact`, `access` and `on_behalf`.
     pub fn new<'a>(
         route: &Route,
         find_handle: impl FnOnce() -> Option<Handle<'a>>,
@@ -82,33 +96,48 @@ impl Plan {
         let Route {
             row,
             ids,
-            is_listed: known,
+            is_listed,
         } = *route;
         let mut takes = row.takes.clone();
         let mut package = ids.package;
         let mut transfer = ids.transfer;
-        let may_use_handle = !known
+
+        // Besides giving ids, a handle sets `client_sent_handle`, which matters on the routes of
+        // transfers and on routes that take a write token.
+        let handle_could_matter = !is_listed
             || row.needs_handle()
             || transfer.is_some()
             || row.takes.contains(&Accepts::Write);
-        let handle = if may_use_handle { find_handle() } else { None };
+        let handle = if handle_could_matter {
+            find_handle()
+        } else {
+            None
+        };
         if let Some(handle) = &handle {
             let names_same_transfer = transfer.is_some() && transfer == handle.transfer();
-            if !known && !role.is_narrow() {
+            if !is_listed && !role.is_narrow() {
                 takes = handle.takes().into();
                 package = handle.package();
                 transfer = handle.transfer();
             } else if row.needs_handle() || names_same_transfer {
+                // A transfer's handle can also name the transfer's package, which the path may not.
                 package = package.or(handle.package());
                 transfer = transfer.or(handle.transfer());
             }
         }
+
         let client_sent_handle = match &handle {
             Some(Handle::Package(TokenKind::Write, id)) => package == Some(id),
             Some(Handle::Transfer { transfer: id, .. }) => transfer == Some(id),
             _ => false,
         };
         let changes_something = row.effect.is_some_and(Effect::is_change);
+        // Only the narrow roles have fields hidden from them.
+        let redact = if role.is_narrow() {
+            row.redact
+        } else {
+            Redact::Nothing
+        };
         Self {
             client_sent_handle,
             role,
@@ -122,13 +151,9 @@ impl Plan {
             blueprints: row.blueprints.clone(),
             effect: row.effect,
             effect_watch: changes_something.then(EffectWatch::default),
-            redact: if role.is_narrow() {
-                row.redact
-            } else {
-                Redact::Nothing
-            },
+            redact,
             log_message: row.log_message,
-            is_known_route: known,
+            is_known_route: is_listed,
             is_certain: true,
             access: Access::InScope,
             on_behalf: None,

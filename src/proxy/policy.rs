@@ -2,6 +2,9 @@
 //!
 //! The module does no I/O, so the command `explain` uses it too.
 //!
+//! A client's roles decide most calls. Its settings can also have `allow` and `deny` lists of
+//! *patterns*, such as `GET /packages/{package}/**`, which allow or forbid single calls.
+//!
 //! A path with dot segments, empty segments or escapes has two *readings*. The normal reading
 //! decodes the path and resolves those segments, and the literal reading only splits at slashes. It
 //! is not known which reading MASV takes.
@@ -14,7 +17,8 @@ use crate::config::Client;
 use crate::failure::{Failure, Reason};
 use crate::masv::{ApiPath, CallPattern, Owner, Role, Route, Table};
 
-/// Is appended to any advice to list a client, for as long as the built-in client is in use.
+/// Warns that the first `[[clients]]` entry replaces the built-in client `local`. While that client
+/// is in use, the warning follows any advice to add an entry.
 pub(super) const KEEP_THE_NAME_LOCAL: &str = "\
     The first listed client replaces the built-in one, and stored uploads, links and keys belong \
     to a client's name. So list the callers on this machine with name = \"local\" and from = \
@@ -22,7 +26,7 @@ pub(super) const KEEP_THE_NAME_LOCAL: &str = "\
 
 /// Says under which role, and by which rule, a call is allowed.
 pub struct CallPermit<'a> {
-    /// The call is made under this role, and has this role's limits.
+    /// The call is made under this role, and the role's restrictions apply to it.
     pub role: Role,
     /// Holds the `allow` pattern that lets the call through, if no role covers the call.
     pub pattern: Option<&'a CallPattern>,
@@ -31,8 +35,8 @@ pub struct CallPermit<'a> {
 }
 
 impl<'a> CallPermit<'a> {
-    /// Allows the call or returns the refusal. `route` is the route of the path's normal reading.
-    /// If the path has two readings, the client must be allowed both.
+    /// Returns a permit for the call, or the refusal. `route` is the route of the path's normal
+    /// reading. If the path has two readings, the client must be allowed to call both.
     pub fn decide(
         client: &'a Client,
         table: &'a Table,
@@ -41,23 +45,30 @@ impl<'a> CallPermit<'a> {
         route: &Route,
     ) -> Result<Self, Failure> {
         let normal = Self::for_reading(client, method, &path.normal, route)?;
-        let Some(segments) = &path.literal else {
+        let Some(literal_segments) = &path.literal else {
             return Ok(normal);
         };
-        let literal_route = table.find(method, segments);
-        let literal = Self::for_reading(client, method, segments, &literal_route)?;
-        // A package's token reaches only that package, however MASV reads the rest of the path. The
-        // account's token would reach everything.
-        let is_confined_by_token = route.row.owner == Some(Owner::Package)
+        let literal_route = table.find(method, literal_segments);
+        let literal = Self::for_reading(client, method, literal_segments, &literal_route)?;
+
+        // A confined client may use a path with two readings only if neither reading can leave its
+        // scope. So both readings must have the same route and ids, and the route must take only a
+        // package's token. Such a token reaches only that package, however MASV reads the rest of
+        // the path. The account's token would reach everything.
+        let takes_only_package_tokens = route.row.owner == Some(Owner::Package)
             && route.row.takes.iter().all(|token| token.is_package());
-        let reads_alike =
+        let has_same_route_and_ids =
             std::ptr::eq(literal_route.row, route.row) && literal_route.ids == route.ids;
-        if client.is_confined() && !(is_confined_by_token && reads_alike) {
+        if client.is_confined() && !(takes_only_package_tokens && has_same_route_and_ids) {
             return Err(out_of_scope(
                 client,
                 "This path can be read in two ways. Write it plainly",
             ));
         }
+
+        // The role `upload` reaches only the packages that the client has created. If either
+        // reading is allowed under that role, the call gets that role, so that the restriction
+        // applies.
         let stricter = if literal.role == Role::Upload {
             literal
         } else {
@@ -85,6 +96,8 @@ impl<'a> CallPermit<'a> {
                 client.name
             )));
         }
+        // A route's `owner` says what the first id in the path identifies, such as a team. Without
+        // an owner, the call cannot be checked against a scope.
         if client.is_confined() && route.row.owner.is_none() {
             let remedy = if route.row.role == Role::Admin {
                 "Use a client with no scope"
@@ -116,8 +129,9 @@ impl<'a> CallPermit<'a> {
     }
 }
 
-/// Builds the refusal of a confined client's call. `fault` must not depend on whether an id exists,
-/// or the client could probe for ids outside its scope.
+/// Builds the refusal of a confined client's call. The text in `fault` says what is wrong with the
+/// call. That text must not depend on whether an id exists, or the client could probe for ids
+/// outside its scope.
 pub(super) fn out_of_scope(client: &Client, fault: &str) -> Failure {
     Reason::OutOfScope.because(format!(
         "The client {:?} is confined to {}. {fault}.",
@@ -126,7 +140,8 @@ pub(super) fn out_of_scope(client: &Client, fault: &str) -> Failure {
     ))
 }
 
-/// Builds the refusal for an id that is not in the client's scope.
+/// Builds the refusal for an id that is not in the client's scope. `owner` says what the id
+/// identifies, such as a package or a team.
 pub fn not_in_scope(client: &Client, owner: Owner) -> Failure {
     let remedy = "Check the id, or change teams and portals in its [[clients]] entry";
     out_of_scope(
@@ -159,39 +174,48 @@ fn role_forbids(client: &Client, method: &Method, route: &Route) -> Failure {
     Reason::RoleForbids.because(detail)
 }
 
-/// Words the advice on which settings would allow the call, without taking away anything that the
-/// client may already do.
+/// Returns advice on which settings would allow the call. The suggested settings keep all the
+/// rights that the client already has.
 fn advice(client: &Client, method: &Method, route: &Route) -> String {
-    let role = role_setting_for(client, route);
+    let role_setting = role_setting_for(client, route);
     let path = if route.is_listed {
         route.row.pattern.path()
     } else {
         "<its path>"
     };
-    let pattern = format!("allow = [\"{method} {path}\"]");
+    let allow_setting = format!("allow = [\"{method} {path}\"]");
     let opening = "To allow it, give the caller a [[clients]] entry with";
-    if reaches_only_own_packages(client.roles.for_allow_pattern(), route) {
-        format!("{opening} {role}. If only its own packages need the call, {pattern} will do.")
+    // A call that only a pattern allows is still made under one of the client's roles.
+    let role_under_pattern = client.roles.for_allow_pattern();
+    if reaches_only_own_packages(role_under_pattern, route) {
+        format!(
+            "{opening} {role_setting}. If only its own packages need the call, {allow_setting} \
+             will do."
+        )
     } else {
-        format!("{opening} {role}, or with {pattern}.")
+        format!("{opening} {role_setting}, or with {allow_setting}.")
     }
 }
 
-/// Returns the `role = ...` setting, or a choice of two, that would open `route` to the client.
+/// Returns a setting that would open `route` to the client, such as `role = "download"`. If the
+/// client needs an additional role, the text offers `role = "manage"` as an alternative.
 fn role_setting_for(client: &Client, route: &Route) -> String {
     let needed = route.row.role;
     let current = client.roles.names();
     let manage = format!("role = {:?}", Role::Manage.name());
+    // `upload` would not open the route for other clients' packages, so `manage` is suggested.
     if reaches_only_own_packages(needed, route) {
         return manage;
     }
+    // The needed role can replace the current roles if it includes them. `manage` and `admin`
+    // include every narrow role, and `download` includes `read-only`.
     let is_read_only = current[..] == [Role::ReadOnly.name()];
     let covers_current_roles = !needed.is_narrow() || (is_read_only && needed == Role::Download);
     if covers_current_roles {
         return format!("role = {:?}", needed.name());
     }
-    let extended = [&current[..], &[needed.name()]].concat();
-    format!("role = {extended:?} or {manage}")
+    let current_and_needed = [&current[..], &[needed.name()]].concat();
+    format!("role = {current_and_needed:?} or {manage}")
 }
 
 /// Returns whether `role` would allow the route only for packages that the client has created.
@@ -205,6 +229,7 @@ fn reaches_only_own_packages(role: Role, route: &Route) -> bool {
 /// An unset shell variable leaves an empty segment, and the path then reads as another route. The
 /// usual advice would be about that other route, and could lead the user to widen the client's
 /// rights for nothing.
+// RENAME reword_if_segment_is_empty
 pub fn blame_empty_segment(path: &str, mut failure: Failure) -> Failure {
     if !matches!(
         failure.reason.status(),
@@ -212,6 +237,8 @@ pub fn blame_empty_segment(path: &str, mut failure: Failure) -> Failure {
     ) {
         return failure;
     }
+    // Two slashes are almost surely a mistake, so the usual detail is replaced. A slash at the end
+    // may be meant, so the usual detail is kept after the hint.
     if path.contains("//") {
         failure.detail = "The path has an empty segment (two slashes in a row), so it was read as \
              another call and refused. An id is probably missing, as from a shell \

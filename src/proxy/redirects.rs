@@ -12,16 +12,20 @@ use super::peer::Peer;
 use crate::masv::ApiPath;
 use crate::upstream::Origin;
 
-/// Holds the proxy's address as the client knows it. The guard has already checked the host.
+/// Holds the proxy's scheme and host as the client has used them. The host comes from the request,
+/// and can be trusted because the `guard` layer has checked it.
 pub struct BaseUrl {
     is_tls: bool,
+    /// Holds the host and port from the request's URL. An HTTP/1.1 request usually has only `Host`.
     authority: Option<Authority>,
     host_header: Option<HeaderValue>,
 }
 
 impl BaseUrl {
-    /// Reads the base URL from `request`, and removes the `Host` header, because the call to MASV
-    /// gets MASV's host.
+    /// Reads the base URL from `request`. Also removes the `Host` header, because the call to MASV
+    /// must name MASV's host instead.
+    ///
+    /// `peer` is `None` for a call that a file endpoint makes.
     pub fn take_from(request: &mut Parts, peer: Option<&Peer>, callers: &Callers) -> Self {
         let is_behind_trusted_proxy =
             peer.is_some_and(|peer| callers.believes_forwarding_headers(peer));
@@ -40,14 +44,17 @@ impl BaseUrl {
     }
 
     /// Rewrites the URLs in the headers `Location`, `Content-Location` and `Link`.
-    pub fn rewrite_links(&self, headers: &mut HeaderMap, upstream: &Origin) {
+    pub fn rewrite_urls(&self, headers: &mut HeaderMap, upstream: &Origin) {
         for (name, value) in headers {
             if !matches!(*name, LOCATION | CONTENT_LOCATION | LINK) {
                 continue;
             }
             let Ok(text) = value.to_str() else { continue };
-            // A `Link` header can hold several URLs, each in angle brackets.
-            let pieces = text.split_inclusive(|letter| name == LINK && matches!(letter, '<' | '>'));
+            // A `Link` header can hold several URLs, as in `<URL>; rel=next, <URL>; rel=last`.
+            // Splitting it after each bracket makes each URL the start of a piece, and the other
+            // pieces pass through `rewrite` unchanged. The other two headers stay in one piece.
+            let pieces =
+                text.split_inclusive(|character| name == LINK && matches!(character, '<' | '>'));
             let rewritten: String = pieces.map(|piece| self.rewrite(piece, upstream)).collect();
             if let Ok(rewritten) = rewritten.parse() {
                 *value = rewritten;
@@ -58,18 +65,23 @@ impl BaseUrl {
     /// Returns `url` with the proxy's address in place of MASV's, or unchanged if it is not a URL
     /// of MASV's API. If the request named no host, the result is a relative URL.
     fn rewrite(&self, url: &str, upstream: &Origin) -> String {
-        let Some(target) = upstream.strip_from(url) else {
+        let Some(after_origin) = upstream.strip_from(url) else {
             return url.to_owned();
         };
+        // The path ends at a query, at a fragment, or at the closing bracket in a `Link` header.
+        let path = after_origin
+            .split(['?', '#', '>'])
+            .next()
+            .unwrap_or_default();
         // The proxy serves only the API, so other paths on MASV's origin must keep leading to MASV.
-        let path = target.split(['?', '#', '>']).next().unwrap_or_default();
         if ApiPath::parse(path).is_err() {
             return url.to_owned();
         }
         let scheme = if self.is_tls { "https" } else { "http" };
         match self.host() {
-            Some(host) => format!("{scheme}://{host}{target}"),
-            None => format!("/{}", target.trim_start_matches('/')),
+            Some(host) => format!("{scheme}://{host}{after_origin}"),
+            // The result gets exactly one leading slash, because `//name` would mean another host.
+            None => format!("/{}", after_origin.trim_start_matches('/')),
         }
     }
 

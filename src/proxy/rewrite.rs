@@ -37,12 +37,13 @@ pub async fn rewrite(
         Payload::default()
     } else {
         let stall_timeout = upstream.timeouts().stall;
+        // The box keeps this large future out of the future of calls that have no body.
         Box::pin(Payload::read(body, &resources.replay_budget, stall_timeout)).await?
     };
     refuse_method_override(&head, &payload)?;
     let peer = entry.as_ref().map(|entry| &*entry.peer);
     let base_url = BaseUrl::take_from(&mut head, peer, &gateway.callers);
-    rewrite_request(&mut head, &plan, &payload);
+    rewrite_request_headers(&mut head, &plan, &payload);
 
     let mut reply = next
         .run(Outgoing {
@@ -53,19 +54,21 @@ pub async fn rewrite(
             payload,
         })
         .await?;
-    remove_headers(reply.response.headers_mut(), stays_with_masv);
-    base_url.rewrite_links(reply.response.headers_mut(), upstream.origin());
+    remove_hop_by_hop_and_unwanted(reply.response.headers_mut(), must_not_reach_client);
+    base_url.rewrite_urls(reply.response.headers_mut(), upstream.origin());
     Ok(reply)
 }
 
 /// Removes the headers that MASV must not see, and sets the headers that MASV or the proxy needs.
-fn rewrite_request(head: &mut Parts, plan: &Plan, payload: &Payload) {
+fn rewrite_request_headers(head: &mut Parts, plan: &Plan, payload: &Payload) {
+    // The extensions were notes for the layers above, and are no part of the call to MASV.
     head.extensions.clear();
     let declared_length = take_declared_length(&mut head.headers);
-    // Some servers read an underscore in a header's name as a hyphen.
-    remove_headers(&mut head.headers, |name| {
-        stays_with_client(name)
-            || (name.as_bytes().contains(&b'_') && stays_with_client(&name.replace('_', "-")))
+    remove_hop_by_hop_and_unwanted(&mut head.headers, |name| {
+        // Some servers read an underscore in a header's name as a hyphen, so `x_api_key` must be
+        // removed just like `x-api-key`.
+        must_not_reach_masv(name)
+            || (name.as_bytes().contains(&b'_') && must_not_reach_masv(&name.replace('_', "-")))
     });
     head.headers
         .append(VIA, HeaderValue::from_static("1.1 masv-proxy"));
@@ -74,7 +77,8 @@ fn rewrite_request(head: &mut Parts, plan: &Plan, payload: &Payload) {
     default_to_json(head, plan, payload);
 }
 
-/// Removes `Content-Length` and returns its value, unless `Transfer-Encoding` overrides it.
+/// Removes `Content-Length` and returns its value. Returns `None` if the header is missing, or if
+/// the request also has `Transfer-Encoding`, which overrides the length in HTTP.
 fn take_declared_length(headers: &mut HeaderMap) -> Option<HeaderValue> {
     let length = headers.remove(CONTENT_LENGTH)?;
     if headers.contains_key(TRANSFER_ENCODING) {
@@ -86,9 +90,11 @@ fn take_declared_length(headers: &mut HeaderMap) -> Option<HeaderValue> {
 /// Sets `Content-Length` or `Transfer-Encoding`, unless the call has no body and needs neither.
 fn set_body_length(head: &mut Parts, payload: &Payload, declared_length: Option<HeaderValue>) {
     let headers = &mut head.headers;
-    if payload.is_replayable() {
-        // The whole body is in memory, so its length is known.
+    let whole_body_is_in_memory = payload.is_replayable();
+    if whole_body_is_in_memory {
         let length = payload.start().len();
+        // An empty body gets `Content-Length: 0` only if the client declared a length, or if the
+        // method normally has a body.
         if length > 0 || declared_length.is_some() || takes_body(&head.method) {
             headers.insert(CONTENT_LENGTH, length.into());
         }
@@ -113,25 +119,24 @@ fn restrict_accept_encoding(headers: &mut HeaderMap) {
     headers.insert(ACCEPT_ENCODING, HeaderValue::from_static(coding));
 }
 
-/// Sets `Content-Type` to JSON if MASV needs a type and the client has not chosen a type on
+/// Sets `Content-Type` to JSON if MASV needs that header, unless the client has chosen a type on
 /// purpose.
 ///
-/// MASV demands the type with every POST and PUT, and with some of the account's lists.
+/// MASV demands the header with every POST and PUT. MASV also demands it with some GET calls that
+/// list the account's things, although those calls have no body.
 fn default_to_json(head: &mut Parts, plan: &Plan, payload: &Payload) {
+    // The header is added to every listed GET that takes only the account's credential.
     let reads_from_account =
         head.method == Method::GET && plan.is_known_route && *plan.takes == [Accepts::User];
     let needs_type = takes_body(&head.method) || reads_from_account;
-    // curl sends the form type by default, and a browser's fetch sends the text type.
-    let is_library_default = |given: &HeaderValue| {
+    // A type was not chosen on purpose if it is empty, or if it is a tool's default on a body that
+    // is JSON or empty. curl's default is the form type, and the default of a browser's `fetch` is
+    // the text type.
+    let is_unintended = |given: &HeaderValue| {
         let is_form_or_text = is_form(given) || given == "text/plain;charset=UTF-8";
         given.is_empty() || (is_form_or_text && is_json_or_empty(payload))
     };
-    if needs_type
-        && head
-            .headers
-            .get(CONTENT_TYPE)
-            .is_none_or(is_library_default)
-    {
+    if needs_type && head.headers.get(CONTENT_TYPE).is_none_or(is_unintended) {
         head.headers
             .insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
     }
@@ -141,8 +146,8 @@ fn takes_body(method: &Method) -> bool {
     matches!(*method, Method::POST | Method::PUT | Method::PATCH)
 }
 
-/// Returns whether a request header of this name must not reach MASV.
-fn stays_with_client(name: &str) -> bool {
+/// Returns whether a request header of this name must be removed.
+fn must_not_reach_masv(name: &str) -> bool {
     is_credential(name)
         || name.starts_with("x-forwarded-")
         || matches!(
@@ -158,9 +163,11 @@ fn stays_with_client(name: &str) -> bool {
         )
 }
 
-/// Returns whether a reply header of this name must not reach the client. What MASV says about
-/// origins, ranges and TLS applies to MASV's address, and not to the proxy's.
-fn stays_with_masv(name: &str) -> bool {
+/// Returns whether a reply header of this name must be removed.
+///
+/// Besides credentials and cookies, these are MASV's statements about CORS, ranges and TLS. They
+/// are true of MASV's address, but the client would apply them to the proxy's address.
+fn must_not_reach_client(name: &str) -> bool {
     is_credential(name)
         || name.starts_with("access-control-")
         || matches!(
@@ -169,7 +176,9 @@ fn stays_with_masv(name: &str) -> bool {
         )
 }
 
+/// Returns whether this is `Authorization`, or a header that carries a MASV token or API key.
 fn is_credential(name: &str) -> bool {
+    // All of MASV's credential headers start with `x-`, so most names skip the search.
     name == "authorization"
         || (name.starts_with("x-")
             && CREDENTIAL_HEADERS
@@ -196,14 +205,16 @@ fn is_hop_by_hop(name: &str) -> bool {
 
 /// Removes the hop-by-hop headers, and the headers that `Connection` lists.
 pub(super) fn remove_hop_by_hop_headers(headers: &mut HeaderMap) {
-    remove_headers(headers, |_| false);
+    remove_hop_by_hop_and_unwanted(headers, |_| false);
 }
 
 /// Removes the headers for which `is_unwanted` is true, the hop-by-hop headers, and the headers
 /// that `Connection` lists.
-fn remove_headers(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> bool) {
+fn remove_hop_by_hop_and_unwanted(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> bool) {
     let mut unwanted = Vec::new();
     for (name, value) in &*headers {
+        // `Connection` lists further headers that apply to this connection only. The common value
+        // `keep-alive` is not parsed, because that header is hop-by-hop anyway.
         if name == CONNECTION && value != "keep-alive" {
             let options = value.as_bytes().split(|byte| *byte == b',');
             unwanted.extend(
@@ -219,17 +230,18 @@ fn remove_headers(headers: &mut HeaderMap, is_unwanted: impl Fn(&str) -> bool) {
     }
 }
 
-/// Refuses a call with a `_method` field in its query or form. Some servers take the method from
-/// that field, and that method was not authorized.
+/// Refuses a call with a `_method` field in its query or its form body. Some servers would run the
+/// method in that field, but the proxy has authorized only the real method.
 fn refuse_method_override(request: &Parts, payload: &Payload) -> Result<(), Failure> {
-    let names_method = |fields| {
+    let has_method_field = |fields| {
         form_urlencoded::parse(fields).any(|(name, _)| name.eq_ignore_ascii_case("_method"))
     };
+    // curl labels a JSON body as a form by default, so the content type alone does not decide.
     let has_form =
         !is_json_or_empty(payload) && request.headers.get(CONTENT_TYPE).is_some_and(is_form);
     let query = request.uri.query();
-    let is_in_query = query.is_some_and(|query| names_method(query.as_bytes()));
-    if is_in_query || (has_form && names_method(payload.start())) {
+    let is_in_query = query.is_some_and(|query| has_method_field(query.as_bytes()));
+    if is_in_query || (has_form && has_method_field(payload.start())) {
         let detail = "The proxy does not pass _method. Send the call with the method itself.";
         return Err(Reason::MethodNotAllowed.because(detail));
     }

@@ -1,6 +1,7 @@
 //! Hands requests for the admin endpoints and the file endpoints to their axum routers.
 //!
-//! Requests for MASV never meet a router, because a router would alter the replies to HEAD.
+//! Requests for MASV pass no router, because axum's router would alter MASV's replies to HEAD
+//! requests.
 
 use axum::Router;
 use axum::extract::Request;
@@ -14,6 +15,7 @@ use crate::failure::Failure;
 /// Returns whether the admin endpoints answer this request.
 pub fn is_for_admin(Logged { entry, request, .. }: &Logged) -> bool {
     let path = request.uri().path();
+    // `*` is the target of `OPTIONS *`, which asks about the server as a whole.
     matches!(path, "/" | "*" | "/_proxy")
         || path.starts_with("/_proxy/")
         || entry.peer.is_on_admin_listener
@@ -30,7 +32,7 @@ pub fn to_admin(
         return Ok(next.run(logged));
     }
     logged.request.extensions_mut().insert(logged.entry);
-    Ok(route(router, *logged.request))
+    Ok(call_router(router, *logged.request))
 }
 
 /// Sends a request for `/files` or a path below it to `router`, and passes any other request on.
@@ -54,9 +56,10 @@ pub fn to_files(
     if let Some(entry) = entry {
         request.extensions_mut().insert(entry);
     }
-    Ok(route(router, *request))
+    Ok(call_router(router, *request))
 }
 
-fn route(router: &Router, request: Request) -> Pending {
+fn call_router(router: &Router, request: Request) -> Pending {
+    // A router never fails, so the empty `match` only converts its error type `Infallible`.
     Box::pin(router.clone().call(request).map_err(|never| match never {}))
 }

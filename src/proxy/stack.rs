@@ -33,11 +33,12 @@ use crate::masv::PackageNames;
 
 /// Answers a request, and returns the request's log entry beside the response.
 ///
-/// The entry is written when it is dropped. The server holds it until then, because only the server
-/// knows whether the client was still connected.
+/// The entry is written when it is dropped. The server gets the entry so that it can first record a
+/// hang-up, because only the server knows whether the client was still connected.
 pub type Stack = Next<Received, (Response, Arc<LogEntry>), Infallible>;
 
-/// Builds the whole stack. Requests that are for neither router go on to `api`.
+/// Builds the whole stack. A request that is for neither the `admin` router nor the `files` router
+/// goes on to `api`.
 pub fn stack(admin: Router, files: Router, api: ApiService) -> Stack {
     ServiceBuilder::new()
         // Starts the log entry. This layer is outermost, so that refusals are logged too.
@@ -46,14 +47,15 @@ pub fn stack(admin: Router, files: Router, api: ApiService) -> Stack {
         .layer(layer(cors))
         // Turns the `Failure` of any layer below into a response.
         .layer(layer(respond))
-        // Takes `CONNECT` and other requests for another host. This layer comes before the admin
-        // endpoints, because such a request may have an admin endpoint's path.
+        // Handles the requests of apps that use the proxy as their `HTTPS_PROXY` or `HTTP_PROXY`,
+        // such as `CONNECT`. This layer comes before the admin endpoints, because such a request is
+        // for another host and may have an admin endpoint's path.
         .layer(layer(intercept))
         // Branches off to the admin endpoints. This layer comes before `identify`, because health
         // probes use addresses and host names that the settings do not list.
         .layer(layer(move |logged, next| to_admin(&admin, logged, next)))
-        // Finds the client. This layer comes before the guard, so that an unknown caller learns
-        // nothing from the guard's refusals.
+        // Finds the client. This layer comes before `guard`, so that an unknown peer learns nothing
+        // from the refusals of `guard`.
         .layer(layer(identify))
         // Checks Host, Origin and the client's rate limit.
         .layer(layer(guard))
@@ -66,8 +68,8 @@ pub fn stack(admin: Router, files: Router, api: ApiService) -> Stack {
         .service(api.layers)
 }
 
-/// Holds the lower half of the stack, which takes a call to MASV's API. The file endpoints make
-/// their calls through it too.
+/// Holds the lower half of the stack, which authorizes a call and sends it to MASV's API. The file
+/// endpoints make their calls through this service too.
 #[derive(Clone)]
 pub struct ApiService {
     gateway: Arc<Gateway>,
@@ -77,7 +79,7 @@ pub struct ApiService {
 impl ApiService {
     pub fn new(gateway: Arc<Gateway>) -> Self {
         let upstream = gateway.resources.api.upstream.clone();
-        let sizes = Arc::default();
+        let file_size_cache = Arc::default();
         let audit_log = gateway.resources.audit.clone();
         let layers = ServiceBuilder::new()
             // Finds the route and applies the client's role and scope.
@@ -85,20 +87,21 @@ impl ApiService {
             // Replaces tokens in the reply with handles. This layer is above `add_token`, so that
             // it sees only the last reply of a replayed call.
             .layer(layer(conceal))
-            // Filters the headers and reads the body. This layer comes after `authorize`, so that a
-            // refused client that waits for 100 Continue never sends its body.
+            // Filters the headers and reads the body. This layer comes after `authorize`, because
+            // reading the body sends `100 Continue` to a client that waits for it. A refused client
+            // is thus spared sending its body.
             .layer(async_layer(rewrite))
             // Applies the client's scope to the ids in the body and the query.
             .layer(layer(check_named_ids))
-            // Counts blueprints and cloud transfers against the client's quota.
+            // Counts download blueprints and cloud transfers against the client's quota.
             .layer(layer(move |outgoing, next| {
-                count_grants(&sizes, outgoing, next)
+                count_grants(&file_size_cache, outgoing, next)
             }))
             // Records the calls that change or spend something.
             .layer(layer(move |outgoing, next| {
                 audit(&audit_log, outgoing, next)
             }))
-            // Adds the token. If MASV refuses the token, renews it and replays the call.
+            // Adds the token. If MASV refuses the token, this layer renews it and replays the call.
             .layer(async_layer(add_token))
             .service_fn(move |request| upstream.clone().forward(request));
         Self { gateway, layers }
@@ -108,6 +111,7 @@ impl ApiService {
         &self.gateway
     }
 
+    /// Returns the cache that maps the ids of packages to their names.
     pub fn package_names(&self) -> &PackageNames {
         &self.gateway.resources.api.names
     }

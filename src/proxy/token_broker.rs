@@ -32,6 +32,7 @@ pub async fn add_token(
 ) -> Result<Unconcealed, Failure> {
     logging::note_allowed(&call);
     if let Some(answer) = LocalAnswer::for_call(&call) {
+        // The box keeps this rarely used future out of the future of every call.
         return Box::pin(answer.reply_to(&call.caller)).await;
     }
 
@@ -54,28 +55,31 @@ pub async fn add_token(
     })
 }
 
-/// Asks the broker for the call's first token. The returned attempt holds that token.
+/// Asks the broker for the first token to try. Returns an [`Attempt`], which holds that token and
+/// replaces it if MASV refuses it.
 async fn choose_token(call: &Outgoing) -> Result<Attempt, Failure> {
     let caller = &call.caller;
     logging::note_waiting_for_token(call);
     let attempt = caller.broker.attempt(need_of(call)).await?;
 
-    // A transfer's path may not name its package, so the package is only known once the token is
-    // chosen.
-    let transfer_parent = attempt.transfer_parent().map(Arc::as_ref);
+    // The role `upload` reaches only packages that the client has created. The `authorize` layer
+    // checks that for a package in the path. A transfer's path may not name its package, but the
+    // transfer's token does, so the check is repeated here.
+    let package_of_transfer = attempt.transfer_parent().map(Arc::as_ref);
     caller
-        .check_creator(call.plan.role, transfer_parent)
+        .check_creator(call.plan.role, package_of_transfer)
         .await?;
     Ok(attempt)
 }
 
-/// Describes to the broker which tokens would do for `call`.
+/// Returns the [`Need`] of `call`, which tells the broker which tokens the call accepts.
 pub(super) fn need_of(call: &Outgoing) -> Need {
     let plan = &call.plan;
-    // If MASV refuses the client's own access code or password, the account's token must not be
-    // tried in its place.
-    let relies_on_client_secret =
-        plan.takes.first() == Some(&Accepts::None) && call.carries_client_secret();
+    // Some routes are tried without a token first, and with the account's token if MASV refuses. A
+    // call that brings the client's own access code or password gets no such second try. Otherwise
+    // the account's token could make a wrong code succeed.
+    let prefers_no_token = plan.takes.first() == Some(&Accepts::None);
+    let relies_on_client_secret = prefers_no_token && call.carries_client_secret();
     let takes = if relies_on_client_secret {
         [Accepts::None].into()
     } else {
@@ -95,8 +99,8 @@ pub(super) fn need_of(call: &Outgoing) -> Need {
 
 /// Sends the call, and replays it for as long as `attempt` has another token that is worth a try.
 ///
-/// Returns the last reply and the time at which its request was sent. The time is `None` if the
-/// route's replies hold no tokens, because only learning a token needs the time.
+/// Returns the last reply and the time at which its request was sent. The time is needed only to
+/// learn the reply's tokens, so it is `None` if the route's replies hold no tokens.
 async fn send(
     call: &Outgoing,
     attempt: &mut Attempt,
@@ -108,7 +112,8 @@ async fn send(
         let token_header = sending
             .credential
             .map(|credential| (credential.kind.header(), credential.value));
-        if !call.plan.tokens.is_empty() {
+        let reply_may_hold_tokens = !call.plan.tokens.is_empty();
+        if reply_may_hold_tokens {
             sent_at = Some(Instant::now());
         }
         upstream.clone().oneshot(Forwarded {
@@ -118,12 +123,14 @@ async fn send(
             effect_watch: call.plan.effect_watch.clone(),
         })
     };
-    let call_id = (&call.head.method, call.head.uri.path());
+    // The broker remembers by method and path for which calls a new token did not help.
+    let method_and_path = (&call.head.method, call.head.uri.path());
     let mut response = attempt
-        .send(call_id, call.payload.is_replayable(), send_once)
+        .send(method_and_path, call.payload.is_replayable(), send_once)
         .await?;
 
     if response.status().as_u16() >= 400 {
+        // The box keeps this rarely used future out of the future of every call.
         Box::pin(logging::note_masv_error(
             &mut response,
             call,
@@ -134,15 +141,18 @@ async fn send(
     Ok((response, sent_at))
 }
 
-/// Returns whether the call succeeded, and MASV surely read its path as the planned route.
+/// Returns whether the call succeeded, and the reply is surely that of the planned route. The
+/// tokens in another route's reply could be cached under the wrong kind or id.
 fn is_safe_to_learn_from(call: &Outgoing, response: &Response<ReplyBody>) -> bool {
     response.status().is_success() && call.plan.is_certain
 }
 
-/// Tells the broker if the call has deleted a package, and prepares to learn the reply's tokens.
+/// Makes the broker forget a package that the call has deleted, and returns a [`Learner`] for the
+/// reply's tokens.
 ///
-/// The body has not been read yet, so the `conceal` layer passes each token to the returned
-/// learner. Returns `None` if the route's replies hold no tokens.
+/// The body has not been read yet. The `conceal` layer reads it later, and passes each token to the
+/// learner. Returns `None` if `sent_at` is `None`, which means that the route's replies hold no
+/// tokens.
 async fn learn_from_reply(
     call: &Outgoing,
     attempt: &Attempt,
@@ -153,9 +163,11 @@ async fn learn_from_reply(
     if call.plan.effect == Some(Effect::DeletesPackage)
         && let Some(package) = &call.plan.package
     {
+        // The box keeps this rarely used future out of the future of every call.
         Box::pin(caller.broker.forget_package(&caller.client.name, package)).await;
     }
-    let context = reply_context(call, reply_headers, sent_at?);
+    let sent_at = sent_at?;
+    let context = reply_context(call, reply_headers, sent_at);
     Some(Box::new(caller.broker.learner(attempt, context)))
 }
 
@@ -174,14 +186,20 @@ fn reply_context(call: &Outgoing, reply_headers: &HeaderMap, sent_at: Instant) -
             link: plan.link.as_deref().map(Arc::from),
         },
         list_call: ListCall::of(plan.holder.as_ref(), &call.head.uri),
-        link: plan.link.as_ref().map(|id| opened_link(id, &call.head)),
+        link: plan
+            .link
+            .as_ref()
+            .map(|id| link_credentials(id, &call.head)),
+        // The role `upload` reaches only the packages that its client has created, so the creator
+        // must be remembered for each client that has this role.
         records_creator: plan.effect == Some(Effect::CreatesPackage)
             && client.roles.contains(Role::Upload),
     }
 }
 
-/// Reads the link's secret and password from `request`, so that the broker can open the link again.
-fn opened_link(id: &str, request: &Parts) -> LinkCredentials {
+/// Reads the link's secret and password from `request`, so that the broker can open the link again
+/// when it needs a new read token.
+fn link_credentials(id: &str, request: &Parts) -> LinkCredentials {
     let query = request.uri.query().unwrap_or_default();
     let secret = form_urlencoded::parse(query.as_bytes())
         .find(|(name, _)| name == "secret")

@@ -1,4 +1,5 @@
-//! Fetches and caches what MASV says about a package apart from its files.
+//! Fetches and caches the details of a package, such as its name, its sender and its state. The
+//! details do not include the file list.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -30,6 +31,8 @@ pub struct Details {
     pub created_at: Option<String>,
     pub expiry: Option<String>,
     pub size: Option<u64>,
+    /// Counts the package's files, which shows whether a cached file list is complete. The field is
+    /// not part of the JSON that clients get.
     #[serde(skip)]
     pub total_files: Option<u64>,
 }
@@ -38,23 +41,24 @@ impl Details {
     /// Takes the details from MASV's description of a package. Blank texts and invalid times are
     /// left out.
     pub fn new(id: String, package: PackageInfo) -> Self {
-        let text = |text: Option<String>| {
+        let clean_text = |text: Option<String>| {
             let text = text.filter(|text| !text.trim().is_empty())?;
             Some(text[..text.floor_char_boundary(MAX_TEXT_BYTES)].to_owned())
         };
-        let time = |text: Option<String>| dates::parse(&text?).map(dates::format);
+        let clean_time = |text: Option<String>| dates::parse(&text?).map(dates::format);
+        // A package with unlimited storage does not expire, whatever date MASV gives.
         let expiry = if package.unlimited_storage {
             None
         } else {
-            time(package.expiry)
+            clean_time(package.expiry)
         };
         Self {
             id,
-            name: text(package.name),
-            sender: text(package.sender),
-            message: text(package.description),
-            state: text(package.state_word),
-            created_at: time(package.created_at),
+            name: clean_text(package.name),
+            sender: clean_text(package.sender),
+            message: clean_text(package.description),
+            state: clean_text(package.state_word),
+            created_at: clean_time(package.created_at),
             expiry,
             size: package.size,
             total_files: package.total_files,
@@ -93,6 +97,7 @@ impl Details {
                 state: "deleted",
                 remedy: "Ask the sender to send it again.",
             }),
+            // A package whose state is not known may well be downloadable.
             PackageState::Finalized | PackageState::Unknown | PackageState::OutOfReach => None,
         }
     }
@@ -127,10 +132,11 @@ struct CachedDetails {
 
 /// Holds the outcome of asking MASV for a package's details.
 pub struct FetchedDetails {
-    /// Holds only the package's id if the call failed.
+    /// Holds the details. If the call failed, every field but the id is empty.
     pub details: Arc<Details>,
-    /// Is set if the call was refused for a reason other than the client's rights, so that the
-    /// package may no longer exist.
+    /// Is true if the package may no longer exist. That is assumed after any refusal, except a
+    /// refusal by the client's roles or `deny` list, which says nothing about the package.
+    // RENAME package_may_be_gone
     pub may_be_lost: bool,
 }
 
@@ -146,6 +152,7 @@ impl DetailsCache {
             ),
             _ => false,
         };
+        // A failed call gives empty details, which are cached like any others.
         let info = reply.unwrap_or_default();
         api.package_names().learn(&info);
         let details = Arc::new(Details::new(package.to_owned(), info));

@@ -1,5 +1,8 @@
 //! Holds what the catalog keeps of one package for one client: the last file list, and the failure
 //! of the last fetch.
+//!
+//! A *miss* is a request for a path that the cached list lacks. The path may be new, so a miss can
+//! cause a fetch even while the list is fresh.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,22 +16,30 @@ use crate::files::tree::{File, NoRoom, Tree};
 
 /// Sets how long a cached list counts as fresh.
 pub const MAX_AGE: Duration = Duration::from_secs(30);
-/// Sets the shortest time between two fetches that misses cause. For a package with over
-/// `LARGE_LIST` files, MASV allows only one call for the list in this time.
+/// Sets the shortest time between two fetches that misses cause.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(5);
+/// Sets how many files make a list large. MASV allows only one call for a larger list in each
+/// [`REFRESH_INTERVAL`].
 const LARGE_LIST: usize = 10_000;
 
 /// Holds a file list together with its age.
 #[derive(Clone)]
 pub struct DatedTree {
     pub tree: Arc<Tree>,
-    /// Holds the time at which MASV was asked for the list.
-    pub asked: Instant,
+    /// Holds the time at which MASV was asked for the list. The list's age counts from then.
+    pub fetch_began: Instant,
+}
+
+impl DatedTree {
+    /// Returns whether the list was at most `max_age` old at the time `needed_at`.
+    pub fn is_new_enough(&self, needed_at: Instant, max_age: Duration) -> bool {
+        self.fetch_began + max_age >= needed_at
+    }
 }
 
 struct CachedFailure {
     error: CallError,
-    /// A caller whose request began before this time gets the error, and makes no call.
+    /// A request that began before this time gets the error, and causes no new fetch.
     until: Instant,
 }
 
@@ -40,8 +51,7 @@ pub struct ListSlot {
     pub id: u64,
     list: Option<DatedTree>,
     failure: Option<CachedFailure>,
-    /// Holds the time of the last miss that was allowed to cause a fetch. A miss is a request for a
-    /// path that the cached list lacks.
+    /// Holds the time of the last miss that was allowed to cause a fetch.
     last_miss: Option<Instant>,
     /// Gathers the files that are uploaded during a fetch, because the fetched list may lack them.
     /// The field is `None` between fetches.
@@ -49,20 +59,21 @@ pub struct ListSlot {
 }
 
 impl ListSlot {
-    /// Returns the cached list or failure for a request that began at `asked`. Returns `None` if
-    /// the caller has to fetch the list.
+    /// Returns the cached list if it was at most `max_age` old at the time `needed_at`, or else a
+    /// cached failure that still applied at that time. Returns `None` if the list has to be
+    /// fetched.
     pub fn cached_result(
         &self,
-        asked: Instant,
+        needed_at: Instant,
         max_age: Duration,
     ) -> Option<Result<Arc<Tree>, CallError>> {
         if let Some(list) = &self.list
-            && list.asked + max_age >= asked
+            && list.is_new_enough(needed_at, max_age)
         {
             return Some(Ok(list.tree.clone()));
         }
         if let Some(failure) = &self.failure
-            && failure.until > asked
+            && failure.until > needed_at
         {
             return Some(Err(failure.error.clone()));
         }
@@ -74,6 +85,7 @@ impl ListSlot {
         self.cached_result(Instant::now(), MAX_AGE).is_some()
     }
 
+    /// Returns whether the slot can still answer requests, or someone is still reading its list.
     pub fn is_worth_keeping(&self) -> bool {
         self.is_fresh() || self.is_being_read()
     }
@@ -91,20 +103,24 @@ impl ListSlot {
         self.list.take().is_some()
     }
 
-    /// Records that a request which began at `asked` did not find its path. Returns the earliest
-    /// time from which a list is new enough for that request.
+    /// Records a miss, and returns a time. A list whose fetch began at that time or later is new
+    /// enough for the request that missed.
     ///
-    /// Misses within `REFRESH_INTERVAL` get the same time, so that they share one fetch.
-    pub fn note_miss(&mut self, asked: Instant) -> Instant {
+    /// All misses within `REFRESH_INTERVAL` get the same time, so that they share one fetch.
+    pub fn note_miss(&mut self, request_began: Instant) -> Instant {
         let is_recent = |time: &Instant| time.elapsed() < REFRESH_INTERVAL;
         if let Some(list) = &self.list {
-            let is_new_enough = list.asked >= asked;
-            let is_rate_limited = list.tree.count() > LARGE_LIST && is_recent(&list.asked);
+            let is_new_enough = list.fetch_began >= request_began;
+            let is_rate_limited = list.tree.count() > LARGE_LIST && is_recent(&list.fetch_began);
             if is_new_enough || is_rate_limited {
-                return list.asked;
+                // The cached list's own time makes the caller accept that list without a fetch.
+                return list.fetch_began;
             }
         }
-        let since = self.last_miss.filter(is_recent).unwrap_or(asked);
+        let since = match self.last_miss {
+            Some(last_miss) if is_recent(&last_miss) => last_miss,
+            _ => request_began,
+        };
         self.last_miss = Some(since);
         since
     }
@@ -117,7 +133,8 @@ impl ListSlot {
         let Some(list) = self.list.take() else {
             return;
         };
-        // A tree that someone is reading cannot be changed, so it is copied.
+        // A tree that someone is reading cannot be changed, so it is copied. `try_clone` returns
+        // `None` if there is no memory for the copy.
         let tree = match Arc::try_unwrap(list.tree) {
             Ok(tree) => Some(tree),
             Err(shared) => shared.try_clone(),
@@ -127,7 +144,7 @@ impl ListSlot {
         {
             self.list = Some(DatedTree {
                 tree: tree.into(),
-                asked: list.asked,
+                fetch_began: list.fetch_began,
             });
         }
     }
@@ -138,13 +155,13 @@ impl ListSlot {
     }
 
     /// Caches and returns the outcome of a fetch. `fetched` holds the tree and the time at which
-    /// MASV was asked for it.
+    /// the fetch began. The files that were uploaded during the fetch are added to the tree.
     pub fn end_fetch(
         &mut self,
         fetched: Result<(Tree, Instant), CallError>,
     ) -> Result<DatedTree, CallError> {
         let uploaded = self.uploaded_meanwhile.take().unwrap_or_default();
-        let (mut tree, asked) = match fetched {
+        let (mut tree, fetch_began) = match fetched {
             Ok(list) => list,
             Err(error) => {
                 self.keep_failure(&error);
@@ -155,7 +172,8 @@ impl ListSlot {
             return Err(CallError::Refused(no_room_failure(NoRoom::InTotal)));
         }
         let tree = match self.list.take() {
-            // An unchanged tree is reused, so that slow readers of a package share one copy.
+            // An unchanged list keeps its old tree. Slow downloads may still hold that tree, and a
+            // second copy would take as much memory again.
             Some(old) if old.tree.has_same_items(&tree) => old.tree,
             _ => {
                 // The list has changed, so the next miss may fetch at once. The rate limit is only
@@ -165,15 +183,21 @@ impl ListSlot {
             }
         };
         self.failure = None;
-        Ok(self.list.insert(DatedTree { tree, asked }).clone())
+        Ok(self.list.insert(DatedTree { tree, fetch_began }).clone())
     }
 
-    /// Caches the failure of a fetch for the callers that were already waiting. A failure for lack
-    /// of memory is costly to repeat, so later callers get it too for a while.
+    /// Caches the failure of a fetch.
+    ///
+    /// Most failures get a lifetime of zero, so they reach only the requests that began before the
+    /// fetch failed. A fetch that runs out of memory is costly to repeat, so later requests get
+    /// such a failure too for a while.
     fn keep_failure(&mut self, error: &CallError) {
         let lifetime = match error {
+            // Other lists have taken the memory. That says nothing against this package's old list,
+            // so the old list stays.
             CallError::Refused(failure) if failure.reason == Reason::ListsBusy => REFRESH_INTERVAL,
             CallError::Refused(failure) => {
+                // The package may be gone or forbidden, so the old list must not be served either.
                 self.list = None;
                 if failure.reason == Reason::ListTooLarge {
                     MAX_AGE

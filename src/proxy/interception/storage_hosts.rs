@@ -1,4 +1,7 @@
 //! Remembers the storage hosts that MASV has named in blueprints, so that tunnels may reach them.
+//!
+//! An app with `HTTPS_PROXY` asks the proxy for a *tunnel* (`CONNECT`) to storage. The proxy allows
+//! a tunnel only to a host that MASV has named, or that a rule in `intercept.tunnel` lists.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -13,7 +16,7 @@ use crate::proxy::guard::origin_of;
 use crate::store::StoreCache;
 use crate::upstream::{Endpoint, Origin};
 
-/// A host is remembered for as long as S3 lets a pre-signed URL last.
+/// Sets how long a host is remembered. Seven days is the longest life of a pre-signed S3 URL.
 const HOST_LIFETIME: Duration = Duration::from_secs(7 * 86_400);
 /// Limits how many hosts are learned from one reply.
 const MAX_HOSTS_IN_REPLY: usize = 16;
@@ -23,10 +26,12 @@ const MAX_HOSTS: usize = 256;
 /// Keeps the known storage hosts in the store, where all replicas find them.
 pub struct StorageHosts {
     store: Arc<StoreCache>,
-    /// Includes the upstream's origin, so that hosts which one upstream has named do not count for
-    /// another upstream.
+    /// Starts the store's key of each host. The prefix includes the origin of MASV's API, so that a
+    /// host which one origin has named does not count for a proxy that calls another origin.
     key_prefix: String,
-    reach: Reach,
+    /// Limits the addresses that a host may resolve to, if the host is allowed because MASV named
+    /// it.
+    reach_of_named_hosts: Reach,
     /// Lists the hosts that this process has learned, with the least recently named host first.
     learned: Mutex<VecDeque<Endpoint>>,
 }
@@ -48,10 +53,11 @@ impl NamedHosts {
         }
     }
 
-    /// Collects the host of a blueprint's URL. A URL that cannot be parsed is ignored.
+    /// Collects the host of a blueprint's URL. Does nothing if the URL cannot be parsed, if the
+    /// host is already collected, or if the reply has reached [`MAX_HOSTS_IN_REPLY`].
     pub fn note(&mut self, url: &str) {
-        // Only the origin is parsed, because a file's name in the path may not be escaped as `Uri`
-        // demands.
+        // Only the URL's origin is parsed. The path holds a file's name, which may have unescaped
+        // characters that `Uri` would refuse.
         if let Ok(origin) = origin_of(url).parse()
             && let Ok(endpoint) = Endpoint::of_url(&origin)
             && !self.named.contains(&endpoint)
@@ -61,8 +67,10 @@ impl NamedHosts {
         }
     }
 
-    /// Writes the newly collected hosts to the store. The client must not see a URL before its host
-    /// is stored, because the client may ask any replica for the tunnel.
+    /// Writes the newly collected hosts to the store.
+    ///
+    /// Call this method before the client sees the URLs. The client may ask any replica for the
+    /// tunnel, and the other replicas know a host only from the store.
     pub async fn save(&mut self) {
         let unsaved = self.named[self.saved_count..].to_vec();
         self.saved_count = self.named.len();
@@ -74,11 +82,10 @@ impl NamedHosts {
 
 impl StorageHosts {
     pub fn new(store: Arc<StoreCache>, upstream: &Origin) -> Self {
-        let reach = Reach::of_storage(upstream);
         Self {
             store,
             key_prefix: format!("storage-host:{upstream}:"),
-            reach,
+            reach_of_named_hosts: Reach::of_storage(upstream),
             learned: Mutex::default(),
         }
     }
@@ -86,28 +93,33 @@ impl StorageHosts {
     /// Stores the `named` hosts, and forgets the least recently named hosts beyond the limit.
     async fn learn(&self, named: Vec<Endpoint>) {
         for endpoint in named {
-            self.store.put(self.key(&endpoint), "", HOST_LIFETIME);
+            // Only the presence of the entry matters, so its value is empty.
+            self.store.put(self.store_key(&endpoint), "", HOST_LIFETIME);
             let mut learned = self.learned.lock();
             learned.retain(|known| *known != endpoint);
             learned.push_back(endpoint);
             if learned.len() > MAX_HOSTS
                 && let Some(oldest) = learned.pop_front()
             {
-                self.store.delete(self.key(&oldest));
+                self.store.delete(self.store_key(&oldest));
             }
         }
         self.store.flush().await;
     }
 
-    /// Returns the addresses that a tunnel to `target` may lead to. Refuses a host that MASV has
-    /// not named and that no rule lists.
+    /// Decides whether a tunnel to `target` is allowed, and returns which addresses the host may
+    /// resolve to. Refuses a host that MASV has not named and that none of the `rules` matches.
     pub async fn reach(&self, target: &Endpoint, rules: &[TunnelRule]) -> Result<Reach, Failure> {
         let matching_rules = || rules.iter().filter(|rule| rule.matches(target));
+        // The operator has listed this very host, so the host may even be on this machine.
         if matching_rules().any(|rule| !rule.is_wildcard) {
             return Ok(Reach::Anywhere);
         }
-        match self.store.get_constant(&self.key(target)).await {
-            Ok(Some(_)) => Ok(self.reach),
+        let stored_host = self.store.get_constant(&self.store_key(target)).await;
+        match stored_host {
+            Ok(Some(_)) => Ok(self.reach_of_named_hosts),
+            // A rule such as `*.example.com` allows the host even if the store is failing. The
+            // operator has not listed this very host, so the host must not lead to this machine.
             _ if matching_rules().any(|rule| rule.is_wildcard) => Ok(Reach::OtherMachines),
             Ok(None) => Err(Reason::TunnelNotAllowed.because(format!(
                 "The proxy does not tunnel to {target}, since MASV has not named it in a \
@@ -121,7 +133,7 @@ impl StorageHosts {
         }
     }
 
-    fn key(&self, endpoint: &Endpoint) -> String {
+    fn store_key(&self, endpoint: &Endpoint) -> String {
         format!("{}{endpoint}", self.key_prefix)
     }
 }

@@ -1,4 +1,5 @@
-//! Keeps the CA in the store, where it outlasts restarts and where replicas share it.
+//! Keeps the certificate authority (CA) for intercepted connections in the store. There the CA
+//! outlasts restarts, and replicas share it.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -10,9 +11,10 @@ use crate::store::{Cell, Entry, StoreCache, StoreError};
 /// Reads and writes the CA's entry in the store.
 pub struct StoredCa {
     cache: Arc<StoreCache>,
-    /// Includes the intercepted names, because a CA is constrained to its names and different names
-    /// need a different CA.
-    key: String,
+    /// Names the CA's entry in the store. The name includes `hosts`, because a CA is valid only for
+    /// its own hosts, and other hosts need another CA.
+    store_key: String,
+    /// Lists the host names that the proxy intercepts.
     hosts: Vec<String>,
 }
 
@@ -21,7 +23,7 @@ impl StoredCa {
         let hosts = settings.hosts();
         Self {
             cache,
-            key: format!("ca:{}:{}", settings.ca_generation, hosts.join(",")),
+            store_key: format!("ca:{}:{}", settings.ca_generation, hosts.join(",")),
             hosts,
         }
     }
@@ -29,55 +31,64 @@ impl StoredCa {
     /// Returns the stored CA, or stores and returns a new CA if there is none. If replicas start
     /// together, the first replica to write wins.
     pub async fn load_or_create(&self, now: SystemTime) -> Result<Ca, String> {
+        // A new CA is generated in any case, so that one atomic operation can either store the new
+        // CA or return the existing CA.
         let candidate =
             Ca::generate(&self.hosts, now).map_err(|error| format!("cannot make a CA: {error}"))?;
         let store = self.cache.store();
-        let place = store.describe();
-        let failed = |error: StoreError| {
-            format!("the CA is kept in the store {place}, which fails: {error}")
+        let store_name = store.describe();
+        let store_error_message = |error: StoreError| {
+            format!("the CA is kept in the store {store_name}, which fails: {error}")
         };
-        let candidate_text = entry(&candidate).text.to_string();
+        let candidate_text = store_entry(&candidate).text.to_string();
         let lifetime = candidate.expires.duration_since(now).unwrap_or_default();
-        let cell = Cell::new(store, self.key.clone(), lifetime);
-        let stored = cell
+        let cell = Cell::new(store, self.store_key.clone(), lifetime);
+        let existing_text = cell
             .set_if_absent(candidate_text.clone())
             .await
-            .map_err(failed)?;
-        let text = stored.unwrap_or(candidate_text);
+            .map_err(store_error_message)?;
+        let text = existing_text.unwrap_or(candidate_text);
         // The parser's error is dropped, because its message could quote the private key.
         let ca: Ca = serde_json::from_str(&text).map_err(|_| {
             format!(
-                "the CA in the store {place} cannot be read. Raise intercept.ca_generation to \
+                "the CA in the store {store_name} cannot be read. Raise intercept.ca_generation to \
                  make a new one"
             )
         })?;
+        // The cache writes a pinned entry back if the store loses its data.
         self.cache
-            .pin(&self.key, entry(&ca))
+            .pin(&self.store_key, store_entry(&ca))
             .await
-            .map_err(failed)?;
+            .map_err(store_error_message)?;
         Ok(ca)
     }
 
-    /// Compares the `current` CA with the store, and returns the stored CA if the proxy must switch
-    /// to it. Returns `None` if `current` stays, or if the store fails.
+    /// Makes this proxy and the store agree on one CA. Returns the stored CA if the proxy must
+    /// switch to that CA. Returns `None` if the proxy keeps `current`, which it also does if the
+    /// store fails.
     ///
-    /// If the store has lost `current`, it is written again. A replica that starts just after such
-    /// a loss creates a second CA. Clients trust the first CA, so the older CA wins.
+    /// The two can differ after the store has lost its data, because a replica that starts just
+    /// then creates a second CA. Clients already trust the first CA, so the older CA wins.
     pub async fn reconcile(&self, current: &Ca, now: SystemTime) -> Option<Ca> {
-        let text = self.cache.store().get(&self.key).await.ok()?;
+        let text = self.cache.store().get(&self.store_key).await.ok()?;
         let stored = text.and_then(|text| serde_json::from_str::<Ca>(&text).ok());
         // The id breaks a tie, so that all replicas choose the same CA.
         let is_older = |ca: &Ca| (ca.created, &ca.id) < (current.created, &current.id);
         match stored {
+            // The proxy and the store already agree.
             Some(stored) if stored.id == current.id => {}
             Some(stored) if is_older(&stored) && stored.expires > now => {
-                self.cache.pin(&self.key, entry(&stored)).await.ok()?;
+                self.cache
+                    .pin(&self.store_key, store_entry(&stored))
+                    .await
+                    .ok()?;
                 return Some(stored);
             }
+            // The stored CA is missing, unreadable, expired or newer, so `current` replaces it.
             _ => {
                 self.cache
                     .store()
-                    .put(&self.key, entry(current))
+                    .put(&self.store_key, store_entry(current))
                     .await
                     .ok()?;
                 tracing::warn!(
@@ -90,7 +101,8 @@ impl StoredCa {
     }
 }
 
-fn entry(ca: &Ca) -> Entry {
+/// Serializes `ca` as an entry of the store, which expires when the CA does.
+fn store_entry(ca: &Ca) -> Entry {
     let text = serde_json::to_string(ca).expect("it is text and times after 1970");
     Entry {
         text: text.into(),

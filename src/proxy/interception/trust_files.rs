@@ -1,4 +1,5 @@
-//! Writes the files that make an app trust the CA. None of the files holds a private key.
+//! Writes the files that make an app trust the proxy's certificate authority (CA). None of the
+//! files holds a private key.
 
 use std::path::Path;
 use std::{fs, io};
@@ -25,7 +26,7 @@ const DATA: &[u64] = &[1, 2, 840, 113_549, 1, 7, 1];
 const CERTIFICATE_BAG: &[u64] = &[1, 2, 840, 113_549, 1, 12, 10, 1, 3];
 const X509_CERTIFICATE: &[u64] = &[1, 2, 840, 113_549, 1, 9, 22, 1];
 const FRIENDLY_NAME: &[u64] = &[1, 2, 840, 113_549, 1, 9, 20];
-/// Java trusts only the certificates that have this attribute.
+/// Marks a certificate as trusted. Java ignores a certificate that lacks this attribute.
 const JAVA_TRUSTED_USAGE: &[u64] = &[2, 16, 840, 1, 113_894, 746_875, 1, 1];
 const ANY_USAGE: &[u64] = &[2, 5, 29, 37, 0];
 
@@ -42,9 +43,10 @@ pub(super) fn check_directory(directory: &Path) -> Result<(), ConfigError> {
     Err(ConfigError(format!("intercept.export_dir: {fault}")))
 }
 
-/// Creates a directory and its parents so that everyone can read them. A directory that already
-/// exists keeps its mode.
+/// Creates a directory and its missing parents, and lets everyone read each of them. A directory
+/// that already exists keeps its mode.
 fn create_public_directory(directory: &Path) -> io::Result<()> {
+    // The last parent of a relative path is the empty path, which stands for the current directory.
     if directory.as_os_str().is_empty() || directory.exists() {
         return Ok(());
     }
@@ -56,10 +58,11 @@ fn create_public_directory(directory: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// Writes the three trust files for the PEM certificate `root` into `directory`.
+/// Writes [`ROOT`], [`BUNDLE`] and [`TRUST_STORE`] into `directory`. `root` is the CA's certificate
+/// in PEM.
 ///
-/// In most runtimes a trust setting replaces the system's roots, so the bundles include the
-/// system's roots too.
+/// In most runtimes, an app that is given a file of roots stops trusting the system's roots. So
+/// `BUNDLE` and `TRUST_STORE` include the system's roots too.
 pub fn export(directory: &Path, root: &str) -> Result<(), String> {
     let mut trusted = rustls_native_certs::load_native_certs().certs;
     if trusted.is_empty() {
@@ -68,9 +71,11 @@ pub fn export(directory: &Path, root: &str) -> Result<(), String> {
              Install ca-certificates, or set SSL_CERT_FILE"
         );
     }
-    trusted.extend(CertificateDer::from_pem_slice(root.as_bytes()));
+    if let Ok(own_root) = CertificateDer::from_pem_slice(root.as_bytes()) {
+        trusted.push(own_root);
+    }
     let bundle = pem::encode("CERTIFICATE", &trusted);
-    // The root is written last, so that an app that waits for that file finds the other files too.
+    // `ROOT` is written last. An app that waits for that file then finds the other files too.
     let files = [
         (TRUST_STORE, java_trust_store(&trusted)),
         (BUNDLE, bundle.into()),
@@ -87,23 +92,26 @@ pub fn export(directory: &Path, root: &str) -> Result<(), String> {
 /// Writes a temporary file and renames it to `path`. A reader therefore never sees half a file,
 /// even if replicas share the directory.
 fn replace_atomically(path: &Path, content: &[u8]) -> io::Result<()> {
-    let draft = path.with_extension(format!("{:08x}.tmp", rand::random::<u32>()));
-    let outcome = write_and_rename(&draft, path, content);
+    let temporary = path.with_extension(format!("{:08x}.tmp", rand::random::<u32>()));
+    let outcome = write_and_rename(&temporary, path, content);
     if outcome.is_err() {
-        let _ = fs::remove_file(&draft);
+        // A failure to clean up is ignored, because the error of the write is the error to report.
+        let _ = fs::remove_file(&temporary);
     }
     outcome
 }
 
-fn write_and_rename(draft: &Path, path: &Path, content: &[u8]) -> io::Result<()> {
-    fs::write(draft, content)?;
-    platform::let_everyone_read(draft);
-    fs::rename(draft, path)
+fn write_and_rename(temporary: &Path, path: &Path, content: &[u8]) -> io::Result<()> {
+    fs::write(temporary, content)?;
+    platform::let_everyone_read(temporary);
+    fs::rename(temporary, path)
 }
 
 /// Encodes `certificates` as a PKCS #12 file (RFC 7292). The file has neither encryption nor a MAC,
 /// so Java opens it with any password or with no password.
 fn java_trust_store(certificates: &[CertificateDer]) -> Vec<u8> {
+    // The format has three levels. Each certificate is in a "bag", the list of bags is in a "safe",
+    // and the safe is in the file.
     let bags = yasna::construct_der(|writer| {
         writer.write_sequence(|bags| {
             for (index, certificate) in certificates.iter().enumerate() {

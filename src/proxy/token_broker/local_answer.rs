@@ -12,16 +12,16 @@ use crate::proxy::messages::{Outgoing, Provenance, Unconcealed};
 
 /// Names a call that the proxy answers itself.
 pub enum LocalAnswer {
-    /// A client's login never reaches MASV, so nobody can guess passwords or lock the account
-    /// through the proxy.
+    /// The client signs in. A login never reaches MASV, so that nobody can guess passwords or lock
+    /// the account through the proxy.
     Login,
-    /// A confined client gets only the teams in its scope. MASV would list all of the account's
-    /// teams.
+    /// A confined client lists the teams. The proxy answers with the teams in the client's scope,
+    /// because MASV would list all of the account's teams.
     TeamsInScope,
 }
 
 impl LocalAnswer {
-    /// Returns the proxy's answer to `call`, or `None` if the call must go to MASV.
+    /// Returns which answer the proxy gives to `call`, or `None` if the call must go to MASV.
     pub fn for_call(call: &Outgoing) -> Option<Self> {
         match call.plan.effect {
             Some(Effect::SignsIn) => Some(Self::Login),
@@ -38,6 +38,7 @@ impl LocalAnswer {
             Self::TeamsInScope => teams,
             Self::Login => {
                 let user = visible_profile(caller);
+                // The client gets a handle where MASV would give a user token.
                 json!({ "token": Handle::User.to_string(), "teams": teams, "user": user })
             }
         };
@@ -48,7 +49,8 @@ impl LocalAnswer {
 /// Returns as much of the account's user profile as the client may see.
 fn visible_profile(caller: &Caller) -> Value {
     let mut profile = caller.broker.profile();
-    // The other fields may list teams that are outside a confined client's scope.
+    // A confined client sees only the user's id, name and email, because the other fields may list
+    // teams that are outside its scope.
     if caller.scope.is_some()
         && let Some(fields) = profile.as_object_mut()
     {

@@ -17,43 +17,49 @@ pub fn note_allowed(call: &Outgoing) {
     note(call, |fields| fields.is_allowed = true);
 }
 
-/// Records a cache miss in advance, which stays in the log if the call ends before it has a token.
+/// Records a cache miss before the broker is asked for a token. [`note_sending`] overwrites the
+/// miss, so the miss is logged only if the call ends before it has a token.
 pub fn note_waiting_for_token(call: &Outgoing) {
     note(call, |fields| fields.cache = Some("miss"));
 }
 
-/// Records the kind of token that is about to be sent, and counts whether it came from the cache.
+/// Records the kind of token that is about to be sent, and how the token was obtained: as a cache
+/// hit, as a miss, or for a replay. Also counts the hit, miss or replay in the metrics.
 pub fn note_sending(call: &Outgoing, sending: &Sending) {
-    let token = sending.credential.as_ref().map(|sent| sent.kind.name());
-    let cache = sending.cache.record(call.caller.broker.counters());
+    let token_kind = sending.credential.as_ref().map(|sent| sent.kind.name());
+    // `record` increments the metric, and returns "hit", "miss" or "replayed" for the log.
+    let cache_use = sending.cache.record(call.caller.broker.counters());
     note(call, |fields| {
-        fields.token = token;
-        fields.cache = cache;
+        fields.token = token_kind;
+        fields.cache = cache_use;
     });
 }
 
-/// Changes the call's log entry, if the call has a log entry.
+/// Changes the call's log entry. Does nothing for a call that a file endpoint makes, because such a
+/// call has no log entry.
 fn note(call: &Outgoing, change: impl FnOnce(&mut LogFields)) {
     if let Some(entry) = &call.entry {
         entry.note(change);
     }
 }
 
-/// Attaches what the log may show of an error reply to that reply, as the extension
-/// `Arc<MasvError>`. The reply's body stays as it is.
+/// Reads MASV's error from the body of `response`, and stores the parts that may be logged in the
+/// response's extension `Arc<MasvError>`. The client still gets the whole body.
 ///
-/// MASV's message may quote a secret. The message is therefore kept only if the proxy knows every
-/// secret that the call carried, and can cut those secrets out.
+/// The error's code and type are always stored. Its message may quote a secret from the request. So
+/// the message is stored only if the proxy knows every secret that the call carried, and can cut
+/// those secrets out.
 pub async fn note_masv_error(
     response: &mut Response<ReplyBody>,
     call: &Outgoing,
-    sent: Option<&Credential>,
+    sent_credential: Option<&Credential>,
 ) -> Result<(), Failure> {
+    // This moves the body into `start`, as far as the body is small and arrives quickly.
     response.body_mut().gather().await?;
     let account = call.caller.broker.account();
     let login = account.login.as_ref();
     let known_secrets = [
-        sent.and_then(Credential::expose),
+        sent_credential.and_then(Credential::expose),
         account.exposed_api_key(),
         login.map(|login| login.password.expose_secret()),
     ];
@@ -62,21 +68,24 @@ pub async fn note_masv_error(
     // An incomplete body may end in the middle of a secret, which would then not be recognized.
     let is_complete = response.body().rest.is_none();
     let error_body = ErrorBody::parse(&response.body().start);
-    let error = if is_complete && carries_only_known_secrets(call) {
+    let may_log_message = is_complete && surely_carries_no_client_secret(call);
+    let error = if may_log_message {
         error_body.for_log(Some(&known_secrets))
     } else {
+        // Without a list of secrets to cut out, `for_log` leaves out the whole message.
         error_body.for_log(None)
     };
     response.extensions_mut().insert(Arc::new(error));
     Ok(())
 }
 
-/// Returns whether the call surely carries no secret of the client's.
-///
-/// The route alone cannot tell, because a client may add a password to a call that needs none.
-fn carries_only_known_secrets(call: &Outgoing) -> bool {
-    call.plan.log_message
-        && call.plan.is_certain
-        && call.payload.is_replayable()
-        && !call.carries_client_secret()
+/// Returns whether the call surely carries no secret of the client's, such as a link's password.
+fn surely_carries_no_client_secret(call: &Outgoing) -> bool {
+    // The route table allows logging only for routes that take no secret from the client. That
+    // promise is worthless if MASV may read the path as another route.
+    let route_takes_no_secret = call.plan.log_message && call.plan.is_certain;
+    // A client may still add a password to a call that needs none, so the call is searched too.
+    // The search sees the whole body only if the body is in memory, as a replayable body is.
+    let whole_body_is_searchable = call.payload.is_replayable();
+    route_takes_no_secret && whole_body_is_searchable && !call.carries_client_secret()
 }
