@@ -1,8 +1,12 @@
 //! Handles `GET` and `HEAD /files/packages/ID/PATH`, which serve a file, a folder's listing or a
 //! folder as a tar.
 //!
-//! The handler looks the path up in the package's file list. The body of a file or a tar is a
-//! sequence of segments, which [`ReadAhead`] fetches from storage and hands to the client in order.
+//! The handler looks the path up in the package's file list, which is held as a [`Tree`] and cached
+//! by the catalog. The body of a file or a tar is a sequence of [`Segment`]s, which [`ReadAhead`]
+//! fetches from storage and hands to the client in order.
+//!
+//! An *unfinished* file is a file that MASV lists although its upload was never completed. Such a
+//! file cannot be served, and [`Tree::get`] does not find it.
 
 mod archive;
 mod listing;
@@ -54,31 +58,39 @@ pub async fn get(
     let download = Download {
         context,
         package: target.id,
-        // rclone puts `./` before a name that has a colon.
+        // Normalizing drops the `./` that rclone puts before a name that has a colon.
         path: path::normalize(&target.path),
-        entry: LogEntry::of(&request.extensions)?.clone(),
+        log_entry: LogEntry::of(&request.extensions)?.clone(),
         is_head: request.method == Method::HEAD,
     };
     let view = download.view_for(&options).await;
     let view = view.map_err(with_expiry_hint)?;
-    let unfinished = view.unfinished_within(&download.path);
-    let node = match (view.tree.get(&download.path), unfinished.first()) {
-        (None, Some(file)) if *file == download.path => {
-            return download.refuse(unfinished_file(file));
+    let unfinished = view.unfinished_to_report(&download.path);
+    let mut node = view.tree.get(&download.path);
+    if node.is_none()
+        && let Some(unfinished_path) = unfinished.first()
+    {
+        if *unfinished_path == download.path {
+            return download.refuse_unless_head(unfinished_file_failure(unfinished_path));
         }
-        // The tree lacks a folder that holds only unfinished files.
-        (None, Some(_)) => Some(Node::Folder),
-        (node, _) => node,
-    };
+        // The unfinished file lies below the path, so the path names a folder. The tree lacks that
+        // folder because it holds only unfinished files.
+        node = Some(Node::Folder);
+    }
     match node {
-        Some(Node::Folder) => download.folder(view, &unfinished, &options, &request).await,
-        Some(Node::File(_)) if options.is_tar || options.has_slash => {
+        Some(Node::Folder) => {
+            download
+                .serve_folder(view, &unfinished, &options, &request)
+                .await
+        }
+        Some(Node::File(_)) if options.wants_tar || options.has_trailing_slash => {
             Err(download.not_found("is a file, not a folder. Leave out the slash and ?tar"))
         }
         Some(Node::File(file)) => {
-            // The catalog cannot evict a list that someone holds, and the download may be slow.
+            // The file list is released before the download, which may be slow. The catalog cannot
+            // evict a list while someone holds it.
             drop(view);
-            download.file(&file, &request.headers).await
+            download.serve_file(&file, &request.headers).await
         }
         None => Err(download.not_found("is not in the package. Its listing shows what is")),
     }
@@ -87,9 +99,9 @@ pub async fn get(
 /// Says what a request asks for, apart from its path.
 struct DownloadOptions {
     /// Is set by `?tar`.
-    is_tar: bool,
+    wants_tar: bool,
     /// Is set if the URL's path ends with a slash, which asks for a folder's listing.
-    has_slash: bool,
+    has_trailing_slash: bool,
     listing_format: ListingFormat,
     audience: Audience,
 }
@@ -104,9 +116,10 @@ enum ListingFormat {
 }
 
 impl DownloadOptions {
+    /// Reads the options from the request's URL and headers. Fails if the query is invalid.
     fn of(target: &mut RequestTarget, request: &Parts) -> Result<Self, Failure> {
         let headers = &request.headers;
-        let is_tar = target.flag("tar")?;
+        let wants_tar = target.flag("tar")?;
         let listing_format = if target.flag("recursive")? {
             ListingFormat::RecursiveJson
         } else if page::accepts(headers, "application/json") {
@@ -119,14 +132,15 @@ impl DownloadOptions {
         } else {
             Audience::Tool
         };
-        let has_slash = request.uri.path().ends_with('/');
-        if has_slash {
-            // If `?zip` were ignored, the client would save the listing as its archive.
+        let has_trailing_slash = request.uri.path().ends_with('/');
+        if has_trailing_slash {
+            // A folder's URL may have no unknown query fields. If `?zip` were ignored, for example,
+            // the client would get the listing and save it as if it were an archive.
             target.allow_on_page(headers, &["tar", "recursive"])?;
         }
         Ok(Self {
-            is_tar,
-            has_slash,
+            wants_tar,
+            has_trailing_slash,
             listing_format,
             audience,
         })
@@ -136,15 +150,16 @@ impl DownloadOptions {
 /// Holds what is known about the package that a request reads.
 struct PackageView {
     tree: Arc<Tree>,
-    /// Is empty if the reply needs no details.
+    /// Holds the package's name, state and so on. The details are blank if the reply does not need
+    /// them or MASV did not give them.
     details: Arc<Details>,
 }
 
 impl PackageView {
     /// Returns the paths of the unfinished files at or below `path` that a client must be told of.
-    /// An open package is expected to have unfinished files, so its listing and its tar leave those
-    /// files out.
-    fn unfinished_within(&self, path: &str) -> Vec<String> {
+    /// Returns no paths if the details show that the package is open, because unfinished files are
+    /// normal while files are still being added.
+    fn unfinished_to_report(&self, path: &str) -> Vec<String> {
         if self.details.is_open() {
             return Vec::new();
         }
@@ -161,20 +176,21 @@ struct Download {
     package: String,
     /// Holds the path inside the package, without a trailing slash.
     path: String,
-    entry: Arc<LogEntry>,
+    log_entry: Arc<LogEntry>,
     is_head: bool,
 }
 
 impl Download {
-    /// Returns the package's file list and details, each as current as the wanted reply needs.
+    /// Returns the package's file list and details. The kind of reply decides how fresh the list
+    /// must be, and whether the details are fetched at all.
     async fn view_for(&self, options: &DownloadOptions) -> Result<PackageView, Failure> {
-        if options.is_tar || options.listing_format == ListingFormat::RecursiveJson {
+        if options.wants_tar || options.listing_format == ListingFormat::RecursiveJson {
             self.complete_view().await
-        } else if options.has_slash && options.listing_format == ListingFormat::Html {
-            self.view_for_page(options.audience).await
+        } else if options.has_trailing_slash && options.listing_format == ListingFormat::Html {
+            self.view_for_html_listing(options.audience).await
         } else {
             Ok(PackageView {
-                tree: self.tree().await?,
+                tree: self.tree_for_path().await?,
                 details: Arc::default(),
             })
         }
@@ -190,57 +206,68 @@ impl Download {
     }
 
     /// Returns the view for an HTML listing.
-    async fn view_for_page(&self, audience: Audience) -> Result<PackageView, Failure> {
+    async fn view_for_html_listing(&self, audience: Audience) -> Result<PackageView, Failure> {
         let Context { catalog, api, .. } = &self.context;
         let started = Instant::now();
-        // A tool that mirrors many subfolders gets cached details, to save a call for each folder.
+        // A tool that mirrors a package lists one subfolder after another. Those listings reuse
+        // cached details, which saves a call to MASV for each subfolder. The details of an open
+        // package are not reused, because the package may have been finalized since.
         if audience == Audience::Tool
             && !self.path.is_empty()
             && let Some(details) = catalog.details.recent(api, &self.package)
             && !details.is_open()
         {
-            let tree = self.tree().await?;
+            let tree = self.tree_for_path().await?;
             return Ok(PackageView { tree, details });
         }
         let fetched = catalog.details.fetch(api, &self.package).await;
         let details = fetched.details;
         let tree = if details.is_finalized() {
-            // A list from before the package was finalized would let a mirror succeed without the
-            // last files.
+            // The list must be complete. With a list that was cached while the package was still
+            // open, a mirroring tool would miss the last files and yet report success.
             self.complete_tree(&details, started).await?
         } else if fetched.may_be_lost {
+            // MASV has refused to give the details, so the package may no longer exist.
             self.rechecked_tree().await?
         } else {
-            self.tree().await?
+            self.tree_for_path().await?
         };
         Ok(PackageView { tree, details })
     }
 
-    /// Returns the cached list if it has the path. Otherwise the path may be new, so a newer list
-    /// is returned.
-    async fn tree(&self) -> Result<Arc<Tree>, Failure> {
+    /// Returns the cached file list if the requested path is in that list. Otherwise asks the
+    /// catalog for a newer list, because the path may have been added since.
+    async fn tree_for_path(&self) -> Result<Arc<Tree>, Failure> {
         let Context { catalog, api, .. } = &self.context;
         let started = Instant::now();
         let tree = catalog.tree(api, &self.package, catalog::MAX_AGE).await?;
         if tree.get(&self.path).is_some() {
             return Ok(tree);
         }
+        // The old list is released, so that the catalog can evict it to make room for the new list.
         drop(tree);
         catalog.tree_after_miss(api, &self.package, started).await
     }
 
-    /// Returns a newer list even if the cached list has the path, because a cached list can outlive
-    /// its package.
+    /// Asks the catalog for a newer file list, even if the cached list has the path. A cached list
+    /// can outlive its package, and only a new fetch shows that the package is gone.
     async fn rechecked_tree(&self) -> Result<Arc<Tree>, Failure> {
         let Context { catalog, api, .. } = &self.context;
         let started = Instant::now();
+        // The steps are those of `tree_for_path` for a missing path. If the first call fetches the
+        // list, the second call returns that list without another fetch.
         catalog.tree(api, &self.package, catalog::MAX_AGE).await?;
         catalog.tree_after_miss(api, &self.package, started).await
     }
 
-    /// Returns a list that lacks no file. The cached list will do if it has all the files of a
-    /// finalized package. Otherwise the list is no older than `asked`.
-    async fn complete_tree(&self, details: &Details, asked: Instant) -> Result<Arc<Tree>, Failure> {
+    /// Returns a file list that lacks no file. The cached list will do if the package is finalized
+    /// and the list has all of its files. Otherwise the result comes from a call to MASV that began
+    /// at `not_before` or later.
+    async fn complete_tree(
+        &self,
+        details: &Details,
+        not_before: Instant,
+    ) -> Result<Arc<Tree>, Failure> {
         let Context { catalog, api, .. } = &self.context;
         if let Some(tree) = catalog.cached(api, &self.package)
             && details.is_finalized()
@@ -250,14 +277,14 @@ impl Download {
             return Ok(tree);
         }
         let tree = catalog
-            .tree_since(api, &self.package, asked, Duration::ZERO)
+            .tree_since(api, &self.package, not_before, Duration::ZERO)
             .await?;
         Ok(tree)
     }
 
     /// Serves a folder as a tar or a listing. `unfinished` holds the paths of the unfinished files
     /// below the folder.
-    async fn folder(
+    async fn serve_folder(
         &self,
         view: PackageView,
         unfinished: &[String],
@@ -266,13 +293,13 @@ impl Download {
     ) -> Result<Response, Failure> {
         let PackageView { tree, details } = view;
         let folder = Folder::new(tree, &self.path);
-        if options.is_tar {
+        if options.wants_tar {
             if let Some(file) = unfinished.first() {
-                return Err(unfinished_file(file));
+                return Err(unfinished_file_failure(file));
             }
-            return self.tar(folder, &details).await;
+            return self.serve_tar(folder, &details).await;
         }
-        if options.has_slash {
+        if options.has_trailing_slash {
             let listing = FolderListing {
                 folder,
                 package: &self.package,
@@ -285,10 +312,11 @@ impl Download {
                 ListingFormat::RecursiveJson => listing.recursive_json(&details),
             });
         }
-        // Only a browser is redirected to the listing. `curl -O` would save the redirect as an
-        // empty file, and report success.
+        // The URL names a folder but lacks the trailing slash. Only a client that accepts HTML is
+        // redirected to the listing, because `curl -O` would save the redirect as an empty file and
+        // report success.
         if page::accepts(&request.headers, "text/html") {
-            let location = format!("./{}/", encode(self.name()));
+            let location = format!("./{}/", encode(self.last_name()));
             return Ok(Redirect::temporary(&location).into_response());
         }
         Err(self.not_found(
@@ -297,27 +325,33 @@ impl Download {
     }
 
     /// Serves a file, or the range of it that the request's headers ask for.
-    async fn file(&self, file: &File, request: &HeaderMap) -> Result<Response, Failure> {
+    async fn serve_file(
+        &self,
+        file: &File,
+        request_headers: &HeaderMap,
+    ) -> Result<Response, Failure> {
         if let Err(infected) = refuse_infected(&self.path, file) {
-            return self.refuse(infected);
+            return self.refuse_unless_head(infected);
         }
-        // A package's file never changes, so its id is a strong validator.
+        // A package's file never changes, so its id can serve as a strong ETag.
         let etag = header_value(format!("\"{}\"", encode(&file.id)));
-        // httpdate panics on a time before 1970.
+        // A time before 1970 is left out, because httpdate would panic on it.
         let modified = file.modified.filter(|time| *time >= SystemTime::UNIX_EPOCH);
         let modified = modified.map(|time| header_value(httpdate::fmt_http_date(time)));
-        if range::is_not_modified(request, &etag, modified.as_ref()) {
+        if range::is_not_modified(request_headers, &etag, modified.as_ref()) {
             return Ok((StatusCode::NOT_MODIFIED, [(ETAG, etag)]).into_response());
         }
+        // HTTP defines ranges only for `GET`, so `HEAD` ignores the `Range` header.
         let selection = if self.is_head {
             Selection::Whole
         } else {
-            range::select(request, file.size, &etag, modified.as_ref())
+            range::select(request_headers, file.size, &etag, modified.as_ref())
         };
 
-        // The reply names no `filename`, so clients take the name from the URL. rclone would take a
-        // `filename` for the whole path, and then skip every file in a folder.
-        let mut headers = attachment("application/octet-stream");
+        // `Content-Disposition` has no `filename`, so clients take the name from the URL. rclone
+        // would mistake a `filename` for the file's whole path, and then skip every file in a
+        // folder.
+        let mut headers = attachment_headers("application/octet-stream");
         headers.insert(ACCEPT_RANGES, HeaderValue::from_static("bytes"));
         headers.insert(ETAG, etag);
         if let Some(modified) = modified {
@@ -337,39 +371,40 @@ impl Download {
         if self.is_head {
             return Ok(headers.into_response());
         }
-        let source = self.reserve_quota(length).await?;
+        let source = self.source_with_quota(length).await?;
         let object = StoredObject::new(&source, &self.path, file, length);
         let segment = Segment::Stored(Arc::new(object), range);
-        let body = self.body(std::iter::once(segment), length).await?;
+        let body = self.start_body(std::iter::once(segment), length).await?;
         Ok((status, headers, body).into_response())
     }
 
     /// Serves a folder and everything below it as a tar.
-    async fn tar(&self, folder: Folder, details: &Details) -> Result<Response, Failure> {
+    async fn serve_tar(&self, folder: Folder, details: &Details) -> Result<Response, Failure> {
+        // Only the files' bytes count against the quota, and not the tar's headers and padding.
         let stored_bytes = folder.totals().bytes;
         let archive = Archive::new(folder).await?;
         let name = if self.path.is_empty() {
             details.title()
         } else {
-            self.name()
+            self.last_name()
         };
         let file_name = path::single_name(&format!("{name}.tar"));
         let length = archive.length();
-        let mut headers = attachment("application/x-tar");
+        let mut headers = attachment_headers("application/x-tar");
         headers.insert(CONTENT_DISPOSITION, disposition_with_name(&file_name));
         headers.insert(CONTENT_LENGTH, length.into());
         if self.is_head {
             return Ok(headers.into_response());
         }
-        let source = self.reserve_quota(stored_bytes).await?;
+        let source = self.source_with_quota(stored_bytes).await?;
         let segments = archive.into_segments(source).await?;
-        let body = self.body(segments, length).await?;
+        let body = self.start_body(segments, length).await?;
         Ok((headers, body).into_response())
     }
 
-    /// Reserves `bytes` of the client's download quota, and returns the source that holds the
-    /// reservation. Fails if the quota has no room.
-    async fn reserve_quota(&self, bytes: u64) -> Result<Arc<DownloadSource>, Failure> {
+    /// Reserves `bytes` of the client's download quota, and returns the [`DownloadSource`] that the
+    /// download's files share. The source keeps the reservation. Fails if the quota has no room.
+    async fn source_with_quota(&self, bytes: u64) -> Result<Arc<DownloadSource>, Failure> {
         let meter = &self.context.api.caller().meter;
         let reservation = meter.reserve(bytes).await?;
         Ok(Arc::new(DownloadSource {
@@ -383,7 +418,7 @@ impl Download {
     ///
     /// A failure in the middle closes the connection short of the announced `length`, so no client
     /// mistakes a broken download for a whole download.
-    async fn body(
+    async fn start_body(
         &self,
         segments: impl Iterator<Item = Segment> + Send + 'static,
         length: u64,
@@ -391,8 +426,9 @@ impl Download {
         let Context {
             files, throttles, ..
         } = &self.context;
-        // Evicting this download closes the client's connection, which is the only way to end a
-        // reply that is not being read.
+        // At the limit on transfers, the scheduler may evict a download whose client has stopped
+        // reading. The eviction cancels `hang_up`, which closes the client's connection. Nothing
+        // else can end a reply that is not being read.
         let client_wait = ClientWait::new(self.context.hang_up.clone());
         let slot = files
             .scheduler
@@ -404,7 +440,7 @@ impl Download {
             &self.path,
             Some(length),
         ));
-        let watcher = self.end_if_revoked(&transfer);
+        let watcher = self.spawn_revocation_watcher(&transfer);
         let mut pieces = ReadAhead::new(slot, client_wait, transfer, segments, length);
         // The first piece is fetched before the reply begins, so that an early failure still gets a
         // proper status.
@@ -420,23 +456,25 @@ impl Download {
         Ok(Body::from_stream(stream::iter(first.map(Ok)).chain(rest)))
     }
 
-    /// Spawns a task that closes the client's connection when a reload forbids the download. The
-    /// watch needs a task, because nothing polls the body of a reply that is not being read.
-    fn end_if_revoked(&self, transfer: &Arc<Transfer>) -> AbortOnDropHandle<()> {
+    /// Spawns a task that closes the client's connection if a reload of the settings forbids the
+    /// download. The body cannot do the watching itself, because nothing polls the body while the
+    /// client is not reading.
+    fn spawn_revocation_watcher(&self, transfer: &Arc<Transfer>) -> AbortOnDropHandle<()> {
         let context = self.context.clone();
-        // The policy does not look at the file's id, so a placeholder will do.
+        // The watcher checks whether the client may still make this call. The policy does not look
+        // at the file's id, so any id will do.
         let calls = [Call::download(&self.package, "FILE").into()];
         // The transfer and the log entry write their log lines when they are dropped. The task
         // holds weak references, so that it does not delay those lines.
         let transfer = Arc::downgrade(transfer);
-        let entry = Arc::downgrade(&self.entry);
+        let log_entry = Arc::downgrade(&self.log_entry);
         AbortOnDropHandle::new(tokio::spawn(async move {
             let refusal = context.api.revoked(&calls).await;
             if let Some(transfer) = transfer.upgrade() {
                 transfer.end(Err(refusal.clone()));
             }
-            if let Some(entry) = entry.upgrade() {
-                entry.note_broken_off(refusal);
+            if let Some(log_entry) = log_entry.upgrade() {
+                log_entry.note_broken_off(refusal);
             }
             context.hang_up.cancel();
         }))
@@ -444,16 +482,16 @@ impl Download {
 
     /// Refuses a file that is listed but cannot be served. `HEAD` still succeeds, because rclone
     /// silently skips a file whose `HEAD` fails, and would then report a complete copy.
-    fn refuse(&self, failure: Failure) -> Result<Response, Failure> {
+    fn refuse_unless_head(&self, failure: Failure) -> Result<Response, Failure> {
         if self.is_head {
-            Ok(attachment("application/octet-stream").into_response())
+            Ok(attachment_headers("application/octet-stream").into_response())
         } else {
             Err(failure)
         }
     }
 
     /// Returns the last name of the path, or the package's id for the top folder.
-    fn name(&self) -> &str {
+    fn last_name(&self) -> &str {
         if self.path.is_empty() {
             return &self.package;
         }
@@ -488,7 +526,7 @@ fn range_not_satisfiable(size: u64) -> Response {
     ([(CONTENT_RANGE, format!("bytes */{size}"))], failure).into_response()
 }
 
-fn unfinished_file(path: &str) -> Failure {
+fn unfinished_file_failure(path: &str) -> Failure {
     Reason::FileUnfinished.because(format!(
         "The upload of {} is not finished, so the proxy serves neither it nor a tar that would \
          lack it. The other files can be fetched one by one. If the package is finalized, ask the \
@@ -499,7 +537,7 @@ fn unfinished_file(path: &str) -> Failure {
 
 /// Returns headers that make a browser save the body and never run it. Strangers write these files,
 /// and a file that ran as a page from the proxy's origin could use the account.
-fn attachment(content_type: &'static str) -> HeaderMap {
+fn attachment_headers(content_type: &'static str) -> HeaderMap {
     HeaderMap::from_iter([
         (CONTENT_TYPE, HeaderValue::from_static(content_type)),
         (CONTENT_DISPOSITION, HeaderValue::from_static("attachment")),

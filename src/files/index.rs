@@ -1,12 +1,13 @@
 //! Handles `GET /files/`, `/files/inbox/` and `/files/sent/`, which help a client to find a
 //! package.
 //!
-//! An index merges the package lists of several teams and portals, newest first. The lists come
-//! from ordinary API calls in the client's name, so the client's role applies. None of those calls
-//! creates a link.
+//! An *index* is the inbox or the sent packages, as [`Listing`] says. MASV keeps a separate *list*
+//! of packages for each team and portal, and an index merges those lists, newest first. The lists
+//! come from ordinary API calls in the client's name, so the client's role applies. Reading an
+//! index creates no download link at MASV.
 //!
-//! The query field `after` is the cursor for paging. The cursor holds an offset into each list,
-//! with dashes between the offsets, as in `after=50-3`.
+//! The query field `after` is the cursor for paging. The cursor holds an offset into each list. For
+//! example, `after=50-3` skips 50 packages of the first list and 3 of the second.
 
 mod pages;
 
@@ -41,17 +42,18 @@ struct Index {
 
 /// Serves `/files/`, which links to the indexes that the client may read.
 pub async fn top(context: Context, headers: HeaderMap) -> Response {
-    let mut lists = vec![Listing::Inbox, Listing::Sent];
-    lists.retain(|listing| check_may_list(&context.api, *listing).is_ok());
+    let mut listings = vec![Listing::Inbox, Listing::Sent];
+    listings.retain(|listing| check_may_list(&context.api, *listing).is_ok());
     if page::accepts(&headers, "application/json") {
-        let locations = lists
+        let locations = listings
             .into_iter()
-            .map(|listing| (name(listing), location(listing)));
+            .map(|listing| (url_name(listing), location(listing)));
         return json_reply(Value::from_iter(locations));
     }
-    (page::HEADERS, pages::top(&lists)).into_response()
+    (page::HEADERS, pages::top(&listings)).into_response()
 }
 
+/// Serves `/files/inbox/`, which shows the packages that portals have received.
 pub async fn inbox(
     context: Context,
     target: RequestTarget,
@@ -60,6 +62,7 @@ pub async fn inbox(
     serve_index(&context.api, Listing::Inbox, target, &headers).await
 }
 
+/// Serves `/files/sent/`, which shows the packages that teams have sent.
 pub async fn sent(
     context: Context,
     target: RequestTarget,
@@ -82,7 +85,7 @@ async fn serve_index(
     target.allow_on_page(headers, allowed_fields)?;
     check_may_list(api, listing)?;
     let query = IndexQuery::of(api, listing, &target).await?;
-    let owners = list_owners(api, listing, &target).await?;
+    let owners = owners_of_lists(api, listing, &target).await?;
     let offsets = parse_cursor(target.value("after")?, owners.len())?;
     let mut lists = query.fetch_lists(api, &owners, offsets).await?;
     let packages = query.take_newest(&mut lists);
@@ -94,14 +97,14 @@ async fn serve_index(
     Ok((page::HEADERS, pages::list(listing, &index, &target)).into_response())
 }
 
-/// Fails if the client's role does not allow it to read this kind of list. The check does not look
-/// at the team, so a placeholder will do.
+/// Fails if the client's role does not allow the call that reads this kind of list. The call is not
+/// sent, and the check does not look at the team, so any team id will do.
 fn check_may_list(api: &ClientApi, listing: Listing) -> Result<(), Failure> {
     api.role_for(&Call::page("TEAM", listing, 1))?;
     Ok(())
 }
 
-fn name(listing: Listing) -> &'static str {
+fn url_name(listing: Listing) -> &'static str {
     match listing {
         Listing::Inbox => "inbox",
         Listing::Sent => "sent",
@@ -109,7 +112,7 @@ fn name(listing: Listing) -> &'static str {
 }
 
 fn location(listing: Listing) -> String {
-    format!("/files/{}/", name(listing))
+    format!("/files/{}/", url_name(listing))
 }
 
 fn json_reply(json: Value) -> Response {
@@ -171,15 +174,18 @@ enum ListOwner {
     Portal(Arc<str>),
 }
 
-/// Returns the owners of the lists to merge. A client that is confined to portals also gets the
-/// inboxes of those portals that belong to none of its teams.
-async fn list_owners(
+/// Returns the teams and portals whose lists are merged.
+///
+/// A team's inbox covers all of the team's portals. But the scope of a confined client may also
+/// name portals that belong to none of the client's teams. The inbox adds the lists of those
+/// portals, unless the query names a team.
+async fn owners_of_lists(
     api: &ClientApi,
     listing: Listing,
     target: &RequestTarget,
 ) -> Result<Vec<ListOwner>, Failure> {
     let named_team = target.value("team")?;
-    let teams = teams(api, named_team).await?;
+    let teams = team_ids(api, named_team).await?;
     let mut owners: Vec<_> = teams.into_iter().map(ListOwner::Team).collect();
     if let Some(scope) = &api.caller().scope
         && matches!(listing, Listing::Inbox)
@@ -191,9 +197,11 @@ async fn list_owners(
     Ok(owners)
 }
 
-/// Returns the team that the query names, or else the default team of a client that is not
-/// confined, or else all teams that the client may see.
-async fn teams(api: &ClientApi, named: Option<&str>) -> Result<Vec<String>, Failure> {
+/// Returns the ids of the teams whose lists are merged.
+///
+/// If the query names a team, only that team is returned. Otherwise a client without a scope gets
+/// its default team, if there is such a team. Any other client gets all teams that it may see.
+async fn team_ids(api: &ClientApi, named: Option<&str>) -> Result<Vec<String>, Failure> {
     let caller = api.caller();
     if let Some(team) = named {
         return Ok(vec![team.to_owned()]);
@@ -205,7 +213,7 @@ async fn teams(api: &ClientApi, named: Option<&str>) -> Result<Vec<String>, Fail
     }
     let teams = caller.teams().await?;
     let mut ids: Vec<_> = teams.into_iter().map(|team| team.id).collect();
-    // The cursor's offsets rely on the same order in each request.
+    // The ids are sorted, because the cursor's offsets are matched to the lists by position.
     ids.sort();
     Ok(ids)
 }
@@ -223,7 +231,7 @@ async fn find_portal(api: &ClientApi, subdomain: &str) -> Result<Portal, Failure
     }
 }
 
-fn created(record: &PackageInfo) -> Option<SystemTime> {
+fn creation_time(record: &PackageInfo) -> Option<SystemTime> {
     record.created_at.as_deref().and_then(dates::parse)
 }
 
@@ -234,7 +242,8 @@ struct IndexQuery {
     portal: Option<Portal>,
 }
 
-/// Holds the unread rest of one of MASV's pages of one owner's list.
+/// Holds the packages that have been fetched from one team's or portal's list, and have not been
+/// merged yet. MASV calls each package in a list a *record*.
 #[derive(Default)]
 struct ListPage {
     /// Gives the position of the first of `records` in the whole list.
@@ -246,8 +255,9 @@ struct ListPage {
 
 /// Removes and returns the newest record of all `lists`.
 ///
-/// Returns `None` if no record is left, or if a list's page has run out although the list goes on.
-/// That list's next package may be newer than any package that is left in the other lists.
+/// Returns `None` if no record is left. Also returns `None` if a list has run out of fetched
+/// records but has more at MASV, because that list's next record may be the newest. The index's
+/// page then ends early.
 fn pop_newest(lists: &mut [ListPage]) -> Option<PackageInfo> {
     if lists
         .iter()
@@ -258,7 +268,7 @@ fn pop_newest(lists: &mut [ListPage]) -> Option<PackageInfo> {
     let newest = lists
         .iter_mut()
         .filter(|list| !list.records.is_empty())
-        .max_by_key(|list| created(&list.records[0]))?;
+        .max_by_key(|list| creation_time(&list.records[0]))?;
     newest.offset += 1;
     newest.records.pop_front()
 }
@@ -272,6 +282,7 @@ impl IndexQuery {
         target: &RequestTarget,
     ) -> Result<Self, Failure> {
         let portal = match target.value("portal")? {
+            // Only the inbox can be filtered by portal.
             Some(subdomain) if matches!(listing, Listing::Inbox) => {
                 Some(find_portal(api, subdomain).await?)
             }
@@ -288,8 +299,8 @@ impl IndexQuery {
         })
     }
 
-    /// Returns the URL of the next page, which keeps the request's filters. `since` is written as a
-    /// fixed time, so that it does not move from page to page.
+    /// Returns the URL of the next page, which keeps the request's filters. A relative `since` such
+    /// as `7d` is written as a fixed time, so that the time does not move from page to page.
     fn next_url(&self, target: &RequestTarget, cursor: &str) -> String {
         let mut filters = String::new();
         if let Some(since) = self.since {
@@ -303,7 +314,8 @@ impl IndexQuery {
         format!("{}?{filters}after={cursor}", location(self.listing))
     }
 
-    /// Merges the lists into one page of matching packages, newest first.
+    /// Merges the lists into one page of matching packages, newest first. A record without an id is
+    /// skipped, because the index could not link to its package.
     fn take_newest(&self, lists: &mut [ListPage]) -> Vec<Details> {
         let mut packages = Vec::new();
         while packages.len() < Listing::PAGE_SIZE
@@ -318,11 +330,14 @@ impl IndexQuery {
         packages
     }
 
-    /// Returns whether a package passes the filters. MASV's own filters are too coarse: they take
-    /// only a date, and only a portal's name, which two portals may share.
+    /// Returns whether a package passes the filters. A filter lets a package pass if MASV has left
+    /// out the field that the filter tests.
+    ///
+    /// MASV has filtered the teams' lists already, but too coarsely. MASV takes only a date for
+    /// `since`, and knows a portal only by its name, which two portals may share.
     fn matches(&self, record: &PackageInfo) -> bool {
         if let Some(since) = self.since
-            && let Some(created) = created(record)
+            && let Some(created) = creation_time(record)
             && created < since
         {
             return false;
@@ -345,11 +360,11 @@ impl IndexQuery {
         let pages = owners
             .iter()
             .zip(offsets)
-            .map(|(owner, offset)| self.page(api, owner, offset as usize));
+            .map(|(owner, offset)| self.fetch_list(api, owner, offset as usize));
         try_join_all(pages).await
     }
 
-    async fn page(
+    async fn fetch_list(
         &self,
         api: &ClientApi,
         owner: &ListOwner,
@@ -368,6 +383,7 @@ impl IndexQuery {
         id: &str,
         offset: usize,
     ) -> Result<ListPage, Failure> {
+        // If the query asks for another portal, no package of this portal can match.
         if let Some(wanted) = &self.portal
             && *wanted.id != *id
         {
@@ -375,8 +391,8 @@ impl IndexQuery {
         }
         let mut records = match api.fetch(&Call::portal_packages(id)).await {
             Ok(records) => records,
-            // A client may be allowed to send to another account's portal, which this account
-            // cannot list.
+            // A portal that cannot be listed counts as empty. The client's scope may name another
+            // account's portal, to which the client can send but which this account cannot list.
             Err(CallError::Refused(failure))
                 if matches!(failure.reason, Reason::NotFound | Reason::UpstreamDenied) =>
             {
@@ -384,7 +400,7 @@ impl IndexQuery {
             }
             Err(error) => return Err(error.into()),
         };
-        records.sort_by_cached_key(|record| std::cmp::Reverse(created(record)));
+        records.sort_by_cached_key(|record| std::cmp::Reverse(creation_time(record)));
         Ok(ListPage {
             offset,
             records: records.into_iter().skip(offset).collect(),
@@ -400,7 +416,7 @@ impl IndexQuery {
         offset: usize,
     ) -> Result<ListPage, Failure> {
         let pages_before = offset / Listing::PAGE_SIZE;
-        let skipped = offset % Listing::PAGE_SIZE;
+        let offset_in_page = offset % Listing::PAGE_SIZE;
         let since = self.since.map(dates::format);
         let since_date = since.as_deref().map(|time| &time[.."YYYY-MM-DD".len()]);
         let portal_name = self
@@ -413,12 +429,13 @@ impl IndexQuery {
         let reply = api.fetch(&call).await?;
         let total = reply.metadata.total;
         let records = reply.records.unwrap_or_default();
-        let end = pages_before * Listing::PAGE_SIZE + records.len();
+        let end_offset = pages_before * Listing::PAGE_SIZE + records.len();
+        // If MASV gives no total, a full page is taken to mean that more records follow.
         let is_full = records.len() >= Listing::PAGE_SIZE;
-        let has_more = is_full && total.is_none_or(|total| end < total);
+        let has_more = is_full && total.is_none_or(|total| end_offset < total);
         Ok(ListPage {
             offset,
-            records: records.into_iter().skip(skipped).collect(),
+            records: records.into_iter().skip(offset_in_page).collect(),
             has_more,
         })
     }

@@ -1,4 +1,6 @@
 //! Handles `GET /files/links/LINK`, which opens a link so that the client can download its package.
+//!
+//! A browser may get a password form instead, which it submits to `/files/links/LINK/password`.
 
 use std::time::Duration;
 
@@ -15,7 +17,9 @@ use crate::failure::{Failure, Reason};
 use crate::masv::{Call, LINK_PASSWORD};
 use crate::page;
 
+/// Limits the body of a submitted password form.
 const MAX_FORM_BYTES: usize = 16 << 10;
+/// Limits how long the body of a submitted password form may take to arrive.
 const FORM_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Says how the client asked to open the link, which decides the form of the reply.
@@ -45,8 +49,8 @@ pub async fn open(
     open_and_redirect(&context, &target, password, opened_by).await
 }
 
-/// Opens a link with the fields of the password form. The fields are in the body, which no log
-/// keeps.
+/// Opens a link with the fields of the password form. The form sends its fields in the body,
+/// because logs may keep a URL.
 pub async fn open_with_form(
     context: Context,
     mut target: RequestTarget,
@@ -58,15 +62,17 @@ pub async fn open_with_form(
             Reason::InvalidBody.because("The form is cut off or too large. Open the link again.")
         );
     };
+    // The form's fields replace the query, so that `secret` and `tar` are read as for a `GET`.
     target.query = form_urlencoded::parse(&body).into_owned().collect();
     let password = target.value("password")?.map(str::as_bytes);
     open_and_redirect(&context, &target, password, OpenedBy::PasswordForm).await
 }
 
-/// Opens the link at MASV, and redirects the client to the link's package. A browser that MASV
-/// denies gets the password form instead.
+/// Opens the link at MASV, and redirects the client to the link's package. If MASV answers 401 or
+/// 403 and the client is a browser, the reply is the password form instead.
 ///
-/// The broker learns the link from this call, and renews the link's token from then on.
+/// The call passes through the broker, which remembers the link and its token. The broker then uses
+/// that token for the package's downloads, and renews the token when needed.
 async fn open_and_redirect(
     context: &Context,
     target: &RequestTarget,
@@ -84,14 +90,15 @@ async fn open_and_redirect(
         Err(failure)
             if opened_by != OpenedBy::Program && failure.reason == Reason::UpstreamDenied =>
         {
-            let has_tried = password.is_some();
-            let form = password_form(&target.id, secret, wants_tar, has_tried);
+            let has_tried_password = password.is_some();
+            let form = password_form(&target.id, secret, wants_tar, has_tried_password);
             return Ok((StatusCode::FORBIDDEN, page::HEADERS, form).into_response());
         }
         Err(failure) => return Err(failure),
     };
     let status = match opened_by {
         OpenedBy::Program | OpenedBy::Browser => StatusCode::FOUND,
+        // A 303 tells the browser to follow its `POST` with a `GET`.
         OpenedBy::PasswordForm => StatusCode::SEE_OTHER,
     };
     let query = if wants_tar { "?tar" } else { "" };
@@ -101,13 +108,13 @@ async fn open_and_redirect(
     Ok((status, headers, note).into_response())
 }
 
-/// Renders the form that asks for a link's password. The form also names other causes, because
-/// MASV's refusal does not reliably say whether a password is missing.
-fn password_form(link: &str, secret: &str, wants_tar: bool, has_tried: bool) -> String {
+/// Renders the form that asks for a link's password. The form also names other reasons why a link
+/// may not open, because MASV's reply does not reliably say whether a password is missing.
+fn password_form(link: &str, secret: &str, wants_tar: bool, has_tried_password: bool) -> String {
     let body = html! {
         nav aria-label="Breadcrumbs" { a href="/files/" { "Packages" } }
         h1 { "Enter the link's password" }
-        @if has_tried {
+        @if has_tried_password {
             p.notice.problem role="alert" { "MASV did not open the link with that password." }
         }
         form method="post" action={ "/files/links/" (encode(link)) "/password" } {

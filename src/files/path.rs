@@ -1,19 +1,24 @@
 //! Checks and repairs the paths inside a package.
 //!
-//! A *safe* path is relative, has `/` between its names, and stays inside the folder where it is
-//! unpacked on any system. An upload whose path climbs out of its folder is refused. Other faults
-//! are repaired, both in uploads and in the lists that MASV gives.
+//! A path consists of *names*, such as `a` and `b.mov` in `a/b.mov`. A *safe* path is relative, has
+//! `/` between its names, and stays inside the folder where it is unpacked on any system.
+//!
+//! [`repair`] takes the path of an upload. It refuses a path that is absolute, leaves its folder or
+//! is too long, and repairs other faults. [`make_safe`] takes a path from MASV's file list, and
+//! repairs every fault. [`check`] repairs nothing.
+//!
+//! Each error completes a sentence that starts with the path, such as "has a backslash".
 
 pub const MAX_PATH_BYTES: usize = 1024;
 /// Limits one name in a path to what common file systems allow.
 pub const MAX_NAME_BYTES: usize = 255;
-/// Limits what counts as an extension, with its dot.
+/// Limits the length of an extension, with its dot. A longer ending counts as part of the stem, and
+/// so may be cut when the name is shortened.
 const MAX_EXTENSION_BYTES: usize = 16;
 /// Limits how much of a path a message quotes.
 const MAX_QUOTED_BYTES: usize = 200;
 
-/// Checks that `path` is safe, and returns it without `.` and without doubled or trailing slashes.
-/// The error completes a sentence that starts with the path.
+/// Checks that `path` is safe, and returns it normalized, as by [`normalize`].
 pub fn check(path: &str) -> Result<String, &'static str> {
     if path.starts_with('/') {
         return Err("starts with a slash");
@@ -35,7 +40,7 @@ fn check_name(name: &str) -> Result<(), &'static str> {
         Err("has a name that starts like a Windows drive")
     } else if name.contains('\\') {
         Err("has a backslash")
-    } else if name.contains(is_control) {
+    } else if name.contains(is_unsafe_character) {
         Err("has a control character")
     } else if name.len() > MAX_NAME_BYTES {
         Err("has a name of over 255 bytes")
@@ -52,11 +57,13 @@ pub fn repair(raw: &str) -> Result<String, &'static str> {
     check(&safe_names.join("/"))
 }
 
-/// Fails if `raw` is absolute or leaves its folder on any system.
+/// Fails if `raw` is absolute or has a `..` in it, by the rules of either Unix or Windows.
 pub fn refuse_climbing(raw: &str) -> Result<(), &'static str> {
     match raw.as_bytes() {
         [b'/', ..] => Err("starts with a slash"),
         [b'\\', ..] => Err("starts with a backslash"),
+        // `C:/a` and `C:\a` are absolute. A name such as `A:B test.mov` is not, and can be
+        // repaired.
         [_, b':', b'/' | b'\\', ..] if has_drive_letter(raw) => {
             Err("has a name that starts like a Windows drive")
         }
@@ -65,8 +72,10 @@ pub fn refuse_climbing(raw: &str) -> Result<(), &'static str> {
     }
 }
 
-/// Drops `.` and doubled or trailing slashes. That does not count as a repair, so a file counts as
-/// renamed only if its safe path differs from its normalized path.
+/// Drops `.` and doubled or trailing slashes, so that `./a//b/` becomes `a/b`.
+///
+/// These changes do not count as repairs. To tell whether a file was renamed, callers therefore
+/// compare its repaired path with its normalized path.
 pub fn normalize(raw: &str) -> String {
     raw.split('/')
         .filter(|name| !matches!(*name, "" | "."))
@@ -85,6 +94,7 @@ fn names(path: &str) -> impl DoubleEndedIterator<Item = &str> {
 pub fn make_safe(path: &str) -> String {
     let mut kept = Vec::new();
     let mut length = 0;
+    // The names are taken from the end, so that the file's name is always kept.
     for name in names(path).rev().map(safe_name) {
         let slash_bytes = if kept.is_empty() { 0 } else { 1 };
         length += name.len() + slash_bytes;
@@ -105,7 +115,7 @@ pub fn single_name(text: &str) -> String {
 /// Shortens a name that is too long, and replaces its unsafe characters with `_`.
 fn safe_name(name: &str) -> String {
     // With an empty suffix, `with_suffix` only shortens the name.
-    let name = with_suffix(name, "").replace(is_control, "_");
+    let name = with_suffix(name, "").replace(is_unsafe_character, "_");
     if is_parent(&name) {
         return name.replace('.', "_");
     }
@@ -116,19 +126,20 @@ fn safe_name(name: &str) -> String {
     }
 }
 
-/// Returns whether `name` means the parent folder. Windows ignores spaces at the end of a name.
+/// Returns whether `name` means the parent folder. `..` followed by spaces counts too, because
+/// Windows ignores spaces at the end of a name.
 fn is_parent(name: &str) -> bool {
     name.trim_end_matches(' ') == ".."
 }
 
 /// Returns whether `letter` is a control character or one of Unicode's two direction overrides,
 /// which can make `gpj.exe` read as `exe.jpg`.
-fn is_control(letter: char) -> bool {
+fn is_unsafe_character(letter: char) -> bool {
     letter.is_control() || matches!(letter, '\u{202d}' | '\u{202e}')
 }
 
-/// Returns whether `name` starts like `C:`. Such a name is unsafe at any depth, because it starts a
-/// path in the tar of its folder.
+/// Returns whether `name` starts like `C:`. Such a name is unsafe even deep in a path. In the tar
+/// of the folder `a`, the path `a/C:b` becomes `C:b`, which Windows reads as a path on a drive.
 fn has_drive_letter(name: &str) -> bool {
     matches!(name.as_bytes(), [letter, b':', ..] if letter.is_ascii_alphabetic())
 }
@@ -149,9 +160,11 @@ pub fn numbered(path: &str, number: usize) -> String {
     format!("{folder}{}", with_suffix(name, &format!(" ({number})")))
 }
 
-/// Puts `suffix` before the extension. A name that is too long loses the end of its stem.
+/// Puts `suffix` between the name's stem and its extension. If the result would be too long, the
+/// end of the stem is cut off.
 fn with_suffix(name: &str, suffix: &str) -> String {
     let stem_bytes = match name.rfind('.') {
+        // A leading dot, as in `.env`, starts no extension.
         Some(dot) if dot > 0 && name.len() - dot <= MAX_EXTENSION_BYTES => dot,
         _ => name.len(),
     };

@@ -7,7 +7,8 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use crate::failure::{Failure, Reason};
 use crate::proxy::Peer;
 
-/// Lets an upload's task notice that its client has gone.
+/// Lets an upload notice that its client has gone. The upload runs in a task of its own, which goes
+/// on when the server drops the request's handler.
 #[derive(Clone)]
 pub struct Presence {
     peer: Arc<Peer>,
@@ -30,8 +31,12 @@ impl Presence {
     }
 
     /// Fails if the client has closed its connection or cancelled the request.
+    ///
+    /// A client that has gone cannot learn that its upload succeeded, and may send the files again.
+    /// The failure's message gives that as the reason for not finalizing the package.
     pub fn check(&self) -> Result<(), Failure> {
-        if !self.handler_dropped.is_cancelled() && !self.peer.has_closed() {
+        let has_gone = self.handler_dropped.is_cancelled() || self.peer.has_closed();
+        if !has_gone {
             return Ok(());
         }
         Err(Reason::InvalidBody.because(

@@ -1,5 +1,6 @@
 //! Retries the steps of transfers with exponential backoff.
 //!
+//! A *step* is one operation that can be repeated, such as a call to MASV or the upload of a part.
 //! How long a step is retried depends on what its transfer has to lose. A transfer that has moved
 //! no bytes gives up after a few seconds. A transfer that has moved bytes waits out an outage of up
 //! to `files.outage`. If `files.retries` is set, that count replaces the time limits.
@@ -16,12 +17,14 @@ use tokio::time::Instant;
 use crate::config::FileSettings;
 use crate::failure::Failure;
 
+/// Sets the pause before the first retry. Each further pause doubles, up to `MAX_PAUSE`.
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const MAX_PAUSE: Duration = Duration::from_secs(30);
-/// Limits the retries of a transfer that has moved no bytes, and so has nothing to lose.
+/// Limits how long a step is retried if its transfer has moved no bytes, and so has nothing to
+/// lose.
 pub const SHORT_RETRY_LIMIT: Duration = Duration::from_secs(10);
-/// Replaces the short limit after a failure with `Retry-After`, because a server that says when to
-/// come back is busy and not down.
+/// Replaces `SHORT_RETRY_LIMIT` after a failure with `Retry-After`, because a server that says when
+/// to come back is busy and not down.
 const RETRY_AFTER_LIMIT: Duration = Duration::from_secs(60);
 
 /// Scales each pause at random, so that parts that failed together do not retry together. Tests
@@ -36,11 +39,12 @@ pub enum Setback<E> {
     Transient(E),
     /// The attempt moved bytes before it failed, so the backoff starts anew.
     AfterProgress(E),
-    /// Storage has refused a signed URL. The next attempt gets a new URL, and starts at once
-    /// without using up a retry, unless the refused URL was itself such a replacement.
+    /// Storage has refused a signed URL, so the next attempt gets a new URL. That attempt starts at
+    /// once and uses up no retry. If the new URL is refused too, the usual backoff applies.
     ExpiredUrl(E),
 }
 
+/// Makes `?` in a step treat a plain error as final.
 impl<E> From<E> for Setback<E> {
     fn from(error: E) -> Self {
         Self::Final(error)
@@ -60,9 +64,10 @@ pub struct Attempt<E> {
 #[derive(Clone)]
 pub struct RetryPolicy {
     /// Limits the number of retries. If the field is set, the time limits do not apply.
-    retries: Option<usize>,
+    max_retries: Option<usize>,
     /// Limits how long a step is retried once the transfer has moved bytes.
     outage: Duration,
+    /// Is set once the transfer has moved bytes.
     has_moved: Arc<AtomicBool>,
     /// Counts all retries, for the metrics.
     counter: Counter,
@@ -71,16 +76,18 @@ pub struct RetryPolicy {
 /// Tracks the retries of one step.
 struct Backoff {
     policy: RetryPolicy,
+    /// Holds when the step began, or when it last failed after moving bytes.
     started: Instant,
     first_failure: Option<Instant>,
     retries_used: usize,
+    /// Is set if the latest attempt used a URL that had just replaced a refused URL.
     has_replaced_url: bool,
 }
 
 impl RetryPolicy {
     pub fn new(settings: &FileSettings, counter: Counter) -> Self {
         Self {
-            retries: settings.retries,
+            max_retries: settings.retries,
             outage: settings.outage,
             has_moved: Arc::default(),
             counter,
@@ -112,21 +119,21 @@ impl RetryPolicy {
         E: Borrow<Failure>,
         F: Future<Output = Result<T, Setback<E>>>,
     {
-        let mut backoff = self.backoff();
+        let mut backoff = self.new_backoff();
         let mut next = Attempt {
             number: 1,
             previous: None,
         };
         loop {
             let number = next.number;
-            // Steps are nested in other steps. Without the box, the types of their futures would be
-            // too deep for the compiler.
+            // The attempt is boxed because steps are nested in other steps. Without the box, the
+            // types of their futures would be too deep for the compiler.
             let error = match Box::pin(attempt(next)).await {
                 Ok(value) => return Ok(value),
                 Err(Setback::Final(error)) => return Err(error),
                 Err(Setback::Transient(error)) => backoff.wait(error).await?,
                 Err(Setback::AfterProgress(error)) => {
-                    backoff = self.backoff();
+                    backoff = self.new_backoff();
                     backoff.wait(error).await?
                 }
                 Err(Setback::ExpiredUrl(error)) => backoff.wait_to_replace_url(error).await?,
@@ -138,7 +145,7 @@ impl RetryPolicy {
         }
     }
 
-    fn backoff(&self) -> Backoff {
+    fn new_backoff(&self) -> Backoff {
         Backoff {
             policy: self.clone(),
             started: Instant::now(),
@@ -150,13 +157,15 @@ impl RetryPolicy {
 }
 
 impl Backoff {
-    /// Waits until the next attempt is due. Returns `Ok(error)` if there is to be another attempt,
-    /// and `Err(error)` if the step has to give up.
+    /// Waits until the next attempt is due, and hands `error` back. The result is `Ok` if there is
+    /// to be another attempt, and `Err` if the step has to give up. A step also gives up if
+    /// `Retry-After` asks for a longer pause than is allowed.
     async fn wait<E: Borrow<Failure>>(&mut self, error: E) -> Result<E, E> {
         let failure = error.borrow();
-        let asked_for = failure.retry_after.unwrap_or_default();
-        let left = self.time_left(failure);
-        if left.is_zero() || asked_for > left {
+        let retry_after = failure.retry_after.unwrap_or_default();
+        let first_failure = *self.first_failure.get_or_insert_with(Instant::now);
+        let allowed_pause = self.longest_allowed_pause(failure, first_failure);
+        if allowed_pause.is_zero() || retry_after > allowed_pause {
             return Err(error);
         }
         tracing::debug!("retrying a step of a transfer: {failure}");
@@ -164,7 +173,7 @@ impl Backoff {
             .saturating_mul(2u32.saturating_pow(self.retries_used as u32))
             .min(MAX_PAUSE)
             .mul_f64(rand::random_range(JITTER));
-        tokio::time::sleep(pause.clamp(asked_for, left)).await;
+        tokio::time::sleep(pause.clamp(retry_after, allowed_pause)).await;
         self.retries_used += 1;
         self.has_replaced_url = false;
         self.policy.counter.inc();
@@ -185,16 +194,15 @@ impl Backoff {
     }
 
     /// Returns the longest pause that is still allowed. Zero means that the step has to give up.
-    fn time_left(&mut self, failure: &Failure) -> Duration {
-        let failing_for = self
-            .first_failure
-            .get_or_insert_with(Instant::now)
-            .elapsed();
-        match self.policy.retries {
-            Some(retries) if self.retries_used >= retries => Duration::ZERO,
+    fn longest_allowed_pause(&self, failure: &Failure, first_failure: Instant) -> Duration {
+        let failing_for = first_failure.elapsed();
+        match self.policy.max_retries {
+            Some(max_retries) if self.retries_used >= max_retries => Duration::ZERO,
             Some(_) => MAX_PAUSE,
             None if self.policy.has_moved() => self.policy.outage.saturating_sub(failing_for),
             None if failure.retry_after.is_some() => RETRY_AFTER_LIMIT.saturating_sub(failing_for),
+            // Unlike the other limits, the short limit also counts the time that the first attempt
+            // took.
             None => SHORT_RETRY_LIMIT.saturating_sub(self.started.elapsed()),
         }
     }
@@ -264,7 +272,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn an_expired_url_costs_no_retry_unless_its_replacement_is_refused() {
-        let mut backoff = policy(Some(1)).backoff();
+        let mut backoff = policy(Some(1)).new_backoff();
         backoff.wait_to_replace_url(cut()).await.unwrap();
         backoff.wait(cut()).await.unwrap();
         let after_the_pause = Instant::now();

@@ -1,9 +1,11 @@
 //! Shares memory, sockets and the network link to storage among all transfers.
 //!
-//! A transfer is first admitted, which gives it a [`TransferSlot`]. Each of its requests to storage
-//! then needs a [`Turn`], which three limits grant in this order: the transfer's limit on parallel
-//! parts, the [`Window`] of bytes that the link can carry, and the [`Pool`] of sockets. The memory
-//! for buffered bytes comes from separate pools.
+//! A transfer is first admitted, which gives it a [`TransferSlot`]. It then moves its bytes in
+//! *parts*. Here a part is one part of an upload, or one range that a download fetches.
+//!
+//! Each part needs a [`Turn`], for which it passes three limits in this order: the transfer's limit
+//! on parallel parts, the [`Window`] of bytes that the network link can carry, and the [`Pool`] of
+//! sockets. The memory for buffered bytes comes from separate pools.
 
 mod admission;
 mod pool;
@@ -29,25 +31,36 @@ use pool::Pool;
 pub use window::InFlight;
 use window::Window;
 
-/// Sets how many small parts count as one part against `files.parallel`. Small parts wait on round
-/// trips rather than on bandwidth, so more of them may run at once.
+/// Sets how many small parts count as one part against `files.parallel`. A small part spends most
+/// of its time waiting for round trips and uses little bandwidth, so more small parts may run at
+/// once.
 const SMALL_PARTS_PER_PART: u32 = 2;
+/// Sets the size up to which a part counts as small.
 const SMALL_PART_BYTES: u64 = MIB;
-/// Sets how much of `files.memory` goes to the pool in full. A third of the memory above this
-/// amount is left for connections' buffers, and for freed memory that the allocator keeps.
+/// Sets how much of `files.memory` the memory pool gets in full. Of the rest, the pool gets two
+/// thirds. The last third is overhead: connections' buffers, and freed memory that the allocator
+/// keeps.
 const MEMORY_WITHOUT_OVERHEAD: u64 = 32 * MIB;
+/// Sets how many sockets and how many transfers are allowed, however few files the process may
+/// open.
+const MIN_CONCURRENCY: u64 = 8;
+/// Keeps a small `files.memory` from limiting the sockets or the transfers to fewer than this many.
+const MIN_CONCURRENCY_CAP: u64 = 64;
 
 /// Holds the limits that all transfers of the process share.
 pub struct Scheduler {
     admission: Arc<Admission>,
+    /// Limits the bytes that uploads and downloads together hold in memory.
     memory: Arc<Pool>,
     /// Limits the size of a part that an upload may keep in memory.
     max_part_in_memory: u64,
-    /// Limits downloads to half of `files.memory`. Their bytes count against `memory` too.
+    /// Limits the bytes that downloads hold to half of `files.memory`. Those bytes also count
+    /// against the `memory` pool.
     read_ahead: Arc<Pool>,
     sockets: Arc<Pool>,
     uplink: Arc<Window>,
     downlink: Arc<Window>,
+    /// Limits how many full-size parts one transfer has under way, as `files.parallel` says.
     parallel: usize,
     /// Numbers the transfers, so that the pools can tell them apart.
     next_holder: AtomicU64,
@@ -59,19 +72,22 @@ pub struct Scheduler {
 pub struct TransferSlot {
     scheduler: Arc<Scheduler>,
     ticket: Arc<AdmissionTicket>,
-    /// Limits how many parts of this transfer are under way at once.
+    /// Limits how many parts of this transfer are under way at once. A small part takes one permit,
+    /// and a larger part takes `SMALL_PARTS_PER_PART` permits.
     parts: Arc<Semaphore>,
     window: Arc<Window>,
     pub throttle: Throttle,
 }
 
-/// Grants the right to make requests to storage for one part, one request at a time.
+/// Grants the right to move one part. The turn includes one socket, so its holder may make several
+/// requests, but only one at a time.
 pub struct Turn {
     _part: OwnedSemaphorePermit,
     _socket: Permit,
 }
 
-/// Holds the memory for one fetch of a download, which counts against two pools.
+/// Holds the memory for one fetch of a download. The same bytes count against the downloads' pool
+/// and against the pool of all transfers.
 pub struct ReadAheadMemory {
     _read_ahead: Permit,
     _memory: Permit,
@@ -82,20 +98,26 @@ impl Scheduler {
     /// `buffered` shows the memory in use.
     pub fn new(settings: &FileSettings, buffered: Gauge) -> Arc<Self> {
         let descriptors = platform::open_file_limit().unwrap_or(usize::MAX) as u64;
-        let mib = settings.memory / MIB;
-        // Turns get only a tenth of the file descriptors. Clients' connections get half, and each
-        // turn can leave idle connections to MASV and to storage behind.
-        let sockets = (descriptors / 10).clamp(8, mib.max(64));
-        // A transfer needs a descriptor for its client's connection, and perhaps another for a
-        // temporary file.
-        let transfers = (descriptors / 4).clamp(8, (2 * mib).max(64));
+        let memory_mib = settings.memory / MIB;
+        // Turns get only a tenth of the file descriptors, because clients' connections may take
+        // half, and each turn can leave idle connections to MASV and to storage behind. The upper
+        // bound grows with the memory, at one socket for each MiB.
+        let max_sockets =
+            (descriptors / 10).clamp(MIN_CONCURRENCY, memory_mib.max(MIN_CONCURRENCY_CAP));
+        // Transfers are limited to a quarter of the file descriptors. Each transfer needs a
+        // descriptor for its client's connection, and perhaps another for a temporary file. The
+        // upper bound is two transfers for each MiB, because each transfer has buffers that no pool
+        // counts.
+        let max_transfers =
+            (descriptors / 4).clamp(MIN_CONCURRENCY, (2 * memory_mib).max(MIN_CONCURRENCY_CAP));
         let overhead = settings.memory.saturating_sub(MEMORY_WITHOUT_OVERHEAD) / 3;
         Arc::new(Self {
-            admission: Admission::new(transfers as usize),
+            admission: Admission::new(max_transfers as usize),
             memory: Pool::new(settings.memory - overhead, buffered),
             max_part_in_memory: settings.memory / 4,
+            // No metric shows the next two pools, so each gets an unregistered gauge.
             read_ahead: Pool::new(settings.memory / 2, Gauge::default()),
-            sockets: Pool::new(sockets, Gauge::default()),
+            sockets: Pool::new(max_sockets, Gauge::default()),
             uplink: Arc::default(),
             downlink: Arc::default(),
             parallel: settings.parallel,
@@ -103,26 +125,26 @@ impl Scheduler {
         })
     }
 
-    /// Admits a new transfer. Fails if the limit on transfers is reached and no transfer makes way
-    /// in time.
+    /// Admits a new transfer. At the limit on transfers, waits briefly for another transfer to end
+    /// or be evicted, and fails if none does.
     pub async fn admit(
         self: &Arc<Self>,
         direction: Direction,
-        wait: Arc<ClientWait>,
+        client_wait: Arc<ClientWait>,
         throttles: &Duplex<Throttle>,
     ) -> Result<TransferSlot, Failure> {
-        let (window, throttle) = match direction {
+        let (shared_window, throttle) = match direction {
             Direction::Upload => (&self.uplink, throttles.up.clone()),
             Direction::Download => (&self.downlink, throttles.down.clone()),
         };
         let holder = self.next_holder.fetch_add(1, Relaxed);
-        let ticket = self.admission.admit(holder, wait).await?;
+        let ticket = self.admission.admit(holder, client_wait).await?;
         // A client with a bandwidth limit gets a private window, because its speed says nothing
         // about the link that other clients share.
         let window = if throttle.has_client_limit() {
             Arc::default()
         } else {
-            window.clone()
+            shared_window.clone()
         };
         Ok(TransferSlot {
             scheduler: self.clone(),
@@ -137,8 +159,8 @@ impl Scheduler {
 }
 
 impl TransferSlot {
-    /// Waits until the transfer may start another part of `bytes`, the link has room for that part,
-    /// and a socket is free.
+    /// Waits until the transfer may start another part of `bytes`, the window has room for that
+    /// part, and a socket is free. The returned [`InFlight`] counts the part against the window.
     pub async fn turn(&self, bytes: u64) -> (Turn, InFlight) {
         let part = self
             .parts
@@ -148,6 +170,7 @@ impl TransferSlot {
             .expect("the semaphore is never closed");
         let mut in_flight = self.window.enter(self.ticket.holder, bytes).await;
         let socket = self.scheduler.sockets.acquire(self.ticket.holder, 1).await;
+        // The wait for a socket must not count as time that the network took.
         in_flight.restart_clock();
         let turn = Turn {
             _part: part,
@@ -172,20 +195,23 @@ impl TransferSlot {
         Some((turn, in_flight))
     }
 
-    /// Returns how long to wait between the starts of two parts of `bytes`, which is half the time
-    /// that the link needs for such a part. Returns `None` for a small part, and while the link's
+    /// Returns how long to wait between the starts of two parts of `bytes`, for an upload that
+    /// staggers its parts so that they do not all end together. The gap is half the time that the
+    /// network link needs for such a part. Returns `None` for a small part, and while the link's
     /// speed is unknown.
     pub fn gap_between_parts(&self, bytes: u64) -> Option<Duration> {
         if bytes <= SMALL_PART_BYTES {
             return None;
         }
-        // An unknown speed is zero. The time is then infinite, and the conversion fails.
+        // `link_speed` returns zero for an unknown speed. `seconds` is then infinite, which fails
+        // to convert and so gives `None`.
         let seconds = bytes as f64 / self.window.link_speed();
         Duration::try_from_secs_f64(seconds / 2.0).ok()
     }
 
     /// Waits for the memory for one part of an upload. Returns `None` for a part of more than a
     /// quarter of `files.memory`, which belongs on disk.
+    // RENAME acquire_part_memory
     pub async fn memory(&self, bytes: u64) -> Option<Permit> {
         let scheduler = &self.scheduler;
         if bytes > scheduler.max_part_in_memory {
@@ -201,6 +227,7 @@ impl TransferSlot {
 
     /// Takes the memory for one fetch of a download. Returns `None` if there is not enough, because
     /// a download never waits for memory.
+    // RENAME try_acquire_read_ahead_memory
     pub fn try_read_ahead(&self, bytes: u64) -> Option<ReadAheadMemory> {
         let scheduler = &self.scheduler;
         let holder = self.ticket.holder;

@@ -21,13 +21,15 @@ use crate::proxy::intercept::Reach;
 use crate::upstream::Transport;
 use crate::upstream::connector::{self, Connector};
 
+/// Sets after how many bytes the reading of an XML reply stops.
 const MAX_XML_BYTES: usize = 64 << 10;
-/// Drops an idle connection before S3 closes it, which S3 does after about 20 s.
+/// Limits how long an idle connection is kept. S3 closes idle connections after about 20 s, and the
+/// proxy must not reuse a connection that S3 is closing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_IDLE_CONNECTIONS: usize = 48;
-/// Sets the shortest time that the kernel waits for storage to acknowledge bytes. That timeout
-/// notices a dead connection even while a part still lies in buffers, where the proxy cannot see
-/// its progress.
+/// Sets the minimum of the ACK timeout, after which the kernel drops a connection whose sent bytes
+/// storage has not acknowledged. The proxy cannot see the progress of bytes in the kernel's
+/// buffers, so it relies on that timeout to notice a dead connection.
 const MIN_ACK_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_REDIRECTS: usize = 5;
 /// Limits the DNS lookup that checks where a redirect leads.
@@ -89,6 +91,7 @@ impl From<reqwest::Error> for StorageError {
     fn from(error: reqwest::Error) -> Self {
         // The URL holds a signature, which must stay out of messages.
         let error = error.without_url();
+        // A builder error means that the request itself is invalid, so a retry would fail too.
         if error.is_builder() {
             Self::fatal(connection_fault(&error))
         } else {
@@ -111,36 +114,38 @@ fn storage_failure(fault: impl std::fmt::Display) -> Failure {
 
 /// Holds the HTTP clients for MASV's storage.
 pub struct Storage {
+    /// Sends all requests except those that need `verbatim_client`.
     client: reqwest::Client,
     /// Sends a request whose URL reqwest would rewrite. For example, reqwest removes `/./`, which
     /// breaks the signature.
-    verbatim: Client<Connector, Body>,
+    verbatim_client: Client<Connector, Body>,
     /// Says which addresses a redirect may lead to.
     reach: Reach,
-    /// Limits how long storage may stay silent.
-    stall: Duration,
+    /// Limits how long a request to storage may make no progress.
+    stall_timeout: Duration,
+    /// Takes the place of the real network in the simulation tests.
     #[cfg(test)]
     simulated: Option<crate::upstream::simulated::Network>,
 }
 
 impl Storage {
     pub fn new(transport: &Transport, reach: Reach) -> reqwest::Result<Self> {
-        let stall = transport.timeouts.stall;
-        let ack_timeout = transport.timeouts.stall.max(MIN_ACK_TIMEOUT);
+        let stall_timeout = transport.timeouts.stall;
+        let ack_timeout = stall_timeout.max(MIN_ACK_TIMEOUT);
         let client = platform::with_ack_timeout(transport.client_builder(), ack_timeout);
         let client = client
             .pool_idle_timeout(IDLE_TIMEOUT)
             .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
             .build()?;
         let connector = connector::new(transport, Some(ack_timeout));
-        let verbatim = Client::builder(TokioExecutor::new())
+        let verbatim_client = Client::builder(TokioExecutor::new())
             .pool_max_idle_per_host(0)
             .build(connector);
         Ok(Self {
             client,
-            verbatim,
+            verbatim_client,
             reach,
-            stall,
+            stall_timeout,
             #[cfg(test)]
             simulated: transport.simulated.clone(),
         })
@@ -148,34 +153,36 @@ impl Storage {
 
     /// Sends the blueprint's request, and returns the reply if its status is a success.
     ///
-    /// `complete` adds headers or a body to the request, and is called again after each redirect.
+    /// The function `prepare` adds headers or a body to the request, and is called again after each
+    /// redirect. Fails if no reply has begun within the stall timeout.
     pub async fn send(
         &self,
         blueprint: &Blueprint,
-        complete: impl Fn(&mut Request<Body>),
+        prepare: impl Fn(&mut Request<Body>),
     ) -> Result<Response, StorageError> {
-        let mut silence = Stopwatch::start();
-        self.send_until(blueprint, complete, silence.reach(self.stall))
-            .await
+        let mut stopwatch = Stopwatch::start();
+        let stalled = stopwatch.reach(self.stall_timeout);
+        self.send_until(blueprint, prepare, stalled).await
     }
 
-    /// Acts like [`Self::send`], but gives up when `stalled` completes. The sender of a long body
-    /// knows better than a fixed timeout when its request has stalled.
+    /// Acts like [`Self::send`], but gives up when the future `stalled` completes, and not after a
+    /// fixed time. A long body may take any time to send, so its sender has to watch the progress.
     pub async fn send_until(
         &self,
         blueprint: &Blueprint,
-        complete: impl Fn(&mut Request<Body>),
+        prepare: impl Fn(&mut Request<Body>),
         stalled: impl Future<Output = ()>,
     ) -> Result<Response, StorageError> {
         let response = tokio::select! {
+            // A reply that has arrived wins over a stall that is noticed at the same moment.
             biased;
-            response = self.follow_redirects(blueprint.clone(), complete) => response?,
-            () = stalled => return Err(self.stalled()),
+            response = self.follow_redirects(blueprint.clone(), prepare) => response?,
+            () = stalled => return Err(self.stall_error()),
         };
         if response.status().is_success() {
             Ok(response)
         } else {
-            Err(self.refusal(response).await)
+            Err(self.error_from_reply(response).await)
         }
     }
 
@@ -183,12 +190,12 @@ impl Storage {
     async fn follow_redirects(
         &self,
         mut blueprint: Blueprint,
-        complete: impl Fn(&mut Request<Body>),
+        prepare: impl Fn(&mut Request<Body>),
     ) -> Result<Response, StorageError> {
         for _ in 0..=MAX_REDIRECTS {
             let mut request = blueprint.request()?;
             let url = blueprint.url()?;
-            complete(&mut request);
+            prepare(&mut request);
             #[cfg(test)]
             if let Some(network) = &self.simulated {
                 return network
@@ -197,25 +204,27 @@ impl Storage {
                     .map_err(StorageError::Transient);
             }
             let is_get = request.method() == Method::GET;
-            let is_url_unchanged =
+            // `request` has the URL as MASV wrote it, and `url` has it as reqwest would send it.
+            let reqwest_keeps_url =
                 request.uri().path() == url.path() && request.uri().query() == url.query();
-            let response: Response = if is_url_unchanged {
+            let response: Response = if reqwest_keeps_url {
                 self.client.execute(request.try_into()?).await?
             } else {
-                match self.verbatim.request(request).await {
+                match self.verbatim_client.request(request).await {
                     Ok(response) => response.map(Body::wrap).into(),
                     Err(error) => return Err(StorageError::transient(connection_fault(&error))),
                 }
             };
-            // Only 307 and 308 promise that a method other than GET may be repeated as it was.
-            let is_redirect = match response.status().as_u16() {
+            // Only 307 and 308 promise that any request may be repeated unchanged at the new URL.
+            // So 301 to 303 are followed only for a `GET`.
+            let may_follow = match response.status().as_u16() {
                 307 | 308 => true,
                 301..=303 => is_get,
                 _ => false,
             };
             let location = response.headers().get(LOCATION);
             match location.and_then(|value| value.to_str().ok()) {
-                Some(location) if is_redirect => {
+                Some(location) if may_follow => {
                     let next_url = self.check_redirect(&url, location).await?;
                     blueprint = blueprint.redirected(next_url);
                 }
@@ -225,8 +234,8 @@ impl Storage {
         Err(StorageError::fatal("redirected a request again and again"))
     }
 
-    /// Returns the absolute URL that a redirect leads to. Fails if the redirect drops TLS, or leads
-    /// to an address that storage may not have.
+    /// Returns the absolute URL that a redirect leads to. Fails if the redirect leads from HTTPS to
+    /// plain HTTP, or to an address that [`Reach`] excludes, such as a loopback address.
     async fn check_redirect(
         &self,
         from: &reqwest::Url,
@@ -240,8 +249,9 @@ impl Storage {
                 ));
             }
         };
-        // A failed lookup is no error. Behind an egress proxy, this machine may be unable to
-        // resolve the name.
+        // The redirect is allowed if the DNS lookup fails or times out, because behind an egress
+        // proxy this machine may be unable to resolve the name. The port is a dummy, which
+        // `lookup_host` demands.
         let host = format!("{}:0", to.host_str().unwrap_or_default());
         if let Ok(Ok(mut addresses)) = timeout(LOOKUP_TIMEOUT, tokio::net::lookup_host(host)).await
             && addresses.any(|address| !self.reach.includes(address.ip()))
@@ -261,9 +271,9 @@ impl Storage {
 
     /// Returns the next piece of a reply's body, or `None` at its end. Fails if storage stalls.
     pub async fn next_piece(&self, response: &mut Response) -> Result<Option<Bytes>, StorageError> {
-        match timeout_awake(self.stall, response.chunk()).await {
+        match timeout_awake(self.stall_timeout, response.chunk()).await {
             Some(piece) => Ok(piece?),
-            None => Err(self.stalled()),
+            None => Err(self.stall_error()),
         }
     }
 
@@ -285,7 +295,7 @@ impl Storage {
 
     /// Turns an error reply into an error. Only the error's code is quoted, because the rest of
     /// S3's reply repeats the signature.
-    async fn refusal(&self, response: Response) -> StorageError {
+    async fn error_from_reply(&self, response: Response) -> StorageError {
         let status = response.status();
         let is_safe_to_quote = |code: &str| {
             code.len() <= MAX_CODE_BYTES
@@ -297,8 +307,9 @@ impl Storage {
         };
         let failure = storage_failure(format!("answered {}{code}", status.as_u16()));
         match status {
-            // S3 answers 400 when the credentials that signed a URL have expired, and when a body
-            // came too slowly.
+            // A 400 is treated like a refused signature. S3 answers 400 when the credentials that
+            // signed a URL have expired, and also when a body came too slowly. In both cases
+            // another attempt with a new URL may succeed.
             StatusCode::FORBIDDEN | StatusCode::UNAUTHORIZED | StatusCode::BAD_REQUEST => {
                 StorageError::Expired(failure)
             }
@@ -311,10 +322,10 @@ impl Storage {
         }
     }
 
-    fn stalled(&self) -> StorageError {
+    fn stall_error(&self) -> StorageError {
         StorageError::transient(format!(
             "made no progress for {:?} (timeouts.stall)",
-            self.stall
+            self.stall_timeout
         ))
     }
 }

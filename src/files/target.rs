@@ -17,6 +17,7 @@ pub struct RequestTarget {
     pub id: String,
     /// Holds the percent-decoded path inside the package, which is empty for the top folder.
     pub path: String,
+    /// Holds the decoded name and value of each query field, in order.
     pub query: Vec<(String, String)>,
 }
 
@@ -58,8 +59,8 @@ impl<S: Send + Sync> FromRequestParts<S> for RequestTarget {
 }
 
 impl RequestTarget {
-    /// Fails if the query has a field that is not in `allowed`. A misspelt `to` would otherwise
-    /// send the files to nobody, with no error.
+    /// Fails if the query has a field that is not in `allowed`. Ignoring unknown fields would hide
+    /// mistakes. For example, an upload with a misspelt `to=` would succeed and be sent to nobody.
     pub fn allow_only(&self, allowed: &[&str]) -> Result<(), Failure> {
         let is_allowed = |name: &str| allowed.contains(&name);
         if self.query.iter().all(|(name, _)| is_allowed(name)) {
@@ -76,9 +77,10 @@ impl RequestTarget {
     ///
     /// The `utm_` fields that mail programs add to links are dropped. A browser may send any field,
     /// because its user sees the result and will notice a mistake.
-    pub fn allow_on_page(&mut self, request: &HeaderMap, allowed: &[&str]) -> Result<(), Failure> {
+    // RENAME allow_only_unless_browser
+    pub fn allow_on_page(&mut self, headers: &HeaderMap, allowed: &[&str]) -> Result<(), Failure> {
         self.query.retain(|(name, _)| !name.starts_with("utm_"));
-        if page::is_navigation(request) {
+        if page::is_navigation(headers) {
             Ok(())
         } else {
             self.allow_only(allowed)
@@ -106,9 +108,10 @@ impl RequestTarget {
     }
 
     /// Returns whether the query turns on the flag `name`, as `?name`, `?name=1` and `?name=true`
-    /// do.
+    /// do. Fails for a value that is not `0`, `1`, `false` or `true`.
     pub fn flag(&self, name: &'static str) -> Result<bool, Failure> {
         match self.value(name)? {
+            // `value` gives `None` both for a missing field and for a bare `?name`.
             None => Ok(self.values(name).next().is_some()),
             Some("1" | "true") => Ok(true),
             Some("0" | "false") => Ok(false),

@@ -18,6 +18,7 @@ use crate::telemetry::FileMetrics;
 /// client does not push out the transfers of other clients.
 const ENDED_KEPT: usize = 10;
 
+/// Says whether a transfer goes to storage or comes from storage.
 #[derive(Clone, Copy)]
 pub enum Direction {
     Upload,
@@ -40,6 +41,8 @@ pub struct TransferProgress {
     pub direction: &'static str,
     pub package_id: String,
     pub path: String,
+    /// Counts the bytes that are done. A resumed upload includes the bytes that an earlier request
+    /// has stored.
     pub bytes: u64,
     /// Holds the transfer's length, or `None` for an upload of unknown length.
     pub total_bytes: Option<u64>,
@@ -53,13 +56,14 @@ pub struct TransferStatus {
     /// Holds the client's address, or `None` on a Unix socket.
     pub address: Option<IpAddr>,
     pub package_name: Option<Arc<str>>,
-    /// Holds the mean speed, which leaves out the bytes that an earlier request had stored.
+    /// Holds the mean speed of this request, which is computed from `moved_bytes`.
     pub bytes_per_second: u64,
     /// Holds `complete`, `failed` or `cancelled`, or `None` while the transfer is under way.
     pub outcome: Option<&'static str>,
     /// Names the reason of a failed transfer.
     pub reason: Option<&'static str>,
-    /// Holds the part size of an upload's latest file, once MASV has named its limits.
+    /// Holds the part size of an upload's latest file. The field is `None` for a download, and
+    /// until MASV has said which part sizes it allows.
     #[serde(skip)]
     pub part_bytes: Option<u64>,
     /// Counts the bytes that this request has moved, without the bytes that an earlier request had
@@ -68,7 +72,7 @@ pub struct TransferStatus {
     pub moved_bytes: u64,
 }
 
-/// Holds the transfers by their numbers, which rise in the order of starting.
+/// Holds the transfers by number. A transfer that starts later gets a higher number.
 #[derive(Default)]
 struct TransferTable {
     under_way: BTreeMap<u64, TransferStatus>,
@@ -90,7 +94,8 @@ pub struct Transfer {
     number: u64,
     started: Instant,
     metrics: FileMetrics,
-    bytes: Counter,
+    /// Counts the bytes of all transfers in this direction, for the metrics.
+    bytes_metric: Counter,
     outcome: Mutex<Option<Result<(), Failure>>>,
 }
 
@@ -129,7 +134,7 @@ impl Transfers {
             number,
             started: Instant::now(),
             metrics: self.metrics.clone(),
-            bytes: self.metrics.bytes.get_or_create_owned(&labels),
+            bytes_metric: self.metrics.bytes.get_or_create_owned(&labels),
             outcome: Mutex::default(),
         }
     }
@@ -137,6 +142,7 @@ impl Transfers {
     /// Returns the transfers under way and then the ended transfers, each group newest first.
     pub fn recent(&self) -> Vec<TransferStatus> {
         let table = self.table.lock();
+        // Collecting into one map sorts the ended transfers of all clients by number.
         let ended: BTreeMap<_, _> = table.ended.values().flatten().collect();
         let under_way = table.under_way.values().rev();
         under_way
@@ -154,9 +160,9 @@ impl Transfer {
         }
     }
 
-    /// Counts bytes that storage or the client has taken.
+    /// Counts bytes that have arrived: at storage for an upload, or at the client for a download.
     pub fn advance(&self, bytes: u64) {
-        self.bytes.inc_by(bytes);
+        self.bytes_metric.inc_by(bytes);
         self.update(|status| {
             status.progress.bytes += bytes;
             status.moved_bytes += bytes;
@@ -170,7 +176,7 @@ impl Transfer {
         self.update(|status| status.progress.bytes += bytes);
     }
 
-    /// Takes back skipped bytes that have to be sent after all.
+    /// Undoes [`Self::skip`] for bytes that have to be sent after all.
     pub fn rewind(&self, bytes: u64) {
         self.update(|status| status.progress.bytes -= bytes);
     }
@@ -188,8 +194,9 @@ impl Transfer {
             .map_or(0, |status| status.progress.bytes)
     }
 
-    /// Sets the outcome that is reported on drop. A transfer without an outcome counts as
-    /// cancelled.
+    /// Sets the outcome that is reported when the transfer is dropped. Until then, the transfer is
+    /// still listed as under way. A transfer without an outcome counts as cancelled.
+    // RENAME set_outcome
     pub fn end(&self, outcome: Result<(), Failure>) {
         *self.outcome.lock() = Some(outcome);
     }
@@ -211,6 +218,7 @@ impl TransferTable {
             .entry(status.progress.client.clone())
             .or_default();
         if ended.len() == ENDED_KEPT {
+            // The transfer that started first makes room.
             ended.pop_first();
         }
         ended.insert(

@@ -9,9 +9,10 @@ use super::tar_header::{END_OF_ARCHIVE, TarHeader};
 use crate::failure::{Failure, Reason};
 use crate::files::tree::{Folder, Node};
 
-/// Limits how deep the tar has entries for folders that only a file's path implies. Entries for all
-/// such folders would let a few deep paths make a huge tar, and tar creates missing folders by
-/// itself.
+/// Limits the depth down to which *implied* folders get entries in the tar. An implied folder is a
+/// folder that MASV does not list, but that occurs in a path, such as `a` in `a/b.mov`. Without the
+/// limit, a few very deep paths would make a huge tar. Nothing is lost, because tar creates missing
+/// folders when it unpacks.
 const MAX_IMPLIED_DEPTH: usize = 8;
 
 /// Describes the tar of one folder.
@@ -43,17 +44,17 @@ impl Archive {
 
     /// Returns the tar's segments in order.
     ///
-    /// The first file's blueprint is fetched at once, so that a client that may not download gets
-    /// an error status instead of a truncated tar.
+    /// The first file's blueprint, its pre-signed request to storage, is fetched from MASV at once.
+    /// If MASV forbids the download, the client then gets an error status instead of a truncated
+    /// tar.
     pub async fn into_segments(
         self,
         source: Arc<DownloadSource>,
     ) -> Result<impl Iterator<Item = Segment> + Send + use<>, Failure> {
         let mut first_object = None;
         if let Some((path, file)) = self.folder.clone().all_files().next() {
-            first_object = Some(Arc::new(StoredObject::new(
-                &source, &path, &file, file.size,
-            )));
+            let object = StoredObject::new(&source, &path, &file, file.size);
+            first_object = Some(Arc::new(object));
         }
         if let Some(object) = &first_object {
             object.blueprint().await?;
@@ -63,6 +64,7 @@ impl Archive {
             let header = header_for(&path, &node);
             let mut segments = vec![Segment::Literal(header.header())];
             if let Node::File(file) = &node {
+                // The first file reuses the object that already has its blueprint.
                 let object = match first_object.take() {
                     Some(object) => object,
                     None => Arc::new(StoredObject::new(&source, &path, file, file.size)),
@@ -86,6 +88,8 @@ fn tar_length(entries: impl Iterator<Item = (String, Node)>) -> Option<u64> {
     Some(length)
 }
 
+/// Describes the tar's entry for a file or a folder. An entry without a known modification time
+/// gets the current time.
 fn header_for<'a>(path: &'a str, node: &Node) -> TarHeader<'a> {
     match node {
         Node::Folder => TarHeader {

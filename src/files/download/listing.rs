@@ -46,11 +46,11 @@ impl FolderListing<'_> {
     pub fn json(self) -> Response {
         let folders = self.folder.clone().folders();
         let files = self.folder.clone().files();
-        self.json_of(None, folders, files)
+        self.json_response(None, folders, files)
     }
 
-    /// Lists the package's details and every file below the folder, as JSON. Folders appear only if
-    /// MASV lists them, which MASV does for empty folders.
+    /// Lists the package's details and every file below the folder, as JSON. A subfolder appears
+    /// only if MASV's file list has an entry for that subfolder, as it has for an empty folder.
     pub fn recursive_json(self, details: &Details) -> Response {
         let folders = self
             .folder
@@ -59,12 +59,12 @@ impl FolderListing<'_> {
             .filter(|(_, node)| *node == Node::Folder)
             .map(|(path, _)| path);
         let files = self.folder.clone().all_files();
-        self.json_of(Some(details), folders, files)
+        self.json_response(Some(details), folders, files)
     }
 
     /// Streams a JSON object with the given folders and files, whose paths are relative to the
     /// listed folder.
-    fn json_of(
+    fn json_response(
         self,
         details: Option<&Details>,
         folders: impl Iterator<Item = String> + Send + 'static,
@@ -85,12 +85,12 @@ impl FolderListing<'_> {
             fields.insert("unfinished".into(), self.unfinished.into());
         }
         // The closing brace is cut off, so that the two arrays can be streamed into the object.
-        let mut start = Value::from(fields).to_string();
-        start.pop();
+        let mut unclosed_object = Value::from(fields).to_string();
+        unclosed_object.pop();
         let folder_prefix = prefix.clone();
         let folders = folders.map(move |path| folder_json(&folder_prefix, &path));
         let files = files.map(move |(path, file)| file_json(&prefix, &path, &file));
-        let text = once(start)
+        let text = once(unclosed_object)
             .chain(array_field("folders", folders))
             .chain(array_field("files", files))
             .chain(once("}\n".into()));
@@ -110,14 +110,14 @@ impl FolderListing<'_> {
         } else {
             format!("{}/{}", details.title(), self.path)
         };
-        let heading = html! {
+        let column_titles = html! {
             tr { th { "Name" } th.number { "Size" } th.short.minor { "Modified" } }
         };
         let start = format!(
             "{}{}<table><thead>{}</thead><tbody>\n",
             page::start(&title, html! {}),
-            self.header(details).into_string(),
-            heading.into_string()
+            self.above_table(details).into_string(),
+            column_titles.into_string()
         );
         let end = format!("</tbody></table>{}", page::END);
 
@@ -147,16 +147,17 @@ impl FolderListing<'_> {
     /// Returns a row for each unfinished file in the folder, and for each subfolder that holds only
     /// unfinished files.
     fn unfinished_rows(&self, base: &str, audience: Audience) -> Vec<Markup> {
-        let mut listed_folders = HashSet::new();
+        let mut folders_with_row = HashSet::new();
+        // The condition only saves a walk over the subfolders in the usual case.
         if !self.unfinished.is_empty() {
-            listed_folders.extend(self.folder.clone().folders());
+            folders_with_row.extend(self.folder.clone().folders());
         }
         let mut rows = Vec::new();
         for path in self.unfinished {
             let relative = path[self.path.len()..].trim_start_matches('/');
             if let Some((folder, _)) = relative.split_once('/') {
-                let is_new = listed_folders.insert(folder.to_owned());
-                if is_new {
+                let lacked_row = folders_with_row.insert(folder.to_owned());
+                if lacked_row {
                     rows.push(folder_row(base, folder));
                 }
             } else {
@@ -169,17 +170,17 @@ impl FolderListing<'_> {
 
     /// Renders what comes above the table: the breadcrumbs, the package's details, and the button
     /// for the tar or the reason why there is no tar.
-    fn header(&self, details: &Details) -> Markup {
+    fn above_table(&self, details: &Details) -> Markup {
         let totals = self.folder.totals();
-        let names: Vec<_> = once(details.title())
+        let breadcrumbs: Vec<_> = once(details.title())
             .chain(self.path.split('/').filter(|name| !name.is_empty()))
             .collect();
-        let (current, above) = names.split_last().expect("the package comes first");
+        let (current, ancestors) = breadcrumbs.split_last().expect("the package comes first");
         html! {
             nav aria-label="Breadcrumbs" {
                 a href="/files/" rel="nofollow" { "Packages" }
-                @for (depth, name) in above.iter().enumerate() {
-                    " / " a href=("../".repeat(above.len() - depth)) { bdi { (name) } }
+                @for (depth, name) in ancestors.iter().enumerate() {
+                    " / " a href=("../".repeat(ancestors.len() - depth)) { bdi { (name) } }
                 }
             }
             h1 { bdi { (current) } }
@@ -223,11 +224,13 @@ impl FolderListing<'_> {
     }
 }
 
-/// Returns the text that each link of a page starts with. The text is empty, so that links are
-/// relative, unless the page's URL has `/./` in it.
+/// Returns the text that each `href` of a page starts with. Usually the text is empty, so that the
+/// links are relative.
 ///
-/// rclone asks for the folder `10:30` as `./10:30/`, and skips each link that does not resolve to a
-/// path with that dot. An encoded dot survives the resolving.
+/// The exception is a page whose URL has `/./` in it. rclone asks for the folder `10:30` as
+/// `./10:30/`, and then follows only links that resolve to a path below that URL, dot included.
+/// Resolving a relative link would remove the dot. So the links start with the page's whole path,
+/// in which the dot is written as `%2E`, which survives the resolving.
 fn link_base(url_path: &str) -> String {
     if url_path.contains("/./") {
         url_path.replace("/./", "/%2E/")
@@ -236,11 +239,14 @@ fn link_base(url_path: &str) -> String {
     }
 }
 
+/// Describes a subfolder. `prefix` is the listed folder's path with its trailing slash, and is
+/// empty for the top folder.
 fn folder_json(prefix: &str, relative_path: &str) -> Value {
     let (_, name) = path::split(relative_path);
     json!({ "name": name, "path": format!("{prefix}{relative_path}/") })
 }
 
+/// Describes a file. `prefix` is the same as in [`folder_json`].
 fn file_json(prefix: &str, relative_path: &str, file: &File) -> Value {
     let (_, name) = path::split(relative_path);
     json!({
@@ -275,8 +281,8 @@ fn streamed(mut text: impl Iterator<Item = String> + Send + 'static) -> Body {
         }
         Some(piece)
     });
-    // With a fast client the body would never have to wait. The stream yields after each piece, so
-    // that other requests get to run.
+    // The stream yields to the runtime for each piece, so that other requests get to run. The
+    // pieces are always ready, so with a fast client nothing else would make this task pause.
     Body::from_stream(stream::iter(pieces).then(async |piece| {
         tokio::task::yield_now().await;
         Ok::<_, Infallible>(piece)
@@ -293,7 +299,7 @@ fn file_row(base: &str, name: &str, file: &File, has_link: bool) -> Markup {
     html! {
         tr {
             td {
-                (file_name(base, name, has_link))
+                (name_or_link(base, name, has_link))
                 @if file.is_infected { " " span.badge.bad { "virus detected" } }
             }
             td.number title={ (file.size) " bytes" } { (ByteSize(file.size)) }
@@ -307,14 +313,15 @@ fn file_row(base: &str, name: &str, file: &File, has_link: bool) -> Markup {
 fn unfinished_row(base: &str, name: &str, has_link: bool) -> Markup {
     html! {
         tr {
-            td { (file_name(base, name, has_link)) " " span.badge.bad { "unfinished" } }
+            td { (name_or_link(base, name, has_link)) " " span.badge.bad { "unfinished" } }
             td {}
             td.minor {}
         }
     }
 }
 
-fn file_name(base: &str, name: &str, has_link: bool) -> Markup {
+/// Renders a file's name, as a link to the file if `has_link` is set.
+fn name_or_link(base: &str, name: &str, has_link: bool) -> Markup {
     html! {
         @if has_link {
             a href={ (base) (encode(name)) } { bdi { (name) } }

@@ -20,8 +20,9 @@ use crate::files::tree::File;
 use crate::masv::{Blueprint, Call};
 use crate::usage::Reservation;
 
-/// Limits the pieces that go to the client. The HTTP server takes one more piece than it has room
-/// for, even if the client is not reading, so large pieces would waste memory.
+/// Limits the size of each piece that goes to the client. The HTTP server takes one more piece even
+/// when its buffer is full, and holds that piece for as long as the client does not read. Large
+/// pieces would therefore waste memory.
 const PIECE_BYTES: usize = 128 << 10;
 
 /// Carries the bytes of a read, or its failure, towards the client.
@@ -39,15 +40,21 @@ pub struct DownloadSource {
 pub struct StoredObject {
     source: Arc<DownloadSource>,
     path: String,
-    /// Asks MASV for the file's blueprint, which is a pre-signed request to storage.
-    call: Call<Blueprint>,
+    /// Holds the call that asks MASV for the file's blueprint, which is a pre-signed request to
+    /// storage.
+    blueprint_call: Call<Blueprint>,
     size: u64,
-    /// Holds how many bytes of the file the download wants. The field is cleared once the first
-    /// blueprint has put that number in the audit log, so that the log counts the file once.
+    /// Holds how many bytes of the file the download wants. The first call for a blueprint reports
+    /// that number to the audit log, and then clears the field. A later call, which replaces an
+    /// expired blueprint, thus does not count the file again.
     unaudited_bytes: parking_lot::Mutex<Option<u64>>,
+    /// Caches the blueprint. The field is `None` before the first fetch, and after the blueprint
+    /// has expired.
     blueprint: Mutex<Option<Arc<Blueprint>>>,
-    /// Holds the ETag of storage's first reply. Every later reply must have the same ETag.
+    /// Holds the ETag of storage's first reply, or `None` if that reply had no ETag. Every later
+    /// reply must agree, or the download could mix the bytes of two different files.
     etag: OnceLock<Option<HeaderValue>>,
+    /// Is set once storage has answered a request for a range with the whole file.
     ignores_ranges: AtomicBool,
 }
 
@@ -57,7 +64,7 @@ impl StoredObject {
         Self {
             source: source.clone(),
             path: path.to_owned(),
-            call: Call::download(&source.package, &file.id),
+            blueprint_call: Call::download(&source.package, &file.id),
             size: file.size,
             unaudited_bytes: Some(wanted_bytes).into(),
             blueprint: Mutex::default(),
@@ -81,7 +88,7 @@ impl StoredObject {
         let mut api = self.source.context.api.clone();
         api.download_bytes = *self.unaudited_bytes.lock();
         let blueprint = api
-            .fetch(&self.call)
+            .fetch(&self.blueprint_call)
             .await
             .map_err(with_file_path(&self.path))?;
         *self.unaudited_bytes.lock() = None;
@@ -91,18 +98,22 @@ impl StoredObject {
     /// Sends the bytes of `range` to `pieces` in order. A retry continues where the last attempt
     /// stopped.
     pub async fn read(&self, range: Range<u64>, pieces: &PieceSender) -> Result<(), Failure> {
+        // `rest` holds the bytes that are still to be sent. Attempts never overlap, and the mutex
+        // only lets each attempt's future change the range.
         let rest = Mutex::new(range);
         let attempt = |_| async {
             let mut rest = rest.lock().await;
-            let start = rest.start;
+            let start_before = rest.start;
             let blueprint = self.blueprint().await?;
             match self.read_once(&blueprint, &mut rest, pieces).await {
                 Ok(()) => Ok(()),
-                Err(StorageError::Transient(failure)) if rest.start > start => {
+                Err(StorageError::Transient(failure)) if rest.start > start_before => {
                     Err(Setback::AfterProgress(failure))
                 }
                 Err(StorageError::Expired(failure)) => {
-                    // Another range may have replaced the expired blueprint already.
+                    // The expired blueprint is dropped, so that the next attempt fetches a new
+                    // blueprint. If the read of another range has already replaced it, the
+                    // replacement stays.
                     let mut current = self.blueprint.lock().await;
                     current.take_if(|current| Arc::ptr_eq(current, &blueprint));
                     Err(Setback::ExpiredUrl(failure))
@@ -113,8 +124,9 @@ impl StoredObject {
         self.source.context.api.retries.run(attempt).await
     }
 
-    /// Makes one request for `range`, and moves the start of `range` past the bytes that it has
-    /// delivered. Stops without an error if nobody receives the pieces any more.
+    /// Makes one request for `range`, and sends the bytes to `pieces`. The start of `range`
+    /// advances as bytes are sent, so after an error `range` holds what is still missing. Stops
+    /// without an error if nobody receives the pieces any more.
     async fn read_once(
         &self,
         blueprint: &Blueprint,
@@ -127,8 +139,12 @@ impl StoredObject {
             ..
         } = &*self.source;
         let storage = context.files.storage();
-        let is_whole = *range == (0..self.size);
-        let range_header = if is_whole { None } else { range_header(range) };
+        let wants_whole_file = *range == (0..self.size);
+        let range_header = if wants_whole_file {
+            None
+        } else {
+            range_header(range)
+        };
         let add_range = |request: &mut Request<Body>| {
             if let Some(value) = &range_header {
                 request.headers_mut().insert(RANGE, value.clone());
@@ -136,7 +152,7 @@ impl StoredObject {
         };
         let mut response = storage.send(blueprint, add_range).await?;
         let mut position = self.check_reply(&response, range)?;
-        if !is_whole && response.status() == StatusCode::OK {
+        if !wants_whole_file && response.status() == StatusCode::OK {
             self.ignores_ranges.store(true, Relaxed);
         }
         while !range.is_empty() {
@@ -145,18 +161,19 @@ impl StoredObject {
             let length = piece.len() as u64;
             reservation.count_downloaded(length);
             if self.ignores_ranges() {
-                // The read-ahead throttles only requests for ranges, so a whole file is throttled
-                // here.
+                // `ReadAhead` normally applies the bandwidth limit before each request. It does not
+                // do so once storage ignores ranges, so the limit is applied here, piece by piece.
                 context.throttles.down.clone().pass(length).await;
             }
+            // A reply with the whole file also has bytes outside the range, which are skipped.
             let wanted = overlap(&piece, position, range);
             position += length;
             context.api.retries.note_progress();
             range.start += wanted.len() as u64;
             // The bytes are copied, because a slice would keep the connection's whole buffer alive,
             // and `files.memory` does not count that buffer.
-            for piece in wanted.chunks(PIECE_BYTES).map(Bytes::copy_from_slice) {
-                if pieces.send(Ok(piece)).await.is_err() {
+            for copy in wanted.chunks(PIECE_BYTES).map(Bytes::copy_from_slice) {
+                if pieces.send(Ok(copy)).await.is_err() {
                     return Ok(());
                 }
             }
@@ -164,8 +181,9 @@ impl StoredObject {
         Ok(())
     }
 
-    /// Checks that the reply holds the file that was listed. Returns the offset in the file at
-    /// which the reply's body starts.
+    /// Checks that the reply has the same ETag as earlier replies, and holds either `range` or the
+    /// whole file, at the size that MASV lists. Returns the offset in the file at which the reply's
+    /// body starts.
     fn check_reply(&self, response: &Response, range: &Range<u64>) -> Result<u64, StorageError> {
         let etag = response.headers().get(ETAG);
         let first_etag = self.etag.get_or_init(|| etag.cloned());
@@ -174,7 +192,7 @@ impl StoredObject {
                 "changed the file's ETag during the download",
             ));
         }
-        let expected = format!(
+        let expected_content_range = format!(
             "bytes {}-{}/{}",
             range.start,
             range.end.saturating_sub(1),
@@ -183,7 +201,7 @@ impl StoredObject {
         let is_expected_range = response
             .headers()
             .get(CONTENT_RANGE)
-            .is_some_and(|value| *value == expected);
+            .is_some_and(|value| *value == expected_content_range);
         match response.status() {
             StatusCode::PARTIAL_CONTENT if is_expected_range => Ok(range.start),
             StatusCode::OK if response.content_length() == Some(self.size) => Ok(0),

@@ -20,11 +20,13 @@ pub enum Selection {
 /// Returns whether the client already has the file, according to the conditional headers that
 /// `wget -N` and `curl -z` send.
 pub fn is_not_modified(
-    request: &HeaderMap,
+    headers: &HeaderMap,
     etag: &HeaderValue,
     modified: Option<&HeaderValue>,
 ) -> bool {
-    if let Some(tags) = request.get(IF_NONE_MATCH) {
+    // `If-None-Match` takes precedence over `If-Modified-Since`. Its tags are compared weakly,
+    // which means that a `W/` prefix is ignored.
+    if let Some(tags) = headers.get(IF_NONE_MATCH) {
         let mut tags = tags
             .to_str()
             .unwrap_or_default()
@@ -33,7 +35,7 @@ pub fn is_not_modified(
         return tags.any(|tag| tag == "*" || etag == tag);
     }
     if let Some(modified) = http_date(modified)
-        && let Some(since) = http_date(request.get(IF_MODIFIED_SINCE))
+        && let Some(since) = http_date(headers.get(IF_MODIFIED_SINCE))
     {
         return modified <= since;
     }
@@ -48,20 +50,23 @@ fn http_date(header: Option<&HeaderValue>) -> Option<SystemTime> {
 /// Returns the bytes that the request's `Range` and `If-Range` select. A malformed `Range`, or a
 /// `Range` with several ranges, selects the whole file, as the RFC allows.
 pub fn select(
-    request: &HeaderMap,
+    headers: &HeaderMap,
     size: u64,
     etag: &HeaderValue,
     modified: Option<&HeaderValue>,
 ) -> Selection {
-    if let Some(validator) = request.get(IF_RANGE)
+    // `If-Range` names the version of the file that the client has a part of, by its ETag or its
+    // date. If the file is another version, the client needs all of it.
+    if let Some(validator) = headers.get(IF_RANGE)
         && validator != etag
         && Some(validator) != modified
     {
         return Selection::Whole;
     }
-    let parsed = request
+    let parsed = headers
         .get(RANGE)
         .and_then(|value| parse_range_header(value.to_str().ok()?).ok());
+    // The three forms are `bytes=2-`, `bytes=2-4` (which includes byte 4) and `bytes=-3`.
     let range = match parsed.map(|parsed| parsed.into_ranges()).as_deref() {
         Some([Spec::FromStart(first)]) => *first..size,
         Some([Spec::Indexed(first, last)]) => *first..last.saturating_add(1).min(size),

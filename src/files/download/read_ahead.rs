@@ -7,7 +7,8 @@
 //! connection to storage.
 //!
 //! Under a bandwidth limit the fetches are *paced*: each request waits for the throttle before it
-//! is sent. Slowing the reading would not do, because storage fills the buffers as fast as it can.
+//! is sent. Reading the replies slowly would not enforce the limit, because storage would still
+//! fill the network buffers at full speed.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -28,8 +29,10 @@ use crate::files::transfers::Transfer;
 /// Sets how far a new download reads ahead. The size exceeds what the buffers between the proxy and
 /// a client absorb, so a client that reads nothing causes no second fetch.
 const FIRST_FETCH_BYTES: u64 = 640 * KIB;
+/// Limits the length of one fetch, unless storage ignores ranges.
 const MAX_FETCH_BYTES: u64 = 4 * MIB;
-/// Limits what a download may hold outside `files.memory` when that memory is used up.
+/// Limits a fetch that gets no share of `files.memory` because that memory is used up. The download
+/// goes on in such small fetches instead of waiting for memory.
 const UNBUDGETED_BYTES: u64 = 128 * KIB;
 /// Limits a paced fetch to the bytes that the bandwidth limit allows in this time.
 const PACED_FETCH_TIME: Duration = Duration::from_millis(125);
@@ -59,9 +62,9 @@ struct RangeFetch {
     length: u64,
     /// Counts the bytes of the fetch that have not been handed to the client.
     remaining: u64,
-    /// Is set if the client has had to wait for a piece, which shows that storage is the slower
-    /// side.
-    was_awaited: bool,
+    /// Is set if the client has had to wait for a piece, which shows that storage is slower than
+    /// the client.
+    kept_client_waiting: bool,
     _memory: Option<ReadAheadMemory>,
     _task: AbortOnDropHandle<()>,
 }
@@ -69,10 +72,21 @@ struct RangeFetch {
 /// Describes a fetch that may start, and holds what has been reserved for it.
 struct FetchPlan {
     length: u64,
-    /// Is `None` if the fetch still has to wait for its turn.
+    /// Holds the scheduler's permission to make the request. With `None`, the fetch's task has to
+    /// wait for that permission.
     turn: Option<(Turn, InFlight)>,
     /// Is `None` if the memory for reading ahead is used up.
     memory: Option<ReadAheadMemory>,
+    /// Is set if the fetch must wait for the throttle before its request is sent.
+    is_paced: bool,
+}
+
+/// Holds the limits that apply to the next fetch.
+struct FetchLimits {
+    /// Limits the length of this fetch.
+    max_length: u64,
+    /// Limits the lengths of all started fetches together.
+    max_ahead: u64,
     is_paced: bool,
 }
 
@@ -81,8 +95,20 @@ struct FetchPlan {
 struct PacingOrder {
     /// Is cancelled when the previous fetch has passed the throttle.
     previous: Option<CancellationToken>,
-    /// Lets the next fetch go on when it is dropped.
+    /// Signals, when it is dropped, that this fetch has passed the throttle and the next fetch may
+    /// follow.
     _done: DropGuard,
+}
+
+impl PacingOrder {
+    /// Waits until the previous fetch has passed the throttle, and then until the throttle allows
+    /// `length` more bytes. Returning drops `self`, which lets the next fetch follow.
+    async fn pass_throttle(self, slot: &TransferSlot, length: u64) {
+        if let Some(previous) = &self.previous {
+            previous.cancelled().await;
+        }
+        slot.throttle.clone().pass(length).await;
+    }
 }
 
 /// Produces the body of one download from the segments that `I` yields.
@@ -92,26 +118,29 @@ pub struct ReadAhead<I> {
     transfer: Arc<Transfer>,
     /// Counts the bytes that the client has yet to get.
     remaining: u64,
+    /// Queues the segments that are ready or being fetched. The client gets the front segment
+    /// first.
     started: VecDeque<StartedSegment>,
-    /// Sums the lengths of the fetches in `started`. An empty fetch counts as one byte, so the sum
-    /// is zero only if there is no fetch.
+    /// Sums the lengths of the fetches in `started`. The fetch of an empty file counts as one byte,
+    /// so that the sum is zero only if there is no fetch.
     ahead: u64,
     /// Limits `ahead`. The limit grows whenever the client has had to wait for a fetch.
     max_ahead: u64,
-    /// Holds the segment, or the rest of it, that was taken from `waiting` but has not started.
-    next: Option<Segment>,
-    waiting: I,
+    /// Holds the segment, or the rest of it, that was taken from `upcoming` but has not started.
+    held_back: Option<Segment>,
+    /// Yields the segments that follow `held_back`.
+    upcoming: I,
     /// Is cancelled when the latest paced fetch has passed the throttle.
     last_paced: Option<CancellationToken>,
 }
 
 impl<I: Iterator<Item = Segment>> ReadAhead<I> {
-    /// Prepares to send the segments in `waiting`, which have `remaining` bytes in all.
+    /// Prepares to send the segments in `upcoming`, which have `remaining` bytes in all.
     pub fn new(
         slot: TransferSlot,
         client_wait: Arc<ClientWait>,
         transfer: Arc<Transfer>,
-        waiting: I,
+        upcoming: I,
         remaining: u64,
     ) -> Self {
         Self {
@@ -122,8 +151,8 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
             started: VecDeque::new(),
             ahead: 0,
             max_ahead: FIRST_FETCH_BYTES,
-            next: None,
-            waiting,
+            held_back: None,
+            upcoming,
             last_paced: None,
         }
     }
@@ -131,6 +160,8 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
     /// Returns the next piece of the body, or `None` at its end, and reports the transfer's
     /// progress.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+        // The server asks for a piece only when it has room for more, so the client has read
+        // something. From the return until the next call, the download again waits for its client.
         self.client_wait.end();
         let piece = match self.next_piece().await {
             Ok(piece) => piece,
@@ -157,23 +188,29 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
             self.start_more();
             match self.started.front_mut() {
                 None => return Ok(None),
+                // An earlier call has taken the bytes, or there were none. The segment is dropped
+                // below.
                 Some(StartedSegment::Literal(bytes)) if bytes.is_empty() => {}
                 Some(StartedSegment::Literal(bytes)) => return Ok(Some(std::mem::take(bytes))),
                 Some(StartedSegment::Fetch(fetch)) => {
                     if fetch.pieces.is_empty() && fetch.remaining > 0 {
-                        fetch.was_awaited = true;
+                        fetch.kept_client_waiting = true;
                     }
                     if let Some(piece) = fetch.pieces.recv().await {
                         let piece = piece?;
                         fetch.remaining -= piece.len() as u64;
                         return Ok(Some(piece));
                     }
+                    // The channel has closed, so the fetch's task has ended. Bytes can be missing
+                    // only if the task ended without reporting a failure, as in a panic.
                     if fetch.remaining > 0 {
                         return Err(Reason::Internal
                             .because("A part of the download was lost. Report this."));
                     }
                     self.ahead -= fetch.length.max(1);
-                    if fetch.was_awaited {
+                    if fetch.kept_client_waiting {
+                        // The client is faster than storage, so the download reads further ahead.
+                        // The limit triples if a whole round of fetches keeps the client waiting.
                         self.max_ahead += 2 * fetch.length;
                     }
                 }
@@ -185,20 +222,20 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
     /// Starts segments in order, until the next segment may not start yet.
     fn start_more(&mut self) {
         while self.started.len() < MAX_STARTED {
-            match self.next.take().or_else(|| self.waiting.next()) {
+            match self.held_back.take().or_else(|| self.upcoming.next()) {
                 None => return,
                 Some(Segment::Literal(bytes)) => {
                     self.started.push_back(StartedSegment::Literal(bytes))
                 }
                 Some(Segment::Stored(object, range)) => {
                     let Some(plan) = self.plan_fetch(&object, range.end - range.start) else {
-                        self.next = Some(Segment::Stored(object, range));
+                        self.held_back = Some(Segment::Stored(object, range));
                         return;
                     };
                     let rest = range.start + plan.length..range.end;
                     self.start_fetch(object.clone(), range.start, plan);
                     if !rest.is_empty() {
-                        self.next = Some(Segment::Stored(object, rest));
+                        self.held_back = Some(Segment::Stored(object, rest));
                     }
                 }
             }
@@ -206,28 +243,27 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
     }
 
     /// Decides how many of the `wanted` bytes to fetch next, and reserves what the fetch needs.
-    /// Returns `None` if the fetch has to wait. The fetch that the client needs next always gets a
-    /// plan.
+    /// Returns `None` if the fetch may not start yet. A fetch always gets a plan if no other fetch
+    /// is queued, because the download would otherwise stop.
     fn plan_fetch(&self, object: &StoredObject, wanted: u64) -> Option<FetchPlan> {
-        // Storage that ignores ranges sends the whole file each time, so such a file takes a single
-        // fetch, which throttles itself.
+        // Storage that ignores ranges sends the whole file for each request. The rest of such a
+        // file is therefore never cut up, but taken in a single fetch, which throttles itself.
         let ignores_ranges = object.ignores_ranges();
-        let mut max_ahead = self.max_ahead;
-        let mut max_length = MAX_FETCH_BYTES;
-        let mut is_paced = false;
-        if !ignores_ranges && let Some(bytes) = self.slot.throttle.bytes_in(PACED_FETCH_TIME) {
-            max_ahead = max_ahead.min(PACED_FETCHES_AHEAD * bytes);
-            max_length = max_length.min(bytes);
-            is_paced = true;
-        }
-        let mut length = if ignores_ranges {
-            wanted
+        let limits = if ignores_ranges {
+            FetchLimits {
+                max_length: wanted,
+                max_ahead: self.max_ahead,
+                is_paced: false,
+            }
         } else {
-            wanted.min(max_length).min(max_ahead)
+            self.limits_for_range()
         };
+        let is_paced = limits.is_paced;
+        let mut length = wanted.min(limits.max_length);
 
         let is_needed_next = self.ahead == 0;
         if is_needed_next {
+            // This fetch starts even without memory, and its task waits for a turn.
             let memory = self.slot.try_read_ahead(length);
             if memory.is_none() && !ignores_ranges {
                 length = length.min(UNBUDGETED_BYTES);
@@ -239,7 +275,9 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
                 is_paced,
             });
         }
-        if self.ahead + length > max_ahead {
+
+        // Any other fetch only reads ahead, so it starts only if what it needs is free right now.
+        if self.ahead + length > limits.max_ahead {
             return None;
         }
         // A paced fetch takes its turn later, so that it holds no socket while it waits for the
@@ -258,6 +296,24 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
         })
     }
 
+    /// Returns the limits for a fetch from storage that honours ranges. A bandwidth limit lowers
+    /// the limits, and makes the fetch paced.
+    fn limits_for_range(&self) -> FetchLimits {
+        let Some(paced_bytes) = self.slot.throttle.bytes_in(PACED_FETCH_TIME) else {
+            return FetchLimits {
+                max_length: MAX_FETCH_BYTES.min(self.max_ahead),
+                max_ahead: self.max_ahead,
+                is_paced: false,
+            };
+        };
+        let max_ahead = self.max_ahead.min(PACED_FETCHES_AHEAD * paced_bytes);
+        FetchLimits {
+            max_length: MAX_FETCH_BYTES.min(paced_bytes).min(max_ahead),
+            max_ahead,
+            is_paced: true,
+        }
+    }
+
     /// Spawns the task that fetches the planned bytes from the offset `start`, and queues the
     /// fetch.
     fn start_fetch(&mut self, object: Arc<StoredObject>, start: u64, plan: FetchPlan) {
@@ -267,11 +323,16 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
             memory,
             is_paced,
         } = plan;
-        // The channel normally takes the whole fetch, even in pieces of one byte, and a failure. A
-        // long fetch without memory, from storage that ignores ranges, is read at the client's pace
-        // instead.
-        let has_room = memory.is_some() || length <= UNBUDGETED_BYTES;
-        let capacity = if has_room { length as usize + 1 } else { 1 };
+        // The channel normally has room for the whole fetch, so that the task never waits for the
+        // client. At worst, that takes one message for each byte and one for a failure. The
+        // exception is a long fetch that got no memory, which happens only if storage ignores
+        // ranges. Its channel holds one piece, so storage is read at the client's pace.
+        let may_buffer_whole = memory.is_some() || length <= UNBUDGETED_BYTES;
+        let capacity = if may_buffer_whole {
+            length as usize + 1
+        } else {
+            1
+        };
         let (sender, pieces) = mpsc::channel(capacity);
         let slot = self.slot.clone();
         let previous = self.last_paced.take();
@@ -286,10 +347,7 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
         }
         let task = tokio::spawn(async move {
             if let Some(order) = pacing {
-                if let Some(previous) = &order.previous {
-                    previous.cancelled().await;
-                }
-                slot.throttle.clone().pass(length).await;
+                order.pass_throttle(&slot, length).await;
             }
             let (_turn, in_flight) = match turn {
                 Some(turn) => turn,
@@ -308,7 +366,7 @@ impl<I: Iterator<Item = Segment>> ReadAhead<I> {
             pieces,
             length,
             remaining: length,
-            was_awaited: false,
+            kept_client_waiting: false,
             _memory: memory,
             _task: AbortOnDropHandle::new(task),
         }));

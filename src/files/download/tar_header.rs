@@ -1,5 +1,8 @@
 //! Writes the headers of a tar in the ustar format, with pax records for the values that ustar
 //! cannot hold.
+//!
+//! A pax record is a line of text such as `19 path=Räume.mov`. An entry's records go into an extra
+//! entry just before it, and override the fields of its ustar header.
 
 use std::time::SystemTime;
 
@@ -8,6 +11,8 @@ use tar::{EntryType, Header};
 
 use crate::files::dates;
 
+/// Gives the size of a tar's block. Each header fills one block, and data is padded to whole
+/// blocks.
 const BLOCK: usize = 512;
 /// Gives the size of ustar's name field.
 const NAME_BYTES: usize = 100;
@@ -27,22 +32,25 @@ pub struct TarHeader<'a> {
 impl TarHeader<'_> {
     /// Returns the length of the whole entry: the header, the file and its padding. Returns `None`
     /// if the length overflows.
+    // RENAME entry_length
     pub fn length(&self) -> Option<u64> {
-        let header = match self.records().len() {
-            0 => BLOCK,
+        let record_bytes = self.pax_records().len();
+        let mut header_bytes = BLOCK;
+        if record_bytes > 0 {
             // The pax records have a header block too, and are padded to whole blocks.
-            records => 2 * BLOCK + records.next_multiple_of(BLOCK),
-        };
+            header_bytes += BLOCK + record_bytes.next_multiple_of(BLOCK);
+        }
         let padded_size = self
             .size
             .unwrap_or(0)
             .checked_next_multiple_of(BLOCK as u64)?;
-        padded_size.checked_add(header as u64)
+        padded_size.checked_add(header_bytes as u64)
     }
 
     /// Returns the bytes that come before the file's bytes.
+    // RENAME to_bytes
     pub fn header(&self) -> Bytes {
-        let records = self.records();
+        let records = self.pax_records();
         let mut bytes = Vec::new();
         if !records.is_empty() {
             let pax_block = self.block("PaxHeader", EntryType::XHeader, records.len() as u64);
@@ -64,6 +72,7 @@ impl TarHeader<'_> {
     pub fn padding(&self) -> Bytes {
         let in_last_block = (self.size.unwrap_or(0) % BLOCK as u64) as usize;
         let zeros = (BLOCK - in_last_block) % BLOCK;
+        // `END_OF_ARCHIVE` serves here only as a supply of zeros that needs no allocation.
         END_OF_ARCHIVE.slice(..zeros)
     }
 
@@ -73,8 +82,8 @@ impl TarHeader<'_> {
         [self.path, slash].concat()
     }
 
-    /// Builds one ustar header block. A name or time that does not fit is cut, and a pax record
-    /// then holds the full value.
+    /// Builds one ustar header block. A name that is too long is cut, and a time that is out of
+    /// range is clamped. [`Self::pax_records`] supplies the true values.
     fn block(&self, name: &str, kind: EntryType, size: u64) -> Header {
         let mut header = Header::new_ustar();
         let name = &name[..name.floor_char_boundary(NAME_BYTES)];
@@ -90,19 +99,20 @@ impl TarHeader<'_> {
     }
 
     /// Returns the pax records that the entry needs, which is usually none.
-    fn records(&self) -> String {
+    fn pax_records(&self) -> String {
         let name = self.name();
         let seconds = dates::seconds(self.modified);
         let mut records = String::new();
-        // Without a record, Windows' tar reads a name that is not ASCII in the local code page.
+        // A name that is not ASCII gets a record even if it is short. Windows' tar would otherwise
+        // decode the name with the local code page instead of UTF-8.
         if !name.is_ascii() || name.len() > NAME_BYTES {
-            records += &record("path", name);
+            records += &pax_record("path", name);
         }
         if let Some(size) = self.size.filter(|size| *size > MAX_NUMBER) {
-            records += &record("size", size);
+            records += &pax_record("size", size);
         }
         if !(0..=MAX_NUMBER as i64).contains(&seconds) {
-            records += &record("mtime", seconds);
+            records += &pax_record("mtime", seconds);
         }
         records
     }
@@ -110,10 +120,11 @@ impl TarHeader<'_> {
 
 /// Formats one pax record. A record starts with its total length, which includes the digits of that
 /// length.
-fn record(key: &str, value: impl std::fmt::Display) -> String {
+fn pax_record(key: &str, value: impl std::fmt::Display) -> String {
     let rest = format!(" {key}={value}\n");
     let digits = |number: usize| number.ilog10() as usize + 1;
-    // Adding the digits can carry the length over to one more digit, so they are counted twice.
+    // Adding the digits can make the length one digit longer, so the digits are counted again. For
+    // example, a `rest` of 99 bytes gives an estimate of 101, and a length of 102.
     let estimate = rest.len() + digits(rest.len());
     let length = rest.len() + digits(estimate);
     format!("{length}{rest}")

@@ -24,16 +24,16 @@ fn description(listing: Listing) -> &'static str {
     }
 }
 
-/// Renders `/files/`, with a link to each of the `lists` that the client may read.
-pub fn top(lists: &[Listing]) -> String {
+/// Renders `/files/`, with a link to each of `listings`, which the client may read.
+pub fn top(listings: &[Listing]) -> String {
     let body = html! {
         nav aria-label="Breadcrumbs" { a href="/_proxy/" { "masv-proxy" } }
         h1 { "Packages" }
-        @for listing in lists {
+        @for listing in listings {
             h2 { a href=(location(*listing)) { (title(*listing)) } }
             p { (description(*listing)) }
         }
-        @if lists.is_empty() {
+        @if listings.is_empty() {
             p.notice {
                 "This client's role does not let it list packages. That takes the role read-only \
                  or download."
@@ -52,26 +52,29 @@ pub fn top(lists: &[Listing]) -> String {
 /// Renders one page of an index, with a form that shows the request's filters.
 pub fn list(listing: Listing, index: &Index, target: &RequestTarget) -> String {
     let title = title(listing);
-    let given = |name| target.value(name).ok().flatten();
+    let value_of = |name| target.value(name).ok().flatten();
     let body = html! {
         nav aria-label="Breadcrumbs" { a href="/files/" { "Packages" } }
         h1 { (title) }
         form action=(location(listing)) {
             label {
                 "Since"
-                input name="since" size="12" placeholder="7d or a date" value=[given("since")];
+                input name="since" size="12" placeholder="7d or a date" value=[value_of("since")];
             }
             @if matches!(listing, Listing::Inbox) {
                 label {
                     "Portal"
-                    input name="portal" size="12" placeholder="subdomain" value=[given("portal")];
+                    input name="portal" size="12" placeholder="subdomain"
+                        value=[value_of("portal")];
                 }
             }
-            @if let Some(team) = given("team") { input type="hidden" name="team" value=(team); }
+            @if let Some(team) = value_of("team") { input type="hidden" name="team" value=(team); }
             button { "Filter" }
         }
         @if index.packages.is_empty() {
             p.quiet {
+                // The filters can remove every package of one page, while later pages still have
+                // matches.
                 @if index.next.is_some() {
                     "No package on this page matches."
                 } @else {
@@ -96,6 +99,10 @@ pub fn list(listing: Listing, index: &Index, target: &RequestTarget) -> String {
     page::whole(title, body)
 }
 
+/// Renders one package as a row of the table.
+///
+/// The two times appear twice. On a narrow screen, the style sheet hides the `minor` columns and
+/// shows the `narrow` lines below the name instead.
 fn row(package: &Details) -> Markup {
     let created = package.created_at.as_deref().map(page::time);
     let expiry = package.expiry.as_deref().map(page::time);

@@ -1,7 +1,9 @@
 //! Limits the number of transfers.
 //!
-//! Each transfer has buffers and a socket that no pool counts, so only this limit bounds them. At
-//! the limit, a new transfer evicts the transfer whose client has been silent the longest.
+//! Each transfer has buffers and a client's socket that the scheduler's pools do not count, so only
+//! this limit bounds those resources. At the limit, a new transfer evicts the transfer whose client
+//! has been silent the longest. A client is *silent* while its transfer waits for it to send or to
+//! read.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -18,20 +20,22 @@ use crate::failure::{Failure, Reason};
 /// Sets how long a client must have been silent before its transfer can be evicted.
 const EVICT_AFTER: Duration = Duration::from_secs(1);
 /// Sets how often a waiting transfer looks for a transfer to evict.
-const POLL: Duration = Duration::from_millis(250);
-/// Limits how many times a transfer waits for `POLL` before it is refused.
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
+/// Limits how many times a transfer waits for `POLL_INTERVAL` before it is refused.
 const MAX_POLLS: u32 = 12;
 
 /// Admits transfers up to a limit.
 pub struct Admission {
     limit: usize,
     permits: Arc<Semaphore>,
+    /// Tells for each admitted transfer how long its client has been silent.
     admitted: Mutex<HashMap<Holder, Arc<ClientWait>>>,
 }
 
 /// Records since when a transfer has been waiting for its client to send or to read.
 #[derive(Default)]
 pub struct ClientWait {
+    /// Is `None` while the transfer is not waiting for its client.
     since: Mutex<Option<Instant>>,
     /// Is cancelled when the transfer has to make way for a new transfer.
     pub evicted: CancellationToken,
@@ -53,20 +57,23 @@ impl Admission {
         })
     }
 
-    /// Waits briefly for a free permit, and evicts at most one idle transfer to get that permit.
-    /// Fails if no permit becomes free.
+    /// Waits briefly for a free permit, and fails if no permit becomes free. If all permits are
+    /// taken, one transfer with a silent client is evicted. One eviction is enough, because the new
+    /// transfer needs only one permit.
     pub async fn admit(
         self: &Arc<Self>,
         holder: Holder,
         wait: Arc<ClientWait>,
     ) -> Result<AdmissionTicket, Failure> {
-        let mut permit = std::pin::pin!(self.permits.clone().acquire_owned());
+        // The same future is polled in every round, so that the transfer keeps its place in the
+        // semaphore's queue.
+        let mut acquiring = std::pin::pin!(self.permits.clone().acquire_owned());
         let mut has_evicted = false;
         for _ in 0..MAX_POLLS {
             if !has_evicted && self.permits.available_permits() == 0 {
-                has_evicted = self.evict_the_most_idle();
+                has_evicted = self.evict_longest_silent();
             }
-            if let Ok(Ok(permit)) = timeout(POLL, &mut permit).await {
+            if let Ok(Ok(permit)) = timeout(POLL_INTERVAL, &mut acquiring).await {
                 self.admitted.lock().insert(holder, wait);
                 return Ok(AdmissionTicket {
                     admission: self.clone(),
@@ -75,7 +82,7 @@ impl Admission {
                 });
             }
         }
-        Err(too_many(format_args!(
+        Err(too_many_transfers(format_args!(
             "The proxy is moving {} transfers, which is its limit.",
             self.limit
         )))
@@ -83,18 +90,18 @@ impl Admission {
 
     /// Evicts the transfer whose client has been silent the longest. Returns `false` if no client
     /// has been silent for long enough.
-    fn evict_the_most_idle(&self) -> bool {
+    fn evict_longest_silent(&self) -> bool {
         let admitted = self.admitted.lock();
-        let most_idle = admitted
+        let longest_silent = admitted
             .values()
             .filter(|wait| !wait.evicted.is_cancelled())
             .filter_map(|wait| {
-                let since = *wait.since.lock();
-                Some((since?, wait))
+                let since = (*wait.since.lock())?;
+                Some((since, wait))
             })
             .filter(|(since, _)| since.elapsed() >= EVICT_AFTER)
             .min_by_key(|(since, _)| *since);
-        let Some((_, wait)) = most_idle else {
+        let Some((_, wait)) = longest_silent else {
             return false;
         };
         wait.evicted.cancel();
@@ -123,8 +130,9 @@ impl ClientWait {
     }
 
     /// Returns the failure that an evicted transfer ends with.
+    // RENAME eviction_failure
     pub fn eviction() -> Failure {
-        too_many(
+        too_many_transfers(
             "The proxy is at its limit on transfers, and this one's client had been silent the \
              longest.",
         )
@@ -137,7 +145,8 @@ impl Drop for AdmissionTicket {
     }
 }
 
-fn too_many(fact: impl std::fmt::Display) -> Failure {
+/// Builds a failure whose message is the sentence `fact`, followed by advice.
+fn too_many_transfers(fact: impl std::fmt::Display) -> Failure {
     let detail =
         format!("{fact} Try again shortly, or raise files.memory and the limit on open files.");
     Reason::TooManyTransfers

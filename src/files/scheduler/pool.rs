@@ -1,7 +1,8 @@
 //! Shares a limited resource, such as memory or sockets, fairly among transfers.
 //!
-//! Transfers take amounts from a pool and give them back. Among the waiting transfers, the pool
-//! first serves the transfer that would hold the least once it is served.
+//! Transfers take amounts from a pool and give them back. Waiting transfers are not served in the
+//! order of arrival. The next to be served is the transfer with the smallest sum of what it holds
+//! and what it asks for, so that small files do not queue behind large files.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -17,12 +18,14 @@ pub type Holder = u64;
 pub struct Pool {
     capacity: u64,
     state: Mutex<PoolState>,
-    /// Counts the amount that is lent out. The gauge changes only while `state` is locked.
+    /// Counts the amount that is lent out. The pool relies on this count, so the gauge is more than
+    /// a metric, and changes only while `state` is locked.
     in_use: Gauge,
 }
 
 #[derive(Default)]
 struct PoolState {
+    /// Gives the amount that each transfer holds. A transfer that holds nothing needs no entry.
     held: HashMap<Holder, u64>,
     waiting: Vec<Waiter>,
 }
@@ -69,8 +72,8 @@ impl Pool {
     /// transfer is to be served first.
     pub fn try_acquire(self: &Arc<Self>, holder: Holder, amount: u64) -> Option<Permit> {
         let mut state = self.state.lock();
-        if let Some(next) = state.next_waiter()
-            && state.would_hold(next) <= state.held(holder) + amount
+        if let Some(next_index) = state.next_waiter()
+            && state.would_hold(next_index) <= state.held(holder) + amount
         {
             return None;
         }
@@ -86,16 +89,17 @@ impl Pool {
     fn serve_waiting(self: &Arc<Self>) {
         loop {
             let mut state = self.state.lock();
-            let Some(next) = state.next_waiter() else {
+            let Some(next_index) = state.next_waiter() else {
                 return;
             };
-            let Waiter { holder, amount, .. } = state.waiting[next];
+            let Waiter { holder, amount, .. } = state.waiting[next_index];
             let Some(permit) = self.grant(&mut state, holder, amount) else {
                 return;
             };
-            let waiter = state.waiting.remove(next);
-            // If the waiter has just gone, the permit is dropped here, and its `drop` takes the
-            // lock.
+            let waiter = state.waiting.remove(next_index);
+            // The lock is released before the send. The send fails if the waiter has just given up,
+            // and the permit is then dropped here. That returns the amount to the pool, which needs
+            // the lock.
             drop(state);
             let _ = waiter.sender.send(permit);
         }
@@ -103,8 +107,9 @@ impl Pool {
 
     /// Takes `amount` out of the pool. Returns `None` if the pool has no room.
     ///
-    /// The last eighth of the capacity is reserved for transfers that hold nothing or need little,
-    /// so that such transfers can start at once.
+    /// The last eighth of the capacity is kept for transfers that hold nothing yet, or that would
+    /// hold at most 1/32 of the capacity. New and small transfers can thus go on while large
+    /// transfers fill the pool.
     fn grant(
         self: &Arc<Self>,
         state: &mut PoolState,
@@ -112,8 +117,8 @@ impl Pool {
         amount: u64,
     ) -> Option<Permit> {
         let held = state.held(holder);
-        let may_use_reserve = held == 0 || held + amount <= self.capacity / 32;
-        let limit = if may_use_reserve {
+        let may_use_last_eighth = held == 0 || held + amount <= self.capacity / 32;
+        let limit = if may_use_last_eighth {
             self.capacity
         } else {
             self.capacity - self.capacity / 8
@@ -153,10 +158,12 @@ impl Drop for Permit {
     fn drop(&mut self) {
         let mut state = self.pool.state.lock();
         self.pool.in_use.dec_by(self.amount as i64);
-        match state.held(self.holder) - self.amount {
-            0 => state.held.remove(&self.holder),
-            rest => state.held.insert(self.holder, rest),
-        };
+        let still_held = state.held(self.holder) - self.amount;
+        if still_held == 0 {
+            state.held.remove(&self.holder);
+        } else {
+            state.held.insert(self.holder, still_held);
+        }
         drop(state);
         self.pool.serve_waiting();
     }

@@ -1,10 +1,15 @@
 //! Limits how many bytes may be under way in one direction: enough to fill the network link to
 //! storage, and little more.
 //!
-//! The window is resized each time a request finishes. Only a finished request tells anything about
-//! the link, because buffers absorb megabytes at once. If a request took twice as long as it would
-//! have taken alone, the link is full and the window is right. If the request took less time, the
-//! window grows in proportion, and if it took more, the window shrinks.
+//! That limit is the *window*. In this module, "link" always means the network link.
+//!
+//! The window is resized each time a request finishes. The progress of an unfinished request says
+//! nothing about the link, because network buffers absorb megabytes at once.
+//!
+//! Requests slow each other down only once the link is full. So the window aims at a *target time*
+//! for each request, which is twice the time that the request would take alone. If a request took
+//! less than its target time, the window grows in proportion. If the request took more, the window
+//! shrinks.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -19,13 +24,13 @@ use super::pool::Holder;
 
 /// Sets the smallest share of the window that a transfer gets.
 const MIN_SHARE_BYTES: f64 = MIB as f64;
-/// Sets the time within which a request never counts as a sign of a full link.
-const QUICK_SECONDS: f64 = 1.0;
+/// Sets the shortest target time. A request that finishes sooner never counts as a sign of a full
+/// link.
+const MIN_TARGET_SECONDS: f64 = 1.0;
 /// Sets after how much idle time the measurements are dropped, because the network may have
 /// changed.
 const FORGET_AFTER: Duration = Duration::from_secs(60);
-/// Gives the speed in bytes per second that the drain time assumes, unless a higher speed has been
-/// measured.
+/// Sets the lowest speed, in bytes per second, that [`InFlight::drain_time`] assumes for the link.
 const MIN_SPEED: f64 = 400_000.0;
 const MAX_DRAIN_TIME: Duration = Duration::from_secs(600);
 
@@ -41,6 +46,7 @@ pub struct Window {
 struct WindowState {
     /// Counts the bytes under way for each transfer.
     under_way: HashMap<Holder, u64>,
+    /// Holds when the last request ended, or `None` while any request is under way.
     idle_since: Option<Instant>,
     estimate: LinkEstimate,
 }
@@ -49,11 +55,12 @@ struct WindowState {
 /// values start at zero.
 #[derive(Default)]
 struct LinkEstimate {
+    /// Holds how many bytes all transfers together should have under way.
     window_bytes: f64,
     /// Holds the speed of all requests together.
     link_speed: f64,
-    /// Holds the speed of a request that has the link to itself.
-    best_speed: f64,
+    /// Estimates the speed of a request that has the link to itself.
+    solo_speed: f64,
 }
 
 /// Counts the bytes of one request against the window, until the value is dropped.
@@ -70,6 +77,8 @@ impl Window {
     /// Waits until the window has room for a request of `bytes`.
     pub async fn enter(self: &Arc<Self>, holder: Holder, bytes: u64) -> InFlight {
         loop {
+            // Listening starts before the attempt, so that a request that ends in between is not
+            // missed.
             let changed = self.changed.notified();
             match self.try_enter(holder, bytes) {
                 Some(in_flight) => return in_flight,
@@ -83,12 +92,16 @@ impl Window {
         self.state.lock().estimate.link_speed
     }
 
-    /// Counts a request of `bytes` against the window. Returns `None` if more than half of the
-    /// request would lie beyond the transfer's share.
+    /// Counts a request of `bytes` against the window. Returns `None` if the transfer has no room
+    /// for the request.
     ///
-    /// The transfers share the window evenly, and each transfer may always have one request.
+    /// The transfers share the window evenly. A request has room if at least half of its bytes fit
+    /// into the transfer's share. A transfer with nothing under way always has room, so that a
+    /// request that is larger than the share can still run.
     pub fn try_enter(self: &Arc<Self>, holder: Holder, bytes: u64) -> Option<InFlight> {
         let mut state = self.state.lock();
+        // An empty request counts as one byte, because zero bytes would mean that the transfer has
+        // no request under way.
         let bytes = bytes.max(1);
         if let Some(idle_since) = state.idle_since.take()
             && idle_since.elapsed() > FORGET_AFTER
@@ -123,20 +136,23 @@ impl LinkEstimate {
     /// link in all.
     fn update(&mut self, bytes: f64, seconds: f64, under_way: f64) {
         let speed = bytes / seconds;
-        // A request that shared the link may have been slowed by the others, so it can only raise
-        // the best speed.
+        // A request that ran alone shows the solo speed directly. A request that shared the link
+        // may have been slowed by other requests, so it can raise the estimate but not lower it.
         let has_shared_link = under_way > bytes;
-        self.best_speed = if has_shared_link {
-            speed.max(self.best_speed)
+        self.solo_speed = if has_shared_link {
+            speed.max(self.solo_speed)
         } else {
             speed
         };
+        // All bytes that were under way are taken to have moved in the time that this request took.
         self.link_speed = under_way / seconds;
 
-        let target_seconds = (2.0 * bytes / self.best_speed).max(QUICK_SECONDS);
+        let target_seconds = (2.0 * bytes / self.solo_speed).max(MIN_TARGET_SECONDS);
+        // With this many bytes under way, a request would take just its target time.
         let target_bytes = self.link_speed * target_seconds;
-        // A quick request with little traffic beside it does not show that the window is too large,
-        // so it can only grow the window.
+        // A request that beat its target time can only grow the window. If `target_bytes` is below
+        // the window all the same, the window was merely not full, which does not show that it is
+        // too large.
         let was_quick = seconds < target_seconds;
         self.window_bytes = if was_quick {
             target_bytes.max(self.window_bytes)
@@ -154,8 +170,8 @@ impl InFlight {
         self.under_way_at_start = self.window.state.lock().total();
     }
 
-    /// Returns how long bytes that have left the proxy may still lie in network buffers. The
-    /// estimate is doubled to leave room for error.
+    /// Returns how long bytes that have left the proxy may still lie in network buffers. The result
+    /// is the time that the link needs for all bytes under way, doubled to leave room for error.
     pub fn drain_time(&self) -> Duration {
         let state = self.window.state.lock();
         let seconds = 2.0 * state.total() as f64 / state.estimate.link_speed.max(MIN_SPEED);
@@ -165,7 +181,10 @@ impl InFlight {
     /// Ends a request whose bytes have all arrived, and resizes the window from the time it took.
     pub fn finish(self) {
         let mut state = self.window.state.lock();
+        // The time is at least a millisecond, because the estimate divides by it.
         let seconds = self.started.elapsed().as_secs_f64().max(0.001);
+        // The traffic beside this request is known only for its start and its end, and the larger
+        // amount is used.
         let under_way = self.under_way_at_start.max(state.total());
         state
             .estimate
@@ -180,7 +199,11 @@ impl Drop for InFlight {
             *held -= self.bytes;
         }
         state.under_way.retain(|_, held| *held > 0);
-        state.idle_since = state.under_way.is_empty().then(Instant::now);
+        state.idle_since = if state.under_way.is_empty() {
+            Some(Instant::now())
+        } else {
+            None
+        };
         self.window.changed.notify_waiters();
     }
 }
