@@ -54,15 +54,16 @@ impl Node {
     }
 }
 
-/// Orders folders before files, which decides who keeps a contested path.
+/// Says whether an item is a folder or a file. `Folder` sorts first, so a folder keeps a path that
+/// a file has too.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum ItemKind {
     Folder,
     File,
 }
 
-/// Says whether an item has the path that MASV lists. An original path sorts first, and so wins
-/// over a changed path.
+/// Says whether an item still has the path that MASV lists. `Original` sorts first, so a file never
+/// loses its path to a file whose path was changed to the same text.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum PathOrigin {
     Original,
@@ -82,6 +83,7 @@ pub struct TreeItem {
     kind: ItemKind,
     path_origin: PathOrigin,
     is_infected: bool,
+    /// Is true for a file whose upload never ended.
     is_unfinished: bool,
 }
 
@@ -116,18 +118,19 @@ impl TreeItem {
     /// MASV itself has added, and for the top folder.
     pub fn of(listed: ListedFile) -> Option<Self> {
         let is_unfinished = !listed.is_folder() && listed.completed == Some(false);
-        let raw = listed.raw_path();
-        let safe = path::make_safe(&raw);
+        let raw_path = listed.raw_path();
+        let safe_path = path::make_safe(&raw_path);
         let node = Node::of(listed)?;
-        let item = if safe.is_empty() {
+        let item = if safe_path.is_empty() {
             match node {
                 Node::Folder => return None,
+                // The empty path belongs to the top folder, so a nameless file is called `_`.
                 Node::File(_) => Self::new("_", node, PathOrigin::Changed),
             }
-        } else if safe == raw {
-            Self::new(&safe, node, PathOrigin::Original)
+        } else if safe_path == raw_path {
+            Self::new(&safe_path, node, PathOrigin::Original)
         } else {
-            Self::new(&safe, node, PathOrigin::Changed)
+            Self::new(&safe_path, node, PathOrigin::Changed)
         };
         Some(Self {
             is_unfinished,
@@ -165,7 +168,8 @@ impl TreeItem {
         }
     }
 
-    /// Returns whether the item is `folder` itself or lies below `folder`.
+    /// Returns whether the item is `folder` itself or lies below `folder`. Every item lies below
+    /// the top folder, whose path is empty.
     fn is_within(&self, folder: &str) -> bool {
         let Some(rest) = self.path().strip_prefix(folder) else {
             return false;
@@ -183,20 +187,26 @@ impl TreeItem {
 /// Holds the files and folders of one package. Paths have no trailing slash, and the top folder has
 /// the empty path.
 pub struct Tree {
+    /// Holds the finished files and the listed folders, sorted by `order::compare_paths`.
     items: Vec<TreeItem>,
-    /// Holds the files whose upload never ended, sorted. Those files are kept apart from `items`,
-    /// because a new upload may take their paths.
+    /// Holds the files whose upload never ended, in the same order as `items`. The files are kept
+    /// apart from `items`, because a new upload may take their paths.
     unfinished: Vec<TreeItem>,
-    /// Counts the tree against the memory for all lists, for as long as anyone holds the tree.
+    /// Counts the tree's bytes against the limit that all file lists share, until the tree is
+    /// dropped.
     memory: ListMemory,
 }
 
 impl Tree {
-    /// Builds a tree from items in any order. `memory` has already been grown to cover the items.
+    /// Builds a tree from items in any order. The caller must already have counted the items' bytes
+    /// in `memory`.
     pub fn new(mut items: Vec<TreeItem>, memory: ListMemory) -> Self {
         sort(&mut items);
         let mut unfinished: Vec<_> = items.extract_if(.., |item| item.is_unfinished).collect();
+        // Only the paths of unfinished files are ever reported, so each path is kept once.
         unfinished.dedup_by(|later, earlier| later.path() == earlier.path());
+        // A folder that is listed twice becomes one folder. Files with the same path all stay, and
+        // get numbers.
         items.dedup_by(|later, earlier| !later.is_file() && later.path() == earlier.path());
         let mut duplicates = take_duplicates(&mut items);
         let mut tree = Self {
@@ -205,7 +215,7 @@ impl Tree {
             memory,
         };
         tree.number_duplicates(&mut duplicates);
-        tree.add_all(duplicates);
+        tree.insert_in_order(duplicates);
         tree
     }
 
@@ -213,19 +223,22 @@ impl Tree {
     /// so a duplicate never takes another file's name.
     fn number_duplicates(&self, duplicates: &mut [TreeItem]) {
         duplicates.sort_unstable_by(|left, right| left.precedence().cmp(&right.precedence()));
-        // Both tables hold hashes instead of paths, to save memory.
+        // `last_numbers` holds the number that was last tried for each path, and `given_out` holds
+        // the numbered paths so far. Both store hashes instead of paths, to save memory.
         let hasher = RandomState::new();
         let mut last_numbers = HashMap::new();
-        let mut taken = HashSet::new();
+        let mut given_out = HashSet::new();
         for item in duplicates {
-            // Long names are cut to make room for the number. Paths that are equal after that cut
-            // share one counter.
-            let pattern = hasher.hash_one(path::numbered(item.path(), 0));
-            let number = last_numbers.entry(pattern).or_insert(1);
+            // Numbering cuts a long name, so two different paths can give the same numbered paths.
+            // Such paths must share a counter, which is therefore keyed by the path with the
+            // stand-in number 0. The first duplicate gets the number 2.
+            let counter_key = hasher.hash_one(path::numbered(item.path(), 0));
+            let number = last_numbers.entry(counter_key).or_insert(1);
             let free_path = loop {
                 *number += 1;
                 let candidate = path::numbered(item.path(), *number);
-                if self.get(&candidate).is_none() && taken.insert(hasher.hash_one(&candidate)) {
+                let is_in_tree = self.get(&candidate).is_some();
+                if !is_in_tree && given_out.insert(hasher.hash_one(&candidate)) {
                     break candidate;
                 }
             };
@@ -235,7 +248,7 @@ impl Tree {
 
     /// Inserts items whose paths are free. A single item is inserted without sorting the whole
     /// list.
-    fn add_all(&mut self, items: Vec<TreeItem>) {
+    fn insert_in_order(&mut self, items: Vec<TreeItem>) {
         if let [item] = &items[..] {
             self.items.insert(self.position(item.path()), item.clone());
         } else if !items.is_empty() {
@@ -244,8 +257,8 @@ impl Tree {
         }
     }
 
-    /// Adds the files whose paths are free. Fails, and adds nothing, if there is no memory
-    /// for those files.
+    /// Adds `files`, except for any file whose path is taken. Fails, and adds nothing, if the list
+    /// would exceed a memory limit.
     pub fn add(&mut self, files: &[(String, File)]) -> Result<(), NoRoom> {
         let items: Vec<_> = files
             .iter()
@@ -254,11 +267,11 @@ impl Tree {
             .collect();
         let bytes = items.iter().map(TreeItem::memory_bytes).sum();
         self.memory.grow(bytes)?;
-        self.add_all(items);
+        self.insert_in_order(items);
         Ok(())
     }
 
-    /// Copies the tree. Returns `None` if there is no memory for a copy.
+    /// Copies the tree. Returns `None` if a copy would exceed a memory limit.
     pub fn try_clone(&self) -> Option<Self> {
         Some(Self {
             memory: self.memory.try_clone()?,
@@ -298,7 +311,7 @@ impl Tree {
             .iter()
             .take_while(move |item| item.is_within(path))
             .map(TreeItem::path)
-            .filter(|path| !matches!(self.get(path), Some(Node::File(_))))
+            .filter(|unfinished| !matches!(self.get(unfinished), Some(Node::File(_))))
     }
 
     /// Returns the index in `items` at which `path` is, or would be inserted.
@@ -308,6 +321,7 @@ impl Tree {
     }
 }
 
+/// Sorts items by path. Among items with the same path, the item that keeps the path comes first.
 fn sort(items: &mut [TreeItem]) {
     items.sort_unstable_by(|left, right| {
         order::compare_paths(left.path(), right.path())
@@ -321,14 +335,15 @@ fn take_duplicates(sorted: &mut Vec<TreeItem>) -> Vec<TreeItem> {
     let mut group_end = 0;
     for group in sorted.chunk_by(|left, right| left.path() == right.path()) {
         group_end += group.len();
-        // A folder's contents follow it directly, so the next item shows whether the path is also a
-        // folder.
+        // If the path is also a folder with contents, every file of the group must give way. A
+        // folder's contents follow the folder directly, so the next item shows whether that is so.
         let path = group[0].path();
-        let is_folder = sorted
+        let has_contents = sorted
             .get(group_end)
             .is_some_and(|next| next.is_within(path));
         for (index, item) in group.iter().enumerate() {
-            is_duplicate.push(item.is_file() && (is_folder || index > 0));
+            let keeps_path = index == 0 && !has_contents;
+            is_duplicate.push(item.is_file() && !keeps_path);
         }
     }
     // `extract_if` visits the items in order, so each item meets its own flag.

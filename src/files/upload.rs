@@ -37,7 +37,7 @@ pub async fn to_team(
     request: Request,
 ) -> Result<Response, Failure> {
     let destination = Destination::team(&target, request.headers())?;
-    answer(context, target, destination, request).await
+    upload_and_respond(context, target, destination, request).await
 }
 
 /// Uploads the body as a new package on a portal.
@@ -47,7 +47,7 @@ pub async fn to_portal(
     request: Request,
 ) -> Result<Response, Failure> {
     let destination = Destination::portal(&target, request.headers())?;
-    answer(context, target, destination, request).await
+    upload_and_respond(context, target, destination, request).await
 }
 
 /// Adds the body to a package that is already open.
@@ -57,16 +57,18 @@ pub async fn to_package(
     request: Request,
 ) -> Result<Response, Failure> {
     let destination = Destination::package(&target, request.headers())?;
-    answer(context, target, destination, request).await
+    upload_and_respond(context, target, destination, request).await
 }
 
 /// Runs the upload in a separate task, and responds with its receipt.
-async fn answer(
+async fn upload_and_respond(
     mut context: Context,
     target: RequestTarget,
     destination: Destination,
     request: Request,
 ) -> Result<Response, Failure> {
+    // After a reload, the client's rights are checked again. That check must know whether the
+    // upload creates its package, because the role `upload` reaches such a package.
     if let Some(access) = &mut context.api.access {
         access.creates_package = !matches!(destination, Destination::Package(_));
     }
@@ -74,14 +76,18 @@ async fn answer(
     let mut body = Incoming::new(body, context.files.timeouts.stall);
     let request = UploadRequest::new(&target, &head, destination, body.length())?;
     body.digests = Digests::of(&head.headers)?;
-    let (presence, _handler) = Presence::of(LogEntry::of(&head.extensions)?.peer.clone());
+    let peer = LogEntry::of(&head.extensions)?.peer.clone();
+    // The guard is dropped with this handler, which tells `presence` that the client has gone.
+    let (presence, _handler_guard) = Presence::of(peer);
     // The upload runs in a separate task, so that it finishes or cleans up even if the client hangs
     // up and this handler is dropped.
-    let uploads = context.files.uploads.clone();
-    let task = uploads.spawn(async move { upload(&context, &request, body, presence).await });
-    let receipt = task
-        .await
-        .map_err(|_| Reason::Internal.because("The upload ended unexpectedly. Report this."))??;
+    let upload_tasks = context.files.uploads.clone();
+    let task = upload_tasks.spawn(async move { upload(&context, &request, body, presence).await });
+    let Ok(outcome) = task.await else {
+        return Err(Reason::Internal.because("The upload ended unexpectedly. Report this."));
+    };
+    let receipt = outcome?;
+    // The header tells the client that an earlier request had already delivered these files.
     let replayed_header = receipt
         .is_replayed
         .then_some([("idempotent-replayed", "true")]);
@@ -97,6 +103,7 @@ async fn upload(
     presence: Presence,
 ) -> Result<Receipt, Failure> {
     let length = body.length();
+    // The upload is not on the status page yet, so a failure to start is recorded separately.
     let note_failure = |failure: &_| context.note_failed_start(&request.path, length, failure);
     preflight::check(&context.api, &request.destination)
         .await

@@ -1,5 +1,8 @@
 //! Walks one folder of a tree. A walk holds a position in the shared tree and copies no list, so a
 //! slow reader costs no extra memory.
+//!
+//! A *listed* folder is named in MASV's file list, and has an item in the tree. An *implied* folder
+//! only occurs in the paths of other items.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,7 +17,7 @@ pub struct Folder {
     tree: Arc<Tree>,
     /// Gives the indexes of the tree's items that lie below the folder.
     range: Range<usize>,
-    /// Gives the length of the folder's path, with its trailing slash.
+    /// Gives the length of the folder's path with its trailing slash, or 0 for the top folder.
     prefix_bytes: usize,
 }
 
@@ -52,7 +55,8 @@ impl Folder {
         &item.path()[self.prefix_bytes..]
     }
 
-    /// Returns the full path of a folder on the way to `item`, given that folder's relative path.
+    /// Returns the full path of `relative_folder`, which must be `item` itself or a folder above
+    /// `item`. The result is a slice of the item's path, so nothing is allocated.
     fn full_path<'a>(&self, item: &'a TreeItem, relative_folder: &str) -> &'a str {
         &item.path()[..self.prefix_bytes + relative_folder.len()]
     }
@@ -75,26 +79,27 @@ impl Folder {
         totals
     }
 
-    /// Returns the name and the node of each child of the `wanted` kind that lies directly in the
-    /// folder.
+    /// Returns the name and the node of each direct child of the folder that is of the `wanted`
+    /// kind.
     fn children(self, wanted: ItemKind) -> impl Iterator<Item = (String, Node)> + Send + 'static {
-        let mut rest = self.range.clone();
+        let mut unvisited = self.range.clone();
         std::iter::from_fn(move || {
             loop {
-                let item = &self.tree.items[rest.next()?];
+                let item = &self.tree.items[unvisited.next()?];
                 let path = self.relative_path(item);
-                if item.is_file() && !path.contains('/') {
+                let is_direct_file = item.is_file() && !path.contains('/');
+                if is_direct_file {
                     if wanted == ItemKind::File {
                         return Some((path.to_owned(), item.node()));
                     }
                     continue;
                 }
-                // The item is a subfolder or lies in a subfolder. The rest of that subfolder is
-                // skipped.
+                // The item is a subfolder or lies in a subfolder. The other items in that subfolder
+                // are skipped, so that the subfolder is returned only once.
                 let name = path.split_once('/').map_or(path, |(name, _)| name);
                 let subfolder = self.full_path(item, name);
-                let following = &self.tree.items[rest.clone()];
-                rest.start += following.partition_point(|next| next.is_within(subfolder));
+                let following = &self.tree.items[unvisited.clone()];
+                unvisited.start += following.partition_point(|next| next.is_within(subfolder));
                 if wanted == ItemKind::Folder {
                     return Some((name.to_owned(), Node::Folder));
                 }
@@ -119,11 +124,12 @@ impl Folder {
 
     /// Returns the files and the listed folders below the folder, without the implied folders.
     pub fn walk_listed(self) -> impl Iterator<Item = (String, Node)> + Send + 'static {
-        self.walk(0)
+        let implied_depth = 0;
+        self.walk(implied_depth)
     }
 
-    /// Returns everything below the folder, with each subfolder before its contents. Folders that a
-    /// path only implies are included down to `implied_depth` levels.
+    /// Returns the files and folders below the folder, with each subfolder before its contents. An
+    /// implied folder is included only if it lies at most `implied_depth` levels down.
     pub fn walk(
         self,
         implied_depth: usize,
@@ -133,7 +139,7 @@ impl Folder {
             .flat_map(move |index| self.nodes_at(index, implied_depth))
     }
 
-    /// Returns the item at `index`, preceded by the implied folders that begin with that item.
+    /// Returns the item at `index`, preceded by each implied folder whose first item it is.
     fn nodes_at(&self, index: usize, implied_depth: usize) -> Vec<(String, Node)> {
         let item = &self.tree.items[index];
         let previous = self.tree.items[self.range.start..index].last();
@@ -141,8 +147,10 @@ impl Folder {
         let mut nodes = Vec::new();
         for folder in path::ancestors(path).take(implied_depth) {
             let full_path = self.full_path(item, folder);
-            let is_already_given = previous.is_some_and(|previous| previous.is_within(full_path));
-            if !is_already_given {
+            // A folder's items lie together. If the previous item is within the folder, the walk
+            // has therefore returned the folder already.
+            let was_returned = previous.is_some_and(|previous| previous.is_within(full_path));
+            if !was_returned {
                 nodes.push((folder.to_owned(), Node::Folder));
             }
         }

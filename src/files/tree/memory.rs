@@ -4,12 +4,14 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 const MAX_LIST_BYTES: usize = 28 << 20;
 const MAX_TOTAL_BYTES: usize = 64 << 20;
-/// Reserves a part of the total for small lists, so that large lists cannot shut them out.
-const RESERVED_BYTES: usize = MAX_TOTAL_BYTES - 2 * MAX_LIST_BYTES;
-const SMALL_LIST_BYTES: usize = 256 << 10;
+/// Sets the part of the total that only small lists may use, so that large lists cannot shut small
+/// lists out. The rest holds two lists of the largest size.
+const BYTES_ONLY_FOR_SMALL_LISTS: usize = MAX_TOTAL_BYTES - 2 * MAX_LIST_BYTES;
+/// Sets the size up to which a list counts as small.
+const MAX_SMALL_LIST_BYTES: usize = 256 << 10;
 
-/// Counts the bytes of all lists. The count belongs to the process and not to a catalog, because a
-/// download can hold its list beyond a reload.
+/// Counts the bytes of all lists in the process. The count is a static, because a download can hold
+/// its list beyond a reload of the settings, and that list must still count.
 static TOTAL_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 /// Says which limit a list would exceed.
@@ -33,12 +35,12 @@ impl ListMemory {
         if list_bytes > MAX_LIST_BYTES {
             return Err(NoRoom::InOneList);
         }
-        let limit = if list_bytes <= SMALL_LIST_BYTES {
+        let total_limit = if list_bytes <= MAX_SMALL_LIST_BYTES {
             MAX_TOTAL_BYTES
         } else {
-            MAX_TOTAL_BYTES - RESERVED_BYTES
+            MAX_TOTAL_BYTES - BYTES_ONLY_FOR_SMALL_LISTS
         };
-        let add_if_it_fits = |total| (total + more <= limit).then_some(total + more);
+        let add_if_it_fits = |total| (total + more <= total_limit).then_some(total + more);
         TOTAL_BYTES
             .fetch_update(Relaxed, Relaxed, add_if_it_fits)
             .map_err(|_| NoRoom::InTotal)?;

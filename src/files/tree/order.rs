@@ -9,7 +9,7 @@ const CHUNK_BYTES: usize = 32;
 pub fn compare_paths(left: &str, right: &str) -> Ordering {
     let left = left.as_bytes();
     let right = right.as_bytes();
-    // The folders that both paths share are skipped.
+    // The folders that both paths share are skipped, so the next name of each path decides.
     let common = &left[..common_prefix_bytes(left, right)];
     let start = common
         .iter()
@@ -23,12 +23,13 @@ pub fn compare_paths(left: &str, right: &str) -> Ordering {
         .cmp(sort_keys(right_name))
         // The bytes decide between names that differ only in case or in leading zeros.
         .then_with(|| left_name.cmp(right_name))
-        // With equal names, one path is a folder of the other, and the folder comes first.
+        // The names can be equal only if at least one path ends here. A path that goes on lies
+        // below the shorter path, which comes first.
         .then(left.len().cmp(&right.len()))
 }
 
-/// Returns the length of the common prefix. Whole chunks are compared first, because paths in deep
-/// folders have long prefixes in common.
+/// Returns the length of the common prefix. Whole chunks are compared first for speed, because
+/// paths in deep folders have long prefixes in common.
 fn common_prefix_bytes(left: &[u8], right: &[u8]) -> usize {
     let chunk_pairs = left
         .chunks_exact(CHUNK_BYTES)
@@ -45,12 +46,14 @@ fn first_name(path: &[u8]) -> &[u8] {
     &path[..memchr::memchr(b'/', path).unwrap_or(path.len())]
 }
 
-/// Stands for one character or one number in a name. The fields are compared in their order.
+/// Stands for one number in a name, or for one byte that is not a digit. The fields are compared in
+/// their order.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct SortKey<'a> {
-    /// Holds the byte in lower case, or the character `0` for any number.
+    /// Holds the byte in lower case. Every number has the character `0` here, so numbers sort where
+    /// digits do, and the next two fields order the numbers among themselves.
     byte: u8,
-    /// Counts a number's digits, so that a longer number sorts later.
+    /// Counts the bytes in `digits`, so that 10 sorts after 9.
     digit_count: usize,
     /// Holds a number's digits without leading zeros.
     digits: &'a [u8],

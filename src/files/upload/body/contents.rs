@@ -28,12 +28,14 @@ pub struct NewFile {
     pub path: Arc<str>,
     /// Holds the path as the client gave it, if the path had to be repaired.
     pub renamed_from: Option<String>,
+    /// Holds the file's size, or `None` for a body whose length the client has not given.
     pub length: Option<u64>,
     pub modified: Option<SystemTime>,
 }
 
 /// Describes a file that has been read to its end.
 pub struct ReadFile {
+    /// Holds what was known of the file before its bytes were read.
     pub new: NewFile,
     pub size: u64,
     pub xxh64: u64,
@@ -41,9 +43,10 @@ pub struct ReadFile {
 
 /// Says where the bytes of the current file come from.
 enum Reading {
-    /// The body is a single file. `unopened` describes the file until `Contents::next` returns it.
+    /// The body is a single file.
     File {
         body: Incoming,
+        /// Describes the file, and is `None` once `Contents::next` has returned the file.
         unopened: Option<NewFile>,
     },
     Tar(Box<Tar>),
@@ -55,15 +58,17 @@ enum Reading {
 ///
 /// For each file, the caller calls `next`, then `read` until the file ends, and then `end_file`.
 pub struct Contents {
-    source: Reading,
+    reading: Reading,
     /// Names the folder that a tar's files go under.
-    folder: String,
+    tar_folder: String,
+    /// Tracks the paths that are taken, so that no file of the body takes a path twice.
     pub paths: Paths,
     /// Is true if the upload has an `Idempotency-Key`, so that a later request can continue it.
     pub is_resumable: bool,
-    wants_manifest: bool,
+    /// Is true if the client wants a manifest, until `next` has returned the manifest.
+    is_manifest_pending: bool,
     /// Counts the tar's entries for folders.
-    folders: usize,
+    folder_entries: usize,
     /// Counts the bytes in the paths of the tar's entries.
     path_bytes: usize,
     /// Hashes the bytes of the current file that have been read so far.
@@ -75,9 +80,10 @@ pub struct Contents {
 }
 
 impl Contents {
-    /// Prepares to read the files of `body`, but reads nothing yet.
+    /// Prepares to read the files of `body`, but reads nothing yet. Fails if the request's path
+    /// conflicts with the manifest's path.
     pub fn new(request: &UploadRequest, body: Incoming) -> Result<Self, Failure> {
-        let source = if request.is_tar {
+        let reading = if request.is_tar {
             Reading::Tar(Tar::new(body).into())
         } else {
             let file = NewFile {
@@ -92,14 +98,14 @@ impl Contents {
             }
         };
         let mut paths = Paths::default();
-        paths.reserve_for(request)?;
+        paths.add_known_in_advance(request)?;
         Ok(Self {
-            source,
-            folder: request.path.clone(),
+            reading,
+            tar_folder: request.path.clone(),
             paths,
             is_resumable: request.key.is_some(),
-            wants_manifest: request.wants_manifest,
-            folders: 0,
+            is_manifest_pending: request.wants_manifest,
+            folder_entries: 0,
             path_bytes: 0,
             current_hasher: Xxh64::new(0),
             current_size: 0,
@@ -111,21 +117,23 @@ impl Contents {
     ///
     /// The caller must have read the previous file and passed it to `end_file`.
     pub async fn next(&mut self) -> Result<Option<NewFile>, Failure> {
-        let file = match &mut self.source {
+        let file = match &mut self.reading {
             Reading::File { body, unopened } if unopened.is_some() => {
                 refuse_empty_pipe(body).await?;
                 unopened.take()
             }
             Reading::Tar(_) => self.next_in_tar().await?,
-            _ => None,
+            // The single file or the manifest has been returned already.
+            Reading::File { .. } | Reading::Manifest(_) => None,
         };
-        if file.is_some() || !self.wants_manifest {
+        if file.is_some() || !self.is_manifest_pending {
             return Ok(file);
         }
-        self.wants_manifest = false;
-        let manifest = self.manifest();
+        // The body has no more files, so the manifest follows.
+        self.is_manifest_pending = false;
+        let manifest = self.build_manifest();
         let length = Some(manifest.len() as u64);
-        self.source = Reading::Manifest(manifest);
+        self.reading = Reading::Manifest(manifest);
         Ok(Some(NewFile {
             path: MANIFEST.into(),
             renamed_from: None,
@@ -137,7 +145,7 @@ impl Contents {
     /// Returns at most `limit` bytes of the current file, or `None` at its end. No bytes are lost
     /// if the call is cancelled.
     pub async fn read(&mut self, limit: u64) -> Result<Option<Bytes>, Failure> {
-        let piece = match &mut self.source {
+        let piece = match &mut self.reading {
             Reading::File { body, .. } => body.read(limit).await?,
             Reading::Tar(tar) => tar.read(limit).await?,
             Reading::Manifest(rest) if rest.is_empty() => None,
@@ -161,12 +169,15 @@ impl Contents {
         })
     }
 
-    /// Returns the tar's next file, and records the folders that come before that file.
+    /// Returns the tar's next file, and records the folders that come before that file. Returns
+    /// `None` at the end of the tar, and fails if the tar held no file at all.
     async fn next_in_tar(&mut self) -> Result<Option<NewFile>, Failure> {
-        while let Reading::Tar(tar) = &mut self.source
+        while let Reading::Tar(tar) = &mut self.reading
             && let Some(entry) = tar.next().await?
         {
-            let full_path = format!("./{}/{}", self.folder, entry.path);
+            // If `tar_folder` is empty, the leading `./` keeps the path from starting with a slash,
+            // which `path::check` refuses. The check removes the `./` again.
+            let full_path = format!("./{}/{}", self.tar_folder, entry.path);
             let path = path::check(&full_path).map_err(|fault| {
                 untar::invalid(format!(
                     "holds {}, whose full path {fault}. Shorten it",
@@ -175,12 +186,14 @@ impl Contents {
             })?;
             self.path_bytes += path.len();
             let Some(size) = entry.size else {
+                // An entry with no size is a folder.
                 self.paths.add_folder(&path)?;
-                self.folders += 1;
+                self.folder_entries += 1;
                 self.check_tar_limits(self.files.len())?;
                 continue;
             };
             self.paths.add_file(&path)?;
+            // The new file counts too, although it joins `files` only once it has been read.
             self.check_tar_limits(self.files.len() + 1)?;
             return Ok(Some(NewFile {
                 path: path.into(),
@@ -199,10 +212,10 @@ impl Contents {
 
     /// Fails if the tar has too many files or folders so far, or if its paths take too much memory.
     fn check_tar_limits(&self, file_count: usize) -> Result<(), Failure> {
-        // This count includes the folders that have no entry in the tar, and that a path only
-        // implies.
+        // The limit applies to two counts of folders. `distinct_folders` includes the folders that
+        // a path only implies, and `folder_entries` includes entries that repeat a folder.
         let distinct_folders = self.paths.added_count().saturating_sub(file_count);
-        let folder_count = self.folders.max(distinct_folders);
+        let folder_count = self.folder_entries.max(distinct_folders);
         if file_count > MAX_TAR_ENTRIES || folder_count > MAX_TAR_ENTRIES {
             return Err(untar::invalid(
                 "has over 100,000 files, or as many folders. Send it as several packages",
@@ -216,15 +229,16 @@ impl Contents {
         Ok(())
     }
 
-    /// Returns the manifest in the format of `xxhsum`. The paths need no escaping, because a
-    /// checked path has no character that `xxhsum` escapes.
-    fn manifest(&mut self) -> Bytes {
+    /// Sorts `files` by path, and returns the manifest in the format of `xxhsum`. The paths need no
+    /// escaping, because a checked path has no character that `xxhsum` escapes.
+    fn build_manifest(&mut self) -> Bytes {
         self.files
             .sort_by(|left, right| left.new.path.cmp(&right.new.path));
         let mut text = String::new();
         for ReadFile { new, xxh64, .. } in &self.files {
             // `xxhsum -c` would take the bare name `stdin` to mean standard input.
             let prefix = if &*new.path == "stdin" { "./" } else { "" };
+            // Writing to a `String` cannot fail.
             let _ = writeln!(text, "{xxh64:016x}  {prefix}{}", new.path);
         }
         text.into()

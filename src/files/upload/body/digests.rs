@@ -1,5 +1,5 @@
-//! Verifies the digests that a client gives for its body, in `Content-MD5` or in the headers of RFC
-//! 9530.
+//! Verifies the digests that a client gives for its body, in `Content-MD5` or in the headers
+//! `Content-Digest` and `Repr-Digest` of RFC 9530.
 
 use aws_lc_rs::digest::{Context, SHA1_FOR_LEGACY_USE_ONLY, SHA256, SHA512};
 use base64::Engine;
@@ -16,6 +16,7 @@ pub struct Digests(Vec<ExpectedDigest>);
 /// Pairs a digest that the client has given with the hasher that checks it.
 struct ExpectedDigest {
     header: &'static str,
+    /// Holds the digest, decoded from base64.
     value: Vec<u8>,
     hasher: Hasher,
 }
@@ -30,13 +31,14 @@ impl Digests {
     /// Reads the digests in `headers`. Fails if a digest header is present but cannot be checked.
     pub fn of(headers: &HeaderMap) -> Result<Self, Failure> {
         let mut digests = Self::default();
-        let texts = |name| {
+        // A value that is not ASCII becomes the empty text, which holds no valid digest.
+        let values_of = |name| {
             headers
                 .get_all(name)
                 .iter()
                 .map(|value| value.to_str().unwrap_or_default())
         };
-        for text in texts("content-md5") {
+        for text in values_of("content-md5") {
             digests.add(
                 "Content-MD5",
                 Hasher::Md5(Md5::new()),
@@ -44,12 +46,14 @@ impl Digests {
                 "the 16 bytes of the MD5 in base64, not hex",
             )?;
         }
-        // An upload has no content coding, so both headers describe the same bytes.
+        // The two headers differ only for a body with a `Content-Encoding`, which an upload does
+        // not have. Both therefore describe the bytes as they arrive.
         for header in ["Content-Digest", "Repr-Digest"] {
             let count_before = digests.0.len();
             let remedy = "sha-256=:BASE64:, or the same with sha-512, sha or md5";
-            for member in texts(header).flat_map(|text| text.split(',')) {
-                // A member has the form `algorithm=:base64:`, with optional parameters after a `;`.
+            for member in values_of(header).flat_map(|text| text.split(',')) {
+                // Each member of the list has the form `algorithm=:base64:`, with optional
+                // parameters after a `;`. A member with an unknown algorithm is skipped.
                 let digest = member.split(';').next().unwrap_or_default();
                 let (algorithm, value) = digest.split_once('=').unwrap_or_default();
                 if let Some(hasher) = Hasher::named(algorithm.trim()) {
@@ -60,8 +64,8 @@ impl Digests {
                     digests.add(header, hasher, base64, remedy)?;
                 }
             }
-            // Ignoring a header with no usable digest would let the sender believe that the body
-            // was checked.
+            // A header that has added no digest is refused. Ignoring the header would let the
+            // sender believe that the body was checked.
             if headers.contains_key(header) && digests.0.len() == count_before {
                 return Err(invalid(header, remedy));
             }
@@ -70,7 +74,7 @@ impl Digests {
     }
 
     /// Adds a digest to check. Fails with the advice `remedy` if `base64` is `None` or is not a
-    /// digest of the hasher's length.
+    /// digest of the hasher's length. Also fails if the algorithm already has a different digest.
     fn add(
         &mut self,
         header: &'static str,
@@ -78,14 +82,15 @@ impl Digests {
         base64: Option<&str>,
         remedy: &str,
     ) -> Result<(), Failure> {
-        let value = base64.and_then(|text| STANDARD.decode(text).ok());
-        let value = value
+        let decoded = base64.and_then(|text| STANDARD.decode(text).ok());
+        let value = decoded
             .filter(|value| value.len() == hasher.digest().len())
             .ok_or_else(|| invalid(header, remedy))?;
         // Each digest costs a pass over the body, so an algorithm that is given twice is checked
         // once. The length of a digest identifies its algorithm.
-        match self.0.iter().find(|known| known.value.len() == value.len()) {
-            Some(known) if known.value != value => {
+        let has_same_algorithm = |earlier: &&ExpectedDigest| earlier.value.len() == value.len();
+        match self.0.iter().find(has_same_algorithm) {
+            Some(earlier) if earlier.value != value => {
                 return Err(invalid(header, "one value for each algorithm"));
             }
             Some(_) => {}
@@ -107,7 +112,7 @@ impl Digests {
         }
     }
 
-    /// Fails if the bytes that were hashed do not match every digest.
+    /// Fails unless the bytes that were hashed match every digest.
     pub fn verify(&self) -> Result<(), Failure> {
         let Some(wrong) = self
             .0
@@ -138,6 +143,7 @@ impl Hasher {
         })
     }
 
+    /// Returns the digest of the bytes so far. Finishing consumes a hasher, so a clone is finished.
     fn digest(&self) -> Vec<u8> {
         match self.clone() {
             Self::Md5(hasher) => hasher.finalize().to_vec(),

@@ -19,61 +19,65 @@ pub struct Incoming {
     /// Holds the bytes that were received and have not been returned yet.
     pending: Bytes,
     /// Limits how long the client may send nothing.
-    stall: Duration,
-    /// Measures how long the client has sent nothing. The stopwatch is a field so that a cancelled
-    /// read does not reset it.
-    silence: Option<Stopwatch>,
-    /// Tells the scheduler when the upload waits for its client, and lets the scheduler evict the
-    /// upload.
+    stall_limit: Duration,
+    /// Measures how long the current wait for the client has lasted, and is `None` between waits.
+    /// The stopwatch is a field so that a cancelled read does not reset it.
+    stall_clock: Option<Stopwatch>,
+    /// Tells the scheduler when the upload waits for its client. Through this value the scheduler
+    /// can also *evict* the upload, which ends the upload with an error.
     pub client_wait: Arc<ClientWait>,
     pub digests: Digests,
     has_ended: bool,
 }
 
 impl Incoming {
-    pub fn new(body: Body, stall: Duration) -> Self {
+    pub fn new(body: Body, stall_limit: Duration) -> Self {
         Self {
             length: body.size_hint().exact(),
             stream: body.into_data_stream(),
             pending: Bytes::new(),
-            stall,
-            silence: None,
+            stall_limit,
+            stall_clock: None,
             client_wait: Arc::default(),
             digests: Digests::default(),
             has_ended: false,
         }
     }
 
+    /// Returns the length that the client has announced, or `None` for a body of unknown length.
     pub fn length(&self) -> Option<u64> {
         self.length
     }
 
-    /// Waits for the next byte, and returns `false` if the body has ended.
+    /// Waits until a byte is ready to be read, and returns `true`. Returns `false` if the body has
+    /// ended.
     ///
     /// A body that is cut off, or does not match its digest, gives an error and never a normal end.
     pub async fn has_more(&mut self) -> Result<bool, Failure> {
         while self.pending.is_empty() && !self.has_ended {
             self.client_wait.begin();
-            let silence = self.silence.get_or_insert_with(Stopwatch::start);
-            let timed_read = silence.limit(self.stall, self.stream.next());
+            let stall_clock = self.stall_clock.get_or_insert_with(Stopwatch::start);
+            let timed_read = stall_clock.limit(self.stall_limit, self.stream.next());
             let evicted = &self.client_wait.evicted;
-            let Some(read_in_time) = evicted.run_until_cancelled(timed_read).await else {
+            let Some(timed_outcome) = evicted.run_until_cancelled(timed_read).await else {
                 return Err(ClientWait::eviction());
             };
             self.client_wait.end();
-            self.silence = None;
-            let Some(next) = read_in_time else {
-                return Err(stalled(self.stall));
+            self.stall_clock = None;
+            let Some(stream_item) = timed_outcome else {
+                return Err(stalled(self.stall_limit));
             };
-            match next {
-                Some(Ok(piece)) => self.pending = piece,
+            match stream_item {
+                Some(Ok(piece)) => {
+                    self.digests.update(&piece);
+                    self.pending = piece;
+                }
                 Some(Err(_)) => return Err(cut_off()),
                 None => {
                     self.digests.verify()?;
                     self.has_ended = true;
                 }
             }
-            self.digests.update(&self.pending);
         }
         Ok(!self.pending.is_empty())
     }
@@ -94,9 +98,9 @@ pub fn take_up_to(bytes: &mut Bytes, limit: u64) -> Bytes {
     bytes.split_to(count as usize)
 }
 
-fn stalled(stall: Duration) -> Failure {
+fn stalled(stall_limit: Duration) -> Failure {
     Reason::RequestTimeout.because(format!(
-        "The upload sent nothing for {stall:?}. Send it again, or raise timeouts.stall."
+        "The upload sent nothing for {stall_limit:?}. Send it again, or raise timeouts.stall."
     ))
 }
 

@@ -15,24 +15,28 @@ pub const MANIFEST: &str = "checksums.xxh64";
 #[derive(Clone, Copy, PartialEq)]
 enum PathKind {
     File,
+    /// This request has added the folder, and nothing below the folder so far.
     EmptyFolder,
+    /// The folder has contents, or the package already had the folder.
     Folder,
 }
 
 /// Detects a file or folder of an upload whose path conflicts with another path in the package.
 #[derive(Default)]
 pub struct Paths {
-    /// Lists what an open package held before this request.
+    /// Lists what the package held before this request. Is `None` if the delivery has created the
+    /// package, or if the client may not list the package.
     existing: Option<Arc<Tree>>,
     /// Holds the paths that earlier requests for the same delivery have added. This request may use
     /// these paths again.
     reusable: HashSet<Arc<str>>,
-    /// Holds the paths that this request has added. The keys are hashes, because one deep path
-    /// implies hundreds of folders with long paths.
+    /// Holds the paths that this request has added, and all folders above them. Hashes stand in for
+    /// the paths to save memory, because one deep path implies hundreds of folders with long paths.
     added: HashMap<u64, PathKind>,
     hasher: RandomState,
-    /// Lists the folders that were still empty when `add_folder` added them.
-    named_folders: Vec<Arc<str>>,
+    /// Lists the folders that `add_folder` has added. A folder stays in the list even if it gets
+    /// contents later.
+    maybe_empty_folders: Vec<Arc<str>>,
 }
 
 impl Paths {
@@ -45,13 +49,15 @@ impl Paths {
         }
     }
 
-    /// Reserves the paths that are known before the body is read, and fails if any is taken.
-    pub fn reserve_for(&mut self, request: &UploadRequest) -> Result<(), Failure> {
+    /// Adds the paths that are known before the body is read, which are those of the manifest and
+    /// of a single file, and fails if either is taken. For a tar, it only checks that no file is in
+    /// the way of the folder that the tar is unpacked into.
+    pub fn add_known_in_advance(&mut self, request: &UploadRequest) -> Result<(), Failure> {
         if request.wants_manifest {
             self.add_file(MANIFEST)?;
         }
         if request.is_tar {
-            self.check_folder(&request.path)
+            self.check_can_be_folder(&request.path)
         } else {
             self.add_file(&request.path)
         }
@@ -59,7 +65,7 @@ impl Paths {
 
     /// Takes `path` for a file. Fails if the path is taken, or lies below a file.
     pub fn add_file(&mut self, path: &str) -> Result<(), Failure> {
-        if self.kind(path).is_some() {
+        if self.kind_at(path).is_some() {
             return Err(path_taken(path));
         }
         self.add(path, PathKind::File)
@@ -68,22 +74,23 @@ impl Paths {
     /// Takes `path` for a folder, unless the folder exists already. Fails if the path is a file, or
     /// lies below a file.
     pub fn add_folder(&mut self, path: &str) -> Result<(), Failure> {
-        match self.kind(path) {
+        match self.kind_at(path) {
             Some(PathKind::File) => Err(path_taken(path)),
             Some(PathKind::Folder | PathKind::EmptyFolder) => Ok(()),
+            // The empty path is the top folder, which always exists and needs no entry.
             None if path.is_empty() => Ok(()),
             None => {
-                self.named_folders.push(path.into());
+                self.maybe_empty_folders.push(path.into());
                 self.add(path, PathKind::EmptyFolder)
             }
         }
     }
 
     /// Fails if `path` or a folder above it is a file.
-    fn check_folder(&self, path: &str) -> Result<(), Failure> {
+    fn check_can_be_folder(&self, path: &str) -> Result<(), Failure> {
         let file = path::ancestors(path)
             .chain([path])
-            .find(|folder| self.kind(folder) == Some(PathKind::File));
+            .find(|folder| self.kind_at(folder) == Some(PathKind::File));
         match file {
             Some(file) => Err(path_taken(file)),
             None => Ok(()),
@@ -96,20 +103,21 @@ impl Paths {
         self.added.len()
     }
 
-    /// Returns the added folders that have nothing in them. MASV needs an entry only for such a
-    /// folder.
+    /// Returns the added folders that have nothing in them. Only such a folder needs an entry at
+    /// MASV, because the paths of the files imply all other folders.
     pub fn empty_folders(&self) -> Vec<Arc<str>> {
-        self.named_folders
+        self.maybe_empty_folders
             .iter()
-            .filter(|path| self.kind(path) == Some(PathKind::EmptyFolder))
+            .filter(|path| self.kind_at(path) == Some(PathKind::EmptyFolder))
             .cloned()
             .collect()
     }
 
-    /// Records `path`, and marks each folder above it as not empty.
+    /// Records `path`, and marks each folder above it as not empty. Fails if `path` lies below a
+    /// file.
     fn add(&mut self, path: &str, kind: PathKind) -> Result<(), Failure> {
         let (parent, _name) = path::split(path);
-        self.check_folder(parent.trim_end_matches('/'))?;
+        self.check_can_be_folder(parent.trim_end_matches('/'))?;
         for folder in path::ancestors(path) {
             self.added
                 .insert(self.hasher.hash_one(folder), PathKind::Folder);
@@ -119,7 +127,7 @@ impl Paths {
     }
 
     /// Returns what is at `path`, or `None` if the path is free.
-    fn kind(&self, path: &str) -> Option<PathKind> {
+    fn kind_at(&self, path: &str) -> Option<PathKind> {
         if let Some(kind) = self.added.get(&self.hasher.hash_one(path)) {
             return Some(*kind);
         }

@@ -1,5 +1,9 @@
 //! Reads the entries of a tar stream.
 //!
+//! A tar is a row of 512-byte blocks. Each entry has a header block and then its data, and two
+//! blocks of zeros end the tar. *Extension headers* (GNU's or pax) may come before an entry, and
+//! hold values that do not fit in the entry's header, such as a long name.
+//!
 //! The `tar` crate decodes the headers. The crate's reader is not used, because it blocks, buffers
 //! names of any length, and does not notice that an archive is cut off between two entries.
 
@@ -17,7 +21,7 @@ use super::incoming::Incoming;
 use crate::failure::{Failure, Reason};
 use crate::files::path;
 use block::{BLOCK, Block, kind};
-use names::AssignedPaths;
+use names::{AssignedPath, AssignedPaths};
 use pax::Overrides;
 use source::TarSource;
 use sparse::EntryReader;
@@ -41,9 +45,9 @@ pub struct TarEntry {
 /// Reads a tar entry by entry, as its bytes arrive.
 pub struct Tar {
     source: TarSource,
-    names: AssignedPaths,
+    assigned_paths: AssignedPaths,
     /// Tracks what is left to read of the current file.
-    content: EntryReader,
+    current_file: EntryReader,
     /// Holds the position in the tar at which the next header starts.
     next_header: u64,
     /// Holds the modification time from a global pax header, which applies to all later entries.
@@ -56,8 +60,8 @@ impl Tar {
     pub fn new(body: Incoming) -> Self {
         Self {
             source: TarSource::new(body),
-            names: AssignedPaths::default(),
-            content: EntryReader::default(),
+            assigned_paths: AssignedPaths::default(),
+            current_file: EntryReader::default(),
             next_header: 0,
             global_time: None,
             hole_bytes: 0,
@@ -67,7 +71,7 @@ impl Tar {
     /// Skips what is left of the current file, and returns the next entry. Returns `None` only when
     /// a complete tar and the body have both ended.
     pub async fn next(&mut self) -> Result<Option<TarEntry>, Failure> {
-        self.content = EntryReader::default();
+        self.current_file = EntryReader::default();
         let mut overrides = Overrides::default();
         loop {
             self.source.skip_to(self.next_header).await?;
@@ -80,7 +84,7 @@ impl Tar {
                 return Ok(None);
             };
             let size = block.size()?;
-            self.expect_data(size)?;
+            self.locate_next_header(size)?;
             match block.kind() {
                 kind::LONG_NAME => {
                     overrides.path = Some(pax::read_name(&mut self.source, size).await?)
@@ -97,7 +101,9 @@ impl Tar {
                 // Solaris puts a file's access control list before the file. The list is skipped.
                 kind::SOLARIS_ACL => {}
                 _ => {
-                    if let Some(entry) = self.open(&block, std::mem::take(&mut overrides)).await? {
+                    // The overrides apply to this entry only, even if the entry is skipped.
+                    let entry_overrides = std::mem::take(&mut overrides);
+                    if let Some(entry) = self.start_entry(&block, entry_overrides).await? {
                         return Ok(Some(entry));
                     }
                 }
@@ -108,16 +114,17 @@ impl Tar {
     /// Returns at most `limit` bytes of the current file, or `None` at its end. No bytes are lost
     /// if the call is cancelled.
     pub async fn read(&mut self, limit: u64) -> Result<Option<Bytes>, Failure> {
-        self.content.read(&mut self.source, limit).await
+        self.current_file.read(&mut self.source, limit).await
     }
 
     /// Starts the entry whose header is `block`. Returns `None` for an entry that is to be skipped,
     /// and fails for an entry that a package cannot hold.
-    async fn open(
+    async fn start_entry(
         &mut self,
         block: &Block,
         mut overrides: Overrides,
     ) -> Result<Option<TarEntry>, Failure> {
+        // GNU tar may give a sparse file a made-up path, so the sparse name comes first.
         let name = overrides
             .sparse
             .name
@@ -130,6 +137,7 @@ impl Tar {
                 path::quoted(&String::from_utf8_lossy(&name))
             ))
         };
+        // For a sparse file, the stored bytes do not include the holes.
         let stored_bytes = match overrides.size {
             Some(size) => size,
             None => block.size()?,
@@ -146,13 +154,16 @@ impl Tar {
         } else {
             stored_bytes
         };
-        self.expect_data(data_bytes)?;
+        // The next header is located again, because the size may differ from the size in the
+        // header, and the map of an old sparse file may have taken up more blocks.
+        self.locate_next_header(data_bytes)?;
         let is_folder = match block.kind() {
+            // A volume label only names the archive, so it is skipped.
             kind::VOLUME_LABEL => return Ok(None),
             kind::HARD_LINK => {
                 let target = overrides.link.unwrap_or_else(|| block.link());
                 // If tar is given a file twice, it stores the second copy as a link to the same
-                // name.
+                // name. That link is skipped, because the file has been read already.
                 if target == name {
                     return Ok(None);
                 }
@@ -162,7 +173,8 @@ impl Tar {
                 return Err(refuse("is a symbolic link", block.symbolic_link_remedy()));
             }
             kind::FOLDER | kind::INCREMENTAL_FOLDER => true,
-            // The oldest format marks a folder only by a slash at the end of its name.
+            // The oldest format has no type for folders. It writes a folder as an empty file whose
+            // name ends with a slash.
             kind::FILE | kind::OLD_FILE | kind::CONTIGUOUS_FILE | kind::OLD_SPARSE => {
                 stored_bytes == 0 && name.ends_with(b"/")
             }
@@ -174,12 +186,12 @@ impl Tar {
             }
             _ => return Err(refuse("is neither a file nor a folder", "Leave it out")),
         };
-        let text =
+        let utf8_name =
             str::from_utf8(&name).map_err(|_| refuse("is not named in UTF-8", "Rename it"))?;
-        let (path, renamed_from) = self
-            .names
-            .assign(text, is_folder)
-            .map_err(|fault| refuse(fault, names::remedy(text)))?;
+        let AssignedPath { path, renamed_from } = self
+            .assigned_paths
+            .assign(utf8_name, is_folder)
+            .map_err(|fault| refuse(fault, names::remedy(utf8_name)))?;
         let modified = overrides
             .modified
             .or(self.global_time)
@@ -193,28 +205,31 @@ impl Tar {
                 modified,
             }));
         }
-        self.content = overrides
+        self.current_file = overrides
             .sparse
             .into_reader(&mut self.source, stored_bytes)
             .await?;
-        self.hole_bytes = self.hole_bytes.saturating_add(self.content.hole_bytes());
+        self.hole_bytes = self
+            .hole_bytes
+            .saturating_add(self.current_file.hole_bytes());
         if self.hole_bytes > MAX_HOLE_BYTES {
             return Err(Reason::FileTooLarge.because(format!(
                 "With the sparse file {}, the tar has over 16 GiB of holes. Use masv-proxy send, \
                  leave out GNU tar's --sparse, or give bsdtar --no-read-sparse.",
-                path::quoted(text)
+                path::quoted(utf8_name)
             )));
         }
         Ok(Some(TarEntry {
             path,
             renamed_from,
-            size: Some(self.content.size()),
+            size: Some(self.current_file.size()),
             modified,
         }))
     }
 
-    /// Notes that `size` bytes and their padding come before the next header.
-    fn expect_data(&mut self, size: u64) -> Result<(), Failure> {
+    /// Sets `next_header` to the position after the next `size` bytes and their padding. Fails if a
+    /// compressed body may not expand that far.
+    fn locate_next_header(&mut self, size: u64) -> Result<(), Failure> {
         let end = self.source.position().checked_add(size);
         self.next_header = end
             .and_then(|end| end.checked_next_multiple_of(BLOCK as u64))
@@ -225,17 +240,21 @@ impl Tar {
     /// Reads the rest of the body after the first of the two zero blocks that end a tar. Fails if
     /// anything but zeros follows, because that data could be files that would be silently dropped.
     async fn read_end(&mut self) -> Result<(), Failure> {
-        let mut rest = Some(Bytes::from(self.source.read_exact(BLOCK).await?));
-        while let Some(piece) = rest {
-            if !is_zero(&piece) {
-                return Err(has_more_after_end());
+        let second_block = self.source.read_exact(BLOCK).await?;
+        if !is_zero(&second_block) {
+            return Err(data_after_end());
+        }
+        // Most programs pad a tar with more zeros.
+        while let Some(padding) = self.source.read(u64::MAX).await? {
+            if !is_zero(&padding) {
+                return Err(data_after_end());
             }
-            rest = self.source.read(u64::MAX).await?;
         }
         Ok(())
     }
 }
 
+/// Returns whether all bytes are zero. Comparing whole slices is faster than testing each byte.
 fn is_zero(bytes: &[u8]) -> bool {
     bytes
         .chunks(sparse::ZEROS.len())
@@ -258,7 +277,7 @@ fn damaged() -> Failure {
     )
 }
 
-fn has_more_after_end() -> Failure {
+fn data_after_end() -> Failure {
     invalid("has data after its end. Send one tar in each call")
 }
 

@@ -2,8 +2,11 @@
 //! file list would show such a conflict too late.
 //!
 //! Before an upload uses a path, it stores a *claim* that names the upload's record. A claim is
-//! never released. Once its upload has ended, a claim only means that the path must be checked
-//! against a file list that was fetched after that end.
+//! never released. Instead, a later upload may overwrite the claim if the first upload has ended,
+//! and if a file list that was fetched after that end shows that the path is free.
+//!
+//! An upload is known by the name of its record in the store, which is `Lease::name`. A *rival* is
+//! another upload whose claim conflicts with the claim that this upload wants to make.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -23,25 +26,28 @@ use crate::files::upload::parts::{OpenPackage, PathClaims};
 use crate::masv::EntryKind;
 use crate::store::{Cell, StoreError, Update};
 
-/// A stored claim starts with `FILE` or `FOLDER`, followed by the name of its upload's record.
-const FILE: char = 'f';
-const FOLDER: char = 'd';
+/// A stored claim starts with one of these two prefixes, followed by the name of its upload's
+/// record.
+const FILE_PREFIX: char = 'f';
+const FOLDER_PREFIX: char = 'd';
 
 /// Claims paths in the store for one request.
 pub struct Claims {
     package: Arc<OpenPackage>,
     lease: Arc<Lease>,
-    /// Holds the names of the claims on folders that this request has made.
-    folders: HashSet<String>,
+    /// Holds the store keys of the folders that this request has claimed, so that a folder with
+    /// many files is claimed only once.
+    claimed_folders: HashSet<String>,
     /// Remembers the last rival that was found to have ended, which saves reading its record again.
     last_ended: Option<EndedUpload>,
 }
 
-/// Names another upload that is known to have ended. Any file list that was fetched after `seen`
-/// includes that upload's files.
+/// Names another upload that is known to have ended.
 struct EndedUpload {
-    name: String,
-    seen: Instant,
+    record_name: String,
+    /// Holds the time at which the end was noticed. Any file list that was fetched later includes
+    /// the upload's files.
+    noticed_at: Instant,
 }
 
 /// Says why a path could not be claimed.
@@ -62,6 +68,7 @@ impl From<StoreError> for ClaimError {
 impl PathClaims for Claims {
     /// Claims the path and each folder above it. A store that fails does not fail the upload.
     async fn take(&mut self, path: &str, kind: EntryKind) -> Result<(), Failure> {
+        // Claims are only needed in a package that the client has named, which uploads can share.
         if self.package.is_own {
             return Ok(());
         }
@@ -70,14 +77,14 @@ impl PathClaims for Claims {
         wanted.push((path, kind));
         for (path, kind) in wanted {
             let deliveries = self.lease.deliveries();
-            let name = deliveries.path_claim_name(&self.package.id, path);
+            let store_key = deliveries.path_claim_name(&self.package.id, path);
             if kind == EntryKind::Folder {
-                let is_new = self.folders.insert(name.clone());
+                let is_new = self.claimed_folders.insert(store_key.clone());
                 if !is_new {
                     continue;
                 }
             }
-            match self.take_one(name, path, kind).await {
+            match self.claim_path(store_key, path, kind).await {
                 Ok(()) | Err(ClaimError::StoreFails) => {}
                 Err(ClaimError::Refused(failure)) => return Err(failure),
             }
@@ -91,91 +98,105 @@ impl Claims {
         Self {
             package,
             lease,
-            folders: HashSet::new(),
+            claimed_folders: HashSet::new(),
             last_ended: None,
         }
     }
 
-    /// Stores the claim `name` on one path. A rival's claim is overwritten only if the rival has
-    /// ended and has left nothing in the way at the path.
-    async fn take_one(
+    /// Stores this upload's claim on `path` under `store_key`. A rival's claim is overwritten only
+    /// if the rival has ended and has left nothing in the way at the path.
+    async fn claim_path(
         &mut self,
-        name: String,
+        store_key: String,
         path: &str,
         kind: EntryKind,
     ) -> Result<(), ClaimError> {
         let lease = self.lease.clone();
         let deliveries = lease.deliveries();
-        let cell = Cell::new(&deliveries.store, name, deliveries.retention);
-        let letter = match kind {
-            EntryKind::File => FILE,
-            EntryKind::Folder => FOLDER,
+        let cell = Cell::new(&deliveries.store, store_key, deliveries.retention);
+        let prefix = match kind {
+            EntryKind::File => FILE_PREFIX,
+            EntryKind::Folder => FOLDER_PREFIX,
         };
-        // `overruled` names the rival whose claim may be overwritten.
-        let mut overruled: Option<String> = None;
+        // A round that meets a rival checks that rival. If the check passes, `cleared_rival` names
+        // the rival, and the next round may overwrite its claim.
+        let mut cleared_rival: Option<String> = None;
         loop {
+            // The closure returns the change to the store, and the rival that is in the way, if
+            // any.
             let take_unless_held = |claim: Option<String>| {
-                let rival = claim.as_deref().and_then(|claim| rival_in(claim, kind));
-                match rival {
-                    Some(rival) if rival != lease.name && Some(rival) != overruled.as_deref() => {
-                        (Update::Keep, Some(rival.to_owned()))
-                    }
-                    _ => (Update::Set(format!("{letter}{}", lease.name)), None),
+                if let Some(claim) = &claim
+                    && let Some(holder) = conflicting_holder(claim, kind)
+                    && holder != lease.name
+                    && Some(holder) != cleared_rival.as_deref()
+                {
+                    return (Update::Keep, Some(holder.to_owned()));
                 }
+                (Update::Set(format!("{prefix}{}", lease.name)), None)
             };
             let Some(rival) = cell.update(take_unless_held).await? else {
                 return Ok(());
             };
-            let Some(ended) = self.end_of(&rival).await? else {
+            let Some(ended_by) = self.time_known_ended(&rival).await? else {
                 return Err(ClaimError::Refused(path_taken(path)));
             };
-            self.check_list(path, kind, ended)
+            self.check_free_at_masv(path, kind, ended_by)
                 .await
                 .map_err(ClaimError::Refused)?;
-            overruled = Some(rival);
+            cleared_rival = Some(rival);
         }
     }
 
-    /// Returns when the upload `name` was seen to have ended, or `None` if it still holds its
-    /// paths.
-    async fn end_of(&mut self, name: &str) -> Result<Option<Instant>, StoreError> {
-        if let Some(ended) = self.last_ended.as_ref().filter(|ended| ended.name == name) {
-            return Ok(Some(ended.seen));
+    /// Returns a time by which the upload `rival` had ended, or `None` if the upload still holds
+    /// its paths. An upload whose record is missing or unreadable counts as ended.
+    async fn time_known_ended(&mut self, rival: &str) -> Result<Option<Instant>, StoreError> {
+        if let Some(ended) = &self.last_ended
+            && ended.record_name == rival
+        {
+            return Ok(Some(ended.noticed_at));
         }
-        let text = self.lease.deliveries().store.get(name).await?;
+        let text = self.lease.deliveries().store.get(rival).await?;
         let record = text.as_deref().and_then(DeliveryRecord::parse);
         if record.is_some_and(|record| record.holds_its_paths()) {
             return Ok(None);
         }
         let ended = self.last_ended.insert(EndedUpload {
-            name: name.to_owned(),
-            seen: Instant::now(),
+            record_name: rival.to_owned(),
+            noticed_at: Instant::now(),
         });
-        Ok(Some(ended.seen))
+        Ok(Some(ended.noticed_at))
     }
 
     /// Fails if a file list that was fetched after `since` shows that `path` is taken.
-    async fn check_list(&self, path: &str, kind: EntryKind, since: Instant) -> Result<(), Failure> {
+    async fn check_free_at_masv(
+        &self,
+        path: &str,
+        kind: EntryKind,
+        since: Instant,
+    ) -> Result<(), Failure> {
         let context = &self.package.context;
-        let tree =
-            context
-                .catalog
-                .tree_since(&context.api, &self.package.id, since, Duration::ZERO);
-        match tree.await.map(|tree| tree.get(path)) {
+        let max_age = Duration::ZERO;
+        let tree = context
+            .catalog
+            .tree_since(&context.api, &self.package.id, since, max_age)
+            .await;
+        match tree.map(|tree| tree.get(path)) {
+            // Uploads can share a folder.
             Ok(Some(Node::Folder)) if kind == EntryKind::Folder => Ok(()),
             Ok(Some(_)) => Err(path_taken(path)),
-            // The client may be able to add files that it cannot list, as on another account's
-            // portal.
-            Ok(None) | Err(CallError::Refused(_)) => Ok(()),
+            Ok(None) => Ok(()),
+            // If the list is refused, the path counts as free. The client may be able to add files
+            // that it cannot list, as on another account's portal.
+            Err(CallError::Refused(_)) => Ok(()),
             Err(error) => Err(error.into()),
         }
     }
 }
 
-/// Returns the upload that a stored claim names, unless both claims are for a folder, which uploads
-/// can share.
-fn rival_in(claim: &str, kind: EntryKind) -> Option<&str> {
+/// Returns the upload that holds the stored `claim`, if that claim conflicts with a new claim of
+/// the given `kind`. Two claims on a folder do not conflict, because uploads can share a folder.
+fn conflicting_holder(claim: &str, kind: EntryKind) -> Option<&str> {
     let (held_kind, holder) = claim.split_at_checked(1)?;
-    let is_shared = kind == EntryKind::Folder && held_kind.starts_with(FOLDER);
+    let is_shared = kind == EntryKind::Folder && held_kind.starts_with(FOLDER_PREFIX);
     (!is_shared).then_some(holder)
 }

@@ -22,11 +22,11 @@ use crate::masv::{Call, Listing, NewPackage, Owner, PackageInfo, PackageState};
 use crate::proxy::not_in_scope;
 use crate::store::Cell;
 
-/// Limits, in seconds, how much earlier than the proxy's request MASV may date a package and the
-/// package still count as a match.
-const TIME_TOLERANCE: f64 = 300.0;
-/// Sets the shortest life of a claim, which is longer than any call to create a package can be in
-/// doubt.
+/// Allows for a difference between MASV's clock and the proxy's. A draft can still match if MASV
+/// dates it up to this many seconds before the proxy asked for it.
+const CLOCK_TOLERANCE_SECONDS: f64 = 300.0;
+/// Sets how long the store keeps a claim at least. The time is longer than the outcome of any call
+/// to create a package can stay unknown.
 const MIN_CLAIM_LIFE: Duration = Duration::from_secs(3600);
 
 /// Creates a package on a portal, and returns its id. A portal shows no list of packages, so the
@@ -38,13 +38,14 @@ pub async fn on_portal(
     headers: &HeaderMap,
 ) -> Result<String, CallError> {
     let find = Call::find_portal(subdomain).with_headers(headers.clone());
-    // Looking up the portal creates nothing, so any error counts as a refusal and leaves no doubt.
+    // Looking up the portal creates nothing. Any error therefore becomes `Refused`, which tells the
+    // caller that no package can have been created.
     let portal = api
         .fetch(&find)
         .await
         .map_err(|error| CallError::Refused(error.into()))?;
     let create = Call::create_portal_package(&portal.id, &fields).with_headers(headers.clone());
-    id_of_new(api, api.fetch(&create).await?)
+    remember_and_get_id(api, api.fetch(&create).await?)
 }
 
 /// Describes a package that is to be created in a team.
@@ -60,13 +61,14 @@ pub struct TeamPackage<'a> {
 enum Likeness {
     Same,
     Different,
-    /// MASV does not show some of the fields. Such a draft is not used, because using another
-    /// upload's package would mail the wrong people.
+    /// No field is known to differ, but MASV does not show some of the fields. Such a draft is not
+    /// used, because using another upload's package would mail the wrong people.
     NotShown,
 }
 
 impl<'a> TeamPackage<'a> {
-    /// Chooses the team, and completes `fields` with the recipients and the download limit.
+    /// Chooses the team, and completes `fields` with the recipients and the download limit. If
+    /// `team` is `None`, the caller's default team is used, or else the caller's only team.
     pub async fn new(
         api: &'a ClientApi,
         lease: &'a Lease,
@@ -88,17 +90,18 @@ impl<'a> TeamPackage<'a> {
         })
     }
 
-    /// Returns whether the package can be found again if MASV's reply is lost.
+    /// Returns whether the package can be searched for if MASV's reply is lost. The search needs an
+    /// `Idempotency-Key`, and a client that may list the team's sent packages.
     pub fn can_be_found(&self) -> bool {
         let list = Call::page(&self.team, Listing::Sent, 1);
         self.lease.has_key() && self.api.role_for(&list).is_ok()
     }
 
-    /// Returns the id of the draft that an earlier request asked for at the Unix time `asked_at`,
-    /// if it can be found.
+    /// Finds and claims the draft that an earlier request asked for at the Unix time `asked_at`,
+    /// and returns its id. Returns `None` if there is no such draft, or if the search cannot tell.
     pub async fn find_earlier(&self, asked_at: f64) -> Result<Option<String>, CallError> {
-        match self.find(asked_at).await? {
-            CallEffect::Taken(draft) => id_of_new(self.api, draft).map(Some),
+        match self.find_and_claim(asked_at).await? {
+            CallEffect::Taken(draft) => remember_and_get_id(self.api, draft).map(Some),
             CallEffect::NotTaken | CallEffect::Unknown => Ok(None),
         }
     }
@@ -106,23 +109,30 @@ impl<'a> TeamPackage<'a> {
     /// Creates the package, and returns its id. `asked_at` is the present Unix time.
     pub async fn create(&self, asked_at: f64) -> Result<String, CallError> {
         let call = Call::create_team_package(&self.team, &self.fields);
-        let read_effect = || async { self.find(asked_at).await.unwrap_or(CallEffect::Unknown) };
-        let mut doubt = None;
+        let read_effect = || async {
+            self.find_and_claim(asked_at)
+                .await
+                .unwrap_or(CallEffect::Unknown)
+        };
+        // While this is `Some`, `once` searches for the draft before it sends the call. The failure
+        // is what `once` reports if the search cannot tell.
+        let mut earlier_doubt = None;
         loop {
             let created = once(
                 &self.api.retries,
-                doubt,
+                earlier_doubt,
                 || self.api.send(&call),
                 read_effect,
             )
             .await?;
-            let id = id_of_new(self.api, created)?;
+            let id = remember_and_get_id(self.api, created)?;
             if self.claim(&id).await {
                 return Ok(id);
             }
-            // Another upload, whose own reply was lost, has claimed this package. That upload's
-            // package has the same fields, so the next round looks for it.
-            doubt = Some(
+            // Another upload lost MASV's reply, searched for its draft, and claimed this package by
+            // mistake. The package that MASV made for that upload has the same fields and is
+            // unclaimed, so the next round searches for that package.
+            earlier_doubt = Some(
                 Reason::UpstreamError
                     .because("MASV's answer to another call was unclear. Try again."),
             );
@@ -130,36 +140,39 @@ impl<'a> TeamPackage<'a> {
     }
 
     /// Finds and claims an empty, unclaimed draft that has the requested fields and was created no
-    /// earlier than about the Unix time `asked_at`.
-    async fn find(&self, asked_at: f64) -> Result<CallEffect<PackageInfo>, CallError> {
+    /// earlier than about the Unix time `asked_at`. Returns `NotTaken` only if the search has
+    /// covered every package that is recent enough.
+    async fn find_and_claim(&self, asked_at: f64) -> Result<CallEffect<PackageInfo>, CallError> {
         if !self.can_be_found() {
             return Ok(CallEffect::Unknown);
         }
         let mut pages = pin!(observe::pages(self.api, &self.team, Listing::Sent));
         while let Some(page) = pages.try_next().await? {
-            let is_last = page.len() < Listing::PAGE_SIZE;
+            let is_last_page = page.len() < Listing::PAGE_SIZE;
             for listed in page {
                 let Some(created) = listed.created_at.as_deref().and_then(dates::parse) else {
+                    // Without a date, the search cannot tell whether the package is recent enough.
                     return Ok(CallEffect::Unknown);
                 };
-                // The list has the newest packages first, so no later package can match.
-                if unix_seconds(created) < asked_at - TIME_TOLERANCE {
+                // The list has the newest packages first, so all remaining packages are too old.
+                if unix_seconds(created) < asked_at - CLOCK_TOLERANCE_SECONDS {
                     return Ok(CallEffect::NotTaken);
                 }
-                if self.adopt(&listed).await? {
+                if self.claim_if_it_matches(&listed).await? {
                     return Ok(CallEffect::Taken(listed));
                 }
             }
-            if is_last {
+            if is_last_page {
                 return Ok(CallEffect::NotTaken);
             }
         }
+        // `observe::pages` has reached its limit of pages before the end of the list.
         Ok(CallEffect::Unknown)
     }
 
-    /// Claims a listed package if it is the requested package. Returns whether the package was
-    /// claimed.
-    async fn adopt(&self, listed: &PackageInfo) -> Result<bool, CallError> {
+    /// Claims a listed package if it is an empty, unclaimed draft with the requested fields.
+    /// Returns whether the package was claimed.
+    async fn claim_if_it_matches(&self, listed: &PackageInfo) -> Result<bool, CallError> {
         let mut likeness = self.compare(listed);
         let Some(id) = listed.id.as_deref() else {
             return Ok(false);
@@ -167,12 +180,18 @@ impl<'a> TeamPackage<'a> {
         if likeness == Likeness::Different || self.is_claimed_by_another(id).await {
             return Ok(false);
         }
+        // A look-up of the package may show fields that the list leaves out.
         if likeness == Likeness::NotShown
             && let Lookup::Found(package) = observe::look_up(self.api, id).await?
         {
             likeness = self.compare(&package);
         }
-        if likeness == Likeness::Different || !catalog::list(self.api, id).await?.is_empty() {
+        if likeness == Likeness::Different {
+            return Ok(false);
+        }
+        // Nobody has learned the id of the lost draft, so that draft cannot have any files.
+        let has_files = !catalog::list(self.api, id).await?.is_empty();
+        if has_files {
             return Ok(false);
         }
         if likeness == Likeness::NotShown {
@@ -188,6 +207,7 @@ impl<'a> TeamPackage<'a> {
         Ok(self.claim(id).await)
     }
 
+    /// Compares a package that MASV shows with the draft that was requested.
     fn compare(&self, package: &PackageInfo) -> Likeness {
         let wanted = &self.fields;
         // Each check is `None` if MASV does not show the field.
@@ -203,6 +223,7 @@ impl<'a> TeamPackage<'a> {
         };
         let is_same_limit = match wanted.access_limit {
             Some(limit) => package.access_limit.map(|shown| shown == limit),
+            // The request has set no limit, so any limit that MASV shows is accepted.
             None => Some(true),
         };
         let has_same_recipients = package
@@ -240,7 +261,7 @@ impl<'a> TeamPackage<'a> {
     }
 
     /// Claims the package for this upload. Returns `false` only if another upload is known to have
-    /// claimed it.
+    /// claimed it. A store that fails therefore does not stop the upload.
     async fn claim(&self, id: &str) -> bool {
         let deliveries = self.lease.deliveries();
         let life = deliveries.retention.max(MIN_CLAIM_LIFE);
@@ -252,8 +273,9 @@ impl<'a> TeamPackage<'a> {
     }
 }
 
-/// Remembers the name of a new package, and returns its id.
-fn id_of_new(api: &ClientApi, package: PackageInfo) -> Result<String, CallError> {
+/// Remembers the name of a new package, and returns its id. A reply with no id gives `Uncertain`,
+/// because MASV may have created the package all the same.
+fn remember_and_get_id(api: &ClientApi, package: PackageInfo) -> Result<String, CallError> {
     api.package_names().learn(&package);
     package.id.ok_or_else(|| {
         CallError::Uncertain(

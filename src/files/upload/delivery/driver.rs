@@ -3,6 +3,9 @@
 //! A call that finalizes, mails or deletes cannot be undone. The driver therefore stores the stage
 //! that announces such a call before it sends the call, so that a later request knows that the call
 //! may have been sent. A call is *in doubt* while its outcome is not known.
+//!
+//! In this module, a *key* is the client's `Idempotency-Key`. A delivery's *own* package is a
+//! package that the delivery has created, as opposed to an open package that the client has named.
 
 mod report;
 
@@ -33,31 +36,34 @@ use crate::files::upload::request::UploadRequest;
 use crate::masv::{AnyCall, Call, NewPackage, PackageState};
 pub use report::{NOT_DELIVERED_YET, log_refused_cleanup};
 
-/// Limits how long the response for a finalized package waits for the store. If that write is lost,
-/// a repeat can still learn the outcome from MASV.
+/// Limits how long the response waits for the store to record that a package was delivered. If that
+/// write is lost, a repeat can still learn the outcome from MASV.
 const LAST_WRITE_WAIT: Duration = Duration::from_secs(10);
-/// Sets how often the package's links are read while a call that sends a mail may still arrive.
+/// Sets the pause between two checks of whether a call that is in doubt has mailed its recipient.
 const MAIL_POLL: Duration = Duration::from_secs(2);
 /// Sets how long the sweep waits before it looks again at a package whose state MASV does not show.
 const UNKNOWN_STATE_WAIT: Duration = Duration::from_secs(3600);
 
 /// Delivers the body of a request, or continues the delivery that its key names.
 pub async fn deliver(mut intake: Intake<'_>) -> Result<Receipt, Failure> {
-    let outcome = async {
-        let lease = lease_for(intake.context, intake.request).await?;
-        let mut driver = Driver::new(intake.context.clone(), lease.clone());
-        let drive = async {
-            match driver.advance(&mut intake).await {
-                Ok(receipt) => Ok(receipt),
-                Err(failure) => Err(driver.give_up(failure, intake.prepared.as_ref()).await),
-            }
-        };
-        let outcome = lease.while_held(drive).await;
-        lease.release().await;
-        outcome
-    };
-    let outcome = outcome.await;
+    let outcome = deliver_under_lease(&mut intake).await;
     intake.end(&outcome);
+    outcome
+}
+
+/// Takes the delivery's lease, drives the delivery to its receipt or its failure, and releases the
+/// lease.
+async fn deliver_under_lease(intake: &mut Intake<'_>) -> Result<Receipt, Failure> {
+    let lease = lease_for(intake.context, intake.request).await?;
+    let mut driver = Driver::new(intake.context.clone(), lease.clone());
+    let drive = async {
+        match driver.advance(intake).await {
+            Ok(receipt) => Ok(receipt),
+            Err(failure) => Err(driver.give_up(failure, intake.prepared.as_ref()).await),
+        }
+    };
+    let outcome = lease.while_held(drive).await;
+    lease.release().await;
     outcome
 }
 
@@ -65,19 +71,20 @@ pub async fn deliver(mut intake: Intake<'_>) -> Result<Receipt, Failure> {
 pub struct Driver {
     context: Context,
     lease: Arc<Lease>,
-    /// Holds the package's state as MASV last showed it, or as the driver's calls have left it.
-    seen: Option<PackageState>,
-    /// Is true if this request has started the delivery's work on the package, so that no earlier
-    /// request has left anything in it.
-    has_begun: bool,
+    /// Holds the package's state as MASV last showed it, or as the driver's calls have left it. Is
+    /// `None` if MASV has to be asked.
+    known_state: Option<PackageState>,
+    /// Is true if this request has run `begin`, so that no earlier request of the delivery has left
+    /// anything in the package.
+    began_in_this_request: bool,
 }
 
 /// Says what a clean-up has done.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Cleanup {
-    /// The package, or what the delivery had added to it, was removed.
+    /// The package was deleted, or the delivery's files were removed from the client's package.
     Removed,
-    /// There was nothing to remove.
+    /// No removal was called for, for example because the package is delivered or gone.
     Needless,
     /// The package is kept, because it is not known whether it was delivered.
     KeptInDoubt,
@@ -90,30 +97,30 @@ impl Driver {
         Self {
             context,
             lease,
-            seen: None,
-            has_begun: false,
+            known_state: None,
+            began_in_this_request: false,
         }
     }
 
-    /// Asks the machine for the next step. MASV is asked for the package's state only if that
-    /// matters.
+    /// Asks the state machine for the next step. MASV is asked for the package's state only if the
+    /// step depends on that state.
     async fn decide(&mut self, purpose: Purpose) -> Result<Action, CallError> {
         let situation = self.lease.record().situation(purpose);
         if let Some(action) = situation.action_in_any_state() {
             return Ok(action);
         }
-        let seen = match self.seen {
-            Some(seen) => seen,
+        let state = match self.known_state {
+            Some(state) => state,
             None => self.observe().await?,
         };
-        self.seen = Some(seen);
-        Ok(next(situation, seen))
+        self.known_state = Some(state);
+        Ok(next(situation, state))
     }
 
     /// Takes one step after another until the request has its receipt.
     async fn advance(&mut self, intake: &mut Intake<'_>) -> Result<Receipt, Failure> {
-        // The first loop ends once the package is known to hold exactly the files of the body.
         self.load_journal(Purpose::Continue).await?;
+        // The first loop ends once the package is known to hold exactly the files of the body.
         let mut receipt = loop {
             match self.decide(Purpose::Continue).await? {
                 Action::Begin => self.begin(intake.request).await?,
@@ -123,7 +130,8 @@ impl Driver {
                 action @ (Action::DeletePackage | Action::RemoveOwnFiles) => {
                     self.finish_interrupted_cleanup(action).await?
                 }
-                _ => return Err(self.in_doubt()),
+                // The only other action for this purpose is `KeepAndReport`.
+                _ => return Err(self.in_doubt_failure()),
             }
         };
         // The second loop finalizes the package and mails its recipients.
@@ -132,7 +140,8 @@ impl Driver {
                 Action::Finalize => self.finalize(intake.request, &intake.presence).await?,
                 Action::Mail => break self.mail(intake.request).await?,
                 Action::Finish => break,
-                _ => return Err(self.in_doubt()),
+                // The only other action for this purpose is `KeepAndReport`.
+                _ => return Err(self.in_doubt_failure()),
             }
         }
         receipt.link = self.lease.record().link;
@@ -140,8 +149,12 @@ impl Driver {
         Ok(receipt)
     }
 
-    /// Reads what earlier requests have done. The journal is also sealed against further writes by
-    /// those requests, unless this request only replays a finished delivery.
+    /// Loads the journal, which says what earlier requests have added to the package. Does nothing
+    /// if the delivery has no package.
+    ///
+    /// The journal is also sealed against further writes by those requests. A request that only
+    /// returns the receipt of a finished delivery adds nothing to the journal, and so does not seal
+    /// it.
     pub async fn load_journal(&self, purpose: Purpose) -> Result<(), Failure> {
         let record = self.lease.record();
         let journal = self.lease.journal();
@@ -162,15 +175,15 @@ impl Driver {
             .await
             .map_err(report::not_created)?;
         let is_own = !matches!(request.destination, Destination::Package(_));
-        let begin = |record: &mut DeliveryRecord| {
+        let start_filling = |record: &mut DeliveryRecord| {
             forget_package(record);
             record.stage = Stage::Filling;
             record.package = Some(id.clone());
             record.is_own_package = is_own;
         };
-        self.lease.commit_with_new_journal(begin).await?;
-        self.seen = Some(PackageState::Open);
-        self.has_begun = true;
+        self.lease.commit_with_new_journal(start_filling).await?;
+        self.known_state = Some(PackageState::Open);
+        self.began_in_this_request = true;
         Ok(())
     }
 
@@ -215,14 +228,17 @@ impl Driver {
             return Ok(id);
         }
         let asked_at = unix_now();
+        // The stage tells a repeat to search for the package, so it is stored only if such a search
+        // is possible.
         if package.can_be_found() {
-            let intent = self
-                .lease
-                .commit(|record| record.stage = Stage::Creating(asked_at));
-            intent.await.map_err(CallError::Refused)?;
+            self.lease
+                .commit(|record| record.stage = Stage::Creating(asked_at))
+                .await
+                .map_err(CallError::Refused)?;
         }
         let created = package.create(asked_at).await;
         if let Err(CallError::Refused(_) | CallError::Unavailable(_)) = created {
+            // The call had no effect, so a repeat has no package to search for.
             self.lease.update(forget_package);
         }
         created
@@ -230,21 +246,26 @@ impl Driver {
 
     /// Makes the package hold exactly the files of the body.
     async fn fill(&mut self, intake: &mut Intake<'_>) -> Result<Receipt, Failure> {
+        // An earlier request may have left the stage at `Finalizing`, with a call that can no
+        // longer take effect. The stage must go back before any file changes.
         if self.lease.record().stage != Stage::Filling {
             self.lease
                 .commit(|record| record.stage = Stage::Filling)
                 .await?;
         }
-        let package = self.package();
-        intake.prepare(package.clone(), !self.has_begun).await?;
-        // The link is created before any byte is sent, because MASV may refuse to create it.
-        let link = self.create_link_for_receipt(intake.request.destination.sharing());
-        unless_interrupted(&self.lease, &package, intake.request, link).await?;
+        let package = self.new_open_package();
+        let is_resumed = !self.began_in_this_request;
+        intake.prepare(package.clone(), is_resumed).await?;
+        // The link is created before any byte is sent, so that no upload is wasted if MASV refuses
+        // to create the link.
+        let create_link = self.create_link_for_receipt(intake.request.destination.sharing());
+        unless_interrupted(&self.lease, &package, intake.request, create_link).await?;
         intake.fill(&self.lease).await
     }
 
-    /// Creates a link to put in the receipt, if the package is a team's and has no recipient and no
-    /// link yet.
+    /// Creates a link to put in the receipt, if the package has no recipient and no link yet. Does
+    /// nothing if `sharing` is `None`, as it is for a portal or for a package that the client has
+    /// named.
     async fn create_link_for_receipt(&self, sharing: Option<&Sharing>) -> Result<(), Failure> {
         let record = self.lease.record();
         let Some(sharing) = sharing else {
@@ -265,15 +286,19 @@ impl Driver {
     /// package may still arrive.
     async fn verify(&self, intake: &mut Intake<'_>) -> Result<Receipt, Failure> {
         let receipt = intake
-            .compare(&self.lease, &self.package(), Evidence::Journal)
+            .compare(&self.lease, &self.new_open_package(), Evidence::Journal)
             .await?;
-        receipt.ok_or_else(|| report::frozen(&self.lease.record()))
+        receipt.ok_or_else(|| report::other_files_while_finalizing(&self.lease.record()))
     }
 
     /// Returns the receipt of a delivered package again, and fails if the body has other files.
     async fn replay(&self, intake: &mut Intake<'_>) -> Result<Receipt, Failure> {
         let receipt = intake
-            .compare(&self.lease, &self.package(), Evidence::JournalOrList)
+            .compare(
+                &self.lease,
+                &self.new_open_package(),
+                Evidence::JournalOrList,
+            )
             .await?;
         let mut receipt = receipt.ok_or_else(|| key_reused("other files, which were delivered"))?;
         receipt.is_replayed = true;
@@ -284,7 +309,7 @@ impl Driver {
     async fn finalize(
         &mut self,
         request: &UploadRequest,
-        client: &Presence,
+        presence: &Presence,
     ) -> Result<(), Failure> {
         let id = self.package_id();
         let mut api = self.context.api.clone();
@@ -295,12 +320,13 @@ impl Driver {
                 .await?;
         }
         if !self.lease.has_key() {
-            // The package must not be finalized after the client has hung up. The client will send
-            // the files again, and with no key they would be delivered twice.
-            api.waiting_client = Some(client.clone());
+            // With `waiting_client` set, no call is sent once the client has hung up. Such a client
+            // will send the files again, and with no key they would be delivered twice.
+            api.waiting_client = Some(presence.clone());
         }
         let call = Call::finalize_package(&id);
         let send = || self.send_irreversible(&api, &call, Stage::Finalizing);
+        // If an earlier request may have sent the call, `once` checks its effect before it sends.
         let is_in_doubt = self.lease.record().stage == Stage::Finalizing;
         let doubt = is_in_doubt.then(earlier_call_in_doubt);
         match once(&api.retries, doubt, send, || self.effect_of_finalizing()).await {
@@ -309,8 +335,8 @@ impl Driver {
                 return Err(report::maybe_finalized(failure, &id));
             }
             Err(CallError::Refused(refusal)) if refusal.masv.is_some() => {
-                // MASV also refuses a package that someone has finalized by hand, which counts as a
-                // success.
+                // The refusal came from MASV and not from the proxy. One possible cause is that
+                // someone has finalized the package by hand, which counts as a success.
                 let effect = self.effect_of_finalizing().await;
                 if !matches!(effect, CallEffect::Taken(())) {
                     return Err(refusal);
@@ -318,37 +344,43 @@ impl Driver {
             }
             Err(error) => return Err(error.into()),
         }
-        self.seen = Some(PackageState::Finalized);
+        self.known_state = Some(PackageState::Finalized);
         Ok(())
     }
 
     /// Asks MASV whether a call to finalize the package has taken effect.
     async fn effect_of_finalizing(&self) -> CallEffect<()> {
+        // The state machine interprets the package's state. After a call to finalize, it goes on to
+        // `Mail` if the package is finalized, and asks for `Finalize` again if it is still open.
         let situation = Situation {
             stage: Stage::Finalizing,
             ..self.lease.record().situation(Purpose::Deliver)
         };
-        let seen = self.observe().await.unwrap_or(PackageState::Unknown);
-        match next(situation, seen) {
+        let state = self.observe().await.unwrap_or(PackageState::Unknown);
+        match next(situation, state) {
             Action::Mail => CallEffect::Taken(()),
             Action::Finalize => CallEffect::NotTaken,
             _ => CallEffect::Unknown,
         }
     }
 
-    /// Mails a password-protected link to each recipient who has not been mailed yet.
+    /// Mails a password-protected link to each recipient who has not been mailed yet. Does nothing
+    /// if there is no password, because MASV then mails the recipients when it finalizes the
+    /// package.
     async fn mail(&self, request: &UploadRequest) -> Result<(), Failure> {
         let Some(sharing) = request.destination.sharing() else {
             return Ok(());
         };
         let api = &self.context.api;
         let id = self.package_id();
-        let first = match self.lease.record().stage {
-            Stage::Mailing(sent) => sent,
+        let mailed_earlier = match self.lease.record().stage {
+            Stage::Mailing(count) => count,
             _ => 0,
         };
-        for (sent, email) in sharing.invited().iter().enumerate().skip(first) {
-            let stage = Stage::Mailing(sent);
+        for (mailed_count, email) in sharing.invited().iter().enumerate().skip(mailed_earlier) {
+            let stage = Stage::Mailing(mailed_count);
+            // No call has been sent for a new recipient, so the doubt about the previous call is
+            // cleared. If the stage is the same, an earlier request's call may still be in doubt.
             if self.lease.record().stage != stage {
                 self.lease.update(|record| {
                     record.stage = stage;
@@ -360,7 +392,7 @@ impl Driver {
             let is_in_doubt = self.lease.record().doubt_left().is_some();
             let doubt = is_in_doubt.then(earlier_call_in_doubt);
             let mailed = once(&api.retries, doubt, send, || self.effect_of_mailing(email)).await;
-            mailed.map_err(|error| report::partly_mailed(error, &id, sent))?;
+            mailed.map_err(|error| report::partly_mailed(error, &id, mailed_count))?;
         }
         Ok(())
     }
@@ -371,21 +403,21 @@ impl Driver {
     /// call may still arrive, this method therefore keeps polling instead of returning `NotTaken`.
     async fn effect_of_mailing(&self, email: &str) -> CallEffect<()> {
         loop {
-            let left = self.lease.record().doubt_left().unwrap_or_default();
+            let doubt_left = self.lease.record().doubt_left().unwrap_or_default();
             match links::find_mail(&self.context.api, &self.package_id(), email).await {
-                CallEffect::NotTaken if !left.is_zero() => {}
+                CallEffect::NotTaken if !doubt_left.is_zero() => {}
                 effect => return effect,
             }
             tokio::select! {
                 biased;
                 _ = self.lease.interrupted() => return CallEffect::Unknown,
-                () = sleep(left.min(MAIL_POLL)) => {}
+                () = sleep(doubt_left.min(MAIL_POLL)) => {}
             }
         }
     }
 
-    /// Sends a call that cannot be undone. Before each attempt, the store confirms the lease and
-    /// records `intent`.
+    /// Sends a call that cannot be undone, and retries it while that is safe. Before each attempt,
+    /// the store confirms the lease and records the stage `intent`, which announces the call.
     async fn send_irreversible(
         &self,
         api: &ClientApi,
@@ -405,11 +437,11 @@ impl Driver {
         intent: Stage,
     ) -> Result<Bytes, CallError> {
         let timeouts = self.context.files.timeouts;
-        let before = self.lease.record();
-        // An earlier call may stay in doubt for longer than this call, and its deadline is never
-        // shortened.
+        let record_before = self.lease.record();
+        // The record has only one deadline for all calls in doubt. An earlier call may stay in
+        // doubt for longer than this call, so the later of the two deadlines is recorded.
         let in_doubt_for = |time: Duration| {
-            let time = time.max(before.doubt_left().unwrap_or_default());
+            let time = time.max(record_before.doubt_left().unwrap_or_default());
             Some(CallOutcome::InDoubtUntil(unix_now() + time.as_secs_f64()))
         };
         let announce = |record: &mut DeliveryRecord| {
@@ -421,17 +453,20 @@ impl Driver {
                 let sent = timeout(attempt_limit(timeouts), api.send_once(call)).await;
                 sent.unwrap_or_else(|_| Err(report::timed_out(call)))
             }
+            // The call was not sent, because its announcement could not be stored.
             Err(failure) => Err(CallError::Refused(failure)),
         };
         match &outcome {
+            // The announcement stays until the caller records the next stage.
             Ok(_) => {}
+            // The attempt has ended, and MASV acts on a call within `timeouts.reply` or not at all.
             Err(CallError::Uncertain(_)) => self
                 .lease
                 .update(|record| record.last_call = in_doubt_for(timeouts.reply)),
             // The call had no effect, so the announcement is withdrawn.
             Err(CallError::Refused(_) | CallError::Unavailable(_)) => self.lease.update(|record| {
-                record.stage = before.stage;
-                record.last_call = before.last_call;
+                record.stage = record_before.stage;
+                record.last_call = record_before.last_call;
             }),
         }
         outcome
@@ -444,6 +479,7 @@ impl Driver {
         if record.is_own_package
             && let Some(id) = &record.package
         {
+            // The delivery makes no more calls on the package, so its token can leave the cache.
             self.context.api.caller().broker.release_package(id);
         }
         if !record.has_key {
@@ -453,17 +489,19 @@ impl Driver {
         if record.stage == Stage::Delivered {
             return Ok(());
         }
-        let commit = self
+        let store_delivered = self
             .lease
             .commit_last(|record| record.stage = Stage::Delivered);
         if !record.is_own_package {
-            // This write must succeed, because only the journal can tell a repeat that the files in
-            // the client's package belong to this delivery.
-            return commit.await;
+            // The request fails if this write fails. A package that the client has named stays
+            // open, so MASV cannot show that the delivery is complete. Only the stored record and
+            // journal can tell a repeat that the files in the package belong to this delivery.
+            return store_delivered.await;
         }
         // The package is delivered, so the request succeeds even if the store fails or another
         // request has taken over the record.
-        let _ = timeout(LAST_WRITE_WAIT, commit).await;
+        let _ = timeout(LAST_WRITE_WAIT, store_delivered).await;
+        // If the write has failed, the stage is set in memory, and releasing the lease stores it.
         self.lease.update(|record| record.stage = Stage::Delivered);
         Ok(())
     }
@@ -471,23 +509,27 @@ impl Driver {
     /// Keeps or removes what a failed request has left, and returns `failure` with a note on what
     /// was done.
     async fn give_up(&mut self, failure: Failure, prepared: Option<&PreparedPackage>) -> Failure {
+        // A newer request continues the delivery, so nothing may be removed.
         if failure.reason == Reason::UploadSuperseded {
             return failure;
         }
         let record = self.lease.record();
+        // A file that MASV may have finalized is not removed, even if the delivery has no key.
         let has_file_in_doubt =
             prepared.is_some_and(|prepared| prepared.package.has_file_in_doubt());
-        // A delivery with a key is kept for a repeat, with two exceptions if its journal is empty.
-        // A request that has added nothing to the client's package has not used up its key. And if
-        // MASV cannot find a package that the delivery created, every repeat would fail in the same
-        // way.
-        let is_useless = (self.has_begun || prepared.is_some())
-            && self.lease.journal().count() == 0
-            && (!record.is_own_package || is_missing(&failure));
-        let must_keep = has_file_in_doubt || (record.has_key && !is_useless);
+        // An empty journal proves nothing before the request has reached the package, because the
+        // journal may not have been loaded.
+        let has_reached_package = self.began_in_this_request || prepared.is_some();
+        let has_added_nothing = has_reached_package && self.lease.journal().count() == 0;
+        // A delivery that has added nothing is not worth keeping in two cases. If the package is
+        // the client's, dropping the delivery frees the key for another request. If MASV cannot
+        // find the delivery's own package, every repeat would fail in the same way.
+        let is_useless = has_added_nothing && (!record.is_own_package || is_missing(&failure));
+        let is_kept_for_repeat = record.has_key && !is_useless;
+        let must_keep = has_file_in_doubt || is_kept_for_repeat;
         if must_keep {
             return match prepared {
-                Some(prepared) => report::kept(
+                Some(prepared) => report::with_what_is_kept(
                     failure,
                     &record,
                     prepared,
@@ -496,13 +538,19 @@ impl Driver {
                 None => failure,
             };
         }
-        let has_moved = self.context.api.retries.has_moved();
+        // The flag is read now, because `with_short_retries` replaces the retry policy that holds
+        // it.
+        let has_moved_bytes = self.context.api.retries.has_moved();
+        // The client is waiting for its error, so the clean-up does not wait out an outage.
         self.context = self.context.with_short_retries();
         let cleanup = self.clean_up(Purpose::Abandon).await;
         match prepared {
-            Some(prepared) => {
-                report::cleaned_up(failure, &prepared.package, cleanup.ok(), has_moved)
-            }
+            Some(prepared) => report::with_cleanup_outcome(
+                failure,
+                &prepared.package,
+                cleanup.ok(),
+                has_moved_bytes,
+            ),
             None => failure,
         }
     }
@@ -510,7 +558,8 @@ impl Driver {
     /// Removes what is left of a delivery that no request can continue. The record stays only if a
     /// later sweep is to try again.
     pub async fn clean_up(&mut self, purpose: Purpose) -> Result<Cleanup, CallError> {
-        self.seen = None;
+        // MASV is asked again, because the package may have changed since its state was seen.
+        self.known_state = None;
         let outcome = match self.decide(purpose).await {
             Ok(action) => self.remove(action).await,
             Err(error) => Err(error),
@@ -523,7 +572,9 @@ impl Driver {
             Ok(Cleanup::PutOff) => {
                 try_again_after(UNKNOWN_STATE_WAIT.min(self.lease.deliveries().retention))
             }
+            // The very next sweep tries again.
             Err(error) if is_transient(error) => try_again_after(Duration::ZERO),
+            // The clean-up is done, or trying again would not help.
             Ok(_) | Err(_) => self.lease.update(forget_package),
         }
         outcome
@@ -533,6 +584,7 @@ impl Driver {
     async fn finish_interrupted_cleanup(&mut self, action: Action) -> Result<(), Failure> {
         match self.remove(action).await {
             Err(error) if is_transient(&error) => return Err(error.into()),
+            // A refusal is only logged, because otherwise every repeat would fail in the same way.
             Err(refusal) => report::log_refused_cleanup(&self.lease.record(), &refusal.into()),
             Ok(_) => {}
         }
@@ -542,21 +594,18 @@ impl Driver {
 
     /// Carries out an action that removes a package or files. Any other action changes nothing.
     async fn remove(&self, action: Action) -> Result<Cleanup, CallError> {
-        let abandon = || async {
-            let intent = self.lease.commit(|record| record.stage = Stage::Abandoned);
-            intent.await.map_err(CallError::Unavailable)
-        };
         match action {
             Action::DeletePackage => {
-                abandon().await?;
+                self.announce_removal().await?;
                 self.delete_package().await?;
             }
+            // The delivery has added nothing, so there is no removal to announce or to make.
             Action::RemoveOwnFiles if self.lease.journal().count() == 0 => {}
             Action::RemoveOwnFiles => {
-                abandon().await?;
-                self.package().remove_all().await?;
+                self.announce_removal().await?;
+                self.new_open_package().remove_all().await?;
             }
-            Action::RemoveUnfinishedFiles => self.package().remove_unfinished().await?,
+            Action::RemoveUnfinishedFiles => self.new_open_package().remove_unfinished().await?,
             Action::KeepAndReport => return Ok(Cleanup::KeptInDoubt),
             Action::TryLater => return Ok(Cleanup::PutOff),
             _ => return Ok(Cleanup::Needless),
@@ -564,11 +613,22 @@ impl Driver {
         Ok(Cleanup::Removed)
     }
 
+    /// Stores the stage `Abandoned`, so that no request continues from files that are being
+    /// removed. A failure counts as `Unavailable`, so that the removal is tried again later.
+    async fn announce_removal(&self) -> Result<(), CallError> {
+        self.lease
+            .commit(|record| record.stage = Stage::Abandoned)
+            .await
+            .map_err(CallError::Unavailable)
+    }
+
+    /// Deletes the package. A package that is gone already counts as deleted.
     async fn delete_package(&self) -> Result<(), CallError> {
         let call = Call::delete_package(&self.package_id());
         match self.context.api.send(&call).await {
             Ok(_) => Ok(()),
-            // If the call was retried, the first try may have deleted the package already.
+            // If the call was retried, the first try may have deleted the package already. The
+            // refusal therefore stands only if the proxy can still see the package.
             Err(CallError::Refused(refusal)) if is_missing(&refusal) => {
                 match self.observe().await? {
                     PackageState::Deleted | PackageState::OutOfReach => Ok(()),
@@ -584,17 +644,20 @@ impl Driver {
         observe::state_of(&self.context.api, &self.package_id(), &self.lease.journal()).await
     }
 
-    /// Returns the failure that says that it is not known whether the package was delivered.
-    fn in_doubt(&self) -> Failure {
-        report::in_doubt(&self.package_id(), self.seen)
+    /// Returns the failure for a delivery whose outcome cannot be found out.
+    fn in_doubt_failure(&self) -> Failure {
+        report::in_doubt(&self.package_id(), self.known_state)
     }
 
-    /// Returns the package's id. Every stage after `Creating` has a package.
+    /// Returns the package's id, or an empty string in the stages `New` and `Creating`, which have
+    /// no package.
     fn package_id(&self) -> String {
         self.lease.record().package.unwrap_or_default()
     }
 
-    fn package(&self) -> Arc<OpenPackage> {
+    /// Creates a new `OpenPackage`, through which the package's entries are changed. The lease
+    /// serves as its fence.
+    fn new_open_package(&self) -> Arc<OpenPackage> {
         let is_own = self.lease.record().is_own_package;
         let journal = self.lease.journal();
         OpenPackage::new(
@@ -608,7 +671,8 @@ impl Driver {
     }
 }
 
-/// Resets the record to that of a delivery with no package.
+/// Resets the record to the stage `New`, with no package. Such a record is deleted when the lease
+/// is released.
 fn forget_package(record: &mut DeliveryRecord) {
     record.stage = Stage::New;
     record.package = None;

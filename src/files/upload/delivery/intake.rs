@@ -23,11 +23,11 @@ use crate::files::upload::request::UploadRequest;
 use crate::files::{catalog, path};
 use crate::masv::EntryKind;
 
-/// Limits how long the parts in flight may take to finish after an upload with a key has failed. A
-/// repeat need not send the finished parts again.
-const LAST_PARTS: Duration = Duration::from_secs(30);
-/// Replaces `LAST_PARTS` once a repeat is waiting to take over.
-const LAST_PARTS_WHEN_SUPERSEDED: Duration = Duration::from_secs(2);
+/// Limits how long the parts in flight may take to finish after an upload with an `Idempotency-Key`
+/// has failed. The wait is worthwhile because a repeat need not send the finished parts again.
+const LAST_PARTS_WAIT: Duration = Duration::from_secs(30);
+/// Replaces `LAST_PARTS_WAIT` once a repeat is waiting to take over.
+const LAST_PARTS_WAIT_WHEN_SUPERSEDED: Duration = Duration::from_secs(2);
 
 /// Holds one request's unread body, and everything that is needed to write the body to a package.
 pub struct Intake<'a> {
@@ -36,8 +36,10 @@ pub struct Intake<'a> {
     /// Tells whether the client is still waiting for the response.
     pub(super) presence: Presence,
     contents: Contents,
+    /// Holds the length of the body, if the client has announced it.
     length: Option<u64>,
     slot: TransferSlot,
+    /// Holds MASV's limits on the size and the number of a file's parts.
     limits: Limits,
     /// Holds the package once `prepare` has made it ready for the body.
     pub(super) prepared: Option<PreparedPackage>,
@@ -52,8 +54,8 @@ pub(super) struct PreparedPackage {
 }
 
 impl<'a> Intake<'a> {
-    /// Runs the checks that do not need the body. These checks come first, because reading the body
-    /// sends `100 Continue`, which makes the client start sending.
+    /// Creates the intake, and runs the checks that do not need the body. The checks come first,
+    /// because reading the body sends `100 Continue`, which makes the client start sending.
     pub async fn new(
         context: &'a Context,
         request: &'a UploadRequest,
@@ -62,8 +64,10 @@ impl<'a> Intake<'a> {
         presence: Presence,
     ) -> Result<Self, Failure> {
         let length = body.length();
-        let limits = Limits::fetch(&context.api, request.key.is_some()).await;
+        let is_resumable = request.key.is_some();
+        let limits = Limits::fetch(&context.api, is_resumable).await;
         if !request.is_tar {
+            // The layout is computed only to refuse a file that is too large for MASV.
             limits.layout(&request.path, length, &context.files.settings)?;
         }
         Ok(Self {
@@ -78,8 +82,9 @@ impl<'a> Intake<'a> {
         })
     }
 
-    /// Checks the request's paths against the files in a package of the client's, and registers the
-    /// transfer for the status page.
+    /// Sets `package` as the package to fill, and registers the transfer for the status page. If
+    /// the client has named the package, this first fails if the package already has the request's
+    /// paths.
     pub(super) async fn prepare(
         &mut self,
         package: Arc<OpenPackage>,
@@ -87,7 +92,7 @@ impl<'a> Intake<'a> {
     ) -> Result<(), Failure> {
         if !package.is_own {
             self.contents.paths = taken_paths(self.request, &package).await?;
-            self.contents.paths.reserve_for(self.request)?;
+            self.contents.paths.add_known_in_advance(self.request)?;
         }
         let transfer = self.context.start_transfer(
             Direction::Upload,
@@ -103,8 +108,8 @@ impl<'a> Intake<'a> {
         Ok(())
     }
 
-    /// Writes the body to the prepared package, and removes any other file that this delivery has
-    /// added.
+    /// Writes the body to the prepared package. Then removes whatever this delivery has added that
+    /// is not in the body, such as the files of an earlier request.
     pub(super) async fn fill(&mut self, lease: &Arc<Lease>) -> Result<Receipt, Failure> {
         let prepared = self
             .prepared
@@ -121,6 +126,8 @@ impl<'a> Intake<'a> {
             claims,
         );
         let write = async {
+            // The writer claims each path when it reaches the file. The paths that are known
+            // already are claimed now, so that a conflict is found before the body is read.
             if request.wants_manifest {
                 writer.claims.take(MANIFEST, EntryKind::File).await?;
             }
@@ -128,17 +135,24 @@ impl<'a> Intake<'a> {
                 writer.claims.take(&request.path, EntryKind::File).await?;
             }
             if prepared.is_resumed {
+                // The earlier request may have been interrupted between a call to MASV and the
+                // journal entry for that call.
                 package.reconcile().await?;
             }
             writer.write(&mut self.contents).await
         };
         let written = unless_interrupted(lease, package, request, write).await;
+        // Only an upload with an `Idempotency-Key` can be repeated, and so use more finished parts.
         if written.is_err() && lease.has_key() {
             finish_last_parts(&mut writer, lease, package, request).await;
         }
+        // Any part that is still in flight is stopped before the failure is returned.
         writer.abort().await;
         written?;
-        if prepared.is_resumed || package.has_unconfirmed_entries() {
+        // Unwanted entries can come from an earlier request, or from a call to add an entry whose
+        // reply was lost.
+        let may_have_unwanted_entries = prepared.is_resumed || package.has_unconfirmed_entries();
+        if may_have_unwanted_entries {
             let folders = self.contents.paths.empty_folders();
             remove_all_else(package, &self.contents.files, &folders).await?;
         }
@@ -149,7 +163,8 @@ impl<'a> Intake<'a> {
     }
 
     /// Reads the body, and returns the receipt if the body holds exactly the files of the package.
-    /// Returns `None` if the files differ.
+    /// Returns `None` if the files differ. `evidence` says what counts as proof that two files are
+    /// the same.
     pub(super) async fn compare(
         &mut self,
         lease: &Lease,
@@ -160,7 +175,8 @@ impl<'a> Intake<'a> {
         unless_interrupted(lease, package, self.request, compare).await
     }
 
-    /// Tells the status page and the catalog how the request has ended.
+    /// Tells the status page how the request has ended, and updates or drops the cached file list
+    /// of the package.
     pub(super) fn end(self, outcome: &Result<Receipt, Failure>) {
         let Some(prepared) = &self.prepared else {
             if let Err(failure) = outcome {
@@ -170,13 +186,16 @@ impl<'a> Intake<'a> {
             return;
         };
         let package = &prepared.package;
-        let has_only_added_files = !package.is_own
+        // The receipt's files are the whole change to the package only if no earlier request's
+        // files may have been removed, and no empty folder was added. A package that the delivery
+        // has created gets no further upload, so its list is not worth updating.
+        let can_update_cached_list = !package.is_own
             && !prepared.is_resumed
             && self.contents.paths.empty_folders().is_empty();
         match outcome {
             // Updating the cached file list saves the next upload into this package from fetching
             // the list.
-            Ok(receipt) if has_only_added_files => self
+            Ok(receipt) if can_update_cached_list => self
                 .context
                 .catalog
                 .note_upload(&package.id, &receipt.as_listed()),
@@ -198,32 +217,40 @@ async fn finish_last_parts(
     request: &UploadRequest,
 ) {
     let last_parts = unless_interrupted(lease, package, request, writer.finish());
-    if let Ok(Err(failure)) = timeout(LAST_PARTS, last_parts).await
+    if let Ok(Err(failure)) = timeout(LAST_PARTS_WAIT, last_parts).await
         && failure.reason == Reason::UploadSuperseded
     {
-        let _ = timeout(LAST_PARTS_WHEN_SUPERSEDED, writer.finish()).await;
+        // A repeat is waiting to take over, so the parts get only a short time more. The outcome is
+        // ignored, because the upload has failed already.
+        let _ = timeout(LAST_PARTS_WAIT_WHEN_SUPERSEDED, writer.finish()).await;
     }
 }
 
-/// Returns the paths that are already taken in a package that the client has named.
+/// Returns the paths that are already taken in a package that the client has named. The paths that
+/// this delivery has added count as free.
 ///
 /// For a single file, the cached file list is used if it shows the file's path as free. In all
-/// other cases, a fresh list is fetched.
+/// other cases a fresh list is fetched, so that an outdated list never causes a refusal.
 async fn taken_paths(request: &UploadRequest, package: &OpenPackage) -> Result<Paths, Failure> {
     let Context { catalog, api, .. } = &package.context;
     let paths_in = |tree: Arc<Tree>| {
         let added_earlier = package.journal.select(|path, _| Some(path.clone()));
         Paths::with_existing(tree, HashSet::from_iter(added_earlier))
     };
-    let is_free = |tree| !request.is_tar && paths_in(tree).add_file(&request.path).is_ok();
-    let max_age = if catalog.cached(api, &package.id).is_some_and(is_free) {
+    let has_room_for_single_file =
+        |tree| !request.is_tar && paths_in(tree).add_file(&request.path).is_ok();
+    let cached_tree = catalog.cached(api, &package.id);
+    let can_use_cache = cached_tree.is_some_and(has_room_for_single_file);
+    let max_age = if can_use_cache {
         catalog::MAX_AGE
     } else {
         Duration::ZERO
     };
     match catalog.tree(api, &package.id, max_age).await {
         Ok(tree) => Ok(paths_in(tree)),
-        // The client may be able to add files that it cannot list, as on another account's portal.
+        // If the list is refused for good, all paths count as free. The client may be able to add
+        // files that it cannot list, as on another account's portal. A refusal with `retry_after`
+        // is only temporary, and fails the upload.
         Err(CallError::Refused(failure)) if failure.retry_after.is_none() => Ok(Paths::default()),
         Err(error) => Err(error.into()),
     }
@@ -252,19 +279,19 @@ async fn remove_all_else(
     }
 }
 
-/// Runs `work` until a newer request wants the delivery, the proxy stops, or a reload forbids the
-/// upload.
+/// Runs `work`, and returns its outcome. Cancels `work` and fails if a newer request wants the
+/// delivery, if the proxy stops, or if a reload of the settings forbids the upload.
 pub(super) async fn unless_interrupted<T>(
     lease: &Lease,
     package: &OpenPackage,
     request: &UploadRequest,
     work: impl Future<Output = Result<T, Failure>>,
 ) -> Result<T, Failure> {
-    let calls = request.destination.calls().in_package(Some(&package.id));
+    let needed_calls = request.destination.calls().in_package(Some(&package.id));
     tokio::select! {
         biased;
         failure = lease.interrupted() => Err(failure),
-        refusal = package.context.api.revoked(&calls) => Err(refusal),
+        refusal = package.context.api.revoked(&needed_calls) => Err(refusal),
         outcome = work => outcome,
     }
 }

@@ -37,8 +37,8 @@ pub mod kind {
     pub const PAX: u8 = b'x';
 }
 
-/// Lists the magic bytes of formats that people send by mistake, each with the words for the error
-/// message.
+/// Lists the magic bytes of formats that people send by mistake. The text beside each completes the
+/// error message "this body is …".
 const OTHER_FORMATS: [(&[u8], &str); 13] = [
     (b"PK\x03\x04", "a zip archive"),
     (b"PK\x05\x06", "a zip archive"),
@@ -63,12 +63,14 @@ impl Block {
     pub async fn read(source: &mut TarSource) -> Result<Option<Self>, Failure> {
         let is_first = source.position() == 0;
         let bytes = source.read_up_to(BLOCK).await?;
-        if bytes.len() == BLOCK && is_zero(&bytes) {
+        let is_whole = bytes.len() == BLOCK;
+        if is_whole && is_zero(&bytes) {
             return Ok(None);
         }
-        if bytes.len() == BLOCK && has_right_checksum(&bytes) {
+        if is_whole && has_right_checksum(&bytes) {
             return Ok(Some(Self(Header::from_byte_slice(&bytes).clone())));
         }
+        // The bytes are no header. The rest of this function only chooses the most helpful error.
         if is_first
             && let Some((_, format)) = OTHER_FORMATS
                 .iter()
@@ -80,7 +82,7 @@ impl Block {
                  one file"
             )));
         }
-        if bytes.len() < BLOCK {
+        if !is_whole {
             return Err(truncated());
         }
         Err(damaged())
@@ -99,20 +101,23 @@ impl Block {
         self.0.path_bytes().into_owned()
     }
 
+    /// Returns the name that a link points to, which is empty for other entries.
     pub fn link(&self) -> Vec<u8> {
         self.0.link_name_bytes().unwrap_or_default().into_owned()
     }
 
+    /// Returns how many bytes of data follow the header, according to the header.
     pub fn size(&self) -> Result<u64, Failure> {
         parse_unsigned(&self.0.as_old().size)
     }
 
+    /// Returns the modification time, or `None` if the field holds no valid time.
     pub fn modified(&self) -> Option<SystemTime> {
         let seconds = parse_number(&self.0.as_old().mtime)?;
         dates::from_seconds(seconds.try_into().ok()?)
     }
 
-    /// Returns advice on avoiding hard links, for the program that made the tar.
+    /// Returns advice on avoiding hard links. The advice depends on the program that made the tar.
     pub fn hard_link_remedy(&self) -> &'static str {
         if self.is_from_bsdtar() {
             "bsdtar cannot store it as a file. Use masv-proxy send, or replace the link with a copy"
@@ -122,7 +127,8 @@ impl Block {
         }
     }
 
-    /// Returns advice on avoiding symbolic links, for the program that made the tar.
+    /// Returns advice on avoiding symbolic links. The advice depends on the program that made the
+    /// tar.
     pub fn symbolic_link_remedy(&self) -> &'static str {
         if self.is_from_bsdtar() {
             "Use masv-proxy send, follow links with tar -L, or leave it out"
@@ -149,11 +155,10 @@ fn has_right_checksum(block: &[u8]) -> bool {
             .chain(b"        ")
             .chain(&block[CHECKSUM.end..])
     };
-    let sums = [
-        bytes().map(|byte| i128::from(*byte)).sum(),
-        bytes().map(|byte| i128::from(*byte as i8)).sum(),
-    ];
-    parse_number(&block[CHECKSUM]).is_some_and(|stated| sums.contains(&stated))
+    let unsigned_sum: i128 = bytes().map(|byte| i128::from(*byte)).sum();
+    let signed_sum: i128 = bytes().map(|byte| i128::from(*byte as i8)).sum();
+    parse_number(&block[CHECKSUM])
+        .is_some_and(|stated| stated == unsigned_sum || stated == signed_sum)
 }
 
 /// Parses a numeric header field that must not be negative.
@@ -163,7 +168,8 @@ pub fn parse_unsigned(field: &[u8]) -> Result<u64, Failure> {
         .ok_or_else(damaged)
 }
 
-/// Parses a numeric header field, which is in octal, or in two's complement if its top bit is set.
+/// Parses a numeric header field. The field holds octal digits, unless its top bit is set. The
+/// other bits then hold a big-endian number in two's complement.
 ///
 /// The `tar` crate's parser is not used, because it reads neither a negative number nor a blank
 /// field.
@@ -171,13 +177,15 @@ fn parse_number(field: &[u8]) -> Option<i128> {
     let (first, rest) = field.split_first()?;
     let is_binary = first & 0x80 != 0;
     if is_binary {
-        // The two shifts replace the marker bit with a copy of the sign bit.
+        // The top bit only marks the field as binary, and the next bit is the sign. Shifting left
+        // drops the top bit, and the signed shift right fills its place with the sign.
         let mut number = i128::from((first << 1) as i8 >> 1);
         for byte in rest {
             number = number << 8 | i128::from(*byte);
         }
         return Some(number);
     }
+    // The digits end at a NUL, and may have spaces around them. A blank field means 0.
     let digits = field.split(|byte| *byte == 0).next()?.trim_ascii();
     let mut number = 0;
     for digit in digits {

@@ -16,46 +16,56 @@ pub struct AssignedPaths {
     last_number: HashMap<u64, usize>,
 }
 
+/// Holds the path that an entry gets in the package.
+pub struct AssignedPath {
+    pub path: String,
+    /// Holds the entry's name, if the name had to be repaired or numbered.
+    pub renamed_from: Option<String>,
+}
+
 impl AssignedPaths {
-    /// Returns the path for the entry `name`, and also the name if the path differs from it. An
-    /// error says what is wrong with the name.
+    /// Returns the path for the entry `name`. An error says what is wrong with the name.
     ///
     /// If two different file names are repaired to the same path, the second file gets a number, as
     /// in `a (2).mov`. A name that occurs twice gets the same path again, which the upload then
     /// refuses.
-    pub fn assign(
-        &mut self,
-        name: &str,
-        is_folder: bool,
-    ) -> Result<(String, Option<String>), &'static str> {
+    pub fn assign(&mut self, name: &str, is_folder: bool) -> Result<AssignedPath, &'static str> {
         // Python's tarfile writes the name `/` for a folder that is added with an empty `arcname`.
+        // That name is taken as the top folder, instead of being refused as an absolute path.
         let name = if is_folder && name == "/" { "" } else { name };
         let repaired = path::repair(name)?;
-        let given = path::normalize(name);
+        let given_name = path::normalize(name);
         if repaired.is_empty() && !is_folder {
             return Err("is a file with no name");
         }
-        let name_hash = self.hasher.hash_one(&given);
+        let name_hash = self.hasher.hash_one(&given_name);
         let mut candidate = repaired.clone();
         loop {
             let path_hash = self.hasher.hash_one(&candidate);
-            let holder = *self.taken.entry(path_hash).or_insert(name_hash);
+            // This name takes the path if the path is free.
+            let holder_hash = *self.taken.entry(path_hash).or_insert(name_hash);
             // Folders with the same path are merged, so only a file needs a number.
-            if holder == name_hash || is_folder {
+            if holder_hash == name_hash || is_folder {
                 break;
             }
-            // Numbering may shorten a long name, so names that are shortened alike share a counter.
+            // Numbering cuts a long name, so two different names can give the same numbered paths.
+            // Such names must share a counter, which is therefore keyed by the path with the
+            // stand-in number 0. The first conflict gets the number 2.
             let counter_key = self.hasher.hash_one(path::numbered(&repaired, 0));
             let number = self.last_number.entry(counter_key).or_insert(1);
             *number += 1;
             candidate = path::check(&path::numbered(&repaired, *number))?;
         }
-        let renamed_from = (candidate != given).then_some(given);
-        Ok((candidate, renamed_from))
+        let renamed_from = (candidate != given_name).then_some(given_name);
+        Ok(AssignedPath {
+            path: candidate,
+            renamed_from,
+        })
     }
 }
 
-/// Returns advice for a name that cannot be repaired.
+/// Returns advice for a name that cannot be repaired. A name that is absolute or has `..` in it
+/// needs other advice than a name that is too long or empty.
 pub fn remedy(name: &str) -> &'static str {
     match path::refuse_climbing(name) {
         Ok(()) => "Rename it, or leave it out with --exclude",

@@ -27,7 +27,8 @@ impl Overrides {
         *self == Self::default()
     }
 
-    /// Reads a pax header of `size` bytes, in which each record has the form `LENGTH KEY=VALUE\n`.
+    /// Reads a pax header of `size` bytes. Each record in the header has the form `LENGTH
+    /// KEY=VALUE\n`, where `LENGTH` counts the bytes of the whole record.
     ///
     /// The header is not buffered, because the extended attributes of a file from a Mac can be
     /// large.
@@ -35,7 +36,8 @@ impl Overrides {
         let header_end = source.position() + size;
         while source.position() < header_end {
             let record_start = source.position();
-            let record_end = record_start.saturating_add(source.read_decimal(b" ").await?);
+            let record_length = source.read_decimal(b" ").await?;
+            let record_end = record_start.saturating_add(record_length);
             let key = source.read_until(b"=", MAX_FIELD_BYTES).await?;
             let value_start = source.position();
             if record_end <= value_start || record_end > header_end {
@@ -45,7 +47,8 @@ impl Overrides {
             self.read_value(&key, source, newline_position - value_start)
                 .await?;
             if source.position() < record_end {
-                // Any unread part of the value is skipped, and the newline must come next.
+                // `read_value` has not consumed the newline, so any rest of the value is skipped.
+                // With a limit of 0, `read_until` then fails unless the newline comes next.
                 source.skip_to(newline_position).await?;
                 source.read_until(b"\n", 0).await?;
             }
@@ -56,8 +59,11 @@ impl Overrides {
         Ok(())
     }
 
-    /// Reads the value of the record `key`, which has `length` bytes. The value of an unknown key
-    /// is left unread.
+    /// Reads the value of the record `key`. The value has `length` bytes, and an empty value is
+    /// ignored.
+    ///
+    /// Reading a number or a time also consumes the newline after the value, but reading a name
+    /// does not. The value of an unknown key is left unread.
     async fn read_value(
         &mut self,
         key: &[u8],
@@ -80,10 +86,12 @@ impl Overrides {
                 sparse.size = Some(source.read_decimal(b"\n").await?)
             }
             b"GNU.sparse.major" => sparse.version = source.read_decimal(b"\n").await?,
+            // Sparse format 0.0 has a record for each number of the map. Format 0.1 has one record
+            // with all the numbers, separated by commas.
             b"GNU.sparse.offset" | b"GNU.sparse.numbytes" | b"GNU.sparse.map" => {
                 let end = source.position() + length;
                 while source.position() < end {
-                    sparse.push(source.read_decimal(b",\n").await?)?;
+                    sparse.push_to_map(source.read_decimal(b",\n").await?)?;
                 }
             }
             _ => {}
@@ -95,6 +103,7 @@ impl Overrides {
 /// Reads a name of `length` bytes, and removes a NUL at its end.
 pub async fn read_name(source: &mut TarSource, length: u64) -> Result<Vec<u8>, Failure> {
     if length > MAX_FIELD_BYTES as u64 {
+        // The message names the limit for paths, which is the limit that the client has to meet.
         return Err(invalid(
             "holds a path that is over 1,024 bytes long. Shorten it",
         ));
@@ -112,6 +121,7 @@ fn parse_time(text: &[u8]) -> Option<SystemTime> {
     // Padding or cutting the fraction to nine digits gives nanoseconds.
     let nanoseconds = format!("{fraction:0<9.9}").parse().ok()?;
     let fraction = Duration::from_nanos(nanoseconds);
+    // The sign applies to the fraction too, so `-1.5` lies half a second before `-1`.
     if text.starts_with('-') {
         whole.checked_sub(fraction)
     } else {

@@ -5,14 +5,16 @@ use std::io::{self, BufRead, ErrorKind, Read};
 use bytes::{Buf, Bytes};
 use flate2::bufread::GzDecoder;
 
-use super::{damaged, has_more_after_end, invalid, is_zero, truncated};
+use super::{damaged, data_after_end, invalid, is_zero, truncated};
 use crate::failure::{Failure, Reason};
 use crate::files::upload::body::incoming::{Incoming, take_up_to};
 
 const GZIP_START: &[u8] = b"\x1f\x8b";
-/// A compressed tar may expand to `FREE_BYTES`, plus `MAX_RATIO` times its own size.
-const FREE_BYTES: u64 = 1 << 30;
+/// A compressed tar may expand to `BASE_EXPANDED_BYTES`, plus `MAX_RATIO` times its compressed
+/// size. The limit stops a small body from becoming a huge upload.
+const BASE_EXPANDED_BYTES: u64 = 1 << 30;
 const MAX_RATIO: u64 = 100;
+/// Limits how many bytes the gzip decoder takes in or gives out at once.
 const PIECE_BYTES: usize = 64 << 10;
 /// Limits a decimal number to the length of the largest `u64`.
 const MAX_DECIMAL_DIGITS: usize = 20;
@@ -53,6 +55,8 @@ impl TarSource {
     pub fn check_can_reach(&self, position: u64) -> Result<(), Failure> {
         match (&self.format, self.body.length()) {
             (Format::Gzip(_), Some(length)) => check_expansion(length, position),
+            // A plain tar does not expand. A compressed tar of unknown length is only checked while
+            // it is decompressed.
             _ => Ok(()),
         }
     }
@@ -73,18 +77,25 @@ impl TarSource {
         Ok(Some(piece))
     }
 
+    /// Returns the next uncompressed bytes, or `None` at the end. The first call detects the
+    /// format.
     async fn next_piece(&mut self) -> Result<Option<Bytes>, Failure> {
         loop {
             match &mut self.format {
                 Format::Plain => return self.body.read(u64::MAX).await,
                 Format::Gzip(gunzip) => return gunzip.next_piece(&mut self.body).await,
                 Format::Unknown => {
+                    // The two bytes are read separately, because they may arrive in separate pieces
+                    // of the body.
                     let first_byte = self.body.read(1).await?.unwrap_or_default();
                     let second_byte = self.body.read(1).await?.unwrap_or_default();
                     let start: Bytes = first_byte.into_iter().chain(second_byte).collect();
                     if start != GZIP_START {
                         self.format = Format::Plain;
-                        return Ok((!start.is_empty()).then_some(start));
+                        if start.is_empty() {
+                            return Ok(None);
+                        }
+                        return Ok(Some(start));
                     }
                     self.format = Format::Gzip(Box::new(Gunzip::new(start)));
                 }
@@ -111,8 +122,8 @@ impl TarSource {
         Ok(bytes)
     }
 
-    /// Reads a field of at most `limit` bytes that ends with any byte in `ends`. That last byte is
-    /// consumed but not returned.
+    /// Reads up to the first byte that is in `ends`, and returns the bytes before it. The ending
+    /// byte is consumed too. Fails if more than `limit` bytes come before the ending byte.
     pub async fn read_until(&mut self, ends: &[u8], limit: usize) -> Result<Vec<u8>, Failure> {
         let mut field = Vec::new();
         loop {
@@ -137,6 +148,7 @@ impl TarSource {
             .ok_or_else(damaged)
     }
 
+    /// Discards bytes until `position` is reached. Does nothing if `position` has been passed.
     pub async fn skip_to(&mut self, position: u64) -> Result<(), Failure> {
         while self.position < position {
             self.read(position - self.position)
@@ -150,12 +162,14 @@ impl TarSource {
 /// Decompresses a gzip stream, which may be several complete streams (*members*) in a row.
 struct Gunzip {
     decoder: GzDecoder<Received>,
+    /// Is true if a member has ended and no other has started. Only then may the body end.
     is_between_members: bool,
     compressed_bytes: u64,
     expanded_bytes: u64,
 }
 
 impl Gunzip {
+    /// Creates a decompressor. `start` holds the bytes that were read to detect the format.
     fn new(start: Bytes) -> Self {
         let compressed_bytes = start.len() as u64;
         Self {
@@ -169,8 +183,8 @@ impl Gunzip {
     /// Returns the next decompressed bytes, or `None` at the end. No bytes are lost if the call is
     /// cancelled.
     async fn next_piece(&mut self, body: &mut Incoming) -> Result<Option<Bytes>, Failure> {
-        // A few bytes of the body can expand to many pieces, which would keep other tasks from
-        // running.
+        // A few bytes of the body can expand to many pieces without any wait for the client. The
+        // task therefore yields before each piece, so that other tasks can run.
         tokio::task::yield_now().await;
         let mut piece = vec![0; PIECE_BYTES];
         loop {
@@ -184,10 +198,11 @@ impl Gunzip {
                 self.compressed_bytes += received.len() as u64;
             }
             if self.is_between_members {
-                self.start_member()?;
+                self.start_member_or_skip_zeros()?;
                 continue;
             }
             match self.decoder.read(&mut piece) {
+                // The decoder returns 0 bytes at the end of a member.
                 Ok(0) => self.is_between_members = true,
                 Ok(length) => {
                     self.expanded_bytes += length as u64;
@@ -195,6 +210,7 @@ impl Gunzip {
                     piece.truncate(length);
                     return Ok(Some(piece.into()));
                 }
+                // The decoder has used up the received bytes, so the next round reads more.
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 Err(_) => {
                     return Err(invalid(
@@ -205,16 +221,18 @@ impl Gunzip {
         }
     }
 
-    /// Starts the next member, or skips the zeros that have been received instead.
+    /// Handles the bytes that follow a member. They must be the start of another member, or zeros,
+    /// which are skipped.
     ///
     /// pigz and bgzip write several members, and bsdtar pads the last member with zeros.
-    fn start_member(&mut self) -> Result<(), Failure> {
+    fn start_member_or_skip_zeros(&mut self) -> Result<(), Failure> {
         let received = std::mem::take(&mut self.decoder.get_mut().0);
+        // Only the first byte is compared, because the second byte may not have arrived yet.
         if received.starts_with(&GZIP_START[..1]) {
             self.decoder = GzDecoder::new(Received(received));
             self.is_between_members = false;
         } else if !is_zero(&received) {
-            return Err(has_more_after_end());
+            return Err(data_after_end());
         }
         Ok(())
     }
@@ -224,7 +242,7 @@ impl Gunzip {
 fn check_expansion(compressed: u64, expanded: u64) -> Result<(), Failure> {
     let max_expanded = compressed
         .saturating_mul(MAX_RATIO)
-        .saturating_add(FREE_BYTES);
+        .saturating_add(BASE_EXPANDED_BYTES);
     if expanded <= max_expanded {
         return Ok(());
     }

@@ -3,6 +3,10 @@
 //! A tar stores only the *extents* of a sparse file, which are the ranges that hold data. The
 //! *holes* between the extents are zeros. A *map* lists the extents. An ordinary file is read as a
 //! sparse file with one extent.
+//!
+//! GNU tar has four formats for the map. The *old* format puts the map in the entry's header and in
+//! extra blocks. Versions 0.0 and 0.1 put the map in a pax header, and version 1.0 puts the map at
+//! the start of the file's data.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -16,15 +20,18 @@ use super::{damaged, invalid, truncated};
 use crate::failure::Failure;
 
 const MAX_EXTENTS: usize = 65_536;
+/// Supplies the bytes of holes, so that reading a hole allocates nothing.
 pub static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
 
 /// Collects what the headers say about a sparse file, in any of GNU's four formats.
 #[derive(Default, PartialEq)]
 pub struct SparseInfo {
+    /// Holds the file's real name, if the entry's header has a made-up name.
     pub name: Option<Vec<u8>>,
     /// Holds the file's size including its holes, and is `None` for a file that is not sparse.
     pub size: Option<u64>,
-    /// Holds the format's major version. In version 1, the map is at the start of the file's data.
+    /// Holds the format's major version, which is also 0 for the old format and for a file that is
+    /// not sparse.
     pub version: u64,
     /// Holds two numbers for each extent: its offset and its length.
     map: Vec<u64>,
@@ -32,7 +39,7 @@ pub struct SparseInfo {
 
 impl SparseInfo {
     /// Appends an offset or a length to the map.
-    pub fn push(&mut self, number: u64) -> Result<(), Failure> {
+    pub fn push_to_map(&mut self, number: u64) -> Result<(), Failure> {
         if self.map.len() == 2 * MAX_EXTENTS {
             return Err(invalid(
                 "holds a sparse file in over 65,536 pieces. Use masv-proxy send",
@@ -51,23 +58,26 @@ impl SparseInfo {
     ) -> Result<(), Failure> {
         let header = block.header().as_gnu().ok_or_else(damaged)?;
         self.size = Some(parse_unsigned(&header.realsize)?);
-        self.push_old(&header.sparse)?;
+        self.push_old_extents(&header.sparse)?;
         let mut is_extended = header.is_extended();
         while is_extended {
-            let mut more = GnuExtSparseHeader::new();
-            more.as_mut_bytes()
+            let mut extra_block = GnuExtSparseHeader::new();
+            extra_block
+                .as_mut_bytes()
                 .copy_from_slice(&source.read_exact(BLOCK).await?);
-            self.push_old(more.sparse())?;
-            is_extended = more.is_extended();
+            self.push_old_extents(extra_block.sparse())?;
+            is_extended = extra_block.is_extended();
         }
         Ok(())
     }
 
-    fn push_old(&mut self, extents: &[GnuSparseHeader]) -> Result<(), Failure> {
+    /// Appends the extents from one block in the old format. A block has a fixed number of slots,
+    /// and the unused slots are skipped.
+    fn push_old_extents(&mut self, extents: &[GnuSparseHeader]) -> Result<(), Failure> {
         for extent in extents {
             if !extent.is_empty() {
-                self.push(parse_unsigned(&extent.offset)?)?;
-                self.push(parse_unsigned(&extent.numbytes)?)?;
+                self.push_to_map(parse_unsigned(&extent.offset)?)?;
+                self.push_to_map(parse_unsigned(&extent.numbytes)?)?;
             }
         }
         Ok(())
@@ -90,21 +100,22 @@ impl SparseInfo {
             _ => return Err(damaged()),
         }
         let size = self.size.unwrap_or(stored_bytes);
-        let content = EntryReader::new(size, &self.map).ok_or_else(damaged)?;
-        let extent_bytes = content.size - content.hole_bytes();
+        let reader = EntryReader::new(size, &self.map).ok_or_else(damaged)?;
+        // The rest of the entry must hold exactly the bytes of the extents.
+        let extent_bytes = reader.size - reader.hole_bytes();
         let bytes_left_in_entry = entry_end.checked_sub(source.position());
         if bytes_left_in_entry != Some(extent_bytes) {
             return Err(damaged());
         }
-        Ok(content)
+        Ok(reader)
     }
 
-    /// Reads a map in version 1. Such a map has one number on each line, starts with the number of
-    /// extents, and is padded to a whole block.
+    /// Reads a map in version 1. The first line gives the number of extents, and each extent then
+    /// has a line for its offset and a line for its length. The map is padded to a whole block.
     async fn read_map_from_data(&mut self, source: &mut TarSource) -> Result<(), Failure> {
         let extent_count = source.read_decimal(b"\n").await?;
         for _ in 0..extent_count.saturating_mul(2) {
-            self.push(source.read_decimal(b"\n").await?)?;
+            self.push_to_map(source.read_decimal(b"\n").await?)?;
         }
         let padding_end = source.position().next_multiple_of(BLOCK as u64);
         source.skip_to(padding_end).await
@@ -135,6 +146,7 @@ impl EntryReader {
             if offset < previous_end || end > size {
                 return None;
             }
+            // An empty extent is left out, because `read` expects at least one byte from each.
             if length > 0 {
                 extents.push_back(offset..end);
             }
@@ -151,7 +163,8 @@ impl EntryReader {
         self.size
     }
 
-    /// Returns the total size of the holes. The result is right only before any byte is read.
+    /// Returns the total size of the holes. Call this before `read`, which drops each extent that
+    /// it has finished.
     pub fn hole_bytes(&self) -> u64 {
         let extent_lengths = self.extents.iter().map(|extent| extent.end - extent.start);
         self.size - extent_lengths.sum::<u64>()
@@ -167,27 +180,28 @@ impl EntryReader {
         if self.position == self.size {
             return Ok(None);
         }
-        // After the last extent, an empty extent at the end of the file makes the rest a hole.
-        let data = self
+        // If no extent is left, the rest of the file is a hole. An empty extent at the end of the
+        // file stands in, so that the hole has an end like any other hole.
+        let extent = self
             .extents
             .front()
             .cloned()
             .unwrap_or(self.size..self.size);
-        let piece = if self.position < data.start {
-            // Reading a hole never waits for the client, so a large hole would otherwise keep other
-            // tasks from running.
+        let piece = if self.position < extent.start {
+            // Reading a hole never waits for the client. The task therefore yields from time to
+            // time, so that a large hole does not keep other tasks from running.
             tokio::task::coop::consume_budget().await;
-            let hole_left = data.start - self.position;
+            let hole_left = extent.start - self.position;
             let count = limit.min(hole_left).min(ZEROS.len() as u64);
             Bytes::from_static(&ZEROS[..count as usize])
         } else {
             source
-                .read(limit.min(data.end - self.position))
+                .read(limit.min(extent.end - self.position))
                 .await?
                 .ok_or_else(truncated)?
         };
         self.position += piece.len() as u64;
-        if self.position == data.end {
+        if self.position == extent.end {
             self.extents.pop_front();
         }
         Ok(Some(piece))

@@ -14,7 +14,8 @@ use crate::files::upload::delivery::record::DeliveryRecord;
 use crate::files::upload::parts::OpenPackage;
 use crate::masv::{AnyCall, Call, PackageState};
 
-/// Starts the part of an error message that says what is kept for a repeat.
+/// Starts the part of an error message that says what is kept for a repeat. The `check` command
+/// cuts the message off at this text.
 pub const NOT_DELIVERED_YET: &str = "Nothing was delivered yet.";
 
 /// Returns the failure for a package that could not be created.
@@ -35,9 +36,10 @@ pub fn timed_out(call: &AnyCall) -> CallError {
     )))
 }
 
-/// Returns the failure for a body with other files, while a call to finalize the package may still
-/// arrive.
-pub fn frozen(record: &DeliveryRecord) -> Failure {
+/// Returns the failure for a repeat whose files differ from the files in the package. The package
+/// cannot be changed yet, because a call to finalize it may still arrive.
+pub fn other_files_while_finalizing(record: &DeliveryRecord) -> Failure {
+    // The extra second makes up for the fraction that `as_secs` drops.
     let seconds = record.doubt_left().unwrap_or_default().as_secs() + 1;
     let detail = format!(
         "An earlier request with this key had other files, and was interrupted while it asked \
@@ -51,8 +53,8 @@ pub fn frozen(record: &DeliveryRecord) -> Failure {
 
 /// Returns the failure for a repeat that cannot find out whether an earlier request has delivered
 /// the package.
-pub fn in_doubt(id: &str, seen: Option<PackageState>) -> Failure {
-    let fate = match seen {
+pub fn in_doubt(id: &str, state: Option<PackageState>) -> Failure {
+    let fate = match state {
         Some(PackageState::Expired) => "has expired since",
         Some(PackageState::Deleted) => "has been deleted since, or the proxy has lost its token",
         _ => return maybe_finalized(earlier_call_in_doubt(), id),
@@ -73,61 +75,67 @@ pub fn maybe_finalized(failure: Failure, id: &str) -> Failure {
     ))
 }
 
-/// Returns the failure for a finalized package of which only the first `sent` recipients are known
-/// to have been mailed.
-pub fn partly_mailed(error: CallError, id: &str, sent: usize) -> Failure {
+/// Returns the failure for a finalized package whose mailing has stopped partway. Only the first
+/// `mailed_count` recipients are known to have been mailed.
+pub fn partly_mailed(error: CallError, id: &str, mailed_count: usize) -> Failure {
     let doubt = match error {
         CallError::Uncertain(_) => " The next may have it too.",
         CallError::Refused(_) | CallError::Unavailable(_) => "",
     };
     Failure::from(error).with_note(format!(
-        "The package {id} is finalized, and was delivered to the first {sent} recipients.{doubt} \
-         Invite the others with POST {}.",
+        "The package {id} is finalized, and was delivered to the first {mailed_count} \
+         recipients.{doubt} Invite the others with POST {}.",
         Call::links(id).path()
     ))
 }
 
 /// Adds to `failure` what is kept of the upload, and for how long.
-pub fn kept(
+pub fn with_what_is_kept(
     failure: Failure,
     record: &DeliveryRecord,
     prepared: &PreparedPackage,
-    keep: Duration,
+    retention: Duration,
 ) -> Failure {
     let id = &prepared.package.id;
-    let keep = humantime::format_duration(keep)
+    // humantime writes `7days`, which becomes `7 days`.
+    let retention = humantime::format_duration(retention)
         .to_string()
         .replace("day", " day");
+    // No repeat can continue a delivery with no key, so the note does not suggest a repeat.
     if !record.has_key {
         return failure.with_note(format!(
-            "Nothing was delivered. The package {id} is kept unfinished for {keep}."
+            "Nothing was delivered. The package {id} is kept unfinished for {retention}."
         ));
     }
-    let again = match failure.reason {
+    let advice = match failure.reason {
+        // The body itself is at fault, so the same request would fail again.
         Reason::InvalidTar | Reason::FileExists | Reason::FileTooLarge | Reason::DigestMismatch => {
             "Send a corrected body with the same key to continue"
         }
         _ => "Send the same request again to continue",
     };
+    // After the files are complete, the package may be finalized and some recipients mailed, so the
+    // note must not say that nothing was delivered.
     if !record.stage.is_adding_files() {
-        return failure.with_note(format!("{again}, which mails nobody twice."));
+        return failure.with_note(format!("{advice}, which mails nobody twice."));
     }
     let bytes = ByteSize(prepared.transfer.bytes());
     failure.with_note(format!(
-        "{NOT_DELIVERED_YET} {bytes} of this body is kept in the package {id} for {keep}. {again}."
+        "{NOT_DELIVERED_YET} {bytes} of this body is kept in the package {id} for {retention}. \
+         {advice}."
     ))
 }
 
 /// Adds to `failure` what the clean-up has left of the upload. `cleanup` is `None` if the clean-up
 /// has failed too.
-pub fn cleaned_up(
+pub fn with_cleanup_outcome(
     failure: Failure,
     package: &OpenPackage,
     cleanup: Option<Cleanup>,
     has_moved_bytes: bool,
 ) -> Failure {
     let id = &package.id;
-    let unsent = if has_moved_bytes {
+    let nothing_sent_note = if has_moved_bytes {
         ""
     } else {
         "Nothing was sent to storage. "
@@ -136,12 +144,15 @@ pub fn cleaned_up(
         // The failure already says what is known of the package.
         Some(Cleanup::Needless | Cleanup::KeptInDoubt) => return failure,
         Some(Cleanup::Removed) if package.is_own => {
-            format!("{unsent}Nothing was delivered, and the unfinished package was deleted.")
+            format!(
+                "{nothing_sent_note}Nothing was delivered, and the unfinished package was deleted."
+            )
         }
         Some(Cleanup::Removed) => "No file was added to the package.".to_owned(),
         Some(Cleanup::PutOff) | None if package.is_own => {
             format!(
-                "{unsent}Nothing was delivered. The unfinished package {id} could not be deleted."
+                "{nothing_sent_note}Nothing was delivered. The unfinished package {id} could not \
+                 be deleted."
             )
         }
         Some(Cleanup::PutOff) | None => {
@@ -152,6 +163,7 @@ pub fn cleaned_up(
     failure.with_note(note)
 }
 
+/// Warns that a clean-up was refused, so that the package or its files stay at MASV.
 pub fn log_refused_cleanup(record: &DeliveryRecord, refusal: &Failure) {
     tracing::warn!(
         client = record.client,
